@@ -1,0 +1,78 @@
+"""Exact, differentiable cyber insurance premiums from bond percolation on a tree.
+
+Names load on first use, so that importing the package, or asking the command for help, is quick.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from jaxperc.lazy import exports
+
+if TYPE_CHECKING:
+    from jaxperc.book.policy import read_risk
+    from jaxperc.book.price import Prices, Total, price
+    from jaxperc.files.networks import read_network
+    from jaxperc.files.options import ReadOptions
+    from jaxperc.messages import InputError, JaxpercWarning
+    from jaxperc.model.distribution import Distribution, distribution
+    from jaxperc.model.network import Network
+    from jaxperc.model.risk import Risk
+    from jaxperc.pricing.devices import device_risks, random_tree
+    from jaxperc.pricing.harden import Hardening, harden
+    from jaxperc.pricing.premium import (
+        diameter_bound,
+        loss_moments,
+        premium,
+        premium_gradient,
+        size_moments,
+    )
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Distribution",
+    "Hardening",
+    "InputError",
+    "JaxpercWarning",
+    "Network",
+    "Prices",
+    "ReadOptions",
+    "Risk",
+    "Total",
+    "device_risks",
+    "diameter_bound",
+    "distribution",
+    "harden",
+    "loss_moments",
+    "premium",
+    "premium_gradient",
+    "price",
+    "random_tree",
+    "read_network",
+    "read_risk",
+    "size_moments",
+]
+
+__getattr__, __dir__ = exports(
+    __name__,
+    {
+        "book.policy": ["read_risk"],
+        "book.price": ["Prices", "Total", "price"],
+        "files.networks": ["read_network"],
+        "files.options": ["ReadOptions"],
+        "messages": ["InputError", "JaxpercWarning"],
+        "model.distribution": ["Distribution", "distribution"],
+        "model.network": ["Network"],
+        "model.risk": ["Risk"],
+        "pricing.devices": ["device_risks", "random_tree"],
+        "pricing.harden": ["Hardening", "harden"],
+        "pricing.premium": [
+            "diameter_bound",
+            "loss_moments",
+            "premium",
+            "premium_gradient",
+            "size_moments",
+        ],
+    },
+)

@@ -1,0 +1,57 @@
+"""How jaxperc speaks: one error for bad input, one warning, and a logger for notices."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+
+SHOWN = 20
+
+Progress = Callable[[str, int, int], None]
+"""Called with a stage's name, the work done and the work in all."""
+
+
+class InputError(ValueError):
+    """Input that cannot be used. ``problems`` holds the first few, ``count`` how many there are."""
+
+    def __init__(self, problems: str | Sequence[str], count: int | None = None) -> None:
+        listed = [problems] if isinstance(problems, str) else list(problems)
+        self.count = len(listed) if count is None else count
+        self.problems = listed[:SHOWN]
+        lines = list(self.problems)
+        if self.count > len(lines):
+            lines.append(
+                f"... and {self.count - len(lines):,} more: {self.count:,} problems in all."
+            )
+        super().__init__("\n".join(lines))
+
+
+class JaxpercWarning(UserWarning):
+    """A result that needs care: infinite, short of its tolerance, or from a doubtful fit."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, JaxpercWarning, stacklevel=3)
+
+
+def notice(message: str) -> None:
+    """Log a choice made for the user. Commands print these; in Python they are INFO records."""
+    logging.getLogger("jaxperc").info("%s", message)
+
+
+def silent(stage: str, done: int, total: int) -> None:
+    """The `Progress` that shows nothing."""
+
+
+def listing(items: Iterable[object], most: int = 10, count: int | None = None) -> str:
+    """Join the first few items and count the rest."""
+    items = list(items)
+    count = len(items) if count is None else count
+    text = ", ".join(str(item) for item in items[:most])
+    return text if count <= most else f"{text} and {count - most:,} more"
+
+
+def money(amount: float) -> str:
+    """An amount as people read it: whole units from 1,000 up, five figures below."""
+    return f"{amount:,.0f}" if 1e3 <= abs(amount) < 1e15 else f"{amount:.5g}"

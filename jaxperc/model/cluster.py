@@ -1,0 +1,204 @@
+"""E(S) and E(S²) on a random tree, by one pass from the leaves to the root.
+
+The paper's Theorems 2 and 3 are 0/0 at μp = 1, μpq = 1 and q = 1, and lose all their digits
+beside those points. The recursions here give the same values as sums of positive terms.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxperc.model.arrays import float_type, last
+from jaxperc.model.domain import MAX_RADIUS
+from jaxperc.model.law import Law
+from jaxperc.model.plan import UNROLLED, Plan
+from jaxperc.model.risk import Risk
+
+
+class SizeMoments(NamedTuple):
+    """E(S) and E(S²), where S is the number of devices that one attack reaches."""
+
+    mean: jax.Array
+    second_moment: jax.Array
+
+
+def _thinned(p: Any, mean: Any, variance: Any) -> tuple[Any, Any]:
+    """Mean and variance of the children reached, each with chance p."""
+    return mean * p, p * ((1 - p) * mean + p * variance)
+
+
+def _unrolled(risk: Risk, plan: Plan) -> tuple[Any, Any]:
+    """The pass written out level by level, which XLA fuses into one loop over the rows.
+
+    ``a`` and ``v`` are the mean and variance of the cluster below a reached device of this level.
+    ``reach`` is the chance that the attack has climbed to it, and ``carried`` the mean size so far
+    on that event. Below a row's own leaves all of them are 0, so short rows simply start late.
+    """
+    p, q, depth = risk.p, risk.q, risk.source_depth
+    down, down_var = _thinned(p, risk.offspring_mean, risk.offspring_var)
+    side, side_var = _thinned(p, risk.offspring_mean - 1, risk.offspring_var)
+    radius = risk.radius if plan.radius is None else plan.radius
+    top = plan.levels if plan.radius is None else plan.radius
+    assert top is not None
+    a: Any = 0.0
+    v: Any = 0.0
+    weight: Any = 0.0
+    weights: Any = 0.0
+    state: tuple[Any, ...] | None = None
+    shrink = 1 / risk.offspring_mean
+    for level in range(top, -1, -1):
+        if state is not None:
+            reach, carried, first, second = state
+            reach, carried, part = q * reach, q * carried, 1 + side * a
+            spread = side * v + side_var * a * a + part * part
+            second = second + 2 * carried * part + reach * spread
+            state = reach, carried + reach * part, first + reach * part, second
+        alive = 1.0 if plan.radius is not None else jnp.where(level <= radius, 1.0, 0.0)
+        a, v = (alive, v) if level == top else (alive + down * a, down * v + down_var * a * a)
+        if plan.depth is not None:
+            state = (1.0, a, a, v + a * a) if level == plan.depth else state
+            continue
+        if depth is None:
+            weight = jnp.where(level == radius, 1.0, weight * shrink)
+            weights = weights + weight
+        elif isinstance(depth, Law):
+            weight = jnp.where(depth.values == level, depth.weights, 0.0).sum(-1)
+        else:
+            weight = jnp.where(depth == level, 1.0, 0.0)
+        new = (weight, weight * a, weight * a, weight * (v + a * a))
+        state = new if state is None else tuple(x + y for x, y in zip(state, new, strict=True))
+    if state is None:  # a depth beyond the radius, which only an unchecked risk can hold
+        return jnp.nan, jnp.nan
+    return (state[2] / weights, state[3] / weights) if depth is None else state[2:]
+
+
+def _looped(radius: Any, depth: Any, p: Any, q: Any, mean: Any, variance: Any) -> tuple[Any, Any]:
+    """The same pass as a loop of any length. A negative depth stands for the default law.
+
+    In a long tree a can overflow while the chance of climbing that far underflows, so the state
+    holds their products: each tuple is a weight times (1, a, a², v).
+    """
+    down, down_var = _thinned(p, mean, variance)
+    side, side_var = _thinned(p, mean - 1, variance)
+    infinite, default = jnp.isinf(radius), depth < 0
+    start = jnp.where(infinite, depth, radius)
+    # An infinite tree starts at the source, from the recursion's fixed point.
+    a = 1 / jnp.where(infinite & (down < 1), 1 - down, 1.0)
+    leaves = (1.0, a, a * a, jnp.where(infinite, down_var * a**3, 0.0))
+
+    def grow(x: Any, xa: Any, xaa: Any, xv: Any) -> tuple[Any, ...]:
+        return x, x + down * xa, x + down * (2 * xa + down * xaa), down * xv + down_var * xaa
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        level, fresh, climbing, first, second, weights = state
+        c, ca, caa, cv, m, ma = (q * x for x in climbing)
+        part = c + side * ca
+        second += 2 * (m + side * ma) + c + side * (2 * ca + side * caa + cv) + side_var * caa
+        carried = m + part
+        climbing = (*grow(c, ca, caa, cv), carried, carried + down * (ma + ca + side * caa))
+        grown = grow(*(jnp.where(default, x / mean, x) for x in fresh))
+        fresh = tuple(jnp.where(level == start, x, y) for x, y in zip(leaves, grown, strict=True))
+        w, wa, waa, wv = (jnp.where(default | (level == depth), x, 0.0) for x in fresh)
+        climbing = tuple(x + y for x, y in zip(climbing, (w, wa, waa, wv, wa, waa), strict=True))
+        fresh = tuple(jnp.where(level > depth, x, 0.0) for x in fresh)
+        return level - 1, fresh, climbing, first + part + wa, second + waa + wv, weights + w
+
+    zero = jnp.zeros_like(p)
+    top = jnp.max(jnp.where(start <= MAX_RADIUS, start, 0.0), initial=0.0)
+    state = (top, (zero,) * 4, (zero,) * 6, zero, zero, zero)
+    *_, first, second, weights = jax.lax.while_loop(lambda state: state[0] >= 0, step, state)
+    # From valid input, NaN can only be 0 times an overflow.
+    endless = infinite & (down >= 1)
+    return (
+        jnp.where(endless | jnp.isnan(first), jnp.inf, first / weights),
+        jnp.where(endless | jnp.isnan(second), jnp.inf, second / weights),
+    )
+
+
+def _differentiable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let reverse mode, to any order, through an elementwise loop of unknown length.
+
+    JAX differentiates a while loop forwards only. With four inputs a row, the partial derivatives
+    are cheap to take that way, and they are again such a function.
+    """
+
+    def partials(radius: Any, depth: Any, *inputs: Any) -> Any:
+        def one(direction: Any) -> Any:
+            tangents = tuple(jnp.full_like(x, direction[i]) for i, x in enumerate(inputs))
+            return jax.jvp(functools.partial(function, radius, depth), inputs, tangents)[1]
+
+        return jax.vmap(one)(jnp.eye(len(inputs), dtype=inputs[0].dtype))
+
+    wrapped = jax.custom_jvp(function)
+
+    @wrapped.defjvp
+    def rule(primals: Any, tangents: Any) -> Any:
+        def combine(value: Any, slopes: Any) -> Any:
+            # An infinite moment has no slope, and must not spoil those of a capped loss.
+            pairs = zip(slopes, tangents[2:], strict=True)
+            return sum(
+                jnp.where(jnp.isinf(value), 0.0, slope) * jnp.broadcast_to(tangent, slope.shape)
+                for slope, tangent in pairs
+            )
+
+        values = wrapped(*primals)
+        return values, jax.tree.map(combine, values, _differentiable(partials)(*primals))
+
+    return wrapped
+
+
+def _long(risk: Risk) -> tuple[Any, Any]:
+    depth = -1.0 if risk.source_depth is None else risk.source_depth
+    fields = [risk.radius, depth, risk.p, risk.q, risk.offspring_mean, risk.offspring_var]
+    if isinstance(depth, Law):
+        fields = [x.values if x is depth else last(x) for x in fields]
+    dtype = float_type(risk)
+    moments = _differentiable(_looped)(*(x.astype(dtype) for x in jnp.broadcast_arrays(*fields)))
+    if not isinstance(depth, Law):
+        return moments
+    first, second = (
+        (depth.weights * jnp.where(depth.weights > 0, x, 0.0)).sum(-1) for x in moments
+    )
+    return first, second
+
+
+def tree_moments(risk: Risk, plan: Plan) -> SizeMoments:
+    """E(S) and E(S²) of an aligned risk."""
+    if plan.levels is None:
+        return by_radius(tree_moments, risk, plan)
+    short = plan.levels <= UNROLLED and not plan.infinite
+    moments = _unrolled(risk, plan) if short else _long(risk)
+    dtype = float_type(risk)
+    return SizeMoments(*(jnp.broadcast_to(jnp.asarray(x, dtype), risk.shape) for x in moments))
+
+
+def by_radius(function: Callable[[Risk, Plan], Any], risk: Risk, plan: Plan) -> Any:
+    """Run ``function`` with the cheapest plan that a traced radius turns out to allow."""
+    if plan.levels is not None:
+        return function(risk, plan)
+    short = plan._replace(infinite=False)
+    plans = (
+        short._replace(levels=4),
+        short._replace(levels=UNROLLED),
+        plan._replace(levels=MAX_RADIUS),
+    )
+    longest = jnp.max(jnp.where(jnp.isnan(risk.radius), 0.0, risk.radius), initial=0.0)
+    index = (longest > 4).astype(jnp.int32) + (longest > UNROLLED)
+    return jax.lax.switch(index, [lambda x, one=one: function(x, one) for one in plans], risk)
+
+
+def climb_bound(down: Any, q: Any, depth: Any, distance: Any) -> Any:
+    """Theorem 4's Σ_{k ≤ r} q^k (μp)^(n-k), in a form with no pole at q = μp."""
+    large, small = jnp.maximum(down, q), jnp.minimum(down, q)
+    gap = (large - small) / jnp.where(large > 0, large, 1.0)
+    terms = depth + 1
+    close = gap * terms < 1e-6
+    safe = jnp.where(close | (gap == 1), 0.5, gap)
+    series = jnp.where(gap == 1, 1.0, -jnp.expm1(terms * jnp.log1p(-safe)) / safe)
+    near = terms * (1 - depth * gap / 2 * (1 - (depth - 1) * gap / 3))
+    return down ** (distance - depth) * large**depth * jnp.where(close, near, series)

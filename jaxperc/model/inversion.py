@@ -1,0 +1,101 @@
+"""From a Laplace transform back to the function, one octave of amounts at a time.
+
+A function g on [0, ∞), damped by exp(-A x / P) and wrapped with period P, has as Fourier
+coefficients its Laplace transform at s_k = (A + 2πik) / P. The damping makes the wrapped part
+exp(-A) of g. A smooth filter on the coefficients removes the ringing from the origin, so that a
+few dozen of them give g on [P/4, P/2] to about ten digits. Transforms are evaluated exactly, not
+from a discretised cost, so the error does not grow with the number of costs that add up.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erfc
+
+DAMPING = 20.0
+FINEST = 4
+
+
+class Grid(NamedTuple):
+    """The static resolution: transform values an octave, and cells of a lattice."""
+
+    terms: int
+    cells: int
+
+
+def grid(refinement: int) -> Grid:
+    return Grid(80 * 3**refinement, 2048 * 4**refinement)
+
+
+def contour(terms: int) -> np.ndarray:
+    """The points s_k times ``top``, for the octave [top / 2, top]."""
+    return (DAMPING + 2j * np.pi * np.arange(terms)) / 2
+
+
+def taper(terms: int, sharpness: Any = 1.0) -> jax.Array:
+    """The weights of the coefficients. A sharpness below 1 uses only that share of them."""
+    k = np.arange(terms)
+    used = terms * sharpness
+    roll = jnp.minimum(used, 64 + used / 4)
+    return erfc((k - used + roll / 2) / roll * 10.4) / 2 * np.where(k == 0, 0.5, 1.0)
+
+
+def waves(terms: int, position: Any) -> Any:
+    """exp(s_k x) for x = position · top, along a new last axis."""
+    xp = np if isinstance(position, np.ndarray) else jnp
+    exponent = xp.tensordot(xp.asarray(position), contour(terms), 0)
+    return np.exp(exponent) if xp is np else _exp_pair(exponent)[1]
+
+
+def _exp_pair(z: Any) -> tuple[Any, Any]:
+    sine, cosine = jnp.sin(z.imag / 2), jnp.cos(z.imag / 2)
+    size, drop = jnp.exp(z.real), 2 * sine * sine
+    imaginary = 2 * size * sine * cosine
+    return (
+        jax.lax.complex(jnp.expm1(z.real) - size * drop, imaginary),
+        jax.lax.complex(size - size * drop, imaginary),
+    )
+
+
+@jax.custom_jvp
+def decay(z: Any) -> Any:
+    """1 - exp(-z) for complex z. Value and derivative both keep their relative accuracy."""
+    return -_exp_pair(-z)[0]
+
+
+@decay.defjvp
+def _decay_jvp(primals: Any, tangents: Any) -> Any:
+    less_one, whole = _exp_pair(-primals[0])
+    return -less_one, whole * tangents[0]
+
+
+def log1p_over(scale: Any, z: Any) -> Any:
+    """log(1 + scale · z) / scale, smooth through scale = 0, where it is z."""
+    product = scale * z
+    small = jnp.abs(product.real) + jnp.abs(product.imag) < 1e-4
+    series = z * (1 - product * (1 / 2 - product * (1 / 3 - product / 4)))
+    safe = jnp.where(small, 1.0, product)
+    return jnp.where(small, series, jnp.log1p(safe) * (1 / jnp.where(scale == 0, 1.0, scale)))
+
+
+def lattice_points(cells: int) -> tuple[np.ndarray, np.ndarray]:
+    """For a damped FFT over twice ``cells`` steps: s_k times the step, and the damping by cell."""
+    points = (DAMPING + 2j * np.pi * np.arange(cells + 1)) / (2 * cells)
+    return points, np.exp(-DAMPING * np.arange(cells) / (2 * cells))
+
+
+def lattice_gap(survival: Any) -> Any:
+    """1 - E exp(-s_k X) for X on a lattice, from P(X > j steps) for each cell j."""
+    points, damping = lattice_points(survival.shape[0])
+    return -np.expm1(-points) * jnp.fft.rfft(survival * damping, 2 * survival.shape[0])
+
+
+def lattice_survival(gap: Any) -> Any:
+    """The inverse of `lattice_gap`. What wraps around is exp(-DAMPING) of the tail."""
+    cells = gap.shape[0] - 1
+    points, damping = lattice_points(cells)
+    return jnp.fft.irfft(gap * (-1 / np.expm1(-points)))[:cells] / damping

@@ -1,0 +1,116 @@
+"""The exact first two moments of an attack's loss, and of a period's (the paper's Theorem 1)."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxperc.model.arrays import float_type, root
+from jaxperc.model.cluster import SizeMoments, tree_moments
+from jaxperc.model.generating import Algebra, given_tree
+from jaxperc.model.network import Network, filled
+from jaxperc.model.plan import Plan
+from jaxperc.model.risk import Risk, assemble, field, row_axes, spread
+
+
+class LossMoments(NamedTuple):
+    """The mean and variance of a loss."""
+
+    mean: jax.Array
+    variance: jax.Array
+
+    @property
+    def sd(self) -> jax.Array:
+        """The standard deviation."""
+        return root(self.variance)
+
+
+def _add_moments(x: Any, y: Any, mass: Any) -> Any:
+    return jnp.stack([x[0] + mass * y[0], x[1] + 2 * x[0] * y[0] + mass * y[1]])
+
+
+_MOMENTS = Algebra(0.0, _add_moments)
+
+
+def network_moments(network: Network) -> jax.Array:
+    """E(X) and E(X²) of an attack's loss on a filled network."""
+    mean, sd = network.cost_mean, network.cost_sd
+    return given_tree(_MOMENTS, jnp.stack([mean, mean * mean + sd * sd], 1), network)
+
+
+def _on_network(risk: Risk, count: bool) -> tuple[Any, Any]:
+    def one(policy: Risk) -> Any:
+        assert policy.network is not None
+        network = filled(policy.network, policy)
+        if count:
+            return given_tree(
+                _MOMENTS, jnp.ones((len(network.device), 2), float_type(risk)), network
+            )
+        return network_moments(network)
+
+    # Rates and terms do not enter, so rows that differ only in them share one pass.
+    risk_part = assemble(
+        network=risk.network,
+        exposure=None,
+        p=risk.p,
+        q=risk.q,
+        cost_mean=risk.cost_mean,
+        cost_sd=risk.cost_sd,
+    )
+    shape = risk_part.shape
+    if shape == ():
+        moments = one(risk_part)
+    else:
+        rows = spread(risk_part, shape, (int(np.prod(shape)),))
+        moments = jax.vmap(one, (row_axes(rows),), 1)(rows).reshape((2, *shape))
+    return jnp.broadcast_to(moments[0], risk.shape), jnp.broadcast_to(moments[1], risk.shape)
+
+
+def cluster_moments(risk: Risk, plan: Plan) -> SizeMoments:
+    if risk.network is not None:
+        return SizeMoments(*_on_network(risk, count=True))
+    return tree_moments(risk, plan)
+
+
+def attack_moments(risk: Risk, plan: Plan) -> tuple[Any, Any]:
+    """E(X) = E(S)E(c) and E(X²) = E(S)Var(c) + E(S²)E(c)² of one attack's ground-up loss."""
+    if risk.network is not None:
+        return _on_network(risk, count=False)
+    size, mean, sd = tree_moments(risk, plan), risk.cost_mean, risk.cost_sd
+    # An infinite size times a variance of 0 adds nothing.
+    noise = jnp.minimum(size.mean, jnp.finfo(size.mean.dtype).max) * (sd * sd)
+    return size.mean * mean, noise + size.second_moment * (mean * mean)
+
+
+def times(factor: Any, moment: Any) -> Any:
+    """A product in which 0 times an infinite moment is 0: no attacks, or no share, cost nothing."""
+    return factor * jnp.where((factor == 0) & jnp.isinf(moment), 0.0, moment)
+
+
+def compound(risk: Risk, first: Any, second: Any) -> LossMoments:
+    """The moments of the period's sum of claims, from those of one claim."""
+    attacks = risk.rate * risk.exposure
+    mean, variance = times(attacks, first), times(attacks, second)
+    if risk.frailty is not None:
+        variance = variance + times(risk.frailty, mean * mean)
+    return LossMoments(mean, variance)
+
+
+def shared(risk: Risk, moments: LossMoments) -> LossMoments:
+    """The insurer's share of a loss."""
+    if risk.share is None:
+        return moments
+    share = field(risk, "share")
+    return LossMoments(times(share, moments.mean), times(share * share, moments.variance))
+
+
+def predictive(moments: LossMoments) -> LossMoments:
+    """Mix the draws on the last axis: the mean variance, plus the variance of the means."""
+    if moments.mean.shape[-1] == 1:
+        return LossMoments(moments.mean[..., 0], moments.variance[..., 0])
+    mean = moments.mean.mean(-1)
+    variance = (moments.variance + (moments.mean - mean[..., None]) ** 2).mean(-1)
+    return LossMoments(mean, jnp.where(jnp.isinf(mean), jnp.inf, variance))

@@ -1,0 +1,1 @@
+"""From losses to premiums: principles, gradients, batches, the book's total, hardening."""

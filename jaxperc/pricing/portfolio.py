@@ -1,0 +1,172 @@
+"""The tail of a book's total: the product of its policies' transforms, draw by draw."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtri
+
+from jaxperc.model.attack import attack
+from jaxperc.model.cover import each
+from jaxperc.model.curves import smooth
+from jaxperc.model.domain import TERMS
+from jaxperc.model.inversion import FINEST, contour, grid, lattice_gap, lattice_survival
+from jaxperc.model.placement import Placement
+from jaxperc.model.plan import Plan
+from jaxperc.model.refine import batch_size, batches, groups, take
+from jaxperc.model.risk import Risk, field, has, row_axes
+from jaxperc.model.total import count_exponent, total
+from jaxperc.pricing.rows import Rows
+
+TOLERANCE = 1e-3
+_SMOOTHING_ATTACKS = 30
+
+
+class BookTail(NamedTuple):
+    value_at_risk: float
+    tail_value_at_risk: float
+    error: float
+    amounts: np.ndarray
+    exceedance: np.ndarray
+
+
+def is_smooth(rows: Rows) -> bool:
+    """Whether the rows' transforms are known at any point, with no lattice."""
+    costs = rows.risk.cost_sd if rows.risk.network is None else rows.risk.network.cost_sd
+    return not has(rows.risk, TERMS) and (costs is None or not np.any(np.asarray(costs) == 0))
+
+
+def log_transforms(plan: Plan, refinement: int, lattice: bool, rows: Risk, tops: Any) -> Any:
+    """log E exp(-s_k L) of what each policy pays under each draw."""
+    size = grid(refinement)
+
+    def one(risk: Risk, top: Any) -> Any:
+        share = field(risk, "share")
+        own = top / jnp.where(share > 0, share, 1.0)
+        single = attack(risk, plan, size, 1.0)
+        if not lattice:
+            return jnp.where(share > 0, -count_exponent(risk, single.gaps(own)[0]), 0.0)
+        paid = jnp.minimum(
+            own / size.cells * np.arange(size.cells + 1), field(risk, "aggregate_limit")
+        )
+        amounts = field(risk, "aggregate_deductible") + paid
+        below = jax.vmap(total(single).lattice(amounts[-1]).at)(amounts).below
+        gap = lattice_gap(jnp.diff(below) * size.cells / own)
+        return jnp.where(share > 0, jnp.log1p(-gap * (1 - 1e-15)), 0.0)
+
+    return jax.vmap(
+        lambda draws, top: each(lambda risk: one(risk, top), draws), (row_axes(rows), 0)
+    )(rows, tops)
+
+
+def _transform(
+    book: Sequence[Any], top: float, refinement: int, banded: bool, place: Placement, advance: Any
+) -> Any:
+    size = grid(refinement)
+    length = size.terms if banded else size.cells + 1
+    summed = np.zeros((book[0][0].draws, length), complex)
+    for rows, first, counts in book:
+        lattice = not (banded and is_smooth(rows))
+        step = max(8, 2**15 // rows.draws)
+        for start in range(0, len(first), step):
+            risk = rows.full(first[start : start + step])
+            for index, plan in groups(risk, lambda plan: plan):
+                parts = list(batches(index, batch_size(risk, lattice, refinement)))
+                work = ((take(risk, at), np.full(len(at), top)) for at, _ in parts)
+                results = place.each(log_transforms, (plan, refinement, lattice), work)
+                for (at, count), logs in zip(parts, results, strict=True):
+                    summed += np.einsum(
+                        "r,rdk->dk", counts[start + at[:count]], logs[:count, :, :length]
+                    )
+                    advance(count)
+    return summed
+
+
+def _curve(
+    logs: np.ndarray, top: float, shift: float, banded: bool, sharpness: float
+) -> tuple[Any, ...]:
+    """Amounts above ``shift``, with the survival function and the limited mean at each."""
+    if not banded:
+        cells = np.asarray(lattice_survival(1 - np.exp(logs).mean(0)))
+        step = top / len(cells)
+        return step * (np.arange(len(cells)) + 0.5), cells, step * (np.cumsum(cells) - cells / 2)
+    gap = 1 - np.exp(logs + contour(logs.shape[1]) * shift / top).mean(0)
+    unknown = SimpleNamespace(mean=0.0, second=np.inf, jumps=None)
+    amounts = top * np.linspace(0.3, 1, 1400)
+    found = jax.vmap(smooth(jnp.asarray(gap), None, unknown, top, sharpness, 0.0).at)(amounts)
+    return amounts, np.asarray(found.survival), np.asarray(found.below)
+
+
+def _read(curve: tuple[Any, ...], chance: float, mean: float) -> np.ndarray:
+    amounts, survival, below = curve
+    at = max(1, int(np.argmax(survival <= chance)))
+    part = np.clip((survival[at - 1] - chance) / (survival[at - 1] - survival[at]), 0, 1)
+    step = part * (amounts[at] - amounts[at - 1])
+    limited = below[at - 1] + step * (survival[at - 1] + chance) / 2
+    return amounts[at - 1] + step + np.array([0.0, (mean - limited) / chance])
+
+
+def book_tail(
+    book: Sequence[Rows],
+    level: float,
+    mean: float,
+    sd: float,
+    smooth_floor: float,
+    place: Placement,
+    advance: Callable[[int], None],
+) -> BookTail:
+    """VaR and TVaR of a total with the given exact ``mean`` and ``sd``.
+
+    The total of the smooth rows is all but surely above ``smooth_floor``. Starting the grid there
+    keeps a large book's narrow peak resolved.
+    """
+    chance, empty = 1 - level, np.zeros(0)
+    if not 0 < mean < np.inf or not sd < np.inf:
+        value = 0.0 if mean == 0 else np.nan
+        return BookTail(value, value if mean < np.inf else np.inf, 0.0, empty, empty)
+    packed = [
+        (rows, first, np.bincount(inverse)) for rows in book for first, inverse in [rows.distinct()]
+    ]
+    attacks = sum(
+        len(rows) * np.mean(risk.rate * risk.exposure)
+        for rows in filter(is_smooth, book)
+        for risk in [rows.take(np.linspace(0, len(rows) - 1, 64).astype(int))]
+    )
+    banded = attacks >= _SMOOTHING_ATTACKS or all(map(is_smooth, book))
+    shift = max(smooth_floor, 0.0) if banded else 0.0
+    sigma = np.sqrt(np.log1p((sd / mean) ** 2))
+    top = max(mean * np.exp(sigma * ndtri(level) - sigma**2 / 2) - shift, sd / 100) / 0.7
+    refinement, previous, curves = 0, None, []
+    with jax.enable_x64(True):
+        for _ in range(40):
+            logs = _transform(packed, top, refinement, banded, place, advance)
+            curve = _curve(logs, top, shift, banded, 1.0)
+            curves.append(curve)
+            amounts, survival, _ = curve
+            if survival[-1] > chance:
+                top, previous = top * 2.5, None
+                continue
+            if survival[np.searchsorted(amounts, 0.4 * top)] <= chance:
+                if top < 1e-9 * mean:  # nothing at all is paid at this level
+                    return BookTail(0.0, mean / chance, 0.0, empty, empty)
+                top = amounts[np.argmax(survival <= chance)] / (
+                    0.7 if survival[0] > chance else 2.0
+                )
+                top, previous = top / (1 if len(curves) < 4 or survival[0] > chance else 30), None
+                continue
+            found = shift + _read(curve, chance, mean - shift)
+            if all(map(is_smooth, book)):
+                previous = shift + _read(_curve(logs, top, shift, True, 0.8), chance, mean - shift)
+            error = np.inf if previous is None else float(np.abs(previous / found - 1).max())
+            if (
+                error <= TOLERANCE / (10 if all(map(is_smooth, book)) else 1)
+                or refinement == FINEST
+            ):
+                return BookTail(found[0], found[1], error, shift + amounts, np.clip(survival, 0, 1))
+            refinement, previous = refinement + 1, found
+    return BookTail(np.nan, np.nan, np.inf, empty, empty)

@@ -1,0 +1,132 @@
+"""One policy's figures, by the moments alone where they suffice and by its law otherwise."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxperc.model.cover import cover
+from jaxperc.model.distribution import MONEY_FLOOR, spoil
+from jaxperc.model.domain import TERMS
+from jaxperc.model.inversion import Grid
+from jaxperc.model.moments import LossMoments, attack_moments, compound, predictive, shared
+from jaxperc.model.plan import Plan
+from jaxperc.model.refine import TOLERANCE, Figures
+from jaxperc.model.risk import Risk, assemble, field, has, validity
+from jaxperc.pricing.principles import PRINCIPLES
+
+
+def by_moments(risk: Risk, principle: str) -> bool:
+    return PRINCIPLES[principle].of_moments is not None and not has(risk, TERMS)
+
+
+def plain_moments(risk: Risk, plan: Plan) -> LossMoments:
+    """The loss of an aligned risk with no terms but a share."""
+    moments = shared(risk, compound(risk, *attack_moments(risk, plan)))
+    return moments if plan.checked else LossMoments(*(x * validity(risk) for x in moments))
+
+
+def from_moments(principle: str, moments: LossMoments, loading: Any) -> Any:
+    formula = PRINCIPLES[principle].of_moments
+    assert formula is not None
+    return formula(moments, loading)
+
+
+def slopes(function: Any, risk: Risk, names: tuple[str, ...]) -> dict[str, Any]:
+    """Each row's derivative by each field. Forward mode fuses far better here than reverse."""
+
+    def slope(name: str) -> Any:
+        value = getattr(risk, name)
+        return jax.jvp(
+            lambda x: function(assemble(risk, **{name: x})), (value,), (jnp.ones_like(value),)
+        )[1]
+
+    return {name: slope(name) for name in names}
+
+
+def limit_slopes(found: dict[str, Any], premium: Any, steep: Any) -> dict[str, Any]:
+    """An infinite premium has infinite slopes, and so has a standard deviation at a rate of 0."""
+    found = {name: jnp.where(premium < jnp.inf, slope, premium) for name, slope in found.items()}
+    if steep is not None:
+        found["rate"] = jnp.where(steep & (found["rate"] > 0), jnp.inf, found["rate"])
+    return found
+
+
+@dataclasses.dataclass(frozen=True)
+class Quote:
+    """A task for `refine`, with inputs (loading, level). ``layout`` says where each figure is."""
+
+    principle: str
+    tail: bool = False
+    gradients: tuple[str, ...] = ()
+    each_draw: bool = False
+
+    @property
+    def whole(self) -> bool:
+        return self.tail or PRINCIPLES[self.principle].of_moments is None
+
+    @property
+    def layout(self) -> list[str]:
+        """The leading figures. With ``each_draw``, the draws' means and then their sds follow."""
+        tail = ["value_at_risk", "tail_value_at_risk"] if self.tail else []
+        return ["premium", "loss_mean", "loss_sd", *tail, *(f"d_{name}" for name in self.gradients)]
+
+    def adjust(self, plan: Plan) -> Plan:
+        return plan._replace(poisson=False) if self.gradients else plan
+
+    def __call__(
+        self, draws: Risk, inputs: Any, plan: Plan, grid: Grid, sharpness: Any, start: Any
+    ) -> Figures:
+        principle, (loading, level) = PRINCIPLES[self.principle], inputs
+        valid = (loading >= 0) & (level > 0) & (level < 1)
+        level = jnp.where(valid, level, 0.5)
+
+        def price(shifts: dict[str, Any]) -> tuple[Any, Any]:
+            moved = assemble(draws, **{k: getattr(draws, k) + x for k, x in shifts.items()})
+            paid = cover(moved, "total", plan, grid, sharpness)
+            each, doubt = paid.moments()
+            loss, tail = predictive(each), None
+            if self.tail or principle.of_tail is not None:
+                unmoved = paid if principle.of_tail or not shifts else jax.lax.stop_gradient(paid)
+                tail = unmoved.tail(level, start)
+            if principle.of_tail is not None:
+                premium = principle.of_tail(loss.mean, tail, loading)
+            elif (distort := principle.distortion) is not None:
+                premium = loss.mean + paid.distortion(lambda s: distort(s, loading), sharpness)
+            else:
+                premium = from_moments(self.principle, loss, loading)
+            claim = paid.losses.attack.mean * draws.rate * draws.exposure
+            return premium, (each, loss, tail, doubt, jnp.minimum(claim.mean(), 1e30))
+
+        shifts = {name: jnp.zeros(()) for name in self.gradients}
+        if shifts:
+            (premium, rest), found = jax.value_and_grad(price, has_aux=True)(shifts)
+        else:
+            (premium, rest), found = price({}), {}
+        each, loss, tail, doubt, ground_up = rest
+        floor = MONEY_FLOOR * ground_up
+        values, floors = [premium, loss.mean, loss.sd], [floor, floor, 1e6 * floor]
+        if self.tail:
+            values, floors = [*values, *tail[:2]], [*floors, floor, floor]
+        for name in self.gradients:
+            # A slope near 0 is judged by the change in premium that it stands for.
+            size = jnp.minimum(jnp.abs(getattr(draws, name)).mean(), 1e30)
+            size = 1.0 if name in ("p", "q") else jnp.where(size > 0, size, 1.0)
+            values.append(jnp.where(premium > 1e80, premium, found[name]))
+            floors.append((10 * TOLERANCE * jnp.minimum(premium, 1e80) + 1e6 * floor) / size)
+        stacked, floored = jnp.stack(values), jnp.stack(floors)
+        if self.each_draw:
+            stacked = jnp.concatenate([stacked, each.mean, each.sd])
+            sizes = jnp.repeat(jnp.stack([loss.mean, loss.sd]), each.mean.shape[0])
+            floored = jnp.concatenate([floored, TOLERANCE * sizes + 1e6 * floor])
+        if tail is None:
+            return Figures(stacked * spoil(valid), floored, doubt)
+        return Figures(stacked * spoil(valid), floored, doubt + tail.doubt, tail.top)
+
+
+def with_terms(risk: Risk, names: tuple[str, ...]) -> Risk:
+    """Make absent terms present at their neutral values, so that they have gradients."""
+    return assemble(risk, **{name: field(risk, name) for name in names})

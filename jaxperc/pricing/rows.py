@@ -1,0 +1,54 @@
+"""Checked policies of one kind, on the host, with the posterior draws that they share."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxperc.model.risk import Risk, assemble, map_fields, spread
+
+
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    """``risk`` holds scalars and arrays shaped (rows, 1). Draws are attached a batch at a time."""
+
+    risk: Risk
+    position: np.ndarray
+    """Each row's place in the chunk of the book that it came from."""
+    draws: int = 1
+    fitted: Callable[[np.ndarray], dict[str, np.ndarray]] | None = None
+    """Row numbers -> the fields taken from the fit, shaped (1 or rows, draws)."""
+    classes: np.ndarray | None = None
+    """Equal for rows that are given the same draws, where not all are."""
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    def take(self, index: Any, dtype: Any = np.float64) -> Risk:
+        """Some rows with their draws, every array of rank 2 or a scalar."""
+        risk = map_fields(lambda x, trailing: x[index] if np.ndim(x) > trailing else x, self.risk)
+        if self.fitted is not None:
+            risk = assemble(risk, **self.fitted(np.arange(len(self))[index]))
+        return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), risk)
+
+    def full(self, index: np.ndarray) -> Risk:
+        """The same with every field shaped (rows, draws), as `refine` takes them."""
+        shape = (len(index), self.draws)
+        risk = spread(self.take(index), shape, shape, np)
+        vars(risk)["_checked"] = True
+        return risk
+
+    def distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        """One row of each set of equal rows, and the set that each row is in."""
+        leaves = jax.tree.leaves(assemble(self.risk, network=None))
+        columns = [np.reshape(x, (len(self), -1)) for x in leaves if np.ndim(x) > 1]
+        if self.classes is not None:
+            columns.append(self.classes[:, None])
+        table = np.hstack([np.zeros((len(self), 1)), *columns])
+        packed = table.view(np.dtype((np.void, table.strides[0]))).ravel()
+        _, first, inverse = np.unique(packed, return_index=True, return_inverse=True)
+        return first, inverse
