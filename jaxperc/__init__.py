@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from jaxperc.book.policy import read_risk
     from jaxperc.book.price import Prices, Total, price
     from jaxperc.files.networks import read_network
-    from jaxperc.files.options import ReadOptions
     from jaxperc.messages import InputError, JaxpercWarning
     from jaxperc.model.distribution import Distribution, distribution
     from jaxperc.model.network import Network
@@ -37,7 +36,6 @@ __all__ = [
     "JaxpercWarning",
     "Network",
     "Prices",
-    "ReadOptions",
     "Risk",
     "Total",
     "device_risks",
@@ -60,7 +58,6 @@ __getattr__, __dir__ = exports(
         "book.policy": ["read_risk"],
         "book.price": ["Prices", "Total", "price"],
         "files.networks": ["read_network"],
-        "files.options": ["ReadOptions"],
         "messages": ["InputError", "JaxpercWarning"],
         "model.distribution": ["Distribution", "distribution"],
         "model.network": ["Network"],

@@ -50,9 +50,10 @@ def last(value: Any) -> Any:
     return value if np.ndim(value) == 0 else value[..., None]
 
 
-def along(vector: Any, like: Any) -> Any:
-    """Shape a vector to run along the last axis of an array of the rank of ``like``."""
-    return vector.reshape((1,) * (max(np.ndim(like), 1) - 1) + (-1,))
+def first_largest(vector: Any) -> Any:
+    """An argmax. JAX's own cannot be lowered for float64 values inside a float32 program."""
+    places = np.arange(vector.shape[0], dtype=np.int32)
+    return jnp.where(vector == vector.max(), places, places[-1]).min()
 
 
 def summarise(value: Any) -> str:

@@ -33,6 +33,8 @@ class Family(NamedTuple):
     """(log amount, spread) -> the log density of the log amount."""
     heavy_tail: Callable[[Any, Any], tuple[Any, Any, Any]] | None
     """(amount, spread) -> P(c > x), E(c - x)+ and E(c - x)+², if one large cost drives the tail."""
+    closed_under_sums: bool = False
+    """Whether a sum of n costs is of the same family. If not, its law is tabulated."""
 
 
 def log_sigma(spread: Any) -> Any:
@@ -117,5 +119,5 @@ def _lognormal_tail(x: Any, spread: Any) -> tuple[Any, Any, Any]:
 
 FAMILIES = {
     "lognormal": Family(_lognormal_gap, _lognormal_log_density, _lognormal_tail),
-    "gamma": Family(_gamma_gap, _gamma_log_density, None),
+    "gamma": Family(_gamma_gap, _gamma_log_density, None, closed_under_sums=True),
 }

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 
+from jaxperc.model.arrays import first_largest
 from jaxperc.model.attack import HUGE, attack
 from jaxperc.model.curves import Curve, Point, integrate
 from jaxperc.model.domain import AGGREGATE_TERMS, NEUTRAL
@@ -199,7 +200,7 @@ def quantile(losses: Any, level: Any, start: Any) -> Tail:
     curves = each(lambda loss: loss.curve(top), losses)
     root = _solve(stop(curves), stop(chance), top)
     atoms = each(lambda curve: curve.at(root).atom, curves)
-    nearest = atoms[jnp.argmin(jnp.abs(atoms - root))]
+    nearest = atoms[first_largest(-jnp.abs(atoms - root))]
     on_atom = jnp.abs(nearest - root) < 1e-11 * root
 
     # Newton steps from the root move nothing, but carry the implicit function's derivatives.

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxperc.model.arrays import first_largest
 from jaxperc.model.cost import FAMILIES
 from jaxperc.model.inversion import contour, taper, waves
 
@@ -200,7 +201,7 @@ def integrate(curves: Curve, function: Callable[[Any], Any], low: Any, high: Any
             lambda: integrate(curves.lattice, function, low, high),
             lambda: integrate(curves.smooth, function, low, high),
         )
-    widest = jnp.argmax(curves.step) if isinstance(curves, Lattice) else 0
+    widest = first_largest(curves.step) if isinstance(curves, Lattice) else 0
     points, weights = jax.tree.map(lambda leaf: leaf[widest], curves).nodes(low, high)
     survival = jax.vmap(lambda curve: jax.vmap(lambda x: curve.at(x).survival)(points))(curves)
     return function(jnp.clip(survival.mean(0), 0.0, 1.0)) @ weights

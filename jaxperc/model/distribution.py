@@ -16,13 +16,12 @@ from jaxperc.model.cover import cover
 from jaxperc.model.curves import STATIC, pytree
 from jaxperc.model.domain import TERMS
 from jaxperc.model.inversion import Grid
-from jaxperc.model.law import Law
 from jaxperc.model.moments import predictive
 from jaxperc.model.network import altered, filled
 from jaxperc.model.plan import Plan, full_plan
 from jaxperc.model.refine import Figures, evaluate
 from jaxperc.model.risk import Risk, assemble
-from jaxperc.model.series import series_length, size_series
+from jaxperc.model.series import series_kind, series_length, size_series
 
 KINDS = ("total", "claim", "attack", "size")
 _SERIES_REACH = 1024
@@ -79,12 +78,10 @@ class _Query:
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _exact_sizes(risk: Risk, offspring: Any, plan: Plan, length: int) -> jax.Array:
+def _exact_sizes(risk: Risk, kind: Any, plan: Plan, length: int) -> jax.Array:
     if risk.network is not None:
         risk = assemble(risk, network=filled(risk.network, risk))
-    if risk.offspring is not None:
-        offspring = Law(*np.array(offspring))
-    return size_series(risk, offspring, plan, length)
+    return size_series(risk, kind, plan, length)
 
 
 @pytree
@@ -152,15 +149,15 @@ class Distribution:
         return jnp.where(drop > 100 * nudge * self.exceedance(before), drop, 0 * drop)
 
     def _size_chances(self, sizes: np.ndarray) -> jax.Array:
-        risk, offspring = self.risk, None
-        if risk.offspring is not None:
-            offspring = tuple(tuple(part.tolist()) for part in risk.offspring)
-        elif risk.network is None:
-            offspring = (float(risk.offspring_mean), float(risk.offspring_var))
+        risk, kind = self.risk, None
+        if risk.network is None:
+            kind = series_kind(
+                risk.offspring, float(risk.offspring_mean), float(risk.offspring_var)
+            )
         with jax.enable_x64(True), jax.core.eval_context():
             wide = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), risk)
             length = series_length(int(sizes.max()))
-            chances = np.asarray(_exact_sizes(wide, offspring, full_plan(risk), length))  # type: ignore[arg-type]
+            chances = np.asarray(_exact_sizes(wide, kind, full_plan(risk), length))  # type: ignore[arg-type]
         found = np.where(sizes % 1 == 0, chances[sizes.astype(int)], 0.0)
         return jnp.asarray(found, float_type(risk))
 

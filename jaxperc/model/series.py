@@ -5,6 +5,7 @@ An FFT is faster for large n, but it has a floor near 1e-12 that would ruin a lo
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,7 @@ import numpy as np
 
 from jaxperc.model.attack import cluster_gap
 from jaxperc.model.generating import Algebra, given_tree, random_tree
-from jaxperc.model.inversion import lattice_points
+from jaxperc.model.inversion import lattice_points, log1p_over
 from jaxperc.model.law import Law
 from jaxperc.model.offspring import match
 from jaxperc.model.plan import Plan
@@ -36,38 +37,37 @@ def product(x: Any, y: Any) -> Any:
     return _shifted(x.reshape(-1, _BLOCK) @ _shifted(jnp.tile(y, (_BLOCK, 1)), 1), _BLOCK).sum(0)
 
 
-def _panjer(a: float, b: float, first: Any, child: Any) -> Any:
-    """Panjer's recursion for a Poisson or negative binomial number of parts."""
-    length = child.shape[0]
-    reverse, places = child[::-1], np.arange(length - 1.0, -1, -1)
+def _panjer(mean: Any, excess: Any, child: Any) -> Any:
+    """Panjer's recursion for a sum of a Poisson or negative binomial number of parts."""
+    length, reach = child.shape[0], 1 - child[0]
+    a, b = excess / (1 + excess), (mean - excess) / (1 + excess)
+    reverse = child[::-1] / (1 - a * child[0])
+    weights = jnp.stack([a * reverse, b * reverse * np.arange(length - 1.0, -1, -1)])
 
     def step(n: Any, found: Any) -> Any:
         recent = jax.lax.dynamic_slice(found, (n,), (length,))
-        value = ((a + b * places / n) * reverse * recent).sum() / (1 - a * child[0])
+        value = ((weights[0] + weights[1] / n) * recent).sum()
         return jax.lax.dynamic_update_slice(found, value[None], (n + length - 1,))
 
-    start = jnp.zeros(2 * length - 1).at[length - 1].set(first)
-    return jax.lax.fori_loop(1, length, step, start)[length - 1 :]
+    first = jnp.exp(-mean * log1p_over(excess, reach))
+    return jax.lax.fori_loop(1, length, step, jnp.zeros(2 * length - 1).at[length - 1].set(first))[
+        length - 1 :
+    ]
 
 
-def _unbounded(mean: float, excess: float) -> Callable[[Any], Any]:
-    a, b = excess / (1 + excess), (mean - excess) / (1 + excess)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _unbounded(poisson: bool, mean: Any, excess: Any, child: Any) -> Any:
+    return _panjer(mean, excess, child)
 
-    def power(order: float, b: float, child: Any) -> Any:
-        reach = 1 - child[0]
-        log_first = -order * (jnp.log1p(excess * reach) / excess if excess else reach)
-        return _panjer(a, b, jnp.exp(log_first), child)
 
-    siblings = jax.custom_jvp(lambda child: power(mean, b, child))
-
-    @siblings.defjvp
-    def rule(primals: Any, tangents: Any) -> Any:
-        # The pgf's derivative is the same family with one more part, so no loop is reversed.
-        value = siblings(*primals)
-        slope = power(mean + excess, b + a, *primals) if excess else value
-        return value, product(mean * slope, *tangents)
-
-    return siblings
+@_unbounded.defjvp
+def _unbounded_jvp(poisson: bool, primals: Any, tangents: Any) -> Any:
+    # The pgf's derivative is the same family with one more part, so no loop is reversed.
+    # The offspring law is known wherever a series is used, and gets no derivative.
+    mean, excess, child = primals
+    value = _unbounded(poisson, *primals)
+    slope = value if poisson else _unbounded(poisson, mean + excess, excess, child)
+    return value, product(mean * slope, tangents[2])
 
 
 def _power(series: Any, exponent: int) -> Any:
@@ -77,26 +77,36 @@ def _power(series: Any, exponent: int) -> Any:
     return product(half, series) if exponent % 2 else half
 
 
-def sibling_series(offspring: Law | tuple[float, float], algebra: Algebra) -> Callable[[Any], Any]:
-    """The pgf of children - 1 applied to a series, for a concrete law or (mean, variance)."""
-    if isinstance(offspring, Law):
-        order = np.argsort(offspring.values, kind="stable")[::-1]
-        counts, weights = offspring.values[order].astype(int) - 1, offspring.weights[order]
+def series_kind(offspring: Law | None, mean: float, variance: float) -> Any:
+    """What a series must know of an offspring law before tracing.
+
+    That is a given law's (children, chance) pairs, a binomial's trials, or None for the rest.
+    """
+    if offspring is not None:
+        return tuple(sorted(zip(*(np.asarray(part).tolist() for part in offspring), strict=True)))
+    if variance >= (mean - 1) * (1 - 1e-7):
+        return None
+    return max(1, int((mean - 1) ** 2 / (mean - 1 - variance) * (1 + 1e-12)))
+
+
+def _siblings(risk: Risk, kind: Any, plan: Plan, algebra: Algebra) -> Callable[[Any], Any]:
+    """The pgf of children - 1, applied to a series."""
+    if isinstance(kind, tuple):
+        counts, weights = np.array(kind[::-1]).T
 
         def horner(child: Any) -> Any:
             result = 0.0 * child
-            for drop, weight in zip(-np.diff(counts, append=0), weights, strict=True):
-                result = product(result + weight * algebra.nothing, _power(child, drop))
+            for drop, weight in zip(-np.diff(counts, append=1), weights, strict=True):
+                result = product(result + weight * algebra.nothing, _power(child, int(drop)))
             return result
 
         return horner
-    with jax.core.eval_context():
-        mean, excess, extra = (float(x) for x in match(*offspring))
-    if excess >= -1e-7:
-        return _unbounded(mean, max(excess, 0.0))
-    chance, trials = min(-excess, 1.0), round(mean / -excess)
+    mean, excess, extra = match(risk.offspring_mean, risk.offspring_var)
+    if kind is None:
+        return functools.partial(_unbounded, plan.poisson, mean, jnp.maximum(excess, 0.0))
+    chance, extra = jnp.minimum(-excess, 1.0), jnp.clip(extra, 0.0, 1.0)
     return lambda child: product(
-        _power(algebra.thin(chance, child), trials), algebra.thin(max(extra, 0.0), child)
+        _power(algebra.thin(chance, child), kind), algebra.thin(extra, child)
     )
 
 
@@ -104,7 +114,7 @@ def series_length(largest: int) -> int:
     return _BLOCK * (largest // _BLOCK + 1)
 
 
-def size_series(risk: Risk, offspring: Any, plan: Plan, length: int) -> jax.Array:
+def size_series(risk: Risk, kind: Any, plan: Plan, length: int) -> jax.Array:
     """P(S = n) for n below ``length``, for one policy. A network must be filled."""
     nothing, device = np.eye(2, length)
     algebra = Algebra(nothing, lambda x, y, mass: product(x, y))
@@ -115,7 +125,9 @@ def size_series(risk: Risk, offspring: Any, plan: Plan, length: int) -> jax.Arra
         assert plan.levels is not None
         plan = plan._replace(levels=plan.levels + length, infinite=False)
         risk = assemble(risk, radius=jnp.where(jnp.isinf(risk.radius), plan.levels, risk.radius))
-    return random_tree(algebra, jnp.asarray(device), sibling_series(offspring, algebra), risk, plan)
+    return random_tree(
+        algebra, jnp.asarray(device), _siblings(risk, kind, plan, algebra), risk, plan
+    )
 
 
 def size_transform(risk: Risk, plan: Plan, length: int) -> jax.Array:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxperc.model.domain import DIFFERENTIATED, TERMS
+from jaxperc.model.domain import TERMS
 from jaxperc.model.moments import LossMoments, cluster_moments, predictive
 from jaxperc.model.placement import Placement
 from jaxperc.model.plan import Plan, tree_plan
@@ -225,6 +225,3 @@ def price_rows(
             )
             advance(len(index))
     return columns
-
-
-GRADIENTS = (*DIFFERENTIATED, *TERMS, "share")

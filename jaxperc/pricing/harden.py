@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import polars as pl
 
-from jaxperc.messages import InputError, listing, money, warn
+from jaxperc.messages import InputError, listing, money, notice, warn
 from jaxperc.model.arrays import html_table
 from jaxperc.model.moments import compound, shared
 from jaxperc.model.network import altered, topology
@@ -162,6 +162,14 @@ def _harden(
     values = np.array([np.atleast_1d(getattr(network or risk, name)) for name in names])
     costs = _costs(halving_cost, names, values.shape[1])
     places = np.isfinite(costs) & (True if network is None else topology(network).parent >= 0)
+    if budget and response is halving:
+        stated = (
+            f"{n} {money(c[0]) if np.ptp(np.nan_to_num(c)) == 0 else 'by link'}"
+            for n, c in zip(names, costs, strict=True)
+        )
+        notice(
+            f"The cost of halving{'' if network is None else ', on one link'}: {listing(stated)}."
+        )
     if not places.any():
         raise InputError("There is nothing to harden: the network has no link that can be changed.")
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
+from jaxperc.messages import Progress
 from jaxperc.model.attack import attack
 from jaxperc.model.cover import each
 from jaxperc.model.curves import smooth
@@ -65,11 +66,17 @@ def log_transforms(plan: Plan, refinement: int, lattice: bool, rows: Risk, tops:
 
 
 def _transform(
-    book: Sequence[Any], top: float, refinement: int, banded: bool, place: Placement, advance: Any
+    book: Sequence[Any],
+    top: float,
+    refinement: int,
+    banded: bool,
+    place: Placement,
+    progress: Progress,
 ) -> Any:
     size = grid(refinement)
     length = size.terms if banded else size.cells + 1
-    summed = np.zeros((book[0][0].draws, length), complex)
+    summed = np.zeros((max(rows.draws for rows, *_ in book), length), complex)
+    done = 0
     for rows, first, counts in book:
         lattice = not (banded and is_smooth(rows))
         step = max(8, 2**15 // rows.draws)
@@ -83,7 +90,8 @@ def _transform(
                     summed += np.einsum(
                         "r,rdk->dk", counts[start + at[:count]], logs[:count, :, :length]
                     )
-                    advance(count)
+                    done += count
+                    progress("The book's tail", done, sum(len(part[1]) for part in book))
     return summed
 
 
@@ -118,7 +126,7 @@ def book_tail(
     sd: float,
     smooth_floor: float,
     place: Placement,
-    advance: Callable[[int], None],
+    progress: Progress,
 ) -> BookTail:
     """VaR and TVaR of a total with the given exact ``mean`` and ``sd``.
 
@@ -144,7 +152,7 @@ def book_tail(
     refinement, previous, curves = 0, None, []
     with jax.enable_x64(True):
         for _ in range(40):
-            logs = _transform(packed, top, refinement, banded, place, advance)
+            logs = _transform(packed, top, refinement, banded, place, progress)
             curve = _curve(logs, top, shift, banded, 1.0)
             curves.append(curve)
             amounts, survival, _ = curve

@@ -1,0 +1,104 @@
+"""Carry a fit into a book: the draws of each value for a row's segment and its own record."""
+
+from __future__ import annotations
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import polars as pl
+from scipy import sparse, special
+
+from jaxperc.inference.result import Fit
+from jaxperc.model.domain import FITTED
+
+
+class Carried:
+    """Some or all of a fit's draws. ``names`` are the values that it can supply."""
+
+    def __init__(self, fit: Fit, most: int | None) -> None:
+        draws = fit.draws
+        self.available = len(next(iter(draws.values())))
+        self.kept = np.arange(self.available)
+        if most is not None and most < self.available:
+            self.kept = _representative(draws, most)
+        self.count = len(self.kept)
+        self.draws = {name: values[self.kept] for name, values in draws.items()}
+        self.held = {name: value for name, value in fit.held.items() if value != "by policy"}
+        self.names = tuple(name for name in FITTED if name in draws or name in self.held)
+        self.segments = fit.segments
+        self.frailty = "frailty" in draws
+        if self.frailty:
+            record = fit.tree["experience"]
+            self._holders = pl.Series(record["policy_id"].values.astype(str), dtype=pl.String)
+            self._claims = np.append(record["claims"].values, 0.0)
+            self._cell_rate = record["cell_rate"].values[self.kept].T
+            shape = (len(self._claims), len(self._cell_rate))
+            self._history = sparse.csr_array(
+                (record["exposure"].values, (record["holder"].values, record["cell"].values)), shape
+            )
+
+    def _unseen(self, name: str, segment: str) -> np.ndarray:
+        """A new class is a fresh draw about the centre, the same whenever it is priced."""
+        if name == "cost_sd":
+            return (
+                self.draws[name][:, 0]
+                / self.draws["cost_mean"][:, 0]
+                * self._unseen("cost_mean", segment)
+            )
+        seed = int.from_bytes(hashlib.sha256(f"{name} {segment}".encode()).digest()[:8], "little")
+        normal = special.ndtri(
+            (np.random.default_rng(seed).permutation(self.count) + 0.5) / self.count
+        )
+        centre, offset = self.draws[f"{name}_centre"], self.draws[f"{name}_spread"] * normal
+        return (
+            special.expit(special.logit(centre) + offset)
+            if name in ("p", "q")
+            else centre * np.exp(offset)
+        )
+
+    def values(self, name: str, segments: list[str]) -> np.ndarray:
+        """Segments by draws, or a single row if the value is the same for all."""
+        if name not in self.draws:
+            return np.full((1, self.count), self.held[name])
+        draws = self.draws[name]
+        if draws.ndim == 1:
+            return draws[None, :]
+        return np.array(
+            [
+                draws[:, self.segments.index(s)] if s in self.segments else self._unseen(name, s)
+                for s in segments
+            ]
+        )
+
+    def holders(self, policy_ids: pl.Series) -> np.ndarray:
+        """Each policy's place in the fit's record; one past the end for a new firm."""
+        count = len(self._holders)
+        return policy_ids.replace_strict(
+            self._holders, np.arange(count), default=count, return_dtype=pl.Int64
+        ).to_numpy()
+
+    def credibility(self, holders: np.ndarray) -> tuple[Any, Any]:
+        """The mean and the squared coefficient of variation of each firm's gamma factor, by draw."""
+        shape = 1 / self.draws["frailty"][None, :]
+        updated = shape + self._claims[holders][:, None]
+        return updated / (shape + self._history[holders] @ self._cell_rate), 1 / updated
+
+
+def _representative(draws: dict[str, np.ndarray], count: int) -> np.ndarray:
+    """Evenly spaced draws, swapped until the subset's means and covariances match the whole's."""
+    table = np.column_stack(
+        [np.log(np.maximum(draws[n], 1e-300)) for n in (*FITTED, "frailty") if n in draws]
+    )
+    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(table.T)))
+    white = (table - table.mean(0)) @ vectors / np.sqrt(np.maximum(values, 1e-12))
+    pairs = np.triu_indices(min(white.shape[1], 8))
+    features = np.column_stack([3 * white, white**2, white[:, pairs[0]] * white[:, pairs[1]]])
+    features -= features.mean(0)
+    kept, lengths = np.linspace(0, len(table) - 1, count).astype(int), (features**2).sum(1)
+    for at in range(count):
+        rest = features[kept].sum(0) - features[kept[at]]
+        cost = lengths + 2 * features @ rest
+        cost[np.delete(kept, at)] = np.inf
+        kept[at] = cost.argmin()
+    return np.sort(kept)

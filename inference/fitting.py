@@ -1,0 +1,113 @@
+"""`fit`: from tables to a posterior with its verdicts."""
+
+from __future__ import annotations
+
+import itertools
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from jaxperc.files.options import Reading
+from jaxperc.files.output import check_destination
+from jaxperc.files.sources import is_path
+from jaxperc.inference.observations import Observations, observe
+from jaxperc.inference.priors import read_priors
+from jaxperc.inference.result import SUFFIXES, Fit
+from jaxperc.messages import InputError, Progress, listing, notice, silent, warn
+from jaxperc.model.placement import find_devices
+
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+
+METHODS = ("nuts", "map", "svi")
+
+
+def fit(
+    policies: Any,
+    claims: Any = None,
+    *,
+    output: Any = None,
+    method: str = "nuts",
+    priors: Any = None,
+    frailty: bool = False,
+    seed: int = 0,
+    chains: int = 4,
+    warmup: int = 300,
+    draws: int | None = None,
+    pointwise: bool = False,
+    device: str | None = None,
+    progress: Progress = silent,
+    claims_sheet: str | None = None,
+    **reading: Unpack[Reading],
+) -> Fit:
+    """Fit whichever of rate, p, q, cost_mean and cost_sd the policies leave out.
+
+    ``policies`` and ``claims`` are paths or frames; ``policies`` may also be `Observations`.
+    ``method`` is ``nuts``, or the quick ``map`` or ``svi``. ``draws`` is for each chain; left out,
+    the chains take 500 and go on, up to 2,000, until they converge. ``pointwise`` keeps each
+    policyholder's log-likelihood, for ArviZ's LOO. The same seed gives the same fit.
+    """
+    _check_settings(
+        method,
+        {
+            "seed": (seed, 0),
+            "chains": (chains, 1),
+            "warmup": (warmup, 1),
+            "draws": (500 if draws is None else draws, 8),
+        },
+    )
+    inputs = [source for source in (policies, claims, priors) if is_path(source)]
+    if output is not None:
+        check_destination(output, SUFFIXES, inputs)
+    own = read_priors(priors)
+    data = (
+        policies
+        if isinstance(policies, Observations)
+        else observe(policies, claims, claims_sheet=claims_sheet, **reading)
+    )
+    if output is not None:
+        check_destination(output, SUFFIXES, data._files)
+    if frailty and data._totals is not None:
+        raise InputError(
+            "--frailty needs a claims table: totals do not say how many attacks a firm had."
+        )
+    if not data.fitted and not frailty:
+        raise InputError(
+            "The policies give rate, p, q, cost_mean and cost_sd, so nothing is left to fit. Leave some out with --ignore HEADER."
+        )
+    home = find_devices(device)[0]
+    held = listing(
+        f"{name} {value}" if value == "by policy" else f"{name} = {value}"
+        for name, value in data.held.items()
+    )
+    notice(
+        f"Fitting {listing([*data.fitted, *['frailty'] * frailty])} to {repr(data)[13:-1]}. Holding {held}."
+    )
+
+    # Only now, with the input known to be good, is NumPyro loaded.
+    import jax
+
+    from jaxperc.inference.hierarchy import chosen_priors
+    from jaxperc.inference.posterior import Settings, infer
+
+    chosen = chosen_priors(data, own, frailty)
+    if unused := [name for name in own if name not in chosen]:
+        warn(f"The priors of {listing(unused)} are not used, since the model has no such unknown.")
+    with jax.enable_x64(True), jax.default_device(home):
+        result = infer(
+            data, chosen, Settings(method, int(seed), chains, warmup, draws, pointwise), progress
+        )
+    if output is not None:
+        result.save(output)
+    return result
+
+
+def _check_settings(method: str, counts: Mapping[str, tuple[Any, int]]) -> None:
+    wrong = (
+        f"{name} is {value}: give a whole number from {least} to {2**31 - 1:,}."
+        for name, (value, least) in counts.items()
+        if not (isinstance(value, int | np.integer) and least <= value < 2**31)
+    )
+    unknown = [f"There is no method {method!r}: use {listing(METHODS)}."] * (method not in METHODS)
+    if problems := list(itertools.chain(unknown, wrong)):
+        raise InputError(problems)

@@ -1,0 +1,88 @@
+"""The NumPyro model: priors, partial pooling across segments, and the likelihood."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.scipy.special import logit
+
+from jaxperc.inference.likelihood import log_likelihood
+from jaxperc.inference.observations import Observations
+from jaxperc.inference.priors import POOLED, Prior, default_priors, read_priors
+
+# Roughly what one claim tells of each parameter, as an sd on its pooling scale.
+_NOISE = {"rate": 1.0, "p": 4.0, "q": 6.0, "cost_mean": 1.5}
+
+
+def chosen_priors(data: Observations, given: Any, frailty: bool) -> dict[str, Prior]:
+    """The priors that the model uses, by name."""
+    own = read_priors(given)
+    names = [name if name != "cost_sd" or name in own else "cost_cv" for name in data.fitted]
+    names += [f"{name}_spread" for name in POOLED if name in data.fitted and data.segments]
+    priors = default_priors(data._amounts) | own
+    return {name: priors[name] for name in names + ["frailty"] * frailty}
+
+
+def _pooled(name: str, priors: dict[str, Prior], claims: np.ndarray) -> tuple[Any, Any]:
+    """Each segment's value: normal about a centre, on the logit scale for a chance, else the log.
+
+    The offsets are sampled in units of their expected posterior sd. That is the non-centred form
+    for a thin class and the centred form for a rich one, so neither makes a funnel.
+    """
+    centre = numpyro.sample(f"{name}_centre", priors[name].numpyro())
+    spread = numpyro.sample(f"{name}_spread", priors[f"{name}_spread"].numpyro())
+    unit = 1 / jnp.sqrt(1 / spread**2 + claims / _NOISE[name] ** 2)
+    offset = unit * numpyro.sample(f"_{name}_offset", dist.Normal(0.0, spread / unit).to_event(1))
+    value = (
+        jax.nn.sigmoid(logit(centre) + offset) if name in ("p", "q") else centre * jnp.exp(offset)
+    )
+    return centre, numpyro.deterministic(name, value)
+
+
+def draw_parameters(data: Observations, priors: dict[str, Prior]) -> dict[str, Any]:
+    segment = data._segments[0]
+    owners = data._claims.policy if data._totals is None else np.flatnonzero(data._totals > 0)
+    claims = np.bincount(segment[owners], minlength=segment.max() + 1)
+    values, centres = {}, {}
+    for name in (name for name in POOLED if name in priors):
+        if data.segments:
+            centres[name], values[name] = _pooled(name, priors, claims)
+        else:
+            centres[name] = values[name] = numpyro.sample(name, priors[name].numpyro())
+    given = data._policies.column("cost_mean")
+    level = centres.get(
+        "cost_mean",
+        np.nanmedian(given)
+        if not np.isnan(given).all()
+        else np.median(np.append(data._amounts, 1.0)),
+    )
+    scale = values.get("cost_mean", level)
+    if "cost_cv" in priors:
+        values["cost_sd"] = numpyro.deterministic(
+            "cost_sd", scale * numpyro.sample("cost_cv", priors["cost_cv"].numpyro())
+        )
+    elif "cost_sd" in priors and np.ndim(scale):
+        centre = numpyro.sample("cost_sd_centre", priors["cost_sd"].numpyro())
+        values["cost_sd"] = numpyro.deterministic("cost_sd", centre * scale / level)
+    elif "cost_sd" in priors:
+        values["cost_sd"] = numpyro.sample("cost_sd", priors["cost_sd"].numpyro())
+    if "frailty" in priors:
+        values["frailty"] = numpyro.sample("frailty", priors["frailty"].numpyro())
+    return values
+
+
+def model(
+    data: Observations, priors: Any = None, *, frailty: bool = False, refinement: int = 0
+) -> dict[str, Any]:
+    """The NumPyro model behind `fit`. It returns the parameters, for a larger model to use.
+
+    To replace a part, sample the parameters yourself and add `log_likelihood` as a factor.
+    """
+    parameters = draw_parameters(data, chosen_priors(data, priors, frailty))
+    numpyro.factor("claims", log_likelihood(data, parameters, refinement=refinement))
+    return parameters

@@ -1,0 +1,270 @@
+"""The model's own likelihood: counts of attacks, and each claim's size, depth and amount.
+
+Claims above a deductible d arrive at the rate λ·P(X > d). That factor cancels the one that would
+normalise each claim's density, so λ stays the ground-up rate and nothing is divided by a tail.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from scipy import sparse, special
+
+from jaxperc.inference.classes import Classes, by_segment, distinct
+from jaxperc.inference.laws import Effort, Points, ask, octave
+from jaxperc.inference.nodes import compress
+from jaxperc.inference.observations import Observations
+from jaxperc.messages import InputError, listing, warn
+from jaxperc.model.arrays import is_traced
+
+EFFORTS = (Effort(), Effort(160, 16), Effort(160, 16, 256), Effort(640, 40), Effort(640, 40, 1024))
+TOLERANCE = 0.05
+"""In nats, for the whole data set: a twentieth of what moves a posterior by one sd."""
+
+
+class Term(NamedTuple):
+    """Log values at nodes, and the weights that take them to policies."""
+
+    points: Points
+    weights: sparse.csr_array
+
+
+def classes_of(data: Observations) -> Classes:
+    if "classes" not in data._cache:
+        data._cache["classes"] = Classes(data)
+    return data._cache["classes"]
+
+
+class Likelihood:
+    """The log-likelihood at one `Effort`, with everything that depends only on the data done once.
+
+    Policies with the same class and deductible share a *cell*, and so a rate of reported claims.
+    """
+
+    def __init__(self, data: Observations, effort: Effort) -> None:
+        policies, claims = data._policies, data._claims
+        self.data, self.effort, self.classes = data, effort, classes_of(data)
+        self.holder, self.segment = data._holders[0], data._segments[0]
+        rate = policies.column("rate")
+        self.held = ~np.isnan(rate)
+        self.exposure = policies.column("exposure") * np.where(self.held, rate, 1.0)
+        self.deductible = policies.column("deductible") * claims.net
+        if claims.net:  # a policy with no share never pays, whatever happens
+            self.exposure = self.exposure * (policies.column("share") > 0)
+        self.counts = np.bincount(claims.policy, minlength=len(policies))
+        self.example, self.cell = distinct(self.classes.of_policy, self.deductible, self.held)
+        self.constant = special.xlogy(self.counts, self.exposure) - special.gammaln(self.counts + 1)
+        self.terms = (
+            self._claim_terms() if data._totals is None else self._total_terms(data._totals)
+        )
+        cut = self.example[self.deductible[self.example] > 0]
+        cls, y = self.classes.of_policy[cut], np.log(self.deductible[cut])
+        nodes = compress([cls, octave(y, effort)], y, effort.nodes)
+        self._reported = nodes.weights.tocoo()
+        self._cut = self.cell[cut]
+        questions = {kind: term.points for kind, term in self.terms.items()}
+        censored = questions.get("survival", Points(np.zeros(0, int), np.zeros(0), np.zeros(0)))
+        self._censored = len(censored.y)
+        extra = Points(cls[nodes.example], nodes.y, np.zeros(len(nodes.y)))
+        questions["survival"] = jax.tree.map(lambda *x: np.concatenate(x), censored, extra)
+        self._ask = ask(self.classes, questions, effort)
+        # With totals, a period with a loss has its whole likelihood in the density of that loss.
+        self.counted = self.exposure * (True if data._totals is None else data._totals == 0)
+
+    def _term(
+        self, policy: np.ndarray, groups: list[np.ndarray], y: np.ndarray, count: np.ndarray
+    ) -> Term:
+        nodes = compress(groups, y, self.effort.nodes)
+        owner = sparse.csr_array(
+            (np.ones(len(y)), (policy, np.arange(len(y)))), (len(self.cell), len(y))
+        )
+        at = nodes.example
+        return Term(Points(groups[0][at], nodes.y, count[at]), owner @ nodes.weights)
+
+    def _claim_terms(self) -> dict[str, Term]:
+        policies, claims, classes = self.data._policies, self.data._claims, self.classes
+        known = ~np.isnan(claims.devices)
+        informative = (claims.loss > 0) & (policies.column("cost_sd")[claims.policy] != 0)
+        y = np.log(np.where(informative, claims.loss, 1.0))
+        share = policies.column("share")[claims.policy] if claims.net else 1.0
+        jacobian = np.where(informative & ~claims.censored, -y - np.log(share), 0.0)
+        self.constant += np.bincount(
+            claims.policy, jacobian + np.log(classes.depth_chance[classes.of_claim]), len(policies)
+        )
+        terms = {}
+        for kind, chosen in (("density", ~claims.censored), ("survival", claims.censored)):
+            at = np.flatnonzero(chosen & informative & ~known)
+            terms[kind] = self._term(
+                claims.policy[at],
+                [classes.of_claim[at], octave(y[at], self.effort)],
+                y[at],
+                0 * y[at],
+            )
+            at = np.flatnonzero(chosen & informative & known)
+            groups = [classes.of_policy[claims.policy[at]], claims.devices[at], np.floor(y[at] / 2)]
+            terms[f"sum_{kind}"] = self._term(claims.policy[at], groups, y[at], claims.devices[at])
+        devices = claims.devices[known]
+        terms["size"] = self._term(
+            claims.policy[known], [classes.of_claim[known], devices], 0 * devices, devices
+        )
+        return terms
+
+    def _total_terms(self, totals: np.ndarray) -> dict[str, Term]:
+        at = np.flatnonzero(totals > 0)
+        y = np.log(totals[at])
+        self.constant[at] -= y
+        groups = [
+            self.classes.of_policy[at],
+            octave(y, self.effort),
+            self.exposure[at],
+            self.held[at],
+        ]
+        # The sign of the exposure carries ``held`` through to the nodes.
+        term = self._term(at, groups, y, np.where(self.held[at], -1, 1) * self.exposure[at])
+        points = term.points._replace(count=np.abs(term.points.count), held=term.points.count < 0)
+        return {"total": Term(points, term.weights)}
+
+    def parts(self, parameters: Mapping[str, Any]) -> tuple[dict[str, Any], Any, Any, Any]:
+        """The terms' log values, each cell's log rate of attacks and rate of claims, and the
+        number of values that cannot be trusted."""
+        answers = self._ask(parameters)
+        values = {kind: value for kind, (value, _) in answers.items()}
+        lost = {kind: flags for kind, (_, flags) in answers.items()}
+        at_deductible = values["survival"][self._censored :]
+        values["survival"], lost["survival"] = (
+            x["survival"][: self._censored] for x in (values, lost)
+        )
+        matrix = self._reported
+        reported = jax.ops.segment_sum(
+            matrix.data * at_deductible[matrix.col], self._cut[matrix.row], len(self.example)
+        )
+        rate = by_segment(parameters.get("rate", 1.0), self.segment[self.example])
+        log_rate = jnp.where(self.held[self.example], 0.0, jnp.log(rate))
+        return (
+            values,
+            log_rate,
+            jnp.exp(log_rate + reported),
+            sum(flags.sum() for flags in lost.values()),
+        )
+
+    def history(self) -> sparse.coo_array:
+        """Policyholders by cells: the exposure that each has had."""
+        shape = (self.holder.max() + 1, len(self.example))
+        return sparse.csr_array((self.counted, (self.holder, self.cell)), shape).tocoo()
+
+    def __call__(self, parameters: Mapping[str, Any]) -> jax.Array:
+        values, log_rate, cell_rate, _ = self.parts(parameters)
+        total = self.constant.sum() + log_rate @ np.bincount(self.cell, self.counts)
+        total += sum(values[kind] @ term.weights.sum(0) for kind, term in self.terms.items())
+        if "frailty" not in parameters:
+            return total - cell_rate @ np.bincount(self.cell, self.counted)
+        history, shape = self.history(), 1 / parameters["frailty"]
+        expected = jax.ops.segment_sum(
+            history.data * cell_rate[history.col], history.row, history.shape[0]
+        )
+        counts = np.bincount(self.holder, self.counts)
+        seen, times = np.unique(counts, return_counts=True)
+        total += (gammaln(shape + seen) - gammaln(shape) - seen * jnp.log(shape)) @ times
+        return total - (shape + counts) @ jnp.log1p(expected / shape)
+
+    def over_draws(self, draws: Mapping[str, Any]) -> tuple[dict[str, Any], Any, Any, Any]:
+        """`parts` for each draw along a first axis, on the host."""
+        if "compiled" not in vars(self):
+            self.compiled = jax.jit(self.parts)
+        count = len(next(iter(draws.values())))
+        found = [
+            self.compiled({k: np.asarray(v[at], float) for k, v in draws.items()})
+            for at in range(count)
+        ]
+        return jax.tree.map(lambda *x: np.stack(x), *found)
+
+    def pointwise(self, draws: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+        """Draws by policyholders, and how many values of each draw cannot be trusted."""
+        values, log_rate, cell_rate, lost = self.over_draws(draws)
+        owner = sparse.csr_array(
+            (np.ones(len(self.holder)), (self.holder, np.arange(len(self.holder))))
+        )
+        claims = sparse.csr_array((self.counts, (self.holder, self.cell)))
+        total = (owner @ self.constant)[:, None] + claims @ log_rate.T
+        total += sum((owner @ term.weights) @ values[kind].T for kind, term in self.terms.items())
+        expected = self.history().tocsr() @ cell_rate.T
+        if "frailty" not in draws:
+            return (total - expected).T, lost
+        shape, counts = 1 / np.asarray(draws["frailty"])[None, :], (owner @ self.counts)[:, None]
+        total += special.gammaln(shape + counts) - special.gammaln(shape) - counts * np.log(shape)
+        return (total - (shape + counts) * np.log1p(expected / shape)).T, lost
+
+
+def likelihood(data: Observations, effort: Effort) -> Likelihood:
+    if effort not in data._cache:
+        data._cache[effort] = Likelihood(data, effort)
+    return data._cache[effort]
+
+
+def reference(data: Observations, effort: Effort) -> Likelihood:
+    """The same likelihood on other octaves, with more terms and more nodes."""
+    return likelihood(
+        data, effort._replace(terms=2 * effort.terms, nodes=2 * effort.nodes, shift=0.37)
+    )
+
+
+def harder(effort: Effort, lost: bool) -> Effort | None:
+    """The next effort: with longer series if some value was lost, else only finer."""
+    later = EFFORTS[EFFORTS.index(effort) + 1 :]
+    useful = [
+        e
+        for e in later
+        if (
+            e.series > effort.series
+            if lost
+            else e.terms > effort.terms and e.series >= effort.series
+        )
+    ]
+    return useful[0] if useful else None
+
+
+def log_likelihood(
+    data: Observations,
+    parameters: Mapping[str, Any],
+    *,
+    pointwise: bool = False,
+    refinement: int = 0,
+) -> Any:
+    """The log-likelihood of ``data`` at values for each name in ``data.fitted``.
+
+    A value is a scalar, or a vector over ``data.segments``. Adding ``frailty`` gives each
+    policyholder a gamma factor of that variance. With ``pointwise`` the result has a value for
+    each of ``data.policy_ids``. Concrete values are refined until the result is right to 1e-4 a
+    claim. Traced ones are computed at ``refinement``, from 0 to 4, and need JAX's 64-bit mode.
+    """
+    if missing := [name for name in data.fitted if name not in parameters]:
+        raise InputError(f"The log-likelihood needs values for {listing(missing)}.")
+    if "frailty" in parameters and data._totals is not None:
+        raise InputError(
+            "Frailty needs a claims table: totals do not say how many attacks a firm had."
+        )
+    effort: Effort | None = EFFORTS[refinement]
+    if is_traced(parameters):
+        if pointwise or not jax.config.read("jax_enable_x64"):
+            raise InputError(
+                'A traced log-likelihood is a total, and needs jax.config.update("jax_enable_x64", True).'
+            )
+        return likelihood(data, EFFORTS[refinement])(parameters)
+    draws = {name: np.asarray(value, float)[None] for name, value in parameters.items()}
+    with jax.enable_x64(True), jax.core.eval_context():
+        while effort is not None:
+            rough, _ = likelihood(data, effort).pointwise(draws)
+            found, lost = reference(data, effort).pointwise(draws)
+            if not lost.any() and np.abs(found - rough).sum() <= 1e-4 * max(len(data._amounts), 1):
+                break
+            effort = harder(effort, bool(lost.any()))
+        else:
+            warn(
+                "Some claims lie too far out, or on too sharp a peak, for their likelihood to be exact at these values."
+            )
+    return found[0] if pointwise else float(found.sum())

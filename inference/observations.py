@@ -1,0 +1,214 @@
+"""Policies and claims, read, checked and joined: everything that a fit conditions on."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import hashlib
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+import polars as pl
+
+from jaxperc.files.claims import NO_CLAIMS, Claims, open_claims, read_claims
+from jaxperc.files.columns import joinable
+from jaxperc.files.options import Reading, checked
+from jaxperc.files.policies import Policies, PolicyTable
+from jaxperc.files.problems import settle
+from jaxperc.files.sources import is_path
+from jaxperc.files.table import check_columns
+from jaxperc.messages import InputError, listing, notice, warn
+from jaxperc.model.domain import AGGREGATE_TERMS, FITTED
+from jaxperc.model.network import left_out
+
+
+def labels(values: pl.Series) -> tuple[np.ndarray, list[str]]:
+    """Each value's place among the distinct ones, in order of appearance, and those."""
+    distinct = values.unique(maintain_order=True)
+    return values.cast(pl.Enum(distinct)).to_physical().to_numpy().astype(int), distinct.to_list()
+
+
+def segment_names(policies: Policies) -> pl.Series:
+    coded = policies.coded["segment"]
+    return joinable(pl.Series([*coded.items, ""], dtype=pl.String)).gather(
+        policies.codes("segment")
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Observations:
+    """The data of a fit, from `observe`. Pass it to `model` or `log_likelihood`."""
+
+    _policies: Policies
+    _claims: Claims
+    _totals: np.ndarray | None
+    _files: list[Any]
+    _cache: dict[Any, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def policy_ids(self) -> list[str]:
+        """The policyholders, in the order of a pointwise log-likelihood."""
+        return self._holders[1]
+
+    @property
+    def segments(self) -> list[str]:
+        """The rating classes, in the order of a parameter that varies by class. Empty if one."""
+        return self._segments[1] if len(self._segments[1]) > 1 else []
+
+    @functools.cached_property
+    def fitted(self) -> tuple[str, ...]:
+        """Which of rate, p, q, cost_mean and cost_sd some policy leaves out."""
+        return tuple(
+            name
+            for name in FITTED
+            if (np.isnan(self._policies.column(name)) & self._uses(name)).any()
+        )
+
+    @functools.cached_property
+    def held(self) -> dict[str, Any]:
+        """The values given for every policy; "by policy" where they differ."""
+        held: dict[str, Any] = {}
+        for name in FITTED:
+            values = np.unique(self._policies.column(name)[self._uses(name)])
+            if name not in self.fitted and len(values):
+                held[name] = float(values[0]) if len(values) == 1 else "by policy"
+        families = set(self._families)
+        return held | {"cost_family": str(families.pop()) if len(families) == 1 else "by policy"}
+
+    def _uses(self, name: str) -> np.ndarray:
+        uses = self._policies.coded["network"].map(
+            lambda net: name == "rate" or name in left_out(net), True
+        )
+        return np.broadcast_to(uses, len(self._policies))
+
+    @functools.cached_property
+    def _families(self) -> np.ndarray:
+        return np.broadcast_to(
+            self._policies.coded["cost_family"].map(str, "lognormal"), len(self._policies)
+        )
+
+    @functools.cached_property
+    def _holders(self) -> tuple[np.ndarray, list[str]]:
+        return labels(joinable(self._policies.keys["policy_id"]))
+
+    @functools.cached_property
+    def _segments(self) -> tuple[np.ndarray, list[str]]:
+        return labels(segment_names(self._policies))
+
+    @functools.cached_property
+    def _amounts(self) -> np.ndarray:
+        amounts = self._claims.loss if self._totals is None else self._totals
+        return amounts[amounts > 0]
+
+    def _digest(self) -> str:
+        policies, digest = self._policies, hashlib.sha256()
+        parts = [policies.column(name) for name in sorted(policies.numbers)] + [*self._claims[:-1]]
+        for name in ("offspring", "source_depth", "network"):
+            parts += [policies.codes(name), *jax.tree.leaves(policies.coded[name].items)]
+        for part in [*parts, self._holders[0], self._segments[0]]:
+            digest.update(np.nan_to_num(np.asarray(part, "<f8"), nan=-1.0).tobytes())
+        trees = [net.parent for net in policies.coded["network"].items if net is not None]
+        digest.update(
+            repr(
+                (
+                    sorted(policies.numbers),
+                    self.policy_ids,
+                    self.segments,
+                    self.held,
+                    self._claims.net,
+                    trees,
+                )
+            ).encode()
+        )
+        return digest.hexdigest()
+
+    def __repr__(self) -> str:
+        claims = "totals only" if self._totals is not None else f"{len(self._claims.loss):,} claims"
+        return f"Observations({len(self._policies):,} policy periods, {claims})"
+
+
+def observe(
+    policies: Any,
+    claims: Any = None,
+    *,
+    claims_sheet: str | None = None,
+    **reading: Unpack[Reading],
+) -> Observations:
+    """Read and check a policy table and its claims. With no claims, ``total_loss`` is used."""
+    options = checked(reading)
+    book = PolicyTable(policies, options, FITTED)
+    tables = [book.table]
+    if claims is not None:
+        tables.append(open_claims(claims, {**options, "sheet": claims_sheet}))
+    elif "total_loss" not in book.names:
+        raise InputError(
+            f"{book.table.source} has no total_loss column, and no claims table is given. Give one of "
+            "them. If there were no claims at all, say so with --set total_loss=0."
+        )
+    check_columns(options, *tables)
+    if "frailty" in book.names:
+        raise InputError(
+            "A fit cannot hold frailty at a given value: leave it out, and fit it with --frailty."
+        )
+    (rows,) = book.chunks(whole=True)
+    found, totals = NO_CLAIMS, None
+    if claims is not None:
+        found = read_claims(tables[1], rows, book.table)
+    else:
+        idle = ((rows.column("exposure") == 0) | (rows.column("rate") == 0)) & (
+            rows.column("total_loss") > 0
+        )
+        book.table.problems.add(
+            rows.rows[idle],
+            "total_loss",
+            lambda _: (
+                "a policy with an exposure or a rate of 0 cannot have a loss: mend one of them"
+            ),
+        )
+        book.table.problems.skipped += int(idle.sum())
+        known = ~np.isnan(rows.column("total_loss"))
+        if not known.all():
+            notice(
+                f"{(~known).sum():,} policies have a blank total_loss, which is unknown: they are left out."
+            )
+        rows = rows.take(np.flatnonzero(known & ~idle))
+        totals = rows.column("total_loss")
+    settle(*(table.problems for table in tables))
+    if not len(rows):
+        raise InputError(
+            f"{book.table.source} has no usable policy left. Mend the rows listed, or give their losses."
+        )
+    data = Observations(rows, found, totals, [*book.files, *([claims] if is_path(claims) else [])])
+    _check_costs(data)
+    if claims is not None and "total_loss" in book.names:
+        notice("total_loss is not used, since there is a claims table.")
+    if found.net and (aggregate := [name for name in AGGREGATE_TERMS if name in book.names]):
+        warn(
+            f"The fit takes paid amounts to be before {listing(aggregate)}. Mark as open any claim that they cut."
+        )
+    if found.net and not book.names & {"deductible", "limit", "share"}:
+        warn(
+            "The claims are paid amounts, but the policies have no deductible, limit or share: they are fitted as ground-up."
+        )
+    return data
+
+
+def _check_costs(data: Observations) -> None:
+    """A fixed cost gives amounts no density, so they can only stand for counts of devices."""
+    policies = data._policies
+    own = policies.coded["network"].map(
+        lambda net: bool(((net.cost_sd == 0) & (net.cost_mean != 0)).any()), False
+    )
+    fixed = (policies.column("cost_sd") == 0) & (data._totals is not None)
+    if len(data._amounts) and np.any(own | fixed):
+        raise InputError(
+            "These amounts cannot be fitted with a cost_sd of 0. Give a cost_sd above 0, or let it be fitted."
+        )
+    free = policies.coded["network"].map(
+        lambda net: bool(((net.cost_mean == 0) & (net.source_weight > 0)).any()), False
+    )
+    if np.any(free):
+        raise InputError(
+            "A fit needs every attack to cost something: give each possible source a cost_mean above 0."
+        )

@@ -1,0 +1,135 @@
+"""Weak default priors, and how a user replaces them."""
+
+from __future__ import annotations
+
+import json
+import re
+import tomllib
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxperc.files.problems import quoted
+from jaxperc.files.sources import is_path, read_bytes
+from jaxperc.files.text import to_utf8
+from jaxperc.messages import InputError, listing
+
+POOLED = ("rate", "p", "q", "cost_mean")
+NAMES = (*POOLED, "cost_sd", "cost_cv", "frailty", *(f"{name}_spread" for name in POOLED))
+_UNKNOWN_COST = 1e4
+_FAMILIES = {
+    "Beta": ("a", "b"),
+    "Uniform": ("low", "high"),
+    "LogNormal": ("log_median", "sigma"),
+    "Gamma": ("shape", "rate"),
+    "HalfNormal": ("scale",),
+    "Exponential": ("rate",),
+}
+
+
+class Prior(NamedTuple):
+    """A prior that can be written to a file and drawn without NumPyro."""
+
+    family: str
+    arguments: tuple[float, ...]
+
+    def __str__(self) -> str:
+        return f"{self.family}({', '.join(map(repr, self.arguments))})"
+
+    def numpyro(self) -> Any:
+        import numpyro.distributions
+
+        return getattr(numpyro.distributions, self.family)(*self.arguments)
+
+    def scipy(self) -> Any:
+        from scipy import stats
+
+        first, last = self.arguments[0], self.arguments[-1]
+        return {
+            "Beta": lambda: stats.beta(first, last),
+            "Uniform": lambda: stats.uniform(first, last - first),
+            "LogNormal": lambda: stats.lognorm(last, scale=np.exp(first)),
+            "Gamma": lambda: stats.gamma(first, scale=1 / last),
+            "HalfNormal": lambda: stats.halfnorm(scale=first),
+            "Exponential": lambda: stats.expon(scale=1 / first),
+        }[self.family]()
+
+
+def parse_prior(name: str, given: Any) -> Prior:
+    """Read ``Beta(2, 8)``, or take a NumPyro distribution of one of the same families."""
+    usage = listing(f"{family}({', '.join(names)})" for family, names in _FAMILIES.items())
+    if name not in NAMES:
+        raise InputError(f"there is no prior for {quoted(name)}: use {listing(NAMES, 20)}")
+    if (family := type(given).__name__) in _FAMILIES and hasattr(given, "log_prob"):
+        fields = {
+            "Beta": ("concentration1", "concentration0"),
+            "LogNormal": ("loc", "scale"),
+            "Gamma": ("concentration", "rate"),
+        }
+        given = Prior(
+            family, tuple(float(getattr(given, f)) for f in fields.get(family, _FAMILIES[family]))
+        )
+    found = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", str(given))
+    family = next((f for f in _FAMILIES if found and f.lower() == found[1].lower()), "")
+    try:
+        arguments = tuple(float(part) for part in found[2].split(",")) if found else ()
+    except ValueError:
+        arguments = ()
+    if not family or len(arguments) != len(_FAMILIES[family]) or not np.isfinite(arguments).all():
+        raise InputError(f"the prior of {name} is {quoted(given)}: write one of {usage}")
+    free = family in ("LogNormal", "Uniform")
+    if min(arguments[free:]) <= 0 or (family == "Uniform" and not 0 <= arguments[0] < arguments[1]):
+        raise InputError(
+            f"the prior of {name} is {given}: give positive arguments, and bounds in order"
+        )
+    if name in ("p", "q") and not (family == "Beta" or (family == "Uniform" and arguments[1] <= 1)):
+        raise InputError(
+            f"{name} is a probability: give it a Beta prior, or a Uniform one inside 0 to 1"
+        )
+    return Prior(family, arguments)
+
+
+def read_priors(source: Any) -> dict[str, Prior]:
+    """The user's priors, from a mapping, or from a TOML or JSON file of ``p = "Beta(2, 8)"`` lines."""
+    where, table = "priors", source or {}
+    if is_path(source):
+        where = str(source)
+        text = re.sub(r"\r+\n?", "\n", to_utf8(where, read_bytes(source), None).decode())
+        try:
+            table = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(
+                f'{where}: {error}. Write a line for each prior, such as p = "Beta(2, 8)".'
+            ) from None
+        if not table:
+            raise InputError(
+                f'{where} holds no prior. Write a line for each, such as p = "Beta(2, 8)".'
+            )
+    if not isinstance(table, Mapping):
+        raise InputError(f"{where}: give a file, or a mapping from names to priors.")
+    priors, problems = {}, []
+    for name, given in table.items():
+        try:
+            priors[name] = parse_prior(name, given)
+        except InputError as error:
+            problems.append(f"{where}: {error}.")
+    if {"cost_sd", "cost_cv"} <= table.keys():
+        problems.append(f"{where}: cost_sd and cost_cv say the same thing. Keep one.")
+    if problems:
+        raise InputError(problems)
+    return priors
+
+
+def default_priors(amounts: np.ndarray) -> dict[str, Prior]:
+    """Money enters through the median amount alone, so no answer depends on the currency."""
+    typical = np.median(amounts) if len(amounts) else _UNKNOWN_COST
+    return {
+        "rate": Prior("LogNormal", (-1.5, 2.5)),
+        "p": Prior("Beta", (1.0, 1.0)),
+        "q": Prior("Beta", (1.0, 1.0)),
+        "cost_mean": Prior("LogNormal", (float(np.log(typical)), 2.0)),
+        "cost_cv": Prior("LogNormal", (0.0, 1.0)),
+        "frailty": Prior("LogNormal", (-0.7, 1.5)),
+        **{f"{name}_spread": Prior("Gamma", (2.0, 4.0)) for name in POOLED},
+    }

@@ -1,0 +1,120 @@
+"""`Fit`: the draws, how they were made, and the verdicts on them."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jaxperc.files.output import check_destination, whole_file
+from jaxperc.model.arrays import html_table
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FORMAT_VERSION = 1
+SUFFIXES = (".nc",)
+
+
+class Verdict(NamedTuple):
+    """One judgement of a fit, in words."""
+
+    topic: str
+    passed: bool
+    text: str
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The result of `fit` or `load_fit`. ``tree`` is the file's whole content."""
+
+    tree: xr.DataTree
+
+    def _record(self, name: str) -> Any:
+        return json.loads(self.tree["posterior"].attrs[f"jaxperc_{name}"])
+
+    @property
+    def verdicts(self) -> list[Verdict]:
+        """Convergence first, then what decided each parameter, then the predictive checks."""
+        return [Verdict(*verdict) for verdict in self._record("verdicts")]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the first verdict passed."""
+        return self.verdicts[0].passed
+
+    @property
+    def held(self) -> dict[str, Any]:
+        """The values that were given and not fitted; "by policy" where they differed."""
+        return self._record("held")
+
+    @property
+    def priors(self) -> dict[str, str]:
+        """The priors, as a priors file would write them."""
+        return self._record("priors")
+
+    @property
+    def segments(self) -> list[str]:
+        """The rating classes, in the order of the draws' second axis. Empty if there is one."""
+        posterior = self.tree["posterior"]
+        return (
+            [str(name) for name in posterior["segment"].values]
+            if "segment" in posterior.coords
+            else []
+        )
+
+    @property
+    def draws(self) -> dict[str, np.ndarray]:
+        """Each variable's draws, with the chains joined along the first axis."""
+        variables = self.tree["posterior"].data_vars
+        return {str(name): v.values.reshape(-1, *v.shape[2:]) for name, v in variables.items()}
+
+    def summary(self) -> pl.DataFrame:
+        """A row a parameter: estimate, sd, 5% and 95% points, R-hat and effective sample sizes."""
+        rows = self._record("summary")
+        return pl.DataFrame(
+            rows,
+            schema={name: pl.String if name == "parameter" else pl.Float64 for name in rows[0]},
+        )
+
+    def to_arviz(self) -> Any:
+        """The fit in the installed ArviZ's own container, for ``az.loo``, ``az.plot_trace`` and so on."""
+        import arviz as az
+
+        if int(az.__version__.split(".")[0]) >= 1:
+            return self.tree.copy()
+        return az.InferenceData(
+            **{name: group.to_dataset() for name, group in self.tree.children.items()}
+        )
+
+    def save(self, path: Any) -> None:
+        """Write one NetCDF file, whole or not at all."""
+        check_destination(path, SUFFIXES)
+        # HDF5 does not survive a failed write, so it writes to memory and we write the file.
+        data = self.tree.to_netcdf(engine="h5netcdf")
+        with whole_file(path) as partial:
+            partial.write_bytes(data)
+
+    def _verdict_rows(self) -> list[tuple[str, str, str]]:
+        return [
+            ("ok" if passed else "FAILED", topic, text) for topic, passed, text in self.verdicts
+        ]
+
+    def __repr__(self) -> str:
+        with pl.Config(tbl_rows=40, tbl_hide_column_data_types=True, tbl_hide_dataframe_shape=True):
+            return "\n".join(
+                [str(self.summary()), *("{}, {}: {}".format(*row) for row in self._verdict_rows())]
+            )
+
+    def _repr_html_(self) -> str:
+        table = self.summary()
+        rows = [
+            [name, *("" if v is None else f"{v:.4g}" for v in values)]
+            for name, *values in table.iter_rows()
+        ]
+        return html_table("Verdicts", self._verdict_rows()) + html_table(
+            "Estimates", [table.columns, *rows]
+        )

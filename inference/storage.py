@@ -1,0 +1,94 @@
+"""The fit file: one ArviZ NetCDF file, with a format version and a checksum, and no pickle."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import json
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import jaxperc
+from jaxperc.files.sources import read_bytes
+from jaxperc.inference.result import FORMAT_VERSION, Fit
+from jaxperc.messages import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_VERSION = "jaxperc_format_version"
+_CHECKSUM = "jaxperc_checksum"
+
+
+def _checksum(tree: xr.DataTree) -> str:
+    """Of all that pricing reads. HDF5 checks its own structure, but not the numbers."""
+    digest = hashlib.sha256()
+    for group in ("posterior", "experience"):
+        if group in tree.children:
+            for name, variable in sorted(
+                tree[group].variables.items(), key=lambda item: str(item[0])
+            ):
+                values = variable.values
+                numeric = values.dtype.kind in "fiu"
+                digest.update(str(name).encode())
+                digest.update(
+                    np.asarray(values, "<f8").tobytes()
+                    if numeric
+                    else json.dumps([*map(str, values)]).encode()
+                )
+    records = {
+        k: str(v)
+        for k, v in tree["posterior"].attrs.items()
+        if k.startswith("jaxperc_") and k != _CHECKSUM
+    }
+    digest.update(json.dumps(records, sort_keys=True).encode())
+    return digest.hexdigest()
+
+
+def assemble_fit(groups: Mapping[str, xr.Dataset], records: Mapping[str, Any]) -> Fit:
+    import xarray as xr
+
+    tree = xr.DataTree.from_dict(dict(groups))
+    attrs = tree["posterior"].attrs
+    attrs.update({f"jaxperc_{name}": json.dumps(value) for name, value in records.items()})
+    attrs.update(
+        {
+            _VERSION: FORMAT_VERSION,
+            "jaxperc_version": jaxperc.__version__,
+            "inference_library": "numpyro",
+        }
+    )
+    attrs[_CHECKSUM] = _checksum(tree)
+    return Fit(tree)
+
+
+def load_fit(path: Any) -> Fit:
+    """Open a fit saved by this release or any earlier one."""
+    data = read_bytes(path)
+    remedy = "Give a file written by jaxperc fit."
+    if not data.startswith(b"\x89HDF"):
+        raise InputError(f"{path} is not a NetCDF file. {remedy}")
+    import xarray as xr
+
+    try:
+        with xr.open_datatree(io.BytesIO(data), engine="h5netcdf") as opened:
+            tree = opened.load()
+        ours = "posterior" in tree.children and _VERSION in tree["posterior"].attrs
+        version = int(tree["posterior"].attrs[_VERSION]) if ours else 0
+    except Exception as error:  # HDF5 reports damage through many kinds of error
+        raise InputError(
+            f"{path} is damaged ({type(error).__name__}). Restore it, or fit again."
+        ) from None
+    if version < 1:
+        raise InputError(f"{path} is a NetCDF file, but not a jaxperc fit. {remedy}")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, from a later release. Upgrade jaxperc."
+        )
+    if tree["posterior"].attrs.get(_CHECKSUM) != _checksum(tree):
+        raise InputError(
+            f"{path} is damaged or was edited: its draws do not match its checksum. Restore it, or fit again."
+        )
+    return Fit(tree)

@@ -1,0 +1,3 @@
+from jaxperc.cli.main import main
+
+main()

@@ -1,0 +1,305 @@
+"""`price`: a book's table in, a row of premiums a policy out, and the book's total."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+import polars as pl
+
+from jaxperc.book.groups import split
+from jaxperc.book.source import Book, key_names
+from jaxperc.book.totals import Sums, Total
+from jaxperc.files.columns import as_key, joinable
+from jaxperc.files.options import Reading
+from jaxperc.files.output import TABLES, Spool, check_destination, write_table
+from jaxperc.files.policies import Policies
+from jaxperc.files.sources import is_path
+from jaxperc.messages import InputError, Progress, listing, silent, warn
+from jaxperc.model.arrays import html_table
+from jaxperc.model.distribution import check_level
+from jaxperc.model.domain import DIFFERENTIATED, TERMS
+from jaxperc.model.placement import Placement
+from jaxperc.model.refine import TOLERANCE, shortfall
+from jaxperc.pricing import portfolio
+from jaxperc.pricing.batch import Draws, Request, price_rows
+from jaxperc.pricing.premium import INFINITE
+from jaxperc.pricing.principles import LEVEL, PRINCIPLES, check_loading, check_principle
+from jaxperc.pricing.rows import Rows
+
+__all__ = ["Prices", "Pricer", "Total", "price", "request"]
+
+_BASE = ("size_mean", "size_second_moment", "loss_mean", "loss_sd", "premium")
+_WARNINGS = {
+    "infinite": "Moments are infinite, or overflow, for {}. " + INFINITE,
+    "remote": "The cover of {} pays less than 1e-10 of the ground-up loss. Such a figure is right "
+    "to about 1e-13 of that loss, not to 1e-4 of itself.",
+}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Prices:
+    """The result of `price`."""
+
+    table: pl.DataFrame | None
+    """A row a policy, in the book's order. None if it was written to ``output``."""
+    total: Total
+
+    def __repr__(self) -> str:
+        return f"{self.total}\n{self.table}"
+
+    def _repr_html_(self) -> str:
+        rows = [
+            (name, value) for name, value in vars(self.total).items() if value not in (None, {})
+        ]
+        return html_table("The book", rows) + (
+            "" if self.table is None else self.table._repr_html_()
+        )
+
+
+class Pricer:
+    """One run over a book. Without a tail it keeps nothing of a chunk but sums."""
+
+    def __init__(self, book: Book, request: Request, place: Placement, progress: Progress) -> None:
+        if request.gradients:
+            terms = (name for name in (*TERMS, "share") if name in book.table.names)
+            request = dataclasses.replace(request, gradients=(*DIFFERENTIATED, *terms))
+        self.book, self.request, self.place, self.progress = book, request, place, progress
+        self.names = [*_BASE, *(f"d_{name}" for name in request.gradients)]
+        self.names += ["value_at_risk", "tail_value_at_risk"] * (request.tail is not None)
+        self.names += ["premium_low", "premium_high"] * (
+            book.carried is not None and request.interval
+        )
+        self._repeated = self._repeated_firms()
+        self.sums = Sums(book.carried.count if book.carried else 1, len(self._repeated))
+        self.added = dict.fromkeys(
+            (name for name in self.names if name == "premium" or name[:2] == "d_"), 0.0
+        )
+        self.done, self._error = 0, 0.0
+        self._flagged: dict[str, tuple[list[str], int]] = {}
+
+    def _repeated_firms(self) -> pl.Series:
+        table, carried = self.book.table, self.book.carried
+        frail = "frailty" in table.names or (carried is not None and carried.frailty)
+        if not (frail and {"policy_id", "period"} <= table.table.places.keys()):
+            return pl.Series([], dtype=pl.String)
+        ids = pl.concat(
+            joinable(as_key(frame["policy_id"])) for frame, _ in table.table.raw(["policy_id"])
+        )
+        return ids.filter(ids.is_duplicated()).drop_nulls().unique(maintain_order=True)
+
+    def firms(self, policies: Policies) -> np.ndarray | None:
+        if not len(self._repeated):
+            return None
+        numbers = np.arange(len(self._repeated))
+        return (
+            joinable(policies.keys["policy_id"])
+            .replace_strict(self._repeated, numbers, default=-1)
+            .to_numpy()
+        )
+
+    def _advance(self, count: int) -> None:
+        self.done += count
+        self.progress("Pricing", self.done, self.book.height)
+
+    def _flag(self, kind: str, policies: Policies, rows: np.ndarray) -> None:
+        if len(rows):
+            names, count = self._flagged.get(kind, ([], 0))
+            self._flagged[kind] = (names + key_names(policies, rows))[:10], count + len(rows)
+
+    def chunk(self, policies: Policies, groups: list[Rows]) -> pl.DataFrame:
+        columns: dict[str, np.ndarray] = {}
+        firm = self.firms(policies)
+        for rows in groups:
+            found = price_rows(
+                rows, self.request, self.place, self.sums.observer(rows, firm), self._advance
+            )
+            if rows.draws == 1 and "premium_low" in self.names:
+                found["premium_low"] = found["premium_high"] = found["premium"]
+                self.sums.premium += found["premium"].sum()
+            if not (found["loss_sd"].max() < np.inf and found["size_second_moment"].max() < np.inf):
+                self._flag(
+                    "infinite",
+                    policies,
+                    rows.position[~np.isfinite(found["loss_sd"] + found["size_second_moment"])],
+                )
+            if "error" in found:
+                self._error = max(self._error, found["error"].max())
+                self._flag("rough", policies, rows.position[found["error"] > TOLERANCE])
+                remote = (
+                    (found["loss_mean"] > 0)
+                    & (found["loss_mean"] < 1e-10 * found["ground_up"])
+                    & np.isfinite(found["ground_up"])
+                )
+                self._flag("remote", policies, rows.position[remote])
+            for name in self.names:
+                values = found[name] if name in found else _absent(name, rows)
+                if name in self.added:
+                    self.added[name] += (
+                        float(np.sum(values)) if name in found else float(np.nansum(values))
+                    )
+                if len(groups) == 1:
+                    columns[name] = values
+                else:
+                    columns.setdefault(name, np.empty(len(policies)))[rows.position] = values
+        frame = pl.DataFrame({**policies.keys, **columns})
+        return frame.with_columns(pl.col(n).fill_nan(None) for n in self.names if n[:2] == "d_")
+
+    def finish(self) -> Total:
+        for kind, (names, count) in self._flagged.items():
+            rows = "policies " + listing(names, count=count)
+            warn(
+                shortfall(np.array([self._error]), rows)
+                if kind == "rough"
+                else _WARNINGS[kind].format(rows)
+            )
+        if self.sums.tied_roughly:
+            warn(
+                "The book's sd is approximate: some firms have a frailty, aggregate terms and several periods. Price one period."
+            )
+        gradients = {name[2:]: value for name, value in self.added.items() if name != "premium"}
+        with np.errstate(invalid="ignore"):
+            return self.sums.total(
+                self.done, self.added["premium"], gradients, self.request.interval
+            )
+
+    def sd_shares(self, policies: Policies, groups: list[Rows], sd: float) -> np.ndarray:
+        """Euler's shares of the total's sd: each row's covariance with the total, over that sd."""
+        shares, firm = np.zeros(len(policies)), self.firms(policies)
+        for rows in groups:
+
+            def observe(each: Draws, rows: Rows = rows) -> None:
+                shares[rows.position[each.index]] = self.sums.covariances(rows, firm, each) / sd
+
+            with np.errstate(invalid="ignore"):
+                price_rows(
+                    rows, Request("fair", interval=False), self.place, observe, lambda count: None
+                )
+        return shares
+
+    def tail(self, groups: list[Rows], total: Total) -> portfolio.BookTail | None:
+        if self.sums.tied.any():
+            warn(
+                "The book's own VaR and TVaR are left out: a firm's frailty ties its periods together. Price one period."
+            )
+            return None
+        assert self.request.tail is not None
+        with np.errstate(invalid="ignore"):
+            floor = float((self.sums.smooth_mean - 10 * np.sqrt(self.sums.smooth_variance)).min())
+        found = portfolio.book_tail(
+            groups,
+            self.request.tail,
+            total.loss_mean,
+            total.loss_sd,
+            floor,
+            self.place,
+            self.progress,
+        )
+        if not found.error <= portfolio.TOLERANCE:
+            warn(
+                shortfall(
+                    np.array([found.error]), "the book's own VaR and TVaR", portfolio.TOLERANCE
+                )
+            )
+        return found
+
+
+def _absent(name: str, rows: Rows) -> np.ndarray:
+    """The gradient by something that a row lacks: a blank for a network's offspring, else 0."""
+    return np.full(len(rows), np.nan if name.startswith("d_offspring") else 0.0)
+
+
+def request(
+    principle: str, loading: float, tail: float | None, precision: str = "float64", **rest: Any
+) -> Request:
+    if precision not in ("float64", "float32"):
+        raise InputError(f"There is no precision {precision!r}: use float64 or float32.")
+    level = LEVEL if tail is None else float(check_level(tail))
+    return Request(
+        check_principle(principle),
+        float(check_loading(loading)),
+        None if tail is None else level,
+        precision=precision,
+        level=level,
+        **rest,
+    )
+
+
+def price_into(
+    spool: Spool, book: Book, wanted: Request, place: Placement, progress: Progress
+) -> Total:
+    pricer, kept = Pricer(book, wanted, place, progress), []
+    for policies in book.chunks():
+        groups = list(split(policies, book.carried))
+        frame = pricer.chunk(policies, groups)
+        if wanted.tail is None:
+            spool.add(frame)
+        else:
+            kept.append((policies, groups, frame))
+    total = pricer.finish()
+    if wanted.tail is None:
+        return total
+    for policies, groups, frame in kept:
+        shares = (
+            pricer.sd_shares(policies, groups, total.loss_sd)
+            if total.loss_sd
+            else np.zeros(len(policies))
+        )
+        spool.add(frame.with_columns(sd_share=shares))
+    tail = pricer.tail([rows for _, groups, _ in kept for rows in groups], total)
+    if tail is None:
+        return total
+    return dataclasses.replace(
+        total,
+        value_at_risk=float(tail.value_at_risk),
+        tail_value_at_risk=float(tail.tail_value_at_risk),
+    )
+
+
+def price(
+    book: Any,
+    *,
+    output: Any = None,
+    principle: str = "std",
+    loading: float = 0.1,
+    gradients: bool = False,
+    tail: float | None = None,
+    posterior: Any = None,
+    draws: int | None = None,
+    interval: bool = True,
+    device: Any = None,
+    precision: str = "float64",
+    progress: Progress = silent,
+    **reading: Unpack[Reading],
+) -> Prices:
+    """Price every policy of a table: a path, or a pandas or Polars frame.
+
+    ``posterior`` is a `Fit` or its path, and supplies what the book leaves out; ``draws`` is how
+    many of its draws to use. With ``output``, a path or a binary stream for CSV, the table is
+    written and not returned, so that the book need not fit in memory.
+
+    >>> book = {"rate": [4], "p": [0], "q": [0], "cost_mean": [100], "cost_sd": [0]}
+    >>> price(book, set={"offspring": "2:1", "radius": 1}).total.premium
+    420.0
+    """
+    wanted = request(
+        principle, loading, tail, precision, gradients=DIFFERENTIATED * gradients, interval=interval
+    )
+    writes = output is not None and jax.process_index() == 0
+    if writes and is_path(output):
+        check_destination(output, TABLES, filter(is_path, (book, posterior)))
+    place = Placement(device)
+    needs_law = tail is not None or PRINCIPLES[wanted.principle].of_moments is None
+    source = Book(book, posterior, draws, needs_law, reading)
+    spool = Spool(output if is_path(output) else None, spill=output is not None)
+    try:
+        total = price_into(spool, source, wanted, place, progress)
+        if writes and is_path(output):
+            check_destination(output, TABLES, source.table.files)
+        if writes:
+            write_table(spool.frame(), output)
+        return Prices(spool.frame().collect() if output is None else None, total)
+    finally:
+        spool.close()

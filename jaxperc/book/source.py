@@ -1,0 +1,102 @@
+"""Open a book with its fit, and say what each supplies."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxperc.files.options import Reading, checked
+from jaxperc.files.policies import Policies, PolicyTable
+from jaxperc.files.problems import quoted, settle
+from jaxperc.files.sources import is_path
+from jaxperc.files.table import check_columns
+from jaxperc.inference.carry import Carried
+from jaxperc.inference.observations import segment_names
+from jaxperc.inference.result import Fit
+from jaxperc.inference.storage import load_fit
+from jaxperc.messages import InputError, listing, notice, warn
+from jaxperc.model.domain import FITTED, TERMS
+
+GRID_DRAWS = 200
+
+
+class Book:
+    """A policy table and, if there is one, the fit that completes it."""
+
+    def __init__(
+        self, source: Any, posterior: Any, draws: int | None, needs_law: bool, reading: Reading
+    ) -> None:
+        if draws is not None and draws < 2:
+            raise InputError(f"--draws is {draws}: give 2 or more.")
+        if not (posterior is None or is_path(posterior) or isinstance(posterior, Fit)):
+            raise InputError("posterior must be a Fit, or the path of a saved one.")
+        options = checked(reading)
+        self.table = PolicyTable(source, options)
+        check_columns(options, self.table.table)
+        self.fit: Fit | None = load_fit(posterior) if is_path(posterior) else posterior
+        self.carried = None
+        if self.fit is not None:
+            needs_law = needs_law or bool(self.table.names & set(TERMS))
+            self.carried = Carried(self.fit, draws or (GRID_DRAWS if needs_law else None))
+            self.table.optional = self.carried.names
+            self.table.files += [posterior] if is_path(posterior) else []
+            if "cost_family" not in self.carried.held and "cost_family" not in self.table.names:
+                raise InputError(
+                    "The fit used several cost families. Give the book a cost_family column."
+                )
+        self.table.check_complete()
+        self.height = self.table.table.height
+        self._unseen: set[str] = set()
+
+    def chunks(self) -> Iterator[Policies]:
+        """Valid rows. After a problem it only looks for more, and then raises them all."""
+        problems, count = self.table.table.problems, 0
+        for policies in self.table.chunks():
+            if not problems.fatal and len(policies):
+                if not count:
+                    self._introduce()
+                if self.carried is not None and self.carried.segments:
+                    self._unseen |= set(segment_names(policies).unique()) - set(
+                        self.carried.segments
+                    )
+                count += len(policies)
+                yield policies
+        settle(problems)
+        if not count:
+            raise InputError(f"{problems.source} has no valid policy left. Mend the rows listed.")
+        if self._unseen:
+            names = listing(quoted(name) if name else "(blank)" for name in sorted(self._unseen))
+            warn(
+                f"The fit has not seen these segments: {names}. They are priced as new classes, with wider uncertainty."
+            )
+
+    def _introduce(self) -> None:
+        if self.fit is None or (carried := self.carried) is None:
+            return
+        given = [name for name in (*FITTED, "cost_family") if name in self.table.names]
+        fitted = [
+            name for name in (*FITTED, "frailty") if name in carried.draws and name not in given
+        ]
+        held = [f"{name} = {value}" for name, value in carried.held.items() if name not in given]
+        notice(
+            f"From the fit's draws: {listing(fitted) or 'only what the book leaves blank'}. "
+            f"Held by the fit: {listing(held) or 'nothing'}. Held by the book: {listing(given) or 'nothing'}."
+        )
+        if carried.count < carried.available:
+            notice(
+                f"Using {carried.count:,} of the {carried.available:,} draws, chosen to match their means and "
+                "covariances. --draws changes that."
+            )
+        for verdict in self.fit.verdicts:
+            if not verdict.passed:
+                warn(f"The fit failed its check of {verdict.topic}. {verdict.text}")
+
+
+def key_names(policies: Policies, rows: np.ndarray) -> list[str]:
+    """How a message names some rows of a chunk."""
+    return [
+        f"{quoted(policies.keys['policy_id'][int(at)])} (row {policies.rows[at]})"
+        for at in rows[:10]
+    ]

@@ -1,0 +1,177 @@
+"""What the terminal shows. Every text goes through `plain`, so none of it is markup."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import re
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from rich.box import SIMPLE_HEAD
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, TextColumn, TimeElapsedColumn
+from rich.progress import Progress as Bars
+from rich.table import Table
+from rich.text import Text
+
+from jaxperc.messages import JaxpercWarning, Progress, money
+
+if TYPE_CHECKING:
+    import polars as pl
+
+_CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+_SHOWN_ROWS = 200
+errors = Console(stderr=True, soft_wrap=True, highlight=False)
+
+
+def plain(text: object, style: str = "") -> Text:
+    return Text(_CONTROL.sub(lambda found: ascii(found[0])[1:-1], str(text)), style)
+
+
+def say(text: object, style: str = "") -> None:
+    errors.print(plain(text, style))
+
+
+class _Notices(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+@contextlib.contextmanager
+def messages() -> Iterator[None]:
+    """Print the library's notices and warnings, each once."""
+    logger, handler, seen = logging.getLogger("jaxperc"), _Notices(), set()
+
+    def show(message: Any, category: Any, *rest: Any, **more: Any) -> None:
+        if str(message) not in seen and "compilation cache" not in str(message):
+            seen.add(str(message))
+            say(f"Warning: {message}", "yellow")
+
+    before = logger.level, logger.propagate
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", JaxpercWarning)
+            warnings.showwarning = show
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.level, logger.propagate = before
+
+
+@contextlib.contextmanager
+def progress() -> Iterator[Progress]:
+    """A bar on a terminal. In a log, a line now and then."""
+    columns = (
+        TextColumn("{task.description}"),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+    )
+    tasks: dict[str, Any] = {}
+    lock, last = threading.Lock(), [time.monotonic()]
+    with Bars(
+        *columns,
+        console=errors,
+        transient=True,
+        redirect_stdout=False,
+        disable=not errors.is_terminal,
+    ) as bars:
+
+        def update(stage: str, done: int, total: int) -> None:
+            with lock:
+                new = stage not in tasks
+                if new:
+                    tasks[stage] = bars.add_task(stage)
+                bars.update(tasks[stage], completed=done, total=total)
+                if (
+                    not errors.is_terminal
+                    and time.monotonic() - last[0] > (2 if new else 15)
+                    and done < total
+                ):
+                    last[0] = time.monotonic()
+                    say(f"{stage}: {done:,} of {total:,}")
+
+        yield update
+
+
+def _cell(value: Any) -> Text:
+    return plain("" if value is None else money(value) if isinstance(value, float) else value)
+
+
+def show_table(frame: pl.DataFrame, console: Console | None = None) -> None:
+    """A table that is too wide comes in parts, each with the keys, so that no digit is cut."""
+    console = console or Console(highlight=False)
+    shown = frame.head(_SHOWN_ROWS)
+    cells = {column.name: [_cell(value) for value in column] for column in shown}
+    widths = {
+        name: max(len(name), *(cell.cell_len for cell in column), 0) + 3
+        for name, column in cells.items()
+    }
+    keys = [column.name for column in shown if not column.dtype.is_numeric()]
+    parts: list[list[str]] = [[]]
+    for name in (name for name in cells if name not in keys):
+        if parts[-1] and sum(widths[n] for n in (*keys, *parts[-1], name)) >= console.width:
+            parts.append([])
+        parts[-1].append(name)
+    for part in parts:
+        table = Table(box=SIMPLE_HEAD)
+        for name in keys:
+            table.add_column(name, overflow="fold")
+        for name in part:
+            table.add_column(name, justify="right", no_wrap=True)
+        for row in zip(*(cells[name] for name in (*keys, *part)), strict=True):
+            table.add_row(*row)
+        console.print(table)
+    if frame.height > shown.height:
+        say(
+            f"Showing {shown.height} of {frame.height:,} rows. Use -o FILE, or a pipe, for all of them."
+        )
+
+
+def to_terminal() -> bool:
+    return sys.stdout.isatty()
+
+
+def show_total(total: Any, level: float | None) -> None:
+    say(
+        f"Book of {total.policies:,} polic{'y' if total.policies == 1 else 'ies'}: premium {money(total.premium)}, expected loss {money(total.loss_mean)}, sd {money(total.loss_sd)}.",
+        "bold",
+    )
+    if total.premium_low is not None:
+        say(
+            f"Over the fit's draws the premium runs from {money(total.premium_low)} (5%) to {money(total.premium_high)} (95%). The sd of the expected loss is {money(total.parameter_sd)}."
+        )
+    if total.value_at_risk is not None:
+        say(
+            f"At level {level:g} the book's VaR is {money(total.value_at_risk)} and its TVaR {money(total.tail_value_at_risk)}."
+        )
+    if total.gradients:
+        say(
+            "Gradient of the book's premium: "
+            + ", ".join(f"d_{name} {money(value)}" for name, value in total.gradients.items())
+            + "."
+        )
+
+
+def show_fit(fit: Any) -> None:
+    table = fit.summary().rename({"low": "5%", "high": "95%"})
+    table = table.select(column.name for column in table if column.null_count() < table.height)
+    show_table(
+        table.with_columns(
+            table[name].round().cast(int) for name in table.columns if name.startswith("ess")
+        ),
+        Console(stderr=True, highlight=False, width=None if errors.is_terminal else 140),
+    )
+    for verdict in fit.verdicts:
+        say(
+            f"{'ok    ' if verdict.passed else 'FAILED'} {verdict.topic}: {verdict.text}",
+            "" if verdict.passed else "bold red",
+        )

@@ -1,0 +1,194 @@
+"""Turn columns of cells into values. A clean column is one cast; only odd cells go through Python."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jaxperc.files.dates import Date, read_date
+from jaxperc.files.numbers import BLANKS, NATIVE, Number, distinct_currencies, read_number
+from jaxperc.files.problems import quoted
+from jaxperc.messages import InputError, listing
+
+_THOUSANDS = r"^[-+]?[1-9][0-9]{0,2}\.[0-9]{3}$"
+_FLAGS = {
+    **dict.fromkeys(["true", "yes", "y", "1", "1.0", "open", "reopened", "x"], 1.0),
+    **dict.fromkeys(["false", "no", "n", "0", "0.0", "closed", "settled", *BLANKS], 0.0),
+}
+
+Where = Callable[[str, int], str]
+"""(our name for a column, place in it) -> the file, row and column, for a message."""
+
+
+class Parsed(NamedTuple):
+    values: Any
+    unread: np.ndarray | None = None
+    remedy: str = ""
+
+
+def as_text(column: pl.Series) -> pl.Series:
+    """Cells as typed, less the space around them. A whole number never gains a decimal point."""
+    if column.dtype.is_float():
+        whole = pl.first().cast(pl.Int64, strict=False)
+        text = (
+            pl.when(whole == pl.first())
+            .then(whole.cast(pl.String))
+            .otherwise(pl.first().fill_nan(None).cast(pl.String))
+        )
+        return column.to_frame().select(text).to_series()
+    if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary, pl.Duration):
+        return pl.Series(
+            [None if cell is None else str(cell) for cell in column.to_list()], dtype=pl.String
+        )
+    if column.dtype != pl.String and (column.dtype.is_integer() or column.dtype.is_temporal()):
+        return column.cast(pl.String)
+    text = column.cast(pl.String).str.strip_chars()
+    return text.set(text == "", None) if (text == "").any() else text
+
+
+def as_key(column: pl.Series) -> pl.Series:
+    text = as_text(column)
+    if column.dtype == pl.String and text.str.contains(f"^[{NATIVE}']").any():
+        text = text.str.replace(f"^{NATIVE}(\\S*).*", "$1").str.replace(r"^'([=+@-])", "$1")
+    return text
+
+
+def joinable(key: pl.Series) -> pl.Series:
+    """The form in which keys are compared: 120002.0 is 120002, and an accent has one spelling."""
+    if key.dtype == pl.String and key.str.contains(r"[.,]0+$|[^\x00-\x7f]").any():
+        return key.str.replace(r"^(-?[0-9]+)[.,]0{1,2}$", "$1").str.normalize("NFC")
+    return key
+
+
+def _settled(name: str, proofs: Mapping[str, set[str]]) -> str | None:
+    """The one convention that a column proves, or else that the whole file does."""
+    for found in (proofs[name], set().union(*proofs.values())):
+        if found:
+            return next(iter(found)) if len(found) == 1 else None
+    return None
+
+
+def _first(text: pl.Series, cells: Iterable[str]) -> int:
+    return int(text.is_in(list(cells)).arg_true()[0])
+
+
+def read_numbers(
+    columns: Mapping[str, pl.Series],
+    decimal: str | None,
+    point_by_default: bool,
+    percent: set[str],
+    where: Where,
+) -> dict[str, Parsed]:
+    """Read a file's number columns together, since one may settle another's decimal mark."""
+    parsed: dict[str, Parsed] = {}
+    texts, plain = {}, {}
+    for name, column in columns.items():
+        if column.dtype.is_numeric() or column.dtype == pl.Null:
+            scale = 100 if name in percent else 1
+            values = column.cast(pl.Float64).to_numpy()
+            parsed[name] = Parsed(values if scale == 1 else values / scale)
+        else:
+            texts[name] = as_text(column)
+            plain[name] = texts[name].cast(pl.Float64, strict=False)
+    clean = all(plain[name].null_count() == text.null_count() for name, text in texts.items())
+    odd: dict[str, dict[str, Number]] = {name: {} for name in texts}
+    proofs: dict[str, set[str]] = {name: set() for name in texts}
+    if not (clean and decimal != "," and (point_by_default or decimal == ".")):
+        for name, text in texts.items():
+            pointed = text.str.contains(".", literal=True)
+            doubtful = plain[name].is_null() | (
+                pointed if decimal == "," else text.str.contains(_THOUSANDS)
+            )
+            odd[name] = {
+                cell: read_number(cell) for cell in text.filter(doubtful).drop_nulls().unique()
+            }
+            proofs[name] = {number.mark for number in odd[name].values() if number.mark}
+            proofs[name] |= {"."} if (pointed & ~doubtful).any() else set()
+    problems = []
+    for name, text in texts.items():
+        mark, readings = decimal or _settled(name, proofs), odd[name]
+        currencies = distinct_currencies({n.currency for n in readings.values() if n.currency})
+        if len(currencies) > 1:
+            at = max(
+                _first(text, (c for c, n in readings.items() if n.currency == code))
+                for code in currencies[:2]
+            )
+            problems.append(
+                f"{where(name, at)}: the column mixes {listing(currencies)}. Convert it to one currency."
+            )
+        unsure = [cell for cell, number in readings.items() if number.ambiguous and mark is None]
+        if point_by_default and not any(proofs.values()):
+            unsure = [cell for cell in unsure if "," in cell or readings[cell].currency == "EUR"]
+        if unsure:
+            number = readings[text[at := _first(text, unsure)]]
+            problems.append(
+                f"{where(name, at)}: {quoted(text[at])} may be {number.point:g} or {number.comma:g}, and the "
+                "rest of the file does not say which. Give --decimal point or --decimal comma."
+            )
+        scale = 100 if name in percent else 1
+        found = {
+            cell: value if value is None or number.percent else value / scale
+            for cell, number in readings.items()
+            for value in [number.value(mark if number.ambiguous or decimal else None)]
+        }
+        column = plain[name] / scale
+        if found:
+            column = text.replace_strict(found, default=column, return_dtype=pl.Float64)
+        unread = (column.is_null() & text.is_not_null()).to_numpy()
+        remedy = f"give a number{' with a decimal ' + ('point' if decimal == '.' else 'comma') if decimal else ''}"
+        parsed[name] = Parsed(column.to_numpy(), unread, remedy)
+    if problems:
+        raise InputError(problems)
+    return parsed
+
+
+def read_dates(
+    columns: Mapping[str, pl.Series], order: str | None, where: Where
+) -> dict[str, Parsed]:
+    texts = {name: as_text(column) for name, column in columns.items()}
+    readings: dict[str, dict[str, Date]] = {
+        name: {
+            cell: read_date(cell)
+            for cell in text.drop_nulls().unique()
+            if cell.lower() not in BLANKS
+        }
+        for name, text in texts.items()
+    }
+    proofs = {
+        name: {date.order for date in dates.values() if date.order}
+        for name, dates in readings.items()
+    }
+    parsed = {}
+    for name, text in texts.items():
+        chosen = order or _settled(name, proofs)
+        unsure = [
+            cell for cell, date in readings[name].items() if date.ambiguous and chosen is None
+        ]
+        if unsure:
+            raise InputError(
+                f"{where(name, at := _first(text, unsure))}: {quoted(text[at])} may be day first or month first, "
+                "and the rest of the file does not say which. Give --date-order dmy or --date-order mdy."
+            )
+        found = {
+            cell: date.value(chosen if date.ambiguous or order else None)
+            for cell, date in readings[name].items()
+        }
+        dates = (
+            text.replace_strict(found, default=None, return_dtype=pl.Date)
+            if found
+            else text.clear(len(text)).cast(pl.Date)
+        )
+        unread = text.is_in([cell for cell, date in found.items() if date is None]).fill_null(False)
+        parsed[name] = Parsed(dates, unread.to_numpy(), "give a date such as 2025-03-31")
+    return parsed
+
+
+def read_flags(column: pl.Series) -> Parsed:
+    text = as_key(column).str.to_lowercase().fill_null("")
+    flags = text.replace_strict(_FLAGS, default=None, return_dtype=pl.Float64)
+    return Parsed(
+        flags.to_numpy(), flags.is_null().to_numpy(), "write open or closed, or true or false"
+    )

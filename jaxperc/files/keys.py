@@ -1,0 +1,49 @@
+"""Find repeated policy keys in a table of any length, in bounded memory."""
+
+from __future__ import annotations
+
+import numpy as np
+import polars as pl
+
+from jaxperc.files.columns import as_key, joinable
+from jaxperc.files.table import Table
+
+_HASHES_AT_ONCE = 2**25
+
+
+def _canonical(frame: pl.DataFrame) -> pl.DataFrame:
+    return pl.DataFrame(
+        [c if c.dtype.is_integer() else joinable(as_key(c)).alias(c.name) for c in frame]
+    )
+
+
+def repeated_keys(table: Table) -> dict[int, int]:
+    """For each row whose key is not its own, the number of another row with that key."""
+    names = [name for name in ("policy_id", "period") if name in table.places]
+    if "policy_id" not in names:
+        return {}
+    passes = -(-table.height // _HASHES_AT_ONCE)
+    suspects = [np.zeros(0, np.uint64)]
+    for part in range(passes):
+        found = []
+        for frame, _ in table.raw(names):
+            hashes = _canonical(frame).hash_rows().to_numpy()
+            found.append(hashes if passes == 1 else hashes[hashes % np.uint64(passes) == part])
+        hashes = np.concatenate(found)
+        del found
+        hashes.sort()
+        suspects.append(np.unique(hashes[1:][hashes[1:] == hashes[:-1]]))
+    twice = np.concatenate(suspects)
+    if not len(twice):
+        return {}
+    # Equal hashes are only suspects: the keys themselves decide.
+    candidates = pl.concat(
+        keys.with_columns(row=rows).filter(np.isin(keys.hash_rows().to_numpy(), twice))
+        for frame, rows in table.raw(names)
+        for keys in [_canonical(frame)]
+    ).drop_nulls("policy_id")
+    first, last = pl.col("row").min().over(names), pl.col("row").max().over(names)
+    other = pl.when(pl.col("row") == first).then(last).otherwise(first)
+    return dict(
+        candidates.select("row", other=other).filter(pl.col("row") != pl.col("other")).iter_rows()
+    )

@@ -1,0 +1,122 @@
+"""Read numbers as people and spreadsheets write them, and never guess at a decimal mark."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import NamedTuple
+
+NATIVE = "\ue000"
+"""Marks a number that a spreadsheet stored as a number, which says nothing of how text is written."""
+
+BLANKS = frozenset(["", "-", "--", "–", "—", "n/a", "na", "n.a.", "#n/a", "null", "none", "nan"])
+ENDLESS = frozenset(["unlimited", "no limit", "inf", "+inf", "infinite", "infinity", "∞"])
+_CODES = "USD EUR GBP JPY CHF CAD AUD NZD SEK NOK DKK PLN CZK HUF CNY HKD SGD INR BRL MXN ZAR KRW"
+_SIGNS = {"€": "EUR", "£": "GBP", "US$": "USD", "C$": "CAD", "CA$": "CAD", "A$": "AUD", "₹": "INR"}
+CURRENCY = re.compile(
+    rf"(?:US|CA|AU|NZ|HK|[CARS])?\$|[€£¥₹₩₽₺]|zł|Kč|(?<![a-z])(?:kr\.?|{'|'.join(_CODES.split())})(?![a-z])",
+    re.IGNORECASE,
+)
+_SPACES = re.compile(r"[\s\u00a0\u202f\u2009]+")
+_BODY = re.compile(r"([0-9.,' ]*[0-9][.,]?)(e[-+]?[0-9]{1,4})?", re.IGNORECASE)
+_FORMS = {
+    mark: re.compile(
+        rf"(?:[0-9]*|[1-9][0-9]{{0,2}}(?P<g>[{other}' ])(?:[0-9]{{3}}(?P=g))*[0-9]{{3}}{lakhs})"
+        rf"(?:[{mark}][0-9]*)?"
+    )
+    for mark, other, lakhs in ((".", ",", "|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"), (",", ".", ""))
+}
+
+
+class Number(NamedTuple):
+    """A cell's value if the decimal mark is a point, and if it is a comma. None: it cannot be."""
+
+    point: float | None
+    comma: float | None
+    currency: str | None = None
+    percent: bool = False
+
+    @property
+    def mark(self) -> str | None:
+        """The decimal mark that this cell proves, if any."""
+        if (self.point is None) == (self.comma is None):
+            return None
+        return "," if self.point is None else "."
+
+    @property
+    def ambiguous(self) -> bool:
+        return (
+            self.point is not None and self.comma is not None and abs(self.point - self.comma) > 0
+        )
+
+    def value(self, mark: str | None) -> float | None:
+        if mark is None:
+            return self.comma if self.point is None else self.point
+        return self.point if mark == "." else self.comma
+
+
+UNREADABLE = Number(None, None)
+
+
+def currency_code(sign: str) -> str:
+    return _SIGNS.get(sign.upper(), sign.upper())
+
+
+def distinct_currencies(found: set[str]) -> list[str]:
+    """A bare $ agrees with any one dollar."""
+    dollars = any(code.endswith(("D", "$")) for code in found - {"$"})
+    return sorted(found - {"$"} if dollars else found)
+
+
+def read_number(text: str) -> Number:
+    """Every reading of one cell. A blank reads as NaN.
+
+    >>> read_number("12.500,50 €")
+    Number(point=None, comma=12500.5, currency='EUR', percent=False)
+    >>> read_number("(1,250)")[:2]
+    (-1250.0, -1.25)
+    """
+    if text.startswith(NATIVE):
+        digits, _, sign = text[1:].partition(" ")
+        return Number(
+            float(digits),
+            float(digits),
+            currency_code(sign) if "%" != sign != "" else None,
+            sign == "%",
+        )
+    text = _SPACES.sub(" ", text).strip().replace("−", "-").replace("’", "'").lstrip("'")
+    signs = CURRENCY.findall(text)
+    text = (
+        CURRENCY.sub("", text).strip()
+        if len(signs) == 1
+        and re.search(rf"^[-+( ]*{re.escape(signs[0])}|{re.escape(signs[0])}[-) ]*$", text)
+        else text
+    )
+    if text.lower() in BLANKS or text.lower() in ENDLESS:
+        value = math.nan if text.lower() in BLANKS else math.inf
+        return Number(value, value)
+    negative = text.startswith("(") and text.endswith(")")
+    if negative:
+        text = text[1:-1].strip()
+    elif text[0] in "+-":
+        negative, text = text[0] == "-", text[1:].strip()
+    elif text.endswith((",-", ".-")):
+        text = text[:-1] + "0"
+    elif text.endswith("-"):
+        negative, text = True, text[:-1].strip()
+    percent = text.endswith("%")
+    body = _BODY.fullmatch(text.removesuffix("%").strip()) if len(text) < 400 else None
+    if body is None or (percent and signs):
+        return UNREADABLE
+    digits, exponent = body[1], int((body[2] or "e0")[1:]) - 2 * percent
+
+    def under(mark: str) -> float | None:
+        plain = re.sub(rf"[^0-9{mark}]", "", digits)
+        if not _FORMS[mark].fullmatch(digits) or (body[2] and plain != digits):
+            return None
+        return float(f"{'-' * negative}{plain.replace(',', '.')}e{exponent}")
+
+    readings = under("."), under(",")
+    if math.inf in map(abs, filter(None, readings)):
+        return UNREADABLE
+    return Number(*readings, currency_code(signs[0]) if signs else None, percent)

@@ -1,0 +1,149 @@
+"""Write a file whole or not at all, and never over an input."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import polars as pl
+
+from jaxperc.messages import InputError, notice
+
+TABLES = (".csv", ".tsv", ".xlsx", ".parquet", ".pq")
+_IN_MEMORY = 2**21
+# What a spreadsheet would run as a formula; a plain signed number is not one.
+_FORMULA = r"^[=@\t\r]|^[+-].*[^0-9.,]"
+
+
+def _partial(path: Path) -> Path:
+    return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.partial")
+
+
+def check_destination(path: Any, suffixes: tuple[str, ...], inputs: Iterable[Any] = ()) -> None:
+    """Find out now, not after the work, whether ``path`` can be written."""
+    target = Path(os.path.realpath(path))
+    if Path(path).suffix.lower() not in suffixes:
+        raise InputError(
+            f"Cannot tell a format from the name {path}: end it in {' or '.join(suffixes)}."
+        )
+    for source in inputs:
+        if target.exists() and os.path.exists(source) and target.samefile(source):
+            raise InputError(
+                f"{path} is an input, and would be overwritten. Choose another output name."
+            )
+    if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
+        raise InputError(
+            f"Cannot write {path}: it is a folder or is read-only. Choose another name."
+        )
+    try:
+        (probe := _partial(target)).touch(exist_ok=False)
+        probe.unlink()
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror}. Choose a folder that exists and is writable."
+        ) from None
+
+
+@contextlib.contextmanager
+def _explained(path: Any) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except (OSError, pl.exceptions.ComputeError) as error:
+        reason = getattr(error, "strerror", None) or str(error)
+        raise InputError(
+            f"Cannot write {path}: {reason}. Nothing was changed. Free some space, or choose another place."
+        ) from None
+
+
+@contextlib.contextmanager
+def whole_file(path: Any) -> Iterator[Path]:
+    """A temporary name that becomes ``path`` only if the block ends well."""
+    target = Path(os.path.realpath(path))
+    partial = _partial(target)
+    try:
+        with _explained(path):
+            yield partial
+            with open(partial, "rb+") as file:
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, partial)
+            os.replace(partial, target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_csv(frame: pl.LazyFrame, target: Path | IO[bytes], separator: str = ",") -> None:
+    """Text that a spreadsheet would run gets a leading apostrophe, which our reader takes off."""
+    text = pl.col(pl.String)
+    risky = frame.select(text.str.contains(_FORMULA).any()).collect(engine="streaming")
+    if risky.width and any(risky.row(0)):
+        notice(
+            "Keys that start like a formula are written with a leading ', so that they stay text."
+        )
+        frame = frame.with_columns(
+            pl.when(text.str.contains(_FORMULA)).then("'" + text).otherwise(text).name.keep()
+        )
+    if isinstance(target, Path):
+        frame.sink_csv(target, separator=separator)
+        return
+    for at, batch in enumerate(frame.collect_batches()):
+        target.write(batch.write_csv(separator=separator, include_header=at == 0).encode())
+
+
+def write_table(frame: pl.LazyFrame, path: Any) -> None:
+    """To a path, in the format of its extension, or as CSV to a binary stream."""
+    if hasattr(path, "write"):
+        with _explained("the output"):
+            write_csv(frame, path)
+            path.flush()
+        return
+    suffix = Path(path).suffix.lower()
+    with whole_file(path) as partial:
+        if suffix == ".xlsx":
+            from jaxperc.files.workbook import write_workbook
+
+            write_workbook(frame.collect(), partial)
+        elif suffix in (".csv", ".tsv"):
+            write_csv(frame, partial, "," if suffix == ".csv" else "\t")
+        else:
+            # Computed doubles hardly compress, and trying takes longer than pricing them.
+            frame.sink_parquet(partial, compression="lz4")
+
+
+class Spool:
+    """Holds a result until every row has been checked: in memory while small, then on disk."""
+
+    def __init__(self, near: Any, spill: bool) -> None:
+        self._near, self._spill = near, spill
+        self._parts: list[pl.LazyFrame] = []
+        self._folder: Path | None = None
+        self.height = 0
+
+    def add(self, frame: pl.DataFrame) -> None:
+        self.height += frame.height
+        if not self._spill or self.height <= _IN_MEMORY:
+            self._parts.append(frame.lazy())
+            return
+        with _explained(self._near or tempfile.gettempdir()):
+            if self._folder is None:
+                beside = None if self._near is None else Path(os.path.realpath(self._near)).parent
+                self._folder = Path(tempfile.mkdtemp(".partial", ".jaxperc-", beside))
+            frame.write_ipc(
+                path := self._folder / f"{len(self._parts)}.arrow", compression="uncompressed"
+            )
+        self._parts.append(pl.scan_ipc(path, glob=False))
+
+    def frame(self) -> pl.LazyFrame:
+        return pl.concat(self._parts, parallel=False)
+
+    def close(self) -> None:
+        if self._folder is not None:
+            shutil.rmtree(self._folder, ignore_errors=True)

@@ -1,0 +1,120 @@
+"""Open a table from a path, standard input or a frame. The format is told from the content."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jaxperc.files.cells import Cells
+from jaxperc.files.headers import Schema
+from jaxperc.files.numbers import NATIVE
+from jaxperc.files.options import Reading
+from jaxperc.files.text import read_text
+from jaxperc.messages import InputError
+
+_FOREIGN = {
+    b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
+    b"\x1f\x8b": "compressed with gzip",
+    b"%PDF": "a PDF",
+    b"\x89HDF": "a NetCDF file, such as a fit",
+    b"<": "HTML or XML",
+}
+
+
+def is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def read_bytes(path: Any, most: int = -1) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            return file.read(most)
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or "not a usable name"
+        raise InputError(f"Cannot read {path}: {reason}. Check the path.") from None
+
+
+def _typed(source: str, frame: pl.LazyFrame) -> Cells:
+    headers = frame.collect_schema().names()
+    placed = frame.select(pl.nth(at).alias(str(at)) for at in range(len(headers)))
+    return Cells(source, headers, placed, None, frame.select(pl.len()).collect().item(), True)
+
+
+def _series(values: Any) -> pl.Series:
+    """One column of a pandas frame or a mapping, with no need for pyarrow."""
+    array = values.to_numpy() if hasattr(values, "to_numpy") else values
+    if isinstance(array, np.ndarray) and array.dtype.kind in "fiub":
+        return pl.Series(array, nan_to_null=True)
+    blank = (
+        np.asarray(values.isna())
+        if hasattr(values, "isna")
+        else [v is None or v != v for v in array]
+    )
+
+    def text(value: Any) -> str:
+        native = isinstance(value, int | float | np.number) and not isinstance(value, bool)
+        return f"{NATIVE}{value}" if native else str(value)
+
+    return pl.Series(
+        [None if gap else text(v) for v, gap in zip(array, blank, strict=True)], dtype=pl.String
+    )
+
+
+def _from_frame(label: str, frame: Any) -> Cells:
+    if isinstance(frame, pl.DataFrame | pl.LazyFrame):
+        return _typed(label, frame.lazy())
+    if hasattr(frame, "reset_index") and any(frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    if not (isinstance(frame, Mapping) or hasattr(frame, "columns")):
+        raise InputError(
+            f"{label} is a {type(frame).__name__}: give a path, or a pandas or Polars frame."
+        )
+    pairs = list(frame.items())
+    try:
+        columns = pl.DataFrame({str(at): _series(values) for at, (_, values) in enumerate(pairs)})
+    except (TypeError, pl.exceptions.ShapeError):
+        raise InputError(f"{label}: give each column as a sequence, all of one length.") from None
+    return Cells(
+        label, [str(name) for name, _ in pairs], columns.lazy(), None, columns.height, True
+    )
+
+
+def open_cells(source: Any, label: str, schema: Schema, reading: Reading) -> Cells:
+    """``label`` names a frame in messages. The path ``-`` is standard input."""
+    if not is_path(source):
+        return _from_frame(label, source)
+    name, scan = os.fspath(source), False
+    if name == "-":
+        name, data = "standard input", sys.stdin.buffer.read()
+    else:
+        scan = Path(name).is_file() and read_bytes(name, 4) == b"PAR1"
+        data = b"PAR1" if scan else read_bytes(name)
+    if data.startswith(b"PAR1"):
+        try:
+            frame = (
+                pl.scan_parquet(Path(name).resolve(), glob=False)
+                if scan
+                else pl.read_parquet(io.BytesIO(data)).lazy()
+            )
+            return _typed(name, frame)
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+            raise InputError(
+                f"{name} is a damaged Parquet file ({error}). Export it again."
+            ) from None
+    if data.startswith(b"PK\x03\x04"):
+        from jaxperc.files.workbook import read_workbook
+
+        return read_workbook(name, data, schema, reading)
+    for start, kind in _FOREIGN.items():
+        if data.startswith(start):
+            raise InputError(f"{name} is {kind}. Give a table saved as CSV, TSV, xlsx or Parquet.")
+    if not data.strip():
+        raise InputError(f"{name} is empty: a table needs at least a header row.")
+    return read_text(name, data, schema, reading)
