@@ -14,7 +14,8 @@ from jax.scipy.special import logsumexp
 from jaxperc.inference.classes import Classes, Shape, by_segment, distinct
 from jaxperc.model.attack import cluster_gap, device_gap
 from jaxperc.model.cost import FAMILIES
-from jaxperc.model.inversion import contour, decay, taper, waves
+from jaxperc.model.elementary import Pair, decay
+from jaxperc.model.inversion import contour, taper, waves
 from jaxperc.model.network import filled
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk, assemble
@@ -118,24 +119,25 @@ def _sums(shape: Shape, points: Points, survival: bool) -> Callable[[Any], Answe
     return answer
 
 
-def _mixture(shape: Shape, points: Points, survival: bool, length: int) -> Callable[[Any], Answer]:
-    """Σ P(S = n) · the law of n costs: slow, but all its terms are positive."""
+def _mended(shape: Shape, points: Points, survival: bool, length: int) -> Callable[..., Answer]:
+    """Redo the smallest values as Σ P(S = n) · the law of n costs: slow, but all terms positive."""
     classes, at = np.unique(points.cls, return_inverse=True)
     law = sums(shape.host.cost_family, np.arange(1, length))
+    count = min(len(at), 4 if survival else 24)
 
-    def answer(parameters: Any) -> Answer:
-        chances = _over(
-            lambda risk: size_series(risk, shape.kind, shape.plan, length),
-            shape,
-            parameters,
-            classes,
+    def answer(parameters: Any, value: Any, lost: Any) -> Answer:
+        chances = _over(lambda risk: size_series(risk, shape.kind, shape.plan, length), shape, parameters, classes)
+        weak = jax.lax.top_k(-jax.lax.stop_gradient(value), count)[1]
+        y, spread = (
+            jnp.tile(jnp.broadcast_to(x, at.shape)[weak, None], length - 1)
+            for x in _costs(shape, parameters, points)
         )
-        y, spread = _costs(shape, parameters, points)
-        y, spread = (jnp.broadcast_to(x.reshape(-1, 1), (len(at), length - 1)) for x in (y, spread))
         terms = law.log_survival(y, spread) if survival else law.log_density(y, spread)
-        terms += jnp.where(chances > 0, jnp.log(jnp.maximum(chances, TINY)), -1e9)[at, 1:]
-        total = logsumexp(terms, axis=1)
-        return total, terms[:, -8:].max(1) > total - 14
+        terms += jnp.where(chances > 0, jnp.log(jnp.maximum(chances, TINY)), -1e9)[jnp.asarray(at)[weak], 1:]
+        summed = logsumexp(terms, axis=1)
+        cut = terms[:, -8:].max(1) > summed - 14
+        use = (value[weak] < np.log(1e-4)) & (~cut | (lost[weak] & (summed > value[weak])))
+        return value.at[weak].set(jnp.where(use, summed, value[weak])), lost.at[weak].set(jnp.where(use, cut, lost[weak]))
 
     return answer
 
@@ -143,13 +145,15 @@ def _mixture(shape: Shape, points: Points, survival: bool, length: int) -> Calla
 def _gaps(plan: Plan, terms: int, risk: Risk, top: Any) -> tuple[Any, Any, Any]:
     """An attack's gap, one cost's, and P(S = 1), which is read off one extra point near z = 0."""
     device = device_gap(risk, plan, terms, top)
-    probe = jnp.full((*device.shape[:-1], 1), 1 - _PROBE, device.dtype)
-    gap = cluster_gap(jnp.concatenate([device, probe], -1), risk, plan)
-    return (
-        gap[:-1],
-        device if device.ndim == 1 else device[0],
-        jnp.maximum((1 - gap[-1].real) / _PROBE, 0.0),
-    )
+    ends = [(0, 0)] * (device.real.ndim - 1) + [(0, 1)]
+    probed = Pair(jnp.pad(device.real, ends, constant_values=1 - _PROBE), jnp.pad(device.imag, ends))
+    gap = cluster_gap(probed, risk, plan)
+    single = jnp.maximum((1 - gap.real[-1]) / _PROBE, 0.0)
+    return _at(gap, slice(-1)), device if risk.network is None else _at(device, 0), single
+
+
+def _at(values: Pair, index: Any) -> Pair:
+    return Pair(values.real[index], values.imag[index])
 
 
 def _amounts(shape: Shape, asked: dict[str, Points], effort: Effort) -> Ask:
@@ -167,9 +171,9 @@ def _amounts(shape: Shape, asked: dict[str, Points], effort: Effort) -> Ask:
     for kind, points in asked.items():
         position = np.exp(points.y) / tops[blocks[kind]]
         factor = 1 / contour(effort.terms)[None, :] if kind == "survival" else -position[:, None]
-        bases[kind] = waves(effort.terms, position) * weights * factor
+        bases[kind] = waves(effort.terms, position) * Pair.of(weights * factor)
         if effort.series and alike and kind != "total":
-            mixtures[kind] = _mixture(shape, points, kind == "survival", effort.series)
+            mixtures[kind] = _mended(shape, points, kind == "survival", effort.series)
 
     def answer(parameters: Any) -> dict[str, Answer]:
         gap, cost_gap, single = _over(
@@ -188,12 +192,14 @@ def _amounts(shape: Shape, asked: dict[str, Points], effort: Effort) -> Ask:
                 attacks = points.count[one] * jnp.where(
                     points.held[one], 1.0, by_segment(parameters.get("rate", 1.0), segment)
                 )
-                whole, part = decay(attacks[:, None] * gap[at[one]]), cost_gap[at[one]]
+                whole, part = decay(_at(gap, at[one]) * attacks[:, None]), _at(cost_gap, at[one])
                 lone, at = attacks * jnp.exp(-attacks) * single[at[one]], variant
             # One device alone is known in closed form, so only the rest is inverted.
-            rest = ((whole - lone[:, None] * part)[at] * basis).real.sum(1)
-            size = jax.lax.stop_gradient(jnp.abs(whole[:, -1].real))
-            noise = 1e-15 * size[at] * np.abs(basis).sum(1)
+            others = whole - lone[:, None] * part
+            others = jnp.concatenate([others.real, others.imag], 1)[at]
+            rest = (others * np.hstack([basis.real, -basis.imag])).sum(1)
+            size = jax.lax.stop_gradient(abs(whole))
+            noise = 2e-16 * (size[at] * np.hypot(basis.real, basis.imag)).sum(1)
             if kind == "survival":
                 alone = sums(shape.host.cost_family, np.ones(len(at), int)).log_survival(
                     relative, spread
@@ -205,11 +211,9 @@ def _amounts(shape: Shape, asked: dict[str, Points], effort: Effort) -> Ask:
             value = jnp.where(
                 seen, jnp.logaddexp(alone, jnp.log(jnp.where(seen, rest, 1.0))), alone
             )
-            lost = value < jnp.log(100 * noise)
+            lost = value < jnp.log(20 * noise)
             if kind in mixtures:
-                summed, cut = mixtures[kind](parameters)
-                use = (value < np.log(1e-4)) & (~cut | (lost & (summed > value)))
-                value, lost = jnp.where(use, summed, value), jnp.where(use, cut, lost)
+                value, lost = mixtures[kind](parameters, value, lost)
             found[kind] = value, lost
         return found
 

@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 from jax.flatten_util import ravel_pytree
 from numpyro import handlers
-from numpyro.distributions import biject_to
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from jaxperc.inference import verdicts
@@ -53,12 +52,10 @@ class Target:
     def __init__(self, data: Observations, priors: dict[str, Prior], effort: Effort) -> None:
         self.data, self.priors, self.effort = data, priors, effort
         self.likelihood = likelihood(data, effort)
-        self._supports: dict[str, Any] = {}
 
         def sites() -> Any:
             trace = handlers.trace(handlers.seed(draw_parameters, 0)).get_trace(data, priors)
             sampled = {name: site for name, site in trace.items() if site["type"] == "sample"}
-            self._supports = {name: site["fn"].support for name, site in sampled.items()}
             return {name: site["value"] for name, site in sampled.items()}
 
         self._zeros = jax.tree.map(lambda site: np.zeros(site.shape), jax.eval_shape(sites))
@@ -92,7 +89,7 @@ class Target:
             key=lambda n: (FITTED.index(n) if n in FITTED else len(FITTED), n),
         )
         return {
-            name: found[name].reshape(*positions.shape[:-1], *found[name].shape[1:])
+            name: found[name].reshape(positions.shape[:-1] + found[name].shape[1:])
             for name in names
         }
 
@@ -124,7 +121,9 @@ class Target:
                 if (name := site.removesuffix("_centre")) in self.priors:
                     law = self.priors[name].scipy()
                     value = np.clip(wanted.get(name, law.median()), *law.ppf([1e-3, 1 - 1e-3]))
-                    position[site] = biject_to(self._supports[site]).inv(value)
+                    low, high = law.support()
+                    bounded = np.isfinite(high)
+                    position[site] = np.log((value - low) / (high - value if bounded else 1.0))
             starts.append(np.asarray(ravel_pytree(position)[0]))
         return starts
 
@@ -147,6 +146,7 @@ def _search(
     data: Observations, priors: dict[str, Prior], progress: Progress
 ) -> tuple[Target, list[Mode]]:
     effort, best = EFFORTS[0], []
+    cheaper: tuple[Target, list[Mode], int] | None = None
     while True:
         target = Target(data, priors, effort)
         starts = best or target.starts()
@@ -165,7 +165,10 @@ def _search(
             + np.random.default_rng(0).standard_normal((8, len(starts[0]))) @ modes[0].root.T / 2
         )
         error, lost = _error(target, _parameters(target.values(nearby)))
-        following = harder(effort, lost > 0) if lost or not error <= TOLERANCE / 4 else None
+        if cheaper is not None and effort.series and lost >= cheaper[2] > 0:
+            return cheaper[:2]  # the series did not help, and the verdict will say so
+        cheaper = target, modes, lost
+        following = harder(effort, lost > 0) if lost or not error <= TOLERANCE / 2 else None
         if following is None:
             return target, modes
         effort, best = following, [mode.position for mode in modes]

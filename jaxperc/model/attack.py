@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxperc.model.cost import FAMILIES
 from jaxperc.model.curves import STATIC, Curve, Either, Jumps, Lattice, Smooth, pytree, smooth
+from jaxperc.model.elementary import Pair
 from jaxperc.model.generating import GAPS, given_tree, random_tree
 from jaxperc.model.inversion import Grid, lattice_points, lattice_survival, waves
 from jaxperc.model.moments import cluster_moments, network_moments
@@ -23,10 +24,10 @@ HUGE = 1e100
 """Stands for an infinite mean, so that a capped loss and its gradient stay finite."""
 
 
-def cluster_gap(device: Any, risk: Risk, plan: Plan) -> Any:
+def cluster_gap(device: Pair, risk: Risk, plan: Plan) -> Pair:
     """The gap of an attack from a device's; on a filled network, from each device's."""
     if risk.network is not None:
-        return given_tree(GAPS, device, risk.network)
+        return Pair.of(given_tree(GAPS, device.joined(), risk.network))
     return random_tree(GAPS, device, sibling_gap(risk, plan), risk, plan)
 
 
@@ -41,7 +42,7 @@ def device_costs(risk: Risk) -> tuple[Any, Any, Any]:
 def device_gap(risk: Risk, plan: Plan, terms: int, top: Any) -> Any:
     costly, mean, spread = device_costs(risk)
     gap = FAMILIES[risk.cost_family].gap(terms, mean / top, spread, plan.narrow)
-    return gap if risk.network is None else jnp.where(costly[:, None], gap, 0.0)
+    return gap if risk.network is None else gap * jnp.where(costly, 1.0, 0.0)[:, None]
 
 
 def _unseen_comb(top: Any, tooth: Any, spread2: Any, terms: int) -> Any:
@@ -83,7 +84,7 @@ class Attack:
     def gaps(self, top: Any) -> tuple[Any, Any]:
         """The gap of X on the contour for ``top``, and that of its `Jumps`."""
         device = device_gap(self.risk, self.plan, self.grid.terms, top)
-        jumps = None if self.jumps is None else self.jumps.count @ jnp.atleast_2d(device)
+        jumps = self.jumps and jax.tree.map(lambda x: self.jumps.count @ jnp.atleast_2d(x), device)  # type: ignore[union-attr]
         return cluster_gap(device, self.risk, self.plan), jumps
 
     def doubt(self, top: Any) -> Any:
@@ -112,7 +113,7 @@ class Attack:
                 whole = jnp.floor(ratio + 1e-6)
                 kept = 1 - (ratio - whole)[:, None] * device[None, :]
                 device = 1 - jnp.exp(-jnp.outer(whole, points)) * kept
-            gap = cluster_gap(device, self.risk, self.plan)
+            gap = cluster_gap(Pair.of(device), self.risk, self.plan)
             return lattice_survival(gap if compound is None else compound(gap))
 
         survival = jax.lax.cond(exact, cells, lambda: jnp.zeros(self.grid.cells))

@@ -16,7 +16,8 @@ import numpy as np
 from jax.scipy.special import gammaln, ndtr
 
 from jaxperc.model.arrays import last
-from jaxperc.model.inversion import contour, decay, log1p_over
+from jaxperc.model.elementary import Pair, decay, exp_parts, log1p_over
+from jaxperc.model.inversion import contour
 
 _NARROW_SIGMA = 0.4
 NARROW_SPREAD = float(np.sqrt(np.expm1(_NARROW_SIGMA**2)))
@@ -28,7 +29,7 @@ class Family(NamedTuple):
     """What a cost family provides. ``spread`` is sd / mean, and amounts are in units of the mean."""
 
     gap: Callable[[int, Any, Any, bool], Any]
-    """(terms, mean / top, spread, may be narrow) -> the gap on the contour, along a last axis."""
+    """(terms, mean / top, spread, may be narrow) -> the gap on the contour: a `Pair`, along a last axis."""
     log_density: Callable[[Any, Any], Any]
     """(log amount, spread) -> the log density of the log amount."""
     heavy_tail: Callable[[Any, Any], tuple[Any, Any, Any]] | None
@@ -42,9 +43,12 @@ def log_sigma(spread: Any) -> Any:
     return jnp.sqrt(jnp.log1p(spread * spread) + 1e-30)
 
 
-def _gamma_gap(terms: int, size: Any, spread: Any, narrow: bool) -> Any:
-    points = jnp.tensordot(size, contour(terms), 0)
-    return decay(log1p_over(last(spread * spread), points))
+def _points(terms: int, scale: Any) -> Pair:
+    return jax.tree.map(lambda part: jnp.tensordot(scale, part, 0), Pair.of(contour(terms)))
+
+
+def _gamma_gap(terms: int, size: Any, spread: Any, narrow: bool) -> Pair:
+    return decay(log1p_over(last(spread * spread), _points(terms, size)))
 
 
 def _gamma_log_density(y: Any, spread: Any) -> Any:
@@ -58,7 +62,9 @@ def _wide_matrix(terms: int) -> np.ndarray:
 
     logs = _LOG_COSTS - 1j * _TURN
     gaps = -np.expm1(-np.outer(np.exp(logs), contour(terms)))
-    return (gaps - complex_ndtr((logs + 5) / 0.6)[:, None]) * 0.15 / np.sqrt(2 * np.pi)
+    rule = (gaps - complex_ndtr((logs + 5) / 0.6)[:, None]) * 0.15 / np.sqrt(2 * np.pi)
+    # As a real matrix, since real products are several times faster than complex ones.
+    return np.block([[rule.real, rule.imag], [-rule.imag, rule.real]])
 
 
 def _wide_gap(terms: int, size: Any, sigma: Any) -> Any:
@@ -70,8 +76,10 @@ def _wide_gap(terms: int, size: Any, sigma: Any) -> Any:
     centre, sigma = (jnp.log(size) - sigma**2 / 2)[..., None], sigma[..., None]
     z = (jnp.broadcast_to(_LOG_COSTS, (*size.shape, len(_LOG_COSTS))) - centre) / sigma
     turn = _TURN / sigma
-    weights = jnp.exp(jax.lax.complex((turn * turn - z * z) / 2, z * turn)) * (1 / sigma)
-    return weights @ _wide_matrix(terms) + ndtr((centre + 5) / jnp.sqrt(sigma**2 + 0.36))
+    weights = jnp.concatenate(exp_parts((turn * turn - z * z) / 2, z * turn), -1)
+    parts = weights @ _wide_matrix(terms) / sigma
+    step = ndtr((centre + 5) / jnp.sqrt(sigma**2 + 0.36))
+    return Pair(parts[..., :terms] + step, parts[..., terms:])
 
 
 def _narrow_gap(terms: int, size: Any, sigma: Any) -> Any:
@@ -79,12 +87,13 @@ def _narrow_gap(terms: int, size: Any, sigma: Any) -> Any:
     turn = jax.lax.stop_gradient(jnp.minimum(2.5, _TURN / sigma))
 
     def add(total: Any, node: Any) -> tuple[Any, None]:
-        z = node - 1j * turn
-        cost = size * jnp.exp(sigma * z - sigma**2 / 2)
-        weight = jnp.exp(-z * z / 2) * (0.34 / np.sqrt(2 * np.pi))
-        return total + weight[..., None] * decay(jnp.tensordot(cost, contour(terms), 0)), None
+        cost = Pair(*exp_parts(sigma * (node - sigma / 2), -sigma * turn))
+        weight = Pair(*exp_parts((turn * turn - node * node) / 2, node * turn))
+        cost, weight = jax.tree.map(lambda part: part[..., None], (cost, weight))
+        return total + weight * (0.34 / np.sqrt(2 * np.pi)) * decay(cost * points), None
 
-    start = jnp.zeros((*size.shape, terms), jnp.complex128)
+    points = _points(terms, size)
+    start = jax.tree.map(jnp.zeros_like, points)
     return jax.lax.scan(add, start, np.arange(-25, 27) * 0.34)[0]
 
 
@@ -100,7 +109,7 @@ def _lognormal_gap(terms: int, size: Any, spread: Any, narrow: bool) -> Any:
     @jax.checkpoint
     def both(wide: Any, size: Any, sigma: Any) -> Any:
         tight = _narrow_gap(terms, size, jnp.where(is_narrow, sigma, 0.1))
-        return jnp.where(is_narrow[..., None], tight, wide)
+        return jax.tree.map(lambda a, b: jnp.where(is_narrow[..., None], a, b), tight, wide)
 
     return jax.lax.cond(needed, both, lambda wide, *_: wide, wide, size, sigma)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxperc.model.arrays import first_largest
 from jaxperc.model.cost import FAMILIES
+from jaxperc.model.elementary import Pair
 from jaxperc.model.inversion import contour, taper, waves
 
 T = TypeVar("T")
@@ -91,9 +92,9 @@ class Smooth:
     jumps: Jumps | None
 
     def at(self, x: Any, wave: Any = None) -> Point:
-        wave = waves(self.coefficients.shape[1], x / self.top) if wave is None else wave
-        values = (self.coefficients @ wave).real
-        lost = self.far & (values[1] <= self.noise * jnp.abs(wave[0]))
+        wave = waves(self.coefficients.real.shape[1], x / self.top) if wave is None else wave
+        values = self.coefficients.real @ wave.real - self.coefficients.imag @ wave.imag
+        lost = self.far & (values[1] <= self.noise * wave.real[0])
         values = jnp.where(lost, 0.0, values)
         if self.jumps is not None:
             values = values + jnp.where(self.far, self.jumps.at(x), 0.0)
@@ -104,29 +105,24 @@ class Smooth:
         return Point(survival, density, *moments, 0.0 * x, doubt)  # type: ignore[call-arg]
 
     def nodes(self, low: Any, high: Any) -> tuple[Any, Any]:
-        points, weights = np.polynomial.legendre.leggauss(min(self.coefficients.shape[1] // 5, 400))
+        points, weights = np.polynomial.legendre.leggauss(min(self.coefficients.real.shape[1] // 5, 400))
         return low + (high - low) * (points + 1) / 2, (high - low) * weights / 2
 
 
 def smooth(gap: Any, jump_gap: Any, loss: Any, top: Any, sharpness: Any, doubt: Any) -> Smooth:
     """Invert a loss's gap: what lies below x while x is small, what lies above once it is large."""
-    over = top / contour(gap.shape[0])
-    far = top * top > 2 * loss.second
+    terms = gap.real.shape[0]
+    over, far = Pair.of(1 / contour(terms)) * top, top * top > 2 * loss.second
     rest, mean, second = gap, loss.mean, loss.second
     if loss.jumps is not None:
         jump_mean, jump_second = loss.jumps.moments()
-        rest, mean, second = (
-            jnp.where(far, gap - jump_gap, gap),
-            mean - jump_mean,
-            second - jump_second,
-        )
+        rest, mean, second = choose(far, gap - jump_gap, gap), mean - jump_mean, second - jump_second
     survival = rest * over
-    one = jnp.where(far, mean - survival, survival) * over
-    two = jnp.where(far, second - 2 * one, one) * over
-    weights = taper(gap.shape[0], sharpness) / top
-    scale = jax.lax.stop_gradient(1e-15 * jnp.abs(gap) + 2e-14 * jnp.abs(rest))
-    noise = (weights * jnp.abs(over) * scale).sum()
-    coefficients = jnp.stack([-rest, survival, one, two]) * weights[None, :]
+    one = choose(far, mean - survival, survival) * over
+    two = choose(far, second - 2 * one, one) * over
+    weights = taper(terms, sharpness) / top
+    noise = jax.lax.stop_gradient((weights * abs(over) * (1e-15 * abs(gap) + 2e-14 * abs(rest))).sum())
+    coefficients = jax.tree.map(lambda *x: jnp.stack(x) * weights[None, :], -rest, survival, one, two)
     return Smooth(top, loss.mean, loss.second, far, coefficients, noise, doubt, loss.jumps)
 
 

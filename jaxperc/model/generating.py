@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxperc.model.elementary import Pair
 from jaxperc.model.law import Law
 from jaxperc.model.network import Network, topology
 from jaxperc.model.plan import Plan
@@ -61,18 +62,20 @@ def plan_levels(plan: Plan) -> int:
 def _endless_subtree(device: Any, p: Any, siblings: Callable[[Any], Any]) -> Any:
     """Solve G = z f(1 - p + pG) as a gap, by Newton's method from G = 0."""
 
+    one = Pair(jnp.ones_like(device.real), jnp.zeros_like(device.imag))
+
     def residual(gap: Any) -> Any:
         return gap - GAPS.add(GAPS.add(device, siblings(p * gap), 1.0), p * gap, 1.0)
 
     def newton(gap: Any) -> Any:
-        value, slope = jax.jvp(residual, (gap,), (jnp.ones_like(gap),))
-        return gap - value / slope
+        value, slope = jax.jvp(residual, (gap,), (one,))
+        return gap - value * slope.inverse()
 
     def iterate(state: Any) -> Any:
         gap = jax.lax.stop_gradient(newton(state[1]))
-        return state[0] + 1, gap, jnp.any(jnp.abs(gap - state[1]) > 1e-9 * jnp.abs(gap))
+        return state[0] + 1, gap, jnp.any(abs(gap - state[1]) > 1e-9 * abs(gap))
 
-    start = (0, jnp.ones_like(device), True)
+    start = (0, one, True)
     return newton(jax.lax.while_loop(lambda s: s[2] & (s[0] < 80), iterate, start)[1])
 
 
@@ -112,7 +115,7 @@ def random_tree(
         ), None
 
     first = weights[jnp.minimum(start, levels).astype(jnp.int32)]
-    state = (leaf, first * leaf, first, jnp.zeros_like(leaf))
+    state = (leaf, first * leaf, first, jax.tree.map(jnp.zeros_like, leaf))
     _, climbing, _, stopped = jax.lax.scan(step, state, np.arange(levels, dtype=np.int32)[::-1])[0]
     if plan.levels is None:  # a traced tree deeper than the loop has no answer here
         return (climbing + stopped) * jnp.where(

@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc
 
+from jaxperc.model.elementary import Pair, exp_parts
+
 DAMPING = 20.0
 FINEST = 4
 
@@ -46,40 +48,10 @@ def taper(terms: int, sharpness: Any = 1.0) -> jax.Array:
 
 def waves(terms: int, position: Any) -> Any:
     """exp(s_k x) for x = position · top, along a new last axis."""
-    xp = np if isinstance(position, np.ndarray) else jnp
-    exponent = xp.tensordot(xp.asarray(position), contour(terms), 0)
-    return np.exp(exponent) if xp is np else _exp_pair(exponent)[1]
-
-
-def _exp_pair(z: Any) -> tuple[Any, Any]:
-    sine, cosine = jnp.sin(z.imag / 2), jnp.cos(z.imag / 2)
-    size, drop = jnp.exp(z.real), 2 * sine * sine
-    imaginary = 2 * size * sine * cosine
-    return (
-        jax.lax.complex(jnp.expm1(z.real) - size * drop, imaginary),
-        jax.lax.complex(size - size * drop, imaginary),
-    )
-
-
-@jax.custom_jvp
-def decay(z: Any) -> Any:
-    """1 - exp(-z) for complex z. Value and derivative both keep their relative accuracy."""
-    return -_exp_pair(-z)[0]
-
-
-@decay.defjvp
-def _decay_jvp(primals: Any, tangents: Any) -> Any:
-    less_one, whole = _exp_pair(-primals[0])
-    return -less_one, whole * tangents[0]
-
-
-def log1p_over(scale: Any, z: Any) -> Any:
-    """log(1 + scale · z) / scale, smooth through scale = 0, where it is z."""
-    product = scale * z
-    small = jnp.abs(product.real) + jnp.abs(product.imag) < 1e-4
-    series = z * (1 - product * (1 / 2 - product * (1 / 3 - product / 4)))
-    safe = jnp.where(small, 1.0, product)
-    return jnp.where(small, series, jnp.log1p(safe) * (1 / jnp.where(scale == 0, 1.0, scale)))
+    if isinstance(position, np.ndarray):
+        return Pair.of(np.exp(np.multiply.outer(position, contour(terms))))
+    points = contour(terms)
+    return Pair(*exp_parts(*(jnp.tensordot(position, x, 0) for x in (points.real, points.imag))))
 
 
 def lattice_points(cells: int) -> tuple[np.ndarray, np.ndarray]:
@@ -91,11 +63,11 @@ def lattice_points(cells: int) -> tuple[np.ndarray, np.ndarray]:
 def lattice_gap(survival: Any) -> Any:
     """1 - E exp(-s_k X) for X on a lattice, from P(X > j steps) for each cell j."""
     points, damping = lattice_points(survival.shape[0])
-    return -np.expm1(-points) * jnp.fft.rfft(survival * damping, 2 * survival.shape[0])
+    return Pair.of(jnp.fft.rfft(survival * damping, 2 * survival.shape[0])) * Pair.of(-np.expm1(-points))
 
 
 def lattice_survival(gap: Any) -> Any:
     """The inverse of `lattice_gap`. What wraps around is exp(-DAMPING) of the tail."""
-    cells = gap.shape[0] - 1
+    cells = gap.real.shape[0] - 1
     points, damping = lattice_points(cells)
-    return jnp.fft.irfft(gap * (-1 / np.expm1(-points)))[:cells] / damping
+    return jnp.fft.irfft((gap * Pair.of(-1 / np.expm1(-points))).joined())[:cells] / damping

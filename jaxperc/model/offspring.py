@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxperc.model.inversion import decay, log1p_over
+from jaxperc.model.arrays import last
+from jaxperc.model.elementary import decay, log1p_over
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk
 
@@ -59,17 +60,20 @@ def sibling_gap(risk: Risk, plan: Plan) -> Callable[[Any], Any]:
     @jax.custom_jvp
     def shift(law: Matched, x: Any) -> Any:
         """Nothing, but with the matched law's slopes: what a given law's μ and σ² gradients mean."""
-        return jnp.zeros_like(x)
+        return jax.tree.map(jnp.zeros_like, x)
 
     shift.defjvp(
         lambda at, d: (
-            jnp.zeros_like(at[1]),
+            shift(*at),
             jax.jvp(lambda law: matched(law, at[1]), at[:1], d[:1])[1],
         )
     )
 
+    children, chances = risk.offspring
+
     def given(x: Any) -> Any:
-        gaps = decay(jnp.tensordot(jnp.log1p(-inside * x), 1 - risk.offspring.values, 0))
-        return (gaps * jnp.broadcast_to(risk.offspring.weights, gaps.shape)).sum(-1) + shift(law, x)
+        logs = log1p_over(-1.0, inside * x)
+        gaps = decay(jax.tree.map(lambda part: jnp.tensordot(children - 1, part, 0), logs))
+        return jax.tree.map(lambda part: (last(chances) * part).sum(0), gaps) + shift(law, x)
 
     return given

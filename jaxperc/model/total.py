@@ -12,7 +12,8 @@ import numpy as np
 from jaxperc.model.attack import Attack
 from jaxperc.model.curves import Curve, Either, Jumps, Lattice, pytree, smooth
 from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS
-from jaxperc.model.inversion import decay, lattice_gap, lattice_survival, log1p_over
+from jaxperc.model.elementary import decay, log1p_over
+from jaxperc.model.inversion import lattice_gap, lattice_survival
 from jaxperc.model.moments import compound
 from jaxperc.model.risk import Risk, field, has
 from jaxperc.model.terms import Layer, layer

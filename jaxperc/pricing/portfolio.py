@@ -16,6 +16,7 @@ from jaxperc.model.attack import attack
 from jaxperc.model.cover import each
 from jaxperc.model.curves import smooth
 from jaxperc.model.domain import TERMS
+from jaxperc.model.elementary import Pair
 from jaxperc.model.inversion import FINEST, contour, grid, lattice_gap, lattice_survival
 from jaxperc.model.placement import Placement
 from jaxperc.model.plan import Plan
@@ -51,14 +52,14 @@ def log_transforms(plan: Plan, refinement: int, lattice: bool, rows: Risk, tops:
         own = top / jnp.where(share > 0, share, 1.0)
         single = attack(risk, plan, size, 1.0)
         if not lattice:
-            return jnp.where(share > 0, -count_exponent(risk, single.gaps(own)[0]), 0.0)
+            return jnp.where(share > 0, -count_exponent(risk, single.gaps(own)[0]).joined(), 0.0)
         paid = jnp.minimum(
             own / size.cells * np.arange(size.cells + 1), field(risk, "aggregate_limit")
         )
         amounts = field(risk, "aggregate_deductible") + paid
         below = jax.vmap(total(single).lattice(amounts[-1]).at)(amounts).below
         gap = lattice_gap(jnp.diff(below) * size.cells / own)
-        return jnp.where(share > 0, jnp.log1p(-gap * (1 - 1e-15)), 0.0)
+        return jnp.where(share > 0, jnp.log1p(gap.joined() * (1e-15 - 1)), 0.0)
 
     return jax.vmap(
         lambda draws, top: each(lambda risk: one(risk, top), draws), (row_axes(rows), 0)
@@ -100,13 +101,13 @@ def _curve(
 ) -> tuple[Any, ...]:
     """Amounts above ``shift``, with the survival function and the limited mean at each."""
     if not banded:
-        cells = np.asarray(lattice_survival(1 - np.exp(logs).mean(0)))
+        cells = np.asarray(lattice_survival(Pair.of(1 - np.exp(logs).mean(0))))
         step = top / len(cells)
         return step * (np.arange(len(cells)) + 0.5), cells, step * (np.cumsum(cells) - cells / 2)
     gap = 1 - np.exp(logs + contour(logs.shape[1]) * shift / top).mean(0)
     unknown = SimpleNamespace(mean=0.0, second=np.inf, jumps=None)
     amounts = top * np.linspace(0.3, 1, 1400)
-    found = jax.vmap(smooth(jnp.asarray(gap), None, unknown, top, sharpness, 0.0).at)(amounts)
+    found = jax.vmap(smooth(Pair.of(jnp.asarray(gap)), None, unknown, top, sharpness, 0.0).at)(amounts)
     return amounts, np.asarray(found.survival), np.asarray(found.below)
 
 
