@@ -126,18 +126,27 @@ def _mended(shape: Shape, points: Points, survival: bool, length: int) -> Callab
     count = min(len(at), 4 if survival else 24)
 
     def answer(parameters: Any, value: Any, lost: Any) -> Answer:
-        chances = _over(lambda risk: size_series(risk, shape.kind, shape.plan, length), shape, parameters, classes)
+        chances = _over(
+            lambda risk: size_series(risk, shape.kind, shape.plan, length),
+            shape,
+            parameters,
+            classes,
+        )
         weak = jax.lax.top_k(-jax.lax.stop_gradient(value), count)[1]
         y, spread = (
             jnp.tile(jnp.broadcast_to(x, at.shape)[weak, None], length - 1)
             for x in _costs(shape, parameters, points)
         )
         terms = law.log_survival(y, spread) if survival else law.log_density(y, spread)
-        terms += jnp.where(chances > 0, jnp.log(jnp.maximum(chances, TINY)), -1e9)[jnp.asarray(at)[weak], 1:]
+        terms += jnp.where(chances > 0, jnp.log(jnp.maximum(chances, TINY)), -1e9)[
+            jnp.asarray(at)[weak], 1:
+        ]
         summed = logsumexp(terms, axis=1)
         cut = terms[:, -8:].max(1) > summed - 14
         use = (value[weak] < np.log(1e-4)) & (~cut | (lost[weak] & (summed > value[weak])))
-        return value.at[weak].set(jnp.where(use, summed, value[weak])), lost.at[weak].set(jnp.where(use, cut, lost[weak]))
+        return value.at[weak].set(jnp.where(use, summed, value[weak])), lost.at[weak].set(
+            jnp.where(use, cut, lost[weak])
+        )
 
     return answer
 
@@ -146,7 +155,9 @@ def _gaps(plan: Plan, terms: int, risk: Risk, top: Any) -> tuple[Any, Any, Any]:
     """An attack's gap, one cost's, and P(S = 1), which is read off one extra point near z = 0."""
     device = device_gap(risk, plan, terms, top)
     ends = [(0, 0)] * (device.real.ndim - 1) + [(0, 1)]
-    probed = Pair(jnp.pad(device.real, ends, constant_values=1 - _PROBE), jnp.pad(device.imag, ends))
+    probed = Pair(
+        jnp.pad(device.real, ends, constant_values=1 - _PROBE), jnp.pad(device.imag, ends)
+    )
     gap = cluster_gap(probed, risk, plan)
     single = jnp.maximum((1 - gap.real[-1]) / _PROBE, 0.0)
     return _at(gap, slice(-1)), device if risk.network is None else _at(device, 0), single

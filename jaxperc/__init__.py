@@ -11,7 +11,8 @@ from jaxperc.lazy import exports
 
 if TYPE_CHECKING:
     from jaxperc.book.policy import read_risk
-    from jaxperc.book.price import Prices, Total, price
+    from jaxperc.book.price import Prices, price
+    from jaxperc.book.totals import Total
     from jaxperc.files.networks import read_network
     from jaxperc.messages import InputError, JaxpercWarning
     from jaxperc.model.distribution import Distribution, distribution
@@ -56,7 +57,8 @@ __getattr__, __dir__ = exports(
     __name__,
     {
         "book.policy": ["read_risk"],
-        "book.price": ["Prices", "Total", "price"],
+        "book.price": ["Prices", "price"],
+        "book.totals": ["Total"],
         "files.networks": ["read_network"],
         "messages": ["InputError", "JaxpercWarning"],
         "model.distribution": ["Distribution", "distribution"],

@@ -29,8 +29,6 @@ from jaxperc.pricing.premium import INFINITE
 from jaxperc.pricing.principles import LEVEL, PRINCIPLES, check_loading, check_principle
 from jaxperc.pricing.rows import Rows
 
-__all__ = ["Prices", "Pricer", "Total", "price", "request"]
-
 _BASE = ("size_mean", "size_second_moment", "loss_mean", "loss_sd", "premium")
 _WARNINGS = {
     "infinite": "Moments are infinite, or overflow, for {}. " + INFINITE,
@@ -72,6 +70,7 @@ class Pricer:
         self.names += ["premium_low", "premium_high"] * (
             book.carried is not None and request.interval
         )
+        self.names += ["parameter_sd"] * (book.carried is not None)
         self._repeated = self._repeated_firms()
         self.sums = Sums(book.carried.count if book.carried else 1, len(self._repeated))
         self.added = dict.fromkeys(
@@ -179,18 +178,17 @@ class Pricer:
                 )
         return shares
 
-    def tail(self, groups: list[Rows], total: Total) -> portfolio.BookTail | None:
+    def tail(self, groups: list[Rows], total: Total, level: float) -> portfolio.BookTail | None:
         if self.sums.tied.any():
             warn(
                 "The book's own VaR and TVaR are left out: a firm's frailty ties its periods together. Price one period."
             )
             return None
-        assert self.request.tail is not None
         with np.errstate(invalid="ignore"):
             floor = float((self.sums.smooth_mean - 10 * np.sqrt(self.sums.smooth_variance)).min())
         found = portfolio.book_tail(
             groups,
-            self.request.tail,
+            level,
             total.loss_mean,
             total.loss_sd,
             floor,
@@ -248,7 +246,7 @@ def price_into(
             else np.zeros(len(policies))
         )
         spool.add(frame.with_columns(sd_share=shares))
-    tail = pricer.tail([rows for _, groups, _ in kept for rows in groups], total)
+    tail = pricer.tail([rows for _, groups, _ in kept for rows in groups], total, wanted.tail)
     if tail is None:
         return total
     return dataclasses.replace(

@@ -105,7 +105,9 @@ class Smooth:
         return Point(survival, density, *moments, 0.0 * x, doubt)  # type: ignore[call-arg]
 
     def nodes(self, low: Any, high: Any) -> tuple[Any, Any]:
-        points, weights = np.polynomial.legendre.leggauss(min(self.coefficients.real.shape[1] // 5, 400))
+        points, weights = np.polynomial.legendre.leggauss(
+            min(self.coefficients.real.shape[1] // 5, 400)
+        )
         return low + (high - low) * (points + 1) / 2, (high - low) * weights / 2
 
 
@@ -116,13 +118,21 @@ def smooth(gap: Any, jump_gap: Any, loss: Any, top: Any, sharpness: Any, doubt: 
     rest, mean, second = gap, loss.mean, loss.second
     if loss.jumps is not None:
         jump_mean, jump_second = loss.jumps.moments()
-        rest, mean, second = choose(far, gap - jump_gap, gap), mean - jump_mean, second - jump_second
+        rest, mean, second = (
+            choose(far, gap - jump_gap, gap),
+            mean - jump_mean,
+            second - jump_second,
+        )
     survival = rest * over
     one = choose(far, mean - survival, survival) * over
     two = choose(far, second - 2 * one, one) * over
     weights = taper(terms, sharpness) / top
-    noise = jax.lax.stop_gradient((weights * abs(over) * (1e-15 * abs(gap) + 2e-14 * abs(rest))).sum())
-    coefficients = jax.tree.map(lambda *x: jnp.stack(x) * weights[None, :], -rest, survival, one, two)
+    noise = jax.lax.stop_gradient(
+        (weights * abs(over) * (1e-15 * abs(gap) + 2e-14 * abs(rest))).sum()
+    )
+    coefficients = jax.tree.map(
+        lambda *x: jnp.stack(x) * weights[None, :], -rest, survival, one, two
+    )
     return Smooth(top, loss.mean, loss.second, far, coefficients, noise, doubt, loss.jumps)
 
 

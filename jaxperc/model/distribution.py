@@ -41,7 +41,7 @@ def spoil(valid: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Query:
+class Query:
     """One method of a `Distribution`, as a task for `evaluate`."""
 
     method: str
@@ -106,7 +106,7 @@ class Distribution:
             of = "attack"
         if of == "attack":
             risk = assemble(risk, share=None, **dict.fromkeys(TERMS))
-        return evaluate(_Query(method, "claim" if method == "largest" else of), risk, inputs)
+        return evaluate(Query(method, "claim" if method == "largest" else of), risk, inputs)
 
     def mean(self) -> jax.Array:
         """The expected value."""

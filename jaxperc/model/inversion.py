@@ -63,7 +63,9 @@ def lattice_points(cells: int) -> tuple[np.ndarray, np.ndarray]:
 def lattice_gap(survival: Any) -> Any:
     """1 - E exp(-s_k X) for X on a lattice, from P(X > j steps) for each cell j."""
     points, damping = lattice_points(survival.shape[0])
-    return Pair.of(jnp.fft.rfft(survival * damping, 2 * survival.shape[0])) * Pair.of(-np.expm1(-points))
+    return Pair.of(jnp.fft.rfft(survival * damping, 2 * survival.shape[0])) * Pair.of(
+        -np.expm1(-points)
+    )
 
 
 def lattice_survival(gap: Any) -> Any:

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxperc.model.attack import cluster_gap
-from jaxperc.model.generating import Algebra, given_tree, random_tree
 from jaxperc.model.elementary import Pair, log1p_over
+from jaxperc.model.generating import Algebra, given_tree, random_tree
 from jaxperc.model.inversion import lattice_points
 from jaxperc.model.law import Law
 from jaxperc.model.offspring import match
@@ -137,4 +137,7 @@ def size_transform(risk: Risk, plan: Plan, length: int) -> jax.Array:
     device = jnp.asarray(-np.expm1(-points))
     if risk.network is not None:
         device = jnp.tile(device, (len(risk.network.device), 1))
-    return jnp.fft.irfft(1 - cluster_gap(Pair.of(device), risk, plan).joined())[:length] / damping[:length]
+    return (
+        jnp.fft.irfft(1 - cluster_gap(Pair.of(device), risk, plan).joined())[:length]
+        / damping[:length]
+    )

@@ -71,6 +71,7 @@ def moment_kernel(
         columns |= {f"d_{name}": slope for name, slope in found.items()}
     if rows.shape[1] == 1:
         return columns, None
+    columns["parameter_sd"] = jnp.where(loss.mean < jnp.inf, each.mean.std(1), loss.mean)
     return columns, (*each, from_moments(principle, each, loading) if interval else None)
 
 
@@ -208,6 +209,7 @@ def price_rows(
             else:
                 means, sds = np.split(values[:, len(quote.layout) :], 2, axis=1)
                 each_draw, premiums = LossMoments(means, sds**2), None
+                found["parameter_sd"] = np.nan_to_num(means, posinf=1e150).std(1)
                 if request.interval and rows.draws > 1:
                     premiums, more = _draw_premiums(risk, each_draw, request, place)
                     errors = np.maximum(errors, more)

@@ -107,7 +107,9 @@ def _curve(
     gap = 1 - np.exp(logs + contour(logs.shape[1]) * shift / top).mean(0)
     unknown = SimpleNamespace(mean=0.0, second=np.inf, jumps=None)
     amounts = top * np.linspace(0.3, 1, 1400)
-    found = jax.vmap(smooth(Pair.of(jnp.asarray(gap)), None, unknown, top, sharpness, 0.0).at)(amounts)
+    found = jax.vmap(smooth(Pair.of(jnp.asarray(gap)), None, unknown, top, sharpness, 0.0).at)(
+        amounts
+    )
     return amounts, np.asarray(found.survival), np.asarray(found.below)
 
 

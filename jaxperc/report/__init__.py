@@ -1,0 +1,46 @@
+"""The HTML report, and each of its figures as a function that draws on given axes."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from jaxperc.lazy import exports
+
+if TYPE_CHECKING:
+    from jaxperc.report.book_plots import (
+        plot_exceedance,
+        plot_largest_risks,
+        plot_network,
+        plot_premium_map,
+        plot_sensitivities,
+    )
+    from jaxperc.report.fit_plots import plot_check, plot_joint, plot_loading, plot_posterior
+    from jaxperc.report.page import write_report
+
+__all__ = [
+    "plot_check",
+    "plot_exceedance",
+    "plot_joint",
+    "plot_largest_risks",
+    "plot_loading",
+    "plot_network",
+    "plot_posterior",
+    "plot_premium_map",
+    "plot_sensitivities",
+    "write_report",
+]
+
+__getattr__, __dir__ = exports(
+    __name__,
+    {
+        "book_plots": [
+            "plot_exceedance",
+            "plot_largest_risks",
+            "plot_network",
+            "plot_premium_map",
+            "plot_sensitivities",
+        ],
+        "fit_plots": ["plot_check", "plot_joint", "plot_loading", "plot_posterior"],
+        "page": ["write_report"],
+    },
+)

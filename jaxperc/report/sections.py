@@ -1,0 +1,213 @@
+"""The page's figures, each with the one sentence that says how to read it."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxperc.inference.result import Fit
+from jaxperc.messages import listing, money
+from jaxperc.pricing.batch import Request
+from jaxperc.pricing.harden import harden
+from jaxperc.pricing.principles import PRINCIPLES
+from jaxperc.report import book_plots, fit_plots
+from jaxperc.report.survey import LARGEST, Survey
+
+# Text stays text in the SVG, so that the reader's own fonts draw any alphabet.
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "jaxperc", "font.size": 10, "text.usetex": False}
+
+
+class Picture(NamedTuple):
+    title: str
+    reading: str
+    source: str
+
+
+class Section(NamedTuple):
+    title: str
+    pictures: list[Picture]
+
+
+def picture(title: str, reading: str, draw: Callable[..., Any], height: float = 3.2) -> Picture:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph")
+        figure, svg = Figure((4.6, height), layout="constrained"), io.BytesIO()
+        draw(ax=figure.subplots())
+        figure.savefig(
+            svg, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        )
+    return Picture(
+        title, reading, "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+    )
+
+
+def _amount(value: float | None) -> str:
+    return (
+        "not available"
+        if value is None or np.isnan(value)
+        else "infinite"
+        if np.isinf(value)
+        else money(value)
+    )
+
+
+def headline(found: Survey, request: Request) -> list[tuple[str, str, str]]:
+    total, level = found.prices.total, f"{100 * request.level:g}%"
+    interval = (
+        ""
+        if total.premium_low is None
+        else f"{_amount(total.premium_low)} to {_amount(total.premium_high)} over 90% of the fit's draws"
+    )
+    return [
+        ("Premium", _amount(total.premium), interval or "the sum over the policies"),
+        ("Expected loss", _amount(total.loss_mean), f"standard deviation {_amount(total.loss_sd)}"),
+        (
+            f"VaR at {level}",
+            _amount(total.value_at_risk),
+            f"exceeded at most 1 period in {1 / (1 - request.level):,.0f}",
+        ),
+        (
+            f"TVaR at {level}",
+            _amount(total.tail_value_at_risk),
+            "the mean loss of those worst periods",
+        ),
+    ]
+
+
+def value_ranges(found: Survey) -> list[tuple[str, str]]:
+    def show(value: float) -> str:
+        return "unlimited" if np.isinf(value) else money(value) if value >= 100 else f"{value:.3g}"
+
+    return [
+        (name, " to ".join(dict.fromkeys(map(show, ends)))) for name, ends in found.ranges.items()
+    ]
+
+
+def _exceedance(found: Survey, request: Request) -> Picture:
+    assert found.tail is not None and found.largest_claim is not None
+    step, count = max(1, len(found.tail.amounts) // 200), found.prices.total.policies
+    name = "Largest claim" if count <= LARGEST else f"Largest claim of the top {LARGEST} policies"
+    curves = {
+        "Book's total": (found.tail.amounts[::step], found.tail.exceedance[::step]),
+        name: found.largest_claim,
+    }
+    reading = f"The book loses more than {money(found.tail.value_at_risk)} with a chance of at most {100 * (1 - request.level):.3g}%."
+    return picture("How bad a period can be", reading, partial(book_plots.draw_curves, curves))
+
+
+def book_sections(found: Survey, request: Request) -> list[Section]:
+    table, total, pictures = found.prices.table, found.prices.total, []
+    assert table is not None
+    if found.largest_claim is not None:
+        pictures.append(_exceedance(found, request))
+    top = table["premium"].top_k(10)
+    reading = (
+        f"The {len(top)} largest of {total.policies:,} policies carry {top.sum() / total.premium:.1%} of the premium."
+        if 0 < total.premium < np.inf
+        else "These are the largest finite premiums."
+    )
+    pictures.append(
+        picture("The largest risks", reading, partial(book_plots.plot_largest_risks, found.prices))
+    )
+    if changes := {name: change for name, change in found.changes.items() if np.isfinite(change)}:
+        most = max(changes, key=lambda name: abs(changes[name]))
+        reading = f"A 1% rise in {most} moves the premium most, by {money(changes[most])}."
+        pictures.append(
+            picture(
+                "What moves the premium", reading, partial(book_plots.draw_sensitivities, changes)
+            )
+        )
+    name, risk = found.largest
+    same = PRINCIPLES[request.principle].of_moments is not None
+    pricing = (
+        {"principle": request.principle, "loading": request.loading}
+        if same
+        else {"principle": "fair"}
+    )
+    reading = f"For policy {name[:60]}, before deductibles and limits{'' if same else ' and with no loading'}: to the right of the dashed line an attack tends to grow with each generation."
+    pictures.append(
+        picture(
+            "Premium against p and q",
+            reading,
+            partial(book_plots.plot_premium_map, risk, **pricing),
+        )
+    )
+    return [
+        Section("The book", pictures),
+        Section("Firms' own networks", [_network(*pair) for pair in found.networks]),
+    ]
+
+
+def _network(name: str, risk: Any) -> Picture:
+    reading = "This network has no link to harden."
+    if len(risk.network.device) > 1:
+        result = harden(book_plots.ground_up(risk))
+        best = result.table.head(book_plots.HARDENED)
+        links = listing(
+            f"{parent[:40]}–{device[:40]}"
+            for device, parent in best.select("device", "parent").iter_rows()
+        )
+        if result.premium_before > 0:
+            reading = f"Harden {links} first: closing the first of them would save {best['premium_saved'][0] / result.premium_before:.0%} of the standard premium before terms."
+    return picture(f"Policy {name[:60]}", reading, partial(book_plots.plot_network, risk), 4.4)
+
+
+def fit_sections(fit: Fit, found: Survey) -> list[Section]:
+    verdicts, learned, checks = {verdict.topic: verdict for verdict in fit.verdicts}, [], []
+    for name in (name for name in fit.priors if name in fit_plots.MEANINGS):
+        low, high = np.quantile(fit_plots.central_draws(fit, name), [0.05, 0.95])
+        said = verdicts["cost_sd" if name == "cost_cv" else name].text.partition(":")[0]
+        ends = " to ".join(money(end) if end >= 100 else f"{end:.3g}" for end in (low, high))
+        reading = (
+            f"{said}; 90% of the draws{' of its centre' * bool(fit.segments)} run from {ends}."
+        )
+        learned.append(
+            picture(
+                f"Prior and posterior of {name}",
+                reading,
+                partial(fit_plots.plot_posterior, fit, name),
+                2.5,
+            )
+        )
+    if {"p", "q"} <= fit.priors.keys():
+        link = np.corrcoef(*(fit_plots.central_draws(fit, name) for name in "pq"))[0, 1]
+        reading = f"The draws' correlation is {link:.2f}, so " + (
+            "the data fix a blend of p and q better than either."
+            if abs(link) > 0.5
+            else "doubt about one says little about the other."
+        )
+        learned.append(
+            picture("p and q together", reading, partial(fit_plots.plot_joint, fit), 2.5)
+        )
+    if 0 < (found.prices.total.parameter_sd or 0) < np.inf:
+        each, whole = fit_plots.loading_parts(found.prices).values()
+        reading = f"Parameter uncertainty is {each:.1%} of a loading on each policy's sd, and {whole:.1%} of one on the book's, since it does not diversify."
+        learned.append(
+            picture(
+                "Where the loading comes from",
+                reading,
+                partial(fit_plots.plot_loading, found.prices),
+                2.5,
+            )
+        )
+    for topic in dict.fromkeys(map(str, fit.tree["predictive_checks"]["topic"].values)):
+        reading = (
+            "The observed value lies among the model's replicas."
+            if verdicts[topic].passed
+            else "The observed value lies outside the model's replicas, so this check fails."
+        )
+        checks.append(
+            picture(topic.capitalize(), reading, partial(fit_plots.plot_check, fit, topic), 2.5)
+        )
+    return [
+        Section("What the claims taught", learned),
+        Section("Could the model have produced these claims?", checks),
+    ]

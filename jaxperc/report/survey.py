@@ -1,0 +1,132 @@
+"""Price a book for its report, keeping only what the page shows."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jaxperc.book.groups import split
+from jaxperc.book.policy import typical_risk
+from jaxperc.book.price import Pricer, Prices
+from jaxperc.book.source import Book
+from jaxperc.files.policies import Policies
+from jaxperc.messages import Progress
+from jaxperc.model.distribution import Query
+from jaxperc.model.domain import DIFFERENTIATED, NEUTRAL
+from jaxperc.model.placement import Placement
+from jaxperc.model.refine import refine, take
+from jaxperc.model.risk import Risk, assemble, map_fields
+from jaxperc.pricing.batch import Request
+from jaxperc.pricing.portfolio import BookTail
+from jaxperc.pricing.rows import Rows
+
+LARGEST = 64
+NETWORKS = 3
+_CURVE_DRAWS = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Survey:
+    prices: Prices
+    tail: BookTail | None
+    changes: dict[str, float]
+    """What a 1% rise in each input adds to the book's premium."""
+    ranges: dict[str, tuple[float, float]]
+    families: list[str]
+    largest_claim: tuple[np.ndarray, np.ndarray] | None
+    largest: tuple[str, Risk]
+    networks: list[tuple[str, Risk]]
+
+
+def _typical(rows: Rows, name: str) -> np.ndarray | None:
+    """Each row's value of a field: its own, or the mean of its draws."""
+    if (own := getattr(rows.risk, name)) is not None:
+        return np.broadcast_to(np.ravel(own), len(rows))
+    if rows.fitted is None or name not in rows.fitted(np.zeros(1, int)):
+        return None
+    assert rows.classes is not None
+    _, first, inverse = np.unique(rows.classes, return_index=True, return_inverse=True)
+    means = [
+        np.broadcast_to(rows.fitted(part)[name].mean(1), len(part))
+        for part in np.array_split(first, len(first) // 256 + 1)
+    ]
+    return np.concatenate(means)[inverse]
+
+
+def _largest_claim(groups: list[Rows], amounts: np.ndarray, place: Placement) -> np.ndarray:
+    """The chance that any claim of these policies exceeds each amount, over a few of the draws."""
+    none = np.ones((_CURVE_DRAWS, len(amounts)))
+    for rows in groups:
+        draws = np.unique(np.linspace(0, rows.draws - 1, _CURVE_DRAWS).astype(int))
+        risk = assemble(
+            rows.full(np.arange(len(rows))), aggregate_deductible=None, aggregate_limit=None
+        )
+        flat = map_fields(lambda x, _, at=draws: x[:, at].reshape(-1, 1, *x.shape[2:]), risk)  # type: ignore[misc]
+        each = np.repeat(np.arange(len(flat.rate)), len(amounts))
+        found, _ = refine(
+            Query("largest", "claim"), take(flat, each), np.resize(amounts, len(each)), place=place
+        )
+        none *= (1 - found.reshape(len(rows), len(draws), -1)).prod(0)
+    return 1 - none.mean(0)
+
+
+def survey(book: Book, request: Request, place: Placement, progress: Progress) -> Survey:
+    pricer = Pricer(
+        book, dataclasses.replace(request, tail=None, gradients=DIFFERENTIATED), place, progress
+    )
+    frames, everything, chunks = [], [], []
+    changes: dict[str, float] = {}
+    ranges: dict[str, tuple[float, float]] = {}
+    for policies in book.chunks():
+        groups = list(split(policies, book.carried))
+        frame = pricer.chunk(policies, groups)
+        for rows in groups:
+            for name in (*DIFFERENTIATED, "radius", *NEUTRAL):
+                if (values := _typical(rows, name)) is None:
+                    continue
+                low, high = ranges.get(name, (np.inf, -np.inf))
+                ranges[name] = min(low, values.min()), max(high, values.max())
+                if f"d_{name}" in frame.columns:
+                    slopes = frame[f"d_{name}"].to_numpy()[rows.position]
+                    changes[name] = (
+                        changes.get(name, 0.0)
+                        + float(np.sum(values * slopes, where=(values > 0) & (values < np.inf)))
+                        / 100
+                    )
+        frames.append(frame.drop("^d_.*$"))
+        everything += groups
+        chunks.append(policies)
+    total = pricer.finish()
+    tail = pricer.tail(everything, total, request.level)
+    if tail is not None:
+        total = dataclasses.replace(
+            total, value_at_risk=tail.value_at_risk, tail_value_at_risk=tail.tail_value_at_risk
+        )
+    table = pl.concat(frames)
+    order = np.argsort(-np.nan_to_num(table["premium"].to_numpy(), posinf=-1.0), kind="stable")
+    starts = np.cumsum([0, *map(len, chunks)])
+
+    def parts(index: np.ndarray) -> list[Policies]:
+        return [
+            part.take(index[(index >= at) & (index < at + len(part))] - at)
+            for part, at in zip(chunks, starts, strict=False)
+        ]
+
+    def named(row: Any) -> tuple[str, Risk]:
+        one = next(part for part in parts(np.array([row])) if len(part))
+        return " ".join(key[0] for key in one.keys.values()), typical_risk(one, 0, book.carried)
+
+    curve = None
+    if tail is not None and len(tail.amounts):
+        amounts = tail.amounts[-1] * np.linspace(0, 1, 24) ** 2
+        top = [rows for part in parts(order[:LARGEST]) for rows in split(part, book.carried)]
+        curve = amounts, _largest_claim(top, amounts, place)
+    own = np.concatenate([part.codes("network") >= 0 for part in chunks])
+    families = sorted({rows.risk.cost_family for rows in everything})
+    networks = [named(row) for row in order[own[order]][:NETWORKS]]
+    return Survey(
+        Prices(table, total), tail, changes, ranges, families, curve, named(order[0]), networks
+    )

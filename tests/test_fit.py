@@ -1,0 +1,218 @@
+"""Whole fits: their posteriors, their verdicts and their files."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+import synthetic
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from jaxperc import InputError
+from jaxperc.inference import fit, load_fit
+from jaxperc.inference.modes import find_modes
+from jaxperc.inference.priors import read_priors
+from jaxperc.inference.verdicts import rival_modes
+
+
+def verdicts(result):
+    return {verdict.topic: verdict for verdict in result.verdicts}
+
+
+def test_the_posterior_of_p_and_q_equals_a_grid():
+    """Three devices in a row, hit from the middle: each end is reached on its own."""
+    sizes = np.repeat([1, 2, 3], [9, 14, 7])
+    depth = np.r_[np.ones(30), np.full(12, 2)]
+    claims = {
+        "policy_id": ["a"] * 42,
+        "loss": 100.0 * np.r_[sizes, np.repeat([1, 2, 3], [8, 3, 1])],
+        "source_depth": depth,
+    }
+    held = {"offspring": "1:1", "radius": 2, "rate": 42, "cost_mean": 100, "cost_sd": 0}
+    result = fit(
+        {"policy_id": ["a"]},
+        claims,
+        set=held,
+        priors={"p": "Beta(2, 2)"},
+        draws=1500,
+        pointwise=True,
+    )
+    p, q = np.meshgrid(*[np.linspace(0.001, 0.999, 500)] * 2)
+    weight = (
+        ((1 - p) * (1 - q)) ** 9
+        * (p + q - 2 * p * q) ** 14
+        * (p * q) ** 7
+        * (1 - q) ** 8
+        * (q - q * q) ** 3
+        * q
+        * q
+        * p
+        * (1 - p)
+    )
+    for name, grid in (("p", p), ("q", q)):
+        mean = np.average(grid, weights=weight)
+        wanted = [mean, np.sqrt(np.average((grid - mean) ** 2, weights=weight))]
+        assert_allclose([result.draws[name].mean(), result.draws[name].std()], wanted, atol=0.008)
+    assert result.converged and result.held["cost_mean"] == 100 and "rate" not in result.draws
+    assert not verdicts(result)["depths"].passed  # the default law expects a third at the root
+
+
+def test_known_parameters_are_recovered_and_can_be_compared(run):
+    policies, claims = synthetic.history(np.random.default_rng(1), 700, family="gamma")
+    policies.write_csv("policies.csv")
+    claims.write_parquet("claims.parquet")
+    ended = run(
+        "fit", "policies.csv", "claims.parquet", "-o", "fit.nc", "--pointwise", "--warmup", 150
+    )
+    assert ended.code == 0 and "r_hat" in ended.err and "FAILED" not in ended.err, ended.err
+    result = load_fit("fit.nc")
+    for name, truth in synthetic.TRUTH.items():
+        assert abs(result.draws[name].mean() - truth) < 3.5 * result.draws[name].std() < 0.3 * truth
+    import arviz as az
+
+    assert 3 < az.loo(result.to_arviz())["p_loo" if az.__version__ < "1" else "p"] < 8
+    assert "rate" in az.from_netcdf("fit.nc").posterior
+
+
+def test_quick_methods_the_seed_and_the_currency():
+    policies, claims = synthetic.history(np.random.default_rng(2), 600, family="gamma")
+    claims = claims.filter(pl.col("devices") < 32)
+    first, again, cents = (
+        fit(policies, claims.with_columns(pl.col("loss") * unit), method="map")
+        for unit in (1, 1, 100)
+    )
+    assert first.tree.identical(again.tree)
+    assert_allclose(
+        cents.summary()["estimate"][:5],
+        first.summary()["estimate"][:5].to_numpy() * [1, 1, 1, 100, 100],
+        1e-3,
+    )
+    variational = fit(policies, claims, method="svi")
+    assert verdicts(variational)["approximation"].passed
+    assert_allclose(variational.summary()["sd"], first.summary()["sd"], 0.25)
+
+
+def test_no_claims_and_sources_at_the_root(run):
+    Path("policies.csv").write_text(
+        "policy_id,start_date,end_date,total_loss\na,2020-01-01,2029-12-31,0\nb,2020-01-01,2021-01-01,\n"
+    )
+    Path("priors.toml").write_text('rate = "Gamma(2, 1)"\n')
+    flags = [
+        "--set",
+        "offspring=2:1",
+        "--set",
+        "radius=2",
+        "--set",
+        "source_depth=0",
+        "--priors",
+        "priors.toml",
+    ]
+    assert run("fit", "policies.csv", "-o", "fit.nc", *flags).code == 0
+    result = load_fit("fit.nc")
+    assert stats.kstest(result.draws["rate"][::4], stats.gamma(2, scale=1 / 11).cdf).pvalue > 0.001
+    assert (
+        "every source is at the root" in verdicts(result)["q"].text
+        and verdicts(result)["rate"].passed
+    )
+    assert (
+        "Warning: The fit failed its check of q"
+        in run("price", "policies.csv", "--posterior", "fit.nc", *flags[:6]).err
+    )
+    assert run("fit", "policies.csv", "-o", "short.nc", *flags, "--draws", 10).code == 3
+    assert np.array_equal(load_fit("short.nc").draws["p"][:10], result.draws["p"][:10])
+
+
+def test_rival_modes_are_found_and_said():
+    def objective(x):
+        return float(5 * (x[0] ** 2 - 1) ** 2 + 0.2 * x[0]), np.array(
+            [20 * x[0] * (x[0] ** 2 - 1) + 0.2]
+        )
+
+    modes = find_modes(objective, np.array([[-1.5], [-0.5], [0.6], [1.4]]), lambda done: None)
+    assert_allclose([mode.position[0] for mode in modes], [-1, 1], atol=0.02)
+    verdict = rival_modes([{"p": 0.1}, {"p": 0.9}], np.array([mode.log_mass for mode in modes]))
+    assert not verdict.passed and "p 0.1 (about 60%)" in verdict.text
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'p = "Normal(0, 1)"',
+        'p = "Gamma(1, 1)"',
+        'lambda = "Gamma(1, 1)"',
+        'q = "Beta(0, 1)"',
+        "p = Beta(1, 1)",
+        "",
+    ],
+)
+def test_bad_priors(tmp_path, text):
+    (tmp_path / "priors.toml").write_text(text)
+    with pytest.raises(InputError, match=r"priors\.toml"):
+        read_priors(tmp_path / "priors.toml")
+
+
+def test_format_version_1_opens_whole(saved_fit, tmp_path):
+    result = load_fit(saved_fit)
+    assert set(result.tree.children) == {
+        "posterior",
+        "sample_stats",
+        "predictive_checks",
+        "experience",
+    }
+    assert result.segments == ["retail", "health"] and result.held == {"cost_family": "lognormal"}
+    assert result.priors["p"] == "Beta(1.0, 1.0)" and result.verdicts[0].topic == "convergence"
+    assert_allclose(
+        result.draws["frailty"].mean(), result.summary().filter(parameter="frailty")["estimate"][0]
+    )
+    assert "convergence" in repr(result) and "<table>" in result._repr_html_()
+    result.save(tmp_path / "copy.nc")
+    assert load_fit(tmp_path / "copy.nc").tree.identical(result.tree)
+
+
+def test_damaged_and_foreign_files_exit_2(saved_fit, run):
+    data, result = saved_fit.read_bytes(), load_fit(saved_fit)
+    at = data.index(result.draws["frailty"][:4].tobytes())
+    result.tree["posterior"].attrs["jaxperc_format_version"] = 99
+    files = {
+        "not a NetCDF": b"hello",
+        "damaged (": data[: len(data) // 2],
+        "checksum": data[:at] + bytes(8) + data[at + 8 :],
+        "not a jaxperc fit": xr.Dataset({"x": ("n", [1.0])}).to_netcdf(engine="h5netcdf"),
+        "Upgrade": result.tree.to_netcdf(engine="h5netcdf"),
+    }
+    Path("book.csv").write_text("offspring,radius\n2:1,2\n")
+    for words, content in files.items():
+        Path("fit.nc").write_bytes(content)
+        ended = run("price", "book.csv", "--posterior", "fit.nc")
+        assert ended.code == 2 and words in ended.err
+
+
+def test_a_real_insurers_files(shared, run):
+    folder = shared / "lgpif"
+    flags = "--column policy_id=PolicyNum --column period=Year --set offspring_mean=5 --set offspring_var=5 --set radius=4".split()
+    ended = run(
+        "fit",
+        folder / "policies.csv",
+        folder / "claims.csv",
+        *flags,
+        "--column",
+        "loss=Claim",
+        "--skip-invalid",
+        "--method",
+        "map",
+        "-o",
+        "fit.nc",
+    )
+    assert ended.code == 0 and "FAILED counts" in ended.err and "160856" in ended.err
+    priced = pl.read_csv(
+        io.StringIO(run("price", folder / "policies.csv", *flags, "--posterior", "fit.nc").out)
+    )
+    assert (
+        0.67
+        < priced["loss_mean"].sum()
+        / pl.read_csv(folder / "claims.csv", infer_schema_length=None)["Claim"].sum()
+        < 1.5
+    )
