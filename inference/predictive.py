@@ -46,7 +46,7 @@ class Check(NamedTuple):
         return not (low or np.mean(self.replicas >= self.observed) < _EXTREME)
 
     def __str__(self) -> str:
-        low, high = np.quantile(self.replicas, [0.05, 0.95])
+        low, high = np.quantile(self.replicas, [0.05, 0.95], method="nearest")
         return f"{self.statistic} {money(float(np.mean(self.observed)))}, against {money(low)} to {money(high)}"
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from jaxperc.files.output import check_destination, whole_file
+from jaxperc.messages import money
 from jaxperc.model.arrays import html_table
 
 if TYPE_CHECKING:
@@ -104,17 +105,23 @@ class Fit:
         ]
 
     def __repr__(self) -> str:
-        with pl.Config(tbl_rows=40, tbl_hide_column_data_types=True, tbl_hide_dataframe_shape=True):
-            return "\n".join(
-                [str(self.summary()), *("{}, {}: {}".format(*row) for row in self._verdict_rows())]
-            )
+        lines = [
+            f"{name:<24}" + "".join(f"{cell:>11}" for cell in cells)
+            for name, *cells in self._estimate_rows()
+        ]
+        return "\n".join([*lines, *("{}, {}: {}".format(*row) for row in self._verdict_rows())])
+
+    def _estimate_rows(self) -> list[list[str]]:
+        table = self.summary()
+        return [
+            table.columns,
+            *(
+                [name, *("" if v is None else money(v) for v in values)]
+                for name, *values in table.iter_rows()
+            ),
+        ]
 
     def _repr_html_(self) -> str:
-        table = self.summary()
-        rows = [
-            [name, *("" if v is None else f"{v:.4g}" for v in values)]
-            for name, *values in table.iter_rows()
-        ]
         return html_table("Verdicts", self._verdict_rows()) + html_table(
-            "Estimates", [table.columns, *rows]
+            "Estimates", self._estimate_rows()
         )

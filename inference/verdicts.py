@@ -70,7 +70,7 @@ def summarise(
 def convergence(summary: list[dict[str, Any]], diverging: np.ndarray) -> Verdict:
     r_hat = max(row["r_hat"] or np.inf for row in summary)
     effective = min(row["ess_bulk"] or 0.0 for row in summary)
-    figures = f"largest R-hat {r_hat:.3f}, smallest ESS {effective:.0f}, {diverging.sum()} divergences in {diverging.size:,} draws"
+    figures = f"largest R-hat {r_hat:.4f}, smallest ESS {effective:.0f}, {diverging.sum()} divergences in {diverging.size:,} draws"
     if r_hat <= R_HAT and effective >= EFFECTIVE and diverging.mean() <= DIVERGENT:
         return Verdict("convergence", True, f"The chains converged: {figures}.")
     return Verdict(

@@ -188,3 +188,13 @@ def test_a_firms_frailty_ties_its_periods():
     values = EXAMPLE | {"frailty": 2.0}
     found = price({"policy_id": ["a", "a"], "period": [1, 2]}, set=values)
     assert_allclose(found.total.loss_sd, loss_moments(example(frailty=2.0, exposure=2)).sd)
+
+
+def test_blank_terms_still_have_their_slopes():
+    values = EXAMPLE | {"cost_family": "gamma", "frailty": 0.5}
+    blank = {"deductible": [None], "aggregate_deductible": [0], "limit": [None], "share": [None]}
+    found, risk = price(blank, set=values, gradients=True).table, jaxperc.Risk(**values)
+    for name in ("deductible", "aggregate_deductible"):
+        step = premium(risk.replace(**{name: 2.0})) - premium(risk.replace(**{name: 1.0}))
+        assert_allclose(found[f"d_{name}"], step, 1e-4)
+    assert_allclose(found.select("d_limit", "d_share").row(0), [0, premium(risk)])

@@ -44,6 +44,7 @@ class Prices:
     table: pl.DataFrame | None
     """A row a policy, in the book's order. None if it was written to ``output``."""
     total: Total
+    _tail: portfolio.BookTail | None = None
 
     def __repr__(self) -> str:
         return f"{self.total}\n{self.table}"
@@ -178,12 +179,12 @@ class Pricer:
                 )
         return shares
 
-    def tail(self, groups: list[Rows], total: Total, level: float) -> portfolio.BookTail | None:
+    def with_tail(self, groups: list[Rows], total: Total, level: float) -> Prices:
         if self.sums.tied.any():
             warn(
                 "The book's own VaR and TVaR are left out: a firm's frailty ties its periods together. Price one period."
             )
-            return None
+            return Prices(None, total)
         with np.errstate(invalid="ignore"):
             floor = float((self.sums.smooth_mean - 10 * np.sqrt(self.sums.smooth_variance)).min())
         found = portfolio.book_tail(
@@ -201,7 +202,10 @@ class Pricer:
                     np.array([found.error]), "the book's own VaR and TVaR", portfolio.TOLERANCE
                 )
             )
-        return found
+        figures = dataclasses.replace(
+            total, value_at_risk=float(found[0]), tail_value_at_risk=float(found[1])
+        )
+        return Prices(None, figures, found if len(found.amounts) else None)
 
 
 def _absent(name: str, rows: Rows) -> np.ndarray:
@@ -225,9 +229,9 @@ def request(
     )
 
 
-def price_into(
+def _price_into(
     spool: Spool, book: Book, wanted: Request, place: Placement, progress: Progress
-) -> Total:
+) -> Prices:
     pricer, kept = Pricer(book, wanted, place, progress), []
     for policies in book.chunks():
         groups = list(split(policies, book.carried))
@@ -238,7 +242,7 @@ def price_into(
             kept.append((policies, groups, frame))
     total = pricer.finish()
     if wanted.tail is None:
-        return total
+        return Prices(None, total)
     for policies, groups, frame in kept:
         shares = (
             pricer.sd_shares(policies, groups, total.loss_sd)
@@ -246,14 +250,7 @@ def price_into(
             else np.zeros(len(policies))
         )
         spool.add(frame.with_columns(sd_share=shares))
-    tail = pricer.tail([rows for _, groups, _ in kept for rows in groups], total, wanted.tail)
-    if tail is None:
-        return total
-    return dataclasses.replace(
-        total,
-        value_at_risk=float(tail.value_at_risk),
-        tail_value_at_risk=float(tail.tail_value_at_risk),
-    )
+    return pricer.with_tail([rows for _, groups, _ in kept for rows in groups], total, wanted.tail)
 
 
 def price(
@@ -293,11 +290,13 @@ def price(
     source = Book(book, posterior, draws, needs_law, reading)
     spool = Spool(output if is_path(output) else None, spill=output is not None)
     try:
-        total = price_into(spool, source, wanted, place, progress)
+        prices = _price_into(spool, source, wanted, place, progress)
         if writes and is_path(output):
             check_destination(output, TABLES, source.table.files)
         if writes:
             write_table(spool.frame(), output)
-        return Prices(spool.frame().collect() if output is None else None, total)
+        return dataclasses.replace(
+            prices, table=spool.frame().collect() if output is None else None
+        )
     finally:
         spool.close()

@@ -60,11 +60,13 @@ class Sums:
     def observer(self, rows: Rows, firm: np.ndarray | None) -> Callable[[Draws], None]:
         """``firm`` numbers the chunk's rows whose policyholder has several, and is -1 elsewhere."""
 
+        smooth = is_smooth(rows)
+
         def observe(each: Draws) -> None:
             mean, variance = each.mean.sum(0), each.variance.sum(0)
             self.mean += mean
             self.variance += variance
-            if is_smooth(rows):
+            if smooth:
                 self.smooth_mean += mean
                 self.smooth_variance += variance
             if each.premium is not None:

@@ -199,6 +199,8 @@ def climb_bound(down: Any, q: Any, depth: Any, distance: Any) -> Any:
     terms = depth + 1
     close = gap * terms < 1e-6
     safe = jnp.where(close | (gap == 1), 0.5, gap)
-    series = jnp.where(gap == 1, 1.0, -jnp.expm1(terms * jnp.log1p(-safe)) / safe)
+    series = jnp.where(
+        gap == 1, 1 + (1 - gap) * (depth > 0), -jnp.expm1(terms * jnp.log1p(-safe)) / safe
+    )
     near = terms * (1 - depth * gap / 2 * (1 - (depth - 1) * gap / 3))
     return down ** (distance - depth) * large**depth * jnp.where(close, near, series)

@@ -49,7 +49,14 @@ def compiled(function: Callable[..., Any], static: tuple[Any, ...], wide: bool =
 
     ``wide`` lets a CPU use 512-bit vectors, which JAX allows only outside any other trace.
     """
-    options = {"xla_cpu_prefer_vector_width": 512} if wide else None
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if wide else {}
+    if (
+        wide
+        and jax.__version_info__ < (0, 11)
+        and function.__name__ in ("kernel", "log_transforms")
+    ):
+        # Kernels of hundreds of small loops compile a third sooner with the older emitters.
+        options["xla_cpu_use_fusion_emitters"] = False
     return jax.jit(functools.partial(function, *static), compiler_options=options)
 
 

@@ -90,9 +90,10 @@ def take(rows: Risk, index: Any) -> Risk:
     return map_fields(lambda value, trailing: value[index], rows)
 
 
-def batches(index: np.ndarray, most: int) -> Iterator[tuple[np.ndarray, int]]:
+def batches(index: np.ndarray, most: int, devices: int) -> Iterator[tuple[np.ndarray, int]]:
     """Equal-sized batches of an index, padded with repeats, each with its true length."""
-    size = 1 if len(index) <= 4 else min(8 if len(index) <= 32 else 128, max(most, 1))
+    # A few rows run one by one: a kernel for a single row compiles sooner, and is often cached.
+    size = max(1 if len(index) <= 256 else min(128, most), devices)
     for start in range(0, len(index), size):
         yield np.resize(index[start : start + size], size), min(size, len(index) - start)
 
@@ -130,7 +131,9 @@ def refine(
             summed = has(rows, CLAIM_TERMS) and (task.whole or has(rows, AGGREGATE_TERMS))
             lattice = summed or plan.fixed is not False
             for refinement in range(FINEST + 1):
-                parts = list(batches(index, batch_size(rows, lattice, refinement)))
+                parts = list(
+                    batches(index, batch_size(rows, lattice, refinement), len(place.devices))
+                )
                 work = ((take(rows, at), jax.tree.map(itemgetter(at), inputs)) for at, _ in parts)
                 results = place.each(kernel, (task, plan, refinement), work)
                 for (batch, length), result in zip(parts, results, strict=True):

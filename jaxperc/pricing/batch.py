@@ -15,13 +15,22 @@ from jaxperc.model.moments import LossMoments, cluster_moments, predictive
 from jaxperc.model.placement import Placement
 from jaxperc.model.plan import Plan, tree_plan
 from jaxperc.model.refine import refine
-from jaxperc.model.risk import Risk, assemble, has, spread
+from jaxperc.model.risk import Risk, assemble, field, has, spread
 from jaxperc.pricing.principles import LEVEL, PRINCIPLES
-from jaxperc.pricing.quote import Quote, from_moments, limit_slopes, plain_moments, slopes
+from jaxperc.pricing.quote import (
+    Quote,
+    by_moments,
+    first_deductible,
+    from_moments,
+    limit_slopes,
+    plain_moments,
+    slopes,
+)
 from jaxperc.pricing.rows import Rows
 
 INTERVAL = (0.05, 0.95)
 _ELEMENTS = 2**18
+_DEDUCTIBLES = ("deductible", "aggregate_deductible")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +61,12 @@ def moment_kernel(
     """The columns of rows shaped (rows, draws) that have no terms, and their figures by draw."""
 
     def price(risk: Risk) -> Any:
-        return from_moments(principle, predictive(plain_moments(risk, plan)), loading)
+        loss = plain_moments(risk, plan)
+        return from_moments(
+            principle,
+            predictive(first_deductible(risk, loss) if has(risk, TERMS) else loss),
+            loading,
+        )
 
     each, sizes = plain_moments(rows, plan), cluster_moments(rows, plan)
     loss = predictive(each)
@@ -89,7 +103,7 @@ def _moment_batches(
 ) -> Iterator[tuple[Any, Any, Any]]:
     """Ground-up figures: (row numbers, columns, `Draws`) for each batch."""
     principle = request.principle if PRINCIPLES[request.principle].of_moments else "fair"
-    exact = principle == request.principle and not has(rows.risk, TERMS)
+    exact = by_moments(rows.risk, request.principle)
     devices = 1 if rows.risk.network is None else len(rows.risk.network.device)
     most = max(1, _ELEMENTS // (rows.draws * devices))
     most = 1 << (most.bit_length() - 1)
@@ -106,7 +120,10 @@ def _moment_batches(
         index = (
             slice(start, start + size) if whole else np.resize(np.arange(start, len(rows)), size)
         )
-        risk = assemble(rows.take(index, dtype), **dict.fromkeys(TERMS))
+        zeros = {
+            name: dtype.type(0) for name in _DEDUCTIBLES if exact and name in request.gradients
+        }
+        risk = assemble(rows.take(index, dtype), **dict.fromkeys(TERMS) | zeros)
         if risk.shape[:1] != (size,):
             risk = assemble(
                 risk,
@@ -167,7 +184,12 @@ def price_rows(
 
     ``observe`` sees each row's figures by draw exactly once, and nothing keeps them.
     """
-    exact = PRINCIPLES[request.principle].of_moments is not None and not has(rows.risk, TERMS)
+    # A blank share or deductible still has a slope. An absent limit's is 0.
+    exact = by_moments(rows.risk, request.principle)
+    wanted = ("share",) if exact and rows.risk.network is None else ("share", *_DEDUCTIBLES)
+    blanks = {name: field(rows.risk, name) for name in wanted if name in request.gradients}
+    rows = dataclasses.replace(rows, risk=assemble(rows.risk, **blanks))
+    exact = by_moments(rows.risk, request.principle)
     finished = exact and request.tail is None
     columns: dict[str, np.ndarray] = {}
 

@@ -39,8 +39,9 @@ class BookTail(NamedTuple):
 
 def is_smooth(rows: Rows) -> bool:
     """Whether the rows' transforms are known at any point, with no lattice."""
-    costs = rows.risk.cost_sd if rows.risk.network is None else rows.risk.network.cost_sd
-    return not has(rows.risk, TERMS) and (costs is None or not np.any(np.asarray(costs) == 0))
+    risk = rows.risk
+    sds = (risk.cost_sd, None if risk.network is None else risk.network.cost_sd)
+    return not has(risk, TERMS) and not any(np.any(sd == 0) for sd in sds)
 
 
 def log_transforms(plan: Plan, refinement: int, lattice: bool, rows: Risk, tops: Any) -> Any:
@@ -84,7 +85,9 @@ def _transform(
         for start in range(0, len(first), step):
             risk = rows.full(first[start : start + step])
             for index, plan in groups(risk, lambda plan: plan):
-                parts = list(batches(index, batch_size(risk, lattice, refinement)))
+                parts = list(
+                    batches(index, batch_size(risk, lattice, refinement), len(place.devices))
+                )
                 work = ((take(risk, at), np.full(len(at), top)) for at, _ in parts)
                 results = place.each(log_transforms, (plan, refinement, lattice), work)
                 for (at, count), logs in zip(parts, results, strict=True):

@@ -16,6 +16,7 @@ from jaxperc.model.moments import LossMoments, attack_moments, compound, predict
 from jaxperc.model.plan import Plan
 from jaxperc.model.refine import TOLERANCE, Figures
 from jaxperc.model.risk import Risk, assemble, field, has, validity
+from jaxperc.model.total import any_attack
 from jaxperc.pricing.principles import PRINCIPLES
 
 
@@ -127,6 +128,11 @@ class Quote:
         return Figures(stacked * spoil(valid), floored, doubt + tail.doubt, tail.top)
 
 
-def with_terms(risk: Risk, names: tuple[str, ...]) -> Risk:
-    """Make absent terms present at their neutral values, so that they have gradients."""
-    return assemble(risk, **{name: field(risk, name) for name in names})
+def first_deductible(risk: Risk, loss: LossMoments) -> LossMoments:
+    """The loss of a random tree under deductibles of 0, written so that it has their slopes."""
+    share, frailty = field(risk, "share"), field(risk, "frailty")
+    each, whole = share * field(risk, "deductible"), share * field(risk, "aggregate_deductible")
+    from_each, from_whole = each * risk.rate * risk.exposure, whole * any_attack(risk, 1.0)
+    drop = 2 * (each + frailty * from_each + whole - from_whole)
+    finite = jnp.where(loss.mean < jnp.inf, loss.mean, 0.0)
+    return LossMoments(loss.mean - from_each - from_whole, loss.variance - drop * finite)

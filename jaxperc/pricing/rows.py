@@ -32,7 +32,12 @@ class Rows:
         """Some rows with their draws, every array of rank 2 or a scalar."""
         risk = map_fields(lambda x, trailing: x[index] if np.ndim(x) > trailing else x, self.risk)
         if self.fitted is not None:
-            risk = assemble(risk, **self.fitted(np.arange(len(self))[index]))
+            risk = assemble(
+                risk,
+                **self.fitted(
+                    np.arange(index.start, index.stop) if isinstance(index, slice) else index
+                ),
+            )
         return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), risk)
 
     def full(self, index: np.ndarray) -> Risk:

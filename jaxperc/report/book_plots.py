@@ -10,7 +10,7 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
-from matplotlib.ticker import FuncFormatter, LogLocator, PercentFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator
 
 from jaxperc.book.price import Prices
 from jaxperc.messages import InputError
@@ -25,6 +25,10 @@ from jaxperc.report.style import BLUE, GREY, ORANGE, axes, finish, label, short_
 
 _DRAWN = 150
 HARDENED = 5
+
+
+def _percent(chance: float, _: Any) -> str:
+    return f"{100 * chance:g}%"
 
 
 def _one(risk: Risk) -> None:
@@ -51,13 +55,27 @@ def draw_curves(curves: Mapping[str, tuple[Any, Any]], ax: Axes) -> Axes:
         np.min(chances, where=chances > 1e-5, initial=1e-2) for _, chances in curves.values()
     )
     ax.set(yscale="log", ylim=(max(lowest / 2, 1e-4), 1.3), xlim=(0, None))
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda chance, _: f"{100 * chance:g}%"))
+    ax.yaxis.set_major_formatter(FuncFormatter(_percent))
     ax.legend(frameon=False)
     return finish(ax, "Amount", "Chance of exceeding it", "x")
 
 
-def plot_exceedance(risk: Risk, ax: Axes | None = None) -> Axes:
-    """The chance that the period's total, and that its largest claim, exceeds each amount."""
+def book_curve(prices: Prices) -> dict[str, tuple[Any, Any]]:
+    if prices._tail is None:
+        raise InputError(
+            "A book has a curve only if it is priced with a tail, and its VaR is above 0."
+        )
+    step = max(1, len(prices._tail.amounts) // 200)
+    return {"Book's total": (prices._tail.amounts[::step], prices._tail.exceedance[::step])}
+
+
+def plot_exceedance(risk: Risk | Prices, ax: Axes | None = None) -> Axes:
+    """The chance that the period's total, and that its largest claim, exceeds each amount.
+
+    For `Prices` made with a ``tail``, it draws the book's total.
+    """
+    if isinstance(risk, Prices):
+        return draw_curves(book_curve(risk), axes(ax))
     _one(risk)
     loss = distribution(risk)
     amounts = np.linspace(0, 1, 64) * max(float(loss.tail_mean(0.998)), 1e-9)
@@ -226,11 +244,11 @@ def plot_network(risk: Risk, ax: Axes | None = None) -> Axes:
             bbox=box,
         )
     ax.figure.colorbar(
-        dots, ax=ax, label="Chance of being hit, an attack", format=PercentFormatter(1)
+        dots, ax=ax, label="Chance of being hit, an attack", format=FuncFormatter(_percent)
     )
     ax.set(yticks=[], xlim=(-0.2, tree.depth[drawn].max() * 1.2 + 0.5))
     ax.locator_params("x", integer=True)
-    ax.legend(frameon=False, loc="upper left")
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 0.98))
     return finish(
         ax,
         "Links from the root",

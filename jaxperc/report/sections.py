@@ -92,14 +92,11 @@ def value_ranges(found: Survey) -> list[tuple[str, str]]:
 
 
 def _exceedance(found: Survey, request: Request) -> Picture:
-    assert found.tail is not None and found.largest_claim is not None
-    step, count = max(1, len(found.tail.amounts) // 200), found.prices.total.policies
-    name = "Largest claim" if count <= LARGEST else f"Largest claim of the top {LARGEST} policies"
-    curves = {
-        "Book's total": (found.tail.amounts[::step], found.tail.exceedance[::step]),
-        name: found.largest_claim,
-    }
-    reading = f"The book loses more than {money(found.tail.value_at_risk)} with a chance of at most {100 * (1 - request.level):.3g}%."
+    total = found.prices.total
+    assert total.value_at_risk is not None and found.largest_claim is not None
+    name = "Largest claim" + f" of the top {LARGEST} policies" * (total.policies > LARGEST)
+    curves = {**book_plots.book_curve(found.prices), name: found.largest_claim}
+    reading = f"The book loses more than {money(total.value_at_risk)} with a chance of at most {100 * (1 - request.level):.3g}%."
     return picture("How bad a period can be", reading, partial(book_plots.draw_curves, curves))
 
 
@@ -108,9 +105,9 @@ def book_sections(found: Survey, request: Request) -> list[Section]:
     assert table is not None
     if found.largest_claim is not None:
         pictures.append(_exceedance(found, request))
-    top = table["premium"].top_k(10)
+    top = table["premium"].to_numpy().max()
     reading = (
-        f"The {len(top)} largest of {total.policies:,} policies carry {top.sum() / total.premium:.1%} of the premium."
+        f"The largest policy carries {100 * top / total.premium:.3g}% of the book's premium."
         if 0 < total.premium < np.inf
         else "These are the largest finite premiums."
     )

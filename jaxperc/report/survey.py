@@ -20,7 +20,6 @@ from jaxperc.model.placement import Placement
 from jaxperc.model.refine import refine, take
 from jaxperc.model.risk import Risk, assemble, map_fields
 from jaxperc.pricing.batch import Request
-from jaxperc.pricing.portfolio import BookTail
 from jaxperc.pricing.rows import Rows
 
 LARGEST = 64
@@ -31,7 +30,6 @@ _CURVE_DRAWS = 8
 @dataclasses.dataclass(frozen=True)
 class Survey:
     prices: Prices
-    tail: BookTail | None
     changes: dict[str, float]
     """What a 1% rise in each input adds to the book's premium."""
     ranges: dict[str, tuple[float, float]]
@@ -86,26 +84,24 @@ def survey(book: Book, request: Request, place: Placement, progress: Progress) -
         for rows in groups:
             for name in (*DIFFERENTIATED, "radius", *NEUTRAL):
                 if (values := _typical(rows, name)) is None:
-                    continue
+                    if name not in NEUTRAL.keys() & book.table.names:
+                        continue
+                    values = np.full(len(rows), NEUTRAL[name])
                 low, high = ranges.get(name, (np.inf, -np.inf))
                 ranges[name] = min(low, values.min()), max(high, values.max())
                 if f"d_{name}" in frame.columns:
                     slopes = frame[f"d_{name}"].to_numpy()[rows.position]
+                    used = (values > 0) & (values < np.inf)
                     changes[name] = (
-                        changes.get(name, 0.0)
-                        + float(np.sum(values * slopes, where=(values > 0) & (values < np.inf)))
-                        / 100
+                        changes.get(name, 0.0) + float(values[used] @ slopes[used]) / 100
                     )
         frames.append(frame.drop("^d_.*$"))
         everything += groups
         chunks.append(policies)
-    total = pricer.finish()
-    tail = pricer.tail(everything, total, request.level)
-    if tail is not None:
-        total = dataclasses.replace(
-            total, value_at_risk=tail.value_at_risk, tail_value_at_risk=tail.tail_value_at_risk
-        )
     table = pl.concat(frames)
+    prices = dataclasses.replace(
+        pricer.with_tail(everything, pricer.finish(), request.level), table=table
+    )
     order = np.argsort(-np.nan_to_num(table["premium"].to_numpy(), posinf=-1.0), kind="stable")
     starts = np.cumsum([0, *map(len, chunks)])
 
@@ -120,13 +116,11 @@ def survey(book: Book, request: Request, place: Placement, progress: Progress) -
         return " ".join(key[0] for key in one.keys.values()), typical_risk(one, 0, book.carried)
 
     curve = None
-    if tail is not None and len(tail.amounts):
+    if (tail := prices._tail) is not None:
         amounts = tail.amounts[-1] * np.linspace(0, 1, 24) ** 2
         top = [rows for part in parts(order[:LARGEST]) for rows in split(part, book.carried)]
         curve = amounts, _largest_claim(top, amounts, place)
     own = np.concatenate([part.codes("network") >= 0 for part in chunks])
     families = sorted({rows.risk.cost_family for rows in everything})
     networks = [named(row) for row in order[own[order]][:NETWORKS]]
-    return Survey(
-        Prices(table, total), tail, changes, ranges, families, curve, named(order[0]), networks
-    )
+    return Survey(prices, changes, ranges, families, curve, named(order[0]), networks)
