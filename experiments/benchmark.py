@@ -139,7 +139,10 @@ def price():
     assert_allclose(found["one deep"][1:], found["mixed"][1:], 1e-12)
     show(best, compiles)
     print(
-        f"  fixed/sum {best['fixed'] / best['sum']:.2f}, mixed/sum {best['mixed'] / best['sum']:.2f}, fixed/numba {best['fixed'] / best['numba']:.2f}, numpy/fixed {numpy / best['fixed']:.0f}, one deep/mixed {best['one deep'] / best['mixed']:.2f}"
+        f"  fixed/sum {best['fixed'] / best['sum']:.2f}, mixed/sum "
+        f"{best['mixed'] / best['sum']:.2f}, fixed/numba {best['fixed'] / best['numba']:.2f}, "
+        f"numpy/fixed {numpy / best['fixed']:.0f}, one deep/mixed "
+        f"{best['one deep'] / best['mixed']:.2f}"
     )
 
 
@@ -167,7 +170,9 @@ def gradient():
         assert_allclose(getattr(found["fixed"], name), found["vmap(grad)"][1][name], 1e-9)
     show(best, compiles)
     print(
-        f"  fixed/floor {best['fixed'] / best['floor']:.2f}, mixed/floor {best['mixed'] / best['floor']:.2f}, vmap(grad)/fixed {best['vmap(grad)'] / best['fixed']:.1f}"
+        f"  fixed/floor {best['fixed'] / best['floor']:.2f}, mixed/floor "
+        f"{best['mixed'] / best['floor']:.2f}, vmap(grad)/fixed "
+        f"{best['vmap(grad)'] / best['fixed']:.1f}"
     )
 
 
@@ -183,7 +188,8 @@ def tail():
     best, compiles, found = side_by_side({"jaxperc": lambda: peers.by_jaxperc(policies)}, 5)
     assert_allclose(found["jaxperc"], wanted, 1e-4)
     print(
-        f"  jaxperc {1000 / best['jaxperc']:.0f} policies/s (+{compiles['jaxperc']:.0f} s first), error {np.abs(found['jaxperc'] / wanted - 1).max():.0e}"
+        f"  jaxperc {1000 / best['jaxperc']:.0f} policies/s (+{compiles['jaxperc']:.0f} s "
+        f"first), error {np.abs(found['jaxperc'] / wanted - 1).max():.0e}"
     )
     for name, peer in peers.PEERS.items():
         for log2 in range(8, 19):  # the coarsest grid on which it reaches 1e-4, on 100 of them
@@ -195,7 +201,8 @@ def tail():
             if (error := np.abs(theirs / wanted[:100] - 1).max()) < 1e-4:
                 break
         print(
-            f"  {name} {100 / seconds:.0f} policies/s with 2^{log2} cells, error {error:.0e}: ratio {10 * seconds / best['jaxperc']:.0f}"
+            f"  {name} {100 / seconds:.0f} policies/s with 2^{log2} cells, error {error:.0e}: "
+            f"ratio {10 * seconds / best['jaxperc']:.0f}"
         )
 
 
@@ -216,7 +223,8 @@ def fit():
     ours, large, direct = (row[2] for row in found.values())
     assert abs(ours[2] - direct[2]) < 4 * ours[3] * np.sqrt(1 / ours[1] + 1 / direct[1])
     print(
-        f"  ESS/s over the direct model's {ours[1] / ours[0] / (direct[1] / direct[0]):.1f}; time for 100,000 over 1,000 {large[0] / ours[0]:.2f}"
+        f"  ESS/s over the direct model's {ours[1] / ours[0] / (direct[1] / direct[0]):.1f}; "
+        f"time for 100,000 over 1,000 {large[0] / ours[0]:.2f}"
     )
 
 
@@ -251,7 +259,8 @@ def posterior():
     show(best, compiles)
     memory = fresh("import benchmark; benchmark.posterior_jobs()[0]['interval']()")[1]
     print(
-        f"  premium/plain {best['premium'] / best['plain']:.2f}, interval/plain {best['interval'] / best['plain']:.2f}, peak {memory:.2f} GB"
+        f"  premium/plain {best['premium'] / best['plain']:.2f}, interval/plain "
+        f"{best['interval'] / best['plain']:.2f}, peak {memory:.2f} GB"
     )
 
 
@@ -267,8 +276,14 @@ def files(millions=10):
         ).sink_parquet(f"{folder}/in.parquet")
         arguments = ["jaxperc", "price", f"{folder}/in.parquet", "-o", f"{folder}/out.parquet"]
         jobs = {
-            "copy": f"import polars as pl; pl.scan_parquet('{folder}/in.parquet').sink_parquet('{folder}/out.parquet')",
-            "price": f"from jaxperc.cli.main import main; sys.argv = {arguments}\ntry: main()\nexcept SystemExit as end: assert not end.code",
+            "copy": (
+                "import polars as pl; "
+                f"pl.scan_parquet('{folder}/in.parquet').sink_parquet('{folder}/out.parquet')"
+            ),
+            "price": (
+                f"from jaxperc.cli.main import main; sys.argv = {arguments}\ntry: main()\nexcept "
+                "SystemExit as end: assert not end.code"
+            ),
         }
         rounds = [
             {name: fresh(code) for name, code in jobs.items()}
@@ -282,7 +297,8 @@ def files(millions=10):
             1e-12,
         )
     print(
-        f"  {millions} million rows: copy {copy[0]:.1f} s, price {priced[0]:.1f} s, ratio {priced[0] / copy[0]:.2f}, peak {priced[1]:.2f} GB"
+        f"  {millions} million rows: copy {copy[0]:.1f} s, price {priced[0]:.1f} s, ratio "
+        f"{priced[0] / copy[0]:.2f}, peak {priced[1]:.2f} GB"
     )
 
 

@@ -156,7 +156,8 @@ def calibrate(setting, count=100):
         for f, t in zip(found, truths, strict=True)
     )
     print(
-        f"{setting}: 90% premium intervals cover {covered} of {count} (binomial range {stats.binom.interval(0.95, count, 0.9)});"
+        f"{setting}: 90% premium intervals cover {covered} of {count} (binomial range "
+        f"{stats.binom.interval(0.95, count, 0.9)});"
     )
     print(
         "  χ² p-values of uniform ranks:",
@@ -180,7 +181,10 @@ def information(counts=(100, 1000, 10_000)):
         print(
             f"  {setting}:",
             " | ".join(
-                f"{f['p'].std():.3f}, {f['q'].std():.3f}, {f['premium'].std() / f['premium'].mean():.1%}"
+                (
+                    f"{f['p'].std():.3f}, {f['q'].std():.3f}, "
+                    f"{f['premium'].std() / f['premium'].mean():.1%}"
+                )
                 for f in found
             ),
             flush=True,

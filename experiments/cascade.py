@@ -1,6 +1,7 @@
 """Compare the exact moments on a real tree with the cynetdiff package's independent cascades.
 
-python experiments/cascade.py Carnet.graphml   (Internet Topology Zoo, Knight et al. 2011, CC BY 4.0)
+python experiments/cascade.py Carnet.graphml   (Internet Topology Zoo, Knight et al. 2011, CC BY
+4.0)
 
 The sampling is all cynetdiff's own. The tree is given, and jaxperc draws nothing.
 """

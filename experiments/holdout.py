@@ -42,7 +42,8 @@ counts = (
 )
 score = stats.poisson.logpmf(counts, rate).sum() + cost.logpdf(future[1]["loss"]).sum()
 print(
-    f"Poisson-lognormal: log score a policy {score / len(ids):.3f}, expected over actual {rate * len(ids) * cost.mean() / actual:.2f}"
+    f"Poisson-lognormal: log score a policy {score / len(ids):.3f}, expected over actual "
+    f"{rate * len(ids) * cost.mean() / actual:.2f}"
 )
 
 before, whole = observe(*past, set=TREE), observe(policies, claims, set=TREE)
@@ -61,6 +62,7 @@ for frailty in (False, True):
     expected = jaxperc.price(future[0], set=TREE, posterior=result).total.loss_mean
     failed = [verdict.topic for verdict in result.verdicts if not verdict.passed]
     print(
-        f"jaxperc{' with frailty' * frailty}: log score a policy {score:.3f}, expected over actual {expected / actual:.2f}; failed: {failed}",
+        f"jaxperc{' with frailty' * frailty}: log score a policy {score:.3f}, expected over "
+        f"actual {expected / actual:.2f}; failed: {failed}",
         flush=True,
     )

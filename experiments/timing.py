@@ -30,7 +30,7 @@ def side_by_side(jobs, rounds=9):
 
 
 def fresh(code, environment=None):
-    """Run code in a new process: its seconds, its peak memory in GB, and what it left in ``result``."""
+    """Run code in a new process: its seconds, its peak memory in GB, and its ``result``."""
     report = (
         "\nimport json; peak = [l for l in open('/proc/self/status') if 'VmHWM' in l][0].split()[1]"
         "\nprint(json.dumps([int(peak) * 1024e-9, globals().get('result')]))"

@@ -79,7 +79,7 @@ class Carried:
         ).to_numpy()
 
     def credibility(self, holders: np.ndarray) -> tuple[Any, Any]:
-        """The mean and the squared coefficient of variation of each firm's gamma factor, by draw."""
+        """The mean, and the variance over the mean², of each firm's gamma factor by draw."""
         shape = 1 / self.draws["frailty"][None, :]
         updated = shape + self._claims[holders][:, None]
         return updated / (shape + self._history[holders] @ self._cell_rate), 1 / updated

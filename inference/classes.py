@@ -1,4 +1,4 @@
-"""Policies whose attacks have the same law form a class. Classes of one shape are traced together."""
+"""Policies whose attacks share a law form a class. Classes of one shape are traced together."""
 
 from __future__ import annotations
 
@@ -72,7 +72,7 @@ class Shape:
 
 
 class Classes:
-    """``of_policy`` and ``of_claim`` give each one's class. A recorded depth makes a class of its own."""
+    """``of_policy`` and ``of_claim`` give each one's class. A recorded depth makes a new class."""
 
     def __init__(self, data: Observations) -> None:
         policies, claims = data._policies, data._claims

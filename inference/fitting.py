@@ -73,7 +73,8 @@ def fit(
         )
     if not data.fitted and not frailty:
         raise InputError(
-            "The policies give rate, p, q, cost_mean and cost_sd, so nothing is left to fit. Leave some out with --ignore HEADER."
+            "The policies give rate, p, q, cost_mean and cost_sd, so nothing is left to fit. "
+            "Leave some out with --ignore HEADER."
         )
     home = find_devices(device)[0]
     held = listing(
@@ -81,7 +82,8 @@ def fit(
         for name, value in data.held.items()
     )
     notice(
-        f"Fitting {listing([*data.fitted, *['frailty'] * frailty])} to {repr(data)[13:-1]}. Holding {held}."
+        f"Fitting {listing([*data.fitted, *['frailty'] * frailty])} to {repr(data)[13:-1]}. "
+        f"Holding {held}."
     )
 
     # Only now, with the input known to be good, is NumPyro loaded.

@@ -252,7 +252,8 @@ def log_likelihood(
     if is_traced(parameters):
         if pointwise or not jax.config.read("jax_enable_x64"):
             raise InputError(
-                'A traced log-likelihood is a total, and needs jax.config.update("jax_enable_x64", True).'
+                "A traced log-likelihood is a total, and needs "
+                'jax.config.update("jax_enable_x64", True).'
             )
         return likelihood(data, EFFORTS[refinement])(parameters)
     draws = {name: np.asarray(value, float)[None] for name, value in parameters.items()}
@@ -265,6 +266,7 @@ def log_likelihood(
             effort = harder(effort, bool(lost.any()))
         else:
             warn(
-                "Some claims lie too far out, or on too sharp a peak, for their likelihood to be exact at these values."
+                "Some claims lie too far out, or on too sharp a peak, for their likelihood "
+                "to be exact at these values."
             )
     return found[0] if pointwise else float(found.sum())

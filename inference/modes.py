@@ -9,6 +9,8 @@ import jax
 import numpy as np
 import optax
 
+from jaxperc.messages import Progress
+
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _ITERATIONS = 300
 RIVAL = 4.0
@@ -66,13 +68,14 @@ def curvature(objective: Objective, position: np.ndarray, value: float) -> Mode:
     return Mode(position, value, root, bool(left < 0.01 and values.min() > -0.1))
 
 
-def find_modes(objective: Objective, starts: Any, advance: Callable[[int], None]) -> list[Mode]:
+def find_modes(objective: Objective, starts: Any, progress: Progress) -> list[Mode]:
     """The distinct modes that compete, best first. Empty if no start has a finite likelihood."""
     ends = []
-    for done, start in enumerate(starts, 1):
+    for done, start in enumerate(starts):
+        progress("Finding the modes", done, len(starts))
         if np.isfinite(objective(start)[0]):
             ends.append(descend(objective, start)[:2])
-        advance(done)
+    progress("Finding the modes", len(starts), len(starts))
     ends.sort(key=lambda end: end[1])
     modes: list[Mode] = []
     for position, value in ends:

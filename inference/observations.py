@@ -14,7 +14,8 @@ import polars as pl
 from jaxperc.files.claims import NO_CLAIMS, Claims, open_claims, read_claims
 from jaxperc.files.columns import joinable
 from jaxperc.files.options import Reading, checked
-from jaxperc.files.policies import Policies, PolicyTable
+from jaxperc.files.policies import Policies
+from jaxperc.files.policy_table import PolicyTable
 from jaxperc.files.problems import settle
 from jaxperc.files.sources import is_path
 from jaxperc.files.table import check_columns
@@ -143,7 +144,8 @@ def observe(
         tables.append(open_claims(claims, {**options, "sheet": claims_sheet}))
     elif "total_loss" not in book.names:
         raise InputError(
-            f"{book.table.source} has no total_loss column, and no claims table is given. Give one of "
+            f"{book.table.source} has no total_loss column, and no claims table is given. "
+            "Give one of "
             "them. If there were no claims at all, say so with --set total_loss=0."
         )
     check_columns(options, *tables)
@@ -170,14 +172,16 @@ def observe(
         known = ~np.isnan(rows.column("total_loss"))
         if not known.all():
             notice(
-                f"{(~known).sum():,} policies have a blank total_loss, which is unknown: they are left out."
+                f"{(~known).sum():,} policies have a blank total_loss, which is unknown: they "
+                "are left out."
             )
         rows = rows.take(np.flatnonzero(known & ~idle))
         totals = rows.column("total_loss")
     settle(*(table.problems for table in tables))
     if not len(rows):
         raise InputError(
-            f"{book.table.source} has no usable policy left. Mend the rows listed, or give their losses."
+            f"{book.table.source} has no usable policy left. Mend the rows listed, or give "
+            "their losses."
         )
     data = Observations(rows, found, totals, [*book.files, *([claims] if is_path(claims) else [])])
     _check_costs(data)
@@ -185,11 +189,13 @@ def observe(
         notice("total_loss is not used, since there is a claims table.")
     if found.net and (aggregate := [name for name in AGGREGATE_TERMS if name in book.names]):
         warn(
-            f"The fit takes paid amounts to be before {listing(aggregate)}. Mark as open any claim that they cut."
+            f"The fit takes paid amounts to be before {listing(aggregate)}. Mark as open any "
+            "claim that they cut."
         )
     if found.net and not book.names & {"deductible", "limit", "share"}:
         warn(
-            "The claims are paid amounts, but the policies have no deductible, limit or share: they are fitted as ground-up."
+            "The claims are paid amounts, but the policies have no deductible, limit or "
+            "share: they are fitted as ground-up."
         )
     return data
 
@@ -203,12 +209,14 @@ def _check_costs(data: Observations) -> None:
     fixed = (policies.column("cost_sd") == 0) & (data._totals is not None)
     if len(data._amounts) and np.any(own | fixed):
         raise InputError(
-            "These amounts cannot be fitted with a cost_sd of 0. Give a cost_sd above 0, or let it be fitted."
+            "These amounts cannot be fitted with a cost_sd of 0. Give a cost_sd above 0, or "
+            "let it be fitted."
         )
     free = policies.coded["network"].map(
         lambda net: bool(((net.cost_mean == 0) & (net.source_weight > 0)).any()), False
     )
     if np.any(free):
         raise InputError(
-            "A fit needs every attack to cost something: give each possible source a cost_mean above 0."
+            "A fit needs every attack to cost something: give each possible source a "
+            "cost_mean above 0."
         )

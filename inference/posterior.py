@@ -150,11 +150,10 @@ def _search(
     while True:
         target = Target(data, priors, effort)
         starts = best or target.starts()
-        progress("Finding the modes", 0, len(starts))
         modes = find_modes(
             target.objective,
             starts,
-            lambda done, count=len(starts): progress("Finding the modes", done, count),
+            progress,
         )  # type: ignore[misc]
         if not modes:
             raise InputError(
@@ -265,7 +264,10 @@ def infer(
     text = f"A finer computation moves the log-likelihood by {error:.1g} from draw to draw."
     if not exact:
         text += f" {lost} claims or nodes lie beyond what it can resolve." * (lost > 0)
-        text += " The fit is not exact: look for outliers, impossible held values or nearly fixed costs."
+        text += (
+            " The fit is not exact: look for outliers, impossible held values or nearly fixed "
+            "costs."
+        )
     points = [target.values(mode.position) for mode in modes]
     found += [
         verdicts.rival_modes(points, np.array([mode.log_mass for mode in modes])),

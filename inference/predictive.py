@@ -23,10 +23,20 @@ _EXTREME = 0.005
 _CLASSES = 24
 _ROWS = 10_000
 _ADVICE = {
-    "counts": "Firms differ in rate more than the model allows: try --frailty, or a segment column.",
-    "total loss": "Premiums will be off: try the other cost_family, a segment column, or another tree.",
-    "largest claims": "The tail, and so limits and capital, cannot be trusted: try the other cost_family or another tree.",
-    "amounts": "The law of the amounts has the wrong shape: try the other cost_family, or a segment column.",
+    "counts": (
+        "Firms differ in rate more than the model allows: try --frailty, or a segment column."
+    ),
+    "total loss": (
+        "Premiums will be off: try the other cost_family, a segment column, or another tree."
+    ),
+    "largest claims": (
+        "The tail, and so limits and capital, cannot be trusted: try the other cost_family or "
+        "another tree."
+    ),
+    "amounts": (
+        "The law of the amounts has the wrong shape: try the other cost_family, or a segment "
+        "column."
+    ),
     "sizes": "The tree does not spread attacks as recorded: check offspring and radius.",
     "depths": "Sources are not where the policies say: give them a source_depth law.",
 }
@@ -47,7 +57,10 @@ class Check(NamedTuple):
 
     def __str__(self) -> str:
         low, high = np.quantile(self.replicas, [0.05, 0.95], method="nearest")
-        return f"{self.statistic} {money(float(np.mean(self.observed)))}, against {money(low)} to {money(high)}"
+        return (
+            f"{self.statistic} {money(float(np.mean(self.observed)))}, against {money(low)} to "
+            f"{money(high)}"
+        )
 
 
 def judge(checks: list[Check]) -> list[Verdict]:

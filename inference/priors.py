@@ -91,7 +91,7 @@ def parse_prior(name: str, given: Any) -> Prior:
 
 
 def read_priors(source: Any) -> dict[str, Prior]:
-    """The user's priors, from a mapping, or from a TOML or JSON file of ``p = "Beta(2, 8)"`` lines."""
+    """The user's priors, from a mapping, or from a TOML or JSON file."""
     where, table = "priors", source or {}
     if is_path(source):
         where = str(source)

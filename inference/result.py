@@ -82,7 +82,7 @@ class Fit:
         )
 
     def to_arviz(self) -> Any:
-        """The fit in the installed ArviZ's own container, for ``az.loo``, ``az.plot_trace`` and so on."""
+        """The fit in the installed ArviZ's own container, for ``az.loo`` and its plots."""
         import arviz as az
 
         if int(az.__version__.split(".")[0]) >= 1:

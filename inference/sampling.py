@@ -146,7 +146,7 @@ def variational(potential: Callable[[Any], Any], mode: Mode, seed: int) -> Mode:
 def normal_draws(
     objective: Objective, mode: Mode, count: int, seed: int
 ) -> tuple[np.ndarray, float]:
-    """Draws from a normal approximation, and the share of them that importance weights would keep."""
+    """Draws from a normal approximation, and the share that importance weights would keep."""
     z = np.random.default_rng([seed, 2]).standard_normal((count, len(mode.position)))
     positions = mode.position + z @ mode.root.T
     logs = np.array(

@@ -89,6 +89,7 @@ def load_fit(path: Any) -> Fit:
         )
     if tree["posterior"].attrs.get(_CHECKSUM) != _checksum(tree):
         raise InputError(
-            f"{path} is damaged or was edited: its draws do not match its checksum. Restore it, or fit again."
+            f"{path} is damaged or was edited: its draws do not match its checksum. Restore "
+            "it, or fit again."
         )
     return Fit(tree)

@@ -70,14 +70,19 @@ def summarise(
 def convergence(summary: list[dict[str, Any]], diverging: np.ndarray) -> Verdict:
     r_hat = max(row["r_hat"] or np.inf for row in summary)
     effective = min(row["ess_bulk"] or 0.0 for row in summary)
-    figures = f"largest R-hat {r_hat:.4f}, smallest ESS {effective:.0f}, {diverging.sum()} divergences in {diverging.size:,} draws"
+    figures = (
+        f"largest R-hat {r_hat:.4f}, smallest ESS {effective:.0f}, {diverging.sum()} divergences "
+        f"in {diverging.size:,} draws"
+    )
     if r_hat <= R_HAT and effective >= EFFECTIVE and diverging.mean() <= DIVERGENT:
         return Verdict("convergence", True, f"The chains converged: {figures}.")
     return Verdict(
         "convergence",
         False,
-        f"The chains did not converge: {figures}. That needs R-hat up to {R_HAT}, ESS from {EFFECTIVE} and at most "
-        f"{DIVERGENT:.1%} divergences. Give more --draws or --warmup, a firmer prior, or hold a value with --set.",
+        f"The chains did not converge: {figures}. That needs R-hat up to {R_HAT}, ESS from "
+        f"{EFFECTIVE} and at most "
+        f"{DIVERGENT:.1%} divergences. Give more --draws or --warmup, a firmer prior, or hold "
+        "a value with --set.",
     )
 
 
@@ -93,7 +98,10 @@ def approximation(method: str, settled: bool, kept: float) -> list[Verdict]:
         Verdict(
             "approximation",
             good,
-            f"The draws come from a normal approximation. Importance weights would keep {kept:.0%} of them, so its "
+            (
+                "The draws come from a normal approximation. Importance weights would keep "
+                f"{kept:.0%} of them, so its "
+            )
             + (
                 "intervals are a fair guide."
                 if good
@@ -121,7 +129,8 @@ def rival_modes(points: list[dict[str, Any]], masses: np.ndarray) -> Verdict:
     return Verdict(
         "modes",
         False,
-        f"Distinct modes compete: {described}. The draws may not weigh them rightly. A devices column or a firmer prior would settle it.",
+        f"Distinct modes compete: {described}. The draws may not weigh them rightly. A "
+        "devices column or a firmer prior would settle it.",
     )
 
 
@@ -175,7 +184,10 @@ def decided(
         ratio = float(prior.scipy().cdf(draws.get(f"{key}_centre", draws[key])).std() * np.sqrt(12))
         width = f"its posterior is {min(ratio, 9.99):.0%} as wide as its prior"
         if name == "q" and _only_root_sources(data):
-            text = "q is the prior's alone: every source is at the root, so no attack crosses a link upward. Claims with a source_depth above 0 would help."
+            text = (
+                "q is the prior's alone: every source is at the root, so no attack crosses a "
+                "link upward. Claims with a source_depth above 0 would help."
+            )
             verdicts.append(Verdict(name, False, text))
         elif (
             name not in ("rate", "frailty")
@@ -186,7 +198,8 @@ def decided(
                 Verdict(
                     name,
                     False,
-                    f"{name} is the prior's alone: there are no claims. Give its value, or a prior of your own.",
+                    f"{name} is the prior's alone: there are no claims. Give its value, or a "
+                    "prior of your own.",
                 )
             )
         elif ratio < 0.5:

@@ -121,7 +121,7 @@ def precise_moments(p, q, mu, var, big_r, r):
 
 
 def star_sizes(p, mu, var, largest):
-    """log P(S = n) from the root of one generation, for n from 1, with negative binomial children."""
+    """log P(S = n) from the root of one generation, for n from 1."""
     extra = np.arange(largest + 2000)
     if var == mu - 1:
         logs = stats.poisson.logpmf(extra, mu - 1)
@@ -132,7 +132,7 @@ def star_sizes(p, mu, var, largest):
 
 
 def compound_counts(sizes, counts):
-    """The law of the devices hit in a period, from the laws of an attack's size and of the attacks."""
+    """The law of the devices hit in a period, from those of a size and of the attacks."""
     total, power = np.zeros(1500), np.eye(1, 1500)[0]
     for chance in counts:
         total += chance * power

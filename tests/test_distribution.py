@@ -174,7 +174,8 @@ def test_a_quantile_has_its_true_gradient_under_jit_and_vmap_in_float32():
         return distribution(example(**STAR, rate=rate)).quantile(0.99)
 
     def exact(rate):
-        return optimize.brentq(lambda x, s=star_total(rate)[0]: s(x) - 0.01, 1, 1e5)
+        survival = star_total(rate)[0]
+        return optimize.brentq(lambda x: survival(x) - 0.01, 1, 1e5)
 
     with jax.enable_x64(False):
         found = jax.vmap(jax.jit(jax.grad(quantile)))(np.array([0.5, 3.0, -1.0]))

@@ -131,7 +131,7 @@ def test_rival_modes_are_found_and_said():
             [20 * x[0] * (x[0] ** 2 - 1) + 0.2]
         )
 
-    modes = find_modes(objective, np.array([[-1.5], [-0.5], [0.6], [1.4]]), lambda done: None)
+    modes = find_modes(objective, np.array([[-1.5], [-0.5], [0.6], [1.4]]), lambda *shown: None)
     assert_allclose([mode.position[0] for mode in modes], [-1, 1], atol=0.02)
     verdict = rival_modes([{"p": 0.1}, {"p": 0.9}], np.array([mode.log_mass for mode in modes]))
     assert not verdict.passed and "p 0.1 (about 60%)" in verdict.text
@@ -192,7 +192,18 @@ def test_damaged_and_foreign_files_exit_2(saved_fit, run):
 
 def test_a_real_insurers_files(shared, run):
     folder = shared / "lgpif"
-    flags = "--column policy_id=PolicyNum --column period=Year --set offspring_mean=5 --set offspring_var=5 --set radius=4".split()
+    flags = [
+        "--column",
+        "policy_id=PolicyNum",
+        "--column",
+        "period=Year",
+        "--set",
+        "offspring_mean=5",
+        "--set",
+        "offspring_var=5",
+        "--set",
+        "radius=4",
+    ]
     ended = run(
         "fit",
         folder / "policies.csv",

@@ -152,7 +152,8 @@ def test_frailty_segments_and_unlike_trees():
         )[0]
         for m, n in ((0.7, 2), (2.0, 1))
     ]
-    wanted = np.log(counts) + [
+    wanted = np.log(counts)
+    wanted += [
         density(900) + density(4e3),
         logsumexp(star_sizes(0.1, 3, 2, 249) + COSTS.logpdf(700)),
     ]

@@ -138,7 +138,8 @@ def test_a_risk_is_an_immutable_pytree():
 
 def test_import_is_light_and_changes_nothing():
     code = (
-        "import sys, jax; before = dict(jax.config.values); import jaxperc; jaxperc.premium, jaxperc.price;"
+        "import sys, jax; before = dict(jax.config.values); import jaxperc; jaxperc.premium, "
+        "jaxperc.price;"
         "assert before.items() <= jax.config.values.items();"
         "print([m for m in ('numpyro', 'arviz', 'matplotlib') if m in sys.modules])"
     )
@@ -155,3 +156,9 @@ def test_complex_functions_match_numpy():
     )
     assert_allclose(log1p_over(1.0, Pair.of(z)).joined(), wanted.astype(complex), 2e-15)
     assert_allclose(log1p_over(0.0, Pair.of(z)).joined(), z, 1e-15)
+
+
+def test_a_traced_book_takes_the_same_values_by_any_kernel():
+    for longest in (4, 8, 30):
+        risk = example(radius=np.resize([2, longest], 5000))
+        assert_allclose(jax.jit(premium)(risk), premium(risk), 1e-13)

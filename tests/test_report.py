@@ -79,7 +79,10 @@ def test_the_page_in_chromium(tmp_path, saved_fit):
 
 def test_a_large_book_gives_a_small_page(run):
     Path("book.csv").write_text("rate\n" + "0.5\n0.7\n" * 25_000)
-    flags = "--set p=0.2 --set q=0.3 --set offspring_mean=5 --set offspring_var=5 --set radius=4 --set cost_mean=1e3 --set cost_sd=500 --set cost_family=gamma"
+    flags = (
+        "--set p=0.2 --set q=0.3 --set offspring_mean=5 --set offspring_var=5 --set radius=4 "
+        "--set cost_mean=1e3 --set cost_sd=500 --set cost_family=gamma"
+    )
     assert run("report", "book.csv", "-o", "page.html", *flags.split()).code == 0
     assert (
         "50,000 policies" in Path("page.html").read_text()

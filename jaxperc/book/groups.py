@@ -1,4 +1,4 @@
-"""Split a chunk of policies into kinds of row, each priced by the cheapest kernel that serves it."""
+"""Split a chunk of policies into kinds of row, each priced by its cheapest kernel."""
 
 from __future__ import annotations
 

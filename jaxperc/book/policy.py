@@ -51,7 +51,8 @@ def select(book: Book, policy_id: Any, period: Any) -> Risk:
             else f"no policy {policy_id!r}" + f" in period {period!r}" * (period is not None)
         )
         raise InputError(
-            f"{book.table.table.source} has {problem}. Choose one with --policy and --period, among {listing(names, count=count)}."
+            f"{book.table.table.source} has {problem}. Choose one with --policy and --period, "
+            f"among {listing(names, count=count)}."
         )
     if book.carried is not None:
         notice("Each fitted value is taken at its posterior mean.")

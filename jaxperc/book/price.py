@@ -157,7 +157,8 @@ class Pricer:
             )
         if self.sums.tied_roughly:
             warn(
-                "The book's sd is approximate: some firms have a frailty, aggregate terms and several periods. Price one period."
+                "The book's sd is approximate: some firms have a frailty, aggregate terms "
+                "and several periods. Price one period."
             )
         gradients = {name[2:]: value for name, value in self.added.items() if name != "premium"}
         with np.errstate(invalid="ignore"):
@@ -182,7 +183,8 @@ class Pricer:
     def with_tail(self, groups: list[Rows], total: Total, level: float) -> Prices:
         if self.sums.tied.any():
             warn(
-                "The book's own VaR and TVaR are left out: a firm's frailty ties its periods together. Price one period."
+                "The book's own VaR and TVaR are left out: a firm's frailty ties its periods "
+                "together. Price one period."
             )
             return Prices(None, total)
         with np.errstate(invalid="ignore"):

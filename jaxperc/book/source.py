@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxperc.files.options import Reading, checked
-from jaxperc.files.policies import Policies, PolicyTable
+from jaxperc.files.policies import Policies
+from jaxperc.files.policy_table import PolicyTable
 from jaxperc.files.problems import quoted, settle
 from jaxperc.files.sources import is_path
 from jaxperc.files.table import check_columns
@@ -69,7 +70,8 @@ class Book:
         if self._unseen:
             names = listing(quoted(name) if name else "(blank)" for name in sorted(self._unseen))
             warn(
-                f"The fit has not seen these segments: {names}. They are priced as new classes, with wider uncertainty."
+                f"The fit has not seen these segments: {names}. They are priced as new "
+                "classes, with wider uncertainty."
             )
 
     def _introduce(self) -> None:
@@ -82,11 +84,13 @@ class Book:
         held = [f"{name} = {value}" for name, value in carried.held.items() if name not in given]
         notice(
             f"From the fit's draws: {listing(fitted) or 'only what the book leaves blank'}. "
-            f"Held by the fit: {listing(held) or 'nothing'}. Held by the book: {listing(given) or 'nothing'}."
+            f"Held by the fit: {listing(held) or 'nothing'}. Held by the book: "
+            f"{listing(given) or 'nothing'}."
         )
         if carried.count < carried.available:
             notice(
-                f"Using {carried.count:,} of the {carried.available:,} draws, chosen to match their means and "
+                f"Using {carried.count:,} of the {carried.available:,} draws, chosen to match "
+                "their means and "
                 "covariances. --draws changes that."
             )
         for verdict in self.fit.verdicts:

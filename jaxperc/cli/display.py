@@ -132,7 +132,8 @@ def show_table(frame: pl.DataFrame, console: Console | None = None) -> None:
         console.print(table)
     if frame.height > shown.height:
         say(
-            f"Showing {shown.height} of {frame.height:,} rows. Use -o FILE, or a pipe, for all of them."
+            f"Showing {shown.height} of {frame.height:,} rows. Use -o FILE, or a pipe, for "
+            "all of them."
         )
 
 
@@ -142,16 +143,21 @@ def to_terminal() -> bool:
 
 def show_total(total: Any, level: float | None) -> None:
     say(
-        f"Book of {total.policies:,} polic{'y' if total.policies == 1 else 'ies'}: premium {money(total.premium)}, expected loss {money(total.loss_mean)}, sd {money(total.loss_sd)}.",
+        f"Book of {total.policies:,} polic{'y' if total.policies == 1 else 'ies'}: premium "
+        f"{money(total.premium)}, expected loss {money(total.loss_mean)}, sd "
+        f"{money(total.loss_sd)}.",
         "bold",
     )
     if total.premium_low is not None:
         say(
-            f"Over the fit's draws the premium runs from {money(total.premium_low)} (5%) to {money(total.premium_high)} (95%). The sd of the expected loss is {money(total.parameter_sd)}."
+            f"Over the fit's draws the premium runs from {money(total.premium_low)} (5%) to "
+            f"{money(total.premium_high)} (95%). The sd of the expected loss is "
+            f"{money(total.parameter_sd)}."
         )
     if total.value_at_risk is not None:
         say(
-            f"At level {level:g} the book's VaR is {money(total.value_at_risk)} and its TVaR {money(total.tail_value_at_risk)}."
+            f"At level {level:g} the book's VaR is {money(total.value_at_risk)} and its TVaR "
+            f"{money(total.tail_value_at_risk)}."
         )
     if total.gradients:
         say(

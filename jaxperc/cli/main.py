@@ -265,7 +265,9 @@ def harden(
         list[str] | None,
         typer.Option(
             metavar="[NAME=]AMOUNT",
-            help="What it costs to halve p, q (on one link of a network) or the rate. Default: 1000.",
+            help=(
+                "What it costs to halve p, q (on one link of a network) or the rate. Default: 1000."
+            ),
         ),
     ] = None,
     principle: Principle = "std",

@@ -43,7 +43,8 @@ def start(
         or not 0 <= process_id < processes
     ):
         raise InputError(
-            "Several hosts need --coordinator HOST:PORT, --processes N and a --process-id from 0 to N - 1."
+            "Several hosts need --coordinator HOST:PORT, --processes N and a --process-id "
+            "from 0 to N - 1."
         )
     jax.distributed.initialize(
         coordinator,

@@ -31,7 +31,7 @@ class Cells(NamedTuple):
 
 
 def header_row(rows: Sequence[Sequence[str | None]], schema: Schema, reading: Reading) -> int:
-    """The first row that has the most known headers, or else the most cells. A title is above it."""
+    """The first row with the most known headers, or else the most cells. A title is above it."""
     scores = [(recognised(row, schema, reading), 0) for row in rows[:HEADER_ROWS]]
     if max(scores, default=(0, 0))[0] == 0:
         scores = [(0, sum(map(bool, row))) for row in rows[:HEADER_ROWS]]

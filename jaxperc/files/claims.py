@@ -50,19 +50,23 @@ def _check_columns(table: Table, policies: Table, periods: bool) -> None:
     found = f"The headers are {listing(map(quoted, filter(None, table.cells.headers)), 15)}."
     if "loss" in present and "paid" in present:
         problems.append(
-            f"{source} has both loss ({present['loss']!r}) and paid ({present['paid']!r}), which are "
-            "fitted differently. Keep loss if every attack is listed ground-up, else paid, and leave "
+            f"{source} has both loss ({present['loss']!r}) and paid ({present['paid']!r}), "
+            "which are "
+            "fitted differently. Keep loss if every attack is listed ground-up, else paid, "
+            "and leave "
             "the other out with --ignore HEADER."
         )
     elif "loss" not in present and "paid" not in present:
         problems.append(
-            f"{source}: column 'loss' (ground-up) or 'paid' (after terms) is missing. Name its header "
+            f"{source}: column 'loss' (ground-up) or 'paid' (after terms) is missing. Name "
+            "its header "
             f"with --column loss=HEADER or --column paid=HEADER. {found}"
         )
     for name in ("policy_id", "period")[: 1 + periods]:
         if name not in present:
             problems.append(
-                f"{source}: column {name!r} is missing, so claims cannot be matched to {policies.source}. "
+                f"{source}: column {name!r} is missing, so claims cannot be matched to "
+                f"{policies.source}. "
                 f"Add it, or name its header with --column {name}=HEADER."
             )
     if problems:
@@ -91,7 +95,10 @@ def _join(chunk: Chunk, policies: Policies, table: Table) -> np.ndarray:
 
     def describe(row: int) -> str:
         key = " in period ".join(quoted(chunk.values[name][row] or "") for name in names)
-        return f"{table.source} has no valid policy {key}: add it there, or leave the claim out with --skip-invalid"
+        return (
+            f"{table.source} has no valid policy {key}: add it there, or leave the claim out with "
+            "--skip-invalid"
+        )
 
     chunk.reject(orphan, "policy_id", describe)
     return at
@@ -151,7 +158,8 @@ def _check_attacks(
         joined & (devices > size),
         "devices",
         lambda row: (
-            f"{devices[row]:g} is more than the {size[row]:g} devices that this policy's tree can hold: mend the count, or the policy's offspring or radius"
+            f"{devices[row]:g} is more than the {size[row]:g} devices that this policy's tree "
+            "can hold: mend the count, or the policy's offspring or radius"
         ),
     )
     chunk.reject(
@@ -165,7 +173,8 @@ def _check_attacks(
         joined & ~np.isnan(depth) & ~_possible_depth(policies, at, depth),
         "source_depth",
         lambda row: (
-            f"the policy gives a source at depth {depth[row]:g} no chance: mend the claim, or the policy's source_depth"
+            f"the policy gives a source at depth {depth[row]:g} no chance: mend the claim, or "
+            "the policy's source_depth"
         ),
     )
     own_costs = policies.coded["network"].map(
@@ -174,7 +183,8 @@ def _check_attacks(
     chunk.reject(
         joined & ~np.isnan(devices) & np.broadcast_to(own_costs, len(policies))[at],
         "devices",
-        "a count cannot be used where a network's devices have costs of their own: leave it blank, or use --ignore",
+        "a count cannot be used where a network's devices have costs of their own: leave it "
+        "blank, or use --ignore",
     )
     return values
 
@@ -218,7 +228,8 @@ def read_claims(table: Table, policies: Policies, policy_table: Table) -> Claims
             joined & (amount > most + slack),
             name,
             lambda row: (
-                f"{amount[row]:.10g} is above the {most[row]:.10g} that this policy's limit and share allow: mend it, or name the column loss if it is ground-up"
+                f"{amount[row]:.10g} is above the {most[row]:.10g} that this policy's limit "
+                "and share allow: mend it, or name the column loss if it is ground-up"
             ),
         )
         loss = deductible + np.minimum(amount / np.where(share > 0, share, 1.0), limit)
@@ -244,12 +255,14 @@ def read_claims(table: Table, policies: Policies, policy_table: Table) -> Claims
         chunk.reject(
             fixed & wrong,
             name,
-            "with cost_sd 0 a loss must be closed, ground-up, and a given cost_mean times its devices: let cost_sd be fitted",
+            "with cost_sd 0 a loss must be closed, ground-up, and a given cost_mean times "
+            "its devices: let cost_sd be fitted",
         )
         attacks["devices"] = np.where(fixed, np.round(count), attacks["devices"])
     if unpaid.any():
         notice(
-            f"{table.source}: {unpaid.sum():,} claims paid 0. Like all attacks below the deductible, they are not counted."
+            f"{table.source}: {unpaid.sum():,} claims paid 0. Like all attacks below the "
+            "deductible, they are not counted."
         )
     kept = ~chunk.bad & ~unpaid & joined
     claims = Claims(

@@ -1,4 +1,4 @@
-"""Turn columns of cells into values. A clean column is one cast; only odd cells go through Python."""
+"""Turn columns of cells into values. A clean column is one cast; odd cells go through Python."""
 
 from __future__ import annotations
 
@@ -117,7 +117,8 @@ def read_numbers(
                 for code in currencies[:2]
             )
             problems.append(
-                f"{where(name, at)}: the column mixes {listing(currencies)}. Convert it to one currency."
+                f"{where(name, at)}: the column mixes {listing(currencies)}. Convert it to "
+                "one currency."
             )
         unsure = [cell for cell, number in readings.items() if number.ambiguous and mark is None]
         if point_by_default and not any(proofs.values()):
@@ -125,7 +126,8 @@ def read_numbers(
         if unsure:
             number = readings[text[at := _first(text, unsure)]]
             problems.append(
-                f"{where(name, at)}: {quoted(text[at])} may be {number.point:g} or {number.comma:g}, and the "
+                f"{where(name, at)}: {quoted(text[at])} may be {number.point:g} or "
+                f"{number.comma:g}, and the "
                 "rest of the file does not say which. Give --decimal point or --decimal comma."
             )
         scale = 100 if name in percent else 1
@@ -138,7 +140,7 @@ def read_numbers(
         if found:
             column = text.replace_strict(found, default=column, return_dtype=pl.Float64)
         unread = (column.is_null() & text.is_not_null()).to_numpy()
-        remedy = f"give a number{' with a decimal ' + ('point' if decimal == '.' else 'comma') if decimal else ''}"
+        remedy = "give a number" + f" with {decimal!r} as its decimal mark" * bool(decimal)
         parsed[name] = Parsed(column.to_numpy(), unread, remedy)
     if problems:
         raise InputError(problems)
@@ -169,8 +171,10 @@ def read_dates(
         ]
         if unsure:
             raise InputError(
-                f"{where(name, at := _first(text, unsure))}: {quoted(text[at])} may be day first or month first, "
-                "and the rest of the file does not say which. Give --date-order dmy or --date-order mdy."
+                f"{where(name, at := _first(text, unsure))}: {quoted(text[at])} may be day "
+                "first or month first, "
+                "and the rest of the file does not say which. Give --date-order dmy or "
+                "--date-order mdy."
             )
         found = {
             cell: date.value(chosen if date.ambiguous or order else None)

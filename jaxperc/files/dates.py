@@ -87,7 +87,8 @@ def years_between(start: dt.date, end: dt.date) -> float:
     Cover that ends on the eve of its start's day of the month includes that last day, so both
     usual ways of writing a year give exactly 1.
 
-    >>> [years_between(dt.date(2024, 1, 1), end) for end in (dt.date(2024, 12, 31), dt.date(2025, 1, 1))]
+    >>> start = dt.date(2024, 1, 1)
+    >>> [years_between(start, end) for end in (dt.date(2024, 12, 31), dt.date(2025, 1, 1))]
     [1.0, 1.0]
     """
     if end > start and (end + dt.timedelta(1)).day == start.day:

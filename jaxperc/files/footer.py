@@ -11,7 +11,10 @@ from jaxperc.files.cells import Cells
 from jaxperc.files.numbers import BLANKS, read_number
 from jaxperc.messages import InputError, notice
 
-_WORDS = r"(grand\s*|sub\s*-?|overall\s*|portfolio\s*|book\s*)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt(summe)?)"
+_WORDS = (
+    r"(grand\s*|sub\s*-?|overall\s*|portfolio\s*|book\s*)?"
+    r"(totals?|totale|totaal|sum|summe|somme|suma|gesamt(summe)?)"
+)
 LABEL = rf"(?i)^\W*{_WORDS}\W*$"
 _STARTS = re.compile(rf"(?i)^\W*{_WORDS}(\s|:|$)")
 _LOOK = 6
@@ -77,7 +80,8 @@ def body_height(cells: Cells, key: str | None, numbers: Sequence[str]) -> int:
                 return height
             if exact:
                 raise InputError(
-                    f"{cells.source}, row {number}: this is labelled as a total but is not the sum of "
+                    f"{cells.source}, row {number}: this is labelled as a total but is not "
+                    "the sum of "
                     "the rows above. Delete it if it is a total, or rename it if it is not."
                 )
         if len(filled) > 1 or given:  # only notes may follow a total

@@ -112,7 +112,7 @@ def recognised(cells: Sequence[str | None], schema: Schema, reading: Reading) ->
 def _paper_letters(
     headers: Sequence[str], free: set[int], taken: set[str]
 ) -> dict[int, str | None]:
-    """The paper's R is the radius and its r the source depth, unless the case may be an accident."""
+    """The paper's R is the radius and its r the source depth, unless the case is in doubt."""
     letters = {at: headers[at].strip() for at in free if fold(headers[at]) == "r"}
     names: dict[int, str | None] = {}
     for at, letter in letters.items():
@@ -153,7 +153,8 @@ def match_headers(source: str, headers: Sequence[str], schema: Schema, reading: 
             free.discard(at)
             if letter is None:
                 problems.append(
-                    f"{source}, column {headers[at]!r}: this may be the radius R or the source depth "
+                    f"{source}, column {headers[at]!r}: this may be the radius R or the "
+                    "source depth "
                     f"r. Say which with --column radius={headers[at]} or --column "
                     f"source_depth={headers[at]}, or rename it."
                 )
@@ -163,7 +164,8 @@ def match_headers(source: str, headers: Sequence[str], schema: Schema, reading: 
         if len(places) > 1:
             both = " and ".join(f"{headers[at]!r} (column {at + 1})" for at in places[:4])
             problems.append(
-                f"{source}: {both} both mean {name}. Choose with --column {name}=HEADER, or remove one."
+                f"{source}: {both} both mean {name}. Choose with --column {name}=HEADER, or "
+                "remove one."
             )
         elif name not in chosen and fold(name) != _stem(headers[places[0]]):
             notice(f"{source}: reading column {headers[places[0]]!r} as {name}.")
@@ -188,9 +190,9 @@ def _near_miss(source: str, header: str, absent: dict[str, str]) -> str | None:
     remedy = f'Use it with --column "{{}}={header}", or leave it out with --ignore "{header}".'
     if name is not None and stem != "date":
         return (
-            f"{source}, column {header!r}: this is nearly {name}, and ignoring it could change the result. "
-            + remedy.replace("{}", name, 1)
-        )
+            f"{source}, column {header!r}: this is nearly {name}, and ignoring it could "
+            "change the result. "
+        ) + remedy.replace("{}", name, 1)
     for name in set(absent.values()):
         inside = name in _WORDS and name in stem
         swapped = len(stem) > 3 and sorted(stem) == sorted(fold(name))

@@ -70,7 +70,10 @@ def _from_table(table: Table) -> Network:
     if missing := [name for name in ("device", "parent") if name not in table.present]:
         raise InputError(
             [
-                f"{table.source}: column {n!r} is missing. Add it, or name its header with --column {n}=HEADER."
+                (
+                    f"{table.source}: column {n!r} is missing. Add it, or name its header with "
+                    f"--column {n}=HEADER."
+                )
                 for n in missing
             ]
         )
@@ -91,7 +94,8 @@ def _from_table(table: Table) -> Network:
         unknown,
         "parent",
         lambda at: (
-            f"{quoted(parents[at])}, the parent of {quoted(devices[at])}, is not a device: add a row for it, or fix the name"
+            f"{quoted(parents[at])}, the parent of {quoted(devices[at])}, is not a device: "
+            "add a row for it, or fix the name"
         ),
     )
     earlier = np.array([first[device] for device in devices], int)
@@ -100,7 +104,8 @@ def _from_table(table: Table) -> Network:
         moved,
         "parent",
         lambda at: (
-            f"{quoted(devices[at])} has another parent in row {chunk.rows[earlier[at]]}, which makes a cycle: keep one"
+            f"{quoted(devices[at])} has another parent in row {chunk.rows[earlier[at]]}, "
+            "which makes a cycle: keep one"
         ),
     )
     values = {name: np.array(chunk.values[name]) for name in VALUES if name in chunk.values}
@@ -215,11 +220,13 @@ def _from_graph(graph: nx.Graph, root: Any, source: str) -> Network:
     if simple.number_of_edges() > len(simple) - len(parts):
         cycle = [edge[0] for edge in nx.find_cycle(simple)]
         raise InputError(
-            f"A cycle runs through {called(cycle)}. The model needs a tree: remove one of its links."
+            f"A cycle runs through {called(cycle)}. The model needs a tree: remove one of its "
+            "links."
         )
     if len(parts) > 1:
         raise InputError(
-            f"Detached from the rest: {called(n for n in graph if n not in parts[-1])}. Link them, or remove them."
+            f"Detached from the rest: {called(n for n in graph if n not in parts[-1])}. Link "
+            "them, or remove them."
         )
     if root is None:
         far = list(nx.single_source_shortest_path_length(simple, next(iter(simple))))[-1]
@@ -263,7 +270,8 @@ def _from_graph(graph: nx.Graph, root: Any, source: str) -> Network:
                 )
         if np.abs(sides[0] - sides[-1]) > 0:
             raise InputError(
-                f"The two directions of the link to {names[node]} disagree on {name}. Give one edge with p (down) and q (up)."
+                f"The two directions of the link to {names[node]} disagree on {name}. Give "
+                "one edge with p (down) and q (up)."
             )
         return float(np.fmax.reduce(sides)) if not np.isnan(sides).all() else own
 

@@ -7,7 +7,7 @@ import re
 from typing import NamedTuple
 
 NATIVE = "\ue000"
-"""Marks a number that a spreadsheet stored as a number, which says nothing of how text is written."""
+"""Marks a number that was stored as one, and so says nothing of the file's decimal mark."""
 
 BLANKS = frozenset(["", "-", "--", "–", "—", "n/a", "na", "n.a.", "#n/a", "null", "none", "nan"])
 ENDLESS = frozenset(["unlimited", "no limit", "inf", "+inf", "infinite", "infinity", "∞"])

@@ -59,7 +59,8 @@ def _explained(path: Any) -> Iterator[None]:
     except (OSError, pl.exceptions.ComputeError) as error:
         reason = getattr(error, "strerror", None) or str(error)
         raise InputError(
-            f"Cannot write {path}: {reason}. Nothing was changed. Free some space, or choose another place."
+            f"Cannot write {path}: {reason}. Nothing was changed. Free some space, or choose "
+            "another place."
         ) from None
 
 

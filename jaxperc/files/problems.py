@@ -30,7 +30,7 @@ class Problems:
         self._found: list[tuple[int, str]] = []
 
     def add(self, rows: np.ndarray, name: str | None, describe: Callable[[int], str]) -> None:
-        """Record a problem at each of the file's ``rows``. ``describe`` takes a place among them."""
+        """Record a problem at each of these ``rows``. ``describe`` takes a place among them."""
         self.count += len(rows)
         column = "" if name is None else f", column {self.headers.get(name, name)!r}"
         most = _LISTED if self.skip else SHOWN
@@ -55,5 +55,8 @@ def settle(*tables: Problems) -> None:
         if table.count:
             more = table.count - len(table.lines())
             rest = [f"... and {more:,} more problems."] if more else []
-            head = f"Skipped {table.skipped:,} invalid row{'s' * (table.skipped != 1)} of {table.source}:"
+            head = (
+                f"Skipped {table.skipped:,} invalid row{'s' * (table.skipped != 1)} of "
+                f"{table.source}:"
+            )
             warn("\n".join([head, *table.lines(), *rest]))

@@ -136,7 +136,8 @@ class Table:
         for column in frame:
             if column.dtype == pl.String and (long := column.str.len_bytes() > MAX_CELL).any():
                 raise InputError(
-                    f"{where(column.name, long.arg_true()[0])}: a cell holds at most {MAX_CELL:,} characters."
+                    f"{where(column.name, long.arg_true()[0])}: a cell holds at most "
+                    f"{MAX_CELL:,} characters."
                 )
         chunk = Chunk({}, rows, self.problems, np.zeros(len(rows), bool), {})
         broken = self.cells.broken
@@ -203,7 +204,8 @@ def set_values(reading: Reading) -> dict[str, Any]:
             mark = reading.get("decimal") if number.ambiguous and "," in str(value) else None
             if number.ambiguous and "," in str(value) and mark is None:
                 raise InputError(
-                    f"--set {name}={value} may be {number.point:g} or {number.comma:g}: write it with no comma."
+                    f"--set {name}={value} may be {number.point:g} or {number.comma:g}: write "
+                    "it with no comma."
                 )
             found = number.value(mark)
             if found is None or np.isnan(found):
@@ -220,7 +222,8 @@ def check_columns(reading: Reading, *tables: Table) -> None:
     for name, header in reading.get("columns", {}).items():
         if name not in {**POLICIES, **CLAIMS, **DEVICES}:
             raise InputError(
-                f"--column {name}={header}: there is no column {name!r}. Use one of {listing({**POLICIES, **CLAIMS}, 40)}."
+                f"--column {name}={header}: there is no column {name!r}. Use one of "
+                f"{listing({**POLICIES, **CLAIMS}, 40)}."
             )
         relevant = [table for table in tables if name in table.schema]
         if relevant and not any(

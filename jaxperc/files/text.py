@@ -42,10 +42,12 @@ def to_utf8(source: str, data: bytes, encoding: str | None) -> bytes:
         if encoding or _UTF8_LETTER.search(data) or _FOREIGN_WORD.search(data):
             raise InputError(
                 f"{source}, row {row}: this is not {encoding or 'UTF-8 or Western Windows'} text. "
-                "Name its encoding with --encoding (cp1250, cp1251, cp932, ...), or save it as CSV UTF-8."
+                "Name its encoding with --encoding (cp1250, cp1251, cp932, ...), or save it "
+                "as CSV UTF-8."
             ) from None
     notice(
-        f"{source} is not UTF-8, so it is read as Windows-1252. If names look wrong, use --encoding."
+        f"{source} is not UTF-8, so it is read as Windows-1252. If names look wrong, use "
+        "--encoding."
     )
     return data.decode("cp1252").encode()
 
@@ -75,7 +77,7 @@ def _records(source: str, text: str, delimiter: str, strict: bool) -> Iterator[l
 def _layout(
     data: bytes, schema: Schema, reading: Reading, delimiter: str | None
 ) -> tuple[str, int, list[str]]:
-    """The delimiter under which some early line looks most like a header; that line, and its cells."""
+    """The delimiter under which an early line looks most like a header; that line; its cells."""
     lines = data[: 2**20].decode(errors="ignore").split("\n", HEADER_ROWS)[:HEADER_ROWS]
     best = (-1, 0), ",", 0, [""]
     for candidate in delimiter or ",;\t|":
@@ -152,6 +154,7 @@ def _ragged(cells: Cells, records: list[list[str]], first_row: int, ended: bool)
                 short.append(row)
     if short:
         warn(
-            f"{cells.source}: {len(short):,} rows, from row {short[0]}, have fewer cells than headers. Their last cells are read as blank."
+            f"{cells.source}: {len(short):,} rows, from row {short[0]}, have fewer cells than "
+            "headers. Their last cells are read as blank."
         )
     return broken

@@ -97,7 +97,8 @@ def read_workbook(source: str, data: bytes, schema: Schema, reading: Reading) ->
             warnings.filterwarnings("ignore", module="openpyxl")
             if sum(item.file_size for item in archive.infolist()) > MAX_UNPACKED:
                 raise InputError(
-                    f"{source} unpacks to more than {MAX_UNPACKED >> 30} GiB. Save it as CSV or Parquet."
+                    f"{source} unpacks to more than {MAX_UNPACKED >> 30} GiB. Save it as CSV "
+                    "or Parquet."
                 )
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             sheet = _choose(source, book, schema, reading, flag)
@@ -115,7 +116,8 @@ def read_workbook(source: str, data: bytes, schema: Schema, reading: Reading) ->
         raise
     except Exception as error:  # a damaged workbook fails in many ways inside its readers
         raise InputError(
-            f"{source} is not a readable xlsx workbook ({type(error).__name__}). Save it again as xlsx or CSV."
+            f"{source} is not a readable xlsx workbook ({type(error).__name__}). Save it "
+            "again as xlsx or CSV."
         ) from error
     if _HIDDEN.search(xml):
         warn(f"{source} has hidden or filtered rows. They are read like the others.")

@@ -25,9 +25,8 @@ def as_field(value: Any, name: str) -> Any:
         return value if jnp.issubdtype(value.dtype, jnp.floating) else value * 1.0
     try:
         array = np.asarray(value)
-        if array.dtype.kind not in "fiuO":
-            if not (array.ndim == 0 and value == "inf"):
-                raise ValueError(value)
+        if array.dtype.kind not in "fiuO" and not (array.ndim == 0 and value == "inf"):
+            raise ValueError(value)
         array = array if array.dtype.kind == "f" else array.astype(float)
     except (ValueError, TypeError):
         raise InputError(f"{name} is {value!r}: give a number or an array of numbers.") from None

@@ -7,6 +7,7 @@ beside those points. The recursions here give the same values as sums of positiv
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +19,8 @@ from jaxperc.model.domain import MAX_RADIUS
 from jaxperc.model.law import Law
 from jaxperc.model.plan import UNROLLED, Plan
 from jaxperc.model.risk import Risk
+
+_WORTH_UNROLLING = 4096  # fewer rows run the loop sooner than three kernels compile
 
 
 class SizeMoments(NamedTuple):
@@ -181,6 +184,8 @@ def by_radius(function: Callable[[Risk, Plan], Any], risk: Risk, plan: Plan) -> 
     """Run ``function`` with the cheapest plan that a traced radius turns out to allow."""
     if plan.levels is not None:
         return function(risk, plan)
+    if math.prod(risk.shape) < _WORTH_UNROLLING:
+        return function(risk, plan._replace(levels=MAX_RADIUS))
     short = plan._replace(infinite=False)
     plans = (
         short._replace(levels=4),

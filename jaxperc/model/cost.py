@@ -26,10 +26,10 @@ _TURN = np.pi / 4
 
 
 class Family(NamedTuple):
-    """What a cost family provides. ``spread`` is sd / mean, and amounts are in units of the mean."""
+    """What a cost family provides. ``spread`` is sd / mean, and the mean is the unit."""
 
     gap: Callable[[int, Any, Any, bool], Any]
-    """(terms, mean / top, spread, may be narrow) -> the gap on the contour: a `Pair`, along a last axis."""
+    """(terms, mean / top, spread, may be narrow) -> a `Pair` with the contour on its last axis."""
     log_density: Callable[[Any, Any], Any]
     """(log amount, spread) -> the log density of the log amount."""
     heavy_tail: Callable[[Any, Any], tuple[Any, Any, Any]] | None

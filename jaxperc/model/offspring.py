@@ -59,7 +59,7 @@ def sibling_gap(risk: Risk, plan: Plan) -> Callable[[Any], Any]:
 
     @jax.custom_jvp
     def shift(law: Matched, x: Any) -> Any:
-        """Nothing, but with the matched law's slopes: what a given law's μ and σ² gradients mean."""
+        """Zero, with the matched law's slopes: they define a given law's μ and σ² gradients."""
         return jax.tree.map(jnp.zeros_like, x)
 
     shift.defjvp(

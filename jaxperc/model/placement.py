@@ -25,7 +25,7 @@ def cores() -> int:
 
 
 def find_devices(device: str | Sequence[Any] | None) -> list[Any]:
-    """All devices of a kind (``cpu``, ``gpu``, ``tpu``), one of them (``gpu:1``), or JAX's choice."""
+    """All devices of a kind (``cpu``, ``gpu``, ``tpu``), or one of them (``gpu:1``)."""
     if device is not None and not isinstance(device, str):
         return list(device)
     kind, _, number = (device or "auto").lower().replace("cuda", "gpu").partition(":")

@@ -123,7 +123,7 @@ def refine(
     place: Placement | None = None,
     advance: Callable[[int], None] = lambda count: None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Figures and errors for host arrays shaped (rows, draws). Only rows that need it are refined."""
+    """Figures and errors for host arrays shaped (rows, draws). Each row is refined as needed."""
     count, place = len(rows.rate), place or Placement()
     values, errors = np.empty((count, 0)), np.full(count, np.inf)
     with jax.enable_x64(True):
@@ -184,7 +184,7 @@ def evaluate(
         rows, inputs = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), (rows, inputs))
         with jax.core.eval_context():  # concrete values are computed now, even inside a trace
             values, errors = refine(task, rows, inputs, adjust)
-        if (missed := np.flatnonzero((errors > TOLERANCE))).size:
+        if (missed := np.flatnonzero(errors > TOLERANCE)).size:
             warn(shortfall(errors, f"rows {listing(missed)}" if shape else "this risk"))
     return jnp.asarray(values, dtype).reshape((*shape, values.shape[-1]))
 

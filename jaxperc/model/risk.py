@@ -131,7 +131,7 @@ def has(risk: Risk, names: tuple[str, ...]) -> bool:
 
 
 def map_fields(function: Callable[[Any, int], Any], risk: Risk) -> Risk:
-    """Apply ``function(array, trailing axes)`` to each broadcasting array. A law has one such axis."""
+    """Apply ``function(array, trailing axes)`` to each field. A law has one such axis."""
     changed: dict[str, Any] = {}
     for name in _shapes(risk):
         value = getattr(risk, name)

@@ -24,7 +24,7 @@ _STENCIL = np.arange(6)
 
 
 def _standard(count: Any, sigma: Any) -> tuple[Any, Any]:
-    """A centre and a scale for log(sum / count), from costs capped near the largest of ``count``."""
+    """A centre and a scale for log(sum / count), from costs capped near their largest."""
     z = jnp.sqrt(1 + 2 * jnp.log(count))
     cap = jnp.exp(sigma * z - sigma**2 / 2)
     first = ndtr(z - sigma) + cap * ndtr(-z)

@@ -20,7 +20,7 @@ from jaxperc.model.terms import Layer, layer
 
 
 def count_exponent(risk: Risk, gap: Any) -> Any:
-    """-log E (1 - gap)^N for the number N of attacks: Poisson, or negative binomial with frailty."""
+    """-log E (1 - gap)^N for N attacks: Poisson, or negative binomial with frailty."""
     exponent = risk.rate * risk.exposure * gap
     return exponent if risk.frailty is None else log1p_over(risk.frailty, exponent)
 

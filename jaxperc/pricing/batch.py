@@ -1,4 +1,4 @@
-"""Price many rows in batches of a few fixed shapes, in memory that no book or posterior can grow."""
+"""Price many rows in batches of a few fixed shapes, in bounded memory."""
 
 from __future__ import annotations
 
@@ -90,7 +90,7 @@ def moment_kernel(
 
 
 def interval(premiums: np.ndarray) -> np.ndarray:
-    """The `INTERVAL` points of each row. NumPy's vectorised sort is many times faster than XLA's."""
+    """The `INTERVAL` points of each row. NumPy's sort is many times faster than XLA's."""
     ordered = np.sort(premiums, axis=-1)
     place = np.array(INTERVAL) * (ordered.shape[-1] - 1)
     low, high = ordered[..., np.floor(place).astype(int)], ordered[..., np.ceil(place).astype(int)]

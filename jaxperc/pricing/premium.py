@@ -169,7 +169,7 @@ def premium(
 def premium_gradient(
     risk: Risk, principle: str = "std", loading: Any = 0.1, *, level: Any = LEVEL
 ) -> Risk:
-    """Each policy's derivative of `premium` by each of its fields, as a pytree shaped like a `Risk`.
+    """Each policy's derivative of `premium` by each field, as a pytree shaped like a `Risk`.
 
     It holds ``rate``, ``p``, ``q``, ``offspring_mean``, ``offspring_var``, ``cost_mean``,
     ``cost_sd`` and whichever terms the risk has; other fields are None. ``network`` holds the

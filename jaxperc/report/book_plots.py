@@ -1,4 +1,4 @@
-"""Figures of a risk and of a priced book. Each draws on ``ax``, or on new axes, and returns them."""
+"""Figures of a risk and of a book. Each draws on ``ax``, or on new axes, and returns them."""
 
 from __future__ import annotations
 

@@ -68,7 +68,7 @@ def plot_posterior(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
 
 
 def plot_joint(fit: Fit, ax: Axes | None = None) -> Axes:
-    """Draws of p against q. A narrow slanted cloud means that the data fix only a blend of the two."""
+    """Draws of p against q. In a slanted cloud the data fix only a blend of the two."""
     ax, p, q = axes(ax), central_draws(fit, "p"), central_draws(fit, "q")
     step = max(1, len(p) // 600)
     ax.plot(p[::step], q[::step], ".", color=BLUE, alpha=0.35, markeredgewidth=0)
@@ -77,12 +77,13 @@ def plot_joint(fit: Fit, ax: Axes | None = None) -> Axes:
 
 
 def plot_check(fit: Fit, topic: str, ax: Axes | None = None) -> Axes:
-    """A predictive check's replicas, and what was observed: its failed statistic, or else its first."""
+    """A check's replicas and what was observed, for its failed statistic or else its first."""
     checks = fit.tree["predictive_checks"]
     own = np.flatnonzero(checks["topic"].values == topic)
     if not len(own):
         raise InputError(
-            f"The fit has no check of {topic!r}. It has {listing(dict.fromkeys(checks['topic'].values))}."
+            f"The fit has no check of {topic!r}. It has "
+            f"{listing(dict.fromkeys(checks['topic'].values))}."
         )
     ax, at = axes(ax), own[np.argmin(checks["passed"].values[own])]
     replicas, observed = checks["replicas"].values[at], float(checks["observed"].values[at])

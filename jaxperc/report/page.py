@@ -69,7 +69,10 @@ def write_report(
         verdicts=[] if source.fit is None else source.fit.verdicts,
         notes=[note for note in notes if not note.startswith("The fit failed")],
         headline=headline(found, wanted),
-        principle=f"{wanted.principle}: {PRINCIPLES[wanted.principle].formula}, with a loading of {wanted.loading:g}",
+        principle=(
+            f"{wanted.principle}: {PRINCIPLES[wanted.principle].formula}, with a loading of "
+            f"{wanted.loading:g}"
+        ),
         families=" and ".join(found.families),
         draws=source.carried.count if source.carried else 0,
         ranges=value_ranges(found),

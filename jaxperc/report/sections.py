@@ -64,7 +64,10 @@ def headline(found: Survey, request: Request) -> list[tuple[str, str, str]]:
     interval = (
         ""
         if total.premium_low is None
-        else f"{_amount(total.premium_low)} to {_amount(total.premium_high)} over 90% of the fit's draws"
+        else (
+            f"{_amount(total.premium_low)} to {_amount(total.premium_high)} over 90% of the fit's "
+            "draws"
+        )
     )
     return [
         ("Premium", _amount(total.premium), interval or "the sum over the policies"),
@@ -96,7 +99,10 @@ def _exceedance(found: Survey, request: Request) -> Picture:
     assert total.value_at_risk is not None and found.largest_claim is not None
     name = "Largest claim" + f" of the top {LARGEST} policies" * (total.policies > LARGEST)
     curves = {**book_plots.book_curve(found.prices), name: found.largest_claim}
-    reading = f"The book loses more than {money(total.value_at_risk)} with a chance of at most {100 * (1 - request.level):.3g}%."
+    reading = (
+        f"The book loses more than {money(total.value_at_risk)} with a chance of at most "
+        f"{100 * (1 - request.level):.3g}%."
+    )
     return picture("How bad a period can be", reading, partial(book_plots.draw_curves, curves))
 
 
@@ -129,7 +135,11 @@ def book_sections(found: Survey, request: Request) -> list[Section]:
         if same
         else {"principle": "fair"}
     )
-    reading = f"For policy {name[:60]}, before deductibles and limits{'' if same else ' and with no loading'}: to the right of the dashed line an attack tends to grow with each generation."
+    reading = (
+        f"For policy {name[:60]}, before deductibles and "
+        f"limits{'' if same else ' and with no loading'}: to the right of the dashed line an "
+        "attack tends to grow with each generation."
+    )
     pictures.append(
         picture(
             "Premium against p and q",
@@ -153,7 +163,11 @@ def _network(name: str, risk: Any) -> Picture:
             for device, parent in best.select("device", "parent").iter_rows()
         )
         if result.premium_before > 0:
-            reading = f"Harden {links} first: closing the first of them would save {best['premium_saved'][0] / result.premium_before:.0%} of the standard premium before terms."
+            reading = (
+                f"Harden {links} first: closing the first of them would save "
+                f"{best['premium_saved'][0] / result.premium_before:.0%} of the standard premium "
+                "before terms."
+            )
     return picture(f"Policy {name[:60]}", reading, partial(book_plots.plot_network, risk), 4.4)
 
 
@@ -186,7 +200,10 @@ def fit_sections(fit: Fit, found: Survey) -> list[Section]:
         )
     if 0 < (found.prices.total.parameter_sd or 0) < np.inf:
         each, whole = fit_plots.loading_parts(found.prices).values()
-        reading = f"Parameter uncertainty is {each:.1%} of a loading on each policy's sd, and {whole:.1%} of one on the book's, since it does not diversify."
+        reading = (
+            f"Parameter uncertainty is {each:.1%} of a loading on each policy's sd, and "
+            f"{whole:.1%} of one on the book's, since it does not diversify."
+        )
         learned.append(
             picture(
                 "Where the loading comes from",

@@ -1,0 +1,150 @@
+"""Fill the blanks of a chunk of policies, and check its numbers against the model's domain."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jaxperc.files.dates import years_between
+from jaxperc.files.policies import Coded
+from jaxperc.files.problems import quoted
+from jaxperc.files.table import Chunk
+from jaxperc.model import domain
+from jaxperc.model.network import left_out
+
+SHAPE = ("offspring_mean", "offspring_var", "radius")
+_RANGES = {**domain.RANGES, "total_loss": domain.RANGES["deductible"]}
+
+
+def _exposure(chunk: Chunk) -> Any:
+    exposure = chunk.number("exposure")
+    if not {"start_date", "end_date"} <= chunk.values.keys():
+        return exposure
+    dates = pl.DataFrame({name: chunk.values[name] for name in ("start_date", "end_date")})
+    for name, other in (dates.columns, dates.columns[::-1]):
+        lone = (dates[name].is_null() & dates[other].is_not_null()).to_numpy()
+        chunk.reject(
+            lone & np.isnan(exposure), name, "it is blank: give both dates, or an exposure"
+        )
+    spans = dates.drop_nulls().unique()
+    spans = spans.with_columns(
+        years=pl.Series([years_between(*pair) for pair in spans.iter_rows()], dtype=pl.Float64)
+    )
+    years = dates.join(spans, dates.columns, "left", maintain_order="left")["years"].to_numpy()
+    chunk.reject(
+        years < 0,
+        "end_date",
+        "the cover ends before it starts: mend a date, or give --date-order",
+    )
+    return np.where(np.isnan(exposure), np.maximum(years, 0), exposure)
+
+
+def read_values(
+    chunk: Chunk, coded: dict[str, Coded], given: dict[str, Any], optional: tuple[str, ...]
+) -> dict[str, Any]:
+    own = coded["network"].codes >= 0
+    has_law = {name: coded[name].codes >= 0 for name in ("offspring", "source_depth")}
+    numbers: dict[str, Any] = {}
+    for name in _RANGES:
+        value = _exposure(chunk) if name == "exposure" else chunk.number(name)
+        if name in (*SHAPE, "source_depth"):
+            stated = ~np.isnan(value) | (
+                chunk.values[law].is_not_null().to_numpy()
+                if (law := f"{name}_law") in chunk.values
+                else False
+            )
+            chunk.reject(
+                own & stated,
+                name,
+                "a row with a network takes its tree and sources from it: leave this blank",
+            )
+        if isinstance(default := given.get(name), float):
+            value = np.where(np.isnan(value), default, value) if np.ndim(value) else default
+            if name.startswith("offspring") and np.any(has_law["offspring"]):
+                value = np.where(has_law["offspring"], chunk.number(name), value)
+        if np.ndim(value) or not np.isnan(value):
+            numbers[name] = value
+    if "offspring" in chunk.values:
+        chunk.reject(
+            own & chunk.values["offspring"].is_not_null().to_numpy(),
+            "offspring",
+            "a row with a network takes its tree from it: leave this blank",
+        )
+    if np.any(has_law["offspring"]):
+        for name, moment in (("offspring_mean", "mean"), ("offspring_var", "variance")):
+            implied, value = (
+                coded["offspring"].map(lambda law, m=moment: getattr(law, m)()),
+                numbers.get(name, np.nan),
+            )  # type: ignore[misc]
+            chunk.reject(
+                np.abs(value - implied) > 1e-3 * (1 + implied),
+                name,
+                "it disagrees with the offspring law: give only one of them",
+            )
+            numbers[name] = np.where(has_law["offspring"], implied, value)[()]
+    checked = dict(numbers)
+    if np.any(has_law["source_depth"]):
+        deepest = coded["source_depth"].map(lambda law: law.values.max())
+        checked["source_depth"] = np.where(
+            has_law["source_depth"], deepest, numbers.get("source_depth", np.nan)
+        )
+    _check(chunk, checked, own, coded["network"], optional)
+    return numbers
+
+
+def _check(
+    chunk: Chunk, numbers: dict[str, Any], own: Any, networks: Coded, optional: tuple[str, ...]
+) -> None:
+    def shown(name: str, at: int) -> str:
+        return quoted(float(np.broadcast_to(numbers[name], len(chunk))[at]))
+
+    sound: dict[str, Any] = {}
+    with np.errstate(invalid="ignore"):
+        for name, value in numbers.items():
+            allowed = _RANGES[name]
+            ends = np.array([np.min(value), np.max(value)]) if np.size(value) else np.zeros(0)
+            # The two ends vouch for a whole column, unless it has blanks or must be whole.
+            if not allowed.whole and allowed.holds(ends).all():
+                sound[name] = np.True_
+                continue
+            sound[name] = allowed.holds(np.asarray(value))
+            chunk.reject(
+                ~sound[name] & ~np.isnan(value),
+                name,
+                lambda at, n=name: f"{shown(n, at)} is out of range: {_RANGES[n].remedy}",
+            )  # type: ignore[misc]
+        for link in domain.LINKS:
+            if link.name in numbers and link.other in numbers:
+                fails = ~link.holds(
+                    np.asarray(numbers[link.name]), np.asarray(numbers[link.other]), np
+                )
+                chunk.reject(
+                    fails & sound[link.name] & sound[link.other] & np.logical_not(own),
+                    link.name,
+                    lambda at, k=link: (
+                        f"{shown(k.name, at)} is impossible with {k.other} "
+                        f"{shown(k.other, at)}: {k.remedy}"
+                    ),  # type: ignore[misc]
+                )
+    for name in (*(n for n in domain.FITTED if n not in optional), *SHAPE):
+        if np.all(sound.get(name, False)):
+            continue
+        needed = np.logical_not(own) | networks.map(
+            lambda net, n=name: n == "rate" or n in left_out(net), False
+        )  # type: ignore[misc]
+        if name.startswith("offspring"):
+            needed = needed & ~chunk.unread.get("offspring", np.False_)
+        chunk.reject(
+            needed & np.isnan(numbers.get(name, np.nan)),
+            name,
+            f"it is blank: give a value, or fill blanks with --set {name}=VALUE",
+        )
+    endless = np.isinf(numbers.get("radius", 0.0)) & np.logical_not(own)
+    if np.any(endless):
+        chunk.reject(
+            endless & np.isnan(numbers.get("source_depth", np.nan)),
+            "source_depth",
+            "an infinite tree has no typical depth: give one",
+        )
