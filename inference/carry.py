@@ -29,7 +29,7 @@ class Carried:
         self.segments = fit.segments
         self.frailty = "frailty" in draws
         if self.frailty:
-            record = fit.tree["experience"]
+            record = fit.tree["experience"].dataset
             self._holders = pl.Series(record["policy_id"].values.astype(str), dtype=pl.String)
             self._claims = np.append(record["claims"].values, 0.0)
             self._cell_rate = record["cell_rate"].values[self.kept].T

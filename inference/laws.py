@@ -42,7 +42,7 @@ class Points(NamedTuple):
 
     cls: np.ndarray
     y: np.ndarray
-    count: np.ndarray
+    number: np.ndarray
     held: np.ndarray | None = None
     """For totals: whether the exposure already includes a given rate."""
 
@@ -84,7 +84,7 @@ def _costs(shape: Shape, parameters: Any, points: Points) -> tuple[Any, Any]:
 
 def _sizes(shape: Shape, points: Points, effort: Effort) -> Callable[[Any], Answer]:
     classes, at = np.unique(points.cls, return_inverse=True)
-    count, plan = points.count.astype(int), shape.plan
+    count, plan = points.number.astype(int), shape.plan
     cheap = not plan.infinite and (plan.levels or 0) <= 16
     reach = _LONGEST_SERIES if effort.series else _CHEAP_SERIES if cheap else 0
     exact = count <= reach
@@ -109,7 +109,7 @@ def _sizes(shape: Shape, points: Points, effort: Effort) -> Callable[[Any], Answ
 
 
 def _sums(shape: Shape, points: Points, survival: bool) -> Callable[[Any], Answer]:
-    law = sums(shape.host.cost_family, points.count.astype(int))
+    law = sums(shape.host.cost_family, points.number.astype(int))
 
     def answer(parameters: Any) -> Answer:
         y, spread = _costs(shape, parameters, points)
@@ -198,9 +198,9 @@ def _amounts(shape: Shape, asked: dict[str, Points], effort: Effort) -> Ask:
             whole, lone, part = gap, single, cost_gap
             if kind == "total":
                 assert points.held is not None
-                one, variant = distinct(at, points.count, points.held)
+                one, variant = distinct(at, points.number, points.held)
                 segment = shape.segment[np.searchsorted(shape.members, points.cls[one])]
-                attacks = points.count[one] * jnp.where(
+                attacks = points.number[one] * jnp.where(
                     points.held[one], 1.0, by_segment(parameters.get("rate", 1.0), segment)
                 )
                 whole, part = decay(_at(gap, at[one]) * attacks[:, None]), _at(cost_gap, at[one])
@@ -252,7 +252,7 @@ def ask(classes: Classes, questions: dict[str, Points], effort: Effort) -> Ask:
                 if kind == "size"
                 else _sums(shape, points, kind == "sum_survival")
             )
-            parts.append(lambda parameters, kind=kind, one=one: {kind: one(parameters)})  # type: ignore[misc]
+            parts.append(lambda parameters, kind=kind, one=one: {kind: one(parameters)})
         if own:
             parts.append(_amounts(shape, own, effort))
 

@@ -126,7 +126,9 @@ class Likelihood:
         ]
         # The sign of the exposure carries ``held`` through to the nodes.
         term = self._term(at, groups, y, np.where(self.held[at], -1, 1) * self.exposure[at])
-        points = term.points._replace(count=np.abs(term.points.count), held=term.points.count < 0)
+        points = term.points._replace(
+            number=np.abs(term.points.number), held=term.points.number < 0
+        )
         return {"total": Term(points, term.weights)}
 
     def parts(self, parameters: Mapping[str, Any]) -> tuple[dict[str, Any], Any, Any, Any]:

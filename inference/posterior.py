@@ -145,7 +145,8 @@ def _error(target: Target, draws: dict[str, np.ndarray]) -> tuple[float, int]:
 def _search(
     data: Observations, priors: dict[str, Prior], progress: Progress
 ) -> tuple[Target, list[Mode]]:
-    effort, best = EFFORTS[0], []
+    effort = EFFORTS[0]
+    best: list[np.ndarray] = []
     cheaper: tuple[Target, list[Mode], int] | None = None
     while True:
         target = Target(data, priors, effort)
@@ -154,7 +155,7 @@ def _search(
             target.objective,
             starts,
             progress,
-        )  # type: ignore[misc]
+        )
         if not modes:
             raise InputError(
                 "These claims are impossible under the held values. Hold fewer of them."
@@ -190,17 +191,15 @@ def _nuts(
     progress("Warming up", 0, count * warmup)
     chains = Chains(target.potential, target.objective, modes, count, warmup, settings.seed)
     chains.run(warmup, lambda done: progress("Warming up", done, count * warmup))
-    blocks, steps = [], settings.draws or _BLOCK
-    while True:
+    blocks: list[Any] = []
+    steps = settings.draws or _BLOCK
+
+    def advance(done: int) -> None:
         before = count * steps * len(blocks)
-        blocks.append(
-            chains.run(
-                steps,
-                lambda done, before=before: progress(
-                    "Sampling", before + done, before + count * steps
-                ),
-            )
-        )  # type: ignore[misc]
+        progress("Sampling", before + done, before + count * steps)
+
+    while True:
+        blocks.append(chains.run(steps, advance))
         positions, stats = jax.tree.map(lambda *x: np.concatenate(x, 1), *blocks)
         posterior = _dataset(target.values(positions), target.data.segments)
         summary = verdicts.summarise(posterior, True, None)

@@ -109,7 +109,7 @@ def _counts(
         ]
 
     observed, replicas = [], []
-    for at in np.arange(REPLICAS) % len(cell_rate):
+    for at in (np.arange(REPLICAS) % len(cell_rate)).tolist():
         expected = factor = cell_rate[at][fitted.cell[kept]] * fitted.exposure[kept]
         if "frailty" in draws:
             factor = (
@@ -156,7 +156,7 @@ class _Replicator:
         self.fitted, self.draws, self.random = fitted, draws, random
         data, classes = fitted.data, fitted.classes
         claims = self.claims = data._claims
-        self.turns = np.arange(REPLICAS) % len(next(iter(draws.values())))
+        self.turns = (np.arange(REPLICAS) % len(next(iter(draws.values())))).tolist()
         self.owner = claims.policy if data._totals is None else np.arange(len(data._totals))
         varied = data._policies.column("cost_sd")[self.owner] != 0
         usable = np.flatnonzero(varied & (~claims.open if data._totals is None else True))
@@ -182,11 +182,11 @@ class _Replicator:
             {"survival": Points(cls, y, 0 * y), "size": Points(sized, 0.0 * count, count)},
             draws,
         )
-        count = len(found["size"])
+        turns = len(found["size"])
         self.hazard = np.maximum.accumulate(
-            -found["survival"].reshape(count, len(self.tabled), len(self.y)), axis=2
+            -found["survival"].reshape(turns, len(self.tabled), len(self.y)), axis=2
         )
-        self.chances = np.exp(found["size"]).reshape(count, len(self.size_classes), len(self.sizes))
+        self.chances = np.exp(found["size"]).reshape(turns, len(self.size_classes), len(self.sizes))
 
     def _hazard(self, turn: int, cls: int, amount: Any) -> Any:
         table = self.hazard[turn, np.searchsorted(self.tabled, cls)]

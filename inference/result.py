@@ -60,7 +60,7 @@ class Fit:
     @property
     def segments(self) -> list[str]:
         """The rating classes, in the order of the draws' second axis. Empty if there is one."""
-        posterior = self.tree["posterior"]
+        posterior = self.tree["posterior"].dataset
         return (
             [str(name) for name in posterior["segment"].values]
             if "segment" in posterior.coords
@@ -87,9 +87,10 @@ class Fit:
 
         if int(az.__version__.split(".")[0]) >= 1:
             return self.tree.copy()
-        return az.InferenceData(
-            **{name: group.to_dataset() for name, group in self.tree.children.items()}
-        )
+        groups: dict[str, Any] = {
+            name: group.to_dataset() for name, group in self.tree.children.items()
+        }
+        return az.InferenceData(**groups)
 
     def save(self, path: Any) -> None:
         """Write one NetCDF file, whole or not at all."""

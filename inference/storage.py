@@ -41,7 +41,7 @@ def _checksum(tree: xr.DataTree) -> str:
     records = {
         k: str(v)
         for k, v in tree["posterior"].attrs.items()
-        if k.startswith("jaxperc_") and k != _CHECKSUM
+        if str(k).startswith("jaxperc_") and k != _CHECKSUM
     }
     digest.update(json.dumps(records, sort_keys=True).encode())
     return digest.hexdigest()

@@ -76,13 +76,13 @@ def _rows(policies: Policies, position: np.ndarray, carried: Carried | None) -> 
         for name in (*FITTED, *tree, "frailty")
     }
     fields = {name: column(policies.numbers[name]) for name in (*used, *tree) if not blank[name]}
-    for names in (CLAIM_TERMS, AGGREGATE_TERMS, ("share",), ("exposure",), ("frailty",)):
-        if np.any(_active(policies, names)):
+    for together in (CLAIM_TERMS, AGGREGATE_TERMS, ("share",), ("exposure",), ("frailty",)):
+        if np.any(_active(policies, together)):
             fields |= {
                 n: column(
                     policies.column(n) if np.ndim(policies.numbers[n]) else policies.numbers[n]
                 )
-                for n in names
+                for n in together
                 if n in policies.numbers
             }
     for name in ("offspring", "source_depth"):

@@ -35,7 +35,8 @@ def typical_risk(policies: Policies, at: int, carried: Carried | None) -> Risk:
 
 
 def select(book: Book, policy_id: Any, period: Any) -> Risk:
-    found, names, count = [], [], 0
+    names: list[str] = []
+    found, count = [], 0
     for policies in book.chunks():
         match = np.ones(len(policies), bool)
         for name, wanted in (("policy_id", policy_id), ("period", period)):

@@ -172,7 +172,7 @@ class Pricer:
         for rows in groups:
 
             def observe(each: Draws, rows: Rows = rows) -> None:
-                shares[rows.position[each.index]] = self.sums.covariances(rows, firm, each) / sd
+                shares[rows.position[each.rows]] = self.sums.covariances(rows, firm, each) / sd
 
             with np.errstate(invalid="ignore"):
                 price_rows(

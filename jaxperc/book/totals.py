@@ -49,13 +49,13 @@ class Sums:
     def _loadings(
         self, rows: Rows, firm: np.ndarray | None, each: Draws
     ) -> tuple[Any, Any, Any] | None:
-        if firm is None or not (at := np.flatnonzero(firm[rows.position[each.index]] >= 0)).size:
+        if firm is None or not (at := np.flatnonzero(firm[rows.position[each.rows]] >= 0)).size:
             return None
-        frailty = rows.take(each.index[at]).frailty
+        frailty = rows.take(each.rows[at]).frailty
         if frailty is None:
             return None
         self.tied_roughly |= has(rows.risk, AGGREGATE_TERMS)
-        return at, firm[rows.position[each.index[at]]], np.sqrt(frailty) * each.mean[at]
+        return at, firm[rows.position[each.rows[at]]], np.sqrt(frailty) * each.mean[at]
 
     def observer(self, rows: Rows, firm: np.ndarray | None) -> Callable[[Draws], None]:
         """``firm`` numbers the chunk's rows whose policyholder has several, and is -1 elsewhere."""

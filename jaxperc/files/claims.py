@@ -148,10 +148,10 @@ def _check_attacks(
         chunk.reject(
             wrong,
             name,
-            lambda row, n=name: (
-                f"{values[n][row]:g} is out of range: {_RANGES[n].remedy}, or leave it blank"
+            lambda row: (
+                f"{values[name][row]:g} is out of range: {_RANGES[name].remedy}, or leave it blank"
             ),
-        )  # type: ignore[misc]
+        )
     devices, depth = values["devices"], values["source_depth"]
     size, radius = (limit[at] for limit in _tree_limits(policies))
     chunk.reject(
@@ -271,7 +271,7 @@ def read_claims(table: Table, policies: Policies, policy_table: Table) -> Claims
             for x in (at, loss, censored, is_open, attacks["devices"], attacks["source_depth"])
         ),
         net,
-    )  # type: ignore[call-arg]
+    )
     rows = pl.DataFrame([claims.policy, claims.loss, claims.devices, claims.depth], orient="col")
     if equal := rows.height - rows.n_unique():
         notice(

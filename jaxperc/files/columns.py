@@ -33,12 +33,12 @@ def as_text(column: pl.Series) -> pl.Series:
     """Cells as typed, less the space around them. A whole number never gains a decimal point."""
     if column.dtype.is_float():
         whole = pl.first().cast(pl.Int64, strict=False)
-        text = (
+        typed = (
             pl.when(whole == pl.first())
             .then(whole.cast(pl.String))
             .otherwise(pl.first().fill_nan(None).cast(pl.String))
         )
-        return column.to_frame().select(text).to_series()
+        return column.to_frame().select(typed).to_series()
     if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary, pl.Duration):
         return pl.Series(
             [None if cell is None else str(cell) for cell in column.to_list()], dtype=pl.String

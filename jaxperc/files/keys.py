@@ -19,7 +19,7 @@ def _canonical(frame: pl.DataFrame) -> pl.DataFrame:
 
 def repeated_keys(table: Table) -> dict[int, int]:
     """For each row whose key is not its own, the number of another row with that key."""
-    names = [name for name in ("policy_id", "period") if name in table.places]
+    names: list[str] = [name for name in ("policy_id", "period") if name in table.places]
     if "policy_id" not in names:
         return {}
     passes = -(-table.height // _HASHES_AT_ONCE)

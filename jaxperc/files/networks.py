@@ -114,8 +114,8 @@ def _from_table(table: Table) -> Network:
         chunk.reject(
             ~allowed.holds(column) & ~np.isnan(column),
             name,
-            lambda at, c=column, a=allowed: f"{c[at]:g} is out of range: {a.remedy}",
-        )  # type: ignore[misc]
+            lambda at: f"{column[at]:g} is out of range: {allowed.remedy}",
+        )
         if name not in "pq":
             chunk.reject(
                 np.abs(column - column[earlier]) > 0,
@@ -134,7 +134,8 @@ def _from_table(table: Table) -> Network:
     settle(table.problems)
 
     def build() -> Network:
-        kept, twins = list(first.values()), {}
+        kept = list(first.values())
+        twins: dict[int, list[int]] = {}
         for at in np.flatnonzero(earlier != np.arange(len(earlier))):
             twins.setdefault(earlier[at], [earlier[at]]).append(at)
         for name in values.keys() & {"p", "q"}:

@@ -129,7 +129,7 @@ class PolicyTable:
             yield policies.take(np.flatnonzero(~chunk.bad)) if chunk.bad.any() else policies
 
     def _keys(self, chunk: Chunk, repeats: dict[int, int], seen: int) -> dict[str, pl.Series]:
-        keys = {
+        keys: dict[str, pl.Series] = {
             name: chunk.values[name] for name in ("policy_id", "period") if name in chunk.values
         }
         if "policy_id" not in keys:

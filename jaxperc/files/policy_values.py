@@ -75,9 +75,9 @@ def read_values(
     if np.any(has_law["offspring"]):
         for name, moment in (("offspring_mean", "mean"), ("offspring_var", "variance")):
             implied, value = (
-                coded["offspring"].map(lambda law, m=moment: getattr(law, m)()),
+                coded["offspring"].map(lambda law: getattr(law, moment)()),
                 numbers.get(name, np.nan),
-            )  # type: ignore[misc]
+            )
             chunk.reject(
                 np.abs(value - implied) > 1e-3 * (1 + implied),
                 name,
@@ -113,8 +113,8 @@ def _check(
             chunk.reject(
                 ~sound[name] & ~np.isnan(value),
                 name,
-                lambda at, n=name: f"{shown(n, at)} is out of range: {_RANGES[n].remedy}",
-            )  # type: ignore[misc]
+                lambda at: f"{shown(name, at)} is out of range: {_RANGES[name].remedy}",
+            )
         for link in domain.LINKS:
             if link.name in numbers and link.other in numbers:
                 fails = ~link.holds(
@@ -123,17 +123,17 @@ def _check(
                 chunk.reject(
                     fails & sound[link.name] & sound[link.other] & np.logical_not(own),
                     link.name,
-                    lambda at, k=link: (
-                        f"{shown(k.name, at)} is impossible with {k.other} "
-                        f"{shown(k.other, at)}: {k.remedy}"
-                    ),  # type: ignore[misc]
+                    lambda at: (
+                        f"{shown(link.name, at)} is impossible with {link.other} "
+                        f"{shown(link.other, at)}: {link.remedy}"
+                    ),
                 )
     for name in (*(n for n in domain.FITTED if n not in optional), *SHAPE):
         if np.all(sound.get(name, False)):
             continue
         needed = np.logical_not(own) | networks.map(
-            lambda net, n=name: n == "rate" or n in left_out(net), False
-        )  # type: ignore[misc]
+            lambda net: name == "rate" or name in left_out(net), False
+        )
         if name.startswith("offspring"):
             needed = needed & ~chunk.unread.get("offspring", np.False_)
         chunk.reject(

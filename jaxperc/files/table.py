@@ -171,8 +171,8 @@ class Table:
             chunk.reject(
                 unread,
                 name,
-                lambda at, n=name, r=remedy: f"cannot read {quoted(frame[n][at])}: {r}",
-            )  # type: ignore[misc]
+                lambda at: f"cannot read {quoted(frame[name][at])}: {remedy}",
+            )
         if "policy_id" in parsed and self.cells.rows is not None:
             subtotal = chunk.values["policy_id"].str.contains(LABEL).fill_null(False).to_numpy()
             chunk.reject(

@@ -84,7 +84,10 @@ class Attack:
     def gaps(self, top: Any) -> tuple[Any, Any]:
         """The gap of X on the contour for ``top``, and that of its `Jumps`."""
         device = device_gap(self.risk, self.plan, self.grid.terms, top)
-        jumps = self.jumps and jax.tree.map(lambda x: self.jumps.count @ jnp.atleast_2d(x), device)  # type: ignore[union-attr]
+        jumps = None
+        if self.jumps is not None:
+            count = self.jumps.count
+            jumps = jax.tree.map(lambda part: count @ jnp.atleast_2d(part), device)
         return cluster_gap(device, self.risk, self.plan), jumps
 
     def doubt(self, top: Any) -> Any:
@@ -112,7 +115,7 @@ class Attack:
                 ratio = self.risk.network.cost_mean / step
                 whole = jnp.floor(ratio + 1e-6)
                 kept = 1 - (ratio - whole)[:, None] * device[None, :]
-                device = 1 - jnp.exp(-jnp.outer(whole, points)) * kept
+                device = 1 - jnp.exp(-jnp.tensordot(whole, points, 0)) * kept
             gap = cluster_gap(Pair.of(device), self.risk, self.plan)
             return lattice_survival(gap if compound is None else compound(gap))
 
@@ -143,7 +146,7 @@ class Attack:
         table = jax.tree.map(jnp.ravel, jax.vmap(octave)(tops))
         large = self.mean > top
         value = jnp.where(large, -table.below, table.above)
-        slope = table.survival * jnp.outer(tops, position).ravel() * np.log(2) / nodes
+        slope = table.survival * jnp.tensordot(tops, position, 0).ravel() * np.log(2) / nodes
         place = jnp.clip(jnp.log2(ceiling / amounts) * nodes, 0, nodes * octaves - 1.001)
         at = place.astype(jnp.int32)
         t, rise = place - at, value[at + 1] - value[at]
@@ -183,5 +186,6 @@ def attack(risk: Risk, plan: Plan, grid: Grid, sharpness: Any) -> Attack:
     if FAMILIES[risk.cost_family].heavy_tail is not None:
         costly, cost, spread = device_costs(risk)
         count = jnp.where(costly & (spread > 0.1), hits, 0.0)
-        jumps = Jumps(*jnp.atleast_1d(count, cost, jnp.maximum(spread, 0.1)), risk.cost_family)
+        count, cost, spread = jnp.atleast_1d(count, cost, jnp.maximum(spread, 0.1))
+        jumps = Jumps(count, cost, spread, risk.cost_family)
     return Attack(risk, mean, second, positive, unit, jumps, sharpness, plan, grid)

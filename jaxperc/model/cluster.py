@@ -92,7 +92,7 @@ def _looped(radius: Any, depth: Any, p: Any, q: Any, mean: Any, variance: Any) -
     start = jnp.where(infinite, depth, radius)
     # An infinite tree starts at the source, from the recursion's fixed point.
     a = 1 / jnp.where(infinite & (down < 1), 1 - down, 1.0)
-    leaves = (1.0, a, a * a, jnp.where(infinite, down_var * a**3, 0.0))
+    leaves: tuple[Any, ...] = (1.0, a, a * a, jnp.where(infinite, down_var * a**3, 0.0))
 
     def grow(x: Any, xa: Any, xaa: Any, xv: Any) -> tuple[Any, ...]:
         return x, x + down * xa, x + down * (2 * xa + down * xaa), down * xv + down_var * xaa

@@ -237,4 +237,4 @@ def cover(draws: Risk, of: str, plan: Plan, grid: Grid, sharpness: Any) -> Cover
     totals = each(total, attacks)
     exact = None if has(draws, AGGREGATE_TERMS) else LossMoments(totals.mean, totals.variance)
     terms = (first(name) for name in AGGREGATE_TERMS)
-    return Cover(totals, *terms, share, exact, totals.claim.doubt.max())  # type: ignore[call-arg]
+    return Cover(totals, *terms, share, exact, totals.claim.doubt.max())

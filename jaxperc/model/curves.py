@@ -102,7 +102,7 @@ class Smooth:
         two = jnp.where(self.far, two, 2 * (x * one - two))
         moments = _complete(x, self.mean, self.second, self.far, one, two)
         doubt = jnp.where((survival > 1e-10) & (survival < 1 - 1e-8), self.doubt, 0.0)
-        return Point(survival, density, *moments, 0.0 * x, doubt)  # type: ignore[call-arg]
+        return Point(survival, density, *moments, 0.0 * x, doubt)
 
     def nodes(self, low: Any, high: Any) -> tuple[Any, Any]:
         points, weights = np.polynomial.legendre.leggauss(
@@ -177,7 +177,7 @@ class Lattice:
         )
         atom = jnp.round(x / (step * block)) * block * step
         survival = jnp.where(lost, 0.0, survival)
-        return Point(survival, -slope / step, *moments, atom, self.doubt)  # type: ignore[call-arg]
+        return Point(survival, -slope / step, *moments, atom, self.doubt)
 
     def nodes(self, low: Any, high: Any) -> tuple[Any, Any]:
         edges = jnp.clip(self.step * np.arange(self.cells.shape[0] + 1), low, high)

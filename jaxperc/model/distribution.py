@@ -157,7 +157,7 @@ class Distribution:
         with jax.enable_x64(True), jax.core.eval_context():
             wide = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), risk)
             length = series_length(int(sizes.max()))
-            chances = np.asarray(_exact_sizes(wide, kind, full_plan(risk), length))  # type: ignore[arg-type]
+            chances = np.asarray(_exact_sizes(wide, kind, full_plan(risk), length))
         found = np.where(sizes % 1 == 0, chances[sizes.astype(int)], 0.0)
         return jnp.asarray(found, float_type(risk))
 

@@ -19,8 +19,8 @@ from jaxperc.model.risk import Risk, assemble, field, row_axes, spread
 class LossMoments(NamedTuple):
     """The mean and variance of a loss."""
 
-    mean: jax.Array
-    variance: jax.Array
+    mean: Any
+    variance: Any
 
     @property
     def sd(self) -> jax.Array:

@@ -27,7 +27,7 @@ def _sealed(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def rule(size: int, batched: Any, inputs: Any) -> Any:
         leaves, structure = jax.tree.flatten(inputs)
         axes = [0 if flag else None for flag in jax.tree.leaves(batched)]
-        mapped = jax.vmap(lambda leaves: function(structure.unflatten(leaves)), (axes,))
+        mapped = jax.vmap(lambda leaves: function(jax.tree.unflatten(structure, leaves)), (axes,))
         result = _sealed(mapped)(leaves)
         return result, jax.tree.map(lambda _: True, result)
 

@@ -124,8 +124,9 @@ def size_series(risk: Risk, kind: Any, plan: Plan, length: int) -> jax.Array:
     if plan.infinite:
         # A cluster of fewer than ``length`` devices cannot tell a deeper tree from this one.
         assert plan.levels is not None
-        plan = plan._replace(levels=plan.levels + length, infinite=False)
-        risk = assemble(risk, radius=jnp.where(jnp.isinf(risk.radius), plan.levels, risk.radius))
+        levels = plan.levels + length
+        plan = plan._replace(levels=levels, infinite=False)
+        risk = assemble(risk, radius=jnp.where(jnp.isinf(risk.radius), levels, risk.radius))
     return random_tree(
         algebra, jnp.asarray(device), _siblings(risk, kind, plan, algebra), risk, plan
     )

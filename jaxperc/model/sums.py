@@ -6,9 +6,10 @@ once, by convolving halves, over the family's spread and a standardised amount.
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -105,7 +106,8 @@ def _table(family: str, count: int) -> np.ndarray:
     return np.tensordot(weights, [_table(family, n) for n in near], 1)
 
 
-class Sums(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Sums:
     """Sums of ``count`` costs of mean 1, for an array of counts known in advance."""
 
     family: str

@@ -49,10 +49,10 @@ class Request:
 class Draws(NamedTuple):
     """Some rows' figures under each draw, shaped (rows, draws)."""
 
-    index: np.ndarray
-    mean: np.ndarray
-    variance: np.ndarray
-    premium: np.ndarray | None
+    rows: np.ndarray
+    mean: Any
+    variance: Any
+    premium: Any
 
 
 def moment_kernel(
@@ -204,7 +204,7 @@ def price_rows(
             store(index, found)
             if exact:
                 observe(each)
-            advance(len(each.index) if finished else 0)
+            advance(len(each.rows) if finished else 0)
         if finished:
             return columns
         columns["ground_up"] = columns["loss_mean"].copy()

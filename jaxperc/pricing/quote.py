@@ -115,7 +115,7 @@ class Quote:
         for name in self.gradients:
             # A slope near 0 is judged by the change in premium that it stands for.
             size = jnp.minimum(jnp.abs(getattr(draws, name)).mean(), 1e30)
-            size = 1.0 if name in ("p", "q") else jnp.where(size > 0, size, 1.0)
+            size = jnp.where((size > 0) & (name not in ("p", "q")), size, 1.0)
             values.append(jnp.where(premium > 1e80, premium, found[name]))
             floors.append((10 * TOLERANCE * jnp.minimum(premium, 1e80) + 1e6 * floor) / size)
         stacked, floored = jnp.stack(values), jnp.stack(floors)

@@ -195,7 +195,7 @@ def plot_network(risk: Risk, ax: Axes | None = None) -> Axes:
     tree, risks = topology(network), device_risks(risk)
     hit, weight = np.asarray(risks.hit_chance), np.array(risks.loss_share, float)
     place = {name: at for at, name in enumerate(network.device)}
-    ranked = (
+    ranked: Any = (
         harden(ground_up(risk)).table.filter(pl.col("premium_saved") > 0)["device"]
         if len(hit) > 1
         else []
@@ -209,7 +209,7 @@ def plot_network(risk: Risk, ax: Axes | None = None) -> Axes:
     below: dict[int, list[float]] = {}
     for device in (int(at) for at in tree.order if at in shown):
         rows[device], leaves = (
-            (np.mean(below[device]), leaves) if device in below else (leaves, leaves + 1)
+            (float(np.mean(below[device])), leaves) if device in below else (leaves, leaves + 1)
         )
         below.setdefault(int(tree.parent[device]), []).append(rows[device])
 

@@ -78,7 +78,7 @@ def plot_joint(fit: Fit, ax: Axes | None = None) -> Axes:
 
 def plot_check(fit: Fit, topic: str, ax: Axes | None = None) -> Axes:
     """A check's replicas and what was observed, for its failed statistic or else its first."""
-    checks = fit.tree["predictive_checks"]
+    checks = fit.tree["predictive_checks"].dataset
     own = np.flatnonzero(checks["topic"].values == topic)
     if not len(own):
         raise InputError(

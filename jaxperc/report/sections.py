@@ -37,7 +37,7 @@ class Section(NamedTuple):
 
 
 def picture(title: str, reading: str, draw: Callable[..., Any], height: float = 3.2) -> Picture:
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
         figure, svg = Figure((4.6, height), layout="constrained"), io.BytesIO()
         draw(ax=figure.subplots())
@@ -189,7 +189,7 @@ def fit_sections(fit: Fit, found: Survey) -> list[Section]:
             )
         )
     if {"p", "q"} <= fit.priors.keys():
-        link = np.corrcoef(*(fit_plots.central_draws(fit, name) for name in "pq"))[0, 1]
+        link = np.corrcoef([fit_plots.central_draws(fit, name) for name in "pq"])[0, 1]
         reading = f"The draws' correlation is {link:.2f}, so " + (
             "the data fix a blend of p and q better than either."
             if abs(link) > 0.5
@@ -212,7 +212,7 @@ def fit_sections(fit: Fit, found: Survey) -> list[Section]:
                 2.5,
             )
         )
-    for topic in dict.fromkeys(map(str, fit.tree["predictive_checks"]["topic"].values)):
+    for topic in dict.fromkeys(map(str, fit.tree["predictive_checks"].dataset["topic"].values)):
         reading = (
             "The observed value lies among the model's replicas."
             if verdicts[topic].passed

@@ -62,7 +62,7 @@ def _largest_claim(groups: list[Rows], amounts: np.ndarray, place: Placement) ->
         risk = assemble(
             rows.full(np.arange(len(rows))), aggregate_deductible=None, aggregate_limit=None
         )
-        flat = map_fields(lambda x, _, at=draws: x[:, at].reshape(-1, 1, *x.shape[2:]), risk)  # type: ignore[misc]
+        flat = map_fields(lambda x, _, at=draws: x[:, at].reshape(-1, 1, *x.shape[2:]), risk)
         each = np.repeat(np.arange(len(flat.rate)), len(amounts))
         found, _ = refine(
             Query("largest", "claim"), take(flat, each), np.resize(amounts, len(each)), place=place
