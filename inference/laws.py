@@ -231,6 +231,10 @@ def _amounts(shape: Shape, asked: dict[str, Points], effort: Effort) -> Ask:
     return answer
 
 
+def _named(kind: str, answer: Callable[[Any], Answer], parameters: Any) -> dict[str, Answer]:
+    return {kind: answer(parameters)}
+
+
 def ask(classes: Classes, questions: dict[str, Points], effort: Effort) -> Ask:
     """A function from parameters to the answers, in the questions' order.
 
@@ -252,7 +256,7 @@ def ask(classes: Classes, questions: dict[str, Points], effort: Effort) -> Ask:
                 if kind == "size"
                 else _sums(shape, points, kind == "sum_survival")
             )
-            parts.append(lambda parameters, kind=kind, one=one: {kind: one(parameters)})
+            parts.append(functools.partial(_named, kind, one))
         if own:
             parts.append(_amounts(shape, own, effort))
 

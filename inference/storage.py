@@ -6,11 +6,11 @@ import hashlib
 import io
 import json
 from collections.abc import Mapping
+from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-import jaxperc
 from jaxperc.files.sources import read_bytes
 from jaxperc.inference.result import FORMAT_VERSION, Fit
 from jaxperc.messages import InputError
@@ -56,7 +56,7 @@ def assemble_fit(groups: Mapping[str, xr.Dataset], records: Mapping[str, Any]) -
     attrs.update(
         {
             _VERSION: FORMAT_VERSION,
-            "jaxperc_version": jaxperc.__version__,
+            "jaxperc_version": metadata.version("jaxperc"),
             "inference_library": "numpyro",
         }
     )

@@ -111,6 +111,6 @@ def reads_tables(command: Callable[..., None]) -> Callable[..., None]:
         )
         for name, kind in _READING.items()
     ]
-    wrapper.__signature__ = inspect.Signature([*own, *added])
+    wrapper.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
     wrapper.__annotations__ = {p.name: p.annotation for p in [*own, *added]}
     return wrapper

@@ -266,10 +266,12 @@ def read_claims(table: Table, policies: Policies, policy_table: Table) -> Claims
         )
     kept = ~chunk.bad & ~unpaid & joined
     claims = Claims(
-        *(
-            x[kept]
-            for x in (at, loss, censored, is_open, attacks["devices"], attacks["source_depth"])
-        ),
+        at[kept],
+        loss[kept],
+        censored[kept],
+        is_open[kept],
+        attacks["devices"][kept],
+        attacks["source_depth"][kept],
         net,
     )
     rows = pl.DataFrame([claims.policy, claims.loss, claims.devices, claims.depth], orient="col")

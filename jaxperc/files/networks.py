@@ -136,7 +136,7 @@ def _from_table(table: Table) -> Network:
     def build() -> Network:
         kept = list(first.values())
         twins: dict[int, list[int]] = {}
-        for at in np.flatnonzero(earlier != np.arange(len(earlier))):
+        for at in np.flatnonzero(earlier != np.arange(len(earlier))).tolist():
             twins.setdefault(earlier[at], [earlier[at]]).append(at)
         for name in values.keys() & {"p", "q"}:
             for at, rows in twins.items():

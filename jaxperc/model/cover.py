@@ -236,5 +236,5 @@ def cover(draws: Risk, of: str, plan: Plan, grid: Grid, sharpness: Any) -> Cover
         return Cover(attacks, first("deductible"), first("limit"), share, None, 0.0)
     totals = each(total, attacks)
     exact = None if has(draws, AGGREGATE_TERMS) else LossMoments(totals.mean, totals.variance)
-    terms = (first(name) for name in AGGREGATE_TERMS)
-    return Cover(totals, *terms, share, exact, totals.claim.doubt.max())
+    deductible, limit = map(first, AGGREGATE_TERMS)
+    return Cover(totals, deductible, limit, share, exact, totals.claim.doubt.max())

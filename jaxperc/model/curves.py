@@ -41,7 +41,9 @@ def choose(condition: Any, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
-def _complete(x: Any, mean: Any, second: Any, far: Any, one: Any, two: Any) -> tuple[Any, ...]:
+def _complete(
+    x: Any, mean: Any, second: Any, far: Any, one: Any, two: Any
+) -> tuple[Any, Any, Any, Any]:
     """From the moments on one side of x (above it if ``far``), those on both."""
     above = jnp.where(far, one, mean - one)
     other = second - two - 2 * x * above

@@ -116,7 +116,7 @@ class Placement:
         finish: Callable[[Any], Any] = lambda result: result,
     ) -> Iterator[Any]:
         """Results in order, each passed through ``finish``. A CPU's cores take a batch each."""
-        wide = jax.config.jax_enable_x64
+        wide = jax.config.read("jax_enable_x64")
 
         def work(arguments: tuple[Any, ...]) -> Any:
             with jax.enable_x64(wide):

@@ -22,7 +22,12 @@ from jaxperc.report import book_plots, fit_plots
 from jaxperc.report.survey import LARGEST, Survey
 
 # Text stays text in the SVG, so that the reader's own fonts draw any alphabet.
-_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "jaxperc", "font.size": 10, "text.usetex": False}
+_STYLE: Any = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "jaxperc",
+    "font.size": 10,
+    "text.usetex": False,
+}
 
 
 class Picture(NamedTuple):

@@ -33,7 +33,7 @@ def finish(ax: Axes, x: str, y: str, money: str = "") -> Axes:
         axis.set_major_formatter(FuncFormatter(short_money))
         axis.set_minor_formatter(NullFormatter())
         if axis.get_scale() == "linear":
-            ax.locator_params(name, nbins=5)
+            ax.locator_params("x" if name == "x" else "y", nbins=5)
     return ax
 
 

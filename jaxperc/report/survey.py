@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -54,15 +55,19 @@ def _typical(rows: Rows, name: str) -> np.ndarray | None:
     return np.concatenate(means)[inverse]
 
 
+def _as_rows(draws: np.ndarray, field: np.ndarray, trailing: int) -> np.ndarray:
+    return field[:, draws].reshape(-1, 1, *field.shape[2:])
+
+
 def _largest_claim(groups: list[Rows], amounts: np.ndarray, place: Placement) -> np.ndarray:
     """The chance that any claim of these policies exceeds each amount, over a few of the draws."""
     none = np.ones((_CURVE_DRAWS, len(amounts)))
     for rows in groups:
-        draws = np.unique(np.linspace(0, rows.draws - 1, _CURVE_DRAWS).astype(int))
+        draws = np.linspace(0, rows.draws - 1, _CURVE_DRAWS if rows.draws > 1 else 1).astype(int)
         risk = assemble(
             rows.full(np.arange(len(rows))), aggregate_deductible=None, aggregate_limit=None
         )
-        flat = map_fields(lambda x, _, at=draws: x[:, at].reshape(-1, 1, *x.shape[2:]), risk)
+        flat = map_fields(functools.partial(_as_rows, draws), risk)
         each = np.repeat(np.arange(len(flat.rate)), len(amounts))
         found, _ = refine(
             Query("largest", "claim"), take(flat, each), np.resize(amounts, len(each)), place=place
