@@ -121,7 +121,9 @@ def variational(potential: Callable[[Any], Any], mode: Mode, seed: int) -> Mode:
         z = numpyro.sample(
             "z", numpyro.distributions.Normal().expand([size]).to_event(1).mask(False)
         )
-        numpyro.factor("posterior", -potential(mode.position + mode.root @ z))
+        with numpyro.handlers.block():  # the potential's own sites are not this model's
+            energy = potential(mode.position + mode.root @ z)
+        numpyro.factor("posterior", -energy)
 
     guide = AutoMultivariateNormal(
         whitened, init_loc_fn=init_to_value(values={"z": np.zeros(size)}), init_scale=0.7

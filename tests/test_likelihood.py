@@ -78,7 +78,7 @@ def test_paid_amounts_are_truncated_and_censored():
     terms = {
         "deductible": [500.0, 2e3, 0, 500],
         "limit": [4e3, 3e3, np.inf, 4e3],
-        "share": [1, 0.5, 1, 1],
+        "share": [1.0, 0.5, 1, 1],
     }
     data = one_each(
         [1e3, 1.5e3, 800, 4e3],

@@ -178,6 +178,9 @@ def test_graphs(tmp_path, caplog):
     with caplog.at_level("INFO", "jaxperc"):
         found = read_network(tmp_path / "net.graphml")
     assert found.parent == ("b", None, "b") and found.p[0] == 0.75 and "centre, b" in caplog.text
+    text = (tmp_path / "net.graphml").read_text()
+    (tmp_path / "net.graphml").write_text(text, "utf-16")
+    assert read_network(tmp_path / "net.graphml").parent == found.parent
     graph.add_node("lost")
     with pytest.raises(InputError, match="Detached from the rest: lost"):
         read_network(graph)

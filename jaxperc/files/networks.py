@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import codecs
 import io
 import os
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -16,6 +18,7 @@ from jaxperc.files.options import Reading, checked
 from jaxperc.files.problems import quoted, settle
 from jaxperc.files.sources import is_path, read_bytes
 from jaxperc.files.table import Table, check_columns
+from jaxperc.files.text import to_utf8
 from jaxperc.messages import InputError, listing, notice
 from jaxperc.model.network import DEVICE_RANGES, VALUES, Network, topology
 
@@ -180,6 +183,9 @@ def _read_graphml(path: str) -> nx.Graph:
     import networkx as nx
 
     data = read_bytes(path)
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        # An editor that saves as UTF-16 leaves the old encoding in the declaration.
+        data = re.sub(rb"^<\?xml[^>]*>", b"", to_utf8(path, data, None))
     if b"<!ENTITY" in data.replace(b"\0", b""):
         raise InputError(
             f"{path} declares XML entities, which GraphML does not need. Export it again."

@@ -61,8 +61,9 @@ def _wide_matrix(terms: int) -> np.ndarray:
     from scipy.special import ndtr as complex_ndtr
 
     logs = _LOG_COSTS - 1j * _TURN
-    gaps = -np.expm1(-np.outer(np.exp(logs), contour(terms)))
-    rule = (gaps - complex_ndtr((logs + 5) / 0.6)[:, None]) * 0.15 / np.sqrt(2 * np.pi)
+    exponents = np.outer(np.exp(logs), contour(terms))
+    large, small = (complex_ndtr(x / 0.6)[:, None] for x in (logs + 5, -logs - 24))
+    rule = (-np.expm1(-exponents) - large - small * exponents) * 0.15 / np.sqrt(2 * np.pi)
     # As a real matrix, since real products are several times faster than complex ones.
     return np.block([[rule.real, rule.imag], [-rule.imag, rule.real]])
 
@@ -71,15 +72,17 @@ def _wide_gap(terms: int, size: Any, sigma: Any) -> Any:
     """The trapezoid rule along a ray of complex costs, on which exp(-s c) hardly oscillates.
 
     The nodes are fixed multiples of ``top``, so the rule is one product with a constant matrix.
-    A smooth step with a known mean is taken out, so that the integrand vanishes at both ends.
+    The gap tends to 1 for large costs and to s c for small ones. Both ends are taken out by smooth
+    steps with known means, so that costs beyond the nodes still count.
     """
     centre, sigma = (jnp.log(size) - sigma**2 / 2)[..., None], sigma[..., None]
     z = (jnp.broadcast_to(_LOG_COSTS, (*size.shape, len(_LOG_COSTS))) - centre) / sigma
     turn = _TURN / sigma
     weights = jnp.concatenate(exp_parts((turn * turn - z * z) / 2, z * turn), -1)
     parts = weights @ _wide_matrix(terms) / sigma
-    step = ndtr((centre + 5) / jnp.sqrt(sigma**2 + 0.36))
-    return Pair(parts[..., :terms] + step, parts[..., terms:])
+    ends = jnp.concatenate([centre + 5, -centre - sigma**2 - 24], -1)
+    large, small = jnp.split(ndtr(ends / jnp.sqrt(sigma**2 + 0.36)), 2, -1)
+    return Pair(parts[..., :terms] + large, parts[..., terms:]) + _points(terms, size) * small
 
 
 def _narrow_gap(terms: int, size: Any, sigma: Any) -> Any:

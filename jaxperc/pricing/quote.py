@@ -51,7 +51,7 @@ def slopes(function: Any, risk: Risk, names: tuple[str, ...]) -> dict[str, Any]:
 def limit_slopes(found: dict[str, Any], premium: Any, steep: Any) -> dict[str, Any]:
     """An infinite premium has infinite slopes, and so has a standard deviation at a rate of 0."""
     found = {name: jnp.where(premium < jnp.inf, slope, premium) for name, slope in found.items()}
-    if steep is not None:
+    if steep is not None and "rate" in found:
         found["rate"] = jnp.where(steep & (found["rate"] > 0), jnp.inf, found["rate"])
     return found
 
