@@ -8,6 +8,7 @@ import os
 import sys
 import tempfile
 import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -156,18 +157,17 @@ def gradient():
             )
         )
     )
-    # premium_gradient computes the premium too, to report an infinite one.
     best, compiles, found = side_by_side(
         {
             "floor": lambda: floor(device),
-            "fixed": lambda: jaxperc.premium_gradient(fixed),
-            "mixed": lambda: jaxperc.premium_gradient(mixed),
+            "fixed": lambda: (jaxperc.premium(fixed), jaxperc.premium_gradient(fixed)),
+            "mixed": lambda: (jaxperc.premium(mixed), jaxperc.premium_gradient(mixed)),
             "vmap(grad)": lambda: plain(device),
         },
         7,
     )
     for name in RANGES:
-        assert_allclose(getattr(found["fixed"], name), found["vmap(grad)"][1][name], 1e-9)
+        assert_allclose(getattr(found["fixed"][1], name), found["vmap(grad)"][1][name], 1e-9)
     show(best, compiles)
     print(
         f"  fixed/floor {best['fixed'] / best['floor']:.2f}, mixed/floor "
@@ -274,22 +274,28 @@ def files(millions=10):
             ],
             parallel=False,
         ).sink_parquet(f"{folder}/in.parquet")
-        arguments = ["jaxperc", "price", f"{folder}/in.parquet", "-o", f"{folder}/out.parquet"]
-        jobs = {
-            "copy": (
-                "import polars as pl; "
-                f"pl.scan_parquet('{folder}/in.parquet').sink_parquet('{folder}/out.parquet')"
-            ),
-            "price": (
-                f"from jaxperc.cli.main import main; sys.argv = {arguments}\ntry: main()\nexcept "
-                "SystemExit as end: assert not end.code"
-            ),
-        }
-        rounds = [
-            {name: fresh(code) for name, code in jobs.items()}
-            for _ in range(3 if millions == 10 else 1)
-        ]
-        copy, priced = (min(round_[name][:2] for round_ in rounds) for name in jobs)
+        pl.scan_parquet(f"{folder}/in.parquet").head(1).sink_parquet(f"{folder}/one.parquet")
+
+        def command(book):
+            arguments = ["jaxperc", "price", f"{folder}/{book}", "-o", f"{folder}/out.parquet"]
+            return (
+                f"from jaxperc.cli.main import main; sys.argv = {arguments}\n"
+                "try: main()\nexcept SystemExit as end: assert not end.code"
+            )
+
+        def timed(code):
+            Path(folder, "out.parquet").unlink(missing_ok=True)
+            os.sync()
+            return fresh(code)[:2]
+
+        jobs = (
+            f"import polars as pl; pl.scan_parquet('{folder}/in.parquet')"
+            f".sink_parquet('{folder}/out.parquet')",
+            command("one.parquet"),
+            command("in.parquet"),
+        )
+        rounds = [[timed(code) for code in jobs] for _ in range(3 if millions == 10 else 1)]
+        copy, start, priced = map(min, zip(*rounds, strict=True))
         last = pl.scan_parquet(f"{folder}/out.parquet").tail(1000).collect()["premium"]
         assert_allclose(
             last,
@@ -298,7 +304,7 @@ def files(millions=10):
         )
     print(
         f"  {millions} million rows: copy {copy[0]:.1f} s, price {priced[0]:.1f} s, ratio "
-        f"{priced[0] / copy[0]:.2f}, peak {priced[1]:.2f} GB"
+        f"{priced[0] / copy[0]:.2f}, peak {priced[1]:.2f} GB; one row takes {start[0]:.1f} s"
     )
 
 

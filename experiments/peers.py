@@ -6,7 +6,6 @@ The peers have no cluster, so the policies have p = q = 0. Each peer is told the
 answer, and its lattice is read by interpolation, which is more accurate than its own quantile.
 """
 
-import logging
 import warnings
 
 import jax
@@ -61,9 +60,10 @@ def by_aggregate(rate, mean, sd, log2):
 
 
 def by_gemact(rate, mean, sd, log2):
+    import twiggy
     from gemact import Frequency, LossModel, Severity
 
-    logging.disable(logging.WARNING)
+    twiggy.emitters.clear()  # gemact's log
     step = _reach(rate, mean, sd) / 2**log2
     model = LossModel(
         Severity(dist="gamma", par={"a": (mean / sd) ** 2, "scale": sd * sd / mean}),

@@ -12,7 +12,7 @@ import jaxperc
 from jaxperc import InputError, JaxpercWarning, loss_moments, premium, price
 from jaxperc.inference import load_fit
 from jaxperc.inference.storage import assemble_fit
-from jaxperc.pricing.batch import moment_kernel
+from jaxperc.pricing.ground_up import moment_kernel
 
 TREE = {
     name: EXAMPLE[name] for name in ("offspring_mean", "offspring_var", "radius", "source_depth")
@@ -62,7 +62,7 @@ def test_rows_of_every_kind_keep_their_order(tmp_path):
 def test_a_long_book_streams_without_recompiling(tmp_path, monkeypatch):
     traces = []
     monkeypatch.setattr(
-        "jaxperc.pricing.batch.moment_kernel", lambda *x: traces.append(1) or moment_kernel(*x)
+        "jaxperc.pricing.ground_up.moment_kernel", lambda *x: traces.append(1) or moment_kernel(*x)
     )
     monkeypatch.setattr("jaxperc.files.table.CHUNK", 700)
     monkeypatch.setattr("jaxperc.files.output._IN_MEMORY", 700)

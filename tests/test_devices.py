@@ -21,7 +21,7 @@ from jaxperc.inference.laws import Effort
 from jaxperc.model.plan import Plan, full_plan
 from jaxperc.model.refine import kernel
 from jaxperc.model.risk import spread
-from jaxperc.pricing.batch import moment_kernel
+from jaxperc.pricing.ground_up import Job, moment_kernel
 from jaxperc.pricing.portfolio import log_transforms
 from jaxperc.pricing.quote import Quote
 
@@ -44,7 +44,7 @@ def kernels():
     yield jaxperc.premium_gradient, plain
     yield jaxperc.premium_gradient, own
     yield (
-        functools.partial(moment_kernel, "std", ("p",), True, Plan(levels=4)),
+        functools.partial(moment_kernel, Job("std", ("p",), True, Plan(levels=4))),
         spread(plain, (2, 2), (2, 2), np),
         0.1,
     )

@@ -6,11 +6,13 @@ import sys
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
+from oracles import EXAMPLE
 
 import jaxperc
 
@@ -237,14 +239,34 @@ def test_text_stays_text_on_the_way_out(price, run):
 
 
 @pytest.mark.parametrize("failure", [OSError(28, "No space left on device"), KeyboardInterrupt()])
-def test_output_is_whole_or_absent(price, monkeypatch, failure):
-    def fail(descriptor):
-        raise failure
+@pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
+@pytest.mark.parametrize(
+    "step", ["os.fsync", "polars.LazyFrame.sink_{}", "jaxperc.book.price.Pricer.finish"]
+)
+def test_output_is_whole_or_absent(price, monkeypatch, failure, name, step):
+    def fail(*given, **options):
+        raise KeyboardInterrupt if step.endswith("finish") else failure
 
-    Path("out.csv").write_text("before")
-    monkeypatch.setattr("os.fsync", fail)
-    assert price(CLEAN, "-o", "out.csv").code in (2, 130)
-    assert Path("out.csv").read_text() == "before" and len(list(Path().iterdir())) == 2
+    Path(name).write_text("before")
+    monkeypatch.setattr(step.format(name[4:]), fail)
+    assert price(CLEAN, "-o", name).code in (2, 130)
+    assert Path(name).read_text() == "before" and len(list(Path().iterdir())) == 2
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
+def test_a_long_book_streams_and_a_late_error_leaves_nothing(run, monkeypatch, name):
+    monkeypatch.setattr("jaxperc.files.table.CHUNK", 100)
+    monkeypatch.setattr("jaxperc.files.sink._IN_MEMORY", 150)
+    book = pl.DataFrame(EXAMPLE | {"policy_id": range(950), "rate": np.arange(950.0)})
+    book.write_parquet("book.parquet")
+    assert run("price", "book.parquet", "-o", name).code == 0
+    means = (pl.read_csv if name.endswith("csv") else pl.read_parquet)(name)["loss_mean"]
+    np.testing.assert_allclose(means, means[1] * np.arange(950), 1e-12)
+    Path(name).unlink()
+    for column, row in (("rate", -1.0), ("policy_id", 3)):
+        book.with_columns(book[column].clone().scatter(900, row)).write_parquet("book.parquet")
+        assert "row 901" in run("price", "book.parquet", "-o", name).err
+        assert [path.name for path in Path().iterdir()] == ["book.parquet"]
 
 
 def test_inputs_are_never_overwritten_and_destinations_are_tried_first(price, run):

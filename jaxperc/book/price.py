@@ -14,19 +14,20 @@ from jaxperc.book.source import Book, key_names
 from jaxperc.book.totals import Sums, Total
 from jaxperc.files.columns import as_key, joinable
 from jaxperc.files.options import Reading
-from jaxperc.files.output import TABLES, Spool, check_destination, write_table
+from jaxperc.files.output import TABLES, check_destination
 from jaxperc.files.policies import Policies
+from jaxperc.files.sink import Add, table_sink
 from jaxperc.files.sources import is_path
-from jaxperc.messages import InputError, Progress, listing, silent, warn
+from jaxperc.messages import Progress, listing, silent, warn
 from jaxperc.model.arrays import html_table
-from jaxperc.model.distribution import check_level
 from jaxperc.model.domain import DIFFERENTIATED, TERMS
 from jaxperc.model.placement import Placement
 from jaxperc.model.refine import TOLERANCE, shortfall
 from jaxperc.pricing import portfolio
-from jaxperc.pricing.batch import Draws, Request, price_rows
-from jaxperc.pricing.premium import INFINITE
-from jaxperc.pricing.principles import LEVEL, PRINCIPLES, check_loading, check_principle
+from jaxperc.pricing.batch import price_rows
+from jaxperc.pricing.closed_form import INFINITE
+from jaxperc.pricing.principles import PRINCIPLES
+from jaxperc.pricing.request import Draws, Request, request
 from jaxperc.pricing.rows import Rows
 
 _BASE = ("size_mean", "size_second_moment", "loss_mean", "loss_sd", "premium")
@@ -65,7 +66,7 @@ class Pricer:
         if request.gradients:
             terms = (name for name in (*TERMS, "share") if name in book.table.names)
             request = dataclasses.replace(request, gradients=(*DIFFERENTIATED, *terms))
-        self.book, self.request, self.place, self.progress = book, request, place, progress
+        self.book, self.place, self.progress = book, place, progress
         self.names = [*_BASE, *(f"d_{name}" for name in request.gradients)]
         self.names += ["value_at_risk", "tail_value_at_risk"] * (request.tail is not None)
         self.names += ["premium_low", "premium_high"] * (
@@ -73,6 +74,7 @@ class Pricer:
         )
         self.names += ["parameter_sd"] * (book.carried is not None)
         self._repeated = self._repeated_firms()
+        self.request = dataclasses.replace(request, by_row=len(self._repeated) > 0)
         self.sums = Sums(book.carried.count if book.carried else 1, len(self._repeated))
         self.added = dict.fromkeys(
             (name for name in self.names if name == "premium" or name[:2] == "d_"), 0.0
@@ -169,15 +171,14 @@ class Pricer:
     def sd_shares(self, policies: Policies, groups: list[Rows], sd: float) -> np.ndarray:
         """Euler's shares of the total's sd: each row's covariance with the total, over that sd."""
         shares, firm = np.zeros(len(policies)), self.firms(policies)
+        moments = Request("fair", interval=False, by_row=True)
         for rows in groups:
 
             def observe(each: Draws, rows: Rows = rows) -> None:
                 shares[rows.position[each.rows]] = self.sums.covariances(rows, firm, each) / sd
 
             with np.errstate(invalid="ignore"):
-                price_rows(
-                    rows, Request("fair", interval=False), self.place, observe, lambda count: None
-                )
+                price_rows(rows, moments, self.place, observe, lambda count: None)
         return shares
 
     def with_tail(self, groups: list[Rows], total: Total, level: float) -> Prices:
@@ -215,31 +216,15 @@ def _absent(name: str, rows: Rows) -> np.ndarray:
     return np.full(len(rows), np.nan if name.startswith("d_offspring") else 0.0)
 
 
-def request(
-    principle: str, loading: float, tail: float | None, precision: str = "float64", **rest: Any
-) -> Request:
-    if precision not in ("float64", "float32"):
-        raise InputError(f"There is no precision {precision!r}: use float64 or float32.")
-    level = LEVEL if tail is None else float(check_level(tail))
-    return Request(
-        check_principle(principle),
-        float(check_loading(loading)),
-        None if tail is None else level,
-        precision=precision,
-        level=level,
-        **rest,
-    )
-
-
 def _price_into(
-    spool: Spool, book: Book, wanted: Request, place: Placement, progress: Progress
+    add: Add, book: Book, wanted: Request, place: Placement, progress: Progress
 ) -> Prices:
     pricer, kept = Pricer(book, wanted, place, progress), []
     for policies in book.chunks():
         groups = list(split(policies, book.carried))
         frame = pricer.chunk(policies, groups)
         if wanted.tail is None:
-            spool.add(frame)
+            add(frame)
         else:
             kept.append((policies, groups, frame))
     total = pricer.finish()
@@ -251,7 +236,7 @@ def _price_into(
             if total.loss_sd
             else np.zeros(len(policies))
         )
-        spool.add(frame.with_columns(sd_share=shares))
+        add(frame.with_columns(sd_share=shares))
     return pricer.with_tail([rows for _, groups, _ in kept for rows in groups], total, wanted.tail)
 
 
@@ -290,15 +275,14 @@ def price(
     place = Placement(device)
     needs_law = tail is not None or PRINCIPLES[wanted.principle].of_moments is None
     source = Book(book, posterior, draws, needs_law, reading)
-    spool = Spool(output if is_path(output) else None, spill=output is not None)
-    try:
-        prices = _price_into(spool, source, wanted, place, progress)
-        if writes and is_path(output):
+    if output is None:
+        frames: list[pl.DataFrame] = []
+        prices = _price_into(frames.append, source, wanted, place, progress)
+        return dataclasses.replace(prices, table=pl.concat(frames))
+    if not writes:
+        return _price_into(lambda frame: None, source, wanted, place, progress)
+    with table_sink(output) as add:
+        prices = _price_into(add, source, wanted, place, progress)
+        if is_path(output):
             check_destination(output, TABLES, source.table.files)
-        if writes:
-            write_table(spool.frame(), output)
-        return dataclasses.replace(
-            prices, table=spool.frame().collect() if output is None else None
-        )
-    finally:
-        spool.close()
+    return prices

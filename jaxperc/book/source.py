@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,16 @@ from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.model.domain import FITTED, TERMS
 
 GRID_DRAWS = 200
+
+
+def _read_ahead(chunks: Iterator[Policies]) -> Iterator[Policies]:
+    """Read and check the next chunk while this one is priced."""
+    current = next(chunks, None)
+    with ThreadPoolExecutor(1) as reader:
+        while current is not None:
+            following = reader.submit(next, chunks, None)
+            yield current
+            current = following.result()
 
 
 class Book:
@@ -54,7 +65,7 @@ class Book:
     def chunks(self) -> Iterator[Policies]:
         """Valid rows. After a problem it only looks for more, and then raises them all."""
         problems, count = self.table.table.problems, 0
-        for policies in self.table.chunks():
+        for policies in _read_ahead(self.table.chunks()):
             if not problems.fatal and len(policies):
                 if not count:
                     self._introduce()

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxperc.model.domain import AGGREGATE_TERMS
 from jaxperc.model.risk import has
-from jaxperc.pricing.batch import Draws, interval
 from jaxperc.pricing.portfolio import is_smooth
+from jaxperc.pricing.request import Draws, interval
 from jaxperc.pricing.rows import Rows
 
 

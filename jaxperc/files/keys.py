@@ -17,10 +17,23 @@ def _canonical(frame: pl.DataFrame) -> pl.DataFrame:
     )
 
 
+def _always_rising(table: Table) -> bool:
+    """Whole numbers in order, as a database writes its keys, cannot repeat."""
+    last = None
+    for frame, _ in table.raw(["policy_id"]):
+        ids = frame.to_series()
+        if not ids.dtype.is_integer() or ids.has_nulls() or ids.is_empty():
+            return False
+        if (last is not None and ids[0] <= last) or not (ids[1:] > ids[:-1]).all():
+            return False
+        last = ids[-1]
+    return True
+
+
 def repeated_keys(table: Table) -> dict[int, int]:
     """For each row whose key is not its own, the number of another row with that key."""
     names: list[str] = [name for name in ("policy_id", "period") if name in table.places]
-    if "policy_id" not in names:
+    if "policy_id" not in names or _always_rising(table):
         return {}
     passes = -(-table.height // _HASHES_AT_ONCE)
     suspects = [np.zeros(0, np.uint64)]

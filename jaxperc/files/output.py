@@ -6,7 +6,6 @@ import contextlib
 import os
 import secrets
 import shutil
-import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -15,8 +14,8 @@ import polars as pl
 
 from jaxperc.messages import InputError, notice
 
-TABLES = (".csv", ".tsv", ".xlsx", ".parquet", ".pq")
-_IN_MEMORY = 2**21
+PARQUET = (".parquet", ".pq")
+TABLES = (".csv", ".tsv", ".xlsx", *PARQUET)
 # What a spreadsheet would run as a formula; a plain signed number is not one.
 _FORMULA = r"^[=@\t\r]|^[+-].*[^0-9.,]"
 
@@ -51,7 +50,7 @@ def check_destination(path: Any, suffixes: tuple[str, ...], inputs: Iterable[Any
 
 
 @contextlib.contextmanager
-def _explained(path: Any) -> Iterator[None]:
+def explained(path: Any) -> Iterator[None]:
     try:
         yield
     except BrokenPipeError:
@@ -70,7 +69,7 @@ def whole_file(path: Any) -> Iterator[Path]:
     target = Path(os.path.realpath(path))
     partial = _partial(target)
     try:
-        with _explained(path):
+        with explained(path):
             yield partial
             with open(partial, "rb+") as file:
                 os.fsync(file.fileno())
@@ -99,10 +98,15 @@ def write_csv(frame: pl.LazyFrame, target: Path | IO[bytes], separator: str = ",
         target.write(batch.write_csv(separator=separator, include_header=at == 0).encode())
 
 
+def write_parquet(frame: pl.LazyFrame, target: Path) -> None:
+    # Computed doubles hardly compress, and trying hard takes longer than pricing them.
+    frame.sink_parquet(target, compression="lz4")
+
+
 def write_table(frame: pl.LazyFrame, path: Any) -> None:
     """To a path, in the format of its extension, or as CSV to a binary stream."""
     if hasattr(path, "write"):
-        with _explained("the output"):
+        with explained("the output"):
             write_csv(frame, path)
             path.flush()
         return
@@ -115,36 +119,4 @@ def write_table(frame: pl.LazyFrame, path: Any) -> None:
         elif suffix in (".csv", ".tsv"):
             write_csv(frame, partial, "," if suffix == ".csv" else "\t")
         else:
-            # Computed doubles hardly compress, and trying takes longer than pricing them.
-            frame.sink_parquet(partial, compression="lz4")
-
-
-class Spool:
-    """Holds a result until every row has been checked: in memory while small, then on disk."""
-
-    def __init__(self, near: Any, spill: bool) -> None:
-        self._near, self._spill = near, spill
-        self._parts: list[pl.LazyFrame] = []
-        self._folder: Path | None = None
-        self.height = 0
-
-    def add(self, frame: pl.DataFrame) -> None:
-        self.height += frame.height
-        if not self._spill or self.height <= _IN_MEMORY:
-            self._parts.append(frame.lazy())
-            return
-        with _explained(self._near or tempfile.gettempdir()):
-            if self._folder is None:
-                beside = None if self._near is None else Path(os.path.realpath(self._near)).parent
-                self._folder = Path(tempfile.mkdtemp(".partial", ".jaxperc-", beside))
-            frame.write_ipc(
-                path := self._folder / f"{len(self._parts)}.arrow", compression="uncompressed"
-            )
-        self._parts.append(pl.scan_ipc(path, glob=False))
-
-    def frame(self) -> pl.LazyFrame:
-        return pl.concat(self._parts, parallel=False)
-
-    def close(self) -> None:
-        if self._folder is not None:
-            shutil.rmtree(self._folder, ignore_errors=True)
+            write_parquet(frame, partial)

@@ -49,7 +49,9 @@ def read_values(
     numbers: dict[str, Any] = {}
     for name in _RANGES:
         value = _exposure(chunk) if name == "exposure" else chunk.number(name)
-        if name in (*SHAPE, "source_depth"):
+        if name in ("radius", "source_depth") and np.size(value) > 1 and value.min() == value.max():
+            value = value[0]  # as in most books, and then checked and carried once
+        if name in (*SHAPE, "source_depth") and np.any(own):
             stated = ~np.isnan(value) | (
                 chunk.values[law].is_not_null().to_numpy()
                 if (law := f"{name}_law") in chunk.values

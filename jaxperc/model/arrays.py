@@ -49,6 +49,14 @@ def last(value: Any) -> Any:
     return value if np.ndim(value) == 0 else value[..., None]
 
 
+def average(value: Any) -> Any:
+    """The mean over the last axis, as a product: XLA's reductions are slow on short rows."""
+    count = value.shape[-1]
+    if count == 1:
+        return value[..., 0]
+    return jnp.matmul(value, jnp.ones(count, value.dtype), precision="highest") / count
+
+
 def first_largest(vector: Any) -> Any:
     """An argmax. JAX's own cannot be lowered for float64 values inside a float32 program."""
     places = np.arange(vector.shape[0], dtype=np.int32)

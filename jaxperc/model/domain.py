@@ -13,6 +13,7 @@ INF = float("inf")
 
 CLAIM_TERMS = ("deductible", "limit")
 AGGREGATE_TERMS = ("aggregate_deductible", "aggregate_limit")
+DEDUCTIBLES = ("deductible", "aggregate_deductible")
 TERMS = (*CLAIM_TERMS, *AGGREGATE_TERMS)
 FITTED = ("rate", "p", "q", "cost_mean", "cost_sd")
 DIFFERENTIATED = ("rate", "p", "q", "offspring_mean", "offspring_var", "cost_mean", "cost_sd")

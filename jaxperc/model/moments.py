@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxperc.model.arrays import float_type, root
+from jaxperc.model.arrays import average, float_type, root
 from jaxperc.model.cluster import SizeMoments, tree_moments
 from jaxperc.model.generating import Algebra, given_tree
 from jaxperc.model.network import Network, filled
@@ -75,11 +75,11 @@ def cluster_moments(risk: Risk, plan: Plan) -> SizeMoments:
     return tree_moments(risk, plan)
 
 
-def attack_moments(risk: Risk, plan: Plan) -> tuple[Any, Any]:
+def attack_moments(risk: Risk, plan: Plan, size: SizeMoments | None = None) -> tuple[Any, Any]:
     """E(X) = E(S)E(c) and E(X²) = E(S)Var(c) + E(S²)E(c)² of one attack's ground-up loss."""
     if risk.network is not None:
         return _on_network(risk, count=False)
-    size, mean, sd = tree_moments(risk, plan), risk.cost_mean, risk.cost_sd
+    size, mean, sd = size or tree_moments(risk, plan), risk.cost_mean, risk.cost_sd
     # An infinite size times a variance of 0 adds nothing.
     noise = jnp.minimum(size.mean, jnp.finfo(size.mean.dtype).max) * (sd * sd)
     return size.mean * mean, noise + size.second_moment * (mean * mean)
@@ -107,10 +107,16 @@ def shared(risk: Risk, moments: LossMoments) -> LossMoments:
     return LossMoments(times(share, moments.mean), times(share * share, moments.variance))
 
 
-def predictive(moments: LossMoments) -> LossMoments:
-    """Mix the draws on the last axis: the mean variance, plus the variance of the means."""
+def mixed(moments: LossMoments) -> tuple[LossMoments, Any]:
+    """Mix the draws on the last axis: the predictive moments, and the variance of the means."""
+    mean, variance = map(average, moments)
     if moments.mean.shape[-1] == 1:
-        return LossMoments(moments.mean[..., 0], moments.variance[..., 0])
-    mean = moments.mean.mean(-1)
-    variance = (moments.variance + (moments.mean - mean[..., None]) ** 2).mean(-1)
-    return LossMoments(mean, jnp.where(jnp.isinf(mean), jnp.inf, variance))
+        return LossMoments(mean, variance), 0.0
+    between = average((moments.mean - mean[..., None]) ** 2)
+    between = jnp.where(jnp.isinf(mean), jnp.inf, between)
+    return LossMoments(mean, variance + between), between
+
+
+def predictive(moments: LossMoments) -> LossMoments:
+    """The mean of the draws' variances, plus the variance of their means."""
+    return mixed(moments)[0]

@@ -77,6 +77,7 @@ class Placement:
 
     def __init__(self, device: str | Sequence[Any] | None = None) -> None:
         self.devices = find_devices(device)
+        self.threaded = len(self.devices) == 1 and self.devices[0].platform == "cpu"
 
     def run(
         self, function: Callable[..., Any], static: tuple[Any, ...], rows: Risk, *rest: Any
@@ -123,9 +124,8 @@ class Placement:
                 return finish(self.run(function, static, *arguments))
 
         batches = iter(batches)
-        threaded = len(self.devices) == 1 and self.devices[0].platform == "cpu"
         # The first batch runs alone, so that the kernel is compiled once.
-        yield from map(work, itertools.islice(batches, 1 if threaded else None))
+        yield from map(work, itertools.islice(batches, 1 if self.threaded else None))
         pending: collections.deque[Future[Any]] = collections.deque()
         with ThreadPoolExecutor(cores()) as pool:
             for arguments in batches:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxperc.model.arrays import is_traced
 from jaxperc.model.cost import NARROW_SPREAD
 from jaxperc.model.law import Law
-from jaxperc.model.risk import Risk
+from jaxperc.model.risk import Risk, remembered
 
 UNROLLED = 8
 
@@ -22,6 +22,7 @@ class Plan(NamedTuple):
     depth: int | None = None  # the source depth, likewise
     infinite: bool = True  # some radius may be infinite
     checked: bool = False  # every value is known to be in its domain
+    finite: bool = False  # no moment can overflow
     fixed: bool | None = None  # every cost is fixed, or none is
     narrow: bool = True  # some cost may vary little about its mean
     poisson: bool = False  # children - 1 is Poisson, and no gradient of its variance is wanted
@@ -32,10 +33,9 @@ def _shared(values: Any) -> int | None:
     return int(low) if low == high <= UNROLLED else None
 
 
+@remembered
 def tree_plan(risk: Risk) -> Plan:
-    """The facts that the moments need. Kept on the risk, since finding them reads whole columns."""
-    if "_plan" in vars(risk):
-        return vars(risk)["_plan"]
+    """The facts that the moments need."""
     plan = Plan(checked=vars(risk).get("_checked", False))
     depth = risk.source_depth
     if risk.network is not None or np.prod(risk.shape) == 0:
@@ -55,7 +55,6 @@ def tree_plan(risk: Risk) -> Plan:
         )
         if plan.radius is not None and not (depth is None or isinstance(depth, Law)):
             plan = plan._replace(depth=None if is_traced(depth) else _shared(np.asarray(depth)))
-    vars(risk)["_plan"] = plan
     return plan
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxperc.model.cost import FAMILIES
 from jaxperc.model.law import Law, as_law, is_law
 from jaxperc.model.network import Network, left_out, valid
 
+T = TypeVar("T")
 _TREE = ("offspring_mean", "offspring_var", "offspring", "radius", "source_depth")
 
 
@@ -98,15 +99,18 @@ class Risk:
 
 
 LEAVES = tuple(field.name for field in dataclasses.fields(Risk) if field.name != "cost_family")
+_DEFAULTS = {
+    field.name: None if field.default is dataclasses.MISSING else field.default
+    for field in dataclasses.fields(Risk)
+}
 NUMERIC = tuple(name for name in LEAVES if name in domain.RANGES)
 
 
 def assemble(base: Risk | None = None, **fields: Any) -> Risk:
     """Build or alter a `Risk` with no check: for gradients, and for rows checked elsewhere."""
     risk = object.__new__(Risk)
-    for field in dataclasses.fields(Risk):
-        default = None if field.default is dataclasses.MISSING else field.default
-        vars(risk)[field.name] = fields.get(field.name, getattr(base, field.name, default))
+    known = _DEFAULTS if base is None else vars(base)
+    vars(risk).update({name: fields.get(name, known[name]) for name in _DEFAULTS})
     return risk
 
 
@@ -118,6 +122,19 @@ jax.tree_util.register_pytree_with_keys(
     ),
     lambda family, leaves: assemble(cost_family=family, **dict(zip(LEAVES, leaves, strict=True))),
 )
+
+
+def remembered(function: Callable[[Risk], T]) -> Callable[[Risk], T]:
+    """Keep a fact on its risk, which never changes, since finding it reads whole columns."""
+
+    @functools.wraps(function)
+    def lookup(risk: Risk) -> T:
+        known = vars(risk).setdefault("_known", {})
+        if function.__name__ not in known:
+            known[function.__name__] = function(risk)
+        return known[function.__name__]
+
+    return lookup
 
 
 def field(risk: Risk, name: str) -> Any:

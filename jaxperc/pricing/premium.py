@@ -2,36 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxperc.messages import InputError, listing, warn
+from jaxperc.messages import InputError
 from jaxperc.model.arrays import as_field, is_traced, last
-from jaxperc.model.cluster import SizeMoments, by_radius, climb_bound
+from jaxperc.model.cluster import SizeMoments, climb_bound
 from jaxperc.model.distribution import check_level, spoil
 from jaxperc.model.domain import DIFFERENTIATED, NEUTRAL, TERMS
 from jaxperc.model.law import Law
 from jaxperc.model.moments import LossMoments, cluster_moments
-from jaxperc.model.placement import compiled
-from jaxperc.model.plan import UNROLLED, Plan, tree_plan
+from jaxperc.model.plan import Plan
 from jaxperc.model.refine import evaluate
-from jaxperc.model.risk import Risk, align, assemble, has, map_fields, validity
+from jaxperc.model.risk import Risk, align, assemble, has, validity
+from jaxperc.pricing.closed_form import closed_form, report_infinite
 from jaxperc.pricing.principles import LEVEL, check_loading, check_principle
 from jaxperc.pricing.quote import (
     Quote,
     by_moments,
     from_moments,
+    kept_sizes,
     limit_slopes,
     plain_moments,
     slopes,
-)
-
-INFINITE = (
-    "An infinite tree has no finite moments once offspring_mean × p reaches 1, and a long finite "
-    "one can overflow. Lower p or the radius, set a limit, or use float64."
 )
 
 
@@ -44,84 +39,28 @@ def _moments(risk: Risk, plan: Plan, loading: Any) -> LossMoments:
     return plain_moments(risk, plan)
 
 
-def _premium(principle: str, risk: Risk, plan: Plan, loading: Any) -> Any:
-    return from_moments(principle, plain_moments(risk, plan), loading * spoil(loading >= 0))
+def _premium(
+    principle: str, risk: Risk, plan: Plan, loading: Any, sizes: SizeMoments | None = None
+) -> Any:
+    return from_moments(principle, plain_moments(risk, plan, sizes), loading * spoil(loading >= 0))
 
 
 def _gradient(principle: str, names: tuple[str, ...], risk: Risk, plan: Plan, loading: Any) -> Any:
-    def price(risk: Risk) -> Any:
-        return _premium(principle, risk, plan, loading)
+    def price(risk: Risk, sizes: SizeMoments) -> Any:
+        return _premium(principle, risk, plan, loading, sizes)
 
-    value = price(risk)
+    # A short shared recursion is cheaper to repeat than to store.
+    sizes = (kept_sizes if plan.radius is None else cluster_moments)(risk, plan)
+    value = None if plan.finite else price(risk, sizes)
     steep = (risk.rate == 0) & (loading > 0) if principle == "std" else None
-    return value, limit_slopes(slopes(price, risk, names), value, steep)
-
-
-def fused(
-    function: Callable[..., Any], static: tuple[Any, ...], plan: Plan, risk: Risk, loading: Any
-) -> Any:
-    """The kernel of every closed-form result: one fused loop over the rows."""
-    rank = max(len(risk.shape), np.ndim(loading))
-    loading = loading if np.ndim(loading) == 0 else loading[(None,) * (rank - loading.ndim)]
-    return by_radius(
-        lambda risk, plan: function(*static, risk, plan, loading), align(risk, rank), plan
-    )
-
-
-def _run(
-    function: Callable[..., Any], static: tuple[Any, ...], risk: Risk, loading: Any = 0.0
-) -> Any:
-    plan = tree_plan(risk)
-    if is_traced((risk, loading)):
-        return compiled(fused, (function, static, plan))(risk, loading)
-    wide = jax.default_backend() == "cpu"
-    with jax.core.eval_context():
-        long = np.zeros(0, int)
-        if (
-            (plan.infinite or (plan.levels or 0) > UNROLLED)
-            and len(risk.shape) == 1
-            and np.ndim(loading) == 0
-        ):
-            long = np.flatnonzero(np.broadcast_to(np.asarray(risk.radius) > UNROLLED, risk.shape))
-        if not 0 < len(long) < np.prod(risk.shape) / 2:
-            result = compiled(fused, (function, static, plan), wide)(risk, loading)
-        else:
-            # The few long trees get a loop of their own, so that they do not slow the rest.
-            short = plan._replace(levels=UNROLLED, infinite=False)
-            long = np.resize(long, 1 << (len(long) - 1).bit_length())
-            rows = map_fields(
-                lambda x, trailing: (
-                    x[long] if np.shape(x)[: np.ndim(x) - trailing] == risk.shape else x
-                ),
-                risk,
-            )
-            few = compiled(fused, (function, static, plan), wide)(rows, loading)
-            result = _patched(
-                compiled(fused, (function, static, short), wide)(risk, loading), long, few
-            )
-        _report_infinite(result[0] if function is _gradient else result)
-    return result
-
-
-@jax.jit(donate_argnums=0)
-def _patched(result: Any, index: Any, values: Any) -> Any:
-    return jax.tree.map(lambda whole, part: whole.at[index].set(part), result, values)
-
-
-def _report_infinite(result: Any) -> None:
-    arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(result)]
-    if all(array.max(initial=0) < np.inf for array in arrays):
-        return
-    rows = np.flatnonzero(np.any([~np.isfinite(array) for array in arrays], 0))
-    where = f"rows {listing(rows[:10], count=len(rows))}" if arrays[0].ndim else "this risk"
-    warn(f"The result is infinite, or overflows, for {where}. {INFINITE}")
+    return value, limit_slopes(slopes(price, risk, plan, sizes, names), value, steep)
 
 
 def _quoted(quote: Quote, risk: Risk, loading: Any, level: Any) -> dict[str, jax.Array]:
     values = evaluate(quote, risk, (loading, level), quote.adjust)
     found = {name: values[..., at] for at, name in enumerate(quote.layout)}
     if not is_traced(values):
-        _report_infinite(found["premium"])
+        report_infinite(found["premium"])
     return found
 
 
@@ -133,13 +72,13 @@ def size_moments(risk: Risk) -> SizeMoments:
     >>> float(size_moments(chain).mean)
     1.75
     """
-    return _run(_sizes, (), risk)
+    return closed_form(_sizes, (), risk)
 
 
 def loss_moments(risk: Risk) -> LossMoments:
     """The mean, variance and sd of the insurer's loss over the exposure, after all terms."""
     if not has(risk, TERMS):
-        return _run(_moments, (), risk)
+        return closed_form(_moments, (), risk)
     found = _quoted(Quote("std"), risk, 1.0, LEVEL)
     return LossMoments(found["loss_mean"], found["loss_sd"] ** 2)
 
@@ -162,7 +101,7 @@ def premium(
         check_level(level),
     )
     if by_moments(risk, principle):
-        return _run(_premium, (principle,), risk, loading)
+        return closed_form(_premium, (principle,), risk, loading)
     return _quoted(Quote(principle), risk, loading, level)["premium"]
 
 
@@ -187,7 +126,7 @@ def premium_gradient(
     optional = (name for name in NEUTRAL if name != "exposure")
     names = tuple(name for name in (*DIFFERENTIATED, *optional) if getattr(risk, name) is not None)
     if by_moments(risk, principle):
-        found = _run(_gradient, (principle, names), risk, loading)[1]
+        found = closed_form(_gradient, (principle, names), risk, loading, judged=0)[1]
     else:
         quoted = _quoted(Quote(principle, gradients=names), risk, loading, level)
         steep = (risk.rate == 0) & (loading > 0) if principle == "std" else None

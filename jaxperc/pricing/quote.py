@@ -3,30 +3,41 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxperc.model.cluster import SizeMoments
 from jaxperc.model.cover import cover
 from jaxperc.model.distribution import MONEY_FLOOR, spoil
 from jaxperc.model.domain import TERMS
 from jaxperc.model.inversion import Grid
-from jaxperc.model.moments import LossMoments, attack_moments, compound, predictive, shared
+from jaxperc.model.moments import (
+    LossMoments,
+    attack_moments,
+    cluster_moments,
+    compound,
+    predictive,
+    shared,
+)
 from jaxperc.model.plan import Plan
 from jaxperc.model.refine import TOLERANCE, Figures
 from jaxperc.model.risk import Risk, assemble, field, has, validity
 from jaxperc.model.total import any_attack
 from jaxperc.pricing.principles import PRINCIPLES
 
+_IN_THE_TREE = ("p", "q", "offspring_mean", "offspring_var")
+
 
 def by_moments(risk: Risk, principle: str) -> bool:
     return PRINCIPLES[principle].of_moments is not None and not has(risk, TERMS)
 
 
-def plain_moments(risk: Risk, plan: Plan) -> LossMoments:
+def plain_moments(risk: Risk, plan: Plan, size: SizeMoments | None = None) -> LossMoments:
     """The loss of an aligned risk with no terms but a share."""
-    moments = shared(risk, compound(risk, *attack_moments(risk, plan)))
+    moments = shared(risk, compound(risk, *attack_moments(risk, plan, size)))
     return moments if plan.checked else LossMoments(*(x * validity(risk) for x in moments))
 
 
@@ -36,21 +47,39 @@ def from_moments(principle: str, moments: LossMoments, loading: Any) -> Any:
     return formula(moments, loading)
 
 
-def slopes(function: Any, risk: Risk, names: tuple[str, ...]) -> dict[str, Any]:
+def kept_sizes(risk: Risk, plan: Plan) -> SizeMoments:
+    """The moments of S, computed once. XLA would repeat the recursion in each figure's loop."""
+    return jax.lax.optimization_barrier(cluster_moments(risk, plan))
+
+
+def slopes(
+    price: Callable[[Risk, SizeMoments], Any],
+    risk: Risk,
+    plan: Plan,
+    sizes: SizeMoments,
+    names: tuple[str, ...],
+) -> dict[str, Any]:
     """Each row's derivative by each field. Forward mode fuses far better here than reverse."""
 
     def slope(name: str) -> Any:
         value = getattr(risk, name)
-        return jax.jvp(
-            lambda x: function(assemble(risk, **{name: x})), (value,), (jnp.ones_like(value),)
-        )[1]
+        step = jnp.ones_like(value)
+        if name not in _IN_THE_TREE or risk.network is not None:
+            return jax.jvp(lambda x: price(assemble(risk, **{name: x}), sizes), (value,), (step,))[
+                1
+            ]
+        _, moved = jax.jvp(
+            lambda x: cluster_moments(assemble(risk, **{name: x}), plan), (value,), (step,)
+        )
+        return jax.jvp(lambda sizes: price(risk, sizes), (sizes,), (moved,))[1]
 
     return {name: slope(name) for name in names}
 
 
 def limit_slopes(found: dict[str, Any], premium: Any, steep: Any) -> dict[str, Any]:
     """An infinite premium has infinite slopes, and so has a standard deviation at a rate of 0."""
-    found = {name: jnp.where(premium < jnp.inf, slope, premium) for name, slope in found.items()}
+    if premium is not None:
+        found = {name: jnp.where(premium < jnp.inf, x, premium) for name, x in found.items()}
     if steep is not None and "rate" in found:
         found["rate"] = jnp.where(steep & (found["rate"] > 0), jnp.inf, found["rate"])
     return found

@@ -9,7 +9,6 @@ from typing import Any, Unpack
 import jax
 
 import jaxperc
-from jaxperc.book.price import request
 from jaxperc.book.source import Book
 from jaxperc.files.options import Reading
 from jaxperc.files.output import check_destination, whole_file
@@ -17,6 +16,7 @@ from jaxperc.files.sources import is_path
 from jaxperc.messages import JaxpercWarning, Progress, silent
 from jaxperc.model.placement import Placement
 from jaxperc.pricing.principles import LEVEL, PRINCIPLES
+from jaxperc.pricing.request import request
 from jaxperc.report.survey import survey
 
 SUFFIXES = (".html", ".htm")

@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 
 from jaxperc.inference.result import Fit
 from jaxperc.messages import listing, money
-from jaxperc.pricing.batch import Request
 from jaxperc.pricing.harden import harden
 from jaxperc.pricing.principles import PRINCIPLES
+from jaxperc.pricing.request import Request
 from jaxperc.report import book_plots, fit_plots
 from jaxperc.report.survey import LARGEST, Survey
 

@@ -20,7 +20,7 @@ from jaxperc.model.domain import DIFFERENTIATED, NEUTRAL
 from jaxperc.model.placement import Placement
 from jaxperc.model.refine import refine, take
 from jaxperc.model.risk import Risk, assemble, map_fields
-from jaxperc.pricing.batch import Request
+from jaxperc.pricing.request import Request
 from jaxperc.pricing.rows import Rows
 
 LARGEST = 64

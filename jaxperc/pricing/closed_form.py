@@ -1,0 +1,113 @@
+"""Run a formula of the moments over a `Risk` as one fused loop, and report what overflows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxperc.messages import listing, warn
+from jaxperc.model.arrays import float_type, is_traced
+from jaxperc.model.cluster import by_radius
+from jaxperc.model.placement import compiled
+from jaxperc.model.plan import UNROLLED, Plan, tree_plan
+from jaxperc.model.risk import Risk, align, field, map_fields, remembered
+
+INFINITE = (
+    "An infinite tree has no finite moments once offspring_mean × p reaches 1, and a long finite "
+    "one can overflow. Lower p or the radius, set a limit, or use float64."
+)
+
+
+def _fused(
+    function: Callable[..., Any], static: tuple[Any, ...], plan: Plan, risk: Risk, loading: Any
+) -> Any:
+    rank = max(len(risk.shape), np.ndim(loading))
+    loading = loading if np.ndim(loading) == 0 else loading[(None,) * (rank - loading.ndim)]
+    return by_radius(
+        lambda risk, plan: function(*static, risk, plan, loading), align(risk, rank), plan
+    )
+
+
+@remembered
+def _long_rows(risk: Risk) -> tuple[np.ndarray, Risk] | None:
+    """The few long trees of a book of short ones, padded to a power of two."""
+    if len(risk.shape) != 1:
+        return None
+    index = np.flatnonzero(np.broadcast_to(np.asarray(risk.radius) > UNROLLED, risk.shape))
+    if not 0 < len(index) < risk.shape[0] / 2:
+        return None
+    index = np.resize(index, 1 << (len(index) - 1).bit_length())
+
+    def take(value: Any, trailing: int) -> Any:
+        return value[index] if np.shape(value)[: np.ndim(value) - trailing] == risk.shape else value
+
+    return index, map_fields(take, risk)
+
+
+@jax.jit(donate_argnums=0)
+def _patched(result: Any, index: Any, values: Any) -> Any:
+    return jax.tree.map(lambda whole, part: whole.at[index].set(part), result, values)
+
+
+@remembered
+def _log_variance_bound(risk: Risk) -> float:
+    """A crude bound for all rows, from E(S²) ≤ (R + 1)² (μ² + σ²)^R on the whole tree."""
+
+    def most(name: str) -> float:
+        return np.max(np.asarray(field(risk, name)), initial=1.0).item()
+
+    radius, attacks = most("radius"), np.log(most("rate")) + np.log(most("exposure"))
+    children = np.square(most("offspring_mean")) + most("offspring_var")
+    size = np.log1p(radius) + radius * np.log(children) / 2
+    cost = np.log(most("cost_mean") + most("cost_sd"))
+    return float(2 * (attacks + size + cost) + np.log1p(most("frailty")))
+
+
+def _is_surely_finite(risk: Risk, plan: Plan, loading: Any) -> bool:
+    """Most books are, which spares a pass over the result and a wait for the device."""
+    if not plan.checked or risk.network is not None:
+        return False
+    bound = _log_variance_bound(risk) + np.log1p(np.max(loading, initial=0.0))
+    return bool(bound < np.log(np.finfo(float_type(risk)).max) - 1)
+
+
+def report_infinite(result: Any) -> None:
+    arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(result)]
+    if all(array.max(initial=0) < np.inf for array in arrays):
+        return
+    rows = np.flatnonzero(np.any([~np.isfinite(array) for array in arrays], 0))
+    where = f"rows {listing(rows[:10], count=len(rows))}" if arrays[0].ndim else "this risk"
+    warn(f"The result is infinite, or overflows, for {where}. {INFINITE}")
+
+
+def closed_form(
+    function: Callable[..., Any],
+    static: tuple[Any, ...],
+    risk: Risk,
+    loading: Any = 0.0,
+    judged: int | slice = slice(None),
+) -> Any:
+    """``function(*static, risk, plan, loading)``, whose ``judged`` leaves should be finite."""
+    plan = tree_plan(risk)
+    if is_traced((risk, loading)):
+        return compiled(_fused, (function, static, plan))(risk, loading)
+
+    def run(plan: Plan, rows: Risk) -> Any:
+        wide = jax.default_backend() == "cpu"
+        return compiled(_fused, (function, static, plan), wide)(rows, loading)
+
+    with jax.core.eval_context():
+        plan = plan._replace(finite=_is_surely_finite(risk, plan, loading))
+        has_long = plan.infinite or (plan.levels or 0) > UNROLLED
+        if has_long and np.ndim(loading) == 0 and (long := _long_rows(risk)):
+            # They get a loop of their own, so that they do not slow the rest.
+            short = plan._replace(levels=UNROLLED, infinite=False)
+            result = _patched(run(short, risk), long[0], run(plan, long[1]))
+        else:
+            result = run(plan, risk)
+        if not plan.finite:
+            report_infinite(jax.tree.leaves(result)[judged])
+    return result

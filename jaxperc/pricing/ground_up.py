@@ -1,0 +1,158 @@
+"""Price rows by their exact moments, before any deductible or limit, in batches of fixed shapes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxperc.model.arrays import average, root
+from jaxperc.model.cluster import SizeMoments
+from jaxperc.model.domain import DEDUCTIBLES, TERMS
+from jaxperc.model.moments import mixed, predictive
+from jaxperc.model.placement import Placement
+from jaxperc.model.plan import Plan, tree_plan
+from jaxperc.model.risk import Risk, assemble, has, map_fields
+from jaxperc.pricing.principles import PRINCIPLES
+from jaxperc.pricing.quote import (
+    by_moments,
+    first_deductible,
+    from_moments,
+    kept_sizes,
+    limit_slopes,
+    plain_moments,
+    slopes,
+)
+from jaxperc.pricing.request import Draws, Request, interval
+from jaxperc.pricing.rows import Rows
+
+_ELEMENTS = 2**18
+_IN_CACHE = 2**14
+
+
+class Job(NamedTuple):
+    """The static part of a kernel."""
+
+    principle: str
+    gradients: tuple[str, ...]
+    interval: bool
+    plan: Plan
+    block: int | None = None
+    """How many rows to take at a time, with their draws' moments summed. None: all, kept apart."""
+
+
+def _columns(job: Job, rows: Risk, loading: Any) -> tuple[dict[str, Any], Any]:
+    def price(risk: Risk, sizes: SizeMoments) -> Any:
+        loss = plain_moments(risk, job.plan, sizes)
+        loss = first_deductible(risk, loss) if has(risk, TERMS) else loss
+        return from_moments(job.principle, predictive(loss), loading)
+
+    sizes = kept_sizes(rows, job.plan)
+    each = plain_moments(rows, job.plan, sizes)
+    loss, between = mixed(each)
+    columns = {
+        "size_mean": average(sizes.mean),
+        "size_second_moment": average(sizes.second_moment),
+        "loss_mean": loss.mean,
+        "loss_sd": loss.sd,
+        "premium": from_moments(job.principle, loss, loading),
+    }
+    if job.gradients:
+        steep = (average(jnp.broadcast_to(rows.rate, rows.shape)) == 0) & (loading > 0)
+        found = limit_slopes(
+            slopes(price, rows, job.plan, sizes, job.gradients),
+            columns["premium"],
+            steep if job.principle == "std" else None,
+        )
+        columns |= {f"d_{name}": slope for name, slope in found.items()}
+    if rows.shape[1] == 1:
+        return columns, None
+    columns["parameter_sd"] = root(between)
+    return columns, (*each, from_moments(job.principle, each, loading) if job.interval else None)
+
+
+def moment_kernel(job: Job, rows: Risk, loading: Any) -> tuple[dict[str, Any], Any]:
+    """The columns of rows shaped (rows, draws), and their mean, variance and premium by draw."""
+    if (size := job.block) is None:
+        return _columns(job, rows, loading)
+
+    def block(start: Any) -> Any:
+        def cut(value: Any, trailing: int) -> Any:
+            own = np.ndim(value) > trailing and len(value) > 1
+            return jax.lax.dynamic_slice_in_dim(value, start, size) if own else value
+
+        columns, (*moments, premium) = _columns(job, map_fields(cut, rows), loading)
+        return columns, (*(jnp.ones((1, size), x.dtype) @ x for x in moments), premium)
+
+    found = jax.lax.map(block, np.arange(0, rows.shape[0], size, dtype=np.int32))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)
+
+
+def _power_of_two(most: int) -> int:
+    return 1 << (max(most, 1).bit_length() - 1)
+
+
+def _batch_shape(rows: Rows, request: Request, place: Placement) -> tuple[int, int | None]:
+    """One of three batch sizes, so that a new length does not recompile, and the `Job`'s block."""
+    network = rows.risk.network
+    blocked = rows.draws > 1 and network is None and place.threaded and not request.by_row
+    width = rows.draws * (1 if network is None else len(network.device))
+    most = _power_of_two(
+        _ELEMENTS * (16 if blocked and not request.interval else 4 if blocked else 1) // width
+    )
+    size = next(n for n in (most // 256, most // 16, most) if n >= min(len(rows), most))
+    return size, min(size, _power_of_two(_IN_CACHE // width)) if blocked else None
+
+
+def _with_interval(result: Any) -> Any:
+    columns, each = result
+    if each is not None and each[2] is not None:
+        columns["premium_low"], columns["premium_high"] = interval(each[2]).T
+    return columns, each
+
+
+def moment_batches(
+    rows: Rows, request: Request, place: Placement
+) -> Iterator[tuple[slice, dict[str, np.ndarray], Draws]]:
+    """For each batch: its rows, their ground-up columns and their `Draws`."""
+    exact = by_moments(rows.risk, request.principle)
+    size, block = _batch_shape(rows, request, place)
+    starts, dtype = range(0, len(rows), size), np.dtype(request.precision)
+    zeros = {name: dtype.type(0) for name in DEDUCTIBLES if exact and name in request.gradients}
+
+    terms = dict.fromkeys(TERMS) | zeros
+
+    def batch(start: int) -> tuple[Risk, Any]:
+        whole = start + size <= len(rows)
+        index = (
+            slice(start, start + size) if whole else np.resize(np.arange(start, len(rows)), size)
+        )
+        risk = assemble(rows.take(index, dtype), **terms)
+        if block or risk.shape[:1] != (size,):
+            # This gives the risk its row axis, and keeps the padding out of a block's sums.
+            real = np.arange(start, start + size)[:, None] < len(rows)
+            risk = assemble(risk, exposure=risk.exposure * real)
+        return risk, dtype.type(request.loading)
+
+    first = batch(0)[0]
+    tree = assemble(
+        network=first.network, radius=rows.risk.radius, source_depth=rows.risk.source_depth
+    )
+    job = Job(
+        request.principle if PRINCIPLES[request.principle].of_moments else "fair",
+        tuple(name for name in request.gradients if exact and getattr(first, name) is not None),
+        request.interval and exact,
+        tree_plan(tree)._replace(checked=True),
+        block,
+    )
+    results = place.each(moment_kernel, (job,), map(batch, starts), _with_interval)
+    for start, (columns, each) in zip(starts, results, strict=True):
+        length = min(size, len(rows) - start)
+        columns = {name: column[:length] for name, column in columns.items()}
+        if each is None:
+            each = columns["loss_mean"][:, None], columns["loss_sd"][:, None] ** 2, None
+        draws = (x if x is None else x[:length] for x in each)
+        yield slice(start, start + length), columns, Draws(np.arange(start, start + length), *draws)

@@ -1,0 +1,64 @@
+"""What a run over a book asks of each row, and what it sees of each draw."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxperc.messages import InputError
+from jaxperc.model.distribution import check_level
+from jaxperc.pricing.principles import LEVEL, check_loading, check_principle
+
+INTERVAL = (0.05, 0.95)
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What to compute for each row."""
+
+    principle: str = "std"
+    loading: float = 0.1
+    tail: float | None = None
+    gradients: tuple[str, ...] = ()
+    interval: bool = True
+    precision: str = "float64"
+    level: float = LEVEL
+    by_row: bool = False
+    """Whether `Draws` must keep the rows apart. Summing them in the kernel is much faster."""
+
+
+def request(
+    principle: str, loading: float, tail: float | None, precision: str = "float64", **rest: Any
+) -> Request:
+    """A `Request` from a user's values, checked."""
+    if precision not in ("float64", "float32"):
+        raise InputError(f"There is no precision {precision!r}: use float64 or float32.")
+    level = LEVEL if tail is None else float(check_level(tail))
+    return Request(
+        check_principle(principle),
+        float(check_loading(loading)),
+        None if tail is None else level,
+        precision=precision,
+        level=level,
+        **rest,
+    )
+
+
+class Draws(NamedTuple):
+    """Some rows' figures, shaped (rows, draws). Unless asked ``by_row``, only sums of rows."""
+
+    rows: np.ndarray
+    mean: Any
+    variance: Any
+    premium: Any
+
+
+def interval(premiums: np.ndarray) -> np.ndarray:
+    """The `INTERVAL` points of each row. NumPy's sort is many times faster than XLA's."""
+    ordered = np.sort(premiums, axis=-1)
+    place = np.array(INTERVAL) * (ordered.shape[-1] - 1)
+    low, high = ordered[..., np.floor(place).astype(int)], ordered[..., np.ceil(place).astype(int)]
+    with np.errstate(invalid="ignore"):
+        return np.where(low == high, low, low + place % 1 * (high - low))
