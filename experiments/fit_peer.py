@@ -70,7 +70,7 @@ def _model(exposure, loss):
 def direct(count):
     (policies, claims), start = data(count), time.perf_counter()
     chains = numpyro.infer.MCMC(
-        numpyro.infer.NUTS(_model),
+        numpyro.infer.NUTS(_model, init_strategy=numpyro.infer.init_to_median),
         num_warmup=300,
         num_samples=500,
         num_chains=2,

@@ -60,8 +60,8 @@ def price_rows(
             columns[name][index] = values
 
     with jax.enable_x64(True):
-        for index, found, each in moment_batches(rows, request, place):
-            store(index, found)
+        for span, found, each in moment_batches(rows, request, place):
+            store(span, found)
             if exact:
                 observe(each)
             advance(len(each.rows) if finished else 0)
