@@ -157,7 +157,7 @@ def calibrate(setting, count=100):
     )
     print(
         f"{setting}: 90% premium intervals cover {covered} of {count} (binomial range "
-        f"{stats.binom.interval(0.95, count, 0.9)});"
+        f"{np.int_(stats.binom.interval(0.95, count, 0.9))});"
     )
     print(
         "  χ² p-values of uniform ranks:",

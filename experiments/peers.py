@@ -93,9 +93,13 @@ if __name__ == "__main__":
     policies = [(rate, 5000.0, 2500.0) for rate in (0.02, 2.0, 50.0, 1000.0)]
     print("Worst relative error of VaR and TVaR; the peers have 65,536 cells.")
     for policy, ours in zip(policies, by_jaxperc(policies), strict=True):
-        found = {"jaxperc": ours} | {name: peer(*policy, 16) for name, peer in PEERS.items()}
-        errors = (
-            f"{name} {np.abs(np.divide(x, exact(*policy)) - 1).max():.0e}"
-            for name, x in found.items()
-        )
+        wanted = exact(*policy)
+        errors = [f"jaxperc {np.abs(ours / wanted - 1).max():.0e}"]
+        for name, peer in PEERS.items():
+            try:
+                errors.append(
+                    f"{name} {np.abs(np.divide(peer(*policy, 16), wanted) - 1).max():.0e}"
+                )
+            except ValueError as error:
+                errors.append(f"{name} refuses ({error})")
         print(f"rate {policy[0]:g}:", ", ".join(errors))

@@ -1,5 +1,6 @@
 """Pricing a table: rows of every kind, the book's total, and a posterior carried through."""
 
+import jax
 import numpy as np
 import polars as pl
 import pytest
@@ -12,6 +13,7 @@ import jaxperc
 from jaxperc import InputError, JaxpercWarning, loss_moments, premium, price
 from jaxperc.inference import load_fit
 from jaxperc.inference.storage import assemble_fit
+from jaxperc.model.domain import FITTED
 from jaxperc.pricing.ground_up import moment_kernel
 
 TREE = {
@@ -65,7 +67,6 @@ def test_a_long_book_streams_without_recompiling(tmp_path, monkeypatch):
         "jaxperc.pricing.ground_up.moment_kernel", lambda *x: traces.append(1) or moment_kernel(*x)
     )
     monkeypatch.setattr("jaxperc.files.table.CHUNK", 700)
-    monkeypatch.setattr("jaxperc.files.output._IN_MEMORY", 700)
     monkeypatch.setattr("jaxperc.files.keys._HASHES_AT_ONCE", 700)
     book = pl.DataFrame(
         {"policy_id": np.arange(2500), **EXAMPLE, "rate": np.linspace(0.1, 2, 2500)}
@@ -142,7 +143,7 @@ def test_a_posterior_gives_the_predictive_loss(posterior, terms):
 
 
 def test_a_predictive_tail_is_that_of_the_mixture(posterior):
-    found = price({"exposure": [2.0]}, set=TREE, posterior=posterior, tail=0.99)
+    found = price({"exposure": [2.0, 0.0]}, set=TREE, posterior=posterior, tail=0.99)
     each = jaxperc.distribution(example(**posterior.draws, cost_family="gamma", exposure=2))
     assert_allclose(each.exceedance(found.table["value_at_risk"][0]).mean(), 0.01, 1e-6)
     assert_allclose(found.total.tail_value_at_risk, found.table["tail_value_at_risk"][0], 1e-4)
@@ -198,3 +199,21 @@ def test_blank_terms_still_have_their_slopes():
         step = premium(risk.replace(**{name: 2.0})) - premium(risk.replace(**{name: 1.0}))
         assert_allclose(found[f"d_{name}"], step, 1e-4)
     assert_allclose(found.select("d_limit", "d_share").row(0), [0, premium(risk)])
+    # A standard deviation rises steeply from a rate of 0, with terms as without.
+    idle = price({"deductible": [0, 1]}, set=values | {"rate": 0}, gradients=True)
+    assert idle.table["d_rate"].to_list() == [np.inf] * 2
+
+
+def test_many_draws_are_summed_in_blocks_with_no_trace_of_the_padding():
+    random = np.random.default_rng(1)
+    draws = {name: EXAMPLE[name] * random.lognormal(0, 0.1, (1, 2000)) for name in FITTED}
+    group = xr.Dataset({name: (("chain", "draw"), values) for name, values in draws.items()})
+    fit = assemble_fit({"posterior": group}, {"held": {"cost_family": "gamma"}, "verdicts": []})
+    means = random.uniform(2, 6, 101)
+    found = price({"offspring_mean": means}, set=TREE, posterior=fit)
+    each = jax.tree.map(np.asarray, loss_moments(example(**draws, offspring_mean=means[:, None])))
+    assert_allclose(found.table["parameter_sd"], each.mean.std(1), 1e-10)
+    assert_allclose(found.table["loss_sd"] ** 2, each.variance.mean(1) + each.mean.var(1), 1e-10)
+    assert_allclose(
+        found.total.loss_sd**2, each.variance.sum(0).mean() + each.mean.sum(0).var(), 1e-10
+    )

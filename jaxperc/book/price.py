@@ -188,6 +188,9 @@ class Pricer:
                 "together. Price one period."
             )
             return Prices(None, total)
+        if not total.loss_sd < np.inf:
+            warn("The book's own VaR and TVaR are left out: its variance is infinite. Set limits.")
+            return Prices(None, total)
         with np.errstate(invalid="ignore"):
             floor = float((self.sums.smooth_mean - 10 * np.sqrt(self.sums.smooth_variance)).min())
         found = portfolio.book_tail(
@@ -236,8 +239,14 @@ def _price_into(
             if total.loss_sd
             else np.zeros(len(policies))
         )
-        add(frame.with_columns(sd_share=shares))
-    return pricer.with_tail([rows for _, groups, _ in kept for rows in groups], total, wanted.tail)
+        add(frame.with_columns(sd_share=pl.Series(shares, nan_to_null=True)))
+    prices = pricer.with_tail(
+        [rows for _, groups, _ in kept for rows in groups], total, wanted.tail
+    )
+    if total.policies > 1:
+        return prices
+    own = frame.select("value_at_risk", "tail_value_at_risk").row(0, named=True)
+    return dataclasses.replace(prices, total=dataclasses.replace(total, **own))
 
 
 def price(

@@ -261,7 +261,7 @@ def read_claims(table: Table, policies: Policies, policy_table: Table) -> Claims
         attacks["devices"] = np.where(fixed, np.round(count), attacks["devices"])
     if unpaid.any():
         notice(
-            f"{table.source}: {unpaid.sum():,} claims paid 0. Like all attacks below the "
+            f"{table.source}: claims that paid 0: {unpaid.sum():,}. Like all attacks below the "
             "deductible, they are not counted."
         )
     kept = ~chunk.bad & ~unpaid & joined
@@ -277,6 +277,7 @@ def read_claims(table: Table, policies: Policies, policy_table: Table) -> Claims
     rows = pl.DataFrame([claims.policy, claims.loss, claims.devices, claims.depth], orient="col")
     if equal := rows.height - rows.n_unique():
         notice(
-            f"{table.source}: {equal:,} claims equal another in policy and amount. Each is counted."
+            f"{table.source}: claims that equal another in policy and amount: {equal:,}. "
+            "Each is counted."
         )
     return claims

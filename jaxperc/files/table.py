@@ -104,9 +104,12 @@ class Table:
         except (pl.exceptions.ComputeError, pl.exceptions.PanicException, OSError) as error:
             raise InputError(f"{self.source} is damaged ({error}). Export it again.") from None
 
-    def raw(self, names: list[str], size: int = CHUNK) -> Iterator[tuple[pl.DataFrame, np.ndarray]]:
+    def raw(
+        self, names: list[str], whole: bool = False
+    ) -> Iterator[tuple[pl.DataFrame, np.ndarray]]:
         """Some columns' cells under our names, with the rows' numbers, a chunk at a time."""
         frame = self.cells.frame.select(pl.col(self.places[name]).alias(name) for name in names)
+        size = max(self.height, 1) if whole else CHUNK
         for start in range(0, max(self.height, 1), size):
             stop = min(start + size, self.height)
             rows = (
@@ -123,7 +126,7 @@ class Table:
             types[place] == pl.String and self.schema[name] in ("number", "date")
             for name, place in self.places.items()
         )
-        for frame, rows in self.raw(list(self.places), max(self.height, 1) if whole else CHUNK):
+        for frame, rows in self.raw(list(self.places), whole):
             yield self._read(frame, rows)
 
     def _read(self, frame: pl.DataFrame, rows: np.ndarray) -> Chunk:

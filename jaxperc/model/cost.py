@@ -20,7 +20,6 @@ from jaxperc.model.elementary import Pair, decay, exp_parts, log1p_over
 from jaxperc.model.inversion import contour
 
 _NARROW_SIGMA = 0.4
-NARROW_SPREAD = float(np.sqrt(np.expm1(_NARROW_SIGMA**2)))
 _LOG_COSTS = np.arange(-30.0, 1.3, 0.15)
 _TURN = np.pi / 4
 
@@ -41,6 +40,11 @@ class Family(NamedTuple):
 def log_sigma(spread: Any) -> Any:
     """The lognormal's σ. The floor stands in for a fixed cost and keeps gradients finite."""
     return jnp.sqrt(jnp.log1p(spread * spread) + 1e-30)
+
+
+def is_narrow(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """Whether a lognormal cost may need the slower of its two quadratures."""
+    return sd <= 1.001 * np.sqrt(np.expm1(_NARROW_SIGMA**2)) * mean
 
 
 def _points(terms: int, scale: Any) -> Pair:
@@ -103,16 +107,16 @@ def _narrow_gap(terms: int, size: Any, sigma: Any) -> Any:
 def _lognormal_gap(terms: int, size: Any, spread: Any, narrow: bool) -> Any:
     needed = jnp.any(log_sigma(spread) < _NARROW_SIGMA)
     size, sigma = jnp.broadcast_arrays(size, log_sigma(spread))
-    is_narrow = sigma < _NARROW_SIGMA
-    wide = _wide_gap(terms, size, jnp.where(is_narrow, 1.0, sigma))
+    peaked = sigma < _NARROW_SIGMA
+    wide = _wide_gap(terms, size, jnp.where(peaked, 1.0, sigma))
     if not narrow:
         return wide
 
     # Rematerialised, or a gradient would store this branch's steps even when it is not taken.
     @jax.checkpoint
     def both(wide: Any, size: Any, sigma: Any) -> Any:
-        tight = _narrow_gap(terms, size, jnp.where(is_narrow, sigma, 0.1))
-        return jax.tree.map(lambda a, b: jnp.where(is_narrow[..., None], a, b), tight, wide)
+        tight = _narrow_gap(terms, size, jnp.where(peaked, sigma, 0.1))
+        return jax.tree.map(lambda a, b: jnp.where(peaked[..., None], a, b), tight, wide)
 
     return jax.lax.cond(needed, both, lambda wide, *_: wide, wide, size, sigma)
 

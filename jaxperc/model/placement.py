@@ -17,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxperc.messages import InputError
 from jaxperc.model.risk import Risk, assemble
 
+_MANY_LOOPS: set[Callable[..., Any]] = set()
 _INSTALL = {"gpu": "the cuda12 or cuda13 extra", "tpu": "the tpu extra"}
 
 
@@ -43,6 +44,12 @@ def find_devices(device: str | Sequence[Any] | None) -> list[Any]:
     return [found[int(number)]] if number else found
 
 
+def many_loops(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a kernel of hundreds of small loops. XLA's older emitters compile it a third sooner."""
+    _MANY_LOOPS.add(kernel)
+    return kernel
+
+
 @functools.cache
 def compiled(function: Callable[..., Any], static: tuple[Any, ...], wide: bool = False) -> Any:
     """``function`` jitted with its leading arguments fixed.
@@ -50,12 +57,7 @@ def compiled(function: Callable[..., Any], static: tuple[Any, ...], wide: bool =
     ``wide`` lets a CPU use 512-bit vectors, which JAX allows only outside any other trace.
     """
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if wide else {}
-    if (
-        wide
-        and jax.__version_info__ < (0, 11)
-        and function.__name__ in ("kernel", "log_transforms")
-    ):
-        # Kernels of hundreds of small loops compile a third sooner with the older emitters.
+    if wide and jax.__version_info__ < (0, 11) and function in _MANY_LOOPS:
         options["xla_cpu_use_fusion_emitters"] = False
     return jax.jit(functools.partial(function, *static), compiler_options=options)
 

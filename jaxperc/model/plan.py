@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxperc.model.arrays import is_traced
-from jaxperc.model.cost import NARROW_SPREAD
+from jaxperc.model.cost import is_narrow
 from jaxperc.model.law import Law
+from jaxperc.model.network import Network
 from jaxperc.model.risk import Risk, remembered
 
 UNROLLED = 8
@@ -58,21 +59,37 @@ def tree_plan(risk: Risk) -> Plan:
     return plan
 
 
+def _network_plan(risk: Risk, network: Network, plan: Plan) -> Plan:
+    if is_traced((network.cost_sd, risk.cost_sd)):
+        return plan
+    sd = np.asarray(1.0 if risk.cost_sd is None else risk.cost_sd)
+    fixed = (np.asarray(network.cost_sd) == 0).any() or (sd == 0).any()
+    plan = plan._replace(fixed=None if fixed else False)
+    if is_traced((network.cost_mean, risk.cost_mean)):
+        return plan
+    mean = np.asarray(1.0 if risk.cost_mean is None else risk.cost_mean)
+    own_sd, own_mean = np.asarray(network.cost_sd), np.asarray(network.cost_mean)
+    least = np.where(np.isnan(own_sd), sd.min(), own_sd)
+    most = np.where(np.isnan(own_mean), mean.max(), own_mean)
+    narrow = np.where(
+        np.isnan(own_sd) & np.isnan(own_mean),
+        is_narrow(mean, sd).any(),
+        is_narrow(most, least) & (most > 0),
+    )
+    return plan._replace(narrow=bool(narrow.any()))
+
+
 def full_plan(risk: Risk) -> Plan:
     """The facts that the whole distribution needs."""
     plan = tree_plan(risk)._replace(depth=None)
     if risk.network is not None:
-        sds = (risk.network.cost_sd, risk.cost_sd)
-        if is_traced(sds):
-            return plan
-        known = np.concatenate([np.ravel(sd) for sd in sds if sd is not None])
-        return plan._replace(fixed=None if (known == 0).any() else False)
+        return _network_plan(risk, risk.network, plan)
     if not is_traced(risk.cost_sd):
         zero = np.asarray(risk.cost_sd) == 0
         plan = plan._replace(fixed=True if zero.all() else None if zero.any() else False)
         if not is_traced(risk.cost_mean):
-            spread = np.asarray(risk.cost_sd) / np.asarray(risk.cost_mean)
-            plan = plan._replace(narrow=bool((spread <= 1.001 * NARROW_SPREAD).any()))
+            narrow = is_narrow(np.asarray(risk.cost_mean), np.asarray(risk.cost_sd))
+            plan = plan._replace(narrow=bool(narrow.any()))
     if risk.offspring is None and not is_traced((risk.offspring_mean, risk.offspring_var)):
         poisson = np.asarray(risk.offspring_mean) - 1 == np.asarray(risk.offspring_var)
         plan = plan._replace(poisson=bool(poisson.all()))

@@ -14,10 +14,10 @@ import numpy as np
 from jaxperc.messages import listing, warn
 from jaxperc.model.arrays import float_type, is_traced
 from jaxperc.model.attack import HUGE
-from jaxperc.model.cost import NARROW_SPREAD
+from jaxperc.model.cost import is_narrow
 from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS
 from jaxperc.model.inversion import FINEST, Grid, grid
-from jaxperc.model.placement import Placement
+from jaxperc.model.placement import Placement, many_loops
 from jaxperc.model.plan import Plan, full_plan
 from jaxperc.model.precision import in_float64
 from jaxperc.model.risk import Risk, has, map_fields, row_axes, spread, validity
@@ -65,6 +65,7 @@ def measure(task: Task, plan: Plan, refinement: int, draws: Risk, inputs: Any) -
     return jnp.where(endless, jnp.inf, values), jax.lax.stop_gradient(error)
 
 
+@many_loops
 def kernel(task: Task, plan: Plan, refinement: int, rows: Risk, inputs: Any) -> tuple[Any, Any]:
     """`measure` for policies shaped (rows, draws)."""
     function = functools.partial(measure, task, plan, refinement)
@@ -79,11 +80,10 @@ def _kinds(rows: Risk) -> np.ndarray:
     """A label for each row, equal where rows can share the cheapest kernel that serves them."""
     if rows.network is not None:
         return np.zeros(len(rows.rate), int)
-    spreads = (rows.cost_sd / rows.cost_mean).min(1)
-    narrow = (spreads <= 1.001 * NARROW_SPREAD) & (rows.cost_family == "lognormal")
+    narrow = is_narrow(rows.cost_mean, rows.cost_sd).any(1) & (rows.cost_family == "lognormal")
     radius = rows.radius.max(1)
     length = np.where(np.isinf(radius), 99, np.ceil(np.log2(np.clip(radius, 8, 1e9))))
-    return (length * 4 + np.where(spreads == 0, 2, narrow)).astype(int)
+    return (length * 4 + np.where(rows.cost_sd.min(1) == 0, 2, narrow)).astype(int)
 
 
 def take(rows: Risk, index: Any) -> Risk:

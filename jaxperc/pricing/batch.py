@@ -45,8 +45,10 @@ def price_rows(
     ``observe`` sees each row's figures by draw exactly once, and nothing keeps them.
     """
     # A blank share or deductible still has a slope. An absent limit's is 0.
+    network = rows.risk.network
+    always_costs = network is None or not np.any(network.cost_mean == 0)
     exact = by_moments(rows.risk, request.principle)
-    wanted = ("share",) if exact and rows.risk.network is None else ("share", *DEDUCTIBLES)
+    wanted = ("share",) if exact and always_costs else ("share", *DEDUCTIBLES)
     blanks = {name: field(rows.risk, name) for name in wanted if name in request.gradients}
     rows = dataclasses.replace(rows, risk=assemble(rows.risk, **blanks))
     exact = by_moments(rows.risk, request.principle)

@@ -18,7 +18,7 @@ from jaxperc.model.curves import smooth
 from jaxperc.model.domain import TERMS
 from jaxperc.model.elementary import Pair
 from jaxperc.model.inversion import FINEST, contour, grid, lattice_gap, lattice_survival
-from jaxperc.model.placement import Placement
+from jaxperc.model.placement import Placement, many_loops
 from jaxperc.model.plan import Plan
 from jaxperc.model.refine import batch_size, batches, groups, take
 from jaxperc.model.risk import Risk, field, has, row_axes
@@ -44,6 +44,7 @@ def is_smooth(rows: Rows) -> bool:
     return not has(risk, TERMS) and not any(np.any(sd == 0) for sd in sds)
 
 
+@many_loops
 def log_transforms(plan: Plan, refinement: int, lattice: bool, rows: Risk, tops: Any) -> Any:
     """log E exp(-s_k L) of what each policy pays under each draw."""
     size = grid(refinement)
@@ -134,15 +135,14 @@ def book_tail(
     place: Placement,
     progress: Progress,
 ) -> BookTail:
-    """VaR and TVaR of a total with the given exact ``mean`` and ``sd``.
+    """VaR and TVaR of a total with the given exact and finite ``mean`` and ``sd``.
 
     The total of the smooth rows is all but surely above ``smooth_floor``. Starting the grid there
     keeps a large book's narrow peak resolved.
     """
     chance, empty = 1 - level, np.zeros(0)
-    if not 0 < mean < np.inf or not sd < np.inf:
-        value = 0.0 if mean == 0 else np.nan
-        return BookTail(value, value if mean < np.inf else np.inf, 0.0, empty, empty)
+    if mean == 0:
+        return BookTail(0.0, 0.0, 0.0, empty, empty)
     packed = [
         (rows, first, np.bincount(inverse)) for rows in book for first, inverse in [rows.distinct()]
     ]

@@ -129,10 +129,7 @@ def premium_gradient(
         found = closed_form(_gradient, (principle, names), risk, loading, judged=0)[1]
     else:
         quoted = _quoted(Quote(principle, gradients=names), risk, loading, level)
-        steep = (risk.rate == 0) & (loading > 0) if principle == "std" else None
-        found = limit_slopes(
-            {name: quoted[f"d_{name}"] for name in names}, quoted["premium"], steep
-        )
+        found = {name: quoted[f"d_{name}"] for name in names}
     if risk.network is not None:
         found["network"] = jax.grad(
             lambda network: premium(

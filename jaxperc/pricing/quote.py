@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxperc.model.attack import HUGE
 from jaxperc.model.cluster import SizeMoments
 from jaxperc.model.cover import cover
 from jaxperc.model.distribution import MONEY_FLOOR, spoil
@@ -141,6 +142,9 @@ class Quote:
         values, floors = [premium, loss.mean, loss.sd], [floor, floor, 1e6 * floor]
         if self.tail:
             values, floors = [*values, *tail[:2]], [*floors, floor, floor]
+        if "rate" in found and self.principle == "std":
+            steep = (draws.rate.max() == 0) & (loading > 0) & (found["rate"] > 0)
+            found["rate"] = jnp.where(steep, HUGE, found["rate"])
         for name in self.gradients:
             # A slope near 0 is judged by the change in premium that it stands for.
             size = jnp.minimum(jnp.abs(getattr(draws, name)).mean(), 1e30)
@@ -158,7 +162,7 @@ class Quote:
 
 
 def first_deductible(risk: Risk, loss: LossMoments) -> LossMoments:
-    """The loss of a random tree under deductibles of 0, written so that it has their slopes."""
+    """The loss under deductibles of 0, with their slopes, if every attack costs something."""
     share, frailty = field(risk, "share"), field(risk, "frailty")
     each, whole = share * field(risk, "deductible"), share * field(risk, "aggregate_deductible")
     from_each, from_whole = each * risk.rate * risk.exposure, whole * any_attack(risk, 1.0)
