@@ -156,6 +156,9 @@ def test_complex_functions_match_numpy():
     )
     assert_allclose(log1p_over(1.0, Pair.of(z)).joined(), wanted.astype(complex), 2e-15)
     assert_allclose(log1p_over(0.0, Pair.of(z)).joined(), z, 1e-15)
+    # One minus a gap lies anywhere in the unit disc, the left half included.
+    disc = np.sqrt(random.random(5000)) * np.exp(2j * np.pi * random.random(5000))
+    assert_allclose(log1p_over(-1.0, Pair.of(1 - disc)).joined(), -np.log(disc), atol=1e-13)
 
 
 def test_a_traced_book_takes_the_same_values_by_any_kernel():

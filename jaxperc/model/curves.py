@@ -96,10 +96,13 @@ class Smooth:
     def at(self, x: Any, wave: Any = None) -> Point:
         wave = waves(self.coefficients.real.shape[1], x / self.top) if wave is None else wave
         values = self.coefficients.real @ wave.real - self.coefficients.imag @ wave.imag
-        lost = self.far & (values[1] <= self.noise * wave.real[0])
-        values = jnp.where(lost, 0.0, values)
-        if self.jumps is not None:
-            values = values + jnp.where(self.far, self.jumps.at(x), 0.0)
+        noise = self.noise * wave.real[0]
+        if self.jumps is None:
+            values = jnp.where(self.far & (values[1] <= noise), 0.0, values)
+        else:
+            # The jumps count twice a loss with two large costs, so the rest may be negative.
+            lost = (jnp.abs(values[1]) <= noise) & (jnp.abs(values[2]) <= 1e4 * noise * self.top)
+            values = jnp.where(self.far, jnp.where(lost, 0.0, values) + self.jumps.at(x), values)
         density, survival, one, two = values
         two = jnp.where(self.far, two, 2 * (x * one - two))
         moments = _complete(x, self.mean, self.second, self.far, one, two)

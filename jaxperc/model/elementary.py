@@ -129,8 +129,8 @@ def _decay_jvp(primals: Any, tangents: Any) -> Any:
 
 
 def _log1p(x: Any, y: Any) -> tuple[Any, Any]:
-    """log(1 + x + iy), for x ≥ -1."""
-    u = 1 + x
+    """log(1 + x + iy), with its angle from -π to π."""
+    u = jnp.abs(1 + x)
     square, excess = u * u + y * y, x * (2 + x) + y * y
     bits = jax.lax.bitcast_convert_type(square * np.sqrt(2), jnp.int64) >> 52
     part = square * jax.lax.bitcast_convert_type((2046 - bits) << 52, jnp.float64)
@@ -145,6 +145,7 @@ def _log1p(x: Any, y: Any) -> tuple[Any, Any]:
     angle = slope * _series(slope * slope, [(-1) ** k / (2 * k + 1) for k in range(20)])
     angle += jnp.where(turned, np.pi / 4, 0.0)
     angle = jnp.where(jnp.abs(y) > u, np.pi / 2 - angle, angle)
+    angle = jnp.where(x < -1, np.pi - angle, angle)
     return modulus, jnp.where(y < 0, -angle, angle)
 
 
