@@ -143,3 +143,13 @@ def test_the_likelihood_of_an_amount():
         wanted = [-np.diff(survival(attack(h)))[CELLS // 2 - 1] / h for h in steps]
         found = log_likelihood(data, values, pointwise=True)
         assert_allclose(found, np.log(wanted) - 1, atol=1e-3, err_msg=str(seed))
+
+
+def test_a_quantile_on_the_comb_of_nearly_equal_costs():
+    """Each of twenty children is hit half the time, so the loss has a bump at every thousand."""
+    star = {"p": 0.5, "q": 0, "offspring_mean": 20, "offspring_var": 0, "radius": 1}
+    z, levels = cost(1e3, 70, 1.0), np.linspace(0.99, 0.9995, 40)
+    total = survival(np.exp(0.2 * (z * (0.5 + 0.5 * z) ** 20 - 1)))
+    loss = distribution(Risk(rate=0.2, source_depth=0, cost_mean=1e3, cost_sd=70, **star))
+    wanted = np.interp(levels, 1 - total[5000:40_000], np.arange(5000, 40_000) + 0.5)
+    assert_allclose(loss.quantile(levels), wanted, 1e-4)

@@ -46,10 +46,14 @@ def device_gap(risk: Risk, plan: Plan, terms: int, top: Any) -> Any:
 
 
 def _unseen_comb(top: Any, tooth: Any, spread2: Any, terms: int) -> Any:
-    """Sums of nearly equal amounts form a comb, which two coarse grids can both miss."""
+    """Sums of nearly equal amounts form a comb, which two grids can miss alike.
+
+    So the first harmonic that the coarser grid loses must be too weak to move a quantile.
+    """
     teeth = top / tooth
-    depth = jnp.exp(-10 * teeth * spread2) / teeth
-    return jnp.where((teeth > 0.3 * terms) & (depth > 1e-4), 1.0, 0.0)
+    harmonic = teeth * jnp.ceil((0.33 * terms - 10) / teeth)
+    depth = jnp.exp(-10 * harmonic**2 * spread2 / teeth) / harmonic
+    return jnp.where(depth > 1e-4, 1.0, 0.0)
 
 
 def _common_unit(costs: Any) -> Any:

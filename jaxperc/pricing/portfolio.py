@@ -126,6 +126,16 @@ def _read(curve: tuple[Any, ...], chance: float, mean: float) -> np.ndarray:
     return amounts[at - 1] + step + np.array([0.0, (mean - limited) / chance])
 
 
+def _disagreement(fine: Any, coarse: Any, chance: float, mean: float, shift: float) -> float:
+    """Taken at several levels, since two rough curves may cross at one."""
+    chances = [x for x in chance * np.array([0.8, 0.9, 1.1, 1.25]) if fine[1][-9] < x < fine[1][8]]
+    found, rough = (
+        shift + np.array([_read(curve, one, mean - shift) for one in (chance, *chances)])
+        for curve in (fine, coarse)
+    )
+    return float(np.abs(rough / found - 1).max())
+
+
 def book_tail(
     book: Sequence[Rows],
     level: float,
@@ -151,16 +161,16 @@ def book_tail(
         for rows in filter(is_smooth, book)
         for risk in [rows.take(np.linspace(0, len(rows) - 1, 64).astype(int))]
     )
-    banded = attacks >= _SMOOTHING_ATTACKS or all(map(is_smooth, book))
+    all_smooth = all(map(is_smooth, book))
+    banded = attacks >= _SMOOTHING_ATTACKS or all_smooth
     shift = max(smooth_floor, 0.0) if banded else 0.0
     sigma = np.sqrt(np.log1p((sd / mean) ** 2))
     top = max(mean * np.exp(sigma * ndtri(level) - sigma**2 / 2) - shift, sd / 100) / 0.7
-    refinement, previous, curves = 0, None, []
+    refinement, previous = 0, None
     with jax.enable_x64(True):
-        for _ in range(40):
+        for turn in range(40):
             logs = _transform(packed, top, refinement, banded, place, progress)
             curve = _curve(logs, top, shift, banded, 1.0)
-            curves.append(curve)
             amounts, survival, _ = curve
             if survival[-1] > chance:
                 top, previous = top * 2.5, None
@@ -171,16 +181,16 @@ def book_tail(
                 top = amounts[np.argmax(survival <= chance)] / (
                     0.7 if survival[0] > chance else 2.0
                 )
-                top, previous = top / (1 if len(curves) < 4 or survival[0] > chance else 30), None
+                top, previous = top / (1 if turn < 3 or survival[0] > chance else 30), None
                 continue
             found = shift + _read(curve, chance, mean - shift)
-            if all(map(is_smooth, book)):
-                previous = shift + _read(_curve(logs, top, shift, True, 0.8), chance, mean - shift)
-            error = np.inf if previous is None else float(np.abs(previous / found - 1).max())
-            if (
-                error <= TOLERANCE / (10 if all(map(is_smooth, book)) else 1)
-                or refinement == FINEST
-            ):
+            if all_smooth:
+                error = _disagreement(
+                    curve, _curve(logs, top, shift, True, 0.8), chance, mean, shift
+                )
+            else:
+                error = np.inf if previous is None else float(np.abs(previous / found - 1).max())
+            if error <= TOLERANCE / (10 if all_smooth else 1) or refinement == FINEST:
                 return BookTail(found[0], found[1], error, shift + amounts, np.clip(survival, 0, 1))
             refinement, previous = refinement + 1, found
     return BookTail(np.nan, np.nan, np.inf, empty, empty)
