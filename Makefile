@@ -14,7 +14,7 @@ demo: $(VENV)/ready
 	@echo "Open the report: build/demo.html"
 
 test: $(VENV)/ready
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 # mypy and import-linter do not follow the mapping of inference/, so they get the assembled package.
 lint: $(VENV)/ready

@@ -96,8 +96,7 @@ class Fit:
         """Write one NetCDF file, whole or not at all."""
         check_destination(path, SUFFIXES)
         # HDF5 does not survive a failed write, so it writes to memory and we write the file.
-        data = self.tree.to_netcdf(engine="h5netcdf")
-        with whole_file(path) as partial:
+        with self.tree.to_netcdf(engine="h5netcdf") as data, whole_file(path) as partial:
             partial.write_bytes(data)
 
     def _verdict_rows(self) -> list[tuple[str, str, str]]:

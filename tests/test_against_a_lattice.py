@@ -145,6 +145,7 @@ def test_the_likelihood_of_an_amount():
         assert_allclose(found, np.log(wanted) - 1, atol=1e-3, err_msg=str(seed))
 
 
+@pytest.mark.slow
 def test_a_quantile_on_the_comb_of_nearly_equal_costs():
     """Each of twenty children is hit half the time, so the loss has a bump at every thousand."""
     star = {"p": 0.5, "q": 0, "offspring_mean": 20, "offspring_var": 0, "radius": 1}

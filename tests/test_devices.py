@@ -57,6 +57,7 @@ def kernels():
     )
 
 
+@pytest.mark.slow
 def test_every_kernel_lowers_for_cuda_and_tpu_with_no_call_to_the_host(monkeypatch):
     monkeypatch.setattr("jaxperc.inference.likelihood.EFFORTS", [Effort(series=32)] * 3)
     for function, *arguments in kernels():
@@ -148,6 +149,7 @@ def test_two_processes_equal_one(book):
     same_as_one_device(book)
 
 
+@pytest.mark.slow
 def test_a_lost_worker_ends_the_run_with_no_output(book):
     os.mkfifo(pipe := book.with_name("pipe.csv"))
     workers, deadline = hosts(book, pipe), time.monotonic() + 120

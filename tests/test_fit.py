@@ -1,6 +1,7 @@
 """Whole fits: their posteriors, their verdicts and their files."""
 
 import io
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -77,6 +78,7 @@ def test_known_parameters_are_recovered_and_can_be_compared(run):
     assert "rate" in az.from_netcdf("fit.nc").posterior
 
 
+@pytest.mark.slow
 def test_quick_methods_the_seed_and_the_currency():
     policies, claims = synthetic.history(np.random.default_rng(2), 600, family="gamma")
     claims = claims.filter(pl.col("devices") < 32)
@@ -190,33 +192,15 @@ def test_damaged_and_foreign_files_exit_2(saved_fit, run):
         assert ended.code == 2 and words in ended.err
 
 
+@pytest.mark.slow
 def test_a_real_insurers_files(shared, run):
     folder = shared / "lgpif"
-    flags = [
-        "--column",
-        "policy_id=PolicyNum",
-        "--column",
-        "period=Year",
-        "--set",
-        "offspring_mean=5",
-        "--set",
-        "offspring_var=5",
-        "--set",
-        "radius=4",
-    ]
-    ended = run(
-        "fit",
-        folder / "policies.csv",
-        folder / "claims.csv",
-        *flags,
-        "--column",
-        "loss=Claim",
-        "--skip-invalid",
-        "--method",
-        "map",
-        "-o",
-        "fit.nc",
+    flags = shlex.split(
+        "--column policy_id=PolicyNum --column period=Year "
+        "--set offspring_mean=5 --set offspring_var=5 --set radius=4"
     )
+    more = shlex.split("--column loss=Claim --skip-invalid --method map -o fit.nc")
+    ended = run("fit", folder / "policies.csv", folder / "claims.csv", *flags, *more)
     assert ended.code == 0 and "FAILED counts" in ended.err and "160856" in ended.err
     priced = pl.read_csv(
         io.StringIO(run("price", folder / "policies.csv", *flags, "--posterior", "fit.nc").out)

@@ -1,6 +1,7 @@
 """Deductibles, limits and shares."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from oracles import example, gamma_mixture
 from scipy import integrate, optimize, stats
@@ -45,6 +46,7 @@ def test_a_limit_above_every_loss_changes_nothing():
     assert_allclose(premium(capped), premium(risk), 1e-5)
 
 
+@pytest.mark.slow
 def test_the_tail_of_a_sum_of_payments():
     """A deductible on an exponential cost only thins the attacks."""
     rates = np.array([0.05, 1, 5, 50, 1000])
@@ -81,6 +83,7 @@ def test_a_limit_makes_an_endless_attack_finite():
     assert_allclose(loss_moments(risk), [1000, 2 * 500**2], 1e-6)
 
 
+@pytest.mark.slow
 def test_gradients_through_every_term():
     values = {
         "rate": 2.0,

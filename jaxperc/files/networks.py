@@ -252,7 +252,7 @@ def _from_graph(graph: nx.Graph, root: Any, source: str) -> Network:
                 f"The root {quoted(root)} does not name one device. Choose among {called(graph)}."
             )
         top = found[0]
-    parent = dict(nx.bfs_predecessors(simple, top))
+    parent = {child: above for above, child in nx.bfs_edges(simple, top)}
 
     def link(node: Any, name: str) -> float:
         own = _number(graph.nodes[node], {}, name, names[node])

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfc
+from jax.scipy.special import erf
 
 from jaxperc.model.elementary import Pair, exp_parts
 
@@ -43,7 +43,7 @@ def taper(terms: int, sharpness: Any = 1.0) -> jax.Array:
     k = np.arange(terms)
     used = terms * sharpness
     roll = jnp.minimum(used, 64 + used / 4)
-    return erfc((k - used + roll / 2) / roll * 10.4) / 2 * np.where(k == 0, 0.5, 1.0)
+    return (1 - erf((k - used + roll / 2) / roll * 10.4)) / 2 * np.where(k == 0, 0.5, 1.0)
 
 
 def waves(terms: int, position: Any) -> Any:

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxperc.messages import InputError
@@ -70,8 +71,17 @@ def _sharded(function: Callable[..., Any], static: Any, mesh: Mesh, tree: Any, s
     mapped = jax.shard_map(
         local, mesh=mesh, in_specs=specs, out_specs=PartitionSpec("rows"), check_vma=False
     )
-    # Every host receives every result, so that all of them take the same next step.
-    return jax.jit(mapped, out_shardings=NamedSharding(mesh, PartitionSpec()))
+    return jax.jit(mapped)
+
+
+def _gathered(result: jax.Array) -> np.ndarray:
+    """Every host receives every result, so that all of them take the same next step.
+
+    Results go one at a time: several gathers in one program can deadlock between CPU hosts.
+    """
+    if result.is_fully_addressable:
+        return np.asarray(result)
+    return multihost_utils.process_allgather(result, tiled=True)
 
 
 class Placement:
@@ -109,7 +119,7 @@ class Placement:
                 )
             )
         results = _sharded(function, static, mesh, tree, tuple(specs))(*arrays)
-        return jax.tree.map(lambda x: np.asarray(x.addressable_data(0))[:count], results)
+        return jax.tree.map(lambda x: _gathered(x)[:count], results)
 
     def each(
         self,
