@@ -38,7 +38,8 @@ def _encode(
             items.append(read(cell))
         except InputError as error:
             items.append(None)
-            reasons[at] = f"{quoted(cell)}: {str(error).rstrip('.')}"
+            named = "" if name == "network" else f"{quoted(cell)}: "  # a network names its own file
+            reasons[at] = named + str(error).rstrip(".")
     codes = (
         texts.cast(pl.Enum(cells))
         .to_physical()
