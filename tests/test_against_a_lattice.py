@@ -113,6 +113,16 @@ def test_layers_from_the_body_to_the_far_tail(kind):
             assert_allclose(found, wanted, 1e-4, 1e-7 * mean, err_msg=f"{seed}, {width / mean}")
 
 
+def test_two_costly_devices_that_are_seldom_hit_but_always_together():
+    mean = np.array([100, 1e4, 100, 1e4, 100])
+    values = {"p": [0, 0.002, 0, 1, 0], "q": [0] * 5, "source_weight": [1, 0, 0, 0, 0]}
+    risk = Risk(rate=1, network=Network(range(5), PARENT, cost_mean=mean, cost_sd=mean, **values))
+    step = 6000 / CELLS
+    wanted = survival(cost(100, 100, step) * (0.998 + 0.002 * cost(1e4, 1e4, step) ** 2))
+    found = distribution(risk, "attack").layer_mean(3000, 3000)
+    assert_allclose(found, step * wanted[CELLS // 2 :].sum(), 1e-4)
+
+
 def test_the_tail_of_a_period_net_of_all_terms_and_with_a_frailty():
     for seed in SEEDS:
         random = np.random.default_rng(seed)
@@ -147,10 +157,15 @@ def test_the_likelihood_of_an_amount():
 
 @pytest.mark.slow
 def test_a_quantile_on_the_comb_of_nearly_equal_costs():
-    """Each of twenty children is hit half the time, so the loss has a bump at every thousand."""
-    star = {"p": 0.5, "q": 0, "offspring_mean": 20, "offspring_var": 0, "radius": 1}
-    z, levels = cost(1e3, 70, 1.0), np.linspace(0.99, 0.9995, 40)
-    total = survival(np.exp(0.2 * (z * (0.5 + 0.5 * z) ** 20 - 1)))
-    loss = distribution(Risk(rate=0.2, source_depth=0, cost_mean=1e3, cost_sd=70, **star))
-    wanted = np.interp(levels, 1 - total[5000:40_000], np.arange(5000, 40_000) + 0.5)
-    assert_allclose(loss.quantile(levels), wanted, 1e-4)
+    """The loss has a bump at every thousand. Two coarse grids agree here on 37,744, not 37,457."""
+    p, q, chance, sd, rate = 0.48084495722, 0.42803309308, 0.87012358592, 19.180375316, 1.3101209811
+    below = z = cost(1e3, sd, 1.0, "gamma")
+    for _ in range(3):
+        child, subtree = 1 - p + p * below, below
+        rest = z * (1 - chance + chance * child) ** 2
+        below = rest * child
+    total = survival(np.exp(rate * (subtree * (1 - q + q * rest) - 1)))
+    moments = {"offspring_mean": 1 + 2 * chance, "offspring_var": 2 * chance * (1 - chance)}
+    costs = {"cost_mean": 1e3, "cost_sd": sd, "cost_family": "gamma"}
+    risk = Risk(rate=rate, p=p, q=q, radius=3, source_depth=1, **moments, **costs)
+    assert_allclose(distribution(risk).quantile(0.995), np.argmax(total <= 0.005), 1e-4)

@@ -144,6 +144,7 @@ def ended(workers):
             worker.kill()
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one(book):
     assert ended(hosts(book, book)) == [0, 0]
     same_as_one_device(book)

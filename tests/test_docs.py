@@ -13,10 +13,13 @@ import pytest
 import jaxperc
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * ("jaxperc fit" in page.read_text()))
+    for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES)
 def test_examples_run_and_links_lead_somewhere(page, run, tmp_path):
     shutil.copytree(ROOT / "docs" / "demo", tmp_path, dirs_exist_ok=True)
     names = {}

@@ -27,6 +27,7 @@ onload = () => {{ const page = frames[0].document; document.body.textContent = J
 </script>"""
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit failed")
 def test_the_page_in_chromium(tmp_path, saved_fit):
     (tmp_path / "net.csv").write_text(f"device,parent\nhub,\n{HOSTILE},hub\n")
