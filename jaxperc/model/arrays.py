@@ -57,6 +57,11 @@ def average(value: Any) -> Any:
     return jnp.matmul(value, jnp.ones(count, value.dtype), precision="highest") / count
 
 
+def power_of_two(most: int) -> int:
+    """The largest power of two that is at most this, or 1."""
+    return 1 << (max(most, 1).bit_length() - 1)
+
+
 def first_largest(vector: Any) -> Any:
     """An argmax. JAX's own cannot be lowered for float64 values inside a float32 program."""
     places = np.arange(vector.shape[0], dtype=np.int32)

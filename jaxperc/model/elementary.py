@@ -76,7 +76,7 @@ def _series(x: Any, coefficients: list[float]) -> Any:
 def _kept(*values: Any) -> Any:
     """Stop XLA from computing a value again in each loop that reads it.
 
-    It drops optimisation barriers before it fuses, but it never repeats a division.
+    Under JAX 0.10 it drops optimisation barriers before it fuses, but it never repeats a division.
     """
     return tuple(value / jnp.where(jnp.isnan(value), 2.0, 1.0) for value in values)
 

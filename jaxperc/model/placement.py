@@ -98,7 +98,7 @@ class Placement:
         if len(self.devices) > 1:
             return self._shard(function, static, rows, rest)
         with jax.default_device(self.devices[0]):
-            call = compiled(function, static, self.devices[0].platform == "cpu")
+            call = compiled(function, static, self.threaded)
             return jax.tree.map(np.asarray, call(rows, *rest))
 
     def _shard(self, function: Callable[..., Any], static: Any, rows: Risk, rest: Any) -> Any:

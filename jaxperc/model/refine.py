@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxperc.messages import listing, warn
-from jaxperc.model.arrays import float_type, is_traced
+from jaxperc.model.arrays import float_type, is_traced, power_of_two
 from jaxperc.model.attack import HUGE
 from jaxperc.model.cost import is_narrow
 from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS
@@ -105,7 +105,7 @@ def batch_size(rows: Risk, lattice: bool, refinement: int) -> int:
     work = rows.rate.shape[1] * max(
         size.cells * lattice, size.terms * devices * (12 if lattice else 1)
     )
-    return 1 << max(0, (2**16 // work).bit_length() - 1)
+    return power_of_two(2**16 // work)
 
 
 def groups(rows: Risk, adjust: Callable[[Plan], Plan]) -> Iterator[tuple[np.ndarray, Plan]]:

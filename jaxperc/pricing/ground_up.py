@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxperc.model.arrays import average, root
+from jaxperc.model.arrays import average, power_of_two, root
 from jaxperc.model.cluster import SizeMoments
 from jaxperc.model.domain import DEDUCTIBLES, TERMS
 from jaxperc.model.moments import mixed, predictive
@@ -21,10 +21,11 @@ from jaxperc.pricing.quote import (
     by_moments,
     first_deductible,
     from_moments,
+    infinite_with,
     kept_sizes,
-    limit_slopes,
     plain_moments,
     slopes,
+    steep_at_no_attacks,
 )
 from jaxperc.pricing.request import Draws, Request, interval
 from jaxperc.pricing.rows import Rows
@@ -61,12 +62,10 @@ def _columns(job: Job, rows: Risk, loading: Any) -> tuple[dict[str, Any], Any]:
         "premium": from_moments(job.principle, loss, loading),
     }
     if job.gradients:
-        steep = (average(jnp.broadcast_to(rows.rate, rows.shape)) == 0) & (loading > 0)
-        found = limit_slopes(
-            slopes(price, rows, job.plan, sizes, job.gradients),
-            columns["premium"],
-            steep if job.principle == "std" else None,
-        )
+        found = slopes(price, rows, job.plan, sizes, job.gradients)
+        idle = average(jnp.broadcast_to(rows.rate, rows.shape)) == 0
+        found = steep_at_no_attacks(found, job.principle, loading, idle)
+        found = infinite_with(columns["premium"], found)
         columns |= {f"d_{name}": slope for name, slope in found.items()}
     if rows.shape[1] == 1:
         return columns, None
@@ -91,20 +90,17 @@ def moment_kernel(job: Job, rows: Risk, loading: Any) -> tuple[dict[str, Any], A
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)
 
 
-def _power_of_two(most: int) -> int:
-    return 1 << (max(most, 1).bit_length() - 1)
-
-
 def _batch_shape(rows: Rows, request: Request, place: Placement) -> tuple[int, int | None]:
     """One of three batch sizes, so that a new length does not recompile, and the `Job`'s block."""
     network = rows.risk.network
     blocked = rows.draws > 1 and network is None and place.threaded and not request.by_row
     width = rows.draws * (1 if network is None else len(network.device))
-    most = _power_of_two(
-        _ELEMENTS * (16 if blocked and not request.interval else 4 if blocked else 1) // width
-    )
+    elements = _ELEMENTS
+    if blocked:  # only the results leave the cache, and without an interval they are small
+        elements *= 4 if request.interval else 16
+    most = power_of_two(elements // width)
     size = next(n for n in (most // 256, most // 16, most) if n >= min(len(rows), most))
-    return size, min(size, _power_of_two(_IN_CACHE // width)) if blocked else None
+    return size, min(size, power_of_two(_IN_CACHE // width)) if blocked else None
 
 
 def _with_interval(result: Any) -> Any:
@@ -122,7 +118,6 @@ def moment_batches(
     size, block = _batch_shape(rows, request, place)
     starts, dtype = range(0, len(rows), size), np.dtype(request.precision)
     zeros = {name: dtype.type(0) for name in DEDUCTIBLES if exact and name in request.gradients}
-
     terms = dict.fromkeys(TERMS) | zeros
 
     def batch(start: int) -> tuple[Risk, Any]:

@@ -23,10 +23,11 @@ from jaxperc.pricing.quote import (
     Quote,
     by_moments,
     from_moments,
+    infinite_with,
     kept_sizes,
-    limit_slopes,
     plain_moments,
     slopes,
+    steep_at_no_attacks,
 )
 
 
@@ -51,9 +52,12 @@ def _gradient(principle: str, names: tuple[str, ...], risk: Risk, plan: Plan, lo
 
     # A short shared recursion is cheaper to repeat than to store.
     sizes = (kept_sizes if plan.radius is None else cluster_moments)(risk, plan)
-    value = None if plan.finite else price(risk, sizes)
-    steep = (risk.rate == 0) & (loading > 0) if principle == "std" else None
-    return value, limit_slopes(slopes(price, risk, plan, sizes, names), value, steep)
+    found = slopes(price, risk, plan, sizes, names)
+    found = steep_at_no_attacks(found, principle, loading, risk.rate == 0)
+    if plan.finite:
+        return None, found
+    value = price(risk, sizes)
+    return value, infinite_with(value, found)
 
 
 def _quoted(quote: Quote, risk: Risk, loading: Any, level: Any) -> dict[str, jax.Array]:

@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxperc.model.attack import HUGE
 from jaxperc.model.cluster import SizeMoments
 from jaxperc.model.cover import cover
 from jaxperc.model.distribution import MONEY_FLOOR, spoil
@@ -49,7 +48,7 @@ def from_moments(principle: str, moments: LossMoments, loading: Any) -> Any:
 
 
 def kept_sizes(risk: Risk, plan: Plan) -> SizeMoments:
-    """The moments of S, computed once. XLA would repeat the recursion in each figure's loop."""
+    """The moments of S, computed once. JAX 0.12 would repeat the recursion for each figure."""
     return jax.lax.optimization_barrier(cluster_moments(risk, plan))
 
 
@@ -62,28 +61,34 @@ def slopes(
 ) -> dict[str, Any]:
     """Each row's derivative by each field. Forward mode fuses far better here than reverse."""
 
-    def slope(name: str) -> Any:
+    def along(name: str, function: Callable[[Risk], Any]) -> Any:
         value = getattr(risk, name)
-        step = jnp.ones_like(value)
+        return jax.jvp(
+            lambda x: function(assemble(risk, **{name: x})), (value,), (jnp.ones_like(value),)
+        )[1]
+
+    def slope(name: str) -> Any:
         if name not in _IN_THE_TREE or risk.network is not None:
-            return jax.jvp(lambda x: price(assemble(risk, **{name: x}), sizes), (value,), (step,))[
-                1
-            ]
-        _, moved = jax.jvp(
-            lambda x: cluster_moments(assemble(risk, **{name: x}), plan), (value,), (step,)
-        )
-        return jax.jvp(lambda sizes: price(risk, sizes), (sizes,), (moved,))[1]
+            return along(name, lambda moved: price(moved, sizes))
+        change = along(name, lambda moved: cluster_moments(moved, plan))
+        return jax.jvp(lambda sizes: price(risk, sizes), (sizes,), (change,))[1]
 
     return {name: slope(name) for name in names}
 
 
-def limit_slopes(found: dict[str, Any], premium: Any, steep: Any) -> dict[str, Any]:
-    """An infinite premium has infinite slopes, and so has a standard deviation at a rate of 0."""
-    if premium is not None:
-        found = {name: jnp.where(premium < jnp.inf, x, premium) for name, x in found.items()}
-    if steep is not None and "rate" in found:
-        found["rate"] = jnp.where(steep & (found["rate"] > 0), jnp.inf, found["rate"])
-    return found
+def infinite_with(premium: Any, found: dict[str, Any]) -> dict[str, Any]:
+    """An infinite premium has infinite slopes."""
+    return {name: jnp.where(premium < jnp.inf, slope, premium) for name, slope in found.items()}
+
+
+def steep_at_no_attacks(
+    found: dict[str, Any], principle: str, loading: Any, idle: Any
+) -> dict[str, Any]:
+    """A standard deviation rises as the rate's square root, so infinitely fast where it is idle."""
+    if principle != "std" or "rate" not in found:
+        return found
+    steep = idle & (loading > 0) & (found["rate"] > 0)
+    return found | {"rate": jnp.where(steep, jnp.inf, found["rate"])}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,9 +147,7 @@ class Quote:
         values, floors = [premium, loss.mean, loss.sd], [floor, floor, 1e6 * floor]
         if self.tail:
             values, floors = [*values, *tail[:2]], [*floors, floor, floor]
-        if "rate" in found and self.principle == "std":
-            steep = (draws.rate.max() == 0) & (loading > 0) & (found["rate"] > 0)
-            found["rate"] = jnp.where(steep, HUGE, found["rate"])
+        found = steep_at_no_attacks(found, self.principle, loading, draws.rate.max() == 0)
         for name in self.gradients:
             # A slope near 0 is judged by the change in premium that it stands for.
             size = jnp.minimum(jnp.abs(getattr(draws, name)).mean(), 1e30)
