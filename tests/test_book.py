@@ -220,3 +220,14 @@ def test_many_draws_are_summed_in_blocks_with_no_trace_of_the_padding():
     assert_allclose(
         found.total.loss_sd**2, each.variance.sum(0).mean() + each.mean.sum(0).var(), 1e-10
     )
+
+
+@pytest.mark.slow
+def test_a_book_of_one_policy_has_that_policys_tail_unless_it_is_said_to_be_left_out():
+    fixed = {"rate": 3, "q": 0, "cost_mean": 100, "cost_sd": 0, "cost_family": "gamma"}
+    found = price({"p": [0]}, set=EXAMPLE | fixed, tail=0.99)
+    assert_allclose(found.total.value_at_risk, 100 * stats.poisson.ppf(0.99, 3), 1e-12)
+    with pytest.warns(JaxpercWarning) as said:
+        found = price({"radius": [np.inf]}, set=EXAMPLE | {"cost_family": "gamma"}, tail=0.99)
+    assert any("left out" in str(one.message) for one in said)
+    assert found.total.value_at_risk is None and found.table["sd_share"][0] is None

@@ -37,6 +37,10 @@ def test_aggregate_terms():
 
 
 def test_a_limit_above_every_loss_changes_nothing():
+    for family in ("gamma", "lognormal"):
+        risk = example(cost_family=family, cost_sd=2e3)
+        limits = np.array([1e9, 1e12, 1e15, 1e200, np.inf])
+        assert_allclose(premium(risk.replace(limit=limits)), premium(risk), 1e-7)
     limits = np.r_[10 ** np.arange(11.5, 24, 0.25), 1e200, np.inf]
     for family, sd in (("gamma", 2e3), ("lognormal", 500), ("lognormal", 1e4)):
         risk = example(cost_family=family, cost_sd=sd, p=0.9)

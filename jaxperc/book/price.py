@@ -191,8 +191,7 @@ class Pricer:
         if not total.loss_sd < np.inf:
             warn("The book's own VaR and TVaR are left out: its variance is infinite. Set limits.")
             return Prices(None, total)
-        with np.errstate(invalid="ignore"):
-            floor = float((self.sums.smooth_mean - 10 * np.sqrt(self.sums.smooth_variance)).min())
+        floor = float((self.sums.smooth_mean - 10 * np.sqrt(self.sums.smooth_variance)).min())
         found = portfolio.book_tail(
             groups,
             level,
@@ -243,7 +242,7 @@ def _price_into(
     prices = pricer.with_tail(
         [rows for _, groups, _ in kept for rows in groups], total, wanted.tail
     )
-    if total.policies > 1:
+    if total.policies > 1 or prices.total.value_at_risk is None:
         return prices
     own = frame.select("value_at_risk", "tail_value_at_risk").row(0, named=True)
     return dataclasses.replace(prices, total=dataclasses.replace(total, **own))
