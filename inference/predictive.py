@@ -22,6 +22,7 @@ DRAWS = 50
 _EXTREME = 0.005
 _CLASSES = 24
 _ROWS = 10_000
+_SIZES = 4095  # sizes from here up share one bin
 _ADVICE = {
     "counts": (
         "Firms differ in rate more than the model allows: try --frailty, or a segment column."
@@ -174,7 +175,8 @@ class _Replicator:
             )
         )
         self.size_classes = np.unique(classes.of_claim[self.sized])
-        self.sizes = np.arange(1, int(min(np.max(claims.devices[self.sized], initial=0), 4094)) + 1)
+        largest = int(np.max(claims.devices[self.sized], initial=0))
+        self.sizes = np.arange(1, min(largest + 1, _SIZES))
         cls, y = _grid(self.tabled, self.y)
         sized, count = _grid(self.size_classes, self.sizes)
         found = _answers(
@@ -262,11 +264,12 @@ class _Replicator:
             np.minimum(devices - 1, len(self.sizes)), minlength=len(self.sizes) + 1
         )
         sizes = np.arange(1.0, len(observed) + 1)
-        large = max(2, int(np.quantile(devices, 0.95)))
+        large = int(np.clip(np.quantile(devices, 0.95), 2, _SIZES))
+        capped = f" (capped at {_SIZES} devices)" if devices.max() > _SIZES else ""
         for name, weights in (
             ("claims of one device", sizes == 1),
             (f"claims of {large} devices or more", sizes >= large),
-            ("mean log size", np.log(sizes) / len(devices)),
+            (f"mean log size{capped}", np.log(sizes) / len(devices)),
         ):
             yield Check("sizes", name, observed @ weights, replicas @ weights)
 

@@ -13,8 +13,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxperc import InputError
-from jaxperc.inference import fit, load_fit
+from jaxperc.inference import fit, load_fit, observe
+from jaxperc.inference.laws import Effort
+from jaxperc.inference.likelihood import likelihood
 from jaxperc.inference.modes import find_modes
+from jaxperc.inference.predictive import predictive_checks
 from jaxperc.inference.priors import read_priors
 from jaxperc.inference.verdicts import rival_modes
 
@@ -59,6 +62,23 @@ def test_the_posterior_of_p_and_q_equals_a_grid():
         assert_allclose([result.draws[name].mean(), result.draws[name].std()], wanted, atol=0.008)
     assert result.converged and result.held["cost_mean"] == 100 and "rate" not in result.draws
     assert not verdicts(result)["depths"].passed  # the default law expects a third at the root
+
+
+@pytest.mark.parametrize(("p", "passes"), [(0.9, True), (0.5, False)])
+def test_the_check_of_sizes_counts_claims_beyond_its_table(p, passes):
+    """An attack on a star of 5,000 hits 1 + Binomial(5000, p) devices: about 4,500 or 2,500."""
+    devices = np.array([4480, 4500, 4520])
+    data = observe(
+        {"policy_id": ["a"]},
+        {"policy_id": ["a"] * 3, "loss": 100.0 * devices, "devices": devices},
+        set={"offspring": "5000:1", "radius": 1, "source_depth": 0, "cost_mean": 100, "cost_sd": 0},
+    )
+    draws = {"rate": np.array([3.0]), "p": np.array([p]), "q": np.array([0.5])}
+    checks = predictive_checks(likelihood(data, Effort()), draws, np.array([[3.0]]), 0)
+    large, mean = [check for check in checks if check.topic == "sizes"][1:]
+    replicated = "3 to 3" if passes else "0 to 0"
+    assert str(large) == f"claims of 4095 devices or more 3, against {replicated}"
+    assert "capped at 4095" in str(mean) and large.passed == mean.passed == passes
 
 
 def test_known_parameters_are_recovered_and_can_be_compared(run):
