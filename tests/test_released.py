@@ -1,0 +1,34 @@
+"""A program written against a release keeps working, and gets the same numbers."""
+
+import json
+
+import pytest
+import released
+from numpy.testing import assert_allclose
+
+RECORDS = [json.loads(path.read_text()) for path in sorted(released.DATA.glob("released_*.json"))]
+# Closed forms are exact. The rest are held to the documented tolerance, or the search's.
+TOLERANCES = {"moments": 1e-11, "likelihood": 1e-6}
+
+
+@pytest.mark.parametrize("record", RECORDS)
+def test_every_name_argument_and_flag_is_still_there(record):
+    now = released.interface()
+    for path, names in record["attributes"].items():
+        assert set(names) <= set(now["attributes"][path]), path
+    for path, before in record["calls"].items():
+        after = now["calls"][path]
+        assert all(one in after for one in before), path
+        placed = [one for one in before if one[1].startswith("POSITIONAL")]
+        assert [one for one in after if one[1].startswith("POSITIONAL")][: len(placed)] == placed
+        added = [one for one in after if one not in before and not one[1].startswith("VAR")]
+        assert not any("_empty" in default for *_, default in added), path
+
+
+@pytest.mark.parametrize("record", RECORDS)
+@pytest.mark.parametrize("name", released.RESULTS)
+def test_results_are_those_of_the_release(record, name):
+    found = released.results(name)
+    for key, wanted in record["results"][name].items():
+        tolerance = 1e-3 if "total" in key and "risk" in key else TOLERANCES.get(name, 1e-4)
+        assert_allclose(found[key], wanted, tolerance, err_msg=key)
