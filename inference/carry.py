@@ -26,9 +26,16 @@ class Carried:
         self.draws = {name: values[self.kept] for name, values in draws.items()}
         self.held = {name: value for name, value in fit.held.items() if value != "by policy"}
         self.names = tuple(name for name in FITTED if name in draws or name in self.held)
-        self.segments = fit.segments
+        self.segments, self._checksum = (
+            fit.segments,
+            fit.tree["posterior"].attrs["jaxperc_checksum"],
+        )
         self.frailty = "frailty" in draws
-        if self.frailty:
+        if self.frailty and "experience" not in fit.tree.children:
+            # The record could not be made, as a verdict says. Every firm is then a new one.
+            self._holders, self._claims = pl.Series([], dtype=pl.String), np.zeros(1)
+            self._cell_rate, self._history = np.zeros((1, self.count)), sparse.csr_array((1, 1))
+        elif self.frailty:
             record = fit.tree["experience"].dataset
             self._holders = pl.Series(record["policy_id"].values.astype(str), dtype=pl.String)
             self._claims = np.append(record["claims"].values, 0.0)
@@ -37,6 +44,9 @@ class Carried:
             self._history = sparse.csr_array(
                 (record["exposure"].values, (record["holder"].values, record["cell"].values)), shape
             )
+
+    def digest(self) -> str:
+        return f"{self._checksum} {self.kept.tolist()}"
 
     def _unseen(self, name: str, segment: str) -> np.ndarray:
         """A new class is a fresh draw about the centre, the same whenever it is priced."""

@@ -13,8 +13,9 @@ from jaxperc.files.sources import is_path
 from jaxperc.inference.observations import Observations, observe
 from jaxperc.inference.priors import read_priors
 from jaxperc.inference.result import SUFFIXES, Fit
+from jaxperc.inference.storage import save_or_rescue
 from jaxperc.messages import InputError, Progress, listing, notice, silent, warn
-from jaxperc.model.placement import find_devices
+from jaxperc.model.placement import find_devices, float64
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
@@ -87,20 +88,18 @@ def fit(
     )
 
     # Only now, with the input known to be good, is NumPyro loaded.
-    import jax
-
     from jaxperc.inference.hierarchy import chosen_priors
     from jaxperc.inference.posterior import Settings, infer
 
     chosen = chosen_priors(data, own, frailty)
     if unused := [name for name in own if name not in chosen]:
         warn(f"The priors of {listing(unused)} are not used, since the model has no such unknown.")
-    with jax.enable_x64(True), jax.default_device(home):
+    with float64(home):
         result = infer(
             data, chosen, Settings(method, int(seed), chains, warmup, draws, pointwise), progress
         )
     if output is not None:
-        result.save(output)
+        save_or_rescue(result, output)
     return result
 
 

@@ -21,6 +21,7 @@ from jaxperc.inference.nodes import compress
 from jaxperc.inference.observations import Observations
 from jaxperc.messages import InputError, listing, warn
 from jaxperc.model.arrays import is_traced
+from jaxperc.model.placement import float64
 
 EFFORTS = (Effort(), Effort(160, 16), Effort(160, 16, 256), Effort(640, 40), Effort(640, 40, 1024))
 TOLERANCE = 0.05
@@ -259,7 +260,7 @@ def log_likelihood(
             )
         return likelihood(data, EFFORTS[refinement])(parameters)
     draws = {name: np.asarray(value, float)[None] for name, value in parameters.items()}
-    with jax.enable_x64(True), jax.core.eval_context():
+    with float64(), jax.core.eval_context():
         while effort is not None:
             rough, _ = likelihood(data, effort).pointwise(draws)
             found, lost = reference(data, effort).pointwise(draws)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -25,12 +27,12 @@ from jaxperc.inference.likelihood import (
 )
 from jaxperc.inference.modes import Mode, find_modes
 from jaxperc.inference.observations import Observations
-from jaxperc.inference.predictive import DRAWS, judge, predictive_checks
+from jaxperc.inference.predictive import DRAWS, Check, judge, predictive_checks
 from jaxperc.inference.priors import Prior
 from jaxperc.inference.result import Fit, Verdict
 from jaxperc.inference.sampling import Chains, normal_draws, variational
 from jaxperc.inference.storage import assemble_fit
-from jaxperc.messages import InputError, Progress
+from jaxperc.messages import InputError, Progress, brief
 from jaxperc.model.domain import FITTED
 
 _BLOCK = 500
@@ -184,6 +186,16 @@ def _dataset(values: dict[str, np.ndarray], segments: list[str]) -> xr.Dataset:
     )
 
 
+@contextlib.contextmanager
+def _spared(topic: str, found: list[Verdict]) -> Iterator[None]:
+    """A step after the sampling fails as a verdict, and does not take the draws with it."""
+    try:
+        yield
+    except Exception as error:
+        text = f"It could not be run ({brief(error)}). The draws are kept without it."
+        found.append(Verdict(topic, False, text))
+
+
 def _nuts(
     target: Target, modes: list[Mode], settings: Settings, progress: Progress
 ) -> tuple[Any, ...]:
@@ -202,15 +214,18 @@ def _nuts(
         blocks.append(chains.run(steps, advance))
         positions, stats = jax.tree.map(lambda *x: np.concatenate(x, 1), *blocks)
         posterior = _dataset(target.values(positions), target.data.segments)
-        summary = verdicts.summarise(posterior, True, None)
-        verdict = verdicts.convergence(summary, stats["diverging"])
-        hopeless = max(row["r_hat"] or np.inf for row in summary) > 1.5
-        if verdict.passed or hopeless or settings.draws or positions.shape[1] >= _MOST:
+        summary, finished = verdicts.summarise(posterior, False, None), True
+        found: list[Verdict] = []
+        with _spared("convergence", found):
+            summary = verdicts.summarise(posterior, True, None)
+            found.append(verdicts.convergence(summary, stats["diverging"]))
+            finished = found[0].passed or max(row["r_hat"] or np.inf for row in summary) > 1.5
+        if finished or settings.draws or positions.shape[1] >= _MOST:
             break
     names = {"num_steps": "n_steps", "accept_prob": "acceptance_rate"}
     stats["lp"] = -stats.pop("potential_energy")
     sample_stats = _dataset({names.get(name, name): value for name, value in stats.items()}, [])
-    return {"posterior": posterior, "sample_stats": sample_stats}, summary, [verdict]
+    return {"posterior": posterior, "sample_stats": sample_stats}, summary, found
 
 
 def _quick(target: Target, mode: Mode, settings: Settings, progress: Progress) -> tuple[Any, ...]:
@@ -245,6 +260,38 @@ def _experience(fitted: Likelihood, draws: dict[str, np.ndarray]) -> xr.Dataset:
     )
 
 
+def _numerics(target: Target, draws: dict[str, np.ndarray]) -> Verdict:
+    error, lost = _error(target, draws)
+    exact = error <= TOLERANCE and not lost
+    text = f"A finer computation moves the log-likelihood by {error:.1g} from draw to draw."
+    if not exact:
+        text += f" {lost} claims or nodes lie beyond what it can resolve." * (lost > 0)
+        text += (
+            " The fit is not exact: look for outliers, impossible held values or nearly fixed "
+            "costs."
+        )
+    return Verdict("numerics", exact, text)
+
+
+def _check_records(checks: list[Check]) -> xr.Dataset:
+    return xr.Dataset(
+        {
+            "topic": ("check", np.array([check.topic for check in checks], object)),
+            "statistic": ("check", np.array([check.statistic for check in checks], object)),
+            "passed": ("check", [int(check.passed) for check in checks]),
+            "observed": ("check", [np.mean(check.observed) for check in checks]),
+            "replicas": (("check", "replica"), np.array([c.replicas for c in checks], float)),
+        }
+    )
+
+
+def _pointwise(fitted: Likelihood, draws: dict[str, np.ndarray], like: xr.Dataset) -> xr.Dataset:
+    logs = fitted.pointwise(draws)[0].reshape(like.sizes["chain"], like.sizes["draw"], -1)
+    holders = np.array(fitted.data.policy_ids, object)
+    coords = {"chain": like["chain"], "draw": like["draw"], "policy_id": holders}
+    return xr.Dataset({"claims": (tuple(coords), logs)}, coords)
+
+
 def infer(
     data: Observations, priors: dict[str, Prior], settings: Settings, progress: Progress
 ) -> Fit:
@@ -258,50 +305,24 @@ def infer(
     values = {name: v.values.reshape(-1, *v.shape[2:]) for name, v in posterior.data_vars.items()}
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     few = _parameters(values, np.linspace(0, count - 1, DRAWS).astype(int))
-    error, lost = _error(target, {name: draws[::4] for name, draws in few.items()})
-    exact = error <= TOLERANCE and not lost
-    text = f"A finer computation moves the log-likelihood by {error:.1g} from draw to draw."
-    if not exact:
-        text += f" {lost} claims or nodes lie beyond what it can resolve." * (lost > 0)
-        text += (
-            " The fit is not exact: look for outliers, impossible held values or nearly fixed "
-            "costs."
-        )
-    points = [target.values(mode.position) for mode in modes]
-    found += [
-        verdicts.rival_modes(points, np.array([mode.log_mass for mode in modes])),
-        Verdict("numerics", exact, text),
-    ]
-    checks = predictive_checks(
-        target.likelihood, few, target.likelihood.over_draws(few)[2], settings.seed
-    )
-    found += [*verdicts.decided(data, priors, values), *judge(checks)]
-    groups["predictive_checks"] = xr.Dataset(
-        {
-            "topic": ("check", np.array([check.topic for check in checks], object)),
-            "statistic": ("check", np.array([check.statistic for check in checks], object)),
-            "passed": ("check", [int(check.passed) for check in checks]),
-            "observed": ("check", [np.mean(check.observed) for check in checks]),
-            "replicas": (
-                ("check", "replica"),
-                np.array([check.replicas for check in checks], float),
-            ),
-        }
-    )
+    fitted = target.likelihood
+    with _spared("modes", found):
+        points = [target.values(mode.position) for mode in modes]
+        found.append(verdicts.rival_modes(points, np.array([mode.log_mass for mode in modes])))
+    with _spared("numerics", found):
+        found.append(_numerics(target, {name: draws[::4] for name, draws in few.items()}))
+    with _spared("priors", found):
+        found += verdicts.decided(data, priors, values)
+    with _spared("predictive checks", found):
+        checks = predictive_checks(fitted, few, fitted.over_draws(few)[2], settings.seed)
+        found += judge(checks)
+        groups["predictive_checks"] = _check_records(checks)
     if "frailty" in priors:
-        groups["experience"] = _experience(target.likelihood, _parameters(values))
+        with _spared("each firm's own record", found):
+            groups["experience"] = _experience(fitted, _parameters(values))
     if settings.pointwise:
-        logs = target.likelihood.pointwise(_parameters(values))[0].reshape(
-            posterior.sizes["chain"], posterior.sizes["draw"], -1
-        )
-        coords = {
-            "chain": posterior["chain"],
-            "draw": posterior["draw"],
-            "policy_id": np.array(data.policy_ids, object),
-        }
-        groups["log_likelihood"] = xr.Dataset(
-            {"claims": (("chain", "draw", "policy_id"), logs)}, coords
-        )
+        with _spared("pointwise log-likelihood", found):
+            groups["log_likelihood"] = _pointwise(fitted, _parameters(values), posterior)
     progress("Checking", 1, 1)
     records = {
         "priors": {name: str(prior) for name, prior in priors.items()},

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import io
 import json
+import os
+import secrets
+import tempfile
 from collections.abc import Mapping
-from importlib import metadata
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxperc.files.output import whole_file
 from jaxperc.files.sources import read_bytes
 from jaxperc.inference.result import FORMAT_VERSION, Fit
-from jaxperc.messages import InputError
+from jaxperc.messages import InputError, brief
+from jaxperc.version import __version__
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -56,12 +62,44 @@ def assemble_fit(groups: Mapping[str, xr.Dataset], records: Mapping[str, Any]) -
     attrs.update(
         {
             _VERSION: FORMAT_VERSION,
-            "jaxperc_version": metadata.version("jaxperc"),
+            "jaxperc_version": __version__,
             "inference_library": "numpyro",
         }
     )
     attrs[_CHECKSUM] = _checksum(tree)
     return Fit(tree)
+
+
+class UnsavedFit(InputError):
+    """A finished fit that could not be saved where asked. ``fit`` is the fit itself."""
+
+    fit: Fit
+
+
+def _save_draws(fit: Fit, path: Path) -> None:
+    with whole_file(path) as partial, partial.open("wb") as file:
+        np.savez(file, allow_pickle=False, **fit.draws)
+
+
+def _rescued(fit: Fit, name: str) -> str:
+    """Save the whole fit, or else its draws, in the first place that takes them."""
+    for suffix, save, what in ((".nc", Fit.save, "fit is"), (".npz", _save_draws, "draws are")):
+        for folder in (os.getcwd, tempfile.gettempdir, Path.home):
+            with contextlib.suppress(Exception):
+                save(fit, path := Path(folder(), name + suffix))
+                return f"The {what} kept in {path} instead."
+    return "No other folder could be written. In Python, this error's `fit` holds it."
+
+
+def save_or_rescue(fit: Fit, path: Any) -> None:
+    try:
+        fit.save(path)
+    except Exception as error:  # whatever it was, minutes of sampling are not thrown away
+        cause = error if isinstance(error, InputError) else f"Cannot write {path}: {brief(error)}."
+        name = f"{Path(path).stem[:100]}-rescued-{secrets.token_hex(3)}"
+        unsaved = UnsavedFit(f"{cause} {_rescued(fit, name)}")
+        unsaved.fit = fit
+        raise unsaved from error
 
 
 def load_fit(path: Any) -> Fit:

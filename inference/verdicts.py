@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpyro.diagnostics import effective_sample_size, gelman_rubin
+from scipy import special, stats
 
 from jaxperc.inference.observations import Observations
 from jaxperc.inference.priors import Prior
@@ -20,41 +21,48 @@ DIVERGENT = 0.005
 KEPT = 0.3
 
 
+_DIAGNOSTICS = ("r_hat", "ess_bulk", "ess_tail")
+
+
+def diagnose(draws: np.ndarray) -> dict[str, float]:
+    """Rank-normalised split R-hat and ESS (Vehtari et al. 2021) of draws shaped (chains, draws).
+
+    ArviZ has them too, but importing it takes seconds, writes to the home folder and may warn.
+    """
+
+    def scores(values: np.ndarray) -> np.ndarray:
+        ranks = stats.rankdata(values).reshape(values.shape)
+        return special.ndtri((ranks - 3 / 8) / (values.size + 1 / 4))  # Blom's offsets
+
+    def effective(values: np.ndarray) -> float:
+        most = values.size * np.log10(values.size)  # Stan's bound, for antithetic chains
+        found = float(effective_sample_size(values.astype(float)))
+        return most if found < 0 else np.minimum(found, most)
+
+    half = draws.shape[1] // 2
+    split = np.vstack([draws[:, :half], draws[:, -half:]])
+    bulk, folded = scores(split), scores(np.abs(split - np.median(split)))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return {
+            "r_hat": np.max([gelman_rubin(bulk), gelman_rubin(folded)]),
+            "ess_bulk": effective(bulk),
+            "ess_tail": np.min([effective(split <= x) for x in np.quantile(draws, [0.05, 0.95])]),
+        }
+
+
 def summarise(
     posterior: xr.Dataset, sampled: bool, centre: dict[str, Any] | None
 ) -> list[dict[str, Any]]:
     """The table of estimates. ``centre`` replaces the means where a method has its own estimate."""
-    found: dict[str, Any] = dict.fromkeys(("r_hat", "ess_bulk", "ess_tail"))
-    if sampled:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # ArviZ announces its own changes on import
-            import arviz as az
-
-            halves = posterior
-            if posterior.sizes["chain"] == 1:  # ArviZ wants two chains; a lone one is cut in two
-                half = posterior.sizes["draw"] // 2
-                parts = [
-                    posterior.isel(draw=slice(at, at + half)).drop_vars(["chain", "draw"])
-                    for at in (0, half)
-                ]
-                halves = xr.concat(parts, "chain")
-            found = {
-                "r_hat": az.rhat(halves),
-                "ess_bulk": az.ess(halves),
-                "ess_tail": az.ess(halves, method="tail", prob=(0.05, 0.95)),
-            }
     rows = []
     for name, variable in posterior.data_vars.items():
         for at in np.ndindex(variable.shape[2:]):
-            draws = variable.values[(..., *at)].ravel()
+            draws = variable.values[(..., *at)]
             label = f"{name}[{posterior['segment'].values[at[0]]}]" if at else str(name)
             low, high = np.quantile(draws, [0.05, 0.95])
             estimate = draws.mean() if centre is None else centre[str(name)][at]
             row = {"estimate": estimate, "sd": draws.std(), "low": low, "high": high}
-            row |= {
-                key: None if table is None else table[name].values[at]
-                for key, table in found.items()
-            }
+            row |= diagnose(draws) if sampled else dict.fromkeys(_DIAGNOSTICS)
             rows.append(
                 {
                     "parameter": label,

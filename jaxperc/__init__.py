@@ -8,6 +8,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from jaxperc.lazy import exports
+from jaxperc.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxperc.book.policy import read_risk
@@ -27,8 +28,6 @@ if TYPE_CHECKING:
         premium_gradient,
         size_moments,
     )
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Distribution",

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import logging
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 SHOWN = 20
 
@@ -31,8 +33,27 @@ class JaxpercWarning(UserWarning):
     """A result that needs care: infinite, short of its tolerance, or from a doubtful fit."""
 
 
+_HEARD: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("heard", default=None)
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, JaxpercWarning, stacklevel=3)
+    if (notes := _HEARD.get()) is None:
+        warnings.warn(message, JaxpercWarning, stacklevel=3)
+    elif message not in notes:
+        notes.append(message)
+        # With no registry, Python does not hold it back for having been said of another job.
+        warnings.warn_explicit(message, JaxpercWarning, "jaxperc", 0, "jaxperc")
+
+
+@contextlib.contextmanager
+def heard() -> Iterator[list[str]]:
+    """This job's own warnings. ``warnings.catch_warnings`` would take other threads' too."""
+    notes: list[str] = []
+    token = _HEARD.set(notes)
+    try:
+        yield notes
+    finally:
+        _HEARD.reset(token)
 
 
 def notice(message: str) -> None:
@@ -50,6 +71,11 @@ def listing(items: Iterable[object], most: int = 10, count: int | None = None) -
     count = len(items) if count is None else count
     text = ", ".join(str(item) for item in items[:most])
     return text if count <= most else f"{text} and {count - most:,} more"
+
+
+def brief(error: BaseException) -> str:
+    """An error in one line."""
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:200]}"
 
 
 def money(amount: float) -> str:

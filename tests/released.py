@@ -27,7 +27,9 @@ TREE = {"offspring_mean": 3, "offspring_var": 2, "radius": 3}
 
 def _parameters(function):
     def default(value):
-        return "callable" if callable(value) and value is not inspect.Parameter.empty else repr(value)
+        return (
+            "callable" if callable(value) and value is not inspect.Parameter.empty else repr(value)
+        )
 
     return [
         [one.name, one.kind.name, default(one.default)]

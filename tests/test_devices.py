@@ -111,7 +111,7 @@ def test_several_devices_equal_one(book):
     same_as_one_device(book)
 
 
-def hosts(*books):
+def hosts(*books, more=()):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -130,7 +130,8 @@ def hosts(*books):
     ]
     return [
         subprocess.Popen(
-            [*COMMAND, "price", book, *flags, "--process-id", str(at)], env=environment
+            [*COMMAND, "price", book, *flags, "--process-id", str(at), *more[: at * len(more)]],
+            env=environment,
         )
         for at, book in enumerate(books)
     ]
@@ -148,6 +149,17 @@ def ended(workers):
 def test_two_processes_equal_one(book):
     assert ended(hosts(book, book)) == [0, 0]
     same_as_one_device(book)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", ["book", "flag", "refusal"])
+def test_hosts_that_were_given_other_work_stop(book, fault, capfd):
+    other = book.with_name("other.parquet")
+    change = {"book": 0.31, "flag": 0.3, "refusal": 7.0}[fault]
+    pl.read_parquet(book).with_columns(q=change).write_parquet(other)
+    assert ended(hosts(book, other, more=["--loading=0.2"] * (fault == "flag"))) == [2, 2]
+    assert "Give every host the same" in capfd.readouterr().err
+    assert not book.with_name("out.parquet").exists()
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ import pytest
 import synthetic
 import xarray as xr
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import signal, stats
 
 from jaxperc import InputError
 from jaxperc.inference import fit, load_fit, observe
@@ -19,7 +19,7 @@ from jaxperc.inference.likelihood import likelihood
 from jaxperc.inference.modes import find_modes
 from jaxperc.inference.predictive import predictive_checks
 from jaxperc.inference.priors import read_priors
-from jaxperc.inference.verdicts import rival_modes
+from jaxperc.inference.verdicts import diagnose, rival_modes
 
 
 def verdicts(result):
@@ -145,6 +145,19 @@ def test_no_claims_and_sources_at_the_root(run):
     )
     assert run("fit", "policies.csv", "-o", "short.nc", *flags, "--draws", 10).code == 3
     assert np.array_equal(load_fit("short.nc").draws["p"][:10], result.draws["p"][:10])
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize(("memory", "apart"), [(0.0, 0.0), (0.9, 0.0), (0.5, 0.4)])
+def test_diagnostics_are_those_of_arviz(memory, apart):
+    import arviz as az
+
+    noise = np.random.default_rng(0).standard_t(3, (4, 1001))
+    draws = signal.lfilter([1], [1, -memory], noise) + apart * np.arange(4)[:, None]
+    found, data = diagnose(draws), xr.Dataset({"x": (("chain", "draw"), draws)})
+    assert_allclose(found["r_hat"], az.rhat(data)["x"], 1e-6)
+    wanted = [az.ess(data)["x"], az.ess(data, method="tail", prob=(0.05, 0.95))["x"]]
+    assert_allclose([found["ess_bulk"], found["ess_tail"]], wanted, 0.05)
 
 
 def test_rival_modes_are_found_and_said():

@@ -161,6 +161,21 @@ def test_frailty_segments_and_unlike_trees():
     assert_allclose(jax.jit(lambda at: log_likelihood(data, at))(at), wanted.sum(), atol=1e-6)
 
 
+def test_a_given_offspring_law_has_a_gradient_on_amounts_alone():
+    """From the root of one generation, the size is 1 plus a mixture of two binomials."""
+    data = one_each(
+        [1e3, 5e3],
+        settings={**STAR, "offspring_mean": 2, "offspring_var": 1, "offspring": "1:0.5 3:0.5"},
+    )
+
+    def wanted(p):
+        sizes = (stats.binom.pmf(range(4), 1, p) + stats.binom.pmf(range(4), 3, p)) / 2
+        return sum(np.log(0.7 * sizes @ COSTS.pdf(x)[:4]) - 0.7 for x in (1e3, 5e3))
+
+    value, slope = jax.jit(jax.value_and_grad(lambda p: log_likelihood(data, AT | {"p": p})))(0.4)
+    assert_allclose([value, slope], [wanted(0.4), (wanted(0.4001) - wanted(0.3999)) / 2e-4], 1e-5)
+
+
 def test_a_firms_own_network():
     pair = {"network": Network(["hub", "till"], [None, "hub"]), "cost_family": "gamma"}
     data = one_each([900, 2e3], settings=pair, devices=[None, 2], source_depth=[None, 1])

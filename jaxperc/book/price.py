@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from typing import Any, Unpack
 
@@ -21,6 +22,7 @@ from jaxperc.files.sources import is_path
 from jaxperc.messages import Progress, listing, silent, warn
 from jaxperc.model.arrays import html_table
 from jaxperc.model.domain import DIFFERENTIATED, TERMS
+from jaxperc.model.hosts import Agree, agreement
 from jaxperc.model.placement import Placement
 from jaxperc.model.refine import TOLERANCE, shortfall
 from jaxperc.pricing import portfolio
@@ -29,6 +31,7 @@ from jaxperc.pricing.closed_form import INFINITE
 from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.pricing.request import Draws, Request, request
 from jaxperc.pricing.rows import Rows
+from jaxperc.version import __version__
 
 _BASE = ("size_mean", "size_second_moment", "loss_mean", "loss_sd", "premium")
 _WARNINGS = {
@@ -219,16 +222,20 @@ def _absent(name: str, rows: Rows) -> np.ndarray:
 
 
 def _price_into(
-    add: Add, book: Book, wanted: Request, place: Placement, progress: Progress
+    add: Add, book: Book, wanted: Request, place: Placement, progress: Progress, agree: Agree
 ) -> Prices:
     pricer, kept = Pricer(book, wanted, place, progress), []
+    agree("their flags", lambda: repr((__version__, pricer.request, len(place.devices))))
+    agree("the fit or its draws", lambda: book.carried.digest() if book.carried else "")
     for policies in book.chunks():
+        agree("the book or how it is read", policies.digest)
         groups = list(split(policies, book.carried))
         frame = pricer.chunk(policies, groups)
         if wanted.tail is None:
             add(frame)
         else:
             kept.append((policies, groups, frame))
+    agree("the length of the book", lambda: "read")
     total = pricer.finish()
     if wanted.tail is None:
         return Prices(None, total)
@@ -277,20 +284,16 @@ def price(
     wanted = request(
         principle, loading, tail, precision, gradients=DIFFERENTIATED * gradients, interval=interval
     )
-    writes = output is not None and jax.process_index() == 0
-    if writes and is_path(output):
-        check_destination(output, TABLES, filter(is_path, (book, posterior)))
-    place = Placement(device)
-    needs_law = tail is not None or PRINCIPLES[wanted.principle].of_moments is None
-    source = Book(book, posterior, draws, needs_law, reading)
-    if output is None:
+    with agreement() as agree:
+        writes = output is not None and jax.process_index() == 0
+        if writes and is_path(output):
+            check_destination(output, TABLES, filter(is_path, (book, posterior)))
+        place = Placement(device)
+        needs_law = tail is not None or PRINCIPLES[wanted.principle].of_moments is None
+        source = Book(book, posterior, draws, needs_law, reading)
+        source.vet(output if writes else None, TABLES)
         frames: list[pl.DataFrame] = []
-        prices = _price_into(frames.append, source, wanted, place, progress)
-        return dataclasses.replace(prices, table=pl.concat(frames))
-    if not writes:
-        return _price_into(lambda frame: None, source, wanted, place, progress)
-    with table_sink(output) as add:
-        prices = _price_into(add, source, wanted, place, progress)
-        if is_path(output):
-            check_destination(output, TABLES, source.table.files)
-    return prices
+        kept = frames.append if output is None else lambda frame: None
+        with table_sink(output) if writes else contextlib.nullcontext(kept) as add:
+            prices = _price_into(add, source, wanted, place, progress, agree)
+    return dataclasses.replace(prices, table=pl.concat(frames)) if frames else prices

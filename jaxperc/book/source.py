@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextvars
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxperc.files.options import Reading, checked
+from jaxperc.files.output import check_destination, fits_in
 from jaxperc.files.policies import Policies
 from jaxperc.files.policy_table import PolicyTable
 from jaxperc.files.problems import quoted, settle
@@ -29,7 +31,7 @@ def _read_ahead(chunks: Iterator[Policies]) -> Iterator[Policies]:
     current = next(chunks, None)
     with ThreadPoolExecutor(1) as reader:
         while current is not None:
-            following = reader.submit(next, chunks, None)
+            following = reader.submit(contextvars.copy_context().run, lambda: next(chunks, None))
             yield current
             current = following.result()
 
@@ -49,9 +51,9 @@ class Book:
         check_columns(options, self.table.table)
         self.fit: Fit | None = load_fit(posterior) if is_path(posterior) else posterior
         self.carried = None
+        self.needs_law = needs_law or bool(self.table.names & set(TERMS))
         if self.fit is not None:
-            needs_law = needs_law or bool(self.table.names & set(TERMS))
-            self.carried = Carried(self.fit, draws or (GRID_DRAWS if needs_law else None))
+            self.carried = Carried(self.fit, draws or (GRID_DRAWS if self.needs_law else None))
             self.table.optional = self.carried.names
             self.table.files += [posterior] if is_path(posterior) else []
             if "cost_family" not in self.carried.held and "cost_family" not in self.table.names:
@@ -61,6 +63,14 @@ class Book:
         self.table.check_complete()
         self.height = self.table.table.height
         self._unseen: set[str] = set()
+
+    def vet(self, output: Any, suffixes: tuple[str, ...]) -> None:
+        """Refuse now whatever would otherwise end a run after its arithmetic."""
+        rows = self.height
+        if self.needs_law or "network" in self.table.names or not fits_in(output, rows):
+            rows = self.table.count_valid()
+        if is_path(output):
+            check_destination(output, suffixes, self.table.files, rows)
 
     def chunks(self) -> Iterator[Policies]:
         """Valid rows. After a problem it only looks for more, and then raises them all."""

@@ -19,6 +19,7 @@ from rich.progress import Progress as Bars
 from rich.table import Table
 from rich.text import Text
 
+from jaxperc.cli import cache
 from jaxperc.messages import JaxpercWarning, Progress, money
 
 if TYPE_CHECKING:
@@ -48,6 +49,7 @@ def messages() -> Iterator[None]:
     logger, handler, seen = logging.getLogger("jaxperc"), _Notices(), set()
 
     def show(message: Any, category: Any, *rest: Any, **more: Any) -> None:
+        cache.mend(str(message))
         if str(message) not in seen and "compilation cache" not in str(message):
             seen.add(str(message))
             say(f"Warning: {message}", "yellow")
@@ -59,6 +61,7 @@ def messages() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", JaxpercWarning)
+            warnings.filterwarnings("ignore", module="openpyxl")  # of parts that are not read
             warnings.showwarning = show
             yield
     finally:

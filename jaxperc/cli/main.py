@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from traceback import format_exc
 from typing import Annotated, Any
 
 import typer
@@ -16,13 +17,16 @@ from jaxperc.cli.options import (
     Loading,
     Posterior,
     Principle,
+    Traceback,
     pairs,
     reads_tables,
 )
-from jaxperc.messages import InputError, money
+from jaxperc.messages import InputError, brief, money
 
 BAD_INPUT = 2
 NOT_CONVERGED = 3
+SAVED_ELSEWHERE = 4
+OUR_FAULT = 70  # EX_SOFTWARE in sysexits.h
 _HOSTS = "Several hosts"
 
 app = typer.Typer(
@@ -53,10 +57,12 @@ def about(
     version: Annotated[
         bool, typer.Option("--version", callback=_version, help="Show the version.")
     ] = False,
+    traceback: Traceback = False,
 ) -> None:
     """Price cyber insurance from the way an attack spreads through a firm's network.
 
     Exit 0: done. Exit 2: bad input, nothing written. Exit 3: the fit is saved but did not converge.
+    Exit 4: the fit could not be saved where asked. Exit 70: a fault in jaxperc itself.
     """
 
 
@@ -316,6 +322,15 @@ def main() -> None:
             app(prog_name="jaxperc")
     except InputError as error:
         display.say(f"Error: {error}", "red")
-        sys.exit(BAD_INPUT)
+        sys.exit(SAVED_ELSEWHERE if hasattr(error, "fit") else BAD_INPUT)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # a panic in Polars is no Exception
+        shown = "--traceback" in sys.argv
+        if shown:
+            display.say(format_exc())
+        display.say(f"Error: jaxperc itself failed, with {brief(error)}", "red")
+        display.say(f"Please report it{'' if shown else ', with the output of --traceback'}.")
+        sys.exit(OUR_FAULT)

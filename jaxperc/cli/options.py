@@ -35,6 +35,9 @@ Draws = Annotated[
     ),
 ]
 Device = Annotated[str, typer.Option(help="auto, cpu, gpu, tpu, or one device such as gpu:1.")]
+Traceback = Annotated[
+    bool, typer.Option("--traceback", help="If jaxperc itself fails, show where.")
+]
 BookPath = Annotated[
     str,
     typer.Argument(
@@ -90,6 +93,7 @@ def reads_tables(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def wrapper(**given: Any) -> None:
+        del given["traceback"]  # `main` looks for it, outside the parser
         reading = {name: given.pop(name) for name in _READING}
         reading["set"], reading["columns"] = (
             pairs("--set", reading["set"]),
@@ -106,10 +110,10 @@ def reads_tables(command: Callable[..., None]) -> Callable[..., None]:
         inspect.Parameter(
             name,
             inspect.Parameter.KEYWORD_ONLY,
-            default=False if name == "skip_invalid" else None,
+            default=False if name in ("skip_invalid", "traceback") else None,
             annotation=kind,
         )
-        for name, kind in _READING.items()
+        for name, kind in {**_READING, "traceback": Traceback}.items()
     ]
     wrapper.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
     wrapper.__annotations__ = {p.name: p.annotation for p in [*own, *added]}

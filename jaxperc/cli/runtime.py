@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
+import atexit
 import os
-from pathlib import Path
+import re
 
+from jaxperc.cli import cache
 from jaxperc.messages import InputError
 
-_HEARTBEAT = 20
-
-
-def _cache_folder() -> str | None:
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxperc"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return None
-    return str(folder) if os.access(folder, os.W_OK) else None
+_HEARTBEAT_SECONDS = 20  # a lost host ends the run this soon
+_WORTH_CACHING_SECONDS = 0.1
+_LOOPBACK = re.compile(r"localhost|127(\.\d+){3}|\[::1\]")
+_HOSTS_REMEDY = "--coordinator HOST:PORT, --processes N and a --process-id from 0 to N - 1."
 
 
 def start(
@@ -27,29 +23,30 @@ def start(
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := _cache_folder()):
-        jax.config.update("jax_compilation_cache_dir", folder)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    if coordinator is None and processes is None and process_id is None:
-        return
-    if coordinator == "auto":
-        jax.distributed.initialize(heartbeat_timeout_seconds=_HEARTBEAT)
-        return
-    port = (coordinator or "").rpartition(":")[2]
-    if (
-        not port.isdecimal()
-        or processes is None
-        or process_id is None
-        or not 0 <= process_id < processes
-    ):
-        raise InputError(
-            "Several hosts need --coordinator HOST:PORT, --processes N and a --process-id "
-            "from 0 to N - 1."
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache.folder()):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_CACHING_SECONDS)
+        atexit.register(cache.prune, folder.parent)
+    if (coordinator, processes, process_id) != (None, None, None):
+        _join(coordinator or "", processes, process_id)
+
+
+def _join(coordinator: str, processes: int | None, process_id: int | None) -> None:
+    import jax
+
+    host, _, port = coordinator.rpartition(":")
+    stated = host and port.isdecimal() and processes is not None and process_id is not None
+    if not (stated or coordinator == "auto"):
+        raise InputError(f"Several hosts need {_HOSTS_REMEDY}")
+    # The name that others dial may be a service's or a router's, so JAX listens on every address.
+    local = _LOOPBACK.fullmatch(host) and "JAX_COORDINATOR_BIND_ADDRESS" not in os.environ
+    try:
+        jax.distributed.initialize(
+            coordinator if stated else None,
+            processes,
+            process_id,
+            heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
+            coordinator_bind_address=coordinator if local else None,
         )
-    jax.distributed.initialize(
-        coordinator,
-        processes,
-        process_id,
-        heartbeat_timeout_seconds=_HEARTBEAT,
-        coordinator_bind_address=coordinator,
-    )
+    except ValueError as error:
+        raise InputError(f"The hosts cannot be joined ({error}). Give {_HOSTS_REMEDY}") from None

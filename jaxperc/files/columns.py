@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -29,6 +30,14 @@ class Parsed(NamedTuple):
     remedy: str = ""
 
 
+def decoded(cell: object) -> str:
+    """Bytes are text, as older Parquet writers store it. Those that are not, as a UUID, are hex."""
+    try:
+        return cell.decode() if isinstance(cell, bytes) else str(cell)
+    except UnicodeDecodeError as error:
+        return error.object.hex()
+
+
 def as_text(column: pl.Series) -> pl.Series:
     """Cells as typed, less the space around them. A whole number never gains a decimal point."""
     if column.dtype.is_float():
@@ -39,10 +48,12 @@ def as_text(column: pl.Series) -> pl.Series:
             .otherwise(pl.first().fill_nan(None).cast(pl.String))
         )
         return column.to_frame().select(typed).to_series()
+    if column.dtype == pl.Binary:
+        with contextlib.suppress(pl.exceptions.PolarsError):
+            column = column.cast(pl.String)
     if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary, pl.Duration):
-        return pl.Series(
-            [None if cell is None else str(cell) for cell in column.to_list()], dtype=pl.String
-        )
+        cells = [None if cell is None else decoded(cell) for cell in column.to_list()]
+        column = pl.Series(column.name, cells, pl.String)
     if column.dtype != pl.String and (column.dtype.is_integer() or column.dtype.is_temporal()):
         return column.cast(pl.String)
     text = column.cast(pl.String).str.strip_chars()

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from jaxperc.files.cells import Cells
-from jaxperc.files.numbers import BLANKS, read_number
+from jaxperc.files.numbers import BLANKS, FAULTY, read_number
 from jaxperc.messages import InputError, notice
 
 _WORDS = (
@@ -34,6 +34,8 @@ def _readings(cell: object) -> list[float]:
 
 def _is_sum(column: pl.Series, cell: object) -> bool:
     """Whether a cell is the sum of the cells above it, under either decimal mark."""
+    if str(cell).startswith(FAULTY):
+        return "SUM" in str(cell).upper() or "SUBTOTAL" in str(cell).upper()
     if column.dtype.is_numeric():
         sums = [float(column.cast(pl.Float64).fill_nan(None).sum())] * 2
     else:

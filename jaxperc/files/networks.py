@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import codecs
-import io
 import os
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -18,7 +15,6 @@ from jaxperc.files.options import Reading, checked
 from jaxperc.files.problems import quoted, settle
 from jaxperc.files.sources import is_path, read_bytes
 from jaxperc.files.table import Table, check_columns
-from jaxperc.files.text import to_utf8
 from jaxperc.messages import InputError, listing, notice
 from jaxperc.model.network import DEVICE_RANGES, VALUES, Network, topology
 
@@ -36,8 +32,10 @@ def read_network(source: Any, root: Any = None, **reading: Unpack[Reading]) -> N
     name = os.fspath(source) if is_path(source) else "the network"
     if isinstance(source, Network):
         return _located(name, _rerooted, source, root)
-    if is_path(source) and _is_markup(Path(source)):
-        return _located(name, _from_graph, _read_graphml(name), root, name)
+    if is_path(source) and not os.path.isdir(source) and _is_markup(Path(source)):
+        from jaxperc.files.graphml import read_graphml
+
+        return _located(name, _from_graph, read_graphml(name), root, name)
     if hasattr(source, "is_multigraph"):
         return _located(name, _from_graph, source, root, name)
     table = Table(source, name, DEVICES, {**options, "skip_invalid": False})
@@ -179,29 +177,8 @@ def _rerooted(network: Network, root: Any) -> Network:
     return Network(network.device, parents, **values)
 
 
-def _read_graphml(path: str) -> nx.Graph:
-    import networkx as nx
-
-    data = read_bytes(path)
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        # An editor that saves as UTF-16 leaves the old encoding in the declaration.
-        data = re.sub(rb"^<\?xml[^>]*>", b"", to_utf8(path, data, None))
-    if b"<!ENTITY" in data.replace(b"\0", b""):
-        raise InputError(
-            f"{path} declares XML entities, which GraphML does not need. Export it again."
-        )
-    try:
-        graphs = list(nx.GraphMLReader(force_multigraph=True)(path=io.BytesIO(data)))
-        graph = graphs[0] if graphs else nx.read_graphml(io.BytesIO(data), force_multigraph=True)
-    except Exception as error:  # the XML parser and NetworkX each have errors of their own
-        raise InputError(f"{path} is not readable GraphML ({error}). Export it again.") from None
-    if len(graphs) > 1:
-        raise InputError(f"{path} holds {len(graphs)} graphs. Keep the firm's own.")
-    return graph
-
-
 def _number(data: dict[str, Any], defaults: dict[str, Any], name: str, owner: str) -> float:
-    value = data.get(name, defaults.get(name))
+    value = defaults.get(name) if data.get(name) in (None, "") else data[name]
     try:
         return np.nan if value is None or value == "" else float(value)
     except (TypeError, ValueError):
@@ -255,34 +232,26 @@ def _from_graph(graph: nx.Graph, root: Any, source: str) -> Network:
     parent = {child: above for above, child in nx.bfs_edges(simple, top)}
 
     def link(node: Any, name: str) -> float:
-        own = _number(graph.nodes[node], {}, name, names[node])
+        # The edge's own value comes first, then the device's, then the defaults in that order.
+        fallback = _number(graph.nodes[node], defaults | edge_defaults, name, names[node])
         if node not in parent:
             return np.nan
         sides = []
         for ends in [(parent[node], node), (node, parent[node])][: 1 + graph.is_directed()]:
             if (data := graph.get_edge_data(*ends)) is not None:
                 parallel = data.values() if graph.is_multigraph() else [data]
-                sides.append(
-                    _either(
-                        [
-                            _number(
-                                edge,
-                                graph.graph.get("edge_default", {}),
-                                name,
-                                f"the link to {names[node]}",
-                            )
-                            for edge in parallel
-                        ]
-                    )
-                )
+                given = [_number(edge, {}, name, f"the link to {names[node]}") for edge in parallel]
+                if name in edge_defaults and np.isnan(_number(graph.nodes[node], {}, name, "")):
+                    given = [fallback if np.isnan(chance) else chance for chance in given]
+                sides.append(_either(given))
         if np.abs(sides[0] - sides[-1]) > 0:
             raise InputError(
                 f"The two directions of the link to {names[node]} disagree on {name}. Give "
                 "one edge with p (down) and q (up)."
             )
-        return float(np.fmax.reduce(sides)) if not np.isnan(sides).all() else own
+        return float(np.fmax.reduce(sides)) if not np.isnan(sides).all() else fallback
 
-    defaults = graph.graph.get("node_default", {})
+    defaults, edge_defaults = (graph.graph.get(f"{kind}_default", {}) for kind in ("node", "edge"))
     values: dict[str, Any] = {name: [link(node, name) for node in graph] for name in "pq"}
     values |= {
         name: [_number(graph.nodes[node], defaults, name, names[node]) for node in graph]

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 NATIVE = "\ue000"
 """Marks a number that was stored as one, and so says nothing of the file's decimal mark."""
+FAULTY = "\ue001"
+"""Marks a workbook's cell that has no usable value. The reason follows it."""
 
 BLANKS = frozenset(["", "-", "--", "–", "—", "n/a", "na", "n.a.", "#n/a", "null", "none", "nan"])
 ENDLESS = frozenset(["unlimited", "no limit", "inf", "+inf", "infinite", "infinity", "∞"])

@@ -16,6 +16,7 @@ from jaxperc.messages import InputError, notice
 
 PARQUET = (".parquet", ".pq")
 TABLES = (".csv", ".tsv", ".xlsx", *PARQUET)
+SHEET_ROWS = 2**20
 # What a spreadsheet would run as a formula; a plain signed number is not one.
 _FORMULA = r"^[=@\t\r]|^[+-].*[^0-9.,]"
 
@@ -24,14 +25,27 @@ def _partial(path: Path) -> Path:
     return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.partial")
 
 
-def check_destination(path: Any, suffixes: tuple[str, ...], inputs: Iterable[Any] = ()) -> None:
+def fits_in(path: Any, rows: int) -> bool:
+    """Whether a table is short enough for its destination. A sheet needs a row for the header."""
+    return rows < SHEET_ROWS or not str(path).lower().endswith(".xlsx")
+
+
+def check_destination(
+    path: Any, suffixes: tuple[str, ...], inputs: Iterable[Any] = (), rows: int = 0
+) -> None:
     """Find out now, not after the work, whether ``path`` can be written."""
     target = Path(os.path.realpath(path))
     if Path(path).suffix.lower() not in suffixes:
         raise InputError(
             f"Cannot tell a format from the name {path}: end it in {' or '.join(suffixes)}."
         )
+    if not fits_in(path, rows):
+        raise InputError(
+            f"{path}: a sheet holds {SHEET_ROWS - 1:,} rows, not {rows:,}. Write .csv or .parquet."
+        )
     for source in inputs:
+        if os.path.isdir(source) and target.is_relative_to(os.path.realpath(source)):
+            raise InputError(f"{path} would become a part of the input {source}. Write elsewhere.")
         if target.exists() and os.path.exists(source) and target.samefile(source):
             raise InputError(
                 f"{path} is an input, and would be overwritten. Choose another output name."

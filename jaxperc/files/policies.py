@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 import polars as pl
 
@@ -44,6 +46,16 @@ class Policies:
 
     def codes(self, name: str) -> np.ndarray:
         return np.broadcast_to(self.coded[name].codes, len(self))
+
+    def digest(self) -> str:
+        """Equal only for equal rows, however their files were written."""
+        digest = hashlib.sha256(pl.DataFrame(self.keys).write_csv().encode())
+        values = {**self.numbers, **{f"{k} of": [c.codes, c.items] for k, c in self.coded.items()}}
+        for path, leaf in jax.tree.leaves_with_path(values):
+            digest.update(jax.tree_util.keystr(path).encode() + np.asarray(leaf).tobytes())
+        networks = [net.parent for net in self.coded["network"].items if net is not None]
+        digest.update(repr(networks).encode())
+        return digest.hexdigest()
 
     def take(self, index: Any) -> Policies:
         def part(values: Any) -> Any:

@@ -16,7 +16,7 @@ from jaxperc.files.networks import read_network
 from jaxperc.files.options import Reading
 from jaxperc.files.policies import Coded, Policies
 from jaxperc.files.policy_values import SHAPE, read_values
-from jaxperc.files.problems import quoted
+from jaxperc.files.problems import Problems, quoted, settle
 from jaxperc.files.sources import is_path
 from jaxperc.files.table import Chunk, Table, set_values
 from jaxperc.messages import InputError, listing
@@ -69,6 +69,7 @@ class PolicyTable:
         self.files: list[Any] = [source] if is_path(source) else []
         self.names = table.present.keys() | self.given.keys()
         self._networks: dict[Any, Any] = {}
+        self._only: Policies | None = None
         self._check_given()
 
     def _check_given(self) -> None:
@@ -116,8 +117,24 @@ class PolicyTable:
                 f"{self.table.source} has headers but no policies. Add a row for each."
             )
 
+    def count_valid(self) -> int:
+        """Read every row ahead of the work, and raise all that is wrong with them."""
+        parts = self.chunks()
+        first = next(parts)
+        count, problems = len(first) + sum(map(len, parts)), self.table.problems
+        if problems.fatal:
+            settle(problems)
+        if count == len(first):
+            self._only = first
+        else:  # too long to keep, so it is read again and its problems are found again
+            self.table.problems = Problems(problems.source, problems.headers, problems.skip)
+        return count
+
     def chunks(self, whole: bool = False) -> Iterator[Policies]:
         """The valid rows. Problems gather in ``table.problems``, for the caller to settle."""
+        if self._only is not None:
+            yield self._only
+            return
         self.check_complete()
         repeats, seen = repeated_keys(self.table), 0
         for chunk in self.table.chunks(whole):

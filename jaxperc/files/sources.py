@@ -5,14 +5,15 @@ from __future__ import annotations
 import io
 import os
 import sys
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 import polars as pl
 
 from jaxperc.files.cells import Cells
+from jaxperc.files.columns import decoded
 from jaxperc.files.headers import Schema
 from jaxperc.files.numbers import NATIVE
 from jaxperc.files.options import Reading
@@ -26,6 +27,12 @@ _FOREIGN = {
     b"\x89HDF": "a NetCDF file, such as a fit",
     b"<": "HTML or XML",
 }
+_UNREADABLE_FOLDERS = {
+    "_temporary": "still being written, or its job failed",
+    "_delta_log": "a Delta table, whose parts may include deleted rows",
+    ".hoodie": "a Hudi table, whose parts may include deleted rows",
+}
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 def is_path(source: Any) -> bool:
@@ -60,7 +67,7 @@ def _series(values: Any) -> pl.Series:
 
     def text(value: Any) -> str:
         native = isinstance(value, int | float | np.number) and not isinstance(value, bool)
-        return f"{NATIVE}{value}" if native else str(value)
+        return f"{NATIVE}{value}" if native else decoded(value)
 
     return pl.Series(
         [None if gap else text(v) for v, gap in zip(array, blank, strict=True)], dtype=pl.String
@@ -69,10 +76,11 @@ def _series(values: Any) -> pl.Series:
 
 def _from_frame(label: str, frame: Any) -> Cells:
     if isinstance(frame, pl.DataFrame | pl.LazyFrame):
-        return _typed(label, frame.lazy())
+        # A query is evaluated once: a second pass may give other rows, or another order.
+        return _typed(label, frame.lazy().collect().lazy())
     if hasattr(frame, "reset_index") and any(frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
-    if not (isinstance(frame, Mapping) or hasattr(frame, "columns")):
+    if not hasattr(frame, "items"):
         raise InputError(
             f"{label} is a {type(frame).__name__}: give a path, or a pandas or Polars frame."
         )
@@ -86,28 +94,48 @@ def _from_frame(label: str, frame: Any) -> Cells:
     )
 
 
+def _scan_parts(folder: Path) -> pl.LazyFrame:
+    """A folder as Spark or Hive writes it. A subfolder ``name=value`` gives its rows a column."""
+    for mark, fault in _UNREADABLE_FOLDERS.items():
+        if (folder / mark).exists():
+            raise InputError(f"{folder} is {fault}. Export the table again, as plain Parquet.")
+    inside = sorted(path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
+    parts = [path for path in inside if not any(name[0] in "._" for name in path.parts)]
+    foreign = [path for path in parts if read_bytes(folder / path, 4) != b"PAR1"]
+    if foreign or not parts:
+        found = f"{foreign[0]} is not Parquet" if foreign else "it has none"
+        raise InputError(f"{folder} is read as Parquet parts, but {found}. Name one file instead.")
+
+    def scan(part: Path) -> pl.LazyFrame:
+        frame = pl.scan_parquet((folder / part).resolve(), glob=False, hive_partitioning=False)
+        pairs = [name.split("=", 1) for name in part.parts[:-1] if "=" in name]
+        # As text, since Polars would make 7 of 007.
+        return frame.with_columns(
+            pl.lit(None if value == _HIVE_NULL else unquote(value), pl.String).alias(unquote(name))
+            for name, value in pairs
+        )
+
+    return pl.concat(map(scan, parts), how="diagonal_relaxed", parallel=False)
+
+
 def open_cells(source: Any, label: str, schema: Schema, reading: Reading) -> Cells:
     """``label`` names a frame in messages. The path ``-`` is standard input."""
     if not is_path(source):
         return _from_frame(label, source)
-    name, scan = os.fspath(source), False
-    if name == "-":
-        name, data = "standard input", sys.stdin.buffer.read()
-    else:
-        scan = Path(name).is_file() and read_bytes(name, 4) == b"PAR1"
-        data = b"PAR1" if scan else read_bytes(name)
-    if data.startswith(b"PAR1"):
-        try:
-            frame = (
-                pl.scan_parquet(Path(name).resolve(), glob=False)
-                if scan
-                else pl.read_parquet(io.BytesIO(data)).lazy()
-            )
-            return _typed(name, frame)
-        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-            raise InputError(
-                f"{name} is a damaged Parquet file ({error}). Export it again."
-            ) from None
+    name, path = os.fspath(source), Path(source)
+    try:
+        if name == "-":
+            name, data = "standard input", sys.stdin.buffer.read()
+        elif path.is_dir():
+            return _typed(name, _scan_parts(path))
+        elif path.is_file() and read_bytes(name, 4) == b"PAR1":
+            return _typed(name, pl.scan_parquet(path.resolve(), glob=False))
+        else:
+            data = read_bytes(name)
+        if data.startswith(b"PAR1"):
+            return _typed(name, pl.read_parquet(io.BytesIO(data)).lazy())
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+        raise InputError(f"{name} is a damaged Parquet file ({error}). Export it again.") from None
     if data.startswith(b"PK\x03\x04"):
         from jaxperc.files.workbook import read_workbook
 

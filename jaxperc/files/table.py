@@ -13,7 +13,7 @@ from jaxperc.files.cells import MAX_CELL
 from jaxperc.files.columns import Parsed, as_key, as_text, read_dates, read_flags, read_numbers
 from jaxperc.files.footer import LABEL, body_height
 from jaxperc.files.headers import CLAIMS, DEVICES, POLICIES, Schema, fold, match_headers
-from jaxperc.files.numbers import BLANKS, read_number
+from jaxperc.files.numbers import BLANKS, FAULTY, read_number
 from jaxperc.files.options import Reading
 from jaxperc.files.problems import Problems, quoted
 from jaxperc.files.sources import open_cells
@@ -101,7 +101,7 @@ class Table:
     def _guarded(self, read: Callable[[], Any]) -> Any:
         try:
             return read()
-        except (pl.exceptions.ComputeError, pl.exceptions.PanicException, OSError) as error:
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
             raise InputError(f"{self.source} is damaged ({error}). Export it again.") from None
 
     def raw(
@@ -123,7 +123,8 @@ class Table:
         """Typed columns stream. Text is read at once, since any row may settle how all are read."""
         types = self.cells.frame.collect_schema()
         whole |= any(
-            types[place] == pl.String and self.schema[name] in ("number", "date")
+            not (types[place].is_numeric() or types[place].is_temporal() or types[place] == pl.Null)
+            and self.schema[name] in ("number", "date")
             for name, place in self.places.items()
         )
         for frame, rows in self.raw(list(self.places), whole):
@@ -146,6 +147,9 @@ class Table:
         broken = self.cells.broken
         if broken:
             chunk.reject(np.isin(rows, list(broken)), None, lambda at: broken[rows[at]])
+        for column in frame if self.cells.rows is not None else ():
+            faulty = column.str.starts_with(FAULTY).fill_null(False).to_numpy()
+            chunk.reject(faulty, column.name, lambda at: column[at][1:])
         numbers = of_kind("number")
         if "source_depth" in (laws := of_kind("law")):
             depth = laws["source_depth"]

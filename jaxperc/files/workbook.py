@@ -8,7 +8,6 @@ import io
 import itertools
 import math
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,17 +17,25 @@ import openpyxl
 import polars as pl
 from openpyxl.cell import WriteOnlyCell
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+from openpyxl.utils import range_boundaries
 
 from jaxperc.files.cells import HEADER_ROWS, Cells, from_rows
 from jaxperc.files.headers import Schema, recognised
-from jaxperc.files.numbers import CURRENCY, NATIVE
+from jaxperc.files.numbers import CURRENCY, FAULTY, NATIVE
 from jaxperc.files.options import Reading
+from jaxperc.files.output import SHEET_ROWS
 from jaxperc.messages import InputError, listing, notice, warn
 
 MAX_UNPACKED = 2**30
-MAX_ROWS = 2**20
-_UNCOMPUTED = re.compile(rb"(?:</f>|<f [^<>]*/>)\s*(?:</c>|<v\s*/>|<v></v>)")
-_HIDDEN = re.compile(rb'<row [^<>]*hidden="(?:1|true)"')
+# A sheet's XML is searched for what openpyxl's streaming reader leaves out. Tags may be prefixed.
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
+_ARRAY = re.compile(rb'<(?:\w+:)?f (?=[^<>]*t="array")[^<>]*\bref="([A-Z]+\d+:[A-Z]+\d+)"')
+_MERGED = re.compile(rb'<(?:\w+:)?mergeCell [^<>]*ref="([A-Z]+\d+:[A-Z]+\d+)"')
+_HIDDEN = re.compile(rb'<(?:\w+:)?row [^<>]*hidden="(?:1|true)"')
+_STALE = re.compile(rb'fullCalcOnLoad="(?:1|true)"|calc(?:OnSave|Completed)="(?:0|false)"')
+_RECALCULATE = "has no computed result: recalculate it in a spreadsheet and save, or paste values"
+
+Record = list[str | None]
 
 
 @functools.lru_cache(256)
@@ -40,8 +47,10 @@ def _unit(number_format: str) -> str:
 
 def _text(cell: Any) -> str | None:
     value = cell.value
+    if cell.data_type == "e" and value is not None:
+        return f"{FAULTY}it holds the error {value}: mend the cell"
     if value is None or isinstance(value, str):
-        return "#N/A!" if cell.data_type == "e" and value == "#N/A" else value
+        return value
     if isinstance(value, dt.datetime):
         return value.date().isoformat()
     if isinstance(value, bool) or not isinstance(value, int | float):
@@ -54,7 +63,9 @@ def _text(cell: Any) -> str | None:
 
 def _rows(sheet: Any) -> Iterator[list[str | None]]:
     sheet.reset_dimensions()  # some programs write a wrong size, which would cut the table short
-    return ([_text(cell) for cell in row] for row in itertools.islice(sheet.iter_rows(), MAX_ROWS))
+    return (
+        [_text(cell) for cell in row] for row in itertools.islice(sheet.iter_rows(), SHEET_ROWS)
+    )
 
 
 def _choose(source: str, book: Any, schema: Schema, reading: Reading, flag: str) -> Any:
@@ -90,11 +101,51 @@ def _choose(source: str, book: Any, schema: Schema, reading: Reading, flag: str)
     return tables[0]
 
 
+def _spans(
+    records: list[Record], ranges: list[bytes]
+) -> Iterator[tuple[str | None, Record, slice]]:
+    """For each row of each range: the range's first cell, the row, and its places in the range."""
+    for reference in ranges:
+        left, top, right, bottom = range_boundaries(reference.decode())
+        for record in records[top - 1 : bottom]:
+            yield (records[top - 1][left - 1 : left] or [None])[0], record, slice(left - 1, right)
+
+
+def _fill(record: Record, places: slice, value: str) -> None:
+    record += [None] * (places.stop - len(record))
+    record[places] = [value] * (places.stop - places.start)
+
+
+def _mark_uncomputed(records: list[Record], sheet: Any, formulas: Any, stale: bool) -> None:
+    """A program stores no result for a formula, or stores 0 and asks for a recalculation."""
+    formulas.reset_dimensions()
+    for record, stored, written in zip(
+        records, sheet.iter_rows(), formulas.iter_rows(), strict=False
+    ):
+        for at, (result, cell) in enumerate(zip(stored, written, strict=True)):
+            absent = result.value is None and result.data_type != "str"
+            zero = re.match(rf"{NATIVE}0+( |$)|00:00:00$", record[at] or "00:00:00")
+            if cell.data_type == "f" and (absent or (stale and zero)):
+                formula = getattr(cell.value, "text", cell.value)
+                record[at] = f"{FAULTY}the formula {str(formula)[:60]} {_RECALCULATE}"
+
+
+def _spread(records: list[Record], xml: bytes) -> None:
+    """A merged cell applies to all that it covers, as does the fault of an array formula."""
+    for first, record, places in _spans(records, _ARRAY.findall(xml)):
+        if first and first.startswith(FAULTY):
+            _fill(record, places, first)
+    # A row with nothing of its own is only a taller row. Text that runs across is a heading.
+    for first, record, places in _spans(records, _MERGED.findall(xml)):
+        if first and any(record):
+            across = first.startswith((NATIVE, FAULTY))
+            _fill(record, places if across else slice(places.start, places.start + 1), first)
+
+
 def read_workbook(source: str, data: bytes, schema: Schema, reading: Reading) -> Cells:
     flag = "--claims-sheet" if "paid" in schema else "--sheet"
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if sum(item.file_size for item in archive.infolist()) > MAX_UNPACKED:
                 raise InputError(
                     f"{source} unpacks to more than {MAX_UNPACKED >> 30} GiB. Save it as CSV "
@@ -103,15 +154,12 @@ def read_workbook(source: str, data: bytes, schema: Schema, reading: Reading) ->
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             sheet = _choose(source, book, schema, reading, flag)
             records, xml = list(_rows(sheet)), archive.read(sheet._worksheet_path)
-            if _UNCOMPUTED.search(xml):
-                # A formula with no stored result must not pass for a blank.
+            if _FORMULA.search(xml):
+                parts = [name for name in archive.namelist() if name.endswith("workbook.xml")]
+                stale = any(_STALE.search(archive.read(name)) for name in parts)
                 formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True)[sheet.title]
-                kinds = ([cell.data_type for cell in row] for row in sheet.iter_rows())
-                for record, written, kind in zip(records, _rows(formulas), kinds, strict=False):
-                    record[:] = [
-                        old if old is not None or was == "str" else new
-                        for old, new, was in zip(record, written, kind, strict=True)
-                    ]
+                _mark_uncomputed(records, sheet, formulas, stale)
+            _spread(records, xml)
     except InputError:
         raise
     except Exception as error:  # a damaged workbook fails in many ways inside its readers
@@ -126,10 +174,6 @@ def read_workbook(source: str, data: bytes, schema: Schema, reading: Reading) ->
 
 
 def write_workbook(frame: pl.DataFrame, path: Path) -> None:
-    if frame.height >= MAX_ROWS:
-        raise InputError(
-            f"A sheet holds {MAX_ROWS - 1:,} rows, not {frame.height:,}: write .csv or .parquet."
-        )
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("jaxperc")
 

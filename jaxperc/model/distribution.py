@@ -18,6 +18,7 @@ from jaxperc.model.domain import TERMS
 from jaxperc.model.inversion import Grid
 from jaxperc.model.moments import predictive
 from jaxperc.model.network import altered, filled
+from jaxperc.model.placement import float64
 from jaxperc.model.plan import Plan, full_plan
 from jaxperc.model.refine import Figures, evaluate
 from jaxperc.model.risk import Risk, assemble
@@ -154,7 +155,7 @@ class Distribution:
             kind = series_kind(
                 risk.offspring, float(risk.offspring_mean), float(risk.offspring_var)
             )
-        with jax.enable_x64(True), jax.core.eval_context():
+        with float64(), jax.core.eval_context():
             wide = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), risk)
             length = series_length(int(sizes.max()))
             chances = np.asarray(_exact_sizes(wide, kind, full_plan(risk), length))

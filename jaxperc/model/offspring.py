@@ -45,7 +45,7 @@ def match(offspring_mean: Any, offspring_var: Any) -> Matched:
 
 def sibling_gap(risk: Risk, plan: Plan) -> Callable[[Any], Any]:
     """For one policy: x -> 1 - E (1 - x)^(children - 1)."""
-    if plan.poisson:
+    if plan.poisson and not plan.reshaped:
         return lambda x: decay((risk.offspring_mean - 1) * x)
     inside = 1 - 2.0**-50  # keeps log(1 - x) finite where a sure child is surely reached
 
@@ -57,23 +57,17 @@ def sibling_gap(risk: Risk, plan: Plan) -> Callable[[Any], Any]:
     if risk.offspring is None:
         return lambda x: matched(law, x)
 
-    @jax.custom_jvp
-    def shift(law: Matched, x: Any) -> Any:
-        """Zero, with the matched law's slopes: they define a given law's μ and σ² gradients."""
-        return jax.tree.map(jnp.zeros_like, x)
-
-    shift.defjvp(
-        lambda at, d: (
-            shift(*at),
-            jax.jvp(lambda law: matched(law, at[1]), at[:1], d[:1])[1],
-        )
-    )
-
     children, chances = risk.offspring
 
     def given(x: Any) -> Any:
         logs = log1p_over(-1.0, inside * x)
         gaps = decay(jax.tree.map(lambda part: jnp.tensordot(children - 1, part, 0), logs))
-        return jax.tree.map(lambda part: (last(chances) * part).sum(0), gaps) + shift(law, x)
+        gap = jax.tree.map(lambda part: (last(chances) * part).sum(0), gaps)
+        if not plan.reshaped:
+            return gap
+        # Adds 0, with the matched law's slopes: they define a given law's μ and σ² gradients.
+        # A custom rule that returns a constant would not survive vmap inside scan.
+        moved = matched(law, jax.lax.stop_gradient(x))
+        return gap + (moved - jax.lax.stop_gradient(moved))
 
     return given

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import functools
 import itertools
 import os
@@ -15,7 +16,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxperc.messages import InputError
+from jaxperc.messages import InputError, notice
 from jaxperc.model.risk import Risk, assemble
 
 _MANY_LOOPS: set[Callable[..., Any]] = set()
@@ -43,6 +44,32 @@ def find_devices(device: str | Sequence[Any] | None) -> list[Any]:
     if number and int(number) >= len(found):
         raise InputError(f"There is no device {device}: this machine has {len(found)}, from 0.")
     return [found[int(number)]] if number else found
+
+
+def has_float64(device: jax.Device) -> bool:
+    """A TPU has no float64 or complex128 of its own."""
+    return device.platform != "tpu"
+
+
+def default_device() -> jax.Device:
+    chosen = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def _cpu_instead() -> jax.Device:
+    notice("A TPU has no float64, so the work that needs it runs on the CPU.")
+    return jax.local_devices(backend="cpu")[0]
+
+
+@contextlib.contextmanager
+def float64(device: jax.Device | None = None) -> Iterator[None]:
+    """Work in float64 in this thread: on ``device`` or the default one, or else on the CPU."""
+    device = device or default_device()
+    with (
+        jax.enable_x64(True),
+        jax.default_device(device if has_float64(device) else _cpu_instead()),
+    ):
+        yield
 
 
 def many_loops(kernel: Callable[..., Any]) -> Callable[..., Any]:
@@ -90,6 +117,11 @@ class Placement:
     def __init__(self, device: str | Sequence[Any] | None = None) -> None:
         self.devices = find_devices(device)
         self.threaded = len(self.devices) == 1 and self.devices[0].platform == "cpu"
+
+    @functools.cached_property
+    def wide(self) -> Placement:
+        """Where float64 work goes."""
+        return self if has_float64(self.devices[0]) else Placement([_cpu_instead()])
 
     def run(
         self, function: Callable[..., Any], static: tuple[Any, ...], rows: Risk, *rest: Any

@@ -26,7 +26,8 @@ class Plan(NamedTuple):
     finite: bool = False  # no moment can overflow
     fixed: bool | None = None  # every cost is fixed, or none is
     narrow: bool = True  # some cost may vary little about its mean
-    poisson: bool = False  # children - 1 is Poisson, and no gradient of its variance is wanted
+    poisson: bool = False  # children - 1 is Poisson
+    reshaped: bool = True  # a gradient by the offspring's mean or variance may be wanted
 
 
 def _shared(values: Any) -> int | None:
@@ -90,7 +91,7 @@ def full_plan(risk: Risk) -> Plan:
         if not is_traced(risk.cost_mean):
             narrow = is_narrow(np.asarray(risk.cost_mean), np.asarray(risk.cost_sd))
             plan = plan._replace(narrow=bool(narrow.any()))
-    if risk.offspring is None and not is_traced((risk.offspring_mean, risk.offspring_var)):
+    if not is_traced((risk.offspring_mean, risk.offspring_var)):
         poisson = np.asarray(risk.offspring_mean) - 1 == np.asarray(risk.offspring_var)
-        plan = plan._replace(poisson=bool(poisson.all()))
+        plan = plan._replace(poisson=risk.offspring is None and bool(poisson.all()), reshaped=False)
     return plan

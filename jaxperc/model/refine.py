@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxperc.messages import listing, warn
+from jaxperc.messages import InputError, listing, warn
 from jaxperc.model.arrays import float_type, is_traced, power_of_two
 from jaxperc.model.attack import HUGE
 from jaxperc.model.cost import is_narrow
 from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS
 from jaxperc.model.inversion import FINEST, Grid, grid
-from jaxperc.model.placement import Placement, many_loops
+from jaxperc.model.placement import Placement, default_device, has_float64, many_loops
 from jaxperc.model.plan import Plan, full_plan
 from jaxperc.model.precision import in_float64
 from jaxperc.model.risk import Risk, has, map_fields, row_axes, spread, validity
@@ -124,7 +124,7 @@ def refine(
     advance: Callable[[int], None] = lambda count: None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Figures and errors for host arrays shaped (rows, draws). Each row is refined as needed."""
-    count, place = len(rows.rate), place or Placement()
+    count, place = len(rows.rate), (place or Placement()).wide
     values, errors = np.empty((count, 0)), np.full(count, np.inf)
     with jax.enable_x64(True):
         for index, plan in groups(rows, adjust):
@@ -179,6 +179,11 @@ def evaluate(
     rows = spread(risk, shape, (count, 1), xp)
     inputs = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, shape).reshape(count), inputs)
     if traced:
+        if not has_float64(default_device()):
+            raise InputError(
+                "Terms and tails need float64, which a TPU lacks. Transform them under "
+                'jax.default_device("cpu"), or call them with concrete values.'
+            )
         values = _traced(task, adjust(full_plan(risk)), rows, inputs)
     else:
         rows, inputs = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), (rows, inputs))

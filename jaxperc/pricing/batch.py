@@ -6,12 +6,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxperc.model.domain import DEDUCTIBLES
 from jaxperc.model.moments import LossMoments
-from jaxperc.model.placement import Placement
+from jaxperc.model.placement import Placement, float64
 from jaxperc.model.refine import refine
 from jaxperc.model.risk import Risk, assemble, field, spread
 from jaxperc.pricing.ground_up import moment_batches
@@ -61,8 +60,10 @@ def price_rows(
                 columns[name] = np.empty(len(rows))
             columns[name][index] = values
 
-    with jax.enable_x64(True):
-        for span, found, each in moment_batches(rows, request, place):
+    with float64():
+        for span, found, each in moment_batches(
+            rows, request, place if request.precision == "float32" else place.wide
+        ):
             store(span, found)
             if exact:
                 observe(each)

@@ -15,6 +15,7 @@ from jaxperc.messages import InputError, listing, money, notice, warn
 from jaxperc.model.arrays import html_table
 from jaxperc.model.moments import compound, shared
 from jaxperc.model.network import altered, topology
+from jaxperc.model.placement import float64
 from jaxperc.model.risk import Risk, assemble
 from jaxperc.pricing.devices import moment_slopes, own_network
 from jaxperc.pricing.premium import premium
@@ -141,7 +142,7 @@ def harden(
         raise InputError("Harden one policy at a time: every field must be a scalar.")
     if not 0 <= budget < np.inf:
         raise InputError(f"The budget is {budget}: give a finite amount of 0 or more.")
-    with jax.enable_x64(True):
+    with float64():
         risk = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), risk)
         return _harden(
             risk, float(budget), halving_cost, response, check_principle(principle), loading, level

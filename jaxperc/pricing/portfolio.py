@@ -18,7 +18,7 @@ from jaxperc.model.curves import smooth
 from jaxperc.model.domain import TERMS
 from jaxperc.model.elementary import Pair
 from jaxperc.model.inversion import FINEST, contour, grid, lattice_gap, lattice_survival
-from jaxperc.model.placement import Placement, many_loops
+from jaxperc.model.placement import Placement, float64, many_loops
 from jaxperc.model.plan import Plan
 from jaxperc.model.refine import batch_size, batches, groups, take
 from jaxperc.model.risk import Risk, field, has, row_axes
@@ -167,9 +167,9 @@ def book_tail(
     sigma = np.sqrt(np.log1p((sd / mean) ** 2))
     top = max(mean * np.exp(sigma * ndtri(level) - sigma**2 / 2) - shift, sd / 100) / 0.7
     refinement, previous = 0, None
-    with jax.enable_x64(True):
+    with float64():
         for turn in range(40):
-            logs = _transform(packed, top, refinement, banded, place, progress)
+            logs = _transform(packed, top, refinement, banded, place.wide, progress)
             curve = _curve(logs, top, shift, banded, 1.0)
             amounts, survival, _ = curve
             if survival[-1] > chance:

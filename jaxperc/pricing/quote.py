@@ -111,7 +111,7 @@ class Quote:
         return ["premium", "loss_mean", "loss_sd", *tail, *(f"d_{name}" for name in self.gradients)]
 
     def adjust(self, plan: Plan) -> Plan:
-        return plan._replace(poisson=False) if self.gradients else plan
+        return plan._replace(reshaped=True) if self.gradients else plan
 
     def __call__(
         self, draws: Risk, inputs: Any, plan: Plan, grid: Grid, sharpness: Any, start: Any

@@ -76,15 +76,19 @@ def plot_joint(fit: Fit, ax: Axes | None = None) -> Axes:
     return finish(ax, MEANINGS["p"], MEANINGS["q"])
 
 
+def check_topics(fit: Fit) -> list[str]:
+    """The predictive checks that ran."""
+    if "predictive_checks" not in fit.tree.children:
+        return []
+    return list(dict.fromkeys(map(str, fit.tree["predictive_checks"].dataset["topic"].values)))
+
+
 def plot_check(fit: Fit, topic: str, ax: Axes | None = None) -> Axes:
     """A check's replicas and what was observed, for its failed statistic or else its first."""
+    if topic not in (topics := check_topics(fit)):
+        raise InputError(f"The fit has no check of {topic!r}. It has {listing(topics) or 'none'}.")
     checks = fit.tree["predictive_checks"].dataset
     own = np.flatnonzero(checks["topic"].values == topic)
-    if not len(own):
-        raise InputError(
-            f"The fit has no check of {topic!r}. It has "
-            f"{listing(dict.fromkeys(checks['topic'].values))}."
-        )
     ax, at = axes(ax), own[np.argmin(checks["passed"].values[own])]
     replicas, observed = checks["replicas"].values[at], float(checks["observed"].values[at])
     ax.hist(np.minimum(replicas, np.quantile(replicas, 0.99)), 24, color=BLUE, label="Replicas")

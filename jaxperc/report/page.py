@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from typing import Any, Unpack
 
-import jax
-
-import jaxperc
 from jaxperc.book.source import Book
 from jaxperc.files.options import Reading
 from jaxperc.files.output import check_destination, whole_file
 from jaxperc.files.sources import is_path
-from jaxperc.messages import JaxpercWarning, Progress, silent
-from jaxperc.model.placement import Placement
+from jaxperc.messages import Progress, heard, silent
+from jaxperc.model.placement import Placement, float64
 from jaxperc.pricing.principles import LEVEL, PRINCIPLES
 from jaxperc.pricing.request import request
 from jaxperc.report.survey import survey
+from jaxperc.version import __version__
 
 SUFFIXES = (".html", ".htm")
 
@@ -41,20 +38,16 @@ def write_report(
     check_destination(output, SUFFIXES, filter(is_path, (book, posterior)))
     place = Placement(device)
     # Whatever a command would warn of belongs on the page too.
-    with warnings.catch_warnings(record=True) as caught, jax.enable_x64(True):
-        warnings.simplefilter("always", JaxpercWarning)
+    with heard() as notes, float64():
         source = Book(book, posterior, draws, True, reading)
+        source.vet(output, SUFFIXES)
         found = survey(source, wanted, place, progress)
-        check_destination(output, SUFFIXES, source.table.files)
         from jaxperc.report.sections import book_sections, fit_sections, headline, value_ranges
 
         progress("Drawing", 0, 1)
         sections = book_sections(found, wanted)
         if source.fit is not None:
             sections += fit_sections(source.fit, found)
-    notes = list(dict.fromkeys(str(w.message) for w in caught if w.category is JaxpercWarning))
-    for note in notes:
-        warnings.warn(note, JaxpercWarning, stacklevel=2)
     import jinja2
 
     templates = jinja2.Environment(
@@ -64,7 +57,7 @@ def write_report(
     )
     page = templates.get_template("page.html").render(
         title=title,
-        version=jaxperc.__version__,
+        version=__version__,
         policies=found.prices.total.policies,
         verdicts=[] if source.fit is None else source.fit.verdicts,
         notes=[note for note in notes if not note.startswith("The fit failed")],

@@ -3,15 +3,11 @@
 from __future__ import annotations
 
 import base64
-import io
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import matplotlib
 import numpy as np
-from matplotlib.figure import Figure
 
 from jaxperc.inference.result import Fit
 from jaxperc.messages import listing, money
@@ -20,14 +16,7 @@ from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.pricing.request import Request
 from jaxperc.report import book_plots, fit_plots
 from jaxperc.report.survey import LARGEST, Survey
-
-# Text stays text in the SVG, so that the reader's own fonts draw any alphabet.
-_STYLE: Any = {
-    "svg.fonttype": "none",
-    "svg.hashsalt": "jaxperc",
-    "font.size": 10,
-    "text.usetex": False,
-}
+from jaxperc.report.svg import as_svg
 
 
 class Picture(NamedTuple):
@@ -42,16 +31,8 @@ class Section(NamedTuple):
 
 
 def picture(title: str, reading: str, draw: Callable[..., Any], height: float = 3.2) -> Picture:
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")
-        figure, svg = Figure((4.6, height), layout="constrained"), io.BytesIO()
-        draw(ax=figure.subplots())
-        figure.savefig(
-            svg, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
-        )
-    return Picture(
-        title, reading, "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
-    )
+    svg = base64.b64encode(as_svg(draw, (4.6, height)).encode()).decode()
+    return Picture(title, reading, f"data:image/svg+xml;base64,{svg}")
 
 
 def _amount(value: float | None) -> str:
@@ -180,7 +161,8 @@ def fit_sections(fit: Fit, found: Survey) -> list[Section]:
     verdicts, learned, checks = {verdict.topic: verdict for verdict in fit.verdicts}, [], []
     for name in (name for name in fit.priors if name in fit_plots.MEANINGS):
         low, high = np.quantile(fit_plots.central_draws(fit, name), [0.05, 0.95])
-        said = verdicts["cost_sd" if name == "cost_cv" else name].text.partition(":")[0]
+        verdict = verdicts.get("cost_sd" if name == "cost_cv" else name)
+        said = "It was not judged" if verdict is None else verdict.text.partition(":")[0]
         ends = " to ".join(money(end) if end >= 100 else f"{end:.3g}" for end in (low, high))
         reading = (
             f"{said}; 90% of the draws{' of its centre' * bool(fit.segments)} run from {ends}."
@@ -217,7 +199,7 @@ def fit_sections(fit: Fit, found: Survey) -> list[Section]:
                 2.5,
             )
         )
-    for topic in dict.fromkeys(map(str, fit.tree["predictive_checks"].dataset["topic"].values)):
+    for topic in fit_plots.check_topics(fit):
         reading = (
             "The observed value lies among the model's replicas."
             if verdicts[topic].passed

@@ -1,0 +1,277 @@
+"""Every two choices work together, and agree with a plain lattice, or are refused with a remedy."""
+
+import io
+import re
+from pathlib import Path
+
+import choices
+import lattice
+import numpy as np
+import polars as pl
+import pytest
+import xarray as xr
+from lattice import AMOUNTS, STEP
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from jaxperc.inference import load_fit
+from jaxperc.inference.storage import assemble_fit
+
+TRUTH = {"rate": 0.8, "p": 0.2, "q": 0.35, "cost_mean": 1000.0}
+DRAWS = {"rate": [0.6, 0.8, 1.1], "p": [0.25, 0.2, 0.1], "q": [0.3, 0.35, 0.5]}
+SEGMENTS = {"north": 0.5, "south": 1.25}
+QUICK = 3
+
+
+def refusal(row):
+    """The words of the documented refusal that a row should get, if any."""
+    if row.get("radius") == np.inf and "_source" not in row:
+        return "no typical depth: give one"
+    if row.get("_claims") == "totals" and "frailty" in row:
+        return "--frailty needs a claims table"
+    if row["cost_sd"] == 0 and row.get("_claims") in ("paid", "open", "totals"):
+        return "let (cost_sd|it) be fitted"
+    if "_first_cost" in row and row.get("_claims") == "devices":
+        return "leave it blank|let (cost_sd|it) be fitted"
+    if "_first_cost" in row and row["cost_sd"] == 0 and row.get("_claims") == "loss":
+        return "let (cost_sd|it) be fitted"
+    return None
+
+
+def cases(table):
+    return [
+        pytest.param(
+            choices.cells(table, case),
+            id=",".join(k if v == "yes" else v for k, v in case.items() if v != "no"),
+            marks=[pytest.mark.slow, *[pytest.mark.exhaustive] * (at >= QUICK)],
+        )
+        for at, case in enumerate(choices.cover(table, refusal))
+    ]
+
+
+def sources(row):
+    """Their chances: by depth on a random tree, by device on the network."""
+    if "network" in row:
+        return row.get("_source", dict.fromkeys(range(5), 0.2))
+    return row.get("_source", {0: 1 / 7, 1: 2 / 7, 2: 4 / 7})
+
+
+def attack(row, z=None):
+    """The transform of an attack's loss, or its size's generating function at z."""
+    first = z
+    if z is None:
+        z = lattice.cost(row["cost_mean"], row["cost_sd"], row["cost_family"])
+        own = row.get("_first_cost", row["cost_mean"])
+        first = lattice.cost(own, row["cost_sd"], row["cost_family"])
+    if "network" in row:
+        return lattice.on_network([first, z, z, z, z], row["p"], row["q"], sources(row))
+    return lattice.on_tree(z, row["p"], row["q"], row["_pgf"], row["radius"], sources(row))
+
+
+def payments(row):
+    return lattice.layer(AMOUNTS, row.get("deductible", 0), row.get("limit", np.inf))
+
+
+def period(row):
+    claim = lattice.moved(lattice.chances(attack(row)), payments(row))
+    total = lattice.compound(claim, row["rate"] * row["exposure"], row.get("frailty", 0))
+    terms = row.get("aggregate_deductible", 0), row.get("aggregate_limit", np.inf)
+    return lattice.moved(total, lattice.layer(AMOUNTS, *terms))
+
+
+def write(rows, name="book.csv"):
+    table = []
+    for row in rows:
+        table.append({k: str(v) for k, v in row.items() if k[0] != "_"})
+        if "network" in row:
+            pl.DataFrame(
+                {
+                    "device": range(5),
+                    "parent": lattice.PARENT,
+                    "source_weight": [float(sources(row).get(at, 0)) for at in range(5)],
+                    "cost_mean": [row.get("_first_cost"), *[None] * 4],
+                }
+            ).write_csv("network.csv")
+        elif "_source" in row:
+            law = " ".join(f"{depth}:{chance}" for depth, chance in row["_source"].items())
+            table[-1]["source_depth"] = law.removesuffix(":1")
+    pl.DataFrame(table).write_csv(name)
+
+
+def posterior(row):
+    """Save a fit of three draws, and return the values of each for this row."""
+    variables = {name: (("chain", "draw"), [values]) for name, values in DRAWS.items()}
+    factor, coords = SEGMENTS.get(row.get("segment"), 1), {}
+    if "segment" in row:
+        rates = np.multiply.outer([DRAWS["rate"]], [*SEGMENTS.values()])
+        variables["rate"], coords = (("chain", "draw", "segment"), rates), {"segment": [*SEGMENTS]}
+    records = {"held": {"cost_mean": 1000.0, "cost_family": "gamma"}, "verdicts": [], "priors": {}}
+    assemble_fit({"posterior": xr.Dataset(variables, coords)}, records).save("fit.nc")
+    return [
+        TRUTH | {"rate": factor * rate, "p": p, "q": q}
+        for rate, p, q in zip(*DRAWS.values(), strict=True)
+    ]
+
+
+def refused(row, result):
+    if (words := refusal(row)) is None:
+        assert result.code in (0, 3) and "finest grid" not in result.err, result.err
+    else:
+        assert result.code == 2 and re.search(words, result.err), result.err
+    return words is not None
+
+
+@pytest.mark.parametrize("row", cases(choices.PRICING))
+def test_pricing(row, run):
+    command, level = row["_command"], row.get("_tail", 0.995)
+    loading = 1e-4 if row["_principle"] == "variance" else 0.2
+    flags = ["--principle", row["_principle"], "--loading", loading]
+    flags += ["--tail", level] * ("_tail" in row) + ["--posterior", "fit.nc"] * (
+        "_posterior" in row
+    )
+    flags += ["--gradients"] * ("_gradients" in row)
+    flags += {
+        "price": ["--precision", row.get("_precision")],
+        "report": ["-o", "page.html"],
+        "harden": ["--budget", 1000],
+    }[command]
+    draws = posterior(row) if "_posterior" in row else [TRUTH]
+    own = row if "_posterior" in row else row | TRUTH
+    # A second, independent policy gives the book a tail of its own.
+    write([own, own | {"policy_id": "B"}][: 1 if command == "harden" else 2])
+    result = run(command, "book.csv", *flags)
+    if refused(row, result):
+        return
+    if command == "harden":
+        draws = [{name: np.mean([draw[name] for draw in draws]) for name in TRUTH}]
+
+    def wanted(change=lambda values: values, copies=1):
+        laws = [np.fft.rfft(period(change(row | draw))) ** copies for draw in draws]
+        law = lattice.chances(np.mean(laws, 0))
+        return lattice.figures(law, row.get("share", 1), level, row["_principle"], loading)
+
+    def near(found, name, figures, tolerance=1e-4):
+        stepped = "value_at_risk" in name or row["_principle"] == "cost_of_capital"
+        assert_allclose(found, figures[name], tolerance, STEP * stepped, err_msg=name)
+
+    def shown(pattern, text):
+        return float(re.search(pattern + r"([\d,.]*\d)", text)[1].replace(",", ""))
+
+    one, book = wanted(), wanted(copies=2)
+    if command == "harden":
+        before = shown("Premium before: ", result.err)
+        near(before, "premium", one, 6e-4)
+        assert shown("1,000: ", result.err) <= shown("evenly: ", result.err) < before * 1.0001
+        return
+    if command == "report":
+        page = Path("page.html").read_text()
+        near(shown("Premium</dt><dd><b>", page) / 2, "premium", one, 6e-4)
+        near(shown("TVaR at [^<]*</dt><dd><b>", page), "tail_value_at_risk", book, 1e-3)
+        return
+    table = pl.read_csv(io.StringIO(result.out))
+    assert np.isfinite(table.drop("policy_id").fill_null(0).to_numpy().astype(float)).all()
+    for name in one.keys() & table.columns:
+        near(table[name][0], name, one)
+    near(shown(", sd ", result.err), "loss_sd", book, 6e-4)
+    if "_tail" in row:
+        near(shown("its TVaR ", result.err), "tail_value_at_risk", book, 1e-3)
+        assert_allclose(table["sd_share"].sum(), book["loss_sd"], 1e-4)
+    if "_gradients" in row and row["_principle"] != "cost_of_capital":  # a lattice's VaR is stepped
+        for name in ("p", "rate"):
+            high, low = (
+                wanted(lambda at, name=name, step=step: at | {name: at[name] + step})["premium"]
+                for step in (1e-3, -1e-3)
+            )
+            assert_allclose(table[f"d_{name}"][0], (high - low) / 2e-3, 0, 2e-3 * one["premium"])
+
+
+def history(row):
+    """Twenty firms and their claims, with a function for the log-likelihood of each firm's."""
+    random, kind, fixed = np.random.default_rng(0), row["_claims"], row["cost_sd"] == 0
+    law = lattice.chances(attack(row | TRUTH))
+    counts = random.poisson(1.2 * (kind != "none"), 20)
+    firm = np.repeat(np.arange(20), counts)
+    loss = np.maximum(random.choice(AMOUNTS, len(firm), p=law / law.sum()), 200)
+    share, paid = row.get("share", 1), payments(row)[(loss / STEP).astype(int)]
+    claims = {"policy_id": firm, "loss": loss}
+    devices = np.clip(np.round(loss / 1000), 1, np.inf if fixed else 2).astype(int)
+    foot, bound = 0, np.zeros(len(firm), bool)
+    if kind == "devices":
+        claims["devices"] = devices
+    if kind == "open":
+        claims["open"] = bound = np.arange(len(firm)) % 4 == 0
+    if kind == "paid":
+        firm, paid, foot = firm[paid > 0], paid[paid > 0], row.get("deductible", 0)
+        claims, loss = {"policy_id": firm, "paid": share * paid}, foot + paid
+        bound = paid == row.get("limit")
+    totals = np.bincount(firm, loss, 20)
+
+    def log_likelihood(at, chosen):
+        at, own = row | at, firm == chosen
+        law, cell = lattice.chances(attack(at)), (loss[own] / STEP).astype(int)
+        expected, width = at["rate"] * at["exposure"], 1 if fixed else STEP
+        if kind == "totals":
+            found = lattice.compound(law, expected)[int(totals[chosen] / STEP)]
+            return np.log(found / STEP) if totals[chosen] else -expected
+        survival = 1 - np.cumsum(law) + law / 2
+        each = np.where(bound[own], survival[cell], law[cell] / width)
+        if kind == "paid":
+            each = np.where(bound[own], each, each / share)
+        if kind == "devices":
+            sizes = np.fft.irfft(attack(at, np.fft.rfft(np.eye(256)[1])))
+            z = lattice.cost(at["cost_mean"], at["cost_sd"], at["cost_family"])
+            pairs = zip(devices[own], cell, strict=True)
+            each = np.array([sizes[n] * np.fft.irfft(z**n)[x] / width for n, x in pairs])
+        seen = survival[int(foot / STEP)] if foot else 1.0
+        count = stats.poisson(expected * seen)
+        if "frailty" in row:
+            count = stats.nbinom(1 / at["frailty"], 1 / (1 + at["frailty"] * expected * seen))
+        return count.logpmf(own.sum()) + np.log(each / seen).sum()
+
+    return claims, totals, log_likelihood
+
+
+@pytest.mark.parametrize("row", cases(choices.FITTING))
+def test_fitting(row, run):
+    claims, totals, log_likelihood = history(row)
+    held = {name: value for name, value in row.items() if name != "frailty"} | {"cost_mean": 1e3}
+    policies = [held | {"policy_id": at} for at in range(20)]
+    for at, policy in enumerate(policies):
+        policy |= {"segment": [*SEGMENTS][at % 2]} if "segment" in row else {}
+        policy |= {"total_loss": totals[at]} if row["_claims"] == "totals" else {}
+    write(policies)
+    pl.DataFrame(claims).write_csv("claims.csv")
+    Path("priors.toml").write_text('p = "Uniform(0.1, 0.3)"')  # which keeps the lattice enough
+    flags = ["claims.csv"] * (row["_claims"] != "totals") + ["--frailty"] * ("frailty" in row)
+    flags += ["--method", row["_method"], "--priors", "priors.toml", "--pointwise"]
+    result = run("fit", "book.csv", *flags, "--draws", 20, "--warmup", 40, "-o", "fit.nc")
+    if refused(row, result):
+        return
+    assert "could not be run" not in result.err, result.err
+    fit = load_fit("fit.nc")
+    assert all(np.isfinite(values).all() for values in fit.draws.values())
+    for firm in range(0, 20, 3):
+        at = {
+            name: values[0] if values.ndim == 1 else values[0, firm % 2]
+            for name, values in fit.draws.items()
+        }
+        found = fit.tree["log_likelihood"]["claims"].values[0, 0, firm]
+        assert_allclose(found, log_likelihood(at | {"cost_mean": 1e3}, firm), 0, 2e-3)
+    priced = run("price", "book.csv", "--posterior", "fit.nc", "--draws", 4)
+    assert priced.code == 0 and "finest grid" not in priced.err, priced.err
+    assert pl.read_csv(io.StringIO(priced.out))["premium"].is_finite().all()
+
+
+def test_every_two_options_meet():
+    for table in (choices.PRICING, choices.FITTING):
+        met = set().union(*map(choices.pairs, choices.cover(table, refusal)))
+        options = [(name, option) for name in table for option in table[name]]
+        apart = {
+            (one, other)
+            for at, one in enumerate(options)
+            for other in options[at:]
+            if one[0] != other[0] and (one, other) not in met
+        }
+        assert all(
+            one[0] == "command" and other[0] in ("gradients", "precision") for one, other in apart
+        )
