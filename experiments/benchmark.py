@@ -1,6 +1,6 @@
 """Every performance target, each beside its peers in one run, with their answers compared.
 
-python experiments/benchmark.py [price gradient tail fit posterior files huge network]
+python experiments/benchmark.py [price gradient tail fit posterior files csv huge network]
 """
 
 import functools
@@ -264,7 +264,7 @@ def posterior():
     )
 
 
-def files(millions=10):
+def files(millions=10, kind="parquet"):
     with tempfile.TemporaryDirectory() as folder:
         part = pl.DataFrame(columns(10**6)).with_row_index("policy_id").lazy()
         pl.concat(
@@ -275,6 +275,9 @@ def files(millions=10):
             parallel=False,
         ).sink_parquet(f"{folder}/in.parquet")
         pl.scan_parquet(f"{folder}/in.parquet").head(1).sink_parquet(f"{folder}/one.parquet")
+
+        if kind == "csv":
+            pl.scan_parquet(f"{folder}/in.parquet").sink_csv(f"{folder}/in.csv")
 
         def command(book):
             arguments = ["jaxperc", "price", f"{folder}/{book}", "-o", f"{folder}/out.parquet"]
@@ -289,12 +292,12 @@ def files(millions=10):
             return fresh(code)[:2]
 
         jobs = (
-            f"import polars as pl; pl.scan_parquet('{folder}/in.parquet')"
+            f"import polars as pl; pl.scan_{kind}('{folder}/in.{kind}')"
             f".sink_parquet('{folder}/out.parquet')",
             command("one.parquet"),
-            command("in.parquet"),
+            command(f"in.{kind}"),
         )
-        rounds = [[timed(code) for code in jobs] for _ in range(3 if millions == 10 else 1)]
+        rounds = [[timed(code) for code in jobs] for _ in range(3 if millions <= 10 else 1)]
         copy, start, priced = map(min, zip(*rounds, strict=True))
         last = pl.scan_parquet(f"{folder}/out.parquet").tail(1000).collect()["premium"]
         assert_allclose(
@@ -306,6 +309,10 @@ def files(millions=10):
         f"  {millions} million rows: copy {copy[0]:.1f} s, price {priced[0]:.1f} s, ratio "
         f"{priced[0] / copy[0]:.2f}, peak {priced[1]:.2f} GB; one row takes {start[0]:.1f} s"
     )
+
+
+def csv():
+    files(2, "csv")
 
 
 def huge():
@@ -335,7 +342,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
     jobs = {
-        job.__name__: job for job in (price, gradient, tail, fit, posterior, files, huge, network)
+        job.__name__: job
+        for job in (price, gradient, tail, fit, posterior, files, csv, huge, network)
     }
     for name in sys.argv[1:] or jobs:
         print(name, flush=True)

@@ -45,6 +45,12 @@ class Carried:
                 (record["exposure"].values, (record["holder"].values, record["cell"].values)), shape
             )
 
+    def convert(self, rate: float) -> None:
+        """Put the costs in another currency."""
+        for values in (self.draws, self.held):
+            for name in values.keys() & {"cost_mean", "cost_sd", "cost_mean_centre"}:
+                values[name] = values[name] * rate
+
     def digest(self) -> str:
         return f"{self._checksum} {self.kept.tolist()}"
 

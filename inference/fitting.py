@@ -39,6 +39,8 @@ def fit(
     device: str | None = None,
     progress: Progress = silent,
     claims_sheet: str | None = None,
+    claim_rows: str | None = None,
+    open_claims: str | None = None,
     **reading: Unpack[Reading],
 ) -> Fit:
     """Fit whichever of rate, p, q, cost_mean and cost_sd the policies leave out.
@@ -64,7 +66,14 @@ def fit(
     data = (
         policies
         if isinstance(policies, Observations)
-        else observe(policies, claims, claims_sheet=claims_sheet, **reading)
+        else observe(
+            policies,
+            claims,
+            claims_sheet=claims_sheet,
+            claim_rows=claim_rows,
+            open_claims=open_claims,
+            **reading,
+        )
     )
     if output is not None:
         check_destination(output, SUFFIXES, data._files)

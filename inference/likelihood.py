@@ -92,8 +92,7 @@ class Likelihood:
         known = ~np.isnan(claims.devices)
         informative = (claims.loss > 0) & (policies.column("cost_sd")[claims.policy] != 0)
         y = np.log(np.where(informative, claims.loss, 1.0))
-        share = policies.column("share")[claims.policy] if claims.net else 1.0
-        jacobian = np.where(informative & ~claims.censored, -y - np.log(share), 0.0)
+        jacobian = np.where(informative & ~claims.censored, -y - np.log(claims.slope), 0.0)
         self.constant += np.bincount(
             claims.policy, jacobian + np.log(classes.depth_chance[classes.of_claim]), len(policies)
         )

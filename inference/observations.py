@@ -11,16 +11,18 @@ import jax
 import numpy as np
 import polars as pl
 
-from jaxperc.files.claims import NO_CLAIMS, Claims, open_claims, read_claims
+from jaxperc.files.claim_rows import CLAIM_ROWS, OPEN_CLAIMS
+from jaxperc.files.claims import NO_CLAIMS, Claims, claims_table, read_claims
 from jaxperc.files.columns import joinable
 from jaxperc.files.options import Reading, checked
+from jaxperc.files.payments import as_one_layer
 from jaxperc.files.policies import Policies
 from jaxperc.files.policy_table import PolicyTable
 from jaxperc.files.problems import settle
 from jaxperc.files.sources import is_path
 from jaxperc.files.table import check_columns
 from jaxperc.messages import InputError, listing, notice, warn
-from jaxperc.model.domain import AGGREGATE_TERMS, FITTED
+from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, FITTED
 from jaxperc.model.network import left_out
 
 
@@ -45,6 +47,7 @@ class Observations:
     _claims: Claims
     _totals: np.ndarray | None
     _files: list[Any]
+    _currency: str | None
     _cache: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     @property
@@ -134,19 +137,31 @@ def observe(
     claims: Any = None,
     *,
     claims_sheet: str | None = None,
+    claim_rows: str | None = None,
+    open_claims: str | None = None,
     **reading: Unpack[Reading],
 ) -> Observations:
-    """Read and check a policy table and its claims. With no claims, ``total_loss`` is used."""
+    """Read and check a policy table and its claims. With no claims, ``total_loss`` is used.
+
+    ``claim_rows`` says what the rows of one ``claim_id`` are: ``sum``, ``latest`` or ``separate``.
+    With ``open_claims="bound"``, an open claim's payments are a lower bound and its reserve is
+    unused.
+    """
+    for flag, given, choices in (
+        ("claim-rows", claim_rows, CLAIM_ROWS),
+        ("open-claims", open_claims, OPEN_CLAIMS),
+    ):
+        if given not in (None, *choices):
+            raise InputError(f"--{flag} is {given!r}: use {' or '.join(choices)}.")
     options = checked(reading)
     book = PolicyTable(policies, options, FITTED)
     tables = [book.table]
     if claims is not None:
-        tables.append(open_claims(claims, {**options, "sheet": claims_sheet}))
+        tables.append(claims_table(claims, {**options, "sheet": claims_sheet}))
     elif "total_loss" not in book.names:
         raise InputError(
-            f"{book.table.source} has no total_loss column, and no claims table is given. "
-            "Give one of "
-            "them. If there were no claims at all, say so with --set total_loss=0."
+            f"{book.table.source} has no total_loss column, and no claims table is given. Give "
+            "one of them. If there were no claims at all, say so with --set total_loss=0."
         )
     check_columns(options, *tables)
     if "frailty" in book.names:
@@ -156,8 +171,10 @@ def observe(
     (rows,) = book.chunks(whole=True)
     found, totals = NO_CLAIMS, None
     if claims is not None:
-        found = read_claims(tables[1], rows, book.table)
-    else:
+        found = read_claims(tables[1], rows, book.table, claim_rows, open_claims)
+    if len(rows) and (found.net or rows.tower is not None):
+        rows = as_one_layer(rows)
+    if claims is None:
         idle = ((rows.column("exposure") == 0) | (rows.column("rate") == 0)) & (
             rows.column("total_loss") > 0
         )
@@ -183,16 +200,26 @@ def observe(
             f"{book.table.source} has no usable policy left. Mend the rows listed, or give "
             "their losses."
         )
-    data = Observations(rows, found, totals, [*book.files, *([claims] if is_path(claims) else [])])
+    data = Observations(
+        rows,
+        found,
+        totals,
+        [*book.files, *([claims] if is_path(claims) else [])],
+        book.exchange.home,
+    )
     _check_costs(data)
     if claims is not None and "total_loss" in book.names:
         notice("total_loss is not used, since there is a claims table.")
-    if found.net and (aggregate := [name for name in AGGREGATE_TERMS if name in book.names]):
+    if (
+        found.net
+        and len(found.loss)
+        and (aggregate := [name for name in AGGREGATE_TERMS if name in book.names])
+    ):
         warn(
             f"The fit takes paid amounts to be before {listing(aggregate)}. Mark as open any "
             "claim that they cut."
         )
-    if found.net and not book.names & {"deductible", "limit", "share"}:
+    if found.net and len(found.loss) and not book.names & {*CLAIM_TERMS, "share"}:
         warn(
             "The claims are paid amounts, but the policies have no deductible, limit or "
             "share: they are fitted as ground-up."

@@ -327,6 +327,7 @@ def infer(
     records = {
         "priors": {name: str(prior) for name, prior in priors.items()},
         "held": data.held,
+        "currency": data._currency,
         "seed": settings.seed,
         "method": settings.method,
         "precision": "float64",

@@ -53,6 +53,11 @@ class Fit:
         return self._record("held")
 
     @property
+    def currency(self) -> str | None:
+        """That of the costs, if the data named one."""
+        return json.loads(self.tree["posterior"].attrs.get("jaxperc_currency", "null"))
+
+    @property
     def priors(self) -> dict[str, str]:
         """The priors, as a priors file would write them."""
         return self._record("priors")

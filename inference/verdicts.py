@@ -88,9 +88,8 @@ def convergence(summary: list[dict[str, Any]], diverging: np.ndarray) -> Verdict
         "convergence",
         False,
         f"The chains did not converge: {figures}. That needs R-hat up to {R_HAT}, ESS from "
-        f"{EFFECTIVE} and at most "
-        f"{DIVERGENT:.1%} divergences. Give more --draws or --warmup, a firmer prior, or hold "
-        "a value with --set.",
+        f"{EFFECTIVE} and at most {DIVERGENT:.1%} divergences. Give more --draws or --warmup, a "
+        "firmer prior, or hold a value with --set.",
     )
 
 

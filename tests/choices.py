@@ -38,7 +38,12 @@ POLICY = {
         "gamma": {"cost_sd": 900.0, "cost_family": "gamma"},
         "fixed": {"cost_sd": 0.0, "cost_family": "lognormal"},
     },
-    "deductible": either(deductible=600.0),
+    "deductible": either(deductible=600.0)
+    | {"franchise": {"deductible": 1200.0, "deductible_type": "franchise"}},
+    "attachment": either(attachment=200.0),
+    "layers": either(_layers=True),
+    "currency": either(currency="EUR"),
+    "dates": each("_dates", "exposure", "dated", "cancelled"),
     "limit": either(limit=3200.0),
     "aggregate_deductible": either(aggregate_deductible=400.0),
     "aggregate_limit": either(aggregate_limit=8400.0),
@@ -55,7 +60,9 @@ PRICING = POLICY | {
     "precision": each("_precision", "float64", "float32"),
 }
 FITTING = POLICY | {
-    "claims": each("_claims", "loss", "devices", "paid", "open", "totals", "none"),
+    "claims": each(
+        "_claims", "loss", "devices", "paid", "open", "totals", "none", "ledger", "valuations"
+    ),
     "method": each("_method", "nuts", "map", "svi"),
 }
 

@@ -30,6 +30,10 @@ DATES = st.dates(dt.date(1971, 1, 1), dt.date(2068, 12, 31))
         ("0,250", 0.25),
         ("1,5E-3", 0.0015),
         ("500-", -500),
+        ("$2.5MM", 2.5e6),
+        ("25k", 25e3),
+        ("1,5 Mio. €", 1.5e6),
+        ("(USD 0.1bn)", -1e8),
         ("1.250.000", 1.25e6),
     ],
 )
@@ -39,7 +43,21 @@ def test_numbers(text, value):
 
 @pytest.mark.parametrize(
     "text",
-    ["high", "1,2,3", "5k", "1-2", "1e999", "$5 €", "12 34", "--5", "(-5)", "1$2", "#REF!", "٣"],
+    [
+        "high",
+        "1,2,3",
+        "5kk",
+        "1M/2M",
+        "1-2",
+        "1e999",
+        "$5 €",
+        "12 34",
+        "--5",
+        "(-5)",
+        "1$2",
+        "#REF!",
+        "٣",
+    ],
 )
 def test_not_numbers(text):
     assert read_number(text).value(None) is None

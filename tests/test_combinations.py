@@ -16,11 +16,15 @@ from scipy import stats
 
 from jaxperc.inference import load_fit
 from jaxperc.inference.storage import assemble_fit
+from jaxperc.model.domain import TERMS
 
 TRUTH = {"rate": 0.8, "p": 0.2, "q": 0.35, "cost_mean": 1000.0}
 DRAWS = {"rate": [0.6, 0.8, 1.1], "p": [0.25, 0.2, 0.1], "q": [0.3, 0.35, 0.5]}
 SEGMENTS = {"north": 0.5, "south": 1.25}
 QUICK = 3
+NET = ("paid", "ledger", "valuations")
+MONEY = ("cost_mean", "cost_sd", "total_loss", *TERMS)
+EURO = 1.25
 
 
 def refusal(row):
@@ -29,7 +33,7 @@ def refusal(row):
         return "no typical depth: give one"
     if row.get("_claims") == "totals" and "frailty" in row:
         return "--frailty needs a claims table"
-    if row["cost_sd"] == 0 and row.get("_claims") in ("paid", "open", "totals"):
+    if row["cost_sd"] == 0 and row.get("_claims") in (*NET, "open", "totals"):
         return "let (cost_sd|it) be fitted"
     if "_first_cost" in row and row.get("_claims") == "devices":
         return "leave it blank|let (cost_sd|it) be fitted"
@@ -69,11 +73,40 @@ def attack(row, z=None):
 
 
 def payments(row):
-    return lattice.layer(AMOUNTS, row.get("deductible", 0), row.get("limit", np.inf))
+    deductible, attachment, limit = (
+        row.get("deductible", 0),
+        row.get("attachment", 0),
+        row.get("limit", np.inf),
+    )
+    if "deductible_type" in row:  # half of the node at the deductible lies above it: see `above`
+        return lattice.layer(AMOUNTS, attachment, limit) * (deductible < AMOUNTS)
+    return lattice.layer(AMOUNTS, deductible + attachment, limit)
+
+
+def above(row, law):
+    """The law with the upper half of the node at a franchise moved just above it."""
+    if "deductible_type" not in row or row["cost_sd"] == 0:
+        return law
+    at, law = int(row["deductible"] / STEP), law.copy()
+    law[at], law[at + 1] = law[at] / 2, law[at + 1] + law[at] / 2
+    return law
+
+
+def layers(row):
+    """The same cover cut into two layers, where that is the same cover, or else as one."""
+    if "_layers" not in row:
+        return [row]
+    if row.keys() & {"aggregate_deductible", "aggregate_limit"}:
+        return [row | {"layer": 1}]
+    upper = {
+        "attachment": row.get("attachment", 0) + 1600,
+        "limit": row.get("limit", np.inf) - 1600,
+    }
+    return [row | {"layer": 1, "limit": 1600}, row | {"layer": 2} | upper]
 
 
 def period(row):
-    claim = lattice.moved(lattice.chances(attack(row)), payments(row))
+    claim = lattice.moved(above(row, lattice.chances(attack(row))), payments(row))
     total = lattice.compound(claim, row["rate"] * row["exposure"], row.get("frailty", 0))
     terms = row.get("aggregate_deductible", 0), row.get("aggregate_limit", np.inf)
     return lattice.moved(total, lattice.layer(AMOUNTS, *terms))
@@ -82,7 +115,12 @@ def period(row):
 def write(rows, name="book.csv"):
     table = []
     for row in rows:
-        table.append({k: str(v) for k, v in row.items() if k[0] != "_"})
+        rate = EURO if "currency" in row else 1
+        table.append({k: str(v / rate if k in MONEY else v) for k, v in row.items() if k[0] != "_"})
+        if row["_dates"] != "exposure":  # a year and 183 of 366 days
+            end = "end_date" if row["_dates"] == "dated" else "cancellation_date"
+            table[-1] |= {"exposure": None, "start_date": "2022-07-01", "end_date": "2025-07-01"}
+            table[-1] |= {end: "2023-12-31"}
         if "network" in row:
             pl.DataFrame(
                 {
@@ -96,6 +134,7 @@ def write(rows, name="book.csv"):
             law = " ".join(f"{depth}:{chance}" for depth, chance in row["_source"].items())
             table[-1]["source_depth"] = law.removesuffix(":1")
     pl.DataFrame(table).write_csv(name)
+    return ["--exchange", f"EUR={EURO}"]
 
 
 def posterior(row):
@@ -138,7 +177,7 @@ def test_pricing(row, run):
     draws = posterior(row) if "_posterior" in row else [TRUTH]
     own = row if "_posterior" in row else row | TRUTH
     # A second, independent policy gives the book a tail of its own.
-    write([own, own | {"policy_id": "B"}][: 1 if command == "harden" else 2])
+    flags += write([own] if command == "harden" else [*layers(own), own | {"policy_id": "B"}])
     result = run(command, "book.csv", *flags)
     if refused(row, result):
         return
@@ -165,13 +204,18 @@ def test_pricing(row, run):
         return
     if command == "report":
         page = Path("page.html").read_text()
-        near(shown("Premium</dt><dd><b>", page) / 2, "premium", one, 6e-4)
+        near(shown("Expected loss</dt><dd><b>", page), "loss_mean", book, 6e-4)
+        if len(layers(row)) == 1:
+            near(shown("Premium</dt><dd><b>", page) / 2, "premium", one, 6e-4)
         near(shown("TVaR at [^<]*</dt><dd><b>", page), "tail_value_at_risk", book, 1e-3)
         return
     table = pl.read_csv(io.StringIO(result.out))
-    assert np.isfinite(table.drop("policy_id").fill_null(0).to_numpy().astype(float)).all()
+    assert np.isfinite(
+        table.drop("policy_id", "layer", strict=False).fill_null(0).to_numpy().astype(float)
+    ).all()
     for name in one.keys() & table.columns:
-        near(table[name][0], name, one)
+        near(table[name][-1], name, one)
+    near(table["loss_mean"][:-1].sum(), "loss_mean", one)
     near(shown(", sd ", result.err), "loss_sd", book, 6e-4)
     if "_tail" in row:
         near(shown("its TVaR ", result.err), "tail_value_at_risk", book, 1e-3)
@@ -182,7 +226,7 @@ def test_pricing(row, run):
                 wanted(lambda at, name=name, step=step: at | {name: at[name] + step})["premium"]
                 for step in (1e-3, -1e-3)
             )
-            assert_allclose(table[f"d_{name}"][0], (high - low) / 2e-3, 0, 2e-3 * one["premium"])
+            assert_allclose(table[f"d_{name}"][-1], (high - low) / 2e-3, 0, 2e-3 * one["premium"])
 
 
 def history(row):
@@ -200,10 +244,26 @@ def history(row):
         claims["devices"] = devices
     if kind == "open":
         claims["open"] = bound = np.arange(len(firm)) % 4 == 0
-    if kind == "paid":
-        firm, paid, foot = firm[paid > 0], paid[paid > 0], row.get("deductible", 0)
-        claims, loss = {"policy_id": firm, "paid": share * paid}, foot + paid
+    if kind in NET:
+        firm, paid, loss = firm[paid > 0], paid[paid > 0], loss[paid > 0]
+        foot = AMOUNTS[payments(row) == 0].max()
         bound = paid == row.get("limit")
+        loss = np.where(bound, AMOUNTS[payments(row).argmax()], loss)
+        claims = {"policy_id": firm, "paid": share * paid}
+    if kind in NET[1:]:
+        date, parts = (
+            ("transaction_date", [-0.25, 1.25])
+            if kind == "ledger"
+            else ("valuation_date", [1, 0.3])
+        )
+        claims = {
+            "policy_id": np.tile(firm, 2),
+            "claim_id": np.tile(np.arange(len(firm)), 2),
+            date: np.repeat(["2024-06-30", "2023-06-30"], len(firm)),
+            "incurred": np.outer(parts, share * paid).ravel(),
+        }
+    for name in claims.keys() & {"loss", "paid", "incurred"}:
+        claims[name] = claims[name] / (EURO if "currency" in row else 1)
     totals = np.bincount(firm, loss, 20)
 
     def log_likelihood(at, chosen):
@@ -215,7 +275,7 @@ def history(row):
             return np.log(found / STEP) if totals[chosen] else -expected
         survival = 1 - np.cumsum(law) + law / 2
         each = np.where(bound[own], survival[cell], law[cell] / width)
-        if kind == "paid":
+        if kind in NET:
             each = np.where(bound[own], each, each / share)
         if kind == "devices":
             sizes = np.fft.irfft(attack(at, np.fft.rfft(np.eye(256)[1])))
@@ -239,11 +299,11 @@ def test_fitting(row, run):
     for at, policy in enumerate(policies):
         policy |= {"segment": [*SEGMENTS][at % 2]} if "segment" in row else {}
         policy |= {"total_loss": totals[at]} if row["_claims"] == "totals" else {}
-    write(policies)
+    exchange = write([layer for policy in policies for layer in layers(policy)])
     pl.DataFrame(claims).write_csv("claims.csv")
     Path("priors.toml").write_text('p = "Uniform(0.1, 0.3)"')  # which keeps the lattice enough
     flags = ["claims.csv"] * (row["_claims"] != "totals") + ["--frailty"] * ("frailty" in row)
-    flags += ["--method", row["_method"], "--priors", "priors.toml", "--pointwise"]
+    flags += ["--method", row["_method"], "--priors", "priors.toml", "--pointwise", *exchange]
     result = run("fit", "book.csv", *flags, "--draws", 20, "--warmup", 40, "-o", "fit.nc")
     if refused(row, result):
         return
@@ -257,7 +317,7 @@ def test_fitting(row, run):
         }
         found = fit.tree["log_likelihood"]["claims"].values[0, 0, firm]
         assert_allclose(found, log_likelihood(at | {"cost_mean": 1e3}, firm), 0, 2e-3)
-    priced = run("price", "book.csv", "--posterior", "fit.nc", "--draws", 4)
+    priced = run("price", "book.csv", "--posterior", "fit.nc", "--draws", 4, *exchange)
     assert priced.code == 0 and "finest grid" not in priced.err, priced.err
     assert pl.read_csv(io.StringIO(priced.out))["premium"].is_finite().all()
 

@@ -49,6 +49,7 @@ def test_amounts_alone_far_tails_included():
     assert_allclose(log_likelihood(one_each(amounts), AT, pointwise=True), wanted, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*years of cover")
 def test_many_claims_reduce_to_nodes():
     amounts = np.random.default_rng(0).lognormal(7, 0.8, 600)
     data = observe(

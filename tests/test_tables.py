@@ -101,7 +101,7 @@ def with_column(header, *cells):
         (CLEAN.replace("100000", "100,000"), ["row 3", "10 cells under 9 headers"]),
         (CLEAN[:-12], ["row 3", "ends in the middle"]),
         (CLEAN.replace("Café", '"Café'), ["row 3", "quotation mark"]),
-        (CLEAN.replace("12500.5", "$5").replace("100000", "7 €"), ["mixes", "one currency"]),
+        (CLEAN.replace("12500.5", "$5").replace("100000", "7 €"), ["--exchange", "one currency"]),
         (CLEAN.replace("radius", "r"), ["--column radius=r"]),
         (CLEAN.replace(",4,", ",1000000,"), ["100,000"]),
         (CLEAN.replace("Café", "x" * 40_000), ["32,767"]),
@@ -112,7 +112,7 @@ def with_column(header, *cells):
             ["row 2", "radius 4", "row 3", "add up to 1"],
         ),
         (with_column("deductable", 1, 2), ["nearly deductible", "--ignore"]),
-        (with_column("Limit (000s)", 1, 2), ["nearly limit"]),
+        (with_column("Limit (any)", 1, 2), ["nearly limit"]),
         (with_column("limit", 0, "(500)"), ["row 2", "row 3", "-500"]),
         (with_column("Lambda", 1, 2), ["both mean rate"]),
         (

@@ -38,6 +38,7 @@ def _kinds(policies: Policies, carried: Carried | None) -> Any:
         radius > UNROLLED,
         radius > 64,
         np.isinf(radius),
+        coded["deductible_type"].map(lambda kind: kind == "franchise", False),
         coded["offspring"].codes >= 0,
         coded["source_depth"].codes >= 0,
         np.isnan(numbers.get("source_depth", np.nan)),
@@ -88,7 +89,12 @@ def _rows(policies: Policies, position: np.ndarray, carried: Carried | None) -> 
     for name in ("offspring", "source_depth"):
         if network is None and item(name) is not None:
             fields[name] = _law(policies, name)
-    risk = assemble(network=network, cost_family=family, **fields)
+    risk = assemble(
+        network=network,
+        cost_family=family,
+        deductible_type=item("deductible_type") or "ordinary",
+        **fields,
+    )
     if carried is None:
         return Rows(risk, position)
     segment, names = (

@@ -17,7 +17,7 @@ from jaxperc.files.sources import is_path
 from jaxperc.inference.carry import Carried
 from jaxperc.messages import InputError, listing, notice
 from jaxperc.model.law import Law
-from jaxperc.model.risk import LEAVES, Risk, map_fields
+from jaxperc.model.risk import CHOICES, LEAVES, Risk, map_fields
 from jaxperc.pricing.harden import Hardening, harden
 
 
@@ -31,29 +31,34 @@ def typical_risk(policies: Policies, at: int, carried: Carried | None) -> Risk:
     fields = {name: getattr(risk, name) for name in LEAVES}
     if isinstance(risk.offspring, Law):
         fields["offspring_mean"] = fields["offspring_var"] = None
-    return Risk(cost_family=risk.cost_family, **fields)
+    return Risk(**fields | {name: getattr(risk, name) for name in CHOICES})
 
 
-def select(book: Book, policy_id: Any, period: Any) -> Risk:
+def select(book: Book, policy_id: Any, period: Any, layer: Any) -> Risk:
     names: list[str] = []
     found, count = [], 0
     for policies in book.chunks():
         match = np.ones(len(policies), bool)
-        for name, wanted in (("policy_id", policy_id), ("period", period)):
+        for name, wanted in (("policy_id", policy_id), ("period", period), ("layer", layer)):
             if wanted is not None:
                 key = joinable(pl.Series([str(wanted)]))[0]
-                match &= name in policies.keys and (joinable(policies.keys[name]) == key).to_numpy()
+                match &= (
+                    name in policies.keys
+                    and (joinable(policies.keys[name]) == key).fill_null(False).to_numpy()
+                )
         found += [(policies, at) for at in np.flatnonzero(match)[:2]]
         names, count = names or key_names(policies, np.arange(len(policies))), count + len(policies)
     if len(found) != 1:
         problem = (
             "several policies"
             if found
-            else f"no policy {policy_id!r}" + f" in period {period!r}" * (period is not None)
+            else f"no policy {policy_id!r}"
+            + f" in period {period!r}" * (period is not None)
+            + f" in layer {layer!r}" * (layer is not None)
         )
         raise InputError(
-            f"{book.table.table.source} has {problem}. Choose one with --policy and --period, "
-            f"among {listing(names, count=count)}."
+            f"{book.table.table.source} has {problem}. Choose one with --policy, --period and "
+            f"--layer, among {listing(names, count=count)}."
         )
     if book.carried is not None:
         notice("Each fitted value is taken at its posterior mean.")
@@ -65,6 +70,7 @@ def read_risk(
     policy_id: Any = None,
     period: Any = None,
     *,
+    layer: Any = None,
     posterior: Any = None,
     **reading: Unpack[Reading],
 ) -> Risk:
@@ -72,13 +78,14 @@ def read_risk(
 
     With a ``posterior``, whatever the row leaves out is taken at its posterior mean.
     """
-    return select(Book(book, posterior, None, False, reading), policy_id, period)
+    return select(Book(book, posterior, None, False, reading), policy_id, period, layer)
 
 
 def harden_policy(
     source: Any,
     policy_id: Any,
     period: Any,
+    layer: Any,
     posterior: Any,
     output: Any,
     reading: Reading,
@@ -86,7 +93,7 @@ def harden_policy(
 ) -> Hardening:
     """`read_risk` and `harden`, with the table written to ``output`` if there is one."""
     book = Book(source, posterior, None, False, reading)
-    risk = select(book, policy_id, period)
+    risk = select(book, policy_id, period, layer)
     if is_path(output):
         check_destination(output, TABLES, book.table.files)
     result = harden(risk, **options)

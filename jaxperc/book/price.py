@@ -13,6 +13,7 @@ import polars as pl
 from jaxperc.book.groups import split
 from jaxperc.book.source import Book, key_names
 from jaxperc.book.totals import Sums, Total
+from jaxperc.book.towers import layered, towers
 from jaxperc.files.columns import as_key, joinable
 from jaxperc.files.options import Reading
 from jaxperc.files.output import TABLES, check_destination
@@ -31,6 +32,7 @@ from jaxperc.pricing.closed_form import INFINITE
 from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.pricing.request import Draws, Request, request
 from jaxperc.pricing.rows import Rows
+from jaxperc.pricing.tower import Tower
 from jaxperc.version import __version__
 
 _BASE = ("size_mean", "size_second_moment", "loss_mean", "loss_sd", "premium")
@@ -83,15 +85,26 @@ class Pricer:
             (name for name in self.names if name == "premium" or name[:2] == "d_"), 0.0
         )
         self.done, self._error = 0, 0.0
+        self.towers: list[tuple[np.ndarray, Tower]] = []
+        self._between = np.zeros(0)  # a table with towers is one chunk
         self._flagged: dict[str, tuple[list[str], int]] = {}
 
     def _repeated_firms(self) -> pl.Series:
         table, carried = self.book.table, self.book.carried
         frail = "frailty" in table.names or (carried is not None and carried.frailty)
-        if not (frail and {"policy_id", "period"} <= table.table.places.keys()):
+        places = table.table.places
+        period = "period" if "period" in places else "start_date"
+        if not (frail and {"policy_id", period} <= places.keys()):
             return pl.Series([], dtype=pl.String)
-        ids = pl.concat(
-            joinable(as_key(frame["policy_id"])) for frame, _ in table.table.raw(["policy_id"])
+        ids = (
+            pl.concat(
+                pl.DataFrame(
+                    {name: joinable(as_key(frame[name])) for name in frame.columns}
+                ).unique()
+                for frame, _ in table.table.raw(["policy_id", period])
+            )
+            .unique()["policy_id"]
+            .sort()
         )
         return ids.filter(ids.is_duplicated()).drop_nulls().unique(maintain_order=True)
 
@@ -117,6 +130,15 @@ class Pricer:
     def chunk(self, policies: Policies, groups: list[Rows]) -> pl.DataFrame:
         columns: dict[str, np.ndarray] = {}
         firm = self.firms(policies)
+        self.towers, self._between = (
+            towers(policies, self.book.carried, self.place),
+            np.zeros(len(policies) * (policies.tower is not None)),
+        )
+        for position, tower in self.towers:
+            tied = firm is not None and firm[position[0]] >= 0
+            self._between[position] = self.sums.add_tower(tower, tied)
+            self._error = max(self._error, tower.error)
+            self._flag("rough", policies, position[: int(tower.error > TOLERANCE)])
         for rows in groups:
             found = price_rows(
                 rows, self.request, self.place, self.sums.observer(rows, firm), self._advance
@@ -182,7 +204,13 @@ class Pricer:
 
             with np.errstate(invalid="ignore"):
                 price_rows(rows, moments, self.place, observe, lambda count: None)
-        return shares
+        return shares + (self._between / sd if self.towers else 0.0)
+
+    def alone(self, policies: Policies, groups: list[Rows]) -> list[Rows]:
+        """The groups without the rows that are layers of a tower."""
+        if not self.towers:
+            return groups
+        return list(split(policies.take(np.flatnonzero(~layered(policies))), self.book.carried))
 
     def with_tail(self, groups: list[Rows], total: Total, level: float) -> Prices:
         if self.sums.tied.any():
@@ -195,8 +223,10 @@ class Pricer:
             warn("The book's own VaR and TVaR are left out: its variance is infinite. Set limits.")
             return Prices(None, total)
         floor = float((self.sums.smooth_mean - 10 * np.sqrt(self.sums.smooth_variance)).min())
+        floor = 0.0 if self.towers else floor
         found = portfolio.book_tail(
             groups,
+            [tower for _, tower in self.towers],
             level,
             total.loss_mean,
             total.loss_sd,
@@ -225,7 +255,10 @@ def _price_into(
     add: Add, book: Book, wanted: Request, place: Placement, progress: Progress, agree: Agree
 ) -> Prices:
     pricer, kept = Pricer(book, wanted, place, progress), []
-    agree("their flags", lambda: repr((__version__, pricer.request, len(place.devices))))
+    agree(
+        "their flags",
+        lambda: repr((__version__, pricer.request, len(place.devices), dict(book.table.exchange))),
+    )
     agree("the fit or its draws", lambda: book.carried.digest() if book.carried else "")
     for policies in book.chunks():
         agree("the book or how it is read", policies.digest)
@@ -247,7 +280,9 @@ def _price_into(
         )
         add(frame.with_columns(sd_share=pl.Series(shares, nan_to_null=True)))
     prices = pricer.with_tail(
-        [rows for _, groups, _ in kept for rows in groups], total, wanted.tail
+        [rows for policies, groups, _ in kept for rows in pricer.alone(policies, groups)],
+        total,
+        wanted.tail,
     )
     if total.policies > 1 or prices.total.value_at_risk is None:
         return prices

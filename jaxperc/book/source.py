@@ -62,6 +62,7 @@ class Book:
                 )
         self.table.check_complete()
         self.height = self.table.table.height
+        self._fit_currency = self.fit.currency if self.fit else None
         self._unseen: set[str] = set()
 
     def vet(self, output: Any, suffixes: tuple[str, ...]) -> None:
@@ -83,6 +84,7 @@ class Book:
                     self._unseen |= set(segment_names(policies).unique()) - set(
                         self.carried.segments
                     )
+                self._convert_costs(policies)
                 count += len(policies)
                 yield policies
         settle(problems)
@@ -94,6 +96,14 @@ class Book:
                 f"The fit has not seen these segments: {names}. They are priced as new "
                 "classes, with wider uncertainty."
             )
+
+    def _convert_costs(self, policies: Policies) -> None:
+        """The fit's currency counts from the first row that takes a cost from it."""
+        if self.carried is not None and self._fit_currency:
+            costs = (policies.numbers.get(name, np.nan) for name in ("cost_mean", "cost_sd"))
+            if any(np.isnan(cost).any() for cost in costs):
+                self.carried.convert(self.table.exchange.rate(self._fit_currency, "the fit"))
+                self._fit_currency = None
 
     def _introduce(self) -> None:
         if self.fit is None or (carried := self.carried) is None:
@@ -111,8 +121,7 @@ class Book:
         if carried.count < carried.available:
             notice(
                 f"Using {carried.count:,} of the {carried.available:,} draws, chosen to match "
-                "their means and "
-                "covariances. --draws changes that."
+                "their means and covariances. --draws changes that."
             )
         for verdict in self.fit.verdicts:
             if not verdict.passed:

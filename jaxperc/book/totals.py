@@ -13,6 +13,7 @@ from jaxperc.model.risk import has
 from jaxperc.pricing.portfolio import is_smooth
 from jaxperc.pricing.request import Draws, interval
 from jaxperc.pricing.rows import Rows
+from jaxperc.pricing.tower import Tower
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,6 +77,16 @@ class Sums:
                 self.tied_alone += (found[2] ** 2).sum(0)
 
         return observe
+
+    def add_tower(self, tower: Tower, tied: bool) -> np.ndarray:
+        """Add what its layers' covariances add to the variance, and return each layer's part."""
+        mean, covariance = tower.moments()
+        if tied:  # the frailty's part is counted with that of the firm's other periods
+            covariance = covariance - tower.frailty[:, None] * mean * (
+                mean.sum(1, keepdims=True) - mean
+            )
+        self.variance += covariance.sum(1)
+        return covariance.mean(0)
 
     def covariances(self, rows: Rows, firm: np.ndarray | None, each: Draws) -> np.ndarray:
         """Each row's covariance with the whole book, once every row has been observed."""

@@ -172,6 +172,22 @@ def fit(
         str | None,
         typer.Option(help="The workbook's sheet of claims.", rich_help_panel="Reading tables"),
     ] = None,
+    claim_rows: Annotated[
+        str | None,
+        typer.Option(
+            metavar="sum|latest|separate",
+            help="Whether the rows of one claim_id are payments, valuations or other claims.",
+            rich_help_panel="Reading tables",
+        ),
+    ] = None,
+    open_claims: Annotated[
+        str | None,
+        typer.Option(
+            metavar="incurred|bound",
+            help="Take an open claim at what is incurred, or what is paid as a lower bound.",
+            rich_help_panel="Reading tables",
+        ),
+    ] = None,
     device: Device = "auto",
     *,
     reading: Any,
@@ -194,6 +210,8 @@ def fit(
             draws=draws,
             pointwise=pointwise,
             claims_sheet=claims_sheet,
+            claim_rows=claim_rows,
+            open_claims=open_claims,
             device=device,
             progress=progress,
             **reading,
@@ -264,6 +282,7 @@ def harden(
         str | None, typer.Option(help="The policy_id, if the book has several.")
     ] = None,
     period: Annotated[str | None, typer.Option(help="Its period, if it has several.")] = None,
+    layer: Annotated[str | None, typer.Option(help="Its layer, if it has several.")] = None,
     budget: Annotated[
         float, typer.Option(help="The money to spend. At 0 the links are only ranked.")
     ] = 0.0,
@@ -294,6 +313,7 @@ def harden(
         book,
         policy,
         period,
+        layer,
         posterior,
         destination,
         reading,

@@ -57,6 +57,20 @@ _READING = {
         "NAME=HEADER",
         _PANEL,
     ),
+    "scale": _flag(
+        list[str] | None,
+        "--scale",
+        "Multiply a column, whatever its header says.",
+        "NAME=FACTOR",
+        _PANEL,
+    ),
+    "exchange": _flag(
+        list[str] | None,
+        "--exchange",
+        "What a currency is worth in that of the results.",
+        "CODE=RATE",
+        _PANEL,
+    ),
     "ignore": _flag(list[str] | None, "--ignore", "Leave a column unread.", "HEADER", _PANEL),
     "skip_invalid": _flag(
         bool, "--skip-invalid", "Go on without invalid rows, and list them.", None, _PANEL
@@ -95,10 +109,8 @@ def reads_tables(command: Callable[..., None]) -> Callable[..., None]:
     def wrapper(**given: Any) -> None:
         del given["traceback"]  # `main` looks for it, outside the parser
         reading = {name: given.pop(name) for name in _READING}
-        reading["set"], reading["columns"] = (
-            pairs("--set", reading["set"]),
-            pairs("--column", reading["columns"]),
-        )
+        for name in ("set", "columns", "scale", "exchange"):
+            reading[name] = pairs(f"--{name.removesuffix('s')}", reading[name])
         command(**given, reading={**reading, "ignore": reading["ignore"] or []})
 
     own = [

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxperc.files.headers import Schema, recognised
+from jaxperc.files.headers import recognised
 from jaxperc.files.numbers import NATIVE
 from jaxperc.files.options import Reading
+from jaxperc.files.vocabulary import Schema
 
 MAX_CELL = 32_767
 HEADER_ROWS = 100
@@ -28,6 +29,19 @@ class Cells(NamedTuple):
     point_by_default: bool = False
     """Whether 1.250 is a decimal when nothing says otherwise, as in a comma-separated file."""
     broken: Mapping[int, str] = MappingProxyType({})
+
+    def numbers(self) -> np.ndarray:
+        return np.arange(1, self.height + 1) if self.rows is None else self.rows
+
+    def without(self, places: Sequence[int]) -> Cells:
+        if not len(places):
+            return self
+        kept = np.delete(np.arange(self.height), places)
+        if not len(kept) or kept[-1] == len(kept) - 1:  # only the foot goes, so it still streams
+            rows = None if self.rows is None else self.rows[kept]
+            return self._replace(frame=self.frame.head(len(kept)), rows=rows, height=len(kept))
+        frame = self.frame.collect()[kept].lazy()
+        return self._replace(frame=frame, rows=self.numbers()[kept], height=len(kept))
 
 
 def header_row(rows: Sequence[Sequence[str | None]], schema: Schema, reading: Reading) -> int:

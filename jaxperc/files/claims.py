@@ -7,15 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from jaxperc.files import claim_rows, payments
 from jaxperc.files.columns import as_key, joinable
-from jaxperc.files.headers import CLAIMS
-from jaxperc.files.options import Reading
-from jaxperc.files.policies import Policies
+from jaxperc.files.money import convert
+from jaxperc.files.options import Reading, exchange_of
+from jaxperc.files.periods import days, groups
+from jaxperc.files.policies import Coded, Policies
 from jaxperc.files.problems import quoted
 from jaxperc.files.table import Chunk, Table
+from jaxperc.files.vocabulary import CLAIMS
 from jaxperc.messages import InputError, listing, notice
 from jaxperc.model.domain import RANGES, Range
 from jaxperc.model.network import topology
+from jaxperc.model.payment import Payment
 
 MAX_DEVICES = 1_000_000
 _RANGES = {
@@ -34,74 +38,138 @@ class Claims(NamedTuple):
     open: np.ndarray
     devices: np.ndarray
     depth: np.ndarray
+    slope: np.ndarray
+    """What is paid of one more unit of loss."""
     net: bool = False
     """Whether attacks below the deductible are missing from the table."""
 
 
-NO_CLAIMS = Claims(np.zeros(0, int), np.zeros(0), *np.zeros((2, 0), bool), *np.zeros((2, 0)))
+NO_CLAIMS = Claims(np.zeros(0, int), np.zeros(0), *np.zeros((2, 0), bool), *np.zeros((3, 0)))
 
 
-def open_claims(source: Any, reading: Reading) -> Table:
+def claims_table(source: Any, reading: Reading) -> Table:
     return Table(source, "the claims table", CLAIMS, reading)
 
 
-def _check_columns(table: Table, policies: Table, periods: bool) -> None:
-    present, source, problems = table.present, table.source, []
+def _check_columns(table: Table, policies: Policies, source: str) -> None:
+    present, problems = table.present, []
     found = f"The headers are {listing(map(quoted, filter(None, table.cells.headers)), 15)}."
     if "loss" in present and "paid" in present:
         problems.append(
-            f"{source} has both loss ({present['loss']!r}) and paid ({present['paid']!r}), "
-            "which are "
-            "fitted differently. Keep loss if every attack is listed ground-up, else paid, "
-            "and leave "
-            "the other out with --ignore HEADER."
+            f"{table.source} has both loss ({present['loss']!r}) and paid ({present['paid']!r}), "
+            "which are fitted differently. Keep loss if every attack is listed ground-up, else "
+            "paid, and leave the other out with --ignore HEADER."
         )
-    elif "loss" not in present and "paid" not in present:
+    elif not present.keys() & {"loss", "paid", "incurred"}:
         problems.append(
-            f"{source}: column 'loss' (ground-up) or 'paid' (after terms) is missing. Name "
-            "its header "
-            f"with --column loss=HEADER or --column paid=HEADER. {found}"
+            f"{table.source}: there is no column of amounts. Name its header with --column "
+            "loss=HEADER if they are ground-up. After terms, give --column incurred=HEADER, or "
+            f"--column paid=HEADER if reserves are not included. {found}"
         )
-    for name in ("policy_id", "period")[: 1 + periods]:
-        if name not in present:
-            problems.append(
-                f"{source}: column {name!r} is missing, so claims cannot be matched to "
-                f"{policies.source}. "
-                f"Add it, or name its header with --column {name}=HEADER."
-            )
+    needed = ["policy_id"]
+    if "period" in policies.keys and policies.keys["period"].n_unique() > 1:
+        needed += ["period"] if not policies.dates else [] if "period" in present else ["loss_date"]
+    problems += [
+        f"{table.source}: column {name!r} is missing, so claims cannot be matched to {source}. "
+        f"Add it, or name its header with --column {name}=HEADER."
+        for name in needed
+        if name not in present
+    ]
     if problems:
         raise InputError(problems)
 
 
 def _join(chunk: Chunk, policies: Policies, table: Table) -> np.ndarray:
+    """Each claim's row among the policies, by its keys and the day of its loss; -1 if none."""
     names = [name for name in policies.keys if name in chunk.values]
-    wanted = pl.DataFrame({name: joinable(chunk.values[name]) for name in names})
-    known = pl.DataFrame({name: joinable(policies.keys[name]) for name in names}).with_row_index(
-        "at"
+    if "loss_date" in chunk.values and policies.dates and "period" not in table.places:
+        names = [name for name in names if name != "period"]  # the dates made it, so they pick it
+    keys = {name: joinable(chunk.values[name]) for name in names}
+    # A claim's later rows need not repeat the day.
+    claim = claim_rows.identities(chunk, *keys.values())
+    day = pl.col("day").fill_null(pl.col("day").drop_nulls().first().over("claim"))
+    wanted = pl.DataFrame({**keys, "day": days(chunk, "loss_date"), "claim": claim})
+    never = np.full(len(policies), "NaT", "M8[D]")
+    known = pl.DataFrame(
+        {name: joinable(policies.keys[name]) for name in names}
+        | {name: policies.dates.get(name, never) for name in ("first", "last")}
+        | {"tower": payments.leads(policies)[1]}
     )
-    at = (
-        wanted.join(known, names, "left", maintain_order="left")["at"]
-        .cast(pl.Int64)
-        .fill_null(-1)
-        .to_numpy()
+    pairs = (
+        wanted.with_columns(day)
+        .with_row_index()
+        .join(known.with_row_index("at"), names, nulls_equal=True)
     )
-    orphan = at < 0
-    if orphan.any() and table.problems.fatal and "policy_id" in table.places:
+    outside = ((pl.col("day") < pl.col("first")) | (pl.col("day") > pl.col("last"))).fill_null(
+        False
+    )
+    # On the day of a renewal, the loss is the new period's.
+    found = (
+        pairs.filter(~outside)
+        .sort("first", "at", descending=[True, False])
+        .group_by("index")
+        .agg(
+            pl.col("at").first(),
+            unsure=pl.col("day").is_null().all() & (pl.col("tower").n_unique() > 1),
+        )
+    )
+    at, unsure = np.full(len(chunk), -1), np.zeros(len(chunk), bool)
+    at[found["index"].to_numpy()], unsure[found["index"].to_numpy()] = found["at"], found["unsure"]
+    chunk.reject(unsure, "loss_date", "it is blank, and the policy has several periods: give it")
+    orphan = ~np.isin(np.arange(len(chunk)), pairs["index"])
+    uncovered = (at < 0) & ~orphan
+    if (at < 0).any() and table.problems.fatal and "policy_id" in table.places:
         # The claims of a policy that is itself reported need no message of their own.
         listed = pl.concat(
             joinable(as_key(frame["policy_id"])) for frame, _ in table.raw(["policy_id"])
         )
-        orphan &= ~wanted["policy_id"].is_in(listed.implode()).fill_null(False).to_numpy()
+        unknown = ~wanted["policy_id"].is_in(listed.implode()).fill_null(False).to_numpy()
+        orphan, uncovered = orphan & unknown, uncovered & unknown
 
-    def describe(row: int) -> str:
-        key = " in period ".join(quoted(chunk.values[name][row] or "") for name in names)
-        return (
-            f"{table.source} has no valid policy {key}: add it there, or leave the claim out with "
-            "--skip-invalid"
+    def key(row: int) -> str:
+        return ", ".join(
+            f"{name} " * (name != "policy_id") + quoted(chunk.values[name][row] or "")
+            for name in names
         )
 
-    chunk.reject(orphan, "policy_id", describe)
+    leave = "or leave the claim out with --skip-invalid"
+    chunk.reject(
+        orphan,
+        "policy_id",
+        lambda row: f"{table.source} has no valid policy {key(row)}: add it there, {leave}",
+    )
+    chunk.reject(
+        uncovered,
+        "loss_date",
+        lambda row: f"policy {key(row)} gave no cover on that day: mend a date, {leave}",
+    )
     return at
+
+
+def _one_row_each(table: Table, policies: Policies, policy_table: Table, rule: str | None) -> Chunk:
+    (chunk,) = table.chunks(whole=True)
+    at = _join(chunk, policies, policy_table)
+    currency = policies.coded["currency"]
+    inherited = Coded(np.where(at < 0, -1, policies.codes("currency")[at]), currency.items)
+    convert(chunk, table, exchange_of(table.reading), inherited)
+    tower = payments.leads(policies)[1]
+    chunk.values |= {"policy": np.where(at < 0, -1, tower[at]), "part": at}
+    if policies.tower is not None:
+        by_layer = (
+            "layer" in chunk.values
+            or np.bincount(tower[np.unique(groups(policies.keys["policy_id"], tower))])[tower[at]]
+            > 1
+        )
+        unnamed = (
+            chunk.values["claim_id"].is_null().to_numpy() if "claim_id" in chunk.values else True
+        )
+        chunk.reject(
+            (at >= 0) & (np.bincount(tower)[tower[at]] > 1) & by_layer & unnamed,
+            "claim_id",
+            "the layers' parts of one claim cannot be joined without it: add it, or give each "
+            "claim's total for the whole tower in one row, with no layer",
+        )
+    return claim_rows.combine(chunk, rule)
 
 
 def _tree_limits(policies: Policies) -> tuple[np.ndarray, np.ndarray]:
@@ -189,25 +257,34 @@ def _check_attacks(
     return values
 
 
-def read_claims(table: Table, policies: Policies, policy_table: Table) -> Claims:
-    """Problems gather in ``table.problems``, for the caller to settle."""
-    periods = "period" in policies.keys and policies.keys["period"].n_unique() > 1
-    _check_columns(table, policy_table, periods)
-    (chunk,) = table.chunks(whole=True)
-    if not len(policies):
+def read_claims(
+    table: Table, layers: Policies, policy_table: Table, rule: str | None, open_claims: str | None
+) -> Claims:
+    """A claim's policy is the number of its tower. Problems gather in ``table.problems``."""
+    if not (table.columns or table.height):
+        return NO_CLAIMS._replace(net=True)
+    _check_columns(table, layers, policy_table.source)
+    if not len(layers):
         return NO_CLAIMS
-    at = _join(chunk, policies, policy_table)
-    joined, net = at >= 0, "paid" in chunk.values
-    name = "paid" if net else "loss"
-    amount = chunk.values[name]
-    is_open = np.broadcast_to(chunk.values.get("open", 0.0) == 1, len(chunk))
+    chunk, policies = (
+        _one_row_each(table, layers, policy_table, rule),
+        payments.as_one_layer(layers),
+    )
+    at = chunk.values["policy"].astype(int)
+    joined = at >= 0
+    chunk.unread["*"] = chunk.unread.get("*", False) | ~joined
+    name, amount, is_open = claim_rows.amounts(chunk, open_claims)
+    net = name != "loss"
     chunk.reject(
         np.isnan(amount), name, "it is blank: give the amount, or 0 with the claim marked open"
     )
     chunk.reject(
         amount < 0,
         name,
-        lambda row: f"{amount[row]:g} is negative: net a recovery into the claim it belongs to",
+        lambda row: (
+            f"{amount[row]:g} is negative: give a recovery the claim_id of its claim, and "
+            "--claim-rows sum"
+        ),
     )
     chunk.reject(np.isinf(amount) | (amount > 1e30), name, "give a finite amount")
     idle = (policies.column("exposure") == 0) | (policies.column("rate") == 0)
@@ -217,24 +294,11 @@ def read_claims(table: Table, policies: Policies, policy_table: Table) -> Claims
         "this policy has an exposure or a rate of 0, so it cannot have a claim: mend the policy",
     )
     loss, censored, unpaid = amount, is_open, np.zeros(len(chunk), bool)
+    slope = np.ones(len(chunk))
     if net:
-        deductible, limit, share = (
-            policies.column(term)[at] for term in ("deductible", "limit", "share")
-        )
-        most = np.where(share > 0, limit, 0.0) * share
-        # A payment rounded to the cent, or to the unit on a large limit, is still the limit.
-        slack = np.minimum(1e-5 * most, 0.5 + 1e-12 * np.where(np.isinf(most), 0, most))
-        chunk.reject(
-            joined & (amount > most + slack),
-            name,
-            lambda row: (
-                f"{amount[row]:.10g} is above the {most[row]:.10g} that this policy's limit "
-                "and share allow: mend it, or name the column loss if it is ground-up"
-            ),
-        )
-        loss = deductible + np.minimum(amount / np.where(share > 0, share, 1.0), limit)
-        at_limit = amount >= most - slack
-        loss, censored = np.where(at_limit, deductible + limit, loss), is_open | at_limit
+        terms = Payment(*(part[at] for part in payments.payment(layers)))
+        loss, exhausted, slope = payments.undo(chunk, name, amount, is_open, terms)
+        censored = is_open | exhausted
         unpaid = (amount == 0) & ~is_open & ~chunk.bad
     else:
         chunk.reject(
@@ -272,6 +336,7 @@ def read_claims(table: Table, policies: Policies, policy_table: Table) -> Claims
         is_open[kept],
         attacks["devices"][kept],
         attacks["source_depth"][kept],
+        slope[kept],
         net,
     )
     rows = pl.DataFrame([claims.policy, claims.loss, claims.devices, claims.depth], orient="col")

@@ -4,22 +4,27 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
 
 from jaxperc.files.dates import Date, read_date
-from jaxperc.files.numbers import BLANKS, NATIVE, Number, distinct_currencies, read_number
+from jaxperc.files.numbers import BLANKS, NATIVE, Number, read_number
 from jaxperc.files.problems import quoted
-from jaxperc.messages import InputError, listing
+from jaxperc.messages import InputError
 
 _THOUSANDS = r"^[-+]?[1-9][0-9]{0,2}\.[0-9]{3}$"
-_FLAGS = {
-    **dict.fromkeys(["true", "yes", "y", "1", "1.0", "open", "reopened", "x"], 1.0),
-    **dict.fromkeys(["false", "no", "n", "0", "0.0", "closed", "settled", *BLANKS], 0.0),
-}
+_OPEN = (
+    r"^(true|yes|y|1|x|o|ro|(re)?open.*|pending.*|active|outstanding|reserved|notified|reported"
+    r"|inprogress|(in)?litigation|insuit)$"
+)
+_CLOSED = (
+    r"^(|na|null|none|nan|false|no|n|0|c|(re)?clos.*|settled.*|paid|paidinfull|final.*|cwp|cwop"
+    r"|cnp|denied|declined|rejected|repudiated|withdrawn|nil|void|cancell?ed)$"
+)
 
+T = TypeVar("T", float, np.ndarray, pl.Series)
 Where = Callable[[str, int], str]
 """(our name for a column, place in it) -> the file, row and column, for a message."""
 
@@ -28,6 +33,8 @@ class Parsed(NamedTuple):
     values: Any
     unread: np.ndarray | None = None
     remedy: str = ""
+    signs: pl.Series | None = None
+    """Each cell's currency sign, if any has one."""
 
 
 def decoded(cell: object) -> str:
@@ -86,11 +93,25 @@ def _first(text: pl.Series, cells: Iterable[str]) -> int:
     return int(text.is_in(list(cells)).arg_true()[0])
 
 
+def _scaled(values: T, scale: float) -> T:
+    """A percentage is divided by 100, since 30 times 0.01 is not 0.3."""
+    return values if scale == 1 else values * scale if scale > 1 else values / (1 / scale)
+
+
+def _value(number: Number, mark: str | None, scale: float, money: bool) -> float | None:
+    """A cell's own unit comes before its header's. Only money has a suffix, and no percent sign."""
+    value = number.value(mark)
+    if value is None or (number.percent if money else number.scaled):
+        return None
+    return value if number.percent or number.scaled else _scaled(value, scale)
+
+
 def read_numbers(
     columns: Mapping[str, pl.Series],
     decimal: str | None,
     point_by_default: bool,
-    percent: set[str],
+    scales: Mapping[str, float],
+    money: set[str],
     where: Where,
 ) -> dict[str, Parsed]:
     """Read a file's number columns together, since one may settle another's decimal mark."""
@@ -98,9 +119,7 @@ def read_numbers(
     texts, plain = {}, {}
     for name, column in columns.items():
         if column.dtype.is_numeric() or column.dtype == pl.Null:
-            scale = 100 if name in percent else 1
-            values = column.cast(pl.Float64).to_numpy()
-            parsed[name] = Parsed(values if scale == 1 else values / scale)
+            parsed[name] = Parsed(_scaled(column.cast(pl.Float64).to_numpy(), scales[name]))
         else:
             texts[name] = as_text(column)
             plain[name] = texts[name].cast(pl.Float64, strict=False)
@@ -121,38 +140,31 @@ def read_numbers(
     problems = []
     for name, text in texts.items():
         mark, readings = decimal or _settled(name, proofs), odd[name]
-        currencies = distinct_currencies({n.currency for n in readings.values() if n.currency})
-        if len(currencies) > 1:
-            at = max(
-                _first(text, (c for c, n in readings.items() if n.currency == code))
-                for code in currencies[:2]
-            )
-            problems.append(
-                f"{where(name, at)}: the column mixes {listing(currencies)}. Convert it to "
-                "one currency."
-            )
         unsure = [cell for cell, number in readings.items() if number.ambiguous and mark is None]
         if point_by_default and not any(proofs.values()):
-            unsure = [cell for cell in unsure if "," in cell or readings[cell].currency == "EUR"]
+            unsure = [
+                cell for cell in unsure if "," in cell or readings[cell].currency in ("€", "EUR")
+            ]
         if unsure:
             number = readings[text[at := _first(text, unsure)]]
             problems.append(
                 f"{where(name, at)}: {quoted(text[at])} may be {number.point:g} or "
-                f"{number.comma:g}, and the "
-                "rest of the file does not say which. Give --decimal point or --decimal comma."
+                f"{number.comma:g}, and the rest of the file does not say which. Give --decimal "
+                "point or --decimal comma."
             )
-        scale = 100 if name in percent else 1
         found = {
-            cell: value if value is None or number.percent else value / scale
-            for cell, number in readings.items()
-            for value in [number.value(mark if number.ambiguous or decimal else None)]
+            cell: _value(x, mark if x.ambiguous or decimal else None, scales[name], name in money)
+            for cell, x in readings.items()
         }
-        column = plain[name] / scale
+        column = _scaled(plain[name], scales[name])
         if found:
             column = text.replace_strict(found, default=column, return_dtype=pl.Float64)
         unread = (column.is_null() & text.is_not_null()).to_numpy()
-        remedy = "give a number" + f" with {decimal!r} as its decimal mark" * bool(decimal)
-        parsed[name] = Parsed(column.to_numpy(), unread, remedy)
+        remedy = "give a number" + ", as an amount" * (name in money)
+        remedy += f" with {decimal!r} as its decimal mark" * bool(decimal)
+        signs = {cell: number.currency for cell, number in readings.items() if number.currency}
+        signed = text.replace_strict(signs, default=None, return_dtype=pl.String) if signs else None
+        parsed[name] = Parsed(column.to_numpy(), unread, remedy, signed)
     if problems:
         raise InputError(problems)
     return parsed
@@ -182,10 +194,9 @@ def read_dates(
         ]
         if unsure:
             raise InputError(
-                f"{where(name, at := _first(text, unsure))}: {quoted(text[at])} may be day "
-                "first or month first, "
-                "and the rest of the file does not say which. Give --date-order dmy or "
-                "--date-order mdy."
+                f"{where(name, at := _first(text, unsure))}: {quoted(text[at])} may be day first "
+                "or month first, and the rest of the file does not say which. Give --date-order "
+                "dmy or --date-order mdy."
             )
         found = {
             cell: date.value(chosen if date.ambiguous or order else None)
@@ -202,8 +213,12 @@ def read_dates(
 
 
 def read_flags(column: pl.Series) -> Parsed:
-    text = as_key(column).str.to_lowercase().fill_null("")
-    flags = text.replace_strict(_FLAGS, default=None, return_dtype=pl.Float64)
-    return Parsed(
-        flags.to_numpy(), flags.is_null().to_numpy(), "write open or closed, or true or false"
+    text = (
+        joinable(as_key(column))
+        .str.to_lowercase()
+        .str.replace_all(r"[\s\-–—#/.,()_]", "")
+        .fill_null("")
     )
+    is_open = text.str.contains(_OPEN).to_numpy()
+    unread = ~is_open & ~text.str.contains(_CLOSED).to_numpy()
+    return Parsed(is_open.astype(float), unread, "write open or closed, or true or false")

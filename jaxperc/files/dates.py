@@ -81,17 +81,17 @@ def _anniversary(start: dt.date, years: int) -> dt.date:
     return start.replace(year, day=min(start.day, calendar.monthrange(year, start.month)[1]))
 
 
-def years_between(start: dt.date, end: dt.date) -> float:
+def years_between(start: dt.date, end: dt.date, cancelled: bool = False) -> float:
     """Whole anniversaries, plus the days left over as a part of the next year.
 
     Cover that ends on the eve of its start's day of the month includes that last day, so both
-    usual ways of writing a year give exactly 1.
+    usual ways of writing a year give exactly 1. Cover that is ``cancelled`` ends as the day begins.
 
     >>> start = dt.date(2024, 1, 1)
     >>> [years_between(start, end) for end in (dt.date(2024, 12, 31), dt.date(2025, 1, 1))]
     [1.0, 1.0]
     """
-    if end > start and (end + dt.timedelta(1)).day == start.day:
+    if not cancelled and end > start and (end + dt.timedelta(1)).day == start.day:
         end += dt.timedelta(1)
     whole = end.year - start.year - (_anniversary(start, end.year - start.year) > end)
     last, following = _anniversary(start, whole), _anniversary(start, whole + 1)

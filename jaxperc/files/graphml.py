@@ -8,9 +8,10 @@ from xml.etree import ElementTree
 
 import networkx as nx
 
-from jaxperc.files.headers import DEVICES, fold
 from jaxperc.files.sources import read_bytes
 from jaxperc.files.text import to_utf8
+from jaxperc.files.units import fold
+from jaxperc.files.vocabulary import DEVICES
 from jaxperc.messages import InputError, listing, notice
 
 _SPACE = f"{{{nx.GraphMLReader.NS_GRAPHML}}}"

@@ -1,112 +1,52 @@
-"""Match a table's headers to our names: any case or spacing, usual synonyms, and no near miss."""
+"""Match a table's headers to our names, find their scales, and say what was understood."""
 
 from __future__ import annotations
 
 import difflib
-import re
-import unicodedata
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from jaxperc.files.numbers import CURRENCY
+from jaxperc.files.numbers import read_number
 from jaxperc.files.options import Reading
-from jaxperc.messages import InputError, notice, warn
-
-Schema = Mapping[str, str]
-"""Our names for a table's columns, each with its kind: key, text, number, law, date or flag."""
-
-_KEYS = {"policy_id": "key", "period": "key"}
-_NUMBERS = (
-    "rate p q offspring_mean offspring_var radius cost_mean cost_sd exposure deductible limit "
-    "aggregate_deductible aggregate_limit share frailty total_loss"
+from jaxperc.files.units import fold, read_unit
+from jaxperc.files.vocabulary import (
+    LOOSER,
+    MAYBE,
+    MONEY_OR_TERM,
+    NUMERIC,
+    RIVALS,
+    Schema,
+    spellings,
 )
-POLICIES: Schema = {
-    **_KEYS,
-    **dict.fromkeys(_NUMBERS.split(), "number"),
-    **{"offspring": "law", "source_depth": "law", "segment": "key", "root": "key"},
-    **{"cost_family": "text", "network": "text", "start_date": "date", "end_date": "date"},
-}
-CLAIMS: Schema = {
-    **_KEYS,
-    **dict.fromkeys(("loss", "paid", "devices", "source_depth"), "number"),
-    "open": "flag",
-}
-DEVICES: Schema = {
-    **{"device": "key", "parent": "key"},
-    **dict.fromkeys(("p", "q", "cost_mean", "cost_sd", "source_weight"), "number"),
-}
+from jaxperc.messages import InputError, listing, notice, warn
 
-_SYNONYMS = {
-    "policy_id": "policy policynumber policyno policynum policynr policyref policyreference",
-    "period": "policyyear policyperiod underwritingyear uwyear year",
-    "rate": "lambda λ attackrate attacksperyear",
-    "p": "pdown",
-    "q": "pup qup",
-    "offspring_mean": "mu μ meanoffspring meanchildren childrenmean",
-    "offspring_var": "sigma2 σ2 sigmasquared offspringvariance childrenvariance",
-    "radius": "treeradius networkradius",
-    "cost_mean": "meancost averagecost avgcost costperdevice",
-    "cost_sd": "sdcost coststd coststdev coststddev coststandarddeviation",
-    "cost_family": "costdistribution",
-    "exposure": "exposureyears yearsofcover",
-    "deductible": "excess retention policydeductible perclaimdeductible occurrencedeductible",
-    "limit": "policylimit perclaimlimit occurrencelimit peroccurrencelimit limitofindemnity",
-    "aggregate_deductible": "aggdeductible aggded annualaggregatedeductible aad",
-    "aggregate_limit": "agglimit annualaggregatelimit",
-    "share": "insurershare ourshare",
-    "segment": "ratingclass riskclass",
-    "start_date": "start inception inceptiondate effectivedate policystart",
-    "end_date": "end expiry expirydate expirationdate policyend",
-    "loss": "grounduploss groundup lossamount",
-    "paid": "paidamount amountpaid paidloss payment",
-    "devices": "deviceshit devicecount affecteddevices",
-    "open": "isopen lowerbound",
-    "device": "deviceid devicename node host hostname",
-    "parent": "parentid parentdevice",
-}
-# These could mean our column or something else, so they are only pointed out.
-_MAYBE = {
-    "deductible": "ded deduct sir attachment",
-    "limit": "lim suminsured",
-    "exposure": "t term duration",
-    "share": "coinsurance quotashare",
-    "source_depth": "depth",
-    "open": "status claimstatus",
-}
-_WORDS = ("deductible", "limit", "exposure")
-_UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
+Sample = Callable[[int], list[str]]
+"""A column's place -> its first few filled cells."""
+_ALIKE = 0.8  # difflib's ratio for about one slip in five letters
+# As Lawyer, Claim, Insured and Reversed are.
+_LIKE_OTHER_WORDS = ("layer", "claim_id", "incurred", "reserve", "currency", "deductible_type")
+_INSIDE = ("deductible", "limit", "exposure")
 
 
-class Match(NamedTuple):
-    places: dict[str, int]
-    percent: set[str]
-    """The columns whose header says that their numbers are percentages."""
+class Column(NamedTuple):
+    place: int
+    header: str
+    scale: float = 1.0
+    currency: str | None = None
 
 
-def fold(header: str) -> str:
-    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", header).casefold()))
-
-
-def _spellings(schema: Schema) -> dict[str, str]:
-    return {
-        spelling: name
-        for name in schema
-        for spelling in (fold(name), *_SYNONYMS.get(name, "").split())
-    }
-
-
-def _stem(header: str) -> str:
-    """A header without a unit that changes nothing: a currency, a percent sign or years."""
-    header = CURRENCY.sub("", header.replace("_", " "))
-    return fold(re.sub(r"[(\[]\s*(in\s*)?(%|years?|yrs)?\s*[)\]]", "", header, flags=re.I))
+@functools.cache
+def _known(names: tuple[str, ...]) -> frozenset[str]:
+    schema = dict.fromkeys(names, "")
+    return frozenset([*spellings(schema), *spellings(schema, LOOSER), "r"])
 
 
 def recognised(cells: Sequence[str | None], schema: Schema, reading: Reading) -> int:
     """How many cells of a row look like headers."""
-    known = (
-        _spellings(schema).keys() | {fold(h) for h in reading.get("columns", {}).values()} | {"r"}
-    )
-    return len({_stem(cell) for cell in cells if cell and len(cell) < 200} & known - {""})
+    chosen = {read_unit(header).stem for header in reading.get("columns", {}).values()}
+    stems = {read_unit(cell).stem for cell in cells if cell} - {""}
+    return len(stems & _known(tuple(schema)) | stems & chosen)
 
 
 def _paper_letters(
@@ -116,21 +56,29 @@ def _paper_letters(
     letters = {at: headers[at].strip() for at in free if fold(headers[at]) == "r"}
     names: dict[int, str | None] = {}
     for at, letter in letters.items():
-        twins = list(letters.values()).count(letter) > 1
-        if letter == "R":
-            names[at] = None if twins or "radius" in taken else "radius"
-        else:
-            sure = "R" in letters.values() or "radius" in taken
-            names[at] = (
-                "source_depth" if sure and not twins and "source_depth" not in taken else None
-            )
+        name = "radius" if letter == "R" else "source_depth"
+        sure = letter == "R" or "R" in letters.values() or "radius" in taken
+        alone = list(letters.values()).count(letter) == 1
+        names[at] = name if sure and alone and name not in taken else None
     return names
 
 
-def match_headers(source: str, headers: Sequence[str], schema: Schema, reading: Reading) -> Match:
-    spellings, problems = _spellings(schema), []
-    ignored = {fold(header) for header in reading.get("ignore", ())}
+def _could_be(name: str, header: str, cells: list[str]) -> bool:
+    """A Line may be a line of business or a row's number, and a Claim its amount."""
+    numbers = [read_number(cell).value(None) for cell in cells]
+    if name == "share":
+        counted = len(cells) > 1 and numbers == list(range(1, len(cells) + 1))
+        return any(x is not None for x in numbers) and not (counted and "%" not in header)
+    return header.strip().lower() != "claim" or None in numbers
+
+
+def _claimed(
+    headers: Sequence[str], schema: Schema, reading: Reading, sample: Sample
+) -> tuple[dict[str, list[int]], set[int]]:
+    """The places that each name could have, and those that nothing has claimed or ignored."""
+    ignored, first = {fold(header) for header in reading.get("ignore", ())}, spellings(schema)
     free = {at for at, header in enumerate(headers) if header and fold(header) not in ignored}
+    stems = [read_unit(header).stem for header in headers]
     claims: dict[str, list[int]] = {}
     for name, wanted in reading.get("columns", {}).items():
         same = [at for at, header in enumerate(headers) if header.strip() == wanted.strip()]
@@ -138,68 +86,162 @@ def match_headers(source: str, headers: Sequence[str], schema: Schema, reading: 
         if name in schema and found:
             claims[name] = found
         free -= set(found)
-    chosen = set(claims)
-    for exact in (True, False):
-        settled = set(claims) if not exact and "period" in claims else set()
-        for at in sorted(free):
-            name = spellings.get(_stem(headers[at]), "")
-            if name and exact == (fold(name) == _stem(headers[at])):
-                free.discard(at)
-                if name not in chosen and not (name == "period" and name in settled):
-                    claims.setdefault(name, []).append(at)
-    if "source_depth" in schema:
-        taken = set(claims) | ({"radius"} if "radius" not in schema else set())
-        for at, letter in _paper_letters(headers, free, taken).items():
+    # Taken as paid, an incurred amount would have the reserve added to it again.
+    if "paid" in claims and first.get(stems[claims["paid"][0]]) == "incurred":
+        claims["incurred"] = claims.pop("paid")
+    chosen = set(claims) | {"period"} if any(stems[at] == "period" for at in free) else set(claims)
+    for at in sorted(free):
+        name = first.get(stems[at], "")
+        if name and (name not in chosen or (stems[at] == "period" and name not in claims)):
+            claims.setdefault(name, []).append(at)
             free.discard(at)
-            if letter is None:
-                problems.append(
-                    f"{source}, column {headers[at]!r}: this may be the radius R or the "
-                    "source depth "
-                    f"r. Say which with --column radius={headers[at]} or --column "
-                    f"source_depth={headers[at]}, or rename it."
-                )
-            elif letter in schema:
-                claims[letter] = [at]
-    for name, places in claims.items():
-        if len(places) > 1:
-            both = " and ".join(f"{headers[at]!r} (column {at + 1})" for at in places[:4])
-            problems.append(
-                f"{source}: {both} both mean {name}. Choose with --column {name}=HEADER, or "
-                "remove one."
+    for word, name in spellings(schema, LOOSER).items():
+        found = [at for at in sorted(free) if stems[at] == word]
+        # Two headers for what was paid are a conflict, however loosely they are put.
+        open_to = (
+            name not in claims
+            if name != "paid"
+            else not {name, "loss"} & (chosen | claims.keys() - {name})
+        )
+        if found and open_to and _could_be(name, headers[found[0]], sample(found[0])):
+            claims.setdefault(name, []).extend(found)
+            free -= set(found)
+    if "loss" in claims and "paid" not in claims:  # the ground-up amount needs no other
+        free |= {at for name in ("incurred", "reserve") for at in claims.pop(name, [])}
+    return claims, free
+
+
+def _column(name: str, kind: str, at: int, header: str, reading: Reading, sample: Sample) -> Column:
+    """The error's text is the remedy alone."""
+    unit, given = read_unit(header), reading.get("scale", {}).get(name)
+    column = Column(at, header, unit.scale, unit.currency if kind == "money" else None)
+    if kind not in NUMERIC or given is not None:
+        return column._replace(scale=float(given or 1))
+    if kind == "money" and unit.kind == "ratio":
+        raise InputError(f"{name} is an amount, not a percentage. Work out the amounts")
+    if unit.doubtful or unit.kind not in (None, kind):
+        raise InputError(
+            f"its unit is not one that {name} is known in. Give the factor that turns a cell into "
+            f"{name} with --scale {name}=FACTOR, which may be 1"
+        )
+    if name == "share" and unit.kind:
+        plain = [x.value(None) for x in map(read_number, sample(at)) if not x.percent]
+        if (values := [x for x in plain if x and x > 0]) and max(values) <= 1:
+            raise InputError(
+                f"{max(values):g} may be {max(values):.0%} or {max(values):g}%. Give --scale "
+                "share=1 for the first, or --scale share=0.01 for the second"
             )
-        elif name not in chosen and fold(name) != _stem(headers[places[0]]):
-            notice(f"{source}: reading column {headers[places[0]]!r} as {name}.")
-    absent = {spelling: name for spelling, name in spellings.items() if name not in claims}
-    problems += [text for at in sorted(free) if (text := _near_miss(source, headers[at], absent))]
+    return column
+
+
+def _nearly(header: str, schema: Schema, absent: dict[str, str]) -> str | None:
+    """The absent name that a header misses by a slip, or by something in brackets."""
+    unit = read_unit(header)
+    own = [
+        fold(name)
+        for name in set(absent.values())
+        if len(name) > 3 and name not in _LIKE_OTHER_WORDS
+        if schema[name] != "date" or name in ("start_date", "end_date")
+    ]
+    close = difflib.get_close_matches(unit.stem, own, 1, _ALIKE) if unit.stem != "date" else []
+    return absent.get(unit.bare) or (absent[close[0]] if close else None)
+
+
+def _maybe(stem: str, absent: set[str]) -> str | None:
+    for name in sorted(absent, key=len):
+        swapped = len(stem) > 3 and sorted(stem) == sorted(fold(name))
+        if (name in _INSIDE and name in stem) or swapped or stem in MAYBE.get(name, "").split():
+            return name
+    return None
+
+
+def _remedy(name: str, header: str) -> str:
+    return f'Use it with --column "{name}={header}", or leave it out with --ignore "{header}".'
+
+
+def match_headers(
+    source: str, headers: Sequence[str], schema: Schema, reading: Reading, sample: Sample
+) -> dict[str, Column]:
+    (claims, free), problems, columns = _claimed(headers, schema, reading, sample), [], {}
+    taken = set(claims) | ({"radius"} - schema.keys())
+    for at, letter in (
+        _paper_letters(headers, free, taken).items() if "source_depth" in schema else ()
+    ):
+        free.discard(at)
+        if letter is None:
+            problems.append(
+                f"{source}, column {headers[at]!r}: this may be the radius R or the source depth "
+                f"r. Say which with --column radius={headers[at]} or --column "
+                f"source_depth={headers[at]}, or rename it."
+            )
+        elif letter in schema:
+            claims[letter] = [at]
+    for name, (at, *others) in claims.items():
+        if others:
+            both = " and ".join(f"{headers[x]!r} (column {x + 1})" for x in [at, *others[:3]])
+            rival = (
+                f"If one is the {RIVALS[name]}, give --column {RIVALS[name]}=HEADER. Otherwise c"
+                if name in RIVALS
+                else "C"
+            )
+            problems.append(
+                f"{source}: {both} both mean {name}. {rival}hoose with --column {name}=HEADER."
+            )
+        try:
+            columns[name] = _column(name, schema[name], at, headers[at], reading, sample)
+        except InputError as error:
+            problems.append(f"{source}, column {headers[at]!r}: {error}.")
+    absent = {word: name for word, name in spellings(schema).items() if name not in claims}
+    if "loss" in claims:
+        absent = {
+            word: name for word, name in absent.items() if name not in ("incurred", "reserve")
+        }
+    unread = [headers[at] for at in sorted(free)]
+    problems += [
+        f"{source}, column {header!r}: this is nearly {near}, and ignoring it could change the "
+        f"result. {_remedy(near, header)}"
+        for header in unread
+        if (near := _nearly(header, schema, absent))
+    ]
     if problems:
         raise InputError(problems)
-    found_at = {name: places[0] for name, places in claims.items()}
-    return Match(found_at, {name for name, at in found_at.items() if "%" in headers[at]})
+    _say(source, headers, columns)
+    _warn_of(source, unread, set(absent.values()))
+    return dict(sorted(columns.items(), key=lambda item: item[1].place))
 
 
-def _near_miss(source: str, header: str, absent: dict[str, str]) -> str | None:
-    """The problem with a header that is nearly ours. One that only might be gets a warning."""
-    stem = _stem(header[:200])
-    own = [
-        spelling
-        for spelling, name in absent.items()
-        if len(spelling) > 3 and spelling == fold(name)
-    ]
-    close = difflib.get_close_matches(stem, own, 1, 0.8)
-    name = absent.get(fold(_UNIT.sub("", header[:200]))) or (absent[close[0]] if close else None)
-    remedy = f'Use it with --column "{{}}={header}", or leave it out with --ignore "{header}".'
-    if name is not None and stem != "date":
-        return (
-            f"{source}, column {header!r}: this is nearly {name}, and ignoring it could "
-            "change the result. "
-        ) + remedy.replace("{}", name, 1)
-    for name in set(absent.values()):
-        inside = name in _WORDS and name in stem
-        swapped = len(stem) > 3 and sorted(stem) == sorted(fold(name))
-        if inside or swapped or stem in _MAYBE.get(name, "").split():
-            say = notice if name == "open" else warn
-            say(
+def _say(source: str, headers: Sequence[str], columns: dict[str, Column]) -> None:
+    def told(name: str, column: Column) -> str:
+        unit = [f"× {column.scale:,.8g}"] * (column.scale != 1) + [column.currency or ""]
+        called = name if column.header == name else f"{column.header!r} as {name}"
+        return called + (f" ({', '.join(filter(None, unit))})" if any(unit) else "")
+
+    ordered = sorted(columns.items(), key=lambda item: item[1].place)
+    places = {column.place for column in columns.values()}
+    unread = [repr(header) for at, header in enumerate(headers) if header and at not in places]
+    read = listing((told(*item) for item in ordered), len(ordered)) or "no column"
+    notice(f"{source}: read {read}." + f" Not read: {listing(unread, 12)}." * bool(unread))
+
+
+def _warn_of(source: str, unread: list[str], absent: set[str]) -> None:
+    costly = []
+    for header in unread:
+        unit = read_unit(header)
+        if name := _maybe(unit.stem, absent):
+            warn(
                 f"{source}: column {header!r} is not read, but may mean {name}. "
-                + remedy.replace("{}", name, 1)
+                f"{_remedy(name, header)}"
             )
-    return None
+        elif (
+            unit.currency
+            or unit.kind == "money"
+            or MONEY_OR_TERM.search(unit.stem)
+            or unit.stem in ("sir", "ded")
+        ):
+            costly.append(repr(header))
+    if costly:
+        warn(
+            f"{source}: these columns look like money or terms, but are not read and change no "
+            f"figure: {listing(costly, 20)}. Use one with --column NAME=HEADER, or confirm with "
+            "--ignore HEADER."
+        )

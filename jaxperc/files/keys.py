@@ -32,7 +32,7 @@ def _always_rising(table: Table) -> bool:
 
 def repeated_keys(table: Table) -> dict[int, int]:
     """For each row whose key is not its own, the number of another row with that key."""
-    names: list[str] = [name for name in ("policy_id", "period") if name in table.places]
+    names: list[str] = [name for name in ("policy_id", "period", "layer") if name in table.places]
     if "policy_id" not in names or _always_rising(table):
         return {}
     passes = -(-table.height // _HASHES_AT_ONCE)

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from jaxperc.files.columns import joinable
-from jaxperc.files.headers import DEVICES
+from jaxperc.files.money import convert
 from jaxperc.files.numbers import BLANKS
-from jaxperc.files.options import Reading, checked
+from jaxperc.files.options import Reading, checked, exchange_of
 from jaxperc.files.problems import quoted, settle
 from jaxperc.files.sources import is_path, read_bytes
 from jaxperc.files.table import Table, check_columns
+from jaxperc.files.vocabulary import DEVICES
 from jaxperc.messages import InputError, listing, notice
 from jaxperc.model.network import DEVICE_RANGES, VALUES, Network, topology
 
@@ -79,6 +80,7 @@ def _from_table(table: Table) -> Network:
             ]
         )
     (chunk,) = table.chunks(whole=True)
+    convert(chunk, table, exchange_of(table.reading))
     typed, devices, parents = (
         chunk.values["device"],
         *(joinable(chunk.values[n]).to_list() for n in ("device", "parent")),

@@ -13,12 +13,23 @@ FAULTY = "\ue001"
 
 BLANKS = frozenset(["", "-", "--", "–", "—", "n/a", "na", "n.a.", "#n/a", "null", "none", "nan"])
 ENDLESS = frozenset(["unlimited", "no limit", "inf", "+inf", "infinite", "infinity", "∞"])
-_CODES = "USD EUR GBP JPY CHF CAD AUD NZD SEK NOK DKK PLN CZK HUF CNY HKD SGD INR BRL MXN ZAR KRW"
-_SIGNS = {"€": "EUR", "£": "GBP", "US$": "USD", "C$": "CAD", "CA$": "CAD", "A$": "AUD", "₹": "INR"}
+CODES = (
+    "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|CNY|RMB|HKD|SGD|INR|BRL|MXN|ZAR|KRW|"
+    "AED|ILS|TWD|THB|MYR|IDR"
+)
 CURRENCY = re.compile(
-    rf"(?:US|CA|AU|NZ|HK|[CARS])?\$|[€£¥₹₩₽₺]|zł|Kč|(?<![a-z])(?:kr\.?|{'|'.join(_CODES.split())})(?![a-z])",
+    rf"(?:(?<![a-z])(?:US|CA|AU|NZ|HK|[CARS]))?\$|[€£¥￥₹₩₽₺]|zł|Kč|(?<![a-z])(?:kr\.?|{CODES})(?![a-z])",
     re.IGNORECASE,
 )
+POWERS = {
+    **dict.fromkeys(["k", "thousand", "thousands", "tsd"], 3),
+    **dict.fromkeys(["lakh", "lakhs"], 5),
+    **dict.fromkeys(["m", "mm", "mn", "mil", "mln", "mio", "million", "millions"], 6),
+    **dict.fromkeys(["crore", "crores"], 7),
+    **dict.fromkeys(["b", "bn", "mrd", "billion", "billions"], 9),
+}
+"""The powers of ten that may follow an amount, or stand in its header."""
+_SUFFIX = re.compile(rf"(?<=[0-9]) ?({'|'.join(POWERS)})\.?$", re.IGNORECASE)
 _SPACES = re.compile(r"[\s\u00a0\u202f\u2009]+")
 _BODY = re.compile(r"([0-9.,' ]*[0-9][.,]?)(e[-+]?[0-9]{1,4})?", re.IGNORECASE)
 _FORMS = {
@@ -37,6 +48,8 @@ class Number(NamedTuple):
     comma: float | None
     currency: str | None = None
     percent: bool = False
+    scaled: bool = False
+    """Whether it has a suffix of its own, as 25k has."""
 
     @property
     def mark(self) -> str | None:
@@ -60,30 +73,22 @@ class Number(NamedTuple):
 UNREADABLE = Number(None, None)
 
 
-def currency_code(sign: str) -> str:
-    return _SIGNS.get(sign.upper(), sign.upper())
-
-
-def distinct_currencies(found: set[str]) -> list[str]:
-    """A bare $ agrees with any one dollar."""
-    dollars = any(code.endswith(("D", "$")) for code in found - {"$"})
-    return sorted(found - {"$"} if dollars else found)
-
-
 def read_number(text: str) -> Number:
     """Every reading of one cell. A blank reads as NaN.
 
     >>> read_number("12.500,50 €")
-    Number(point=None, comma=12500.5, currency='EUR', percent=False)
+    Number(point=None, comma=12500.5, currency='€', percent=False, scaled=False)
     >>> read_number("(1,250)")[:2]
     (-1250.0, -1.25)
+    >>> read_number("$2.5MM").point
+    2500000.0
     """
     if text.startswith(NATIVE):
         digits, _, sign = text[1:].partition(" ")
         return Number(
             float(digits),
             float(digits),
-            currency_code(sign) if "%" != sign != "" else None,
+            sign if "%" != sign != "" else None,
             sign == "%",
         )
     text = _SPACES.sub(" ", text).strip().replace("−", "-").replace("’", "'").lstrip("'")
@@ -97,6 +102,8 @@ def read_number(text: str) -> Number:
     if text.lower() in BLANKS or text.lower() in ENDLESS:
         value = math.nan if text.lower() in BLANKS else math.inf
         return Number(value, value)
+    if text.lower() == "nil":
+        return Number(0.0, 0.0)
     negative = text.startswith("(") and text.endswith(")")
     if negative:
         text = text[1:-1].strip()
@@ -107,10 +114,13 @@ def read_number(text: str) -> Number:
     elif text.endswith("-"):
         negative, text = True, text[:-1].strip()
     percent = text.endswith("%")
+    suffix = _SUFFIX.search(text[-20:])
+    text = text.removesuffix(suffix[0]) if suffix else text
     body = _BODY.fullmatch(text.removesuffix("%").strip()) if len(text) < 400 else None
     if body is None or (percent and signs):
         return UNREADABLE
     digits, exponent = body[1], int((body[2] or "e0")[1:]) - 2 * percent
+    exponent += POWERS[suffix[1].lower()] if suffix else 0
 
     def under(mark: str) -> float | None:
         plain = re.sub(rf"[^0-9{mark}]", "", digits)
@@ -121,4 +131,4 @@ def read_number(text: str) -> Number:
     readings = under("."), under(",")
     if math.inf in map(abs, filter(None, readings)):
         return UNREADABLE
-    return Number(*readings, currency_code(signs[0]) if signs else None, percent)
+    return Number(*readings, signs[0] if signs else None, percent, bool(suffix))

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import codecs
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict
 
+from jaxperc.files.currency import Exchange
+from jaxperc.files.numbers import read_number
 from jaxperc.messages import InputError, listing
 
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|"}
@@ -23,6 +26,8 @@ class Reading(TypedDict, total=False):
     delimiter: str | None
     decimal: str | None
     date_order: str | None
+    scale: Mapping[str, float | str]
+    exchange: Mapping[str, float | str]
 
 
 def _one_of(reading: Reading, name: str, choices: Mapping[str, str]) -> str | None:
@@ -31,6 +36,18 @@ def _one_of(reading: Reading, name: str, choices: Mapping[str, str]) -> str | No
         flag = name.replace("_", "-")
         raise InputError(f"--{flag} is {given!r}: use one of {' '.join(choices)}")
     return None if given is None else choices[str(given).lower()]
+
+
+def _factor(name: str, given: float | str) -> float:
+    factor = read_number(given).point if isinstance(given, str) else given
+    if factor is None or not 0 < factor < math.inf:
+        raise InputError(f"--scale {name}={given}: give a factor above 0, such as 1000.")
+    return factor
+
+
+def exchange_of(reading: Reading) -> Exchange:
+    rates = reading.get("exchange")
+    return rates if isinstance(rates, Exchange) else Exchange({} if rates is None else rates)
 
 
 def checked(reading: Reading) -> Reading:
@@ -49,6 +66,8 @@ def checked(reading: Reading) -> Reading:
         **reading,
         "set": dict(reading.get("set") or {}),
         "columns": dict(reading.get("columns") or {}),
+        "scale": {name: _factor(name, x) for name, x in (reading.get("scale") or {}).items()},
+        "exchange": exchange_of(reading),
         "delimiter": delimiter,
         "decimal": _one_of(reading, "decimal", _DECIMALS),
         "date_order": _one_of(reading, "date_order", _ORDERS),

@@ -26,6 +26,12 @@ class Coded:
             [*(blank if item is None else function(item) for item in self.items), blank]
         )[self.codes]
 
+    def series(self, length: int) -> pl.Series:
+        """Items that are text, row by row."""
+        return pl.Series([*self.items, None], dtype=pl.String).gather(
+            np.broadcast_to(self.codes, length)
+        )
+
 
 @dataclasses.dataclass(frozen=True)
 class Policies:
@@ -35,6 +41,10 @@ class Policies:
     numbers: dict[str, Any]
     coded: dict[str, Coded]
     rows: np.ndarray
+    dates: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    """The first and the last day of cover, NaT where they are not given."""
+    tower: np.ndarray | None = None
+    """Equal for the layers that meet the same attacks. None if no two rows do."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -47,10 +57,21 @@ class Policies:
     def codes(self, name: str) -> np.ndarray:
         return np.broadcast_to(self.coded[name].codes, len(self))
 
+    def bands(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each row: the loss at which it starts to pay, its first payment, and its limit."""
+        deductible, attachment, limit = map(self.column, domain.CLAIM_TERMS)
+        franchise = self.coded["deductible_type"].map(lambda kind: kind == "franchise", False)
+        foot = np.where(franchise, np.maximum(deductible, attachment), deductible + attachment)
+        return foot, np.where(franchise, np.minimum(foot - attachment, limit), 0.0), limit
+
     def digest(self) -> str:
         """Equal only for equal rows, however their files were written."""
         digest = hashlib.sha256(pl.DataFrame(self.keys).write_csv().encode())
-        values = {**self.numbers, **{f"{k} of": [c.codes, c.items] for k, c in self.coded.items()}}
+        values = {
+            "tower": self.tower,
+            **self.numbers,
+            **{f"{k} of": [c.codes, c.items] for k, c in self.coded.items()},
+        }
         for path, leaf in jax.tree.leaves_with_path(values):
             digest.update(jax.tree_util.keystr(path).encode() + np.asarray(leaf).tobytes())
         networks = [net.parent for net in self.coded["network"].items if net is not None]
@@ -66,4 +87,6 @@ class Policies:
             {name: part(values) for name, values in self.numbers.items()},
             {name: Coded(part(c.codes), c.items) for name, c in self.coded.items()},
             self.rows[index],
+            {name: days[index] for name, days in self.dates.items()},
+            None if self.tower is None else self.tower[index],
         )

@@ -3,68 +3,62 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from jaxperc.files.headers import DEVICES, POLICIES
+from jaxperc.files import periods
 from jaxperc.files.keys import repeated_keys
+from jaxperc.files.layers import with_towers
+from jaxperc.files.money import convert
 from jaxperc.files.networks import read_network
-from jaxperc.files.options import Reading
+from jaxperc.files.options import Reading, exchange_of
 from jaxperc.files.policies import Coded, Policies
-from jaxperc.files.policy_values import SHAPE, read_values
+from jaxperc.files.policy_values import SHAPE, read_values, unlikely
 from jaxperc.files.problems import Problems, quoted, settle
 from jaxperc.files.sources import is_path
-from jaxperc.files.table import Chunk, Table, set_values
-from jaxperc.messages import InputError, listing
+from jaxperc.files.table import Chunk, Table
+from jaxperc.files.units import fold
+from jaxperc.files.vocabulary import DEVICES, POLICIES
+from jaxperc.messages import InputError, listing, warn
 from jaxperc.model import domain
 from jaxperc.model.cost import FAMILIES
 from jaxperc.model.law import parse_law
 
-
-def _encode(
-    chunk: Chunk, name: str, texts: pl.Series | None, default: Any, read: Callable[[Any], Any]
-) -> Coded:
-    """Read each distinct cell once. ``default`` is the ``set`` value, which fills the blanks."""
-    fill = [] if default is None else [read(default)]
-    if texts is None:
-        return Coded(len(fill) - 1, fill)
-    cells, items, reasons = texts.drop_nulls().unique(maintain_order=True), [], {}
-    for at, cell in enumerate(cells):
-        try:
-            items.append(read(cell))
-        except InputError as error:
-            items.append(None)
-            named = "" if name == "network" else f"{quoted(cell)}: "  # a network names its own file
-            reasons[at] = named + str(error).rstrip(".")
-    codes = (
-        texts.cast(pl.Enum(cells))
-        .to_physical()
-        .cast(pl.Int64)
-        .fill_null(len(items) if fill else -1)
-        .to_numpy()
-    )
-    chunk.reject(np.isin(codes, list(reasons)), name, lambda at: reasons[codes[at]])
-    return Coded(codes, items + fill)
+_ORDINARY = (
+    "ordinary straight standard flat fixed normal regular amount sir excess retention perclaim "
+    "eachclaim peroccurrence eachandeveryloss eachandeveryclaim"
+)
+_TYPES = {"franchise": "franchise", **dict.fromkeys(_ORDINARY.split(), "ordinary")}
 
 
-def _family(text: str) -> str:
-    name = text.lower().replace("-", "").replace(" ", "")
-    if name not in FAMILIES:
-        raise InputError(f"use {' or '.join(FAMILIES)}")
-    return name
+def _one_of(words: Mapping[str, str]) -> Callable[[str], str]:
+    def read(text: str) -> str:
+        if (word := fold(text).replace("deductible", "") or "ordinary") not in words:
+            raise InputError(f"use {' or '.join(sorted(set(words.values())))}")
+        return words[word]
+
+    return read
+
+
+_READERS: dict[str, Callable[[str], Any]] = {
+    "offspring": lambda text: parse_law(text, "offspring"),
+    "cost_family": _one_of({name: name for name in FAMILIES}),
+    "deductible_type": _one_of(_TYPES),
+    "segment": str,
+}
 
 
 class PolicyTable:
     """``optional`` names the values that a fit supplies, and that rows may therefore leave out."""
 
     def __init__(self, source: Any, reading: Reading, optional: tuple[str, ...] = ()) -> None:
-        self.given = set_values(reading)
         self.table = table = Table(source, "the policy table", POLICIES, reading)
-        self.optional, self.reading = optional, reading
+        self.optional, self.reading, self.given = optional, reading, table.given
+        self.exchange = exchange_of(reading)
         self.folder = Path(source).parent if is_path(source) else Path()
         self.files: list[Any] = [source] if is_path(source) else []
         self.names = table.present.keys() | self.given.keys()
@@ -81,17 +75,6 @@ class PolicyTable:
         for name, holds, remedy in domain.conditions(numbers):
             if not holds:
                 raise InputError(f"--set {name}={numbers[name]:g}: {remedy}.")
-        readers: dict[str, Any] = {
-            "offspring": parse_law,
-            "source_depth": parse_law,
-            "cost_family": lambda text, _: _family(text),
-        }
-        for name, read in readers.items():
-            if isinstance(self.given.get(name), str):
-                try:
-                    read(self.given[name], name)
-                except InputError as error:
-                    raise InputError(f"--set {name}={self.given[name]}: {error}.") from None
 
     def check_complete(self) -> None:
         """Refuse a table that lacks a whole column, in one message and not one a row."""
@@ -105,10 +88,9 @@ class PolicyTable:
         if missing := [name for name in needed if name not in self.names]:
             raise InputError(
                 [
-                    f"{self.table.source}: column {name!r} is missing. Add it, name its "
-                    "header with "
-                    f"--column {name}=HEADER, or give every row one value with --set {name}=VALUE."
-                    + (f" The headers are {found}." if name == missing[-1] else "")
+                    f"{self.table.source}: column {name!r} is missing. Add it, name its header "
+                    f"with --column {name}=HEADER, or give every row one value with --set "
+                    f"{name}=VALUE." + (f" The headers are {found}." if name == missing[-1] else "")
                     for name in missing
                 ]
             )
@@ -137,44 +119,82 @@ class PolicyTable:
             return
         self.check_complete()
         repeats, seen = repeated_keys(self.table), 0
-        for chunk in self.table.chunks(whole):
-            keys = self._keys(chunk, repeats, seen)
-            coded = self._coded(chunk)
-            policies = Policies(
-                keys, read_values(chunk, coded, self.given, self.optional), coded, chunk.rows
-            )
+        # Renewals and layers are told by comparing rows, which may lie far apart.
+        dated = "start_date" in self.names and "period" not in self.names
+        layered = bool(self.names & {"layer", "tower"})
+        for chunk in self.table.chunks(whole or layered or (dated and bool(repeats))):
+            dates = periods.cover_dates(chunk)
+            keys = self._keys(chunk, repeats, seen, dates if dated and (repeats or layered) else {})
+            coded = {"currency": convert(chunk, self.table, self.exchange), **self._coded(chunk)}
+            numbers = read_values(chunk, coded, self.given, self.optional)
+            policies = Policies(keys, numbers, coded, chunk.rows, dates)
+            policies = with_towers(chunk, policies) if layered else policies
+            self._warn_of(chunk, policies)
             seen += len(chunk)
             yield policies.take(np.flatnonzero(~chunk.bad)) if chunk.bad.any() else policies
 
-    def _keys(self, chunk: Chunk, repeats: dict[int, int], seen: int) -> dict[str, pl.Series]:
-        keys: dict[str, pl.Series] = {
-            name: chunk.values[name] for name in ("policy_id", "period") if name in chunk.values
-        }
-        if "policy_id" not in keys:
-            keys = {
-                "policy_id": pl.int_range(seen + 1, seen + len(chunk) + 1, eager=True).cast(
-                    pl.String
+    def _warn_of(self, chunk: Chunk, policies: Policies) -> None:
+        doubts = unlikely(policies.numbers)
+        if len(self.exchange) and "network" in self.names:
+            foreign = policies.coded["currency"].map(self.exchange.__contains__, False)
+            costed = policies.coded["network"].map(
+                lambda net: not np.isnan([net.cost_mean, net.cost_sd]).all(), False
+            )
+            doubts["network"] = (
+                foreign & costed,
+                (
+                    "has costs of its own, which are not converted with the row. Unless they are "
+                    "in the results' currency, name theirs in the device table's headers"
                 ),
-                **keys,
-            }
-        if "period" in self.given:
-            blank = pl.repeat(None, len(chunk), dtype=pl.String, eager=True)
-            keys["period"] = keys.get("period", blank).fill_null(self.given["period"])
+            )
+        for name, (doubtful, text) in doubts.items():
+            if np.any(doubtful) and (rows := chunk.rows[doubtful & ~chunk.bad]).size:
+                header = self.table.present.get(name, name)
+                warn(
+                    f"{self.table.source}, rows {listing(rows[:10], count=len(rows))}, column "
+                    f"{header!r}: this {name} {text}."
+                )
+
+    def _keys(
+        self, chunk: Chunk, repeats: dict[int, int], seen: int, dates: dict[str, np.ndarray]
+    ) -> dict[str, pl.Series]:
+        """``dates`` are given where they may tell renewals apart."""
+        blank = pl.repeat(None, len(chunk), dtype=pl.String, eager=True)
+        numbered = pl.int_range(seen + 1, seen + len(chunk) + 1, eager=True)
+        keys = {
+            "policy_id": chunk.values["policy_id"]
+            if "policy_id" in chunk.values
+            else numbered.cast(pl.String)
+        }
+        if "period" in self.names:
+            keys["period"] = chunk.values.get("period", blank).fill_null(
+                pl.lit(self.given.get("period"), pl.String)
+            )
         for name, key in keys.items():
             if key.null_count():
                 chunk.reject(
                     key.is_null().to_numpy(), name, f"it is blank: give every row its {name}"
                 )
-        if repeats:
-            remedy = "give each row its own key" + (
-                "" if "period" in keys else ", or add a period column"
+        renewed = periods.renewals(chunk, keys["policy_id"], dates) if dates else None
+        keys |= {} if renewed is None else {"period": renewed}
+        if "layer" in self.names:
+            keys["layer"] = chunk.values.get("layer", blank).fill_null(
+                pl.lit(self.given.get("layer"), pl.String)
             )
+        if renewed is not None:
+            first = periods.groups(*keys.values())
+            twice = np.flatnonzero(first != np.arange(len(first)))
+            later, earlier = chunk.rows[twice].tolist(), chunk.rows[first[twice]].tolist()
+            repeats = dict(zip(later + earlier, earlier + later, strict=True))
+        if repeats:
+            more = " or ".join(name for name in ("period", "layer") if name not in keys)
             chunk.reject(
-                np.isin(chunk.rows, list(repeats)),
+                np.isin(chunk.rows, list(repeats)) & keys["policy_id"].is_not_null().to_numpy(),
                 "policy_id",
                 lambda at: (
                     f"{quoted(keys['policy_id'][at])} is repeated in row "
-                    f"{repeats[chunk.rows[at]]}: {remedy}"
+                    f"{repeats[chunk.rows[at]]}: "
+                    "give each row its own key" + f", or add a {more} column" * bool(more)
                 ),
             )
         return keys
@@ -186,7 +206,9 @@ class PolicyTable:
         key = (spec if is_path(spec) else id(spec), root)
         if key not in self._networks:
             options: Any = {
-                k: v for k, v in self.reading.items() if k in ("encoding", "decimal", "ignore")
+                k: v
+                for k, v in self.reading.items()
+                if k in ("encoding", "decimal", "ignore", "exchange")
             }
             columns = {
                 k: v
@@ -201,26 +223,13 @@ class PolicyTable:
         depth_law = (
             given.get("source_depth") if isinstance(given.get("source_depth"), str) else None
         )
-        coded = {
-            "offspring": _encode(
-                chunk,
-                "offspring",
-                values.get("offspring"),
-                given.get("offspring"),
-                lambda t: parse_law(t, "offspring"),
-            ),
-            "source_depth": _encode(
-                chunk,
-                "source_depth",
-                values.get("source_depth_law"),
-                depth_law,
-                lambda t: parse_law(t, "source_depth"),
-            ),
-            "cost_family": _encode(
-                chunk, "cost_family", values.get("cost_family"), given.get("cost_family"), _family
-            ),
-            "segment": _encode(chunk, "segment", values.get("segment"), given.get("segment"), str),
-        }
+        coded = {name: chunk.encode(name, given.get(name), read) for name, read in _READERS.items()}
+        coded["source_depth"] = chunk.encode(
+            "source_depth",
+            depth_law,
+            lambda text: parse_law(text, "source_depth"),
+            values.get("source_depth_law"),
+        )
         # A set law fills blanks only: a row's own depth, mean or variance comes first.
         for name, own in (("source_depth", "source_depth"), ("offspring", "offspring_mean")):
             if isinstance(given.get(name), str) and own in values:
@@ -245,5 +254,5 @@ class PolicyTable:
                     given["network"], root or None, self.folder if near else Path()
                 )
 
-            coded["network"] = _encode(chunk, "network", pairs, None, load)
+            coded["network"] = chunk.encode("network", None, load, pairs)
         return coded

@@ -5,9 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import polars as pl
 
-from jaxperc.files.dates import years_between
+from jaxperc.files.periods import exposure
 from jaxperc.files.policies import Coded
 from jaxperc.files.problems import quoted
 from jaxperc.files.table import Chunk
@@ -15,30 +14,9 @@ from jaxperc.model import domain
 from jaxperc.model.network import left_out
 
 SHAPE = ("offspring_mean", "offspring_var", "radius")
+_LONGEST_COVER = 100  # years
+_MOST_ATTACKS = 1e4  # a year, on one firm
 _RANGES = {**domain.RANGES, "total_loss": domain.RANGES["deductible"]}
-
-
-def _exposure(chunk: Chunk) -> Any:
-    exposure = chunk.number("exposure")
-    if not {"start_date", "end_date"} <= chunk.values.keys():
-        return exposure
-    dates = pl.DataFrame({name: chunk.values[name] for name in ("start_date", "end_date")})
-    for name, other in (dates.columns, dates.columns[::-1]):
-        lone = (dates[name].is_null() & dates[other].is_not_null()).to_numpy()
-        chunk.reject(
-            lone & np.isnan(exposure), name, "it is blank: give both dates, or an exposure"
-        )
-    spans = dates.drop_nulls().unique()
-    spans = spans.with_columns(
-        years=pl.Series([years_between(*pair) for pair in spans.iter_rows()], dtype=pl.Float64)
-    )
-    years = dates.join(spans, dates.columns, "left", maintain_order="left")["years"].to_numpy()
-    chunk.reject(
-        years < 0,
-        "end_date",
-        "the cover ends before it starts: mend a date, or give --date-order",
-    )
-    return np.where(np.isnan(exposure), np.maximum(years, 0), exposure)
 
 
 def read_values(
@@ -48,7 +26,7 @@ def read_values(
     has_law = {name: coded[name].codes >= 0 for name in ("offspring", "source_depth")}
     numbers: dict[str, Any] = {}
     for name in _RANGES:
-        value = _exposure(chunk) if name == "exposure" else chunk.number(name)
+        value: Any = exposure(chunk) if name == "exposure" else chunk.number(name)
         if name in ("radius", "source_depth") and np.size(value) > 1 and value.min() == value.max():
             value = value[0]  # as in most books, and then checked and carried once
         if name in (*SHAPE, "source_depth") and np.any(own):
@@ -115,7 +93,11 @@ def _check(
             chunk.reject(
                 ~sound[name] & ~np.isnan(value),
                 name,
-                lambda at: f"{shown(name, at)} is out of range: {_RANGES[name].remedy}",
+                lambda at: (
+                    f"{shown(name, at)} is out of range: {_RANGES[name].remedy}"
+                    + ", or give --scale share=0.01 if the column holds percentages"
+                    * (name == "share")
+                ),
             )
         for link in domain.LINKS:
             if link.name in numbers and link.other in numbers:
@@ -150,3 +132,30 @@ def _check(
             "source_depth",
             "an infinite tree has no typical depth: give one",
         )
+
+
+def unlikely(numbers: dict[str, Any]) -> dict[str, tuple[Any, str]]:
+    """For some columns: where a valid value can hardly be meant, and what may have happened."""
+
+    def number(name: str) -> Any:
+        return numbers.get(name, np.nan)
+
+    cost = number("cost_mean")
+    tiny = (
+        "is under a thousandth of a device's cost. If it is in thousands or millions, give --scale"
+    )
+    return {
+        "exposure": (
+            number("exposure") > _LONGEST_COVER,
+            "is read as years of cover. If it is revenue or a sum insured, --ignore it",
+        ),
+        "rate": (
+            number("rate") > _MOST_ATTACKS,
+            "is read as attacks a year. If it is a price, --ignore it",
+        ),
+        **{
+            name: (number(name) * 1e3 < cost, f"{tiny} {name}=FACTOR")
+            for name in ("limit", "aggregate_limit")
+            if name in numbers
+        },
+    }

@@ -14,10 +14,10 @@ import polars as pl
 
 from jaxperc.files.cells import Cells
 from jaxperc.files.columns import decoded
-from jaxperc.files.headers import Schema
 from jaxperc.files.numbers import NATIVE
 from jaxperc.files.options import Reading
 from jaxperc.files.text import read_text
+from jaxperc.files.vocabulary import Schema
 from jaxperc.messages import InputError
 
 _FOREIGN = {

@@ -9,17 +9,22 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxperc.files.cells import MAX_CELL
+from jaxperc.files import furniture, oed
+from jaxperc.files.cells import MAX_CELL, Cells
 from jaxperc.files.columns import Parsed, as_key, as_text, read_dates, read_flags, read_numbers
-from jaxperc.files.footer import LABEL, body_height
-from jaxperc.files.headers import CLAIMS, DEVICES, POLICIES, Schema, fold, match_headers
+from jaxperc.files.currency import spelled
+from jaxperc.files.headers import match_headers
 from jaxperc.files.numbers import BLANKS, FAULTY, read_number
-from jaxperc.files.options import Reading
+from jaxperc.files.options import Reading, exchange_of
+from jaxperc.files.policies import Coded
 from jaxperc.files.problems import Problems, quoted
 from jaxperc.files.sources import open_cells
+from jaxperc.files.units import fold
+from jaxperc.files.vocabulary import CLAIMS, DEVICES, NUMERIC, POLICIES, Schema
 from jaxperc.messages import InputError, listing, notice
 
 CHUNK = 2**20
+_SAMPLE = 1000  # cells that settle what a loosely named column holds
 
 
 @dataclasses.dataclass
@@ -32,6 +37,7 @@ class Chunk:
     bad: np.ndarray
     unread: dict[str, np.ndarray]
     """For each column, the cells already reported, which no later rule reports again."""
+    signs: dict[str, pl.Series] = dataclasses.field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -55,48 +61,68 @@ class Chunk:
     def number(self, name: str) -> Any:
         return self.values.get(name, np.nan)
 
+    def encode(
+        self, name: str, default: Any, read: Callable[[Any], Any], texts: pl.Series | None = None
+    ) -> Coded:
+        """Read each distinct cell once. ``default`` is the ``set`` value, for the blanks."""
+        texts = self.values.get(name) if texts is None else texts
+        try:
+            fill = [] if default is None else [read(default)]
+        except InputError as error:
+            raise InputError(f"--set {name}={default}: {error}.") from None
+        if not isinstance(texts, pl.Series):
+            return Coded(len(fill) - 1, fill)
+        cells, items, reasons = texts.drop_nulls().unique(maintain_order=True), [], {}
+        for at, cell in enumerate(cells):
+            try:
+                items.append(read(cell))
+            except InputError as error:
+                items.append(None)
+                named = "" if name == "network" else f"{quoted(cell)}: "  # it names its own file
+                reasons[at] = named + str(error).rstrip(".")
+        codes = texts.cast(pl.Enum(cells)).to_physical().cast(pl.Int64)
+        found = codes.fill_null(len(items) if fill else -1).to_numpy()
+        self.reject(np.isin(found, list(reasons)), name, lambda at: reasons[found[at]])
+        return Coded(found, items + fill)
+
 
 class Table:
     """An open table. ``present`` maps our names to the headers found for them."""
 
     def __init__(self, source: Any, label: str, schema: Schema, reading: Reading) -> None:
+        self.cells = furniture.without_blanks(open_cells(source, label, schema, reading))
+        self.source, self.given = (
+            self.cells.source,
+            set_values(reading) if schema is POLICIES else {},
+        )
+        if schema is POLICIES and oed.is_account_file(self.cells.headers):
+            schema, (self.cells, reading) = oed.SCHEMA, oed.adapt(self.cells, reading)
         self.schema, self.reading = schema, reading
-        self.cells = cells = open_cells(source, label, schema, reading)
-        self.source = cells.source
-        match = match_headers(self.source, cells.headers, schema, reading)
-        self.places = {name: str(at) for name, at in match.places.items()}
-        self.percent = match.percent
-        self.present = {name: cells.headers[at] for name, at in match.places.items()}
+        self.columns = match_headers(self.source, self.cells.headers, schema, reading, self._sample)
+        self.places = {name: str(column.place) for name, column in self.columns.items()}
+        self.present = {name: column.header for name, column in self.columns.items()}
         self.problems = Problems(self.source, self.present, bool(reading.get("skip_invalid")))
-        if cells.rows is not None:
-            self._drop_empty_rows()
-        key = self.places.get("policy_id", self.places.get("device"))
-        numbers = [place for name, place in self.places.items() if schema[name] == "number"]
-        self.height = self._guarded(lambda: body_height(self.cells, key, numbers))
+        self.cells = self._guarded(self._body)
+        self.height = self.cells.height
 
-    def _drop_empty_rows(self) -> None:
-        """Leave out empty rows, and the header where a printed report repeats it."""
-        cells = self.cells
-        frame = cells.frame.collect()
-        assert cells.rows is not None
-        if not frame.width:
-            return
-        stripped = [pl.col(place).str.strip_chars().fill_null("") for place in frame.columns]
-        suspect = (
-            frame.select(stripped[0].is_in(["", cells.headers[0].strip()])).to_series().arg_true()
-        )
-        empty = pl.all_horizontal(cell == "" for cell in stripped)
-        again = pl.all_horizontal(
-            cell == cells.headers[int(place)].strip()
-            for cell, place in zip(stripped, frame.columns, strict=True)
-        )
-        dropped = suspect.filter(frame[suspect].select(empty | again).to_series()).to_numpy()
-        dropped = dropped[~np.isin(cells.rows[dropped], list(cells.broken))]
-        if len(dropped):
-            kept = np.delete(np.arange(cells.height), dropped)
-            self.cells = cells._replace(
-                frame=frame[kept].lazy(), rows=cells.rows[kept], height=len(kept)
-            )
+    def _sample(self, place: int) -> list[str]:
+        column = self._guarded(self.cells.frame.select(str(place)).head(CHUNK).collect).to_series()
+        cells = column.drop_nulls().unique(maintain_order=True).head(_SAMPLE)
+        return as_text(cells).drop_nulls().to_list()
+
+    def _body(self) -> Cells:
+        cells, schema = self.cells, self.schema
+        numbers = [place for name, place in self.places.items() if schema[name] in NUMERIC]
+        if schema is CLAIMS:
+            amounts = [place for name, place in self.places.items() if schema[name] == "money"]
+            if not amounts and furniture.says_no_losses(cells):
+                notice(f"{self.source} says that there were no losses.")
+                self.columns, self.places = {}, {}
+                return cells.without(range(cells.height))
+            cells = furniture.without_no_losses(cells, amounts)
+        key = self.places.get("policy_id", self.places.get("device"))
+        whole = schema is not DEVICES and (cells.rows is not None or cells.height <= CHUNK)
+        return furniture.without_totals(cells, key, numbers, whole)
 
     def _guarded(self, read: Callable[[], Any]) -> Any:
         try:
@@ -124,7 +150,7 @@ class Table:
         types = self.cells.frame.collect_schema()
         whole |= any(
             not (types[place].is_numeric() or types[place].is_temporal() or types[place] == pl.Null)
-            and self.schema[name] in ("number", "date")
+            and self.schema[name] in (*NUMERIC, "date")
             for name, place in self.places.items()
         )
         for frame, rows in self.raw(list(self.places), whole):
@@ -147,10 +173,10 @@ class Table:
         broken = self.cells.broken
         if broken:
             chunk.reject(np.isin(rows, list(broken)), None, lambda at: broken[rows[at]])
-        for column in frame if self.cells.rows is not None else ():
+        for column in frame.select(pl.col(pl.String)) if self.cells.rows is not None else ():
             faulty = column.str.starts_with(FAULTY).fill_null(False).to_numpy()
             chunk.reject(faulty, column.name, lambda at: column[at][1:])
-        numbers = of_kind("number")
+        numbers = {name: frame[name] for name in self.places if self.schema[name] in NUMERIC}
         if "source_depth" in (laws := of_kind("law")):
             depth = laws["source_depth"]
             if not depth.dtype.is_numeric():
@@ -163,7 +189,8 @@ class Table:
                     )
             numbers["source_depth"] = depth
         decimal, by_default = self.reading.get("decimal"), self.cells.point_by_default
-        parsed = read_numbers(numbers, decimal, by_default, self.percent, where)
+        scales = {name: column.scale for name, column in self.columns.items()}
+        parsed = read_numbers(numbers, decimal, by_default, scales, {*of_kind("money")}, where)
         parsed |= read_dates(of_kind("date"), self.reading.get("date_order"), where)
         parsed |= {name: read_flags(column) for name, column in of_kind("flag").items()}
         parsed |= {name: Parsed(as_key(column)) for name, column in of_kind("key").items()}
@@ -173,19 +200,14 @@ class Table:
                 parsed[name] = Parsed(
                     text.set(text.str.to_lowercase().is_in(list(BLANKS)).fill_null(False), None)
                 )
-        for name, (values, unread, remedy) in parsed.items():
+        for name, (values, unread, remedy, signs) in parsed.items():
+            if signs is not None and self.schema[name] == "money":
+                chunk.signs[name] = signs
             chunk.values[name] = values
             chunk.reject(
                 unread,
                 name,
                 lambda at: f"cannot read {quoted(frame[name][at])}: {remedy}",
-            )
-        if "policy_id" in parsed and self.cells.rows is not None:
-            subtotal = chunk.values["policy_id"].str.contains(LABEL).fill_null(False).to_numpy()
-            chunk.reject(
-                subtotal,
-                "policy_id",
-                "this looks like a subtotal: delete the row, or rename the policy",
             )
         return chunk
 
@@ -195,14 +217,14 @@ def set_values(reading: Reading) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for given, value in reading.get("set", {}).items():
         name = next((name for name in POLICIES if fold(name) == fold(given)), None)
-        if name is None or name in ("policy_id", "start_date", "end_date"):
+        if name is None or name == "policy_id" or POLICIES[name] == "date":
             settable = (
                 name for name in POLICIES if POLICIES[name] != "date" and name != "policy_id"
             )
             raise InputError(f"--set cannot give {given!r}. It takes {listing(settable, 30)}.")
         if isinstance(value, dict) and POLICIES[name] == "law":
             value = " ".join(f"{count}:{chance!r}" for count, chance in value.items())
-        if POLICIES[name] == "number" or (name == "source_depth" and ":" not in str(value)):
+        if POLICIES[name] in NUMERIC or (name == "source_depth" and ":" not in str(value)):
             number = (
                 read_number(value)
                 if isinstance(value, str)
@@ -217,7 +239,17 @@ def set_values(reading: Reading) -> dict[str, Any]:
             found = number.value(mark)
             if found is None or np.isnan(found):
                 raise InputError(f"--set {name}={value}: give a number.")
+            if number.percent if POLICIES[name] == "money" else number.scaled:
+                raise InputError(f"--set {name}={value}: give a plain number.")
             value = found
+            if number.currency and POLICIES[name] == "money":
+                exchange = exchange_of(reading)
+                code = exchange.code(spelled(number.currency))
+                value *= (
+                    1.0
+                    if number.currency == "$" and code not in exchange
+                    else exchange.rate(code, "--set")
+                )
         elif name != "network":
             value = str(value).strip()
         values[name] = value
@@ -226,13 +258,18 @@ def set_values(reading: Reading) -> dict[str, Any]:
 
 def check_columns(reading: Reading, *tables: Table) -> None:
     """Every ``columns`` choice must name a column of ours and a header of some table."""
+    for name in reading.get("scale", {}):
+        if not any(name in table.places and table.schema[name] in NUMERIC for table in tables):
+            raise InputError(f"--scale {name}: no column of numbers was read as {name!r}.")
     for name, header in reading.get("columns", {}).items():
         if name not in {**POLICIES, **CLAIMS, **DEVICES}:
             raise InputError(
                 f"--column {name}={header}: there is no column {name!r}. Use one of "
                 f"{listing({**POLICIES, **CLAIMS}, 40)}."
             )
-        relevant = [table for table in tables if name in table.schema]
+        relevant = [
+            table for table in tables if name in table.schema and (table.columns or table.height)
+        ]
         if relevant and not any(
             fold(header) in map(fold, table.cells.headers) for table in relevant
         ):

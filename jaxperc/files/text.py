@@ -14,8 +14,9 @@ import numpy as np
 import polars as pl
 
 from jaxperc.files.cells import HEADER_ROWS, MAX_CELL, Cells, from_rows, header_row
-from jaxperc.files.headers import Schema, recognised
+from jaxperc.files.headers import recognised
 from jaxperc.files.options import Reading
+from jaxperc.files.vocabulary import Schema
 from jaxperc.messages import InputError, notice, warn
 
 _MARKS = (

@@ -20,10 +20,11 @@ from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 from openpyxl.utils import range_boundaries
 
 from jaxperc.files.cells import HEADER_ROWS, Cells, from_rows
-from jaxperc.files.headers import Schema, recognised
+from jaxperc.files.headers import recognised
 from jaxperc.files.numbers import CURRENCY, FAULTY, NATIVE
 from jaxperc.files.options import Reading
 from jaxperc.files.output import SHEET_ROWS
+from jaxperc.files.vocabulary import Schema
 from jaxperc.messages import InputError, listing, notice, warn
 
 MAX_UNPACKED = 2**30

@@ -13,12 +13,12 @@ from jax.scipy.special import ndtri
 from jaxperc.model.arrays import first_largest
 from jaxperc.model.attack import HUGE, attack
 from jaxperc.model.curves import Curve, Point, integrate
-from jaxperc.model.domain import AGGREGATE_TERMS, NEUTRAL
+from jaxperc.model.domain import AGGREGATE_TERMS
 from jaxperc.model.inversion import Grid
 from jaxperc.model.moments import LossMoments
 from jaxperc.model.plan import Plan
-from jaxperc.model.risk import Risk, has, map_fields, row_axes
-from jaxperc.model.terms import layer, point
+from jaxperc.model.risk import Risk, field, has, map_fields, row_axes
+from jaxperc.model.terms import Band, claim_band, layer, point
 from jaxperc.model.total import any_attack, total
 
 _OCTAVES = 46
@@ -45,22 +45,13 @@ class Tail(NamedTuple):
 
 
 class Cover(NamedTuple):
-    """share · min(max(loss - deductible, 0), limit), for the losses along the first axis."""
+    """A share of a band, of the losses along the first axis."""
 
     losses: Any
-    deductible: Any
-    limit: Any
+    band: Band
     share: Any
     exact: LossMoments | None  # of each loss, where no layer is taken and it is known outright
     doubt: Any
-
-    @property
-    def start(self) -> Any:
-        return 0.0 if self.deductible is None else self.deductible
-
-    @property
-    def width(self) -> Any:
-        return NEUTRAL["limit"] if self.limit is None else self.limit
 
     def unshared(self, amount: Any) -> Any:
         endless = jnp.isinf(amount) | (self.share == 0)
@@ -73,7 +64,7 @@ class Cover(NamedTuple):
         if self.exact is not None:
             mean, variance = self.exact
         else:
-            layers = each(lambda loss: layer(loss, self.deductible, self.limit), self.losses)
+            layers = each(lambda loss: layer(loss, self.band), self.losses)
             mean, doubt = layers.mean, doubt + layers.doubt.max()
             variance = jnp.maximum(layers.second - mean**2, 0.0)
         return LossMoments(self.share * mean, self.share**2 * variance), doubt
@@ -83,22 +74,22 @@ class Cover(NamedTuple):
         inner = self.unshared(jnp.where(amount < 0, 0.0, amount))
 
         def one(loss: Any) -> tuple[Any, Any]:
-            found = point(loss, self.start + inner)
+            found = point(loss, self.band.reach(inner))
             chance = jnp.where(
                 found.survival < 0, 0.0, jnp.where(found.survival > 1, 1.0, found.survival)
             )
             return any_attack(loss.risk, chance) if largest else chance, found.doubt
 
         chances, doubts = each(one, self.losses)
-        chance = jnp.where((inner >= self.width) | (self.share == 0), 0.0, chances.mean())
+        chance = jnp.where((inner >= self.band.width) | (self.share == 0), 0.0, chances.mean())
         return jnp.where(amount < 0, 1.0, chance), self.doubt + doubts.max()
 
     def layer_mean(self, attachment: Any, width: Any) -> tuple[Any, Any]:
         low = self.unshared(attachment)
-        empty = low >= self.width
+        empty = low >= self.band.width
         low = jnp.where(empty, 0.0, low)
-        width = jnp.minimum(self.unshared(width), self.width - low)
-        layers = each(lambda loss: layer(loss, self.start + low, width), self.losses)
+        part = self.band.part(low, self.unshared(width))
+        layers = each(lambda loss: layer(loss, part), self.losses)
         return jnp.where(
             empty, 0.0, self.share * layers.mean.mean()
         ), self.doubt + layers.doubt.max()
@@ -106,14 +97,11 @@ class Cover(NamedTuple):
     def tail(self, level: Any, start: Any) -> Tail:
         """VaR and TVaR. ``start`` is the octave found by an earlier pass, or 0."""
         raw = quantile(self.losses, level, start)
-        paid = jnp.clip(raw.value_at_risk - self.start, 0.0, self.width)
+        paid = self.band.pays(raw.value_at_risk)
         excess, doubt = raw.tail_value_at_risk - raw.value_at_risk, self.doubt + raw.doubt
-        if self.deductible is not None or self.limit is not None:
-            foot, left = self.start + paid, self.width - paid
-            layers = each(
-                lambda loss: layer(loss, foot, None if self.limit is None else left), self.losses
-            )
-            excess = jnp.where(left > 0, layers.mean.mean(), 0.0) / (1 - level)
+        if self.band.foot is not None or self.band.limit is not None:
+            layers = each(lambda loss: layer(loss, self.band.part(paid, None)), self.losses)
+            excess = jnp.where(paid < self.band.width, layers.mean.mean(), 0.0) / (1 - level)
             doubt += layers.doubt.max()
         return Tail(self.share * paid, self.share * (paid + excess), raw.top, doubt)
 
@@ -123,9 +111,11 @@ class Cover(NamedTuple):
         positive = jnp.maximum(losses.positive.mean(), 1 / HUGE)
         scale = jnp.sqrt(jnp.maximum(losses.second.mean(), 1 / HUGE) / positive)
         # The coarse pass stops sooner, so a tail that still matters there shows as an error.
-        reach = stop(jnp.maximum(scale, self.start)) * jnp.where(sharpness < 1, 2.0**21, 2.0**23)
-        high = jnp.minimum(self.start + self.width, reach)
-        low = jnp.maximum(self.start, high * 0.5**_OCTAVES)
+        reach = stop(jnp.maximum(scale, self.band.start)) * jnp.where(
+            sharpness < 1, 2.0**21, 2.0**23
+        )
+        high = jnp.minimum(self.band.start + self.band.width, reach)
+        low = jnp.maximum(self.band.start, high * 0.5**_OCTAVES)
         inner = stop(low * (high / low) ** (np.arange(1, _OCTAVES) / _OCTAVES))
         edges = jnp.concatenate([low[None], inner, high[None]])
 
@@ -140,7 +130,7 @@ class Cover(NamedTuple):
             return integrate(curves, loading, *ends)
 
         pieces = jax.lax.map(octave, (edges[:-1], edges[1:]))
-        first = loading(losses.positive.mean()) * (low - self.start)
+        first = loading(losses.positive.mean()) * (low - self.band.start)
         return self.share * (first + pieces.sum())
 
 
@@ -223,18 +213,14 @@ def quantile(losses: Any, level: Any, start: Any) -> Tail:
 
 def cover(draws: Risk, of: str, plan: Plan, grid: Grid, sharpness: Any) -> Cover:
     """The ``total``, one ``claim`` or one ground-up ``attack`` of a policy with a draw axis."""
-
-    def first(name: str) -> Any:
-        value = getattr(draws, name)
-        return None if value is None else value[0]
-
-    share = 1.0 if draws.share is None else first("share")
+    first = map_fields(lambda value, trailing: value[0], draws)
+    share = field(first, "share")
     attacks = each(lambda risk: attack(risk, plan, grid, sharpness), draws)
     if of == "attack":
-        return Cover(attacks, None, None, 1.0, None, 0.0)
+        return Cover(attacks, Band(), 1.0, None, 0.0)
     if of == "claim":
-        return Cover(attacks, first("deductible"), first("limit"), share, None, 0.0)
+        return Cover(attacks, claim_band(first), share, None, 0.0)
     totals = each(total, attacks)
     exact = None if has(draws, AGGREGATE_TERMS) else LossMoments(totals.mean, totals.variance)
-    deductible, limit = map(first, AGGREGATE_TERMS)
-    return Cover(totals, deductible, limit, share, exact, totals.claim.doubt.max())
+    band = Band(first.aggregate_deductible, first.aggregate_limit)
+    return Cover(totals, band, share, exact, totals.claim.doubt.max())

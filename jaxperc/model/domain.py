@@ -11,15 +11,17 @@ MAX_RADIUS = 100_000
 MAX_CHILDREN = 1_000_000
 INF = float("inf")
 
-CLAIM_TERMS = ("deductible", "limit")
+CLAIM_TERMS = ("deductible", "attachment", "limit")
 AGGREGATE_TERMS = ("aggregate_deductible", "aggregate_limit")
-DEDUCTIBLES = ("deductible", "aggregate_deductible")
+DEDUCTIBLES = ("deductible", "attachment", "aggregate_deductible")
+DEDUCTIBLE_TYPES = ("ordinary", "franchise")
 TERMS = (*CLAIM_TERMS, *AGGREGATE_TERMS)
 FITTED = ("rate", "p", "q", "cost_mean", "cost_sd")
 DIFFERENTIATED = ("rate", "p", "q", "offspring_mean", "offspring_var", "cost_mean", "cost_sd")
 NEUTRAL = {
     "exposure": 1.0,
     "deductible": 0.0,
+    "attachment": 0.0,
     "limit": INF,
     "aggregate_deductible": 0.0,
     "aggregate_limit": INF,
@@ -64,6 +66,7 @@ RANGES = {
     "cost_sd": _AMOUNT,
     "exposure": Range(0, INF, "give years of cover, 0 or more"),
     "deductible": _AMOUNT,
+    "attachment": _AMOUNT,
     "limit": _LIMIT,
     "aggregate_deductible": _AMOUNT,
     "aggregate_limit": _LIMIT,

@@ -29,7 +29,9 @@ class Risk:
     Concrete values are checked here. A traced value outside its domain makes results NaN.
     ``offspring`` and ``source_depth`` take a law, as text or as a mapping. ``frailty`` is the
     variance of a gamma factor of mean 1 on the rate. With a ``network``, the fields ``p``, ``q``,
-    ``cost_mean`` and ``cost_sd`` fill whatever it leaves out.
+    ``cost_mean`` and ``cost_sd`` fill whatever it leaves out. A claim pays
+    min(max(loss - deductible - attachment, 0), limit). Above a ``franchise`` deductible it is paid
+    as if there were no deductible.
 
     >>> Risk(rate=0.5, p=0.2, q=0.3, offspring="2:0.5 4:0.5", radius=4,
     ...      cost_mean=1e3, cost_sd=5e2).offspring_var
@@ -50,6 +52,8 @@ class Risk:
     cost_family: str = "lognormal"
     exposure: Any = 1.0
     deductible: Any = None
+    deductible_type: str = "ordinary"
+    attachment: Any = None
     limit: Any = None
     aggregate_deductible: Any = None
     aggregate_limit: Any = None
@@ -89,6 +93,8 @@ class Risk:
 
     def _shown(self) -> dict[str, str]:
         given = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        if self.deductible_type == "ordinary":
+            del given["deductible_type"]
         return {name: summarise(value) for name, value in given.items() if value is not None}
 
     def __repr__(self) -> str:
@@ -98,7 +104,8 @@ class Risk:
         return html_table("Risk", self._shown().items())
 
 
-LEAVES = tuple(field.name for field in dataclasses.fields(Risk) if field.name != "cost_family")
+CHOICES = {"cost_family": tuple(FAMILIES), "deductible_type": domain.DEDUCTIBLE_TYPES}
+LEAVES = tuple(field.name for field in dataclasses.fields(Risk) if field.name not in CHOICES)
 _DEFAULTS = {
     field.name: None if field.default is dataclasses.MISSING else field.default
     for field in dataclasses.fields(Risk)
@@ -118,9 +125,11 @@ jax.tree_util.register_pytree_with_keys(
     Risk,
     lambda risk: (
         [(jax.tree_util.GetAttrKey(name), getattr(risk, name)) for name in LEAVES],
-        risk.cost_family,
+        tuple(getattr(risk, name) for name in CHOICES),
     ),
-    lambda family, leaves: assemble(cost_family=family, **dict(zip(LEAVES, leaves, strict=True))),
+    lambda choices, leaves: assemble(
+        **dict(zip((*CHOICES, *LEAVES), (*choices, *leaves), strict=True))
+    ),
 )
 
 
@@ -222,8 +231,9 @@ def _take_offspring_moments(fields: dict[str, Any]) -> None:
 
 
 def _check_presence(risk: Risk) -> None:
-    if risk.cost_family not in tuple(FAMILIES):
-        raise InputError(f"cost_family is {risk.cost_family!r}: use {' or '.join(FAMILIES)}.")
+    for name, options in CHOICES.items():
+        if getattr(risk, name) not in options:
+            raise InputError(f"{name} is {getattr(risk, name)!r}: use {' or '.join(options)}.")
     if risk.network is None:
         needed = [*domain.DIFFERENTIATED, "radius"]
     elif not isinstance(risk.network, Network):

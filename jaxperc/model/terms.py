@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxperc.model.curves import Curve, Point, choose
+from jaxperc.model.domain import DEDUCTIBLES
+from jaxperc.model.risk import Risk, field, has
 
 POSITION = 0.7
 """Where in its octave a single amount is put: far from both the ringing and the rounding."""
@@ -34,6 +36,58 @@ class Layer(NamedTuple):
     doubt: Any
 
 
+class Band(NamedTuple):
+    """What is paid on a loss X: nothing up to ``foot``, and then min(jump + X - foot, limit).
+
+    A term that is None is not there, and costs nothing to apply.
+    """
+
+    foot: Any = None
+    limit: Any = None
+    jump: Any = None
+
+    @property
+    def start(self) -> Any:
+        return 0.0 if self.foot is None else self.foot
+
+    @property
+    def width(self) -> Any:
+        return jnp.inf if self.limit is None else self.limit
+
+    def reach(self, payment: Any) -> Any:
+        """The loss above which more than ``payment`` is due, for a payment below the limit."""
+        if self.jump is None:
+            return self.start + payment
+        return self.start + jnp.where(payment > self.jump, payment - self.jump, 0.0)
+
+    def pays(self, loss: Any) -> Any:
+        first = 0.0 if self.jump is None else jnp.where(loss > self.start, self.jump, 0.0)
+        return jnp.clip(loss - self.start + first, 0.0, self.width)
+
+    def part(self, low: Any, width: Any) -> Band:
+        """The band of the payments from ``low``, which is within the limit, to ``low + width``."""
+        left = self.width - low
+        width = (
+            None
+            if width is self.limit is None
+            else left
+            if width is None
+            else jnp.minimum(width, left)
+        )
+        if self.jump is None:
+            return Band(self.start + low, width)
+        jump = jnp.where(self.jump > low, self.jump - low, 0.0)
+        return Band(self.reach(low), width, jump if width is None else jnp.minimum(jump, width))
+
+
+def claim_band(risk: Risk) -> Band:
+    deductible, attachment = field(risk, "deductible"), field(risk, "attachment")
+    if risk.deductible_type == "ordinary" or risk.deductible is None:
+        return Band(deductible + attachment if has(risk, DEDUCTIBLES[:2]) else None, risk.limit)
+    foot, limit = jnp.where(deductible > attachment, deductible, attachment), field(risk, "limit")
+    return Band(foot, risk.limit, jnp.where(foot - attachment < limit, foot - attachment, limit))
+
+
 def _origin(loss: Loss, x: Any) -> Point:
     below = x * loss.positive
     return Point(
@@ -57,29 +111,37 @@ def point(loss: Loss, x: Any) -> Point:
     )
 
 
-def layer(loss: Loss, deductible: Any, limit: Any) -> Layer:
-    """The layer of a loss. A term that is None is not there, and costs nothing to apply."""
-    start = 0.0 if deductible is None else deductible
-    foot, head = _origin(loss, 0.0), _beyond(loss)
-    if deductible is not None and limit is not None:
-        both = jax.lax.map(lambda x: point(loss, x), jnp.stack([start, start + limit]))
-        foot, head = (jax.tree.map(lambda leaf, at=at: leaf[at], both) for at in (0, 1))
-    elif deductible is not None:
-        foot = point(loss, start)
-    elif limit is not None:
-        head = point(loss, limit)
-    width = 0.0 if limit is None else jnp.where(head.above > 0, limit, 0.0)
+def between(loss: Loss, foot: Point, head: Point, start: Any, width: Any) -> Layer:
+    """The layer between two points of a loss. ``width`` is None if the second is at infinity."""
+    span = 0.0 if width is None else jnp.where(head.above > 0, width, 0.0)
     # Differences are taken on whichever side of the layer has the smaller moments.
-    low = False if limit is None else (start + limit) ** 2 < loss.second
+    low = False if width is None else (start + width) ** 2 < loss.second
     mean = jnp.where(low, head.below - foot.below, foot.above - head.above)
     second = jnp.where(
         low,
         head.below2 - foot.below2 - 2 * start * mean,
-        foot.above2 - head.above2 - 2 * width * head.above,
+        foot.above2 - head.above2 - 2 * span * head.above,
     )
-    return Layer(
-        jnp.where(mean < 0, 0.0, mean),
-        jnp.where(second < 0, 0.0, second),
-        foot,
-        foot.doubt + head.doubt,
+    mean, second = (jnp.where(moment < 0, 0.0, moment) for moment in (mean, second))
+    return Layer(mean, second, foot, foot.doubt + head.doubt)
+
+
+def layer(loss: Loss, band: Band) -> Layer:
+    """The moments of what a band pays."""
+    start, jump = band.start, band.jump
+    ramp = band.limit if band.limit is None or jump is None else band.limit - jump
+    foot, head = _origin(loss, 0.0), _beyond(loss)
+    if band.foot is not None and ramp is not None:
+        both = jax.lax.map(lambda x: point(loss, x), jnp.stack([start, start + ramp]))
+        foot, head = (jax.tree.map(lambda leaf, at=at: leaf[at], both) for at in (0, 1))
+    elif band.foot is not None:
+        foot = point(loss, start)
+    elif ramp is not None:
+        head = point(loss, ramp)
+    found = between(loss, foot, head, start, ramp)
+    if jump is None:
+        return found
+    first = jump * jnp.maximum(foot.survival, 0.0)
+    return found._replace(
+        mean=found.mean + first, second=found.second + jump * (first + 2 * found.mean)
     )

@@ -16,7 +16,7 @@ from jaxperc.model.elementary import decay, log1p_over
 from jaxperc.model.inversion import lattice_gap, lattice_survival
 from jaxperc.model.moments import compound
 from jaxperc.model.risk import Risk, field, has
-from jaxperc.model.terms import Layer, layer
+from jaxperc.model.terms import Layer, claim_band, layer
 
 
 def count_exponent(risk: Risk, gap: Any) -> Any:
@@ -56,12 +56,12 @@ class Total:
 
     def claim_cells(self, step: Any) -> tuple[Any, Any]:
         """One claim on a lattice that keeps its mean: its survival, averaged over each cell."""
-        risk, foot = self.attack.risk, self.claim.foot
-        payments = jnp.minimum(
-            step * np.arange(1, self.attack.grid.cells + 1), field(risk, "limit")
-        )
-        amounts = field(risk, "deductible") + payments
+        band, foot = claim_band(self.attack.risk), self.claim.foot
+        payments = jnp.minimum(step * np.arange(1, self.attack.grid.cells + 1), band.width)
+        amounts = band.reach(payments)
         remaining, doubt, large = self.attack.remaining(amounts, amounts[-1])
+        if band.jump is not None:
+            remaining -= jnp.minimum(payments, band.jump) * foot.survival
         start = jnp.where(large, -foot.below, foot.above)
         return -jnp.diff(remaining, prepend=start[None]) / step, doubt
 
@@ -76,7 +76,7 @@ class Total:
         cells, doubt = self.claim_cells(step)
         inflation = 0.0
         if has(risk, AGGREGATE_TERMS):
-            exact = layer(self.attack, field(risk, "deductible"), jnp.minimum(limit, count * step))
+            exact = layer(self.attack, claim_band(risk).part(0.0, count * step))
             excess = step**2 * (cells @ (2.0 * np.arange(count) + 1)) - exact.second
             inflation = risk.rate * risk.exposure * excess
         survival = lattice_survival(self._sum(lattice_gap(cells)))
@@ -87,7 +87,7 @@ class Total:
 
 def total(attack: Attack) -> Total:
     risk, jumps = attack.risk, attack.jumps
-    claim = layer(attack, risk.deductible, risk.limit)
+    claim = layer(attack, claim_band(risk))
     mean, variance = compound(risk, claim.mean, claim.second)
     if jumps is not None:
         jumps = dataclasses.replace(jumps, count=jumps.count * risk.rate * risk.exposure)

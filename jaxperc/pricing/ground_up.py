@@ -15,7 +15,7 @@ from jaxperc.model.domain import DEDUCTIBLES, TERMS
 from jaxperc.model.moments import mixed, predictive
 from jaxperc.model.placement import Placement
 from jaxperc.model.plan import Plan, tree_plan
-from jaxperc.model.risk import Risk, assemble, has, map_fields
+from jaxperc.model.risk import Risk, align, assemble, has, map_fields
 from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.pricing.quote import (
     by_moments,
@@ -51,6 +51,7 @@ def _columns(job: Job, rows: Risk, loading: Any) -> tuple[dict[str, Any], Any]:
         loss = first_deductible(risk, loss) if has(risk, TERMS) else loss
         return from_moments(job.principle, predictive(loss), loading)
 
+    rows = align(rows)
     sizes = kept_sizes(rows, job.plan)
     each = plain_moments(rows, job.plan, sizes)
     loss, between = mixed(each)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtri
 
 from jaxperc.messages import Progress
@@ -17,13 +19,21 @@ from jaxperc.model.cover import each
 from jaxperc.model.curves import smooth
 from jaxperc.model.domain import TERMS
 from jaxperc.model.elementary import Pair
-from jaxperc.model.inversion import FINEST, contour, grid, lattice_gap, lattice_survival
+from jaxperc.model.inversion import (
+    FINEST,
+    contour,
+    grid,
+    lattice_gap,
+    lattice_points,
+    lattice_survival,
+)
 from jaxperc.model.placement import Placement, float64, many_loops
 from jaxperc.model.plan import Plan
 from jaxperc.model.refine import batch_size, batches, groups, take
 from jaxperc.model.risk import Risk, field, has, row_axes
 from jaxperc.model.total import count_exponent, total
 from jaxperc.pricing.rows import Rows
+from jaxperc.pricing.tower import Tower
 
 TOLERANCE = 1e-3
 _SMOOTHING_ATTACKS = 30
@@ -68,8 +78,23 @@ def log_transforms(plan: Plan, refinement: int, lattice: bool, rows: Risk, tops:
     )(rows, tops)
 
 
+def _on_lattice(
+    top: float, cells: int, length: int, chances: np.ndarray, amounts: np.ndarray
+) -> np.ndarray:
+    """The transform of a discrete law, with each amount split between its two nearest nodes."""
+    place = np.minimum(amounts / top, 1.0) * cells
+    node, part = np.floor(place).astype(int), place % 1
+    index = np.tile(np.arange(len(node)), 2), np.concatenate([node, node + 1])
+    law = chances @ sparse.csr_array(
+        (np.concatenate([1 - part, part]), index), (len(node), cells + 2)
+    )
+    damping = np.exp(-lattice_points(cells)[0][0].real * np.arange(cells + 2))
+    return np.fft.rfft(law * damping[None], 2 * cells)[:, :length]
+
+
 def _transform(
     book: Sequence[Any],
+    towers: Sequence[Tower],
     top: float,
     refinement: int,
     banded: bool,
@@ -78,7 +103,12 @@ def _transform(
 ) -> Any:
     size = grid(refinement)
     length = size.terms if banded else size.cells + 1
-    summed = np.zeros((max(rows.draws for rows, *_ in book), length), complex)
+    draws = max([rows.draws for rows, *_ in book] + [len(tower.expected) for tower in towers])
+    summed = np.zeros((draws, length), complex)
+    for tower in towers:
+        summed += tower.log_transform(
+            functools.partial(_on_lattice, top, size.cells, length), top, refinement
+        )
     done = 0
     for rows, first, counts in book:
         lattice = not (banded and is_smooth(rows))
@@ -138,6 +168,7 @@ def _disagreement(fine: Any, coarse: Any, chance: float, mean: float, shift: flo
 
 def book_tail(
     book: Sequence[Rows],
+    towers: Sequence[Tower],
     level: float,
     mean: float,
     sd: float,
@@ -161,7 +192,7 @@ def book_tail(
         for rows in filter(is_smooth, book)
         for risk in [rows.take(np.linspace(0, len(rows) - 1, 64).astype(int))]
     )
-    all_smooth = all(map(is_smooth, book))
+    all_smooth = not towers and all(map(is_smooth, book))
     banded = attacks >= _SMOOTHING_ATTACKS or all_smooth
     shift = max(smooth_floor, 0.0) if banded else 0.0
     sigma = np.sqrt(np.log1p((sd / mean) ** 2))
@@ -169,7 +200,7 @@ def book_tail(
     refinement, previous = 0, None
     with float64():
         for turn in range(40):
-            logs = _transform(packed, top, refinement, banded, place.wide, progress)
+            logs = _transform(packed, towers, top, refinement, banded, place.wide, progress)
             curve = _curve(logs, top, shift, banded, 1.0)
             amounts, survival, _ = curve
             if survival[-1] > chance:

@@ -16,7 +16,7 @@ from jaxperc.model.law import Law
 from jaxperc.model.moments import LossMoments, cluster_moments
 from jaxperc.model.plan import Plan
 from jaxperc.model.refine import evaluate
-from jaxperc.model.risk import Risk, align, assemble, has, validity
+from jaxperc.model.risk import LEAVES, Risk, align, assemble, has, validity
 from jaxperc.pricing.closed_form import closed_form, report_infinite
 from jaxperc.pricing.principles import LEVEL, check_loading, check_principle
 from jaxperc.pricing.quote import (
@@ -140,7 +140,7 @@ def premium_gradient(
                 assemble(risk, network=network), principle, loading, level=level
             ).sum()
         )(risk.network)
-    return assemble(exposure=None, cost_family=risk.cost_family, **found)
+    return assemble(risk, **dict.fromkeys(LEAVES) | found)
 
 
 def diameter_bound(risk: Risk, n: Any) -> jax.Array:

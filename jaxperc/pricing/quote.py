@@ -167,7 +167,9 @@ class Quote:
 def first_deductible(risk: Risk, loss: LossMoments) -> LossMoments:
     """The loss under deductibles of 0, with their slopes, if every attack costs something."""
     share, frailty = field(risk, "share"), field(risk, "frailty")
-    each, whole = share * field(risk, "deductible"), share * field(risk, "aggregate_deductible")
+    taken = field(risk, "deductible") * (risk.deductible_type == "ordinary")
+    each = share * (taken + field(risk, "attachment"))
+    whole = share * field(risk, "aggregate_deductible")
     from_each, from_whole = each * risk.rate * risk.exposure, whole * any_attack(risk, 1.0)
     drop = 2 * (each + frailty * from_each + whole - from_whole)
     finite = jnp.where(loss.mean < jnp.inf, loss.mean, 0.0)

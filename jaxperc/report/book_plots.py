@@ -97,7 +97,9 @@ def plot_largest_risks(prices: Prices, ax: Axes | None = None, *, count: int = 1
         .top_k(count, by="premium")
         .sort("premium"),
     )
-    names = [label(" ".join(key)) for key in top.select(pl.col(pl.String)).iter_rows()]
+    names = [
+        label(" ".join(filter(None, key))) for key in top.select(pl.col(pl.String)).iter_rows()
+    ]
     places = np.arange(top.height)
     ax.barh(places, top["premium"], color=ORANGE, label="Loading")
     ax.barh(places, top["loss_mean"], color=BLUE, label="Expected loss")

@@ -57,6 +57,7 @@ def write_report(
     )
     page = templates.get_template("page.html").render(
         title=title,
+        currency=source.table.exchange.home,
         version=__version__,
         policies=found.prices.total.policies,
         verdicts=[] if source.fit is None else source.fit.verdicts,

@@ -22,6 +22,7 @@ from jaxperc.model.refine import refine, take
 from jaxperc.model.risk import Risk, assemble, map_fields
 from jaxperc.pricing.request import Request
 from jaxperc.pricing.rows import Rows
+from jaxperc.pricing.tower import Tower
 
 LARGEST = 64
 NETWORKS = 3
@@ -59,9 +60,14 @@ def _as_rows(draws: np.ndarray, field: np.ndarray, trailing: int) -> np.ndarray:
     return field[:, draws].reshape(-1, 1, *field.shape[2:])
 
 
-def _largest_claim(groups: list[Rows], amounts: np.ndarray, place: Placement) -> np.ndarray:
+def _largest_claim(
+    groups: list[Rows], towers: list[Tower], amounts: np.ndarray, place: Placement
+) -> np.ndarray:
     """The chance that any claim of these policies exceeds each amount, over a few of the draws."""
     none = np.ones((_CURVE_DRAWS, len(amounts)))
+    for tower in towers:
+        found = tower.claim_chances(amounts)
+        none *= found[np.linspace(0, len(found) - 1, _CURVE_DRAWS).astype(int)]
     for rows in groups:
         draws = np.linspace(0, rows.draws - 1, _CURVE_DRAWS if rows.draws > 1 else 1).astype(int)
         risk = assemble(
@@ -81,6 +87,7 @@ def survey(book: Book, request: Request, place: Placement, progress: Progress) -
         book, dataclasses.replace(request, tail=None, gradients=DIFFERENTIATED), place, progress
     )
     frames, everything, chunks = [], [], []
+    families: set[str] = set()
     changes: dict[str, float] = {}
     ranges: dict[str, tuple[float, float]] = {}
     for policies in book.chunks():
@@ -101,7 +108,8 @@ def survey(book: Book, request: Request, place: Placement, progress: Progress) -
                         changes.get(name, 0.0) + float(values[used] @ slopes[used]) / 100
                     )
         frames.append(frame.drop("^d_.*$"))
-        everything += groups
+        everything += pricer.alone(policies, groups)
+        families |= {rows.risk.cost_family for rows in groups}
         chunks.append(policies)
     table = pl.concat(frames)
     prices = dataclasses.replace(
@@ -118,14 +126,17 @@ def survey(book: Book, request: Request, place: Placement, progress: Progress) -
 
     def named(row: Any) -> tuple[str, Risk]:
         one = next(part for part in parts(np.array([row])) if len(part))
-        return " ".join(key[0] for key in one.keys.values()), typical_risk(one, 0, book.carried)
+        return " ".join(key[0] or "" for key in one.keys.values()), typical_risk(
+            one, 0, book.carried
+        )
 
     curve = None
     if (tail := prices._tail) is not None:
         amounts = tail.amounts[-1] * np.linspace(0, 1, 24) ** 2
-        top = [rows for part in parts(order[:LARGEST]) for rows in split(part, book.carried)]
-        curve = amounts, _largest_claim(top, amounts, place)
+        stacks = [(at, tower) for at, tower in pricer.towers if np.isin(at, order[:LARGEST]).any()]
+        alone = np.setdiff1d(order[:LARGEST], [row for at, _ in stacks for row in at])
+        top = [rows for part in parts(alone) for rows in split(part, book.carried)]
+        curve = amounts, _largest_claim(top, [tower for _, tower in stacks], amounts, place)
     own = np.concatenate([part.codes("network") >= 0 for part in chunks])
-    families = sorted({rows.risk.cost_family for rows in everything})
     networks = [named(row) for row in order[own[order]][:NETWORKS]]
-    return Survey(prices, changes, ranges, families, curve, named(order[0]), networks)
+    return Survey(prices, changes, ranges, sorted(families), curve, named(order[0]), networks)
