@@ -1,7 +1,5 @@
 """Fit the model to claims. Names load on first use, so opening a fit does not wait for NumPyro."""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING
 
 from jaxperc.lazy import exports

@@ -1,9 +1,6 @@
 """Carry a fit into a book: the draws of each value for a row's segment and its own record."""
 
-from __future__ import annotations
-
 import hashlib
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -11,6 +8,11 @@ from scipy import sparse, special
 
 from jaxperc.inference.result import Fit
 from jaxperc.model.domain import FITTED
+from jaxperc.numerics.arrays import TINY
+from jaxperc.numerics.types import ByDraw, Index, PerDraw
+
+_PAIRED = 8  # directions whose products are matched too
+_FLAT = 1e-12  # a variance of log draws below it is rounding
 
 
 class Carried:
@@ -26,10 +28,7 @@ class Carried:
         self.draws = {name: values[self.kept] for name, values in draws.items()}
         self.held = {name: value for name, value in fit.held.items() if value != "by policy"}
         self.names = tuple(name for name in FITTED if name in draws or name in self.held)
-        self.segments, self._checksum = (
-            fit.segments,
-            fit.tree["posterior"].attrs["jaxperc_checksum"],
-        )
+        self.segments, self._checksum = fit.segments, str(fit.tree["posterior"].attrs)
         self.frailty = "frailty" in draws
         if self.frailty and "experience" not in fit.tree.children:
             # The record could not be made, as a verdict says. Every firm is then a new one.
@@ -47,68 +46,58 @@ class Carried:
 
     def convert(self, rate: float) -> None:
         """Put the costs in another currency."""
-        for values in (self.draws, self.held):
-            for name in values.keys() & {"cost_mean", "cost_sd", "cost_mean_centre"}:
-                values[name] = values[name] * rate
+        costs = ("cost_mean", "cost_sd", "cost_mean_centre")
+        self.draws |= {name: x * rate for name, x in self.draws.items() if name in costs}
+        self.held |= {name: float(x) * rate for name, x in self.held.items() if name in costs}
 
     def digest(self) -> str:
         return f"{self._checksum} {self.kept.tolist()}"
 
-    def _unseen(self, name: str, segment: str) -> np.ndarray:
+    def _unseen(self, name: str, segment: str) -> PerDraw:
         """A new class is a fresh draw about the centre, the same whenever it is priced."""
         if name == "cost_sd":
-            return (
-                self.draws[name][:, 0]
-                / self.draws["cost_mean"][:, 0]
-                * self._unseen("cost_mean", segment)
-            )
+            cv = self.draws[name][:, 0] / self.draws["cost_mean"][:, 0]
+            return cv * self._unseen("cost_mean", segment)
         seed = int.from_bytes(hashlib.sha256(f"{name} {segment}".encode()).digest()[:8], "little")
         normal = special.ndtri(
             (np.random.default_rng(seed).permutation(self.count) + 0.5) / self.count
         )
         centre, offset = self.draws[f"{name}_centre"], self.draws[f"{name}_spread"] * normal
-        return (
-            special.expit(special.logit(centre) + offset)
-            if name in ("p", "q")
-            else centre * np.exp(offset)
-        )
+        chance = name in ("p", "q")
+        return special.expit(special.logit(centre) + offset) if chance else centre * np.exp(offset)
 
-    def values(self, name: str, segments: list[str]) -> np.ndarray:
+    def values(self, name: str, segments: list[str]) -> ByDraw:
         """Segments by draws, or a single row if the value is the same for all."""
         if name not in self.draws:
             return np.full((1, self.count), self.held[name])
         draws = self.draws[name]
         if draws.ndim == 1:
             return draws[None, :]
-        return np.array(
-            [
-                draws[:, self.segments.index(s)] if s in self.segments else self._unseen(name, s)
-                for s in segments
-            ]
-        )
+        seen = dict(zip(self.segments, draws.T, strict=True))
+        return np.array([seen[s] if s in seen else self._unseen(name, s) for s in segments])
 
-    def holders(self, policy_ids: pl.Series) -> np.ndarray:
+    def holders(self, policy_ids: pl.Series) -> Index:
         """Each policy's place in the fit's record; one past the end for a new firm."""
         count = len(self._holders)
         return policy_ids.replace_strict(
             self._holders, np.arange(count), default=count, return_dtype=pl.Int64
         ).to_numpy()
 
-    def credibility(self, holders: np.ndarray) -> tuple[Any, Any]:
+    def credibility(self, holders: Index) -> tuple[ByDraw, ByDraw]:
         """The mean, and the variance over the mean², of each firm's gamma factor by draw."""
         shape = 1 / self.draws["frailty"][None, :]
         updated = shape + self._claims[holders][:, None]
         return updated / (shape + self._history[holders] @ self._cell_rate), 1 / updated
 
 
-def _representative(draws: dict[str, np.ndarray], count: int) -> np.ndarray:
+def _representative(draws: dict[str, PerDraw], count: int) -> Index:
     """Evenly spaced draws, swapped until the subset's means and covariances match the whole's."""
     table = np.column_stack(
-        [np.log(np.maximum(draws[n], 1e-300)) for n in (*FITTED, "frailty") if n in draws]
+        [np.log(np.maximum(draws[n], TINY)) for n in (*FITTED, "frailty") if n in draws]
     )
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(table.T)))
-    white = (table - table.mean(0)) @ vectors / np.sqrt(np.maximum(values, 1e-12))
-    pairs = np.triu_indices(min(white.shape[1], 8))
+    white = (table - table.mean(0)) @ vectors / np.sqrt(np.maximum(values, _FLAT))
+    pairs = np.triu_indices(min(white.shape[1], _PAIRED))
     features = np.column_stack([3 * white, white**2, white[:, pairs[0]] * white[:, pairs[1]]])
     features -= features.mean(0)
     kept, lengths = np.linspace(0, len(table) - 1, count).astype(int), (features**2).sum(1)

@@ -1,28 +1,31 @@
 """Policies whose attacks share a law form a class. Classes of one shape are traced together."""
 
-from __future__ import annotations
-
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import polars as pl
+from jaxtyping import PyTree
 
 from jaxperc.inference.observations import Observations
-from jaxperc.model.law import Law, stack_laws
-from jaxperc.model.network import altered, topology
+from jaxperc.model.discrete import Law, stack_laws
+from jaxperc.model.network import altered
 from jaxperc.model.plan import Plan, full_plan
-from jaxperc.model.risk import Risk, assemble
-from jaxperc.model.series import series_kind
+from jaxperc.model.risk import Field, Risk, assemble
+from jaxperc.model.size_law import Kind, series_kind
+from jaxperc.numerics.arrays import part
+from jaxperc.numerics.types import Flags, Index, Real
 
 _ATTACK = ("p", "q", "cost_mean", "cost_sd")
+Parameters = Mapping[str, Real]
+SHORT_TREE = 16  # levels: a deeper tree is traced apart, and its sizes come by FFT
 _TREE = ("offspring_mean", "offspring_var", "radius")
 
 
-def distinct(*columns: Any) -> tuple[np.ndarray, np.ndarray]:
+def distinct(*columns: Real | Index | Flags) -> tuple[Index, Index]:
     """One row of each distinct combination, in sorted order, and each row's combination."""
     frame = pl.DataFrame(
         [np.nan_to_num(np.asarray(c, float), nan=-1.0) for c in columns], orient="col"
@@ -31,36 +34,42 @@ def distinct(*columns: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.unique(inverse, return_index=True)[1], inverse
 
 
-def by_segment(value: Any, segment: Any) -> Any:
+def by_segment(value: Real, segment: Index) -> Real:
     """A parameter for some rows, whether or not it varies by class."""
-    return value if np.ndim(value) == 0 else value[segment]
+    return value if np.ndim(value) == 0 else part(value, segment)
+
+
+class _Form(NamedTuple):
+    family: str
+    kind: Kind
+    tree: Hashable
 
 
 @dataclasses.dataclass(frozen=True)
 class Shape:
     """The classes that share a network, or a form of offspring law, and a cost family."""
 
-    members: np.ndarray
+    members: Index
     host: Risk
     """A value for each member, with NaN for what is fitted."""
-    segment: np.ndarray
+    segment: Index
     plan: Plan
-    kind: Any
+    kind: Kind
 
-    def risk(self, parameters: Mapping[str, Any], classes: np.ndarray) -> tuple[Risk, Risk]:
+    def risk(self, parameters: Parameters, classes: Index) -> tuple[Risk, Risk]:
         """The risk of some classes and its ``in_axes``. What they all share is not batched."""
         at = np.searchsorted(self.members, classes)
-        values: dict[str, Any] = {}
-        axes: dict[str, Any] = {}
+        values: dict[str, PyTree] = {}
+        axes: dict[str, int | None] = {}
         for name in (*_ATTACK, *_TREE, "source_depth"):
             if (column := getattr(self.host, name)) is None:
                 continue
-            part = jax.tree.map(lambda x: x[at], column)
+            own = part(column, at)
             same = all(
                 np.array_equal(x, np.broadcast_to(x[:1], x.shape), equal_nan=True)
-                for x in jax.tree.leaves(part)
+                for x in jax.tree.leaves(own)
             )
-            values[name] = jax.tree.map(lambda x: x[0], part) if same else part
+            values[name] = part(own, 0) if same else own
             if name in _ATTACK:
                 fitted = by_segment(parameters.get(name, 1.0), self.segment[at])
                 values[name] = jnp.where(np.isnan(values[name]), fitted, values[name])
@@ -75,13 +84,13 @@ class Classes:
     """``of_policy`` and ``of_claim`` give each one's class. A recorded depth makes a new class."""
 
     def __init__(self, data: Observations) -> None:
-        policies, claims = data._policies, data._claims
+        policies, claims = data.policies, data.claims
         self._data = data
         self._numbers = {name: policies.column(name) for name in (*_ATTACK, *_TREE, "source_depth")}
         codes = [
             policies.codes(name) for name in ("offspring", "source_depth", "network", "cost_family")
         ]
-        first, self.of_policy = distinct(*self._numbers.values(), *codes, data._segments[0])
+        first, self.of_policy = distinct(*self._numbers.values(), *codes, data.segment)
         known = np.flatnonzero(~np.isnan(claims.depth))
         example, variant = distinct(self.of_policy[claims.policy[known]], claims.depth[known])
         self.of_claim = self.of_policy[claims.policy]
@@ -90,31 +99,23 @@ class Classes:
         self.depth = np.concatenate([np.full(len(first), np.nan), claims.depth[known[example]]])
         self.base = self.of_policy[self.policy]
         self.depth_chance = np.ones(len(self.policy))
-        forms: dict[Any, list[int]] = {}
+        forms: dict[_Form, list[int]] = {}
         for at, row in enumerate(self.policy):
             forms.setdefault(self._form(row, self.depth[at]), []).append(at)
         self.shapes = [self._shape(np.array(members), form) for form, members in forms.items()]
 
-    def _item(self, name: str, row: int) -> Any:
-        policies = self._data._policies
-        code = policies.codes(name)[row]
-        return None if code < 0 else policies.coded[name].items[code]
-
-    def _form(self, row: int, depth: float) -> tuple[Any, ...]:
-        family, network = str(self._data._families[row]), self._item("network", row)
+    def _form(self, row: int, depth: float) -> _Form:
+        family, network = str(self._data.families[row]), self._data.policies.item("network", row)
         if network is not None:
-            return family, None, id(network), str(depth)
+            return _Form(family, None, (id(network), str(depth)))
         mean, variance, radius = (self._numbers[name][row] for name in _TREE)
-        return (
-            family,
-            series_kind(self._item("offspring", row), mean, variance),
-            radius > 16,
-            np.isinf(radius),
-        )
+        kind = series_kind(self._data.policies.item("offspring", row), mean, variance)
+        return _Form(family, kind, (radius > SHORT_TREE, np.isinf(radius)))
 
     def _depth_law(self, at: int) -> Law:
         row = self.policy[at]
-        law, stated = self._item("source_depth", row), self._numbers["source_depth"][row]
+        law = self._data.policies.item("source_depth", row)
+        stated = self._numbers["source_depth"][row]
         if law is None and not np.isnan(stated):
             law = Law(np.array([stated]), np.ones(1))
         elif law is None:
@@ -126,19 +127,19 @@ class Classes:
         self.depth_chance[at] = law.weights[law.values == self.depth[at]].sum()
         return Law(self.depth[at : at + 1], np.ones(1))
 
-    def _shape(self, members: np.ndarray, form: tuple[Any, ...]) -> Shape:
+    def _shape(self, members: Index, form: _Form) -> Shape:
         rows = self.policy[members]
-        fields: dict[str, Any] = {name: self._numbers[name][rows] for name in _ATTACK}
-        if (network := self._item("network", rows[0])) is None:
+        fields: dict[str, Field] = {name: self._numbers[name][rows] for name in _ATTACK}
+        if (network := self._data.policies.item("network", rows[0])) is None:
             fields |= {name: self._numbers[name][rows] for name in _TREE}
-            fields |= {"offspring": self._item("offspring", rows[0])}
+            fields |= {"offspring": self._data.policies.item("offspring", rows[0])}
             fields["source_depth"] = stack_laws([self._depth_law(at) for at in members])
         elif np.isnan(depth := self.depth[members[0]]):
             fields["network"] = network
         else:
-            weights = network.source_weight * (topology(network).depth == depth)
+            weights = network.source_weight * (network.topology.depth == depth)
             self.depth_chance[members] = weights.sum() / network.source_weight.sum()
             fields["network"] = altered(network, source_weight=weights)
-        host = assemble(cost_family=form[0], exposure=None, **fields)
+        host = assemble(cost_family=form.family, exposure=None, **fields)
         plan = full_plan(host)._replace(fixed=False, narrow=True, checked=True)
-        return Shape(members, host, self._data._segments[0][rows], plan, form[1])
+        return Shape(members, host, self._data.segment[rows], plan, form.kind)

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import itertools
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
-from jaxperc.files.options import Reading
-from jaxperc.files.output import check_destination
-from jaxperc.files.sources import is_path
+from jaxperc.files.cells.options import Reading
+from jaxperc.files.formats.output import check_destination
+from jaxperc.files.formats.places import FilePath, TableSource, is_path
 from jaxperc.inference.observations import Observations, observe
-from jaxperc.inference.priors import read_priors
+from jaxperc.inference.priors import PriorsLike, read_priors
 from jaxperc.inference.result import SUFFIXES, Fit
 from jaxperc.inference.storage import save_or_rescue
 from jaxperc.messages import InputError, Progress, listing, notice, silent, warn
-from jaxperc.model.placement import find_devices, float64
+from jaxperc.runtime.devices import find_devices, float64
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
@@ -24,12 +24,12 @@ METHODS = ("nuts", "map", "svi")
 
 
 def fit(
-    policies: Any,
-    claims: Any = None,
+    policies: TableSource | Observations,
+    claims: TableSource | None = None,
     *,
-    output: Any = None,
+    output: FilePath | None = None,
     method: str = "nuts",
-    priors: Any = None,
+    priors: PriorsLike = None,
     frailty: bool = False,
     seed: int = 0,
     chains: int = 4,
@@ -50,34 +50,20 @@ def fit(
     the chains take 500 and go on, up to 2,000, until they converge. ``pointwise`` keeps each
     policyholder's log-likelihood, for ArviZ's LOO. The same seed gives the same fit.
     """
-    _check_settings(
-        method,
-        {
-            "seed": (seed, 0),
-            "chains": (chains, 1),
-            "warmup": (warmup, 1),
-            "draws": (500 if draws is None else draws, 8),
-        },
-    )
+    least = {"seed": (seed, 0), "chains": (chains, 1), "warmup": (warmup, 1)}
+    _check_settings(method, least | ({} if draws is None else {"draws": (draws, 8)}))
     inputs = [source for source in (policies, claims, priors) if is_path(source)]
     if output is not None:
         check_destination(output, SUFFIXES, inputs)
     own = read_priors(priors)
-    data = (
-        policies
-        if isinstance(policies, Observations)
-        else observe(
-            policies,
-            claims,
-            claims_sheet=claims_sheet,
-            claim_rows=claim_rows,
-            open_claims=open_claims,
-            **reading,
-        )
-    )
+    rows = {"claims_sheet": claims_sheet, "claim_rows": claim_rows, "open_claims": open_claims}
+    if isinstance(policies, Observations):
+        data = policies
+    else:
+        data = observe(policies, claims, **rows, **reading)
     if output is not None:
-        check_destination(output, SUFFIXES, data._files)
-    if frailty and data._totals is not None:
+        check_destination(output, SUFFIXES, data.files)
+    if frailty and data.totals is not None:
         raise InputError(
             "--frailty needs a claims table: totals do not say how many attacks a firm had."
         )
@@ -87,14 +73,9 @@ def fit(
             "Leave some out with --ignore HEADER."
         )
     home = find_devices(device)[0]
-    held = listing(
-        f"{name} {value}" if value == "by policy" else f"{name} = {value}"
-        for name, value in data.held.items()
-    )
-    notice(
-        f"Fitting {listing([*data.fitted, *['frailty'] * frailty])} to {repr(data)[13:-1]}. "
-        f"Holding {held}."
-    )
+    held = listing(f"{name} {'= ' * (x != 'by policy')}{x}" for name, x in data.held.items())
+    unknowns = listing([*data.fitted, *["frailty"] * frailty])
+    notice(f"Fitting {unknowns} to {data.described}. Holding {held}.")
 
     # Only now, with the input known to be good, is NumPyro loaded.
     from jaxperc.inference.hierarchy import chosen_priors
@@ -112,7 +93,7 @@ def fit(
     return result
 
 
-def _check_settings(method: str, counts: Mapping[str, tuple[Any, int]]) -> None:
+def _check_settings(method: str, counts: Mapping[str, tuple[int, int]]) -> None:
     wrong = (
         f"{name} is {value}: give a whole number from {least} to {2**31 - 1:,}."
         for name, (value, least) in counts.items()

@@ -1,9 +1,5 @@
 """The NumPyro model: priors, partial pooling across segments, and the likelihood."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,22 +9,23 @@ from jax.scipy.special import logit
 
 from jaxperc.inference.likelihood import log_likelihood
 from jaxperc.inference.observations import Observations
-from jaxperc.inference.priors import POOLED, Prior, default_priors, read_priors
+from jaxperc.inference.priors import POOLED, Prior, PriorsLike, default_priors, read_priors
+from jaxperc.numerics.types import Index, Real, Scalar, Vector
 
 # Roughly what one claim tells of each parameter, as an sd on its pooling scale.
 _NOISE = {"rate": 1.0, "p": 4.0, "q": 6.0, "cost_mean": 1.5}
 
 
-def chosen_priors(data: Observations, given: Any, frailty: bool) -> dict[str, Prior]:
+def chosen_priors(data: Observations, given: PriorsLike, frailty: bool) -> dict[str, Prior]:
     """The priors that the model uses, by name."""
     own = read_priors(given)
     names = [name if name != "cost_sd" or name in own else "cost_cv" for name in data.fitted]
     names += [f"{name}_spread" for name in POOLED if name in data.fitted and data.segments]
-    priors = default_priors(data._amounts) | own
+    priors = default_priors(data.amounts) | own
     return {name: priors[name] for name in names + ["frailty"] * frailty}
 
 
-def _pooled(name: str, priors: dict[str, Prior], claims: np.ndarray) -> tuple[Any, Any]:
+def _pooled(name: str, priors: dict[str, Prior], claims: Index) -> tuple[Scalar, Vector]:
     """Each segment's value: normal about a centre, on the logit scale for a chance, else the log.
 
     The offsets are sampled in units of their expected posterior sd. That is the non-centred form
@@ -44,23 +41,20 @@ def _pooled(name: str, priors: dict[str, Prior], claims: np.ndarray) -> tuple[An
     return centre, numpyro.deterministic(name, value)
 
 
-def draw_parameters(data: Observations, priors: dict[str, Prior]) -> dict[str, Any]:
-    segment = data._segments[0]
-    owners = data._claims.policy if data._totals is None else np.flatnonzero(data._totals > 0)
+def draw_parameters(data: Observations, priors: dict[str, Prior]) -> dict[str, Real]:
+    segment = data.segment
+    owners = data.claims.policy if data.totals is None else np.flatnonzero(data.totals > 0)
     claims = np.bincount(segment[owners], minlength=segment.max() + 1)
-    values, centres = {}, {}
+    values: dict[str, Real] = {}
+    centres = {}
     for name in (name for name in POOLED if name in priors):
         if data.segments:
             centres[name], values[name] = _pooled(name, priors, claims)
         else:
             centres[name] = values[name] = numpyro.sample(name, priors[name].numpyro())
-    given = data._policies.column("cost_mean")
-    level = centres.get(
-        "cost_mean",
-        np.nanmedian(given)
-        if not np.isnan(given).all()
-        else np.median(np.append(data._amounts, 1.0)),
-    )
+    given = data.policies.column("cost_mean")
+    known = np.append(data.amounts, 1.0) if np.isnan(given).all() else given
+    level = centres.get("cost_mean", np.nanmedian(known))
     scale = values.get("cost_mean", level)
     if "cost_cv" in priors:
         values["cost_sd"] = numpyro.deterministic(
@@ -77,8 +71,8 @@ def draw_parameters(data: Observations, priors: dict[str, Prior]) -> dict[str, A
 
 
 def model(
-    data: Observations, priors: Any = None, *, frailty: bool = False, refinement: int = 0
-) -> dict[str, Any]:
+    data: Observations, priors: PriorsLike = None, *, frailty: bool = False, refinement: int = 0
+) -> dict[str, Real]:
     """The NumPyro model behind `fit`. It returns the parameters, for a larger model to use.
 
     To replace a part, sample the parameters yourself and add `log_likelihood` as a factor.

@@ -1,31 +1,34 @@
 """Log chances and log densities of the classes' laws, at points that are known in advance."""
 
-from __future__ import annotations
-
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
+from jaxtyping import Array
 
-from jaxperc.inference.classes import Classes, Shape, by_segment, distinct
-from jaxperc.model.attack import cluster_gap, device_gap
-from jaxperc.model.cost import FAMILIES
-from jaxperc.model.elementary import Pair, decay
-from jaxperc.model.inversion import contour, taper, waves
-from jaxperc.model.network import filled
-from jaxperc.model.plan import Plan
-from jaxperc.model.risk import Risk, assemble
-from jaxperc.model.series import series_length, size_series, size_transform
-from jaxperc.model.sums import sums
+from jaxperc.inference.classes import SHORT_TREE, Classes, Parameters, Shape, by_segment, distinct
+from jaxperc.loss.attack import lone_transform
+from jaxperc.loss.curves import Transform
+from jaxperc.loss.sums import sums
+from jaxperc.model.risk import Risk, with_filled_network
+from jaxperc.model.size_law import size_series, size_transform
+from jaxperc.numerics.arrays import TINY, choose, frozen, last, part
+from jaxperc.numerics.elementary import Pair, decay
+from jaxperc.numerics.series import series_length
+from jaxperc.numerics.types import Column, Flags, Floats, Index, Integers, Scalar
 
-TINY = 1e-300
-_PROBE = 1e-7
-_CHEAP_SERIES = 255
-_LONGEST_SERIES = 4095
+T = TypeVar("T")
+_CHEAP_SERIES, _LONGEST_SERIES = 255, 4095  # sizes summed outright: always, and with more effort
+_FFT_FLOOR, _FFT_TRUSTED = 1e-15, 1e4  # a size's chance by FFT, and how far above that it is right
+_MENDED = {"survival": 4, "density": 24}  # how many of the smallest values are redone
+_WEAK = np.log(1e-4)  # a log value above it is right as it was inverted
+_LAST_SIZES, _NEGLIGIBLE = 8, 14  # a sum is whole if its last terms are this many nats below it
+_IMPOSSIBLE = -1e9  # the log of a chance of 0, with a finite gradient
+_NOT_ALONE = 1e-30  # devices with their own costs have no one cost to be taken out
 
 
 class Effort(NamedTuple):
@@ -40,57 +43,59 @@ class Effort(NamedTuple):
 class Points(NamedTuple):
     """Questions of one kind: a class for each, a log amount, and a count or an exposure."""
 
-    cls: np.ndarray
-    y: np.ndarray
-    number: np.ndarray
-    held: np.ndarray | None = None
+    cls: Index
+    y: Column
+    number: Column
+    held: Flags | None = None
     """For totals: whether the exposure already includes a given rate."""
 
 
-Answer = tuple[Any, Any]
-"""Log values, and where they cannot be trusted."""
-Ask = Callable[[Mapping[str, Any]], dict[str, Answer]]
+class Answer(NamedTuple):
+    """Log values, and where they cannot be trusted."""
+
+    value: Array
+    lost: Array
 
 
-def octave(y: np.ndarray, effort: Effort) -> np.ndarray:
+Ask = Callable[[Parameters], dict[str, Answer]]
+
+
+def octave(y: Column, effort: Effort) -> Column:
     return np.ceil(y / np.log(2) - effort.shift) + effort.shift
 
 
 def _over(
-    function: Callable[..., Any], shape: Shape, parameters: Any, classes: np.ndarray, *mapped: Any
-) -> Any:
-    def one(risk: Risk, _: Any, *rest: Any) -> Any:
-        network = None if risk.network is None else filled(risk.network, risk)
-        return function(assemble(risk, network=network), *rest)
+    function: Callable[..., T],
+    shape: Shape,
+    parameters: Parameters,
+    classes: Index,
+    *mapped: Floats,
+) -> T:
+    def one(risk: Risk, _: Integers, *rest: Floats) -> T:
+        return function(with_filled_network(risk), *rest)
 
     risk, axes = shape.risk(parameters, classes)
     return jax.vmap(one, (axes, 0, *(0 for _ in mapped)))(risk, classes, *mapped)
 
 
-def _own_costs(shape: Shape) -> bool:
-    network = shape.host.network
-    return network is not None and not np.isnan([network.cost_mean, network.cost_sd]).all()
-
-
-def _costs(shape: Shape, parameters: Any, points: Points) -> tuple[Any, Any]:
-    """Each amount in units of the mean cost, as a log, and the cost's spread."""
+def _costs(shape: Shape, parameters: Parameters, points: Points) -> tuple[Floats, Floats]:
+    """Each amount in units of the mean cost, as a log, and the cost's cv."""
     risk = shape.risk(parameters, points.cls)[0]
     mean, sd = risk.cost_mean, risk.cost_sd
-    if _own_costs(shape):  # only as a guide back from where the inversion sees nothing
-        assert risk.network is not None
+    if risk.network and risk.network.has_costs:  # a guide back from where the inversion is blind
         mean = sd = jnp.asarray(np.nanmax([1.0, *risk.network.cost_mean]))
     return points.y - jnp.log(mean), sd / mean
 
 
-def _sizes(shape: Shape, points: Points, effort: Effort) -> Callable[[Any], Answer]:
+def _sizes(shape: Shape, points: Points, effort: Effort) -> Callable[[Parameters], Answer]:
     classes, at = np.unique(points.cls, return_inverse=True)
     count, plan = points.number.astype(int), shape.plan
-    cheap = not plan.infinite and (plan.levels or 0) <= 16
+    cheap = not plan.infinite and (plan.levels or 0) <= SHORT_TREE
     reach = _LONGEST_SERIES if effort.series else _CHEAP_SERIES if cheap else 0
     exact = count <= reach
 
-    def answer(parameters: Any) -> Answer:
-        chance: Any = 0.0
+    def answer(parameters: Parameters) -> Answer:
+        chance = jnp.zeros(())
         if not exact.all():
             length = 1 << int(count.max()).bit_length()
             chance = _over(
@@ -102,19 +107,19 @@ def _sizes(shape: Shape, points: Points, effort: Effort) -> Callable[[Any], Answ
                 lambda risk: size_series(risk, shape.kind, plan, length), shape, parameters, classes
             )
             chance = jnp.where(exact, series[at, np.where(exact, count, 0)], chance)
-        floor = np.where(exact, TINY, 1e-15)
-        return jnp.log(jnp.maximum(chance, floor)), chance < floor * 1e4
+        floor = np.where(exact, TINY, _FFT_FLOOR)
+        return Answer(jnp.log(jnp.maximum(chance, floor)), chance < floor * _FFT_TRUSTED)
 
     return answer
 
 
-def _sums(shape: Shape, points: Points, survival: bool) -> Callable[[Any], Answer]:
+def _sums(shape: Shape, points: Points, survival: bool) -> Callable[[Parameters], Answer]:
     law = sums(shape.host.cost_family, points.number.astype(int))
 
-    def answer(parameters: Any) -> Answer:
-        y, spread = _costs(shape, parameters, points)
-        value = law.log_survival(y, spread) if survival else law.log_density(y, spread)
-        return value, jnp.broadcast_to(law.doubtful(spread), y.shape)
+    def answer(parameters: Parameters) -> Answer:
+        y, cv = _costs(shape, parameters, points)
+        value = law.log_survival(y, cv) if survival else law.log_density(y, cv)
+        return Answer(jnp.asarray(value), jnp.broadcast_to(law.doubtful(cv), y.shape))
 
     return answer
 
@@ -123,48 +128,27 @@ def _mended(shape: Shape, points: Points, survival: bool, length: int) -> Callab
     """Redo the smallest values as Σ P(S = n) · the law of n costs: slow, but all terms positive."""
     classes, at = np.unique(points.cls, return_inverse=True)
     law = sums(shape.host.cost_family, np.arange(1, length))
-    count = min(len(at), 4 if survival else 24)
+    count = min(len(at), _MENDED["survival" if survival else "density"])
 
-    def answer(parameters: Any, value: Any, lost: Any) -> Answer:
-        chances = _over(
-            lambda risk: size_series(risk, shape.kind, shape.plan, length),
-            shape,
-            parameters,
-            classes,
-        )
-        weak = jax.lax.top_k(-jax.lax.stop_gradient(value), count)[1]
-        y, spread = (
+    def answer(parameters: Parameters, value: Array, lost: Array) -> Answer:
+        series = functools.partial(size_series, kind=shape.kind, plan=shape.plan, length=length)
+        chances = _over(series, shape, parameters, classes)
+        weak = jax.lax.top_k(-frozen(value), count)[1]
+        y, cv = (
             jnp.tile(jnp.broadcast_to(x, at.shape)[weak, None], length - 1)
             for x in _costs(shape, parameters, points)
         )
-        terms = law.log_survival(y, spread) if survival else law.log_density(y, spread)
-        terms += jnp.where(chances > 0, jnp.log(jnp.maximum(chances, TINY)), -1e9)[
+        terms = law.log_survival(y, cv) if survival else law.log_density(y, cv)
+        terms += jnp.where(chances > 0, jnp.log(jnp.maximum(chances, TINY)), _IMPOSSIBLE)[
             jnp.asarray(at)[weak], 1:
         ]
         summed = logsumexp(terms, axis=1)
-        cut = terms[:, -8:].max(1) > summed - 14
-        use = (value[weak] < np.log(1e-4)) & (~cut | (lost[weak] & (summed > value[weak])))
-        return value.at[weak].set(jnp.where(use, summed, value[weak])), lost.at[weak].set(
-            jnp.where(use, cut, lost[weak])
-        )
+        cut = terms[:, -_LAST_SIZES:].max(1) > summed - _NEGLIGIBLE
+        use = (value[weak] < _WEAK) & (~cut | (lost[weak] & (summed > value[weak])))
+        redone = choose(use, Answer(summed, cut), Answer(value[weak], lost[weak]))
+        return Answer(value.at[weak].set(redone.value), lost.at[weak].set(redone.lost))
 
     return answer
-
-
-def _gaps(plan: Plan, terms: int, risk: Risk, top: Any) -> tuple[Any, Any, Any]:
-    """An attack's gap, one cost's, and P(S = 1), which is read off one extra point near z = 0."""
-    device = device_gap(risk, plan, terms, top)
-    ends = [(0, 0)] * (device.real.ndim - 1) + [(0, 1)]
-    probed = Pair(
-        jnp.pad(device.real, ends, constant_values=1 - _PROBE), jnp.pad(device.imag, ends)
-    )
-    gap = cluster_gap(probed, risk, plan)
-    single = jnp.maximum((1 - gap.real[-1]) / _PROBE, 0.0)
-    return _at(gap, slice(-1)), device if risk.network is None else _at(device, 0), single
-
-
-def _at(values: Pair, index: Any) -> Pair:
-    return Pair(values.real[index], values.imag[index])
 
 
 def _amounts(shape: Shape, asked: dict[str, Points], effort: Effort) -> Ask:
@@ -175,64 +159,49 @@ def _amounts(shape: Shape, asked: dict[str, Points], effort: Effort) -> Ask:
     blocks = dict(
         zip(asked, np.split(block, np.cumsum([len(p.y) for p in asked.values()])), strict=False)
     )
-    family, alike = FAMILIES[shape.host.cost_family], not _own_costs(shape)
-    with jax.core.eval_context():
-        weights = np.asarray(jax.jit(taper, static_argnums=0)(effort.terms))[None, :]
-    bases, mixtures = {}, {}
-    for kind, points in asked.items():
-        position = np.exp(points.y) / tops[blocks[kind]]
-        factor = 1 / contour(effort.terms)[None, :] if kind == "survival" else -position[:, None]
-        bases[kind] = waves(effort.terms, position) * Pair.of(weights * factor)
-        if effort.series and alike and kind != "total":
-            mixtures[kind] = _mended(shape, points, kind == "survival", effort.series)
+    family, network = shape.host.cost_family, shape.host.network
+    alike = not (network and network.has_costs)
+    mixtures = {
+        kind: _mended(shape, points, kind == "survival", effort.series)
+        for kind, points in asked.items()
+        if effort.series and alike and kind != "total"
+    }
 
-    def answer(parameters: Any) -> dict[str, Answer]:
-        gap, cost_gap, single = _over(
-            functools.partial(_gaps, shape.plan, effort.terms), shape, parameters, cls[first], tops
-        )
-        single = single * (1.0 if alike else 1e-30)
-        found = {}
+    def transform(risk: Risk, top: Scalar) -> tuple[Pair, Pair, Scalar]:
+        return lone_transform(risk, shape.plan, effort.terms, top)
+
+    def answer(parameters: Parameters) -> dict[str, Answer]:
+        gap, cost, single = _over(transform, shape, parameters, cls[first], tops)
+        single, found = single * (1.0 if alike else _NOT_ALONE), {}
         for kind, points in asked.items():
-            at, basis = blocks[kind], bases[kind]
-            relative, spread = _costs(shape, parameters, points)
-            whole, lone, part = gap, single, cost_gap
-            if kind == "total":
-                assert points.held is not None
+            at, own, whole, lone = blocks[kind], np.arange(len(tops)), gap, single
+            if points.held is not None:  # a period's total, which is one cost if all else is absent
                 one, variant = distinct(at, points.number, points.held)
                 segment = shape.segment[np.searchsorted(shape.members, points.cls[one])]
-                attacks = points.number[one] * jnp.where(
-                    points.held[one], 1.0, by_segment(parameters.get("rate", 1.0), segment)
-                )
-                whole, part = decay(_at(gap, at[one]) * attacks[:, None]), _at(cost_gap, at[one])
-                lone, at = attacks * jnp.exp(-attacks) * single[at[one]], variant
-            # One device alone is known in closed form, so only the rest is inverted.
-            others = whole - lone[:, None] * part
-            others = jnp.concatenate([others.real, others.imag], 1)[at]
-            rest = (others * np.hstack([basis.real, -basis.imag])).sum(1)
-            size = jax.lax.stop_gradient(abs(whole))
-            noise = 2e-16 * (size[at] * np.hypot(basis.real, basis.imag)).sum(1)
-            if kind == "survival":
-                alone = sums(shape.host.cost_family, np.ones(len(at), int)).log_survival(
-                    relative, spread
-                )
-            else:
-                alone = family.log_density(relative, spread)
-            alone += jnp.log(lone[at] + TINY)
-            seen = rest > noise
-            value = jnp.where(
-                seen, jnp.logaddexp(alone, jnp.log(jnp.where(seen, rest, 1.0))), alone
+                rate = by_segment(parameters.get("rate", 1.0), segment)
+                attacks = points.number[one] * jnp.where(points.held[one], 1.0, rate)
+                own, at = at[one], variant
+                whole = decay(part(gap, own) * last(attacks))
+                lone = attacks * jnp.exp(-attacks) * single[own]
+            law = sums(family, np.ones(len(at), int))
+            alone = (law.log_survival if kind == "survival" else law.log_density)(
+                *_costs(shape, parameters, points)
             )
-            lost = value < jnp.log(20 * noise)
+            inverse = Transform(tops[own], whole, part(cost, own) * last(lone))
+            found[kind] = Answer(
+                *inverse.log_at(points.y, at, alone + jnp.log(lone[at] + TINY), kind == "survival")
+            )
             if kind in mixtures:
-                value, lost = mixtures[kind](parameters, value, lost)
-            found[kind] = value, lost
+                found[kind] = mixtures[kind](parameters, *found[kind])
         return found
 
     return answer
 
 
-def _named(kind: str, answer: Callable[[Any], Answer], parameters: Any) -> dict[str, Answer]:
-    return {kind: answer(parameters)}
+def _named(
+    kind: str, answer: Callable[[Parameters], Answer], values: Parameters
+) -> dict[str, Answer]:
+    return {kind: answer(values)}
 
 
 def ask(classes: Classes, questions: dict[str, Points], effort: Effort) -> Ask:
@@ -242,34 +211,33 @@ def ask(classes: Classes, questions: dict[str, Points], effort: Effort) -> Ask:
     ``sum_density`` and ``sum_survival`` for a known count. Densities are of the log amount.
     """
     parts: list[Ask] = []
-    order: dict[str, list[np.ndarray]] = {kind: [] for kind in questions}
+    order: dict[str, list[Index]] = {kind: [] for kind in questions}
     for shape in classes.shapes:
         own = {}
         for kind, points in questions.items():
             if len(index := np.flatnonzero(np.isin(points.cls, shape.members))):
-                own[kind] = jax.tree.map(lambda x, index=index: x[index], points)
+                own[kind] = part(points, index)
                 order[kind].append(index)
         for kind in sorted(own.keys() & {"size", "sum_density", "sum_survival"}):
             points = own.pop(kind)
+            survival = kind == "sum_survival"
             one = (
-                _sizes(shape, points, effort)
-                if kind == "size"
-                else _sums(shape, points, kind == "sum_survival")
+                _sizes(shape, points, effort) if kind == "size" else _sums(shape, points, survival)
             )
             parts.append(functools.partial(_named, kind, one))
         if own:
             parts.append(_amounts(shape, own, effort))
 
-    def answer(parameters: Mapping[str, Any]) -> dict[str, Answer]:
-        found = [part(parameters) for part in parts]
+    def answer(parameters: Parameters) -> dict[str, Answer]:
+        found = [one(parameters) for one in parts]
         answers = {}
         for kind, indices in order.items():
             if not indices:
-                answers[kind] = jnp.zeros(0), jnp.zeros(0, bool)
+                answers[kind] = Answer(jnp.zeros(0), jnp.zeros(0, bool))
                 continue
             back = np.argsort(np.concatenate(indices))
             values, lost = zip(*(one[kind] for one in found if kind in one), strict=True)
-            answers[kind] = jnp.concatenate(values)[back], jnp.concatenate(lost)[back]
+            answers[kind] = Answer(jnp.concatenate(values)[back], jnp.concatenate(lost)[back])
         return answers
 
     return answer

@@ -4,28 +4,32 @@ Claims above a deductible d arrive at the rate λ·P(X > d). That factor cancels
 normalise each claim's density, so λ stays the ground-up rate and nothing is divided by a tail.
 """
 
-from __future__ import annotations
-
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
+from jaxtyping import Float
 from scipy import sparse, special
 
-from jaxperc.inference.classes import Classes, by_segment, distinct
+from jaxperc.inference.classes import Classes, Parameters, by_segment, distinct
 from jaxperc.inference.laws import Effort, Points, ask, octave
 from jaxperc.inference.nodes import compress
 from jaxperc.inference.observations import Observations
 from jaxperc.messages import InputError, listing, warn
-from jaxperc.model.arrays import is_traced
-from jaxperc.model.placement import float64
+from jaxperc.numerics.arrays import is_traced
+from jaxperc.numerics.types import Column, Flags, Floats, Index, Integers, PerDraw, Real, Scalar
+from jaxperc.runtime.devices import float64
 
+T = TypeVar("T")
 EFFORTS = (Effort(), Effort(160, 16), Effort(160, 16, 256), Effort(640, 40), Effort(640, 40, 1024))
 TOLERANCE = 0.05
 """In nats, for the whole data set: a twentieth of what moves a posterior by one sd."""
+_EACH_CLAIM = 1e-4  # nats, for a concrete log-likelihood
+_OTHER_OCTAVES = 0.37  # far from any simple fraction
+Sample = Mapping[str, PerDraw]
 
 
 class Term(NamedTuple):
@@ -35,10 +39,24 @@ class Term(NamedTuple):
     weights: sparse.csr_array
 
 
-def classes_of(data: Observations) -> Classes:
-    if "classes" not in data._cache:
-        data._cache["classes"] = Classes(data)
-    return data._cache["classes"]
+def over_draws(function: Callable[[Parameters], T], draws: Sample) -> T:
+    """On the host, along a first axis. One at a time, so that nothing more is compiled."""
+    count = len(next(iter(draws.values())))
+    found = [
+        function({k: np.asarray(v[at], float) for k, v in draws.items()}) for at in range(count)
+    ]
+    return jax.tree.map(lambda *x: np.stack(x), *found)
+
+
+class Parts(NamedTuple):
+    values: Mapping[str, Floats]
+    """Each term's log values."""
+    log_rate: Floats
+    """Each cell's log rate of attacks."""
+    cell_rate: Floats
+    """Each cell's rate of claims."""
+    lost: Integers
+    """How many values cannot be trusted."""
 
 
 class Likelihood:
@@ -48,9 +66,10 @@ class Likelihood:
     """
 
     def __init__(self, data: Observations, effort: Effort) -> None:
-        policies, claims = data._policies, data._claims
-        self.data, self.effort, self.classes = data, effort, classes_of(data)
-        self.holder, self.segment = data._holders[0], data._segments[0]
+        policies, claims = data.policies, data.claims
+        self.data, self.effort = data, effort
+        self.classes = data.cache.get(Classes) or data.cache.setdefault(Classes, Classes(data))
+        self.holder, self.segment = data.holder, data.segment
         rate = policies.column("rate")
         self.held = ~np.isnan(rate)
         self.exposure = policies.column("exposure") * np.where(self.held, rate, 1.0)
@@ -60,9 +79,7 @@ class Likelihood:
         self.counts = np.bincount(claims.policy, minlength=len(policies))
         self.example, self.cell = distinct(self.classes.of_policy, self.deductible, self.held)
         self.constant = special.xlogy(self.counts, self.exposure) - special.gammaln(self.counts + 1)
-        self.terms = (
-            self._claim_terms() if data._totals is None else self._total_terms(data._totals)
-        )
+        self.terms = self._claim_terms() if data.totals is None else self._total_terms(data.totals)
         cut = self.example[self.deductible[self.example] > 0]
         cls, y = self.classes.of_policy[cut], np.log(self.deductible[cut])
         nodes = compress([cls, octave(y, effort)], y, effort.nodes)
@@ -74,11 +91,12 @@ class Likelihood:
         extra = Points(cls[nodes.example], nodes.y, np.zeros(len(nodes.y)))
         questions["survival"] = jax.tree.map(lambda *x: np.concatenate(x), censored, extra)
         self._ask = ask(self.classes, questions, effort)
+        self._compiled = jax.jit(self.parts)
         # With totals, a period with a loss has its whole likelihood in the density of that loss.
-        self.counted = self.exposure * (True if data._totals is None else data._totals == 0)
+        self.counted = self.exposure * (True if data.totals is None else data.totals == 0)
 
     def _term(
-        self, policy: np.ndarray, groups: list[np.ndarray], y: np.ndarray, count: np.ndarray
+        self, policy: Index, groups: list[Column | Index | Flags], y: Column, count: Column
     ) -> Term:
         nodes = compress(groups, y, self.effort.nodes)
         owner = sparse.csr_array(
@@ -88,7 +106,7 @@ class Likelihood:
         return Term(Points(groups[0][at], nodes.y, count[at]), owner @ nodes.weights)
 
     def _claim_terms(self) -> dict[str, Term]:
-        policies, claims, classes = self.data._policies, self.data._claims, self.classes
+        policies, claims, classes = self.data.policies, self.data.claims, self.classes
         known = ~np.isnan(claims.devices)
         informative = (claims.loss > 0) & (policies.column("cost_sd")[claims.policy] != 0)
         y = np.log(np.where(informative, claims.loss, 1.0))
@@ -99,12 +117,8 @@ class Likelihood:
         terms = {}
         for kind, chosen in (("density", ~claims.censored), ("survival", claims.censored)):
             at = np.flatnonzero(chosen & informative & ~known)
-            terms[kind] = self._term(
-                claims.policy[at],
-                [classes.of_claim[at], octave(y[at], self.effort)],
-                y[at],
-                0 * y[at],
-            )
+            groups = [classes.of_claim[at], octave(y[at], self.effort)]
+            terms[kind] = self._term(claims.policy[at], groups, y[at], 0 * y[at])
             at = np.flatnonzero(chosen & informative & known)
             groups = [classes.of_policy[claims.policy[at]], claims.devices[at], np.floor(y[at] / 2)]
             terms[f"sum_{kind}"] = self._term(claims.policy[at], groups, y[at], claims.devices[at])
@@ -114,16 +128,12 @@ class Likelihood:
         )
         return terms
 
-    def _total_terms(self, totals: np.ndarray) -> dict[str, Term]:
+    def _total_terms(self, totals: Column) -> dict[str, Term]:
         at = np.flatnonzero(totals > 0)
         y = np.log(totals[at])
         self.constant[at] -= y
-        groups = [
-            self.classes.of_policy[at],
-            octave(y, self.effort),
-            self.exposure[at],
-            self.held[at],
-        ]
+        cls = self.classes.of_policy[at]
+        groups = [cls, octave(y, self.effort), self.exposure[at], self.held[at]]
         # The sign of the exposure carries ``held`` through to the nodes.
         term = self._term(at, groups, y, np.where(self.held[at], -1, 1) * self.exposure[at])
         points = term.points._replace(
@@ -131,9 +141,7 @@ class Likelihood:
         )
         return {"total": Term(points, term.weights)}
 
-    def parts(self, parameters: Mapping[str, Any]) -> tuple[dict[str, Any], Any, Any, Any]:
-        """The terms' log values, each cell's log rate of attacks and rate of claims, and the
-        number of values that cannot be trusted."""
+    def parts(self, parameters: Parameters) -> Parts:
         answers = self._ask(parameters)
         values = {kind: value for kind, (value, _) in answers.items()}
         lost = {kind: flags for kind, (_, flags) in answers.items()}
@@ -147,19 +155,15 @@ class Likelihood:
         )
         rate = by_segment(parameters.get("rate", 1.0), self.segment[self.example])
         log_rate = jnp.where(self.held[self.example], 0.0, jnp.log(rate))
-        return (
-            values,
-            log_rate,
-            jnp.exp(log_rate + reported),
-            sum(flags.sum() for flags in lost.values()),
-        )
+        count = jnp.asarray(sum(flags.sum() for flags in lost.values()))
+        return Parts(values, log_rate, jnp.exp(log_rate + reported), count)
 
     def history(self) -> sparse.coo_array:
         """Policyholders by cells: the exposure that each has had."""
         shape = (self.holder.max() + 1, len(self.example))
         return sparse.csr_array((self.counted, (self.holder, self.cell)), shape).tocoo()
 
-    def __call__(self, parameters: Mapping[str, Any]) -> jax.Array:
+    def __call__(self, parameters: Parameters) -> Scalar:
         values, log_rate, cell_rate, _ = self.parts(parameters)
         total = self.constant.sum() + log_rate @ np.bincount(self.cell, self.counts)
         total += sum(values[kind] @ term.weights.sum(0) for kind, term in self.terms.items())
@@ -174,18 +178,11 @@ class Likelihood:
         total += (gammaln(shape + seen) - gammaln(shape) - seen * jnp.log(shape)) @ times
         return total - (shape + counts) @ jnp.log1p(expected / shape)
 
-    def over_draws(self, draws: Mapping[str, Any]) -> tuple[dict[str, Any], Any, Any, Any]:
+    def over_draws(self, draws: Sample) -> Parts:
         """`parts` for each draw along a first axis, on the host."""
-        if "compiled" not in vars(self):
-            self.compiled = jax.jit(self.parts)
-        count = len(next(iter(draws.values())))
-        found = [
-            self.compiled({k: np.asarray(v[at], float) for k, v in draws.items()})
-            for at in range(count)
-        ]
-        return jax.tree.map(lambda *x: np.stack(x), *found)
+        return over_draws(self._compiled, draws)
 
-    def pointwise(self, draws: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    def pointwise(self, draws: Sample) -> tuple[Float[np.ndarray, "draws holders"], Integers]:
         """Draws by policyholders, and how many values of each draw cannot be trusted."""
         values, log_rate, cell_rate, lost = self.over_draws(draws)
         owner = sparse.csr_array(
@@ -203,40 +200,29 @@ class Likelihood:
 
 
 def likelihood(data: Observations, effort: Effort) -> Likelihood:
-    if effort not in data._cache:
-        data._cache[effort] = Likelihood(data, effort)
-    return data._cache[effort]
+    if effort not in data.cache:
+        data.cache[effort] = Likelihood(data, effort)
+    return data.cache[effort]
 
 
 def reference(data: Observations, effort: Effort) -> Likelihood:
     """The same likelihood on other octaves, with more terms and more nodes."""
     return likelihood(
-        data, effort._replace(terms=2 * effort.terms, nodes=2 * effort.nodes, shift=0.37)
+        data, effort._replace(terms=2 * effort.terms, nodes=2 * effort.nodes, shift=_OTHER_OCTAVES)
     )
 
 
 def harder(effort: Effort, lost: bool) -> Effort | None:
     """The next effort: with longer series if some value was lost, else only finer."""
     later = EFFORTS[EFFORTS.index(effort) + 1 :]
-    useful = [
-        e
-        for e in later
-        if (
-            e.series > effort.series
-            if lost
-            else e.terms > effort.terms and e.series >= effort.series
-        )
-    ]
+    finer = [e for e in later if e.terms > effort.terms and e.series >= effort.series]
+    useful = [e for e in later if e.series > effort.series] if lost else finer
     return useful[0] if useful else None
 
 
 def log_likelihood(
-    data: Observations,
-    parameters: Mapping[str, Any],
-    *,
-    pointwise: bool = False,
-    refinement: int = 0,
-) -> Any:
+    data: Observations, parameters: Parameters, *, pointwise: bool = False, refinement: int = 0
+) -> Real:
     """The log-likelihood of ``data`` at values for each name in ``data.fitted``.
 
     A value is a scalar, or a vector over ``data.segments``. Adding ``frailty`` gives each
@@ -246,7 +232,7 @@ def log_likelihood(
     """
     if missing := [name for name in data.fitted if name not in parameters]:
         raise InputError(f"The log-likelihood needs values for {listing(missing)}.")
-    if "frailty" in parameters and data._totals is not None:
+    if "frailty" in parameters and data.totals is not None:
         raise InputError(
             "Frailty needs a claims table: totals do not say how many attacks a firm had."
         )
@@ -263,12 +249,11 @@ def log_likelihood(
         while effort is not None:
             rough, _ = likelihood(data, effort).pointwise(draws)
             found, lost = reference(data, effort).pointwise(draws)
-            if not lost.any() and np.abs(found - rough).sum() <= 1e-4 * max(len(data._amounts), 1):
+            if not lost.any() and np.abs(found - rough).sum() <= _EACH_CLAIM * max(
+                len(data.amounts), 1
+            ):
                 break
             effort = harder(effort, bool(lost.any()))
         else:
-            warn(
-                "Some claims lie too far out, or on too sharp a peak, for their likelihood "
-                "to be exact at these values."
-            )
+            warn("Some claims lie too far out, or on too sharp a peak, for an exact likelihood.")
     return found[0] if pointwise else float(found.sum())

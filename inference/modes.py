@@ -1,26 +1,30 @@
 """Find the posterior's modes by L-BFGS from many starts, on the unconstrained scale."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import optax
+from jaxtyping import Float
 
 from jaxperc.messages import Progress
 
-Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
-_ITERATIONS = 300
+Position = Float[np.ndarray, " unknowns"]
+Objective = Callable[[Position], tuple[float, Position]]
+_ITERATIONS, _BACKTRACKS = 300, 25
+_SETTLED, _ARMIJO = 1e-6, 1e-4  # nats that a step promises; the share of them that it must give
+_DIFFERENCE = 1e-3  # on the unconstrained scale, for the curvature
+_FLATTEST = 0.1  # a curvature: no prior is wider
+_SUMMIT, _VALLEY = 0.01, 0.5  # nats left to gain at a mode, and lost between two
 RIVAL = 4.0
 """A mode within this many nats of the best one's mass competes with it."""
 
 
 class Mode(NamedTuple):
-    position: np.ndarray
+    position: Position
     value: float
-    root: np.ndarray
+    root: Float[np.ndarray, "unknowns unknowns"]
     """A square root of the covariance of the normal approximation there."""
     converged: bool
 
@@ -33,7 +37,7 @@ _LBFGS = optax.scale_by_lbfgs(memory_size=20)
 _direction = jax.jit(_LBFGS.update)
 
 
-def descend(objective: Objective, position: np.ndarray) -> tuple[np.ndarray, float, bool]:
+def descend(objective: Objective, position: Position) -> tuple[Position, float, bool]:
     """The line search runs on the host, so that the likelihood is compiled only once."""
     (value, slope), state = objective(position), _LBFGS.init(position)
     for _ in range(_ITERATIONS):
@@ -41,12 +45,12 @@ def descend(objective: Objective, position: np.ndarray) -> tuple[np.ndarray, flo
         step = -np.asarray(direction)
         if not step @ slope < 0:
             step, state = -slope / max(1.0, np.abs(slope).max()), _LBFGS.init(position)
-        if -step @ slope < 1e-6 and np.abs(slope).max() < 1:
+        if -step @ slope < _SETTLED and np.abs(slope).max() < 1:
             return position, value, True
         step = step / max(1.0, np.abs(step).max())
-        for _ in range(25):
+        for _ in range(_BACKTRACKS):
             tried, new = objective(position + step)
-            if tried <= value + 1e-4 * step @ slope:
+            if tried <= value + _ARMIJO * step @ slope:
                 break
             step = step / 3
         else:
@@ -55,20 +59,19 @@ def descend(objective: Objective, position: np.ndarray) -> tuple[np.ndarray, flo
     return position, value, False
 
 
-def curvature(objective: Objective, position: np.ndarray, value: float) -> Mode:
-    steps = 1e-3 * np.eye(len(position))
-    hessian = (
-        np.array([objective(position + step)[1] - objective(position - step)[1] for step in steps])
-        / 2e-3
-    )
+def curvature(objective: Objective, position: Position, value: float) -> Mode:
+    steps = _DIFFERENCE * np.eye(len(position))
+    hessian = np.array(
+        [objective(position + step)[1] - objective(position - step)[1] for step in steps]
+    ) / (2 * _DIFFERENCE)
     values, vectors = np.linalg.eigh(np.nan_to_num(hessian + hessian.T) / 2)
-    root = vectors / np.sqrt(np.maximum(np.abs(values), 0.1))
+    root = vectors / np.sqrt(np.maximum(np.abs(values), _FLATTEST))
     # What is left to gain, by the quadratic approximation, says whether this is a summit.
     left = np.sum((root.T @ objective(position)[1]) ** 2) / 2
-    return Mode(position, value, root, bool(left < 0.01 and values.min() > -0.1))
+    return Mode(position, value, root, bool(left < _SUMMIT and values.min() > -_FLATTEST))
 
 
-def find_modes(objective: Objective, starts: Any, progress: Progress) -> list[Mode]:
+def find_modes(objective: Objective, starts: Sequence[Position], progress: Progress) -> list[Mode]:
     """The distinct modes that compete, best first. Empty if no start has a finite likelihood."""
     ends = []
     for done, start in enumerate(starts):
@@ -84,7 +87,7 @@ def find_modes(objective: Objective, starts: Any, progress: Progress) -> list[Mo
         # Two ends are one mode unless a valley lies between them.
         if not any(
             np.linalg.norm(np.linalg.solve(mode.root, position - mode.position)) < 2
-            or objective((position + mode.position) / 2)[0] < value + 0.5
+            or objective((position + mode.position) / 2)[0] < value + _VALLEY
             for mode in modes
         ):
             mode = curvature(objective, position, value)

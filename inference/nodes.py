@@ -4,25 +4,24 @@ A log density is smooth in the log amount. In a group with many amounts it is ev
 Chebyshev nodes only, and each amount becomes a row of interpolation weights.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from jaxperc.inference.classes import distinct
+from jaxperc.numerics.types import Column, Flags, Index
 
 
 class Nodes(NamedTuple):
-    example: np.ndarray
+    example: Index
     """For each node, one row of its group."""
-    y: np.ndarray
+    y: Column
     weights: sparse.csr_array
     """Rows by nodes."""
 
 
-def compress(groups: list[np.ndarray], y: np.ndarray, most: int) -> Nodes:
+def compress(groups: list[Column | Index | Flags], y: Column, most: int) -> Nodes:
     group = distinct(*groups)[1]
     first, point = distinct(group, y)
     sizes = np.bincount(group[first], minlength=1)

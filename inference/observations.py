@@ -1,32 +1,35 @@
 """Policies and claims, read, checked and joined: everything that a fit conditions on."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 import hashlib
+from collections.abc import Hashable
 from typing import Any, Unpack
 
 import jax
 import numpy as np
 import polars as pl
+from jaxtyping import Shaped
 
-from jaxperc.files.claim_rows import CLAIM_ROWS, OPEN_CLAIMS
-from jaxperc.files.claims import NO_CLAIMS, Claims, claims_table, read_claims
-from jaxperc.files.columns import joinable
-from jaxperc.files.options import Reading, checked
-from jaxperc.files.payments import as_one_layer
-from jaxperc.files.policies import Policies
-from jaxperc.files.policy_table import PolicyTable
-from jaxperc.files.problems import settle
-from jaxperc.files.sources import is_path
-from jaxperc.files.table import check_columns
+from jaxperc.files.cells.columns import joinable
+from jaxperc.files.cells.options import Reading, checked
+from jaxperc.files.cells.problems import settle
+from jaxperc.files.formats.places import FilePath, TableSource, is_path
+from jaxperc.files.tables.choices import check_columns
+from jaxperc.files.tables.claim_rows import CLAIM_ROWS, OPEN_CLAIMS
+from jaxperc.files.tables.claims import NO_CLAIMS, Claims, claims_table, read_claims
+from jaxperc.files.tables.payments import as_one_layer
+from jaxperc.files.tables.policies import Policies
+from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, FITTED
 from jaxperc.model.network import left_out
+from jaxperc.numerics.types import Column, Flags, Index
+
+Held = dict[str, float | str]
 
 
-def labels(values: pl.Series) -> tuple[np.ndarray, list[str]]:
+def labels(values: pl.Series) -> tuple[Index, list[str]]:
     """Each value's place among the distinct ones, in order of appearance, and those."""
     distinct = values.unique(maintain_order=True)
     return values.cast(pl.Enum(distinct)).to_physical().to_numpy().astype(int), distinct.to_list()
@@ -43,12 +46,13 @@ def segment_names(policies: Policies) -> pl.Series:
 class Observations:
     """The data of a fit, from `observe`. Pass it to `model` or `log_likelihood`."""
 
-    _policies: Policies
-    _claims: Claims
-    _totals: np.ndarray | None
-    _files: list[Any]
-    _currency: str | None
-    _cache: dict[Any, Any] = dataclasses.field(default_factory=dict)
+    policies: Policies
+    claims: Claims
+    totals: Column | None
+    files: list[FilePath]
+    currency: str | None
+    cache: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
+    """What later steps derive from the data alone."""
 
     @property
     def policy_ids(self) -> list[str]:
@@ -60,81 +64,80 @@ class Observations:
         """The rating classes, in the order of a parameter that varies by class. Empty if one."""
         return self._segments[1] if len(self._segments[1]) > 1 else []
 
+    @property
+    def holder(self) -> Index:
+        return self._holders[0]
+
+    @property
+    def segment(self) -> Index:
+        return self._segments[0]
+
     @functools.cached_property
     def fitted(self) -> tuple[str, ...]:
         """Which of rate, p, q, cost_mean and cost_sd some policy leaves out."""
-        return tuple(
-            name
-            for name in FITTED
-            if (np.isnan(self._policies.column(name)) & self._uses(name)).any()
-        )
+        blank = {name: np.isnan(self.policies.column(name)) & self._uses(name) for name in FITTED}
+        return tuple(name for name in FITTED if blank[name].any())
 
     @functools.cached_property
-    def held(self) -> dict[str, Any]:
+    def held(self) -> Held:
         """The values given for every policy; "by policy" where they differ."""
-        held: dict[str, Any] = {}
+        held: Held = {}
         for name in FITTED:
-            values = np.unique(self._policies.column(name)[self._uses(name)])
+            values = np.unique(self.policies.column(name)[self._uses(name)])
             if name not in self.fitted and len(values):
                 held[name] = float(values[0]) if len(values) == 1 else "by policy"
-        families = set(self._families)
+        families = set(self.families)
         return held | {"cost_family": str(families.pop()) if len(families) == 1 else "by policy"}
 
-    def _uses(self, name: str) -> np.ndarray:
-        uses = self._policies.coded["network"].map(
+    def _uses(self, name: str) -> Flags:
+        uses = self.policies.coded["network"].map(
             lambda net: name == "rate" or name in left_out(net), True
         )
-        return np.broadcast_to(uses, len(self._policies))
+        return np.broadcast_to(uses, len(self.policies))
 
     @functools.cached_property
-    def _families(self) -> np.ndarray:
+    def families(self) -> Shaped[np.ndarray, " rows"]:
         return np.broadcast_to(
-            self._policies.coded["cost_family"].map(str, "lognormal"), len(self._policies)
+            self.policies.coded["cost_family"].map(str, "lognormal"), len(self.policies)
         )
 
     @functools.cached_property
-    def _holders(self) -> tuple[np.ndarray, list[str]]:
-        return labels(joinable(self._policies.keys["policy_id"]))
+    def _holders(self) -> tuple[Index, list[str]]:
+        return labels(joinable(self.policies.keys["policy_id"]))
 
     @functools.cached_property
-    def _segments(self) -> tuple[np.ndarray, list[str]]:
-        return labels(segment_names(self._policies))
+    def _segments(self) -> tuple[Index, list[str]]:
+        return labels(segment_names(self.policies))
 
     @functools.cached_property
-    def _amounts(self) -> np.ndarray:
-        amounts = self._claims.loss if self._totals is None else self._totals
+    def amounts(self) -> Column:
+        amounts = self.claims.loss if self.totals is None else self.totals
         return amounts[amounts > 0]
 
-    def _digest(self) -> str:
-        policies, digest = self._policies, hashlib.sha256()
-        parts = [policies.column(name) for name in sorted(policies.numbers)] + [*self._claims[:-1]]
+    def digest(self) -> str:
+        policies, digest = self.policies, hashlib.sha256()
+        parts = [policies.column(name) for name in sorted(policies.numbers)] + [*self.claims[:-1]]
         for name in ("offspring", "source_depth", "network"):
             parts += [policies.codes(name), *jax.tree.leaves(policies.coded[name].items)]
-        for part in [*parts, self._holders[0], self._segments[0]]:
+        for part in [*parts, self.holder, self.segment]:
             digest.update(np.nan_to_num(np.asarray(part, "<f8"), nan=-1.0).tobytes())
         trees = [net.parent for net in policies.coded["network"].items if net is not None]
-        digest.update(
-            repr(
-                (
-                    sorted(policies.numbers),
-                    self.policy_ids,
-                    self.segments,
-                    self.held,
-                    self._claims.net,
-                    trees,
-                )
-            ).encode()
-        )
+        names = sorted(policies.numbers), self.policy_ids, self.segments
+        digest.update(repr((*names, self.held, self.claims.net, trees)).encode())
         return digest.hexdigest()
 
+    @property
+    def described(self) -> str:
+        claims = "totals only" if self.totals is not None else f"{len(self.claims.loss):,} claims"
+        return f"{len(self.policies):,} policy periods, {claims}"
+
     def __repr__(self) -> str:
-        claims = "totals only" if self._totals is not None else f"{len(self._claims.loss):,} claims"
-        return f"Observations({len(self._policies):,} policy periods, {claims})"
+        return f"Observations({self.described})"
 
 
 def observe(
-    policies: Any,
-    claims: Any = None,
+    policies: TableSource,
+    claims: TableSource | None = None,
     *,
     claims_sheet: str | None = None,
     claim_rows: str | None = None,
@@ -178,20 +181,12 @@ def observe(
         idle = ((rows.column("exposure") == 0) | (rows.column("rate") == 0)) & (
             rows.column("total_loss") > 0
         )
-        book.table.problems.add(
-            rows.rows[idle],
-            "total_loss",
-            lambda _: (
-                "a policy with an exposure or a rate of 0 cannot have a loss: mend one of them"
-            ),
-        )
+        remedy = "a policy with an exposure or a rate of 0 cannot have a loss: mend one of them"
+        book.table.problems.add(rows.rows[idle], "total_loss", lambda _: remedy)
         book.table.problems.skipped += int(idle.sum())
         known = ~np.isnan(rows.column("total_loss"))
         if not known.all():
-            notice(
-                f"{(~known).sum():,} policies have a blank total_loss, which is unknown: they "
-                "are left out."
-            )
+            notice(f"{(~known).sum():,} policies are left out: a blank total_loss is unknown.")
         rows = rows.take(np.flatnonzero(known & ~idle))
         totals = rows.column("total_loss")
     settle(*(table.problems for table in tables))
@@ -200,13 +195,8 @@ def observe(
             f"{book.table.source} has no usable policy left. Mend the rows listed, or give "
             "their losses."
         )
-    data = Observations(
-        rows,
-        found,
-        totals,
-        [*book.files, *([claims] if is_path(claims) else [])],
-        book.exchange.home,
-    )
+    files = [*book.files, *([claims] if is_path(claims) else [])]
+    data = Observations(rows, found, totals, files, book.exchange.home)
     _check_costs(data)
     if claims is not None and "total_loss" in book.names:
         notice("total_loss is not used, since there is a claims table.")
@@ -229,12 +219,12 @@ def observe(
 
 def _check_costs(data: Observations) -> None:
     """A fixed cost gives amounts no density, so they can only stand for counts of devices."""
-    policies = data._policies
+    policies = data.policies
     own = policies.coded["network"].map(
         lambda net: bool(((net.cost_sd == 0) & (net.cost_mean != 0)).any()), False
     )
-    fixed = (policies.column("cost_sd") == 0) & (data._totals is not None)
-    if len(data._amounts) and np.any(own | fixed):
+    fixed = (policies.column("cost_sd") == 0) & (data.totals is not None)
+    if len(data.amounts) and np.any(own | fixed):
         raise InputError(
             "These amounts cannot be fitted with a cost_sd of 0. Give a cost_sd above 0, or "
             "let it be fitted."

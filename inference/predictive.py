@@ -4,24 +4,29 @@ Replicas are drawn from the computed laws, never by drawing trees. Amounts, size
 replicated claim by claim under each claim's own terms, so that a bad count fails only once.
 """
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxperc.inference.laws import Effort, Points, ask
-from jaxperc.inference.likelihood import Likelihood
+from jaxperc.inference.likelihood import Likelihood, Sample, over_draws
 from jaxperc.inference.result import Verdict
 from jaxperc.messages import money
+from jaxperc.numerics.arrays import TINY
+from jaxperc.numerics.types import Host, Index, Matrix, PerDraw, Shared
+from jaxperc.pricing.request import INTERVAL
 
-REPLICAS = 400
-DRAWS = 50
-_EXTREME = 0.005
-_CLASSES = 24
-_ROWS = 10_000
+REPLICAS, DRAWS = 400, 50
+_EXTREME = 0.005  # of the replicas, so that a dozen checks seldom fail by chance
+_CLASSES, _ROWS = 24, 10_000  # that are checked: more would cost more than the fit
+_RARE = 0.1  # added to a firm's expected claims, so that a tiny one does not rule the dispersion
+_MOST_EXPECTED = 1e15  # that NumPy's Poisson draws take
+_BELOW, _ABOVE, _STEP = 3, 7, np.log(2) / 6  # the log amounts tabulated, beyond those seen
+_ENOUGH = 50  # amounts, for their quantiles to be compared
+_POINTS = {"10% point": 0.1, "median": 0.5, "90% point": 0.9}
+_LARGE = 0.95  # the quantile of sizes from which they count as large
 _SIZES = 4095  # sizes from here up share one bin
 _ADVICE = {
     "counts": (
@@ -46,9 +51,9 @@ _ADVICE = {
 class Check(NamedTuple):
     topic: str
     statistic: str
-    observed: Any
+    observed: Shared
     """One value, or one for each replica where the statistic depends on the draw."""
-    replicas: np.ndarray
+    replicas: Host
     upper_only: bool = False
 
     @property
@@ -57,11 +62,9 @@ class Check(NamedTuple):
         return not (low or np.mean(self.replicas >= self.observed) < _EXTREME)
 
     def __str__(self) -> str:
-        low, high = np.quantile(self.replicas, [0.05, 0.95], method="nearest")
-        return (
-            f"{self.statistic} {money(float(np.mean(self.observed)))}, against {money(low)} to "
-            f"{money(high)}"
-        )
+        low, high = np.quantile(self.replicas, INTERVAL, method="nearest")
+        seen = money(float(np.mean(self.observed)))
+        return f"{self.statistic} {seen}, against {money(low)} to {money(high)}"
 
 
 def judge(checks: list[Check]) -> list[Verdict]:
@@ -70,131 +73,109 @@ def judge(checks: list[Check]) -> list[Verdict]:
         own = [check for check in checks if check.topic == topic]
         failed = [check for check in own if not check.passed]
         figures = "; ".join(map(str, failed or own)) + " in 90% of replicas."
-        text = (
-            f"The model does not reproduce the {topic}: {figures} {_ADVICE[topic]}"
-            if failed
-            else f"The model reproduces the {topic}: {figures}"
+        verb, advice = (
+            ("does not reproduce", f" {_ADVICE[topic]}") if failed else ("reproduces", "")
         )
+        text = f"The model {verb} the {topic}: {figures}{advice}"
         verdicts.append(Verdict(topic, not failed, text))
     return verdicts
 
 
-def _sample(index: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def _sample(index: Index, random: np.random.Generator) -> Index:
     return index if len(index) <= _ROWS else np.sort(random.choice(index, _ROWS, replace=False))
 
 
-def _common(cls: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def _common(cls: Index, random: np.random.Generator) -> Index:
     """The rows to check: those of the most frequent classes, and not too many."""
-    return _sample(
-        np.flatnonzero(np.isin(cls, np.argsort(-np.bincount(cls), kind="stable")[:_CLASSES])),
-        random,
-    )
+    common = np.argsort(-np.bincount(cls), kind="stable")[:_CLASSES]
+    return _sample(np.flatnonzero(np.isin(cls, common)), random)
 
 
 def _counts(
-    fitted: Likelihood, draws: Mapping[str, Any], cell_rate: np.ndarray, random: np.random.Generator
+    fitted: Likelihood, draws: Sample, cell_rate: Matrix, random: np.random.Generator
 ) -> Iterator[Check]:
-    totals = fitted.data._totals
+    totals = fitted.data.totals
     kept = np.flatnonzero(
         np.isin(fitted.holder, _sample(np.arange(fitted.holder.max() + 1), random))
     )
     holder = np.unique(fitted.holder[kept], return_inverse=True)[1]
     seen = fitted.counts[kept] if totals is None else (totals[kept] > 0).astype(int)
 
-    def statistics(counts: np.ndarray, expected: np.ndarray) -> list[float]:
+    def statistics(counts: Index, expected: Host) -> list[float]:
         firms, due = np.bincount(holder, counts), np.bincount(holder, expected)
-        return [
-            np.sum(counts == 0),
-            firms.max(),
-            np.sum((firms - due) ** 2 / (due + 0.1)) / len(firms),
-        ]
+        dispersion = np.mean((firms - due) ** 2 / (due + _RARE))
+        return [np.sum(counts == 0), firms.max(), dispersion]
 
     observed, replicas = [], []
     for at in (np.arange(REPLICAS) % len(cell_rate)).tolist():
         expected = factor = cell_rate[at][fitted.cell[kept]] * fitted.exposure[kept]
         if "frailty" in draws:
-            factor = (
-                expected
-                * random.gamma(1 / draws["frailty"][at], draws["frailty"][at], holder.max() + 1)[
-                    holder
-                ]
-            )
+            frailty = draws["frailty"][at]
+            factor = expected * random.gamma(1 / frailty, frailty, holder.max() + 1)[holder]
         observed.append(statistics(seen, expected))
-        replicas.append(statistics(random.poisson(np.minimum(factor, 1e15)), expected))
+        replicas.append(statistics(random.poisson(np.minimum(factor, _MOST_EXPECTED)), expected))
     names = ("claim-free periods", "most claims of one firm", "dispersion")
     for at, name in enumerate(names[: 3 if totals is None else 1]):
         yield Check("counts", name, np.array(observed)[:, at], np.array(replicas)[:, at])
 
 
-def _answers(
-    fitted: Likelihood, questions: dict[str, Points], draws: Mapping[str, Any]
-) -> dict[str, np.ndarray]:
+def _answers(fitted: Likelihood, questions: dict[str, Points], draws: Sample) -> dict[str, PerDraw]:
     answer = jax.jit(ask(fitted.classes, questions, Effort(fitted.effort.terms)))
-    count = len(next(iter(draws.values())))
-    found = [answer({name: values[at] for name, values in draws.items()}) for at in range(count)]
-    return {kind: np.stack([one[kind][0] for one in found]) for kind in questions}
+    return {kind: np.asarray(one.value) for kind, one in over_draws(answer, draws).items()}
 
 
-def _grid(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _grid(first: Host, second: Host) -> tuple[Host, Host]:
     return np.repeat(first, len(second)), np.tile(second, len(first))
 
 
-def _amount_checks(observed: np.ndarray, replicas: np.ndarray, unit: str) -> Iterator[Check]:
+def _amount_checks(observed: Host, replicas: Host, unit: str) -> Iterator[Check]:
     observed, replicas = np.sort(observed), np.sort(replicas, axis=1)
     yield Check("total loss", f"sum of {len(observed):,} {unit}s", observed.sum(), replicas.sum(1))
     yield Check("largest claims", f"largest {unit}", observed[-1], replicas[:, -1])
-    if len(observed) >= 50:
+    if len(observed) >= _ENOUGH:
         yield Check("largest claims", f"fifth largest {unit}", observed[-5], replicas[:, -5])
-        for name, share in (("10% point", 0.1), ("median", 0.5), ("90% point", 0.9)):
+        for name, share in _POINTS.items():
             at = int(share * len(observed))
             yield Check("amounts", name, observed[at], replicas[:, at])
 
 
 class _Replicator:
-    def __init__(
-        self, fitted: Likelihood, draws: Mapping[str, Any], random: np.random.Generator
-    ) -> None:
+    def __init__(self, fitted: Likelihood, draws: Sample, random: np.random.Generator) -> None:
         self.fitted, self.draws, self.random = fitted, draws, random
         data, classes = fitted.data, fitted.classes
-        claims = self.claims = data._claims
+        claims = self.claims = data.claims
         self.turns = (np.arange(REPLICAS) % len(next(iter(draws.values())))).tolist()
-        self.owner = claims.policy if data._totals is None else np.arange(len(data._totals))
-        varied = data._policies.column("cost_sd")[self.owner] != 0
-        usable = np.flatnonzero(varied & (~claims.open if data._totals is None else True))
+        self.owner = claims.policy if data.totals is None else np.arange(len(data.totals))
+        varied = data.policies.column("cost_sd")[self.owner] != 0
+        usable = np.flatnonzero(varied & (~claims.open if data.totals is None else True))
         self.rows = usable[_common(classes.of_policy[self.owner[usable]], random)]
         self.sized = np.flatnonzero(~np.isnan(claims.devices))
         self.sized = self.sized[_common(classes.of_claim[self.sized], random)]
         self.placed = np.flatnonzero(~np.isnan(claims.depth))
         self.placed = self.placed[_common(classes.of_policy[claims.policy[self.placed]], random)]
-        amounts = np.log(data._amounts) if len(data._amounts) else np.zeros(1)
-        self.y = np.arange(amounts.min() - 3, amounts.max() + 7, np.log(2) / 6)
+        amounts = np.log(data.amounts) if len(data.amounts) else np.zeros(1)
+        self.y = np.arange(amounts.min() - _BELOW, amounts.max() + _ABOVE, _STEP)
         truncated = classes.of_claim[self.placed] if claims.net else np.zeros(0, int)
-        self.tabled = np.unique(
-            np.concatenate(
-                [classes.of_policy[self.owner[self.rows]], classes.base[truncated], truncated]
-            )
-        )
+        checked = classes.of_policy[self.owner[self.rows]]
+        self.tabled = np.unique(np.concatenate([checked, classes.base[truncated], truncated]))
         self.size_classes = np.unique(classes.of_claim[self.sized])
         largest = int(np.max(claims.devices[self.sized], initial=0))
         self.sizes = np.arange(1, min(largest + 1, _SIZES))
         cls, y = _grid(self.tabled, self.y)
         sized, count = _grid(self.size_classes, self.sizes)
-        found = _answers(
-            fitted,
-            {"survival": Points(cls, y, 0 * y), "size": Points(sized, 0.0 * count, count)},
-            draws,
-        )
+        questions = {"survival": Points(cls, y, 0 * y), "size": Points(sized, 0.0 * count, count)}
+        found = _answers(fitted, questions, draws)
         turns = len(found["size"])
         self.hazard = np.maximum.accumulate(
             -found["survival"].reshape(turns, len(self.tabled), len(self.y)), axis=2
         )
         self.chances = np.exp(found["size"]).reshape(turns, len(self.size_classes), len(self.sizes))
 
-    def _hazard(self, turn: int, cls: int, amount: Any) -> Any:
+    def _hazard(self, turn: int, cls: int, amount: Host) -> Host:
         table = self.hazard[turn, np.searchsorted(self.tabled, cls)]
-        return np.interp(np.log(np.maximum(amount, 1e-300)), self.y, table, left=0.0)
+        return np.interp(np.log(np.maximum(amount, TINY)), self.y, table, left=0.0)
 
-    def _attacks(self, turn: int, cls: np.ndarray, above: np.ndarray) -> np.ndarray:
+    def _attacks(self, turn: int, cls: Index, above: Host) -> Host:
         """Losses from the tabulated law, each given that it exceeds ``above``."""
         losses = np.empty(len(cls))
         for one in np.unique(cls):
@@ -208,13 +189,13 @@ class _Replicator:
     def amounts(self) -> Iterator[Check]:
         policy = self.owner[self.rows]
         cls, low = self.fitted.classes.of_policy[policy], self.fitted.deductible[policy]
-        limit = self.fitted.data._policies.column("limit")[policy] if self.claims.net else np.inf
+        limit = self.fitted.data.policies.column("limit")[policy] if self.claims.net else np.inf
         replicas = np.array(
             [np.minimum(self._attacks(turn, cls, low), low + limit) - low for turn in self.turns]
         )
         yield from _amount_checks(self.claims.loss[self.rows] - low, replicas, "claim")
 
-    def totals(self, totals: np.ndarray, cell_rate: np.ndarray) -> Iterator[Check]:
+    def totals(self, totals: Host, cell_rate: Matrix) -> Iterator[Check]:
         fitted = self.fitted
         expected = cell_rate[:, fitted.cell[self.rows]] * fitted.exposure[self.rows][None, :]
         rows = self.rows[: max(1, np.searchsorted(np.cumsum(expected.mean(0)), 5 * _ROWS))]
@@ -223,25 +204,14 @@ class _Replicator:
             owner = np.repeat(
                 np.arange(len(rows)), self.random.poisson(expected[turn, : len(rows)])
             )
-            replicas.append(
-                np.bincount(
-                    owner,
-                    self._attacks(turn, fitted.classes.of_policy[rows[owner]], 0.0 * owner),
-                    len(rows),
-                )
-            )
+            losses = self._attacks(turn, fitted.classes.of_policy[rows[owner]], 0.0 * owner)
+            replicas.append(np.bincount(owner, losses, len(rows)))
         yield from _amount_checks(totals[rows], np.array(replicas), "period total")
 
     def size_checks(self) -> Iterator[Check]:
         fitted, claims = self.fitted, self.claims
-        cells = np.unique(
-            np.stack(
-                [fitted.classes.of_claim[self.sized], fitted.deductible[claims.policy[self.sized]]]
-            ),
-            axis=1,
-            return_inverse=True,
-            return_counts=True,
-        )
+        kinds = [fitted.classes.of_claim[self.sized], fitted.deductible[claims.policy[self.sized]]]
+        cells = np.unique(np.stack(kinds), axis=1, return_inverse=True, return_counts=True)
         common = np.argsort(-cells[2], kind="stable")[:_CLASSES]
         cls, deductible = cells[0][0, common].astype(int), cells[0][1, common]
         passes = np.ones((len(common), len(self.sizes)))
@@ -264,7 +234,7 @@ class _Replicator:
             np.minimum(devices - 1, len(self.sizes)), minlength=len(self.sizes) + 1
         )
         sizes = np.arange(1.0, len(observed) + 1)
-        large = int(np.clip(np.quantile(devices, 0.95), 2, _SIZES))
+        large = int(np.clip(np.quantile(devices, _LARGE), 2, _SIZES))
         capped = f" (capped at {_SIZES} devices)" if devices.max() > _SIZES else ""
         for name, weights in (
             ("claims of one device", sizes == 1),
@@ -277,54 +247,41 @@ class _Replicator:
         classes, claims = self.fitted.classes, self.claims
         variant, policy = classes.of_claim[self.placed], claims.policy[self.placed]
         depths = np.unique(claims.depth[self.placed])
-        observed, statistics = (
-            np.append(np.bincount(np.searchsorted(depths, claims.depth[self.placed])), 0),
-            [],
-        )
+        observed = np.append(np.bincount(np.searchsorted(depths, claims.depth[self.placed])), 0)
+        statistics = []
         for turn in range(len(self.hazard)):
             expected = np.zeros(len(observed))
             for one in np.unique(variant):
                 low = self.fitted.deductible[policy[classes.of_policy[policy] == classes.base[one]]]
-                tilt = (
-                    self._hazard(turn, classes.base[one], low) - self._hazard(turn, one, low)
-                    if claims.net
-                    else 0 * low
-                )
+                tilt = 0 * low
+                if claims.net:
+                    tilt = self._hazard(turn, classes.base[one], low) - self._hazard(turn, one, low)
                 expected[np.searchsorted(depths, classes.depth[one])] += (
                     classes.depth_chance[one] * np.exp(tilt).sum()
                 )
             # Depths that a class never showed have no law of their own here, so they are pooled.
             expected[-1] = max(len(policy) - expected.sum(), 0.0)
-            counts = np.vstack(
-                [
-                    observed,
-                    self.random.multinomial(
-                        len(policy), expected / expected.sum(), REPLICAS // DRAWS
-                    ),
-                ]
+            drawn = self.random.multinomial(
+                len(policy), expected / expected.sum(), REPLICAS // DRAWS
             )
+            counts = np.vstack([observed, drawn])
             statistics.append(((counts - expected[None]) ** 2 / (expected[None] + 1)).sum(1))
         table = np.array(statistics).round(9)
-        yield Check(
-            "depths",
-            "misfit",
-            np.repeat(table[:, 0], table.shape[1] - 1),
-            table[:, 1:].ravel(),
-            True,
-        )
+        seen = np.repeat(table[:, 0], table.shape[1] - 1)
+        yield Check("depths", "misfit", seen, table[:, 1:].ravel(), upper_only=True)
 
 
 def predictive_checks(
-    fitted: Likelihood, draws: Mapping[str, Any], cell_rate: np.ndarray, seed: int
+    fitted: Likelihood, draws: Sample, cell_rate: Matrix, seed: int
 ) -> list[Check]:
     """``draws`` are a few from the posterior, and ``cell_rate`` their rates of claims."""
     random, data = np.random.default_rng([seed, 3]), fitted.data
     checks = list(_counts(fitted, draws, cell_rate, random))
-    if not len(data._amounts):
+    if not len(data.amounts):
         return checks
     replicator = _Replicator(fitted, draws, random)
-    if data._totals is not None:
-        return [*checks, *replicator.totals(data._totals, cell_rate)]
+    if data.totals is not None:
+        return [*checks, *replicator.totals(data.totals, cell_rate)]
     for rows, check in (
         (replicator.rows, replicator.amounts),
         (replicator.sized, replicator.size_checks),

@@ -6,18 +6,23 @@ import json
 import re
 import tomllib
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxperc.files.problems import quoted
-from jaxperc.files.sources import is_path, read_bytes
-from jaxperc.files.text import to_utf8
+from jaxperc.files.cells.problems import quoted
+from jaxperc.files.formats.places import FilePath, is_path, read_bytes
+from jaxperc.files.formats.text import to_utf8
 from jaxperc.messages import InputError, listing
+from jaxperc.numerics.types import Column
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+    from scipy.stats.distributions import rv_frozen
 
 POOLED = ("rate", "p", "q", "cost_mean")
 NAMES = (*POOLED, "cost_sd", "cost_cv", "frailty", *(f"{name}_spread" for name in POOLED))
-_UNKNOWN_COST = 1e4
+_UNKNOWN_COST = 1e4  # the prior's median cost where there is no claim
 _FAMILIES = {
     "Beta": ("a", "b"),
     "Uniform": ("low", "high"),
@@ -37,12 +42,12 @@ class Prior(NamedTuple):
     def __str__(self) -> str:
         return f"{self.family}({', '.join(map(repr, self.arguments))})"
 
-    def numpyro(self) -> Any:
+    def numpyro(self) -> Distribution:
         import numpyro.distributions
 
         return getattr(numpyro.distributions, self.family)(*self.arguments)
 
-    def scipy(self) -> Any:
+    def scipy(self) -> rv_frozen:
         from scipy import stats
 
         first, last = self.arguments[0], self.arguments[-1]
@@ -56,7 +61,10 @@ class Prior(NamedTuple):
         }[self.family]()
 
 
-def parse_prior(name: str, given: Any) -> Prior:
+PriorsLike = FilePath | Mapping[str, "str | Prior | Distribution"] | None
+
+
+def parse_prior(name: str, given: str | Prior | Distribution) -> Prior:
     """Read ``Beta(2, 8)``, or take a NumPyro distribution of one of the same families."""
     usage = listing(f"{family}({', '.join(names)})" for family, names in _FAMILIES.items())
     if name not in NAMES:
@@ -90,7 +98,7 @@ def parse_prior(name: str, given: Any) -> Prior:
     return Prior(family, arguments)
 
 
-def read_priors(source: Any) -> dict[str, Prior]:
+def read_priors(source: PriorsLike) -> dict[str, Prior]:
     """The user's priors, from a mapping, or from a TOML or JSON file."""
     where, table = "priors", source or {}
     if is_path(source):
@@ -121,7 +129,7 @@ def read_priors(source: Any) -> dict[str, Prior]:
     return priors
 
 
-def default_priors(amounts: np.ndarray) -> dict[str, Prior]:
+def default_priors(amounts: Column) -> dict[str, Prior]:
     """Money enters through the median amount alone, so no answer depends on the currency."""
     typical = np.median(amounts) if len(amounts) else _UNKNOWN_COST
     return {

@@ -6,12 +6,12 @@ import dataclasses
 import json
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
 import polars as pl
 
-from jaxperc.files.output import check_destination, whole_file
-from jaxperc.messages import money
-from jaxperc.model.arrays import html_table
+from jaxperc.files.formats.output import check_destination, whole_file
+from jaxperc.files.formats.places import FilePath
+from jaxperc.messages import html_table, money
+from jaxperc.numerics.types import PerDraw
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -48,7 +48,7 @@ class Fit:
         return self.verdicts[0].passed
 
     @property
-    def held(self) -> dict[str, Any]:
+    def held(self) -> dict[str, float | str]:
         """The values that were given and not fitted; "by policy" where they differed."""
         return self._record("held")
 
@@ -66,14 +66,10 @@ class Fit:
     def segments(self) -> list[str]:
         """The rating classes, in the order of the draws' second axis. Empty if there is one."""
         posterior = self.tree["posterior"].dataset
-        return (
-            [str(name) for name in posterior["segment"].values]
-            if "segment" in posterior.coords
-            else []
-        )
+        return list(map(str, posterior["segment"].values)) if "segment" in posterior.coords else []
 
     @property
-    def draws(self) -> dict[str, np.ndarray]:
+    def draws(self) -> dict[str, PerDraw]:
         """Each variable's draws, with the chains joined along the first axis."""
         variables = self.tree["posterior"].data_vars
         return {str(name): v.values.reshape(-1, *v.shape[2:]) for name, v in variables.items()}
@@ -81,10 +77,7 @@ class Fit:
     def summary(self) -> pl.DataFrame:
         """A row a parameter: estimate, sd, 5% and 95% points, R-hat and effective sample sizes."""
         rows = self._record("summary")
-        return pl.DataFrame(
-            rows,
-            schema={name: pl.String if name == "parameter" else pl.Float64 for name in rows[0]},
-        )
+        return pl.DataFrame(rows, dict.fromkeys(rows[0], pl.Float64) | {"parameter": pl.String})
 
     def to_arviz(self) -> Any:
         """The fit in the installed ArviZ's own container, for ``az.loo`` and its plots."""
@@ -97,7 +90,7 @@ class Fit:
         }
         return az.InferenceData(**groups)
 
-    def save(self, path: Any) -> None:
+    def save(self, path: FilePath) -> None:
         """Write one NetCDF file, whole or not at all."""
         check_destination(path, SUFFIXES)
         # HDF5 does not survive a failed write, so it writes to memory and we write the file.
@@ -118,13 +111,8 @@ class Fit:
 
     def _estimate_rows(self) -> list[list[str]]:
         table = self.summary()
-        return [
-            table.columns,
-            *(
-                [name, *("" if v is None else money(v) for v in values)]
-                for name, *values in table.iter_rows()
-            ),
-        ]
+        rows = [[x[0], *("" if v is None else money(v) for v in x[1:])] for x in table.iter_rows()]
+        return [table.columns, *rows]
 
     def _repr_html_(self) -> str:
         return html_table("Verdicts", self._verdict_rows()) + html_table(

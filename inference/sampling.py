@@ -1,26 +1,42 @@
 """Draw from the posterior with NumPyro's NUTS, or approximate it from a mode or by SVI."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import optax
+from jaxtyping import Array, PRNGKeyArray
 from numpyro.infer import SVI, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoMultivariateNormal
-from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
 from jaxperc.inference.modes import Mode, Objective
-from jaxperc.model.placement import cores
+from jaxperc.numerics.arrays import part
+from jaxperc.numerics.types import Host, Integers, PerDraw, Scalar, Vector
+from jaxperc.runtime.devices import cores
 
-_STRIDE = 10
+Potential = Callable[[Vector], Scalar]
+_STRIDE = 10  # steps between two looks at the progress, and at Ctrl-C
+_FIRST_STEP = 0.3  # in posterior sds
+_ACCEPTANCE, _TREE_DEPTH = 0.9, 9  # cautious, since p and q often bend around each other
+_DENSE = 12  # unknowns: more would need a longer warm-up to learn a full mass matrix
+_SVI_STEPS, _SVI_SCALE = 2000, 0.7  # it starts a little inside the mode's own normal
+_SVI_CLIP, _SVI_RATE, _SVI_LAST_RATE = 10.0, 0.02, 0.01  # the last is a share of the first
+_SVI_NOISE = 0.02  # nats an unknown, by which a settled bound still wanders
+_WEIGHED = 400  # draws
 _STATS = ("diverging", "energy", "num_steps", "accept_prob", "potential_energy")
+
+
+class Run(NamedTuple):
+    """Shaped (chains, steps, ...)."""
+
+    positions: Host
+    stats: dict[str, Host]
 
 
 class Chains:
@@ -32,7 +48,7 @@ class Chains:
 
     def __init__(
         self,
-        potential: Callable[[Any], Any],
+        potential: Potential,
         objective: Objective,
         modes: list[Mode],
         count: int,
@@ -43,14 +59,14 @@ class Chains:
         initialise, step = hmc(lambda z: potential(self.centre + self.root @ z), algo="NUTS")
         random = np.random.default_rng([seed, 1])
 
-        def start(key: Any, info: ParamInfo) -> Any:
+        def start(key: PRNGKeyArray, info: ParamInfo) -> HMCState:
             return initialise(
                 info,
                 warmup,
-                step_size=0.3,
-                dense_mass=len(self.centre) <= 12,
-                target_accept_prob=0.9,
-                max_tree_depth=9,
+                step_size=_FIRST_STEP,
+                dense_mass=len(self.centre) <= _DENSE,
+                target_accept_prob=_ACCEPTANCE,
+                max_tree_depth=_TREE_DEPTH,
                 rng_key=key,
             )
 
@@ -60,38 +76,32 @@ class Chains:
             tries = mode.position + random.standard_normal((3, len(self.centre))) @ mode.root.T
             position = min(tries, key=lambda position: objective(position)[0])
             value, slope = objective(position)
-            info = ParamInfo(
-                np.linalg.solve(self.root, position - self.centre),
-                np.float64(value),
-                self.root.T @ slope,
-            )
+            whitened = np.linalg.solve(self.root, position - self.centre)
+            info = ParamInfo(whitened, np.float64(value), self.root.T @ slope)
             state = start(jax.random.fold_in(jax.random.key(seed), chain), info)
             self.states.append(jax.tree.map(_strong, state))
 
-        def stride(state: Any, steps: Any) -> Any:
-            def one(state: Any, at: Any) -> Any:
+        def stride(state: HMCState, steps: Integers) -> tuple[HMCState, Run]:
+            def one(state: HMCState, at: Integers) -> tuple[HMCState, Run]:
                 state = jax.lax.cond(
                     at < steps, lambda s: jax.tree.map(_strong, step(s)), lambda s: s, state
                 )
-                return state, (state.z, {name: getattr(state, name) for name in _STATS})
+                return state, Run(state.z, {name: getattr(state, name) for name in _STATS})
 
             return jax.lax.scan(one, state, np.arange(_STRIDE))
 
         self._stride = jax.jit(stride).lower(self.states[0], 0).compile()
 
-    def run(
-        self, steps: int, advance: Callable[[int], None]
-    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """Positions and sampler statistics, shaped (chains, steps, ...)."""
+    def run(self, steps: int, advance: Callable[[int], None]) -> Run:
         done, stopped = [0] * len(self.states), False
 
-        def chain(at: int) -> Any:
+        def chain(at: int) -> Run:
             found = []
             with jax.enable_x64(True):
                 while done[at] < steps and not stopped:
                     count = min(_STRIDE, steps - done[at])
-                    self.states[at], part = self._stride(self.states[at], count)
-                    found.append(jax.tree.map(lambda x, count=count: np.asarray(x)[:count], part))
+                    self.states[at], stride = self._stride(self.states[at], count)
+                    found.append(part(jax.device_get(stride), slice(count)))
                     done[at] += count
                     advance(sum(done))
             return jax.tree.map(lambda *x: np.concatenate(x), *found)
@@ -101,21 +111,18 @@ class Chains:
                 z, stats = jax.tree.map(lambda *x: np.stack(x), *pool.map(chain, range(len(done))))
             finally:
                 stopped = True  # on Ctrl-C the threads end after their present stride
-        return self.centre + z @ self.root.T, stats
+        return Run(self.centre + z @ self.root.T, stats)
 
 
-def _strong(leaf: Any) -> Any:
+def _strong(leaf: Array) -> Array:
     """Drop JAX's weak typing, so that every state has the type the step was compiled for."""
-    return (
-        leaf
-        if jnp.issubdtype(jnp.asarray(leaf).dtype, jax.dtypes.prng_key)
-        else jnp.asarray(leaf, jnp.asarray(leaf).dtype)
-    )
+    dtype = jnp.asarray(leaf).dtype
+    return leaf if jnp.issubdtype(dtype, jax.dtypes.prng_key) else jnp.asarray(leaf, dtype)
 
 
-def variational(potential: Callable[[Any], Any], mode: Mode, seed: int) -> Mode:
+def variational(potential: Potential, mode: Mode, seed: int) -> Mode:
     """The full-rank normal that maximises the evidence bound, started at the mode's own."""
-    size, steps = len(mode.position), 2000
+    size, steps = len(mode.position), _SVI_STEPS
 
     def whitened() -> None:
         z = numpyro.sample(
@@ -126,33 +133,24 @@ def variational(potential: Callable[[Any], Any], mode: Mode, seed: int) -> Mode:
         numpyro.factor("posterior", -energy)
 
     guide = AutoMultivariateNormal(
-        whitened, init_loc_fn=init_to_value(values={"z": np.zeros(size)}), init_scale=0.7
+        whitened, init_loc_fn=init_to_value(values={"z": np.zeros(size)}), init_scale=_SVI_SCALE
     )
-    optimiser = optax.chain(
-        optax.clip(10.0), optax.adam(optax.cosine_decay_schedule(0.02, steps, 0.01))
-    )
+    rates = optax.cosine_decay_schedule(_SVI_RATE, steps, _SVI_LAST_RATE)
+    optimiser = optax.chain(optax.clip(_SVI_CLIP), optax.adam(rates))
     result = SVI(whitened, guide, optimiser, Trace_ELBO()).run(
         jax.random.key(seed), steps, progress_bar=False, stable_update=True
     )
     normal, losses = guide.get_posterior(result.params), np.asarray(result.losses)
     earlier, later = np.split(losses[steps // 2 :], 2)
-    settled = abs(np.nanmedian(earlier) - np.nanmedian(later)) < 1 + 0.02 * size
-    return Mode(
-        mode.position + mode.root @ np.asarray(normal.loc),
-        mode.value,
-        mode.root @ np.asarray(normal.scale_tril),
-        bool(settled),
-    )
+    settled = abs(np.nanmedian(earlier) - np.nanmedian(later)) < 1 + _SVI_NOISE * size
+    centre, root = (mode.root @ np.asarray(x) for x in (normal.loc, normal.scale_tril))
+    return Mode(mode.position + centre, mode.value, root, bool(settled))
 
 
-def normal_draws(
-    objective: Objective, mode: Mode, count: int, seed: int
-) -> tuple[np.ndarray, float]:
+def normal_draws(objective: Objective, mode: Mode, count: int, seed: int) -> tuple[PerDraw, float]:
     """Draws from a normal approximation, and the share that importance weights would keep."""
     z = np.random.default_rng([seed, 2]).standard_normal((count, len(mode.position)))
     positions = mode.position + z @ mode.root.T
-    logs = np.array(
-        [(one @ one) / 2 - objective(at)[0] for one, at in zip(z[:400], positions, strict=False)]
-    )
+    logs = (z[:_WEIGHED] ** 2).sum(1) / 2 - [objective(at)[0] for at in positions[:_WEIGHED]]
     weights = np.exp(logs - logs.max())
     return positions, float(weights.sum() ** 2 / (weights @ weights) / len(weights))

@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxperc.files.output import whole_file
-from jaxperc.files.sources import read_bytes
+from jaxperc.files.formats.output import whole_file
+from jaxperc.files.formats.places import FilePath, read_bytes
 from jaxperc.inference.result import FORMAT_VERSION, Fit
 from jaxperc.messages import InputError, brief
 from jaxperc.version import __version__
@@ -24,6 +24,7 @@ from jaxperc.version import __version__
 if TYPE_CHECKING:
     import xarray as xr
 
+Posterior = Fit | FilePath
 _VERSION = "jaxperc_format_version"
 _CHECKSUM = "jaxperc_checksum"
 
@@ -39,16 +40,10 @@ def _checksum(tree: xr.DataTree) -> str:
                 values = variable.values
                 numeric = values.dtype.kind in "fiu"
                 digest.update(str(name).encode())
-                digest.update(
-                    np.asarray(values, "<f8").tobytes()
-                    if numeric
-                    else json.dumps([*map(str, values)]).encode()
-                )
-    records = {
-        k: str(v)
-        for k, v in tree["posterior"].attrs.items()
-        if str(k).startswith("jaxperc_") and k != _CHECKSUM
-    }
+                text = "" if numeric else json.dumps([*map(str, values)])
+                digest.update(np.asarray(values, "<f8").tobytes() if numeric else text.encode())
+    attrs = {str(name): str(value) for name, value in tree["posterior"].attrs.items()}
+    records = {k: v for k, v in attrs.items() if k.startswith("jaxperc_") and k != _CHECKSUM}
     digest.update(json.dumps(records, sort_keys=True).encode())
     return digest.hexdigest()
 
@@ -60,11 +55,7 @@ def assemble_fit(groups: Mapping[str, xr.Dataset], records: Mapping[str, Any]) -
     attrs = tree["posterior"].attrs
     attrs.update({f"jaxperc_{name}": json.dumps(value) for name, value in records.items()})
     attrs.update(
-        {
-            _VERSION: FORMAT_VERSION,
-            "jaxperc_version": __version__,
-            "inference_library": "numpyro",
-        }
+        {_VERSION: FORMAT_VERSION, "jaxperc_version": __version__, "inference_library": "numpyro"}
     )
     attrs[_CHECKSUM] = _checksum(tree)
     return Fit(tree)
@@ -91,7 +82,7 @@ def _rescued(fit: Fit, name: str) -> str:
     return "No other folder could be written. In Python, this error's `fit` holds it."
 
 
-def save_or_rescue(fit: Fit, path: Any) -> None:
+def save_or_rescue(fit: Fit, path: FilePath) -> None:
     try:
         fit.save(path)
     except Exception as error:  # whatever it was, minutes of sampling are not thrown away
@@ -102,7 +93,7 @@ def save_or_rescue(fit: Fit, path: Any) -> None:
         raise unsaved from error
 
 
-def load_fit(path: Any) -> Fit:
+def load_fit(path: FilePath) -> Fit:
     """Open a fit saved by this release or any earlier one."""
     data = read_bytes(path)
     remedy = "Give a file written by jaxperc fit."

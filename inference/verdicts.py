@@ -1,8 +1,6 @@
 """Verdicts in words on convergence, on rival modes, and on what decided each parameter."""
 
-from __future__ import annotations
-
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,29 +10,28 @@ from scipy import special, stats
 from jaxperc.inference.observations import Observations
 from jaxperc.inference.priors import Prior
 from jaxperc.inference.result import Verdict
+from jaxperc.inference.target import Values
 from jaxperc.messages import listing
-from jaxperc.model.network import topology
+from jaxperc.numerics.types import Host
+from jaxperc.pricing.request import INTERVAL
 
-R_HAT = 1.01
-EFFECTIVE = 400
-DIVERGENT = 0.005
-KEPT = 0.3
-
-
-_DIAGNOSTICS = ("r_hat", "ess_bulk", "ess_tail")
+R_HAT, EFFECTIVE = 1.01, 400  # as Vehtari et al. (2021) advise
+DIVERGENT = 0.005  # of the draws: too few to move a 5% point
+KEPT = 0.3  # of a normal approximation's draws, by importance weights
+_BY_DATA, _BY_PRIOR = 0.5, 0.8  # the posterior's width over the prior's
 
 
-def diagnose(draws: np.ndarray) -> dict[str, float]:
+def diagnose(draws: Host) -> dict[str, float]:
     """Rank-normalised split R-hat and ESS (Vehtari et al. 2021) of draws shaped (chains, draws).
 
     ArviZ has them too, but importing it takes seconds, writes to the home folder and may warn.
     """
 
-    def scores(values: np.ndarray) -> np.ndarray:
+    def scores(values: Host) -> Host:
         ranks = stats.rankdata(values).reshape(values.shape)
         return special.ndtri((ranks - 3 / 8) / (values.size + 1 / 4))  # Blom's offsets
 
-    def effective(values: np.ndarray) -> float:
+    def effective(values: Host) -> float:
         most = values.size * np.log10(values.size)  # Stan's bound, for antithetic chains
         found = float(effective_sample_size(values.astype(float)))
         return most if found < 0 else np.minimum(found, most)
@@ -46,38 +43,38 @@ def diagnose(draws: np.ndarray) -> dict[str, float]:
         return {
             "r_hat": np.max([gelman_rubin(bulk), gelman_rubin(folded)]),
             "ess_bulk": effective(bulk),
-            "ess_tail": np.min([effective(split <= x) for x in np.quantile(draws, [0.05, 0.95])]),
+            "ess_tail": np.min([effective(split <= x) for x in np.quantile(draws, INTERVAL)]),
         }
 
 
-def summarise(
-    posterior: xr.Dataset, sampled: bool, centre: dict[str, Any] | None
-) -> list[dict[str, Any]]:
+class Estimate(NamedTuple):
+    parameter: str
+    estimate: float | None
+    sd: float | None
+    low: float | None
+    high: float | None
+    r_hat: float | None = None
+    ess_bulk: float | None = None
+    ess_tail: float | None = None
+
+
+def summarise(posterior: xr.Dataset, sampled: bool, centre: Values | None) -> list[Estimate]:
     """The table of estimates. ``centre`` replaces the means where a method has its own estimate."""
     rows = []
     for name, variable in posterior.data_vars.items():
         for at in np.ndindex(variable.shape[2:]):
             draws = variable.values[(..., *at)]
-            label = f"{name}[{posterior['segment'].values[at[0]]}]" if at else str(name)
-            low, high = np.quantile(draws, [0.05, 0.95])
+            label = f"{name}[{posterior[variable.dims[2]].values[at[0]]}]" if at else str(name)
             estimate = draws.mean() if centre is None else centre[str(name)][at]
-            row = {"estimate": estimate, "sd": draws.std(), "low": low, "high": high}
-            row |= diagnose(draws) if sampled else dict.fromkeys(_DIAGNOSTICS)
-            rows.append(
-                {
-                    "parameter": label,
-                    **{
-                        k: float(v) if v is not None and np.isfinite(v) else None
-                        for k, v in row.items()
-                    },
-                }
-            )
+            figures = [estimate, draws.std(), *np.quantile(draws, INTERVAL)]
+            figures += diagnose(draws).values() if sampled else []
+            rows.append(Estimate(label, *(float(x) if np.isfinite(x) else None for x in figures)))
     return rows
 
 
-def convergence(summary: list[dict[str, Any]], diverging: np.ndarray) -> Verdict:
-    r_hat = max(row["r_hat"] or np.inf for row in summary)
-    effective = min(row["ess_bulk"] or 0.0 for row in summary)
+def convergence(summary: list[Estimate], diverging: Host) -> Verdict:
+    r_hat = max(row.r_hat or np.inf for row in summary)
+    effective = min(row.ess_bulk or 0.0 for row in summary)
     figures = (
         f"largest R-hat {r_hat:.4f}, smallest ESS {effective:.0f}, {diverging.sum()} divergences "
         f"in {diverging.size:,} draws"
@@ -118,19 +115,15 @@ def approximation(method: str, settled: bool, kept: float) -> list[Verdict]:
     ]
 
 
-def rival_modes(points: list[dict[str, Any]], masses: np.ndarray) -> Verdict:
+def rival_modes(points: list[Values], masses: Host) -> Verdict:
     if len(points) == 1:
         return Verdict(
             "modes", True, "The search from many starts found no rival to the best mode."
         )
     shares = np.exp(masses - masses.max()) / np.exp(masses - masses.max()).sum()
+    names = [name for name in ("p", "q", "cost_mean") if name in points[0]]
     described = "; ".join(
-        ", ".join(
-            f"{name} {np.mean(point[name]):.3g}"
-            for name in ("p", "q", "cost_mean")
-            if name in point
-        )
-        + f" (about {share:.0%})"
+        listing(f"{name} {np.mean(point[name]):.3g}" for name in names) + f" (about {share:.0%})"
         for point, share in zip(points, shares, strict=True)
     )
     return Verdict(
@@ -142,15 +135,11 @@ def rival_modes(points: list[dict[str, Any]], masses: np.ndarray) -> Verdict:
 
 
 def _only_root_sources(data: Observations) -> bool:
-    policies, claims = data._policies, data._claims
-    deepest = np.where(
-        np.isnan(policies.column("source_depth")),
-        policies.column("radius"),
-        policies.column("source_depth"),
-    )
+    policies, claims = data.policies, data.claims
+    deepest = np.fmin(policies.column("source_depth"), policies.column("radius"))
     for name, depth in (
         ("source_depth", lambda law: law.values.max()),
-        ("network", lambda net: topology(net).depth[net.source_weight > 0].max()),
+        ("network", lambda net: net.topology.depth[net.source_weight > 0].max()),
     ):
         deepest = np.where(policies.codes(name) >= 0, policies.coded[name].map(depth), deepest)
     recorded = np.where(np.isnan(claims.depth), deepest[claims.policy], claims.depth)
@@ -158,30 +147,20 @@ def _only_root_sources(data: Observations) -> bool:
 
 
 def _help(name: str, data: Observations) -> str:
-    claims = data._claims
+    claims = data.claims
     if name in ("rate", "frailty"):
         return "More policy periods would help" + (
             ", as would claims below the deductible." if claims.net else "."
         )
-    if data._totals is not None:
+    if data.totals is not None:
         return "A claims table with a devices column would help."
-    lacking = [
-        column
-        for column, values in (("devices", claims.devices), ("source_depth", claims.depth))[
-            : 1 + (name in ("p", "q"))
-        ]
-        if np.isnan(values).sum() * 2 >= len(values)
-    ]
-    return (
-        f"A {listing(lacking).replace(', ', ' or ')} column on the claims would help."
-        if lacking
-        else "More claims would help."
-    )
+    columns = {"devices": claims.devices} | ({"source_depth": claims.depth} if name in "pq" else {})
+    lacking = [column for column, x in columns.items() if np.isnan(x).sum() * 2 >= len(x)]
+    wanted = f"A {' or '.join(lacking)} column on the claims" if lacking else "More claims"
+    return f"{wanted} would help."
 
 
-def decided(
-    data: Observations, priors: dict[str, Prior], draws: dict[str, np.ndarray]
-) -> list[Verdict]:
+def decided(data: Observations, priors: dict[str, Prior], draws: Values) -> list[Verdict]:
     """Compare each posterior's sd with its prior's, on the scale where the prior is uniform."""
     verdicts = []
     for key, prior in priors.items():
@@ -190,41 +169,18 @@ def decided(
         name = "cost_sd" if key == "cost_cv" else key
         ratio = float(prior.scipy().cdf(draws.get(f"{key}_centre", draws[key])).std() * np.sqrt(12))
         width = f"its posterior is {min(ratio, 9.99):.0%} as wide as its prior"
+        passed = ratio < _BY_PRIOR
         if name == "q" and _only_root_sources(data):
-            text = (
-                "q is the prior's alone: every source is at the root, so no attack crosses a "
-                "link upward. Claims with a source_depth above 0 would help."
-            )
-            verdicts.append(Verdict(name, False, text))
-        elif (
-            name not in ("rate", "frailty")
-            and not len(data._amounts)
-            and not len(data._claims.loss)
-        ):
-            verdicts.append(
-                Verdict(
-                    name,
-                    False,
-                    f"{name} is the prior's alone: there are no claims. Give its value, or a "
-                    "prior of your own.",
-                )
-            )
-        elif ratio < 0.5:
-            verdicts.append(Verdict(name, True, f"The data decided {name}: {width}."))
-        elif ratio < 0.8:
-            verdicts.append(
-                Verdict(
-                    name,
-                    True,
-                    f"The data and the prior both shaped {name}: {width}. {_help(name, data)}",
-                )
-            )
+            passed = False
+            text = "q is the prior's alone: every source is at the root, so no attack crosses a "
+            text += "link upward. Claims with a source_depth above 0 would help."
+        elif name not in ("rate", "frailty") and not len(data.amounts) + len(data.claims.loss):
+            passed = False
+            text = f"{name} is the prior's alone: there are no claims. Give its value, or a prior."
+        elif ratio < _BY_DATA:
+            text = f"The data decided {name}: {width}."
         else:
-            verdicts.append(
-                Verdict(
-                    name,
-                    False,
-                    f"The prior, not the data, decided {name}: {width}. {_help(name, data)}",
-                )
-            )
+            who = ("The prior, not the data, decided", "The data and the prior both shaped")[passed]
+            text = f"{who} {name}: {width}. {_help(name, data)}"
+        verdicts.append(Verdict(name, passed, text))
     return verdicts

@@ -3,8 +3,6 @@
 Names load on first use, so that importing the package, or asking the command for help, is quick.
 """
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING
 
 from jaxperc.lazy import exports
@@ -14,20 +12,15 @@ if TYPE_CHECKING:
     from jaxperc.book.policy import read_risk
     from jaxperc.book.price import Prices, price
     from jaxperc.book.totals import Total
-    from jaxperc.files.networks import read_network
+    from jaxperc.files.tables.networks import read_network
+    from jaxperc.loss.distribution import Distribution, distribution
     from jaxperc.messages import InputError, JaxpercWarning
-    from jaxperc.model.distribution import Distribution, distribution
+    from jaxperc.model.diameter import diameter_bound
     from jaxperc.model.network import Network
     from jaxperc.model.risk import Risk
     from jaxperc.pricing.devices import device_risks, random_tree
     from jaxperc.pricing.harden import Hardening, harden
-    from jaxperc.pricing.premium import (
-        diameter_bound,
-        loss_moments,
-        premium,
-        premium_gradient,
-        size_moments,
-    )
+    from jaxperc.pricing.premium import loss_moments, premium, premium_gradient, size_moments
 
 __all__ = [
     "Distribution",
@@ -58,19 +51,14 @@ __getattr__, __dir__ = exports(
         "book.policy": ["read_risk"],
         "book.price": ["Prices", "price"],
         "book.totals": ["Total"],
-        "files.networks": ["read_network"],
+        "files.tables.networks": ["read_network"],
         "messages": ["InputError", "JaxpercWarning"],
-        "model.distribution": ["Distribution", "distribution"],
+        "loss.distribution": ["Distribution", "distribution"],
+        "model.diameter": ["diameter_bound"],
         "model.network": ["Network"],
         "model.risk": ["Risk"],
         "pricing.devices": ["device_risks", "random_tree"],
         "pricing.harden": ["Hardening", "harden"],
-        "pricing.premium": [
-            "diameter_bound",
-            "loss_moments",
-            "premium",
-            "premium_gradient",
-            "size_moments",
-        ],
+        "pricing.premium": ["loss_moments", "premium", "premium_gradient", "size_moments"],
     },
 )

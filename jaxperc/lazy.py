@@ -1,7 +1,5 @@
 """Package exports that import their module on first use."""
 
-from __future__ import annotations
-
 import importlib
 import sys
 from collections.abc import Callable

@@ -1,9 +1,8 @@
 """How jaxperc speaks: one error for bad input, one warning, and a logger for notices."""
 
-from __future__ import annotations
-
 import contextlib
 import contextvars
+import html
 import logging
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -81,3 +80,12 @@ def brief(error: BaseException) -> str:
 def money(amount: float) -> str:
     """An amount as people read it: whole units from 1,000 up, five figures below."""
     return f"{amount:,.0f}" if 1e3 <= abs(amount) < 1e15 else f"{amount:.5g}"
+
+
+def html_table(caption: str, rows: Iterable[Iterable[object]]) -> str:
+    """A table for a notebook, with every cell escaped."""
+    body = "".join(
+        "<tr>" + "".join(f"<td>{html.escape(str(cell))}</td>" for cell in row) + "</tr>"
+        for row in rows
+    )
+    return f"<table><caption>{html.escape(caption)}</caption>{body}</table>"

@@ -1,42 +1,39 @@
 """Split a chunk of policies into kinds of row, each priced by its cheapest kernel."""
 
-from __future__ import annotations
-
 import functools
+import operator
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from jaxperc.files.columns import joinable
-from jaxperc.files.policies import Policies
+from jaxperc.files.cells.columns import joinable
+from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.carry import Carried
 from jaxperc.inference.observations import labels, segment_names
+from jaxperc.model.discrete import Law, stack_laws
 from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, FITTED, NEUTRAL
-from jaxperc.model.law import Law, stack_laws
+from jaxperc.model.generating import TRACED_LEVELS
 from jaxperc.model.network import left_out
 from jaxperc.model.plan import UNROLLED
-from jaxperc.model.risk import assemble
+from jaxperc.model.risk import Field, assemble
+from jaxperc.numerics.types import ByDraw, Index, Mask, Real, Shared
 from jaxperc.pricing.rows import Rows
 
 
-def _active(policies: Policies, names: tuple[str, ...]) -> Any:
-    given = [
-        (policies.numbers[n] != NEUTRAL[n]) & ~np.isnan(policies.numbers[n])
-        for n in names
-        if n in policies.numbers
-    ]
-    return functools.reduce(np.logical_or, given, np.False_)
+def _active(policies: Policies, names: tuple[str, ...]) -> Mask:
+    columns = {name: x for name, x in policies.numbers.items() if name in names}
+    given = [(x != NEUTRAL[name]) & ~np.isnan(x) for name, x in columns.items()]
+    return functools.reduce(operator.or_, given, np.False_)
 
 
-def _kinds(policies: Policies, carried: Carried | None) -> Any:
+def _kinds(policies: Policies, carried: Carried | None) -> Index:
     numbers, coded = policies.numbers, policies.coded
     radius = numbers.get("radius", 0.0)
     flags = [
         _active(policies, CLAIM_TERMS),
         _active(policies, AGGREGATE_TERMS),
         radius > UNROLLED,
-        radius > 64,
+        radius > TRACED_LEVELS,
         np.isinf(radius),
         coded["deductible_type"].map(lambda kind: kind == "franchise", False),
         coded["offspring"].codes >= 0,
@@ -49,22 +46,20 @@ def _kinds(policies: Policies, carried: Carried | None) -> Any:
     varying = [flag for flag in flags if np.any(flag) and not np.all(flag)]
     families = coded["cost_family"]
     kind = (coded["network"].codes + 1) * (len(families.items) + 1) + families.codes + 1
-    return functools.reduce(lambda kind, flag: 2 * kind + flag, varying, kind)
+    return functools.reduce(lambda kind, flag: 2 * kind + flag, varying, np.asarray(kind))
 
 
 def _law(policies: Policies, name: str) -> Law:
     used, codes = np.unique(policies.codes(name), return_inverse=True)
-    law = stack_laws([policies.coded[name].items[code] for code in used])
+    law = stack_laws([*filter(None, (policies.coded[name].items[code] for code in used))])
     return Law(*(part[0] if len(used) == 1 else part[codes][:, None, :] for part in law))
 
 
-def _rows(policies: Policies, position: np.ndarray, carried: Carried | None) -> Rows:
-    def item(name: str) -> Any:
-        code = policies.codes(name)[0]
-        return None if code < 0 else policies.coded[name].items[code]
+def _rows(policies: Policies, position: Index, carried: Carried | None) -> Rows:
+    item = functools.partial(policies.item, row=0)
 
-    def column(value: Any) -> Any:
-        return value[:, None] if np.ndim(value) else float(value)
+    def column(value: Shared) -> Real:
+        return np.asarray(value)[:, None] if np.ndim(value) else float(value)
 
     network = item("network")
     family = (
@@ -76,32 +71,23 @@ def _rows(policies: Policies, position: np.ndarray, carried: Carried | None) -> 
         name: np.isnan(np.ravel(policies.numbers.get(name, np.nan))[0])
         for name in (*FITTED, *tree, "frailty")
     }
-    fields = {name: column(policies.numbers[name]) for name in (*used, *tree) if not blank[name]}
+    fields: dict[str, Field] = {
+        name: column(policies.numbers[name]) for name in (*used, *tree) if not blank[name]
+    }
     for together in (CLAIM_TERMS, AGGREGATE_TERMS, ("share",), ("exposure",), ("frailty",)):
         if np.any(_active(policies, together)):
-            fields |= {
-                n: column(
-                    policies.column(n) if np.ndim(policies.numbers[n]) else policies.numbers[n]
-                )
-                for n in together
-                if n in policies.numbers
-            }
+            for name in policies.numbers.keys() & together:
+                value = policies.numbers[name]
+                fields[name] = column(policies.column(name) if np.ndim(value) else value)
     for name in ("offspring", "source_depth"):
         if network is None and item(name) is not None:
             fields[name] = _law(policies, name)
-    risk = assemble(
-        network=network,
-        cost_family=family,
-        deductible_type=item("deductible_type") or "ordinary",
-        **fields,
-    )
+    kind = item("deductible_type") or "ordinary"
+    risk = assemble(network=network, cost_family=family, deductible_type=kind, **fields)
     if carried is None:
         return Rows(risk, position)
-    segment, names = (
-        labels(segment_names(policies))
-        if carried.segments
-        else (np.zeros(len(policies), int), [""])
-    )
+    one = np.zeros(len(policies), int), [""]
+    segment, names = labels(segment_names(policies)) if carried.segments else one
     tables = {name: carried.values(name, names) for name in used if blank[name]}
     # A rate that the user gives is known, so no firm's factor applies to it.
     frail = carried.frailty and blank["rate"] and blank["frailty"]
@@ -109,11 +95,8 @@ def _rows(policies: Policies, position: np.ndarray, carried: Carried | None) -> 
         carried.holders(joinable(policies.keys["policy_id"])) if frail else np.zeros_like(segment)
     )
 
-    def fitted(index: np.ndarray) -> dict[str, np.ndarray]:
-        found = {
-            name: table if len(table) == 1 else table[segment[index]]
-            for name, table in tables.items()
-        }
+    def fitted(index: Index) -> dict[str, ByDraw]:
+        found = {name: x if len(x) == 1 else x[segment[index]] for name, x in tables.items()}
         if frail:
             factor, found["frailty"] = carried.credibility(holder[index])
             found["exposure"] = factor * (

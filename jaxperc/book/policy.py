@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import polars as pl
 
 from jaxperc.book.groups import split
 from jaxperc.book.source import Book, key_names
-from jaxperc.files.columns import joinable
-from jaxperc.files.options import Reading
-from jaxperc.files.output import TABLES, check_destination, write_table
-from jaxperc.files.policies import Policies
-from jaxperc.files.sources import is_path
+from jaxperc.files.cells.columns import joinable
+from jaxperc.files.cells.options import Reading
+from jaxperc.files.formats.output import TABLES, check_destination, write_table
+from jaxperc.files.formats.places import Destination, Key, TableSource, is_path
+from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.carry import Carried
+from jaxperc.inference.storage import Posterior
 from jaxperc.messages import InputError, listing, notice
-from jaxperc.model.law import Law
+from jaxperc.model.discrete import Law
 from jaxperc.model.risk import CHOICES, LEAVES, Risk, map_fields
 from jaxperc.pricing.harden import Hardening, harden
 
@@ -24,38 +25,35 @@ from jaxperc.pricing.harden import Hardening, harden
 def typical_risk(policies: Policies, at: int, carried: Carried | None) -> Risk:
     """One row, with each fitted value at its posterior mean."""
     (rows,) = split(policies.take(np.array([at])), carried)
-    risk = map_fields(
-        lambda x, trailing: x.mean((0, 1)) if np.ndim(x) > trailing else x,
-        rows.take(np.zeros(1, int)),
-    )
+    risk = rows.take(np.zeros(1, int))
+    risk = map_fields(lambda x, trailing: x.mean((0, 1)) if np.ndim(x) > trailing else x, risk)
     fields = {name: getattr(risk, name) for name in LEAVES}
     if isinstance(risk.offspring, Law):
         fields["offspring_mean"] = fields["offspring_var"] = None
     return Risk(**fields | {name: getattr(risk, name) for name in CHOICES})
 
 
-def select(book: Book, policy_id: Any, period: Any, layer: Any) -> Risk:
+class Choice(NamedTuple):
+    policy_id: Key | None
+    period: Key | None
+    layer: Key | None
+
+
+def select(book: Book, choice: Choice) -> Risk:
+    asked = {name: str(key) for name, key in choice._asdict().items() if key is not None}
     names: list[str] = []
     found, count = [], 0
     for policies in book.chunks():
         match = np.ones(len(policies), bool)
-        for name, wanted in (("policy_id", policy_id), ("period", period), ("layer", layer)):
-            if wanted is not None:
-                key = joinable(pl.Series([str(wanted)]))[0]
-                match &= (
-                    name in policies.keys
-                    and (joinable(policies.keys[name]) == key).fill_null(False).to_numpy()
-                )
+        for name, key in asked.items():
+            own = joinable(policies.keys.get(name, pl.Series([None], dtype=pl.String)))
+            same = own.eq_missing(joinable(pl.Series([key]))[0]).to_numpy()
+            match &= same
         found += [(policies, at) for at in np.flatnonzero(match)[:2]]
         names, count = names or key_names(policies, np.arange(len(policies))), count + len(policies)
     if len(found) != 1:
-        problem = (
-            "several policies"
-            if found
-            else f"no policy {policy_id!r}"
-            + f" in period {period!r}" * (period is not None)
-            + f" in layer {layer!r}" * (layer is not None)
-        )
+        wanted = " in ".join(f"{name.removesuffix('_id')} {key!r}" for name, key in asked.items())
+        problem = "several policies" if found else f"no {wanted}"
         raise InputError(
             f"{book.table.table.source} has {problem}. Choose one with --policy, --period and "
             f"--layer, among {listing(names, count=count)}."
@@ -66,34 +64,32 @@ def select(book: Book, policy_id: Any, period: Any, layer: Any) -> Risk:
 
 
 def read_risk(
-    book: Any,
-    policy_id: Any = None,
-    period: Any = None,
+    book: TableSource,
+    policy_id: Key | None = None,
+    period: Key | None = None,
     *,
-    layer: Any = None,
-    posterior: Any = None,
+    layer: Key | None = None,
+    posterior: Posterior | None = None,
     **reading: Unpack[Reading],
 ) -> Risk:
     """One policy of a table as a `Risk`. A table of one row needs no ``policy_id``.
 
     With a ``posterior``, whatever the row leaves out is taken at its posterior mean.
     """
-    return select(Book(book, posterior, None, False, reading), policy_id, period, layer)
+    return select(Book(book, posterior, None, False, reading), Choice(policy_id, period, layer))
 
 
 def harden_policy(
-    source: Any,
-    policy_id: Any,
-    period: Any,
-    layer: Any,
-    posterior: Any,
-    output: Any,
-    reading: Reading,
-    **options: Any,
+    source: TableSource,
+    choice: Choice,
+    posterior: Posterior | None,
+    output: Destination | None,
+    options: dict[str, Any],
+    **reading: Unpack[Reading],
 ) -> Hardening:
     """`read_risk` and `harden`, with the table written to ``output`` if there is one."""
     book = Book(source, posterior, None, False, reading)
-    risk = select(book, policy_id, period, layer)
+    risk = select(book, choice)
     if is_path(output):
         check_destination(output, TABLES, book.table.files)
     result = harden(risk, **options)

@@ -1,10 +1,8 @@
 """`price`: a book's table in, a row of premiums a policy out, and the book's total."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax
 import numpy as np
@@ -14,28 +12,32 @@ from jaxperc.book.groups import split
 from jaxperc.book.source import Book, key_names
 from jaxperc.book.totals import Sums, Total
 from jaxperc.book.towers import layered, towers
-from jaxperc.files.columns import as_key, joinable
-from jaxperc.files.options import Reading
-from jaxperc.files.output import TABLES, check_destination
-from jaxperc.files.policies import Policies
-from jaxperc.files.sink import Add, table_sink
-from jaxperc.files.sources import is_path
-from jaxperc.messages import Progress, listing, silent, warn
-from jaxperc.model.arrays import html_table
+from jaxperc.files.cells.columns import as_key, joinable
+from jaxperc.files.cells.options import Reading
+from jaxperc.files.formats.output import TABLES, check_destination
+from jaxperc.files.formats.places import Destination, TableSource, is_path
+from jaxperc.files.formats.sink import Add, table_sink
+from jaxperc.files.tables.policies import Policies
+from jaxperc.inference.storage import Posterior
+from jaxperc.loss.refine import TOLERANCE, shortfall
+from jaxperc.loss.tower import Tower
+from jaxperc.messages import Progress, html_table, listing, silent, warn
 from jaxperc.model.domain import DIFFERENTIATED, TERMS
-from jaxperc.model.hosts import Agree, agreement
-from jaxperc.model.placement import Placement
-from jaxperc.model.refine import TOLERANCE, shortfall
+from jaxperc.numerics.types import Column, Index
 from jaxperc.pricing import portfolio
 from jaxperc.pricing.batch import price_rows
 from jaxperc.pricing.closed_form import INFINITE
 from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.pricing.request import Draws, Request, request
 from jaxperc.pricing.rows import Rows
-from jaxperc.pricing.tower import Tower
+from jaxperc.runtime.devices import Devices
+from jaxperc.runtime.hosts import Agree, agreement
+from jaxperc.runtime.placement import Placement
 from jaxperc.version import __version__
 
 _BASE = ("size_mean", "size_second_moment", "loss_mean", "loss_sd", "premium")
+_REMOTE = 1e-10  # of the ground-up loss: a cover that pays less is lost in its rounding
+_SURELY = 10  # sds below its mean, under which a smooth total has no mass to speak of
 _WARNINGS = {
     "infinite": "Moments are infinite, or overflow, for {}. " + INFINITE,
     "remote": "The cover of {} pays less than 1e-10 of the ground-up loss. Such a figure is right "
@@ -50,7 +52,8 @@ class Prices:
     table: pl.DataFrame | None
     """A row a policy, in the book's order. None if it was written to ``output``."""
     total: Total
-    _tail: portfolio.BookTail | None = None
+    curve: portfolio.BookTail | None = None
+    """With a tail, the book's exceedance curve."""
 
     def __repr__(self) -> str:
         return f"{self.total}\n{self.table}"
@@ -85,7 +88,7 @@ class Pricer:
             (name for name in self.names if name == "premium" or name[:2] == "d_"), 0.0
         )
         self.done, self._error = 0, 0.0
-        self.towers: list[tuple[np.ndarray, Tower]] = []
+        self.towers: list[tuple[Index, Tower]] = []
         self._between = np.zeros(0)  # a table with towers is one chunk
         self._flagged: dict[str, tuple[list[str], int]] = {}
 
@@ -96,44 +99,32 @@ class Pricer:
         period = "period" if "period" in places else "start_date"
         if not (frail and {"policy_id", period} <= places.keys()):
             return pl.Series([], dtype=pl.String)
-        ids = (
-            pl.concat(
-                pl.DataFrame(
-                    {name: joinable(as_key(frame[name])) for name in frame.columns}
-                ).unique()
-                for frame, _ in table.table.raw(["policy_id", period])
-            )
-            .unique()["policy_id"]
-            .sort()
-        )
+        frames = (frame for frame, _ in table.table.raw(["policy_id", period]))
+        keys = (pl.DataFrame({x.name: joinable(as_key(x)) for x in frame}) for frame in frames)
+        ids = pl.concat(frame.unique() for frame in keys).unique()["policy_id"].sort()
         return ids.filter(ids.is_duplicated()).drop_nulls().unique(maintain_order=True)
 
-    def firms(self, policies: Policies) -> np.ndarray | None:
+    def firms(self, policies: Policies) -> Index | None:
         if not len(self._repeated):
             return None
         numbers = np.arange(len(self._repeated))
-        return (
-            joinable(policies.keys["policy_id"])
-            .replace_strict(self._repeated, numbers, default=-1)
-            .to_numpy()
-        )
+        ids = joinable(policies.keys["policy_id"])
+        return ids.replace_strict(self._repeated, numbers, default=-1).to_numpy()
 
     def _advance(self, count: int) -> None:
         self.done += count
         self.progress("Pricing", self.done, self.book.height)
 
-    def _flag(self, kind: str, policies: Policies, rows: np.ndarray) -> None:
+    def _flag(self, kind: str, policies: Policies, rows: Index) -> None:
         if len(rows):
             names, count = self._flagged.get(kind, ([], 0))
             self._flagged[kind] = (names + key_names(policies, rows))[:10], count + len(rows)
 
     def chunk(self, policies: Policies, groups: list[Rows]) -> pl.DataFrame:
-        columns: dict[str, np.ndarray] = {}
+        columns: dict[str, Column] = {}
         firm = self.firms(policies)
-        self.towers, self._between = (
-            towers(policies, self.book.carried, self.place),
-            np.zeros(len(policies) * (policies.tower is not None)),
-        )
+        self.towers = towers(policies, self.book.carried, self.place)
+        self._between = np.zeros(len(policies) if self.towers else 0)
         for position, tower in self.towers:
             tied = firm is not None and firm[position[0]] >= 0
             self._between[position] = self.sums.add_tower(tower, tied)
@@ -147,19 +138,13 @@ class Pricer:
                 found["premium_low"] = found["premium_high"] = found["premium"]
                 self.sums.premium += found["premium"].sum()
             if not (found["loss_sd"].max() < np.inf and found["size_second_moment"].max() < np.inf):
-                self._flag(
-                    "infinite",
-                    policies,
-                    rows.position[~np.isfinite(found["loss_sd"] + found["size_second_moment"])],
-                )
+                finite = np.isfinite(found["loss_sd"] + found["size_second_moment"])
+                self._flag("infinite", policies, rows.position[~finite])
             if "error" in found:
                 self._error = max(self._error, found["error"].max())
                 self._flag("rough", policies, rows.position[found["error"] > TOLERANCE])
-                remote = (
-                    (found["loss_mean"] > 0)
-                    & (found["loss_mean"] < 1e-10 * found["ground_up"])
-                    & np.isfinite(found["ground_up"])
-                )
+                paid, whole = found["loss_mean"], found["ground_up"]
+                remote = (paid > 0) & (paid < _REMOTE * whole) & np.isfinite(whole)
                 self._flag("remote", policies, rows.position[remote])
             for name in self.names:
                 values = found[name] if name in found else _absent(name, rows)
@@ -177,11 +162,8 @@ class Pricer:
     def finish(self) -> Total:
         for kind, (names, count) in self._flagged.items():
             rows = "policies " + listing(names, count=count)
-            warn(
-                shortfall(np.array([self._error]), rows)
-                if kind == "rough"
-                else _WARNINGS[kind].format(rows)
-            )
+            rough = shortfall(np.array([self._error]), rows)
+            warn(rough if kind == "rough" else _WARNINGS[kind].format(rows))
         if self.sums.tied_roughly:
             warn(
                 "The book's sd is approximate: some firms have a frailty, aggregate terms "
@@ -193,7 +175,7 @@ class Pricer:
                 self.done, self.added["premium"], gradients, self.request.interval
             )
 
-    def sd_shares(self, policies: Policies, groups: list[Rows], sd: float) -> np.ndarray:
+    def sd_shares(self, policies: Policies, groups: list[Rows], sd: float) -> Column:
         """Euler's shares of the total's sd: each row's covariance with the total, over that sd."""
         shares, firm = np.zeros(len(policies)), self.firms(policies)
         moments = Request("fair", interval=False, by_row=True)
@@ -222,31 +204,22 @@ class Pricer:
         if not total.loss_sd < np.inf:
             warn("The book's own VaR and TVaR are left out: its variance is infinite. Set limits.")
             return Prices(None, total)
-        floor = float((self.sums.smooth_mean - 10 * np.sqrt(self.sums.smooth_variance)).min())
+        floor = float((self.sums.smooth_mean - _SURELY * np.sqrt(self.sums.smooth_variance)).min())
         floor = 0.0 if self.towers else floor
+        stacks, moments = [tower for _, tower in self.towers], (total.loss_mean, total.loss_sd)
         found = portfolio.book_tail(
-            groups,
-            [tower for _, tower in self.towers],
-            level,
-            total.loss_mean,
-            total.loss_sd,
-            floor,
-            self.place,
-            self.progress,
+            groups, stacks, level, *moments, floor, self.place, self.progress
         )
         if not found.error <= portfolio.TOLERANCE:
-            warn(
-                shortfall(
-                    np.array([found.error]), "the book's own VaR and TVaR", portfolio.TOLERANCE
-                )
-            )
+            figure = "the book's own VaR and TVaR"
+            warn(shortfall(np.array([found.error]), figure, portfolio.TOLERANCE))
         figures = dataclasses.replace(
             total, value_at_risk=float(found[0]), tail_value_at_risk=float(found[1])
         )
         return Prices(None, figures, found if len(found.amounts) else None)
 
 
-def _absent(name: str, rows: Rows) -> np.ndarray:
+def _absent(name: str, rows: Rows) -> Column:
     """The gradient by something that a row lacks: a blank for a network's offspring, else 0."""
     return np.full(len(rows), np.nan if name.startswith("d_offspring") else 0.0)
 
@@ -255,10 +228,8 @@ def _price_into(
     add: Add, book: Book, wanted: Request, place: Placement, progress: Progress, agree: Agree
 ) -> Prices:
     pricer, kept = Pricer(book, wanted, place, progress), []
-    agree(
-        "their flags",
-        lambda: repr((__version__, pricer.request, len(place.devices), dict(book.table.exchange))),
-    )
+    flags = __version__, pricer.request, len(place.devices), dict(book.table.exchange)
+    agree("their flags", lambda: repr(flags))
     agree("the fit or its draws", lambda: book.carried.digest() if book.carried else "")
     for policies in book.chunks():
         agree("the book or how it is read", policies.digest)
@@ -273,17 +244,10 @@ def _price_into(
     if wanted.tail is None:
         return Prices(None, total)
     for policies, groups, frame in kept:
-        shares = (
-            pricer.sd_shares(policies, groups, total.loss_sd)
-            if total.loss_sd
-            else np.zeros(len(policies))
-        )
+        shares = pricer.sd_shares(policies, groups, total.loss_sd or 1.0)
         add(frame.with_columns(sd_share=pl.Series(shares, nan_to_null=True)))
-    prices = pricer.with_tail(
-        [rows for policies, groups, _ in kept for rows in pricer.alone(policies, groups)],
-        total,
-        wanted.tail,
-    )
+    alone = [rows for policies, groups, _ in kept for rows in pricer.alone(policies, groups)]
+    prices = pricer.with_tail(alone, total, wanted.tail)
     if total.policies > 1 or prices.total.value_at_risk is None:
         return prices
     own = frame.select("value_at_risk", "tail_value_at_risk").row(0, named=True)
@@ -291,17 +255,17 @@ def _price_into(
 
 
 def price(
-    book: Any,
+    book: TableSource,
     *,
-    output: Any = None,
+    output: Destination | None = None,
     principle: str = "std",
     loading: float = 0.1,
     gradients: bool = False,
     tail: float | None = None,
-    posterior: Any = None,
+    posterior: Posterior | None = None,
     draws: int | None = None,
     interval: bool = True,
-    device: Any = None,
+    device: Devices = None,
     precision: str = "float64",
     progress: Progress = silent,
     **reading: Unpack[Reading],
@@ -316,9 +280,8 @@ def price(
     >>> price(book, set={"offspring": "2:1", "radius": 1}).total.premium
     420.0
     """
-    wanted = request(
-        principle, loading, tail, precision, gradients=DIFFERENTIATED * gradients, interval=interval
-    )
+    wanted = request(principle, loading, tail, precision)
+    wanted = dataclasses.replace(wanted, gradients=DIFFERENTIATED * gradients, interval=interval)
     with agreement() as agree:
         writes = output is not None and jax.process_index() == 0
         if writes and is_path(output):
@@ -329,6 +292,6 @@ def price(
         source.vet(output if writes else None, TABLES)
         frames: list[pl.DataFrame] = []
         kept = frames.append if output is None else lambda frame: None
-        with table_sink(output) if writes else contextlib.nullcontext(kept) as add:
+        with table_sink(output) if output and writes else contextlib.nullcontext(kept) as add:
             prices = _price_into(add, source, wanted, place, progress, agree)
     return dataclasses.replace(prices, table=pl.concat(frames)) if frames else prices

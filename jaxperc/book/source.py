@@ -1,29 +1,27 @@
 """Open a book with its fit, and say what each supplies."""
 
-from __future__ import annotations
-
 import contextvars
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 
-from jaxperc.files.options import Reading, checked
-from jaxperc.files.output import check_destination, fits_in
-from jaxperc.files.policies import Policies
-from jaxperc.files.policy_table import PolicyTable
-from jaxperc.files.problems import quoted, settle
-from jaxperc.files.sources import is_path
-from jaxperc.files.table import check_columns
+from jaxperc.files.cells.options import Reading, checked
+from jaxperc.files.cells.problems import quoted, settle
+from jaxperc.files.formats.output import check_destination, fits_in
+from jaxperc.files.formats.places import Destination, TableSource, is_path
+from jaxperc.files.tables.choices import check_columns
+from jaxperc.files.tables.policies import Policies
+from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.inference.carry import Carried
 from jaxperc.inference.observations import segment_names
 from jaxperc.inference.result import Fit
-from jaxperc.inference.storage import load_fit
+from jaxperc.inference.storage import Posterior, load_fit
 from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.model.domain import FITTED, TERMS
+from jaxperc.numerics.types import Index
 
-GRID_DRAWS = 200
+GRID_DRAWS = 200  # matched in their first two moments, they price as the whole sample does
 
 
 def _read_ahead(chunks: Iterator[Policies]) -> Iterator[Policies]:
@@ -40,7 +38,12 @@ class Book:
     """A policy table and, if there is one, the fit that completes it."""
 
     def __init__(
-        self, source: Any, posterior: Any, draws: int | None, needs_law: bool, reading: Reading
+        self,
+        source: TableSource,
+        posterior: Posterior | None,
+        draws: int | None,
+        needs_law: bool,
+        reading: Reading,
     ) -> None:
         if draws is not None and draws < 2:
             raise InputError(f"--draws is {draws}: give 2 or more.")
@@ -49,7 +52,9 @@ class Book:
         options = checked(reading)
         self.table = PolicyTable(source, options)
         check_columns(options, self.table.table)
-        self.fit: Fit | None = load_fit(posterior) if is_path(posterior) else posterior
+        self.fit = (
+            posterior if posterior is None or isinstance(posterior, Fit) else load_fit(posterior)
+        )
         self.carried = None
         self.needs_law = needs_law or bool(self.table.names & set(TERMS))
         if self.fit is not None:
@@ -65,7 +70,7 @@ class Book:
         self._fit_currency = self.fit.currency if self.fit else None
         self._unseen: set[str] = set()
 
-    def vet(self, output: Any, suffixes: tuple[str, ...]) -> None:
+    def vet(self, output: Destination | None, suffixes: tuple[str, ...]) -> None:
         """Refuse now whatever would otherwise end a run after its arithmetic."""
         rows = self.height
         if self.needs_law or "network" in self.table.names or not fits_in(output, rows):
@@ -128,9 +133,7 @@ class Book:
                 warn(f"The fit failed its check of {verdict.topic}. {verdict.text}")
 
 
-def key_names(policies: Policies, rows: np.ndarray) -> list[str]:
+def key_names(policies: Policies, rows: Index) -> list[str]:
     """How a message names some rows of a chunk."""
-    return [
-        f"{quoted(policies.keys['policy_id'][int(at)])} (row {policies.rows[at]})"
-        for at in rows[:10]
-    ]
+    ids = policies.keys["policy_id"]
+    return [f"{quoted(ids[int(at)])} (row {policies.rows[at]})" for at in rows[:10]]

@@ -1,19 +1,17 @@
 """Add up a book. Policies are independent given a draw, but all of them share it."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from jaxperc.loss.tower import Tower
 from jaxperc.model.domain import AGGREGATE_TERMS
 from jaxperc.model.risk import has
+from jaxperc.numerics.types import ByDraw, Column, Index
 from jaxperc.pricing.portfolio import is_smooth
 from jaxperc.pricing.request import Draws, interval
 from jaxperc.pricing.rows import Rows
-from jaxperc.pricing.tower import Tower
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,8 +46,8 @@ class Sums:
         self.tied_roughly = False
 
     def _loadings(
-        self, rows: Rows, firm: np.ndarray | None, each: Draws
-    ) -> tuple[Any, Any, Any] | None:
+        self, rows: Rows, firm: Index | None, each: Draws
+    ) -> tuple[Index, Index, ByDraw] | None:
         if firm is None or not (at := np.flatnonzero(firm[rows.position[each.rows]] >= 0)).size:
             return None
         frailty = rows.take(each.rows[at]).frailty
@@ -58,7 +56,7 @@ class Sums:
         self.tied_roughly |= has(rows.risk, AGGREGATE_TERMS)
         return at, firm[rows.position[each.rows[at]]], np.sqrt(frailty) * each.mean[at]
 
-    def observer(self, rows: Rows, firm: np.ndarray | None) -> Callable[[Draws], None]:
+    def observer(self, rows: Rows, firm: Index | None) -> Callable[[Draws], None]:
         """``firm`` numbers the chunk's rows whose policyholder has several, and is -1 elsewhere."""
 
         smooth = is_smooth(rows)
@@ -78,7 +76,7 @@ class Sums:
 
         return observe
 
-    def add_tower(self, tower: Tower, tied: bool) -> np.ndarray:
+    def add_tower(self, tower: Tower, tied: bool) -> Column:
         """Add what its layers' covariances add to the variance, and return each layer's part."""
         mean, covariance = tower.moments()
         if tied:  # the frailty's part is counted with that of the firm's other periods
@@ -88,7 +86,7 @@ class Sums:
         self.variance += covariance.sum(1)
         return covariance.mean(0)
 
-    def covariances(self, rows: Rows, firm: np.ndarray | None, each: Draws) -> np.ndarray:
+    def covariances(self, rows: Rows, firm: Index | None, each: Draws) -> Column:
         """Each row's covariance with the whole book, once every row has been observed."""
         found = each.variance.mean(1) + (each.mean * (self.mean - self.mean.mean())[None, :]).mean(
             1

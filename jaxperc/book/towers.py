@@ -1,22 +1,21 @@
 """The policies of a chunk that have several layers, each as a `Tower`."""
 
-from __future__ import annotations
-
 import dataclasses
 
 import numpy as np
 
 from jaxperc.book.groups import split
 from jaxperc.book.source import key_names
-from jaxperc.files.payments import payment
-from jaxperc.files.policies import Policies
+from jaxperc.files.tables.payments import payment
+from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.carry import Carried
+from jaxperc.loss.tower import Tower
 from jaxperc.model.domain import AGGREGATE_TERMS, TERMS
-from jaxperc.model.placement import Placement
-from jaxperc.pricing.tower import Tower
+from jaxperc.numerics.types import Flags, Index
+from jaxperc.runtime.placement import Placement
 
 
-def layered(policies: Policies) -> np.ndarray:
+def layered(policies: Policies) -> Flags:
     """Whether each row shares its attacks with another."""
     if policies.tower is None:
         return np.zeros(len(policies), bool)
@@ -25,7 +24,7 @@ def layered(policies: Policies) -> np.ndarray:
 
 def towers(
     policies: Policies, carried: Carried | None, place: Placement
-) -> list[tuple[np.ndarray, Tower]]:
+) -> list[tuple[Index, Tower]]:
     """Each tower, after the places of its layers in the chunk."""
     if policies.tower is None:
         return []

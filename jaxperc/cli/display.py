@@ -14,16 +14,19 @@ from typing import TYPE_CHECKING, Any
 
 from rich.box import SIMPLE_HEAD
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, MofNCompleteColumn, TaskID, TextColumn, TimeElapsedColumn
 from rich.progress import Progress as Bars
 from rich.table import Table
 from rich.text import Text
 
-from jaxperc.cli import cache
 from jaxperc.messages import JaxpercWarning, Progress, money
+from jaxperc.runtime import cache
 
 if TYPE_CHECKING:
     import polars as pl
+
+    from jaxperc.book.totals import Total
+    from jaxperc.inference.result import Fit
 
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _SHOWN_ROWS = 200
@@ -48,7 +51,7 @@ def messages() -> Iterator[None]:
     """Print the library's notices and warnings, each once."""
     logger, handler, seen = logging.getLogger("jaxperc"), _Notices(), set()
 
-    def show(message: Any, category: Any, *rest: Any, **more: Any) -> None:
+    def show(message: Warning | str, *rest: Any, **more: Any) -> None:
         cache.mend(str(message))
         if str(message) not in seen and "compilation cache" not in str(message):
             seen.add(str(message))
@@ -72,16 +75,13 @@ def messages() -> Iterator[None]:
 @contextlib.contextmanager
 def progress() -> Iterator[Progress]:
     """A bar on a terminal. In a log, a line now and then."""
-    columns = (
-        TextColumn("{task.description}"),
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeElapsedColumn(),
-    )
-    tasks: dict[str, Any] = {}
+    columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn()
+    elapsed = TimeElapsedColumn()
+    tasks: dict[str, TaskID] = {}
     lock, last = threading.Lock(), [time.monotonic()]
     with Bars(
         *columns,
+        elapsed,
         console=errors,
         transient=True,
         redirect_stdout=False,
@@ -105,7 +105,7 @@ def progress() -> Iterator[Progress]:
         yield update
 
 
-def _cell(value: Any) -> Text:
+def _cell(value: str | float | None) -> Text:
     return plain("" if value is None else money(value) if isinstance(value, float) else value)
 
 
@@ -114,10 +114,7 @@ def show_table(frame: pl.DataFrame, console: Console | None = None) -> None:
     console = console or Console(highlight=False)
     shown = frame.head(_SHOWN_ROWS)
     cells = {column.name: [_cell(value) for value in column] for column in shown}
-    widths = {
-        name: max(len(name), *(cell.cell_len for cell in column), 0) + 3
-        for name, column in cells.items()
-    }
+    widths = {name: max(len(name), *(x.cell_len for x in cells[name]), 0) + 3 for name in cells}
     keys = [column.name for column in shown if not column.dtype.is_numeric()]
     parts: list[list[str]] = [[]]
     for name in (name for name in cells if name not in keys):
@@ -134,53 +131,42 @@ def show_table(frame: pl.DataFrame, console: Console | None = None) -> None:
             table.add_row(*row)
         console.print(table)
     if frame.height > shown.height:
-        say(
-            f"Showing {shown.height} of {frame.height:,} rows. Use -o FILE, or a pipe, for "
-            "all of them."
-        )
+        say(f"Showing {shown.height} of {frame.height:,} rows. Use -o FILE, or a pipe, for all.")
 
 
 def to_terminal() -> bool:
     return sys.stdout.isatty()
 
 
-def show_total(total: Any, level: float | None) -> None:
+def show_total(total: Total, level: float | None) -> None:
     say(
         f"Book of {total.policies:,} polic{'y' if total.policies == 1 else 'ies'}: premium "
         f"{money(total.premium)}, expected loss {money(total.loss_mean)}, sd "
         f"{money(total.loss_sd)}.",
         "bold",
     )
-    if total.premium_low is not None:
+    if total.premium_low is not None and total.premium_high is not None:
         say(
             f"Over the fit's draws the premium runs from {money(total.premium_low)} (5%) to "
             f"{money(total.premium_high)} (95%). The sd of the expected loss is "
-            f"{money(total.parameter_sd)}."
+            f"{money(total.parameter_sd or 0)}."
         )
     if total.value_at_risk is not None:
         say(
             f"At level {level:g} the book's VaR is {money(total.value_at_risk)} and its TVaR "
-            f"{money(total.tail_value_at_risk)}."
+            f"{money(total.tail_value_at_risk or 0)}."
         )
     if total.gradients:
-        say(
-            "Gradient of the book's premium: "
-            + ", ".join(f"d_{name} {money(value)}" for name, value in total.gradients.items())
-            + "."
-        )
+        slopes = ", ".join(f"d_{name} {money(value)}" for name, value in total.gradients.items())
+        say(f"Gradient of the book's premium: {slopes}.")
 
 
-def show_fit(fit: Any) -> None:
+def show_fit(fit: Fit) -> None:
     table = fit.summary().rename({"low": "5%", "high": "95%"})
     table = table.select(column.name for column in table if column.null_count() < table.height)
-    show_table(
-        table.with_columns(
-            table[name].round().cast(int) for name in table.columns if name.startswith("ess")
-        ),
-        Console(stderr=True, highlight=False, width=None if errors.is_terminal else 140),
-    )
+    table = table.with_columns(x.round().cast(int) for x in table if x.name.startswith("ess"))
+    width = None if errors.is_terminal else 140
+    show_table(table, Console(stderr=True, highlight=False, width=width))
     for verdict in fit.verdicts:
-        say(
-            f"{'ok    ' if verdict.passed else 'FAILED'} {verdict.topic}: {verdict.text}",
-            "" if verdict.passed else "bold red",
-        )
+        mark, style = ("ok    ", "") if verdict.passed else ("FAILED", "bold red")
+        say(f"{mark} {verdict.topic}: {verdict.text}", style)

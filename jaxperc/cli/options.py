@@ -1,100 +1,86 @@
-"""The flags that several commands share."""
+"""Every flag, declared once. A command's arguments take their help from here by name."""
 
 from __future__ import annotations
 
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
 from jaxperc.messages import InputError
 
-
-def _flag(
-    kind: Any, name: str, text: str, metavar: str | None = None, panel: str | None = None
-) -> Any:
-    return Annotated[kind, typer.Option(name, help=text, metavar=metavar, rich_help_panel=panel)]
+_READING, _HOSTS = "Reading tables", "Several hosts"
 
 
-Principle = Annotated[
-    str,
-    typer.Option(
-        help="fair, expectation, std, variance, tvar, cost_of_capital, wang or proportional_hazard."
-    ),
-]
-Loading = Annotated[float, typer.Option(help="The principle's loading.")]
-Posterior = Annotated[
-    str | None, typer.Option(metavar="FIT", help="A fit that supplies what the book leaves out.")
-]
-Draws = Annotated[
-    int | None,
-    typer.Option(
-        help="How many of the fit's draws to use. Default: all, or 200 with terms or a tail."
-    ),
-]
-Device = Annotated[str, typer.Option(help="auto, cpu, gpu, tpu, or one device such as gpu:1.")]
-Traceback = Annotated[
-    bool, typer.Option("--traceback", help="If jaxperc itself fails, show where.")
-]
-BookPath = Annotated[
-    str,
-    typer.Argument(
-        metavar="BOOK", help="The policy table: CSV, TSV, xlsx, Parquet, or - for standard input."
-    ),
-]
+class Flag(NamedTuple):
+    help: str
+    metavar: str | None = None
+    panel: str | None = None
+    names: tuple[str, ...] = ()
 
-_PANEL = "Reading tables"
-_READING = {
-    "set": _flag(
-        list[str] | None, "--set", "Fill an absent column, and blank cells.", "NAME=VALUE", _PANEL
+
+FLAGS = {
+    "principle": Flag(
+        "fair, expectation, std, variance, tvar, cost_of_capital, wang or proportional_hazard."
     ),
-    "columns": _flag(
-        list[str] | None,
-        "--column",
-        "Say which header holds one of our columns.",
-        "NAME=HEADER",
-        _PANEL,
+    "loading": Flag("The principle's loading."),
+    "gradients": Flag("Add the premium's gradients."),
+    "tail": Flag("The level of VaR and TVaR, such as 0.995.", "LEVEL"),
+    "posterior": Flag("A fit that supplies what the book leaves out.", "FIT"),
+    "draws": Flag("How many of the fit's draws to use. Default: all, or 200 with terms or a tail."),
+    "device": Flag("auto, cpu, gpu, tpu, or one device such as gpu:1."),
+    "precision": Flag("float64, or float32 for the moments."),
+    "output": Flag("A .csv, .tsv, .xlsx or .parquet file. Default: standard output.", "FILE"),
+    "title": Flag("The page's title."),
+    "coordinator": Flag(
+        "Process 0's address, or auto under a cluster manager.", "HOST:PORT", _HOSTS
     ),
-    "scale": _flag(
-        list[str] | None,
-        "--scale",
-        "Multiply a column, whatever its header says.",
-        "NAME=FACTOR",
-        _PANEL,
+    "processes": Flag("How many processes run.", None, _HOSTS),
+    "process_id": Flag("This one's number. Process 0 writes.", None, _HOSTS),
+    "method": Flag("nuts, or the quick map or svi."),
+    "priors": Flag('A TOML file of lines such as p = "Beta(2, 8)".', "FILE"),
+    "frailty": Flag("Give each policyholder a gamma factor on its rate."),
+    "seed": Flag("The same seed gives the same fit."),
+    "chains": Flag("How many chains."),
+    "warmup": Flag("Tuning steps of each chain."),
+    "pointwise": Flag("Keep each policyholder's log-likelihood, for LOO."),
+    "policy": Flag("The policy_id, if the book has several."),
+    "period": Flag("Its period, if it has several."),
+    "layer": Flag("Its layer, if it has several."),
+    "budget": Flag("The money to spend. At 0 the links are only ranked."),
+    "halving_cost": Flag(
+        "What it costs to halve p, q (on one link) or the rate. Default: 1000.", "[NAME=]AMOUNT"
     ),
-    "exchange": _flag(
-        list[str] | None,
-        "--exchange",
-        "What a currency is worth in that of the results.",
-        "CODE=RATE",
-        _PANEL,
-    ),
-    "ignore": _flag(list[str] | None, "--ignore", "Leave a column unread.", "HEADER", _PANEL),
-    "skip_invalid": _flag(
-        bool, "--skip-invalid", "Go on without invalid rows, and list them.", None, _PANEL
-    ),
-    "sheet": _flag(
-        str | None, "--sheet", "The workbook's sheet of policies, by name or number.", None, _PANEL
-    ),
-    "encoding": _flag(
-        str | None, "--encoding", "The text's encoding, such as cp1250.", None, _PANEL
-    ),
-    "delimiter": _flag(
-        str | None, "--delimiter", "The character between cells, or tab.", None, _PANEL
-    ),
-    "decimal": _flag(str | None, "--decimal", "The decimal mark.", "point|comma", _PANEL),
-    "date_order": _flag(
-        str | None, "--date-order", "Whether days or months come first.", "dmy|mdy", _PANEL
-    ),
+    "traceback": Flag("If jaxperc itself fails, show where."),
+    "set": Flag("Fill an absent column, and blank cells.", "NAME=VALUE", _READING),
+    "columns": Flag("Say which header holds a column.", "NAME=HEADER", _READING, ("--column",)),
+    "scale": Flag("Multiply a column, whatever its header says.", "NAME=FACTOR", _READING),
+    "exchange": Flag("What a currency is worth in that of the results.", "CODE=RATE", _READING),
+    "ignore": Flag("Leave a column unread.", "HEADER", _READING),
+    "skip_invalid": Flag("Go on without invalid rows, and list them.", None, _READING),
+    "sheet": Flag("The workbook's sheet of policies, by name or number.", None, _READING),
+    "claims_sheet": Flag("The workbook's sheet of claims.", None, _READING),
+    "claim_rows": Flag("What the rows of one claim_id are.", "sum|latest|separate", _READING),
+    "open_claims": Flag("bound takes what is paid as a lower bound.", "incurred|bound", _READING),
+    "encoding": Flag("The text's encoding, such as cp1250.", None, _READING),
+    "delimiter": Flag("The character between cells, or tab.", None, _READING),
+    "decimal": Flag("The decimal mark.", "point|comma", _READING),
+    "date_order": Flag("Whether days or months come first.", "dmy|mdy", _READING),
+}
+_PAIRED = ("set", "columns", "scale", "exchange")
+_SHARED = {
+    **dict.fromkeys((*_PAIRED, "ignore"), list[str] | None),
+    **dict.fromkeys(("sheet", "encoding", "delimiter", "decimal", "date_order"), str | None),
+    **dict.fromkeys(("skip_invalid", "traceback"), bool),
 }
 
 
 def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
     found: dict[str, str] = {}
     for item in given or []:
-        name, equals, value = (part.strip() for part in item.partition("="))
+        name, equals, value = (text.strip() for text in item.partition("="))
         if not (name and equals and value):
             raise InputError(f"{flag} {item}: write it as NAME=VALUE.")
         if found.setdefault(name, value) != value:
@@ -102,31 +88,40 @@ def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
     return found
 
 
-def reads_tables(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the reading flags, gathered into its ``reading`` argument."""
+def with_flags(**own: Flag) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Make a command's keywords flags, and gather the reading flags into its ``reading``."""
 
-    @functools.wraps(command)
-    def wrapper(**given: Any) -> None:
-        del given["traceback"]  # `main` looks for it, outside the parser
-        reading = {name: given.pop(name) for name in _READING}
-        for name in ("set", "columns", "scale", "exchange"):
-            reading[name] = pairs(f"--{name.removesuffix('s')}", reading[name])
-        command(**given, reading={**reading, "ignore": reading["ignore"] or []})
+    def described(one: inspect.Parameter) -> inspect.Parameter:
+        flag = own.get(one.name) or FLAGS[one.name]
+        names = flag.names or ("--" + one.name.replace("_", "-"), *["-o"] * (one.name == "output"))
+        shown: dict[str, Any] = {
+            "help": flag.help,
+            "metavar": flag.metavar,
+            "rich_help_panel": flag.panel,
+        }
+        kind = typer.Option(*names, **shown)
+        if one.kind is not one.KEYWORD_ONLY:
+            kind = typer.Argument(**shown)
+        return one.replace(annotation=Annotated[one.annotation, kind])
 
-    own = [
-        p
-        for p in inspect.signature(command, eval_str=True).parameters.values()
-        if p.name != "reading"
-    ]
-    added = [
-        inspect.Parameter(
-            name,
-            inspect.Parameter.KEYWORD_ONLY,
-            default=False if name in ("skip_invalid", "traceback") else None,
-            annotation=kind,
-        )
-        for name, kind in {**_READING, "traceback": Traceback}.items()
-    ]
-    wrapper.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
-    wrapper.__annotations__ = {p.name: p.annotation for p in [*own, *added]}
-    return wrapper
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def wrapper(**given: Any) -> None:
+            reading = {name: given.pop(name) for name in _SHARED}
+            del reading["traceback"]  # `main` looks for it, outside the parser
+            reading |= {
+                name: pairs(f"--{name.removesuffix('s')}", reading[name]) for name in _PAIRED
+            }
+            command(**given, reading=reading | {"ignore": reading["ignore"] or []})
+
+        listed = [
+            one for one in inspect.signature(command).parameters.values() if one.name != "reading"
+        ]
+        for name, kind in _SHARED.items():
+            default = False if kind is bool else None
+            listed.append(listed[-1].replace(name=name, default=default, annotation=kind))
+        vars(wrapper)["__signature__"] = inspect.Signature(list(map(described, listed)))
+        wrapper.__annotations__ = {one.name: described(one).annotation for one in listed}
+        return wrapper
+
+    return decorate

@@ -1,1 +1,1 @@
-"""The mathematics, in pure JAX: from a `Risk` to its cluster and its loss."""
+"""The paper's model. Theorem 1 is in `loss_moments`, 2 and 3 in `cluster_size`, 4 in `diameter`."""

@@ -1,11 +1,12 @@
 """The domain of every field, declared once for concrete values, traced values and table rows."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+
+from jaxperc.numerics.types import Floats, Mask
 
 MAX_RADIUS = 100_000
 MAX_CHILDREN = 1_000_000
@@ -41,7 +42,7 @@ class Range(NamedTuple):
     infinite: bool = False
     whole: bool = False
 
-    def holds(self, value: Any, xp: Any = np) -> Any:
+    def holds(self, value: Floats, xp: ModuleType = np) -> Mask:
         inside = value > self.low if self.open_low else value >= self.low
         inside = inside & (value < INF if self.high == INF else value <= self.high)
         if self.whole:
@@ -81,11 +82,11 @@ class Link(NamedTuple):
 
     name: str
     other: str
-    holds: Callable[[Any, Any, Any], Any]
+    holds: Callable[[Floats, Floats, ModuleType], Mask]
     remedy: str
 
 
-def _possible_variance(variance: Any, mean: Any, xp: Any) -> Any:
+def _possible_variance(variance: Floats, mean: Floats, xp: ModuleType) -> Mask:
     part = mean - xp.floor(mean)
     # The slack lets a pair typed in decimals, such as 2.1 and 0.09, sit on the boundary.
     slack = 8 * xp.finfo(xp.result_type(mean, 1.0)).eps * mean
@@ -109,7 +110,9 @@ LINKS = (
 )
 
 
-def conditions(values: Mapping[str, Any], xp: Any = np) -> Iterator[tuple[str, Any, str]]:
+def conditions(
+    values: Mapping[str, Floats], xp: ModuleType = np
+) -> Iterator[tuple[str, Mask, str]]:
     """Yield (field, where it is valid, remedy) for every rule that the given fields fall under."""
     for name, value in values.items():
         if name in RANGES:

@@ -6,134 +6,134 @@ and ``stopped`` the mixture over those that went no further. They are written on
 `Algebra`, and so give transforms, power series and moments alike.
 """
 
-from __future__ import annotations
-
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from jaxperc.model.elementary import Pair
-from jaxperc.model.law import Law
-from jaxperc.model.network import Network, topology
+from jaxperc.model.discrete import Law
+from jaxperc.model.network import Network
+from jaxperc.model.offspring import sibling_gap
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk
+from jaxperc.numerics.arrays import frozen, last, loop, namespace, spoil
+from jaxperc.numerics.elementary import Pair
+from jaxperc.numerics.types import Floats, Integers, Mask, Real
 
-TRACED_LEVELS = 64
+TRACED_LEVELS = 64  # the deepest tree whose radius may be traced
+_NEWTON_STEPS, _NEWTON_CHANGE = 80, 1e-9  # one more step then squares the error
+_WHOLE_LAW = 1 - 1e-9  # of the sources' chances, if none lies deeper than the loop
+T = TypeVar("T", Pair, Floats)
 
 
-class Algebra(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Algebra(Generic[T]):
     """How laws are represented. Mixtures must be linear in the representation."""
 
-    nothing: Any
+    nothing: Real
     """The law of a sum of no costs."""
-    add: Callable[[Any, Any, Any], Any]
+    add: Callable[[T, T, Real], T]
     """(x, y, total weight of the mixture x) -> x with an independent y added."""
 
-    def thin(self, chance: Any, law: Any) -> Any:
-        return (1 - chance) * self.nothing + chance * law
+    def thin(self, chance: Real, law: T) -> T:
+        return law * chance + (1 - chance) * self.nothing
 
 
-GAPS = Algebra(0.0, lambda x, y, mass: x + (mass - x) * y)
+def _add_gaps(x: T, y: T, mass: Real) -> T:
+    return x + (mass - x) * y
+
+
+GAPS: Algebra[Floats] = Algebra(0.0, _add_gaps)
 """Laws as 1 - E exp(-s X), at any array of points s."""
 
 
-def depth_weights(risk: Risk, levels: int) -> jax.Array:
-    """The chance of each source depth from 0 to ``levels``, for one policy."""
+def depth_weights(risk: Risk, levels: int, xp: ModuleType) -> Floats:
+    """The chance of each source depth from 0 to ``levels``, along a last axis."""
     depths, source = np.arange(levels + 1.0), risk.source_depth
     if source is None:
-        logs = jnp.where(depths <= risk.radius, depths * jnp.log(risk.offspring_mean), -jnp.inf)
-        return jax.nn.softmax(logs)
+        logs = (depths - last(risk.radius)) * last(xp.log(risk.offspring_mean))
+        weights = xp.exp(xp.where(depths <= last(risk.radius), logs, -xp.inf))
+        return weights / weights.sum(-1, keepdims=True)
     if isinstance(source, Law):
-        return jnp.where(
-            source.values[None, :] == depths[:, None], source.weights[None, :], 0.0
-        ).sum(1)
-    return jnp.where(depths == source, 1.0, 0.0)
+        at_depth = source.values[..., None, :] == depths[:, None]
+        return xp.where(at_depth, source.weights[..., None, :], 0.0).sum(-1)
+    return xp.where(depths == last(source), 1.0, 0.0)
 
 
-def plan_levels(plan: Plan) -> int:
-    if plan.radius is not None:
-        return plan.radius
-    return TRACED_LEVELS if plan.levels is None else plan.levels
-
-
-def _endless_subtree(device: Any, p: Any, siblings: Callable[[Any], Any]) -> Any:
+def _endless_subtree(device: Pair, p: Floats, siblings: Callable[[Pair], Pair]) -> Pair:
     """Solve G = z f(1 - p + pG) as a gap, by Newton's method from G = 0."""
-
     one = Pair(jnp.ones_like(device.real), jnp.zeros_like(device.imag))
 
-    def residual(gap: Any) -> Any:
-        return gap - GAPS.add(GAPS.add(device, siblings(p * gap), 1.0), p * gap, 1.0)
+    def residual(gap: Pair) -> Pair:
+        return gap - _add_gaps(_add_gaps(device, siblings(gap * p), 1.0), gap * p, 1.0)
 
-    def newton(gap: Any) -> Any:
+    def newton(gap: Pair) -> Pair:
         value, slope = jax.jvp(residual, (gap,), (one,))
         return gap - value * slope.inverse()
 
-    def iterate(state: Any) -> Any:
-        gap = jax.lax.stop_gradient(newton(state[1]))
-        return state[0] + 1, gap, jnp.any(abs(gap - state[1]) > 1e-9 * abs(gap))
+    def iterate(state: tuple[int, Pair, Mask]) -> tuple[int, Pair, Mask]:
+        gap = frozen(newton(state[1]))
+        return state[0] + 1, gap, jnp.any(abs(gap - state[1]) > _NEWTON_CHANGE * abs(gap))
 
-    start = (0, one, True)
-    return newton(jax.lax.while_loop(lambda s: s[2] & (s[0] < 80), iterate, start)[1])
+    start: tuple[int, Pair, Mask] = (0, one, np.True_)
+    return newton(jax.lax.while_loop(lambda s: s[2] & (s[0] < _NEWTON_STEPS), iterate, start)[1])
 
 
-def random_tree(
-    algebra: Algebra, device: Any, siblings: Callable[[Any], Any], risk: Risk, plan: Plan
-) -> Any:
-    """The law of one policy's attack, from the law of one ``device``.
+def on_random_tree(
+    algebra: Algebra[T], device: T, siblings: Callable[[T], T], risk: Risk, plan: Plan
+) -> T:
+    """The law of an attack, from the law of one ``device``.
 
     ``siblings`` maps the law of one child's part to that of all the other children's. With an
-    infinite radius the algebra must be `GAPS`.
+    infinite radius the laws must be gaps. On NumPy the policies may be many, of one short radius.
     """
-    levels, p, q = plan_levels(plan), risk.p, risk.q
-    weights = depth_weights(risk, levels)
-    leaf, start = device, risk.radius
-    if plan.infinite:
+    levels = next(n for n in (plan.radius, plan.levels, TRACED_LEVELS) if n is not None)
+    xp = namespace(device, risk) if plan.radius is not None else jnp
+    weights = last(xp.moveaxis(depth_weights(risk, levels, xp), -1, 0))
+    leaf, start, (p, q) = device, risk.radius, last((risk.p, risk.q))
+    if plan.infinite and isinstance(device, Pair):
         endless = jnp.isinf(risk.radius)
-        leaf = jax.lax.cond(
-            endless,
-            lambda: _endless_subtree(device, jnp.where(endless, p, 0.0), siblings),
-            lambda: device,
-        )
+        subtree = functools.partial(_endless_subtree, device, jnp.where(endless, p, 0.0), siblings)
+        leaf = jax.lax.cond(endless, subtree, lambda: device)
         start = jnp.where(endless, levels, start)
 
-    def climb(state: Any, weight: Any) -> Any:
+    def climb(state: tuple[T, T, Floats, T], level: Integers) -> tuple[T, T, Floats, T]:
         below, climbing, mass, stopped = state
         child = algebra.thin(p, below)
         rest = algebra.add(device, siblings(child), 1.0)
         below = algebra.add(rest, child, 1.0)
-        onward = q * algebra.add(climbing, rest, mass) + weight * below
-        return below, onward, q * mass + weight, stopped + (1 - q) * climbing
+        onward = algebra.add(climbing, rest, mass) * q + below * weights[level]
+        return below, onward, q * mass + weights[level], stopped + climbing * (1 - q)
 
-    def step(state: Any, level: Any) -> tuple[Any, None]:
+    def step(state: tuple[T, T, Floats, T], level: Integers) -> tuple[T, T, Floats, T]:
         if plan.radius is not None:
-            return climb(state, weights[level]), None
-        return jax.lax.cond(
-            level < start, climb, lambda state, _: state, state, weights[level]
-        ), None
+            return climb(state, level)
+        return jax.lax.cond(level < start, climb, lambda state, _: state, state, level)
 
-    first = weights[jnp.minimum(start, levels).astype(jnp.int32)]
-    state = (leaf, first * leaf, first, jax.tree.map(jnp.zeros_like, leaf))
-    _, climbing, _, stopped = jax.lax.scan(step, state, np.arange(levels, dtype=np.int32)[::-1])[0]
+    first = weights[-1 if plan.radius is not None else jnp.minimum(start, levels).astype(jnp.int32)]
+    state = (leaf, leaf * first, first, jax.tree.map(xp.zeros_like, leaf))
+    _, climbing, _, stopped = loop(step, state, np.arange(levels, dtype=np.int32)[::-1], xp)
     if plan.levels is None:  # a traced tree deeper than the loop has no answer here
-        return (climbing + stopped) * jnp.where(
-            (start <= levels) & (weights.sum() > 1 - 1e-9), 1.0, jnp.nan
-        )
+        return (climbing + stopped) * spoil((start <= levels) & (weights.sum() > _WHOLE_LAW))
     return climbing + stopped
 
 
-def given_tree(algebra: Algebra, devices: Any, network: Network) -> Any:
+def on_network(algebra: Algebra[Floats], devices: Floats, network: Network) -> Floats:
     """The law of an attack on a filled network, from each device's law along the first axis.
 
     One step a device, with no division, so chances of 0 and 1 need no care.
     """
-    tree = topology(network)
+    tree = network.topology
     nothing = jnp.broadcast_to(algebra.nothing, devices.shape[1:]).astype(devices.dtype)
     empty = jnp.stack([nothing, jnp.zeros_like(nothing)])
 
-    def step(state: Any, visit: Any) -> tuple[Any, None]:
+    def step(state: tuple[Array, ...], visit: list[Floats]) -> tuple[Array, ...]:
         slots, masses, stopped = state
         device, p, q, weight, own, above = visit
         (children, arrived), mass = slots[own], masses[own] + weight
@@ -145,7 +145,7 @@ def given_tree(algebra: Algebra, devices: Any, network: Network) -> Any:
             climbing, others, mass
         )
         slots = slots.at[above].set(jnp.stack([algebra.add(others, child, 1.0), joined]))
-        return (slots, masses.at[above].add(q * mass), stopped + (1 - q) * climbing), None
+        return slots, masses.at[above].add(q * mass), jnp.add(stopped, (1 - q) * climbing)
 
     count = int(tree.slot.max()) + 1
     real = jnp.finfo(devices.dtype).dtype
@@ -153,5 +153,16 @@ def given_tree(algebra: Algebra, devices: Any, network: Network) -> Any:
     visits = [
         x[tree.order] for x in (devices, *links, tree.slot, tree.slot[np.maximum(tree.parent, 0)])
     ]
-    start = (jnp.stack([empty] * count), jnp.zeros(count, real), jnp.zeros_like(nothing))
-    return jax.lax.scan(step, start, visits)[0][2]
+    start: tuple[Array, ...] = (
+        jnp.stack([empty] * count),
+        jnp.zeros(count, real),
+        jnp.zeros_like(nothing),
+    )
+    return loop(step, start, visits, jnp)[2]
+
+
+def cluster_gap(device: Pair, risk: Risk, plan: Plan) -> Pair:
+    """The gap of an attack from a device's; on a filled network, from each device's."""
+    if risk.network is not None:
+        return Pair.of(on_network(GAPS, device.joined(), risk.network))
+    return on_random_tree(Algebra(0.0, _add_gaps), device, sibling_gap(risk, plan), risk, plan)

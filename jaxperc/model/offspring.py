@@ -1,17 +1,21 @@
 """The law of a device's children, given outright or matched to a mean and a variance."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxperc.model.arrays import last
-from jaxperc.model.elementary import decay, log1p_over
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk
+from jaxperc.numerics.arrays import choose, frozen, last, namespace
+from jaxperc.numerics.elementary import Pair, decay, log1p_over
+from jaxperc.numerics.inversion import outer
+from jaxperc.numerics.types import Column, Floats
+
+NEARLY_POISSON = 1e-7  # a variance this near the mean would need too many binomial trials
+NUDGE = 1e-12  # keeps an exact binomial on the side where its chance has a finite slope
+_INSIDE = 1 - 2.0**-50  # keeps log(1 - x) finite where a sure child is surely reached
 
 
 class Matched(NamedTuple):
@@ -21,53 +25,54 @@ class Matched(NamedTuple):
     Binomial(k, π) and Binomial(k + 1, π), with π = -excess and k = mean / π.
     """
 
-    mean: Any
-    excess: Any
-    extra: Any
+    mean: Floats
+    excess: Floats
+    extra: Floats
 
 
-def match(offspring_mean: Any, offspring_var: Any) -> Matched:
-    mean = offspring_mean - 1
-    some = jnp.where(mean > 0, mean, 1.0)
-    excess = jnp.where(mean > 0, offspring_var / some - 1, 0.0)
-    binomial = excess < -1e-7
-    lack = jnp.where(binomial, mean - offspring_var, 0.5)
-    safe = jnp.where(binomial, mean, 1.0)
-    # The nudge keeps an exact binomial on the side where the root below has a finite slope.
-    k = jnp.maximum(jnp.floor(safe * safe / lack * (1 + 1e-12)), 1.0)
-    chance = (safe + jnp.sqrt(((k + 1) * lack - safe * safe) / k)) / (k + 1)
-    return Matched(
-        jnp.where(binomial, k * chance, mean),
-        jnp.where(binomial, -chance, excess),
-        jnp.where(binomial, mean - k * chance, 0.0),
-    )
+def match(offspring_mean: Floats, offspring_var: Floats) -> Matched:
+    xp, mean = namespace(offspring_mean, offspring_var), offspring_mean - 1
+    some = xp.where(mean > 0, mean, 1.0)
+    excess = xp.where(mean > 0, offspring_var / some - 1, 0.0)
+    binomial = excess < -NEARLY_POISSON
+    lack = xp.where(binomial, mean - offspring_var, 0.5)
+    safe = xp.where(binomial, mean, 1.0)
+    k = xp.maximum(xp.floor(safe * safe / lack * (1 + NUDGE)), 1.0)
+    chance = (safe + xp.sqrt(((k + 1) * lack - safe * safe) / k)) / (k + 1)
+    trials = Matched(k * chance, -chance, mean - k * chance)
+    return choose(binomial, trials, Matched(mean, excess, 0 * mean))
 
 
-def sibling_gap(risk: Risk, plan: Plan) -> Callable[[Any], Any]:
-    """For one policy: x -> 1 - E (1 - x)^(children - 1)."""
+def sibling_gap(risk: Risk, plan: Plan) -> Callable[[Pair], Pair]:
+    """x -> 1 - E (1 - x)^(children - 1), with the points x along a last axis."""
     if plan.poisson and not plan.reshaped:
-        return lambda x: decay((risk.offspring_mean - 1) * x)
-    inside = 1 - 2.0**-50  # keeps log(1 - x) finite where a sure child is surely reached
+        return lambda x: decay(x * last(risk.offspring_mean - 1))
+    law = last(match(risk.offspring_mean, risk.offspring_var))
 
-    def matched(law: Matched, x: Any) -> Any:
-        gap = decay(law.mean * log1p_over(law.excess, inside * x))
+    def matched(x: Pair) -> Pair:
+        gap = decay(log1p_over(law.excess, x * _INSIDE) * law.mean)
         return gap + (1 - gap) * law.extra * x
 
-    law = match(risk.offspring_mean, risk.offspring_var)
     if risk.offspring is None:
-        return lambda x: matched(law, x)
-
+        return matched
     children, chances = risk.offspring
 
-    def given(x: Any) -> Any:
-        logs = log1p_over(-1.0, inside * x)
-        gaps = decay(jax.tree.map(lambda part: jnp.tensordot(children - 1, part, 0), logs))
-        gap = jax.tree.map(lambda part: (last(chances) * part).sum(0), gaps)
+    def given(x: Pair) -> Pair:
+        gaps = decay(outer(children - 1, log1p_over(-1.0, x * _INSIDE)))
+        gap = jax.tree.map(lambda part: namespace(part, chances).tensordot(chances, part, 1), gaps)
         if not plan.reshaped:
             return gap
         # Adds 0, with the matched law's slopes: they define a given law's μ and σ² gradients.
         # A custom rule that returns a constant would not survive vmap inside scan.
-        moved = matched(law, jax.lax.stop_gradient(x))
-        return gap + (moved - jax.lax.stop_gradient(moved))
+        moved = matched(frozen(x))
+        return gap + (moved - frozen(moved))
 
     return given
+
+
+def most_children(mean: Column, variance: Column) -> Column:
+    """The most children that the matched law allows."""
+    lack = mean - 1 - variance
+    with np.errstate(all="ignore"):
+        trials = np.ceil((mean - 1) ** 2 / lack * (1 - NUDGE))
+    return np.where(mean == 1, 1.0, 1 + np.where(lack > NEARLY_POISSON * mean, trials, np.inf))

@@ -1,18 +1,17 @@
 """What is known of a `Risk` before tracing, so that kernels can leave out what it cannot need."""
 
-from __future__ import annotations
-
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxperc.model.arrays import is_traced
 from jaxperc.model.cost import is_narrow
-from jaxperc.model.law import Law
+from jaxperc.model.discrete import Law
 from jaxperc.model.network import Network
-from jaxperc.model.risk import Risk, remembered
+from jaxperc.model.risk import Risk, is_checked, remembered
+from jaxperc.numerics.arrays import is_traced
+from jaxperc.numerics.types import Floats
 
-UNROLLED = 8
+UNROLLED = 8  # levels: a deeper tree runs as a loop, which is slower but compiles as fast
 
 
 class Plan(NamedTuple):
@@ -30,7 +29,7 @@ class Plan(NamedTuple):
     reshaped: bool = True  # a gradient by the offspring's mean or variance may be wanted
 
 
-def _shared(values: Any) -> int | None:
+def _shared(values: Floats) -> int | None:
     low, high = np.min(values), np.max(values)
     return int(low) if low == high <= UNROLLED else None
 
@@ -38,7 +37,7 @@ def _shared(values: Any) -> int | None:
 @remembered
 def tree_plan(risk: Risk) -> Plan:
     """The facts that the moments need."""
-    plan = Plan(checked=vars(risk).get("_checked", False))
+    plan = Plan(checked=is_checked(risk))
     depth = risk.source_depth
     if risk.network is not None or np.prod(risk.shape) == 0:
         plan = plan._replace(levels=0, infinite=False)
@@ -50,11 +49,8 @@ def tree_plan(risk: Risk) -> Plan:
             if is_traced(depth):
                 return plan
             deepest = max(deepest, np.nanmax(depth.values if isinstance(depth, Law) else depth))
-        plan = plan._replace(
-            levels=max(4, 1 << (int(deepest) - 1).bit_length()),
-            radius=_shared(radius),
-            infinite=infinite,
-        )
+        levels = max(UNROLLED // 2, 1 << (int(deepest) - 1).bit_length())
+        plan = plan._replace(levels=levels, radius=_shared(radius), infinite=infinite)
         if plan.radius is not None and not (depth is None or isinstance(depth, Law)):
             plan = plan._replace(depth=None if is_traced(depth) else _shared(np.asarray(depth)))
     return plan
@@ -72,11 +68,8 @@ def _network_plan(risk: Risk, network: Network, plan: Plan) -> Plan:
     own_sd, own_mean = np.asarray(network.cost_sd), np.asarray(network.cost_mean)
     least = np.where(np.isnan(own_sd), sd.min(), own_sd)
     most = np.where(np.isnan(own_mean), mean.max(), own_mean)
-    narrow = np.where(
-        np.isnan(own_sd) & np.isnan(own_mean),
-        is_narrow(mean, sd).any(),
-        is_narrow(most, least) & (most > 0),
-    )
+    own = is_narrow(most, least) & (most > 0)
+    narrow = np.where(np.isnan(own_sd) & np.isnan(own_mean), is_narrow(mean, sd).any(), own)
     return plan._replace(narrow=bool(narrow.any()))
 
 

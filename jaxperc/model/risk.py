@@ -5,24 +5,29 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxperc.messages import InputError
+from jaxperc.messages import InputError, html_table
 from jaxperc.model import domain
-from jaxperc.model.arrays import as_field, html_table, is_traced, summarise
 from jaxperc.model.cost import FAMILIES
-from jaxperc.model.law import Law, as_law, is_law
-from jaxperc.model.network import Network, left_out, valid
+from jaxperc.model.discrete import Law, LawLike, as_law, is_law
+from jaxperc.model.network import Given, Network, filled, left_out, valid
+from jaxperc.model.showing import in_brief
+from jaxperc.numerics.arrays import as_field, is_traced, spoil
+from jaxperc.numerics.types import Floats, Index, Real
 
 T = TypeVar("T")
+Field = Given | LawLike | Network | str
+_TYPED_MOMENT = 1e-5, 1e-7  # relative and absolute: a law's moment as typed, or in float32
 _TREE = ("offspring_mean", "offspring_var", "offspring", "radius", "source_depth")
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class Risk:
     """A firm's attack rate, network, device cost and policy terms. All fields broadcast.
 
@@ -38,32 +43,57 @@ class Risk:
     1.0
     """
 
-    rate: Any
-    p: Any = None
-    q: Any = None
-    offspring_mean: Any = None
-    offspring_var: Any = None
-    offspring: Any = None
-    radius: Any = None
-    source_depth: Any = None
-    network: Network | None = None
-    cost_mean: Any = None
-    cost_sd: Any = None
-    cost_family: str = "lognormal"
-    exposure: Any = 1.0
-    deductible: Any = None
-    deductible_type: str = "ordinary"
-    attachment: Any = None
-    limit: Any = None
-    aggregate_deductible: Any = None
-    aggregate_limit: Any = None
-    share: Any = None
-    frailty: Any = None
+    # Beside a network, those that it gives are None.
+    rate: Floats
+    p: Floats
+    q: Floats
+    offspring_mean: Floats
+    offspring_var: Floats
+    offspring: Law | None
+    radius: Floats
+    source_depth: Floats | Law | None
+    network: Network | None
+    cost_mean: Floats
+    cost_sd: Floats
+    cost_family: str
+    exposure: Floats
+    deductible: Floats | None
+    deductible_type: str
+    attachment: Floats | None
+    limit: Floats | None
+    aggregate_deductible: Floats | None
+    aggregate_limit: Floats | None
+    share: Floats | None
+    frailty: Floats | None
 
-    def __post_init__(self) -> None:
-        fields = vars(self)
-        if self.offspring is not None:
-            _take_offspring_moments(fields)
+    def __init__(
+        self,
+        *,
+        rate: Given,
+        p: Given = None,
+        q: Given = None,
+        offspring_mean: Given = None,
+        offspring_var: Given = None,
+        offspring: LawLike | None = None,
+        radius: Given | str = None,
+        source_depth: Given | LawLike = None,
+        network: Network | None = None,
+        cost_mean: Given = None,
+        cost_sd: Given = None,
+        cost_family: str = "lognormal",
+        exposure: Given = 1.0,
+        deductible: Given = None,
+        deductible_type: str = "ordinary",
+        attachment: Given = None,
+        limit: Given = None,
+        aggregate_deductible: Given = None,
+        aggregate_limit: Given = None,
+        share: Given = None,
+        frailty: Given = None,
+    ) -> None:
+        (fields := vars(self)).update({k: v for k, v in locals().items() if k in _DEFAULTS})
+        if offspring is not None:
+            _take_offspring_moments(self, as_law(offspring, "offspring"))
         _check_presence(self)
         for name in NUMERIC:
             if name == "source_depth" and is_law(fields[name]):
@@ -91,29 +121,26 @@ class Risk:
             changes = {"offspring": None, **changes}
         return dataclasses.replace(self, **changes)
 
-    def _shown(self) -> dict[str, str]:
+    def shown(self) -> dict[str, str]:
         given = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         if self.deductible_type == "ordinary":
             del given["deductible_type"]
-        return {name: summarise(value) for name, value in given.items() if value is not None}
+        return {name: in_brief(value) for name, value in given.items() if value is not None}
 
     def __repr__(self) -> str:
-        return f"Risk({', '.join(f'{name}={text}' for name, text in self._shown().items())})"
+        return f"Risk({', '.join(f'{name}={text}' for name, text in self.shown().items())})"
 
     def _repr_html_(self) -> str:
-        return html_table("Risk", self._shown().items())
+        return html_table("Risk", self.shown().items())
 
 
 CHOICES = {"cost_family": tuple(FAMILIES), "deductible_type": domain.DEDUCTIBLE_TYPES}
 LEAVES = tuple(field.name for field in dataclasses.fields(Risk) if field.name not in CHOICES)
-_DEFAULTS = {
-    field.name: None if field.default is dataclasses.MISSING else field.default
-    for field in dataclasses.fields(Risk)
-}
+_DEFAULTS = dict.fromkeys(LEAVES) | (Risk.__init__.__kwdefaults__ or {})
 NUMERIC = tuple(name for name in LEAVES if name in domain.RANGES)
 
 
-def assemble(base: Risk | None = None, **fields: Any) -> Risk:
+def assemble(base: Risk | None = None, /, **fields: Field) -> Risk:
     """Build or alter a `Risk` with no check: for gradients, and for rows checked elsewhere."""
     risk = object.__new__(Risk)
     known = _DEFAULTS if base is None else vars(base)
@@ -133,6 +160,26 @@ jax.tree_util.register_pytree_with_keys(
 )
 
 
+def is_checked(risk: Risk) -> bool:
+    """Whether every value is known to be in its domain."""
+    return vars(risk).get("_checked", False)
+
+
+def vouched(risk: Risk) -> Risk:
+    """A risk made of rows that were checked as they were read."""
+    vars(risk)["_checked"] = True
+    return risk
+
+
+def with_filled_network(risk: Risk) -> Risk:
+    """One policy, whose network takes from it whatever it leaves out."""
+    return assemble(risk, network=risk.network and filled(risk.network, vars(risk)))
+
+
+def take(rows: Risk, index: Index | int | slice) -> Risk:
+    return map_fields(lambda value, trailing: value[index], rows)
+
+
 def remembered(function: Callable[[Risk], T]) -> Callable[[Risk], T]:
     """Keep a fact on its risk, which never changes, since finding it reads whole columns."""
 
@@ -146,7 +193,7 @@ def remembered(function: Callable[[Risk], T]) -> Callable[[Risk], T]:
     return lookup
 
 
-def field(risk: Risk, name: str) -> Any:
+def field(risk: Risk, name: str) -> Real:
     """An optional field, or the value that its absence means."""
     value = getattr(risk, name)
     return domain.NEUTRAL[name] if value is None else value
@@ -156,9 +203,9 @@ def has(risk: Risk, names: tuple[str, ...]) -> bool:
     return any(getattr(risk, name) is not None for name in names)
 
 
-def map_fields(function: Callable[[Any, int], Any], risk: Risk) -> Risk:
+def map_fields(function: Callable[[Floats, int], Floats], risk: Risk) -> Risk:
     """Apply ``function(array, trailing axes)`` to each field. A law has one such axis."""
-    changed: dict[str, Any] = {}
+    changed: dict[str, Field] = {}
     for name in _shapes(risk):
         value = getattr(risk, name)
         if isinstance(value, Law):
@@ -172,17 +219,25 @@ def align(risk: Risk, rank: int | None = None) -> Risk:
     """Give every array the same rank, so that nothing later relies on rank promotion."""
     full = len(risk.shape) if rank is None else rank
 
-    def lift(value: Any, trailing: int) -> Any:
+    def lift(value: Floats, trailing: int) -> Floats:
         missing = full + trailing - np.ndim(value)
         return value if np.ndim(value) == 0 or not missing else value[(None,) * missing]
 
     return map_fields(lift, risk)
 
 
-def spread(risk: Risk, shape: tuple[int, ...], into: tuple[int, ...], xp: Any = jnp) -> Risk:
+def align_with(risk: Risk, other: Floats) -> tuple[Risk, Floats]:
+    """A risk and one more value, aligned with each other."""
+    missing = max(len(risk.shape) - np.ndim(other), 0) if np.ndim(other) else 0
+    return align(risk, max(len(risk.shape), np.ndim(other))), other[
+        (None,) * missing
+    ] if missing else other
+
+
+def spread(risk: Risk, shape: tuple[int, ...], into: tuple[int, ...], xp: ModuleType = jnp) -> Risk:
     """Broadcast every field to ``shape`` and reshape it ``into`` another."""
 
-    def fill(value: Any, trailing: int) -> Any:
+    def fill(value: Floats, trailing: int) -> Floats:
         tail = np.shape(value)[-1:] if trailing else ()
         return xp.broadcast_to(xp.asarray(value), shape + tail).reshape(into + tail)
 
@@ -191,17 +246,17 @@ def spread(risk: Risk, shape: tuple[int, ...], into: tuple[int, ...], xp: Any = 
 
 def row_axes(risk: Risk) -> Risk:
     """The ``in_axes`` that map over policies and share the network."""
-    return assemble(map_fields(lambda value, trailing: 0, risk), network=None)
+    return jax.tree.map(lambda leaf: 0, assemble(risk, network=None))
 
 
-def validity(risk: Risk) -> Any:
+def validity(risk: Risk) -> Floats:
     """1 where every field is in its domain, else NaN: a factor that spoils gradients too."""
     masks = [holds for _, holds, _ in domain.conditions(_comparable(risk), jnp)]
     if risk.source_depth is None and risk.radius is not None:
         masks.append(risk.radius < domain.INF)
     if risk.network is not None:
         masks.append(valid(risk.network))
-    return jnp.where(functools.reduce(jnp.logical_and, masks), 1.0, jnp.nan)
+    return spoil(functools.reduce(jnp.logical_and, masks))
 
 
 def _shapes(risk: Risk) -> dict[str, tuple[int, ...]]:
@@ -213,20 +268,20 @@ def _shapes(risk: Risk) -> dict[str, tuple[int, ...]]:
     }
 
 
-def _comparable(risk: Risk) -> dict[str, Any]:
+def _comparable(risk: Risk) -> dict[str, Floats]:
     values = {name: getattr(risk, name) for name in NUMERIC if getattr(risk, name) is not None}
     if isinstance(risk.source_depth, Law):
         values["source_depth"] = risk.source_depth.values.max(-1)
     return values
 
 
-def _take_offspring_moments(fields: dict[str, Any]) -> None:
-    law = fields["offspring"] = as_law(fields["offspring"], "offspring")
+def _take_offspring_moments(risk: Risk, law: Law) -> None:
+    (fields := vars(risk))["offspring"] = law
     for name, value in (("offspring_mean", law.mean()), ("offspring_var", law.variance())):
         given = fields[name]
         if given is None:
             fields[name] = value
-        elif not is_traced((given, value)) and not np.allclose(given, value, 1e-5, 1e-7):
+        elif not is_traced((given, value)) and not np.allclose(given, value, *_TYPED_MOMENT):
             raise InputError(f"{name} is {given} but offspring implies {value}: give only one.")
 
 

@@ -1,28 +1,30 @@
 """Every column of many rows: by their moments where those suffice, and by their laws otherwise."""
 
-from __future__ import annotations
-
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from jaxperc.loss.attack import HUGE
+from jaxperc.loss.refine import refine
 from jaxperc.model.domain import DEDUCTIBLES
-from jaxperc.model.moments import LossMoments
-from jaxperc.model.placement import Placement, float64
-from jaxperc.model.refine import refine
+from jaxperc.model.loss_moments import LossMoments
 from jaxperc.model.risk import Risk, assemble, field, spread
+from jaxperc.numerics.arrays import part
+from jaxperc.numerics.types import ByDraw, Column, Floats, Index, Shared
+from jaxperc.pricing.by_moments import by_moments, from_moments
 from jaxperc.pricing.ground_up import moment_batches
 from jaxperc.pricing.principles import PRINCIPLES
-from jaxperc.pricing.quote import Quote, by_moments, from_moments
+from jaxperc.pricing.quote import Quote
 from jaxperc.pricing.request import Draws, Request, interval
 from jaxperc.pricing.rows import Rows
+from jaxperc.runtime.devices import float64
+from jaxperc.runtime.placement import Placement
 
 
 def _draw_premiums(
     risk: Risk, each: LossMoments, request: Request, place: Placement
-) -> tuple[Any, Any]:
+) -> tuple[ByDraw, Shared]:
     if PRINCIPLES[request.principle].of_moments is not None:
         return np.asarray(from_moments(request.principle, each, request.loading)), 0.0
     count = each.mean.size
@@ -38,7 +40,7 @@ def price_rows(
     place: Placement,
     observe: Callable[[Draws], None],
     advance: Callable[[int], None],
-) -> dict[str, np.ndarray]:
+) -> dict[str, Column]:
     """Every column for these rows, and ``error``, the estimated error of those that need a grid.
 
     ``observe`` sees each row's figures by draw exactly once, and nothing keeps them.
@@ -52,9 +54,9 @@ def price_rows(
     rows = dataclasses.replace(rows, risk=assemble(rows.risk, **blanks))
     exact = by_moments(rows.risk, request.principle)
     finished = exact and request.tail is None
-    columns: dict[str, np.ndarray] = {}
+    columns: dict[str, Column] = {}
 
-    def store(index: Any, found: dict[str, np.ndarray]) -> None:
+    def store(index: Index | slice, found: Mapping[str, Floats]) -> None:
         for name, values in found.items():
             if name not in columns:
                 columns[name] = np.empty(len(rows))
@@ -94,19 +96,14 @@ def price_rows(
             else:
                 means, sds = np.split(values[:, len(quote.layout) :], 2, axis=1)
                 each_draw, premiums = LossMoments(means, sds**2), None
-                found["parameter_sd"] = np.nan_to_num(means, posinf=1e150).std(1)
+                found["parameter_sd"] = np.nan_to_num(means, posinf=HUGE).std(1)
                 if request.interval and rows.draws > 1:
                     premiums, more = _draw_premiums(risk, each_draw, request, place)
                     errors = np.maximum(errors, more)
                     found["premium_low"], found["premium_high"] = interval(premiums).T
                 for at in range(0, len(index), 1024):
-                    part = source[at : at + 1024]
-                    observe(
-                        Draws(
-                            index[at : at + 1024],
-                            *(x if x is None else x[part] for x in (*each_draw, premiums)),
-                        )
-                    )
+                    own = part((*each_draw, premiums), source[at : at + 1024])
+                    observe(Draws(index[at : at + 1024], *own))
             store(
                 index, {name: column[source] for name, column in {**found, "error": errors}.items()}
             )

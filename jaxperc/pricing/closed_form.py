@@ -1,20 +1,21 @@
 """Run a formula of the moments over a `Risk` as one fused loop, and report what overflows."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxperc.messages import listing, warn
-from jaxperc.model.arrays import float_type, is_traced
-from jaxperc.model.cluster import by_radius
-from jaxperc.model.placement import compiled
+from jaxperc.model.cluster_size import by_radius
 from jaxperc.model.plan import UNROLLED, Plan, tree_plan
-from jaxperc.model.risk import Risk, align, field, map_fields, remembered
+from jaxperc.model.risk import Risk, align_with, field, map_fields, remembered
+from jaxperc.numerics.arrays import float_type, is_traced
+from jaxperc.numerics.types import Floats, Index, Real
+from jaxperc.runtime.placement import Static, compiled
 
+T = TypeVar("T")
 INFINITE = (
     "An infinite tree has no finite moments once offspring_mean × p reaches 1, and a long finite "
     "one can overflow. Lower p or the radius, set a limit, or use float64."
@@ -22,17 +23,14 @@ INFINITE = (
 
 
 def _fused(
-    function: Callable[..., Any], static: tuple[Any, ...], plan: Plan, risk: Risk, loading: Any
-) -> Any:
-    rank = max(len(risk.shape), np.ndim(loading))
-    loading = loading if np.ndim(loading) == 0 else loading[(None,) * (rank - loading.ndim)]
-    return by_radius(
-        lambda risk, plan: function(*static, risk, plan, loading), align(risk, rank), plan
-    )
+    function: Callable[..., T], static: Static, plan: Plan, risk: Risk, loading: Floats
+) -> T:
+    risk, loading = align_with(risk, loading)
+    return by_radius(lambda risk, plan: function(*static, risk, plan, loading), risk, plan)
 
 
 @remembered
-def _long_rows(risk: Risk) -> tuple[np.ndarray, Risk] | None:
+def _long_rows(risk: Risk) -> tuple[Index, Risk] | None:
     """The few long trees of a book of short ones, padded to a power of two."""
     if len(risk.shape) != 1:
         return None
@@ -41,14 +39,14 @@ def _long_rows(risk: Risk) -> tuple[np.ndarray, Risk] | None:
         return None
     index = np.resize(index, 1 << (len(index) - 1).bit_length())
 
-    def take(value: Any, trailing: int) -> Any:
+    def long_part(value: Floats, trailing: int) -> Floats:
         return value[index] if np.shape(value)[: np.ndim(value) - trailing] == risk.shape else value
 
-    return index, map_fields(take, risk)
+    return index, map_fields(long_part, risk)
 
 
 @jax.jit(donate_argnums=0)
-def _patched(result: Any, index: Any, values: Any) -> Any:
+def _patched(result: PyTree, index: Index, values: PyTree) -> PyTree:
     return jax.tree.map(lambda whole, part: whole.at[index].set(part), result, values)
 
 
@@ -66,7 +64,7 @@ def _log_variance_bound(risk: Risk) -> float:
     return float(2 * (attacks + size + cost) + np.log1p(most("frailty")))
 
 
-def _is_surely_finite(risk: Risk, plan: Plan, loading: Any) -> bool:
+def _is_surely_finite(risk: Risk, plan: Plan, loading: Real) -> bool:
     """Most books are, which spares a pass over the result and a wait for the device."""
     if not plan.checked or risk.network is not None:
         return False
@@ -74,28 +72,28 @@ def _is_surely_finite(risk: Risk, plan: Plan, loading: Any) -> bool:
     return bool(bound < np.log(np.finfo(float_type(risk)).max) - 1)
 
 
-def report_infinite(result: Any) -> None:
+def report_infinite(result: PyTree) -> None:
     arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(result)]
     if all(array.max(initial=0) < np.inf for array in arrays):
         return
     rows = np.flatnonzero(np.any([~np.isfinite(array) for array in arrays], 0))
-    where = f"rows {listing(rows[:10], count=len(rows))}" if arrays[0].ndim else "this risk"
+    where = f"rows {listing(rows)}" if arrays[0].ndim else "this risk"
     warn(f"The result is infinite, or overflows, for {where}. {INFINITE}")
 
 
 def closed_form(
-    function: Callable[..., Any],
-    static: tuple[Any, ...],
+    function: Callable[..., T],
+    static: Static,
     risk: Risk,
-    loading: Any = 0.0,
+    loading: Real = 0.0,
     judged: int | slice = slice(None),
-) -> Any:
+) -> T:
     """``function(*static, risk, plan, loading)``, whose ``judged`` leaves should be finite."""
     plan = tree_plan(risk)
     if is_traced((risk, loading)):
         return compiled(_fused, (function, static, plan))(risk, loading)
 
-    def run(plan: Plan, rows: Risk) -> Any:
+    def run(plan: Plan, rows: Risk) -> T:
         wide = jax.default_backend() == "cpu"
         return compiled(_fused, (function, static, plan), wide)(rows, loading)
 

@@ -1,40 +1,40 @@
 """A firm's own network, device by device, and the random tree that resembles it."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxperc.messages import InputError
-from jaxperc.model.moments import network_moments
-from jaxperc.model.network import Network, altered, filled, topology
+from jaxperc.model.loss_moments import network_moments
+from jaxperc.model.network import Network, altered, filled
 from jaxperc.model.risk import Risk, validity
+from jaxperc.numerics.types import Floats, Index
 
 
 class DeviceRisks(NamedTuple):
     """Arrays in the order of ``network.device``, for one attack before any terms."""
 
-    hit_chance: jax.Array
+    hit_chance: Float[Array, " devices"]
     """The chance that the attack reaches the device."""
-    loss_share: jax.Array
+    loss_share: Float[Array, " devices"]
     """The device's part of the expected loss. The parts add up to 1."""
-    source_mean: jax.Array
+    source_mean: Float[Array, " devices"]
     """The attack's mean loss if it starts at the device."""
-    source_variance: jax.Array
+    source_variance: Float[Array, " devices"]
     """Its variance, likewise."""
 
 
 def own_network(risk: Risk) -> Network:
     if risk.network is None or risk.shape != ():
         raise InputError("This needs one policy with a network, and scalar fields.")
-    return filled(risk.network, risk)
+    return filled(risk.network, vars(risk))
 
 
 @jax.jit
-def moment_slopes(network: Network) -> tuple[jax.Array, Network]:
+def moment_slopes(network: Network) -> tuple[Array, Network]:
     """An attack's two moments, and their derivatives along a first axis: the pass back down."""
     slopes, moments = jax.jacrev(lambda net: (network_moments(net),) * 2, has_aux=True)(network)
     return moments, slopes
@@ -68,15 +68,15 @@ def random_tree(network: Network) -> dict[str, Any]:
     >>> random_tree(Network(["a", "b", "c"], [None, "a", "a"]))["offspring"]
     {2: 1.0}
     """
-    tree = topology(network)
+    tree = network.topology
     linked = tree.parent >= 0
     children = np.bincount(tree.parent[linked]) if linked.any() else np.ones(1, int)
 
-    def law(values: np.ndarray, weights: Any = None) -> dict[int, float]:
+    def law(values: Index, weights: Floats | None = None) -> dict[int, float]:
         totals = np.bincount(values, weights)
         return {int(at): float(totals[at] / totals.sum()) for at in np.flatnonzero(totals)}
 
-    fields: dict[str, Any] = {
+    fields: dict[str, float | dict[int, float]] = {
         "offspring": law(children[children > 0]),
         "radius": int(tree.depth.max()),
         "source_depth": law(tree.depth, network.source_weight),

@@ -1,23 +1,20 @@
 """Price rows by their exact moments, before any deductible or limit, in batches of fixed shapes."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxperc.model.arrays import average, power_of_two, root
-from jaxperc.model.cluster import SizeMoments
+from jaxperc.model.cluster_size import SizeMoments
 from jaxperc.model.domain import DEDUCTIBLES, TERMS
-from jaxperc.model.moments import mixed, predictive
-from jaxperc.model.placement import Placement
+from jaxperc.model.loss_moments import mixed, predictive
 from jaxperc.model.plan import Plan, tree_plan
 from jaxperc.model.risk import Risk, align, assemble, has, map_fields
-from jaxperc.pricing.principles import PRINCIPLES
-from jaxperc.pricing.quote import (
+from jaxperc.numerics.arrays import average, part, power_of_two, root
+from jaxperc.numerics.types import Floats, Integers
+from jaxperc.pricing.by_moments import (
     by_moments,
     first_deductible,
     from_moments,
@@ -27,10 +24,15 @@ from jaxperc.pricing.quote import (
     slopes,
     steep_at_no_attacks,
 )
+from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.pricing.request import Draws, Request, interval
 from jaxperc.pricing.rows import Rows
+from jaxperc.runtime.placement import Placement
 
-_ELEMENTS = 2**18
+Columns = dict[str, Floats]
+Priced = tuple[Columns, tuple[Floats, Floats, Floats | None] | None]
+"""The columns of some rows and, with several draws, their mean, variance and premium by draw."""
+_ELEMENTS = 2**18  # of a batch: enough to hide the cost of a call
 _IN_CACHE = 2**14
 
 
@@ -45,8 +47,8 @@ class Job(NamedTuple):
     """How many rows to take at a time, with their draws' moments summed. None: all, kept apart."""
 
 
-def _columns(job: Job, rows: Risk, loading: Any) -> tuple[dict[str, Any], Any]:
-    def price(risk: Risk, sizes: SizeMoments) -> Any:
+def _columns(job: Job, rows: Risk, loading: Floats) -> Priced:
+    def price(risk: Risk, sizes: SizeMoments) -> Floats:
         loss = plain_moments(risk, job.plan, sizes)
         loss = first_deductible(risk, loss) if has(risk, TERMS) else loss
         return from_moments(job.principle, predictive(loss), loading)
@@ -55,13 +57,9 @@ def _columns(job: Job, rows: Risk, loading: Any) -> tuple[dict[str, Any], Any]:
     sizes = kept_sizes(rows, job.plan)
     each = plain_moments(rows, job.plan, sizes)
     loss, between = mixed(each)
-    columns = {
-        "size_mean": average(sizes.mean),
-        "size_second_moment": average(sizes.second_moment),
-        "loss_mean": loss.mean,
-        "loss_sd": loss.sd,
-        "premium": from_moments(job.principle, loss, loading),
-    }
+    columns = {"size_mean": average(sizes.mean), "size_second_moment": average(sizes.second_moment)}
+    columns |= {"loss_mean": loss.mean, "loss_sd": loss.sd}
+    columns["premium"] = from_moments(job.principle, loss, loading)
     if job.gradients:
         found = slopes(price, rows, job.plan, sizes, job.gradients)
         idle = average(jnp.broadcast_to(rows.rate, rows.shape)) == 0
@@ -74,18 +72,20 @@ def _columns(job: Job, rows: Risk, loading: Any) -> tuple[dict[str, Any], Any]:
     return columns, (*each, from_moments(job.principle, each, loading) if job.interval else None)
 
 
-def moment_kernel(job: Job, rows: Risk, loading: Any) -> tuple[dict[str, Any], Any]:
-    """The columns of rows shaped (rows, draws), and their mean, variance and premium by draw."""
+def moment_kernel(job: Job, rows: Risk, loading: Floats) -> Priced:
+    """For rows shaped (rows, draws)."""
     if (size := job.block) is None:
         return _columns(job, rows, loading)
 
-    def block(start: Any) -> Any:
-        def cut(value: Any, trailing: int) -> Any:
+    def block(start: Integers) -> Priced:
+        def cut(value: Floats, trailing: int) -> Floats:
             own = np.ndim(value) > trailing and len(value) > 1
             return jax.lax.dynamic_slice_in_dim(value, start, size) if own else value
 
-        columns, (*moments, premium) = _columns(job, map_fields(cut, rows), loading)
-        return columns, (*(jnp.ones((1, size), x.dtype) @ x for x in moments), premium)
+        columns, each = _columns(job, map_fields(cut, rows), loading)
+        assert each is not None
+        ones = jnp.ones((1, size), each[0].dtype)
+        return columns, (ones @ each[0], ones @ each[1], each[2])
 
     found = jax.lax.map(block, np.arange(0, rows.shape[0], size, dtype=np.int32))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)
@@ -104,7 +104,7 @@ def _batch_shape(rows: Rows, request: Request, place: Placement) -> tuple[int, i
     return size, min(size, power_of_two(_IN_CACHE // width)) if blocked else None
 
 
-def _with_interval(result: Any) -> Any:
+def _with_interval(result: Priced) -> Priced:
     columns, each = result
     if each is not None and each[2] is not None:
         columns["premium_low"], columns["premium_high"] = interval(each[2]).T
@@ -113,7 +113,7 @@ def _with_interval(result: Any) -> Any:
 
 def moment_batches(
     rows: Rows, request: Request, place: Placement
-) -> Iterator[tuple[slice, dict[str, np.ndarray], Draws]]:
+) -> Iterator[tuple[slice, Columns, Draws]]:
     """For each batch: its rows, their ground-up columns and their `Draws`."""
     exact = by_moments(rows.risk, request.principle)
     size, block = _batch_shape(rows, request, place)
@@ -121,7 +121,7 @@ def moment_batches(
     zeros = {name: dtype.type(0) for name in DEDUCTIBLES if exact and name in request.gradients}
     terms = dict.fromkeys(TERMS) | zeros
 
-    def batch(start: int) -> tuple[Risk, Any]:
+    def batch(start: int) -> tuple[Risk, np.floating]:
         whole = start + size <= len(rows)
         index = (
             slice(start, start + size) if whole else np.resize(np.arange(start, len(rows)), size)
@@ -137,18 +137,15 @@ def moment_batches(
     tree = assemble(
         network=first.network, radius=rows.risk.radius, source_depth=rows.risk.source_depth
     )
-    job = Job(
-        request.principle if PRINCIPLES[request.principle].of_moments else "fair",
-        tuple(name for name in request.gradients if exact and getattr(first, name) is not None),
-        request.interval and exact,
-        tree_plan(tree)._replace(checked=True),
-        block,
-    )
+    principle = request.principle if PRINCIPLES[request.principle].of_moments else "fair"
+    names = tuple(name for name in request.gradients if exact and getattr(first, name) is not None)
+    plan = tree_plan(tree)._replace(checked=True)
+    job = Job(principle, names, request.interval and exact, plan, block)
     results = place.each(moment_kernel, (job,), map(batch, starts), _with_interval)
     for start, (columns, each) in zip(starts, results, strict=True):
         length = min(size, len(rows) - start)
         columns = {name: column[:length] for name, column in columns.items()}
         if each is None:
             each = columns["loss_mean"][:, None], columns["loss_sd"][:, None] ** 2, None
-        draws = (x if x is None else x[:length] for x in each)
+        draws = part(each, slice(length))
         yield slice(start, start + length), columns, Draws(np.arange(start, start + length), *draws)

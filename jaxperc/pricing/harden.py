@@ -1,30 +1,32 @@
 """Where the next dollar goes: rank what could be hardened, and spend a budget on it."""
 
-from __future__ import annotations
-
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import polars as pl
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxperc.messages import InputError, listing, money, notice, warn
-from jaxperc.model.arrays import html_table
-from jaxperc.model.moments import compound, shared
-from jaxperc.model.network import altered, topology
-from jaxperc.model.placement import float64
+from jaxperc.messages import InputError, html_table, listing, money, notice, warn
+from jaxperc.model.loss_moments import compound, shared
+from jaxperc.model.network import altered
 from jaxperc.model.risk import Risk, assemble
+from jaxperc.numerics.arrays import TINY
+from jaxperc.numerics.simplex import minimise
+from jaxperc.numerics.types import Floats, Host, Scalar, Vector
+from jaxperc.pricing.by_moments import by_moments, from_moments
 from jaxperc.pricing.devices import moment_slopes, own_network
 from jaxperc.pricing.premium import premium
 from jaxperc.pricing.principles import LEVEL, check_principle
-from jaxperc.pricing.quote import by_moments, from_moments
+from jaxperc.runtime.devices import float64
 
 HALVING_COST = 1000.0
-_STEPS = 2000
-_GAP = 1e-6
+_WORTH_SAYING = 1e-3  # of the premium
+Costs = ArrayLike | Mapping[str, ArrayLike]
+Response = Callable[[Floats, Floats], Floats]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -52,12 +54,12 @@ class Hardening:
         return html_table("Hardening", self._summary()) + self.table._repr_html_()
 
 
-def halving(spend: Any, cost: Any) -> Any:
+def halving(spend: Floats, cost: Floats) -> Floats:
     """The default response: each ``cost`` spent halves what is left."""
     return 0.5 ** (spend / cost)
 
 
-def _costs(given: Any, names: tuple[str, ...], count: int) -> np.ndarray:
+def _costs(given: Costs, names: tuple[str, ...], count: int) -> Float[np.ndarray, "levers devices"]:
     table = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
     if unknown := table.keys() - set(names):
         raise InputError(f"There is no halving cost for {listing(unknown)}: use {listing(names)}.")
@@ -74,56 +76,23 @@ def _costs(given: Any, names: tuple[str, ...], count: int) -> np.ndarray:
     return costs
 
 
-def _descend(objective: Callable[[Any], Any], start: Any) -> np.ndarray:
-    """Minimise over shares that add up to 1, by projected gradient descent with a moving step."""
-    import optax
-
-    def step(state: Any) -> Any:
-        shares, value, slope, size, turn = state
-        updates, _ = optax.scale(-size).update(slope - slope.min(), optax.EmptyState())
-        trial = optax.projections.projection_simplex(optax.apply_updates(shares, updates))
-        tried, new = jax.value_and_grad(objective)(trial)
-        moved, better = trial - shares, tried < value
-        # Barzilai and Borwein's step reads the curvature off the last move.
-        curvature = jnp.vdot(moved, new - slope)
-        longer = jnp.where(curvature > 0, jnp.vdot(moved, moved) / curvature, 4 * size)
-        kept = jax.tree.map(
-            lambda a, b: jnp.where(better, a, b), (trial, tried, new), (shares, value, slope)
-        )
-        return (
-            *kept,
-            jnp.where(better | (turn == 0), jnp.where(turn == 0, size, longer), size / 4),
-            turn + 1,
-        )
-
-    def gap(shares: Any, slope: Any) -> Any:
-        """What moving the whole budget to the best place would save at the present slopes."""
-        return jnp.vdot(shares, slope) - slope.min()
-
-    def unfinished(state: Any) -> Any:
-        return (state[4] == 0) | (
-            (gap(state[0], state[2]) > _GAP) & (state[3] > 1e-14) & (state[4] < _STEPS)
-        )
-
-    state = (start, jnp.inf, jnp.zeros_like(start), 1.0, 0)
-    shares, value, slope, *_ = jax.jit(lambda state: jax.lax.while_loop(unfinished, step, state))(
-        state
-    )
-    if not np.isfinite(value):
+def _best_shares(objective: Callable[[Vector], Scalar], start: Vector) -> Host:
+    found = minimise(objective, start)
+    if not np.isfinite(found.value):
         raise InputError(
             "This premium cannot be differentiated to tolerance: harden it without its terms."
         )
-    if (left := float(gap(shares, slope))) > 1e-3:
+    if (left := float(found.gap)) > _WORTH_SAYING:
         warn(f"The search stopped early: another allocation may save up to {left:.1%} more.")
-    return np.asarray(shares)
+    return np.asarray(found.shares)
 
 
 def harden(
     risk: Risk,
     budget: float = 0.0,
     *,
-    halving_cost: Any = HALVING_COST,
-    response: Callable[[Any, Any], Any] = halving,
+    halving_cost: Costs = HALVING_COST,
+    response: Response = halving,
     principle: str = "std",
     loading: float = 0.1,
     level: float = LEVEL,
@@ -144,25 +113,23 @@ def harden(
         raise InputError(f"The budget is {budget}: give a finite amount of 0 or more.")
     with float64():
         risk = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), risk)
-        return _harden(
-            risk, float(budget), halving_cost, response, check_principle(principle), loading, level
-        )
+        own = functools.partial(premium, principle=principle, loading=loading, level=level)
+        return _harden(risk, float(budget), halving_cost, response, own)
 
 
 def _harden(
     risk: Risk,
     budget: float,
-    halving_cost: Any,
-    response: Any,
-    principle: str,
-    loading: float,
-    level: float,
+    halving_cost: Costs,
+    response: Response,
+    priced: functools.partial[Array],
 ) -> Hardening:
+    principle, loading = check_principle(priced.keywords["principle"]), priced.keywords["loading"]
     network = None if risk.network is None else own_network(risk)
     names = ("p", "q", "rate") if network is None else ("p", "q")
     values = np.array([np.atleast_1d(getattr(network or risk, name)) for name in names])
     costs = _costs(halving_cost, names, values.shape[1])
-    places = np.isfinite(costs) & (True if network is None else topology(network).parent >= 0)
+    places = np.isfinite(costs) & (True if network is None else network.topology.parent >= 0)
     if budget and response is halving:
         stated = (
             f"{n} {money(c[0]) if np.ptp(np.nan_to_num(c)) == 0 else 'by link'}"
@@ -174,18 +141,18 @@ def _harden(
     if not places.any():
         raise InputError("There is nothing to harden: the network has no link that can be changed.")
 
-    def changed(new: Any) -> Risk:
+    def changed(new: Floats) -> Risk:
         if network is None:
             return assemble(risk, **{name: new[at, 0] for at, name in enumerate(names)})
         return assemble(risk, network=altered(network, p=new[0], q=new[1]))
 
-    def price(new: Any) -> Any:
-        return premium(changed(new), principle, loading, level=level)
+    def price(new: Floats) -> Scalar:
+        return priced(changed(new))
 
-    def spent(shares: Any) -> Any:
+    def spent(shares: Floats) -> Floats:
         return jnp.zeros(values.shape).at[np.nonzero(places)].set(budget * shares)
 
-    def lowered(spend: Any) -> Any:
+    def lowered(spend: Floats) -> Floats:
         return values * jnp.where(places, response(spend, np.where(places, costs, 1.0)), 1.0)
 
     before = float(price(values))
@@ -195,8 +162,8 @@ def _harden(
         )
     shares = even = np.full(places.sum(), 1 / places.sum())
     if budget > 0 and before > 0:
-        shares = _descend(
-            lambda shares: jnp.log(price(lowered(spent(shares))) + 1e-300), jnp.asarray(even)
+        shares = _best_shares(
+            lambda shares: jnp.log(price(lowered(spent(shares))) + TINY), jnp.asarray(even)
         )
     spend = np.asarray(spent(shares))
     after = np.asarray(lowered(spend))
@@ -213,18 +180,11 @@ def _harden(
             )
             without = from_moments(principle, shared(risk, compound(risk, *left)), loading)
         else:
-            count = values.shape[1]
-            without = [
-                float(price(values * (np.arange(count) != at)[None, :])) for at in range(count)
-            ]
+            without = np.array([price(values * (1 - one)[None]) for one in np.eye(values.shape[1])])
         table = {"device": network.device, "parent": network.parent, "p": values[0], "q": values[1]}
         table |= {"premium_saved": np.maximum(before - np.asarray(without), 0.0)}
-        table |= {
-            "spend_p": spend[0],
-            "spend_q": spend[1],
-            "p_after": after[0],
-            "q_after": after[1],
-        }
+        table |= {"spend_p": spend[0], "spend_q": spend[1]}
+        table |= {"p_after": after[0], "q_after": after[1]}
         frame = pl.DataFrame(table).drop_nulls("parent")
     frame = frame.sort("premium_saved", descending=True, maintain_order=True)
     spread_evenly = float(price(np.asarray(lowered(spent(even)))))

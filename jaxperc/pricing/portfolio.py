@@ -1,25 +1,30 @@
 """The tail of a book's total: the product of its policies' transforms, draw by draw."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Sequence
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Complex
 from scipy import sparse
 from scipy.special import ndtri
 
+from jaxperc.loss.attack import attack
+from jaxperc.loss.curves import Transform
+from jaxperc.loss.period import count_exponent, period
+from jaxperc.loss.quantile import each
+from jaxperc.loss.refine import batch_size, batches, groups
+from jaxperc.loss.terms import POSITION
+from jaxperc.loss.tower import Tower
 from jaxperc.messages import Progress
-from jaxperc.model.attack import attack
-from jaxperc.model.cover import each
-from jaxperc.model.curves import smooth
 from jaxperc.model.domain import TERMS
-from jaxperc.model.elementary import Pair
-from jaxperc.model.inversion import (
+from jaxperc.model.plan import Plan
+from jaxperc.model.risk import Risk, field, has, row_axes, take
+from jaxperc.numerics.elementary import Pair
+from jaxperc.numerics.inversion import (
+    COARSE,
     FINEST,
     contour,
     grid,
@@ -27,24 +32,41 @@ from jaxperc.model.inversion import (
     lattice_points,
     lattice_survival,
 )
-from jaxperc.model.placement import Placement, float64, many_loops
-from jaxperc.model.plan import Plan
-from jaxperc.model.refine import batch_size, batches, groups, take
-from jaxperc.model.risk import Risk, field, has, row_axes
-from jaxperc.model.total import count_exponent, total
+from jaxperc.numerics.types import Host, Index, Scalar, Spectrum, Vector
 from jaxperc.pricing.rows import Rows
-from jaxperc.pricing.tower import Tower
+from jaxperc.runtime.devices import float64
+from jaxperc.runtime.placement import Placement, many_loops
 
-TOLERANCE = 1e-3
-_SMOOTHING_ATTACKS = 30
+TOLERANCE = 1e-3  # of the book's VaR and TVaR, as documented
+_SMOOTHING_ATTACKS = 30  # so many of smooth rows leave no atom in the total
+_READ_AT = np.linspace(0.3, 1, 1400)  # of the top: where a smooth curve is trusted, finely enough
+_LOWEST = 0.4  # of the top: a quantile below it is sought again
+_NEARBY = np.array([0.8, 0.9, 1.1, 1.25])  # times the tail's chance
+_NOT_ALL = 1 - 1e-15  # keeps the logarithm of a transform finite
+_NOTHING = 1e-9  # of the mean: a quantile below it is 0
+_MOST_TURNS = 40
+
+
+class _Curve(NamedTuple):
+    amounts: Host
+    survival: Host
+    below: Host
+
+
+class _Distinct(NamedTuple):
+    """One row of each set of equal rows, and the size of its set."""
+
+    rows: Rows
+    first: Index
+    counts: Index
 
 
 class BookTail(NamedTuple):
     value_at_risk: float
     tail_value_at_risk: float
     error: float
-    amounts: np.ndarray
-    exceedance: np.ndarray
+    amounts: Host
+    exceedance: Host
 
 
 def is_smooth(rows: Rows) -> bool:
@@ -55,32 +77,34 @@ def is_smooth(rows: Rows) -> bool:
 
 
 @many_loops
-def log_transforms(plan: Plan, refinement: int, lattice: bool, rows: Risk, tops: Any) -> Any:
+def log_transforms(
+    plan: Plan, refinement: int, lattice: bool, rows: Risk, tops: Vector
+) -> Complex[Array, "rows draws points"]:
     """log E exp(-s_k L) of what each policy pays under each draw."""
     size = grid(refinement)
 
-    def one(risk: Risk, top: Any) -> Any:
+    def one(risk: Risk, top: Scalar) -> Complex[Array, " points"]:
         share = field(risk, "share")
         own = top / jnp.where(share > 0, share, 1.0)
         single = attack(risk, plan, size, 1.0)
         if not lattice:
-            return jnp.where(share > 0, -count_exponent(risk, single.gaps(own)[0]).joined(), 0.0)
+            return jnp.where(
+                share > 0, -count_exponent(risk, single.transform(own).gap).joined(), 0.0
+            )
         paid = jnp.minimum(
             own / size.cells * np.arange(size.cells + 1), field(risk, "aggregate_limit")
         )
         amounts = field(risk, "aggregate_deductible") + paid
-        below = jax.vmap(total(single).lattice(amounts[-1]).at)(amounts).below
+        below = jax.vmap(period(single).lattice(amounts[-1]).at)(amounts).below
         gap = lattice_gap(jnp.diff(below) * size.cells / own)
-        return jnp.where(share > 0, jnp.log1p(gap.joined() * (1e-15 - 1)), 0.0)
+        return jnp.where(share > 0, jnp.log1p(gap.joined() * -_NOT_ALL), 0.0)
 
     return jax.vmap(
         lambda draws, top: each(lambda risk: one(risk, top), draws), (row_axes(rows), 0)
     )(rows, tops)
 
 
-def _on_lattice(
-    top: float, cells: int, length: int, chances: np.ndarray, amounts: np.ndarray
-) -> np.ndarray:
+def _on_lattice(top: float, cells: int, length: int, chances: Host, amounts: Host) -> Spectrum:
     """The transform of a discrete law, with each amount split between its two nearest nodes."""
     place = np.minimum(amounts / top, 1.0) * cells
     node, part = np.floor(place).astype(int), place % 1
@@ -93,14 +117,14 @@ def _on_lattice(
 
 
 def _transform(
-    book: Sequence[Any],
+    book: Sequence[_Distinct],
     towers: Sequence[Tower],
     top: float,
     refinement: int,
     banded: bool,
     place: Placement,
     progress: Progress,
-) -> Any:
+) -> Spectrum:
     size = grid(refinement)
     length = size.terms if banded else size.cells + 1
     draws = max([rows.draws for rows, *_ in book] + [len(tower.expected) for tower in towers])
@@ -130,24 +154,22 @@ def _transform(
     return summed
 
 
-def _curve(
-    logs: np.ndarray, top: float, shift: float, banded: bool, sharpness: float
-) -> tuple[Any, ...]:
+def _curve(logs: Spectrum, top: float, shift: float, banded: bool, sharpness: float) -> _Curve:
     """Amounts above ``shift``, with the survival function and the limited mean at each."""
     if not banded:
         cells = np.asarray(lattice_survival(Pair.of(1 - np.exp(logs).mean(0))))
         step = top / len(cells)
-        return step * (np.arange(len(cells)) + 0.5), cells, step * (np.cumsum(cells) - cells / 2)
+        middles = np.arange(len(cells)) + 0.5
+        return _Curve(step * middles, cells, step * (np.cumsum(cells) - cells / 2))
     gap = 1 - np.exp(logs + contour(logs.shape[1]) * shift / top).mean(0)
-    unknown = SimpleNamespace(mean=0.0, second=np.inf, jumps=None)
-    amounts = top * np.linspace(0.3, 1, 1400)
-    found = jax.vmap(smooth(Pair.of(jnp.asarray(gap)), None, unknown, top, sharpness, 0.0).at)(
-        amounts
+    whole = Transform(np.array(top), Pair.of(gap), None)
+    found = whole.curve(np.zeros(()), np.array(np.inf), None, sharpness, np.zeros(())).across(
+        _READ_AT
     )
-    return amounts, np.asarray(found.survival), np.asarray(found.below)
+    return _Curve(top * _READ_AT, np.asarray(found.survival), np.asarray(found.below))
 
 
-def _read(curve: tuple[Any, ...], chance: float, mean: float) -> np.ndarray:
+def _read(curve: _Curve, chance: float, mean: float) -> Host:
     amounts, survival, below = curve
     at = max(1, int(np.argmax(survival <= chance)))
     part = np.clip((survival[at - 1] - chance) / (survival[at - 1] - survival[at]), 0, 1)
@@ -156,9 +178,9 @@ def _read(curve: tuple[Any, ...], chance: float, mean: float) -> np.ndarray:
     return amounts[at - 1] + step + np.array([0.0, (mean - limited) / chance])
 
 
-def _disagreement(fine: Any, coarse: Any, chance: float, mean: float, shift: float) -> float:
+def _disagreement(fine: _Curve, coarse: _Curve, chance: float, mean: float, shift: float) -> float:
     """Taken at several levels, since two rough curves may cross at one."""
-    chances = [x for x in chance * np.array([0.8, 0.9, 1.1, 1.25]) if fine[1][-9] < x < fine[1][8]]
+    chances = [x for x in chance * _NEARBY if fine[1][-9] < x < fine[1][8]]
     found, rough = (
         shift + np.array([_read(curve, one, mean - shift) for one in (chance, *chances)])
         for curve in (fine, coarse)
@@ -185,7 +207,9 @@ def book_tail(
     if mean == 0:
         return BookTail(0.0, 0.0, 0.0, empty, empty)
     packed = [
-        (rows, first, np.bincount(inverse)) for rows in book for first, inverse in [rows.distinct()]
+        _Distinct(rows, first, np.bincount(inverse))
+        for rows in book
+        for first, inverse in [rows.distinct()]
     ]
     attacks = sum(
         len(rows) * np.mean(risk.rate * risk.exposure)
@@ -196,28 +220,28 @@ def book_tail(
     banded = attacks >= _SMOOTHING_ATTACKS or all_smooth
     shift = max(smooth_floor, 0.0) if banded else 0.0
     sigma = np.sqrt(np.log1p((sd / mean) ** 2))
-    top = max(mean * np.exp(sigma * ndtri(level) - sigma**2 / 2) - shift, sd / 100) / 0.7
+    top = max(mean * np.exp(sigma * ndtri(level) - sigma**2 / 2) - shift, sd / 100) / POSITION
     refinement, previous = 0, None
     with float64():
-        for turn in range(40):
+        for turn in range(_MOST_TURNS):
             logs = _transform(packed, towers, top, refinement, banded, place.wide, progress)
             curve = _curve(logs, top, shift, banded, 1.0)
             amounts, survival, _ = curve
             if survival[-1] > chance:
                 top, previous = top * 2.5, None
                 continue
-            if survival[np.searchsorted(amounts, 0.4 * top)] <= chance:
-                if top < 1e-9 * mean:  # nothing at all is paid at this level
+            if survival[np.searchsorted(amounts, _LOWEST * top)] <= chance:
+                if top < _NOTHING * mean:  # nothing at all is paid at this level
                     return BookTail(0.0, mean / chance, 0.0, empty, empty)
                 top = amounts[np.argmax(survival <= chance)] / (
-                    0.7 if survival[0] > chance else 2.0
+                    POSITION if survival[0] > chance else 2.0
                 )
                 top, previous = top / (1 if turn < 3 or survival[0] > chance else 30), None
                 continue
             found = shift + _read(curve, chance, mean - shift)
             if all_smooth:
                 error = _disagreement(
-                    curve, _curve(logs, top, shift, True, 0.8), chance, mean, shift
+                    curve, _curve(logs, top, shift, True, COARSE), chance, mean, shift
                 )
             else:
                 error = np.inf if previous is None else float(np.abs(previous / found - 1).max())

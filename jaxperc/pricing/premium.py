@@ -1,26 +1,20 @@
 """Premiums, moments and gradients of a `Risk`."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import jax
-import numpy as np
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
 
-from jaxperc.messages import InputError
-from jaxperc.model.arrays import as_field, is_traced, last
-from jaxperc.model.cluster import SizeMoments, climb_bound
-from jaxperc.model.distribution import check_level, spoil
+from jaxperc.loss.distribution import check_level
+from jaxperc.loss.refine import evaluate
+from jaxperc.model.cluster_size import SizeMoments
 from jaxperc.model.domain import DIFFERENTIATED, NEUTRAL, TERMS
-from jaxperc.model.law import Law
-from jaxperc.model.moments import LossMoments, cluster_moments
+from jaxperc.model.loss_moments import LossMoments, cluster_moments
 from jaxperc.model.plan import Plan
-from jaxperc.model.refine import evaluate
-from jaxperc.model.risk import LEAVES, Risk, align, assemble, has, validity
-from jaxperc.pricing.closed_form import closed_form, report_infinite
-from jaxperc.pricing.principles import LEVEL, check_loading, check_principle
-from jaxperc.pricing.quote import (
-    Quote,
+from jaxperc.model.risk import LEAVES, Risk, assemble, has, validity
+from jaxperc.numerics.arrays import is_traced, spoil
+from jaxperc.numerics.types import Floats, Real, Result
+from jaxperc.pricing.by_moments import (
+    Slopes,
     by_moments,
     from_moments,
     infinite_with,
@@ -29,25 +23,30 @@ from jaxperc.pricing.quote import (
     slopes,
     steep_at_no_attacks,
 )
+from jaxperc.pricing.closed_form import closed_form, report_infinite
+from jaxperc.pricing.principles import LEVEL, check_loading, check_principle
+from jaxperc.pricing.quote import Quote
 
 
-def _sizes(risk: Risk, plan: Plan, loading: Any) -> SizeMoments:
+def _sizes(risk: Risk, plan: Plan, loading: Floats) -> SizeMoments:
     moments = cluster_moments(risk, plan)
     return moments if plan.checked else SizeMoments(*(x * validity(risk) for x in moments))
 
 
-def _moments(risk: Risk, plan: Plan, loading: Any) -> LossMoments:
+def _moments(risk: Risk, plan: Plan, loading: Floats) -> LossMoments:
     return plain_moments(risk, plan)
 
 
 def _premium(
-    principle: str, risk: Risk, plan: Plan, loading: Any, sizes: SizeMoments | None = None
-) -> Any:
+    principle: str, risk: Risk, plan: Plan, loading: Floats, sizes: SizeMoments | None = None
+) -> Floats:
     return from_moments(principle, plain_moments(risk, plan, sizes), loading * spoil(loading >= 0))
 
 
-def _gradient(principle: str, names: tuple[str, ...], risk: Risk, plan: Plan, loading: Any) -> Any:
-    def price(risk: Risk, sizes: SizeMoments) -> Any:
+def _gradient(
+    principle: str, names: tuple[str, ...], risk: Risk, plan: Plan, loading: Floats
+) -> tuple[Floats | None, Slopes]:
+    def price(risk: Risk, sizes: SizeMoments) -> Floats:
         return _premium(principle, risk, plan, loading, sizes)
 
     # A short shared recursion is cheaper to repeat than to store.
@@ -60,7 +59,7 @@ def _gradient(principle: str, names: tuple[str, ...], risk: Risk, plan: Plan, lo
     return value, infinite_with(value, found)
 
 
-def _quoted(quote: Quote, risk: Risk, loading: Any, level: Any) -> dict[str, jax.Array]:
+def _quoted(quote: Quote, risk: Risk, loading: Real, level: Real) -> dict[str, Result]:
     values = evaluate(quote, risk, (loading, level), quote.adjust)
     found = {name: values[..., at] for at, name in enumerate(quote.layout)}
     if not is_traced(values):
@@ -88,8 +87,8 @@ def loss_moments(risk: Risk) -> LossMoments:
 
 
 def premium(
-    risk: Risk, principle: str = "std", loading: Any = 0.1, *, level: Any = LEVEL
-) -> jax.Array:
+    risk: Risk, principle: str = "std", loading: ArrayLike = 0.1, *, level: ArrayLike = LEVEL
+) -> Result:
     """The premium of each policy in ``risk``.
 
     ``principle`` is ``fair``, ``expectation``, ``std``, ``variance``, ``tvar``,
@@ -99,18 +98,15 @@ def premium(
     >>> float(premium(risk))  # 400 + 0.1 × 200
     420.0
     """
-    principle, loading, level = (
-        check_principle(principle),
-        check_loading(loading),
-        check_level(level),
-    )
+    principle, loading = check_principle(principle), check_loading(loading)
+    level = check_level(level)
     if by_moments(risk, principle):
-        return closed_form(_premium, (principle,), risk, loading)
+        return jnp.asarray(closed_form(_premium, (principle,), risk, loading))
     return _quoted(Quote(principle), risk, loading, level)["premium"]
 
 
 def premium_gradient(
-    risk: Risk, principle: str = "std", loading: Any = 0.1, *, level: Any = LEVEL
+    risk: Risk, principle: str = "std", loading: ArrayLike = 0.1, *, level: ArrayLike = LEVEL
 ) -> Risk:
     """Each policy's derivative of `premium` by each field, as a pytree shaped like a `Risk`.
 
@@ -122,11 +118,8 @@ def premium_gradient(
     >>> float(premium_gradient(risk, "fair").rate)
     100.0
     """
-    principle, loading, level = (
-        check_principle(principle),
-        check_loading(loading),
-        check_level(level),
-    )
+    principle, loading = check_principle(principle), check_loading(loading)
+    level = check_level(level)
     optional = (name for name in NEUTRAL if name != "exposure")
     names = tuple(name for name in (*DIFFERENTIATED, *optional) if getattr(risk, name) is not None)
     if by_moments(risk, principle):
@@ -141,34 +134,3 @@ def premium_gradient(
             ).sum()
         )(risk.network)
     return assemble(risk, **dict.fromkeys(LEAVES) | found)
-
-
-def diameter_bound(risk: Risk, n: Any) -> jax.Array:
-    """Theorem 4: a bound on the chance that the cluster's diameter is 2n links or more.
-
-    It is Σ_{k ≤ r} q^k (μp)^(n-k), for μp < 1 and n above the source's depth r. It may exceed 1.
-
-    >>> risk = Risk(rate=1, p=0.25, q=0.5, offspring="2:1", radius=9, source_depth=1,
-    ...             cost_mean=1, cost_sd=0)
-    >>> float(diameter_bound(risk, 3))
-    0.25
-    """
-    if risk.network is not None or risk.source_depth is None:
-        raise InputError("The diameter bound needs a random tree with a stated source_depth.")
-    n = as_field(n, "n")
-    risk = align(risk, rank := max(len(risk.shape), np.ndim(n)))
-    n = n if np.ndim(n) == 0 else n[(None,) * (rank - n.ndim)]
-    down, depth = risk.offspring_mean * risk.p, risk.source_depth
-    deepest = depth.values.max(-1) if isinstance(depth, Law) else depth
-    holds = (down < 1) & (n > deepest) & (n % 1 == 0)
-    if not is_traced(holds) and not np.all(holds):
-        raise InputError(
-            "The diameter bound needs offspring_mean × p below 1 and a whole n above source_depth."
-        )
-    if isinstance(depth, Law):
-        bound = (depth.weights * climb_bound(last(down), last(risk.q), depth.values, last(n))).sum(
-            -1
-        )
-    else:
-        bound = climb_bound(down, risk.q, depth, n)
-    return bound * spoil(holds) * validity(risk)

@@ -1,31 +1,35 @@
 """Premium principles. Each is one entry of `PRINCIPLES`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
+from jaxtyping import ArrayLike
 
+from jaxperc.loss.quantile import Tail
 from jaxperc.messages import InputError
-from jaxperc.model.arrays import as_field, is_traced
-from jaxperc.model.moments import times
+from jaxperc.model.loss_moments import LossMoments
+from jaxperc.numerics.arrays import as_field, is_traced, namespace, special_functions, times
+from jaxperc.numerics.types import Floats, Real
 
-LEVEL = 0.995
+LEVEL = 0.995  # Solvency II's
 
 
 class Principle(NamedTuple):
     """A premium from one of three views of the loss; the other two are None."""
 
     formula: str
-    of_moments: Callable[[Any, Any], Any] | None = None
+    of_moments: Callable[[LossMoments, Real], Floats] | None = None
     """(`LossMoments`, loading) -> premium."""
-    of_tail: Callable[[Any, Any, Any], Any] | None = None
+    of_tail: Callable[[Floats, Tail, Real], Floats] | None = None
     """(mean, `Tail`, loading) -> premium."""
-    distortion: Callable[[Any, Any], Any] | None = None
+    distortion: Callable[[Floats, Real], Floats] | None = None
     """(chance of exceeding, loading) -> the chance that is priced instead."""
+
+
+def _wang(chance: Floats, loading: Real) -> Floats:
+    normal = special_functions(namespace(chance, loading))
+    return normal.ndtr(normal.ndtri(chance) + loading)
 
 
 PRINCIPLES = {
@@ -38,11 +42,10 @@ PRINCIPLES = {
     "tvar": Principle("TVaR at the level", of_tail=lambda mean, tail, k: tail.tail_value_at_risk),
     "cost_of_capital": Principle(
         "mean + loading × (VaR at the level - mean, if positive)",
-        of_tail=lambda mean, tail, k: mean + k * jnp.maximum(tail.value_at_risk - mean, 0.0),
+        of_tail=lambda mean, tail, k: mean + k * (tail.value_at_risk - mean).clip(0),
     ),
     "wang": Principle(
-        "the mean after moving each chance by the loading on the normal scale",
-        distortion=lambda chance, k: ndtr(ndtri(chance) + k),
+        "the mean after moving each chance by the loading on the normal scale", distortion=_wang
     ),
     "proportional_hazard": Principle(
         "the mean after raising each chance to the power 1 / (1 + loading)",
@@ -58,7 +61,7 @@ def check_principle(name: str) -> str:
     return key
 
 
-def check_loading(loading: Any) -> Any:
+def check_loading(loading: ArrayLike) -> Floats:
     loading = as_field(loading, "loading")
     if not is_traced(loading) and not np.all(np.isfinite(loading) & (np.asarray(loading) >= 0)):
         raise InputError(f"The loading is {loading}: give a finite number of 0 or more.")

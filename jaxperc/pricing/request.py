@@ -1,14 +1,13 @@
 """What a run over a book asks of each row, and what it sees of each draw."""
 
-from __future__ import annotations
-
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxperc.loss.distribution import check_level
 from jaxperc.messages import InputError
-from jaxperc.model.distribution import check_level
+from jaxperc.numerics.types import Floats, Host, Index, Matrix
 from jaxperc.pricing.principles import LEVEL, check_loading, check_principle
 
 INTERVAL = (0.05, 0.95)
@@ -30,32 +29,26 @@ class Request:
 
 
 def request(
-    principle: str, loading: float, tail: float | None, precision: str = "float64", **rest: Any
+    principle: str, loading: float, tail: float | None, precision: str = "float64"
 ) -> Request:
     """A `Request` from a user's values, checked."""
     if precision not in ("float64", "float32"):
         raise InputError(f"There is no precision {precision!r}: use float64 or float32.")
     level = LEVEL if tail is None else float(check_level(tail))
-    return Request(
-        check_principle(principle),
-        float(check_loading(loading)),
-        None if tail is None else level,
-        precision=precision,
-        level=level,
-        **rest,
-    )
+    asked = check_principle(principle), float(check_loading(loading)), tail and level
+    return Request(*asked, precision=precision, level=level)
 
 
 class Draws(NamedTuple):
     """Some rows' figures, shaped (rows, draws). Unless asked ``by_row``, only sums of rows."""
 
-    rows: np.ndarray
-    mean: Any
-    variance: Any
-    premium: Any
+    rows: Index
+    mean: Matrix
+    variance: Matrix
+    premium: Matrix | None
 
 
-def interval(premiums: np.ndarray) -> np.ndarray:
+def interval(premiums: Floats) -> Host:
     """The `INTERVAL` points of each row. NumPy's sort is many times faster than XLA's."""
     ordered = np.sort(premiums, axis=-1)
     place = np.array(INTERVAL) * (ordered.shape[-1] - 1)

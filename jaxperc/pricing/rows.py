@@ -1,15 +1,14 @@
 """Checked policies of one kind, on the host, with the posterior draws that they share."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import DTypeLike
 
-from jaxperc.model.risk import Risk, assemble, map_fields, spread
+from jaxperc.model.risk import Risk, assemble, map_fields, spread, vouched
+from jaxperc.numerics.types import ByDraw, Index
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,37 +16,31 @@ class Rows:
     """``risk`` holds scalars and arrays shaped (rows, 1). Draws are attached a batch at a time."""
 
     risk: Risk
-    position: np.ndarray
+    position: Index
     """Each row's place in the chunk of the book that it came from."""
     draws: int = 1
-    fitted: Callable[[np.ndarray], dict[str, np.ndarray]] | None = None
+    fitted: Callable[[Index], dict[str, ByDraw]] | None = None
     """Row numbers -> the fields taken from the fit, shaped (1 or rows, draws)."""
-    classes: np.ndarray | None = None
+    classes: Index | None = None
     """Equal for rows that are given the same draws, where not all are."""
 
     def __len__(self) -> int:
         return len(self.position)
 
-    def take(self, index: Any, dtype: Any = np.float64) -> Risk:
+    def take(self, index: Index | slice, dtype: DTypeLike = np.float64) -> Risk:
         """Some rows with their draws, every array of rank 2 or a scalar."""
         risk = map_fields(lambda x, trailing: x[index] if np.ndim(x) > trailing else x, self.risk)
         if self.fitted is not None:
-            risk = assemble(
-                risk,
-                **self.fitted(
-                    np.arange(index.start, index.stop) if isinstance(index, slice) else index
-                ),
-            )
+            rows = np.arange(index.start, index.stop) if isinstance(index, slice) else index
+            risk = assemble(risk, **self.fitted(rows))
         return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), risk)
 
-    def full(self, index: np.ndarray) -> Risk:
+    def full(self, index: Index) -> Risk:
         """The same with every field shaped (rows, draws), as `refine` takes them."""
         shape = (len(index), self.draws)
-        risk = spread(self.take(index), shape, shape, np)
-        vars(risk)["_checked"] = True
-        return risk
+        return vouched(spread(self.take(index), shape, shape, np))
 
-    def distinct(self) -> tuple[np.ndarray, np.ndarray]:
+    def distinct(self) -> tuple[Index, Index]:
         """One row of each set of equal rows, and the set that each row is in."""
         leaves = jax.tree.leaves(assemble(self.risk, network=None))
         columns = [np.reshape(x, (len(self), -1)) for x in leaves if np.ndim(x) > 1]

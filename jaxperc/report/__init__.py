@@ -1,7 +1,5 @@
 """The HTML report, and each of its figures as a function that draws on given axes."""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING
 
 from jaxperc.lazy import exports

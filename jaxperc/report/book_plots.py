@@ -1,9 +1,6 @@
 """Figures of a risk and of a book. Each draws on ``ax``, or on new axes, and returns them."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import polars as pl
@@ -13,11 +10,13 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import FuncFormatter, LogLocator
 
 from jaxperc.book.price import Prices
+from jaxperc.loss.distribution import distribution
 from jaxperc.messages import InputError
-from jaxperc.model.distribution import distribution
 from jaxperc.model.domain import INF, TERMS
-from jaxperc.model.network import altered, topology
+from jaxperc.model.network import altered
 from jaxperc.model.risk import NUMERIC, Risk, assemble
+from jaxperc.numerics.arrays import TINY
+from jaxperc.numerics.types import Host
 from jaxperc.pricing.devices import device_risks, own_network
 from jaxperc.pricing.harden import harden
 from jaxperc.pricing.premium import premium, premium_gradient
@@ -25,9 +24,12 @@ from jaxperc.report.style import BLUE, GREY, ORANGE, axes, finish, label, short_
 
 _DRAWN = 150
 HARDENED = 5
+_RAREST, _RARE, _COMMON = 1e-5, 1e-4, 1e-2  # chances that set the foot of an axis
+_SHOWN_LEVEL = 0.998  # a curve runs to the TVaR at this level
+_MOST_DIGITS = 12  # of a tree's size, beyond which the map stops short of μp = 1
 
 
-def _percent(chance: float, _: Any) -> str:
+def _percent(chance: float, _: int | None) -> str:
     return f"{100 * chance:g}%"
 
 
@@ -48,25 +50,25 @@ def ground_up(risk: Risk) -> Risk:
     return assemble(risk, **dict.fromkeys(TERMS))
 
 
-def draw_curves(curves: Mapping[str, tuple[Any, Any]], ax: Axes) -> Axes:
+def draw_curves(curves: Mapping[str, tuple[Host, Host]], ax: Axes) -> Axes:
     for (name, (amounts, chances)), colour in zip(curves.items(), (BLUE, ORANGE), strict=False):
-        ax.plot(amounts, np.maximum(chances, 1e-12), color=colour, label=name)
+        ax.plot(amounts, np.maximum(chances, TINY), color=colour, label=name)
     lowest = min(
-        np.min(chances, where=chances > 1e-5, initial=1e-2) for _, chances in curves.values()
+        np.min(chances, where=chances > _RAREST, initial=_COMMON) for _, chances in curves.values()
     )
-    ax.set(yscale="log", ylim=(max(lowest / 2, 1e-4), 1.3), xlim=(0, None))
+    ax.set(yscale="log", ylim=(max(lowest / 2, _RARE), 1.3), xlim=(0, None))
     ax.yaxis.set_major_formatter(FuncFormatter(_percent))
     ax.legend(frameon=False)
     return finish(ax, "Amount", "Chance of exceeding it", "x")
 
 
-def book_curve(prices: Prices) -> dict[str, tuple[Any, Any]]:
-    if prices._tail is None:
+def book_curve(prices: Prices) -> dict[str, tuple[Host, Host]]:
+    if prices.curve is None:
         raise InputError(
             "A book has a curve only if it is priced with a tail, and its VaR is above 0."
         )
-    step = max(1, len(prices._tail.amounts) // 200)
-    return {"Book's total": (prices._tail.amounts[::step], prices._tail.exceedance[::step])}
+    step = max(1, len(prices.curve.amounts) // 200)
+    return {"Book's total": (prices.curve.amounts[::step], prices.curve.exceedance[::step])}
 
 
 def plot_exceedance(risk: Risk | Prices, ax: Axes | None = None) -> Axes:
@@ -78,7 +80,7 @@ def plot_exceedance(risk: Risk | Prices, ax: Axes | None = None) -> Axes:
         return draw_curves(book_curve(risk), axes(ax))
     _one(risk)
     loss = distribution(risk)
-    amounts = np.linspace(0, 1, 64) * max(float(loss.tail_mean(0.998)), 1e-9)
+    amounts = np.linspace(0, 1, 64) * max(float(loss.tail_mean(_SHOWN_LEVEL)), TINY)
     curves = {
         "Period total": loss.exceedance(amounts),
         "Largest claim": loss.largest_exceedance(amounts),
@@ -90,13 +92,8 @@ def plot_exceedance(risk: Risk | Prices, ax: Axes | None = None) -> Axes:
 
 def plot_largest_risks(prices: Prices, ax: Axes | None = None, *, count: int = 10) -> Axes:
     """The policies with the largest premiums, split into expected loss and loading."""
-    ax, top = (
-        axes(ax),
-        _table(prices)
-        .filter(pl.col("premium").is_finite())
-        .top_k(count, by="premium")
-        .sort("premium"),
-    )
+    finite = _table(prices).filter(pl.col("premium").is_finite())
+    ax, top = axes(ax), finite.top_k(count, by="premium").sort("premium")
     names = [
         label(" ".join(filter(None, key))) for key in top.select(pl.col(pl.String)).iter_rows()
     ]
@@ -110,11 +107,8 @@ def plot_largest_risks(prices: Prices, ax: Axes | None = None, *, count: int = 1
 
 def draw_sensitivities(changes: Mapping[str, float], ax: Axes) -> Axes:
     names = sorted(changes, key=lambda name: abs(changes[name]))
-    ax.barh(
-        names,
-        [changes[name] for name in names],
-        color=[BLUE if changes[name] > 0 else ORANGE for name in names],
-    )
+    sizes = [changes[name] for name in names]
+    ax.barh(names, sizes, color=[BLUE if size > 0 else ORANGE for size in sizes])
     ax.axvline(0, color=GREY, linewidth=0.8)
     return finish(ax, "Premium change for a 1% rise", "Input", "x")
 
@@ -124,11 +118,8 @@ def plot_sensitivities(
 ) -> Axes:
     """How much a 1% rise in each input adds to the summed premium, to first order."""
     slopes = premium_gradient(risk, principle, loading)
-    values = {
-        name: np.asarray(getattr(risk, name))
-        for name in NUMERIC
-        if getattr(slopes, name) is not None
-    }
+    names = [name for name in NUMERIC if getattr(slopes, name) is not None]
+    values = {name: np.asarray(getattr(risk, name)) for name in names}
     changes = {
         name: float(np.sum(np.where(x < INF, x, 0) * np.asarray(getattr(slopes, name))) / 100)
         for name, x in values.items()
@@ -147,22 +138,18 @@ def plot_premium_map(
     ax, steps = axes(ax), np.linspace(0, 1, 41 if risk.network is None else 9)
     varied = ground_up(risk)
     if risk.network is not None:
-        varied = assemble(
-            varied,
-            network=altered(
-                risk.network, **dict.fromkeys("pq", np.full(len(risk.network.device), np.nan))
-            ),
-        )
-        children = np.bincount(topology(risk.network).parent + 1)[1:]
+        blank = np.full(len(risk.network.device), np.nan)
+        varied = assemble(varied, network=altered(risk.network, p=blank, q=blank))
+        children = np.bincount(risk.network.topology.parent + 1)[1:]
         mean = children[children > 0].mean() if len(children) else 1.0
     else:
         mean = float(risk.offspring_mean)
-    endless = risk.network is None and float(risk.radius) * np.log10(mean + 1e-9) > 12
+    endless = risk.network is None and float(risk.radius) * np.log10(mean + TINY) > _MOST_DIGITS
     ps = steps * (0.98 / mean if endless else 1.0)
     values = np.asarray(
         premium(assemble(varied, p=ps[None, :], q=steps[:, None]), principle, loading)
     )
-    low, high = max(values.min(), 1e-300), max(values.max(), 1e-300)
+    low, high = max(values.min(), TINY), max(values.max(), TINY)
     levels = np.geomspace(low, max(high, low * 1.001), 13)
     filled = ax.contourf(
         ps, steps, np.clip(values, levels[0], levels[-1]), levels, norm=LogNorm(), cmap="YlGnBu"
@@ -175,15 +162,8 @@ def plot_premium_map(
     ).minorticks_off()
     ax.axvline(1 / mean, color=ORANGE, linestyle="--", label="μp = 1")
     if risk.p is not None and risk.q is not None:
-        ax.plot(
-            float(risk.p),
-            float(risk.q),
-            "o",
-            color="white",
-            markeredgecolor="black",
-            label="This policy",
-            clip_on=False,
-        )
+        point = float(risk.p), float(risk.q)
+        ax.plot(*point, "wo", markeredgecolor="black", label="This policy", clip_on=False)
     ax.legend(loc="upper right")
     return finish(ax, "p, chance of spreading down", "q, chance of spreading up")
 
@@ -194,14 +174,14 @@ def plot_network(risk: Risk, ax: Axes | None = None) -> Axes:
     A large tree shows its root, those links, and then its costliest branches.
     """
     ax, network = axes(ax), own_network(risk)
-    tree, risks = topology(network), device_risks(risk)
+    tree, risks = network.topology, device_risks(risk)
     hit, weight = np.asarray(risks.hit_chance), np.array(risks.loss_share, float)
     place = {name: at for at, name in enumerate(network.device)}
-    ranked: Any = (
-        harden(ground_up(risk)).table.filter(pl.col("premium_saved") > 0)["device"]
-        if len(hit) > 1
-        else []
-    )
+    ranked = []
+    if len(hit) > 1:
+        ranked = (
+            harden(ground_up(risk)).table.filter(pl.col("premium_saved") > 0)["device"].to_list()
+        )
     best = [place[name] for name in ranked[:HARDENED]]
     weight[best] += 1
     for device in tree.order[:-1]:
@@ -215,7 +195,7 @@ def plot_network(risk: Risk, ax: Axes | None = None) -> Axes:
         )
         below.setdefault(int(tree.parent[device]), []).append(rows[device])
 
-    def links(devices: Any) -> list[Any]:
+    def links(devices: Iterable[int]) -> list[list[tuple[float, float]]]:
         return [
             [(tree.depth[at], rows[at]), (tree.depth[at] - 1, rows[tree.parent[at]])]
             for at in devices
@@ -227,32 +207,17 @@ def plot_network(risk: Risk, ax: Axes | None = None) -> Axes:
         LineCollection(links(best), colors=ORANGE, linewidths=3, label="Harden first")
     )
     drawn = list(rows)
-    dots = ax.scatter(
-        tree.depth[drawn],
-        list(rows.values()),
-        c=hit[drawn],
-        cmap="viridis_r",
-        s=min(70, 2500 / len(drawn)),
-        zorder=3,
-    )
+    across, up, size = tree.depth[drawn], list(rows.values()), min(70, 2500 / len(drawn))
+    dots = ax.scatter(across, up, size, hit[drawn], cmap="viridis_r", zorder=3)
     for at in drawn if len(drawn) <= 20 else [tree.root, *best]:
         box = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.6}
-        ax.annotate(
-            label(network.device[at], 14),
-            (tree.depth[at], rows[at]),
-            (5, 4),
-            textcoords="offset points",
-            fontsize=8,
-            bbox=box,
-        )
+        name, dot = label(network.device[at], 14), (tree.depth[at], rows[at])
+        ax.annotate(name, dot, (5, 4), textcoords="offset points", fontsize=8, bbox=box)
     ax.figure.colorbar(
         dots, ax=ax, label="Chance of being hit, an attack", format=FuncFormatter(_percent)
     )
     ax.set(yticks=[], xlim=(-0.2, tree.depth[drawn].max() * 1.2 + 0.5))
     ax.locator_params("x", integer=True)
     ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 0.98))
-    return finish(
-        ax,
-        "Links from the root",
-        "Devices" if len(drawn) == len(hit) else f"{len(drawn)} of {len(hit):,} devices",
-    )
+    count = "Devices" if len(drawn) == len(hit) else f"{len(drawn)} of {len(hit):,} devices"
+    return finish(ax, "Links from the root", count)

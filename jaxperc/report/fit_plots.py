@@ -1,7 +1,5 @@
 """Figures of a fit. Each draws on ``ax``, or on new axes, and returns them."""
 
-from __future__ import annotations
-
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -9,6 +7,7 @@ from jaxperc.book.price import Prices
 from jaxperc.inference.priors import parse_prior
 from jaxperc.inference.result import Fit
 from jaxperc.messages import InputError, listing
+from jaxperc.numerics.types import PerDraw
 from jaxperc.report.style import BLUE, GREY, ORANGE, axes, finish
 
 MEANINGS = {
@@ -22,7 +21,7 @@ MEANINGS = {
 }
 
 
-def central_draws(fit: Fit, name: str) -> np.ndarray:
+def central_draws(fit: Fit, name: str) -> PerDraw:
     """A parameter's draws; with segments, those of its centre."""
     draws = fit.draws
     if name not in draws:
@@ -34,11 +33,8 @@ def plot_posterior(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
     """One parameter's prior beside its posterior, each scaled to its own peak."""
     if name not in fit.priors:
         raise InputError(f"The fit has no prior for {name}. It has {listing(fit.priors, 20)}.")
-    ax, draws, prior = (
-        axes(ax),
-        central_draws(fit, name),
-        parse_prior(name, fit.priors[name]).scipy(),
-    )
+    ax, draws = axes(ax), central_draws(fit, name)
+    prior = parse_prior(name, fit.priors[name]).scipy()
     if name in ("p", "q"):
         grid, edges = (
             np.linspace(0.002, 0.998, 200),
@@ -53,15 +49,8 @@ def plot_posterior(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
         ax.set_xscale("log")
     counts = np.histogram(draws, edges)[0]
     ax.plot(grid, density / density.max(), color=GREY, label="Prior")
-    ax.stairs(
-        counts / counts.max(),
-        edges,
-        fill=True,
-        color=BLUE,
-        edgecolor=BLUE,
-        linewidth=0.8,
-        label="Posterior",
-    )
+    heights = counts / counts.max()
+    ax.stairs(heights, edges, fill=True, color=BLUE, ec=BLUE, linewidth=0.8, label="Posterior")
     ax.set(ylim=(0, 1.25), yticks=[])
     ax.legend(frameon=False, ncols=2, loc="upper right")
     return finish(ax, MEANINGS.get(name, name), "Relative density", "x")

@@ -1,35 +1,35 @@
 """`write_report`: one HTML page with its figures inside it, and no script."""
 
-from __future__ import annotations
-
 import dataclasses
-from typing import Any, Unpack
+from typing import Unpack
 
 from jaxperc.book.source import Book
-from jaxperc.files.options import Reading
-from jaxperc.files.output import check_destination, whole_file
-from jaxperc.files.sources import is_path
+from jaxperc.files.cells.options import Reading
+from jaxperc.files.formats.output import check_destination, whole_file
+from jaxperc.files.formats.places import FilePath, TableSource, is_path
+from jaxperc.inference.storage import Posterior
 from jaxperc.messages import Progress, heard, silent
-from jaxperc.model.placement import Placement, float64
 from jaxperc.pricing.principles import LEVEL, PRINCIPLES
 from jaxperc.pricing.request import request
 from jaxperc.report.survey import survey
+from jaxperc.runtime.devices import Devices, float64
+from jaxperc.runtime.placement import Placement
 from jaxperc.version import __version__
 
 SUFFIXES = (".html", ".htm")
 
 
 def write_report(
-    book: Any,
-    output: Any,
+    book: TableSource,
+    output: FilePath,
     *,
-    posterior: Any = None,
+    posterior: Posterior | None = None,
     principle: str = "std",
     loading: float = 0.1,
     tail: float = LEVEL,
     title: str = "Cyber risk report",
     draws: int | None = None,
-    device: Any = None,
+    device: Devices = None,
     progress: Progress = silent,
     **reading: Unpack[Reading],
 ) -> None:
@@ -50,11 +50,8 @@ def write_report(
             sections += fit_sections(source.fit, found)
     import jinja2
 
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("jaxperc.report", ""),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-    )
+    loader, strict = jinja2.PackageLoader("jaxperc.report", ""), jinja2.StrictUndefined
+    templates = jinja2.Environment(loader=loader, autoescape=True, undefined=strict)
     page = templates.get_template("page.html").render(
         title=title,
         currency=source.table.exchange.home,

@@ -1,19 +1,19 @@
 """The page's figures, each with the one sentence that says how to read it."""
 
-from __future__ import annotations
-
 import base64
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxperc.inference.result import Fit
 from jaxperc.messages import listing, money
+from jaxperc.model.risk import Risk
 from jaxperc.pricing.harden import harden
 from jaxperc.pricing.principles import PRINCIPLES
-from jaxperc.pricing.request import Request
+from jaxperc.pricing.request import INTERVAL, Request
 from jaxperc.report import book_plots, fit_plots
 from jaxperc.report.survey import LARGEST, Survey
 from jaxperc.report.svg import as_svg
@@ -30,31 +30,21 @@ class Section(NamedTuple):
     pictures: list[Picture]
 
 
-def picture(title: str, reading: str, draw: Callable[..., Any], height: float = 3.2) -> Picture:
+def picture(title: str, reading: str, draw: Callable[..., Axes], height: float = 3.2) -> Picture:
     svg = base64.b64encode(as_svg(draw, (4.6, height)).encode()).decode()
     return Picture(title, reading, f"data:image/svg+xml;base64,{svg}")
 
 
 def _amount(value: float | None) -> str:
-    return (
-        "not available"
-        if value is None or np.isnan(value)
-        else "infinite"
-        if np.isinf(value)
-        else money(value)
-    )
+    if value is None or np.isnan(value):
+        return "not available"
+    return "infinite" if np.isinf(value) else money(value)
 
 
 def headline(found: Survey, request: Request) -> list[tuple[str, str, str]]:
     total, level = found.prices.total, f"{100 * request.level:g}%"
-    interval = (
-        ""
-        if total.premium_low is None
-        else (
-            f"{_amount(total.premium_low)} to {_amount(total.premium_high)} over 90% of the fit's "
-            "draws"
-        )
-    )
+    ends = f"{_amount(total.premium_low)} to {_amount(total.premium_high)}"
+    interval = "" if total.premium_low is None else f"{ends} over 90% of the fit's draws"
     return [
         ("Premium", _amount(total.premium), interval or "the sum over the policies"),
         ("Expected loss", _amount(total.loss_mean), f"standard deviation {_amount(total.loss_sd)}"),
@@ -98,50 +88,38 @@ def book_sections(found: Survey, request: Request) -> list[Section]:
     if found.largest_claim is not None:
         pictures.append(_exceedance(found, request))
     top = table["premium"].to_numpy().max()
-    reading = (
-        f"The largest policy carries {100 * top / total.premium:.3g}% of the book's premium."
-        if 0 < total.premium < np.inf
-        else "These are the largest finite premiums."
-    )
+    reading = "These are the largest finite premiums."
+    if 0 < total.premium < np.inf:
+        reading = (
+            f"The largest policy carries {100 * top / total.premium:.3g}% of the book's premium."
+        )
     pictures.append(
         picture("The largest risks", reading, partial(book_plots.plot_largest_risks, found.prices))
     )
     if changes := {name: change for name, change in found.changes.items() if np.isfinite(change)}:
         most = max(changes, key=lambda name: abs(changes[name]))
         reading = f"A 1% rise in {most} moves the premium most, by {money(changes[most])}."
-        pictures.append(
-            picture(
-                "What moves the premium", reading, partial(book_plots.draw_sensitivities, changes)
-            )
-        )
+        draw = partial(book_plots.draw_sensitivities, changes)
+        pictures.append(picture("What moves the premium", reading, draw))
     name, risk = found.largest
     same = PRINCIPLES[request.principle].of_moments is not None
-    pricing = (
-        {"principle": request.principle, "loading": request.loading}
-        if same
-        else {"principle": "fair"}
-    )
+    principle = request.principle if same else "fair"
     reading = (
         f"For policy {name[:60]}, before deductibles and "
         f"limits{'' if same else ' and with no loading'}: to the right of the dashed line an "
         "attack tends to grow with each generation."
     )
-    pictures.append(
-        picture(
-            "Premium against p and q",
-            reading,
-            partial(book_plots.plot_premium_map, risk, **pricing),
-        )
-    )
+    draw = partial(book_plots.plot_premium_map, risk, principle=principle, loading=request.loading)
+    pictures.append(picture("Premium against p and q", reading, draw))
     return [
         Section("The book", pictures),
         Section("Firms' own networks", [_network(*pair) for pair in found.networks]),
     ]
 
 
-def _network(name: str, risk: Any) -> Picture:
+def _network(name: str, risk: Risk) -> Picture:
     reading = "This network has no link to harden."
-    if len(risk.network.device) > 1:
+    if risk.network and len(risk.network.device) > 1:
         result = harden(book_plots.ground_up(risk))
         best = result.table.head(book_plots.HARDENED)
         links = listing(
@@ -160,21 +138,15 @@ def _network(name: str, risk: Any) -> Picture:
 def fit_sections(fit: Fit, found: Survey) -> list[Section]:
     verdicts, learned, checks = {verdict.topic: verdict for verdict in fit.verdicts}, [], []
     for name in (name for name in fit.priors if name in fit_plots.MEANINGS):
-        low, high = np.quantile(fit_plots.central_draws(fit, name), [0.05, 0.95])
+        low, high = np.quantile(fit_plots.central_draws(fit, name), INTERVAL)
         verdict = verdicts.get("cost_sd" if name == "cost_cv" else name)
         said = "It was not judged" if verdict is None else verdict.text.partition(":")[0]
         ends = " to ".join(money(end) if end >= 100 else f"{end:.3g}" for end in (low, high))
         reading = (
             f"{said}; 90% of the draws{' of its centre' * bool(fit.segments)} run from {ends}."
         )
-        learned.append(
-            picture(
-                f"Prior and posterior of {name}",
-                reading,
-                partial(fit_plots.plot_posterior, fit, name),
-                2.5,
-            )
-        )
+        draw = partial(fit_plots.plot_posterior, fit, name)
+        learned.append(picture(f"Prior and posterior of {name}", reading, draw, 2.5))
     if {"p", "q"} <= fit.priors.keys():
         link = np.corrcoef([fit_plots.central_draws(fit, name) for name in "pq"])[0, 1]
         reading = f"The draws' correlation is {link:.2f}, so " + (
@@ -191,20 +163,11 @@ def fit_sections(fit: Fit, found: Survey) -> list[Section]:
             f"Parameter uncertainty is {each:.1%} of a loading on each policy's sd, and "
             f"{whole:.1%} of one on the book's, since it does not diversify."
         )
-        learned.append(
-            picture(
-                "Where the loading comes from",
-                reading,
-                partial(fit_plots.plot_loading, found.prices),
-                2.5,
-            )
-        )
+        draw = partial(fit_plots.plot_loading, found.prices)
+        learned.append(picture("Where the loading comes from", reading, draw, 2.5))
     for topic in fit_plots.check_topics(fit):
-        reading = (
-            "The observed value lies among the model's replicas."
-            if verdicts[topic].passed
-            else "The observed value lies outside the model's replicas, so this check fails."
-        )
+        place = "among" if verdicts[topic].passed else "outside"
+        reading = f"The observed value lies {place} the model's replicas."
         checks.append(
             picture(topic.capitalize(), reading, partial(fit_plots.plot_check, fit, topic), 2.5)
         )

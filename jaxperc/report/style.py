@@ -1,16 +1,12 @@
 """What the figures share: colours, money on axes, and labels that stay text."""
 
-from __future__ import annotations
-
-from typing import Any
-
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 BLUE, ORANGE, GREY = "#1f5f8b", "#c8551b", "#8a929b"
 
 
-def short_money(amount: float, _: Any = None) -> str:
+def short_money(amount: float, _: int | None = None) -> str:
     """Three figures and a suffix, as in 1.25M."""
     for size, suffix in ((1e12, "T"), (1e9, "bn"), (1e6, "M"), (1e3, "k")):
         if 0.9995 * size <= abs(amount) < 1e15:

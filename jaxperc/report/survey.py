@@ -1,10 +1,7 @@
 """Price a book for its report, keeping only what the page shows."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -13,16 +10,17 @@ from jaxperc.book.groups import split
 from jaxperc.book.policy import typical_risk
 from jaxperc.book.price import Pricer, Prices
 from jaxperc.book.source import Book
-from jaxperc.files.policies import Policies
+from jaxperc.files.tables.policies import Policies
+from jaxperc.loss.distribution import Query
+from jaxperc.loss.refine import refine
+from jaxperc.loss.tower import Tower
 from jaxperc.messages import Progress
-from jaxperc.model.distribution import Query
 from jaxperc.model.domain import DIFFERENTIATED, NEUTRAL
-from jaxperc.model.placement import Placement
-from jaxperc.model.refine import refine, take
-from jaxperc.model.risk import Risk, assemble, map_fields
+from jaxperc.model.risk import Risk, assemble, map_fields, take
+from jaxperc.numerics.types import Column, Host, Index
 from jaxperc.pricing.request import Request
 from jaxperc.pricing.rows import Rows
-from jaxperc.pricing.tower import Tower
+from jaxperc.runtime.placement import Placement
 
 LARGEST = 64
 NETWORKS = 3
@@ -36,12 +34,12 @@ class Survey:
     """What a 1% rise in each input adds to the book's premium."""
     ranges: dict[str, tuple[float, float]]
     families: list[str]
-    largest_claim: tuple[np.ndarray, np.ndarray] | None
+    largest_claim: tuple[Host, Host] | None
     largest: tuple[str, Risk]
     networks: list[tuple[str, Risk]]
 
 
-def _typical(rows: Rows, name: str) -> np.ndarray | None:
+def _typical(rows: Rows, name: str) -> Column | None:
     """Each row's value of a field: its own, or the mean of its draws."""
     if (own := getattr(rows.risk, name)) is not None:
         return np.broadcast_to(np.ravel(own), len(rows))
@@ -56,13 +54,13 @@ def _typical(rows: Rows, name: str) -> np.ndarray | None:
     return np.concatenate(means)[inverse]
 
 
-def _as_rows(draws: np.ndarray, field: np.ndarray, trailing: int) -> np.ndarray:
+def _as_rows(draws: Index, field: Host, trailing: int) -> Host:
     return field[:, draws].reshape(-1, 1, *field.shape[2:])
 
 
 def _largest_claim(
-    groups: list[Rows], towers: list[Tower], amounts: np.ndarray, place: Placement
-) -> np.ndarray:
+    groups: list[Rows], towers: list[Tower], amounts: Host, place: Placement
+) -> Host:
     """The chance that any claim of these policies exceeds each amount, over a few of the draws."""
     none = np.ones((_CURVE_DRAWS, len(amounts)))
     for tower in towers:
@@ -118,20 +116,20 @@ def survey(book: Book, request: Request, place: Placement, progress: Progress) -
     order = np.argsort(-np.nan_to_num(table["premium"].to_numpy(), posinf=-1.0), kind="stable")
     starts = np.cumsum([0, *map(len, chunks)])
 
-    def parts(index: np.ndarray) -> list[Policies]:
+    def parts(index: Index) -> list[Policies]:
         return [
             part.take(index[(index >= at) & (index < at + len(part))] - at)
             for part, at in zip(chunks, starts, strict=False)
         ]
 
-    def named(row: Any) -> tuple[str, Risk]:
+    def named(row: int) -> tuple[str, Risk]:
         one = next(part for part in parts(np.array([row])) if len(part))
         return " ".join(key[0] or "" for key in one.keys.values()), typical_risk(
             one, 0, book.carried
         )
 
     curve = None
-    if (tail := prices._tail) is not None:
+    if (tail := prices.curve) is not None:
         amounts = tail.amounts[-1] * np.linspace(0, 1, 24) ** 2
         stacks = [(at, tower) for at, tower in pricer.towers if np.isin(at, order[:LARGEST]).any()]
         alone = np.setdiff1d(order[:LARGEST], [row for at, _ in stacks for row in at])

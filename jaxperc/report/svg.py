@@ -1,12 +1,11 @@
 """A figure as SVG, with no change to Matplotlib's settings, which the whole process shares."""
 
-from __future__ import annotations
-
 import io
 import re
 import threading
 from collections.abc import Callable
 
+from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase, RendererBase
 from matplotlib.backends.backend_svg import RendererSVG
 from matplotlib.figure import Figure
@@ -38,7 +37,7 @@ class _Canvas(FigureCanvasBase):
         return _Renderer(*self.figure.bbox.size, io.StringIO(), metadata=_NO_METADATA)
 
 
-def as_svg(draw: Callable[..., object], inches: tuple[float, float]) -> str:
+def as_svg(draw: Callable[..., Axes], inches: tuple[float, float]) -> str:
     """What ``draw(ax=...)`` draws. The same figure always gives the same text."""
     figure, text = Figure(inches, _POINTS_AN_INCH, layout="constrained"), io.StringIO()
     _Canvas(figure)

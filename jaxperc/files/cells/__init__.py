@@ -1,0 +1,1 @@
+"""From cells to values: numbers, dates, currencies, and headers with their units."""

@@ -1,0 +1,75 @@
+"""The unit in a header: its scale, its currency, or a percent sign."""
+
+import functools
+import re
+import unicodedata
+from typing import NamedTuple
+
+from jaxperc.files.cells.numbers import CODES, CURRENCY, POWERS
+
+_LONGEST_HEADER = 200
+_WORDS = {
+    "money": {
+        **{word: 10.0**power for word, power in POWERS.items() if word != "b"},
+        **{"000": 1e3, "1000": 1e3, "000000": 1e6, "1000000": 1e6, "cents": 0.01, "pence": 0.01},
+    },
+    "years": {"years": 1.0, "yrs": 1.0, "year": 1.0, "months": 1 / 12, "days": 1 / 365},
+    "ratio": {"%": 0.01, "pct": 0.01, "percent": 0.01, "percentage": 0.01, "‰": 1e-3, "bps": 1e-4},
+}
+_SCALES = {word: (kind, scale) for kind, words in _WORDS.items() for word, scale in words.items()}
+_ANY = "|".join(sorted(_SCALES, key=len, reverse=True))
+_SCALE_WORD = re.compile(
+    rf"(?:(?<=[\s(\[,'’-])(?:in\s+)?[x×*]?\s*({_ANY})(?:['’]?s)?\.?(?:\s+of)?|([%‰]))(?=\s*([()\[\]]|$))",
+    re.I,
+)
+_GLUED = re.compile(rf"\b(?:(?P<a>[kmt])({CODES})|({CODES})(?P<b>{_ANY}|000s))\b", re.I)
+_WHOLE = re.compile(r"(?:[@(\[]|\bat\b|\bfor\b)?\s*100\s*%\s*[)\]]?")
+_SCALE_LEFT = re.compile(r"(?i)\b(000s?|mm|mn|bn|thousands?|millions?)\b")
+_BRACKETS = re.compile(r"[(\[][^()\[\]]*[)\]]\s*$")
+
+
+class Unit(NamedTuple):
+    stem: str
+    """The header without its unit, folded."""
+    currency: str | None = None
+    kind: str | None = None
+    """What the scale is a scale of: money, years or a ratio."""
+    scale: float = 1.0
+    bare: str = ""
+    """The stem without whatever else stands in brackets."""
+    doubtful: bool = False
+    """Whether those brackets seem to hold a scale that is not known here."""
+
+
+def fold(header: str) -> str:
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", header).casefold()))
+
+
+@functools.lru_cache(4096)
+def read_unit(header: str) -> Unit:
+    """
+    >>> read_unit("Limit (USD m)")[:4], read_unit("SIR $'000s")[:4]
+    (('limit', 'USD', 'money', 1000000.0), ('sir', '$', 'money', 1000.0))
+    """
+    text = unicodedata.normalize("NFKC", header[:_LONGEST_HEADER]).replace("_", " ")
+    text = re.sub(r"(?<=[01])[,. ](?=000)", "", _WHOLE.sub(" ", text))
+    text = _GLUED.sub(
+        lambda x: f"{x[2] or x[3]} {(x['a'] or x['b']).lower().replace('t', 'k', x['b'] is None)}",
+        text,
+    )
+    sign = CURRENCY.search(text)
+    text = CURRENCY.sub(" ", text).rstrip()
+    kind, scale = None, 1.0
+    if (found := _SCALE_WORD.search(text)) and fold(text[: found.start()]):
+        word = (found[1] or found[2]).lower()
+        if word != "year" or text.endswith((")", "]")):  # a Policy Year has no unit
+            (kind, scale), text = _SCALES[word], text[: found.start()] + text[found.end() :]
+    elif text.lstrip().startswith("%"):
+        kind, scale = _SCALES["%"]
+    text = re.sub(r"[\s(\[]in[\s)\]]*$|[(\[][\s,]*[)\]]", "", text, flags=re.I)
+    rest = _BRACKETS.search(text)
+    doubtful = _SCALE_LEFT.search(text) or (
+        rest and re.search(r"(?i)\d|hundred|\bper (mille|cent|month|week|day)", rest[0])
+    )
+    bare = fold(_BRACKETS.sub("", text))
+    return Unit(fold(text), sign and sign[0], kind, scale, bare, bool(doubtful))

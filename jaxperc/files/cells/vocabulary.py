@@ -1,0 +1,143 @@
+"""Our names for each table's columns, and the market's words for them."""
+
+import re
+from collections.abc import Mapping
+
+from jaxperc.files.cells.units import fold
+
+Schema = Mapping[str, str]
+"""Our names for a table's columns, each with its kind."""
+NUMERIC = ("number", "ratio", "years", "money")
+
+
+def _schema(**kinds: str) -> Schema:
+    return {name: kind for kind, names in kinds.items() for name in names.split()}
+
+
+POLICIES = _schema(
+    key="policy_id period layer segment root",
+    ratio="rate p q share frailty",
+    number="offspring_mean offspring_var radius",
+    years="exposure",
+    money="cost_mean cost_sd deductible attachment limit aggregate_deductible aggregate_limit "
+    "total_loss",
+    law="offspring source_depth",
+    text="cost_family deductible_type network currency",
+    date="start_date end_date cancellation_date",
+)
+CLAIMS = _schema(
+    key="policy_id period layer claim_id",
+    money="loss paid reserve incurred",
+    number="devices source_depth",
+    flag="open",
+    text="currency",
+    date="loss_date transaction_date valuation_date",
+)
+DEVICES = _schema(key="device parent", ratio="p q source_weight", money="cost_mean cost_sd")
+
+
+def _either_order(qualifiers: str, nouns: str) -> str:
+    """Each noun alone, and with each qualifier before or after it."""
+    pairs = [(one, noun) for one in ("", *qualifiers.split()) for noun in nouns.split()]
+    return " ".join(f"{one}{noun} {noun}{one}" for one, noun in pairs)
+
+
+def _dates(words: str) -> str:
+    return " ".join(f"{word}date {word}dt dateof{word} date{word}" for word in words.split())
+
+
+_EACH = (
+    "policy layer cyber perclaim eachclaim occurrence peroccurrence eachoccurrence occ perocc "
+    "perloss eachloss perevent anyoneclaim anyoneloss aoc eel eec eachandeveryloss "
+    "eachandeveryclaim amount"
+)
+_LIMIT = "limit limits limitofliability limitofindemnity liabilitylimit indemnitylimit"
+_RETENTION = "deductible ded retention sir selfinsuredretention excess"
+_YEARLY = "aggregate agg annualaggregate annualagg policyaggregate"
+_SUM = "total net gross amount claim claims loss losses todate"
+
+# The first words. Two of them for one name are a conflict.
+SYNONYMS = {
+    "policy_id": "policy policynumber policyno policynum policynr policyref policyreference",
+    "period": "policyyear policyperiod underwritingyear uwyear year",
+    "rate": "lambda λ attackrate attacksperyear",
+    "p": "pdown",
+    "q": "pup qup",
+    "offspring_mean": "mu μ meanoffspring meanchildren childrenmean",
+    "offspring_var": "sigma2 σ2 sigmasquared offspringvariance childrenvariance",
+    "radius": "treeradius networkradius",
+    "cost_mean": "meancost averagecost avgcost costperdevice",
+    "cost_sd": "sdcost coststd coststdev coststddev coststandarddeviation",
+    "cost_family": "costdistribution",
+    "exposure": "exposureyears yearsofcover",
+    "deductible": _either_order(_EACH, _RETENTION),
+    "deductible_type": "dedtype deductiblebasis retentiontype excesstype typeofdeductible",
+    "attachment": _either_order("layer point amount", "attachment attach")
+    + " layerattachmentpoint attachesat excessof xs xsof excesspoint underlying underlyinglimit "
+    "underlyinglimits",
+    "limit": _either_order(_EACH, _LIMIT) + " lol",
+    "aggregate_deductible": " ".join(
+        f"{a}{b} {b}{a}" for a in _YEARLY.split() for b in _RETENTION.split()
+    )
+    + " aad",
+    "aggregate_limit": " ".join(f"{a}{b} {b}{a}" for a in _YEARLY.split() for b in _LIMIT.split())
+    + f" {_YEARLY} annuallimit aal",
+    "share": _either_order("insurer our company signed layer", "share participation")
+    + " signedline ourline lineshare",
+    "segment": "ratingclass riskclass",
+    "start_date": "start inception inceptiondate effectivedate policystart",
+    "end_date": "end expiry expirydate expirationdate policyend",
+    "cancellation_date": _dates("cancellation cancelation cancel cancelled canceled termination")
+    + " cancelledon canceledon cancellationeffectivedate",
+    "loss": "grounduploss groundup lossamount",
+    "paid": "paidamount amountpaid paidloss payment",
+    "incurred": _either_order(_SUM, "incurred") + " totalincurredloss totalnetincurred",
+    "reserve": _either_order(f"{_SUM} case outstanding os open", "reserve reserves")
+    + " outstanding os totaloutstanding outstandingamount outstandingloss oslr",
+    "devices": "deviceshit devicecount affecteddevices",
+    "open": "isopen lowerbound",
+    "device": "deviceid devicename node host hostname",
+    "parent": "parentid parentdevice",
+}
+# Words that count only where no first word does, the earlier before the later.
+LOOSER = {
+    "policy_id": "polno polnum polnumber polid policynbr policycode contractnumber contractno",
+    "period": "yearofaccount yoa uwy",
+    "layer": "layernumber layerno layerid layernum layername",
+    "share": "line writtenline linesize",
+    "currency": "policycurrency claimcurrency limitcurrency currencycode ccy curr cur",
+    "start_date": _dates("policystart policyinception policyeffective coverstart eff incept from")
+    + " effective policyinception policyeffective coverstart coverfrom periodfrom effectivefrom",
+    "end_date": _dates("policyend policyexpiry policyexpiration coverend exp expire to")
+    + " expiration expires policyexpiry policyexpiration coverend coverto periodto effectiveto",
+    "paid": _either_order(_SUM, "paid") + " paymentamount payments transactionamount",
+    "claim_id": "claimnumber claimno claimnum claimnr claimnbr claimref claimreference claim",
+    "open": "claimstatus status openclosed",
+    "loss_date": _dates("loss occurrence incident accident event") + " dol",
+    "transaction_date": _dates("transaction trans txn payment paid movement posting"),
+    "valuation_date": _dates("valuation evaluation eval asof asat snapshot")
+    + " valuedasof valuedat asof asat valuation",
+}
+# These could mean our column or something else, so they are only pointed out.
+MAYBE = {
+    "deductible": "deduct",
+    "limit": "lim suminsured",
+    "exposure": "t term duration",
+    "share": "coinsurance quotashare",
+    "source_depth": "depth",
+    "cancellation_date": "cancelled canceled cancellation",
+}
+RIVALS = {"deductible": "attachment", "limit": "aggregate_limit"}
+"""What the second of two headers for a name often is."""
+MONEY_OR_TERM = re.compile(
+    "limit|deduct|retention|retained|excess|attach|aggregate|franchise|coinsur|copay|share|partic"
+    "|waiting|reinstat|corridor|exposure|suminsured|premium|revenue|turnover|amount|paid|payment"
+    "|reserv|incur|outstanding|recover|subrog|salvage|expense|indemnity|alae|currency"
+    "|trans.*type"
+)
+
+
+def spellings(schema: Schema, words: Mapping[str, str] = SYNONYMS) -> dict[str, str]:
+    """Folded headers, and the names that they stand for."""
+    found = {word: name for name in schema for word in words.get(name, "").split()}
+    return found | {fold(name): name for name in schema if words is SYNONYMS}

@@ -1,0 +1,130 @@
+"""Open Exposure Data's cyber account files: their fields as our columns, and those refused."""
+
+import re
+
+import polars as pl
+
+from jaxperc.files.cells.columns import as_key
+from jaxperc.files.cells.numbers import BLANKS
+from jaxperc.files.cells.options import Reading
+from jaxperc.files.cells.units import fold
+from jaxperc.files.cells.vocabulary import POLICIES, spellings
+from jaxperc.files.formats.grid import Cells
+from jaxperc.messages import listing, warn
+
+SCHEMA = {**POLICIES, "tower": "key"}
+_FIELDS = {
+    "policy_id": "polnumber",
+    "tower": "accnumber",
+    "layer": "layernumber",
+    "start_date": "polinceptiondate",
+    "end_date": "polexpirydate",
+    "currency": "acccurrency",
+    "deductible": "polded",
+    "attachment": "layerattachment",
+    "limit": "layerlimit",
+    "aggregate_deductible": "layeraggattachment",
+    "aggregate_limit": "layeragglimit",
+    "share": "layerparticipation",
+}
+_TERM = re.compile(
+    r"(acc|pol|cond)(min|max)?(ded|limit).+|acclimit|accded|pollimit|biwaitingperiod|step.+"
+)
+_INTERRUPTION = re.compile(r"pol(limit|ded)(npbi|cbi)")
+_DEFAULTS = {"bipoi": (0, 365), "accparticipation": (1,), "scalefactor": (1,)}
+_OWN = re.compile(
+    r"(port|acc|pol|layer|flexi|annualrevenue|original|rateof|grossprofit|ded|limit)\w*|expiring\w+"
+)
+
+
+def is_account_file(headers: list[str]) -> bool:
+    return {"accnumber", "polnumber"} <= {*map(fold, headers)}
+
+
+def adapt(cells: Cells, reading: Reading) -> tuple[Cells, Reading]:
+    """The same table with its conventions undone, and the choices that read it."""
+    frame, rows = cells.frame.collect(), cells.numbers()
+    ignored = {fold(header) for header in reading.get("ignore", ())}
+    places = {
+        fold(h): str(at) for at, h in enumerate(cells.headers) if h and fold(h) not in ignored
+    }
+    header = {field: cells.headers[int(place)] for field, place in places.items()}
+
+    def text(field: str) -> pl.Series:
+        blank = pl.repeat(None, len(frame), dtype=pl.String, eager=True)
+        cell = as_key(frame[places[field]]) if field in places else blank
+        return cell.set(cell.str.to_lowercase().is_in(list(BLANKS)).fill_null(False), None)
+
+    def number(field: str) -> pl.Series:
+        return text(field).cast(pl.Float64, strict=False)
+
+    def is_set(field: str) -> pl.Series:
+        return text(field).is_not_null() & ~number(field).is_in(
+            list(map(float, _DEFAULTS.get(field, (0,))))
+        ).fill_null(False)
+
+    refused = {
+        field: is_set(field) for field in places if _TERM.fullmatch(field) or field in _DEFAULTS
+    }
+    refused["polsir"] = is_set("polsir") & is_set("polded")
+    for field in ("limitcurrency", "dedcurrency"):
+        refused[field] = (text(field) != text("acccurrency")).fill_null(False)
+    # No cost here is an interruption's. Below an excess layer, its terms are the underlying
+    # cover's.
+    for field in filter(_INTERRUPTION.fullmatch, places):
+        below = refused[field] & (number(field) <= number("layerattachment")).fill_null(False)
+        refused[field] &= ~below
+        refused[f"below {field}"] = below
+    if beneath := [
+        header[x[6:]] for x in list(refused) if x.startswith("below ") and refused.pop(x).any()
+    ]:
+        warn(
+            f"{cells.source}: {listing(beneath)} are set below the layer's attachment, and are not "
+            "applied. The layer is priced on the whole loss, which may overstate it."
+        )
+    named: dict[int, list[str]] = {}
+    for field, wrong in refused.items():
+        for at in wrong.arg_true():
+            named.setdefault(int(rows[at]), []).append(header[field])
+    broken = {
+        row: f"jaxperc does not model {listing(fields, 20)}, which may change "
+        "the payment: to price the policy without, give "
+        f"{' '.join(f'--ignore {x}' for x in fields)}"
+        for row, fields in named.items()
+    }
+    fields = dict(_FIELDS, deductible="polded" if "polded" in places else "polsir")
+    changed: dict[str, pl.Series] = {
+        field: frame[places[field]].cast(pl.String).set(~is_set(field), None)
+        for field in ("layerlimit", "layeragglimit")  # 0 is no limit
+        if field in places
+    }
+    if {"polsir", "polded"} <= places.keys():
+        retained, deducted = (frame[places[x]].cast(pl.String) for x in ("polsir", "polded"))
+        changed["polded"] = retained.zip_with(is_set("polsir"), deducted)
+    changed |= _keys(
+        text("portnumber"), text("accnumber"), text("polnumber"), text("stackedpolnumber")
+    )
+    frame = frame.with_columns(
+        x.alias(places[field]) for field, x in changed.items() if field in places
+    )
+    columns = {name: header[field] for name, field in fields.items() if field in places}
+    columns |= reading.get("columns", {})
+    own = [field for field in places if _OWN.fullmatch(field) or field in refused]
+    quiet = [header[field] for field in own if field not in spellings(POLICIES)]
+    choices: Reading = {"columns": columns, "ignore": [*reading.get("ignore", ()), *quiet]}
+    return cells._replace(frame=frame.lazy(), broken={**broken, **cells.broken}), reading | choices
+
+
+def _keys(
+    portfolio: pl.Series, account: pl.Series, policy: pl.Series, stack: pl.Series
+) -> dict[str, pl.Series]:
+    """An account is one firm. A policy's number need only be unique within its account."""
+    keys = pl.DataFrame({"account": account, "policy": policy, "stack": stack})
+    if portfolio.n_unique() > 1:
+        keys = keys.with_columns(account=portfolio.fill_null("") + "/" + account)
+    reused = keys.select(pl.col("account").n_unique().over("policy").max()).item() or 0
+    keys = keys.with_columns(
+        policy=pl.col("account") + "/" + pl.col("policy") if reused > 1 else pl.col("policy"),
+        tower=pl.coalesce("stack " + pl.col("stack").max().over("account"), "account", "policy"),
+    )
+    return {"polnumber": keys["policy"], "accnumber": keys["tower"]}

@@ -1,0 +1,135 @@
+"""Write a file whole or not at all, and never over an input."""
+
+import contextlib
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import IO
+
+import polars as pl
+
+from jaxperc.files.formats.places import Destination, FilePath
+from jaxperc.messages import InputError, notice
+
+PARQUET = (".parquet", ".pq")
+TABLES = (".csv", ".tsv", ".xlsx", *PARQUET)
+SHEET_ROWS = 2**20
+# What a spreadsheet would run as a formula; a plain signed number is not one.
+_FORMULA = r"^[=@\t\r]|^[+-].*[^0-9.,]"
+
+
+def _partial(path: Path) -> Path:
+    return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.partial")
+
+
+def fits_in(path: Destination | None, rows: int) -> bool:
+    """Whether a table is short enough for its destination. A sheet needs a row for the header."""
+    return rows < SHEET_ROWS or not str(path).lower().endswith(".xlsx")
+
+
+def check_destination(
+    path: FilePath, suffixes: tuple[str, ...], inputs: Iterable[FilePath] = (), rows: int = 0
+) -> None:
+    """Find out now, not after the work, whether ``path`` can be written."""
+    target = Path(os.path.realpath(path))
+    if Path(path).suffix.lower() not in suffixes:
+        raise InputError(
+            f"Cannot tell a format from the name {path}: end it in {' or '.join(suffixes)}."
+        )
+    if not fits_in(path, rows):
+        raise InputError(
+            f"{path}: a sheet holds {SHEET_ROWS - 1:,} rows, not {rows:,}. Write .csv or .parquet."
+        )
+    for source in inputs:
+        if os.path.isdir(source) and target.is_relative_to(os.path.realpath(source)):
+            raise InputError(f"{path} would become a part of the input {source}. Write elsewhere.")
+        if target.exists() and os.path.exists(source) and target.samefile(source):
+            raise InputError(
+                f"{path} is an input, and would be overwritten. Choose another output name."
+            )
+    if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
+        raise InputError(
+            f"Cannot write {path}: it is a folder or is read-only. Choose another name."
+        )
+    try:
+        (probe := _partial(target)).touch(exist_ok=False)
+        probe.unlink()
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror}. Choose a folder that exists and is writable."
+        ) from None
+
+
+@contextlib.contextmanager
+def explained(path: Destination) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except (OSError, pl.exceptions.ComputeError) as error:
+        reason = getattr(error, "strerror", None) or str(error)
+        raise InputError(
+            f"Cannot write {path}: {reason}. Nothing was changed. Free some space, or choose "
+            "another place."
+        ) from None
+
+
+@contextlib.contextmanager
+def whole_file(path: FilePath) -> Iterator[Path]:
+    """A temporary name that becomes ``path`` only if the block ends well."""
+    target = Path(os.path.realpath(path))
+    partial = _partial(target)
+    try:
+        with explained(path):
+            yield partial
+            with open(partial, "rb+") as file:
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, partial)
+            os.replace(partial, target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_csv(frame: pl.LazyFrame, target: Path | IO[bytes], separator: str = ",") -> None:
+    """Text that a spreadsheet would run gets a leading apostrophe, which our reader takes off."""
+    text = pl.col(pl.String)
+    risky = frame.select(text.str.contains(_FORMULA).any()).collect(engine="streaming")
+    if risky.width and any(risky.row(0)):
+        notice(
+            "Keys that start like a formula are written with a leading ', so that they stay text."
+        )
+        frame = frame.with_columns(
+            pl.when(text.str.contains(_FORMULA)).then("'" + text).otherwise(text).name.keep()
+        )
+    if isinstance(target, Path):
+        frame.sink_csv(target, separator=separator)
+        return
+    for at, batch in enumerate(frame.collect_batches()):
+        target.write(batch.write_csv(separator=separator, include_header=at == 0).encode())
+
+
+def write_parquet(frame: pl.LazyFrame, target: Path) -> None:
+    # Computed doubles hardly compress, and trying hard takes longer than pricing them.
+    frame.sink_parquet(target, compression="lz4")
+
+
+def write_table(frame: pl.LazyFrame, path: Destination) -> None:
+    """To a path, in the format of its extension, or as CSV to a binary stream."""
+    if not isinstance(path, str | os.PathLike):
+        with explained("the output"):
+            write_csv(frame, path)
+            path.flush()
+        return
+    suffix = Path(path).suffix.lower()
+    with whole_file(path) as partial:
+        if suffix == ".xlsx":
+            from jaxperc.files.formats.workbook import write_workbook
+
+            write_workbook(frame.collect(), partial)
+        elif suffix in (".csv", ".tsv"):
+            write_csv(frame, partial, "," if suffix == ".csv" else "\t")
+        else:
+            write_parquet(frame, partial)

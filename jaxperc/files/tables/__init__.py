@@ -1,0 +1,1 @@
+"""From values to checked policies, claims and networks."""

@@ -1,0 +1,77 @@
+"""Check the values of ``set``, and the names in ``columns`` and ``scale``."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxperc.files.cells.currency import spelled
+from jaxperc.files.cells.numbers import read_number
+from jaxperc.files.cells.options import Reading, exchange_of
+from jaxperc.files.cells.problems import quoted
+from jaxperc.files.cells.units import fold
+from jaxperc.files.cells.vocabulary import CLAIMS, DEVICES, NUMERIC, POLICIES
+from jaxperc.files.tables.table import Table
+from jaxperc.messages import InputError, listing, notice
+
+
+def set_values(reading: Reading) -> dict[str, Any]:
+    """The ``set`` choices, with numbers read. Their domains are checked with the rows they fill."""
+    values: dict[str, Any] = {}
+    for given, value in reading.get("set", {}).items():
+        name = next((name for name in POLICIES if fold(name) == fold(given)), None)
+        if name is None or name == "policy_id" or POLICIES[name] == "date":
+            settable = (
+                name for name in POLICIES if POLICIES[name] != "date" and name != "policy_id"
+            )
+            raise InputError(f"--set cannot give {given!r}. It takes {listing(settable, 30)}.")
+        if isinstance(value, dict) and POLICIES[name] == "law":
+            value = " ".join(f"{count}:{chance!r}" for count, chance in value.items())
+        if POLICIES[name] in NUMERIC or (name == "source_depth" and ":" not in str(value)):
+            number = read_number(value if isinstance(value, str) else f"{float(value):.17e}")
+            mark = reading.get("decimal") if number.ambiguous and "," in str(value) else None
+            if number.ambiguous and "," in str(value) and mark is None:
+                raise InputError(
+                    f"--set {name}={value} may be {number.point:g} or {number.comma:g}: write "
+                    "it with no comma."
+                )
+            found = number.value(mark)
+            if found is None or np.isnan(found):
+                raise InputError(f"--set {name}={value}: give a number.")
+            if number.percent if POLICIES[name] == "money" else number.scaled:
+                raise InputError(f"--set {name}={value}: give a plain number.")
+            value = found
+            if number.currency and POLICIES[name] == "money":
+                exchange = exchange_of(reading)
+                code = exchange.code(spelled(number.currency))
+                if number.currency != "$" or code in exchange:
+                    value *= exchange.rate(code, "--set")
+        elif name != "network":
+            value = str(value).strip()
+        values[name] = value
+    return values
+
+
+def check_columns(reading: Reading, *tables: Table) -> None:
+    """Every ``columns`` choice must name a column of ours and a header of some table."""
+    for name in reading.get("scale", {}):
+        if not any(name in table.places and table.schema[name] in NUMERIC for table in tables):
+            raise InputError(f"--scale {name}: no column of numbers was read as {name!r}.")
+    for name, header in reading.get("columns", {}).items():
+        if name not in {**POLICIES, **CLAIMS, **DEVICES}:
+            raise InputError(
+                f"--column {name}={header}: there is no column {name!r}. Use one of "
+                f"{listing({**POLICIES, **CLAIMS}, 40)}."
+            )
+        relevant = [
+            table for table in tables if name in table.schema and (table.columns or table.height)
+        ]
+        if relevant and not any(
+            fold(header) in map(fold, table.cells.headers) for table in relevant
+        ):
+            found = "; ".join(
+                f"{t.source} has {listing(map(quoted, filter(None, t.cells.headers)), 30)}"
+                for t in relevant
+            )
+            raise InputError(f"--column {name}={header}: no header is {header!r}. {found}.")
+        if not relevant and name in CLAIMS:
+            notice(f"--column {name}={header} is for a claims table, and is not used here.")

@@ -1,0 +1,169 @@
+"""From the rows of a loss run to one row a claim, with the amount that is to be fitted."""
+
+import numpy as np
+import polars as pl
+
+from jaxperc.files.tables.layers import SAME_AMOUNT
+from jaxperc.files.tables.periods import days, groups
+from jaxperc.files.tables.table import Chunk
+from jaxperc.messages import InputError, listing, notice, warn
+from jaxperc.numerics.types import Column, Flags, Index
+
+AMOUNTS = ("loss", "paid", "reserve", "incurred")
+CLAIM_ROWS = ("sum", "latest", "separate")
+OPEN_CLAIMS = ("incurred", "bound")
+_ROUNDING = 1e-12  # of a claim's payments, when they cancel
+_WHOLE_UNITS = 1.5  # by which three amounts that were each rounded may fail to add up
+
+
+def identities(chunk: Chunk, *keys: pl.Series | Index) -> Index:
+    """Equal for rows with the same keys and ``claim_id``. A row with none is a claim alone."""
+    alone = np.arange(len(chunk))
+    if "claim_id" not in chunk.values:
+        return alone
+    ids = chunk.values["claim_id"]
+    return np.where(ids.is_null().to_numpy(), alone, groups(ids, *keys))
+
+
+def _rule(chunk: Chunk, claim: Index, policy: Index, given: str | None) -> str:
+    source, headers = chunk.problems.source, chunk.problems.headers
+    dated = [name for name in ("transaction_date", "valuation_date") if name in chunk.values]
+
+    def varies(name: str, within: Index) -> bool:
+        return bool((groups(within, days(chunk, name)) != groups(within)).any())
+
+    if "claim_id" not in chunk.values:
+        unsure = [name for name in dated if given is None and varies(name, policy)]
+        if unsure or given in ("sum", "latest"):
+            cause = f"column {headers[unsure[0]]!r} suggests" if unsure else "--claim-rows says"
+            raise InputError(
+                f"{source}: {cause} that a claim may have several rows, but there is no claim_id. "
+                "Name it with --column claim_id=HEADER, or give --claim-rows separate if each row "
+                "is a claim."
+            )
+        return "separate"
+    repeated = np.flatnonzero(claim != np.arange(len(claim)))
+    if given or not len(repeated):
+        return given or "separate"
+    choices = "--claim-rows sum if they are payments, latest if they are valuations, or separate"
+    if len(dated) == 2 and varies("valuation_date", claim):
+        raise InputError(
+            f"{source}: the rows of a claim have both transaction and valuation dates. Give "
+            f"{choices}."
+        )
+    if not dated:
+        warn(
+            f"{source}: rows {listing(chunk.rows[repeated])} repeat a claim_id, and are counted as "
+            f"separate claims. Give {choices}."
+        )
+        return "separate"
+    return "sum" if dated[0] == "transaction_date" else "latest"
+
+
+def _latest(chunk: Chunk, claim: Index, order: Index) -> Flags:
+    """Whether each row is its claim's last valuation."""
+    last = np.zeros(len(claim), int)
+    last[claim[order]] = order
+    last, valued = last[claim], days(chunk, "valuation_date")
+    if "valuation_date" in chunk.values:
+        several = np.bincount(claim)[claim] > 1
+        chunk.reject(several & np.isnat(valued), "valuation_date", "it is blank: give the date")
+        amounts = np.column_stack([chunk.values[name] for name in AMOUNTS if name in chunk.values])
+        same = np.isclose(amounts, amounts[last], equal_nan=True).all(1)
+        only = ~np.isin(claim, claim[valued != valued[last]])
+        chunk.reject(
+            (valued == valued[last]) & ~same,
+            "valuation_date",
+            lambda at: (
+                f"row {chunk.rows[last[at]]} values this claim on the same day: keep one"
+                + ", or give --claim-rows sum if they are its parts" * bool(only[at])
+            ),
+        )
+    return last == np.arange(len(claim))
+
+
+def _merged(chunk: Chunk, claim: Index, order: Index, used: Flags, how: str) -> Chunk:
+    """Amounts are those of the ``used`` rows. Any other value is the last that was given."""
+    numbers = {k: v for k, v in chunk.values.items() if isinstance(v, np.ndarray)}
+    frame = pl.DataFrame(
+        {**numbers, "claim": claim, "used": used, "bad": chunk.bad}, nan_to_null=True
+    )
+    frame = frame.with_columns(row=chunk.rows, claim_id=chunk.values["claim_id"])[order]
+
+    def merge(name: str) -> pl.Expr:
+        column = pl.col(name)
+        if name not in AMOUNTS:
+            return (
+                column.max() if how == "layers" and name == "open" else column.drop_nulls().last()
+            )
+        column = column.filter("used")
+        total = column.max() if how == "layers" and name == "loss" else column.sum()
+        kept = total * (total.abs() > _ROUNDING * column.abs().sum())
+        return pl.when(column.count() > 0).then(kept).alias(name)
+
+    merged = map(merge, [*numbers, "claim_id", "row"])
+    found = frame.group_by("claim").agg(*merged, pl.col("bad").any()).sort("claim")
+    bad = found["bad"].to_numpy().copy()
+    values = {name: found[name].to_numpy() for name in numbers} | {"claim_id": found["claim_id"]}
+    return Chunk(values, found["row"].to_numpy(), chunk.problems, bad, {"*": bad.copy()})
+
+
+def combine(chunk: Chunk, rule: str | None) -> Chunk:
+    """One row a claim. The values ``policy`` and ``part`` number a row's tower, and its layer."""
+    policy, part = chunk.values["policy"], chunk.values["part"]
+    claim = identities(chunk, policy, part)
+    rule = _rule(chunk, claim, policy, rule)
+    if rule != "separate" and (claim != np.arange(len(claim))).any():
+        dates = [days(chunk, name).astype(int) for name in ("transaction_date", "valuation_date")]
+        order, count = np.lexsort(dates), len(chunk)
+        used = _latest(chunk, claim, order) if rule == "latest" else np.ones(count, bool)
+        chunk = _merged(chunk, claim, order, used, rule)
+        how = "summed" if rule == "sum" else "taken at its latest row"
+        notice(f"{chunk.problems.source}: {count:,} rows are {len(chunk):,} claims, each {how}.")
+        if rule == "sum":
+            chunk.reject(
+                (chunk.number("open") == 0) & (np.abs(chunk.number("reserve")) > _WHOLE_UNITS),
+                "reserve",
+                "this closed claim's reserves do not add up to 0, so they may be balances and "
+                "not movements: give --claim-rows latest if every amount is a balance, or "
+                "--ignore them",
+            )
+    policy, part = chunk.values["policy"], chunk.values["part"]
+    claim = identities(chunk, policy)
+    split = np.isin(claim, claim[part != part[claim]])
+    if not split.any():
+        return chunk
+    every = np.arange(len(chunk))
+    return _merged(chunk, np.where(split, claim, every), every, every >= 0, "layers")
+
+
+def amounts(chunk: Chunk, open_claims: str | None) -> tuple[str, Column, Flags]:
+    """The column to name in a message, each claim's amount, and whether it is a lower bound."""
+    values, source = chunk.values, chunk.problems.source
+    is_open = np.broadcast_to(chunk.number("open") == 1, len(chunk))
+    if not values.keys() & {"incurred", "reserve"}:
+        name = "paid" if "paid" in values else "loss"
+        return name, values[name], is_open
+    paid, reserve, incurred = (np.broadcast_to(chunk.number(x), len(chunk)) for x in AMOUNTS[1:])
+    added = np.where(np.isnan(paid) & np.isnan(reserve), np.nan, np.nansum([paid, reserve], 0))
+    if (
+        apart := np.abs(paid + reserve - incurred) > _WHOLE_UNITS + SAME_AMOUNT * np.abs(incurred)
+    ).any():
+        warn(
+            f"{source}: in rows {listing(chunk.rows[apart])}, incurred is not paid plus reserve. "
+            "The incurred amount is used: --ignore it to use their sum."
+        )
+    name = "incurred" if "incurred" in values else "paid"
+    if "paid" in values and "reserve" not in values:  # an open claim's payments are not its whole
+        added = np.where(is_open, np.nan, added)
+    amount = np.where(np.isnan(incurred) & ("paid" in values), added, incurred)
+    if open_claims != "bound":
+        notice(f"{source}: a claim's amount is what is incurred, paid or not.")
+        return name, amount, np.zeros(len(chunk), bool)
+    if not values.keys() & {"paid", "reserve"}:
+        raise InputError(
+            f"{source}: --open-claims bound needs a column of what is paid or reserved."
+        )
+    paid = np.nan_to_num(paid) if "paid" in values else amount - np.nan_to_num(reserve)
+    is_open = is_open if "open" in values else amount > paid
+    return name, np.where(is_open, paid, amount), is_open

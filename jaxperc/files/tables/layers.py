@@ -1,0 +1,92 @@
+"""Group a policy's layers into a tower, and check that they can meet the same attacks."""
+
+import dataclasses
+
+import numpy as np
+import polars as pl
+
+from jaxperc.files.tables.periods import groups, overlaps
+from jaxperc.files.tables.policies import Policies
+from jaxperc.files.tables.table import Chunk
+from jaxperc.messages import listing, warn
+from jaxperc.model.domain import DIFFERENTIATED
+from jaxperc.numerics.types import Index
+
+_OF_THE_ATTACKS = (*DIFFERENTIATED, "radius", "source_depth", "exposure", "frailty", "total_loss")
+_OF_THE_FIRM = ("offspring", "source_depth", "network", "cost_family", "segment")
+SAME_AMOUNT = 1e-9  # converted amounts that were equal differ by rounding
+
+
+def _check_alike(chunk: Chunk, policies: Policies, lead: Index) -> None:
+    values = [(name, policies.column(name)) for name in _OF_THE_ATTACKS]
+    for name in _OF_THE_FIRM:
+        items = [
+            repr(item) if name != "network" else id(item) for item in policies.coded[name].items
+        ]
+        values.append((name, np.array([*map(items.index, items), -1.0])[policies.codes(name)]))
+    for name, column in values:
+        chunk.reject(
+            ~np.isclose(column, column[lead], SAME_AMOUNT, 0, equal_nan=True),
+            name,
+            lambda at: (
+                f"it differs from row {chunk.rows[lead[at]]}, but the layers of a policy meet "
+                "the same attacks: give them one value, or give this row a policy_id of its own"
+            ),
+        )
+
+
+def _check_overlaps(chunk: Chunk, policies: Policies, lead: Index) -> None:
+    foot, jump, limit = policies.bands()
+    aggregate = (policies.column("aggregate_deductible") > 0) | np.isfinite(
+        policies.column("aggregate_limit")
+    )
+    terms = {"foot": foot, "end": foot + limit - jump, "share": policies.column("share")}
+    layers = pl.DataFrame({"lead": lead, **terms}).with_row_index()
+    # For each layer, the others that are still paying where it starts to.
+    pairs = layers.join(layers, "lead").filter(
+        pl.col("index") != pl.col("index_right"),
+        pl.col("foot_right") <= pl.col("foot"),
+        pl.col("foot") < pl.col("end_right") * (1 - SAME_AMOUNT),
+    )
+    under = np.full(len(lead), -1)
+    under[pairs["index"].to_numpy()] = pairs["index_right"].to_numpy()
+    chunk.reject(
+        (under >= 0) & np.isin(lead, lead[aggregate]),
+        "attachment",
+        lambda at: (
+            f"this layer overlaps that of row {chunk.rows[under[at]]}, which cannot be priced "
+            "with aggregate terms: attach it where that one ends, or merge them and add their "
+            "shares"
+        ),
+    )
+    paid = policies.column("share") + np.bincount(pairs["index"], pairs["share_right"], len(lead))
+    if (twice := (paid > 1 + SAME_AMOUNT) & ~chunk.bad).any():
+        warn(
+            f"{chunk.problems.source}: the layers of rows {listing(chunk.rows[twice])} overlap "
+            "others, so a part of a loss is paid twice. A layer starts at its deductible plus "
+            "its attachment: give every layer both."
+        )
+
+
+def with_towers(chunk: Chunk, policies: Policies) -> Policies:
+    """A tower is valid or invalid as a whole, since a part of one would be another risk."""
+    keys = [chunk.values.get("tower", policies.keys["policy_id"])]
+    if "tower" in chunk.values and policies.dates:  # an account's policies that start together
+        if (clash := overlaps(groups(keys[0]), policies.dates) >= 0).any():
+            warn(
+                f"{chunk.problems.source}: rows {listing(chunk.rows[clash])} overlap another "
+                "policy of their account that starts on another day. They are taken as "
+                "independent."
+            )
+        keys.append(policies.dates["first"])
+    lead = groups(*keys, *(key for name, key in policies.keys.items() if name == "period"))
+    if (lead == np.arange(len(lead))).all():
+        return policies
+    if not chunk.problems.fatal:
+        _check_alike(chunk, policies, lead)
+        with np.errstate(invalid="ignore"):
+            _check_overlaps(chunk, policies, lead)
+    if chunk.problems.skip:
+        spoiled = np.isin(lead, lead[chunk.bad]) & ~chunk.bad
+        chunk.reject(spoiled, "layer", "another layer of this policy is invalid: mend that one")
+    return dataclasses.replace(policies, tower=lead)

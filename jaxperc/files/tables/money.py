@@ -1,0 +1,80 @@
+"""Convert the amounts of a chunk, by its currency column, its headers and its cells' signs."""
+
+import numpy as np
+import polars as pl
+
+from jaxperc.files.cells.currency import Exchange, agreed, spelled
+from jaxperc.files.tables.policies import Coded
+from jaxperc.files.tables.table import Chunk, Table
+from jaxperc.numerics.types import Index
+
+
+def _distinct(marks: list[pl.Series]) -> tuple[list[tuple[str | None, ...]], Index]:
+    """The combinations of marks that occur, and each row's."""
+    frame = pl.DataFrame({str(at): column for at, column in enumerate(marks)})
+    kinds = frame.unique(maintain_order=True)
+    index = frame.join(
+        kinds.with_row_index(), kinds.columns, "left", nulls_equal=True, maintain_order="left"
+    )
+    return kinds.rows(), index["index"].to_numpy()
+
+
+def convert(
+    chunk: Chunk,
+    table: Table,
+    exchange: Exchange,
+    inherited: Coded[str] | None = None,
+    default: str | None = None,
+) -> Coded[str]:
+    """Put every amount in the results' currency, and return each row's own.
+
+    ``inherited`` is the currency of a row that states none, as a claim has its policy's.
+    ``default`` fills the blanks of the currency column.
+    """
+    names = [name for name in table.columns if table.schema[name] == "money"]
+    headers = {name: table.columns[name].currency for name in names}
+    stated = chunk.encode("currency", default, spelled)
+    inherited = inherited or Coded(-1, [])
+    if not (stated.items or inherited.items or chunk.signs or any(headers.values())):
+        return stated
+    blank = pl.repeat(None, len(chunk), dtype=pl.String, eager=True)
+    rows = [coded.series(len(chunk)) for coded in (stated, inherited)]
+    kinds, kind = _distinct([*rows, *(chunk.signs.get(name, blank) for name in names)])
+    found: list[str | None] = []
+    cells: list[list[str | None]] = []
+    for at, (own, policy, *signs) in enumerate(kinds):
+        marks = [
+            {spelled(mark) for mark in (own, headers[name], sign) if mark}
+            for name, sign in zip(names, signs, strict=True)
+        ]
+        for name, said in zip(names, marks, strict=True):
+            if said and not agreed(said):
+                chunk.reject(
+                    kind == at,
+                    name,
+                    f"its cell, its header and its row say {' and '.join(sorted(said))}: mend one, "
+                    "or --ignore the currency column if the amounts are already converted",
+                )
+        row = own or agreed(set().union(*marks))
+        row = (row and agreed({row, policy or row})) or row or (None if any(marks) else policy)
+        found.append(row)
+        cells.append(
+            [(said and (agreed(said | {row or ""}) or agreed(said))) or row for said in marks]
+        )
+    codes = {exchange.code(mark) for row in (found, *cells) for mark in row if mark}
+    for code in dict.fromkeys(exchange.code(mark) for mark in found if mark):
+        exchange.rate(code, table.source)
+    # Amounts with no mark are in the only currency there is. Beside a column's blank there may be
+    # more.
+    only = codes.pop() if len(codes) == 1 and not (stated.items and len(exchange)) else None
+    for place, name in enumerate(names):
+        own_codes = [(row[place] and exchange.code(row[place] or "")) or only for row in cells]
+        rates = np.array(
+            [exchange.rate(code, table.source) if code else np.nan for code in own_codes]
+        )
+        amounts, rates = chunk.values[name], rates[kind]
+        if len(exchange):
+            remedy = "its currency is not said: add it, or fill blanks with --set currency=CODE"
+            chunk.reject(np.isnan(rates) & np.isfinite(amounts) & (amounts != 0), name, remedy)
+        chunk.values[name] = amounts * np.nan_to_num(rates, nan=1.0)
+    return Coded(kind, [exchange.code(mark) if mark else only for mark in found])

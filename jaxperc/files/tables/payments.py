@@ -1,0 +1,89 @@
+"""Undo the terms: from what a policy's layers paid on a claim, back to the ground-up loss."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxperc.files.tables.layers import SAME_AMOUNT
+from jaxperc.files.tables.policies import Policies
+from jaxperc.files.tables.table import Chunk
+from jaxperc.loss.payment import Payment
+from jaxperc.numerics.types import Column, Flags, Index
+
+# A payment rounded to the cent, or to the unit on a large limit, is still the limit.
+_ROUNDED_SHARE, _ROUNDED_UNITS = 1e-5, 0.5
+
+
+class Undone(NamedTuple):
+    loss: Column
+    exhausted: Flags
+    """Whether the limit was reached, so that the loss is a lower bound."""
+    slope: Column
+    """What is paid of one more unit of loss."""
+
+
+def leads(policies: Policies) -> tuple[Index, Index]:
+    """The first row of each tower, and each row's tower. A lone policy is a tower of one."""
+    if policies.tower is None:
+        return np.arange(len(policies)), np.arange(len(policies))
+    _, first, tower = np.unique(policies.tower, return_index=True, return_inverse=True)
+    return first, tower
+
+
+def payment(policies: Policies) -> Payment:
+    """Each tower's layers along a last axis, padded with layers of no share."""
+    first, tower = leads(policies)
+    order = np.argsort(tower, kind="stable")
+    place = np.arange(len(order)) - np.searchsorted(tower[order], tower[order])
+    terms = np.stack([*policies.bands(), policies.column("share")])
+    table = np.repeat(terms[:, first, None], place.max() + 1, 2)
+    table[-1] = 0.0
+    table[:, tower[order], place] = terms[:, order]
+    return Payment(*table)
+
+
+def as_one_layer(policies: Policies) -> Policies:
+    """A row a tower, whose deductible and limit are where its payments begin and end."""
+    paying = payment(policies)
+    used = (paying.share > 0) | (paying.share == 0).all(1, keepdims=True)
+    foot, top = np.where(used, paying.foot, np.inf).min(1), np.where(used, paying.end, 0.0).max(1)
+    rows = policies.take(leads(policies)[0])
+    terms = {"deductible": foot, "limit": top - foot, "share": paying.share.max(1)}
+    numbers = {name: x for name, x in rows.numbers.items() if name != "attachment"} | terms
+    return dataclasses.replace(rows, numbers=numbers, tower=None)
+
+
+def undo(chunk: Chunk, name: str, paid: Column, is_open: Flags, terms: Payment) -> Undone:
+    """``terms`` has a row for each claim."""
+    most = terms.pays(np.full((len(paid), 1), np.inf))[:, 0]
+    slack = np.minimum(
+        _ROUNDED_SHARE * most, _ROUNDED_UNITS + SAME_AMOUNT * np.nan_to_num(most, posinf=0)
+    )
+    chunk.reject(
+        paid > most + slack,
+        name,
+        lambda at: (
+            f"{paid[at]:.10g} is above the {most[at]:.10g} that this policy's limit and "
+            "share allow: mend it, or name the column loss if it is ground-up"
+        ),
+    )
+    exhausted = paid >= most - slack
+    wanted = np.nan_to_num(np.where(exhausted, most, paid), posinf=0.0)[:, None]
+    loss, highest = (terms.reach(wanted * (1 + side * SAME_AMOUNT))[:, 0] for side in (-1, 1))
+    slope = terms.slope(highest[:, None])[:, 0]
+    in_gap = highest > loss * (1 + _ROUNDED_SHARE) + _ROUNDED_UNITS
+    exact = ~exhausted & ~is_open & (paid > 0)
+    chunk.reject(
+        exact & (terms.pays(highest[:, None])[:, 0] > paid * (1 + _ROUNDED_SHARE) + slack),
+        name,
+        lambda at: (
+            f"no loss pays {paid[at]:.10g} under this policy's franchise of {loss[at]:.10g}: "
+            "mend it, or mark the claim open"
+        ),
+    )
+    remedy = "the loss ended in a gap between the layers, so it is not known: mark the claim open"
+    chunk.reject(exact & in_gap, name, remedy)
+    loss = np.where(in_gap & (paid > 0), loss, terms.reach(wanted)[:, 0])
+    loss = np.where(exhausted, np.where(terms.share > 0, terms.end, 0.0).max(1), loss)
+    return Undone(loss, exhausted, np.where(slope > 0, slope, 1.0))

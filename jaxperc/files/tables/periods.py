@@ -1,0 +1,98 @@
+"""A row's cover in time: its years, its renewals, and the layers that meet the same attacks."""
+
+import numpy as np
+import polars as pl
+
+from jaxperc.files.cells.columns import joinable
+from jaxperc.files.cells.dates import years_between
+from jaxperc.files.cells.problems import quoted
+from jaxperc.files.tables.table import Chunk
+from jaxperc.numerics.types import Days, Index, Shared
+
+DAY = np.timedelta64(1, "D")
+_NEVER = np.datetime64("NaT", "D")
+_ROUNDED_YEARS = 0.01  # an exposure typed to two places still agrees with its dates
+
+
+def days(chunk: Chunk, name: str) -> Days:
+    return chunk.values[name].to_numpy() if name in chunk.values else np.full(len(chunk), _NEVER)
+
+
+def cover_dates(chunk: Chunk) -> dict[str, Days]:
+    """The first and last days on which a loss is covered."""
+    if "start_date" not in chunk.values:
+        return {}
+    last = np.fmin(days(chunk, "end_date"), days(chunk, "cancellation_date") - DAY)
+    return {"first": days(chunk, "start_date"), "last": last}
+
+
+def exposure(chunk: Chunk) -> Shared:
+    """The row's own exposure, or else the years between its dates."""
+    given = chunk.number("exposure")
+    if not chunk.values.keys() & {"start_date", "cancellation_date"}:
+        return given
+    start, end, cut = (days(chunk, f"{name}_date") for name in ("start", "end", "cancellation"))
+    cancelled = ~np.isnat(cut) & ~(cut > end)
+    stop = np.where(cancelled, cut, end)
+    chunk.reject(cancelled & np.isnat(start), "start_date", "it is blank: a cancelled row needs it")
+    for name, lone in (("start_date", np.isnat(start)), ("end_date", np.isnat(stop))):
+        lone = lone & (np.isnat(start) != np.isnat(stop)) & np.isnan(given)
+        chunk.reject(lone, name, "it is blank: give both dates, or an exposure")
+    dates = pl.DataFrame({"start": start, "stop": stop, "cancelled": cancelled})
+    spans = dates.drop_nulls().unique()
+    lengths = pl.Series([years_between(*span) for span in spans.iter_rows()], dtype=pl.Float64)
+    years = dates.join(
+        spans.with_columns(years=lengths), dates.columns, "left", maintain_order="left"
+    )["years"].to_numpy()
+    for name, own in (("end_date", ~cancelled), ("cancellation_date", cancelled)):
+        remedy = "the cover ends before it starts: mend a date, or give --date-order"
+        chunk.reject(own & (years < 0), name, remedy)
+    chunk.reject(
+        cancelled & (given > years + _ROUNDED_YEARS),
+        "exposure",
+        lambda at: (
+            f"the cover was cancelled after {years[at]:.3g} years: --ignore this column to go "
+            "by the dates, or --ignore the cancellation to keep it"
+        ),
+    )
+    return np.where(np.isnan(given), np.maximum(years, 0), given)
+
+
+def groups(*keys: pl.Series | Index | Days) -> Index:
+    """For each row, the place of the first row with the same keys."""
+    columns = (joinable(key) if isinstance(key, pl.Series) else key for key in keys)
+    frame = pl.DataFrame({str(at): column for at, column in enumerate(columns)})
+    first = frame.with_row_index().select(pl.col("index").min().over(frame.columns))
+    return first.to_series().to_numpy().astype(int)
+
+
+def overlaps(firm: Index, dates: dict[str, Days]) -> Index:
+    """For each row, one of its firm that starts on another day and overlaps it, or -1.
+
+    Cover may end on the day that its renewal starts. Rows that lack a date overlap all.
+    """
+    first, last = dates["first"], dates["last"]
+    order = np.lexsort((last, first, firm))
+    earlier, later = order[:-1], order[1:]
+    apart = (first[later] >= last[earlier]) | (first[later] == first[earlier])
+    clash = (firm[earlier] == firm[later]) & ~apart & ~(np.isnat(first[earlier]))
+    other = np.full(len(firm), -1)
+    other[earlier[clash]], other[later[clash]] = later[clash], earlier[clash]
+    return other
+
+
+def renewals(chunk: Chunk, policy_id: pl.Series, dates: dict[str, Days]) -> pl.Series | None:
+    """The start dates as periods, if some policy has several."""
+    firm, first = groups(policy_id), dates["first"]
+    if (groups(firm, first) == firm).all():
+        return None
+    other = overlaps(firm, dates)
+    chunk.reject(
+        other >= 0,
+        "policy_id",
+        lambda at: (
+            f"{quoted(policy_id[at])} is repeated in row {chunk.rows[other[at]]}, and their "
+            "dates overlap: mend a date, or add a period column"
+        ),
+    )
+    return pl.Series(first).cast(pl.String)

@@ -1,0 +1,100 @@
+"""Valid policies, as the columns that pricing and fitting take."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, TypeVar
+
+import jax
+import numpy as np
+import polars as pl
+from jaxtyping import ArrayLike, Shaped
+
+from jaxperc.model import domain
+from jaxperc.numerics.types import Column, Days, Index, Shared
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class Coded(Generic[T]):
+    """A column with few distinct values. A row's code indexes ``items``; -1 is a blank."""
+
+    codes: Index | int
+    items: Sequence[T | None]
+
+    def map(
+        self, function: Callable[[T], ArrayLike | str], blank: float | str = np.nan
+    ) -> Shaped[np.ndarray, "*rows"]:
+        return np.array(
+            [*(blank if item is None else function(item) for item in self.items), blank]
+        )[self.codes]
+
+    def series(self, length: int) -> pl.Series:
+        """Items that are text, row by row."""
+        return pl.Series([*self.items, None], dtype=pl.String).gather(
+            np.broadcast_to(self.codes, length)
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Policies:
+    """Valid rows. A number is an array with NaN for a blank, or one float that all rows share."""
+
+    keys: dict[str, pl.Series]
+    numbers: dict[str, Shared]
+    coded: dict[str, Coded]
+    rows: Index
+    dates: dict[str, Days] = dataclasses.field(default_factory=dict)
+    """The first and the last day of cover, NaT where they are not given."""
+    tower: Index | None = None
+    """Equal for the layers that meet the same attacks. None if no two rows do."""
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def column(self, name: str) -> Column:
+        """A number for every row, with a blank at its neutral value if it has one."""
+        values = np.broadcast_to(self.numbers.get(name, np.nan), len(self))
+        return np.where(np.isnan(values), domain.NEUTRAL.get(name, np.nan), values)
+
+    def codes(self, name: str) -> Index:
+        return np.broadcast_to(self.coded[name].codes, len(self))
+
+    def bands(self) -> tuple[Column, Column, Column]:
+        """For each row: the loss at which it starts to pay, its first payment, and its limit."""
+        deductible, attachment, limit = map(self.column, domain.CLAIM_TERMS)
+        franchise = self.coded["deductible_type"].map(lambda kind: kind == "franchise", False)
+        foot = np.where(franchise, np.maximum(deductible, attachment), deductible + attachment)
+        return foot, np.where(franchise, np.minimum(foot - attachment, limit), 0.0), limit
+
+    def digest(self) -> str:
+        """Equal only for equal rows, however their files were written."""
+        digest = hashlib.sha256(pl.DataFrame(self.keys).write_csv().encode())
+        coded = {f"{name} of": [one.codes, one.items] for name, one in self.coded.items()}
+        values = {"tower": self.tower, **self.numbers, **coded}
+        for path, leaf in jax.tree.leaves_with_path(values):
+            digest.update(jax.tree_util.keystr(path).encode() + np.asarray(leaf).tobytes())
+        networks = [net.parent for net in self.coded["network"].items if net is not None]
+        digest.update(repr(networks).encode())
+        return digest.hexdigest()
+
+    def item(self, name: str, row: int) -> Any:
+        """One row's law, network or word, or None."""
+        code = self.codes(name)[row]
+        return None if code < 0 else self.coded[name].items[code]
+
+    def take(self, index: Index) -> Policies:
+        def part(values: T) -> T:
+            return jax.tree.map(lambda leaf: leaf[index] if np.ndim(leaf) else leaf, values)
+
+        return Policies(
+            {name: key[index] for name, key in self.keys.items()},
+            {name: part(values) for name, values in self.numbers.items()},
+            {name: Coded(part(c.codes), c.items) for name, c in self.coded.items()},
+            self.rows[index],
+            {name: days[index] for name, days in self.dates.items()},
+            None if self.tower is None else self.tower[index],
+        )

@@ -1,0 +1,249 @@
+"""Read a policy table: its keys, laws and networks, a chunk at a time."""
+
+import functools
+import os
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jaxperc.files.cells.options import Reading, exchange_of
+from jaxperc.files.cells.problems import Problems, quoted, settle
+from jaxperc.files.cells.units import fold
+from jaxperc.files.cells.vocabulary import DEVICES, POLICIES
+from jaxperc.files.formats.places import FilePath, TableSource, is_path
+from jaxperc.files.tables import periods
+from jaxperc.files.tables.choices import set_values
+from jaxperc.files.tables.keys import repeated_keys
+from jaxperc.files.tables.layers import with_towers
+from jaxperc.files.tables.money import convert
+from jaxperc.files.tables.networks import NetworkSource, read_network
+from jaxperc.files.tables.policies import Coded, Policies
+from jaxperc.files.tables.policy_values import SHAPE, read_values, unlikely
+from jaxperc.files.tables.table import Chunk, Table
+from jaxperc.messages import InputError, listing, warn
+from jaxperc.model import domain
+from jaxperc.model.cost import FAMILIES
+from jaxperc.model.discrete import Law, parse_law
+from jaxperc.model.network import Network
+from jaxperc.numerics.types import Days
+
+_ORDINARY = (
+    "ordinary straight standard flat fixed normal regular amount sir excess retention perclaim "
+    "eachclaim peroccurrence eachandeveryloss eachandeveryclaim"
+)
+_TYPES = {"franchise": "franchise", **dict.fromkeys(_ORDINARY.split(), "ordinary")}
+
+
+def _one_of(words: Mapping[str, str]) -> Callable[[str], str]:
+    def read(text: str) -> str:
+        if (word := fold(text).replace("deductible", "") or "ordinary") not in words:
+            raise InputError(f"use {' or '.join(sorted(set(words.values())))}")
+        return words[word]
+
+    return read
+
+
+_READERS: dict[str, Callable[[str], Law | str]] = {
+    "offspring": lambda text: parse_law(text, "offspring"),
+    "cost_family": _one_of({name: name for name in FAMILIES}),
+    "deductible_type": _one_of(_TYPES),
+    "segment": str,
+}
+
+
+class PolicyTable:
+    """``optional`` names the values that a fit supplies, and that rows may therefore leave out."""
+
+    def __init__(
+        self, source: TableSource, reading: Reading, optional: tuple[str, ...] = ()
+    ) -> None:
+        self.table = table = Table(source, "the policy table", POLICIES, reading)
+        self.optional, self.reading, self.given = optional, reading, set_values(reading)
+        self.exchange = exchange_of(reading)
+        self.folder = Path(source).parent if is_path(source) else Path()
+        self.files: list[FilePath] = [source] if is_path(source) else []
+        self.names = table.present.keys() | self.given.keys()
+        self._networks: dict[Hashable, Network] = {}
+        self._only: Policies | None = None
+        self._check_given()
+
+    def _check_given(self) -> None:
+        numbers = {
+            name: np.array(value) for name, value in self.given.items() if isinstance(value, float)
+        }
+        for name, holds, remedy in domain.conditions(numbers):
+            if not holds:
+                raise InputError(f"--set {name}={numbers[name]:g}: {remedy}.")
+
+    def check_complete(self) -> None:
+        """Refuse a table that lacks a whole column, in one message and not one a row."""
+        needed = [name for name in domain.FITTED if name not in self.optional]
+        needed += ["radius"] if "offspring" in self.names else SHAPE
+        if "network" in self.names:
+            needed = [name for name in needed if name == "rate"]
+        dates = {"start_date", "end_date"}
+        needed += sorted(dates) if dates & self.names and "exposure" not in self.names else []
+        found = listing(map(quoted, filter(None, self.table.cells.headers)), 15)
+        if missing := [name for name in needed if name not in self.names]:
+            raise InputError(
+                [
+                    f"{self.table.source}: column {name!r} is missing. Add it, name its header "
+                    f"with --column {name}=HEADER, or give every row one value with --set "
+                    f"{name}=VALUE." + (f" The headers are {found}." if name == missing[-1] else "")
+                    for name in missing
+                ]
+            )
+        if not self.table.height:
+            raise InputError(
+                f"{self.table.source} has headers but no policies. Add a row for each."
+            )
+
+    def count_valid(self) -> int:
+        """Read every row ahead of the work, and raise all that is wrong with them."""
+        parts = self.chunks()
+        first = next(parts)
+        count, problems = len(first) + sum(map(len, parts)), self.table.problems
+        if problems.fatal:
+            settle(problems)
+        if count == len(first):
+            self._only = first
+        else:  # too long to keep, so it is read again and its problems are found again
+            self.table.problems = Problems(problems.source, problems.headers, problems.skip)
+        return count
+
+    def chunks(self, whole: bool = False) -> Iterator[Policies]:
+        """The valid rows. Problems gather in ``table.problems``, for the caller to settle."""
+        if self._only is not None:
+            yield self._only
+            return
+        self.check_complete()
+        repeats, seen = repeated_keys(self.table), 0
+        # Renewals and layers are told by comparing rows, which may lie far apart.
+        dated = "start_date" in self.names and "period" not in self.names
+        layered = bool(self.names & {"layer", "tower"})
+        for chunk in self.table.chunks(whole or layered or (dated and bool(repeats))):
+            dates = periods.cover_dates(chunk)
+            keys = self._keys(chunk, repeats, seen, dates if dated and (repeats or layered) else {})
+            currency = convert(chunk, self.table, self.exchange, None, self.given.get("currency"))
+            coded = {"currency": currency, **self._coded(chunk)}
+            numbers = read_values(chunk, coded, self.given, self.optional)
+            policies = Policies(keys, numbers, coded, chunk.rows, dates)
+            policies = with_towers(chunk, policies) if layered else policies
+            self._warn_of(chunk, policies)
+            seen += len(chunk)
+            yield policies.take(np.flatnonzero(~chunk.bad)) if chunk.bad.any() else policies
+
+    def _warn_of(self, chunk: Chunk, policies: Policies) -> None:
+        doubts = unlikely(policies.numbers)
+        if len(self.exchange) and "network" in self.names:
+            foreign = policies.coded["currency"].map(self.exchange.__contains__, False)
+            costed = policies.coded["network"].map(lambda net: net.has_costs, False)
+            doubts["network"] = (
+                foreign & costed,
+                (
+                    "has costs of its own, which are not converted with the row. Unless they are "
+                    "in the results' currency, name theirs in the device table's headers"
+                ),
+            )
+        for name, (doubtful, text) in doubts.items():
+            if np.any(doubtful) and (rows := chunk.rows[doubtful & ~chunk.bad]).size:
+                header = self.table.present.get(name, name)
+                warn(
+                    f"{self.table.source}, rows {listing(rows)}, column "
+                    f"{header!r}: this {name} {text}."
+                )
+
+    def _keys(
+        self, chunk: Chunk, repeats: dict[int, int], seen: int, dates: dict[str, Days]
+    ) -> dict[str, pl.Series]:
+        """``dates`` are given where they may tell renewals apart."""
+        blank = pl.repeat(None, len(chunk), dtype=pl.String, eager=True)
+        numbered = pl.int_range(seen + 1, seen + len(chunk) + 1, eager=True)
+        ids = chunk.values.get("policy_id")
+        keys = {"policy_id": numbered.cast(pl.String) if ids is None else ids}
+        if "period" in self.names:
+            keys["period"] = chunk.values.get("period", blank).fill_null(
+                pl.lit(self.given.get("period"), pl.String)
+            )
+        for name, key in keys.items():
+            if key.null_count():
+                chunk.reject(
+                    key.is_null().to_numpy(), name, f"it is blank: give every row its {name}"
+                )
+        renewed = periods.renewals(chunk, keys["policy_id"], dates) if dates else None
+        keys |= {} if renewed is None else {"period": renewed}
+        if "layer" in self.names:
+            keys["layer"] = chunk.values.get("layer", blank).fill_null(
+                pl.lit(self.given.get("layer"), pl.String)
+            )
+        if renewed is not None:
+            first = periods.groups(*keys.values())
+            twice = np.flatnonzero(first != np.arange(len(first)))
+            later, earlier = chunk.rows[twice].tolist(), chunk.rows[first[twice]].tolist()
+            repeats = dict(zip(later + earlier, earlier + later, strict=True))
+        if repeats:
+            more = " or ".join(name for name in ("period", "layer") if name not in keys)
+            chunk.reject(
+                np.isin(chunk.rows, list(repeats)) & keys["policy_id"].is_not_null().to_numpy(),
+                "policy_id",
+                lambda at: (
+                    f"{quoted(keys['policy_id'][at])} is repeated in row "
+                    f"{repeats[chunk.rows[at]]}: "
+                    "give each row its own key" + f", or add a {more} column" * bool(more)
+                ),
+            )
+        return keys
+
+    def _network(self, spec: NetworkSource, root: str | None, folder: Path) -> Network:
+        if is_path(spec):
+            spec = folder / os.fspath(spec).replace("\\", "/")
+            self.files.append(spec)
+        key = (os.fspath(spec) if is_path(spec) else id(spec), root)
+        if key not in self._networks:
+            shared = ("encoding", "decimal", "ignore", "exchange")
+            options: Any = {k: v for k, v in self.reading.items() if k in shared}
+            chosen = self.reading.get("columns", {})
+            columns = {k: v for k, v in chosen.items() if k in DEVICES and k not in POLICIES}
+            self._networks[key] = read_network(spec, root, columns=columns, **options)
+        return self._networks[key]
+
+    def _coded(self, chunk: Chunk) -> dict[str, Coded]:
+        values, given = chunk.values, self.given
+        depth_law = (
+            given.get("source_depth") if isinstance(given.get("source_depth"), str) else None
+        )
+        coded: dict[str, Coded] = {
+            name: chunk.encode(name, given.get(name), read) for name, read in _READERS.items()
+        }
+        read = functools.partial(parse_law, name="source_depth")
+        laws = values.get("source_depth_law")
+        coded["source_depth"] = chunk.encode("source_depth", depth_law, read, laws)
+        # A set law fills blanks only: a row's own depth, mean or variance comes first.
+        for name, own in (("source_depth", "source_depth"), ("offspring", "offspring_mean")):
+            if isinstance(given.get(name), str) and own in values:
+                law = coded[name]
+                codes = np.where(
+                    (law.codes == len(law.items) - 1) & ~np.isnan(values[own]), -1, law.codes
+                )
+                coded[name] = Coded(codes, law.items)
+        coded["network"] = Coded(-1, [])
+        if "network" in self.names:
+            blank = pl.repeat(None, len(chunk), dtype=pl.String, eager=True)
+            files = values.get("network", blank)
+            files = files.fill_null("") if "network" in given else files
+            pairs = files + "\n" + values.get("root", blank).fill_null(given.get("root", ""))
+
+            def load(pair: str) -> Network:
+                file, _, root = pair.rpartition("\n")
+                if file:
+                    return self._network(file, root or None, self.folder)
+                near = is_path(given["network"]) and (self.folder / given["network"]).exists()
+                return self._network(
+                    given["network"], root or None, self.folder if near else Path()
+                )
+
+            coded["network"] = chunk.encode("network", None, load, pairs)
+        return coded

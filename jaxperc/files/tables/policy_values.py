@@ -1,0 +1,157 @@
+"""Fill the blanks of a chunk of policies, and check its numbers against the model's domain."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxperc.files.cells.problems import quoted
+from jaxperc.files.tables.periods import exposure
+from jaxperc.files.tables.policies import Coded
+from jaxperc.files.tables.table import Chunk
+from jaxperc.model import domain
+from jaxperc.model.network import Network, left_out
+from jaxperc.numerics.types import Host, Mask, Shared
+
+SHAPE = ("offspring_mean", "offspring_var", "radius")
+_LONGEST_COVER = 100  # years
+_MOST_ATTACKS = 1e4  # a year, on one firm
+_LEAST_LIMIT = 1e-3  # of a device's cost
+_TYPED_MOMENT = 1e-3  # a law's moment may be rounded beside it
+_RANGES = {**domain.RANGES, "total_loss": domain.RANGES["deductible"]}
+
+
+def read_values(
+    chunk: Chunk,
+    coded: dict[str, Coded],
+    given: Mapping[str, float | str],
+    optional: tuple[str, ...],
+) -> dict[str, Shared]:
+    own = np.greater_equal(coded["network"].codes, 0)
+    has_law = {name: coded[name].codes >= 0 for name in ("offspring", "source_depth")}
+    numbers: dict[str, Shared] = {}
+    for name in _RANGES:
+        value = exposure(chunk) if name == "exposure" else chunk.number(name)
+        if (
+            name in ("radius", "source_depth")
+            and np.size(value) > 1
+            and np.min(value) == np.max(value)
+        ):
+            value = float(np.min(value))  # as in most books, and then checked and carried once
+        if name in (*SHAPE, "source_depth") and np.any(own):
+            law = chunk.values.get(f"{name}_law")
+            stated = ~np.isnan(value) | (law is not None and law.is_not_null().to_numpy())
+            remedy = "a row with a network takes its tree and sources from it: leave this blank"
+            chunk.reject(own & stated, name, remedy)
+        if isinstance(default := given.get(name), float):
+            value = np.where(np.isnan(value), default, value) if np.ndim(value) else default
+            if name.startswith("offspring") and np.any(has_law["offspring"]):
+                value = np.where(has_law["offspring"], chunk.number(name), value)
+        if np.ndim(value) or not np.isnan(value):
+            numbers[name] = value
+    if "offspring" in chunk.values:
+        remedy = "a row with a network takes its tree from it: leave this blank"
+        chunk.reject(own & chunk.values["offspring"].is_not_null().to_numpy(), "offspring", remedy)
+    if np.any(has_law["offspring"]):
+        for name, moment in (("offspring_mean", "mean"), ("offspring_var", "variance")):
+            implied, value = (
+                coded["offspring"].map(lambda law: getattr(law, moment)()),
+                numbers.get(name, np.nan),
+            )
+            apart = np.abs(value - implied) > _TYPED_MOMENT * (1 + implied)
+            chunk.reject(apart, name, "it disagrees with the offspring law: give only one of them")
+            numbers[name] = np.where(has_law["offspring"], implied, value)[()]
+    checked = dict(numbers)
+    if np.any(has_law["source_depth"]):
+        deepest = coded["source_depth"].map(lambda law: law.values.max())
+        checked["source_depth"] = np.where(
+            has_law["source_depth"], deepest, numbers.get("source_depth", np.nan)
+        )
+    _check(chunk, checked, own, coded["network"], optional)
+    return numbers
+
+
+def _check(
+    chunk: Chunk,
+    numbers: dict[str, Shared],
+    own: Mask,
+    networks: Coded[Network],
+    optional: tuple[str, ...],
+) -> None:
+    def shown(name: str, at: int) -> str:
+        return quoted(float(np.broadcast_to(numbers[name], len(chunk))[at]))
+
+    sound: dict[str, Mask] = {}
+    with np.errstate(invalid="ignore"):
+        for name, value in numbers.items():
+            allowed = _RANGES[name]
+            ends = np.array([np.min(value), np.max(value)]) if np.size(value) else np.zeros(0)
+            # The two ends vouch for a whole column, unless it has blanks or must be whole.
+            if not allowed.whole and allowed.holds(ends).all():
+                sound[name] = np.True_
+                continue
+            sound[name] = allowed.holds(np.asarray(value))
+            chunk.reject(
+                ~sound[name] & ~np.isnan(value),
+                name,
+                lambda at: (
+                    f"{shown(name, at)} is out of range: {_RANGES[name].remedy}"
+                    + ", or give --scale share=0.01 if the column holds percentages"
+                    * (name == "share")
+                ),
+            )
+        for link in domain.LINKS:
+            if link.name in numbers and link.other in numbers:
+                fails = ~link.holds(
+                    np.asarray(numbers[link.name]), np.asarray(numbers[link.other]), np
+                )
+                chunk.reject(
+                    fails & sound[link.name] & sound[link.other] & np.logical_not(own),
+                    link.name,
+                    lambda at: (
+                        f"{shown(link.name, at)} is impossible with {link.other} "
+                        f"{shown(link.other, at)}: {link.remedy}"
+                    ),
+                )
+    for name in (*(n for n in domain.FITTED if n not in optional), *SHAPE):
+        if np.all(sound.get(name, False)):
+            continue
+        needed = np.logical_not(own) | networks.map(
+            lambda net: name == "rate" or name in left_out(net), False
+        )
+        if name.startswith("offspring"):
+            needed = needed & ~chunk.unread.get("offspring", np.False_)
+        remedy = f"it is blank: give a value, or fill blanks with --set {name}=VALUE"
+        chunk.reject(needed & np.isnan(numbers.get(name, np.nan)), name, remedy)
+    endless = np.isinf(numbers.get("radius", 0.0)) & np.logical_not(own)
+    if np.any(endless):
+        lacking = endless & np.isnan(numbers.get("source_depth", np.nan))
+        chunk.reject(lacking, "source_depth", "an infinite tree has no typical depth: give one")
+
+
+def unlikely(numbers: dict[str, Shared]) -> dict[str, tuple[Mask, str]]:
+    """For some columns: where a valid value can hardly be meant, and what may have happened."""
+
+    def number(name: str) -> Host:
+        return np.asarray(numbers.get(name, np.nan))
+
+    cost = number("cost_mean")
+    tiny = (
+        "is under a thousandth of a device's cost. If it is in thousands or millions, give --scale"
+    )
+    return {
+        "exposure": (
+            number("exposure") > _LONGEST_COVER,
+            "is read as years of cover. If it is revenue or a sum insured, --ignore it",
+        ),
+        "rate": (
+            number("rate") > _MOST_ATTACKS,
+            "is read as attacks a year. If it is a price, --ignore it",
+        ),
+        **{
+            name: (number(name) < _LEAST_LIMIT * cost, f"{tiny} {name}=FACTOR")
+            for name in ("limit", "aggregate_limit")
+            if name in numbers
+        },
+    }

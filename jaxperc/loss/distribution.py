@@ -1,0 +1,199 @@
+"""The public laws: of the cluster's size, of one attack or claim, and of the period's total."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
+
+from jaxperc.loss.cover import cover
+from jaxperc.loss.refine import (
+    CHANCE_FLOOR,
+    LARGEST_SCALE,
+    MONEY_FLOOR,
+    SD_FLOOR,
+    Figures,
+    Pass,
+    evaluate,
+)
+from jaxperc.messages import InputError, html_table, money
+from jaxperc.model.domain import TERMS
+from jaxperc.model.loss_moments import predictive
+from jaxperc.model.network import altered
+from jaxperc.model.plan import Plan, full_plan
+from jaxperc.model.risk import Risk, assemble, with_filled_network
+from jaxperc.model.size_law import Kind, series_kind, size_series
+from jaxperc.numerics.arrays import STATIC, as_field, float_type, is_traced, pytree, spoil
+from jaxperc.numerics.series import series_length
+from jaxperc.numerics.types import Floats, Host, Result, Vector
+from jaxperc.runtime.devices import float64
+
+KINDS = ("total", "claim", "attack", "size")
+_SERIES_REACH = 1024  # sizes: a series costs the square of its length
+_JUST_BELOW = {4: 1e-6, 8: 1e-11}  # by bytes of precision: where the foot of a step is read
+_STEP = 100  # times that: a fall no larger may be a density's
+
+
+def check_level(level: ArrayLike) -> Floats:
+    level = as_field(level, "level")
+    if not is_traced(level) and not np.all((np.asarray(level) > 0) & (np.asarray(level) < 1)):
+        raise InputError(f"The level is {level}: give a number between 0 and 1, such as 0.995.")
+    return level
+
+
+@dataclasses.dataclass(frozen=True)
+class Query:
+    """One method of a `Distribution`, as a task for `evaluate`."""
+
+    method: str
+    of: str
+
+    @property
+    def whole(self) -> bool:
+        return self.of == "total" and self.method != "moments"
+
+    def __call__(self, draws: Risk, inputs: PyTree, run: Pass) -> Figures:
+        paid = cover(draws, self.of, run.plan, run.grid, run.sharpness)
+        floor = MONEY_FLOOR * jnp.minimum(paid.losses.mean.mean(), LARGEST_SCALE)
+        if self.method == "moments":
+            moments, doubt = paid.moments()
+            mixed = predictive(moments)
+            floors = floor * np.array([1, SD_FLOOR / MONEY_FLOOR])
+            return Figures(jnp.stack([mixed.mean, mixed.sd]), floors, doubt)
+        if self.method == "tail":
+            valid = (inputs > 0) & (inputs < 1)
+            tail = paid.tail(jnp.where(valid, inputs, 0.5), run.start)
+            return Figures(
+                jnp.stack(tail[:2]) * spoil(valid), jnp.full(2, floor), tail.doubt, tail.top
+            )
+        if self.method == "layer_mean":
+            mean, doubt = paid.layer_mean(*inputs)
+            return Figures(
+                mean[None] * spoil((inputs[0] >= 0) & (inputs[1] > 0)), floor[None], doubt
+            )
+        chance, doubt = paid.survival(inputs, largest=self.method == "largest")
+        return Figures(chance[None] * spoil(~jnp.isnan(inputs)), jnp.full(1, CHANCE_FLOOR), doubt)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _exact_sizes(risk: Risk, kind: Kind, plan: Plan, length: int) -> Vector:
+    return size_series(with_filled_network(risk), kind, plan, length)
+
+
+@pytree
+class Distribution:
+    """A law made by `distribution`. Each method broadcasts its argument against the risk.
+
+    Results are right to 1e-4 of their value, and chances to that or 1e-11. A result that is not
+    comes with a warning, or as NaN under a transformation.
+    """
+
+    risk: Risk
+    of: str = dataclasses.field(metadata=STATIC)
+
+    def _ask(self, method: str, inputs: PyTree) -> Result:
+        risk, of = self.risk, self.of
+        if of == "size":
+            network = risk.network
+            if network is not None:
+                blank = np.full(len(network.device), np.nan)
+                network = altered(network, cost_mean=blank, cost_sd=blank)
+            risk = assemble(risk, network=network, cost_mean=1.0, cost_sd=0.0, cost_family="gamma")
+            of = "attack"
+        if of == "attack":
+            risk = assemble(risk, share=None, **dict.fromkeys(TERMS))
+        return evaluate(Query(method, "claim" if method == "largest" else of), risk, inputs)
+
+    def mean(self) -> Result:
+        """The expected value."""
+        return self._ask("moments", ())[..., 0]
+
+    def sd(self) -> Result:
+        """The standard deviation."""
+        return self._ask("moments", ())[..., 1]
+
+    def exceedance(self, amount: ArrayLike) -> Result:
+        """P(value > amount). For the total, this is the aggregate exceedance curve."""
+        return self._ask("exceedance", as_field(amount, "amount"))[..., 0]
+
+    def largest_exceedance(self, amount: ArrayLike) -> Result:
+        """The chance that the period's largest claim exceeds ``amount``: the occurrence curve.
+
+        Claims are net of their own terms and the share, unless this is the ground-up ``attack``.
+        """
+        return self._ask("largest", as_field(amount, "amount"))[..., 0]
+
+    def cdf(self, amount: ArrayLike) -> Result:
+        """P(value ≤ amount)."""
+        return 1 - self.exceedance(amount)
+
+    def pmf(self, amount: ArrayLike) -> Result:
+        """P(value = amount): for sizes, fixed costs, a loss of 0, and payments at a limit.
+
+        For one concrete risk, the chances of sizes below 1,024 are right to rounding however
+        small they are.
+        """
+        risk, amount = self.risk, as_field(amount, "amount")
+        if self.of == "size" and risk.shape == () and not is_traced((risk, amount)):
+            sizes = np.asarray(amount)
+            if sizes.size and 0 <= sizes.min() <= sizes.max() < _SERIES_REACH:
+                return self._size_chances(sizes)
+        nudge = _JUST_BELOW[float_type((risk, amount)).itemsize]
+        before = jnp.where(amount == 0, -1.0, amount * (1 - nudge))
+        drop = self.exceedance(before) - self.exceedance(amount)
+        return jnp.where(drop > _STEP * nudge * self.exceedance(before), drop, 0 * drop)
+
+    def _size_chances(self, sizes: Host) -> Result:
+        risk, kind = self.risk, None
+        if risk.network is None:
+            kind = series_kind(
+                risk.offspring, float(risk.offspring_mean), float(risk.offspring_var)
+            )
+        with float64(), jax.core.eval_context():
+            wide = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), risk)
+            length = series_length(int(sizes.max()))
+            chances = np.asarray(_exact_sizes(wide, kind, full_plan(risk), length))
+        found = np.where(sizes % 1 == 0, chances[sizes.astype(int)], 0.0)
+        return jnp.asarray(found, float_type(risk))
+
+    def quantile(self, level: ArrayLike) -> Result:
+        """The value at risk: the least amount whose cdf reaches ``level``."""
+        return self._ask("tail", check_level(level))[..., 0]
+
+    def tail_mean(self, level: ArrayLike) -> Result:
+        """The tail value at risk: the mean of the quantiles above ``level``."""
+        return self._ask("tail", check_level(level))[..., 1]
+
+    def layer_mean(self, deductible: ArrayLike = 0.0, limit: ArrayLike = np.inf) -> Result:
+        """E min(max(value - deductible, 0), limit)."""
+        terms = as_field(deductible, "deductible"), as_field(limit, "limit")
+        if not is_traced(terms) and not (np.all(terms[0] >= 0) and np.all(terms[1] > 0)):
+            raise InputError("A layer needs a deductible of 0 or more and a limit above 0.")
+        return self._ask("layer_mean", terms)[..., 0]
+
+    def __repr__(self) -> str:
+        return f"Distribution(of={self.of!r}, risk={self.risk!r})"
+
+    def _repr_html_(self) -> str:
+        title = f"Distribution of the {self.of}"
+        if self.risk.shape or is_traced(self.risk):
+            return html_table(title, [("shape", self.risk.shape), *self.risk.shown().items()])
+        levels = np.array([0.5, 0.9, 0.99, 0.995])
+        names = ["mean", "sd", *(f"{level:.1%} quantile" for level in levels)]
+        values = [self.mean(), self.sd(), *self.quantile(levels)]
+        return html_table(title, zip(names, (money(float(v)) for v in values), strict=True))
+
+
+def distribution(risk: Risk, of: str = "total") -> Distribution:
+    """The law of the period's ``total`` after all terms, or of one ``claim`` after its own terms,
+    one ground-up ``attack``, or an attack's ``size`` in devices.
+
+    >>> risk = Risk(rate=3, p=0, q=0, offspring="2:1", radius=1, cost_mean=100, cost_sd=0)
+    >>> round(float(distribution(risk).exceedance(150)), 5)
+    0.80085
+    """
+    if of not in KINDS:
+        raise InputError(f"There is no distribution of {of!r}: use one of {', '.join(KINDS)}.")
+    return Distribution(risk, of)

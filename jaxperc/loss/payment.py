@@ -1,0 +1,55 @@
+"""What a stack of layers pays on one loss: a rising, piecewise linear function, on the host."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+Stacked = Float[np.ndarray, "towers *more"]
+
+
+class Payment(NamedTuple):
+    """Arrays shaped (towers, layers). Losses and payments are shaped (towers, amounts).
+
+    A layer pays its ``share`` of min(jump + loss - foot, limit) once the loss is above its foot.
+    """
+
+    foot: Stacked
+    jump: Stacked
+    limit: Stacked
+    share: Stacked
+
+    @property
+    def end(self) -> Stacked:
+        return self.foot + (self.limit - self.jump)
+
+    def knots(self) -> Stacked:
+        """The losses at which the slope may change, in order."""
+        return np.sort(np.concatenate([self.foot, self.end], 1), 1)
+
+    def by_layer(self, loss: Stacked) -> Stacked:
+        """Each layer's payment just above each loss, along a last axis."""
+        foot, jump, limit, share = (x[:, None, :] for x in self)
+        paid = np.minimum(loss[..., None] - foot + jump, limit)
+        return share * np.where((loss[..., None] >= foot) & (share > 0), paid, 0.0)
+
+    def slopes(self, loss: Stacked) -> Stacked:
+        """Each layer's slope just above each loss, along a last axis."""
+        inside = (loss[..., None] >= self.foot[:, None]) & (loss[..., None] < self.end[:, None])
+        return self.share[:, None, :] * inside
+
+    def pays(self, loss: Stacked) -> Stacked:
+        return self.by_layer(loss).sum(-1)
+
+    def slope(self, loss: Stacked) -> Stacked:
+        return self.slopes(loss).sum(-1)
+
+    def reach(self, payment: Stacked) -> Stacked:
+        """The loss above which more than each payment is due: infinite from the whole limit up."""
+        knots = self.knots()
+        passed = (self.pays(knots)[:, None, :] <= payment[..., None]).sum(-1)
+        ends = np.pad(knots, ((0, 0), (0, 1)), constant_values=np.inf)
+        low, high = (np.take_along_axis(ends, at, 1) for at in (np.maximum(passed - 1, 0), passed))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            along = (payment - self.pays(low)) / self.slope(low)
+        return np.fmin(low + np.maximum(along, 0.0), high)

@@ -1,0 +1,99 @@
+"""The law of a period's sum of claims, after each claim's terms and before the aggregate ones."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxperc.loss.attack import Attack
+from jaxperc.loss.curves import Curve, Either, Lattice, Singles, Transform
+from jaxperc.loss.terms import Layer, claim_band, layer
+from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS
+from jaxperc.model.loss_moments import compound
+from jaxperc.model.risk import Risk, field, has
+from jaxperc.numerics.arrays import frozen, namespace, pytree
+from jaxperc.numerics.elementary import Pair, RealOrComplex, decay, log1p_over
+from jaxperc.numerics.inversion import lattice_gap, lattice_survival
+from jaxperc.numerics.types import Floats, Real, Scalar, Vector
+
+_COARSE_STEP = 1.9  # not 2, so that the checking pass shares no node, and so no error
+
+
+def count_exponent(risk: Risk, gap: RealOrComplex) -> RealOrComplex:
+    """-log E (1 - gap)^N for N attacks: Poisson, or negative binomial with frailty."""
+    exponent = gap * (risk.rate * risk.exposure)
+    return exponent if risk.frailty is None else log1p_over(risk.frailty, exponent)
+
+
+def any_attack(risk: Risk, chance: Floats) -> Floats:
+    """The chance that some attack of the period has a property that each has with ``chance``."""
+    return -namespace(risk, chance).expm1(-count_exponent(risk, chance))
+
+
+@pytree
+class Period:
+    attack: Attack
+    claim: Layer
+    mean: Floats
+    second: Floats
+    variance: Floats
+    positive: Floats
+    singles: Singles | None
+
+    def _sum(self, gap: Pair) -> Pair:
+        return decay(count_exponent(self.attack.risk, gap))
+
+    def curve(self, top: Floats) -> Curve:
+        attack, risk = self.attack, self.attack.risk
+        if has(risk, CLAIM_TERMS):
+            return self.lattice(top)
+        one = attack.transform(top)
+        whole = Transform(
+            top, self._sum(one.gap), one.known and one.known * (risk.rate * risk.exposure)
+        )
+        curve = whole.curve(
+            self.mean, self.second, self.singles, attack.sharpness, attack.doubt(top)
+        )
+        if attack.plan.fixed is False:
+            return curve
+        return Either(*attack.steps(top, self, self._sum), curve)
+
+    def claim_cells(self, step: Floats) -> tuple[Vector, Scalar]:
+        """One claim on a lattice that keeps its mean: its survival, averaged over each cell."""
+        band, foot = claim_band(self.attack.risk), self.claim.foot
+        payments = jnp.minimum(step * np.arange(1, self.attack.grid.cells + 1), band.width)
+        amounts = jnp.asarray(band.reach(payments))
+        remaining, doubt, large = self.attack.remaining(amounts, amounts[-1])
+        if band.jump is not None:
+            remaining -= jnp.minimum(payments, band.jump) * foot.survival
+        start = jnp.where(large, -foot.below, foot.above)
+        return -jnp.diff(remaining, prepend=start[None]) / step, doubt
+
+    def lattice(self, top: Floats) -> Lattice:
+        risk, count = self.attack.risk, self.attack.grid.cells
+        step = top / (count - 2) * jnp.where(self.attack.sharpness < 1, _COARSE_STEP, 1.0)
+        # Claims at the limit pile up on its multiples, so those must be lattice points.
+        limit = field(risk, "limit")
+        aligned = (limit >= step) & (limit <= count * step)
+        block = jnp.where(aligned, jnp.floor(frozen(limit / step)), count)
+        step = jnp.where(aligned, jnp.where(aligned, limit, 1.0) / block, step)
+        cells, doubt = self.claim_cells(step)
+        inflation: Real = 0.0
+        if has(risk, AGGREGATE_TERMS):
+            exact = layer(self.attack, claim_band(risk).within(0.0, count * step))
+            excess = step**2 * (cells @ (2.0 * np.arange(count) + 1)) - exact.second
+            inflation = risk.rate * risk.exposure * excess
+        survival = lattice_survival(self._sum(lattice_gap(cells)))
+        return Lattice(
+            step, survival, self.mean, self.second, inflation, doubt, block.astype(jnp.int32)
+        )
+
+
+def period(attack: Attack) -> Period:
+    risk, singles = attack.risk, attack.singles
+    claim = layer(attack, claim_band(risk))
+    mean, variance = compound(risk, claim.mean, claim.second)
+    if singles is not None:
+        singles = dataclasses.replace(singles, count=singles.count * risk.rate * risk.exposure)
+    positive = any_attack(risk, jnp.maximum(claim.foot.survival, 0.0))
+    return Period(attack, claim, mean, variance + mean**2, variance, positive, singles)

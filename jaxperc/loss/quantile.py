@@ -1,0 +1,124 @@
+"""The quantile of a mixture of losses: find its octave, solve within it, and carry its slope."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, PyTree
+
+from jaxperc.loss.attack import HUGE
+from jaxperc.loss.curves import Curve, Point
+from jaxperc.loss.terms import POSITION, Loss
+from jaxperc.model.risk import Risk, row_axes, take
+from jaxperc.numerics.arrays import first_largest, frozen, part
+from jaxperc.numerics.types import Floats, Scalar
+
+T = TypeVar("T")
+S = TypeVar("S")
+_INNER = np.array([0.52, 0.98])  # of an octave's top: where its curve is trusted
+_STRIDE, _MOST_STRIDES = 1.8, 24  # just under an octave, and then ever longer
+_GUESS = 1.3  # times a lognormal's quantile, for the first octave's top
+_LEAST_RATIO = 1.0001  # of the second moment to the squared mean, so that σ is above 0
+_FLAT = 1 + 1e-10  # a level that a staircase meets to rounding is met
+_CLOSE, _STALLED, _MOST_STEPS = 1e-9, 1e-13, 100  # of Newton's method, and of the bisection
+_ENDLESS = HUGE**1.2  # a quantile beyond every stand-in for infinity
+_ON_ATOM = 1e-11
+
+
+def each(function: Callable[[S], T], draws: S) -> T:
+    """Map over the first axis. A lone draw is not batched, so that its conditionals stay cheap."""
+    if (draws.rate if isinstance(draws, Risk) else jax.tree.leaves(draws)[0]).shape[0] > 1:
+        return jax.vmap(function, (row_axes(draws) if isinstance(draws, Risk) else 0,))(draws)
+    one: PyTree = take(draws, 0) if isinstance(draws, Risk) else part(draws, 0)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(one))
+
+
+class Tail(NamedTuple):
+    value_at_risk: Floats
+    tail_value_at_risk: Floats
+    top: Floats  # the octave that holds the quantile, as a start for the next search
+    doubt: Floats
+
+
+def _mixed(curves: Curve, x: Floats) -> Point:
+    return jax.tree.map(jnp.mean, each(lambda curve: curve.at(x), curves))
+
+
+def _locate(losses: Loss, chance: Floats, start: Floats) -> tuple[Scalar, Floats]:
+    """Find an octave in which the survival function falls through ``chance``."""
+    positive = jnp.maximum(losses.positive.mean(), 2 * chance)
+    mean = jnp.maximum(losses.mean.mean(), 1 / HUGE) / positive
+    sigma = jnp.sqrt(jnp.log(jnp.maximum(losses.second.mean() / positive / mean**2, _LEAST_RATIO)))
+    guess = _GUESS * mean * jnp.exp(-sigma * ndtri(chance / positive) - sigma**2 / 2)
+
+    def move(state: tuple[Floats, ...]) -> tuple[Floats, ...]:
+        top, low, high, _, turn = state
+        curves = each(lambda loss: loss.curve(top), losses)
+        ends = jax.vmap(lambda x: _mixed(curves, x).survival)(top * _INNER)
+        down, up = ends[0] <= chance, ends[1] > chance
+        low, high = jnp.where(up, _INNER[1] * top, low), jnp.where(down, _INNER[0] * top, high)
+        # Strides grow until the quantile is bracketed, and then the bracket is halved.
+        stride = _STRIDE ** jnp.maximum(1.0, 2.0 ** (turn - 2))
+        onward = jnp.where(down, top / stride, top * stride)
+        onward = jnp.where(
+            (low > 0) & (high < jnp.inf), jnp.sqrt(low * high / _INNER.prod()), onward
+        )
+        return jnp.where(down | up, onward, top), low, high, ~(down | up), turn + 1
+
+    settled = (start > 0) | (losses.positive.mean() <= chance)
+    state: tuple[PyTree, ...] = (jnp.where(start > 0, start, guess), 0.0, jnp.inf, settled, 0.0)
+    top, *_, found, _ = jax.lax.while_loop(
+        lambda s: ~s[3] & (s[4] < _MOST_STRIDES) & (s[0] < _ENDLESS), move, state
+    )
+    return top, found
+
+
+def _solve(curves: Curve, chance: Floats, top: Floats) -> Scalar:
+    """The least x with P(loss > x) ≤ chance, by Newton's method inside a shrinking bracket."""
+
+    def step(state: tuple[Floats, ...]) -> tuple[Floats, ...]:
+        x, low, high, moved, turn = state
+        found = _mixed(curves, x)
+        beyond = found.survival <= chance * _FLAT
+        low, high = jnp.where(beyond, low, x), jnp.where(beyond, x, high)
+        newton = x + jnp.log(found.survival / chance) * found.survival / found.density
+        close = jnp.abs(newton - x) < _CLOSE * x
+        trusted = close | ((newton > low) & (newton < high) & (jnp.abs(newton - x) < moved / 2))
+        onward = jnp.where(trusted, newton, (low + high) / 2)
+        return onward, low, high, jnp.where(close, 0.0, jnp.abs(onward - x)), turn + 1
+
+    state: tuple[PyTree, ...] = (POSITION * top, 0.5 * top, top, top, 0)
+    return jax.lax.while_loop(
+        lambda s: (s[3] > _STALLED * top) & (s[4] < _MOST_STEPS), step, state
+    )[0]
+
+
+def quantile(losses: Loss, level: Floats, start: Floats) -> Tail:
+    """The lower quantile of the mixture, and the mean of the quantiles above it."""
+    chance = 1 - level
+    top, located = _locate(frozen(losses), frozen(chance), frozen(start))
+    curves = each(lambda loss: loss.curve(top), losses)
+    root = _solve(frozen(curves), frozen(chance), top)
+    atoms = each(lambda curve: curve.at(root).atom, curves)
+    nearest = atoms[first_largest(-jnp.abs(atoms - root))]
+    on_atom = jnp.abs(nearest - root) < _ON_ATOM * root
+
+    # Newton steps from the root move nothing, but carry the implicit function's derivatives.
+    def polish(x: Array, _: None) -> tuple[Array, Point]:
+        found = _mixed(curves, x)
+        usable = ~on_atom & (found.density > 0)
+        move = jnp.where(usable, found.survival - chance, 0.0) / jnp.where(
+            usable, found.density, 1.0
+        )
+        return x + move - frozen(move), found
+
+    value, found = jax.lax.scan(polish, jnp.where(on_atom, nearest, root), None, 2)
+    zero = losses.positive.mean() <= chance
+    above = jnp.where(zero, losses.mean.mean(), found.above[1])
+    value = jnp.where(
+        zero, 0.0, jnp.where(located, value, jnp.where(top > HUGE, _ENDLESS, jnp.nan))
+    )
+    return Tail(value, value + above / chance, top, jnp.where(zero, 0.0, found.doubt[1]))

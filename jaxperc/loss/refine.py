@@ -1,0 +1,215 @@
+"""Choose the resolution for the user: compute each figure twice, and refine until they agree."""
+
+import functools
+from collections.abc import Callable, Hashable, Iterator
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxperc.loss.attack import HUGE
+from jaxperc.messages import InputError, listing, warn
+from jaxperc.model.cost import is_narrow
+from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, MAX_RADIUS
+from jaxperc.model.plan import UNROLLED, Plan, full_plan
+from jaxperc.model.risk import Risk, has, row_axes, spread, take, validity
+from jaxperc.numerics.arrays import TINY, float_type, frozen, is_traced, part, power_of_two, spoil
+from jaxperc.numerics.inversion import COARSE, FINEST, Grid, grid
+from jaxperc.numerics.types import Column, Index, Matrix, Real, Scalar, Vector
+from jaxperc.runtime.devices import default_device, has_float64
+from jaxperc.runtime.placement import Placement, many_loops
+from jaxperc.runtime.precision import in_float64
+
+TOLERANCE = 1e-4  # of a figure's value, as documented
+CHANCE_FLOOR = 1e-11  # the rounding of an inverted chance
+MONEY_FLOOR = 1e-13  # of the ground-up mean: that of a layer's mean
+SD_FLOOR = 1e-7  # likewise: an sd keeps half of those digits
+INFINITE_FROM = HUGE**0.8  # a figure made of a stand-in for infinity
+LARGEST_SCALE = 1e30  # of a floor, so that an infinite mean does not excuse a finite figure
+_TRACED_REFINEMENT = 1  # generous, since it cannot be refined
+_SHARPNESS = np.array([COARSE, 1.0])
+_ONE_BY_ONE, _BATCH = 256, 128  # rows: a kernel for one compiles sooner, and is often cached
+_IN_CACHE = 2**16  # values in a batch's working arrays
+_TABLE_OCTAVES = 12  # that a lattice reads
+
+
+class Figures(NamedTuple):
+    """One pass's results for one policy."""
+
+    values: Vector
+    floor: Vector  # for each value, the absolute error that is too small to matter
+    doubt: Real
+    top: Real = 0.0
+
+
+class Pass(NamedTuple):
+    """One of the two computations of a figure. ``start`` is the octave found by the first, or 0."""
+
+    plan: Plan
+    grid: Grid
+    sharpness: Scalar
+    start: Scalar
+
+
+class Task(Hashable, Protocol):
+    """A hashable description of figures to compute for one policy, which has a draw axis."""
+
+    def __call__(self, draws: Risk, inputs: PyTree, run: Pass) -> Figures: ...
+
+    @property
+    def whole(self) -> bool:
+        """Whether it needs the law of the period's total, not only its moments."""
+
+
+def measure(
+    task: Task, plan: Plan, refinement: int, draws: Risk, inputs: PyTree
+) -> tuple[Vector, Scalar]:
+    """One policy's figures, and their worst relative error as judged by a coarser pass."""
+
+    def one(start: Array, sharpness: Scalar) -> tuple[Array, Figures]:
+        figures = task(draws, inputs, Pass(plan, grid(refinement), sharpness, start))
+        return frozen(jnp.asarray(figures.top + 0 * start)), figures
+
+    _, passes = jax.lax.scan(one, jnp.zeros(()), _SHARPNESS)
+    values = passes.values[1] * (1.0 if plan.checked else validity(draws).prod())
+    coarse, fine = frozen(passes.values)
+    error = jnp.abs(fine - coarse) / (jnp.abs(fine) + passes.floor[1] / TOLERANCE + TINY)
+    endless = jnp.abs(fine) > INFINITE_FROM
+    error = jnp.where(endless, 0.0, error).max()
+    error = jnp.where((part(passes.doubt, 1) > 0) | jnp.isnan(error), jnp.inf, error)
+    return jnp.where(endless, jnp.inf, values), frozen(error)
+
+
+@many_loops
+def kernel(
+    task: Task, plan: Plan, refinement: int, rows: Risk, inputs: PyTree
+) -> tuple[Matrix, Vector]:
+    """`measure` for policies shaped (rows, draws)."""
+    function = functools.partial(measure, task, plan, refinement)
+    if rows.rate.shape[0] == 1:  # unbatched, a conditional runs one branch and not both
+        return jax.tree.map(lambda x: x[None], function(take(rows, 0), part(inputs, 0)))
+    return jax.vmap(function, (row_axes(rows), 0))(rows, inputs)
+
+
+def _kinds(rows: Risk) -> Index:
+    """A label for each row, equal where rows can share the cheapest kernel that serves them."""
+    if rows.network is not None:
+        return np.zeros(len(rows.rate), int)
+    narrow = is_narrow(rows.cost_mean, rows.cost_sd).any(1) & (rows.cost_family == "lognormal")
+    radius = rows.radius.max(1)
+    length = np.ceil(np.log2(np.clip(radius, UNROLLED, 2 * MAX_RADIUS)))
+    return (length * 4 + np.where(rows.cost_sd.min(1) == 0, 2, narrow)).astype(int)
+
+
+def batches(index: Index, most: int, devices: int) -> Iterator[tuple[Index, int]]:
+    """Equal-sized batches of an index, padded with repeats, each with its true length."""
+    size = max(1 if len(index) <= _ONE_BY_ONE else min(_BATCH, most), devices)
+    for start in range(0, len(index), size):
+        yield np.resize(index[start : start + size], size), min(size, len(index) - start)
+
+
+def batch_size(rows: Risk, lattice: bool, refinement: int) -> int:
+    """How many rows to take at once, so that the working arrays stay near the cache's size."""
+    size = grid(refinement)
+    devices = 1 if rows.network is None else len(rows.network.device)
+    work = rows.rate.shape[1] * max(
+        size.cells * lattice, size.terms * devices * (_TABLE_OCTAVES if lattice else 1)
+    )
+    return power_of_two(_IN_CACHE // work)
+
+
+def groups(rows: Risk, adjust: Callable[[Plan], Plan]) -> Iterator[tuple[Index, Plan]]:
+    kinds = _kinds(rows)
+    for kind in np.unique(kinds):
+        index = np.flatnonzero(kinds == kind)
+        yield index, adjust(full_plan(take(rows, index)))
+
+
+def refine(
+    task: Task,
+    rows: Risk,
+    inputs: PyTree,
+    adjust: Callable[[Plan], Plan] = lambda plan: plan,
+    place: Placement | None = None,
+) -> tuple[Float[np.ndarray, "rows figures"], Column]:
+    """Figures and errors for host arrays shaped (rows, draws). Each row is refined as needed."""
+    count, place = len(rows.rate), (place or Placement()).wide
+    values, errors = np.empty((count, 0)), np.full(count, np.inf)
+    with jax.enable_x64(True):
+        for index, plan in groups(rows, adjust):
+            summed = has(rows, CLAIM_TERMS) and (task.whole or has(rows, AGGREGATE_TERMS))
+            lattice = summed or plan.fixed is not False
+            for refinement in range(FINEST + 1):
+                parts = list(
+                    batches(index, batch_size(rows, lattice, refinement), len(place.devices))
+                )
+                work = ((take(rows, at), part(inputs, at)) for at, _ in parts)
+                results = place.each(kernel, (task, plan, refinement), work)
+                for (batch, length), result in zip(parts, results, strict=True):
+                    found, error = (x[:length] for x in result)
+                    if values.shape[1] == 0:
+                        values = np.full((count, found.shape[1]), np.nan)
+                    # Rounding grows with resolution, so the finest pass need not be the best.
+                    better = error <= errors[batch[:length]]
+                    kept = batch[:length][better]
+                    values[kept], errors[kept] = found[better], error[better]
+                index = index[errors[index] > TOLERANCE]
+                if not len(index):
+                    break
+    return values, errors
+
+
+def shortfall(errors: Column, names: str, tolerance: float = TOLERANCE) -> str:
+    """A sentence on the results whose ``errors`` exceed the tolerance."""
+    worst = errors.max()
+    size = (
+        f"may be off by {worst:.1e} of their value" if worst < np.inf else "have an unknown error"
+    )
+    return (
+        f"The finest grid did not reach the tolerance of {tolerance:g} for {names}: the figures "
+        f"{size}. The usual causes are a fixed or nearly fixed cost under terms, or a figure "
+        "that rests on chances below 1e-10."
+    )
+
+
+def evaluate(
+    task: Task, risk: Risk, inputs: PyTree, adjust: Callable[[Plan], Plan] = lambda plan: plan
+) -> Float[Array, "*batch figures"]:
+    """A task's figures, along a last axis, for a risk and inputs that broadcast together.
+
+    Concrete values are refined, with a warning if that fails. Traced values cannot change the
+    program's shapes, so they get one generous grid, and NaN where it is not enough.
+    """
+    shape = np.broadcast_shapes(risk.shape, *(np.shape(leaf) for leaf in jax.tree.leaves(inputs)))
+    count, dtype = int(np.prod(shape)), float_type((risk, inputs))
+    traced = is_traced((risk, inputs))
+    xp = jnp if traced else np
+    rows = spread(risk, shape, (count, 1), xp)
+    inputs = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, shape).reshape(count), inputs)
+    if traced:
+        if not has_float64(default_device()):
+            raise InputError(
+                "Terms and tails need float64, which a TPU lacks. Transform them under "
+                'jax.default_device("cpu"), or call them with concrete values.'
+            )
+        values = _traced(task, adjust(full_plan(risk)), rows, inputs)
+    else:
+        rows, inputs = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), (rows, inputs))
+        with jax.core.eval_context():  # concrete values are computed now, even inside a trace
+            values, errors = refine(task, rows, inputs, adjust)
+        if (missed := np.flatnonzero(errors > TOLERANCE)).size:
+            warn(shortfall(errors, f"rows {listing(missed)}" if shape else "this risk"))
+    return jnp.asarray(values, dtype).reshape((*shape, values.shape[-1]))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _traced(task: Task, plan: Plan, rows: Risk, inputs: PyTree) -> Matrix:
+    def checked(arguments: PyTree) -> Vector:
+        values, error = measure(task, plan, _TRACED_REFINEMENT, *arguments)
+        return values * spoil(error <= TOLERANCE)
+
+    if rows.rate.shape[0] == 1:
+        return in_float64(checked)((take(rows, 0), part(inputs, 0)))[None]
+    return jax.vmap(lambda *row: in_float64(checked)(row), (row_axes(rows), 0))(rows, inputs)

@@ -1,0 +1,165 @@
+"""The law of the sum of a known number of costs, in logs, with no floor in either tail.
+
+Gamma costs add in closed form. For the other families the log density of the sum is tabulated
+once, by convolving halves, over the family's cv and a standardised amount.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp, ndtr
+
+from jaxperc.model.cost import FAMILIES, log_sigma
+from jaxperc.numerics.arrays import frozen
+from jaxperc.numerics.interpolation import STENCIL, lagrange, stencil
+from jaxperc.numerics.types import Floats, Host, Index, Integers, Mask, Matrix, Real, Vector
+
+_LOG_SIGMAS = np.linspace(np.log(0.02), np.log(6.0), 48)
+_PLACES = np.linspace(-10.0, 10.0, 251)
+_CEILING = 3.0  # above any standardised log density, so that log(ceiling - density) is smooth
+_GAUSS_NODES = 64  # of a convolution
+_WIDTHS = 10  # below which the smaller part of a sum has no mass
+_TAIL_STEP = 0.2  # of the double exponential rule over a tail
+_TAIL_NODES = np.arange(-3.0, 6.0, _TAIL_STEP)
+_FARTHEST = 300.0  # in logs, so that an amount's square stays finite
+_NEARLY_ALL = -1e-9  # a log chance whose complement still has digits
+
+
+def _standard(count: Real, sigma: Floats) -> tuple[Floats, Floats]:
+    """A centre and a scale for log(sum / count), from costs capped near their largest."""
+    z = jnp.sqrt(1 + 2 * jnp.log(count))
+    cap = jnp.exp(sigma * z - sigma**2 / 2)
+    first = ndtr(z - sigma) + cap * ndtr(-z)
+    second = jnp.exp(sigma**2) * ndtr(z - 2 * sigma) + cap * cap * ndtr(-z)
+    variance = jnp.log1p((second / first**2 - 1) / count)
+    return jnp.log(first) - variance / 2, jnp.sqrt(variance)
+
+
+def _read(column: Callable[[Integers], Floats], y: Floats, centre: Floats, scale: Floats) -> Floats:
+    place = jnp.arcsinh((y - centre) / scale / 2)
+    start, weights = stencil(_PLACES, place)
+    value = sum(weight * column(start + at) for at, weight in enumerate(weights))
+    # Beyond the table the density falls as a normal one does.
+    value += 2 * jnp.maximum(jnp.abs(place) - _PLACES[-1], 0.0)
+    return _CEILING - jnp.exp(value) - jnp.log(scale)
+
+
+@jax.jit
+def _convolve(counts: Vector, halves: Floats) -> Matrix:
+    """The table of a sum from its two parts', split where each has its fair share of the amount."""
+    nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
+    total = counts.sum()
+
+    def one(sigma: Floats, rows: Floats) -> Vector:
+        centre, scale = _standard(total, sigma)
+        y = (centre + 2 * scale * np.sinh(_PLACES))[:, None]
+
+        def side(small: Floats, large: Floats, own: Floats, other: Floats) -> Vector:
+            middle, width = _standard(small, sigma)
+            top = (y - middle) / width
+            drop = _WIDTHS * jnp.maximum(1.0, sigma / jnp.sqrt(small) / width)
+            low, high = jnp.arcsinh((jnp.minimum(top, 0.0) - drop) / 2), jnp.arcsinh(top / 2)
+            place = low + (high - low) * (nodes[None, :] + 1) / 2
+            part = middle + 2 * width * jnp.sinh(place)
+            gain = jnp.log1p(-small / large * jnp.expm1(part - y))
+            logs = _read(lambda at: own[at], part, middle, width)
+            logs += _read(lambda at: other[at], y + gain, *_standard(large, sigma))
+            step = (high - low) * weights[None, :] * width * jnp.cosh(place)
+            return logsumexp(logs + jnp.log(step * total / large) - gain, axis=1)
+
+        sides = jax.vmap(side)(counts, counts[::-1], rows, rows[::-1])
+        return jnp.log(_CEILING - jnp.logaddexp(*sides) - jnp.log(scale))
+
+    return jax.vmap(one, (0, 1))(np.exp(_LOG_SIGMAS), halves)
+
+
+_ANCHORS = sorted({*range(1, 5), *(k << shift for k in (5, 6, 7, 8) for shift in range(40))})
+
+
+@functools.lru_cache(256)
+def _table(family: str, count: int) -> Host:
+    if count == 1:
+        sigma = np.exp(_LOG_SIGMAS)[:, None]
+        centre, scale = (np.asarray(x) for x in jax.jit(_standard)(1.0, sigma))
+        y = centre + 2 * scale * np.sinh(_PLACES)[None, :]
+        single = jax.jit(FAMILIES[family].log_density)(y, np.sqrt(np.expm1(sigma**2)))
+        return np.log(_CEILING - np.asarray(single) - np.log(scale))
+    if count in _ANCHORS:
+        parts = (count // 2, count - count // 2)
+        return np.asarray(
+            _convolve(np.array(parts, float), np.stack([_table(family, n) for n in parts]))
+        )
+    near = _ANCHORS[np.searchsorted(_ANCHORS, count) - 3 :][: len(STENCIL)]
+    weights = lagrange(np.log(count), np.log(near))
+    return np.tensordot(weights, [_table(family, n) for n in near], 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sums:
+    """Sums of ``count`` costs of mean 1, for an array of counts known in advance."""
+
+    family: str
+    count: Index
+    tables: Host | None
+    row: Index
+
+    def log_density(self, y: Floats, cv: Floats) -> Floats:
+        """The log density of y = log(sum). The last axes of both arguments match the counts'."""
+        family = FAMILIES[self.family]
+        count, row = (jnp.broadcast_to(x, y.shape) for x in (self.count.astype(float), self.row))
+        y, cv = y - jnp.log(count), jnp.broadcast_to(cv, y.shape)
+        if family.closed_under_sums:
+            return family.log_density(y, cv / jnp.sqrt(count))
+        if self.tables is None:
+            return family.log_density(y, cv)
+        sigma = log_sigma(cv)
+        first, weights = stencil(_LOG_SIGMAS, jnp.log(sigma))
+
+        def column(at: Integers) -> Floats:
+            start = (row * len(_LOG_SIGMAS) + first) * len(_PLACES) + at
+            rows = jnp.broadcast_to(STENCIL * len(_PLACES), (*start.shape, len(STENCIL)))
+            cells = jnp.asarray(self.tables).at[start[..., None] + rows].get(mode="clip")
+            return (jnp.stack(weights, -1) * cells).sum(-1)
+
+        return jnp.where(
+            count == 1, family.log_density(y, cv), _read(column, y, *_standard(count, sigma))
+        )
+
+    def log_survival(self, y: Floats, cv: Floats) -> Floats:
+        """log P(log(sum) > y), by integrating the density away from its bulk."""
+        count = jnp.broadcast_to(self.count.astype(float), y.shape)
+        cv = jnp.broadcast_to(cv, y.shape)
+        centre, scale = _standard(count, frozen(log_sigma(cv)))
+        fixed = frozen((y, cv))
+        slope = jax.jvp(lambda y: self.log_density(y, fixed[1]), fixed[:1], (jnp.ones_like(y),))[1]
+        right = y > centre + jnp.log(count)
+        reach = jnp.where(right, 1.0, -1.0) / (jnp.abs(slope) + 0.5 / scale)
+        t = _TAIL_NODES.reshape((-1,) + (1,) * y.ndim)
+        nodes = np.exp(t - np.exp(-t))
+        logs = self.log_density(
+            y[None] + jnp.clip(reach[None] * nodes, -_FARTHEST, _FARTHEST), cv[None]
+        )
+        tail = logsumexp(logs + np.log(_TAIL_STEP * nodes * (1 + np.exp(-t))), axis=0) + jnp.log(
+            jnp.abs(reach)
+        )
+        return jnp.where(
+            right, tail, jnp.log1p(-jnp.exp(jnp.where(right, -1.0, jnp.minimum(tail, _NEARLY_ALL))))
+        )
+
+    def doubtful(self, cv: Floats) -> Mask:
+        """Whether a cv lies outside the table."""
+        log = jnp.log(log_sigma(cv))
+        return (self.tables is not None) & ((log < _LOG_SIGMAS[0]) | (log > _LOG_SIGMAS[-1]))
+
+
+def sums(family: str, count: Index) -> Sums:
+    distinct, row = np.unique(count, return_inverse=True)
+    tables = None
+    if not FAMILIES[family].closed_under_sums and distinct.max(initial=1) > 1:
+        with jax.enable_x64(True), jax.core.eval_context():
+            tables = np.stack([_table(family, int(n)) for n in distinct]).ravel()
+    return Sums(family, np.asarray(count), tables, row.astype(np.int32))

@@ -1,0 +1,95 @@
+"""A law on whole numbers, as users write it: ``2:0.3 3:0.4 4:0.3``."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxperc.messages import InputError
+from jaxperc.model.domain import MAX_CHILDREN, MAX_RADIUS
+from jaxperc.numerics.types import Floats
+
+_TYPED_SUM = 1e-6  # by which chances typed in decimals may miss 1
+_SUPPORT = {"offspring": (1, MAX_CHILDREN), "source_depth": (0, MAX_RADIUS)}
+_EXAMPLE = {"offspring": "2:0.3 3:0.4 4:0.3", "source_depth": "0:0.1 3:0.9"}
+_PAIR = re.compile(r"([^\s:;,|]+)\s*:\s*(\d*[.,]?\d+(?:[eE][-+]?\d+)?)\.?\s*(%?)[\s,;|]*")
+
+
+class Law(NamedTuple):
+    """Values and their chances along the last axis. Leading axes broadcast like any field."""
+
+    values: Floats
+    weights: Floats
+
+    def mean(self) -> Floats:
+        # Measured from the first value, so that a point mass has an exact mean.
+        first = self.values[..., :1]
+        return first[..., 0] + (self.weights * (self.values - first)).sum(-1)
+
+    def variance(self) -> Floats:
+        return (self.weights * (self.values - self.mean()[..., None]) ** 2).sum(-1)
+
+
+OneLaw = str | Mapping[int, float] | float
+LawLike = OneLaw | Law | list[OneLaw]
+
+
+def _pairs(spec: OneLaw | Floats) -> list[tuple[float, float]]:
+    if isinstance(spec, Mapping):
+        return [(float(value), float(weight)) for value, weight in spec.items()]
+    text = str(spec).strip()
+    if ":" not in text:
+        return [(float(text), 1.0)]
+    if _PAIR.sub("", text):
+        raise ValueError(text)
+    return [
+        (float(value), float(weight.replace(",", ".")) / (100 if percent else 1))
+        for value, weight, percent in _PAIR.findall(text)
+    ]
+
+
+def parse_law(spec: OneLaw | Floats, name: str) -> Law:
+    """Read one law from text or a mapping. The error's text is the remedy alone."""
+    low, high = _SUPPORT[name]
+    try:
+        values, weights = np.array(sorted(_pairs(spec))).T
+    except (ValueError, TypeError):
+        raise InputError(f"write value:chance pairs, such as {_EXAMPLE[name]}") from None
+    if not np.all((values >= low) & (values <= high) & (values == np.floor(values))):
+        raise InputError(f"use whole numbers from {low} to {high:,} before each colon")
+    if len(set(values)) < len(values):
+        raise InputError("list each value once")
+    if not (np.all(weights >= 0) and abs(weights.sum() - 1) <= _TYPED_SUM):
+        raise InputError(f"give chances that add up to 1 (these add up to {weights.sum():.7g})")
+    return Law(values[weights > 0], weights[weights > 0] / weights.sum())
+
+
+def stack_laws(laws: Sequence[Law]) -> Law:
+    """Stack laws of unequal length, padding each with its first value at no weight."""
+    width = max(len(law.values) for law in laws)
+    values, weights = np.zeros((2, len(laws), width))
+    for row, law in enumerate(laws):
+        values[row] = law.values[0]
+        values[row, : len(law.values)] = law.values
+        weights[row, : len(law.values)] = law.weights
+    return Law(values, weights)
+
+
+def is_law(spec: LawLike | ArrayLike | None) -> bool:
+    if isinstance(spec, list | tuple) and not isinstance(spec, Law):
+        return any(is_law(item) for item in spec)
+    return isinstance(spec, str | Mapping | Law)
+
+
+def as_law(spec: LawLike, name: str) -> Law:
+    """Read a law, or a sequence of laws with one for each policy."""
+    if isinstance(spec, Law):
+        return spec
+    try:
+        if isinstance(spec, list | tuple):
+            return stack_laws([parse_law(item, name) for item in spec])
+        return parse_law(spec, name)
+    except InputError as error:
+        raise InputError(f"{name} is {spec!r}: {error}.") from None

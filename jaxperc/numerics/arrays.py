@@ -1,0 +1,126 @@
+"""Helpers for values that may be Python numbers, arrays or tracers.
+
+Code that takes its functions from `namespace` runs at once on NumPy's arrays, with nothing to
+compile, and is traced as usual on JAX's.
+"""
+
+import dataclasses
+import importlib
+from collections.abc import Callable, Sequence
+from operator import itemgetter
+from types import ModuleType
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
+
+from jaxperc.messages import InputError
+from jaxperc.numerics.types import Floats, Integers, Mask, Real, Vector
+
+T = TypeVar("T")
+S = TypeVar("S")
+STATIC = {"static": True}
+TINY = 1e-300  # keeps a logarithm or a quotient finite, and changes nothing else
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def pytree(cls: type[T]) -> type[T]:
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*trees: PyTree) -> ModuleType:
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def special_functions(xp: ModuleType) -> ModuleType:
+    return importlib.import_module("scipy.special" if xp is np else "jax.scipy.special")
+
+
+def frozen(tree: T) -> T:
+    """The same values, with no gradient."""
+    return tree if namespace(tree) is np else jax.lax.stop_gradient(tree)
+
+
+def loop(step: Callable[[S, T], S], state: S, steps: T, xp: ModuleType) -> S:
+    """Apply ``step`` along the first axis of ``steps``."""
+    if xp is jnp:
+        return jax.lax.scan(lambda state, one: (step(state, one), None), state, steps)[0]
+    for at in range(len(jax.tree.leaves(steps)[0])):
+        state = step(state, part(steps, at))
+    return state
+
+
+def part(tree: T, index: Any) -> T:
+    return jax.tree.map(itemgetter(index), tree)
+
+
+def choose(condition: Mask, yes: T, no: T) -> T:
+    where = namespace(condition, yes, no).where
+    return jax.tree.map(lambda a, b: where(condition, a, b), yes, no)
+
+
+def last(value: T) -> T:
+    """Append an axis to each array. A scalar broadcasts as it is."""
+    return jax.tree.map(lambda leaf: leaf if np.ndim(leaf) == 0 else leaf[..., None], value)
+
+
+def as_field(value: ArrayLike | Sequence[float | None] | str, name: str) -> Floats:
+    """A floating value. Plain numbers stay Python floats, which take the arrays' precision."""
+    if isinstance(value, jax.Array) or is_traced(value):
+        array = jnp.asarray(value)
+        return array if jnp.issubdtype(array.dtype, jnp.floating) else array * 1.0
+    try:
+        host = np.asarray(value)
+        if host.dtype.kind not in "fiuO" and not (host.ndim == 0 and value == "inf"):
+            raise ValueError(value)
+        host = host if host.dtype.kind == "f" else host.astype(float)
+    except (ValueError, TypeError):
+        raise InputError(f"{name} is {value!r}: give a number or an array of numbers.") from None
+    return host.item() if host.ndim == 0 and host.dtype == np.float64 else host
+
+
+def float_type(tree: PyTree) -> np.dtype:
+    """The precision that the leaves of a pytree promote to."""
+    return jax.dtypes.canonicalize_dtype(jnp.result_type(*jax.tree.leaves(tree), 1.0))
+
+
+def root(value: Floats) -> Floats:
+    """A square root whose gradient at 0 is 0, not NaN."""
+    xp, zero = namespace(value), value <= 0
+    return xp.where(zero, 0.0, xp.sqrt(xp.where(zero, 1.0, value)))
+
+
+def times(factor: Real, moment: Floats) -> Floats:
+    """A product in which 0 times infinity is 0."""
+    xp = namespace(factor, moment)
+    return factor * xp.where((factor == 0) & xp.isinf(moment), 0.0, moment)
+
+
+def spoil(valid: Mask) -> Floats:
+    """1, or NaN: a factor that spoils gradients too."""
+    return jnp.where(valid, 1.0, jnp.nan)
+
+
+def average(value: Floats) -> Floats:
+    """The mean over the last axis, as a product: XLA's reductions are slow on short rows."""
+    count = value.shape[-1]
+    if count == 1 or namespace(value) is np:
+        return value[..., 0] if count == 1 else value.mean(-1)
+    return jnp.matmul(value, jnp.ones(count, value.dtype), precision="highest") / count
+
+
+def power_of_two(most: int) -> int:
+    """The largest power of two that is at most this, or 1."""
+    return 1 << (max(most, 1).bit_length() - 1)
+
+
+def first_largest(vector: Vector) -> Integers:
+    """An argmax. JAX's own cannot be lowered for float64 values inside a float32 program."""
+    places = np.arange(vector.shape[0], dtype=np.int32)
+    return jnp.where(vector == vector.max(), places, places[-1]).min()

@@ -1,0 +1,83 @@
+"""From a Laplace transform back to the function, one octave of amounts at a time.
+
+A function g on [0, ∞), damped by exp(-A x / P) and wrapped with period P, has as Fourier
+coefficients its Laplace transform at s_k = (A + 2πik) / P. The damping makes the wrapped part
+exp(-A) of g. A smooth filter on the coefficients removes the ringing from the origin, so that a
+few dozen of them give g on [P/4, P/2] to about ten digits. Transforms are evaluated exactly, not
+from a discretised cost, so the error does not grow with the number of costs that add up.
+The series is that of Abate and Whitt (1992), with a filter in place of their Euler summation.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxperc.numerics.arrays import namespace, special_functions
+from jaxperc.numerics.elementary import Pair, exp
+from jaxperc.numerics.types import Floats, Host, Real, Spectrum, Vector
+
+DAMPING = 20.0  # what wraps around, exp(-20), is about what rounding leaves, 1e-16 exp(10)
+FINEST = 4  # refinements: the last has 6,480 terms and half a million cells
+COARSE = 0.8  # the share of the terms that the pass which checks a result uses
+_TERMS, _CELLS = 80, 2048  # the coarsest grid, which is enough for most laws
+_ROLL = 64  # terms over which the filter falls, at least
+_STEEPNESS = 10.4  # the filter's ends are 5.2 from its middle, where erf is 1 to 13 digits
+
+
+class Grid(NamedTuple):
+    """The static resolution: transform values an octave, and cells of a lattice."""
+
+    terms: int
+    cells: int
+
+
+def grid(refinement: int) -> Grid:
+    return Grid(_TERMS * 3**refinement, _CELLS * 4**refinement)
+
+
+def contour(terms: int) -> Spectrum:
+    """The points s_k times ``top``, for the octave [top / 2, top]."""
+    return (DAMPING + 2j * np.pi * np.arange(terms)) / 2
+
+
+def taper(terms: int, sharpness: Real = 1.0) -> Vector:
+    """The weights of the coefficients. A sharpness below 1 uses only that share of them."""
+    k = np.arange(terms)
+    used = terms * sharpness
+    xp = namespace(sharpness)
+    roll = xp.minimum(used, _ROLL + used / 4)
+    kept = (1 - special_functions(xp).erf((k - used + roll / 2) / roll * _STEEPNESS)) / 2
+    return kept * np.where(k == 0, 0.5, 1.0)
+
+
+def waves(terms: int, position: Floats) -> Pair:
+    """exp(s_k x) for x = position · top, along a new last axis."""
+    points = outer(position, Pair.of(contour(terms)))
+    return exp(points.real, points.imag)
+
+
+def outer(scale: Floats, points: Pair) -> Pair:
+    return jax.tree.map(lambda part: namespace(scale, part).tensordot(scale, part, 0), points)
+
+
+def lattice_points(cells: int) -> tuple[Spectrum, Host]:
+    """For a damped FFT over twice ``cells`` steps: s_k times the step, and the damping by cell."""
+    points = (DAMPING + 2j * np.pi * np.arange(cells + 1)) / (2 * cells)
+    return points, np.exp(-DAMPING * np.arange(cells) / (2 * cells))
+
+
+def lattice_gap(survival: Vector) -> Pair:
+    """1 - E exp(-s_k X) for X on a lattice, from P(X > j steps) for each cell j."""
+    points, damping = lattice_points(survival.shape[0])
+    return Pair.of(jnp.fft.rfft(survival * damping, 2 * survival.shape[0])) * Pair.of(
+        -np.expm1(-points)
+    )
+
+
+def lattice_survival(gap: Pair) -> Vector:
+    """The inverse of `lattice_gap`. What wraps around is exp(-DAMPING) of the tail."""
+    cells = gap.real.shape[0] - 1
+    points, damping = lattice_points(cells)
+    return jnp.fft.irfft((gap * Pair.of(-1 / np.expm1(-points))).joined())[:cells] / damping

@@ -1,0 +1,1 @@
+"""Where and how kernels run: precision, devices, hosts and the compile cache."""

@@ -1,0 +1,61 @@
+"""The folder of compiled kernels: one for each kind of CPU, bounded, and mended when damaged.
+
+JAX's own bound needs a file lock and a second file for each entry. A killed run can leave that one
+out, after which nothing is ever stored again. So the bound is kept here, with no lock.
+"""
+
+import contextlib
+import glob
+import hashlib
+import os
+import platform
+import re
+from pathlib import Path
+
+MOST_BYTES = 2**30
+_ENTRY = "*-cache"
+_CPU_FACTS = re.compile(r"^(?:vendor_id|model name|flags|Features|CPU part|isa)\s*:.*", re.M)
+_UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([^'/]+)'")
+
+
+def cpu_name() -> str:
+    """Machine code for one CPU may crash another, and hosts may share a home folder."""
+    try:
+        facts = sorted(set(_CPU_FACTS.findall(Path("/proc/cpuinfo").read_text())))
+    except OSError:
+        facts = []
+    digest = hashlib.sha256(repr(facts or platform.node()).encode()).hexdigest()
+    return f"{platform.machine()}-{digest[:12]}"
+
+
+def folder() -> Path | None:
+    """This CPU's folder, if it can be written."""
+    try:
+        root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxperc"
+        root.mkdir(mode=0o700, parents=True, exist_ok=True)
+        (own := root / cpu_name()).mkdir(exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return own if os.access(own, os.W_OK) else None
+
+
+def prune(root: Path) -> None:
+    """Remove the entries that were used longest ago. Another run may be doing the same."""
+    entries = []
+    for path in root.rglob(_ENTRY):
+        with contextlib.suppress(OSError):
+            facts = path.stat()
+            entries.append((max(facts.st_atime, facts.st_mtime), facts.st_size, path))
+    room = MOST_BYTES
+    for _, size, path in sorted(entries, reverse=True):
+        if (room := room - size) < 0:
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
+def mend(warning: str) -> None:
+    """JAX compiles past an entry that a killed run cut short, but never writes over it."""
+    if (damaged := _UNREADABLE.match(warning)) and (own := folder()):
+        for path in own.glob(f"{glob.escape(damaged[1])}-{_ENTRY}"):
+            with contextlib.suppress(OSError):
+                path.unlink()

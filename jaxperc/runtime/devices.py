@@ -1,0 +1,58 @@
+"""Find the devices that were asked for, and one that can work in float64."""
+
+import contextlib
+import os
+from collections.abc import Iterator, Sequence
+
+import jax
+
+from jaxperc.messages import InputError, notice
+
+Devices = str | Sequence[jax.Device] | None
+_INSTALL = {"gpu": "the cuda12 or cuda13 extra", "tpu": "the tpu extra"}
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def find_devices(device: Devices) -> list[jax.Device]:
+    """All devices of a kind (``cpu``, ``gpu``, ``tpu``), or one of them (``gpu:1``)."""
+    if device is not None and not isinstance(device, str):
+        return list(device)
+    kind, _, number = (device or "auto").lower().replace("cuda", "gpu").partition(":")
+    if kind not in ("auto", "cpu", *_INSTALL) or (number and not number.isdecimal()):
+        raise InputError(f"There is no device {device!r}: use auto, cpu, gpu, tpu or, say, gpu:1.")
+    try:
+        found = jax.devices(None if kind == "auto" else kind)
+    except RuntimeError:
+        raise InputError(
+            f"No {kind.upper()} is available to JAX here. Use the cpu device, or install "
+            f"{_INSTALL.get(kind, 'JAX')} on a machine that has one."
+        ) from None
+    if number and int(number) >= len(found):
+        raise InputError(f"There is no device {device}: this machine has {len(found)}, from 0.")
+    return [found[int(number)]] if number else found
+
+
+def has_float64(device: jax.Device) -> bool:
+    """A TPU has no float64 or complex128 of its own."""
+    return device.platform != "tpu"
+
+
+def default_device() -> jax.Device:
+    chosen = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def cpu_instead() -> jax.Device:
+    notice("A TPU has no float64, so the work that needs it runs on the CPU.")
+    return jax.local_devices(backend="cpu")[0]
+
+
+@contextlib.contextmanager
+def float64(device: jax.Device | None = None) -> Iterator[None]:
+    """Work in float64 in this thread: on ``device`` or the default one, or else on the CPU."""
+    device = device or default_device()
+    with jax.enable_x64(True), jax.default_device(device if has_float64(device) else cpu_instead()):
+        yield

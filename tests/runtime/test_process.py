@@ -1,0 +1,116 @@
+"""What a process shares: warnings, Matplotlib's settings, the compile cache, hosts and devices."""
+
+import os
+import subprocess
+import sys
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
+import jax
+import matplotlib
+import pytest
+from numpy.testing import assert_allclose
+from oracles import EXAMPLE, example
+
+import jaxperc
+from jaxperc.report import write_report
+from jaxperc.report.svg import as_svg
+from jaxperc.runtime import cache, process
+
+
+def test_two_reports_in_two_threads_keep_their_own_warnings(tmp_path):
+    together, values = threading.Barrier(2, timeout=300), EXAMPLE | {"cost_family": "gamma"}
+
+    def job(name):
+        def progress(stage, done, total):
+            if stage == "Drawing":
+                together.wait()
+                assert warnings.filters == filters and dict.copy(matplotlib.rcParams) == settings
+
+        book = {"policy_id": [name, "東京"], "p": [7, 0.2]}
+        page = tmp_path / f"{name}.html"
+        write_report(
+            book | {f"{name} limit note": [1, 1]},
+            page,
+            set=values,
+            skip_invalid=True,
+            progress=progress,
+        )
+        return page.read_text()
+
+    with pytest.warns(jaxperc.JaxpercWarning) as said, ThreadPoolExecutor(2) as pool:
+        filters, settings = list(warnings.filters), dict.copy(matplotlib.rcParams)
+        first, second = pool.map(job, ["alpha", "omega"])
+    assert "alpha limit" in first and "omega" not in first
+    assert "omega limit" in second and "alpha limit" not in second
+    assert sum("Skipped 1" in str(one.message) for one in said) == 2
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_figure_is_text_in_any_alphabet_and_always_the_same():
+    def draw(ax):
+        ax.plot([1, 2], "o")
+        ax.set_title("東京")
+
+    assert as_svg(draw, (3, 2)) == as_svg(draw, (3, 2)) and ">東京</text>" in as_svg(draw, (3, 2))
+
+
+def test_the_cache_is_bounded_and_apart_for_each_cpu(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(cache, "MOST_BYTES", 25)
+    own = cache.folder()
+    monkeypatch.setattr("pathlib.Path.read_text", lambda path: "flags : sse2 only")
+    other = cache.folder()
+    entries = [own.parent / "a-cache", other / "b-cache", own / "c-cache", other / "d-cache"]
+    for age, entry in enumerate(entries):
+        entry.write_bytes(bytes(10))
+        os.utime(entry, (age, age))
+    cache.prune(own.parent)
+    assert own != other and [entry.exists() for entry in entries] == [False, False, True, True]
+
+
+def test_an_entry_that_a_killed_run_cut_short_is_replaced(tmp_path):
+    (tmp_path / "book.csv").write_text("radius\n30\n")
+    flags = [f"--set={name}={value}" for name, value in EXAMPLE.items()]
+
+    def priced():
+        command = [sys.executable, "-m", "jaxperc", "price", tmp_path / "book.csv", "--gradients"]
+        environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+        return subprocess.run([*command, *flags], env=environment, capture_output=True, check=True)
+
+    first, entries = priced(), list(tmp_path.rglob("*-cache"))
+    largest = max(entries, key=lambda entry: entry.stat().st_size)
+    largest.write_bytes(largest.read_bytes()[:100])
+    second = priced()
+    assert second.stdout == first.stdout and b"Warning" not in second.stderr
+    assert largest.stat().st_size > 100
+
+
+@pytest.mark.parametrize(
+    ("coordinator", "dialled", "bound"),
+    [
+        ("auto", None, None),
+        ("service:84", "service:84", None),
+        ("[::1]:84", "[::1]:84", "[::1]:84"),
+    ],
+)
+def test_the_hosts_flags_reach_jax(monkeypatch, coordinator, dialled, bound):
+    calls = []
+    monkeypatch.setattr("jax.distributed.initialize", lambda *x, **more: calls.append((x, more)))
+    process.start(coordinator, 3, 1)
+    assert calls[0][0] == (dialled, 3, 1) and calls[0][1]["coordinator_bind_address"] == bound
+
+
+def test_float64_work_leaves_a_tpu_for_the_cpu(monkeypatch, caplog):
+    """No TPU is here. The stand-in fails if anything at all is put on it."""
+    book, tpu = {"limit": [None, 5e3]}, SimpleNamespace(platform="tpu")
+    values = EXAMPLE | {"cost_family": "gamma"}
+    with caplog.at_level("INFO", "jaxperc"):
+        found = jaxperc.price(book, set=values, device=[tpu])
+    assert "runs on the CPU" in caplog.text
+    assert_allclose(found.total.premium, jaxperc.price(book, set=values).total.premium)
+    monkeypatch.setattr("jaxperc.loss.refine.default_device", lambda: tpu)
+    with pytest.raises(jaxperc.InputError, match="a TPU lacks"):
+        jax.grad(lambda p: jaxperc.premium(example(p=p, limit=5e3)))(0.2)
