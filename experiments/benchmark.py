@@ -1,6 +1,6 @@
 """Every performance target, each beside its peers in one run, with their answers compared.
 
-python experiments/benchmark.py [price gradient tail fit posterior files csv huge network]
+python experiments/benchmark.py [JOB ...], with the jobs that are listed at its end
 """
 
 import functools
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import polars as pl
 from numpy.testing import assert_allclose
+from real_job import fitting, real_book, starting
 from timing import fresh, once, side_by_side
 
 import jaxperc
@@ -341,10 +342,8 @@ def network():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
-    jobs = {
-        job.__name__: job
-        for job in (price, gradient, tail, fit, posterior, files, csv, huge, network)
-    }
+    jobs = {job.__name__: job for job in (real_book, starting, fitting, price, gradient, tail, fit)}
+    jobs |= {job.__name__: job for job in (posterior, files, csv, huge, network)}
     for name in sys.argv[1:] or jobs:
         print(name, flush=True)
         jobs[name]()

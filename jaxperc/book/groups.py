@@ -106,7 +106,7 @@ def _rows(policies: Policies, position: Index, carried: Carried | None) -> Rows:
 
     if not tables:
         return Rows(risk, position)
-    return Rows(risk, position, carried.count, fitted, holder * len(names) + segment)
+    return Rows(risk, position, carried.count, fitted, holder * len(names) + segment, segment)
 
 
 def split(policies: Policies, carried: Carried | None) -> Iterator[Rows]:

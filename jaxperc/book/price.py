@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 from typing import Unpack
 
 import jax
@@ -20,9 +21,11 @@ from jaxperc.files.formats.sink import Add, table_sink
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.storage import Posterior
 from jaxperc.loss.refine import TOLERANCE, shortfall
+from jaxperc.loss.table import Shelf
 from jaxperc.loss.tower import Tower
 from jaxperc.messages import Progress, html_table, listing, silent, warn
 from jaxperc.model.domain import DIFFERENTIATED, TERMS
+from jaxperc.model.risk import has
 from jaxperc.numerics.types import Column, Index
 from jaxperc.pricing import portfolio
 from jaxperc.pricing.batch import price_rows
@@ -37,7 +40,7 @@ from jaxperc.version import __version__
 
 _BASE = ("size_mean", "size_second_moment", "loss_mean", "loss_sd", "premium")
 _REMOTE = 1e-10  # of the ground-up loss: a cover that pays less is lost in its rounding
-_SURELY = 10  # sds below its mean, under which a smooth total has no mass to speak of
+_KEPT = 2**26  # rows times draws
 _WARNINGS = {
     "infinite": "Moments are infinite, or overflow, for {}. " + INFINITE,
     "remote": "The cover of {} pays less than 1e-10 of the ground-up loss. Such a figure is right "
@@ -87,7 +90,8 @@ class Pricer:
         self.added = dict.fromkeys(
             (name for name in self.names if name == "premium" or name[:2] == "d_"), 0.0
         )
-        self.done, self._error = 0, 0.0
+        self.done, self._error, self.shelf = 0, 0.0, Shelf()
+        self._seen: dict[int, list[Draws]] = {}
         self.towers: list[tuple[Index, Tower]] = []
         self._between = np.zeros(0)  # a table with towers is one chunk
         self._flagged: dict[str, tuple[list[str], int]] = {}
@@ -120,10 +124,23 @@ class Pricer:
             names, count = self._flagged.get(kind, ([], 0))
             self._flagged[kind] = (names + key_names(policies, rows))[:10], count + len(rows)
 
+    def _observer(self, rows: Rows, firm: Index | None) -> Callable[[Draws], None]:
+        """With a tail, what was costly to find is kept for `sd_shares`, while there is room."""
+        observe, costly = self.sums.observer(rows, firm), has(rows.risk, TERMS)
+        if self.request.tail is None or not costly or self.book.height * rows.draws > _KEPT:
+            return observe
+        seen = self._seen.setdefault(id(rows), [])
+
+        def keep(each: Draws) -> None:
+            observe(each)
+            seen.append(Draws(each.rows, each.mean, each.variance.mean(1, keepdims=True), None))
+
+        return keep
+
     def chunk(self, policies: Policies, groups: list[Rows]) -> pl.DataFrame:
         columns: dict[str, Column] = {}
         firm = self.firms(policies)
-        self.towers = towers(policies, self.book.carried, self.place)
+        self.towers = towers(policies, self.book.carried, self.place, self.shelf)
         self._between = np.zeros(len(policies) if self.towers else 0)
         for position, tower in self.towers:
             tied = firm is not None and firm[position[0]] >= 0
@@ -132,7 +149,12 @@ class Pricer:
             self._flag("rough", policies, position[: int(tower.error > TOLERANCE)])
         for rows in groups:
             found = price_rows(
-                rows, self.request, self.place, self.sums.observer(rows, firm), self._advance
+                rows,
+                self.request,
+                self.place,
+                self.shelf,
+                self._observer(rows, firm),
+                self._advance,
             )
             if rows.draws == 1 and "premium_low" in self.names:
                 found["premium_low"] = found["premium_high"] = found["premium"]
@@ -185,7 +207,10 @@ class Pricer:
                 shares[rows.position[each.rows]] = self.sums.covariances(rows, firm, each) / sd
 
             with np.errstate(invalid="ignore"):
-                price_rows(rows, moments, self.place, observe, lambda count: None)
+                for each in self._seen.get(id(rows), []):
+                    observe(each)
+                if not self._seen.pop(id(rows), None):
+                    price_rows(rows, moments, self.place, self.shelf, observe, lambda count: None)
         return shares + (self._between / sd if self.towers else 0.0)
 
     def alone(self, policies: Policies, groups: list[Rows]) -> list[Rows]:
@@ -204,11 +229,16 @@ class Pricer:
         if not total.loss_sd < np.inf:
             warn("The book's own VaR and TVaR are left out: its variance is infinite. Set limits.")
             return Prices(None, total)
-        floor = float((self.sums.smooth_mean - _SURELY * np.sqrt(self.sums.smooth_variance)).min())
-        floor = 0.0 if self.towers else floor
         stacks, moments = [tower for _, tower in self.towers], (total.loss_mean, total.loss_sd)
         found = portfolio.book_tail(
-            groups, stacks, level, *moments, floor, self.place, self.progress
+            groups,
+            stacks,
+            level,
+            *moments,
+            self.sums.floors(),
+            self.shelf,
+            self.place,
+            self.progress,
         )
         if not found.error <= portfolio.TOLERANCE:
             figure = "the book's own VaR and TVaR"

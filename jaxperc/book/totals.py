@@ -9,9 +9,11 @@ from jaxperc.loss.tower import Tower
 from jaxperc.model.domain import AGGREGATE_TERMS
 from jaxperc.model.risk import has
 from jaxperc.numerics.types import ByDraw, Column, Index
-from jaxperc.pricing.portfolio import is_smooth
 from jaxperc.pricing.request import Draws, interval
 from jaxperc.pricing.rows import Rows
+from jaxperc.pricing.transforms import is_smooth
+
+_SURELY = 10  # sds below its mean, under which a total has no mass to speak of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Sums:
         self.mean, self.variance, self.premium, self.smooth_mean, self.smooth_variance = np.zeros(
             (5, draws)
         )
+        self._capped = np.zeros(draws)  # the squared means of rows with aggregate terms
         # A firm with a frailty keeps it from period to period, which ties those rows together.
         self.tied = np.zeros((repeated, draws))
         self.tied_alone = np.zeros(draws)
@@ -68,6 +71,8 @@ class Sums:
             if smooth:
                 self.smooth_mean += mean
                 self.smooth_variance += variance
+            if has(rows.risk, AGGREGATE_TERMS):
+                self._capped += (each.mean**2).sum(0)
             if each.premium is not None:
                 self.premium += each.premium.sum(0)
             if (found := self._loadings(rows, firm, each)) is not None:
@@ -75,6 +80,12 @@ class Sums:
                 self.tied_alone += (found[2] ** 2).sum(0)
 
         return observe
+
+    def floors(self) -> tuple[float, float]:
+        """What the smooth rows' total, and the whole, all but surely exceed under every draw."""
+        smooth = self.smooth_mean - _SURELY * np.sqrt(self.smooth_variance)
+        whole = self.mean - _SURELY * np.sqrt(self.variance + self._capped)
+        return float(smooth.min()), float(whole.min())
 
     def add_tower(self, tower: Tower, tied: bool) -> Column:
         """Add what its layers' covariances add to the variance, and return each layer's part."""

@@ -1,6 +1,7 @@
 """The policies of a chunk that have several layers, each as a `Tower`."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -9,9 +10,11 @@ from jaxperc.book.source import key_names
 from jaxperc.files.tables.payments import payment
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.carry import Carried
+from jaxperc.loss.table import Shelf
 from jaxperc.loss.tower import Tower
 from jaxperc.model.domain import AGGREGATE_TERMS, TERMS
 from jaxperc.numerics.types import Flags, Index
+from jaxperc.pricing.claims import slices
 from jaxperc.runtime.placement import Placement
 
 
@@ -23,7 +26,7 @@ def layered(policies: Policies) -> Flags:
 
 
 def towers(
-    policies: Policies, carried: Carried | None, place: Placement
+    policies: Policies, carried: Carried | None, place: Placement, shelf: Shelf
 ) -> list[tuple[Index, Tower]]:
     """Each tower, after the places of its layers in the chunk."""
     if policies.tower is None:
@@ -40,5 +43,7 @@ def towers(
         (rows,) = split(dataclasses.replace(lead, numbers=numbers), carried)
         (name,), attacks = key_names(lead, np.zeros(1, int)), rows.full(np.zeros(1, int))
         retention, cap = map(layers.column, AGGREGATE_TERMS)
-        found.append((position, Tower(name, attacks, payment(layers), retention, cap, place)))
+        tower = Tower(name, attacks, payment(layers), retention, cap, place)
+        tower.look_up = functools.partial(slices, rows, shelf)
+        found.append((position, tower))
     return found

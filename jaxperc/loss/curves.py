@@ -1,6 +1,7 @@
 """One loss's law on one octave of amounts, [top / 2, top]: smooth, or on a lattice."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -108,7 +109,8 @@ class Smooth:
     def across(self, position: Host) -> Point:
         """At some multiples of the top, along a new last axis."""
         wave = waves(self.coefficients.real.shape[-1], position)
-        values = self.coefficients.real @ wave.real.T - self.coefficients.imag @ wave.imag.T
+        dot = functools.partial(namespace(self).tensordot, axes=1)
+        values = dot(self.coefficients.real, wave.real.T) - dot(self.coefficients.imag, wave.imag.T)
         wider = dataclasses.replace(
             last(self), singles=part(self.singles, (..., None, slice(None)))
         )

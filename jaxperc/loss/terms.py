@@ -6,11 +6,12 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxperc.loss.curves import Curve, Point
 from jaxperc.model.domain import DEDUCTIBLES
 from jaxperc.model.risk import Risk, field, has
-from jaxperc.numerics.arrays import choose, frozen, part
+from jaxperc.numerics.arrays import choose, frozen, namespace, part
 from jaxperc.numerics.types import Floats, Real
 
 POSITION = 0.7  # of a single amount in its octave: far from both the ringing and the rounding
@@ -54,13 +55,15 @@ class Band(NamedTuple):
 
     @property
     def width(self) -> Real:
-        return jnp.inf if self.limit is None else self.limit
+        return np.inf if self.limit is None else self.limit
 
     def reach(self, payment: Real) -> Real:
         """The loss above which more than ``payment`` is due, for a payment below the limit."""
         if self.jump is None:
             return self.start + payment
-        return self.start + jnp.where(payment > self.jump, payment - self.jump, 0.0)
+        return self.start + namespace(self, payment).where(
+            payment > self.jump, payment - self.jump, 0.0
+        )
 
     def pays(self, loss: Floats) -> Floats:
         first = 0.0 if self.jump is None else jnp.where(loss > self.start, self.jump, 0.0)
@@ -81,8 +84,9 @@ def claim_band(risk: Risk) -> Band:
     deductible, attachment = field(risk, "deductible"), field(risk, "attachment")
     if risk.deductible_type == "ordinary" or risk.deductible is None:
         return Band(deductible + attachment if has(risk, DEDUCTIBLES[:2]) else None, risk.limit)
-    foot, limit = jnp.where(deductible > attachment, deductible, attachment), field(risk, "limit")
-    return Band(foot, risk.limit, jnp.where(foot - attachment < limit, foot - attachment, limit))
+    xp = namespace(risk)
+    foot, limit = xp.where(deductible > attachment, deductible, attachment), field(risk, "limit")
+    return Band(foot, risk.limit, xp.where(foot - attachment < limit, foot - attachment, limit))
 
 
 def _origin(loss: Loss, x: Real = 0.0) -> Point:

@@ -96,8 +96,12 @@ class Tower:
         self.frailty = np.broadcast_to(field(attacks, "frailty"), attacks.rate.shape)[0]
         self.aggregate = bool((retention > 0).any() or np.isfinite(cap).any())
         self.error = 0.0
+        self.look_up: Callable[[Host], Slices | None] = lambda edges: None
+        """A quicker way to `slices`, where it passes its checks."""
 
     def slices(self, edges: Host) -> Slices:
+        if (known := self.look_up(edges)) is not None:
+            return known
         count = len(edges) - 1
         index = np.arange(0, count, _AT_ONCE)[:, None] + np.arange(_AT_ONCE + 1)
         rows = take(self.risk, np.zeros(len(index), int))
@@ -269,7 +273,7 @@ class Tower:
 
     def log_transform(self, transform: Transformer, top: float, refinement: int) -> Host:
         """Of the period's total, by draw. Payments far above ``top`` may be cut short."""
-        cells = 2 * _CELLS << 2 * refinement
+        cells = int(2 * _CELLS * 4.0**refinement)
         if self.aggregate:
             shares = np.where(self.terms.share[0] > 0, self.terms.share[0], 1.0)
             tops = self.retention + np.minimum(self.cap, top / shares)

@@ -87,7 +87,10 @@ def _wide_gap(terms: int, size: Floats, sigma: Floats) -> Pair:
     z = (xp.broadcast_to(_LOG_COSTS, (*size.shape, len(_LOG_COSTS))) - centre) / sigma
     turn = _TURN / sigma
     weights = exp((turn * turn - z * z) / 2, z * turn)
-    parts = xp.concatenate([weights.real, weights.imag], -1) @ _wide_matrix(terms) / sigma
+    parts = (
+        xp.tensordot(xp.concatenate([weights.real, weights.imag], -1), _wide_matrix(terms), 1)
+        / sigma
+    )
     ends = xp.concatenate([centre - _LARGE, _SMALL - centre - sigma**2], -1)
     large, small = xp.split(special_functions(xp).ndtr(ends / xp.sqrt(sigma**2 + _EDGE**2)), 2, -1)
     return Pair(parts[..., :terms] + large, parts[..., terms:]) + _points(terms, size) * small

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from jaxperc.messages import InputError
-from jaxperc.numerics.types import Floats, Integers, Mask, Real, Vector
+from jaxperc.numerics.types import Floats, Host, Index, Integers, Mask, Real, Vector
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -113,6 +113,19 @@ def average(value: Floats) -> Floats:
     if count == 1 or namespace(value) is np:
         return value[..., 0] if count == 1 else value.mean(-1)
     return jnp.matmul(value, jnp.ones(count, value.dtype), precision="highest") / count
+
+
+def distinct_rows(table: Host) -> tuple[Index, Index]:
+    """One row of each set of equal rows of a matrix, and the set that each row is in."""
+    table = np.ascontiguousarray(np.hstack([np.zeros((len(table), 1)), table]))
+    packed = table.view(np.dtype((np.void, table.strides[0]))).ravel()
+    return np.unique(packed, return_index=True, return_inverse=True)[1:]
+
+
+def members(sets: Index) -> list[Index]:
+    """The places that hold each value."""
+    order = np.argsort(sets, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(sets[order])) + 1) if len(sets) else []
 
 
 def power_of_two(most: int) -> int:

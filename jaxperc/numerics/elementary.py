@@ -42,7 +42,8 @@ class Pair:
         return Pair(z.real, z.imag)
 
     def joined(self) -> Complex[Array, "*batch"]:
-        return jax.lax.complex(self.real, self.imag)
+        join = jax.lax.complex if namespace(self) is jnp else lambda x, y: x + 1j * y
+        return join(self.real, self.imag)
 
     def __add__(self, other: Pair | Real) -> Pair:
         if isinstance(other, Pair):

@@ -11,7 +11,6 @@ The series is that of Abate and Whitt (1992), with a filter in place of their Eu
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxperc.numerics.arrays import namespace, special_functions
@@ -34,7 +33,8 @@ class Grid(NamedTuple):
 
 
 def grid(refinement: int) -> Grid:
-    return Grid(_TERMS * 3**refinement, _CELLS * 4**refinement)
+    """A refinement of -1 has fewer cells only."""
+    return Grid(_TERMS * 3 ** max(refinement, 0), int(_CELLS * 4.0**refinement))
 
 
 def contour(terms: int) -> Spectrum:
@@ -68,16 +68,16 @@ def lattice_points(cells: int) -> tuple[Spectrum, Host]:
     return points, np.exp(-DAMPING * np.arange(cells) / (2 * cells))
 
 
-def lattice_gap(survival: Vector) -> Pair:
-    """1 - E exp(-s_k X) for X on a lattice, from P(X > j steps) for each cell j."""
-    points, damping = lattice_points(survival.shape[0])
-    return Pair.of(jnp.fft.rfft(survival * damping, 2 * survival.shape[0])) * Pair.of(
-        -np.expm1(-points)
-    )
+def lattice_gap(survival: Floats) -> Pair:
+    """1 - E exp(-s_k X) for X on a lattice, from P(X > j steps) for each cell j on a last axis."""
+    xp, cells = namespace(survival), survival.shape[-1]
+    points, damping = (x[(None,) * (survival.ndim - 1)] for x in lattice_points(cells))
+    return Pair.of(xp.fft.rfft(survival * damping, 2 * cells)) * Pair.of(-np.expm1(-points))
 
 
-def lattice_survival(gap: Pair) -> Vector:
+def lattice_survival(gap: Pair) -> Floats:
     """The inverse of `lattice_gap`. What wraps around is exp(-DAMPING) of the tail."""
-    cells = gap.real.shape[0] - 1
-    points, damping = lattice_points(cells)
-    return jnp.fft.irfft((gap * Pair.of(-1 / np.expm1(-points))).joined())[:cells] / damping
+    cells = gap.real.shape[-1] - 1
+    points, damping = (x[(None,) * (gap.real.ndim - 1)] for x in lattice_points(cells))
+    spectrum = (gap * Pair.of(-1 / np.expm1(-points))).joined()
+    return namespace(gap).fft.irfft(spectrum)[..., :cells] / damping

@@ -1,43 +1,86 @@
 """Every column of many rows: by their moments where those suffice, and by their laws otherwise."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
 from jaxperc.loss.attack import HUGE
 from jaxperc.loss.refine import refine
+from jaxperc.loss.table import Shelf
 from jaxperc.model.domain import DEDUCTIBLES
 from jaxperc.model.loss_moments import LossMoments
-from jaxperc.model.risk import Risk, assemble, field, spread
-from jaxperc.numerics.arrays import part
-from jaxperc.numerics.types import ByDraw, Column, Floats, Index, Shared
+from jaxperc.model.risk import assemble, field, spread
+from jaxperc.numerics.arrays import members, part
+from jaxperc.numerics.types import Column, Floats, Index
 from jaxperc.pricing.by_moments import by_moments, from_moments
 from jaxperc.pricing.ground_up import moment_batches
 from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.pricing.quote import Quote
 from jaxperc.pricing.request import Draws, Request, interval
 from jaxperc.pricing.rows import Rows
+from jaxperc.pricing.tabled import Quoted, by_tables
 from jaxperc.runtime.devices import float64
 from jaxperc.runtime.placement import Placement
 
+_SLAB = 2**16  # rows whose laws are covered together
+_LANES, _LEAST_ROWS = 4096, 8  # rows times draws that go the direct way at once
+_OBSERVED = 1024  # rows whose draws are handed on at once
 
-def _draw_premiums(
-    risk: Risk, each: LossMoments, request: Request, place: Placement
-) -> tuple[ByDraw, Shared]:
-    if PRINCIPLES[request.principle].of_moments is not None:
-        return np.asarray(from_moments(request.principle, each, request.loading)), 0.0
-    count = each.mean.size
-    flat = spread(risk, risk.shape, (count, 1), np)
-    inputs = np.full(count, request.loading), np.full(count, request.level)
-    values, errors = refine(Quote(request.principle), flat, inputs, place=place)
-    return values[:, 0].reshape(each.mean.shape), errors.reshape(each.mean.shape).max(1)
+
+def _directly(
+    rows: Rows, index: Index, quote: Quote, request: Request, place: Placement
+) -> Iterator[Quoted]:
+    """Each row's law inverted where it is read, under every draw."""
+    step = max(_LEAST_ROWS, _LANES // rows.draws)
+    for start in range(0, len(index), step):
+        risk = rows.full(at := index[start : start + step])
+        inputs = np.full(len(at), request.loading), np.full(len(at), request.level)
+        values, errors = refine(quote, risk, inputs, quote.adjust, place)
+        means, sds = np.split(values[:, len(quote.layout) :], 2, axis=1)
+        premiums = None
+        if request.interval and rows.draws > 1 and PRINCIPLES[quote.principle].of_moments is None:
+            flat = spread(risk, risk.shape, (means.size, 1), np)
+            inputs = np.repeat(inputs[0], rows.draws), np.repeat(inputs[1], rows.draws)
+            found, more = refine(Quote(quote.principle), flat, inputs, place=place)
+            premiums, errors = (
+                found[:, 0].reshape(means.shape),
+                np.maximum(errors, more.reshape(means.shape).max(1)),
+            )
+        yield Quoted(
+            at,
+            dict(zip(quote.layout, values.T, strict=False)),
+            LossMoments(means, sds**2),
+            premiums,
+            errors,
+        )
+
+
+def _by_laws(
+    rows: Rows,
+    quote: Quote,
+    request: Request,
+    ground_up: Mapping[str, Column],
+    place: Placement,
+    shelf: Shelf,
+) -> Iterator[Quoted]:
+    """From tables where they reach the tolerance, and directly elsewhere."""
+    for start in range(0, len(rows), _SLAB):
+        index = np.arange(start, min(start + _SLAB, len(rows)))
+        left = np.ones(len(index), bool)
+        for found in by_tables(
+            rows.part(index), quote, request, part(ground_up, index), place, shelf
+        ):
+            left[found.index] = False
+            yield found._replace(index=index[found.index])
+        yield from _directly(rows, index[left], quote, request, place)
 
 
 def price_rows(
     rows: Rows,
     request: Request,
     place: Placement,
+    shelf: Shelf,
     observe: Callable[[Draws], None],
     advance: Callable[[int], None],
 ) -> dict[str, Column]:
@@ -72,40 +115,31 @@ def price_rows(
             advance(len(each.rows) if finished else 0)
         if finished:
             return columns
-        columns["ground_up"] = columns["loss_mean"].copy()
         first, inverse = rows.distinct()
-        sample = rows.take(first[:1])
-        names = tuple(
-            name for name in request.gradients if not exact and getattr(sample, name) is not None
-        )
+        ground_up, columns["ground_up"] = part(columns, first), columns["loss_mean"].copy()
+        sample, sets = rows.take(first[:1]), members(inverse) if len(first) < len(rows) else None
+        names = tuple(x for x in request.gradients if not exact and getattr(sample, x) is not None)
         quote = Quote(
             "fair" if exact else request.principle, request.tail is not None, names, not exact
         )
-        members = np.split(np.argsort(inverse, kind="stable"), np.cumsum(np.bincount(inverse))[:-1])
-        step = max(8, 4096 // rows.draws // 8 * 8)
-        for start in range(0, len(first), step):
-            risk = rows.full(first[start : start + step])
-            count = len(risk.rate)
-            inputs = np.full(count, request.loading), np.full(count, request.level)
-            values, errors = refine(quote, risk, inputs, quote.adjust, place)
-            found = dict(zip(quote.layout, values.T, strict=False))
-            index = np.concatenate(members[start : start + step])
-            source = inverse[index] - start
+        for quoted in _by_laws(rows.part(first), quote, request, ground_up, place, shelf):
+            index, source = first[quoted.index], np.arange(len(quoted.index))
+            if sets is not None:
+                index = np.concatenate([sets[at] for at in quoted.index])
+                source = np.repeat(source, [len(sets[at]) for at in quoted.index])
+            found = {**quoted.columns, "error": quoted.error}
             if exact:
-                found = {name: found[name] for name in ("value_at_risk", "tail_value_at_risk")}
+                found = {x: found[x] for x in ("value_at_risk", "tail_value_at_risk", "error")}
             else:
-                means, sds = np.split(values[:, len(quote.layout) :], 2, axis=1)
-                each_draw, premiums = LossMoments(means, sds**2), None
-                found["parameter_sd"] = np.nan_to_num(means, posinf=HUGE).std(1)
+                found["parameter_sd"] = np.nan_to_num(quoted.each.mean, posinf=HUGE).std(1)
+                premiums = quoted.premiums
                 if request.interval and rows.draws > 1:
-                    premiums, more = _draw_premiums(risk, each_draw, request, place)
-                    errors = np.maximum(errors, more)
+                    if premiums is None:
+                        premiums = from_moments(request.principle, quoted.each, request.loading)
                     found["premium_low"], found["premium_high"] = interval(premiums).T
-                for at in range(0, len(index), 1024):
-                    own = part((*each_draw, premiums), source[at : at + 1024])
-                    observe(Draws(index[at : at + 1024], *own))
-            store(
-                index, {name: column[source] for name, column in {**found, "error": errors}.items()}
-            )
+                for at in range(0, len(index), _OBSERVED):
+                    own = part((*quoted.each, premiums), source[at : at + _OBSERVED])
+                    observe(Draws(index[at : at + _OBSERVED], *own))
+            store(index, part(found, source))
             advance(len(index))
     return columns

@@ -10,7 +10,7 @@ import numpy as np
 from jaxperc.model.cluster_size import SizeMoments
 from jaxperc.model.domain import DEDUCTIBLES, TERMS
 from jaxperc.model.loss_moments import mixed, predictive
-from jaxperc.model.plan import Plan, tree_plan
+from jaxperc.model.plan import UNROLLED, Plan, tree_plan
 from jaxperc.model.risk import Risk, align, assemble, has, map_fields
 from jaxperc.numerics.arrays import average, part, power_of_two, root
 from jaxperc.numerics.types import Floats, Integers
@@ -33,6 +33,7 @@ Columns = dict[str, Floats]
 Priced = tuple[Columns, tuple[Floats, Floats, Floats | None] | None]
 """The columns of some rows and, with several draws, their mean, variance and premium by draw."""
 _ELEMENTS = 2**18  # of a batch: enough to hide the cost of a call
+_LIGHT = 2**18  # rows times draws
 _IN_CACHE = 2**14
 
 
@@ -104,6 +105,15 @@ def _batch_shape(rows: Rows, request: Request, place: Placement) -> tuple[int, i
     return size, min(size, power_of_two(_IN_CACHE // width)) if blocked else None
 
 
+def _is_light(rows: Rows, request: Request, place: Placement) -> bool:
+    """Whether NumPy is done before JAX would have traced the kernel."""
+    risk, sloped = rows.risk, request.gradients and by_moments(rows.risk, request.principle)
+    short = (
+        risk.network is None and np.max(risk.radius) <= UNROLLED and request.precision == "float64"
+    )
+    return bool(place.threaded and short and not sloped and len(rows) * rows.draws <= _LIGHT)
+
+
 def _with_interval(result: Priced) -> Priced:
     columns, each = result
     if each is not None and each[2] is not None:
@@ -117,6 +127,8 @@ def moment_batches(
     """For each batch: its rows, their ground-up columns and their `Draws`."""
     exact = by_moments(rows.risk, request.principle)
     size, block = _batch_shape(rows, request, place)
+    light = _is_light(rows, request, place)
+    size, block = (len(rows), None) if light else (size, block)
     starts, dtype = range(0, len(rows), size), np.dtype(request.precision)
     zeros = {name: dtype.type(0) for name in DEDUCTIBLES if exact and name in request.gradients}
     terms = dict.fromkeys(TERMS) | zeros
@@ -141,7 +153,11 @@ def moment_batches(
     names = tuple(name for name in request.gradients if exact and getattr(first, name) is not None)
     plan = tree_plan(tree)._replace(checked=True)
     job = Job(principle, names, request.interval and exact, plan, block)
-    results = place.each(moment_kernel, (job,), map(batch, starts), _with_interval)
+    results: Iterator[Priced]
+    if light:
+        results = map(_with_interval, place.light(moment_kernel, (job,), map(batch, starts)))
+    else:
+        results = place.each(moment_kernel, (job,), map(batch, starts), _with_interval)
     for start, (columns, each) in zip(starts, results, strict=True):
         length = min(size, len(rows) - start)
         columns = {name: column[:length] for name, column in columns.items()}

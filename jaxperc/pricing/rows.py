@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import DTypeLike
 
 from jaxperc.model.risk import Risk, assemble, map_fields, spread, vouched
+from jaxperc.numerics.arrays import distinct_rows, part
 from jaxperc.numerics.types import ByDraw, Index
 
 
@@ -23,6 +24,8 @@ class Rows:
     """Row numbers -> the fields taken from the fit, shaped (1 or rows, draws)."""
     classes: Index | None = None
     """Equal for rows that are given the same draws, where not all are."""
+    laws: Index | None = None
+    """Equal for rows whose draws of an attack's law differ at most in the scale of the costs."""
 
     def __len__(self) -> int:
         return len(self.position)
@@ -46,7 +49,13 @@ class Rows:
         columns = [np.reshape(x, (len(self), -1)) for x in leaves if np.ndim(x) > 1]
         if self.classes is not None:
             columns.append(self.classes[:, None])
-        table = np.hstack([np.zeros((len(self), 1)), *columns])
-        packed = table.view(np.dtype((np.void, table.strides[0]))).ravel()
-        _, first, inverse = np.unique(packed, return_index=True, return_inverse=True)
-        return first, inverse
+        return distinct_rows(np.hstack([np.zeros((len(self), 0)), *columns]))
+
+    def part(self, index: Index) -> "Rows":
+        """Some rows, numbered anew."""
+        risk = map_fields(lambda x, trailing: x[index] if np.ndim(x) > trailing else x, self.risk)
+        fitted = self.fitted
+        own = None if fitted is None else lambda at: fitted(index[at])
+        return Rows(
+            risk, self.position[index], self.draws, own, *part((self.classes, self.laws), index)
+        )

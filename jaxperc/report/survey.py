@@ -13,11 +13,13 @@ from jaxperc.book.source import Book
 from jaxperc.files.tables.policies import Policies
 from jaxperc.loss.distribution import Query
 from jaxperc.loss.refine import refine
+from jaxperc.loss.table import Shelf
 from jaxperc.loss.tower import Tower
 from jaxperc.messages import Progress
 from jaxperc.model.domain import DIFFERENTIATED, NEUTRAL
 from jaxperc.model.risk import Risk, assemble, map_fields, take
 from jaxperc.numerics.types import Column, Host, Index
+from jaxperc.pricing.claims import none_above
 from jaxperc.pricing.request import Request
 from jaxperc.pricing.rows import Rows
 from jaxperc.runtime.placement import Placement
@@ -59,7 +61,7 @@ def _as_rows(draws: Index, field: Host, trailing: int) -> Host:
 
 
 def _largest_claim(
-    groups: list[Rows], towers: list[Tower], amounts: Host, place: Placement
+    groups: list[Rows], towers: list[Tower], amounts: Host, place: Placement, shelf: Shelf
 ) -> Host:
     """The chance that any claim of these policies exceeds each amount, over a few of the draws."""
     none = np.ones((_CURVE_DRAWS, len(amounts)))
@@ -68,6 +70,9 @@ def _largest_claim(
         none *= found[np.linspace(0, len(found) - 1, _CURVE_DRAWS).astype(int)]
     for rows in groups:
         draws = np.linspace(0, rows.draws - 1, _CURVE_DRAWS if rows.draws > 1 else 1).astype(int)
+        if (known := none_above(rows, amounts, shelf)) is not None:
+            none *= known[draws]
+            continue
         risk = assemble(
             rows.full(np.arange(len(rows))), aggregate_deductible=None, aggregate_limit=None
         )
@@ -134,7 +139,10 @@ def survey(book: Book, request: Request, place: Placement, progress: Progress) -
         stacks = [(at, tower) for at, tower in pricer.towers if np.isin(at, order[:LARGEST]).any()]
         alone = np.setdiff1d(order[:LARGEST], [row for at, _ in stacks for row in at])
         top = [rows for part in parts(alone) for rows in split(part, book.carried)]
-        curve = amounts, _largest_claim(top, [tower for _, tower in stacks], amounts, place)
+        curve = (
+            amounts,
+            _largest_claim(top, [tower for _, tower in stacks], amounts, place, pricer.shelf),
+        )
     own = np.concatenate([part.codes("network") >= 0 for part in chunks])
     networks = [named(row) for row in order[own[order]][:NETWORKS]]
     return Survey(prices, changes, ranges, sorted(families), curve, named(order[0]), networks)
