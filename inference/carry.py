@@ -1,15 +1,14 @@
 """Carry a fit into a book: the draws of each value for a row's segment and its own record."""
 
-import hashlib
-
 import numpy as np
 import polars as pl
 from scipy import sparse, special
 
+from jaxperc.inference.effects import Effects, fresh_normal
 from jaxperc.inference.result import Fit
 from jaxperc.model.domain import FITTED
 from jaxperc.numerics.arrays import TINY
-from jaxperc.numerics.types import ByDraw, Index, PerDraw
+from jaxperc.numerics.types import ByDraw, Host, Index, PerDraw
 
 _PAIRED = 8  # directions whose products are matched too
 _FLAT = 1e-12  # a variance of log draws below it is rounding
@@ -23,12 +22,14 @@ class Carried:
         self.available = len(next(iter(draws.values())))
         self.kept = np.arange(self.available)
         if most is not None and most < self.available:
-            self.kept = _representative(draws, most)
+            self.kept = _representative(draws, [x.name for x in fit.factors], most)
         self.count = len(self.kept)
         self.draws = {name: values[self.kept] for name, values in draws.items()}
         self.held = {name: value for name, value in fit.held.items() if value != "by policy"}
         self.names = tuple(name for name in FITTED if name in draws or name in self.held)
         self.segments, self._checksum = fit.segments, str(fit.tree["posterior"].attrs)
+        self.effects = Effects(fit.factors, self.draws)
+        self._ways: tuple[Host, Host] | None = None
         self.frailty = "frailty" in draws
         if self.frailty and "experience" not in fit.tree.children:
             # The record could not be made, as a verdict says. Every firm is then a new one.
@@ -39,6 +40,9 @@ class Carried:
             self._holders = pl.Series(record["policy_id"].values.astype(str), dtype=pl.String)
             self._claims = np.append(record["claims"].values, 0.0)
             self._cell_rate = record["cell_rate"].values[self.kept].T
+            if "loading" in record:
+                loading = np.pad(record["loading"].values, ((0, 1), (0, 0)))
+                self._ways = loading, record["pattern"].values[:, self.kept].astype(float)
             shape = (len(self._claims), len(self._cell_rate))
             self._history = sparse.csr_array(
                 (record["exposure"].values, (record["holder"].values, record["cell"].values)), shape
@@ -58,10 +62,7 @@ class Carried:
         if name == "cost_sd":
             cv = self.draws[name][:, 0] / self.draws["cost_mean"][:, 0]
             return cv * self._unseen("cost_mean", segment)
-        seed = int.from_bytes(hashlib.sha256(f"{name} {segment}".encode()).digest()[:8], "little")
-        normal = special.ndtri(
-            (np.random.default_rng(seed).permutation(self.count) + 0.5) / self.count
-        )
+        normal = fresh_normal(f"{name} {segment}", self.count)
         centre, offset = self.draws[f"{name}_centre"], self.draws[f"{name}_spread"] * normal
         chance = name in ("p", "q")
         return special.expit(special.logit(centre) + offset) if chance else centre * np.exp(offset)
@@ -87,13 +88,17 @@ class Carried:
         """The mean, and the variance over the mean², of each firm's gamma factor by draw."""
         shape = 1 / self.draws["frailty"][None, :]
         updated = shape + self._claims[holders][:, None]
-        return updated / (shape + self._history[holders] @ self._cell_rate), 1 / updated
+        expected = self._history[holders] @ self._cell_rate
+        if self._ways is not None:
+            expected = expected * np.exp(self._ways[0][holders] @ self._ways[1])
+        return updated / (shape + expected), 1 / updated
 
 
-def _representative(draws: dict[str, PerDraw], count: int) -> Index:
+def _representative(draws: dict[str, PerDraw], effects: list[str], count: int) -> Index:
     """Evenly spaced draws, swapped until the subset's means and covariances match the whole's."""
     table = np.column_stack(
         [np.log(np.maximum(draws[n], TINY)) for n in (*FITTED, "frailty") if n in draws]
+        + [draws[name] for name in effects]
     )
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(table.T)))
     white = (table - table.mean(0)) @ vectors / np.sqrt(np.maximum(values, _FLAT))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 
 from jaxperc.files.cells.options import Reading
-from jaxperc.files.formats.output import check_destination
+from jaxperc.files.formats.output import TABLES, check_destination, write_table
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
 from jaxperc.inference.observations import Observations, observe
 from jaxperc.inference.priors import PriorsLike, read_priors
@@ -19,6 +19,9 @@ from jaxperc.runtime.devices import find_devices, float64
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
+
+    from jaxperc.inference.delay import Day
+    from jaxperc.inference.factors import Factors
 
 METHODS = ("nuts", "map", "svi")
 
@@ -41,6 +44,10 @@ def fit(
     claims_sheet: str | None = None,
     claim_rows: str | None = None,
     open_claims: str | None = None,
+    factors: Factors = None,
+    trend: bool = False,
+    as_of: Day | None = None,
+    relativities: FilePath | None = None,
     **reading: Unpack[Reading],
 ) -> Fit:
     """Fit whichever of rate, p, q, cost_mean and cost_sd the policies leave out.
@@ -49,6 +56,10 @@ def fit(
     ``method`` is ``nuts``, or the quick ``map`` or ``svi``. ``draws`` is for each chain; left out,
     the chains take 500 and go on, up to 2,000, until they converge. ``pointwise`` keeps each
     policyholder's log-likelihood, for ArviZ's LOO. The same seed gives the same fit.
+
+    ``factors`` are texts such as ``"rate=log(revenue)"``. ``trend`` fits a yearly growth of the
+    rate and the costs, and ``as_of`` is the day of the loss run. ``relativities`` is a file for
+    that table.
     """
     least = {"seed": (seed, 0), "chains": (chains, 1), "warmup": (warmup, 1)}
     _check_settings(method, least | ({} if draws is None else {"draws": (draws, 8)}))
@@ -58,11 +69,19 @@ def fit(
     own = read_priors(priors)
     rows = {"claims_sheet": claims_sheet, "claim_rows": claim_rows, "open_claims": open_claims}
     if isinstance(policies, Observations):
+        if factors or trend or as_of is not None:
+            raise InputError("Give factors, trend and as_of to observe, which reads their columns.")
         data = policies
     else:
-        data = observe(policies, claims, **rows, **reading)
+        data = observe(
+            policies, claims, **rows, factors=factors, trend=trend, as_of=as_of, **reading
+        )
     if output is not None:
         check_destination(output, SUFFIXES, data.files)
+    if relativities is not None:
+        check_destination(relativities, TABLES, [*data.files, *inputs])
+        if not data.factors:
+            raise InputError("--relativities needs a --factor or --trend.")
     if frailty and data.totals is not None:
         raise InputError(
             "--frailty needs a claims table: totals do not say how many attacks a firm had."
@@ -74,7 +93,7 @@ def fit(
         )
     home = find_devices(device)[0]
     held = listing(f"{name} {'= ' * (x != 'by policy')}{x}" for name, x in data.held.items())
-    unknowns = listing([*data.fitted, *["frailty"] * frailty])
+    unknowns = listing([*data.unknowns, *["frailty"] * frailty], 40)
     notice(f"Fitting {unknowns} to {data.described}. Holding {held}.")
 
     # Only now, with the input known to be good, is NumPyro loaded.
@@ -83,13 +102,18 @@ def fit(
 
     chosen = chosen_priors(data, own, frailty)
     if unused := [name for name in own if name not in chosen]:
-        warn(f"The priors of {listing(unused)} are not used, since the model has no such unknown.")
+        warn(
+            f"The priors of {listing(unused)} are not used, since the model has no such unknown. "
+            f"It has {listing(chosen, 40)}."
+        )
     with float64(home):
         result = infer(
             data, chosen, Settings(method, int(seed), chains, warmup, draws, pointwise), progress
         )
     if output is not None:
         save_or_rescue(result, output)
+    if relativities is not None:
+        write_table(result.relativities().lazy(), relativities)
     return result
 
 

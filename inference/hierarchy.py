@@ -6,10 +6,12 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax.scipy.special import logit
+from scipy import linalg
 
+from jaxperc.inference.factors import DELAY, POOLED, Factor
 from jaxperc.inference.likelihood import log_likelihood
 from jaxperc.inference.observations import Observations
-from jaxperc.inference.priors import POOLED, Prior, PriorsLike, default_priors, read_priors
+from jaxperc.inference.priors import Prior, PriorsLike, default_priors, read_priors
 from jaxperc.numerics.types import Index, Real, Scalar, Vector
 
 # Roughly what one claim tells of each parameter, as an sd on its pooling scale.
@@ -21,7 +23,9 @@ def chosen_priors(data: Observations, given: PriorsLike, frailty: bool) -> dict[
     own = read_priors(given)
     names = [name if name != "cost_sd" or name in own else "cost_cv" for name in data.fitted]
     names += [f"{name}_spread" for name in POOLED if name in data.fitted and data.segments]
-    priors = default_priors(data.amounts) | own
+    names += [x.name + "_spread" * (x.form == "class") for x in data.factors]
+    names += DELAY * data.delayed
+    priors = default_priors(data.amounts, data.factors) | own
     return {name: priors[name] for name in names + ["frailty"] * frailty}
 
 
@@ -39,6 +43,28 @@ def _pooled(name: str, priors: dict[str, Prior], claims: Index) -> tuple[Scalar,
         jax.nn.sigmoid(logit(centre) + offset) if name in ("p", "q") else centre * jnp.exp(offset)
     )
     return centre, numpyro.deterministic(name, value)
+
+
+def _effects(factor: Factor, priors: dict[str, Prior], levels: Index) -> Real:
+    """A slope, whose prior is for a step of one sd, or pooled effects that add up to 0.
+
+    ``levels`` are those of the claims. The effects are sampled as `_pooled` samples its offsets,
+    along the directions in which the claims inform them independently.
+    """
+    name = factor.name
+    if factor.form == "trend":
+        return numpyro.sample(name, priors[name].numpyro())
+    if factor.form != "class":
+        return numpyro.deterministic(
+            name, numpyro.sample(f"_{name}", priors[name].numpyro()) / factor.sd
+        )
+    contrasts = linalg.helmert(len(factor.levels))
+    counts = np.bincount(levels, minlength=len(factor.levels))
+    claims, turn = np.linalg.eigh(contrasts * counts[None] @ contrasts.T)
+    spread = numpyro.sample(f"{name}_spread", priors[f"{name}_spread"].numpyro())
+    unit = 1 / jnp.sqrt(1 / spread**2 + claims.clip(0) / _NOISE[factor.parameter] ** 2)
+    offset = unit * numpyro.sample(f"_{name}", dist.Normal(0.0, spread / unit).to_event(1))
+    return numpyro.deterministic(name, offset @ (turn.T @ contrasts))
 
 
 def draw_parameters(data: Observations, priors: dict[str, Prior]) -> dict[str, Real]:
@@ -65,8 +91,10 @@ def draw_parameters(data: Observations, priors: dict[str, Prior]) -> dict[str, R
         values["cost_sd"] = numpyro.deterministic("cost_sd", centre * scale / level)
     elif "cost_sd" in priors:
         values["cost_sd"] = numpyro.sample("cost_sd", priors["cost_sd"].numpyro())
-    if "frailty" in priors:
-        values["frailty"] = numpyro.sample("frailty", priors["frailty"].numpyro())
+    for name in (name for name in ("frailty", *DELAY) if name in priors):
+        values[name] = numpyro.sample(name, priors[name].numpyro())
+    for factor in data.factors:
+        values[factor.name] = _effects(factor, priors, data.design.values[factor.name][owners])
     return values
 
 

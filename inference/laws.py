@@ -10,7 +10,8 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
-from jaxperc.inference.classes import SHORT_TREE, Classes, Parameters, Shape, by_segment, distinct
+from jaxperc.inference.classes import SHORT_TREE, Classes, Parameters, Shape, by_segment
+from jaxperc.inference.nodes import distinct
 from jaxperc.loss.attack import lone_transform
 from jaxperc.loss.curves import Transform
 from jaxperc.loss.sums import sums
@@ -22,6 +23,7 @@ from jaxperc.numerics.series import series_length
 from jaxperc.numerics.types import Column, Flags, Floats, Index, Integers, Scalar
 
 T = TypeVar("T")
+SHIFT = "log multiplier of the costs"
 _CHEAP_SERIES, _LONGEST_SERIES = 255, 4095  # sizes summed outright: always, and with more effort
 _FFT_FLOOR, _FFT_TRUSTED = 1e-15, 1e4  # a size's chance by FFT, and how far above that it is right
 _MENDED = {"survival": 4, "density": 24}  # how many of the smallest values are redone
@@ -48,6 +50,8 @@ class Points(NamedTuple):
     number: Column
     held: Flags | None = None
     """For totals: whether the exposure already includes a given rate."""
+    cell: Index | None = None
+    """Where factors move the costs: each one's place in the parameter `SHIFT`."""
 
 
 class Answer(NamedTuple):
@@ -84,7 +88,8 @@ def _costs(shape: Shape, parameters: Parameters, points: Points) -> tuple[Floats
     mean, sd = risk.cost_mean, risk.cost_sd
     if risk.network and risk.network.has_costs:  # a guide back from where the inversion is blind
         mean = sd = jnp.asarray(np.nanmax([1.0, *risk.network.cost_mean]))
-    return points.y - jnp.log(mean), sd / mean
+    y = points.y if points.cell is None else points.y - part(parameters[SHIFT], points.cell)
+    return y - jnp.log(mean), sd / mean
 
 
 def _sizes(shape: Shape, points: Points, effort: Effort) -> Callable[[Parameters], Answer]:

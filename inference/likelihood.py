@@ -14,14 +14,26 @@ from jax.scipy.special import gammaln
 from jaxtyping import Float
 from scipy import sparse, special
 
-from jaxperc.inference.classes import Classes, Parameters, by_segment, distinct
-from jaxperc.inference.laws import Effort, Points, ask, octave
-from jaxperc.inference.nodes import compress
+from jaxperc.inference.classes import Classes, Parameters, by_segment
+from jaxperc.inference.delay import SINCE, known_share, log_chance
+from jaxperc.inference.laws import SHIFT, Effort, Points, ask, octave
+from jaxperc.inference.moving import Moving
+from jaxperc.inference.nodes import compress, distinct
 from jaxperc.inference.observations import Observations
 from jaxperc.messages import InputError, listing, warn
 from jaxperc.numerics.arrays import is_traced
-from jaxperc.numerics.types import Column, Flags, Floats, Index, Integers, PerDraw, Real, Scalar
+from jaxperc.numerics.types import (
+    Column,
+    Floats,
+    Host,
+    Index,
+    Integers,
+    PerDraw,
+    Real,
+    Scalar,
+)
 from jaxperc.runtime.devices import float64
+from jaxperc.runtime.placement import lean_jit
 
 T = TypeVar("T")
 EFFORTS = (Effort(), Effort(160, 16), Effort(160, 16, 256), Effort(640, 40), Effort(640, 40, 1024))
@@ -62,14 +74,20 @@ class Parts(NamedTuple):
 class Likelihood:
     """The log-likelihood at one `Effort`, with everything that depends only on the data done once.
 
-    Policies with the same class and deductible share a *cell*, and so a rate of reported claims.
+    Policies with the same class, deductible, factors and dates share a *cell*, and so a rate of
+    reported claims.
     """
 
     def __init__(self, data: Observations, effort: Effort) -> None:
         policies, claims = data.policies, data.claims
         self.data, self.effort = data, effort
-        self.classes = data.cache.get(Classes) or data.cache.setdefault(Classes, Classes(data))
-        self.holder, self.segment = data.holder, data.segment
+        key = Classes, effort.nodes
+        self.classes: Classes = data.cache.get(key) or data.cache.setdefault(
+            key, Classes(data, effort.nodes)
+        )
+        self.design = data.design
+        self._shifted = "cost_mean" in self.design.used
+        self.holder, self.segment = data.holder, self.design.stratum
         rate = policies.column("rate")
         self.held = ~np.isnan(rate)
         self.exposure = policies.column("exposure") * np.where(self.held, rate, 1.0)
@@ -77,33 +95,80 @@ class Likelihood:
         if claims.net:  # a policy with no share never pays, whatever happens
             self.exposure = self.exposure * (policies.column("share") > 0)
         self.counts = np.bincount(claims.policy, minlength=len(policies))
-        self.example, self.cell = distinct(self.classes.of_policy, self.deductible, self.held)
+        since = [policies.column(name) for name in SINCE] * data.delayed
+        self.example, self.cell = distinct(
+            self.classes.of_policy, self.deductible, self.held, *self.design.values.values(), *since
+        )
         self.constant = special.xlogy(self.counts, self.exposure) - special.gammaln(self.counts + 1)
+        self._moving: dict[str, tuple[Moving, Index]] = {}
         self.terms = self._claim_terms() if data.totals is None else self._total_terms(data.totals)
-        cut = self.example[self.deductible[self.example] > 0]
-        cls, y = self.classes.of_policy[cut], np.log(self.deductible[cut])
-        nodes = compress([cls, octave(y, effort)], y, effort.nodes)
-        self._reported = nodes.weights.tocoo()
-        self._cut = self.cell[cut]
         questions = {kind: term.points for kind, term in self.terms.items()}
-        censored = questions.get("survival", Points(np.zeros(0, int), np.zeros(0), np.zeros(0)))
-        self._censored = len(censored.y)
-        extra = Points(cls[nodes.example], nodes.y, np.zeros(len(nodes.y)))
-        questions["survival"] = jax.tree.map(lambda *x: np.concatenate(x), censored, extra)
+        questions["survival"] = self._with_deductibles(questions.get("survival"))
+        for kind, points in questions.items():
+            if points.cell is not None and not kind.startswith("sum") and len(points.y):
+                moving = Moving(
+                    self.classes, points.cls, points.y, effort, self._shifted, kind == "total"
+                )
+                self._moving[kind], questions[kind] = (moving, points.cell), moving.points
         self._ask = ask(self.classes, questions, effort)
-        self._compiled = jax.jit(self.parts)
+        if since:
+            self._add_delays(*since)
+        self._compiled = lean_jit(self.parts, 0 if effort.shift else 1)
         # With totals, a period with a loss has its whole likelihood in the density of that loss.
         self.counted = self.exposure * (True if data.totals is None else data.totals == 0)
 
+    def _owners(self, policy: Index) -> sparse.csr_array:
+        places = policy, np.arange(len(policy))
+        return sparse.csr_array((np.ones(len(policy)), places), (len(self.cell), len(policy)))
+
     def _term(
-        self, policy: Index, groups: list[Column | Index | Flags], y: Column, count: Column
+        self,
+        policy: Index,
+        groups: list[Host],
+        y: Column,
+        count: Column,
+        moves: bool = False,
+        blends: bool = True,
     ) -> Term:
-        nodes = compress(groups, y, self.effort.nodes)
-        owner = sparse.csr_array(
-            (np.ones(len(y)), (policy, np.arange(len(y)))), (len(self.cell), len(y))
-        )
-        at = nodes.example
-        return Term(Points(groups[0][at], nodes.y, count[at]), owner @ nodes.weights)
+        """The first group is the class. Amounts that move cannot share nodes."""
+        if moves:
+            return Term(Points(groups[0], y, count, None, self.cell[policy]), self._owners(policy))
+        row, cls, weight = np.arange(len(y)), groups[0], np.ones(len(y))
+        if blends:
+            row, cls, weight = self.classes.spread(cls)
+        nodes = compress([cls, *(x[row] for x in groups[1:])], y[row], self.effort.nodes)
+        weights = self._owners(policy[row]) @ sparse.diags_array(weight) @ nodes.weights
+        points = Points(cls[nodes.example], nodes.y, count[row][nodes.example])
+        return Term(points, sparse.csr_array(weights))
+
+    def _with_deductibles(self, censored: Points | None) -> Points:
+        """The questions of censored claims, and after them those that give the cells' rates."""
+        cut = self.example[self.deductible[self.example] > 0]
+        y = np.log(self.deductible[cut])
+        groups = [self.classes.of_policy[cut], octave(y, self.effort)]
+        extra, weights = self._term(cut, groups, y, 0 * y, self._shifted)
+        self._reported, self._censored = weights.tocoo(), 0 if censored is None else len(censored.y)
+        return extra if censored is None else jax.tree.map(np.append, censored, extra)
+
+    def _add_delays(self, least: Column, most: Column) -> None:
+        """A claim with both dates counts by its delay, and any other by the chance to be known."""
+        claims, (first, span) = self.data.claims, distinct(least, most)
+        dated = np.isfinite(claims.delay)
+        days, place = np.unique(claims.delay[dated], return_inverse=True)
+        for kind, policy, at, points in (
+            ("delay", claims.policy[dated], place, Points(0 * place, days, days)),
+            (
+                "known",
+                claims.policy[~dated],
+                span[claims.policy[~dated]],
+                Points(first, least[first], most[first]),
+            ),
+        ):
+            shape = len(self.cell), len(points.y)
+            self.terms[kind] = Term(
+                points, sparse.csr_array((np.ones(len(at)), (policy, at)), shape)
+            )
+        self._span = span[self.example]
 
     def _claim_terms(self) -> dict[str, Term]:
         policies, claims, classes = self.data.policies, self.data.claims, self.classes
@@ -118,10 +183,16 @@ class Likelihood:
         for kind, chosen in (("density", ~claims.censored), ("survival", claims.censored)):
             at = np.flatnonzero(chosen & informative & ~known)
             groups = [classes.of_claim[at], octave(y[at], self.effort)]
-            terms[kind] = self._term(claims.policy[at], groups, y[at], 0 * y[at])
+            terms[kind] = self._term(claims.policy[at], groups, y[at], 0 * y[at], self._shifted)
             at = np.flatnonzero(chosen & informative & known)
-            groups = [classes.of_policy[claims.policy[at]], claims.devices[at], np.floor(y[at] / 2)]
-            terms[f"sum_{kind}"] = self._term(claims.policy[at], groups, y[at], claims.devices[at])
+            groups = [
+                classes.same_costs[classes.of_claim[at]],
+                claims.devices[at],
+                np.floor(y[at] / 2),
+            ]
+            terms[f"sum_{kind}"] = self._term(
+                claims.policy[at], groups, y[at], claims.devices[at], self._shifted, False
+            )
         devices = claims.devices[known]
         terms["size"] = self._term(
             claims.policy[known], [classes.of_claim[known], devices], 0 * devices, devices
@@ -133,6 +204,8 @@ class Likelihood:
         y = np.log(totals[at])
         self.constant[at] -= y
         cls = self.classes.of_policy[at]
+        if self._shifted or "rate" in self.design.used:
+            return {"total": self._term(at, [cls], y, self.exposure[at], True)}
         groups = [cls, octave(y, self.effort), self.exposure[at], self.held[at]]
         # The sign of the exposure carries ``held`` through to the nodes.
         term = self._term(at, groups, y, np.where(self.held[at], -1, 1) * self.exposure[at])
@@ -142,7 +215,17 @@ class Likelihood:
         return {"total": Term(points, term.weights)}
 
     def parts(self, parameters: Parameters) -> Parts:
-        answers = self._ask(parameters)
+        own, design = self.design.by_stratum(parameters), self.design
+        rate = by_segment(own.get("rate", 1.0), self.segment[self.example])
+        log_rate = jnp.log(rate) + design.effect("rate", parameters, self.example)
+        log_rate = jnp.where(self.held[self.example], 0.0, log_rate)
+        own[SHIFT] = shift = design.effect("cost_mean", parameters, self.example)
+        answers = self._ask(own)
+        for kind, (moving, cell) in self._moving.items():
+            attacks = (
+                np.log(self.terms[kind].points.number) + log_rate[cell] if kind == "total" else None
+            )
+            answers[kind] = moving.read(answers[kind], shift[cell], attacks)
         values = {kind: value for kind, (value, _) in answers.items()}
         lost = {kind: flags for kind, (_, flags) in answers.items()}
         at_deductible = values["survival"][self._censored :]
@@ -151,10 +234,12 @@ class Likelihood:
         )
         matrix = self._reported
         reported = jax.ops.segment_sum(
-            matrix.data * at_deductible[matrix.col], self._cut[matrix.row], len(self.example)
+            matrix.data * at_deductible[matrix.col], self.cell[matrix.row], len(self.example)
         )
-        rate = by_segment(parameters.get("rate", 1.0), self.segment[self.example])
-        log_rate = jnp.where(self.held[self.example], 0.0, jnp.log(rate))
+        if "delay" in self.terms:
+            values["delay"] = log_chance(self.terms["delay"].points.y, parameters)
+            values["known"] = jnp.log(known_share(*self.terms["known"].points[1:3], parameters))
+            reported += values["known"][self._span]
         count = jnp.asarray(sum(flags.sum() for flags in lost.values()))
         return Parts(values, log_rate, jnp.exp(log_rate + reported), count)
 
@@ -223,14 +308,15 @@ def harder(effort: Effort, lost: bool) -> Effort | None:
 def log_likelihood(
     data: Observations, parameters: Parameters, *, pointwise: bool = False, refinement: int = 0
 ) -> Real:
-    """The log-likelihood of ``data`` at values for each name in ``data.fitted``.
+    """The log-likelihood of ``data`` at values for each name in ``data.unknowns``.
 
-    A value is a scalar, or a vector over ``data.segments``. Adding ``frailty`` gives each
+    A value is a scalar, or a vector over ``data.segments``. A factor's is its slope, or a vector of
+    effects over its levels. Adding ``frailty`` gives each
     policyholder a gamma factor of that variance. With ``pointwise`` the result has a value for
     each of ``data.policy_ids``. Concrete values are refined until the result is right to 1e-4 a
     claim. Traced ones are computed at ``refinement``, from 0 to 4, and need JAX's 64-bit mode.
     """
-    if missing := [name for name in data.fitted if name not in parameters]:
+    if missing := [name for name in data.unknowns if name not in parameters]:
         raise InputError(f"The log-likelihood needs values for {listing(missing)}.")
     if "frailty" in parameters and data.totals is not None:
         raise InputError(

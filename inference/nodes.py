@@ -7,10 +7,19 @@ Chebyshev nodes only, and each amount becomes a row of interpolation weights.
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 from scipy import sparse
 
-from jaxperc.inference.classes import distinct
-from jaxperc.numerics.types import Column, Flags, Index
+from jaxperc.numerics.types import Column, Flags, Index, Real
+
+
+def distinct(*columns: Real | Index | Flags) -> tuple[Index, Index]:
+    """One row of each distinct combination, in sorted order, and each row's combination."""
+    frame = pl.DataFrame(
+        [np.nan_to_num(np.asarray(c, float), nan=-1.0) for c in columns], orient="col"
+    )
+    inverse = frame.select(pl.struct(pl.all()).rank("dense")).to_series().to_numpy().astype(int) - 1
+    return np.unique(inverse, return_index=True)[1], inverse
 
 
 class Nodes(NamedTuple):

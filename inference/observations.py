@@ -21,6 +21,9 @@ from jaxperc.files.tables.claims import NO_CLAIMS, Claims, claims_table, read_cl
 from jaxperc.files.tables.payments import as_one_layer
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_table import PolicyTable
+from jaxperc.inference.delay import Day, cut_at, read_day
+from jaxperc.inference.design import Design
+from jaxperc.inference.factors import DELAY, Factor, Factors, learn, parse_factors
 from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, FITTED
 from jaxperc.model.network import left_out
@@ -51,6 +54,8 @@ class Observations:
     totals: Column | None
     files: list[FilePath]
     currency: str | None
+    factors: tuple[Factor, ...] = ()
+    as_of: str | None = None
     cache: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
     """What later steps derive from the data alone."""
 
@@ -71,6 +76,20 @@ class Observations:
     @property
     def segment(self) -> Index:
         return self._segments[0]
+
+    @functools.cached_property
+    def design(self) -> Design:
+        return Design(self.factors, self.policies, self.segment)
+
+    @property
+    def delayed(self) -> bool:
+        """Whether the delay in reporting is fitted."""
+        return bool(np.isfinite(self.claims.delay).any())
+
+    @property
+    def unknowns(self) -> tuple[str, ...]:
+        """What a log-likelihood needs values for: `fitted`, the factors' effects and the delay."""
+        return (*self.fitted, *(x.name for x in self.factors), *DELAY * self.delayed)
 
     @functools.cached_property
     def fitted(self) -> tuple[str, ...]:
@@ -116,7 +135,8 @@ class Observations:
 
     def digest(self) -> str:
         policies, digest = self.policies, hashlib.sha256()
-        parts = [policies.column(name) for name in sorted(policies.numbers)] + [*self.claims[:-1]]
+        parts = [policies.column(name) for name in sorted(policies.numbers)] + [*self.claims[:-2]]
+        parts += [*self.design.values.values(), *[self.claims.delay] * self.delayed]
         for name in ("offspring", "source_depth", "network"):
             parts += [policies.codes(name), *jax.tree.leaves(policies.coded[name].items)]
         for part in [*parts, self.holder, self.segment]:
@@ -142,13 +162,16 @@ def observe(
     claims_sheet: str | None = None,
     claim_rows: str | None = None,
     open_claims: str | None = None,
+    factors: Factors = None,
+    trend: bool = False,
+    as_of: Day | None = None,
     **reading: Unpack[Reading],
 ) -> Observations:
     """Read and check a policy table and its claims. With no claims, ``total_loss`` is used.
 
     ``claim_rows`` says what the rows of one ``claim_id`` are: ``sum``, ``latest`` or ``separate``.
     With ``open_claims="bound"``, an open claim's payments are a lower bound and its reserve is
-    unused.
+    unused. ``factors``, ``trend`` and ``as_of`` are those of `fit`.
     """
     for flag, given, choices in (
         ("claim-rows", claim_rows, CLAIM_ROWS),
@@ -157,7 +180,8 @@ def observe(
         if given not in (None, *choices):
             raise InputError(f"--{flag} is {given!r}: use {' or '.join(choices)}.")
     options = checked(reading)
-    book = PolicyTable(policies, options, FITTED)
+    book = PolicyTable(policies, options, FITTED, parse_factors(factors, trend))
+    day = None if as_of is None else read_day(as_of, options.get("date_order"))
     tables = [book.table]
     if claims is not None:
         tables.append(claims_table(claims, {**options, "sheet": claims_sheet}))
@@ -172,9 +196,11 @@ def observe(
             "A fit cannot hold frailty at a given value: leave it out, and fit it with --frailty."
         )
     (rows,) = book.chunks(whole=True)
+    if day is not None and len(rows):
+        rows = cut_at(rows, day, book.table.source)
     found, totals = NO_CLAIMS, None
     if claims is not None:
-        found = read_claims(tables[1], rows, book.table, claim_rows, open_claims)
+        found = read_claims(tables[1], rows, book.table, claim_rows, open_claims, day)
     if len(rows) and (found.net or rows.tower is not None):
         rows = as_one_layer(rows)
     if claims is None:
@@ -197,7 +223,11 @@ def observe(
         )
     files = [*book.files, *([claims] if is_path(claims) else [])]
     data = Observations(rows, found, totals, files, book.exchange.home)
+    drawn = None if day is None else str(np.datetime64(int(day), "D"))
+    data = dataclasses.replace(data, factors=_factors(data, book), as_of=drawn)
     _check_costs(data)
+    if day is not None and not data.delayed:
+        notice("With no loss_date and report_date, every claim up to --as-of is taken as known.")
     if claims is not None and "total_loss" in book.names:
         notice("total_loss is not used, since there is a claims table.")
     if (
@@ -215,6 +245,37 @@ def observe(
             "share: they are fitted as ground-up."
         )
     return data
+
+
+def _factors(data: Observations, book: PolicyTable) -> tuple[Factor, ...]:
+    policies, found = data.policies, {}
+    features = [x for x in book.features if x.form != "trend" or x.parameter in data.fitted]
+    if any(x.form == "trend" for x in book.features) and not any(
+        x.form == "trend" for x in features
+    ):
+        raise InputError(
+            "--trend needs the rate or cost_mean to be fitted, but the policies give both."
+        )
+    for x in features:
+        flag = "--trend" if x.form == "trend" else f"--factor {x}"
+        if x.parameter not in data.fitted:
+            raise InputError(
+                f"{flag}: the policies give {x.parameter}. Leave it to be fitted, or drop the "
+                "factor."
+            )
+        used = np.isnan(policies.column(x.parameter))
+        costed = policies.coded["network"].map(lambda net: net.has_costs, False)
+        if x.parameter == "cost_mean" and np.any(
+            used & (costed | ~np.isnan(policies.column("cost_sd")))
+        ):
+            raise InputError(
+                f"{flag} moves cost_sd with cost_mean, so it cannot be used with a given cost_sd "
+                "or a network's own costs. Leave both to be fitted, or give both."
+            )
+        factor = learn(x, policies, used, book.table.schema.get(x.place) == "money")
+        if found.setdefault(factor.name, factor) is not factor:
+            raise InputError(f"{flag} is given twice. Keep one.")
+    return tuple(found.values())
 
 
 def _check_costs(data: Observations) -> None:

@@ -7,22 +7,26 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from jaxperc.inference import verdicts
-from jaxperc.inference.likelihood import TOLERANCE, Likelihood
+from jaxperc.inference.likelihood import EFFORTS, TOLERANCE, Likelihood
 from jaxperc.inference.modes import Mode
 from jaxperc.inference.observations import Observations
 from jaxperc.inference.predictive import DRAWS, Check, judge, predictive_checks
 from jaxperc.inference.priors import Prior
+from jaxperc.inference.relativities import Amounts, relativities, unreported
 from jaxperc.inference.result import Fit, Verdict
-from jaxperc.inference.sampling import Chains, Run, normal_draws, variational
+from jaxperc.inference.sampling import Chains, Run, Stepper, normal_draws, variational
 from jaxperc.inference.storage import assemble_fit
 from jaxperc.inference.target import Target, Values, numerical_error, parameters_of, search
 from jaxperc.inference.verdicts import Estimate
 from jaxperc.messages import Progress, brief
+from jaxperc.numerics.arrays import part
 from jaxperc.numerics.types import Index
 
 _BLOCK, _MOST = 500, 2000  # draws of a chain: between two looks at convergence, and in all
+_RECORD_ERROR, _NO_CLAIMS = 1e-3, 1e-30  # of the claims expected of a firm; and their least
 _HOPELESS = 1.5  # an R-hat that more draws will not mend
 
 
@@ -41,14 +45,16 @@ class Settings(NamedTuple):
     pointwise: bool
 
 
-def _dataset(values: Values, segments: list[str]) -> xr.Dataset:
+def _dataset(values: Values, data: Observations) -> xr.Dataset:
     chains, draws = next(iter(values.values())).shape[:2]
     coords: dict[str, Index] = {"chain": np.arange(chains), "draw": np.arange(draws)}
-    if any(value.ndim > 2 for value in values.values()):
-        coords["segment"] = np.array(segments, object)
-    return xr.Dataset(
-        {name: (("chain", "draw", "segment")[: v.ndim], v) for name, v in values.items()}, coords
-    )
+    levels, variables = {x.name: x.levels for x in data.factors}, {}
+    for name, value in values.items():
+        axis = f"{name} level" if name in levels else "segment"
+        variables[name] = ("chain", "draw", axis)[: value.ndim], value
+        if value.ndim > 2:
+            coords[axis] = np.array(levels.get(name, data.segments), object)
+    return xr.Dataset(variables, coords)
 
 
 @contextlib.contextmanager
@@ -61,10 +67,12 @@ def _spared(topic: str, found: list[Verdict]) -> Iterator[None]:
         found.append(Verdict(topic, False, text))
 
 
-def _nuts(target: Target, modes: list[Mode], settings: Settings, progress: Progress) -> _Drawn:
+def _nuts(
+    target: Target, stepper: Stepper, modes: list[Mode], settings: Settings, progress: Progress
+) -> _Drawn:
     count, warmup = settings.chains, settings.warmup
     progress("Warming up", 0, count * warmup)
-    chains = Chains(target.potential, target.objective, modes, count, warmup, settings.seed)
+    chains = Chains(stepper, target.objective, modes, count, settings.seed)
     chains.run(warmup, lambda done: progress("Warming up", done, count * warmup))
     blocks: list[Run] = []
     steps = settings.draws or _BLOCK
@@ -76,7 +84,7 @@ def _nuts(target: Target, modes: list[Mode], settings: Settings, progress: Progr
     while True:
         blocks.append(chains.run(steps, advance))
         positions, stats = jax.tree.map(lambda *x: np.concatenate(x, 1), *blocks)
-        posterior = _dataset(target.values(positions), target.data.segments)
+        posterior = _dataset(target.values(positions), target.data)
         summary, finished = verdicts.summarise(posterior, False, None), True
         found: list[Verdict] = []
         with _spared("convergence", found):
@@ -87,7 +95,9 @@ def _nuts(target: Target, modes: list[Mode], settings: Settings, progress: Progr
             break
     names = {"num_steps": "n_steps", "accept_prob": "acceptance_rate"}
     stats["lp"] = -stats.pop("potential_energy")
-    sample_stats = _dataset({names.get(name, name): value for name, value in stats.items()}, [])
+    sample_stats = _dataset(
+        {names.get(name, name): value for name, value in stats.items()}, target.data
+    )
     return _Drawn({"posterior": posterior, "sample_stats": sample_stats}, summary, found)
 
 
@@ -98,16 +108,44 @@ def _quick(target: Target, mode: Mode, settings: Settings, progress: Progress) -
     positions, kept = normal_draws(
         target.objective, mode, settings.chains * (settings.draws or _BLOCK), settings.seed
     )
-    posterior = _dataset(target.values(positions[None]), target.data.segments)
+    posterior = _dataset(target.values(positions[None]), target.data)
     centre = target.values(mode.position) if settings.method == "map" else None
     progress("Approximating", 1, 1)
     found = verdicts.approximation(settings.method, mode.converged, kept)
     return _Drawn({"posterior": posterior}, verdicts.summarise(posterior, False, centre), found)
 
 
+def _rated_experience(fitted: Likelihood, history: sparse.csr_array, draws: Values) -> xr.Dataset:
+    """Every firm has its own rates here. Their logs move from draw to draw in a few ways only."""
+    count = len(next(iter(draws.values())))
+    logs = np.empty((history.shape[0], count), np.float32)
+    for at in np.array_split(np.arange(count), -(-count // DRAWS)):
+        expected = history @ fitted.over_draws(part(draws, at)).cell_rate.T
+        logs[:, at] = np.log(np.maximum(expected, _NO_CLAIMS))
+    logs -= (centre := logs.mean(1, keepdims=True))
+    patterns = np.linalg.eigh(logs.T @ logs)[1].T[::-1]
+    for rank in 2 ** np.arange(2, count.bit_length() + 1):
+        loading = logs @ patterns[:rank].T
+        if np.abs(loading @ patterns[:rank] - logs).max() <= _RECORD_ERROR:
+            break
+    holders = np.arange(len(logs))
+    variables = {
+        "holder": (("entry",), holders),
+        "cell": (("entry",), 0 * holders),
+        "exposure": (("entry",), np.exp(centre[:, 0].astype(float))),
+        "claims": (("policy_id",), np.bincount(fitted.holder, fitted.counts)),
+        "cell_rate": (("sample", "cells"), np.ones((count, 1))),
+        "loading": (("policy_id", "way"), loading),
+        "pattern": (("way", "sample"), patterns[:rank]),
+    }
+    return xr.Dataset(variables, {"policy_id": np.array(fitted.data.policy_ids, object)})
+
+
 def _experience(fitted: Likelihood, draws: Values) -> xr.Dataset:
     """Each policyholder's claims, and what is needed to say how many each draw expected of it."""
     history = fitted.history()
+    if fitted.data.factors or fitted.data.delayed:
+        return _rated_experience(fitted, history.tocsr(), draws)
     entries = {"holder": history.row, "cell": history.col, "exposure": history.data}
     variables = {name: (("entry",), values) for name, values in entries.items()} | {
         "claims": (("policy_id",), np.bincount(fitted.holder, fitted.counts)),
@@ -148,9 +186,15 @@ def _pointwise(fitted: Likelihood, draws: Values, like: xr.Dataset) -> xr.Datase
 def infer(
     data: Observations, priors: dict[str, Prior], settings: Settings, progress: Progress
 ) -> Fit:
-    target, modes = search(data, priors, progress)
-    if settings.method == "nuts":
-        groups, summary, found = _nuts(target, modes, settings, progress)
+    first = Target(data, priors, EFFORTS[0])
+    stepper = (
+        Stepper(first.potential, first.size, settings.warmup) if settings.method == "nuts" else None
+    )
+    target, modes = search(first, progress)
+    if stepper is not None:
+        if target is not first:
+            stepper = Stepper(target.potential, target.size, settings.warmup)
+        groups, summary, found = _nuts(target, stepper, modes, settings, progress)
     else:
         groups, summary, found = _quick(target, modes[0], settings, progress)
     progress("Checking", 0, 1)
@@ -159,7 +203,7 @@ def infer(
         str(name): v.values.reshape(-1, *v.shape[2:]) for name, v in posterior.data_vars.items()
     }
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
-    few = parameters_of(values, np.linspace(0, count - 1, DRAWS).astype(int))
+    few = parameters_of(data, values, np.linspace(0, count - 1, DRAWS).astype(int))
     fitted = target.likelihood
     with _spared("modes", found):
         points = [target.values(mode.position) for mode in modes]
@@ -168,16 +212,28 @@ def infer(
         found.append(_numerics(target, {name: draws[::4] for name, draws in few.items()}))
     with _spared("priors", found):
         found += verdicts.decided(data, priors, values)
+    rated: dict[str, object] = {"factors": data.factors, "as_of": data.as_of}
+    amounts = Amounts(*np.zeros((2, len(data.policies))))
+    if data.factors:
+        with _spared("factors", found):
+            found.append(data.design.separation())
     with _spared("predictive checks", found):
-        checks = predictive_checks(fitted, few, fitted.over_draws(few).cell_rate, settings.seed)
+        checks, amounts = predictive_checks(
+            fitted, few, fitted.over_draws(few).cell_rate, settings.seed
+        )
         found += judge(checks)
         groups["predictive_checks"] = _check_records(checks)
+    if data.factors or data.delayed:
+        with _spared("relativities", found):
+            rates = fitted.over_draws(few).cell_rate
+            rated["relativities"] = list(relativities(fitted, values, rates, amounts))
+            rated["unreported"] = unreported(fitted, few, rates) if data.delayed else None
     if "frailty" in priors:
         with _spared("each firm's own record", found):
-            groups["experience"] = _experience(fitted, parameters_of(values))
+            groups["experience"] = _experience(fitted, parameters_of(data, values))
     if settings.pointwise:
         with _spared("pointwise log-likelihood", found):
-            groups["log_likelihood"] = _pointwise(fitted, parameters_of(values), posterior)
+            groups["log_likelihood"] = _pointwise(fitted, parameters_of(data, values), posterior)
     progress("Checking", 1, 1)
     records = {
         "priors": {name: str(prior) for name, prior in priors.items()},
@@ -190,4 +246,4 @@ def infer(
         "summary": [row._asdict() for row in summary],
         "verdicts": found,
     }
-    return assemble_fit(groups, records)
+    return assemble_fit(groups, records | rated)

@@ -7,16 +7,17 @@ replicated claim by claim under each claim's own terms, so that a bad count fail
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxperc.inference.laws import Effort, Points, ask
 from jaxperc.inference.likelihood import Likelihood, Sample, over_draws
+from jaxperc.inference.relativities import Amounts
 from jaxperc.inference.result import Verdict
 from jaxperc.messages import money
 from jaxperc.numerics.arrays import TINY
 from jaxperc.numerics.types import Host, Index, Matrix, PerDraw, Shared
 from jaxperc.pricing.request import INTERVAL
+from jaxperc.runtime.placement import lean_jit
 
 REPLICAS, DRAWS = 400, 50
 _EXTREME = 0.005  # of the replicas, so that a dozen checks seldom fail by chance
@@ -120,7 +121,8 @@ def _counts(
 
 
 def _answers(fitted: Likelihood, questions: dict[str, Points], draws: Sample) -> dict[str, PerDraw]:
-    answer = jax.jit(ask(fitted.classes, questions, Effort(fitted.effort.terms)))
+    asked = ask(fitted.classes, questions, Effort(fitted.effort.terms))
+    answer = lean_jit(lambda parameters: asked(fitted.design.by_stratum(parameters)), 0)
     return {kind: np.asarray(one.value) for kind, one in over_draws(answer, draws).items()}
 
 
@@ -154,7 +156,17 @@ class _Replicator:
         self.placed = np.flatnonzero(~np.isnan(claims.depth))
         self.placed = self.placed[_common(classes.of_policy[claims.policy[self.placed]], random)]
         amounts = np.log(data.amounts) if len(data.amounts) else np.zeros(1)
-        self.y = np.arange(amounts.min() - _BELOW, amounts.max() + _ABOVE, _STEP)
+        self.scale = np.ones((len(next(iter(draws.values()))), 1))
+        """Draws by policies: what the factors multiply the costs by."""
+        if "cost_mean" in fitted.design.used:
+            every = np.arange(len(data.policies))
+            self.scale = np.exp(
+                over_draws(lambda x: fitted.design.effect("cost_mean", x, every), draws)
+            )
+        self.scale = np.broadcast_to(self.scale, (len(self.scale), len(data.policies)))
+        self.seen = Amounts(*np.zeros((2, len(data.policies))))
+        room = np.abs(np.log([self.scale.min(), self.scale.max()])).max()
+        self.y = np.arange(amounts.min() - _BELOW - room, amounts.max() + _ABOVE + room, _STEP)
         truncated = classes.of_claim[self.placed] if claims.net else np.zeros(0, int)
         checked = classes.of_policy[self.owner[self.rows]]
         self.tabled = np.unique(np.concatenate([checked, classes.base[truncated], truncated]))
@@ -190,9 +202,16 @@ class _Replicator:
         policy = self.owner[self.rows]
         cls, low = self.fitted.classes.of_policy[policy], self.fitted.deductible[policy]
         limit = self.fitted.data.policies.column("limit")[policy] if self.claims.net else np.inf
-        replicas = np.array(
-            [np.minimum(self._attacks(turn, cls, low), low + limit) - low for turn in self.turns]
-        )
+        losses = [
+            x[policy] * self._attacks(at, cls, low / x[policy])
+            for at in self.turns
+            for x in [self.scale[at]]
+        ]
+        replicas = np.minimum(losses, (low + limit)[None]) - low[None]
+        for sums, values in zip(
+            self.seen, (self.claims.loss[self.rows] - low, replicas.mean(0)), strict=True
+        ):
+            np.add.at(sums, policy, values)
         yield from _amount_checks(self.claims.loss[self.rows] - low, replicas, "claim")
 
     def totals(self, totals: Host, cell_rate: Matrix) -> Iterator[Check]:
@@ -205,12 +224,15 @@ class _Replicator:
                 np.arange(len(rows)), self.random.poisson(expected[turn, : len(rows)])
             )
             losses = self._attacks(turn, fitted.classes.of_policy[rows[owner]], 0.0 * owner)
-            replicas.append(np.bincount(owner, losses, len(rows)))
+            replicas.append(np.bincount(owner, losses, len(rows)) * self.scale[turn, rows])
+        self.seen.actual[rows], self.seen.expected[rows] = totals[rows], np.mean(replicas, 0)
         yield from _amount_checks(totals[rows], np.array(replicas), "period total")
 
     def size_checks(self) -> Iterator[Check]:
         fitted, claims = self.fitted, self.claims
-        kinds = [fitted.classes.of_claim[self.sized], fitted.deductible[claims.policy[self.sized]]]
+        policy = claims.policy[self.sized]
+        scale = np.exp(np.round(np.log(self.scale[:, policy]).mean(0) / _STEP) * _STEP)
+        kinds = [fitted.classes.of_claim[self.sized], fitted.deductible[policy] / scale]
         cells = np.unique(np.stack(kinds), axis=1, return_inverse=True, return_counts=True)
         common = np.argsort(-cells[2], kind="stable")[:_CLASSES]
         cls, deductible = cells[0][0, common].astype(int), cells[0][1, common]
@@ -252,7 +274,8 @@ class _Replicator:
         for turn in range(len(self.hazard)):
             expected = np.zeros(len(observed))
             for one in np.unique(variant):
-                low = self.fitted.deductible[policy[classes.of_policy[policy] == classes.base[one]]]
+                own = policy[classes.of_policy[policy] == classes.base[one]]
+                low = self.fitted.deductible[own] / self.scale[turn, own]
                 tilt = 0 * low
                 if claims.net:
                     tilt = self._hazard(turn, classes.base[one], low) - self._hazard(turn, one, low)
@@ -273,19 +296,19 @@ class _Replicator:
 
 def predictive_checks(
     fitted: Likelihood, draws: Sample, cell_rate: Matrix, seed: int
-) -> list[Check]:
+) -> tuple[list[Check], Amounts]:
     """``draws`` are a few from the posterior, and ``cell_rate`` their rates of claims."""
     random, data = np.random.default_rng([seed, 3]), fitted.data
     checks = list(_counts(fitted, draws, cell_rate, random))
     if not len(data.amounts):
-        return checks
+        return checks, Amounts(*np.zeros((2, len(data.policies))))
     replicator = _Replicator(fitted, draws, random)
     if data.totals is not None:
-        return [*checks, *replicator.totals(data.totals, cell_rate)]
+        return [*checks, *replicator.totals(data.totals, cell_rate)], replicator.seen
     for rows, check in (
         (replicator.rows, replicator.amounts),
         (replicator.sized, replicator.size_checks),
         (replicator.placed, replicator.depths),
     ):
         checks += check() if len(rows) else []
-    return checks
+    return checks, replicator.seen

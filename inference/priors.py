@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.formats.places import FilePath, is_path, read_bytes
 from jaxperc.files.formats.text import to_utf8
+from jaxperc.inference.factors import DELAY, POOLED, TRENDED, Factor
 from jaxperc.messages import InputError, listing
 from jaxperc.numerics.types import Column
 
@@ -20,13 +21,20 @@ if TYPE_CHECKING:
     from numpyro.distributions import Distribution
     from scipy.stats.distributions import rv_frozen
 
-POOLED = ("rate", "p", "q", "cost_mean")
-NAMES = (*POOLED, "cost_sd", "cost_cv", "frailty", *(f"{name}_spread" for name in POOLED))
+NAMES: tuple[str, ...] = (
+    *POOLED,
+    "cost_sd",
+    "cost_cv",
+    "frailty",
+    *(f"{name}_spread" for name in POOLED),
+)
+NAMES += (*DELAY, *(f"{name}_trend" for name in TRENDED))
 _UNKNOWN_COST = 1e4  # the prior's median cost where there is no claim
 _FAMILIES = {
     "Beta": ("a", "b"),
     "Uniform": ("low", "high"),
     "LogNormal": ("log_median", "sigma"),
+    "Normal": ("mean", "sd"),
     "Gamma": ("shape", "rate"),
     "HalfNormal": ("scale",),
     "Exponential": ("rate",),
@@ -55,6 +63,7 @@ class Prior(NamedTuple):
             "Beta": lambda: stats.beta(first, last),
             "Uniform": lambda: stats.uniform(first, last - first),
             "LogNormal": lambda: stats.lognorm(last, scale=np.exp(first)),
+            "Normal": lambda: stats.norm(first, last),
             "Gamma": lambda: stats.gamma(first, scale=1 / last),
             "HalfNormal": lambda: stats.halfnorm(scale=first),
             "Exponential": lambda: stats.expon(scale=1 / first),
@@ -67,12 +76,16 @@ PriorsLike = FilePath | Mapping[str, "str | Prior | Distribution"] | None
 def parse_prior(name: str, given: str | Prior | Distribution) -> Prior:
     """Read ``Beta(2, 8)``, or take a NumPyro distribution of one of the same families."""
     usage = listing(f"{family}({', '.join(names)})" for family, names in _FAMILIES.items())
-    if name not in NAMES:
-        raise InputError(f"there is no prior for {quoted(name)}: use {listing(NAMES, 20)}")
+    of_factor = name.partition(":")[0] in POOLED and ":" in name
+    if name not in NAMES and not of_factor:
+        raise InputError(
+            f"there is no prior for {quoted(name)}: use {listing(NAMES, 20)}, or a factor's name"
+        )
     if (family := type(given).__name__) in _FAMILIES and hasattr(given, "log_prob"):
         fields = {
             "Beta": ("concentration1", "concentration0"),
             "LogNormal": ("loc", "scale"),
+            "Normal": ("loc", "scale"),
             "Gamma": ("concentration", "rate"),
         }
         given = Prior(
@@ -86,7 +99,13 @@ def parse_prior(name: str, given: str | Prior | Distribution) -> Prior:
         arguments = ()
     if not family or len(arguments) != len(_FAMILIES[family]) or not np.isfinite(arguments).all():
         raise InputError(f"the prior of {name} is {quoted(given)}: write one of {usage}")
-    free = family in ("LogNormal", "Uniform")
+    free = family in ("LogNormal", "Uniform", "Normal")
+    if (
+        family == "Normal"
+        and not name.endswith("_trend")
+        and (name.endswith("_spread") or not of_factor)
+    ):
+        raise InputError(f"{name} cannot be negative, so it takes no Normal prior")
     if min(arguments[free:]) <= 0 or (family == "Uniform" and not 0 <= arguments[0] < arguments[1]):
         raise InputError(
             f"the prior of {name} is {given}: give positive arguments, and bounds in order"
@@ -129,7 +148,7 @@ def read_priors(source: PriorsLike) -> dict[str, Prior]:
     return priors
 
 
-def default_priors(amounts: Column) -> dict[str, Prior]:
+def default_priors(amounts: Column, factors: Sequence[Factor] = ()) -> dict[str, Prior]:
     """Money enters through the median amount alone, so no answer depends on the currency."""
     typical = np.median(amounts) if len(amounts) else _UNKNOWN_COST
     return {
@@ -140,4 +159,9 @@ def default_priors(amounts: Column) -> dict[str, Prior]:
         "cost_cv": Prior("LogNormal", (0.0, 1.0)),
         "frailty": Prior("LogNormal", (-0.7, 1.5)),
         **{f"{name}_spread": Prior("Gamma", (2.0, 4.0)) for name in POOLED},
+        "delay_median": Prior("LogNormal", (3.5, 1.5)),  # about a month
+        "delay_sigma": Prior("LogNormal", (0.0, 0.7)),
+        **{f"{name}_trend": Prior("Normal", (0.0, 0.25)) for name in TRENDED},
+        **{f"{x.name}_spread": Prior("Gamma", (2.0, 4.0)) for x in factors if x.form == "class"},
+        **{x.name: Prior("Normal", (0.0, 1.0)) for x in factors if x.form in ("slope", "log")},
     }

@@ -10,13 +10,14 @@ import polars as pl
 
 from jaxperc.files.formats.output import check_destination, whole_file
 from jaxperc.files.formats.places import FilePath
+from jaxperc.inference.factors import Factor
 from jaxperc.messages import html_table, money
 from jaxperc.numerics.types import PerDraw
 
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SUFFIXES = (".nc",)
 
 
@@ -28,6 +29,22 @@ class Verdict(NamedTuple):
     text: str
 
 
+class Relativity(NamedTuple):
+    """A row of `Fit.relativities`."""
+
+    parameter: str
+    factor: str
+    level: str
+    relativity: float
+    low: float
+    high: float
+    exposure: float | None = None
+    claims: float | None = None
+    expected_claims: float | None = None
+    amount: float | None = None
+    expected_amount: float | None = None
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """The result of `fit` or `load_fit`. ``tree`` is the file's whole content."""
@@ -35,7 +52,8 @@ class Fit:
     tree: xr.DataTree
 
     def _record(self, name: str) -> Any:
-        return json.loads(self.tree["posterior"].attrs[f"jaxperc_{name}"])
+        """None for what a fit lacks, as one of format 1 does."""
+        return json.loads(self.tree["posterior"].attrs.get(f"jaxperc_{name}", "null"))
 
     @property
     def verdicts(self) -> list[Verdict]:
@@ -55,7 +73,32 @@ class Fit:
     @property
     def currency(self) -> str | None:
         """That of the costs, if the data named one."""
-        return json.loads(self.tree["posterior"].attrs.get("jaxperc_currency", "null"))
+        return self._record("currency")
+
+    @property
+    def factors(self) -> list[Factor]:
+        """The rating factors and trends, with their levels or ranges."""
+        found = (Factor(*fields) for fields in self._record("factors") or ())
+        return [factor._replace(levels=tuple(factor.levels)) for factor in found]
+
+    @property
+    def as_of(self) -> str | None:
+        """The day on which the loss run was drawn, if one was given."""
+        return self._record("as_of")
+
+    @property
+    def unreported(self) -> dict[str, float] | None:
+        """With a delay: the claims ``expected`` still to be reported, ``low`` and ``high``."""
+        return self._record("unreported")
+
+    def relativities(self) -> pl.DataFrame:
+        """A row a level or band: its multiplier with a 90% interval, and actual against expected.
+
+        For p and q the multiplier is of the odds. A number has one more row, for a step in it.
+        """
+        names = Relativity._fields
+        types = dict.fromkeys(names, pl.Float64) | dict.fromkeys(names[:3], pl.String)
+        return pl.DataFrame(self._record("relativities") or [], types, orient="row")
 
     @property
     def priors(self) -> dict[str, str]:

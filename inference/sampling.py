@@ -17,10 +17,13 @@ from numpyro.infer.util import ParamInfo
 
 from jaxperc.inference.modes import Mode, Objective
 from jaxperc.numerics.arrays import part
-from jaxperc.numerics.types import Host, Integers, PerDraw, Scalar, Vector
+from jaxperc.numerics.types import Host, Integers, Matrix, PerDraw, Scalar, Vector
 from jaxperc.runtime.devices import cores
+from jaxperc.runtime.placement import lean_jit
 
 Potential = Callable[[Vector], Scalar]
+Frame = tuple[Host, Host]
+"""A centre, and the square root of a covariance."""
 _STRIDE = 10  # steps between two looks at the progress, and at Ctrl-C
 _FIRST_STEP = 0.3  # in posterior sds
 _ACCEPTANCE, _TREE_DEPTH = 0.9, 9  # cautious, since p and q often bend around each other
@@ -39,6 +42,47 @@ class Run(NamedTuple):
     stats: dict[str, Host]
 
 
+class Stepper:
+    """NUTS in any linear coordinates. It compiles in the background, while the modes are sought."""
+
+    def __init__(self, potential: Potential, size: int, warmup: int) -> None:
+        def whitened(centre: Vector, root: Matrix) -> Potential:
+            return lambda z: potential(centre + root @ z)
+
+        initialise, step = hmc(potential_fn_gen=whitened, algo="NUTS")
+
+        def start(key: PRNGKeyArray, info: ParamInfo, frame: Frame) -> HMCState:
+            state = initialise(
+                info,
+                warmup,
+                step_size=_FIRST_STEP,
+                dense_mass=size <= _DENSE,
+                target_accept_prob=_ACCEPTANCE,
+                max_tree_depth=_TREE_DEPTH,
+                rng_key=key,
+                model_args=frame,
+            )
+            return jax.tree.map(_strong, state)
+
+        def stride(state: HMCState, steps: Integers, frame: Frame) -> tuple[HMCState, Run]:
+            def move(state: HMCState) -> HMCState:
+                return jax.tree.map(_strong, step(state, frame))
+
+            def one(state: HMCState, at: Integers) -> tuple[HMCState, Run]:
+                state = jax.lax.cond(at < steps, move, lambda same: same, state)
+                return state, Run(state.z, {name: getattr(state, name) for name in _STATS})
+
+            return jax.lax.scan(one, state, np.arange(_STRIDE))
+
+        self.start, zeros = lean_jit(start, 0), np.zeros(size)
+        frame = zeros, np.eye(size)
+        state = self.start(jax.random.key(0), ParamInfo(zeros, np.float64(0), zeros), frame)
+        # NumPyro's handlers are not safe in threads, so only the compiling goes to one.
+        lowered, pool = lean_jit(stride, 1).lower(state, 0, frame), ThreadPoolExecutor(1)
+        self.stride = pool.submit(lowered.compile)
+        pool.shutdown(wait=False)
+
+
 class Chains:
     """NUTS chains that can be continued. One compiled step serves all, a thread each.
 
@@ -48,29 +92,14 @@ class Chains:
 
     def __init__(
         self,
-        potential: Potential,
+        stepper: Stepper,
         objective: Objective,
         modes: list[Mode],
         count: int,
-        warmup: int,
         seed: int,
     ) -> None:
         self.centre, self.root = modes[0].position, modes[0].root
-        initialise, step = hmc(lambda z: potential(self.centre + self.root @ z), algo="NUTS")
-        random = np.random.default_rng([seed, 1])
-
-        def start(key: PRNGKeyArray, info: ParamInfo) -> HMCState:
-            return initialise(
-                info,
-                warmup,
-                step_size=_FIRST_STEP,
-                dense_mass=len(self.centre) <= _DENSE,
-                target_accept_prob=_ACCEPTANCE,
-                max_tree_depth=_TREE_DEPTH,
-                rng_key=key,
-            )
-
-        self.states, start = [], jax.jit(start)
+        random, self.states = np.random.default_rng([seed, 1]), []
         for chain in range(count):
             mode = modes[chain % len(modes)]
             tries = mode.position + random.standard_normal((3, len(self.centre))) @ mode.root.T
@@ -78,29 +107,19 @@ class Chains:
             value, slope = objective(position)
             whitened = np.linalg.solve(self.root, position - self.centre)
             info = ParamInfo(whitened, np.float64(value), self.root.T @ slope)
-            state = start(jax.random.fold_in(jax.random.key(seed), chain), info)
-            self.states.append(jax.tree.map(_strong, state))
-
-        def stride(state: HMCState, steps: Integers) -> tuple[HMCState, Run]:
-            def one(state: HMCState, at: Integers) -> tuple[HMCState, Run]:
-                state = jax.lax.cond(
-                    at < steps, lambda s: jax.tree.map(_strong, step(s)), lambda s: s, state
-                )
-                return state, Run(state.z, {name: getattr(state, name) for name in _STATS})
-
-            return jax.lax.scan(one, state, np.arange(_STRIDE))
-
-        self._stride = jax.jit(stride).lower(self.states[0], 0).compile()
+            key = jax.random.fold_in(jax.random.key(seed), chain)
+            self.states.append(stepper.start(key, info, (self.centre, self.root)))
+        self._stride = stepper.stride.result()
 
     def run(self, steps: int, advance: Callable[[int], None]) -> Run:
-        done, stopped = [0] * len(self.states), False
+        done, stopped, frame = [0] * len(self.states), False, (self.centre, self.root)
 
         def chain(at: int) -> Run:
             found = []
             with jax.enable_x64(True):
                 while done[at] < steps and not stopped:
                     count = min(_STRIDE, steps - done[at])
-                    self.states[at], stride = self._stride(self.states[at], count)
+                    self.states[at], stride = self._stride(self.states[at], count, frame)
                     found.append(part(jax.device_get(stride), slice(count)))
                     done[at] += count
                     advance(sum(done))

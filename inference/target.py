@@ -20,6 +20,7 @@ from jaxperc.messages import InputError, Progress
 from jaxperc.model.domain import FITTED
 from jaxperc.numerics.arrays import TINY
 from jaxperc.numerics.types import Floats, Host, Index, Scalar, Vector
+from jaxperc.runtime.placement import lean_jit
 
 Values = dict[str, Host]
 _AT_ONCE = 500  # positions, so that one kernel serves any number
@@ -44,11 +45,13 @@ class Target:
 
         self._zeros = jax.tree.map(lambda site: np.zeros(site.shape), jax.eval_shape(sites))
         self._unravel = ravel_pytree(self._zeros)[1]
-        self._both = jax.jit(jax.value_and_grad(self.potential))
+        self.size = len(ravel_pytree(self._zeros)[0])
+        self.potential = jax.jit(self._potential)  # so that it is traced only once
+        self._both = lean_jit(jax.value_and_grad(self.potential), 1)
         constrained = functools.partial(constrain_fn, draw_parameters, (data, priors), {})
         self._values = jax.jit(jax.vmap(lambda z: constrained(self._unravel(z), True)))
 
-    def potential(self, position: Vector) -> Scalar:
+    def _potential(self, position: Vector) -> Scalar:
         options = {"frailty": "frailty" in self.priors, "refinement": EFFORTS.index(self.effort)}
         return potential_energy(
             model, (self.data, self.priors), options, self._unravel(jnp.asarray(position))
@@ -92,14 +95,17 @@ class Target:
                     law = self.priors[name].scipy()
                     value = np.clip(wanted.get(name, law.median()), *law.ppf(_START_PRIOR))
                     low, high = law.support()
+                    if low == -np.inf:
+                        continue
                     bounded = np.isfinite(high)
                     position[site] = np.log((value - low) / (high - value if bounded else 1.0))
             starts.append(np.asarray(ravel_pytree(position)[0]))
         return starts
 
 
-def parameters_of(values: Values, at: Index | slice = slice(None)) -> Values:
-    return {name: values[name][at] for name in (*FITTED, "frailty") if name in values}
+def parameters_of(data: Observations, values: Values, at: Index | slice = slice(None)) -> Values:
+    names = dict.fromkeys((*FITTED, "frailty", *data.unknowns))
+    return {name: values[name][at] for name in names if name in values}
 
 
 def numerical_error(target: Target, draws: Values) -> tuple[float, int]:
@@ -112,14 +118,12 @@ def numerical_error(target: Target, draws: Values) -> tuple[float, int]:
     return float(difference.std()), int(np.median(lost))
 
 
-def search(
-    data: Observations, priors: dict[str, Prior], progress: Progress
-) -> tuple[Target, list[Mode]]:
-    effort = EFFORTS[0]
+def search(target: Target, progress: Progress) -> tuple[Target, list[Mode]]:
+    """The modes, under this target or the first harder one that is exact there."""
+    effort = target.effort
     best: list[Position] = []
     cheaper: tuple[Target, list[Mode], int] | None = None
     while True:
-        target = Target(data, priors, effort)
         starts = best or target.starts()
         modes = find_modes(target.objective, starts, progress)
         if not modes:
@@ -128,7 +132,7 @@ def search(
             )
         offsets = np.random.default_rng(0).standard_normal((_NEARBY, len(starts[0]))) / 2
         nearby = modes[0].position + offsets @ modes[0].root.T
-        error, lost = numerical_error(target, parameters_of(target.values(nearby)))
+        error, lost = numerical_error(target, parameters_of(target.data, target.values(nearby)))
         if cheaper is not None and effort.series and lost >= cheaper[2] > 0:
             return cheaper[:2]  # the series did not help, and the verdict will say so
         cheaper = target, modes, lost
@@ -136,3 +140,4 @@ def search(
         if following is None:
             return target, modes
         effort, best = following, [mode.position for mode in modes]
+        target = Target(target.data, target.priors, effort)

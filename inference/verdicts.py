@@ -7,6 +7,7 @@ import xarray as xr
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy import special, stats
 
+from jaxperc.inference.factors import DELAY
 from jaxperc.inference.observations import Observations
 from jaxperc.inference.priors import Prior
 from jaxperc.inference.result import Verdict
@@ -164,7 +165,7 @@ def decided(data: Observations, priors: dict[str, Prior], draws: Values) -> list
     """Compare each posterior's sd with its prior's, on the scale where the prior is uniform."""
     verdicts = []
     for key, prior in priors.items():
-        if key.endswith("_spread"):
+        if key.endswith(("_spread", "_trend")) or ":" in key or key in DELAY:
             continue
         name = "cost_sd" if key == "cost_cv" else key
         ratio = float(prior.scipy().cdf(draws.get(f"{key}_centre", draws[key])).std() * np.sqrt(12))

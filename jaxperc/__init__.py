@@ -9,7 +9,7 @@ from jaxperc.lazy import exports
 from jaxperc.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from jaxperc.book.policy import read_risk
+    from jaxperc.book.policy import control_values, read_risk
     from jaxperc.book.price import Prices, price
     from jaxperc.book.totals import Total
     from jaxperc.files.tables.networks import read_network
@@ -31,6 +31,7 @@ __all__ = [
     "Prices",
     "Risk",
     "Total",
+    "control_values",
     "device_risks",
     "diameter_bound",
     "distribution",
@@ -48,7 +49,7 @@ __all__ = [
 __getattr__, __dir__ = exports(
     __name__,
     {
-        "book.policy": ["read_risk"],
+        "book.policy": ["control_values", "read_risk"],
         "book.price": ["Prices", "price"],
         "book.totals": ["Total"],
         "files.tables.networks": ["read_network"],

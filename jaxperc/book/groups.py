@@ -5,10 +5,12 @@ import operator
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import special
 
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.carry import Carried
+from jaxperc.inference.nodes import distinct
 from jaxperc.inference.observations import labels, segment_names
 from jaxperc.model.discrete import Law, stack_laws
 from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, FITTED, NEUTRAL
@@ -95,8 +97,19 @@ def _rows(policies: Policies, position: Index, carried: Carried | None) -> Rows:
         carried.holders(joinable(policies.keys["policy_id"])) if frail else np.zeros_like(segment)
     )
 
+    rated = {x.parameter for x in carried.effects.factors}
+    of = {name: "cost_mean" if name == "cost_sd" else name for name in tables}
+    effects = {name: carried.effects.of(name, policies) for name in sorted(rated & {*of.values()})}
+
     def fitted(index: Index) -> dict[str, ByDraw]:
         found = {name: x if len(x) == 1 else x[segment[index]] for name, x in tables.items()}
+        for name, (_, effect) in effects.items():
+            change = effect(index)
+            if name in ("p", "q"):
+                found[name] = special.expit(special.logit(found[name]) + change)
+                continue
+            np.exp(change, out=change)
+            found |= {x: found[x] * change for x in tables if of[x] == name}
         if frail:
             factor, found["frailty"] = carried.credibility(holder[index])
             found["exposure"] = factor * (
@@ -106,7 +119,16 @@ def _rows(policies: Policies, position: Index, carried: Carried | None) -> Rows:
 
     if not tables:
         return Rows(risk, position)
-    return Rows(risk, position, carried.count, fitted, holder * len(names) + segment, segment)
+    classes, laws = holder * len(names) + segment, segment
+    if effects:
+        # Factors of the cost only rescale a law if they move all of its costs alike.
+        alike = {"cost_mean", "cost_sd"} <= tables.keys() and not (network and network.has_costs)
+        shaping = [x for x in effects if x in ("p", "q") or (x == "cost_mean" and not alike)]
+        classes, laws = (
+            distinct(first, *(column for x in chosen for column in effects[x][0]))[1]
+            for first, chosen in ((classes, effects), (laws, shaping))
+        )
+    return Rows(risk, position, carried.count, fitted, classes, laws)
 
 
 def split(policies: Policies, carried: Carried | None) -> Iterator[Rows]:

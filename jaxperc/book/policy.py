@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -9,6 +10,7 @@ import polars as pl
 
 from jaxperc.book.groups import split
 from jaxperc.book.source import Book, key_names
+from jaxperc.book.worth import controls
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.output import TABLES, check_destination, write_table
@@ -20,6 +22,9 @@ from jaxperc.messages import InputError, listing, notice
 from jaxperc.model.discrete import Law
 from jaxperc.model.risk import CHOICES, LEAVES, Risk, map_fields
 from jaxperc.pricing.harden import Hardening, harden
+from jaxperc.pricing.premium import premium
+from jaxperc.pricing.principles import LEVEL
+from jaxperc.runtime.devices import float64
 
 
 def typical_risk(policies: Policies, at: int, carried: Carried | None) -> Risk:
@@ -39,7 +44,7 @@ class Choice(NamedTuple):
     layer: Key | None
 
 
-def select(book: Book, choice: Choice) -> Risk:
+def select(book: Book, choice: Choice) -> Policies:
     asked = {name: str(key) for name, key in choice._asdict().items() if key is not None}
     names: list[str] = []
     found, count = [], 0
@@ -60,7 +65,7 @@ def select(book: Book, choice: Choice) -> Risk:
         )
     if book.carried is not None:
         notice("Each fitted value is taken at its posterior mean.")
-    return typical_risk(*found[0], book.carried)
+    return found[0][0].take(np.array([found[0][1]]))
 
 
 def read_risk(
@@ -76,7 +81,42 @@ def read_risk(
 
     With a ``posterior``, whatever the row leaves out is taken at its posterior mean.
     """
-    return select(Book(book, posterior, None, False, reading), Choice(policy_id, period, layer))
+    source = Book(book, posterior, None, False, reading)
+    return typical_risk(select(source, Choice(policy_id, period, layer)), 0, source.carried)
+
+
+def _controls(
+    row: Policies, carried: Carried | None, principle: str, loading: float, level: float
+) -> pl.DataFrame | None:
+    def price(one: Policies, fit: Carried) -> float:
+        with float64():
+            return float(
+                premium(
+                    typical_risk(one, 0, fit), principle=principle, loading=loading, level=level
+                )
+            )
+
+    return None if carried is None else controls(row, carried, price)
+
+
+def control_values(
+    book: TableSource,
+    policy_id: Key | None = None,
+    period: Key | None = None,
+    *,
+    posterior: Posterior,
+    layer: Key | None = None,
+    principle: str = "std",
+    loading: float = 0.1,
+    level: float = LEVEL,
+    **reading: Unpack[Reading],
+) -> pl.DataFrame:
+    """What changing each control would save one policy: a factor of two levels, or of 0 and 1."""
+    source = Book(book, posterior, None, False, reading)
+    row = select(source, Choice(policy_id, period, layer))
+    if (found := _controls(row, source.carried, principle, loading, level)) is None:
+        raise InputError("No factor of this policy is a control. Fit one with two levels.")
+    return found
 
 
 def harden_policy(
@@ -89,10 +129,12 @@ def harden_policy(
 ) -> Hardening:
     """`read_risk` and `harden`, with the table written to ``output`` if there is one."""
     book = Book(source, posterior, None, False, reading)
-    risk = select(book, choice)
+    row = select(book, choice)
     if is_path(output):
         check_destination(output, TABLES, book.table.files)
-    result = harden(risk, **options)
+    result = harden(typical_risk(row, 0, book.carried), **options)
+    worth = _controls(row, book.carried, *(options[x] for x in ("principle", "loading", "level")))
+    result = dataclasses.replace(result, controls=worth)
     if output is not None:
         write_table(result.table.lazy(), output)
     return result

@@ -19,6 +19,7 @@ from jaxperc.files.formats.output import TABLES, check_destination
 from jaxperc.files.formats.places import Destination, TableSource, is_path
 from jaxperc.files.formats.sink import Add, table_sink
 from jaxperc.files.tables.policies import Policies
+from jaxperc.files.tables.policy_values import EXPENSES
 from jaxperc.inference.storage import Posterior
 from jaxperc.loss.refine import TOLERANCE, shortfall
 from jaxperc.loss.table import Shelf
@@ -90,6 +91,7 @@ class Pricer:
         self.added = dict.fromkeys(
             (name for name in self.names if name == "premium" or name[:2] == "d_"), 0.0
         )
+        self._gross = 0.0 if book.table.names & EXPENSES.keys() else None
         self.done, self._error, self.shelf = 0, 0.0, Shelf()
         self._seen: dict[int, list[Draws]] = {}
         self.towers: list[tuple[Index, Tower]] = []
@@ -178,6 +180,10 @@ class Pricer:
                     columns[name] = values
                 else:
                     columns.setdefault(name, np.empty(len(policies)))[rows.position] = values
+        if self._gross is not None:
+            fixed, variable = (np.nan_to_num(policies.column(name)) for name in EXPENSES)
+            columns["gross_premium"] = (columns["premium"] + fixed) / (1 - variable)
+            self._gross += float(columns["gross_premium"].sum())
         frame = pl.DataFrame({**policies.keys, **columns})
         return frame.with_columns(pl.col(n).fill_nan(None) for n in self.names if n[:2] == "d_")
 
@@ -193,9 +199,10 @@ class Pricer:
             )
         gradients = {name[2:]: value for name, value in self.added.items() if name != "premium"}
         with np.errstate(invalid="ignore"):
-            return self.sums.total(
+            total = self.sums.total(
                 self.done, self.added["premium"], gradients, self.request.interval
             )
+        return dataclasses.replace(total, gross_premium=self._gross)
 
     def sd_shares(self, policies: Policies, groups: list[Rows], sd: float) -> Column:
         """Euler's shares of the total's sd: each row's covariance with the total, over that sd."""

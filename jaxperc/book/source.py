@@ -50,11 +50,12 @@ class Book:
         if not (posterior is None or is_path(posterior) or isinstance(posterior, Fit)):
             raise InputError("posterior must be a Fit, or the path of a saved one.")
         options = checked(reading)
-        self.table = PolicyTable(source, options)
-        check_columns(options, self.table.table)
         self.fit = (
             posterior if posterior is None or isinstance(posterior, Fit) else load_fit(posterior)
         )
+        factors = self.fit.factors if self.fit else []
+        self.table = PolicyTable(source, options, features=[x.feature for x in factors])
+        check_columns(options, self.table.table)
         self.carried = None
         self.needs_law = needs_law or bool(self.table.names & set(TERMS))
         if self.fit is not None:
@@ -90,17 +91,27 @@ class Book:
                         self.carried.segments
                     )
                 self._convert_costs(policies)
+                self._note_factors(policies)
                 count += len(policies)
                 yield policies
         settle(problems)
         if not count:
             raise InputError(f"{problems.source} has no valid policy left. Mend the rows listed.")
+        if self.carried is not None:
+            self.carried.effects.tell(problems.source)
         if self._unseen:
             names = listing(quoted(name) if name else "(blank)" for name in sorted(self._unseen))
             warn(
                 f"The fit has not seen these segments: {names}. They are priced as new "
                 "classes, with wider uncertainty."
             )
+
+    def _note_factors(self, policies: Policies) -> None:
+        if self.fit is not None and self.carried is not None:
+            effects = self.carried.effects
+            if self.fit.currency and any(x.money for x in effects.factors):
+                effects.exchange = self.table.exchange.rate(self.fit.currency, "the fit")
+            effects.note(policies)
 
     def _convert_costs(self, policies: Policies) -> None:
         """The fit's currency counts from the first row that takes a cost from it."""
@@ -123,6 +134,8 @@ class Book:
             f"Held by the fit: {listing(held) or 'nothing'}. Held by the book: "
             f"{listing(given) or 'nothing'}."
         )
+        if acting := [str(x.feature) for x in carried.effects.factors if x.parameter not in given]:
+            notice(f"Rated by {listing(acting, 20)}.")
         if carried.count < carried.available:
             notice(
                 f"Using {carried.count:,} of the {carried.available:,} draws, chosen to match "

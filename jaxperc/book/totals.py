@@ -33,6 +33,8 @@ class Total:
     tail_value_at_risk: float | None = None
     gradients: dict[str, float] = dataclasses.field(default_factory=dict)
     """The derivative of ``premium`` as a value moves in every policy at once."""
+    gross_premium: float | None = None
+    """With expenses."""
 
 
 class Sums:

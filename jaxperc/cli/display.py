@@ -145,6 +145,8 @@ def show_total(total: Total, level: float | None) -> None:
         f"{money(total.loss_sd)}.",
         "bold",
     )
+    if total.gross_premium is not None:
+        say(f"With expenses the gross premium is {money(total.gross_premium)}.")
     if total.premium_low is not None and total.premium_high is not None:
         say(
             f"Over the fit's draws the premium runs from {money(total.premium_low)} (5%) to "
@@ -162,11 +164,22 @@ def show_total(total: Total, level: float | None) -> None:
 
 
 def show_fit(fit: Fit) -> None:
-    table = fit.summary().rename({"low": "5%", "high": "95%"})
+    ends, rated = {"low": "5%", "high": "95%"}, fit.relativities()
+    table = fit.summary().rename(ends)
+    for factor in fit.factors if rated.height else ():  # its levels are among the relativities
+        table = table.filter(~table["parameter"].str.starts_with(f"{factor.name}["))
     table = table.select(column.name for column in table if column.null_count() < table.height)
     table = table.with_columns(x.round().cast(int) for x in table if x.name.startswith("ess"))
     width = None if errors.is_terminal else 140
     show_table(table, Console(stderr=True, highlight=False, width=width))
+    if rated.height:
+        shown = rated.drop("exposure", "amount", "expected_amount").rename(ends)
+        show_table(shown, Console(stderr=True, highlight=False, width=width))
+    if (late := fit.unreported) is not None:
+        say(
+            f"Claims expected still to be reported for cover up to {fit.as_of}: "
+            f"{late['expected']:,.1f} ({late['low']:,.1f} to {late['high']:,.1f})."
+        )
     for verdict in fit.verdicts:
         mark, style = ("ok    ", "") if verdict.passed else ("FAILED", "bold red")
         say(f"{mark} {verdict.topic}: {verdict.text}", style)

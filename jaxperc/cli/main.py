@@ -103,6 +103,10 @@ def fit(
     method: str = "nuts",
     priors: str | None = None,
     frailty: bool = False,
+    factors: list[str] | None = None,
+    trend: bool = False,
+    as_of: str | None = None,
+    relativities: str | None = None,
     seed: int = 0,
     chains: int = 4,
     warmup: int = 300,
@@ -196,6 +200,13 @@ def harden(
     if destination is None:
         display.show_table(result.table)
     display.say(f"Premium before: {money(result.premium_before)}.", "bold")
+    for control, now, changed, after, saved in (
+        () if result.controls is None else result.controls.rows()
+    ):
+        change = f"{'saves' if saved >= 0 else 'adds'} {money(abs(saved))}"
+        display.say(
+            f"Changing {control} from {now} to {changed} {change}: the premium is {money(after)}."
+        )
     if budget:
         display.say(
             f"Premium after spending {money(budget)}: {money(result.premium_after)}. "

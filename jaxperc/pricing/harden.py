@@ -42,6 +42,8 @@ class Hardening:
     """The premium if the same budget were spread evenly."""
     risk: Risk
     """The risk after the spending."""
+    controls: pl.DataFrame | None = None
+    """From a fit with factors: what changing each of the firm's controls would save."""
 
     def _summary(self) -> list[tuple[str, str]]:
         names = ("budget", "premium_before", "premium_after", "premium_even")

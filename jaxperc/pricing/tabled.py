@@ -30,7 +30,7 @@ from jaxperc.runtime.placement import Placement, Static
 
 T = TypeVar("T")
 _CELLS = 24  # of a large book's first lattice: enough at a cyber book's rates
-_SMALL_JOB, _GENEROUS = 2**18, 1024  # cells in all, and for each policy, that are quick anyway
+_SMALL_JOB, _GENEROUS = 2**19, 4096  # cells in all, and for each policy, that are quick anyway
 _MOST_CELLS, _MOST_WORK = 2**16, 2**22  # for a policy, and for all its draws
 _ROUGH = 0.6  # of the cells, in the lattice that checks
 _AT_ONCE = 2**17  # values in a batch's largest array

@@ -12,10 +12,12 @@ if TYPE_CHECKING:
         plot_premium_map,
         plot_sensitivities,
     )
+    from jaxperc.report.factor_plots import plot_actual_expected, plot_relativities
     from jaxperc.report.fit_plots import plot_check, plot_joint, plot_loading, plot_posterior
     from jaxperc.report.page import write_report
 
 __all__ = [
+    "plot_actual_expected",
     "plot_check",
     "plot_exceedance",
     "plot_joint",
@@ -24,6 +26,7 @@ __all__ = [
     "plot_network",
     "plot_posterior",
     "plot_premium_map",
+    "plot_relativities",
     "plot_sensitivities",
     "write_report",
 ]
@@ -38,6 +41,7 @@ __getattr__, __dir__ = exports(
             "plot_premium_map",
             "plot_sensitivities",
         ],
+        "factor_plots": ["plot_actual_expected", "plot_relativities"],
         "fit_plots": ["plot_check", "plot_joint", "plot_loading", "plot_posterior"],
         "page": ["write_report"],
     },

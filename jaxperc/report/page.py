@@ -42,7 +42,13 @@ def write_report(
         source = Book(book, posterior, draws, True, reading)
         source.vet(output, SUFFIXES)
         found = survey(source, wanted, place, progress)
-        from jaxperc.report.sections import book_sections, fit_sections, headline, value_ranges
+        from jaxperc.report.sections import (
+            book_sections,
+            fit_sections,
+            headline,
+            relativity_rows,
+            value_ranges,
+        )
 
         progress("Drawing", 0, 1)
         sections = book_sections(found, wanted)
@@ -68,6 +74,8 @@ def write_report(
         draws=source.carried.count if source.carried else 0,
         ranges=value_ranges(found),
         sections=sections,
+        relativities=relativity_rows(source.fit) if source.fit else [],
+        unreported=source.fit and source.fit.unreported,
     )
     with whole_file(output) as partial:
         partial.write_text(page, encoding="utf-8", errors="replace")

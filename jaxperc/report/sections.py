@@ -1,6 +1,7 @@
 """The page's figures, each with the one sentence that says how to read it."""
 
 import base64
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -8,15 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxperc.inference.result import Fit
+from jaxperc.inference.result import Fit, Relativity
 from jaxperc.messages import listing, money
 from jaxperc.model.risk import Risk
 from jaxperc.pricing.harden import harden
 from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.pricing.request import INTERVAL, Request
-from jaxperc.report import book_plots, fit_plots
+from jaxperc.report import book_plots, factor_plots, fit_plots
 from jaxperc.report.survey import LARGEST, Survey
 from jaxperc.report.svg import as_svg
+
+_MARGIN, _BAR = 1.2, 0.22  # inches of a figure with a bar for each level
 
 
 class Picture(NamedTuple):
@@ -45,8 +48,10 @@ def headline(found: Survey, request: Request) -> list[tuple[str, str, str]]:
     total, level = found.prices.total, f"{100 * request.level:g}%"
     ends = f"{_amount(total.premium_low)} to {_amount(total.premium_high)}"
     interval = "" if total.premium_low is None else f"{ends} over 90% of the fit's draws"
+    gross = [("Gross premium", _amount(total.gross_premium), "with expenses")]
     return [
         ("Premium", _amount(total.premium), interval or "the sum over the policies"),
+        *gross * (total.gross_premium is not None),
         ("Expected loss", _amount(total.loss_mean), f"standard deviation {_amount(total.loss_sd)}"),
         (
             f"VaR at {level}",
@@ -135,6 +140,43 @@ def _network(name: str, risk: Risk) -> Picture:
     return picture(f"Policy {name[:60]}", reading, partial(book_plots.plot_network, risk), 4.4)
 
 
+def factor_section(fit: Fit, found: Survey) -> Section:
+    pictures = []
+    for factor in fit.factors if fit.relativities().height else ():
+        table = factor_plots.levels_of(fit, factor.name).sort("relativity")
+        (low, high), height = table[[0, -1]].rows(named=True), _MARGIN + _BAR * table.height
+        title = f"{factor.parameter} by {factor.label[:60]}"
+        reading = "From {} to {}, with 90% intervals.".format(
+            *(f"{x['relativity']:.2f} for {x['level'][:40]}" for x in (low, high))
+        )
+        pictures.append(
+            picture(
+                title, reading, partial(factor_plots.plot_relativities, fit, factor.name), height
+            )
+        )
+        what = "Counts" if factor.parameter == "rate" else "Amounts"
+        draw = partial(factor_plots.plot_actual_expected, fit, factor.name)
+        reading = f"{what} of the claims that were fitted, and what the model expects of them."
+        pictures.append(
+            picture(f"Actual and expected by {factor.label[:60]}", reading, draw, height)
+        )
+    if (steps := list(found.steps.values())) and np.isfinite(steps).all():
+        reading = f"The factors take it from {money(steps[0])} to {money(steps[-1])}."
+        draw, height = partial(factor_plots.draw_steps, found.steps), _MARGIN + _BAR * len(steps)
+        pictures.append(
+            picture(f"The premium of policy {found.largest[0][:60]}", reading, draw, height)
+        )
+    return Section("Rating factors", pictures)
+
+
+def relativity_rows(fit: Fit) -> list[list[str]]:
+    return [
+        [x.parameter, x.factor, x.level, f"{x.relativity:.3f}", f"{x.low:.3f} to {x.high:.3f}"]
+        + ["" if count is None else f"{count:,.0f}" for count in (x.claims, x.expected_claims)]
+        for x in itertools.starmap(Relativity, fit.relativities().rows())
+    ]
+
+
 def fit_sections(fit: Fit, found: Survey) -> list[Section]:
     verdicts, learned, checks = {verdict.topic: verdict for verdict in fit.verdicts}, [], []
     for name in (name for name in fit.priors if name in fit_plots.MEANINGS):
@@ -172,6 +214,7 @@ def fit_sections(fit: Fit, found: Survey) -> list[Section]:
             picture(topic.capitalize(), reading, partial(fit_plots.plot_check, fit, topic), 2.5)
         )
     return [
+        factor_section(fit, found),
         Section("What the claims taught", learned),
         Section("Could the model have produced these claims?", checks),
     ]

@@ -10,7 +10,9 @@ from jaxperc.book.groups import split
 from jaxperc.book.policy import typical_risk
 from jaxperc.book.price import Pricer, Prices
 from jaxperc.book.source import Book
+from jaxperc.book.worth import factor_steps
 from jaxperc.files.tables.policies import Policies
+from jaxperc.inference.carry import Carried
 from jaxperc.loss.distribution import Query
 from jaxperc.loss.refine import refine
 from jaxperc.loss.table import Shelf
@@ -19,6 +21,7 @@ from jaxperc.messages import Progress
 from jaxperc.model.domain import DIFFERENTIATED, NEUTRAL
 from jaxperc.model.risk import Risk, assemble, map_fields, take
 from jaxperc.numerics.types import Column, Host, Index
+from jaxperc.pricing.batch import price_rows
 from jaxperc.pricing.claims import none_above
 from jaxperc.pricing.request import Request
 from jaxperc.pricing.rows import Rows
@@ -39,6 +42,8 @@ class Survey:
     largest_claim: tuple[Host, Host] | None
     largest: tuple[str, Risk]
     networks: list[tuple[str, Risk]]
+    steps: dict[str, float]
+    """The largest policy's premium, as each factor is added."""
 
 
 def _typical(rows: Rows, name: str) -> Column | None:
@@ -145,4 +150,17 @@ def survey(book: Book, request: Request, place: Placement, progress: Progress) -
         )
     own = np.concatenate([part.codes("network") >= 0 for part in chunks])
     networks = [named(row) for row in order[own[order]][:NETWORKS]]
-    return Survey(prices, changes, ranges, sorted(families), curve, named(order[0]), networks)
+
+    def premium(row: Policies, carried: Carried) -> float:
+        (rows,), plain = (
+            split(row, carried),
+            dataclasses.replace(request, tail=None, interval=False),
+        )
+        found = price_rows(rows, plain, place, pricer.shelf, lambda each: None, lambda count: None)
+        return float(found["premium"][0])
+
+    first = next(part for part in parts(order[:1]) if len(part))
+    steps = factor_steps(first, book.carried, premium) if book.carried else {}
+    return Survey(
+        prices, changes, ranges, sorted(families), curve, named(order[0]), networks, steps
+    )

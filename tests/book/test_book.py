@@ -66,6 +66,7 @@ def test_a_long_book_streams_without_recompiling(tmp_path, monkeypatch):
     monkeypatch.setattr(
         "jaxperc.pricing.ground_up.moment_kernel", lambda *x: traces.append(1) or moment_kernel(*x)
     )
+    monkeypatch.setattr("jaxperc.pricing.ground_up._LIGHT", 0)
     monkeypatch.setattr("jaxperc.files.tables.table.CHUNK", 700)
     monkeypatch.setattr("jaxperc.files.tables.keys._HASHES_AT_ONCE", 700)
     book = pl.DataFrame(

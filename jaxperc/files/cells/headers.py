@@ -23,7 +23,16 @@ Sample = Callable[[int], list[str]]
 """A column's place -> its first few filled cells."""
 _ALIKE = 0.8  # difflib's ratio for about one slip in five letters
 # As Lawyer, Claim, Insured and Reversed are.
-_LIKE_OTHER_WORDS = ("layer", "claim_id", "incurred", "reserve", "currency", "deductible_type")
+_LIKE_OTHER_WORDS: tuple[str, ...] = (
+    "layer",
+    "claim_id",
+    "incurred",
+    "reserve",
+    "currency",
+    "deductible_type",
+)
+_LIKE_OTHER_WORDS += ("network_size", "fixed_expense", "variable_expense")
+_TREES = {"offspring_mean", "offspring", "network"}
 _INSIDE = ("deductible", "limit", "exposure")
 
 
@@ -98,6 +107,8 @@ def _claimed(
         # Two headers for what was paid are a conflict, however loosely they are put.
         settled = chosen | claims.keys() - {"paid"}
         open_to = not {name, "loss"} & settled if name == "paid" else name not in claims
+        if name == "network_size":  # beside a tree, a count of devices is only a description
+            open_to &= not _TREES & {*claims, *reading.get("set", {})}
         if found and open_to and _could_be(name, headers[found[0]], sample(found[0])):
             claims.setdefault(name, []).extend(found)
             free -= set(found)
@@ -157,9 +168,18 @@ def _remedy(name: str, header: str) -> str:
 
 
 def match_headers(
-    source: str, headers: Sequence[str], schema: Schema, reading: Reading, sample: Sample
+    source: str,
+    headers: Sequence[str],
+    schema: Schema,
+    reading: Reading,
+    sample: Sample,
+    factors: Sequence[str] = (),
 ) -> dict[str, Heading]:
+    """``factors`` are other columns that will be read."""
     (claims, free), problems, columns = _claimed(headers, schema, reading, sample), [], {}
+    stems = {read_unit(column).stem for column in factors}
+    rated = {at for at in free if read_unit(headers[at]).stem in stems}
+    free -= rated
     taken = set(claims) | ({"radius"} - schema.keys())
     for at, letter in (
         _paper_letters(headers, free, taken).items() if "source_depth" in schema else ()
@@ -199,21 +219,22 @@ def match_headers(
     ]
     if problems:
         raise InputError(problems)
-    _say(source, headers, columns)
+    _say(source, headers, columns, rated)
     _warn_of(source, unread, set(absent.values()))
     return dict(sorted(columns.items(), key=lambda item: item[1].place))
 
 
-def _say(source: str, headers: Sequence[str], columns: dict[str, Heading]) -> None:
+def _say(source: str, headers: Sequence[str], columns: dict[str, Heading], rated: set[int]) -> None:
     def told(name: str, column: Heading) -> str:
         unit = [f"× {column.scale:,.8g}"] * (column.scale != 1) + [column.currency or ""]
         called = name if column.header == name else f"{column.header!r} as {name}"
         return called + (f" ({', '.join(filter(None, unit))})" if any(unit) else "")
 
     ordered = sorted(columns.items(), key=lambda item: item[1].place)
-    places = {column.place for column in columns.values()}
+    places = {column.place for column in columns.values()} | rated
     unread = [repr(header) for at, header in enumerate(headers) if header and at not in places]
     read = listing((told(*item) for item in ordered), len(ordered)) or "no column"
+    read += f"; as factors, {listing(repr(headers[at]) for at in sorted(rated))}" * bool(rated)
     notice(f"{source}: read {read}." + f" Not read: {listing(unread, 12)}." * bool(unread))
 
 

@@ -7,7 +7,8 @@ from jaxperc.files.cells.units import fold
 
 Schema = Mapping[str, str]
 """Our names for a table's columns, each with its kind."""
-NUMERIC = ("number", "ratio", "years", "money")
+NUMERIC = ("number", "ratio", "years", "money", "amount")
+"""An amount may have a suffix, as money may, but has no currency."""
 
 
 def _schema(**kinds: str) -> Schema:
@@ -16,11 +17,11 @@ def _schema(**kinds: str) -> Schema:
 
 POLICIES = _schema(
     key="policy_id period layer segment root",
-    ratio="rate p q share frailty",
-    number="offspring_mean offspring_var radius",
+    ratio="rate p q share frailty variable_expense",
+    number="offspring_mean offspring_var radius network_size",
     years="exposure",
     money="cost_mean cost_sd deductible attachment limit aggregate_deductible aggregate_limit "
-    "total_loss",
+    "total_loss fixed_expense",
     law="offspring source_depth",
     text="cost_family deductible_type network currency",
     date="start_date end_date cancellation_date",
@@ -31,7 +32,7 @@ CLAIMS = _schema(
     number="devices source_depth",
     flag="open",
     text="currency",
-    date="loss_date transaction_date valuation_date",
+    date="loss_date report_date transaction_date valuation_date",
 )
 DEVICES = _schema(key="device parent", ratio="p q source_weight", money="cost_mean cost_sd")
 
@@ -103,6 +104,11 @@ SYNONYMS = {
 LOOSER = {
     "policy_id": "polno polnum polnumber polid policynbr policycode contractnumber contractno",
     "period": "yearofaccount yoa uwy",
+    "network_size": "devices devicecount numberofdevices noofdevices endpoints endpointcount "
+    "numberofendpoints",
+    "fixed_expense": "fixedexpenses",
+    "variable_expense": "variableexpenses variableexpenseratio",
+    "report_date": _dates("report reported notification notified notice") + " reportedon",
     "layer": "layernumber layerno layerid layernum layername",
     "share": "line writtenline linesize",
     "currency": "policycurrency claimcurrency limitcurrency currencycode ccy curr cur",

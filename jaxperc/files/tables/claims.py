@@ -43,11 +43,13 @@ class Claims(NamedTuple):
     depth: Column
     slope: Column
     """What is paid of one more unit of loss."""
+    delay: Column
+    """Days from the loss to its report, where both are known and the loss run is dated."""
     net: bool = False
     """Whether attacks below the deductible are missing from the table."""
 
 
-NO_CLAIMS = Claims(np.zeros(0, int), np.zeros(0), *np.zeros((2, 0), bool), *np.zeros((3, 0)))
+NO_CLAIMS = Claims(np.zeros(0, int), np.zeros(0), *np.zeros((2, 0), bool), *np.zeros((4, 0)))
 
 
 def claims_table(source: TableSource, reading: Reading) -> Table:
@@ -134,9 +136,22 @@ def _join(chunk: Chunk, policies: Policies, table: Table) -> Index:
     return at
 
 
-def _one_row_each(table: Table, policies: Policies, policy_table: Table, rule: str | None) -> Chunk:
+def _delays(chunk: Chunk, day: float) -> Column:
+    dates = {name: days(chunk, name) for name in ("loss_date", "report_date")}
+    loss, report = (np.where(np.isnat(x), np.nan, x.astype(float)) for x in dates.values())
+    for name, date in zip(dates, (loss, report), strict=True):
+        chunk.reject(date > day, name, "it is after the day of --as-of: mend one of them")
+    chunk.reject(report < loss, "report_date", "it is before the loss_date: mend one of them")
+    return report - loss
+
+
+def _one_row_each(
+    table: Table, policies: Policies, policy_table: Table, rule: str | None, day: float | None
+) -> Chunk:
     (chunk,) = table.chunks(whole=True)
     at = _join(chunk, policies, policy_table)
+    if day is not None:
+        chunk.values["delay"] = _delays(chunk, day)
     currency = policies.coded["currency"]
     inherited = Coded(np.where(at < 0, -1, policies.codes("currency")[at]), currency.items)
     convert(chunk, table, exchange_of(table.reading), inherited)
@@ -227,7 +242,12 @@ def _check_attacks(chunk: Chunk, policies: Policies, at: Index, joined: Flags) -
 
 
 def read_claims(
-    table: Table, layers: Policies, policy_table: Table, rule: str | None, open_claims: str | None
+    table: Table,
+    layers: Policies,
+    policy_table: Table,
+    rule: str | None,
+    open_claims: str | None,
+    day: float | None = None,
 ) -> Claims:
     """A claim's policy is the number of its tower. Problems gather in ``table.problems``."""
     if not (table.columns or table.height):
@@ -235,7 +255,7 @@ def read_claims(
     _check_columns(table, layers, policy_table.source)
     if not len(layers):
         return NO_CLAIMS
-    chunk = _one_row_each(table, layers, policy_table, rule)
+    chunk = _one_row_each(table, layers, policy_table, rule, day)
     policies = payments.as_one_layer(layers)
     at = chunk.values["policy"].astype(int)
     joined = at >= 0
@@ -280,7 +300,8 @@ def read_claims(
             "deductible, they are not counted."
         )
     kept = ~chunk.bad & ~unpaid & joined
-    columns = at, loss, censored, is_open, attacks["devices"], attacks["source_depth"], slope
+    delay = np.broadcast_to(chunk.number("delay"), len(chunk))
+    columns = at, loss, censored, is_open, attacks["devices"], attacks["source_depth"], slope, delay
     claims = Claims(*part(columns, kept), net)
     rows = pl.DataFrame([claims.policy, claims.loss, claims.devices, claims.depth], orient="col")
     if equal := rows.height - rows.n_unique():

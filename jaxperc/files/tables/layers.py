@@ -18,8 +18,9 @@ SAME_AMOUNT = 1e-9  # converted amounts that were equal differ by rounding
 
 
 def _check_alike(chunk: Chunk, policies: Policies, lead: Index) -> None:
-    values = [(name, policies.column(name)) for name in _OF_THE_ATTACKS]
-    for name in _OF_THE_FIRM:
+    rated = [name for name in policies.numbers if name.startswith("number ")]
+    values = [(name, policies.column(name)) for name in (*_OF_THE_ATTACKS, *rated)]
+    for name in (*_OF_THE_FIRM, *(name for name in policies.coded if name.startswith("class "))):
         items = [
             repr(item) if name != "network" else id(item) for item in policies.coded[name].items
         ]

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +16,13 @@ from jaxperc.files.cells.vocabulary import DEVICES, POLICIES
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
 from jaxperc.files.tables import periods
 from jaxperc.files.tables.choices import set_values
+from jaxperc.files.tables.features import Feature, attach, with_features
 from jaxperc.files.tables.keys import repeated_keys
 from jaxperc.files.tables.layers import with_towers
 from jaxperc.files.tables.money import convert
 from jaxperc.files.tables.networks import NetworkSource, read_network
 from jaxperc.files.tables.policies import Coded, Policies
-from jaxperc.files.tables.policy_values import SHAPE, read_values, unlikely
+from jaxperc.files.tables.policy_values import EXPENSES, SHAPE, read_values, unlikely
 from jaxperc.files.tables.table import Chunk, Table
 from jaxperc.messages import InputError, listing, warn
 from jaxperc.model import domain
@@ -58,10 +59,22 @@ class PolicyTable:
     """``optional`` names the values that a fit supplies, and that rows may therefore leave out."""
 
     def __init__(
-        self, source: TableSource, reading: Reading, optional: tuple[str, ...] = ()
+        self,
+        source: TableSource,
+        reading: Reading,
+        optional: tuple[str, ...] = (),
+        features: Sequence[Feature] = (),
     ) -> None:
-        self.table = table = Table(source, "the policy table", POLICIES, reading)
-        self.optional, self.reading, self.given = optional, reading, set_values(reading)
+        columns = [x.column for x in features if x.column]
+        self.table = table = Table(source, "the policy table", POLICIES, reading, columns)
+        chosen, rated = reading.get("set", {}), set(map(fold, columns))
+        self._fills = {fold(name): str(x) for name, x in chosen.items() if fold(name) in rated}
+        others = rated - set(map(fold, POLICIES))
+        self.given = set_values(
+            {**reading, "set": {k: x for k, x in chosen.items() if fold(k) not in others}}
+        )
+        self.features = attach(table, features, self._fills)
+        self.optional, self.reading = optional, reading
         self.exchange = exchange_of(reading)
         self.folder = Path(source).parent if is_path(source) else Path()
         self.files: list[FilePath] = [source] if is_path(source) else []
@@ -74,14 +87,20 @@ class PolicyTable:
         numbers = {
             name: np.array(value) for name, value in self.given.items() if isinstance(value, float)
         }
-        for name, holds, remedy in domain.conditions(numbers):
+        extra = [
+            (k, EXPENSES[k].holds(x), EXPENSES[k].remedy)
+            for k, x in numbers.items()
+            if k in EXPENSES
+        ]
+        for name, holds, remedy in (*domain.conditions(numbers), *extra):
             if not holds:
                 raise InputError(f"--set {name}={numbers[name]:g}: {remedy}.")
 
     def check_complete(self) -> None:
         """Refuse a table that lacks a whole column, in one message and not one a row."""
         needed = [name for name in domain.FITTED if name not in self.optional]
-        needed += ["radius"] if "offspring" in self.names else SHAPE
+        if "network_size" not in self.names:
+            needed += ["radius"] if "offspring" in self.names else SHAPE
         if "network" in self.names:
             needed = [name for name in needed if name == "rate"]
         dates = {"start_date", "end_date"}
@@ -96,6 +115,21 @@ class PolicyTable:
                     for name in missing
                 ]
             )
+        for x in (x for x in self.features if x.parameter not in self.names):
+            if x.form == "trend" and not self.names & {"start_date", "period"}:
+                raise InputError(
+                    f"{self.table.source}: a trend needs the dates of cover. Add start_date and "
+                    "end_date, or give the year with --set period=YEAR."
+                )
+            if (
+                x.form != "trend"
+                and x.place not in self.names
+                and fold(x.column) not in self._fills
+            ):
+                raise InputError(
+                    f"{self.table.source}: column {x.column!r} is missing, and is the factor {x}. "
+                    f"Add it, or give --set {x.column}=VALUE. The headers are {found}."
+                )
         if not self.table.height:
             raise InputError(
                 f"{self.table.source} has headers but no policies. Add a row for each."
@@ -131,6 +165,7 @@ class PolicyTable:
             coded = {"currency": currency, **self._coded(chunk)}
             numbers = read_values(chunk, coded, self.given, self.optional)
             policies = Policies(keys, numbers, coded, chunk.rows, dates)
+            policies = with_features(chunk, policies, self.features, self._fills)
             policies = with_towers(chunk, policies) if layered else policies
             self._warn_of(chunk, policies)
             seen += len(chunk)
@@ -229,6 +264,10 @@ class PolicyTable:
                     (law.codes == len(law.items) - 1) & ~np.isnan(values[own]), -1, law.codes
                 )
                 coded[name] = Coded(codes, law.items)
+        if "offspring" in given and "network_size" in values:
+            law = coded["offspring"]
+            sized = (law.codes == len(law.items) - 1) & ~np.isnan(values["network_size"])
+            coded["offspring"] = Coded(np.where(sized, -1, law.codes), law.items)
         coded["network"] = Coded(-1, [])
         if "network" in self.names:
             blank = pl.repeat(None, len(chunk), dtype=pl.String, eager=True)

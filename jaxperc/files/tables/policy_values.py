@@ -9,6 +9,7 @@ import numpy as np
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.tables.periods import exposure
 from jaxperc.files.tables.policies import Coded
+from jaxperc.files.tables.sizes import fill_trees
 from jaxperc.files.tables.table import Chunk
 from jaxperc.model import domain
 from jaxperc.model.network import Network, left_out
@@ -19,7 +20,13 @@ _LONGEST_COVER = 100  # years
 _MOST_ATTACKS = 1e4  # a year, on one firm
 _LEAST_LIMIT = 1e-3  # of a device's cost
 _TYPED_MOMENT = 1e-3  # a law's moment may be rounded beside it
-_RANGES = {**domain.RANGES, "total_loss": domain.RANGES["deductible"]}
+EXPENSES = {
+    "fixed_expense": domain.RANGES["deductible"],
+    "variable_expense": domain.Range(
+        0, np.nextafter(1, 0), "give a part of the gross premium below 1, such as 0.2 or 20%"
+    ),
+}
+_RANGES = {**domain.RANGES, **EXPENSES, "total_loss": domain.RANGES["deductible"]}
 
 
 def read_values(
@@ -30,6 +37,8 @@ def read_values(
 ) -> dict[str, Shared]:
     own = np.greater_equal(coded["network"].codes, 0)
     has_law = {name: coded[name].codes >= 0 for name in ("offspring", "source_depth")}
+    if "network_size" in chunk.values or "network_size" in given:
+        fill_trees(chunk, given, own | has_law["offspring"])
     numbers: dict[str, Shared] = {}
     for name in _RANGES:
         value = exposure(chunk) if name == "exposure" else chunk.number(name)

@@ -1,7 +1,7 @@
 """The one reader of tables: headers matched, cells read, and rows handed out in chunks."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,7 +15,7 @@ from jaxperc.files.cells.columns import (
     read_flags,
     read_numbers,
 )
-from jaxperc.files.cells.headers import match_headers
+from jaxperc.files.cells.headers import Heading, match_headers
 from jaxperc.files.cells.numbers import BLANKS, FAULTY
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.problems import Problems, quoted
@@ -100,23 +100,38 @@ class Chunk:
 class Table:
     """An open table. ``present`` maps our names to the headers found for them."""
 
-    def __init__(self, source: TableSource, label: str, schema: Schema, reading: Reading) -> None:
+    def __init__(
+        self,
+        source: TableSource,
+        label: str,
+        schema: Schema,
+        reading: Reading,
+        factors: Sequence[str] = (),
+    ) -> None:
         self.cells = furniture.without_blanks(open_cells(source, label, schema, reading))
         self.source = self.cells.source
         if schema is POLICIES and oed.is_account_file(self.cells.headers):
             schema, (self.cells, reading) = oed.SCHEMA, oed.adapt(self.cells, reading)
         self.schema, self.reading = schema, reading
-        self.columns = match_headers(self.source, self.cells.headers, schema, reading, self._sample)
+        self.columns = match_headers(
+            self.source, self.cells.headers, schema, reading, self.sample, factors
+        )
         self.places = {name: str(column.place) for name, column in self.columns.items()}
         self.present = {name: column.header for name, column in self.columns.items()}
         self.problems = Problems(self.source, self.present, bool(reading.get("skip_invalid")))
         self.cells = self._guarded(self._body)
         self.height = self.cells.height
 
-    def _sample(self, place: int) -> list[str]:
+    def sample(self, place: int) -> list[str]:
         column = self._guarded(self.cells.frame.select(str(place)).head(CHUNK).collect).to_series()
         cells = column.drop_nulls().unique(maintain_order=True).head(_SAMPLE)
         return as_text(cells).drop_nulls().to_list()
+
+    def also(self, name: str, kind: str, heading: Heading) -> None:
+        """Read one more column, which may be one that is read already."""
+        self.schema = {**self.schema, name: kind}
+        self.columns[name], self.places[name] = heading, str(heading.place)
+        self.present[name] = heading.header
 
     def _body(self) -> Cells:
         cells, schema = self.cells, self.schema
@@ -192,8 +207,9 @@ class Table:
                     )
             numbers["source_depth"] = depth
         decimal, by_default = self.reading.get("decimal"), self.cells.point_by_default
+        amounts = {*of_kind("money"), *of_kind("amount")}
         scales = {name: column.scale for name, column in self.columns.items()}
-        parsed = read_numbers(numbers, decimal, by_default, scales, {*of_kind("money")}, where)
+        parsed = read_numbers(numbers, decimal, by_default, scales, amounts, where)
         parsed |= read_dates(of_kind("date"), self.reading.get("date_order"), where)
         parsed |= {name: read_flags(column) for name, column in of_kind("flag").items()}
         parsed |= {name: Parsed(as_key(column)) for name, column in of_kind("key").items()}

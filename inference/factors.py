@@ -1,0 +1,114 @@
+"""Rating factors: how they are written, what a fit remembers of them, and each row's value."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxperc.files.tables.features import Feature, level_key
+from jaxperc.files.tables.policies import Policies
+from jaxperc.messages import InputError, listing
+from jaxperc.numerics.types import Column, Flags, Index
+
+POOLED = ("rate", "p", "q", "cost_mean")
+TRENDED = ("rate", "cost_mean")
+DELAY = ("delay_median", "delay_sigma")
+Factors = str | Sequence[str] | Mapping[str, str | Sequence[str]] | None
+
+
+class Factor(NamedTuple):
+    """A number acts through its distance from ``centre``, after any logarithm."""
+
+    parameter: str
+    column: str
+    form: str
+    levels: Sequence[str] = ()
+    centre: float = 0.0
+    sd: float = 1.0
+    low: float = 0.0
+    high: float = 0.0
+    money: bool = False
+
+    @property
+    def feature(self) -> Feature:
+        return Feature(self.parameter, self.column, self.form)
+
+    @property
+    def label(self) -> str:
+        return {"log": f"log({self.column})", "trend": "trend"}.get(self.form, self.column)
+
+    @property
+    def name(self) -> str:
+        """That of its draws and its prior. NetCDF allows no slash."""
+        mark = "_" if self.form == "trend" else ":"
+        return self.parameter + mark + self.label.replace("/", "_")
+
+    def numbers(self, policies: Policies) -> Column:
+        """NaN where a row has none."""
+        values = policies.column(self.feature.place)
+        with np.errstate(all="ignore"):
+            values = np.log(values) if self.form == "log" else values
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def codes(self, policies: Policies) -> tuple[Index, list[str]]:
+        """Each row's place among the levels, which are extended by those that are new."""
+        levels = {level_key(level): level for level in self.levels}
+        if {"yes", "no"} <= levels.keys() or {"1", "0"} <= levels.keys():
+            answers = {"1": "yes", "0": "no"} if "yes" in levels else {"yes": "1", "no": "0"}
+        else:
+            answers = {}
+        items, codes = policies.coded[self.feature.place].items, policies.codes(self.feature.place)
+        keys = [level_key(item or "") for item in items]
+        keys = [key if key in levels else answers.get(key, key) for key in keys]
+        for at in np.unique(codes):
+            levels.setdefault(keys[at], items[at] or "")
+        places = {key: at for at, key in enumerate(levels)}
+        return np.array([places.get(key, 0) for key in keys])[codes], list(levels.values())
+
+
+def parse_factors(factors: Factors, trend: bool) -> list[Feature]:
+    """
+    >>> parse_factors(["rate=log(revenue)"], False)
+    [Feature(parameter='rate', column='revenue', form='log')]
+    """
+    if isinstance(factors, Mapping):
+        factors = [
+            f"{k}={x}" for k, v in factors.items() for x in ([v] if isinstance(v, str) else v)
+        ]
+    features = []
+    for text in [factors] if isinstance(factors, str) else factors or ():
+        name, _, column = (part.strip() for part in text.partition("="))
+        if name not in POOLED or not column:
+            raise InputError(
+                f"--factor {text}: write NAME=COLUMN, NAME=log(COLUMN) or NAME=class(COLUMN), "
+                f"where NAME is one of {listing(POOLED)}."
+            )
+        found = re.fullmatch(r"(?i)(log|class)\s*\(\s*(.+?)\s*\)", column)
+        feature = (
+            Feature(name, found[2], found[1].lower()) if found else Feature(name, column, "auto")
+        )
+        if feature.form == "log" and name in ("p", "q"):
+            raise InputError(f"--factor {text}: p and q take only classes. Band the column.")
+        features.append(feature)
+    return features + [Feature(name, "", "trend") for name in TRENDED if trend]
+
+
+def learn(feature: Feature, policies: Policies, used: Flags, money: bool) -> Factor:
+    """Its levels or its range, among the rows that it acts on."""
+    factor, rows = Factor(*feature), policies.take(np.flatnonzero(used))
+    if feature.form == "class":
+        factor = factor._replace(levels=tuple(sorted(factor.codes(rows)[1], key=level_key)))
+        varies = len(factor.levels) > 1
+    else:
+        x = factor.numbers(rows)
+        factor = Factor(*feature, (), *map(float, (x.mean(), x.std(), x.min(), x.max())), money)
+        varies = factor.low < factor.high
+    if not varies:
+        flag, what = (
+            ("--trend", "dates") if feature.form == "trend" else (f"--factor {feature}", "value")
+        )
+        raise InputError(
+            f"{flag}: every policy has the same {what}, so it cannot be fitted. Leave it out."
+        )
+    return factor

@@ -1,0 +1,89 @@
+"""What an actuary files: each factor's relativities, beside actual and expected claims."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxperc.inference.delay import SINCE, known_share
+from jaxperc.inference.factors import Factor
+from jaxperc.inference.likelihood import Likelihood, Sample
+from jaxperc.inference.result import Relativity
+from jaxperc.messages import money
+from jaxperc.numerics.types import Column, Index, Matrix, PerDraw
+from jaxperc.pricing.request import INTERVAL
+
+_BANDS = 5  # of a number, with about as many policies in each
+
+
+class Amounts(NamedTuple):
+    """By policy, over the claims that were replicated."""
+
+    actual: Column
+    expected: Column
+
+
+def _shown(factor: Factor, value: float) -> str:
+    value = float(np.exp(value)) if factor.form == "log" else value
+    return (
+        f"{value:.1f}"
+        if factor.form == "trend"
+        else money(value)
+        if abs(value) >= 100
+        else f"{value:.3g}"
+    )
+
+
+def _bands(factor: Factor, x: Column, slope: PerDraw) -> tuple[Index, list[str], Matrix]:
+    """Each row's band, the bands' names, and their effects by draw."""
+    values, band = np.unique(x, return_inverse=True)
+    if len(values) > _BANDS:
+        edges = np.quantile(x, np.arange(1, _BANDS) / _BANDS)
+        band = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
+    parts = [x[band == at] for at in range(band.max() + 1)]
+    ends = (
+        [_shown(factor, end + factor.centre) for end in (part.min(), part.max())] for part in parts
+    )
+    names = [" to ".join(dict.fromkeys(pair)) for pair in ends]
+    return band, names, np.outer(slope, [part.mean() for part in parts])
+
+
+def _estimate(effect: PerDraw) -> list[float]:
+    return np.exp(np.quantile(effect, [1 / 2, *INTERVAL])).tolist()
+
+
+def relativities(
+    fitted: Likelihood, draws: Mapping[str, PerDraw], cell_rate: Matrix, amounts: Amounts
+) -> Iterator[Relativity]:
+    data = fitted.data
+    claims, expected = fitted.counts, cell_rate.mean(0)[fitted.cell] * fitted.exposure
+    if data.totals is not None:  # only whether a period had a loss is known
+        claims, expected = data.totals > 0, -np.expm1(-expected)
+    columns = np.stack([data.design.exposure, claims, expected, *amounts])
+    for factor in data.factors:
+        used, draw = data.design.used[factor.parameter], draws[factor.name]
+        values, head = data.design.values[factor.name][used], (factor.parameter, factor.label)
+        level, names, effects = values, list(factor.levels), draw
+        if factor.form != "class":
+            steps = {"log": ("doubled", np.log(2)), "trend": ("a year later", 1.0)}
+            size = 10 ** np.round(np.log10(factor.sd))
+            text, step = steps.get(factor.form, (f"+{size:,g}", size))
+            yield Relativity(*head, text, *_estimate(draw * step))
+            level, names, effects = _bands(factor, values, draw)
+        sums = np.array([np.bincount(level, column[used], len(names)) for column in columns])
+        for at, name in enumerate(names):
+            yield Relativity(*head, name, *_estimate(effects[:, at]), *sums[:, at].tolist())
+
+
+def unreported(fitted: Likelihood, draws: Sample, cell_rate: Matrix) -> dict[str, float]:
+    """The claims expected of the cover so far that are not yet known, with an interval for that."""
+    since = [fitted.data.policies.column(name)[fitted.example] for name in SINCE]
+    exposure = np.bincount(fitted.cell, fitted.exposure)
+    counts = [
+        rates
+        * (1 / np.asarray(known_share(*since, {k: v[at] for k, v in draws.items()})) - 1)
+        @ exposure
+        for at, rates in enumerate(cell_rate)
+    ]
+    figures = np.mean(counts), *np.quantile(counts, INTERVAL)
+    return dict(zip(("expected", "low", "high"), map(float, figures), strict=True))

@@ -1,0 +1,60 @@
+"""What each factor does to one policy's premium, and what its controls are worth."""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import polars as pl
+
+from jaxperc.files.tables.features import BLANK
+from jaxperc.files.tables.policies import Coded, Policies
+from jaxperc.inference.carry import Carried
+from jaxperc.inference.effects import Effects
+from jaxperc.inference.factors import Factor
+
+Price = Callable[[Policies, Carried], float]
+"""The premium of one row."""
+_CONTROLS = {"control": pl.String, "now": pl.String, "changed_to": pl.String}
+_CONTROLS |= dict.fromkeys(("premium_after", "premium_saved"), pl.Float64)
+
+
+def factor_steps(row: Policies, carried: Carried, price: Price) -> dict[str, float]:
+    """The premium with no factor, and then as each in turn is added."""
+    factors = [x for x in carried.effects.factors if np.isnan(row.column(x.parameter)[0])]
+    steps = {}
+    for count in range(len(factors) + 1 if factors else 0):
+        some = copy.copy(carried)
+        some.effects = Effects(factors[:count], carried.effects.draws)
+        some.effects.exchange = carried.effects.exchange
+        last = factors[count - 1]
+        steps[f"{last.parameter}: {last.label}" if count else "At the centre"] = price(row, some)
+    return steps
+
+
+def _switched(factor: Factor, row: Policies) -> Iterator[tuple[str, str, Policies]]:
+    """A control is a column of two levels, or of 0 and 1."""
+    place = factor.feature.place
+    if factor.form == "slope" and (factor.low, factor.high) == (0, 1):
+        if (now := row.column(place)[0]) in (0, 1):
+            changed = dataclasses.replace(row, numbers=row.numbers | {place: np.array([1 - now])})
+            yield f"{now:g}", f"{1 - now:g}", changed
+    elif len(choices := [level for level in factor.levels if level != BLANK]) == 2:
+        codes, levels = factor.codes(row)
+        for level in (level for level in choices if level != levels[codes[0]]):
+            coded = row.coded | {place: Coded(np.zeros(1, int), [level])}
+            yield levels[codes[0]], level, dataclasses.replace(row, coded=coded)
+
+
+def controls(row: Policies, carried: Carried, price: Price) -> pl.DataFrame | None:
+    """A row for each change of a control, through every parameter that it is a factor of."""
+    acting = (x for x in carried.effects.factors if np.isnan(row.column(x.parameter)[0]))
+    columns = {x.feature.place: x for x in acting}.values()
+    changes = [(x.column, *change) for x in columns for change in _switched(x, row)]
+    if not changes:
+        return None
+    before = price(row, carried)
+    rows = [
+        (*names, after := price(changed, carried), before - after) for *names, changed in changes
+    ]
+    return pl.DataFrame(rows, _CONTROLS, orient="row").sort("premium_saved", descending=True)

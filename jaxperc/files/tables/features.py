@@ -1,0 +1,169 @@
+"""The columns that rate a firm: any that a factor names, and the time of its cover."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jaxperc.files.cells.columns import joinable
+from jaxperc.files.cells.headers import Heading
+from jaxperc.files.cells.numbers import BLANKS, read_number
+from jaxperc.files.cells.problems import quoted
+from jaxperc.files.cells.units import fold, read_unit
+from jaxperc.files.cells.vocabulary import MONEY_OR_TERM
+from jaxperc.files.tables.policies import Coded, Policies
+from jaxperc.files.tables.table import Chunk, Table
+from jaxperc.messages import InputError
+from jaxperc.numerics.types import Column
+
+BLANK, TIME = "(blank)", "number of the year"
+YEAR, _EPOCH = 365.2425, 1970  # days, and the year that NumPy counts them from
+_YEARS = 1900, 2200  # between which a period is a calendar year
+ANSWERS = {"yes": "yes", "y": "yes", "true": "yes", "no": "no", "n": "no", "false": "no"}
+
+
+class Feature(NamedTuple):
+    """``form`` is slope, log, class or trend; or auto, which the cells settle."""
+
+    parameter: str
+    column: str
+    form: str
+
+    @property
+    def place(self) -> str:
+        """Its name among a policy's numbers or coded columns."""
+        kind = "class" if self.form == "class" else "number"
+        return TIME if self.form == "trend" else f"{kind} {fold(self.column)}"
+
+    def __str__(self) -> str:
+        column = f"log({self.column})" if self.form == "log" else self.column
+        return (
+            f"the trend of {self.parameter}"
+            if self.form == "trend"
+            else f"{self.parameter}={column}"
+        )
+
+
+def level_key(level: str) -> str:
+    """Levels that differ only in case or spacing are one."""
+    return " ".join(level.casefold().split())
+
+
+def _find(table: Table, column: str) -> Heading | None:
+    headers = table.cells.headers
+    tests: list[Callable[[str], bool]] = [
+        lambda header: header.strip() == column,
+        lambda header: fold(header) == fold(column),
+        lambda header: read_unit(header).stem == read_unit(column).stem,
+    ]
+    for test in tests:
+        found = [at for at, header in enumerate(headers) if header and test(header)]
+        if len(found) > 1:
+            both = " and ".join(quoted(headers[at]) for at in found[:2])
+            raise InputError(
+                f"{table.source}: {both} could both be the factor {column!r}. Rename one."
+            )
+        if found:
+            unit = read_unit(headers[found[0]])
+            return Heading(found[0], headers[found[0]], unit.scale, unit.currency)
+    return table.columns.get(column)
+
+
+def attach(table: Table, features: Sequence[Feature], given: Mapping[str, str]) -> list[Feature]:
+    """Have the table read the features' columns. Returns the features with their forms settled."""
+    settled = []
+    for feature in features:
+        heading = None if feature.form == "trend" else _find(table, feature.column)
+        cells = table.sample(heading.place) if heading else []
+        cells = [
+            x for x in (*cells, given.get(fold(feature.column), "")) if x.lower() not in BLANKS
+        ]
+        numbers = [read_number(cell) for cell in cells]
+        if feature.form == "auto":
+            numeric = 2 * sum(x.point is not None or x.comma is not None for x in numbers) > len(
+                cells
+            )
+            feature = feature._replace(
+                form="slope" if numeric and feature.parameter not in "pq" else "class"
+            )
+            if numeric and feature.form == "class" and not {x.point for x in numbers} <= {0, 1}:
+                raise InputError(
+                    f"--factor {feature}: p and q take only classes. If each number is a level, "
+                    f"write {feature.parameter}=class({feature.column})."
+                )
+        if heading is not None:
+            unit = read_unit(heading.header)
+            money = unit.currency or unit.kind == "money" or any(x.currency for x in numbers)
+            kind = "money" if money or MONEY_OR_TERM.search(unit.stem) else "amount"
+            kind = "ratio" if unit.kind == "ratio" or any(x.percent for x in numbers) else kind
+            table.also(feature.place, "text" if feature.form == "class" else kind, heading)
+        settled.append(feature)
+    return settled
+
+
+def cover_days(policies: Policies) -> tuple[Column, Column]:
+    """When each row's cover starts and stops, in days, by its dates or its period's year."""
+    start, stop = np.full((2, len(policies)), np.nan)
+    if "period" in policies.keys:
+        year = (
+            joinable(policies.keys["period"]).cast(pl.Int64, strict=False).fill_null(0).to_numpy()
+        )
+        known = (year >= _YEARS[0]) & (year <= _YEARS[1])
+        first = (year * known - _EPOCH).astype("M8[Y]")
+        start, stop = (
+            np.where(known, x.astype("M8[D]").astype(float), np.nan) for x in (first, first + 1)
+        )
+    if policies.dates:
+        first, last = policies.dates["first"], policies.dates["last"]
+        start = np.where(np.isnat(first), start, first.astype(float))
+        ends = np.where(
+            np.isnat(last), start + YEAR * policies.column("exposure"), last.astype(float) + 1
+        )
+        stop = np.where(np.isnat(first), stop, np.maximum(ends, start + 1))
+    return start, stop
+
+
+def middle(start: Column, stop: Column) -> Column:
+    return _EPOCH + (start + stop) / 2 / YEAR
+
+
+def _level(cell: str) -> str:
+    return ANSWERS.get(cell.lower(), " ".join(joinable(pl.Series([cell]))[0].split()))
+
+
+def with_features(
+    chunk: Chunk, policies: Policies, features: Sequence[Feature], given: Mapping[str, str]
+) -> Policies:
+    """A blank counts only in a row that leaves the feature's parameter to the fit."""
+    numbers, coded = dict(policies.numbers), dict(policies.coded)
+    for feature in features:
+        place, fill = feature.place, given.get(fold(feature.column))
+        used = np.isnan(policies.column(feature.parameter))
+        if feature.form == "class":
+            found = chunk.encode(place, fill, _level)
+            codes = np.where(np.less(found.codes, 0), len(found.items), found.codes)
+            coded[place] = Coded(np.broadcast_to(codes, len(chunk)), [*found.items, BLANK])
+        elif feature.form == "trend":
+            numbers[place] = middle(*cover_days(policies))
+            remedy = "a trend needs the dates of cover, or a period that is a year: give them"
+            chunk.reject(used & np.isnan(numbers[place]), "start_date", remedy)
+        else:
+            values = np.broadcast_to(chunk.number(place), len(chunk))
+            if fill is not None:
+                number = read_number(fill)
+                if (number.ambiguous and "," in fill) or (value := number.value(None)) is None:
+                    raise InputError(
+                        f"--set {feature.column}={fill}: give a number, with no comma."
+                    )
+                values = np.where(np.isnan(values), value, values)
+            remedy = f"it is blank: give a value, or fill blanks with --set {feature.column}=VALUE"
+            chunk.reject(used & np.isnan(values), place, remedy)
+            chunk.reject(used & np.isinf(values), place, "give a finite number")
+            if feature.form == "log":
+                chunk.reject(
+                    used & (values <= 0), place, "it has no logarithm: give a number above 0"
+                )
+            numbers[place] = values
+    return dataclasses.replace(policies, numbers=numbers, coded=coded)

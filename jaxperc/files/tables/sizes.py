@@ -1,0 +1,55 @@
+"""A firm's tree from its count of devices."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxperc.files.tables.table import Chunk
+from jaxperc.messages import listing, warn
+from jaxperc.model.domain import RANGES
+from jaxperc.numerics.types import Column, Mask
+
+RADIUS = 3
+_HALVINGS = 64  # of the bracket of log μ, which leaves only rounding
+
+
+def branching(size: Column, radius: Column) -> Column:
+    """The μ at which 1 + μ + … + μ^radius is ``size``."""
+    low, high = np.zeros(len(size)), np.log(size) / np.maximum(radius, 1)
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        short = np.expm1(middle * (radius + 1)) < size * np.expm1(middle)
+        low, high = np.where(short, middle, low), np.where(short, high, middle)
+    return np.where(size > radius + 1, np.exp(high), 1.0)
+
+
+def fill_trees(chunk: Chunk, given: Mapping[str, float | str], own: Mask) -> None:
+    """Give rows with a ``network_size`` their tree, unless they have their ``own``."""
+
+    def column(name: str, default: float = np.nan) -> Column:
+        value = np.broadcast_to(chunk.number(name), len(chunk))
+        return np.where(np.isnan(value), given.get(name, default), value)
+
+    size, stated = column("network_size"), ~np.isnan(chunk.number("network_size"))
+    own = own | ~np.isnan(chunk.number("offspring_mean"))
+    if np.any(own & stated):
+        warn(
+            f"{chunk.problems.source}, rows {listing(chunk.rows[own & stated])}: network_size is "
+            "not used where a row gives its own tree."
+        )
+    sized, radius = ~np.isnan(size) & ~own, column("radius", RADIUS)
+    possible = (size == 1) | ((size >= 2) & (size < np.inf))
+    chunk.reject(sized & ~possible, "network_size", "give a count of devices: 1, or 2 or more")
+    reachable = np.isfinite(radius) & ((radius > 0) | (size == 1))
+    remedy = "no such tree has this network_size: give a finite radius of 1 or more, or none"
+    chunk.reject(sized & possible & ~reachable, "radius", remedy)
+    good = sized & possible & reachable & RANGES["radius"].holds(radius)
+    size, lowered = (
+        np.where(good, size, 1.0),
+        np.where(good, np.fmin(radius, np.floor(size - 1)), 0),
+    )
+    mean, variance = branching(size, lowered), column("offspring_var")
+    variance = np.where(np.isnan(variance) | (mean == 1), mean - 1, variance)
+    tree = {"offspring_mean": mean, "offspring_var": variance}
+    tree["radius"] = np.where(RANGES["radius"].holds(radius), lowered, radius)
+    chunk.values |= {name: np.where(sized, x, chunk.number(name)) for name, x in tree.items()}

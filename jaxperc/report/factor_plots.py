@@ -1,0 +1,58 @@
+"""Figures of a fit's rating factors. Each draws on ``ax``, or on new axes, and returns them."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import polars as pl
+from matplotlib.axes import Axes
+
+from jaxperc.inference.result import Fit
+from jaxperc.messages import InputError, listing
+from jaxperc.report.style import BLUE, GREY, ORANGE, axes, finish, label
+
+MOST_LEVELS = 20
+
+
+def levels_of(fit: Fit, name: str) -> pl.DataFrame:
+    """A factor's levels or bands: all, or those with the most exposure."""
+    factors = {factor.name: factor for factor in fit.factors}
+    if name not in factors:
+        raise InputError(f"The fit has no factor {name!r}. It has {listing(factors) or 'none'}.")
+    table = fit.relativities().filter(parameter=factors[name].parameter, factor=factors[name].label)
+    return table.filter(pl.col("exposure").rank("ordinal", descending=True) <= MOST_LEVELS)
+
+
+def _by_level(ax: Axes, names: list[str]) -> None:
+    ax.set_yticks(range(len(names)), [label(name, 26) for name in names])
+    ax.set_ylim(len(names) - 0.5, -0.5)
+
+
+def plot_relativities(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
+    """The multiplier of each level of a factor such as ``rate:industry``, with its 90% interval."""
+    ax, table = axes(ax), levels_of(fit, name)
+    ax.axvline(1, color=GREY, linewidth=0.8)
+    ax.hlines(range(table.height), table["low"], table["high"], color=BLUE)
+    ax.plot(table["relativity"], range(table.height), "o", color=BLUE)
+    _by_level(ax, table["level"].to_list())
+    odds = name.partition(":")[0] in ("p", "q")
+    return finish(ax, "Multiplier of the odds" if odds else "Multiplier", "")
+
+
+def plot_actual_expected(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
+    """By level: the claims' count for a factor of the rate, and otherwise their amount."""
+    ax, table = axes(ax), levels_of(fit, name)
+    column, places = "claims" if name.startswith("rate") else "amount", np.arange(table.height)
+    ax.barh(places - 0.2, table[column], 0.4, color=ORANGE, label="Actual")
+    ax.barh(places + 0.2, table[f"expected_{column}"], 0.4, color=BLUE, label="Expected")
+    _by_level(ax, table["level"].to_list())
+    ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return finish(ax, column.capitalize(), "", "x")
+
+
+def draw_steps(steps: Mapping[str, float], ax: Axes | None = None) -> Axes:
+    """A premium as a waterfall."""
+    ax, ends = axes(ax), np.array([0.0, *steps.values()])
+    colours = [GREY, *(ORANGE if rise > 0 else BLUE for rise in np.diff(ends)[1:]), GREY]
+    ax.barh(range(len(ends)), [*np.diff(ends), ends[-1]], 0.6, [*ends[:-1], 0], color=colours)
+    _by_level(ax, [*steps, "Its premium"])
+    return finish(ax, "Premium", "", "x")
