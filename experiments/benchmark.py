@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import polars as pl
 from numpy.testing import assert_allclose
-from real_job import fitting, real_book, starting
+from real_job import fitting, rating, real_book, starting
 from timing import fresh, once, side_by_side
 
 import jaxperc
@@ -342,7 +342,10 @@ def network():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
-    jobs = {job.__name__: job for job in (real_book, starting, fitting, price, gradient, tail, fit)}
+    jobs = {
+        job.__name__: job
+        for job in (real_book, starting, fitting, rating, price, gradient, tail, fit)
+    }
     jobs |= {job.__name__: job for job in (posterior, files, csv, huge, network)}
     for name in sys.argv[1:] or jobs:
         print(name, flush=True)

@@ -1,4 +1,4 @@
-"""Fit the Wisconsin LGPIF's 2006 to 2009, and score 2010 beside a plain Poisson-lognormal model.
+"""Fit the Wisconsin LGPIF's 2006 to 2009 by coverage and entity type, and score 2010 beside GLMs.
 
 python experiments/holdout.py FOLDER   (holding policies.csv and claims.csv)
 
@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+import statsmodels.api as sm
 from scipy import special, stats
 
 import jaxperc
@@ -20,49 +21,102 @@ from jaxperc.inference import fit, log_likelihood, observe
 warnings.filterwarnings("ignore", "The fit failed")
 TREE = {"offspring_mean": 5, "offspring_var": 5, "radius": 4}
 KEYS = {"policy_id": "PolicyNum", "period": "Year"}
+TYPES = ("City", "County", "Misc", "School", "Town", "Village")
+FACTORS = {"rate": ["log(cover)", "entity"], "cost_mean": ["log(cover)", "entity"]}
+CAP = 1e6
+
 policies, claims = (
     pl.read_csv(Path(sys.argv[1]) / f"{name}.csv", infer_schema_length=None)
     for name in ("policies", "claims")
 )
-policies = policies.select(**KEYS)
+entity = pl.coalesce(pl.when(pl.col(f"Type{name}") == 1).then(pl.lit(name)) for name in TYPES)
+policies = policies.select(**KEYS, cover="BCcov", entity=entity)
 claims = claims.select(**KEYS, loss="Claim").join(policies, list(KEYS), "semi")
 past, future = (
     [frame.filter(test) for frame in (policies, claims)]
     for test in (pl.col("period") < 2010, pl.col("period") == 2010)
 )
-ids, actual = future[0]["policy_id"].cast(pl.String).to_list(), future[1]["loss"].sum()
 
-logs, rate = np.log(past[1]["loss"].to_numpy()), len(past[1]) / len(past[0])
-cost = stats.lognorm(logs.std(), scale=np.exp(logs.mean()))
-counts = (
-    future[0]
-    .join(future[1].group_by("policy_id").len(), "policy_id", "left")["len"]
-    .fill_null(0)
-    .to_numpy()
-)
-score = stats.poisson.logpmf(counts, rate).sum() + cost.logpdf(future[1]["loss"]).sum()
-print(
-    f"Poisson-lognormal: log score a policy {score / len(ids):.3f}, expected over actual "
-    f"{rate * len(ids) * cost.mean() / actual:.2f}"
-)
 
-before, whole = observe(*past, set=TREE), observe(policies, claims, set=TREE)
-for frailty in (False, True):
-    result = fit(before, frailty=frailty)
-    draws, scores = result.draws, []
-    for at in range(0, len(draws["p"]), len(draws["p"]) // 40):
-        values = {name: column[at] for name, column in draws.items() if name != "cost_cv"}
-        # A firm's 2010, given its own earlier years: all its years less those.
-        joint, earlier = (
-            dict(zip(data.policy_ids, log_likelihood(data, values, pointwise=True), strict=True))
-            for data in (whole, before)
-        )
-        scores.append([joint[name] - earlier.get(name, 0.0) for name in ids])
-    score = special.logsumexp(scores, 0, 1 / len(scores)).mean()
-    expected = jaxperc.price(future[0], set=TREE, posterior=result).total.loss_mean
-    failed = [verdict.topic for verdict in result.verdicts if not verdict.passed]
+def arrays(policies, claims):
+    """The design matrix, and each claim's row and amount."""
+    owner = claims.join(policies.with_row_index(), list(KEYS), maintain_order="left")["index"]
+    columns = [policies["entity"] == name for name in TYPES] + [policies["cover"].log()]
+    return np.column_stack(columns), owner.to_numpy().astype(int), claims["loss"].to_numpy()
+
+
+(x, owner, loss), (new_x, new_owner, new_loss) = arrays(*past), arrays(*future)
+counts, new_counts = (np.bincount(a, minlength=len(b)) for a, b in ((owner, x), (new_owner, new_x)))
+
+
+def show(name, scores, expected, capped):
+    """Gini is twice the area between the diagonal and the losses' curve, in order of premium."""
+    shares = np.cumsum(np.bincount(new_owner, new_loss, len(new_x))[np.argsort(expected)])
+    gini = 1 - 2 * np.mean(shares - np.diff(shares, prepend=0) / 2) / shares[-1]
     print(
-        f"jaxperc{' with frailty' * frailty}: log score a policy {score:.3f}, expected over "
-        f"actual {expected / actual:.2f}; failed: {failed}",
+        f"{name}: log score a policy {scores / len(new_x):.3f}; expected over actual "
+        f"{expected.sum() / new_loss.sum():.2f}, with claims capped at {CAP:,.0f} "
+        f"{capped.sum() / new_loss.clip(max=CAP).sum():.2f}, of the earlier years' mean "
+        f"{expected.sum() / len(new_x) / (loss.sum() / len(x)):.2f}; Gini {gini:.3f}",
         flush=True,
     )
+
+
+def glms():
+    start = [*sm.Poisson(counts, x).fit(disp=0).params, 1.0]
+    *slopes, alpha = sm.NegativeBinomial(counts, x).fit(start, maxiter=500, disp=0).params
+    rate = np.exp(new_x @ slopes)
+    score = stats.nbinom.logpmf(new_counts, 1 / alpha, 1 / (1 + alpha * rate)).sum()
+    logs = sm.OLS(np.log(loss), x[owner]).fit()
+    gamma = sm.GLM(loss, x[owner], sm.families.Gamma(sm.families.links.Log())).fit()
+    shape = stats.gamma.fit(loss / gamma.fittedvalues, floc=0)[0]
+    laws = {
+        "lognormal": lambda x: stats.lognorm(logs.scale**0.5, scale=np.exp(logs.predict(x))),
+        "gamma": lambda x: stats.gamma(shape, scale=gamma.predict(x) / shape),
+    }
+    amounts = np.append(0, np.geomspace(1e-2, CAP, 4000))[:, None]
+    for name, law in laws.items():
+        capped = np.trapezoid(law(new_x).sf(amounts), amounts, axis=0)
+        scores = score + law(new_x[new_owner]).logpdf(new_loss).sum()
+        show(f"negative binomial and {name} GLMs", scores, rate * law(new_x).mean(), rate * capped)
+
+
+def each_firm(result, data):
+    """Log-likelihoods by draw and firm. Other rows centre a number elsewhere."""
+    draws, found = result.draws, []
+    for at in np.linspace(0, len(draws["p"]) - 1, 40).astype(int):
+        values = {name: draws[name][at] for name in (*data.unknowns, "frailty")}
+        for old, new in zip(result.factors, data.factors, strict=True):
+            if not old.levels:
+                for name in (old.parameter, *["cost_sd"] * (old.parameter == "cost_mean")):
+                    values[name] *= np.exp(values[old.name] * (new.centre - old.centre))
+        found.append(log_likelihood(data, values, pointwise=True))
+    return dict(zip(data.policy_ids, np.transpose(found), strict=True))
+
+
+def ours():
+    before, after, whole = (
+        observe(*tables, set=TREE, factors=FACTORS) for tables in (past, future, (policies, claims))
+    )
+    result = fit(before, frailty=True, method="map")
+    print("jaxperc's failed checks:", [x.topic for x in result.verdicts if not x.passed])
+    earlier, alone, joint = (each_firm(result, data) for data in (before, after, whole))
+    renewed = [joint[name] - earlier.get(name, 0.0) for name in alone]
+    for name, scores, book in (
+        ("each firm as new", [*alone.values()], future[0].drop("policy_id")),
+        ("with its own record", renewed, future[0]),
+    ):
+        means = (
+            jaxperc.price(book, set=TREE | terms, posterior=result).table["loss_mean"].to_numpy()
+            for terms in ({}, {"limit": CAP})
+        )
+        show(f"jaxperc, {name}", special.logsumexp(scores, 1, 1 / 40).sum(), *means)
+
+
+if __name__ == "__main__":
+    print(
+        f"2010 lost {new_loss.sum():,.0f}, of it {(new_loss - CAP).clip(0).sum():,.0f} above the cap"
+    )
+    print(f"Claims a policy: {counts.mean():.2f} before and {new_counts.mean():.2f} in 2010")
+    glms()
+    ours()

@@ -101,6 +101,25 @@ def prepare(folder):
     command(folder, "fit", *files, "--set=cost_mean=15e3", "--set=cost_sd=45e3", "-o", "fit.nc")
 
 
+def priced(folder):
+    flags = "--posterior", "fit.nc", "-o", "out.csv"
+    books = {
+        "base": "base.csv",
+        "deductibles and limits": "claim.csv",
+        "aggregate limits": "all.csv",
+    }
+    quick = {name: ("price", file, *flags) for name, file in books.items()}
+    slow = {"gradients": (*quick["aggregate limits"], "--gradients")}
+    slow["tail"] = *quick["aggregate limits"], "--tail", 0.995
+    slow["report"] = "report", "all.csv", "--posterior", "fit.nc", "-o", "out.html"
+    found = best(folder, quick, 2) | best(folder, slow, 1)
+    for name, (seconds, memory) in found.items():
+        ratio = seconds / found["base"][0]
+        print(
+            f"    {name}: {seconds:.1f} s, {ratio:.1f} times the base, {memory:.2f} GB", flush=True
+        )
+
+
 def real_book(sizes=((20_000, False), (20_000, True), (200_000, False)), folder=None):
     with tempfile.TemporaryDirectory() as scratch:
         if folder is None:
@@ -113,23 +132,8 @@ def real_book(sizes=((20_000, False), (20_000, True), (200_000, False)), folder=
                 ("all", whole),
             ):
                 frame.write_csv(Path(folder, f"{name}.csv"))
-            flags = "--posterior", "fit.nc", "-o", "out.csv"
-            quick = {
-                "base": ("price", "base.csv", *flags),
-                "deductibles and limits": ("price", "claim.csv", *flags),
-            }
-            quick["aggregate limits"] = "price", "all.csv", *flags
-            slow = {"gradients": (*quick["aggregate limits"], "--gradients")}
-            slow["tail"] = *quick["aggregate limits"], "--tail", 0.995
-            slow["report"] = "report", "all.csv", "--posterior", "fit.nc", "-o", "out.html"
-            found = best(folder, quick, 2) | best(folder, slow, 1)
             print(f"  {count:,} policies, {'each its own tree' if own else 'six trees'}")
-            for name, (seconds, memory) in found.items():
-                print(
-                    f"    {name}: {seconds:.1f} s, {seconds / found['base'][0]:.1f} times the "
-                    f"base, {memory:.2f} GB",
-                    flush=True,
-                )
+            priced(folder)
 
 
 def starting():
@@ -169,3 +173,27 @@ def fitting():
             f"  plain model {floor:.1f} s; over it: first use {first / floor:.2f}, other data "
             f"{later / floor:.2f}"
         )
+
+
+def rating():
+    """50,000 policies and about 5,000 claims, with five factors of 30 levels in all."""
+    import insurer
+
+    random, industries = np.random.default_rng(0), [f"I{at:02d}" for at in range(26)]
+    truth = insurer.TRUTH | {"rate": 0.12, "rate:Industry": random.normal(0, 0.3, 26)}
+    truth |= {"rate_trend": 0.0, "cost_mean_trend": 0.0, "delay_median": 1e-3}
+    rows = insurer.schedule(random, 50_000, (2024,), industries, sized=False)
+    claims = insurer.loss_run(random, rows, truth)[0]
+    with tempfile.TemporaryDirectory() as folder:
+        renewals = rows.head(20_000).with_columns(aggregate_limit="Limit")
+        tables = {"rows": rows, "claims": claims, "all": renewals}
+        tables |= {"claim": renewals.drop(TERMS[-1])}
+        tables |= {"base": tables["claim"].drop("Retention", "Limit")}
+        for name, table in tables.items():
+            table.write_csv(Path(folder, f"{name}.csv"))
+        plain, rated = (
+            command(folder, "fit", "rows.csv", "claims.csv", *flags, "-o", "fit.nc")[0]
+            for flags in ([], [f"--factor={x}" for x in insurer.FACTORS])
+        )
+        print(f"  {claims.height:,} claims: {plain:.0f} s, with factors {rated / plain:.1f} times")
+        priced(folder)

@@ -102,7 +102,8 @@ def learn(feature: Feature, policies: Policies, used: Flags, money: bool) -> Fac
         varies = len(factor.levels) > 1
     else:
         x = factor.numbers(rows)
-        factor = Factor(*feature, (), *map(float, (x.mean(), x.std(), x.min(), x.max())), money)
+        centre, sd, low, high = map(float, (x.mean(), x.std(), x.min(), x.max()))
+        factor = factor._replace(centre=centre, sd=sd, low=low, high=high, money=money)
         varies = factor.low < factor.high
     if not varies:
         flag, what = (

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxperc.inference.classes import SHORT_TREE, Classes, Parameters, Shape, by_segment
 from jaxperc.inference.nodes import distinct
-from jaxperc.loss.attack import lone_transform
+from jaxperc.loss.attack import device_gap, lone_transform
 from jaxperc.loss.curves import Transform
 from jaxperc.loss.sums import sums
 from jaxperc.model.risk import Risk, with_filled_network
@@ -73,9 +73,9 @@ def _over(
     shape: Shape,
     parameters: Parameters,
     classes: Index,
-    *mapped: Floats,
+    *mapped: Floats | Pair,
 ) -> T:
-    def one(risk: Risk, _: Integers, *rest: Floats) -> T:
+    def one(risk: Risk, _: Integers, *rest: Floats | Pair) -> T:
         return function(with_filled_network(risk), *rest)
 
     risk, axes = shape.risk(parameters, classes)
@@ -156,7 +156,7 @@ def _mended(shape: Shape, points: Points, survival: bool, length: int) -> Callab
     return answer
 
 
-def _amounts(shape: Shape, asked: dict[str, Points], effort: Effort) -> Ask:
+def _amounts(shape: Shape, asked: dict[str, Points], effort: Effort, same_costs: Index) -> Ask:
     """Densities and survival functions with the size summed out, from one transform an octave."""
     cls, y = (np.concatenate([points[at] for points in asked.values()]) for at in (0, 1))
     first, block = distinct(cls, octave(y, effort))
@@ -172,11 +172,19 @@ def _amounts(shape: Shape, asked: dict[str, Points], effort: Effort) -> Ask:
         if effort.series and alike and kind != "total"
     }
 
-    def transform(risk: Risk, top: Scalar) -> tuple[Pair, Pair, Scalar]:
-        return lone_transform(risk, shape.plan, effort.terms, top)
+    priced, own_costs = distinct(same_costs[cls[first]], tops)
+
+    def device(risk: Risk, top: Scalar) -> Pair:
+        return device_gap(risk, shape.plan, effort.terms, top)
+
+    def transform(risk: Risk, device: Pair) -> tuple[Pair, Pair, Scalar]:
+        return lone_transform(risk, shape.plan, device)
 
     def answer(parameters: Parameters) -> dict[str, Answer]:
-        gap, cost, single = _over(transform, shape, parameters, cls[first], tops)
+        devices = _over(device, shape, parameters, cls[first[priced]], tops[priced])
+        gap, cost, single = _over(
+            transform, shape, parameters, cls[first], part(devices, own_costs)
+        )
         single, found = single * (1.0 if alike else _NOT_ALONE), {}
         for kind, points in asked.items():
             at, own, whole, lone = blocks[kind], np.arange(len(tops)), gap, single
@@ -231,7 +239,7 @@ def ask(classes: Classes, questions: dict[str, Points], effort: Effort) -> Ask:
             )
             parts.append(functools.partial(_named, kind, one))
         if own:
-            parts.append(_amounts(shape, own, effort))
+            parts.append(_amounts(shape, own, effort, classes.same_costs))
 
     def answer(parameters: Parameters) -> dict[str, Answer]:
         found = [one(parameters) for one in parts]

@@ -226,7 +226,7 @@ class Likelihood:
                 np.log(self.terms[kind].points.number) + log_rate[cell] if kind == "total" else None
             )
             answers[kind] = moving.read(answers[kind], shift[cell], attacks)
-        values = {kind: value for kind, (value, _) in answers.items()}
+        values: dict[str, Floats] = {kind: value for kind, (value, _) in answers.items()}
         lost = {kind: flags for kind, (_, flags) in answers.items()}
         at_deductible = values["survival"][self._censored :]
         values["survival"], lost["survival"] = (

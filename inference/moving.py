@@ -11,7 +11,7 @@ from jaxperc.inference.classes import Classes
 from jaxperc.inference.laws import Answer, Effort, Points
 from jaxperc.numerics.arrays import frozen
 from jaxperc.numerics.interpolation import STENCIL, stencil
-from jaxperc.numerics.types import Column, Floats, Index
+from jaxperc.numerics.types import Column, Floats, Index, Real
 
 _STEP = 2.5  # over an effort's nodes, in log amounts
 _ROOM = 4.0  # on either side of the amounts: factors may move a cost 55-fold
@@ -50,7 +50,9 @@ class Moving:
         doubt = found.lost.reshape(len(table), -1)
         lost = (y < self._grid[0]) | (y > self._grid[-1])
         start, weights = stencil(self._grid, y)
-        start, across, scale = start + self._row * doubt.shape[1], [jnp.ones(())], jnp.zeros(())
+        start = start + self._row * doubt.shape[1]
+        across: list[Floats] = [np.ones(())]
+        scale: Real = 0.0
         if log_attacks is not None:  # what is interpolated has the chance of one attack taken out
             table = table - (self._attacks - np.exp(self._attacks))[None, :, None]
             first, across = stencil(self._attacks, log_attacks)
@@ -65,4 +67,4 @@ class Moving:
         along = (near * jnp.stack(weights, -1)[:, None]).sum(-1)
         value = sum(weight * along[:, at] for at, weight in enumerate(across)) + scale
         middle = start + offsets[len(across) // 2, len(STENCIL) // 2]
-        return Answer(value, lost | frozen(doubt).ravel()[middle])
+        return Answer(jnp.asarray(value), lost | frozen(doubt).ravel()[middle])

@@ -248,7 +248,8 @@ def observe(
 
 
 def _factors(data: Observations, book: PolicyTable) -> tuple[Factor, ...]:
-    policies, found = data.policies, {}
+    policies = data.policies
+    found: dict[str, Factor] = {}
     features = [x for x in book.features if x.form != "trend" or x.parameter in data.fitted]
     if any(x.form == "trend" for x in book.features) and not any(
         x.form == "trend" for x in features

@@ -22,6 +22,7 @@ from jaxperc.runtime.placement import lean_jit
 REPLICAS, DRAWS = 400, 50
 _EXTREME = 0.005  # of the replicas, so that a dozen checks seldom fail by chance
 _CLASSES, _ROWS = 24, 10_000  # that are checked: more would cost more than the fit
+_NODE_CLASSES, _BLENDED_CLASSES = 64, 500  # where so few stand for all, so many are checked
 _RARE = 0.1  # added to a firm's expected claims, so that a tiny one does not rule the dispersion
 _MOST_EXPECTED = 1e15  # that NumPy's Poisson draws take
 _BELOW, _ABOVE, _STEP = 3, 7, np.log(2) / 6  # the log amounts tabulated, beyond those seen
@@ -86,9 +87,9 @@ def _sample(index: Index, random: np.random.Generator) -> Index:
     return index if len(index) <= _ROWS else np.sort(random.choice(index, _ROWS, replace=False))
 
 
-def _common(cls: Index, random: np.random.Generator) -> Index:
+def _common(cls: Index, random: np.random.Generator, most: int = _CLASSES) -> Index:
     """The rows to check: those of the most frequent classes, and not too many."""
-    common = np.argsort(-np.bincount(cls), kind="stable")[:_CLASSES]
+    common = np.argsort(-np.bincount(cls), kind="stable")[:most]
     return _sample(np.flatnonzero(np.isin(cls, common)), random)
 
 
@@ -150,7 +151,9 @@ class _Replicator:
         self.owner = claims.policy if data.totals is None else np.arange(len(data.totals))
         varied = data.policies.column("cost_sd")[self.owner] != 0
         usable = np.flatnonzero(varied & (~claims.open if data.totals is None else True))
-        self.rows = usable[_common(classes.of_policy[self.owner[usable]], random)]
+        own = classes.of_policy[self.owner[usable]]
+        few = len(classes.blend(np.unique(own))[0]) <= _NODE_CLASSES
+        self.rows = usable[_common(own, random, _BLENDED_CLASSES if few else _CLASSES)]
         self.sized = np.flatnonzero(~np.isnan(claims.devices))
         self.sized = self.sized[_common(classes.of_claim[self.sized], random)]
         self.placed = np.flatnonzero(~np.isnan(claims.depth))
@@ -173,14 +176,15 @@ class _Replicator:
         self.size_classes = np.unique(classes.of_claim[self.sized])
         largest = int(np.max(claims.devices[self.sized], initial=0))
         self.sizes = np.arange(1, min(largest + 1, _SIZES))
-        cls, y = _grid(self.tabled, self.y)
+        asked, blend = classes.blend(self.tabled)
+        cls, y = _grid(asked, self.y)
         sized, count = _grid(self.size_classes, self.sizes)
         questions = {"survival": Points(cls, y, 0 * y), "size": Points(sized, 0.0 * count, count)}
         found = _answers(fitted, questions, draws)
         turns = len(found["size"])
-        self.hazard = np.maximum.accumulate(
-            -found["survival"].reshape(turns, len(self.tabled), len(self.y)), axis=2
-        )
+        logs = found["survival"].reshape(turns, len(asked), len(self.y))
+        logs = logs if blend is None else blend.toarray() @ logs
+        self.hazard = np.maximum.accumulate(-logs, axis=2)
         self.chances = np.exp(found["size"]).reshape(turns, len(self.size_classes), len(self.sizes))
 
     def _hazard(self, turn: int, cls: int, amount: Host) -> Host:

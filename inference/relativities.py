@@ -10,7 +10,7 @@ from jaxperc.inference.factors import Factor
 from jaxperc.inference.likelihood import Likelihood, Sample
 from jaxperc.inference.result import Relativity
 from jaxperc.messages import money
-from jaxperc.numerics.types import Column, Index, Matrix, PerDraw
+from jaxperc.numerics.types import Column, Host, Index, Matrix, PerDraw
 from jaxperc.pricing.request import INTERVAL
 
 _BANDS = 5  # of a number, with about as many policies in each
@@ -34,7 +34,7 @@ def _shown(factor: Factor, value: float) -> str:
     )
 
 
-def _bands(factor: Factor, x: Column, slope: PerDraw) -> tuple[Index, list[str], Matrix]:
+def _bands(factor: Factor, x: Column, slope: PerDraw) -> tuple[Index, list[str], Host]:
     """Each row's band, the bands' names, and their effects by draw."""
     values, band = np.unique(x, return_inverse=True)
     if len(values) > _BANDS:
@@ -58,12 +58,12 @@ def relativities(
     data = fitted.data
     claims, expected = fitted.counts, cell_rate.mean(0)[fitted.cell] * fitted.exposure
     if data.totals is not None:  # only whether a period had a loss is known
-        claims, expected = data.totals > 0, -np.expm1(-expected)
+        claims, expected = 1 * (data.totals > 0), -np.expm1(-expected)
     columns = np.stack([data.design.exposure, claims, expected, *amounts])
     for factor in data.factors:
         used, draw = data.design.used[factor.parameter], draws[factor.name]
         values, head = data.design.values[factor.name][used], (factor.parameter, factor.label)
-        level, names, effects = values, list(factor.levels), draw
+        level, names, effects = values, list(factor.levels), np.asarray(draw)
         if factor.form != "class":
             steps = {"log": ("doubled", np.log(2)), "trend": ("a year later", 1.0)}
             size = 10 ** np.round(np.log10(factor.sd))
@@ -77,11 +77,11 @@ def relativities(
 
 def unreported(fitted: Likelihood, draws: Sample, cell_rate: Matrix) -> dict[str, float]:
     """The claims expected of the cover so far that are not yet known, with an interval for that."""
-    since = [fitted.data.policies.column(name)[fitted.example] for name in SINCE]
+    least, most = (fitted.data.policies.column(name)[fitted.example] for name in SINCE)
     exposure = np.bincount(fitted.cell, fitted.exposure)
     counts = [
         rates
-        * (1 / np.asarray(known_share(*since, {k: v[at] for k, v in draws.items()})) - 1)
+        * (1 / np.asarray(known_share(least, most, {k: v[at] for k, v in draws.items()})) - 1)
         @ exposure
         for at, rates in enumerate(cell_rate)
     ]

@@ -15,8 +15,7 @@ from jaxperc.inference.factors import Factor
 
 Price = Callable[[Policies, Carried], float]
 """The premium of one row."""
-_CONTROLS = {"control": pl.String, "now": pl.String, "changed_to": pl.String}
-_CONTROLS |= dict.fromkeys(("premium_after", "premium_saved"), pl.Float64)
+_CONTROLS = ["control", "now", "changed_to", "premium_after", "premium_saved"]
 
 
 def factor_steps(row: Policies, carried: Carried, price: Price) -> dict[str, float]:

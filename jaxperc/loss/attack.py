@@ -70,15 +70,14 @@ def _costs(risk: Risk) -> tuple[Floats, Floats, Floats]:
     return costly, mean, xp.where(costly, costs.cost_sd / mean, 1.0)
 
 
-def _device_gap(risk: Risk, plan: Plan, terms: int, top: Floats) -> Pair:
+def device_gap(risk: Risk, plan: Plan, terms: int, top: Floats) -> Pair:
     costly, mean, cv = _costs(risk)
     gap = FAMILIES[risk.cost_family].gap(terms, mean / top, cv, plan.narrow)
     return gap if risk.network is None else gap * last(costly)
 
 
-def lone_transform(risk: Risk, plan: Plan, terms: int, top: Scalar) -> tuple[Pair, Pair, Scalar]:
+def lone_transform(risk: Risk, plan: Plan, device: Pair) -> tuple[Pair, Pair, Scalar]:
     """An attack's gap, one cost's, and P(S = 1), which is read off one more point near z = 0."""
-    device = _device_gap(risk, plan, terms, top)
     ends = [(0, 0)] * (device.real.ndim - 1) + [(0, 1)]
     probed = Pair(
         jnp.pad(device.real, ends, constant_values=1 - _PROBE), jnp.pad(device.imag, ends)
@@ -107,7 +106,7 @@ class Attack:
 
     def transform(self, top: Floats) -> Transform:
         """With the `singles` as its known part."""
-        device, known = _device_gap(self.risk, self.plan, self.grid.terms, top), None
+        device, known = device_gap(self.risk, self.plan, self.grid.terms, top), None
         if self.singles is not None:
             count, own = self.singles.count, self.risk.network is not None
             known = jax.tree.map(lambda gap: count @ gap if own else count * gap, device)

@@ -24,7 +24,7 @@ from jaxperc.model.risk import Risk, assemble, map_fields
 from jaxperc.numerics.arrays import STATIC, TINY, last, namespace, part, pytree
 from jaxperc.numerics.elementary import Pair
 from jaxperc.numerics.inversion import COARSE, Grid, grid, lattice_points, lattice_survival
-from jaxperc.numerics.types import Floats, Host, Mask, Vector
+from jaxperc.numerics.types import Flags, Floats, Host, Vector
 from jaxperc.runtime.devices import float64
 from jaxperc.runtime.placement import Static, compiled, in_threads, many_loops
 
@@ -74,7 +74,7 @@ class Tables(NamedTuple):
 
     table: Table
     slopes: dict[str, Table]
-    sound: Mask
+    sound: Flags
 
     @property
     def replicated(self) -> bool:
@@ -82,7 +82,8 @@ class Tables(NamedTuple):
         return True
 
     def map(self, function: Callable[[Floats], Floats]) -> "Tables":
-        return Tables(*jax.tree.map(function, self[:2]), self.sound)
+        table, slopes = jax.tree.map(function, self[:2])
+        return Tables(table, slopes, self.sound)
 
 
 Piece = tuple[Floats, Floats, Floats]
@@ -150,7 +151,7 @@ def _on_numpy(laws: Risk, plan: Plan, recipe: Recipe) -> bool:
     return laws.offspring is None and bool(inside.all())
 
 
-def _pieces(laws: Risk, recipe: Recipe, tops: Host, cells: int) -> Piece:
+def _pieces(laws: Risk, recipe: Recipe, tops: Host, cells: int) -> tuple[Host, Host, Host]:
     """Each shaped (1 + slopes, 3, laws, draws, tops, nodes); the last lacks the 3 and the nodes."""
     plan = full_plan(laws)._replace(checked=True, fixed=recipe.fixed)
     plan = plan._replace(reshaped=bool(recipe.slopes))
@@ -199,7 +200,7 @@ def _pieces(laws: Risk, recipe: Recipe, tops: Host, cells: int) -> Piece:
             found[2][:, None, None, : len(own)],
         )
 
-    def joined(parts: Sequence[Piece], axis: int) -> Piece:
+    def joined(parts: Sequence[Piece], axis: int) -> tuple[Host, Host, Host]:
         values, moments, marks = zip(*parts, strict=True)
         return (
             np.concatenate(values, axis),
@@ -220,7 +221,7 @@ def _pieces(laws: Risk, recipe: Recipe, tops: Host, cells: int) -> Piece:
     found = [traced(first), *in_threads(traced, others)]  # the first compiles alone
     for axis, size in ((4, len(across)), (3, draws), (2, count)):
         found = [joined(found[at], axis) for at in cut(len(found), size)]
-    return found[0]
+    return jax.tree.map(np.asarray, found[0])
 
 
 def tabulate(laws: Risk, reach: Reach, recipe: Recipe) -> Tables:
@@ -235,7 +236,7 @@ def tabulate(laws: Risk, reach: Reach, recipe: Recipe) -> Tables:
             if sound.all() or cells * laws.shape[1] >= _MOST_CELLS or not origin > 0:
                 break
             cells *= 4
-        sound = (sound & (steps[0, ..., 0] == origin) & (origin > 0)).all(1)
+        sound = np.asarray((sound & (steps[0, ..., 0] == origin) & (origin > 0)).all(1))
     else:
         offset, density = _OTHER_OCTAVES * recipe.check, _NODES * 3**recipe.refinement
         tops = 2.0 ** (np.arange(reach.low + 1, reach.high + 1) + offset)

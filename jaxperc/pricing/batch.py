@@ -71,8 +71,8 @@ def _by_laws(
         for found in by_tables(
             rows.part(index), quote, request, part(ground_up, index), place, shelf
         ):
-            left[found.index] = False
-            yield found._replace(index=index[found.index])
+            left[found.rows] = False
+            yield found._replace(rows=index[found.rows])
         yield from _directly(rows, index[left], quote, request, place)
 
 
@@ -123,10 +123,10 @@ def price_rows(
             "fair" if exact else request.principle, request.tail is not None, names, not exact
         )
         for quoted in _by_laws(rows.part(first), quote, request, ground_up, place, shelf):
-            index, source = first[quoted.index], np.arange(len(quoted.index))
+            index, source = first[quoted.rows], np.arange(len(quoted.rows))
             if sets is not None:
-                index = np.concatenate([sets[at] for at in quoted.index])
-                source = np.repeat(source, [len(sets[at]) for at in quoted.index])
+                index = np.concatenate([sets[at] for at in quoted.rows])
+                source = np.repeat(source, [len(sets[at]) for at in quoted.rows])
             found = {**quoted.columns, "error": quoted.error}
             if exact:
                 found = {x: found[x] for x in ("value_at_risk", "tail_value_at_risk", "error")}

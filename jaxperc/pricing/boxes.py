@@ -5,6 +5,7 @@ tabulated. Where they take many, a box of them is interpolated between Chebyshev
 against the laws of rows that lie between the nodes, and halved until it passes.
 """
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -51,7 +52,8 @@ def few(draws: Index, values: Floats) -> Floats:
     return values if values.shape[-1] == 1 else values[..., draws]
 
 
-class Box(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Box:
     """Rows, and what they read. ``blended`` and ``direct`` are the same few laws and draws: one as
     the rows see them, and one inverted on its own. ``probe`` is each row's law among those."""
 
@@ -178,7 +180,7 @@ class _Family:
         extremes = [
             f(x) for x in self.pattern.values() if x.size > 1 for f in (np.argmax, np.argmin)
         ]
-        self.probed = np.array(list(dict.fromkeys(extremes))[:_PROBED_DRAWS] or [0])
+        self.probed = np.array(list(dict.fromkeys(map(int, extremes)))[:_PROBED_DRAWS] or [0])
 
     def _tabulate(
         self, points: Host, reach: Reach, draws: Index | None = None, check: bool = False

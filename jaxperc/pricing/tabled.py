@@ -60,7 +60,7 @@ class _Job(NamedTuple):
 class Quoted(NamedTuple):
     """Some rows' figures: the columns, and by draw the moments and the premium."""
 
-    index: Index
+    rows: Index
     columns: dict[str, Floats]
     each: LossMoments
     premiums: Matrix | None
@@ -171,7 +171,7 @@ def _thinned(
         claim = _nudged(thin, thin_tables, name, _STEP * _size(batch, name))
         before = _mixed(pick(cut))
         after = _mixed(xp.stack(_price(job, thin, claim, loading, loading).each) - pick(whole))
-        spread = (abs(cut) + TINY) / _mixed(abs(pick(cut)) + TINY)
+        spread = (abs(cut) + TINY) / _mixed(xp.abs(pick(cut)) + TINY)
         moments = LossMoments(*(whole + cut + (after - before) * spread.clip(max=_THIN**2)))
         return from_moments(job.principle, predictive(moments), loading)
 
@@ -203,8 +203,8 @@ def kernel(
     xp, (fine, sizes) = namespace(batch), _sloped(job, batch, tables, loading, level)
     if not (job.retained or job.capped or job.tail or PRINCIPLES[job.principle].of_tail):
         return fine, 0 * fine.columns["premium"]
-    other = None if job.thinned is None else _THIN // 2
-    check = job._replace(cells=int(_ROUGH * job.cells), thinned=other)
+    start = None if job.thinned is None else _THIN // 2
+    check = job._replace(cells=int(_ROUGH * job.cells), thinned=start)
     rough = _sloped(check, batch, tables, loading, level)[0]
     risk, premium = batch.risk, fine.columns["premium"]
     ground_up = (
@@ -262,7 +262,7 @@ class _BoxPricer:
         self.top = self.bound.copy()
 
     def _run(
-        self, job: _Job, at: Index, function: Callable[..., T] = kernel, draws: Index | None = None
+        self, job: _Job, at: Index, function: Callable[..., T], draws: Index | None = None
     ) -> Iterator[tuple[Index, T]]:
         tables = self.box.tables if draws is None else self.box.at_draws(draws)
 
@@ -277,7 +277,7 @@ class _BoxPricer:
         work //= 1 if job.thinned is None else 4
         return in_batches(function, (job,), arguments, at, work, self.place)
 
-    def _move(self, at: Index, quantile: Column) -> Flags:
+    def _move(self, at: Index, quantile: Floats) -> Flags:
         """Bring each lattice's top near its quantile. Returns where it was too near or far."""
         top = self.top[at]
         short = (quantile >= top * (1 - _STEP * _SURVEYED)) & (top < self.bound[at])
@@ -304,7 +304,7 @@ class _BoxPricer:
             finest = 4 * cells > min(_MOST_CELLS, _MOST_WORK // self.rows.draws)
             quick = thin and cells <= 4 * _CELLS
             for index, (found, error) in self._run(
-                job._replace(cells=cells, thinned=0 if quick else None), at
+                job._replace(cells=cells, thinned=0 if quick else None), at, kernel
             ):
                 short, far = self._move(index, found.quantile[:, 0]) & tailed
                 error = np.where(short, np.inf, np.nan_to_num(error, nan=np.inf))
@@ -324,7 +324,7 @@ class _BoxPricer:
                 np.full(len(index), np.inf),
             )
 
-    def _checked(self, at: Index, found: _Priced, error: Column) -> Quoted:
+    def _checked(self, at: Index, found: _Priced, error: Floats) -> Quoted:
         box = self.box
         batch = box.batch(self.rows, at)
         retention, cap = (field(batch.risk, name) + batch.unit * 0 for name in AGGREGATE_TERMS)
@@ -423,7 +423,7 @@ def by_tables(
                 kind = job._replace(retained=bool(kinds[at[0]] >= 2), capped=bool(kinds[at[0]] % 2))
                 for found in pricer.price(kind, at):
                     good = np.asarray(found.error <= TOLERANCE)
-                    failed.append(found.index[~good])
+                    failed.append(found.rows[~good])
                     if good.any():
-                        yield part(found._replace(index=left[found.index]), good)
+                        yield part(found._replace(rows=left[found.rows]), good)
         left = left[np.concatenate(failed)]

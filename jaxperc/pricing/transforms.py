@@ -28,7 +28,7 @@ from jaxperc.model.risk import Risk, field, has, row_axes, take
 from jaxperc.numerics.arrays import TINY, last, members
 from jaxperc.numerics.elementary import Pair
 from jaxperc.numerics.inversion import contour, grid, lattice_gap, lattice_points
-from jaxperc.numerics.types import Flags, Host, Index, Scalar, Spectrum, Vector
+from jaxperc.numerics.types import Flags, Floats, Host, Index, Scalar, Spectrum, Vector
 from jaxperc.pricing.boxes import Box, boxes, mismatch
 from jaxperc.pricing.rows import Rows
 from jaxperc.pricing.tabled import needs_of, term
@@ -120,7 +120,9 @@ def _on_lattice(top: float, cells: int, length: int, chances: Host, amounts: Hos
     return np.fft.rfft(law * damping[None], 2 * cells)[:, :length]
 
 
-def _paid(part: _Part, batch: Batch, claim: Claim, amounts: Host, cells: int) -> tuple[Host, Host]:
+def _paid(
+    part: _Part, batch: Batch, claim: Claim, amounts: Floats, cells: int
+) -> tuple[Floats, Floats]:
     """The limited moments of a claim's payment or, with aggregate terms, of the period's."""
     if not part.summed:
         return claim.moments(amounts)
@@ -131,7 +133,7 @@ def _paid(part: _Part, batch: Batch, claim: Claim, amounts: Host, cells: int) ->
     return first, second - second[:1] - 2 * retention[None] * first
 
 
-def _matched(edges: Host, first: Host, second: Host) -> tuple[Host, Host]:
+def _matched(edges: Floats, first: Floats, second: Floats) -> tuple[Host, Host]:
     """Amounts, and signed chances that keep the mean and the variance within every cell."""
     width, middle = np.diff(edges, axis=0), (edges[1:] + edges[:-1]) / 2
     rise = np.diff(first, axis=0)
@@ -164,7 +166,7 @@ def _tabled(part: _Part, window: Window, cells: int, reach: float, at: Index) ->
             limited = _paid(part, batch, claim, edges, max(sum_cells, window.length // 4))[0]
         else:
             limited = claim.limited(edges)
-        gap = lattice_gap(np.moveaxis(np.diff(limited, axis=0) / step, 0, -1)).joined()
+        gap = np.asarray(lattice_gap(np.moveaxis(np.diff(limited, axis=0) / step, 0, -1)).joined())
     if part.summed:
         left = np.subtract(1, gap, out=gap)
         left[counts > 1] **= counts[counts > 1, None, None]
