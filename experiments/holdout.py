@@ -114,9 +114,8 @@ def ours():
 
 
 if __name__ == "__main__":
-    print(
-        f"2010 lost {new_loss.sum():,.0f}, of it {(new_loss - CAP).clip(0).sum():,.0f} above the cap"
-    )
+    above = (new_loss - CAP).clip(0).sum()
+    print(f"2010 lost {new_loss.sum():,.0f}, of it {above:,.0f} above the cap")
     print(f"Claims a policy: {counts.mean():.2f} before and {new_counts.mean():.2f} in 2010")
     glms()
     ours()

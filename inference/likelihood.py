@@ -227,7 +227,7 @@ class Likelihood:
             )
             answers[kind] = moving.read(answers[kind], shift[cell], attacks)
         values: dict[str, Floats] = {kind: value for kind, (value, _) in answers.items()}
-        lost = {kind: flags for kind, (_, flags) in answers.items()}
+        lost: dict[str, Floats] = {kind: flags for kind, (_, flags) in answers.items()}
         at_deductible = values["survival"][self._censored :]
         values["survival"], lost["survival"] = (
             x["survival"][: self._censored] for x in (values, lost)

@@ -141,7 +141,11 @@ class Observations:
             parts += [policies.codes(name), *jax.tree.leaves(policies.coded[name].items)]
         for part in [*parts, self.holder, self.segment]:
             digest.update(np.nan_to_num(np.asarray(part, "<f8"), nan=-1.0).tobytes())
-        trees = [net.parent for net in policies.coded["network"].items if net is not None]
+        trees = [
+            net.parent + net.topology.links
+            for net in policies.coded["network"].items
+            if net is not None
+        ]
         names = sorted(policies.numbers), self.policy_ids, self.segments
         digest.update(repr((*names, self.held, self.claims.net, trees)).encode())
         return digest.hexdigest()

@@ -137,6 +137,8 @@ def rival_modes(points: list[Values], masses: Host) -> Verdict:
 
 def _only_root_sources(data: Observations) -> bool:
     policies, claims = data.policies, data.claims
+    if any(net and net.topology.links for net in policies.coded["network"].items):
+        return False  # around a cycle, an attack from the root may climb too
     deepest = np.fmin(policies.column("source_depth"), policies.column("radius"))
     for name, depth in (
         ("source_depth", lambda law: law.values.max()),

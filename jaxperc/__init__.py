@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxperc.model.diameter import diameter_bound
     from jaxperc.model.network import Network
     from jaxperc.model.risk import Risk
+    from jaxperc.portfolio.stop_loss import StopLoss
     from jaxperc.pricing.devices import device_risks, random_tree
     from jaxperc.pricing.harden import Hardening, harden
     from jaxperc.pricing.premium import loss_moments, premium, premium_gradient, size_moments
@@ -30,6 +31,7 @@ __all__ = [
     "Network",
     "Prices",
     "Risk",
+    "StopLoss",
     "Total",
     "control_values",
     "device_risks",
@@ -58,6 +60,7 @@ __getattr__, __dir__ = exports(
         "model.diameter": ["diameter_bound"],
         "model.network": ["Network"],
         "model.risk": ["Risk"],
+        "portfolio.stop_loss": ["StopLoss"],
         "pricing.devices": ["device_risks", "random_tree"],
         "pricing.harden": ["Hardening", "harden"],
         "pricing.premium": ["loss_moments", "premium", "premium_gradient", "size_moments"],

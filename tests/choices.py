@@ -31,6 +31,8 @@ POLICY = {
         "infinite": tree(2, 1, np.inf, lambda s: np.exp(s - 1)),
         "network": {"network": "network.csv"},
         "costed network": {"network": "network.csv", "_first_cost": 2400.0},
+        "ring": {"network": "network.csv", "root": "0", "_first_cost": 2400.0},
+        "size": {"network_size": 7, "radius": 2, "_pgf": lambda s: np.exp(s - 1)},
     },
     "source": {"default": {}, "depth": {"_source": {1: 1}}, "law": {"_source": {0: 0.3, 2: 0.7}}},
     "cost": {
@@ -58,17 +60,27 @@ PRICING = POLICY | {
     "gradients": either(_gradients=True),
     "tail": either(_tail=0.99),
     "precision": each("_precision", "float64", "float32"),
+    "events": either(_event={}) | {"unlike": {"_event": {"p": 0.1, "cost_factor": 2.0}}},
+    "stop_loss": either(_cover=(5000, 8000)),
+    "expenses": either(fixed_expense=100.0, variable_expense=0.2),
 }
 FITTING = POLICY | {
     "claims": each(
         "_claims", "loss", "devices", "paid", "open", "totals", "none", "ledger", "valuations"
     ),
     "method": each("_method", "nuts", "map", "svi"),
+    "factors": each(
+        "_factor", "", "rate=log(staff)", "cost_mean=log(staff)", "p=control", "q=control"
+    ),
+    "trend": either(_trend=True),
+    "as_of": either(_as_of=True),
 }
 
 
 def counts(case, name):
-    """Whether a choice has any effect in a case. Only `price` has these two flags."""
+    """Whether a choice has any effect in a case. Only some commands have these flags."""
+    if name in ("events", "stop_loss"):
+        return case["command"] != "harden"
     return name not in ("gradients", "precision") or case["command"] == "price"
 
 

@@ -1,7 +1,8 @@
 """Whole policies by plain FFTs on one fine lattice. It shares no code with the package."""
 
+import networkx as nx
 import numpy as np
-from oracles import clusters
+from oracles import clusters, graph_clusters
 from scipy.special import gammaincc, ndtr, ndtri
 
 STEP, CELLS = 4.0, 2**16  # every term is a multiple of the step, and no loss nears the end
@@ -47,6 +48,19 @@ def on_network(costs, p, q, sources, parent=PARENT):
     )
 
 
+RING = [(0, 1), (0, 2), (1, 3), (2, 4), (3, 4)]
+
+
+def on_ring(costs, p, q, sources):
+    """The same devices, with one more link."""
+    laws = graph_clusters(nx.Graph((*link, {"p": p, "q": q}) for link in RING), [0])
+    law = sum(weight * laws[source] for source, weight in sources.items())
+    return sum(
+        law[hit] * np.prod([cost for at, cost in enumerate(costs) if hit >> at & 1], 0)
+        for hit in np.flatnonzero(law)
+    )
+
+
 def chances(transform):
     found = np.fft.irfft(transform)
     return np.where(found > 3e-17, found, 0.0)
@@ -61,9 +75,10 @@ def layer(amounts, deductible=0.0, limit=np.inf):
     return np.clip(amounts - deductible, 0, limit)
 
 
-def compound(claim, attacks, frailty=0.0):
+def compound(claim, attacks, frailty=0.0, more=1.0):
+    """``more`` is the transform of another amount that is added."""
     gap = attacks * (1 - np.fft.rfft(claim))
-    return chances((1 + frailty * gap) ** (-1 / frailty) if frailty else np.exp(-gap))
+    return chances(more * ((1 + frailty * gap) ** (-1 / frailty) if frailty else np.exp(-gap)))
 
 
 def figures(law, scale=1.0, level=0.995, principle="std", loading=0.1):

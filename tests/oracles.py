@@ -5,6 +5,7 @@ from collections import Counter
 from fractions import Fraction
 
 import mpmath
+import networkx as nx
 import numpy as np
 from scipy import stats
 
@@ -153,3 +154,22 @@ def gamma_mixture(counts, mean, sd):
         ) - x * survival(x)
 
     return survival, stop_loss
+
+
+def graph_clusters(graph, roots):
+    """The chance of each set of devices, as a bit mask, from each source."""
+    depth, arcs = nx.multi_source_dijkstra_path_length(graph, roots), []
+    for one, other, data in graph.edges(data=True):
+        for start, end in ((one, other), (other, one)):
+            arcs.append((start, end, data["q" if depth[end] < depth[start] else "p"]))
+    states, chances = np.arange(2 ** len(arcs)), np.ones(2 ** len(arcs))
+    crossed = [(states >> at & 1).astype(np.int16) for at in range(len(arcs))]
+    for bit, (*_, chance) in zip(crossed, arcs, strict=True):
+        chances *= np.where(bit, chance, 1 - chance)
+    found = []
+    for source in range(len(graph)):
+        reached = np.full(len(states), 1 << source, np.int16)
+        for _, (bit, (start, end, _)) in itertools.product(graph, zip(crossed, arcs, strict=True)):
+            reached |= (reached >> start & bit) << end
+        found.append(np.bincount(reached, chances, 2 ** len(graph)))
+    return np.array(found)

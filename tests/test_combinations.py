@@ -23,7 +23,8 @@ DRAWS = {"rate": [0.6, 0.8, 1.1], "p": [0.25, 0.2, 0.1], "q": [0.3, 0.35, 0.5]}
 SEGMENTS = {"north": 0.5, "south": 1.25}
 QUICK = 3
 NET = ("paid", "ledger", "valuations")
-MONEY = ("cost_mean", "cost_sd", "total_loss", *TERMS)
+MONEY = ("cost_mean", "cost_sd", "total_loss", "fixed_expense", *TERMS)
+EVENT = {"event": "worm", "rate": 0.2, "hit_chance": 0.5}
 EURO = 1.25
 
 
@@ -68,7 +69,9 @@ def attack(row, z=None):
         own = row.get("_first_cost", row["cost_mean"])
         first = lattice.cost(own, row["cost_sd"], row["cost_family"])
     if "network" in row:
-        return lattice.on_network([first, z, z, z, z], row["p"], row["q"], sources(row))
+        return (lattice.on_ring if "root" in row else lattice.on_network)(
+            [first, z, z, z, z], row["p"], row["q"], sources(row)
+        )
     return lattice.on_tree(z, row["p"], row["q"], row["_pgf"], row["radius"], sources(row))
 
 
@@ -105,11 +108,25 @@ def layers(row):
     return [row | {"layer": 1, "limit": 1600}, row | {"layer": 2} | upper]
 
 
-def period(row):
-    claim = lattice.moved(above(row, lattice.chances(attack(row))), payments(row))
-    total = lattice.compound(claim, row["rate"] * row["exposure"], row.get("frailty", 0))
-    terms = row.get("aggregate_deductible", 0), row.get("aggregate_limit", np.inf)
-    return lattice.moved(total, lattice.layer(AMOUNTS, *terms))
+def period(row, copies=1):
+    """The transform of what so many equal firms pay. Given the events, they are independent."""
+
+    def claim(row):
+        return lattice.moved(above(row, lattice.chances(attack(row))), payments(row))
+
+    def paid(more):
+        total = lattice.compound(own, row["rate"] * row["exposure"], row.get("frailty", 0), more)
+        terms = row.get("aggregate_deductible", 0), row.get("aggregate_limit", np.inf)
+        return np.fft.rfft(lattice.moved(total, lattice.layer(AMOUNTS, *terms))) ** copies
+
+    own = claim(row)
+    if (event := row.get("_event")) is None:
+        return paid(1.0)
+    costs = row.keys() & {"cost_mean", "cost_sd", "_first_cost"}
+    struck = row | event | {name: row[name] * event.get("cost_factor", 1) for name in costs}
+    hit = 1 + EVENT["hit_chance"] * (np.fft.rfft(claim(struck)) - 1)
+    counts = stats.poisson.pmf(np.arange(11), EVENT["rate"] * row["exposure"])
+    return sum(chance * paid(hit**count) for count, chance in enumerate(counts))
 
 
 def write(rows, name="book.csv"):
@@ -121,7 +138,14 @@ def write(rows, name="book.csv"):
             end = "end_date" if row["_dates"] == "dated" else "cancellation_date"
             table[-1] |= {"exposure": None, "start_date": "2022-07-01", "end_date": "2025-07-01"}
             table[-1] |= {end: "2023-12-31"}
-        if "network" in row:
+        if "root" in row:
+            links = [{"source": a, "target": b} for a, b in lattice.RING]
+            links += [
+                {"source": at, "source_weight": float(sources(row).get(at, 0))} for at in range(5)
+            ]
+            links[-5]["cost_mean"] = row["_first_cost"]
+            pl.DataFrame(links).write_csv("network.csv")
+        elif "network" in row:
             pl.DataFrame(
                 {
                     "device": range(5),
@@ -169,6 +193,10 @@ def test_pricing(row, run):
         "_posterior" in row
     )
     flags += ["--gradients"] * ("_gradients" in row)
+    if "_event" in row:
+        pl.DataFrame([EVENT | row["_event"]]).write_csv("events.csv")
+        flags += ["--events", "events.csv"]
+    flags += ["--stop-loss", "{}:{}".format(*row["_cover"])] if "_cover" in row else []
     flags += {
         "price": ["--precision", row.get("_precision")],
         "report": ["-o", "page.html"],
@@ -185,9 +213,10 @@ def test_pricing(row, run):
         draws = [{name: np.mean([draw[name] for draw in draws]) for name in TRUTH}]
 
     def wanted(change=lambda values: values, copies=1):
-        laws = [np.fft.rfft(period(change(row | draw))) ** copies for draw in draws]
-        law = lattice.chances(np.mean(laws, 0))
-        return lattice.figures(law, row.get("share", 1), level, row["_principle"], loading)
+        law = lattice.chances(np.mean([period(change(row | draw), copies) for draw in draws], 0))
+        recovery = law @ lattice.layer(row.get("share", 1) * AMOUNTS, *row.get("_cover", ()))
+        found = lattice.figures(law, row.get("share", 1), level, row["_principle"], loading)
+        return found | {"recovery": recovery}
 
     def near(found, name, figures, tolerance=1e-4):
         stepped = "value_at_risk" in name or row["_principle"] == "cost_of_capital"
@@ -205,6 +234,8 @@ def test_pricing(row, run):
     if command == "report":
         page = Path("page.html").read_text()
         near(shown("Expected loss</dt><dd><b>", page), "loss_mean", book, 6e-4)
+        if "_cover" in row:
+            near(shown("recovery</dt><dd><b>", page), "recovery", book, 2e-3)
         if len(layers(row)) == 1:
             near(shown("Premium</dt><dd><b>", page) / 2, "premium", one, 6e-4)
         near(shown("TVaR at [^<]*</dt><dd><b>", page), "tail_value_at_risk", book, 1e-3)
@@ -217,7 +248,12 @@ def test_pricing(row, run):
         near(table[name][-1], name, one)
     near(table["loss_mean"][:-1].sum(), "loss_mean", one)
     near(shown(", sd ", result.err), "loss_sd", book, 6e-4)
+    if "_cover" in row:
+        near(shown("recovers ", result.err), "recovery", book, 2e-3)
+    if "fixed_expense" in row:
+        assert_allclose(table["gross_premium"], (table["premium"] + 100) / 0.8)
     if "_tail" in row:
+        assert_allclose(table["tail_share"][-1], book["tail_value_at_risk"] / 2, 5e-3)
         near(shown("its TVaR ", result.err), "tail_value_at_risk", book, 1e-3)
         assert_allclose(table["sd_share"].sum(), book["loss_sd"], 1e-4)
     if "_gradients" in row and row["_principle"] != "cost_of_capital":  # a lattice's VaR is stepped
@@ -333,5 +369,6 @@ def test_every_two_options_meet():
             if one[0] != other[0] and (one, other) not in met
         }
         assert all(
-            one[0] == "command" and other[0] in ("gradients", "precision") for one, other in apart
+            one[0] == "command" and not choices.counts({"command": one[1]}, other[0])
+            for one, other in apart
         )

@@ -1,5 +1,6 @@
 """Split a chunk of policies into kinds of row, each priced by its cheapest kernel."""
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Iterator
@@ -14,10 +15,12 @@ from jaxperc.inference.nodes import distinct
 from jaxperc.inference.observations import labels, segment_names
 from jaxperc.model.discrete import Law, stack_laws
 from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, FITTED, NEUTRAL
+from jaxperc.model.events import Exposure, Variant
 from jaxperc.model.generating import TRACED_LEVELS
 from jaxperc.model.network import left_out
 from jaxperc.model.plan import UNROLLED
 from jaxperc.model.risk import Field, assemble
+from jaxperc.numerics.arrays import members
 from jaxperc.numerics.types import ByDraw, Index, Mask, Real, Shared
 from jaxperc.pricing.rows import Rows
 
@@ -131,7 +134,20 @@ def _rows(policies: Policies, position: Index, carried: Carried | None) -> Rows:
     return Rows(risk, position, carried.count, fitted, classes, laws)
 
 
-def split(policies: Policies, carried: Carried | None) -> Iterator[Rows]:
+def split(
+    policies: Policies, carried: Carried | None, exposure: Exposure | None = None
+) -> Iterator[Rows]:
+    for rows in _split(policies, carried):
+        if exposure is None:
+            yield rows
+            continue
+        rows = dataclasses.replace(rows, hits=exposure.rates(rows.position))
+        # Unexposed, exposed only to attacks like their own, or to others too.
+        levels = [(rate > 0) * (1 + (variant != Variant())) for variant, rate in rows.hits.items()]
+        yield from map(rows.part, members(np.max([np.zeros(len(rows), int), *levels], 0)))
+
+
+def _split(policies: Policies, carried: Carried | None) -> Iterator[Rows]:
     kind = _kinds(policies, carried)
     if np.min(kind, initial=2**62) >= np.max(kind, initial=0):
         yield from [_rows(policies, np.arange(len(policies)), carried)] if len(policies) else []

@@ -8,9 +8,11 @@ import numpy as np
 
 from jaxperc.files.cells.options import Reading, checked
 from jaxperc.files.cells.problems import quoted, settle
+from jaxperc.files.cells.units import fold
 from jaxperc.files.formats.output import check_destination, fits_in
 from jaxperc.files.formats.places import Destination, TableSource, is_path
 from jaxperc.files.tables.choices import check_columns
+from jaxperc.files.tables.events import EventTable
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.inference.carry import Carried
@@ -44,6 +46,7 @@ class Book:
         draws: int | None,
         needs_law: bool,
         reading: Reading,
+        events: TableSource | None = None,
     ) -> None:
         if draws is not None and draws < 2:
             raise InputError(f"--draws is {draws}: give 2 or more.")
@@ -54,10 +57,15 @@ class Book:
             posterior if posterior is None or isinstance(posterior, Fit) else load_fit(posterior)
         )
         factors = self.fit.factors if self.fit else []
-        self.table = PolicyTable(source, options, features=[x.feature for x in factors])
+        self.events = None if events is None else EventTable(events, options)
+        named = self.events.features if self.events else []
+        self.table = PolicyTable(source, options, features=[*(x.feature for x in factors), *named])
         check_columns(options, self.table.table)
+        if self.events is not None:
+            self.events.check_columns(self.table.table, set(map(fold, options["set"])))
+            self.table.files += [events] if is_path(events) else []
         self.carried = None
-        self.needs_law = needs_law or bool(self.table.names & set(TERMS))
+        self.needs_law = needs_law or events is not None or bool(self.table.names & set(TERMS))
         if self.fit is not None:
             self.carried = Carried(self.fit, draws or (GRID_DRAWS if self.needs_law else None))
             self.table.optional = self.carried.names
@@ -70,17 +78,23 @@ class Book:
         self.height = self.table.table.height
         self._fit_currency = self.fit.currency if self.fit else None
         self._unseen: set[str] = set()
+        self._whole: Policies | None = None
 
     def vet(self, output: Destination | None, suffixes: tuple[str, ...]) -> None:
         """Refuse now whatever would otherwise end a run after its arithmetic."""
         rows = self.height
-        if self.needs_law or "network" in self.table.names or not fits_in(output, rows):
+        if self.events is not None:  # which tie every row to the others
+            rows = self.table.count_valid(whole=True)
+        elif self.needs_law or "network" in self.table.names or not fits_in(output, rows):
             rows = self.table.count_valid()
         if is_path(output):
             check_destination(output, suffixes, self.table.files, rows)
 
     def chunks(self) -> Iterator[Policies]:
         """Valid rows. After a problem it only looks for more, and then raises them all."""
+        if self._whole is not None:  # a book with events is read once, and kept
+            yield self._whole
+            return
         problems, count = self.table.table.problems, 0
         for policies in _read_ahead(self.table.chunks()):
             if not problems.fatal and len(policies):
@@ -93,6 +107,7 @@ class Book:
                 self._convert_costs(policies)
                 self._note_factors(policies)
                 count += len(policies)
+                self._whole = policies if self.events else None
                 yield policies
         settle(problems)
         if not count:

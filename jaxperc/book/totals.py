@@ -9,11 +9,11 @@ from jaxperc.loss.tower import Tower
 from jaxperc.model.domain import AGGREGATE_TERMS
 from jaxperc.model.risk import has
 from jaxperc.numerics.types import ByDraw, Column, Index
+from jaxperc.portfolio.stop_loss import StopLoss
+from jaxperc.portfolio.transforms import is_smooth
+from jaxperc.portfolio.window import SURELY
 from jaxperc.pricing.request import Draws, interval
 from jaxperc.pricing.rows import Rows
-from jaxperc.pricing.transforms import is_smooth
-
-_SURELY = 10  # sds below its mean, under which a total has no mass to speak of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Total:
     """The derivative of ``premium`` as a value moves in every policy at once."""
     gross_premium: float | None = None
     """With expenses."""
+    stop_loss: StopLoss | None = None
 
 
 class Sums:
@@ -59,12 +60,13 @@ class Sums:
         if frailty is None:
             return None
         self.tied_roughly |= has(rows.risk, AGGREGATE_TERMS)
-        return at, firm[rows.position[each.rows[at]]], np.sqrt(frailty) * each.mean[at]
+        own = each.mean if each.own is None else each.own
+        return at, firm[rows.position[each.rows[at]]], np.sqrt(frailty) * own[at]
 
     def observer(self, rows: Rows, firm: Index | None) -> Callable[[Draws], None]:
         """``firm`` numbers the chunk's rows whose policyholder has several, and is -1 elsewhere."""
 
-        smooth = is_smooth(rows)
+        smooth = is_smooth(rows) and not rows.hits
 
         def observe(each: Draws) -> None:
             mean, variance = each.mean.sum(0), each.variance.sum(0)
@@ -85,17 +87,13 @@ class Sums:
 
     def floors(self) -> tuple[float, float]:
         """What the smooth rows' total, and the whole, all but surely exceed under every draw."""
-        smooth = self.smooth_mean - _SURELY * np.sqrt(self.smooth_variance)
-        whole = self.mean - _SURELY * np.sqrt(self.variance + self._capped)
+        smooth = self.smooth_mean - SURELY * np.sqrt(self.smooth_variance)
+        whole = self.mean - SURELY * np.sqrt(self.variance + self._capped)
         return float(smooth.min()), float(whole.min())
 
     def add_tower(self, tower: Tower, tied: bool) -> Column:
         """Add what its layers' covariances add to the variance, and return each layer's part."""
-        mean, covariance = tower.moments()
-        if tied:  # the frailty's part is counted with that of the firm's other periods
-            covariance = covariance - tower.frailty[:, None] * mean * (
-                mean.sum(1, keepdims=True) - mean
-            )
+        covariance = tower.moments(tied)
         self.variance += covariance.sum(1)
         return covariance.mean(0)
 

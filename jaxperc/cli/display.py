@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from jaxperc.inference.result import Fit
 
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
-_SHOWN_ROWS = 200
+_SHOWN_ROWS, _LOG_WIDTH = 200, 180
 errors = Console(stderr=True, soft_wrap=True, highlight=False)
 
 
@@ -134,11 +134,18 @@ def show_table(frame: pl.DataFrame, console: Console | None = None) -> None:
         say(f"Showing {shown.height} of {frame.height:,} rows. Use -o FILE, or a pipe, for all.")
 
 
+def _show_aside(frame: pl.DataFrame) -> None:
+    width = None if errors.is_terminal else _LOG_WIDTH
+    show_table(frame, Console(stderr=True, highlight=False, width=width))
+
+
 def to_terminal() -> bool:
     return sys.stdout.isatty()
 
 
-def show_total(total: Total, level: float | None) -> None:
+def show_total(total: Total, level: float, events: pl.DataFrame | None) -> None:
+    if events is not None:
+        _show_aside(events)
     say(
         f"Book of {total.policies:,} polic{'y' if total.policies == 1 else 'ies'}: premium "
         f"{money(total.premium)}, expected loss {money(total.loss_mean)}, sd "
@@ -158,6 +165,15 @@ def show_total(total: Total, level: float | None) -> None:
             f"At level {level:g} the book's VaR is {money(total.value_at_risk)} and its TVaR "
             f"{money(total.tail_value_at_risk or 0)}."
         )
+        if events is None:
+            say("Firms are taken as independent: give --events for what hits many at once.")
+    if (cover := total.stop_loss) is not None:
+        say(
+            f"The stop-loss recovers {money(cover.expected_recovery)} on average. It attaches with "
+            f"a chance of {cover.attachment_chance:.4g} and is exhausted with one of "
+            f"{cover.exhaustion_chance:.4g}. Net of it the VaR is {money(cover.net_value_at_risk)} "
+            f"and the TVaR {money(cover.net_tail_value_at_risk)}."
+        )
     if total.gradients:
         slopes = ", ".join(f"d_{name} {money(value)}" for name, value in total.gradients.items())
         say(f"Gradient of the book's premium: {slopes}.")
@@ -170,11 +186,10 @@ def show_fit(fit: Fit) -> None:
         table = table.filter(~table["parameter"].str.starts_with(f"{factor.name}["))
     table = table.select(column.name for column in table if column.null_count() < table.height)
     table = table.with_columns(x.round().cast(int) for x in table if x.name.startswith("ess"))
-    width = None if errors.is_terminal else 140
-    show_table(table, Console(stderr=True, highlight=False, width=width))
+    _show_aside(table)
     if rated.height:
         shown = rated.drop("exposure", "amount", "expected_amount").rename(ends)
-        show_table(shown, Console(stderr=True, highlight=False, width=width))
+        _show_aside(shown)
     if (late := fit.unreported) is not None:
         say(
             f"Claims expected still to be reported for cover up to {fit.as_of}: "

@@ -67,6 +67,8 @@ def price(
     loading: float = 0.1,
     gradients: bool = False,
     tail: float | None = None,
+    events: str | None = None,
+    stop_loss: str | None = None,
     posterior: str | None = None,
     draws: int | None = None,
     device: str = "auto",
@@ -81,11 +83,13 @@ def price(
     if coordinator and output in (None, "-"):
         raise InputError("A run on several hosts needs -o FILE.")
     process.start(coordinator, processes, process_id)
+    from jaxperc.pricing.principles import LEVEL
+
     with display.progress() as progress:
         prices = jaxperc.price(**options, output=_destination(output), progress=progress)
     if prices.table is not None:
         display.show_table(prices.table)
-    display.show_total(prices.total, tail)
+    display.show_total(prices.total, tail or LEVEL, prices.events)
 
 
 @app.command()
@@ -141,6 +145,8 @@ def report(
     principle: str = "std",
     loading: float = 0.1,
     tail: float = 0.995,
+    events: str | None = None,
+    stop_loss: str | None = None,
     title: str = "Cyber risk report",
     draws: int | None = None,
     device: str = "auto",

@@ -28,6 +28,8 @@ FLAGS = {
     "loading": Flag("The principle's loading."),
     "gradients": Flag("Add the premium's gradients."),
     "tail": Flag("The level of VaR and TVaR, such as 0.995.", "LEVEL"),
+    "events": Flag("A table of events that hit many firms at once.", "FILE"),
+    "stop_loss": Flag("Price a cover on the whole book, such as 5M:20M.", "RETENTION:LIMIT"),
     "posterior": Flag("A fit that supplies what the book leaves out.", "FIT"),
     "draws": Flag("How many of the fit's draws to use. Default: all, or 200 with terms or a tail."),
     "device": Flag("auto, cpu, gpu, tpu, or one device such as gpu:1."),

@@ -113,7 +113,7 @@ def batches(index: Index, most: int, devices: int) -> Iterator[tuple[Index, int]
 def batch_size(rows: Risk, lattice: bool, refinement: int) -> int:
     """How many rows to take at once, so that the working arrays stay near the cache's size."""
     size = grid(refinement)
-    devices = 1 if rows.network is None else len(rows.network.device)
+    devices = 1 if rows.network is None else rows.network.topology.room
     work = rows.rate.shape[1] * max(
         size.cells * lattice, size.terms * devices * (_TABLE_OCTAVES if lattice else 1)
     )

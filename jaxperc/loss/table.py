@@ -134,7 +134,8 @@ def _traced(
 
     if not names:
         return part(moved(jnp.zeros(0)), None)
-    along = jax.vmap(lambda way: jax.jvp(moved, (0 * way,), (way,)), out_axes=(None, 0))
+    still = jnp.zeros(len(names))
+    along = jax.vmap(lambda way: jax.jvp(moved, (still,), (way,)), out_axes=(None, 0))
     found, slopes = along(jnp.eye(len(names)))
     return jax.tree.map(lambda x, y: jnp.concatenate([x[None], y]), found, slopes)
 

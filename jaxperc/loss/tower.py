@@ -6,250 +6,202 @@ attacks end in each layer, the layers are independent, and those counts are summ
 down.
 """
 
-import dataclasses
+import functools
 import itertools
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+import math
+import operator
+from collections.abc import Callable, Iterator, Sequence
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 from scipy import special
 
-from jaxperc.loss.attack import attack
 from jaxperc.loss.payment import Payment
-from jaxperc.loss.quantile import each
-from jaxperc.loss.refine import (
-    CHANCE_FLOOR,
-    LARGEST_SCALE,
-    MONEY_FLOOR,
-    TOLERANCE,
-    Figures,
-    Pass,
-    refine,
-)
-from jaxperc.loss.terms import between, point
+from jaxperc.loss.refine import TOLERANCE
+from jaxperc.loss.slices import Attacks
 from jaxperc.messages import InputError
-from jaxperc.model.risk import Risk, field, take
-from jaxperc.numerics.arrays import TINY, part
-from jaxperc.numerics.types import Host, Matrix, Scalar
-from jaxperc.runtime.placement import Placement
+from jaxperc.model.events import Hits, one_less
+from jaxperc.numerics.arrays import TINY
+from jaxperc.numerics.types import Host, Spectrum
 
-_AT_ONCE = 16  # layers in one call of the kernel
 _CELLS = 32  # of a layer's coarsest lattice
 _FINEST = 6  # doublings of that
 _NEGLECTED = 1e-9  # of the periods with a claim: those with more claims than are summed
 _ROUNDING = 1e-15  # of a sum of chances
 MOST_ATTACKS = 60  # the work grows as the square
+_MOST_COUNTS = 8000  # ways to share the attacks out among the streams
 
-Transformer = Callable[[Host, Host], Host]
+Transformer = Callable[[Host, Host], Spectrum]
 """(chances shaped (draws, amounts), the amounts) -> Σ chance · exp(-s · amount), for some s."""
+_Value = Callable[[int, Host, Host, Host], Host]
+"""(a layer, a law of its sum, that law's amounts, the sum's exact mean) -> (draws, values)."""
 
 
-class Slices(NamedTuple):
-    """Consecutive layers of an attack's loss, shaped (draws, layers)."""
-
-    survival: Host  # at each one's foot
-    mean: Host
-    second: Host
-
-
-@dataclasses.dataclass(frozen=True)
-class _Slice:
-    """A task for `refine`, whose input is the edges of the layers."""
-
-    whole = False
-
-    def __call__(self, draws: Risk, inputs: PyTree, run: Pass) -> Figures:
-        edges = inputs
-
-        def one(risk: Risk) -> tuple[Matrix, Matrix, Scalar]:
-            loss = attack(risk, run.plan, run.grid, run.sharpness)
-            points = jax.lax.map(lambda x: point(loss, x), edges)
-            foot, head = part(points, slice(-1)), part(points, slice(1, None))
-            width = jnp.where(edges[:-1] < jnp.inf, edges[1:] - edges[:-1], 0.0)
-            found = between(loss, foot, head, jnp.where(width > 0, edges[:-1], 0.0), width)
-            values = jnp.stack([foot.survival, found.mean, found.second])
-            scales = jnp.minimum(
-                jnp.stack([loss.mean, loss.second]), LARGEST_SCALE ** np.array([1, 2])
-            )
-            floors = jnp.append(CHANCE_FLOOR, MONEY_FLOOR * scales)
-            floor = floors[:, None] + TOLERANCE**2 * jnp.minimum(
-                values.max(1, keepdims=True), LARGEST_SCALE**2
-            )
-            return values, jnp.broadcast_to(floor, values.shape), found.doubt.max()
-
-        values, floor, doubt = each(one, draws)
-        return Figures(values.ravel(), floor.ravel(), doubt.max())
+def _reaching(attacks: Attacks, chance: Host) -> Host:
+    """By draw, the chances of 0, 1, ... attacks with a property that each has with ``chance``."""
+    mean, frailty = (attacks.expected * chance)[:, None], attacks.frailty[:, None]
+    counts = np.arange(MOST_ATTACKS)[None]
+    steps = (1 + frailty * counts) * mean / (1 + frailty * mean) / (counts + 1)
+    return np.cumprod(np.hstack([np.exp(attacks.log_none(chance[:, None])), steps]), 1)
 
 
 class Tower:
-    """``attacks`` is shaped (1, draws), with no terms. The other arrays have a value a layer."""
+    """``streams`` are the firm's own attacks, and then those of each variant of event. The other
+    arrays have a value a layer."""
 
     def __init__(
-        self, name: str, attacks: Risk, terms: Payment, retention: Host, cap: Host, place: Placement
+        self, name: str, streams: Sequence[Attacks], terms: Payment, retention: Host, cap: Host
     ) -> None:
-        self.name, self.risk, self.terms, self.place = name, attacks, terms, place
-        self.retention, self.cap = retention, cap
-        self.expected = np.asarray(attacks.rate * attacks.exposure)[0]
-        self.frailty = np.broadcast_to(field(attacks, "frailty"), attacks.rate.shape)[0]
+        self.name, self.streams, self.terms = name, streams, terms
+        self.retention, self.cap, self.draws = retention, cap, len(streams[0].expected)
         self.aggregate = bool((retention > 0).any() or np.isfinite(cap).any())
-        self.error = 0.0
-        self.look_up: Callable[[Host], Slices | None] = lambda edges: None
-        """A quicker way to `slices`, where it passes its checks."""
+        self._error, self._cells, self.none = 0.0, _CELLS, (0,) * (len(streams) - 1)
 
-    def slices(self, edges: Host) -> Slices:
-        if (known := self.look_up(edges)) is not None:
-            return known
-        count = len(edges) - 1
-        index = np.arange(0, count, _AT_ONCE)[:, None] + np.arange(_AT_ONCE + 1)
-        rows = take(self.risk, np.zeros(len(index), int))
-        values, errors = refine(_Slice(), rows, edges[np.minimum(index, count)], place=self.place)
-        self.error = max(self.error, errors.max())
-        parts = values.reshape(len(index), -1, 3, _AT_ONCE).transpose(2, 1, 0, 3)
-        return Slices(*parts.reshape(3, len(self.expected), -1)[:, :, :count])
+    @property
+    def error(self) -> float:
+        return max(self._error, *(x.error for x in self.streams))
 
-    def _survival(self, amounts: Host) -> Host:
-        return np.maximum(self.slices(np.append(amounts, amounts[-1])).survival, 0.0)
+    @property
+    def first(self) -> Payment:
+        """What the layers pay on the first claim of a period."""
+        foot, jump, limit, share = self.terms
+        width = np.minimum(limit - self.retention[None], self.cap[None]).clip(0)
+        taken = np.minimum(self.retention[None], limit)
+        return Payment(foot + (taken - jump).clip(0), (jump - taken).clip(0, width), width, share)
 
     def claim_chances(self, payments: Host) -> Host:
         """By draw, the chance that no claim pays more than each of some rising amounts."""
-        return self._none(self._survival(self.terms.reach(payments[None])[0]))
+        losses = self.terms.reach(payments[None])[0]
+        return np.exp(np.sum([x.log_none(x.survival(losses)) for x in self.streams], 0))
 
-    def _log_none(self, gap: Host) -> Host:
-        """log E (1 - gap)^N, for gaps shaped (draws, anything)."""
-        exponent, frailty = self.expected[:, None] * gap, self.frailty[:, None]
-        mixed = special.log1p(frailty * exponent) / np.where(frailty > 0, frailty, 1)
-        return -np.where(frailty > 0, mixed, exponent)
-
-    def _none(self, gap: Host) -> Host:
-        return np.exp(self._log_none(gap))
-
-    def moments(self) -> tuple[Host, Host]:
-        """By draw: each layer's mean, and its covariance with all the others together."""
-        if not self.aggregate:
-            mean, products = self._plain_moments()
-        else:
-            mean, products = self._counted_moments(_CELLS)
-            for doubling in range(1, _FINEST + 1):
-                before, (mean, products) = products, self._counted_moments(_CELLS << doubling)
-                if (error := np.abs(products - before).max() / (products.max() or 1)) <= TOLERANCE:
-                    break
-            self.error = max(self.error, error)
-            products = products - mean[:, :, None] * mean[:, None, :]
-        others = ~np.eye(mean.shape[1], dtype=bool)
-        return mean, np.where(others[None], products, 0.0).sum(2)
-
-    def _plain_moments(self) -> tuple[Host, Host]:
-        """Between two knots every layer's payment is linear in one slice of the loss."""
-        knots = np.unique(self.terms.knots())
-        knots = knots[np.isfinite(knots)]
-        found = self.slices(np.append(knots, np.inf))
-        value, slope = self.terms.by_layer(knots[None])[0], self.terms.slopes(knots[None])[0]
-        before = np.vstack([0 * value[:1], value[:-1] + slope[:-1] * np.diff(knots)[:, None]])
-
-        def summed(moment: Host, weights: Host) -> Host:
-            with np.errstate(invalid="ignore"):  # a slice that pays nothing may be infinite
-                terms = moment.reshape(moment.shape + (1,) * (weights.ndim - 1)) * weights[None]
-                return np.where(weights[None] != 0, terms, 0.0).sum(1)
-
-        def outer(one: Host, other: Host) -> Host:
-            return one[:, :, None] * other[:, None, :]
-
-        mean = summed(found.survival, value - before) + summed(found.mean, slope)
-        second = summed(found.survival, outer(value, value) - outer(before, before))
-        second += summed(found.mean, outer(value, slope) + outer(slope, value))
-        second += summed(found.second, outer(slope, slope))
-        mean = self.expected[:, None] * mean
-        shared = self.frailty[:, None, None]
+    def moments(self, tied: bool) -> Host:
+        """By draw, each layer's covariance with all the others together. If the firm is ``tied``
+        to its other periods, the frailty's part is left to be counted with theirs."""
+        own, frailty = self.streams[0], self.streams[0].frailty[:, None, None]
         with np.errstate(invalid="ignore"):
-            return mean, self.expected[:, None, None] * second + np.where(
-                shared > 0, shared * outer(mean, mean), 0.0
-            )
+            each = [(x.expected, *x.claim_moments(self.terms)) for x in self.streams]
+            means = [count[:, None] * mean for count, mean, _ in each]
+            products = np.sum([count[:, None, None] * second for count, _, second in each], 0)
+            mean = means[0]
+            if self.aggregate:
+                (mean,), (products,) = self._counted_moments([self.none], False)
+                for _ in range(_FINEST):
+                    before, self._cells = products, 2 * self._cells
+                    (mean,), (products,) = self._counted_moments([self.none], False)
+                    self._error = np.abs(products - before).max() / (products.max() or 1)
+                    if self._error <= TOLERANCE:
+                        break
+                products = products - mean[:, :, None] * mean[:, None, :]
+                mean = mean * (means[0] / np.sum(means, 0).clip(TINY) if means[1:] else 1.0)
+            shared = np.where(frailty > 0, frailty * mean[:, :, None] * mean[:, None, :], 0.0)
+        products = (
+            products + (int(not self.aggregate) - tied) * shared if own.frailty.any() else products
+        )
+        return np.where(~np.eye(len(self.cap), dtype=bool)[None], products, 0.0).sum(2)
 
-    def _cells(self, foot: float, jump: float, payments: Host) -> Host:
-        """The mean of a layer's survival function between consecutive payments."""
-        found = self.slices(foot + np.maximum(payments - jump, 0.0))
-        return (
-            found.mean + found.survival[:, :1] * np.diff(np.minimum(payments, jump))[None]
-        ) / np.diff(payments)[None]
+    def means(self, hits: Sequence[Hits], idle: bool) -> Host:
+        """Each layer's mean with so many more attacks of each variant, shaped (hits, draws,
+        layers). If events are ``idle``, they bring no others."""
+        if self.aggregate:
+            return self._counted_moments(hits, idle)[0]
+        each = np.stack([x.claim_moments(self.terms)[0] for x in self.streams])
+        usual = [x.expected[:, None] * one for x, one in zip(self.streams, each, strict=True)]
+        return np.tensordot(hits, each[1:], 1) + np.sum(usual[: 1 if idle else None], 0)[None]
 
-    def _counts(self) -> tuple[Host, Host]:
-        """n! P(n attacks reach the tower), and the share that pass each foot, from the top."""
-        survival = self._survival(np.sort(self.terms.foot[0]))[:, ::-1]
-        reaching, frailty = (self.expected * survival[:, -1])[:, None], self.frailty[:, None]
-        steps = (1 + frailty * np.arange(MOST_ATTACKS)[None]) * reaching / (1 + frailty * reaching)
-        none = self._none(survival[:, -1:])
-        weights = none * np.cumprod(np.hstack([np.ones_like(none), steps]), 1)
-        chances = weights / special.factorial(np.arange(MOST_ATTACKS + 1))[None]
-        enough = (1 - np.cumsum(chances, 1) <= _NEGLECTED * (1 - none) + _ROUNDING).all(0)
-        if not enough.any():
+    def _weights(self, hits: Sequence[Hits], idle: bool) -> dict[Hits, Host]:
+        """For each count n of each stream's attacks that reach the tower, n! P(n), shaped (hits,
+        draws, 1)."""
+        laws, counts, extra = [], np.arange(MOST_ATTACKS + 1), np.array([(0, *x) for x in hits])
+        for at, stream in enumerate(self.streams):
+            chance = stream.survival(self.terms.foot.min(1))
+            ladder = [_reaching(stream, chance[:, 0] * (not (idle and at)))]
+            for _ in range(extra[:, at].max()):
+                moved = np.pad(ladder[-1], ((0, 0), (1, 0)))[:, :-1]
+                ladder.append(ladder[-1] * (1 - chance) + moved * chance)
+            law = np.stack(ladder)[extra[:, at]]
+            missing = 1 - np.cumsum(law, 2) > _NEGLECTED * (1 - law[..., :1]) + _ROUNDING
+            laws.append((law * special.factorial(counts)[None, None], missing.any((0, 1)).sum()))
+        most = [max(x, 1) for _, x in laws]
+        if max(most) > MOST_ATTACKS or math.prod(x + 1 for x in most) > _MOST_COUNTS:
             raise InputError(
                 f"Policy {self.name}: layers with aggregate terms cannot be priced together if a "
-                f"period may bring them over {MOST_ATTACKS} claims. Shorten the period, remove the "
-                "aggregate terms, or give each layer its own policy_id to price it alone."
+                f"period may bring them over {MOST_ATTACKS} claims, or many from unlike events. "
+                "Shorten the period, remove the aggregate terms, or give each layer its own "
+                "policy_id to price it alone."
             )
-        return weights[:, : max(enough.argmax(), 1) + 1], survival / np.maximum(
-            survival[:, -1:], TINY
-        )
+        found = {}
+        for count in itertools.product(*(range(x + 1) for x in most)):
+            parts = [law[..., n, None] for (law, _), n in zip(laws, count, strict=True)]
+            found[count] = np.prod(parts, 0)
+        # A count is needed if it, or one above it, is likely enough.
+        needed = {(0, *self.none)}
+        least = _NEGLECTED * (1 - found[(0, *self.none)]) + _ROUNDING
+        for count in reversed(found):
+            if count in needed or (found[count] > least * special.factorial(count).prod()).any():
+                needed |= {count, *(one_less(count, at) for at, n in enumerate(count) if n)}
+        return {count: weight for count, weight in found.items() if count in needed}
 
     def _sums(
-        self, layer: int, passing: Host, reaching: Host, most: int, cells: int, top: float
-    ) -> Iterator[tuple[Host, Host]]:
-        """For n = 0, 1, ...: the law up to ``top`` of n payments that end in a layer, over n!."""
+        self, layer: int, chances: Host, counts: list[Hits], cells: int, top: float
+    ) -> Iterator[tuple[Hits, Host, Host, Host]]:
+        """For each count n of payments that end in a layer, over n!: the law of their sum up to
+        ``top``, its amounts and its exact mean. For each stream, ``chances`` has those of reaching
+        the tower, of passing the layer and of reaching it."""
         foot, jump, limit, _ = (float(x[0, layer]) for x in self.terms)
-        width = min(limit, top)
-        nodes = width * np.linspace(0, 1, cells + 1)
-        survival = self._cells(foot, jump, nodes) / np.maximum(
-            self._survival(self.terms.foot.min(1)), TINY
-        )
-        one = -np.diff(np.hstack([reaching[:, None], survival, passing[:, None]]), axis=1)
-        size, law = min(most * cells, int(np.ceil(top / nodes[1]))) + 1, np.ones_like(one[:, :1])
-        spectrum = np.fft.rfft(one, 2 * size)
-        for count in range(most + 1):
-            yield law, nodes[1] * np.arange(law.shape[1])
-            longer = np.fft.irfft(np.fft.rfft(law, 2 * size) * spectrum)[
-                :, : law.shape[1] + cells
-            ] / (count + 1)
-            law = longer[:, :size].copy()
-            law[:, -1] += longer[:, size:].sum(1)
+        nodes, single = min(limit, top) * np.linspace(0, 1, cells + 1), []
+        size = min(max(1, *map(sum, counts)) * cells, int(np.ceil(top / nodes[1]))) + 1
+        for stream, (tower, passing, reaching) in zip(self.streams, chances, strict=True):
+            survival = np.hstack([reaching, stream.cells(foot, jump, nodes), passing]) / tower
+            whole = stream.slices(np.array([foot, foot + limit - jump]))
+            mean = whole.mean + jump * whole.survival - (passing * limit if passing.any() else 0.0)
+            spectrum = np.fft.rfft(-np.diff(survival), 2 * size)
+            single.append((spectrum, (reaching - passing) / tower, mean / tower))
+        known = {counts[0]: (np.ones((self.draws, 1)), np.zeros((self.draws, 1)))}
+        for count in counts:
+            if any(count):
+                at = int(np.flatnonzero(count)[0])
+                (law, exact), (spectrum, ending, mean) = known[one_less(count, at)], single[at]
+                exact = exact * ending + law.sum(1, keepdims=True) * mean
+                longer = np.fft.irfft(np.fft.rfft(law, 2 * size) * spectrum)[
+                    :, : law.shape[1] + cells
+                ]
+                law = longer[:, :size].copy()
+                law[:, -1] += longer[:, size:].sum(1)
+                known[count] = law / count[at], exact / count[at]
+            law, exact = known[count]
+            yield count, law, nodes[1] * np.arange(law.shape[1]), exact[:, 0]
 
     def _over_counts(
-        self, cells: int, tops: Host, value: Callable[[int, Host, Host, Host], Host]
+        self, hits: Sequence[Hits], idle: bool, cells: int, tops: Host, value: _Value
     ) -> Host:
-        """E Π value(layer, a law of its sum, that law's amounts, the sum's exact mean)."""
-        weights, passes = self._counts()
-        most, state = weights.shape[1] - 1, {0: np.ones((len(weights), 1))}
-        passes = np.hstack([0 * passes[:, :1], passes])
-        for rank, layer in enumerate(np.argsort(self.terms.foot[0], kind="stable")[::-1]):
-            foot, jump, limit, _ = (float(x[0, layer]) for x in self.terms)
-            above, ending = passes[:, rank], passes[:, rank + 1] - passes[:, rank]
-            whole = self.slices(np.array([foot, foot + limit - jump]))
-            mean = (whole.mean + jump * whole.survival)[:, 0] / np.maximum(
-                self._survival(self.terms.foot.min(1))[:, 0], TINY
-            )
-            mean -= above * (limit if rank else 0.0)
-            following: dict[int, Host] = {}
-            for count, (law, amounts) in enumerate(
-                self._sums(layer, above, above + ending, most, cells, tops[layer])
+        """E Π value, over the layers, for each of the ``hits``."""
+        weights, feet = self._weights(hits, idle), self.terms.foot[0]
+        passes = np.stack([x.survival(np.sort(feet))[:, ::-1] for x in self.streams])
+        passes = np.concatenate([0 * passes[..., :1], passes], 2)
+        passes[..., -1] += TINY
+        state = {(0, *self.none): np.ones((self.draws, 1))}
+        for rank, layer in enumerate(np.argsort(feet, kind="stable")[::-1]):
+            chances = np.moveaxis(passes[..., [-1, rank, rank + 1]], 2, 1)[..., None]
+            following: dict[Hits, Host] = {}
+            for count, law, amounts, exact in self._sums(
+                layer, chances, [*weights], cells, tops[layer]
             ):
-                exact = count * mean * ending ** max(count - 1, 0) / special.factorial(count)
-                for passed in (passed for passed in state if passed + count <= most):
-                    full = passed * limit if passed else 0.0
-                    found = value(layer, law, amounts + full, exact + full * law.sum(1))
-                    following[passed + count] = (
-                        following.get(passed + count, 0.0) + state[passed] * found
-                    )
+                values: dict[int, Host] = {}
+                for passed, before in state.items():
+                    if (both := tuple(map(operator.add, passed, count))) in weights:
+                        if (total := sum(passed)) not in values:
+                            full = total * self.terms.limit[0, layer] if total else 0.0
+                            values[total] = value(
+                                layer, law, amounts + full, exact + full * law.sum(1)
+                            )
+                        following[both] = following.get(both, 0.0) + before * values[total]
             state = following
-        return np.sum([weights[:, count, None] * found for count, found in state.items()], 0)
+        return functools.reduce(np.add, (weights[count] * x[None] for count, x in state.items()))
 
     def _paid(self, layer: int, amounts: Host) -> Host:
-        return self.terms.share[0, layer] * np.clip(
-            amounts - self.retention[layer], 0, self.cap[layer]
-        )
+        kept = np.clip(amounts - self.retention[layer], 0, self.cap[layer])
+        return self.terms.share[0, layer] * kept
 
-    def _counted_moments(self, cells: int) -> tuple[Host, Host]:
+    def _counted_moments(self, hits: Sequence[Hits], idle: bool) -> tuple[Host, Host]:
         """Each layer's mean, and the mean product of each two."""
         count = len(self.cap)
         capped = np.isfinite(self.cap)
@@ -267,36 +219,40 @@ class Tower:
                 (own[:, None] | own[None, :]).ravel()[None], paid[:, None], law.sum(1)[:, None]
             )
 
-        products = self._over_counts(cells, tops, value).reshape(-1, count, count)
-        mean = np.einsum("dii->di", products).copy()
-        return mean, np.where(np.eye(count, dtype=bool)[None], mean[:, :, None] ** 2, products)
+        products = self._over_counts(hits, idle, self._cells, tops, value)
+        products = products.reshape(len(hits), -1, count, count)
+        mean, own = np.einsum("hdii->hdi", products), np.eye(count, dtype=bool)[None, None]
+        return mean, np.where(own, mean[..., None] ** 2, products)
 
-    def log_transform(self, transform: Transformer, top: float, refinement: int) -> Host:
-        """Of the period's total, by draw. Payments far above ``top`` may be cut short."""
+    def claim_transform(
+        self, stream: int, transform: Transformer, top: float, refinement: int, tagged: bool
+    ) -> Spectrum:
+        """Of the first claim's payment, shaped (1, draws, points). If ``tagged``, the same weighted
+        by each layer's payment follows."""
         cells = int(2 * _CELLS * 4.0**refinement)
-        if self.aggregate:
-            shares = np.where(self.terms.share[0] > 0, self.terms.share[0], 1.0)
-            tops = self.retention + np.minimum(self.cap, top / shares)
+        chances, paid = self.streams[stream].claim_law(self.first, top, cells)
+        weights = [np.ones(len(paid)), *paid.T[: len(self.cap) * tagged]]
+        return np.stack([transform(chances * x[None], paid.sum(1)) for x in weights])
 
-            def value(layer: int, law: Host, amounts: Host, exact: Host) -> Host:
-                return transform(law, self._paid(layer, amounts))
+    def transforms(
+        self,
+        hits: Sequence[Hits],
+        transform: Transformer,
+        top: float,
+        refinement: int,
+        tagged: bool,
+    ) -> Spectrum:
+        """The same of the period's total under aggregate terms, for each of the ``hits``.
+        Payments far above ``top`` may be cut short."""
+        shares = np.where(self.terms.share[0] > 0, self.terms.share[0], 1.0)
+        tops, tags = self.retention + np.minimum(self.cap, top / shares), len(shares) * tagged
 
-            return np.log(self._over_counts(cells, tops, value) + TINY)
-        last = float(self.terms.reach(np.array([[top]]))[0, 0])
-        knots = np.unique(np.minimum(self.terms.knots(), last))
-        knots = knots[np.isfinite(knots)]
-        survival = self._survival(knots)
-        chances, amounts = [survival[:, -1:]], [self.terms.pays(knots[None, -1:])[0]]
-        for at, (low, high) in enumerate(itertools.pairwise(knots)):
-            nodes = (high - low) * np.linspace(0, 1, cells + 1)
-            inner = self._cells(low, 0.0, nodes)
-            chances.append(
-                -np.diff(np.hstack([survival[:, [at]], inner, survival[:, [at + 1]]]), axis=1)
-            )
-            amounts.append(
-                self.terms.pays(knots[None, [at]])[0]
-                + self.terms.slope(knots[None, [at]])[0] * nodes
-            )
-        return self._log_none(
-            survival[:, :1] - transform(np.hstack(chances), np.concatenate(amounts))
-        )
+        def value(layer: int, law: Host, amounts: Host, exact: Host) -> Host:
+            paid = self._paid(layer, amounts)
+            found = [transform(law, paid)] * (1 + tags)
+            if tagged:
+                found[1 + layer] = transform(law * paid[None], paid)
+            return np.hstack(found)
+
+        found = self._over_counts(hits, True, int(2 * _CELLS * 4.0**refinement), tops, value)
+        return found.reshape(len(hits), self.draws, 1 + tags, -1).swapaxes(1, 2)

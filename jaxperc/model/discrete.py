@@ -1,4 +1,4 @@
-"""A law on whole numbers, as users write it: ``2:0.3 3:0.4 4:0.3``."""
+"""A law on a few values, as users write it: ``2:0.3 3:0.4 4:0.3``."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -12,8 +12,12 @@ from jaxperc.model.domain import MAX_CHILDREN, MAX_RADIUS
 from jaxperc.numerics.types import Floats
 
 _TYPED_SUM = 1e-6  # by which chances typed in decimals may miss 1
-_SUPPORT = {"offspring": (1, MAX_CHILDREN), "source_depth": (0, MAX_RADIUS)}
-_EXAMPLE = {"offspring": "2:0.3 3:0.4 4:0.3", "source_depth": "0:0.1 3:0.9"}
+_SUPPORT = {"offspring": (1, MAX_CHILDREN), "source_depth": (0, MAX_RADIUS), "hit_chance": (0, 1)}
+_EXAMPLE = {
+    "offspring": "2:0.3 3:0.4 4:0.3",
+    "source_depth": "0:0.1 3:0.9",
+    "hit_chance": "0.01:0.9 0.3:0.1",
+}
 _PAIR = re.compile(r"([^\s:;,|]+)\s*:\s*(\d*[.,]?\d+(?:[eE][-+]?\d+)?)\.?\s*(%?)[\s,;|]*")
 
 
@@ -36,16 +40,21 @@ OneLaw = str | Mapping[int, float] | float
 LawLike = OneLaw | Law | list[OneLaw]
 
 
+def _number(text: str) -> float:
+    return float(text.removesuffix("%").replace(",", ".")) / (100 if text.endswith("%") else 1)
+
+
 def _pairs(spec: OneLaw | Floats) -> list[tuple[float, float]]:
     if isinstance(spec, Mapping):
         return [(float(value), float(weight)) for value, weight in spec.items()]
     text = str(spec).strip()
     if ":" not in text:
         return [(float(text), 1.0)]
+    text = re.sub(r"(?<![^\s;|])0,(?=\d+%?\s*:)", "0.", text)  # a value with a decimal comma
     if _PAIR.sub("", text):
         raise ValueError(text)
     return [
-        (float(value), float(weight.replace(",", ".")) / (100 if percent else 1))
+        (_number(value), _number(weight + percent))
         for value, weight, percent in _PAIR.findall(text)
     ]
 
@@ -57,7 +66,11 @@ def parse_law(spec: OneLaw | Floats, name: str) -> Law:
         values, weights = np.array(sorted(_pairs(spec))).T
     except (ValueError, TypeError):
         raise InputError(f"write value:chance pairs, such as {_EXAMPLE[name]}") from None
-    if not np.all((values >= low) & (values <= high) & (values == np.floor(values))):
+    inside = np.all((values >= low) & (values <= high))
+    if name == "hit_chance":
+        if not inside:
+            raise InputError("give chances from 0 to 1, such as 0.05 or 5%")
+    elif not (inside and np.all(values == np.floor(values))):
         raise InputError(f"use whole numbers from {low} to {high:,} before each colon")
     if len(set(values)) < len(values):
         raise InputError("list each value once")

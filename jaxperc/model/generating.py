@@ -1,4 +1,4 @@
-"""The generating function of the cluster, on a random tree or on a given one.
+"""The generating function of the cluster, on a random tree or on a given network.
 
 Both recursions climb from the leaves. ``below`` is the cluster under a reached device,
 ``climbing`` the mixture over sources whose attack has come up to it (of total weight ``mass``),
@@ -22,6 +22,8 @@ from jaxperc.model.network import Network
 from jaxperc.model.offspring import sibling_gap
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk
+from jaxperc.model.sweep import FIRST, link_constants
+from jaxperc.model.topology import Core
 from jaxperc.numerics.arrays import frozen, last, loop, namespace, spoil
 from jaxperc.numerics.elementary import Pair
 from jaxperc.numerics.types import Floats, Integers, Mask, Real
@@ -29,6 +31,7 @@ from jaxperc.numerics.types import Floats, Integers, Mask, Real
 TRACED_LEVELS = 64  # the deepest tree whose radius may be traced
 _NEWTON_STEPS, _NEWTON_CHANGE = 80, 1e-9  # one more step then squares the error
 _WHOLE_LAW = 1 - 1e-9  # of the sources' chances, if none lies deeper than the loop
+_WITHIN = "promise_in_bounds"
 T = TypeVar("T", Pair, Floats)
 
 
@@ -38,15 +41,19 @@ class Algebra(Generic[T]):
 
     nothing: Real
     """The law of a sum of no costs."""
-    add: Callable[[T, T, Real], T]
-    """(x, y, total weight of the mixture x) -> x with an independent y added."""
+    join: Callable[[T, T, Real, Real | None], T]
+    """(x, y, the total weights of these mixtures) -> x with an independent y added."""
+
+    def add(self, x: T, y: T, mass: Real) -> T:
+        """For a y of weight 1, which is given as None."""
+        return self.join(x, y, mass, None)
 
     def thin(self, chance: Real, law: T) -> T:
         return law * chance + (1 - chance) * self.nothing
 
 
-def _add_gaps(x: T, y: T, mass: Real) -> T:
-    return x + (mass - x) * y
+def _add_gaps(x: T, y: T, mass: Real, other: Real | None = None) -> T:
+    return (x if other is None else x * other) + (mass - x) * y
 
 
 GAPS: Algebra[Floats] = Algebra(0.0, _add_gaps)
@@ -124,12 +131,50 @@ def on_random_tree(
     return climbing + stopped
 
 
+def _on_core(
+    algebra: Algebra[Floats], trees: Array, masses: Array, chances: Array, core: Core
+) -> Array:
+    """The attacks that reach a core. For each of its devices, ``trees`` has the law of what hangs
+    from it, and that of the attacks that start there, whose weight is in ``masses``."""
+    sweep, shape = core.sweep, trees.shape[2:]
+    nothing = jnp.broadcast_to(algebra.nothing, (FIRST, *shape)).astype(trees.dtype)
+    spare = sweep.registers - FIRST - 2 * len(trees)
+    laws = jnp.concatenate(
+        [nothing, trees.reshape(-1, *shape), jnp.zeros((spare, *shape), trees.dtype)]
+    )
+    weights = jnp.stack([jnp.ones_like(masses), masses], 1).ravel()
+    weights = jnp.pad(weights, (FIRST, spare), constant_values=1)
+    constants = link_constants(chances[core.forth], chances[core.back])
+
+    def step(state: tuple[Array, Array], one: tuple[Array, ...]) -> tuple[Array, Array]:
+        (laws, weights), (clear, left, right, into, factor) = state, one
+        first, second = (
+            jax.tree.map(lambda x: x.at[left].get(mode=_WITHIN), state),
+            jax.tree.map(lambda x: x.at[right].get(mode=_WITHIN), state),
+        )
+        found = jax.vmap(lambda x, y, k: algebra.join(x[0], y[0], x[1], y[1]) * k)(
+            first, second, factor
+        )
+        laws, weights = (
+            x.at[clear].set(0, mode=_WITHIN).at[into].add(more, mode=_WITHIN)
+            for x, more in ((laws, found), (weights, first[1] * second[1] * factor))
+        )
+        return laws, weights
+
+    steps = (
+        *map(jnp.asarray, sweep.steps[:4]),
+        constants[sweep.steps[4]] * constants[sweep.steps[5]],
+    )
+    return loop(step, (laws, weights), steps, jnp)[0][sweep.results].sum(0)
+
+
 def on_network(algebra: Algebra[Floats], devices: Floats, network: Network) -> Floats:
     """The law of an attack on a filled network, from each device's law along the first axis.
 
-    One step a device, with no division, so chances of 0 and 1 need no care.
+    One step a device, and then a sweep of any cycles. There is no division, so chances of 0 and 1
+    need no care.
     """
-    tree = network.topology
+    climb, core = network.topology.climb, network.topology.core
     nothing = jnp.broadcast_to(algebra.nothing, devices.shape[1:]).astype(devices.dtype)
     empty = jnp.stack([nothing, jnp.zeros_like(nothing)])
 
@@ -147,18 +192,20 @@ def on_network(algebra: Algebra[Floats], devices: Floats, network: Network) -> F
         slots = slots.at[above].set(jnp.stack([algebra.add(others, child, 1.0), joined]))
         return slots, masses.at[above].add(q * mass), jnp.add(stopped, (1 - q) * climbing)
 
-    count = int(tree.slot.max()) + 1
-    real = jnp.finfo(devices.dtype).dtype
-    links = [jnp.asarray(x, real) for x in (network.p, network.q, network.source_weight)]
-    visits = [
-        x[tree.order] for x in (devices, *links, tree.slot, tree.slot[np.maximum(tree.parent, 0)])
-    ]
+    count, real = int(climb.slot.max()) + 1, jnp.finfo(devices.dtype).dtype
+    chances = jnp.concatenate([jnp.asarray(x, real) for x in (network.p, network.q, [0, 1])])
+    down, up = (chances[x[climb.order]] for x in (climb.down, climb.up))
+    own = devices, jnp.asarray(network.source_weight, real), climb.slot, climb.above
+    device, *rest = (x[climb.order] for x in own)
     start: tuple[Array, ...] = (
-        jnp.stack([empty] * count),
+        jnp.broadcast_to(empty, (count, *empty.shape)),
         jnp.zeros(count, real),
         jnp.zeros_like(nothing),
     )
-    return loop(step, start, visits, jnp)[2]
+    slots, masses, stopped = loop(step, start, [device, down, up, *rest], jnp)
+    if core is None:
+        return stopped
+    return stopped + _on_core(algebra, slots[: core.devices], masses[: core.devices], chances, core)
 
 
 def cluster_gap(device: Pair, risk: Risk, plan: Plan) -> Pair:

@@ -27,8 +27,9 @@ class LossMoments(NamedTuple):
         return root(self.variance)
 
 
-def _add_moments(x: Vector, y: Vector, mass: Real) -> Vector:
-    return jnp.stack([x[0] + mass * y[0], x[1] + 2 * x[0] * y[0] + mass * y[1]])
+def _add_moments(x: Vector, y: Vector, mass: Real, other: Real | None) -> Vector:
+    own = x if other is None else x * other
+    return jnp.stack([own[0] + mass * y[0], own[1] + 2 * x[0] * y[0] + mass * y[1]])
 
 
 _MOMENTS = Algebra(0.0, _add_moments)

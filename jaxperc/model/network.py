@@ -1,4 +1,4 @@
-"""`Network`: a firm's own tree, with values for each link and device."""
+"""`Network`: a firm's own devices and links, with values for each link and device."""
 
 from __future__ import annotations
 
@@ -28,10 +28,13 @@ DEVICE_RANGES = {**{name: RANGES[name] for name in VALUES}, "cost_mean": RANGES[
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class Network:
-    """A tree of named devices, as a pytree of one array for each value.
+    """Named devices and their links, as a pytree of one array for each value.
 
     ``p`` and ``q`` belong to the link to the parent. A value that is left out, or NaN, comes from
     the `Risk`. Sources are equally likely unless ``source_weight`` says otherwise.
+
+    ``links`` are pairs of devices that are linked too. With them, even none, there may be several
+    roots, and ``p`` and ``q`` have one more value for each, after those of the devices.
 
     >>> Network(["hub", "till", "desk"], [None, "hub", "hub"], p=[None, 0.5, 0.2])
     Network(3 devices, root 'hub', radius 1)
@@ -50,6 +53,7 @@ class Network:
         device: Sequence[str],
         parent: Sequence[str | None],
         *,
+        links: Sequence[tuple[str, str]] | None = None,
         p: Given = None,
         q: Given = None,
         cost_mean: Given = None,
@@ -57,7 +61,8 @@ class Network:
         source_weight: Given = None,
     ) -> None:
         names = [None if name is None else str(name) for name in parent]
-        vars(self)["topology"] = Topology([str(name) for name in device], names)
+        more = None if links is None else [(str(one), str(other)) for one, other in links]
+        vars(self)["topology"] = Topology([str(name) for name in device], names, more)
         weight = 1.0 if source_weight is None else source_weight
         _take(self, dict(zip(VALUES, (p, q, cost_mean, cost_sd, weight), strict=True)))
 
@@ -70,6 +75,13 @@ class Network:
     def parent(self) -> tuple[str | None, ...]:
         """Each device's parent; None at the root."""
         return self.topology.parents
+
+    @property
+    def links(self) -> tuple[tuple[str, str] | None, ...]:
+        """The ends of each link, the nearer to the root first, in the order of ``p`` and ``q``.
+        None stands at the place of a root."""
+        ends, names = zip(self.topology.near, self.topology.far, strict=True), self.device
+        return tuple(None if near < 0 else (names[near], names[far]) for near, far in ends)
 
     def replace(self, **values: Given) -> Network:
         """A checked copy with some of the five arrays changed."""
@@ -86,20 +98,27 @@ class Network:
 
     def __repr__(self) -> str:
         tree = self.topology
-        root = tree.devices[tree.root]
-        return f"Network({len(tree.devices):,} devices, root {root!r}, radius {tree.depth.max()})"
+        roots = (
+            f"{len(tree.roots):,} parts"
+            if len(tree.roots) > 1
+            else f"root {tree.devices[tree.roots[0]]!r}"
+        )
+        cycles = f", {len(tree.links):,} cycle{'s' * (len(tree.links) > 1)}" * bool(tree.links)
+        return f"Network({len(tree.devices):,} devices{cycles}, {roots}, radius {tree.depth.max()})"
 
 
 def _take(network: Network, values: dict[str, Given]) -> None:
-    count = len(network.device)
+    names = (*network.device, *map("–".join, network.topology.links))
     for name, given in values.items():
+        count = len(names if name in network.topology.uses else network.device)
         value = as_field(np.nan if given is None else given, name)
         if np.shape(value) not in ((), (count,)):
-            raise InputError(f"{name} has shape {np.shape(value)}: give one value a device.")
+            more = ", and then one for each of the links" * (count > len(network.device))
+            raise InputError(f"{name} has shape {np.shape(value)}: give one value a device{more}.")
         xp = jnp if is_traced(value) else np
         vars(network)[name] = value = xp.broadcast_to(value, (count,))
         if xp is np and not (holds := _holds(name, value, np)).all():
-            bad = listing(network.device[at] for at in np.flatnonzero(~holds))
+            bad = listing(names[at] for at in np.flatnonzero(~holds))
             raise InputError(f"{name} is out of range at {bad}: {DEVICE_RANGES[name].remedy}.")
     if not is_traced(network.source_weight) and network.source_weight.sum() == 0:
         raise InputError("Every source_weight is 0: give some device a weight above 0.")
@@ -127,12 +146,11 @@ def altered(network: Network, **values: Floats) -> Network:
 
 def left_out(network: Network) -> list[str]:
     """The values that some device or link takes from the policy."""
-    linked = network.topology.parent >= 0
     return [
         name
         for name in INHERITED
         if not is_traced(value := getattr(network, name))
-        and (np.isnan(value) & (linked | name.startswith("cost"))).any()
+        and (np.isnan(value) & network.topology.uses.get(name, True)).any()
     ]
 
 
@@ -156,8 +174,7 @@ def filled(network: Network, defaults: Mapping[str, Floats | None]) -> Network:
     for name in INHERITED:
         own, default = getattr(network, name), defaults[name]
         values[name] = jnp.asarray(own) if default is None else _fill(own, default)
-    linked = network.topology.parent >= 0
-    values["p"], values["q"] = (jnp.where(linked, values[name], 0.0) for name in "pq")
+    values |= {k: jnp.where(used, values[k], 0.0) for k, used in network.topology.uses.items()}
     values["cost_sd"] = jnp.where(values["cost_mean"] == 0, 0.0, values["cost_sd"])
     return altered(
         network, **values, source_weight=network.source_weight / jnp.sum(network.source_weight)

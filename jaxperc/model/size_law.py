@@ -58,7 +58,7 @@ def _siblings(
 def size_series(risk: Risk, kind: Kind, plan: Plan, length: int) -> Vector:
     """P(S = n) for n below ``length``, for one policy. A network must be filled."""
     nothing, device = np.eye(2, length)
-    algebra = Algebra(nothing, lambda x, y, mass: product(x, y))
+    algebra = Algebra(nothing, lambda x, y, mass, other: product(x, y))
     if risk.network is not None:
         return on_network(algebra, jnp.tile(device, (len(risk.network.device), 1)), risk.network)
     if plan.infinite:

@@ -19,6 +19,7 @@ from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.pricing.quote import Quote
 from jaxperc.pricing.request import Draws, Request, interval
 from jaxperc.pricing.rows import Rows
+from jaxperc.pricing.stacks import UntabulatedError
 from jaxperc.pricing.tabled import Quoted, by_tables
 from jaxperc.runtime.devices import float64
 from jaxperc.runtime.placement import Placement
@@ -73,7 +74,26 @@ def _by_laws(
         ):
             left[found.rows] = False
             yield found._replace(rows=index[found.rows])
+        if rows.hits and left.any():
+            raise UntabulatedError(rows.position[index[left]])
         yield from _directly(rows, index[left], quote, request, place)
+
+
+def _before_terms(rows: Rows, place: Placement) -> dict[str, Column]:
+    """The mean of the rows' whole loss with events, and a bound on its sd."""
+    whole = dataclasses.replace(rows, risk=assemble(rows.risk, share=None))
+    streams = [(whole, 1.0), *((whole.struck(x), x.cost_factor) for x in rows.hits)]
+    found = {name: np.zeros(len(rows)) for name in ("loss_mean", "loss_sd")}
+    for (stream, factor), rate in zip(
+        streams, (np.ones(len(rows)), *rows.hits.values()), strict=True
+    ):
+        index = np.flatnonzero(rate)
+        for span, columns, _ in moment_batches(
+            stream.part(index), Request("fair", interval=False), place
+        ):
+            for name, values in found.items():
+                values[index[span]] += factor * columns[name]
+    return found
 
 
 def price_rows(
@@ -89,13 +109,14 @@ def price_rows(
     ``observe`` sees each row's figures by draw exactly once, and nothing keeps them.
     """
     # A blank share or deductible still has a slope. An absent limit's is 0.
+    rows = rows.folded()
     network = rows.risk.network
     always_costs = network is None or not np.any(network.cost_mean == 0)
-    exact = by_moments(rows.risk, request.principle)
+    exact = by_moments(rows.risk, request.principle) and not rows.hits
     wanted = ("share",) if exact and always_costs else ("share", *DEDUCTIBLES)
     blanks = {name: field(rows.risk, name) for name in wanted if name in request.gradients}
     rows = dataclasses.replace(rows, risk=assemble(rows.risk, **blanks))
-    exact = by_moments(rows.risk, request.principle)
+    exact = by_moments(rows.risk, request.principle) and not rows.hits
     finished = exact and request.tail is None
     columns: dict[str, Column] = {}
 
@@ -107,7 +128,9 @@ def price_rows(
 
     with float64():
         for span, found, each in moment_batches(
-            rows, request, place if request.precision == "float32" else place.wide
+            rows,
+            Request("fair", interval=False) if rows.hits else request,
+            place if request.precision == "float32" else place.wide,
         ):
             store(span, found)
             if exact:
@@ -117,6 +140,8 @@ def price_rows(
             return columns
         first, inverse = rows.distinct()
         ground_up, columns["ground_up"] = part(columns, first), columns["loss_mean"].copy()
+        if rows.hits:
+            ground_up |= _before_terms(rows.part(first), place.wide)
         sample, sets = rows.take(first[:1]), members(inverse) if len(first) < len(rows) else None
         names = tuple(x for x in request.gradients if not exact and getattr(sample, x) is not None)
         quote = Quote(
@@ -138,7 +163,7 @@ def price_rows(
                         premiums = from_moments(request.principle, quoted.each, request.loading)
                     found["premium_low"], found["premium_high"] = interval(premiums).T
                 for at in range(0, len(index), _OBSERVED):
-                    own = part((*quoted.each, premiums), source[at : at + _OBSERVED])
+                    own = part((*quoted.each, premiums, quoted.own), source[at : at + _OBSERVED])
                     observe(Draws(index[at : at + _OBSERVED], *own))
             store(index, part(found, source))
             advance(len(index))

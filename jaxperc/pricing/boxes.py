@@ -38,7 +38,7 @@ _BLEND_TOLERANCE = TOLERANCE / 4  # the rest is left to the inversion and the la
 _PROBED_DRAWS = 8  # at the ends of the draws' range, on which a table is checked
 _NUDGE = 1e-4  # of a slope, by which two tables' slopes are compared
 SAME = 1e-12  # scales that differ by less differ by rounding
-_CENTS, _EXACT = 100, 2.0**52  # terms are compared as whole cents, while those are exact
+CENTS, _EXACT = 100, 2.0**52  # terms are compared as whole cents, while those are exact
 
 
 class Needs(NamedTuple):
@@ -69,9 +69,7 @@ class Box:
     def at_draws(self, draws: Index) -> Tables:
         return self.tables._replace(slopes={}).map(functools.partial(few, draws))
 
-    def batch(
-        self, rows: Rows, at: Index, top: Column | None = None, draws: Index | None = None
-    ) -> Batch:
+    def batch(self, rows: Rows, at: Index, draws: Index | None = None) -> Batch:
         """Some of the box's rows, by their places in it, under all the draws or some."""
         risk, scale = rows.take(self.index[at]), self.scale[at]
         kept = {name: getattr(risk, name) for name in ("rate", *NEUTRAL)}
@@ -86,14 +84,12 @@ class Box:
                 scale * table.origin,
                 *(x for name in TERMS if (x := getattr(risk, name)) is not None),
             ]
-            cents = np.nan_to_num(np.hstack(terms) * _CENTS, posinf=0.0)
+            cents = np.nan_to_num(np.hstack(terms) * CENTS, posinf=0.0)
             whole = (np.isclose(cents, cents.round(), SAME, 0) & (cents < _EXACT)).all(1)
-            unit[whole, 0] = np.gcd.reduce(cents[whole].round().astype(int), 1) / _CENTS
+            unit[whole, 0] = np.gcd.reduce(cents[whole].round().astype(int), 1) / CENTS
         if draws is not None:
             risk, scale = jax.tree.map(functools.partial(few, draws), (risk, scale))
-        return Batch(
-            risk, self.law[at], self.weight[at], scale, unit, unit if top is None else top[at, None]
-        )
+        return Batch(risk, self.law[at], self.weight[at], scale, unit, unit)
 
 
 def mismatch(batch: Batch, probe: Index, one: Tables, other: Tables, payments: Floats) -> Column:

@@ -7,8 +7,8 @@ import numpy as np
 from jaxperc.loss.lookup import Claim
 from jaxperc.loss.period import any_attack
 from jaxperc.loss.refine import TOLERANCE
+from jaxperc.loss.slices import Slices
 from jaxperc.loss.table import Recipe, Shelf
-from jaxperc.loss.tower import Slices
 from jaxperc.model.risk import assemble, field
 from jaxperc.numerics.types import Column, Host, Index
 from jaxperc.pricing.boxes import Box, boxes, mismatch

@@ -41,7 +41,7 @@ def moment_slopes(network: Network) -> tuple[Array, Network]:
 
 
 def device_risks(risk: Risk) -> DeviceRisks:
-    """Every device's exposure, from one pass up the tree and one down.
+    """Every device's exposure, from one pass over the network and one back.
 
     The moments are linear in each cost and each source weight, so their derivatives are the
     chances of being hit and the moments from each source.
@@ -63,12 +63,18 @@ def random_tree(network: Network) -> dict[str, Any]:
 
     ``offspring`` is the law over the devices that have children. ``p``, ``q`` and the costs are
     averages, and are there if the network gives them throughout. A random tree has all its leaves
-    at the radius, so it is larger than a network with early leaves.
+    at the radius, so it is larger than a network with early leaves. Any other graph than a tree
+    is refused.
 
     >>> random_tree(Network(["a", "b", "c"], [None, "a", "a"]))["offspring"]
     {2: 1.0}
     """
     tree = network.topology
+    if tree.links or len(tree.roots) > 1:
+        raise InputError(
+            "No random tree resembles a network with cycles or of several parts. Price the network "
+            "itself, or describe it by network_size."
+        )
     linked = tree.parent >= 0
     children = np.bincount(tree.parent[linked]) if linked.any() else np.ones(1, int)
 

@@ -96,7 +96,7 @@ def _batch_shape(rows: Rows, request: Request, place: Placement) -> tuple[int, i
     """One of three batch sizes, so that a new length does not recompile, and the `Job`'s block."""
     network = rows.risk.network
     blocked = rows.draws > 1 and network is None and place.threaded and not request.by_row
-    width = rows.draws * (1 if network is None else len(network.device))
+    width = rows.draws * (1 if network is None else network.topology.room)
     elements = _ELEMENTS
     if blocked:  # only the results leave the cache, and without an interval they are small
         elements *= 4 if request.interval else 16

@@ -61,7 +61,7 @@ def halving(spend: Floats, cost: Floats) -> Floats:
     return 0.5 ** (spend / cost)
 
 
-def _costs(given: Costs, names: tuple[str, ...], count: int) -> Float[np.ndarray, "levers devices"]:
+def _costs(given: Costs, names: tuple[str, ...], count: int) -> Float[np.ndarray, "levers links"]:
     table = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
     if unknown := table.keys() - set(names):
         raise InputError(f"There is no halving cost for {listing(unknown)}: use {listing(names)}.")
@@ -71,7 +71,7 @@ def _costs(given: Costs, names: tuple[str, ...], count: int) -> Float[np.ndarray
         )
     except ValueError:
         raise InputError(
-            f"A halving cost is one number, or {count}, one for each device."
+            f"A halving cost is one number, or {count}, one for each value of the network's p."
         ) from None
     if not np.all(costs > 0):
         raise InputError("A halving cost must be above 0; inf means that it cannot be lowered.")
@@ -103,7 +103,7 @@ def harden(
 
     A random tree has three things to lower instead: ``p``, ``q`` and ``rate``. Spending x on one
     multiplies it by ``response(x, halving_cost)``. ``halving_cost`` is a number, or a mapping from
-    those names to numbers or to arrays with a value for each device's link to its parent.
+    those names to numbers or to arrays with a value for each of the network's ``links``.
 
     >>> risk = Risk(rate=1, p=0, q=0, offspring="2:1", radius=2, cost_mean=100, cost_sd=0)
     >>> round(harden(risk, 1000, principle="fair").premium_after)
@@ -131,7 +131,9 @@ def _harden(
     names = ("p", "q", "rate") if network is None else ("p", "q")
     values = np.array([np.atleast_1d(getattr(network or risk, name)) for name in names])
     costs = _costs(halving_cost, names, values.shape[1])
-    places = np.isfinite(costs) & (True if network is None else network.topology.parent >= 0)
+    places = np.isfinite(costs) & (
+        True if network is None else np.stack([*network.topology.uses.values()])
+    )
     if budget and response is halving:
         stated = (
             f"{n} {money(c[0]) if np.ptp(np.nan_to_num(c)) == 0 else 'by link'}"
@@ -183,10 +185,12 @@ def _harden(
             without = from_moments(principle, shared(risk, compound(risk, *left)), loading)
         else:
             without = np.array([price(values * (1 - one)[None]) for one in np.eye(values.shape[1])])
-        table = {"device": network.device, "parent": network.parent, "p": values[0], "q": values[1]}
+        near, far = zip(*(link or (None, None) for link in network.links), strict=True)
+        shown, ended = (np.where(network.topology.uses["q"], x[1], x[0]) for x in (values, after))
+        table = {"device": far, "parent": near, "p": values[0], "q": shown}
         table |= {"premium_saved": np.maximum(before - np.asarray(without), 0.0)}
         table |= {"spend_p": spend[0], "spend_q": spend[1]}
-        table |= {"p_after": after[0], "q_after": after[1]}
+        table |= {"p_after": after[0], "q_after": ended}
         frame = pl.DataFrame(table).drop_nulls("parent")
     frame = frame.sort("premium_saved", descending=True, maintain_order=True)
     spread_evenly = float(price(np.asarray(lowered(spent(even)))))

@@ -46,6 +46,8 @@ class Draws(NamedTuple):
     mean: Matrix
     variance: Matrix
     premium: Matrix | None
+    own: Matrix | None = None
+    """With events, the part of each mean that the firm's own attacks bring."""
 
 
 def interval(premiums: Floats) -> Host:

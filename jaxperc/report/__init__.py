@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxperc.report.factor_plots import plot_actual_expected, plot_relativities
     from jaxperc.report.fit_plots import plot_check, plot_joint, plot_loading, plot_posterior
     from jaxperc.report.page import write_report
+    from jaxperc.report.tail_plots import plot_tail_shares
 
 __all__ = [
     "plot_actual_expected",
@@ -28,6 +29,7 @@ __all__ = [
     "plot_premium_map",
     "plot_relativities",
     "plot_sensitivities",
+    "plot_tail_shares",
     "write_report",
 ]
 
@@ -44,5 +46,6 @@ __getattr__, __dir__ = exports(
         "factor_plots": ["plot_actual_expected", "plot_relativities"],
         "fit_plots": ["plot_check", "plot_joint", "plot_loading", "plot_posterior"],
         "page": ["write_report"],
+        "tail_plots": ["plot_tail_shares"],
     },
 )

@@ -20,9 +20,9 @@ from jaxperc.numerics.types import Host
 from jaxperc.pricing.devices import device_risks, own_network
 from jaxperc.pricing.harden import harden
 from jaxperc.pricing.premium import premium, premium_gradient
-from jaxperc.report.style import BLUE, GREY, ORANGE, axes, finish, label, short_money
+from jaxperc.report.style import BLUE, GREY, ORANGE, axes, finish, key_labels, label, short_money
 
-_DRAWN = 150
+_DRAWN, _BOW_POINTS = 150, 17
 HARDENED = 5
 _RAREST, _RARE, _COMMON = 1e-5, 1e-4, 1e-2  # chances that set the foot of an axis
 _SHOWN_LEVEL = 0.998  # a curve runs to the TVaR at this level
@@ -94,13 +94,10 @@ def plot_largest_risks(prices: Prices, ax: Axes | None = None, *, count: int = 1
     """The policies with the largest premiums, split into expected loss and loading."""
     finite = _table(prices).filter(pl.col("premium").is_finite())
     ax, top = axes(ax), finite.top_k(count, by="premium").sort("premium")
-    names = [
-        label(" ".join(filter(None, key))) for key in top.select(pl.col(pl.String)).iter_rows()
-    ]
     places = np.arange(top.height)
     ax.barh(places, top["premium"], color=ORANGE, label="Loading")
     ax.barh(places, top["loss_mean"], color=BLUE, label="Expected loss")
-    ax.set_yticks(places, names)
+    ax.set_yticks(places, key_labels(top))
     ax.legend(frameon=False, loc="lower right")
     return finish(ax, "Premium", "Policy", "x")
 
@@ -138,10 +135,10 @@ def plot_premium_map(
     ax, steps = axes(ax), np.linspace(0, 1, 41 if risk.network is None else 9)
     varied = ground_up(risk)
     if risk.network is not None:
-        blank = np.full(len(risk.network.device), np.nan)
+        blank = np.full(len(risk.network.p), np.nan)
         varied = assemble(varied, network=altered(risk.network, p=blank, q=blank))
         children = np.bincount(risk.network.topology.parent + 1)[1:]
-        mean = children[children > 0].mean() if len(children) else 1.0
+        mean = children[children > 0].mean() if children.any() else 1.0
     else:
         mean = float(risk.offspring_mean)
     endless = risk.network is None and float(risk.radius) * np.log10(mean + TINY) > _MOST_DIGITS
@@ -169,25 +166,24 @@ def plot_premium_map(
 
 
 def plot_network(risk: Risk, ax: Axes | None = None) -> Axes:
-    """A firm's tree, coloured by each device's chance of being hit, with the links to harden.
+    """A firm's network, coloured by each device's chance of being hit, with the links to harden.
 
-    A large tree shows its root, those links, and then its costliest branches.
+    A large one shows its roots, those links, and then its costliest branches.
     """
     ax, network = axes(ax), own_network(risk)
     tree, risks = network.topology, device_risks(risk)
     hit, weight = np.asarray(risks.hit_chance), np.array(risks.loss_share, float)
     place = {name: at for at, name in enumerate(network.device)}
     ranked = []
-    if len(hit) > 1:
-        ranked = (
-            harden(ground_up(risk)).table.filter(pl.col("premium_saved") > 0)["device"].to_list()
-        )
-    best = [place[name] for name in ranked[:HARDENED]]
-    weight[best] += 1
-    for device in tree.order[:-1]:
+    if tree.uses["p"].any():
+        table = harden(ground_up(risk)).table.filter(pl.col("premium_saved") > 0)
+        ranked = table.select("device", "parent").rows()
+    best = [(place[far], place[near]) for far, near in ranked[:HARDENED]]
+    weight[[at for link in best for at in link]] += 1
+    for device in tree.order[tree.parent[tree.order] >= 0]:
         weight[tree.parent[device]] += weight[device] + 1e-12
     shown = set(np.argsort(-weight, kind="stable")[:_DRAWN].tolist())
-    best, rows, leaves = [at for at in best if at in shown], {}, 0
+    rows, leaves = {}, 0
     below: dict[int, list[float]] = {}
     for device in (int(at) for at in tree.order if at in shown):
         rows[device], leaves = (
@@ -195,21 +191,28 @@ def plot_network(risk: Risk, ax: Axes | None = None) -> Axes:
         )
         below.setdefault(int(tree.parent[device]), []).append(rows[device])
 
-    def links(devices: Iterable[int]) -> list[list[tuple[float, float]]]:
-        return [
-            [(tree.depth[at], rows[at]), (tree.depth[at] - 1, rows[tree.parent[at]])]
-            for at in devices
-            if at != tree.root
-        ]
+    def links(pairs: Iterable[tuple[int, int]]) -> list[Host]:
+        """One between devices that are equally far from the root bows out."""
+        along, found = np.linspace(0, 1, _BOW_POINTS), []
+        for ends in (list(pair) for pair in pairs if shown.issuperset(pair)):
+            (left, right), (low, high) = tree.depth[ends], (rows[at] for at in ends)
+            bow = (left == right) * along * (1 - along)
+            found.append(
+                np.column_stack([left + (right - left) * along + bow, low + (high - low) * along])
+            )
+        return found
 
-    ax.add_collection(LineCollection(links(rows), colors=GREY, linewidths=0.7))
+    every = zip(tree.far.tolist(), tree.near.tolist(), strict=True)
+    ax.add_collection(LineCollection(links(every), colors=GREY, linewidths=0.7))
     ax.add_collection(
         LineCollection(links(best), colors=ORANGE, linewidths=3, label="Harden first")
     )
     drawn = list(rows)
     across, up, size = tree.depth[drawn], list(rows.values()), min(70, 2500 / len(drawn))
     dots = ax.scatter(across, up, size, hit[drawn], cmap="viridis_r", zorder=3)
-    for at in drawn if len(drawn) <= 20 else [tree.root, *best]:
+    for at in (
+        drawn if len(drawn) <= 20 else shown & {int(tree.roots[0]), *(far for far, _ in best)}
+    ):
         box = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.6}
         name, dot = label(network.device[at], 14), (tree.depth[at], rows[at])
         ax.annotate(name, dot, (5, 4), textcoords="offset points", fontsize=8, bbox=box)

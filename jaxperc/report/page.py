@@ -4,6 +4,7 @@ import dataclasses
 from typing import Unpack
 
 from jaxperc.book.source import Book
+from jaxperc.book.whole import Cover, check_cover
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.output import check_destination, whole_file
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
@@ -27,6 +28,8 @@ def write_report(
     principle: str = "std",
     loading: float = 0.1,
     tail: float = LEVEL,
+    events: TableSource | None = None,
+    stop_loss: Cover | None = None,
     title: str = "Cyber risk report",
     draws: int | None = None,
     device: Devices = None,
@@ -35,15 +38,16 @@ def write_report(
 ) -> None:
     """Price a book as `jaxperc.price` does, and write a page that opens offline and prints well."""
     wanted = dataclasses.replace(request(principle, loading, tail), tail=None)
-    check_destination(output, SUFFIXES, filter(is_path, (book, posterior)))
-    place = Placement(device)
+    check_destination(output, SUFFIXES, filter(is_path, (book, posterior, events)))
+    place, cover = Placement(device), check_cover(stop_loss)
     # Whatever a command would warn of belongs on the page too.
     with heard() as notes, float64():
-        source = Book(book, posterior, draws, True, reading)
+        source = Book(book, posterior, draws, True, reading, events)
         source.vet(output, SUFFIXES)
-        found = survey(source, wanted, place, progress)
+        found = survey(source, wanted, cover, place, progress)
         from jaxperc.report.sections import (
             book_sections,
+            event_rows,
             fit_sections,
             headline,
             relativity_rows,
@@ -74,6 +78,8 @@ def write_report(
         draws=source.carried.count if source.carried else 0,
         ranges=value_ranges(found),
         sections=sections,
+        events=event_rows(found),
+        level=f"{100 * wanted.level:g}%",
         relativities=relativity_rows(source.fit) if source.fit else [],
         unreported=source.fit and source.fit.unreported,
     )

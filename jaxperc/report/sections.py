@@ -12,10 +12,11 @@ from matplotlib.axes import Axes
 from jaxperc.inference.result import Fit, Relativity
 from jaxperc.messages import listing, money
 from jaxperc.model.risk import Risk
+from jaxperc.portfolio.stop_loss import StopLoss
 from jaxperc.pricing.harden import harden
 from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.pricing.request import INTERVAL, Request
-from jaxperc.report import book_plots, factor_plots, fit_plots
+from jaxperc.report import book_plots, factor_plots, fit_plots, tail_plots
 from jaxperc.report.survey import LARGEST, Survey
 from jaxperc.report.svg import as_svg
 
@@ -44,6 +45,24 @@ def _amount(value: float | None) -> str:
     return "infinite" if np.isinf(value) else money(value)
 
 
+def _cover(cover: StopLoss) -> list[tuple[str, str, str]]:
+    limit = "all" if cover.limit == np.inf else money(cover.limit)
+    return [
+        (
+            "Stop-loss recovery",
+            _amount(cover.expected_recovery),
+            f"of {limit} above {money(cover.retention)}: it attaches with a chance of "
+            f"{100 * cover.attachment_chance:.3g}%, and is exhausted with "
+            f"{100 * cover.exhaustion_chance:.3g}%",
+        ),
+        (
+            "TVaR net of it",
+            _amount(cover.net_tail_value_at_risk),
+            f"VaR {_amount(cover.net_value_at_risk)}",
+        ),
+    ]
+
+
 def headline(found: Survey, request: Request) -> list[tuple[str, str, str]]:
     total, level = found.prices.total, f"{100 * request.level:g}%"
     ends = f"{_amount(total.premium_low)} to {_amount(total.premium_high)}"
@@ -63,6 +82,7 @@ def headline(found: Survey, request: Request) -> list[tuple[str, str, str]]:
             _amount(total.tail_value_at_risk),
             "the mean loss of those worst periods",
         ),
+        *([] if total.stop_loss is None else _cover(total.stop_loss)),
     ]
 
 
@@ -75,23 +95,53 @@ def value_ranges(found: Survey) -> list[tuple[str, str]]:
     ]
 
 
-def _exceedance(found: Survey, request: Request) -> Picture:
-    total = found.prices.total
-    assert total.value_at_risk is not None and found.largest_claim is not None
-    name = "Largest claim" + f" of the top {LARGEST} policies" * (total.policies > LARGEST)
-    curves = {**book_plots.book_curve(found.prices), name: found.largest_claim}
+def event_rows(found: Survey) -> list[list[str]]:
+    if (events := found.prices.events) is None:
+        return []
+    amounts = ("limits", "loss_mean", "loss_quantile", "tail_share")
+    return [
+        [x["event"], f"{x['rate']:.3g}", f"{100 * x['hit_chance']:.3g}%", f"{x['firms']:,}"]
+        + [_amount(x.get(name)) for name in amounts]
+        for x in events.rows(named=True)
+    ]
+
+
+def tail_section(found: Survey, request: Request) -> Section:
+    (table, total, events), pictures = (
+        (found.prices.table, found.prices.total, found.prices.events),
+        [],
+    )
+    if total.value_at_risk is None or not total.tail_value_at_risk or table is None:
+        return Section("The tail", [])
     reading = (
         f"The book loses more than {money(total.value_at_risk)} with a chance of at most "
         f"{100 * (1 - request.level):.3g}%."
     )
-    return picture("How bad a period can be", reading, partial(book_plots.draw_curves, curves))
+    if found.largest_claim is not None:
+        name = "Largest claim" + f" of the top {LARGEST} policies" * (total.policies > LARGEST)
+        curves = {**book_plots.book_curve(found.prices), name: found.largest_claim}
+        pictures.append(
+            picture("How bad a period can be", reading, partial(book_plots.draw_curves, curves))
+        )
+    elif found.with_and_without:
+        draw = partial(tail_plots.draw_return_periods, found.with_and_without, request.level)
+        pictures.append(picture("How bad a period can be", reading, draw))
+    for of, frame in (("policies", table), ("events", events)):
+        if frame is not None and np.isfinite(shares := frame["tail_share"].to_numpy()).all():
+            part = (shares.max() if of == "policies" else shares.sum()) / total.tail_value_at_risk
+            who = "The first policy makes" if of == "policies" else "All the events together make"
+            draw = partial(tail_plots.plot_tail_shares, found.prices, of=of)
+            pictures.append(
+                picture(
+                    f"The {of} that make the tail", f"{who} {100 * part:.3g}% of the TVaR.", draw
+                )
+            )
+    return Section("The tail", pictures)
 
 
 def book_sections(found: Survey, request: Request) -> list[Section]:
     table, total, pictures = found.prices.table, found.prices.total, []
     assert table is not None
-    if found.largest_claim is not None:
-        pictures.append(_exceedance(found, request))
     top = table["premium"].to_numpy().max()
     reading = "These are the largest finite premiums."
     if 0 < total.premium < np.inf:
@@ -117,6 +167,7 @@ def book_sections(found: Survey, request: Request) -> list[Section]:
     draw = partial(book_plots.plot_premium_map, risk, principle=principle, loading=request.loading)
     pictures.append(picture("Premium against p and q", reading, draw))
     return [
+        tail_section(found, request),
         Section("The book", pictures),
         Section("Firms' own networks", [_network(*pair) for pair in found.networks]),
     ]
@@ -124,7 +175,7 @@ def book_sections(found: Survey, request: Request) -> list[Section]:
 
 def _network(name: str, risk: Risk) -> Picture:
     reading = "This network has no link to harden."
-    if risk.network and len(risk.network.device) > 1:
+    if risk.network and risk.network.topology.uses["p"].any():
         result = harden(book_plots.ground_up(risk))
         best = result.table.head(book_plots.HARDENED)
         links = listing(

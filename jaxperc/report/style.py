@@ -1,5 +1,6 @@
 """What the figures share: colours, money on axes, and labels that stay text."""
 
+import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
@@ -39,3 +40,7 @@ def axes(ax: Axes | None) -> Axes:
     import matplotlib.pyplot as plt
 
     return plt.subplots(layout="constrained")[1]
+
+
+def key_labels(table: pl.DataFrame) -> list[str]:
+    return [label(" ".join(filter(None, key))) for key in table.select(pl.col(pl.String)).rows()]

@@ -8,7 +8,8 @@ import polars as pl
 
 from jaxperc.book.groups import split
 from jaxperc.book.policy import typical_risk
-from jaxperc.book.price import Pricer, Prices
+from jaxperc.book.price import Prices
+from jaxperc.book.pricer import Priced, Pricer
 from jaxperc.book.source import Book
 from jaxperc.book.worth import factor_steps
 from jaxperc.files.tables.policies import Policies
@@ -40,6 +41,8 @@ class Survey:
     ranges: dict[str, tuple[float, float]]
     families: list[str]
     largest_claim: tuple[Host, Host] | None
+    with_and_without: dict[str, tuple[Host, Host]]
+    """With events, the book's exceedance curve with them and without."""
     largest: tuple[str, Risk]
     networks: list[tuple[str, Risk]]
     steps: dict[str, float]
@@ -90,17 +93,29 @@ def _largest_claim(
     return 1 - none.mean(0)
 
 
-def survey(book: Book, request: Request, place: Placement, progress: Progress) -> Survey:
+def _without_events(pricer: Pricer, level: float) -> tuple[Host, Host] | None:
+    plain = Request("fair", interval=False)
+    other = Pricer(pricer.book, plain, pricer.place, pricer.progress, events=False)
+    other.shelf = pricer.shelf
+    found = other.whole(list(other.chunks()), other.finish(), level)
+    return other.law.exceedance() if other.law and found.curve else None
+
+
+def survey(
+    book: Book,
+    request: Request,
+    cover: tuple[float, float] | None,
+    place: Placement,
+    progress: Progress,
+) -> Survey:
     pricer = Pricer(
         book, dataclasses.replace(request, tail=None, gradients=DIFFERENTIATED), place, progress
     )
-    frames, everything, chunks = [], [], []
+    priced = []
     families: set[str] = set()
     changes: dict[str, float] = {}
     ranges: dict[str, tuple[float, float]] = {}
-    for policies in book.chunks():
-        groups = list(split(policies, book.carried))
-        frame = pricer.chunk(policies, groups)
+    for policies, groups, frame in pricer.chunks():
         for rows in groups:
             for name in (*DIFFERENTIATED, "radius", *NEUTRAL):
                 if (values := _typical(rows, name)) is None:
@@ -115,14 +130,12 @@ def survey(book: Book, request: Request, place: Placement, progress: Progress) -
                     changes[name] = (
                         changes.get(name, 0.0) + float(values[used] @ slopes[used]) / 100
                     )
-        frames.append(frame.drop("^d_.*$"))
-        everything += pricer.alone(policies, groups)
+        priced.append(Priced(policies, groups, frame.drop("^d_.*$")))
         families |= {rows.risk.cost_family for rows in groups}
-        chunks.append(policies)
-    table = pl.concat(frames)
-    prices = dataclasses.replace(
-        pricer.with_tail(everything, pricer.finish(), request.level), table=table
-    )
+    table, chunks = pl.concat(x.frame for x in priced), [x.policies for x in priced]
+    total, tail, shares, events = pricer.whole(priced, pricer.finish(), request.level, cover, True)
+    table = table if shares is None else table.with_columns(tail_share=shares)
+    prices, curves = Prices(table, total, tail, events), {}
     order = np.argsort(-np.nan_to_num(table["premium"].to_numpy(), posinf=-1.0), kind="stable")
     starts = np.cumsum([0, *map(len, chunks)])
 
@@ -139,14 +152,17 @@ def survey(book: Book, request: Request, place: Placement, progress: Progress) -
         )
 
     curve = None
-    if (tail := prices.curve) is not None:
+    if tail is not None and events is not None and pricer.law is not None:
+        both = pricer.law.exceedance(), _without_events(pricer, request.level)
+        curves = {k: x for k, x in zip(("With events", "Without"), both, strict=True) if x}
+    elif tail is not None:
         amounts = tail.amounts[-1] * np.linspace(0, 1, 24) ** 2
-        stacks = [(at, tower) for at, tower in pricer.towers if np.isin(at, order[:LARGEST]).any()]
-        alone = np.setdiff1d(order[:LARGEST], [row for at, _ in stacks for row in at])
+        stacks = [x for x in pricer.towers if np.isin(x.position, order[:LARGEST]).any()]
+        alone = np.setdiff1d(order[:LARGEST], [row for x in stacks for row in x.position[0]])
         top = [rows for part in parts(alone) for rows in split(part, book.carried)]
         curve = (
             amounts,
-            _largest_claim(top, [tower for _, tower in stacks], amounts, place, pricer.shelf),
+            _largest_claim(top, [x.tower for x in stacks], amounts, place, pricer.shelf),
         )
     own = np.concatenate([part.codes("network") >= 0 for part in chunks])
     networks = [named(row) for row in order[own[order]][:NETWORKS]]
@@ -162,5 +178,5 @@ def survey(book: Book, request: Request, place: Placement, progress: Progress) -
     first = next(part for part in parts(order[:1]) if len(part))
     steps = factor_steps(first, book.carried, premium) if book.carried else {}
     return Survey(
-        prices, changes, ranges, sorted(families), curve, named(order[0]), networks, steps
+        prices, changes, ranges, sorted(families), curve, curves, named(order[0]), networks, steps
     )

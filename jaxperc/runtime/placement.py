@@ -60,6 +60,10 @@ def _sharded(
     return jax.jit(jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False))
 
 
+def _rows(argument: PyTree) -> int:
+    return (argument[0] if type(argument) is tuple else argument).shape[0]
+
+
 def _gathered(result: jax.Array) -> Host:
     """Every host receives every result, so that all of them take the same next step.
 
@@ -83,7 +87,8 @@ def in_threads(work: Callable[[PyTree], T], items: Iterable[PyTree]) -> Iterator
 
 
 class Placement:
-    """Runs kernels whose first argument has a ``shape`` that starts with rows, as results do.
+    """Runs kernels whose first argument, or the first of a tuple of them, has a ``shape``
+    that starts with rows, as results do.
 
     A part of an argument with the attribute ``replicated`` has no rows, whatever its shape.
     """
@@ -103,7 +108,7 @@ class Placement:
             with jax.default_device(self.devices[0]):
                 call = compiled(function, static, self.threaded)
                 return jax.tree.map(np.asarray, call(*arguments))
-        count, mesh = arguments[0].shape[0], Mesh(np.array(self.devices), ("rows",))
+        count, mesh = _rows(arguments[0]), Mesh(np.array(self.devices), ("rows",))
         padded = np.resize(np.arange(count), -(-count // mesh.size) * mesh.size)
         leaves, tree = jax.tree.flatten(arguments)
         split = tuple(

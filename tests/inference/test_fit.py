@@ -75,7 +75,7 @@ def test_the_check_of_sizes_counts_claims_beyond_its_table(p, passes):
     )
     draws = {"rate": np.array([3.0]), "p": np.array([p]), "q": np.array([0.5])}
     checks = predictive_checks(likelihood(data, Effort()), draws, np.array([[3.0]]), 0)
-    large, mean = [check for check in checks if check.topic == "sizes"][1:]
+    large, mean = [check for check in checks[0] if check.topic == "sizes"][1:]
     replicated = "3 to 3" if passes else "0 to 0"
     assert str(large) == f"claims of 4095 devices or more 3, against {replicated}"
     assert "capped at 4095" in str(mean) and large.passed == mean.passed == passes

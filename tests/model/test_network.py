@@ -182,8 +182,7 @@ def test_graphs(tmp_path, caplog):
     (tmp_path / "net.graphml").write_text(text, "utf-16")
     assert read_network(tmp_path / "net.graphml").parent == found.parent
     graph.add_node("lost")
-    with pytest.raises(InputError, match="Detached from the rest: lost"):
-        read_network(graph)
+    assert read_network(graph).parent == (*found.parent, None)
 
 
 def test_a_new_root_keeps_each_direction_of_a_link():
@@ -203,11 +202,11 @@ def test_a_new_root_keeps_each_direction_of_a_link():
 
 
 def test_the_topology_zoo(shared):
-    for name in ("Carnet", "Reuna", "Sago", "Azrena"):
+    for name in ("Carnet", "Reuna", "Sago", "Azrena", "Abilene", "Bellcanada", "Geant2012"):
         own = read_network(shared / "topologies" / f"{name}.graphml")
         assert_allclose(
             premium(Risk(rate=1, p=1, q=1, network=own, cost_mean=1, cost_sd=0), "fair"),
             len(own.device),
         )
-    with pytest.raises(InputError, match="cycle runs through"):
-        read_network(shared / "topologies" / "Abilene.graphml")
+    gml, graphml = (read_network(shared / "topologies" / f"Carnet.{x}") for x in ("gml", "graphml"))
+    assert gml.topology == graphml.topology

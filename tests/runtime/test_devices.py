@@ -21,9 +21,9 @@ from jaxperc.inference.laws import Effort
 from jaxperc.loss.refine import kernel
 from jaxperc.model.plan import Plan, full_plan
 from jaxperc.model.risk import spread
+from jaxperc.portfolio.transforms import log_transforms
 from jaxperc.pricing.ground_up import Job, moment_kernel
 from jaxperc.pricing.quote import Quote
-from jaxperc.pricing.transforms import log_transforms
 
 COMMAND = [sys.executable, "-m", "jaxperc"]
 

@@ -123,6 +123,8 @@ def _column(
     """The error's text is the remedy alone."""
     unit, given = read_unit(header), reading.get("scale", {}).get(name)
     column = Heading(at, header, unit.scale, unit.currency if kind == "money" else None)
+    if name == "hit_chance" and unit.kind == "ratio":
+        return column
     if kind not in NUMERIC or given is not None:
         return column._replace(scale=float(given or 1))
     if kind == "money" and unit.kind == "ratio":

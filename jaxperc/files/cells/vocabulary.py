@@ -35,6 +35,8 @@ CLAIMS = _schema(
     date="loss_date report_date transaction_date valuation_date",
 )
 DEVICES = _schema(key="device parent", ratio="p q source_weight", money="cost_mean cost_sd")
+LINKS = _schema(key="source target", ratio="p q source_weight", money="cost_mean cost_sd")
+EVENTS = _schema(key="event", ratio="rate p q cost_factor", law="hit_chance", text="column value")
 
 
 def _either_order(qualifiers: str, nouns: str) -> str:
@@ -99,6 +101,11 @@ SYNONYMS = {
     "open": "isopen lowerbound",
     "device": "deviceid devicename node host hostname",
     "parent": "parentid parentdevice",
+    "source": "from src sourcedevice fromdevice",
+    "target": "to dst destination targetdevice todevice",
+    "event": "eventname eventid scenario",
+    "hit_chance": "hitprobability hitprob chanceofhit",
+    "cost_factor": "costmultiplier",
 }
 # Words that count only where no first word does, the earlier before the later.
 LOOSER = {

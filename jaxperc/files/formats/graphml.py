@@ -13,7 +13,7 @@ from jaxperc.files.formats.text import to_utf8
 from jaxperc.messages import InputError, listing, notice
 
 _SPACE = f"{{{nx.GraphMLReader.NS_GRAPHML}}}"
-_OUR_NAMES = {fold(name): name for name in (*DEVICES, "label")}
+OUR_NAMES = {fold(name): name for name in (*DEVICES, "label")}
 
 
 def _flatten(graph: ElementTree.Element) -> set[str | None]:
@@ -33,7 +33,7 @@ def _take_defaults(document: ElementTree.Element) -> dict[str, dict[str, str]]:
     defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}}
     for key in document.findall(f"{_SPACE}key"):
         name = key.get("attr.name", key.get("id", ""))
-        key.set("attr.name", name := _OUR_NAMES.get(fold(name), name))
+        key.set("attr.name", name := OUR_NAMES.get(fold(name), name))
         key.set("attr.type", "string")  # a value is checked where it is used, with its name
         if (default := key.find(f"{_SPACE}default")) is not None:
             key.remove(default)

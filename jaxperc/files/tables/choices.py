@@ -9,7 +9,7 @@ from jaxperc.files.cells.numbers import read_number
 from jaxperc.files.cells.options import Reading, exchange_of
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.units import fold
-from jaxperc.files.cells.vocabulary import CLAIMS, DEVICES, NUMERIC, POLICIES
+from jaxperc.files.cells.vocabulary import CLAIMS, DEVICES, EVENTS, LINKS, NUMERIC, POLICIES
 from jaxperc.files.tables.table import Table
 from jaxperc.messages import InputError, listing, notice
 
@@ -57,7 +57,7 @@ def check_columns(reading: Reading, *tables: Table) -> None:
         if not any(name in table.places and table.schema[name] in NUMERIC for table in tables):
             raise InputError(f"--scale {name}: no column of numbers was read as {name!r}.")
     for name, header in reading.get("columns", {}).items():
-        if name not in {**POLICIES, **CLAIMS, **DEVICES}:
+        if name not in {**POLICIES, **CLAIMS, **DEVICES, **LINKS, **EVENTS}:
             raise InputError(
                 f"--column {name}={header}: there is no column {name!r}. Use one of "
                 f"{listing({**POLICIES, **CLAIMS}, 40)}."

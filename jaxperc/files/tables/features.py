@@ -25,7 +25,8 @@ ANSWERS = {"yes": "yes", "y": "yes", "true": "yes", "no": "no", "n": "no", "fals
 
 
 class Feature(NamedTuple):
-    """``form`` is slope, log, class or trend; or auto, which the cells settle."""
+    """``form`` is slope, log, class or trend; or auto, which the cells settle. A column that only
+    tells which events expose a firm has no parameter."""
 
     parameter: str
     column: str
@@ -129,7 +130,7 @@ def middle(start: Column, stop: Column) -> Column:
     return _EPOCH + (start + stop) / 2 / YEAR
 
 
-def _level(cell: str) -> str:
+def level(cell: str) -> str:
     return ANSWERS.get(cell.lower(), " ".join(joinable(pl.Series([cell]))[0].split()))
 
 
@@ -142,7 +143,7 @@ def with_features(
         place, fill = feature.place, given.get(fold(feature.column))
         used = np.isnan(policies.column(feature.parameter))
         if feature.form == "class":
-            found = chunk.encode(place, fill, _level)
+            found = chunk.encode(place, fill, level)
             codes = np.where(np.less(found.codes, 0), len(found.items), found.codes)
             coded[place] = Coded(np.broadcast_to(codes, len(chunk)), [*found.items, BLANK])
         elif feature.form == "trend":

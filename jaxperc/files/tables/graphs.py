@@ -1,14 +1,17 @@
-"""Hang a NetworkX graph from a root, as a firm's own tree."""
+"""Hang a NetworkX graph from a root in each of its parts, as a firm's own network."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import networkx as nx
 import numpy as np
 
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.formats.places import Key
+from jaxperc.files.tables.centre import centre, centre_of_tree
 from jaxperc.messages import InputError, listing, notice
 from jaxperc.model.network import VALUES, Network, either
+
+Ends = tuple[Hashable, Hashable]
 
 
 def _number(
@@ -21,80 +24,119 @@ def _number(
         raise InputError(f"{name} of {owner} is {quoted(value)}: give a number.") from None
 
 
-def from_graph(graph: nx.Graph, root: Key | None, source: str) -> Network:
-    if not len(graph):
-        raise InputError("It has no devices.")
-    labels = {node: str(data.get("label", "")).strip() for node, data in graph.nodes(data=True)}
-    usable = all(labels.values()) and len(set(labels.values())) == len(labels)
-    names = labels if usable else {node: str(node) for node in graph}
-    simple = nx.Graph()
-    simple.add_nodes_from(graph)
-    simple.add_edges_from(graph.edges())
-    parts = sorted(nx.connected_components(simple), key=len)
-
-    def called(nodes: Iterable[Hashable]) -> str:
-        return listing(names[n] if usable or not labels[n] else f"{n} ({labels[n]})" for n in nodes)
-
-    if simple.number_of_edges() > len(simple) - len(parts):
-        cycle = [edge[0] for edge in nx.find_cycle(simple)]
-        raise InputError(
-            f"A cycle runs through {called(cycle)}. The model needs a tree: remove one of its "
-            "links."
+class _Reader:
+    def __init__(self, graph: nx.Graph, source: str) -> None:
+        self.graph, self.source = graph, source
+        self.labels = {
+            node: str(data.get("label", "")).strip() for node, data in graph.nodes(data=True)
+        }
+        self.labelled = all(self.labels.values()) and len(set(self.labels.values())) == len(graph)
+        self.names = self.labels if self.labelled else {node: str(node) for node in graph}
+        self.defaults, self.edge_defaults = (
+            graph.graph.get(f"{x}_default", {}) for x in ("node", "edge")
         )
-    if len(parts) > 1:
-        raise InputError(
-            f"Detached from the rest: {called(n for n in graph if n not in parts[-1])}. Link "
-            "them, or remove them."
-        )
-    if root is None:
-        far = list(nx.single_source_shortest_path_length(simple, next(iter(simple))))[-1]
-        longest = nx.shortest_path(
-            simple, far, list(nx.single_source_shortest_path_length(simple, far))[-1]
-        )
-        middle = {longest[len(longest) // 2], longest[(len(longest) - 1) // 2]}
-        top = next(node for node in graph if node in middle)
-        notice(f"{source}: no root is given, so the tree hangs from its centre, {called([top])}.")
-    else:
-        found = [n for n in graph if labels[n] == str(root)] or [
-            n for n in graph if str(n) == str(root)
-        ]
-        if len(found) != 1:
-            raise InputError(
-                f"The root {quoted(root)} does not name one device. Choose among {called(graph)}."
-            )
-        top = found[0]
-    parent = {child: above for above, child in nx.bfs_edges(simple, top)}
+        self.simple = nx.Graph()
+        self.simple.add_nodes_from(graph)
+        self.simple.add_edges_from(edge for edge in graph.edges() if edge[0] != edge[1])
 
-    def link(node: Hashable, name: str) -> float:
-        # The edge's own value comes first, then the device's, then the defaults in that order.
-        fallback = _number(graph.nodes[node], defaults | edge_defaults, name, names[node])
-        if node not in parent:
-            return np.nan
+    def called(self, nodes: Iterable[Hashable]) -> str:
+        plain = self.labelled
+        return listing(
+            self.names[n] if plain or not self.labels[n] else f"{n} ({self.labels[n]})"
+            for n in nodes
+        )
+
+    def device(self, node: Hashable, name: str) -> float:
+        return _number(self.graph.nodes[node], self.defaults, name, self.names[node])
+
+    def link(self, ends: Ends, name: str, lower: Sequence[Hashable]) -> float:
+        """The edge's own value comes first, then that of the ``lower`` devices if they agree, and
+        then the defaults in that order."""
+        graph, title = self.graph, f"the link {'–'.join(self.names[node] for node in ends)}"
+        own = {_number(graph.nodes[node], {}, name, self.names[node]) for node in lower}
+        fallback = own.pop() if len(own) == 1 else np.nan
+        if defaulted := np.isnan(fallback):
+            fallback = _number({}, self.defaults | self.edge_defaults, name, title)
         sides = []
-        for ends in [(parent[node], node), (node, parent[node])][: 1 + graph.is_directed()]:
-            if (data := graph.get_edge_data(*ends)) is not None:
-                parallel = data.values() if graph.is_multigraph() else [data]
-                given = [_number(edge, {}, name, f"the link to {names[node]}") for edge in parallel]
-                if name in edge_defaults and np.isnan(_number(graph.nodes[node], {}, name, "")):
+        for way in [ends, ends[::-1]][: 1 + graph.is_directed()]:
+            if (data := graph.get_edge_data(*way)) is not None:
+                given = [
+                    _number(x, {}, name, title)
+                    for x in (data.values() if graph.is_multigraph() else [data])
+                ]
+                if name in self.edge_defaults and defaulted:
                     given = [fallback if np.isnan(chance) else chance for chance in given]
                 sides.append(either(given))
         if np.abs(sides[0] - sides[-1]) > 0:
             raise InputError(
-                f"The two directions of the link to {names[node]} disagree on {name}. Give "
-                "one edge with p (down) and q (up)."
+                f"The two directions of {title} disagree on {name}. Give one edge with p (away "
+                "from the root) and q (toward it)."
             )
         return float(np.fmax.reduce(sides)) if not np.isnan(sides).all() else fallback
 
-    defaults, edge_defaults = (graph.graph.get(f"{kind}_default", {}) for kind in ("node", "edge"))
-    values = {name: [link(node, name) for node in graph] for name in "pq"}
-    values |= {
-        name: [_number(graph.nodes[node], defaults, name, names[node]) for node in graph]
-        for name in VALUES[2:]
-    }
+    def _named(self, root: Key) -> Hashable:
+        found = [n for n in self.graph if self.labels[n] == str(root)]
+        if len(found := found or [n for n in self.graph if str(n) == str(root)]) != 1:
+            raise InputError(
+                f"The root {quoted(root)} does not name one device. Choose among "
+                f"{self.called(self.graph)}."
+            )
+        return found[0]
+
+    def _centre(self, nodes: set[Hashable]) -> Hashable:
+        if len(nodes) == len(self.simple) == self.simple.number_of_edges() + 1:
+            return centre_of_tree(self.simple)
+        if len(nodes) == 1:
+            return next(iter(nodes))
+        part = self.simple.subgraph(nodes).copy()
+        for node, data in part.nodes(data=True):
+            data["values"] = str([self.device(node, name) for name in VALUES])
+        for one, other, data in part.edges(data=True):
+            data["values"] = str([self.link((one, other), name, ()) for name in "pq"])
+        return centre(part)
+
+    def roots(self, root: Key | None) -> list[Hashable]:
+        given, parts = (
+            [] if root is None else [self._named(root)],
+            list(nx.connected_components(self.simple)),
+        )
+        found = [self._centre(nodes) for nodes in parts if not nodes.intersection(given)]
+        if len(parts) > 1:
+            notice(
+                f"{self.source}: an attack stays in one of its {len(parts):,} parts. Those with no "
+                f"root given hang from their centres, {self.called(found)}."
+            )
+        elif found:
+            notice(
+                f"{self.source}: no root is given, so it hangs from its centre, "
+                f"{self.called(found)}."
+            )
+        return given + found
+
+
+def from_graph(graph: nx.Graph, root: Key | None, source: str) -> Network:
+    if not len(graph):
+        raise InputError("It has no devices.")
+    reader, parent = _Reader(graph, source), dict[Hashable, Hashable]()
+    simple, names, depth = reader.simple, reader.names, dict.fromkeys(reader.roots(root), 0)
+    for top in list(depth):
+        for above, child in nx.bfs_edges(simple, top):
+            parent[child], depth[child] = above, depth[above] + 1
+    more = [(a, b) for a, b in simple.edges() if parent.get(a) != b and parent.get(b) != a]
+
+    def chance(ends: Ends, name: str) -> float:
+        return reader.link(ends, name, [x for x in ends if depth[x] == max(depth[y] for y in ends)])
+
+    links = [(parent[node], node) if node in parent else None for node in graph] + more
+    values = {name: [np.nan if x is None else chance(x, name) for x in links] for name in "pq"}
+    values |= {name: [reader.device(node, name) for node in graph] for name in VALUES[2:]}
     if np.isnan(values["source_weight"]).all():
         del values["source_weight"]
-    if merged := (0 if graph.is_directed() else graph.number_of_edges() - simple.number_of_edges()):
-        notice(f"{source}: merged {merged:,} parallel links.")
+    if loops := list(nx.nodes_with_selfloops(graph)):
+        notice(f"{source}: a link from a device to itself spreads nothing: {reader.called(loops)}.")
+    if merged := graph.number_of_edges() - nx.number_of_selfloops(graph) - simple.number_of_edges():
+        notice(f"{source}: merged {merged:,} parallel{' or opposite' * graph.is_directed()} links.")
+    above = [names[parent[node]] if node in parent else None for node in graph]
     return Network(
-        list(names.values()), [names[parent[n]] if n in parent else None for n in graph], **values
+        list(names.values()), above, links=[(names[a], names[b]) for a, b in more], **values
     )

@@ -1,7 +1,8 @@
-"""Read a firm's own tree from a device table, GraphML or a NetworkX graph."""
+"""Read a firm's own network from a table, a graph file or a NetworkX graph."""
 
 import contextlib
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Protocol, Unpack
@@ -12,8 +13,10 @@ from jaxperc.files.cells.columns import joinable
 from jaxperc.files.cells.numbers import BLANKS
 from jaxperc.files.cells.options import Reading, checked, exchange_of
 from jaxperc.files.cells.problems import quoted, settle
-from jaxperc.files.cells.vocabulary import DEVICES
+from jaxperc.files.cells.units import fold, read_unit
+from jaxperc.files.cells.vocabulary import DEVICES, LINKS, spellings
 from jaxperc.files.formats.places import Key, TableSource, is_path, read_bytes
+from jaxperc.files.formats.sources import open_cells
 from jaxperc.files.tables.choices import check_columns
 from jaxperc.files.tables.money import convert
 from jaxperc.files.tables.table import Table
@@ -28,33 +31,42 @@ class Graph(Protocol):
     def is_multigraph(self) -> bool: ...
 
 
+_GML = re.compile(rb"(\s*(#|Creator\b|Version\b|comment\b).*\n)*\s*graph\s*\[")
+_START = 4096  # bytes that tell a file's format
 NetworkSource = TableSource | Graph | Network
 
 
 def read_network(
     source: NetworkSource, root: Key | None = None, **reading: Unpack[Reading]
 ) -> Network:
-    """Read a device table (a path or a frame), a GraphML file or a NetworkX graph.
+    """Read a table of devices or links (a path or a frame), GraphML, GML or a NetworkX graph.
 
     A graph with no ``root`` hangs from its centre. Parallel links merge into one, which is crossed
     if any of them is; links with no chances of their own merge into one ordinary link.
     """
     options = checked(reading)
     name = os.fspath(source) if is_path(source) else "the network"
-    markup = is_path(source) and not os.path.isdir(source) and _is_markup(Path(source))
-    if markup or hasattr(source, "is_multigraph"):
+    found = source
+    if is_path(source) and (start := _start(Path(source))).startswith(b"<"):
         from jaxperc.files.formats.graphml import read_graphml
+
+        found = read_graphml(name)
+    elif is_path(source) and _GML.match(start):
+        from jaxperc.files.formats.gml import read_gml
+
+        found = read_gml(name, options.get("encoding"))
+    elif not (isinstance(source, Network) or hasattr(source, "is_multigraph")):
+        schema = LINKS if _lists_links(source, name, options) else DEVICES
+        table = Table(source, name, schema, {**options, "skip_invalid": False})
+        check_columns(options, table)
+        found = _from_table(table)
+    if not isinstance(found, Network):
         from jaxperc.files.tables.graphs import from_graph
 
-        graph = read_graphml(name) if markup else source
         with _located(name):
-            return from_graph(graph, root, name)
-    if not isinstance(source, Network):
-        table = Table(source, name, DEVICES, {**options, "skip_invalid": False})
-        check_columns(options, table)
-        source = _from_table(table)
+            return from_graph(found, root, name)
     with _located(name):
-        return _rerooted(source, root)
+        return _rerooted(found, root)
 
 
 @contextlib.contextmanager
@@ -65,22 +77,36 @@ def _located(name: str) -> Iterator[None]:
         raise InputError([f"{name}: {text}" for text in error.problems], error.count) from None
 
 
-def _is_markup(path: Path) -> bool:
-    start = read_bytes(path, 200).translate(None, b"\0\xef\xbb\xbf\xff\xfe").lstrip()
-    return start.startswith(b"<") or path.suffix.lower() == ".graphml"
+def _start(path: Path) -> bytes:
+    """How a file starts, or how its suffix says that it should."""
+    start = b"" if path.is_dir() else read_bytes(path, _START)
+    start = start.translate(None, b"\0\xef\xbb\xbf\xff\xfe").lstrip()
+    promised = {".graphml": b"<", ".gml": b"graph ["}.get(path.suffix.lower(), start)
+    return start if start.startswith(b"<") or _GML.match(start) else promised
 
 
-def _from_table(table: Table) -> Network:
-    if missing := [name for name in ("device", "parent") if name not in table.present]:
+def _lists_links(source: TableSource, name: str, reading: Reading) -> bool:
+    headers = open_cells(source, name, {**DEVICES, **LINKS}, reading).headers
+    words, chosen = spellings({**DEVICES, **LINKS}), reading.get("columns", {})
+    named = {words.get(read_unit(x).stem) for x in headers if x}
+    named |= {x for x, header in chosen.items() if fold(header) in map(fold, headers)}
+    return bool(named & {"source", "target"}) and not named >= {"device", "parent"}
+
+
+def _from_table(table: Table) -> Network | Graph:
+    keys = [name for name, kind in table.schema.items() if kind == "key"]
+    if missing := [name for name in keys if name not in table.present]:
         raise InputError(
             [
-                (
-                    f"{table.source}: column {n!r} is missing. Add it, or name its header with "
-                    f"--column {n}=HEADER."
-                )
-                for n in missing
+                f"{table.source}: column {name!r} is missing. Add it, or name its header with "
+                f"--column {name}=HEADER. A network has device and parent, or source and target."
+                for name in missing
             ]
         )
+    if table.schema is LINKS:
+        from jaxperc.files.tables.links import link_graph
+
+        return link_graph(table)
     (chunk,) = table.chunks(whole=True)
     convert(chunk, table, exchange_of(table.reading))
     typed, devices, parents = (
@@ -110,7 +136,7 @@ def _from_table(table: Table) -> Network:
         "parent",
         lambda at: (
             f"{quoted(devices[at])} has another parent in row {chunk.rows[earlier[at]]}, "
-            "which makes a cycle: keep one"
+            "which makes a cycle: give the network as links, with columns source and target"
         ),
     )
     values = {name: np.array(chunk.values[name]) for name in VALUES if name in chunk.values}
@@ -151,6 +177,10 @@ def _rerooted(network: Network, root: Key | None) -> Network:
         raise InputError(
             f"The root {quoted(root)} is not a device. Choose among {listing(network.device)}."
         )
+    if network.topology.links and network.parent[network.device.index(str(root))] is not None:
+        raise InputError(
+            "With cycles, p and q depend on the root: give it where the graph is read."
+        )
     above, parents = network.topology.parent, list(network.parent)
     values = {name: np.array(getattr(network, name)) for name in VALUES}
     at = network.device.index(str(root))
@@ -159,4 +189,4 @@ def _rerooted(network: Network, root: Key | None) -> Network:
         parents[up] = network.device[at]
         values["p"][up], values["q"][up] = network.q[at], network.p[at]
         at = up
-    return Network(network.device, parents, **values)
+    return Network(network.device, parents, links=network.topology.links, **values)

@@ -77,7 +77,7 @@ class Policies:
         values = {"tower": self.tower, **self.numbers, **coded}
         for path, leaf in jax.tree.leaves_with_path(values):
             digest.update(jax.tree_util.keystr(path).encode() + np.asarray(leaf).tobytes())
-        networks = [net.parent for net in self.coded["network"].items if net is not None]
+        networks = [net.topology.shape for net in self.coded["network"].items if net is not None]
         digest.update(repr(networks).encode())
         return digest.hexdigest()
 

@@ -12,7 +12,7 @@ import polars as pl
 from jaxperc.files.cells.options import Reading, exchange_of
 from jaxperc.files.cells.problems import Problems, quoted, settle
 from jaxperc.files.cells.units import fold
-from jaxperc.files.cells.vocabulary import DEVICES, POLICIES
+from jaxperc.files.cells.vocabulary import DEVICES, LINKS, POLICIES
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
 from jaxperc.files.tables import periods
 from jaxperc.files.tables.choices import set_values
@@ -115,7 +115,7 @@ class PolicyTable:
                     for name in missing
                 ]
             )
-        for x in (x for x in self.features if x.parameter not in self.names):
+        for x in (x for x in self.features if x.parameter and x.parameter not in self.names):
             if x.form == "trend" and not self.names & {"start_date", "period"}:
                 raise InputError(
                     f"{self.table.source}: a trend needs the dates of cover. Add start_date and "
@@ -135,9 +135,9 @@ class PolicyTable:
                 f"{self.table.source} has headers but no policies. Add a row for each."
             )
 
-    def count_valid(self) -> int:
+    def count_valid(self, whole: bool = False) -> int:
         """Read every row ahead of the work, and raise all that is wrong with them."""
-        parts = self.chunks()
+        parts = self.chunks(whole)
         first = next(parts)
         count, problems = len(first) + sum(map(len, parts)), self.table.problems
         if problems.fatal:
@@ -241,7 +241,7 @@ class PolicyTable:
             shared = ("encoding", "decimal", "ignore", "exchange")
             options: Any = {k: v for k, v in self.reading.items() if k in shared}
             chosen = self.reading.get("columns", {})
-            columns = {k: v for k, v in chosen.items() if k in DEVICES and k not in POLICIES}
+            columns = {k: v for k, v in chosen.items() if k in {*DEVICES, *LINKS} - {*POLICIES}}
             self._networks[key] = read_network(spec, root, columns=columns, **options)
         return self._networks[key]
 

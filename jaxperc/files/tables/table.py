@@ -19,7 +19,7 @@ from jaxperc.files.cells.headers import Heading, match_headers
 from jaxperc.files.cells.numbers import BLANKS, FAULTY
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.problems import Problems, quoted
-from jaxperc.files.cells.vocabulary import CLAIMS, DEVICES, NUMERIC, POLICIES, Schema
+from jaxperc.files.cells.vocabulary import CLAIMS, DEVICES, EVENTS, LINKS, NUMERIC, POLICIES, Schema
 from jaxperc.files.formats import oed
 from jaxperc.files.formats.grid import MAX_CELL, Cells
 from jaxperc.files.formats.places import TableSource
@@ -144,7 +144,9 @@ class Table:
                 return cells.without(range(cells.height))
             cells = furniture.without_no_losses(cells, amounts)
         key = self.places.get("policy_id", self.places.get("device"))
-        whole = schema is not DEVICES and (cells.rows is not None or cells.height <= CHUNK)
+        whole = schema not in (DEVICES, LINKS, EVENTS) and (
+            cells.rows is not None or cells.height <= CHUNK
+        )
         return furniture.without_totals(cells, key, numbers, whole)
 
     def _guarded(self, read: Callable[[], T]) -> T:

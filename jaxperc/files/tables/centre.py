@@ -1,0 +1,45 @@
+"""The device from which a connected graph hangs if it is given no root."""
+
+import hashlib
+from collections.abc import Hashable
+
+import networkx as nx
+import numpy as np
+from scipy.sparse import csgraph
+
+
+def centre_of_tree(tree: nx.Graph) -> Hashable:
+    """The middle of its longest path, and of two middles the first."""
+    far = list(nx.single_source_shortest_path_length(tree, next(iter(tree))))[-1]
+    longest = nx.shortest_path(
+        tree, far, list(nx.single_source_shortest_path_length(tree, far))[-1]
+    )
+    middle = {longest[len(longest) // 2], longest[(len(longest) - 1) // 2]}
+    return next(node for node in tree if node in middle)
+
+
+def centre(graph: nx.Graph) -> Hashable:
+    """The device whose farthest is nearest, and of those the nearest to all. Any tie is settled by
+    the ``values`` of the nodes and edges at each distance, and so never by a name or an order."""
+    nodes = list(graph)
+    matrix = nx.to_scipy_sparse_array(graph, weight=None)
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    # A device is at least as far from its farthest as from any other, so few need be tried.
+    least, reach, start = np.zeros(len(nodes)), dict[int, tuple[float, float]](), 0
+    while least[start] <= min(reach.values(), default=(np.inf, 0))[0]:
+        distances = csgraph.dijkstra(matrix, indices=start)
+        reach[start] = distances.max(), distances.sum()
+        least = np.maximum(least, csgraph.dijkstra(matrix, indices=distances.argmax()))
+        least[start] = np.inf
+        start = int(least.argmin())
+    best = min(reach.values())
+    if len(tied := [at for at, found in reach.items() if found == best]) == 1:
+        return nodes[tied[0]]
+    hashes = nx.weisfeiler_lehman_subgraph_hashes(graph, "values", "values")
+    colours = np.unique([hashes[node][-1] for node in nodes], return_inverse=True)[1]
+
+    def surroundings(at: int) -> bytes:
+        seen = np.sort(csgraph.dijkstra(matrix, indices=at) * len(nodes) + colours)
+        return hashlib.sha256(seen.tobytes()).digest()
+
+    return nodes[min(tied, key=surroundings)]

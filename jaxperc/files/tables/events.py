@@ -1,0 +1,179 @@
+"""Read a table of events, and find the policies that each kind exposes, and when."""
+
+import numpy as np
+import polars as pl
+
+from jaxperc.files.cells.numbers import read_number
+from jaxperc.files.cells.options import Reading
+from jaxperc.files.cells.problems import quoted
+from jaxperc.files.cells.units import fold
+from jaxperc.files.cells.vocabulary import EVENTS, POLICIES
+from jaxperc.files.formats.places import TableSource
+from jaxperc.files.tables.features import Feature, cover_days, level, level_key
+from jaxperc.files.tables.periods import groups
+from jaxperc.files.tables.policies import Policies
+from jaxperc.files.tables.table import Chunk, Table
+from jaxperc.messages import InputError, listing
+from jaxperc.model.discrete import Law, parse_law
+from jaxperc.model.domain import RANGES, Range
+from jaxperc.model.events import Event, Exposure, Variant
+from jaxperc.numerics.types import Column, Flags
+
+_RANGES = {
+    "rate": Range(0, np.inf, "give events a year, 0 or more"),
+    "p": RANGES["p"],
+    "q": RANGES["q"],
+    "cost_factor": Range(0, np.inf, "give a multiplier above 0, such as 1.5", open_low=True),
+}
+_NEEDED = ("event", "rate", "hit_chance")
+
+
+def _chance(text: str, scale: float) -> Law:
+    if ":" in text:
+        return parse_law(text, "hit_chance")
+    number = read_number(text)
+    value = (
+        number.value(None) if not number.ambiguous else number.value("," if "," in text else ".")
+    )
+    if value is None or number.scaled:
+        raise InputError("give a chance such as 0.05 or 5%, or a law such as 0.01:0.9 0.3:0.1")
+    return parse_law(value if number.percent else value * scale, "hit_chance")
+
+
+def _texts(chunk: Chunk, name: str) -> list[str | None]:
+    return chunk.values[name].to_list() if name in chunk.values else [None] * len(chunk)
+
+
+def _blank(texts: list[str | None]) -> Flags:
+    return np.array([text is None for text in texts])
+
+
+class EventTable:
+    """No row is ever skipped, since a lost event would lower the tail unseen."""
+
+    def __init__(self, source: TableSource, reading: Reading) -> None:
+        columns = {k: v for k, v in reading.get("columns", {}).items() if k in EVENTS}
+        own: Reading = {
+            "columns": {k: v for k, v in columns.items() if k not in POLICIES},
+            "ignore": reading.get("ignore", ()),
+            "encoding": reading.get("encoding"),
+            "decimal": reading.get("decimal"),
+        }
+        self.table = table = Table(source, "the event table", EVENTS, own)
+        if missing := [name for name in _NEEDED if name not in table.present]:
+            found = listing(map(quoted, filter(None, table.cells.headers)), 15)
+            raise InputError(
+                f"{table.source}: column {missing[0]!r} is missing. An event table needs "
+                f"{listing(_NEEDED)}. The headers are {found}."
+            )
+        if not table.height:
+            raise InputError(f"{table.source} has headers but no events. Add a row for each kind.")
+        (chunk,) = table.chunks(whole=True)
+        self._chunk, self.events = chunk, self._read(chunk)
+
+    def _read(self, chunk: Chunk) -> list[Event]:
+        names, columns, values = (_texts(chunk, name) for name in ("event", "column", "value"))
+        scale = self.table.columns["hit_chance"].scale
+        chances = chunk.encode("hit_chance", None, lambda text: _chance(text, scale))
+        numbers = {name: np.broadcast_to(chunk.number(name), len(chunk)) for name in _RANGES}
+        chunk.reject(_blank(names), "event", "it is blank: name the event")
+        chunk.reject(np.isnan(numbers["rate"]), "rate", f"it is blank: {_RANGES['rate'].remedy}")
+        chunk.reject(np.less(chances.codes, 0), "hit_chance", "it is blank: give a chance")
+        chunk.reject(
+            np.array([names.index(name) < at for at, name in enumerate(names)]),
+            "event",
+            lambda at: f"{quoted(names[at])} is repeated: give each row its own name",
+        )
+        for name, x in numbers.items():
+            chunk.reject(~_RANGES[name].holds(x) & ~np.isnan(x), name, _RANGES[name].remedy)
+        lone = _blank(columns) != _blank(values)
+        chunk.reject(lone, None, "give both a column and its value, or neither for every firm")
+        self._settle()
+
+        def variant(at: int) -> Variant:
+            given = {name: float(numbers[name][at]) for name in Variant._fields}
+            return Variant(**{name: x for name, x in given.items() if not np.isnan(x)})
+
+        laws = [chances.items[code] for code in np.ravel(chances.codes)]
+        return [
+            Event(
+                str(names[at]),
+                float(numbers["rate"][at]),
+                law,
+                columns[at],
+                values[at],
+                variant(at),
+            )
+            for at, law in enumerate(laws)
+            if law is not None
+        ]
+
+    def _settle(self) -> None:
+        if self.table.problems.fatal:
+            raise InputError(self.table.problems.lines())
+
+    @property
+    def features(self) -> list[Feature]:
+        """The book's columns that the events name."""
+        return [Feature("", x, "class") for x in dict.fromkeys(x.column for x in self.events) if x]
+
+    def check_columns(self, book: Table, given: set[str]) -> None:
+        """``given`` are the folded names that have a value set for every row."""
+        known = [
+            not x.column or fold(x.column) in given or _place(x) in book.places for x in self.events
+        ]
+        headers = listing(map(quoted, filter(None, book.cells.headers)), 30)
+        self._chunk.reject(
+            ~np.array(known),
+            "column",
+            lambda at: (
+                f"{book.source} has no column {quoted(self.events[at].column)}: use one of "
+                f"{headers}"
+            ),
+        )
+        self._settle()
+
+    def exposure(self, policies: Policies) -> Exposure:
+        """Of the whole book."""
+        exposed = np.column_stack([_exposed(event, policies) for event in self.events])
+
+        def found(at: int) -> str:
+            event = self.events[at]
+            values = listing(
+                map(quoted, sorted(set(policies.coded[_place(event)].series(len(policies))))), 20
+            )
+            return f"no policy has {quoted(event.value)} as its {event.column}: use one of {values}"
+
+        self._chunk.reject(~exposed.any(0), "value", found)
+        self._settle()
+        start = _starts(policies)
+        return Exposure(self.events, exposed, start, start + policies.column("exposure"))
+
+
+def _place(event: Event) -> str:
+    return Feature("", event.column or "", "class").place
+
+
+def _exposed(event: Event, policies: Policies) -> Flags:
+    if event.value is None:
+        return np.ones(len(policies), bool)
+    wanted = level_key(level(event.value))
+    return policies.coded[_place(event)].map(lambda x: level_key(x) == wanted, False)
+
+
+def _starts(policies: Policies) -> Column:
+    """In years. A row with no dates starts with the first of its period that has some, or else
+    with its period's year. Other periods follow one another, and so share no event."""
+    day = cover_days(policies)[0]
+    year = np.nan_to_num(day).astype("M8[D]").astype("M8[Y]")
+    first, after = (x.astype("M8[D]").astype(float) for x in (year, year + 1))
+    start = year.astype(float) + (day - first) / (after - first)
+    period = groups(policies.keys.get("period", pl.zeros(len(policies), pl.Int8, eager=True)))
+    dated = ~np.isnat(policies.dates["first"]) if policies.dates else np.zeros(len(start), bool)
+    earliest = np.full(len(start), np.nan)
+    np.fmin.at(earliest, period[dated], start[dated])
+    start = np.where(dated | np.isnan(earliest[period]), start, earliest[period])
+    length = np.ceil(policies.column("exposure").max())
+    rank = np.unique(period, return_inverse=True)[1]
+    apart = np.nanmax(start, initial=0.0) + length * (rank + 1)
+    return np.where(np.isnan(start), apart, start)

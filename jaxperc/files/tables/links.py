@@ -1,0 +1,54 @@
+"""A table of links as a NetworkX graph. A row with no target describes the device in its source."""
+
+import networkx as nx
+import numpy as np
+
+from jaxperc.files.cells.columns import joinable
+from jaxperc.files.cells.numbers import BLANKS
+from jaxperc.files.cells.options import exchange_of
+from jaxperc.files.cells.problems import settle
+from jaxperc.files.tables.money import convert
+from jaxperc.files.tables.table import Table
+from jaxperc.model.network import DEVICE_RANGES, VALUES
+
+
+def link_graph(table: Table) -> nx.MultiDiGraph:
+    (chunk,) = table.chunks(whole=True)
+    convert(chunk, table, exchange_of(table.reading))
+    sources, targets = (joinable(chunk.values[name]).to_list() for name in ("source", "target"))
+    targets = [
+        None if x is None or (x.lower() in BLANKS and x not in sources) else x for x in targets
+    ]
+    is_link = np.array([target is not None for target in targets], bool)
+    chunk.reject(
+        chunk.values["source"].is_null().to_numpy(), "source", "it is blank: name a device"
+    )
+    values = {name: np.array(chunk.values[name]) for name in VALUES if name in chunk.values}
+    for name, column in values.items():
+        given, allowed = ~np.isnan(column), DEVICE_RANGES[name]
+        chunk.reject(
+            given & ~allowed.holds(column),
+            name,
+            lambda at: f"{column[at]:g} is out of range: {allowed.remedy}",
+        )
+        if name in "pq":
+            chunk.reject(given & ~is_link, name, "a chance belongs to a link: give its target")
+        else:
+            remedy = "this belongs to a device: put it in a row with that source and no target"
+            chunk.reject(given & is_link, name, remedy)
+    graph, described = nx.MultiDiGraph(), dict[str, int]()
+    for at, (source, target) in enumerate(zip(sources, targets, strict=True)):
+        data = {name: x[at] for name, x in values.items() if not np.isnan(x[at])}
+        if source is not None and target is not None:
+            graph.add_edge(source, target, **data)
+        elif source is not None:
+            graph.add_node(source, **data)
+            described.setdefault(source, at)
+    again = np.array([described.get(x, at) != at for at, x in enumerate(sources)], bool) & ~is_link
+    chunk.reject(
+        again,
+        "source",
+        lambda at: f"row {chunk.rows[described[sources[at]]]} describes this device too: keep one",
+    )
+    settle(table.problems)
+    return graph

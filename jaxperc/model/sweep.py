@@ -1,0 +1,245 @@
+"""The law of an attack on a graph with cycles, as a list of products to add up.
+
+A set of devices is the cluster if no crossed link leaves it and the source reaches all of it. A
+table holds that sum over a part of the graph, for each state of the devices that it shares with the
+rest. Each of those is outside the cluster, reached, or waiting to be reached, and the waiting ones
+carry who reaches whom. Tables are joined, and a device is taken out once all its links are in one.
+Every term is positive, and the list depends on the graph alone.
+"""
+
+import collections
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int, UInt8
+
+from jaxperc.model.elimination import WIDEST, TooDenseError, elimination_order
+from jaxperc.numerics.arrays import namespace
+from jaxperc.numerics.types import Flags, Index, Vector
+
+CHUNK = 16  # products in one step of the kernel
+_MOST_PRODUCTS = 2_000_000  # in the steps of a width above 3: a minute for a tail, on two cores
+_MOST_STATES = 40_000  # of a table: each holds a whole transform
+_ALWAYS = 4  # devices in a step that is never refused
+ONE, SPARE, FIRST = 0, 1, 2
+"""Registers: the law of no cost, one for padding, and the first of two for each device."""
+LINK_STATES = 6
+
+_BITS = WIDEST + 1
+_INSIDE, _REACHED, _SOURCED, _ROWS = 0, 1, 2, 3
+States = UInt8[np.ndarray, "states fields"]
+"""Masks of the devices in the cluster and of those reached, whether the source is in this part,
+and for each waiting device the mask of the waiting ones that it reaches."""
+_DEVICE = np.array([[0, 0, 0, 0], [1, 0, 0, 0], [1, 1, 1, 0]], np.uint8)
+# Outside; leaving the cluster one way and the other; inside and crossed no way, each way, or both.
+_LINK = np.array(
+    [[0, 0, 0, 0, 0], [1, 0, 0, 0, 0], [2, 0, 0, 0, 0]]
+    + [[3, 0, 0, forth, back] for back in (0, 1) for forth in (0, 2)],
+    np.uint8,
+)
+
+
+class Sweep(NamedTuple):
+    """In each step, registers are cleared, and then products of two are added to a third, each
+    times two constants. Constant 0 is 1, and those of each link's states follow."""
+
+    steps: Int[np.ndarray, "6 steps chunk"]
+    """The registers to clear, the first factors, the second, the sums, and the two constants."""
+    registers: int
+    results: Index
+    """The register of each part of the graph."""
+
+
+class _Table(NamedTuple):
+    devices: tuple[int, ...]
+    states: bytes
+    number: int
+    """Among the tables."""
+
+
+class _Join(NamedTuple):
+    """For each product, the states of its two factors and of its sum."""
+
+    left: Index
+    right: Index
+    into: Index
+    states: bytes
+
+
+def _placed(states: bytes, places: tuple[int, ...], count: int) -> States:
+    """The states of some devices, as those at these places among ``count``."""
+    own = np.frombuffer(states, np.uint8).reshape(-1, _ROWS + len(places))
+    bits = np.arange(2 ** len(places))[:, None] >> np.arange(len(places))[None] & 1
+    moved = (bits @ (1 << np.array(places, int))).astype(np.uint8)
+    found = np.zeros((len(own), _ROWS + count), np.uint8)
+    found[:, :_SOURCED], found[:, _SOURCED] = moved[own[:, :_SOURCED]], own[:, _SOURCED]
+    found[:, _ROWS + np.array(places, int)] = moved[own[:, _ROWS:]]
+    return found
+
+
+def _closed(states: States) -> States:
+    """Follow every path, and forget the links of what is reached."""
+    reached, rows = states[:, _REACHED], states[:, _ROWS:]
+    for at in range(rows.shape[1]):
+        through = rows[:, at].copy()
+        rows |= (rows >> at & 1) * through[:, None]
+        reached |= (reached >> at & 1) * through
+    own = (1 << np.arange(rows.shape[1])).astype(np.uint8)[None]
+    rows &= ~(reached[:, None] | own)
+    rows *= (reached[:, None] & own) == 0
+    return states
+
+
+def _without_last(states: States) -> tuple[Flags, States]:
+    """Which states let the last device go, and what they are without it."""
+    last = np.uint8(1 << (states.shape[1] - _ROWS - 1))
+    inside, reached, sourced = states[:, :_ROWS].T
+    reachable = reached | np.bitwise_or.reduce(states[:, _ROWS:], 1)
+    stranded = (sourced > 0) & (reached & ~last == 0) & (inside & ~last > 0)
+    left = states[:, :-1] & ~last
+    left[:, _SOURCED] = sourced
+    return (inside & ~reachable & last == 0) & ~stranded, left
+
+
+@functools.lru_cache(256)
+def _join(
+    sides: tuple[tuple[bytes, tuple[int, ...]], ...], count: int, final: bool
+) -> _Join | None:
+    """None if there are too many products. A ``final`` join takes out the last device."""
+    (left, right), shared = (
+        (_placed(*side, count) for side in sides),
+        {*sides[0][1]} & {*sides[1][1]},
+    )
+    mask = np.uint8(sum(1 << at for at in shared))
+    groups = [
+        (
+            np.flatnonzero(one & (left[:, _SOURCED] == sourced)),
+            np.flatnonzero(other & (right[:, _SOURCED] + sourced <= 1)),
+        )
+        for label in np.unique(left[:, _INSIDE] & mask)
+        for one, other in [(left[:, _INSIDE] & mask == label, right[:, _INSIDE] & mask == label)]
+        for sourced in (0, 1)
+    ]
+    if sum(len(one) * len(other) for one, other in groups) > _MOST_PRODUCTS:
+        return None
+    first = np.concatenate([np.repeat(one, len(other)) for one, other in groups])
+    second = np.concatenate([np.tile(other, len(one)) for one, other in groups])
+    states = _closed(left[first] | right[second])
+    if final:
+        kept, states = _without_last(states)
+        first, second, states = first[kept], second[kept], states[kept]
+    widths = np.array([_BITS, _BITS, 1, *[_BITS] * (states.shape[1] - _ROWS)], np.uint64)
+    codes = states.astype(np.uint64) @ (np.uint64(1) << (np.cumsum(widths) - widths))
+    _, distinct, into = np.unique(codes, return_index=True, return_inverse=True)
+    order = np.argsort(into, kind="stable")
+    return _Join(first[order], second[order], into[order], states[distinct].tobytes())
+
+
+def _size(table: _Table) -> int:
+    return len(table.states) // (_ROWS + len(table.devices))
+
+
+def _cheapest(tables: list[_Table]) -> tuple[_Table, _Table]:
+    """Two tables of the same devices, or else the two that together have the fewest."""
+    seen: dict[frozenset[int], _Table] = {}
+    for table in tables:
+        if (twin := seen.setdefault(frozenset(table.devices), table)) is not table:
+            return twin, table
+    pairs = itertools.combinations(tables, 2)
+    return min(
+        pairs, key=lambda x: (len({*x[0].devices, *x[1].devices}), _size(x[0]) * _size(x[1]))
+    )
+
+
+def _joins(
+    count: int, links: Sequence[tuple[int, int]]
+) -> tuple[list[tuple[int, int, _Join]], list[_Table]]:
+    """Each join, after the numbers of its two tables; and the tables with no device left."""
+    order = elimination_order(links)
+    rank, buckets = np.argsort(order).tolist(), collections.defaultdict[int, list[_Table]](list)
+    leaves = [((at,), _DEVICE) for at in range(count)] + [(link, _LINK) for link in links]
+    for number, (devices, states) in enumerate(leaves):
+        buckets[min(devices, key=rank.__getitem__)].append(
+            _Table(devices, states.tobytes(), number)
+        )
+    joins, results, wide = list[tuple[int, int, _Join]](), [], 0
+    for device in order:
+        tables = buckets.pop(device)
+        while len(tables) > 1:
+            pair = _cheapest(tables)
+            tables = [x for x in tables if x.number not in (pair[0].number, pair[1].number)]
+            devices = sorted({*pair[0].devices, *pair[1].devices}, key=lambda at: -rank[at])
+            sides = tuple((x.states, tuple(map(devices.index, x.devices))) for x in pair)
+            if (found := _join(sides, len(devices), not tables)) is None:
+                raise TooDenseError(devices)
+            made = _Table(
+                tuple(devices if tables else devices[:-1]), found.states, len(leaves) + len(joins)
+            )
+            joins.append((pair[0].number, pair[1].number, found))
+            wide += len(found.into) * (len(devices) > _ALWAYS)
+            if wide > _MOST_PRODUCTS or _size(made) > _MOST_STATES:
+                raise TooDenseError(devices)
+            (tables if tables else buckets[made.devices[-1]] if made.devices else results).append(
+                made
+            )
+    return joins, results
+
+
+def plan_sweep(count: int, links: Sequence[tuple[int, int]]) -> Sweep:
+    """For a graph of ``count`` devices, each of which has two links or more."""
+    (joins, results), leaves = _joins(count, links), count + len(links)
+    # Only the states with a source matter at the end, and only what leads to those before.
+    needed = {x.number: np.flatnonzero(_placed(x.states, (), 0)[:, _SOURCED]) for x in results}
+    for at in reversed(range(len(joins))):
+        left, right, join = joins[at]
+        kept = np.isin(join.into, needed[leaves + at], kind="table")
+        joins[at] = (
+            left,
+            right,
+            (join := _Join(join.left[kept], join.right[kept], join.into[kept], b"")),
+        )
+        needed[left], needed[right] = np.unique(join.left), np.unique(join.right)
+    top, free, held, steps = FIRST + 2 * count, list[int](), dict[int, Index](), []
+
+    def operand(number: int, states: Index) -> tuple[Index, Index]:
+        """Registers and constants."""
+        if number < count:
+            return np.where(states > 0, FIRST + 2 * number + states - 1, ONE), 0 * states
+        if number < leaves:
+            return ONE + 0 * states, np.where(
+                states > 0, LINK_STATES * (number - count) + states, 0
+            )
+        free.extend((registers := held.pop(number)).tolist())
+        return registers[np.searchsorted(needed[number], states)], 0 * states
+
+    for number, (left, right, join) in enumerate(joins, leaves):
+        reused = [free.pop() for _ in range(min(len(free), len(needed[number])))]
+        held[number] = np.append(reused, top + np.arange(len(needed[number]) - len(reused))).astype(
+            int
+        )
+        top = max(top, held[number].max() + 1)
+        into = held[number][np.searchsorted(needed[number], join.into)]
+        (first, one), (second, other) = operand(left, join.left), operand(right, join.right)
+        found = np.zeros((6, -(-len(into) // CHUNK) * CHUNK), np.int32)
+        found[[0, 3]] = SPARE
+        found[:, : len(into)] = (
+            np.where(np.diff(into, prepend=-1), into, SPARE),
+            first,
+            second,
+            into,
+            one,
+            other,
+        )
+        steps.append(found)
+    ends = np.concatenate([held[x.number] for x in results])
+    return Sweep(np.hstack(steps).reshape(6, -1, CHUNK), int(top), ends)
+
+
+def link_constants(forth: Vector, back: Vector) -> Vector:
+    """From the chances of crossing each link from its first device, and from its second."""
+    xp = namespace(forth, back)
+    inside = [x * y for y in (1 - back, back) for x in (1 - forth, forth)]
+    return xp.append(xp.ones(1, forth.dtype), xp.stack([1 - forth, 1 - back, *inside], 1).ravel())

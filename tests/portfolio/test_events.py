@@ -1,0 +1,371 @@
+"""Events against exact sums of gamma laws, and against a plain simulation of counts and amounts.
+
+Every firm here is one device, or is wholly reached, so an attack's loss has a known gamma law.
+"""
+
+import itertools
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy import optimize, stats
+
+import jaxperc
+from jaxperc import InputError
+from jaxperc.portfolio import tail
+
+ONE = {"p": 0, "q": 0, "offspring": "2:1", "radius": 1, "cost_family": "gamma"}
+LEVEL = 0.99
+
+
+def price(book, events, **options):
+    options = {"tail": LEVEL, "set": ONE, **options}
+    return jaxperc.price(book, events=events, **options)
+
+
+class Gammas:
+    """A gamma law of scale 100, whose shape is a whole number with the given chances."""
+
+    def __init__(self, chances):
+        self.chances, self.shapes = chances[1:], np.arange(1, len(chances))
+
+    def survival(self, x):
+        return self.chances @ stats.gamma.sf(x, self.shapes, scale=100)
+
+    def above(self, x):
+        whole = self.chances * self.shapes * 100 @ stats.gamma.sf(x, self.shapes + 1, scale=100)
+        return whole - x * self.survival(x)
+
+    def quantile(self, level=LEVEL):
+        return optimize.brentq(lambda x: self.survival(x) - (1 - level), 1e-9, 1e6, xtol=1e-9)
+
+    def tvar(self):
+        return self.quantile() + self.above(self.quantile()) / (1 - LEVEL)
+
+
+Z = np.exp(-2j * np.pi * np.arange(4096) / 4096)
+
+
+def shapes(own, kinds):
+    """``kinds`` has a rate, a law of the chance, and the shapes of the exposed firms' attacks."""
+    logs = sum(rate * (Z**shape - 1) for rate, shape in own)
+    for rate, law, hit in kinds:
+        logs = logs + rate * (happening(law, hit) - 1)
+    return Gammas(np.fft.ifft(np.exp(logs)).real.clip(0))
+
+
+def happening(law, hit):
+    return sum(w * np.prod([1 - h + h * Z**k for k in hit], 0) for h, w in law.items())
+
+
+def gamma_book(count):
+    shape = 1 + np.arange(count) % 3
+    vendor = np.where(np.arange(count) % 2, "Nimbus", "Other")
+    book = {"rate": [0.05] * count, "cost_mean": 100.0 * shape, "cost_sd": 100 * np.sqrt(shape)}
+    return book | {"Cloud Vendor": vendor}, shape, vendor == "Nimbus"
+
+
+EVENTS = {
+    "event": ["outage", "worm"],
+    "rate": [0.1, 0.03],
+    "hit_chance": ["0.05:0.8 0.6:0.2", "30%"],
+    "column": ["cloud_vendor", None],
+    "value": ["nimbus", None],
+}
+
+
+@pytest.mark.parametrize("count", [4, 120])
+def test_a_book_of_gamma_costs_has_its_exact_tail_shares_slopes_and_cover(count):
+    book, shape, exposed = gamma_book(count)
+
+    def exact(rate=0.1, shift=0.0):
+        law = {0.05 + shift: 0.8, 0.6 + shift: 0.2}
+        kinds = [(rate, law, shape[exposed]), (0.03, {0.3: 1}, shape)]
+        return shapes([(0.05, k) for k in shape], kinds)
+
+    law = exact()
+    var = law.quantile()
+    cover = (0.8 * var, 0.5 * var)
+    found = price(book, EVENTS, stop_loss=cover)
+    total, outage = found.total, found.events.row(0, named=True)
+    mean = 100 * law.chances @ law.shapes
+    second = 100**2 * law.chances @ (law.shapes * (law.shapes + 1))
+    assert (total.loss_mean, total.loss_sd**2) == pytest.approx((mean, second - mean**2), 1e-8)
+    assert (total.value_at_risk, total.tail_value_at_risk) == pytest.approx((var, law.tvar()), 1e-3)
+    assert found.table["tail_share"].sum() == pytest.approx(total.tail_value_at_risk, 1e-12)
+    assert found.table["sd_share"].sum() == pytest.approx(total.loss_sd, 1e-8)
+
+    # E(X; total > VaR) of a gamma X is its mean, times the tail with one more unit of shape.
+    def share(weighted):
+        whole = np.fft.fft(np.append(1 - law.chances.sum(), law.chances))
+        return Gammas(np.fft.ifft(whole * weighted * Z).real).survival(var) * 100 / (1 - LEVEL)
+
+    def hit(rate, chances, among, k):
+        each = (w * h * happening({h: 1}, among) / (1 - h + h * Z**k) for h, w in chances.items())
+        return rate * sum(each) * k * Z**k
+
+    by_outage = [hit(0.1, {0.05: 0.8, 0.6: 0.2}, shape[exposed], k) for k in (1, 2, 3)]
+    second_firm = 0.05 * 2 * Z**2 + by_outage[1] + hit(0.03, {0.3: 1}, shape, 2)
+    assert found.table["tail_share"][1] == pytest.approx(share(second_firm), 2e-3)
+    alone = Gammas(np.fft.ifft(happening({0.05: 0.8, 0.6: 0.2}, shape[exposed])).real)
+    wanted = {
+        "firms": count // 2,
+        "loss_mean": 0.16 * 100 * shape[exposed].sum(),
+        "loss_quantile": alone.quantile(),
+        "tail_share": share(sum(by_outage[k - 1] for k in shape[exposed])),
+        "d_rate": (exact(0.1001).tvar() - exact(0.0999).tvar()) / 2e-4,
+        "d_hit_chance": (exact(shift=1e-4).tvar() - exact(shift=-1e-4).tvar()) / 2e-4,
+    }
+    assert {name: outage[name] for name in wanted} == pytest.approx(wanted, 2e-3)
+    low, high, got = cover[0], sum(cover), total.stop_loss
+    assert (got.expected_recovery, got.attachment_chance, got.exhaustion_chance) == pytest.approx(
+        (law.above(low) - law.above(high), law.survival(low), law.survival(high)), 1e-3
+    )
+    net = low, low + law.above(high) / (1 - LEVEL)
+    assert (got.net_value_at_risk, got.net_tail_value_at_risk) == pytest.approx(net, 1e-3)
+
+
+def simulate(book, events, years=2_000_000):
+    """Each row's payments in many periods. Its attacks are gamma, and layers share their firm's."""
+    rng, book = np.random.default_rng(7), pl.DataFrame(book)
+    happened = []
+    for event in pl.DataFrame(events).rows(named=True):
+        year = np.repeat(np.arange(years), rng.poisson(2 * event["rate"], years))
+        happened.append((event, year, rng.uniform(0, 2, len(year))))
+    paid, attacks = [], {}
+    for at, row in enumerate(book.rows(named=True)):
+        row = {k: x for k, x in row.items() if x is not None}
+        if (firm := row.get("policy_id", at)) not in attacks:
+            start, length = 0.5 * ("07-02" in row.get("start_date", "")), row.get("exposure", 1.0)
+            frailty = row.get("frailty", 0)
+            factor = rng.gamma(1 / frailty, frailty, years) if frailty else np.ones(years)
+            streams = [
+                (np.repeat(np.arange(years), rng.poisson(row["rate"] * length * factor)), 1, 1)
+            ]
+            for event, year, time in happened:
+                if event.get("value") in (None, row.get("vendor")):
+                    hit = (
+                        (rng.random(len(year)) < event["hit_chance"])
+                        & (time >= start)
+                        & (time < start + length)
+                    )
+                    streams.append(
+                        (year[hit], 3 if event.get("p") else 1, event.get("cost_factor") or 1)
+                    )
+            shape = (row["cost_mean"] / row["cost_sd"]) ** 2
+            losses = [
+                rng.gamma(shape * n, row["cost_mean"] / shape * f, len(x)) for x, n, f in streams
+            ]
+            attacks[firm] = np.concatenate([x[0] for x in streams]), np.concatenate(losses)
+        year, loss = attacks[firm]
+        claims = np.clip(
+            loss - row.get("deductible", 0) - row.get("attachment", 0), 0, row.get("limit", np.inf)
+        )
+        total = np.bincount(year, claims, years) - row.get("aggregate_deductible", 0)
+        paid.append(row.get("share", 1) * np.clip(total, 0, row.get("aggregate_limit", np.inf)))
+    return np.array(paid)
+
+
+def tail_of(paid):
+    worst = np.argsort(paid.sum(0))[-int(paid.shape[1] * (1 - LEVEL)) :]
+    return paid.sum(0)[worst[0]], paid[:, worst].mean(1)
+
+
+FIRMS = {
+    "rate": [0.3, 0.1, 0.2, 0.0],
+    "cost_mean": [100.0, 150, 80, 120],
+    "cost_sd": [100.0, 120, 90, 70],
+    "vendor": ["a", "a", "b", "a"],
+    "deductible": [20.0, 0, 10, 30],
+    "limit": [300.0, 500, 250, None],
+    "aggregate_limit": [400.0, 500, None, 700],
+}
+STRONG = {
+    "event": ["outage", "worm"],
+    "rate": [0.4, 0.15],
+    "hit_chance": [0.6, 0.4],
+    "column": ["vendor", None],
+    "value": ["a", None],
+    "p": [None, 1.0],
+    "q": [None, 1.0],
+    "cost_factor": [1.5, None],
+}
+LAYERS = {
+    "policy_id": ["a", "a", "b", "c"],
+    "layer": ["1", "2", "1", "1"],
+    "rate": [0.3, 0.3, 0.2, 0.1],
+}
+LAYERS |= {"cost_mean": [100.0] * 4, "cost_sd": [100.0] * 4, "deductible": [20.0] * 4}
+LAYERS |= {
+    "attachment": [0.0, 150, 0, 0],
+    "limit": [150.0, 400, 250, None],
+    "share": [1.0, 0.5, 1, 1],
+}
+CASES = {
+    "aggregate limits": {},
+    "retentions and frailty": {
+        "aggregate_deductible": [50.0, 0, 100, 0],
+        "frailty": [1.0, 0.5, 2, 0],
+    },
+    "staggered cover": {
+        "start_date": ["2028-01-01", "2028-07-02"] * 2,
+        "exposure": [1.0, 1, 0.75, 1],
+    },
+    "layers": LAYERS | {"aggregate_limit": [None, None, 400.0, 700], "frailty": [1.0, 1, 0, 0]},
+    "layers with aggregates": LAYERS | {"aggregate_limit": [200.0, 500, None, 700]},
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_aggregate_terms_agree_with_a_simulation(case):
+    book = FIRMS | CASES[case]
+    found, paid = price(book, STRONG), simulate(book, STRONG)
+    (var, shares), whole, table = tail_of(paid), paid.sum(0), found.table
+    assert table["loss_mean"].to_numpy() == pytest.approx(paid.mean(1), 7e-3)
+    assert table["loss_sd"].to_numpy() == pytest.approx(paid.std(1), 5e-3)
+    own = [tail_of(row[None])[1][0] for row in paid]
+    assert table["tail_value_at_risk"].to_numpy() == pytest.approx(own, 8e-3)
+    products = (paid - paid.mean(1, keepdims=True)) * (whole - whole.mean()) / whole.std()
+    noise = products.std(1) / np.sqrt(len(whole))
+    assert (np.abs(table["sd_share"].to_numpy() - products.mean(1)) < 4 * noise).all()
+    figures = found.total.loss_sd, found.total.value_at_risk, found.total.tail_value_at_risk
+    assert figures == pytest.approx((whole.std(), var, shares.sum()), 4e-3)
+    assert table["tail_share"].to_numpy() == pytest.approx(shares, 2e-2)
+
+
+def test_the_slopes_under_aggregate_limits_are_those_of_the_tvar():
+    found = price(FIRMS, STRONG).events
+    for name in ("rate", "hit_chance"):
+        ends = (STRONG | {name: [STRONG[name][0] + x, STRONG[name][1]]} for x in (-0.02, 0.02))
+        low, high = (price(FIRMS, events).total.tail_value_at_risk for events in ends)
+        assert found[f"d_{name}"][0] == pytest.approx((high - low) / 0.04, 5e-3)
+
+
+def large_book(count=300):
+    rng = np.random.default_rng(3)
+    cost = rng.uniform(50, 200, count)
+    terms = {"deductible": 0.1 * cost, "limit": 4 * cost, "aggregate_limit": 5 * cost}
+    vendor = rng.choice(["a", "b"], count)
+    return {
+        "rate": [0.05] * count,
+        "cost_mean": cost,
+        "cost_sd": 1.5 * cost,
+        "vendor": vendor,
+        **terms,
+    }
+
+
+def test_the_product_form_agrees_with_the_sum_over_scenarios(monkeypatch):
+    events, found = STRONG | {"rate": [0.06, 0.02], "hit_chance": [0.2, 0.05]}, []
+    for quick, bearable in ((np.inf, np.inf), (0, 0)):
+        monkeypatch.setattr(tail, "_QUICK", quick)
+        monkeypatch.setattr(tail, "_BEARABLE", bearable)
+        found.append(price(large_book(), events))
+    exact, product = found
+    for name in ("value_at_risk", "tail_value_at_risk"):
+        assert getattr(product.total, name) == pytest.approx(getattr(exact.total, name), 3e-4)
+    assert product.table["tail_share"].to_numpy() == pytest.approx(exact.table["tail_share"], 1e-2)
+    for name in ("tail_share", "d_rate", "d_hit_chance"):
+        assert product.events[name].to_numpy() == pytest.approx(exact.events[name], 3e-2)
+
+
+def test_a_book_beyond_the_reach_is_refused():
+    events = {"event": list("abcdefghijkl"), "rate": [0.5] * 12, "hit_chance": [0.7] * 12}
+    with pytest.raises(InputError, match="beyond the method's reach"):
+        price(large_book(40), events)
+
+
+@pytest.mark.parametrize("principle", ["std", "tvar", "wang"])
+def test_one_firm_has_its_rate_raised(principle):
+    """An event with the firm's own p goes the long way, and must come to the same."""
+    firm = {name: column[:1] for name, column in FIRMS.items()}
+    tree = {"p": 0.4, "q": 0.3, "offspring_mean": 3, "offspring_var": 2, "radius": 2}
+    options = {"principle": principle, "gradients": principle != "wang", "set": tree}
+    wanted = price(firm | {"rate": [0.3 + 0.5 * 0.2]}, None, **options).table[:, 1:]
+    for own in ({}, {"p": [0.4]}):
+        events = {"event": ["e"], "rate": [0.5], "hit_chance": [0.2], **own}
+        found = price(firm, events, **options).table[:, 1:].row(0, named=True)
+        expected = wanted.row(0, named=True)
+        if own and "d_p" in expected:
+            expected["d_p"] *= 0.3 / 0.4
+        assert found == pytest.approx(expected, rel=1e-3, abs=1e-4)
+
+
+def test_a_hit_chance_of_0_changes_nothing():
+    found, plain = price(FIRMS, STRONG | {"hit_chance": [0, 0]}), price(FIRMS, None)
+    assert found.table.drop("^.*_share$").equals(plain.table.drop("^.*_share$"))
+    assert found.total.tail_value_at_risk == pytest.approx(plain.total.tail_value_at_risk, 1e-4)
+    assert found.table["tail_share"].to_numpy() == pytest.approx(
+        plain.table["tail_share"], 1e-3, 1e-6
+    )
+    assert (found.events["d_hit_chance"] > 0).all()
+
+
+@pytest.mark.parametrize("terms", [{}, {"limit": [300.0, 500, 250, 100]}, {"cost_sd": [0.0] * 4}])
+def test_with_no_events_a_share_is_the_slope_of_the_tvar_in_the_line(terms):
+    book = (
+        {name: FIRMS[name] for name in ("cost_mean", "cost_sd")}
+        | {"rate": [0.3, 1, 2, 1.0]}
+        | terms
+    )
+    shares = price(book | {"share": [0.5] * 4}, None).table["tail_share"]
+    low, high = (
+        price(book | {"share": [0.5, 0.5 * x, 0.5, 0.5]}, None).total for x in (0.98, 1.02)
+    )
+    assert shares[1] == pytest.approx(
+        (high.tail_value_at_risk - low.tail_value_at_risk) / 0.04, 1e-2
+    )
+
+
+def test_periods_meet_their_own_events():
+    events = {"event": ["e"], "rate": [0.5], "hit_chance": [0.5]}
+    book = {
+        "policy_id": list("abab"),
+        "rate": [0.1] * 4,
+        "cost_mean": [100] * 4,
+        "cost_sd": [50] * 4,
+    }
+    one = price({k: x[:2] for k, x in book.items()}, events, tail=None).total.loss_sd
+    for periods in (["2026", "2027"], ["first", "second"]):
+        both = price(book | {"period": np.repeat(periods, 2)}, events, tail=None)
+        assert both.total.loss_sd == pytest.approx(np.sqrt(2) * one, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"value": ["c", None]}, r"row 1, column 'value': no policy has 'c' .* 'a', 'b'"),
+        ({"column": ["cloud", None]}, r"row 1, column 'column': .* no column 'cloud'.* 'vendor'"),
+        ({"value": [None, None]}, "row 1: give both a column and its value"),
+        ({"hit_chance": ["1.5", "0.2:0.5"]}, r"(?s)row 1.*from 0 to 1.*row 2.*add up to 1"),
+        ({"rate": [-1, None]}, r"(?s)row 1, column 'rate'.*row 2, column 'rate': it is blank"),
+        ({"event": ["a", "a"]}, "row 2, column 'event': 'a' is repeated"),
+        ({"cost_factor": [0, 1]}, "row 1, column 'cost_factor': give a multiplier above 0"),
+    ],
+)
+def test_a_bad_event_is_named_and_never_skipped(change, message):
+    with pytest.raises(InputError, match=message):
+        price(FIRMS, STRONG | change, skip_invalid=True)
+
+
+@pytest.mark.parametrize("cover", ["5M", "1:0", "-1:5", "a:b", "5%:10", (1, 2, 3)])
+def test_a_bad_cover_is_refused(cover):
+    with pytest.raises(InputError, match="--stop-loss"):
+        price(FIRMS, None, stop_loss=cover)
+
+
+def test_a_cover_on_atoms_counts_each_on_its_own_side():
+    """Fixed costs of 100: the total is 100 times a count."""
+    book = {"rate": [0.5, 0.7], "cost_mean": [100, 100], "cost_sd": [0, 0]}
+    events = {"event": ["e"], "rate": [0.2], "hit_chance": [1]}
+    chances = np.zeros(60)
+    for own, both in itertools.product(range(20), range(15)):
+        chances[own + 2 * both] += stats.poisson.pmf(own, 1.2) * stats.poisson.pmf(both, 0.2)
+    found = price(book, events, stop_loss="200:300").total.stop_loss
+    wanted = (
+        chances @ np.clip(100 * np.arange(60) - 200, 0, 300),
+        chances[3:].sum(),
+        chances[5:].sum(),
+    )
+    figures = found.expected_recovery, found.attachment_chance, found.exhaustion_chance
+    assert figures == pytest.approx(wanted, 1e-3)
