@@ -2,16 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO := docs/demo/synthetic
+BOOK := $(DEMO)_renewals.csv --posterior build/demo.nc --events $(DEMO)_events.csv
 
 .PHONY: demo test lint
 
 demo: $(VENV)/ready
 	@mkdir -p build
-	@echo "The demo's firms and claims are synthetic. The first run compiles for a few minutes."
-	$(BIN)/jaxperc fit $(DEMO)_policies.csv $(DEMO)_claims.csv -o build/demo.nc
-	$(BIN)/jaxperc price $(DEMO)_book.csv --posterior build/demo.nc
-	$(BIN)/jaxperc report $(DEMO)_book.csv --posterior build/demo.nc --title "A synthetic book" -o build/demo.html
-	@echo "Open the report: build/demo.html"
+	@echo "The demo's firms, claims and events are synthetic. It takes a few minutes."
+	$(BIN)/jaxperc fit $(DEMO)_schedule.csv $(DEMO)_loss_run.csv --method map -o build/demo.nc \
+		--factor 'rate=log(Revenue)' --factor 'cost_mean=log(Revenue)' --factor rate=Industry \
+		--factor rate=MFA --factor p=Segmented --trend --as-of 2026-06-30
+	$(BIN)/jaxperc price $(BOOK) -o build/demo.xlsx
+	$(BIN)/jaxperc report $(BOOK) --stop-loss 10M:5M --title "A synthetic book" -o build/demo.html
+	@echo "The premiums are in build/demo.xlsx, and the report is build/demo.html."
 
 test: $(VENV)/ready
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)

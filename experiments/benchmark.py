@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 import polars as pl
 from numpy.testing import assert_allclose
-from real_job import fitting, rating, real_book, starting
-from timing import fresh, once, side_by_side
+from real_job import cycles, fitting, rating, real_book, starting
+from shared_events import events
+from timing import fresh, keep_memory, once, side_by_side
 
 import jaxperc
 
@@ -119,6 +120,7 @@ def show(best, compiles):
 
 
 def price():
+    keep_memory()
     (host, device, fixed, mixed), loop = books(), numba_loop()
     floor = jax.jit(lambda d: functools.reduce(jnp.add, d.values()))
     deep = mixed.replace(radius=mixed.radius.at[0].set(1000), p=mixed.p.at[0].set(0.1))
@@ -149,6 +151,7 @@ def price():
 
 
 def gradient():
+    keep_memory()
     _, device, fixed, mixed = books()
     floor = jax.jit(lambda d: [functools.reduce(jnp.add, d.values()), *(2 * x for x in d.values())])
     plain = jax.jit(
@@ -344,7 +347,18 @@ if __name__ == "__main__":
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
     jobs = {
         job.__name__: job
-        for job in (real_book, starting, fitting, rating, price, gradient, tail, fit)
+        for job in (
+            real_book,
+            starting,
+            fitting,
+            rating,
+            events,
+            cycles,
+            price,
+            gradient,
+            tail,
+            fit,
+        )
     }
     jobs |= {job.__name__: job for job in (posterior, files, csv, huge, network)}
     for name in sys.argv[1:] or jobs:

@@ -127,5 +127,6 @@ if __name__ == "__main__":
         pl.col("Limit").alias("Aggregate Limit"),
         pl.lit(150).alias("Fixed Expense"),
         pl.lit("20%").alias("Variable Expense"),
+        Cloud=random.choice(["Cirrus", "Nimbus", "Own servers"], 800, p=[0.25, 0.45, 0.3]),
     )
     renewal.write_csv(folder / "synthetic_renewals.csv")

@@ -197,3 +197,35 @@ def rating():
         )
         print(f"  {claims.height:,} claims: {plain:.0f} s, with factors {rated / plain:.1f} times")
         priced(folder)
+
+
+def cycles():
+    """Real networks from $JAXPERC_DATA/topologies, and ladders, each with terms and a tail."""
+    import networkx as nx
+
+    names = "Carnet", "Abilene", "Bellcanada", "Garr201201", "Zamren", "Geant2012"
+    files = {
+        x: Path(os.environ["JAXPERC_DATA"], "topologies", f"{x}.graphml").resolve() for x in names
+    }
+    firm = {name: QUOTE[name] for name in ("rate", "p", "q", "cost_mean", "cost_sd", *TERMS)}
+    with tempfile.TemporaryDirectory() as folder:
+        for rungs in (100, 1000):
+            files[rungs] = Path(folder, f"{rungs}.graphml")
+            nx.write_graphml(nx.ladder_graph(rungs), files[rungs])
+        found = {}
+        for name, file in files.items():
+            runs = []
+            for chances in ({}, {"p": 0.4, "q": 0.25}):
+                pl.DataFrame(firm | chances | {"network": str(file)}).write_csv(
+                    Path(folder, "firm.csv")
+                )
+                runs.append(command(folder, "price", "firm.csv", "--tail", 0.995))
+                runs[-1] += (sum(x.is_file() for x in Path(folder, "cache").rglob("*")),)
+            (first, later), memory, kernels = found[name] = np.array(runs).T
+            first_ratio, later_ratio = found[name][0] / found["Carnet"][0]
+            print(
+                f"  {name}: {first:.1f} s at first use, {later:.1f} s with other chances, "
+                f"which compile {np.ptp(kernels):.0f} kernels; over Carnet "
+                f" {first_ratio:.1f} and {later_ratio:.1f}; {memory.max():.2f} GB",
+                flush=True,
+            )

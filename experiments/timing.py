@@ -1,11 +1,20 @@
 """Timing that the experiments share."""
 
+import ctypes
 import json
 import subprocess
 import sys
 import time
 
 import jax
+
+
+def keep_memory():
+    """Have glibc reuse freed memory for every job alike. Otherwise it maps fresh pages for some
+    results and not for others, and the page faults double a fast kernel's time."""
+    trim_threshold, mmap_max, arena_max = -1, -4, -8  # from malloc.h
+    for option, value in ((trim_threshold, 2**31 - 1), (mmap_max, 0), (arena_max, 1)):
+        ctypes.CDLL(None).mallopt(option, value)
 
 
 def once(function):

@@ -26,21 +26,30 @@ NET = ("paid", "ledger", "valuations")
 MONEY = ("cost_mean", "cost_sd", "total_loss", "fixed_expense", *TERMS)
 EVENT = {"event": "worm", "rate": 0.2, "hit_chance": 0.5}
 EURO = 1.25
+AS_OF = np.datetime64("2023-08-31")
+# These keep every draw within the lattice.
+PRIORS = {
+    "p": "Uniform(0.1, 0.3)",
+    "p_spread": "HalfNormal(0.1)",
+    "p:control_spread": "HalfNormal(0.1)",
+}
+PRIORS |= {"cost_mean": "LogNormal(6.9, 0.1)", "cost_cv": "LogNormal(-0.3, 0.05)"}
+PRIORS |= {"cost_mean_spread": "HalfNormal(0.1)", "cost_mean_trend": "Normal(0, 0.03)"}
+PRIORS |= {"cost_mean:log(staff)": "Normal(0, 0.1)"}
 
 
 def refusal(row):
-    """The words of the documented refusal that a row should get, if any."""
-    if row.get("radius") == np.inf and "_source" not in row:
-        return "no typical depth: give one"
-    if row.get("_claims") == "totals" and "frailty" in row:
-        return "--frailty needs a claims table"
-    if row["cost_sd"] == 0 and row.get("_claims") in (*NET, "open", "totals"):
-        return "let (cost_sd|it) be fitted"
-    if "_first_cost" in row and row.get("_claims") == "devices":
-        return "leave it blank|let (cost_sd|it) be fitted"
-    if "_first_cost" in row and row["cost_sd"] == 0 and row.get("_claims") == "loss":
-        return "let (cost_sd|it) be fitted"
-    return None
+    """The words of the documented refusals that a row may get, if it should get one."""
+    claims, fixed, costed = row.get("_claims"), row["cost_sd"] == 0, "_first_cost" in row
+    applying = {
+        "no typical depth: give one": row.get("radius") == np.inf and "_source" not in row,
+        "--frailty needs a claims table": claims == "totals" and "frailty" in row,
+        "let (cost_sd|it) be fitted": fixed
+        and claims in (*NET, "open", "totals", *["loss"] * costed),
+        "leave it blank|let (cost_sd|it) be fitted": costed and claims == "devices",
+        "moves cost_sd with cost_mean": "cost_mean" in row.get("_factor", "") and (fixed or costed),
+    }
+    return "|".join(words for words, applies in applying.items() if applies) or None
 
 
 def cases(table):
@@ -134,10 +143,13 @@ def write(rows, name="book.csv"):
     for row in rows:
         rate = EURO if "currency" in row else 1
         table.append({k: str(v / rate if k in MONEY else v) for k, v in row.items() if k[0] != "_"})
+        year = row.get("_year", 2023)
         if row["_dates"] != "exposure":  # a year and 183 of 366 days
             end = "end_date" if row["_dates"] == "dated" else "cancellation_date"
-            table[-1] |= {"exposure": None, "start_date": "2022-07-01", "end_date": "2025-07-01"}
-            table[-1] |= {end: "2023-12-31"}
+            table[-1] |= {"exposure": None, "start_date": f"{year}-02-10", "end_date": "2025-07-01"}
+            table[-1] |= {end: f"{year + 1}-08-11"}
+        elif "_year" in row:
+            table[-1]["period"] = str(year)
         if "root" in row:
             links = [{"source": a, "target": b} for a, b in lattice.RING]
             links += [
@@ -327,32 +339,63 @@ def history(row):
     return claims, totals, log_likelihood
 
 
+def traits(row, at):
+    """What tells a firm from the others."""
+    cells = {"policy_id": at, "staff": 5 + at, "control": ("no", "yes")[at // 2 % 2]}
+    cells |= {"segment": [*SEGMENTS][at % 2]} if "segment" in row else {}
+    cells["_year"] = year = 2019 if at < 10 else 2023
+    days = {"exposure": 365, "dated": 549, "cancelled": 548}[row["_dates"]]
+    start = np.datetime64(f"{year}-{'01-01' if days == 365 else '02-10'}").astype(float)
+    earned = min(days, AS_OF.astype(float) + 1 - start) if "_as_of" in row else days
+    return cells | {"_earned": earned / days, "_middle": (start + earned / 2) / 365.2425}
+
+
+def drawn(fit, row, at):
+    """A firm's values under the first draw, as the manual describes the factors."""
+    draws, own = {name: values[0] for name, values in fit.draws.items()}, traits(row, at)
+    values = {"cost_mean": 1e3, "exposure": row["exposure"] * own["_earned"]}
+    for name in draws.keys() & {*TRUTH, "cost_sd", "frailty"}:
+        values[name] = draws[name][at % 2] if draws[name].ndim else draws[name]
+    for name in draws:
+        parameter, _, column = name.replace("_trend", ":trend").partition(":")
+        if column == "control":
+            odds = np.exp(draws[name][at // 2 % 2]) * values[parameter] / (1 - values[parameter])
+            values[parameter] = odds / (1 + odds)
+        elif column in ("trend", "log(staff)"):
+            firms = [traits(row, other) for other in range(20)]
+            x = np.array(
+                [one["_middle"] if column == "trend" else np.log(one["staff"]) for one in firms]
+            )
+            for moved in (parameter, *["cost_sd"] * (parameter == "cost_mean")):
+                values[moved] = values[moved] * np.exp(draws[name] * (x[at] - x.mean()))
+    return values
+
+
 @pytest.mark.parametrize("row", cases(choices.FITTING))
 def test_fitting(row, run):
     claims, totals, log_likelihood = history(row)
     held = {name: value for name, value in row.items() if name != "frailty"} | {"cost_mean": 1e3}
-    policies = [held | {"policy_id": at} for at in range(20)]
+    if "cost_mean" in row["_factor"]:
+        held = {k: x for k, x in held.items() if k != "cost_mean" and (k != "cost_sd" or not x)}
+    policies = [held | traits(row, at) for at in range(20)]
     for at, policy in enumerate(policies):
-        policy |= {"segment": [*SEGMENTS][at % 2]} if "segment" in row else {}
         policy |= {"total_loss": totals[at]} if row["_claims"] == "totals" else {}
     exchange = write([layer for policy in policies for layer in layers(policy)])
     pl.DataFrame(claims).write_csv("claims.csv")
-    Path("priors.toml").write_text('p = "Uniform(0.1, 0.3)"')  # which keeps the lattice enough
+    Path("priors.toml").write_text("\n".join(f'"{name}" = "{x}"' for name, x in PRIORS.items()))
     flags = ["claims.csv"] * (row["_claims"] != "totals") + ["--frailty"] * ("frailty" in row)
     flags += ["--method", row["_method"], "--priors", "priors.toml", "--pointwise", *exchange]
+    flags += ["--factor", row["_factor"]] * bool(row["_factor"]) + ["--trend"] * ("_trend" in row)
+    flags += ["--as-of", AS_OF] * ("_as_of" in row)
     result = run("fit", "book.csv", *flags, "--draws", 20, "--warmup", 40, "-o", "fit.nc")
     if refused(row, result):
         return
     assert "could not be run" not in result.err, result.err
     fit = load_fit("fit.nc")
     assert all(np.isfinite(values).all() for values in fit.draws.values())
-    for firm in range(0, 20, 3):
-        at = {
-            name: values[0] if values.ndim == 1 else values[0, firm % 2]
-            for name, values in fit.draws.items()
-        }
-        found = fit.tree["log_likelihood"]["claims"].values[0, 0, firm]
-        assert_allclose(found, log_likelihood(at | {"cost_mean": 1e3}, firm), 0, 2e-3)
+    for at in range(0, 20, 3):
+        found = fit.tree["log_likelihood"]["claims"].values[0, 0, at]
+        assert_allclose(found, log_likelihood(drawn(fit, row, at), at), 0, 2e-3)
     priced = run("price", "book.csv", "--posterior", "fit.nc", "--draws", 4, *exchange)
     assert priced.code == 0 and "finest grid" not in priced.err, priced.err
     assert pl.read_csv(io.StringIO(priced.out))["premium"].is_finite().all()

@@ -3,16 +3,20 @@
 Arrays are shaped (rows, draws), or with amounts along a first axis. All of it runs on NumPy or JAX.
 """
 
+import collections
+
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxperc.loss.attack import HUGE
 from jaxperc.loss.table import NOISE, Table
 from jaxperc.loss.terms import claim_band
 from jaxperc.model.risk import Risk
 from jaxperc.numerics.arrays import TINY, namespace, pytree
-from jaxperc.numerics.interpolation import stencil
+from jaxperc.numerics.interpolation import on_grid, stencil
 from jaxperc.numerics.types import Floats, Integers, Mask, Real
 
+_WORTH_BLENDING = 2  # amounts
 _ALL_ABOVE = 1e100  # the ratio of what is above an amount to what is below it, at 0
 ON_NODE = 1 + 1e-13  # an amount on a node belongs to the cell above it
 
@@ -45,6 +49,8 @@ class Claim:
     ) -> None:
         self.table, self.batch, self.nudge, self.xp = table, batch, nudge, namespace(table, batch)
         self.band, self.risk = claim_band(batch.risk), batch.risk
+        self._blends: dict[int, Floats] = {}
+        self._asked = collections.Counter[int]()
         origin = self.xp.zeros((1, *batch.law.shape[:1], 1), int)
         self.whole = [
             self.xp.exp(self._blend("moments", at, origin, [origin + 1.0])) for at in range(3)
@@ -91,9 +97,33 @@ class Claim:
         rise = place ** (which + 1) - node ** (which + 1)
         return self._blend("values", which, node.astype(int), one) + rise * survival
 
+    def _scattered(self, which: int, place: Floats) -> Floats:
+        """Where each draw has its own nodes, a row's laws are blended once, and then read often."""
+        batch, (laws, nodes, draws) = self.batch, self.table.values.shape[1:]
+        if which not in self._blends:
+            shares = np.zeros((len(batch.law), laws))
+            np.put_along_axis(shares, np.asarray(batch.law), batch.weight, 1)
+
+            def blend(table: Table) -> Floats:
+                if batch.law.shape[1] == 1:
+                    return table.values[which][batch.law[:, 0]]
+                return (shares @ table.values[which].reshape(laws, -1)).reshape(-1, nodes, draws)
+
+            found = blend(self.table)
+            self._blends[which] = (
+                found
+                if self.nudge is None
+                else found + blend(self.nudge[0]) * self.nudge[1][:, None]
+            )
+        first = np.arange(len(batch.law))[:, None] * (nodes * draws) + np.arange(draws)[None]
+        return on_grid(self._blends[which].ravel(), first[None], draws, nodes, place)
+
     def _smooth(self, which: int, x: Floats) -> tuple[Floats, Mask]:
         """The table's values, and where an amount is below all its nodes."""
         place = (self.xp.log2(x.clip(TINY)) - self.table.origin) * self.table.density
+        self._asked[which] += len(place)
+        if self.xp is np and place.shape[-1] > 1 and self._asked[which] > _WORTH_BLENDING:
+            return np.exp(self._scattered(which, place)), place < 0
         start, weights = stencil(np.arange(float(self.table.values.shape[2])), place)
         return self.xp.exp(self._blend("values", which, start, weights)), place < 0
 
@@ -150,6 +180,8 @@ class Claim:
         amounts, jump = self._capped(payments)
         ramp, first = self._between(0, self._at_foot, amounts), jump * self.positive[None]
         second = self._between(1, self._ratio(1, self.foot), amounts) - 2 * self.foot * ramp
+        if self.band.limit is not None:  # far out, the difference above may be all rounding
+            second = self.xp.minimum(second, ramp * (amounts - self.foot).clip(max=HUGE))
         return (ramp + first).clip(0), second.clip(0) + jump * (first + 2 * ramp)
 
     def survival(self, payments: Floats) -> Floats:

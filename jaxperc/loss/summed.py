@@ -164,10 +164,12 @@ class Sum:
         cell = np.floor(place).clip(0, len(self.index) - 1)
         at = cell[..., 0].astype(int), np.arange(place.shape[1])[None]
 
+        ends = np.arange(len(self.index) + 1.0)[None, None]
+        reached = np.minimum(ends, place.transpose(1, 0, 2)) * self.step[:, None]
+        weights = {power: np.diff(reached**power) for power in (1, 2)}
+
         def integral(cells: Floats, power: int) -> Host:
-            parts = np.asarray(cells * ((self.index + 1) ** power - self.index**power))
-            before = (np.cumsum(parts, 0) - parts)[at]
-            return (before + cells[at] * (place**power - cell**power)) * self.step[None] ** power
+            return (weights[power] @ np.asarray(cells).transpose(1, 0, 2)).transpose(1, 0, 2)
 
         means, squares = zip(*(claim.moments(amounts) for claim in self.claims), strict=True)
         spreads = [integral(x, 2) - square for x, square in zip(self.cells, squares, strict=True)]

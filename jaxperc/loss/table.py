@@ -252,6 +252,14 @@ def tabulate(laws: Risk, reach: Reach, recipe: Recipe) -> Tables:
     return Tables(table, dict(zip(recipe.slopes, slopes, strict=True)), sound)
 
 
+def _end_to_end(parts: list[Tables]) -> Tables:
+    def joined(tables: list[Table]) -> Table:
+        return dataclasses.replace(tables[0], values=np.concatenate([x.values for x in tables], 2))
+
+    slopes = {name: joined([x.slopes[name] for x in parts]) for name in parts[0].slopes}
+    return Tables(joined([x.table for x in parts]), slopes, np.all([x.sound for x in parts], 0))
+
+
 class Shelf:
     """The tables of one run, kept while there is room, since towers and tails ask again."""
 
@@ -265,8 +273,12 @@ class Shelf:
         key = tree, recipe, *((np.shape(leaf), np.asarray(leaf).tobytes()) for leaf in leaves)
         known, tables = self._kept.pop(key, (reach, None))
         reach = Reach(min(reach.low, known.low), max(reach.high, known.high))
-        if tables is None or reach != known:
+        if tables is None or (recipe.fixed and reach != known):
             tables = tabulate(laws, reach, recipe)
+        elif reach != known:
+            below, above = Reach(reach.low, known.low), Reach(known.high, reach.high)
+            more = [[tabulate(laws, x, recipe)] if x.low < x.high else [] for x in (below, above)]
+            tables = _end_to_end([*more[0], tables, *more[1]])
         self._kept[key] = reach, tables
         while (
             sum(x.table.values.nbytes * (1 + len(x.slopes)) for _, x in self._kept.values())

@@ -21,13 +21,12 @@ from jaxperc.numerics.types import Column, Host, Index
 from jaxperc.portfolio.exposed import (
     BeyondReachError,
     Struck,
-    cover_places,
-    cover_times,
+    few_draws,
     in_parts,
     sorts,
-    time_on_cover,
 )
 from jaxperc.portfolio.firms import Firms
+from jaxperc.portfolio.slabs import cover_of, covers, slabs
 from jaxperc.portfolio.window import SURELY
 from jaxperc.runtime.placement import in_threads
 
@@ -35,7 +34,9 @@ _LEFT_OUT = 1e-5  # of the first term: what the terms that are not summed may ad
 _MOST_EVENTS, _MOST_TERMS = 40, 3000  # beyond the first, differences drown in their rounding
 _LEAST_CELLS, _MOST_CELLS, _QUICK = 24, 2**14, 2**18  # of a lattice; and in all, at no cost
 _ROUGH = 0.6  # of the cells, in the lattice that checks
-_AT_ONCE = 2**22  # overlaps of cover
+_CHECKED = 16  # draws on which it does
+_SLABS = 48  # of time, which move a term of several events by 1e-4 of itself
+_KEPT = 2**25  # changes that are kept for the rows' shares
 
 Term = tuple[int, ...]
 """Some events, by their kinds in order."""
@@ -49,36 +50,66 @@ class Happening(NamedTuple):
     floor: float
 
 
+class _Spans:
+    """The distinct spans of some covers, each rounded to slabs of time if they are very many."""
+
+    def __init__(self, exposure: Exposure, most: int | None) -> None:
+        self.slabs = slabs(exposure.start, exposure.stop, most)
+        first, last, self.scale = self.slabs.places(exposure.start, exposure.stop)
+        rows, self.of = distinct_rows(np.column_stack([first, last]))
+        self.first, self.last = first[rows], last[rows]
+        self.years = (self.slabs.edges[last] - self.slabs.edges[first])[:, None]
+
+    def overlapped(self, spans: Index, totals: Host, power: int) -> Host:
+        """For each of some spans, Σ total · overlap^power over them all."""
+        first, last, edges = self.first[spans], self.last[spans], self.slabs.edges
+        if power > 1:
+            start, stop = edges[first], edges[last]
+            overlaps = np.minimum.outer(stop, stop) - np.maximum.outer(start, start)
+            return overlaps.clip(0) ** power @ totals
+        used, places = np.unique([first, last], return_inverse=True)
+        (first, last), steps = places.reshape(2, -1), np.zeros((len(used), totals.shape[1]))
+        np.add.at(steps, first, totals)
+        np.subtract.at(steps, last, totals)
+        areas = np.cumsum(steps, 0) * np.diff(edges[used], append=edges[used[-1]])[:, None]
+        before = np.cumsum(areas, 0) - areas
+        return before[last] - before[first]
+
+
 class Covariances:
     def __init__(
         self, sets: Sequence[Struck], exposure: Exposure, draws: int, variance: float
     ) -> None:
         """``variance`` is what the book has without them."""
         self.sets, self.exposure, self.draws = sets, exposure, draws
-        spans = np.column_stack([exposure.start, exposure.stop])
-        first, self.span = distinct_rows(spans)
-        self.spans = spans[first]
+        self._spans = _Spans(exposure, None), _Spans(exposure, _SLABS)
         events = exposure.events
         self.strength = [
             x.rate * float(x.hit_chance.weights @ x.hit_chance.values**2) for x in events
         ]
-        self.cells = int(np.clip(_QUICK // (len(spans) * draws), _LEAST_CELLS, _MOST_CELLS // 16))
+        self.cells = int(
+            np.clip(_QUICK // (len(exposure.start) * draws), _LEAST_CELLS, _MOST_CELLS // 16)
+        )
+        few = few_draws(draws, _CHECKED) if draws > _CHECKED else None
         rough = (
-            self._sum(int(_ROUGH * self.cells))[1] if any(x.firms.summed for x in sets) else None
+            self._sum(int(_ROUGH * self.cells), few) if any(x.firms.summed for x in sets) else None
         )
         while True:
-            self._reach, self.variance = self._sum(self.cells)
-            change = 0.0 if rough is None else abs((self.variance - rough).mean())
+            self.variance = self._sum(self.cells, None)
+            change = (
+                0.0
+                if rough is None
+                else abs((self.variance[slice(None) if few is None else few] - rough).mean())
+            )
             if change <= TOLERANCE * (variance + self.variance.mean()):
                 return
             if self.cells > _MOST_CELLS:
                 raise BeyondReachError
-            rough, self.cells = self.variance, 4 * self.cells
+            rough, self.cells = self.variance[slice(None) if few is None else few], 4 * self.cells
 
     def _terms(self, one: Struck) -> list[Term]:
-        at, found = one.firms.position[:, 0], list[Term]()
-        years = (self.exposure.stop[at] - self.exposure.start[at]).max()
-        mean = years * sum(self.strength[kind] for kind in one.kinds)
+        (start, stop), found = cover_of(one.firms, self.exposure), list[Term]()
+        mean = (stop - start).max() * sum(self.strength[kind] for kind in one.kinds)
         for count in range(1, _MOST_EVENTS + 1):
             found += itertools.combinations_with_replacement(one.kinds, count)
             if not one.firms.summed or mean**count <= _LEFT_OUT * math.factorial(count + 1):
@@ -92,7 +123,7 @@ class Covariances:
         return math.prod(self.strength[kind] ** n / math.factorial(n) for kind, n in counts)
 
     def _changes(
-        self, cells: int
+        self, cells: int, draws: Index | None
     ) -> Iterator[tuple[Firms, list[Term], Float[np.ndarray, "terms firms layers draws"]]]:
         """What one more hit by each event of a term changes in the means."""
 
@@ -107,46 +138,60 @@ class Covariances:
             signs = (-1.0) ** (asked.sum(1)[:, None] - np.sum(hits, 1)[None])
             ways = special.comb(asked[:, None], np.array(hits)[None]).prod(2)
             with np.errstate(all="ignore"):
-                return one.firms, terms, np.tensordot(signs * ways, one.firms.means(hits, cells), 1)
+                return (
+                    one.firms,
+                    terms,
+                    np.tensordot(signs * ways, one.firms.means(hits, cells, draws), 1),
+                )
 
-        return in_threads(work, in_parts(self.sets, self.draws * cells))
+        return in_threads(
+            work, in_parts(self.sets, (self.draws if draws is None else len(draws)) * cells)
+        )
 
-    def _sum(self, cells: int) -> tuple[dict[Term, tuple[Index, Host]], Host]:
-        """For each term: the spans of cover that it meets, and for each of those its weight on a
-        firm's change. And the variance that all the terms add, by draw."""
+    def _scaled(self, firms: Firms, term: Term, change: Host) -> tuple[_Spans, Index, Host]:
+        spans, at = self._spans[len(term) > 1], firms.position[:, 0]
+        return spans, spans.of[at], change * spans.scale[at, None, None] ** len(term)
+
+    def _sum(self, cells: int, draws: Index | None) -> Host:
+        """The variance that all the terms add, by draw. It keeps, for each term, the spans of cover
+        that it meets, and for each of those its weight on a firm's change."""
         sums = collections.defaultdict[Term, dict[int, Host]](dict)
-        variance, reach = np.zeros(self.draws), {}
-        for firms, terms, changes in self._changes(cells):
-            span = self.span[firms.position[:, 0]]
-            years, spans = np.diff(self.spans[span]), members(span)
-            for term, change in zip(terms, changes.sum(2), strict=True):
+        variance, room = np.zeros(self.draws if draws is None else len(draws)), _KEPT
+        self._kept: list[tuple[Firms, list[Term], Host]] = []
+        for firms, terms, changes in self._changes(cells, draws):
+            if (room := room - changes.size) >= 0:
+                self._kept.append((firms, terms, changes))
+            else:
+                self._kept.clear()
+            for term, change in zip(terms, changes, strict=True):
+                spans, span, change = self._scaled(firms, term, change)
+                change, years = change.sum(1), spans.years[firms.position[:, 0]]
                 variance -= self._weight(term) * (change**2 * years ** len(term)).sum(0)
-                for at in spans:
-                    before = sums[term].get(span[at[0]], np.zeros(self.draws))
+                for at in members(span):
+                    before = sums[term].get(span[at[0]], 0 * variance)
                     sums[term][span[at[0]]] = before + change[at].sum(0)
+        self._reach: dict[Term, tuple[Index, Host]] = {}
         for term in list(sums):
-            by_span = sums.pop(term)
-            span = np.array(sorted(by_span))
-            total, (start, stop) = np.stack([by_span[at] for at in span]), self.spans[span].T
-            parts = np.array_split(np.arange(len(span)), len(span) ** 2 // _AT_ONCE + 1)
-            overlaps = (
-                np.minimum.outer(stop[at], stop) - np.maximum.outer(start[at], start)
-                for at in parts
+            span = np.array(sorted(by_span := sums.pop(term)))
+            totals = np.stack([by_span[at] for at in span])
+            found = self._weight(term) * self._spans[len(term) > 1].overlapped(
+                span, totals, len(term)
             )
-            found = self._weight(term) * np.vstack(
-                [x.clip(0) ** len(term) @ total for x in overlaps]
-            )
-            reach[term] = span, found
-            variance += (found * total).sum(0)
-        return reach, variance
+            self._reach[term] = span, found
+            variance += (found * totals).sum(0)
+        return variance
 
     def by_row(self) -> Column:
         """Each row's covariance with the other firms, given a draw."""
-        found = np.zeros(len(self.span))
-        for firms, terms, changes in self._changes(self.cells):
-            span = self.span[firms.position[:, 0]]
+        found = np.zeros(len(self.exposure.start))
+        for firms, terms, changes in self._kept or self._changes(self.cells, None):
             for term, change in zip(terms, changes, strict=True):
-                own = self._weight(term) * np.diff(self.spans[span]) ** len(term) * change.sum(1)
+                spans, span, change = self._scaled(firms, term, change)
+                own = (
+                    self._weight(term)
+                    * spans.years[firms.position[:, 0]] ** len(term)
+                    * change.sum(1)
+                )
                 others = self._reach[term][1][np.searchsorted(self._reach[term][0], span)] - own
                 found[firms.position] += (change * others[:, None]).mean(2)
         return found
@@ -155,14 +200,17 @@ class Covariances:
         sets = [Struck(one.firms, [kind]) for one in self.sets if kind in one.kinds]
         if not sets:
             return Happening(0.0, 0.0, 0.0)
-        event, times = self.exposure.events[kind], cover_times(sets, self.exposure, kind)
-        sums = np.zeros((len(times), 3, self.draws))
+        event, cover = self.exposure.events[kind], covers(sets, self.exposure, kind)
+        cut = slabs(*cover, _SLABS)
+        sums = np.zeros((len(cut.edges), 3, self.draws))
         for firms, _ in in_parts(sets, self.draws):
             with np.errstate(all="ignore"):
                 mean, second = firms.first_moments(event.variant)
-            for place, sign in zip(cover_places(times, firms, self.exposure), (1, -1), strict=True):
-                np.add.at(sums, place, sign * np.stack([mean, second, mean**2], 1))
-        years, (chances, weights) = time_on_cover(sets, self.exposure, times), event.hit_chance
+            start, stop, scale = cut.places(*cover_of(firms, self.exposure))
+            moments = np.stack([mean, second, mean**2], 1) * scale[:, None, None]
+            np.add.at(sums, start, moments)
+            np.subtract.at(sums, stop, moments)
+        years, (chances, weights) = cut.on_cover(*cover), event.hit_chance
         first, second, square = np.multiply.outer(chances, np.cumsum(sums, 0)[:-1]).transpose(
             2, 0, 1, 3
         )

@@ -52,7 +52,8 @@ def tabled_firms(
     needs = needs_of(rows, [span, retention + cap], np.full(len(rows), EVEN * reach))
     for stack in stacks(rows, needs, Recipe(refinement), shelf, True):
         if isinstance(stack, Stack):
-            error = stack.mismatch(np.arange(len(stack.index)), span[None, stack.index, None])
+            ends = span[None, stack.index, None]
+            error = stack.mismatch(np.arange(len(stack.index)), ends, bool(rows.hits))
             good = np.flatnonzero((error <= TOLERANCE) & stack.sound())
             summed = ((retention > 0) | (cap < np.inf))[stack.index[good]]
             for at in members(1 * summed):
@@ -107,19 +108,6 @@ def in_parts(sets: Sequence[Struck], values: int) -> Iterator[Struck]:
     return (Struck(firms, one.kinds) for one in sets for firms in one.firms.batches(values))
 
 
-def cover_times(sets: Sequence[Struck], exposure: Exposure, kind: int) -> Column:
-    """When the cover of a firm that a kind exposes starts or stops."""
-    at = np.concatenate(
-        [np.zeros(0, int), *(x.firms.position[:, 0] for x in sets if kind in x.kinds)]
-    )
-    return np.unique([exposure.start[at], exposure.stop[at]])
-
-
-def cover_places(times: Column, firms: Firms, exposure: Exposure) -> tuple[Index, Index]:
-    at = firms.position[:, 0]
-    return np.searchsorted(times, exposure.start[at]), np.searchsorted(times, exposure.stop[at])
-
-
 def sorts(one: Struck, exposure: Exposure) -> Index:
     """For each of the kinds, the place of its variant among those of the firms."""
     return np.array([one.firms.variants.index(exposure.events[k].variant) for k in one.kinds])
@@ -134,10 +122,5 @@ def draw_slices(view: View, draws: int, values: int) -> Iterator[tuple[View, sli
         yield view._replace(draws=view.draws if size >= len(chosen) else chosen[at]), at
 
 
-def time_on_cover(sets: Sequence[Struck], exposure: Exposure, times: Column) -> Column:
-    """The years between consecutive times, or 0 where none of the firms is on cover."""
-    changes = np.zeros(len(times), int)
-    for one in sets:
-        for place, sign in zip(cover_places(times, one.firms, exposure), (1, -1), strict=True):
-            np.add.at(changes, place, sign)
-    return np.diff(times) * (np.cumsum(changes)[:-1] > 0)
+def few_draws(draws: int, count: int) -> Index:
+    return np.unique(np.linspace(0, draws - 1, count).astype(int))

@@ -21,7 +21,14 @@ from jaxperc.numerics.arrays import TINY, last, part
 from jaxperc.numerics.elementary import Pair
 from jaxperc.numerics.inversion import lattice_gap
 from jaxperc.numerics.types import Floats, Host, Index, Real, Spectrum
-from jaxperc.portfolio.window import NEAR_ZERO, Window, tagged_on_lattice, with_last, with_mean
+from jaxperc.portfolio.window import (
+    NEAR_ZERO,
+    Window,
+    logarithm,
+    tagged_on_lattice,
+    with_last,
+    with_mean,
+)
 from jaxperc.pricing.stacks import Stack
 
 T = TypeVar("T")
@@ -76,7 +83,7 @@ class Firms(Protocol):
 
     def first_moments(self, variant: Variant) -> Float[np.ndarray, "2 firms draws"]: ...
     def means(
-        self, hits: Sequence[Hits], cells: int
+        self, hits: Sequence[Hits], cells: int, draws: Index | None
     ) -> Float[np.ndarray, "hits firms layers draws"]:
         """With these hits on top of those that events bring by chance."""
 
@@ -116,8 +123,9 @@ def _dependent(wholes: Spectrum, tagged: Spectrum | None, counts: Index) -> Spec
     """From the transforms with no hit and with each of the hits, and the same weighted."""
     own = wholes[0].copy() if (counts > 1).any() else wholes[0]
     own[counts > 1] **= counts[counts > 1, None, None]
-    tilted = _stacked([]) if tagged is None else tagged / (wholes[:, :, None] + TINY)
-    return Spectra(np.log(own.prod(0) + TINY), wholes[1:] / (wholes[:1] + TINY), tilted)
+    tilted = _stacked([]) if tagged is None else np.divide(tagged, wholes[:, :, None], out=tagged)
+    ratios = wholes[1:] * (1 / wholes[:1]) if len(wholes) > 1 else wholes[1:]
+    return Spectra(logarithm(own.prod(0)), ratios, tilted)
 
 
 def _stacked(values: Sequence[Floats]) -> Spectrum:
@@ -269,20 +277,20 @@ class TabledFirms:
         return first - low[0], second - low[1] - 2 * retention[None] * (first - low[0])
 
     def first(self, view: View, variant: Variant) -> Spectrum:
-        claim = self.stack.claims(self.at, view.draws)[1 + self.variants.index(variant)]
+        (claim,) = self.stack.only(variant).claims(self.at, view.draws)
         retention, cap = aggregate_terms(claim)
         cells = _Cells(view, claim, np.minimum(claim.band.width - retention, cap), self.reach)
         mean = self._first(claim, cap[None])[0][0]
         return 1 - cells.gaps(*self._first(claim, cells.edges), mean, False)[0]
 
     def first_moments(self, variant: Variant) -> Host:
-        claim = self.stack.claims(self.at)[1 + self.variants.index(variant)]
+        (claim,) = self.stack.only(variant).claims(self.at)
         first, second = self._first(claim, aggregate_terms(claim)[1][None])
         share = field(claim.risk, "share")
         return np.stack([first[0] * share, second[0] * share**2])
 
-    def means(self, hits: Sequence[Hits], cells: int) -> Host:
-        claims = self.stack.claims(self.at)
+    def means(self, hits: Sequence[Hits], cells: int, draws: Index | None) -> Host:
+        claims = self.stack.claims(self.at, draws)
         found, retention = (
             _stacked(self._highs(claims, hits, cells, False)),
             aggregate_terms(claims[0])[0],
@@ -322,9 +330,12 @@ class TowerFirm:
     def batches(self, values: int) -> Iterator["TowerFirm"]:
         yield self
 
+    def _among(self, draws: Index | None) -> Index | slice:
+        return slice(None) if draws is None or self.tower.draws == 1 else draws
+
     def _ended(self, view: View, found: Spectrum, means: Host) -> tuple[Spectrum, Spectrum | None]:
         """A transform and those weighted by the layers, with their means, as one firm's."""
-        draws = slice(None) if view.draws is None or self.tower.draws == 1 else view.draws
+        draws = self._among(view.draws)
         tagged = with_last(found[1:], means.T)[None, :, draws] if len(found) > 1 else None
         return with_mean(found[0], means.sum(1))[None, draws], tagged
 
@@ -345,7 +356,7 @@ class TowerFirm:
             self._claim(view, at, tilted) for at in range(len(tower.streams) if hits else 1)
         )
         own = tower.streams[0]
-        draws = slice(None) if view.draws is None or tower.draws == 1 else view.draws
+        draws = self._among(view.draws)
         risk = assemble(rate=own.expected[draws, None], frailty=own.frailty[draws, None])
         logs = -np.asarray(count_exponent(risk, Pair.of(1 - whole[0])).joined())
         attacks = risk.rate / (1 + field(risk, "frailty") * risk.rate * (1 - whole[0]))
@@ -361,5 +372,5 @@ class TowerFirm:
         mean, products = stream.claim_moments(self.tower.first)
         return np.stack([mean.sum(1), products.sum((1, 2))])[:, None]
 
-    def means(self, hits: Sequence[Hits], cells: int) -> Host:
-        return self.tower.means(hits, False).swapaxes(1, 2)[:, None]
+    def means(self, hits: Sequence[Hits], cells: int, draws: Index | None) -> Host:
+        return self.tower.means(hits, False)[:, self._among(draws)].swapaxes(1, 2)[:, None]

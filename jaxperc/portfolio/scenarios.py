@@ -10,22 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
-from scipy import special, stats
+from scipy import special
 
 from jaxperc.model.events import FAINT, Exposure
 from jaxperc.numerics.arrays import TINY, distinct_rows, members, part
-from jaxperc.numerics.types import Host, Index, Spectrum
+from jaxperc.numerics.types import Host, Index, Integers, Spectrum
 from jaxperc.portfolio.exposed import (
     Attribution,
     BeyondReachError,
     Struck,
-    cover_times,
     draw_slices,
     sorts,
-    time_on_cover,
 )
 from jaxperc.portfolio.firms import Firms, Spectra, View
 from jaxperc.portfolio.shocks import Logs
+from jaxperc.portfolio.slabs import cover_of, covers, slabs
 from jaxperc.portfolio.window import Weights, weighted
 from jaxperc.runtime.placement import in_threads
 
@@ -59,11 +58,15 @@ class _Pattern(NamedTuple):
     hits: Int[np.ndarray, "hits kinds"]
 
 
+def _log_poisson(counts: Integers, means: Host) -> Host:
+    return special.xlogy(counts, means) - means - special.gammaln(counts + 1)
+
+
 def _scenarios(means: Host, left_out: float) -> Int[np.ndarray, "scenarios marks"]:
     """The likeliest counts, with every count below them."""
     if means.max() > _MOST_COUNT / 2:
         raise BeyondReachError
-    chances = stats.poisson.pmf(np.arange(_MOST_COUNT)[None], means[:, None])
+    chances = np.exp(_log_poisson(np.arange(_MOST_COUNT)[None], means[:, None]))
     ceilings = np.maximum.accumulate(chances[:, ::-1], 1)[:, ::-1]
     ceilings, least = ceilings / ceilings[:, :1], left_out
     while True:
@@ -76,7 +79,7 @@ def _scenarios(means: Host, left_out: float) -> Int[np.ndarray, "scenarios marks
             )
             if len(counts) > _MOST_SCENARIOS:
                 raise BeyondReachError
-        if 1 - stats.poisson.pmf(counts, means[None]).prod(1).sum() <= left_out:
+        if 1 - np.exp(_log_poisson(counts, means[None]).sum(1)).sum() <= left_out:
             return counts
         least /= 3
 
@@ -89,8 +92,10 @@ class Scenarios:
     ) -> None:
         self.exposure, self.draws, self.marks = exposure, draws, list[_Mark]()
         for kind, event in enumerate(exposure.events):
-            times = cover_times(own := [x for x in sets if kind in x.kinds], exposure, kind)
-            for time, years in zip(times, time_on_cover(own, exposure, times), strict=False):
+            if not any(kind in x.kinds for x in sets):
+                continue
+            cut = slabs(*(cover := covers(sets, exposure, kind)))
+            for time, years in zip(cut.edges, cut.on_cover(*cover), strict=False):
                 pairs = zip(*event.hit_chance, strict=True) if years else ()
                 self.marks += [_Mark(kind, h, time, years * weight) for h, weight in pairs]
             if len(self.marks) > _MOST_MARKS:
@@ -98,9 +103,7 @@ class Scenarios:
         rates = np.array([exposure.events[x.kind].rate for x in self.marks]) + FAINT
         years = np.array([x.years for x in self.marks])
         self.counts = _scenarios(np.maximum(rates, _LEAST_RATE) * years, _LEFT_OUT * chance)
-        self.chances = special.softmax(
-            stats.poisson.logpmf(self.counts, (rates * years)[None]).sum(1)
-        )
+        self.chances = special.softmax(_log_poisson(self.counts, (rates * years)[None]).sum(1))
         self.scores = self.counts / rates[None]
         self.scores -= (self.chances @ self.scores)[None]
         self.patterns = [x for one in sets for x in self._patterns(one)]
@@ -111,8 +114,7 @@ class Scenarios:
         """For each point of a transform."""
 
     def _patterns(self, one: Struck) -> Iterator[_Pattern]:
-        at = one.firms.position[:, 0]
-        start, stop = self.exposure.start[at], self.exposure.stop[at]
+        start, stop = cover_of(one.firms, self.exposure)
         for same in members(distinct_rows(np.column_stack([start, stop]))[1]):
             marks = [
                 place

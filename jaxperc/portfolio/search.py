@@ -9,8 +9,8 @@ from scipy.special import ndtri
 from jaxperc.loss.terms import POSITION
 from jaxperc.numerics.inversion import COARSE
 from jaxperc.numerics.types import Host, Index, Spectrum
+from jaxperc.portfolio.exposed import few_draws
 from jaxperc.portfolio.shocks import Logs
-from jaxperc.portfolio.transforms import few_draws
 from jaxperc.portfolio.window import Exceedance, Window
 
 TOLERANCE = 1e-3  # of the book's VaR and TVaR, as documented

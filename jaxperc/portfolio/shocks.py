@@ -5,12 +5,16 @@ product of 1 - h + h r over the firms on cover at t, and r is what one hit multi
 transform by. That is exact unless a firm with aggregate terms is hit twice. Each such firm adds
 a term that is exact for its own hits, and that leaves out only what the same events take from other
 firms' aggregates. Moving the term by that much shows its error.
+
+Where covers have very many dates, each is rounded to some slabs of time, with its hit chance scaled
+to keep its mean. Finer cells bring finer slabs, so the same check covers both.
 """
 
 import collections
 import functools
 import itertools
 import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -19,24 +23,24 @@ from jaxtyping import Complex
 
 from jaxperc.model.events import Exposure, Hits, hit_counts
 from jaxperc.numerics.arrays import TINY, part
-from jaxperc.numerics.types import Host, Index, Spectrum
+from jaxperc.numerics.types import Column, Host, Index, Spectrum
 from jaxperc.portfolio.exposed import (
     Attribution,
     BeyondReachError,
     Struck,
-    cover_places,
-    cover_times,
     draw_slices,
     in_parts,
     sorts,
-    time_on_cover,
 )
-from jaxperc.portfolio.firms import View
-from jaxperc.portfolio.window import NEAR_ZERO, Weights, Window, weighted
+from jaxperc.portfolio.firms import Firms, View
+from jaxperc.portfolio.slabs import Slabs, cover_of, covers, slabs
+from jaxperc.portfolio.window import NEAR_ZERO, Weights, Window, logarithm, weighted
 from jaxperc.runtime.placement import in_threads
 
 T = TypeVar("T")
 _ROUNDED_YEARS = 1e-9
+_SLABS = 3  # of time, for each of a payment's cells, where covers have too many dates
+_AT_MOST = 12  # terms in a product, which then stays far above the least float
 _THIN = 8  # one draw in so many gives the term of firms that are hit twice
 _LEFT_OUT = 1e-3  # of that term: what more hits than are counted may add to it
 _MOST_HITS = 600  # ways to be hit that are counted for a firm
@@ -52,16 +56,60 @@ class Logs(NamedTuple):
     other: Spectrum | None = None
 
 
+class _Steps:
+    """The logarithms of what R is multiplied by at each edge of some slabs, for each chance.
+
+    Logarithms are slow, so the terms of a few firms are multiplied first.
+    """
+
+    def __init__(self, chances: int, slabs: Slabs, shape: tuple[int, int]) -> None:
+        self.years, self._lock = np.diff(slabs.edges), threading.Lock()
+        self.logs = np.zeros((chances, len(slabs.edges), *shape), complex)
+        self._waiting: dict[tuple[int, int, int], tuple[int, Spectrum]] = {}
+
+    def _settle(self, key: tuple[int, int, int], product: Spectrum) -> None:
+        self.logs[key[:2]] += key[2] * logarithm(product)
+
+    def include(self, start: Index, stop: Index, terms: list[Spectrum]) -> None:
+        """For each chance, the terms of some firms."""
+        with self._lock:
+            for (chance, own), (edges, sign) in itertools.product(
+                enumerate(terms), ((start, 1), (stop, -1))
+            ):
+                for edge, term in zip(edges.tolist(), own, strict=True):
+                    count, product = self._waiting.pop(key := (chance, edge, sign), (0, None))
+                    product = term.copy() if product is None else product * term
+                    if count < _AT_MOST:
+                        self._waiting[key] = count + 1, product
+                    else:
+                        self._settle(key, product)
+
+    def flow(self) -> Flow:
+        while self._waiting:
+            key, (_, product) = self._waiting.popitem()
+            self._settle(key, product)
+        now, total = np.zeros((2, *self.logs[:, 0].shape), complex)
+        for at, years in enumerate([*self.years, 0.0]):
+            now, self.logs[:, at] = now + self.logs[:, at], total
+            total += years * np.exp(now)
+        return self.logs
+
+
 class Shocks:
     def __init__(self, sets: Sequence[Struck], exposure: Exposure, draws: int) -> None:
         self.sets, self.exposure, self.draws = sets, exposure, draws
         self.kinds = sorted({kind for one in sets for kind in one.kinds})
-        self.times = {kind: cover_times(sets, exposure, kind) for kind in self.kinds}
+        self._covers = {kind: covers(sets, exposure, kind) for kind in self.kinds}
+        self._slabs = functools.cache(
+            lambda kind, cells: slabs(*self._covers[kind], _SLABS * cells)
+        )
         self._last: tuple[Window, dict[int, Flow]] | None = None
 
     def _slices(self, view: View, kinds: Sequence[int]) -> Iterator[tuple[View, slice]]:
         events = self.exposure.events
-        values = sum(len(self.times[k]) * len(events[k].hit_chance.values) for k in kinds)
+        values = sum(
+            len(self._slabs(k, view.cells).edges) * len(events[k].hit_chance.values) for k in kinds
+        )
         return draw_slices(view, self.draws, values * view.window.length)
 
     def _each(self, view: View, work: Callable[[Struck], T], sets: Sequence[Struck]) -> Iterator[T]:
@@ -71,11 +119,14 @@ class Shocks:
 
         return in_threads(quietly, in_parts(sets, view.values(self.draws)))
 
-    def _terms(self, kind: int, ratio: Spectrum) -> Iterator[Spectrum]:
+    def _terms(self, kind: int, ratio: Spectrum, scale: Column) -> Iterator[Spectrum]:
         for chance in self.exposure.events[kind].hit_chance.values:
-            term = ratio * chance
-            term += 1 - chance + TINY
+            term = ratio * (own := chance * scale[:, None, None])
+            term += 1 - own + TINY
             yield term
+
+    def _places(self, view: View, kind: int, firms: Firms) -> tuple[Index, Index, Column]:
+        return self._slabs(kind, view.cells).places(*cover_of(firms, self.exposure))
 
     def _flows(
         self,
@@ -85,42 +136,22 @@ class Shocks:
     ) -> tuple[Spectrum, dict[int, Flow]]:
         """``ratios`` gives some firms' logs with no hit, and their r for each of their kinds."""
 
-        def work(one: Struck) -> tuple[Spectrum, list[tuple[int, Index, Index, Spectrum]]]:
-            (own, each), found = ratios(one), []
+        def work(one: Struck) -> Spectrum:
+            own, each = ratios(one)
             for kind, ratio in zip(one.kinds, each, strict=True):
-                start, stop = cover_places(self.times[kind], one.firms, self.exposure)
-                first = np.flatnonzero(np.diff(start, prepend=-1) | np.diff(stop, prepend=-1))
-                products = [
-                    np.multiply.reduceat(x, first) if len(first) > 1 else x.prod(0, keepdims=True)
-                    for x in self._terms(kind, ratio)
-                ]
-                found.append(
-                    (kind, start[first], stop[first], np.log(np.stack(products, 1) + TINY))
-                )
-            return own, found
+                start, stop, scale = self._places(view, kind, one.firms)
+                steps[kind].include(start, stop, list(self._terms(kind, ratio, scale)))
+            return own
 
         shape = (self.draws if view.draws is None else len(view.draws), view.window.length + 1)
         logs, events = np.zeros(shape, complex), self.exposure.events
-        flows = {
-            k: np.zeros((len(events[k].hit_chance.values), len(self.times[k]), *shape), complex)
+        steps = {
+            k: _Steps(len(events[k].hit_chance.values), self._slabs(k, view.cells), shape)
             for k in {kind for one in sets for kind in one.kinds}
         }
-        for own, found in self._each(view, work, sets):
+        for own in self._each(view, work, sets):
             logs += own
-            for kind, starts, stops, products in found:
-                for start, stop, product in zip(starts, stops, products, strict=True):
-                    flows[kind][:, start] += product
-                    flows[kind][:, stop] -= product
-
-        def integrate(kind: int) -> None:
-            flow = flows[kind]
-            now, total = np.zeros((2, *flow[:, 0].shape), complex)
-            for at, length in enumerate(np.diff(self.times[kind], append=self.times[kind][-1])):
-                now, flow[:, at] = now + flow[:, at], total
-                total += length * np.exp(now)
-
-        list(in_threads(integrate, flows))
-        return logs, flows
+        return logs, dict(zip(steps, in_threads(_Steps.flow, steps.values()), strict=True))
 
     def _single(self, view: View) -> tuple[Spectrum, dict[int, Flow]]:
         def ratios(one: Struck) -> tuple[Spectrum, list[Spectrum]]:
@@ -131,32 +162,31 @@ class Shocks:
 
     def _per_rate(self, kind: int, flow: Flow) -> Spectrum:
         weights = self.exposure.events[kind].hit_chance.weights
-        return np.tensordot(weights, flow[:, -1], 1) - np.ptp(self.times[kind])
+        return np.tensordot(weights, flow[:, -1], 1) - np.ptp(self._covers[kind])
 
     def _tilted(
-        self, one: Struck, kind: int, ratio: Spectrum, flow: Flow
+        self, view: View, one: Struck, kind: int, ratio: Spectrum, flow: Flow
     ) -> tuple[Spectrum, Spectrum]:
         """The rates at which a kind hits each firm, and at which it exposes it, each weighted by
         the transform of what it does to the other firms."""
-        event, (start, stop) = (
+        event, (start, stop, scale) = (
             self.exposure.events[kind],
-            cover_places(self.times[kind], one.firms, self.exposure),
+            self._places(view, kind, one.firms),
         )
-        if (start == start[0]).all() and (stop == stop[0]).all():
-            start, stop = start[:1], stop[:1]
-        chances, weights = event.hit_chance
+        start, stop = (x[:1] if (x == x[0]).all() else x for x in (start, stop))
+        (chances, weights), terms = event.hit_chance, self._terms(kind, ratio, scale)
         each = [
-            (x[stop] - x[start]) * (event.rate * weight) / term
-            for x, weight, term in zip(flow, weights, self._terms(kind, ratio), strict=True)
+            (x[stop] - x[start]) * (event.rate * weight * scale[:, None, None]) / term
+            for x, weight, term in zip(flow, weights, terms, strict=True)
         ]
         hitting = [x * chance for x, chance in zip(each, chances, strict=True)]
         return functools.reduce(np.add, hitting), functools.reduce(np.add, each)
 
     def _several(self, one: Struck) -> list[Hits]:
         """The counts of two or more hits that matter."""
-        at, variants = one.firms.position[:, 0], len(one.firms.variants)
-        years = self.exposure.stop[at] - self.exposure.start[at]
-        mean = float(np.max(sum(self.exposure.rates(at).values()) * years))
+        (start, stop), variants = cover_of(one.firms, self.exposure), len(one.firms.variants)
+        events = [self.exposure.events[kind] for kind in one.kinds]
+        mean = (stop - start).max() * sum(x.rate * float(x.hit_chance.mean()) for x in events)
         found: list[Hits] = []
         for total in itertools.count(2):
             found += hit_counts(variants, total)
@@ -179,7 +209,7 @@ class Shocks:
             ratios, rates = found[: len(single)], [np.zeros((), complex)] * len(single)
             sort = dict(zip(one.kinds, sorts(one, self.exposure), strict=True))
             for kind, at in sort.items():
-                rates[at] = rates[at] + self._tilted(one, kind, ratios[at], flows[kind])[0]
+                rates[at] = rates[at] + self._tilted(view, one, kind, ratios[at], flows[kind])[0]
             total, lost = np.zeros_like(found[0]), {}
             for count, joint in zip(several, found[len(single) :], strict=True):
                 change = joint - math.prod(ratios[at] ** n for at, n in enumerate(count) if n)
@@ -243,7 +273,7 @@ class Shocks:
             shares, kinds = weighted(found.tilted[0], weights.share), []
             for kind, at in zip(one.kinds, sorts(one, self.exposure), strict=True):
                 ratio = found.ratios[at]
-                hitting, exposing = self._tilted(one, kind, ratio, flows[kind])
+                hitting, exposing = self._tilted(view, one, kind, ratio, flows[kind])
                 paid = (found.tilted[1 + at] - found.tilted[0]) * (hitting * ratio)[:, None]
                 shares = shares + (own := weighted(paid, weights.share))
                 kinds.append((own.sum(), weighted(exposing * (ratio - 1), weights.slope).sum()))
@@ -267,8 +297,8 @@ class Shocks:
     def happening(self, kind: int, view: View) -> Logs:
         """Of what one event of a kind costs, at a time when a firm that it exposes is on cover."""
         sets = [Struck(one.firms, [kind]) for one in self.sets if kind in one.kinds]
-        event, times, parts = self.exposure.events[kind], self.times[kind], []
-        idle = np.ptp(times) - (years := time_on_cover(sets, self.exposure, times).sum())
+        event, parts, cover = self.exposure.events[kind], [], self._covers[kind]
+        idle = np.ptp(cover) - (years := self._slabs(kind, view.cells).on_cover(*cover).sum())
 
         def ratios(view: View, one: Struck) -> tuple[Spectrum, list[Spectrum]]:
             return np.zeros((), complex), [one.firms.first(view, event.variant)]

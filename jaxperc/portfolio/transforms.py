@@ -24,7 +24,7 @@ from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk, field, has, row_axes, take
 from jaxperc.numerics.inversion import grid, lattice_gap
 from jaxperc.numerics.types import Column, Index, Scalar, Spectrum, Vector
-from jaxperc.portfolio.exposed import paying, struck, tabled_firms, without
+from jaxperc.portfolio.exposed import few_draws, paying, struck, tabled_firms, without
 from jaxperc.portfolio.firms import Firms, Spectra, TabledFirms, TowerFirm, View, aggregate_terms
 from jaxperc.portfolio.window import NEAR_ZERO, Window, tagged_on_lattice, weighted, with_last
 from jaxperc.pricing.rows import Rows
@@ -213,7 +213,3 @@ class BookTransform:
         for firms, shares in self._spectra(view, True, lambda x: weighted(x.tilted[0], weights)):
             found[firms.position] = shares
         return found[self._equal]
-
-
-def few_draws(draws: int, count: int) -> Index:
-    return np.unique(np.linspace(0, draws - 1, count).astype(int))

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxperc.loss.curves import Transform
+from jaxperc.numerics.arrays import TINY
 from jaxperc.numerics.elementary import Pair
 from jaxperc.numerics.inversion import contour, grid, lattice_points, lattice_survival, taper
 from jaxperc.numerics.types import Floats, Host, Spectrum
@@ -19,6 +20,13 @@ SURELY = 10  # sds below its mean, under which a total has no mass to speak of
 PAST_THE_TOP = 1.5  # tops: where a payment is cut short, out of the filter's sight
 _READ_AT = np.linspace(0.3, 1, 1400)  # of the top: where a smooth curve is trusted, finely enough
 _BESIDE = np.array([4.0, 8.0])  # cells from an amount: clear of what a lattice spreads of an atom
+
+
+def logarithm(transform: Spectrum) -> Spectrum:
+    """NumPy's own is ten times slower near the unit circle, for digits that do not count here."""
+    found, real, imag = np.empty_like(transform), transform.real, transform.imag
+    found.real, found.imag = np.log(real * real + imag * imag + TINY) / 2, np.arctan2(imag, real)
+    return found
 
 
 def with_mean(transform: Spectrum, mean: Floats) -> Spectrum:

@@ -87,7 +87,8 @@ def _before_terms(rows: Rows, place: Placement) -> dict[str, Column]:
     for (stream, factor), rate in zip(
         streams, (np.ones(len(rows)), *rows.hits.values()), strict=True
     ):
-        index = np.flatnonzero(rate)
+        index, first = np.flatnonzero(rate), stream.take(np.zeros(1, int))
+        stream = dataclasses.replace(stream, draws=(1, *first.shape)[-1])
         for span, columns, _ in moment_batches(
             stream.part(index), Request("fair", interval=False), place
         ):

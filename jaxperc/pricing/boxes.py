@@ -37,6 +37,7 @@ _LOWEST, _HIGHEST = -36, 52  # octaves about the mean cost that a table may hold
 _BLEND_TOLERANCE = TOLERANCE / 4  # the rest is left to the inversion and the lattice
 _PROBED_DRAWS = 8  # at the ends of the draws' range, on which a table is checked
 _NUDGE = 1e-4  # of a slope, by which two tables' slopes are compared
+_REMOTE_FLOORS = 1e-7, 1e-2  # of an attack's mean: in a claim's mean, and in its root mean square
 SAME = 1e-12  # scales that differ by less differ by rounding
 CENTS, _EXACT = 100, 2.0**52  # terms are compared as whole cents, while those are exact
 
@@ -49,7 +50,7 @@ class Needs(NamedTuple):
 
 
 def few(draws: Index, values: Floats) -> Floats:
-    return values if values.shape[-1] == 1 else values[..., draws]
+    return values if values.shape[-1] == 1 else values.take(draws, -1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,13 +66,21 @@ class Box:
     probe: Index
     blended: Tables
     direct: Tables
+    factor: float = 1.0
+    """Of the costs."""
+    _thinned: dict[bytes, Tables] = dataclasses.field(default_factory=dict)
 
     def at_draws(self, draws: Index) -> Tables:
-        return self.tables._replace(slopes={}).map(functools.partial(few, draws))
+        """The last are kept, since every batch asks for the same."""
+        if (found := self._thinned.get(draws.tobytes())) is None:
+            found = self.tables._replace(slopes={}).map(functools.partial(few, draws))
+            self._thinned.clear()
+            self._thinned[draws.tobytes()] = found
+        return found
 
     def batch(self, rows: Rows, at: Index, draws: Index | None = None) -> Batch:
         """Some of the box's rows, by their places in it, under all the draws or some."""
-        risk, scale = rows.take(self.index[at]), self.scale[at]
+        risk, scale = rows.take(self.index[at]), self.scale[at] * self.factor
         kept = {name: getattr(risk, name) for name in ("rate", *NEUTRAL)}
         risk = assemble(**kept, deductible_type=risk.deductible_type)
         risk = map_fields(
@@ -92,8 +101,12 @@ class Box:
         return Batch(risk, self.law[at], self.weight[at], scale, unit, unit)
 
 
-def mismatch(batch: Batch, probe: Index, one: Tables, other: Tables, payments: Floats) -> Column:
-    """How far two tables disagree on each row's claim, capped at each of ``payments``."""
+def mismatch(
+    batch: Batch, probe: Index, one: Tables, other: Tables, payments: Floats, remote: bool = False
+) -> Column:
+    """How far two tables disagree on each row's claim, capped at each of ``payments``. A ``remote``
+    cover is judged by the ground-up loss, and not by its own."""
+    floors = _REMOTE_FLOORS if remote else (MONEY_FLOOR, SD_FLOOR)
     risk = map_fields(lambda x, _: x[:, :1], batch.risk)
     batch = Batch(
         risk, probe[:, None], np.ones((len(probe), 1)), batch.scale[:, :1], batch.unit, batch.top
@@ -105,7 +118,7 @@ def mismatch(batch: Batch, probe: Index, one: Tables, other: Tables, payments: F
         mean, second = claim.moments(payments)
         scale = claim.whole[0] * batch.scale[None]
         return np.stack(
-            [mean + MONEY_FLOOR / TOLERANCE * scale, np.sqrt(second) + SD_FLOOR / TOLERANCE * scale]
+            [mean + floors[0] / TOLERANCE * scale, np.sqrt(second) + floors[1] / TOLERANCE * scale]
         )
 
     with np.errstate(all="ignore"):

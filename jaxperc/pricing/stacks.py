@@ -8,10 +8,12 @@ import numpy as np
 from jaxperc.loss.lookup import Batch, Claim
 from jaxperc.loss.table import Recipe, Shelf, Tables
 from jaxperc.model.events import Variant
-from jaxperc.numerics.arrays import distinct_rows, members, part
+from jaxperc.numerics.arrays import distinct_rows, members
 from jaxperc.numerics.types import Column, Flags, Floats, Index
 from jaxperc.pricing.boxes import CENTS, Box, Needs, boxes, mismatch
 from jaxperc.pricing.rows import Rows
+
+_ABSENT, _LOST = -1, -2  # in place of a box: a row has no such stream, or no table serves it
 
 
 class UntabulatedError(Exception):
@@ -37,6 +39,10 @@ class Stack:
     variants: tuple[Variant, ...]
     streams: tuple[_Stream, ...]
 
+    def only(self, variant: Variant) -> "Stack":
+        """With that variant's attacks in place of all."""
+        return Stack(self.index, (), (self.streams[1 + self.variants.index(variant)],))
+
     def tables(self, draws: Index | None = None) -> tuple[Tables, ...]:
         return tuple(x.box.tables if draws is None else x.box.at_draws(draws) for x in self.streams)
 
@@ -60,11 +66,11 @@ class Stack:
         each = [np.asarray(x.box.tables.sound)[x.box.law[x.place]].all(1) for x in self.streams]
         return np.all(each, 0)
 
-    def mismatch(self, at: Index, payments: Floats) -> Column:
+    def mismatch(self, at: Index, payments: Floats, remote: bool = False) -> Column:
         """How far the tables are from their checks on each row's claims, capped at ``payments``."""
         batches = self.batches(at, None, np.zeros(1, int))
         errors = [
-            mismatch(batch, x.box.probe[x.place[at]], x.box.blended, x.box.direct, payments)
+            mismatch(batch, x.box.probe[x.place[at]], x.box.blended, x.box.direct, payments, remote)
             for x, batch in zip(self.streams, batches, strict=True)
         ]
         return np.max(errors, 0)
@@ -74,41 +80,42 @@ def stacks(
     rows: Rows, needs: Needs, recipe: Recipe, shelf: Shelf, costly: bool
 ) -> Iterator[Stack | Index]:
     """Every row once: in a stack, or among those that no table serves."""
-    own = boxes(rows, needs, recipe, shelf, costly or bool(rows.hits))
     if not rows.hits:
-        for box in own:
+        for box in boxes(rows, needs, recipe, shelf, costly):
             if isinstance(box, Box):
                 yield Stack(box.index, (), (_Stream(rows, box, np.arange(len(box.index))),))
             else:
                 yield box
         return
-    variants, found = list(rows.hits), list[tuple[Rows, Box]]()
-    absent, lost = -1, -2
-    number, place = np.full((2, len(rows), 1 + len(variants)), absent)
-
-    def note(stream: int, source: Rows, index: Index, box: Box | Index) -> None:
-        if isinstance(box, Box):
-            number[index[box.index], stream] = len(found)
-            place[index[box.index], stream] = np.arange(len(box.index))
-            found.append((source, box))
-        else:
-            number[index[box], stream] = lost
-
-    for box in own:
-        note(0, rows, np.arange(len(rows)), box)
-    for stream, variant in enumerate(variants, 1):
-        index, factor = np.flatnonzero(rows.hits[variant]), variant.cost_factor
-        struck = rows.struck(variant).part(index)
-        kept = tuple(x for x in recipe.slopes if x not in "pq" or getattr(variant, x) is None)
-        scaled = Needs(*(x / factor for x in part(needs, index)))
-        for box in boxes(struck, scaled, recipe._replace(slopes=kept), shelf, True):
-            if isinstance(box, Box):
-                box = dataclasses.replace(box, scale=box.scale * factor)
-            note(stream, struck, index, box)
+    variants, found = [Variant(), *rows.hits], list[tuple[Rows, Box]]()
+    sources = [rows, *map(rows.struck, rows.hits)]
+    met = np.column_stack([np.ones(len(rows)), *rows.hits.values()]) > 0
+    number, place = np.where(met, _LOST, _ABSENT), np.zeros(met.shape, int)
+    # Streams with the same chances read the same tables, each at its own scale.
+    for chances in dict.fromkeys(x[:2] for x in variants):
+        alike = [at for at, x in enumerate(variants) if x[:2] == chances]
+        index, factors = (
+            np.flatnonzero(met[:, alike].any(1)),
+            [variants[at].cost_factor for at in alike],
+        )
+        wanted = Needs(needs.low[index] / max(factors), needs.high[index] / min(factors))
+        given = [name for name, x in zip("pq", chances, strict=True) if x is not None]
+        own = recipe._replace(slopes=tuple(x for x in recipe.slopes if x not in given))
+        parts = [sources[at].part(index) for at in alike]
+        for box in boxes(parts[0], wanted, own, shelf, True):
+            if not isinstance(box, Box):
+                continue
+            for stream, source, factor in zip(alike, parts, factors, strict=True):
+                inside = np.flatnonzero(met[index[box.index], stream])
+                number[index[box.index[inside]], stream] = len(found)
+                place[index[box.index[inside]], stream] = inside
+                found.append((source, dataclasses.replace(box, factor=factor)))
     for index in members(distinct_rows(number)[1]):
-        if lost in (numbers := number[index[0]]):
+        if _LOST in (numbers := number[index[0]]):
             yield index
             continue
-        used = np.flatnonzero(numbers != absent)
-        streams = tuple(_Stream(*found[int(numbers[at])], place[index, at]) for at in used)
-        yield Stack(index, tuple(variants[at - 1] for at in used[1:]), streams)
+        used = np.flatnonzero(numbers != _ABSENT)
+        streams = (
+            _Stream(found[numbers[at]][0], found[numbers[at]][1], place[index, at]) for at in used
+        )
+        yield Stack(index, tuple(variants[at] for at in used[1:]), tuple(streams))

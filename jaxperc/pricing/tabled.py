@@ -49,6 +49,8 @@ class Quoted(NamedTuple):
     error: Floats
     own: Matrix | None = None
     """With events, the part of each mean that the firm's own attacks bring."""
+    passed: Flags | None = None
+    """Which rows are good enough to keep, if any is."""
 
 
 def in_batches(
@@ -76,8 +78,15 @@ def first_cells(lanes: int, least: int = _CELLS) -> int:
 
 class _StackPricer:
     def __init__(
-        self, stack: Stack, draws: int, request: Request, place: Placement, bound: Column
+        self,
+        stack: Stack,
+        draws: int,
+        request: Request,
+        place: Placement,
+        bound: Column,
+        remote: bool,
     ) -> None:
+        self.remote = remote
         self.stack, self.draws, self.request, self.place = stack, draws, request, place
         self.bound = np.maximum(bound[stack.index], TINY**0.5)
         self.top = self.bound.copy()
@@ -152,13 +161,29 @@ class _StackPricer:
             retention + cap,
             *(np.where(x > 0, x, retention + cap) for x in (retention, found.quantile)),
         ]
-        error = np.maximum(error, self.stack.mismatch(at, np.stack(points)))
         for (table, *_), batch in zip(self.stack.tables(), batches, strict=True):
             if table.density:  # a quantile may lie below the first node
                 least = (claim_band(batch.risk).start + points[2]) / batch.scale
                 error = np.where(least.min(1) < 2**table.origin, np.inf, error)
-        own = found.own if self.stack.variants else None
-        return Quoted(self.stack.index[at], found.columns, found.each, found.premiums, error, own)
+        strict, loose = (
+            np.maximum(error, self.stack.mismatch(at, np.stack(points), remote))
+            if remote <= self.remote
+            else np.inf
+            for remote in (False, True)
+        )
+        own, passed = (
+            found.own if self.stack.variants else None,
+            np.minimum(strict, loose) <= TOLERANCE,
+        )
+        return Quoted(
+            self.stack.index[at],
+            found.columns,
+            found.each,
+            found.premiums,
+            np.asarray(strict),
+            own,
+            passed,
+        )
 
 
 def term(rows: Rows, name: str) -> Column:
@@ -230,7 +255,9 @@ def by_tables(
             if not isinstance(stack, Stack):
                 failed.append(stack)
                 continue
-            pricer = _StackPricer(stack, rows.draws, request, place.wide, bound[left])
+            # With events there is no direct path, so a remote cover is kept, with a warning.
+            remote = bool(rows.hits and refinement)
+            pricer = _StackPricer(stack, rows.draws, request, place.wide, bound[left], remote)
             kinds = 2 * (retention[left][stack.index] > 0) + np.isfinite(cap[left][stack.index])
             sound = stack.sound()
             failed.append(stack.index[~sound])
@@ -239,7 +266,7 @@ def by_tables(
                     continue
                 kind = job._replace(retained=bool(kinds[at[0]] >= 2), capped=bool(kinds[at[0]] % 2))
                 for found in pricer.price(kind, at):
-                    good = np.asarray(found.error <= TOLERANCE)
+                    good = np.zeros(len(found.rows), bool) if found.passed is None else found.passed
                     failed.append(found.rows[~good])
                     if good.any():
                         yield part(found._replace(rows=left[found.rows]), good)

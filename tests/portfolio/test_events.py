@@ -369,3 +369,11 @@ def test_a_cover_on_atoms_counts_each_on_its_own_side():
     )
     figures = found.expected_recovery, found.attachment_chance, found.exhaustion_chance
     assert figures == pytest.approx(wanted, 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The finest grid", "ignore:The cover of")
+def test_a_cover_too_remote_for_the_tables_does_not_stop_the_book():
+    near = {name: FIRMS[name] for name in ("rate", "cost_mean", "cost_sd", "vendor")}
+    book = near | {"deductible": [20.0, 0, 3000, 6000], "limit": [300.0, 500, 1e4, 1e4]}
+    found, rest = price(book, STRONG), price({k: x[:2] for k, x in book.items()}, STRONG)
+    assert found.total.tail_value_at_risk == pytest.approx(rest.total.tail_value_at_risk, 1e-4)

@@ -75,7 +75,7 @@ def test_the_page_in_chromium(tmp_path, saved_fit):
             and len(seen["drawn"]) >= 15
             and all(seen["drawn"])
         )
-        assert seen["title"] == HOSTILE and seen["first"].startswith("Verdicts")
+        assert seen["title"] == HOSTILE and seen["first"].startswith("Premium")
 
 
 def test_a_large_book_gives_a_small_page(run):

@@ -19,11 +19,18 @@ import jaxperc
 from jaxperc.inference import log_likelihood, observe
 from jaxperc.inference.laws import Effort
 from jaxperc.loss.refine import kernel
+from jaxperc.loss.table import Recipe, Shelf
+from jaxperc.model.events import Variant
 from jaxperc.model.plan import Plan, full_plan
 from jaxperc.model.risk import spread
 from jaxperc.portfolio.transforms import log_transforms
+from jaxperc.pricing import tabled_figures
+from jaxperc.pricing.boxes import Needs
 from jaxperc.pricing.ground_up import Job, moment_kernel
 from jaxperc.pricing.quote import Quote
+from jaxperc.pricing.rows import Rows
+from jaxperc.pricing.stacks import stacks
+from jaxperc.pricing.tabled_figures import TableJob
 
 COMMAND = [sys.executable, "-m", "jaxperc"]
 
@@ -50,6 +57,21 @@ def kernels():
     )
     yield functools.partial(kernel, Quote("wang", True, ("p",)), full_plan(net), 0), rows, inputs
     yield lambda risk: jaxperc.premium(risk, "tvar"), plain
+    ring = jaxperc.Network("abc", [None, "a", "a"], links=[("b", "c")])
+    yield jaxperc.premium_gradient, own.replace(network=ring)
+    column = jax.tree.map(np.asarray, spread(net, (2, 1), (2, 1), np))
+    struck = Rows(column, np.arange(2), hits={Variant(0.5, None, 2.0): np.full(2, 0.1)})
+    (stack,) = stacks(
+        struck, Needs(np.ones(2), np.full(2, 1e4)), Recipe(slopes=("p",)), Shelf(), True
+    )
+    job = TableJob("wang", True, ("p", "limit"), False, 24, capped=True)
+    yield (
+        functools.partial(tabled_figures.kernel, job),
+        stack.batches(np.arange(2), np.full(2, 2e4)),
+        stack.tables(),
+        0.1,
+        0.99,
+    )
     yield functools.partial(log_transforms, full_plan(net), 0, True), rows, np.ones(2)
     yield (
         jax.grad(functools.partial(log_likelihood, data, refinement=2)),
