@@ -254,7 +254,7 @@ def test_pricing(row, run):
         return
     table = pl.read_csv(io.StringIO(result.out))
     assert np.isfinite(
-        table.drop("policy_id", "layer", strict=False).fill_null(0).to_numpy().astype(float)
+        table.drop("policy_id", "layer", strict=False).cast(pl.Float64).fill_null(0).to_numpy()
     ).all()
     for name in one.keys() & table.columns:
         near(table[name][-1], name, one)

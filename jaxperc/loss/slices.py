@@ -136,7 +136,9 @@ class Attacks:
         second += summed(found.second, outer(slope, slope))
         return mean, second
 
-    def claim_law(self, terms: Payment, top: float, cells: int) -> tuple[Host, Host]:
+    def claim_law(
+        self, terms: Payment, top: float, cells: Callable[[float], int]
+    ) -> tuple[Host, Host]:
         """Chances by draw, and what each layer then pays. Payments are cut short at ``top``."""
         last = float(terms.reach(np.array([[top]]))[0, 0])
         knots = np.unique(np.minimum(terms.knots(), last))
@@ -144,8 +146,9 @@ class Attacks:
         survival, paid = self.survival(knots), terms.by_layer(knots[None])[0]
         chances, amounts = [1 - survival[:, :1], survival[:, -1:]], [0 * paid[:1], paid[-1:]]
         for at, (low, high) in enumerate(itertools.pairwise(knots)):
-            nodes = (high - low) * np.linspace(0, 1, cells + 1)
+            slopes = terms.slopes(knots[None, [at]])[0]
+            nodes = (high - low) * np.linspace(0, 1, cells(slopes.sum() * (high - low)) + 1)
             inner = self.cells(low, 0.0, nodes)
             chances.append(-np.diff(np.hstack([survival[:, [at]], inner, survival[:, [at + 1]]])))
-            amounts.append(paid[at][None] + terms.slopes(knots[None, [at]])[0] * nodes[:, None])
+            amounts.append(paid[at][None] + slopes * nodes[:, None])
         return np.hstack(chances), np.vstack(amounts)

@@ -15,6 +15,7 @@ from jaxperc.numerics.inversion import lattice_gap, lattice_survival
 from jaxperc.numerics.types import Floats, Host, Real
 
 _PANJER = 80  # cells: up to here a recursion is faster than an FFT
+_BY_PRODUCT = 4096  # amounts times cells: up to here a matrix product is faster than a running sum
 _HALVINGS = 20  # of the bracket of a quantile, before one step of the secant
 _FLAT = 1 + 1e-10  # a level that a staircase meets to rounding is met
 _ROUNDING = 1e-13  # of a chance on a lattice
@@ -163,13 +164,18 @@ class Sum:
         place = amounts / self.step[None]
         cell = np.floor(place).clip(0, len(self.index) - 1)
         at = cell[..., 0].astype(int), np.arange(place.shape[1])[None]
-
-        ends = np.arange(len(self.index) + 1.0)[None, None]
-        reached = np.minimum(ends, place.transpose(1, 0, 2)) * self.step[:, None]
-        weights = {power: np.diff(reached**power) for power in (1, 2)}
+        weights = {}
+        if len(amounts) * len(self.index) <= _BY_PRODUCT:
+            ends = np.arange(len(self.index) + 1.0)[None, None]
+            reached = np.minimum(ends, place.transpose(1, 0, 2)) * self.step[:, None]
+            weights = {power: np.diff(reached**power) for power in (1, 2)}
 
         def integral(cells: Floats, power: int) -> Host:
-            return (weights[power] @ np.asarray(cells).transpose(1, 0, 2)).transpose(1, 0, 2)
+            if weights:
+                return (weights[power] @ np.asarray(cells).transpose(1, 0, 2)).transpose(1, 0, 2)
+            parts = np.asarray(cells * ((self.index + 1) ** power - self.index**power))
+            before = (np.cumsum(parts, 0) - parts)[at]
+            return (before + cells[at] * (place**power - cell**power)) * self.step[None] ** power
 
         means, squares = zip(*(claim.moments(amounts) for claim in self.claims), strict=True)
         spreads = [integral(x, 2) - square for x, square in zip(self.cells, squares, strict=True)]

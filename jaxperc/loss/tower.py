@@ -11,6 +11,7 @@ import itertools
 import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -30,10 +31,22 @@ _ROUNDING = 1e-15  # of a sum of chances
 MOST_ATTACKS = 60  # the work grows as the square
 _MOST_COUNTS = 8000  # ways to share the attacks out among the streams
 
-Transformer = Callable[[Host, Host], Spectrum]
-"""(chances shaped (draws, amounts), the amounts) -> Σ chance · exp(-s · amount), for some s."""
 _Value = Callable[[int, Host, Host, Host], Host]
 """(a layer, a law of its sum, that law's amounts, the sum's exact mean) -> (draws, values)."""
+
+
+class Taking(NamedTuple):
+    """How to take a transform. Payments far above ``top`` may be cut short."""
+
+    transform: Callable[[Host, Host], Spectrum]
+    """(chances shaped (draws, amounts), the amounts) -> Σ chance · exp(-s · amount), for some s."""
+    top: float
+    refinement: int
+    spacing: float
+
+    def cells(self, payments: float) -> int:
+        """For a layer that pays up to so much."""
+        return int(max(2 * _CELLS * 4.0**self.refinement, min(payments, self.top) / self.spacing))
 
 
 def _reaching(attacks: Attacks, chance: Host) -> Host:
@@ -224,26 +237,16 @@ class Tower:
         mean, own = np.einsum("hdii->hdi", products), np.eye(count, dtype=bool)[None, None]
         return mean, np.where(own, mean[..., None] ** 2, products)
 
-    def claim_transform(
-        self, stream: int, transform: Transformer, top: float, refinement: int, tagged: bool
-    ) -> Spectrum:
+    def claim_transform(self, stream: int, taking: Taking, tagged: bool) -> Spectrum:
         """Of the first claim's payment, shaped (1, draws, points). If ``tagged``, the same weighted
         by each layer's payment follows."""
-        cells = int(2 * _CELLS * 4.0**refinement)
-        chances, paid = self.streams[stream].claim_law(self.first, top, cells)
+        chances, paid = self.streams[stream].claim_law(self.first, taking.top, taking.cells)
         weights = [np.ones(len(paid)), *paid.T[: len(self.cap) * tagged]]
-        return np.stack([transform(chances * x[None], paid.sum(1)) for x in weights])
+        return np.stack([taking.transform(chances * x[None], paid.sum(1)) for x in weights])
 
-    def transforms(
-        self,
-        hits: Sequence[Hits],
-        transform: Transformer,
-        top: float,
-        refinement: int,
-        tagged: bool,
-    ) -> Spectrum:
-        """The same of the period's total under aggregate terms, for each of the ``hits``.
-        Payments far above ``top`` may be cut short."""
+    def transforms(self, hits: Sequence[Hits], taking: Taking, tagged: bool) -> Spectrum:
+        """The same of the period's total under aggregate terms, for each of the ``hits``."""
+        transform, top = taking[:2]
         shares = np.where(self.terms.share[0] > 0, self.terms.share[0], 1.0)
         tops, tags = self.retention + np.minimum(self.cap, top / shares), len(shares) * tagged
 
@@ -254,5 +257,6 @@ class Tower:
                 found[1 + layer] = transform(law * paid[None], paid)
             return np.hstack(found)
 
-        found = self._over_counts(hits, True, int(2 * _CELLS * 4.0**refinement), tops, value)
+        cells = taking.cells((np.minimum(self.terms.limit[0], tops) * shares).max())
+        found = self._over_counts(hits, True, cells, tops, value)
         return found.reshape(len(hits), self.draws, 1 + tags, -1).swapaxes(1, 2)

@@ -13,7 +13,7 @@ from jaxtyping import Complex, Float, Int
 from jaxperc.loss.lookup import Claim
 from jaxperc.loss.period import count_exponent
 from jaxperc.loss.summed import Sum, period_moments
-from jaxperc.loss.tower import Tower
+from jaxperc.loss.tower import Taking, Tower
 from jaxperc.model.domain import AGGREGATE_TERMS
 from jaxperc.model.events import Hits, Variant, one_less
 from jaxperc.model.risk import assemble, field
@@ -251,9 +251,7 @@ class TabledFirms:
     ) -> Spectra:
         (retention, cap), claims = aggregate_terms(claims[0]), claims[: None if hits else 1]
         cells, hits = _Cells(view, claims[0], cap, self.reach), [(), *hits]
-        count = max(
-            int(SUM_CELLS * view.cells), 0 if view.window.banded else view.window.length // 4
-        )
+        count = max(int(SUM_CELLS * view.cells), 0 if view.window.banded else view.window.length)
         ends = retention[None] + np.minimum(cells.edges, cap[None])
         total = Sum(claims, ends[-1], count, claims[0].band.width, idle=True)
         read, cut, found = total.along(ends), cells.edges[-1] < cap, []
@@ -314,6 +312,10 @@ def _limited(
     return [read(one)[0][0] for one in _climb(total, Sum.hit, hits)]
 
 
+def _taking(window: Window) -> Taking:
+    return Taking(window.transform, window.end, window.fineness, window.spacing)
+
+
 @dataclasses.dataclass(frozen=True)
 class TowerFirm:
     tower: Tower
@@ -341,14 +343,14 @@ class TowerFirm:
 
     def _claim(self, view: View, stream: int, tagged: bool) -> tuple[Spectrum, Spectrum | None]:
         window, tower = view.window, self.tower
-        found = tower.claim_transform(stream, window.transform, window.end, window.fineness, tagged)
+        found = tower.claim_transform(stream, _taking(window), tagged)
         return self._ended(view, found, tower.streams[stream].claim_moments(tower.first)[0])
 
     def spectra(self, view: View, hits: Sequence[Hits], tilted: bool) -> Spectra:
         window, tower = view.window, self.tower
         if self.summed:
             hits = [tower.none, *hits]
-            found = tower.transforms(hits, window.transform, window.end, window.fineness, tilted)
+            found = tower.transforms(hits, _taking(window), tilted)
             each = [self._ended(view, *x) for x in zip(found, tower.means(hits, True), strict=True)]
             tagged = _stacked([x for _, x in each if x is not None]) if tilted else None
             return _dependent(_stacked([x for x, _ in each]), tagged, np.ones(1, int))

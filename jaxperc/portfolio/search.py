@@ -11,7 +11,7 @@ from jaxperc.numerics.inversion import COARSE
 from jaxperc.numerics.types import Host, Index, Spectrum
 from jaxperc.portfolio.exposed import few_draws
 from jaxperc.portfolio.shocks import Logs
-from jaxperc.portfolio.window import Exceedance, Window
+from jaxperc.portfolio.window import Exceedance, Window, mean_of
 
 TOLERANCE = 1e-3  # of the book's VaR and TVaR, as documented
 _WIDER, _NARROWER, _PLUNGE = 2.5, 2.0, 30  # moves of a window that misses the quantile
@@ -84,7 +84,8 @@ def refined(
         ringing = differ(curve, window.curve(logs.value, COARSE)) if window.banded else 0.0
         overlap = 0.0 if logs.other is None else differ(curve, window.curve(logs.other))
         change = change if previous is None else differ(curve, previous)
-        error = max(ringing, change) + overlap
+        stray = abs(mean_of(logs.value) / source.mean - 1)  # from the exact mean
+        error = max(ringing, change, stray) + overlap
         hopeless = overlap > tolerance and max(ringing, change) < overlap
         if error <= tolerance or hopeless or max(window.refinement, window.fineness) >= finest:
             return Found(read(curve), error, overlap, window, logs.value, curve)

@@ -238,7 +238,7 @@ class Aggregate:
         """The curve of the `tail`, continued toward smaller amounts for a picture."""
         found, source = self._found, self._source(self._way)
         assert found is not None and found.curve is not None
-        amounts, chances, _ = found.curve
+        amounts, chances = found.curve[:2]
         window = found.window._replace(refinement=0, fineness=-1)
         for _ in range(_CURVES if window.banded else 0):
             if chances[0] >= _DRAWN:

@@ -19,7 +19,9 @@ NEAR_ZERO = 1e-40  # so near that products of transforms add their means exactly
 SURELY = 10  # sds below its mean, under which a total has no mass to speak of
 PAST_THE_TOP = 1.5  # tops: where a payment is cut short, out of the filter's sight
 _READ_AT = np.linspace(0.3, 1, 1400)  # of the top: where a smooth curve is trusted, finely enough
-_BESIDE = np.array([4.0, 8.0])  # cells from an amount: clear of what a lattice spreads of an atom
+_BESIDE = np.array(
+    [3.0, 9.0, 15.0]
+)  # cells from an amount: clear of what a lattice spreads of an atom
 
 
 def logarithm(transform: Spectrum) -> Spectrum:
@@ -31,6 +33,10 @@ def logarithm(transform: Spectrum) -> Spectrum:
 
 def with_mean(transform: Spectrum, mean: Floats) -> Spectrum:
     return with_last(transform, 1 - 1j * NEAR_ZERO * mean)
+
+
+def mean_of(logs: Spectrum) -> float:
+    return float(-logs[:, -1].imag.mean() / NEAR_ZERO)
 
 
 def with_last(values: Spectrum, last: Floats) -> Spectrum:
@@ -46,10 +52,12 @@ class Exceedance(NamedTuple):
     amounts: Host
     survival: Host
     above: Host
+    stepped: bool = False
+    """Whether it comes from a lattice."""
 
     def tail(self, chance: float) -> Host:
         """VaR and TVaR."""
-        amounts, survival, above = self
+        amounts, survival, above, _ = self
         at = max(1, int(np.argmax(survival <= chance)))
         part = np.clip((survival[at - 1] - chance) / (survival[at - 1] - survival[at]), 0, 1)
         step = part * (amounts[at] - amounts[at - 1])
@@ -59,9 +67,12 @@ class Exceedance(NamedTuple):
     def at(self, amount: float, side: int) -> Host:
         """The survival function just above an amount, or with a side of -1 just below it, and the
         stop-loss."""
-        beside = amount + side * _BESIDE * (self.amounts[1] - self.amounts[0])
-        near, far = np.interp(beside, self.amounts, self.survival)
-        return np.array([2 * near - far, np.interp(amount, self.amounts, self.above)])
+        chance, above = (np.interp(amount, self.amounts, x) for x in (self.survival, self.above))
+        if self.stepped:
+            beside = amount + side * _BESIDE * (self.amounts[1] - self.amounts[0])
+            near, far = -np.diff(np.interp(beside, self.amounts, self.above)) / np.diff(beside)
+            chance = 2 * near - far
+        return np.array([chance, above])
 
 
 class Weights(NamedTuple):
@@ -105,6 +116,11 @@ class Window(NamedTuple):
         """Where payments may be cut short."""
         return self.shift + PAST_THE_TOP * self.top if self.banded else self.top
 
+    @property
+    def spacing(self) -> float:
+        """Of the lattice, which no payment should be taken more coarsely than."""
+        return np.inf if self.banded else self.top / (self.length - 1)
+
     def transform(self, chances: Host, amounts: Host) -> Spectrum:
         """Of a discrete law. On a lattice, each amount is split between its two nearest nodes."""
         if self.banded:
@@ -124,12 +140,12 @@ class Window(NamedTuple):
     def curve(self, logs: Spectrum, sharpness: float = 1.0) -> Exceedance:
         """Of the mixture of the draws."""
         gap = Pair.of(1 - self._shifted(logs).mean(0))
-        mean = -logs[:, -1].imag.mean() / NEAR_ZERO - self.shift
+        mean = mean_of(logs) - self.shift
         if not self.banded:
             cells = np.asarray(lattice_survival(gap))
             step = self.top / len(cells)
             below = step * (np.cumsum(cells) - cells / 2)
-            return Exceedance(step * (np.arange(len(cells)) + 0.5), cells, mean - below)
+            return Exceedance(step * (np.arange(len(cells)) + 0.5), cells, mean - below, True)
         zero, whole = np.zeros(()), Transform(np.array(self.top), gap, None)
         found = whole.curve(zero, np.array(np.inf), None, sharpness, zero).across(_READ_AT)
         amounts = self.shift + self.top * _READ_AT

@@ -38,7 +38,8 @@ def slices(attacks: Rows, shelf: Shelf, edges: Host) -> Slices | None:
     with np.errstate(all="ignore"):
         inside = np.isfinite(edges[:-1, None])
         foot, width = (np.where(inside, x[:, None], 0.0) for x in (edges[:-1], np.diff(edges)))
-        rows = dataclasses.replace(rows, risk=assemble(rows.risk, deductible=foot, limit=width))
+        risk = assemble(rows.risk, deductible=foot, limit=width, deductible_type="ordinary")
+        rows = dataclasses.replace(rows, risk=risk)
         if (claims := _claims(rows, np.full(count, finite.max()), shelf)) is None:
             return None
         for index, claim in claims:

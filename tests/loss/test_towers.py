@@ -140,3 +140,17 @@ def test_a_frailty_ties_the_layers_and_the_periods_once_each():
     }
     found = price(book | years, set=ALONE | {"frailty": 2.0}).total
     assert_allclose(found.loss_sd, loss_moments(example(**ALONE, frailty=2.0, exposure=2)).sd, 1e-7)
+
+
+def test_a_tower_over_a_franchise_is_the_cover_that_it_cuts():
+    firm = ALONE | {"deductible": 1200, "deductible_type": "franchise"}
+    layers = {
+        "policy_id": ["a", "a"],
+        "layer": ["1", "2"],
+        "limit": [1600, None],
+        "attachment": [0, 1600],
+    }
+    cut, whole = (price(book, set=firm, tail=0.99).total for book in (layers, {"policy_id": ["a"]}))
+    assert_allclose(
+        [cut.loss_sd, cut.tail_value_at_risk], [whole.loss_sd, whole.tail_value_at_risk], 1e-4
+    )
