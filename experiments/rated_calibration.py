@@ -5,9 +5,11 @@ python experiments/rated_calibration.py [HISTORIES]
 Costs are lognormal, claims are net of terms and reported late, and the truth differs each time.
 """
 
+import os
 import subprocess
 import sys
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import insurer
 import numpy as np
@@ -50,9 +52,12 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--one"]:  # a process each, so that compiled kernels do not pile up
         print(*covered(int(sys.argv[2])))
         sys.exit()
-    shares = []
-    for seed in range(int(sys.argv[1]) if sys.argv[1:] else 40):
-        said = subprocess.check_output([sys.executable, __file__, "--one", str(seed)])
+
+    def history(seed):
+        return subprocess.check_output([sys.executable, __file__, "--one", str(seed)])
+
+    shares, seeds = [], range(int(sys.argv[1]) if sys.argv[1:] else 40)
+    for seed, said in enumerate(ThreadPoolExecutor(os.cpu_count()).map(history, seeds)):
         shares.append(np.array(said.split(), float))
         mean, error = np.mean(shares, 0), np.std(shares, 0) / np.sqrt(max(seed, 1))
         figures = zip(("effects", "other parameters", "premiums"), mean, error, strict=True)

@@ -101,7 +101,7 @@ def prepare(folder):
     command(folder, "fit", *files, "--set=cost_mean=15e3", "--set=cost_sd=45e3", "-o", "fit.nc")
 
 
-def priced(folder):
+def priced(folder, costly=("gradients", "tail", "report")):
     flags = "--posterior", "fit.nc", "-o", "out.csv"
     books = {
         "base": "base.csv",
@@ -112,7 +112,7 @@ def priced(folder):
     slow = {"gradients": (*quick["aggregate limits"], "--gradients")}
     slow["tail"] = *quick["aggregate limits"], "--tail", 0.995
     slow["report"] = "report", "all.csv", "--posterior", "fit.nc", "-o", "out.html"
-    found = best(folder, quick, 2) | best(folder, slow, 1)
+    found = best(folder, quick, 2) | best(folder, {name: slow[name] for name in costly}, 1)
     for name, (seconds, memory) in found.items():
         ratio = seconds / found["base"][0]
         print(
@@ -120,7 +120,7 @@ def priced(folder):
         )
 
 
-def real_book(sizes=((20_000, False), (20_000, True), (200_000, False)), folder=None):
+def real_book(sizes=((20_000, False), (20_000, True), (200_000, False)), folder=None, **jobs):
     with tempfile.TemporaryDirectory() as scratch:
         if folder is None:
             prepare(folder := scratch)
@@ -133,7 +133,7 @@ def real_book(sizes=((20_000, False), (20_000, True), (200_000, False)), folder=
             ):
                 frame.write_csv(Path(folder, f"{name}.csv"))
             print(f"  {count:,} policies, {'each its own tree' if own else 'six trees'}")
-            priced(folder)
+            priced(folder, **jobs)
 
 
 def starting():
@@ -175,7 +175,7 @@ def fitting():
         )
 
 
-def rating():
+def rating(**jobs):
     """50,000 policies and about 5,000 claims, with five factors of 30 levels in all."""
     import insurer
 
@@ -196,7 +196,7 @@ def rating():
             for flags in ([], [f"--factor={x}" for x in insurer.FACTORS])
         )
         print(f"  {claims.height:,} claims: {plain:.0f} s, with factors {rated / plain:.1f} times")
-        priced(folder)
+        priced(folder, **jobs)
 
 
 def cycles():

@@ -14,6 +14,7 @@ from jaxperc.numerics.interpolation import STENCIL, stencil
 from jaxperc.numerics.types import Column, Floats, Index, Real
 
 _STEP = 2.5  # over an effort's nodes, in log amounts
+_STILL_STEP = 1.5  # the same where only the rate moves, so that the grid is short
 _ROOM = 4.0  # on either side of the amounts: factors may move a cost 55-fold
 _FEWEST, _MOST = np.log(1e-4), np.log(30)  # attacks a period; below that the density is linear
 _ATTACK_STEP = 4.0  # over an effort's nodes
@@ -31,8 +32,8 @@ class Moving:
     ) -> None:
         own, self._row = np.unique(cls, return_inverse=True)
         asked, self._blend = classes.blend(own)
-        room = _ROOM if moves else 0.0
-        self.y, self._grid = y, _regular(y.min() - room, y.max() + room, _STEP / effort.nodes)
+        room, step = (_ROOM, _STEP) if moves else (0.0, _STILL_STEP)
+        self.y, self._grid = y, _regular(y.min() - room, y.max() + room, step / effort.nodes)
         self._attacks = (
             _regular(_FEWEST, _MOST, _ATTACK_STEP / effort.nodes) if totals else np.zeros(1)
         )

@@ -219,7 +219,8 @@ def test_pricing(row, run):
     # A second, independent policy gives the book a tail of its own.
     flags += write([own] if command == "harden" else [*layers(own), own | {"policy_id": "B"}])
     result = run(command, "book.csv", *flags)
-    if refused(row, result):
+    stepped = row["cost_sd"] == 0 and row["_principle"] == "cost_of_capital"
+    if (stepped and "harden it without its terms" in result.err) or refused(row, result):
         return
     if command == "harden":
         draws = [{name: np.mean([draw[name] for draw in draws]) for name in TRUTH}]
@@ -381,6 +382,8 @@ def test_fitting(row, run):
     for at, policy in enumerate(policies):
         policy |= {"total_loss": totals[at]} if row["_claims"] == "totals" else {}
     exchange = write([layer for policy in policies for layer in layers(policy)])
+    if row["_dates"] == "exposure":
+        claims["period"] = np.array([traits(row, at)["_year"] for at in claims["policy_id"]], int)
     pl.DataFrame(claims).write_csv("claims.csv")
     Path("priors.toml").write_text("\n".join(f'"{name}" = "{x}"' for name, x in PRIORS.items()))
     flags = ["claims.csv"] * (row["_claims"] != "totals") + ["--frailty"] * ("frailty" in row)

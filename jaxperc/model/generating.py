@@ -22,7 +22,7 @@ from jaxperc.model.network import Network
 from jaxperc.model.offspring import sibling_gap
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk
-from jaxperc.model.sweep import FIRST, link_constants
+from jaxperc.model.sweep import CHUNK, FIRST, link_constants
 from jaxperc.model.topology import Core
 from jaxperc.numerics.arrays import frozen, last, loop, namespace, spoil
 from jaxperc.numerics.elementary import Pair
@@ -131,6 +131,12 @@ def on_random_tree(
     return climbing + stopped
 
 
+def _weighted(weights: Array, values: Array) -> Array:
+    if jnp.iscomplexobj(values):
+        return jax.lax.complex(_weighted(weights, values.real), _weighted(weights, values.imag))
+    return jnp.tensordot(weights, values, 1, precision="highest")
+
+
 def _on_core(
     algebra: Algebra[Floats], trees: Array, masses: Array, chances: Array, core: Core
 ) -> Array:
@@ -147,23 +153,26 @@ def _on_core(
     constants = link_constants(chances[core.forth], chances[core.back])
 
     def step(state: tuple[Array, Array], one: tuple[Array, ...]) -> tuple[Array, Array]:
-        (laws, weights), (clear, left, right, into, factor) = state, one
-        first, second = (
-            jax.tree.map(lambda x: x.at[left].get(mode=_WITHIN), state),
-            jax.tree.map(lambda x: x.at[right].get(mode=_WITHIN), state),
+        left, right, place, kept, run, factor = one
+        (x, mass), (y, other) = (
+            [part.at[at].get(mode=_WITHIN) for part in state] for at in (left, right)
         )
-        found = jax.vmap(lambda x, y, k: algebra.join(x[0], y[0], x[1], y[1]) * k)(
-            first, second, factor
-        )
-        laws, weights = (
-            x.at[clear].set(0, mode=_WITHIN).at[into].add(more, mode=_WITHIN)
-            for x, more in ((laws, found), (weights, first[1] * second[1] * factor))
-        )
-        return laws, weights
+        sums = (place[None] == np.arange(CHUNK)[:, None]) * factor[None]
 
+        def added(registers: Array, products: Array) -> Array:
+            before = jax.lax.dynamic_slice_in_dim(registers, run, CHUNK)
+            before = jnp.where(jnp.expand_dims(kept > 0, range(1, before.ndim)), before, 0)
+            found = before + _weighted(sums, products)
+            return jax.lax.dynamic_update_slice_in_dim(registers, found, run, 0)
+
+        return added(state[0], jax.vmap(algebra.join)(x, y, mass, other)), added(
+            state[1], mass * other
+        )
+
+    left, right, one, other, place, kept = sweep.steps
     steps = (
-        *map(jnp.asarray, sweep.steps[:4]),
-        constants[sweep.steps[4]] * constants[sweep.steps[5]],
+        *map(jnp.asarray, (left, right, place, kept, sweep.runs)),
+        constants[one] * constants[other],
     )
     return loop(step, (laws, weights), steps, jnp)[0][sweep.results].sum(0)
 
@@ -179,8 +188,8 @@ def on_network(algebra: Algebra[Floats], devices: Floats, network: Network) -> F
     empty = jnp.stack([nothing, jnp.zeros_like(nothing)])
 
     def step(state: tuple[Array, ...], visit: list[Floats]) -> tuple[Array, ...]:
-        slots, masses, stopped = state
-        device, p, q, weight, own, above = visit
+        slots, masses, stopped, *hung = state
+        device, p, q, weight, own, above, *number = visit
         (children, arrived), mass = slots[own], masses[own] + weight
         below = algebra.add(children, device, 1.0)
         climbing = algebra.add(arrived, device, masses[own]) + weight * below
@@ -190,10 +199,17 @@ def on_network(algebra: Algebra[Floats], devices: Floats, network: Network) -> F
             climbing, others, mass
         )
         slots = slots.at[above].set(jnp.stack([algebra.add(others, child, 1.0), joined]))
-        return slots, masses.at[above].add(q * mass), jnp.add(stopped, (1 - q) * climbing)
+        stops = 1 - q
+        if core is not None:  # a device of the core hands on its tree, and what climbed it
+            hung = [
+                x.at[number[0]].set(y)
+                for x, y in zip(hung, (jnp.stack([below, climbing]), mass), strict=True)
+            ]
+            stops = stops * (number[0] == core.devices)
+        return slots, masses.at[above].add(q * mass), jnp.add(stopped, stops * climbing), *hung
 
     count, real = int(climb.slot.max()) + 1, jnp.finfo(devices.dtype).dtype
-    chances = jnp.concatenate([jnp.asarray(x, real) for x in (network.p, network.q, [0, 1])])
+    chances = jnp.concatenate([jnp.asarray(x, real) for x in (network.p, network.q, [0])])
     down, up = (chances[x[climb.order]] for x in (climb.down, climb.up))
     own = devices, jnp.asarray(network.source_weight, real), climb.slot, climb.above
     device, *rest = (x[climb.order] for x in own)
@@ -202,10 +218,15 @@ def on_network(algebra: Algebra[Floats], devices: Floats, network: Network) -> F
         jnp.zeros(count, real),
         jnp.zeros_like(nothing),
     )
-    slots, masses, stopped = loop(step, start, [device, down, up, *rest], jnp)
     if core is None:
-        return stopped
-    return stopped + _on_core(algebra, slots[: core.devices], masses[: core.devices], chances, core)
+        return loop(step, start, [device, down, up, *rest], jnp)[2]
+    start += (
+        jnp.zeros((core.devices + 1, *empty.shape), empty.dtype),
+        jnp.zeros(core.devices + 1, real),
+    )
+    visits = [device, down, up, *rest, core.number[climb.order]]
+    *_, stopped, trees, masses = loop(step, start, visits, jnp)
+    return stopped + _on_core(algebra, trees[:-1], masses[:-1], chances, core)
 
 
 def cluster_gap(device: Pair, risk: Risk, plan: Plan) -> Pair:

@@ -24,8 +24,8 @@ CHUNK = 16  # products in one step of the kernel
 _MOST_PRODUCTS = 2_000_000  # in the steps of a width above 3: a minute for a tail, on two cores
 _MOST_STATES = 40_000  # of a table: each holds a whole transform
 _ALWAYS = 4  # devices in a step that is never refused
-ONE, SPARE, FIRST = 0, 1, 2
-"""Registers: the law of no cost, one for padding, and the first of two for each device."""
+ONE, FIRST = 0, 1
+"""Registers: the law of no cost, and the first of two for each device."""
 LINK_STATES = 6
 
 _BITS = WIDEST + 1
@@ -43,11 +43,14 @@ _LINK = np.array(
 
 
 class Sweep(NamedTuple):
-    """In each step, registers are cleared, and then products of two are added to a third, each
-    times two constants. Constant 0 is 1, and those of each link's states follow."""
+    """Each step adds products of two registers, each times two constants, to a run of registers.
+    Constant 0 is 1, and those of each link's states follow."""
 
     steps: Int[np.ndarray, "6 steps chunk"]
-    """The registers to clear, the first factors, the second, the sums, and the two constants."""
+    """For each product: its two registers, its two constants, and its place in the run, or -1.
+    And for each register of the run, 0 if it is cleared first."""
+    runs: Index
+    """Where each step's run starts."""
     registers: int
     results: Index
     """The register of each part of the graph."""
@@ -161,11 +164,9 @@ def _joins(
     order = elimination_order(links)
     rank, buckets = np.argsort(order).tolist(), collections.defaultdict[int, list[_Table]](list)
     leaves = [((at,), _DEVICE) for at in range(count)] + [(link, _LINK) for link in links]
-    for number, (devices, states) in enumerate(leaves):
-        buckets[min(devices, key=rank.__getitem__)].append(
-            _Table(devices, states.tobytes(), number)
-        )
-    joins, results, wide = list[tuple[int, int, _Join]](), [], 0
+    for number, (ends, states) in enumerate(leaves):
+        buckets[min(ends, key=rank.__getitem__)].append(_Table(ends, states.tobytes(), number))
+    joins, results, wide = list[tuple[int, int, _Join]](), list[_Table](), 0
     for device in order:
         tables = buckets.pop(device)
         while len(tables) > 1:
@@ -188,6 +189,22 @@ def _joins(
     return joins, results
 
 
+class _Room:
+    """Runs of registers, each used again once its table is done with."""
+
+    def __init__(self, top: int) -> None:
+        self.top, self._free = top, collections.defaultdict[int, list[int]](list)
+
+    def take(self, count: int) -> int:
+        if free := self._free[size := 1 << (count - 1).bit_length()]:
+            return free.pop()
+        self.top += size
+        return self.top - size
+
+    def release(self, start: int, count: int) -> None:
+        self._free[1 << (count - 1).bit_length()].append(start)
+
+
 def plan_sweep(count: int, links: Sequence[tuple[int, int]]) -> Sweep:
     """For a graph of ``count`` devices, each of which has two links or more."""
     (joins, results), leaves = _joins(count, links), count + len(links)
@@ -202,7 +219,7 @@ def plan_sweep(count: int, links: Sequence[tuple[int, int]]) -> Sweep:
             (join := _Join(join.left[kept], join.right[kept], join.into[kept], b"")),
         )
         needed[left], needed[right] = np.unique(join.left), np.unique(join.right)
-    top, free, held, steps = FIRST + 2 * count, list[int](), dict[int, Index](), []
+    room, held, steps, runs = _Room(FIRST + 2 * count), dict[int, int](), [], []
 
     def operand(number: int, states: Index) -> tuple[Index, Index]:
         """Registers and constants."""
@@ -212,30 +229,27 @@ def plan_sweep(count: int, links: Sequence[tuple[int, int]]) -> Sweep:
             return ONE + 0 * states, np.where(
                 states > 0, LINK_STATES * (number - count) + states, 0
             )
-        free.extend((registers := held.pop(number)).tolist())
-        return registers[np.searchsorted(needed[number], states)], 0 * states
+        room.release(start := held.pop(number), len(needed[number]))
+        return start + np.searchsorted(needed[number], states), 0 * states
 
     for number, (left, right, join) in enumerate(joins, leaves):
-        reused = [free.pop() for _ in range(min(len(free), len(needed[number])))]
-        held[number] = np.append(reused, top + np.arange(len(needed[number]) - len(reused))).astype(
-            int
-        )
-        top = max(top, held[number].max() + 1)
-        into = held[number][np.searchsorted(needed[number], join.into)]
+        held[number] = room.take(len(needed[number]))
+        into = held[number] + np.searchsorted(needed[number], join.into)
         (first, one), (second, other) = operand(left, join.left), operand(right, join.right)
         found = np.zeros((6, -(-len(into) // CHUNK) * CHUNK), np.int32)
-        found[[0, 3]] = SPARE
-        found[:, : len(into)] = (
-            np.where(np.diff(into, prepend=-1), into, SPARE),
-            first,
-            second,
-            into,
-            one,
-            other,
-        )
+        starts, step = into[::CHUNK], np.arange(len(into)) // CHUNK
+        found[4], found[5], place = -1, 1, into - starts[step]
+        found[:5, : len(into)] = first, second, one, other, place
+        found[5, (step * CHUNK + place)[np.diff(into, prepend=-1) > 0]] = 0
         steps.append(found)
-    ends = np.concatenate([held[x.number] for x in results])
-    return Sweep(np.hstack(steps).reshape(6, -1, CHUNK), int(top), ends)
+        runs.append(starts)
+    ends = np.array([held[x.number] for x in results])
+    return Sweep(
+        np.hstack(steps).reshape(6, -1, CHUNK),
+        np.concatenate(runs).astype(np.int32),
+        room.top + CHUNK,
+        ends,
+    )
 
 
 def link_constants(forth: Vector, back: Vector) -> Vector:

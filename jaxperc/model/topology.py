@@ -15,8 +15,7 @@ class Climb(NamedTuple):
     """The pass up the trees, a device at a time. It keeps one open subtree in each slot.
 
     Visiting the largest child first lets it share its parent's slot, so a tree of n devices needs
-    at most log2(n) + 1 of them. Before those comes one for each device of the core, which is where
-    the cycles are, to receive its tree. Chances are places in (p, q, 0, 1), laid end to end.
+    at most log2(n) + 1 of them. Chances are places in p, q and 0, laid end to end.
     """
 
     order: Index
@@ -30,6 +29,8 @@ class Core(NamedTuple):
     """What is left without the hanging trees, with the places of its links' chances."""
 
     devices: int
+    number: Index
+    """Of each device among those, or one past the last."""
     forth: Index
     back: Index
     sweep: Sweep
@@ -162,6 +163,7 @@ def _around_core(shape: Topology, outward: Index, inward: Index) -> tuple[Climb,
         )
         core = Core(
             int(inside.sum()),
+            np.where(inside, number, inside.sum()),
             outward[kept],
             inward[kept],
             plan_sweep(int(inside.sum()), list(pairs)),
@@ -174,10 +176,10 @@ def _around_core(shape: Topology, outward: Index, inward: Index) -> tuple[Climb,
             "that costs nothing."
         ) from None
     order, _, slot = _visits(shape.devices, hang)
-    slot, away = slot + core.devices, shape.far[own] == np.arange(count)
+    away = shape.far[own] == np.arange(count)
     chances = np.where(away, (outward[own], inward[own]), (inward[own], outward[own]))
-    down, up = np.where(hang >= 0, chances, 2 * len(outward) + inside)
-    return Climb(order, slot, np.where(inside, number, slot[hang.clip(0)]), down, up), core
+    down, up = np.where(hang >= 0, chances, 2 * len(outward))
+    return Climb(order, slot, slot[hang.clip(0)], down, up), core
 
 
 def _parent_indices(

@@ -241,7 +241,9 @@ class Shocks:
                 term += share * found
                 for pair, amount in lost.items():
                     taken[pair] += (
-                        share * amount * math.prod(events[k].hit_chance.values.max() for k in pair)
+                        share
+                        * amount
+                        * math.prod(float(events[k].hit_chance.values.max()) for k in pair)
                     )
         return term, max(taken.values(), key=abs)
 

@@ -122,3 +122,8 @@ def test_a_query_is_evaluated_once(monkeypatch):
 
     query = pl.LazyFrame({"policy_id": [f"F{at}" for at in range(450)]}).map_batches(shuffled)
     assert price(query, set=EXAMPLE).table["policy_id"].n_unique() == 450 and len(passes) == 1
+
+
+def test_a_code_blocks_fences_are_no_policies(tmp_path):
+    (tmp_path / "book.csv").write_text("```csv\npolicy_id,rate,Segmented\nA,1,yes\n```\n")
+    assert price(tmp_path / "book.csv", set=EXAMPLE).table["policy_id"].to_list() == ["A"]

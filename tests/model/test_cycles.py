@@ -193,10 +193,14 @@ def test_gml_may_repeat_links_and_labels_without_saying_so(tmp_path):
         ("source,target,cost_mean\na,b,5", "row 2, column 'cost_mean': this belongs to a device"),
         ("source,target,p\na,b,0.1\nb,a,0.2", "two directions of the link .* disagree on p"),
         ("source,target\n,b", "row 2, column 'source': it is blank"),
+        (
+            "source,target\nhub A,b\nb,Hub\xa0A",
+            "row 3, column 'target': .* only in case or spacing",
+        ),
         ("source,p\na,0.5", "column 'target' is missing"),
     ],
 )
 def test_a_bad_table_of_links_is_named(tmp_path, text, message):
-    (tmp_path / "links.csv").write_text(text)
+    (tmp_path / "links.csv").write_text(text, "utf-8")
     with pytest.raises(InputError, match=message):
         read_network(tmp_path / "links.csv")

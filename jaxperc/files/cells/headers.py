@@ -32,6 +32,7 @@ _LIKE_OTHER_WORDS: tuple[str, ...] = (
     "deductible_type",
 )
 _LIKE_OTHER_WORDS += ("network_size", "fixed_expense", "variable_expense")
+_OWN_WORDS = ("date", "segmented")  # which are no slips for rate and segment
 _TREES = {"offspring_mean", "offspring", "network"}
 _INSIDE = ("deductible", "limit", "exposure")
 
@@ -153,7 +154,9 @@ def _nearly(header: str, schema: Schema, absent: dict[str, str]) -> str | None:
         if len(name) > 3 and name not in _LIKE_OTHER_WORDS
         if schema[name] != "date" or name in ("start_date", "end_date")
     ]
-    close = difflib.get_close_matches(unit.stem, own, 1, _ALIKE) if unit.stem != "date" else []
+    close = (
+        difflib.get_close_matches(unit.stem, own, 1, _ALIKE) if unit.stem not in _OWN_WORDS else []
+    )
     return absent.get(unit.bare) or (absent[close[0]] if close else None)
 
 

@@ -107,6 +107,8 @@ def read_text(source: str, data: bytes, schema: Schema, reading: Reading) -> Cel
         )
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if data.startswith(b"```"):  # copied with a code block's fences; the first reads as a title
+        data = data.rstrip().removesuffix(b"```")
     delimiter, first_row = reading.get("delimiter"), 1
     if declared := re.match(rb'"?sep=([^\n\x80-\xff])"?[,;\t]*\n', data, re.I):
         delimiter, data, first_row = delimiter or declared[1].decode(), data[declared.end() :], 2

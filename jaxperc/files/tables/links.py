@@ -6,7 +6,8 @@ import numpy as np
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.cells.numbers import BLANKS
 from jaxperc.files.cells.options import exchange_of
-from jaxperc.files.cells.problems import settle
+from jaxperc.files.cells.problems import quoted, settle
+from jaxperc.files.tables.features import level_key
 from jaxperc.files.tables.money import convert
 from jaxperc.files.tables.table import Table
 from jaxperc.model.network import DEVICE_RANGES, VALUES
@@ -23,6 +24,17 @@ def link_graph(table: Table) -> nx.MultiDiGraph:
     chunk.reject(
         chunk.values["source"].is_null().to_numpy(), "source", "it is blank: name a device"
     )
+    spelled: dict[str, str] = {}
+    for name, names in (("source", sources), ("target", targets)):
+        first = [x and spelled.setdefault(level_key(x), x) for x in names]
+        chunk.reject(
+            np.array([x != y for x, y in zip(names, first, strict=True)], bool),
+            name,
+            lambda at: (
+                f"{quoted(names[at])} differs from {quoted(first[at])} only in case or "
+                "spacing: spell a device one way"
+            ),
+        )
     values = {name: np.array(chunk.values[name]) for name in VALUES if name in chunk.values}
     for name, column in values.items():
         given, allowed = ~np.isnan(column), DEVICE_RANGES[name]

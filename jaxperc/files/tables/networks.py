@@ -166,7 +166,7 @@ def _from_table(table: Table) -> Network | Graph:
             notice(f"{table.source}: merged the parallel links of {len(twins):,} devices.")
         names = typed.to_list()
         above = [None if parents[at] is None else names[first[parents[at]]] for at in kept]
-        return Network([names[at] for at in kept], above, **part(values, kept))
+        return Network([names[at] for at in kept], above, links=None, **part(values, kept))
 
 
 def _rerooted(network: Network, root: Key | None) -> Network:
