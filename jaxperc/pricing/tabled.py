@@ -36,6 +36,7 @@ _ROOM, _TOO_FAR, _FURTHER = 1.3, 0.45, 2.5  # for a lattice's top, in quantiles;
 _MOST_TURNS = 16
 REFINEMENTS = 2  # of the tables, before the direct path
 _FINEST_SHARE = 2.0**-12  # of a lattice or a cost: what lies below it need not be placed well
+_THINNEST = 0.05  # of a deductible: a layer up to a smaller quantile would be checked on rounding
 _BUSY = 8  # attacks a period, from which a sum with no terms is inverted sooner than summed
 
 
@@ -157,9 +158,11 @@ class _StackPricer:
         batches = self.stack.batches(at)
         batch = batches[0]
         retention, cap = (field(batch.risk, name) + batch.unit * 0 for name in AGGREGATE_TERMS)
+        thinnest = _THINNEST * claim_band(batch.risk).start
+        checked = np.where(found.quantile > 0, np.maximum(found.quantile, thinnest), 0.0)
         points = [
             retention + cap,
-            *(np.where(x > 0, x, retention + cap) for x in (retention, found.quantile)),
+            *(np.where(x > 0, x, retention + cap) for x in (retention, checked)),
         ]
         for (table, *_), batch in zip(self.stack.tables(), batches, strict=True):
             if table.density:  # a quantile may lie below the first node

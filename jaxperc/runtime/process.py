@@ -1,7 +1,9 @@
-"""JAX's process-wide settings, which only the command may change."""
+"""Process-wide settings, which only the command may change."""
 
 import atexit
+import ctypes
 import os
+import platform
 import re
 
 from jaxperc.messages import InputError
@@ -9,8 +11,18 @@ from jaxperc.runtime import cache
 
 _HEARTBEAT_SECONDS = 20  # a lost host ends the run this soon
 _WORTH_CACHING_SECONDS = 0.1
+_MALLOC = {-1: 2**28, -2: 2**26, -3: 2**25}  # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
 _LOOPBACK = re.compile(r"localhost|127(\.\d+){3}|\[::1\]")
 _HOSTS_REMEDY = "--coordinator HOST:PORT, --processes N and a --process-id from 0 to N - 1."
+
+
+def _keep_freed_memory() -> None:
+    """Otherwise glibc returns each batch's arrays to the system, and faults them in again."""
+    if platform.system() == "Linux" and hasattr(
+        library := ctypes.CDLL(None), "gnu_get_libc_version"
+    ):
+        for option, size in _MALLOC.items():
+            library.mallopt(option, size)
 
 
 def start(
@@ -18,6 +30,7 @@ def start(
 ) -> None:
     """Turn on float64 and the compilation cache, and join the other hosts if there are any."""
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    _keep_freed_memory()
     import jax
 
     jax.config.update("jax_enable_x64", True)
