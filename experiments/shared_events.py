@@ -3,6 +3,7 @@
 The simulation takes each attack's size from its computed law.
 """
 
+import itertools
 import tempfile
 import time
 from pathlib import Path
@@ -38,16 +39,14 @@ def kinds():
 
 def size_laws(ps, qs):
     """Cumulative chances for each shape and draw, each raised by its number, end to end."""
-    tree = dict(
-        zip(("offspring_mean", "offspring_var", "radius"), SHAPES.T[:, :, None, None], strict=True)
-    )
-    risk = jaxperc.Risk(
-        rate=1, p=ps[None, :, None], q=qs[None, :, None], cost_mean=1, cost_sd=1, **tree
-    )
-    laws = np.asarray(jaxperc.distribution(risk, "size").cdf(np.arange(LARGEST))).reshape(
-        -1, LARGEST
-    )
-    return (np.maximum.accumulate(laws, 1) + np.arange(len(laws))[:, None]).ravel()
+    laws = []
+    for (mean, variance, radius), (p, q) in itertools.product(SHAPES, zip(ps, qs, strict=True)):
+        tree = {"offspring_mean": mean, "offspring_var": variance, "radius": radius}
+        risk = jaxperc.Risk(rate=1, p=p, q=q, cost_mean=1, cost_sd=1, **tree)
+        chances = np.asarray(jaxperc.distribution(risk, "size").pmf(np.arange(LARGEST)))
+        assert abs(chances.sum() - 1) < 1e-6
+        laws.append(np.cumsum(chances) / chances.sum() + len(laws))
+    return np.concatenate(laws)
 
 
 def simulate(rows, events, draws, laws, years, random):

@@ -150,6 +150,8 @@ class Pricer:
             sets = struck(alone.rows, self.towers, self.exposure, reach, self.shelf)
             self._shared = Covariances(sets, self.exposure, len(self.sums.mean), variance)
             self.sums.variance += self._shared.variance
+            if self.request.tail is not None:  # now, so that the tail has the memory
+                self._shared.by_row()
 
     def _chunk(self, policies: Policies, groups: list[Rows]) -> pl.DataFrame:
         columns: dict[str, Column] = {}

@@ -83,6 +83,7 @@ class Covariances:
         """``variance`` is what the book has without them."""
         self.sets, self.exposure, self.draws = sets, exposure, draws
         self._spans = _Spans(exposure, None), _Spans(exposure, _SLABS)
+        self._rows: Column | None = None
         events = exposure.events
         self.strength = [
             x.rate * float(x.hit_chance.weights @ x.hit_chance.values**2) for x in events
@@ -158,9 +159,13 @@ class Covariances:
         sums = collections.defaultdict[Term, dict[int, Host]](dict)
         variance, room = np.zeros(self.draws if draws is None else len(draws)), _KEPT
         self._kept: list[tuple[Firms, list[Term], Host]] = []
+        store = np.empty(_KEPT)  # in one piece, or they would pin the freed memory between them
         for firms, terms, changes in self._changes(cells, draws):
             if (room := room - changes.size) >= 0:
-                self._kept.append((firms, terms, changes))
+                store[room : room + changes.size] = changes.ravel()
+                self._kept.append(
+                    (firms, terms, store[room:][: changes.size].reshape(changes.shape))
+                )
             else:
                 self._kept.clear()
             for term, change in zip(terms, changes, strict=True):
@@ -182,7 +187,9 @@ class Covariances:
         return variance
 
     def by_row(self) -> Column:
-        """Each row's covariance with the other firms, given a draw."""
+        """Each row's covariance with the other firms, given a draw. It frees what that needs."""
+        if self._rows is not None:
+            return self._rows
         found = np.zeros(len(self.exposure.start))
         for firms, terms, changes in self._kept or self._changes(self.cells, None):
             for term, change in zip(terms, changes, strict=True):
@@ -194,6 +201,7 @@ class Covariances:
                 )
                 others = self._reach[term][1][np.searchsorted(self._reach[term][0], span)] - own
                 found[firms.position] += (change * others[:, None]).mean(2)
+        self._rows, self._kept, self._reach = found, [], {}
         return found
 
     def happening(self, kind: int) -> Happening:

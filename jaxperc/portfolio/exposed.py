@@ -16,7 +16,8 @@ from jaxperc.pricing.rows import Rows
 from jaxperc.pricing.stacks import Stack, UntabulatedError, stacks
 from jaxperc.pricing.tabled import REFINEMENTS, needs_of, term
 
-_IN_MEMORY = 2**24  # complex values
+_IN_MEMORY = 3 * 2**23  # complex values
+SURVEYED = 8  # draws that only find where a window belongs
 
 
 class BeyondReachError(Exception):

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from jaxperc.loss.terms import POSITION
 from jaxperc.numerics.inversion import COARSE
 from jaxperc.numerics.types import Host, Index, Spectrum
-from jaxperc.portfolio.exposed import few_draws
+from jaxperc.portfolio.exposed import SURVEYED, few_draws
 from jaxperc.portfolio.shocks import Logs
 from jaxperc.portfolio.window import Exceedance, Window, mean_of
 
@@ -20,7 +20,7 @@ _LOWEST = 0.4  # of the top: a quantile below it is sought again
 _NEARBY = np.array([0.8, 0.9, 1.1, 1.25])  # times the tail's chance
 _NOTHING = 1e-9  # of the mean: a quantile below it is 0
 _MOST_TURNS = 40
-_SURVEYED = 8  # draws that find a first window
+_CHECKED = 25  # draws on which coarser cells check the first figures
 
 
 class Source(NamedTuple):
@@ -73,8 +73,9 @@ def refined(
     """``differ`` gives the relative gap between the figures of a curve and of a rougher one."""
     previous, change = None, 0.0 if source.exact else np.inf
     tolerance = TOLERANCE / (10 if source.exact else 1)
+    few = few_draws(source.draws, _CHECKED) if source.draws > 2 * _CHECKED else None
     for turn in range(_MOST_TURNS):
-        logs = source.logs(window, None)
+        logs = source.logs(window, few if window.fineness < 0 else None)
         curve = window.curve(logs.value)
         if (better := move(window, curve, turn)) is not None:
             if window.top < _NOTHING * source.mean:
@@ -83,7 +84,9 @@ def refined(
             continue
         ringing = differ(curve, window.curve(logs.value, COARSE)) if window.banded else 0.0
         overlap = 0.0 if logs.other is None else differ(curve, window.curve(logs.other))
-        change = change if previous is None else differ(curve, previous)
+        if previous is not None:
+            thinned = few is not None and window.fineness == 0
+            change = differ(window.curve(logs.value[few]) if thinned else curve, previous)
         stray = abs(mean_of(logs.value) / source.mean - 1)  # from the exact mean
         error = max(ringing, change, stray) + overlap
         hopeless = overlap > tolerance and max(ringing, change) < overlap
@@ -112,8 +115,8 @@ def quantile(source: Source, window: Window, finest: int, chance: float) -> Foun
         found, other = (np.array([curve.tail(x) for x in chances]) for curve in (fine, rough))
         return float(np.nan_to_num(np.abs(other / found - 1).max(), nan=np.inf))
 
-    for turn in range(_MOST_TURNS if source.draws > 2 * _SURVEYED else 0):
-        curve = window.curve(source.logs(window, few_draws(source.draws, _SURVEYED)).value)
+    for turn in range(_MOST_TURNS if source.draws > 2 * SURVEYED else 0):
+        curve = window.curve(source.logs(window, few_draws(source.draws, SURVEYED)).value)
         if (better := _moved(window, curve, chance, turn)) is None:
             window = window._replace(top=(curve.tail(chance)[0] - window.shift) / POSITION)
         if better is None or better.top < _NOTHING * source.mean:

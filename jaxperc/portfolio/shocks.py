@@ -25,6 +25,7 @@ from jaxperc.model.events import Exposure, Hits, hit_counts
 from jaxperc.numerics.arrays import TINY, part
 from jaxperc.numerics.types import Column, Host, Index, Spectrum
 from jaxperc.portfolio.exposed import (
+    SURVEYED,
     Attribution,
     BeyondReachError,
     Struck,
@@ -40,11 +41,12 @@ from jaxperc.runtime.placement import in_threads
 T = TypeVar("T")
 _ROUNDED_YEARS = 1e-9
 _SLABS = 3  # of time, for each of a payment's cells, where covers have too many dates
-_AT_MOST = 12  # terms in a product, which then stays far above the least float
+_DECADES, _LEAST_TERM = 100, 1e-8  # that a product may fall by; and one term, as it is reckoned
 _THIN = 8  # one draw in so many gives the term of firms that are hit twice
 _LEFT_OUT = 1e-3  # of that term: what more hits than are counted may add to it
 _MOST_HITS = 600  # ways to be hit that are counted for a firm
 
+_Key = tuple[int, int | None, int | None]
 Flow = Complex[np.ndarray, "chances times draws points"]
 """∫ R dt, up to each of a kind's times."""
 
@@ -59,30 +61,41 @@ class Logs(NamedTuple):
 class _Steps:
     """The logarithms of what R is multiplied by at each edge of some slabs, for each chance.
 
-    Logarithms are slow, so the terms of a few firms are multiplied first.
+    Logarithms are slow, so the terms of many firms are multiplied first. Each product waits under
+    its chance, the edge at which it enters R and that at which it leaves, or None for one of them.
     """
 
-    def __init__(self, chances: int, slabs: Slabs, shape: tuple[int, int]) -> None:
+    def __init__(self, chances: Host, slabs: Slabs, shape: tuple[int, int]) -> None:
         self.years, self._lock = np.diff(slabs.edges), threading.Lock()
-        self.logs = np.zeros((chances, len(slabs.edges), *shape), complex)
-        self._waiting: dict[tuple[int, int, int], tuple[int, Spectrum]] = {}
+        self.logs = np.zeros((len(chances), len(slabs.edges), *shape), complex)
+        self._chances = chances
+        self._waiting: dict[_Key, tuple[float, Spectrum]] = {}
 
-    def _settle(self, key: tuple[int, int, int], product: Spectrum) -> None:
-        self.logs[key[:2]] += key[2] * logarithm(product)
+    def _settle(self, key: _Key, product: Spectrum) -> None:
+        (chance, start, stop), logs = key, logarithm(product)
+        if start is not None:
+            self.logs[chance, start] += logs
+        if stop is not None:
+            self.logs[chance, stop] -= logs
 
-    def include(self, start: Index, stop: Index, terms: list[Spectrum]) -> None:
-        """For each chance, the terms of some firms."""
+    def include(self, start: Index, stop: Index, scale: Column, terms: list[Spectrum]) -> None:
+        """For each chance, the terms of some firms, whose hit chances are scaled."""
+        falls = -np.log10((1 - 2 * np.outer(self._chances, scale)).clip(_LEAST_TERM))
+        covers = list(zip(start.tolist(), stop.tolist(), strict=True))
         with self._lock:
-            for (chance, own), (edges, sign) in itertools.product(
-                enumerate(terms), ((start, 1), (stop, -1))
-            ):
-                for edge, term in zip(edges.tolist(), own, strict=True):
-                    count, product = self._waiting.pop(key := (chance, edge, sign), (0, None))
-                    product = term.copy() if product is None else product * term
-                    if count < _AT_MOST:
-                        self._waiting[key] = count + 1, product
-                    else:
-                        self._settle(key, product)
+            for chance, own in enumerate(terms):
+                for (first, last), term, fall in zip(covers, own, falls[chance], strict=True):
+                    # Covers that start together share their products; all pairs would be too many.
+                    for edges in [(first, None), (None, last)] if first else [(first, last)]:
+                        self._multiply((chance, *edges), term, fall)
+
+    def _multiply(self, key: _Key, term: Spectrum, fall: float) -> None:
+        fallen, product = self._waiting.pop(key, (0.0, None))
+        product = term.copy() if product is None else product * term
+        if fallen + fall < _DECADES:
+            self._waiting[key] = fallen + fall, product
+        else:
+            self._settle(key, product)
 
     def flow(self) -> Flow:
         while self._waiting:
@@ -140,13 +153,13 @@ class Shocks:
             own, each = ratios(one)
             for kind, ratio in zip(one.kinds, each, strict=True):
                 start, stop, scale = self._places(view, kind, one.firms)
-                steps[kind].include(start, stop, list(self._terms(kind, ratio, scale)))
+                steps[kind].include(start, stop, scale, list(self._terms(kind, ratio, scale)))
             return own
 
         shape = (self.draws if view.draws is None else len(view.draws), view.window.length + 1)
         logs, events = np.zeros(shape, complex), self.exposure.events
         steps = {
-            k: _Steps(len(events[k].hit_chance.values), self._slabs(k, view.cells), shape)
+            k: _Steps(events[k].hit_chance.values, self._slabs(k, view.cells), shape)
             for k in {kind for one in sets for kind in one.kinds}
         }
         for own in self._each(view, work, sets):
@@ -225,7 +238,7 @@ class Shocks:
             }
 
         step = max(_THIN // 3 ** max(view.window.fineness, 0), 1)
-        draws = np.arange(self.draws) if view.draws is None else view.draws
+        draws = np.arange(self.draws)
         draws = (
             draws[step // 2 * (view.window.fineness < 0) :: step] if len(draws) > _THIN else draws
         )
@@ -235,9 +248,12 @@ class Shocks:
         )
         for some, at in self._slices(view._replace(draws=draws), self.kinds):
             share = len(draws[at]) / len(draws)
-            for found, lost in self._each(
-                some, functools.partial(work, some, self._single(some)[1]), sets
-            ):
+            flows = (
+                self._single(some)[1]
+                if self._last is None
+                else {kind: flow[:, :, draws[at]] for kind, flow in self._last[1].items()}
+            )
+            for found, lost in self._each(some, functools.partial(work, some, flows), sets):
                 term += share * found
                 for pair, amount in lost.items():
                     taken[pair] += (
@@ -249,15 +265,18 @@ class Shocks:
 
     def logs(self, view: View) -> Logs:
         """Of all that the exposed firms pay."""
-        parts = []
-        for some, _ in self._slices(view, self.kinds):
+
+        def once(some: View) -> Spectrum:
+            self._last = None
             logs, flows = self._single(some)
             for kind, flow in flows.items():
                 logs += self.exposure.events[kind].rate * self._per_rate(kind, flow)
-            parts.append(logs)
             self._last = (view.window, flows) if some.draws is None else None
-        logs = np.concatenate(parts)
-        if not any(one.firms.summed for one in self.sets):
+            return logs
+
+        logs = np.concatenate([once(some) for some, _ in self._slices(view, self.kinds)])
+        surveying = view.draws is not None and len(view.draws) <= SURVEYED
+        if surveying or not any(one.firms.summed for one in self.sets):
             return Logs(logs)
         term, taken = self._twice(view)
         moved = np.exp(

@@ -28,7 +28,8 @@ _CELLS = 24  # of a large book's first lattice: enough at a cyber book's rates
 _SMALL_JOB, _GENEROUS = 2**19, 4096  # cells in all, and for each policy, that are quick anyway
 _MOST_CELLS, _MOST_WORK = 2**16, 2**22  # for a policy, and for all its draws
 
-_AT_ONCE = 2**17  # values in a batch's largest array
+_AT_ONCE = 2**19  # values in a batch's largest array: with fewer, Python's own time shows
+_SEARCHED = 4  # times as many for a quantile, whose search works on small arrays
 
 _THIN_FROM = 128  # draws, from which a few of them give the slopes of an aggregate limit's cut
 _SURVEYED = 8  # draws that find where a quantile lies
@@ -104,7 +105,9 @@ class _StackPricer:
         work = (self.draws if draws is None else len(draws)) * (
             job.cells if job.summed else _SURVEYED
         )
-        work //= 1 if job.thinned is None else 4
+        plain = all(x.box.law.shape[1] == x.box.scale.shape[1] == 1 for x in self.stack.streams)
+        work //= _SEARCHED if job.tail and plain else 1
+        work //= 1 if job.thinned is None else 2
         return in_batches(function, (job,), arguments, at, work, self.place)
 
     def _move(self, at: Index, quantile: Floats) -> Flags:

@@ -11,7 +11,9 @@ from jaxperc.runtime import cache
 
 _HEARTBEAT_SECONDS = 20  # a lost host ends the run this soon
 _WORTH_CACHING_SECONDS = 0.1
-_MALLOC = {-1: 2**28, -2: 2**26, -3: 2**25}  # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
+# From malloc.h: M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD, and M_ARENA_MAX, since each
+# thread's own arena would keep what it had freed.
+_MALLOC = {-1: 2**28, -2: 2**26, -3: 2**25, -8: 1}
 _LOOPBACK = re.compile(r"localhost|127(\.\d+){3}|\[::1\]")
 _HOSTS_REMEDY = "--coordinator HOST:PORT, --processes N and a --process-id from 0 to N - 1."
 
