@@ -29,7 +29,7 @@ _SMALL_JOB, _GENEROUS = 2**19, 4096  # cells in all, and for each policy, that a
 _MOST_CELLS, _MOST_WORK = 2**16, 2**22  # for a policy, and for all its draws
 
 _AT_ONCE = 2**19  # values in a batch's largest array: with fewer, Python's own time shows
-_SEARCHED = 4  # times as many for a quantile, whose search works on small arrays
+_SEARCHED = 4  # times as many for a quantile or thinned draws, which work on small arrays
 
 _THIN_FROM = 128  # draws, from which a few of them give the slopes of an aggregate limit's cut
 _SURVEYED = 8  # draws that find where a quantile lies
@@ -106,8 +106,9 @@ class _StackPricer:
             job.cells if job.summed else _SURVEYED
         )
         plain = all(x.box.law.shape[1] == x.box.scale.shape[1] == 1 for x in self.stack.streams)
-        work //= _SEARCHED if job.tail and plain else 1
-        work //= 1 if job.thinned is None else 2
+        work = (
+            work // (_SEARCHED if job.tail or job.thinned is not None else 1) if plain else 2 * work
+        )
         return in_batches(function, (job,), arguments, at, work, self.place)
 
     def _move(self, at: Index, quantile: Floats) -> Flags:

@@ -11,28 +11,34 @@ from jaxperc.runtime import cache
 
 _HEARTBEAT_SECONDS = 20  # a lost host ends the run this soon
 _WORTH_CACHING_SECONDS = 0.1
-# From malloc.h: M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD, and M_ARENA_MAX, since each
-# thread's own arena would keep what it had freed.
-_MALLOC = {-1: 2**28, -2: 2**26, -3: 2**25, -8: 1}
+_MALLOC = {-1: 2**28, -2: 2**26, -3: 2**25}  # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
+_ONE_HEAP = {-8: 1}  # M_ARENA_MAX
 _LOOPBACK = re.compile(r"localhost|127(\.\d+){3}|\[::1\]")
 _HOSTS_REMEDY = "--coordinator HOST:PORT, --processes N and a --process-id from 0 to N - 1."
 
 
-def _keep_freed_memory() -> None:
+def _keep_freed_memory(one_heap: bool) -> None:
     """Otherwise glibc returns each batch's arrays to the system, and faults them in again."""
     if platform.system() == "Linux" and hasattr(
         library := ctypes.CDLL(None), "gnu_get_libc_version"
     ):
-        for option, size in _MALLOC.items():
+        for option, size in (_MALLOC | (_ONE_HEAP if one_heap else {})).items():
             library.mallopt(option, size)
 
 
 def start(
-    coordinator: str | None = None, processes: int | None = None, process_id: int | None = None
+    coordinator: str | None = None,
+    processes: int | None = None,
+    process_id: int | None = None,
+    one_heap: bool = False,
 ) -> None:
-    """Turn on float64 and the compilation cache, and join the other hosts if there are any."""
+    """Turn on float64 and the compilation cache, and join the other hosts if there are any.
+
+    ``one_heap`` has all threads share their freed memory. That halves the peak of a book with
+    events, and would slow a fit's compiling by half.
+    """
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    _keep_freed_memory()
+    _keep_freed_memory(one_heap)
     import jax
 
     jax.config.update("jax_enable_x64", True)
