@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO := docs/demo/synthetic
-BOOK := $(DEMO)_renewals.csv --posterior build/demo.nc --events $(DEMO)_events.csv
+BOOK := $(DEMO)_renewals.csv --posterior build/demo.nc --events $(DEMO)_events.csv --draws 50
 
 .PHONY: demo test lint
 
@@ -13,7 +13,7 @@ demo: $(VENV)/ready
 		--factor 'rate=log(Revenue)' --factor 'cost_mean=log(Revenue)' --factor rate=Industry \
 		--factor rate=MFA --factor p=Segmented --trend --as-of 2026-06-30
 	$(BIN)/jaxperc price $(BOOK) -o build/demo.xlsx
-	$(BIN)/jaxperc report $(BOOK) --stop-loss 10M:5M --title "A synthetic book" -o build/demo.html
+	$(BIN)/jaxperc report $(BOOK) --stop-loss 10M:2M --title "A synthetic book" -o build/demo.html
 	@echo "The premiums are in build/demo.xlsx, and the report is build/demo.html."
 
 test: $(VENV)/ready

@@ -17,7 +17,7 @@ from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_values import EXPENSES
 from jaxperc.loss.refine import TOLERANCE, shortfall
 from jaxperc.loss.table import Shelf
-from jaxperc.messages import Progress, listing, warn
+from jaxperc.messages import Progress, listing, notice, warn
 from jaxperc.model.domain import DIFFERENTIATED, TERMS
 from jaxperc.model.events import Exposure
 from jaxperc.model.risk import has
@@ -38,6 +38,7 @@ from jaxperc.runtime.placement import Placement
 _BASE = ("size_mean", "size_second_moment", "loss_mean", "loss_sd", "premium")
 _REMOTE = 1e-10  # of the ground-up loss: a cover that pays less is lost in its rounding
 _KEPT = 2**26  # rows times draws
+_FROM_THE_FIT, _DRAWS_IN_TAIL = 0.25, 5  # of the variance; and draws, below which a tail is shaky
 _WARNINGS = {
     "infinite": "Moments are infinite, or overflow, for {}. " + INFINITE,
     "remote": "The cover of {} pays less than 1e-10 of the ground-up loss. Such a figure is right "
@@ -249,6 +250,15 @@ class Pricer:
         means = np.concatenate([x.frame["loss_mean"].to_numpy() for x in chunks])
         return Contents(alone, self.towers, means, self.exposure)
 
+    def _say_if_few_draws(self, total: Total, level: float) -> None:
+        count = len(self.sums.mean)
+        share = ((total.parameter_sd or 0.0) / (total.loss_sd or 1.0)) ** 2
+        if share > _FROM_THE_FIT and count * (1 - level) < _DRAWS_IN_TAIL:
+            notice(
+                f"The fit's uncertainty is {share:.0%} of the book's variance, so its tail rests "
+                f"on the few worst of {count:,} draws. See how far it moves with more --draws."
+            )
+
     def whole(
         self,
         chunks: list[Priced],
@@ -275,6 +285,7 @@ class Pricer:
         if not total.loss_sd < np.inf:
             warn("The book's own VaR and TVaR are left out: its variance is infinite. Set limits.")
             return known
+        self._say_if_few_draws(total, level)
         outline = Outline(total.loss_mean, total.loss_sd, self.sums.floors())
         ends = [x.mean + x.sd / np.sqrt(1 - level) for x in happenings] + [0.0]
         ends += [x for x in np.cumsum(cover or ()) if x < np.inf]

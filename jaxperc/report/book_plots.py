@@ -98,7 +98,7 @@ def plot_largest_risks(prices: Prices, ax: Axes | None = None, *, count: int = 1
     ax.barh(places, top["premium"], color=ORANGE, label="Loading")
     ax.barh(places, top["loss_mean"], color=BLUE, label="Expected loss")
     ax.set_yticks(places, key_labels(top))
-    ax.legend(frameon=False, loc="lower right")
+    ax.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 0.98), ncols=2)
     return finish(ax, "Premium", "Policy", "x")
 
 

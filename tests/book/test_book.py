@@ -232,3 +232,13 @@ def test_a_book_of_one_policy_has_that_policys_tail_unless_it_is_said_to_be_left
         found = price({"radius": [np.inf]}, set=EXAMPLE | {"cost_family": "gamma"}, tail=0.99)
     assert any("left out" in str(one.message) for one in said)
     assert found.total.value_at_risk is None and found.table["sd_share"][0] is None
+
+
+@pytest.mark.parametrize(("policies", "said"), [(1, False), (5000, True)])
+def test_a_tail_that_rests_on_few_draws_is_pointed_out(policies, said, saved_fit, caplog):
+    book = {"exposure": np.ones(policies), "segment": ["new"] * policies}
+    tree = {"offspring_mean": 2, "offspring_var": 1, "radius": 1, "rate": 0.1, "frailty": 0}
+    with caplog.at_level("INFO", "jaxperc"):
+        total = jaxperc.price(book, set=tree, posterior=saved_fit, draws=6, tail=0.99).total
+    assert (total.parameter_sd > total.loss_sd / 2) == said
+    assert ("the few worst of 6 draws" in caplog.text) == said
