@@ -152,17 +152,17 @@ def _on_core(
     weights = jnp.pad(weights, (FIRST, spare), constant_values=1)
     constants = link_constants(chances[core.forth], chances[core.back])
 
-    def step(state: tuple[Array, Array], one: tuple[Array, ...]) -> tuple[Array, Array]:
-        left, right, place, kept, run, factor = one
+    def step(state: tuple[Array, Array], one: tuple[Floats, ...]) -> tuple[Array, Array]:
+        left, right, place, kept, run, factor = map(jnp.asarray, one)
         (x, mass), (y, other) = (
             [part.at[at].get(mode=_WITHIN) for part in state] for at in (left, right)
         )
         sums = (place[None] == np.arange(CHUNK)[:, None]) * factor[None]
 
-        def added(registers: Array, products: Array) -> Array:
+        def added(registers: Array, products: Floats) -> Array:
             before = jax.lax.dynamic_slice_in_dim(registers, run, CHUNK)
             before = jnp.where(jnp.expand_dims(kept > 0, range(1, before.ndim)), before, 0)
-            found = before + _weighted(sums, products)
+            found = before + _weighted(sums, jnp.asarray(products))
             return jax.lax.dynamic_update_slice_in_dim(registers, found, run, 0)
 
         return added(state[0], jax.vmap(algebra.join)(x, y, mass, other)), added(

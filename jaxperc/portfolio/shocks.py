@@ -23,7 +23,7 @@ from jaxtyping import Complex
 
 from jaxperc.model.events import Exposure, Hits, hit_counts
 from jaxperc.numerics.arrays import TINY, part
-from jaxperc.numerics.types import Column, Host, Index, Spectrum
+from jaxperc.numerics.types import Column, Floats, Host, Index, Spectrum
 from jaxperc.portfolio.exposed import (
     SURVEYED,
     Attribution,
@@ -65,7 +65,7 @@ class _Steps:
     its chance, the edge at which it enters R and that at which it leaves, or None for one of them.
     """
 
-    def __init__(self, chances: Host, slabs: Slabs, shape: tuple[int, int]) -> None:
+    def __init__(self, chances: Floats, slabs: Slabs, shape: tuple[int, int]) -> None:
         self.years, self._lock = np.diff(slabs.edges), threading.Lock()
         self.logs = np.zeros((len(chances), len(slabs.edges), *shape), complex)
         self._chances = chances

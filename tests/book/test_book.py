@@ -234,6 +234,7 @@ def test_a_book_of_one_policy_has_that_policys_tail_unless_it_is_said_to_be_left
     assert found.total.value_at_risk is None and found.table["sd_share"][0] is None
 
 
+@pytest.mark.filterwarnings("ignore:The fit")
 @pytest.mark.parametrize(("policies", "said"), [(1, False), (5000, True)])
 def test_a_tail_that_rests_on_few_draws_is_pointed_out(policies, said, saved_fit, caplog):
     book = {"exposure": np.ones(policies), "segment": ["new"] * policies}

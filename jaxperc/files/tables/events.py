@@ -166,7 +166,7 @@ def _starts(policies: Policies) -> Column:
     with its period's year. Other periods follow one another, and so share no event."""
     day = cover_days(policies)[0]
     year = np.nan_to_num(day).astype("M8[D]").astype("M8[Y]")
-    first, after = (x.astype("M8[D]").astype(float) for x in (year, year + 1))
+    first, after = (x.astype("M8[D]").astype(float) for x in (year, year + np.timedelta64(1, "Y")))
     start = year.astype(float) + (day - first) / (after - first)
     period = groups(policies.keys.get("period", pl.zeros(len(policies), pl.Int8, eager=True)))
     dated = ~np.isnat(policies.dates["first"]) if policies.dates else np.zeros(len(start), bool)

@@ -114,7 +114,8 @@ def cover_days(policies: Policies) -> tuple[Column, Column]:
         known = (year >= _YEARS[0]) & (year <= _YEARS[1])
         first = (year * known - _EPOCH).astype("M8[Y]")
         start, stop = (
-            np.where(known, x.astype("M8[D]").astype(float), np.nan) for x in (first, first + 1)
+            np.where(known, x.astype("M8[D]").astype(float), np.nan)
+            for x in (first, first + np.timedelta64(1, "Y"))
         )
     if policies.dates:
         first, last = policies.dates["first"], policies.dates["last"]

@@ -16,7 +16,7 @@ def _distinct(marks: list[pl.Series]) -> tuple[list[tuple[str | None, ...]], Ind
     index = frame.join(
         kinds.with_row_index(), kinds.columns, "left", nulls_equal=True, maintain_order="left"
     )
-    return kinds.rows(), index["index"].to_numpy()
+    return kinds.rows(), index["index"].to_numpy().astype(int)
 
 
 def convert(
