@@ -82,7 +82,7 @@ def price(
     options = _keywords(locals(), "output", "coordinator", "processes", "process_id")
     if coordinator and output in (None, "-"):
         raise InputError("A run on several hosts needs -o FILE.")
-    process.start(coordinator, processes, process_id, one_heap=events is not None)
+    process.start(coordinator, processes, process_id, one_heap=bool(posterior or events))
     from jaxperc.pricing.principles import LEVEL
 
     with display.progress() as progress:
@@ -154,7 +154,7 @@ def report(
 ) -> None:
     """Write one self-contained HTML page for an underwriter."""
     options = _keywords(locals())
-    process.start(one_heap=events is not None)
+    process.start(one_heap=bool(posterior or events))
     from jaxperc.report import write_report
 
     with display.progress() as progress:

@@ -34,7 +34,7 @@ from jaxperc.pricing.stacks import Stack
 T = TypeVar("T")
 EVEN = 1 / 30  # of the top: a policy's cells are even below it, and grow above
 SUM_CELLS = 2.4  # of the lattice of a period's sum, for each of those
-_AT_ONCE = 2**20  # values of transforms in a batch
+_AT_ONCE = 2**19  # values of transforms in a batch
 
 
 class View(NamedTuple):

@@ -35,7 +35,7 @@ def start(
     """Turn on float64 and the compilation cache, and join the other hosts if there are any.
 
     ``one_heap`` has all threads share their freed memory. That halves the peak of a book with
-    events, and would slow a fit's compiling by half.
+    draws or events, but threads that compile then wait for each other.
     """
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     _keep_freed_memory(one_heap)
