@@ -38,6 +38,7 @@ _MOST_TURNS = 16
 REFINEMENTS = 2  # of the tables, before the direct path
 _FINEST_SHARE = 2.0**-12  # of a lattice or a cost: what lies below it need not be placed well
 _THINNEST = 0.05  # of a deductible: a layer up to a smaller quantile would be checked on rounding
+_WORTH_COMPILING = 512  # rows with no terms and one draw, which are inverted sooner
 _BUSY = 8  # attacks a period, from which a sum with no terms is inverted sooner than summed
 
 
@@ -244,7 +245,8 @@ def by_tables(
         spans.append(np.minimum(FARTHEST * bound, retention + cap))
     usable = np.isfinite(bound + typical + sd) & (typical > 0)
     fixed = risk.cost_sd is not None and not np.any(risk.cost_sd)
-    usable &= (attacks < _BUSY) | (has(risk, TERMS) or fixed or bool(rows.hits))
+    pays = rows.draws > 1 or len(rows) < _WORTH_COMPILING
+    usable &= ((attacks < _BUSY) & pays) | (has(risk, TERMS) or fixed or bool(rows.hits))
     if quote.gradients and (sample.cost_sd is not None and not np.any(sample.cost_sd)):
         # A staircase's differences are not its slopes, and a network's costs share no one scale.
         usable &= quote.principle != "cost_of_capital" and not (
