@@ -107,9 +107,10 @@ class _StackPricer:
             job.cells if job.summed else _SURVEYED
         )
         plain = all(x.box.law.shape[1] == x.box.scale.shape[1] == 1 for x in self.stack.streams)
-        work = (
-            work // (_SEARCHED if job.tail or job.thinned is not None else 1) if plain else 2 * work
-        )
+        if not plain:  # each row blends several laws, or has its own nodes for each draw
+            work *= 2
+        elif job.tail or job.thinned is not None:
+            work //= _SEARCHED
         return in_batches(function, (job,), arguments, at, work, self.place)
 
     def _move(self, at: Index, quantile: Floats) -> Flags:
