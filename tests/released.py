@@ -14,6 +14,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import polars as pl
 import typer
 from oracles import EXAMPLE, example
 
@@ -22,6 +23,7 @@ from jaxperc.cli.main import app
 from jaxperc.inference import log_likelihood, observe
 
 DATA = Path(__file__).parent / "data"
+DEMO = Path(__file__).parent.parent / "docs" / "demo"
 TREE = {"offspring_mean": 3, "offspring_var": 2, "radius": 3}
 
 
@@ -65,8 +67,15 @@ def interface():
 def _priced(*arguments, **options):
     found = jaxperc.price(*arguments, **options)
     total = {name: [x] for name, x in vars(found.total).items() if isinstance(x, float)}
-    columns = found.table.drop("policy_id", "period", strict=False).to_dict(as_series=False)
-    return columns | {f"total {name}": value for name, value in total.items()}
+    table = found.table.drop("policy_id", "period", "layer", strict=False)
+    figures = table.to_dict(as_series=False)
+    figures |= {f"total {name}": value for name, value in total.items()}
+    if getattr(found, "events", None) is not None:
+        events = found.events.drop("event").to_dict(as_series=False)
+        figures |= {f"events {name}": value for name, value in events.items()}
+    if getattr(found.total, "stop_loss", None) is not None:
+        figures |= {f"cover {name}": [x] for name, x in vars(found.total.stop_loss).items()}
+    return figures
 
 
 def moments():
@@ -132,12 +141,68 @@ def likelihood():
     return {"pointwise": log_likelihood(data, values, pointwise=True)}
 
 
-RESULTS = {job.__name__: job for job in (moments, terms, posterior, laws, network, likelihood)}
+def rated():
+    book = pl.read_csv(DEMO / "synthetic_renewals.csv").head(60)
+    return _priced(book, posterior=DATA / "fit_v2.nc", draws=12, tail=0.99)
+
+
+def events():
+    book = pl.read_csv(DEMO / "synthetic_renewals.csv").head(150)
+    book = book.drop("Aggregate Limit", "Revenue")
+    firm = {"rate": 0.2, "p": 0.3, "q": 0.3, "cost_mean": 9e3, "cost_sd": 18e3}
+    kinds = DEMO / "synthetic_events.csv"
+    return _priced(book, set=firm, events=kinds, tail=0.995, stop_loss="2M:1M")
+
+
+def towers():
+    book = {
+        "policy_id": [*"AAAB"],
+        "layer": [1, 2, 3, 1],
+        "attachment": [0, 5e3, 2e4, 0],
+        "limit": [5e3, 1.5e4, 3e4, 1e4],
+        "aggregate_limit": [1e4, 1.5e4, 3e4, 2e4],
+        "share": [1, 0.5, 0.25, 1],
+    }
+    return _priced(book, set=EXAMPLE | {"cost_sd": 2e3, "deductible": 500}, tail=0.99)
+
+
+USUAL = {
+    "rate": (0.01, 0.5),
+    "p": (0.1, 0.6),
+    "q": (0.1, 0.6),
+    "offspring_mean": (2, 4),
+    "cv": (1, 3),
+    "cost_mean": (1e3, 2e4),
+    "deductible": (1e3, 2e4),
+    "limit": (1e5, 1e6),
+    "aggregate_limit": (1e5, 1e6),
+}
+HARD = {
+    "heavy tails": {"cv": (3, 30)},
+    "p near 1": {"p": (0.97, 1.0)},
+    "deep layers": {"deductible": (2e5, 3e6), "limit": (1e6, 1e7), "cv": (3, 6)},
+    "high rates": {"rate": (10, 40), "aggregate_limit": (2e5, 3e6)},
+    "aggregate deductibles": {"aggregate_deductible": (1e3, 5e4), "frailty": (0.1, 2)},
+}
+
+
+def hard_book(case, count=12):
+    """Seeded policies, no two alike, with some values far from the usual ones."""
+    random = np.random.default_rng(1)
+    ranges = USUAL | HARD[case]
+    book = {name: np.exp(random.uniform(*np.log(ends), count)) for name, ends in ranges.items()}
+    book["cost_sd"] = book.pop("cv") * book["cost_mean"]
+    return book | {"offspring_var": [2.0] * count, "radius": [3] * count}
+
+
+FIRST = (moments, terms, posterior, laws, network, likelihood)
+RESULTS = {job.__name__: job for job in (*FIRST, rated, events, towers)}
+RESULTS |= {case: lambda case=case: _priced(hard_book(case), tail=0.995) for case in HARD}
 
 
 def results(name):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The fit failed")
+        warnings.filterwarnings("ignore", "The fit failed|.*far outside what was fitted")
         return {key: np.array(value, float).tolist() for key, value in RESULTS[name]().items()}
 
 

@@ -25,10 +25,20 @@ def test_every_name_argument_and_flag_is_still_there(record):
         assert not any("_empty" in default for *_, default in added), path
 
 
-@pytest.mark.parametrize("record", RECORDS)
+def tolerances(name, key, wanted):
+    """Relative and absolute. A share is judged against the largest, as it may be next to 0."""
+    if "tail_share" in key or key.startswith("events d_"):
+        return 1e-2, 1e-3 * max(wanted)
+    if key.startswith("cover") or "quantile" in key or ("total" in key and "risk" in key):
+        return 1e-3, 0
+    return TOLERANCES.get(name, 1e-4), 0
+
+
 @pytest.mark.parametrize("name", released.RESULTS)
-def test_results_are_those_of_the_release(record, name):
+def test_results_are_those_of_every_release(name):
     found = released.results(name)
-    for key, wanted in record["results"][name].items():
-        tolerance = 1e-3 if "total" in key and "risk" in key else TOLERANCES.get(name, 1e-4)
-        assert_allclose(found[key], wanted, tolerance, err_msg=key)
+    recorded = [record["results"][name] for record in RECORDS if name in record["results"]]
+    assert recorded
+    for figures in recorded:
+        for key, wanted in figures.items():
+            assert_allclose(found[key], wanted, *tolerances(name, key, wanted), err_msg=key)
