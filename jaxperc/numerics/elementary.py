@@ -85,7 +85,7 @@ def _series(x: RealOrComplex, coefficients: list[float]) -> RealOrComplex:
     return result
 
 
-def _kept(*values: Floats) -> tuple[Floats, ...]:
+def kept(*values: Floats) -> tuple[Floats, ...]:
     """Stop XLA from computing a value again in each loop that reads it.
 
     Under JAX 0.10 it drops optimisation barriers before it fuses, but it never repeats a division.
@@ -100,7 +100,7 @@ def _half_angle(angle: Floats) -> tuple[Floats, ...]:
     half = jnp.clip(half, -_QUARTER_TURN, _QUARTER_TURN)
     square = half * half
     sine = half * _series(square, [(-1) ** k / factorial(2 * k + 1) for k in range(11)])
-    return _kept(sine, _series(square, [(-1) ** k / factorial(2 * k) for k in range(11)]))
+    return kept(sine, _series(square, [(-1) ** k / factorial(2 * k) for k in range(11)]))
 
 
 def _exponentials(real: Floats, imaginary: Floats) -> tuple[Floats, Floats, Floats]:
@@ -115,18 +115,18 @@ def _exponentials(real: Floats, imaginary: Floats) -> tuple[Floats, Floats, Floa
 
 @jax.custom_jvp
 def _exp(z: Pair) -> Pair:
-    return Pair(*_kept(*_exponentials(z.real, z.imag)[1:]))
+    return Pair(*kept(*_exponentials(z.real, z.imag)[1:]))
 
 
 @jax.custom_jvp
 def _decay(z: Pair) -> Pair:
-    less_one, _, imaginary = _kept(*_exponentials(-z.real, -z.imag))
+    less_one, _, imaginary = kept(*_exponentials(-z.real, -z.imag))
     return Pair(-less_one, -imaginary)
 
 
 @_decay.defjvp
 def _decay_jvp(primals: tuple[Pair], tangents: tuple[Pair]) -> tuple[Pair, Pair]:
-    less_one, whole, imaginary = _kept(*_exponentials(-primals[0].real, -primals[0].imag))
+    less_one, whole, imaginary = kept(*_exponentials(-primals[0].real, -primals[0].imag))
     return Pair(-less_one, -imaginary), Pair(whole, imaginary) * tangents[0]
 
 
@@ -178,7 +178,7 @@ def _nonzero(scale: Real) -> Floats:
 def _log1p_over(scale: Real, x: Floats, y: Floats) -> Pair:
     scale = _nonzero(scale)
     real, imaginary = _log1p(scale * x, scale * y)
-    return Pair(*_kept(real * (1 / scale), imaginary * (1 / scale)))
+    return Pair(*kept(real * (1 / scale), imaginary * (1 / scale)))
 
 
 def _log1p_over_jvp(primals: tuple[Floats, ...], tangents: tuple[Floats, ...]) -> tuple[Pair, Pair]:
@@ -214,3 +214,17 @@ def log1p_over(scale: Real, z: RealOrComplex) -> RealOrComplex:
     if (near_zero := excess < -0.5).any():
         modulus = np.where(near_zero, np.log((1 + x) ** 2 + y * y), modulus)
     return Pair(modulus / 2, np.arctan2(y, 1 + x)) * (1 / scale)
+
+
+@jax.custom_jvp
+def log(x: Floats) -> Floats:
+    """The logarithm of a positive number, by the series of `log1p_over`, which vectorises."""
+    bits = jax.lax.bitcast_convert_type(x * np.sqrt(2), jnp.int64) >> 52
+    part = x * jax.lax.bitcast_convert_type((2046 - bits) << 52, jnp.float64)
+    ratio = (part - 1) / (part + 1)
+    exponent = (bits.astype(jnp.int32) - 1023).astype(jnp.float64)
+    series = _series(ratio * ratio, [2 / (2 * k + 1) for k in range(11)])
+    return kept(exponent * np.log(2) + ratio * series)[0]
+
+
+log.defjvp(lambda at, change: (log(*at), change[0] / at[0]))

@@ -8,9 +8,11 @@ from a discretised cost, so the error does not grow with the number of costs tha
 The series is that of Abate and Whitt (1992), with a filter in place of their Euler summation.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxperc.numerics.arrays import namespace, special_functions
@@ -21,6 +23,7 @@ DAMPING = 20.0  # what wraps around, exp(-20), is about what rounding leaves, 1e
 FINEST = 4  # refinements: the last has 6,480 terms and half a million cells
 COARSE = 0.8  # the share of the terms that the pass which checks a result uses
 _TERMS, _CELLS = 80, 2048  # the coarsest grid, which is enough for most laws
+_SMALL_LATTICE = 128  # cells
 _ROLL = 64  # terms over which the filter falls, at least
 _STEEPNESS = 10.4  # the filter's ends are 5.2 from its middle, where erf is 1 to 13 digits
 
@@ -68,16 +71,40 @@ def lattice_points(cells: int) -> tuple[Spectrum, Host]:
     return points, np.exp(-DAMPING * np.arange(cells) / (2 * cells))
 
 
+@functools.cache
+def _as_matrices(cells: int) -> tuple[Pair, Pair]:
+    """Both transforms of a small lattice, where a product is several times faster than an FFT."""
+    points, damping = lattice_points(cells)
+    forth = np.fft.rfft(np.diag(damping), 2 * cells) * -np.expm1(-points)
+    spectra = np.diag(-1 / np.expm1(-points))
+    back = (np.fft.irfft(x)[:, :cells] / damping for x in (spectra, 1j * spectra))
+    return Pair(forth.real.copy(), forth.imag.copy()), Pair(*back)
+
+
 def lattice_gap(survival: Floats) -> Pair:
     """1 - E exp(-s_k X) for X on a lattice, from P(X > j steps) for each cell j on a last axis."""
-    xp, cells = namespace(survival), survival.shape[-1]
+    cells = survival.shape[-1]
+    if cells <= _SMALL_LATTICE:
+        return jax.tree.map(lambda x: jnp.tensordot(survival, x, 1), _as_matrices(cells)[0])
     points, damping = (x[(None,) * (survival.ndim - 1)] for x in lattice_points(cells))
-    return Pair.of(xp.fft.rfft(survival * damping, 2 * cells)) * Pair.of(-np.expm1(-points))
+    return Pair.of(jnp.fft.rfft(survival * damping, 2 * cells)) * Pair.of(-np.expm1(-points))
 
 
 def lattice_survival(gap: Pair) -> Floats:
     """The inverse of `lattice_gap`. What wraps around is exp(-DAMPING) of the tail."""
     cells = gap.real.shape[-1] - 1
+    if cells <= _SMALL_LATTICE:
+        back = _as_matrices(cells)[1]
+        return jnp.tensordot(gap.real, back.real, 1) + jnp.tensordot(gap.imag, back.imag, 1)
     points, damping = (x[(None,) * (gap.real.ndim - 1)] for x in lattice_points(cells))
     spectrum = (gap * Pair.of(-1 / np.expm1(-points))).joined()
-    return namespace(gap).fft.irfft(spectrum)[..., :cells] / damping
+    return jnp.fft.irfft(spectrum)[..., :cells] / damping
+
+
+def lattice_mean(gap: Pair) -> Floats:
+    """The sum of `lattice_survival`'s cells, as one product."""
+    cells = gap.real.shape[-1] - 1
+    points, damping = lattice_points(cells)
+    weights = np.fft.rfft(1 / damping, 2 * cells).conj() / cells / -np.expm1(-points)
+    weights[[0, -1]] /= 2
+    return gap.real @ weights.real - gap.imag @ weights.imag

@@ -1,0 +1,94 @@
+"""A law on [0, top] from its Laplace transform, by one filtered Fourier series.
+
+It is the series of `inversion`, for a sum of very many losses. That needs fewer digits and many more
+terms, so it is damped less, and its filter exp(-20 (k / n)⁸) keeps more of the n terms as they are.
+An atom is spread over about top / n.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxperc.numerics.arrays import frozen
+from jaxperc.numerics.elementary import Pair, exp
+from jaxperc.numerics.inversion import outer
+from jaxperc.numerics.types import Floats, Host, Scalar, Spectrum, Vector
+
+NEAR_ZERO = 1e-20  # times i / top: the point of the complex step that gives a mean
+LOWEST = 1 / 16  # of the top: below it the jump at 0 still rings
+_DAMPING = 5.0  # what wraps around is exp(-10) of the tail beyond twice the top
+_HALVINGS = 30
+
+
+def points(orders: Host) -> Spectrum:
+    """s times the top, at the series' terms or anywhere between them."""
+    return _DAMPING + 1j * np.pi * orders
+
+
+def grid(terms: int) -> Host:
+    """The amounts of a `curve`, over the top."""
+    return np.arange(2 * terms) / (2 * terms)
+
+
+class Series(NamedTuple):
+    """The filtered coefficients of a law's survival function and of its mean excess."""
+
+    top: Scalar
+    mean: Scalar
+    of_survival: Pair
+    of_excess: Pair
+    peak: Scalar
+    """The density that the filter gives an atom of probability 1."""
+
+    def _sum(self, coefficients: Pair, x: Floats) -> Floats:
+        exponent = outer(x / self.top, Pair.of(points(np.arange(len(coefficients.real)))))
+        wave = exp(exponent.real, exponent.imag)
+        return wave.real @ coefficients.real - wave.imag @ coefficients.imag
+
+    def survival(self, x: Floats) -> Floats:
+        return self._sum(self.of_survival, x)
+
+    def excess(self, x: Floats) -> Floats:
+        """E(L - x)⁺."""
+        return self._sum(self.of_excess, x)
+
+    def density(self, x: Floats) -> Floats:
+        return -jax.jvp(self.survival, (x,), (jnp.ones_like(x),))[1]
+
+
+def series(gap: Pair, mean: Scalar, top: Scalar, sharpness: float = 1.0) -> Series:
+    """From 1 - E exp(-sL) at the `points`. A sharpness below 1 uses only that part of them."""
+    orders = np.arange(len(gap.real))
+    kept = np.exp(-20 * (orders / (sharpness * len(orders))) ** 8) * np.where(orders, 1.0, 0.5)
+    over = Pair.of(1 / points(orders))
+    survival = gap * over
+    excess = (mean - survival * top) * over
+    return Series(top, mean, survival * kept, excess * kept, kept.sum() / top)
+
+
+def curve(law: Series) -> Vector:
+    """The survival function on the `grid`."""
+    terms = len(law.of_survival.real)
+    coefficients = law.of_survival.joined().at[0].multiply(2)
+    values = jnp.fft.irfft(coefficients, 4 * terms)[: 2 * terms]
+    return values * 2 * terms * np.exp(_DAMPING * grid(terms))
+
+
+def quantile(law: Series, chance: Scalar) -> Scalar:
+    """The amount that is exceeded with this chance, held between `LOWEST` and the top."""
+    still, level = frozen((law, chance))
+    places = grid(len(law.of_survival.real))
+    low = jnp.where(curve(still) > level, places, 0.0).max().clip(LOWEST) * still.top
+
+    def halve(_: int, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        middle = (ends[0] + ends[1]) / 2
+        short = still.survival(middle) > level
+        return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
+
+    root = jax.lax.fori_loop(0, _HALVINGS, halve, (low, low + places[1] * still.top))[0]
+    # A Newton step that moves nothing, but has the implicit function's derivatives.
+    density = still.density(root)
+    step = (law.survival(root) - chance) / jnp.where(density > 0, density, jnp.inf)
+    return root + (step - frozen(step))
