@@ -5,6 +5,7 @@ out, after which nothing is ever stored again. So the bound is kept here, with n
 """
 
 import contextlib
+import functools
 import glob
 import hashlib
 import os
@@ -18,6 +19,7 @@ _CPU_FACTS = re.compile(r"^(?:vendor_id|model name|flags|Features|CPU part|isa)\
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([^'/]+)'")
 
 
+@functools.cache
 def cpu_name() -> str:
     """Machine code for one CPU may crash another, and hosts may share a home folder."""
     try:
@@ -37,6 +39,14 @@ def folder() -> Path | None:
     except (OSError, RuntimeError):
         return None
     return own if os.access(own, os.W_OK) else None
+
+
+def in_use() -> Path | None:
+    """That folder, if the command has chosen it. The library writes nothing unasked."""
+    import jax
+
+    own = jax.config.jax_compilation_cache_dir
+    return Path(own) if own and Path(own).parts[-2:] == ("jaxperc", cpu_name()) else None
 
 
 def prune(root: Path) -> None:
