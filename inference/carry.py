@@ -2,13 +2,14 @@
 
 import numpy as np
 import polars as pl
-from scipy import sparse, special
+from scipy import sparse
 
 from jaxperc.inference.effects import Effects, fresh_normal
 from jaxperc.inference.result import Fit
 from jaxperc.model.domain import FITTED
-from jaxperc.numerics.arrays import TINY
-from jaxperc.numerics.types import ByDraw, Host, Index, PerDraw
+from jaxperc.numerics.arrays import TINY, namespace, special_functions
+from jaxperc.numerics.types import ByDraw, Flags, Host, Index, PerDraw
+from jaxperc.pricing.rating import Record, Sparse
 
 _PAIRED = 8  # directions whose products are matched too
 _FLAT = 1e-12  # a variance of log draws below it is rounding
@@ -64,8 +65,11 @@ class Carried:
             return cv * self._unseen("cost_mean", segment)
         normal = fresh_normal(f"{name} {segment}", self.count)
         centre, offset = self.draws[f"{name}_centre"], self.draws[f"{name}_spread"] * normal
-        chance = name in ("p", "q")
-        return special.expit(special.logit(centre) + offset) if chance else centre * np.exp(offset)
+        xp = namespace(centre, offset)
+        if name not in ("p", "q"):
+            return centre * xp.exp(offset)
+        special = special_functions(xp)
+        return special.expit(special.logit(centre) + offset)
 
     def values(self, name: str, segments: list[str]) -> ByDraw:
         """Segments by draws, or a single row if the value is the same for all."""
@@ -75,7 +79,8 @@ class Carried:
         if draws.ndim == 1:
             return draws[None, :]
         seen = dict(zip(self.segments, draws.T, strict=True))
-        return np.array([seen[s] if s in seen else self._unseen(name, s) for s in segments])
+        rows = [seen[s] if s in seen else self._unseen(name, s) for s in segments]
+        return namespace(rows).stack(rows)
 
     def holders(self, policy_ids: pl.Series) -> Index:
         """Each policy's place in the fit's record; one past the end for a new firm."""
@@ -83,6 +88,20 @@ class Carried:
         return policy_ids.replace_strict(
             self._holders, np.arange(count), default=count, return_dtype=pl.Int64
         ).to_numpy()
+
+    def record(self, holders: Index, applies: Flags) -> tuple[Record, ByDraw, ByDraw]:
+        """What `credibility` reads, for a kernel: the rows', then by draw the cells' and ways'."""
+        history = self._history[holders]
+        lengths = np.diff(history.indptr)
+        used = np.arange(max(lengths.max(), 1))[None] < lengths[:, None]
+        years = Sparse(np.zeros(used.shape, int), np.zeros(used.shape))
+        years.column[used], years.value[used] = history.indices, history.data
+        none = np.zeros((len(self._claims), 1)), np.zeros((1, self.count))
+        loading, pattern = self._ways or none
+        ways = np.tile(np.arange(len(pattern)), (len(holders), 1))
+        departure = Sparse(ways, loading[holders].astype(float))
+        record = Record(applies, self._claims[holders], years, departure)
+        return record, self._cell_rate.astype(float), pattern
 
     def credibility(self, holders: Index) -> tuple[ByDraw, ByDraw]:
         """The mean, and the variance over the mean², of each firm's gamma factor by draw."""

@@ -11,6 +11,7 @@ from jaxperc.files.tables.features import level_key
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.factors import Factor
 from jaxperc.messages import listing, notice, warn
+from jaxperc.numerics.arrays import namespace
 from jaxperc.numerics.types import ByDraw, Column, Index, PerDraw
 
 _FAR_SDS = 1.0  # beyond a number's fitted range
@@ -31,24 +32,25 @@ class Effects:
         self._new: dict[Factor, set[str]] = {}
         self._far: dict[Factor, tuple[list[int], int]] = {}
 
-    def _numbers(self, factor: Factor, policies: Policies) -> Column:
+    def numbers(self, factor: Factor, policies: Policies) -> Column:
         x, rate = factor.numbers(policies), self.exchange if factor.money else 1.0
         return x - np.log(rate) if factor.form == "log" else x / rate
 
-    def _levels(self, factor: Factor, levels: list[str]) -> ByDraw:
+    def levels(self, factor: Factor, levels: list[str]) -> ByDraw:
         """The centre is the fitted levels' mean, so a new level also has that mean's error."""
         known, spread = self.draws[factor.name].T, self.draws[f"{factor.name}_spread"]
         spread = spread * np.sqrt(1 + 1 / len(known))
         names = (f"{factor.name} {level_key(level)}" for level in levels[len(known) :])
-        return np.vstack([known, *(spread * fresh_normal(name, len(spread)) for name in names)])
+        fresh = [spread * fresh_normal(name, len(spread)) for name in names]
+        return namespace(known, spread).vstack([known, *fresh])
 
-    def of(self, name: str, policies: Policies) -> tuple[list[Column], Callable[[Index], ByDraw]]:
-        """The columns that tell the rows apart, and rows -> what they add to a log or a logit."""
+    def of(self, name: str, policies: Policies) -> Callable[[Index], ByDraw]:
+        """Rows -> what their factors add to a log or a logit."""
         own = [x for x in self.factors if x.parameter == name]
         numeric = [x for x in own if x.form != "class"]
-        numbers = [self._numbers(x, policies) - x.centre for x in numeric]
+        numbers = [self.numbers(x, policies) - x.centre for x in numeric]
         coded = [(x, *x.codes(policies)) for x in own if x.form == "class"]
-        tables = [(codes, self._levels(x, levels)) for x, codes, levels in coded]
+        tables = [(codes, self.levels(x, levels)) for x, codes, levels in coded]
 
         def effect(index: Index) -> ByDraw:
             parts = [table[codes[index]] for codes, table in tables]
@@ -57,7 +59,7 @@ class Effects:
                 parts.append(np.column_stack([x[index] for x in numbers]) @ slopes)
             return sum(parts[1:], parts[0])
 
-        return [*numbers, *(1.0 * codes for codes, _ in tables)], effect
+        return effect
 
     def note(self, policies: Policies) -> None:
         for x in self.factors:
@@ -66,7 +68,7 @@ class Effects:
                 self._new.setdefault(x, set()).update(x.codes(rows)[1][len(x.levels) :])
                 continue
             values, room = (
-                self._numbers(x, rows),
+                self.numbers(x, rows),
                 _FAR_YEARS if x.form == "trend" else _FAR_SDS * x.sd,
             )
             far = rows.rows[(values < x.low - room) | (values > x.high + room)]

@@ -9,6 +9,7 @@ from jaxperc.lazy import exports
 from jaxperc.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from jaxperc.book.book import Book, Evaluation, evaluate, read_book
     from jaxperc.book.policy import control_values, read_risk
     from jaxperc.book.price import Prices, price
     from jaxperc.book.totals import Total
@@ -24,7 +25,9 @@ if TYPE_CHECKING:
     from jaxperc.pricing.premium import loss_moments, premium, premium_gradient, size_moments
 
 __all__ = [
+    "Book",
     "Distribution",
+    "Evaluation",
     "Hardening",
     "InputError",
     "JaxpercWarning",
@@ -37,12 +40,14 @@ __all__ = [
     "device_risks",
     "diameter_bound",
     "distribution",
+    "evaluate",
     "harden",
     "loss_moments",
     "premium",
     "premium_gradient",
     "price",
     "random_tree",
+    "read_book",
     "read_network",
     "read_risk",
     "size_moments",
@@ -51,6 +56,7 @@ __all__ = [
 __getattr__, __dir__ = exports(
     __name__,
     {
+        "book.book": ["Book", "Evaluation", "evaluate", "read_book"],
         "book.policy": ["control_values", "read_risk"],
         "book.price": ["Prices", "price"],
         "book.totals": ["Total"],

@@ -1,6 +1,5 @@
 """Split a chunk of policies into kinds of row, each priced by its cheapest kernel."""
 
-import dataclasses
 import functools
 import operator
 from collections.abc import Iterator
@@ -11,16 +10,13 @@ from scipy import special
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.carry import Carried
-from jaxperc.inference.nodes import distinct
 from jaxperc.inference.observations import labels, segment_names
 from jaxperc.model.discrete import Law, stack_laws
 from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, FITTED, NEUTRAL
-from jaxperc.model.events import Exposure, Variant
 from jaxperc.model.generating import TRACED_LEVELS
 from jaxperc.model.network import left_out
 from jaxperc.model.plan import UNROLLED
 from jaxperc.model.risk import Field, assemble
-from jaxperc.numerics.arrays import members
 from jaxperc.numerics.types import ByDraw, Index, Mask, Real, Shared
 from jaxperc.pricing.rows import Rows
 
@@ -35,16 +31,12 @@ def _kinds(policies: Policies, carried: Carried | None) -> Index:
     numbers, coded = policies.numbers, policies.coded
     radius = numbers.get("radius", 0.0)
     flags = [
-        _active(policies, CLAIM_TERMS),
-        _active(policies, AGGREGATE_TERMS),
         radius > UNROLLED,
         radius > TRACED_LEVELS,
         np.isinf(radius),
-        coded["deductible_type"].map(lambda kind: kind == "franchise", False),
         coded["offspring"].codes >= 0,
         coded["source_depth"].codes >= 0,
         np.isnan(numbers.get("source_depth", np.nan)),
-        numbers.get("cost_sd", 1.0) == 0,
     ]
     if carried is not None:
         flags += [np.isnan(numbers.get(name, np.nan)) for name in (*FITTED, "frailty")]
@@ -54,7 +46,7 @@ def _kinds(policies: Policies, carried: Carried | None) -> Index:
     return functools.reduce(lambda kind, flag: 2 * kind + flag, varying, np.asarray(kind))
 
 
-def _law(policies: Policies, name: str) -> Law:
+def law_column(policies: Policies, name: str) -> Law:
     used, codes = np.unique(policies.codes(name), return_inverse=True)
     law = stack_laws([*filter(None, (policies.coded[name].items[code] for code in used))])
     return Law(*(part[0] if len(used) == 1 else part[codes][:, None, :] for part in law))
@@ -86,7 +78,7 @@ def _rows(policies: Policies, position: Index, carried: Carried | None) -> Rows:
                 fields[name] = column(policies.column(name) if np.ndim(value) else value)
     for name in ("offspring", "source_depth"):
         if network is None and item(name) is not None:
-            fields[name] = _law(policies, name)
+            fields[name] = law_column(policies, name)
     kind = item("deductible_type") or "ordinary"
     risk = assemble(network=network, cost_family=family, deductible_type=kind, **fields)
     if carried is None:
@@ -106,7 +98,7 @@ def _rows(policies: Policies, position: Index, carried: Carried | None) -> Rows:
 
     def fitted(index: Index) -> dict[str, ByDraw]:
         found = {name: x if len(x) == 1 else x[segment[index]] for name, x in tables.items()}
-        for name, (_, effect) in effects.items():
+        for name, effect in effects.items():
             change = effect(index)
             if name in ("p", "q"):
                 found[name] = special.expit(special.logit(found[name]) + change)
@@ -120,34 +112,10 @@ def _rows(policies: Policies, position: Index, carried: Carried | None) -> Rows:
             )
         return found
 
-    if not tables:
-        return Rows(risk, position)
-    classes, laws = holder * len(names) + segment, segment
-    if effects:
-        # Factors of the cost only rescale a law if they move all of its costs alike.
-        alike = {"cost_mean", "cost_sd"} <= tables.keys() and not (network and network.has_costs)
-        shaping = [x for x in effects if x in ("p", "q") or (x == "cost_mean" and not alike)]
-        classes, laws = (
-            distinct(first, *(column for x in chosen for column in effects[x][0]))[1]
-            for first, chosen in ((classes, effects), (laws, shaping))
-        )
-    return Rows(risk, position, carried.count, fitted, classes, laws)
+    return Rows(risk, position, carried.count, fitted) if tables else Rows(risk, position)
 
 
-def split(
-    policies: Policies, carried: Carried | None, exposure: Exposure | None = None
-) -> Iterator[Rows]:
-    for rows in _split(policies, carried):
-        if exposure is None:
-            yield rows
-            continue
-        rows = dataclasses.replace(rows, hits=exposure.rates(rows.position))
-        # Unexposed, exposed only to attacks like their own, or to others too.
-        levels = [(rate > 0) * (1 + (variant != Variant())) for variant, rate in rows.hits.items()]
-        yield from map(rows.part, members(np.max([np.zeros(len(rows), int), *levels], 0)))
-
-
-def _split(policies: Policies, carried: Carried | None) -> Iterator[Rows]:
+def split(policies: Policies, carried: Carried | None) -> Iterator[Rows]:
     kind = _kinds(policies, carried)
     if np.min(kind, initial=2**62) >= np.max(kind, initial=0):
         yield from [_rows(policies, np.arange(len(policies)), carried)] if len(policies) else []

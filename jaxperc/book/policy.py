@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from jaxperc.book.groups import split
-from jaxperc.book.source import Book, key_names
+from jaxperc.book.source import Source, key_names
 from jaxperc.book.worth import controls
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.cells.options import Reading
@@ -24,7 +24,7 @@ from jaxperc.model.risk import CHOICES, LEAVES, Risk, map_fields
 from jaxperc.pricing.harden import Hardening, harden
 from jaxperc.pricing.premium import premium
 from jaxperc.pricing.principles import LEVEL
-from jaxperc.runtime.devices import float64
+from jaxperc.runtime.devices import find_devices, float64
 
 
 def typical_risk(policies: Policies, at: int, carried: Carried | None) -> Risk:
@@ -44,7 +44,7 @@ class Choice(NamedTuple):
     layer: Key | None
 
 
-def select(book: Book, choice: Choice) -> Policies:
+def select(book: Source, choice: Choice) -> Policies:
     asked = {name: str(key) for name, key in choice._asdict().items() if key is not None}
     names: list[str] = []
     found, count = [], 0
@@ -81,7 +81,7 @@ def read_risk(
 
     With a ``posterior``, whatever the row leaves out is taken at its posterior mean.
     """
-    source = Book(book, posterior, None, False, reading)
+    source = Source(book, posterior, None, reading)
     return typical_risk(select(source, Choice(policy_id, period, layer)), 0, source.carried)
 
 
@@ -112,7 +112,7 @@ def control_values(
     **reading: Unpack[Reading],
 ) -> pl.DataFrame:
     """What changing each control would save one policy: a factor of two levels, or of 0 and 1."""
-    source = Book(book, posterior, None, False, reading)
+    source = Source(book, posterior, None, reading)
     row = select(source, Choice(policy_id, period, layer))
     if (found := _controls(row, source.carried, principle, loading, level)) is None:
         raise InputError("No factor of this policy is a control. Fit one with two levels.")
@@ -128,12 +128,14 @@ def harden_policy(
     **reading: Unpack[Reading],
 ) -> Hardening:
     """`read_risk` and `harden`, with the table written to ``output`` if there is one."""
-    book = Book(source, posterior, None, False, reading)
+    book = Source(source, posterior, None, reading)
     row = select(book, choice)
     if is_path(output):
         check_destination(output, TABLES, book.table.files)
     result = harden(typical_risk(row, 0, book.carried), **options)
-    worth = _controls(row, book.carried, *(options[x] for x in ("principle", "loading", "level")))
+    pricing = [options[name] for name in ("principle", "loading", "level")]
+    with float64(find_devices(options["device"])[0]):
+        worth = _controls(row, book.carried, *pricing)
     result = dataclasses.replace(result, controls=worth)
     if output is not None:
         write_table(result.table.lazy(), output)

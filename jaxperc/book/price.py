@@ -8,24 +8,34 @@ import jax
 import numpy as np
 import polars as pl
 
-from jaxperc.book.pricer import Pricer
-from jaxperc.book.source import Book
-from jaxperc.book.totals import Total
-from jaxperc.book.whole import Cover, check_cover
+from jaxperc.book.engine import Outcome, refine
+from jaxperc.book.source import Source
+from jaxperc.book.streamed import stream
+from jaxperc.book.tail import event_quantiles, lone_event_moments
+from jaxperc.book.totals import BookTail, Cover, Total, check_cover
+from jaxperc.book.warnings import warn_of
+from jaxperc.book.windows import TAIL_TOLERANCE
 from jaxperc.files.cells.options import Reading
+from jaxperc.files.cells.problems import quoted
 from jaxperc.files.formats.output import TABLES, check_destination
 from jaxperc.files.formats.places import Destination, TableSource, is_path
-from jaxperc.files.formats.sink import Add, table_sink
+from jaxperc.files.formats.sink import table_sink
+from jaxperc.files.tables.periods import groups
 from jaxperc.inference.storage import Posterior
-from jaxperc.messages import Progress, html_table, silent
+from jaxperc.loss.refine import INFINITE_FROM, shortfall
+from jaxperc.messages import Progress, html_table, listing, silent, warn
 from jaxperc.model.domain import DIFFERENTIATED
-from jaxperc.portfolio.tail import BookTail
+from jaxperc.numerics.series_inversion import LOWEST, grid
+from jaxperc.numerics.types import Host
 from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.pricing.request import request
+from jaxperc.runtime.batches import OnDevices
 from jaxperc.runtime.devices import Devices
 from jaxperc.runtime.hosts import agreement
 from jaxperc.runtime.placement import Placement
 from jaxperc.version import __version__
+
+_AGREED, _FAINT = 0.05, 1e-7  # how well two filters must agree on a curve, and its least chance
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -51,32 +61,62 @@ class Prices:
         return html_table("The book", rows) + "".join(tables)
 
 
-def _price_into(add: Add, pricer: Pricer, cover: tuple[float, float] | None) -> Prices:
-    book, wanted, agree, kept = pricer.book, pricer.request, pricer.agree, []
-    flags = __version__, wanted, cover, len(pricer.place.devices), dict(book.table.exchange)
-    agree("their flags", lambda: repr(flags))
-    agree("the fit or its draws", lambda: book.carried.digest() if book.carried else "")
-    level = wanted.level if wanted.tail or cover else None
-    for priced in pricer.chunks():
-        if wanted.tail is None:
-            add(priced.frame)
-        if level or book.events:
-            kept.append(priced)
-    agree("the length of the book", lambda: "read")
-    total, curve, shares, events = pricer.whole(
-        kept, pricer.finish(), level, cover, bool(wanted.tail)
+def exceedance_curve(outcome: Outcome, with_events: bool = True) -> tuple[Host, Host]:
+    """Amounts, and the chance that the book's total exceeds each, wherever two filters agree."""
+    assert outcome.tail is not None
+    fine, rough = outcome.tail.reading.curves[0 if with_events else 1]
+    places = grid(len(fine) // 2)
+    kept = (places >= LOWEST) & (np.abs(fine - rough) <= _AGREED * fine) & (fine > _FAINT)
+    return outcome.tail.grids.window.top * places[kept], np.minimum.accumulate(
+        fine[kept].clip(max=1)
     )
-    if wanted.tail is None:
-        return Prices(None, total, curve, events)
-    if total.policies == 1 and total.value_at_risk is not None:
-        own = kept[0].frame.select("value_at_risk", "tail_value_at_risk").row(0, named=True)
-        total, shares = dataclasses.replace(total, **own), np.array([own["tail_value_at_risk"]])
-    shares = np.full(total.policies, np.nan) if shares is None else shares
-    ends = np.cumsum([len(x.policies) for x in kept])
-    for (policies, groups, frame), tail in zip(kept, np.split(shares, ends), strict=False):
-        sd = pricer.sd_shares(policies, groups, total.loss_sd or 1.0)
-        add(frame.hstack(pl.DataFrame({"sd_share": sd, "tail_share": tail}, nan_to_null=True)))
-    return Prices(None, total, curve, events)
+
+
+def _event_table(outcome: Outcome) -> pl.DataFrame:
+    run, job, shares = outcome.run, outcome.run.job, outcome.shares
+    calendar, events, terms = job.calendar, job.values.events, outcome.run.inputs.terms
+    assert calendar is not None and events is not None
+    most = np.minimum(terms.limit - terms.aggregate_deductible, terms.aggregate_limit).clip(0)
+    limits = terms.share * np.where(terms.share > 0, most, 0.0)
+    firm = groups(job.policies.keys["policy_id"])
+    chance = (events.hit_chance * events.weight).sum(1)
+    mean = chance * lone_event_moments(run, outcome.outline.figures)[0]
+    columns = {
+        "event": calendar.names,
+        "rate": events.rate,
+        "hit_chance": chance,
+        "firms": [len(np.unique(firm[exposed])) for exposed in calendar.exposed.T],
+        "limits": [limits[exposed].sum() for exposed in calendar.exposed.T],
+        "loss_mean": np.where(mean > INFINITE_FROM, np.inf, mean),
+    }
+    if shares is not None:
+        columns["loss_quantile"], errors = event_quantiles(run, outcome.outline)
+        if (rough := np.flatnonzero(errors)).size:
+            names = listing(quoted(calendar.names[kind]) for kind in rough)
+            warn(shortfall(errors, f"the loss_quantile of {names}", TAIL_TOLERANCE))
+        columns |= {
+            "tail_share": shares.kinds,
+            "d_rate": shares.by_rate,
+            "d_hit_chance": shares.by_chance,
+        }
+    return pl.DataFrame(columns)
+
+
+def as_prices(outcome: Outcome) -> Prices:
+    """A refined run as tables and plain numbers, with a warning of whatever needs care."""
+    warn_of(outcome)
+    job, total, curve = outcome.run.job, jax.tree.map(float, outcome.total), None
+    total = dataclasses.replace(
+        total, gradients={x: total.gradients[x] for x in job.request.gradients}
+    )
+    table = pl.DataFrame({**job.policies.keys, **outcome.columns})
+    table = table.with_columns(pl.col("^d_.*|.*_share$").fill_nan(None))
+    if outcome.tail is not None and not outcome.tail.grids.nothing:
+        error = float(max(outcome.tail.reading.errors._replace(draws=0.0)))
+        curve = BookTail(
+            total.value_at_risk, total.tail_value_at_risk, error, *exceedance_curve(outcome)
+        )
+    return Prices(table, total, curve, job.calendar and _event_table(outcome))
 
 
 def price(
@@ -100,8 +140,9 @@ def price(
     """Price every policy of a table: a path, or a pandas or Polars frame.
 
     ``posterior`` is a `Fit` or its path, and supplies what the book leaves out; ``draws`` is how
-    many of its draws to use. With ``output``, a path or a binary stream for CSV, the table is
-    written and not returned, so that the book need not fit in memory. ``events`` is a table of
+    many of its draws to use, if not all. With ``output``, a path or a binary stream for CSV, the
+    table is written and not returned. A book with no terms then need not fit in memory.
+    ``events`` is a table of
     events that hit many firms at once, and ``stop_loss`` a cover on the whole book.
 
     >>> book = {"rate": [4], "p": [0], "q": [0], "cost_mean": [100], "cost_sd": [0]}
@@ -116,11 +157,27 @@ def price(
         if writes and is_path(output):
             check_destination(output, TABLES, filter(is_path, (book, posterior, events)))
         place = Placement(device)
-        needs_law = (tail or cover) is not None or PRINCIPLES[wanted.principle].of_moments is None
-        source = Book(book, posterior, draws, needs_law, reading, events)
-        source.vet(output if writes else None, TABLES)
+        source, destination = (
+            Source(book, posterior, draws, reading, events),
+            output if writes else None,
+        )
+        flags = __version__, wanted, cover, draws, len(place.devices), dict(source.table.exchange)
+        agree("their flags", lambda: repr(flags))
+        agree("the fit or its draws", lambda: source.carried.digest() if source.carried else "")
+        by_moments = PRINCIPLES[wanted.principle].of_moments is not None
         frames: list[pl.DataFrame] = []
         kept = frames.append if output is None else lambda frame: None
-        with table_sink(output) if output and writes else contextlib.nullcontext(kept) as add:
-            prices = _price_into(add, Pricer(source, wanted, place, progress, agree), cover)
-    return dataclasses.replace(prices, table=pl.concat(frames)) if frames else prices
+        sink = table_sink(output) if output and writes else contextlib.nullcontext(kept)
+        if by_moments and tail is None and cover is None and source.is_plain:
+            source.vet(destination, TABLES)
+            with sink as add:
+                prices = Prices(None, stream(source, wanted, place, progress, agree, add))
+        else:
+            job = source.job(wanted, cover, destination, TABLES, agree)
+            shares = tail is not None or events is not None
+            prices = as_prices(
+                refine(job, OnDevices(place, progress), draws is not None, shares=shares)
+            )
+            with sink as add:
+                add(prices.table)
+    return dataclasses.replace(prices, table=pl.concat(frames) if frames else None)

@@ -5,7 +5,10 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import polars as pl
 
+from jaxperc.book.job import Job, make_job
+from jaxperc.files.cells.columns import as_key, joinable
 from jaxperc.files.cells.options import Reading, checked
 from jaxperc.files.cells.problems import quoted, settle
 from jaxperc.files.cells.units import fold
@@ -22,8 +25,8 @@ from jaxperc.inference.storage import Posterior, load_fit
 from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.model.domain import FITTED, TERMS
 from jaxperc.numerics.types import Index
-
-GRID_DRAWS = 200  # matched in their first two moments, they price as the whole sample does
+from jaxperc.pricing.request import Request
+from jaxperc.runtime.hosts import Agree
 
 
 def _read_ahead(chunks: Iterator[Policies]) -> Iterator[Policies]:
@@ -36,7 +39,7 @@ def _read_ahead(chunks: Iterator[Policies]) -> Iterator[Policies]:
             current = following.result()
 
 
-class Book:
+class Source:
     """A policy table and, if there is one, the fit that completes it."""
 
     def __init__(
@@ -44,7 +47,6 @@ class Book:
         source: TableSource,
         posterior: Posterior | None,
         draws: int | None,
-        needs_law: bool,
         reading: Reading,
         events: TableSource | None = None,
     ) -> None:
@@ -65,9 +67,8 @@ class Book:
             self.events.check_columns(self.table.table, set(map(fold, options["set"])))
             self.table.files += [events] if is_path(events) else []
         self.carried = None
-        self.needs_law = needs_law or events is not None or bool(self.table.names & set(TERMS))
         if self.fit is not None:
-            self.carried = Carried(self.fit, draws or (GRID_DRAWS if self.needs_law else None))
+            self.carried = Carried(self.fit, draws)
             self.table.optional = self.carried.names
             self.table.files += [posterior] if is_path(posterior) else []
             if "cost_family" not in self.carried.held and "cost_family" not in self.table.names:
@@ -78,23 +79,48 @@ class Book:
         self.height = self.table.table.height
         self._fit_currency = self.fit.currency if self.fit else None
         self._unseen: set[str] = set()
-        self._whole: Policies | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every row stands alone and has no terms, so that closed forms price it."""
+        names, places = self.table.names, self.table.table.places
+        if self.events is not None or names & {*TERMS, "layer", "tower"}:
+            return False
+        frail = "frailty" in names or (self.carried is not None and self.carried.frailty)
+        if not (frail and "policy_id" in places and places.keys() & {"period", "start_date"}):
+            return True
+        frames = (frame for frame, _ in self.table.table.raw(["policy_id"]))
+        ids = pl.concat(joinable(as_key(frame["policy_id"])) for frame in frames)
+        return not ids.drop_nulls().is_duplicated().any()
 
     def vet(self, output: Destination | None, suffixes: tuple[str, ...]) -> None:
-        """Refuse now whatever would otherwise end a run after its arithmetic."""
+        """Before a book is streamed, refuse whatever would end the run after its arithmetic."""
         rows = self.height
-        if self.events is not None:  # which tie every row to the others
-            rows = self.table.count_valid(whole=True)
-        elif self.needs_law or "network" in self.table.names or not fits_in(output, rows):
+        if "network" in self.table.names or not fits_in(output, rows):
             rows = self.table.count_valid()
         if is_path(output):
             check_destination(output, suffixes, self.table.files, rows)
 
+    def job(
+        self,
+        request: Request,
+        cover: tuple[float, float] | None,
+        output: Destination | None = None,
+        suffixes: tuple[str, ...] = (),
+        agree: Agree = lambda what, describe: None,
+    ) -> Job:
+        """Every valid row at once, if the ``output`` can take them."""
+        rows = self.table.count_valid(whole=True)
+        if is_path(output):
+            check_destination(output, suffixes, self.table.files, rows)
+        (policies,) = self.chunks()
+        agree("the book or how it is read", policies.digest)
+        exposure = self.events and self.events.exposure(policies)
+        agree("the events", lambda: exposure.digest() if exposure else "")
+        return make_job(policies, self.table.names, self.carried, exposure, request, cover)
+
     def chunks(self) -> Iterator[Policies]:
         """Valid rows. After a problem it only looks for more, and then raises them all."""
-        if self._whole is not None:  # a book with events is read once, and kept
-            yield self._whole
-            return
         problems, count = self.table.table.problems, 0
         for policies in _read_ahead(self.table.chunks()):
             if not problems.fatal and len(policies):
@@ -107,7 +133,6 @@ class Book:
                 self._convert_costs(policies)
                 self._note_factors(policies)
                 count += len(policies)
-                self._whole = policies if self.events else None
                 yield policies
         settle(problems)
         if not count:

@@ -24,7 +24,10 @@ def factor_steps(row: Policies, carried: Carried, price: Price) -> dict[str, flo
     steps = {}
     for count in range(len(factors) + 1 if factors else 0):
         some = copy.copy(carried)
-        some.effects = Effects(factors[:count], carried.effects.draws)
+        # The later factors stay, with effects of 0, so that every step runs the same kernels.
+        later = {x.name + end for x in factors[count:] for end in ("", "_spread")}
+        some.draws = {name: x * (name not in later) for name, x in carried.draws.items()}
+        some.effects = Effects(carried.effects.factors, some.draws)
         some.effects.exchange = carried.effects.exchange
         last = factors[count - 1]
         steps[f"{last.parameter}: {last.label}" if count else "At the centre"] = price(row, some)

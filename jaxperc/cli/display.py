@@ -165,6 +165,11 @@ def show_total(total: Total, level: float, events: pl.DataFrame | None) -> None:
             f"At level {level:g} the book's VaR is {money(total.value_at_risk)} and its TVaR "
             f"{money(total.tail_value_at_risk or 0)}."
         )
+        if total.value_at_risk_se is not None:
+            say(
+                "From the fit having finitely many draws, their standard errors are "
+                f"{money(total.value_at_risk_se)} and {money(total.tail_value_at_risk_se or 0)}."
+            )
         if events is None:
             say("Firms are taken as independent: give --events for what hits many at once.")
     if (cover := total.stop_loss) is not None:

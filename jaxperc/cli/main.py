@@ -188,6 +188,7 @@ def harden(
     loading: float = 0.1,
     tail: float = 0.995,
     posterior: str | None = None,
+    device: str = "auto",
     reading: dict[str, Any],
 ) -> None:
     """Rank a firm's links by the premium that they cost, and spend a budget on them."""
@@ -200,6 +201,7 @@ def harden(
         "principle": principle,
         "loading": loading,
         "level": tail,
+        "device": device,
     }
     choice, options["budget"] = Choice(policy, period, layer), budget
     result = harden_policy(book, choice, posterior, destination, options, **reading)

@@ -31,7 +31,7 @@ FLAGS = {
     "events": Flag("A table of events that hit many firms at once.", "FILE"),
     "stop_loss": Flag("Price a cover on the whole book, such as 5M:20M.", "RETENTION:LIMIT"),
     "posterior": Flag("A fit that supplies what the book leaves out.", "FIT"),
-    "draws": Flag("How many of the fit's draws to use. Default: all, or 200 with terms or a tail."),
+    "draws": Flag("How many of the fit's draws to use. Default: all of them."),
     "device": Flag("auto, cpu, gpu, tpu, or one device such as gpu:1."),
     "precision": Flag("float64, or float32 for the moments."),
     "output": Flag("A .csv, .tsv, .xlsx or .parquet file. Default: standard output.", "FILE"),

@@ -132,10 +132,9 @@ def refine(
     rows: Risk,
     inputs: PyTree,
     adjust: Callable[[Plan], Plan] = lambda plan: plan,
-    place: Placement | None = None,
 ) -> tuple[Float[np.ndarray, "rows figures"], Column]:
     """Figures and errors for host arrays shaped (rows, draws). Each row is refined as needed."""
-    count, place = len(rows.rate), (place or Placement()).wide
+    count, place = len(rows.rate), Placement([default_device()]).wide
     values, errors = np.empty((count, 0)), np.full(count, np.inf)
     with jax.enable_x64(True):
         for index, plan in groups(rows, adjust):

@@ -1,14 +1,19 @@
-"""The law of an attack, tabulated once for each law and draw, so that a policy is a look-up.
+"""Tabulate the law of one attack's loss X, so that any terms become look-ups.
 
-A table holds log(E(X - x)+ / E min(X, x)), the same for the squares, and the log survival function,
-on a log scale of amounts. They are nearly straight there, and give both sides of x to the same
-relative accuracy. Fixed costs have their own lattice instead, on which all is exact.
+With S the survival function, a layer's moments are differences of ∫ S(t) dt and of ∫ 2t S(t) dt.
+Each integral is kept as the log odds of its two parts,
+
+    g(x) = log (the integral from 0 to x) - log (the integral from x to ∞),
+
+beside its exact total, E X or E X². Both parts come back from g with their relative accuracy, so
+low layers and remote ones are equally good, and g is nearly straight in log x at both ends. It is
+held at evenly spaced log amounts, in units of the mean cost of a device.
+
+Fixed costs have no density. Their two integrals are also kept at each multiple of the cost, where
+they are exact.
 """
 
 import dataclasses
-import functools
-import itertools
-from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,273 +21,214 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxperc.loss.attack import HUGE, attack
-from jaxperc.model.discrete import Law
-from jaxperc.model.generating import cluster_gap
-from jaxperc.model.plan import Plan, full_plan
-from jaxperc.model.risk import Risk, assemble, map_fields
-from jaxperc.numerics.arrays import STATIC, TINY, last, namespace, part, pytree
-from jaxperc.numerics.elementary import Pair
-from jaxperc.numerics.inversion import COARSE, Grid, grid, lattice_points, lattice_survival
-from jaxperc.numerics.types import Flags, Floats, Host, Vector
-from jaxperc.runtime.devices import float64
-from jaxperc.runtime.placement import Static, compiled, in_threads, many_loops
+from jaxperc.loss.attack import HUGE, Attack, attack
+from jaxperc.loss.curves import Point
+from jaxperc.model.loss_moments import cluster_moments
+from jaxperc.model.network import altered
+from jaxperc.model.plan import Plan
+from jaxperc.model.risk import Risk, assemble
+from jaxperc.numerics.arrays import frozen, namespace, part, pytree
+from jaxperc.numerics.inversion import COARSE, Grid
+from jaxperc.numerics.types import Floats, Scalar, Vector
 
-NOISE = 1e-14  # of a whole moment, added to its tail so that a logarithm stays smooth
-_NODES = 16  # an octave: six of them then interpolate to about 1e-10
-_OTHER_OCTAVES = 0.47  # puts a check's nodes halfway between those that it checks
-_IN_CACHE = 2**15  # values of a transform at once
-_OCTAVES_AT_ONCE = 8  # in the one kernel that serves deep trees and networks
-_STEP = 3e-6  # of a value, for its slope: rounding and curvature then cost alike
-_FIRST_CELLS = 256  # of fixed costs' lattice, which grows until it holds all or enough
-_MOST_CELLS = 2**20  # over all the draws
-_EMPTY = 1e-11  # a chance below it is the FFT's rounding
-_ALL = 1e-9  # of the mean: what may lie beyond that lattice
-_INSIDE = 1e-3  # how far the offspring must be from the edge of their domain to be moved
+LAW = ("p", "q", "offspring_mean", "offspring_var", "cost_mean", "cost_sd")
+"""The values that shape the law, with the costs in the table's unit."""
+_FLOOR = 1e-17  # of an integral's total: the inversion sees nothing smaller
+_LAGRANGE_ERROR = 0.005  # of the sixth difference: that of six nodes, in the middle cell
+_UNSEEN = 0.01  # stands for the error of a comb that the inversion may have missed
 
 
-class Reach(NamedTuple):
-    """The octaves that a table must cover: amounts from 2^low to 2^high."""
+class TableSize(NamedTuple):
+    """The amounts run from 2^lowest to 2^highest. ``steps`` multiples of a fixed cost are kept."""
 
-    low: int
-    high: int
+    lowest: int
+    highest: int
+    per_octave: int
+    terms: int
+    steps: int
+
+    @property
+    def nodes(self) -> int:
+        return (self.highest - self.lowest) * self.per_octave
 
 
-class Recipe(NamedTuple):
-    refinement: int = 0
-    check: bool = False
-    """Whether to use other octaves and another filter, and so share no error."""
-    slopes: tuple[str, ...] = ()
-    fixed: bool = False
+SIZES = (
+    TableSize(-9, 19, 6, 80, 512),
+    TableSize(-9, 19, 6, 80, 512),  # the same, for laws that are interpolated more closely
+    TableSize(-18, 30, 12, 80, 2048),
+    TableSize(-30, 42, 36, 240, 8192),
+    TableSize(-18, 30, 160, 2160, 65536),
+)
+"""Each is tried on the policies for which the one before it missed the tolerance."""
 
 
 @pytree
 class Table:
-    """With no ``density``, the nodes are the multiples of ``origin``, and ``values`` are E min(X,
-    x), its square and the survival function. Otherwise they start at 2^origin, so many an octave.
-    """
+    """One law, or many along leading axes. Every field is smooth in the law's values."""
 
-    values: Float[Array | np.ndarray, "3 laws nodes draws"]
-    moments: Float[Array | np.ndarray, "3 laws 1 draws"]
-    """The logs of E(X), E(X²) and P(X > 0)."""
-    origin: float = dataclasses.field(metadata=STATIC)
-    density: int = dataclasses.field(metadata=STATIC)
+    log_odds: Float[Array, "*laws 2 nodes"]
+    """Of ∫ S, and of ∫ 2t S."""
+    log_moments: Float[Array, "*laws 4"]
+    """Of E X, E X², and the mean and second moment of the number of devices reached."""
+    positive: Float[Array, "*laws"]
+    """P(X > 0), which is below 1 only if some device costs nothing."""
+    unit: Float[Array, "*laws"] | None = None
+    """What all fixed costs are multiples of, or 0 if there is no such amount."""
+    steps: Float[Array, "*laws 2 steps"] | None = None
+    """The two integrals from 0 to each multiple of the unit."""
 
 
-class Tables(NamedTuple):
-    """A table, its slopes by some fields, and whether each law is resolved."""
+@pytree
+class Tables:
+    """The laws of some policies, shaped (policies, draws, variants), with what checks them."""
 
-    table: Table
+    values: Table
     slopes: dict[str, Table]
-    sound: Flags
-
-    @property
-    def replicated(self) -> bool:
-        """No axis is one of policies."""
-        return True
-
-    def map(self, function: Callable[[Floats], Floats]) -> "Tables":
-        table, slopes = jax.tree.map(function, self[:2])
-        return Tables(table, slopes, self.sound)
+    """The derivatives by some of `LAW`."""
+    error: Float[Array, "policies variants nodes"]
+    """Of the log odds, under the first draw."""
+    coordinates: Float[Array, "policies 6"]
+    """Those of the first draw's law."""
 
 
-Piece = tuple[Floats, Floats, Floats]
-"""Values with the nodes last, moments likewise, and doubt or the lattice's step."""
+class TableSpec(NamedTuple):
+    size: TableSize
+    plan: Plan
+    slopes: tuple[str, ...]
 
 
-def _smooth(plan: Plan, recipe: Recipe, risk: Risk, tops: Floats) -> Piece:
-    law = attack(risk, plan, grid(recipe.refinement), COARSE if recipe.check else 1.0)
-    xp, count = namespace(law), _NODES * 3**recipe.refinement
-    found = law.smooth(tops).across(2.0 ** (np.arange(1, count + 1) / count - 1))
-    mean, second, positive = last((law.mean, law.second, law.positive))
-    amounts = last(tops) * 2.0 ** (np.arange(1, count + 1) / count - 1)
-    above = found.above.clip(0)
-    ratios = (
-        (above + NOISE * mean) / found.below.clip(TINY),
-        (found.above2.clip(0) + 2 * amounts * above + NOISE * second) / found.below2.clip(TINY),
-        found.survival.clip(0) + NOISE,
-    )
-    moments = xp.stack([xp.reshape(x, (*law.mean.shape, 1)) for x in (mean, second, positive)])
-    return xp.log(xp.stack(ratios)), xp.log(moments), found.doubt.max(-1)
+def coordinates(law: dict[str, Floats]) -> list[Floats]:
+    """Numbers in which the law changes about equally fast. They take NumPy's arrays too."""
+    log = namespace(law).log
+    mean = law["offspring_mean"]
+    return [
+        log(law["p"] + 0.001),
+        log(law["q"] + 0.001) / 2,
+        log(mean),
+        log(1 + law["offspring_var"] / mean) / 2,
+        log(law["cost_mean"]),
+        log(law["cost_sd"] + 0.001),
+    ]
 
 
-def _stepped(plan: Plan, cells: int, risk: Risk, tops: Floats) -> Piece:
-    law = attack(risk, plan, Grid(1, cells), 1.0)
-    xp = namespace(law)
-    if xp is np:
-        device = Pair.of(-np.expm1(-lattice_points(cells)[0]))
-        survival = lattice_survival(cluster_gap(device, risk, plan))
-        survival = np.broadcast_to(survival, (*law.mean.shape, cells))
-    else:
-        survival = law.steps(law.unit, law)[1].cells
-    survival = xp.where(survival > _EMPTY, survival, 0.0)
-    parts = survival, survival * (2 * np.arange(cells) + 1)
-    values = xp.stack([*(xp.cumsum(x, -1) - x for x in parts), survival])
-    moments = xp.stack([law.mean / law.unit, law.second / law.unit**2, law.positive])
-    return values, xp.log(moments)[..., None], law.unit + 0 * law.mean
+def _log_odds(point: Point, amounts: Floats, loss: Attack) -> Floats:
+    def odds(below: Floats, above: Floats, total: Floats, least: Floats) -> Vector:
+        below = jnp.maximum(below, 0.0) + _FLOOR * least
+        above = jnp.maximum(above, 0.0) + _FLOOR * total
+        return jnp.log(below / above).ravel()
+
+    beyond = point.above2 + 2 * amounts * point.above
+    first = odds(point.below, point.above, loss.mean, jnp.minimum(amounts, loss.mean))
+    second = odds(point.below2, beyond, loss.second, jnp.minimum(amounts**2, loss.second))
+    return jnp.stack([first, second])
 
 
-def _traced(
-    piece: Callable[..., Piece], static: Static, names: tuple[str, ...], risk: Risk, tops: Vector
-) -> Piece:
-    """One law's piece for each top, with its slopes after it along a first axis."""
+def _invert(loss: Attack, size: TableSize) -> tuple[Floats, Vector]:
+    """Both log odds at every node, and 1 where the law may have detail that was not seen."""
+    tops = 2.0 ** np.arange(size.lowest + 1, size.highest + 1)
+    position = 2.0 ** (np.arange(size.per_octave) / size.per_octave - 1)
 
-    def moved(shifts: Vector) -> Piece:
-        changes = {name: getattr(risk, name) + shifts[at] for at, name in enumerate(names)}
-        one = functools.partial(piece, *static, assemble(risk, **changes))
-        return jax.vmap(one, out_axes=(1, 1, 0))(tops)
+    def octave(top: Scalar) -> Point:
+        return loss.smooth(top).across(position)
 
-    if not names:
-        return part(moved(jnp.zeros(0)), None)
-    still = jnp.zeros(len(names))
-    along = jax.vmap(lambda way: jax.jvp(moved, (still,), (way,)), out_axes=(None, 0))
-    found, slopes = along(jnp.eye(len(names)))
-    return jax.tree.map(lambda x, y: jnp.concatenate([x[None], y]), found, slopes)
+    # On a network, a transform for every device of every octave at once would leave the cache.
+    point = jax.vmap(octave)(tops) if loss.risk.network is None else jax.lax.map(octave, tops)
+    return _log_odds(point, np.outer(tops, position), loss), point.doubt.ravel()
 
 
-def _on_numpy(laws: Risk, plan: Plan, recipe: Recipe) -> bool:
-    if laws.network is not None or plan.radius is None:
-        return False
-    if not {"offspring_mean", "offspring_var"} & {*recipe.slopes}:
-        return True
-    extra = laws.offspring_mean % 1
-    inside = (laws.offspring_var > extra * (1 - extra) + _INSIDE) & (
-        laws.offspring_mean > 1 + _INSIDE
-    )
-    return laws.offspring is None and bool(inside.all())
+def _steps(loss: Attack) -> tuple[Scalar, Floats]:
+    count = loss.grid.cells
+    exact, lattice = loss.steps(frozen(loss.unit) * (count - 2), loss)
+    unit = jnp.where(exact, loss.unit, 0.0)
+    cells = jnp.stack([lattice.cells * unit, lattice.cells * unit**2 * (2 * np.arange(count) + 1)])
+    return unit, jnp.pad(jnp.cumsum(cells, 1)[:, :-1], ((0, 0), (1, 0)))
 
 
-def _pieces(laws: Risk, recipe: Recipe, tops: Host, cells: int) -> tuple[Host, Host, Host]:
-    """Each shaped (1 + slopes, 3, laws, draws, tops, nodes); the last lacks the 3 and the nodes."""
-    plan = full_plan(laws)._replace(checked=True, fixed=recipe.fixed)
-    plan = plan._replace(reshaped=bool(recipe.slopes))
-    piece: Callable[..., Piece] = _stepped if recipe.fixed else _smooth
-    static, (count, draws) = (plan, cells if recipe.fixed else recipe), laws.shape
-    shared = {
-        name: x
-        for name in ("offspring", "source_depth")
-        if isinstance(x := getattr(laws, name), Law)
-    }
-    rest = assemble(laws, **dict.fromkeys(shared))
+def _varied(firm: Risk, law: dict[str, Scalar], variant: dict[str, Scalar]) -> Risk:
+    """The firm under one draw. A variant's p or q, unless NaN, replaces the firm's and links'."""
 
-    def eager(at: tuple[slice, slice]) -> Piece:
-        risk = map_fields(lambda x, _: (x[at[0]] if len(x) > 1 else x)[..., None], rest)
+    def replaced(name: str, own: Floats) -> Floats:
+        return jnp.where(jnp.isnan(variant[name]), own, variant[name])
 
-        def moved(**changes: Floats) -> Piece:
-            with np.errstate(all="ignore"):
-                return piece(*static, assemble(risk, **shared, **changes), tops[None, None, at[1]])
+    law = law | {name: replaced(name, law[name]) for name in "pq"}
+    if (network := firm.network) is None:
+        return assemble(firm, **law)
+    links = {name: replaced(name, getattr(network, name)) for name in "pq"}
+    law = {name: value for name, value in law.items() if not name.startswith("offspring")}
+    return assemble(firm, network=altered(network, **links), **law)
 
-        found = [moved()]
-        for name in recipe.slopes:
-            value = getattr(risk, name)
-            step = _STEP * (np.where(value > 0.5, -1.0, 1.0) if name in ("p", "q") else value)
-            changed = moved(**{name: value + step})
-            steps = step[..., None], step[..., None], step
-            found.append(jax.tree.map(lambda x, y, h: (x - y) / h, changed, found[0], steps))
-        stacked = jax.tree.map(lambda *x: np.stack(x), *found)
-        return stacked[0], np.broadcast_to(stacked[1], (*stacked[0].shape[:-1], 1)), stacked[2]
 
-    def traced(at: tuple[int, int, slice]) -> Piece:
-        risk = map_fields(lambda x, _: np.broadcast_to(x, laws.shape)[at[:2]], rest)
-        own = tops[at[2]]
-        with float64():
-            call = compiled(
-                many_loops(_traced), (piece, static, recipe.slopes), jax.default_backend() == "cpu"
-            )
-            found = jax.device_get(
-                call(
-                    assemble(risk, **shared),
-                    np.resize(own, 1 if recipe.fixed else _OCTAVES_AT_ONCE),
-                )
-            )
-        return (
-            found[0][:, :, None, None, : len(own)],
-            found[1][:, :, None, None, : len(own)],
-            found[2][:, None, None, : len(own)],
+def _table(spec: TableSpec, risk: Risk, sharpness: Scalar) -> tuple[Table, Vector]:
+    loss = attack(risk, spec.plan, Grid(spec.size.terms, spec.size.steps), sharpness)
+    log_odds, doubt = _invert(loss, spec.size)
+    size = cluster_moments(risk, spec.plan)
+    moments = jnp.stack([loss.mean, loss.second, size[0].clip(max=HUGE), size[1].clip(max=HUGE**2)])
+    table = Table(log_odds, jnp.log(moments + 1 / HUGE), loss.positive)
+    if spec.plan.fixed is False:
+        return table, doubt
+    unit, steps = _steps(loss)
+    return dataclasses.replace(table, unit=unit, steps=steps), doubt
+
+
+def _with_slopes(
+    spec: TableSpec, firm: Risk, case: tuple[dict[str, Scalar], dict[str, Scalar], Scalar]
+) -> tuple[Table, dict[str, Table], Vector]:
+    law, variant, sharpness = case
+
+    def table(shifts: Vector) -> tuple[Table, tuple[Table, Vector]]:
+        moved = law | {name: law[name] + shifts[at] for at, name in enumerate(spec.slopes)}
+        values, doubt = _table(spec, _varied(firm, moved, variant), sharpness)
+        return values, (values, doubt)
+
+    shifts = jnp.zeros(len(spec.slopes))
+    if not spec.slopes:
+        values, doubt = table(shifts)[1]
+        return values, {}, doubt
+    slopes, (values, doubt) = jax.jacfwd(table, has_aux=True)(shifts)
+    return values, {name: part(slopes, (..., at)) for at, name in enumerate(spec.slopes)}, doubt
+
+
+def _error(fine: Table, coarse: Table, doubt: Floats) -> Floats:
+    """What a blunter inversion changes, and what interpolating between the nodes may miss."""
+    bend = jnp.pad(jnp.abs(jnp.diff(fine.log_odds, 6)), ((0, 0), (0, 0), (3, 3)), "edge")
+    error = jnp.abs(fine.log_odds - coarse.log_odds) + _LAGRANGE_ERROR * bend
+    return frozen(error.max(1) + _UNSEEN * (doubt > 0))
+
+
+def tabulate(
+    spec: TableSpec,
+    firms: Risk,
+    laws: dict[str, Float[Array, "policies draws"]],
+    variants: dict[str, Float[Array, " variants"]],
+    count: Scalar,
+) -> Tables:
+    """The tables of the first ``count`` policies. The rest are padding, and are left at 0.
+
+    ``firms`` has each policy's tree along a first axis, or a network that they share.
+    """
+    draws, kinds = laws["p"].shape[1], len(variants["p"])
+    # The first draw is inverted once more at the end, with a blunter filter, as a check.
+    draw = np.repeat(np.append(np.arange(draws), 0), kinds)
+    variant = part(variants, np.tile(np.arange(kinds), draws + 1))
+    sharpness = np.repeat([1.0, COARSE], [draws * kinds, kinds])
+
+    def policy(firm: Risk, law: dict[str, Vector]) -> Tables:
+        firm = assemble(firm, network=firms.network)
+        cases = part(law, draw), variant, sharpness
+        results = jax.lax.map(lambda case: _with_slopes(spec, firm, case), cases)
+        results = jax.tree.map(lambda x: x.reshape(draws + 1, kinds, *x.shape[1:]), results)
+        values, slopes, doubt = results
+        error = _error(part(values, 0), part(values, -1), doubt[0])
+        return Tables(
+            *part((values, slopes), slice(-1)), error, jnp.stack(coordinates(part(law, 0)))
         )
 
-    def joined(parts: Sequence[Piece], axis: int) -> tuple[Host, Host, Host]:
-        values, moments, marks = zip(*parts, strict=True)
-        return (
-            np.concatenate(values, axis),
-            np.concatenate(moments, axis),
-            np.concatenate(marks, axis - 1),
-        )
+    policy = jax.jit(policy)  # so that its shapes and its code come from one trace
 
-    def cut(length: int, size: int) -> list[slice]:
-        return [slice(at, at + max(size, 1)) for at in range(0, length, max(size, 1))]
+    def unless_padding(inputs: tuple[Scalar, Risk, dict[str, Vector]]) -> Tables:
+        number, *own = inputs
+        nothing = jax.tree.map(jnp.zeros_like, policy.eval_shape(*own))
+        return jax.lax.cond(number < count, lambda: policy(*own), lambda: nothing)
 
-    if _on_numpy(laws, plan, recipe):
-        each = draws * (cells if recipe.fixed else grid(recipe.refinement).terms)
-        down, across = cut(count, _IN_CACHE // each), cut(len(tops), _IN_CACHE // (each * count))
-        found = list(in_threads(eager, itertools.product(down, across)))
-        return joined([joined(found[at], 4) for at in cut(len(found), len(across))], 2)
-    across = cut(len(tops), _OCTAVES_AT_ONCE)
-    first, *others = itertools.product(range(count), range(draws), across)
-    found = [traced(first), *in_threads(traced, others)]  # the first compiles alone
-    for axis, size in ((4, len(across)), (3, draws), (2, count)):
-        found = [joined(found[at], axis) for at in cut(len(found), size)]
-    return jax.tree.map(np.asarray, found[0])
-
-
-def tabulate(laws: Risk, reach: Reach, recipe: Recipe) -> Tables:
-    """``laws`` is shaped (laws, draws), on the host. They share a network or a shape."""
-    if recipe.fixed:
-        cells = _FIRST_CELLS
-        while True:
-            values, moments, steps = _pieces(laws, recipe, np.ones(1), cells)
-            origin, density = float(steps[0].max()), 0
-            beyond = 1 - values[0, 0, ..., 0, -1] / np.exp(moments[0, 0, ..., 0, 0])
-            sound = (beyond < _ALL) | (origin * (cells - 2) > 2.0**reach.high)
-            if sound.all() or cells * laws.shape[1] >= _MOST_CELLS or not origin > 0:
-                break
-            cells *= 4
-        sound = np.asarray((sound & (steps[0, ..., 0] == origin) & (origin > 0)).all(1))
-    else:
-        offset, density = _OTHER_OCTAVES * recipe.check, _NODES * 3**recipe.refinement
-        tops = 2.0 ** (np.arange(reach.low + 1, reach.high + 1) + offset)
-        values, moments, doubt = _pieces(laws, recipe, tops, 0)
-        origin, sound = reach.low + offset + 1 / density, (doubt[0] == 0).all((1, 2))
-    values = np.ascontiguousarray(np.moveaxis(values.reshape(*values.shape[:4], -1), 3, 4))
-    moments = np.ascontiguousarray(moments[..., 0, 0][:, :, :, None, :])
-    sound = (
-        sound & np.isfinite(values).all((0, 1, 3, 4)) & (moments[0, 1] < np.log(HUGE)).all((1, 2))
-    )
-    table, *slopes = (Table(x, y, origin, density) for x, y in zip(values, moments, strict=True))
-    return Tables(table, dict(zip(recipe.slopes, slopes, strict=True)), sound)
-
-
-def _end_to_end(parts: list[Tables]) -> Tables:
-    def joined(tables: list[Table]) -> Table:
-        return dataclasses.replace(tables[0], values=np.concatenate([x.values for x in tables], 2))
-
-    slopes = {name: joined([x.slopes[name] for x in parts]) for name in parts[0].slopes}
-    return Tables(joined([x.table for x in parts]), slopes, np.all([x.sound for x in parts], 0))
-
-
-class Shelf:
-    """The tables of one run, kept while there is room, since towers and tails ask again."""
-
-    _ROOM = 2**29  # bytes
-
-    def __init__(self) -> None:
-        self._kept: dict[Hashable, tuple[Reach, Tables]] = {}
-
-    def tabulate(self, laws: Risk, reach: Reach, recipe: Recipe) -> Tables:
-        leaves, tree = jax.tree.flatten(laws)
-        key = tree, recipe, *((np.shape(leaf), np.asarray(leaf).tobytes()) for leaf in leaves)
-        known, tables = self._kept.pop(key, (reach, None))
-        reach = Reach(min(reach.low, known.low), max(reach.high, known.high))
-        if tables is None or (recipe.fixed and reach != known):
-            tables = tabulate(laws, reach, recipe)
-        elif reach != known:
-            below, above = Reach(reach.low, known.low), Reach(known.high, reach.high)
-            more = [[tabulate(laws, x, recipe)] if x.low < x.high else [] for x in (below, above)]
-            tables = _end_to_end([*more[0], tables, *more[1]])
-        self._kept[key] = reach, tables
-        while (
-            sum(x.table.values.nbytes * (1 + len(x.slopes)) for _, x in self._kept.values())
-            > self._ROOM
-        ):
-            del self._kept[next(iter(self._kept))]
-        return tables
+    numbers = np.arange(len(laws["p"]))
+    return jax.lax.map(unless_padding, (numbers, assemble(firms, network=None), laws))

@@ -2,18 +2,13 @@
 
 import dataclasses
 import hashlib
-import itertools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
 from jaxperc.model.discrete import Law
-from jaxperc.numerics.types import Column, Index
-
-FAINT = 1e-100  # a rate that adds nothing, but leaves an event its slopes
-Hits = tuple[int, ...]
-"""How many attacks of each of several sorts a firm suffers."""
+from jaxperc.numerics.types import Column
 
 
 class Variant(NamedTuple):
@@ -47,26 +42,3 @@ class Exposure:
     def digest(self) -> str:
         arrays = b"".join(x.tobytes() for x in (self.exposed, self.start, self.stop))
         return hashlib.sha256(repr(self.events).encode() + arrays).hexdigest()
-
-    def met(self, position: Index) -> Bool[np.ndarray, "rows kinds"]:
-        """Which kinds some rows may meet: none, if their cover has no length."""
-        return self.exposed[position] & (self.stop > self.start)[position, None]
-
-    def rates(self, position: Index) -> dict[Variant, Column]:
-        """The attacks a year that events bring to some rows. To one firm they are Poisson."""
-        found: dict[Variant, Column] = {}
-        for event, exposed in zip(self.events, self.met(position).T, strict=True):
-            if exposed.any():
-                rate = exposed * (event.rate * float(event.hit_chance.mean()) + FAINT)
-                found[event.variant] = found.get(event.variant, 0.0) + rate
-        return found
-
-
-def hit_counts(sorts: int, total: int) -> list[Hits]:
-    """Every way to suffer ``total`` attacks of so many sorts."""
-    ways = itertools.combinations_with_replacement(range(sorts), total)
-    return [tuple(map(way.count, range(sorts))) for way in ways]
-
-
-def one_less(count: Hits, at: int) -> Hits:
-    return (*count[:at], count[at] - 1, *count[at + 1 :])

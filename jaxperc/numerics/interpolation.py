@@ -11,7 +11,6 @@ from jaxperc.numerics.arrays import namespace
 from jaxperc.numerics.types import Floats, Host, Integers
 
 STENCIL, _BEFORE = np.arange(6), 2  # the nodes about an amount, and those before its cell
-_TO_POWERS = np.linalg.inv(np.vander(STENCIL - _BEFORE))
 
 
 def lagrange(offset: Floats, nodes: Iterable[float]) -> list[Floats]:
@@ -30,19 +29,3 @@ def stencil(grid: Host, x: Floats) -> tuple[Integers, list[Floats]]:
     place = (xp.clip(x, grid[0], grid[-1]) - grid[0]) / (grid[1] - grid[0])
     start = xp.clip(xp.floor(place) - _BEFORE, 0, len(grid) - len(STENCIL))
     return start.astype(xp.int32), lagrange(place - start, STENCIL)
-
-
-def on_grid(values: Floats, first: Integers, stride: int, nodes: int, place: Floats) -> Floats:
-    """`stencil` on the host for many grids, each of whose nodes lie ``stride`` apart from its
-    ``first`` in one flat array. Horner's rule takes half the steps of the weights."""
-    place = place.clip(0, nodes - 1)
-    start = (np.floor(place) - _BEFORE).clip(0, nodes - len(STENCIL))
-    at, near = start.astype(int) * stride + first, np.empty((len(STENCIL), *place.shape))
-    for node in STENCIL:
-        values[node * stride :].take(at, None, near[node], "clip")
-    powers, offset = np.tensordot(_TO_POWERS, near, 1), place - (start + _BEFORE)
-    found = powers[0]
-    for power in powers[1:]:
-        found *= offset
-        found += power
-    return found

@@ -1,378 +1,432 @@
-"""The transforms of what some firms pay in a period, alone and when events hit them as well.
+"""A batch of firms' part in the book's transform, and the covariances within each firm.
 
-A firm is one row whose laws are in tables, or a tower of layers.
+Firms are independent given the draw and the events, so their log transforms add. A firm is some
+periods, each of some layers. If its periods share a frailty they are independent given that too,
+and it is summed out by Gauss's rule for the gamma law.
+
+One hit multiplies a firm's transform by a ratio r. An event that hits each exposed firm with chance
+h so adds log(1 + h (r - 1)) for each firm on cover. Two hits multiply it by the product of their
+ratios, unless aggregate terms or a frailty tie them. What that product misses is computed for a
+list of scenarios of several events, each as the log of the exact transform over the product.
 """
 
-import dataclasses
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxperc.loss.lookup import Claim
-from jaxperc.loss.period import count_exponent
-from jaxperc.loss.summed import Sum, period_moments
-from jaxperc.loss.tower import Taking, Tower
-from jaxperc.model.domain import AGGREGATE_TERMS
-from jaxperc.model.events import Hits, Variant, one_less
-from jaxperc.model.risk import assemble, field
-from jaxperc.numerics.arrays import TINY, last, part
-from jaxperc.numerics.elementary import Pair
-from jaxperc.numerics.inversion import lattice_gap
-from jaxperc.numerics.types import Floats, Host, Index, Real, Spectrum
-from jaxperc.portfolio.window import (
-    NEAR_ZERO,
-    Window,
-    logarithm,
-    tagged_on_lattice,
-    with_last,
-    with_mean,
+from jaxperc.loss.lattice import Aggregates, Frequency, LatticeSpec, paid_moments
+from jaxperc.loss.severity import Band, Severity, Terms, band, claim, lone_band, segments
+from jaxperc.loss.table import TableSize
+from jaxperc.numerics.arrays import TINY, frozen, last, part
+from jaxperc.numerics.elementary import Pair, log1p_over
+from jaxperc.numerics.small_matrices import gauss_rule
+from jaxperc.numerics.types import Floats, Scalar, Vector
+from jaxperc.portfolio.period import (
+    Hits,
+    capped_gap,
+    claim_gap,
+    lattice_end,
+    most_attacks,
+    with_hits,
 )
-from jaxperc.pricing.stacks import Stack
+from jaxperc.portfolio.scenarios import Scenarios, Shocks
+from jaxperc.portfolio.tower import Counts, layers, tower_gap, tower_moments
+from jaxperc.pricing.attacks import Laws, Model, Row, attacks
 
-T = TypeVar("T")
-EVEN = 1 / 30  # of the top: a policy's cells are even below it, and grow above
-SUM_CELLS = 2.4  # of the lattice of a period's sum, for each of those
-_AT_ONCE = 2**19  # values of transforms in a batch
+_LEAST_FRAILTY = 1e-9  # keeps the nodes of Gauss's rule apart
+_LARGEST_RATIO = 2.0  # of a hit: one larger divides by a transform that is next to 0
+_FARTHEST = 1e30  # stands for a loss that no payment reaches
+_CHUNK = 16  # scenarios at a time
+_EVERY = slice(None)
 
 
-class View(NamedTuple):
-    """How to take payments: for a window, in so many cells, under some draws or all."""
+class FirmSpec(NamedTuple):
+    """What a kernel is compiled for."""
 
-    window: Window
+    size: TableSize
     cells: int
-    draws: Index | None = None
-
-    def values(self, draws: int) -> int:
-        """In the largest array of one firm that has so many draws."""
-        draws = draws if self.draws is None else min(draws, len(self.draws))
-        return max(draws, 2 * self.cells * self.window.banded) * self.window.length
-
-
-class Spectra(NamedTuple):
-    """A draw axis of length 1 stands for every draw."""
-
-    logs: Complex[np.ndarray, "draws points"]
-    """The logarithm of the transform of all that the firms pay with no hit."""
-    ratios: Complex[np.ndarray, "hits firms draws points"]
-    """What the hits multiply each firm's transform by."""
-    tilted: Complex[np.ndarray, "more firms layers draws points"]
-    """E(payment · exp(-s · the firm's total)) over the firm's transform: with no hit, and then
-    with each of the hits. It is empty unless asked for."""
-
-
-class Firms(Protocol):
-    @property
-    def position(self) -> Int[np.ndarray, "firms layers"]: ...
-    @property
-    def variants(self) -> tuple[Variant, ...]:
-        """What a count of hits counts."""
+    aggregates: Aggregates
+    frailty_nodes: int
+    """Above 0 if a firm's periods share a frailty."""
+    counts: Counts | None
+    """For layers with aggregate terms."""
+    truncated: bool = False
+    """Whether some aggregate limit lies beyond the horizon."""
+    lone_event: bool = False
+    """Whether to find what one event costs, in a period with no other attack."""
+    every_draw: bool = True
+    """Whether the scenarios are found under every draw, or under the first alone."""
+    checked: bool = True
 
     @property
-    def summed(self) -> bool:
-        """Whether they have aggregate terms."""
-
-    def take(self, index: Index) -> "Firms": ...
-    def batches(self, values: int) -> Iterator["Firms"]:
-        """In parts that fit the cache, if each firm takes so many values."""
-
-    def spectra(self, view: View, hits: Sequence[Hits], tilted: bool) -> Spectra: ...
-    def first(self, view: View, variant: Variant) -> Complex[np.ndarray, "firms draws points"]:
-        """The transform of the payment on one attack that is the period's first."""
-
-    def first_moments(self, variant: Variant) -> Float[np.ndarray, "2 firms draws"]: ...
-    def means(
-        self, hits: Sequence[Hits], cells: int, draws: Index | None
-    ) -> Float[np.ndarray, "hits firms layers draws"]:
-        """With these hits on top of those that events bring by chance."""
+    def capped(self) -> bool:
+        return any(self.aggregates) and not self.lone_event
 
 
-def _climb(start: T, step: Callable[[T, int], T], hits: Sequence[Hits]) -> list[T]:
-    """Each count of hits, reached one hit at a time. ``step`` takes the number of a stream."""
-    known: dict[Hits, T] = {}
+class Firms(NamedTuple):
+    """Rows shaped (firms, periods, layers), with a share of 0 for padding."""
 
-    def reach(count: Hits) -> T:
-        if not any(count):
-            return start
-        if count not in known:
-            at = int(np.flatnonzero(count)[0])
-            known[count] = step(reach(one_less(count, at)), 1 + at)
-        return known[count]
-
-    return list(map(reach, hits))
+    rows: Row
+    laws: Laws
+    exposed: Bool[Array, "firms periods kinds"]
+    cover: Float[Array, "firms periods 2"]
+    """When each period starts and stops."""
 
 
-def _independent(
-    logs: Spectrum,
-    own: Spectrum | None,
-    claims: list[tuple[Spectrum, Spectrum | None]],
-    hits: Sequence[Hits],
-) -> Spectra:
-    """With no aggregate terms a hit adds a payment of its own. ``claims`` has each variant's
-    transform, and the same weighted by each layer's payment."""
-    ratios = _climb(np.ones(()), lambda x, stream: x * claims[stream - 1][0], hits)
-    tilted = []
-    if own is not None:
-        each = [tagged / (whole[:, None] + TINY) for whole, tagged in claims if tagged is not None]
-        tilted = [own, *_climb(own, lambda x, stream: x + each[stream - 1], hits)]
-    return Spectra(logs, _stacked(ratios), _stacked(tilted))
+class Spectrum(NamedTuple):
+    """Where the transform is wanted. The first point is next to 0, and gives the mean."""
+
+    points: Pair
+    horizon: Scalar
+    shocks: Shocks | None
+    scenarios: Scenarios | None
 
 
-def _dependent(wholes: Spectrum, tagged: Spectrum | None, counts: Index) -> Spectra:
-    """From the transforms with no hit and with each of the hits, and the same weighted."""
-    own = wholes[0].copy() if (counts > 1).any() else wholes[0]
-    own[counts > 1] **= counts[counts > 1, None, None]
-    tilted = _stacked([]) if tagged is None else np.divide(tagged, wholes[:, :, None], out=tagged)
-    ratios = wholes[1:] * (1 / wholes[:1]) if len(wholes) > 1 else wholes[1:]
-    return Spectra(logarithm(own.prod(0)), ratios, tilted)
+class Logs(NamedTuple):
+    """Sums over firms, with (draws, points) as last axes."""
+
+    own: Pair
+    hits: Pair | None
+    """For each shock and slab of time."""
+    overlaps: Pair | None
+    """For each scenario."""
+    coarser: Pair
+    """What half as many cells would add to ``own``, under the first draw."""
 
 
-def _stacked(values: Sequence[Floats]) -> Spectrum:
-    return np.stack(np.broadcast_arrays(*values)) if values else np.zeros(0, complex)
+def _log(value: Pair) -> Pair:
+    return log1p_over(1.0, value - 1.0)
 
 
-def _matched(edges: Floats, first: Floats, second: Floats) -> Host:
-    """Signed chances, at the cells' middles and then their ends, that keep the mean and the
-    variance within every cell."""
-    width, middle = np.diff(edges, axis=0), (edges[1:] + edges[:-1]) / 2
-    rise = np.diff(first, axis=0)
-    even, bend = rise / width, 4 * (np.diff(second, axis=0) / 2 - middle * rise) / width**2
-    ends = even + bend
-    ends[:-1] += (bend - even)[1:]
-    return np.concatenate([-2 * bend, ends])
+def _total(value: Pair, axes: int | tuple[int, ...] = 0) -> Pair:
+    return jax.tree.map(lambda x: x.sum(axes), value)
 
 
-class _Cells:
-    """The cells in which a batch's payments are taken, up to ``most`` before the share."""
+def _periods(size: TableSize, rows: Row, laws: Laws, model: Model) -> tuple[Frequency, Severity]:
+    """The attacks of each period of one firm, which its layers share."""
+    found = jax.vmap(lambda row: attacks(size, row, laws, model))(part(rows, (_EVERY, 0)))
+    return found.frequency, found.severity
 
-    def __init__(self, view: View, claim: Claim, most: Real, reach: float) -> None:
-        self.window = window = view.window
-        self.share = share = field(claim.risk, "share") + 0 * claim.batch.unit
-        if not window.banded:
-            self.step = window.top / (window.length - 1) / share
-            self.edges = np.minimum(
-                self.step * np.arange(window.length)[:, None, None], reach / share
-            )
-            return
-        end, even = np.minimum(min(window.end, reach) / share, most), EVEN * window.top / share
-        end = np.maximum(end, TINY**0.25)
-        places = np.linspace(0, 1, view.cells + 1)[:, None, None]
-        self.edges = edges = even * np.sinh(places * np.arcsinh(end / even))
-        edges[-1] = end
-        amounts = np.concatenate([(edges[1:] + edges[:-1]) / 2, edges[1:]])
-        self.amounts, points = (amounts * share).transpose(1, 0, 2), window.points
-        waves = np.repeat(np.exp(-(points[1] - points[0]) * self.amounts), window.length + 1, 2)
-        waves[..., :1] = np.exp(-points[0] * self.amounts)
-        self.waves = np.cumprod(waves, 2, out=waves)
 
-    def gaps(
-        self, first: Floats, second: Floats, mean: Floats, tagged: bool
-    ) -> tuple[Spectrum, Spectrum | None]:
-        """From a payment's limited moments at the edges: 1 less its transform and, if ``tagged``,
-        the transform weighted by the payment, with an axis for its one layer."""
-        mean = mean * self.share
-        if self.window.banded:
-            chances = _matched(self.edges, first, second).transpose(1, 2, 0)
-            gap = (chances @ (1 - self.waves).view(float)).view(complex)
-            gap[..., -1] = 1j * NEAR_ZERO * mean
-            if not tagged:
-                return gap, None
-            weighted = (chances @ (self.amounts * self.waves).view(float)).view(complex)
-            weighted[..., -1] = mean
-            return gap, weighted[:, None]
-        gap = np.asarray(
-            lattice_gap(np.moveaxis(np.diff(first, axis=0) / self.step, 0, -1)).joined()
+def _first_draw(frequency: Frequency, severity: Severity) -> tuple[Frequency, Severity]:
+    return jax.vmap(lambda x, y: (x.draws(slice(1)), y.draws(slice(1))))(frequency, severity)
+
+
+def _given_frailty(frequency: Frequency, count: int) -> tuple[Frequency, Floats]:
+    """The periods' frequencies at each node of the firm's factor, and the nodes' weights by draw.
+
+    The rule is that of the gamma law, whose polynomials are Laguerre's. A period
+    with less frailty than the firm's largest takes the same factor, drawn in toward 1.
+    """
+    assert frequency.frailty is not None
+    variance, order = last(frequency.frailty.max(0) + _LEAST_FRAILTY), np.arange(count)[None]
+    diagonal = 1 + 2 * variance * order
+    beside = jnp.sqrt(order[:, 1:] * variance * (1 + order[:, :-1] * variance))
+    nodes, weights = jax.vmap(gauss_rule)(diagonal, beside)
+    spread = jnp.sqrt((frequency.frailty + _LEAST_FRAILTY) / variance.T)
+    own = frequency.own[None] * (1 + spread[None] * (nodes.T[:, None] - 1))
+    hits = jnp.broadcast_to(frequency.hits, (count, *frequency.hits.shape))
+    return Frequency(own, None, hits), weights.T
+
+
+def _period_gap(
+    spec: FirmSpec,
+    spectrum: Spectrum,
+    severity: Severity,
+    terms: Terms,
+    slots: int,
+    bound: Frequency,
+) -> Callable[[Frequency, Hits], Pair]:
+    """(frequency, hits) -> the gap of a period's payments, shaped (draws, cases, points)."""
+    points, horizon = spectrum.points, spectrum.horizon
+    if not spec.capped:
+        gap = claim_gap(severity, jax.vmap(band)(terms), terms.share, points, horizon, spec.cells)
+        return lambda frequency, hits: with_hits(frequency, gap, hits)
+
+    def reaching(to_the_limit: bool, points: Pair, frequency: Frequency, hits: Hits) -> Pair:
+        if spec.counts is not None:
+            tower = layers(severity, terms, spec.counts, horizon, spec.cells, to_the_limit)
+            return tower_gap(*tower, frequency, hits, points, spec.counts)
+        only = part(terms, 0)
+        end = lattice_end(only, horizon, most_attacks(bound, slots), to_the_limit)
+        retained = spec.aggregates.deductible
+        return capped_gap(severity, frequency, only, hits, points, end, spec.cells, retained)
+
+    def gap_of(frequency: Frequency, hits: Hits) -> Pair:
+        if not spec.truncated:
+            return reaching(True, points, frequency, hits)
+        # The mean needs the whole of each aggregate limit, and the other points a finer step.
+        mean = reaching(True, part(points, slice(1)), frequency, hits)
+        rest = reaching(False, part(points, slice(1, None)), frequency, hits)
+        return jax.tree.map(lambda *x: jnp.concatenate(x, -1), mean, rest)
+
+    return gap_of
+
+
+def _transforms(
+    spec: FirmSpec,
+    spectrum: Spectrum,
+    frequency: Frequency,
+    severity: Severity,
+    terms: Terms,
+    hits: Hits,
+) -> tuple[Pair, Floats]:
+    """Shaped (nodes, periods, draws, cases, points), with the nodes' weights. ``hits`` are by period."""
+    slots = 1 if spectrum.scenarios is None else spectrum.scenarios.shock.shape[1]
+    given, weights = part(frequency, None), jnp.ones((1, frequency.own.shape[1]))
+    if spec.frailty_nodes:
+        given, weights = _given_frailty(frequency, spec.frailty_nodes)
+
+    def period(
+        given: Frequency, bound: Frequency, severity: Severity, terms: Terms, hits: Hits
+    ) -> Pair:
+        gap_of = _period_gap(spec, spectrum, severity, terms, slots, bound)
+        return 1 - jax.vmap(gap_of, (0, None))(given, hits)
+
+    transforms = jax.vmap(period, (1, 0, 0, 0, 0), 1)(given, frequency, severity, terms, hits)
+    return transforms, weights
+
+
+def _mixed(transforms: list[Pair], weights: Floats) -> Pair:
+    """The product over the periods, averaged over the frailty."""
+    product = transforms[0]
+    for transform in transforms[1:]:
+        product = product * transform
+    return _total(product * weights[:, :, None, None])
+
+
+def _own_and_ratios(
+    spec: FirmSpec, spectrum: Spectrum, frequency: Frequency, severity: Severity, terms: Terms
+) -> tuple[Pair, Pair]:
+    """One firm's log transform with no event, and r - 1 by (periods, draws, streams, points)."""
+    periods, streams = frequency.hits.shape
+    if spec.lone_event or not (spec.capped or spec.frailty_nodes):
+
+        def period(frequency: Frequency, severity: Severity, terms: Terms) -> tuple[Pair, Pair]:
+            bands = jax.vmap(lone_band if spec.lone_event else band)(terms)
+            gap = claim_gap(severity, bands, terms.share, *spectrum[:2], spec.cells)
+            return -frequency.own_exponent(gap), -gap
+
+        own, ratios = jax.vmap(period)(frequency, severity, terms)
+        return _total(own), ratios
+
+    # The first case has no hit, and each other has one of a stream.
+    cases = np.arange(1 + streams * (spectrum.shocks is not None))[:, None]
+    hits = Hits(1.0 * (cases > 0), np.maximum(cases - 1, 0))
+    hits = jax.tree.map(lambda x: jnp.broadcast_to(x, (periods, *x.shape)), hits)
+    transforms, weights = _transforms(spec, spectrum, frequency, severity, terms, hits)
+    spared = [part(transforms, (_EVERY, at, _EVERY, slice(1))) for at in range(periods)]
+    own = _mixed(spared, weights)
+    inverse = Pair(own.real, -own.imag) * (1 / (own.real**2 + own.imag**2 + TINY**0.3))
+
+    def ratio(at: int) -> Pair:
+        struck = part(transforms, (_EVERY, at, _EVERY, slice(1, None)))
+        value = _mixed([*spared[:at], struck, *spared[at + 1 :]], weights) * inverse
+        return value * frozen(jnp.minimum(1.0, _LARGEST_RATIO / (abs(value) + TINY))) - 1.0
+
+    ratios = jax.tree.map(lambda *x: jnp.stack(x), *map(ratio, range(periods)))
+    return part(_log(own), (_EVERY, 0)), ratios
+
+
+def _overlaps(
+    spec: FirmSpec,
+    spectrum: Spectrum,
+    firm: tuple[Frequency, Severity, Terms, Pair, Pair],
+    hits: Hits,
+) -> Pair:
+    """One firm's exact log transform less the product's, shaped (draws, cases, points)."""
+    frequency, severity, terms, own, ratios = firm
+    if not spec.every_draw:
+        frequency, severity = _first_draw(frequency, severity)
+        own, ratios = part(own, slice(1)), part(ratios, (_EVERY, slice(1)))
+    transforms, weights = _transforms(spec, spectrum, frequency, severity, terms, hits)
+    periods = [part(transforms, (_EVERY, at)) for at in range(len(hits.chance))]
+
+    def product(ratio: Pair, hits: Hits) -> Pair:
+        each = part(ratio, (_EVERY, hits.stream)) * hits.chance[None, :, :, None]
+        return _total(log1p_over(1.0, each), 2)
+
+    apart = _total(jax.vmap(product)(ratios, hits)) + part(own, (_EVERY, None))
+    return _log(_mixed(periods, weights)) - apart
+
+
+def on_cover(cover: Floats, edges: Vector) -> Floats:
+    """The part of each slab of time for which each period is on cover."""
+    inside = jnp.clip(jnp.expand_dims(edges, range(cover.ndim - 1)), cover[..., :1], cover[..., 1:])
+    return jnp.diff(inside) / jnp.expand_dims(jnp.diff(edges) + TINY, range(cover.ndim - 1))
+
+
+def logs_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Spectrum]) -> Logs:
+    """What a batch adds to the book's `Logs`."""
+    model, spectrum = shared
+    terms, shocks = firms.rows.terms, spectrum.shocks
+    frequency, severity = jax.vmap(lambda rows: _periods(spec.size, rows, firms.laws, model))(
+        firms.rows
+    )
+    own, ratios = jax.vmap(lambda *firm: _own_and_ratios(spec, spectrum, *firm))(
+        frequency, severity, terms
+    )
+    sums = Logs(_total(own), None, None, part(_total(own), slice(1)) * 0.0)
+    if spec.checked:
+
+        def coarse(frequency: Frequency, severity: Severity, terms: Terms) -> Pair:
+            half, alone = spec._replace(cells=spec.cells // 2), spectrum._replace(shocks=None)
+            return _own_and_ratios(half, alone, *_first_draw(frequency, severity), terms)[0]
+
+        change = jax.vmap(coarse)(*frozen((frequency, severity, terms))) - part(
+            own, (_EVERY, slice(1))
         )
-        more = (
-            with_last(tagged_on_lattice(-gap, self.window.top), mean)[:, None] if tagged else None
-        )
-        return with_last(gap, 1j * NEAR_ZERO * mean), more
+        sums = sums._replace(coarser=frozen(_total(change)))
+    if shocks is None:
+        return sums
+    present = on_cover(firms.cover, shocks.edges)
+
+    @jax.checkpoint
+    def struck(shock: tuple[Int[Array, ""], Int[Array, ""], Scalar]) -> Pair:
+        kind, stream, chance = shock
+        logs = log1p_over(1.0, part(ratios, (_EVERY, _EVERY, _EVERY, stream)) * chance)
+        weights = present * last(firms.exposed[..., kind])
+        return jax.tree.map(lambda x: jnp.einsum("fyt,fydp->tdp", weights, x), logs)
+
+    hits = jax.lax.map(struck, (shocks.kind, shocks.stream, shocks.chance))
+    if spectrum.scenarios is None or not (spec.capped or spec.frailty_nodes):
+        return sums._replace(hits=hits)
+
+    @jax.checkpoint
+    def together(chunk: tuple[Floats, Floats, Floats]) -> Pair:
+        shock, slab, used = chunk
+        chance = firms.exposed[..., shocks.kind[shock]] * present[..., slab]
+        chance *= (shocks.chance[shock] * used)[None, None]
+        cases = Hits(chance, jnp.broadcast_to(shocks.stream[shock], chance.shape))
+        firm = frequency, severity, terms, own, ratios
+        each = jax.vmap(lambda *inputs: _overlaps(spec, spectrum, *inputs))(firm, cases)
+        return jax.tree.map(lambda x: x.sum(0).swapaxes(0, 1), each)
+
+    chunks = tuple(x.reshape(-1, _CHUNK, x.shape[1]) for x in spectrum.scenarios[:3])
+    overlaps = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), jax.lax.map(together, chunks))
+    return sums._replace(hits=hits, overlaps=overlaps)
 
 
-@dataclasses.dataclass(frozen=True)
-class TabledFirms:
-    """The rows at some places of a stack, each of which stands for ``counts`` equal ones.
-    Payments may be cut short at ``reach``."""
+class Shares(NamedTuple):
+    """A batch's part in the slopes of a figure of the book."""
 
-    stack: Stack
-    at: Index
-    position: Int[np.ndarray, "firms layers"]
-    counts: Index
-    summed: bool
-    reach: float
-
-    @property
-    def variants(self) -> tuple[Variant, ...]:
-        return self.stack.variants
-
-    def take(self, index: Index | slice) -> "TabledFirms":
-        at, position, counts = part((self.at, self.position, self.counts), index)
-        return dataclasses.replace(self, at=at, position=position, counts=counts)
-
-    def batches(self, values: int) -> Iterator["TabledFirms"]:
-        size = max(_AT_ONCE // values, 1)
-        return (self.take(slice(at, at + size)) for at in range(0, len(self.at), size))
-
-    def _highs(
-        self, claims: list[Claim], hits: Sequence[Hits], cells: int, idle: bool
-    ) -> list[Floats]:
-        """The mean of the period's sum, held to the end of the aggregate limit."""
-        retention, cap = aggregate_terms(claims[0])
-        each = [x.limited()[0] for x in claims]
-        usual = period_moments(claims[: 1 if idle else None]).mean
-        found = _climb(usual, lambda x, stream: x + each[stream], hits)
-        if np.isfinite(cap).any():
-            end = retention + np.where(np.isfinite(cap), cap, 1.0)
-            held = _limited(claims, end, hits, cells, idle)
-            found = [np.where(np.isfinite(cap), x, y) for x, y in zip(held, found, strict=True)]
-        return found
-
-    def spectra(self, view: View, hits: Sequence[Hits], tilted: bool) -> Spectra:
-        claims = self.stack.claims(self.at, view.draws)
-        if self.summed:
-            return self._summed(view, claims, hits, tilted)
-        cells, risk = _Cells(view, claims[0], claims[0].band.width, self.reach), claims[0].risk
-        (gap, tagged), *others = (
-            cells.gaps(*x.moments(cells.edges), x.limited()[0], tilted)
-            for x in claims[: None if hits else 1]
-        )
-        attacks = (risk.rate * risk.exposure)[..., None]
-        if risk.frailty is None:
-            logs = -(gap * (self.counts[:, None, None] * attacks)).sum(0)
-        else:
-            logs = -np.tensordot(self.counts, count_exponent(last(risk), Pair.of(gap)).joined(), 1)
-            attacks = attacks / (1 + risk.frailty[..., None] * attacks * gap)
-        own = None if tagged is None else tagged * attacks[:, None]
-        return _independent(logs, own, [(1 - x, y) for x, y in others], hits)
-
-    def _summed(
-        self, view: View, claims: list[Claim], hits: Sequence[Hits], tilted: bool
-    ) -> Spectra:
-        (retention, cap), claims = aggregate_terms(claims[0]), claims[: None if hits else 1]
-        cells, hits = _Cells(view, claims[0], cap, self.reach), [(), *hits]
-        count = max(int(SUM_CELLS * view.cells), 0 if view.window.banded else view.window.length)
-        ends = retention[None] + np.minimum(cells.edges, cap[None])
-        total = Sum(claims, ends[-1], count, claims[0].band.width, idle=True)
-        read, cut, found = total.along(ends), cells.edges[-1] < cap, []
-        highs = self._highs(claims, hits, count, True) if cut.any() else [np.zeros(())] * len(hits)
-        for one, high in zip(_climb(total, Sum.hit, hits), highs, strict=True):
-            first, second = read(one)
-            mean, paid = np.where(cut, high, first[-1]) - first[0], first - first[:1]
-            found.append(
-                cells.gaps(paid, second - second[:1] - 2 * retention[None] * paid, mean, tilted)
-            )
-        wholes = _stacked([gap for gap, _ in found])
-        tagged = _stacked([x for _, x in found if x is not None]) if tilted else None
-        return _dependent(np.subtract(1, wholes, out=wholes), tagged, self.counts)
-
-    def _first(self, claim: Claim, payments: Floats) -> tuple[Floats, Floats]:
-        retention, cap = aggregate_terms(claim)
-        first, second = claim.moments(retention[None] + np.minimum(payments, cap[None]))
-        if not retention.any():
-            return first, second
-        low = claim.moments(retention[None])
-        return first - low[0], second - low[1] - 2 * retention[None] * (first - low[0])
-
-    def first(self, view: View, variant: Variant) -> Spectrum:
-        (claim,) = self.stack.only(variant).claims(self.at, view.draws)
-        retention, cap = aggregate_terms(claim)
-        cells = _Cells(view, claim, np.minimum(claim.band.width - retention, cap), self.reach)
-        mean = self._first(claim, cap[None])[0][0]
-        return 1 - cells.gaps(*self._first(claim, cells.edges), mean, False)[0]
-
-    def first_moments(self, variant: Variant) -> Host:
-        (claim,) = self.stack.only(variant).claims(self.at)
-        first, second = self._first(claim, aggregate_terms(claim)[1][None])
-        share = field(claim.risk, "share")
-        return np.stack([first[0] * share, second[0] * share**2])
-
-    def means(self, hits: Sequence[Hits], cells: int, draws: Index | None) -> Host:
-        claims = self.stack.claims(self.at, draws)
-        found, retention = (
-            _stacked(self._highs(claims, hits, cells, False)),
-            aggregate_terms(claims[0])[0],
-        )
-        if retention.any():
-            lows = _limited(claims, np.where(retention > 0, retention, 1.0), hits, cells, False)
-            found = found - np.where(retention[None] > 0, _stacked(lows), 0.0)
-        return (found * (field(claims[0].risk, "share") + 0 * retention)[None])[:, :, None]
+    rows: Float[Array, "firms periods layers"]
+    """By the log of each row's payments."""
+    chances: Float[Array, " shocks"] | None
+    hits: Float[Array, " shocks"] | None
+    """By the log of the payments that each shock brings."""
+    overlaps: Float[Array, " scenarios"] | None
 
 
-def aggregate_terms(claim: Claim) -> tuple[Floats, Floats]:
-    retention, cap = (field(claim.risk, name) + 0 * claim.batch.unit for name in AGGREGATE_TERMS)
-    return retention, cap
+def shares_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Spectrum, Logs]) -> Shares:
+    """Carry the figure's slopes by the book's `Logs` back to the rows and the shocks."""
+    model, spectrum, slopes = shared
+    terms, shocks = firms.rows.terms, spectrum.shocks
+
+    def logs(scale: Floats, chance: Vector | None) -> Logs:
+        rows = firms.rows._replace(terms=terms._replace(share=terms.share * scale))
+        moved = spectrum._replace(shocks=shocks and shocks._replace(chance=chance))
+        return logs_kernel(spec._replace(checked=False), firms._replace(rows=rows), (model, moved))
+
+    inputs = jnp.ones_like(terms.share), shocks and shocks.chance
+    values, linear = jax.linearize(logs, *inputs)
+    slopes = slopes._replace(overlaps=values.overlaps and slopes.overlaps)
+    rows, chances = jax.linear_transpose(linear, *inputs)(slopes)
+    if shocks is None:
+        return Shares(rows, None, None, None)
+
+    def by_first_axis(slope: Pair | None, change: Pair | None) -> Vector | None:
+        if slope is None or change is None:
+            return None
+        product = slope.real * change.real + slope.imag * change.imag
+        return product.reshape(len(product), -1).sum(1)
+
+    changes = linear(inputs[0], jnp.zeros_like(shocks.chance))
+    return Shares(rows, chances, *map(by_first_axis, slopes[1:3], changes[1:3]))
 
 
-def _limited(
-    claims: list[Claim], end: Floats, hits: Sequence[Hits], cells: int, idle: bool
-) -> list[Floats]:
-    total = Sum(claims, end, cells, claims[0].band.width, idle)
-    read = total.along(end[None])
-    return [read(one)[0][0] for one in _climb(total, Sum.hit, hits)]
+def _uncapped_moments(
+    frequency: Frequency, severity: Severity, terms: Terms
+) -> tuple[Floats, Floats]:
+    """As `tower_moments`. Half the slope of E(payment²) by a layer's share has its cross terms."""
+    bands = jax.vmap(band)(terms)
+
+    def moments(own: Band) -> tuple[Floats, ...]:
+        one = claim(severity, own)
+        return one.chance, one.mean, one.second
+
+    def square(shares: Vector) -> Vector:
+        pieces = segments(bands, shares)
+        chance, first, second = jax.vmap(moments)(pieces.ramp)
+        before, start, slope = (x[:, None, None] for x in pieces[1:])
+        each = (start**2 - before**2) * chance + 2 * start * slope * first + slope**2 * second
+        return (each.sum(0) * frequency.by_stream).sum(1)
+
+    _, first, second = jax.vmap(moments, out_axes=-1)(bands)
+    share, count = terms.share[None], last(frequency.by_stream)
+    cross = share * jax.jacfwd(square)(terms.share) / 2 - share**2 * (count * second).sum(1)
+    if frequency.frailty is not None:
+        own = share * last(frequency.own) * first[:, 0]
+        cross += last(frequency.frailty) * own * (own.sum(1, keepdims=True) - own)
+    return share * (count * first).sum(1), cross
 
 
-def _taking(window: Window) -> Taking:
-    return Taking(window.transform, window.end, window.fineness, window.spacing)
+def _firm_covariance(
+    spec: FirmSpec, frequency: Frequency, severity: Severity, terms: Terms
+) -> Floats:
+    def period(given: Frequency, severity: Severity, terms: Terms) -> tuple[Floats, Floats]:
+        def moments(frequency: Frequency) -> tuple[Floats, Floats]:
+            if spec.counts is not None:
+                horizon = frozen(severity.scale[0, 0])
+                tower = layers(severity, terms, spec.counts, horizon, spec.cells, True)
+                return tower_moments(*tower, frequency, spec.counts)
+            if not spec.capped:
+                return _uncapped_moments(frequency, severity, terms)
+            only = part(terms, 0)
+            lattice = LatticeSpec(max(spec.cells, 16), spec.aggregates)
+            paid, _ = paid_moments(lattice, frequency, claim(severity, band(only)), only)
+            return last(only.share * paid.mean[0]), 0 * last(paid.mean[0])
+
+        return jax.vmap(moments)(given)
+
+    given, weights = part(frequency, None), jnp.ones((1, frequency.own.shape[1]))
+    if spec.frailty_nodes:
+        given, weights = _given_frailty(frequency, spec.frailty_nodes)
+    mean, cross = jax.vmap(period, (1, 0, 0), 1)(given, severity, terms)
+    weights = weights[:, None, :, None]
+    deviation = mean - (weights * mean).sum(0, keepdims=True)
+    others = deviation.sum((1, 3), keepdims=True) - deviation
+    return (weights * (cross + deviation * others)).sum(0)
 
 
-@dataclasses.dataclass(frozen=True)
-class TowerFirm:
-    tower: Tower
-    position: Int[np.ndarray, "firms layers"]
-    variants: tuple[Variant, ...]
+def covariance_kernel(spec: FirmSpec, batch: tuple[Firms, Floats], model: Model) -> Floats:
+    """Each row's covariance with the other rows of its firm, mixed with its weights of the draws."""
+    firms, weights = batch
 
-    @property
-    def summed(self) -> bool:
-        return self.tower.aggregate
+    def firm(rows: Row, weights: Floats) -> Floats:
+        by_draw = _firm_covariance(spec, *_periods(spec.size, rows, firms.laws, model), rows.terms)
+        return jnp.einsum("pdy,pyd->py", by_draw, weights)
 
-    def take(self, index: Index) -> "TowerFirm":
-        return self
+    return jax.vmap(firm)(firms.rows, weights)
 
-    def batches(self, values: int) -> Iterator["TowerFirm"]:
-        yield self
 
-    def _among(self, draws: Index | None) -> Index | slice:
-        return slice(None) if draws is None or self.tower.draws == 1 else draws
+def no_claim_above_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Vector]) -> Floats:
+    """The log chance that no claim of a batch exceeds each amount, shaped (draws, amounts)."""
+    model, amounts = shared
 
-    def _ended(self, view: View, found: Spectrum, means: Host) -> tuple[Spectrum, Spectrum | None]:
-        """A transform and those weighted by the layers, with their means, as one firm's."""
-        draws = self._among(view.draws)
-        tagged = with_last(found[1:], means.T)[None, :, draws] if len(found) > 1 else None
-        return with_mean(found[0], means.sum(1))[None, draws], tagged
+    def period(frequency: Frequency, severity: Severity, terms: Terms) -> Floats:
+        ramp, _, start, slope = segments(jax.vmap(band)(terms), terms.share)
+        along = jnp.maximum(amounts[:, None] - start[None], 0.0) / (slope[None] + TINY)
+        losses = jnp.where(along < ramp.limit[None], ramp.foot[None] + along, jnp.inf).min(1)
+        above = Band(losses.clip(max=_FARTHEST), 0 * amounts, 0 * amounts)
+        chances = jax.vmap(lambda own: claim(severity, own).chance, out_axes=-1)(above)
+        return -frequency.exponent(jnp.where(losses[None, None] < jnp.inf, chances, 0.0))
 
-    def _claim(self, view: View, stream: int, tagged: bool) -> tuple[Spectrum, Spectrum | None]:
-        window, tower = view.window, self.tower
-        found = tower.claim_transform(stream, _taking(window), tagged)
-        return self._ended(view, found, tower.streams[stream].claim_moments(tower.first)[0])
+    def firm(rows: Row) -> Floats:
+        return jax.vmap(period)(*_periods(spec.size, rows, firms.laws, model), rows.terms).sum(0)
 
-    def spectra(self, view: View, hits: Sequence[Hits], tilted: bool) -> Spectra:
-        window, tower = view.window, self.tower
-        if self.summed:
-            hits = [tower.none, *hits]
-            found = tower.transforms(hits, _taking(window), tilted)
-            each = [self._ended(view, *x) for x in zip(found, tower.means(hits, True), strict=True)]
-            tagged = _stacked([x for _, x in each if x is not None]) if tilted else None
-            return _dependent(_stacked([x for x, _ in each]), tagged, np.ones(1, int))
-        (whole, tagged), *others = (
-            self._claim(view, at, tilted) for at in range(len(tower.streams) if hits else 1)
-        )
-        own = tower.streams[0]
-        draws = self._among(view.draws)
-        risk = assemble(rate=own.expected[draws, None], frailty=own.frailty[draws, None])
-        logs = -np.asarray(count_exponent(risk, Pair.of(1 - whole[0])).joined())
-        attacks = risk.rate / (1 + field(risk, "frailty") * risk.rate * (1 - whole[0]))
-        return _independent(
-            logs, None if tagged is None else tagged * attacks[None, None], others, hits
-        )
-
-    def first(self, view: View, variant: Variant) -> Spectrum:
-        return self._claim(view, 1 + self.variants.index(variant), False)[0]
-
-    def first_moments(self, variant: Variant) -> Host:
-        stream = self.tower.streams[1 + self.variants.index(variant)]
-        mean, products = stream.claim_moments(self.tower.first)
-        return np.stack([mean.sum(1), products.sum((1, 2))])[:, None]
-
-    def means(self, hits: Sequence[Hits], cells: int, draws: Index | None) -> Host:
-        return self.tower.means(hits, False)[:, self._among(draws)].swapaxes(1, 2)[:, None]
+    return jax.vmap(firm)(firms.rows).sum(0)

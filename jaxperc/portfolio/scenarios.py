@@ -1,229 +1,109 @@
-"""Events in a book's transform, summed over how many of each happen.
+"""The events of a period, as terms of a sum. This is planning, and runs on the host.
 
-Given those numbers the firms are independent, whatever their terms. Events differ by their kind,
-their chance and the stretch of time in which they fall, so this serves where those are few.
+A kind of event with a law of hit chances is one *shock* for each chance, and each shock is a Poisson
+process. Time is cut into slabs. With m the mean number of events of a shock in a slab, a function f
+of the period's events has the mean
+
+    exp(-Σ m) Σ over n of 1/n! Σ over n events of (Π m) f(those events).
+
+A list of scenarios is a quadrature of the inner sums. It lists them outright while they are few, and
+otherwise takes the points of a Kronecker sequence, in `GROUPS` shifted copies whose spread measures
+the error. Nothing is drawn at random.
 """
 
-import functools
-from collections.abc import Iterator, Sequence
+import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Array, Float, Int
 from scipy import special
 
-from jaxperc.model.events import FAINT, Exposure
-from jaxperc.numerics.arrays import TINY, distinct_rows, members, part
-from jaxperc.numerics.types import Host, Index, Integers, Spectrum
-from jaxperc.portfolio.exposed import (
-    Attribution,
-    BeyondReachError,
-    Struck,
-    draw_slices,
-    sorts,
-)
-from jaxperc.portfolio.firms import Firms, Spectra, View
-from jaxperc.portfolio.shocks import Logs
-from jaxperc.portfolio.slabs import cover_of, covers, slabs
-from jaxperc.portfolio.window import Weights, weighted
-from jaxperc.runtime.placement import in_threads
+from jaxperc.numerics.types import Column, Floats, Host, Integers
 
-_MOST_MARKS, _MOST_SCENARIOS = 64, 20_000
-_MOST_COUNT = 150  # events of one mark
-_LEFT_OUT = 1e-6  # of the tail's chance: the scenarios that are not summed
-_LEAST_RATE = 1e-2  # at which scenarios are chosen, so that a rarer event has its slope
-_NUDGE = 1e-30  # an imaginary step in a chance, which gives its slope
-_PRODUCT_WORK = 32  # of a scenario's own arithmetic, in counts of hits
+GROUPS = 4
 
 
-class _Mark(NamedTuple):
-    kind: int
-    chance: float
-    time: float
-    years: float
-    """Its mean count over the kind's rate."""
+class Shocks(NamedTuple):
+    kind: Integers
+    stream: Integers
+    rate: Floats
+    chance: Floats
+    edges: Floats
+    """Of the slabs of time, in years. Any spare slabs have no length."""
+
+    @property
+    def mass(self) -> Floats:
+        """The mean number of events, by (shocks, slabs)."""
+        return self.rate[:, None] * (self.edges[1:] - self.edges[:-1])[None]
 
 
-class _Pattern(NamedTuple):
-    """Firms that meet the same marks."""
+class Scenarios(NamedTuple):
+    """Each has a few events, in slots."""
 
-    firms: Firms
-    kinds: list[int]
-    sorts: Index
-    marks: list[int]
-    counts: Int[np.ndarray, "cases marks"]
-    """The scenarios, as far as these firms can tell them apart."""
-    case: Index
-    """Of each scenario."""
-    hits: Int[np.ndarray, "hits kinds"]
+    shock: Int[Array | np.ndarray, "scenarios slots"]
+    slab: Int[Array | np.ndarray, "scenarios slots"]
+    used: Float[Array | np.ndarray, "scenarios slots"]
+    weights: Float[Array | np.ndarray, "groups scenarios"]
+    """Each group is a quadrature of its own, and their mean is the best. Π m is left out."""
 
-
-def _log_poisson(counts: Integers, means: Host) -> Host:
-    return special.xlogy(counts, means) - means - special.gammaln(counts + 1)
+    def masses(self, shocks: Shocks) -> Floats:
+        """Π m for each."""
+        return (self.used * shocks.mass[self.shock, self.slab] + (1 - self.used)).prod(1)
 
 
-def _scenarios(means: Host, left_out: float) -> Int[np.ndarray, "scenarios marks"]:
-    """The likeliest counts, with every count below them."""
-    if means.max() > _MOST_COUNT / 2:
-        raise BeyondReachError
-    chances = np.exp(_log_poisson(np.arange(_MOST_COUNT)[None], means[:, None]))
-    ceilings = np.maximum.accumulate(chances[:, ::-1], 1)[:, ::-1]
-    ceilings, least = ceilings / ceilings[:, :1], left_out
-    while True:
-        counts, weights = np.zeros((1, 0), int), np.ones(1)
-        for ceiling in ceilings:
-            before, count = np.nonzero(weights[:, None] * ceiling[None] >= least)
-            counts, weights = (
-                np.column_stack([counts[before], count]),
-                weights[before] * ceiling[count],
-            )
-            if len(counts) > _MOST_SCENARIOS:
-                raise BeyondReachError
-        if 1 - np.exp(_log_poisson(counts, means[None]).sum(1)).sum() <= left_out:
-            return counts
-        least /= 3
+def slab_edges(times: Column, count: int) -> Column:
+    """The times at which some cover starts or stops, or evenly chosen ones if they are too many."""
+    if len(times) <= count + 1:
+        return np.pad(times, (0, count + 1 - len(times)), "edge")
+    return times[np.linspace(0, len(times) - 1, count + 1).round().astype(int)]
 
 
-class Scenarios:
-    """``chance`` is that of the tail."""
-
-    def __init__(
-        self, sets: Sequence[Struck], exposure: Exposure, draws: int, chance: float
-    ) -> None:
-        self.exposure, self.draws, self.marks = exposure, draws, list[_Mark]()
-        for kind, event in enumerate(exposure.events):
-            if not any(kind in x.kinds for x in sets):
-                continue
-            cut = slabs(*(cover := covers(sets, exposure, kind)))
-            for time, years in zip(cut.edges, cut.on_cover(*cover), strict=False):
-                pairs = zip(*event.hit_chance, strict=True) if years else ()
-                self.marks += [_Mark(kind, h, time, years * weight) for h, weight in pairs]
-            if len(self.marks) > _MOST_MARKS:
-                raise BeyondReachError
-        rates = np.array([exposure.events[x.kind].rate for x in self.marks]) + FAINT
-        years = np.array([x.years for x in self.marks])
-        self.counts = _scenarios(np.maximum(rates, _LEAST_RATE) * years, _LEFT_OUT * chance)
-        self.chances = special.softmax(_log_poisson(self.counts, (rates * years)[None]).sum(1))
-        self.scores = self.counts / rates[None]
-        self.scores -= (self.chances @ self.scores)[None]
-        self.patterns = [x for one in sets for x in self._patterns(one)]
-        self.work = draws * sum(
-            len(x.firms.position) * len(x.counts) * (len(x.hits) + _PRODUCT_WORK)
-            for x in self.patterns
-        )
-        """For each point of a transform."""
-
-    def _patterns(self, one: Struck) -> Iterator[_Pattern]:
-        start, stop = cover_of(one.firms, self.exposure)
-        for same in members(distinct_rows(np.column_stack([start, stop]))[1]):
-            marks = [
-                place
-                for place, x in enumerate(self.marks)
-                if x.kind in one.kinds and start[same[0]] <= x.time < stop[same[0]]
-            ]
-            counts, case = np.unique(self.counts[:, marks], axis=0, return_inverse=True)
-            by_kind = np.equal.outer([self.marks[place].kind for place in marks], one.kinds)
-            hits = np.unique(counts @ by_kind, axis=0)
-            yield _Pattern(
-                one.firms.take(same),
-                one.kinds,
-                sorts(one, self.exposure),
-                marks,
-                counts,
-                case.ravel(),
-                hits,
-            )
-
-    def _chances(self, one: _Pattern, nudged: int | None = None) -> Float[np.ndarray, "cases hits"]:
-        """Of each count of hits on a firm, or their slopes in the hit chance of a kind."""
-        found = np.ones((len(one.counts), len(one.hits)), complex)
-        for kind, hits in zip(one.kinds, one.hits.T, strict=True):
-            law = np.eye(1, hits.max() + 1, dtype=complex).repeat(len(found), 0)
-            for place, counts in zip(one.marks, one.counts.T, strict=True):
-                chance = self.marks[place].chance + 1j * _NUDGE * (kind == nudged)
-                for count in range(counts.max() if self.marks[place].kind == kind else 0):
-                    more = counts > count
-                    law[more] -= chance * np.diff(law[more], prepend=0)
-            found *= law[:, hits]
-        return np.ascontiguousarray(found.real if nudged is None else found.imag / _NUDGE)
-
-    def _batches(self, view: View, one: _Pattern, tilted: bool) -> Iterator[tuple[Firms, Spectra]]:
-        """Spectra for every count of hits, with none the first."""
-        by_sort = np.equal.outer(one.sorts, np.arange(len(one.firms.variants)))
-        hits, place = np.unique(one.hits @ by_sort, axis=0, return_inverse=True)
-        for firms in one.firms.batches(
-            view.values(self.draws) * len(one.counts) // _PRODUCT_WORK + 1
-        ):
-            logs, ratios, more = firms.spectra(view, [*map(tuple, hits[1:].tolist())], tilted)
-            ratios = np.concatenate([np.ones_like(ratios[:1]), ratios])[place.ravel()]
-            yield firms, Spectra(logs, ratios, more[place.ravel()] if tilted else more)
-
-    def _products(
-        self, view: View
-    ) -> tuple[Spectrum, Complex[np.ndarray, "scenarios draws points"]]:
-        """The logs with no hit, and each scenario's chance times what it multiplies them by."""
-        shape = (self.draws if view.draws is None else len(view.draws), view.window.length + 1)
-        logs, total = np.zeros(shape, complex), np.zeros((len(self.counts), *shape), complex)
-        total += self.chances[:, None, None]
-
-        def work(one: _Pattern) -> tuple[Spectrum, Spectrum]:
-            own, product, chances = np.zeros((), complex), np.ones((), complex), self._chances(one)
-            with np.errstate(all="ignore"):
-                for _, found in self._batches(view, one, False):
-                    own, product = own + found.logs, product * _mixed(chances, found.ratios).prod(1)
-            return own, product[one.case]
-
-        for own, product in in_threads(work, self.patterns):
-            logs += own
-            total *= product
-        return logs, total
-
-    def _slices(self, view: View) -> Iterator[tuple[View, slice]]:
-        return draw_slices(view, self.draws, 4 * len(self.counts) * view.window.length)
-
-    def logs(self, view: View) -> Logs:
-        """Of all that the exposed firms pay."""
-        parts = (self._products(some) for some, _ in self._slices(view))
-        return Logs(np.concatenate([logs + np.log(total.sum(0) + TINY) for logs, total in parts]))
-
-    def _attribute(
-        self, view: View, weights: Weights, total: Spectrum, one: _Pattern
-    ) -> Attribution:
-        """What a firm's aggregate terms take from several hits is shared equally among them."""
-        into = Attribution.zeros(len(self.exposure.start), len(self.exposure.events))
-        cases = np.zeros((len(one.counts), *total.shape[1:]), complex)
-        np.add.at(cases, one.case, total)
-        chances, slopes = self._chances(one), [self._chances(one, kind) for kind in one.kinds]
-        single = [(one.hits == row[None]).all(1).argmax() for row in np.eye(len(one.kinds))]
-        shares = one.hits / one.hits.sum(1, keepdims=True).clip(1)
-        for firms, (_, ratios, tilted) in self._batches(view, one, True):
-            others = cases[:, None] / (_mixed(chances, ratios) + TINY)
-            given = (_mixed(chances.T, others) * ratios)[:, :, None]
-            into.rows[firms.position] += weighted((given * tilted).sum(0), weights.share)
-            added = (tilted - tilted[:1]).sum(2)
-            cut = added - np.tensordot(one.hits, added[single], 1)
-            for at, kind in enumerate(one.kinds):
-                paid = one.hits[:, at, None, None, None] * added[single[at]][None]
-                paid += shares[:, at, None, None, None] * cut
-                into.kinds[kind] += weighted((given[:, :, 0] * paid).sum((0, 1)), weights.share)
-                moved = (_mixed(slopes[at], ratios) * others).sum((0, 1))
-                into.by_chance[kind] += weighted(moved, weights.slope)
-        return into
-
-    def attribute(self, view: View, weights: Weights, into: Attribution) -> None:
-        for some, at in self._slices(view):
-            total, own = self._products(some)[1], part(weights, at)
-            total /= total.sum(0, keepdims=True) + TINY
-            slopes = weighted(total, own.slope) @ self.scores
-            np.add.at(into.by_rate, [x.kind for x in self.marks], slopes)
-            for found in in_threads(
-                functools.partial(self._attribute, some, own, total), self.patterns
-            ):
-                for whole, more in zip(into, found, strict=True):
-                    whole += more
+def most_events(mean: float, neglected: float) -> int:
+    """The number that a Poisson count exceeds with no more than the ``neglected`` chance."""
+    return next(n for n in itertools.count(2) if special.pdtrc(n, mean) <= neglected)
 
 
-def _mixed(chances: Host, values: Spectrum) -> Spectrum:
-    """A real matrix times complex values, along their first axis."""
-    flat = np.ascontiguousarray(values).reshape(len(values), -1).view(float)
-    return (chances @ flat).view(complex).reshape(len(chances), *values.shape[1:])
+def _listed(cells: Integers, size: int) -> tuple[Host, Host]:
+    chosen = np.array([*itertools.combinations_with_replacement(cells.tolist(), size)])
+    # Each repeat of an event divides the weight by how often it has come so far.
+    repeats = np.tril(chosen[:, :, None] == chosen[:, None, :]).sum(2).prod(1)
+    return chosen, np.tile(1 / repeats, (GROUPS, 1))
+
+
+def _spread(chances: Column, size: int, each: int) -> tuple[Host, Host]:
+    ratio = 2.0
+    for _ in range(40):  # the root of x^size = x + 1, whose powers spread points most evenly
+        ratio = (1 + ratio) ** (1 / size)
+    steps = np.append(1 / each, ratio ** -np.arange(1.0, size))
+    shifts = np.outer(np.arange(GROUPS) + 0.5, np.append(1 / each / GROUPS, np.sqrt(steps[1:])))
+    points = (shifts[:, None] + np.outer(np.arange(each), steps)[None]).reshape(-1, size) % 1
+    chosen = np.minimum(np.searchsorted(np.cumsum(chances), points), np.flatnonzero(chances)[-1])
+    weights = np.exp(-special.gammaln(size + 1) - np.log(chances[chosen]).sum(1)) / each
+    return chosen, np.repeat(np.eye(GROUPS), each, 1) * weights[None]
+
+
+def plan_scenarios(importance: Host, mean: float, sizes: range, count: int) -> Scenarios:
+    """At most ``count`` scenarios, of as many events as ``sizes`` says, padded to that count.
+
+    ``importance``, shaped (shocks, slabs), says where to put them, and ``mean`` is Σ m.
+    """
+    chances = importance.ravel() / importance.sum()
+    cells = np.flatnonzero(chances)
+    # Scenarios matter by their probability, and by how many pairs of events they have.
+    worth = {n: np.sqrt(math.exp(n * np.log(mean) - math.lgamma(n + 1))) * (n - 1) for n in sizes}
+    chosen, used = np.zeros((2, count, sizes[-1]), int)
+    weights, filled = np.zeros((GROUPS, count)), 0
+    for size in sizes:
+        room = count - filled - GROUPS * (sizes[-1] - size)
+        if math.comb(len(cells) + size - 1, size) <= room // (4 if size == 1 else 2):
+            events, own = _listed(cells, size)
+        elif size > 1:
+            share = worth[size] / sum(worth[n] for n in sizes if n >= size)
+            events, own = _spread(chances, size, max(int(room * share) // GROUPS, 1))
+        else:  # one event alone is in the product already
+            continue
+        rows = slice(filled, filled + len(events))
+        chosen[rows, :size], used[rows, :size], weights[:, rows] = events, 1, own
+        filled += len(events)
+    return Scenarios(*np.divmod(chosen, importance.shape[1]), 1.0 * used, weights)

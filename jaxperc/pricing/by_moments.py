@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxperc.loss.period import any_attack
 from jaxperc.model.cluster_size import SizeMoments
 from jaxperc.model.domain import TERMS
 from jaxperc.model.loss_moments import (
@@ -18,7 +17,7 @@ from jaxperc.model.loss_moments import (
     shared,
 )
 from jaxperc.model.plan import Plan
-from jaxperc.model.risk import Risk, assemble, field, has, validity
+from jaxperc.model.risk import Risk, assemble, has, validity
 from jaxperc.numerics.arrays import namespace
 from jaxperc.numerics.types import Floats, Mask, Real
 from jaxperc.pricing.principles import PRINCIPLES
@@ -84,18 +83,3 @@ def steep_at_no_attacks(found: Slopes, principle: str, loading: Real, idle: Mask
         return found
     steep = idle & (loading > 0) & (found["rate"] > 0)
     return found | {"rate": jnp.where(steep, jnp.inf, found["rate"])}
-
-
-def first_deductible(risk: Risk, loss: LossMoments) -> LossMoments:
-    """The loss under deductibles of 0, with their slopes, if every attack costs something."""
-    share, frailty = field(risk, "share"), field(risk, "frailty")
-    taken = field(risk, "deductible") * (risk.deductible_type == "ordinary")
-    each = share * (taken + field(risk, "attachment"))
-    whole = share * field(risk, "aggregate_deductible")
-    from_each, from_whole = (
-        each * risk.rate * risk.exposure,
-        whole * any_attack(risk, jnp.ones_like(loss.mean)),
-    )
-    drop = 2 * (each + frailty * from_each + whole - from_whole)
-    finite = jnp.where(loss.mean < jnp.inf, loss.mean, 0.0)
-    return LossMoments(loss.mean - from_each - from_whole, loss.variance - drop * finite)

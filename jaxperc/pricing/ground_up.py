@@ -8,15 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxperc.model.cluster_size import SizeMoments
-from jaxperc.model.domain import DEDUCTIBLES, TERMS
 from jaxperc.model.loss_moments import mixed, predictive
-from jaxperc.model.plan import UNROLLED, Plan, tree_plan
-from jaxperc.model.risk import Risk, align, assemble, has, map_fields
-from jaxperc.numerics.arrays import average, part, power_of_two, root
-from jaxperc.numerics.types import Floats, Integers
+from jaxperc.model.plan import Plan, tree_plan
+from jaxperc.model.risk import Risk, align, assemble, map_fields
+from jaxperc.numerics.arrays import average, power_of_two, root
+from jaxperc.numerics.types import Floats, Integers, Real
 from jaxperc.pricing.by_moments import (
-    by_moments,
-    first_deductible,
     from_moments,
     infinite_with,
     kept_sizes,
@@ -24,8 +21,7 @@ from jaxperc.pricing.by_moments import (
     slopes,
     steep_at_no_attacks,
 )
-from jaxperc.pricing.principles import PRINCIPLES
-from jaxperc.pricing.request import Draws, Request, interval
+from jaxperc.pricing.request import Request, interval
 from jaxperc.pricing.rows import Rows
 from jaxperc.runtime.placement import Placement
 
@@ -33,8 +29,15 @@ Columns = dict[str, Floats]
 Priced = tuple[Columns, tuple[Floats, Floats, Floats | None] | None]
 """The columns of some rows and, with several draws, their mean, variance and premium by draw."""
 _ELEMENTS = 2**18  # of a batch: enough to hide the cost of a call
-_LIGHT = 2**18  # rows times draws
 _IN_CACHE = 2**14
+
+
+class Sums(NamedTuple):
+    """Over some rows, under each draw."""
+
+    mean: Real
+    variance: Real
+    premium: Real
 
 
 class Job(NamedTuple):
@@ -50,9 +53,9 @@ class Job(NamedTuple):
 
 def _columns(job: Job, rows: Risk, loading: Floats) -> Priced:
     def price(risk: Risk, sizes: SizeMoments) -> Floats:
-        loss = plain_moments(risk, job.plan, sizes)
-        loss = first_deductible(risk, loss) if has(risk, TERMS) else loss
-        return from_moments(job.principle, predictive(loss), loading)
+        return from_moments(
+            job.principle, predictive(plain_moments(risk, job.plan, sizes)), loading
+        )
 
     rows = align(rows)
     sizes = kept_sizes(rows, job.plan)
@@ -95,7 +98,7 @@ def moment_kernel(job: Job, rows: Risk, loading: Floats) -> Priced:
 def _batch_shape(rows: Rows, request: Request, place: Placement) -> tuple[int, int | None]:
     """One of three batch sizes, so that a new length does not recompile, and the `Job`'s block."""
     network = rows.risk.network
-    blocked = rows.draws > 1 and network is None and place.threaded and not request.by_row
+    blocked = rows.draws > 1 and network is None and place.threaded
     width = rows.draws * (1 if network is None else network.topology.room)
     elements = _ELEMENTS
     if blocked:  # only the results leave the cache, and without an interval they are small
@@ -103,15 +106,6 @@ def _batch_shape(rows: Rows, request: Request, place: Placement) -> tuple[int, i
     most = power_of_two(elements // width)
     size = next(n for n in (most // 256, most // 16, most) if n >= min(len(rows), most))
     return size, min(size, power_of_two(_IN_CACHE // width)) if blocked else None
-
-
-def _is_light(rows: Rows, request: Request, place: Placement) -> bool:
-    """Whether NumPy is done before JAX would have traced the kernel."""
-    risk, sloped = rows.risk, request.gradients and by_moments(rows.risk, request.principle)
-    short = (
-        risk.network is None and np.max(risk.radius) <= UNROLLED and request.precision == "float64"
-    )
-    return bool(place.threaded and short and not sloped and len(rows) * rows.draws <= _LIGHT)
 
 
 def _with_interval(result: Priced) -> Priced:
@@ -123,22 +117,19 @@ def _with_interval(result: Priced) -> Priced:
 
 def moment_batches(
     rows: Rows, request: Request, place: Placement
-) -> Iterator[tuple[slice, Columns, Draws]]:
-    """For each batch: its rows, their ground-up columns and their `Draws`."""
-    exact = by_moments(rows.risk, request.principle)
+) -> Iterator[tuple[Columns, Sums]]:
+    """For each batch: its rows' columns, and what they add to the book under each draw."""
     size, block = _batch_shape(rows, request, place)
-    light = _is_light(rows, request, place)
-    size, block = (len(rows), None) if light else (size, block)
     starts, dtype = range(0, len(rows), size), np.dtype(request.precision)
-    zeros = {name: dtype.type(0) for name in DEDUCTIBLES if exact and name in request.gradients}
-    terms = dict.fromkeys(TERMS) | zeros
+    shared = {"share": dtype.type(1)} if "share" in request.gradients else {}
 
     def batch(start: int) -> tuple[Risk, np.floating]:
         whole = start + size <= len(rows)
         index = (
             slice(start, start + size) if whole else np.resize(np.arange(start, len(rows)), size)
         )
-        risk = assemble(rows.take(index, dtype), **terms)
+        risk = rows.take(index, dtype)
+        risk = assemble(risk, **shared) if risk.share is None else risk
         if block or risk.shape[:1] != (size,):
             # This gives the risk its row axis, and keeps the padding out of a block's sums.
             real = np.arange(start, start + size)[:, None] < len(rows)
@@ -149,19 +140,14 @@ def moment_batches(
     tree = assemble(
         network=first.network, radius=rows.risk.radius, source_depth=rows.risk.source_depth
     )
-    principle = request.principle if PRINCIPLES[request.principle].of_moments else "fair"
-    names = tuple(name for name in request.gradients if exact and getattr(first, name) is not None)
+    names = tuple(name for name in request.gradients if getattr(first, name) is not None)
     plan = tree_plan(tree)._replace(checked=True)
-    job = Job(principle, names, request.interval and exact, plan, block)
-    results: Iterator[Priced]
-    if light:
-        results = map(_with_interval, place.light(moment_kernel, (job,), map(batch, starts)))
-    else:
-        results = place.each(moment_kernel, (job,), map(batch, starts), _with_interval)
+    job = Job(request.principle, names, request.interval, plan, block)
+    results = place.each(moment_kernel, (job,), map(batch, starts), _with_interval)
     for start, (columns, each) in zip(starts, results, strict=True):
         length = min(size, len(rows) - start)
         columns = {name: column[:length] for name, column in columns.items()}
         if each is None:
             each = columns["loss_mean"][:, None], columns["loss_sd"][:, None] ** 2, None
-        draws = part(each, slice(length))
-        yield slice(start, start + length), columns, Draws(np.arange(start, start + length), *draws)
+        sums = [0.0 if x is None else x[:length].sum(0, dtype=np.float64) for x in each]
+        yield columns, Sums(*sums)

@@ -21,7 +21,7 @@ from jaxperc.pricing.by_moments import by_moments, from_moments
 from jaxperc.pricing.devices import moment_slopes, own_network
 from jaxperc.pricing.premium import premium
 from jaxperc.pricing.principles import LEVEL, check_principle
-from jaxperc.runtime.devices import float64
+from jaxperc.runtime.devices import Devices, find_devices, float64
 
 HALVING_COST = 1000.0
 _WORTH_SAYING = 1e-3  # of the premium
@@ -98,12 +98,14 @@ def harden(
     principle: str = "std",
     loading: float = 0.1,
     level: float = LEVEL,
+    device: Devices = None,
 ) -> Hardening:
     """Rank one policy's links by the premium that closing each would save, and spend ``budget``.
 
     A random tree has three things to lower instead: ``p``, ``q`` and ``rate``. Spending x on one
     multiplies it by ``response(x, halving_cost)``. ``halving_cost`` is a number, or a mapping from
     those names to numbers or to arrays with a value for each of the network's ``links``.
+    The work runs on the first of ``device``.
 
     >>> risk = Risk(rate=1, p=0, q=0, offspring="2:1", radius=2, cost_mean=100, cost_sd=0)
     >>> round(harden(risk, 1000, principle="fair").premium_after)
@@ -113,7 +115,7 @@ def harden(
         raise InputError("Harden one policy at a time: every field must be a scalar.")
     if not 0 <= budget < np.inf:
         raise InputError(f"The budget is {budget}: give a finite amount of 0 or more.")
-    with float64():
+    with float64(None if device is None else find_devices(device)[0]):
         risk = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), risk)
         own = functools.partial(premium, principle=principle, loading=loading, level=level)
         return _harden(risk, float(budget), halving_cost, response, own)

@@ -1,13 +1,12 @@
 """What a run over a book asks of each row, and what it sees of each draw."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxperc.loss.distribution import check_level
 from jaxperc.messages import InputError
-from jaxperc.numerics.types import Floats, Host, Index, Matrix
+from jaxperc.numerics.types import Floats, Host
 from jaxperc.pricing.principles import LEVEL, check_loading, check_principle
 
 INTERVAL = (0.05, 0.95)
@@ -24,8 +23,8 @@ class Request:
     interval: bool = True
     precision: str = "float64"
     level: float = LEVEL
-    by_row: bool = False
-    """Whether `Draws` must keep the rows apart. Summing them in the kernel is much faster."""
+    book_tail: bool = False
+    """Whether the book's own tail is wanted even without the policies'."""
 
 
 def request(
@@ -37,17 +36,6 @@ def request(
     level = LEVEL if tail is None else float(check_level(tail))
     asked = check_principle(principle), float(check_loading(loading)), tail and level
     return Request(*asked, precision=precision, level=level)
-
-
-class Draws(NamedTuple):
-    """Some rows' figures, shaped (rows, draws). Unless asked ``by_row``, only sums of rows."""
-
-    rows: Index
-    mean: Matrix
-    variance: Matrix
-    premium: Matrix | None
-    own: Matrix | None = None
-    """With events, the part of each mean that the firm's own attacks bring."""
 
 
 def interval(premiums: Floats) -> Host:

@@ -3,16 +3,18 @@
 import dataclasses
 from typing import Unpack
 
-from jaxperc.book.source import Book
-from jaxperc.book.whole import Cover, check_cover
+from jaxperc.book.source import Source
+from jaxperc.book.totals import Cover, check_cover
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.output import check_destination, whole_file
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
 from jaxperc.inference.storage import Posterior
 from jaxperc.messages import Progress, heard, silent
+from jaxperc.model.domain import DIFFERENTIATED
 from jaxperc.pricing.principles import LEVEL, PRINCIPLES
 from jaxperc.pricing.request import request
 from jaxperc.report.survey import survey
+from jaxperc.runtime.batches import OnDevices
 from jaxperc.runtime.devices import Devices, float64
 from jaxperc.runtime.placement import Placement
 from jaxperc.version import __version__
@@ -37,14 +39,15 @@ def write_report(
     **reading: Unpack[Reading],
 ) -> None:
     """Price a book as `jaxperc.price` does, and write a page that opens offline and prints well."""
-    wanted = dataclasses.replace(request(principle, loading, tail), tail=None)
+    asked = request(principle, loading, tail)
+    wanted = dataclasses.replace(asked, tail=None, gradients=DIFFERENTIATED, book_tail=True)
     check_destination(output, SUFFIXES, filter(is_path, (book, posterior, events)))
     place, cover = Placement(device), check_cover(stop_loss)
     # Whatever a command would warn of belongs on the page too.
-    with heard() as notes, float64():
-        source = Book(book, posterior, draws, True, reading, events)
-        source.vet(output, SUFFIXES)
-        found = survey(source, wanted, cover, place, progress)
+    with heard() as notes, float64(place.wide.devices[0]):
+        source = Source(book, posterior, draws, reading, events)
+        job = source.job(wanted, cover, output, SUFFIXES)
+        found = survey(source, job, OnDevices(place, progress), draws is not None)
         from jaxperc.report.sections import (
             book_sections,
             event_rows,

@@ -17,7 +17,7 @@ from jaxperc.pricing.harden import harden
 from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.pricing.request import INTERVAL, Request
 from jaxperc.report import book_plots, factor_plots, fit_plots, tail_plots
-from jaxperc.report.survey import LARGEST, Survey
+from jaxperc.report.survey import Survey
 from jaxperc.report.svg import as_svg
 
 _MARGIN, _BAR = 1.2, 0.22  # inches of a figure with a bar for each level
@@ -63,6 +63,10 @@ def _cover(cover: StopLoss) -> list[tuple[str, str, str]]:
     ]
 
 
+def _standard_error(error: float | None) -> str:
+    return "" if error is None else f"; standard error {_amount(error)} from the fit's draws"
+
+
 def headline(found: Survey, request: Request) -> list[tuple[str, str, str]]:
     total, level = found.prices.total, f"{100 * request.level:g}%"
     ends = f"{_amount(total.premium_low)} to {_amount(total.premium_high)}"
@@ -75,12 +79,13 @@ def headline(found: Survey, request: Request) -> list[tuple[str, str, str]]:
         (
             f"VaR at {level}",
             _amount(total.value_at_risk),
-            f"exceeded at most 1 period in {1 / (1 - request.level):,.0f}",
+            f"exceeded at most 1 period in {1 / (1 - request.level):,.0f}"
+            + _standard_error(total.value_at_risk_se),
         ),
         (
             f"TVaR at {level}",
             _amount(total.tail_value_at_risk),
-            "the mean loss of those worst periods",
+            "the mean loss of those worst periods" + _standard_error(total.tail_value_at_risk_se),
         ),
         *([] if total.stop_loss is None else _cover(total.stop_loss)),
     ]
@@ -118,8 +123,7 @@ def tail_section(found: Survey, request: Request) -> Section:
         f"{100 * (1 - request.level):.3g}%."
     )
     if found.largest_claim is not None:
-        name = "Largest claim" + f" of the top {LARGEST} policies" * (total.policies > LARGEST)
-        curves = {**book_plots.book_curve(found.prices), name: found.largest_claim}
+        curves = {**book_plots.book_curve(found.prices), "Largest claim": found.largest_claim}
         pictures.append(
             picture("How bad a period can be", reading, partial(book_plots.draw_curves, curves))
         )

@@ -1,36 +1,30 @@
 """Price a book for its report, keeping only what the page shows."""
 
 import dataclasses
-import functools
 
 import numpy as np
-import polars as pl
 
-from jaxperc.book.groups import split
+from jaxperc.book.engine import Outcome, refine
+from jaxperc.book.firm_batches import firm_batches
+from jaxperc.book.job import Job, make_job
 from jaxperc.book.policy import typical_risk
-from jaxperc.book.price import Prices
-from jaxperc.book.pricer import Priced, Pricer
-from jaxperc.book.source import Book
+from jaxperc.book.price import Prices, as_prices, exceedance_curve
+from jaxperc.book.source import Source
 from jaxperc.book.worth import factor_steps
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.carry import Carried
-from jaxperc.loss.distribution import Query
-from jaxperc.loss.refine import refine
-from jaxperc.loss.table import Shelf
-from jaxperc.loss.tower import Tower
-from jaxperc.messages import Progress
 from jaxperc.model.domain import DIFFERENTIATED, NEUTRAL
-from jaxperc.model.risk import Risk, assemble, map_fields, take
-from jaxperc.numerics.types import Column, Host, Index
-from jaxperc.pricing.batch import price_rows
-from jaxperc.pricing.claims import none_above
-from jaxperc.pricing.request import Request
-from jaxperc.pricing.rows import Rows
-from jaxperc.runtime.placement import Placement
+from jaxperc.model.network import left_out
+from jaxperc.model.risk import Risk
+from jaxperc.numerics.arrays import part
+from jaxperc.numerics.types import Column, Host
+from jaxperc.portfolio.firms import no_claim_above_kernel
+from jaxperc.pricing.rating import rated
+from jaxperc.runtime.batches import Runner
 
-LARGEST = 64
 NETWORKS = 3
-_CURVE_DRAWS = 8
+_CURVE_POINTS = 24
+_ROWS_AT_ONCE = 4096
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,134 +43,87 @@ class Survey:
     """The largest policy's premium, as each factor is added."""
 
 
-def _typical(rows: Rows, name: str) -> Column | None:
-    """Each row's value of a field: its own, or the mean of its draws."""
-    if (own := getattr(rows.risk, name)) is not None:
-        return np.broadcast_to(np.ravel(own), len(rows))
-    if rows.fitted is None or name not in rows.fitted(np.zeros(1, int)):
-        return None
-    assert rows.classes is not None
-    _, first, inverse = np.unique(rows.classes, return_index=True, return_inverse=True)
-    means = [
-        np.broadcast_to(rows.fitted(part)[name].mean(1), len(part))
-        for part in np.array_split(first, len(first) // 256 + 1)
-    ]
-    return np.concatenate(means)[inverse]
+def _draw_weights(outcome: Outcome) -> Column:
+    index, basis = outcome.grids.policies.draws
+    return np.full(len(index), 1 / len(index)) if basis is None else basis.weights.mean(0)
 
 
-def _as_rows(draws: Index, field: Host, trailing: int) -> Host:
-    return field[:, draws].reshape(-1, 1, *field.shape[2:])
-
-
-def _largest_claim(
-    groups: list[Rows], towers: list[Tower], amounts: Host, place: Placement, shelf: Shelf
-) -> Host:
-    """The chance that any claim of these policies exceeds each amount, over a few of the draws."""
-    none = np.ones((_CURVE_DRAWS, len(amounts)))
-    for tower in towers:
-        found = tower.claim_chances(amounts)
-        none *= found[np.linspace(0, len(found) - 1, _CURVE_DRAWS).astype(int)]
-    for rows in groups:
-        draws = np.linspace(0, rows.draws - 1, _CURVE_DRAWS if rows.draws > 1 else 1).astype(int)
-        if (known := none_above(rows, amounts, shelf)) is not None:
-            none *= known[draws]
-            continue
-        risk = assemble(
-            rows.full(np.arange(len(rows))), aggregate_deductible=None, aggregate_limit=None
+def _typical(outcome: Outcome, names: set[str]) -> dict[str, Column]:
+    """Each row's own values, or the means of their draws. NaN where its network stands instead."""
+    run, policies, weights = outcome.run, outcome.run.job.policies, _draw_weights(outcome)
+    pieces = []
+    for start in range(0, len(policies), _ROWS_AT_ONCE):
+        values = rated(part(run.inputs.rating, slice(start, start + _ROWS_AT_ONCE)), run.model.fit)
+        pieces.append({name: by_draw @ weights for name, by_draw in values.items()})
+    typical = {
+        name: policies.column(name) for name in ("radius", *NEUTRAL) if name in (*names, "radius")
+    }
+    for name, given in run.inputs.rating.given.items():
+        if name in DIFFERENTIATED or (name == "frailty" and run.job.rating.record is not None):
+            fitted = np.concatenate([piece[name] for piece in pieces])
+            typical[name] = np.where(given > 0, given, fitted)
+    for name in DIFFERENTIATED[1:]:
+        unused = policies.coded["network"].map(
+            lambda net, name=name: name not in left_out(net), False
         )
-        flat = map_fields(functools.partial(_as_rows, draws), risk)
-        each = np.repeat(np.arange(len(flat.rate)), len(amounts))
-        found, _ = refine(
-            Query("largest", "claim"), take(flat, each), np.resize(amounts, len(each)), place=place
-        )
-        none *= (1 - found.reshape(len(rows), len(draws), -1)).prod(0)
-    return 1 - none.mean(0)
+        typical[name] = np.where(unused, np.nan, typical[name])
+    return {
+        name: typical[name] for name in (*DIFFERENTIATED, "radius", *NEUTRAL) if name in typical
+    }
 
 
-def _without_events(pricer: Pricer, level: float) -> tuple[Host, Host] | None:
-    plain = Request("fair", interval=False)
-    other = Pricer(pricer.book, plain, pricer.place, pricer.progress, events=False)
-    other.shelf = pricer.shelf
-    found = other.whole(list(other.chunks()), other.finish(), level)
-    return other.law.exceedance() if other.law and found.curve else None
+def _largest_claim(outcome: Outcome, amounts: Host) -> Host:
+    """The chance that any claim of the book exceeds each amount."""
+    run, shared, logs = outcome.run, (outcome.run.model, amounts), 0.0
+    for firms in outcome.grids.classes:
+        batches = firm_batches(run, firms, no_claim_above_kernel, shared, len(amounts))[0]
+        logs += run.runner.add(batches)
+    return (_draw_weights(outcome) @ -np.expm1(logs)).clip(0, 1)
 
 
-def survey(
-    book: Book,
-    request: Request,
-    cover: tuple[float, float] | None,
-    place: Placement,
-    progress: Progress,
-) -> Survey:
-    pricer = Pricer(
-        book, dataclasses.replace(request, tail=None, gradients=DIFFERENTIATED), place, progress
-    )
-    priced = []
-    families: set[str] = set()
-    changes: dict[str, float] = {}
-    ranges: dict[str, tuple[float, float]] = {}
-    for policies, groups, frame in pricer.chunks():
-        for rows in groups:
-            for name in (*DIFFERENTIATED, "radius", *NEUTRAL):
-                if (values := _typical(rows, name)) is None:
-                    if name not in NEUTRAL.keys() & book.table.names:
-                        continue
-                    values = np.full(len(rows), NEUTRAL[name])
-                low, high = ranges.get(name, (np.inf, -np.inf))
-                ranges[name] = min(low, values.min()), max(high, values.max())
-                if f"d_{name}" in frame.columns:
-                    slopes = frame[f"d_{name}"].to_numpy()[rows.position]
-                    used = (values > 0) & (values < np.inf)
-                    changes[name] = (
-                        changes.get(name, 0.0) + float(values[used] @ slopes[used]) / 100
-                    )
-        priced.append(Priced(policies, groups, frame.drop("^d_.*$")))
-        families |= {rows.risk.cost_family for rows in groups}
-    table, chunks = pl.concat(x.frame for x in priced), [x.policies for x in priced]
-    total, tail, shares, events = pricer.whole(priced, pricer.finish(), request.level, cover, True)
-    table = table if shares is None else table.with_columns(tail_share=shares)
-    prices, curves = Prices(table, total, tail, events), {}
-    order = np.argsort(-np.nan_to_num(table["premium"].to_numpy(), posinf=-1.0), kind="stable")
-    starts = np.cumsum([0, *map(len, chunks)])
+def survey(source: Source, job: Job, runner: Runner, every_draw: bool) -> Survey:
+    """The ``job`` asks for gradients, and for the book's tail."""
+    outcome = refine(job, runner, every_draw)
+    prices, policies = as_prices(outcome), job.policies
+    assert prices.table is not None
+    table = prices.table.drop("^d_.*$")
+    if outcome.shares is not None:
+        table = table.with_columns(tail_share=outcome.shares.rows)
 
-    def parts(index: Index) -> list[Policies]:
-        return [
-            part.take(index[(index >= at) & (index < at + len(part))] - at)
-            for part, at in zip(chunks, starts, strict=False)
-        ]
+    changes, ranges = {}, {}
+    for name, values in _typical(outcome, source.table.names).items():
+        if not np.isnan(values).all():
+            ranges[name] = np.nanmin(values), np.nanmax(values)
+            if (slopes := outcome.columns.get(f"d_{name}")) is not None:
+                used = (values > 0) & (values < np.inf)
+                changes[name] = float(values[used] @ slopes[used]) / 100
+
+    largest_claim, curves = None, {}
+    if prices.curve is not None and prices.events is not None:
+        curves = {"With events": prices.curve[3:], "Without": exceedance_curve(outcome, False)}
+    elif prices.curve is not None:
+        amounts = prices.curve.amounts[-1] * np.linspace(0, 1, _CURVE_POINTS) ** 2
+        largest_claim = amounts, _largest_claim(outcome, amounts)
 
     def named(row: int) -> tuple[str, Risk]:
-        one = next(part for part in parts(np.array([row])) if len(part))
-        return " ".join(key[0] or "" for key in one.keys.values()), typical_risk(
-            one, 0, book.carried
-        )
-
-    curve = None
-    if tail is not None and events is not None and pricer.law is not None:
-        both = pricer.law.exceedance(), _without_events(pricer, request.level)
-        curves = {k: x for k, x in zip(("With events", "Without"), both, strict=True) if x}
-    elif tail is not None:
-        amounts = tail.amounts[-1] * np.linspace(0, 1, 24) ** 2
-        stacks = [x for x in pricer.towers if np.isin(x.position, order[:LARGEST]).any()]
-        alone = np.setdiff1d(order[:LARGEST], [row for x in stacks for row in x.position[0]])
-        top = [rows for part in parts(alone) for rows in split(part, book.carried)]
-        curve = (
-            amounts,
-            _largest_claim(top, [x.tower for x in stacks], amounts, place, pricer.shelf),
-        )
-    own = np.concatenate([part.codes("network") >= 0 for part in chunks])
-    networks = [named(row) for row in order[own[order]][:NETWORKS]]
+        name = " ".join(key[int(row)] or "" for key in policies.keys.values())
+        return name, typical_risk(policies, row, source.carried)
 
     def premium(row: Policies, carried: Carried) -> float:
-        (rows,), plain = (
-            split(row, carried),
-            dataclasses.replace(request, tail=None, interval=False),
-        )
-        found = price_rows(rows, plain, place, pricer.shelf, lambda each: None, lambda count: None)
-        return float(found["premium"][0])
+        plain = dataclasses.replace(job.request, gradients=(), interval=False, book_tail=False)
+        alone = make_job(row, source.table.names, carried, None, plain)
+        return float(refine(alone, runner, every_draw).total.premium)
 
-    first = next(part for part in parts(order[:1]) if len(part))
-    steps = factor_steps(first, book.carried, premium) if book.carried else {}
+    order = np.argsort(-np.nan_to_num(outcome.columns["premium"], posinf=-1.0), kind="stable")
+    on_network = order[policies.codes("network")[order] >= 0]
     return Survey(
-        prices, changes, ranges, sorted(families), curve, curves, named(order[0]), networks, steps
+        dataclasses.replace(prices, table=table),
+        changes,
+        ranges,
+        sorted(set(np.ravel(policies.coded["cost_family"].map(str, job.family)).tolist())),
+        largest_claim,
+        curves,
+        named(order[0]),
+        [named(row) for row in on_network[:NETWORKS]],
+        factor_steps(policies.take(order[:1]), source.carried, premium) if source.carried else {},
     )

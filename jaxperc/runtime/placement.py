@@ -124,17 +124,6 @@ class Placement:
         results = _sharded(function, static, mesh, tree, split)(*arrays)
         return jax.tree.map(lambda x: _gathered(x)[:count], results)
 
-    def light(
-        self, function: Callable[..., T], static: Static, batches: Iterable[tuple[PyTree, ...]]
-    ) -> Iterator[T]:
-        """`each` for a kernel that also runs on NumPy, as it does on a CPU, with no compiling."""
-
-        def work(arguments: tuple[PyTree, ...]) -> T:
-            with np.errstate(all="ignore"):
-                return function(*static, *arguments)
-
-        return in_threads(work, batches) if self.threaded else self.each(function, static, batches)
-
     def each(
         self,
         function: Callable[..., T],

@@ -34,6 +34,25 @@ def _sealed(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
     return call
 
 
+def reverse_in_float64(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
+    """Wrap a function with many results. In float32 mode it has first derivatives, in reverse only."""
+    if jax.config.read("jax_enable_x64"):
+        return lambda inputs: function(as_type(inputs, jnp.float64))
+
+    def now(inputs: PyTree) -> PyTree:
+        with jax.enable_x64(True):
+            return as_type(function(inputs), jnp.float32)
+
+    def backward(inputs: PyTree, slopes: PyTree) -> tuple[PyTree]:
+        return _sealed(lambda both: jax.vjp(function, both[0])[1](both[1]))((inputs, slopes))
+
+    call = jax.custom_vjp(lambda inputs: _sealed(function)(inputs))
+    call.defvjp(lambda inputs: (call(inputs), inputs), backward)
+    return lambda inputs: (
+        call(as_type(inputs, jnp.float32)) if jax.tree.leaves(inputs) else now(inputs)
+    )
+
+
 def in_float64(function: Callable[[PyTree], Vector]) -> Callable[[PyTree], Vector]:
     """Wrap a function from a pytree to a vector. In float32 mode it has first derivatives only."""
     if jax.config.read("jax_enable_x64"):

@@ -66,7 +66,6 @@ def test_a_long_book_streams_without_recompiling(tmp_path, monkeypatch):
     monkeypatch.setattr(
         "jaxperc.pricing.ground_up.moment_kernel", lambda *x: traces.append(1) or moment_kernel(*x)
     )
-    monkeypatch.setattr("jaxperc.pricing.ground_up._LIGHT", 0)
     monkeypatch.setattr("jaxperc.files.tables.table.CHUNK", 700)
     monkeypatch.setattr("jaxperc.files.tables.keys._HASHES_AT_ONCE", 700)
     book = pl.DataFrame(
@@ -133,17 +132,18 @@ def test_a_posterior_gives_the_predictive_loss(posterior, terms):
     found = price({"exposure": [1, 3]}, set=TREE | terms, posterior=posterior, gradients=True)
     each, wanted = figures(0)
     by_draw = np.asarray(each.mean + 0.1 * each.sd)
-    assert_allclose(found.table["premium"], wanted, 1e-9)
+    close = 1e-7 if terms else 1e-9  # a table against the direct inversion, or closed forms
+    assert_allclose(found.table["premium"], wanted, close)
     assert_allclose(
         found.table.select("premium_low", "premium_high").to_numpy().T,
         np.quantile(by_draw, [0.05, 0.95], 1),
-        1e-9,
+        close,
     )
     assert_allclose(found.table["d_p"], (figures(1e-4)[1] - figures(-1e-4)[1]) / 2e-4, 1e-5)
     assert_allclose(
-        found.total.loss_sd**2, each.variance.sum(0).mean() + each.mean.sum(0).var(), 1e-9
+        found.total.loss_sd**2, each.variance.sum(0).mean() + each.mean.sum(0).var(), close
     )
-    assert_allclose(found.total.premium_high, np.quantile(by_draw.sum(0), 0.95), 1e-9)
+    assert_allclose(found.total.premium_high, np.quantile(by_draw.sum(0), 0.95), close)
 
 
 def test_a_predictive_tail_is_that_of_the_mixture(posterior):
@@ -232,14 +232,3 @@ def test_a_book_of_one_policy_has_that_policys_tail_unless_it_is_said_to_be_left
         found = price({"radius": [np.inf]}, set=EXAMPLE | {"cost_family": "gamma"}, tail=0.99)
     assert any("left out" in str(one.message) for one in said)
     assert found.total.value_at_risk is None and found.table["sd_share"][0] is None
-
-
-@pytest.mark.filterwarnings("ignore:The fit")
-@pytest.mark.parametrize(("policies", "said"), [(1, False), (5000, True)])
-def test_a_tail_that_rests_on_few_draws_is_pointed_out(policies, said, saved_fit, caplog):
-    book = {"exposure": np.ones(policies), "segment": ["new"] * policies}
-    tree = {"offspring_mean": 2, "offspring_var": 1, "radius": 1, "rate": 0.1, "frailty": 0}
-    with caplog.at_level("INFO", "jaxperc"):
-        total = jaxperc.price(book, set=tree, posterior=saved_fit, draws=6, tail=0.99).total
-    assert (total.parameter_sd > total.loss_sd / 2) == said
-    assert ("the few worst of 6 draws" in caplog.text) == said

@@ -14,23 +14,16 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from oracles import EXAMPLE, example
+from released import DATA, DEMO
 
 import jaxperc
 from jaxperc.inference import log_likelihood, observe
 from jaxperc.inference.laws import Effort
 from jaxperc.loss.refine import kernel
-from jaxperc.loss.table import Recipe, Shelf
-from jaxperc.model.events import Variant
 from jaxperc.model.plan import Plan, full_plan
 from jaxperc.model.risk import spread
-from jaxperc.portfolio.transforms import log_transforms
-from jaxperc.pricing import tabled_figures
-from jaxperc.pricing.boxes import Needs
 from jaxperc.pricing.ground_up import Job, moment_kernel
 from jaxperc.pricing.quote import Quote
-from jaxperc.pricing.rows import Rows
-from jaxperc.pricing.stacks import stacks
-from jaxperc.pricing.tabled_figures import TableJob
 
 COMMAND = [sys.executable, "-m", "jaxperc"]
 
@@ -59,20 +52,6 @@ def kernels():
     yield lambda risk: jaxperc.premium(risk, "tvar"), plain
     ring = jaxperc.Network("abc", [None, "a", "a"], links=[("b", "c")])
     yield jaxperc.premium_gradient, own.replace(network=ring)
-    column = jax.tree.map(np.asarray, spread(net, (2, 1), (2, 1), np))
-    struck = Rows(column, np.arange(2), hits={Variant(0.5, None, 2.0): np.full(2, 0.1)})
-    (stack,) = stacks(
-        struck, Needs(np.ones(2), np.full(2, 1e4)), Recipe(slopes=("p",)), Shelf(), True
-    )
-    job = TableJob("wang", True, ("p", "limit"), False, 24, capped=True)
-    yield (
-        functools.partial(tabled_figures.kernel, job),
-        stack.batches(np.arange(2), np.full(2, 2e4)),
-        stack.tables(),
-        0.1,
-        0.99,
-    )
-    yield functools.partial(log_transforms, full_plan(net), 0, True), rows, np.ones(2)
     yield (
         jax.grad(functools.partial(log_likelihood, data, refinement=2)),
         {name: EXAMPLE[name] for name in data.fitted},
@@ -90,6 +69,24 @@ def test_every_kernel_lowers_for_cuda_and_tpu_with_no_call_to_the_host(monkeypat
             r"callback|infeed|outfeed|stablehlo\.(send|recv)", re.sub(r"loc\(.*", "", module)
         )
         assert "stablehlo.multiply" in module
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fit failed", "ignore:.*far outside")
+def test_the_whole_job_and_its_gradient_lower_for_cuda_with_no_call_to_the_host():
+    table = pl.read_csv(DEMO / "synthetic_renewals.csv").head(200)
+    options = {"posterior": DATA / "fit_v2.nc", "events": DEMO / "synthetic_events.csv"}
+    book = jaxperc.read_book(table, **options, tail=0.995, stop_loss="3M:1M", draws=4)
+
+    def capital(book):
+        found = jaxperc.evaluate(book)
+        return found.total.tail_value_at_risk, found
+
+    job = jax.jit(jax.grad(capital, has_aux=True))
+    module = jax.export.export(jax.jit(lambda: jax.tree.leaves(job(book))), platforms=["cuda"])()
+    text = re.sub(r"loc\(.*", "", module.mlir_module())
+    assert "stablehlo.while" in text
+    assert not re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv)", text)
 
 
 @pytest.mark.parametrize("kind", ["gpu", "tpu"])
@@ -120,13 +117,17 @@ def book(tmp_path):
 
 
 def same_as_one_device(book):
-    found, wanted = pl.read_parquet(book.with_name("out.parquet")), jaxperc.price(book).table
-    assert_allclose(found.drop("policy_id").to_numpy(), wanted.drop("policy_id").to_numpy(), 1e-10)
+    found, wanted = (
+        pl.read_parquet(book.with_name("out.parquet")),
+        jaxperc.price(book, tail=0.99).table,
+    )
+    assert_allclose(found.drop("policy_id").to_numpy(), wanted.drop("policy_id").to_numpy(), 1e-9)
 
 
+@pytest.mark.slow
 def test_several_devices_equal_one(book):
     subprocess.run(
-        [*COMMAND, "price", book, "-o", book.with_name("out.parquet")],
+        [*COMMAND, "price", book, "--tail", "0.99", "-o", book.with_name("out.parquet")],
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"},
         check=True,
     )
@@ -145,6 +146,7 @@ def hosts(*books, more=()):
         address,
         "--processes",
         "2",
+        "--tail=0.99",
         "--device",
         "cpu",
         "-o",

@@ -1,0 +1,28 @@
+"""The demo's renewals, resampled to any size: the book that the benchmarks price."""
+
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+DEMO = Path(__file__).parent.parent / "docs" / "demo"
+
+
+def renewals(count, seed=0):
+    """Each firm's revenue and devices are jittered, its dates daily, and a tenth of limits odd."""
+    random = np.random.default_rng(seed)
+    book = pl.read_csv(DEMO / "synthetic_renewals.csv")
+    book = book[random.integers(len(book), size=count)]
+    odd = np.where(random.random(count) < 0.1, random.uniform(0.6, 1.4, count), 1.0)
+    limit = (book["Limit"].to_numpy() * odd).round()
+    first = np.datetime64("2027-01-01") + random.integers(365, size=count)
+    start = pl.Series(first.astype("M8[D]"))
+    return book.with_columns(
+        pl.Series("Policy No", [f"CY-{at:07}" for at in range(count)]),
+        Revenue=(book["Revenue"] * random.lognormal(0, 0.1, count)).round(),
+        Devices=(book["Devices"] * random.lognormal(0, 0.1, count)).round().clip(2),
+        Limit=limit,
+        Inception=start,
+        Expiry=start.dt.offset_by("1y").dt.offset_by("-1d"),
+        **{"Aggregate Limit": limit},
+    )

@@ -1,0 +1,85 @@
+"""A book against a fit, as a sparse design matrix and the coefficients that it multiplies."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxperc.files.cells.columns import joinable
+from jaxperc.files.tables.policies import Policies
+from jaxperc.inference.carry import Carried
+from jaxperc.inference.effects import Effects
+from jaxperc.inference.observations import labels, segment_names
+from jaxperc.model.domain import FITTED
+from jaxperc.numerics.arrays import TINY, namespace
+from jaxperc.numerics.types import Floats
+from jaxperc.pricing.rating import Coefficients, Record, Sparse
+
+Draws = Mapping[str, Floats]
+
+
+class RatingDesign(NamedTuple):
+    design: dict[str, Sparse]
+    record: Record | None
+    coefficients: Callable[[Draws], Coefficients]
+    """From the fit's draws, which may be traced."""
+
+
+def _link(name: str, values: Floats) -> Floats:
+    log = namespace(values).log
+    return log(values + TINY) - (log(1 - values + TINY) if name in ("p", "q") else 0.0)
+
+
+def rating_design(policies: Policies, carried: Carried | None) -> RatingDesign:
+    """The coefficients have a block of rows for each fitted value, and then for each factor."""
+    if carried is None:
+        return RatingDesign({}, None, lambda draws: Coefficients(np.zeros((1, 1))))
+    count, factors = len(policies), carried.effects.factors
+    fitted = [name for name in FITTED if name in carried.draws]
+    first, ones = np.zeros(count, int), np.ones(count)
+    segment, segments = labels(segment_names(policies)) if carried.segments else (first, [""])
+    coded = {x: x.codes(policies) for x in factors if x.form == "class"}
+
+    def blocks(draws: Draws) -> list[Floats]:
+        fit, effects = copy.copy(carried), Effects(factors, draws)
+        fit.draws = dict(draws)
+        bases = [_link(name, fit.values(name, segments)) for name in fitted]
+        by_level = {x: effects.levels(x, levels) for x, (_, levels) in coded.items()}
+        return bases + [by_level[x] if x in coded else draws[x.name][None] for x in factors]
+
+    heights = [len(block) for block in blocks(carried.draws)]
+    starts = np.cumsum([0, *heights])
+    terms = {
+        name: [(starts[at] + (segment if heights[at] > 1 else first), ones)]
+        for at, name in enumerate(fitted)
+    }
+    for start, factor in zip(starts[len(fitted) :], factors, strict=False):
+        if factor in coded:
+            term = start + coded[factor][0], ones
+        else:
+            term = (
+                start + first,
+                np.nan_to_num(carried.effects.numbers(factor, policies) - factor.centre),
+            )
+        # A factor of the cost moves its sd with its mean.
+        moved = ("cost_mean", "cost_sd") if factor.parameter == "cost_mean" else (factor.parameter,)
+        for name in terms.keys() & moved:
+            terms[name].append(term)
+    design = {
+        name: Sparse(*map(np.column_stack, zip(*own, strict=True))) for name, own in terms.items()
+    }
+
+    record, of_records = None, []
+    if carried.frailty:  # a rate that the user gives is known, so no firm's factor applies to it
+        given = [
+            np.broadcast_to(policies.numbers.get(x, np.nan), count) for x in ("rate", "frailty")
+        ]
+        holders = carried.holders(joinable(policies.keys["policy_id"]))
+        record, *of_records = carried.record(holders, np.isnan(given).all(0))
+
+    def coefficients(draws: Draws) -> Coefficients:
+        effects = namespace(draws).concatenate([*blocks(draws), np.zeros((1, carried.count))])
+        return Coefficients(effects, draws["frailty"] if record else None, *of_records)
+
+    return RatingDesign(design, record, coefficients)

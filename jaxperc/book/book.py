@@ -1,0 +1,257 @@
+"""A book as a JAX value: `read_book` plans on the host, and `evaluate` is a pure function of it."""
+
+import dataclasses
+from typing import NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jaxperc.book.engine import Grids, Outcome, compute, refine
+from jaxperc.book.job import Events, Job, Values
+from jaxperc.book.source import Source
+from jaxperc.book.totals import Cover, Total, check_cover
+from jaxperc.book.warnings import warn_of
+from jaxperc.book.windows import within
+from jaxperc.files.cells.options import Reading
+from jaxperc.files.formats.places import TableSource
+from jaxperc.inference.storage import Posterior
+from jaxperc.loss.refine import TOLERANCE
+from jaxperc.messages import InputError, Progress, listing, silent
+from jaxperc.model.domain import AGGREGATE_TERMS, DIFFERENTIATED, NEUTRAL
+from jaxperc.numerics.arrays import as_field, is_traced, pytree, spoil
+from jaxperc.numerics.types import Floats
+from jaxperc.pricing.principles import check_loading, check_principle
+from jaxperc.pricing.request import request
+from jaxperc.runtime.batches import InProgram, OnDevices, Runner
+from jaxperc.runtime.devices import Devices
+from jaxperc.runtime.placement import Placement
+from jaxperc.runtime.precision import reverse_in_float64
+
+_MARGIN = 0.3  # of each tolerance: the grids meet so much of it, to leave the values room to move
+_SHAPING = ("radius", "source_depth")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Plan:
+    """Compared by identity, so a jitted function is compiled once for each book that was read."""
+
+    job: Job
+    grids: Grids
+    place: Placement
+
+
+def _column(columns: dict[str, Floats], name: str) -> Floats:
+    if name not in columns:
+        raise AttributeError(f"There is no column {name!r}: use one of {listing(columns, 30)}.")
+    return columns[name]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Book:
+    """A table of policies with its fit and events, as an immutable pytree. `read_book` makes one.
+
+    Each numeric column is an attribute, such as ``book.deductible``: an array in the table's order.
+    A term that a row lacks has its neutral value, and a value that is left to the fit is NaN.
+    """
+
+    columns: dict[str, Floats]
+    draws: dict[str, Floats]
+    """The fit's, by name, along a first axis. Empty with no fit."""
+    events: Events | None
+    """The ``rate`` of each kind, and the values of its ``hit_chance`` with their ``weight``."""
+    _plan: _Plan = dataclasses.field(metadata={"static": True})
+
+    def __getattr__(self, name: str) -> Floats:
+        if name in _SHAPING:
+            return self._plan.job.policies.column(name)
+        return _column(vars(self).get("columns", {}), name)
+
+    def __len__(self) -> int:
+        return len(self._plan.job)
+
+    def __repr__(self) -> str:
+        return f"Book({len(self):,} policies with {listing(self.columns, 30)})"
+
+    def replace(self, **changes: PyTree) -> "Book":
+        """A copy with some columns, the ``draws`` or the ``events`` changed, on the same grids.
+
+        A column takes one number, or one for each policy.
+        """
+        whole = {name: changes.pop(name) for name in ("draws", "events") if name in changes}
+        for name, value in whole.items():
+            if jax.tree.map(np.shape, value) != jax.tree.map(np.shape, getattr(self, name)):
+                raise InputError(
+                    f"The new {name} must have the names and shapes of the book's own."
+                )
+        columns = dict(self.columns)
+        for name, given in changes.items():
+            if name not in columns:
+                raise InputError(
+                    f"A Book cannot replace {name!r}. Use one of {listing(columns, 30)}, or change "
+                    "the table and read it again."
+                )
+            value = as_field(given, name)
+            if np.shape(value) not in ((), (len(self),)):
+                raise InputError(
+                    f"{name} has the shape {np.shape(value)}: give one number, or {len(self):,}."
+                )
+            columns[name] = (jnp if is_traced(value) else np).broadcast_to(value, (len(self),))
+        return dataclasses.replace(self, columns=columns, **whole)
+
+
+jax.tree_util.register_dataclass(Book)
+
+
+@pytree
+class Evaluation:
+    """The result of `evaluate`. Each of `price`'s columns is an attribute, such as ``premium``."""
+
+    columns: dict[str, Array]
+    total: Total
+    error: Array
+    """The estimated relative error of the worst figure, for the draws that were priced."""
+
+    def __getattr__(self, name: str) -> Floats:
+        return _column(vars(self).get("columns", {}), name)
+
+
+def read_book(
+    book: TableSource,
+    *,
+    principle: str = "std",
+    loading: float = 0.1,
+    gradients: bool = False,
+    tail: float | None = None,
+    events: TableSource | None = None,
+    stop_loss: Cover | None = None,
+    posterior: Posterior | None = None,
+    draws: int | None = None,
+    interval: bool = True,
+    device: Devices = None,
+    progress: Progress = silent,
+    **reading: Unpack[Reading],
+) -> Book:
+    """Read a table of policies, and choose the grids on which `evaluate` will price it.
+
+    The arguments are those of `price`. The book is priced once, on ``device``, to make sure that
+    the grids meet every tolerance with room to spare. They suit the ``principle`` given here.
+
+    >>> firm = {"p": 0, "q": 0, "offspring": "2:1", "radius": 1, "cost_mean": 100, "cost_sd": 100}
+    >>> book = read_book({"rate": [1, 2], "limit": [500, None]}, set=firm)
+    >>> book.limit.tolist()
+    [500.0, inf]
+    """
+    wanted = request(principle, loading, tail)
+    wanted = dataclasses.replace(wanted, gradients=DIFFERENTIATED * gradients, interval=interval)
+    cover, place = check_cover(stop_loss), Placement(device)
+    job = Source(book, posterior, draws, reading, events).job(wanted, cover)
+    outcome = refine(job, OnDevices(place, progress), draws is not None, _MARGIN, shares=False)
+    warn_of(outcome)
+    return Book(*job.values, _Plan(job, outcome.grids, place))
+
+
+class _Reach(NamedTuple):
+    rows: Floats
+    total: Floats
+    tail: Floats
+    error: Floats
+
+
+def _unplanned(job: Job, grids: Grids, columns: dict[str, Floats]) -> Floats:
+    """The rows that now have what the grids have no place for."""
+    lacking = np.zeros((2, len(job)), bool)
+    for firms in grids.classes:
+        alone = firms.rows[0].size == 1 and grids.tail is None
+        lacking[:, firms.rows] = ~np.array(job.aggregates if alone else firms.spec.aggregates)[
+            :, None, None, None
+        ]
+    lacking |= ~np.array(job.aggregates)[:, None]
+    moved = [
+        (columns[x] != NEUTRAL[x]) & lacks
+        for x, lacks in zip(AGGREGATE_TERMS, lacking, strict=True)
+    ]
+    if job.calendar is not None:  # the dates decide which events it meets
+        read = job.values.columns["exposure"]
+        moved.append(jnp.abs(columns["exposure"] - read) > 1e-6 * read)
+    if "frailty" in columns:
+        moved.append((columns["frailty"] > 0) & (job.values.columns["frailty"] == 0) & job.renewed)
+    return jnp.stack(moved).any(0)
+
+
+def _reach(outcome: Outcome, values: Values) -> _Reach:
+    errors, grids = outcome.outline.figures.errors, outcome.grids
+    by_row = jnp.where(
+        _unplanned(outcome.run.job, grids, values.columns),
+        jnp.inf,
+        jnp.maximum(errors.table, errors.lattice),
+    )
+    rows = (by_row <= TOLERANCE) & (outcome.draws_error <= 1 / _MARGIN**0.5)
+    total, tail = rows.all() & (outcome.sd_error <= TOLERANCE), jnp.asarray(True)
+    error = jnp.maximum(by_row.max(), outcome.sd_error)
+    if outcome.tail is not None:
+        causes = jax.tree.map(jnp.append, outcome.tail.reading.errors, outcome.tail.end_errors)
+        tail = jnp.all(within(causes))
+        error = jnp.maximum(error, jnp.stack(causes._replace(draws=0 * causes.draws)).max())
+    return _Reach(spoil(rows), spoil(total), spoil(rows.all() & tail), error)
+
+
+def _evaluation(
+    plan: _Plan, values: Values, runner: Runner, principle: str, loading: Floats
+) -> Evaluation:
+    outcome = compute(plan.job, values, runner, principle, loading, plan.grids)
+    reach, total = _reach(outcome, values), outcome.total
+    factors = {"sd_share": reach.total, "tail_share": reach.tail}
+    columns = {name: x * factors.get(name, reach.rows) for name, x in outcome.columns.items()}
+
+    def spoiled(name: str) -> PyTree:
+        factor = reach.tail if "at_risk" in name or name == "stop_loss" else reach.rows.prod()
+        return jax.tree.map(
+            lambda x: x * (reach.total if name == "loss_sd" else factor), getattr(total, name)
+        )
+
+    total = dataclasses.replace(
+        total, **{name: spoiled(name) for name in vars(total) if name != "policies"}
+    )
+    return Evaluation(columns, total, reach.error)
+
+
+def evaluate(
+    book: Book, principle: str | None = None, loading: ArrayLike | None = None
+) -> Evaluation:
+    """Price a `Book`. It is a pure function, and works under ``jit``, ``vmap`` and ``grad``.
+
+    ``principle`` and ``loading`` are those that the book was read with, unless they are given. The
+    result has `price`'s columns as arrays, a ``total`` with the figures of `Total`, and an ``error``.
+    A figure is NaN if a value has moved so far that the book's grids miss its tolerance.
+
+    >>> firm = {"p": 0, "q": 0, "offspring": "2:1", "radius": 1, "cost_mean": 100, "cost_sd": 100}
+    >>> book = read_book({"rate": [1, 2]}, set=firm, principle="fair")
+    >>> jax.grad(lambda rate: evaluate(book.replace(rate=rate)).total.premium)(book.rate).round().tolist()
+    [100.0, 100.0]
+    """
+    if not isinstance(book, Book):
+        raise InputError("evaluate takes a Book: make one with jaxperc.read_book.")
+    plan = book._plan  # noqa: SLF001
+    asked = plan.job.request
+    principle = check_principle(principle or asked.principle)
+    given = (
+        Values(book.columns, book.draws, book.events),
+        check_loading(asked.loading if loading is None else loading),
+    )
+    leaves, structure = jax.tree.flatten(given)
+    traced = [leaf for leaf in leaves if is_traced(leaf)]
+
+    def evaluated(traced: list[Floats]) -> Evaluation:
+        moving = iter(traced)
+        values, loading = structure.unflatten(
+            next(moving) if is_traced(x) else np.asarray(x, np.float64) for x in leaves
+        )
+        runner = InProgram() if traced else OnDevices(plan.place)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return _evaluation(
+                plan, values, runner, principle, loading * (spoil(loading >= 0) if traced else 1)
+            )
+
+    return reverse_in_float64(evaluated)(traced)

@@ -1,0 +1,204 @@
+"""The whole job, stage by stage: each policy, the draws, the covariances, and the tail.
+
+`compute` is the one route from a book's values to its figures. With no grids it finds them, refining
+each stage until it meets its tolerance. With grids it is a pure function, and can be traced.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxperc.book.firm_batches import FirmClass, covariances, event_pairs, firm_classes
+from jaxperc.book.job import Job, Values, inputs
+from jaxperc.book.pivot_draws import FEWEST, pivot_draws
+from jaxperc.book.run import (
+    PolicyGrids,
+    Run,
+    first_grids,
+    over_draws,
+    policy_figures,
+    shared_draw_covariances,
+)
+from jaxperc.book.tail import Attribution, Outline, Tail, TailGrids, attribution, book_tail
+from jaxperc.book.totals import Total
+from jaxperc.book.windows import DRAWS_TOLERANCE
+from jaxperc.files.tables.policy_values import EXPENSES
+from jaxperc.loss.refine import INFINITE_FROM
+from jaxperc.numerics.arrays import TINY, namespace, root
+from jaxperc.numerics.types import Floats
+from jaxperc.portfolio.scenarios import Scenarios
+from jaxperc.portfolio.stop_loss import stop_loss
+from jaxperc.pricing.draws import interval
+from jaxperc.pricing.figures import Figures
+from jaxperc.runtime.batches import Runner, once
+
+_RESIDUAL = 0.005  # of the regression over the draws: it leaves an interval's ends within 1%
+
+
+class Grids(NamedTuple):
+    """Every choice that the host makes for a book."""
+
+    policies: PolicyGrids
+    classes: list[FirmClass]
+    pairs: Scenarios | None
+    tail: TailGrids | None
+
+
+class Outcome(NamedTuple):
+    run: Run
+    grids: Grids
+    outline: Outline
+    columns: dict[str, Floats]
+    total: Total
+    draws_error: Floats
+    """By row, as a part of its tolerance."""
+    sd_error: Floats
+    tail: Tail | None
+    shares: Attribution | None
+
+
+class _MorePivots(Exception):
+    """Interpolating between the draws missed its tolerance."""
+
+
+def _finite(value: Floats) -> Floats:
+    """Stand-ins for infinity become it."""
+    return namespace(value).where(value > INFINITE_FROM, np.inf, value)
+
+
+def _with_draws(
+    run: Run, figures: Figures
+) -> tuple[dict[str, Floats], dict[str, Floats], Floats, Floats]:
+    """The columns and totals that a fit adds, the book's mean by draw, and the rows' errors."""
+    error, premium = figures.errors.draws / DRAWS_TOLERANCE, figures.columns["premium"]
+    if not run.values.draws:
+        return {}, {}, figures.pivots.mean.sum(0), 0 * premium.clip(max=1)
+    xp, draws = namespace(figures), over_draws(run, figures)
+    columns, totals = {}, {"parameter_sd": root(draws.mean.var())}
+    if draws.interval is not None:
+        columns["premium_low"], columns["premium_high"] = _finite(draws.interval).T
+        totals["premium_low"], totals["premium_high"] = once(
+            run.runner, interval, (), draws.premium
+        )
+    columns["parameter_sd"] = _finite(draws.parameter_sd)
+    # A figure that is lost in rounding, or infinite, is not mended by more draws.
+    matters = (figures.columns["loss_mean"] > 1e-10 * figures.ground_up.clip(max=1e30)) & (
+        premium < np.inf
+    )
+    error = xp.where(matters & (error < np.inf), xp.maximum(error, draws.error / _RESIDUAL), 0.0)
+    return columns, totals, draws.mean, error if run.grids.draws.basis else 0 * error
+
+
+def _tail_totals(run: Run, tail: Tail) -> dict[str, object]:
+    var, tvar, errors = tail.reading[:3]
+    totals: dict[str, object] = {"value_at_risk": var, "tail_value_at_risk": tvar}
+    if run.values.draws:
+        totals["value_at_risk_se"], totals["tail_value_at_risk_se"] = errors
+    if run.job.cover is not None:
+        totals["stop_loss"] = stop_loss(
+            run.job.cover, tail.at_ends, var, tvar, 1 - run.job.request.level
+        )
+    return totals
+
+
+def has_tail(run: Run, sd: Floats) -> bool:
+    """Whether the book's own tail is wanted, and can be had."""
+    job = run.job
+    wanted = job.request.tail is not None or job.cover is not None or job.request.book_tail
+    return bool(wanted and sd < np.inf and run.grids.firm.max() == job.firm.max())
+
+
+def _stages(run: Run, grids: Grids | None, shares_wanted: bool) -> Outcome:
+    job, request = run.job, run.job.request
+    run, figures = policy_figures(run)
+    xp = namespace(figures)
+    from_fit, totals, mean, draws_error = _with_draws(run, figures)
+    if grids is None and draws_error.max() > 1:
+        raise _MorePivots
+
+    classes, pairs = (
+        grids[1:3] if grids else (firm_classes(run, figures), event_pairs(run, figures))
+    )
+    classes, between, missed = covariances(run, figures, classes, pairs)
+    given_draw = (figures.weights * figures.pivots.variance).sum(1) + between
+    variance = given_draw.sum() + mean.var()
+    sd = _finite(root(variance))
+    outline, tail, shares = Outline(figures, classes, mean, sd), None, None
+    if grids.tail if grids else has_tail(run, sd):
+        tail = book_tail(run, outline, grids and grids.tail)
+        if grids is None and run.grids.draws.basis and tail.reading.errors.draws > DRAWS_TOLERANCE:
+            raise _MorePivots
+        shares = attribution(run, outline, tail) if shares_wanted else None
+
+    names = ["size_mean", "size_second_moment", "loss_mean", "loss_sd", "premium"]
+    names += [f"d_{name}" for name in request.gradients]
+    names += ["value_at_risk", "tail_value_at_risk"] * (request.tail is not None)
+    columns = {name: figures.columns[name] for name in names} | from_fit
+    on_network = job.policies.codes("network") >= 0
+    gradients = {name: columns[f"d_{name}"].sum() for name in request.gradients}
+    columns |= {
+        x: xp.where(on_network, np.nan, columns[x]) for x in names if x.startswith("d_offspring")
+    }
+    if EXPENSES.keys() <= run.values.columns.keys():
+        fixed, variable = (run.values.columns[name] for name in EXPENSES)
+        columns["gross_premium"] = (columns["premium"] + fixed) / (1 - variable)
+        totals["gross_premium"] = columns["gross_premium"].sum()
+    if request.tail is not None:
+        if run.values.draws:
+            given_draw = given_draw + shared_draw_covariances(run, figures, mean)
+        columns["sd_share"] = xp.where(sd < np.inf, given_draw / xp.where(sd > 0, sd, 1.0), np.nan)
+        columns["tail_share"] = shares.rows if shares else np.full(len(job), np.nan)
+
+    sums = columns["premium"].sum(), columns["loss_mean"].sum(), sd
+    total = Total(
+        len(job), *sums, gradients=gradients, **{k: _finite(x) for k, x in totals.items()}
+    )
+    if tail is not None:
+        total = dataclasses.replace(total, **_tail_totals(run, tail))
+    if tail is not None and len(job) == 1 and request.tail is not None:
+        # A lone policy's own figures are the same, to a finer tolerance.
+        own = {name: columns[name][0] for name in ("value_at_risk", "tail_value_at_risk")}
+        total, columns["tail_share"] = (
+            dataclasses.replace(total, **own),
+            columns["tail_value_at_risk"],
+        )
+    chosen = Grids(run.grids, classes, pairs, tail and tail.grids)
+    return Outcome(
+        run,
+        chosen,
+        outline,
+        columns,
+        total,
+        draws_error,
+        missed / (2 * variance + TINY),
+        tail,
+        shares,
+    )
+
+
+def compute(
+    job: Job, values: Values, runner: Runner, principle: str, loading: Floats, grids: Grids
+) -> Outcome:
+    """On given grids."""
+    run = Run(
+        job, values, inputs(job, values), runner, principle, loading, None, grids.policies, []
+    )
+    return _stages(run, grids, job.request.tail is not None)
+
+
+def refine(
+    job: Job, runner: Runner, every_draw: bool, margin: float = 1.0, shares: bool = True
+) -> Outcome:
+    """On new grids, for the values that were read. ``margin`` is the part of each tolerance to meet."""
+    read, count = inputs(job, job.values), None if every_draw else FEWEST
+    while True:
+        grids = first_grids(job, pivot_draws(read.rating, read.fit, count))
+        pricing = job.request.principle, np.float64(job.request.loading)
+        try:
+            with np.errstate(invalid="ignore", over="ignore"):
+                return _stages(
+                    Run(job, job.values, read, runner, *pricing, margin, grids, []), None, shares
+                )
+        except _MorePivots:
+            count = count and 2 * count

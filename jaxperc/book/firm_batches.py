@@ -1,0 +1,262 @@
+"""Lay a book out as batches of firms, and find the covariances between its rows.
+
+Firms share a kernel if they have as many periods and layers, and read the same group of tables.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Int, PyTree
+
+from jaxperc.book.job import shocks
+from jaxperc.book.run import Run, in_batches, in_order
+from jaxperc.book.source import key_names
+from jaxperc.loss.lattice import Aggregates
+from jaxperc.loss.refine import TOLERANCE
+from jaxperc.loss.table import SIZES
+from jaxperc.messages import InputError, listing
+from jaxperc.numerics.arrays import TINY, distinct_rows, members, namespace, part, power_of_two
+from jaxperc.numerics.types import Column, Floats, Host
+from jaxperc.portfolio.covariance import Exposed, event_covariances
+from jaxperc.portfolio.firms import Firms, FirmSpec, covariance_kernel
+from jaxperc.portfolio.scenarios import Scenarios, most_events, plan_scenarios
+from jaxperc.portfolio.tower import Counts
+from jaxperc.pricing.figures import FEWEST_CELLS, Figures
+from jaxperc.pricing.rating import rated
+from jaxperc.runtime.batches import Batches, once
+
+_IN_CACHE, _MOST_FIRMS = 2**20, 64  # values in a batch's largest arrays, and its firms
+_NEGLECTED = 1e-7  # the chance of more claims than a tower is summed over
+_MOST_CLAIMS, _MOST_VECTORS = 60, 4000
+_MOST_NODES = 96  # of a frailty's quadrature
+_MOST_CELLS = 4**6
+_PAIRS, _PAIR_SLABS = 512, 32
+
+
+class FirmClass(NamedTuple):
+    """Firms that share a kernel."""
+
+    spec: FirmSpec
+    group: int
+    rows: Int[np.ndarray, "firms periods layers"]
+    real: Bool[np.ndarray, "firms periods layers"]
+
+
+def _layout(run: Run) -> list[tuple[Host, Host]]:
+    """The rows of the firms of each shape, and which are not padding.
+
+    Layers go from the lowest up. A short period repeats its lowest, which no attack then ends in.
+    """
+    job, firm = run.job, run.grids.firm
+    foot, jump, limit = job.policies.bands()
+    order = np.lexsort((foot + limit - jump, foot, job.period, firm))
+    starts = np.flatnonzero(np.diff(job.period[order], prepend=-1))
+    layers = np.diff(starts, append=len(order))
+    first = np.flatnonzero(np.diff(firm[order[starts]], prepend=-1))
+    shapes = np.column_stack(
+        [np.diff(first, append=len(starts)), np.maximum.reduceat(layers, first)]
+    )
+    layouts = []
+    for alike in members(distinct_rows(shapes)[1]):
+        periods = first[alike, None] + np.arange(shapes[alike[0], 0])[None]
+        layer = layers[periods, None] + np.arange(-shapes[alike[0], 1], 0)[None, None]
+        layouts.append((order[starts[periods, None] + layer.clip(0)], layer >= 0))
+    return layouts
+
+
+def _most_claims(mean: Host, frailty: Host) -> int:
+    """A count that a negative binomial, averaged over the last axis, exceeds only negligibly."""
+    frailty = np.maximum(frailty, 1e-9)
+    chance = np.exp(-np.log1p(frailty * mean) / frailty)
+    left, count = 1 - chance, 0
+    while left.mean(-1).max() > _NEGLECTED and count <= _MOST_CLAIMS:
+        chance = chance * mean * (1 + count * frailty) / (1 + frailty * mean) / (count + 1)
+        left, count = left - chance, count + 1
+    return count
+
+
+def _counts(run: Run, rows: Host, claims: Host, frailty: Host) -> Counts:
+    hits = run.inputs.hits[rows]
+    others = most_events(hits[..., 1:].sum(-1).max(), 100 * _NEGLECTED) if hits.shape[-1] > 1 else 0
+    most = Counts(hits.shape[-1], max(_most_claims(claims + hits[..., :1], frailty), 3), others)
+    vectors = (most.own + 1) * np.prod([(others + at) / at for at in range(1, most.streams)])
+    if most.own > _MOST_CLAIMS or vectors > _MOST_VECTORS:
+        busiest = np.unique(rows.ravel()[np.argsort(-claims.max(-1).ravel())[:1]])
+        raise InputError(
+            f"The layers of policy {listing(key_names(run.job.policies, busiest))} have aggregate "
+            f"terms, and a period may bring them over {_MOST_CLAIMS} claims, or claims of too many "
+            "kinds of event. Merge the layers, or --ignore their aggregate terms."
+        )
+    return most
+
+
+def _frailty_nodes(claims: Host, frailty: Host) -> int:
+    """Gauss's rule for E exp(-c · factor) gains a ratio (y / (1 + y))² a node, where y = c · frailty."""
+    total = claims.sum(1)
+    y = total * frailty.max(1) + TINY
+    needed = np.log(1e-6) / (2 * np.log(y / (1 + y))) + 2 * np.sqrt(total * y)
+    return int(min(4 * np.ceil(needed.max() / 4), _MOST_NODES))
+
+
+def firm_classes(run: Run, figures: Figures) -> list[FirmClass]:
+    """Planned on concrete values."""
+    columns, group = run.values.columns, run.grids.placing.group
+    retained = columns["aggregate_deductible"] > 0
+    capped = retained | (columns["aggregate_limit"] < np.inf)
+    classes = []
+    for rows, real in _layout(run):
+        flags = capped[rows].any((1, 2))
+        for alike in members(2 * group[rows[:, 0, 0]] + flags):
+            own, number = rows[alike], int(group[rows[alike[0], 0, 0]])
+            aggregates = Aggregates(bool(retained[own].any()), bool(flags[alike[0]]))
+            cells = int(np.quantile(run.grids.cells[own], 0.9, method="lower"))
+            cells = cells if cells > 2 * FEWEST_CELLS else FEWEST_CELLS
+            spec = FirmSpec(SIZES[run.grids.groups[number].size], cells, aggregates, 0, None)
+            if own[0].size > 1:
+                lowest = own[..., 0]
+                values = rated(part(run.inputs.rating, lowest), run.model.fit)
+                claims = values["rate"] * values["exposure"] * figures.claim_chance[lowest, None]
+                frailty = values.get("frailty", 0 * claims)
+                nodes = _frailty_nodes(claims, frailty) if own.shape[1] > 1 else 0
+                summed = own.shape[2] > 1 and spec.capped
+                counts = _counts(run, lowest, claims, frailty) if summed else None
+                spec = spec._replace(frailty_nodes=nodes, counts=counts)
+            classes.append(FirmClass(spec, number, own, real[alike]))
+    return classes
+
+
+def firm_batches(
+    run: Run,
+    firms: FirmClass,
+    kernel: Callable[..., PyTree],
+    shared: PyTree,
+    width: int,
+    by_row: Floats | None = None,
+    stage: str = "",
+) -> tuple[Batches, Host, Host]:
+    """The batches, their rows, and which of those are real. A firm's arrays are ``width`` long."""
+    spec, book, calendar = firms.spec, run.rows(), run.job.calendar
+    cases = len(run.grids.draws.index) * (len(run.job.streams.variant) + 1)
+    cases *= max(spec.frailty_nodes, 1) * (1 if spec.counts is None else spec.counts.own**2 // 4)
+    work = firms.rows[0].size * (cases * max(width, spec.cells) + width * spec.cells)
+    size = min(power_of_two(_IN_CACHE // work), _MOST_FIRMS)
+    places, leaves, real = in_batches(run.grids.placing.leaf[firms.rows[:, 0, 0]], size)
+    rows, real = firms.rows[places], firms.real[places] & real[..., None, None]
+    when = np.zeros((len(run.job), 0), bool), np.zeros((len(run.job), 2))
+    if calendar is not None:
+        when = calendar.exposed, calendar.times[calendar.cover]
+    when = jax.tree.map(namespace(book).asarray, when)
+
+    def gather(index: PyTree) -> PyTree:
+        rows, real, leaf = index
+        own = part(book, rows)
+        own = own._replace(terms=own.terms._replace(share=own.terms.share * real))
+        batch = Firms(own, run.tables[firms.group](leaf), *part(when, rows[..., 0]))
+        return batch if by_row is None else (batch, by_row[rows])
+
+    return Batches(kernel, (spec,), shared, (rows, real, leaves), gather, stage), rows, real
+
+
+def _within_firms(run: Run, figures: Figures, firms: FirmClass) -> tuple[FirmClass, Floats, Floats]:
+    """A class's covariances in the order of its rows, and the error of their sum."""
+
+    def on(cells: int) -> Floats:
+        own = firms._replace(spec=firms.spec._replace(cells=cells))
+        batches, rows, real = firm_batches(
+            run, own, covariance_kernel, run.model, 1, figures.weights
+        )
+        return in_order([run.runner.stack(batches)], [rows], [real])
+
+    cells = firms.spec.cells
+    if not firms.spec.capped:
+        return firms, on(FEWEST_CELLS), np.zeros(())
+    variance = (figures.columns["loss_sd"][firms.rows[firms.real]] ** 2).sum()
+    coarse, fine = on(cells // 2), on(cells)
+    while run.margin is not None and cells < _MOST_CELLS:
+        if abs(fine - coarse).sum() / 2 <= run.margin * 2 * TOLERANCE * variance:
+            break
+        cells, coarse, fine = 2 * cells, fine, on(2 * cells)
+    return firms._replace(spec=firms.spec._replace(cells=cells)), fine, abs(fine - coarse).sum() / 2
+
+
+def event_importance(run: Run, figures: Figures, slabs: int) -> tuple[Host, float]:
+    """Where scenarios are worth putting, by shock and slab, and the mean number of events."""
+    calendar, events = run.job.calendar, run.job.values.events
+    assert calendar is not None and events is not None
+    own = shocks(run.job, events, slabs)
+    # An event that is not expected still has slopes, so it is given a little rate and chance.
+    mass = own._replace(rate=np.maximum(own.rate, 1e-3)).mass
+    costs = (figures.lone_hit[:, 0][:, calendar.stream] * calendar.exposed).clip(0, 1e30) + TINY
+    changes = np.zeros((len(calendar.times), costs.shape[1]))
+    np.add.at(changes, calendar.cover[:, 0], costs)
+    np.subtract.at(changes, calendar.cover[:, 1], costs)
+    at_risk = np.pad(
+        np.cumsum(np.cumsum(changes, 0)[:-1] * np.diff(calendar.times)[:, None], 0),
+        ((1, 0), (0, 0)),
+    )
+    by_slab = np.diff(at_risk[np.searchsorted(calendar.times, own.edges)], axis=0) / (
+        np.diff(own.edges)[:, None] + TINY
+    )
+    size = np.maximum(own.chance, 0.01)[:, None] * by_slab.T[own.kind].clip(0)
+    size = np.maximum(size / (size.max() + TINY), 1e-6)
+    return mass * size ** (1 / (1 + mass.sum())) + TINY * (mass.sum() == 0), float(
+        mass.sum()
+    ) + TINY
+
+
+def event_pairs(run: Run, figures: Figures) -> Scenarios | None:
+    if run.job.calendar is None or not any(run.job.aggregates):
+        return None
+    return plan_scenarios(*event_importance(run, figures, _PAIR_SLABS), range(2, 3), _PAIRS)
+
+
+def _from_events(run: Run, figures: Figures, pairs: Scenarios | None) -> tuple[Floats, Floats]:
+    job, basis, xp = run.job, run.grids.draws.basis, namespace(figures)
+    assert job.calendar is not None and run.inputs.events is not None
+    calendar, count = job.calendar, len(job)
+
+    def padded(values: Floats) -> Floats:
+        """To a power of two, so that other books of about this size share the kernel."""
+        spare = 2 * power_of_two(max(count - 1, 8)) - count
+        return xp.pad(values, [(0, spare)] + [(0, 0)] * (values.ndim - 1))
+
+    rows = calendar.exposed, calendar.cover, job.period, figures.per_hit, figures.per_two_hits
+    times = np.pad(
+        calendar.times,
+        (0, 4 * 4 ** (len(calendar.times).bit_length() // 2) - len(calendar.times)),
+        "edge",
+    )
+    draws = len(run.grids.draws.index)
+    weights = np.full(draws, 1 / draws) if basis is None else basis.weights.mean(0)
+    given = (
+        Exposed(*map(padded, rows)),
+        times,
+        weights,
+        shocks(job, run.inputs.events, _PAIR_SLABS),
+        pairs,
+    )
+    covariances, error = once(run.runner, event_covariances, (), given)
+    return covariances[:count], error
+
+
+def covariances(
+    run: Run, figures: Figures, classes: list[FirmClass], pairs: Scenarios | None
+) -> tuple[list[FirmClass], Column, Floats]:
+    """Each row's covariance with all the others, given the draw, and the error of their sum."""
+    total, error = np.zeros(len(run.job)), np.zeros(())
+    if run.job.calendar is not None:
+        total, error = _from_events(run, figures, pairs)
+    refined = []
+    for firms in classes:
+        if firms.rows[0].size > 1:
+            firms, own, missed = _within_firms(run, figures, firms)
+            rows = np.sort(firms.rows[firms.real])
+            place = np.searchsorted(rows, np.arange(len(run.job))).clip(max=len(rows) - 1)
+            total = total + namespace(own).where(
+                rows[place] == np.arange(len(run.job)), own[place], 0.0
+            )
+            error = error + missed
+        refined.append(firms)
+    return refined, total, error

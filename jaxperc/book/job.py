@@ -1,0 +1,224 @@
+"""What is fixed about a book once it is read, and the arrays that a program may then change."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool
+
+from jaxperc.files.tables.periods import groups
+from jaxperc.files.tables.policies import Policies
+from jaxperc.files.tables.policy_values import EXPENSES
+from jaxperc.inference.carry import Carried
+from jaxperc.inference.rating_design import RatingDesign, rating_design
+from jaxperc.loss.lattice import Aggregates
+from jaxperc.loss.severity import Terms
+from jaxperc.model.discrete import stack_laws
+from jaxperc.model.domain import AGGREGATE_TERMS, DIFFERENTIATED, FITTED, TERMS
+from jaxperc.model.events import Exposure, Variant
+from jaxperc.model.network import Network
+from jaxperc.numerics.arrays import is_traced, namespace
+from jaxperc.numerics.types import Column, Floats, Index
+from jaxperc.portfolio.scenarios import Shocks, slab_edges
+from jaxperc.pricing.attacks import Streams
+from jaxperc.pricing.rating import VALUES, Coefficients, Rating
+from jaxperc.pricing.request import Request
+
+
+class Events(NamedTuple):
+    """A book's kinds of event, in their table's order."""
+
+    rate: Floats
+    hit_chance: Floats
+    """Shaped (kinds, values): the values of each kind's law of the chance."""
+    weight: Floats
+    """Their probabilities, with 0 for padding."""
+
+
+class Values(NamedTuple):
+    """The numbers of a book."""
+
+    columns: dict[str, Floats]
+    draws: dict[str, Floats]
+    events: Events | None
+
+
+class Calendar(NamedTuple):
+    """Which rows meet which events, and when."""
+
+    names: list[str]
+    exposed: Bool[np.ndarray, "rows kinds"]
+    times: Column
+    """Those at which some cover starts or stops, in years from the first."""
+    cover: Index
+    """Shaped (rows, 2): each row's start and stop, as places among the times."""
+    stream: Index
+    """Each kind's."""
+    shocks: tuple[Index, Index]
+    """The places in `Events.hit_chance` that are not padding."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Job:
+    policies: Policies
+    request: Request
+    cover: tuple[float, float] | None
+    values: Values
+    """As they were read. Grids are chosen for these."""
+    rating: RatingDesign
+    family: str
+    """Of the rows that name none."""
+    streams: Streams
+    calendar: Calendar | None
+    period: Index
+    """Equal for the layers of a policy, which meet the same attacks."""
+    firm: Index
+    """Equal for those, and for periods that share a frailty."""
+    aggregates: Aggregates
+
+    def __len__(self) -> int:
+        return len(self.policies)
+
+    @property
+    def renewed(self) -> Bool[np.ndarray, " rows"]:
+        """Whether each row's holder has several periods in the book."""
+        holder = groups(self.policies.keys["policy_id"])
+        return np.bincount(holder[np.unique(self.period)], minlength=len(self))[holder] > 1
+
+
+class Inputs(NamedTuple):
+    """`Values` as kernels take them: all NumPy's arrays, or all JAX's if some are traced."""
+
+    rating: Rating
+    terms: Terms
+    hits: Floats
+    fit: Coefficients
+    events: Events | None
+
+
+def cost_unit(network: Network) -> float:
+    """What a table counts in, for a network with costs of its own. Otherwise NaN."""
+    costs = np.concatenate([network.cost_mean, network.cost_sd])
+    return (
+        float(costs[costs > 0].mean() if (costs > 0).any() else 1.0)
+        if network.has_costs
+        else np.nan
+    )
+
+
+def _streams(variants: list[Variant]) -> tuple[Streams, Index]:
+    distinct = list(dict.fromkeys([Variant(), *variants]))
+    chances = list(dict.fromkeys(variant[:2] for variant in distinct))
+    p, q = np.array(chances, float).T
+    streams = Streams(
+        np.array([chances.index(variant[:2]) for variant in distinct]),
+        np.array([variant.cost_factor for variant in distinct]),
+        {"p": p, "q": q},
+    )
+    return streams, np.array([distinct.index(variant) for variant in variants], int)
+
+
+def _calendar(exposure: Exposure, stream: Index) -> tuple[Calendar, Events]:
+    law = stack_laws([event.hit_chance for event in exposure.events])
+    events = Events(np.array([event.rate for event in exposure.events]), *law)
+    # Dates that are equal but for rounding are one time.
+    ends = np.column_stack([exposure.start, exposure.stop]) - exposure.start.min()
+    _, first, cover = np.unique(ends.round(9), return_index=True, return_inverse=True)
+    names, (kind, value) = [event.name for event in exposure.events], np.nonzero(law.weights)
+    times, cover = ends.ravel()[first], cover.reshape(-1, 2)
+    return Calendar(names, exposure.exposed, times, cover, stream, (kind, value)), events
+
+
+def _columns(policies: Policies, carried: Carried | None, names: set[str]) -> dict[str, Column]:
+    columns = {name: policies.column(name) for name in (*VALUES, "exposure", *TERMS, "share")}
+    if carried is not None:
+        for name in carried.held.keys() & FITTED - carried.draws.keys():
+            columns[name] = np.where(np.isnan(columns[name]), carried.held[name], columns[name])
+    if "frailty" in names or (carried is not None and carried.frailty):
+        columns["frailty"] = policies.column("frailty")
+    if names & EXPENSES.keys():
+        columns |= {name: np.nan_to_num(policies.column(name)) for name in EXPENSES}
+    return columns
+
+
+def _firms(policies: Policies, period: Index, frail: Bool[np.ndarray, " rows"]) -> Index:
+    holder = groups(policies.keys["policy_id"])
+    # Layers of one account may have several policy numbers. They go with their first.
+    tied = np.where(frail[period], holder[period], len(period) + period)
+    return np.unique(tied, return_inverse=True)[1]
+
+
+def make_job(
+    policies: Policies,
+    names: set[str],
+    carried: Carried | None,
+    exposure: Exposure | None,
+    request: Request,
+    cover: tuple[float, float] | None = None,
+) -> Job:
+    """``names`` are the columns that the table has."""
+    if request.gradients:
+        terms = (name for name in (*TERMS, "share") if name in names)
+        request = dataclasses.replace(request, gradients=(*DIFFERENTIATED, *terms))
+    streams, stream = _streams([event.variant for event in exposure.events] if exposure else [])
+    calendar, events = _calendar(exposure, stream) if exposure else (None, None)
+    columns, rating = _columns(policies, carried, names), rating_design(policies, carried)
+
+    period = np.arange(len(policies))
+    if policies.tower is not None:
+        _, first, inverse = np.unique(policies.tower, return_index=True, return_inverse=True)
+        period = first[inverse]
+    frail = columns.get("frailty", 0 * period) > 0
+    frail |= False if rating.record is None else rating.record.applies
+    return Job(
+        policies,
+        request,
+        cover,
+        Values(columns, dict(carried.draws) if carried else {}, events),
+        rating,
+        (carried.held.get("cost_family") if carried else None) or "lognormal",
+        streams,
+        calendar,
+        period,
+        _firms(policies, period, frail),
+        Aggregates(*(name in names for name in AGGREGATE_TERMS)),
+    )
+
+
+def _hits(job: Job, years: Floats, events: Events | None) -> Floats:
+    if job.calendar is None or events is None:
+        return np.zeros((len(job), 1))
+    yearly = events.rate * (events.hit_chance * events.weight).sum(1)
+    of_stream = np.eye(len(job.streams.variant))[job.calendar.stream]
+    return years[:, None] * ((1.0 * job.calendar.exposed) @ (yearly[:, None] * of_stream))
+
+
+def inputs(job: Job, values: Values) -> Inputs:
+    columns: Mapping[str, Floats] = values.columns
+    coded, count = job.policies.coded, len(job)
+    given = {name: columns[name] for name in (*VALUES, "exposure", "frailty") if name in columns}
+    unit = np.broadcast_to(coded["network"].map(cost_unit), count)
+    franchise = coded["deductible_type"].map(lambda kind: kind == "franchise", False)
+    terms = Terms(
+        *(columns[name] for name in Terms._fields[:-1]), np.broadcast_to(franchise, count)
+    )
+    arrays = Inputs(
+        Rating(given, job.rating.design, job.rating.record, unit),
+        terms,
+        _hits(job, columns["exposure"], values.events),
+        job.rating.coefficients(values.draws),
+        values.events,
+    )
+    return jax.tree.map(jnp.asarray if is_traced(values) else np.asarray, arrays)
+
+
+def shocks(job: Job, events: Events, slabs: int) -> Shocks:
+    assert job.calendar is not None
+    kind, value = job.calendar.shocks
+    rate = events.rate[kind] * events.weight[kind, value]
+    edges = slab_edges(job.calendar.times, slabs)
+    own = Shocks(kind, job.calendar.stream[kind], rate, events.hit_chance[kind, value], edges)
+    return jax.tree.map(namespace(events).asarray, own)

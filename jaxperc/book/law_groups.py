@@ -1,0 +1,189 @@
+"""Choose the rows at which the laws of a book's attacks are tabulated.
+
+Rows of one *kind* can share a compiled kernel: they have the same network, or the same form of tree
+and cost. A kind is halved until each *leaf* can be interpolated from `NODES` of its own rows. If a
+leaf has no more laws than that, each has its own table. A firm's rows stay in one leaf.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxperc.book.groups import law_column
+from jaxperc.book.job import Job, cost_unit
+from jaxperc.loss.table import coordinates
+from jaxperc.model.discrete import Law
+from jaxperc.model.domain import MAX_RADIUS
+from jaxperc.model.network import altered, left_out
+from jaxperc.model.plan import UNROLLED, Plan, full_plan
+from jaxperc.model.risk import Risk, assemble
+from jaxperc.numerics.arrays import distinct_rows, members, part
+from jaxperc.numerics.pivots import Pivots, choose_pivots
+from jaxperc.numerics.types import Column, Host, Index
+from jaxperc.pricing.attacks import NODES
+from jaxperc.pricing.rating import Coefficients, Rating, in_table_units, rated
+
+_LENGTHS = (0.8, 0.25)  # in `coordinates`, by table size: over so far, a law is taken as smooth
+_UNEXPLAINED = 1e-13  # the variance that a leaf's nodes may leave
+_HELD_OUT = 2
+_APART = 1e3  # in coordinates: between trees of another radius, source or offspring
+_FEW_VALUES = 8  # a coordinate with no more is a class, and is split first
+
+
+class LawGroup(NamedTuple):
+    """The leaves of one kind, at one size of table."""
+
+    size: int
+    plan: Plan
+    firms: Risk
+    """The nodes' trees, with fields shaped (leaves, nodes)."""
+    nodes: Index
+    count: Index
+    """How many of each leaf's nodes are not padding."""
+    held_out: Host
+
+
+class Placing(NamedTuple):
+    """Where each row finds its tables."""
+
+    group: Index
+    leaf: Index
+    weights: Host
+    distance: Column
+
+
+def _laws(rating: Rating, fit: Coefficients) -> dict[str, Host]:
+    return in_table_units(rated(rating, fit), rating.unit)[0]
+
+
+def _form(job: Job) -> Host:
+    """What no interpolation can bridge, by row."""
+    policies = job.policies
+    numbers = [
+        np.nan_to_num(policies.column(x), nan=-1, posinf=-2) for x in ("radius", "source_depth")
+    ]
+    return np.column_stack([*numbers, *map(policies.codes, ("offspring", "source_depth"))])
+
+
+def kinds(job: Job) -> Index:
+    policies, (radius, depth, offspring, source) = job.policies, _form(job).T
+    length = np.ceil(np.log2(np.where(radius == -2, 2 * MAX_RADIUS, radius.clip(UNROLLED))))
+    family = np.broadcast_to(policies.coded["cost_family"].map(str, job.family), len(job))
+    fixed = job.values.columns["cost_sd"] == 0
+    facts = policies.codes("network"), np.unique(family, return_inverse=True)[1], length, fixed
+    return distinct_rows(np.column_stack([*facts, depth >= 0, offspring >= 0, source >= 0]))[1]
+
+
+def _pivots(points: Host, length: float | None) -> Pivots:
+    """For distinct points. With no ``length`` they are interpolated only as a last resort."""
+    if len(points) <= NODES:
+        return Pivots(
+            np.arange(len(points)),
+            np.eye(len(points)),
+            np.zeros((0, len(points))),
+            0 * points[:, 0],
+        )
+
+    def covariance(at: int) -> Column:
+        return np.exp(-(((points - points[at]) / (length or _LENGTHS[-1])) ** 2).sum(1) / 2)
+
+    central = int(((points - points.mean(0)) ** 2).sum(1).argmin())
+    return choose_pivots(covariance, np.ones(len(points)), central, NODES, _UNEXPLAINED, _HELD_OUT)
+
+
+def _halves(points: Host, firm: Index) -> Host | None:
+    """Which rows go to one half: by a class if there is one, or else along the widest coordinate."""
+    _, first, inverse = np.unique(firm, return_index=True, return_inverse=True)
+    leading = points[first]
+    widths = np.ptp(leading, axis=0)
+    if not widths.any():
+        return inverse < len(first) // 2 if len(first) > 1 else None
+    classes = [
+        width > 0.05 and len(np.unique(x)) <= _FEW_VALUES
+        for width, x in zip(widths, leading.T, strict=True)
+    ]
+    along = leading[:, (widths + _APART * np.array(classes)).argmax()]
+    values = np.unique(along)
+    return (along < values[len(values) // 2])[inverse]
+
+
+def _leaves(
+    points: Host, firm: Index, rows: Index, length: float | None
+) -> Iterator[tuple[Index, Pivots]]:
+    """Each leaf's rows and pivots, with weights by row and pivots as rows of the book."""
+    first, inverse = distinct_rows(points[rows].round(12))
+    pivots = _pivots(points[rows[first]], length)
+    enough = len(first) <= NODES or (length is not None and pivots.variance.max() <= _UNEXPLAINED)
+    if enough or (half := _halves(points[rows], firm[rows])) is None:
+        own = (
+            rows[first[pivots.index]],
+            pivots.weights[inverse],
+            pivots.held_out,
+            pivots.variance[inverse],
+        )
+        yield rows, Pivots(*own)
+        return
+    for side in (half, ~half):
+        yield from _leaves(points, firm, rows[side], length)
+
+
+def _firms(job: Job, nodes: Index, laws: dict[str, Host]) -> tuple[Risk, Plan]:
+    """The nodes' trees or their network, and what all their laws have in common."""
+    policies = job.policies.take(nodes.ravel())
+    family = policies.item("cost_family", 0) or job.family
+    if (network := policies.item("network", 0)) is not None:
+        unit = np.nan_to_num(cost_unit(network), nan=1.0)
+        scaled = altered(
+            network, cost_mean=network.cost_mean / unit, cost_sd=network.cost_sd / unit
+        )
+        firms = assemble(network=scaled, cost_family=family, exposure=None)
+        own = {name: laws[name] for name in left_out(network)}
+        return firms, full_plan(assemble(firms, **own))
+
+    fields: dict[str, Host | Law] = {"radius": policies.column("radius").reshape(nodes.shape)}
+    if not np.isnan(depth := policies.column("source_depth")).all():
+        fields["source_depth"] = depth.reshape(nodes.shape)
+    for name in ("offspring", "source_depth"):
+        if policies.item(name, 0) is not None:
+            parts = (x.reshape(-1, x.shape[-1]) for x in law_column(policies, name))
+            each = (np.broadcast_to(x, (nodes.size, x.shape[-1])) for x in parts)
+            fields[name] = Law(*(x.reshape(*nodes.shape, -1) for x in each))
+    firms = assemble(cost_family=family, exposure=None, **fields)
+    flat = jax.tree.map(lambda x: x.reshape(nodes.size, 1, *x.shape[2:]), firms)
+    return firms, full_plan(assemble(flat, **laws))
+
+
+def law_groups(
+    job: Job, rating: Rating, fit: Coefficients, firm: Index, rows: Index, size: int, first: int
+) -> tuple[list[LawGroup], Placing]:
+    """Groups for some rows, numbered from ``first``, and those rows' places in them."""
+    some = jax.tree.map(lambda x: x[..., :2], fit)  # the central draw, and the most extreme
+    values = np.hstack(coordinates(_laws(rating, some))) / np.sqrt(some.effects.shape[1])
+    points = np.hstack([values, _APART * _form(job)])
+    placing = Placing(
+        *np.zeros((2, len(job)), int), np.zeros((len(job), NODES)), np.zeros(len(job))
+    )
+
+    groups: list[LawGroup] = []
+    for kind in members(kinds(job)[rows]):
+        own = rows[kind]
+        # Fixed costs have a staircase for a law, and a long tree's changes abruptly at μp = 1.
+        smooth = (
+            job.values.columns["cost_sd"][own[0]] != 0
+            and not job.policies.column("radius")[own[0]] > UNROLLED
+        )
+        length = _LENGTHS[size] if smooth and size < len(_LENGTHS) else None
+        leaves = list(_leaves(points, firm, own, length))
+        held_out = np.zeros((len(leaves), _HELD_OUT, NODES))
+        for leaf, (inside, pivots) in enumerate(leaves):
+            placing.group[inside], placing.leaf[inside] = first + len(groups), leaf
+            placing.weights[inside, : len(pivots.index)] = pivots.weights
+            placing.distance[inside] = pivots.weights.max(1) != 1
+            held_out[leaf, : len(pivots.held_out), : len(pivots.index)] = pivots.held_out
+        nodes = np.array([np.resize(pivots.index, NODES) for _, pivots in leaves])
+        count = np.array([len(pivots.index) for _, pivots in leaves])
+        firms, plan = _firms(job, nodes, _laws(part(rating, nodes.ravel()), fit))
+        groups.append(LawGroup(size, plan._replace(checked=True), firms, nodes, count, held_out))
+    return groups, part(placing, rows)

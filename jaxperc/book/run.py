@@ -1,0 +1,264 @@
+"""One run of the kernels over a book: its grids, its tables, and each policy's figures.
+
+Every stage has the same shape. It runs on the grids that it is given and, if the run is refining,
+runs again on finer ones wherever an error is too large. It returns its figures and the grids that
+gave them. `read_book` keeps those grids, and `evaluate` runs on them once, traced or not.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxperc.book.job import Inputs, Job, Values, inputs
+from jaxperc.book.law_groups import LawGroup, Placing, kinds, law_groups
+from jaxperc.book.pivot_draws import PivotDraws
+from jaxperc.loss.lattice import LatticeSpec
+from jaxperc.loss.refine import TOLERANCE
+from jaxperc.loss.table import LAW, SIZES, TableSpec
+from jaxperc.model.risk import assemble
+from jaxperc.numerics.arrays import is_traced, members, namespace, part, power_of_two
+from jaxperc.numerics.types import Floats, Index, Integers
+from jaxperc.pricing.attacks import Laws, Model, Row, table_kernel
+from jaxperc.pricing.draws import (
+    OverDraws,
+    Posterior,
+    draws_kernel,
+    shared_draw_kernel,
+)
+from jaxperc.pricing.figures import FEWEST_CELLS, Figures, FigureSpec, Pricing, figures_kernel
+from jaxperc.pricing.principles import PRINCIPLES
+from jaxperc.runtime.batches import Batches, Runner
+
+_IN_CACHE = 2**17  # cells of a batch, over its rows, draws and streams
+_MOST_ROWS = 32  # of a batch: rows that share no table still fill half of it
+_MOST_CELLS, _MOST_VALUES = 2**15, 2**20  # of one row's lattice, and over its draws and streams
+_BRIEF = 64  # rows times draws, which take less time to price than to compile for
+_DRAW_ROWS = 16  # of a batch that is carried to every draw
+
+
+class PolicyGrids(NamedTuple):
+    draws: PivotDraws
+    firm: Index
+    """The job's, less any tie between periods that cannot share their tables."""
+    groups: list[LawGroup]
+    placing: Placing
+    cells: Index
+
+
+class Run(NamedTuple):
+    job: Job
+    values: Values
+    inputs: Inputs
+    runner: Runner
+    principle: str
+    loading: Floats
+    margin: float | None
+    """The part of each tolerance to refine to, or None to keep the grids."""
+    grids: PolicyGrids
+    tables: list[Callable[[Integers], Laws]]
+    """For each group, its leaves' tables."""
+
+    @property
+    def model(self) -> Model:
+        return Model(part(self.inputs.fit, (..., self.grids.draws.index)), self.job.streams)
+
+    @property
+    def posterior(self) -> Posterior:
+        draws = self.grids.draws
+        return Posterior(self.inputs.fit if draws.basis else self.model.fit, draws.basis)
+
+    @property
+    def is_brief(self) -> bool:
+        return len(self.job) * len(self.grids.draws.index) <= _BRIEF
+
+    def rows(self) -> Row:
+        """The whole book, for a batch to be gathered from."""
+        placing = jax.tree.map(namespace(self.inputs).asarray, self.grids.placing)
+        return Row(*self.inputs[:3], placing.weights, placing.distance)
+
+
+def _slopes(run: Run, group: LawGroup) -> tuple[str, ...]:
+    """The values that a group's tables must be differentiable by."""
+    wanted = set(LAW if run.job.request.gradients or is_traced(run.values.draws) else ())
+    wanted |= {name for name in LAW if is_traced(run.values.columns[name])}
+    network = group.firms.network
+    if network is None or not network.has_costs:  # the mean cost is the unit, and moves the cv
+        wanted = wanted - {"cost_mean"} | ({"cost_sd"} if "cost_mean" in wanted else set())
+    return tuple(name for name in LAW if name in wanted and not (network and "offspring" in name))
+
+
+def _tabulate(run: Run, group: LawGroup) -> Callable[[Integers], Laws]:
+    slopes, read = _slopes(run, group), run.job.values.columns
+    moved = [run.values.columns[name] is not read[name] for name in LAW]
+    plan = group.plan._replace(
+        reshaped=bool(slopes), narrow=group.plan.narrow or moved[4] or moved[5]
+    )
+    plan = plan._replace(poisson=plan.poisson and not (moved[2] or moved[3]))
+    index = assemble(group.firms, network=None), group.nodes, group.count
+
+    def gather(leaf: PyTree) -> PyTree:
+        trees, nodes, count = leaf
+        return assemble(trees, network=group.firms.network), part(run.inputs.rating, nodes), count
+
+    brief = run.is_brief and group.size == 0 and group.firms.network is None
+    spec = TableSpec(SIZES[group.size], plan, slopes)
+    tables = run.runner.stack(
+        Batches(table_kernel, (spec,), run.model, index, gather, "Tabulating", brief)
+    )
+    return run.runner.keep(Laws(tables, namespace(tables).asarray(group.held_out)))
+
+
+def with_tables(run: Run) -> Run:
+    """With those of every group that some row reads."""
+    used = set(run.grids.placing.group.tolist())
+    new = list(enumerate(run.grids.groups))[len(run.tables) :]
+    more = [_tabulate(run, group) if at in used else _unused for at, group in new]
+    return run._replace(tables=run.tables + more)
+
+
+def _unused(leaf: Integers) -> Laws:
+    raise AssertionError("no row reads this group")
+
+
+def first_grids(job: Job, draws: PivotDraws) -> PolicyGrids:
+    read, kind, rows = inputs(job, job.values), kinds(job), np.arange(len(job))
+    firm = np.unique(job.firm * (kind.max() + 1) + kind, return_inverse=True)[1]
+    fit = part(read.fit, (..., draws.index))
+    groups, placing = law_groups(job, read.rating, fit, firm, rows, 0, 0)
+    # A TVaR magnifies the error of the mean that it is tied to.
+    tails = job.request.tail is not None or PRINCIPLES[job.request.principle].of_moments is None
+    return PolicyGrids(
+        draws, firm, groups, placing, np.full(len(job), FEWEST_CELLS * (2 if tails else 1))
+    )
+
+
+def in_batches(leaf: Index, size: int) -> tuple[Index, Index, Index]:
+    """Places in batches that each keep to a leaf: the batches, their leaves, and which are real."""
+    pieces = [own[at : at + size] for own in members(leaf) for at in range(0, len(own), size)]
+    places = np.array([np.resize(piece, size) for piece in pieces])
+    real = np.arange(size)[None] < np.array([len(piece) for piece in pieces])[:, None]
+    return places, leaf[places[:, 0]], real
+
+
+def in_order(results: list[PyTree], rows: list[Index], real: list[Index]) -> PyTree:
+    """Batches' results as one array a figure, without the padding, in the order of the rows."""
+    order = np.argsort(np.concatenate([x[mask] for x, mask in zip(rows, real, strict=True)]))
+    kept = np.flatnonzero(np.concatenate([mask.ravel() for mask in real]))[order]
+
+    def joined(*arrays: Floats) -> Floats:
+        flat = [x.reshape(-1, *x.shape[mask.ndim :]) for x, mask in zip(arrays, real, strict=True)]
+        return (flat[0] if len(flat) == 1 else namespace(flat).concatenate(flat))[kept]
+
+    return jax.tree.map(joined, *results)
+
+
+def _figures(run: Run, pending: Index) -> Figures:
+    job, grids, book = run.job, run.grids, run.rows()
+    request, draws = job.request, len(grids.draws.index)
+    needs_law = PRINCIPLES[run.principle].of_moments is None
+    by_draw = needs_law and request.interval and draws > 1
+    pricing = Pricing(run.model, run.posterior, run.loading, np.float64(request.level))
+
+    sloped = bool(request.gradients) or is_traced(run.values)
+    results, batches, reals = [], [], []
+    for alike in members(grids.placing.group[pending] * _MOST_CELLS * 2 + grids.cells[pending]):
+        rows = pending[alike]
+        group, cells = int(grids.placing.group[rows[0]]), int(grids.cells[rows[0]])
+        size = SIZES[grids.groups[group].size]
+        # With no aggregate terms and no tail, nothing is put on a lattice.
+        asked = run.principle, request.tail is not None, request.gradients, by_draw
+        spec = FigureSpec(
+            size, LatticeSpec(cells, job.aggregates, job.calendar is not None, sloped), *asked
+        )
+        work = (
+            draws
+            * len(job.streams.variant)
+            * max(cells * (2 if spec.tail or needs_law else 1), size.nodes // 4)
+        )
+        places, leaves, real = in_batches(
+            grids.placing.leaf[rows], min(power_of_two(_IN_CACHE * 4 // work), _MOST_ROWS)
+        )
+
+        def gather(index: PyTree, group: int = group) -> PyTree:
+            return part(book, index[0]), run.tables[group](index[1])
+
+        index = rows[places], leaves
+        results.append(
+            run.runner.stack(
+                Batches(figures_kernel, (spec,), pricing, index, gather, "Pricing", run.is_brief)
+            )
+        )
+        batches.append(rows[places])
+        reals.append(real)
+    return in_order(results, batches, reals)
+
+
+def _refined(run: Run, figures: Figures) -> tuple[PolicyGrids, Index]:
+    """Finer grids for the rows that missed the tolerance, and those rows."""
+    assert run.margin is not None
+    grids, tolerance = run.grids, run.margin * TOLERANCE
+    most = min(_MOST_CELLS, _MOST_VALUES // (len(grids.draws.index) * len(run.job.streams.variant)))
+    coarse = (figures.errors.lattice > tolerance) & (4 * grids.cells <= most)
+    size = np.array([group.size for group in grids.groups])[grids.placing.group]
+    blunt = np.isin(grids.firm, grids.firm[figures.errors.table > tolerance]) & (
+        size + 1 < len(SIZES)
+    )
+    # A lattice cannot be judged on a table that is off, unless it is the last.
+    coarse &= ~blunt | (figures.errors.lattice > 10 * figures.errors.table)
+
+    groups, placing = list(grids.groups), jax.tree.map(np.copy, grids.placing)
+    for before in np.unique(size[blunt]):
+        rows = np.flatnonzero(blunt & (size == before))
+        given = run.job, run.inputs.rating, run.model.fit, grids.firm
+        more, places = law_groups(*given, rows, int(before) + 1, len(groups))
+        groups += more
+        for whole, own in zip(placing, places, strict=True):
+            whole[rows] = own
+    cells = np.where(coarse, 4 * grids.cells, grids.cells)
+    return grids._replace(groups=groups, placing=placing, cells=cells), np.flatnonzero(
+        coarse | blunt
+    )
+
+
+def policy_figures(run: Run) -> tuple[Run, Figures]:
+    run = with_tables(run)
+    figures = _figures(run, np.arange(len(run.job)))
+    while run.margin is not None:
+        grids, pending = _refined(run, figures)
+        if not len(pending):
+            break
+        run = with_tables(run._replace(grids=grids))
+        finer = _figures(run, pending)
+        for whole, own in zip(*map(jax.tree.leaves, (figures, finer)), strict=True):
+            whole[pending] = own
+    return run, figures
+
+
+def _over_rows(run: Run, figures: Figures, batches: Batches) -> PyTree:
+    """A kernel of every draw, over all the rows in their order."""
+    places, _, real = in_batches(np.zeros(len(run.job), int), _DRAW_ROWS)
+    book = run.inputs.rating, run.inputs.hits, figures.pivots
+
+    def gather(index: tuple[Index, Floats]) -> PyTree:
+        return *part(book, index[0]), index[1]
+
+    return run.runner.stack(batches._replace(index=(places, 1.0 * real), gather=gather))
+
+
+def _by_row(stacked: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], stacked)
+
+
+def over_draws(run: Run, figures: Figures) -> OverDraws:
+    """The rows' figures over all the draws, and the book's sums under each."""
+    static = run.principle, run.job.request.interval
+    stacked = _over_rows(run, figures, Batches(draws_kernel, static, (run.posterior, run.loading)))
+    return OverDraws(*_by_row(stacked[:3], len(run.job)), *(x.sum(0) for x in stacked[3:]))
+
+
+def shared_draw_covariances(run: Run, figures: Figures, book_mean: Floats) -> Floats:
+    batches = Batches(shared_draw_kernel, (), (run.posterior, book_mean))
+    return _by_row(_over_rows(run, figures, batches), len(run.job))

@@ -1,0 +1,317 @@
+"""The tail of a book's total: its VaR and TVaR, who makes them, a cover on it, and single events."""
+
+from statistics import NormalDist
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxperc.book.firm_batches import FirmClass, firm_batches
+from jaxperc.book.run import Run, in_order
+from jaxperc.book.windows import (
+    Resolution,
+    Window,
+    book_logs,
+    finer,
+    spectrum,
+    totalling,
+    window,
+    within,
+)
+from jaxperc.numerics.arrays import TINY, namespace, part, power_of_two
+from jaxperc.numerics.series_inversion import LOWEST
+from jaxperc.numerics.types import Column, Floats, Host, Index
+from jaxperc.portfolio.firms import Logs, shares_kernel
+from jaxperc.portfolio.total import (
+    Reading,
+    TailErrors,
+    Totalling,
+    TotalSpec,
+    slopes_kernel,
+    total_kernel,
+)
+from jaxperc.pricing.figures import Figures
+from jaxperc.runtime.batches import Batches, once
+
+_LARGE = 20  # claims in a period, from which a book's law is smooth and narrow
+_LARGE_EVENT = 200  # the same for one event, whose law the dates spread out
+_INSIDE = 0.25, 0.97  # of a window's top: where it is read
+_HEADROOM = 1.35  # of a new window's top, over the amount that it is for
+_NOTHING = 1e-4  # of the mean over the tail's chance: a smaller VaR cannot move the TVaR
+_LEAST_AMOUNT = 1e-7  # of the mean: a retention of 0 is read there
+_MOST_MOVES = 40
+
+
+class Outline(NamedTuple):
+    """What is known of a book before its tail."""
+
+    figures: Figures
+    classes: list[FirmClass]
+    mean: Floats
+    """Under each draw."""
+    sd: Floats
+
+
+class TailGrids(NamedTuple):
+    window: Window
+    nothing: bool
+    """Whether the VaR is 0."""
+    ends: list[Window | None]
+    """For each end of a cover, a window of its own if the first does not serve."""
+
+
+class Tail(NamedTuple):
+    grids: TailGrids
+    reading: Reading
+    logs: Logs
+    at_ends: Floats
+    """As `Reading.at_amounts`, at the retention and where the cover is exhausted."""
+    end_errors: TailErrors
+
+
+def _guess(mean: float, sd: float, level: float) -> float:
+    """A lognormal's quantile."""
+    variance = np.log1p((sd / mean) ** 2)
+    return float(mean * np.exp(NormalDist().inv_cdf(level) * np.sqrt(variance) - variance / 2))
+
+
+def _first_resolution(claims: float, enough: int) -> Resolution:
+    large = bool(claims >= enough)
+    return Resolution(large, 64 if large else 256, every_draw=not large)
+
+
+def _totalling(
+    run: Run, outline: Outline, current: Window, amounts: Host
+) -> tuple[Totalling, np.bool_]:
+    inside = np.clip(amounts, LOWEST * current.top, current.top)
+    return totalling(run, current, outline.mean, outline.figures.pivots.mean.sum(0), inside)
+
+
+def _read(run: Run, outline: Outline, current: Window, amounts: Host) -> tuple[Reading, Logs]:
+    logs, spec = book_logs(run, current), TotalSpec(current.resolution.large)
+    return once(
+        run.runner, total_kernel, (spec,), (logs, *_totalling(run, outline, current, amounts))
+    ), logs
+
+
+def _moved_top(top: float, quantile: float) -> float:
+    """A top that has the quantile well inside it."""
+    if not quantile <= _INSIDE[1] * top:
+        return 2 * top
+    if quantile >= _INSIDE[0] * top:
+        return top
+    return _HEADROOM * quantile if quantile > 1.1 * LOWEST * top else top * LOWEST
+
+
+def _find_quantile(run: Run, outline: Outline, amounts: Host) -> tuple[Window, bool, Reading, Logs]:
+    figures, mean, level = outline.figures, float(outline.mean.mean()), run.job.request.level
+    claims = (figures.attacks / 2 * figures.claim_chance * (figures.columns["loss_mean"] > 0)).sum()
+    resolution = _first_resolution(claims, _LARGE)
+    top = _HEADROOM * _guess(mean, float(outline.sd), level) if mean > 0 else 1.0
+    top *= 1.3 if run.job.calendar else 1.0  # events give a heavier tail than a lognormal's
+    if resolution.large:  # the terms must resolve the law under one draw
+        narrow = np.sqrt((figures.weights * figures.pivots.variance).sum())
+        resolution = resolution._replace(
+            terms=int(np.clip(power_of_two(int(3 * top / narrow)), 64, 1024))
+        )
+    for _ in range(_MOST_MOVES):
+        current = window(run, figures, outline.classes, top, resolution)
+        reading, logs = _read(run, outline, current, amounts)
+        moved = _moved_top(top, float(reading.value_at_risk))
+        if moved < top and (mean == 0 or top < _NOTHING * mean / (1 - level)):
+            return current, True, reading, logs
+        better = finer(run, current, reading.errors) if moved == top else resolution
+        if better is None:
+            break
+        top, resolution = moved, better
+    return current, False, reading, logs
+
+
+def _find_end(
+    run: Run, outline: Outline, resolution: Resolution, amounts: Host
+) -> tuple[Window, Reading]:
+    while True:
+        current = window(run, outline.figures, outline.classes, _HEADROOM * amounts[0], resolution)
+        reading, _ = _read(run, outline, current, amounts)
+        if (better := finer(run, current, reading.amount_errors)) is None:
+            return current, reading
+        resolution = better
+
+
+def _ends(run: Run, outline: Outline, grids: TailGrids | None) -> Host:
+    """Those of the cover that must be read: one that is infinite is not."""
+    ends = np.cumsum(run.job.cover or (np.inf, 0.0))
+    if grids is not None and grids.ends[0] is not None:
+        ends[0] = grids.ends[0].top / _HEADROOM
+    elif grids is None:
+        ends[0] = max(ends[0], _LEAST_AMOUNT * outline.mean.mean() + TINY**0.1)
+    return ends
+
+
+def book_tail(run: Run, outline: Outline, grids: TailGrids | None) -> Tail:
+    """On the given grids, or on new ones."""
+    ends = _ends(run, outline, grids)
+    if grids is None:
+        current, nothing, reading, logs = _find_quantile(run, outline, ends)
+    else:
+        current, nothing = grids.window, grids.nothing
+        reading, logs = _read(run, outline, current, ends)
+    xp = namespace(reading)
+    if nothing:
+        # Then every loss is in the tail. The VaR is still 0 if it is still below the window.
+        still = xp.where(reading.value_at_risk <= _INSIDE[0] * current.top, 0.0, np.inf)
+        errors = jax.tree.map(lambda _: still, reading.errors)
+        whole = outline.mean.mean() / (1 - run.job.request.level)
+        spread = xp.stack([0 * whole, outline.mean.std() / np.sqrt(max(len(outline.mean) - 1, 1))])
+        reading = Reading(
+            0 * whole, whole, spread / (1 - run.job.request.level), errors, *reading[4:]
+        )
+    else:
+        place = reading.value_at_risk / current.top
+        lost = xp.where((place > 1.1 * LOWEST) & (place < 0.995), reading.errors.terms, np.inf)
+        reading = reading._replace(errors=reading.errors._replace(terms=lost))
+
+    windows, found = [], []
+    for at, end in enumerate(ends):
+        own, read, place = grids and grids.ends[at], reading, at
+        served = 2 * LOWEST <= end / current.top <= _INSIDE[1]
+        if grids is None and end < np.inf:
+            if not (served and within(part(reading.amount_errors, at), run.margin or 1.0)):
+                own, read = _find_end(run, outline, current.resolution, np.full(2, end))
+        elif own is not None:
+            read = _read(run, outline, own, np.full(2, end))[0]
+        windows.append(own)
+        values = part((read.at_amounts, read.amount_errors), (..., place))
+        found.append(values if end < np.inf else jax.tree.map(xp.zeros_like, values))
+    at_ends, errors = jax.tree.map(lambda *x: xp.stack(x, -1), *found)
+    return Tail(TailGrids(current, nothing, windows), reading, logs, at_ends, errors)
+
+
+class Attribution(NamedTuple):
+    """Euler's shares of the TVaR, and its slopes. All but the first are by kind of event."""
+
+    rows: Floats
+    kinds: Floats | None = None
+    by_rate: Floats | None = None
+    by_chance: Floats | None = None
+
+
+def attribution(run: Run, outline: Outline, tail: Tail) -> Attribution:
+    """One pass back, from the TVaR to the logs and from those to each firm."""
+    current, calendar = tail.grids.window, run.job.calendar
+    inputs = tail.logs, _totalling(run, outline, current, np.ones(2))[0], tail.reading.value_at_risk
+    slopes, by_rate = once(
+        run.runner, slopes_kernel, (TotalSpec(current.resolution.large),), inputs
+    )
+    shared = run.model, spectrum(run, current), slopes
+
+    results, rows, reals = [], [], []
+    for firms in current.classes:
+        batches, own, real = firm_batches(
+            run, firms, shares_kernel, shared, len(current.orders), stage="Sharing the tail"
+        )
+        results.append(run.runner.stack(batches))
+        rows.append(own)
+        reals.append(real)
+    shares = in_order([x.rows for x in results], rows, reals)
+    if calendar is None or run.inputs.events is None:
+        return Attribution(shares)
+
+    kind, value = calendar.shocks
+    of_kind = np.eye(len(calendar.names))[kind]
+    brought = sum(x.hits.sum(0) for x in results) @ of_kind
+    if (listed := current.scenarios) is not None:
+        # What a scenario's events take from one another is split evenly between them.
+        parts = (of_kind[listed.shock] * listed.used[..., None]).sum(1)
+        overlaps = sum(x.overlaps.sum(0) for x in results if x.overlaps is not None)
+        brought += overlaps @ (parts / np.maximum(listed.used.sum(1, keepdims=True), 1))
+    by_rate = (by_rate * run.inputs.events.weight[kind, value]) @ of_kind
+    return Attribution(shares, brought, by_rate, sum(x.chances.sum(0) for x in results) @ of_kind)
+
+
+def years_on_cover(run: Run) -> Column:
+    """For each kind of event, how long some firm that it exposes is on cover."""
+    calendar = run.job.calendar
+    assert calendar is not None
+    changes = np.zeros((len(calendar.times), len(calendar.names)), int)
+    np.add.at(changes, calendar.cover[:, 0], calendar.exposed)
+    np.subtract.at(changes, calendar.cover[:, 1], calendar.exposed)
+    return np.diff(calendar.times) @ (np.cumsum(changes, 0)[:-1] > 0)
+
+
+def lone_event_moments(run: Run, figures: Figures) -> Host:
+    """Two moments of a hit, summed over the firms on cover at a random time, by kind."""
+    calendar = run.job.calendar
+    assert calendar is not None
+    years = (
+        np.diff(calendar.times[calendar.cover]) * calendar.exposed / (years_on_cover(run) + TINY)
+    )
+    return (figures.lone_hit[:, :, calendar.stream] * years[:, None]).sum(0)
+
+
+def _lone_kernel(
+    spec: TotalSpec, kind: tuple[Logs, Totalling], inputs: tuple[Totalling, Floats]
+) -> tuple[Floats, TailErrors]:
+    reading = total_kernel(spec, (kind[0], inputs[0]._replace(shocks=kind[1]), inputs[1]))
+    return reading.value_at_risk, reading.errors
+
+
+def _lone_events(
+    run: Run, outline: Outline, current: Window, kinds: Index
+) -> tuple[Column, TailErrors]:
+    calendar, events = run.job.calendar, run.job.values.events
+    assert calendar is not None and events is not None
+    logs, (inputs, exact) = book_logs(run, current), _totalling(run, outline, current, np.ones(2))
+    shock = np.zeros(events.weight.shape, int)
+    shock[calendar.shocks] = np.arange(len(calendar.shocks[0]))
+    chances = events.weight / (years_on_cover(run)[:, None] + TINY)
+
+    def gather(kind: Index) -> tuple[Logs, object]:
+        assert inputs.shocks is not None
+        own = inputs.shocks._replace(
+            **dict.fromkeys(("kind", "stream", "rate", "chance"), chances[kind])
+        )
+        return Logs(logs.own, part(logs.hits, shock[kind]), None, logs.coarser), own
+
+    spec, shared = TotalSpec(current.resolution.large, True), (inputs._replace(shocks=None), exact)
+    return run.runner.stack(Batches(_lone_kernel, (spec,), shared, kinds, gather))
+
+
+def event_quantiles(run: Run, outline: Outline) -> tuple[Column, Column]:
+    """What one event of each kind costs at the tail's level, and the error of that.
+
+    Kinds of about the same size share a window, and so a pass over the book.
+    """
+    events, level = run.job.values.events, run.job.request.level
+    assert events is not None
+    first, second = lone_event_moments(run, outline.figures)
+    chance = np.where(events.weight > 1 - level, events.hit_chance, 0.0).max(1)
+    mean = first * (events.hit_chance * events.weight).sum(1)
+    tops = 2.5 * chance * first + 4 * np.sqrt(chance * second.clip(max=1e60)) + mean
+    hits = chance * first**2 / (second + TINY)  # as many equal claims would vary as much
+    resolutions = [_first_resolution(x, _LARGE_EVENT)._replace(terms=128) for x in hits]
+    quantiles, errors, pending = np.zeros(len(mean)), np.zeros(len(mean)), mean > 0
+    errors[pending] = np.inf
+    for _ in range(_MOST_MOVES * len(mean)):
+        if not pending.any():
+            break
+        lead = int(np.where(pending, tops, -1).argmax())
+        kinds = np.flatnonzero(pending & (tops >= tops[lead] / 4))
+        current = window(run, outline.figures, outline.classes, tops[lead], resolutions[lead], True)
+        values, missed = _lone_events(run, outline, current, kinds)
+        for at, kind in enumerate(kinds):
+            own = part(missed, at)
+            readable = 2 * LOWEST <= values[at] / current.top <= _INSIDE[1]
+            moved = _moved_top(current.top, values[at])
+            better = finer(run, current, own) if moved == current.top else resolutions[kind]
+            if (readable and within(own)) or better is None:
+                quantiles[kind], errors[kind], pending[kind] = (
+                    values[at],
+                    0 if within(own) else max(own),
+                    False,
+                )
+            elif moved < current.top < _NOTHING * mean[kind] / (1 - level):
+                errors[kind], pending[kind] = 0.0, False
+            else:
+                tops[kind], resolutions[kind] = moved, better
+    return quantiles, errors

@@ -1,0 +1,192 @@
+"""Choose how finely a book's transform is found, and find it.
+
+A `Window` inverts the transform for amounts up to its top. Each cause of error that the kernel
+reports has one remedy in `finer`: more terms, points, slabs, scenarios or cells.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxperc.book.firm_batches import FirmClass, event_importance, firm_batches
+from jaxperc.book.job import shocks
+from jaxperc.book.run import Run
+from jaxperc.numerics.arrays import TINY, namespace, power_of_two
+from jaxperc.numerics.elementary import Pair
+from jaxperc.numerics.series_inversion import NEAR_ZERO, points
+from jaxperc.numerics.types import Floats, Host
+from jaxperc.portfolio.firms import Logs, Spectrum, logs_kernel
+from jaxperc.portfolio.scenarios import Scenarios, most_events, plan_scenarios
+from jaxperc.portfolio.total import TailErrors, Totalling
+from jaxperc.pricing.figures import FEWEST_CELLS, Figures
+
+TAIL_TOLERANCE = 1e-3
+DRAWS_TOLERANCE = 3e-3  # between a figure from the pivots and that from all the draws
+_MOST_TERMS, _MOST_CELLS, _MOST_SLABS, _MOST_SCENARIOS = 4096, 2048, 512, 2**14
+_MOST_WORK = 3e11  # products in a pass over the scenarios: under a minute on two cores
+_PHASE = 2.0  # the most that the last term turns across a cell
+_NEGLECTED = 1e-3  # of the tail's chance: that of more events than any scenario has
+_FEW = 2**14  # rows times draws times terms
+_SPARE_POINTS = 14  # beyond those that resolve a firm's largest payment
+
+
+class Resolution(NamedTuple):
+    large: bool
+    """Whether logs are carried to the draws, and not the transform."""
+    terms: int
+    points: int = 1
+    """Times the number that the largest payment asks for."""
+    cells: int = 1
+    """Likewise."""
+    slabs: int = 32
+    scenarios: int = 32
+    every_draw: bool = False
+    switched: bool = False
+    """Whether the other way to carry the draws has been tried."""
+
+
+class Window(NamedTuple):
+    top: float
+    resolution: Resolution
+    orders: Host
+    """Where among the series' terms the firms are found: at each, or at Chebyshev's points."""
+    classes: list[FirmClass]
+    slabs: int
+    scenarios: Scenarios | None
+
+
+def _spans(run: Run, figures: Figures, firms: FirmClass) -> tuple[Host, Host]:
+    """The payments that each row's lattice must span, and whether an aggregate limit ends them."""
+    terms = run.inputs.terms
+    share = terms.share[firms.rows] * firms.real
+    width = terms.limit[firms.rows]
+    if firms.spec.capped:
+        attacks = figures.attacks[firms.rows]
+        cap = (terms.aggregate_deductible + terms.aggregate_limit)[firms.rows]
+        width = np.minimum(cap, width * (attacks + 7 * np.sqrt(attacks) + 8))
+    ended = firms.spec.capped & (terms.aggregate_limit[firms.rows] < np.inf)
+    return share * np.where(share > 0, width, 0.0), ended
+
+
+def window(
+    run: Run,
+    figures: Figures,
+    classes: list[FirmClass],
+    top: float,
+    resolution: Resolution,
+    lone_event: bool = False,
+) -> Window:
+    frequency, sized, widest = np.pi * resolution.terms / top, [], 0.0
+    for firms in classes:
+        spec = firms.spec._replace(lone_event=lone_event)
+        spans, ended = _spans(run, figures, firms._replace(spec=spec))
+        widest = max(widest, np.minimum(spans.sum((1, 2)), top).max())
+        needed = frequency * min(spans.max(), top) / _PHASE
+        if run.grids.groups[firms.group].plan.fixed is not False:
+            needed *= 4  # its atoms fall between the nodes
+        fewest = firms.spec.cells if spec.capped else FEWEST_CELLS
+        cells = min(max(2 * power_of_two(int(needed)), fewest) * resolution.cells, _MOST_CELLS)
+        every_draw = resolution.every_draw or len(run.grids.draws.index) == 1
+        truncated = bool((ended & (spans > top)).any())
+        if (
+            firms.rows.size * len(run.grids.draws.index) * resolution.terms <= _FEW
+            and spec.counts is None
+        ):
+            # So little work takes the finest lattice, and keeps one kernel as the top moves.
+            cells, truncated = max(cells, min(2 * resolution.terms, _MOST_CELLS)), spec.capped
+        sized.append(
+            firms._replace(
+                spec=spec._replace(cells=cells, truncated=truncated, every_draw=every_draw)
+            )
+        )
+
+    orders = np.arange(1.0 * resolution.terms)
+    count = 8 * int(np.ceil((frequency * widest / 2 + _SPARE_POINTS) / 8)) * resolution.points
+    if 2 * count <= resolution.terms and len(run.job) * len(run.grids.draws.index) > _FEW // 256:
+        orders = orders[-1] * (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+
+    slabs, scenarios = 0, None
+    if (calendar := run.job.calendar) is not None:
+        slabs = min(resolution.slabs, 2 * power_of_two(len(calendar.times) - 2))
+        if not lone_event and any(x.spec.capped or x.spec.frailty_nodes for x in classes):
+            importance, mean = event_importance(run, figures, slabs)
+            sizes = range(1, most_events(mean, _NEGLECTED * (1 - run.job.request.level)) + 1)
+            count = max(resolution.scenarios, 16 * (len(sizes) // 2))
+            scenarios = plan_scenarios(importance, mean, sizes, count)
+    return Window(top, resolution, orders, sized, slabs, scenarios)
+
+
+def within(errors: TailErrors, margin: float = 1.0) -> bool | Floats:
+    numerical = namespace(errors).stack(errors._replace(draws=0 * errors.draws)).max(0)
+    return (numerical <= margin * TAIL_TOLERANCE) & (errors.draws <= DRAWS_TOLERANCE)
+
+
+def finer(run: Run, current: Window, errors: TailErrors) -> Resolution | None:
+    """A resolution that mends what is too large of these errors, or None if there is none."""
+    assert run.margin is not None
+    before = after = current.resolution
+    over = jax.tree.map(lambda x: not np.max(x) <= run.margin * TAIL_TOLERANCE, errors)
+    if over.points and len(current.orders) < before.terms:
+        return before._replace(points=2 * before.points)  # the other errors mean nothing yet
+    if over.terms and before.terms < _MOST_TERMS:
+        after = after._replace(terms=min(before.terms * (2 if before.large else 4), _MOST_TERMS))
+    if over.slabs and before.slabs < _MOST_SLABS:
+        after = after._replace(slabs=4 * before.slabs)
+    if over.one_draw:
+        after = after._replace(every_draw=True)
+    if (over.cells or over.mean) and min(x.spec.cells for x in current.classes) < _MOST_CELLS:
+        after = after._replace(cells=(2 if before.large else 4) * before.cells)
+    if (over.scenarios or over.mean) and current.scenarios is not None:
+        draws = len(run.grids.draws.index) if after.every_draw else 1
+        work = draws * sum(
+            x.rows.size * x.spec.cells * (len(current.orders) + 100) for x in current.classes
+        )
+        if 8 * before.scenarios <= min(_MOST_SCENARIOS, _MOST_WORK / work):
+            after = after._replace(scenarios=8 * before.scenarios)
+    if after == before and not np.max(errors.draws) <= DRAWS_TOLERANCE and not before.switched:
+        return before._replace(large=not before.large, switched=True)
+    return None if after == before else after
+
+
+def spectrum(run: Run, current: Window) -> Spectrum:
+    at = np.append(1j * NEAR_ZERO, points(current.orders)) / current.top
+    events = run.inputs.events and shocks(run.job, run.inputs.events, current.slabs)
+    return Spectrum(
+        Pair(at.real.copy(), at.imag.copy()), np.float64(current.top), events, current.scenarios
+    )
+
+
+def book_logs(run: Run, current: Window) -> Logs:
+    shared, sums = (run.model, spectrum(run, current)), []
+    for firms in current.classes:
+        batches = firm_batches(
+            run, firms, logs_kernel, shared, len(current.orders), stage="Summing the book"
+        )[0]
+        sums.append(run.runner.add(batches))
+
+    def total(parts: tuple[Pair | None, ...]) -> Pair | None:
+        present = [x for x in parts if x is not None]
+        return sum(present[1:], present[0]) if present else None
+
+    return Logs(*map(total, zip(*sums, strict=True)))
+
+
+def totalling(
+    run: Run, current: Window, mean: Floats, pivot_mean: Floats, amounts: Host
+) -> tuple[Totalling, np.bool_]:
+    """With whether the slabs keep every date."""
+    terms, count = current.resolution.terms, len(current.orders)
+    to_terms = roughness = None
+    if count < terms:
+        chebyshev = np.polynomial.chebyshev.chebvander
+        coefficients = np.linalg.inv(chebyshev(2 * current.orders / (terms - 1) - 1, count - 1))
+        values = chebyshev(np.linspace(-1, 1, terms), count - 1) @ coefficients
+        to_terms = np.pad(values.T, ((1, 0), (1, 0)))
+        to_terms[0, 0] = 1.0  # the mean's point goes through as it is
+        roughness = np.pad(coefficients[-2:].T, ((1, 0), (0, 0)))
+    where, calendar = spectrum(run, current), run.job.calendar
+    chance = np.float64(1 - run.job.request.level)
+    given = to_terms, roughness, where.shocks, where.scenarios, run.grids.draws.basis
+    exact = np.bool_(calendar is None or len(calendar.times) <= current.slabs + 1)
+    return Totalling(where.horizon, *given, mean, pivot_mean, chance + TINY, amounts), exact

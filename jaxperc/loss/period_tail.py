@@ -1,0 +1,207 @@
+"""One policy's value at risk and distorted mean, from the lattice law of its period's sum Z.
+
+The draws are mixed before the law is read, since the quantile wanted is that of the mixture. Claims
+at the limit pile up on its multiples, and fixed costs on theirs. The lattice puts those atoms on
+nodes, and the survival function is rebuilt as a cubic from cells that no atom divides.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxperc.loss.lattice import Frequency, any_claim, both_passes, compound, mean_cells
+from jaxperc.loss.severity import Claim, Terms
+from jaxperc.numerics.arrays import TINY, frozen, part
+from jaxperc.numerics.inversion import lattice_survival
+from jaxperc.numerics.types import Floats, Scalar, Vector
+
+Mixtures = Float[Array, "2 draws"]
+"""The weights of the draws, and cruder ones that check them."""
+Checked = Float[Array, "3 *figures"]
+"""A figure from the fine lattice, from the coarse one, and from the fine with the cruder weights."""
+
+# Row k is the mean of t^k over each of four cells, inverted: cells -> a cubic's coefficients.
+_CUBIC = np.linalg.inv([[((j + 1) ** k - j**k) / k for k in range(1, 5)] for j in range(4)])
+_LEAST_BLOCK = 8  # cells between two atoms, so that the coarse lattice has the four of a cubic
+_MOST_PARTS = 64  # into which a fixed cost is cut, in search of a step that the terms share
+_PILOT_CELLS, _PILOT_STEPS = 32, 6  # each step narrows the search up to sixteen times
+_HALVINGS, _ON_ATOM = 42, 1e-9
+_FLAT = 1 + 1e-9  # a level that a staircase meets to rounding is met
+_EMPTY = 1e-11  # of the first cell: the damped FFT's floor
+_STRETCHES, _RATIO = 20, 4.0  # of a distortion's integral, each so many times below the last
+_REACH = 2.0**24  # root mean squares, from which that integral comes down
+
+
+class Lattice(NamedTuple):
+    """The law of Z. It is continuous but for an atom every ``block`` cells."""
+
+    step: Scalar
+    block: Scalar
+    cells: Vector
+    count: Scalar
+    """How many of the cells are in use."""
+
+    def _cubic(self, x: Scalar) -> tuple[Scalar, Scalar, Vector]:
+        """The first of the four cells about x, the steps from there to x, and the coefficients."""
+        count = self.count
+        cell = jnp.clip(jnp.floor(frozen(x / self.step)), 0, count - 1)
+        low = cell // self.block * self.block
+        high = jnp.minimum(low + self.block, count) - 4
+        first = jnp.maximum(jnp.minimum(jnp.maximum(cell - 1, low), high), 0).astype(jnp.int32)
+        return (
+            first,
+            x / self.step - first,
+            _CUBIC @ jax.lax.dynamic_slice(self.cells, (first,), (4,)),
+        )
+
+    def survival(self, x: Scalar) -> Scalar:
+        _, t, (a, b, c, d) = self._cubic(x)
+        return a + t * (b + t * (c + t * d))
+
+    def limited_mean(self, x: Scalar) -> Scalar:
+        first, t, (a, b, c, d) = self._cubic(x)
+        before = jnp.where(np.arange(len(self.cells)) < first, self.cells, 0.0).sum()
+        return self.step * (before + t * (a + t * (b / 2 + t * (c / 3 + t * d / 4))))
+
+    def quantile(self, chance: Scalar) -> Scalar:
+        """The least x with P(Z > x) ≤ chance, or the lattice's end. Its slope is the implicit one."""
+        still, count = frozen(self), self.count
+        cell = jnp.where(still.cells <= chance * _FLAT, np.arange(len(self.cells)), count).min()
+
+        def halve(_: int, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+            middle = (ends[0] + ends[1]) / 2
+            beyond = still.survival(middle) <= frozen(chance) * _FLAT
+            return jnp.where(beyond, ends[0], middle), jnp.where(beyond, middle, ends[1])
+
+        ends = jnp.maximum(cell - 1, 0) * still.step, jnp.minimum(cell + 1, count) * still.step
+        root = jax.lax.fori_loop(0, _HALVINGS, halve, ends)[1]
+        atom = jnp.minimum(jnp.round(root / (still.step * self.block)) * self.block, count)
+        on_atom = jnp.abs(root / still.step - atom) < _ON_ATOM * count
+        density = -jax.grad(still.survival)(root)
+        usable = ~on_atom & (density > 0)
+        newton = jnp.where(usable, self.survival(root) - chance, 0) / jnp.where(usable, density, 1)
+        return jnp.where(on_atom, atom * self.step, root + (newton - frozen(newton)))
+
+
+def _atom_spacing(claim: Claim) -> Scalar:
+    """The limit or, for fixed costs, a part of the cost that the terms are multiples of too."""
+    severity, (foot, jump, limit) = claim.severity, claim.band
+    if severity.table.unit is None:
+        return limit
+    units = severity.table.unit[0, severity.variant] * severity.scale[0]
+    amounts = jnp.concatenate(
+        [units, jnp.stack([foot - jump, jnp.where(limit < jnp.inf, limit, 0)])]
+    )
+    parts = np.arange(1, _MOST_PARTS + 1)
+    multiples = frozen(jnp.outer(parts, amounts) / (units[0] + TINY))
+    fits = (jnp.abs(multiples - jnp.round(multiples)) < _ON_ATOM).all(1) & (units[0] > 0)
+    return jnp.where(fits.any(), units[0] / jnp.where(fits, parts, _MOST_PARTS).min(), limit)
+
+
+def _lattices(
+    frequency: Frequency, claim: Claim, weights: Mixtures, top: Scalar, count: int
+) -> Lattice:
+    """The three that make a figure `Checked`, along a first axis, from 0 to at least ``top``."""
+    spacing, step = _atom_spacing(claim), frozen(top) / count
+    aligned = (spacing >= _LEAST_BLOCK * step) & (spacing <= 2 * top)
+    spacing = jnp.where(aligned, spacing, step * 4 * count)
+    block = 2 * jnp.floor(frozen(spacing / step) / 2 + _ON_ATOM)
+    step = spacing / block
+
+    def mixed(claims: Floats) -> Floats:
+        gap = compound(frequency, claims)
+        return lattice_survival(jax.tree.map(lambda x: weights @ x, gap))
+
+    claims = mean_cells(claim, step, count)
+    fine, coarse = jax.vmap(mixed)(both_passes(claims, (claims[..., ::2] + claims[..., 1::2]) / 2))
+    cells = jnp.stack([fine[0], jnp.pad(coarse[0, ::2], (0, count // 2)), fine[1]])
+    strides = np.array([1, 2, 1])
+    return Lattice(step * strides, block / strides, cells, count / strides)
+
+
+def locate(
+    frequency: Frequency, claim: Claim, weights: Vector, chance: Scalar, top: Scalar
+) -> Scalar:
+    """A rough upper end for the quantile of Z, by narrowing a small lattice down from ``top``."""
+    frequency, claim, weights, chance, top = frozen((frequency, claim, weights, chance, top))
+
+    def narrow(_: int, bound: Scalar) -> Scalar:
+        step = bound / (_PILOT_CELLS - 4)
+        claims = mean_cells(claim, step, _PILOT_CELLS)
+        cells = weights @ lattice_survival(compound(frequency, claims))
+        cell = jnp.where(cells <= chance, np.arange(_PILOT_CELLS), _PILOT_CELLS).min()
+        return jnp.minimum((cell + 1) * step, top)
+
+    return jax.lax.fori_loop(0, _PILOT_STEPS, narrow, top)
+
+
+def value_at_risk(
+    frequency: Frequency,
+    claim: Claim,
+    terms: Terms,
+    weights: Mixtures,
+    chance: Scalar,
+    top: Scalar,
+    cells: int,
+) -> tuple[Checked, Checked]:
+    """The VaR v of what is paid, before the share, and E min(paid, v) + E min(Z, the retention).
+
+    The quantile of Z must lie below ``top``, or beyond the aggregate limit. If not, it is NaN.
+    """
+    retained, limit = terms.aggregate_deductible, terms.aggregate_limit
+    cap = retained + limit
+    lattices = _lattices(frequency, claim, weights, jnp.minimum(top, cap), cells)
+    nothing = weights[0] @ any_claim(frequency, claim) <= chance
+
+    def read(lattice: Lattice) -> tuple[Scalar, Scalar]:
+        root = jnp.where(nothing, 0.0, lattice.quantile(chance))
+        exhausted = root >= cap * (1 - _ON_ATOM)
+        lost = ~exhausted & (root >= lattice.step * lattice.count * (1 - _ON_ATOM))
+        paid = jnp.where(exhausted, limit, jnp.where(root > retained, root - retained, 0.0))
+        return jnp.where(lost, jnp.nan, paid), lattice.limited_mean(root)
+
+    return jax.vmap(read)(lattices)
+
+
+def distortion_load(
+    frequency: Frequency,
+    claim: Claim,
+    terms: Terms,
+    weights: Mixtures,
+    distort: Callable[[Floats], Floats],
+    size: Scalar,
+    cells: int,
+) -> Checked:
+    """∫ g(S(x)) - S(x) dx over the aggregate layer, for a Z of root mean square ``size``.
+
+    The amounts span many powers of ten, so each stretch has a lattice of its own.
+    """
+    retained = terms.aggregate_deductible
+    cap = retained + terms.aggregate_limit
+    reach = frozen(jnp.maximum(size, retained)) * _REACH
+    highest = jnp.where(cap < reach, cap, reach)
+
+    def load(lattice: Lattice, low: Scalar, high: Scalar) -> Scalar:
+        edges = lattice.step * np.arange(len(lattice.cells) + 1)
+        edges = jnp.where(edges < low, low, jnp.where(edges < high, edges, high))
+        chance = jax.vmap(lattice.survival)((edges[1:] + edges[:-1]) / 2)
+        inside = (chance > _EMPTY * lattice.cells[0] + TINY) & (chance < 1)
+        safe = jnp.where(inside, chance, 0.5)
+        return jnp.where(inside, distort(safe) - safe, 0.0) @ jnp.diff(edges)
+
+    @jax.checkpoint
+    def stretch(ends: Floats) -> Checked:
+        low, high = jnp.where(ends > retained, ends, retained)
+        lattices = _lattices(frequency, claim, weights, ends[1], cells)
+        return jax.vmap(load, (0, None, None))(lattices, low, high)
+
+    highs = highest * _RATIO ** -np.arange(_STRETCHES)
+    lows = jnp.append(highs[1:], -highs[-1])
+    loads = jax.lax.map(stretch, jnp.stack([lows, highs], 1))
+    # The coarse pass stops sooner, so a tail that still matters there shows as an error.
+    unseen = jnp.where(cap < reach, 0.0, part(loads, (0, 1)))
+    return loads.sum(0) - unseen * np.array([0, 1, 0])

@@ -1,0 +1,310 @@
+"""The law of a book's total L, from its firms' `Logs`: its tail, and the errors of that.
+
+Under one draw, with m the mean number of events of a shock in a slab and A their summed logs,
+
+    E exp(-sL) = exp(own) [exp(Σ m (exp(A) - 1)) + Σ scenarios' probability · exp(Σ A) (exp(D) - 1)],
+
+where D is a scenario's overlap. The mean over the draws is inverted by a filtered Fourier series.
+
+A large book's law under one draw is narrow, and moves with the draw. Its logs are smooth in the
+draw all the same, so they are carried from the pivots to every draw. In a small book the logs may
+wind about 0, but the transform itself is smooth, and is carried instead.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxperc.numerics.arrays import TINY, frozen, last, part
+from jaxperc.numerics.elementary import Pair, decay, exp
+from jaxperc.numerics.series_inversion import NEAR_ZERO, Series, curve, quantile, series
+from jaxperc.numerics.types import Floats, Matrix, Scalar, Vector
+from jaxperc.portfolio.firms import Logs
+from jaxperc.portfolio.scenarios import GROUPS, Scenarios, Shocks
+from jaxperc.pricing.draws import Basis
+
+_ROUGH, _ROUGHER = 0.7, 0.49  # the parts of the terms that the checking filters keep
+_THINNED = 8  # the checks of slabs and pivots take every so many draws
+_FROM_ONE_DRAW = 0.3  # the relative error of overlaps that are found under one draw for all
+_LARGEST_LOG = 3.0  # of a product of ratios: where it is larger, exp(own) leaves nothing of it
+_LEAST_CHANCE = 1e-4  # times the tolerance of 1e-3: what the inversion can resolve
+
+
+class TotalSpec(NamedTuple):
+    large: bool
+    lone_event: bool = False
+
+
+class Totalling(NamedTuple):
+    """What turns `Logs` into a law."""
+
+    top: Scalar
+    to_terms: Float[Array, "points terms"] | None
+    """Interpolates from the points at which the firms were found, unless those are the terms'."""
+    roughness: Float[Array, "points 2"] | None
+    """Gives that interpolation's last two coefficients."""
+    shocks: Shocks | None
+    scenarios: Scenarios | None
+    basis: Basis | None
+    mean: Float[Array, " draws"]
+    """The book's expected loss, from its policies."""
+    pivot_mean: Float[Array, " pivots"]
+    chance: Scalar
+    amounts: Vector
+    """At which the chance of more, and the mean excess, are wanted too."""
+
+
+class TailErrors(NamedTuple):
+    """The relative error of a figure, by its cause."""
+
+    terms: Floats
+    points: Floats
+    cells: Floats
+    slabs: Floats
+    scenarios: Floats
+    one_draw: Floats
+    draws: Floats
+    mean: Floats
+    """How far the transform's own mean is from the policies'."""
+
+
+class Reading(NamedTuple):
+    value_at_risk: Scalar
+    tail_value_at_risk: Scalar
+    standard_errors: Float[Array, " 2"]
+    errors: TailErrors
+    """Of the worse of those two."""
+    at_amounts: Float[Array, "3 amounts"]
+    """P(L > x), P(L ≥ x) and E(L - x)⁺."""
+    amount_errors: TailErrors
+    curves: Float[Array, "2 2 grid"]
+    """P(L > x) on a grid, with events and without, by the filter and by a rougher one."""
+
+
+def _left(matrix: Matrix, value: Pair) -> Pair:
+    return jax.tree.map(lambda x: matrix @ x, value)
+
+
+def _exp(value: Pair) -> Pair:
+    return exp(jnp.minimum(value.real, _LARGEST_LOG), value.imag)
+
+
+def _mean(gap_or_log: Pair, top: Scalar) -> Floats:
+    """By a complex step: at s = iε both are ±iε times the mean, with no difference taken."""
+    return jnp.abs(gap_or_log.imag[..., 0]) * top / NEAR_ZERO
+
+
+class _Transform(NamedTuple):
+    by_draw: Pair
+    own: Pair
+    """With no events."""
+    scenarios: Pair | None
+    """What each adds at a weight of 1, averaged over the draws."""
+
+
+def _own_factors(logs: Logs, inputs: Totalling, weights: Matrix, mean: Vector) -> Matrix:
+    """Weights for the own logs that give each draw its own mean, which moves the tail most."""
+    own = _mean(logs.own, inputs.top) + TINY
+    by_draw = mean - weights @ (inputs.pivot_mean - own)
+    return weights * by_draw[:, None] / own[None]
+
+
+def _transform(
+    spec: TotalSpec,
+    logs: Logs,
+    inputs: Totalling,
+    weights: Matrix | None,
+    own_weights: Matrix | None,
+) -> _Transform:
+    """``weights`` carry the pivots to the draws. The results are shaped (draws, terms)."""
+    before = weights if spec.large else None
+    after = None if spec.large else weights
+
+    def spread(value: Pair, weights: Matrix | None) -> Pair:
+        if inputs.to_terms is not None:
+            value = jax.tree.map(lambda x: x @ inputs.to_terms, value)
+        return value if weights is None else _left(weights, value)
+
+    own = _exp(spread(logs.own, own_weights if spec.large else None))
+    total, terms = own, None
+    if (shocks := inputs.shocks) is not None:
+
+        @jax.checkpoint
+        def add_events(exponent: Pair, slab: tuple[Scalar, Pair]) -> tuple[Pair, None]:
+            return exponent + (_exp(spread(slab[1], before)) - 1.0) * slab[0], None
+
+        slabs = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (shocks.mass, logs.hits))
+        exponent = jax.lax.scan(add_events, own * 0.0, slabs)[0]
+        # For a lone event the masses are its chances, which add up to 1.
+        total = exponent + 1.0 if spec.lone_event else own * _exp(exponent)
+
+    if shocks is not None and logs.overlaps is not None and (listed := inputs.scenarios):
+        mixture = jnp.full(len(own.real), 1 / len(own.real)) if after is None else after.mean(0)
+
+        @jax.checkpoint
+        def add_overlap(total: Pair, scenario: tuple[Floats, ...]) -> tuple[Pair, Pair]:
+            shock, slab, used, weight, overlap = scenario
+            events = jax.tree.map(lambda x: jnp.tensordot(used, x[shock, slab], 1), logs.hits)
+            overlap = spread(overlap, before if len(overlap.real) > 1 else None)
+            overlap = Pair(jnp.minimum(overlap.real, -np.log(TINY) / 4), overlap.imag)
+            term = own * _exp(spread(events, before)) * -decay(-overlap)
+            return total + term * weight, _left(mixture, term)
+
+        probability = listed.masses(shocks) * jnp.exp(-shocks.mass.sum())
+        each = *listed[:3], listed.weights.mean(0) * probability, logs.overlaps
+        total, terms = jax.lax.scan(add_overlap, total, each)
+        terms = terms * last(probability)
+    if after is not None:
+        total, own = _left(after, total), _left(after, own)
+    return _Transform(total, own, terms)
+
+
+def _mixture(by_draw: Pair) -> Pair:
+    return jax.tree.map(lambda x: x.mean(0), by_draw)
+
+
+def _whole(spec: TotalSpec, logs: Logs, inputs: Totalling, fixed: Logs) -> _Transform:
+    weights = own_weights = inputs.basis and inputs.basis.weights
+    if weights is not None and not spec.lone_event:
+        own_weights = _own_factors(fixed, inputs, weights, inputs.mean)
+    return _transform(spec, logs, inputs, weights, own_weights)
+
+
+def _cruder(spec: TotalSpec, logs: Logs, inputs: Totalling, exact_dates: Floats) -> Pair:
+    """What twice the slab, and fewer pivots, each change in the mixture's transform."""
+    logs = logs._replace(overlaps=None)
+    weights = own_weights = None
+    if inputs.basis is not None:
+        some = jnp.argsort(-frozen(inputs.mean))[_THINNED // 2 :: _THINNED]
+        fine = inputs.basis.weights[some]
+        weights = own_weights = jnp.stack([fine, fine, inputs.basis.cruder(fine)])
+        if not spec.lone_event:
+            own_weights = jax.vmap(lambda x: _own_factors(logs, inputs, x, inputs.mean[some]))(
+                weights
+            )
+
+    def merged(values: Floats, blend: Scalar) -> Floats:
+        assert inputs.shocks is not None
+        years = jnp.diff(inputs.shocks.edges).reshape(1, -1, 2, 1, 1) + TINY
+        pairs = values.reshape(len(values), -1, 2, *values.shape[2:])
+        means = (pairs * years).sum(2, keepdims=True) / years.sum(2, keepdims=True)
+        return (pairs + blend * (means - pairs)).reshape(values.shape)
+
+    def variant(case: tuple[Scalar, Matrix | None, Matrix | None]) -> Pair:
+        hits = jax.tree.map(lambda x: merged(x, case[0]), logs.hits)
+        return _mixture(_transform(spec, logs._replace(hits=hits), inputs, *case[1:]).by_draw)
+
+    blend = jnp.where(exact_dates, 0.0, np.array([0.0, 1.0, 0.0]))
+    variants = jax.lax.map(variant, (blend, weights, own_weights))
+    return part(variants, slice(1, None)) - part(variants, slice(1))
+
+
+def _roughness(logs: Logs, inputs: Totalling) -> Scalar:
+    """The size of the last Chebyshev coefficients of the logs, under the first draw."""
+    if inputs.roughness is None:
+        return jnp.zeros(())
+    sums = [leaf[..., 0, :] @ inputs.roughness for leaf in jax.tree.leaves(logs[:3])]
+    return jnp.stack([jnp.abs(x).max() for x in sums]).max()
+
+
+def _law(transform: Pair, top: Scalar, sharpness: float = 1.0, whole: float = 1.0) -> Series:
+    """Of a law, or with a ``whole`` of 0, of a difference between two."""
+    gap = whole - transform
+    return series(part(gap, slice(1, None)), gap.imag[0] * top / NEAR_ZERO, top, sharpness)
+
+
+def _at_amounts(laws: list[Series], amounts: Vector) -> Floats:
+    """A filter spreads an atom into a peak, and a rougher one into a lower peak. That gives its
+    size, half of which the survival function has on each side."""
+    fine, rough = laws
+    atom = (fine.density(amounts) - rough.density(amounts)) / (fine.peak - rough.peak)
+    survival = fine.survival(amounts)
+    return jnp.stack([survival - atom / 2, survival + atom / 2, fine.excess(amounts)])
+
+
+def total_kernel(spec: TotalSpec, given: tuple[Logs, Totalling, Floats]) -> Reading:
+    """The last input says whether the slabs keep every date."""
+    logs, inputs, exact_dates = given
+    top, chance, amounts = inputs.top, inputs.chance, inputs.amounts
+    transform = _whole(spec, logs, inputs, logs)
+    mixture = _mixture(transform.by_draw)
+    laws = [_law(mixture, top, sharpness) for sharpness in (1.0, _ROUGH, _ROUGHER)]
+    law = laws[0]
+    var = quantile(law, chance)
+    tvar = frozen(var) + law.excess(frozen(var)) / chance
+    at_amounts = _at_amounts(laws[:2], amounts)
+
+    # From here on come only the errors.
+    logs, inputs, transform, laws, at_var = frozen((logs, inputs, transform, laws, var))
+    figures, density = frozen(jnp.stack([var, tvar])) + TINY, jnp.abs(laws[0].density(at_var))
+    # Chances are judged against themselves, and a mean excess as if it were the chance's.
+    sizes = jnp.abs(frozen(at_amounts)) + _LEAST_CHANCE * jnp.stack(
+        [1 + 0 * amounts, 1 + 0 * amounts, amounts]
+    )
+
+    def effect(change: Pair, whole: float = 0.0) -> tuple[Floats, Floats]:
+        moved = _law(change, top, whole=whole)
+        on_tail = jnp.stack(
+            [moved.survival(at_var) / (density + TINY), moved.excess(at_var) / chance]
+        )
+        survival = moved.survival(amounts)
+        return on_tail, jnp.stack([survival, survival, moved.excess(amounts)])
+
+    rough_var = quantile(laws[1], chance)
+    rough = jnp.stack([rough_var, rough_var + laws[1].excess(rough_var) / chance])
+    causes = {"terms": (2 * (rough - figures), frozen(at_amounts) - _at_amounts(laws[1:], amounts))}
+    nothing = jnp.zeros(2), jnp.zeros_like(sizes)
+    causes |= dict.fromkeys(("slabs", "draws", "scenarios", "one_draw"), nothing)
+    if inputs.shocks is not None or inputs.basis is not None:
+        changes = jax.vmap(effect)(_cruder(spec, logs, inputs, exact_dates))
+        causes["slabs"] = jax.tree.map(lambda x: x[0] / 2, changes)
+        causes["draws"] = jax.tree.map(lambda x: x[1] / 2, changes)
+    if (
+        transform.scenarios is not None
+        and inputs.scenarios is not None
+        and logs.overlaps is not None
+    ):
+        groups = jax.vmap(effect)(_left(inputs.scenarios.weights, transform.scenarios))
+        causes["scenarios"] = jax.tree.map(lambda x: 2 * x.std(0, ddof=1) / GROUPS**0.5, groups)
+        if logs.overlaps.real.shape[1] < len(logs.own.real):
+            causes["one_draw"] = jax.tree.map(lambda x: _FROM_ONE_DRAW * x.mean(0), groups)
+    # A coarser lattice's change to the own logs stands for that of all attacks of as large a mean.
+    coarser = part(logs.coarser, 0) * (laws[0].mean / (_mean(logs.own, top)[0] + TINY**0.5))
+    if inputs.to_terms is not None:
+        coarser = jax.tree.map(lambda x: x @ inputs.to_terms, coarser)
+    coarser = jax.tree.map(lambda x: jnp.clip(x, -1.0, 1.0), coarser)
+    causes["cells"] = effect(frozen(mixture) * coarser * (1 / 3))
+    missed = 0.0 if spec.lone_event else jnp.abs(laws[0].mean / (inputs.mean.mean() + TINY) - 1)
+    common = {"points": _roughness(logs, inputs) / chance, "mean": jnp.asarray(missed)}
+    errors = TailErrors(**common, **{k: (jnp.abs(x[0]) / figures).max() for k, x in causes.items()})
+    by_amount = {k: (jnp.abs(x[1]) / sizes).max(0) for k, x in causes.items()}
+    common = {name: jnp.full(len(amounts), value) for name, value in common.items()}
+
+    each = jax.vmap(lambda draw: effect(draw, 1.0)[0])(transform.by_draw)
+    standard_errors = each.std(0) / np.sqrt(max(len(each) - 1, 1))
+    both = frozen(mixture), _mixture(transform.own)
+    curves = jnp.array([[curve(_law(x, top, kept)) for kept in (1.0, _ROUGH)] for x in both])
+    return Reading(
+        var, tvar, standard_errors, errors, at_amounts, TailErrors(**common, **by_amount), curves
+    )
+
+
+def slopes_kernel(
+    spec: TotalSpec, given: tuple[Logs, Totalling, Scalar]
+) -> tuple[Logs, Vector | None]:
+    """The TVaR's slopes by the `Logs` and by the shocks' rates. The last input is the VaR v.
+
+    TVaR = v + E(L - v)⁺ / chance is least at the VaR, so v is held still.
+    """
+    logs, inputs, var = given
+
+    def excess(moved: Logs, rates: Vector | None) -> Scalar:
+        shocks = inputs.shocks and inputs.shocks._replace(rate=rates)
+        transform = _whole(spec, moved, inputs._replace(shocks=shocks), logs)
+        law = _law(_mixture(transform.by_draw), inputs.top)
+        return jnp.where(var > 0, law.excess(var), law.mean) / inputs.chance
+
+    return jax.grad(excess, (0, 1))(logs, inputs.shocks and inputs.shocks.rate)

@@ -1,0 +1,128 @@
+"""From a row of a book to the attacks that it suffers: how many, and the law of each.
+
+Firms with similar laws are tabulated together, at a few of their own rows. Each row's table is a
+weighted sum of those, so a batch needs one matrix product. Its derivatives by p, q, the tree and
+the costs come from tables of derivatives, added as a Taylor term whose value is 0.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxperc.loss.lattice import Frequency
+from jaxperc.loss.severity import Severity, Terms
+from jaxperc.loss.table import Table, Tables, TableSize, TableSpec, coordinates, tabulate
+from jaxperc.model.risk import Risk
+from jaxperc.numerics.arrays import frozen, part
+from jaxperc.numerics.types import Floats, Scalar, Vector
+from jaxperc.pricing.rating import Coefficients, Rating, in_table_units, rated
+
+NODES = 16  # rows at which a set of similar laws is tabulated
+_MOVED = 3e-5  # in `coordinates`: farther from its nodes' law, a row has left its table
+
+
+class Streams(NamedTuple):
+    """The kinds of attack in a book. The first is the firms' own, and events' that are like it."""
+
+    variant: Int[Array, " streams"]
+    cost_factor: Float[Array, " streams"]
+    chances: dict[str, Float[Array, " variants"]]
+    """Each variant's p and q, or NaN for the firm's."""
+
+
+class Model(NamedTuple):
+    """What all rows share."""
+
+    fit: Coefficients
+    streams: Streams
+
+
+class Row(NamedTuple):
+    """One policy, or a batch along leading axes."""
+
+    rating: Rating
+    terms: Terms
+    hits: Float[Array, " streams"]
+    """The mean number of attacks that events bring in its period."""
+    weights: Float[Array, " nodes"]
+    distance: Scalar
+    """How hard its law is to interpolate, from 0 at a node to 1 for the held-out ones."""
+
+
+class Laws(NamedTuple):
+    """The tables of a batch's nodes."""
+
+    tables: Tables
+    held_out: Float[Array, "held nodes"]
+
+
+class Attacks(NamedTuple):
+    frequency: Frequency
+    severity: Severity
+    values: dict[str, Vector]
+    error: Scalar
+    """That of the exact moments, as interpolated. Infinite if the row has left its table."""
+
+
+def table_kernel(spec: TableSpec, nodes: tuple[Risk, Rating, Scalar], model: Model) -> Tables:
+    """The tables of some rows, under every draw and variant."""
+    firms, ratings, count = nodes
+    laws = in_table_units(rated(ratings, model.fit), ratings.unit)[0]
+    return tabulate(spec, firms, *frozen((laws, model.streams.chances)), count)
+
+
+@jax.custom_jvp
+def _change(value: Floats) -> Floats:
+    """0, with the value's first derivative. The tables hold no second one, so that is NaN."""
+    return jnp.zeros_like(value)
+
+
+@jax.custom_jvp
+def _one(value: Floats) -> Floats:
+    return jnp.ones_like(value)
+
+
+_change.defjvp(lambda at, tangent: (_change(*at), _one(*at) * tangent[0]))
+_one.defjvp(lambda at, tangent: (_one(*at), jnp.nan * tangent[0]))
+
+
+def _own_table(weights: Vector, tables: Tables, law: dict[str, Vector]) -> Table:
+    def weighted(table: Table) -> Table:
+        return jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), table)
+
+    table = weighted(tables.values)
+    for name, slopes in tables.slopes.items():
+
+        def moved(value: Floats, slope: Floats, name: str = name) -> Floats:
+            return value + slope * jnp.expand_dims(_change(law[name]), range(1, slope.ndim))
+
+        table = jax.tree.map(moved, table, weighted(slopes))
+    return table
+
+
+def attacks(
+    size: TableSize, row: Row, laws: Laws, model: Model, shifts: dict[str, Scalar] | None = None
+) -> Attacks:
+    """``shifts`` are added to some values under every draw, to differentiate by them."""
+    values = rated(row.rating, model.fit)
+    values |= {name: values[name] + x for name, x in (shifts or {}).items() if name in values}
+    law, unit = in_table_units(values, row.rating.unit)
+    tables = frozen(laws.tables)
+
+    def missed(by_node: Floats) -> Floats:
+        return row.distance * jnp.abs(jnp.tensordot(laws.held_out, by_node[:, 0], 1)).max(0)
+
+    error = jnp.tensordot(jnp.abs(row.weights), tables.error, 1)
+    error += missed(tables.values.log_odds).max(1)
+    moved = jnp.stack(coordinates(part(law, 0))) - row.weights @ tables.coordinates
+    of_moments = jnp.where(
+        jnp.abs(moved).max() < _MOVED, missed(tables.values.log_moments), jnp.inf
+    )
+
+    scale = jnp.outer(unit, model.streams.cost_factor)
+    table = _own_table(row.weights, tables, law)
+    severity = Severity(table, model.streams.variant, scale, error, size)
+    frequency = Frequency(values["rate"] * values["exposure"], values.get("frailty"), row.hits)
+    return Attacks(frequency, severity, values, frozen(of_moments.max()))

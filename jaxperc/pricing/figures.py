@@ -1,0 +1,299 @@
+"""A policy's premium, moments, tail and gradients from its tables, each with its error.
+
+Every figure is `Checked`: found on a fine lattice, on a coarse one, and with cruder weights for the
+draws. The first difference is the lattice's error and the second that of the draws. The tables'
+own error is read beside them. The host refines whichever is too large.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxperc.loss.lattice import Frequency, LatticeSpec, Moments, extrapolated, paid_moments
+from jaxperc.loss.lattice import relative_error as lattice_error
+from jaxperc.loss.period_tail import Checked, distortion_load, locate, value_at_risk
+from jaxperc.loss.quantile import Tail
+from jaxperc.loss.refine import INFINITE_FROM, LARGEST_SCALE, MONEY_FLOOR, SD_FLOOR, TOLERANCE
+from jaxperc.loss.severity import Claim, Terms, band, claim, lone_band
+from jaxperc.loss.table import TableSize
+from jaxperc.model import domain
+from jaxperc.model.loss_moments import LossMoments
+from jaxperc.numerics.arrays import TINY, frozen, root
+from jaxperc.numerics.types import Floats, Scalar, Vector
+from jaxperc.pricing.attacks import Attacks, Laws, Model, Row, attacks
+from jaxperc.pricing.by_moments import from_moments, steep_at_no_attacks
+from jaxperc.pricing.draws import FEW, AtPivots, ByPivot, Mixtures, Posterior, mixtures
+from jaxperc.pricing.principles import PRINCIPLES
+from jaxperc.pricing.quote import SLOPE_TOLERANCE
+
+FEWEST_CELLS = 16
+_TAIL_CELLS = 2  # times those of the moments: a quantile needs a finer lattice than a mean
+_HEADROOM = 1.4  # of a quantile's lattice, over the quantile as first located
+
+Weights = Float[Array, "2 draws"]
+
+
+class FigureSpec(NamedTuple):
+    """What a kernel is compiled for."""
+
+    size: TableSize
+    lattice: LatticeSpec
+    principle: str
+    tail: bool
+    gradients: tuple[str, ...]
+    premium_by_draw: bool
+    """For the interval of a principle that needs more than the moments."""
+
+
+class Pricing(NamedTuple):
+    model: Model
+    posterior: Posterior
+    loading: Scalar
+    level: Scalar
+
+
+class Errors(NamedTuple):
+    """Relative errors of a policy's worst figure, by their cause."""
+
+    table: Floats
+    lattice: Floats
+    draws: Floats
+
+
+class Figures(NamedTuple):
+    """One policy's, after its share."""
+
+    columns: dict[str, Floats]
+    errors: Errors
+    pivots: AtPivots
+    weights: Vector
+    """Of the pivots, for a figure that varies as its variance does."""
+    per_hit: Float[Array, "pivots streams"] | None
+    per_two_hits: Float[Array, "streams streams"] | None
+    lone_hit: Float[Array, "2 streams"] | None
+    """Two moments of what one attack costs in a period that has no other."""
+    attacks: Scalar
+    """The most that it expects, over the draws."""
+    claim_chance: Scalar
+    """The largest chance, over the draws, that one of its own attacks is a claim."""
+    ground_up: Scalar
+
+
+class _Priced(NamedTuple):
+    checked: dict[str, Checked]
+    """The premium, the mean, the sd and any tail."""
+    moments: Moments
+    """Before the share."""
+    quantile: Scalar
+    """Of the sum of the claims, if it was found."""
+    weights: Mixtures
+    """For the mean, the variance, the squared mean, the two sizes and one claim's mean."""
+
+
+def _mixed(by_draw: Floats, weights: Float[Array, "2 draws"]) -> Checked:
+    """From a figure's two passes under each draw."""
+    return jnp.stack([weights[0] @ by_draw[0], weights[0] @ by_draw[1], weights[1] @ by_draw[0]])
+
+
+def _sizes(one: Claim) -> ByPivot:
+    """E S and E S² of the firm's own attacks."""
+    return jnp.exp(one.severity.table.log_moments[:, 0, 2:]).T
+
+
+def _best(figure: Checked) -> Floats:
+    return extrapolated(figure[:2])
+
+
+def _tail(
+    spec: FigureSpec,
+    frequency: Frequency,
+    one: Claim,
+    terms: Terms,
+    weights: Weights,
+    chance: Scalar,
+    mean: Checked,
+    kept: Checked,
+    size: Scalar,
+) -> tuple[Checked, Checked]:
+    """VaR, and TVaR = VaR + E(paid - VaR)⁺ / chance, before the share.
+
+    ``kept`` is the mean of what the aggregate deductible takes.
+    """
+    cap = terms.aggregate_deductible + terms.aggregate_limit
+    bound = jnp.minimum(size / jnp.sqrt(chance), cap)  # Markov's inequality
+    if spec.lattice.cells > 8 * FEWEST_CELLS:
+        top = locate(frequency, one, weights[0], chance, bound)
+    else:  # the first draw is a central one, and is enough for the first tries
+        typical = frequency.draws(slice(1))._replace(own=(frequency.own.mean())[None])
+        top = locate(typical, one.draws(slice(1)), jnp.ones(1), chance, bound)
+    cells = _TAIL_CELLS * spec.lattice.cells
+    top = _HEADROOM * top + MONEY_FLOOR * frozen(one.severity.scale[0, 0])
+    var, limited = value_at_risk(frequency, one, terms, weights, chance, top, cells)
+    excess = jnp.where(var > 0, mean + kept - limited, mean)
+    excess = jnp.where(var >= terms.aggregate_limit, 0.0, excess)
+    return var, var + excess / chance
+
+
+def _price(
+    spec: FigureSpec,
+    frequency: Frequency,
+    one: Claim,
+    terms: Terms,
+    mix: Callable[[ByPivot], Mixtures],
+    pricing: Pricing,
+) -> _Priced:
+    moments, kept = paid_moments(spec.lattice, frequency, one, terms)
+    variance = moments.second - moments.mean**2
+    varying = moments.mean[0], variance[0], moments.mean[0] ** 2, *_sizes(one), one.mean[:, 0]
+    weights = mix(jnp.stack(varying))
+    mean, within = _mixed(moments.mean, weights[0]), _mixed(variance, weights[1])
+    between = _mixed(moments.mean**2, weights[2]) - mean**2 if weights.shape[-1] > 1 else 0.0
+    loss = LossMoments(terms.share * mean, terms.share**2 * (within + between))
+    checked = {"loss_mean": loss.mean, "loss_sd": loss.sd}
+
+    principle, quantile = PRINCIPLES[spec.principle], jnp.zeros(())
+    size = frozen(jnp.sqrt(frequency.moments(one.mean, one.second)[1].max() + FEW))
+    if spec.tail or principle.of_tail is not None:
+        # A TVaR is a small difference of means, so they all take the same weights.
+        means = _mixed(moments.mean, weights[1]), _mixed(kept, weights[1])
+        inputs = frequency, one, terms, weights[1], 1 - pricing.level, *means, size
+        var, tvar = _tail(
+            spec, *(inputs if principle.of_tail or not spec.gradients else frozen(inputs))
+        )
+        quantile = frozen(var[0] + terms.aggregate_deductible)
+        tail = Tail(terms.share * var, terms.share * tvar, quantile, jnp.zeros(()))
+        if spec.tail:
+            checked["value_at_risk"], checked["tail_value_at_risk"] = tail[:2]
+
+    if principle.of_tail is not None:
+        checked["premium"] = principle.of_tail(loss.mean, tail, pricing.loading)
+    elif (distortion := principle.distortion) is not None:
+
+        def distort(chance: Floats) -> Floats:
+            return distortion(chance, pricing.loading)
+
+        cells = _TAIL_CELLS * spec.lattice.cells
+        load = distortion_load(frequency, one, terms, weights[1], distort, size, cells)
+        checked["premium"] = loss.mean + terms.share * load
+    else:
+        checked["premium"] = from_moments(spec.principle, loss, pricing.loading)
+    return _Priced(checked, moments, quantile, weights)
+
+
+def _premium_by_draw(
+    spec: FigureSpec, frequency: Frequency, one: Claim, terms: Terms, pricing: Pricing
+) -> Vector:
+    def mix(figures: ByPivot) -> Mixtures:
+        return jnp.ones((len(figures), 2, 1))
+
+    def premium(draw: Floats) -> Scalar:
+        alone = one.draws(draw)
+        priced = _price(
+            spec._replace(tail=False), frequency.draws(draw), alone, terms, mix, pricing
+        )
+        return _best(priced.checked["premium"])
+
+    return jax.vmap(premium)(np.arange(len(frequency.own))[:, None])
+
+
+def _table_error(
+    found: Attacks, one: Claim, terms: Terms, priced: _Priced, floor: Scalar
+) -> Scalar:
+    """What the table may be off by where it is read: at the layer's ends, and at the quantile."""
+    foot, jump, limit = one.band
+    width = jnp.minimum(limit - jump, terms.aggregate_deductible + terms.aggregate_limit)
+    reached = jnp.minimum(priced.quantile, width)
+    amounts = foot + jnp.stack([0 * foot, width, reached / 2, reached])
+    # A franchise's step rests on the survival function, which is the table's derivative.
+    widths = jnp.stack([width + jump, width, reached, reached])
+    by_stream = found.severity.uncertainty(amounts, widths)
+    error = (found.frequency.by_stream[0] @ by_stream).max()
+    paid = one.mean[0] @ found.frequency.by_stream[0]
+    return found.error + error / (jnp.abs(paid) + floor + TINY)
+
+
+def _in_domain(row: Row, values: dict[str, Vector]) -> Floats:
+    known = {name: x.min() for name, x in values.items()} | row.terms._asdict()
+    holds = [
+        domain.RANGES[name].holds(x, jnp) for name, x in known.items() if name in domain.RANGES
+    ]
+    return jnp.stack([*holds, values["p"].max() <= 1, values["q"].max() <= 1]).all()
+
+
+def _policy(spec: FigureSpec, row: Row, laws: Laws, pricing: Pricing) -> Figures:
+    mix = functools.partial(mixtures, row.rating, row.hits, pricing.posterior)
+
+    def price(shifts: dict[str, Scalar]) -> tuple[Checked, tuple[_Priced, Attacks, Claim]]:
+        found = attacks(spec.size, row, laws, pricing.model, shifts)
+        moved = {
+            name: getattr(row.terms, name) + shifts[name] for name in shifts.keys() & Terms._fields
+        }
+        terms = row.terms._replace(**moved)
+        one = claim(found.severity, band(terms))
+        priced = _price(spec, found.frequency, one, terms, mix, pricing)
+        return priced.checked["premium"][:2], (priced, found, one)
+
+    shifts = {name: jnp.zeros(()) for name in spec.gradients}
+    slopes, results = jax.jacrev(price, has_aux=True)(shifts) if shifts else ({}, price({})[1])
+    priced, found, one = results
+    weights = priced.weights[:, 0]
+    frequency, share = found.frequency, row.terms.share
+
+    ground_up = (frequency.by_stream * found.severity.moments[..., 0]).sum(1).mean()
+    scale = frozen(jnp.minimum(ground_up, LARGEST_SCALE)) / TOLERANCE
+    floors = dict.fromkeys(priced.checked, MONEY_FLOOR * scale) | {"loss_sd": SD_FLOOR * scale}
+    lattice = [lattice_error(x[:2], floors[name]) for name, x in priced.checked.items()]
+    draws = [lattice_error(x[::2], floors[name]) for name, x in priced.checked.items()]
+    table = _table_error(found, one, row.terms, priced, MONEY_FLOOR * scale)
+
+    columns = {name: _best(x) for name, x in priced.checked.items()}
+    premium, gradients = columns["premium"], {name: extrapolated(x) for name, x in slopes.items()}
+    for name, passes in slopes.items():
+        # A slope is judged by the change in premium that it stands for, if its input doubles.
+        value = found.values[name].mean() if name in found.values else getattr(row.terms, name)
+        value = jnp.where((value > 0) & (value < jnp.inf) & (name not in ("p", "q")), value, 1.0)
+        change = lattice_error(passes * value, premium + SD_FLOOR * scale)
+        lattice.append(change * TOLERANCE / SLOPE_TOLERANCE)
+    idle = frequency.by_stream.max() == 0
+    gradients = steep_at_no_attacks(gradients, spec.principle, pricing.loading, idle)
+    for name, slope in gradients.items():
+        columns[f"d_{name}"] = jnp.where(premium > INFINITE_FROM, premium, slope)
+    columns["size_mean"], columns["size_second_moment"] = (weights[3:5] * _sizes(one)).sum(1)
+
+    mean, second, per_hit, per_two_hits = jax.tree.map(extrapolated, priced.moments)
+    by_draw = None
+    if spec.premium_by_draw:
+        by_draw = _premium_by_draw(spec, frequency, one, row.terms, pricing)
+        lattice.append(0 * frozen(by_draw).sum())  # NaN if some draw's quantile was not reached
+    pivots = AtPivots(share * mean, share**2 * root(second - mean**2) ** 2, by_draw)
+
+    table = jnp.where(_in_domain(row, found.values), table, jnp.inf)
+    errors = Errors(frozen(table), jnp.stack(lattice).max(), jnp.stack(draws).max())
+    errors = jax.tree.map(lambda x: jnp.where(jnp.isnan(x), jnp.inf, x), errors)
+    columns = {name: jnp.where(x > INFINITE_FROM, jnp.inf, x) for name, x in columns.items()}
+    hits: tuple[Floats | None, ...] = None, None, None
+    if spec.lattice.hits:
+        lone = claim(found.severity, lone_band(row.terms))
+        lone_hit = weights[5] @ jnp.stack([share * lone.mean, share**2 * lone.second])
+        hits = share * per_hit, share * per_two_hits, lone_hit
+    return Figures(
+        columns,
+        errors,
+        pivots,
+        weights[1],
+        *hits,
+        frequency.by_stream.sum(1).max(),
+        one.chance[:, 0].max(),
+        ground_up,
+    )
+
+
+def figures_kernel(spec: FigureSpec, batch: tuple[Row, Laws], pricing: Pricing) -> Figures:
+    """The `Figures` of a batch of rows that share their tables."""
+    rows, laws = batch
+    return jax.vmap(lambda row: _policy(spec, row, laws, pricing))(rows)

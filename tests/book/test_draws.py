@@ -1,0 +1,59 @@
+"""By default a book is priced at a few of a fit's draws, and must come out as from all of them."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import jaxperc
+from jaxperc.book import engine
+from jaxperc.inference.storage import assemble_fit
+
+FIRM = {"network_size": 60, "limit": 5e5}
+DRAWS = 400
+
+
+def fit(seed=0):
+    random = np.random.default_rng(seed)
+    cost = random.lognormal(9, 0.25, DRAWS)
+    draws = {"rate": random.lognormal(-1.5, 0.3, DRAWS), "cost_mean": cost}
+    draws |= {"p": random.beta(12, 28, DRAWS), "q": random.beta(12, 28, DRAWS)}
+    draws["cost_sd"] = cost * random.lognormal(0.7, 0.1, DRAWS)
+    group = xr.Dataset({name: (("chain", "draw"), [x]) for name, x in draws.items()})
+    return assemble_fit(
+        {"posterior": group}, {"held": {"cost_family": "lognormal"}, "verdicts": []}
+    )
+
+
+def book(count):
+    return {"deductible": np.geomspace(1e3, 5e4, count)}
+
+
+def test_premiums_and_intervals_are_those_of_all_the_draws():
+    found = jaxperc.price(book(8), set=FIRM, posterior=fit()).table
+    wanted = jaxperc.price(book(8), set=FIRM, posterior=fit(), draws=DRAWS).table
+    assert not found.equals(wanted)
+    assert_allclose(found["premium"], wanted["premium"], 3e-3)
+    for end in ("premium_low", "premium_high"):
+        assert_allclose(found[end], wanted[end], 1e-2)
+
+
+def test_a_poor_regression_is_seen_and_brings_more_pivots(monkeypatch):
+    counts, choose = [], engine.pivot_draws
+    monkeypatch.setattr(engine, "pivot_draws", lambda *x: counts.append(x[-1]) or choose(*x))
+    monkeypatch.setattr(engine, "FEWEST", 8)  # too few for more than a plane
+    jaxperc.price(book(8), set=FIRM, posterior=fit())
+    assert counts[0] == 8 and counts[-1] > 8
+
+
+@pytest.mark.slow
+def test_the_tail_is_that_of_all_the_draws_and_its_standard_error_is_their_spread():
+    options = {"set": FIRM, "tail": 0.99, "interval": False}
+    found = jaxperc.price(book(300), posterior=fit(), **options)
+    wanted = jaxperc.price(book(300), posterior=fit(), draws=DRAWS, **options)
+    others = [jaxperc.price(book(300), posterior=fit(seed), **options).total for seed in range(12)]
+    for name in ("value_at_risk", "tail_value_at_risk"):
+        assert_allclose(found.table[name], wanted.table[name], 3e-3)
+        assert_allclose(getattr(found.total, name), getattr(wanted.total, name), 3e-3)
+        spread = np.std([getattr(x, name) for x in others], ddof=1)
+        assert 0.5 < np.mean([getattr(x, f"{name}_se") for x in others]) / spread < 2
