@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO := docs/demo/synthetic
-BOOK := $(DEMO)_renewals.csv --posterior build/demo.nc --events $(DEMO)_events.csv --draws 50
+BOOK := $(DEMO)_renewals.csv --posterior build/demo.nc --events $(DEMO)_events.csv
 
 .PHONY: demo test lint
 

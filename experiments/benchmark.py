@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import polars as pl
+from demo_job import large_books, many_events, scaling, small_books
 from numpy.testing import assert_allclose
-from real_job import cycles, fitting, rating, real_book, starting
-from shared_events import events
+from real_job import cycles, fitting, rating
 from timing import fresh, keep_memory, once, side_by_side
 
 import jaxperc
@@ -348,11 +348,12 @@ if __name__ == "__main__":
     jobs = {
         job.__name__: job
         for job in (
-            real_book,
-            starting,
+            small_books,
+            large_books,
+            scaling,
+            many_events,
             fitting,
             rating,
-            events,
             cycles,
             price,
             gradient,

@@ -1,4 +1,4 @@
-"""The insurer's own job, as whole commands: a book with terms, a quote and a fit."""
+"""Fits and networks, timed as whole commands."""
 
 import os
 import shutil
@@ -12,12 +12,10 @@ import numpy as np
 import polars as pl
 
 DEMO = Path(__file__).parent.parent / "docs" / "demo"
-SHAPES = np.array([(2, 1, 2), (3, 2, 2), (3, 2, 3), (4, 4, 3), (5, 5, 3), (5, 6, 4)], float)
 TERMS = ["deductible", "limit", "aggregate_limit"]
 QUOTE = {"rate": 0.05, "p": 0.3, "q": 0.2, "offspring_mean": 3, "offspring_var": 2, "radius": 3}
 QUOTE |= {"cost_mean": 2e4, "cost_sd": 6e4, "deductible": 25e3, "attachment": 5e3, "limit": 1e6}
 QUOTE |= {"aggregate_deductible": 1e4, "aggregate_limit": 2e6, "share": 0.5}
-FLOOR = "import jax, polars; jax.jit(lambda x, y: x + y)(1.0, 2.0).block_until_ready()"
 PLAIN_FIT = """
 import arviz, jax, numpy as np, numpyro, numpyro.distributions as dist, polars as pl
 policies, claims = pl.read_csv("{0}"), pl.read_csv("{1}")
@@ -31,28 +29,6 @@ run = numpyro.infer.MCMC(numpyro.infer.NUTS(model), num_warmup=500, num_samples=
 run.run(jax.random.key(0), policies["exposure"].sum(), claims.height, claims["loss"].to_numpy())
 arviz.from_numpyro(run)
 """
-
-
-def book(count, own=False):
-    """No two policies are alike. With ``own``, nor are any two trees."""
-    random = np.random.default_rng(0)
-    mean, variance, radius = SHAPES[random.integers(0, len(SHAPES), count)].T
-    cost = random.lognormal(np.log(15e3), 0.6, count).round(2)
-    limit = (10 ** random.uniform(5.4, 6.7, count)).round(-3)
-    return pl.DataFrame(
-        {
-            "policy_id": [f"P{at}" for at in range(count)],
-            "offspring_mean": mean * (random.uniform(0.75, 1.25, count) if own else 1),
-            "offspring_var": variance,
-            "radius": radius,
-            "cost_mean": cost,
-            "cost_sd": 3 * cost,
-            "exposure": random.uniform(0.5, 1, count),
-            "deductible": (10 ** random.uniform(3.4, 4.7, count)).round(-1),
-            "limit": limit,
-            "aggregate_limit": limit * random.choice([1, 1, 1.5, 2], count),
-        }
-    )
 
 
 def command(folder, *words, cache="cache"):
@@ -77,12 +53,6 @@ def command(folder, *words, cache="cache"):
     return seconds, usage.ru_maxrss * 1024e-9
 
 
-def best(folder, jobs, rounds):
-    """The jobs take turns, so that a busy moment falls on all of them."""
-    turns = [{name: command(folder, *job) for name, job in jobs.items()} for _ in range(rounds)]
-    return {name: min(turn[name] for turn in turns) for name in jobs}
-
-
 def history(folder, name, seed, firms, values):
     import synthetic
 
@@ -93,66 +63,6 @@ def history(folder, name, seed, firms, values):
         Path(folder, f"{name}_claims.csv")
     )
     return f"{name}_policies.csv", f"{name}_claims.csv"
-
-
-def prepare(folder):
-    values = {"rate": 0.05, "p": 0.3, "q": 0.2, "cost_mean": 15e3, "cost_sd": 45e3}
-    files = history(folder, "cyber", 0, 2000, values)
-    command(folder, "fit", *files, "--set=cost_mean=15e3", "--set=cost_sd=45e3", "-o", "fit.nc")
-
-
-def priced(folder, costly=("gradients", "tail", "report")):
-    flags = "--posterior", "fit.nc", "-o", "out.csv"
-    books = {
-        "base": "base.csv",
-        "deductibles and limits": "claim.csv",
-        "aggregate limits": "all.csv",
-    }
-    quick = {name: ("price", file, *flags) for name, file in books.items()}
-    slow = {"gradients": (*quick["aggregate limits"], "--gradients")}
-    slow["tail"] = *quick["aggregate limits"], "--tail", 0.995
-    slow["report"] = "report", "all.csv", "--posterior", "fit.nc", "-o", "out.html"
-    found = best(folder, quick, 2) | best(folder, {name: slow[name] for name in costly}, 1)
-    for name, (seconds, memory) in found.items():
-        ratio = seconds / found["base"][0]
-        print(
-            f"    {name}: {seconds:.1f} s, {ratio:.1f} times the base, {memory:.2f} GB", flush=True
-        )
-
-
-def real_book(sizes=((20_000, False), (20_000, True), (200_000, False)), folder=None, **jobs):
-    with tempfile.TemporaryDirectory() as scratch:
-        if folder is None:
-            prepare(folder := scratch)
-        for count, own in sizes:
-            whole = book(count, own)
-            for name, frame in (
-                ("base", whole.drop(TERMS)),
-                ("claim", whole.drop(TERMS[-1])),
-                ("all", whole),
-            ):
-                frame.write_csv(Path(folder, f"{name}.csv"))
-            print(f"  {count:,} policies, {'each its own tree' if own else 'six trees'}")
-            priced(folder, **jobs)
-
-
-def starting():
-    with tempfile.TemporaryDirectory() as folder:
-        changes = {"quote": {}, "other": {"rate": 0.2, "p": 0.5, "limit": 3e5, "cost_sd": 5e4}}
-        changes |= {"gamma": {"cost_family": "gamma", "cost_sd": 2e4}, "fixed": {"cost_sd": 0}}
-        jobs = {"floor": ("-c", FLOOR)}
-        for name, change in changes.items():
-            pl.DataFrame(QUOTE | change).write_csv(Path(folder, f"{name}.csv"))
-            jobs[name] = "price", f"{name}.csv", *(["--tail", 0.995] * (name in ("gamma", "fixed")))
-        command(folder, *jobs["quote"], cache="bytecode")
-        first = min(command(folder, *jobs["quote"], cache=f"new{at}")[0] for at in range(3))
-        found = {name: seconds for name, (seconds, _) in best(folder, jobs, 5).items()}
-        floor = found["floor"]
-        print(
-            f"  floor {floor:.2f} s; over it: a quote {found['quote'] / floor:.2f}, at first use "
-            f"{first / floor:.2f}, with other values {found['other'] / floor:.2f}; with a tail, a "
-            f"fixed cost over a gamma one {found['fixed'] / found['gamma']:.2f}"
-        )
 
 
 def fitting():
@@ -175,7 +85,7 @@ def fitting():
         )
 
 
-def rating(**jobs):
+def rating():
     """50,000 policies and about 5,000 claims, with five factors of 30 levels in all."""
     import insurer
 
@@ -185,10 +95,7 @@ def rating(**jobs):
     rows = insurer.schedule(random, 50_000, (2024,), industries, sized=False)
     claims = insurer.loss_run(random, rows, truth)[0]
     with tempfile.TemporaryDirectory() as folder:
-        renewals = rows.head(20_000).with_columns(aggregate_limit="Limit")
-        tables = {"rows": rows, "claims": claims, "all": renewals}
-        tables |= {"claim": renewals.drop(TERMS[-1])}
-        tables |= {"base": tables["claim"].drop("Retention", "Limit")}
+        tables = {"rows": rows, "claims": claims}
         for name, table in tables.items():
             table.write_csv(Path(folder, f"{name}.csv"))
         plain, rated = (
@@ -196,7 +103,6 @@ def rating(**jobs):
             for flags in ([], [f"--factor={x}" for x in insurer.FACTORS])
         )
         print(f"  {claims.height:,} claims: {plain:.0f} s, with factors {rated / plain:.1f} times")
-        priced(folder, **jobs)
 
 
 def cycles():

@@ -26,3 +26,19 @@ def renewals(count, seed=0):
         Expiry=start.dt.offset_by("1y").dt.offset_by("-1d"),
         **{"Aggregate Limit": limit},
     )
+
+
+def in_three_layers(book):
+    """Each policy as a tower, and the same rows as policies of their own."""
+    layers = [book.with_columns(Layer=at + 1, Attachment=at * pl.col("Limit")) for at in range(3)]
+    towers = pl.concat(layers).sort("Policy No", "Layer")
+    apart = towers.with_columns(pl.format("{}-{}", "Policy No", "Layer").alias("Policy No"))
+    return towers, apart.drop("Layer")
+
+
+def with_vendors(book, kinds):
+    """A book whose firms each have one of so many vendors, and an outage of each."""
+    names = [f"V{at}" for at in range(kinds)]
+    book = book.with_columns(Vendor=pl.Series(np.resize(names, len(book))))
+    events = {"event": names, "rate": 0.2 / kinds, "hit_chance": 0.3, "column": "Vendor"}
+    return book, pl.DataFrame(events | {"value": names})

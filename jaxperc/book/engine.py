@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxperc.book.firm_batches import FirmClass, covariances, event_pairs, firm_classes
 from jaxperc.book.job import Job, Values, inputs
-from jaxperc.book.pivot_draws import FEWEST, pivot_draws
+from jaxperc.book.pivot_draws import FEWEST, FEWEST_FOR_TAILS, pivot_draws
 from jaxperc.book.run import (
     PolicyGrids,
     Run,
@@ -191,7 +191,8 @@ def refine(
     job: Job, runner: Runner, every_draw: bool, margin: float = 1.0, shares: bool = True
 ) -> Outcome:
     """On new grids, for the values that were read. ``margin`` is the part of each tolerance to meet."""
-    read, count = inputs(job, job.values), None if every_draw else FEWEST
+    read, fewest = inputs(job, job.values), FEWEST_FOR_TAILS if job.request.needs_tails else FEWEST
+    count = None if every_draw else fewest
     while True:
         grids = first_grids(job, pivot_draws(read.rating, read.fit, count))
         pricing = job.request.principle, np.float64(job.request.loading)

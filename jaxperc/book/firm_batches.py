@@ -20,9 +20,10 @@ from jaxperc.messages import InputError, listing
 from jaxperc.numerics.arrays import TINY, distinct_rows, members, namespace, part, power_of_two
 from jaxperc.numerics.types import Column, Floats, Host
 from jaxperc.portfolio.covariance import Exposed, event_covariances
-from jaxperc.portfolio.firms import Firms, FirmSpec, covariance_kernel
+from jaxperc.portfolio.firms import Firms, FirmSpec
 from jaxperc.portfolio.scenarios import Scenarios, most_events, plan_scenarios
 from jaxperc.portfolio.tower import Counts
+from jaxperc.portfolio.within_firms import covariance_kernel
 from jaxperc.pricing.figures import FEWEST_CELLS, Figures
 from jaxperc.pricing.rating import rated
 from jaxperc.runtime.batches import Batches, once
@@ -102,7 +103,7 @@ def _frailty_nodes(claims: Host, frailty: Host) -> int:
 
 def firm_classes(run: Run, figures: Figures) -> list[FirmClass]:
     """Planned on concrete values."""
-    columns, group = run.values.columns, run.grids.placing.group
+    columns, group = run.values.columns, run.grids.in_the_book.group
     retained = columns["aggregate_deductible"] > 0
     capped = retained | (columns["aggregate_limit"] < np.inf)
     classes = []
@@ -111,7 +112,7 @@ def firm_classes(run: Run, figures: Figures) -> list[FirmClass]:
         for alike in members(2 * group[rows[:, 0, 0]] + flags):
             own, number = rows[alike], int(group[rows[alike[0], 0, 0]])
             aggregates = Aggregates(bool(retained[own].any()), bool(flags[alike[0]]))
-            cells = int(np.quantile(run.grids.cells[own], 0.9, method="lower"))
+            cells = int(np.quantile(run.grids.cells[own], 0.5, method="lower"))
             cells = cells if cells > 2 * FEWEST_CELLS else FEWEST_CELLS
             spec = FirmSpec(SIZES[run.grids.groups[number].size], cells, aggregates, 0, None)
             if own[0].size > 1:
@@ -137,12 +138,13 @@ def firm_batches(
     stage: str = "",
 ) -> tuple[Batches, Host, Host]:
     """The batches, their rows, and which of those are real. A firm's arrays are ``width`` long."""
-    spec, book, calendar = firms.spec, run.rows(), run.job.calendar
+    spec, book, calendar = firms.spec, run.rows(run.grids.in_the_book), run.job.calendar
     cases = len(run.grids.draws.index) * (len(run.job.streams.variant) + 1)
     cases *= max(spec.frailty_nodes, 1) * (1 if spec.counts is None else spec.counts.own**2 // 4)
     work = firms.rows[0].size * (cases * max(width, spec.cells) + width * spec.cells)
-    size = min(power_of_two(_IN_CACHE // work), _MOST_FIRMS)
-    places, leaves, real = in_batches(run.grids.placing.leaf[firms.rows[:, 0, 0]], size)
+    enough = 4 * 4 ** (max(len(firms.rows) - 1, 1).bit_length() // 2)  # few sizes, so few kernels
+    size = min(power_of_two(_IN_CACHE // work), _MOST_FIRMS, enough)
+    places, leaves, real = in_batches(run.grids.in_the_book.leaf[firms.rows[:, 0, 0]], size)
     rows, real = firms.rows[places], firms.real[places] & real[..., None, None]
     when = np.zeros((len(run.job), 0), bool), np.zeros((len(run.job), 2))
     if calendar is not None:
@@ -162,23 +164,20 @@ def firm_batches(
 def _within_firms(run: Run, figures: Figures, firms: FirmClass) -> tuple[FirmClass, Floats, Floats]:
     """A class's covariances in the order of its rows, and the error of their sum."""
 
-    def on(cells: int) -> Floats:
-        own = firms._replace(spec=firms.spec._replace(cells=cells))
-        batches, rows, real = firm_batches(
-            run, own, covariance_kernel, run.model, 1, figures.weights
-        )
-        return in_order([run.runner.stack(batches)], [rows], [real])
-
-    cells = firms.spec.cells
-    if not firms.spec.capped:
-        return firms, on(FEWEST_CELLS), np.zeros(())
     variance = (figures.columns["loss_sd"][firms.rows[firms.real]] ** 2).sum()
-    coarse, fine = on(cells // 2), on(cells)
-    while run.margin is not None and cells < _MOST_CELLS:
-        if abs(fine - coarse).sum() / 2 <= run.margin * 2 * TOLERANCE * variance:
-            break
-        cells, coarse, fine = 2 * cells, fine, on(2 * cells)
-    return firms._replace(spec=firms.spec._replace(cells=cells)), fine, abs(fine - coarse).sum() / 2
+    while True:
+        batches, rows, real = firm_batches(
+            run, firms, covariance_kernel, run.model, 1, figures.weights
+        )
+        covariance, change = in_order([run.runner.stack(batches)], [rows], [real])
+        error, cells = abs(change).sum() / 2, firms.spec.cells
+        if (
+            run.margin is None
+            or cells >= _MOST_CELLS
+            or error <= 2 * run.margin * TOLERANCE * variance
+        ):
+            return firms, covariance, error
+        firms = firms._replace(spec=firms.spec._replace(cells=4 * cells))
 
 
 def event_importance(run: Run, figures: Figures, slabs: int) -> tuple[Host, float]:

@@ -25,7 +25,7 @@ from jaxperc.numerics.types import Column, Host, Index
 from jaxperc.pricing.attacks import NODES
 from jaxperc.pricing.rating import Coefficients, Rating, in_table_units, rated
 
-_LENGTHS = (0.8, 0.25)  # in `coordinates`, by table size: over so far, a law is taken as smooth
+_LENGTHS = (0.6, 0.2)  # in `coordinates`, by table size: over so far, a law is taken as smooth
 _UNEXPLAINED = 1e-13  # the variance that a leaf's nodes may leave
 _HELD_OUT = 2
 _APART = 1e3  # in coordinates: between trees of another radius, source or offspring

@@ -16,7 +16,7 @@ from jaxperc.book.job import Inputs, Job, Values, inputs
 from jaxperc.book.law_groups import LawGroup, Placing, kinds, law_groups
 from jaxperc.book.pivot_draws import PivotDraws
 from jaxperc.loss.lattice import LatticeSpec
-from jaxperc.loss.refine import TOLERANCE
+from jaxperc.loss.refine import LARGEST_SCALE, TOLERANCE
 from jaxperc.loss.table import LAW, SIZES, TableSpec
 from jaxperc.model.risk import assemble
 from jaxperc.numerics.arrays import is_traced, members, namespace, part, power_of_two
@@ -46,6 +46,8 @@ class PolicyGrids(NamedTuple):
     groups: list[LawGroup]
     placing: Placing
     cells: Index
+    in_the_book: Placing
+    """The tables for the book's own figures. Most often the first are good enough for those."""
 
 
 class Run(NamedTuple):
@@ -74,9 +76,9 @@ class Run(NamedTuple):
     def is_brief(self) -> bool:
         return len(self.job) * len(self.grids.draws.index) <= _BRIEF
 
-    def rows(self) -> Row:
+    def rows(self, placing: Placing) -> Row:
         """The whole book, for a batch to be gathered from."""
-        placing = jax.tree.map(namespace(self.inputs).asarray, self.grids.placing)
+        placing = jax.tree.map(namespace(self.inputs).asarray, placing)
         return Row(*self.inputs[:3], placing.weights, placing.distance)
 
 
@@ -113,7 +115,7 @@ def _tabulate(run: Run, group: LawGroup) -> Callable[[Integers], Laws]:
 
 def with_tables(run: Run) -> Run:
     """With those of every group that some row reads."""
-    used = set(run.grids.placing.group.tolist())
+    used = {*run.grids.placing.group.tolist(), *run.grids.in_the_book.group.tolist()}
     new = list(enumerate(run.grids.groups))[len(run.tables) :]
     more = [_tabulate(run, group) if at in used else _unused for at, group in new]
     return run._replace(tables=run.tables + more)
@@ -129,9 +131,13 @@ def first_grids(job: Job, draws: PivotDraws) -> PolicyGrids:
     fit = part(read.fit, (..., draws.index))
     groups, placing = law_groups(job, read.rating, fit, firm, rows, 0, 0)
     # A TVaR magnifies the error of the mean that it is tied to.
-    tails = job.request.tail is not None or PRINCIPLES[job.request.principle].of_moments is None
     return PolicyGrids(
-        draws, firm, groups, placing, np.full(len(job), FEWEST_CELLS * (2 if tails else 1))
+        draws,
+        firm,
+        groups,
+        placing,
+        np.full(len(job), FEWEST_CELLS * (2 if job.request.needs_tails else 1)),
+        placing,
     )
 
 
@@ -156,7 +162,7 @@ def in_order(results: list[PyTree], rows: list[Index], real: list[Index]) -> PyT
 
 
 def _figures(run: Run, pending: Index) -> Figures:
-    job, grids, book = run.job, run.grids, run.rows()
+    job, grids, book = run.job, run.grids, run.rows(run.grids.placing)
     request, draws = job.request, len(grids.draws.index)
     needs_law = PRINCIPLES[run.principle].of_moments is None
     by_draw = needs_law and request.interval and draws > 1
@@ -213,7 +219,9 @@ def _refined(run: Run, figures: Figures) -> tuple[PolicyGrids, Index]:
     for before in np.unique(size[blunt]):
         rows = np.flatnonzero(blunt & (size == before))
         given = run.job, run.inputs.rating, run.model.fit, grids.firm
-        more, places = law_groups(*given, rows, int(before) + 1, len(groups))
+        # The second size only interpolates more closely, which is no help to a row that is a node.
+        after = max(int(before) + 1, 1 if grids.placing.distance[rows].any() else 2)
+        more, places = law_groups(*given, rows, after, len(groups))
         groups += more
         for whole, own in zip(placing, places, strict=True):
             whole[rows] = own
@@ -226,6 +234,7 @@ def _refined(run: Run, figures: Figures) -> tuple[PolicyGrids, Index]:
 def policy_figures(run: Run) -> tuple[Run, Figures]:
     run = with_tables(run)
     figures = _figures(run, np.arange(len(run.job)))
+    first_errors = figures.errors.table.copy()
     while run.margin is not None:
         grids, pending = _refined(run, figures)
         if not len(pending):
@@ -234,6 +243,10 @@ def policy_figures(run: Run) -> tuple[Run, Figures]:
         finer = _figures(run, pending)
         for whole, own in zip(*map(jax.tree.leaves, (figures, finer)), strict=True):
             whole[pending] = own
+    if run.margin is not None:
+        means = figures.columns["loss_mean"].clip(max=LARGEST_SCALE)
+        if not first_errors @ means <= TOLERANCE * means.sum():
+            run = run._replace(grids=run.grids._replace(in_the_book=run.grids.placing))
     return run, figures
 
 

@@ -77,7 +77,9 @@ def _guess(mean: float, sd: float, level: float) -> float:
 
 def _first_resolution(claims: float, enough: int) -> Resolution:
     large = bool(claims >= enough)
-    return Resolution(large, 64 if large else 256, every_draw=not large)
+    return Resolution(
+        large, 64 if large else 256, scenarios=32 if large else 256, every_draw=not large
+    )
 
 
 def _totalling(

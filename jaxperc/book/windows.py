@@ -108,11 +108,14 @@ def window(
 
     slabs, scenarios = 0, None
     if (calendar := run.job.calendar) is not None:
-        slabs = min(resolution.slabs, 2 * power_of_two(len(calendar.times) - 2))
+        slabs = min(
+            resolution.slabs,
+            2 if len(calendar.times) <= 3 else 8 * ((len(calendar.times) + 6) // 8),
+        )
         if not lone_event and any(x.spec.capped or x.spec.frailty_nodes for x in classes):
             importance, mean = event_importance(run, figures, slabs)
             sizes = range(1, most_events(mean, _NEGLECTED * (1 - run.job.request.level)) + 1)
-            count = max(resolution.scenarios, 16 * (len(sizes) // 2))
+            count = max(resolution.scenarios, power_of_two(12 * len(sizes)))
             scenarios = plan_scenarios(importance, mean, sizes, count)
     return Window(top, resolution, orders, sized, slabs, scenarios)
 

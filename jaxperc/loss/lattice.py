@@ -73,24 +73,28 @@ class Frequency(NamedTuple):
         return mean, variance + mean**2
 
 
-def panel_edges(top: Floats, cells: int) -> Vector:
-    """The ends of each pair of cells, on a lattice from 0 to ``top``."""
-    return top * (np.arange(cells // 2 + 1) / (cells // 2))
+def even_nodes(top: Floats, cells: int) -> Vector:
+    return top * np.linspace(0, 1, cells + 1)
 
 
-def matched_cells(first: ByAmount, second: ByAmount, edges: Vector) -> Cells:
-    """From E min(Y, y) and E min(Y, y)² at the edges of some panels.
+def matched_cells(first: ByAmount, second: ByAmount, nodes: Vector) -> Cells:
+    """From E min(Y, y) and E min(Y, y)² at every other node.
 
-    A panel from e has two cells a and b, each of width h. They must add h (a + b) to the first
-    moment, and 2e times that and h² (a + 3b) to the second.
+    Cells a and b between the nodes u, v and w must add a (v - u) + b (w - v) to the first moment,
+    and a (v² - u²) + b (w² - v²) to the second.
     """
-    start, step = (
-        jnp.expand_dims(x, range(first.ndim - 1)) for x in (edges[:-1], jnp.diff(edges) / 2)
+    u, v, w = (
+        jnp.expand_dims(x, range(first.ndim - 1)) for x in (nodes[:-1:2], nodes[1::2], nodes[2::2])
     )
-    total = jnp.diff(first) / step
-    weighted = (jnp.diff(second) - 2 * start * jnp.diff(first)) / step**2
-    upper = (weighted - total) / 2
-    return jnp.stack([total - upper, upper], -1).reshape(*first.shape[:-1], -1)
+    first, second = jnp.diff(first), jnp.diff(second)
+    lower = ((v + w) * first - second) * (1 / ((v - u) * (w - u)))
+    upper = (second - (u + v) * first) * (1 / ((w - v) * (w - u)))
+    return jnp.stack([lower, upper], -1).reshape(*first.shape[:-1], -1)
+
+
+def coarse_cells(first: ByAmount, second: ByAmount, nodes: Vector) -> Cells:
+    """The same for half the nodes. Such a law is one on all the nodes, with its cells repeated."""
+    return jnp.repeat(matched_cells(first[..., ::2], second[..., ::2], nodes[::2]), 2, -1)
 
 
 def compound(frequency: Frequency, claims: Cells) -> Pair:
@@ -132,11 +136,6 @@ class Moments(NamedTuple):
     """What two add beyond the sum of each alone, under the first draw."""
 
 
-def both_passes(fine: Cells, coarse: Cells) -> Cells:
-    """A law on a lattice of twice the step is one on the fine lattice, with its cells repeated."""
-    return jnp.stack([fine, jnp.repeat(coarse, 2, -1)])
-
-
 def _beyond_the_limit(frequency: Frequency, claim: Claim, claims: Cells, cells: Cells) -> Vector:
     """P(Z > limit) on a lattice that ends there. It takes two claims, so lone ones are removed."""
     none = 1 - any_claim(frequency, claim)
@@ -160,9 +159,9 @@ def _limited(
     safe = jnp.where(inside, cap, frozen(claim.severity.scale[0, 0]))
     top = jnp.where(safe == claim.band.limit, claim.band.limit, safe)
     step = top / spec.cells
-    edges = panel_edges(top, spec.cells)
-    first, second = claim.limited(edges, 2)
-    coarse = matched_cells(first[..., ::2], second[..., ::2], edges[::2])
+    nodes = even_nodes(top, spec.cells)
+    first, second = claim.limited(nodes[::2], 2)
+    passes = jnp.stack([cells(first, second, nodes) for cells in (matched_cells, coarse_cells)])
 
     at_zero = jax.tree.map(jnp.zeros_like, whole)
     if spec.slopes:
@@ -186,7 +185,7 @@ def _limited(
         more = step * lattice_mean(one_more), -step * lattice_mean(two_more)
         return choose(inside, Moments(mean, second, *more), outside)
 
-    return jax.vmap(one_pass)(both_passes(matched_cells(first, second, edges), coarse))
+    return jax.vmap(one_pass)(passes)
 
 
 def paid_moments(

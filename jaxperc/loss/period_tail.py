@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxperc.loss.lattice import Frequency, any_claim, both_passes, compound, mean_cells
+from jaxperc.loss.lattice import Frequency, any_claim, compound, mean_cells
 from jaxperc.loss.severity import Claim, Terms
 from jaxperc.numerics.arrays import TINY, frozen, part
 from jaxperc.numerics.inversion import lattice_survival
@@ -117,7 +117,8 @@ def _lattices(
         return lattice_survival(jax.tree.map(lambda x: weights @ x, gap))
 
     claims = mean_cells(claim, step, count)
-    fine, coarse = jax.vmap(mixed)(both_passes(claims, (claims[..., ::2] + claims[..., 1::2]) / 2))
+    paired = (claims[..., ::2] + claims[..., 1::2]) / 2
+    fine, coarse = jax.vmap(mixed)(jnp.stack([claims, jnp.repeat(paired, 2, -1)]))
     cells = jnp.stack([fine[0], jnp.pad(coarse[0, ::2], (0, count // 2)), fine[1]])
     strides = np.array([1, 2, 1])
     return Lattice(step * strides, block / strides, cells, count / strides)

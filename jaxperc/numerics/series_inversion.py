@@ -14,7 +14,7 @@ import numpy as np
 from jaxperc.numerics.arrays import frozen
 from jaxperc.numerics.elementary import Pair, exp
 from jaxperc.numerics.inversion import outer
-from jaxperc.numerics.types import Floats, Host, Scalar, Spectrum, Vector
+from jaxperc.numerics.types import Floats, Host, Real, Scalar, Spectrum, Vector
 
 NEAR_ZERO = 1e-20  # times i / top: the point of the complex step that gives a mean
 LOWEST = 1 / 16  # of the top: below it the jump at 0 still rings
@@ -58,10 +58,10 @@ class Series(NamedTuple):
         return -jax.jvp(self.survival, (x,), (jnp.ones_like(x),))[1]
 
 
-def series(gap: Pair, mean: Scalar, top: Scalar, sharpness: float = 1.0) -> Series:
+def series(gap: Pair, mean: Scalar, top: Scalar, sharpness: Real = 1.0) -> Series:
     """From 1 - E exp(-sL) at the `points`. A sharpness below 1 uses only that part of them."""
     orders = np.arange(len(gap.real))
-    kept = np.exp(-20 * (orders / (sharpness * len(orders))) ** 8) * np.where(orders, 1.0, 0.5)
+    kept = jnp.exp(-20 * (orders / (sharpness * len(orders))) ** 8) * np.where(orders, 1.0, 0.5)
     over = Pair.of(1 / points(orders))
     survival = gap * over
     excess = (mean - survival * top) * over

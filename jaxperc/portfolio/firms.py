@@ -1,4 +1,4 @@
-"""A batch of firms' part in the book's transform, and the covariances within each firm.
+"""A batch of firms' part in the book's transform.
 
 Firms are independent given the draw and the events, so their log transforms add. A firm is some
 periods, each of some layers. If its periods share a frailty they are independent given that too,
@@ -18,14 +18,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxperc.loss.lattice import Aggregates, Frequency, LatticeSpec, paid_moments
-from jaxperc.loss.severity import Band, Severity, Terms, band, claim, lone_band, segments
+from jaxperc.loss.lattice import Aggregates, Frequency
+from jaxperc.loss.severity import Severity, Terms, band, lone_band
 from jaxperc.loss.table import TableSize
-from jaxperc.numerics.arrays import TINY, frozen, last, part
+from jaxperc.numerics.arrays import TINY, frozen, last, part, power_of_two
 from jaxperc.numerics.elementary import Pair, log1p_over
 from jaxperc.numerics.small_matrices import gauss_rule
-from jaxperc.numerics.types import Floats, Scalar, Vector
+from jaxperc.numerics.types import Floats, Mask, Scalar, Vector
 from jaxperc.portfolio.period import (
+    Fineness,
     Hits,
     capped_gap,
     claim_gap,
@@ -34,13 +35,12 @@ from jaxperc.portfolio.period import (
     with_hits,
 )
 from jaxperc.portfolio.scenarios import Scenarios, Shocks
-from jaxperc.portfolio.tower import Counts, layers, tower_gap, tower_moments
+from jaxperc.portfolio.tower import Counts, layers, tower_gap
 from jaxperc.pricing.attacks import Laws, Model, Row, attacks
 
 _LEAST_FRAILTY = 1e-9  # keeps the nodes of Gauss's rule apart
 _LARGEST_RATIO = 2.0  # of a hit: one larger divides by a transform that is next to 0
-_FARTHEST = 1e30  # stands for a loss that no payment reaches
-_CHUNK = 16  # scenarios at a time
+_CHUNK = 2**19  # cells, over the rows, draws and scenarios that are taken at a time
 _EVERY = slice(None)
 
 
@@ -61,6 +61,10 @@ class FirmSpec(NamedTuple):
     every_draw: bool = True
     """Whether the scenarios are found under every draw, or under the first alone."""
     checked: bool = True
+
+    @property
+    def fineness(self) -> Fineness:
+        return Fineness(self.cells, self.checked)
 
     @property
     def capped(self) -> bool:
@@ -106,17 +110,21 @@ def _total(value: Pair, axes: int | tuple[int, ...] = 0) -> Pair:
     return jax.tree.map(lambda x: x.sum(axes), value)
 
 
-def _periods(size: TableSize, rows: Row, laws: Laws, model: Model) -> tuple[Frequency, Severity]:
+def period_attacks(
+    size: TableSize, rows: Row, laws: Laws, model: Model
+) -> tuple[Frequency, Severity]:
     """The attacks of each period of one firm, which its layers share."""
     found = jax.vmap(lambda row: attacks(size, row, laws, model))(part(rows, (_EVERY, 0)))
     return found.frequency, found.severity
 
 
-def _first_draw(frequency: Frequency, severity: Severity) -> tuple[Frequency, Severity]:
-    return jax.vmap(lambda x, y: (x.draws(slice(1)), y.draws(slice(1))))(frequency, severity)
+def under_draws(
+    draws: Floats | slice, frequency: Frequency, severity: Severity
+) -> tuple[Frequency, Severity]:
+    return jax.vmap(lambda x, y: (x.draws(draws), y.draws(draws)))(frequency, severity)
 
 
-def _given_frailty(frequency: Frequency, count: int) -> tuple[Frequency, Floats]:
+def given_frailty(frequency: Frequency, count: int) -> tuple[Frequency, Floats]:
     """The periods' frequencies at each node of the firm's factor, and the nodes' weights by draw.
 
     The rule is that of the gamma law, whose polynomials are Laguerre's. A period
@@ -144,27 +152,28 @@ def _period_gap(
     """(frequency, hits) -> the gap of a period's payments, shaped (draws, cases, points)."""
     points, horizon = spectrum.points, spectrum.horizon
     if not spec.capped:
-        gap = claim_gap(severity, jax.vmap(band)(terms), terms.share, points, horizon, spec.cells)
+        gap = claim_gap(
+            severity, jax.vmap(band)(terms), terms.share, points, horizon, spec.fineness
+        )
         return lambda frequency, hits: with_hits(frequency, gap, hits)
+    # The mean needs the whole of each aggregate limit, and the other points may need a finer step.
+    to_the_limit = [False, True] if spec.truncated else [True]
 
-    def reaching(to_the_limit: bool, points: Pair, frequency: Frequency, hits: Hits) -> Pair:
-        if spec.counts is not None:
-            tower = layers(severity, terms, spec.counts, horizon, spec.cells, to_the_limit)
+    def of_one_layer(frequency: Frequency, hits: Hits) -> Pair:
+        only, retained = part(terms, 0), spec.aggregates.deductible
+        ends = [lattice_end(only, horizon, most_attacks(bound, slots), x) for x in to_the_limit]
+        return capped_gap(severity, frequency, only, hits, points, ends, spec.fineness, retained)
+
+    def of_a_tower(frequency: Frequency, hits: Hits) -> Pair:
+        def gap(whole: Mask) -> Pair:
+            assert spec.counts is not None
+            tower = layers(severity, terms, spec.counts, horizon, spec.fineness, whole)
             return tower_gap(*tower, frequency, hits, points, spec.counts)
-        only = part(terms, 0)
-        end = lattice_end(only, horizon, most_attacks(bound, slots), to_the_limit)
-        retained = spec.aggregates.deductible
-        return capped_gap(severity, frequency, only, hits, points, end, spec.cells, retained)
 
-    def gap_of(frequency: Frequency, hits: Hits) -> Pair:
-        if not spec.truncated:
-            return reaching(True, points, frequency, hits)
-        # The mean needs the whole of each aggregate limit, and the other points a finer step.
-        mean = reaching(True, part(points, slice(1)), frequency, hits)
-        rest = reaching(False, part(points, slice(1, None)), frequency, hits)
-        return jax.tree.map(lambda *x: jnp.concatenate(x, -1), mean, rest)
+        both = jax.vmap(gap)(np.array(to_the_limit))
+        return jax.tree.map(lambda x: x[0].at[..., 0].set(x[-1, ..., 0]), both)
 
-    return gap_of
+    return of_one_layer if spec.counts is None else of_a_tower
 
 
 def _transforms(
@@ -179,7 +188,7 @@ def _transforms(
     slots = 1 if spectrum.scenarios is None else spectrum.scenarios.shock.shape[1]
     given, weights = part(frequency, None), jnp.ones((1, frequency.own.shape[1]))
     if spec.frailty_nodes:
-        given, weights = _given_frailty(frequency, spec.frailty_nodes)
+        given, weights = given_frailty(frequency, spec.frailty_nodes)
 
     def period(
         given: Frequency, bound: Frequency, severity: Severity, terms: Terms, hits: Hits
@@ -208,7 +217,7 @@ def _own_and_ratios(
 
         def period(frequency: Frequency, severity: Severity, terms: Terms) -> tuple[Pair, Pair]:
             bands = jax.vmap(lone_band if spec.lone_event else band)(terms)
-            gap = claim_gap(severity, bands, terms.share, *spectrum[:2], spec.cells)
+            gap = claim_gap(severity, bands, terms.share, *spectrum[:2], spec.fineness)
             return -frequency.own_exponent(gap), -gap
 
         own, ratios = jax.vmap(period)(frequency, severity, terms)
@@ -241,7 +250,7 @@ def _overlaps(
     """One firm's exact log transform less the product's, shaped (draws, cases, points)."""
     frequency, severity, terms, own, ratios = firm
     if not spec.every_draw:
-        frequency, severity = _first_draw(frequency, severity)
+        frequency, severity = under_draws(slice(1), frequency, severity)
         own, ratios = part(own, slice(1)), part(ratios, (_EVERY, slice(1)))
     transforms, weights = _transforms(spec, spectrum, frequency, severity, terms, hits)
     periods = [part(transforms, (_EVERY, at)) for at in range(len(hits.chance))]
@@ -264,23 +273,19 @@ def logs_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Spectrum]) ->
     """What a batch adds to the book's `Logs`."""
     model, spectrum = shared
     terms, shocks = firms.rows.terms, spectrum.shocks
-    frequency, severity = jax.vmap(lambda rows: _periods(spec.size, rows, firms.laws, model))(
+    frequency, severity = jax.vmap(lambda rows: period_attacks(spec.size, rows, firms.laws, model))(
         firms.rows
     )
-    own, ratios = jax.vmap(lambda *firm: _own_and_ratios(spec, spectrum, *firm))(
-        frequency, severity, terms
-    )
-    sums = Logs(_total(own), None, None, part(_total(own), slice(1)) * 0.0)
-    if spec.checked:
+    draws = frequency.own.shape[-1]
 
-        def coarse(frequency: Frequency, severity: Severity, terms: Terms) -> Pair:
-            half, alone = spec._replace(cells=spec.cells // 2), spectrum._replace(shocks=None)
-            return _own_and_ratios(half, alone, *_first_draw(frequency, severity), terms)[0]
+    def firm(frequency: Frequency, severity: Severity, terms: Terms) -> tuple[Pair, Pair]:
+        again = under_draws(np.arange(draws + spec.checked) % draws, frequency, severity)
+        return _own_and_ratios(spec, spectrum, *again, terms)
 
-        change = jax.vmap(coarse)(*frozen((frequency, severity, terms))) - part(
-            own, (_EVERY, slice(1))
-        )
-        sums = sums._replace(coarser=frozen(_total(change)))
+    own, ratios = jax.vmap(firm)(frequency, severity, terms)
+    coarser = frozen(_total(part(own, (_EVERY, slice(-1, None))) - part(own, (_EVERY, slice(1)))))
+    own, ratios = part(own, (_EVERY, slice(draws))), part(ratios, (_EVERY, _EVERY, slice(draws)))
+    sums, spec = Logs(_total(own), None, None, coarser), spec._replace(checked=False)
     if shocks is None:
         return sums
     present = on_cover(firms.cover, shocks.edges)
@@ -306,7 +311,14 @@ def logs_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Spectrum]) ->
         each = jax.vmap(lambda *inputs: _overlaps(spec, spectrum, *inputs))(firm, cases)
         return jax.tree.map(lambda x: x.sum(0).swapaxes(0, 1), each)
 
-    chunks = tuple(x.reshape(-1, _CHUNK, x.shape[1]) for x in spectrum.scenarios[:3])
+    work = (
+        terms.share.size
+        * (own.real.shape[1] if spec.every_draw else 1)
+        * max(spec.frailty_nodes, 1)
+        * spec.cells
+    )
+    size = min(max(power_of_two(_CHUNK // work), 8), len(spectrum.scenarios.used))
+    chunks = tuple(x.reshape(-1, size, x.shape[1]) for x in spectrum.scenarios[:3])
     overlaps = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), jax.lax.map(together, chunks))
     return sums._replace(hits=hits, overlaps=overlaps)
 
@@ -324,7 +336,7 @@ class Shares(NamedTuple):
 
 def shares_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Spectrum, Logs]) -> Shares:
     """Carry the figure's slopes by the book's `Logs` back to the rows and the shocks."""
-    model, spectrum, slopes = shared
+    firms, (model, spectrum, slopes) = frozen((firms, shared))
     terms, shocks = firms.rows.terms, spectrum.shocks
 
     def logs(scale: Floats, chance: Vector | None) -> Logs:
@@ -347,86 +359,3 @@ def shares_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Spectrum, L
 
     changes = linear(inputs[0], jnp.zeros_like(shocks.chance))
     return Shares(rows, chances, *map(by_first_axis, slopes[1:3], changes[1:3]))
-
-
-def _uncapped_moments(
-    frequency: Frequency, severity: Severity, terms: Terms
-) -> tuple[Floats, Floats]:
-    """As `tower_moments`. Half the slope of E(payment²) by a layer's share has its cross terms."""
-    bands = jax.vmap(band)(terms)
-
-    def moments(own: Band) -> tuple[Floats, ...]:
-        one = claim(severity, own)
-        return one.chance, one.mean, one.second
-
-    def square(shares: Vector) -> Vector:
-        pieces = segments(bands, shares)
-        chance, first, second = jax.vmap(moments)(pieces.ramp)
-        before, start, slope = (x[:, None, None] for x in pieces[1:])
-        each = (start**2 - before**2) * chance + 2 * start * slope * first + slope**2 * second
-        return (each.sum(0) * frequency.by_stream).sum(1)
-
-    _, first, second = jax.vmap(moments, out_axes=-1)(bands)
-    share, count = terms.share[None], last(frequency.by_stream)
-    cross = share * jax.jacfwd(square)(terms.share) / 2 - share**2 * (count * second).sum(1)
-    if frequency.frailty is not None:
-        own = share * last(frequency.own) * first[:, 0]
-        cross += last(frequency.frailty) * own * (own.sum(1, keepdims=True) - own)
-    return share * (count * first).sum(1), cross
-
-
-def _firm_covariance(
-    spec: FirmSpec, frequency: Frequency, severity: Severity, terms: Terms
-) -> Floats:
-    def period(given: Frequency, severity: Severity, terms: Terms) -> tuple[Floats, Floats]:
-        def moments(frequency: Frequency) -> tuple[Floats, Floats]:
-            if spec.counts is not None:
-                horizon = frozen(severity.scale[0, 0])
-                tower = layers(severity, terms, spec.counts, horizon, spec.cells, True)
-                return tower_moments(*tower, frequency, spec.counts)
-            if not spec.capped:
-                return _uncapped_moments(frequency, severity, terms)
-            only = part(terms, 0)
-            lattice = LatticeSpec(max(spec.cells, 16), spec.aggregates)
-            paid, _ = paid_moments(lattice, frequency, claim(severity, band(only)), only)
-            return last(only.share * paid.mean[0]), 0 * last(paid.mean[0])
-
-        return jax.vmap(moments)(given)
-
-    given, weights = part(frequency, None), jnp.ones((1, frequency.own.shape[1]))
-    if spec.frailty_nodes:
-        given, weights = _given_frailty(frequency, spec.frailty_nodes)
-    mean, cross = jax.vmap(period, (1, 0, 0), 1)(given, severity, terms)
-    weights = weights[:, None, :, None]
-    deviation = mean - (weights * mean).sum(0, keepdims=True)
-    others = deviation.sum((1, 3), keepdims=True) - deviation
-    return (weights * (cross + deviation * others)).sum(0)
-
-
-def covariance_kernel(spec: FirmSpec, batch: tuple[Firms, Floats], model: Model) -> Floats:
-    """Each row's covariance with the other rows of its firm, mixed with its weights of the draws."""
-    firms, weights = batch
-
-    def firm(rows: Row, weights: Floats) -> Floats:
-        by_draw = _firm_covariance(spec, *_periods(spec.size, rows, firms.laws, model), rows.terms)
-        return jnp.einsum("pdy,pyd->py", by_draw, weights)
-
-    return jax.vmap(firm)(firms.rows, weights)
-
-
-def no_claim_above_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Vector]) -> Floats:
-    """The log chance that no claim of a batch exceeds each amount, shaped (draws, amounts)."""
-    model, amounts = shared
-
-    def period(frequency: Frequency, severity: Severity, terms: Terms) -> Floats:
-        ramp, _, start, slope = segments(jax.vmap(band)(terms), terms.share)
-        along = jnp.maximum(amounts[:, None] - start[None], 0.0) / (slope[None] + TINY)
-        losses = jnp.where(along < ramp.limit[None], ramp.foot[None] + along, jnp.inf).min(1)
-        above = Band(losses.clip(max=_FARTHEST), 0 * amounts, 0 * amounts)
-        chances = jax.vmap(lambda own: claim(severity, own).chance, out_axes=-1)(above)
-        return -frequency.exponent(jnp.where(losses[None, None] < jnp.inf, chances, 0.0))
-
-    def firm(rows: Row) -> Floats:
-        return jax.vmap(period)(*_periods(spec.size, rows, firms.laws, model), rows.terms).sum(0)
-
-    return jax.vmap(firm)(firms.rows).sum(0)

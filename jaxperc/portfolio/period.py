@@ -19,12 +19,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxperc.loss.lattice import Cells, Frequency, matched_cells, panel_edges
+from jaxperc.loss.lattice import Cells, Frequency, coarse_cells, even_nodes, matched_cells
 from jaxperc.loss.severity import Band, Claim, Severity, Terms, band, claim, least, segments
 from jaxperc.numerics.arrays import TINY, frozen, last, part
 from jaxperc.numerics.elementary import Pair, decay, exp
 from jaxperc.numerics.inversion import lattice_gap, lattice_survival, outer
-from jaxperc.numerics.types import Floats, Scalar, Vector
+from jaxperc.numerics.types import Floats, Mask, Scalar, Vector
 
 _MOST_SDS = 7  # of a count of attacks, above its mean: no period has more
 
@@ -53,26 +53,39 @@ def _lattice_gap(cells: Cells, nodes: Vector, beyond: Floats, points: Pair) -> P
     return times(cells, rises) + outer(beyond, part(waves, -1) * points)
 
 
-def claim_cells(one: Claim, edges: Vector) -> Cells:
-    """A claim with two moments matched on each panel."""
-    first, second = one.limited(edges, 2)
-    return matched_cells(first, second, edges)
+class Fineness(NamedTuple):
+    cells: int
+    checked: bool = False
+    """Whether the last draw repeats the first, and takes half the cells, as a check."""
+
+    def matched(self, first: Floats, second: Floats, nodes: Vector) -> Cells:
+        cells = matched_cells(first, second, nodes)
+        if not self.checked:
+            return cells
+        return cells.at[-1].set(coarse_cells(first[-1], second[-1], nodes))
+
+    def claim_cells(self, one: Claim, nodes: Vector) -> Cells:
+        first, second = one.limited(nodes[::2], 2)
+        return self.matched(first, second, nodes)
 
 
 def claim_gap(
-    severity: Severity, bands: Band, shares: Vector, points: Pair, horizon: Scalar, cells: int
+    severity: Severity,
+    bands: Band,
+    shares: Vector,
+    points: Pair,
+    horizon: Scalar,
+    fineness: Fineness,
 ) -> Pair:
     """The gap of what some layers pay on one attack, shaped (draws, streams, points)."""
     # Nothing is summed on these panels, so they can be narrow where most claims are.
-    nodes = np.interp(
-        np.arange(cells + 1) / 2, np.arange(cells // 2 + 1), np.linspace(0, 1, cells // 2 + 1) ** 2
-    )
+    nodes = np.linspace(0, 1, fineness.cells + 1) ** 2
 
     def segment(ramp: Band, before: Scalar, start: Scalar, slope: Scalar) -> Pair:
         one = claim(severity, ramp)
         top = least(ramp.limit, frozen(horizon / (jnp.abs(slope) + TINY)))
         top = jnp.where((top > 0) & (top < horizon / TINY**0.1), top, horizon)
-        survival = claim_cells(one, top * nodes[::2])
+        survival = fineness.claim_cells(one, top * nodes)
         beyond = one.mean - top * survival @ np.diff(nodes)
         rise = _lattice_gap(survival, slope * top * nodes, slope * beyond, points)
         step = outer(one.chance, at(before, points) - at(start, points))
@@ -99,11 +112,13 @@ def most_attacks(frequency: Frequency, slots: int) -> Scalar:
     return frozen(jnp.ceil(mean + _MOST_SDS * jnp.sqrt(mean)) + slots + _MOST_SDS)
 
 
-def lattice_end(terms: Terms, horizon: Scalar, attacks: Floats, to_the_limit: bool) -> Scalar:
+def lattice_end(
+    terms: Terms, horizon: Scalar, attacks: Floats, to_the_limit: Mask | bool
+) -> Scalar:
     """How far the sum of the claims matters. ``to_the_limit`` passes over the horizon."""
     seen = frozen(horizon / jnp.where(terms.share > 0, terms.share, 1.0))
     limit = terms.aggregate_limit
-    width = jnp.where(limit < jnp.inf, limit, seen) if to_the_limit else least(seen, limit)
+    width = jnp.where(to_the_limit & (limit < jnp.inf), limit, least(seen, limit))
     most = attacks * jnp.where(terms.limit < jnp.inf, terms.limit, 0.0)
     end = terms.aggregate_deductible + width
     return jnp.where((most > 0) & (most < end), most, end)
@@ -115,32 +130,33 @@ def capped_gap(
     terms: Terms,
     hits: Hits,
     points: Pair,
-    end: Scalar,
-    cells: int,
+    ends: list[Scalar],
+    fineness: Fineness,
     retained: bool,
 ) -> Pair:
     """The gap of one layer's period under its aggregate terms, shaped (draws, cases, points).
 
     With D the aggregate deductible it is exp(sD) (gap of min(Z, end) - gap of min(Z, D)). Each of
-    the two has its own lattice, so that both terms fall on a node.
+    the two has its own lattice, so that both terms fall on a node. If the first of ``ends`` stops
+    short of the aggregate limit, a second that reaches it gives the mean.
     """
-    one, share = claim(severity, band(terms)), terms.share
+    one, share, cells = claim(severity, band(terms)), terms.share, fineness.cells
+    deductible = least(terms.aggregate_deductible, ends[0])
+    tops = jnp.stack([*ends, *[deductible] * retained])
 
-    def up_to(top: Scalar, endless: Floats) -> Pair:
-        safe = jnp.where(top > 0, top, end)
-        claims, means = claim_cells(one, panel_edges(safe, cells)), one.mean
-        survival = lattice_survival(with_hits(frequency, lattice_gap(claims), hits))
-        mean = last(frequency.own * means[:, 0]) + (means[:, hits.stream] * hits.chance[None]).sum(
-            -1
-        )
-        beyond = jnp.where(endless, mean - safe / cells * survival.sum(-1), 0.0)
-        return _lattice_gap(
-            survival, share * top * np.linspace(0, 1, cells + 1), share * beyond, points
-        )
+    def up_to(top: Scalar) -> Cells:
+        claims = fineness.claim_cells(one, even_nodes(jnp.where(top > 0, top, ends[0]), cells))
+        return lattice_survival(with_hits(frequency, lattice_gap(claims), hits))
 
-    gap = up_to(end, terms.aggregate_limit == jnp.inf)
+    survival = jax.vmap(up_to)(tops)
+    means = survival.sum(-1) * (tops / cells)[:, None, None]
+    uncapped = last(frequency.own * one.mean[:, 0]) + (
+        one.mean[:, hits.stream] * hits.chance[None]
+    ).sum(-1)
+    mean = jnp.where(terms.aggregate_limit < jnp.inf, means[len(ends) - 1], uncapped)
+    beyond = share * (mean - means[0])
+    gap = _lattice_gap(survival[0], even_nodes(share * ends[0], cells), beyond, points)
     if not retained:
         return gap
-    deductible = least(terms.aggregate_deductible, end)
-    shift = part(at(-share * deductible, points), (None, None))
-    return (gap - up_to(deductible, np.False_)) * shift
+    taken = _lattice_gap(survival[-1], even_nodes(share * deductible, cells), 0 * beyond, points)
+    return (gap - taken) * part(at(-share * deductible, points), (None, None))

@@ -21,12 +21,12 @@ from jaxtyping import Array, Float
 from jaxperc.numerics.arrays import TINY, frozen, last, part
 from jaxperc.numerics.elementary import Pair, decay, exp
 from jaxperc.numerics.series_inversion import NEAR_ZERO, Series, curve, quantile, series
-from jaxperc.numerics.types import Floats, Matrix, Scalar, Vector
+from jaxperc.numerics.types import Floats, Matrix, Real, Scalar, Vector
 from jaxperc.portfolio.firms import Logs
 from jaxperc.portfolio.scenarios import GROUPS, Scenarios, Shocks
 from jaxperc.pricing.draws import Basis
 
-_ROUGH, _ROUGHER = 0.7, 0.49  # the parts of the terms that the checking filters keep
+_FILTERS = np.array([1.0, 0.7, 0.49])  # the parts of the terms that a filter and its checks keep
 _THINNED = 8  # the checks of slabs and pivots take every so many draws
 _FROM_ONE_DRAW = 0.3  # the relative error of overlaps that are found under one draw for all
 _LARGEST_LOG = 3.0  # of a product of ratios: where it is larger, exp(own) leaves nothing of it
@@ -210,19 +210,49 @@ def _roughness(logs: Logs, inputs: Totalling) -> Scalar:
     return jnp.stack([jnp.abs(x).max() for x in sums]).max()
 
 
-def _law(transform: Pair, top: Scalar, sharpness: float = 1.0, whole: float = 1.0) -> Series:
+def _law(transform: Pair, top: Scalar, sharpness: Real = 1.0, whole: float = 1.0) -> Series:
     """Of a law, or with a ``whole`` of 0, of a difference between two."""
     gap = whole - transform
     return series(part(gap, slice(1, None)), gap.imag[0] * top / NEAR_ZERO, top, sharpness)
 
 
-def _at_amounts(laws: list[Series], amounts: Vector) -> Floats:
+def _at_amounts(fine: Series, rough: Series, amounts: Vector) -> Floats:
     """A filter spreads an atom into a peak, and a rougher one into a lower peak. That gives its
     size, half of which the survival function has on each side."""
-    fine, rough = laws
     atom = (fine.density(amounts) - rough.density(amounts)) / (fine.peak - rough.peak)
     survival = fine.survival(amounts)
     return jnp.stack([survival - atom / 2, survival + atom / 2, fine.excess(amounts)])
+
+
+def _changes(
+    spec: TotalSpec, logs: Logs, inputs: Totalling, transform: _Transform, exact_dates: Floats
+) -> dict[str, Pair]:
+    """What each shortcut may have changed in the transform, along a first axis."""
+    mixture, top = _mixture(transform.by_draw), inputs.top
+    # A coarser lattice's change to the own logs stands for that of all attacks of as large a mean.
+    coarser = logs.coarser * (_mean(mixture, top) / (_mean(logs.own, top)[0] + TINY**0.5))
+    if inputs.to_terms is not None:
+        coarser = jax.tree.map(lambda x: x @ inputs.to_terms, coarser)
+    changes = {"cells": part(mixture, None) * jax.tree.map(lambda x: x.clip(-1, 1) / 3, coarser)}
+    if inputs.shocks is not None or inputs.basis is not None:
+        both = _cruder(spec, logs, inputs, exact_dates) * 0.5
+        changes["slabs"], changes["draws"] = part(both, slice(1)), part(both, slice(1, 2))
+    if transform.scenarios is not None and inputs.scenarios is not None:
+        changes["scenarios"] = _left(inputs.scenarios.weights, transform.scenarios)
+    return changes
+
+
+def _errors(
+    logs: Logs, inputs: Totalling, effects: dict[str, Matrix], sizes: Vector
+) -> dict[str, Vector]:
+    """From the effects of the `_changes` on some figures of these sizes."""
+    errors = dict.fromkeys(TailErrors._fields, 0 * sizes) | {k: x[0] for k, x in effects.items()}
+    if logs.overlaps is not None and (groups := effects.get("scenarios")) is not None:
+        errors["scenarios"] = 2 * groups.std(0, ddof=1) / GROUPS**0.5
+        if logs.overlaps.real.shape[1] < len(logs.own.real):
+            errors["one_draw"] = _FROM_ONE_DRAW * groups.mean(0)
+    errors = {name: jnp.abs(error) / sizes for name, error in errors.items()}
+    return errors | {"points": jnp.full(len(sizes), _roughness(logs, inputs) / inputs.chance)}
 
 
 def total_kernel(spec: TotalSpec, given: tuple[Logs, Totalling, Floats]) -> Reading:
@@ -231,65 +261,55 @@ def total_kernel(spec: TotalSpec, given: tuple[Logs, Totalling, Floats]) -> Read
     top, chance, amounts = inputs.top, inputs.chance, inputs.amounts
     transform = _whole(spec, logs, inputs, logs)
     mixture = _mixture(transform.by_draw)
-    laws = [_law(mixture, top, sharpness) for sharpness in (1.0, _ROUGH, _ROUGHER)]
-    law = laws[0]
-    var = quantile(law, chance)
-    tvar = frozen(var) + law.excess(frozen(var)) / chance
-    at_amounts = _at_amounts(laws[:2], amounts)
+    laws = jax.vmap(lambda sharpness: _law(mixture, top, sharpness))(_FILTERS)
+
+    def read(law: Series, rougher: Series) -> Vector:
+        var = quantile(law, chance)
+        tvar = frozen(var) + law.excess(frozen(var)) / chance
+        return jnp.concatenate([jnp.stack([var, tvar]), _at_amounts(law, rougher, amounts).ravel()])
+
+    figures, rough = jax.vmap(read)(part(laws, slice(2)), part(laws, slice(1, 3)))
+    var, tvar, at_amounts = figures[0], figures[1], figures[2:].reshape(3, -1)
 
     # From here on come only the errors.
-    logs, inputs, transform, laws, at_var = frozen((logs, inputs, transform, laws, var))
-    figures, density = frozen(jnp.stack([var, tvar])) + TINY, jnp.abs(laws[0].density(at_var))
-    # Chances are judged against themselves, and a mean excess as if it were the chance's.
-    sizes = jnp.abs(frozen(at_amounts)) + _LEAST_CHANCE * jnp.stack(
-        [1 + 0 * amounts, 1 + 0 * amounts, amounts]
+    logs, inputs, transform, law, figures = frozen(
+        (logs, inputs, transform, part(laws, 0), figures)
     )
+    places, density = jnp.append(figures[0], amounts), jnp.abs(law.density(figures[0])) + TINY
 
-    def effect(change: Pair, whole: float = 0.0) -> tuple[Floats, Floats]:
-        moved = _law(change, top, whole=whole)
-        on_tail = jnp.stack(
-            [moved.survival(at_var) / (density + TINY), moved.excess(at_var) / chance]
+    def effect(change: Pair) -> Vector:
+        moved = _law(change, top, whole=0.0)
+        survival, excess = moved.survival(places), moved.excess(places)
+        return jnp.concatenate(
+            [survival[:1] / density, excess[:1] / chance, survival[1:], survival[1:], excess[1:]]
         )
-        survival = moved.survival(amounts)
-        return on_tail, jnp.stack([survival, survival, moved.excess(amounts)])
 
-    rough_var = quantile(laws[1], chance)
-    rough = jnp.stack([rough_var, rough_var + laws[1].excess(rough_var) / chance])
-    causes = {"terms": (2 * (rough - figures), frozen(at_amounts) - _at_amounts(laws[1:], amounts))}
-    nothing = jnp.zeros(2), jnp.zeros_like(sizes)
-    causes |= dict.fromkeys(("slabs", "draws", "scenarios", "one_draw"), nothing)
-    if inputs.shocks is not None or inputs.basis is not None:
-        changes = jax.vmap(effect)(_cruder(spec, logs, inputs, exact_dates))
-        causes["slabs"] = jax.tree.map(lambda x: x[0] / 2, changes)
-        causes["draws"] = jax.tree.map(lambda x: x[1] / 2, changes)
-    if (
-        transform.scenarios is not None
-        and inputs.scenarios is not None
-        and logs.overlaps is not None
-    ):
-        groups = jax.vmap(effect)(_left(inputs.scenarios.weights, transform.scenarios))
-        causes["scenarios"] = jax.tree.map(lambda x: 2 * x.std(0, ddof=1) / GROUPS**0.5, groups)
-        if logs.overlaps.real.shape[1] < len(logs.own.real):
-            causes["one_draw"] = jax.tree.map(lambda x: _FROM_ONE_DRAW * x.mean(0), groups)
-    # A coarser lattice's change to the own logs stands for that of all attacks of as large a mean.
-    coarser = part(logs.coarser, 0) * (laws[0].mean / (_mean(logs.own, top)[0] + TINY**0.5))
-    if inputs.to_terms is not None:
-        coarser = jax.tree.map(lambda x: x @ inputs.to_terms, coarser)
-    coarser = jax.tree.map(lambda x: jnp.clip(x, -1.0, 1.0), coarser)
-    causes["cells"] = effect(frozen(mixture) * coarser * (1 / 3))
-    missed = 0.0 if spec.lone_event else jnp.abs(laws[0].mean / (inputs.mean.mean() + TINY) - 1)
-    common = {"points": _roughness(logs, inputs) / chance, "mean": jnp.asarray(missed)}
-    errors = TailErrors(**common, **{k: (jnp.abs(x[0]) / figures).max() for k, x in causes.items()})
-    by_amount = {k: (jnp.abs(x[1]) / sizes).max(0) for k, x in causes.items()}
-    common = {name: jnp.full(len(amounts), value) for name, value in common.items()}
+    changes = _changes(spec, logs, inputs, transform, exact_dates)
+    changes["by_draw"] = transform.by_draw - part(_mixture(transform.by_draw), None)
+    joined = jax.vmap(effect)(jax.tree.map(lambda *x: jnp.concatenate(x), *changes.values()))
+    ends = np.cumsum([len(change.real) for change in changes.values()])
+    effects = dict(zip(changes, jnp.split(joined, ends[:-1]), strict=True))
+    by_draw = effects.pop("by_draw")[:, :2]
+    standard_errors = by_draw.std(0) / np.sqrt(max(len(by_draw) - 1, 1))
 
-    each = jax.vmap(lambda draw: effect(draw, 1.0)[0])(transform.by_draw)
-    standard_errors = each.std(0) / np.sqrt(max(len(each) - 1, 1))
-    both = frozen(mixture), _mixture(transform.own)
-    curves = jnp.array([[curve(_law(x, top, kept)) for kept in (1.0, _ROUGH)] for x in both])
-    return Reading(
-        var, tvar, standard_errors, errors, at_amounts, TailErrors(**common, **by_amount), curves
+    # On an atom, a VaR is off by twice what the rougher filter moves it.
+    effects["terms"] = (frozen(rough) - figures)[None] * np.append(
+        [2, 2], np.ones(3 * len(amounts))
+    )[None]
+    floors = jnp.concatenate(
+        [np.full(2, TINY), np.full(2 * len(amounts), _LEAST_CHANCE), _LEAST_CHANCE * amounts]
     )
+    errors = _errors(logs, inputs, effects, jnp.abs(figures) + floors)
+    if not spec.lone_event:
+        errors["mean"] += jnp.abs(law.mean / (inputs.mean.mean() + TINY) - 1)
+    of_tail = TailErrors(**{name: x[:2].max() for name, x in errors.items()})
+    of_amounts = TailErrors(**{name: x[2:].reshape(3, -1).max(0) for name, x in errors.items()})
+
+    both = jax.tree.map(lambda *x: jnp.stack(x).mean(1), transform.by_draw, transform.own)
+    curves = jax.vmap(lambda x: jax.vmap(lambda kept: curve(_law(x, top, kept)))(_FILTERS[:2]))(
+        both
+    )
+    return Reading(var, tvar, standard_errors, of_tail, at_amounts, of_amounts, curves)
 
 
 def slopes_kernel(
@@ -299,7 +319,7 @@ def slopes_kernel(
 
     TVaR = v + E(L - v)⁺ / chance is least at the VaR, so v is held still.
     """
-    logs, inputs, var = given
+    logs, inputs, var = frozen(given)
 
     def excess(moved: Logs, rates: Vector | None) -> Scalar:
         shocks = inputs.shocks and inputs.shocks._replace(rate=rates)

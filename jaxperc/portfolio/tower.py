@@ -20,13 +20,13 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
-from jaxperc.loss.lattice import Frequency, matched_cells, panel_edges
+from jaxperc.loss.lattice import Frequency, even_nodes
 from jaxperc.loss.severity import ByStream, Severity, Terms, band, claim, least
 from jaxperc.numerics.arrays import last, part
 from jaxperc.numerics.elementary import Pair, log1p_over
 from jaxperc.numerics.inversion import lattice_gap, lattice_survival
-from jaxperc.numerics.types import Floats, Host, Index, Scalar, Vector
-from jaxperc.portfolio.period import Hits, at, claim_cells, lattice_end
+from jaxperc.numerics.types import Floats, Host, Index, Mask, Scalar, Vector
+from jaxperc.portfolio.period import Fineness, Hits, at, lattice_end
 
 _UNREACHED = 1e-30  # stands for the chance of reaching a tower, where that is 0
 
@@ -90,7 +90,12 @@ def _products(values: Floats, vectors: _Vectors) -> Floats:
 
 
 def layers(
-    severity: Severity, terms: Terms, most: Counts, horizon: Scalar, cells: int, to_the_limit: bool
+    severity: Severity,
+    terms: Terms,
+    most: Counts,
+    horizon: Scalar,
+    fineness: Fineness,
+    to_the_limit: Mask | bool,
 ) -> tuple[Layer, ByStream]:
     """For ``terms`` along a first axis, lowest first. Also each stream's chance of reaching them."""
     vectors = _vectors(most)
@@ -102,19 +107,22 @@ def layers(
     def layer(own: Terms, reached: ByStream, passed: ByStream) -> Layer:
         end = lattice_end(own, horizon, above[-1], to_the_limit)
         limit = jnp.where(own.limit < jnp.inf, own.limit, 0.0)
-        one, edges = claim(severity, band(own)), panel_edges(end, cells)
-        claims, mean, full = claim_cells(one, edges), one.mean, least(edges, limit)
-        claims = (claims - last(passed) * matched_cells(full, full**2, edges)[None, None]) / last(
-            total
+        one, nodes = claim(severity, band(own)), even_nodes(end, fineness.cells)
+        # An attack that passes above the layer pays its whole limit, and is taken out.
+        first, second = one.limited(nodes[::2], 2)
+        full = least(nodes[::2], limit)[None, None]
+        claims = fineness.matched(
+            first - last(passed) * full, second - last(passed) * full**2, nodes
         )
+        claims, mean = claims / last(total), one.mean
         mass, mean = last((reached - passed) / total), last((mean - passed * limit) / total)
 
         masses, means = jax.jvp(lambda x: _products(x, vectors), (mass,), (mean,))
         spectrum = _products((mass - lattice_gap(claims)).joined(), vectors)
         survival = lattice_survival(masses - Pair.of(spectrum))
-        beyond = means[..., 0] - end / cells * survival.sum(-1)
+        beyond = means[..., 0] - end / fineness.cells * survival.sum(-1)
         beyond = jnp.where(own.aggregate_limit == jnp.inf, own.share * beyond, 0.0)
-        sums = limit * above[:, None] + end * np.linspace(0, 1, cells + 1)[None]
+        sums = limit * above[:, None] + nodes[None]
         paid = least(jnp.maximum(sums - own.aggregate_deductible, 0.0), own.aggregate_limit)
         return Layer(masses[..., 0], survival, beyond, own.share * paid)
 

@@ -76,12 +76,12 @@ def table_kernel(spec: TableSpec, nodes: tuple[Risk, Rating, Scalar], model: Mod
 @jax.custom_jvp
 def _change(value: Floats) -> Floats:
     """0, with the value's first derivative. The tables hold no second one, so that is NaN."""
-    return jnp.zeros_like(value)
+    return 0 * value  # a rule that returns a constant does not survive vmap inside scan
 
 
 @jax.custom_jvp
 def _one(value: Floats) -> Floats:
-    return jnp.ones_like(value)
+    return 1 + 0 * value
 
 
 _change.defjvp(lambda at, tangent: (_change(*at), _one(*at) * tangent[0]))

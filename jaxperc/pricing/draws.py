@@ -33,7 +33,6 @@ Mixtures = Float[Array, "figures 2 pivots"]
 
 FEW = 1e-30  # attacks, added to every count so that a rate of 0 has a log
 _DEGREES = (1.0, 1.0, 1.5, 1.55, 1.45, 2.5)  # what each value counts for in a monomial's degree
-_TERMS_A_PIVOT = 7 / 12  # the rest of the pivots measure the fit's error
 _RIDGE = 1e-7  # lets a value that does not vary, or that follows another, drop out
 _FLOOR = 1e-12  # of a figure's largest value, so that 0 has a log
 
@@ -62,7 +61,7 @@ def _monomials(values: int, pivots: int) -> list[tuple[int, ...]]:
     """Those of lowest degree, each after the one that it multiplies by its last value."""
     every = (itertools.combinations_with_replacement(range(values), n) for n in range(6))
     ordered = sorted(itertools.chain(*every), key=lambda own: sum(_DEGREES[at] for at in own))
-    return ordered[: int(_TERMS_A_PIVOT * pivots)]
+    return ordered[: min(7 * pivots // 12, pivots // 2 + 4)]  # the other pivots measure the error
 
 
 class Regression(NamedTuple):

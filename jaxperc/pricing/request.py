@@ -7,7 +7,7 @@ import numpy as np
 from jaxperc.loss.distribution import check_level
 from jaxperc.messages import InputError
 from jaxperc.numerics.types import Floats, Host
-from jaxperc.pricing.principles import LEVEL, check_loading, check_principle
+from jaxperc.pricing.principles import LEVEL, PRINCIPLES, check_loading, check_principle
 
 INTERVAL = (0.05, 0.95)
 
@@ -25,6 +25,11 @@ class Request:
     level: float = LEVEL
     book_tail: bool = False
     """Whether the book's own tail is wanted even without the policies'."""
+
+    @property
+    def needs_tails(self) -> bool:
+        """Whether each policy needs more of its law than two moments."""
+        return self.tail is not None or PRINCIPLES[self.principle].of_moments is None
 
 
 def request(

@@ -18,7 +18,7 @@ from jaxperc.model.network import left_out
 from jaxperc.model.risk import Risk
 from jaxperc.numerics.arrays import part
 from jaxperc.numerics.types import Column, Host
-from jaxperc.portfolio.firms import no_claim_above_kernel
+from jaxperc.portfolio.within_firms import no_claim_above_kernel
 from jaxperc.pricing.rating import rated
 from jaxperc.runtime.batches import Runner
 

@@ -16,7 +16,7 @@ def test_the_slopes_at_equal_limits_add_up_to_that_of_moving_both():
 
     def slope(limit, aggregate_limit):
         moved = risk.replace(limit=250e3 + limit, aggregate_limit=250e3 + aggregate_limit)
-        return (jaxperc.premium(moved) - jaxperc.premium(risk)) / (limit or aggregate_limit)
+        return float(jaxperc.premium(moved) - jaxperc.premium(risk)) / (limit or aggregate_limit)
 
     assert found["d_limit"] == pytest.approx(slope(-500, 0), 5e-3)
     assert found["d_aggregate_limit"] == pytest.approx(slope(0, 500), 3e-2)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from released import HARD, hard_book
+from scipy import special
 
 import jaxperc
 
@@ -14,9 +15,25 @@ def test_a_book_agrees_with_each_policy_alone(case):
     book = hard_book(case, 4)
     found, risk = jaxperc.price(book, tail=0.995).table, jaxperc.Risk(**book)
     law = jaxperc.distribution(risk)
-    assert found["value_at_risk"].to_numpy() == pytest.approx(law.quantile(0.995), 2e-4)
-    assert found["tail_value_at_risk"].to_numpy() == pytest.approx(law.tail_mean(0.995), 2e-4)
-    assert found["premium"].to_numpy() == pytest.approx(jaxperc.premium(risk), 2e-4)
+    assert found["value_at_risk"].to_numpy() == pytest.approx(np.array(law.quantile(0.995)), 2e-4)
+    assert found["tail_value_at_risk"].to_numpy() == pytest.approx(
+        np.array(law.tail_mean(0.995)), 2e-4
+    )
+    assert found["premium"].to_numpy() == pytest.approx(np.array(jaxperc.premium(risk)), 2e-4)
+
+
+@pytest.mark.parametrize("cv", [3, 17, 30])
+def test_layers_of_a_heavy_tailed_cost_agree_with_the_lognormals_closed_form(cv):
+    foot, width = np.array([0, 1e2, 1e4, 1e6, 3e7]), np.array([1e3, 1e6, 1e5, 5e6, 1e8])
+    firm = {"rate": 1, "p": 0, "q": 0, "network_size": 9, "cost_mean": 1e4, "cost_sd": cv * 1e4}
+    found = jaxperc.price({"deductible": foot, "limit": width}, set=firm).table
+    sigma = np.sqrt(np.log1p(cv**2))
+
+    def excess(x):
+        z = np.log(1e4 / np.maximum(x, 1e-300)) / sigma + sigma / 2
+        return 1e4 * special.ndtr(z) - x * special.ndtr(z - sigma)
+
+    assert found["loss_mean"].to_numpy() == pytest.approx(excess(foot) - excess(foot + width), 1e-4)
 
 
 def test_interpolated_laws_agree_with_their_own_tables():

@@ -1,0 +1,96 @@
+"""The insurer's job on the demo's book, as whole commands, in multiples of starting JAX."""
+
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import polars as pl
+from real_job import QUOTE, command
+from renewals import DEMO, in_three_layers, renewals, with_vendors
+
+START = "-c", "import jax, polars; jax.jit(lambda x: x + 1)(1.0)"
+FACTORS = [
+    "rate=log(Revenue)",
+    "cost_mean=log(Revenue)",
+    "rate=Industry",
+    "rate=MFA",
+    "p=Segmented",
+]
+FIT = "--posterior", "fit.nc"
+TAIL = "--tail", 0.995
+EVENTS = "--events", DEMO / "synthetic_events.csv"
+
+
+def fit(folder):
+    """The demo's default fit, or a copy of $JAXPERC_DEMO_FIT, which saves three minutes."""
+    if saved := os.environ.get("JAXPERC_DEMO_FIT"):
+        shutil.copy(saved, Path(folder, "fit.nc"))
+        return
+    files = (DEMO / f"synthetic_{name}.csv" for name in ("schedule", "loss_run"))
+    flags = [f"--factor={x}" for x in FACTORS] + ["--trend", "--as-of", "2026-06-30"]
+    command(folder, "fit", *files, *flags, "-o", "fit.nc")
+
+
+def timed(folder, name, books, *flags, verb="price"):
+    """The first book warms the cache for the second. Each is timed beside a start."""
+    found = []
+    for book in books:
+        book.write_csv(Path(folder, "book.csv"))
+        start = min(command(folder, *START)[0] for _ in range(2))
+        output = "-o", "out.html" if verb == "report" else "out.csv"
+        seconds, memory = command(folder, verb, "book.csv", *flags, *output)
+        found.append(seconds / start)
+    print(
+        f"  {name}: {found[-1]:.1f} starts ({seconds:.1f} s, {memory:.2f} GB), "
+        f"and {found[0]:.1f} for the book before it",
+        flush=True,
+    )
+    return seconds
+
+
+def small_books():
+    with tempfile.TemporaryDirectory() as folder:
+        fit(folder)
+        quotes = [pl.DataFrame(QUOTE | change) for change in ({"p": 0.4, "limit": 3e5}, {})]
+        timed(folder, "one quote", quotes)
+        demo = pl.read_csv(DEMO / "synthetic_renewals.csv")
+        books = demo.sample(780, seed=1), demo
+        timed(folder, "the demo, with its tail and events", books, *FIT, *TAIL, *EVENTS)
+        timed(folder, "its report", books, *FIT, *EVENTS, verb="report")
+
+
+def large_books():
+    with tempfile.TemporaryDirectory() as folder:
+        fit(folder)
+        books = renewals(19_000, 1), renewals(20_000)
+        timed(folder, "20,000 policies", books, *FIT)
+        timed(folder, "with gradients", books, *FIT, "--gradients")
+        timed(folder, "with the tail", books, *FIT, *TAIL)
+        timed(folder, "and events", books, *FIT, *TAIL, *EVENTS)
+
+
+def scaling():
+    with tempfile.TemporaryDirectory() as folder:
+        fit(folder)
+        sizes = [
+            timed(folder, f"{n:,} policies", [renewals(n)], *FIT) for n in (19_000, 20_000, 200_000)
+        ]
+        print(f"  ten times the policies: {sizes[2] / sizes[1]:.1f} times as long")
+        towers, apart = (
+            timed(folder, "rows", [x, x], *FIT) for x in in_three_layers(renewals(1000))
+        )
+        print(f"  towers over their rows apart: {towers / apart:.1f}")
+
+
+def many_events():
+    with tempfile.TemporaryDirectory() as folder:
+        fit(folder)
+        seconds = []
+        for kinds in (20, 200):
+            book, events = with_vendors(renewals(800), kinds)
+            events.write_csv(Path(folder, "events.csv"))
+            seconds.append(
+                timed(folder, f"{kinds} kinds", [book, book], *FIT, *TAIL, "--events", "events.csv")
+            )
+        print(f"  200 kinds over 20: {seconds[1] / seconds[0]:.1f}")
