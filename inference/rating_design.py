@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.tables.policies import Policies
@@ -16,7 +17,7 @@ from jaxperc.numerics.arrays import TINY, namespace
 from jaxperc.numerics.types import Floats
 from jaxperc.pricing.rating import Coefficients, Record, Sparse
 
-Draws = Mapping[str, Floats]
+Draws = Mapping[str, PyTree]
 
 
 class RatingDesign(NamedTuple):
@@ -70,13 +71,14 @@ def rating_design(policies: Policies, carried: Carried | None) -> RatingDesign:
         name: Sparse(*map(np.column_stack, zip(*own, strict=True))) for name, own in terms.items()
     }
 
-    record, of_records = None, []
+    record = None
+    of_records: list[Floats] = []
     if carried.frailty:  # a rate that the user gives is known, so no firm's factor applies to it
         given = [
             np.broadcast_to(policies.numbers.get(x, np.nan), count) for x in ("rate", "frailty")
         ]
         holders = carried.holders(joinable(policies.keys["policy_id"]))
-        record, *of_records = carried.record(holders, np.isnan(given).all(0))
+        record, *of_records = carried.record(holders, np.isnan(given[0]) & np.isnan(given[1]))
 
     def coefficients(draws: Draws) -> Coefficients:
         effects = namespace(draws).concatenate([*blocks(draws), np.zeros((1, carried.count))])

@@ -6,7 +6,7 @@ from typing import NamedTuple, Unpack
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from jaxperc.book.engine import Grids, Outcome, compute, refine
 from jaxperc.book.job import Events, Job, Values
@@ -79,7 +79,9 @@ class Book:
 
         A column takes one number, or one for each policy.
         """
-        whole = {name: changes.pop(name) for name in ("draws", "events") if name in changes}
+        whole: dict[str, PyTree] = {
+            name: changes.pop(name) for name in ("draws", "events") if name in changes
+        }
         for name, value in whole.items():
             if jax.tree.map(np.shape, value) != jax.tree.map(np.shape, getattr(self, name)):
                 raise InputError(
@@ -108,9 +110,9 @@ jax.tree_util.register_dataclass(Book)
 class Evaluation:
     """The result of `evaluate`. Each of `price`'s columns is an attribute, such as ``premium``."""
 
-    columns: dict[str, Array]
+    columns: dict[str, Floats]
     total: Total
-    error: Array
+    error: Floats
     """The estimated relative error of the worst figure, for the draws that were priced."""
 
     def __getattr__(self, name: str) -> Floats:
@@ -223,12 +225,13 @@ def evaluate(
     """Price a `Book`. It is a pure function, and works under ``jit``, ``vmap`` and ``grad``.
 
     ``principle`` and ``loading`` are those that the book was read with, unless they are given. The
-    result has `price`'s columns as arrays, a ``total`` with the figures of `Total`, and an ``error``.
-    A figure is NaN if a value has moved so far that the book's grids miss its tolerance.
+    result has `price`'s columns as arrays, a ``total`` with the figures of `Total`, and an
+    ``error``. A figure is NaN if a value has moved so far that the book's grids miss its tolerance.
 
     >>> firm = {"p": 0, "q": 0, "offspring": "2:1", "radius": 1, "cost_mean": 100, "cost_sd": 100}
     >>> book = read_book({"rate": [1, 2]}, set=firm, principle="fair")
-    >>> jax.grad(lambda rate: evaluate(book.replace(rate=rate)).total.premium)(book.rate).round().tolist()
+    >>> slopes = jax.grad(lambda rate: evaluate(book.replace(rate=rate)).total.premium)(book.rate)
+    >>> slopes.round().tolist()
     [100.0, 100.0]
     """
     if not isinstance(book, Book):
@@ -245,8 +248,8 @@ def evaluate(
 
     def evaluated(traced: list[Floats]) -> Evaluation:
         moving = iter(traced)
-        values, loading = structure.unflatten(
-            next(moving) if is_traced(x) else np.asarray(x, np.float64) for x in leaves
+        values, loading = jax.tree.unflatten(
+            structure, (next(moving) if is_traced(x) else np.asarray(x, np.float64) for x in leaves)
         )
         runner = InProgram() if traced else OnDevices(plan.place)
         with np.errstate(invalid="ignore", over="ignore"):

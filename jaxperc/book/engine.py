@@ -1,13 +1,14 @@
 """The whole job, stage by stage: each policy, the draws, the covariances, and the tail.
 
-`compute` is the one route from a book's values to its figures. With no grids it finds them, refining
-each stage until it meets its tolerance. With grids it is a pure function, and can be traced.
+`compute` is the one route from a book's values to its figures. With no grids it finds them,
+refining each stage until it meets its tolerance. With grids it is a pure function, and can be
+traced.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxperc.book.firm_batches import FirmClass, covariances, event_pairs, firm_classes
 from jaxperc.book.job import Job, Values, inputs
@@ -90,9 +91,9 @@ def _with_draws(
     return columns, totals, draws.mean, error if run.grids.draws.basis else 0 * error
 
 
-def _tail_totals(run: Run, tail: Tail) -> dict[str, object]:
+def _tail_totals(run: Run, tail: Tail) -> dict[str, PyTree]:
     var, tvar, errors = tail.reading[:3]
-    totals: dict[str, object] = {"value_at_risk": var, "tail_value_at_risk": tvar}
+    totals: dict[str, PyTree] = {"value_at_risk": var, "tail_value_at_risk": tvar}
     if run.values.draws:
         totals["value_at_risk_se"], totals["tail_value_at_risk_se"] = errors
     if run.job.cover is not None:
@@ -150,19 +151,16 @@ def _stages(run: Run, grids: Grids | None, shares_wanted: bool) -> Outcome:
         columns["sd_share"] = xp.where(sd < np.inf, given_draw / xp.where(sd > 0, sd, 1.0), np.nan)
         columns["tail_share"] = shares.rows if shares else np.full(len(job), np.nan)
 
-    sums = columns["premium"].sum(), columns["loss_mean"].sum(), sd
-    total = Total(
-        len(job), *sums, gradients=gradients, **{k: _finite(x) for k, x in totals.items()}
-    )
+    totals |= {name: columns[name].sum() for name in ("premium", "loss_mean")}
+    sums: dict[str, PyTree] = {name: _finite(value) for name, value in totals.items()}
+    sums |= {"loss_sd": sd, "gradients": gradients}
     if tail is not None:
-        total = dataclasses.replace(total, **_tail_totals(run, tail))
+        sums |= _tail_totals(run, tail)
     if tail is not None and len(job) == 1 and request.tail is not None:
         # A lone policy's own figures are the same, to a finer tolerance.
-        own = {name: columns[name][0] for name in ("value_at_risk", "tail_value_at_risk")}
-        total, columns["tail_share"] = (
-            dataclasses.replace(total, **own),
-            columns["tail_value_at_risk"],
-        )
+        sums |= {name: columns[name][0] for name in ("value_at_risk", "tail_value_at_risk")}
+        columns["tail_share"] = columns["tail_value_at_risk"]
+    total = Total(len(job), **sums)
     chosen = Grids(run.grids, classes, pairs, tail and tail.grids)
     return Outcome(
         run,
@@ -190,12 +188,12 @@ def compute(
 def refine(
     job: Job, runner: Runner, every_draw: bool, margin: float = 1.0, shares: bool = True
 ) -> Outcome:
-    """On new grids, for the values that were read. ``margin`` is the part of each tolerance to meet."""
+    """On new grids, which meet the ``margin`` times each tolerance for the values as read."""
     read, fewest = inputs(job, job.values), FEWEST_FOR_TAILS if job.request.needs_tails else FEWEST
     count = None if every_draw else fewest
     while True:
         grids = first_grids(job, pivot_draws(read.rating, read.fit, count))
-        pricing = job.request.principle, np.float64(job.request.loading)
+        pricing = job.request.principle, np.array(job.request.loading)
         try:
             with np.errstate(invalid="ignore", over="ignore"):
                 return _stages(

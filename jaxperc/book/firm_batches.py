@@ -18,7 +18,7 @@ from jaxperc.loss.refine import TOLERANCE
 from jaxperc.loss.table import SIZES
 from jaxperc.messages import InputError, listing
 from jaxperc.numerics.arrays import TINY, distinct_rows, members, namespace, part, power_of_two
-from jaxperc.numerics.types import Column, Floats, Host
+from jaxperc.numerics.types import Floats, Host
 from jaxperc.portfolio.covariance import Exposed, event_covariances
 from jaxperc.portfolio.firms import Firms, FirmSpec
 from jaxperc.portfolio.scenarios import Scenarios, most_events, plan_scenarios
@@ -79,8 +79,12 @@ def _most_claims(mean: Host, frailty: Host) -> int:
 
 
 def _counts(run: Run, rows: Host, claims: Host, frailty: Host) -> Counts:
-    hits = run.inputs.hits[rows]
-    others = most_events(hits[..., 1:].sum(-1).max(), 100 * _NEGLECTED) if hits.shape[-1] > 1 else 0
+    hits = np.asarray(run.inputs.hits)[rows]
+    others = (
+        most_events(float(hits[..., 1:].sum(-1).max()), 100 * _NEGLECTED)
+        if hits.shape[-1] > 1
+        else 0
+    )
     most = Counts(hits.shape[-1], max(_most_claims(claims + hits[..., :1], frailty), 3), others)
     vectors = (most.own + 1) * np.prod([(others + at) / at for at in range(1, most.streams)])
     if most.own > _MOST_CLAIMS or vectors > _MOST_VECTORS:
@@ -94,7 +98,7 @@ def _counts(run: Run, rows: Host, claims: Host, frailty: Host) -> Counts:
 
 
 def _frailty_nodes(claims: Host, frailty: Host) -> int:
-    """Gauss's rule for E exp(-c · factor) gains a ratio (y / (1 + y))² a node, where y = c · frailty."""
+    """Each node cuts the error of E exp(-c · factor) by (y / (1 + y))², with y = c · frailty."""
     total = claims.sum(1)
     y = total * frailty.max(1) + TINY
     needed = np.log(1e-6) / (2 * np.log(y / (1 + y))) + 2 * np.sqrt(total * y)
@@ -118,8 +122,10 @@ def firm_classes(run: Run, figures: Figures) -> list[FirmClass]:
             if own[0].size > 1:
                 lowest = own[..., 0]
                 values = rated(part(run.inputs.rating, lowest), run.model.fit)
-                claims = values["rate"] * values["exposure"] * figures.claim_chance[lowest, None]
-                frailty = values.get("frailty", 0 * claims)
+                claims = np.asarray(
+                    values["rate"] * values["exposure"] * figures.claim_chance[lowest, None]
+                )
+                frailty = np.asarray(values.get("frailty", 0 * claims))
                 nodes = _frailty_nodes(claims, frailty) if own.shape[1] > 1 else 0
                 summed = own.shape[2] > 1 and spec.capped
                 counts = _counts(run, lowest, claims, frailty) if summed else None
@@ -136,10 +142,11 @@ def firm_batches(
     width: int,
     by_row: Floats | None = None,
     stage: str = "",
+    light: bool = True,
 ) -> tuple[Batches, Host, Host]:
     """The batches, their rows, and which of those are real. A firm's arrays are ``width`` long."""
     spec, book, calendar = firms.spec, run.rows(run.grids.in_the_book), run.job.calendar
-    cases = len(run.grids.draws.index) * (len(run.job.streams.variant) + 1)
+    cases = len(run.grids.draws.chosen) * (len(run.job.streams.variant) + 1)
     cases *= max(spec.frailty_nodes, 1) * (1 if spec.counts is None else spec.counts.own**2 // 4)
     work = firms.rows[0].size * (cases * max(width, spec.cells) + width * spec.cells)
     enough = 4 * 4 ** (max(len(firms.rows) - 1, 1).bit_length() // 2)  # few sizes, so few kernels
@@ -158,7 +165,13 @@ def firm_batches(
         batch = Firms(own, run.tables[firms.group](leaf), *part(when, rows[..., 0]))
         return batch if by_row is None else (batch, by_row[rows])
 
-    return Batches(kernel, (spec,), shared, (rows, real, leaves), gather, stage), rows, real
+    return (
+        Batches(
+            kernel, (spec,), shared, (rows, real, leaves), gather, stage, light and run.is_brief
+        ),
+        rows,
+        real,
+    )
 
 
 def _within_firms(run: Run, figures: Figures, firms: FirmClass) -> tuple[FirmClass, Floats, Floats]:
@@ -183,7 +196,7 @@ def _within_firms(run: Run, figures: Figures, firms: FirmClass) -> tuple[FirmCla
 def event_importance(run: Run, figures: Figures, slabs: int) -> tuple[Host, float]:
     """Where scenarios are worth putting, by shock and slab, and the mean number of events."""
     calendar, events = run.job.calendar, run.job.values.events
-    assert calendar is not None and events is not None
+    assert calendar is not None and events is not None and figures.lone_hit is not None
     own = shocks(run.job, events, slabs)
     # An event that is not expected still has slopes, so it is given a little rate and chance.
     mass = own._replace(rate=np.maximum(own.rate, 1e-3)).mass
@@ -227,10 +240,10 @@ def _from_events(run: Run, figures: Figures, pairs: Scenarios | None) -> tuple[F
         (0, 4 * 4 ** (len(calendar.times).bit_length() // 2) - len(calendar.times)),
         "edge",
     )
-    draws = len(run.grids.draws.index)
+    draws = len(run.grids.draws.chosen)
     weights = np.full(draws, 1 / draws) if basis is None else basis.weights.mean(0)
     given = (
-        Exposed(*map(padded, rows)),
+        Exposed(*jax.tree.map(padded, rows)),
         times,
         weights,
         shocks(job, run.inputs.events, _PAIR_SLABS),
@@ -242,9 +255,10 @@ def _from_events(run: Run, figures: Figures, pairs: Scenarios | None) -> tuple[F
 
 def covariances(
     run: Run, figures: Figures, classes: list[FirmClass], pairs: Scenarios | None
-) -> tuple[list[FirmClass], Column, Floats]:
+) -> tuple[list[FirmClass], Floats, Floats]:
     """Each row's covariance with all the others, given the draw, and the error of their sum."""
-    total, error = np.zeros(len(run.job)), np.zeros(())
+    total: Floats = np.zeros(len(run.job))
+    error: Floats = np.zeros(())
     if run.job.calendar is not None:
         total, error = _from_events(run, figures, pairs)
     refined = []

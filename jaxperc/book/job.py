@@ -132,8 +132,10 @@ def _calendar(exposure: Exposure, stream: Index) -> tuple[Calendar, Events]:
     return Calendar(names, exposure.exposed, times, cover, stream, (kind, value)), events
 
 
-def _columns(policies: Policies, carried: Carried | None, names: set[str]) -> dict[str, Column]:
-    columns = {name: policies.column(name) for name in (*VALUES, "exposure", *TERMS, "share")}
+def _columns(policies: Policies, carried: Carried | None, names: set[str]) -> dict[str, Floats]:
+    columns: dict[str, Floats] = {
+        name: policies.column(name) for name in (*VALUES, "exposure", *TERMS, "share")
+    }
     if carried is not None:
         for name in carried.held.keys() & FITTED - carried.draws.keys():
             columns[name] = np.where(np.isnan(columns[name]), carried.held[name], columns[name])
@@ -179,11 +181,11 @@ def make_job(
         cover,
         Values(columns, dict(carried.draws) if carried else {}, events),
         rating,
-        (carried.held.get("cost_family") if carried else None) or "lognormal",
+        str(carried.held.get("cost_family", "lognormal")) if carried else "lognormal",
         streams,
         calendar,
         period,
-        _firms(policies, period, frail),
+        _firms(policies, period, np.asarray(frail)),
         Aggregates(*(name in names for name in AGGREGATE_TERMS)),
     )
 
@@ -203,7 +205,7 @@ def inputs(job: Job, values: Values) -> Inputs:
     unit = np.broadcast_to(coded["network"].map(cost_unit), count)
     franchise = coded["deductible_type"].map(lambda kind: kind == "franchise", False)
     terms = Terms(
-        *(columns[name] for name in Terms._fields[:-1]), np.broadcast_to(franchise, count)
+        **{x: columns[x] for x in (*TERMS, "share")}, franchise=np.broadcast_to(franchise, count)
     )
     arrays = Inputs(
         Rating(given, job.rating.design, job.rating.record, unit),

@@ -21,7 +21,7 @@ from jaxperc.model.plan import UNROLLED, Plan, full_plan
 from jaxperc.model.risk import Risk, assemble
 from jaxperc.numerics.arrays import distinct_rows, members, part
 from jaxperc.numerics.pivots import Pivots, choose_pivots
-from jaxperc.numerics.types import Column, Host, Index
+from jaxperc.numerics.types import Column, Floats, Host, Index
 from jaxperc.pricing.attacks import NODES
 from jaxperc.pricing.rating import Coefficients, Rating, in_table_units, rated
 
@@ -40,7 +40,7 @@ class LawGroup(NamedTuple):
     firms: Risk
     """The nodes' trees, with fields shaped (leaves, nodes)."""
     nodes: Index
-    count: Index
+    used: Index
     """How many of each leaf's nodes are not padding."""
     held_out: Host
 
@@ -54,7 +54,7 @@ class Placing(NamedTuple):
     distance: Column
 
 
-def _laws(rating: Rating, fit: Coefficients) -> dict[str, Host]:
+def _laws(rating: Rating, fit: Coefficients) -> dict[str, Floats]:
     return in_table_units(rated(rating, fit), rating.unit)[0]
 
 
@@ -94,7 +94,7 @@ def _pivots(points: Host, length: float | None) -> Pivots:
 
 
 def _halves(points: Host, firm: Index) -> Host | None:
-    """Which rows go to one half: by a class if there is one, or else along the widest coordinate."""
+    """Which rows go to one half: by a class, or else along the widest coordinate."""
     _, first, inverse = np.unique(firm, return_index=True, return_inverse=True)
     leading = points[first]
     widths = np.ptp(leading, axis=0)
@@ -118,7 +118,7 @@ def _leaves(
     enough = len(first) <= NODES or (length is not None and pivots.variance.max() <= _UNEXPLAINED)
     if enough or (half := _halves(points[rows], firm[rows])) is None:
         own = (
-            rows[first[pivots.index]],
+            rows[first[pivots.chosen]],
             pivots.weights[inverse],
             pivots.held_out,
             pivots.variance[inverse],
@@ -129,7 +129,7 @@ def _leaves(
         yield from _leaves(points, firm, rows[side], length)
 
 
-def _firms(job: Job, nodes: Index, laws: dict[str, Host]) -> tuple[Risk, Plan]:
+def _firms(job: Job, nodes: Index, laws: dict[str, Floats]) -> tuple[Risk, Plan]:
     """The nodes' trees or their network, and what all their laws have in common."""
     policies = job.policies.take(nodes.ravel())
     family = policies.item("cost_family", 0) or job.family
@@ -163,7 +163,10 @@ def law_groups(
     values = np.hstack(coordinates(_laws(rating, some))) / np.sqrt(some.effects.shape[1])
     points = np.hstack([values, _APART * _form(job)])
     placing = Placing(
-        *np.zeros((2, len(job)), int), np.zeros((len(job), NODES)), np.zeros(len(job))
+        np.zeros(len(job), int),
+        np.zeros(len(job), int),
+        np.zeros((len(job), NODES)),
+        np.zeros(len(job)),
     )
 
     groups: list[LawGroup] = []
@@ -179,11 +182,11 @@ def law_groups(
         held_out = np.zeros((len(leaves), _HELD_OUT, NODES))
         for leaf, (inside, pivots) in enumerate(leaves):
             placing.group[inside], placing.leaf[inside] = first + len(groups), leaf
-            placing.weights[inside, : len(pivots.index)] = pivots.weights
+            placing.weights[inside, : len(pivots.chosen)] = pivots.weights
             placing.distance[inside] = pivots.weights.max(1) != 1
-            held_out[leaf, : len(pivots.held_out), : len(pivots.index)] = pivots.held_out
-        nodes = np.array([np.resize(pivots.index, NODES) for _, pivots in leaves])
-        count = np.array([len(pivots.index) for _, pivots in leaves])
+            held_out[leaf, : len(pivots.held_out), : len(pivots.chosen)] = pivots.held_out
+        nodes = np.array([np.resize(pivots.chosen, NODES) for _, pivots in leaves])
+        count = np.array([len(pivots.chosen) for _, pivots in leaves])
         firms, plan = _firms(job, nodes, _laws(part(rating, nodes.ravel()), fit))
         groups.append(LawGroup(size, plan._replace(checked=True), firms, nodes, count, held_out))
     return groups, part(placing, rows)

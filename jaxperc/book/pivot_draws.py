@@ -1,7 +1,7 @@
 """Choose the draws of a fit at which a book is priced. `pricing.draws` carries them to the rest.
 
-Two thirds are far apart, and the rest are typical. Sums over a book go roughly as exp(a · z), where z
-holds the logs of a policy's values under the draw and the elasticities a are of order 1. Such
+Two thirds are far apart, and the rest are typical. Sums over a book go roughly as exp(a · z), where
+z holds the logs of a policy's values under the draw and the elasticities a are of order 1. Such
 functions have the covariance exp(z · z′), whose mean over some policies picks the far ones.
 """
 
@@ -23,7 +23,7 @@ _FARTHEST = 5.0  # |z|, beyond which exp(z · z′) would leave the nearer draws
 
 
 class PivotDraws(NamedTuple):
-    index: Index
+    chosen: Index
     """The first is the most central."""
     basis: Basis | None
     """None if they are all the draws."""
@@ -61,13 +61,13 @@ def pivot_draws(rating: Rating, fit: Coefficients, count: int | None) -> PivotDr
     pivots = choose_pivots(
         covariance, variance, central, count, _NEGLIGIBLE, count // _HELD_OUT, typical
     )
-    if len(pivots.index) == count:
-        return PivotDraws(pivots.index, Basis(*pivots[:3]))
+    if len(pivots.chosen) == count:
+        return PivotDraws(pivots.chosen, Basis(*pivots[:3]))
     # Those policies need fewer. The spare pivots are given no weight, and check the others.
-    spare = np.setdiff1d(every.index, pivots.index)
-    spare = spare[np.linspace(0, len(spare) - 1, count - len(pivots.index)).astype(int)]
+    spare = np.setdiff1d(every.chosen, pivots.chosen)
+    spare = spare[np.linspace(0, len(spare) - 1, count - len(pivots.chosen)).astype(int)]
     held_out = np.hstack([-pivots.weights[spare], np.eye(len(spare))])
     weights = np.pad(pivots.weights, ((0, 0), (0, len(spare))))
     weights[spare] = np.eye(count)[-len(spare) :]
-    index = np.append(pivots.index, spare)
+    index = np.append(pivots.chosen, spare)
     return PivotDraws(index, Basis(index, weights, held_out[-(count // _HELD_OUT) :]))

@@ -112,7 +112,7 @@ def as_prices(outcome: Outcome) -> Prices:
     table = pl.DataFrame({**job.policies.keys, **outcome.columns})
     table = table.with_columns(pl.col("^d_.*|.*_share$").fill_nan(None))
     if outcome.tail is not None and not outcome.tail.grids.nothing:
-        error = float(max(outcome.tail.reading.errors._replace(draws=0.0)))
+        error = float(max(outcome.tail.reading.errors._replace(draws=np.zeros(()))))
         curve = BookTail(
             total.value_at_risk, total.tail_value_at_risk, error, *exceedance_curve(outcome)
         )
@@ -178,6 +178,7 @@ def price(
             prices = as_prices(
                 refine(job, OnDevices(place, progress), draws is not None, shares=shares)
             )
+            assert prices.table is not None
             with sink as add:
                 add(prices.table)
     return dataclasses.replace(prices, table=pl.concat(frames) if frames else None)

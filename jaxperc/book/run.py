@@ -65,7 +65,7 @@ class Run(NamedTuple):
 
     @property
     def model(self) -> Model:
-        return Model(part(self.inputs.fit, (..., self.grids.draws.index)), self.job.streams)
+        return Model(part(self.inputs.fit, (..., self.grids.draws.chosen)), self.job.streams)
 
     @property
     def posterior(self) -> Posterior:
@@ -74,7 +74,7 @@ class Run(NamedTuple):
 
     @property
     def is_brief(self) -> bool:
-        return len(self.job) * len(self.grids.draws.index) <= _BRIEF
+        return len(self.job) * len(self.grids.draws.chosen) <= _BRIEF
 
     def rows(self, placing: Placing) -> Row:
         """The whole book, for a batch to be gathered from."""
@@ -99,7 +99,7 @@ def _tabulate(run: Run, group: LawGroup) -> Callable[[Integers], Laws]:
         reshaped=bool(slopes), narrow=group.plan.narrow or moved[4] or moved[5]
     )
     plan = plan._replace(poisson=plan.poisson and not (moved[2] or moved[3]))
-    index = assemble(group.firms, network=None), group.nodes, group.count
+    index = assemble(group.firms, network=None), group.nodes, group.used
 
     def gather(leaf: PyTree) -> PyTree:
         trees, nodes, count = leaf
@@ -128,7 +128,7 @@ def _unused(leaf: Integers) -> Laws:
 def first_grids(job: Job, draws: PivotDraws) -> PolicyGrids:
     read, kind, rows = inputs(job, job.values), kinds(job), np.arange(len(job))
     firm = np.unique(job.firm * (kind.max() + 1) + kind, return_inverse=True)[1]
-    fit = part(read.fit, (..., draws.index))
+    fit = part(read.fit, (..., draws.chosen))
     groups, placing = law_groups(job, read.rating, fit, firm, rows, 0, 0)
     # A TVaR magnifies the error of the mean that it is tied to.
     return PolicyGrids(
@@ -163,10 +163,10 @@ def in_order(results: list[PyTree], rows: list[Index], real: list[Index]) -> PyT
 
 def _figures(run: Run, pending: Index) -> Figures:
     job, grids, book = run.job, run.grids, run.rows(run.grids.placing)
-    request, draws = job.request, len(grids.draws.index)
+    request, draws = job.request, len(grids.draws.chosen)
     needs_law = PRINCIPLES[run.principle].of_moments is None
     by_draw = needs_law and request.interval and draws > 1
-    pricing = Pricing(run.model, run.posterior, run.loading, np.float64(request.level))
+    pricing = Pricing(run.model, run.posterior, run.loading, np.array(request.level))
 
     sloped = bool(request.gradients) or is_traced(run.values)
     results, batches, reals = [], [], []
@@ -206,7 +206,9 @@ def _refined(run: Run, figures: Figures) -> tuple[PolicyGrids, Index]:
     """Finer grids for the rows that missed the tolerance, and those rows."""
     assert run.margin is not None
     grids, tolerance = run.grids, run.margin * TOLERANCE
-    most = min(_MOST_CELLS, _MOST_VALUES // (len(grids.draws.index) * len(run.job.streams.variant)))
+    most = min(
+        _MOST_CELLS, _MOST_VALUES // (len(grids.draws.chosen) * len(run.job.streams.variant))
+    )
     coarse = (figures.errors.lattice > tolerance) & (4 * grids.cells <= most)
     size = np.array([group.size for group in grids.groups])[grids.placing.group]
     blunt = np.isin(grids.firm, grids.firm[figures.errors.table > tolerance]) & (
@@ -258,7 +260,7 @@ def _over_rows(run: Run, figures: Figures, batches: Batches) -> PyTree:
     def gather(index: tuple[Index, Floats]) -> PyTree:
         return *part(book, index[0]), index[1]
 
-    return run.runner.stack(batches._replace(index=(places, 1.0 * real), gather=gather))
+    return run.runner.stack(batches._replace(inputs=(places, 1.0 * real), gather=gather))
 
 
 def _by_row(stacked: PyTree, count: int) -> PyTree:

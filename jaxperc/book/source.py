@@ -115,7 +115,7 @@ class Source:
             check_destination(output, suffixes, self.table.files, rows)
         (policies,) = self.chunks()
         agree("the book or how it is read", policies.digest)
-        exposure = self.events and self.events.exposure(policies)
+        exposure = None if self.events is None else self.events.exposure(policies)
         agree("the events", lambda: exposure.digest() if exposure else "")
         return make_job(policies, self.table.names, self.carried, exposure, request, cover)
 

@@ -88,7 +88,8 @@ def stream(
     """Each chunk's table goes to ``add``."""
     if request.gradients and "share" in source.table.names:
         request = dataclasses.replace(request, gradients=(*request.gradients, "share"))
-    done, sums, infinite, named = 0, Sums(0.0, 0.0, 0.0), 0, []
+    done, sums, infinite = 0, Sums(0.0, 0.0, 0.0), 0
+    named: list[str] = []
     added: dict[str, float] = {}
 
     def advance(count: int) -> None:

@@ -1,4 +1,4 @@
-"""The tail of a book's total: its VaR and TVaR, who makes them, a cover on it, and single events."""
+"""A book's tail: its VaR and TVaR, who makes them, a cover on it, and single events."""
 
 from statistics import NormalDist
 from typing import NamedTuple
@@ -22,6 +22,7 @@ from jaxperc.numerics.arrays import TINY, namespace, part, power_of_two
 from jaxperc.numerics.series_inversion import LOWEST
 from jaxperc.numerics.types import Column, Floats, Host, Index
 from jaxperc.portfolio.firms import Logs, shares_kernel
+from jaxperc.portfolio.scenarios import Shocks
 from jaxperc.portfolio.total import (
     Reading,
     TailErrors,
@@ -92,7 +93,11 @@ def _totalling(
 def _read(run: Run, outline: Outline, current: Window, amounts: Host) -> tuple[Reading, Logs]:
     logs, spec = book_logs(run, current), TotalSpec(current.resolution.large)
     return once(
-        run.runner, total_kernel, (spec,), (logs, *_totalling(run, outline, current, amounts))
+        run.runner,
+        total_kernel,
+        (spec,),
+        (logs, *_totalling(run, outline, current, amounts)),
+        run.is_brief,
     ), logs
 
 
@@ -108,7 +113,7 @@ def _moved_top(top: float, quantile: float) -> float:
 def _find_quantile(run: Run, outline: Outline, amounts: Host) -> tuple[Window, bool, Reading, Logs]:
     figures, mean, level = outline.figures, float(outline.mean.mean()), run.job.request.level
     claims = (figures.attacks / 2 * figures.claim_chance * (figures.columns["loss_mean"] > 0)).sum()
-    resolution = _first_resolution(claims, _LARGE)
+    resolution = _first_resolution(float(claims), _LARGE)
     top = _HEADROOM * _guess(mean, float(outline.sd), level) if mean > 0 else 1.0
     top *= 1.3 if run.job.calendar else 1.0  # events give a heavier tail than a lognormal's
     if resolution.large:  # the terms must resolve the law under one draw
@@ -175,7 +180,7 @@ def book_tail(run: Run, outline: Outline, grids: TailGrids | None) -> Tail:
 
     windows, found = [], []
     for at, end in enumerate(ends):
-        own, read, place = grids and grids.ends[at], reading, at
+        own, read = None if grids is None else grids.ends[at], reading
         served = 2 * LOWEST <= end / current.top <= _INSIDE[1]
         if grids is None and end < np.inf:
             if not (served and within(part(reading.amount_errors, at), run.margin or 1.0)):
@@ -183,7 +188,7 @@ def book_tail(run: Run, outline: Outline, grids: TailGrids | None) -> Tail:
         elif own is not None:
             read = _read(run, outline, own, np.full(2, end))[0]
         windows.append(own)
-        values = part((read.at_amounts, read.amount_errors), (..., place))
+        values = part((read.at_amounts, read.amount_errors), (..., at))
         found.append(values if end < np.inf else jax.tree.map(xp.zeros_like, values))
     at_ends, errors = jax.tree.map(lambda *x: xp.stack(x, -1), *found)
     return Tail(TailGrids(current, nothing, windows), reading, logs, at_ends, errors)
@@ -203,20 +208,26 @@ def attribution(run: Run, outline: Outline, tail: Tail) -> Attribution:
     current, calendar = tail.grids.window, run.job.calendar
     inputs = tail.logs, _totalling(run, outline, current, np.ones(2))[0], tail.reading.value_at_risk
     slopes, by_rate = once(
-        run.runner, slopes_kernel, (TotalSpec(current.resolution.large),), inputs
+        run.runner, slopes_kernel, (TotalSpec(current.resolution.large),), inputs, run.is_brief
     )
     shared = run.model, spectrum(run, current), slopes
 
     results, rows, reals = [], [], []
     for firms in current.classes:
         batches, own, real = firm_batches(
-            run, firms, shares_kernel, shared, len(current.orders), stage="Sharing the tail"
+            run,
+            firms,
+            shares_kernel,
+            shared,
+            len(current.orders),
+            stage="Sharing the tail",
+            light=current.is_light,
         )
         results.append(run.runner.stack(batches))
         rows.append(own)
         reals.append(real)
     shares = in_order([x.rows for x in results], rows, reals)
-    if calendar is None or run.inputs.events is None:
+    if calendar is None or run.inputs.events is None or by_rate is None:
         return Attribution(shares)
 
     kind, value = calendar.shocks
@@ -244,7 +255,7 @@ def years_on_cover(run: Run) -> Column:
 def lone_event_moments(run: Run, figures: Figures) -> Host:
     """Two moments of a hit, summed over the firms on cover at a random time, by kind."""
     calendar = run.job.calendar
-    assert calendar is not None
+    assert calendar is not None and figures.lone_hit is not None
     years = (
         np.diff(calendar.times[calendar.cover]) * calendar.exposed / (years_on_cover(run) + TINY)
     )
@@ -252,7 +263,7 @@ def lone_event_moments(run: Run, figures: Figures) -> Host:
 
 
 def _lone_kernel(
-    spec: TotalSpec, kind: tuple[Logs, Totalling], inputs: tuple[Totalling, Floats]
+    spec: TotalSpec, kind: tuple[Logs, Shocks], inputs: tuple[Totalling, Floats]
 ) -> tuple[Floats, TailErrors]:
     reading = total_kernel(spec, (kind[0], inputs[0]._replace(shocks=kind[1]), inputs[1]))
     return reading.value_at_risk, reading.errors
@@ -268,7 +279,7 @@ def _lone_events(
     shock[calendar.shocks] = np.arange(len(calendar.shocks[0]))
     chances = events.weight / (years_on_cover(run)[:, None] + TINY)
 
-    def gather(kind: Index) -> tuple[Logs, object]:
+    def gather(kind: Index) -> tuple[Logs, Shocks]:
         assert inputs.shocks is not None
         own = inputs.shocks._replace(
             **dict.fromkeys(("kind", "stream", "rate", "chance"), chances[kind])
@@ -276,7 +287,9 @@ def _lone_events(
         return Logs(logs.own, part(logs.hits, shock[kind]), None, logs.coarser), own
 
     spec, shared = TotalSpec(current.resolution.large, True), (inputs._replace(shocks=None), exact)
-    return run.runner.stack(Batches(_lone_kernel, (spec,), shared, kinds, gather))
+    return run.runner.stack(
+        Batches(_lone_kernel, (spec,), shared, kinds, gather, brief=run.is_brief)
+    )
 
 
 def event_quantiles(run: Run, outline: Outline) -> tuple[Column, Column]:

@@ -8,7 +8,7 @@ from jaxperc.book.windows import TAIL_TOLERANCE, within
 from jaxperc.files.tables.policies import Policies
 from jaxperc.loss.refine import TOLERANCE, shortfall
 from jaxperc.messages import listing, warn
-from jaxperc.numerics.types import Flags
+from jaxperc.numerics.types import Mask
 from jaxperc.portfolio.total import TailErrors
 from jaxperc.pricing.closed_form import INFINITE
 
@@ -24,7 +24,7 @@ _CAUSES = {
 }
 
 
-def policy_names(policies: Policies, chosen: Flags) -> str:
+def policy_names(policies: Policies, chosen: Mask) -> str:
     rows = np.flatnonzero(chosen)
     return "policies " + listing(key_names(policies, rows), count=len(rows))
 
@@ -40,7 +40,8 @@ def warn_of_tail(what: str, errors: TailErrors) -> None:
         )
         warn(
             f"The finest grid did not reach the tolerance of {TAIL_TOLERANCE:g} for {what}: the "
-            f"error may be {np.max(getattr(errors, cause)):.1e} of the value. {_CAUSES.get(cause, '')}"
+            f"error may be {np.max(getattr(errors, cause)):.1e} of the value. "
+            + _CAUSES.get(cause, "")
         )
 
 
@@ -92,6 +93,4 @@ def warn_of(outcome: Outcome) -> None:
     if outcome.shares is not None and tail.reading.tail_value_at_risk > 0:
         missed = abs(outcome.shares.rows.sum() / tail.reading.tail_value_at_risk - 1)
         if not missed <= 2 * TAIL_TOLERANCE:
-            warn(
-                f"The shares of the TVaR miss it by {missed:.1e} of its value, and may be off by as much."
-            )
+            warn(f"The shares of the TVaR miss it by {missed:.1e} of it, and may be as far off.")

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxperc.book.firm_batches import FirmClass, event_importance, firm_batches
 from jaxperc.book.job import shocks
 from jaxperc.book.run import Run
-from jaxperc.numerics.arrays import TINY, namespace, power_of_two
+from jaxperc.numerics.arrays import namespace, power_of_two
 from jaxperc.numerics.elementary import Pair
 from jaxperc.numerics.series_inversion import NEAR_ZERO, points
 from jaxperc.numerics.types import Floats, Host
@@ -55,8 +56,14 @@ class Window(NamedTuple):
     slabs: int
     scenarios: Scenarios | None
 
+    @property
+    def is_light(self) -> bool:
+        """Whether a few firms take little time on it."""
+        towers = any(firms.spec.counts for firms in self.classes) and self.scenarios is not None
+        return not towers and self.resolution.terms * self.resolution.scenarios <= 2**18
 
-def _spans(run: Run, figures: Figures, firms: FirmClass) -> tuple[Host, Host]:
+
+def _spans(run: Run, figures: Figures, firms: FirmClass) -> tuple[Floats, Floats]:
     """The payments that each row's lattice must span, and whether an aggregate limit ends them."""
     terms = run.inputs.terms
     share = terms.share[firms.rows] * firms.real
@@ -87,10 +94,10 @@ def window(
             needed *= 4  # its atoms fall between the nodes
         fewest = firms.spec.cells if spec.capped else FEWEST_CELLS
         cells = min(max(2 * power_of_two(int(needed)), fewest) * resolution.cells, _MOST_CELLS)
-        every_draw = resolution.every_draw or len(run.grids.draws.index) == 1
+        every_draw = resolution.every_draw or len(run.grids.draws.chosen) == 1
         truncated = bool((ended & (spans > top)).any())
         if (
-            firms.rows.size * len(run.grids.draws.index) * resolution.terms <= _FEW
+            firms.rows.size * len(run.grids.draws.chosen) * resolution.terms <= _FEW
             and spec.counts is None
         ):
             # So little work takes the finest lattice, and keeps one kernel as the top moves.
@@ -103,7 +110,7 @@ def window(
 
     orders = np.arange(1.0 * resolution.terms)
     count = 8 * int(np.ceil((frequency * widest / 2 + _SPARE_POINTS) / 8)) * resolution.points
-    if 2 * count <= resolution.terms and len(run.job) * len(run.grids.draws.index) > _FEW // 256:
+    if 2 * count <= resolution.terms and len(run.job) * len(run.grids.draws.chosen) > _FEW // 256:
         orders = orders[-1] * (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
 
     slabs, scenarios = 0, None
@@ -129,7 +136,8 @@ def finer(run: Run, current: Window, errors: TailErrors) -> Resolution | None:
     """A resolution that mends what is too large of these errors, or None if there is none."""
     assert run.margin is not None
     before = after = current.resolution
-    over = jax.tree.map(lambda x: not np.max(x) <= run.margin * TAIL_TOLERANCE, errors)
+    tolerance = run.margin * TAIL_TOLERANCE
+    over = jax.tree.map(lambda x: not np.max(x) <= tolerance, errors)
     if over.points and len(current.orders) < before.terms:
         return before._replace(points=2 * before.points)  # the other errors mean nothing yet
     if over.terms and before.terms < _MOST_TERMS:
@@ -141,7 +149,7 @@ def finer(run: Run, current: Window, errors: TailErrors) -> Resolution | None:
     if (over.cells or over.mean) and min(x.spec.cells for x in current.classes) < _MOST_CELLS:
         after = after._replace(cells=(2 if before.large else 4) * before.cells)
     if (over.scenarios or over.mean) and current.scenarios is not None:
-        draws = len(run.grids.draws.index) if after.every_draw else 1
+        draws = len(run.grids.draws.chosen) if after.every_draw else 1
         work = draws * sum(
             x.rows.size * x.spec.cells * (len(current.orders) + 100) for x in current.classes
         )
@@ -156,7 +164,7 @@ def spectrum(run: Run, current: Window) -> Spectrum:
     at = np.append(1j * NEAR_ZERO, points(current.orders)) / current.top
     events = run.inputs.events and shocks(run.job, run.inputs.events, current.slabs)
     return Spectrum(
-        Pair(at.real.copy(), at.imag.copy()), np.float64(current.top), events, current.scenarios
+        Pair(at.real.copy(), at.imag.copy()), np.array(current.top), events, current.scenarios
     )
 
 
@@ -164,11 +172,17 @@ def book_logs(run: Run, current: Window) -> Logs:
     shared, sums = (run.model, spectrum(run, current)), []
     for firms in current.classes:
         batches = firm_batches(
-            run, firms, logs_kernel, shared, len(current.orders), stage="Summing the book"
+            run,
+            firms,
+            logs_kernel,
+            shared,
+            len(current.orders),
+            stage="Summing the book",
+            light=current.is_light,
         )[0]
         sums.append(run.runner.add(batches))
 
-    def total(parts: tuple[Pair | None, ...]) -> Pair | None:
+    def total(parts: tuple[Pair | None, ...]) -> PyTree:
         present = [x for x in parts if x is not None]
         return sum(present[1:], present[0]) if present else None
 
@@ -189,7 +203,7 @@ def totalling(
         to_terms[0, 0] = 1.0  # the mean's point goes through as it is
         roughness = np.pad(coefficients[-2:].T, ((1, 0), (0, 0)))
     where, calendar = spectrum(run, current), run.job.calendar
-    chance = np.float64(1 - run.job.request.level)
+    chance = np.array(1 - run.job.request.level)
     given = to_terms, roughness, where.shocks, where.scenarios, run.grids.draws.basis
     exact = np.bool_(calendar is None or len(calendar.times) <= current.slabs + 1)
-    return Totalling(where.horizon, *given, mean, pivot_mean, chance + TINY, amounts), exact
+    return Totalling(where.horizon, *given, mean, pivot_mean, chance, amounts), exact

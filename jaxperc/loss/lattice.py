@@ -17,16 +17,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxperc.loss.severity import ByAmount, ByStream, Claim, Terms
 from jaxperc.numerics.arrays import TINY, choose, frozen, last, part
 from jaxperc.numerics.elementary import Pair, RealOrComplex, decay, log1p_over
 from jaxperc.numerics.inversion import lattice_gap, lattice_mean, lattice_survival
-from jaxperc.numerics.types import Floats, Scalar, Vector
+from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
 
-Cells = Float[Array, "*laws cells"]
-Passes = Float[Array, "2 *figures"]
+Cells = Float[AnyArray, "*laws cells"]
+Passes = Float[AnyArray, "2 *figures"]
 """A figure from the fine lattice, and from the coarse one."""
 
 _LEAST_FRAILTY = 1e-9  # stands for 0, which cannot be divided by
@@ -36,10 +36,10 @@ _END_FROM_PANELS = np.array([2, -7, 11]) / 6  # a parabola's last value, from th
 class Frequency(NamedTuple):
     """How many attacks a policy suffers in its period. Its own are those of the first stream."""
 
-    own: Float[Array, " draws"]
-    frailty: Float[Array, " draws"] | None
+    own: Float[AnyArray, " draws"]
+    frailty: Float[AnyArray, " draws"] | None
     """The variance of a gamma factor on ``own``, which makes their count negative binomial."""
-    hits: Float[Array, " streams"]
+    hits: Float[AnyArray, " streams"]
     """The mean number that events bring. To one firm they are Poisson."""
 
     @property
@@ -132,7 +132,7 @@ class Moments(NamedTuple):
     second: Vector
     per_hit: ByStream | None
     """What one more attack of each stream adds to the mean."""
-    per_two_hits: Float[Array, "streams streams"] | None
+    per_two_hits: Float[AnyArray, "streams streams"] | None
     """What two add beyond the sum of each alone, under the first draw."""
 
 

@@ -11,18 +11,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxperc.loss.lattice import Frequency, any_claim, compound, mean_cells
 from jaxperc.loss.severity import Claim, Terms
 from jaxperc.numerics.arrays import TINY, frozen, part
 from jaxperc.numerics.inversion import lattice_survival
-from jaxperc.numerics.types import Floats, Scalar, Vector
+from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
 
-Mixtures = Float[Array, "2 draws"]
+Mixtures = Float[AnyArray, "2 draws"]
 """The weights of the draws, and cruder ones that check them."""
-Checked = Float[Array, "3 *figures"]
-"""A figure from the fine lattice, from the coarse one, and from the fine with the cruder weights."""
+Checked = Float[AnyArray, "3 *figures"]
+"""A figure from the fine lattice, from the coarse one, and from the cruder weights."""
 
 # Row k is the mean of t^k over each of four cells, inverted: cells -> a cubic's coefficients.
 _CUBIC = np.linalg.inv([[((j + 1) ** k - j**k) / k for k in range(1, 5)] for j in range(4)])
@@ -42,12 +42,12 @@ class Lattice(NamedTuple):
     step: Scalar
     block: Scalar
     cells: Vector
-    count: Scalar
+    used: Scalar
     """How many of the cells are in use."""
 
     def _cubic(self, x: Scalar) -> tuple[Scalar, Scalar, Vector]:
         """The first of the four cells about x, the steps from there to x, and the coefficients."""
-        count = self.count
+        count = self.used
         cell = jnp.clip(jnp.floor(frozen(x / self.step)), 0, count - 1)
         low = cell // self.block * self.block
         high = jnp.minimum(low + self.block, count) - 4
@@ -68,8 +68,8 @@ class Lattice(NamedTuple):
         return self.step * (before + t * (a + t * (b / 2 + t * (c / 3 + t * d / 4))))
 
     def quantile(self, chance: Scalar) -> Scalar:
-        """The least x with P(Z > x) ≤ chance, or the lattice's end. Its slope is the implicit one."""
-        still, count = frozen(self), self.count
+        """The least x with P(Z > x) ≤ chance, or the lattice's end, with its implicit slope."""
+        still, count = frozen(self), self.used
         cell = jnp.where(still.cells <= chance * _FLAT, np.arange(len(self.cells)), count).min()
 
         def halve(_: int, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
@@ -161,7 +161,7 @@ def value_at_risk(
     def read(lattice: Lattice) -> tuple[Scalar, Scalar]:
         root = jnp.where(nothing, 0.0, lattice.quantile(chance))
         exhausted = root >= cap * (1 - _ON_ATOM)
-        lost = ~exhausted & (root >= lattice.step * lattice.count * (1 - _ON_ATOM))
+        lost = ~exhausted & (root >= lattice.step * lattice.used * (1 - _ON_ATOM))
         paid = jnp.where(exhausted, limit, jnp.where(root > retained, root - retained, 0.0))
         return jnp.where(lost, jnp.nan, paid), lattice.limited_mean(root)
 

@@ -14,16 +14,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jaxperc.loss.table import Table, TableSize
 from jaxperc.numerics.arrays import STATIC, TINY, frozen, last, pytree
 from jaxperc.numerics.elementary import kept
-from jaxperc.numerics.types import Floats, Mask, Real, Vector
+from jaxperc.numerics.types import AnyArray, Floats, Mask, Real, Vector
 
-ByStream = Float[Array, "draws streams"]
-ByAmount = Float[Array, "draws streams amounts"]
-ByOrder = Float[Array, "draws streams orders amounts"]
+ByStream = Float[AnyArray, "draws streams"]
+ByAmount = Float[AnyArray, "draws streams amounts"]
+ByOrder = Float[AnyArray, "draws streams orders amounts"]
 
 _NUDGE = 1e-6  # of an amount: the survival function is the mean of S over so short a stretch
 _CERTAIN = 600.0  # log odds that leave nothing on the other side
@@ -93,14 +93,14 @@ class Severity:
 
     table: Table
     """Shaped (draws, variants). Streams that differ only in their costs share a variant."""
-    variant: Int[Array, " streams"]
+    variant: Int[AnyArray, " streams"]
     scale: ByStream
     """The table's unit, in money."""
-    error: Float[Array, "variants nodes"]
+    error: Float[AnyArray, "variants nodes"]
     size: TableSize = dataclasses.field(metadata=STATIC)
 
     @property
-    def moments(self) -> Float[Array, "draws streams 2"]:
+    def moments(self) -> Float[AnyArray, "draws streams 2"]:
         """E X and E X²."""
         return self._powers(2)[..., 0] * jnp.exp(self.table.log_moments[:, self.variant, :2])
 
@@ -118,7 +118,9 @@ class Severity:
         starts = (self.variant[:, None] * held + np.arange(orders)[None]) * nodes
         starts = starts[None] + (np.arange(len(values)) * values[0].size)[:, None, None]
         index = node + starts.astype(jnp.int32)[..., None]
-        return values.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return (
+            jnp.ravel(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        )
 
     def _place(self, amounts: Vector) -> ByOrder:
         """In nodes from the first."""
@@ -126,11 +128,11 @@ class Severity:
         logs = jnp.where(amounts > 0, jnp.log2(jnp.where(inside, amounts, 1.0)), -_CERTAIN)
         logs = jnp.where(amounts < jnp.inf, logs, _CERTAIN)
         first = jnp.log2(self.scale) + self.size.lowest
-        logs, first = kept(logs, first)
-        return (_lifted(logs) - first[..., None, None]) * self.size.per_octave
+        octaves, origin = kept(logs, first)
+        return (_lifted(octaves) - origin[..., None, None]) * self.size.per_octave
 
     def _log_odds(self, amounts: Vector, orders: int) -> ByOrder:
-        """The polynomial through six nodes, in Newton's form, and a straight line beyond the last."""
+        """The polynomial through six nodes, in Newton's form. Beyond the last it is a line."""
         place, final = self._place(amounts), self.size.nodes - 1
         inside = least(jnp.where(place > 0, place, 0.0), final)
         start = least(jnp.maximum(jnp.floor(frozen(inside)) - 2, 0), final - 5)
@@ -162,7 +164,7 @@ class Severity:
         return exact, (low + (here - start) / (end - start) * (high - low)) * self._powers(orders)
 
     def integrals(self, amounts: Vector, orders: int) -> ByOrder:
-        """∫ S dt and, with two orders, ∫ 2t S dt, from the first of some amounts to each of them."""
+        """∫ S dt and, with two orders, ∫ 2t S dt, from the first amount to each."""
         total, odds = self.moments[..., :orders, None], self._log_odds(amounts, orders)
         # Differences are taken of whichever part is the smaller at the first amount.
         sign = jnp.where(odds[..., :1] < 0, 1.0, -1.0)
@@ -179,25 +181,24 @@ class Severity:
         if self.table.steps is not None:
             exact, stepped = self._on_steps(amounts, orders)
             primitive = jnp.where(exact, stepped - offset, primitive)
-        (primitive,) = kept(primitive)
-        return primitive - primitive[..., :1]
+        (stored,) = kept(primitive)
+        return stored - stored[..., :1]
 
-    def uncertainty(self, amounts: Vector, widths: Vector) -> Float[Array, "streams amounts"]:
-        """The error of ∫ S over a layer of each width that ends at each amount, in one draw."""
-        own, amounts, widths = frozen((self.draws(slice(1)), amounts, widths))
-        place = own._place(amounts)
+    def uncertainty(self, amounts: Vector, widths: Vector) -> Float[AnyArray, "streams amounts"]:
+        """The error of ∫ S over a layer of each width that ends at each amount, for one draw."""
+        place = self._place(amounts)
         node = jnp.clip(jnp.round(place), 0, self.size.nodes - 1).astype(jnp.int32)
-        error = own._read(own.error[None, :, None], node, 1)
+        error = self._read(self.error[None, :, None], node, 1)
         error = jnp.where(place > self.size.nodes - 1, _BEYOND, error)
-        odds = own._read(own.table.log_odds, node, 1)
-        smaller = own.moments[..., :1, None] / (1 + jnp.exp(jnp.abs(odds)))
+        odds = self._read(self.table.log_odds, node, 1)
+        smaller = self.moments[..., :1, None] / (1 + jnp.exp(jnp.abs(odds)))
         # Below the table, the straight line is off by a part of what S has fallen there.
-        lowest = own.scale[..., None, None] * 2.0**self.size.lowest
-        fallen = own.table.positive[:, own.variant, None, None] - smaller / lowest
+        lowest = self.scale[..., None, None] * 2.0**self.size.lowest
+        fallen = self.table.positive[:, self.variant, None, None] - smaller / lowest
         error = jnp.where(place < 0, jnp.abs(fallen) * _lifted(amounts) / 4, error * smaller)
         error *= _lifted(jnp.minimum(_STEEPEST * widths / (amounts + TINY), 1.0))
-        if own.table.unit is not None:
-            unit = (own.table.unit[:, own.variant] * own.scale)[..., None, None]
+        if self.table.unit is not None:
+            unit = (self.table.unit[:, self.variant] * self.scale)[..., None, None]
             error = jnp.where(_lifted(amounts) < unit * (self.size.steps - 1), 0.0, error)
         return jnp.where(_lifted(amounts) < jnp.inf, error, 0.0)[0, :, 0]
 

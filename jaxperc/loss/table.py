@@ -19,7 +19,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxperc.loss.attack import HUGE, Attack, attack
 from jaxperc.loss.curves import Point
@@ -29,7 +29,7 @@ from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk, assemble
 from jaxperc.numerics.arrays import frozen, namespace, part, pytree
 from jaxperc.numerics.inversion import COARSE, Grid
-from jaxperc.numerics.types import Floats, Scalar, Vector
+from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
 
 LAW = ("p", "q", "offspring_mean", "offspring_var", "cost_mean", "cost_sd")
 """The values that shape the law, with the costs in the table's unit."""
@@ -66,15 +66,15 @@ SIZES = (
 class Table:
     """One law, or many along leading axes. Every field is smooth in the law's values."""
 
-    log_odds: Float[Array, "*laws 2 nodes"]
+    log_odds: Float[AnyArray, "*laws 2 nodes"]
     """Of ∫ S, and of ∫ 2t S."""
-    log_moments: Float[Array, "*laws 4"]
+    log_moments: Float[AnyArray, "*laws 4"]
     """Of E X, E X², and the mean and second moment of the number of devices reached."""
-    positive: Float[Array, "*laws"]
+    positive: Float[AnyArray, "*laws"]
     """P(X > 0), which is below 1 only if some device costs nothing."""
-    unit: Float[Array, "*laws"] | None = None
+    unit: Float[AnyArray, "*laws"] | None = None
     """What all fixed costs are multiples of, or 0 if there is no such amount."""
-    steps: Float[Array, "*laws 2 steps"] | None = None
+    steps: Float[AnyArray, "*laws 2 steps"] | None = None
     """The two integrals from 0 to each multiple of the unit."""
 
 
@@ -85,9 +85,9 @@ class Tables:
     values: Table
     slopes: dict[str, Table]
     """The derivatives by some of `LAW`."""
-    error: Float[Array, "policies variants nodes"]
+    error: Float[AnyArray, "policies variants nodes"]
     """Of the log odds, under the first draw."""
-    coordinates: Float[Array, "policies 6"]
+    coordinates: Float[AnyArray, "policies 6"]
     """Those of the first draw's law."""
 
 
@@ -198,8 +198,8 @@ def _error(fine: Table, coarse: Table, doubt: Floats) -> Floats:
 def tabulate(
     spec: TableSpec,
     firms: Risk,
-    laws: dict[str, Float[Array, "policies draws"]],
-    variants: dict[str, Float[Array, " variants"]],
+    laws: dict[str, Float[AnyArray, "policies draws"]],
+    variants: dict[str, Float[AnyArray, " variants"]],
     count: Scalar,
 ) -> Tables:
     """The tables of the first ``count`` policies. The rest are padding, and are left at 0.
@@ -223,12 +223,12 @@ def tabulate(
             *part((values, slopes), slice(-1)), error, jnp.stack(coordinates(part(law, 0)))
         )
 
-    policy = jax.jit(policy)  # so that its shapes and its code come from one trace
+    traced = jax.jit(policy)  # so that its shapes and its code come from one trace
 
     def unless_padding(inputs: tuple[Scalar, Risk, dict[str, Vector]]) -> Tables:
         number, *own = inputs
-        nothing = jax.tree.map(jnp.zeros_like, policy.eval_shape(*own))
-        return jax.lax.cond(number < count, lambda: policy(*own), lambda: nothing)
+        nothing = jax.tree.map(jnp.zeros_like, traced.eval_shape(*own))
+        return jax.lax.cond(number < count, lambda: traced(*own), lambda: nothing)
 
     numbers = np.arange(len(laws["p"]))
     return jax.lax.map(unless_padding, (numbers, assemble(firms, network=None), laws))

@@ -20,7 +20,7 @@ from jaxperc.numerics.types import Column, Index
 class Pivots(NamedTuple):
     """The chosen points, and how to read the others from them."""
 
-    index: Index
+    chosen: Index
     weights: Float[np.ndarray, "points pivots"]
     """Each row adds up to 1, so that a constant is kept exactly."""
     held_out: Float[np.ndarray, "held pivots"]

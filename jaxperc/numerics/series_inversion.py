@@ -1,8 +1,8 @@
 """A law on [0, top] from its Laplace transform, by one filtered Fourier series.
 
-It is the series of `inversion`, for a sum of very many losses. That needs fewer digits and many more
-terms, so it is damped less, and its filter exp(-20 (k / n)⁸) keeps more of the n terms as they are.
-An atom is spread over about top / n.
+It is the series of `inversion`, for a sum of very many losses. That needs fewer digits and many
+more terms, so it is damped less, and its filter exp(-20 (k / n)⁸) keeps more of the n terms as they
+are. An atom is spread over about top / n.
 """
 
 from typing import NamedTuple

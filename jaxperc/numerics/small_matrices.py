@@ -1,12 +1,14 @@
 """Two problems of small matrices, for kernels that solve thousands of them at once.
 
-On a CPU, JAX hands a batch of these to LAPACK on XLA's own thread pool and waits for it. Two kernels
-that do so at the same time can leave no thread to do the work, and never return. Plain loops cannot.
+On a CPU, JAX hands a batch of these to LAPACK on XLA's own thread pool and waits for it. Two
+kernels that do so at the same time can leave no thread to do the work, and never return. Plain
+loops cannot.
 """
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxperc.numerics.arrays import TINY, frozen
 from jaxperc.numerics.types import Integers, Matrix, Vector
@@ -15,7 +17,7 @@ _HALVINGS = 40
 
 
 def positive_inverse(matrix: Matrix) -> Matrix:
-    """Of a symmetric, positive definite matrix, by Gauss-Jordan sweeps, which then need no pivoting."""
+    """Of a symmetric, positive definite matrix, by Gauss-Jordan sweeps with no pivoting."""
     places = np.arange(len(matrix))
 
     def sweep(at: Integers, swept: Matrix) -> Matrix:
@@ -36,8 +38,8 @@ def gauss_rule(diagonal: Vector, beside: Vector) -> tuple[Vector, Vector]:
     count, before = len(diagonal), jnp.pad(beside, (1, 0))
 
     def halve(_: int, ends: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-        def eliminate(pivot: Vector, row: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-            pivot = row[0] - middle - row[1] ** 2 / (pivot + TINY**0.5)
+        def eliminate(pivot: Array, row: tuple[Vector, Vector]) -> tuple[Array, Array]:
+            pivot = jnp.asarray(row[0] - middle - row[1] ** 2 / (pivot + TINY**0.5))
             return pivot, pivot < 0
 
         middle = (ends[0] + ends[1]) / 2

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, Shaped
 
+AnyArray = Array | np.ndarray
 Floats = Float[Array | np.ndarray, "*batch"]
 Real = Floats | float
 Mask = Bool[Array | np.ndarray, "*batch"] | np.bool_

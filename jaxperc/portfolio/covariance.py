@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxperc.numerics.arrays import TINY, frozen, last
-from jaxperc.numerics.types import Floats, Scalar, Vector
+from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
 from jaxperc.portfolio.firms import on_cover
 from jaxperc.portfolio.scenarios import Scenarios, Shocks
 
@@ -21,13 +21,13 @@ from jaxperc.portfolio.scenarios import Scenarios, Shocks
 class Exposed(NamedTuple):
     """Every row of a book, padded with some that pay nothing."""
 
-    kinds: Bool[Array, "rows kinds"]
-    cover: Int[Array, "rows 2"]
+    kinds: Bool[AnyArray, "rows kinds"]
+    cover: Int[AnyArray, "rows 2"]
     """When it starts and stops, as places among the times."""
-    period: Int[Array, " rows"]
+    period: Int[AnyArray, " rows"]
     """Equal for the layers of a policy, whose covariances are found with their firm's."""
-    per_hit: Float[Array, "rows draws streams"]
-    per_two_hits: Float[Array, "rows streams streams"]
+    per_hit: Float[AnyArray, "rows draws streams"]
+    per_two_hits: Float[AnyArray, "rows streams streams"]
 
 
 def _of_other_layers(values: Floats, period: Floats) -> Floats:

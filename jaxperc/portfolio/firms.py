@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxperc.loss.lattice import Aggregates, Frequency
 from jaxperc.loss.severity import Severity, Terms, band, lone_band
@@ -24,7 +24,7 @@ from jaxperc.loss.table import TableSize
 from jaxperc.numerics.arrays import TINY, frozen, last, part, power_of_two
 from jaxperc.numerics.elementary import Pair, log1p_over
 from jaxperc.numerics.small_matrices import gauss_rule
-from jaxperc.numerics.types import Floats, Mask, Scalar, Vector
+from jaxperc.numerics.types import AnyArray, Floats, Mask, Scalar, Vector
 from jaxperc.portfolio.period import (
     Fineness,
     Hits,
@@ -76,8 +76,8 @@ class Firms(NamedTuple):
 
     rows: Row
     laws: Laws
-    exposed: Bool[Array, "firms periods kinds"]
-    cover: Float[Array, "firms periods 2"]
+    exposed: Bool[AnyArray, "firms periods kinds"]
+    cover: Float[AnyArray, "firms periods 2"]
     """When each period starts and stops."""
 
 
@@ -184,8 +184,9 @@ def _transforms(
     terms: Terms,
     hits: Hits,
 ) -> tuple[Pair, Floats]:
-    """Shaped (nodes, periods, draws, cases, points), with the nodes' weights. ``hits`` are by period."""
+    """Shaped (nodes, periods, draws, cases, points), with the weights of the frailty's nodes."""
     slots = 1 if spectrum.scenarios is None else spectrum.scenarios.shock.shape[1]
+    weights: Floats
     given, weights = part(frequency, None), jnp.ones((1, frequency.own.shape[1]))
     if spec.frailty_nodes:
         given, weights = given_frailty(frequency, spec.frailty_nodes)
@@ -291,7 +292,7 @@ def logs_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Spectrum]) ->
     present = on_cover(firms.cover, shocks.edges)
 
     @jax.checkpoint
-    def struck(shock: tuple[Int[Array, ""], Int[Array, ""], Scalar]) -> Pair:
+    def struck(shock: tuple[Int[AnyArray, ""], Int[AnyArray, ""], Scalar]) -> Pair:
         kind, stream, chance = shock
         logs = log1p_over(1.0, part(ratios, (_EVERY, _EVERY, _EVERY, stream)) * chance)
         weights = present * last(firms.exposed[..., kind])
@@ -326,12 +327,12 @@ def logs_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Spectrum]) ->
 class Shares(NamedTuple):
     """A batch's part in the slopes of a figure of the book."""
 
-    rows: Float[Array, "firms periods layers"]
+    rows: Float[AnyArray, "firms periods layers"]
     """By the log of each row's payments."""
-    chances: Float[Array, " shocks"] | None
-    hits: Float[Array, " shocks"] | None
+    chances: Float[AnyArray, " shocks"] | None
+    hits: Float[AnyArray, " shocks"] | None
     """By the log of the payments that each shock brings."""
-    overlaps: Float[Array, " scenarios"] | None
+    overlaps: Float[AnyArray, " scenarios"] | None
 
 
 def shares_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Spectrum, Logs]) -> Shares:
@@ -341,7 +342,9 @@ def shares_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Spectrum, L
 
     def logs(scale: Floats, chance: Vector | None) -> Logs:
         rows = firms.rows._replace(terms=terms._replace(share=terms.share * scale))
-        moved = spectrum._replace(shocks=shocks and shocks._replace(chance=chance))
+        moved = spectrum._replace(
+            shocks=None if shocks is None or chance is None else shocks._replace(chance=chance)
+        )
         return logs_kernel(spec._replace(checked=False), firms._replace(rows=rows), (model, moved))
 
     inputs = jnp.ones_like(terms.share), shocks and shocks.chance

@@ -17,14 +17,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jaxperc.loss.lattice import Cells, Frequency, coarse_cells, even_nodes, matched_cells
 from jaxperc.loss.severity import Band, Claim, Severity, Terms, band, claim, least, segments
 from jaxperc.numerics.arrays import TINY, frozen, last, part
 from jaxperc.numerics.elementary import Pair, decay, exp
 from jaxperc.numerics.inversion import lattice_gap, lattice_survival, outer
-from jaxperc.numerics.types import Floats, Mask, Scalar, Vector
+from jaxperc.numerics.types import AnyArray, Floats, Mask, Scalar, Vector
 
 _MOST_SDS = 7  # of a count of attacks, above its mean: no period has more
 
@@ -32,8 +32,8 @@ _MOST_SDS = 7  # of a count of attacks, above its mean: no period has more
 class Hits(NamedTuple):
     """Some cases of what may befall a firm: each is a few events, in slots."""
 
-    chance: Float[Array, "cases slots"]
-    stream: Int[Array, "cases slots"]
+    chance: Float[AnyArray, "cases slots"]
+    stream: Int[AnyArray, "cases slots"]
 
 
 def at(amounts: Floats, points: Pair) -> Pair:
@@ -62,7 +62,7 @@ class Fineness(NamedTuple):
         cells = matched_cells(first, second, nodes)
         if not self.checked:
             return cells
-        return cells.at[-1].set(coarse_cells(first[-1], second[-1], nodes))
+        return jnp.asarray(cells).at[-1].set(coarse_cells(first[-1], second[-1], nodes))
 
     def claim_cells(self, one: Claim, nodes: Vector) -> Cells:
         first, second = one.limited(nodes[::2], 2)

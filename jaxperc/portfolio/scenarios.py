@@ -1,14 +1,14 @@
 """The events of a period, as terms of a sum. This is planning, and runs on the host.
 
-A kind of event with a law of hit chances is one *shock* for each chance, and each shock is a Poisson
-process. Time is cut into slabs. With m the mean number of events of a shock in a slab, a function f
-of the period's events has the mean
+A kind of event with a law of hit chances is one *shock* for each chance, and each shock is a
+Poisson process. Time is cut into slabs. With m the mean number of events of a shock in a slab, a
+function f of the period's events has the mean
 
     exp(-Σ m) Σ over n of 1/n! Σ over n events of (Π m) f(those events).
 
-A list of scenarios is a quadrature of the inner sums. It lists them outright while they are few, and
-otherwise takes the points of a Kronecker sequence, in `GROUPS` shifted copies whose spread measures
-the error. Nothing is drawn at random.
+A list of scenarios is a quadrature of the inner sums. It lists them outright while they are few,
+and otherwise takes the points of a Kronecker sequence, in `GROUPS` shifted copies whose spread
+measures the error. Nothing is drawn at random.
 """
 
 import itertools
@@ -16,10 +16,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 from scipy import special
 
-from jaxperc.numerics.types import Column, Floats, Host, Integers
+from jaxperc.numerics.types import AnyArray, Column, Floats, Host, Integers
 
 GROUPS = 4
 
@@ -41,10 +41,10 @@ class Shocks(NamedTuple):
 class Scenarios(NamedTuple):
     """Each has a few events, in slots."""
 
-    shock: Int[Array | np.ndarray, "scenarios slots"]
-    slab: Int[Array | np.ndarray, "scenarios slots"]
-    used: Float[Array | np.ndarray, "scenarios slots"]
-    weights: Float[Array | np.ndarray, "groups scenarios"]
+    shock: Int[AnyArray, "scenarios slots"]
+    slab: Int[AnyArray, "scenarios slots"]
+    used: Float[AnyArray, "scenarios slots"]
+    weights: Float[AnyArray, "groups scenarios"]
     """Each group is a quadrature of its own, and their mean is the best. Π m is left out."""
 
     def masses(self, shocks: Shocks) -> Floats:

@@ -2,7 +2,8 @@
 
 Under one draw, with m the mean number of events of a shock in a slab and A their summed logs,
 
-    E exp(-sL) = exp(own) [exp(Σ m (exp(A) - 1)) + Σ scenarios' probability · exp(Σ A) (exp(D) - 1)],
+    E exp(-sL) = exp(own) [exp(Σ m (exp(A) - 1)) + Σ scenarios' probability · exp(Σ A) (exp(D) -
+    1)],
 
 where D is a scenario's overlap. The mean over the draws is inverted by a filtered Fourier series.
 
@@ -16,12 +17,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxperc.numerics.arrays import TINY, frozen, last, part
 from jaxperc.numerics.elementary import Pair, decay, exp
 from jaxperc.numerics.series_inversion import NEAR_ZERO, Series, curve, quantile, series
-from jaxperc.numerics.types import Floats, Matrix, Real, Scalar, Vector
+from jaxperc.numerics.types import AnyArray, Floats, Matrix, Real, Scalar, Vector
 from jaxperc.portfolio.firms import Logs
 from jaxperc.portfolio.scenarios import GROUPS, Scenarios, Shocks
 from jaxperc.pricing.draws import Basis
@@ -42,16 +43,16 @@ class Totalling(NamedTuple):
     """What turns `Logs` into a law."""
 
     top: Scalar
-    to_terms: Float[Array, "points terms"] | None
+    to_terms: Float[AnyArray, "points terms"] | None
     """Interpolates from the points at which the firms were found, unless those are the terms'."""
-    roughness: Float[Array, "points 2"] | None
+    roughness: Float[AnyArray, "points 2"] | None
     """Gives that interpolation's last two coefficients."""
     shocks: Shocks | None
     scenarios: Scenarios | None
     basis: Basis | None
-    mean: Float[Array, " draws"]
+    mean: Float[AnyArray, " draws"]
     """The book's expected loss, from its policies."""
-    pivot_mean: Float[Array, " pivots"]
+    pivot_mean: Float[AnyArray, " pivots"]
     chance: Scalar
     amounts: Vector
     """At which the chance of more, and the mean excess, are wanted too."""
@@ -74,13 +75,13 @@ class TailErrors(NamedTuple):
 class Reading(NamedTuple):
     value_at_risk: Scalar
     tail_value_at_risk: Scalar
-    standard_errors: Float[Array, " 2"]
+    standard_errors: Float[AnyArray, " 2"]
     errors: TailErrors
     """Of the worse of those two."""
-    at_amounts: Float[Array, "3 amounts"]
+    at_amounts: Float[AnyArray, "3 amounts"]
     """P(L > x), P(L ≥ x) and E(L - x)⁺."""
     amount_errors: TailErrors
-    curves: Float[Array, "2 2 grid"]
+    curves: Float[AnyArray, "2 2 grid"]
     """P(L > x) on a grid, with events and without, by the filter and by a rougher one."""
 
 
@@ -145,7 +146,9 @@ def _transform(
         mixture = jnp.full(len(own.real), 1 / len(own.real)) if after is None else after.mean(0)
 
         @jax.checkpoint
-        def add_overlap(total: Pair, scenario: tuple[Floats, ...]) -> tuple[Pair, Pair]:
+        def add_overlap(
+            total: Pair, scenario: tuple[Floats, Floats, Floats, Scalar, Pair]
+        ) -> tuple[Pair, Pair]:
             shock, slab, used, weight, overlap = scenario
             events = jax.tree.map(lambda x: jnp.tensordot(used, x[shock, slab], 1), logs.hits)
             overlap = spread(overlap, before if len(overlap.real) > 1 else None)
@@ -176,7 +179,8 @@ def _whole(spec: TotalSpec, logs: Logs, inputs: Totalling, fixed: Logs) -> _Tran
 def _cruder(spec: TotalSpec, logs: Logs, inputs: Totalling, exact_dates: Floats) -> Pair:
     """What twice the slab, and fewer pivots, each change in the mixture's transform."""
     logs = logs._replace(overlaps=None)
-    weights = own_weights = None
+    weights: Floats | None = None
+    own_weights: Floats | None = None
     if inputs.basis is not None:
         some = jnp.argsort(-frozen(inputs.mean))[_THINNED // 2 :: _THINNED]
         fine = inputs.basis.weights[some]
@@ -288,7 +292,7 @@ def total_kernel(spec: TotalSpec, given: tuple[Logs, Totalling, Floats]) -> Read
     changes["by_draw"] = transform.by_draw - part(_mixture(transform.by_draw), None)
     joined = jax.vmap(effect)(jax.tree.map(lambda *x: jnp.concatenate(x), *changes.values()))
     ends = np.cumsum([len(change.real) for change in changes.values()])
-    effects = dict(zip(changes, jnp.split(joined, ends[:-1]), strict=True))
+    effects: dict[str, Matrix] = dict(zip(changes, jnp.split(joined, ends[:-1]), strict=True))
     by_draw = effects.pop("by_draw")[:, :2]
     standard_errors = by_draw.std(0) / np.sqrt(max(len(by_draw) - 1, 1))
 
@@ -322,7 +326,9 @@ def slopes_kernel(
     logs, inputs, var = frozen(given)
 
     def excess(moved: Logs, rates: Vector | None) -> Scalar:
-        shocks = inputs.shocks and inputs.shocks._replace(rate=rates)
+        shocks = (
+            None if inputs.shocks is None or rates is None else inputs.shocks._replace(rate=rates)
+        )
         transform = _whole(spec, moved, inputs._replace(shocks=shocks), logs)
         law = _law(_mixture(transform.by_draw), inputs.top)
         return jnp.where(var > 0, law.excess(var), law.mean) / inputs.chance

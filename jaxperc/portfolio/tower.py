@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from scipy import special
 
 from jaxperc.loss.lattice import Frequency, even_nodes
@@ -25,7 +25,7 @@ from jaxperc.loss.severity import ByStream, Severity, Terms, band, claim, least
 from jaxperc.numerics.arrays import last, part
 from jaxperc.numerics.elementary import Pair, log1p_over
 from jaxperc.numerics.inversion import lattice_gap, lattice_survival
-from jaxperc.numerics.types import Floats, Host, Index, Mask, Scalar, Vector
+from jaxperc.numerics.types import AnyArray, Floats, Host, Index, Mask, Scalar, Vector
 from jaxperc.portfolio.period import Fineness, Hits, at, lattice_end
 
 _UNREACHED = 1e-30  # stands for the chance of reaching a tower, where that is 0
@@ -71,11 +71,11 @@ def _vectors(most: Counts) -> _Vectors:
 class Layer(NamedTuple):
     """What k attacks that end in a layer add to it, for each vector k."""
 
-    mass: Float[Array, "draws vectors"]
+    mass: Float[AnyArray, "draws vectors"]
     """The chance that they all do, given that they reach the tower."""
-    cells: Float[Array, "draws vectors cells"]
-    beyond: Float[Array, "draws vectors"]
-    paid: Float[Array, "above nodes"]
+    cells: Float[AnyArray, "draws vectors cells"]
+    beyond: Float[AnyArray, "draws vectors"]
+    paid: Float[AnyArray, "above nodes"]
     """What the layer pays at each node, with so many attacks passing above it."""
 
 
@@ -97,7 +97,7 @@ def layers(
     fineness: Fineness,
     to_the_limit: Mask | bool,
 ) -> tuple[Layer, ByStream]:
-    """For ``terms`` along a first axis, lowest first. Also each stream's chance of reaching them."""
+    """For ``terms`` along a first axis, lowest first. Also the chance of reaching them."""
     vectors = _vectors(most)
     above = np.arange(vectors.counts.sum(1).max() + 1.0)
     reaching = jax.vmap(lambda own: claim(severity, band(own)))(terms).chance

@@ -6,6 +6,7 @@ what ties them is the variance, over the frailty, of their means given it.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxperc.loss.lattice import Frequency, LatticeSpec, paid_moments
 from jaxperc.loss.severity import Band, Severity, Terms, band, claim, segments
@@ -63,6 +64,7 @@ def _firm_covariance(
 
         return jax.vmap(moments)(given)
 
+    weights: Floats
     given, weights = part(frequency, None), jnp.ones((1, frequency.own.shape[1]))
     if spec.frailty_nodes:
         given, weights = given_frailty(frequency, spec.frailty_nodes)

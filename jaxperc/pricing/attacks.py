@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jaxperc.loss.lattice import Frequency
 from jaxperc.loss.severity import Severity, Terms
 from jaxperc.loss.table import Table, Tables, TableSize, TableSpec, coordinates, tabulate
 from jaxperc.model.risk import Risk
 from jaxperc.numerics.arrays import frozen, part
-from jaxperc.numerics.types import Floats, Scalar, Vector
+from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
 from jaxperc.pricing.rating import Coefficients, Rating, in_table_units, rated
 
 NODES = 16  # rows at which a set of similar laws is tabulated
@@ -26,9 +26,9 @@ _MOVED = 3e-5  # in `coordinates`: farther from its nodes' law, a row has left i
 class Streams(NamedTuple):
     """The kinds of attack in a book. The first is the firms' own, and events' that are like it."""
 
-    variant: Int[Array, " streams"]
-    cost_factor: Float[Array, " streams"]
-    chances: dict[str, Float[Array, " variants"]]
+    variant: Int[AnyArray, " streams"]
+    cost_factor: Float[AnyArray, " streams"]
+    chances: dict[str, Float[AnyArray, " variants"]]
     """Each variant's p and q, or NaN for the firm's."""
 
 
@@ -44,9 +44,9 @@ class Row(NamedTuple):
 
     rating: Rating
     terms: Terms
-    hits: Float[Array, " streams"]
+    hits: Float[AnyArray, " streams"]
     """The mean number of attacks that events bring in its period."""
-    weights: Float[Array, " nodes"]
+    weights: Float[AnyArray, " nodes"]
     distance: Scalar
     """How hard its law is to interpolate, from 0 at a node to 1 for the held-out ones."""
 
@@ -55,7 +55,7 @@ class Laws(NamedTuple):
     """The tables of a batch's nodes."""
 
     tables: Tables
-    held_out: Float[Array, "held nodes"]
+    held_out: Float[AnyArray, "held nodes"]
 
 
 class Attacks(NamedTuple):
@@ -121,7 +121,7 @@ def attacks(
         jnp.abs(moved).max() < _MOVED, missed(tables.values.log_moments), jnp.inf
     )
 
-    scale = jnp.outer(unit, model.streams.cost_factor)
+    scale = unit[:, None] * model.streams.cost_factor[None]
     table = _own_table(row.weights, tables, law)
     severity = Severity(table, model.streams.variant, scale, error, size)
     frequency = Frequency(values["rate"] * values["exposure"], values.get("frailty"), row.hits)

@@ -1,8 +1,8 @@
 """Carry a policy's figures from a few pivot draws to all the draws of a fit.
 
 However many parameters a fit has, one policy sees only five or six: its cost, p, q, cv, expected
-number of attacks and frailty. Those are cheap to find under every draw. The log of a figure is close
-to a polynomial in them, which is fitted to the pivots by least squares.
+number of attacks and frailty. Those are cheap to find under every draw. The log of a figure is
+close to a polynomial in them, which is fitted to the pivots by least squares.
 
 A mean over all the draws is then a weighted sum over the pivots. With G the fitted function, the
 weights are those that are exact for G times any such polynomial. So they also serve whatever varies
@@ -16,19 +16,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jaxperc.model.loss_moments import LossMoments
 from jaxperc.numerics.arrays import TINY, average, frozen, root
 from jaxperc.numerics.elementary import log
 from jaxperc.numerics.small_matrices import positive_inverse
-from jaxperc.numerics.types import Floats, Matrix, Scalar, Vector
+from jaxperc.numerics.types import AnyArray, Floats, Matrix, Scalar, Vector
 from jaxperc.pricing.by_moments import from_moments
 from jaxperc.pricing.rating import Coefficients, Rating, rated
 from jaxperc.pricing.request import INTERVAL
 
-ByPivot = Float[Array, "figures pivots"]
-Mixtures = Float[Array, "figures 2 pivots"]
+ByPivot = Float[AnyArray, "figures pivots"]
+Mixtures = Float[AnyArray, "figures 2 pivots"]
 """Weights from all the pivots, and cruder ones without the held-out pivots."""
 
 FEW = 1e-30  # attacks, added to every count so that a rate of 0 has a log
@@ -40,9 +40,9 @@ _FLOOR = 1e-12  # of a figure's largest value, so that 0 has a log
 class Basis(NamedTuple):
     """The pivots, and the weights that carry sums over a whole book from them."""
 
-    index: Int[Array, " pivots"]
-    weights: Float[Array, "draws pivots"]
-    held_out: Float[Array, "held pivots"]
+    chosen: Int[AnyArray, " pivots"]
+    weights: Float[AnyArray, "draws pivots"]
+    held_out: Float[AnyArray, "held pivots"]
 
     def cruder(self, weights: Floats) -> Floats:
         """Weights of the pivots, along a last axis, with the held-out ones predicted instead."""
@@ -67,9 +67,9 @@ def _monomials(values: int, pivots: int) -> list[tuple[int, ...]]:
 class Regression(NamedTuple):
     """One policy's."""
 
-    terms: Float[Array, "terms draws"]
-    at_pivots: Float[Array, "terms pivots"]
-    solvers: Float[Array, "2 terms pivots"]
+    terms: Float[AnyArray, "terms draws"]
+    at_pivots: Float[AnyArray, "terms pivots"]
+    solvers: Float[AnyArray, "2 terms pivots"]
     """Values at the pivots -> coefficients: from all of them, and without the held-out ones."""
 
     def fitted(self, figures: ByPivot) -> tuple[Matrix, ByPivot, Vector]:
@@ -85,21 +85,21 @@ class Regression(NamedTuple):
 
 def regression(rating: Rating, hits: Vector, posterior: Posterior) -> Regression:
     assert posterior.basis is not None
-    own, index = rated(rating, posterior.fit), posterior.basis.index
+    own, index = rated(rating, posterior.fit), posterior.basis.chosen
     attacks = own["rate"] * own["exposure"] + hits.sum() + FEW
     cv = own["cost_sd"] / own["cost_mean"]
-    values = [
+    listed = [
         log(own["cost_mean"]),
         jnp.sqrt(own["p"] + 0.01),
         own["q"],
         log(cv + 0.01),
         log(attacks),
     ]
-    values = jnp.stack(values + [own[name] for name in ("frailty",) if name in own])
+    values = jnp.stack(listed + [own[name] for name in ("frailty",) if name in own])
     centre, spread = (f(values[:, index], 1, keepdims=True) for f in (jnp.mean, jnp.std))
     values = (values - frozen(centre)) / (frozen(spread) + 1e-9)
 
-    products = {(): jnp.ones(values.shape[1])}
+    products: dict[tuple[int, ...], Floats] = {(): jnp.ones(values.shape[1])}
     for monomial in _monomials(len(values), len(index))[1:]:
         products[monomial] = products[monomial[:-1]] * values[monomial[-1]]
     terms = jnp.stack(list(products.values()))
@@ -140,16 +140,16 @@ class OverDraws(NamedTuple):
     """A batch's figures over all the draws."""
 
     parameter_sd: Vector
-    interval: Float[Array, "rows 2"] | None
+    interval: Float[AnyArray, "rows 2"] | None
     error: Vector
     """The relative residual of the regression."""
-    mean: Float[Array, " draws"]
+    mean: Float[AnyArray, " draws"]
     """Summed over the rows, as is the next."""
-    premium: Float[Array, " draws"]
+    premium: Float[AnyArray, " draws"]
 
 
 def interval(values: Floats) -> Floats:
-    """The `INTERVAL` points along the last axis. Only each end is sorted, since XLA sorts slowly."""
+    """The `INTERVAL` points along the last axis. XLA sorts slowly, so only the ends are."""
     count, ends = values.shape[-1], []
     # They are ranked in float32, for which there is a fast selection, about their own mean.
     centred = frozen(values / (jnp.abs(values).mean(-1, keepdims=True) + TINY) - 1)

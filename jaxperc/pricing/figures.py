@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxperc.loss.lattice import Frequency, LatticeSpec, Moments, extrapolated, paid_moments
 from jaxperc.loss.lattice import relative_error as lattice_error
@@ -24,7 +24,7 @@ from jaxperc.loss.table import TableSize
 from jaxperc.model import domain
 from jaxperc.model.loss_moments import LossMoments
 from jaxperc.numerics.arrays import TINY, frozen, root
-from jaxperc.numerics.types import Floats, Scalar, Vector
+from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
 from jaxperc.pricing.attacks import Attacks, Laws, Model, Row, attacks
 from jaxperc.pricing.by_moments import from_moments, steep_at_no_attacks
 from jaxperc.pricing.draws import FEW, AtPivots, ByPivot, Mixtures, Posterior, mixtures
@@ -35,7 +35,7 @@ FEWEST_CELLS = 16
 _TAIL_CELLS = 2  # times those of the moments: a quantile needs a finer lattice than a mean
 _HEADROOM = 1.4  # of a quantile's lattice, over the quantile as first located
 
-Weights = Float[Array, "2 draws"]
+Weights = Float[AnyArray, "2 draws"]
 
 
 class FigureSpec(NamedTuple):
@@ -73,9 +73,9 @@ class Figures(NamedTuple):
     pivots: AtPivots
     weights: Vector
     """Of the pivots, for a figure that varies as its variance does."""
-    per_hit: Float[Array, "pivots streams"] | None
-    per_two_hits: Float[Array, "streams streams"] | None
-    lone_hit: Float[Array, "2 streams"] | None
+    per_hit: Float[AnyArray, "pivots streams"] | None
+    per_two_hits: Float[AnyArray, "streams streams"] | None
+    lone_hit: Float[AnyArray, "2 streams"] | None
     """Two moments of what one attack costs in a period that has no other."""
     attacks: Scalar
     """The most that it expects, over the draws."""
@@ -95,7 +95,7 @@ class _Priced(NamedTuple):
     """For the mean, the variance, the squared mean, the two sizes and one claim's mean."""
 
 
-def _mixed(by_draw: Floats, weights: Float[Array, "2 draws"]) -> Checked:
+def _mixed(by_draw: Floats, weights: Float[AnyArray, "2 draws"]) -> Checked:
     """From a figure's two passes under each draw."""
     return jnp.stack([weights[0] @ by_draw[0], weights[0] @ by_draw[1], weights[1] @ by_draw[0]])
 
@@ -211,7 +211,7 @@ def _table_error(
     amounts = foot + jnp.stack([0 * foot, width, reached / 2, reached])
     # A franchise's step rests on the survival function, which is the table's derivative.
     widths = jnp.stack([width + jump, width, reached, reached])
-    by_stream = found.severity.uncertainty(amounts, widths)
+    by_stream = frozen(found.severity.draws(slice(1))).uncertainty(*frozen((amounts, widths)))
     error = (found.frequency.by_stream[0] @ by_stream).max()
     paid = one.mean[0] @ found.frequency.by_stream[0]
     return found.error + error / (jnp.abs(paid) + floor + TINY)
@@ -276,7 +276,7 @@ def _policy(spec: FigureSpec, row: Row, laws: Laws, pricing: Pricing) -> Figures
     errors = Errors(frozen(table), jnp.stack(lattice).max(), jnp.stack(draws).max())
     errors = jax.tree.map(lambda x: jnp.where(jnp.isnan(x), jnp.inf, x), errors)
     columns = {name: jnp.where(x > INFINITE_FROM, jnp.inf, x) for name, x in columns.items()}
-    hits: tuple[Floats | None, ...] = None, None, None
+    hits: tuple[Floats | None, Floats | None, Floats | None] = None, None, None
     if spec.lattice.hits:
         lone = claim(found.severity, lone_band(row.terms))
         lone_hit = weights[5] @ jnp.stack([share * lone.mean, share**2 * lone.second])

@@ -8,12 +8,12 @@ has its gamma factor updated: with shape k, n claims and e expected, the factor'
 
 from typing import NamedTuple
 
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from jaxperc.numerics.arrays import last, namespace, special_functions
-from jaxperc.numerics.types import Floats, Scalar, Vector
+from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
 
-ByDraw = Float[Array, "terms draws"]
+ByDraw = Float[AnyArray, "terms draws"]
 VALUES = ("rate", "p", "q", "offspring_mean", "offspring_var", "cost_mean", "cost_sd")
 _UNUSED = {"offspring_mean": 1.0, "cost_mean": 1.0, "cost_sd": 1.0}  # where a network has its own
 
@@ -21,8 +21,8 @@ _UNUSED = {"offspring_mean": 1.0, "cost_mean": 1.0, "cost_sd": 1.0}  # where a n
 class Sparse(NamedTuple):
     """A row of a design matrix, as the columns that it uses and its value in each."""
 
-    column: Int[Array, " terms"]
-    value: Float[Array, " terms"]
+    column: Int[AnyArray, " terms"]
+    value: Float[AnyArray, " terms"]
 
     def times(self, coefficients: ByDraw) -> Vector:
         terms = range(self.column.shape[-1])

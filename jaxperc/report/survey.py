@@ -1,6 +1,7 @@
 """Price a book for its report, keeping only what the page shows."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from jaxperc.book.worth import factor_steps
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.carry import Carried
 from jaxperc.model.domain import DIFFERENTIATED, NEUTRAL
-from jaxperc.model.network import left_out
+from jaxperc.model.network import Network, left_out
 from jaxperc.model.risk import Risk
 from jaxperc.numerics.arrays import part
 from jaxperc.numerics.types import Column, Host
@@ -45,7 +46,11 @@ class Survey:
 
 def _draw_weights(outcome: Outcome) -> Column:
     index, basis = outcome.grids.policies.draws
-    return np.full(len(index), 1 / len(index)) if basis is None else basis.weights.mean(0)
+    return np.full(len(index), 1 / len(index)) if basis is None else np.mean(basis.weights, 0)
+
+
+def _has_its_own(name: str, network: Network) -> bool:
+    return name not in left_out(network)
 
 
 def _typical(outcome: Outcome, names: set[str]) -> dict[str, Column]:
@@ -63,9 +68,7 @@ def _typical(outcome: Outcome, names: set[str]) -> dict[str, Column]:
             fitted = np.concatenate([piece[name] for piece in pieces])
             typical[name] = np.where(given > 0, given, fitted)
     for name in DIFFERENTIATED[1:]:
-        unused = policies.coded["network"].map(
-            lambda net, name=name: name not in left_out(net), False
-        )
+        unused = policies.coded["network"].map(functools.partial(_has_its_own, name), False)
         typical[name] = np.where(unused, np.nan, typical[name])
     return {
         name: typical[name] for name in (*DIFFERENTIATED, "radius", *NEUTRAL) if name in typical
@@ -88,7 +91,7 @@ def survey(source: Source, job: Job, runner: Runner, every_draw: bool) -> Survey
     assert prices.table is not None
     table = prices.table.drop("^d_.*$")
     if outcome.shares is not None:
-        table = table.with_columns(tail_share=outcome.shares.rows)
+        table = table.with_columns(tail_share=np.asarray(outcome.shares.rows))
 
     changes, ranges = {}, {}
     for name, values in _typical(outcome, source.table.names).items():

@@ -27,12 +27,12 @@ T = TypeVar("T")
 
 
 class Batches(NamedTuple):
-    """The calls ``kernel(*static, gather(index[b]), shared)``, for each b along the first axis."""
+    """The calls ``kernel(*static, gather(inputs[b]), shared)``, for each b along the first axis."""
 
     kernel: Callable[..., PyTree]
     static: Static
     shared: PyTree = None
-    index: PyTree = np.zeros(1, int)
+    inputs: PyTree = np.zeros(1, int)
     gather: Callable[[PyTree], PyTree] = lambda index: None
     stage: str = ""
     """What a progress bar calls this work."""
@@ -41,7 +41,7 @@ class Batches(NamedTuple):
 
     @property
     def size(self) -> int:
-        return len(jax.tree.leaves(self.index)[0])
+        return len(jax.tree.leaves(self.inputs)[0])
 
 
 class Runner(Protocol):
@@ -55,9 +55,11 @@ class Runner(Protocol):
         """Batch number -> that batch's result, for `Batches.gather` to hand to later kernels."""
 
 
-def once(runner: Runner, kernel: Callable[..., T], static: Static, inputs: PyTree) -> T:
+def once(
+    runner: Runner, kernel: Callable[..., T], static: Static, inputs: PyTree, brief: bool = False
+) -> T:
     """``kernel(*static, inputs)``, for work that is not split."""
-    return part(runner.stack(Batches(_unsplit, (kernel, *static), inputs)), 0)
+    return part(runner.stack(Batches(_unsplit, (kernel, *static), inputs, brief=brief)), 0)
 
 
 def _unsplit(kernel: Callable[..., T], *arguments: PyTree) -> T:
@@ -76,16 +78,16 @@ class InProgram:
         return jax.checkpoint(step)
 
     def stack(self, batches: Batches) -> PyTree:
-        return jax.lax.map(self._step(batches), batches.index)
+        return jax.lax.map(self._step(batches), batches.inputs)
 
     def add(self, batches: Batches) -> PyTree:
         step = self._step(batches)
-        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, part(batches.index, 0)))
+        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, part(batches.inputs, 0)))
 
         def accumulate(total: PyTree, index: PyTree) -> tuple[PyTree, None]:
             return _sum(total, step(index)), None
 
-        return jax.lax.scan(accumulate, zero, batches.index)[0]
+        return jax.lax.scan(accumulate, zero, batches.inputs)[0]
 
     def keep(self, stacked: PyTree) -> Callable[[PyTree], PyTree]:
         return functools.partial(part, stacked)
@@ -127,7 +129,7 @@ class OnDevices:
 
         def call(number: int, device: jax.Device) -> PyTree:
             # A host that has run out of batches repeats the last, so that all have as many.
-            batch = batches.gather(part(batches.index, min(number, batches.size - 1)))
+            batch = batches.gather(part(batches.inputs, min(number, batches.size - 1)))
             batch = jax.tree.map(lambda x: x.on(device) if isinstance(x, _Resident) else x, batch)
             arguments = batch, shared.on(device)
             kernel = executable(batches.kernel, batches.static, arguments, device, batches.brief)

@@ -45,7 +45,7 @@ def in_use() -> Path | None:
     """That folder, if the command has chosen it. The library writes nothing unasked."""
     import jax
 
-    own = jax.config.jax_compilation_cache_dir
+    own = jax.config.values["jax_compilation_cache_dir"]
     return Path(own) if own and Path(own).parts[-2:] == ("jaxperc", cpu_name()) else None
 
 

@@ -71,7 +71,7 @@ def _store(path: Path, compiled: jax.stages.Compiled) -> None:
 def _not_in_jaxs_cache() -> Iterator[None]:
     """A kernel that came back from JAX's cache would be stored without its machine code."""
     with _COMPILING:
-        before = jax.config.jax_persistent_cache_min_compile_time_secs
+        before = jax.config.values["jax_persistent_cache_min_compile_time_secs"]
         jax.config.update("jax_persistent_cache_min_compile_time_secs", np.inf)
         try:
             yield
@@ -108,7 +108,7 @@ def executable(
     with _LOCKS.setdefault(key, threading.Lock()):
         if key not in _COMPILED:
             path = _path((kernel, static, str(structure), shapes, device.device_kind, brief))
-            compiled = path and _load(path, arguments)
+            compiled = None if path is None else _load(path, arguments)
             if compiled is None:
                 with contextlib.nullcontext() if path is None else _not_in_jaxs_cache():
                     compiled = _compile(kernel, static, arguments, device.platform, brief)

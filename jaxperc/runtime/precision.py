@@ -35,7 +35,7 @@ def _sealed(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
 
 
 def reverse_in_float64(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
-    """Wrap a function with many results. In float32 mode it has first derivatives, in reverse only."""
+    """For a function with many results. In float32 mode it has reverse first derivatives only."""
     if jax.config.read("jax_enable_x64"):
         return lambda inputs: function(as_type(inputs, jnp.float64))
 

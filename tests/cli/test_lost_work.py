@@ -20,7 +20,8 @@ def fail(*given, **options):
 
 
 def test_nothing_is_priced_before_a_refusal(run, monkeypatch):
-    monkeypatch.setattr("jaxperc.book.pricer.price_rows", fail)
+    monkeypatch.setattr("jaxperc.book.engine.policy_figures", fail)
+    monkeypatch.setattr("jaxperc.book.streamed.moment_batches", fail)
     monkeypatch.setattr("jaxperc.files.tables.table.CHUNK", 100)
     monkeypatch.setattr("jaxperc.files.formats.output.SHEET_ROWS", 300)
     pl.DataFrame({"rate": np.ones(300)}).write_parquet("long.parquet")
@@ -34,7 +35,7 @@ def test_nothing_is_priced_before_a_refusal(run, monkeypatch):
 
 
 def test_a_fault_of_our_own_is_two_lines(run, monkeypatch):
-    monkeypatch.setattr("jaxperc.book.pricer.price_rows", fail)
+    monkeypatch.setattr("jaxperc.book.streamed.moment_batches", fail)
     Path("book.csv").write_text("rate\n1\n")
     ended = run("price", "book.csv", *SET, "-o", "out.csv")
     assert ended.code == 70 and not Path("out.csv").exists()

@@ -241,11 +241,11 @@ def test_text_stays_text_on_the_way_out(price, run):
 @pytest.mark.parametrize("failure", [OSError(28, "No space left on device"), KeyboardInterrupt()])
 @pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
 @pytest.mark.parametrize(
-    "step", ["os.fsync", "polars.LazyFrame.sink_{}", "jaxperc.book.price.Pricer.finish"]
+    "step", ["os.fsync", "polars.LazyFrame.sink_{}", "jaxperc.book.streamed._total"]
 )
 def test_output_is_whole_or_absent(price, monkeypatch, failure, name, step):
     def fail(*given, **options):
-        raise KeyboardInterrupt if step.endswith("finish") else failure
+        raise KeyboardInterrupt if step.endswith("total") else failure
 
     Path(name).write_text("before")
     monkeypatch.setattr(step.format(name[4:]), fail)

@@ -53,7 +53,7 @@ def test_a_rated_premium_is_that_of_the_draws():
     fit = load_fit(FIT)
     book = pl.DataFrame([FIRM, FIRM | {"Revenue": 3e6, "MFA": "yes"}])
     for terms in ({}, {"deductible": 5000, "limit": 2e5, "aggregate_limit": 3e5}):
-        found = jaxperc.price(book, posterior=fit, set=TREE | terms).table["loss_mean"]
+        found = jaxperc.price(book, posterior=fit, set=TREE | terms, draws=200).table["loss_mean"]
         each = [
             jaxperc.price(x, set=TREE | terms).table["loss_mean"].mean()
             for x in (values(fit), values(fit, 3e6, 1))
