@@ -7,8 +7,14 @@ import itertools
 import random
 
 import numpy as np
+import pytest
 
 from jaxperc.pricing.principles import PRINCIPLES
+
+
+def all_slow_but(quick, cases):
+    """Each case compiles kernels of its own, so the default tests take one."""
+    return [pytest.param(case, marks=[pytest.mark.slow] * (case != quick)) for case in cases]
 
 
 def either(**cells):

@@ -34,7 +34,11 @@ def tolerances(name, key, wanted):
     return TOLERANCES.get(name, 1e-4), 0
 
 
-@pytest.mark.parametrize("name", released.RESULTS)
+QUICK = [job.__name__ for job in released.FIRST]
+CASES = [pytest.param(x, marks=[pytest.mark.slow] * (x not in QUICK)) for x in released.RESULTS]
+
+
+@pytest.mark.parametrize("name", CASES)
 def test_results_are_those_of_every_release(name):
     found = released.results(name)
     recorded = [record["results"][name] for record in RECORDS if name in record["results"]]

@@ -148,7 +148,9 @@ def firm_batches(
     spec, book, calendar = firms.spec, run.rows(run.grids.in_the_book), run.job.calendar
     cases = len(run.grids.draws.chosen) * (len(run.job.streams.variant) + 1)
     cases *= max(spec.frailty_nodes, 1) * (1 if spec.counts is None else spec.counts.own**2 // 4)
-    work = firms.rows[0].size * (cases * max(width, spec.cells) + width * spec.cells)
+    work = firms.rows[0].size * (
+        cases * max(width, spec.cells) + width * spec.cells * (not spec.shared_nodes)
+    )
     enough = 4 * 4 ** (max(len(firms.rows) - 1, 1).bit_length() // 2)  # few sizes, so few kernels
     size = min(power_of_two(_IN_CACHE // work), _MOST_FIRMS, enough)
     places, leaves, real = in_batches(run.grids.in_the_book.leaf[firms.rows[:, 0, 0]], size)

@@ -17,7 +17,7 @@ from jaxperc.numerics.arrays import namespace, power_of_two
 from jaxperc.numerics.elementary import Pair
 from jaxperc.numerics.series_inversion import NEAR_ZERO, points
 from jaxperc.numerics.types import Floats, Host
-from jaxperc.portfolio.firms import Logs, Spectrum, logs_kernel
+from jaxperc.portfolio.firms import FirmSpec, Logs, Spectrum, logs_kernel
 from jaxperc.portfolio.scenarios import Scenarios, most_events, plan_scenarios
 from jaxperc.portfolio.total import TailErrors, Totalling
 from jaxperc.pricing.figures import FEWEST_CELLS, Figures
@@ -28,6 +28,7 @@ _MOST_TERMS, _MOST_CELLS, _MOST_SLABS, _MOST_SCENARIOS = 4096, 2048, 512, 2**14
 _MOST_WORK = 3e11  # products in a pass over the scenarios: under a minute on two cores
 _PHASE = 2.0  # the most that the last term turns across a cell
 _NEGLECTED = 1e-3  # of the tail's chance: that of more events than any scenario has
+_WAVES = 2**26  # rows times cells times points
 _FEW = 2**14  # rows times draws times terms
 _SPARE_POINTS = 14  # beyond those that resolve a firm's largest payment
 
@@ -76,6 +77,35 @@ def _spans(run: Run, figures: Figures, firms: FirmClass) -> tuple[Floats, Floats
     return share * np.where(share > 0, width, 0.0), ended
 
 
+def _orders(resolution: Resolution, phase: float, few: bool) -> Host:
+    """``phase`` is how far the last term turns across the largest payment."""
+    terms = resolution.terms
+    count = 8 * int(np.ceil((phase / 2 + _SPARE_POINTS) / 8)) * resolution.points
+    if few or 2 * count > terms:
+        return np.arange(1.0 * terms)
+    return (terms - 1) * (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+
+
+def _sized(
+    run: Run, firms: FirmClass, resolution: Resolution, span: float, count: int, few: bool
+) -> FirmSpec:
+    """For lattices that ``span`` so much of the top, read at ``count`` points."""
+    spec, needed = firms.spec, np.pi * resolution.terms * min(span, 1.0) / _PHASE
+    if run.grids.groups[firms.group].plan.fixed is not False:
+        needed *= 4  # its atoms fall between the nodes
+    cells = max(2 * power_of_two(int(needed)), spec.cells if spec.capped else FEWEST_CELLS)
+    if few and spec.counts is None:  # so little work keeps one kernel as the top moves
+        cells = max(cells, 2 * resolution.terms)
+    # Each firm's own nodes cost an exponential at every point. Many firms start with fewer.
+    affordable = max(power_of_two(_WAVES // (firms.rows.size * count)), 4 * FEWEST_CELLS)
+    shared = not spec.capped and cells > affordable
+    cells = 4 * FEWEST_CELLS if shared else min(cells, affordable)
+    every_draw = resolution.every_draw or len(run.grids.draws.chosen) == 1
+    return spec._replace(
+        cells=min(cells * resolution.cells, _MOST_CELLS), every_draw=every_draw, shared_nodes=shared
+    )
+
+
 def window(
     run: Run,
     figures: Figures,
@@ -84,34 +114,17 @@ def window(
     resolution: Resolution,
     lone_event: bool = False,
 ) -> Window:
-    frequency, sized, widest = np.pi * resolution.terms / top, [], 0.0
-    for firms in classes:
-        spec = firms.spec._replace(lone_event=lone_event)
-        spans, ended = _spans(run, figures, firms._replace(spec=spec))
-        widest = max(widest, np.minimum(spans.sum((1, 2)), top).max())
-        needed = frequency * min(spans.max(), top) / _PHASE
-        if run.grids.groups[firms.group].plan.fixed is not False:
-            needed *= 4  # its atoms fall between the nodes
-        fewest = firms.spec.cells if spec.capped else FEWEST_CELLS
-        cells = min(max(2 * power_of_two(int(needed)), fewest) * resolution.cells, _MOST_CELLS)
-        every_draw = resolution.every_draw or len(run.grids.draws.chosen) == 1
-        truncated = bool((ended & (spans > top)).any())
-        if (
-            firms.rows.size * len(run.grids.draws.chosen) * resolution.terms <= _FEW
-            and spec.counts is None
-        ):
-            # So little work takes the finest lattice, and keeps one kernel as the top moves.
-            cells, truncated = max(cells, min(2 * resolution.terms, _MOST_CELLS)), spec.capped
-        sized.append(
-            firms._replace(
-                spec=spec._replace(cells=cells, truncated=truncated, every_draw=every_draw)
-            )
-        )
-
-    orders = np.arange(1.0 * resolution.terms)
-    count = 8 * int(np.ceil((frequency * widest / 2 + _SPARE_POINTS) / 8)) * resolution.points
-    if 2 * count <= resolution.terms and len(run.job) * len(run.grids.draws.chosen) > _FEW // 256:
-        orders = orders[-1] * (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+    classes = [x._replace(spec=x.spec._replace(lone_event=lone_event)) for x in classes]
+    spans = [_spans(run, figures, firms) for firms in classes]
+    widest = min(max(float(span.sum((1, 2)).max()) for span, _ in spans) / top, 1.0)
+    few = len(run.job) * len(run.grids.draws.chosen) * resolution.terms <= _FEW
+    orders, sized = _orders(resolution, np.pi * resolution.terms * widest, few), []
+    for firms, (span, ended) in zip(classes, spans, strict=True):
+        spec = _sized(run, firms, resolution, float(span.max()) / top, len(orders), few)
+        truncated = bool((ended & (span > top)).any()) or (few and spec.capped and not spec.counts)
+        sized.append(firms._replace(spec=spec._replace(truncated=truncated)))
+    if any(firms.spec.shared_nodes for firms in sized):  # they reach the top, so need every term
+        orders = np.arange(1.0 * resolution.terms)
 
     slabs, scenarios = 0, None
     if (calendar := run.job.calendar) is not None:

@@ -163,6 +163,7 @@ class Severity:
         here, start, end = (_powers(x, orders) for x in (place, node, node + 1))
         return exact, (low + (here - start) / (end - start) * (high - low)) * self._powers(orders)
 
+    @jax.jit(static_argnums=2)
     def integrals(self, amounts: Vector, orders: int) -> ByOrder:
         """∫ S dt and, with two orders, ∫ 2t S dt, from the first amount to each."""
         total, odds = self.moments[..., :orders, None], self._log_odds(amounts, orders)
@@ -235,6 +236,7 @@ def _with_step(band: Band, step: Floats, chance: Floats, ramp: ByOrder) -> list[
     return [step * chance + first, step**2 * chance + ramp[:, :, 1] + 2 * shift * first]
 
 
+@jax.jit
 def claim(severity: Severity, band: Band) -> Claim:
     nudge = _NUDGE * band.foot
     ramp = severity.integrals(jnp.stack([band.foot, band.foot + nudge, band.end]), 2)

@@ -103,6 +103,7 @@ def _half_angle(angle: Floats) -> tuple[Floats, ...]:
     return kept(sine, _series(square, [(-1) ** k / factorial(2 * k) for k in range(11)]))
 
 
+@jax.jit  # as are the next long formulas, so that each is traced once
 def _exponentials(real: Floats, imaginary: Floats) -> tuple[Floats, Floats, Floats]:
     """The real parts of exp(z) - 1 and of exp(z), and their imaginary part."""
     sine, cosine = _half_angle(imaginary)
@@ -148,6 +149,7 @@ def decay(z: Pair) -> Pair:
     return Pair(sine * half - np.expm1(-z.real), sine)
 
 
+@jax.jit
 def _log1p(x: Floats, y: Floats) -> tuple[Floats, Floats]:
     """log(1 + x + iy), with its angle from -π to π."""
     u = jnp.abs(1 + x)

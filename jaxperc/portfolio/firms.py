@@ -61,10 +61,11 @@ class FirmSpec(NamedTuple):
     every_draw: bool = True
     """Whether the scenarios are found under every draw, or under the first alone."""
     checked: bool = True
+    shared_nodes: bool = False
 
     @property
     def fineness(self) -> Fineness:
-        return Fineness(self.cells, self.checked)
+        return Fineness(self.cells, self.checked, self.shared_nodes)
 
     @property
     def capped(self) -> bool:

@@ -21,11 +21,13 @@ from jaxtyping import Float, Int
 
 from jaxperc.loss.lattice import Cells, Frequency, coarse_cells, even_nodes, matched_cells
 from jaxperc.loss.severity import Band, Claim, Severity, Terms, band, claim, least, segments
-from jaxperc.numerics.arrays import TINY, frozen, last, part
+from jaxperc.numerics.arrays import frozen, last, part
 from jaxperc.numerics.elementary import Pair, decay, exp
 from jaxperc.numerics.inversion import lattice_gap, lattice_survival, outer
 from jaxperc.numerics.types import AnyArray, Floats, Mask, Scalar, Vector
 
+_SHARED_GROWTH = 12.0  # the log of the widest shared cell over the narrowest
+_FLAT = 1e-12  # a slope that is only the rounding of shares that cancel
 _MOST_SDS = 7  # of a count of attacks, above its mean: no period has more
 
 
@@ -57,6 +59,8 @@ class Fineness(NamedTuple):
     cells: int
     checked: bool = False
     """Whether the last draw repeats the first, and takes half the cells, as a check."""
+    shared: bool = False
+    """Whether all firms take the same nodes, up to the horizon, and so the same exponentials."""
 
     def matched(self, first: Floats, second: Floats, nodes: Vector) -> Cells:
         cells = matched_cells(first, second, nodes)
@@ -77,21 +81,37 @@ def claim_gap(
     horizon: Scalar,
     fineness: Fineness,
 ) -> Pair:
-    """The gap of what some layers pay on one attack, shaped (draws, streams, points)."""
-    # Nothing is summed on these panels, so they can be narrow where most claims are.
-    nodes = np.linspace(0, 1, fineness.cells + 1) ** 2
+    """The gap of what some layers pay on one attack, shaped (draws, streams, points).
 
-    def segment(ramp: Band, before: Scalar, start: Scalar, slope: Scalar) -> Pair:
-        one = claim(severity, ramp)
-        top = least(ramp.limit, frozen(horizon / (jnp.abs(slope) + TINY)))
-        top = jnp.where((top > 0) & (top < horizon / TINY**0.1), top, horizon)
-        survival = fineness.claim_cells(one, top * nodes)
-        beyond = one.mean - top * survival @ np.diff(nodes)
-        rise = _lattice_gap(survival, slope * top * nodes, slope * beyond, points)
-        step = outer(one.chance, at(before, points) - at(start, points))
-        return step + rise * part(at(start, points), (None, None))
+    Nothing is summed on these cells, so they can be narrow where most claims are.
+    """
+    even = np.linspace(0, 1, fineness.cells + 1)
+    if fineness.shared:
+        nodes = horizon * np.expm1(_SHARED_GROWTH * even) / np.expm1(_SHARED_GROWTH)
+    else:  # the last node is then on the largest payment, which is an atom
+        endless = ((bands.limit == jnp.inf) & (shares > 0)).any()
+        most = shares @ jnp.where(bands.limit < jnp.inf, bands.limit, 0.0)
+        nodes = jnp.where(endless | (most <= 0), horizon, least(horizon, most)) * even**2
+    edges = nodes[::2]
 
-    return jax.tree.map(lambda x: x.sum(0), jax.vmap(segment)(*segments(bands, shares)))
+    def segment(ramp: Band, before: Scalar, start: Scalar, slope: Scalar) -> tuple[Floats, ...]:
+        """What it adds to E min(payment, edge), to the same of the square, and to the mean."""
+        one, rising = claim(severity, ramp), slope > _FLAT
+        along = jnp.where(edges > start, edges - start, 0.0) / jnp.where(rising, slope, 1.0)
+        first, second = one.limited(along, 2)
+        low, high = (least(x, edges)[None, None] for x in (before, start))
+        chance, slope = last(one.chance), jnp.where(rising, slope, 0.0)
+        square = chance * (high**2 - low**2) + 2 * start * slope * first + slope**2 * second
+        return (
+            chance * (high - low) + slope * first,
+            square,
+            one.chance * (start - before) + slope * one.mean,
+        )
+
+    first, second, mean = (x.sum(0) for x in jax.vmap(segment)(*segments(bands, shares)))
+    return _lattice_gap(
+        fineness.matched(first, second, nodes), nodes, mean - first[..., -1], points
+    )
 
 
 def with_hits(frequency: Frequency, gap: Pair, hits: Hits) -> Pair:

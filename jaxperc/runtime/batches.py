@@ -127,6 +127,8 @@ class OnDevices:
         workers = (workers or jax.local_devices())[:share]
         shared, finished, lock = _Resident(batches.shared), [], threading.Lock()
 
+        ended = threading.Event()
+
         def call(number: int, device: jax.Device) -> PyTree:
             # A host that has run out of batches repeats the last, so that all have as many.
             batch = batches.gather(part(batches.inputs, min(number, batches.size - 1)))
@@ -145,6 +147,8 @@ class OnDevices:
             device, results = workers[worker], []
             with jax.enable_x64(True), jax.default_device(device):
                 for number in numbers[worker :: len(workers)]:
+                    if ended.is_set():
+                        break
                     result = call(number, device)
                     if not summed:
                         results.append(jax.device_get(result))
@@ -158,7 +162,10 @@ class OnDevices:
             return jax.device_get(results)
 
         with ThreadPoolExecutor(len(workers)) as pool:
-            by_worker = list(pool.map(work, range(len(workers))))
+            try:
+                by_worker = list(pool.map(work, range(len(workers))))
+            finally:  # after an interrupt or a fault, the other threads leave their batches
+                ended.set()
         if summed:
             return [total for (total,) in by_worker]
         return [by_worker[at % len(workers)][at // len(workers)] for at in range(share)]

@@ -5,7 +5,6 @@ out, after which nothing is ever stored again. So the bound is kept here, with n
 """
 
 import contextlib
-import functools
 import glob
 import hashlib
 import os
@@ -19,7 +18,6 @@ _CPU_FACTS = re.compile(r"^(?:vendor_id|model name|flags|Features|CPU part|isa)\
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([^'/]+)'")
 
 
-@functools.cache
 def cpu_name() -> str:
     """Machine code for one CPU may crash another, and hosts may share a home folder."""
     try:

@@ -9,6 +9,7 @@ import warnings
 import numpy as np
 import polars as pl
 import pytest
+from choices import all_slow_but
 from scipy import optimize, stats
 
 import jaxperc
@@ -74,7 +75,7 @@ EVENTS = {
 }
 
 
-@pytest.mark.parametrize("count", [4, 120])
+@pytest.mark.parametrize("count", [4, pytest.param(120, marks=pytest.mark.slow)])
 def test_a_book_of_gamma_costs_has_its_exact_tail_shares_slopes_and_cover(count):
     book, shape, exposed = gamma_book(count)
 
@@ -216,7 +217,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", all_slow_but("aggregate limits", CASES))
 def test_aggregate_terms_agree_with_a_simulation(case):
     book = FIRMS | CASES[case]
     found, paid = price(book, STRONG), simulate(book, STRONG)
@@ -256,6 +257,7 @@ def large_book(count=300):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_many_strong_events_on_aggregate_limits_agree_with_a_simulation():
     events = {"event": list("abcdefghijkl"), "rate": [0.05] * 12, "hit_chance": [0.7] * 12}
     with warnings.catch_warnings():
@@ -266,7 +268,7 @@ def test_many_strong_events_on_aggregate_limits_agree_with_a_simulation():
     assert figures == pytest.approx((var, shares.sum()), 5e-3)
 
 
-@pytest.mark.parametrize("principle", ["std", "tvar", "wang"])
+@pytest.mark.parametrize("principle", all_slow_but("std", ["std", "tvar", "wang"]))
 def test_one_firm_has_its_rate_raised(principle):
     """An event with the firm's own p goes the long way, and must come to the same."""
     firm = {name: column[:1] for name, column in FIRMS.items()}
@@ -282,6 +284,7 @@ def test_one_firm_has_its_rate_raised(principle):
         assert found == pytest.approx(expected, rel=1e-3, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_hit_chance_of_0_changes_nothing():
     found, plain = price(FIRMS, STRONG | {"hit_chance": [0, 0]}), price(FIRMS, None)
     assert found.table.drop("^.*_share$").equals(plain.table.drop("^.*_share$"))
@@ -345,6 +348,7 @@ def test_a_bad_cover_is_refused(cover):
         price(FIRMS, None, stop_loss=cover)
 
 
+@pytest.mark.slow
 def test_a_cover_on_atoms_counts_each_on_its_own_side():
     """Fixed costs of 100: the total is 100 times a count."""
     book = {"rate": [0.5, 0.7], "cost_mean": [100, 100], "cost_sd": [0, 0]}
@@ -363,6 +367,7 @@ def test_a_cover_on_atoms_counts_each_on_its_own_side():
 
 
 @pytest.mark.filterwarnings("ignore:The finest grid", "ignore:The cover of")
+@pytest.mark.slow
 def test_a_cover_too_remote_for_the_tables_does_not_stop_the_book():
     near = {name: FIRMS[name] for name in ("rate", "cost_mean", "cost_sd", "vendor")}
     book = near | {"deductible": [20.0, 0, 3000, 6000], "limit": [300.0, 500, 1e4, 1e4]}

@@ -2,15 +2,14 @@
 
 import numpy as np
 import pytest
+from choices import all_slow_but
 from released import HARD, hard_book
 from scipy import special
 
 import jaxperc
 
-SLOW = [pytest.param(case, marks=[pytest.mark.slow] * (case != "heavy tails")) for case in HARD]
 
-
-@pytest.mark.parametrize("case", SLOW)
+@pytest.mark.parametrize("case", all_slow_but("heavy tails", HARD))
 def test_a_book_agrees_with_each_policy_alone(case):
     book = hard_book(case, 4)
     found, risk = jaxperc.price(book, tail=0.995).table, jaxperc.Risk(**book)
