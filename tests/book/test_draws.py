@@ -38,6 +38,7 @@ def test_premiums_and_intervals_are_those_of_all_the_draws():
         assert_allclose(found[end], wanted[end], 1e-2)
 
 
+@pytest.mark.slow
 def test_a_poor_regression_is_seen_and_brings_more_pivots(monkeypatch):
     counts, choose = [], engine.pivot_draws
     monkeypatch.setattr(engine, "pivot_draws", lambda *x: counts.append(x[-1]) or choose(*x))
@@ -47,6 +48,7 @@ def test_a_poor_regression_is_seen_and_brings_more_pivots(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_tail_is_that_of_all_the_draws_and_its_standard_error_is_their_spread():
     options = {"set": FIRM, "tail": 0.99, "interval": False}
     found = jaxperc.price(book(300), posterior=fit(), **options)

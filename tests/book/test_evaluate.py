@@ -65,6 +65,7 @@ def test_a_book_is_an_immutable_pytree_that_names_its_mistakes(plain):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.exhaustive
 def test_the_capitals_gradient_is_that_of_its_differences(x64):
     terms = BOOK | {"aggregate_limit": [8e4, 1e5, 3e5], "share": [0.5] * 3}
     book = read_book(terms, set=FIRM, events=EVENTS, tail=0.99)

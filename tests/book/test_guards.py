@@ -48,8 +48,9 @@ def test_a_lattice_that_is_too_coarse_is_seen(monkeypatch):
 
 def test_a_books_lattice_that_is_too_coarse_is_seen(monkeypatch, unrefined):
     monkeypatch.setattr(windows, "_MOST_CELLS", 16)
-    with pytest.warns(JaxpercWarning, match="far above most claims"):
+    with pytest.warns(JaxpercWarning) as said:
         jaxperc.price({"rate": [200] * 3}, set=FIRM | {"cost_sd": 5e3}, tail=0.99)
+    assert any("far above most claims" in str(x.message) for x in said)
 
 
 def test_a_table_that_cannot_see_its_law_is_seen(monkeypatch):
@@ -80,6 +81,7 @@ def test_laws_that_are_interpolated_too_far_are_seen(monkeypatch):
         ),
     ],
 )
+@pytest.mark.exhaustive
 def test_each_shortcut_of_the_tail_reports_its_own_error(cause, change, book, monkeypatch):
     first, errors = tail._first_resolution, []
     monkeypatch.setattr(tail, "_first_resolution", lambda *x: first(*x)._replace(**change))

@@ -88,6 +88,7 @@ def test_a_control_is_worth_the_change_in_its_premium():
     )
 
 
+@pytest.mark.slow
 def test_the_report_of_a_rated_book_with_events(tmp_path):
     book = pl.DataFrame([FIRM, FIRM | {"Industry": "Finance"}]).with_columns(limit=1e6)
     events = {

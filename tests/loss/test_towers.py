@@ -92,6 +92,7 @@ def test_the_layers_of_a_tower_add_up_to_the_whole(saved_fit):
 
 
 @pytest.mark.parametrize(("frailty", "cap"), [(0.0, 2400.0), (0.5, np.inf)])
+@pytest.mark.slow
 def test_layers_with_their_own_aggregate_terms(frailty, cap):
     """Against the joint law of the two layers' sums, on a plain two-dimensional lattice."""
     step, size = 10.0, 2048
@@ -142,6 +143,7 @@ def test_a_frailty_ties_the_layers_and_the_periods_once_each():
     assert_allclose(found.loss_sd, loss_moments(example(**ALONE, frailty=2.0, exposure=2)).sd, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_tower_over_a_franchise_is_the_cover_that_it_cuts():
     firm = ALONE | {"deductible": 1200, "deductible_type": "franchise"}
     layers = {

@@ -234,6 +234,7 @@ def test_aggregate_terms_agree_with_a_simulation(case):
     assert table["tail_share"].to_numpy() == pytest.approx(shares, 2e-2)
 
 
+@pytest.mark.slow
 def test_the_slopes_under_aggregate_limits_are_those_of_the_tvar():
     found = price(FIRMS, STRONG).events
     for name in ("rate", "hit_chance"):
@@ -268,7 +269,9 @@ def test_many_strong_events_on_aggregate_limits_agree_with_a_simulation():
     assert figures == pytest.approx((var, shares.sum()), 5e-3)
 
 
-@pytest.mark.parametrize("principle", all_slow_but("std", ["std", "tvar", "wang"]))
+@pytest.mark.parametrize("principle", ["std", "tvar", "wang"])
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_one_firm_has_its_rate_raised(principle):
     """An event with the firm's own p goes the long way, and must come to the same."""
     firm = {name: column[:1] for name, column in FIRMS.items()}

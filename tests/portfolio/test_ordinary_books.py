@@ -39,12 +39,14 @@ def test_a_stop_loss_on_dated_cover_agrees_with_a_simulation():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_towers_with_events_bring_no_warning_and_their_shares_add_up():
     found = jaxperc.price(BOOKS / "towers.csv", events=BOOKS / "towers_events.csv", tail=0.995)
     assert found.table["tail_share"].sum() == pytest.approx(found.total.tail_value_at_risk, 1e-3)
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_monthly_dates_with_a_strong_event_are_priced():
     book = pl.read_csv(BOOKS / "slopes.csv").head(24)
     months = [f"2027-{1 + at % 12:02}-01" for at in range(24)]
