@@ -103,7 +103,9 @@ def executable(
     ``brief`` says that there is too little work to be worth optimising the code.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    shapes = tuple((np.shape(leaf), np.result_type(leaf).char) for leaf in leaves)
+    shapes = tuple(
+        (np.shape(leaf), np.dtype(getattr(leaf, "dtype", type(leaf))).char) for leaf in leaves
+    )
     key = kernel, static, structure, shapes, device, brief
     with _LOCKS.setdefault(key, threading.Lock()):
         if key not in _COMPILED:
