@@ -90,7 +90,7 @@ def warn_of(outcome: Outcome) -> None:
     if len(job) > 1 or job.request.tail is None:
         warn_of_tail("the book's own VaR and TVaR", tail.reading.errors)
     warn_of_tail("the stop-loss cover", tail.end_errors)
-    if outcome.shares is not None and tail.reading.tail_value_at_risk > 0:
+    if len(job) > 1 and outcome.shares is not None and tail.reading.tail_value_at_risk > 0:
         missed = abs(outcome.shares.rows.sum() / tail.reading.tail_value_at_risk - 1)
         if not missed <= 2 * TAIL_TOLERANCE:
             warn(f"The shares of the TVaR miss it by {missed:.1e} of it, and may be as far off.")

@@ -28,6 +28,7 @@ _MOST_TERMS, _MOST_CELLS, _MOST_SLABS, _MOST_SCENARIOS = 4096, 2048, 512, 2**14
 _MOST_WORK = 3e11  # products in a pass over the scenarios: under a minute on two cores
 _PHASE = 2.0  # the most that the last term turns across a cell
 _NEGLECTED = 1e-3  # of the tail's chance: that of more events than any scenario has
+_HORIZON = 1.3  # of the top: where laws are cut off, which rings, and so must not be near it
 _WAVES = 2**26  # rows times cells times points
 _FEW = 2**14  # rows times draws times terms
 _SPARE_POINTS = 14  # beyond those that resolve a firm's largest payment
@@ -99,7 +100,7 @@ def _sized(
     # Each firm's own nodes cost an exponential at every point. Many firms start with fewer.
     affordable = max(power_of_two(_WAVES // (firms.rows.size * count)), 4 * FEWEST_CELLS)
     shared = not spec.capped and cells > affordable
-    cells = 4 * FEWEST_CELLS if shared else min(cells, affordable)
+    cells = 8 * FEWEST_CELLS if shared else min(cells, affordable)
     every_draw = resolution.every_draw or len(run.grids.draws.chosen) == 1
     return spec._replace(
         cells=min(cells * resolution.cells, _MOST_CELLS), every_draw=every_draw, shared_nodes=shared
@@ -177,7 +178,10 @@ def spectrum(run: Run, current: Window) -> Spectrum:
     at = np.append(1j * NEAR_ZERO, points(current.orders)) / current.top
     events = run.inputs.events and shocks(run.job, run.inputs.events, current.slabs)
     return Spectrum(
-        Pair(at.real.copy(), at.imag.copy()), np.array(current.top), events, current.scenarios
+        Pair(at.real.copy(), at.imag.copy()),
+        np.array(_HORIZON * current.top),
+        events,
+        current.scenarios,
     )
 
 
@@ -219,4 +223,4 @@ def totalling(
     chance = np.array(1 - run.job.request.level)
     given = to_terms, roughness, where.shocks, where.scenarios, run.grids.draws.basis
     exact = np.bool_(calendar is None or len(calendar.times) <= current.slabs + 1)
-    return Totalling(where.horizon, *given, mean, pivot_mean, chance, amounts), exact
+    return Totalling(np.array(current.top), *given, mean, pivot_mean, chance, amounts), exact

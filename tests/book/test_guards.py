@@ -6,7 +6,7 @@ import pytest
 
 import jaxperc
 from jaxperc import JaxpercWarning
-from jaxperc.book import engine, firm_batches, law_groups, run, tail, windows
+from jaxperc.book import engine, law_groups, run, tail, windows
 
 FIRM = {"p": 0.3, "q": 0.2, "network_size": 40, "cost_mean": 5e3, "cost_sd": 9e3}
 BOOK = {"rate": [0.3, 1.0, 0.6], "deductible": [1e3, 5e3, 0], "limit": [5e4, 1e5, 2e5]}
@@ -93,7 +93,6 @@ def test_each_shortcut_of_the_tail_reports_its_own_error(cause, change, book, mo
 
 
 @pytest.mark.slow
-def test_covariances_that_are_cut_short_are_seen(monkeypatch):
-    monkeypatch.setattr(firm_batches, "_MOST_CELLS", 16)
+def test_covariances_that_are_cut_short_are_seen():
     with pytest.warns(JaxpercWarning, match="The book's sd may be off"):
-        jaxperc.price(CAPPED, set=FIRM, events=STRONG | {"rate": [4]})
+        jaxperc.price(CAPPED, set=FIRM, events=STRONG | {"rate": [15], "hit_chance": [1]})

@@ -109,7 +109,9 @@ def test_an_accelerator_agrees_with_the_cpu_or_is_said_to_be_absent(kind):
 
 @pytest.fixture
 def book(tmp_path):
-    frame = pl.DataFrame(EXAMPLE | {"p": np.linspace(0, 1, 1501), "cost_family": "gamma"})
+    frame = pl.DataFrame(
+        EXAMPLE | {"p": np.linspace(0, 1, 1501), "cost_family": "gamma", "limit": 5e4}
+    )
     frame.with_columns(deductible=(pl.int_range(1501) % 500 == 0) * 800).write_parquet(
         tmp_path / "book.parquet"
     )
