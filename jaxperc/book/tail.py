@@ -121,6 +121,12 @@ def _find_quantile(run: Run, outline: Outline, amounts: Host) -> tuple[Window, b
         resolution = resolution._replace(
             terms=int(np.clip(power_of_two(int(3 * top / narrow)), 64, 1024))
         )
+    if run.job.calendar is None and -np.expm1(-figures.attacks @ figures.claim_chance) <= 1 - level:
+        # Most periods have no claim at all. A window well above every loss confirms that.
+        current = window(
+            run, figures, outline.classes, max(20 * mean / (1 - level), top), resolution
+        )
+        return current, True, *_read(run, outline, current, amounts)
     for _ in range(_MOST_MOVES):
         current = window(run, figures, outline.classes, top, resolution)
         reading, logs = _read(run, outline, current, amounts)
