@@ -217,7 +217,10 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", all_slow_but("aggregate limits", CASES))
+LONGEST = pytest.param("layers with aggregates", marks=[pytest.mark.slow, pytest.mark.exhaustive])
+
+
+@pytest.mark.parametrize("case", [*all_slow_but("aggregate limits", list(CASES)[:-1]), LONGEST])
 def test_aggregate_terms_agree_with_a_simulation(case):
     book = FIRMS | CASES[case]
     found, paid = price(book, STRONG), simulate(book, STRONG)
