@@ -19,7 +19,7 @@ from jaxperc.files.formats.places import TableSource
 from jaxperc.inference.storage import Posterior
 from jaxperc.loss.refine import TOLERANCE
 from jaxperc.messages import InputError, Progress, listing, silent
-from jaxperc.model.domain import AGGREGATE_TERMS, DIFFERENTIATED, NEUTRAL
+from jaxperc.model.domain import AGGREGATE_TERMS, NEUTRAL
 from jaxperc.numerics.arrays import as_field, is_traced, pytree, spoil
 from jaxperc.numerics.types import Floats
 from jaxperc.pricing.principles import check_loading, check_principle
@@ -145,8 +145,7 @@ def read_book(
     >>> book.limit.tolist()
     [500.0, inf]
     """
-    wanted = request(principle, loading, tail)
-    wanted = dataclasses.replace(wanted, gradients=DIFFERENTIATED * gradients, interval=interval)
+    wanted = request(principle, loading, tail, gradients, interval)
     cover, place = check_cover(stop_loss), Placement(device)
     job = Source(book, posterior, draws, reading, events).job(wanted, cover)
     outcome = refine(job, OnDevices(place, progress), draws is not None, _MARGIN, shares=False)

@@ -25,13 +25,15 @@ from jaxperc.book.tail import Attribution, Outline, Tail, TailGrids, attribution
 from jaxperc.book.totals import Total
 from jaxperc.book.windows import DRAWS_TOLERANCE
 from jaxperc.files.tables.policy_values import EXPENSES
-from jaxperc.loss.refine import INFINITE_FROM
+from jaxperc.loss.refine import INFINITE_FROM, LARGEST_SCALE, REMOTE
 from jaxperc.numerics.arrays import TINY, namespace, root
 from jaxperc.numerics.types import Floats
 from jaxperc.portfolio.scenarios import Scenarios
 from jaxperc.portfolio.stop_loss import stop_loss
-from jaxperc.pricing.draws import interval
+from jaxperc.pricing.draws import Polynomials, interval
 from jaxperc.pricing.figures import Figures
+from jaxperc.pricing.ground_up import Columns, Sums
+from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.runtime.batches import Runner, once
 
 _RESIDUAL = 0.005  # of the regression over the draws: it leaves an interval's ends within 1%
@@ -52,6 +54,8 @@ class Outcome(NamedTuple):
     outline: Outline
     columns: dict[str, Floats]
     total: Total
+    by_draw: Sums
+    """The book's mean and premium under each draw, and the mean of its variance under each."""
     draws_error: Floats
     """By row, as a part of its tolerance."""
     sd_error: Floats
@@ -68,27 +72,33 @@ def _finite(value: Floats) -> Floats:
     return namespace(value).where(value > INFINITE_FROM, np.inf, value)
 
 
-def _with_draws(
-    run: Run, figures: Figures
-) -> tuple[dict[str, Floats], dict[str, Floats], Floats, Floats]:
-    """The columns and totals that a fit adds, the book's mean by draw, and the rows' errors."""
-    error, premium = figures.errors.draws / DRAWS_TOLERANCE, figures.columns["premium"]
+def _draws_error(run: Run, figures: Figures) -> Floats:
+    """Of carrying each row from the pivots to every draw, as a part of its tolerance."""
+    xp, premium = namespace(figures), figures.columns["premium"]
+    if not isinstance(figures.by_draw, Polynomials):
+        return xp.zeros(len(premium))
+    residual, other = figures.by_draw.residual.T
+    if run.job.request.interval:  # an sd has half the relative error of its variance
+        of_variance = PRINCIPLES[run.principle].of_moments is not None
+        residual = xp.maximum(residual, other / 2 if of_variance else other)
+    error = xp.maximum(figures.errors.draws / DRAWS_TOLERANCE, residual / _RESIDUAL)
+    # A figure that is lost in rounding, or infinite, is not mended by more draws.
+    seen = figures.columns["loss_mean"] > REMOTE * figures.ground_up.clip(max=LARGEST_SCALE)
+    return xp.where(seen & (premium < np.inf) & (error < np.inf), error, 0.0)
+
+
+def _with_draws(run: Run, figures: Figures) -> tuple[Columns, Columns, Floats, Floats]:
+    """The columns and totals that a fit adds, and the book's mean and premium under each draw."""
     if not run.values.draws:
-        return {}, {}, figures.pivots.mean.sum(0), 0 * premium.clip(max=1)
-    xp, draws = namespace(figures), over_draws(run, figures)
-    columns, totals = {}, {"parameter_sd": root(draws.mean.var())}
+        return {}, {}, figures.pivot_mean.sum(0), figures.columns["premium"].sum()
+    draws = over_draws(run, figures)
+    columns = {"parameter_sd": _finite(draws.parameter_sd)}
+    totals = {"parameter_sd": root(draws.mean.var())}
     if draws.interval is not None:
         columns["premium_low"], columns["premium_high"] = _finite(draws.interval).T
-        totals["premium_low"], totals["premium_high"] = once(
-            run.runner, interval, (), draws.premium
-        )
-    columns["parameter_sd"] = _finite(draws.parameter_sd)
-    # A figure that is lost in rounding, or infinite, is not mended by more draws.
-    matters = (figures.columns["loss_mean"] > 1e-10 * figures.ground_up.clip(max=1e30)) & (
-        premium < np.inf
-    )
-    error = xp.where(matters & (error < np.inf), xp.maximum(error, draws.error / _RESIDUAL), 0.0)
-    return columns, totals, draws.mean, error if run.grids.draws.basis else 0 * error
+        ends = once(run.runner, interval, (), draws.premium)
+        totals["premium_low"], totals["premium_high"] = ends
+    return columns, totals, draws.mean, draws.premium
 
 
 def _tail_totals(run: Run, tail: Tail) -> dict[str, PyTree]:
@@ -103,39 +113,33 @@ def _tail_totals(run: Run, tail: Tail) -> dict[str, PyTree]:
     return totals
 
 
-def has_tail(run: Run, sd: Floats) -> bool:
-    """Whether the book's own tail is wanted, and can be had."""
-    job = run.job
-    wanted = job.request.tail is not None or job.cover is not None or job.request.book_tail
-    return bool(wanted and sd < np.inf and run.grids.firm.max() == job.firm.max())
-
-
 def _stages(run: Run, grids: Grids | None, shares_wanted: bool) -> Outcome:
     job, request = run.job, run.job.request
     run, figures = policy_figures(run)
     xp = namespace(figures)
-    from_fit, totals, mean, draws_error = _with_draws(run, figures)
+    draws_error = _draws_error(run, figures)
     if grids is None and draws_error.max() > 1:
         raise _MorePivots
+    from_fit, totals, mean, premium = _with_draws(run, figures)
 
     classes, pairs = (
         grids[1:3] if grids else (firm_classes(run, figures), event_pairs(run, figures))
     )
     classes, between, missed = covariances(run, figures, classes, pairs)
-    given_draw = (figures.weights * figures.pivots.variance).sum(1) + between
-    variance = given_draw.sum() + mean.var()
+    given_draw = figures.within + between
+    by_draw = Sums(mean, given_draw.sum(), premium)
+    variance = by_draw.variance + mean.var()
     sd = _finite(root(variance))
     outline, tail, shares = Outline(figures, classes, mean, sd), None, None
-    if grids.tail if grids else has_tail(run, sd):
+    if grids.tail if grids else job.wants_tail and sd < np.inf:
         tail = book_tail(run, outline, grids and grids.tail)
         if grids is None and run.grids.draws.basis and tail.reading.errors.draws > DRAWS_TOLERANCE:
             raise _MorePivots
         shares = attribution(run, outline, tail) if shares_wanted else None
 
-    names = ["size_mean", "size_second_moment", "loss_mean", "loss_sd", "premium"]
-    names += [f"d_{name}" for name in request.gradients]
-    names += ["value_at_risk", "tail_value_at_risk"] * (request.tail is not None)
-    columns = {name: figures.columns[name] for name in names} | from_fit
+    names = request.columns(with_fit=bool(run.values.draws))
+    available = figures.columns | from_fit
+    columns = {name: available[name] for name in names}
     on_network = job.policies.codes("network") >= 0
     gradients = {name: columns[f"d_{name}"].sum() for name in request.gradients}
     columns |= {
@@ -168,6 +172,7 @@ def _stages(run: Run, grids: Grids | None, shares_wanted: bool) -> Outcome:
         outline,
         columns,
         total,
+        by_draw,
         draws_error,
         missed / (2 * variance + TINY),
         tail,
@@ -180,7 +185,7 @@ def compute(
 ) -> Outcome:
     """On given grids."""
     run = Run(
-        job, values, inputs(job, values), runner, principle, loading, None, grids.policies, []
+        job, values, inputs(job, values), runner, principle, loading, None, grids.policies, {}
     )
     return _stages(run, grids, job.request.tail is not None)
 
@@ -197,7 +202,7 @@ def refine(
         try:
             with np.errstate(invalid="ignore", over="ignore"):
                 return _stages(
-                    Run(job, job.values, read, runner, *pricing, margin, grids, []), None, shares
+                    Run(job, job.values, read, runner, *pricing, margin, grids, {}), None, shares
                 )
         except _MorePivots:
             count = count and 2 * count

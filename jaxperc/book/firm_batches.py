@@ -1,6 +1,6 @@
 """Lay a book out as batches of firms, and find the covariances between its rows.
 
-Firms share a kernel if they have as many periods and layers, and read the same group of tables.
+Firms share a kernel if they have as many periods and layers, and read the same groups of tables.
 """
 
 from collections.abc import Callable
@@ -40,7 +40,8 @@ class FirmClass(NamedTuple):
     """Firms that share a kernel."""
 
     spec: FirmSpec
-    group: int
+    groups: tuple[int, ...]
+    """Of tables: one for each period, or one for all."""
     rows: Int[np.ndarray, "firms periods layers"]
     real: Bool[np.ndarray, "firms periods layers"]
 
@@ -50,7 +51,7 @@ def _layout(run: Run) -> list[tuple[Host, Host]]:
 
     Layers go from the lowest up. A short period repeats its lowest, which no attack then ends in.
     """
-    job, firm = run.job, run.grids.firm
+    job, firm = run.job, run.job.firm
     foot, jump, limit = job.policies.bands()
     order = np.lexsort((foot + limit - jump, foot, job.period, firm))
     starts = np.flatnonzero(np.diff(job.period[order], prepend=-1))
@@ -113,12 +114,15 @@ def firm_classes(run: Run, figures: Figures) -> list[FirmClass]:
     classes = []
     for rows, real in _layout(run):
         flags = capped[rows].any((1, 2))
-        for alike in members(2 * group[rows[:, 0, 0]] + flags):
-            own, number = rows[alike], int(group[rows[alike[0], 0, 0]])
+        for alike in members(distinct_rows(np.column_stack([group[rows[..., 0]], flags]))[1]):
+            own = rows[alike]
+            groups = tuple(group[own[0, :, 0]].tolist())
+            groups = groups[:1] if len(set(groups)) == 1 else groups
             aggregates = Aggregates(bool(retained[own].any()), bool(flags[alike[0]]))
+            # A tower's lattices are dear. Other firms take the cells that their policies needed.
             cells = int(np.quantile(run.grids.cells[own], 0.5, method="lower"))
-            cells = cells if cells > 2 * FEWEST_CELLS else FEWEST_CELLS
-            spec = FirmSpec(SIZES[run.grids.groups[number].size], cells, aggregates, 0, None)
+            cells = cells if cells > 2 * FEWEST_CELLS and own.shape[2] == 1 else FEWEST_CELLS
+            spec = FirmSpec(SIZES[run.grids.groups[groups[0]].size], cells, aggregates, 0, None)
             if own[0].size > 1:
                 lowest = own[..., 0]
                 values = rated(part(run.inputs.rating, lowest), run.model.fit)
@@ -130,7 +134,7 @@ def firm_classes(run: Run, figures: Figures) -> list[FirmClass]:
                 summed = own.shape[2] > 1 and spec.capped
                 counts = _counts(run, lowest, claims, frailty) if summed else None
                 spec = spec._replace(frailty_nodes=nodes, counts=counts)
-            classes.append(FirmClass(spec, number, own, real[alike]))
+            classes.append(FirmClass(spec, groups, own, real[alike]))
     return classes
 
 
@@ -153,7 +157,8 @@ def firm_batches(
     )
     enough = 4 * 4 ** (max(len(firms.rows) - 1, 1).bit_length() // 2)  # few sizes, so few kernels
     size = min(power_of_two(_IN_CACHE // work), _MOST_FIRMS, enough)
-    places, leaves, real = in_batches(run.grids.in_the_book.leaf[firms.rows[:, 0, 0]], size)
+    leaves = run.grids.in_the_book.leaf[firms.rows[:, : len(firms.groups), 0]]
+    places, _, real = in_batches(distinct_rows(leaves)[1], size)
     rows, real = firms.rows[places], firms.real[places] & real[..., None, None]
     when = np.zeros((len(run.job), 0), bool), np.zeros((len(run.job), 2))
     if calendar is not None:
@@ -164,16 +169,12 @@ def firm_batches(
         rows, real, leaf = index
         own = part(book, rows)
         own = own._replace(terms=own.terms._replace(share=own.terms.share * real))
-        batch = Firms(own, run.tables[firms.group](leaf), *part(when, rows[..., 0]))
+        laws = [run.tables[group](leaf[at]) for at, group in enumerate(firms.groups)]
+        batch = Firms(own, laws, *part(when, rows[..., 0]))
         return batch if by_row is None else (batch, by_row[rows])
 
-    return (
-        Batches(
-            kernel, (spec,), shared, (rows, real, leaves), gather, stage, light and run.is_brief
-        ),
-        rows,
-        real,
-    )
+    index, brief = (rows, real, leaves[places[:, 0]]), light and run.is_brief
+    return Batches(kernel, (spec,), shared, index, gather, stage, brief), rows, real
 
 
 def _within_firms(run: Run, figures: Figures, firms: FirmClass) -> tuple[FirmClass, Floats, Floats]:
@@ -227,7 +228,7 @@ def event_pairs(run: Run, figures: Figures) -> Scenarios | None:
 
 
 def _from_events(run: Run, figures: Figures, pairs: Scenarios | None) -> tuple[Floats, Floats]:
-    job, basis, xp = run.job, run.grids.draws.basis, namespace(figures)
+    job, xp = run.job, namespace(figures)
     assert job.calendar is not None and run.inputs.events is not None
     calendar, count = job.calendar, len(job)
 
@@ -242,12 +243,10 @@ def _from_events(run: Run, figures: Figures, pairs: Scenarios | None) -> tuple[F
         (0, 4 * 4 ** (len(calendar.times).bit_length() // 2) - len(calendar.times)),
         "edge",
     )
-    draws = len(run.grids.draws.chosen)
-    weights = np.full(draws, 1 / draws) if basis is None else basis.weights.mean(0)
     given = (
         Exposed(*jax.tree.map(padded, rows)),
         times,
-        weights,
+        run.grids.draws.mean_weights,
         shocks(job, run.inputs.events, _PAIR_SLABS),
         pairs,
     )

@@ -17,7 +17,7 @@ from jaxperc.inference.rating_design import RatingDesign, rating_design
 from jaxperc.loss.lattice import Aggregates
 from jaxperc.loss.severity import Terms
 from jaxperc.model.discrete import stack_laws
-from jaxperc.model.domain import AGGREGATE_TERMS, DIFFERENTIATED, FITTED, TERMS
+from jaxperc.model.domain import AGGREGATE_TERMS, FITTED, TERMS
 from jaxperc.model.events import Exposure, Variant
 from jaxperc.model.network import Network
 from jaxperc.numerics.arrays import is_traced, namespace
@@ -81,6 +81,11 @@ class Job:
 
     def __len__(self) -> int:
         return len(self.policies)
+
+    @property
+    def wants_tail(self) -> bool:
+        """Whether the book's own VaR and TVaR are asked for, or needed."""
+        return self.request.tail is not None or self.cover is not None or self.request.book_tail
 
     @property
     def renewed(self) -> Bool[np.ndarray, " rows"]:
@@ -162,9 +167,6 @@ def make_job(
     cover: tuple[float, float] | None = None,
 ) -> Job:
     """``names`` are the columns that the table has."""
-    if request.gradients:
-        terms = (name for name in (*TERMS, "share") if name in names)
-        request = dataclasses.replace(request, gradients=(*DIFFERENTIATED, *terms))
     streams, stream = _streams([event.variant for event in exposure.events] if exposure else [])
     calendar, events = _calendar(exposure, stream) if exposure else (None, None)
     columns, rating = _columns(policies, carried, names), rating_design(policies, carried)
@@ -177,7 +179,7 @@ def make_job(
     frail |= False if rating.record is None else rating.record.applies
     return Job(
         policies,
-        request,
+        request.for_columns(names),
         cover,
         Values(columns, dict(carried.draws) if carried else {}, events),
         rating,

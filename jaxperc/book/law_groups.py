@@ -2,7 +2,7 @@
 
 Rows of one *kind* can share a compiled kernel: they have the same network, or the same form of tree
 and cost. A kind is halved until each *leaf* can be interpolated from `NODES` of its own rows. If a
-leaf has no more laws than that, each has its own table. A firm's rows stay in one leaf.
+leaf has no more laws than that, each has its own table. A firm's rows of one kind share a leaf.
 """
 
 from collections.abc import Iterator
@@ -67,7 +67,7 @@ def _form(job: Job) -> Host:
     return np.column_stack([*numbers, *map(policies.codes, ("offspring", "source_depth"))])
 
 
-def kinds(job: Job) -> Index:
+def _kinds(job: Job) -> Index:
     policies, (radius, depth, offspring, source) = job.policies, _form(job).T
     length = np.ceil(np.log2(np.where(radius == -2, 2 * MAX_RADIUS, radius.clip(UNROLLED))))
     family = np.broadcast_to(policies.coded["cost_family"].map(str, job.family), len(job))
@@ -156,7 +156,7 @@ def _firms(job: Job, nodes: Index, laws: dict[str, Floats]) -> tuple[Risk, Plan]
 
 
 def law_groups(
-    job: Job, rating: Rating, fit: Coefficients, firm: Index, rows: Index, size: int, first: int
+    job: Job, rating: Rating, fit: Coefficients, rows: Index, size: int, first: int
 ) -> tuple[list[LawGroup], Placing]:
     """Groups for some rows, numbered from ``first``, and those rows' places in them."""
     some = jax.tree.map(lambda x: x[..., :2], fit)  # the central draw, and the most extreme
@@ -170,7 +170,7 @@ def law_groups(
     )
 
     groups: list[LawGroup] = []
-    for kind in members(kinds(job)[rows]):
+    for kind in members(_kinds(job)[rows]):
         own = rows[kind]
         # Fixed costs have a staircase for a law, and a long tree's changes abruptly at μp = 1.
         smooth = (
@@ -178,7 +178,7 @@ def law_groups(
             and not job.policies.column("radius")[own[0]] > UNROLLED
         )
         length = _LENGTHS[size] if smooth and size < len(_LENGTHS) else None
-        leaves = list(_leaves(points, firm, own, length))
+        leaves = list(_leaves(points, job.firm, own, length))
         held_out = np.zeros((len(leaves), _HELD_OUT, NODES))
         for leaf, (inside, pivots) in enumerate(leaves):
             placing.group[inside], placing.leaf[inside] = first + len(groups), leaf

@@ -3,6 +3,9 @@
 Two thirds are far apart, and the rest are typical. Sums over a book go roughly as exp(a · z), where
 z holds the logs of a policy's values under the draw and the elasticities a are of order 1. Such
 functions have the covariance exp(z · z′), whose mean over some policies picks the far ones.
+
+A sum over many policies is smoother in the draw than any one of them, so the book's own tail starts
+with the first few pivots alone.
 """
 
 from typing import NamedTuple
@@ -16,6 +19,7 @@ from jaxperc.pricing.draws import Basis
 from jaxperc.pricing.rating import Coefficients, Rating, rated
 
 FEWEST, FEWEST_FOR_TAILS = 48, 64
+_FOR_SUMS = 24
 _POLICIES = 64  # that stand for the book
 _HELD_OUT = 8  # one pivot in so many checks the others
 _NEGLIGIBLE = 1e-12
@@ -27,6 +31,14 @@ class PivotDraws(NamedTuple):
     """The first is the most central."""
     basis: Basis | None
     """None if they are all the draws."""
+    for_sums: Basis | None = None
+    """That of the first few."""
+
+    @property
+    def mean_weights(self) -> Column:
+        """Of the pivots, for a mean over all the draws."""
+        count = len(self.chosen)
+        return np.full(count, 1 / count) if self.basis is None else np.mean(self.basis.weights, 0)
 
 
 def _logs(rating: Rating, fit: Coefficients) -> Host:
@@ -56,18 +68,27 @@ def pivot_draws(rating: Rating, fit: Coefficients, count: int | None) -> PivotDr
     def covariance(draw: int) -> Column:
         return np.exp(z @ z[:, draw, :, None])[..., 0].mean(0)
 
-    typical = np.linspace(0, draws - 1, count // 3).astype(int).tolist()
     variance = np.exp((z**2).sum(-1)).mean(0)
-    pivots = choose_pivots(
-        covariance, variance, central, count, _NEGLIGIBLE, count // _HELD_OUT, typical
-    )
-    if len(pivots.chosen) == count:
-        return PivotDraws(pivots.chosen, Basis(*pivots[:3]))
-    # Those policies need fewer. The spare pivots are given no weight, and check the others.
-    spare = np.setdiff1d(every.chosen, pivots.chosen)
-    spare = spare[np.linspace(0, len(spare) - 1, count - len(pivots.chosen)).astype(int)]
-    held_out = np.hstack([-pivots.weights[spare], np.eye(len(spare))])
-    weights = np.pad(pivots.weights, ((0, 0), (0, len(spare))))
-    weights[spare] = np.eye(count)[-len(spare) :]
-    index = np.append(pivots.chosen, spare)
-    return PivotDraws(index, Basis(index, weights, held_out[-(count // _HELD_OUT) :]))
+
+    def basis(count: int, typical: list[int]) -> Basis:
+        held = count // _HELD_OUT
+        pivots = choose_pivots(covariance, variance, central, count, _NEGLIGIBLE, held, typical)
+        return _padded(Basis(*pivots[:3]), count)
+
+    whole = basis(count, np.linspace(0, draws - 1, count // 3).astype(int).tolist())
+    few = basis(_FOR_SUMS, []) if count >= 2 * _FOR_SUMS else whole
+    nested = np.array_equal(few.chosen, whole.chosen[: len(few.chosen)])
+    return PivotDraws(np.asarray(whole.chosen), whole, few if nested else whole)
+
+
+def _padded(basis: Basis, count: int) -> Basis:
+    """Where the policies need fewer pivots, the spare ones have no weight, and check the others."""
+    draws, needed = basis.weights.shape
+    if needed == count:
+        return basis
+    spare = np.setdiff1d(np.arange(draws), basis.chosen)
+    spare = spare[np.linspace(0, len(spare) - 1, count - needed).astype(int)]
+    held_out = np.hstack([-basis.weights[spare], np.eye(len(spare))])
+    weights = np.pad(basis.weights, ((0, 0), (0, len(spare))))
+    weights[spare] = np.eye(count)[needed:]
+    return Basis(np.append(basis.chosen, spare), weights, held_out[-(count // _HELD_OUT) :])

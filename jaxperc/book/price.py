@@ -10,7 +10,7 @@ import polars as pl
 
 from jaxperc.book.engine import Outcome, refine
 from jaxperc.book.source import Source
-from jaxperc.book.streamed import stream
+from jaxperc.book.streamed import CHUNK_WITH_TERMS, by_closed_forms, stream
 from jaxperc.book.tail import event_quantiles, lone_event_moments
 from jaxperc.book.totals import BookTail, Cover, Total, check_cover
 from jaxperc.book.warnings import warn_of
@@ -24,10 +24,8 @@ from jaxperc.files.tables.periods import groups
 from jaxperc.inference.storage import Posterior
 from jaxperc.loss.refine import INFINITE_FROM, shortfall
 from jaxperc.messages import Progress, html_table, listing, silent, warn
-from jaxperc.model.domain import DIFFERENTIATED
 from jaxperc.numerics.series_inversion import LOWEST, grid
 from jaxperc.numerics.types import Host
-from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.pricing.request import request
 from jaxperc.runtime.batches import OnDevices
 from jaxperc.runtime.devices import Devices
@@ -141,16 +139,15 @@ def price(
 
     ``posterior`` is a `Fit` or its path, and supplies what the book leaves out; ``draws`` is how
     many of its draws to use, if not all. With ``output``, a path or a binary stream for CSV, the
-    table is written and not returned. A book with no terms then need not fit in memory.
-    ``events`` is a table of
-    events that hit many firms at once, and ``stop_loss`` a cover on the whole book.
+    table is written and not returned. A book with no layers, events or tail then need not fit in
+    memory. ``events`` is a table of events that hit many firms at once, and ``stop_loss`` a cover
+    on the whole book.
 
     >>> book = {"rate": [4], "p": [0], "q": [0], "cost_mean": [100], "cost_sd": [0]}
     >>> price(book, set={"offspring": "2:1", "radius": 1}).total.premium
     420.0
     """
-    wanted = request(principle, loading, tail, precision)
-    wanted = dataclasses.replace(wanted, gradients=DIFFERENTIATED * gradients, interval=interval)
+    wanted = request(principle, loading, tail, gradients, interval, precision)
     cover = check_cover(stop_loss)
     with agreement() as agree:
         writes = output is not None and jax.process_index() == 0
@@ -164,11 +161,11 @@ def price(
         flags = __version__, wanted, cover, draws, len(place.devices), dict(source.table.exchange)
         agree("their flags", lambda: repr(flags))
         agree("the fit or its draws", lambda: source.carried.digest() if source.carried else "")
-        by_moments = PRINCIPLES[wanted.principle].of_moments is not None
         frames: list[pl.DataFrame] = []
         kept = frames.append if output is None else lambda frame: None
         sink = table_sink(output) if output and writes else contextlib.nullcontext(kept)
-        if by_moments and tail is None and cover is None and source.is_plain:
+        in_chunks = by_closed_forms(source, wanted) or source.height > CHUNK_WITH_TERMS
+        if in_chunks and tail is None and cover is None and source.rows_stand_alone:
             source.vet(destination, TABLES)
             with sink as add:
                 prices = Prices(None, stream(source, wanted, place, progress, agree, add))
@@ -176,7 +173,7 @@ def price(
             job = source.job(wanted, cover, destination, TABLES, agree)
             shares = tail is not None or events is not None
             prices = as_prices(
-                refine(job, OnDevices(place, progress), draws is not None, shares=shares)
+                refine(job, OnDevices(place, progress), source.every_draw, shares=shares)
             )
             assert prices.table is not None
             with sink as add:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxperc.book.job import Inputs, Job, Values, inputs
-from jaxperc.book.law_groups import LawGroup, Placing, kinds, law_groups
+from jaxperc.book.law_groups import LawGroup, Placing, law_groups
 from jaxperc.book.pivot_draws import PivotDraws
 from jaxperc.loss.lattice import LatticeSpec
 from jaxperc.loss.refine import LARGEST_SCALE, TOLERANCE
@@ -23,6 +23,7 @@ from jaxperc.numerics.arrays import is_traced, members, namespace, part, power_o
 from jaxperc.numerics.types import Floats, Index, Integers
 from jaxperc.pricing.attacks import Laws, Model, Row, table_kernel
 from jaxperc.pricing.draws import (
+    DrawnRows,
     OverDraws,
     Posterior,
     draws_kernel,
@@ -36,13 +37,13 @@ _IN_CACHE = 2**17  # cells of a batch, over its rows, draws and streams
 _MOST_ROWS = 32  # of a batch: rows that share no table still fill half of it
 _MOST_CELLS, _MOST_VALUES = 2**15, 2**20  # of one row's lattice, and over its draws and streams
 _BRIEF = 64  # rows times draws, which take less time to price than to compile for
-_DRAW_ROWS = 16  # of a batch that is carried to every draw
+_DRAW_ROWS = 32  # of a batch that is carried to every draw
+_FEW_ROWS = 4  # of a batch, in a book that has no more
+_GENEROUS = {32: 512, 512: 128}  # the first lattice's cells, by the most rows × draws × streams
 
 
 class PolicyGrids(NamedTuple):
     draws: PivotDraws
-    firm: Index
-    """The job's, less any tie between periods that cannot share their tables."""
     groups: list[LawGroup]
     placing: Placing
     cells: Index
@@ -60,7 +61,7 @@ class Run(NamedTuple):
     margin: float | None
     """The part of each tolerance to refine to, or None to keep the grids."""
     grids: PolicyGrids
-    tables: list[Callable[[Integers], Laws]]
+    tables: dict[int, Callable[[Integers], Laws]]
     """For each group, its leaves' tables."""
 
     @property
@@ -71,6 +72,14 @@ class Run(NamedTuple):
     def posterior(self) -> Posterior:
         draws = self.grids.draws
         return Posterior(self.inputs.fit if draws.basis else self.model.fit, draws.basis)
+
+    def on_fewer_pivots(self) -> "Run":
+        """The same at the first few pivots, for sums over the book."""
+        basis = self.grids.draws.for_sums
+        if basis is None:
+            return self
+        draws = PivotDraws(np.asarray(basis.chosen), basis)
+        return self._replace(grids=self.grids._replace(draws=draws))
 
     @property
     def is_brief(self) -> bool:
@@ -116,29 +125,23 @@ def _tabulate(run: Run, group: LawGroup) -> Callable[[Integers], Laws]:
 def with_tables(run: Run) -> Run:
     """With those of every group that some row reads."""
     used = {*run.grids.placing.group.tolist(), *run.grids.in_the_book.group.tolist()}
-    new = list(enumerate(run.grids.groups))[len(run.tables) :]
-    more = [_tabulate(run, group) if at in used else _unused for at, group in new]
-    return run._replace(tables=run.tables + more)
+    more = {at: _tabulate(run, run.grids.groups[at]) for at in sorted(used - run.tables.keys())}
+    return run._replace(tables=run.tables | more)
 
 
-def _unused(leaf: Integers) -> Laws:
-    raise AssertionError("no row reads this group")
+def fewest_cells(job: Job) -> int:
+    """A TVaR magnifies the error of the mean that it is tied to."""
+    return FEWEST_CELLS * (2 if job.request.needs_tails else 1)
 
 
 def first_grids(job: Job, draws: PivotDraws) -> PolicyGrids:
-    read, kind, rows = inputs(job, job.values), kinds(job), np.arange(len(job))
-    firm = np.unique(job.firm * (kind.max() + 1) + kind, return_inverse=True)[1]
+    """A small book starts on a fine lattice, since compiling a second would cost far more."""
+    read = inputs(job, job.values)
     fit = part(read.fit, (..., draws.chosen))
-    groups, placing = law_groups(job, read.rating, fit, firm, rows, 0, 0)
-    # A TVaR magnifies the error of the mean that it is tied to.
-    return PolicyGrids(
-        draws,
-        firm,
-        groups,
-        placing,
-        np.full(len(job), FEWEST_CELLS * (2 if job.request.needs_tails else 1)),
-        placing,
-    )
+    groups, placing = law_groups(job, read.rating, fit, np.arange(len(job)), 0, 0)
+    cases = len(job) * len(draws.chosen) * len(job.streams.variant)
+    cells = next((x for most, x in _GENEROUS.items() if cases <= most), fewest_cells(job))
+    return PolicyGrids(draws, groups, placing, np.full(len(job), cells), placing)
 
 
 def in_batches(leaf: Index, size: int) -> tuple[Index, Index, Index]:
@@ -184,9 +187,9 @@ def _figures(run: Run, pending: Index) -> Figures:
             * len(job.streams.variant)
             * max(cells * (2 if spec.tail or needs_law else 1), size.nodes // 4)
         )
-        places, leaves, real = in_batches(
-            grids.placing.leaf[rows], min(power_of_two(_IN_CACHE * 4 // work), _MOST_ROWS)
-        )
+        most = _MOST_ROWS if len(job) > _FEW_ROWS else _FEW_ROWS
+        batch_size = min(power_of_two(_IN_CACHE * 4 // work), most)
+        places, leaves, real = in_batches(grids.placing.leaf[rows], batch_size)
 
         def gather(index: PyTree, group: int = group) -> PyTree:
             return part(book, index[0]), run.tables[group](index[1])
@@ -211,16 +214,15 @@ def _refined(run: Run, figures: Figures) -> tuple[PolicyGrids, Index]:
     )
     coarse = (figures.errors.lattice > tolerance) & (4 * grids.cells <= most)
     size = np.array([group.size for group in grids.groups])[grids.placing.group]
-    blunt = np.isin(grids.firm, grids.firm[figures.errors.table > tolerance]) & (
-        size + 1 < len(SIZES)
-    )
+    firm = run.job.firm  # its periods go through one kernel, so their tables have one size
+    blunt = np.isin(firm, firm[figures.errors.table > tolerance]) & (size + 1 < len(SIZES))
     # A lattice cannot be judged on a table that is off, unless it is the last.
     coarse &= ~blunt | (figures.errors.lattice > 10 * figures.errors.table)
 
     groups, placing = list(grids.groups), jax.tree.map(np.copy, grids.placing)
     for before in np.unique(size[blunt]):
         rows = np.flatnonzero(blunt & (size == before))
-        given = run.job, run.inputs.rating, run.model.fit, grids.firm
+        given = run.job, run.inputs.rating, run.model.fit
         # The second size only interpolates more closely, which is no help to a row that is a node.
         after = max(int(before) + 1, 1 if grids.placing.distance[rows].any() else 2)
         more, places = law_groups(*given, rows, after, len(groups))
@@ -255,10 +257,10 @@ def policy_figures(run: Run) -> tuple[Run, Figures]:
 def _over_rows(run: Run, figures: Figures, batches: Batches) -> PyTree:
     """A kernel of every draw, over all the rows in their order."""
     places, _, real = in_batches(np.zeros(len(run.job), int), _DRAW_ROWS)
-    book = run.inputs.rating, run.inputs.hits, figures.pivots
+    book = run.inputs.rating, run.inputs.hits, figures.by_draw
 
     def gather(index: tuple[Index, Floats]) -> PyTree:
-        return *part(book, index[0]), index[1]
+        return DrawnRows(*part(book, index[0]), index[1])
 
     return run.runner.stack(batches._replace(inputs=(places, 1.0 * real), gather=gather))
 
@@ -270,10 +272,11 @@ def _by_row(stacked: PyTree, count: int) -> PyTree:
 def over_draws(run: Run, figures: Figures) -> OverDraws:
     """The rows' figures over all the draws, and the book's sums under each."""
     static = run.principle, run.job.request.interval
-    stacked = _over_rows(run, figures, Batches(draws_kernel, static, (run.posterior, run.loading)))
-    return OverDraws(*_by_row(stacked[:3], len(run.job)), *(x.sum(0) for x in stacked[3:]))
+    batches = Batches(draws_kernel, static, (run.posterior.fit, run.loading))
+    stacked = _over_rows(run, figures, batches)
+    return OverDraws(*_by_row(stacked[:2], len(run.job)), *(x.sum(0) for x in stacked[2:]))
 
 
 def shared_draw_covariances(run: Run, figures: Figures, book_mean: Floats) -> Floats:
-    batches = Batches(shared_draw_kernel, (), (run.posterior, book_mean))
+    batches = Batches(shared_draw_kernel, (), (run.posterior.fit, book_mean))
     return _by_row(_over_rows(run, figures, batches), len(run.job))

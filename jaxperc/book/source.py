@@ -55,6 +55,8 @@ class Source:
         if not (posterior is None or is_path(posterior) or isinstance(posterior, Fit)):
             raise InputError("posterior must be a Fit, or the path of a saved one.")
         options = checked(reading)
+        self.every_draw = draws is not None
+        """Whether the draws that are kept are all priced, and not carried from pivots."""
         self.fit = (
             posterior if posterior is None or isinstance(posterior, Fit) else load_fit(posterior)
         )
@@ -81,10 +83,14 @@ class Source:
         self._unseen: set[str] = set()
 
     @property
-    def is_plain(self) -> bool:
-        """Whether every row stands alone and has no terms, so that closed forms price it."""
+    def has_terms(self) -> bool:
+        return bool(self.table.names & {*TERMS})
+
+    @property
+    def rows_stand_alone(self) -> bool:
+        """Whether only the draw ties one row to another, so that the book can be streamed."""
         names, places = self.table.names, self.table.table.places
-        if self.events is not None or names & {*TERMS, "layer", "tower"}:
+        if self.events is not None or names & {"layer", "tower"}:
             return False
         frail = "frailty" in names or (self.carried is not None and self.carried.frailty)
         if not (frail and "policy_id" in places and places.keys() & {"period", "start_date"}):

@@ -1,19 +1,23 @@
-"""Price a book with no terms by the closed forms of its moments, a chunk at a time.
+"""Price a book a chunk at a time, so that it need not fit in memory.
 
-Such a book needs no law, and its rows are independent given the draw. So nothing is kept of a chunk
-but a few sums, and the book need not fit in memory.
+Its rows must be independent given the draw, and then nothing is kept of a chunk but a few sums.
+Rows with no terms need no law either: the closed forms of their moments are exact, and far faster
+than tables. Other rows go through `engine`, each chunk as a book of its own.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
+import jax
 import numpy as np
 import polars as pl
 
+from jaxperc.book.engine import refine
 from jaxperc.book.groups import split
+from jaxperc.book.job import make_job
 from jaxperc.book.source import Source, key_names
 from jaxperc.book.totals import Total
-from jaxperc.book.warnings import warn_of_infinite
+from jaxperc.book.warnings import warn_of, warn_of_infinite
 from jaxperc.files.formats.sink import Add
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_values import EXPENSES
@@ -21,26 +25,38 @@ from jaxperc.messages import Progress, listing
 from jaxperc.numerics.types import Column
 from jaxperc.pricing.ground_up import Sums, moment_batches
 from jaxperc.pricing.request import Request, interval
+from jaxperc.runtime.batches import OnDevices
 from jaxperc.runtime.hosts import Agree
 from jaxperc.runtime.placement import Placement
 
-
-def _names(source: Source, request: Request) -> list[str]:
-    names = ["size_mean", "size_second_moment", "loss_mean", "loss_sd", "premium"]
-    names += [f"d_{name}" for name in request.gradients]
-    if source.carried is not None:
-        names += ["premium_low", "premium_high"] * request.interval + ["parameter_sd"]
-    return names
+CHUNK_WITH_TERMS = 2**18  # rows: with a fit, the engine holds about a gigabyte for so many
 
 
-def _chunk(
+def by_closed_forms(source: Source, request: Request) -> bool:
+    return not (source.has_terms or request.needs_tails)
+
+
+def _by_the_engine(
+    policies: Policies, source: Source, request: Request, place: Placement
+) -> tuple[dict[str, Column], Sums]:
+    job = make_job(policies, source.table.names, source.carried, None, request)
+    outcome = refine(job, OnDevices(place), source.every_draw)
+    warn_of(outcome)
+    draws, sums = outcome.grids.policies.draws, outcome.by_draw
+    if draws.basis is None:  # each chunk puts its own most central draw first
+        order = np.argsort(draws.chosen)
+        sums = jax.tree.map(lambda x: x[order] if np.ndim(x) else x, sums)
+    return {name: np.asarray(column) for name, column in outcome.columns.items()}, sums
+
+
+def _by_closed_forms(
     policies: Policies,
     source: Source,
     request: Request,
     place: Placement,
     advance: Callable[[int], None],
 ) -> tuple[dict[str, Column], Sums]:
-    names, sums = _names(source, request), Sums(0.0, 0.0, 0.0)
+    names, sums = request.columns(source.carried is not None), Sums(0.0, 0.0, 0.0)
     columns = {name: np.empty(len(policies)) for name in names}
     for rows in split(policies, source.carried):
         done, in_order = 0, len(rows) == len(policies)
@@ -86,8 +102,7 @@ def stream(
     source: Source, request: Request, place: Placement, progress: Progress, agree: Agree, add: Add
 ) -> Total:
     """Each chunk's table goes to ``add``."""
-    if request.gradients and "share" in source.table.names:
-        request = dataclasses.replace(request, gradients=(*request.gradients, "share"))
+    request = request.for_columns(source.table.names)
     done, sums, infinite = 0, Sums(0.0, 0.0, 0.0), 0
     named: list[str] = []
     added: dict[str, float] = {}
@@ -97,9 +112,17 @@ def stream(
         done += count
         progress("Pricing", done, source.height)
 
-    for policies in source.chunks():
-        agree("the book or how it is read", policies.digest)
-        columns, more = _chunk(policies, source, request, place, advance)
+    def priced() -> Iterator[tuple[Policies, dict[str, Column], Sums]]:
+        for chunk in source.chunks():
+            agree("the book or how it is read", chunk.digest)
+            if by_closed_forms(source, request):
+                yield chunk, *_by_closed_forms(chunk, source, request, place, advance)
+                continue
+            for rows in np.array_split(np.arange(len(chunk)), -(-len(chunk) // CHUNK_WITH_TERMS)):
+                yield chunk.take(rows), *_by_the_engine(chunk.take(rows), source, request, place)
+                advance(len(rows))
+
+    for policies, columns, more in priced():
         sums = Sums(*map(np.add, sums, more))
         for name, column in columns.items():
             if name.startswith(("d_", "gross", "parameter")) or name == "premium":
@@ -111,7 +134,7 @@ def stream(
         frame = pl.DataFrame({**policies.keys, **columns})
         add(frame.with_columns(pl.col("^d_.*$").fill_nan(None)))
     agree("the length of the book", lambda: "read")
-    if infinite:
+    if infinite and by_closed_forms(source, request):
         warn_of_infinite("policies " + listing(named, count=infinite))
     with np.errstate(invalid="ignore"):
         return _total(done, added, sums, request.interval)

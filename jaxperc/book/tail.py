@@ -35,7 +35,6 @@ from jaxperc.pricing.figures import Figures
 from jaxperc.runtime.batches import Batches, once
 
 _LARGE = 20  # claims in a period, from which a book's law is smooth and narrow
-_LARGE_EVENT = 200  # the same for one event, whose law the dates spread out
 _INSIDE = 0.25, 0.97  # of a window's top: where it is read
 _HEADROOM = 1.35  # of a new window's top, over the amount that it is for
 _NOTHING = 1e-4  # of the mean over the tail's chance: a smaller VaR cannot move the TVaR
@@ -76,18 +75,17 @@ def _guess(mean: float, sd: float, level: float) -> float:
     return float(mean * np.exp(NormalDist().inv_cdf(level) * np.sqrt(variance) - variance / 2))
 
 
-def _first_resolution(claims: float, enough: int) -> Resolution:
-    large = bool(claims >= enough)
-    return Resolution(
-        large, 64 if large else 256, scenarios=32 if large else 256, every_draw=not large
-    )
+def _first_resolution(claims: float) -> Resolution:
+    if claims >= _LARGE:
+        return Resolution(large=True, terms=64, scenarios=32, every_pivot=False)
+    return Resolution(large=False, terms=256, scenarios=256, every_draw=True)
 
 
 def _totalling(
     run: Run, outline: Outline, current: Window, amounts: Host
 ) -> tuple[Totalling, np.bool_]:
     inside = np.clip(amounts, LOWEST * current.top, current.top)
-    return totalling(run, current, outline.mean, outline.figures.pivots.mean.sum(0), inside)
+    return totalling(run, current, outline.figures, outline.mean, inside)
 
 
 def _read(run: Run, outline: Outline, current: Window, amounts: Host) -> tuple[Reading, Logs]:
@@ -101,8 +99,11 @@ def _read(run: Run, outline: Outline, current: Window, amounts: Host) -> tuple[R
     ), logs
 
 
-def _moved_top(top: float, quantile: float) -> float:
+def _moved_top(current: Window, quantile: float, errors: TailErrors) -> float:
     """A top that has the quantile well inside it."""
+    top = current.top
+    if current.needs_points(errors):  # the quantile cannot be trusted yet
+        return top
     if not quantile <= _INSIDE[1] * top:
         return 2 * top
     if quantile >= _INSIDE[0] * top:
@@ -113,15 +114,15 @@ def _moved_top(top: float, quantile: float) -> float:
 def _find_quantile(run: Run, outline: Outline, amounts: Host) -> tuple[Window, bool, Reading, Logs]:
     figures, mean, level = outline.figures, float(outline.mean.mean()), run.job.request.level
     claims = (figures.attacks / 2 * figures.claim_chance * (figures.columns["loss_mean"] > 0)).sum()
-    resolution = _first_resolution(float(claims), _LARGE)
+    resolution = _first_resolution(float(claims))
     top = _HEADROOM * _guess(mean, float(outline.sd), level) if mean > 0 else 1.0
     top *= 1.3 if run.job.calendar else 1.0  # events give a heavier tail than a lognormal's
     if resolution.large:  # the terms must resolve the law under one draw
-        narrow = np.sqrt((figures.weights * figures.pivots.variance).sum())
+        narrow = np.sqrt(figures.within.sum())
         resolution = resolution._replace(
             terms=int(np.clip(power_of_two(int(3 * top / narrow)), 64, 1024))
         )
-    if run.job.calendar is None and -np.expm1(-figures.attacks @ figures.claim_chance) <= 1 - level:
+    if -np.expm1(-figures.attacks @ figures.claim_chance) <= 1 - level:
         # Most periods have no claim at all. A window well above every loss confirms that.
         current = window(
             run, figures, outline.classes, max(20 * mean / (1 - level), top), resolution
@@ -130,7 +131,7 @@ def _find_quantile(run: Run, outline: Outline, amounts: Host) -> tuple[Window, b
     for _ in range(_MOST_MOVES):
         current = window(run, figures, outline.classes, top, resolution)
         reading, logs = _read(run, outline, current, amounts)
-        moved = _moved_top(top, float(reading.value_at_risk))
+        moved = _moved_top(current, float(reading.value_at_risk), reading.errors)
         if moved < top and (mean == 0 or top < _NOTHING * mean / (1 - level)):
             return current, True, reading, logs
         better = finer(run, current, reading.errors) if moved == top else resolution
@@ -212,6 +213,7 @@ class Attribution(NamedTuple):
 def attribution(run: Run, outline: Outline, tail: Tail) -> Attribution:
     """One pass back, from the TVaR to the logs and from those to each firm."""
     current, calendar = tail.grids.window, run.job.calendar
+    run = current.resolution.on_pivots(run)
     inputs = tail.logs, _totalling(run, outline, current, np.ones(2))[0], tail.reading.value_at_risk
     slopes, by_rate = once(
         run.runner, slopes_kernel, (TotalSpec(current.resolution.large),), inputs, run.is_brief
@@ -309,8 +311,9 @@ def event_quantiles(run: Run, outline: Outline) -> tuple[Column, Column]:
     chance = np.where(events.weight > 1 - level, events.hit_chance, 0.0).max(1)
     mean = first * (events.hit_chance * events.weight).sum(1)
     tops = 2.5 * chance * first + 4 * np.sqrt(chance * second.clip(max=1e60)) + mean
-    hits = chance * first**2 / (second + TINY)  # as many equal claims would vary as much
-    resolutions = [_first_resolution(x, _LARGE_EVENT)._replace(terms=128) for x in hits]
+    # A hit's factor 1 - chance · gap cannot wind about 0 unless the chance is over a half.
+    large = bool(events.hit_chance.max() <= 0.5 or run.grids.draws.basis is not None)
+    resolutions = [Resolution(large, terms=128, points=2, every_pivot=False)] * len(mean)
     quantiles, errors, pending = np.zeros(len(mean)), np.zeros(len(mean)), mean > 0
     errors[pending] = np.inf
     for _ in range(_MOST_MOVES * len(mean)):
@@ -323,7 +326,7 @@ def event_quantiles(run: Run, outline: Outline) -> tuple[Column, Column]:
         for at, kind in enumerate(kinds):
             own = part(missed, at)
             readable = 2 * LOWEST <= values[at] / current.top <= _INSIDE[1]
-            moved = _moved_top(current.top, values[at])
+            moved = _moved_top(current, values[at], own)
             better = finer(run, current, own) if moved == current.top else resolutions[kind]
             if (readable and within(own)) or better is None:
                 quantiles[kind], errors[kind], pending[kind] = (

@@ -6,13 +6,12 @@ from jaxperc.book.engine import Outcome
 from jaxperc.book.source import key_names
 from jaxperc.book.windows import TAIL_TOLERANCE, within
 from jaxperc.files.tables.policies import Policies
-from jaxperc.loss.refine import TOLERANCE, shortfall
+from jaxperc.loss.refine import REMOTE, TOLERANCE, shortfall
 from jaxperc.messages import listing, warn
 from jaxperc.numerics.types import Mask
 from jaxperc.portfolio.total import TailErrors
 from jaxperc.pricing.closed_form import INFINITE
 
-_REMOTE = 1e-10  # of the ground-up loss: a cover that pays less is lost in its rounding
 _CENT = 0.01  # an error below it is not worth a word
 _CAUSES = {
     "terms": "The usual cause is a fixed cost, or many limits close to the amount.",
@@ -59,7 +58,7 @@ def _warn_of_rows(outcome: Outcome) -> None:
     if (rough := ~(error <= TOLERANCE) & ~slight).any():
         warn(shortfall(error[rough], policy_names(policies, rough)))
     paid, whole = columns["loss_mean"], figures.ground_up
-    if (remote := (paid > 0) & (paid < _REMOTE * whole) & (whole < 1e30)).any():
+    if (remote := (paid > 0) & (paid < REMOTE * whole) & (whole < 1e30)).any():
         warn(
             f"The cover of {policy_names(policies, remote)} pays less than 1e-10 of the ground-up "
             "loss. Such a figure is right to about 1e-13 of that loss, not to 1e-4 of itself."
@@ -75,15 +74,7 @@ def warn_of(outcome: Outcome) -> None:
             "that a period often brings a policy several claims after its aggregate limit."
         )
     left_out = "The book's own VaR and TVaR" + (", and the stop-loss cover," if job.cover else "")
-    firm = outcome.grids.policies.firm
-    if firm.max() > job.firm.max():
-        split = np.bincount(job.firm[np.unique(firm, return_index=True)[1]])[job.firm] > 1
-        warn(
-            f"The periods of {policy_names(job.policies, split)} share a frailty, but differ in "
-            "their network or in the form of their tree or cost. The book's sd leaves that tie "
-            f"out. {left_out} are left out too. Price one period."
-        )
-    elif tail is None and (job.request.tail or job.cover or job.request.book_tail):
+    if tail is None and job.wants_tail:
         warn(f"{left_out} are left out: its variance is infinite. Set limits.")
     if tail is None:
         return

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from jaxperc.book.firm_batches import FirmClass, event_importance, firm_batches
 from jaxperc.book.job import shocks
 from jaxperc.book.run import Run
-from jaxperc.numerics.arrays import namespace, power_of_two
+from jaxperc.numerics.arrays import frozen, namespace, power_of_two
 from jaxperc.numerics.elementary import Pair
 from jaxperc.numerics.series_inversion import NEAR_ZERO, points
 from jaxperc.numerics.types import Floats, Host
@@ -31,6 +31,8 @@ _NEGLECTED = 1e-3  # of the tail's chance: that of more events than any scenario
 _HORIZON = 1.3  # of the top: where laws are cut off, which rings, and so must not be near it
 _WAVES = 2**26  # rows times cells times points
 _FEW = 2**14  # rows times draws times terms
+_FEW_FOR_AN_EVENT = 2**22  # the same for a lone event, whose kinds then share one kernel
+_EVENT_CELLS = 32  # at first: a lone event's claims are not summed on them
 _SPARE_POINTS = 14  # beyond those that resolve a firm's largest payment
 
 
@@ -47,6 +49,10 @@ class Resolution(NamedTuple):
     every_draw: bool = False
     switched: bool = False
     """Whether the other way to carry the draws has been tried."""
+    every_pivot: bool = True
+
+    def on_pivots(self, run: Run) -> Run:
+        return run if self.every_pivot else run.on_fewer_pivots()
 
 
 class Window(NamedTuple):
@@ -64,6 +70,9 @@ class Window(NamedTuple):
         towers = any(firms.spec.counts for firms in self.classes) and self.scenarios is not None
         return not towers and self.resolution.terms * self.resolution.scenarios <= 2**18
 
+    def needs_points(self, errors: TailErrors, tolerance: float = TAIL_TOLERANCE) -> bool:
+        return len(self.orders) < self.resolution.terms and not np.max(errors.points) <= tolerance
+
 
 def _spans(run: Run, figures: Figures, firms: FirmClass) -> tuple[Floats, Floats]:
     """The payments that each row's lattice must span, and whether an aggregate limit ends them."""
@@ -78,11 +87,11 @@ def _spans(run: Run, figures: Figures, firms: FirmClass) -> tuple[Floats, Floats
     return share * np.where(share > 0, width, 0.0), ended
 
 
-def _orders(resolution: Resolution, phase: float, few: bool) -> Host:
+def _orders(resolution: Resolution, phase: float, every_term: bool) -> Host:
     """``phase`` is how far the last term turns across the largest payment."""
     terms = resolution.terms
     count = 8 * int(np.ceil((phase / 2 + _SPARE_POINTS) / 8)) * resolution.points
-    if few or 2 * count > terms:
+    if every_term or 2 * count > terms:
         return np.arange(1.0 * terms)
     return (terms - 1) * (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
 
@@ -92,10 +101,13 @@ def _sized(
 ) -> FirmSpec:
     """For lattices that ``span`` so much of the top, read at ``count`` points."""
     spec, needed = firms.spec, np.pi * resolution.terms * min(span, 1.0) / _PHASE
-    if run.grids.groups[firms.group].plan.fixed is not False:
-        needed *= 4  # its atoms fall between the nodes
+    if any(run.grids.groups[group].plan.fixed is not False for group in firms.groups):
+        needed *= 4  # its atoms may fall between the nodes
     cells = max(2 * power_of_two(int(needed)), spec.cells if spec.capped else FEWEST_CELLS)
-    if few and spec.counts is None:  # so little work keeps one kernel as the top moves
+    if spec.lone_event:
+        cells = _EVENT_CELLS
+    # So little work keeps one kernel as the top moves.
+    if few and (spec.counts is None or spec.lone_event):
         cells = max(cells, 2 * resolution.terms)
     # Each firm's own nodes cost an exponential at every point. Many firms start with fewer.
     affordable = max(power_of_two(_WAVES // (firms.rows.size * count)), 4 * FEWEST_CELLS)
@@ -115,11 +127,13 @@ def window(
     resolution: Resolution,
     lone_event: bool = False,
 ) -> Window:
+    run = resolution.on_pivots(run)
     classes = [x._replace(spec=x.spec._replace(lone_event=lone_event)) for x in classes]
     spans = [_spans(run, figures, firms) for firms in classes]
     widest = min(max(float(span.sum((1, 2)).max()) for span, _ in spans) / top, 1.0)
-    few = len(run.job) * len(run.grids.draws.chosen) * resolution.terms <= _FEW
-    orders, sized = _orders(resolution, np.pi * resolution.terms * widest, few), []
+    work = len(run.job) * len(run.grids.draws.chosen) * resolution.terms
+    few, every_term = work <= _FEW, work <= (_FEW_FOR_AN_EVENT if lone_event else _FEW)
+    orders, sized = _orders(resolution, np.pi * resolution.terms * widest, every_term), []
     for firms, (span, ended) in zip(classes, spans, strict=True):
         spec = _sized(run, firms, resolution, float(span.max()) / top, len(orders), few)
         truncated = bool((ended & (span > top)).any()) or (few and spec.capped and not spec.counts)
@@ -152,10 +166,13 @@ def finer(run: Run, current: Window, errors: TailErrors) -> Resolution | None:
     before = after = current.resolution
     tolerance = run.margin * TAIL_TOLERANCE
     over = jax.tree.map(lambda x: not np.max(x) <= tolerance, errors)
-    if over.points and len(current.orders) < before.terms:
+    if current.needs_points(errors, tolerance):
         return before._replace(points=2 * before.points)  # the other errors mean nothing yet
     if over.terms and before.terms < _MOST_TERMS:
-        after = after._replace(terms=min(before.terms * (2 if before.large else 4), _MOST_TERMS))
+        # On an atom the error falls only as 1 / terms, and each new size is compiled again.
+        leap = 4 if np.max(errors.terms) < 4 * tolerance or not run.is_brief else 16
+        growth = 2 if before.large and not run.is_brief else leap
+        after = after._replace(terms=min(growth * before.terms, _MOST_TERMS))
     if over.slabs and before.slabs < _MOST_SLABS:
         after = after._replace(slabs=4 * before.slabs)
     if over.one_draw:
@@ -170,6 +187,8 @@ def finer(run: Run, current: Window, errors: TailErrors) -> Resolution | None:
         if 8 * before.scenarios <= min(_MOST_SCENARIOS, _MOST_WORK / work):
             after = after._replace(scenarios=8 * before.scenarios)
     if after == before and not np.max(errors.draws) <= DRAWS_TOLERANCE and not before.switched:
+        if not before.every_pivot:
+            return before._replace(every_pivot=True)
         return before._replace(large=not before.large, switched=True)
     return None if after == before else after
 
@@ -186,6 +205,7 @@ def spectrum(run: Run, current: Window) -> Spectrum:
 
 
 def book_logs(run: Run, current: Window) -> Logs:
+    run = current.resolution.on_pivots(run)
     shared, sums = (run.model, spectrum(run, current)), []
     for firms in current.classes:
         batches = firm_batches(
@@ -207,9 +227,14 @@ def book_logs(run: Run, current: Window) -> Logs:
 
 
 def totalling(
-    run: Run, current: Window, mean: Floats, pivot_mean: Floats, amounts: Host
+    run: Run, current: Window, figures: Figures, mean: Floats, amounts: Host
 ) -> tuple[Totalling, np.bool_]:
     """With whether the slabs keep every date."""
+    per_hit = np.ones(len(mean))
+    if figures.per_hit is not None and (basis := run.grids.draws.basis) is not None:
+        per_hit = basis.weights @ frozen(figures.per_hit).sum((0, 2))
+    run = current.resolution.on_pivots(run)
+    means = mean, figures.pivot_mean.sum(0)[: len(run.grids.draws.chosen)], per_hit
     terms, count = current.resolution.terms, len(current.orders)
     to_terms = roughness = None
     if count < terms:
@@ -223,4 +248,4 @@ def totalling(
     chance = np.array(1 - run.job.request.level)
     given = to_terms, roughness, where.shocks, where.scenarios, run.grids.draws.basis
     exact = np.bool_(calendar is None or len(calendar.times) <= current.slabs + 1)
-    return Totalling(np.array(current.top), *given, mean, pivot_mean, chance, amounts), exact
+    return Totalling(np.array(current.top), *given, *means, chance, amounts), exact

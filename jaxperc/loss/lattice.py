@@ -30,6 +30,8 @@ Passes = Float[AnyArray, "2 *figures"]
 """A figure from the fine lattice, and from the coarse one."""
 
 _LEAST_FRAILTY = 1e-9  # stands for 0, which cannot be divided by
+_MOST_PARTS = 64  # into which a fixed cost is cut, in search of a step that the terms share
+_WHOLE = 1e-9  # a ratio this near a whole number is one
 _END_FROM_PANELS = np.array([2, -7, 11]) / 6  # a parabola's last value, from three means
 
 
@@ -75,6 +77,29 @@ class Frequency(NamedTuple):
 
 def even_nodes(top: Floats, cells: int) -> Vector:
     return top * np.linspace(0, 1, cells + 1)
+
+
+def atom_spacing(claim: Claim) -> Scalar:
+    """What every payment is a multiple of, if the costs are fixed. Otherwise 0."""
+    severity, (foot, jump, limit) = claim.severity, claim.band
+    if severity.table.unit is None:
+        return jnp.zeros(())
+    units = (severity.table.unit[:, severity.variant] * severity.scale).ravel()
+    terms = jnp.stack([foot - jump, jnp.where(limit < jnp.inf, limit, 0)])
+    parts = np.arange(1, _MOST_PARTS + 1)
+    multiples = frozen(jnp.outer(parts, jnp.append(units, terms)) / (units[0] + TINY))
+    fits = (jnp.abs(multiples - jnp.round(multiples)) < _WHOLE).all(1) & (units[0] > 0)
+    return jnp.where(fits.any(), units[0] / jnp.where(fits, parts, _MOST_PARTS).min(), 0.0)
+
+
+def nodes_on_atoms(spacing: Scalar, nodes: Vector) -> Vector:
+    """As many even nodes, which reach as far and have every multiple of the spacing among them.
+
+    So do the coarse lattice's. Where they are too few for that, the given nodes are kept.
+    """
+    cells = len(nodes) - 1
+    block = 2 * jnp.floor(frozen(spacing * cells / nodes[-1]) / 2)
+    return jnp.where(block > 0, even_nodes(spacing * cells / jnp.maximum(block, 1), cells), nodes)
 
 
 def matched_cells(first: ByAmount, second: ByAmount, nodes: Vector) -> Cells:

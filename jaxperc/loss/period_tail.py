@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxperc.loss.lattice import Frequency, any_claim, compound, mean_cells
+from jaxperc.loss.lattice import Frequency, any_claim, atom_spacing, compound, mean_cells
 from jaxperc.loss.severity import Claim, Terms
 from jaxperc.numerics.arrays import TINY, frozen, part
 from jaxperc.numerics.inversion import lattice_survival
@@ -27,7 +27,6 @@ Checked = Float[AnyArray, "3 *figures"]
 # Row k is the mean of t^k over each of four cells, inverted: cells -> a cubic's coefficients.
 _CUBIC = np.linalg.inv([[((j + 1) ** k - j**k) / k for k in range(1, 5)] for j in range(4)])
 _LEAST_BLOCK = 8  # cells between two atoms, so that the coarse lattice has the four of a cubic
-_MOST_PARTS = 64  # into which a fixed cost is cut, in search of a step that the terms share
 _PILOT_CELLS, _PILOT_STEPS = 32, 6  # each step narrows the search up to sixteen times
 _HALVINGS, _ON_ATOM = 42, 1e-9
 _FLAT = 1 + 1e-9  # a level that a staircase meets to rounding is met
@@ -87,26 +86,12 @@ class Lattice(NamedTuple):
         return jnp.where(on_atom, atom * self.step, root + (newton - frozen(newton)))
 
 
-def _atom_spacing(claim: Claim) -> Scalar:
-    """The limit or, for fixed costs, a part of the cost that the terms are multiples of too."""
-    severity, (foot, jump, limit) = claim.severity, claim.band
-    if severity.table.unit is None:
-        return limit
-    units = severity.table.unit[0, severity.variant] * severity.scale[0]
-    amounts = jnp.concatenate(
-        [units, jnp.stack([foot - jump, jnp.where(limit < jnp.inf, limit, 0)])]
-    )
-    parts = np.arange(1, _MOST_PARTS + 1)
-    multiples = frozen(jnp.outer(parts, amounts) / (units[0] + TINY))
-    fits = (jnp.abs(multiples - jnp.round(multiples)) < _ON_ATOM).all(1) & (units[0] > 0)
-    return jnp.where(fits.any(), units[0] / jnp.where(fits, parts, _MOST_PARTS).min(), limit)
-
-
 def _lattices(
     frequency: Frequency, claim: Claim, weights: Mixtures, top: Scalar, count: int
 ) -> Lattice:
     """The three that make a figure `Checked`, along a first axis, from 0 to at least ``top``."""
-    spacing, step = _atom_spacing(claim), frozen(top) / count
+    spacing, step = atom_spacing(claim), frozen(top) / count
+    spacing = jnp.where(spacing > 0, spacing, claim.band.limit)
     aligned = (spacing >= _LEAST_BLOCK * step) & (spacing <= 2 * top)
     spacing = jnp.where(aligned, spacing, step * 4 * count)
     block = 2 * jnp.floor(frozen(spacing / step) / 2 + _ON_ATOM)

@@ -26,6 +26,7 @@ TOLERANCE = 1e-4  # of a figure's value, as documented
 CHANCE_FLOOR = 1e-11  # the rounding of an inverted chance
 MONEY_FLOOR = 1e-13  # of the ground-up mean: that of a layer's mean
 SD_FLOOR = 1e-7  # likewise: an sd keeps half of those digits
+REMOTE = 1e-10  # of the ground-up mean: a cover that pays less is lost in its rounding
 INFINITE_FROM = HUGE**0.8  # a figure made of a stand-in for infinity
 LARGEST_SCALE = 1e30  # of a floor, so that an infinite mean does not excuse a finite figure
 _TRACED_REFINEMENT = 1  # generous, since it cannot be refined

@@ -109,6 +109,14 @@ class Severity:
         table = jax.tree.map(lambda x: x[index], self.table)
         return dataclasses.replace(self, table=table, scale=self.scale[index])
 
+    def with_steps(self) -> "Severity":
+        """The same with the fields of a fixed cost, so that it can be stacked with one."""
+        if self.table.steps is not None:
+            return self
+        laws = self.table.positive.shape
+        blank = {"unit": jnp.zeros(laws), "steps": jnp.zeros((*laws, 2, self.size.steps))}
+        return dataclasses.replace(self, table=dataclasses.replace(self.table, **blank))
+
     def _powers(self, orders: int) -> ByOrder:
         return _powers(self.scale[..., None, None], orders)
 

@@ -90,6 +90,10 @@ class Tables:
     coordinates: Float[AnyArray, "policies 6"]
     """Those of the first draw's law."""
 
+    def first_draws(self, count: int) -> "Tables":
+        values, slopes = part((self.values, self.slopes), (slice(None), slice(count)))
+        return dataclasses.replace(self, values=values, slopes=slopes)
+
 
 class TableSpec(NamedTuple):
     size: TableSize

@@ -76,7 +76,8 @@ class Firms(NamedTuple):
     """Rows shaped (firms, periods, layers), with a share of 0 for padding."""
 
     rows: Row
-    laws: Laws
+    laws: list[Laws]
+    """One for each period, or one for all."""
     exposed: Bool[AnyArray, "firms periods kinds"]
     cover: Float[AnyArray, "firms periods 2"]
     """When each period starts and stops."""
@@ -112,11 +113,16 @@ def _total(value: Pair, axes: int | tuple[int, ...] = 0) -> Pair:
 
 
 def period_attacks(
-    size: TableSize, rows: Row, laws: Laws, model: Model
+    size: TableSize, rows: Row, laws: list[Laws], model: Model
 ) -> tuple[Frequency, Severity]:
     """The attacks of each period of one firm, which its layers share."""
-    found = jax.vmap(lambda row: attacks(size, row, laws, model))(part(rows, (_EVERY, 0)))
-    return found.frequency, found.severity
+    periods = part(rows, (_EVERY, 0))
+    if len(laws) == 1:
+        return jax.vmap(lambda row: attacks(size, row, laws[0], model)[:2])(periods)
+    each = [attacks(size, part(periods, at), own, model)[:2] for at, own in enumerate(laws)]
+    if any(severity.table.steps is not None for _, severity in each):
+        each = [(frequency, severity.with_steps()) for frequency, severity in each]
+    return jax.tree.map(lambda *x: jnp.stack(x), *each)
 
 
 def under_draws(

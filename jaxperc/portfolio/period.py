@@ -19,7 +19,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxperc.loss.lattice import Cells, Frequency, coarse_cells, even_nodes, matched_cells
+from jaxperc.loss.lattice import (
+    Cells,
+    Frequency,
+    atom_spacing,
+    coarse_cells,
+    even_nodes,
+    matched_cells,
+    nodes_on_atoms,
+)
 from jaxperc.loss.severity import Band, Claim, Severity, Terms, band, claim, least, segments
 from jaxperc.numerics.arrays import frozen, last, part
 from jaxperc.numerics.elementary import Pair, decay, exp
@@ -92,6 +100,9 @@ def claim_gap(
         endless = ((bands.limit == jnp.inf) & (shares > 0)).any()
         most = shares @ jnp.where(bands.limit < jnp.inf, bands.limit, 0.0)
         nodes = jnp.where(endless | (most <= 0), horizon, least(horizon, most)) * even**2
+        if severity.table.unit is not None:
+            spacings = jax.vmap(lambda own: atom_spacing(claim(severity, own)))(bands)
+            nodes = nodes_on_atoms((shares * spacings).max(), nodes)
     edges = nodes[::2]
 
     def segment(ramp: Band, before: Scalar, start: Scalar, slope: Scalar) -> tuple[Floats, ...]:
@@ -164,19 +175,23 @@ def capped_gap(
     deductible = least(terms.aggregate_deductible, ends[0])
     tops = jnp.stack([*ends, *[deductible] * retained])
 
-    def up_to(top: Scalar) -> Cells:
-        claims = fineness.claim_cells(one, even_nodes(jnp.where(top > 0, top, ends[0]), cells))
-        return lattice_survival(with_hits(frequency, lattice_gap(claims), hits))
+    def up_to(top: Scalar) -> tuple[Cells, Vector]:
+        """The cells of min(Z, top), and the nodes between them."""
+        nodes = even_nodes(jnp.where(top > 0, top, ends[0]), cells)
+        if severity.table.unit is not None:  # exact on their own lattice, wherever the top falls
+            nodes = nodes_on_atoms(atom_spacing(one), nodes)
+        gap = with_hits(frequency, lattice_gap(fineness.claim_cells(one, nodes)), hits)
+        return lattice_survival(gap), least(nodes, top)
 
-    survival = jax.vmap(up_to)(tops)
-    means = survival.sum(-1) * (tops / cells)[:, None, None]
+    survival, nodes = jax.vmap(up_to)(tops)
+    means = jnp.einsum("tdcx,tx->tdc", survival, jnp.diff(nodes))
     uncapped = last(frequency.own * one.mean[:, 0]) + (
         one.mean[:, hits.stream] * hits.chance[None]
     ).sum(-1)
     mean = jnp.where(terms.aggregate_limit < jnp.inf, means[len(ends) - 1], uncapped)
     beyond = share * (mean - means[0])
-    gap = _lattice_gap(survival[0], even_nodes(share * ends[0], cells), beyond, points)
+    gap = _lattice_gap(survival[0], share * nodes[0], beyond, points)
     if not retained:
         return gap
-    taken = _lattice_gap(survival[-1], even_nodes(share * deductible, cells), 0 * beyond, points)
+    taken = _lattice_gap(survival[-1], share * nodes[-1], 0 * beyond, points)
     return (gap - taken) * part(at(-share * deductible, points), (None, None))

@@ -19,9 +19,11 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
+from jaxperc.numerics.arrays import power_of_two
 from jaxperc.numerics.types import AnyArray, Column, Floats, Host, Integers
 
 GROUPS = 4
+_FEWEST = 16  # scenarios in a list, with its padding
 
 
 class Shocks(NamedTuple):
@@ -84,7 +86,7 @@ def _spread(chances: Column, size: int, each: int) -> tuple[Host, Host]:
 
 
 def plan_scenarios(importance: Host, mean: float, sizes: range, count: int) -> Scenarios:
-    """At most ``count`` scenarios, of as many events as ``sizes`` says, padded to that count.
+    """At most ``count`` scenarios, of as many events as ``sizes`` says, padded to a power of two.
 
     ``importance``, shaped (shocks, slabs), says where to put them, and ``mean`` is Σ m.
     """
@@ -106,4 +108,6 @@ def plan_scenarios(importance: Host, mean: float, sizes: range, count: int) -> S
         rows = slice(filled, filled + len(events))
         chosen[rows, :size], used[rows, :size], weights[:, rows] = events, 1, own
         filled += len(events)
-    return Scenarios(*np.divmod(chosen, importance.shape[1]), 1.0 * used, weights)
+    kept = slice(max(2 * power_of_two(filled - 1), _FEWEST))
+    shock, slab = np.divmod(chosen[kept], importance.shape[1])
+    return Scenarios(shock, slab, 1.0 * used[kept], weights[:, kept])

@@ -53,6 +53,8 @@ class Totalling(NamedTuple):
     mean: Float[AnyArray, " draws"]
     """The book's expected loss, from its policies."""
     pivot_mean: Float[AnyArray, " pivots"]
+    per_hit: Float[AnyArray, " draws"]
+    """What it would cost to attack every firm once. The logs of events go roughly as it does."""
     chance: Scalar
     amounts: Vector
     """At which the chance of more, and the mean excess, are wanted too."""
@@ -106,11 +108,24 @@ class _Transform(NamedTuple):
     """What each adds at a weight of 1, averaged over the draws."""
 
 
-def _own_factors(logs: Logs, inputs: Totalling, weights: Matrix, mean: Vector) -> Matrix:
-    """Weights for the own logs that give each draw its own mean, which moves the tail most."""
+def _carriers(
+    spec: TotalSpec, logs: Logs, inputs: Totalling, weights: Matrix, draws: Floats | slice
+) -> tuple[Matrix, Matrix]:
+    """The weights of some draws, for the events' logs and for the firms' own.
+
+    Logs are carried as multiples of their mean, which is known better than any weights give it,
+    and moves the tail most.
+    """
+    assert inputs.basis is not None
+    if not spec.large:
+        return weights, weights
+    per_hit = inputs.per_hit + TINY
+    of_events = weights * per_hit[draws, None] / per_hit[None, inputs.basis.chosen]
+    if spec.lone_event:
+        return of_events, weights
     own = _mean(logs.own, inputs.top) + TINY
-    by_draw = mean - weights @ (inputs.pivot_mean - own)
-    return weights * by_draw[:, None] / own[None]
+    by_draw = inputs.mean[draws] - of_events @ (inputs.pivot_mean - own)
+    return of_events, weights * by_draw[:, None] / own[None]
 
 
 def _transform(
@@ -170,10 +185,10 @@ def _mixture(by_draw: Pair) -> Pair:
 
 
 def _whole(spec: TotalSpec, logs: Logs, inputs: Totalling, fixed: Logs) -> _Transform:
-    weights = own_weights = inputs.basis and inputs.basis.weights
-    if weights is not None and not spec.lone_event:
-        own_weights = _own_factors(fixed, inputs, weights, inputs.mean)
-    return _transform(spec, logs, inputs, weights, own_weights)
+    if inputs.basis is None:
+        return _transform(spec, logs, inputs, None, None)
+    carriers = _carriers(spec, fixed, inputs, inputs.basis.weights, slice(None))
+    return _transform(spec, logs, inputs, *carriers)
 
 
 def _cruder(spec: TotalSpec, logs: Logs, inputs: Totalling, exact_dates: Floats) -> Pair:
@@ -184,11 +199,8 @@ def _cruder(spec: TotalSpec, logs: Logs, inputs: Totalling, exact_dates: Floats)
     if inputs.basis is not None:
         some = jnp.argsort(-frozen(inputs.mean))[_THINNED // 2 :: _THINNED]
         fine = inputs.basis.weights[some]
-        weights = own_weights = jnp.stack([fine, fine, inputs.basis.cruder(fine)])
-        if not spec.lone_event:
-            own_weights = jax.vmap(lambda x: _own_factors(logs, inputs, x, inputs.mean[some]))(
-                weights
-            )
+        cases = jnp.stack([fine, fine, inputs.basis.cruder(fine)])
+        weights, own_weights = jax.vmap(lambda x: _carriers(spec, logs, inputs, x, some))(cases)
 
     def merged(values: Floats, blend: Scalar) -> Floats:
         assert inputs.shocks is not None

@@ -109,7 +109,7 @@ def attacks(
     values = rated(row.rating, model.fit)
     values |= {name: values[name] + x for name, x in (shifts or {}).items() if name in values}
     law, unit = in_table_units(values, row.rating.unit)
-    tables = frozen(laws.tables)
+    tables = frozen(laws.tables).first_draws(len(unit))
 
     def missed(by_node: Floats) -> Floats:
         return row.distance * jnp.abs(jnp.tensordot(laws.held_out, by_node[:, 0], 1)).max(0)

@@ -7,6 +7,9 @@ close to a polynomial in them, which is fitted to the pivots by least squares.
 A mean over all the draws is then a weighted sum over the pivots. With G the fitted function, the
 weights are those that are exact for G times any such polynomial. So they also serve whatever varies
 much as G does, such as the figure's derivatives. With no `Basis`, every draw is priced.
+
+The regressors are in float32. The fit leaves a thousand times more than their rounding, and they
+are the only arrays that have every draw of every policy.
 """
 
 import functools
@@ -19,15 +22,18 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxperc.model.loss_moments import LossMoments
-from jaxperc.numerics.arrays import TINY, average, frozen, root
-from jaxperc.numerics.elementary import log
+from jaxperc.numerics.arrays import TINY, average, frozen, last, root
 from jaxperc.numerics.small_matrices import positive_inverse
 from jaxperc.numerics.types import AnyArray, Floats, Matrix, Scalar, Vector
 from jaxperc.pricing.by_moments import from_moments
+from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.pricing.rating import Coefficients, Rating, rated
 from jaxperc.pricing.request import INTERVAL
+from jaxperc.runtime.precision import as_type
 
 ByPivot = Float[AnyArray, "figures pivots"]
+ByDraw = Float[AnyArray, "figures draws"]
+Regressors = Float[AnyArray, "values draws"]
 Mixtures = Float[AnyArray, "figures 2 pivots"]
 """Weights from all the pivots, and cruder ones without the held-out pivots."""
 
@@ -35,6 +41,7 @@ FEW = 1e-30  # attacks, added to every count so that a rate of 0 has a log
 _DEGREES = (1.0, 1.0, 1.5, 1.55, 1.45, 2.5)  # what each value counts for in a monomial's degree
 _RIDGE = 1e-7  # lets a value that does not vary, or that follows another, drop out
 _FLOOR = 1e-12  # of a figure's largest value, so that 0 has a log
+_CONSTANT = 1e-4  # a regressor with a smaller sd over the pivots varies by little but rounding
 
 
 class Basis(NamedTuple):
@@ -57,83 +64,136 @@ class Posterior(NamedTuple):
 
 
 @functools.cache
-def _monomials(values: int, pivots: int) -> list[tuple[int, ...]]:
-    """Those of lowest degree, each after the one that it multiplies by its last value."""
+def _monomials(values: int) -> list[tuple[int, ...]]:
+    """From the lowest degree up, each after the one that it multiplies by its last value."""
     every = (itertools.combinations_with_replacement(range(values), n) for n in range(6))
-    ordered = sorted(itertools.chain(*every), key=lambda own: sum(_DEGREES[at] for at in own))
-    return ordered[: min(7 * pivots // 12, pivots // 2 + 4)]  # the other pivots measure the error
+    return sorted(itertools.chain(*every), key=lambda own: sum(_DEGREES[at] for at in own))
+
+
+def _regressors(rating: Rating, hits: Vector, fit: Coefficients) -> Regressors:
+    """One policy's values under every draw, on scales where its figures are nearly log-linear."""
+
+    def single(value: Floats) -> Floats:
+        return value.astype(jnp.float32) if value.dtype == jnp.float64 else value
+
+    rating, hits, fit = jax.tree.map(single, frozen((rating, hits, fit)))
+    own = rated(rating, fit)
+    regressors = [
+        jnp.log(own["cost_mean"]),
+        jnp.sqrt(own["p"] + 0.01),
+        own["q"],
+        jnp.log(own["cost_sd"] / own["cost_mean"] + 0.01),
+        jnp.log(own["rate"] * own["exposure"] + hits.sum() + FEW),
+    ]
+    if "frailty" in own:
+        regressors.append(own["frailty"])
+    # Only a value that the policy gives can overflow, and that is the same under every draw.
+    return jnp.nan_to_num(jnp.stack(regressors), posinf=0.0, neginf=0.0)
+
+
+def _terms(values: Regressors, count: int) -> list[Vector]:
+    """The first ``count`` monomials of the values."""
+    products: dict[tuple[int, ...], Floats] = {(): jnp.ones_like(values[0])}
+    for monomial in _monomials(len(values))[1:count]:
+        products[monomial] = products[monomial[:-1]] * values[monomial[-1]]
+    return list(products.values())
+
+
+class Polynomials(NamedTuple):
+    """Some figures of one policy, each as size · exp(a polynomial in (x - centre) · scale)."""
+
+    centre: Float[AnyArray, " values"]
+    scale: Float[AnyArray, " values"]
+    size: Float[AnyArray, " figures"]
+    coefficients: Float[AnyArray, "figures terms"]
+    residual: Float[AnyArray, " figures"]
+    """The sd of what the fit leaves of each figure's log."""
+
+    def relative(self, regressors: Regressors) -> ByDraw:
+        """The figures over their sizes. It is one fused loop, where a product would store terms."""
+        values = (regressors - last(self.centre)) * last(self.scale)
+        coefficients = self.coefficients.astype(values.dtype).T
+        pairs = zip(coefficients, _terms(values, len(coefficients)), strict=True)
+        return jnp.exp(sum(jnp.outer(coefficient, term) for coefficient, term in pairs))
 
 
 class Regression(NamedTuple):
-    """One policy's."""
+    """One policy's. It is held still under differentiation, and the figures move through it."""
 
-    terms: Float[AnyArray, "terms draws"]
-    at_pivots: Float[AnyArray, "terms pivots"]
+    regressors: Regressors
+    centre: Vector
+    scale: Vector
+    design: Float[AnyArray, "terms pivots"]
     solvers: Float[AnyArray, "2 terms pivots"]
     """Values at the pivots -> coefficients: from all of them, and without the held-out ones."""
 
-    def fitted(self, figures: ByPivot) -> tuple[Matrix, ByPivot, Vector]:
-        """Each figure under every draw and under the pivots, and its relative residual."""
-        size = jnp.abs(figures).max(1, keepdims=True) + TINY
-        logs = jnp.log(jnp.maximum(figures / size, 0.0) + _FLOOR)
+    def fit(self, figures: ByPivot) -> Polynomials:
+        size = frozen(jnp.abs(figures).max(1)) + TINY
+        logs = jnp.log(jnp.maximum(figures / last(size), 0.0) + _FLOOR)
         coefficients = logs @ self.solvers[0].T
-        residuals = logs - coefficients @ self.at_pivots
-        spare = logs.shape[1] - len(self.terms)
-        every, own = (size * jnp.exp(coefficients @ x) for x in self[:2])
-        return every, own, frozen(jnp.sqrt((residuals**2).sum(1) / spare))
+        residuals = frozen(logs - coefficients @ self.design)
+        terms, pivots = self.design.shape
+        residual = jnp.sqrt((residuals**2).sum(1) / (pivots - terms))
+        return Polynomials(self.centre, self.scale, size, coefficients, residual)
+
+    def mixtures(self, figures: ByPivot) -> Mixtures:
+        """w = mean(G · terms) solver / G at the pivots, for the function G fitted to each."""
+        figures = frozen(figures)
+        fitted = self.fit(figures / (jnp.abs(figures).max(1, keepdims=True) + TINY) + _FLOOR)
+        every = fitted.relative(self.regressors)
+        values = (self.regressors - last(self.centre)) * last(self.scale)
+        terms = jnp.stack(_terms(values, len(self.design)))
+        means = jnp.einsum("td,fd->tf", terms, every, precision="highest") / every.shape[1]
+        # The first gives the figure itself, and a variance is a difference of two of those.
+        means = means.astype(jnp.float64).at[0].set(average(every.astype(jnp.float64)))
+        at_pivots = jnp.exp(fitted.coefficients @ self.design)
+        return jnp.einsum("tf,ctp->fcp", means, self.solvers) / at_pivots[:, None]
 
 
-def regression(rating: Rating, hits: Vector, posterior: Posterior) -> Regression:
-    assert posterior.basis is not None
-    own, index = rated(rating, posterior.fit), posterior.basis.chosen
-    attacks = own["rate"] * own["exposure"] + hits.sum() + FEW
-    cv = own["cost_sd"] / own["cost_mean"]
-    listed = [
-        log(own["cost_mean"]),
-        jnp.sqrt(own["p"] + 0.01),
-        own["q"],
-        log(cv + 0.01),
-        log(attacks),
-    ]
-    values = jnp.stack(listed + [own[name] for name in ("frailty",) if name in own])
-    centre, spread = (f(values[:, index], 1, keepdims=True) for f in (jnp.mean, jnp.std))
-    values = (values - frozen(centre)) / (frozen(spread) + 1e-9)
+def regression(rating: Rating, hits: Vector, posterior: Posterior) -> Regression | None:
+    """None if every draw is priced."""
+    if (basis := posterior.basis) is None:
+        return None
+    regressors, pivots = _regressors(rating, hits, posterior.fit), len(basis.chosen)
+    chosen = regressors[:, basis.chosen]
+    centre, spread = chosen.mean(1), chosen.std(1)
+    scale = jnp.where(spread > _CONSTANT, 1 / spread, 0.0)
+    values = (chosen.astype(jnp.float64) - last(centre)) * last(scale)
+    count = min(7 * pivots // 12, pivots // 2 + 4)  # the other pivots measure the error
+    design = jnp.stack(_terms(values, count))
+    ridge = _RIDGE * np.diag(np.arange(len(design)) > 0)
 
-    products: dict[tuple[int, ...], Floats] = {(): jnp.ones(values.shape[1])}
-    for monomial in _monomials(len(values), len(index))[1:]:
-        products[monomial] = products[monomial[:-1]] * values[monomial[-1]]
-    terms = jnp.stack(list(products.values()))
-    used = np.arange(len(index))[None] < len(index) - np.array(
-        [[0], [len(posterior.basis.held_out)]]
-    )
-    ridge = _RIDGE * np.diag(np.arange(len(terms)) > 0)
+    def solver(used: Floats) -> Matrix:
+        own = design * used[None]
+        return positive_inverse(own @ own.T + ridge) @ own
 
-    def solver(design: Matrix) -> Matrix:
-        return positive_inverse(design @ design.T + ridge) @ design
-
-    return Regression(
-        terms, terms[:, index], jax.vmap(solver)(terms[None, :, index] * used[:, None])
-    )
+    used = np.stack([np.ones(pivots), np.arange(pivots) < pivots - len(basis.held_out)])
+    return Regression(regressors, centre, scale, design, jax.vmap(solver)(used))
 
 
-def mixtures(rating: Rating, hits: Vector, posterior: Posterior, figures: ByPivot) -> Mixtures:
-    """The weights for each figure. They are held still under differentiation."""
-    if posterior.basis is None:
-        return jnp.full((len(figures), 2, figures.shape[1]), 1 / figures.shape[1])
-    fit = regression(*frozen((rating, hits, posterior)))
-    figures = frozen(figures)
-    every, own, _ = fit.fitted(figures / (jnp.abs(figures).max(1, keepdims=True) + TINY) + _FLOOR)
-    means = fit.terms @ every.T / every.shape[1]
-    return jnp.einsum("tf,ctp->fcp", means, fit.solvers) / own[:, None]
+def even_mixtures(figures: ByPivot) -> Mixtures:
+    """Where every draw is priced."""
+    return jnp.full((len(figures), 2, figures.shape[1]), 1 / figures.shape[1])
 
 
-class AtPivots(NamedTuple):
-    """A policy's figures under each pivot."""
+class DrawnRows(NamedTuple):
+    """A batch of rows, for the kernels of every draw."""
 
-    mean: Vector
-    variance: Vector
-    premium: Vector | None
-    """Under a principle that needs more than the moments."""
+    rating: Rating
+    hits: Matrix
+    figures: Polynomials | Float[AnyArray, "rows 2 draws"]
+    """The mean, and the variance or, if the principle needs more than those two, the premium."""
+    real: Vector
+    """1 for a row, and 0 for padding."""
+
+    def under_every_draw(self, fit: Coefficients) -> Float[AnyArray, "2 rows draws"]:
+        def row(rating: Rating, hits: Vector, fitted: Polynomials) -> ByDraw:
+            regressors = _regressors(rating, hits, fit)
+            return last(fitted.size) * fitted.relative(as_type(regressors, jnp.float64))
+
+        if isinstance(self.figures, Polynomials):
+            return jax.vmap(row, out_axes=1)(self.rating, self.hits, self.figures)
+        return self.figures.swapaxes(0, 1)
 
 
 class OverDraws(NamedTuple):
@@ -141,8 +201,6 @@ class OverDraws(NamedTuple):
 
     parameter_sd: Vector
     interval: Float[AnyArray, "rows 2"] | None
-    error: Vector
-    """The relative residual of the regression."""
     mean: Float[AnyArray, " draws"]
     """Summed over the rows, as is the next."""
     premium: Float[AnyArray, " draws"]
@@ -161,44 +219,22 @@ def interval(values: Floats) -> Floats:
     return jnp.stack(ends, -1)
 
 
-def _to_every_draw(
-    rating: Rating, hits: Matrix, figures: list[Matrix], posterior: Posterior
-) -> tuple[Floats, Matrix]:
-    """For a batch. The figures come back along a first axis, as do their errors."""
-    stacked = jnp.stack(figures)
-    if posterior.basis is None:
-        return stacked, jnp.zeros(stacked.shape[:2])
-
-    def row(rating: Rating, hits: Vector, own: ByPivot) -> tuple[Matrix, Vector]:
-        return regression(rating, hits, posterior).fitted(own)[::2]
-
-    return jax.vmap(row, (0, 0, 1), 1)(rating, hits, stacked)
-
-
 def draws_kernel(
-    principle: str,
-    with_interval: bool,
-    batch: tuple[Rating, Matrix, AtPivots, Vector],
-    shared: tuple[Posterior, Scalar],
+    principle: str, with_interval: bool, rows: DrawnRows, shared: tuple[Coefficients, Scalar]
 ) -> OverDraws:
-    """The batch's last part is 1 for a row, and 0 for padding."""
-    (rating, hits, pivots, real), (posterior, loading) = batch, shared
-    other = pivots.variance if pivots.premium is None else pivots.premium
-    (mean, other), errors = _to_every_draw(rating, hits, [pivots.mean, other], posterior)
+    fit, loading = shared
+    mean, other = rows.under_every_draw(fit)
     spread = root(average((mean - average(mean)[:, None]) ** 2))
     if not with_interval:
-        return OverDraws(spread, None, errors[0], real @ mean, jnp.zeros(mean.shape[1]))
-    premium, error = other, errors.max(0)
-    if pivots.premium is None:  # an sd has half the relative error of its variance
+        return OverDraws(spread, None, rows.real @ mean, jnp.zeros(mean.shape[1]))
+    premium = other
+    if PRINCIPLES[principle].of_moments is not None:
         premium = from_moments(principle, LossMoments(mean, other), loading)
-        error = jnp.maximum(errors[0], errors[1] / 2)
-    return OverDraws(spread, interval(premium), error, real @ mean, real @ premium)
+    return OverDraws(spread, interval(premium), rows.real @ mean, rows.real @ premium)
 
 
-def shared_draw_kernel(
-    batch: tuple[Rating, Matrix, AtPivots, Vector], shared: tuple[Posterior, Vector]
-) -> Vector:
+def shared_draw_kernel(rows: DrawnRows, shared: tuple[Coefficients, Vector]) -> Vector:
     """Each row's covariance, over the draws, of its expected loss with the book's."""
-    (rating, hits, pivots, _), (posterior, book) = batch, shared
-    (mean,), _ = _to_every_draw(rating, hits, [pivots.mean], posterior)
+    fit, book = shared
+    mean = rows.under_every_draw(fit)[0]
     return mean @ (book - book.mean()) / len(book)

@@ -5,7 +5,6 @@ draws. The first difference is the lattice's error and the second that of the dr
 own error is read beside them. The host refines whichever is too large.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -27,7 +26,15 @@ from jaxperc.numerics.arrays import TINY, frozen, root
 from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
 from jaxperc.pricing.attacks import Attacks, Laws, Model, Row, attacks
 from jaxperc.pricing.by_moments import from_moments, steep_at_no_attacks
-from jaxperc.pricing.draws import FEW, AtPivots, ByPivot, Mixtures, Posterior, mixtures
+from jaxperc.pricing.draws import (
+    FEW,
+    ByPivot,
+    Mixtures,
+    Polynomials,
+    Posterior,
+    even_mixtures,
+    regression,
+)
 from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.pricing.quote import SLOPE_TOLERANCE
 
@@ -70,7 +77,11 @@ class Figures(NamedTuple):
 
     columns: dict[str, Floats]
     errors: Errors
-    pivots: AtPivots
+    by_draw: Polynomials | Float[AnyArray, "2 draws"]
+    """As in `DrawnRows`."""
+    pivot_mean: Vector
+    within: Scalar
+    """The mean over the draws of its variance under each."""
     weights: Vector
     """Of the pivots, for a figure that varies as its variance does."""
     per_hit: Float[AnyArray, "pivots streams"] | None
@@ -80,7 +91,7 @@ class Figures(NamedTuple):
     attacks: Scalar
     """The most that it expects, over the draws."""
     claim_chance: Scalar
-    """The largest chance, over the draws, that one of its own attacks is a claim."""
+    """The largest chance, over the draws, that an attack of some stream is a claim."""
     ground_up: Scalar
 
 
@@ -188,13 +199,10 @@ def _price(
 def _premium_by_draw(
     spec: FigureSpec, frequency: Frequency, one: Claim, terms: Terms, pricing: Pricing
 ) -> Vector:
-    def mix(figures: ByPivot) -> Mixtures:
-        return jnp.ones((len(figures), 2, 1))
-
     def premium(draw: Floats) -> Scalar:
         alone = one.draws(draw)
         priced = _price(
-            spec._replace(tail=False), frequency.draws(draw), alone, terms, mix, pricing
+            spec._replace(tail=False), frequency.draws(draw), alone, terms, even_mixtures, pricing
         )
         return _best(priced.checked["premium"])
 
@@ -226,7 +234,8 @@ def _in_domain(row: Row, values: dict[str, Vector]) -> Floats:
 
 
 def _policy(spec: FigureSpec, row: Row, laws: Laws, pricing: Pricing) -> Figures:
-    mix = functools.partial(mixtures, row.rating, row.hits, pricing.posterior)
+    carrier = regression(row.rating, row.hits, pricing.posterior)
+    mix = even_mixtures if carrier is None else carrier.mixtures
 
     def price(shifts: dict[str, Scalar]) -> tuple[Checked, tuple[_Priced, Attacks, Claim]]:
         found = attacks(spec.size, row, laws, pricing.model, shifts)
@@ -266,11 +275,12 @@ def _policy(spec: FigureSpec, row: Row, laws: Laws, pricing: Pricing) -> Figures
     columns["size_mean"], columns["size_second_moment"] = (weights[3:5] * _sizes(one)).sum(1)
 
     mean, second, per_hit, per_two_hits = jax.tree.map(extrapolated, priced.moments)
-    by_draw = None
+    mean, variance = share * mean, share**2 * root(second - mean**2) ** 2
+    other = variance
     if spec.premium_by_draw:
-        by_draw = _premium_by_draw(spec, frequency, one, row.terms, pricing)
-        lattice.append(0 * frozen(by_draw).sum())  # NaN if some draw's quantile was not reached
-    pivots = AtPivots(share * mean, share**2 * root(second - mean**2) ** 2, by_draw)
+        other = _premium_by_draw(spec, frequency, one, row.terms, pricing)
+        lattice.append(0 * frozen(other).sum())  # NaN if some draw's quantile was not reached
+    at_pivots = jnp.stack([mean, other])
 
     table = jnp.where(_in_domain(row, found.values), table, jnp.inf)
     errors = Errors(frozen(table), jnp.stack(lattice).max(), jnp.stack(draws).max())
@@ -284,11 +294,13 @@ def _policy(spec: FigureSpec, row: Row, laws: Laws, pricing: Pricing) -> Figures
     return Figures(
         columns,
         errors,
-        pivots,
+        at_pivots if carrier is None else carrier.fit(at_pivots),
+        mean,
+        weights[1] @ variance,
         weights[1],
         *hits,
         frequency.by_stream.sum(1).max(),
-        one.chance[:, 0].max(),
+        one.chance.max(),
         ground_up,
     )
 

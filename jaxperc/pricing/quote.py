@@ -15,14 +15,13 @@ from jaxperc.loss.refine import (
     LARGEST_SCALE,
     MONEY_FLOOR,
     SD_FLOOR,
-    TOLERANCE,
     Figures,
     Pass,
 )
 from jaxperc.model.loss_moments import LossMoments, predictive
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk, assemble
-from jaxperc.numerics.arrays import frozen, spoil
+from jaxperc.numerics.arrays import spoil
 from jaxperc.numerics.types import Floats, Real, Scalar
 from jaxperc.pricing.by_moments import Slopes, from_moments, steep_at_no_attacks
 from jaxperc.pricing.principles import PRINCIPLES
@@ -31,7 +30,6 @@ SLOPE_TOLERANCE = 1e-3  # of the premium, for a change of 100% in the input
 
 
 class _Found(NamedTuple):
-    each: LossMoments
     loss: LossMoments
     tail: Tail
     doubt: Real
@@ -43,19 +41,15 @@ class Quote:
     """A task for `refine`, with inputs (loading, level). ``layout`` says where each figure is."""
 
     principle: str
-    tail: bool = False
     gradients: tuple[str, ...] = ()
-    each_draw: bool = False
 
     @property
     def whole(self) -> bool:
-        return self.tail or PRINCIPLES[self.principle].of_moments is None
+        return PRINCIPLES[self.principle].of_moments is None
 
     @property
     def layout(self) -> list[str]:
-        """The leading figures. With ``each_draw``, the draws' means and then their sds follow."""
-        tail = ["value_at_risk", "tail_value_at_risk"] if self.tail else []
-        return ["premium", "loss_mean", "loss_sd", *tail, *(f"d_{name}" for name in self.gradients)]
+        return ["premium", "loss_mean", "loss_sd", *(f"d_{name}" for name in self.gradients)]
 
     def adjust(self, plan: Plan) -> Plan:
         return plan._replace(reshaped=True) if self.gradients else plan
@@ -70,11 +64,8 @@ class Quote:
             paid = cover(moved, "total", run.plan, run.grid, run.sharpness)
             each, doubt = paid.moments()
             loss, tail = predictive(each), Tail(*jnp.zeros(4))
-            if self.tail or principle.of_tail is not None:
-                tail = (paid if principle.of_tail or not shifts else frozen(paid)).tail(
-                    level, run.start
-                )
             if principle.of_tail is not None:
+                tail = paid.tail(level, run.start)
                 premium = principle.of_tail(loss.mean, tail, loading)
             elif (distort := principle.distortion) is not None:
                 premium = loss.mean + paid.distortion(lambda s: distort(s, loading), run.sharpness)
@@ -82,16 +73,16 @@ class Quote:
                 premium = from_moments(self.principle, loss, loading)
             assert isinstance(paid.losses, Period)
             ground_up = (paid.losses.attack.mean * draws.rate * draws.exposure).mean()
-            return premium, _Found(each, loss, tail, doubt + tail.doubt, ground_up)
+            return premium, _Found(loss, tail, doubt + tail.doubt, ground_up)
 
         shifts: Slopes = {name: jnp.zeros(()) for name in self.gradients}
         run_price = jax.value_and_grad(price, has_aux=True) if shifts else lambda x: (price(x), {})
-        (premium, (each, loss, tail, doubt, ground_up)), found = run_price(shifts)
+        (premium, (loss, tail, doubt, ground_up)), found = run_price(shifts)
         floor, sd_floor = (
             x * jnp.minimum(ground_up, LARGEST_SCALE) for x in (MONEY_FLOOR, SD_FLOOR)
         )
-        values = [premium, loss.mean, loss.sd, *tail[: 2 * self.tail]]
-        floors = [floor, floor, sd_floor, *[floor] * (2 * self.tail)]
+        values = [premium, loss.mean, loss.sd]
+        floors = [floor, floor, sd_floor]
         found = steep_at_no_attacks(found, self.principle, loading, draws.rate.max() == 0)
         for name in self.gradients:
             # A slope near 0 is judged by the change in premium that it stands for.
@@ -99,9 +90,4 @@ class Quote:
             size = jnp.where((size > 0) & (name not in ("p", "q")), size, 1.0)
             values.append(jnp.where(premium > INFINITE_FROM, premium, found[name]))
             floors.append((SLOPE_TOLERANCE * jnp.minimum(premium, INFINITE_FROM) + sd_floor) / size)
-        stacked, floored = jnp.stack(values), jnp.stack(floors)
-        if self.each_draw:
-            stacked = jnp.concatenate([stacked, each.mean, each.sd])
-            sizes = jnp.repeat(jnp.stack([loss.mean, loss.sd]), each.mean.shape[0])
-            floored = jnp.concatenate([floored, TOLERANCE * sizes + sd_floor])
-        return Figures(stacked * spoil(valid), floored, doubt, tail.top)
+        return Figures(jnp.stack(values) * spoil(valid), jnp.stack(floors), doubt, tail.top)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxperc.loss.distribution import check_level
 from jaxperc.messages import InputError
+from jaxperc.model.domain import DIFFERENTIATED, TERMS
 from jaxperc.numerics.types import Floats, Host
 from jaxperc.pricing.principles import LEVEL, PRINCIPLES, check_loading, check_principle
 
@@ -31,16 +32,37 @@ class Request:
         """Whether each policy needs more of its law than two moments."""
         return self.tail is not None or PRINCIPLES[self.principle].of_moments is None
 
+    def for_columns(self, names: set[str]) -> "Request":
+        """With any gradients by the terms that a table has, too."""
+        terms = (name for name in (*TERMS, "share") if name in names)
+        gradients = (*DIFFERENTIATED, *terms) if self.gradients else ()
+        return dataclasses.replace(self, gradients=gradients)
+
+    def columns(self, with_fit: bool) -> list[str]:
+        """Those that each row has from its own law, in the order in which they are written."""
+        names = ["size_mean", "size_second_moment", "loss_mean", "loss_sd", "premium"]
+        names += [f"d_{name}" for name in self.gradients]
+        if self.tail is not None:
+            names += ["value_at_risk", "tail_value_at_risk"]
+        if with_fit:
+            names += ["premium_low", "premium_high"] * self.interval + ["parameter_sd"]
+        return names
+
 
 def request(
-    principle: str, loading: float, tail: float | None, precision: str = "float64"
+    principle: str,
+    loading: float,
+    tail: float | None,
+    gradients: bool,
+    interval: bool = True,
+    precision: str = "float64",
 ) -> Request:
     """A `Request` from a user's values, checked."""
     if precision not in ("float64", "float32"):
         raise InputError(f"There is no precision {precision!r}: use float64 or float32.")
     level = LEVEL if tail is None else float(check_level(tail))
     asked = check_principle(principle), float(check_loading(loading)), tail and level
-    return Request(*asked, precision=precision, level=level)
+    return Request(*asked, DIFFERENTIATED * gradients, interval, precision, level)
 
 
 def interval(premiums: Floats) -> Host:

@@ -10,7 +10,6 @@ from jaxperc.files.formats.output import check_destination, whole_file
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
 from jaxperc.inference.storage import Posterior
 from jaxperc.messages import Progress, heard, silent
-from jaxperc.model.domain import DIFFERENTIATED
 from jaxperc.pricing.principles import LEVEL, PRINCIPLES
 from jaxperc.pricing.request import request
 from jaxperc.report.survey import survey
@@ -39,15 +38,15 @@ def write_report(
     **reading: Unpack[Reading],
 ) -> None:
     """Price a book as `jaxperc.price` does, and write a page that opens offline and prints well."""
-    asked = request(principle, loading, tail)
-    wanted = dataclasses.replace(asked, tail=None, gradients=DIFFERENTIATED, book_tail=True)
+    asked = request(principle, loading, tail, gradients=True)
+    wanted = dataclasses.replace(asked, tail=None, book_tail=True)
     check_destination(output, SUFFIXES, filter(is_path, (book, posterior, events)))
     place, cover = Placement(device), check_cover(stop_loss)
     # Whatever a command would warn of belongs on the page too.
     with heard() as notes, float64(place.wide.devices[0]):
         source = Source(book, posterior, draws, reading, events)
         job = source.job(wanted, cover, output, SUFFIXES)
-        found = survey(source, job, OnDevices(place, progress), draws is not None)
+        found = survey(source, job, OnDevices(place, progress))
         from jaxperc.report.sections import (
             book_sections,
             event_rows,

@@ -44,18 +44,14 @@ class Survey:
     """The largest policy's premium, as each factor is added."""
 
 
-def _draw_weights(outcome: Outcome) -> Column:
-    index, basis = outcome.grids.policies.draws
-    return np.full(len(index), 1 / len(index)) if basis is None else np.mean(basis.weights, 0)
-
-
 def _has_its_own(name: str, network: Network) -> bool:
     return name not in left_out(network)
 
 
 def _typical(outcome: Outcome, names: set[str]) -> dict[str, Column]:
     """Each row's own values, or the means of their draws. NaN where its network stands instead."""
-    run, policies, weights = outcome.run, outcome.run.job.policies, _draw_weights(outcome)
+    run, policies = outcome.run, outcome.run.job.policies
+    weights = run.grids.draws.mean_weights
     pieces = []
     for start in range(0, len(policies), _ROWS_AT_ONCE):
         values = rated(part(run.inputs.rating, slice(start, start + _ROWS_AT_ONCE)), run.model.fit)
@@ -81,12 +77,12 @@ def _largest_claim(outcome: Outcome, amounts: Host) -> Host:
     for firms in outcome.grids.classes:
         batches = firm_batches(run, firms, no_claim_above_kernel, shared, len(amounts))[0]
         logs += run.runner.add(batches)
-    return (_draw_weights(outcome) @ -np.expm1(logs)).clip(0, 1)
+    return (run.grids.draws.mean_weights @ -np.expm1(logs)).clip(0, 1)
 
 
-def survey(source: Source, job: Job, runner: Runner, every_draw: bool) -> Survey:
+def survey(source: Source, job: Job, runner: Runner) -> Survey:
     """The ``job`` asks for gradients, and for the book's tail."""
-    outcome = refine(job, runner, every_draw)
+    outcome = refine(job, runner, source.every_draw)
     prices, policies = as_prices(outcome), job.policies
     assert prices.table is not None
     table = prices.table.drop("^d_.*$")
@@ -115,7 +111,7 @@ def survey(source: Source, job: Job, runner: Runner, every_draw: bool) -> Survey
     def premium(row: Policies, carried: Carried) -> float:
         plain = dataclasses.replace(job.request, gradients=(), interval=False, book_tail=False)
         alone = make_job(row, source.table.names, carried, None, plain)
-        return float(refine(alone, runner, every_draw).total.premium)
+        return float(refine(alone, runner, source.every_draw).total.premium)
 
     order = np.argsort(-np.nan_to_num(outcome.columns["premium"], posinf=-1.0), kind="stable")
     on_network = order[policies.codes("network")[order] >= 0]

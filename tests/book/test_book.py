@@ -1,5 +1,7 @@
 """Pricing a table: rows of every kind, the book's total, and a posterior carried through."""
 
+import sys
+
 import jax
 import numpy as np
 import polars as pl
@@ -83,6 +85,28 @@ def test_a_long_book_streams_without_recompiling(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="repeated in row 2501"):
         price(pl.concat([book, book.head(1)]), output=tmp_path / "other.parquet")
     assert len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.filterwarnings("ignore:The fit failed")
+@pytest.mark.parametrize("draws", [6, pytest.param(None, marks=pytest.mark.slow)])
+def test_a_long_book_with_terms_streams_and_is_the_same_book(draws, saved_fit, monkeypatch):
+    book = {
+        "deductible": np.geomspace(100, 5e3, 90),
+        "segment": np.repeat(["retail", "health"], 45),
+    }
+    options = {"set": {"network_size": 30, "limit": 5e4}, "posterior": saved_fit, "draws": draws}
+    whole = price(book, **options)
+    for module in ("price", "streamed"):
+        monkeypatch.setattr(sys.modules[f"jaxperc.book.{module}"], "CHUNK_WITH_TERMS", 45)
+    monkeypatch.setattr("jaxperc.book.source.Source.job", None)  # which reads a book whole
+    chunked = price(book, **options)
+    assert chunked.table.columns == whole.table.columns
+    tolerance = 1e-4 if draws else 3e-3
+    numbers = [x.table.drop("policy_id").to_numpy() for x in (chunked, whole)]
+    assert_allclose(*numbers, tolerance)
+    assert vars(chunked.total) | {"gradients": 0} == pytest.approx(
+        vars(whole.total) | {"gradients": 0}, tolerance
+    )
 
 
 def test_infinite_rows_are_named_and_float32_is_close():

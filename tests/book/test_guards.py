@@ -42,6 +42,7 @@ def test_shares_that_do_not_add_up_are_not_made_to(monkeypatch):
 
 def test_a_lattice_that_is_too_coarse_is_seen(monkeypatch):
     monkeypatch.setattr(run, "_MOST_CELLS", 16)
+    monkeypatch.setattr(run, "_GENEROUS", {})
     with pytest.warns(JaxpercWarning, match=r"finest grid .* '2' \(row 2\)"):
         jaxperc.price(CAPPED | {"rate": [0.01, 6, 0.01]}, set=FIRM)
 

@@ -356,10 +356,10 @@ def test_a_bad_cover_is_refused(cover):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="it warns: a fixed cost's atoms fall between the nodes")
-def test_a_cover_on_atoms_counts_each_on_its_own_side():
+@pytest.mark.parametrize("terms", [{}, {"aggregate_limit": [1234, 1500]}])
+def test_a_cover_on_atoms_counts_each_on_its_own_side(terms):
     """Fixed costs of 100: the total is 100 times a count."""
-    book = {"rate": [0.5, 0.7], "cost_mean": [100, 100], "cost_sd": [0, 0]}
+    book = {"rate": [0.5, 0.7], "cost_mean": [100, 100], "cost_sd": [0, 0]} | terms
     events = {"event": ["e"], "rate": [0.2], "hit_chance": [1]}
     chances = np.zeros(60)
     for own, both in itertools.product(range(20), range(15)):

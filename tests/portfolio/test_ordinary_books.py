@@ -2,8 +2,10 @@
 
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
+from scipy import stats
 
 import jaxperc
 
@@ -68,6 +70,21 @@ def test_periods_that_share_a_frailty_are_one_long_period(terms):
     assert found.loss_sd == pytest.approx(whole.loss_sd, 1e-5)
     assert found.tail_value_at_risk == pytest.approx(whole.tail_value_at_risk, 1e-3)
     assert vars(found.stop_loss) == pytest.approx(vars(whole.stop_loss), 2e-3)
+
+
+@pytest.mark.slow
+def test_periods_of_different_kinds_keep_their_tie():
+    """One device, so that a period's claims are its attacks. The second has a fixed cost."""
+    book = {"policy_id": [*"aa"], "period": [1, 2], "rate": [2.0, 3.0], "cost_sd": [100, 0]}
+    firm = {"p": 0, "q": 0, "network_size": 5, "cost_mean": 100, "cost_family": "gamma"}
+    found = jaxperc.price(book, set=firm | {"frailty": 0.5, "limit": 1e5}, tail=0.9).total
+    assert found.loss_sd**2 == pytest.approx(2 * 2e4 + 3 * 1e4 + 0.5 * 500**2, 1e-6)
+
+    attacks, first = np.arange(80)[:, None], np.arange(80)[None]
+    chances = stats.nbinom.pmf(attacks, 2, 2 / 7) * stats.binom.pmf(first, attacks, 0.4)
+    room = found.value_at_risk / 100 - (attacks - first)
+    beyond = np.where(first > 0, stats.gamma.sf(room, first.clip(1)), room < 0)
+    assert (chances * beyond).sum() == pytest.approx(0.1, 3e-3)
 
 
 @pytest.mark.slow

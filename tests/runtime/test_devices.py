@@ -48,7 +48,7 @@ def kernels():
         spread(plain, (2, 2), (2, 2), np),
         0.1,
     )
-    yield functools.partial(kernel, Quote("wang", True, ("p",)), full_plan(net), 0), rows, inputs
+    yield functools.partial(kernel, Quote("wang", ("p",)), full_plan(net), 0), rows, inputs
     yield lambda risk: jaxperc.premium(risk, "tvar"), plain
     ring = jaxperc.Network("abc", [None, "a", "a"], links=[("b", "c")])
     yield jaxperc.premium_gradient, own.replace(network=ring)
@@ -134,6 +134,22 @@ def test_several_devices_equal_one(book):
         check=True,
     )
     same_as_one_device(book)
+
+
+@pytest.mark.slow
+def test_hardening_runs_on_the_device_that_is_named():
+    program = f"""
+import jax, jaxperc
+seen = set()
+def response(spend, cost):
+    if not isinstance(spend, jax.core.Tracer):
+        seen.add(jax.numpy.asarray(spend).device.id)
+    return 0.5 ** (spend / cost)
+jaxperc.harden(jaxperc.Risk(**{EXAMPLE!r}), 1000.0, response=response, device="cpu:2")
+print(seen)
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
+    assert subprocess.check_output([sys.executable, "-c", program], env=environment) == b"{2}\n"
 
 
 def hosts(*books, more=()):
