@@ -5,9 +5,12 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 from real_job import QUOTE, command
 from renewals import DEMO, in_three_layers, renewals, with_vendors
+
+import jaxperc
 
 START = "-c", "import jax, polars; jax.jit(lambda x: x + 1)(1.0)"
 FACTORS = [
@@ -58,6 +61,31 @@ def small_books():
         books = demo.sample(780, seed=1), demo
         timed(folder, "the demo, with its tail and events", books, *FIT, *TAIL, *EVENTS)
         timed(folder, "its report", books, *FIT, *EVENTS, verb="report")
+
+
+def all_draws():
+    """The default figures of the demo's book, against those from pricing each of its draws."""
+    with tempfile.TemporaryDirectory() as folder:
+        fit(folder)
+        posterior = jaxperc.load_fit(Path(folder, "fit.nc"))
+    job = {"posterior": posterior, "tail": TAIL[1], "events": EVENTS[1]}
+    default, every = (
+        jaxperc.price(DEMO / "synthetic_renewals.csv", **job, draws=draws)
+        for draws in (None, len(posterior.draws["p"]))
+    )
+
+    def show(name, found, wanted):
+        error = np.abs(np.divide(found, wanted, where=wanted > 0, out=np.ones(np.shape(wanted))) - 1)
+        print(f"  {name}: at most {error.max():.3%} apart")
+
+    tail = "value_at_risk", "tail_value_at_risk"
+    for name in ("premium", "premium_low", "premium_high", *tail):
+        show(f"a policy's {name}", default.table[name].to_numpy(), every.table[name].to_numpy())
+    for name in ("premium", "loss_sd", *tail):
+        show(f"the book's {name}", getattr(default.total, name), getattr(every.total, name))
+    for name in default.events.columns[1:]:
+        show(f"an event's {name}", default.events[name].to_numpy(), every.events[name].to_numpy())
+    return default, every
 
 
 def large_books():
