@@ -75,7 +75,9 @@ def all_draws():
     )
 
     def show(name, found, wanted):
-        error = np.abs(np.divide(found, wanted, where=wanted > 0, out=np.ones(np.shape(wanted))) - 1)
+        error = np.abs(
+            np.divide(found, wanted, where=wanted > 0, out=np.ones(np.shape(wanted))) - 1
+        )
         print(f"  {name}: at most {error.max():.3%} apart")
 
     tail = "value_at_risk", "tail_value_at_risk"

@@ -13,8 +13,13 @@ import pytest
 import jaxperc
 
 ROOT = Path(__file__).parent.parent
+COMPILES_FOR_LONG = re.compile(r"^jaxperc (fit|report|price .*--events)", re.M)
 PAGES = [
-    pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * ("jaxperc fit" in page.read_text()))
+    pytest.param(
+        page,
+        id=page.stem,
+        marks=[pytest.mark.slow] * bool(COMPILES_FOR_LONG.search(page.read_text())),
+    )
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
 ]
 

@@ -230,7 +230,7 @@ def totalling(
     run: Run, current: Window, figures: Figures, mean: Floats, amounts: Host
 ) -> tuple[Totalling, np.bool_]:
     """With whether the slabs keep every date."""
-    per_hit = np.ones(len(mean))
+    per_hit: Floats = np.ones(len(mean))
     if figures.per_hit is not None and (basis := run.grids.draws.basis) is not None:
         per_hit = basis.weights @ frozen(figures.per_hit).sum((0, 2))
     run = current.resolution.on_pivots(run)

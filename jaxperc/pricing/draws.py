@@ -114,7 +114,8 @@ class Polynomials(NamedTuple):
         values = (regressors - last(self.centre)) * last(self.scale)
         coefficients = self.coefficients.astype(values.dtype).T
         pairs = zip(coefficients, _terms(values, len(coefficients)), strict=True)
-        return jnp.exp(sum(jnp.outer(coefficient, term) for coefficient, term in pairs))
+        products = [coefficient[:, None] * term[None] for coefficient, term in pairs]
+        return jnp.exp(sum(products[1:], products[0]))
 
 
 class Regression(NamedTuple):

@@ -122,7 +122,11 @@ def test_infinite_rows_are_named_and_float32_is_close():
 
 @pytest.mark.parametrize(
     ("firms", "deductible"),
-    [(2, 0), (2000, 0), pytest.param(2, 700, marks=pytest.mark.slow), (400, 700)],
+    [
+        (2, 0),
+        (400, 700),
+        *(pytest.param(*x, marks=pytest.mark.slow) for x in [(2000, 0), (2, 700)]),
+    ],
 )
 def test_the_books_tail_and_euler_shares(firms, deductible):
     """Exponential costs, for which a deductible only thins the attacks. Half the firms have one."""

@@ -9,7 +9,6 @@ import warnings
 import numpy as np
 import polars as pl
 import pytest
-from choices import all_slow_but
 from scipy import optimize, stats
 
 import jaxperc
@@ -217,10 +216,11 @@ CASES = {
 }
 
 
-LONGEST = pytest.param("layers with aggregates", marks=[pytest.mark.slow, pytest.mark.exhaustive])
+LONGEST = pytest.param("layers with aggregates", marks=pytest.mark.exhaustive)
 
 
-@pytest.mark.parametrize("case", [*all_slow_but("aggregate limits", list(CASES)[:-1]), LONGEST])
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [*list(CASES)[:-1], LONGEST])
 def test_aggregate_terms_agree_with_a_simulation(case):
     book = FIRMS | CASES[case]
     found, paid = price(book, STRONG), simulate(book, STRONG)

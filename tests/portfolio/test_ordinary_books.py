@@ -58,9 +58,8 @@ def test_monthly_dates_with_a_strong_event_are_priced():
     assert found.table["tail_share"].sum() == pytest.approx(found.total.tail_value_at_risk, 1e-3)
 
 
-@pytest.mark.parametrize(
-    "terms", [{}, pytest.param({"aggregate_limit": 1e9}, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("terms", [{}, {"aggregate_limit": 1e9}])
 def test_periods_that_share_a_frailty_are_one_long_period(terms):
     firm = {"p": 0.3, "q": 0.2, "network_size": 40, "cost_mean": 5e3, "cost_sd": 9e3, "frailty": 1}
     options = {"set": firm | terms | {"limit": 1e5}, "tail": 0.995, "stop_loss": "100k:200k"}

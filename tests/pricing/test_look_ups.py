@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
-from choices import all_slow_but
 from released import HARD, hard_book
 from scipy import special
 
 import jaxperc
 
 
-@pytest.mark.parametrize("case", all_slow_but("heavy tails", HARD))
+@pytest.mark.slow
+@pytest.mark.parametrize("case", HARD)
 def test_a_book_agrees_with_each_policy_alone(case):
     book = hard_book(case, 4)
     found, risk = jaxperc.price(book, tail=0.995).table, jaxperc.Risk(**book)

@@ -78,6 +78,7 @@ def test_the_page_in_chromium(tmp_path, saved_fit):
         assert seen["title"] == HOSTILE and seen["first"].startswith("Premium")
 
 
+@pytest.mark.slow
 def test_a_large_book_gives_a_small_page(run):
     Path("book.csv").write_text("rate\n" + "0.5\n0.7\n" * 25_000)
     flags = (
