@@ -11,6 +11,7 @@ from real_job import QUOTE, command
 from renewals import DEMO, in_three_layers, renewals, with_vendors
 
 import jaxperc
+from jaxperc.inference import load_fit
 
 START = "-c", "import jax, polars; jax.jit(lambda x: x + 1)(1.0)"
 FACTORS = [
@@ -67,7 +68,7 @@ def all_draws():
     """The default figures of the demo's book, against those from pricing each of its draws."""
     with tempfile.TemporaryDirectory() as folder:
         fit(folder)
-        posterior = jaxperc.load_fit(Path(folder, "fit.nc"))
+        posterior = load_fit(Path(folder, "fit.nc"))
     job = {"posterior": posterior, "tail": TAIL[1], "events": EVENTS[1]}
     default, every = (
         jaxperc.price(DEMO / "synthetic_renewals.csv", **job, draws=draws)

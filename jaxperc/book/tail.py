@@ -213,8 +213,8 @@ class Attribution(NamedTuple):
 def attribution(run: Run, outline: Outline, tail: Tail) -> Attribution:
     """One pass back, from the TVaR to the logs and from those to each firm."""
     current, calendar = tail.grids.window, run.job.calendar
-    run = current.resolution.on_pivots(run)
     inputs = tail.logs, _totalling(run, outline, current, np.ones(2))[0], tail.reading.value_at_risk
+    run = current.resolution.on_pivots(run)
     slopes, by_rate = once(
         run.runner, slopes_kernel, (TotalSpec(current.resolution.large),), inputs, run.is_brief
     )

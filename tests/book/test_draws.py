@@ -59,3 +59,15 @@ def test_the_tail_is_that_of_all_the_draws_and_its_standard_error_is_their_sprea
         assert_allclose(getattr(found.total, name), getattr(wanted.total, name), 3e-3)
         spread = np.std([getattr(x, name) for x in others], ddof=1)
         assert 0.5 < np.mean([getattr(x, f"{name}_se") for x in others]) / spread < 2
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_with_events_the_tail_and_its_shares_are_those_of_all_the_draws():
+    events = {"event": ["worm"], "rate": [0.05], "hit_chance": [0.2]}
+    options = {"set": FIRM, "posterior": fit(), "events": events, "tail": 0.99, "interval": False}
+    found = jaxperc.price(book(300), **options)
+    wanted = jaxperc.price(book(300), draws=DRAWS, **options)
+    assert_allclose(found.total.tail_value_at_risk, wanted.total.tail_value_at_risk, 3e-3)
+    assert_allclose(found.table["tail_share"], wanted.table["tail_share"], 1e-2)
+    assert_allclose(found.events["loss_quantile"], wanted.events["loss_quantile"], 3e-3)

@@ -11,6 +11,7 @@ from jaxperc.book import engine, law_groups, run, tail, windows
 FIRM = {"p": 0.3, "q": 0.2, "network_size": 40, "cost_mean": 5e3, "cost_sd": 9e3}
 BOOK = {"rate": [0.3, 1.0, 0.6], "deductible": [1e3, 5e3, 0], "limit": [5e4, 1e5, 2e5]}
 CAPPED = BOOK | {"aggregate_limit": BOOK["limit"]}
+STAGGERED = {"start_date": ["2027-01-01", "2027-05-01", "2027-12-01"], "exposure": [1] * 3}
 STRONG = {"event": ["worm"], "rate": [0.6], "hit_chance": [0.8]}
 
 
@@ -70,25 +71,21 @@ def test_laws_that_are_interpolated_too_far_are_seen(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
-    ("cause", "change", "book"),
+    ("cause", "change", "book", "rate"),
     [
-        ("terms", {"terms": 16}, BOOK),
-        ("scenarios", {"scenarios": 16}, CAPPED),
-        (
-            "slabs",
-            {"slabs": 2},
-            BOOK | {"start_date": ["2027-01-01", "2027-05-01", "2027-12-01"], "exposure": [1] * 3},
-        ),
+        ("terms", {"terms": 16}, BOOK, 0.6),
+        ("scenarios", {"scenarios": 16}, CAPPED | STAGGERED, 2),
+        ("slabs", {"slabs": 4}, BOOK | STAGGERED, 0.6),
     ],
 )
-@pytest.mark.exhaustive
-def test_each_shortcut_of_the_tail_reports_its_own_error(cause, change, book, monkeypatch):
+def test_each_shortcut_of_the_tail_reports_its_own_error(cause, change, book, rate, monkeypatch):
     first, errors = tail._first_resolution, []
     monkeypatch.setattr(tail, "_first_resolution", lambda *x: first(*x)._replace(**change))
     monkeypatch.setattr(tail, "finer", lambda run, window, found: errors.append(found))
     with pytest.warns(JaxpercWarning):
-        found = jaxperc.price(book, set=FIRM, events=STRONG, tail=0.99)
+        found = jaxperc.price(book, set=FIRM, events=STRONG | {"rate": [rate]}, tail=0.99)
     assert getattr(errors[0], cause) > 1e-3
     assert found.table["premium"].is_finite().all()  # a rough tail takes no other figure with it
 
