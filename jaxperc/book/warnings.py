@@ -6,7 +6,7 @@ from jaxperc.book.engine import Outcome
 from jaxperc.book.source import key_names
 from jaxperc.book.windows import TAIL_TOLERANCE, within
 from jaxperc.files.tables.policies import Policies
-from jaxperc.loss.refine import REMOTE, TOLERANCE, shortfall
+from jaxperc.loss.refine import LARGEST_SCALE, MONEY_FLOOR, REMOTE, TOLERANCE, shortfall
 from jaxperc.messages import listing, warn
 from jaxperc.numerics.types import Mask
 from jaxperc.portfolio.total import TailErrors
@@ -58,7 +58,9 @@ def _warn_of_rows(outcome: Outcome) -> None:
     if (rough := ~(error <= TOLERANCE) & ~slight).any():
         warn(shortfall(error[rough], policy_names(policies, rough)))
     paid, whole = columns["loss_mean"], figures.ground_up
-    if (remote := (paid > 0) & (paid < REMOTE * whole) & (whole < 1e30)).any():
+    remote = (paid > 0) & (paid < REMOTE * whole) & (whole < LARGEST_SCALE)
+    remote &= paid + MONEY_FLOOR * whole >= _CENT
+    if remote.any():
         warn(
             f"The cover of {policy_names(policies, remote)} pays less than 1e-10 of the ground-up "
             "loss. Such a figure is right to about 1e-13 of that loss, not to 1e-4 of itself."
