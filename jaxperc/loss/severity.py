@@ -26,6 +26,7 @@ ByAmount = Float[AnyArray, "draws streams amounts"]
 ByOrder = Float[AnyArray, "draws streams orders amounts"]
 
 _NUDGE = 1e-6  # of an amount: the survival function is the mean of S over so short a stretch
+_ON_NODE = 1e-9  # of the step between two nodes: far more than rounding
 _CERTAIN = 600.0  # log odds that leave nothing on the other side
 _STEEPEST = 30.0  # the most by which a thin layer magnifies a table's error, which is smooth
 _BEYOND = 0.1  # the error of the log odds outside the table
@@ -76,6 +77,15 @@ def lone_band(terms: Terms) -> Band:
     limit = least(jnp.maximum(limit - retained, 0.0), terms.aggregate_limit)
     step = jnp.clip(jump - retained, 0.0, limit)
     return Band(foot + jnp.maximum(retained - jump, 0.0), step, limit)
+
+
+def _node_below(place: Floats) -> Floats:
+    """The floor, with its steps moved off the nodes.
+
+    Round amounts fall exactly on nodes. XLA may compute a place twice, with and without a fused
+    multiply-add, and a plain floor would then pair one node's values with the next one's offset.
+    """
+    return jnp.floor(frozen(place) + _ON_NODE)
 
 
 def _lifted(amounts: Vector) -> ByOrder:
@@ -143,7 +153,7 @@ class Severity:
         """The polynomial through six nodes, in Newton's form. Beyond the last it is a line."""
         place, final = self._place(amounts), self.size.nodes - 1
         inside = least(jnp.where(place > 0, place, 0.0), final)
-        start = least(jnp.maximum(jnp.floor(frozen(inside)) - 2, 0), final - 5)
+        start = least(jnp.maximum(_node_below(inside) - 2, 0), final - 5)
         start, offset = kept(start, inside - start)
         node = start.astype(jnp.int32)
         differences = [self._read(self.table.log_odds, node + step, orders) for step in range(6)]
@@ -164,7 +174,7 @@ class Severity:
         unit = (self.table.unit[:, self.variant] * self.scale)[..., None, None]
         exact = _lifted(amounts) < unit * (self.size.steps - 1)
         place = jnp.where(exact, _lifted(amounts), 0.0) / jnp.where(unit > 0, unit, 1.0)
-        node = jnp.floor(frozen(place))
+        node = _node_below(place)
         low, high = (
             self._read(self.table.steps, node.astype(jnp.int32) + k, orders) for k in (0, 1)
         )

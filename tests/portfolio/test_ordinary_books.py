@@ -97,3 +97,17 @@ def test_renewals_with_aggregate_limits_have_a_heavier_tail_for_their_frailty():
     assert tied.loss_mean == pytest.approx(apart.loss_mean, 1e-9)
     assert tied.tail_value_at_risk > 1.005 * apart.tail_value_at_risk
     assert tied.stop_loss.expected_recovery > 1.005 * apart.stop_loss.expected_recovery
+
+
+@pytest.mark.slow
+def test_round_amounts_on_a_tables_nodes_are_read_like_those_beside_them():
+    """250 and 500 are on the lattice from 200 to 600, and are nodes of a cost of 1,000."""
+    firm = {"rate": 0.8, "p": 0.2, "q": 0.35, "offspring_mean": 2, "offspring_var": 2, "radius": 2}
+    firm |= {"cost_mean": 1000, "cost_sd": 900, "cost_family": "gamma"}
+    firm |= {"source_depth": "0:0.3 2:0.7", "aggregate_deductible": 400, "aggregate_limit": 8400}
+    events = {"event": ["worm"], "rate": [0.2], "hit_chance": [0.5]}
+    on, beside = (
+        jaxperc.price({"attachment": [x, x]}, set=firm, events=events, tail=0.99).total
+        for x in (200, 200.0001)
+    )
+    assert on.tail_value_at_risk == pytest.approx(beside.tail_value_at_risk, 1e-6)
