@@ -101,8 +101,9 @@ def _sized(
 ) -> FirmSpec:
     """For lattices that ``span`` so much of the top, read at ``count`` points."""
     spec, needed = firms.spec, np.pi * resolution.terms * min(span, 1.0) / _PHASE
-    if any(run.grids.groups[group].plan.fixed is not False for group in firms.groups):
-        needed *= 4  # its atoms may fall between the nodes
+    has_atoms = any(run.grids.groups[group].plan.fixed is not False for group in firms.groups)
+    if has_atoms:
+        needed *= 4  # they may fall between the nodes
     cells = max(2 * power_of_two(int(needed)), spec.cells if spec.capped else FEWEST_CELLS)
     if spec.lone_event:
         cells = _EVENT_CELLS
@@ -111,6 +112,8 @@ def _sized(
         cells = max(cells, 2 * resolution.terms)
     # Each firm's own nodes cost an exponential at every point. Many firms start with fewer.
     affordable = max(power_of_two(_WAVES // (firms.rows.size * count)), 4 * FEWEST_CELLS)
+    if has_atoms:  # only a firm's own nodes can be put on them
+        cells = min(cells, _MOST_CELLS)
     shared = not spec.capped and cells > affordable
     cells = 8 * FEWEST_CELLS if shared else min(cells, affordable)
     every_draw = resolution.every_draw or len(run.grids.draws.chosen) == 1
