@@ -104,9 +104,8 @@ def test_a_long_book_with_terms_streams_and_is_the_same_book(draws, saved_fit, m
     tolerance = 1e-4 if draws else 3e-3
     numbers = [x.table.drop("policy_id").to_numpy() for x in (chunked, whole)]
     assert_allclose(*numbers, tolerance)
-    assert vars(chunked.total) | {"gradients": 0} == pytest.approx(
-        vars(whole.total) | {"gradients": 0}, tolerance
-    )
+    for name in ("premium", "loss_mean", "loss_sd", "parameter_sd", "premium_low", "premium_high"):
+        assert getattr(chunked.total, name) == pytest.approx(getattr(whole.total, name), tolerance)
 
 
 def test_infinite_rows_are_named_and_float32_is_close():
