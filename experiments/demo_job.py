@@ -82,9 +82,9 @@ def all_draws():
         print(f"  {name}: at most {error.max():.3%} apart")
 
     tail = "value_at_risk", "tail_value_at_risk"
-    for name in ("premium", "premium_low", "premium_high", *tail):
+    for name in ("premium", "premium_low", "premium_high", *tail, "tail_share"):
         show(f"a policy's {name}", default.table[name].to_numpy(), every.table[name].to_numpy())
-    for name in ("premium", "loss_sd", *tail):
+    for name in ("premium", "premium_low", "premium_high", "loss_sd", *tail):
         show(f"the book's {name}", getattr(default.total, name), getattr(every.total, name))
     for name in default.events.columns[1:]:
         show(f"an event's {name}", default.events[name].to_numpy(), every.events[name].to_numpy())

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxperc.book.firm_batches import FirmClass, firm_batches
-from jaxperc.book.run import Run, in_order
+from jaxperc.book.run import Run, in_order, shared_draw_covariances
 from jaxperc.book.windows import (
     Resolution,
     Window,
@@ -18,7 +18,7 @@ from jaxperc.book.windows import (
     window,
     within,
 )
-from jaxperc.numerics.arrays import TINY, namespace, part, power_of_two
+from jaxperc.numerics.arrays import TINY, frozen, namespace, part, power_of_two
 from jaxperc.numerics.series_inversion import LOWEST
 from jaxperc.numerics.types import Column, Floats, Host, Index
 from jaxperc.portfolio.firms import Logs, shares_kernel
@@ -212,14 +212,32 @@ class Attribution(NamedTuple):
     by_chance: Floats | None = None
 
 
+def _missed_by_the_pivots(run: Run, outline: Outline, current: Window, by_draw: Floats) -> Floats:
+    """What to add to each row's share of the TVaR, given each draw's part T of it.
+
+    A few pivots carry the book's sum well, but not how it divides among the rows. A row's fraction
+    f of the book's mean is known under every draw, so it serves as a control variate: the
+    correction is Σ T (f - f as the pivots carry it), which adds up to 0 over the rows.
+    """
+    basis, figures = current.resolution.on_pivots(run).grids.draws.basis, outline.figures
+    assert basis is not None
+    at_pivots = figures.pivot_mean[:, : len(basis.chosen)]
+    carried = at_pivots @ (by_draw @ basis.weights / (at_pivots.sum(0) + TINY))
+    per_mean = by_draw / (outline.mean + TINY)
+    covariances = shared_draw_covariances(run, figures, per_mean)
+    exact = len(per_mean) * covariances + per_mean.sum() * figures.columns["loss_mean"]
+    return frozen(exact - carried)
+
+
 def attribution(run: Run, outline: Outline, tail: Tail) -> Attribution:
     """One pass back, from the TVaR to the logs and from those to each firm."""
     current, calendar = tail.grids.window, run.job.calendar
     inputs = tail.logs, _totalling(run, outline, current, np.ones(2))[0], tail.reading.value_at_risk
-    run = current.resolution.on_pivots(run)
-    slopes, by_rate = once(
+    (slopes, by_rate), by_draw = once(
         run.runner, slopes_kernel, (TotalSpec(current.resolution.large),), inputs, run.is_brief
     )
+    missed = 0.0 if by_draw is None else _missed_by_the_pivots(run, outline, current, by_draw)
+    run = current.resolution.on_pivots(run)
     shared = run.model, spectrum(run, current), slopes
 
     results, rows, reals = [], [], []
@@ -238,7 +256,7 @@ def attribution(run: Run, outline: Outline, tail: Tail) -> Attribution:
         reals.append(real)
     shares = in_order([x.rows for x in results], rows, reals)
     if calendar is None or run.inputs.events is None or by_rate is None:
-        return Attribution(shares)
+        return Attribution(shares + missed)
 
     kind, value = calendar.shocks
     of_kind = np.eye(len(calendar.names))[kind]
@@ -249,6 +267,8 @@ def attribution(run: Run, outline: Outline, tail: Tail) -> Attribution:
         overlaps = sum(x.overlaps.sum(0) for x in results if x.overlaps is not None)
         brought += overlaps @ (parts / np.maximum(listed.used.sum(1, keepdims=True), 1))
     by_rate = (by_rate * run.inputs.events.weight[kind, value]) @ of_kind
+    if by_draw is not None:  # the error is mostly in the fitted rates, which events do not have
+        shares = shares + missed * frozen(1 - brought.sum() / (by_draw.sum() + TINY))
     return Attribution(shares, brought, by_rate, sum(x.chances.sum(0) for x in results) @ of_kind)
 
 

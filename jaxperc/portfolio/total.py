@@ -330,19 +330,30 @@ def total_kernel(spec: TotalSpec, given: tuple[Logs, Totalling, Floats]) -> Read
 
 def slopes_kernel(
     spec: TotalSpec, given: tuple[Logs, Totalling, Scalar]
-) -> tuple[Logs, Vector | None]:
+) -> tuple[tuple[Logs, Vector | None], Vector | None]:
     """The TVaR's slopes by the `Logs` and by the shocks' rates. The last input is the VaR v.
 
-    TVaR = v + E(L - v)⁺ / chance is least at the VaR, so v is held still.
+    TVaR = v + E(L - v)⁺ / chance is least at the VaR, so v is held still. Where logs are carried
+    to the draws, the second result is each draw's part of the TVaR.
     """
     logs, inputs, var = frozen(given)
 
-    def excess(moved: Logs, rates: Vector | None) -> Scalar:
+    def of_one_draw(transform: Pair) -> Scalar:
+        """E(L; L > v) / chance."""
+        law = _law(transform, inputs.top)
+        beyond = law.excess(var) + var * law.survival(var)
+        return jnp.where(var > 0, beyond, law.mean) / inputs.chance
+
+    def excess(moved: Logs, rates: Vector | None) -> tuple[Scalar, Pair]:
         shocks = (
             None if inputs.shocks is None or rates is None else inputs.shocks._replace(rate=rates)
         )
-        transform = _whole(spec, moved, inputs._replace(shocks=shocks), logs)
-        law = _law(_mixture(transform.by_draw), inputs.top)
-        return jnp.where(var > 0, law.excess(var), law.mean) / inputs.chance
+        by_draw = _whole(spec, moved, inputs._replace(shocks=shocks), logs).by_draw
+        law = _law(_mixture(by_draw), inputs.top)
+        return jnp.where(var > 0, law.excess(var), law.mean) / inputs.chance, by_draw
 
-    return jax.grad(excess, (0, 1))(logs, inputs.shocks and inputs.shocks.rate)
+    rates = inputs.shocks and inputs.shocks.rate
+    slopes, by_draw = jax.grad(excess, (0, 1), has_aux=True)(logs, rates)
+    if not spec.large or inputs.basis is None:
+        return slopes, None
+    return slopes, jax.vmap(of_one_draw)(by_draw) / len(by_draw.real)
