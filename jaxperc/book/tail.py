@@ -35,7 +35,6 @@ from jaxperc.pricing.figures import Figures
 from jaxperc.runtime.batches import Batches, once
 
 _LARGE = 20  # claims in a period, from which a book's law is smooth and narrow
-_FEW_ROWS = 8  # for which more scenarios cost less than compiling again
 _INSIDE = 0.25, 0.97  # of a window's top: where it is read
 _HEADROOM = 1.35  # of a new window's top, over the amount that it is for
 _NOTHING = 1e-4  # of the mean over the tail's chance: a smaller VaR cannot move the TVaR
@@ -76,11 +75,10 @@ def _guess(mean: float, sd: float, level: float) -> float:
     return float(mean * np.exp(NormalDist().inv_cdf(level) * np.sqrt(variance) - variance / 2))
 
 
-def _first_resolution(claims: float, rows: int) -> Resolution:
+def _first_resolution(claims: float) -> Resolution:
     if claims >= _LARGE:
         return Resolution(large=True, terms=64, scenarios=32, every_pivot=False)
-    scenarios = 256 if rows <= _FEW_ROWS else 64
-    return Resolution(large=False, terms=256, scenarios=scenarios, every_draw=True)
+    return Resolution(large=False, terms=256, scenarios=256, every_draw=True)
 
 
 def _totalling(
@@ -116,7 +114,7 @@ def _moved_top(current: Window, quantile: float, errors: TailErrors) -> float:
 def _find_quantile(run: Run, outline: Outline, amounts: Host) -> tuple[Window, bool, Reading, Logs]:
     figures, mean, level = outline.figures, float(outline.mean.mean()), run.job.request.level
     claims = (figures.attacks / 2 * figures.claim_chance * (figures.columns["loss_mean"] > 0)).sum()
-    resolution = _first_resolution(float(claims), len(run.job))
+    resolution = _first_resolution(float(claims))
     top = _HEADROOM * _guess(mean, float(outline.sd), level) if mean > 0 else 1.0
     top *= 1.3 if run.job.calendar else 1.0  # events give a heavier tail than a lognormal's
     if resolution.large:  # the terms must resolve the law under one draw
