@@ -37,6 +37,7 @@ from jaxperc.runtime.batches import Batches, once
 _LARGE = 20  # claims in a period, from which a book's law is smooth and narrow
 _INSIDE = 0.25, 0.97  # of a window's top: where it is read
 _HEADROOM = 1.35  # of a new window's top, over the amount that it is for
+_SNUG = 0.9  # of a top that is no higher than it must be: the amount that it is for
 _NOTHING = 1e-4  # of the mean over the tail's chance: a smaller VaR cannot move the TVaR
 _LEAST_AMOUNT = 1e-7  # of the mean: a retention of 0 is read there
 _MOST_MOVES = 40
@@ -348,6 +349,9 @@ def event_quantiles(run: Run, outline: Outline) -> tuple[Column, Column]:
             readable = 2 * LOWEST <= values[at] / current.top <= _INSIDE[1]
             moved = _moved_top(current, values[at], own)
             better = finer(run, current, own) if moved == current.top else resolutions[kind]
+            if better is None and not within(own) and values[at] < _SNUG**2 * current.top:
+                # On an atom the error is a part of the top, so a lower top is the last remedy.
+                moved, better = values[at] / _SNUG, resolutions[kind]
             if (readable and within(own)) or better is None:
                 quantiles[kind], errors[kind], pending[kind] = (
                     values[at],

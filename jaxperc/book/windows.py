@@ -172,9 +172,7 @@ def finer(run: Run, current: Window, errors: TailErrors) -> Resolution | None:
     if current.needs_points(errors, tolerance):
         return before._replace(points=2 * before.points)  # the other errors mean nothing yet
     if over.terms and before.terms < _MOST_TERMS:
-        # On an atom the error falls only as 1 / terms, and each new size is compiled again.
-        leap = 4 if np.max(errors.terms) < 4 * tolerance or not run.is_brief else 16
-        growth = 2 if before.large and not run.is_brief else leap
+        growth = 2 if before.large else 4
         after = after._replace(terms=min(growth * before.terms, _MOST_TERMS))
     if over.slabs and before.slabs < _MOST_SLABS:
         after = after._replace(slabs=4 * before.slabs)

@@ -308,10 +308,11 @@ def total_kernel(spec: TotalSpec, given: tuple[Logs, Totalling, Floats]) -> Read
     by_draw = effects.pop("by_draw")[:, :2]
     standard_errors = by_draw.std(0) / np.sqrt(max(len(by_draw) - 1, 1))
 
-    # On an atom, a VaR is off by twice what the rougher filter moves it.
-    effects["terms"] = (frozen(rough) - figures)[None] * np.append(
-        [2, 2], np.ones(3 * len(amounts))
-    )[None]
+    # On an atom, a VaR is off by about twice what the rougher filter moves it. A mean excess has
+    # an error in proportion to 1 / terms there, which gives its own factor.
+    of_excess = _FILTERS[1] / (1 - _FILTERS[1])
+    factors = np.repeat([2, 1, of_excess], [2, 2 * len(amounts), len(amounts)])
+    effects["terms"] = ((frozen(rough) - figures) * factors)[None]
     floors = jnp.concatenate(
         [np.full(2, TINY), np.full(2 * len(amounts), _LEAST_CHANCE), _LEAST_CHANCE * amounts]
     )
