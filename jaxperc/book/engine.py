@@ -37,6 +37,7 @@ from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.runtime.batches import Runner, once
 
 _RESIDUAL = 0.005  # of the regression over the draws: it leaves an interval's ends within 1%
+_MOST_DOUBLINGS = 3  # of the pivots, at one step
 
 
 class Grids(NamedTuple):
@@ -64,7 +65,13 @@ class Outcome(NamedTuple):
 
 
 class _MorePivots(Exception):
-    """Interpolating between the draws missed its tolerance."""
+    """Interpolating between the draws missed its tolerance, by so many times."""
+
+    def __init__(self, times: Floats) -> None:
+        # A doubling of the pivots cuts the error by about 3. Each count that is tried compiles its
+        # own kernels, so the ones that cannot be enough are passed over.
+        doublings = np.ceil(np.log(times) / np.log(3))
+        self.factor = 2 ** int(np.clip(doublings, 1, _MOST_DOUBLINGS))
 
 
 def _finite(value: Floats) -> Floats:
@@ -119,7 +126,7 @@ def _stages(run: Run, grids: Grids | None, shares_wanted: bool) -> Outcome:
     xp = namespace(figures)
     draws_error = _draws_error(run, figures)
     if grids is None and draws_error.max() > 1:
-        raise _MorePivots
+        raise _MorePivots(draws_error.max())
     from_fit, totals, mean, premium = _with_draws(run, figures)
 
     classes, pairs = (
@@ -134,7 +141,7 @@ def _stages(run: Run, grids: Grids | None, shares_wanted: bool) -> Outcome:
     if grids.tail if grids else job.wants_tail and sd < np.inf:
         tail = book_tail(run, outline, grids and grids.tail)
         if grids is None and run.grids.draws.basis and tail.reading.errors.draws > DRAWS_TOLERANCE:
-            raise _MorePivots
+            raise _MorePivots(tail.reading.errors.draws / DRAWS_TOLERANCE)
         shares = attribution(run, outline, tail) if shares_wanted else None
 
     names = request.columns(with_fit=bool(run.values.draws))
@@ -204,5 +211,5 @@ def refine(
                 return _stages(
                     Run(job, job.values, read, runner, *pricing, margin, grids, {}), None, shares
                 )
-        except _MorePivots:
-            count = count and 2 * count
+        except _MorePivots as more:
+            count = count and more.factor * count
