@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import polars as pl
-from demo_job import all_draws, large_books, many_events, scaling, small_books
+from demo_job import all_draws, large_books, many_events, scaling, small_books, towers
 from numpy.testing import assert_allclose
 from real_job import cycles, fitting, rating
 from timing import fresh, keep_memory, once, side_by_side
@@ -352,6 +352,7 @@ if __name__ == "__main__":
             all_draws,
             large_books,
             scaling,
+            towers,
             many_events,
             fitting,
             rating,

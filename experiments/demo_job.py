@@ -108,10 +108,17 @@ def scaling():
             timed(folder, f"{n:,} policies", [renewals(n)], *FIT) for n in (19_000, 20_000, 200_000)
         ]
         print(f"  ten times the policies: {sizes[2] / sizes[1]:.1f} times as long")
-        towers, apart = (
-            timed(folder, "rows", [x, x], *FIT) for x in in_three_layers(renewals(1000))
+
+
+def towers():
+    with tempfile.TemporaryDirectory() as folder:
+        fit(folder)
+        names = "300 towers of three layers", "their rows apart"
+        stacked, apart = (
+            timed(folder, name, [book, book], *FIT)
+            for name, book in zip(names, in_three_layers(renewals(300)), strict=True)
         )
-        print(f"  towers over their rows apart: {towers / apart:.1f}")
+        print(f"  towers over their rows apart: {stacked / apart:.1f}")
 
 
 def many_events():
