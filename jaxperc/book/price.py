@@ -9,9 +9,9 @@ import numpy as np
 import polars as pl
 
 from jaxperc.book.engine import Outcome, refine
+from jaxperc.book.lone_events import event_quantiles, lone_event_moments
 from jaxperc.book.source import Source
 from jaxperc.book.streamed import CHUNK_WITH_TERMS, by_closed_forms, stream
-from jaxperc.book.tail import event_quantiles, lone_event_moments
 from jaxperc.book.totals import BookTail, Cover, Total, check_cover
 from jaxperc.book.warnings import warn_of
 from jaxperc.book.windows import TAIL_TOLERANCE

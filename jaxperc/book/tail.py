@@ -1,4 +1,4 @@
-"""A book's tail: its VaR and TVaR, who makes them, a cover on it, and single events."""
+"""A book's tail: its VaR and TVaR, who makes them, and a cover on it."""
 
 from statistics import NormalDist
 from typing import NamedTuple
@@ -20,9 +20,8 @@ from jaxperc.book.windows import (
 )
 from jaxperc.numerics.arrays import TINY, frozen, namespace, part, power_of_two
 from jaxperc.numerics.series_inversion import LOWEST
-from jaxperc.numerics.types import Column, Floats, Host, Index
+from jaxperc.numerics.types import Floats, Host
 from jaxperc.portfolio.firms import Logs, shares_kernel
-from jaxperc.portfolio.scenarios import Shocks
 from jaxperc.portfolio.total import (
     Reading,
     TailErrors,
@@ -32,15 +31,14 @@ from jaxperc.portfolio.total import (
     total_kernel,
 )
 from jaxperc.pricing.figures import Figures
-from jaxperc.runtime.batches import Batches, once
+from jaxperc.runtime.batches import once
 
 _LARGE = 20  # claims in a period, from which a book's law is smooth and narrow
-_INSIDE = 0.25, 0.97  # of a window's top: where it is read
+INSIDE = 0.25, 0.97  # of a window's top: where it is read
 _HEADROOM = 1.35  # of a new window's top, over the amount that it is for
-_SNUG = 0.9  # of a top that is no higher than it must be: the amount that it is for
-_NOTHING = 1e-4  # of the mean over the tail's chance: a smaller VaR cannot move the TVaR
+NOTHING = 1e-4  # of the mean over the tail's chance: a smaller VaR cannot move the TVaR
 _LEAST_AMOUNT = 1e-7  # of the mean: a retention of 0 is read there
-_MOST_MOVES = 40
+MOST_MOVES = 40
 
 
 class Outline(NamedTuple):
@@ -82,7 +80,7 @@ def _first_resolution(claims: float) -> Resolution:
     return Resolution(large=False, terms=256, scenarios=256, every_draw=True)
 
 
-def _totalling(
+def totalling_at(
     run: Run, outline: Outline, current: Window, amounts: Host
 ) -> tuple[Totalling, np.bool_]:
     inside = np.clip(amounts, LOWEST * current.top, current.top)
@@ -95,19 +93,19 @@ def _read(run: Run, outline: Outline, current: Window, amounts: Host) -> tuple[R
         run.runner,
         total_kernel,
         (spec,),
-        (logs, *_totalling(run, outline, current, amounts)),
+        (logs, *totalling_at(run, outline, current, amounts)),
         run.is_brief,
     ), logs
 
 
-def _moved_top(current: Window, quantile: float, errors: TailErrors) -> float:
+def moved_top(current: Window, quantile: float, errors: TailErrors) -> float:
     """A top that has the quantile well inside it."""
     top = current.top
     if current.needs_points(errors):  # the quantile cannot be trusted yet
         return top
-    if not quantile <= _INSIDE[1] * top:
+    if not quantile <= INSIDE[1] * top:
         return 2 * top
-    if quantile >= _INSIDE[0] * top:
+    if quantile >= INSIDE[0] * top:
         return top
     return _HEADROOM * quantile if quantile > 1.1 * LOWEST * top else top * LOWEST
 
@@ -129,11 +127,11 @@ def _find_quantile(run: Run, outline: Outline, amounts: Host) -> tuple[Window, b
             run, figures, outline.classes, max(20 * mean / (1 - level), top), resolution
         )
         return current, True, *_read(run, outline, current, amounts)
-    for _ in range(_MOST_MOVES):
+    for _ in range(MOST_MOVES):
         current = window(run, figures, outline.classes, top, resolution)
         reading, logs = _read(run, outline, current, amounts)
-        moved = _moved_top(current, float(reading.value_at_risk), reading.errors)
-        if moved < top and (mean == 0 or top < _NOTHING * mean / (1 - level)):
+        moved = moved_top(current, float(reading.value_at_risk), reading.errors)
+        if moved < top and (mean == 0 or top < NOTHING * mean / (1 - level)):
             return current, True, reading, logs
         better = finer(run, current, reading.errors) if moved == top else resolution
         if better is None:
@@ -174,7 +172,7 @@ def book_tail(run: Run, outline: Outline, grids: TailGrids | None) -> Tail:
     xp = namespace(reading)
     if nothing:
         # Then every loss is in the tail. The VaR is still 0 if it is still below the window.
-        still = xp.where(reading.value_at_risk <= _INSIDE[0] * current.top, 0.0, np.inf)
+        still = xp.where(reading.value_at_risk <= INSIDE[0] * current.top, 0.0, np.inf)
         errors = jax.tree.map(lambda _: still, reading.errors)
         whole = outline.mean.mean() / (1 - run.job.request.level)
         spread = xp.stack([0 * whole, outline.mean.std() / np.sqrt(max(len(outline.mean) - 1, 1))])
@@ -189,7 +187,7 @@ def book_tail(run: Run, outline: Outline, grids: TailGrids | None) -> Tail:
     windows, found = [], []
     for at, end in enumerate(ends):
         own, read = None if grids is None else grids.ends[at], reading
-        served = 2 * LOWEST <= end / current.top <= _INSIDE[1]
+        served = 2 * LOWEST <= end / current.top <= INSIDE[1]
         if grids is None and end < np.inf:
             if not (served and within(part(reading.amount_errors, at), run.margin or 1.0)):
                 own, read = _find_end(run, outline, current.resolution, np.full(2, end))
@@ -231,7 +229,11 @@ def _missed_by_the_pivots(run: Run, outline: Outline, current: Window, by_draw: 
 def attribution(run: Run, outline: Outline, tail: Tail) -> Attribution:
     """One pass back, from the TVaR to the logs and from those to each firm."""
     current, calendar = tail.grids.window, run.job.calendar
-    inputs = tail.logs, _totalling(run, outline, current, np.ones(2))[0], tail.reading.value_at_risk
+    inputs = (
+        tail.logs,
+        totalling_at(run, outline, current, np.ones(2))[0],
+        tail.reading.value_at_risk,
+    )
     (slopes, by_rate), by_draw = once(
         run.runner, slopes_kernel, (TotalSpec(current.resolution.large),), inputs, run.is_brief
     )
@@ -269,97 +271,3 @@ def attribution(run: Run, outline: Outline, tail: Tail) -> Attribution:
     if by_draw is not None:  # the error is mostly in the fitted rates, which events do not have
         shares = shares + missed * frozen(1 - brought.sum() / (by_draw.sum() + TINY))
     return Attribution(shares, brought, by_rate, sum(x.chances.sum(0) for x in results) @ of_kind)
-
-
-def years_on_cover(run: Run) -> Column:
-    """For each kind of event, how long some firm that it exposes is on cover."""
-    calendar = run.job.calendar
-    assert calendar is not None
-    changes = np.zeros((len(calendar.times), len(calendar.names)), int)
-    np.add.at(changes, calendar.cover[:, 0], calendar.exposed)
-    np.subtract.at(changes, calendar.cover[:, 1], calendar.exposed)
-    return np.diff(calendar.times) @ (np.cumsum(changes, 0)[:-1] > 0)
-
-
-def lone_event_moments(run: Run, figures: Figures) -> Host:
-    """Two moments of a hit, summed over the firms on cover at a random time, by kind."""
-    calendar = run.job.calendar
-    assert calendar is not None and figures.lone_hit is not None
-    years = (
-        np.diff(calendar.times[calendar.cover]) * calendar.exposed / (years_on_cover(run) + TINY)
-    )
-    return (figures.lone_hit[:, :, calendar.stream] * years[:, None]).sum(0)
-
-
-def _lone_kernel(
-    spec: TotalSpec, kind: tuple[Logs, Shocks], inputs: tuple[Totalling, Floats]
-) -> tuple[Floats, TailErrors]:
-    reading = total_kernel(spec, (kind[0], inputs[0]._replace(shocks=kind[1]), inputs[1]))
-    return reading.value_at_risk, reading.errors
-
-
-def _lone_events(
-    run: Run, outline: Outline, current: Window, kinds: Index
-) -> tuple[Column, TailErrors]:
-    calendar, events = run.job.calendar, run.job.values.events
-    assert calendar is not None and events is not None
-    logs, (inputs, exact) = book_logs(run, current), _totalling(run, outline, current, np.ones(2))
-    shock = np.zeros(events.weight.shape, int)
-    shock[calendar.shocks] = np.arange(len(calendar.shocks[0]))
-    chances = events.weight / (years_on_cover(run)[:, None] + TINY)
-
-    def gather(kind: Index) -> tuple[Logs, Shocks]:
-        assert inputs.shocks is not None
-        own = inputs.shocks._replace(
-            **dict.fromkeys(("kind", "stream", "rate", "chance"), chances[kind])
-        )
-        return Logs(logs.own, part(logs.hits, shock[kind]), None, logs.coarser), own
-
-    spec, shared = TotalSpec(current.resolution.large, True), (inputs._replace(shocks=None), exact)
-    return run.runner.stack(
-        Batches(_lone_kernel, (spec,), shared, kinds, gather, brief=run.is_brief)
-    )
-
-
-def event_quantiles(run: Run, outline: Outline) -> tuple[Column, Column]:
-    """What one event of each kind costs at the tail's level, and the error of that.
-
-    Kinds of about the same size share a window, and so a pass over the book.
-    """
-    events, level = run.job.values.events, run.job.request.level
-    assert events is not None
-    first, second = lone_event_moments(run, outline.figures)
-    chance = np.where(events.weight > 1 - level, events.hit_chance, 0.0).max(1)
-    mean = first * (events.hit_chance * events.weight).sum(1)
-    tops = 2.5 * chance * first + 4 * np.sqrt(chance * second.clip(max=1e60)) + mean
-    # A hit's factor 1 - chance · gap cannot wind about 0 unless the chance is over a half.
-    large = bool(events.hit_chance.max() <= 0.5 or run.grids.draws.basis is not None)
-    resolutions = [Resolution(large, terms=128, points=2, every_pivot=False)] * len(mean)
-    quantiles, errors, pending = np.zeros(len(mean)), np.zeros(len(mean)), mean > 0
-    errors[pending] = np.inf
-    for _ in range(_MOST_MOVES * len(mean)):
-        if not pending.any():
-            break
-        lead = int(np.where(pending, tops, -1).argmax())
-        kinds = np.flatnonzero(pending & (tops >= tops[lead] / 4))
-        current = window(run, outline.figures, outline.classes, tops[lead], resolutions[lead], True)
-        values, missed = _lone_events(run, outline, current, kinds)
-        for at, kind in enumerate(kinds):
-            own = part(missed, at)
-            readable = 2 * LOWEST <= values[at] / current.top <= _INSIDE[1]
-            moved = _moved_top(current, values[at], own)
-            better = finer(run, current, own) if moved == current.top else resolutions[kind]
-            if better is None and not within(own) and values[at] < _SNUG**2 * current.top:
-                # On an atom the error is a part of the top, so a lower top is the last remedy.
-                moved, better = values[at] / _SNUG, resolutions[kind]
-            if (readable and within(own)) or better is None:
-                quantiles[kind], errors[kind], pending[kind] = (
-                    values[at],
-                    0 if within(own) else max(own),
-                    False,
-                )
-            elif moved < current.top < _NOTHING * mean[kind] / (1 - level):
-                errors[kind], pending[kind] = 0.0, False
-            else:
-                tops[kind], resolutions[kind] = moved, better
-    return quantiles, errors

@@ -381,3 +381,20 @@ def test_a_cover_too_remote_for_the_tables_does_not_stop_the_book():
     book = near | {"deductible": [20.0, 0, 3000, 6000], "limit": [300.0, 500, 1e4, 1e4]}
     found, rest = price(book, STRONG), price({k: x[:2] for k, x in book.items()}, STRONG)
     assert found.total.tail_value_at_risk == pytest.approx(rest.total.tail_value_at_risk, 1e-4)
+
+
+@pytest.mark.slow
+def test_many_kinds_are_read_a_few_at_a_time_as_each_is_alone():
+    vendors = [f"V{at}" for at in range(10)]
+    book = {"Vendor": vendors * 2, "cost_mean": np.linspace(800, 2700, 20).tolist()}
+    book["start_date"] = [f"2025-{1 + at % 12:02}-01" for at in range(20)]
+    book["exposure"] = [1] * 20
+    firm = {"rate": 0.1, "p": 0.3, "q": 0.2, "offspring": "2:1", "radius": 2, "cost_sd": 900}
+    events = pl.DataFrame({"event": vendors, "value": vendors})
+    events = events.with_columns(rate=0.02, hit_chance=0.3, column=pl.lit("Vendor"))
+
+    def quantiles(kinds):
+        found = jaxperc.price(book, set=firm, tail=0.99, events=kinds)
+        return found.events["loss_quantile"].to_numpy()
+
+    np.testing.assert_allclose(quantiles(events)[[0, 9]], quantiles(events[[0, 9]]), 2e-3)
