@@ -44,12 +44,12 @@ def repeated_keys(table: Table) -> dict[int, int]:
         del found
         hashes.sort()
         suspects.append(np.unique(hashes[1:][hashes[1:] == hashes[:-1]]))
-    twice = np.concatenate(suspects)
-    if not len(twice):
+    if not any(map(len, suspects)):
         return {}
+    twice = pl.Series(np.concatenate(suspects)).implode()
     # Equal hashes are only suspects: the keys themselves decide.
     candidates = pl.concat(
-        keys.with_columns(row=rows).filter(np.isin(keys.hash_rows().to_numpy(), twice))
+        keys.with_columns(row=rows).filter(keys.hash_rows().is_in(twice))
         for frame, rows in table.raw(names)
         for keys in [_canonical(frame)]
     ).drop_nulls("policy_id")
