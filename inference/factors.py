@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxperc.files.tables.features import Feature, level_key
+from jaxperc.files.cells.numbers import WORDS_OR_BLANKS
+from jaxperc.files.tables.features import BLANK, Feature, level_key
 from jaxperc.files.tables.policies import Policies
 from jaxperc.messages import InputError, listing
 from jaxperc.numerics.types import Column, Flags, Index
@@ -14,6 +15,7 @@ from jaxperc.numerics.types import Column, Flags, Index
 POOLED = ("rate", "p", "q", "cost_mean")
 TRENDED = ("rate", "cost_mean")
 DELAY = ("delay_median", "delay_sigma")
+MAX_LEVELS = 2000  # each is a parameter, and the sampler keeps a matrix of them all
 Factors = str | Sequence[str] | Mapping[str, str | Sequence[str]] | None
 
 
@@ -58,6 +60,8 @@ class Factor(NamedTuple):
             answers = {"1": "yes", "0": "no"} if "yes" in levels else {"yes": "1", "no": "0"}
         else:
             answers = {}
+        if BLANK in levels:  # a fit that never met NA or None as a word met it as a blank
+            answers |= dict.fromkeys(WORDS_OR_BLANKS, BLANK)
         items, codes = policies.coded[self.feature.place].items, policies.codes(self.feature.place)
         keys = [level_key(item or "") for item in items]
         keys = [key if key in levels else answers.get(key, key) for key in keys]
@@ -100,6 +104,11 @@ def learn(feature: Feature, policies: Policies, used: Flags, money: bool) -> Fac
     if feature.form == "class":
         factor = factor._replace(levels=tuple(sorted(factor.codes(rows)[1], key=level_key)))
         varies = len(factor.levels) > 1
+        if len(factor.levels) > MAX_LEVELS:
+            raise InputError(
+                f"--factor {feature}: it has {len(factor.levels):,} levels, and the most is "
+                f"{MAX_LEVELS:,}. Group them, or fit each firm's own level with --frailty."
+            )
     else:
         x = factor.numbers(rows)
         centre, sd, low, high = map(float, (x.mean(), x.std(), x.min(), x.max()))

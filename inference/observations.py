@@ -16,14 +16,16 @@ from jaxperc.files.cells.options import Reading, checked
 from jaxperc.files.cells.problems import settle
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
 from jaxperc.files.tables.choices import check_columns
-from jaxperc.files.tables.claim_rows import CLAIM_ROWS, OPEN_CLAIMS
-from jaxperc.files.tables.claims import NO_CLAIMS, Claims, claims_table, read_claims
+from jaxperc.files.tables.claim_rows import check_choices
+from jaxperc.files.tables.claims import NO_CLAIMS, Claims, ground_up_claims
+from jaxperc.files.tables.control_totals import as_lines, control_totals
+from jaxperc.files.tables.loss_run import claims_table, read_loss_run
 from jaxperc.files.tables.payments import as_one_layer
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.inference.delay import Day, cut_at, read_day
 from jaxperc.inference.design import Design
-from jaxperc.inference.factors import DELAY, Factor, Factors, learn, parse_factors
+from jaxperc.inference.factors import DELAY, MAX_LEVELS, Factor, Factors, learn, parse_factors
 from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, FITTED
 from jaxperc.model.network import left_out
@@ -177,12 +179,7 @@ def observe(
     With ``open_claims="bound"``, an open claim's payments are a lower bound and its reserve is
     unused. ``factors``, ``trend`` and ``as_of`` are those of `fit`.
     """
-    for flag, given, choices in (
-        ("claim-rows", claim_rows, CLAIM_ROWS),
-        ("open-claims", open_claims, OPEN_CLAIMS),
-    ):
-        if given not in (None, *choices):
-            raise InputError(f"--{flag} is {given!r}: use {' or '.join(choices)}.")
+    check_choices(claim_rows, open_claims)
     options = checked(reading)
     book = PolicyTable(policies, options, FITTED, parse_factors(factors, trend))
     day = None if as_of is None else read_day(as_of, options.get("date_order"))
@@ -199,12 +196,14 @@ def observe(
         raise InputError(
             "A fit cannot hold frailty at a given value: leave it out, and fit it with --frailty."
         )
-    (rows,) = book.chunks(whole=True)
+    (as_read,) = book.chunks(whole=True)
+    rows = as_read
     if day is not None and len(rows):
         rows = cut_at(rows, day, book.table.source)
-    found, totals = NO_CLAIMS, None
+    run, found, totals = None, NO_CLAIMS, None
     if claims is not None:
-        found = read_claims(tables[1], rows, book.table, claim_rows, open_claims, day)
+        run = read_loss_run(tables[1], rows, book.table, claim_rows, open_claims, day)
+        found = ground_up_claims(run, rows)
     if len(rows) and (found.net or rows.tower is not None):
         rows = as_one_layer(rows)
     if claims is None:
@@ -225,8 +224,14 @@ def observe(
             f"{book.table.source} has no usable policy left. Mend the rows listed, or give "
             "their losses."
         )
+    notice(as_lines(control_totals(as_read, "period" in book.names, run), book.exchange.home))
     files = [*book.files, *([claims] if is_path(claims) else [])]
     data = Observations(rows, found, totals, files, book.exchange.home)
+    if len(data.segments) > MAX_LEVELS:
+        raise InputError(
+            f"{book.table.source} has {len(data.segments):,} segments, and the most is "
+            f"{MAX_LEVELS:,}. Group them, or fit each firm's own level with --frailty."
+        )
     drawn = None if day is None else str(np.datetime64(int(day), "D"))
     data = dataclasses.replace(data, factors=_factors(data, book), as_of=drawn)
     _check_costs(data)

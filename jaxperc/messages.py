@@ -33,9 +33,22 @@ class JaxpercWarning(UserWarning):
 
 
 _HEARD: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("heard", default=None)
+_QUIET = contextvars.ContextVar("quiet", default=False)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """No notice and no warning, while something is read a second time."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
 
 
 def warn(message: str) -> None:
+    if _QUIET.get():
+        return
     if (notes := _HEARD.get()) is None:
         warnings.warn(message, JaxpercWarning, stacklevel=3)
     elif message not in notes:
@@ -57,7 +70,8 @@ def heard() -> Iterator[list[str]]:
 
 def notice(message: str) -> None:
     """Log a choice made for the user. Commands print these; in Python they are INFO records."""
-    logging.getLogger("jaxperc").info("%s", message)
+    if not _QUIET.get():
+        logging.getLogger("jaxperc").info("%s", message)
 
 
 def silent(stage: str, done: int, total: int) -> None:

@@ -18,7 +18,7 @@ from jaxperc.files.formats.places import Destination, Key, TableSource, is_path
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.carry import Carried
 from jaxperc.inference.storage import Posterior
-from jaxperc.messages import InputError, listing, notice
+from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.model.discrete import Law
 from jaxperc.model.risk import CHOICES, LEAVES, Risk, map_fields
 from jaxperc.pricing.harden import Hardening, harden
@@ -54,6 +54,11 @@ def select(book: Source, choice: Choice) -> Policies:
             own = joinable(policies.keys.get(name, pl.Series([None], dtype=pl.String)))
             same = own.eq_missing(joinable(pl.Series([key]))[0]).to_numpy()
             match &= same
+        if "year" in policies.keys:
+            later = match & (policies.keys["year"] != "1").to_numpy()
+            match &= ~later
+            if later.any():
+                warn("The policy's aggregate is annual, so only the first of its years is taken.")
         found += [(policies, at) for at in np.flatnonzero(match)[:2]]
         names, count = names or key_names(policies, np.arange(len(policies))), count + len(policies)
     if len(found) != 1:

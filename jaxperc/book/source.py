@@ -63,7 +63,8 @@ class Source:
         factors = self.fit.factors if self.fit else []
         self.events = None if events is None else EventTable(events, options)
         named = self.events.features if self.events else []
-        self.table = PolicyTable(source, options, features=[*(x.feature for x in factors), *named])
+        features = [*(x.feature for x in factors), *named]
+        self.table = PolicyTable(source, options, features=features, by_year=True)
         check_columns(options, self.table.table)
         if self.events is not None:
             self.events.check_columns(self.table.table, set(map(fold, options["set"])))
@@ -90,7 +91,7 @@ class Source:
     def rows_stand_alone(self) -> bool:
         """Whether only the draw ties one row to another, so that the book can be streamed."""
         names, places = self.table.names, self.table.table.places
-        if self.events is not None or names & {"layer", "tower"}:
+        if self.events is not None or names & {"layer", "tower_key"} or self.table.has_years():
             return False
         frail = "frailty" in names or (self.carried is not None and self.carried.frailty)
         if not (frail and "policy_id" in places and places.keys() & {"period", "start_date"}):

@@ -66,9 +66,19 @@ FLAGS = {
     ),
     "traceback": Flag("If jaxperc itself fails, show where."),
     "set": Flag("Fill an absent column, and blank cells.", "NAME=VALUE", _READING),
-    "columns": Flag("Say which header holds a column.", "NAME=HEADER", _READING, ("--column",)),
+    "columns": Flag(
+        "Say which header holds a column. A+B adds two.", "NAME=HEADER", _READING, ("--column",)
+    ),
     "scale": Flag("Multiply a column, whatever its header says.", "NAME=FACTOR", _READING),
     "exchange": Flag("What a currency is worth in that of the results.", "CODE=RATE", _READING),
+    "basis": Flag(
+        "What amounts are stated for: 100%, share, ground-up, annual or term.",
+        "NAME=BASIS",
+        _READING,
+    ),
+    "status": Flag(
+        "Keep policies of this status beside the bound ones, or all.", "STATUS", _READING
+    ),
     "ignore": Flag("Leave a column unread.", "HEADER", _READING),
     "skip_invalid": Flag("Go on without invalid rows, and list them.", None, _READING),
     "sheet": Flag("The workbook's sheet of policies, by name or number.", None, _READING),
@@ -80,9 +90,9 @@ FLAGS = {
     "decimal": Flag("The decimal mark.", "point|comma", _READING),
     "date_order": Flag("Whether days or months come first.", "dmy|mdy", _READING),
 }
-_PAIRED = ("set", "columns", "scale", "exchange")
+_PAIRED = ("set", "columns", "scale", "exchange", "basis")
 _SHARED = {
-    **dict.fromkeys((*_PAIRED, "ignore"), list[str] | None),
+    **dict.fromkeys((*_PAIRED, "ignore", "status"), list[str] | None),
     **dict.fromkeys(("sheet", "encoding", "delimiter", "decimal", "date_order"), str | None),
     **dict.fromkeys(("skip_invalid", "traceback"), bool),
 }
@@ -118,10 +128,17 @@ def with_flags(**own: Flag) -> Callable[[Callable[..., None]], Callable[..., Non
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
         def wrapper(**given: Any) -> None:
+            # Some versions of Typer and Click together let a required option be left out.
+            for one in listed:
+                if one.default is one.empty and given[one.name] is None:
+                    flag = own[one.name]
+                    option = "-o " * (one.name == "output") + str(flag.metavar)
+                    raise InputError(f"{option} is missing. {flag.help}")
             reading = {name: given.pop(name) for name in _SHARED}
             del reading["traceback"]  # `main` looks for it, outside the parser
             reading |= {
-                name: pairs(f"--{name.removesuffix('s')}", reading[name]) for name in _PAIRED
+                name: pairs("--column" if name == "columns" else f"--{name}", reading[name])
+                for name in _PAIRED
             }
             command(**given, reading=reading | {"ignore": reading["ignore"] or []})
 

@@ -186,7 +186,7 @@ def test_what_was_understood_is_said(read, caplog):
 
 @pytest.mark.parametrize("header", ["Policy Year", "Loss$", "cost_mean", "Item", "Risk", "p"])
 def test_a_header_with_no_scale_keeps_its_words(header):
-    assert read_unit(header)[::3] == (re.sub(r"\W|_", "", header.lower()), 1.0)
+    assert read_unit(header)[:4:3] == (re.sub(r"\W|_", "", header.lower()), 1.0)
 
 
 def test_renewals_are_told_apart_by_their_dates(read):
@@ -255,8 +255,13 @@ def test_an_oed_field_that_is_not_modelled_is_refused_by_name(read, field, value
 
 
 def test_the_standards_own_example(shared):
-    with pytest.warns(JaxpercWarning, match="PolLimitNPBI, PolDedNPBI, PolLimitCBI, PolDedCBI"):
+    with pytest.warns(
+        JaxpercWarning,
+    ) as said:
         risk = read_risk(shared / "oed" / "cyber_account.csv", set=SET)
+    sublimits, coverages = (str(warning.message) for warning in said)
+    assert "PolLimitNPBI, PolDedNPBI, PolLimitCBI, PolDedCBI" in sublimits
+    assert "only some cyber coverages" in coverages
     assert (risk.share, risk.limit, risk.attachment, risk.deductible) == (0.1, 1e7, 1e8, 5e4)
 
 

@@ -219,7 +219,7 @@ def test_workbooks(price, run, monkeypatch):
     )
     broken = run("price", "book.xlsx", "--sheet", "B").err
     assert "sheet 'B', row 2" in broken and "#REF!" in broken and "=1+1" in broken
-    monkeypatch.setattr("jaxperc.files.formats.workbook.MAX_UNPACKED", 100)
+    monkeypatch.setattr("jaxperc.files.formats.archives.MAX_UNPACKED", 100)
     assert "unpacks to more" in run("price", "book.xlsx").err
 
 

@@ -1,6 +1,7 @@
 """Turn columns of cells into values. A clean column is one cast; odd cells go through Python."""
 
 import contextlib
+import datetime as dt
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple, TypeVar
 
@@ -21,6 +22,8 @@ _CLOSED = (
     r"^(|na|null|none|nan|false|no|n|0|c|(re)?clos.*|settled.*|paid|paidinfull|final.*|cwp|cwop"
     r"|cnp|denied|declined|rejected|repudiated|withdrawn|nil|void|cancell?ed)$"
 )
+
+_BY_THE_MONTH = ("valuation_date", "transaction_date")  # these only put a claim's rows in order
 
 T = TypeVar("T", float, Column, pl.Series)
 Where = Callable[[str, int], str]
@@ -50,6 +53,8 @@ def as_text(column: pl.Series) -> pl.Series:
         other = pl.first().fill_nan(None).cast(pl.String)
         typed = pl.when(whole == pl.first()).then(whole.cast(pl.String)).otherwise(other)
         return column.to_frame().select(typed).to_series()
+    if column.dtype.is_decimal():
+        return column.cast(pl.String).str.replace(r"(\.[0-9]*[1-9])0+$|\.0+$", "${1}")
     if column.dtype == pl.Binary:
         with contextlib.suppress(pl.exceptions.PolarsError):
             column = column.cast(pl.String)
@@ -166,12 +171,18 @@ def read_numbers(
 
 
 def read_dates(
-    columns: Mapping[str, pl.Series], order: str | None, where: Where
+    columns: Mapping[str, pl.Series], order: str | None, zero: dt.date, where: Where
 ) -> dict[str, Parsed]:
+    """Read a file's date columns together. A day number counts from ``zero``."""
     texts = {name: as_text(column) for name, column in columns.items()}
     cells = {name: text.drop_nulls().unique() for name, text in texts.items()}
     readings = {
-        name: {x: read_date(x) for x in cells[name] if x.lower() not in BLANKS} for name in texts
+        name: {
+            x: read_date(x, zero, name in _BY_THE_MONTH)
+            for x in cells[name]
+            if x.lower() not in BLANKS
+        }
+        for name in texts
     }
     proofs = {name: {x.order for x in readings[name].values() if x.order} for name in texts}
     parsed = {}

@@ -9,9 +9,17 @@ from jaxperc.files.cells.numbers import NATIVE
 
 _MONTHS = "january february march april may june july august september october november december"
 _TIME = re.compile(
-    r"(?:T|,?\s+)\d{1,2}:\d\d(:\d\d(\.\d+)?)?\s*([ap]m|z|utc|[-+]\d\d:?\d\d)?$", re.I
+    r"(?:T|,?\s+|(?<=\d{4}):|(?<=[a-z]\d\d):)\d{1,2}:\d\d(:\d\d(\.\d+)?)?"
+    r"\s*([ap]m|z|utc|[-+]\d\d:?\d\d)?$",
+    re.I,
 )
-_EXCEL_ZERO = dt.date(1899, 12, 30)
+EXCEL_ZERO, EXCEL_1904_ZERO = dt.date(1899, 12, 30), dt.date(1904, 1, 1)
+"""The days from which a workbook counts, in each of its two date systems."""
+PLACEHOLDER = (
+    r"(?i)(^|\D)(9999|2999|1900|1899|1753|0001)(\D|$)|^[^1-9a-z]*0[^1-9a-z]*$|^1970-01-01"
+    r"|^\D?(99991231|29991231|19000101|18991230|2958465|9{6,8})$"
+)
+"""What databases write for no date: the ends of their calendars, and zeros."""
 # 1954 to 2119: a year or a count typed into a date column must not pass for a day number.
 _EXCEL_DAYS = range(20_000, 80_000)
 
@@ -47,18 +55,48 @@ def _date(year: str, month: str | int, day: str) -> dt.date | None:
         return None
 
 
-def read_date(text: str) -> Date:
-    """Every reading of one cell.
+def _month_end(text: str) -> dt.date | None:
+    """The last day of a month or quarter: 202506, 2025-06, 06/2025, Jun 2025 or 2025 Q2."""
+    year, part = r"(?P<year>(?:19|20)\d\d)", r"(?P<part>q[1-4]|\d\d?|[a-z]{3,9})"
+    found = re.fullmatch(rf"{year}[-/. ]?{part}", text) or re.fullmatch(
+        rf"{part}[-/. ]+{year}", text
+    )
+    if found is None or (text.isdecimal() and len(text) != 6):
+        return None
+    written = found["part"]
+    if written.isdecimal():
+        month = int(written)
+    else:
+        month = 3 * int(written[1]) if written[1].isdecimal() else _month_number(written)
+    first = _date(found["year"], month, "1")
+    return first and first.replace(day=calendar.monthrange(first.year, month)[1])
+
+
+def _month_number(name: str) -> int:
+    """0 if the name is no month's."""
+    months = enumerate(_MONTHS.split(), 1)
+    return next(
+        (number for number, month in months if len(name) >= 3 and month.startswith(name)), 0
+    )
+
+
+def read_date(text: str, zero: dt.date = EXCEL_ZERO, months: bool = False) -> Date:
+    """Every reading of one cell. A day number counts from ``zero``.
+
+    With ``months``, a month or a quarter with no day stands for its last day.
 
     >>> read_date("13/04/2025").order, read_date("03/04/2025").ambiguous
     ('dmy', True)
     """
     text = _TIME.sub("", text[:80].removeprefix(NATIVE).strip()).lower()
+    if months and (end := _month_end(text)):
+        return Date(end, end)
+    text = re.sub(r"^(\d\d?)([a-z]{3,9})(\d\d|\d{4})$", r"\1 \2 \3", text)  # SAS: 01JAN2025
     only = None
     if re.fullmatch(r"[0-9]{8}(\.0+)?", text):
         only = _date(text[:4], text[4:6], text[6:8])
     elif re.fullmatch(r"[0-9]{5}([.,][0-9]+)?", text):
-        only = _EXCEL_ZERO + dt.timedelta(int(text[:5])) if int(text[:5]) in _EXCEL_DAYS else None
+        only = zero + dt.timedelta(int(text[:5])) if int(text[:5]) in _EXCEL_DAYS else None
     elif len(parts := re.split(r"[-/., ]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))) == 3:
         digits = [part for part in parts if part.isascii() and part.isdecimal()]
         if len(digits) == 3:
@@ -68,9 +106,7 @@ def read_date(text: str) -> Date:
         elif len(digits) == 2:
             name = next(part for part in parts if part not in digits)
             day, year = digits[::-1] if len(digits[0]) == 4 else digits
-            for number, month in enumerate(_MONTHS.split(), 1):
-                if len(name) >= 3 and month.startswith(name):
-                    only = _date(year, number, day)
+            only = _date(year, _month_number(name), day)
     return Date(only, only)
 
 

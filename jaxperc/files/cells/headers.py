@@ -1,14 +1,18 @@
-"""Match a table's headers to our names, find their scales, and say what was understood."""
+"""Match a table's headers to our names, and say what was understood and what was set aside."""
 
 import difflib
 import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
+import numpy as np
+
+from jaxperc.files.cells import claim_parts
+from jaxperc.files.cells.headings import Heading, Layout, heading
 from jaxperc.files.cells.numbers import read_number
-from jaxperc.files.cells.options import Reading
-from jaxperc.files.cells.units import fold, read_unit
+from jaxperc.files.cells.options import GROUND_UP, OUR_SHARE, WHOLE, Reading
+from jaxperc.files.cells.units import AFTER_TERMS, fold, read_unit
 from jaxperc.files.cells.vocabulary import (
+    AMOUNTS,
     LOOSER,
     MAYBE,
     MONEY_OR_TERM,
@@ -18,9 +22,15 @@ from jaxperc.files.cells.vocabulary import (
     spellings,
 )
 from jaxperc.messages import InputError, listing, notice, warn
+from jaxperc.numerics.types import Column
 
-Sample = Callable[[int], list[str]]
-"""A column's place -> its first few filled cells."""
+Ways = dict[str, list[list[int]]]
+"""For each of our names, the ways to read it. A way is the places of some columns to add."""
+PLUS = " + "
+"""In the name of a column that is to be added to another: the second of ``paid`` is "paid + 1"."""
+OWN_CURRENCY = ("currency", "ccy")
+"""After a factor's header, these name the column of its own currency."""
+_LEAST_AMOUNT = 100  # an unread column whose numbers reach this may be money
 _ALIKE = 0.8  # difflib's ratio for about one slip in five letters
 # As Lawyer, Claim, Insured and Reversed are.
 _LIKE_OTHER_WORDS: tuple[str, ...] = (
@@ -32,16 +42,10 @@ _LIKE_OTHER_WORDS: tuple[str, ...] = (
     "deductible_type",
 )
 _LIKE_OTHER_WORDS += ("network_size", "fixed_expense", "variable_expense")
+_LIKE_OTHER_WORDS += ("tower_key", "policy_status", "acc_number", "port_number")
 _OWN_WORDS = ("date", "segmented")  # which are no slips for rate and segment
 _TREES = {"offspring_mean", "offspring", "network"}
 _INSIDE = ("deductible", "limit", "exposure")
-
-
-class Heading(NamedTuple):
-    place: int
-    header: str
-    scale: float = 1.0
-    currency: str | None = None
 
 
 @functools.cache
@@ -55,6 +59,20 @@ def recognised(cells: Sequence[str | None], schema: Schema, reading: Reading) ->
     chosen = {read_unit(header).stem for header in reading.get("columns", {}).values()}
     stems = {read_unit(cell).stem for cell in cells if cell} - {""}
     return len(stems & _known(tuple(schema)) | stems & chosen)
+
+
+def named_places(headers: Sequence[str], wanted: str) -> list[list[int]]:
+    """The ways to read what ``--column`` names: one header, or several joined by ``+``."""
+
+    def matching(text: str, among: Sequence[str]) -> list[int]:
+        same = [at for at, header in enumerate(among) if header.strip() == text.strip()]
+        return same or [at for at, x in enumerate(among) if x and fold(x) == fold(text)]
+
+    if "+" in wanted and not matching(wanted, [x * ("+" in x) for x in headers]):
+        parts = [matching(text, headers) for text in wanted.split("+")]
+        if all(len(found) == 1 for found in parts):
+            return [[found[0] for found in parts]]
+    return [[at] for at in matching(wanted, headers)]
 
 
 def _paper_letters(
@@ -71,8 +89,11 @@ def _paper_letters(
     return names
 
 
-def _could_be(name: str, header: str, cells: list[str]) -> bool:
+def _could_be(name: str, layout: Layout, place: int) -> bool:
     """A Line may be a line of business or a row's number, and a Claim its amount."""
+    header, cells = layout.headers[place], layout.sample(place)
+    if fold(header) == "originalcurrency":  # only a Lloyd's bordereau is known to be written in it
+        return any(fold(other).startswith("certificateref") for other in layout.headers)
     numbers = [read_number(cell).value(None) for cell in cells]
     if name == "share":
         counted = len(cells) > 1 and numbers == list(range(1, len(cells) + 1))
@@ -80,28 +101,37 @@ def _could_be(name: str, header: str, cells: list[str]) -> bool:
     return header.strip().lower() != "claim" or None in numbers
 
 
-def _claimed(
-    headers: Sequence[str], schema: Schema, reading: Reading, sample: Sample
-) -> tuple[dict[str, list[int]], set[int]]:
-    """The places that each name could have, and those that nothing has claimed or ignored."""
+def _preferred(name: str, headers: Sequence[str], ways: list[list[int]]) -> list[list[int]]:
+    """Of "Limit (100%)" and "Limit (our share)", the one that needs no converting."""
+    bases = [read_unit(headers[way[0]]).basis for way in ways]
+    foreign = (WHOLE, GROUND_UP) if name in AMOUNTS else (OUR_SHARE,)
+    own = [way for way, basis in zip(ways, bases, strict=True) if basis not in foreign]
+    return own if len(own) == 1 else ways
+
+
+def _claimed(layout: Layout, schema: Schema, reading: Reading) -> tuple[Ways, set[int]]:
+    """The ways to read each name, and the places that nothing has claimed or ignored."""
+    headers = layout.headers
     ignored, first = {fold(header) for header in reading.get("ignore", ())}, spellings(schema)
     free = {at for at, header in enumerate(headers) if header and fold(header) not in ignored}
-    stems = [read_unit(header).stem for header in headers]
-    claims: dict[str, list[int]] = {}
+    units = [read_unit(header) for header in headers]
+    stems = [unit.stem for unit in units]
+    claims: Ways = {}
     for name, wanted in reading.get("columns", {}).items():
-        same = [at for at, header in enumerate(headers) if header.strip() == wanted.strip()]
-        found = same or [at for at, header in enumerate(headers) if fold(header) == fold(wanted)]
-        if name in schema and found:
-            claims[name] = found
-        free -= set(found)
+        ways = named_places(headers, wanted)
+        if name in schema and ways:
+            claims[name] = ways
+        free -= {at for way in ways for at in way}
     # Taken as paid, an incurred amount would have the reserve added to it again.
-    if "paid" in claims and first.get(stems[claims["paid"][0]]) == "incurred":
+    if "paid" in claims and first.get(stems[claims["paid"][0][0]]) == "incurred":
         claims["incurred"] = claims.pop("paid")
     chosen = set(claims) | {"period"} if any(stems[at] == "period" for at in free) else set(claims)
     for at in sorted(free):
         name = first.get(stems[at], "")
+        if name == "loss" and units[at].basis in (OUR_SHARE, AFTER_TERMS):
+            name = "incurred"
         if name and (name not in chosen or (stems[at] == "period" and name not in claims)):
-            claims.setdefault(name, []).append(at)
+            claims.setdefault(name, []).append([at])
             free.discard(at)
     for word, name in spellings(schema, LOOSER).items():
         found = [at for at in sorted(free) if stems[at] == word]
@@ -110,39 +140,38 @@ def _claimed(
         open_to = not {name, "loss"} & settled if name == "paid" else name not in claims
         if name == "network_size":  # beside a tree, a count of devices is only a description
             open_to &= not _TREES & {*claims, *reading.get("set", {})}
-        if found and open_to and _could_be(name, headers[found[0]], sample(found[0])):
-            claims.setdefault(name, []).extend(found)
+        if found and open_to and _could_be(name, layout, found[0]):
+            claims.setdefault(name, []).extend([at] for at in found)
             free -= set(found)
+    if "paid" in schema and not claims.keys() & {"loss", "paid", "incurred"}:
+        parts = claim_parts.indemnity_columns(headers, free)
+        claims = parts | claims
+        free -= {at for ways in claims.values() for way in ways for at in way}
     if "loss" in claims and "paid" not in claims:  # the ground-up amount needs no other
-        free |= {at for name in ("incurred", "reserve") for at in claims.pop(name, [])}
-    return claims, free
+        free |= {way[0] for name in ("incurred", "reserve") for way in claims.pop(name, [])}
+    return {name: _preferred(name, headers, ways) for name, ways in claims.items()}, free
 
 
-def _column(
-    name: str, kind: str, at: int, header: str, reading: Reading, sample: Sample
-) -> Heading:
-    """The error's text is the remedy alone."""
-    unit, given = read_unit(header), reading.get("scale", {}).get(name)
-    column = Heading(at, header, unit.scale, unit.currency if kind == "money" else None)
-    if name == "hit_chance" and unit.kind == "ratio":
-        return column
-    if kind not in NUMERIC or given is not None:
-        return column._replace(scale=float(given or 1))
-    if kind == "money" and unit.kind == "ratio":
-        raise InputError(f"{name} is an amount, not a percentage. Work out the amounts")
-    if unit.doubtful or unit.kind not in (None, kind):
+def _headings(
+    layout: Layout, name: str, kind: str, ways: list[list[int]], reading: Reading
+) -> dict[str, Heading]:
+    """A name's column, and those to add to it."""
+    source, headers = layout.source, layout.headers
+    if len(ways) > 1:
+        both = " and ".join(f"{headers[at]!r} (column {at + 1})" for at, *_ in ways[:4])
+        rival = f"If one is the {RIVALS.get(name)}, give --column {RIVALS.get(name)}=HEADER. "
+        rival = f"{rival}Otherwise c" if name in RIVALS else "C"
+        added = f", or add them with --column {name}=HEADER+HEADER" * (name in AMOUNTS)
         raise InputError(
-            f"its unit is not one that {name} is known in. Give the factor that turns a cell into "
-            f"{name} with --scale {name}=FACTOR, which may be 1"
+            f"{source}: {both} both mean {name}. {rival}hoose with --column {name}=HEADER{added}."
         )
-    if name == "share" and unit.kind:
-        plain = [x.value(None) for x in map(read_number, sample(at)) if not x.percent]
-        if (values := [x for x in plain if x and x > 0]) and max(values) <= 1:
-            raise InputError(
-                f"{max(values):g} may be {max(values):.0%} or {max(values):g}%. Give --scale "
-                "share=1 for the first, or --scale share=0.01 for the second"
-            )
-    return column
+    (places,) = ways
+    if len(places) > 1 and (kind not in NUMERIC or len(set(places)) < len(places)):
+        raise InputError(f"--column {name}: only different columns of numbers can be added.")
+    return {
+        f"{name}{PLUS}{count}" if count else name: heading(layout, at, name, kind, reading)
+        for count, at in enumerate(places)
+    }
 
 
 def _nearly(header: str, schema: Schema, absent: dict[str, str]) -> str | None:
@@ -173,16 +202,18 @@ def _remedy(name: str, header: str) -> str:
 
 
 def match_headers(
-    source: str,
-    headers: Sequence[str],
+    layout: Layout,
     schema: Schema,
     reading: Reading,
-    sample: Sample,
+    amounts: claim_parts.Amounts,
     factors: Sequence[str] = (),
 ) -> dict[str, Heading]:
-    """``factors`` are other columns that will be read."""
-    (claims, free), problems, columns = _claimed(headers, schema, reading, sample), [], {}
-    stems = {read_unit(column).stem for column in factors}
+    """Our names' columns. ``factors`` are other columns that will be read."""
+    source, headers = layout.source, layout.headers
+    claims, free = _claimed(layout, schema, reading)
+    problems: list[str] = []
+    columns: dict[str, Heading] = {}
+    stems = {read_unit(column).stem + more for column in factors for more in ("", *OWN_CURRENCY)}
     rated = {at for at in free if read_unit(headers[at]).stem in stems}
     free -= rated
     taken = set(claims) | ({"radius"} - schema.keys())
@@ -197,19 +228,12 @@ def match_headers(
                 f"source_depth={headers[at]}, or rename it."
             )
         elif letter in schema:
-            claims[letter] = [at]
-    for name, (at, *others) in claims.items():
-        if others:
-            both = " and ".join(f"{headers[x]!r} (column {x + 1})" for x in [at, *others[:3]])
-            rival = f"If one is the {RIVALS.get(name)}, give --column {RIVALS.get(name)}=HEADER. "
-            rival = f"{rival}Otherwise c" if name in RIVALS else "C"
-            problems.append(
-                f"{source}: {both} both mean {name}. {rival}hoose with --column {name}=HEADER."
-            )
+            claims[letter] = [[at]]
+    for name, ways in claims.items():
         try:
-            columns[name] = _column(name, schema[name], at, headers[at], reading, sample)
+            columns |= _headings(layout, name, schema[name], ways, reading)
         except InputError as error:
-            problems.append(f"{source}, column {headers[at]!r}: {error}.")
+            problems += error.problems
     absent = {word: name for word, name in spellings(schema).items() if name not in claims}
     if "loss" in claims:
         absent = {
@@ -225,13 +249,30 @@ def match_headers(
     if problems:
         raise InputError(problems)
     _say(source, headers, columns, rated)
-    _warn_of(source, unread, set(absent.values()))
+    numeric = set()
+    if "paid" in schema:
+        if not reading.get("columns", {}).keys() & AMOUNTS:
+            read = {name: claims[name][0] for name in AMOUNTS if name in claims}
+            free -= claim_parts.settle_expenses(source, headers, read, free, amounts)
+        if claims.keys() & AMOUNTS:
+            numeric = {headers[at] for at in free if _holds_amounts(headers[at], amounts(at))}
+    _warn_of(source, [headers[at] for at in sorted(free)], set(absent.values()), numeric)
     return dict(sorted(columns.items(), key=lambda item: item[1].place))
+
+
+def _holds_amounts(header: str, cells: Column | None) -> bool:
+    """Any column of a loss run may be a head of damage, whatever it is called."""
+    if cells is None or claim_parts.NO_AMOUNT.search(fold(header)) or header.endswith("#"):
+        return False
+    counting = len(cells) > 2 and (np.diff(cells) == 1).all()
+    return not counting and np.abs(cells).max(initial=0) >= _LEAST_AMOUNT
 
 
 def _say(source: str, headers: Sequence[str], columns: dict[str, Heading], rated: set[int]) -> None:
     def told(name: str, column: Heading) -> str:
         unit = [f"× {column.scale:,.8g}"] * (column.scale != 1) + [column.currency or ""]
+        unit += [column.basis or "", "each year" * column.annual]
+        name = f"a part of {name.partition(PLUS)[0]}" if PLUS in name else name
         called = name if column.header == name else f"{column.header!r} as {name}"
         return called + (f" ({', '.join(filter(None, unit))})" if any(unit) else "")
 
@@ -243,7 +284,7 @@ def _say(source: str, headers: Sequence[str], columns: dict[str, Heading], rated
     notice(f"{source}: read {read}." + f" Not read: {listing(unread, 12)}." * bool(unread))
 
 
-def _warn_of(source: str, unread: list[str], absent: set[str]) -> None:
+def _warn_of(source: str, unread: list[str], absent: set[str], numeric: set[str]) -> None:
     costly = []
     for header in unread:
         unit = read_unit(header)
@@ -253,7 +294,8 @@ def _warn_of(source: str, unread: list[str], absent: set[str]) -> None:
                 f"{_remedy(name, header)}"
             )
         elif (
-            unit.currency
+            header in numeric
+            or unit.currency
             or unit.kind == "money"
             or MONEY_OR_TERM.search(unit.stem)
             or unit.stem in ("sir", "ded")
@@ -262,6 +304,6 @@ def _warn_of(source: str, unread: list[str], absent: set[str]) -> None:
     if costly:
         warn(
             f"{source}: these columns look like money or terms, but are not read and change no "
-            f"figure: {listing(costly, 20)}. Use one with --column NAME=HEADER, or confirm with "
-            "--ignore HEADER."
+            f"figure: {listing(costly, 20)}. Use one with --column NAME=HEADER, add one with "
+            "--column NAME=HEADER+HEADER, or confirm with --ignore HEADER."
         )

@@ -5,15 +5,22 @@ import re
 from typing import NamedTuple
 
 NATIVE = "\ue000"
-"""Marks a number that was stored as one, and so says nothing of the file's decimal mark."""
+"""Marks a number that was stored as one, and so says nothing of the file's decimal mark.
+
+After its digits, each behind a space, may come a currency or a percent sign, and `OWN_SCALE`."""
+OWN_SCALE = "="
+"""Says that the cell's number format has settled its scale, so that no header's applies."""
 FAULTY = "\ue001"
 """Marks a workbook's cell that has no usable value. The reason follows it."""
 
 BLANKS = frozenset(["", "-", "--", "–", "—", "n/a", "na", "n.a.", "#n/a", "null", "none", "nan"])
+DASHES = frozenset(["-", "--", "–", "—"])
+WORDS_OR_BLANKS = frozenset(["na", "none"])
+"""Blank among numbers. Among classes they are words, as in the region NA or the vendor None."""
 ENDLESS = frozenset(["unlimited", "no limit", "inf", "+inf", "infinite", "infinity", "∞"])
 CODES = (
     "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|CNY|RMB|HKD|SGD|INR|BRL|MXN|ZAR|KRW|"
-    "AED|ILS|TWD|THB|MYR|IDR"
+    "AED|ILS|TWD|THB|MYR|IDR|SAR|QAR|KWD|ISK|BGN|UAH|VND|ARS|CLP|KES|NGN|EGP"
 )
 CURRENCY = re.compile(
     rf"(?:(?<![a-z])(?:US|CA|AU|NZ|HK|[CARS]))?\$|[€£¥￥₹₩₽₺]|zł|Kč|(?<![a-z])(?:kr\.?|{CODES})(?![a-z])",
@@ -82,15 +89,16 @@ def read_number(text: str) -> Number:
     2500000.0
     """
     if text.startswith(NATIVE):
-        digits, _, sign = text[1:].partition(" ")
-        return Number(
-            float(digits), float(digits), sign if "%" != sign != "" else None, sign == "%"
-        )
+        digits, *marks = text[1:].split(" ")
+        currency = next((mark for mark in marks if mark not in ("%", OWN_SCALE)), None)
+        return Number(float(digits), float(digits), currency, "%" in marks, OWN_SCALE in marks)
     text = _SPACES.sub(" ", text).strip().replace("−", "-").replace("’", "'").lstrip("'")
     signs = CURRENCY.findall(text)
     sign = re.escape(signs[0]) if len(signs) == 1 else ""
     if sign and re.search(rf"^[-+( ]*{sign}|{sign}[-) ]*$", text):
         text = CURRENCY.sub("", text).strip()
+        if text in DASHES:  # the accounting format writes zero as $ -
+            return Number(0.0, 0.0, signs[0])
     if text.lower() in BLANKS or text.lower() in ENDLESS:
         value = math.nan if text.lower() in BLANKS else math.inf
         return Number(value, value)

@@ -12,6 +12,8 @@ from jaxperc.messages import InputError, listing
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|"}
 _DECIMALS = {"point": ".", "dot": ".", ".": ".", "comma": ",", ",": ","}
 _ORDERS = {"dmy": "dmy", "day-first": "dmy", "mdy": "mdy", "month-first": "mdy"}
+WHOLE, OUR_SHARE, GROUND_UP, ANNUAL, TERM = BASES = "100%", "share", "ground-up", "annual", "term"
+"""What an amount can be stated for. The first three exclude each other, as do the last two."""
 
 
 class Reading(TypedDict, total=False):
@@ -26,6 +28,8 @@ class Reading(TypedDict, total=False):
     date_order: str | None
     scale: Mapping[str, float | str]
     exchange: Mapping[str, float | str]
+    basis: Mapping[str, str]
+    status: str | Sequence[str]
 
 
 def _one_of(reading: Reading, name: str, choices: Mapping[str, str]) -> str | None:
@@ -41,6 +45,13 @@ def _factor(name: str, given: float | str) -> float:
     if factor is None or not 0 < factor < math.inf:
         raise InputError(f"--scale {name}={given}: give a factor above 0, such as 1000.")
     return factor
+
+
+def _basis(name: str, given: str) -> str:
+    words = set(str(given).lower().replace("ground up", GROUND_UP).replace(",", " ").split())
+    if not words or words - {*BASES} or len(words & {*BASES[:3]}) > 1 or {ANNUAL, TERM} <= words:
+        raise InputError(f"--basis {name}={given}: use one of {listing(BASES)}.")
+    return " ".join(sorted(words))
 
 
 def exchange_of(reading: Reading) -> Exchange:
@@ -60,8 +71,12 @@ def checked(reading: Reading) -> Reading:
         b"\0\0\0\0".decode(codecs.lookup(encoding or "utf-8").name)
     except LookupError:
         raise InputError(f"There is no encoding {encoding!r}: try utf-8 or cp1252.") from None
+    status = reading.get("status") or ()
+    statuses = status if isinstance(status, str) else ",".join(status)
     return {
         **reading,
+        "basis": {name: _basis(name, x) for name, x in (reading.get("basis") or {}).items()},
+        "status": [word.strip() for word in statuses.split(",") if word.strip()],
         "set": dict(reading.get("set") or {}),
         "columns": dict(reading.get("columns") or {}),
         "scale": {name: _factor(name, x) for name, x in (reading.get("scale") or {}).items()},

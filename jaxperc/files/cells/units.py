@@ -1,4 +1,4 @@
-"""The unit in a header: its scale, its currency, or a percent sign."""
+"""What a header says beside its name: a scale, a currency, a percent sign, or a basis."""
 
 import functools
 import re
@@ -6,6 +6,7 @@ import unicodedata
 from typing import NamedTuple
 
 from jaxperc.files.cells.numbers import CODES, CURRENCY, POWERS
+from jaxperc.files.cells.options import GROUND_UP, OUR_SHARE, WHOLE
 
 _LONGEST_HEADER = 200
 _WORDS = {
@@ -23,7 +24,28 @@ _SCALE_WORD = re.compile(
     re.I,
 )
 _GLUED = re.compile(rf"\b(?:(?P<a>[kmt])({CODES})|({CODES})(?P<b>{_ANY}|000s))\b", re.I)
-_WHOLE = re.compile(r"(?:[@(\[]|\bat\b|\bfor\b)?\s*100\s*%\s*[)\]]?")
+_RETAINED = r"(?:the )?(?:deductibles?|retentions?|sir|excess|terms)"
+AFTER_TERMS = "after terms"
+"""The basis of "net of deductible", which does not say whose share it is."""
+QUALIFIERS = {
+    basis: re.compile(rf"(?:@|\b(?:at|for|on an?)\b)?\s*(?:{words})(?:\s+(?:basis|of)\b)?", re.I)
+    for basis, words in {
+        GROUND_UP: r"\b(?:(?:from )?(?:the )?ground[ -]?up|fgu"
+        rf"|(?:gross of|before|incl(?:\.|uding|usive of)?) {_RETAINED})\b",
+        OUR_SHARE: r"\b(?:(?:our|insurer['’]?s?|company['’]?s?|carrier['’]?s?|signed|own|net)"
+        r" ?(?:share|line|part(?:icipation)?|order)|our)\b|(?<=\()(?:share|line)(?=\))",
+        WHOLE: r"(?<![\d.])100\s*(?:%|pct\b|per ?cent\b)",
+        AFTER_TERMS: rf"\b(?:net of|after|excl(?:\.|uding|usive of)?) {_RETAINED}\b",
+    }.items()
+}
+"""The words for each basis. Where several are said, the first here counts."""
+_AMOUNT = re.compile(
+    r"(?i)limit|ded|retention|excess|attach|agg|\bsir\b|loss|incur|paid|res|o/s|outs"
+)
+_YEARLY = (
+    r"\bannual(?:ly)?\b|\bper (?:annum|(?:policy )?year)\b|\b(?:yearly|each year)\b|\bp\.a\b\.?"
+)
+_TERM = re.compile(r"(?i)limit|agg|deductible|retention")
 _SCALE_LEFT = re.compile(r"(?i)\b(000s?|mm|mn|bn|thousands?|millions?)\b")
 _BRACKETS = re.compile(r"[(\[][^()\[\]]*[)\]]\s*$")
 
@@ -39,10 +61,31 @@ class Unit(NamedTuple):
     """The stem without whatever else stands in brackets."""
     doubtful: bool = False
     """Whether those brackets seem to hold a scale that is not known here."""
+    basis: str | None = None
+    """One of `QUALIFIERS`."""
+    annual: bool = False
+    disputed: str = ""
+    """What a note says, if that leaves the scale in doubt."""
+    title: str = ""
+    """The header without its unit, as it was written."""
 
 
 def fold(header: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", header).casefold()))
+
+
+def says_annual(text: str) -> bool:
+    return bool(re.search(_YEARLY, text, re.I)) or "annual" in fold(text)
+
+
+def _without_basis(text: str) -> tuple[str, str | None]:
+    """A qualifier belongs to an amount. Alone, "Our Share" and "Ground Up" are names."""
+    basis = None
+    for name, words in QUALIFIERS.items():
+        rest, count = words.subn(" ", text)
+        if count and (name == WHOLE or _AMOUNT.search(rest)):
+            text, basis = rest, basis or name
+    return re.sub(r"[(\[][\s,]*[)\]]", " ", text), basis
 
 
 @functools.lru_cache(4096)
@@ -52,7 +95,11 @@ def read_unit(header: str) -> Unit:
     (('limit', 'USD', 'money', 1000000.0), ('sir', '$', 'money', 1000.0))
     """
     text = unicodedata.normalize("NFKC", header[:_LONGEST_HEADER]).replace("_", " ")
-    text = re.sub(r"(?<=[01])[,. ](?=000)", "", _WHOLE.sub(" ", text))
+    text, basis = _without_basis(text)
+    if _TERM.search(text):  # a "Limit per annum" is an "Annual Limit"
+        text, count = re.subn(_YEARLY, " ", text, flags=re.I)
+        text = "annual " * bool(count) + text
+    text = re.sub(r"(?<=[01])[,. ](?=000)", "", text)
     text = _GLUED.sub(
         lambda x: f"{x[2] or x[3]} {(x['a'] or x['b']).lower().replace('t', 'k', x['b'] is None)}",
         text,
@@ -72,4 +119,8 @@ def read_unit(header: str) -> Unit:
         rest and re.search(r"(?i)\d|hundred|\bper (mille|cent|month|week|day)", rest[0])
     )
     bare = fold(_BRACKETS.sub("", text))
-    return Unit(fold(text), sign and sign[0], kind, scale, bare, bool(doubtful))
+    stem, title = fold(text), " ".join(text.split())
+    annual = "annual" in stem or stem in ("aal", "aad")
+    return Unit(
+        stem, sign and sign[0], kind, scale, bare, bool(doubtful), basis, annual, title=title
+    )

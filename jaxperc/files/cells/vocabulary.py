@@ -9,6 +9,8 @@ Schema = Mapping[str, str]
 """Our names for a table's columns, each with its kind."""
 NUMERIC = ("number", "ratio", "years", "money", "amount")
 """An amount may have a suffix, as money may, but has no currency."""
+AMOUNTS = ("loss", "paid", "reserve", "incurred")
+"""A claim's."""
 
 
 def _schema(**kinds: str) -> Schema:
@@ -16,18 +18,18 @@ def _schema(**kinds: str) -> Schema:
 
 
 POLICIES = _schema(
-    key="policy_id period layer segment root",
+    key="policy_id period layer tower_key segment root",
     ratio="rate p q share frailty variable_expense",
     number="offspring_mean offspring_var radius network_size",
     years="exposure",
     money="cost_mean cost_sd deductible attachment limit aggregate_deductible aggregate_limit "
     "total_loss fixed_expense",
     law="offspring source_depth",
-    text="cost_family deductible_type network currency",
+    text="cost_family deductible_type network currency policy_status",
     date="start_date end_date cancellation_date",
 )
 CLAIMS = _schema(
-    key="policy_id period layer claim_id",
+    key="policy_id period layer claim_id acc_number port_number",
     money="loss paid reserve incurred",
     number="devices source_depth",
     flag="open",
@@ -36,7 +38,9 @@ CLAIMS = _schema(
 )
 DEVICES = _schema(key="device parent", ratio="p q source_weight", money="cost_mean cost_sd")
 LINKS = _schema(key="source target", ratio="p q source_weight", money="cost_mean cost_sd")
-EVENTS = _schema(key="event", ratio="rate p q cost_factor", law="hit_chance", text="column value")
+EVENTS = _schema(
+    key="event", ratio="rate p q cost_factor", law="hit_chance", text="column", level="value"
+)
 
 
 def _either_order(qualifiers: str, nouns: str) -> str:
@@ -82,11 +86,12 @@ SYNONYMS = {
     "aggregate_deductible": " ".join(
         f"{a}{b} {b}{a}" for a in _YEARLY.split() for b in _RETENTION.split()
     )
-    + " aad",
+    + " aad annualdeductible annualretention",
     "aggregate_limit": " ".join(f"{a}{b} {b}{a}" for a in _YEARLY.split() for b in _LIMIT.split())
-    + f" {_YEARLY} annuallimit aal",
+    + f" {_YEARLY} annuallimit annuallimitofliability annuallimitofindemnity aal",
     "share": _either_order("insurer our company signed layer", "share participation")
     + " signedline ourline lineshare",
+    "policy_status": "polstatus",
     "segment": "ratingclass riskclass",
     "start_date": "start inception inceptiondate effectivedate policystart",
     "end_date": "end expiry expirydate expirationdate policyend",
@@ -109,27 +114,34 @@ SYNONYMS = {
 }
 # Words that count only where no first word does, the earlier before the later.
 LOOSER = {
-    "policy_id": "polno polnum polnumber polid policynbr policycode contractnumber contractno",
+    "policy_id": "polno polnum polnumber polid policynbr policycode contractnumber contractno "
+    "certificatereference certificateref certificatenumber certificateno",
+    "policy_status": "accstatus status",
+    "acc_number": "accountnumber accountno acctnumber acctno account",
     "period": "yearofaccount yoa uwy",
     "network_size": "devices devicecount numberofdevices noofdevices endpoints endpointcount "
     "numberofendpoints",
     "fixed_expense": "fixedexpenses",
     "variable_expense": "variableexpenses variableexpenseratio",
-    "report_date": _dates("report reported notification notified notice") + " reportedon",
+    "report_date": _dates("report reported notification notified notice") + " reportedon "
+    "dateclaimfirstadviseddateclaimmade dateclaimfirstadvised datefirstadvised dateclaimmade",
     "layer": "layernumber layerno layerid layernum layername",
     "share": "line writtenline linesize",
-    "currency": "policycurrency claimcurrency limitcurrency currencycode ccy curr cur",
+    "currency": "policycurrency claimcurrency limitcurrency currencycode ccy curr cur "
+    "originalcurrency",
     "start_date": _dates("policystart policyinception policyeffective coverstart eff incept from")
     + " effective policyinception policyeffective coverstart coverfrom periodfrom effectivefrom",
     "end_date": _dates("policyend policyexpiry policyexpiration coverend exp expire to")
     + " expiration expires policyexpiry policyexpiration coverend coverto periodto effectiveto",
     "paid": _either_order(_SUM, "paid") + " paymentamount payments transactionamount",
-    "claim_id": "claimnumber claimno claimnum claimnr claimnbr claimref claimreference claim",
+    "claim_id": "claimnumber claimno claimnum claimnr claimnbr claimref claimreference "
+    "claimreferencenumber claim",
     "open": "claimstatus status openclosed",
-    "loss_date": _dates("loss occurrence incident accident event") + " dol",
+    "loss_date": _dates("loss occurrence incident accident event") + " dol dateoflossfrom",
     "transaction_date": _dates("transaction trans txn payment paid movement posting"),
     "valuation_date": _dates("valuation evaluation eval asof asat snapshot")
-    + " valuedasof valuedat asof asat valuation",
+    + " valuedasof valuedat asof asat valuation valuationmonth reportingperiodenddate "
+    "reportingperiodend bordereaumonth",
 }
 # These could mean our column or something else, so they are only pointed out.
 MAYBE = {

@@ -4,27 +4,46 @@ import re
 
 import networkx as nx
 
-from jaxperc.files.cells.units import fold
-from jaxperc.files.formats.graphml import OUR_NAMES
-from jaxperc.files.formats.places import read_bytes
+from jaxperc.files.formats.archives import read_unpacked
+from jaxperc.files.formats.graphml import our_name, without_groups
 from jaxperc.files.formats.text import to_utf8
 from jaxperc.messages import InputError
 
-_START = re.compile(r'"[^"]*"|#.*|\bgraph\s*\[')
+_PAIR = re.compile(
+    r'#.*|(?P<key>[A-Za-z_]\w*)(?P<gap>\s+|(?=["\[]))(?P<value>"[^"]*"|\[|[^\s\[\]"]+)'
+)
+_NUMBER = re.compile(
+    r"([-+]?[0-9]+)([eE][-+]?[0-9]+)|[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?"
+)
+
+
+def _by_the_letter(pair: re.Match[str]) -> str:
+    """A key and its value as NetworkX needs them, which keeps to the letter of the format.
+
+    It would read 1e-05 as 1 and a key e, refuse a word without quotation marks, and refuse
+    parallel links unless the file declares them, as few do.
+    """
+    key, value = pair["key"], pair["value"]
+    if key == "graph" and value == "[":
+        return f"{pair[0]} multigraph 1 "
+    if key is None or value[0] in '"[':
+        return pair[0]
+    number = _NUMBER.fullmatch(value)
+    if number is None:
+        value = f'"{value}"'
+    elif number[1]:
+        value = f"{number[1]}.0{number[2]}"
+    return key + pair["gap"] + value
 
 
 def read_gml(path: str, encoding: str | None) -> nx.Graph:
-    text = to_utf8(path, read_bytes(path), encoding).decode()
-    starts = [found.end() for found in _START.finditer(text) if found[0].startswith("graph")]
-    # NetworkX refuses parallel links unless the file declares them, as few do.
-    marked = text[: starts[0]] + " multigraph 1 " + text[starts[0] :] if starts else text
+    text = to_utf8(path, read_unpacked(path), encoding).decode()
     try:
-        graph = nx.parse_gml(marked.splitlines(), label=None)
+        graph = nx.parse_gml(_PAIR.sub(_by_the_letter, text).splitlines(), label=None)
     except Exception as error:  # NetworkX has errors of its own, and lets others through
         raise InputError(f"{path} is not readable GML ({error}). Export it again.") from None
     for *_, data in (*graph.nodes(data=True), *graph.edges(data=True)):
-        data.update(
-            {OUR_NAMES[fold(name)]: x for name, x in data.items() if fold(name) in OUR_NAMES}
-        )
+        data.update({our_name(name): value for name, value in data.items()})
     graph.graph.clear()
-    return graph
+    groups = {node for node, data in graph.nodes(data=True) if data.get("isGroup") == 1}
+    return without_groups(path, graph, groups)

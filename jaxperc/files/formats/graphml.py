@@ -2,18 +2,42 @@
 
 import codecs
 import re
+from collections.abc import Container, Hashable
 from xml.etree import ElementTree
 
 import networkx as nx
 
 from jaxperc.files.cells.units import fold
 from jaxperc.files.cells.vocabulary import DEVICES
-from jaxperc.files.formats.places import read_bytes
+from jaxperc.files.formats.archives import read_unpacked
 from jaxperc.files.formats.text import to_utf8
 from jaxperc.messages import InputError, listing, notice
 
 _SPACE = f"{{{nx.GraphMLReader.NS_GRAPHML}}}"
-OUR_NAMES = {fold(name): name for name in (*DEVICES, "label")}
+_OUR_NAMES = {fold(name): name for name in (*DEVICES, "label", "name")}
+
+
+def our_name(attribute: str) -> str:
+    return _OUR_NAMES.get(fold(attribute), attribute)
+
+
+def without_groups(path: str, graph: nx.Graph, groups: Container[Hashable]) -> nx.Graph:
+    """A drawing's boxes are not devices. Cytoscape and igraph call a device's label its name."""
+    if boxes := [node for node in graph if node in groups and not graph.degree(node)]:
+        notice(f"{path}: these groups have no link, so they are not devices: {listing(boxes)}.")
+        graph.remove_nodes_from(boxes)
+    for _, data in graph.nodes(data=True):
+        if "name" in data:
+            data.setdefault("label", data["name"])
+    return graph
+
+
+def _undeclared_ends(document: ElementTree.Element) -> list[str]:
+    """NetworkX would make a device of each. A bare list of links declares none, and may."""
+    nodes = {node.get("id") for node in document.iter(f"{_SPACE}node")}
+    edges = document.iter(f"{_SPACE}edge") if nodes else ()
+    ends = (edge.get(end, "") for edge in edges for end in ("source", "target"))
+    return [end for end in dict.fromkeys(ends) if end not in nodes]
 
 
 def _flatten(graph: ElementTree.Element) -> set[str | None]:
@@ -33,7 +57,7 @@ def _take_defaults(document: ElementTree.Element) -> dict[str, dict[str, str]]:
     defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}}
     for key in document.findall(f"{_SPACE}key"):
         name = key.get("attr.name", key.get("id", ""))
-        key.set("attr.name", name := OUR_NAMES.get(fold(name), name))
+        key.set("attr.name", name := our_name(name))
         key.set("attr.type", "string")  # a value is checked where it is used, with its name
         if (default := key.find(f"{_SPACE}default")) is not None:
             key.remove(default)
@@ -44,7 +68,7 @@ def _take_defaults(document: ElementTree.Element) -> dict[str, dict[str, str]]:
 
 
 def read_graphml(path: str) -> nx.Graph:
-    data = read_bytes(path)
+    data = read_unpacked(path)
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         # An editor that saves as UTF-16 leaves the old encoding in the declaration.
         data = re.sub(rb"^<\?xml[^>]*>", b"", to_utf8(path, data, None))
@@ -62,11 +86,13 @@ def read_graphml(path: str) -> nx.Graph:
         graphs = list(reader(string=ElementTree.tostring(document)))
     except Exception as error:  # the XML parser and NetworkX each have errors of their own
         raise InputError(f"{path} is not readable GraphML ({error}). Export it again.") from None
+    if unknown := _undeclared_ends(document):
+        raise InputError(
+            f"{path}: a link ends at {listing(map(repr, unknown))}, which is not a node. Declare "
+            "it, or mend the name."
+        )
     if len(graphs) != 1:
         raise InputError(f"{path} holds {len(graphs)} graphs. Keep one, the firm's own.")
     (graph,) = graphs
     graph.graph.update(node_default=defaults["node"], edge_default=defaults["edge"])
-    if boxes := [node for node in graph if node in groups and not graph.degree(node)]:
-        notice(f"{path}: these groups have no link, so they are not devices: {listing(boxes)}.")
-        graph.remove_nodes_from(boxes)
-    return graph
+    return without_groups(path, graph, groups)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import NamedTuple
@@ -9,14 +10,17 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxperc.files.cells.headers import recognised
-from jaxperc.files.cells.numbers import NATIVE
+from jaxperc.files.cells.dates import EXCEL_ZERO
+from jaxperc.files.cells.notes import Note
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.vocabulary import Schema
+from jaxperc.files.formats.header_rows import read_header
+from jaxperc.messages import InputError
 from jaxperc.numerics.types import Index
 
 MAX_CELL = 32_767
-HEADER_ROWS = 100
+MAX_COLUMNS = 16_384  # as in a spreadsheet
+MAX_CELLS = 50_000_000  # of a sheet or of ragged text, with the blanks between them
 
 
 class Cells(NamedTuple):
@@ -30,6 +34,11 @@ class Cells(NamedTuple):
     point_by_default: bool = False
     """Whether 1.250 is a decimal when nothing says otherwise, as in a comma-separated file."""
     broken: Mapping[int, str] = MappingProxyType({})
+    notes: Sequence[Note] = ()
+    day_zero: dt.date = EXCEL_ZERO
+    """From which a date that is a bare number counts."""
+    formats_known: bool = True
+    """False for xls and xlsb, whose reader gives values without their number formats."""
 
     def numbers(self) -> Index:
         return np.arange(1, self.height + 1) if self.rows is None else self.rows
@@ -45,12 +54,12 @@ class Cells(NamedTuple):
         return self._replace(frame=frame, rows=self.numbers()[kept], height=len(kept))
 
 
-def header_row(rows: Sequence[Sequence[str | None]], schema: Schema, reading: Reading) -> int:
-    """The first row with the most known headers, or else the most cells. A title is above it."""
-    scores = [(recognised(row, schema, reading), 0) for row in rows[:HEADER_ROWS]]
-    if max(scores, default=(0, 0))[0] == 0:
-        scores = [(0, sum(map(bool, row))) for row in rows[:HEADER_ROWS]]
-    return scores.index(max(scores)) if scores else 0
+def check_size(source: str, columns: int, cells: int) -> None:
+    if columns > MAX_COLUMNS or cells > MAX_CELLS:
+        raise InputError(
+            f"{source} has more than {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells, with the "
+            "blanks between them. Delete what lies outside the table, or save it as Parquet."
+        )
 
 
 def from_rows(
@@ -60,10 +69,8 @@ def from_rows(
     reading: Reading,
     first_row: int = 1,
 ) -> Cells:
-    at = header_row(records, schema, reading)
-    headers = [
-        (cell or "").removeprefix(NATIVE).strip() for cell in (records[at] if records else [])
-    ]
+    headers, at, notes = read_header(records, schema, reading, first_row)
+    check_size(source, len(headers), sum(map(bool, headers)) * len(records))
     kept = [
         row for row in range(at + 1, len(records)) if "".join(filter(None, records[row])).strip()
     ]
@@ -74,4 +81,5 @@ def from_rows(
         if header or place == 0
     }
     frame = pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))
-    return Cells(source, headers, frame.lazy(), np.array(kept, int) + first_row, len(kept))
+    rows = np.array(kept, int) + first_row
+    return Cells(source, headers, frame.lazy(), rows, len(kept), notes=notes)

@@ -7,15 +7,16 @@ import polars as pl
 from jaxperc.files.cells.columns import as_key
 from jaxperc.files.cells.numbers import BLANKS
 from jaxperc.files.cells.options import Reading
+from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.units import fold
 from jaxperc.files.cells.vocabulary import POLICIES, spellings
 from jaxperc.files.formats.grid import Cells
 from jaxperc.messages import listing, warn
+from jaxperc.numerics.types import Index
 
-SCHEMA = {**POLICIES, "tower": "key"}
 _FIELDS = {
     "policy_id": "polnumber",
-    "tower": "accnumber",
+    "tower_key": "accnumber",
     "layer": "layernumber",
     "start_date": "polinceptiondate",
     "end_date": "polexpirydate",
@@ -27,18 +28,54 @@ _FIELDS = {
     "aggregate_limit": "layeragglimit",
     "share": "layerparticipation",
 }
+_KEYS = ("portnumber", "accnumber", "polnumber", "stackedpolnumber", "polinceptiondate")
 _TERM = re.compile(
     r"(acc|pol|cond)(min|max)?(ded|limit).+|acclimit|accded|pollimit|biwaitingperiod|step.+"
 )
 _INTERRUPTION = re.compile(r"pol(limit|ded)(npbi|cbi)")
 _DEFAULTS = {"bipoi": (0, 365), "accparticipation": (1,), "scalefactor": (1,)}
-_OWN = re.compile(
-    r"(port|acc|pol|layer|flexi|annualrevenue|original|rateof|grossprofit|ded|limit)\w*|expiring\w+"
+# Fields that change no payment, and whose names would otherwise be taken for terms or money.
+_OTHER_FIELDS = re.compile(
+    r"port(number|name|notes)|acc(name|group)|(acc|pol)userdef\d|flexi.+|expiring(acc|pol)number"
+    r"|pol(grosspremium|netpremium|tax|brokerage|sir)|annualrevenue(currency)?|originalcurrency"
+    r"|rateofexchange|grossprofitmargin|stackedpolnumber|polcoverage"
 )
+_PERILS = ("polperilscovered", "polperil")
+_CYBER_PERILS = {"CC1", "CSB", "AA1"}  # all cyber perils; a breach of data or privacy; all perils
+_COVERAGES = {"BI", "CBI", "DIAS", "EXT", "FIN", "INRE", "LIA", "REG"}  # beside ENO
 
 
 def is_account_file(headers: list[str]) -> bool:
-    return {"accnumber", "polnumber"} <= {*map(fold, headers)}
+    """Any schedule may have an "Acc Number". OED has no spaces, and other fields of its own."""
+    fields = {*map(fold, headers)}
+    keys = {"accnumber", "polnumber"}
+    as_written = keys <= {header.strip().lower() for header in headers}
+    return keys <= fields and (as_written or bool(fields & {*_FIELDS.values(), "polsir"} - keys))
+
+
+def _codes(cell: str) -> set[str]:
+    return set(re.findall(r"\w+", cell.upper().replace("NPBI", "BI")))
+
+
+def _not_cyber(source: str, rows: Index, header: str, cells: pl.Series) -> dict[int, str]:
+    """The rows whose perils or coverages leave out what an attack costs."""
+    wanted = {"CYB", *_COVERAGES} if fold(header) == "polcoverage" else _CYBER_PERILS
+    codes = {cell: _codes(cell) for cell in cells.drop_nulls().unique()}
+    foreign = [cell for cell, own in codes.items() if not own & wanted]
+    partial = [
+        x for x, own in codes.items() if "CYB" not in own and set() < own & _COVERAGES < _COVERAGES
+    ]
+    if partial:
+        warn(
+            f"{source}, rows {listing(rows[cells.is_in(partial).arg_true()])}: {header} lists only "
+            "some cyber coverages, but the whole loss is priced, which may overstate it."
+        )
+    return {
+        int(rows[at]): f"its {header} is {quoted(cells[at])}, which is no cover for an attack: "
+        "remove the row, leave it out with --skip-invalid, or price it as cyber with "
+        f"--ignore {header}"
+        for at in cells.is_in(foreign).arg_true()
+    }
 
 
 def adapt(cells: Cells, reading: Reading) -> tuple[Cells, Reading]:
@@ -92,6 +129,8 @@ def adapt(cells: Cells, reading: Reading) -> tuple[Cells, Reading]:
         f"{' '.join(f'--ignore {x}' for x in fields)}"
         for row, fields in named.items()
     }
+    for field in sorted(places.keys() & {*_PERILS, "polcoverage"}):
+        broken |= _not_cyber(cells.source, rows, header[field], text(field))
     fields = dict(_FIELDS, deductible="polded" if "polded" in places else "polsir")
     changed: dict[str, pl.Series] = {
         field: frame[places[field]].cast(pl.String).set(~is_set(field), None)
@@ -101,30 +140,33 @@ def adapt(cells: Cells, reading: Reading) -> tuple[Cells, Reading]:
     if {"polsir", "polded"} <= places.keys():
         retained, deducted = (frame[places[x]].cast(pl.String) for x in ("polsir", "polded"))
         changed["polded"] = retained.zip_with(is_set("polsir"), deducted)
-    changed |= _keys(
-        text("portnumber"), text("accnumber"), text("polnumber"), text("stackedpolnumber")
-    )
+    changed |= _keys(*map(text, _KEYS))
     frame = frame.with_columns(
         x.alias(places[field]) for field, x in changed.items() if field in places
     )
     columns = {name: header[field] for name, field in fields.items() if field in places}
     columns |= reading.get("columns", {})
-    own = [field for field in places if _OWN.fullmatch(field) or field in refused]
+    own = [field for field in places if _OTHER_FIELDS.fullmatch(field) or field in refused]
     quiet = [header[field] for field in own if field not in spellings(POLICIES)]
     choices: Reading = {"columns": columns, "ignore": [*reading.get("ignore", ()), *quiet]}
     return cells._replace(frame=frame.lazy(), broken={**broken, **cells.broken}), reading | choices
 
 
 def _keys(
-    portfolio: pl.Series, account: pl.Series, policy: pl.Series, stack: pl.Series
+    portfolio: pl.Series, account: pl.Series, policy: pl.Series, stack: pl.Series, start: pl.Series
 ) -> dict[str, pl.Series]:
-    """An account is one firm. A policy's number need only be unique within its account."""
-    keys = pl.DataFrame({"account": account, "policy": policy, "stack": stack})
+    """An account is one firm. A policy's number need only be unique within its account.
+
+    An account's policies that start together join the stack that any of them names.
+    """
+    keys = pl.DataFrame({"account": account, "policy": policy, "stack": stack, "start": start})
     if portfolio.n_unique() > 1:
         keys = keys.with_columns(account=portfolio.fill_null("") + "/" + account)
     reused = keys.select(pl.col("account").n_unique().over("policy").max()).item() or 0
     keys = keys.with_columns(
         policy=pl.col("account") + "/" + pl.col("policy") if reused > 1 else pl.col("policy"),
-        tower=pl.coalesce("stack " + pl.col("stack").max().over("account"), "account", "policy"),
+        tower=pl.coalesce(
+            "stack " + pl.col("stack").max().over("account", "start"), "account", "policy"
+        ),
     )
     return {"polnumber": keys["policy"], "accnumber": keys["tower"]}

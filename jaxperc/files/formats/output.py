@@ -4,7 +4,7 @@ import contextlib
 import os
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO
 
@@ -116,6 +116,25 @@ def write_parquet(frame: pl.LazyFrame, target: Path) -> None:
     frame.sink_parquet(target, compression="lz4")
 
 
+def write_folder(
+    frames: Mapping[str, pl.DataFrame], folder: FilePath, inputs: Iterable[FilePath]
+) -> None:
+    """CSV files by name. None appears before all are written, and other files are left alone."""
+    inputs, is_new = list(inputs), not os.path.exists(folder)
+    try:
+        with explained(folder):
+            Path(folder).mkdir(exist_ok=True)
+        with contextlib.ExitStack() as stack:
+            for name, frame in frames.items():
+                check_destination(Path(folder, name), TABLES, inputs)
+                write_csv(frame.lazy(), stack.enter_context(whole_file(Path(folder, name))))
+    except BaseException:
+        with contextlib.suppress(OSError):
+            if is_new:
+                os.rmdir(folder)
+        raise
+
+
 def write_table(frame: pl.LazyFrame, path: Destination) -> None:
     """To a path, in the format of its extension, or as CSV to a binary stream."""
     if not isinstance(path, str | os.PathLike):
@@ -126,7 +145,7 @@ def write_table(frame: pl.LazyFrame, path: Destination) -> None:
     suffix = Path(path).suffix.lower()
     with whole_file(path) as partial:
         if suffix == ".xlsx":
-            from jaxperc.files.formats.workbook import write_workbook
+            from jaxperc.files.formats.xlsx_writer import write_workbook
 
             write_workbook(frame.collect(), partial)
         elif suffix in (".csv", ".tsv"):

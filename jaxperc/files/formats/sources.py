@@ -6,7 +6,6 @@ import sys
 from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 import numpy as np
 import polars as pl
@@ -15,30 +14,31 @@ from jaxperc.files.cells.columns import decoded
 from jaxperc.files.cells.numbers import NATIVE
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.vocabulary import Schema
+from jaxperc.files.formats import parquet
+from jaxperc.files.formats.archives import ZIP, unpacked
 from jaxperc.files.formats.grid import Cells
 from jaxperc.files.formats.places import TableSource, is_path, read_bytes
 from jaxperc.files.formats.text import read_text
 from jaxperc.messages import InputError
 
+_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
-    b"\x1f\x8b": "compressed with gzip",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd",
+    b"7z\xbc\xaf": "a 7z archive",
     b"%PDF": "a PDF",
     b"\x89HDF": "a NetCDF file, such as a fit",
     b"<": "HTML or XML",
 }
-_UNREADABLE_FOLDERS = {
-    "_temporary": "still being written, or its job failed",
-    "_delta_log": "a Delta table, whose parts may include deleted rows",
-    ".hoodie": "a Hudi table, whose parts may include deleted rows",
-}
-_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 def _typed(source: str, frame: pl.LazyFrame) -> Cells:
-    headers = frame.collect_schema().names()
-    placed = frame.select(pl.nth(at).alias(str(at)) for at in range(len(headers)))
-    return Cells(source, headers, placed, None, frame.select(pl.len()).collect().item(), True)
+    types = frame.collect_schema()
+    placed = frame.select(
+        parquet.plain_column(source, at, dtype).alias(str(at))
+        for at, dtype in enumerate(types.dtypes())
+    )
+    height = frame.select(pl.len()).collect().item()
+    return Cells(source, types.names(), placed, None, height, True)
 
 
 def _series(values: Any) -> pl.Series:
@@ -77,30 +77,6 @@ def _from_frame(label: str, frame: Any) -> Cells:
     )
 
 
-def _scan_parts(folder: Path) -> pl.LazyFrame:
-    """A folder as Spark or Hive writes it. A subfolder ``name=value`` gives its rows a column."""
-    for mark, fault in _UNREADABLE_FOLDERS.items():
-        if (folder / mark).exists():
-            raise InputError(f"{folder} is {fault}. Export the table again, as plain Parquet.")
-    inside = sorted(path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
-    parts = [path for path in inside if not any(name[0] in "._" for name in path.parts)]
-    foreign = [path for path in parts if read_bytes(folder / path, 4) != b"PAR1"]
-    if foreign or not parts:
-        found = f"{foreign[0]} is not Parquet" if foreign else "it has none"
-        raise InputError(f"{folder} is read as Parquet parts, but {found}. Name one file instead.")
-
-    def scan(part: Path) -> pl.LazyFrame:
-        frame = pl.scan_parquet((folder / part).resolve(), glob=False, hive_partitioning=False)
-        pairs = [name.split("=", 1) for name in part.parts[:-1] if "=" in name]
-        # As text, since Polars would make 7 of 007.
-        return frame.with_columns(
-            pl.lit(None if value == _HIVE_NULL else unquote(value), pl.String).alias(unquote(name))
-            for name, value in pairs
-        )
-
-    return pl.concat(map(scan, parts), how="diagonal_relaxed", parallel=False)
-
-
 def open_cells(source: TableSource, label: str, schema: Schema, reading: Reading) -> Cells:
     """``label`` names a frame in messages. The path ``-`` is standard input."""
     if not is_path(source):
@@ -110,16 +86,17 @@ def open_cells(source: TableSource, label: str, schema: Schema, reading: Reading
         if name == "-":
             name, data = "standard input", sys.stdin.buffer.read()
         elif path.is_dir():
-            return _typed(name, _scan_parts(path))
-        elif path.is_file() and read_bytes(name, 4) == b"PAR1":
+            return _typed(name, parquet.scan_folder(path))
+        elif path.is_file() and read_bytes(name, 4) == parquet.MAGIC:
             return _typed(name, pl.scan_parquet(path.resolve(), glob=False))
         else:
             data = read_bytes(name)
-        if data.startswith(b"PAR1"):
+        data = unpacked(name, data)
+        if data.startswith(parquet.MAGIC):
             return _typed(name, pl.read_parquet(io.BytesIO(data)).lazy())
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
         raise InputError(f"{name} is a damaged Parquet file ({error}). Export it again.") from None
-    if data.startswith(b"PK\x03\x04"):
+    if data.startswith((ZIP, _OLD_WORKBOOK)):
         from jaxperc.files.formats.workbook import read_workbook
 
         return read_workbook(name, data, schema, reading)

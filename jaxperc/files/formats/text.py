@@ -14,7 +14,8 @@ import polars as pl
 from jaxperc.files.cells.headers import recognised
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.vocabulary import Schema
-from jaxperc.files.formats.grid import HEADER_ROWS, MAX_CELL, Cells, from_rows, header_row
+from jaxperc.files.formats.grid import MAX_CELL, Cells, check_size, from_rows
+from jaxperc.files.formats.header_rows import HEADER_ROWS, header_row, read_header
 from jaxperc.messages import InputError, notice, warn
 
 _SNIFFED = 400  # bytes: a header's worth
@@ -74,10 +75,11 @@ def _records(source: str, text: str, delimiter: str, strict: bool) -> Iterator[l
 
 def _layout(
     data: bytes, schema: Schema, reading: Reading, delimiter: str | None
-) -> tuple[str, int, list[str]]:
-    """The delimiter under which an early line looks most like a header; that line; its cells."""
-    lines = data[: 2**20].decode(errors="ignore").split("\n", HEADER_ROWS)[:HEADER_ROWS]
-    best = (-1, 0), ",", 0, [""]
+) -> tuple[str, list[list[str]]]:
+    """The delimiter under which an early line looks most like a header, and the lines' cells."""
+    count = HEADER_ROWS + 2  # a header may have a second row, and one of units
+    lines = data[: 2**20].decode(errors="ignore").split("\n", count)[:count]
+    best = (-1, 0), ",", [[""]]
     for candidate in delimiter or ",;\t|":
         rows = [
             next(csv.reader([line[:MAX_CELL]], delimiter=candidate, skipinitialspace=True), [])
@@ -86,7 +88,7 @@ def _layout(
         at = header_row(rows, schema, reading)
         score = recognised(rows[at], schema, reading), len(rows[at])
         if score > best[0]:
-            best = score, candidate, at, rows[at]
+            best = score, candidate, rows
     return best[1:]
 
 
@@ -112,7 +114,9 @@ def read_text(source: str, data: bytes, schema: Schema, reading: Reading) -> Cel
     delimiter, first_row = reading.get("delimiter"), 1
     if declared := re.match(rb'"?sep=([^\n\x80-\xff])"?[,;\t]*\n', data, re.I):
         delimiter, data, first_row = delimiter or declared[1].decode(), data[declared.end() :], 2
-    delimiter, at, headers = _layout(data, schema, reading, delimiter)
+    delimiter, top = _layout(data, schema, reading, delimiter)
+    headers, at, notes = read_header(top, schema, reading, first_row)
+    check_size(source, len(headers), 0)
     ended = data.endswith(b"\n")
     *above, body = (data if ended else data + b"\n").split(b"\n", at + 1)
     whole_lines = all(line.count(b'"') % 2 == 0 for line in above)
@@ -123,7 +127,9 @@ def read_text(source: str, data: bytes, schema: Schema, reading: Reading) -> Cel
         )
         if frame.height == body.count(b"\n"):
             rows = np.arange(frame.height) + first_row + at + 1
-            return Cells(source, headers, frame.lazy(), rows, frame.height, delimiter == ",")
+            return Cells(
+                source, headers, frame.lazy(), rows, frame.height, delimiter == ",", notes=notes
+            )
     try:
         records = list(_records(source, data.decode(), delimiter, True))
     except csv.Error:  # text follows a closing quotation mark, as in: "a" ,b

@@ -1,17 +1,28 @@
 """Check the values of ``set``, and the names in ``columns`` and ``scale``."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxperc.files.cells.currency import spelled
+from jaxperc.files.cells.headers import named_places
 from jaxperc.files.cells.numbers import read_number
-from jaxperc.files.cells.options import Reading, exchange_of
+from jaxperc.files.cells.options import ANNUAL, TERM, Reading, exchange_of
 from jaxperc.files.cells.problems import quoted
-from jaxperc.files.cells.units import fold
-from jaxperc.files.cells.vocabulary import CLAIMS, DEVICES, EVENTS, LINKS, NUMERIC, POLICIES
+from jaxperc.files.cells.units import fold, read_unit
+from jaxperc.files.cells.vocabulary import (
+    AMOUNTS,
+    CLAIMS,
+    DEVICES,
+    EVENTS,
+    LINKS,
+    NUMERIC,
+    POLICIES,
+)
 from jaxperc.files.tables.table import Table
 from jaxperc.messages import InputError, listing, notice
+from jaxperc.model.domain import AGGREGATE_TERMS, TERMS
 
 
 def set_values(reading: Reading) -> dict[str, Any]:
@@ -51,11 +62,36 @@ def set_values(reading: Reading) -> dict[str, Any]:
     return values
 
 
+def _reads_numbers(table: Table, name: str) -> bool:
+    """A factor goes by its header."""
+    return any(
+        table.schema[own] in NUMERIC
+        and (
+            own == name
+            or (own.startswith("number ") and read_unit(header).stem == read_unit(name).stem)
+        )
+        for own, header in table.present.items()
+    )
+
+
+def _check_basis(name: str, basis: str, tables: Sequence[Table]) -> None:
+    if name not in (known := (*TERMS, *AMOUNTS, "total_loss")):
+        raise InputError(f"--basis {name}: only these have a basis: {listing(known)}.")
+    if {ANNUAL, TERM} & {*basis.split()} and name not in AGGREGATE_TERMS:
+        raise InputError(f"--basis {name}={basis}: only an aggregate is annual or for the term.")
+    if not any(name in table.places for table in tables):
+        raise InputError(f"--basis {name}: no column was read as {name!r}.")
+
+
 def check_columns(reading: Reading, *tables: Table) -> None:
     """Every ``columns`` choice must name a column of ours and a header of some table."""
     for name in reading.get("scale", {}):
-        if not any(name in table.places and table.schema[name] in NUMERIC for table in tables):
+        if not any(_reads_numbers(table, name) for table in tables):
             raise InputError(f"--scale {name}: no column of numbers was read as {name!r}.")
+    for name, basis in reading.get("basis", {}).items():
+        _check_basis(name, basis, tables)
+    if reading.get("status") and not any("policy_status" in table.places for table in tables):
+        raise InputError("--status needs a column of statuses: give --column policy_status=HEADER.")
     for name, header in reading.get("columns", {}).items():
         if name not in {**POLICIES, **CLAIMS, **DEVICES, **LINKS, **EVENTS}:
             raise InputError(
@@ -65,9 +101,7 @@ def check_columns(reading: Reading, *tables: Table) -> None:
         relevant = [
             table for table in tables if name in table.schema and (table.columns or table.height)
         ]
-        if relevant and not any(
-            fold(header) in map(fold, table.cells.headers) for table in relevant
-        ):
+        if relevant and not any(named_places(table.cells.headers, header) for table in relevant):
             found = "; ".join(
                 f"{t.source} has {listing(map(quoted, filter(None, t.cells.headers)), 30)}"
                 for t in relevant

@@ -3,17 +3,29 @@
 import numpy as np
 import polars as pl
 
+from jaxperc.files.cells.claim_parts import is_movement
+from jaxperc.files.cells.headers import PLUS
+from jaxperc.files.cells.vocabulary import AMOUNTS
+from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.layers import SAME_AMOUNT
 from jaxperc.files.tables.periods import days, groups
-from jaxperc.files.tables.table import Chunk
+from jaxperc.files.tables.subtotals import warn_of_unlabelled
 from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.numerics.types import Column, Flags, Index
 
-AMOUNTS = ("loss", "paid", "reserve", "incurred")
 CLAIM_ROWS = ("sum", "latest", "separate")
 OPEN_CLAIMS = ("incurred", "bound")
 _ROUNDING = 1e-12  # of a claim's payments, when they cancel
 _WHOLE_UNITS = 1.5  # by which three amounts that were each rounded may fail to add up
+
+
+def check_choices(claim_rows: str | None, open_claims: str | None) -> None:
+    for flag, given, choices in (
+        ("claim-rows", claim_rows, CLAIM_ROWS),
+        ("open-claims", open_claims, OPEN_CLAIMS),
+    ):
+        if given not in (None, *choices):
+            raise InputError(f"--{flag} is {given!r}: use {' or '.join(choices)}.")
 
 
 def identities(chunk: Chunk, *keys: pl.Series | Index) -> Index:
@@ -60,6 +72,20 @@ def _rule(chunk: Chunk, claim: Index, policy: Index, given: str | None) -> str:
     return "sum" if dated[0] == "transaction_date" else "latest"
 
 
+def _refuse_movements(chunk: Chunk) -> None:
+    """The latest row of "Paid this month" is only the last month's payment."""
+    headers = chunk.problems.headers
+    for name in (name for name in AMOUNTS if name in headers):
+        added = [header for own, header in headers.items() if own.partition(PLUS)[0] == name]
+        if is_movement(added):
+            raise InputError(
+                f"{chunk.problems.source}, column {added[0]!r}: this is a movement, but a claim is "
+                "taken at its latest row. Add what came before with "
+                f"--column {name}=HEADER+HEADER, or give "
+                "--claim-rows sum if the file has every movement and no balance."
+            )
+
+
 def _latest(chunk: Chunk, claim: Index, order: Index) -> Flags:
     """Whether each row is its claim's last valuation."""
     last = np.zeros(len(claim), int)
@@ -82,7 +108,9 @@ def _latest(chunk: Chunk, claim: Index, order: Index) -> Flags:
     return last == np.arange(len(claim))
 
 
-def _merged(chunk: Chunk, claim: Index, order: Index, used: Flags, how: str) -> Chunk:
+def _merged(
+    chunk: Chunk, claim: Index, order: Index, used: Flags, how: str, ground_up: bool = False
+) -> Chunk:
     """Amounts are those of the ``used`` rows. Any other value is the last that was given."""
     numbers = {k: v for k, v in chunk.values.items() if isinstance(v, np.ndarray)}
     frame = pl.DataFrame(
@@ -97,7 +125,7 @@ def _merged(chunk: Chunk, claim: Index, order: Index, used: Flags, how: str) -> 
                 column.max() if how == "layers" and name == "open" else column.drop_nulls().last()
             )
         column = column.filter("used")
-        total = column.max() if how == "layers" and name == "loss" else column.sum()
+        total = column.max() if how == "layers" and ground_up else column.sum()
         kept = total * (total.abs() > _ROUNDING * column.abs().sum())
         return pl.when(column.count() > 0).then(kept).alias(name)
 
@@ -108,7 +136,7 @@ def _merged(chunk: Chunk, claim: Index, order: Index, used: Flags, how: str) -> 
     return Chunk(values, found["row"].to_numpy(), chunk.problems, bad, {"*": bad.copy()})
 
 
-def combine(chunk: Chunk, rule: str | None) -> Chunk:
+def combine(chunk: Chunk, rule: str | None, ground_up: bool) -> Chunk:
     """One row a claim. The values ``policy`` and ``part`` number a row's tower, and its layer."""
     policy, part = chunk.values["policy"], chunk.values["part"]
     claim = identities(chunk, policy, part)
@@ -116,6 +144,10 @@ def combine(chunk: Chunk, rule: str | None) -> Chunk:
     if rule != "separate" and (claim != np.arange(len(claim))).any():
         dates = [days(chunk, name).astype(int) for name in ("transaction_date", "valuation_date")]
         order, count = np.lexsort(dates), len(chunk)
+        if rule == "latest":
+            _refuse_movements(chunk)
+        elif "transaction_date" not in chunk.values:
+            warn_of_unlabelled(chunk, claim)
         used = _latest(chunk, claim, order) if rule == "latest" else np.ones(count, bool)
         chunk = _merged(chunk, claim, order, used, rule)
         how = "summed" if rule == "sum" else "taken at its latest row"
@@ -134,7 +166,14 @@ def combine(chunk: Chunk, rule: str | None) -> Chunk:
     if not split.any():
         return chunk
     every = np.arange(len(chunk))
-    return _merged(chunk, np.where(split, claim, every), every, every >= 0, "layers")
+    return _merged(chunk, np.where(split, claim, every), every, every >= 0, "layers", ground_up)
+
+
+def incurred(chunk: Chunk) -> Column:
+    """Each claim's whole amount as the loss run gives it, open or not."""
+    loss, paid, reserve, stated = (np.broadcast_to(chunk.number(x), len(chunk)) for x in AMOUNTS)
+    stated = np.where(np.isnan(stated), loss, stated)
+    return np.where(np.isnan(stated), np.nansum([paid, reserve], 0), stated)
 
 
 def amounts(chunk: Chunk, open_claims: str | None) -> tuple[str, Column, Flags]:
@@ -144,10 +183,10 @@ def amounts(chunk: Chunk, open_claims: str | None) -> tuple[str, Column, Flags]:
     if not values.keys() & {"incurred", "reserve"}:
         name = "paid" if "paid" in values else "loss"
         return name, values[name], is_open
-    paid, reserve, incurred = (np.broadcast_to(chunk.number(x), len(chunk)) for x in AMOUNTS[1:])
+    paid, reserve, stated = (np.broadcast_to(chunk.number(x), len(chunk)) for x in AMOUNTS[1:])
     added = np.where(np.isnan(paid) & np.isnan(reserve), np.nan, np.nansum([paid, reserve], 0))
     if (
-        apart := np.abs(paid + reserve - incurred) > _WHOLE_UNITS + SAME_AMOUNT * np.abs(incurred)
+        apart := np.abs(paid + reserve - stated) > _WHOLE_UNITS + SAME_AMOUNT * np.abs(stated)
     ).any():
         warn(
             f"{source}: in rows {listing(chunk.rows[apart])}, incurred is not paid plus reserve. "
@@ -156,7 +195,7 @@ def amounts(chunk: Chunk, open_claims: str | None) -> tuple[str, Column, Flags]:
     name = "incurred" if "incurred" in values else "paid"
     if "paid" in values and "reserve" not in values:  # an open claim's payments are not its whole
         added = np.where(is_open, np.nan, added)
-    amount = np.where(np.isnan(incurred) & ("paid" in values), added, incurred)
+    amount = np.where(np.isnan(stated) & ("paid" in values), added, stated)
     if open_claims != "bound":
         notice(f"{source}: a claim's amount is what is incurred, paid or not.")
         return name, amount, np.zeros(len(chunk), bool)

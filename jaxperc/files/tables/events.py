@@ -3,16 +3,18 @@
 import numpy as np
 import polars as pl
 
-from jaxperc.files.cells.numbers import read_number
+from jaxperc.files.cells.numbers import BLANKS, read_number
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.units import fold
 from jaxperc.files.cells.vocabulary import EVENTS, POLICIES
 from jaxperc.files.formats.places import TableSource
+from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.features import Feature, cover_days, level, level_key
 from jaxperc.files.tables.periods import groups
 from jaxperc.files.tables.policies import Policies
-from jaxperc.files.tables.table import Chunk, Table
+from jaxperc.files.tables.table import Table
+from jaxperc.files.tables.years import years_before
 from jaxperc.messages import InputError, listing
 from jaxperc.model.discrete import Law, parse_law
 from jaxperc.model.domain import RANGES, Range
@@ -73,6 +75,11 @@ class EventTable:
 
     def _read(self, chunk: Chunk) -> list[Event]:
         names, columns, values = (_texts(chunk, name) for name in ("event", "column", "value"))
+        # With no column named, NA is a blank and not a region.
+        values = [
+            None if not column and (x or "").lower() in BLANKS else x
+            for column, x in zip(columns, values, strict=True)
+        ]
         scale = self.table.columns["hit_chance"].scale
         chances = chunk.encode("hit_chance", None, lambda text: _chance(text, scale))
         numbers = {name: np.broadcast_to(chunk.number(name), len(chunk)) for name in _RANGES}
@@ -173,7 +180,8 @@ def _starts(policies: Policies) -> Column:
     earliest = np.full(len(start), np.nan)
     np.fmin.at(earliest, period[dated], start[dated])
     start = np.where(dated | np.isnan(earliest[period]), start, earliest[period])
-    length = np.ceil(policies.column("exposure").max())
+    elapsed = years_before(policies)
+    length = np.ceil((elapsed + policies.column("exposure")).max())
     rank = np.unique(period, return_inverse=True)[1]
     apart = np.nanmax(start, initial=0.0) + length * (rank + 1)
-    return np.where(np.isnan(start), apart, start)
+    return np.where(np.isnan(start), apart, start) + elapsed

@@ -1,6 +1,7 @@
 """The columns that rate a firm: any that a factor names, and the time of its cover."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -8,20 +9,27 @@ import numpy as np
 import polars as pl
 
 from jaxperc.files.cells.columns import joinable
-from jaxperc.files.cells.headers import Heading
-from jaxperc.files.cells.numbers import BLANKS, read_number
+from jaxperc.files.cells.headers import OWN_CURRENCY
+from jaxperc.files.cells.headings import Heading, given_for, heading
+from jaxperc.files.cells.notes import noted_unit
+from jaxperc.files.cells.numbers import BLANKS, WORDS_OR_BLANKS, Number, read_number
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.units import fold, read_unit
 from jaxperc.files.cells.vocabulary import MONEY_OR_TERM
+from jaxperc.files.tables.chunk import Chunk
+from jaxperc.files.tables.money import CURRENCY_OF
 from jaxperc.files.tables.policies import Coded, Policies
-from jaxperc.files.tables.table import Chunk, Table
-from jaxperc.messages import InputError
+from jaxperc.files.tables.table import Table
+from jaxperc.messages import InputError, warn
 from jaxperc.numerics.types import Column
 
 BLANK, TIME = "(blank)", "number of the year"
 YEAR, _EPOCH = 365.2425, 1970  # days, and the year that NumPy counts them from
 _YEARS = 1900, 2200  # between which a period is a calendar year
 ANSWERS = {"yes": "yes", "y": "yes", "true": "yes", "no": "no", "n": "no", "false": "no"}
+_CODES = re.compile(
+    r"naics|nace|^i?sic|anzsic|zip|postal|code\d?$|^class$|^(industry|sector|region)(id|no)?$"
+)
 
 
 class Feature(NamedTuple):
@@ -52,7 +60,7 @@ def level_key(level: str) -> str:
     return " ".join(level.casefold().split())
 
 
-def _find(table: Table, column: str) -> Heading | None:
+def _find(table: Table, column: str) -> int | None:
     headers = table.cells.headers
     tests: list[Callable[[str], bool]] = [
         lambda header: header.strip() == column,
@@ -67,21 +75,49 @@ def _find(table: Table, column: str) -> Heading | None:
                 f"{table.source}: {both} could both be the factor {column!r}. Rename one."
             )
         if found:
-            unit = read_unit(headers[found[0]])
-            return Heading(found[0], headers[found[0]], unit.scale, unit.currency)
-    return table.columns.get(column)
+            return found[0]
+    return table.columns[column].place if column in table.columns else None
+
+
+def read_as_numbers(table: Table, name: str, place: int, numbers: Sequence[Number]) -> None:
+    """Have the table read a column that is none of ours. ``numbers`` are some of its cells."""
+    layout, header = table.layout, table.cells.headers[place]
+    unit = noted_unit(layout.notes, "", header, place, money=False)
+    stems = [read_unit(other).stem for other in layout.headers]
+    currencies = [
+        at for at, stem in enumerate(stems) if stem in [unit.stem + x for x in OWN_CURRENCY]
+    ]
+    marked = unit.currency or unit.kind == "money" or any(x.currency for x in numbers)
+    kind = "money" if marked or currencies or MONEY_OR_TERM.search(unit.stem) else "amount"
+    kind = "ratio" if unit.kind == "ratio" or any(x.percent for x in numbers) else kind
+    ours = [x for own, x in table.columns.items() if x.place == place and table.schema[own] == kind]
+    table.also(
+        name, kind, ours[0] if ours else heading(layout, place, header, kind, table.reading, True)
+    )
+    if currencies:
+        table.also(
+            CURRENCY_OF + name, "text", Heading(currencies[0], layout.headers[currencies[0]])
+        )
+    if_money = noted_unit(layout.notes, "", header, place, money=True)
+    scaled = given_for(header, table.reading.get("scale", {}))
+    if kind == "amount" and not (unit.kind or scaled) and if_money.scale != 1:
+        warn(
+            f"{table.source}: a title gives amounts a scale, which is not applied to {header!r}. "
+            f'Confirm with --scale "{header}=1", or give --scale "{header}={if_money.scale:.0f}".'
+        )
 
 
 def attach(table: Table, features: Sequence[Feature], given: Mapping[str, str]) -> list[Feature]:
     """Have the table read the features' columns. Returns the features with their forms settled."""
     settled = []
     for feature in features:
-        heading = None if feature.form == "trend" else _find(table, feature.column)
-        cells = table.sample(heading.place) if heading else []
+        place = None if feature.form == "trend" else _find(table, feature.column)
+        cells = [] if place is None else table.sample(place)
         cells = [
             x for x in (*cells, given.get(fold(feature.column), "")) if x.lower() not in BLANKS
         ]
         numbers = [read_number(cell) for cell in cells]
+        as_class = f"{feature.parameter}=class({feature.column})"
         if feature.form == "auto":
             numeric = 2 * sum(x.point is not None or x.comma is not None for x in numbers) > len(
                 cells
@@ -92,14 +128,18 @@ def attach(table: Table, features: Sequence[Feature], given: Mapping[str, str]) 
             if numeric and feature.form == "class" and not {x.point for x in numbers} <= {0, 1}:
                 raise InputError(
                     f"--factor {feature}: p and q take only classes. If each number is a level, "
-                    f"write {feature.parameter}=class({feature.column})."
+                    f"write {as_class}."
                 )
-        if heading is not None:
-            unit = read_unit(heading.header)
-            money = unit.currency or unit.kind == "money" or any(x.currency for x in numbers)
-            kind = "money" if money or MONEY_OR_TERM.search(unit.stem) else "amount"
-            kind = "ratio" if unit.kind == "ratio" or any(x.percent for x in numbers) else kind
-            table.also(feature.place, "text" if feature.form == "class" else kind, heading)
+            if feature.form == "slope" and _CODES.search(fold(feature.column)):
+                warn(
+                    f"--factor {feature} fits a slope to its numbers. If they are codes, write "
+                    f"--factor '{as_class}'."
+                )
+            table.hints[feature.place] = f", or write --factor '{as_class}' if these are classes"
+        if place is not None and feature.form == "class":
+            table.also(feature.place, "level", Heading(place, table.cells.headers[place]))
+        elif place is not None:
+            read_as_numbers(table, feature.place, place, numbers)
         settled.append(feature)
     return settled
 
@@ -135,6 +175,14 @@ def level(cell: str) -> str:
     return ANSWERS.get(cell.lower(), " ".join(joinable(pl.Series([cell]))[0].split()))
 
 
+def _without_missing(column: pl.Series) -> pl.Series:
+    """Beside only answers or only numbers, NA and None are blanks and not classes."""
+    missing = column.str.to_lowercase().is_in(list(WORDS_OR_BLANKS)).fill_null(False)
+    others = column.filter(~missing).drop_nulls().unique() if missing.any() else column.clear()
+    plain = all(x.lower() in ANSWERS or read_number(x).value(None) is not None for x in others)
+    return column.set(missing, None) if len(others) and plain else column
+
+
 def with_features(
     chunk: Chunk, policies: Policies, features: Sequence[Feature], given: Mapping[str, str]
 ) -> Policies:
@@ -144,7 +192,8 @@ def with_features(
         place, fill = feature.place, given.get(fold(feature.column))
         used = np.isnan(policies.column(feature.parameter))
         if feature.form == "class":
-            found = chunk.encode(place, fill, level)
+            cells = _without_missing(chunk.values[place]) if place in chunk.values else None
+            found = chunk.encode(place, fill, level, cells)
             codes = np.where(np.less(found.codes, 0), len(found.items), found.codes)
             coded[place] = Coded(np.broadcast_to(codes, len(chunk)), [*found.items, BLANK])
         elif feature.form == "trend":

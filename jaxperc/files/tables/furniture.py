@@ -8,10 +8,12 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 
+from jaxperc.files.cells.columns import as_text
+from jaxperc.files.cells.notes import Note, is_remark
 from jaxperc.files.cells.numbers import BLANKS, FAULTY, read_number
 from jaxperc.files.formats.grid import Cells
-from jaxperc.messages import InputError, listing, notice
-from jaxperc.numerics.types import Flags
+from jaxperc.messages import InputError, listing, notice, warn
+from jaxperc.numerics.types import Column, Flags
 
 _WORDS = (
     r"(grand\s*|sub\s*-?\s*|overall\s*|portfolio\s*|book\s*)?"
@@ -19,6 +21,8 @@ _WORDS = (
 )
 _EXACT = re.compile(rf"(?i)^\W*{_WORDS}\W*$")
 _NAMED = re.compile(rf"(?i)^\W*{_WORDS}(\s|:|$)|\s{_WORDS}\W*$")
+SUBTOTAL = rf"(?i)^\W*{_WORDS}\W*(for\b.*|claim|incident|incurred)?$|^(\S+\s+){{1,2}}{_WORDS}\W*$"
+"""A label in any column. A description such as "Total loss of data" is none."""
 _NO_LOSSES = (
     r"(?i)\bno (known |reported |open or closed )?(loss|losses|claims?)\b"
     r"( (were|have been|has been))?"
@@ -28,6 +32,7 @@ _NO_LOSSES = (
 _FOOT = 6  # rows at the end that may be a total and its notes
 _SUM_TOLERANCE = 1e-3  # a total may be rounded
 _LABEL_COLUMNS = 3
+_ENOUGH = 50  # cells, to tell a column of text from one of numbers
 _MOST_TOTALS = 20_000  # each is looked at alone
 
 Row = dict[str, str | float | None]
@@ -46,6 +51,37 @@ def _readings(cell: str | float | None) -> tuple[float, float]:
     return (
         (np.nan,) * 2 if value is None else (value, value if number.comma is None else number.comma)
     )
+
+
+def rough_numbers(cells: Cells, place: str) -> Column | None:
+    """A column that is not read, with 0 for what is no number. None if most of it is none."""
+    column = cells.frame.select(place).collect().to_series()
+    if column.dtype.is_numeric():
+        return np.nan_to_num(column.cast(pl.Float64).to_numpy(), posinf=0.0)
+    text = as_text(column)
+    top = [x for x in text.drop_nulls().head(_ENOUGH) if x.lower() not in BLANKS]
+    if 2 * sum(np.isnan(_readings(cell)[0]) for cell in top) > len(top):
+        return None
+    plain = text.cast(pl.Float64, strict=False)
+    odd = {cell: _readings(cell)[0] for cell in text.filter(plain.is_null()).drop_nulls().unique()}
+    values = text.replace_strict(odd, default=plain, return_dtype=pl.Float64) if odd else plain
+    return np.nan_to_num(values.to_numpy(), posinf=0.0)
+
+
+def without_footnotes(cells: Cells) -> Cells:
+    """Move to the notes the lone cells under a table that speak of its amounts."""
+    if cells.rows is None:
+        return cells
+    start = max(cells.height - _FOOT, 0)
+    places, notes = [], []
+    for at, row in reversed([*enumerate(cells.frame.slice(start).collect().rows(), start)]):
+        texts = [str(cell) for cell in row if cell is not None and str(cell).strip()]
+        if len(texts) > 1:
+            break
+        if texts and is_remark(note := Note(f"row {cells.rows[at]}", texts[0])):
+            places.append(at)
+            notes.append(note)
+    return cells.without(places)._replace(notes=[*cells.notes, *notes])
 
 
 def without_blanks(cells: Cells) -> Cells:
@@ -205,6 +241,13 @@ def without_totals(cells: Cells, key: str | None, numbers: Sequence[str], whole:
         if len(filled := _filled(totals.row(at))) == 1 and filled[0] not in numbers
         if len(_filled(totals.row(at + 1))) > 1
     ]
+    for at in headings:
+        (text,) = (str(totals.row(at)[place]) for place in _filled(totals.row(at)))
+        if is_remark(Note("", text)):
+            warn(
+                f"{cells.source}: the heading {text!r} in row {cells.numbers()[at]} is not applied "
+                "to the amounts below it. Give each column one unit, and name it in the header."
+            )
     notice(
         f"{cells.source}: left out the totals row{'s' * (len(found) > 1)} "
         f"{listing(cells.numbers()[found])}"

@@ -5,15 +5,17 @@ import dataclasses
 import numpy as np
 import polars as pl
 
+from jaxperc.files.cells.columns import as_key
+from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.periods import groups, overlaps
 from jaxperc.files.tables.policies import Policies
-from jaxperc.files.tables.table import Chunk
-from jaxperc.messages import listing, warn
+from jaxperc.messages import InputError, listing, warn
 from jaxperc.model.domain import DIFFERENTIATED
-from jaxperc.numerics.types import Index
+from jaxperc.numerics.types import Days, Index
 
 _OF_THE_ATTACKS = (*DIFFERENTIATED, "radius", "source_depth", "exposure", "frailty", "total_loss")
 _OF_THE_FIRM = ("offspring", "source_depth", "network", "cost_family", "segment")
+MAX_LAYERS = 100  # their covariances take memory by the pair
 SAME_AMOUNT = 1e-9  # converted amounts that were equal differ by rounding
 
 
@@ -71,8 +73,10 @@ def _check_overlaps(chunk: Chunk, policies: Policies, lead: Index) -> None:
 
 def with_towers(chunk: Chunk, policies: Policies) -> Policies:
     """A tower is valid or invalid as a whole, since a part of one would be another risk."""
-    keys = [chunk.values.get("tower", policies.keys["policy_id"])]
-    if "tower" in chunk.values and policies.dates:  # an account's policies that start together
+    keys: list[pl.Series | Days] = [policies.keys["policy_id"]]
+    if "tower_key" in chunk.values:
+        keys = [chunk.values["tower_key"].fill_null("policy " + as_key(policies.keys["policy_id"]))]
+    if "tower_key" in chunk.values and policies.dates:  # an account's policies that start together
         if (clash := overlaps(groups(keys[0]), policies.dates) >= 0).any():
             warn(
                 f"{chunk.problems.source}: rows {listing(chunk.rows[clash])} overlap another "
@@ -83,6 +87,12 @@ def with_towers(chunk: Chunk, policies: Policies) -> Policies:
     lead = groups(*keys, *(key for name, key in policies.keys.items() if name == "period"))
     if (lead == np.arange(len(lead))).all():
         return policies
+    if (layers := np.bincount(lead)).max() > MAX_LAYERS:
+        raise InputError(
+            f"{chunk.problems.source}, row {chunk.rows[layers.argmax()]}: this tower has "
+            f"{layers.max():,} layers, and the most is {MAX_LAYERS}. Merge layers, or give each "
+            "firm a policy_id of its own."
+        )
     if not chunk.problems.fatal:
         _check_alike(chunk, policies, lead)
         with np.errstate(invalid="ignore"):

@@ -4,9 +4,14 @@ import numpy as np
 import polars as pl
 
 from jaxperc.files.cells.currency import Exchange, agreed, spelled
+from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.policies import Coded
-from jaxperc.files.tables.table import Chunk, Table
+from jaxperc.files.tables.table import Table
+from jaxperc.messages import listing, warn
 from jaxperc.numerics.types import Index
+
+CURRENCY_OF = "currency of "
+"""Before a column's name, it names the column of its own currency."""
 
 
 def _distinct(marks: list[pl.Series]) -> tuple[list[tuple[str | None, ...]], Index]:
@@ -32,6 +37,38 @@ def convert(
     ``default`` fills the blanks of the currency column.
     """
     names = [name for name in table.columns if table.schema[name] == "money"]
+    # An amount with a currency column of its own, as a firm's revenue may have, ignores the row's.
+    apart = {}
+    for name in (name for name in names if CURRENCY_OF + name in chunk.values):
+        own = chunk.encode(CURRENCY_OF + name, None, spelled)
+        apart[name] = own, chunk.values[name]
+        chunk.values[name] = np.where(np.less(own.codes, 0), chunk.values[name], np.nan)
+    if table.currency:
+        inherited = Coded(0, [table.currency])
+    currencies = _by_row(chunk, table, names, exchange, inherited, default)
+    for name, (own, amounts) in apart.items():
+        rates = own.map(lambda mark: exchange.rate(exchange.code(mark), table.source))
+        chunk.values[name] = np.where(np.isnan(rates), chunk.values[name], amounts * rates)
+    if table.currency and (
+        others := [x for x in currencies.items if x and not agreed({x, table.currency})]
+    ):
+        warn(
+            f"{table.source}: a title says that amounts are in {table.currency}, but some rows say "
+            f"{listing(sorted(set(others)))}, and are converted from that. If they are converted "
+            "already, --ignore the currency column."
+        )
+    chunk.add_up(names)
+    return currencies
+
+
+def _by_row(
+    chunk: Chunk,
+    table: Table,
+    names: list[str],
+    exchange: Exchange,
+    inherited: Coded[str] | None,
+    default: str | None,
+) -> Coded[str]:
     headers = {name: table.columns[name].currency for name in names}
     stated = chunk.encode("currency", default, spelled)
     inherited = inherited or Coded(-1, [])

@@ -15,7 +15,8 @@ from jaxperc.files.cells.options import Reading, checked, exchange_of
 from jaxperc.files.cells.problems import quoted, settle
 from jaxperc.files.cells.units import fold, read_unit
 from jaxperc.files.cells.vocabulary import DEVICES, LINKS, spellings
-from jaxperc.files.formats.places import Key, TableSource, is_path, read_bytes
+from jaxperc.files.formats.archives import read_unpacked
+from jaxperc.files.formats.places import Key, TableSource, is_path
 from jaxperc.files.formats.sources import open_cells
 from jaxperc.files.tables.choices import check_columns
 from jaxperc.files.tables.money import convert
@@ -79,7 +80,7 @@ def _located(name: str) -> Iterator[None]:
 
 def _start(path: Path) -> bytes:
     """How a file starts, or how its suffix says that it should."""
-    start = b"" if path.is_dir() else read_bytes(path, _START)
+    start = b"" if path.is_dir() else read_unpacked(path)[:_START]
     start = start.translate(None, b"\0\xef\xbb\xbf\xff\xfe").lstrip()
     promised = {".graphml": b"<", ".gml": b"graph ["}.get(path.suffix.lower(), start)
     return start if start.startswith(b"<") or _GML.match(start) else promised
@@ -103,7 +104,7 @@ def _from_table(table: Table) -> Network | Graph:
                 for name in missing
             ]
         )
-    if table.schema is LINKS:
+    if "target" in table.schema:
         from jaxperc.files.tables.links import link_graph
 
         return link_graph(table)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.layers import SAME_AMOUNT
 from jaxperc.files.tables.policies import Policies
-from jaxperc.files.tables.table import Chunk
 from jaxperc.loss.payment import Payment
 from jaxperc.numerics.types import Column, Flags, Index
 
@@ -65,7 +65,7 @@ def undo(chunk: Chunk, name: str, paid: Column, is_open: Flags, terms: Payment) 
         name,
         lambda at: (
             f"{paid[at]:.10g} is above the {most[at]:.10g} that this policy's limit and "
-            "share allow: mend it, or name the column loss if it is ground-up"
+            f"share allow: mend it, or give --basis {name}=100% or --basis {name}=ground-up"
         ),
     )
     exhausted = paid >= most - slack

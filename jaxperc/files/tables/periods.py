@@ -6,7 +6,7 @@ import polars as pl
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.cells.dates import years_between
 from jaxperc.files.cells.problems import quoted
-from jaxperc.files.tables.table import Chunk
+from jaxperc.files.tables.chunk import Chunk
 from jaxperc.numerics.types import Days, Index, Shared
 
 DAY = np.timedelta64(1, "D")
@@ -19,11 +19,14 @@ def days(chunk: Chunk, name: str) -> Days:
 
 
 def cover_dates(chunk: Chunk) -> dict[str, Days]:
-    """The first and last days on which a loss is covered."""
+    """The first and last days on which a loss is covered, and the dates that end the cover."""
     if "start_date" not in chunk.values:
         return {}
     last = np.fmin(days(chunk, "end_date"), days(chunk, "cancellation_date") - DAY)
-    return {"first": days(chunk, "start_date"), "last": last}
+    ends: dict[str, Days] = {
+        x: days(chunk, x) for x in ("end_date", "cancellation_date") if x in chunk.values
+    }
+    return {"first": days(chunk, "start_date"), "last": last, **ends}
 
 
 def exposure(chunk: Chunk) -> Shared:

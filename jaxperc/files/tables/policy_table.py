@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxperc.files.cells.options import Reading, exchange_of
+from jaxperc.files.cells.options import OUR_SHARE, Reading, exchange_of
 from jaxperc.files.cells.problems import Problems, quoted, settle
 from jaxperc.files.cells.units import fold
 from jaxperc.files.cells.vocabulary import DEVICES, LINKS, POLICIES
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
 from jaxperc.files.tables import periods
 from jaxperc.files.tables.choices import set_values
+from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.features import Feature, attach, with_features
 from jaxperc.files.tables.keys import repeated_keys
 from jaxperc.files.tables.layers import with_towers
@@ -23,7 +24,8 @@ from jaxperc.files.tables.money import convert
 from jaxperc.files.tables.networks import NetworkSource, read_network
 from jaxperc.files.tables.policies import Coded, Policies
 from jaxperc.files.tables.policy_values import EXPENSES, SHAPE, read_values, unlikely
-from jaxperc.files.tables.table import Chunk, Table
+from jaxperc.files.tables.table import Table
+from jaxperc.files.tables.years import count_years, split_years
 from jaxperc.messages import InputError, listing, warn
 from jaxperc.model import domain
 from jaxperc.model.cost import FAMILIES
@@ -56,7 +58,10 @@ _READERS: dict[str, Callable[[str], Law | str]] = {
 
 
 class PolicyTable:
-    """``optional`` names the values that a fit supplies, and that rows may therefore leave out."""
+    """``optional`` names the values that a fit supplies, and that rows may therefore leave out.
+
+    With ``by_year``, cover with an annual aggregate becomes a row for each year.
+    """
 
     def __init__(
         self,
@@ -64,6 +69,7 @@ class PolicyTable:
         reading: Reading,
         optional: tuple[str, ...] = (),
         features: Sequence[Feature] = (),
+        by_year: bool = False,
     ) -> None:
         columns = [x.column for x in features if x.column]
         self.table = table = Table(source, "the policy table", POLICIES, reading, columns)
@@ -79,6 +85,9 @@ class PolicyTable:
         self.folder = Path(source).parent if is_path(source) else Path()
         self.files: list[FilePath] = [source] if is_path(source) else []
         self.names = table.present.keys() | self.given.keys()
+        self.annual = [name for name, column in table.columns.items() if column.annual]
+        self._by_year = by_year and bool(self.annual)
+        self._has_years: bool | None = None
         self._networks: dict[Hashable, Network] = {}
         self._only: Policies | None = None
         self._check_given()
@@ -98,7 +107,7 @@ class PolicyTable:
 
     def check_complete(self) -> None:
         """Refuse a table that lacks a whole column, in one message and not one a row."""
-        needed = [name for name in domain.FITTED if name not in self.optional]
+        needed = list(domain.FITTED)
         if "network_size" not in self.names:
             needed += ["radius"] if "offspring" in self.names else SHAPE
         if "network" in self.names:
@@ -106,7 +115,7 @@ class PolicyTable:
         dates = {"start_date", "end_date"}
         needed += sorted(dates) if dates & self.names and "exposure" not in self.names else []
         found = listing(map(quoted, filter(None, self.table.cells.headers)), 15)
-        if missing := [name for name in needed if name not in self.names]:
+        if missing := [name for name in needed if name not in {*self.names, *self.optional}]:
             raise InputError(
                 [
                     f"{self.table.source}: column {name!r} is missing. Add it, name its header "
@@ -135,6 +144,12 @@ class PolicyTable:
                 f"{self.table.source} has headers but no policies. Add a row for each."
             )
 
+    def has_years(self) -> bool:
+        """Whether some row becomes several, which only reading them all can tell."""
+        if self._by_year and self._has_years is None:
+            self.count_valid()
+        return bool(self._has_years)
+
     def count_valid(self, whole: bool = False) -> int:
         """Read every row ahead of the work, and raise all that is wrong with them."""
         parts = self.chunks(whole)
@@ -157,22 +172,44 @@ class PolicyTable:
         repeats, seen = repeated_keys(self.table), 0
         # Renewals and layers are told by comparing rows, which may lie far apart.
         dated = "start_date" in self.names and "period" not in self.names
-        layered = bool(self.names & {"layer", "tower"})
+        layered = bool(self.names & {"layer", "tower_key"})
         for chunk in self.table.chunks(whole or layered or (dated and bool(repeats))):
             dates = periods.cover_dates(chunk)
             keys = self._keys(chunk, repeats, seen, dates if dated and (repeats or layered) else {})
+            self._to_full_terms(chunk)
             currency = convert(chunk, self.table, self.exchange, None, self.given.get("currency"))
             coded = {"currency": currency, **self._coded(chunk)}
             numbers = read_values(chunk, coded, self.given, self.optional)
             policies = Policies(keys, numbers, coded, chunk.rows, dates)
             policies = with_features(chunk, policies, self.features, self._fills)
             policies = with_towers(chunk, policies) if layered else policies
+            years = count_years(chunk, policies, self.annual) if self._by_year else None
             self._warn_of(chunk, policies)
             seen += len(chunk)
-            yield policies.take(np.flatnonzero(~chunk.bad)) if chunk.bad.any() else policies
+            valid = policies.take(np.flatnonzero(~chunk.bad)) if chunk.bad.any() else policies
+            if years is not None and (years > 1).any():
+                self._has_years = True
+                valid = split_years(valid, years[~chunk.bad], self.table.source)
+            self._has_years = bool(self._has_years)
+            yield valid
+
+    def _to_full_terms(self, chunk: Chunk) -> None:
+        """Terms apply to the whole loss, so one that is stated at our share is divided by it."""
+        for name, column in self.table.columns.items():
+            if column.basis != OUR_SHARE:
+                continue
+            if "share" not in self.names:
+                raise InputError(
+                    f"{self.table.source}, column {column.header!r}: this is at the insurer's "
+                    "share, but no share is given. Add a column, or give --set share=VALUE."
+                )
+            share = np.broadcast_to(chunk.number("share"), len(chunk))
+            share = np.where(np.isnan(share), self.given.get("share", 1.0), share)
+            # With a share of 0 nothing is paid, whatever the term.
+            chunk.values[name] = chunk.values[name] / np.where(share > 0, share, np.nan)
 
     def _warn_of(self, chunk: Chunk, policies: Policies) -> None:
-        doubts = unlikely(policies.numbers)
+        doubts = unlikely(chunk, policies.numbers)
         if len(self.exchange) and "network" in self.names:
             foreign = policies.coded["currency"].map(self.exchange.__contains__, False)
             costed = policies.coded["network"].map(lambda net: net.has_costs, False)

@@ -7,16 +7,17 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxperc.files.cells.problems import quoted
+from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.periods import exposure
 from jaxperc.files.tables.policies import Coded
 from jaxperc.files.tables.sizes import fill_trees
-from jaxperc.files.tables.table import Chunk
 from jaxperc.model import domain
 from jaxperc.model.network import Network, left_out
 from jaxperc.numerics.types import Host, Mask, Shared
 
 SHAPE = ("offspring_mean", "offspring_var", "radius")
 _LONGEST_COVER = 100  # years
+_LONGEST_TERM = 7  # years, by the dates: a run-off cover may last so long
 _MOST_ATTACKS = 1e4  # a year, on one firm
 _LEAST_LIMIT = 1e-3  # of a device's cost
 _TYPED_MOMENT = 1e-3  # a law's moment may be rounded beside it
@@ -123,7 +124,7 @@ def _check(
                         f"{shown(link.other, at)}: {link.remedy}"
                     ),
                 )
-    for name in (*(n for n in domain.FITTED if n not in optional), *SHAPE):
+    for name in (name for name in (*domain.FITTED, *SHAPE) if name not in optional):
         if np.all(sound.get(name, False)):
             continue
         needed = np.logical_not(own) | networks.map(
@@ -139,7 +140,7 @@ def _check(
         chunk.reject(lacking, "source_depth", "an infinite tree has no typical depth: give one")
 
 
-def unlikely(numbers: dict[str, Shared]) -> dict[str, tuple[Mask, str]]:
+def unlikely(chunk: Chunk, numbers: dict[str, Shared]) -> dict[str, tuple[Mask, str]]:
     """For some columns: where a valid value can hardly be meant, and what may have happened."""
 
     def number(name: str) -> Host:
@@ -149,9 +150,23 @@ def unlikely(numbers: dict[str, Shared]) -> dict[str, tuple[Mask, str]]:
     tiny = (
         "is under a thousandth of a device's cost. If it is in thousands or millions, give --scale"
     )
+    by_dates = np.isnan(chunk.number("exposure")) & ("end_date" in chunk.values)
+    # In a table in millions, a deductible of 0.05 has a limit and costs to match.
+    unit = np.fmin(cost, np.where(np.isinf(number("limit")), np.nan, number("limit") / 10))
+    cents = (number("deductible") > 0) & (number("deductible") < 1)
     return {
+        "end_date": (
+            by_dates & (number("exposure") > _LONGEST_TERM),
+            f"gives over {_LONGEST_TERM} years of cover. If it stands for no expiry, give the "
+            "date up to which the cover is to be counted",
+        ),
+        "deductible": (
+            cents & ~(number("deductible") >= _LEAST_LIMIT * unit),
+            "is read as an amount of less than 1. If it is a part of the limit or the loss, work "
+            "out the amount. If it is in millions, give --scale deductible=1000000",
+        ),
         "exposure": (
-            number("exposure") > _LONGEST_COVER,
+            ~by_dates & (number("exposure") > _LONGEST_COVER),
             "is read as years of cover. If it is revenue or a sum insured, --ignore it",
         ),
         "rate": (

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxperc.files.tables.table import Chunk
+from jaxperc.files.tables.chunk import Chunk
 from jaxperc.messages import listing, warn
 from jaxperc.model.domain import RANGES
 from jaxperc.numerics.types import Column, Mask

@@ -1,8 +1,7 @@
 """The one reader of tables: headers matched, cells read, and rows handed out in chunks."""
 
-import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import polars as pl
@@ -15,86 +14,27 @@ from jaxperc.files.cells.columns import (
     read_flags,
     read_numbers,
 )
-from jaxperc.files.cells.headers import Heading, match_headers
-from jaxperc.files.cells.numbers import BLANKS, FAULTY
+from jaxperc.files.cells.headers import PLUS, match_headers
+from jaxperc.files.cells.headings import Heading, Layout
+from jaxperc.files.cells.notes import noted_currency, warn_of_caveats
+from jaxperc.files.cells.numbers import BLANKS, FAULTY, WORDS_OR_BLANKS
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.problems import Problems, quoted
-from jaxperc.files.cells.vocabulary import CLAIMS, DEVICES, EVENTS, LINKS, NUMERIC, POLICIES, Schema
+from jaxperc.files.cells.vocabulary import NUMERIC, POLICIES, Schema
 from jaxperc.files.formats import oed
-from jaxperc.files.formats.grid import MAX_CELL, Cells
+from jaxperc.files.formats.grid import MAX_CELL, Cells, check_size
 from jaxperc.files.formats.places import TableSource
 from jaxperc.files.formats.sources import open_cells
 from jaxperc.files.tables import furniture
-from jaxperc.files.tables.policies import Coded
+from jaxperc.files.tables.chunk import Chunk
+from jaxperc.files.tables.odd_cells import vetted
+from jaxperc.files.tables.statuses import bound_rows
 from jaxperc.messages import InputError, notice
-from jaxperc.numerics.types import Flags, Index, Mask, Shared
+from jaxperc.numerics.types import Column, Index
 
 T = TypeVar("T")
 CHUNK = 2**20
 _SAMPLE = 1000  # cells that settle what a loosely named column holds
-
-
-@dataclasses.dataclass
-class Chunk:
-    """Numbers are float arrays with NaN for a blank; other columns are Polars series."""
-
-    values: dict[str, Any]
-    rows: Index
-    problems: Problems
-    bad: Flags
-    unread: dict[str, Flags]
-    """For each column, the cells already reported, which no later rule reports again."""
-    signs: dict[str, pl.Series] = dataclasses.field(default_factory=dict)
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def reject(
-        self, wrong: Mask | bool | None, name: str | None, describe: Callable[[int], str] | str
-    ) -> None:
-        """Report the rows where ``wrong`` holds. ``describe`` takes a row's place in the chunk."""
-        if wrong is None or not np.any(wrong):
-            return
-        wrong = np.broadcast_to(wrong, len(self)) & ~self.unread.get(name or "", np.False_)
-        wrong = wrong & ~self.unread.get("*", np.False_)
-        at = np.flatnonzero(wrong)
-        text = describe if callable(describe) else lambda _: str(describe)
-        self.problems.add(self.rows[at], name, lambda place: text(int(at[place])))
-        self.problems.skipped += int((wrong & ~self.bad).sum())
-        self.bad |= wrong
-        self.unread[name or "*"] = wrong | self.unread.get(name or "*", False)
-
-    def number(self, name: str) -> Shared:
-        return self.values.get(name, np.nan)
-
-    def encode(
-        self,
-        name: str,
-        default: str | None,
-        read: Callable[[str], T],
-        texts: pl.Series | None = None,
-    ) -> Coded[T]:
-        """Read each distinct cell once. ``default`` is the ``set`` value, for the blanks."""
-        texts = self.values.get(name) if texts is None else texts
-        try:
-            fill = [] if default is None else [read(default)]
-        except InputError as error:
-            raise InputError(f"--set {name}={default}: {error}.") from None
-        if not isinstance(texts, pl.Series):
-            return Coded(len(fill) - 1, fill)
-        cells, reasons = texts.drop_nulls().unique(maintain_order=True), {}
-        items: list[T | None] = []
-        for at, cell in enumerate(cells):
-            try:
-                items.append(read(cell))
-            except InputError as error:
-                items.append(None)
-                named = "" if name == "network" else f"{quoted(cell)}: "  # it names its own file
-                reasons[at] = named + str(error).rstrip(".")
-        codes = texts.cast(pl.Enum(cells)).to_physical().cast(pl.Int64)
-        found = codes.fill_null(len(items) if fill else -1).to_numpy()
-        self.reject(np.isin(found, list(reasons)), name, lambda at: reasons[found[at]])
-        return Coded(found, [*items, *fill])
 
 
 class Table:
@@ -108,19 +48,35 @@ class Table:
         reading: Reading,
         factors: Sequence[str] = (),
     ) -> None:
-        self.cells = furniture.without_blanks(open_cells(source, label, schema, reading))
+        cells = open_cells(source, label, schema, reading)
+        check_size(cells.source, len(cells.headers), 0)
+        self.cells = furniture.without_footnotes(furniture.without_blanks(cells))
         self.source = self.cells.source
-        if schema is POLICIES and oed.is_account_file(self.cells.headers):
-            schema, (self.cells, reading) = oed.SCHEMA, oed.adapt(self.cells, reading)
-        self.schema, self.reading = schema, reading
-        self.columns = match_headers(
-            self.source, self.cells.headers, schema, reading, self.sample, factors
-        )
+        self.is_oed = schema is POLICIES and oed.is_account_file(self.cells.headers)
+        if self.is_oed:
+            self.cells, reading = oed.adapt(self.cells, reading)
+        self.reading = reading
+        self.columns = match_headers(self.layout, schema, reading, self._amounts, factors)
+        parts = {name: schema[name.partition(PLUS)[0]] for name in self.columns}
+        self.schema: Schema = {**schema, **parts}
+        warn_of_caveats(self.source, self.cells.notes)
+        self.currency = noted_currency(self.source, self.cells.notes)
+        """What a title gives to the amounts that have none of their own."""
+        self.hints: dict[str, str] = {}
+        """For some columns, more advice about a cell that cannot be read."""
         self.places = {name: str(column.place) for name, column in self.columns.items()}
         self.present = {name: column.header for name, column in self.columns.items()}
         self.problems = Problems(self.source, self.present, bool(reading.get("skip_invalid")))
         self.cells = self._guarded(self._body)
         self.height = self.cells.height
+
+    @property
+    def layout(self) -> Layout:
+        cells = self.cells
+        return Layout(self.source, cells.headers, self.sample, cells.notes, cells.formats_known)
+
+    def _amounts(self, place: int) -> Column | None:
+        return self._guarded(lambda: furniture.rough_numbers(self.cells, str(place)))
 
     def sample(self, place: int) -> list[str]:
         column = self._guarded(self.cells.frame.select(str(place)).head(CHUNK).collect).to_series()
@@ -136,7 +92,7 @@ class Table:
     def _body(self) -> Cells:
         cells, schema = self.cells, self.schema
         numbers = [place for name, place in self.places.items() if schema[name] in NUMERIC]
-        if schema is CLAIMS:
+        if "paid" in schema:
             amounts = [place for name, place in self.places.items() if schema[name] == "money"]
             if not amounts and furniture.says_no_losses(cells):
                 notice(f"{self.source} says that there were no losses.")
@@ -144,10 +100,12 @@ class Table:
                 return cells.without(range(cells.height))
             cells = furniture.without_no_losses(cells, amounts)
         key = self.places.get("policy_id", self.places.get("device"))
-        whole = schema not in (DEVICES, LINKS, EVENTS) and (
-            cells.rows is not None or cells.height <= CHUNK
-        )
-        return furniture.without_totals(cells, key, numbers, whole)
+        whole = "policy_id" in schema and (cells.rows is not None or cells.height <= CHUNK)
+        cells = furniture.without_totals(cells, key, numbers, whole)
+        if "policy_status" not in self.places:
+            return cells
+        status, cancellation = self.places["policy_status"], self.places.get("cancellation_date")
+        return bound_rows(cells, status, cancellation, self.reading.get("status", ()), self.is_oed)
 
     def _guarded(self, read: Callable[[], T]) -> T:
         try:
@@ -184,11 +142,18 @@ class Table:
             return {name: frame[name] for name in self.places if self.schema[name] == kind}
 
         for column in frame:
-            if column.dtype == pl.String and (long := column.str.len_bytes() > MAX_CELL).any():
+            # Bytes are quicker to count than characters, and never fewer.
+            suspect = column.dtype == pl.String and (column.str.len_bytes() > MAX_CELL).any()
+            if suspect and (long := column.str.len_chars() > MAX_CELL).any():
                 raise InputError(
                     f"{where(column.name, long.arg_true()[0])}: a cell holds at most "
                     f"{MAX_CELL:,} characters."
                 )
+        known = self.cells.formats_known
+        frame = frame.with_columns(
+            vetted(x, self.schema[x.name], self.source, self.present[x.name], rows, known)
+            for x in frame
+        )
         chunk = Chunk({}, rows, self.problems, np.zeros(len(rows), bool), {})
         broken = self.cells.broken
         if broken:
@@ -212,20 +177,24 @@ class Table:
         amounts = {*of_kind("money"), *of_kind("amount")}
         scales = {name: column.scale for name, column in self.columns.items()}
         parsed = read_numbers(numbers, decimal, by_default, scales, amounts, where)
-        parsed |= read_dates(of_kind("date"), self.reading.get("date_order"), where)
+        parsed |= read_dates(
+            of_kind("date"), self.reading.get("date_order"), self.cells.day_zero, where
+        )
         parsed |= {name: read_flags(column) for name, column in of_kind("flag").items()}
         parsed |= {name: Parsed(as_key(column)) for name, column in of_kind("key").items()}
-        for name, column in {**of_kind("text"), **laws}.items():
+        for name, column in {**of_kind("text"), **of_kind("level"), **laws}.items():
             if name not in parsed:
                 text = as_key(column)
-                parsed[name] = Parsed(
-                    text.set(text.str.to_lowercase().is_in(list(BLANKS)).fill_null(False), None)
-                )
+                blanks = BLANKS - WORDS_OR_BLANKS if self.schema[name] == "level" else BLANKS
+                blank = text.str.to_lowercase().is_in(list(blanks)).fill_null(False)
+                parsed[name] = Parsed(text.set(blank, None))
         for name, (values, unread, remedy, signs) in parsed.items():
             if signs is not None and self.schema[name] == "money":
                 chunk.signs[name] = signs
             chunk.values[name] = values
+            remedy += self.hints.get(name, "")
             chunk.reject(
                 unread, name, lambda at: f"cannot read {quoted(frame[name][at])}: {remedy}"
             )
+        chunk.add_up(numbers.keys() - of_kind("money").keys())  # money waits to be converted
         return chunk

@@ -1,0 +1,136 @@
+"""A column that is read: its place, and what turns its cells into amounts in our terms."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
+
+from jaxperc.files.cells.notes import Note, noted_unit
+from jaxperc.files.cells.numbers import read_number
+from jaxperc.files.cells.options import ANNUAL, GROUND_UP, OUR_SHARE, TERM, WHOLE, Reading
+from jaxperc.files.cells.units import AFTER_TERMS, Unit, read_unit
+from jaxperc.files.cells.vocabulary import AMOUNTS, NUMERIC
+from jaxperc.messages import InputError, warn
+from jaxperc.model.domain import AGGREGATE_TERMS, TERMS
+
+T = TypeVar("T")
+Sample = Callable[[int], list[str]]
+"""A column's place -> its first few filled cells."""
+
+
+class Heading(NamedTuple):
+    place: int
+    header: str
+    scale: float = 1.0
+    currency: str | None = None
+    basis: str | None = None
+    """Set if the amounts are not on our own basis for this column, and must be converted."""
+    annual: bool = False
+    """Whether an aggregate term starts afresh each year."""
+
+
+class Layout(NamedTuple):
+    """What a table shows of its columns."""
+
+    source: str
+    headers: Sequence[str]
+    sample: Sample
+    notes: Sequence[Note] = ()
+    formats_known: bool = True
+    """False where a workbook's reader does not tell 0.05 from a cell that shows 5%."""
+
+
+def given_for(name: str, choices: Mapping[str, T]) -> T | None:
+    """What ``--scale`` or ``--basis`` says of a column. A factor goes by its header."""
+    same = (x for key, x in choices.items() if read_unit(key).stem == read_unit(name).stem)
+    return choices.get(name, next(same, None))
+
+
+def heading(
+    layout: Layout, place: int, name: str, kind: str, reading: Reading, factor: bool = False
+) -> Heading:
+    """``name`` is the one that flags know the column by: for a ``factor``, its header."""
+    header = layout.headers[place]
+    if kind not in NUMERIC and name != "hit_chance":
+        return Heading(place, header)
+    unit = noted_unit(layout.notes, name, header, place, kind == "money")
+    try:
+        scale = given_for(name, reading.get("scale", {})) or _scale(
+            layout, place, name, kind, unit, factor
+        )
+        if kind != "money":
+            return Heading(place, header, float(scale))
+        chosen = set((given_for(name, reading.get("basis", {})) or "").split())
+        basis = _basis(layout, place, name, unit, chosen)
+    except InputError as error:
+        raise InputError(f"{layout.source}, column {header!r}: {error}.") from None
+    annual = name in AGGREGATE_TERMS and (ANNUAL in chosen or (unit.annual and TERM not in chosen))
+    return Heading(place, header, float(scale), unit.currency, basis, annual)
+
+
+def _scale(layout: Layout, place: int, name: str, kind: str, unit: Unit, factor: bool) -> float:
+    """The error's text is the remedy alone."""
+    flag = f"--scale {read_unit(name).stem if factor else name}"
+    if name == "hit_chance":
+        return unit.scale if unit.kind == "ratio" else 1.0
+    if kind == "money" and unit.kind == "ratio":
+        raise InputError(f"{name} is an amount, not a percentage. Work out the amounts")
+    if unit.disputed:
+        raise InputError(
+            f"{unit.disputed}, which may or may not hold for this column. Give {flag}=1 if its "
+            f"cells are as they stand, {flag}=1000 if they are in thousands, and so on"
+        )
+    # A factor's unit may be of any kind, since only its fit gives it a meaning.
+    if not factor and (unit.doubtful or unit.kind not in (None, kind)):
+        raise InputError(
+            f"its unit is not one that {name} is known in. Give the factor that turns a cell into "
+            f"{name} with {flag}=FACTOR, which may be 1"
+        )
+    if unit.kind == "ratio" and (name == "share" or not layout.formats_known):
+        plain = [x.value(None) for x in map(read_number, layout.sample(place)) if not x.percent]
+        if (values := [x for x in plain if x and x > 0]) and max(values) <= 1:
+            raise InputError(
+                f"{max(values):g} may be {max(values):.0%} or {max(values):g}%. Give {flag}=1 "
+                f"for the first, or {flag}=0.01 for the second"
+            )
+    return unit.scale
+
+
+def _basis(layout: Layout, place: int, name: str, unit: Unit, chosen: set[str]) -> str | None:
+    """The basis that must be converted, if any. The error's text is the remedy alone.
+
+    Our own bases: terms are at 100%, a ``loss`` is ground-up, and what is paid, reserved or
+    incurred is the insurer's share after the terms.
+    """
+    stated = next(iter(chosen & {WHOLE, OUR_SHARE, GROUND_UP}), None)
+    source, header = layout.source, layout.headers[place]
+    in_header = noted_unit(layout.notes, name, header, place, money=False).basis
+    basis = stated or unit.basis
+    if name in AMOUNTS[1:]:
+        loose = re.search(r"net|gross", read_unit(header).stem)
+        if loose and not basis:
+            warn(
+                f"{source}: column {header!r} is read as the insurer's share after the deductible "
+                f"and limit, but {loose[0]!r} has several meanings. Confirm with --basis "
+                f"{name}=share, or give --basis {name}=100% or --basis {name}=ground-up."
+            )
+        return basis if basis in (WHOLE, GROUND_UP) else None
+    if name in TERMS:
+        if basis == OUR_SHARE and not (stated or in_header):
+            raise InputError(
+                "a title or note says that amounts are at the insurer's share. Give --basis "
+                f"{name}=share if this one is, or --basis {name}=100% if it is not"
+            )
+        if basis == GROUND_UP and (stated or in_header):
+            raise InputError(
+                "a ground-up term may or may not include the deductible. A layer starts at its "
+                "deductible plus its attachment, and pays up to its limit from there: give "
+                f"--basis {name}=100% if that is meant, or else take the deductible off"
+            )
+        return OUR_SHARE if basis == OUR_SHARE else None
+    if name in ("loss", "total_loss") and basis in (OUR_SHARE, AFTER_TERMS):
+        raise InputError(
+            f"{name} is the whole loss before any term, but this is said to be after them. Give "
+            f'the claims with --column "incurred={header}", or --basis {name}=ground-up if '
+            "it is not"
+        )
+    return None

@@ -1,0 +1,96 @@
+"""Unpack a compressed file: gzip, bzip2, xz, or a zip of one file."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Callable
+from typing import IO
+
+from jaxperc.files.formats.places import FilePath, read_bytes
+from jaxperc.messages import InputError, listing
+
+MAX_UNPACKED = 2**30
+ZIP = b"PK\x03\x04"
+_STREAMS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
+_OF_A_WORKBOOK = {"[Content_Types].xml", "mimetype", "content.xml"}
+_DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+    lzma.LZMAError,
+)
+_BLOCK = 2**24
+
+
+def too_large(source: str) -> InputError:
+    return InputError(
+        f"{source} unpacks to more than {MAX_UNPACKED >> 30} GiB. Save it as plain CSV or Parquet."
+    )
+
+
+def _member(source: str, archive: zipfile.ZipFile) -> str:
+    """The one file, apart from those that macOS adds."""
+    hidden = re.compile(r"^__MACOSX/|(^|/)\.[^/]*$|/$")
+    names = [name for name in archive.namelist() if not hidden.search(name)]
+    if len(names) != 1:
+        held = listing(map(repr, names)) or "no file"
+        raise InputError(f"{source} is a zip that holds {held}. Unpack it, and name one file.")
+    return names[0]
+
+
+def _stream(source: str, data: bytes) -> IO[bytes] | io.BufferedIOBase | None:
+    """None if the data are not packed. A workbook is a zip too, and has its own readers."""
+    if data.startswith(ZIP):
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        is_workbook = _OF_A_WORKBOOK & set(archive.namelist())
+        return None if is_workbook else archive.open(_member(source, archive))
+    for start, opener in _STREAMS.items():
+        if re.match(start, data):
+            return opener(io.BytesIO(data))
+    return None
+
+
+def unpacked(source: str, data: bytes) -> bytes:
+    """The content of a compressed file, or else the same bytes."""
+    try:
+        if (stream := _stream(source, data)) is None:
+            return data
+        # A stated size cannot be trusted. Counting first refuses a bomb without holding it.
+        size = 0
+        while block := stream.read(_BLOCK):
+            size += len(block)
+            if size > MAX_UNPACKED:
+                raise too_large(source)
+        stream.seek(0)
+        return stream.read()
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(
+            f"{source} cannot be unpacked ({error}): it is damaged, or has a password. Export it "
+            "again, or save it as xlsx or CSV."
+        ) from None
+
+
+def repacked(archive: zipfile.ZipFile, changed: dict[str, bytes]) -> bytes:
+    """The same zip, in memory, with some of its files changed."""
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as copy:
+        for name in archive.namelist():
+            copy.writestr(name, changed[name] if name in changed else archive.read(name))
+    return packed.getvalue()
+
+
+def read_unpacked(path: FilePath) -> bytes:
+    return unpacked(str(path), read_bytes(path))

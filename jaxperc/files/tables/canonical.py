@@ -1,0 +1,187 @@
+"""Tables as they were understood, under our own headers, so that no flag is needed to read them."""
+
+import copy
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import polars as pl
+
+from jaxperc.files.cells.columns import as_key
+from jaxperc.files.cells.headers import OWN_CURRENCY, recognised
+from jaxperc.files.cells.numbers import BLANKS, FAULTY, NATIVE, read_number
+from jaxperc.files.cells.problems import Problems, settle
+from jaxperc.files.cells.units import fold, read_unit
+from jaxperc.files.cells.vocabulary import NUMERIC, POLICIES
+from jaxperc.files.tables.features import read_as_numbers
+from jaxperc.files.tables.loss_run import DATES, LossRun
+from jaxperc.files.tables.money import convert
+from jaxperc.files.tables.networks import read_network
+from jaxperc.files.tables.periods import groups
+from jaxperc.files.tables.policies import Coded, Policies
+from jaxperc.files.tables.policy_table import PolicyTable
+from jaxperc.files.tables.policy_values import SHAPE
+from jaxperc.messages import InputError, quietly, warn
+from jaxperc.model.discrete import Law
+from jaxperc.model.network import VALUES, Network
+from jaxperc.numerics.types import Column, Index
+
+_EXTRA = "number to pass on"
+
+
+def _numbers(values: Column) -> pl.Series:
+    """Whole numbers are written without a point."""
+    column = pl.Series(np.array(values, float), nan_to_null=True)
+    whole = column.cast(pl.Int64, strict=False)
+    return (
+        whole if whole.null_count() == column.null_count() and (whole == column).all() else column
+    )
+
+
+def _law_text(law: Law) -> str:
+    pairs = zip(law.values.tolist(), law.weights.tolist(), strict=True)
+    return " ".join(f"{value:.0f}:{weight!r}" for value, weight in pairs)
+
+
+def network_frame(network: Network) -> tuple[pl.DataFrame, str | None]:
+    """A table of devices or, with cycles or several parts, one of links and its root."""
+    values = {name: _numbers(np.asarray(getattr(network, name))) for name in VALUES}
+    if not network.topology.links and len(network.topology.roots) == 1:
+        names = {"device": network.device, "parent": pl.Series(network.parent, dtype=pl.String)}
+        return _without_blank_columns(pl.DataFrame(names | values), names), None
+    devices = pl.DataFrame({"source": network.device} | {x: values[x] for x in VALUES[2:]})
+    near, far = zip(*(ends or (None, None) for ends in network.links), strict=True)
+    ends = pl.DataFrame(
+        {"source": near, "target": far}, dict.fromkeys(("source", "target"), pl.String)
+    )
+    links = ends.with_columns(p=values["p"], q=values["q"]).drop_nulls("source")
+    frame = _without_blank_columns(
+        pl.concat([devices, links], how="diagonal_relaxed"), ends.columns
+    )
+    # One root can be named. The other parts hang from their centres, as they did when read.
+    roots = [network.device[at] for at in network.topology.roots]
+    with quietly():
+        for root in sorted(roots, key=lambda root: root not in network.parent):
+            again = read_network(frame, root)
+            if {again.device[at] for at in again.topology.roots} == {*roots}:
+                return frame, root
+    raise InputError("A network with several roots of its own cannot be written as a table.")
+
+
+def _without_blank_columns(frame: pl.DataFrame, kept: Iterable[str] = ()) -> pl.DataFrame:
+    return frame.select(x.name for x in frame if x.name in kept or x.null_count() < len(x))
+
+
+def policy_frames(book: PolicyTable, policies: Policies) -> dict[str, pl.DataFrame]:
+    """The policies and each of their networks, by the names of their files."""
+    count, coded = len(policies), policies.coded
+    columns = {x: key for x, key in policies.keys.items() if x != "period" or x in book.names}
+    if policies.tower is not None and "tower_key" in book.names:
+        columns["tower_key"] = policies.keys["policy_id"][groups(policies.tower)]
+    for name, dates in policies.dates.items():
+        columns |= {} if name == "last" else {name.replace("first", "start_date"): pl.Series(dates)}
+    has_network = policies.codes("network") >= 0
+    for name, values in policies.numbers.items():
+        blank = has_network & (name in (*SHAPE, "source_depth"))
+        header = f"annual_{name}" if name in book.annual else name
+        columns[header] = _numbers(np.where(blank, np.nan, values))
+    for name in ("offspring", "source_depth"):
+        laws = [None if law is None else _law_text(law) for law in coded[name].items]
+        texts = Coded(np.where(has_network, -1, coded[name].codes), laws).series(count)
+        columns[name] = texts.fill_null(columns[name].cast(pl.String)) if name in columns else texts
+    columns |= {x: coded[x].series(count) for x in ("cost_family", "deductible_type", "segment")}
+
+    frames: dict[str, pl.DataFrame] = {}
+    files, roots = [], []
+    for at, network in enumerate(coded["network"].items):
+        files.append(f"network_{at + 1}.csv")
+        frame, root = (None, None) if network is None else network_frame(network)
+        roots.append(root)
+        frames |= {} if frame is None else {files[-1]: frame}
+    columns["network"] = Coded(coded["network"].codes, files).series(count)
+    columns["root"] = Coded(coded["network"].codes, roots).series(count)
+    columns["currency"] = pl.repeat(book.exchange.home, count, dtype=pl.String, eager=True)
+    order = [x for name in POLICIES for x in (name, f"annual_{name}") if x in columns]
+    own = _without_blank_columns(pl.DataFrame(columns).select(order))
+    return {"policies.csv": own.with_columns(_other_columns(book, policies)), **frames}
+
+
+def _other_columns(book: PolicyTable, policies: Policies) -> list[pl.Series]:
+    """The columns that are none of ours, which a factor or an event may name."""
+    table, headers = book.table, book.table.cells.headers
+    places = np.searchsorted(table.cells.numbers(), policies.rows)
+    ignored = {fold(header) for header in book.reading.get("ignore", ())}
+    # A count of devices has become a tree, and may still be a factor.
+    ours = {x.place for name, x in table.columns.items() if name != "network_size"}
+    stems = {read_unit(header).stem + more for header in headers for more in OWN_CURRENCY}
+    columns: dict[str, pl.Series] = {}
+    for place, header in enumerate(headers):
+        is_size = "network_size" in table.columns and table.columns["network_size"].place == place
+        clashes = fold(header) == "networksize" if is_size else recognised([header], POLICIES, {})
+        spent = place in ours or fold(header) in ignored or read_unit(header).stem in stems
+        if header and not (clashes or spent):
+            try:
+                column = _other_column(book, place, policies, places)
+                columns.setdefault(column.name, column)
+            except InputError as error:
+                warn(f"Column {header!r} is not written. {error.problems[0]}")
+    return list(columns.values())
+
+
+def _other_column(book: PolicyTable, place: int, policies: Policies, places: Index) -> pl.Series:
+    """Text and plain numbers stay as typed. Other numbers lose their scale and are converted."""
+    table, header = copy.copy(book.table), book.table.cells.headers[place]
+    text = as_key(table.cells.frame.select(str(place)).collect().to_series())[places].alias(header)
+    if text.str.starts_with(FAULTY).any():
+        raise InputError("It has cells with errors.")
+    cells = [cell for cell in table.sample(place) if cell.lower() not in BLANKS]
+    numbers = [read_number(cell) for cell in cells]
+    if 2 * sum(number.value(None) is not None for number in numbers) <= len(cells):
+        return text
+    # The file's other numbers are read with it, since they may settle its decimal mark.
+    kept = [x for x in table.places if table.schema[x] in NUMERIC or x == "currency"]
+    table.columns = {name: table.columns[name] for name in kept}
+    table.places = {name: table.places[name] for name in kept}
+    table.present = dict(table.present)
+    table.cells = table.cells.without(np.setdiff1d(np.arange(table.height), places).tolist())
+    table.height, table.problems = len(places), Problems(table.source, table.present, False)
+    with quietly():
+        read_as_numbers(table, _EXTRA, place, numbers)
+        is_money, column = table.schema[_EXTRA] == "money", table.columns[_EXTRA]
+        plain = all(re.fullmatch(rf"-?[0-9]+|{NATIVE}\S+", cell) for cell in cells)
+        if plain and column.scale == 1 and not is_money:
+            return text
+        (chunk,) = table.chunks(whole=True)
+        convert(chunk, table, book.exchange, None, book.given.get("currency"))
+    settle(table.problems)
+    currency = f" ({book.exchange.home})" if is_money and book.exchange.home else ""
+    return _numbers(chunk.values[_EXTRA]).alias(read_unit(header).title + currency)
+
+
+def claims_frame(run: LossRun | None, policies: Policies) -> pl.DataFrame:
+    """A row a claim, for its whole tower. Its currency is that of the policies."""
+    if run is None:
+        return pl.DataFrame(schema={"policy_id": pl.String, "paid": pl.Float64})
+    kept = np.flatnonzero(~run.chunk.bad & (run.chunk.values["part"] >= 0))
+    values, amount = run.chunk.take(kept).values, _numbers(run.amount[kept])
+    rows = values["part"].astype(int)
+    columns = {name: key[rows] for name, key in policies.keys.items() if name != "layer"}
+    if "claim_id" in values:  # rows that were kept apart must not be taken for one claim's
+        ids = pl.DataFrame({"id": values["claim_id"], "policy": values["policy"]})
+        repeat = pl.int_range(1, pl.len() + 1).over("id", "policy")
+        numbered = pl.when(repeat > 1).then(pl.format("{} ({})", "id", repeat)).otherwise("id")
+        columns["claim_id"] = ids.select(numbered).to_series()
+    columns |= {
+        name: _numbers(values[day]).cast(pl.Int32).cast(pl.Date) for name, day in DATES.items()
+    }
+    if run.ground_up or run.lower_bound.any() or not values.keys() & {"incurred", "reserve"}:
+        main = "loss" if run.ground_up else "paid"
+        columns |= {main: amount, "open": pl.Series(run.lower_bound[kept])}
+    else:
+        main = "incurred"
+        columns |= {"paid": _numbers(values["paid"])} if "paid" in values else {}
+        columns |= {main: amount} | (
+            {"open": pl.Series(values["open"] == 1)} if "open" in values else {}
+        )
+    columns |= {x: _numbers(values[x]) for x in ("devices", "source_depth") if x in values}
+    return _without_blank_columns(pl.DataFrame(columns), (*policies.keys, main))

@@ -1,0 +1,72 @@
+"""Totals by period of what was read, to reconcile against the insurer's own."""
+
+import numpy as np
+import polars as pl
+
+from jaxperc.files.cells.columns import joinable
+from jaxperc.files.tables.claim_rows import incurred
+from jaxperc.files.tables.loss_run import LossRun
+from jaxperc.files.tables.periods import groups
+from jaxperc.files.tables.policies import Policies
+
+TOTAL = "total"
+_COUNTS = ("policies", "unlimited", "claims")
+
+
+def _periods(policies: Policies, own: bool) -> pl.Series:
+    """The table's ``own`` periods, or else the year in which each cover starts."""
+    if policies.dates and not own:
+        return pl.Series(policies.dates["first"]).dt.year().cast(pl.String).fill_null("undated")
+    return joinable(policies.keys.get("period", pl.repeat(TOTAL, len(policies), eager=True)))
+
+
+def control_totals(policies: Policies, own_periods: bool, run: LossRun | None) -> pl.DataFrame:
+    """A row a period, and their total. Limits are at 100%, and claims at the insurer's share.
+
+    A policy with several layers counts once, with the limits of all of them.
+    """
+    period, count = _periods(policies, own_periods), len(policies)
+    keys = [key for name, key in policies.keys.items() if name != "layer"]
+    first = groups(*keys) == np.arange(count)
+    limit = policies.column("limit")
+    columns = {
+        "policies": first,
+        "years": first * policies.column("exposure"),
+        "limits": np.where(np.isinf(limit), 0.0, limit),
+    }
+    if np.isinf(limit).any():
+        columns["unlimited"] = np.isinf(limit)
+    if run is not None:
+        kept = ~run.chunk.bad & (run.chunk.values["part"] >= 0)
+        amounts = {"claims": np.ones(len(kept))}
+        if "paid" in run.chunk.values:
+            amounts["paid"] = run.chunk.values["paid"]
+        if run.ground_up or run.chunk.values.keys() & {"incurred", "reserve"}:
+            amounts["loss" if run.ground_up else "incurred"] = incurred(run.chunk)
+        rows = run.chunk.values["part"][kept].astype(int)
+        columns |= {x: np.bincount(rows, np.nan_to_num(amounts[x][kept]), count) for x in amounts}
+    elif "total_loss" in policies.numbers:
+        columns["loss"] = first * np.nan_to_num(policies.column("total_loss"))
+    table = pl.DataFrame({"period": period, **{x: 1.0 * columns[x] for x in columns}})
+    table = table.group_by("period").sum().sort("period")
+    if table["period"].to_list() != [TOTAL]:
+        total = table.select(pl.lit(TOTAL).alias("period"), pl.exclude("period").sum())
+        table = pl.concat([table, total])
+    return table.with_columns(pl.col(x).round().cast(pl.Int64) for x in _COUNTS if x in columns)
+
+
+def as_lines(totals: pl.DataFrame, currency: str | None) -> str:
+    """The totals in aligned columns, to the cent."""
+    columns = [
+        [
+            column.name,
+            *(
+                f"{x:,.2f}" if isinstance(x, float) else f"{x:,}" if isinstance(x, int) else x
+                for x in column
+            ),
+        ]
+        for column in totals
+    ]
+    padded = [[cell.rjust(max(map(len, cells))) for cell in cells] for cells in columns]
+    title = f"Control totals, in {currency}:" if currency else "Control totals:"
+    return "\n".join([title, *("  ".join(row) for row in zip(*padded, strict=True))])

@@ -1,0 +1,156 @@
+"""A loss run as one row a claim, joined to its policy, in the results' currency and our basis."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxperc.files.cells.options import GROUND_UP, WHOLE, Reading, exchange_of
+from jaxperc.files.cells.problems import quoted
+from jaxperc.files.cells.vocabulary import CLAIMS
+from jaxperc.files.formats.places import TableSource
+from jaxperc.files.tables import claim_rows, payments, subtotals
+from jaxperc.files.tables.chunk import Chunk
+from jaxperc.files.tables.claim_join import join
+from jaxperc.files.tables.money import convert
+from jaxperc.files.tables.periods import days, groups
+from jaxperc.files.tables.policies import Coded, Policies
+from jaxperc.files.tables.table import Table
+from jaxperc.messages import InputError, listing, notice
+from jaxperc.numerics.types import Column, Flags, Index
+
+DATES = {"loss_date": "loss day", "report_date": "report day"}
+"""The names under which a claim keeps its dates as numbers, when its rows are merged."""
+
+
+class LossRun(NamedTuple):
+    chunk: Chunk
+    """Its values ``policy`` and ``part`` are each claim's tower and its row among the policies."""
+    name: str
+    """Of the column that the amounts are from, for messages."""
+    amount: Column
+    lower_bound: Flags
+    ground_up: bool
+
+
+def claims_table(source: TableSource, reading: Reading) -> Table:
+    return Table(source, "the claims table", CLAIMS, reading)
+
+
+def _check_columns(table: Table, policies: Policies, source: str) -> None:
+    present, problems = table.present, []
+    found = f"The headers are {listing(map(quoted, filter(None, table.cells.headers)), 15)}."
+    if "loss" in present and "paid" in present:
+        problems.append(
+            f"{table.source} has both loss ({present['loss']!r}) and paid ({present['paid']!r}), "
+            "which are fitted differently. Keep loss if every attack is listed ground-up, else "
+            "paid, and leave the other out with --ignore HEADER."
+        )
+    elif not present.keys() & {"loss", "paid", "incurred"}:
+        problems.append(
+            f"{table.source}: there is no column of amounts. Name its header with --column "
+            "loss=HEADER if they are ground-up. After terms, give --column incurred=HEADER, or "
+            f"--column paid=HEADER if reserves are not included. {found}"
+        )
+    needed = ["policy_id"]
+    if "period" in policies.keys and policies.keys["period"].n_unique() > 1:
+        needed += ["period"] if not policies.dates else [] if "period" in present else ["loss_date"]
+    problems += [
+        f"{table.source}: column {name!r} is missing, so claims cannot be matched to {source}. "
+        f"Add it, or name its header with --column {name}=HEADER."
+        for name in needed
+        if name not in present
+    ]
+    if problems:
+        raise InputError(problems)
+
+
+def _is_ground_up(table: Table) -> bool:
+    amounts = [(name, x) for name, x in table.columns.items() if table.schema[name] == "money"]
+    whole = [x.header for name, x in amounts if x.basis == GROUND_UP or name.startswith("loss")]
+    net = [(name, x.header) for name, x in amounts if x.header not in whole]
+    if whole and net:
+        raise InputError(
+            f"{table.source}: {whole[0]!r} is ground-up, but {net[0][1]!r} is read as after the "
+            f"terms. Leave one out with --ignore HEADER, or give --basis {net[0][0]}=ground-up."
+        )
+    if whole and "loss" not in table.columns:
+        notice(f"{table.source}: {whole[0]!r} is ground-up, so every attack is taken to be listed.")
+    return bool(whole)
+
+
+def _to_our_share(
+    chunk: Chunk, table: Table, policies: Policies, at: Index, by_layer: Flags
+) -> None:
+    """An amount at 100% times its layer's share. ``at`` is each row's place among the policies."""
+    names = [name for name, column in table.columns.items() if column.basis == WHOLE]
+    if not names:
+        return
+    share, tower = policies.column("share"), payments.leads(policies)[1]
+    uneven = np.isin(tower, tower[share != share[groups(tower)]])
+    chunk.reject(
+        (at >= 0) & uneven[at] & ~by_layer,
+        names[0],
+        "it is at 100% of a tower whose layers have different shares: give a row for each layer, "
+        "or the amount at the insurer's share",
+    )
+    for name in names:
+        chunk.values[name] = chunk.values[name] * share[at]
+
+
+def _delays(chunk: Chunk, day: float) -> Column:
+    loss, report = (chunk.values[name] for name in DATES.values())
+    for name, date in zip(DATES, (loss, report), strict=True):
+        chunk.reject(date > day, name, "it is after the day of --as-of: mend one of them")
+    chunk.reject(report < loss, "report_date", "it is before the loss_date: mend one of them")
+    return report - loss
+
+
+def read_loss_run(
+    table: Table,
+    policies: Policies,
+    policy_table: Table,
+    rule: str | None,
+    open_claims: str | None,
+    day: float | None = None,
+) -> LossRun | None:
+    """None if there is no claim to read. Problems gather in ``table.problems``.
+
+    ``rule`` and ``open_claims`` are the flags' values, and ``day`` that of the loss run.
+    """
+    if not (table.columns or table.height):
+        return None
+    _check_columns(table, policies, policy_table.source)
+    ground_up = _is_ground_up(table)
+    if not len(policies):
+        return None
+    (chunk,) = table.chunks(whole=True)
+    at = join(chunk, policies, policy_table)
+    for name, kept in DATES.items():
+        dates = days(chunk, name)
+        chunk.values[kept] = np.where(np.isnat(dates), np.nan, dates.astype(float))
+    if day is not None:
+        chunk.values["delay"] = _delays(chunk, day)
+
+    tower = payments.leads(policies)[1]
+    chunk.values |= {"policy": np.where(at < 0, -1, tower[at]), "part": at}
+    by_layer = np.zeros(len(chunk), bool)
+    if policies.tower is not None:
+        ids = np.bincount(tower[np.unique(groups(policies.keys["policy_id"], tower))])
+        by_layer = ("layer" in chunk.values) | (ids[tower[at]] > 1)
+        unnamed = (
+            chunk.values["claim_id"].is_null().to_numpy() if "claim_id" in chunk.values else True
+        )
+        chunk.reject(
+            (at >= 0) & (np.bincount(tower)[tower[at]] > 1) & by_layer & unnamed,
+            "claim_id",
+            "the layers' parts of one claim cannot be joined without it: add it, or give each "
+            "claim's total for the whole tower in one row, with no layer",
+        )
+    _to_our_share(chunk, table, policies, at, by_layer)
+    currency = policies.coded["currency"]
+    inherited = Coded(np.where(at < 0, -1, policies.codes("currency")[at]), currency.items)
+    convert(chunk, table, exchange_of(table.reading), inherited)
+
+    chunk = subtotals.without_subtotals(chunk, subtotals.labelled(table))
+    chunk = claim_rows.combine(chunk, rule, ground_up)
+    return LossRun(chunk, *claim_rows.amounts(chunk, open_claims), ground_up)

@@ -1,0 +1,96 @@
+"""Rows of a loss run that add up others: a claim's heads of damage, or a policy's claims."""
+
+import numpy as np
+import polars as pl
+
+from jaxperc.files.cells.vocabulary import AMOUNTS
+from jaxperc.files.tables.chunk import Chunk
+from jaxperc.files.tables.furniture import SUBTOTAL
+from jaxperc.files.tables.periods import days, groups
+from jaxperc.files.tables.table import Table
+from jaxperc.messages import listing, notice, warn
+from jaxperc.numerics.types import Flags, Index
+
+_ROUNDING = 0.51  # of each row's amount
+
+
+def labelled(table: Table) -> Flags:
+    """Whether a cell of each row, in any column but the policy's, calls it a total."""
+    types = table.cells.frame.collect_schema()
+    texts = [
+        x for x, dtype in types.items() if dtype == pl.String and x != table.places.get("policy_id")
+    ]
+    marks = (pl.col(place).str.contains(SUBTOTAL).fill_null(False) for place in texts)
+    found = table.cells.frame.with_columns(total=pl.any_horizontal(pl.lit(False), *marks))
+    return found.select("total").collect().to_series().to_numpy()
+
+
+def _is_sum(chunk: Chunk, group: Index, total: Flags) -> Flags:
+    """Whether each ``total`` is, in every amount it gives, the sum of its group's other rows."""
+    parts = np.bincount(group, ~total, len(chunk))[group]
+    is_sum = total & (parts > 0)
+    for name in chunk.values.keys() & AMOUNTS:
+        amount = chunk.values[name]
+        added = np.bincount(group, np.nan_to_num(amount) * ~total, len(chunk))[group]
+        is_sum &= ~(np.abs(amount - added) > _ROUNDING * (parts + 1))
+    return is_sum
+
+
+def without_subtotals(chunk: Chunk, total: Flags) -> Chunk:
+    """A claim's total stands for its parts. Any other total is left out.
+
+    The values ``policy`` and ``part`` number a row's tower and its layer.
+    """
+    if not total.any():
+        return chunk
+    source, place = chunk.problems.source, np.arange(len(chunk))
+    policy = groups(chunk.values["policy"])
+    claim, of_claim = place, np.zeros(len(chunk), bool)
+    if "claim_id" in chunk.values:
+        ids = chunk.values["claim_id"]
+        same = groups(ids, chunk.values["part"], days(chunk, "valuation_date"))
+        claim = np.where(ids.is_null().to_numpy(), place, same)
+        of_claim = _is_sum(chunk, claim, total)
+    replaced = np.isin(claim, claim[of_claim]) & ~total
+    alone = np.bincount(claim)[claim] == 1
+    since_last = groups(policy, np.cumsum(total) - total)
+    of_others = alone & (_is_sum(chunk, since_last, total) | _is_sum(chunk, policy, total))
+    if "claim_id" in chunk.values:
+        # A claim that merely equals the one before it has a number, and no label in its place.
+        unnumbered = (ids.is_null() | ids.str.contains(SUBTOTAL)).to_numpy().astype(bool)
+        of_others &= unnumbered
+        alone &= ~unnumbered
+    if (doubtful := total & ~of_claim & ~of_others & ~(alone & ("claim_id" in chunk.values))).any():
+        warn(
+            f"{source}: rows {listing(chunk.rows[doubtful])} are labelled as totals but are not "
+            "the sum of others, so they count as claims or their parts. Delete any that is a total."
+        )
+    if (of_claim | of_others).any():
+        notice(
+            f"{source}: rows {listing(chunk.rows[of_claim | of_others])} are totals of other "
+            "rows. Each amount is counted once."
+        )
+    for name, values in chunk.values.items():
+        if isinstance(values, np.ndarray) and values.dtype == float:
+            parts = pl.DataFrame({"claim": claim, "value": values}, nan_to_null=True)
+            merged = pl.col("value").sum() if name in AMOUNTS else pl.col("value").max()
+            filled = parts.select(merged.over("claim")).to_series().to_numpy()
+            lacking = of_claim & (np.isnan(values) | (name == "open"))
+            chunk.values[name] = np.where(lacking, filled, values)
+    return chunk.take(np.flatnonzero(~(replaced | of_others)))
+
+
+def warn_of_unlabelled(chunk: Chunk, claim: Index) -> None:
+    """Before a claim's rows are added: its last row may be the sum of two or more before it."""
+    last = np.zeros(len(claim), int)
+    last[claim] = np.arange(len(claim))
+    is_last = last[claim] == np.arange(len(claim))
+    sizes = np.abs(
+        np.nan_to_num([chunk.values[name] for name in chunk.values.keys() & AMOUNTS])
+    ).sum(0)
+    several = np.bincount(claim, sizes > 0)[claim] > 2
+    if (suspect := _is_sum(chunk, claim, is_last) & several & (sizes > 0)).any():
+        warn(
+            f"{chunk.problems.source}: rows {listing(chunk.rows[suspect])} equal the sum of their "
+            "claim's other rows, and are added to them. Delete any that is a total."
+        )

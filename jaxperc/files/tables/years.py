@@ -1,0 +1,81 @@
+"""Cover of several years whose aggregate terms start afresh each year, as a row for each year."""
+
+import dataclasses
+from collections.abc import Collection
+
+import numpy as np
+import polars as pl
+
+from jaxperc.files.tables.chunk import Chunk
+from jaxperc.files.tables.features import TIME, cover_days, middle
+from jaxperc.files.tables.periods import groups
+from jaxperc.files.tables.policies import Policies
+from jaxperc.messages import listing, notice, warn
+from jaxperc.model.domain import AGGREGATE_TERMS, NEUTRAL
+from jaxperc.numerics.types import Column, Flags, Index
+
+MAX_YEARS = 100
+_ODD_DAYS = 0.01  # of a year: so little more than a whole number of years starts no new one
+
+
+def _in_tower(policies: Policies, flags: Flags) -> Flags:
+    """Whether any layer of each row's tower has the flag."""
+    return flags if policies.tower is None else np.isin(policies.tower, policies.tower[flags])
+
+
+def count_years(chunk: Chunk, policies: Policies, annual: Collection[str]) -> Index:
+    """How many rows each is to become. ``annual`` are the terms that are for a year."""
+    has = {name: policies.column(name) != NEUTRAL[name] for name in AGGREGATE_TERMS}
+    yearly = _in_tower(policies, np.any([has[name] for name in annual], axis=0))
+    years = np.where(yearly, np.ceil(policies.column("exposure") - _ODD_DAYS).clip(1), 1)
+    for name in sorted(has.keys() - annual):
+        chunk.reject(
+            has[name] & (years > 1),
+            name,
+            f"it is for the whole term, and the other aggregate for each year, which cannot be "
+            f"priced together: give --basis {name}=annual, or --basis {min(annual)}=term",
+        )
+    remedy = f"an annual aggregate is priced for at most {MAX_YEARS} years: mend the term"
+    chunk.reject(years > MAX_YEARS, None, remedy)
+    return np.where(chunk.bad, 1, years).astype(int)
+
+
+def split_years(policies: Policies, years: Index, source: str) -> Policies:
+    """The key ``year`` counts from 1. A fixed expense is shared out by the time covered."""
+    exposure = policies.column("exposure")
+    several = years > 1
+    notice(
+        f"{source}, rows {listing(policies.rows[several])}: an annual aggregate starts afresh on "
+        "each anniversary, so each year is priced as a row."
+    )
+    if (short := several & (years - exposure > _ODD_DAYS)).any():
+        warn(
+            f"{source}, rows {listing(policies.rows[short])}: the last part of a year gets an "
+            "aggregate of its own. If one aggregate is for the whole term, give --basis "
+            "aggregate_limit=term or --basis aggregate_deductible=term."
+        )
+    row = np.repeat(np.arange(len(policies)), years)
+    before = np.arange(len(row)) - np.repeat(np.cumsum(years) - years, years)
+    split = policies.take(row)
+    length = np.where(before == years[row] - 1, exposure[row] - before, 1.0)
+    numbers = split.numbers | {"exposure": length}
+    if "fixed_expense" in numbers:
+        part = np.divide(length, exposure[row], out=np.ones(len(row)), where=several[row])
+        numbers["fixed_expense"] = split.column("fixed_expense") * part
+    if TIME in numbers:
+        start = cover_days(split)[0]
+        moved = middle(start, start) + before + length / 2
+        numbers[TIME] = np.where(several[row], moved, numbers[TIME])
+    return dataclasses.replace(
+        split,
+        keys=split.keys | {"year": pl.Series(before + 1).cast(pl.String)},
+        numbers=numbers,
+        tower=None if split.tower is None else groups(split.tower, before),
+    )
+
+
+def years_before(policies: Policies) -> Column:
+    """From the start of each row's cover to that of its year."""
+    if "year" not in policies.keys:
+        return np.zeros(len(policies))
+    return policies.keys["year"].cast(pl.Float64).to_numpy() - 1
