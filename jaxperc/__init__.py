@@ -10,6 +10,7 @@ from jaxperc.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxperc.book.book import Book, Evaluation, evaluate, read_book
+    from jaxperc.book.check import Checked, check
     from jaxperc.book.policy import control_values, read_risk
     from jaxperc.book.price import Prices, price
     from jaxperc.book.totals import Total
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Book",
+    "Checked",
     "Distribution",
     "Evaluation",
     "Hardening",
@@ -36,6 +38,7 @@ __all__ = [
     "Risk",
     "StopLoss",
     "Total",
+    "check",
     "control_values",
     "device_risks",
     "diameter_bound",
@@ -57,6 +60,7 @@ __getattr__, __dir__ = exports(
     __name__,
     {
         "book.book": ["Book", "Evaluation", "evaluate", "read_book"],
+        "book.check": ["Checked", "check"],
         "book.policy": ["control_values", "read_risk"],
         "book.price": ["Prices", "price"],
         "book.totals": ["Total"],

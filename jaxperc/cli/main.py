@@ -1,4 +1,4 @@
-"""The four commands. Each is one library call; the heavy imports wait until one runs."""
+"""The commands. Each is one library call; the heavy imports wait until one runs."""
 
 import os
 import signal
@@ -16,7 +16,7 @@ from jaxperc.runtime import process
 
 BAD_INPUT, NOT_CONVERGED, SAVED_ELSEWHERE = 2, 3, 4
 OUR_FAULT = 70  # EX_SOFTWARE in sysexits.h
-_BOOK = Flag("The policy table: CSV, TSV, xlsx, Parquet, or - for standard input.", "BOOK")
+_BOOK = Flag("The policy table: CSV, a workbook, Parquet, or - for standard input.", "BOOK")
 
 app = typer.Typer(
     add_completion=False,
@@ -55,6 +55,28 @@ def _destination(output: str | None) -> str | IO[bytes] | None:
 def _keywords(given: dict[str, Any], *others: str) -> dict[str, Any]:
     """A command's arguments as its library call's, less some."""
     return {k: v for k, v in (given | given["reading"]).items() if k not in ("reading", *others)}
+
+
+@app.command()
+@with_flags(
+    policies=Flag("The policy table.", "POLICIES"),
+    claims=Flag("The claims table.", "[CLAIMS]"),
+    output=Flag("Write the tables there, as they were understood.", "FOLDER"),
+)
+def check(
+    policies: str,
+    claims: str | None = None,
+    *,
+    output: str | None = None,
+    claims_sheet: str | None = None,
+    claim_rows: str | None = None,
+    open_claims: str | None = None,
+    reading: dict[str, Any],
+) -> None:
+    """Read policies and claims, and print control totals by period."""
+    print(display.plain(jaxperc.check(**_keywords(locals()))))
+    if output is not None:
+        display.say(f"Wrote the tables to {output}.")
 
 
 @app.command()

@@ -1,0 +1,83 @@
+"""`check`: read the files as a fit would, and show what was understood."""
+
+import dataclasses
+from typing import Unpack
+
+import polars as pl
+
+from jaxperc.files.cells.options import Reading, checked
+from jaxperc.files.cells.problems import settle
+from jaxperc.files.formats.output import write_folder
+from jaxperc.files.formats.places import FilePath, TableSource, is_path
+from jaxperc.files.tables.canonical import claims_frame, policy_frames
+from jaxperc.files.tables.choices import check_columns
+from jaxperc.files.tables.claim_rows import check_choices
+from jaxperc.files.tables.claims import ground_up_claims
+from jaxperc.files.tables.control_totals import as_lines, control_totals
+from jaxperc.files.tables.loss_run import claims_table, read_loss_run
+from jaxperc.files.tables.policy_table import PolicyTable
+from jaxperc.files.tables.policy_values import SHAPE
+from jaxperc.messages import InputError
+from jaxperc.model.domain import FITTED
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Checked:
+    """The result of `check`. Printing it shows the totals."""
+
+    totals: pl.DataFrame
+    """A row a period, and a last for the total."""
+    policies: pl.DataFrame
+    """Under our own headers, with every flag applied."""
+    claims: pl.DataFrame | None
+    """Likewise, with one row a claim. None if no claims were given."""
+    currency: str | None
+
+    def __repr__(self) -> str:
+        return as_lines(self.totals, self.currency)
+
+
+def check(
+    policies: TableSource,
+    claims: TableSource | None = None,
+    *,
+    output: FilePath | None = None,
+    claims_sheet: str | None = None,
+    claim_rows: str | None = None,
+    open_claims: str | None = None,
+    **reading: Unpack[Reading],
+) -> Checked:
+    """Read policies and their claims, fit nothing, and give control totals by period.
+
+    The arguments are the reading choices of `fit`. The policies may leave out the firms' trees and
+    whatever a fit would supply. ``output`` is a folder, which gets ``policies.csv``, ``claims.csv``
+    and a table for each network. Those give the same results with no reading choice. Bad input
+    raises `InputError`, and nothing is written.
+
+    >>> book = {"Policy No": ["A", "B"], "Limit ($000)": [100, 250]}
+    >>> check(book, {"Policy No": ["A"], "Incurred": [4000]}).totals.row(-1)
+    ('total', 2, 2.0, 350000.0, 1, 4000.0)
+    """
+    check_choices(claim_rows, open_claims)
+    options = checked(reading)
+    book = PolicyTable(policies, options, optional=(*FITTED, *SHAPE))
+    tables = [book.table]
+    if claims is not None:
+        tables.append(claims_table(claims, {**options, "sheet": claims_sheet}))
+    check_columns(options, *tables)
+    (rows,) = book.chunks(whole=True)
+    run = None
+    if claims is not None:
+        run = read_loss_run(tables[1], rows, book.table, claim_rows, open_claims)
+        ground_up_claims(run, rows)  # for the claims that their policy's terms cannot have paid
+    settle(*(table.problems for table in tables))
+    if not len(rows):
+        raise InputError(f"{book.table.source} has no valid policy left. Mend the rows listed.")
+
+    totals, currency = control_totals(rows, "period" in book.names, run), book.exchange.home
+    frames = policy_frames(book, rows)
+    if claims is not None:
+        frames["claims.csv"] = claims_frame(run, rows)
+    if output is not None:
+        write_folder(frames, output, [*book.files, *filter(is_path, [claims])])
+    return Checked(totals, frames["policies.csv"], frames.get("claims.csv"), currency)
