@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
@@ -24,6 +23,8 @@ if TYPE_CHECKING:
     from jaxperc.inference.factors import Factors
 
 METHODS = ("nuts", "map", "svi")
+_RANGES = {"seed": (0, 2**31 - 1), "chains": (1, 64), "warmup": (1, 100_000), "draws": (8, 100_000)}
+MAX_DRAWS = 400_000  # of all chains together
 
 
 def fit(
@@ -61,8 +62,8 @@ def fit(
     rate and the costs, and ``as_of`` is the day of the loss run. ``relativities`` is a file for
     that table.
     """
-    least = {"seed": (seed, 0), "chains": (chains, 1), "warmup": (warmup, 1)}
-    _check_settings(method, least | ({} if draws is None else {"draws": (draws, 8)}))
+    counts = {"seed": seed, "chains": chains, "warmup": warmup}
+    _check_settings(method, counts | ({} if draws is None else {"draws": draws}))
     inputs = [source for source in (policies, claims, priors) if is_path(source)]
     if output is not None:
         check_destination(output, SUFFIXES, inputs)
@@ -117,12 +118,13 @@ def fit(
     return result
 
 
-def _check_settings(method: str, counts: Mapping[str, tuple[int, int]]) -> None:
-    wrong = (
-        f"{name} is {value}: give a whole number from {least} to {2**31 - 1:,}."
-        for name, (value, least) in counts.items()
-        if not (isinstance(value, int | np.integer) and least <= value < 2**31)
-    )
-    unknown = [f"There is no method {method!r}: use {listing(METHODS)}."] * (method not in METHODS)
-    if problems := list(itertools.chain(unknown, wrong)):
+def _check_settings(method: str, counts: Mapping[str, int]) -> None:
+    problems = [f"There is no method {method!r}: use {listing(METHODS)}."] * (method not in METHODS)
+    for name, value in counts.items():
+        least, most = _RANGES[name]
+        if not (isinstance(value, int | np.integer) and least <= value <= most):
+            problems.append(f"{name} is {value}: give a whole number from {least} to {most:,}.")
+    if not problems and counts["chains"] * counts.get("draws", 0) > MAX_DRAWS:
+        problems.append(f"chains times draws is more than {MAX_DRAWS:,}: give fewer of either.")
+    if problems:
         raise InputError(problems)
