@@ -58,6 +58,7 @@ POLICY = {
     "share": either(share=0.5),
     "frailty": either(frailty=0.4),
     "segments": either(segment="south"),
+    "written": each("_written", "plainly", "in thousands", "at our share", "beside a quote"),
 }
 PRICING = POLICY | {
     "command": each("_command", "price", "report", "harden"),
@@ -78,6 +79,7 @@ FITTING = POLICY | {
     "factors": each(
         "_factor", "", "rate=log(staff)", "cost_mean=log(staff)", "p=control", "q=control"
     ),
+    "amounts": each("_amounts", "as they are", "at 100%", "in two columns"),
     "trend": either(_trend=True),
     "as_of": either(_as_of=True),
 }

@@ -169,8 +169,25 @@ def write(rows, name="book.csv"):
         elif "_source" in row:
             law = " ".join(f"{depth}:{chance}" for depth, chance in row["_source"].items())
             table[-1]["source_depth"] = law.removesuffix(":1")
-    pl.DataFrame(table).write_csv(name)
-    return ["--exchange", f"EUR={EURO}"]
+    Path(name).write_text(restated(pl.DataFrame(table), rows[0]["_written"]))
+    return ["--exchange", f"EUR={EURO}", *["--status", "bound"] * ("quote" in rows[0]["_written"])]
+
+
+def restated(table, way):
+    """The same policies as CSV, in another of the ways that schedules are written."""
+    if way == "in thousands":
+        amounts = (pl.col(x).cast(pl.Float64) / 1000 for x in MONEY if x in table.columns)
+        return "Amounts in thousands\n" + table.with_columns(amounts).write_csv()
+    if way == "at our share" and "share" in table.columns:
+        terms = [name for name in TERMS if name in table.columns]
+        table = table.with_columns(
+            pl.col(terms).cast(pl.Float64) * pl.col("share").cast(pl.Float64)
+        )
+        table = table.rename({name: f"{name} (our share)" for name in terms})
+    if way == "beside a quote":
+        quote = table.head(1).with_columns(Status=pl.lit("Quoted"))
+        table = pl.concat([quote, table.with_columns(Status=pl.lit("Bound"))])
+    return table.write_csv()
 
 
 def posterior(row):
@@ -384,10 +401,26 @@ def test_fitting(row, run):
     exchange = write([layer for policy in policies for layer in layers(policy)])
     if row["_dates"] == "exposure":
         claims["period"] = np.array([traits(row, at)["_year"] for at in claims["policy_id"]], int)
+    stated = []
+    for name in claims.keys() & {"loss", "paid", "incurred"}:
+        if row["_amounts"] == "at 100%" and name != "loss":
+            claims[name] = claims[name] / row.get("share", 1)
+            stated = ["--basis", f"{name}=100%"]
+        if row["_amounts"] == "in two columns" and row["_claims"] != "totals":
+            claims["Indemnity"] = claims["Fees"] = claims.pop(name) / 2
+            stated = ["--column", f"{name}=Indemnity+Fees"]
     pl.DataFrame(claims).write_csv("claims.csv")
     Path("priors.toml").write_text("\n".join(f'"{name}" = "{x}"' for name, x in PRIORS.items()))
     flags = ["claims.csv"] * (row["_claims"] != "totals") + ["--frailty"] * ("frailty" in row)
-    flags += ["--method", row["_method"], "--priors", "priors.toml", "--pointwise", *exchange]
+    flags += [
+        "--method",
+        row["_method"],
+        "--priors",
+        "priors.toml",
+        "--pointwise",
+        *exchange,
+        *stated,
+    ]
     flags += ["--factor", row["_factor"]] * bool(row["_factor"]) + ["--trend"] * ("_trend" in row)
     flags += ["--as-of", AS_OF] * ("_as_of" in row)
     result = run("fit", "book.csv", *flags, "--draws", 20, "--warmup", 40, "-o", "fit.nc")
