@@ -104,7 +104,7 @@ def test_a_claims_subtotal_counts_once(losses, rule):
             [100, 200, 50],
             None,
         ),
-        ("A,1,Total,300|A,1,x,100|A,1,y,200", [300], None),
+        ("A,1, Total ,300|A,1,x,100|A,1,y,200", [300], None),
         ("A,1,x,100|A,2,Total loss of data,100", [100, 100], None),
         ("A,1,x,100|A,1,Claim Total,700", [800], "labelled as totals"),
         ("A,1,x,100|A,1,y,200|A,1,All heads,300", [600], "equal the sum"),

@@ -54,7 +54,7 @@ def _joined(upper: Row, lower: Row, schema: Schema, reading: Reading) -> list[st
     repeats = collections.Counter(map(fold, _texts(lower)))
     names, group = [], ""
     for above, below in itertools.zip_longest(_texts(upper), _texts(lower), fillvalue=""):
-        above = "" if lone_unit(above) else above
+        above, below = ("" if lone_unit(text) else text for text in (above, below))
         group = above or (group if below else "")
         if not below or fold(above) == fold(below):
             names.append(above)

@@ -169,13 +169,6 @@ def combine(chunk: Chunk, rule: str | None, ground_up: bool) -> Chunk:
     return _merged(chunk, np.where(split, claim, every), every, every >= 0, "layers", ground_up)
 
 
-def incurred(chunk: Chunk) -> Column:
-    """Each claim's whole amount as the loss run gives it, open or not."""
-    loss, paid, reserve, stated = (np.broadcast_to(chunk.number(x), len(chunk)) for x in AMOUNTS)
-    stated = np.where(np.isnan(stated), loss, stated)
-    return np.where(np.isnan(stated), np.nansum([paid, reserve], 0), stated)
-
-
 def amounts(chunk: Chunk, open_claims: str | None) -> tuple[str, Column, Flags]:
     """The column to name in a message, each claim's amount, and whether it is a lower bound."""
     values, source = chunk.values, chunk.problems.source

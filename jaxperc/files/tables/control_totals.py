@@ -4,10 +4,10 @@ import numpy as np
 import polars as pl
 
 from jaxperc.files.cells.columns import joinable
-from jaxperc.files.tables.claim_rows import incurred
 from jaxperc.files.tables.loss_run import LossRun
 from jaxperc.files.tables.periods import groups
 from jaxperc.files.tables.policies import Policies
+from jaxperc.files.tables.subtotals import incurred
 
 TOTAL = "total"
 _COUNTS = ("policies", "unlimited", "claims")

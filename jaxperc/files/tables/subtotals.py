@@ -9,9 +9,16 @@ from jaxperc.files.tables.furniture import SUBTOTAL
 from jaxperc.files.tables.periods import days, groups
 from jaxperc.files.tables.table import Table
 from jaxperc.messages import listing, notice, warn
-from jaxperc.numerics.types import Flags, Index
+from jaxperc.numerics.types import Column, Flags, Index
 
 _ROUNDING = 0.51  # of each row's amount
+
+
+def incurred(chunk: Chunk) -> Column:
+    """Each row's whole amount as the loss run gives it, open or not."""
+    loss, paid, reserve, stated = (np.broadcast_to(chunk.number(x), len(chunk)) for x in AMOUNTS)
+    stated = np.where(np.isnan(stated), loss, stated)
+    return np.where(np.isnan(stated), np.nansum([paid, reserve], 0), stated)
 
 
 def labelled(table: Table) -> Flags:
@@ -20,20 +27,19 @@ def labelled(table: Table) -> Flags:
     texts = [
         x for x, dtype in types.items() if dtype == pl.String and x != table.places.get("policy_id")
     ]
-    marks = (pl.col(place).str.contains(SUBTOTAL).fill_null(False) for place in texts)
+    marks = (
+        pl.col(place).str.strip_chars().str.contains(SUBTOTAL).fill_null(False) for place in texts
+    )
     found = table.cells.frame.with_columns(total=pl.any_horizontal(pl.lit(False), *marks))
     return found.select("total").collect().to_series().to_numpy()
 
 
 def _is_sum(chunk: Chunk, group: Index, total: Flags) -> Flags:
-    """Whether each ``total`` is, in every amount it gives, the sum of its group's other rows."""
+    """Whether each ``total`` is the sum of its group's other rows."""
     parts = np.bincount(group, ~total, len(chunk))[group]
-    is_sum = total & (parts > 0)
-    for name in chunk.values.keys() & AMOUNTS:
-        amount = chunk.values[name]
-        added = np.bincount(group, np.nan_to_num(amount) * ~total, len(chunk))[group]
-        is_sum &= ~(np.abs(amount - added) > _ROUNDING * (parts + 1))
-    return is_sum
+    amount = incurred(chunk)
+    added = np.bincount(group, amount * ~total, len(chunk))[group]
+    return total & (parts > 0) & (np.abs(amount - added) <= _ROUNDING * (parts + 1))
 
 
 def without_subtotals(chunk: Chunk, total: Flags) -> Chunk:
@@ -85,9 +91,7 @@ def warn_of_unlabelled(chunk: Chunk, claim: Index) -> None:
     last = np.zeros(len(claim), int)
     last[claim] = np.arange(len(claim))
     is_last = last[claim] == np.arange(len(claim))
-    sizes = np.abs(
-        np.nan_to_num([chunk.values[name] for name in chunk.values.keys() & AMOUNTS])
-    ).sum(0)
+    sizes = np.abs(incurred(chunk))
     several = np.bincount(claim, sizes > 0)[claim] > 2
     if (suspect := _is_sum(chunk, claim, is_last) & several & (sizes > 0)).any():
         warn(
