@@ -30,6 +30,12 @@ def losses(understood):
         (",100%|Policy No,Incurred|A,40000|B,8000", {}),
         ("Policy No,Incurred|A,40000|B,8000", {"basis": {"incurred": "100%"}}),
         ("Policy No,Incurred (100%),Incurred (Our Share)|A,40000,10000|B,8000,2000", {}),
+        ("Policy No,Paid,Reserve|,100%,100%|A,30000,10000|B,8000,0", {}),
+        (
+            ",100%,,Our Share,|Policy,Paid,Reserve,Paid,Reserve|A,0,40000,0,10000|B,8000,0,2000,0",
+            {},
+        ),
+        ("Amounts include the insured's retention|Policy No,Incurred|A,45000|B,13000", {}),
         ("Policy No,Loss (our share)|A,10000|B,2000", {}),
         ("Policy No,Paid FGU,Reserve FGU|A,5000,40000|B,13000,0", {}),
         ("Policy No,Incurred (gross of deductible)|A,45000|B,13000", {}),
@@ -39,6 +45,25 @@ def losses(understood):
 )
 def test_each_basis(losses, claims, options):
     assert losses(claims, LINE, 0.25, **options) == [45000, 13000]
+
+
+@pytest.mark.parametrize(
+    ("claims", "words"),
+    [
+        ("Amounts are not ground up|Policy No,Incurred|A,1", "--basis incurred=share"),
+        (",100%,|Policy No,Paid,Reserve|A,1,2", "--basis reserve=100%"),
+        ("Policy,Claim No,Paid Date,Paid to Date|A,1,2025-01-05,1|A,1,2025-02-05,2", "balance"),
+    ],
+)
+def test_two_readings_are_asked_about(losses, claims, words):
+    with pytest.raises(InputError, match=words):
+        losses(claims, LINE)
+
+
+def test_a_recovery_that_only_its_label_tells_is_warned_of(losses):
+    losses(
+        "Policy,Claim No,Type,Paid|A,1,Payment,9|A,1,Recovery,3", claim_rows="sum", warns="rows 3"
+    )
 
 
 def test_ground_up_is_loss_whatever_the_flag_calls_it(losses):
@@ -106,6 +131,7 @@ def test_a_claims_subtotal_counts_once(losses, rule):
         ),
         ("A,1, Total ,300|A,1,x,100|A,1,y,200", [300], None),
         ("A,1,x,100|A,2,Total loss of data,100", [100, 100], None),
+        ("A,1,x,100|A,2,x,200|A,,,300", [100, 200, 300], "no claim number"),
         ("A,1,x,100|A,1,Claim Total,700", [800], "labelled as totals"),
         ("A,1,x,100|A,1,y,200|A,1,All heads,300", [600], "equal the sum"),
     ],

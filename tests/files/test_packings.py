@@ -144,6 +144,14 @@ def ods(cases, rows):
     return zipped(files | {"content.xml": before + body + after})
 
 
+@pytest.mark.parametrize(("value", "text"), [(25, "25k"), (25e6, "25,000"), (25e6, "25,000,000")])
+def test_an_ods_cell_is_scaled_as_it_is_shown(understood, saved, cases, value, text):
+    cell = f'office:value-type="float" office:value="{value}"><text:p>{text}</text:p'
+    book = ods(cases, [["Limit ($000)"], [cell + "></table:table-cell><table:table-cell"]])
+    wanted = {"25k": 25e3, "25,000": 25e6, "25,000,000": 25e9}
+    assert understood(saved(book)).policies["limit"] == [wanted[text]]
+
+
 def test_an_ods_cell_keeps_its_currency_its_percent_and_its_span(understood, saved, cases):
     euros = 'office:value-type="currency" office:currency="EUR" office:value="100"'
     part = 'office:value-type="percentage" office:value="0.05" table:number-rows-spanned="2"'
@@ -178,6 +186,7 @@ def formatted(path, header, value, number_format, far=0):
     ("header", "value", "number_format"),
     [
         ("Limit", 25, '0"k"'),
+        ("Limit", 25, '0" TEUR"'),
         ("Limit ($000)", 25000, "#,##0,"),
         ("Limit", 25000, '$0.00,,"M"'),
         ("Limit", 25000, '_("$"* #,##0.00_);_("$"* \\(#,##0.00\\);_("$"* "-"??_)'),

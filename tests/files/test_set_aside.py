@@ -29,6 +29,12 @@ TABLE = "Policy No,Retention,Limit|A,10,1000"
         ("Retentions in thousands; limits in millions", (1e3, 1e6), None),
         ('"Deductibles in thousands, limits in millions"', (1e3, 1e6), None),
         ("Limits in thousands", (1, 1e3), None),
+        ('"Limits in millions, retentions in whole dollars"', (1, 1e6), "USD"),
+        ('"Amounts in thousands, retentions in dollars"', (1, 1e3), "USD"),
+        ("Limits and retentions in millions", (1e6, 1e6), None),
+        ("Montants en milliers d'euros", (1e3, 1e3), "EUR"),
+        ("All amounts in Canadian dollars", (1, 1), "CAD"),
+        ("Premiums are in EUR", (1, 1), None),
         (",USD 000s,USD m", (1e3, 1e6), "USD"),
         (",EUR,EUR 000", (1, 1e3), "EUR"),
         ("Currency:,CAD", (1, 1), "CAD"),
@@ -66,6 +72,9 @@ def test_units_count_wherever_they_stand(understood, text):
         "Schedule of limits (USD 000s)",
         "In thousands|In millions",
         ",,USD 000s",
+        "Amounts rounded to the nearest thousand",
+        "Record counts in thousands",
+        "Amounts in USD (not thousands)",
     ],
 )
 def test_a_unit_with_two_readings_is_asked_about(understood, above):
@@ -75,10 +84,24 @@ def test_a_unit_with_two_readings_is_asked_about(understood, above):
     assert (found["deductible"], found["limit"]) == ([10], [1e6])
 
 
-def test_a_remark_that_is_not_understood_is_warned_of(understood):
-    understood(
-        f"Limits are net of facultative reinsurance|{TABLE}", warns="row 1 says .* not applied"
-    )
+@pytest.mark.parametrize(
+    "above", ["Limits are net of reinsurance", "Amounts are for the whole slip", "Scale: 1000"]
+)
+def test_a_remark_that_is_not_understood_is_warned_of(understood, above):
+    understood(f"{above}|{TABLE}", warns="row 1 says .* not applied")
+
+
+@pytest.mark.parametrize(
+    ("text", "retention"),
+    [
+        ("Policy No,Retention*,Limit|A,10,1000||* in thousands", 1e4),
+        ("Policy No,Retention,Limit,Staff*|A,10,1000,5||* in thousands", 10),
+        ("Policy No,Retention,Limit,Records|,,,millions|A,10,1000,5", 10),
+    ],
+)
+def test_one_columns_unit_is_not_anothers(understood, text, retention):
+    found = understood(text).policies
+    assert (found["deductible"], found["limit"]) == ([retention], [1000])
 
 
 def test_a_title_scales_a_factor_of_money_and_warns_of_another(tmp_path):
@@ -262,6 +285,9 @@ def test_a_placeholder_is_no_cancellation(understood, cases, never):
         ("schedules/sci_key.csv", "rounded these keys"),
         ("schedules/percent_deductible.csv", "rows 2, column 'Deductible'.* less than 1"),
         ("Policy No,Limit|A, $-  ", r"limit of \$-"),
+        ("Policy No,Retention,Limit|Technology,,|A,5,100", "only a label"),
+        ("Policy No,Limit,Units|A,100,Thousands", "'Units'"),
+        ("Policy No,Stage|A,Quoted", "may mean policy_status"),
         ("Policy No,Total Loss|A,-|B,5", "--set total_loss=0"),
     ],
 )

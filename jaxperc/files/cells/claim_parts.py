@@ -25,7 +25,7 @@ _INDEMNITY = re.compile(
 NO_AMOUNT = re.compile(
     r"(no|nr|num|number|(?<!pa)id|ref|reference|code|cent(er|re)|year|yr|date|dt|month|period|zip|phone|"
     r"(?<!dis)count|days|^age|lag|naics|^sic|employees|staff|records|devices|type|flag|"
-    r"rate|ratio|yoa)$"
+    r"rate|ratio|yoa|earner|handler|adjuster|examiner)$"
 )
 """How the header of a column of numbers ends, if they are not money."""
 _ROUNDING = 1.5  # by which amounts that were each rounded may fail to add up

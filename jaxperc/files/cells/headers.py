@@ -2,6 +2,7 @@
 
 import difflib
 import functools
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -30,6 +31,7 @@ PLUS = " + "
 """In the name of a column that is to be added to another: the second of ``paid`` is "paid + 1"."""
 OWN_CURRENCY = ("currency", "ccy")
 """After a factor's header, these name the column of its own currency."""
+_RECOVERY = re.compile("(?i)recover|subrog|salvage")
 _LEAST_AMOUNT = 100  # an unread column whose numbers reach this may be money
 _ALIKE = 0.8  # difflib's ratio for about one slip in five letters
 # As Lawyer, Claim, Insured and Reversed are.
@@ -198,7 +200,10 @@ def _maybe(stem: str, absent: set[str]) -> str | None:
 
 
 def _remedy(name: str, header: str) -> str:
-    return f'Use it with --column "{name}={header}", or leave it out with --ignore "{header}".'
+    remedy = f'Use it with --column "{name}={header}", or leave it out with --ignore "{header}".'
+    if read_unit(header).bare != read_unit(header).stem:
+        remedy += " If its brackets hold a unit or a basis, give --scale or --basis too."
+    return remedy
 
 
 def match_headers(
@@ -298,7 +303,7 @@ def _warn_of(source: str, unread: list[str], absent: set[str], numeric: set[str]
             or unit.currency
             or unit.kind == "money"
             or MONEY_OR_TERM.search(unit.stem)
-            or unit.stem in ("sir", "ded")
+            or unit.stem in ("sir", "ded", "unit", "units", "scale", "basis", "multiplier")
         ):
             costly.append(repr(header))
     if costly:
@@ -306,4 +311,6 @@ def _warn_of(source: str, unread: list[str], absent: set[str], numeric: set[str]
             f"{source}: these columns look like money or terms, but are not read and change no "
             f"figure: {listing(costly, 20)}. Use one with --column NAME=HEADER, add one with "
             "--column NAME=HEADER+HEADER, or confirm with --ignore HEADER."
+            + " A recovery must be negative to be added."
+            * any(map(_RECOVERY.search, costly))
         )

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
-from jaxperc.files.cells.notes import Note, noted_unit
+from jaxperc.files.cells.notes import Note, money_unit, own_unit
 from jaxperc.files.cells.numbers import read_number
 from jaxperc.files.cells.options import ANNUAL, GROUND_UP, OUR_SHARE, TERM, WHOLE, Reading
 from jaxperc.files.cells.units import AFTER_TERMS, Unit, read_unit
@@ -23,7 +23,7 @@ class Heading(NamedTuple):
     scale: float = 1.0
     currency: str | None = None
     basis: str | None = None
-    """Set if the amounts are not on our own basis for this column, and must be converted."""
+    """As it is stated for a claim's amount. For a term, only if it must be converted."""
     annual: bool = False
     """Whether an aggregate term starts afresh each year."""
 
@@ -52,7 +52,9 @@ def heading(
     header = layout.headers[place]
     if kind not in NUMERIC and name != "hit_chance":
         return Heading(place, header)
-    unit = noted_unit(layout.notes, name, header, place, kind == "money")
+    unit = own_unit(layout.notes, header, place)
+    if kind == "money":
+        unit = money_unit(layout.notes, name, header, place)
     try:
         scale = given_for(name, reading.get("scale", {})) or _scale(
             layout, place, name, kind, unit, factor
@@ -96,15 +98,20 @@ def _scale(layout: Layout, place: int, name: str, kind: str, unit: Unit, factor:
 
 
 def _basis(layout: Layout, place: int, name: str, unit: Unit, chosen: set[str]) -> str | None:
-    """The basis that must be converted, if any. The error's text is the remedy alone.
+    """The `Heading`'s basis. The error's text is the remedy alone.
 
     Our own bases: terms are at 100%, a ``loss`` is ground-up, and what is paid, reserved or
     incurred is the insurer's share after the terms.
     """
     stated = next(iter(chosen & {WHOLE, OUR_SHARE, GROUND_UP}), None)
     source, header = layout.source, layout.headers[place]
-    in_header = noted_unit(layout.notes, name, header, place, money=False).basis
+    in_header = own_unit(layout.notes, header, place).basis
     basis = stated or unit.basis
+    if name in AMOUNTS and unit.basis_disputed and not stated:
+        raise InputError(
+            f"{unit.basis_disputed}, which may or may not hold for this column. Give --basis "
+            f"{name}=share, --basis {name}=100% or --basis {name}=ground-up"
+        )
     if name in AMOUNTS[1:]:
         loose = re.search(r"net|gross", read_unit(header).stem)
         if loose and not basis:
@@ -113,7 +120,7 @@ def _basis(layout: Layout, place: int, name: str, unit: Unit, chosen: set[str]) 
                 f"and limit, but {loose[0]!r} has several meanings. Confirm with --basis "
                 f"{name}=share, or give --basis {name}=100% or --basis {name}=ground-up."
             )
-        return basis if basis in (WHOLE, GROUND_UP) else None
+        return OUR_SHARE if basis == AFTER_TERMS else basis
     if name in TERMS:
         if basis == OUR_SHARE and not (stated or in_header):
             raise InputError(

@@ -4,50 +4,18 @@ A note is honoured where it has one reading. Where it has two, the column is ask
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from jaxperc.files.cells.currency import agreed, spelled
-from jaxperc.files.cells.numbers import CODES, CURRENCY, NATIVE, POWERS, read_number
-from jaxperc.files.cells.options import OUR_SHARE
+from jaxperc.files.cells.numbers import NATIVE, read_number
 from jaxperc.files.cells.problems import quoted
-from jaxperc.files.cells.units import QUALIFIERS, Unit, fold, read_unit, says_annual
+from jaxperc.files.cells.statements import Statement, is_obscure, statements
+from jaxperc.files.cells.units import Unit, fold, read_unit
 from jaxperc.files.cells.vocabulary import MONEY_OR_TERM, POLICIES, spellings
 from jaxperc.messages import listing, warn
 
-_LONGEST = 500  # characters of a note that are read
-_LONG_WORDS = {word: power for word, power in POWERS.items() if len(word) > 3}
-_LONG_WORDS |= {"tsd": 3, "mio": 6, "mrd": 9, "tausend": 3, "milliers": 3, "millionen": 6}
-_POWERS = POWERS | _LONG_WORDS | {"000": 3, "1000": 3, "000000": 6, "1000000": 6, "t": 3}
-_CURRENCY_WORDS = {"dollar": "$", "euro": "EUR", "pound": "GBP", "sterling": "GBP", "yen": "JPY"}
-_MONEY = rf"(?:{CURRENCY.pattern}|\b(?:us )?(?:{'|'.join(_CURRENCY_WORDS)})s?\b)"
-_LONG, _SHORT = "|".join(_LONG_WORDS), "k|mm|mn|mil|mln|m|bn"
-# "Limits up to $5 million" names an amount, and says nothing of the cells.
-_AMOUNT = re.compile(
-    rf"(?:{_MONEY} ?)?(?<![\w.,])[1-9][\d,.']*(?: \d{{3}})*\s*(?:(?:{_LONG}|{_SHORT})\b)?"
-    rf"(?!\d| ?%)(?: ?{_MONEY})?",
-    re.I,
-)
-_MULTIPLIER = re.compile(
-    r"(?i)(?:(\bin|\bof|[x×*])\s*(\D{0,4}))1((?:[,. ']?000){1,2})(?![\d,.]?\d)"
-)
-_SCALE = re.compile(
-    rf"(?:\bin |{_MONEY} ?['’]?|[(\[])(?:(?:{_LONG}|{_SHORT})\b)"
-    rf"|\b(?:{_LONG}|{_SHORT})\.?(?= of\b| ?{_MONEY})|\b(?:{_LONG})\W*$"
-    rf"|(?<![\d.,/-])000(?:,?000)?(?:['’]?s)?(?![\d/-])",
-    re.I,
-)
-_GLUED = re.compile(rf"\b(?:([kmt])({CODES})|({CODES})(k|mm|mn|m|bn|000s?))\b", re.I)
-_STATED_CURRENCY = re.compile(rf"(?:\bin |currency\W+|\(|^\W*)({_MONEY})\W*(?:$|[;,)])", re.I)
-_CAVEAT = re.compile(
-    r"(?i)\b((net|gross) of|exclud\w+|exclusive|capped|divided by|scaled|thousands|millions"
-    r"|hundreds|cents)\b"
-)
-_FILLER = re.compile(
-    "all|amounts?|and|are|at|columns?|currency|data|expressed|figures|financials?|for|given|in|is"
-    "|monetary|money|n|b|nb|notes?|numbers|of|on|presented|reported|rounded|shown|stated|the|to"
-    "|units?|values?"
-)
+_MARK = re.compile(r"\s*(\*+|[†‡¹²³]|\(\d\)|\[\d\])")
 
 
 class Note(NamedTuple):
@@ -57,18 +25,25 @@ class Note(NamedTuple):
     text: str
     place: int | None = None
     """Its column, if it stands in a row of units."""
+    may_span: bool = False
+    """Whether such a cell may have been meant for the columns beside it too."""
+    marked: Sequence[int] = ()
+    """For a footnote, the columns whose headers bear its mark."""
+
+    def __str__(self) -> str:
+        return f"{self.where} says {quoted(self.text)}"
 
 
-class Statement(NamedTuple):
-    """One thing that a note says."""
-
+class Said(NamedTuple):
     note: Note
-    scale: float = 1.0
-    currency: str | None = None
-    basis: str | None = None
-    annual: bool = False
-    words: Sequence[str] = ()
-    """The other words of its clause, which may name the columns that it is about."""
+    statement: Statement
+    sure: bool
+
+
+def footnote(where: str, text: str, headers: Sequence[str]) -> Note:
+    mark = _MARK.match(text)
+    bearing = (at for at, x in enumerate(headers) if mark and mark[1] in _MARK.findall(x))
+    return Note(where, text, marked=tuple(bearing))
 
 
 def lone_unit(cell: str) -> Unit | None:
@@ -82,125 +57,83 @@ def lone_unit(cell: str) -> Unit | None:
     return unit if unit.stem == "loss" and said and not is_amount else None
 
 
-def _currency(text: str) -> str | None:
-    found = re.search(_MONEY, text, re.I)
-    word = found and found[0].lower().removeprefix("us ").removesuffix("s")
-    return found and _CURRENCY_WORDS.get(word or "", found[0])
-
-
-def statements(note: Note) -> list[Statement]:
-    """
-    >>> [(x.scale, x.currency) for x in statements(Note("row 1", "Amounts in USD thousands"))]
-    [(1000.0, 'USD')]
-    >>> statements(Note("row 1", "Thousand Oaks: limits up to $5 million"))
-    []
-    """
-    text = " ".join(note.text[:_LONGEST].replace(NATIVE, "").replace("_", " ").split())
-    text = _GLUED.sub(lambda x: f"{x[2] or x[3]} {x[4] or x[1].lower().replace('t', 'k')}", text)
-    text = _MULTIPLIER.sub(lambda x: f" in {x[2]} {'000' * x[3].count('000')} ", text)
-    text = re.sub(r"\b1,?000['’]?s\b", "000s", text)
-    clauses = re.split(r"[;|]|\.\s", _AMOUNT.sub(" ", text))
-    found = []
-    for clause in clauses:
-        scales = list(_SCALE.finditer(clause))
-        # With several scales in a clause, each has the words that come before it.
-        ends = [scale.end() for scale in scales[:-1]]
-        for start, stop in zip([0, *ends], [*ends, len(clause)], strict=True):
-            found.append(_statement(note, clause[start:stop]))
-    return [x for x in found if x.scale != 1 or x.currency or x.basis or x.annual]
-
-
-def _statement(note: Note, clause: str) -> Statement:
-    scale, currency = 1.0, None
-    if scaled := _SCALE.search(clause):
-        word = re.search(r"(?i)(0+|[a-z]+)(?:['’]?s)?\W*$", scaled[0].replace(",", ""))
-        assert word is not None
-        scale, currency = 10.0 ** _POWERS[word[1].lower()], _currency(clause)
-    elif stated := _STATED_CURRENCY.search(clause):
-        currency = _currency(stated[1])
-    basis = next((name for name, words in QUALIFIERS.items() if words.search(clause)), None)
-    if basis == OUR_SHARE and not re.search(r"(?i)share|line|part|order", clause):
-        basis = None  # as in "Our policies"
-    rest = re.sub(_MONEY, " ", _SCALE.sub(" ", clause), flags=re.I)
-    for words in QUALIFIERS.values():
-        rest = words.sub(" ", rest)
-    others = [word for word in re.findall(r"[^\W\d]+", rest.lower()) if not _FILLER.fullmatch(word)]
-    annual = says_annual(clause) and any(word.startswith("aggregate") for word in others)
-    return Statement(note, scale, currency, basis, annual, others)
-
-
-def _is_about(statement: Statement, name: str, header: str) -> bool | None:
-    """Whether a statement covers a column. None if it may be read either way."""
-    words = [word.removesuffix("s") for word in statement.words]
-    if {"except", "excluding", "other", "but"} & {*words} and "otherwise" not in words:
-        return None
+def _subjects(statement: Statement, name: str, header: str) -> tuple[list[str], bool]:
+    """The words that name some column of money, and whether one names this column."""
     ours = spellings(POLICIES)
-    naming = [
-        word
-        for word in words
-        if len(word) > 2 and (word in fold(header) or ours.get(word, "?") in name)
-    ]
-    subjects = [word for word in words if MONEY_OR_TERM.search(word) or word in naming]
-    subjects = [word for word in subjects if word not in ("los", "losse", "claim", "policy")]
-    if not subjects or any(word in naming for word in subjects):
-        return True
-    # "Revenue in millions" is about revenue alone. "Schedule of limits (000s)" may be about all.
-    plain = {"annual", "gros", "net", "total", "written"}
-    return False if {*words} - plain <= {*subjects} else None
+    words = [word.removesuffix("s") for word in statement.words]
+    words = [word for word in words if word not in ("los", "losse", "claim", "policy")]
+    naming = [x for x in words if len(x) > 2 and (x in fold(header) or ours.get(x, "?") in name)]
+    return [x for x in words if MONEY_OR_TERM.search(x) or x in naming], bool(naming)
 
 
-def noted_unit(notes: Sequence[Note], name: str, header: str, place: int, money: bool) -> Unit:
-    """A column's unit, by its header and then by the notes.
+def _said_of(notes: Sequence[Note], name: str, header: str, place: int) -> list[Said]:
+    """What the titles and footnotes say that covers a column, or that may."""
+    found = []
+    for note in notes:
+        if note.place is not None or (note.marked and place not in note.marked):
+            continue
+        clauses = statements(note.text)
+        named = [x for x in clauses if _subjects(x, name, header)[1]]
+        if len(clauses) > 1 and any(x.says_something for x in named):
+            clauses = named  # a clause of its own comes before one about all amounts
+        for statement in (x for x in clauses if x.says_something):
+            subjects, is_named = _subjects(statement, name, header)
+            sure = not statement.hedged and (is_named or bool(note.marked) or statement.of_money)
+            if subjects and not is_named and not note.marked:
+                # "Revenue in millions" is of revenue alone. "Limit schedule (000s)" may not be.
+                rest = {x.removesuffix("s") for x in statement.words} - {*subjects}
+                if rest <= {"annual", "gros", "net", "total", "written"}:
+                    continue
+                sure = False
+            found.append(Said(note, statement, sure))
+    return found
 
-    ``disputed`` names the note that gives its scale two readings. A title speaks only
-    of ``money``, while a row of units may speak of any column.
-    """
+
+def own_unit(notes: Sequence[Note], header: str, place: int) -> Unit:
+    """A column's unit by its header, and by its own cell in a row of units."""
     unit = read_unit(header)
-    in_rows = [(note, lone_unit(note.text)) for note in notes if note.place is not None]
-    for note, own in in_rows:
-        if note.place == place and own is not None:
-            clash = bool(unit.kind and own.kind and unit.scale != own.scale)
+    for note in notes:
+        if note.place == place and (cell := lone_unit(note.text)):
             unit = unit._replace(
-                currency=unit.currency or own.currency, basis=unit.basis or own.basis
+                currency=unit.currency or cell.currency, basis=unit.basis or cell.basis
             )
-            if own.kind:
-                return _scaled(unit._replace(kind=own.kind), own.scale, note, clash)
-    if not money:
-        return unit
-    said = [x for note in notes if note.place is None for x in statements(note)]
-    about = [(x, covers) for x in said if (covers := _is_about(x, name, header)) is not False]
-    unit = unit._replace(
-        basis=unit.basis or next((x.basis for x, _ in about if x.basis), None),
-        annual=unit.annual or any(x.annual for x, _ in about),
-    )
-    if unit.kind:
-        return unit
-    scales = [(x, covers) for x, covers in about if x.scale != 1]
-    if scales:
-        # Beside a title in thousands, "Limit (USD)" may be the exception or only the currency.
-        clash = len({x.scale for x, _ in scales}) > 1 or not all(covers for _, covers in scales)
-        first = scales[0][0]
-        return _scaled(
-            unit._replace(kind="money"), first.scale, first.note, clash or bool(unit.currency)
-        )
-    # A cell of a row of units may have been meant to run across its neighbours.
-    beside = [note for note, own in in_rows if own and own.kind == "money"]
-    if beside and not unit.currency:
-        return _scaled(unit, 1.0, beside[0], True)
+            if cell.kind and unit.kind and unit.scale != cell.scale:
+                return unit._replace(disputed=str(note))
+            if cell.kind:
+                unit = unit._replace(kind=cell.kind, scale=cell.scale)
     return unit
 
 
-def _scaled(unit: Unit, scale: float, note: Note, doubtful: bool) -> Unit:
-    if doubtful:
-        return unit._replace(disputed=f"{note.where} says {quoted(note.text)}")
-    return unit._replace(scale=scale)
+def money_unit(notes: Sequence[Note], name: str, header: str, place: int) -> Unit:
+    """`own_unit`, completed by the titles and footnotes, which speak only of money."""
+    unit, said = own_unit(notes, header, place), _said_of(notes, name, header, place)
+    unit = unit._replace(annual=unit.annual or any(x.statement.annual for x in said))
+    bases = [x for x in said if x.statement.basis]
+    if bases and not unit.basis:
+        agree = len({x.statement.basis for x in bases}) == 1 and all(x.sure for x in bases)
+        unit = unit._replace(
+            basis=bases[0].statement.basis, basis_disputed="" if agree else str(bases[0].note)
+        )
+    if unit.kind:
+        return unit
+    if scales := [x for x in said if x.statement.scale != 1]:
+        agree = len({x.statement.scale for x in scales}) == 1 and all(x.sure for x in scales)
+        # Beside a title in thousands, "Limit (USD)" may be the exception or only the currency.
+        if unit.currency or not agree:
+            return unit._replace(disputed=str(scales[0].note))
+        return unit._replace(kind="money", scale=scales[0].statement.scale)
+    beside = [
+        x for x in notes if x.may_span and (cell := lone_unit(x.text)) and cell.kind == "money"
+    ]
+    return unit._replace(disputed=str(beside[0])) if beside and not unit.currency else unit
 
 
-def noted_currency(source: str, notes: Sequence[Note]) -> str | None:
-    """The currency that the titles give to amounts with none of their own."""
-    said = [x for note in notes if note.place is None for x in statements(note) if x.currency]
-    general = [x for x in said if _is_about(x, "", "") is not False] or said
-    marks = {spelled(x.currency or "") for x in general}
+def noted_currency(
+    source: str, notes: Sequence[Note], money: Mapping[str, tuple[int, str]]
+) -> str | None:
+    """What the titles give to amounts with no currency. ``money`` has our columns' headers."""
+    said = [x for name, (at, header) in money.items() for x in _said_of(notes, name, header, at)]
+    marks = {spelled(x.statement.currency) for x in said if x.statement.currency}
     if marks and not agreed(marks):
         warn(
             f"{source}: its titles or notes name several currencies, {listing(sorted(marks))}, and "
@@ -209,22 +142,17 @@ def noted_currency(source: str, notes: Sequence[Note]) -> str | None:
     return agreed(marks)
 
 
-def _hints(note: Note) -> bool:
-    text = _AMOUNT.sub(" ", note.text[:_LONGEST])
-    return bool(_CAVEAT.search(text))
-
-
-def is_remark(note: Note) -> bool:
+def is_remark(text: str) -> bool:
     """Whether a lone cell speaks of the amounts. One word may be a key."""
-    return " " in note.text.strip() and (bool(statements(note)) or _hints(note))
+    return " " in text.strip() and (
+        any(x.says_something for x in statements(text)) or is_obscure(text)
+    )
 
 
 def warn_of_caveats(source: str, notes: Sequence[Note]) -> None:
-    """Warn of the notes that seem to qualify the amounts in a way that is not applied."""
     for note in notes:
-        understood = any(x.scale != 1 or x.basis for x in statements(note))
-        if note.place is None and not understood and _hints(note):
+        if note.place is None and is_obscure(note.text):
             warn(
-                f"{source}: {note.where} says {quoted(note.text)}, which is not applied. If it "
-                "changes what the amounts mean, give --scale NAME=FACTOR or --basis NAME=BASIS."
+                f"{source}: {note}, which is not applied. If it changes what the amounts mean, "
+                "give --scale NAME=FACTOR, --basis NAME=BASIS or a currency column."
             )

@@ -24,14 +24,16 @@ _SCALE_WORD = re.compile(
     re.I,
 )
 _GLUED = re.compile(rf"\b(?:(?P<a>[kmt])({CODES})|({CODES})(?P<b>{_ANY}|000s))\b", re.I)
-_RETAINED = r"(?:the )?(?:deductibles?|retentions?|sir|excess|terms)"
+_RETAINED = (
+    r"(?:application of )?(?:the )?(?:insured's )?(?:deductibles?|retentions?|sir|excess|terms)"
+)
 AFTER_TERMS = "after terms"
 """The basis of "net of deductible", which does not say whose share it is."""
 QUALIFIERS = {
     basis: re.compile(rf"(?:@|\b(?:at|for|on an?)\b)?\s*(?:{words})(?:\s+(?:basis|of)\b)?", re.I)
     for basis, words in {
         GROUND_UP: r"\b(?:(?:from )?(?:the )?ground[ -]?up|fgu"
-        rf"|(?:gross of|before|incl(?:\.|uding|usive of)?) {_RETAINED})\b",
+        rf"|(?:gross of|before|incl(?:\.|udes?|uding|usive of)?) {_RETAINED})\b",
         OUR_SHARE: r"\b(?:(?:our|insurer['’]?s?|company['’]?s?|carrier['’]?s?|signed|own|net)"
         r" ?(?:share|line|part(?:icipation)?|order)|our)\b|(?<=\()(?:share|line)(?=\))",
         WHOLE: r"(?<![\d.])100\s*(?:%|pct\b|per ?cent\b)",
@@ -66,6 +68,7 @@ class Unit(NamedTuple):
     annual: bool = False
     disputed: str = ""
     """What a note says, if that leaves the scale in doubt."""
+    basis_disputed: str = ""
     title: str = ""
     """The header without its unit, as it was written."""
 

@@ -116,7 +116,7 @@ SYNONYMS = {
 LOOSER = {
     "policy_id": "polno polnum polnumber polid policynbr policycode contractnumber contractno "
     "certificatereference certificateref certificatenumber certificateno",
-    "policy_status": "accstatus status",
+    "policy_status": "accstatus underwritingstatus uwstatus status",
     "acc_number": "accountnumber accountno acctnumber acctno account",
     "period": "yearofaccount yoa uwy",
     "network_size": "devices devicecount numberofdevices noofdevices endpoints endpointcount "
@@ -150,6 +150,8 @@ MAYBE = {
     "exposure": "t term duration",
     "share": "coinsurance quotashare",
     "source_depth": "depth",
+    "policy_status": "stage bound isbound quotestatus riskstatus",
+    "period": "inception inceptiondate policyinception policyinceptiondate policyeffectivedate",
     "cancellation_date": "cancelled canceled cancellation",
 }
 RIVALS = {"deductible": "attachment", "limit": "aggregate_limit"}

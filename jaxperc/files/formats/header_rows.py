@@ -54,7 +54,11 @@ def _joined(upper: Row, lower: Row, schema: Schema, reading: Reading) -> list[st
     repeats = collections.Counter(map(fold, _texts(lower)))
     names, group = [], ""
     for above, below in itertools.zip_longest(_texts(upper), _texts(lower), fillvalue=""):
-        above, below = ("" if lone_unit(text) else text for text in (above, below))
+        # A unit stays a note, unless only "100%" and "Our Share" tell two columns apart.
+        if (unit := lone_unit(above)) and not (unit.basis and repeats[fold(below)] > 1):
+            above = ""
+        if above and lone_unit(below) and not _known(below, schema, reading):
+            below = ""
         group = above or (group if below else "")
         if not below or fold(above) == fold(below):
             names.append(above)
@@ -84,45 +88,40 @@ def _continues(upper: Row, lower: Row, schema: Schema, reading: Reading) -> bool
 
 def _precedes(upper: Row, lower: Row, schema: Schema, reading: Reading) -> bool:
     """Whether the row over the header is its first row, and not a title."""
-    if not _only_words([cell for cell in upper if not lone_unit(cell or "")]):
+    if not _only_words(["unit" if lone_unit(cell or "") else cell for cell in upper]):
         return False
     names = _joined(upper, lower, schema, reading)
     pairs = itertools.zip_longest(_texts(lower), names, fillvalue="")
     return any(name != below and _known(name, schema, reading) for below, name in pairs)
 
 
-def _is_row_of_units(row: Row, names: Sequence[str]) -> bool:
-    """Of the row under the header, where a policy called M or a currency could also stand."""
+def _is_row_of_units(row: Row, names: Sequence[str], of_claims: bool) -> bool:
+    """Of the row under the header, where a policy called M, a currency or a share could stand."""
     cells = {at: cell for at, cell in enumerate(_texts(row)) if cell}
+    numbers = [at for at, cell in cells.items() if re.match(r"\W*[1-9]|0$", cell)]
+    currencies = [
+        at for at in cells if at < len(names) and re.search("cur(?!red)|ccy", fold(names[at]))
+    ]
     return (
-        bool(cells)
-        and (len(cells) > 1 or 0 not in cells)
-        and all(
-            lone_unit(row[at] or "") and not re.match(r"\W*[1-9]|0$", x) for at, x in cells.items()
-        )
-        and not any(
-            re.search("cur|ccy", fold(name)) for at, name in enumerate(names) if at in cells
-        )
+        (len(cells) > 1 or (bool(cells) and 0 not in cells))
+        and all(lone_unit(row[at] or "") for at in cells)
+        and (not numbers or (of_claims and 0 not in cells))
+        and not currencies
     )
 
 
-def _notes(
-    row: Row, where: str, names: Sequence[str], schema: Schema, reading: Reading
-) -> list[Note]:
-    """A unit over or under a known column is that column's. Other cells read as one title."""
+def _notes(row: Row, where: str, names: Sequence[str], above: bool) -> list[Note]:
+    """A unit over or under a column is that column's. Other cells read as one title."""
     cells = {at: cell for at, cell in enumerate(row) if cell and cell.strip()}
-    units = {at: cell for at, cell in cells.items() if at < len(names) and lone_unit(cell)}
-    if len(cells) == 1:  # a lone unit in a corner is a title
-        known = [at for at in units if at and _known(names[at], schema, reading)]
-        units = {at: units[at] for at in known}
-    elif len(units) == 1 and re.search(
-        r"(?i)currency|unit|amounts|:", cells.get(min(units) - 1, "")
-    ):
-        units = {}  # as in the two cells "Currency:" and "USD"
+    units = {at: x for at, x in cells.items() if at < len(names) and names[at] and lone_unit(x)}
+    if len(units) == 1 and above:
+        (at,) = units
+        labelled = re.search(r"(?i)currency|unit|amounts|:", cells.get(at - 1, ""))
+        if labelled or (at == 0 and len(cells) == 1):  # the two cells "Currency:" and "USD"
+            units = {}
+    notes = [Note(where, cell, at, may_span=above) for at, cell in units.items()]
     title = " ".join(cell for at, cell in cells.items() if at not in units)
-    return [Note(where, cell, at) for at, cell in units.items()] + [Note(where, title)] * bool(
-        title
-    )
+    return notes + [Note(where, title)] * bool(title)
 
 
 def read_header(rows: Sequence[Row], schema: Schema, reading: Reading, first_row: int) -> Header:
@@ -137,12 +136,12 @@ def read_header(rows: Sequence[Row], schema: Schema, reading: Reading, first_row
         own.add(last)
     elif last and _precedes(rows[last - 1], rows[last], schema, reading):
         names = _joined(rows[last - 1], rows[last], schema, reading)
-    if last + 1 < len(rows) and _is_row_of_units(rows[last + 1], names):
+    if last + 1 < len(rows) and _is_row_of_units(rows[last + 1], names, "paid" in schema):
         last += 1
     notes = [
         note
         for at in range(last + 1)
         if at not in own
-        for note in _notes(rows[at], f"row {at + first_row}", names, schema, reading)
+        for note in _notes(rows[at], f"row {at + first_row}", names, at < min(own))
     ]
     return Header(names, last, notes)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from jaxperc.files.cells.numbers import CURRENCY, NATIVE, OWN_SCALE, POWERS
+from jaxperc.files.cells.numbers import CODES, CURRENCY, NATIVE, OWN_SCALE, POWERS
 
 # [$kr-414] is a sign and a Windows locale, which newer files write as [$kr-nb-NO]. Each entry is
 # a currency, its country, and that country's locales.
@@ -20,6 +20,7 @@ _LOCALES = (
 _CURRENCIES = {place: x.split()[0] for x in _LOCALES.split("|") for place in x.split()[1:]}
 TAGGED = re.compile(r"\[\$([^\]-]+)(?:-([^\]]*))?\]")
 _SHARED_SIGNS = ("$", "¥", "￥", "kr", "kr.")
+_THOUSANDS = re.compile(rf"[Tk](€|{CODES})")
 _EXACT = 1e15  # a spreadsheet keeps 15 digits
 
 
@@ -80,6 +81,8 @@ def shown(number_format: str, other_dollars: bool) -> Shown:
     commas = re.search(r"[0#?](,+)[^0#?]*$", pattern)
     hidden = 3 * len(commas[1]) if commas else 0
     suffix = CURRENCY.sub("", literal + re.sub(r"[^A-Za-z]", "", pattern)).strip(" .").lower()
+    if suffix == ",000" or _THOUSANDS.fullmatch(literal.strip()):
+        suffix = "k"
     if hidden or suffix in POWERS:
         return Shown(
             10.0 ** (POWERS.get(suffix, hidden) - hidden), f"{marks} {OWN_SCALE}", 1, unknown

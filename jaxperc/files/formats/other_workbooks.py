@@ -6,6 +6,7 @@ what they are, so that is written into their text first. For the other two it is
 
 import datetime as dt
 import io
+import math
 import re
 import zipfile
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ from xml.etree import ElementTree
 from python_calamine import CalamineWorkbook, SheetTypeEnum
 
 from jaxperc.files.cells.dates import EXCEL_ZERO
-from jaxperc.files.cells.numbers import FAULTY, NATIVE
+from jaxperc.files.cells.numbers import FAULTY, NATIVE, OWN_SCALE, read_number
 from jaxperc.files.formats.archives import ZIP, repacked
 from jaxperc.files.formats.grid import check_size
 from jaxperc.files.formats.number_formats import TAGGED, Shown, number_cell, tagged_currency
@@ -24,7 +25,10 @@ from jaxperc.messages import InputError, listing, warn
 _SPACES = {x: f"urn:oasis:names:tc:opendocument:xmlns:{x}:1.0" for x in ("office", "table", "text")}
 _OFFICE, _TABLE, _TEXT = (f"{{{space}}}" for space in _SPACES.values())
 _CALC = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}"
-_LITERAL_UNIT = r'[0#],*\\? ?(?:" ?(?:%|[kKmM]{1,2})"|\\%)'
+_LITERAL_UNIT = (
+    r'[0#],*\\? ?(?:" ?(?:%|[kKmM]{1,2}|[Tk](?:€|EUR|USD|CHF)|Mio[^"]{0,5}|Tsd[^"]{0,5})"|\\%)'
+    r"|#,##0(?:\.0+)?,"
+)
 
 
 def _ods_text(cell: ElementTree.Element) -> str | None:
@@ -39,11 +43,24 @@ def _ods_text(cell: ElementTree.Element) -> str | None:
         return text if kind is None and text else None
     if kind == "percentage":
         return number_cell(float(value), Shown(marks=" %"))
-    if kind == "currency" and (code := cell.get(f"{_OFFICE}currency")):
-        return number_cell(float(value), Shown(marks=f" {code}"))
     if text.endswith("%"):  # the sign is only drawn
         return number_cell(float(value), Shown(0.01, " %"))
-    return NATIVE + text if re.fullmatch("0[0-9]+", text) else None
+    if re.fullmatch("0[0-9]+", text):
+        return NATIVE + text
+    form = _as_displayed(float(value), text, cell.get(f"{_OFFICE}currency"))
+    return number_cell(float(value), form) if form != Shown() else None
+
+
+def _as_displayed(value: float, text: str, currency: str | None) -> Shown:
+    """A format's currency and scale, from the text that it makes of a value."""
+    number = read_number(text)
+    currency = currency or number.currency
+    marks = f" {currency}" if currency else ""
+    ratios = [x / value for x in (number.point, number.comma) if x and value and x / value > 0]
+    thousands = min((round(math.log10(ratio) / 3) for ratio in ratios), key=abs, default=0)
+    if not (number.scaled or thousands):
+        return Shown(marks=marks)
+    return Shown(1000.0**thousands if number.scaled else 1.0, f"{marks} {OWN_SCALE}")
 
 
 def _ods(source: str, archive: zipfile.ZipFile) -> tuple[bytes, list[list[Span]]]:

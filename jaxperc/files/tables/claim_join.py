@@ -5,6 +5,7 @@ import polars as pl
 
 from jaxperc.files.cells.columns import as_key, joinable
 from jaxperc.files.cells.problems import quoted
+from jaxperc.files.cells.units import fold
 from jaxperc.files.tables import claim_rows, payments
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.periods import days
@@ -100,7 +101,9 @@ def join(chunk: Chunk, policies: Policies, table: Table) -> Index:
     pairs = pairs.with_columns(named=_is_own_period())
     if "period" in shown:  # with no day, the claim's own period is all that there is to go by
         pairs = pairs.filter(pl.col("day").is_not_null() | pl.col("named").fill_null(True))
-    prior_act = (pl.col("day") < pl.col("first")) & (_own_year() != pl.col("day").dt.year())
+    prior_act = pl.col("day") < pl.col("first")
+    if fold(chunk.problems.headers.get("period", "")) == "year":  # which may be that of the loss
+        prior_act &= _own_year() != pl.col("day").dt.year()
     made = pl.col("named") & prior_act & pl.col("reported").is_not_null() & _covers("reported")
     pairs = pairs.with_columns(
         pl.col("named").any().over("index").alias("has named"), made=made.fill_null(False)

@@ -1,10 +1,13 @@
 """From the rows of a loss run to one row a claim, with the amount that is to be fitted."""
 
+import re
+
 import numpy as np
 import polars as pl
 
 from jaxperc.files.cells.claim_parts import is_movement
 from jaxperc.files.cells.headers import PLUS
+from jaxperc.files.cells.units import fold
 from jaxperc.files.cells.vocabulary import AMOUNTS
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.layers import SAME_AMOUNT
@@ -15,6 +18,7 @@ from jaxperc.numerics.types import Column, Flags, Index
 
 CLAIM_ROWS = ("sum", "latest", "separate")
 OPEN_CLAIMS = ("incurred", "bound")
+_BALANCE = re.compile("todate|cumulative|balance")
 _ROUNDING = 1e-12  # of a claim's payments, when they cancel
 _WHOLE_UNITS = 1.5  # by which three amounts that were each rounded may fail to add up
 
@@ -69,6 +73,12 @@ def _rule(chunk: Chunk, claim: Index, policy: Index, given: str | None) -> str:
             f"separate claims. Give {choices}."
         )
         return "separate"
+    balances = [x for name, x in headers.items() if name in AMOUNTS and _BALANCE.search(fold(x))]
+    if dated[0] == "transaction_date" and balances:
+        raise InputError(
+            f"{source}: a claim's rows have transaction dates, but {balances[0]!r} sounds like a "
+            f"balance. Give {choices}."
+        )
     return "sum" if dated[0] == "transaction_date" else "latest"
 
 

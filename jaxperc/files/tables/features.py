@@ -11,7 +11,7 @@ import polars as pl
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.cells.headers import OWN_CURRENCY
 from jaxperc.files.cells.headings import Heading, given_for, heading
-from jaxperc.files.cells.notes import noted_unit
+from jaxperc.files.cells.notes import money_unit, own_unit
 from jaxperc.files.cells.numbers import BLANKS, WORDS_OR_BLANKS, Number, read_number
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.units import fold, read_unit
@@ -82,7 +82,7 @@ def _find(table: Table, column: str) -> int | None:
 def read_as_numbers(table: Table, name: str, place: int, numbers: Sequence[Number]) -> None:
     """Have the table read a column that is none of ours. ``numbers`` are some of its cells."""
     layout, header = table.layout, table.cells.headers[place]
-    unit = noted_unit(layout.notes, "", header, place, money=False)
+    unit = own_unit(layout.notes, header, place)
     stems = [read_unit(other).stem for other in layout.headers]
     currencies = [
         at for at, stem in enumerate(stems) if stem in [unit.stem + x for x in OWN_CURRENCY]
@@ -98,12 +98,16 @@ def read_as_numbers(table: Table, name: str, place: int, numbers: Sequence[Numbe
         table.also(
             CURRENCY_OF + name, "text", Heading(currencies[0], layout.headers[currencies[0]])
         )
-    if_money = noted_unit(layout.notes, "", header, place, money=True)
+    if_money = money_unit(layout.notes, "", header, place)
     scaled = given_for(header, table.reading.get("scale", {}))
-    if kind == "amount" and not (unit.kind or scaled) and if_money.scale != 1:
+    if (
+        kind == "amount"
+        and not (unit.kind or scaled)
+        and (if_money.scale != 1 or if_money.disputed)
+    ):
         warn(
             f"{table.source}: a title gives amounts a scale, which is not applied to {header!r}. "
-            f'Confirm with --scale "{header}=1", or give --scale "{header}={if_money.scale:.0f}".'
+            f'Confirm with --scale "{header}=1", or give --scale "{header}=FACTOR".'
         )
 
 

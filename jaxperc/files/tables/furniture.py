@@ -9,7 +9,7 @@ import polars as pl
 from jaxtyping import Float
 
 from jaxperc.files.cells.columns import as_text
-from jaxperc.files.cells.notes import Note, is_remark
+from jaxperc.files.cells.notes import footnote, is_remark
 from jaxperc.files.cells.numbers import BLANKS, FAULTY, read_number
 from jaxperc.files.formats.grid import Cells
 from jaxperc.messages import InputError, listing, notice, warn
@@ -78,9 +78,9 @@ def without_footnotes(cells: Cells) -> Cells:
         texts = [str(cell) for cell in row if cell is not None and str(cell).strip()]
         if len(texts) > 1:
             break
-        if texts and is_remark(note := Note(f"row {cells.rows[at]}", texts[0])):
+        if texts and is_remark(texts[0]):
             places.append(at)
-            notes.append(note)
+            notes.append(footnote(f"row {cells.rows[at]}", texts[0], cells.headers))
     return cells.without(places)._replace(notes=[*cells.notes, *notes])
 
 
@@ -95,6 +95,23 @@ def without_blanks(cells: Cells) -> Cells:
     again = pl.all_horizontal(cell == text for cell, text in zip(stripped, headers, strict=True))
     dropped = suspect.filter(frame[suspect].select(empty | again).to_series()).to_numpy()
     return cells.without(dropped[~np.isin(cells.rows[dropped], list(cells.broken))].tolist())
+
+
+def warn_of_labels(cells: Cells, key: str) -> None:
+    """A heading or a note in the column of keys would pass for a policy with no terms."""
+    if cells.rows is None:
+        return
+    frame = cells.frame.collect()
+    wordy = frame.select(pl.col(key).str.contains(r"\S\s+\S|^\pL{4,}$").arg_true()).to_series()
+    if not len(wordy) or frame.width < _LABEL_COLUMNS:
+        return
+    blank = pl.all_horizontal(pl.exclude(key).str.strip_chars().fill_null("") == "")
+    if len(lone := wordy.filter(frame[wordy].select(blank).to_series())):
+        warn(
+            f"{cells.source}: rows {listing(cells.rows[lone])} hold only a label, such as "
+            f"{frame[key][lone[0]]!r}, and are read as policies. Delete any that is a heading or "
+            "a note, and put what it says of the amounts in a header or a column."
+        )
 
 
 def says_no_losses(cells: Cells) -> bool:
@@ -243,7 +260,7 @@ def without_totals(cells: Cells, key: str | None, numbers: Sequence[str], whole:
     ]
     for at in headings:
         (text,) = (str(totals.row(at)[place]) for place in _filled(totals.row(at)))
-        if is_remark(Note("", text)):
+        if is_remark(text):
             warn(
                 f"{cells.source}: the heading {text!r} in row {cells.numbers()[at]} is not applied "
                 "to the amounts below it. Give each column one unit, and name it in the header."

@@ -6,18 +6,20 @@ import numpy as np
 
 from jaxperc.files.cells.options import GROUND_UP, WHOLE, Reading, exchange_of
 from jaxperc.files.cells.problems import quoted
-from jaxperc.files.cells.vocabulary import CLAIMS
+from jaxperc.files.cells.vocabulary import AMOUNTS, CLAIMS
 from jaxperc.files.formats.places import TableSource
 from jaxperc.files.tables import claim_rows, payments, subtotals
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.claim_join import join
+from jaxperc.files.tables.furniture import SUBTOTAL
 from jaxperc.files.tables.money import convert
 from jaxperc.files.tables.periods import days, groups
 from jaxperc.files.tables.policies import Coded, Policies
 from jaxperc.files.tables.table import Table
-from jaxperc.messages import InputError, listing, notice
+from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.numerics.types import Column, Flags, Index
 
+_NO_PAYMENT = r"(?i)^(\w+ )?(recover(y|ies|ed)|subrogation|salvage|refund|credit|reserve)( \w+)?$"
 DATES = {"loss_date": "loss day", "report_date": "report day"}
 """The names under which a claim keeps its dates as numbers, when its rows are merged."""
 
@@ -86,6 +88,13 @@ def _to_our_share(
     if not names:
         return
     share, tower = policies.column("share"), payments.leads(policies)[1]
+    unstated = [x for x, column in table.columns.items() if x in AMOUNTS and not column.basis]
+    if unstated and (share != 1).any():
+        raise InputError(
+            f"{table.source}: {table.present[names[0]]!r} is at 100%, and "
+            f"{table.present[unstated[0]]!r} may be too. Give --basis {unstated[0]}=100% or "
+            f"--basis {unstated[0]}=share."
+        )
     uneven = np.isin(tower, tower[share != share[groups(tower)]])
     chunk.reject(
         (at >= 0) & uneven[at] & ~by_layer,
@@ -95,6 +104,18 @@ def _to_our_share(
     )
     for name in names:
         chunk.values[name] = chunk.values[name] * share[at]
+
+
+def _warn_of_transactions(chunk: Chunk, table: Table, rule: str | None) -> None:
+    """A ledger may tell a recovery or a reserve from a payment by a word alone."""
+    if "paid" not in chunk.values or not (rule == "sum" or "transaction_date" in chunk.values):
+        return
+    if (other := subtotals.labelled(table, _NO_PAYMENT) & (chunk.values["paid"] > 0)).any():
+        warn(
+            f"{table.source}: rows {listing(chunk.rows[other])} are labelled as recoveries or "
+            "reserves, but their amounts are added as payments. Make a recovery negative, and "
+            "give reserves a column of their own."
+        )
 
 
 def _delays(chunk: Chunk, day: float) -> Column:
@@ -151,6 +172,7 @@ def read_loss_run(
     inherited = Coded(np.where(at < 0, -1, policies.codes("currency")[at]), currency.items)
     convert(chunk, table, exchange_of(table.reading), inherited)
 
-    chunk = subtotals.without_subtotals(chunk, subtotals.labelled(table))
+    _warn_of_transactions(chunk, table, rule)
+    chunk = subtotals.without_subtotals(chunk, subtotals.labelled(table, SUBTOTAL))
     chunk = claim_rows.combine(chunk, rule, ground_up)
     return LossRun(chunk, *claim_rows.amounts(chunk, open_claims), ground_up)

@@ -21,14 +21,14 @@ def incurred(chunk: Chunk) -> Column:
     return np.where(np.isnan(stated), np.nansum([paid, reserve], 0), stated)
 
 
-def labelled(table: Table) -> Flags:
-    """Whether a cell of each row, in any column but the policy's, calls it a total."""
+def labelled(table: Table, label: str) -> Flags:
+    """Whether a cell of each row, in any column but the policy's, is such a ``label``."""
     types = table.cells.frame.collect_schema()
     texts = [
         x for x, dtype in types.items() if dtype == pl.String and x != table.places.get("policy_id")
     ]
     marks = (
-        pl.col(place).str.strip_chars().str.contains(SUBTOTAL).fill_null(False) for place in texts
+        pl.col(place).str.strip_chars().str.contains(label).fill_null(False) for place in texts
     )
     found = table.cells.frame.with_columns(total=pl.any_horizontal(pl.lit(False), *marks))
     return found.select("total").collect().to_series().to_numpy()
@@ -42,11 +42,26 @@ def _is_sum(chunk: Chunk, group: Index, total: Flags) -> Flags:
     return total & (parts > 0) & (np.abs(amount - added) <= _ROUNDING * (parts + 1))
 
 
+def _warn_of_unnumbered(chunk: Chunk, total: Flags) -> None:
+    """Among numbered claims, a row with no number that equals the sum of its policy's others."""
+    if "claim_id" not in chunk.values:
+        return
+    unnumbered = chunk.values["claim_id"].is_null().to_numpy()
+    suspect = _is_sum(chunk, groups(chunk.values["policy"]), unnumbered) & ~total
+    if suspect.any():
+        warn(
+            f"{chunk.problems.source}: rows {listing(chunk.rows[suspect])} have no claim number "
+            "and equal the sum of their policy's claims. They count as claims: delete any that "
+            "is a total."
+        )
+
+
 def without_subtotals(chunk: Chunk, total: Flags) -> Chunk:
     """A claim's total stands for its parts. Any other total is left out.
 
     The values ``policy`` and ``part`` number a row's tower and its layer.
     """
+    _warn_of_unnumbered(chunk, total)
     if not total.any():
         return chunk
     source, place = chunk.problems.source, np.arange(len(chunk))

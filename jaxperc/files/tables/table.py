@@ -60,7 +60,8 @@ class Table:
         parts = {name: schema[name.partition(PLUS)[0]] for name in self.columns}
         self.schema: Schema = {**schema, **parts}
         warn_of_caveats(self.source, self.cells.notes)
-        self.currency = noted_currency(self.source, self.cells.notes)
+        money = {name: x[:2] for name, x in self.columns.items() if self.schema[name] == "money"}
+        self.currency = noted_currency(self.source, self.cells.notes, money)
         """What a title gives to the amounts that have none of their own."""
         self.hints: dict[str, str] = {}
         """For some columns, more advice about a cell that cannot be read."""
@@ -102,6 +103,8 @@ class Table:
         key = self.places.get("policy_id", self.places.get("device"))
         whole = "policy_id" in schema and (cells.rows is not None or cells.height <= CHUNK)
         cells = furniture.without_totals(cells, key, numbers, whole)
+        if key is not None and "limit" in schema:
+            furniture.warn_of_labels(cells, key)
         if "policy_status" not in self.places:
             return cells
         status, cancellation = self.places["policy_status"], self.places.get("cancellation_date")
