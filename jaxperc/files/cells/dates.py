@@ -8,6 +8,7 @@ from typing import NamedTuple
 from jaxperc.files.cells.numbers import NATIVE
 
 _MONTHS = "january february march april may june july august september october november december"
+_ISO = re.compile("[0-9]{4}-[0-9]{2}-[0-9]{2}")
 _TIME = re.compile(
     r"(?:T|,?\s+|(?<=\d{4}):|(?<=[a-z]\d\d):)\d{1,2}:\d\d(:\d\d(\.\d+)?)?"
     r"\s*([ap]m|z|utc|[-+]\d\d:?\d\d)?$",
@@ -88,6 +89,9 @@ def read_date(text: str, zero: dt.date = EXCEL_ZERO, months: bool = False) -> Da
     >>> read_date("13/04/2025").order, read_date("03/04/2025").ambiguous
     ('dmy', True)
     """
+    if _ISO.fullmatch(text):  # as most are
+        only = _date(text[:4], text[5:7], text[8:])
+        return Date(only, only)
     text = _TIME.sub("", text[:80].removeprefix(NATIVE).strip()).lower()
     if months and (end := _month_end(text)):
         return Date(end, end)

@@ -93,14 +93,17 @@ def _paper_letters(
 
 def _could_be(name: str, layout: Layout, place: int) -> bool:
     """A Line may be a line of business or a row's number, and a Claim its amount."""
-    header, cells = layout.headers[place], layout.sample(place)
+    header = layout.headers[place]
     if fold(header) == "originalcurrency":  # only a Lloyd's bordereau is known to be written in it
         return any(fold(other).startswith("certificateref") for other in layout.headers)
+    if name != "share" and header.strip().lower() != "claim":
+        return True
+    cells = layout.sample(place)
     numbers = [read_number(cell).value(None) for cell in cells]
     if name == "share":
         counted = len(cells) > 1 and numbers == list(range(1, len(cells) + 1))
         return any(x is not None for x in numbers) and not (counted and "%" not in header)
-    return header.strip().lower() != "claim" or None in numbers
+    return None in numbers
 
 
 def _preferred(name: str, headers: Sequence[str], ways: list[list[int]]) -> list[list[int]]:

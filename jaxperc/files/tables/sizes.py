@@ -7,6 +7,7 @@ import numpy as np
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.messages import listing, warn
 from jaxperc.model.domain import RANGES
+from jaxperc.numerics.arrays import distinct_rows
 from jaxperc.numerics.types import Column, Mask
 
 RADIUS = 3
@@ -48,7 +49,8 @@ def fill_trees(chunk: Chunk, given: Mapping[str, float | str], own: Mask) -> Non
         np.where(good, size, 1.0),
         np.where(good, np.fmin(radius, np.floor(size - 1)), 0),
     )
-    mean, variance = branching(size, lowered), column("offspring_var")
+    first, same = distinct_rows(np.column_stack([size, lowered]))  # few sizes, in a long book
+    mean, variance = branching(size[first], lowered[first])[same], column("offspring_var")
     variance = np.where(np.isnan(variance) | (mean == 1), mean - 1, variance)
     tree = {"offspring_mean": mean, "offspring_var": variance}
     tree["radius"] = np.where(RANGES["radius"].holds(radius), lowered, radius)
