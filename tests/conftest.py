@@ -25,6 +25,16 @@ def cache(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", str(folder / "jaxperc"))
 
 
+@pytest.fixture(autouse=True)
+def room_for_kernels():
+    """JAX's own caches keep every kernel of every test, which is more than a process can map."""
+    from jaxperc.runtime import executables
+
+    if executables.is_crowded():
+        jax.clear_caches()
+        executables.forget_kernels()
+
+
 @pytest.fixture
 def run(monkeypatch, capfd, tmp_path):
     """The command, in this process and in an empty folder."""

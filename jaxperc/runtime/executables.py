@@ -7,6 +7,7 @@ package's source, JAX's version, the kernel, its static arguments and the shapes
 
 import contextlib
 import functools
+import gc
 import hashlib
 import os
 import pickle
@@ -26,6 +27,26 @@ from jaxperc.runtime.placement import Static
 _COMPILED: dict[Hashable, jax.stages.Compiled] = {}
 _LOCKS: dict[Hashable, threading.Lock] = {}
 _COMPILING = threading.Lock()
+_CROWDED = 0.6  # of the memory mappings that a process may have
+
+
+def is_crowded() -> bool:
+    """Whether this process is running out of memory mappings.
+
+    A CPU kernel takes up to hundreds of them. Linux allows 65,530 by default, and XLA ends the
+    process when it is refused one.
+    """
+    try:
+        most = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > _CROWDED * most
+    except OSError:
+        return False
+
+
+def forget_kernels() -> None:
+    """One that is needed again is loaded or compiled again."""
+    _COMPILED.clear()
+    gc.collect()
 
 
 @functools.cache
@@ -108,7 +129,9 @@ def executable(
     )
     key = kernel, static, structure, shapes, device, brief
     with _LOCKS.setdefault(key, threading.Lock()):
-        if key not in _COMPILED:
+        if (compiled := _COMPILED.get(key)) is None:
+            if is_crowded():
+                forget_kernels()
             path = _path((kernel, static, str(structure), shapes, device.device_kind, brief))
             compiled = None if path is None else _load(path, arguments)
             if compiled is None:
@@ -117,4 +140,4 @@ def executable(
                 if path is not None:
                     _store(path, compiled)
             _COMPILED[key] = compiled
-    return _COMPILED[key]
+    return compiled
