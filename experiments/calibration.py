@@ -22,9 +22,9 @@ from scipy import stats
 
 import jaxperc
 from jaxperc.inference import observe
-from jaxperc.inference.hierarchy import chosen_priors, draw_parameters
-from jaxperc.inference.likelihood import EFFORTS, likelihood
-from jaxperc.inference.priors import read_priors
+from jaxperc.inference.likelihood.density import EFFORTS, likelihood
+from jaxperc.inference.sampling.hierarchy import chosen_priors, draw_parameters
+from jaxperc.inference.sampling.priors import read_priors
 
 jax.config.update("jax_enable_x64", True)
 PRIORS = {

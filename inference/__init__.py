@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 from jaxperc.lazy import exports
 
 if TYPE_CHECKING:
+    from jaxperc.inference.data.observations import Observations, observe
     from jaxperc.inference.fitting import fit
-    from jaxperc.inference.hierarchy import model
-    from jaxperc.inference.likelihood import log_likelihood
-    from jaxperc.inference.observations import Observations, observe
-    from jaxperc.inference.result import Fit, Verdict
-    from jaxperc.inference.storage import load_fit
+    from jaxperc.inference.likelihood.density import log_likelihood
+    from jaxperc.inference.sampling.hierarchy import model
+    from jaxperc.inference.saved.result import Fit, Verdict
+    from jaxperc.inference.saved.storage import load_fit
 
 __all__ = [
     "Fit",
@@ -27,10 +27,10 @@ __getattr__, __dir__ = exports(
     __name__,
     {
         "fitting": ["fit"],
-        "hierarchy": ["model"],
-        "likelihood": ["log_likelihood"],
-        "observations": ["Observations", "observe"],
-        "result": ["Fit", "Verdict"],
-        "storage": ["load_fit"],
+        "sampling.hierarchy": ["model"],
+        "likelihood.density": ["log_likelihood"],
+        "data.observations": ["Observations", "observe"],
+        "saved.result": ["Fit", "Verdict"],
+        "saved.storage": ["load_fit"],
     },
 )

@@ -9,18 +9,18 @@ import numpy as np
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.output import TABLES, check_destination, write_table
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
-from jaxperc.inference.observations import Observations, observe
-from jaxperc.inference.priors import PriorsLike, read_priors
-from jaxperc.inference.result import SUFFIXES, Fit
-from jaxperc.inference.storage import save_or_rescue
+from jaxperc.inference.data.observations import Observations, observe
+from jaxperc.inference.sampling.priors import PriorsLike, read_priors
+from jaxperc.inference.saved.result import SUFFIXES, Fit
+from jaxperc.inference.saved.storage import save_or_rescue
 from jaxperc.messages import InputError, Progress, listing, notice, silent, warn
 from jaxperc.runtime.devices import find_devices, float64
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
 
-    from jaxperc.inference.delay import Day
-    from jaxperc.inference.factors import Factors
+    from jaxperc.inference.data.as_of import Day
+    from jaxperc.inference.data.factors import Factors
 
 METHODS = ("nuts", "map", "svi")
 _RANGES = {"seed": (0, 2**31 - 1), "chains": (1, 64), "warmup": (1, 100_000), "draws": (8, 100_000)}
@@ -98,8 +98,8 @@ def fit(
     notice(f"Fitting {unknowns} to {data.described}. Holding {held}.")
 
     # Only now, with the input known to be good, is NumPyro loaded.
-    from jaxperc.inference.hierarchy import chosen_priors
     from jaxperc.inference.posterior import Settings, infer
+    from jaxperc.inference.sampling.hierarchy import chosen_priors
 
     chosen = chosen_priors(data, own, frailty)
     if unused := [name for name in own if name not in chosen]:

@@ -9,18 +9,18 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from jaxperc.inference import verdicts
-from jaxperc.inference.likelihood import EFFORTS, TOLERANCE, Likelihood
-from jaxperc.inference.modes import Mode
-from jaxperc.inference.observations import Observations
-from jaxperc.inference.predictive import DRAWS, Check, judge, predictive_checks
-from jaxperc.inference.priors import Prior
-from jaxperc.inference.relativities import Amounts, relativities, unreported
-from jaxperc.inference.result import Fit, Verdict
-from jaxperc.inference.sampling import Chains, Run, Stepper, normal_draws, variational
-from jaxperc.inference.storage import assemble_fit
-from jaxperc.inference.target import Target, Values, numerical_error, parameters_of, search
-from jaxperc.inference.verdicts import Estimate
+from jaxperc.inference.checks import verdicts
+from jaxperc.inference.checks.predictive import DRAWS, Check, judge, predictive_checks
+from jaxperc.inference.checks.relativities import Amounts, relativities, unreported
+from jaxperc.inference.checks.verdicts import Estimate
+from jaxperc.inference.data.observations import Observations
+from jaxperc.inference.likelihood.density import EFFORTS, TOLERANCE, Likelihood
+from jaxperc.inference.sampling.modes import Mode
+from jaxperc.inference.sampling.nuts import Chains, Run, Stepper, normal_draws, variational
+from jaxperc.inference.sampling.priors import Prior
+from jaxperc.inference.sampling.target import Target, Values, numerical_error, parameters_of, search
+from jaxperc.inference.saved.result import Fit, Verdict
+from jaxperc.inference.saved.storage import assemble_fit
 from jaxperc.messages import Progress, brief
 from jaxperc.numerics.arrays import part
 from jaxperc.numerics.types import Index

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxperc.inference import load_fit
-from jaxperc.inference.storage import assemble_fit
+from jaxperc.inference.saved.storage import assemble_fit
 from jaxperc.model.domain import TERMS
 
 TRUTH = {"rate": 0.8, "p": 0.2, "q": 0.35, "cost_mean": 1000.0}

@@ -16,7 +16,7 @@ from jaxperc.book.warnings import warn_of
 from jaxperc.book.windows import within
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.places import TableSource
-from jaxperc.inference.storage import Posterior
+from jaxperc.inference.saved.storage import Posterior
 from jaxperc.loss.refine import TOLERANCE
 from jaxperc.messages import InputError, Progress, listing, silent
 from jaxperc.model.domain import AGGREGATE_TERMS, NEUTRAL

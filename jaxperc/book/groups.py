@@ -9,8 +9,8 @@ from scipy import special
 
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.tables.policies import Policies
-from jaxperc.inference.carry import Carried
-from jaxperc.inference.observations import labels, segment_names
+from jaxperc.inference.data.observations import labels, segment_names
+from jaxperc.inference.saved.carry import Carried
 from jaxperc.model.discrete import Law, stack_laws
 from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, FITTED, NEUTRAL
 from jaxperc.model.generating import TRACED_LEVELS

@@ -12,8 +12,8 @@ from jaxtyping import Bool
 from jaxperc.files.tables.periods import groups
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_values import EXPENSES
-from jaxperc.inference.carry import Carried
-from jaxperc.inference.rating_design import RatingDesign, rating_design
+from jaxperc.inference.saved.carry import Carried
+from jaxperc.inference.saved.rating_design import RatingDesign, rating_design
 from jaxperc.loss.lattice import Aggregates
 from jaxperc.loss.severity import Terms
 from jaxperc.model.discrete import stack_laws

@@ -16,8 +16,8 @@ from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.output import TABLES, check_destination, write_table
 from jaxperc.files.formats.places import Destination, Key, TableSource, is_path
 from jaxperc.files.tables.policies import Policies
-from jaxperc.inference.carry import Carried
-from jaxperc.inference.storage import Posterior
+from jaxperc.inference.saved.carry import Carried
+from jaxperc.inference.saved.storage import Posterior
 from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.model.discrete import Law
 from jaxperc.model.risk import CHOICES, LEAVES, Risk, map_fields

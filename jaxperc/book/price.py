@@ -21,7 +21,7 @@ from jaxperc.files.formats.output import TABLES, check_destination
 from jaxperc.files.formats.places import Destination, TableSource, is_path
 from jaxperc.files.formats.sink import table_sink
 from jaxperc.files.tables.periods import groups
-from jaxperc.inference.storage import Posterior
+from jaxperc.inference.saved.storage import Posterior
 from jaxperc.loss.refine import INFINITE_FROM, shortfall
 from jaxperc.messages import Progress, html_table, listing, silent, warn
 from jaxperc.numerics.series_inversion import LOWEST, grid

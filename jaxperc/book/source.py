@@ -18,10 +18,10 @@ from jaxperc.files.tables.choices import check_columns
 from jaxperc.files.tables.events import EventTable
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_table import PolicyTable
-from jaxperc.inference.carry import Carried
-from jaxperc.inference.observations import segment_names
-from jaxperc.inference.result import Fit
-from jaxperc.inference.storage import Posterior, load_fit
+from jaxperc.inference.data.observations import segment_names
+from jaxperc.inference.saved.carry import Carried
+from jaxperc.inference.saved.result import Fit
+from jaxperc.inference.saved.storage import Posterior, load_fit
 from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.model.domain import FITTED, TERMS
 from jaxperc.numerics.types import Index

@@ -9,9 +9,9 @@ import polars as pl
 
 from jaxperc.files.tables.features import BLANK
 from jaxperc.files.tables.policies import Coded, Policies
-from jaxperc.inference.carry import Carried
-from jaxperc.inference.effects import Effects
-from jaxperc.inference.factors import Factor
+from jaxperc.inference.data.factors import Factor
+from jaxperc.inference.saved.carry import Carried
+from jaxperc.inference.saved.effects import Effects
 
 Price = Callable[[Policies, Carried], float]
 """The premium of one row."""

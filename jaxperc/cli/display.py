@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import polars as pl
 
     from jaxperc.book.totals import Total
-    from jaxperc.inference.result import Fit
+    from jaxperc.inference.saved.result import Fit
 
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _SHOWN_ROWS, _LOG_WIDTH = 200, 180

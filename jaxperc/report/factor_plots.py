@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 
-from jaxperc.inference.result import Fit
+from jaxperc.inference.saved.result import Fit
 from jaxperc.messages import InputError, listing
 from jaxperc.report.style import BLUE, GREY, ORANGE, axes, finish, label
 

@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxperc.book.price import Prices
-from jaxperc.inference.priors import parse_prior
-from jaxperc.inference.result import Fit
+from jaxperc.inference.sampling.priors import parse_prior
+from jaxperc.inference.saved.result import Fit
 from jaxperc.messages import InputError, listing
 from jaxperc.numerics.types import PerDraw
 from jaxperc.report.style import BLUE, GREY, ORANGE, axes, finish

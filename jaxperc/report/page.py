@@ -8,7 +8,7 @@ from jaxperc.book.totals import Cover, check_cover
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.output import check_destination, whole_file
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
-from jaxperc.inference.storage import Posterior
+from jaxperc.inference.saved.storage import Posterior
 from jaxperc.messages import Progress, heard, silent
 from jaxperc.pricing.principles import LEVEL, PRINCIPLES
 from jaxperc.pricing.request import request

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxperc.inference.result import Fit, Relativity
+from jaxperc.inference.saved.result import Fit, Relativity
 from jaxperc.messages import listing, money
 from jaxperc.model.risk import Risk
 from jaxperc.portfolio.stop_loss import StopLoss

@@ -13,7 +13,7 @@ from jaxperc.book.price import Prices, as_prices, exceedance_curve
 from jaxperc.book.source import Source
 from jaxperc.book.worth import factor_steps
 from jaxperc.files.tables.policies import Policies
-from jaxperc.inference.carry import Carried
+from jaxperc.inference.saved.carry import Carried
 from jaxperc.model.domain import DIFFERENTIATED, NEUTRAL
 from jaxperc.model.network import Network, left_out
 from jaxperc.model.risk import Risk

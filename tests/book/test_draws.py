@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxperc
 from jaxperc.book import engine
-from jaxperc.inference.storage import assemble_fit
+from jaxperc.inference.saved.storage import assemble_fit
 
 FIRM = {"network_size": 60, "limit": 5e5}
 DRAWS = 400

@@ -10,7 +10,7 @@ from oracles import EXAMPLE
 
 import jaxperc
 from jaxperc.inference import load_fit
-from jaxperc.inference.storage import save_or_rescue
+from jaxperc.inference.saved.storage import save_or_rescue
 
 SET = [f"--set={name}={value}" for name, value in EXAMPLE.items()]
 
@@ -53,7 +53,7 @@ def test_a_fit_outlives_its_checks_and_its_save(run, monkeypatch):
         monkeypatch.setattr(f"jaxperc.inference.posterior.{name}", fail)
     Path("gone").mkdir()
     monkeypatch.setattr(
-        "jaxperc.inference.verdicts.rival_modes", lambda *x: Path("gone").rmdir() or fail()
+        "jaxperc.inference.checks.verdicts.rival_modes", lambda *x: Path("gone").rmdir() or fail()
     )
     Path("policies.csv").write_text("policy_id\nA\n")
     Path("claims.csv").write_text("policy_id,loss\n")

@@ -14,12 +14,12 @@ from scipy import signal, stats
 
 from jaxperc import InputError
 from jaxperc.inference import fit, load_fit, observe
-from jaxperc.inference.laws import Effort
-from jaxperc.inference.likelihood import likelihood
-from jaxperc.inference.modes import find_modes
-from jaxperc.inference.predictive import predictive_checks
-from jaxperc.inference.priors import read_priors
-from jaxperc.inference.verdicts import diagnose, rival_modes
+from jaxperc.inference.checks.predictive import predictive_checks
+from jaxperc.inference.checks.verdicts import diagnose, rival_modes
+from jaxperc.inference.likelihood.density import likelihood
+from jaxperc.inference.likelihood.laws import Effort
+from jaxperc.inference.sampling.modes import find_modes
+from jaxperc.inference.sampling.priors import read_priors
 
 
 def verdicts(result):

@@ -10,8 +10,8 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
-from jaxperc.inference.classes import SHORT_TREE, Classes, Parameters, Shape, by_segment
-from jaxperc.inference.nodes import distinct
+from jaxperc.inference.likelihood.classes import SHORT_TREE, Classes, Parameters, Shape, by_segment
+from jaxperc.inference.likelihood.nodes import distinct
 from jaxperc.loss.attack import device_gap, lone_transform
 from jaxperc.loss.curves import Transform
 from jaxperc.loss.sums import sums

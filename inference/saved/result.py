@@ -10,7 +10,7 @@ import polars as pl
 
 from jaxperc.files.formats.output import check_destination, whole_file
 from jaxperc.files.formats.places import FilePath
-from jaxperc.inference.factors import Factor
+from jaxperc.inference.data.factors import Factor
 from jaxperc.messages import html_table, money
 from jaxperc.numerics.types import PerDraw
 

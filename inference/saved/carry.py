@@ -4,8 +4,8 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from jaxperc.inference.effects import Effects, fresh_normal
-from jaxperc.inference.result import Fit
+from jaxperc.inference.saved.effects import Effects, fresh_normal
+from jaxperc.inference.saved.result import Fit
 from jaxperc.model.domain import FITTED
 from jaxperc.numerics.arrays import TINY, namespace, special_functions
 from jaxperc.numerics.types import ByDraw, Flags, Host, Index, PerDraw

@@ -15,7 +15,7 @@ from numpyro.infer.autoguide import AutoMultivariateNormal
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
-from jaxperc.inference.modes import Mode, Objective
+from jaxperc.inference.sampling.modes import Mode, Objective
 from jaxperc.numerics.arrays import part
 from jaxperc.numerics.types import Host, Integers, Matrix, PerDraw, Scalar, Vector
 from jaxperc.runtime.devices import cores

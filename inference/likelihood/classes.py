@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import PyTree
 from scipy import sparse
 
-from jaxperc.inference.nodes import compress, distinct
-from jaxperc.inference.observations import Observations
+from jaxperc.inference.data.observations import Observations
+from jaxperc.inference.likelihood.nodes import compress, distinct
 from jaxperc.model.discrete import Law, stack_laws
 from jaxperc.model.network import altered
 from jaxperc.model.plan import Plan, full_plan

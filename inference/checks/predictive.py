@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxperc.inference.laws import Effort, Points, ask
-from jaxperc.inference.likelihood import Likelihood, Sample, over_draws
-from jaxperc.inference.relativities import Amounts
-from jaxperc.inference.result import Verdict
+from jaxperc.inference.checks.relativities import Amounts
+from jaxperc.inference.likelihood.density import Likelihood, Sample, over_draws
+from jaxperc.inference.likelihood.laws import Effort, Points, ask
+from jaxperc.inference.saved.result import Verdict
 from jaxperc.messages import money
 from jaxperc.numerics.arrays import TINY
 from jaxperc.numerics.types import Host, Index, Matrix, PerDraw, Shared

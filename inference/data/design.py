@@ -9,8 +9,8 @@ from jax.scipy.special import logit
 from scipy import sparse
 
 from jaxperc.files.tables.policies import Policies
-from jaxperc.inference.factors import Factor
-from jaxperc.inference.result import Verdict
+from jaxperc.inference.data.factors import Factor
+from jaxperc.inference.saved.result import Verdict
 from jaxperc.messages import listing
 from jaxperc.numerics.arrays import distinct_rows, part
 from jaxperc.numerics.types import Column, Floats, Host, Index, Real

@@ -23,9 +23,9 @@ from jaxperc.files.tables.loss_run import claims_table, read_loss_run
 from jaxperc.files.tables.payments import as_one_layer
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_table import PolicyTable
-from jaxperc.inference.delay import Day, cut_at, read_day
-from jaxperc.inference.design import Design
-from jaxperc.inference.factors import DELAY, MAX_LEVELS, Factor, Factors, learn, parse_factors
+from jaxperc.inference.data.as_of import Day, cut_at, read_day
+from jaxperc.inference.data.design import Design
+from jaxperc.inference.data.factors import DELAY, MAX_LEVELS, Factor, Factors, learn, parse_factors
 from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, FITTED
 from jaxperc.model.network import left_out

@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxperc.files.formats.output import whole_file
 from jaxperc.files.formats.places import FilePath, read_bytes
-from jaxperc.inference.result import FORMAT_VERSION, Fit
+from jaxperc.inference.saved.result import FORMAT_VERSION, Fit
 from jaxperc.messages import InputError, brief
 from jaxperc.version import __version__
 

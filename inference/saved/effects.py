@@ -9,7 +9,7 @@ from scipy import special
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.tables.features import level_key
 from jaxperc.files.tables.policies import Policies
-from jaxperc.inference.factors import Factor
+from jaxperc.inference.data.factors import Factor
 from jaxperc.messages import listing, notice, warn
 from jaxperc.numerics.arrays import namespace
 from jaxperc.numerics.types import ByDraw, Column, Index, PerDraw

@@ -13,7 +13,7 @@ import numpy as np
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.formats.places import FilePath, is_path, read_bytes
 from jaxperc.files.formats.text import to_utf8
-from jaxperc.inference.factors import DELAY, POOLED, TRENDED, Factor
+from jaxperc.inference.data.factors import DELAY, POOLED, TRENDED, Factor
 from jaxperc.messages import InputError, listing
 from jaxperc.numerics.types import Column
 

@@ -9,9 +9,9 @@ from jaxtyping import PyTree
 
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.tables.policies import Policies
-from jaxperc.inference.carry import Carried
-from jaxperc.inference.effects import Effects
-from jaxperc.inference.observations import labels, segment_names
+from jaxperc.inference.data.observations import labels, segment_names
+from jaxperc.inference.saved.carry import Carried
+from jaxperc.inference.saved.effects import Effects
 from jaxperc.model.domain import FITTED
 from jaxperc.numerics.arrays import TINY, namespace
 from jaxperc.numerics.types import Floats

@@ -8,10 +8,10 @@ import numpyro.distributions as dist
 from jax.scipy.special import logit
 from scipy import linalg
 
-from jaxperc.inference.factors import DELAY, POOLED, Factor
-from jaxperc.inference.likelihood import log_likelihood
-from jaxperc.inference.observations import Observations
-from jaxperc.inference.priors import Prior, PriorsLike, default_priors, read_priors
+from jaxperc.inference.data.factors import DELAY, POOLED, Factor
+from jaxperc.inference.data.observations import Observations
+from jaxperc.inference.likelihood.density import log_likelihood
+from jaxperc.inference.sampling.priors import Prior, PriorsLike, default_priors, read_priors
 from jaxperc.numerics.types import Index, Real, Scalar, Vector
 
 # Roughly what one claim tells of each parameter, as an sd on its pooling scale.

@@ -7,8 +7,8 @@ A period's total has a second axis: the log of its expected attacks.
 import jax.numpy as jnp
 import numpy as np
 
-from jaxperc.inference.classes import Classes
-from jaxperc.inference.laws import Answer, Effort, Points
+from jaxperc.inference.likelihood.classes import Classes
+from jaxperc.inference.likelihood.laws import Answer, Effort, Points
 from jaxperc.numerics.arrays import frozen
 from jaxperc.numerics.interpolation import STENCIL, stencil
 from jaxperc.numerics.types import Column, Floats, Index, Real

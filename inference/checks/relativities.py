@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxperc.inference.delay import SINCE, known_share
-from jaxperc.inference.factors import Factor
-from jaxperc.inference.likelihood import Likelihood, Sample
-from jaxperc.inference.result import Relativity
+from jaxperc.inference.data.as_of import SINCE, known_share
+from jaxperc.inference.data.factors import Factor
+from jaxperc.inference.likelihood.density import Likelihood, Sample
+from jaxperc.inference.saved.result import Relativity
 from jaxperc.messages import money
 from jaxperc.numerics.types import Column, Host, Index, Matrix, PerDraw
 from jaxperc.pricing.request import INTERVAL

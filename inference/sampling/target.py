@@ -10,12 +10,12 @@ from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from numpyro.infer.util import constrain_fn, potential_energy
 
-from jaxperc.inference.hierarchy import draw_parameters, model
-from jaxperc.inference.laws import Effort
-from jaxperc.inference.likelihood import EFFORTS, TOLERANCE, harder, likelihood, reference
-from jaxperc.inference.modes import Mode, Position, find_modes
-from jaxperc.inference.observations import Observations
-from jaxperc.inference.priors import Prior
+from jaxperc.inference.data.observations import Observations
+from jaxperc.inference.likelihood.density import EFFORTS, TOLERANCE, harder, likelihood, reference
+from jaxperc.inference.likelihood.laws import Effort
+from jaxperc.inference.sampling.hierarchy import draw_parameters, model
+from jaxperc.inference.sampling.modes import Mode, Position, find_modes
+from jaxperc.inference.sampling.priors import Prior
 from jaxperc.messages import InputError, Progress
 from jaxperc.model.domain import FITTED
 from jaxperc.numerics.arrays import TINY

@@ -7,11 +7,11 @@ import xarray as xr
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy import special, stats
 
-from jaxperc.inference.factors import DELAY
-from jaxperc.inference.observations import Observations
-from jaxperc.inference.priors import Prior
-from jaxperc.inference.result import Verdict
-from jaxperc.inference.target import Values
+from jaxperc.inference.data.factors import DELAY
+from jaxperc.inference.data.observations import Observations
+from jaxperc.inference.sampling.priors import Prior
+from jaxperc.inference.sampling.target import Values
+from jaxperc.inference.saved.result import Verdict
 from jaxperc.messages import listing
 from jaxperc.numerics.types import Host
 from jaxperc.pricing.request import INTERVAL

@@ -14,12 +14,12 @@ from jax.scipy.special import gammaln
 from jaxtyping import Float
 from scipy import sparse, special
 
-from jaxperc.inference.classes import Classes, Parameters, by_segment
-from jaxperc.inference.delay import SINCE, known_share, log_chance
-from jaxperc.inference.laws import SHIFT, Effort, Points, ask, octave
-from jaxperc.inference.moving import Moving
-from jaxperc.inference.nodes import compress, distinct
-from jaxperc.inference.observations import Observations
+from jaxperc.inference.data.as_of import SINCE, known_share, log_chance
+from jaxperc.inference.data.observations import Observations
+from jaxperc.inference.likelihood.classes import Classes, Parameters, by_segment
+from jaxperc.inference.likelihood.laws import SHIFT, Effort, Points, ask, octave
+from jaxperc.inference.likelihood.moving import Moving
+from jaxperc.inference.likelihood.nodes import compress, distinct
 from jaxperc.messages import InputError, listing, warn
 from jaxperc.numerics.arrays import is_traced
 from jaxperc.numerics.types import (

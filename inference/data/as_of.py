@@ -14,7 +14,7 @@ from jax.scipy.special import log_ndtr, ndtr
 from jaxperc.files.cells.dates import read_date
 from jaxperc.files.tables.features import TIME, cover_days, middle
 from jaxperc.files.tables.policies import Policies
-from jaxperc.inference.factors import DELAY
+from jaxperc.inference.data.factors import DELAY
 from jaxperc.messages import InputError, listing, notice
 from jaxperc.numerics.arrays import TINY
 from jaxperc.numerics.types import Column, Floats, Real

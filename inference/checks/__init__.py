@@ -1,0 +1,1 @@
+"""Verdicts on a fit, and the tables of actual against expected."""

@@ -1,0 +1,1 @@
+"""From the priors and the likelihood to draws: the modes, NUTS and two quick approximations."""
