@@ -7,7 +7,7 @@ from jaxperc.lazy import exports
 if TYPE_CHECKING:
     from jaxperc.inference.data.observations import Observations, observe
     from jaxperc.inference.fitting import fit
-    from jaxperc.inference.likelihood.density import log_likelihood
+    from jaxperc.inference.likelihood.evaluate import log_likelihood
     from jaxperc.inference.sampling.hierarchy import model
     from jaxperc.inference.saved.result import Fit, Verdict
     from jaxperc.inference.saved.storage import load_fit
@@ -28,7 +28,7 @@ __getattr__, __dir__ = exports(
     {
         "fitting": ["fit"],
         "sampling.hierarchy": ["model"],
-        "likelihood.density": ["log_likelihood"],
+        "likelihood.evaluate": ["log_likelihood"],
         "data.observations": ["Observations", "observe"],
         "saved.result": ["Fit", "Verdict"],
         "saved.storage": ["load_fit"],

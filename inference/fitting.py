@@ -10,6 +10,7 @@ from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.output import TABLES, check_destination, write_table
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
 from jaxperc.inference.data.observations import Observations, observe
+from jaxperc.inference.likelihood.evaluate import check_frailty
 from jaxperc.inference.sampling.priors import PriorsLike, read_priors
 from jaxperc.inference.saved.result import SUFFIXES, Fit
 from jaxperc.inference.saved.storage import save_or_rescue
@@ -83,10 +84,8 @@ def fit(
         check_destination(relativities, TABLES, [*data.files, *inputs])
         if not data.factors:
             raise InputError("--relativities needs a --factor or --trend.")
-    if frailty and data.totals is not None:
-        raise InputError(
-            "--frailty needs a claims table: totals do not say how many attacks a firm had."
-        )
+    if frailty:
+        check_frailty(data, "--frailty")
     if not data.fitted and not frailty:
         raise InputError(
             "The policies give rate, p, q, cost_mean and cost_sd, so nothing is left to fit. "
@@ -98,8 +97,9 @@ def fit(
     notice(f"Fitting {unknowns} to {data.described}. Holding {held}.")
 
     # Only now, with the input known to be good, is NumPyro loaded.
-    from jaxperc.inference.posterior import Settings, infer
+    from jaxperc.inference.posterior import infer
     from jaxperc.inference.sampling.hierarchy import chosen_priors
+    from jaxperc.inference.sampling.methods import Settings
 
     chosen = chosen_priors(data, own, frailty)
     if unused := [name for name in own if name not in chosen]:

@@ -1,26 +1,19 @@
 """What an actuary files: each factor's relativities, beside actual and expected claims."""
 
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxperc.inference.data.as_of import SINCE, known_share
+from jaxperc.inference.checks.amounts import Amounts
+from jaxperc.inference.checks.replicas import Fitted
 from jaxperc.inference.data.factors import Factor
-from jaxperc.inference.likelihood.density import Likelihood, Sample
+from jaxperc.inference.likelihood.delay import known_share
 from jaxperc.inference.saved.result import Relativity
 from jaxperc.messages import money
-from jaxperc.numerics.types import Column, Host, Index, Matrix, PerDraw
+from jaxperc.numerics.types import Column, Host, Index, PerDraw
 from jaxperc.pricing.request import INTERVAL
 
 _BANDS = 5  # of a number, with about as many policies in each
-
-
-class Amounts(NamedTuple):
-    """By policy, over the claims that were replicated."""
-
-    actual: Column
-    expected: Column
 
 
 def _shown(factor: Factor, value: float) -> str:
@@ -53,13 +46,14 @@ def _estimate(effect: PerDraw) -> list[float]:
 
 
 def relativities(
-    fitted: Likelihood, draws: Mapping[str, PerDraw], cell_rate: Matrix, amounts: Amounts
+    fitted: Fitted, draws: Mapping[str, PerDraw], amounts: Amounts
 ) -> Iterator[Relativity]:
     data = fitted.data
-    claims, expected = fitted.counts, cell_rate.mean(0)[fitted.cell] * fitted.exposure
+    exposure, claims, expected = data.design.exposure, data.counts, fitted.expected.mean(0)
     if data.totals is not None:  # only whether a period had a loss is known
         claims, expected = 1 * (data.totals > 0), -np.expm1(-expected)
-    columns = np.stack([data.design.exposure, claims, expected, *amounts])
+    columns = np.stack([exposure, claims, expected, *amounts])
+    unknown = {"exposure": None, "expected_claims": None} if data.severity_only else {}
     for factor in data.factors:
         used, draw = data.design.used[factor.parameter], draws[factor.name]
         values, head = data.design.values[factor.name][used], (factor.parameter, factor.label)
@@ -72,18 +66,18 @@ def relativities(
             level, names, effects = _bands(factor, values, draw)
         sums = np.array([np.bincount(level, column[used], len(names)) for column in columns])
         for at, name in enumerate(names):
-            yield Relativity(*head, name, *_estimate(effects[:, at]), *sums[:, at].tolist())
+            row = Relativity(*head, name, *_estimate(effects[:, at]), *sums[:, at].tolist())
+            yield row._replace(**unknown)
 
 
-def unreported(fitted: Likelihood, draws: Sample, cell_rate: Matrix) -> dict[str, float]:
+def unreported(fitted: Fitted) -> dict[str, float]:
     """The claims expected of the cover so far that are not yet known, with an interval for that."""
-    least, most = (fitted.data.policies.column(name)[fitted.example] for name in SINCE)
-    exposure = np.bincount(fitted.cell, fitted.exposure)
+    arrays = fitted.prepared.arrays
+    assert arrays.spans is not None
+    span = arrays.cells.span[fitted.prepared.cell]
     counts = [
-        rates
-        * (1 / np.asarray(known_share(least, most, {k: v[at] for k, v in draws.items()})) - 1)
-        @ exposure
-        for at, rates in enumerate(cell_rate)
+        reported @ (1 / known_share(*arrays.spans, draw)[span] - 1)
+        for draw, reported in zip(fitted.draws, fitted.expected, strict=True)
     ]
     figures = np.mean(counts), *np.quantile(counts, INTERVAL)
     return dict(zip(("expected", "low", "high"), map(float, figures), strict=True))

@@ -1,131 +1,65 @@
-"""Verdicts in words on convergence, on rival modes, and on what decided each parameter."""
-
-from typing import NamedTuple
+"""Verdicts in words: on rival modes, the numerics, the delay, and what decided each parameter."""
 
 import numpy as np
-import xarray as xr
-from numpyro.diagnostics import effective_sample_size, gelman_rubin
-from scipy import special, stats
 
 from jaxperc.inference.data.factors import DELAY
 from jaxperc.inference.data.observations import Observations
+from jaxperc.inference.likelihood.delay import cumulative_hazard, in_bands
+from jaxperc.inference.sampling.accuracy import TOLERANCE, Accuracy
 from jaxperc.inference.sampling.priors import Prior
 from jaxperc.inference.sampling.target import Values
 from jaxperc.inference.saved.result import Verdict
-from jaxperc.messages import listing
-from jaxperc.numerics.types import Host
+from jaxperc.messages import listing, money
+from jaxperc.numerics.types import Host, PerDraw
 from jaxperc.pricing.request import INTERVAL
 
-R_HAT, EFFECTIVE = 1.01, 400  # as Vehtari et al. (2021) advise
-DIVERGENT = 0.005  # of the draws: too few to move a 5% point
-KEPT = 0.3  # of a normal approximation's draws, by importance weights
+_UNSEEN = 0.05  # of claims, that may take longer than any that could be seen
 _BY_DATA, _BY_PRIOR = 0.5, 0.8  # the posterior's width over the prior's
 
 
-def diagnose(draws: Host) -> dict[str, float]:
-    """Rank-normalised split R-hat and ESS (Vehtari et al. 2021) of draws shaped (chains, draws).
-
-    ArviZ has them too, but importing it takes seconds, writes to the home folder and may warn.
-    """
-
-    def scores(values: Host) -> Host:
-        ranks = stats.rankdata(values).reshape(values.shape)
-        return special.ndtri((ranks - 3 / 8) / (values.size + 1 / 4))  # Blom's offsets
-
-    def effective(values: Host) -> float:
-        most = values.size * np.log10(values.size)  # Stan's bound, for antithetic chains
-        found = float(effective_sample_size(values.astype(float)))
-        return most if found < 0 else np.minimum(found, most)
-
-    half = draws.shape[1] // 2
-    split = np.vstack([draws[:, :half], draws[:, -half:]])
-    bulk, folded = scores(split), scores(np.abs(split - np.median(split)))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return {
-            "r_hat": np.max([gelman_rubin(bulk), gelman_rubin(folded)]),
-            "ess_bulk": effective(bulk),
-            "ess_tail": np.min([effective(split <= x) for x in np.quantile(draws, INTERVAL)]),
-        }
+def numerics(accuracy: Accuracy | Exception) -> Verdict:
+    if isinstance(accuracy, Exception):
+        raise accuracy
+    error, lost = accuracy
+    text = f"The exact log-likelihood differs from the sampler's by {error:.1g} from draw to draw."
+    if not (exact := accuracy.within(TOLERANCE)):
+        text += f" {lost} claims lie beyond what it can resolve." * (lost > 0)
+        text += " The fit is not exact: look for outliers, impossible held values or fixed costs."
+    return Verdict("numerics", exact, text)
 
 
-class Estimate(NamedTuple):
-    parameter: str
-    estimate: float | None
-    sd: float | None
-    low: float | None
-    high: float | None
-    r_hat: float | None = None
-    ess_bulk: float | None = None
-    ess_tail: float | None = None
-
-
-def summarise(posterior: xr.Dataset, sampled: bool, centre: Values | None) -> list[Estimate]:
-    """The table of estimates. ``centre`` replaces the means where a method has its own estimate."""
-    rows = []
-    for name, variable in posterior.data_vars.items():
-        for at in np.ndindex(variable.shape[2:]):
-            draws = variable.values[(..., *at)]
-            label = f"{name}[{posterior[variable.dims[2]].values[at[0]]}]" if at else str(name)
-            estimate = draws.mean() if centre is None else centre[str(name)][at]
-            figures = [estimate, draws.std(), *np.quantile(draws, INTERVAL)]
-            figures += diagnose(draws).values() if sampled else []
-            rows.append(Estimate(label, *(float(x) if np.isfinite(x) else None for x in figures)))
-    return rows
-
-
-def convergence(summary: list[Estimate], diverging: Host) -> Verdict:
-    r_hat = max(row.r_hat or np.inf for row in summary)
-    effective = min(row.ess_bulk or 0.0 for row in summary)
+def maturity(oldest: float, hazards: PerDraw) -> Verdict:
+    """Delays longer than the ``oldest`` cover's days cannot have been seen, only extrapolated."""
+    time = in_bands(np.asarray(oldest))
+    later = np.exp([-cumulative_hazard(hazard, time) for hazard in hazards])
+    low, middle, high = np.quantile(later, [INTERVAL[0], 0.5, INTERVAL[1]])
     figures = (
-        f"largest R-hat {r_hat:.4f}, smallest ESS {effective:.0f}, {diverging.sum()} divergences "
-        f"in {diverging.size:,} draws"
+        f"began {oldest:,.0f} days before the loss run, and {middle:.1%} of claims "
+        f"({low:.1%} to {high:.1%}) would take longer than that"
     )
-    if r_hat <= R_HAT and effective >= EFFECTIVE and diverging.mean() <= DIVERGENT:
-        return Verdict("convergence", True, f"The chains converged: {figures}.")
+    if high <= _UNSEEN:
+        return Verdict("maturity", True, f"The oldest cover shows the whole delay: it {figures}.")
     return Verdict(
-        "convergence",
+        "maturity",
         False,
-        f"The chains did not converge: {figures}. That needs R-hat up to {R_HAT}, ESS from "
-        f"{EFFECTIVE} and at most {DIVERGENT:.1%} divergences. Give more --draws or --warmup, a "
-        "firmer prior, or hold a value with --set.",
+        f"The oldest cover is too young to show the whole delay: it {figures}. That part is "
+        "extrapolated, and the rate and the unreported claims rest on it. Add older years, or "
+        "give delay_median a firm prior.",
     )
 
 
-def approximation(method: str, settled: bool, kept: float) -> list[Verdict]:
-    search = "The search for the mode" if method == "map" else "The variational fit"
-    good = kept >= KEPT
-    return [
-        Verdict(
-            "convergence",
-            settled,
-            f"{search} {'converged' if settled else 'did not converge: use --method nuts'}.",
-        ),
-        Verdict(
-            "approximation",
-            good,
-            (
-                "The draws come from a normal approximation. Importance weights would keep "
-                f"{kept:.0%} of them, so its "
-            )
-            + (
-                "intervals are a fair guide."
-                if good
-                else "intervals cannot be trusted: use --method nuts."
-            ),
-        ),
-    ]
-
-
-def rival_modes(points: list[Values], masses: Host) -> Verdict:
-    if len(points) == 1:
+def rival_modes(at_modes: Values, masses: Host) -> Verdict:
+    """The variables at the modes, and the modes' log ``masses``, are along a first axis."""
+    if len(masses) == 1:
         return Verdict(
             "modes", True, "The search from many starts found no rival to the best mode."
         )
     shares = np.exp(masses - masses.max()) / np.exp(masses - masses.max()).sum()
-    names = [name for name in ("p", "q", "cost_mean") if name in points[0]]
+    names = [name for name in ("p", "q", "cost_mean") if name in at_modes]
     described = "; ".join(
-        listing(f"{name} {np.mean(point[name]):.3g}" for name in names) + f" (about {share:.0%})"
-        for point, share in zip(points, shares, strict=True)
+        listing(f"{name} {np.mean(at_modes[name][at]):.3g}" for name in names)
+        + f" (about {share:.0%})"
+        for at, share in enumerate(shares)
     )
     return Verdict(
         "modes",
@@ -163,14 +97,21 @@ def _help(name: str, data: Observations) -> str:
     return f"{wanted} would help."
 
 
-def decided(data: Observations, priors: dict[str, Prior], draws: Values) -> list[Verdict]:
-    """Compare each posterior's sd with its prior's, on the scale where the prior is uniform."""
+def decided(
+    data: Observations, priors: dict[str, Prior], draws: Values, at_modes: Values
+) -> list[Verdict]:
+    """Compare each posterior's sd with its prior's, on the scale where the prior is uniform.
+
+    A parameter on which the rival modes differ is undecided, however narrow each of them is.
+    """
     verdicts = []
     for key, prior in priors.items():
         if key.endswith(("_spread", "_trend")) or ":" in key or key in DELAY:
             continue
         name = "cost_sd" if key == "cost_cv" else key
-        ratio = float(prior.scipy().cdf(draws.get(f"{key}_centre", draws[key])).std() * np.sqrt(12))
+        drawn, rivals = (x.get(f"{key}_centre", x[key]) for x in (draws, at_modes))
+        sd = float(prior.scipy().cdf(drawn).std())
+        ratio = sd * 12**0.5
         width = f"its posterior is {min(ratio, 9.99):.0%} as wide as its prior"
         passed = ratio < _BY_PRIOR
         if name == "q" and _only_root_sources(data):
@@ -180,6 +121,10 @@ def decided(data: Observations, priors: dict[str, Prior], draws: Values) -> list
         elif name not in ("rate", "frailty") and not len(data.amounts) + len(data.claims.loss):
             passed = False
             text = f"{name} is the prior's alone: there are no claims. Give its value, or a prior."
+        elif passed and np.ptp(prior.scipy().cdf(rivals)) > sd:
+            passed = False
+            text = f"The data did not decide {name}: rival modes put {key} at "
+            text += f"{listing(map(money, rivals))}. {_help(name, data)}"
         elif ratio < _BY_DATA:
             text = f"The data decided {name}: {width}."
         else:

@@ -1,23 +1,68 @@
-"""The factors of a fit's own rows: their effects, and whether they can be told apart."""
+"""The factors of a fit's own rows: their effects, and whether they can be told apart.
+
+A row's parameter is its segment's, moved by the sum of its factors' effects: on the log scale for
+the rate and the cost, and on the logit scale for p and q. A value that the row gives is kept.
+"""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logit
 from scipy import sparse
 
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.factors import Factor
 from jaxperc.inference.saved.result import Verdict
 from jaxperc.messages import listing
-from jaxperc.numerics.arrays import distinct_rows, part
-from jaxperc.numerics.types import Column, Floats, Host, Index, Real
+from jaxperc.numerics.arrays import distinct_rows, namespace
+from jaxperc.numerics.types import Column, Floats, Host, Index, Integers, Real
 
+Parameters = Mapping[str, Real]
 _EXPLAINED = 0.95  # of a factor's variance by the others: its interval is then 4.5 times as wide
 _PARTNER = 0.2  # of it, by one other that is worth naming
 _RANK = 1e-9
+
+
+class Rows(NamedTuple):
+    """What decides the parameters of some policies."""
+
+    given: dict[str, Floats]
+    """NaN where the value is fitted."""
+    log_given: dict[str, Floats]
+    segment: Integers
+    factors: dict[str, dict[str, Floats | Integers]]
+    """For each parameter, its factors' `Design.values`."""
+
+
+def _effect(name: str, parameters: Parameters, rows: Rows) -> Real:
+    """A factor that has no value among the parameters has no effect."""
+    xp, total = namespace(rows, parameters), 0.0
+    for factor, values in rows.factors.get(name, {}).items():
+        if factor in parameters:
+            effect = xp.asarray(parameters[factor])
+            total = total + (effect[values] if effect.ndim else effect * values)
+    return total
+
+
+def _of_segment(value: Real, rows: Rows) -> Real:
+    return value if np.ndim(value) == 0 else namespace(rows, value).asarray(value)[rows.segment]
+
+
+def log_rated(name: str, parameters: Parameters, rows: Rows) -> Floats:
+    """The log of each row's rate or mean cost."""
+    xp, given = namespace(rows, parameters), rows.log_given[name]
+    base = _of_segment(xp.log(xp.asarray(parameters.get(name, 1.0))), rows)
+    return xp.where(xp.isnan(given), base + _effect(name, parameters, rows), given)
+
+
+def rated(name: str, parameters: Parameters, rows: Rows) -> Floats:
+    """Each row's p or q; or its cost's mean or sd, before the factors of the cost."""
+    xp, given = namespace(rows, parameters), rows.given[name]
+    value = _of_segment(parameters.get(name, 1.0), rows)
+    if name in ("p", "q") and name in rows.factors:
+        odds = xp.exp(_effect(name, parameters, rows))
+        value = value * odds / (1 - value + value * odds)
+    return xp.where(xp.isnan(given), value, given)
 
 
 class Design:
@@ -32,30 +77,8 @@ class Design:
             values = x.codes(policies)[0] if x.form == "class" else x.numbers(policies) - x.centre
             known = values < len(x.levels) if x.form == "class" else ~np.isnan(values)
             self.values[x.name] = np.where(self.used[x.parameter] & known, values, 0)
-        self._first, self.stratum = np.unique(segment, return_index=True)[1], segment
-        if chances := [self.values[x.name] for x in factors if x.parameter in ("p", "q")]:
-            self._first, self.stratum = distinct_rows(np.column_stack([segment, *chances]))
-
-    def effect(self, name: str, parameters: Mapping[str, Real], rows: Index) -> Floats:
-        """What the factors add to a parameter's log or logit, in some rows."""
-        total = jnp.zeros(len(rows))
-        for x in (x for x in self.factors if x.parameter == name):
-            values, draw = self.values[x.name][rows], jnp.asarray(parameters[x.name])
-            total += draw[values] if x.form == "class" else draw * values
-        return total * self.used[name][rows] if name in self.used else total
-
-    def by_stratum(self, parameters: Mapping[str, Real]) -> dict[str, Real]:
-        """The parameters of the attacks' laws, each a scalar or a vector over the strata."""
-        found = dict(parameters)
-        for name in found.keys() & {"rate", "p", "q", "cost_mean", "cost_sd"}:
-            if np.ndim(found[name]):
-                found[name] = part(found[name], self.segment[self._first])
-            if name in ("p", "q") and name in self.used:
-                effect = jnp.zeros(())
-                for x in (x for x in self.factors if x.parameter == name):
-                    effect += jnp.asarray(parameters[x.name])[self.values[x.name][self._first]]
-                found[name] = jax.nn.sigmoid(logit(found[name]) + effect)
-        return found
+        chances = [self.values[x.name] for x in factors if x.parameter in ("p", "q")]
+        self.stratum = distinct_rows(np.column_stack([segment, *chances]))[1]
 
     def separation(self) -> Verdict:
         """Regress each factor on the others of its parameter, and on the segments."""

@@ -15,6 +15,7 @@ from jaxperc.numerics.types import Column, Flags, Index
 POOLED = ("rate", "p", "q", "cost_mean")
 TRENDED = ("rate", "cost_mean")
 DELAY = ("delay_median", "delay_sigma")
+HAZARD = "delay_hazard"
 MAX_LEVELS = 2000  # each is a parameter, and the sampler keeps a matrix of them all
 Factors = str | Sequence[str] | Mapping[str, str | Sequence[str]] | None
 

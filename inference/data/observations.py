@@ -23,15 +23,18 @@ from jaxperc.files.tables.loss_run import claims_table, read_loss_run
 from jaxperc.files.tables.payments import as_one_layer
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_table import PolicyTable
-from jaxperc.inference.data.as_of import Day, cut_at, read_day
-from jaxperc.inference.data.design import Design
+from jaxperc.files.tables.policy_values import SHAPE
+from jaxperc.inference.data.as_of import SINCE, Day, cut_at, read_day
+from jaxperc.inference.data.design import Design, Rows
 from jaxperc.inference.data.factors import DELAY, MAX_LEVELS, Factor, Factors, learn, parse_factors
 from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, FITTED
 from jaxperc.model.network import left_out
+from jaxperc.numerics.arrays import part
 from jaxperc.numerics.types import Column, Flags, Index
 
 Held = dict[str, float | str]
+_UNUSED = 0.5  # in every parameter's range
 
 
 def labels(values: pl.Series) -> tuple[Index, list[str]]:
@@ -58,6 +61,7 @@ class Observations:
     currency: str | None
     factors: tuple[Factor, ...] = ()
     as_of: str | None = None
+    severity_only: bool = False
     cache: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
     """What later steps derive from the data alone."""
 
@@ -89,6 +93,11 @@ class Observations:
         return bool(np.isfinite(self.claims.delay).any())
 
     @property
+    def oldest_cover(self) -> float:
+        """The days from the first cover to ``as_of``: the longest delay that could be seen."""
+        return float(self.policies.column(SINCE[1]).max()) if self.delayed else 0.0
+
+    @property
     def unknowns(self) -> tuple[str, ...]:
         """What a log-likelihood needs values for: `fitted`, the factors' effects and the delay."""
         return (*self.fitted, *(x.name for x in self.factors), *DELAY * self.delayed)
@@ -97,6 +106,7 @@ class Observations:
     def fitted(self) -> tuple[str, ...]:
         """Which of rate, p, q, cost_mean and cost_sd some policy leaves out."""
         blank = {name: np.isnan(self.policies.column(name)) & self._uses(name) for name in FITTED}
+        blank["rate"] &= not self.severity_only
         return tuple(name for name in FITTED if blank[name].any())
 
     @functools.cached_property
@@ -105,10 +115,47 @@ class Observations:
         held: Held = {}
         for name in FITTED:
             values = np.unique(self.policies.column(name)[self._uses(name)])
-            if name not in self.fitted and len(values):
+            if len(values) and not np.isnan(values).any():
                 held[name] = float(values[0]) if len(values) == 1 else "by policy"
         families = set(self.families)
         return held | {"cost_family": str(families.pop()) if len(families) == 1 else "by policy"}
+
+    @functools.cached_property
+    def numbers(self) -> dict[str, Column]:
+        """By policy: the values that decide the law of its attacks, with NaN for a blank."""
+        return {name: self.policies.column(name) for name in (*FITTED, *SHAPE, "source_depth")}
+
+    @functools.cached_property
+    def given(self) -> dict[str, Column]:
+        """By policy: NaN for what is fitted, and any number for what its network does not use."""
+        numbers = self.numbers
+        return {name: np.where(self._uses(name), numbers[name], _UNUSED) for name in FITTED}
+
+    def rows(self, policy: Index) -> Rows:
+        """What decides the parameters of these policies."""
+        factors: dict[str, dict[str, Column | Index]] = {}
+        for x in self.factors:
+            factors.setdefault(x.parameter, {})[x.name] = self.design.values[x.name][policy]
+        given = part(self.given, policy)
+        with np.errstate(divide="ignore"):  # a given rate may be 0
+            logs = {name: np.log(given[name]) for name in ("rate", "cost_mean")}
+        return Rows(given, logs, self.segment[policy], factors)
+
+    @functools.cached_property
+    def counts(self) -> Index:
+        """Of claims, by policy."""
+        return np.bincount(self.claims.policy, minlength=len(self.policies))
+
+    @functools.cached_property
+    def deductible(self) -> Column:
+        """By policy: the loss below which an attack is missing from the claims."""
+        return self.policies.column("deductible") * self.claims.net
+
+    @functools.cached_property
+    def exposure(self) -> Column:
+        """By policy: the years in which a claim would have been listed. No share, no claims."""
+        pays = self.policies.column("share") > 0 if self.claims.net else True
+        return self.policies.column("exposure") * pays * (not self.severity_only)
 
     def _uses(self, name: str) -> Flags:
         uses = self.policies.coded["network"].map(
@@ -137,12 +184,12 @@ class Observations:
 
     def digest(self) -> str:
         policies, digest = self.policies, hashlib.sha256()
-        parts = [policies.column(name) for name in sorted(policies.numbers)] + [*self.claims[:-2]]
+        parts = [policies.column(name) for name in sorted(policies.numbers)] + [*self.claims[:-3]]
         parts += [*self.design.values.values(), *[self.claims.delay] * self.delayed]
         for name in ("offspring", "source_depth", "network"):
             parts += [policies.codes(name), *jax.tree.leaves(policies.coded[name].items)]
-        for part in [*parts, self.holder, self.segment]:
-            digest.update(np.nan_to_num(np.asarray(part, "<f8"), nan=-1.0).tobytes())
+        for array in [*parts, self.holder, self.segment]:
+            digest.update(np.nan_to_num(np.asarray(array, "<f8"), nan=-1.0).tobytes())
         trees = [
             net.parent + net.topology.links
             for net in policies.coded["network"].items

@@ -1,345 +1,235 @@
-"""The model's own likelihood: counts of attacks, and each claim's size, depth and amount.
+"""The model's own likelihood, as a pure function of the data's arrays and the parameters.
 
-Claims above a deductible d arrive at the rate λ·P(X > d). That factor cancels the one that would
-normalise each claim's density, so λ stays the ground-up rate and nothing is divided by a tail.
+Attacks on a policy are a Poisson process of rate λ. With f and S the density and the survival
+function of an attack's loss, d the deductible and e the exposure, the claims x_1 ... x_n have
+
+    log L = Σ log(λ f(x_i)) - λ e S(d) k + a constant.
+
+Claims arrive at the rate λ S(d). That factor cancels the one that would normalise each claim's
+density, so λ stays the ground-up rate and nothing is divided by a tail. k is the part of the claims
+that has been reported, and a claim with both dates also has the probability of its delay.
+
+- A claim at its limit has S in place of f.
+- A claim on N devices has P(size = N) times the density of the sum of N costs.
+- A frailty of variance φ is summed out over each policyholder's n claims, of m expected. The term
+  -m becomes Σ_{j<n} log(1 + jφ) - (1/φ + n) log(1 + φm).
+- With severities only, there is no λ, and each claim's density is divided by S(d).
+- A period's total has the density of the compound Poisson law, and a total of 0 has exp(-λe).
 """
 
-from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
-from jaxtyping import Float
-from scipy import sparse, special
+from jax.scipy.special import logsumexp
 
-from jaxperc.inference.data.as_of import SINCE, known_share, log_chance
-from jaxperc.inference.data.observations import Observations
-from jaxperc.inference.likelihood.classes import Classes, Parameters, by_segment
-from jaxperc.inference.likelihood.laws import SHIFT, Effort, Points, ask, octave
-from jaxperc.inference.likelihood.moving import Moving
-from jaxperc.inference.likelihood.nodes import compress, distinct
-from jaxperc.messages import InputError, listing, warn
-from jaxperc.numerics.arrays import is_traced
-from jaxperc.numerics.types import (
-    Column,
-    Floats,
-    Host,
-    Index,
-    Integers,
-    PerDraw,
-    Real,
-    Scalar,
-)
-from jaxperc.runtime.devices import float64
-from jaxperc.runtime.placement import lean_jit
+from jaxperc.inference.data.design import Parameters, log_rated
+from jaxperc.inference.likelihood.arrays import Amounts, Arrays, Entries, Series, Summed
+from jaxperc.inference.likelihood.delay import known_share, log_chance
+from jaxperc.inference.likelihood.laws import AttackValues, Laws
+from jaxperc.inference.likelihood.tables import Grid, Reach, Tables, unsqueeze
+from jaxperc.loss.log_table import SURVIVAL
+from jaxperc.loss.sums import Sums
+from jaxperc.numerics.arrays import frozen, namespace
+from jaxperc.numerics.interpolation import interpolate, stencil
+from jaxperc.numerics.types import Floats, Integers, Mask, Scalar, Vector
 
-T = TypeVar("T")
-EFFORTS = (Effort(), Effort(160, 16), Effort(160, 16, 256), Effort(640, 40), Effort(640, 40, 1024))
-TOLERANCE = 0.05
-"""In nats, for the whole data set: a twentieth of what moves a posterior by one sd."""
-_EACH_CLAIM = 1e-4  # nats, for a concrete log-likelihood
-_OTHER_OCTAVES = 0.37  # far from any simple fraction
-Sample = Mapping[str, PerDraw]
+_REDONE = {False: 24, True: 4}  # of the rarest amounts, and of the rarest censored ones
+_RARE = np.log(1e-4)  # a log value above it is right as it was inverted
+_LAST_SIZES, _NEGLIGIBLE = 8, 14  # a sum is whole if its last terms are this many nats below it
+_DOUBTFUL = 0.25  # of the weight that an interpolated value puts on lost ones
+_FEWEST_ATTACKS = np.log(1e-7)  # a period: below it a total's density is proportional to them
 
 
-class Term(NamedTuple):
-    """Log values at nodes, and the weights that take them to policies."""
+class Source(Protocol):
+    """Where the laws come from: `Tables` already computed, `Exact`, or `Splines`."""
 
-    points: Points
-    weights: sparse.csr_array
-
-
-def over_draws(function: Callable[[Parameters], T], draws: Sample) -> T:
-    """On the host, along a first axis. One at a time, so that nothing more is compiled."""
-    count = len(next(iter(draws.values())))
-    found = [
-        function({k: np.asarray(v[at], float) for k, v in draws.items()}) for at in range(count)
-    ]
-    return jax.tree.map(lambda *x: np.stack(x), *found)
+    def tables(self, laws: Laws, values: AttackValues, reach: Reach) -> Tables: ...
 
 
-class Parts(NamedTuple):
-    values: Mapping[str, Floats]
-    """Each term's log values."""
-    log_rate: Floats
-    """Each cell's log rate of attacks."""
-    cell_rate: Floats
-    """Each cell's rate of claims."""
-    lost: Integers
-    """How many values cannot be trusted."""
+class Positions(NamedTuple):
+    """Where the parameters put the data in the tables. Log amounts are in each cell's unit."""
+
+    values: AttackValues
+    log_rate: Vector
+    log_unit: Vector
+    reach: Reach
 
 
-class Likelihood:
-    """The log-likelihood at one `Effort`, with everything that depends only on the data done once.
+def locate(arrays: Arrays, parameters: Parameters) -> Positions:
+    """It takes NumPy's arrays as well, so that the host can choose the tables' grids."""
+    xp, cells, amounts = namespace(arrays, parameters), arrays.cells, arrays.amounts
+    log_rate = log_rated("rate", parameters, cells.rows)
+    log_mean = log_rated("cost_mean", parameters, cells.rows)
+    log_unit = xp.where(xp.isnan(cells.log_unit), log_mean, cells.log_unit)
 
-    Policies with the same class, deductible, factors and dates share a *cell*, and so a rate of
-    reported claims.
-    """
-
-    def __init__(self, data: Observations, effort: Effort) -> None:
-        policies, claims = data.policies, data.claims
-        self.data, self.effort = data, effort
-        key = Classes, effort.nodes
-        self.classes: Classes = data.cache.get(key) or data.cache.setdefault(
-            key, Classes(data, effort.nodes)
-        )
-        self.design = data.design
-        self._shifted = "cost_mean" in self.design.used
-        self.holder, self.segment = data.holder, self.design.stratum
-        rate = policies.column("rate")
-        self.held = ~np.isnan(rate)
-        self.exposure = policies.column("exposure") * np.where(self.held, rate, 1.0)
-        self.deductible = policies.column("deductible") * claims.net
-        if claims.net:  # a policy with no share never pays, whatever happens
-            self.exposure = self.exposure * (policies.column("share") > 0)
-        self.counts = np.bincount(claims.policy, minlength=len(policies))
-        since = [policies.column(name) for name in SINCE] * data.delayed
-        self.example, self.cell = distinct(
-            self.classes.of_policy, self.deductible, self.held, *self.design.values.values(), *since
-        )
-        self.constant = special.xlogy(self.counts, self.exposure) - special.gammaln(self.counts + 1)
-        self._moving: dict[str, tuple[Moving, Index]] = {}
-        self.terms = self._claim_terms() if data.totals is None else self._total_terms(data.totals)
-        questions = {kind: term.points for kind, term in self.terms.items()}
-        questions["survival"] = self._with_deductibles(questions.get("survival"))
-        for kind, points in questions.items():
-            if points.cell is not None and not kind.startswith("sum") and len(points.y):
-                moving = Moving(
-                    self.classes, points.cls, points.y, effort, self._shifted, kind == "total"
-                )
-                self._moving[kind], questions[kind] = (moving, points.cell), moving.points
-        self._ask = ask(self.classes, questions, effort)
-        if since:
-            self._add_delays(*since)
-        self._compiled = lean_jit(self.parts, 0 if effort.shift else 1)
-        # With totals, a period with a loss has its whole likelihood in the density of that loss.
-        self.counted = self.exposure * (True if data.totals is None else data.totals == 0)
-
-    def _owners(self, policy: Index) -> sparse.csr_array:
-        places = policy, np.arange(len(policy))
-        return sparse.csr_array((np.ones(len(policy)), places), (len(self.cell), len(policy)))
-
-    def _term(
-        self,
-        policy: Index,
-        groups: list[Host],
-        y: Column,
-        count: Column,
-        moves: bool = False,
-        blends: bool = True,
-    ) -> Term:
-        """The first group is the class. Amounts that move cannot share nodes."""
-        if moves:
-            return Term(Points(groups[0], y, count, None, self.cell[policy]), self._owners(policy))
-        row, cls, weight = np.arange(len(y)), groups[0], np.ones(len(y))
-        if blends:
-            row, cls, weight = self.classes.spread(cls)
-        nodes = compress([cls, *(x[row] for x in groups[1:])], y[row], self.effort.nodes)
-        weights = self._owners(policy[row]) @ sparse.diags_array(weight) @ nodes.weights
-        points = Points(cls[nodes.example], nodes.y, count[row][nodes.example])
-        return Term(points, sparse.csr_array(weights))
-
-    def _with_deductibles(self, censored: Points | None) -> Points:
-        """The questions of censored claims, and after them those that give the cells' rates."""
-        cut = self.example[self.deductible[self.example] > 0]
-        y = np.log(self.deductible[cut])
-        groups = [self.classes.of_policy[cut], octave(y, self.effort)]
-        extra, weights = self._term(cut, groups, y, 0 * y, self._shifted)
-        self._reported, self._censored = weights.tocoo(), 0 if censored is None else len(censored.y)
-        return extra if censored is None else jax.tree.map(np.append, censored, extra)
-
-    def _add_delays(self, least: Column, most: Column) -> None:
-        """A claim with both dates counts by its delay, and any other by the chance to be known."""
-        claims, (first, span) = self.data.claims, distinct(least, most)
-        dated = np.isfinite(claims.delay)
-        days, place = np.unique(claims.delay[dated], return_inverse=True)
-        for kind, policy, at, points in (
-            ("delay", claims.policy[dated], place, Points(0 * place, days, days)),
-            (
-                "known",
-                claims.policy[~dated],
-                span[claims.policy[~dated]],
-                Points(first, least[first], most[first]),
-            ),
-        ):
-            shape = len(self.cell), len(points.y)
-            self.terms[kind] = Term(
-                points, sparse.csr_array((np.ones(len(at)), (policy, at)), shape)
-            )
-        self._span = span[self.example]
-
-    def _claim_terms(self) -> dict[str, Term]:
-        policies, claims, classes = self.data.policies, self.data.claims, self.classes
-        known = ~np.isnan(claims.devices)
-        informative = (claims.loss > 0) & (policies.column("cost_sd")[claims.policy] != 0)
-        y = np.log(np.where(informative, claims.loss, 1.0))
-        jacobian = np.where(informative & ~claims.censored, -y - np.log(claims.slope), 0.0)
-        self.constant += np.bincount(
-            claims.policy, jacobian + np.log(classes.depth_chance[classes.of_claim]), len(policies)
-        )
-        terms = {}
-        for kind, chosen in (("density", ~claims.censored), ("survival", claims.censored)):
-            at = np.flatnonzero(chosen & informative & ~known)
-            groups = [classes.of_claim[at], octave(y[at], self.effort)]
-            terms[kind] = self._term(claims.policy[at], groups, y[at], 0 * y[at], self._shifted)
-            at = np.flatnonzero(chosen & informative & known)
-            groups = [
-                classes.same_costs[classes.of_claim[at]],
-                claims.devices[at],
-                np.floor(y[at] / 2),
-            ]
-            terms[f"sum_{kind}"] = self._term(
-                claims.policy[at], groups, y[at], claims.devices[at], self._shifted, False
-            )
-        devices = claims.devices[known]
-        terms["size"] = self._term(
-            claims.policy[known], [classes.of_claim[known], devices], 0 * devices, devices
-        )
-        return terms
-
-    def _total_terms(self, totals: Column) -> dict[str, Term]:
-        at = np.flatnonzero(totals > 0)
-        y = np.log(totals[at])
-        self.constant[at] -= y
-        cls = self.classes.of_policy[at]
-        if self._shifted or "rate" in self.design.used:
-            return {"total": self._term(at, [cls], y, self.exposure[at], True)}
-        groups = [cls, octave(y, self.effort), self.exposure[at], self.held[at]]
-        # The sign of the exposure carries ``held`` through to the nodes.
-        term = self._term(at, groups, y, np.where(self.held[at], -1, 1) * self.exposure[at])
-        points = term.points._replace(
-            number=np.abs(term.points.number), held=term.points.number < 0
-        )
-        return {"total": Term(points, term.weights)}
-
-    def parts(self, parameters: Parameters) -> Parts:
-        own, design = self.design.by_stratum(parameters), self.design
-        rate = by_segment(own.get("rate", 1.0), self.segment[self.example])
-        log_rate = jnp.log(rate) + design.effect("rate", parameters, self.example)
-        log_rate = jnp.where(self.held[self.example], 0.0, log_rate)
-        own[SHIFT] = shift = design.effect("cost_mean", parameters, self.example)
-        answers = self._ask(own)
-        for kind, (moving, cell) in self._moving.items():
-            attacks = (
-                np.log(self.terms[kind].points.number) + log_rate[cell] if kind == "total" else None
-            )
-            answers[kind] = moving.read(answers[kind], shift[cell], attacks)
-        values: dict[str, Floats] = {kind: value for kind, (value, _) in answers.items()}
-        lost: dict[str, Floats] = {kind: flags for kind, (_, flags) in answers.items()}
-        at_deductible = values["survival"][self._censored :]
-        values["survival"], lost["survival"] = (
-            x["survival"][: self._censored] for x in (values, lost)
-        )
-        matrix = self._reported
-        reported = jax.ops.segment_sum(
-            matrix.data * at_deductible[matrix.col], self.cell[matrix.row], len(self.example)
-        )
-        if "delay" in self.terms:
-            values["delay"] = log_chance(self.terms["delay"].points.y, parameters)
-            values["known"] = jnp.log(known_share(*self.terms["known"].points[1:3], parameters))
-            reported += values["known"][self._span]
-        count = jnp.asarray(sum(flags.sum() for flags in lost.values()))
-        return Parts(values, log_rate, jnp.exp(log_rate + reported), count)
-
-    def history(self) -> sparse.coo_array:
-        """Policyholders by cells: the exposure that each has had."""
-        shape = (self.holder.max() + 1, len(self.example))
-        return sparse.csr_array((self.counted, (self.holder, self.cell)), shape).tocoo()
-
-    def __call__(self, parameters: Parameters) -> Scalar:
-        values, log_rate, cell_rate, _ = self.parts(parameters)
-        total = self.constant.sum() + log_rate @ np.bincount(self.cell, self.counts)
-        total += sum(values[kind] @ term.weights.sum(0) for kind, term in self.terms.items())
-        if "frailty" not in parameters:
-            return total - cell_rate @ np.bincount(self.cell, self.counted)
-        history, shape = self.history(), 1 / parameters["frailty"]
-        expected = jax.ops.segment_sum(
-            history.data * cell_rate[history.col], history.row, history.shape[0]
-        )
-        counts = np.bincount(self.holder, self.counts)
-        seen, times = np.unique(counts, return_counts=True)
-        total += (gammaln(shape + seen) - gammaln(shape) - seen * jnp.log(shape)) @ times
-        return total - (shape + counts) @ jnp.log1p(expected / shape)
-
-    def over_draws(self, draws: Sample) -> Parts:
-        """`parts` for each draw along a first axis, on the host."""
-        return over_draws(self._compiled, draws)
-
-    def pointwise(self, draws: Sample) -> tuple[Float[np.ndarray, "draws holders"], Integers]:
-        """Draws by policyholders, and how many values of each draw cannot be trusted."""
-        values, log_rate, cell_rate, lost = self.over_draws(draws)
-        owner = sparse.csr_array(
-            (np.ones(len(self.holder)), (self.holder, np.arange(len(self.holder))))
-        )
-        claims = sparse.csr_array((self.counts, (self.holder, self.cell)))
-        total = (owner @ self.constant)[:, None] + claims @ log_rate.T
-        total += sum((owner @ term.weights) @ values[kind].T for kind, term in self.terms.items())
-        expected = self.history().tocsr() @ cell_rate.T
-        if "frailty" not in draws:
-            return (total - expected).T, lost
-        shape, counts = 1 / np.asarray(draws["frailty"])[None, :], (owner @ self.counts)[:, None]
-        total += special.gammaln(shape + counts) - special.gammaln(shape) - counts * np.log(shape)
-        return (total - (shape + counts) * np.log1p(expected / shape)).T, lost
+    read, attacks = [xp.full(1, np.nan)], xp.zeros(1)
+    if amounts is not None:
+        read.append(amounts.log_amount - log_unit[amounts.entries.cell])
+        attacks = xp.maximum(amounts.log_exposure + log_rate[amounts.entries.cell], _FEWEST_ATTACKS)
+    if (deductibles := arrays.deductibles) is not None:
+        read.append(xp.where(deductibles.applies, deductibles.log_amount - log_unit, np.nan))
+    logs = xp.concatenate(read[1:] or [xp.zeros(1)])
+    reach = Reach(*(xp.stack([xp.nanmin(x), xp.nanmax(x)]) for x in (logs, attacks)))
+    return Positions(arrays.laws.values(parameters), log_rate, log_unit, reach)
 
 
-def likelihood(data: Observations, effort: Effort) -> Likelihood:
-    if effort not in data.cache:
-        data.cache[effort] = Likelihood(data, effort)
-    return data.cache[effort]
+class Reading(NamedTuple):
+    """Log values, and which of them cannot be trusted."""
+
+    value: Floats
+    lost: Mask
 
 
-def reference(data: Observations, effort: Effort) -> Likelihood:
-    """The same likelihood on other octaves, with more terms and more nodes."""
-    return likelihood(
-        data, effort._replace(terms=2 * effort.terms, nodes=2 * effort.nodes, shift=_OTHER_OCTAVES)
+def _beyond(place: Floats, nodes: int) -> Floats:
+    return jnp.abs(place - jnp.clip(place, 0, nodes - 1))
+
+
+def _interpolated(
+    curves: Floats, grid: Grid, row: Integers, curve: Floats | Integers, log_amount: Floats
+) -> Floats:
+    """A ``curve`` that is not a whole number is a place among the nodes of attacks."""
+    _, height, nodes = curves.shape
+    start, along = stencil((log_amount - grid.origin) / grid.step, nodes)
+    if not grid.attack_nodes:
+        return interpolate(curves.reshape(-1, nodes), (row * height + curve, start), (along,))
+    first, across = stencil(curve, height)
+    return interpolate(curves, (row, first, start), (across, along))
+
+
+def _amounts(arrays: Arrays, amounts: Amounts, tables: Tables, at: Positions) -> Reading:
+    """``tables`` are by row. Beyond the grid a value falls away, so that a search turns back."""
+    grid, cell = tables.grid, amounts.entries.cell
+    assert grid is not None and tables.curves is not None
+    log_amount, curve = amounts.log_amount - at.log_unit[cell], amounts.curve
+    outside = grid.step * _beyond((log_amount - grid.origin) / grid.step, tables.curves.shape[2])
+    one_attack = jnp.zeros(())
+    if arrays.totals:
+        log_attacks = amounts.log_exposure + at.log_rate[cell]
+        one_attack = log_attacks - jnp.exp(log_attacks)
+        curve = (jnp.maximum(log_attacks, _FEWEST_ATTACKS) - grid.attack_origin) / grid.attack_step
+        outside += grid.attack_step * _beyond(curve, grid.attack_nodes)
+    value = unsqueeze(_interpolated(tables.curves, grid, amounts.row, curve, log_amount))
+    lost = outside > 0
+    if tables.lost_curves is not None:
+        doubt = _interpolated(tables.lost_curves, grid, amounts.row, curve, log_amount)
+        lost |= jnp.abs(doubt) > _DOUBTFUL
+    reading = Reading(value + one_attack - outside, lost)
+    for series in arrays.series:
+        reading = _redone(reading, series, amounts.row, log_amount, tables, at.values.cv)
+    return reading
+
+
+def _sum_of_costs(sums: Sums, censored: bool, log_amount: Floats, cv: Floats) -> Floats:
+    return sums.log_survival(log_amount, cv) if censored else sums.log_density(log_amount, cv)
+
+
+def _redone(
+    reading: Reading, series: Series, row: Integers, log_amount: Vector, tables: Tables, cv: Vector
+) -> Reading:
+    """Redo the rarest amounts as Σ P(size = n) · the law of n costs: slow, but all positive."""
+    assert tables.sizes is not None
+    value, lost = jnp.asarray(reading.value), jnp.asarray(reading.lost)
+    rarity = jnp.where(series.eligible, -frozen(value), -np.inf)
+    rarest = jax.lax.top_k(rarity, _REDONE[series.censored])[1]
+    sizes = len(series.sums.count)
+    each = (jnp.tile(x[rarest, None], sizes) for x in (log_amount, cv[series.law]))
+    terms = _sum_of_costs(series.sums, series.censored, *each)
+    terms += unsqueeze(tables.sizes[row[rarest], :sizes])
+    summed = logsumexp(terms, axis=1)
+    cut_short = terms[:, -_LAST_SIZES:].max(1) > summed - _NEGLIGIBLE
+    # A sum that was cut short is still a lower bound.
+    better = series.eligible[rarest] & (value[rarest] < _RARE)
+    better &= ~cut_short | (summed > value[rarest])
+    return Reading(
+        value.at[rarest].set(jnp.where(better, summed, value[rarest])),
+        lost.at[rarest].set(lost[rarest] & (cut_short | ~better)),
     )
 
 
-def harder(effort: Effort, lost: bool) -> Effort | None:
-    """The next effort: with longer series if some value was lost, else only finer."""
-    later = EFFORTS[EFFORTS.index(effort) + 1 :]
-    finer = [e for e in later if e.terms > effort.terms and e.series >= effort.series]
-    useful = [e for e in later if e.series > effort.series] if lost else finer
-    return useful[0] if useful else None
+def _summed(summed: Summed, at: Positions) -> Reading:
+    log_amount, cv = summed.log_amount - at.log_unit[summed.entries.cell], at.values.cv[summed.law]
+    value = _sum_of_costs(summed.sums, summed.censored, log_amount, cv)
+    return Reading(value, summed.sums.doubtful(cv))
 
 
-def log_likelihood(
-    data: Observations, parameters: Parameters, *, pointwise: bool = False, refinement: int = 0
-) -> Real:
-    """The log-likelihood of ``data`` at values for each name in ``data.unknowns``.
+class Terms(NamedTuple):
+    observed: list[tuple[Entries, Reading]]
+    """The log values that belong to single claims or totals."""
+    claim_rate: Vector
+    """Each cell's rate of reported claims, λ S(d) k."""
+    covered: Mask
+    """Whether the tables' grid reached every amount."""
 
-    A value is a scalar, or a vector over ``data.segments``. A factor's is its slope, or a vector of
-    effects over its levels. Adding ``frailty`` gives each
-    policyholder a gamma factor of that variance. With ``pointwise`` the result has a value for
-    each of ``data.policy_ids``. Concrete values are refined until the result is right to 1e-4 a
-    claim. Traced ones are computed at ``refinement``, from 0 to 4, and need JAX's 64-bit mode.
-    """
-    if missing := [name for name in data.unknowns if name not in parameters]:
-        raise InputError(f"The log-likelihood needs values for {listing(missing)}.")
-    if "frailty" in parameters and data.totals is not None:
-        raise InputError(
-            "Frailty needs a claims table: totals do not say how many attacks a firm had."
-        )
-    effort: Effort | None = EFFORTS[refinement]
-    if is_traced(parameters):
-        if pointwise or not jax.config.read("jax_enable_x64"):
-            raise InputError(
-                "A traced log-likelihood is a total, and needs "
-                'jax.config.update("jax_enable_x64", True).'
-            )
-        return likelihood(data, EFFORTS[refinement])(parameters)
-    draws = {name: np.asarray(value, float)[None] for name, value in parameters.items()}
-    with float64(), jax.core.eval_context():
-        while effort is not None:
-            rough, _ = likelihood(data, effort).pointwise(draws)
-            found, lost = reference(data, effort).pointwise(draws)
-            if not lost.any() and np.abs(found - rough).sum() <= _EACH_CLAIM * max(
-                len(data.amounts), 1
-            ):
-                break
-            effort = harder(effort, bool(lost.any()))
-        else:
-            warn("Some claims lie too far out, or on too sharp a peak, for an exact likelihood.")
-    return found[0] if pointwise else float(found.sum())
+
+def terms(arrays: Arrays, source: Source, parameters: Parameters) -> Terms:
+    arrays, parameters = jax.tree.map(jnp.asarray, (arrays, dict(parameters)))
+    at = locate(arrays, parameters)
+    tables = source.tables(arrays.laws, at.values, at.reach)
+    by_row = (tables.curves, tables.sizes, tables.lost_curves, tables.lost_sizes)
+    tables = Tables(tables.grid, *jax.tree.map(arrays.laws.blend, by_row))
+    grid, observed = tables.grid, []
+
+    log_above = log_known = jnp.zeros_like(at.log_rate)
+    if (deductibles := arrays.deductibles) is not None:
+        assert grid is not None and tables.curves is not None
+        log_amount = deductibles.log_amount - at.log_unit
+        entry = _interpolated(tables.curves, grid, deductibles.row, np.int32(SURVIVAL), log_amount)
+        log_above = jnp.where(deductibles.applies, unsqueeze(entry), 0.0)
+    if arrays.spans is not None:
+        log_known = jnp.log(known_share(*arrays.spans, parameters))[arrays.cells.span]
+
+    if (claims := arrays.claims) is not None:
+        cell = claims.entries.cell
+        value = -log_above[cell] if arrays.severity_only else at.log_rate[cell]
+        if arrays.spans is not None:
+            value += jnp.where(claims.dated, log_chance(claims.delay, parameters), log_known[cell])
+        if "frailty" in parameters:
+            value += jnp.log1p(claims.earlier * parameters["frailty"])
+        observed.append((claims.entries, Reading(value, np.False_)))
+    if arrays.amounts is not None:
+        observed.append((arrays.amounts.entries, _amounts(arrays, arrays.amounts, tables, at)))
+    if (sizes := arrays.sizes) is not None:
+        assert tables.sizes is not None
+        value = unsqueeze(tables.sizes[sizes.row, sizes.column])
+        doubt = 0.0 if tables.lost_sizes is None else tables.lost_sizes[sizes.row, sizes.column]
+        observed.append((sizes.entries, Reading(value, jnp.abs(doubt) > _DOUBTFUL)))
+    observed += [(summed.entries, _summed(summed, at)) for summed in arrays.summed]
+
+    covered: Mask = np.True_
+    if grid is not None:
+        covered = jnp.ptp(at.reach.amounts) <= jnp.ptp(grid.log_amounts)
+        if grid.attack_nodes:
+            covered &= jnp.ptp(at.reach.attacks) <= jnp.ptp(grid.log_attacks)
+    return Terms(observed, jnp.exp(at.log_rate + log_above + log_known), covered)
+
+
+def _unclaimed(arrays: Arrays, claim_rate: Vector, parameters: Parameters) -> Vector:
+    """By policyholder: the log probability that there were no other claims."""
+    cell, holder, exposure = arrays.history
+    expected = jax.ops.segment_sum(exposure * claim_rate[cell], holder, len(arrays.counts))
+    if "frailty" not in parameters:
+        return -expected
+    frailty = parameters["frailty"]
+    return -(1 / frailty + arrays.counts) * jnp.log1p(frailty * expected)
+
+
+def total(arrays: Arrays, found: Terms, parameters: Parameters) -> Scalar:
+    """The log-likelihood of all the data."""
+    observed = sum(entries.weight @ reading.value for entries, reading in found.observed)
+    if "frailty" in parameters:
+        unclaimed = _unclaimed(arrays, found.claim_rate, parameters).sum()
+    else:  # the same, without going by policyholder
+        unclaimed = -(arrays.cells.exposure @ found.claim_rate)
+    return arrays.constant.sum() + observed + unclaimed
+
+
+def by_holder(arrays: Arrays, source: Source, parameters: Parameters) -> tuple[Vector, Scalar]:
+    """Each policyholder's log-likelihood, and how many values cannot be trusted."""
+    found = terms(arrays, source, parameters)
+    logs, lost = arrays.constant + _unclaimed(arrays, found.claim_rate, parameters), jnp.zeros(())
+    for entries, reading in found.observed:
+        logs += jax.ops.segment_sum(entries.weight * reading.value, entries.holder, len(logs))
+        lost += (entries.weight * reading.lost).sum()
+    return logs, lost

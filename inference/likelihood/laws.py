@@ -1,256 +1,279 @@
-"""Log chances and log densities of the classes' laws, at points that are known in advance."""
+"""The few laws of an attack that must be computed to give those of many classes.
 
-import functools
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+A *tree* is all that the data fix of a law: the offspring, radius and source depth or the network,
+the cost family, and any given p, q or costs. A *law* is a tree with the parameters of one stratum.
+
+Firms of every size have a tree each. But log probabilities are smooth in log μ, the log of the mean
+offspring, while the variance is μ - 1. So the laws are computed at Chebyshev's nodes in log μ, and
+a class is a weighted sum of them. The laws are laid out in *blocks* of equal length, and each class
+is a *row* of weights on the laws of one block. A class that needs no interpolation has a single 1.
+"""
+
+import dataclasses
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
-from jaxtyping import Array
+from jaxtyping import Float, PyTree
 
-from jaxperc.inference.likelihood.classes import SHORT_TREE, Classes, Parameters, Shape, by_segment
-from jaxperc.inference.likelihood.nodes import distinct
-from jaxperc.loss.attack import device_gap, lone_transform
-from jaxperc.loss.curves import Transform
-from jaxperc.loss.sums import sums
-from jaxperc.model.risk import Risk, with_filled_network
-from jaxperc.model.size_law import size_series, size_transform
-from jaxperc.numerics.arrays import TINY, choose, frozen, last, part
-from jaxperc.numerics.elementary import Pair, decay
-from jaxperc.numerics.series import series_length
-from jaxperc.numerics.types import Column, Flags, Floats, Index, Integers, Scalar
+from jaxperc.inference.data.design import Parameters, Rows, rated
+from jaxperc.inference.data.observations import Observations
+from jaxperc.inference.likelihood.classes import (
+    ATTACK,
+    CODED,
+    Classes,
+    depth_law,
+    distinct,
+)
+from jaxperc.model.discrete import Law, stack_laws
+from jaxperc.model.network import Network, altered
+from jaxperc.model.plan import Plan, full_plan
+from jaxperc.model.risk import Risk, assemble
+from jaxperc.model.size_law import Kind, series_kind
+from jaxperc.numerics.arrays import STATIC, members, namespace, padded, part, pytree
+from jaxperc.numerics.interpolation import chebyshev
+from jaxperc.numerics.types import AnyArray, Column, Floats, Index, Integers
 
-T = TypeVar("T")
-SHIFT = "log multiplier of the costs"
-_CHEAP_SERIES, _LONGEST_SERIES = 255, 4095  # sizes summed outright: always, and with more effort
-_FFT_FLOOR, _FFT_TRUSTED = 1e-15, 1e4  # a size's chance by FFT, and how far above that it is right
-_MENDED = {"survival": 4, "density": 24}  # how many of the smallest values are redone
-_WEAK = np.log(1e-4)  # a log value above it is right as it was inverted
-_LAST_SIZES, _NEGLIGIBLE = 8, 14  # a sum is whole if its last terms are this many nats below it
-_IMPOSSIBLE = -1e9  # the log of a chance of 0, with a finite gradient
-_NOT_ALONE = 1e-30  # devices with their own costs have no one cost to be taken out
-
-
-class Effort(NamedTuple):
-    """How hard to work. ``series`` is how many sizes to sum outright where an inversion is weak."""
-
-    terms: int = 64
-    nodes: int = 10
-    series: int = 0
-    shift: float = 0.0  # moves the octaves, so that a check shares no error with what it checks
+SHORT_TREE = 16  # levels: a deeper tree is traced apart, and its sizes come by FFT
+_SMOOTH_FROM = 1.3  # children: nearer to a chain, the log chance of a large cluster bends sharply
+_LEAST_CV = 1e-6  # stands for a fixed cost, which has no density
+_FEWEST_ROWS = 128  # of a block that interpolates, so that most books share a kernel
+_DIGITS = 12  # to which given costs must agree in their cv to share a law
 
 
-class Points(NamedTuple):
-    """Questions of one kind: a class for each, a log amount, and a count or an exposure."""
+class AttackValues(NamedTuple):
+    """What a law has beside its tree. Amounts are measured in a *unit*: see `Laws.unit`."""
 
-    cls: Index
-    y: Column
-    number: Column
-    held: Flags | None = None
-    """For totals: whether the exposure already includes a given rate."""
-    cell: Index | None = None
-    """Where factors move the costs: each one's place in the parameter `SHIFT`."""
-
-
-class Answer(NamedTuple):
-    """Log values, and where they cannot be trusted."""
-
-    value: Array
-    lost: Array
+    p: Floats
+    q: Floats
+    cv: Floats
+    """Of a device's cost."""
+    scale: Floats
+    """A device's mean cost in the unit. It is 1 unless a network has costs of its own."""
 
 
-Ask = Callable[[Parameters], dict[str, Answer]]
+@pytree
+class Trees:
+    """Trees that one kernel serves: they share a network or a form of offspring law."""
+
+    shared: Risk
+    own: dict[str, PyTree]
+    """The fields of a `Risk` that differ, each with a first axis of trees."""
+    plan: Plan = dataclasses.field(metadata=STATIC)
+    kind: Kind = dataclasses.field(metadata=STATIC)
+    own_costs: bool = dataclasses.field(metadata=STATIC)
+
+    def risk(self, values: AttackValues) -> Risk:
+        """That of a single tree, as inside a `vmap` over ``own``."""
+        costs = {"cost_mean": values.scale, "cost_sd": values.cv * values.scale}
+        return assemble(self.shared, **self.own, p=values.p, q=values.q, **costs)
+
+    def take(self, index: Integers) -> "Trees":
+        return dataclasses.replace(self, own=part(self.own, index))
 
 
-def octave(y: Column, effort: Effort) -> Column:
-    return np.ceil(y / np.log(2) - effort.shift) + effort.shift
+@pytree
+class Laws:
+    """Arrays by law, block after block, and the rows of weights that turn laws into classes."""
 
+    tree: Integers
+    rows: Rows
+    """One policy of each law, from which it takes its parameters."""
+    given: AttackValues
+    """NaN where the value is fitted."""
+    unit: Floats
+    """The largest of a network's own mean costs. Elsewhere NaN: the unit is then ``cost_mean``."""
+    weights: Float[AnyArray, "blocks rows laws"]
 
-def _over(
-    function: Callable[..., T],
-    shape: Shape,
-    parameters: Parameters,
-    classes: Index,
-    *mapped: Floats | Pair,
-) -> T:
-    def one(risk: Risk, _: Integers, *rest: Floats | Pair) -> T:
-        return function(with_filled_network(risk), *rest)
-
-    risk, axes = shape.risk(parameters, classes)
-    return jax.vmap(one, (axes, 0, *(0 for _ in mapped)))(risk, classes, *mapped)
-
-
-def _costs(shape: Shape, parameters: Parameters, points: Points) -> tuple[Floats, Floats]:
-    """Each amount in units of the mean cost, as a log, and the cost's cv."""
-    risk = shape.risk(parameters, points.cls)[0]
-    mean, sd = risk.cost_mean, risk.cost_sd
-    if risk.network and risk.network.has_costs:  # a guide back from where the inversion is blind
-        mean = sd = jnp.asarray(np.nanmax([1.0, *risk.network.cost_mean]))
-    y = points.y if points.cell is None else points.y - part(parameters[SHIFT], points.cell)
-    return y - jnp.log(mean), sd / mean
-
-
-def _sizes(shape: Shape, points: Points, effort: Effort) -> Callable[[Parameters], Answer]:
-    classes, at = np.unique(points.cls, return_inverse=True)
-    count, plan = points.number.astype(int), shape.plan
-    cheap = not plan.infinite and (plan.levels or 0) <= SHORT_TREE
-    reach = _LONGEST_SERIES if effort.series else _CHEAP_SERIES if cheap else 0
-    exact = count <= reach
-
-    def answer(parameters: Parameters) -> Answer:
-        chance = jnp.zeros(())
-        if not exact.all():
-            length = 1 << int(count.max()).bit_length()
-            chance = _over(
-                lambda risk: size_transform(risk, plan, length), shape, parameters, classes
-            )[at, count]
-        if exact.any():
-            length = series_length(count[exact].max())
-            series = _over(
-                lambda risk: size_series(risk, shape.kind, plan, length), shape, parameters, classes
-            )
-            chance = jnp.where(exact, series[at, np.where(exact, count, 0)], chance)
-        floor = np.where(exact, TINY, _FFT_FLOOR)
-        return Answer(jnp.log(jnp.maximum(chance, floor)), chance < floor * _FFT_TRUSTED)
-
-    return answer
-
-
-def _sums(shape: Shape, points: Points, survival: bool) -> Callable[[Parameters], Answer]:
-    law = sums(shape.host.cost_family, points.number.astype(int))
-
-    def answer(parameters: Parameters) -> Answer:
-        y, cv = _costs(shape, parameters, points)
-        value = law.log_survival(y, cv) if survival else law.log_density(y, cv)
-        return Answer(jnp.asarray(value), jnp.broadcast_to(law.doubtful(cv), y.shape))
-
-    return answer
-
-
-def _mended(shape: Shape, points: Points, survival: bool, length: int) -> Callable[..., Answer]:
-    """Redo the smallest values as Σ P(S = n) · the law of n costs: slow, but all terms positive."""
-    classes, at = np.unique(points.cls, return_inverse=True)
-    law = sums(shape.host.cost_family, np.arange(1, length))
-    count = min(len(at), _MENDED["survival" if survival else "density"])
-
-    def answer(parameters: Parameters, value: Array, lost: Array) -> Answer:
-        series = functools.partial(size_series, kind=shape.kind, plan=shape.plan, length=length)
-        chances = _over(series, shape, parameters, classes)
-        weak = jax.lax.top_k(-frozen(value), count)[1]
-        y, cv = (
-            jnp.tile(jnp.broadcast_to(x, at.shape)[weak, None], length - 1)
-            for x in _costs(shape, parameters, points)
+    def values(self, parameters: Parameters) -> AttackValues:
+        xp = namespace(self, parameters)
+        # The factors of the cost move its mean and its sd alike, so they change neither of these.
+        p, q = (rated(name, parameters, self.rows) for name in "pq")
+        mean, sd = (rated(name, parameters, self.rows) for name in ("cost_mean", "cost_sd"))
+        fitted = AttackValues(
+            p, q, sd / mean, mean / xp.where(xp.isnan(self.unit), mean, self.unit)
         )
-        terms = law.log_survival(y, cv) if survival else law.log_density(y, cv)
-        terms += jnp.where(chances > 0, jnp.log(jnp.maximum(chances, TINY)), _IMPOSSIBLE)[
-            jnp.asarray(at)[weak], 1:
+        return jax.tree.map(lambda a, b: xp.where(xp.isnan(a), b, a), self.given, fitted)
+
+    def blend(self, table: Float[AnyArray, "laws *more"]) -> Float[AnyArray, "rows *more"]:
+        blocks, rows, laws = self.weights.shape
+        if laws == 1:
+            return table
+        blended = self.weights @ table.reshape(blocks, laws, -1)
+        return blended.reshape(blocks * rows, *table.shape[1:])
+
+
+class Layout(NamedTuple):
+    """The laws of some classes, with what the host needs to compute them."""
+
+    laws: Laws
+    row: Index
+    """Each class's. It is 0 for a class that was not asked for."""
+    groups: list[Trees]
+    """Trees are numbered through these in order."""
+    group: Index
+    place: Index
+    """Each tree's group, and its place there."""
+    given: AttackValues
+    """By tree."""
+
+    def law(self, row: Index) -> Index:
+        """A law that has this row's parameters."""
+        _, rows, laws = self.laws.weights.shape
+        return row // rows * laws + np.abs(self.laws.weights).argmax(2).ravel()[row]
+
+
+def cost_units(data: Observations) -> Column:
+    """By policy: see `Laws.unit`."""
+
+    def unit(network: Network) -> float:
+        return np.nanmax([1.0, *network.cost_mean]) if network.has_costs else np.nan
+
+    return np.broadcast_to(data.policies.coded["network"].map(unit), len(data.policies))
+
+
+def _given_values(data: Observations) -> AttackValues:
+    """By policy. A value that a network does not use is given, as any number."""
+    p, q, mean, sd = (data.given[name] for name in ATTACK)
+    unit = cost_units(data)
+    cv = np.where(sd == 0, 0.0, sd / mean).round(_DIGITS)
+    return AttackValues(p, q, np.maximum(cv, _LEAST_CV), np.where(np.isnan(unit), 1.0, mean / unit))
+
+
+class _Block(NamedTuple):
+    classes: Index
+    """For each law, the class whose tree and parameters it has, but for the mean offspring."""
+    means: Column
+    weights: Float[np.ndarray, "rows laws"]
+    served: Index
+    """The classes that it gives."""
+    row: Index
+    """Each one's, within the block."""
+
+
+def _blocks(
+    wanted: Index, family: Index, setting: Index, mean: Column, sized: Column, nodes: int
+) -> list[_Block]:
+    """Arrays are by wanted class. A ``family`` of trees differs only in μ, if it is ``sized``."""
+    blocks, exact = [], ~sized
+    for of_family in (at[sized[at]] for at in members(family)):
+        logs = np.log(mean[of_family])
+        if len(np.unique(logs)) <= nodes:
+            exact[of_family] = True
+            continue
+        for at in members(setting[of_family]):
+            sizes, row = np.unique(logs[at], return_inverse=True)
+            log_means, weights = chebyshev(logs.min(), logs.max(), nodes, sizes)
+            served = wanted[of_family[at]]
+            blocks.append(_Block(served[[0] * nodes], np.exp(log_means), weights, served, row))
+
+    length, exact = nodes if blocks else 1, np.flatnonzero(exact)
+    example, law = distinct(family[exact], setting[exact], mean[exact])
+    for number, at in enumerate(members(law // length)):
+        first = exact[np.resize(example[number * length : (number + 1) * length], length)]
+        served = wanted[exact[at]]
+        blocks.append(_Block(wanted[first], mean[first], np.eye(length), served, law[at] % length))
+    return blocks
+
+
+def _form(data: Observations, row: int, depth: float, sizes: bool) -> tuple[object, ...]:
+    """What trees must share to share a kernel."""
+    family, network = data.families[row], data.policies.item("network", row)
+    if network is not None:
+        return family, id(network), str(depth)
+    radius = data.numbers["radius"][row]
+    return family, _kind(data, row, sizes), radius > SHORT_TREE, np.isinf(radius)
+
+
+def _kind(data: Observations, row: int, sizes: bool) -> Kind:
+    offspring = data.policies.item("offspring", row)
+    mean, variance = (data.numbers[name][row] for name in ("offspring_mean", "offspring_var"))
+    return series_kind(offspring, mean, variance) if sizes or offspring is not None else None
+
+
+def _trees(data: Observations, rows: Index, depths: Column, means: Column, sizes: bool) -> Trees:
+    """The trees of some policies of one form, with these source depths and mean offspring."""
+    first, numbers, own = rows[0], data.numbers, {}
+    shared = assemble(cost_family=str(data.families[first]), exposure=None)
+    if (network := data.policies.item("network", first)) is None:
+        moved = means != numbers["offspring_mean"][rows]
+        sources = [
+            depth_law(data, row, mean) if np.isnan(depth) else Law(np.array([depth]), np.ones(1))
+            for row, depth, mean in zip(rows, depths, means, strict=True)
         ]
-        summed = logsumexp(terms, axis=1)
-        cut = terms[:, -_LAST_SIZES:].max(1) > summed - _NEGLIGIBLE
-        use = (value[weak] < _WEAK) & (~cut | (lost[weak] & (summed > value[weak])))
-        redone = choose(use, Answer(summed, cut), Answer(value[weak], lost[weak]))
-        return Answer(value.at[weak].set(redone.value), lost.at[weak].set(redone.lost))
-
-    return answer
-
-
-def _amounts(shape: Shape, asked: dict[str, Points], effort: Effort, same_costs: Index) -> Ask:
-    """Densities and survival functions with the size summed out, from one transform an octave."""
-    cls, y = (np.concatenate([points[at] for points in asked.values()]) for at in (0, 1))
-    first, block = distinct(cls, octave(y, effort))
-    tops = 2.0 ** octave(y[first], effort)
-    blocks = dict(
-        zip(asked, np.split(block, np.cumsum([len(p.y) for p in asked.values()])), strict=False)
-    )
-    family, network = shape.host.cost_family, shape.host.network
-    alike = not (network and network.has_costs)
-    mixtures = {
-        kind: _mended(shape, points, kind == "survival", effort.series)
-        for kind, points in asked.items()
-        if effort.series and alike and kind != "total"
-    }
-
-    priced, own_costs = distinct(same_costs[cls[first]], tops)
-
-    def device(risk: Risk, top: Scalar) -> Pair:
-        return device_gap(risk, shape.plan, effort.terms, top)
-
-    def transform(risk: Risk, device: Pair) -> tuple[Pair, Pair, Scalar]:
-        return lone_transform(risk, shape.plan, device)
-
-    def answer(parameters: Parameters) -> dict[str, Answer]:
-        devices = _over(device, shape, parameters, cls[first[priced]], tops[priced])
-        gap, cost, single = _over(
-            transform, shape, parameters, cls[first], part(devices, own_costs)
+        own = {
+            "offspring_mean": means,
+            "offspring_var": np.where(moved, means - 1, numbers["offspring_var"][rows]),
+            "radius": numbers["radius"][rows],
+            "source_depth": stack_laws(sources),
+        }
+        shared = assemble(shared, offspring=data.policies.item("offspring", first))
+    else:
+        unit = np.nan_to_num(cost_units(data)[first], nan=1.0)
+        possible = np.isnan(depths[0]) | (network.topology.depth == depths[0])
+        network = altered(
+            network,
+            cost_mean=network.cost_mean / unit,
+            cost_sd=network.cost_sd / unit,
+            source_weight=network.source_weight * possible,
         )
-        single, found = single * (1.0 if alike else _NOT_ALONE), {}
-        for kind, points in asked.items():
-            at, own, whole, lone = blocks[kind], np.arange(len(tops)), gap, single
-            if points.held is not None:  # a period's total, which is one cost if all else is absent
-                one, variant = distinct(at, points.number, points.held)
-                segment = shape.segment[np.searchsorted(shape.members, points.cls[one])]
-                rate = by_segment(parameters.get("rate", 1.0), segment)
-                attacks = points.number[one] * jnp.where(points.held[one], 1.0, rate)
-                own, at = at[one], variant
-                whole = decay(part(gap, own) * last(attacks))
-                lone = attacks * jnp.exp(-attacks) * single[own]
-            law = sums(family, np.ones(len(at), int))
-            alone = (law.log_survival if kind == "survival" else law.log_density)(
-                *_costs(shape, parameters, points)
-            )
-            inverse = Transform(tops[own], whole, part(cost, own) * last(lone))
-            found[kind] = Answer(
-                *inverse.log_at(points.y, at, alone + jnp.log(lone[at] + TINY), kind == "survival")
-            )
-            if kind in mixtures:
-                found[kind] = mixtures[kind](parameters, *found[kind])
-        return found
-
-    return answer
+        shared = assemble(shared, network=network)
+    plan = full_plan(assemble(shared, **own, cost_mean=1.0, cost_sd=1.0))
+    plan = plan._replace(fixed=False, narrow=True, checked=True)
+    kind = None if network is not None else _kind(data, first, sizes)
+    return Trees(shared, own, plan, kind, network is not None and network.has_costs)
 
 
-def _named(
-    kind: str, answer: Callable[[Parameters], Answer], values: Parameters
-) -> dict[str, Answer]:
-    return {kind: answer(values)}
+def lay_out(data: Observations, classes: Classes, wanted: Index, nodes: int, sizes: bool) -> Layout:
+    """The laws of the ``wanted`` classes, with so many ``nodes`` in log μ.
 
-
-def ask(classes: Classes, questions: dict[str, Points], effort: Effort) -> Ask:
-    """A function from parameters to the answers, in the questions' order.
-
-    The kinds are ``density``, ``survival`` and ``total`` for amounts of unknown size, ``size``, and
-    ``sum_density`` and ``sum_survival`` for a known count. Densities are of the log amount.
+    ``sizes`` says whether the probabilities of counts of devices will be needed.
     """
-    parts: list[Ask] = []
-    order: dict[str, list[Index]] = {kind: [] for kind in questions}
-    for shape in classes.shapes:
-        own = {}
-        for kind, points in questions.items():
-            if len(index := np.flatnonzero(np.isin(points.cls, shape.members))):
-                own[kind] = part(points, index)
-                order[kind].append(index)
-        for kind in sorted(own.keys() & {"size", "sum_density", "sum_survival"}):
-            points = own.pop(kind)
-            survival = kind == "sum_survival"
-            one = (
-                _sizes(shape, points, effort) if kind == "size" else _sums(shape, points, survival)
-            )
-            parts.append(functools.partial(_named, kind, one))
-        if own:
-            parts.append(_amounts(shape, own, effort, classes.same_costs))
+    given, numbers, policies = _given_values(data), data.numbers, data.policies
+    rows = classes.policy[wanted]
+    mean, variance = numbers["offspring_mean"][rows], numbers["offspring_var"][rows]
+    sized = (mean >= _SMOOTH_FROM) & (variance == mean - 1)
+    sized &= (policies.codes("offspring")[rows] < 0) & (policies.codes("network")[rows] < 0)
+    family = distinct(
+        np.where(sized, np.nan, variance),
+        classes.depth[wanted],
+        *(numbers[name][rows] for name in ("radius", "source_depth")),
+        *(policies.codes(name)[rows] for name in CODED),
+        *part(given, rows),
+    )[1]
+    # With one cost given and the other fitted, the given one decides the cv.
+    half_given = [
+        np.where(np.isnan(given.cv), data.given[name], np.nan)[rows] for name in ATTACK[2:]
+    ]
+    setting = distinct(data.design.stratum[rows], *half_given)[1]
+    blocks = _blocks(wanted, family, setting, mean, sized, nodes)
 
-    def answer(parameters: Parameters) -> dict[str, Answer]:
-        found = [one(parameters) for one in parts]
-        answers = {}
-        for kind, indices in order.items():
-            if not indices:
-                answers[kind] = Answer(jnp.zeros(0), jnp.zeros(0, bool))
-                continue
-            back = np.argsort(np.concatenate(indices))
-            values, lost = zip(*(one[kind] for one in found if kind in one), strict=True)
-            answers[kind] = Answer(jnp.concatenate(values)[back], jnp.concatenate(lost)[back])
-        return answers
+    length = len(blocks[0].classes)
+    height = 1 if length == 1 else padded(max(len(x.weights) for x in blocks), _FEWEST_ROWS)
+    weights = np.zeros((padded(len(blocks)), height, length))
+    row_of_class = np.zeros(len(classes.policy), int)
+    for number, block in enumerate(blocks):
+        weights[number, : len(block.weights)] = block.weights
+        row_of_class[block.served] = number * height + block.row
+    blocks += blocks[:1] * (len(weights) - len(blocks))
+    class_of_law = np.concatenate([block.classes for block in blocks])
+    means = np.concatenate([block.means for block in blocks])
+    rows, depths = classes.policy[class_of_law], classes.depth[class_of_law]
 
-    return answer
+    first, tree = distinct(family[np.searchsorted(wanted, class_of_law)], means)
+    forms: dict[tuple[object, ...], list[int]] = {}
+    for number, law in enumerate(first):
+        forms.setdefault(_form(data, rows[law], depths[law], sizes), []).append(number)
+    by_group = [first[numbers] for numbers in forms.values()]
+    renumbered = np.argsort(np.concatenate([*forms.values()]))
+    laws = Laws(
+        renumbered[tree], data.rows(rows), part(given, rows), cost_units(data)[rows], weights
+    )
+    return Layout(
+        laws,
+        row_of_class,
+        [_trees(data, rows[at], depths[at], means[at], sizes) for at in by_group],
+        group=np.repeat(np.arange(len(by_group)), [len(at) for at in by_group]),
+        place=np.concatenate([np.arange(len(at)) for at in by_group]),
+        given=part(given, rows[np.concatenate(by_group)]),
+    )

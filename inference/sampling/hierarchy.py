@@ -1,4 +1,11 @@
-"""The NumPyro model: priors, partial pooling across segments, and the likelihood."""
+"""The NumPyro model: priors, partial pooling across segments and levels, and the likelihood.
+
+`draw_parameters` takes all that it needs of the data as one small pytree, a `Hierarchy`. So a
+compiled sampler serves other data, and other arguments of the same priors.
+"""
+
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -6,16 +13,51 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax.scipy.special import logit
-from scipy import linalg
+from scipy import linalg, special
 
-from jaxperc.inference.data.factors import DELAY, POOLED, Factor
+from jaxperc.inference.data.factors import DELAY, HAZARD, POOLED, Factor
 from jaxperc.inference.data.observations import Observations
-from jaxperc.inference.likelihood.density import log_likelihood
+from jaxperc.inference.likelihood import delay
+from jaxperc.inference.likelihood.evaluate import log_likelihood
 from jaxperc.inference.sampling.priors import Prior, PriorsLike, default_priors, read_priors
-from jaxperc.numerics.types import Index, Real, Scalar, Vector
+from jaxperc.numerics.arrays import STATIC, pytree
+from jaxperc.numerics.types import Index, Integers, Matrix, Real, Scalar, Vector
 
 # Roughly what one claim tells of each parameter, as an sd on its pooling scale.
 _NOISE = {"rate": 1.0, "p": 4.0, "q": 6.0, "cost_mean": 1.5}
+_FIRST_HAZARD = -4.0, 5.0  # the mean and sd of its log: so wide that delay_median's prior decides
+# The scale of the log hazard's step from each band to the next. It may leap in the first days.
+_HAZARD_STEPS = np.append([1.5, 0.6], np.full(len(delay.EDGES) - 3, 0.3))
+
+
+class Directions(NamedTuple):
+    """Effects that add up to 0, in combinations about which the claims speak independently."""
+
+    to_levels: Matrix
+    claims: Vector
+    """How many claims' worth of information each has."""
+
+
+@pytree
+class Hierarchy:
+    priors: dict[str, tuple[Scalar, ...]]
+    """Each prior's arguments."""
+    segment_claims: Vector | None
+    typical_cost: Scalar
+    """What ``cost_cv`` multiplies where ``cost_mean`` is given."""
+    steps: dict[str, Scalar]
+    """For each slope, the sd of its column."""
+    directions: dict[str, Directions]
+    delay: dict[str, tuple[Scalar, Scalar]]
+    """For the delay's median and sigma: the centre and the spread of their priors' logs."""
+    last_band: Integers
+    """Of delays that the oldest cover could show."""
+    families: tuple[tuple[str, str], ...] = dataclasses.field(metadata=STATIC)
+    factors: tuple[tuple[str, str, str], ...] = dataclasses.field(metadata=STATIC)
+    """Each one's name, parameter and form."""
+
+    def prior(self, name: str) -> dist.Distribution:
+        return getattr(dist, dict(self.families)[name])(*self.priors[name])
 
 
 def chosen_priors(data: Observations, given: PriorsLike, frailty: bool) -> dict[str, Prior]:
@@ -29,72 +71,133 @@ def chosen_priors(data: Observations, given: PriorsLike, frailty: bool) -> dict[
     return {name: priors[name] for name in names + ["frailty"] * frailty}
 
 
-def _pooled(name: str, priors: dict[str, Prior], claims: Index) -> tuple[Scalar, Vector]:
-    """Each segment's value: normal about a centre, on the logit scale for a chance, else the log.
-
-    The offsets are sampled in units of their expected posterior sd. That is the non-centred form
-    for a thin class and the centred form for a rich one, so neither makes a funnel.
-    """
-    centre = numpyro.sample(f"{name}_centre", priors[name].numpyro())
-    spread = numpyro.sample(f"{name}_spread", priors[f"{name}_spread"].numpyro())
-    unit = 1 / jnp.sqrt(1 / spread**2 + claims / _NOISE[name] ** 2)
-    offset = unit * numpyro.sample(f"_{name}_offset", dist.Normal(0.0, spread / unit).to_event(1))
-    value = (
-        jax.nn.sigmoid(logit(centre) + offset) if name in ("p", "q") else centre * jnp.exp(offset)
-    )
-    return centre, numpyro.deterministic(name, value)
-
-
-def _effects(factor: Factor, priors: dict[str, Prior], levels: Index) -> Real:
-    """A slope, whose prior is for a step of one sd, or pooled effects that add up to 0.
-
-    ``levels`` are those of the claims. The effects are sampled as `_pooled` samples its offsets,
-    along the directions in which the claims inform them independently.
-    """
-    name = factor.name
-    if factor.form == "trend":
-        return numpyro.sample(name, priors[name].numpyro())
-    if factor.form != "class":
-        return numpyro.deterministic(
-            name, numpyro.sample(f"_{name}", priors[name].numpyro()) / factor.sd
-        )
+def _directions(factor: Factor, level_of_claim: Index) -> Directions:
     contrasts = linalg.helmert(len(factor.levels))
-    counts = np.bincount(levels, minlength=len(factor.levels))
+    counts = np.bincount(level_of_claim, minlength=len(factor.levels))
     claims, turn = np.linalg.eigh(contrasts * counts[None] @ contrasts.T)
-    spread = numpyro.sample(f"{name}_spread", priors[f"{name}_spread"].numpyro())
-    unit = 1 / jnp.sqrt(1 / spread**2 + claims.clip(0) / _NOISE[factor.parameter] ** 2)
-    offset = unit * numpyro.sample(f"_{name}", dist.Normal(0.0, spread / unit).to_event(1))
-    return numpyro.deterministic(name, offset @ (turn.T @ contrasts))
+    return Directions(turn.T @ contrasts, claims.clip(0))
 
 
-def draw_parameters(data: Observations, priors: dict[str, Prior]) -> dict[str, Real]:
-    segment = data.segment
+def _log_centre_and_spread(prior: Prior) -> tuple[Scalar, Scalar]:
+    low, middle, high = np.log(prior.quantile(special.ndtr(np.array([-1.0, 0.0, 1.0]))))
+    return middle, (high - low) / 2
+
+
+def build_hierarchy(data: Observations, priors: dict[str, Prior]) -> Hierarchy:
     owners = data.claims.policy if data.totals is None else np.flatnonzero(data.totals > 0)
-    claims = np.bincount(segment[owners], minlength=segment.max() + 1)
+    claims = np.bincount(data.segment[owners], minlength=len(data.segments)).astype(float)
+    given = data.numbers["cost_mean"]
+    known = np.append(data.amounts, 1.0) if np.isnan(given).all() else given
+    return Hierarchy(
+        {name: tuple(map(np.float64, prior.arguments)) for name, prior in priors.items()},
+        segment_claims=claims if data.segments else None,
+        typical_cost=np.nanmedian(known),
+        steps={x.name: np.asarray(x.sd) for x in data.factors if x.form in ("slope", "log")},
+        directions={
+            x.name: _directions(x, data.design.values[x.name][owners])
+            for x in data.factors
+            if x.form == "class"
+        },
+        delay={name: _log_centre_and_spread(priors[name]) for name in DELAY if name in priors},
+        last_band=delay.in_bands(np.asarray(data.oldest_cover)).band,
+        families=tuple((name, prior.family) for name, prior in priors.items()),
+        factors=tuple((x.name, x.parameter, x.form) for x in data.factors),
+    )
+
+
+def sites(hierarchy: Hierarchy) -> dict[str, tuple[int, ...]]:
+    """The shape of each variable that `draw_parameters` samples."""
+    segments, priors = hierarchy.segment_claims, hierarchy.priors
+    shapes: dict[str, tuple[int, ...]] = {}
+    for name in sorted(priors.keys() - {*DELAY}):
+        by_segment = name in POOLED or (name == "cost_sd" and "cost_mean" in priors)
+        if by_segment and segments is not None:
+            shapes[f"{name}_centre"] = ()
+            shapes |= {f"_{name}_offset": segments.shape} if name in POOLED else {}
+        else:
+            shapes[f"_{name}" if name in hierarchy.steps else name] = ()
+    shapes |= {f"_{name}": x.claims.shape for name, x in sorted(hierarchy.directions.items())}
+    if hierarchy.delay:
+        shapes |= {"_first_hazard": (), "_hazard_steps": _HAZARD_STEPS.shape}
+    return shapes
+
+
+def _offsets(site: str, spread: Scalar, claims: Vector, parameter: str) -> Vector:
+    """Normal offsets of that spread, sampled in units of their expected posterior sd.
+
+    That is the non-centred form for a thin class and the centred form for a rich one, so neither
+    makes a funnel.
+    """
+    unit = 1 / jnp.sqrt(1 / spread**2 + claims / _NOISE[parameter] ** 2)
+    return unit * numpyro.sample(site, dist.Normal(0.0, spread / unit).to_event(1))
+
+
+def _pooled(name: str, hierarchy: Hierarchy, claims: Vector) -> tuple[Scalar, Vector]:
+    """Each segment's value: normal about a centre, on the logit scale for a chance, else the log."""
+    centre = numpyro.sample(f"{name}_centre", hierarchy.prior(name))
+    spread = numpyro.sample(f"{name}_spread", hierarchy.prior(f"{name}_spread"))
+    offset = _offsets(f"_{name}_offset", spread, claims, name)
+    if name in ("p", "q"):
+        return centre, numpyro.deterministic(name, jax.nn.sigmoid(logit(centre) + offset))
+    return centre, numpyro.deterministic(name, centre * jnp.exp(offset))
+
+
+def _effects(name: str, parameter: str, form: str, hierarchy: Hierarchy) -> Real:
+    """A trend; a slope, whose prior is for a step of one sd; or pooled effects that add up to 0."""
+    if form == "trend":
+        return numpyro.sample(name, hierarchy.prior(name))
+    if form != "class":
+        per_sd = numpyro.sample(f"_{name}", hierarchy.prior(name))
+        return numpyro.deterministic(name, per_sd / hierarchy.steps[name])
+    to_levels, claims = hierarchy.directions[name]
+    spread = numpyro.sample(f"{name}_spread", hierarchy.prior(f"{name}_spread"))
+    return numpyro.deterministic(name, _offsets(f"_{name}", spread, claims, parameter) @ to_levels)
+
+
+def _delay(hierarchy: Hierarchy) -> dict[str, Real]:
+    """The log hazard takes a random walk from band to band, and is level after the last one seen.
+
+    Its steps are logistic, so that it is smooth where claims are few and can still jump where they
+    say so. The priors of the median and of sigma weigh each walk by the delay that it gives.
+    """
+    first = numpyro.sample("_first_hazard", dist.Normal(*_FIRST_HAZARD))
+    steps = numpyro.sample("_hazard_steps", dist.Logistic(0.0, _HAZARD_STEPS).to_event(1))
+    seen = np.arange(len(_HAZARD_STEPS)) < hierarchy.last_band
+    earlier = np.tri(len(delay.EDGES), len(_HAZARD_STEPS), -1)
+    hazard = jnp.exp(first + earlier @ (steps * seen))
+    values: dict[str, Real] = {HAZARD: numpyro.deterministic(HAZARD, hazard)}
+    for name, value in zip(DELAY, delay.median_and_sigma(hazard), strict=True):
+        values[name] = numpyro.deterministic(name, value)
+        prior = dist.Normal(*hierarchy.delay[name])
+        numpyro.factor(f"_{name}_prior", prior.log_prob(jnp.log(value)))
+    return values
+
+
+def draw_parameters(hierarchy: Hierarchy) -> dict[str, Real]:
+    priors, claims = hierarchy.priors, hierarchy.segment_claims
     values: dict[str, Real] = {}
     centres = {}
     for name in (name for name in POOLED if name in priors):
-        if data.segments:
-            centres[name], values[name] = _pooled(name, priors, claims)
+        if claims is not None:
+            centres[name], values[name] = _pooled(name, hierarchy, claims)
         else:
-            centres[name] = values[name] = numpyro.sample(name, priors[name].numpyro())
-    given = data.policies.column("cost_mean")
-    known = np.append(data.amounts, 1.0) if np.isnan(given).all() else given
-    level = centres.get("cost_mean", np.nanmedian(known))
+            centres[name] = values[name] = numpyro.sample(name, hierarchy.prior(name))
+    level = centres.get("cost_mean", hierarchy.typical_cost)
     scale = values.get("cost_mean", level)
     if "cost_cv" in priors:
-        values["cost_sd"] = numpyro.deterministic(
-            "cost_sd", scale * numpyro.sample("cost_cv", priors["cost_cv"].numpyro())
-        )
+        cv = numpyro.sample("cost_cv", hierarchy.prior("cost_cv"))
+        values["cost_sd"] = numpyro.deterministic("cost_sd", scale * cv)
     elif "cost_sd" in priors and np.ndim(scale):
-        centre = numpyro.sample("cost_sd_centre", priors["cost_sd"].numpyro())
+        centre = numpyro.sample("cost_sd_centre", hierarchy.prior("cost_sd"))
         values["cost_sd"] = numpyro.deterministic("cost_sd", centre * scale / level)
     elif "cost_sd" in priors:
-        values["cost_sd"] = numpyro.sample("cost_sd", priors["cost_sd"].numpyro())
-    for name in (name for name in ("frailty", *DELAY) if name in priors):
-        values[name] = numpyro.sample(name, priors[name].numpyro())
-    for factor in data.factors:
-        values[factor.name] = _effects(factor, priors, data.design.values[factor.name][owners])
+        values["cost_sd"] = numpyro.sample("cost_sd", hierarchy.prior("cost_sd"))
+    if "frailty" in priors:
+        values["frailty"] = numpyro.sample("frailty", hierarchy.prior("frailty"))
+    if hierarchy.delay:
+        values |= _delay(hierarchy)
+    for name, parameter, form in hierarchy.factors:
+        values[name] = _effects(name, parameter, form, hierarchy)
     return values
 
 
@@ -105,6 +208,6 @@ def model(
 
     To replace a part, sample the parameters yourself and add `log_likelihood` as a factor.
     """
-    parameters = draw_parameters(data, chosen_priors(data, priors, frailty))
+    parameters = draw_parameters(build_hierarchy(data, chosen_priors(data, priors, frailty)))
     numpyro.factor("claims", log_likelihood(data, parameters, refinement=refinement))
     return parameters

@@ -1,22 +1,25 @@
 """Find the posterior's modes by L-BFGS from many starts, on the unconstrained scale."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
-import optax
 from jaxtyping import Float
+from scipy import optimize
 
 from jaxperc.messages import Progress
+from jaxperc.numerics.types import Host
 
 Position = Float[np.ndarray, " unknowns"]
+Root = Float[np.ndarray, "unknowns unknowns"]
 Objective = Callable[[Position], tuple[float, Position]]
-_ITERATIONS, _BACKTRACKS = 300, 25
-_SETTLED, _ARMIJO = 1e-6, 1e-4  # nats that a step promises; the share of them that it must give
+_ITERATIONS, _MEMORY = 300, 30
+_ROUGHLY, _SETTLED = 1e-3, 1e-6  # nats gained by a step, at which a descent ends: first, and last
+_WALL = 1e4  # nats above the start, in place of an infinity that the line search cannot use
 _DIFFERENCE = 1e-3  # on the unconstrained scale, for the curvature
 _FLATTEST = 0.1  # a curvature: no prior is wider
 _SUMMIT, _VALLEY = 0.01, 0.5  # nats left to gain at a mode, and lost between two
+_POLISHES, _NEAR = 4, 0.1  # and the sds by which a mode may move and keep its curvature
 RIVAL = 4.0
 """A mode within this many nats of the best one's mass competes with it."""
 
@@ -24,7 +27,7 @@ RIVAL = 4.0
 class Mode(NamedTuple):
     position: Position
     value: float
-    root: Float[np.ndarray, "unknowns unknowns"]
+    root: Root
     """A square root of the covariance of the normal approximation there."""
     converged: bool
 
@@ -33,64 +36,94 @@ class Mode(NamedTuple):
         return float(np.linalg.slogdet(self.root)[1]) - self.value
 
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=20)
-_direction = jax.jit(_LBFGS.update)
+def descend(
+    objective: Objective, start: Position, root: Root, settled: float
+) -> tuple[Position, float]:
+    """In the coordinates that a rough covariance's ``root`` makes round."""
+    first = objective(start)[0]
 
+    def gain(step: Position) -> tuple[float, Position]:
+        value, slope = objective(start + root @ step)
+        return value - first if np.isfinite(value) else _WALL, root.T @ slope
 
-def descend(objective: Objective, position: Position) -> tuple[Position, float, bool]:
-    """The line search runs on the host, so that the likelihood is compiled only once."""
-    (value, slope), state = objective(position), _LBFGS.init(position)
-    for _ in range(_ITERATIONS):
-        direction, state = _direction(slope, state, position)
-        step = -np.asarray(direction)
-        if not step @ slope < 0:
-            step, state = -slope / max(1.0, np.abs(slope).max()), _LBFGS.init(position)
-        if -step @ slope < _SETTLED and np.abs(slope).max() < 1:
-            return position, value, True
-        step = step / max(1.0, np.abs(step).max())
-        for _ in range(_BACKTRACKS):
-            tried, new = objective(position + step)
-            if tried <= value + _ARMIJO * step @ slope:
-                break
-            step = step / 3
-        else:
-            break
-        position, value, slope = position + step, tried, new
-    return position, value, False
+    last = [np.inf]
+
+    def stop_if_settled(intermediate_result: optimize.OptimizeResult) -> None:
+        if last[0] - intermediate_result.fun < settled:
+            raise StopIteration
+        last[0] = intermediate_result.fun
+
+    options = {"maxiter": _ITERATIONS, "maxcor": _MEMORY, "ftol": 0.0}
+    end = optimize.minimize(
+        gain, 0 * start, jac=True, method="L-BFGS-B", callback=stop_if_settled, options=options
+    )
+    return start + root @ end.x, first + end.fun
 
 
 def curvature(objective: Objective, position: Position, value: float) -> Mode:
     steps = _DIFFERENCE * np.eye(len(position))
-    hessian = np.array(
-        [objective(position + step)[1] - objective(position - step)[1] for step in steps]
-    ) / (2 * _DIFFERENCE)
-    values, vectors = np.linalg.eigh(np.nan_to_num(hessian + hessian.T) / 2)
-    root = vectors / np.sqrt(np.maximum(np.abs(values), _FLATTEST))
+    differences = [objective(position + step)[1] - objective(position - step)[1] for step in steps]
+    hessian = np.nan_to_num(np.array(differences) / (2 * _DIFFERENCE))
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    # The symmetric root changes little when the posterior does, and so do the draws made with it.
+    root = vectors / np.sqrt(np.maximum(np.abs(values), _FLATTEST)) @ vectors.T
     # What is left to gain, by the quadratic approximation, says whether this is a summit.
     left = np.sum((root.T @ objective(position)[1]) ** 2) / 2
     return Mode(position, value, root, bool(left < _SUMMIT and values.min() > -_FLATTEST))
 
 
-def find_modes(objective: Objective, starts: Sequence[Position], progress: Progress) -> list[Mode]:
-    """The distinct modes that compete, best first. Empty if no start has a finite likelihood."""
-    ends = []
+def _scales(objective: Objective, position: Position) -> Root:
+    """Each unknown's sd if the others stood still, but no more than 1."""
+    root = curvature(objective, position, 0.0).root
+    return np.diag(1 / np.maximum(np.linalg.norm(np.linalg.inv(root), axis=0), 1.0))
+
+
+def _polished(objective: Objective, position: Position, value: float) -> Mode:
+    """Much data make a narrow valley, which a descent follows only once it knows the curvature."""
+    mode = curvature(objective, position, value)
+    for _ in range(_POLISHES):
+        position, value = descend(objective, mode.position, mode.root, _SETTLED)
+        moved = np.linalg.norm(np.linalg.solve(mode.root, position - mode.position))
+        if mode.converged and moved < _NEAR:
+            return mode._replace(position=position, value=value)
+        mode = curvature(objective, position, value)
+    return mode
+
+
+def _is_known(objective: Objective, position: Position, value: float, modes: list[Mode]) -> bool:
+    """Two ends are one mode unless a valley lies between them."""
+    return any(
+        np.linalg.norm(np.linalg.solve(mode.root, position - mode.position)) < 2
+        or objective((position + mode.position) / 2)[0] < max(value, mode.value) + _VALLEY
+        for mode in modes
+    )
+
+
+def find_modes(objective: Objective, starts: Host, within: float, progress: Progress) -> list[Mode]:
+    """The distinct modes ``within`` so many nats of the best one's mass, best first.
+
+    There are none if no start has a finite likelihood.
+    """
+    ends, scales = [], None
     for done, start in enumerate(starts):
         progress("Finding the modes", done, len(starts))
         if np.isfinite(objective(start)[0]):
-            ends.append(descend(objective, start)[:2])
+            scales = _scales(objective, start) if scales is None else scales
+            ends.append(descend(objective, start, scales, _ROUGHLY))
     progress("Finding the modes", len(starts), len(starts))
     ends.sort(key=lambda end: end[1])
     modes: list[Mode] = []
     for position, value in ends:
-        if value > ends[0][1] + 4 * RIVAL:
+        if value > ends[0][1] + within + 3 * RIVAL:  # lower than any width could make up for
             break
-        # Two ends are one mode unless a valley lies between them.
-        if not any(
-            np.linalg.norm(np.linalg.solve(mode.root, position - mode.position)) < 2
-            or objective((position + mode.position) / 2)[0] < value + _VALLEY
-            for mode in modes
-        ):
-            mode = curvature(objective, position, value)
-            modes += [mode] if mode.converged or not modes else []
-    modes.sort(key=lambda mode: -mode.log_mass)
-    return [mode for mode in modes if mode.log_mass > modes[0].log_mass - RIVAL]
+        if _is_known(objective, position, value, modes):
+            continue
+        mode = _polished(objective, position, value)
+        if not modes or (mode.converged and not _is_known(objective, *mode[:2], modes)):
+            modes.append(mode)
+    return rivals(modes, within)
+
+
+def rivals(modes: list[Mode], within: float = RIVAL) -> list[Mode]:
+    ranked = sorted(modes, key=lambda mode: -mode.log_mass)
+    return [mode for mode in ranked if mode.log_mass > ranked[0].log_mass - within]

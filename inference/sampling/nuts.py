@@ -1,5 +1,14 @@
-"""Draw from the posterior with NumPyro's NUTS, or approximate it from a mode or by SVI."""
+"""Draw from the posterior with NumPyro's NUTS.
 
+The chains move in a *frame*: linear coordinates in which the posterior is nearly a standard normal.
+That does the work of a dense mass matrix. The first frame is the normal approximation at the best
+mode, and the warm-up corrects it from the draws of all chains together.
+
+One compiled kernel serves every chain, a thread each. A chain depends only on the seed, and not on
+how many cores there are.
+"""
+
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -7,169 +16,197 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
-import optax
-from jaxtyping import Array, PRNGKeyArray
-from numpyro.infer import SVI, Trace_ELBO, init_to_value
-from numpyro.infer.autoguide import AutoMultivariateNormal
-from numpyro.infer.hmc import HMCState, hmc
+from jaxtyping import PyTree, UInt32
+from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc_util import dual_averaging
 from numpyro.infer.util import ParamInfo
 
-from jaxperc.inference.sampling.modes import Mode, Objective
-from jaxperc.numerics.arrays import part
-from jaxperc.numerics.types import Host, Integers, Matrix, PerDraw, Scalar, Vector
-from jaxperc.runtime.devices import cores
-from jaxperc.runtime.placement import lean_jit
+from jaxperc.inference.sampling.modes import Mode, Position, Root
+from jaxperc.inference.sampling.target import Model, Target, potential
+from jaxperc.numerics.arrays import choose, part
+from jaxperc.numerics.types import AnyArray, Host, Integers, Scalar, Vector
+from jaxperc.runtime.devices import cores, default_device, float64
+from jaxperc.runtime.executables import executable, on_one_core
 
-Potential = Callable[[Vector], Scalar]
-Frame = tuple[Host, Host]
-"""A centre, and the square root of a covariance."""
-_STRIDE = 10  # steps between two looks at the progress, and at Ctrl-C
+_STRIDE = 20  # steps between two looks at the progress, and at Ctrl-C
 _FIRST_STEP = 0.3  # in posterior sds
-_ACCEPTANCE, _TREE_DEPTH = 0.9, 9  # cautious, since p and q often bend around each other
-_DENSE = 12  # unknowns: more would need a longer warm-up to learn a full mass matrix
-_SVI_STEPS, _SVI_SCALE = 2000, 0.7  # it starts a little inside the mode's own normal
-_SVI_CLIP, _SVI_RATE, _SVI_LAST_RATE = 10.0, 0.02, 0.01  # the last is a share of the first
-_SVI_NOISE = 0.02  # nats an unknown, by which a settled bound still wanders
-_WEIGHED = 400  # draws
-_STATS = ("diverging", "energy", "num_steps", "accept_prob", "potential_energy")
+_TREE_DEPTH = 9
+_TRIES = 3  # points about a mode, at the best of which a chain starts
+_INDEPENDENT = 0.5  # of the warm-up's draws
+_PRIOR_DRAWS = 10  # that the frame in use is worth, when the warm-up corrects its scales
+_STATS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "n_steps": "num_steps",
+    "acceptance_rate": "accept_prob",
+    "lp": "potential_energy",
+}
+
+
+class Frame(NamedTuple):
+    """A position is ``centre`` + ``root`` z."""
+
+    centre: Position
+    root: Root
+
+
+class Chain(NamedTuple):
+    z: Vector
+    potential: Scalar
+    slope: Vector
+    key: UInt32[AnyArray, " 2"]
+    step_size: Scalar
+    averaging: PyTree
+    """The state of the step size's tuning (Hoffman and Gelman 2014)."""
 
 
 class Run(NamedTuple):
-    """Shaped (chains, steps, ...)."""
+    """Shaped (chains, steps, ...). The statistics have ArviZ's names."""
 
     positions: Host
     stats: dict[str, Host]
 
 
-class Stepper:
-    """NUTS in any linear coordinates. It compiles in the background, while the modes are sought."""
+@on_one_core
+def _stride(
+    model: Model, frame: Frame, chain: Chain, steps: Integers, acceptance: Scalar
+) -> tuple[Chain, Run]:
+    """Up to `_STRIDE` steps. The step size is tuned to an ``acceptance``, unless that is NaN."""
+    initialise, transition = hmc(lambda z: potential(model, frame.centre + frame.root @ z)[0])
+    average = dual_averaging()[1]
 
-    def __init__(self, potential: Potential, size: int, warmup: int) -> None:
-        def whitened(centre: Vector, root: Matrix) -> Potential:
-            return lambda z: potential(centre + root @ z)
+    first = initialise(
+        ParamInfo(chain.z, chain.potential, chain.slope),
+        num_warmup=0,
+        adapt_step_size=False,
+        adapt_mass_matrix=False,
+        max_tree_depth=_TREE_DEPTH,
+        rng_key=chain.key,
+    )
 
-        initialise, step = hmc(potential_fn_gen=whitened, algo="NUTS")
+    def step(chain: Chain) -> tuple[Chain, Run]:
+        adaptation = first.adapt_state._replace(step_size=chain.step_size)
+        place = {"z": chain.z, "potential_energy": chain.potential, "z_grad": chain.slope}
+        state = transition(first._replace(**place, adapt_state=adaptation, rng_key=chain.key))
+        averaging = average(acceptance - state.accept_prob, chain.averaging)
+        tuned = choose(jnp.isnan(acceptance), chain[-2:], (jnp.exp(averaging[0]), averaging))
+        moved = Chain(state.z, state.potential_energy, state.z_grad, state.rng_key, *tuned)
+        return moved, Run(state.z, {name: getattr(state, own) for name, own in _STATS.items()})
 
-        def start(key: PRNGKeyArray, info: ParamInfo, frame: Frame) -> HMCState:
-            state = initialise(
-                info,
-                warmup,
-                step_size=_FIRST_STEP,
-                dense_mass=size <= _DENSE,
-                target_accept_prob=_ACCEPTANCE,
-                max_tree_depth=_TREE_DEPTH,
-                rng_key=key,
-                model_args=frame,
-            )
-            return jax.tree.map(_strong, state)
+    def record(at: Integers, carried: tuple[Chain, Run]) -> tuple[Chain, Run]:
+        chain, one = step(carried[0])
+        return chain, jax.tree.map(lambda rows, x: rows.at[at].set(x), carried[1], one)
 
-        def stride(state: HMCState, steps: Integers, frame: Frame) -> tuple[HMCState, Run]:
-            def move(state: HMCState) -> HMCState:
-                return jax.tree.map(_strong, step(state, frame))
-
-            def one(state: HMCState, at: Integers) -> tuple[HMCState, Run]:
-                state = jax.lax.cond(at < steps, move, lambda same: same, state)
-                return state, Run(state.z, {name: getattr(state, name) for name in _STATS})
-
-            return jax.lax.scan(one, state, np.arange(_STRIDE))
-
-        self.start, zeros = lean_jit(start, 0), np.zeros(size)
-        frame = zeros, np.eye(size)
-        state = self.start(jax.random.key(0), ParamInfo(zeros, np.float64(0), zeros), frame)
-        # NumPyro's handlers are not safe in threads, so only the compiling goes to one.
-        lowered, pool = lean_jit(stride, 1).lower(state, 0, frame), ThreadPoolExecutor(1)
-        self.stride = pool.submit(lowered.compile)
-        pool.shutdown(wait=False)
+    kinds = {"diverging": bool, "n_steps": int}
+    stats = {name: jnp.zeros(_STRIDE, kinds.get(name, float)) for name in _STATS}
+    empty = Run(jnp.zeros((_STRIDE, len(chain.z))), stats)
+    return jax.lax.fori_loop(0, steps, record, (chain, empty))
 
 
-class Chains:
-    """NUTS chains that can be continued. One compiled step serves all, a thread each.
+def _chain(z: Position, value: float, slope: Position, key: Host, step_size: float) -> Chain:
+    """Its tuning starts afresh. The state is that of NumPyro's `dual_averaging`."""
+    zero = np.zeros(())
+    averaging = zero, np.log(step_size), zero, np.zeros((), int), np.log(10 * step_size)
+    return Chain(z, np.asarray(value), slope, key, np.asarray(step_size), averaging)
 
-    They move in the coordinates in which the best mode is a standard normal, so that the mass
-    matrix starts nearly right. Each depends only on the seed, not on how many cores there are.
+
+def _kernel(target: Target, size: int) -> jax.stages.Compiled:
+    zeros = np.zeros(size)
+    chain = _chain(zeros, 0.0, zeros, np.zeros(2, np.uint32), _FIRST_STEP)
+    arguments = target.model, Frame(zeros, np.eye(size)), chain, np.asarray(0), np.zeros(())
+    return executable(_stride, (), arguments, default_device())
+
+
+def compile_ahead(target: Target, size: int) -> None:
+    """While the modes are sought. Any error shows again when the kernel is needed."""
+    device, pool = default_device(), ThreadPoolExecutor(1)
+
+    def work() -> None:
+        with float64(device):
+            _kernel(target, size)
+
+    pool.submit(work)
+    pool.shutdown(wait=False)
+
+
+def _placed(target: Target, frame: Frame, position: Position, key: Host, step: float) -> Chain:
+    value, slope = target.objective(position)
+    z = np.linalg.solve(frame.root, position - frame.centre)
+    return _chain(z, value, frame.root.T @ slope, key, step)
+
+
+def first_chains(
+    target: Target, modes: list[Mode], count: int, seed: int
+) -> tuple[Frame, list[Chain]]:
+    """The chains take the modes in turn."""
+    frame, chains = Frame(modes[0].position, modes[0].root), []
+    for number in range(count):
+        random, mode = np.random.default_rng([seed, 1, number]), modes[number % len(modes)]
+        tries = mode.position + random.standard_normal((_TRIES, len(mode.position))) @ mode.root.T
+        position = min(tries, key=lambda position: target.objective(position)[0])
+        if not np.isfinite(target.objective(position)[0]):
+            position = mode.position
+        key = random.integers(2**32, size=2, dtype=np.uint32)
+        chains.append(_placed(target, frame, position, key, _FIRST_STEP))
+    return frame, chains
+
+
+def continued(target: Target, frame: Frame, chains: list[Chain], run: Run) -> list[Chain]:
+    """The chains where a run left them, under any target and frame, at their tuned step size."""
+    return [
+        _placed(target, frame, position, np.asarray(chain.key), np.exp(chain.averaging[1]))
+        for chain, position in zip(chains, run.positions[:, -1], strict=True)
+    ]
+
+
+def corrected(frame: Frame, positions: Host) -> Frame:
+    """The frame of the draws' own covariance, as far as they can tell it from the old frame's.
+
+    Their correlations are shrunk to 0 by the part of them that is noise (Schäfer and Strimmer 2005).
     """
-
-    def __init__(
-        self,
-        stepper: Stepper,
-        objective: Objective,
-        modes: list[Mode],
-        count: int,
-        seed: int,
-    ) -> None:
-        self.centre, self.root = modes[0].position, modes[0].root
-        random, self.states = np.random.default_rng([seed, 1]), []
-        for chain in range(count):
-            mode = modes[chain % len(modes)]
-            tries = mode.position + random.standard_normal((3, len(self.centre))) @ mode.root.T
-            position = min(tries, key=lambda position: objective(position)[0])
-            value, slope = objective(position)
-            whitened = np.linalg.solve(self.root, position - self.centre)
-            info = ParamInfo(whitened, np.float64(value), self.root.T @ slope)
-            key = jax.random.fold_in(jax.random.key(seed), chain)
-            self.states.append(stepper.start(key, info, (self.centre, self.root)))
-        self._stride = stepper.stride.result()
-
-    def run(self, steps: int, advance: Callable[[int], None]) -> Run:
-        done, stopped, frame = [0] * len(self.states), False, (self.centre, self.root)
-
-        def chain(at: int) -> Run:
-            found = []
-            with jax.enable_x64(True):
-                while done[at] < steps and not stopped:
-                    count = min(_STRIDE, steps - done[at])
-                    self.states[at], stride = self._stride(self.states[at], count, frame)
-                    found.append(part(jax.device_get(stride), slice(count)))
-                    done[at] += count
-                    advance(sum(done))
-            return jax.tree.map(lambda *x: np.concatenate(x), *found)
-
-        with ThreadPoolExecutor(cores()) as pool:
-            try:
-                z, stats = jax.tree.map(lambda *x: np.stack(x), *pool.map(chain, range(len(done))))
-            finally:
-                stopped = True  # on Ctrl-C the threads end after their present stride
-        return Run(self.centre + z @ self.root.T, stats)
-
-
-def _strong(leaf: Array) -> Array:
-    """Drop JAX's weak typing, so that every state has the type the step was compiled for."""
-    dtype = jnp.asarray(leaf).dtype
-    return leaf if jnp.issubdtype(dtype, jax.dtypes.prng_key) else jnp.asarray(leaf, dtype)
-
-
-def variational(potential: Potential, mode: Mode, seed: int) -> Mode:
-    """The full-rank normal that maximises the evidence bound, started at the mode's own."""
-    size, steps = len(mode.position), _SVI_STEPS
-
-    def whitened() -> None:
-        z = numpyro.sample(
-            "z", numpyro.distributions.Normal().expand([size]).to_event(1).mask(False)
-        )
-        with numpyro.handlers.block():  # the potential's own sites are not this model's
-            energy = potential(mode.position + mode.root @ z)
-        numpyro.factor("posterior", -energy)
-
-    guide = AutoMultivariateNormal(
-        whitened, init_loc_fn=init_to_value(values={"z": np.zeros(size)}), init_scale=_SVI_SCALE
+    z = np.linalg.solve(frame.root, (positions.reshape(-1, len(frame.centre)) - frame.centre).T)
+    size, independent = len(z), _INDEPENDENT * z.shape[1]
+    z = z - z.mean(1, keepdims=True)
+    covariance = (independent * (z @ z.T) / z.shape[1] + _PRIOR_DRAWS * np.eye(size)) / (
+        independent + _PRIOR_DRAWS
     )
-    rates = optax.cosine_decay_schedule(_SVI_RATE, steps, _SVI_LAST_RATE)
-    optimiser = optax.chain(optax.clip(_SVI_CLIP), optax.adam(rates))
-    result = SVI(whitened, guide, optimiser, Trace_ELBO()).run(
-        jax.random.key(seed), steps, progress_bar=False, stable_update=True
-    )
-    normal, losses = guide.get_posterior(result.params), np.asarray(result.losses)
-    earlier, later = np.split(losses[steps // 2 :], 2)
-    settled = abs(np.nanmedian(earlier) - np.nanmedian(later)) < 1 + _SVI_NOISE * size
-    centre, root = (mode.root @ np.asarray(x) for x in (normal.loc, normal.scale_tril))
-    return Mode(mode.position + centre, mode.value, root, bool(settled))
+    sd = np.sqrt(np.diag(covariance))
+    between = covariance / np.outer(sd, sd) - np.eye(size)
+    noise = size * (size - 1) / independent
+    kept = 1 - noise / max(np.sum(between**2), noise, np.finfo(float).tiny)
+    root = sd[:, None] * np.linalg.cholesky(np.eye(size) + kept * between)
+    return Frame(frame.centre, frame.root @ root)
 
 
-def normal_draws(objective: Objective, mode: Mode, count: int, seed: int) -> tuple[PerDraw, float]:
-    """Draws from a normal approximation, and the share that importance weights would keep."""
-    z = np.random.default_rng([seed, 2]).standard_normal((count, len(mode.position)))
-    positions = mode.position + z @ mode.root.T
-    logs = (z[:_WEIGHED] ** 2).sum(1) / 2 - [objective(at)[0] for at in positions[:_WEIGHED]]
-    weights = np.exp(logs - logs.max())
-    return positions, float(weights.sum() ** 2 / (weights @ weights) / len(weights))
+def run_chains(
+    target: Target,
+    frame: Frame,
+    chains: list[Chain],
+    steps: int,
+    acceptance: float | None,
+    advance: Callable[[int], None],
+) -> tuple[list[Chain], Run]:
+    """With an ``acceptance`` they tune their step size. ``advance`` is told of each few steps."""
+    kernel, device = _kernel(target, len(frame.centre)), default_device()
+    wanted = np.asarray(acceptance or np.nan)
+    placed, stopped = jax.device_put(frame, device), threading.Event()
+
+    def run(chain: Chain) -> tuple[Chain, Run]:
+        strides = []
+        with float64(device):
+            for done in range(0, steps, _STRIDE):
+                if stopped.is_set():
+                    break
+                count = min(_STRIDE, steps - done)
+                chain, stride = kernel(target.model, placed, chain, np.asarray(count), wanted)
+                strides.append(part(jax.device_get(stride), slice(count)))
+                advance(count)
+        return jax.device_get(chain), jax.tree.map(lambda *x: np.concatenate(x), *strides)
+
+    with ThreadPoolExecutor(cores()) as pool:
+        try:
+            ends, runs = zip(*pool.map(run, chains), strict=True)
+        finally:
+            stopped.set()  # on Ctrl-C the threads end after their present stride
+    z, stats = jax.tree.map(lambda *x: np.stack(x), *runs)
+    return [*ends], Run(frame.centre + z @ frame.root.T, stats | {"lp": -stats["lp"]})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import re
 import tomllib
@@ -50,11 +51,15 @@ class Prior(NamedTuple):
     def __str__(self) -> str:
         return f"{self.family}({', '.join(map(repr, self.arguments))})"
 
-    def numpyro(self) -> Distribution:
-        import numpyro.distributions
+    @property
+    def support(self) -> tuple[float, float]:
+        low, high = self.scipy().support()
+        return float(low), float(high)
 
-        return getattr(numpyro.distributions, self.family)(*self.arguments)
+    def quantile(self, level: Column | float) -> Column:
+        return self.scipy().ppf(level)
 
+    @functools.cache  # noqa: B019 (there are few, and SciPy takes a millisecond to make each)
     def scipy(self) -> rv_frozen:
         from scipy import stats
 
@@ -156,7 +161,7 @@ def default_priors(amounts: Column, factors: Sequence[Factor] = ()) -> dict[str,
         "p": Prior("Beta", (1.0, 1.0)),
         "q": Prior("Beta", (1.0, 1.0)),
         "cost_mean": Prior("LogNormal", (float(np.log(typical)), 2.0)),
-        "cost_cv": Prior("LogNormal", (0.0, 1.0)),
+        "cost_cv": Prior("LogNormal", (0.7, 1.3)),  # published cyber losses want about 17
         "frailty": Prior("LogNormal", (-0.7, 1.5)),
         **{f"{name}_spread": Prior("Gamma", (2.0, 4.0)) for name in POOLED},
         "delay_median": Prior("LogNormal", (3.5, 1.5)),  # about a month

@@ -1,143 +1,181 @@
-"""The model as a function of one unconstrained vector, and the search for its modes."""
+"""The posterior as a pure function of one unconstrained vector, and its use from the host.
 
+`potential` takes everything else as an argument, a `Model`. So it is compiled once for all data of
+one shape, and the command keeps it between runs.
+"""
+
+import dataclasses
 import functools
-import itertools
+import math
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from numpyro import handlers
 from numpyro.infer.util import constrain_fn, potential_energy
 
+from jaxperc.inference.data.factors import HAZARD
 from jaxperc.inference.data.observations import Observations
-from jaxperc.inference.likelihood.density import EFFORTS, TOLERANCE, harder, likelihood, reference
-from jaxperc.inference.likelihood.laws import Effort
-from jaxperc.inference.sampling.hierarchy import draw_parameters, model
-from jaxperc.inference.sampling.modes import Mode, Position, find_modes
-from jaxperc.inference.sampling.priors import Prior
-from jaxperc.messages import InputError, Progress
+from jaxperc.inference.likelihood.arrays import Arrays, Prepared, prepare
+from jaxperc.inference.likelihood.density import Source, locate, terms, total
+from jaxperc.inference.likelihood.evaluate import each_draw, joint_reach, traced_source
+from jaxperc.inference.likelihood.laws import AttackValues
+from jaxperc.inference.likelihood.splines import Box, build_splines, spline_entries
+from jaxperc.inference.likelihood.tables import Effort, Grid, grid_over
+from jaxperc.inference.sampling.hierarchy import Hierarchy, draw_parameters, sites
+from jaxperc.inference.sampling.modes import Position
 from jaxperc.model.domain import FITTED
-from jaxperc.numerics.arrays import TINY
-from jaxperc.numerics.types import Floats, Host, Index, Scalar, Vector
-from jaxperc.runtime.placement import lean_jit
+from jaxperc.numerics.types import Floats, Host, Index, Matrix, Scalar, Vector
+from jaxperc.runtime.devices import default_device
+from jaxperc.runtime.executables import call, executable, on_one_core
 
 Values = dict[str, Host]
+LATTICES = ((9, 6, 6, 6), (17, 11, 11, 11), (33, 21, 21, 21))
+"""The splines' nodes along p, q, the cv and the scale. After the last, the tables are exact."""
+_MOST_ENTRIES = 2**27  # of the splines, which is half a gigabyte
+_FEWEST_OCTAVES = 24  # enough for most claims, so that most fits share their kernels
 _AT_ONCE = 500  # positions, so that one kernel serves any number
-# A start's p with what it leaves of the amounts' mean to one device; and its q.
-_START_P, _START_Q = ((0.03, 1.0), (0.2, 0.8), (0.5, 0.4), (0.9, 0.3)), (0.1, 0.6)
-_START_VARIANCE = 0.6, 0.1, 6.0  # of a log cost: its least share of the amounts', and its range
-_START_PRIOR = np.array([1e-3, 1 - 1e-3])  # the prior's quantiles between which a start lies
-_NEARBY = 8  # points about the mode at which the likelihood is checked
 
 
-class Target:
-    """The model as a function of one unconstrained vector."""
+class Model(NamedTuple):
+    hierarchy: Hierarchy
+    arrays: Arrays
+    source: Source
 
-    def __init__(self, data: Observations, priors: dict[str, Prior], effort: Effort) -> None:
-        self.data, self.priors, self.effort = data, priors, effort
-        self.likelihood = likelihood(data, effort)
 
-        def sites() -> dict[str, Floats]:
-            trace = handlers.trace(handlers.seed(draw_parameters, 0)).get_trace(data, priors)
-            sampled = {name: site for name, site in trace.items() if site["type"] == "sample"}
-            return {name: site["value"] for name, site in sampled.items()}
+class Beside(NamedTuple):
+    """What comes with a potential."""
 
-        self._zeros = jax.tree.map(lambda site: np.zeros(site.shape), jax.eval_shape(sites))
-        self._unravel = ravel_pytree(self._zeros)[1]
-        self.size = len(ravel_pytree(self._zeros)[0])
-        self.potential = jax.jit(self._potential)  # so that it is traced only once
-        self._both = lean_jit(jax.value_and_grad(self.potential), 1)
-        constrained = functools.partial(constrain_fn, draw_parameters, (data, priors), {})
-        self._values = jax.jit(jax.vmap(lambda z: constrained(self._unravel(z), True)))
+    log_likelihood: Scalar
+    claim_rate: Vector
 
-    def _potential(self, position: Vector) -> Scalar:
-        options = {"frailty": "frailty" in self.priors, "refinement": EFFORTS.index(self.effort)}
-        return potential_energy(
-            model, (self.data, self.priors), options, self._unravel(jnp.asarray(position))
-        )
 
-    def objective(self, position: Position) -> tuple[float, Position]:
-        value, slope = (np.asarray(x) for x in self._both(position))
-        finite = np.isfinite(value + slope.sum())
-        return (float(value), slope) if finite else (np.inf, np.zeros_like(slope))
+def _unravel(hierarchy: Hierarchy, position: Vector) -> dict[str, Floats]:
+    unconstrained, start = {}, 0
+    for name, shape in sites(hierarchy).items():
+        unconstrained[name] = position[start : start + math.prod(shape)].reshape(shape)
+        start += math.prod(shape)
+    return unconstrained
 
-    def values(self, positions: Host) -> Values:
-        """The named variables at positions along any leading axes."""
-        flat = positions.reshape(-1, positions.shape[-1])
-        padded = np.resize(flat, (-(-len(flat) // _AT_ONCE), _AT_ONCE, flat.shape[1]))
-        found = jax.tree.map(lambda *x: np.concatenate(x)[: len(flat)], *map(self._values, padded))
-        names = [n for n in dict.fromkeys([*FITTED, *sorted(found)]) if n in found and n[0] != "_"]
-        return {n: found[n].reshape(positions.shape[:-1] + found[n].shape[1:]) for n in names}
 
-    def starts(self) -> list[Position]:
-        """A spread of p and q, each with the rate and costs that roughly explain the data."""
-        data, fitted = self.data, self.likelihood
-        claims, amounts = data.claims, data.amounts
-        each = np.nan_to_num(claims.devices[claims.loss > 0], nan=1) if data.totals is None else 1
-        logs = np.log(amounts / each) if len(amounts) > 1 else None
-        rate = (max(len(amounts), len(claims.loss)) + 0.5) / max(fitted.exposure.sum(), TINY)
-        starts = []
-        for (p, shrink), q in itertools.product(_START_P, _START_Q):
-            wanted = {"p": p, "q": q, "rate": rate}
-            if logs is not None:
-                variance = np.clip(
-                    logs.var() * max(shrink, _START_VARIANCE[0]), *_START_VARIANCE[1:]
-                )
-                mean, spread = (
-                    np.exp(logs.mean() + variance / 2) * shrink,
-                    np.expm1(variance) ** 0.5,
-                )
-                wanted |= {"cost_mean": mean, "cost_cv": spread, "cost_sd": mean * spread}
-            position = dict(self._zeros)
-            for site in position:
-                if (name := site.removesuffix("_centre")) in self.priors:
-                    law = self.priors[name].scipy()
-                    value = np.clip(wanted.get(name, law.median()), *law.ppf(_START_PRIOR))
-                    low, high = law.support()
-                    if low == -np.inf:
-                        continue
-                    bounded = np.isfinite(high)
-                    position[site] = np.log((value - low) / (high - value if bounded else 1.0))
-            starts.append(np.asarray(ravel_pytree(position)[0]))
-        return starts
+def _variables(hierarchy: Hierarchy, position: Vector) -> dict[str, Floats]:
+    found = constrain_fn(draw_parameters, (hierarchy,), {}, _unravel(hierarchy, position), True)
+    return {name: value for name, value in found.items() if not name.startswith("_")}
+
+
+@jax.jit  # so that the search and the sampler share one trace
+def potential(model: Model, position: Vector) -> tuple[Scalar, Beside]:
+    """Minus the log posterior density, on the unconstrained scale."""
+    hierarchy, arrays, source = model
+    of_priors = potential_energy(draw_parameters, (hierarchy,), {}, _unravel(hierarchy, position))
+    parameters = _variables(hierarchy, position)
+    found = terms(arrays, source, parameters)
+    log_likelihood = total(arrays, found, parameters)
+    return of_priors - log_likelihood, Beside(log_likelihood, found.claim_rate)
+
+
+@on_one_core
+def _with_slope(model: Model, position: Vector) -> tuple[tuple[Scalar, Beside], Vector]:
+    return jax.value_and_grad(potential, 1, has_aux=True)(model, position)
+
+
+def _many_variables(hierarchy: Hierarchy, positions: Matrix) -> dict[str, Floats]:
+    return jax.vmap(_variables, (None, 0))(hierarchy, positions)
+
+
+def variables_at(hierarchy: Hierarchy, positions: Host) -> Values:
+    """The named variables at positions along any leading axes."""
+    flat = positions.reshape(-1, positions.shape[-1])
+    batches = np.resize(flat, (-(-len(flat) // _AT_ONCE), _AT_ONCE, flat.shape[1]))
+    results = [call(_many_variables, (), hierarchy, batch, brief=True) for batch in batches]
+    found = jax.tree.map(lambda *x: np.concatenate(x)[: len(flat)], *results)
+    names = [name for name in dict.fromkeys([*FITTED, *sorted(found)]) if name in found]
+    return {n: found[n].reshape(positions.shape[:-1] + found[n].shape[1:]) for n in names}
 
 
 def parameters_of(data: Observations, values: Values, at: Index | slice = slice(None)) -> Values:
-    names = dict.fromkeys((*FITTED, "frailty", *data.unknowns))
+    """Those of the variables that the likelihood takes, at some draws."""
+    names = dict.fromkeys((*FITTED, "frailty", HAZARD, *data.unknowns))
     return {name: values[name][at] for name in names if name in values}
 
 
-def numerical_error(target: Target, draws: Values) -> tuple[float, int]:
-    """How far the log-likelihood's error varies over some draws, and how many values are lost.
+def box_of(prepared: Prepared, draws: Values) -> Box:
+    """The least box that holds every law's fitted values under these draws."""
+    located = [locate(prepared.arrays, point) for point in each_draw(draws)]
+    values = jax.tree.map(lambda *x: np.stack(x), *(one.values for one in located))
+    fitted = [
+        x[:, np.isnan(given)] if np.isnan(given).any() else np.full(1, 0.5)
+        for x, given in zip(values, prepared.layout.laws.given, strict=True)
+    ]
+    low, high = (AttackValues(*map(end, fitted)) for end in (np.min, np.max))
+    return Box(low, high, joint_reach([one.reach for one in located]))
 
-    An error that is the same for every draw would not change the posterior.
-    """
-    rough, lost = target.likelihood.pointwise(draws)
-    difference = (reference(target.data, target.effort).pointwise(draws)[0] - rough).sum(1)
-    return float(difference.std()), int(np.median(lost))
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Target:
+    """A posterior with a choice of how its likelihood is approximated."""
 
-def search(target: Target, progress: Progress) -> tuple[Target, list[Mode]]:
-    """The modes, under this target or the first harder one that is exact there."""
-    effort = target.effort
-    best: list[Position] = []
-    cheaper: tuple[Target, list[Mode], int] | None = None
-    while True:
-        starts = best or target.starts()
-        modes = find_modes(target.objective, starts, progress)
-        if not modes:
-            raise InputError(
-                "These claims are impossible under the held values. Hold fewer of them."
+    data: Observations
+    hierarchy: Hierarchy
+    box: Box
+    effort: Effort
+    lattice: int = 0
+    """A place in `LATTICES`."""
+    least_octaves: int = _FEWEST_OCTAVES
+
+    @property
+    def prepared(self) -> Prepared:
+        return prepare(self.data, self.effort)
+
+    @property
+    def grid(self) -> Grid | None:
+        if not self.prepared.has_curves:
+            return None
+        totals = self.data.totals is not None
+        return grid_over(self.box.reach, self.effort.per_octave, totals, self.least_octaves)
+
+    @property
+    def interpolates(self) -> bool:
+        """Splines that would not fit in memory give way to exact tables, which are far slower."""
+        if self.lattice >= len(LATTICES):
+            return False
+        entries = spline_entries(self.prepared.layout, LATTICES[self.lattice], self.grid)
+        return entries <= _MOST_ENTRIES
+
+    @functools.cached_property
+    def model(self) -> Model:
+        prepared = self.prepared
+        if self.interpolates:
+            nodes, counts = LATTICES[self.lattice], prepared.device_counts
+            source: Source = build_splines(
+                prepared.layout, self.box, nodes, self.grid, counts, self.effort
             )
-        offsets = np.random.default_rng(0).standard_normal((_NEARBY, len(starts[0]))) / 2
-        nearby = modes[0].position + offsets @ modes[0].root.T
-        error, lost = numerical_error(target, parameters_of(target.data, target.values(nearby)))
-        if cheaper is not None and effort.series and lost >= cheaper[2] > 0:
-            return cheaper[:2]  # the series did not help, and the verdict will say so
-        cheaper = target, modes, lost
-        following = harder(effort, lost > 0) if lost or not error <= TOLERANCE / 2 else None
-        if following is None:
-            return target, modes
-        effort, best = following, [mode.position for mode in modes]
-        target = Target(target.data, target.priors, effort)
+        else:
+            source = traced_source(self.data, prepared)
+        return jax.device_put(Model(self.hierarchy, prepared.arrays, source), default_device())
+
+    @functools.cached_property
+    def _kernel(self) -> jax.stages.Compiled:
+        size = sum(map(math.prod, sites(self.hierarchy).values()))
+        return executable(_with_slope, (), (self.model, np.zeros(size)), default_device())
+
+    def objective(self, position: Position) -> tuple[float, Position]:
+        """The potential and its gradient. Where either is not finite, the potential is infinite."""
+        (value, _), slope = self._kernel(self.model, position)
+        value, slope = float(value), np.asarray(slope)
+        return (value, slope) if np.isfinite(value + slope.sum()) else (np.inf, 0 * position)
+
+    def beside(self, positions: Host) -> Beside:
+        """Along a first axis."""
+        found = [self._kernel(self.model, position)[0][1] for position in positions]
+        return jax.tree.map(lambda *x: np.stack(x), *found)
+
+    def values(self, positions: Host) -> Values:
+        return variables_at(self.hierarchy, positions)
+
+    def parameters(self, positions: Host) -> Values:
+        return parameters_of(self.data, self.values(positions))
+
+    def within(self, box: Box) -> "Target":
+        """Its grid never shrinks, since a new shape would be compiled anew."""
+        octaves = self.least_octaves if self.grid is None else self.grid.octaves
+        return dataclasses.replace(self, box=box, least_octaves=octaves)

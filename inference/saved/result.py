@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 2
 SUFFIXES = (".nc",)
+SIZE_BY_COUNT = "claim size by count"
+"""The topic of the verdict that bears on pricing a firm on its own record."""
 
 
 class Verdict(NamedTuple):

@@ -1,7 +1,7 @@
 """The law of one attack's ground-up loss.
 
 It is a `Transform` on each octave of amounts. Pricing and the tail read that as a `Curve`, beside
-the exact moments. The likelihood and the predictive checks read it in logs.
+the exact moments. A fit tabulates the same transform in logs: see `log_table`.
 """
 
 import dataclasses
@@ -20,13 +20,12 @@ from jaxperc.model.loss_moments import cluster_moments, network_moments
 from jaxperc.model.network import altered
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk, with_filled_network
-from jaxperc.numerics.arrays import STATIC, frozen, last, namespace, part, pytree
+from jaxperc.numerics.arrays import STATIC, frozen, last, namespace, pytree
 from jaxperc.numerics.elementary import Pair
 from jaxperc.numerics.inversion import COARSE, Grid, lattice_points, lattice_survival
 from jaxperc.numerics.types import Floats, Mask, Real, Scalar, Vector
 
 HUGE = 1e100  # stands for an infinite mean, so that a capped loss and its gradient stay finite
-_PROBE = 1e-7  # at z so near 0 the generating function is z P(S = 1), to seven digits
 _NARROW_CV = 0.1  # so peaked a cost has no heavy tail to speak of
 _KEPT_TERMS, _SPARE_TERMS = 0.33, 10  # the share of a coarse pass's terms that its filter keeps
 _COMB_DECAY = 10.0  # about π²: a harmonic k of teeth of variance v is exp(-2π²k²v) deep
@@ -74,16 +73,6 @@ def device_gap(risk: Risk, plan: Plan, terms: int, top: Floats) -> Pair:
     costly, mean, cv = _costs(risk)
     gap = FAMILIES[risk.cost_family].gap(terms, mean / top, cv, plan.narrow)
     return gap if risk.network is None else gap * last(costly)
-
-
-def lone_transform(risk: Risk, plan: Plan, device: Pair) -> tuple[Pair, Pair, Scalar]:
-    """An attack's gap, one cost's, and P(S = 1), which is read off one more point near z = 0."""
-    ends = [(0, 0)] * (device.real.ndim - 1) + [(0, 1)]
-    probed = Pair(
-        jnp.pad(device.real, ends, constant_values=1 - _PROBE), jnp.pad(device.imag, ends)
-    )
-    gap, cost = cluster_gap(probed, risk, plan), device if risk.network is None else part(device, 0)
-    return part(gap, slice(-1)), cost, jnp.maximum((1 - gap.real[-1]) / _PROBE, 0.0)
 
 
 @pytree

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxperc.model.cost import FAMILIES
 from jaxperc.numerics.arrays import (
@@ -23,11 +22,9 @@ from jaxperc.numerics.arrays import (
 )
 from jaxperc.numerics.elementary import Pair
 from jaxperc.numerics.inversion import contour, outer, taper, waves
-from jaxperc.numerics.types import Column, Floats, Host, Index, Integers, Mask, Real, Scalar, Vector
+from jaxperc.numerics.types import Floats, Host, Integers, Mask, Real, Scalar, Vector
 
-_ROUNDING = 2e-16  # of a transform's values, which the series sums with alternating signs
-_GAP_ERROR, _REST_ERROR = 1e-15, 2e-14  # the same with a margin, and with the quadrature's error
-_TRUSTED = 20  # times its rounding: a value is then right to a twentieth
+_GAP_ERROR, _REST_ERROR = 1e-15, 2e-14  # of a transform's values: rounding, and the quadrature's
 _NOISY_MOMENT = 1e4  # times the noise of a chance: an integral of the tail is worth no more
 _RESOLVED = 1e-10, 1 - 1e-8  # chances between which unseen detail could matter
 _EMPTY_CELL = 1e-11  # of the first cell: the damped FFT's floor
@@ -170,23 +167,6 @@ class Transform:
             lambda *x: xp.stack(x) * weights[None], density, survival, one, two
         )
         return Smooth(self.top, mean, second, far, coefficients, noise, doubt, singles)
-
-    def log_at(self, y: Column, row: Index, alone: Vector, survival: bool) -> tuple[Array, Array]:
-        """The log survival function, or the log density of y = log x, and where it is lost.
-
-        Each amount is read from its ``row`` of octaves. ``alone`` is the singles' own log value.
-        """
-        assert self.known is not None
-        *series, over, weights = self._series(self.gap - self.known, 1.0)
-        wave = waves(weights.shape[-1], np.exp(y) / np.asarray(self.top)[row]) * weights[row]
-        wave = wave if survival else wave * np.exp(y)[:, None]
-        both = jnp.concatenate([series[survival].real, series[survival].imag], 1)[row]
-        rest = (both * np.hstack([wave.real, -wave.imag])).sum(1)
-        scale = wave * part(over, row) if survival else wave
-        noise = _ROUNDING * (frozen(abs(self.gap))[row] * np.hypot(scale.real, scale.imag)).sum(1)
-        seen = rest > noise
-        value = jnp.where(seen, jnp.logaddexp(alone, jnp.log(jnp.where(seen, rest, 1.0))), alone)
-        return value, value < jnp.log(_TRUSTED * noise)
 
 
 @pytree

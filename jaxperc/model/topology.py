@@ -1,5 +1,6 @@
 """The shape of a firm's own network, checked, with the order in which a pass visits it."""
 
+import hashlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -92,6 +93,10 @@ class Topology:
     def room(self) -> int:
         """How many laws a pass holds."""
         return len(self.devices) + (self.core.sweep.registers if self.core else 0)
+
+    def __repr__(self) -> str:
+        """The same for equal topologies in every process, since stored kernels go by it."""
+        return f"Topology({hashlib.sha256(repr(self.shape).encode()).hexdigest()})"
 
     def __hash__(self) -> int:
         return self._hash

@@ -133,6 +133,20 @@ def power_of_two(most: int) -> int:
     return 1 << (max(most, 1).bit_length() - 1)
 
 
+def padded(count: int, least: int = 1) -> int:
+    """The length to which an array is padded, so that data of about its size share a kernel.
+
+    It is ``least``, or a power of two, or one and a half times such a power.
+
+    >>> [padded(count, 8) for count in (0, 9, 13, 2400)]
+    [8, 12, 16, 3072]
+    """
+    if count <= least:
+        return least
+    below = power_of_two(count - 1)
+    return 3 * below // 2 if count <= 3 * below // 2 else 2 * below
+
+
 def first_largest(vector: Vector) -> Integers:
     """An argmax. JAX's own cannot be lowered for float64 values inside a float32 program."""
     places = np.arange(vector.shape[0], dtype=np.int32)

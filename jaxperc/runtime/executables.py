@@ -9,12 +9,14 @@ import contextlib
 import functools
 import gc
 import hashlib
+import importlib.util
 import os
 import pickle
 import tempfile
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -22,12 +24,24 @@ from jax.experimental import serialize_executable
 from jaxtyping import PyTree
 
 from jaxperc.runtime import cache
+from jaxperc.runtime.devices import default_device
 from jaxperc.runtime.placement import Static
 
+T = TypeVar("T")
 _COMPILED: dict[Hashable, jax.stages.Compiled] = {}
 _LOCKS: dict[Hashable, threading.Lock] = {}
-_COMPILING = threading.Lock()
+_TRACING = threading.RLock()  # NumPyro's handlers are global, so only compiling runs in parallel
+_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
+_THRESHOLD_LOCK = threading.Lock()
+_THRESHOLDS: list[float] = []  # the user's own value, once for each compilation under way
+_ON_ONE_CORE: set[Callable[..., PyTree]] = set()
 _CROWDED = 0.6  # of the memory mappings that a process may have
+
+
+def on_one_core(kernel: Callable[..., T]) -> Callable[..., T]:
+    """Mark a kernel whose loops are too short to share out, or whose callers fill every core."""
+    _ON_ONE_CORE.add(kernel)
+    return kernel
 
 
 def is_crowded() -> bool:
@@ -53,7 +67,10 @@ def forget_kernels() -> None:
 def _release() -> str:
     """Whatever could change a kernel's code between two runs."""
     digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
+    folders = [Path(__file__).parent.parent]
+    if fitting := importlib.util.find_spec("jaxperc.inference"):  # a clone keeps it apart
+        folders += map(Path, fitting.submodule_search_locations or ())
+    for path in sorted({path for folder in folders for path in folder.rglob("*.py")}):
         digest.update(path.read_bytes())
     backend = jax.devices()[0].client.platform_version
     return repr((digest.hexdigest(), jax.__version__, backend, os.environ.get("XLA_FLAGS")))
@@ -67,20 +84,17 @@ def _path(key: Hashable) -> Path | None:
     return folder / f"kernel-{digest}-cache"
 
 
-def _load(path: Path, arguments: PyTree) -> jax.stages.Compiled | None:
+def _read(path: Path | None) -> PyTree | None:
     """The folder is its owner's alone. A damaged entry fails its checksum, and is made again."""
     with contextlib.suppress(OSError):
-        stored = path.read_bytes()
+        stored = path.read_bytes() if path else b""
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-            program, results = pickle.loads(stored[32:])
-            inputs = jax.tree.structure((arguments, {}))
-            return serialize_executable.deserialize_and_load(program, inputs, results)
+            return pickle.loads(stored[32:])
     return None
 
 
-def _store(path: Path, compiled: jax.stages.Compiled) -> None:
-    program, _, results = serialize_executable.serialize(compiled)
-    body = pickle.dumps((program, results))
+def _write(path: Path, entry: PyTree) -> None:
+    body = pickle.dumps(entry)
     with contextlib.suppress(OSError):
         handle, partial = tempfile.mkstemp(dir=path.parent, suffix="-cache")
         with os.fdopen(handle, "wb") as file:
@@ -88,28 +102,56 @@ def _store(path: Path, compiled: jax.stages.Compiled) -> None:
         os.replace(partial, path)
 
 
+def _load(path: Path, arguments: PyTree) -> jax.stages.Compiled | None:
+    if (entry := _read(path)) is None:
+        return None
+    inputs = jax.tree.structure((arguments, {}))
+    return serialize_executable.deserialize_and_load(entry[0], inputs, entry[1])
+
+
+def _store(path: Path, compiled: jax.stages.Compiled) -> None:
+    program, _, results = serialize_executable.serialize(compiled)
+    _write(path, (program, results))
+
+
+def stored(function: Callable[..., T], *static: Hashable) -> T:
+    """A table of constants, ``function(*static)``, which the command keeps beside its kernels."""
+    if (table := _read(path := _path((function, static)))) is None:
+        table = function(*static)
+        if path is not None:
+            _write(path, table)
+    return table
+
+
 @contextlib.contextmanager
 def _not_in_jaxs_cache() -> Iterator[None]:
     """A kernel that came back from JAX's cache would be stored without its machine code."""
-    with _COMPILING:
-        before = jax.config.values["jax_persistent_cache_min_compile_time_secs"]
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", np.inf)
-        try:
-            yield
-        finally:
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", before)
+    with _THRESHOLD_LOCK:
+        _THRESHOLDS.append(_THRESHOLDS[0] if _THRESHOLDS else jax.config.values[_THRESHOLD])
+        jax.config.update(_THRESHOLD, np.inf)
+    try:
+        yield
+    finally:
+        with _THRESHOLD_LOCK:
+            before = _THRESHOLDS.pop()
+            if not _THRESHOLDS:
+                jax.config.update(_THRESHOLD, before)
 
 
 def _compile(
     kernel: Callable[..., PyTree], static: Static, arguments: PyTree, platform: str, brief: bool
 ) -> jax.stages.Compiled:
-    options: dict[str, int] = {}
+    options: dict[str, int | str] = {}
     if platform == "cpu" and brief:  # it compiles in half the time, and runs five times slower
         options["xla_backend_optimization_level"] = 0
     if platform == "cpu" and jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False  # the older emitters compile much sooner
+    if platform == "cpu" and kernel in _ON_ONE_CORE:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     function = jax.jit(functools.partial(kernel, *static), compiler_options=options)
-    return function.lower(*arguments).compile()
+    with _TRACING:
+        lowered = function.lower(*arguments)
+    return lowered.compile()
 
 
 def executable(
@@ -141,3 +183,9 @@ def executable(
                     _store(path, compiled)
             _COMPILED[key] = compiled
     return compiled
+
+
+def call(kernel: Callable[..., T], static: Static, *arguments: PyTree, brief: bool = False) -> T:
+    """``kernel(*static, *arguments)`` on the default device, with its results on the host."""
+    compiled = executable(kernel, static, arguments, default_device(), brief)
+    return jax.tree.map(np.asarray, compiled(*arguments))

@@ -40,14 +40,6 @@ def compiled(function: Callable[..., T], static: Static, wide: bool = False) -> 
     return jax.jit(functools.partial(function, *static), compiler_options=options)
 
 
-def lean_jit(function: Callable[..., T], level: int) -> jax.stages.Wrapped:
-    """For a fit's kernels, which take longer to compile than to run. ``level`` is LLVM's."""
-    options: dict[str, int] = {"xla_backend_optimization_level": level}
-    if jax.__version_info__ < (0, 11):
-        options["xla_cpu_use_fusion_emitters"] = False
-    return jax.jit(function, compiler_options=options if jax.default_backend() == "cpu" else {})
-
-
 @functools.cache
 def _sharded(
     function: Callable[..., T], static: Static, mesh: Mesh, tree: PyTreeDef, split: tuple[bool, ...]

@@ -49,8 +49,9 @@ def test_a_fault_of_our_own_is_two_lines(run, monkeypatch):
 
 
 def test_a_fit_outlives_its_checks_and_its_save(run, monkeypatch):
-    for name in ("predictive_checks", "_numerics", "_experience", "_pointwise", "verdicts.decided"):
+    for name in ("predictive.predictive_checks", "_experience", "_pointwise", "verdicts.decided"):
         monkeypatch.setattr(f"jaxperc.inference.posterior.{name}", fail)
+    monkeypatch.setattr("jaxperc.inference.sampling.methods.assess", fail)
     Path("gone").mkdir()
     monkeypatch.setattr(
         "jaxperc.inference.checks.verdicts.rival_modes", lambda *x: Path("gone").rmdir() or fail()

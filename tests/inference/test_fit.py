@@ -14,11 +14,13 @@ from scipy import signal, stats
 
 from jaxperc import InputError
 from jaxperc.inference import fit, load_fit, observe
+from jaxperc.inference.checks.convergence import diagnose
 from jaxperc.inference.checks.predictive import predictive_checks
-from jaxperc.inference.checks.verdicts import diagnose, rival_modes
-from jaxperc.inference.likelihood.density import likelihood
-from jaxperc.inference.likelihood.laws import Effort
-from jaxperc.inference.sampling.modes import find_modes
+from jaxperc.inference.checks.replicas import DRAWS, Fitted
+from jaxperc.inference.checks.verdicts import rival_modes
+from jaxperc.inference.likelihood.arrays import prepare
+from jaxperc.inference.likelihood.evaluate import EFFORTS
+from jaxperc.inference.sampling.modes import RIVAL, find_modes
 from jaxperc.inference.sampling.priors import read_priors
 
 
@@ -73,8 +75,9 @@ def test_the_check_of_sizes_counts_claims_beyond_its_table(p, passes):
         {"policy_id": ["a"] * 3, "loss": 100.0 * devices, "devices": devices},
         set={"offspring": "5000:1", "radius": 1, "source_depth": 0, "cost_mean": 100, "cost_sd": 0},
     )
-    draws = {"rate": np.array([3.0]), "p": np.array([p]), "q": np.array([0.5])}
-    checks = predictive_checks(likelihood(data, Effort()), draws, np.array([[3.0]]), 0)
+    draws = [{"rate": 3.0, "p": p, "q": 0.5}] * DRAWS
+    fitted = Fitted(data, prepare(data, EFFORTS[0]), draws, np.full((DRAWS, 1), 3.0))
+    checks = predictive_checks(fitted, 0)
     large, mean = [check for check in checks[0] if check.topic == "sizes"][1:]
     replicated = "3 to 3" if passes else "0 to 0"
     assert str(large) == f"claims of 4095 devices or more 3, against {replicated}"
@@ -166,9 +169,11 @@ def test_rival_modes_are_found_and_said():
             [20 * x[0] * (x[0] ** 2 - 1) + 0.2]
         )
 
-    modes = find_modes(objective, np.array([[-1.5], [-0.5], [0.6], [1.4]]), lambda *shown: None)
+    modes = find_modes(
+        objective, np.array([[-1.5], [-0.5], [0.6], [1.4]]), RIVAL, lambda *shown: None
+    )
     assert_allclose([mode.position[0] for mode in modes], [-1, 1], atol=0.02)
-    verdict = rival_modes([{"p": 0.1}, {"p": 0.9}], np.array([mode.log_mass for mode in modes]))
+    verdict = rival_modes({"p": np.array([0.1, 0.9])}, np.array([mode.log_mass for mode in modes]))
     assert not verdict.passed and "p 0.1 (about 60%)" in verdict.text
 
 

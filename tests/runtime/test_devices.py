@@ -18,7 +18,7 @@ from released import DATA, DEMO
 
 import jaxperc
 from jaxperc.inference import log_likelihood, observe
-from jaxperc.inference.likelihood.laws import Effort
+from jaxperc.inference.likelihood.tables import Effort
 from jaxperc.loss.refine import kernel
 from jaxperc.model.plan import Plan, full_plan
 from jaxperc.model.risk import spread
@@ -60,7 +60,9 @@ def kernels():
 
 @pytest.mark.slow
 def test_every_kernel_lowers_for_cuda_and_tpu_with_no_call_to_the_host(monkeypatch):
-    monkeypatch.setattr("jaxperc.inference.likelihood.density.EFFORTS", [Effort(series=32)] * 3)
+    monkeypatch.setattr(
+        "jaxperc.inference.likelihood.evaluate.REFINEMENTS", [Effort(64, 3, 8, 32)] * 3
+    )
     for function, *arguments in kernels():
         module = jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))(
             *arguments

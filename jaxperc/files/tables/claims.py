@@ -39,11 +39,13 @@ class Claims(NamedTuple):
     """What is paid of one more unit of loss."""
     delay: Column
     """Days from the loss to its report, where both are known and the loss run is dated."""
+    age: Column
+    """Days from the loss to the day of the loss run, likewise."""
     net: bool = False
     """Whether attacks below the deductible are missing from the table."""
 
 
-NO_CLAIMS = Claims(np.zeros(0, int), np.zeros(0), *np.zeros((2, 0), bool), *np.zeros((4, 0)))
+NO_CLAIMS = Claims(np.zeros(0, int), np.zeros(0), *np.zeros((2, 0), bool), *np.zeros((5, 0)))
 
 
 def _tree_limits(policies: Policies) -> tuple[Column, Column]:
@@ -163,8 +165,17 @@ def ground_up_claims(run: LossRun | None, layers: Policies) -> Claims:
             "deductible, they are not counted."
         )
     kept = ~chunk.bad & ~unpaid & joined
-    delay = np.broadcast_to(chunk.number("delay"), len(chunk))
-    columns = at, loss, censored, is_open, attacks["devices"], attacks["source_depth"], slope, delay
+    times = [np.broadcast_to(chunk.number(x), len(chunk)) for x in ("delay", "age")]
+    columns = (
+        at,
+        loss,
+        censored,
+        is_open,
+        attacks["devices"],
+        attacks["source_depth"],
+        slope,
+        *times,
+    )
     claims = Claims(*part(columns, kept), net)
     rows = pl.DataFrame([claims.policy, claims.loss, claims.devices, claims.depth], orient="col")
     if equal := rows.height - rows.n_unique():

@@ -151,6 +151,7 @@ def read_loss_run(
         chunk.values[kept] = np.where(np.isnat(dates), np.nan, dates.astype(float))
     if day is not None:
         chunk.values["delay"] = _delays(chunk, day)
+        chunk.values["age"] = day - chunk.values[DATES["loss_date"]]
 
     tower = payments.leads(policies)[1]
     chunk.values |= {"policy": np.where(at < 0, -1, tower[at]), "part": at}

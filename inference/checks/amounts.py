@@ -1,0 +1,115 @@
+"""Predictive checks of the amounts.
+
+Each claim is replicated under its own policy's terms, so that a bad count fails only once.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxperc.inference.checks.replicas import EACH, ROWS, Check, Fitted, hazards, log_of
+from jaxperc.inference.saved.result import SIZE_BY_COUNT
+from jaxperc.messages import money
+from jaxperc.numerics.types import Column, Host, Index
+
+_ENOUGH = 50  # amounts, for their quantiles to be compared
+_POINTS = {"10% point": 0.1, "median": 0.5, "90% point": 0.9}
+_ENOUGH_FIRMS = 10  # with several claims, for a claim's size to be held against their count
+_FEW = 2  # claims of a firm
+_MANY = 0.75  # the quantile, over the claims of the other firms, from which a firm has many
+
+
+class Amounts(NamedTuple):
+    """By policy, over the claims that were replicated."""
+
+    actual: Column
+    expected: Column
+
+
+def _compared(observed: Column, replicas: Host, unit: str) -> Iterator[Check]:
+    observed, replicas = np.sort(observed), np.sort(replicas, axis=1)
+    yield Check("total loss", f"sum of {len(observed):,} {unit}s", observed.sum(), replicas.sum(1))
+    yield Check("largest claims", f"largest {unit}", observed[-1], replicas[:, -1])
+    if len(observed) >= _ENOUGH:
+        yield Check("largest claims", f"fifth largest {unit}", observed[-5], replicas[:, -5])
+        for name, share in _POINTS.items():
+            at = int(share * len(observed))
+            yield Check("amounts", name, observed[at], replicas[:, at])
+
+
+def _size_by_count(firm: Index, count: Index, observed: Column, replicas: Host) -> Iterator[Check]:
+    """The slope of the log amount on the log of the firm's count of claims.
+
+    The model has a claim's size independent of that count, given the factors. A firm's own record
+    moves only its rate, so if frequent claims are small ones, the record overprices that firm.
+    """
+    if len(np.unique(firm[count > 1])) < _ENOUGH_FIRMS or not np.ptp(count):
+        return
+    doublings = np.log2(count) - np.log2(count).mean()
+    seen, replicated = (
+        np.exp(
+            np.log(np.maximum(x, observed[observed > 0].min()))
+            @ doublings
+            / (doublings @ doublings)
+        )
+        for x in (observed, replicas)
+    )
+    remark, few = "", count <= _FEW
+    if few.any() and not few.all():
+        many = int(np.quantile(count[~few], _MANY, method="lower"))
+        remark = (
+            f" Firms with one or two claims average {money(observed[few].mean())} a claim, and "
+            f"those with {many:,} or more average {money(observed[count >= many].mean())}."
+        )
+    statistic = "multiplier of a claim when its firm has twice as many"
+    yield Check(SIZE_BY_COUNT, statistic, seen, replicated, remark=remark)
+
+
+def _by_policy(fitted: Fitted, policy: Index, observed: Column, replicas: Host) -> Amounts:
+    count = len(fitted.data.policies)
+    return Amounts(*(np.bincount(policy, x, count) for x in (observed, replicas.mean(0))))
+
+
+def claim_checks(fitted: Fitted, random: np.random.Generator) -> tuple[list[Check], Amounts | None]:
+    data, claims, of_policy = fitted.data, fitted.data.claims, fitted.prepared.classes.of_policy
+    usable = np.flatnonzero((data.given["cost_sd"][claims.policy] != 0) & ~claims.open)
+    rows = fitted.common(usable, of_policy[claims.policy[usable]], random)
+    if not len(rows):
+        return [], None
+    policy = claims.policy[rows]
+    classes, low = of_policy[policy], data.deductible[policy]
+    limit = data.policies.column("limit")[policy] if claims.net else np.inf
+    laws, losses = hazards(fitted, classes), []
+    for draw, log_unit in enumerate(fitted.log_units(policy)):
+        above = np.tile(log_of(low) - log_unit, (EACH, 1))
+        losses.append(np.exp(laws.sample(draw, classes, above, random) + log_unit))
+    observed, replicas = claims.loss[rows] - low, np.clip(np.concatenate(losses) - low, 0, limit)
+    firm = data.holder[policy]
+    count = np.bincount(data.holder, data.counts).astype(int)[firm]
+    checks = [
+        *_compared(observed, replicas, "claim"),
+        *_size_by_count(firm, count, observed, replicas),
+    ]
+    return checks, _by_policy(fitted, policy, observed, replicas)
+
+
+def total_checks(
+    fitted: Fitted, totals: Column, random: np.random.Generator
+) -> tuple[list[Check], Amounts]:
+    of_policy = fitted.prepared.classes.of_policy
+    policy = fitted.common(np.arange(len(totals)), of_policy, random)
+    attacks = np.cumsum(fitted.expected[:, policy].mean(0))
+    policy = policy[: max(1, np.searchsorted(attacks, 5 * ROWS))]
+    laws, replicas = hazards(fitted, of_policy[policy]), []
+    for draw, log_unit in enumerate(fitted.log_units(policy)):
+        counts = random.poisson(fitted.expected[draw, policy], (EACH, len(policy)))
+        period = np.repeat(np.arange(counts.size), counts.ravel())
+        classes = of_policy[policy[period % len(policy)]]
+        losses = np.exp(laws.sample(draw, classes, np.full(len(period), -np.inf), random))
+        replicas.append(
+            np.bincount(period, losses, counts.size).reshape(EACH, -1) * np.exp(log_unit)
+        )
+    replicated = np.concatenate(replicas)
+    checks = [*_compared(totals[policy], replicated, "period total")]
+    return checks, _by_policy(fitted, policy, totals[policy], replicated)

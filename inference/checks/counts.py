@@ -1,0 +1,72 @@
+"""Predictive checks of how many claims each firm has, and of how long they take to be reported."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxperc.inference.checks.replicas import EACH, Check, Fitted, some
+from jaxperc.inference.data.factors import HAZARD
+from jaxperc.inference.likelihood.delay import cumulative_hazard, days_until, in_bands
+from jaxperc.numerics.types import Column, Host, Index
+
+_RARE = 0.1  # added to a firm's expected claims, so that a tiny one does not rule the dispersion
+_MOST_EXPECTED = 1e15  # that NumPy's Poisson draws take
+_ENOUGH_DELAYS = 20
+_DRIFT = "delay of the newer losses over that of the older"
+
+
+def count_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
+    data = fitted.data
+    kept = np.flatnonzero(np.isin(data.holder, some(np.arange(len(data.policy_ids)), random)))
+    holder = np.unique(data.holder[kept], return_inverse=True)[1]
+    seen = data.counts[kept] if data.totals is None else (data.totals[kept] > 0).astype(int)
+
+    def statistics(counts: Index, expected: Column) -> list[float]:
+        firms, due = np.bincount(holder, counts), np.bincount(holder, expected)
+        dispersion = np.mean((firms - due) ** 2 / (due + _RARE))
+        return [np.sum(counts == 0), firms.max(), dispersion]
+
+    observed, replicas = [], []
+    for draw, expected in zip(fitted.draws, fitted.expected[:, kept], strict=True):
+        observed += [statistics(seen, expected)] * EACH
+        for _ in range(EACH):
+            mean = expected
+            if "frailty" in draw:
+                factors = random.gamma(1 / draw["frailty"], draw["frailty"], holder.max() + 1)
+                mean = expected * factors[holder]
+            replicas.append(statistics(random.poisson(np.minimum(mean, _MOST_EXPECTED)), expected))
+    names = ("claim-free periods", "most claims of one firm", "dispersion")
+    for at, name in enumerate(names[: 3 if data.totals is None else 1]):
+        yield Check("counts", name, np.array(observed)[:, at], np.array(replicas)[:, at])
+
+
+def delay_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
+    """Each claim's delay is drawn again, given that it was reported by the day of the loss run.
+
+    The fitted shape is free, so what fails most often is that reporting has grown faster or slower.
+    """
+    claims = fitted.data.claims
+    dated = some(np.flatnonzero(np.isfinite(claims.delay)), random)
+    if len(dated) < _ENOUGH_DELAYS:
+        return
+    age = claims.age[dated]
+    newer = age <= np.median(age)
+
+    def statistics(delays: Host) -> dict[str, Host]:
+        logs = np.log1p(delays)
+        found = {
+            "median days": np.quantile(delays, 0.5, -1, method="nearest"),
+            "90% point": np.quantile(delays, 0.9, -1, method="nearest"),
+        }
+        if not newer.all():
+            found[_DRIFT] = np.exp(logs[..., newer].mean(-1) - logs[..., ~newer].mean(-1))
+        return found
+
+    replicas = []
+    for draw in fitted.draws:
+        known = -np.expm1(-cumulative_hazard(draw[HAZARD], in_bands(age + 1)))
+        cumulative = -np.log1p(-known * random.random((EACH, len(age))))
+        replicas.append(np.floor(days_until(draw[HAZARD], cumulative.ravel())).reshape(EACH, -1))
+    replicated = statistics(np.concatenate(replicas))
+    for name, observed in statistics(claims.delay[dated]).items():
+        yield Check("delays", name, float(observed), replicated[name])

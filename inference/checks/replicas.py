@@ -1,0 +1,141 @@
+"""What the posterior predictive checks share: a few draws, their laws, and the form of a check.
+
+A check asks whether the fitted model could have produced the data. It compares a statistic with
+the same statistic of 400 replicas. They are drawn from the computed laws, never by drawing trees.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxperc.inference.data.design import log_rated
+from jaxperc.inference.data.observations import Observations
+from jaxperc.inference.likelihood.arrays import Prepared
+from jaxperc.inference.likelihood.evaluate import tables_at
+from jaxperc.inference.likelihood.laws import Layout, cost_units, lay_out
+from jaxperc.inference.likelihood.tables import Reach, grid_over, unsqueeze
+from jaxperc.loss.log_table import SURVIVAL
+from jaxperc.messages import money
+from jaxperc.numerics.arrays import TINY
+from jaxperc.numerics.types import Column, Host, Index, Shared
+from jaxperc.pricing.request import INTERVAL
+
+REPLICAS, DRAWS = 400, 50
+EACH = REPLICAS // DRAWS
+ROWS = 10_000  # that are checked: more would cost more than the fit
+_EXTREME = 0.005  # of the replicas, so that a dozen checks seldom fail by chance
+_CLASSES = 24  # that are checked, where each has a law of its own
+_FEW_LAWS, _BLENDED_CLASSES = 256, 2000  # where so few stand for all, so many are checked
+_BELOW, _ABOVE = 3, 7  # the log amounts tabulated, beyond those seen
+_IMPOSSIBLE = 700.0  # a cumulative hazard that no replica reaches
+
+
+class Check(NamedTuple):
+    topic: str
+    statistic: str
+    observed: Shared
+    """One value, or one for each replica where the statistic depends on the draw."""
+    replicas: Host
+    upper_only: bool = False
+    remark: str = ""
+    """A sentence about the data, for the verdict."""
+
+    @property
+    def too_low(self) -> bool:
+        return not self.upper_only and bool(np.mean(self.replicas <= self.observed) < _EXTREME)
+
+    @property
+    def too_high(self) -> bool:
+        return bool(np.mean(self.replicas >= self.observed) < _EXTREME)
+
+    @property
+    def passed(self) -> bool:
+        return not (self.too_low or self.too_high)
+
+    def __str__(self) -> str:
+        low, high = np.quantile(self.replicas, INTERVAL, method="nearest")
+        seen = money(float(np.mean(self.observed)))
+        return f"{self.statistic} {seen}, against {money(low)} to {money(high)}"
+
+
+class Fitted(NamedTuple):
+    """The data with `DRAWS` draws from their posterior."""
+
+    data: Observations
+    prepared: Prepared
+    draws: list[dict[str, Host]]
+    expected: Float[np.ndarray, "draws policies"]
+    """Reported claims, before any frailty."""
+
+    def log_units(self, policy: Index) -> Float[np.ndarray, "draws rows"]:
+        """The log of the unit in which each of these policies' law measures amounts."""
+        rows, own = self.data.rows(policy), np.log(cost_units(self.data)[policy])
+        means = np.array([log_rated("cost_mean", draw, rows) for draw in self.draws])
+        return np.where(np.isnan(own), means, own)
+
+    def layout(self, classes: Index, sizes: bool) -> Layout:
+        nodes = self.prepared.effort.tree_nodes
+        return lay_out(self.data, self.prepared.classes, np.unique(classes), nodes, sizes)
+
+    def common(self, rows: Index, classes: Index, random: np.random.Generator) -> Index:
+        """The rows to check: those of the most frequent classes, and not too many."""
+        if not len(rows):
+            return rows
+        few = len(self.layout(classes, False).laws.tree) <= _FEW_LAWS
+        ranked = np.argsort(-np.bincount(classes), kind="stable")
+        kept = np.isin(classes, ranked[: _BLENDED_CLASSES if few else _CLASSES])
+        return some(rows[kept], random)
+
+
+def some(rows: Index, random: np.random.Generator) -> Index:
+    return rows if len(rows) <= ROWS else np.sort(random.choice(rows, ROWS, replace=False))
+
+
+class Hazards(NamedTuple):
+    """The cumulative hazard, -log P(loss > x), of some classes under each draw."""
+
+    table: Float[np.ndarray, "draws rows nodes"]
+    log_amounts: Column
+    row: Index
+    """By class."""
+
+    def at(self, draw: int, classes: Index, log_amount: Host) -> Host:
+        """Between nodes it is linear. The rows are laid end to end, so that one search serves."""
+        rows, nodes = self.table.shape[1:]
+        place = np.interp(log_amount, self.log_amounts, np.arange(nodes))
+        flat = self.row[classes] * nodes + place
+        hazard = np.interp(flat, np.arange(rows * nodes), self.table[draw].ravel())
+        return np.where(log_amount < self.log_amounts[0], 0.0, hazard)
+
+    def sample(self, draw: int, classes: Index, above: Host, random: np.random.Generator) -> Host:
+        """Log losses, each given that it exceeds its log amount ``above``."""
+        table, row = self.table[draw], self.row[classes]
+        hazard = self.at(draw, classes, above) + random.exponential(size=above.shape)
+        hazard = np.clip(hazard, table[row, 0], table[row, -1])
+        lift = 2 * _IMPOSSIBLE * np.arange(len(table))
+        rising = (table + lift[:, None]).ravel()
+        logs = np.interp(hazard + lift[row], rising, np.tile(self.log_amounts, len(table)))
+        return np.maximum(logs, above)
+
+
+def hazards(fitted: Fitted, classes: Index) -> Hazards:
+    layout, effort = fitted.layout(classes, False), fitted.prepared.effort
+    logs = np.log(
+        np.append(fitted.data.amounts, fitted.data.deductible[fitted.data.deductible > 0])
+    )
+    units = fitted.log_units(np.unique(fitted.prepared.cell, return_index=True)[1])
+    ends = np.array([logs.min() - units.max() - _BELOW, logs.max() - units.min() + _ABOVE])
+    grid = grid_over(Reach(ends, np.zeros(2)), effort.per_octave, totals=False)
+    used, row = np.unique(layout.row, return_inverse=True)
+    table = [
+        -unsqueeze(layout.laws.blend(tables.curves[:, SURVIVAL])[used])
+        for tables in tables_at(layout, fitted.draws, grid, None, effort)
+        if tables.curves is not None
+    ]
+    rising = np.maximum.accumulate(np.clip(table, 0.0, _IMPOSSIBLE), axis=2)
+    return Hazards(rising, np.asarray(grid.log_amounts), row)
+
+
+def log_of(amount: Host) -> Host:
+    return np.log(np.maximum(amount, TINY))

@@ -1,0 +1,319 @@
+"""The host's preparation: turn `Observations` into the arrays that the log-likelihood takes.
+
+Nothing here depends on the parameters. Every array is padded to a round length with entries of
+weight 0, so that other data of about the same size use the same compiled kernels.
+
+Policies with the same class, deductible, factors and dates share a *cell*, and so a rate of claims.
+"""
+
+import dataclasses
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from scipy import special
+
+from jaxperc.inference.data.as_of import SINCE
+from jaxperc.inference.data.design import Rows
+from jaxperc.inference.data.observations import Observations
+from jaxperc.inference.likelihood.classes import Classes, classify, distinct
+from jaxperc.inference.likelihood.delay import Days, in_bands
+from jaxperc.inference.likelihood.laws import Laws, Layout, cost_units, lay_out
+from jaxperc.inference.likelihood.tables import Effort
+from jaxperc.loss.log_table import DENSITY, SURVIVAL
+from jaxperc.loss.sums import Sums, sums
+from jaxperc.numerics.arrays import STATIC, padded, part, pytree
+from jaxperc.numerics.types import Column, Flags, Floats, Index, Integers, Mask
+
+T = TypeVar("T")
+_FEWEST = 64  # entries of most arrays
+FEWEST_COUNTS = 32  # of devices, in the table of sizes
+_FEWEST_CENSORED = 8  # claims with a count of devices, each of which needs a quadrature
+
+
+class Entries(NamedTuple):
+    """Whose each observation is. Padding has a weight of 0."""
+
+    cell: Integers
+    holder: Integers
+    weight: Floats
+
+
+class Cells(NamedTuple):
+    rows: Rows
+    log_unit: Floats
+    """See `Laws.unit`."""
+    exposure: Floats
+    """The years in which a claim would have been counted."""
+    span: Integers
+    """Its place among the spans of cover."""
+
+
+class Deductibles(NamedTuple):
+    """By cell."""
+
+    applies: Mask
+    row: Integers
+    log_amount: Floats
+
+
+class Claimed(NamedTuple):
+    """Every claim. ``earlier`` counts the same policyholder's claims before it in this list."""
+
+    entries: Entries
+    earlier: Floats
+    delay: Days
+    dated: Mask
+
+
+class Amounts(NamedTuple):
+    """Amounts that are read from a row's ``curve``: claims of unknown size, or period totals."""
+
+    entries: Entries
+    row: Integers
+    curve: Integers
+    log_amount: Floats
+    log_exposure: Floats
+
+
+class Sizes(NamedTuple):
+    """Counts of devices, each at its ``column`` of the table of sizes."""
+
+    entries: Entries
+    row: Integers
+    column: Integers
+
+
+@pytree
+class Summed:
+    """Amounts of one cost family that are the sum of a known number of costs."""
+
+    entries: Entries
+    law: Integers
+    log_amount: Floats
+    sums: Sums
+    censored: bool = dataclasses.field(metadata=STATIC)
+
+
+@pytree
+class Series:
+    """Which `Amounts` of one family and curve may be redone as a sum over sizes."""
+
+    eligible: Mask
+    law: Integers
+    sums: Sums
+    """Of 1, 2, 3, ... costs, whose probabilities are the first columns of the table of sizes."""
+    censored: bool = dataclasses.field(metadata=STATIC)
+
+
+@pytree
+class Arrays:
+    """All that the log-likelihood knows of the data. What they do not have is None, or empty."""
+
+    laws: Laws
+    cells: Cells
+    deductibles: Deductibles | None
+    history: Entries
+    """Each policy's exposure, as its weight."""
+    claims: Claimed | None
+    amounts: Amounts | None
+    sizes: Sizes | None
+    summed: list[Summed]
+    series: list[Series]
+    spans: tuple[Days, Days] | None
+    """The days since each span of cover stopped, and since it started."""
+    counts: Floats
+    """Of claims, by policyholder."""
+    constant: Floats
+    """By policyholder: the terms that have no parameter."""
+    totals: bool = dataclasses.field(metadata=STATIC)
+    severity_only: bool = dataclasses.field(metadata=STATIC)
+
+
+class Prepared(NamedTuple):
+    """The arrays, with what only the host needs."""
+
+    arrays: Arrays
+    classes: Classes
+    layout: Layout
+    cell: Index
+    """Each policy's."""
+    device_counts: Index | None
+    """The columns of the table of sizes."""
+    effort: Effort
+
+    @property
+    def has_curves(self) -> bool:
+        return self.arrays.amounts is not None or self.arrays.deductibles is not None
+
+
+def _filled(count: int, length: int) -> Index:
+    """Places 0 to ``count`` - 1, and then 0 again. Padding so repeats a harmless entry."""
+    return np.where(np.arange(length) < count, np.arange(length), 0)
+
+
+class _Lists(NamedTuple):
+    """Makes the lists of observations. Those of claims all have one length."""
+
+    data: Observations
+    classes: Classes
+    layout: Layout
+    cell: Index
+    length: int
+
+    def entries(self, policy: Index, length: int, weight: Column | float = 1.0) -> Entries:
+        weights = np.zeros(length)
+        weights[: len(policy)] = weight
+        policy = policy[_filled(len(policy), length)]
+        return Entries(self.cell[policy], self.data.holder[policy], weights)
+
+    def select(self, chosen: Flags, length: int | None = None) -> tuple[Entries, Index]:
+        """The entries of some claims, and each entry's claim."""
+        at, length = np.flatnonzero(chosen), length or self.length
+        return self.entries(self.data.claims.policy[at], length), at[_filled(len(at), length)]
+
+    def row(self, claim: Index) -> Index:
+        return self.layout.row[self.classes.of_claim[claim]]
+
+    def claimed(self) -> Claimed:
+        claims = self.data.claims
+        entries, at = self.select(np.ones(len(claims.loss), bool))
+        holder = self.data.holder[claims.policy]
+        order = np.argsort(holder, kind="stable")
+        earlier = np.empty(len(order))
+        earlier[order] = np.arange(len(order)) - np.searchsorted(holder[order], holder[order])
+        delay = claims.delay[at]
+        return Claimed(entries, earlier[at], in_bands(np.nan_to_num(delay)), np.isfinite(delay))
+
+    def amounts(self, chosen: Flags) -> Amounts:
+        claims, (entries, at) = self.data.claims, self.select(chosen)
+        curve = np.where(claims.censored[at], SURVIVAL, DENSITY)
+        return Amounts(entries, self.row(at), curve, np.log(claims.loss[at]), np.zeros(len(at)))
+
+    def totals(self, totals: Column) -> Amounts:
+        policy = np.flatnonzero(totals > 0)
+        entries, at = self.entries(policy, self.length), policy[_filled(len(policy), self.length)]
+        row = self.layout.row[self.classes.of_policy[at]]
+        return Amounts(entries, row, 0 * row, np.log(totals[at]), np.log(self.data.exposure[at]))
+
+    def sizes(self, chosen: Flags, counts: Index) -> Sizes:
+        entries, at = self.select(chosen)
+        return Sizes(entries, self.row(at), np.searchsorted(counts, self.data.claims.devices[at]))
+
+    def summed(self, chosen: Flags) -> list[Summed]:
+        claims, lists = self.data.claims, []
+        families = self.data.families[claims.policy]
+        may_be_censored = claims.net and np.isfinite(self.data.policies.column("limit")).any()
+        for family in np.unique(families[chosen]):
+            own = chosen & (families == family)
+            tabled = sums(str(family), np.where(own, claims.devices, 1).astype(int))
+            for censored in (False, True):
+                some = own & (claims.censored == censored)
+                if not (some.any() or (censored and may_be_censored)):
+                    continue
+                length = padded(int(some.sum()), _FEWEST_CENSORED) if censored else self.length
+                # Where a claim could have reached its limit the list is there, even if it is empty.
+                entries, at = self.select(some if some.any() else own & (own.cumsum() == 1), length)
+                entries = entries._replace(weight=entries.weight * some.any())
+                each = dataclasses.replace(tabled, count=tabled.count[at], row=tabled.row[at])
+                law = self.layout.law(self.row(at))
+                lists.append(Summed(entries, law, np.log(claims.loss[at]), each, censored))
+        return lists
+
+    def series(self, chosen: Flags, sizes: int) -> list[Series]:
+        claims, (entries, at) = self.data.claims, self.select(chosen)
+        policy, lists = claims.policy[at], []
+        alike = (entries.weight > 0) & np.isnan(cost_units(self.data)[policy])
+        for family in np.unique(self.data.families[policy[alike]]):
+            tabled = sums(str(family), np.arange(1, sizes))
+            for censored in (False, True):
+                own = alike & (self.data.families[policy] == family)
+                if (own := own & (claims.censored[at] == censored)).any():
+                    lists.append(Series(own, self.layout.law(self.row(at)), tabled, censored))
+        return lists
+
+
+def _constant(data: Observations, classes: Classes, has_density: Flags) -> Column:
+    """By policy. The tables hold densities of the log loss, and the data are amounts paid."""
+    claims = data.claims
+    if data.totals is not None:
+        return -np.log(np.where(data.totals > 0, data.totals, 1.0))
+    jacobian = np.log(np.where(has_density, claims.loss * claims.slope, 1.0))
+    each = np.log(classes.depth_chance[classes.of_claim]) - jacobian
+    constant = np.bincount(claims.policy, each, len(data.policies))
+    if data.severity_only:
+        return constant
+    return constant + special.xlogy(data.counts, data.exposure) - special.gammaln(data.counts + 1)
+
+
+def _prepare(data: Observations, effort: Effort) -> Prepared:
+    claims, totals, classes = data.claims, data.totals, classify(data)
+    sized = ~np.isnan(claims.devices)
+    # A fixed cost says no more than the count of devices does, and a lower bound of 0 says nothing.
+    informative = (claims.loss > 0) & (data.given["cost_sd"][claims.policy] != 0)
+    unsized = informative & ~sized
+    with_loss = np.zeros(0, int) if totals is None else np.flatnonzero(totals > 0)
+
+    series = effort.series * bool(unsized.any())
+    counts = np.union1d(claims.devices[sized], np.arange(1, series)).astype(int)
+    wanted = np.concatenate(
+        [
+            classes.of_claim[sized | unsized],
+            classes.of_policy[data.deductible > 0],
+            classes.of_policy[with_loss],
+        ]
+    )
+    wanted = np.unique(wanted) if len(wanted) else np.zeros(1, int)
+    layout = lay_out(data, classes, wanted, effort.tree_nodes, bool(len(counts)))
+
+    since = [data.policies.column(name) for name in SINCE] * data.delayed
+    alike = classes.of_policy, data.deductible, data.given["rate"], *data.design.values.values()
+    example, cell = distinct(*alike, *since)
+    policy = example[_filled(len(example), padded(len(example), _FEWEST))]
+    spans, span = None, 0 * policy
+    if since:
+        first, span = distinct(*part(since, policy))
+        first = policy[first[_filled(len(first), padded(len(first), 2 * _FEWEST))]]
+        spans = in_bands(since[0][first]), in_bands(since[1][first])
+    # With totals, a period with a loss has its whole likelihood in the density of that loss.
+    counted = data.exposure * (True if totals is None else totals == 0)
+    exposure = np.bincount(cell, counted, len(policy))
+    cells = Cells(data.rows(policy), np.log(cost_units(data)[policy]), exposure, span)
+    deductibles = None
+    if (applies := data.deductible[policy] > 0).any():
+        log_amount = np.log(np.where(applies, data.deductible[policy], 1.0))
+        deductibles = Deductibles(applies, layout.row[classes.of_policy[policy]], log_amount)
+
+    observed = max(len(claims.loss), len(with_loss), _FEWEST)
+    lists = _Lists(data, classes, layout, cell, 1 << (observed - 1).bit_length())
+    amounts = lists.amounts(unsized) if unsized.any() else None
+    holders = padded(len(data.policy_ids), _FEWEST)
+    constant = _constant(data, classes, informative & ~claims.censored)
+    arrays = Arrays(
+        layout.laws,
+        cells,
+        deductibles,
+        history=lists.entries(np.arange(len(cell)), padded(len(cell), _FEWEST), counted),
+        claims=lists.claimed() if len(claims.loss) else None,
+        amounts=lists.totals(totals) if totals is not None and len(with_loss) else amounts,
+        sizes=lists.sizes(sized, counts) if sized.any() else None,
+        summed=lists.summed(sized & informative),
+        series=lists.series(unsized, series) if series else [],
+        spans=spans,
+        counts=np.bincount(data.holder, data.counts, holders),
+        constant=np.bincount(data.holder, constant, holders),
+        totals=totals is not None,
+        severity_only=data.severity_only,
+    )
+    arrays = jax.tree.map(lambda x: x.astype(np.int32) if x.dtype.kind in "iu" else x, arrays)
+    columns = (
+        counts[_filled(len(counts), padded(len(counts), FEWEST_COUNTS))] if len(counts) else None
+    )
+    return Prepared(arrays, classes, layout, cell, columns, effort)
+
+
+def prepare(data: Observations, effort: Effort) -> Prepared:
+    """It is done once for each effort, and kept with the data."""
+    if effort not in data.cache:
+        data.cache[effort] = _prepare(data, effort)
+    return data.cache[effort]

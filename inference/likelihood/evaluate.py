@@ -1,0 +1,183 @@
+"""The exact log-likelihood: at some draws from the host, and as the public `log_likelihood`."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxperc.inference.data.design import Parameters
+from jaxperc.inference.data.observations import Observations
+from jaxperc.inference.likelihood.arrays import Prepared, prepare
+from jaxperc.inference.likelihood.density import by_holder, locate, terms, total
+from jaxperc.inference.likelihood.laws import Layout
+from jaxperc.inference.likelihood.tables import (
+    Effort,
+    Exact,
+    Grid,
+    Reach,
+    Tables,
+    exact_source,
+    gather_tables,
+    grid_over,
+    tabulate_curves,
+    tabulate_sizes,
+)
+from jaxperc.messages import InputError, listing, warn
+from jaxperc.numerics.arrays import is_traced, part, spoil
+from jaxperc.numerics.types import Host, Index, PerDraw, Real
+from jaxperc.runtime.devices import default_device, float64
+from jaxperc.runtime.executables import executable
+
+Draws = Mapping[str, PerDraw]
+EFFORTS = (Effort(64, 3, 8), Effort(64, 8, 12), Effort(160, 24, 20), Effort(640, 64, 32))
+"""A fit starts with the first. Each of the others resolves sharper peaks and larger trees."""
+SERIES = (0, 256, 1024)
+REFINEMENTS = (
+    EFFORTS[1],
+    EFFORTS[2],
+    EFFORTS[2]._replace(series=SERIES[1]),
+    EFFORTS[3],
+    EFFORTS[3]._replace(series=SERIES[2]),
+)
+"""Those of `log_likelihood`."""
+_EACH_CLAIM = 1e-4  # nats, for a concrete log-likelihood
+_LAWS_AT_ONCE = 1024  # over all the draws whose tables are in memory together
+_ROOM = 12.0  # nats by which a traced function's factors may spread the amounts, or the rates
+
+
+def each_draw(draws: Draws) -> list[dict[str, Host]]:
+    count = len(next(iter(draws.values())))
+    return [{name: np.asarray(x[at], float) for name, x in draws.items()} for at in range(count)]
+
+
+def joint_reach(reaches: Sequence[Reach]) -> Reach:
+    return jax.tree.map(lambda *ends: np.array([np.min(ends), np.max(ends)]), *reaches)
+
+
+def tables_at(
+    layout: Layout,
+    draws: Sequence[Parameters],
+    grid: Grid | None,
+    counts: Index | None,
+    effort: Effort,
+) -> Iterator[Tables]:
+    """Each draw's exact tables. A ``grid`` asks for curves, and ``counts`` for sizes."""
+    laws = len(layout.laws.tree)
+    at_once = max(_LAWS_AT_ONCE // laws, 1)
+    for start in range(0, len(draws), at_once):
+        some = draws[start : start + at_once]
+        values = jax.tree.map(lambda *x: np.concatenate(x), *map(layout.laws.values, some))
+        tree = np.tile(layout.laws.tree, len(some))
+        curves = None if grid is None else tabulate_curves(layout, tree, values, grid, effort)
+        sizes = None if counts is None else tabulate_sizes(layout, tree, values, counts, effort)
+        for first in range(0, len(tree), laws):
+            yield gather_tables(grid, *part((curves, sizes), slice(first, first + laws)))
+
+
+class Evaluated(NamedTuple):
+    logs: Float[np.ndarray, "draws holders"]
+    lost: Float[np.ndarray, " draws"]
+    """How many values cannot be trusted."""
+
+
+def evaluate(data: Observations, effort: Effort, draws: Draws, least_octaves: int = 0) -> Evaluated:
+    """Each policyholder's log-likelihood at each draw."""
+    prepared, points = prepare(data, effort), each_draw(draws)
+    grid = None
+    if prepared.has_curves:
+        reach = joint_reach([locate(prepared.arrays, point).reach for point in points])
+        grid = grid_over(reach, effort.per_octave, data.totals is not None, least_octaves)
+    arrays, results, kernel = jax.device_put(prepared.arrays), [], None
+    every_table = tables_at(prepared.layout, points, grid, prepared.device_counts, effort)
+    for tables, point in zip(every_table, points, strict=True):
+        arguments = arrays, tables, point
+        kernel = kernel or executable(by_holder, (), arguments, default_device(), brief=True)
+        logs, lost = kernel(*arguments)
+        results.append((np.asarray(logs)[: len(data.policy_ids)], float(lost)))
+    return Evaluated(*map(np.array, zip(*results, strict=True)))
+
+
+def traced_source(data: Observations, prepared: Prepared) -> Exact:
+    """Its grid spans the data, with room for whatever moves one cell against another."""
+    grid = None
+    if prepared.has_curves:
+        reach = locate(prepared.arrays, {}).reach
+        moves = {*data.design.used, *["rate", "cost_mean"] * bool(data.segments)}
+        moves |= {name for name in data.fitted if not np.isnan(data.given[name]).all()}
+        room = (np.array([0, _ROOM * (name in moves)]) for name in ("cost_mean", "rate"))
+        reach = jax.tree.map(np.add, reach, Reach(*room))
+        grid = grid_over(reach, prepared.effort.per_octave, data.totals is not None)
+    return exact_source(prepared.layout, grid, prepared.device_counts, prepared.effort)
+
+
+def _harder(effort: Effort, lost: bool) -> Effort | None:
+    """The next refinement: with a longer series if some value was lost, else only finer."""
+    for later in REFINEMENTS[REFINEMENTS.index(effort) + 1 :]:
+        finer = later.terms > effort.terms and later.series >= effort.series
+        if later.series > effort.series if lost else finer:
+            return later
+    return None
+
+
+def _refined(data: Observations, parameters: Parameters, effort: Effort) -> Host:
+    """By policyholder, from the first effort that a finer one confirms."""
+    draws = {name: np.asarray(value, float)[None] for name, value in parameters.items()}
+    tolerance = _EACH_CLAIM * max(len(data.amounts), 1)
+    while True:
+        rough, fine = evaluate(data, effort, draws), evaluate(data, effort.finer(), draws)
+        if not fine.lost.any() and np.abs(fine.logs - rough.logs).sum() <= tolerance:
+            return fine.logs[0]
+        if (harder := _harder(effort, bool(fine.lost.any()))) is None:
+            warn("Some claims lie too far out, or on too sharp a peak, for an exact likelihood.")
+            return fine.logs[0]
+        effort = harder
+
+
+def check_frailty(data: Observations, flag: str) -> None:
+    if data.totals is not None:
+        raise InputError(
+            f"{flag} needs a claims table: totals do not say how many attacks a firm had."
+        )
+    if data.severity_only:
+        raise InputError(f"{flag} acts on the rate, which --severity-only does not fit. Drop one.")
+
+
+def log_likelihood(
+    data: Observations, parameters: Parameters, *, pointwise: bool = False, refinement: int = 0
+) -> Real:
+    """The log-likelihood of ``data`` at values for each name in ``data.unknowns``.
+
+    A value is a scalar, or a vector over ``data.segments``. A factor's is its slope, or a vector of
+    effects over its levels. Adding ``frailty`` gives each policyholder a gamma factor of that
+    variance. The delay is lognormal, unless ``delay_hazard`` is added, as a fit's draws have it.
+
+    With ``pointwise`` the result has a value for each of ``data.policy_ids``. Concrete values are
+    refined until the result is right to 1e-4 a claim. Traced ones are computed at ``refinement``,
+    from 0 to 4, and need JAX's 64-bit mode. They give NaN if the factors of two policies' costs,
+    or rates, are more than 100,000-fold apart.
+
+    >>> from jaxperc.inference import observe
+    >>> known = {"offspring": "2:1", "radius": 1, "p": 0, "q": 0, "cost_mean": 1, "cost_sd": 1}
+    >>> data = observe({"policy_id": ["a"], "total_loss": [0]}, set=known)
+    >>> log_likelihood(data, {"rate": 1.0})
+    -1.0
+    """
+    if missing := [name for name in data.unknowns if name not in parameters]:
+        raise InputError(f"The log-likelihood needs values for {listing(missing)}.")
+    if "frailty" in parameters:
+        check_frailty(data, "Frailty")
+    if not is_traced(parameters):
+        with float64(), jax.core.eval_context():
+            logs = _refined(data, parameters, REFINEMENTS[refinement])
+        return logs if pointwise else float(logs.sum())
+    if pointwise or not jax.config.read("jax_enable_x64"):
+        raise InputError(
+            'A traced log-likelihood is a total, and needs jax.config.update("jax_enable_x64", True).'
+        )
+    prepared = prepare(data, REFINEMENTS[refinement])
+    parameters = {name: jnp.asarray(value, float) for name, value in parameters.items()}
+    found = terms(prepared.arrays, traced_source(data, prepared), parameters)
+    return total(prepared.arrays, found, parameters) * spoil(found.covered)

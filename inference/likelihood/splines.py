@@ -1,0 +1,168 @@
+"""Tables at any parameters, interpolated from exact ones: what makes a fit quick.
+
+A sampler asks for the likelihood some 50,000 times, always within a small box of p, q and the
+cost's cv. Every entry of a table is smooth in those. So each tree's exact tables are computed once,
+at a regular lattice of nodes in that box, and a tensor product of cubic splines goes through them.
+A law's table is then a weighted sum of 4 × 4 × 4 rows of coefficients, with no transform to invert.
+
+The splines are local, so a corner of the box in which a law is beyond the inversion spoils only
+that corner. Beyond the box they stay at their value on its face. `sampling.accuracy` holds the
+result against the exact likelihood at the draws, and moves or refines the box.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxperc.inference.likelihood.laws import AttackValues, Laws, Layout
+from jaxperc.inference.likelihood.tables import (
+    Effort,
+    Grid,
+    Reach,
+    Tables,
+    tabulate_curves,
+    tabulate_sizes,
+)
+from jaxperc.numerics.arrays import namespace, padded, part, pytree
+from jaxperc.numerics.interpolation import polynomials
+from jaxperc.numerics.types import AnyArray, Floats, Host, Index, Integers, Vector
+
+Coefficients = Float[AnyArray, "trees p q cv scale entries"]
+_MARGIN = 0.02  # a probability's nodes are even in its logit, but stop crowding this near 0 and 1
+_ORDER = 4  # coefficients that a cubic spline has in each cell
+# Row k has each one's weight per t^k, at t from 0 to 1 across the cell.
+_B_SPLINES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+_NOT_A_KNOT = np.array([1, -4, 6, -4, 1])  # the jump of the third derivative at a node
+
+
+class Box(NamedTuple):
+    """The values between which the splines hold, and where their curves are read."""
+
+    low: AttackValues
+    high: AttackValues
+    reach: Reach
+
+
+def coordinates(values: AttackValues) -> AttackValues:
+    """The scales on which the nodes are evenly spaced."""
+    xp = namespace(values)
+    p, q = (xp.log((x + _MARGIN) / (1 + _MARGIN - x)) for x in (values.p, values.q))
+    return AttackValues(p, q, xp.log(values.cv), xp.log(values.scale))
+
+
+def _values(place: AttackValues) -> AttackValues:
+    p, q = ((1 + 2 * _MARGIN) / (1 + np.exp(-x)) - _MARGIN for x in (place.p, place.q))
+    return AttackValues(p, q, np.exp(place.cv), np.exp(place.scale))
+
+
+def _read(coefficients: Coefficients, tree: Integers, place: Float[AnyArray, " axes"]) -> Vector:
+    """One tree's entries, at a place that is counted in nodes along each axis."""
+    starts, sizes, weights = [tree], [1], jnp.ones(1)
+    for axis, length in enumerate(coefficients.shape[1:-1]):
+        if length == 1:
+            starts, sizes = [*starts, 0 * tree], [*sizes, 1]
+            continue
+        cells = length - _ORDER + 1
+        within = jnp.clip(place[axis], 0, cells)
+        cell = jnp.minimum(jnp.floor(within), cells - 1)
+        starts, sizes = [*starts, cell.astype(tree.dtype)], [*sizes, _ORDER]
+        weights = jnp.outer(weights, jnp.stack(polynomials(_B_SPLINES, within - cell))).ravel()
+    entries = coefficients.shape[-1]
+    rows = jax.lax.dynamic_slice(coefficients, [*starts, 0 * tree], [*sizes, entries])
+    return weights @ rows.reshape(-1, entries)
+
+
+@pytree
+class Splines:
+    """An axis along which no law moves has one coefficient."""
+
+    grid: Grid | None
+    curves: Coefficients | None
+    sizes: Coefficients | None
+    first: Float[AnyArray, " axes"]
+    step: Float[AnyArray, " axes"]
+    """Of the nodes, in `coordinates`."""
+
+    def tables(self, laws: Laws, values: AttackValues, reach: Reach) -> Tables:
+        place = (jnp.stack(coordinates(values), 1) - self.first[None, :]) / self.step[None, :]
+        read = jax.vmap(_read, (None, 0, 0))
+        curves = sizes = None
+        if self.curves is not None and self.grid is not None:
+            nodes = self.grid.octaves * self.grid.per_octave
+            curves = read(self.curves, laws.tree, place).reshape(len(place), -1, nodes)
+        if self.sizes is not None:
+            sizes = read(self.sizes, laws.tree, place)
+        return Tables(self.grid, curves, sizes)
+
+
+@functools.cache
+def _to_coefficients(nodes: int) -> Host:
+    """The (nodes + 2, nodes) matrix from values to the spline's, with de Boor's ends."""
+    system = np.zeros((nodes + 2, nodes + 2))
+    for node in range(nodes):
+        system[node, node : node + 3] = _B_SPLINES[0, :3]
+    system[-2, : len(_NOT_A_KNOT)] = system[-1, -len(_NOT_A_KNOT) :] = _NOT_A_KNOT
+    return np.linalg.inv(system)[:, :nodes]
+
+
+def _interpolate(
+    layout: Layout, axes: list[Vector], tabulate: Callable[[Index, AttackValues], Floats]
+) -> Coefficients:
+    """Tabulate every tree at every node, and solve for the coefficients along each axis."""
+    shape = (len(layout.group), *map(len, axes))
+    tree, *at = np.indices(shape).reshape(len(shape), -1)
+    lattice = _values(AttackValues(*(axis[x] for axis, x in zip(axes, at, strict=True))))
+    given = part(layout.given, tree)
+    values = jax.tree.map(lambda a, b: np.where(np.isnan(a), b, a), given, lattice)
+    table = tabulate(tree, values).reshape(*shape, -1)
+    for axis, nodes in enumerate(shape[1:], 1):
+        if nodes > 1:
+            table = np.moveaxis(np.tensordot(_to_coefficients(nodes), table, (1, axis)), 0, axis)
+    # Rounding the coefficients moves the splines by 1e-6 nats, and leaves them as smooth.
+    coefficients = np.zeros((padded(len(table)), *table.shape[1:]), np.float32)
+    coefficients[: len(table)] = table
+    return coefficients
+
+
+def free_axes(layout: Layout) -> list[bool]:
+    """Whether some tree leaves each of `AttackValues` to the fit."""
+    return [bool(np.isnan(given).any()) for given in layout.given]
+
+
+def spline_entries(layout: Layout, nodes: tuple[int, ...], grid: Grid | None) -> int:
+    """How many numbers the curves' coefficients would be."""
+    lengths = (count + 2 for count, free in zip(nodes, free_axes(layout), strict=True) if free)
+    width = 0 if grid is None else len(grid.log_amounts) * (grid.attack_nodes or 2)
+    return len(layout.group) * math.prod(lengths) * width
+
+
+def build_splines(
+    layout: Layout,
+    box: Box,
+    nodes: tuple[int, ...],
+    grid: Grid | None,
+    counts: Index | None,
+    effort: Effort,
+) -> Splines:
+    """With so many ``nodes`` along each axis. A ``grid`` asks for curves, and ``counts`` for sizes."""
+    ends = zip(coordinates(box.low), coordinates(box.high), nodes, free_axes(layout), strict=True)
+    axes = [np.linspace(low, high, count if free else 1) for low, high, count, free in ends]
+    curves = sizes = None
+    if grid is not None:
+        curves = _interpolate(
+            layout, axes, lambda *laws: tabulate_curves(layout, *laws, grid, effort).values
+        )
+    if counts is not None:  # which do not depend on the costs
+        sizes = _interpolate(
+            layout,
+            [*axes[:2], axes[2][:1], axes[3][:1]],
+            lambda *laws: tabulate_sizes(layout, *laws, counts, effort).values,
+        )
+    steps = [axis[1] - axis[0] if len(axis) > 1 else 1.0 for axis in axes]
+    return Splines(grid, curves, sizes, np.array([axis[0] for axis in axes]), np.array(steps))

@@ -1,0 +1,173 @@
+"""The three methods of `fit`: from a posterior's modes to its draws.
+
+Each ends by holding its interpolated likelihood against the exact one at the draws. If they
+differ, the likelihood is refined and the draws are made again.
+"""
+
+import itertools
+import threading
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxperc.inference.sampling import nuts
+from jaxperc.inference.sampling.accuracy import (
+    TOLERANCE,
+    Accuracy,
+    assess,
+    needed_box,
+    refined,
+    suits,
+    widened,
+)
+from jaxperc.inference.sampling.modes import RIVAL, Mode, find_modes
+from jaxperc.inference.sampling.normal import normal_draws, variational
+from jaxperc.inference.sampling.target import Target
+from jaxperc.messages import Progress, silent
+from jaxperc.numerics.types import Host
+
+DIVERGENT = 0.005  # of the draws: too few to move a 5% point
+BLOCK, _MOST = 500, 2000  # draws of a chain: between two looks at convergence, and in all
+_PHASES = 3  # of the warm-up, between which the frame is corrected
+_SETTLING = 0.2  # of the first phase, in which the chains have not yet forgotten their starts
+_ATTEMPTS = 4
+_ACCEPTANCES = 0.8, 0.95, 0.99  # the later, with shorter steps, for a posterior that bends sharply
+_RETUNING = 100  # steps
+
+
+class Settings(NamedTuple):
+    method: str
+    seed: int
+    chains: int
+    warmup: int
+    draws: int | None
+    pointwise: bool
+
+
+class Drawn(NamedTuple):
+    target: Target
+    positions: Host
+    """Shaped (chains, draws, unknowns)."""
+    accuracy: Accuracy | Exception
+    """Or why it could not be measured."""
+    stats: dict[str, Host] | None = None
+    """NUTS's."""
+    normal: tuple[Mode, float] | None = None
+    """A quick method's approximation, and the share of draws that importance weights would keep."""
+
+
+def _counter(progress: Progress, stage: str, done: int, total: int) -> Callable[[int], None]:
+    lock, count = threading.Lock(), [done]
+
+    def advance(more: int) -> None:
+        with lock:
+            count[0] += more
+            progress(stage, count[0], total)
+
+    advance(0)
+    return advance
+
+
+def _checked(target: Target, positions: Host, last: bool) -> tuple[Target, Accuracy | Exception]:
+    """A check that fails does not take the draws with it."""
+    try:
+        accuracy = assess(target, positions)
+        if last or accuracy.within(TOLERANCE):
+            return target, accuracy
+        return refined(target, positions, TOLERANCE / 2)[0], accuracy
+    except Exception as error:
+        return target, error
+
+
+def _warm_up(
+    target: Target, modes: list[Mode], settings: Settings, progress: Progress
+) -> tuple[Target, nuts.Frame, list[nuts.Chain]]:
+    """The chains also show how far the posterior reaches, which a mode's curvature may not."""
+    frame, chains = nuts.first_chains(target, modes, settings.chains, settings.seed)
+    advance = _counter(progress, "Warming up", 0, settings.chains * settings.warmup)
+    lengths = [len(x) for x in np.array_split(np.arange(settings.warmup), _PHASES) if len(x)]
+    seen = np.zeros((settings.chains, 0, len(frame.centre)))
+    for phase, steps in enumerate(lengths, 1):
+        chains, run = nuts.run_chains(target, frame, chains, steps, _ACCEPTANCES[0], advance)
+        settled = run.positions[:, int(_SETTLING * steps) * (phase == 1) :]
+        seen = np.concatenate([seen, settled], 1)
+        if phase < len(lengths):
+            frame = nuts.corrected(frame, seen)
+        elif not suits(target, needed := needed_box(target, seen)):
+            target = target.within(widened(needed))
+        if phase == len(lengths) - 1:
+            target, _ = refined(target, seen, TOLERANCE / 2)
+        chains = nuts.continued(target, frame, chains, run)
+    return target, frame, chains
+
+
+def _sample(
+    target: Target,
+    frame: nuts.Frame,
+    chains: list[nuts.Chain],
+    settings: Settings,
+    progress: Progress,
+    enough: Callable[[nuts.Run], bool],
+) -> tuple[list[nuts.Chain], nuts.Run]:
+    """With no set number of draws, the chains go on until those that they have are ``enough``."""
+    steps, blocks = settings.draws or BLOCK, []
+    while True:
+        done, more = len(chains) * steps * len(blocks), len(chains) * steps
+        advance = _counter(progress, "Sampling", done, done + more)
+        chains, block = nuts.run_chains(target, frame, chains, steps, None, advance)
+        blocks.append(block)
+        run = jax.tree.map(lambda *x: np.concatenate(x, 1), *blocks)
+        if settings.draws or steps * len(blocks) >= _MOST or enough(run):
+            return chains, run
+
+
+def by_nuts(
+    target: Target,
+    modes: list[Mode],
+    settings: Settings,
+    progress: Progress,
+    converged: Callable[[nuts.Run], bool],
+) -> Drawn:
+    """Chains that diverge start again from where they are, with shorter steps."""
+    target, frame, chains = _warm_up(target, modes, settings, progress)
+    cautions = [*_ACCEPTANCES[1:]]
+
+    def diverged(run: nuts.Run) -> bool:
+        return bool(cautions) and run.stats["diverging"].mean() > DIVERGENT
+
+    for attempt in itertools.count(1):
+        chains, run = _sample(
+            target, frame, chains, settings, progress, lambda run: diverged(run) or converged(run)
+        )
+        better, accuracy = _checked(target, run.positions, attempt == _ATTEMPTS)
+        if attempt == _ATTEMPTS or (better is target and not diverged(run)):
+            break
+        target = better
+        if diverged(run):
+            frame = nuts.corrected(frame, run.positions)
+            advance = _counter(progress, "Shortening the steps", 0, len(chains) * _RETUNING)
+            chains = nuts.continued(target, frame, chains, run)
+            chains, run = nuts.run_chains(
+                target, frame, chains, _RETUNING, cautions.pop(0), advance
+            )
+        chains = nuts.continued(target, frame, chains, run)
+    return Drawn(target, run.positions, accuracy, stats=run.stats)
+
+
+def by_normal(target: Target, mode: Mode, settings: Settings, progress: Progress) -> Drawn:
+    progress("Approximating", 0, 1)
+    count = settings.chains * (settings.draws or BLOCK)
+    for attempt in itertools.count(1):
+        normal = (
+            variational(target.model, mode, settings.seed) if settings.method == "svi" else mode
+        )
+        positions, plausible, kept = normal_draws(target.objective, normal, count, settings.seed)
+        better, accuracy = _checked(target, plausible, attempt == _ATTEMPTS)
+        if better is target:
+            break
+        target = better
+        mode = (find_modes(target.objective, mode.position[None], RIVAL, silent) or [mode])[0]
+    progress("Approximating", 1, 1)
+    return Drawn(target, positions[None], accuracy, normal=(normal, kept))

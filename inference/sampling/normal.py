@@ -1,0 +1,59 @@
+"""The quick methods: a normal approximation, at the best mode or fitted by variational inference."""
+
+import jax
+import numpy as np
+import numpyro
+from numpyro.infer import SVI, Trace_ELBO, init_to_value
+from numpyro.infer.autoguide import AutoMultivariateNormal
+
+from jaxperc.inference.sampling.modes import Mode, Objective
+from jaxperc.inference.sampling.target import Model, potential
+from jaxperc.numerics.types import PerDraw
+
+_SVI_STEPS, _SVI_SCALE = 2000, 0.7  # it starts a little inside the mode's own normal
+_SVI_CLIP, _SVI_RATE, _SVI_LAST_RATE = 10.0, 0.02, 0.01  # the last is a share of the first
+_SVI_NOISE = 0.02  # nats an unknown, by which a settled bound still wanders
+_WEIGHED = 400  # draws
+_IMPLAUSIBLE = 5.0  # nats below the typical importance weight
+
+
+def variational(model: Model, mode: Mode, seed: int) -> Mode:
+    """The full-rank normal that maximises the evidence bound, started at the mode's own."""
+    import optax  # which the other methods need not wait for
+
+    size, steps = len(mode.position), _SVI_STEPS
+
+    def whitened(model: Model) -> None:
+        flat = numpyro.distributions.Normal().expand([size]).to_event(1).mask(False)
+        z = numpyro.sample("z", flat)
+        with numpyro.handlers.block():  # the potential's own sites are not this model's
+            energy = potential(model, mode.position + mode.root @ z)[0]
+        numpyro.factor("posterior", -energy)
+
+    guide = AutoMultivariateNormal(
+        whitened, init_loc_fn=init_to_value(values={"z": np.zeros(size)}), init_scale=_SVI_SCALE
+    )
+    rates = optax.cosine_decay_schedule(_SVI_RATE, steps, _SVI_LAST_RATE)
+    optimiser = optax.chain(optax.clip(_SVI_CLIP), optax.adam(rates))
+    result = SVI(whitened, guide, optimiser, Trace_ELBO()).run(
+        jax.random.key(seed), steps, model, progress_bar=False, stable_update=True
+    )
+    normal, losses = guide.get_posterior(result.params), np.asarray(result.losses)
+    earlier, later = np.split(losses[steps // 2 :], 2)
+    settled = abs(np.nanmedian(earlier) - np.nanmedian(later)) < 1 + _SVI_NOISE * size
+    centre, root = (mode.root @ np.asarray(x) for x in (normal.loc, normal.scale_tril))
+    return Mode(mode.position + centre, mode.value, root, bool(settled))
+
+
+def normal_draws(
+    objective: Objective, mode: Mode, count: int, seed: int
+) -> tuple[PerDraw, PerDraw, float]:
+    """Draws from a normal approximation; some that the posterior finds plausible too; and the
+    share that importance weights would keep."""
+    z = np.random.default_rng([seed, 2]).standard_normal((count, len(mode.position)))
+    positions = mode.position + z @ mode.root.T
+    weighed = positions[:_WEIGHED]
+    logs = (z[:_WEIGHED] ** 2).sum(1) / 2 - [objective(position)[0] for position in weighed]
+    weights = np.exp(logs - logs.max())
+    plausible = weighed[logs >= np.quantile(logs, 0.75, method="higher") - _IMPLAUSIBLE]
+    return positions, plausible, float(weights.sum() ** 2 / (weights @ weights) / len(weights))

@@ -1,0 +1,114 @@
+"""Where a fit begins: its starting points, and the search for modes in a box that closes on them.
+
+The first splines span all likely values, and so are rough. The modes found on them say where to
+put a smaller box, whose modes say the same, until the box stays put.
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from jaxperc.inference.data.observations import Observations
+from jaxperc.inference.likelihood import delay
+from jaxperc.inference.likelihood.arrays import prepare
+from jaxperc.inference.likelihood.evaluate import EFFORTS
+from jaxperc.inference.likelihood.splines import Box
+from jaxperc.inference.likelihood.tables import Reach
+from jaxperc.inference.sampling.accuracy import TOLERANCE, needed_box, refined, suits, widened
+from jaxperc.inference.sampling.hierarchy import Hierarchy, build_hierarchy, sites
+from jaxperc.inference.sampling.modes import RIVAL, Mode, find_modes, rivals
+from jaxperc.inference.sampling.priors import Prior
+from jaxperc.inference.sampling.target import Target, box_of, parameters_of, variables_at
+from jaxperc.messages import InputError, Progress, silent
+from jaxperc.numerics.arrays import TINY
+from jaxperc.numerics.types import Host
+
+# A start's p with what it leaves of the amounts' mean to one device; and its q.
+_START_P, _START_Q = ((0.03, 1.0), (0.2, 0.8), (0.5, 0.4), (0.9, 0.3)), (0.1, 0.6)
+_START_VARIANCE = 0.6, 0.1, 6.0  # of a log cost: its least share of the amounts', and its range
+_START_PRIOR = np.array([1e-3, 1 - 1e-3])  # the prior's quantiles between which a start lies
+_FIRST_ROOM = 1.5  # about the starts, on the logit and log scales
+_LARGE_CLUSTER = 4.0  # nats by which a device's cost may lie further below the amounts
+_ROUGH = 0.01  # nats a claim, by which the first splines may misjudge a mode
+_MOVES = 8  # of the box
+_AROUND, _SPREAD = 100, 1.2  # points about each mode that place the box, and their sd in its own
+_NEARBY = 0.5  # the same sd for the first check, so that it is made where the posterior surely is
+
+
+def _rough_values(data: Observations, shrink: float) -> dict[str, float]:
+    """A rate and costs that roughly explain the data."""
+    claims, amounts = data.claims, data.amounts
+    count = max(len(amounts), len(claims.loss))
+    values = {"rate": (count + 0.5) / max(data.exposure.sum(), TINY)}
+    if len(amounts) > 1:
+        each = np.nan_to_num(claims.devices[claims.loss > 0], nan=1) if data.totals is None else 1
+        logs = np.log(amounts / each)
+        variance = np.clip(logs.var() * max(shrink, _START_VARIANCE[0]), *_START_VARIANCE[1:])
+        mean, cv = np.exp(logs.mean() + variance / 2) * shrink, np.expm1(variance) ** 0.5
+        values |= {"cost_mean": mean, "cost_cv": cv, "cost_sd": mean * cv}
+    return values
+
+
+def _unconstrained(prior: Prior, wanted: float | None) -> float:
+    low, high = prior.support
+    if low == -np.inf:
+        return float(prior.quantile(0.5))
+    value = np.clip(
+        prior.quantile(0.5) if wanted is None else wanted, *prior.quantile(_START_PRIOR)
+    )
+    return np.log((value - low) / (high - value if np.isfinite(high) else 1.0))
+
+
+def _starts(data: Observations, priors: dict[str, Prior], hierarchy: Hierarchy) -> Host:
+    """A spread of p and q. Every effect starts at 0, and the delay as an exponential one."""
+    starts = []
+    for (p, shrink), q in itertools.product(_START_P, _START_Q):
+        wanted, position = _rough_values(data, shrink) | {"p": p, "q": q}, []
+        for site, shape in sites(hierarchy).items():
+            name = site.removesuffix("_centre").removeprefix("_")
+            if name in priors and not shape:
+                position.append(_unconstrained(priors[name], wanted.get(name)))
+            elif site == "_first_hazard":
+                position.append(-np.log(np.nanmean(data.claims.delay) + delay.EDGES[1]))
+            else:
+                position += [0.0] * math.prod(shape)
+        starts.append(position)
+    return np.unique(starts, axis=0)
+
+
+def first_target(data: Observations, priors: dict[str, Prior]) -> tuple[Target, Host]:
+    """The posterior on a wide box, and the positions from which to search it."""
+    hierarchy = build_hierarchy(data, priors)
+    starts = _starts(data, priors, hierarchy)
+    box = box_of(prepare(data, EFFORTS[0]), parameters_of(data, variables_at(hierarchy, starts)))
+    low, high, (amounts, attacks) = widened(box, 0, _FIRST_ROOM)
+    reach = Reach(amounts + np.array([0, _LARGE_CLUSTER]), attacks)
+    return Target(data, hierarchy, Box(low, high, reach), EFFORTS[0]), starts
+
+
+def _about(modes: list[Mode], spread: float) -> Host:
+    normal = np.random.default_rng(0).standard_normal((_AROUND, len(modes[0].position)))
+    return np.concatenate([mode.position + spread * normal @ mode.root.T for mode in modes])
+
+
+def search(target: Target, starts: Host, progress: Progress) -> tuple[Target, list[Mode]]:
+    """The modes that compete, best first, and a target that is accurate about them."""
+    modes = find_modes(
+        target.objective, starts, RIVAL + _ROUGH * len(target.data.amounts), progress
+    )
+    for move in range(_MOVES):
+        if not modes:
+            break
+        needed = needed_box(target, _about(modes, _SPREAD))
+        if not suits(target, needed) and move + 1 < _MOVES:
+            better = target.within(widened(needed))
+        else:
+            better, _ = refined(target, _about(rivals(modes), _NEARBY), TOLERANCE / 2)
+        if better is target:
+            break
+        starts = np.array([mode.position for mode in modes])
+        target, modes = better, find_modes(better.objective, starts, RIVAL, silent)
+    if not modes:
+        raise InputError("These claims are impossible under the held values. Hold fewer of them.")
+    return target, rivals(modes)

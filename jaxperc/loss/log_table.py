@@ -1,0 +1,155 @@
+"""The log density and the log survival function of a loss, at evenly spaced log amounts.
+
+Pricing tabulates integrals of the survival function (`table`). A likelihood needs the density
+itself, with its relative accuracy far into both tails. It comes from the same transform by the
+same inversion (`numerics.inversion`), one octave of amounts at a time.
+
+An inversion is right to about 1e-10 of the density's peak, and so is blind in the tails. There a
+loss is nearly always the cost of one device, whose density f₁ is known in closed form. So
+
+    f(x) = m f₁(x) + the rest,
+
+and only the rest is inverted. With S devices hit, m is P(S = 1) for small amounts. For large
+amounts of a heavy-tailed cost it is E S, since any one of the devices may be the costly one.
+
+For the total of a period with λ attacks on average, m is λ exp(-λ) P(S = 1), or λ E S.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxperc.loss.attack import device_gap
+from jaxperc.loss.sums import Sums
+from jaxperc.model.cost import FAMILIES
+from jaxperc.model.generating import cluster_gap
+from jaxperc.model.plan import Plan
+from jaxperc.model.risk import Risk, assemble, with_filled_network
+from jaxperc.numerics.arrays import TINY, frozen
+from jaxperc.numerics.elementary import Pair, decay
+from jaxperc.numerics.inversion import contour, taper
+from jaxperc.numerics.types import AnyArray, Floats, Mask, Scalar, Spectrum, Vector
+
+DENSITY, SURVIVAL = 0, 1  # the curves of one attack
+_NEAR_ZERO = 1e-7  # at z so near 0 the generating function is z P(S = 1), to seven digits
+_NEAR_ONE = 1e-30  # and at z = 1 - ε it is 1 - ε E S
+_FAR = 4  # times the mean loss, beyond which one large cost is the likely cause
+_ROUNDING = 2e-16  # of a transform's values, which the series sums with alternating signs
+_TRUSTED = 20  # times its rounding: a value is then right to a twentieth
+_ALONE = 1e-5  # two small costs are rarer than one by about f₁ / P(S = 1): below this, ignore them
+_NO_LONE_COST = 1e-30  # m, where devices have costs of their own: f₁ only slopes back to the bulk
+
+
+class LogTableSpec(NamedTuple):
+    plan: Plan
+    terms: int
+    """Of the inversion's series."""
+    per_octave: int
+    octaves: int
+    own_costs: bool
+    """Whether some device of a network has a cost of its own."""
+
+
+class LogTable(NamedTuple):
+    """Densities are those of the log amount."""
+
+    values: Float[AnyArray, "curves nodes"]
+    lost: Bool[AnyArray, "curves nodes"]
+    """Where a value is too small for the inversion, and is only that of one cost."""
+
+
+@functools.cache
+def _inversion(terms: int, per_octave: int) -> dict[int, Spectrum]:
+    """For each curve, the (terms, nodes) matrix whose product with a gap has it as real part."""
+    position = 2.0 ** ((np.arange(per_octave) + 1) / per_octave - 1)
+    points = contour(terms)[:, None]
+    with jax.core.eval_context():
+        waves = np.asarray(taper(terms))[:, None] * np.exp(points * position[None, :])
+    return {DENSITY: -waves * position[None, :], SURVIVAL: waves / points}
+
+
+def _attack_gap(spec: LogTableSpec, risk: Risk, tops: Vector) -> tuple[Pair, Pair, Scalar, Scalar]:
+    """The gaps of an attack and of one cost, shaped (octaves, terms); P(S = 1); and E S."""
+    one_cost = device_gap(assemble(risk, network=None), spec.plan, spec.terms, tops)
+    risk, device = with_filled_network(risk), one_cost
+    if risk.network is not None and spec.own_costs:
+        each = functools.partial(device_gap, risk, spec.plan, spec.terms)
+        device = jax.vmap(each, out_axes=1)(tops)
+    elif risk.network is not None:
+        shape = len(risk.network.device), spec.octaves, spec.terms
+        device = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), one_cost)
+
+    def with_probes(points: Floats, probes: list[float]) -> Floats:
+        lead = points.shape[:-2]
+        ends = jnp.broadcast_to(np.array(probes), (*lead, 2))
+        return jnp.concatenate([points.reshape(*lead, -1), ends], -1)
+
+    real = with_probes(device.real, [1 - _NEAR_ZERO, _NEAR_ONE])
+    gap = cluster_gap(Pair(real, with_probes(device.imag, [0.0, 0.0])), risk, spec.plan)
+    one_device = jnp.maximum((1 - gap.real[-2]) / _NEAR_ZERO, 0.0)
+    mean_size = gap.real[-1] / _NEAR_ONE
+    gap = jax.tree.map(lambda x: x[:-2].reshape(spec.octaves, spec.terms), gap)
+    return gap, one_cost, one_device, mean_size
+
+
+def _curve(
+    matrix: Spectrum, gap: Pair, one_cost: Pair, m: Floats, log_one_cost: Floats, alone: Mask
+) -> LogTable:
+    """log(m f₁ + the rest). ``m`` is by octave, and ``alone`` is where the rest is negligible."""
+    m = m[:, None]
+    rest_gap = gap - one_cost * m
+    rest = rest_gap.real @ matrix.real - rest_gap.imag @ matrix.imag
+    noise = _ROUNDING * frozen(abs(gap)) @ np.abs(matrix)
+    log_known = jnp.log(m + TINY) + log_one_cost
+    whole = jnp.exp(log_known) + rest
+    seen = (jnp.abs(rest) > noise) & (whole > noise) & ~alone
+    values = jnp.where(seen, jnp.log(jnp.where(seen, whole, 1.0)), log_known)
+    lost = (values < jnp.log(_TRUSTED * noise)) & ~alone
+    return LogTable(values.ravel(), lost.ravel())
+
+
+def log_table(spec: LogTableSpec, risk: Risk, origin: Scalar, attacks: Vector | None) -> LogTable:
+    """One firm's curves at the log amounts ``origin`` + k log 2 / ``per_octave``, for k from 0.
+
+    With no ``attacks`` they are the density and the survival function of one attack's loss.
+    Otherwise there is the density of a period's total for each expected number of attacks.
+    """
+    steps = np.arange(spec.octaves * spec.per_octave).reshape(spec.octaves, spec.per_octave)
+    log_amounts = origin + steps * np.log(2) / spec.per_octave
+    tops = jnp.exp(log_amounts[:, -1])
+    gap, one_cost, one_device, mean_size = _attack_gap(spec, risk, tops)
+
+    family, matrices = FAMILIES[risk.cost_family], _inversion(spec.terms, spec.per_octave)
+    scaled, cv = log_amounts - jnp.log(risk.cost_mean), risk.cost_sd / risk.cost_mean
+    if spec.own_costs:
+        scaled, cv = log_amounts, jnp.ones(())
+    log_density = family.log_density(scaled, cv)
+    below_bulk = (scaled < -jnp.log1p(cv * cv) / 2) & (not spec.own_costs)
+
+    def lone_costs(near: Scalar, expected: Scalar) -> Vector:
+        if spec.own_costs:
+            return jnp.full(spec.octaves, _NO_LONE_COST)
+        far = (tops > _FAR * (mean_size + expected)) & (family.heavy_tail is not None)
+        return jnp.where(far, expected, near)
+
+    def is_alone(rivals: Floats) -> Mask:
+        return below_bulk & (jnp.exp(log_density) * rivals < _ALONE * one_device)
+
+    if attacks is None:
+        m = lone_costs(one_device, mean_size)
+        one = Sums(np.ones(()), np.zeros((), np.int32), None, risk.cost_family)
+        log_survival = one.log_survival(scaled, cv)
+        density = _curve(matrices[DENSITY], gap, one_cost, m, log_density, is_alone(np.ones(())))
+        survival = _curve(matrices[SURVIVAL], gap, one_cost, m, log_survival, np.False_)
+        return jax.tree.map(lambda *curves: jnp.stack(curves), density, survival)
+
+    def total(count: Scalar) -> LogTable:
+        m = lone_costs(count * jnp.exp(-count) * one_device, count * mean_size)
+        compound = decay(gap * count)
+        return _curve(matrices[DENSITY], compound, one_cost, m, log_density, is_alone(1 + count))
+
+    return jax.vmap(total)(attacks)
