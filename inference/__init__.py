@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 from jaxperc.lazy import exports
 
 if TYPE_CHECKING:
-    from jaxperc.inference.data.observations import Observations, observe
+    from jaxperc.inference.data.observations import Observations
+    from jaxperc.inference.data.reading import observe
     from jaxperc.inference.fitting import fit
     from jaxperc.inference.likelihood.evaluate import log_likelihood
     from jaxperc.inference.sampling.hierarchy import model
@@ -29,7 +30,8 @@ __getattr__, __dir__ = exports(
         "fitting": ["fit"],
         "sampling.hierarchy": ["model"],
         "likelihood.evaluate": ["log_likelihood"],
-        "data.observations": ["Observations", "observe"],
+        "data.observations": ["Observations"],
+        "data.reading": ["observe"],
         "saved.result": ["Fit", "Verdict"],
         "saved.storage": ["load_fit"],
     },

@@ -9,7 +9,8 @@ import numpy as np
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.output import TABLES, check_destination, write_table
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
-from jaxperc.inference.data.observations import Observations, observe
+from jaxperc.inference.data.observations import Observations
+from jaxperc.inference.data.reading import observe
 from jaxperc.inference.likelihood.evaluate import check_frailty
 from jaxperc.inference.sampling.priors import PriorsLike, read_priors
 from jaxperc.inference.saved.result import SUFFIXES, Fit
@@ -20,6 +21,7 @@ from jaxperc.runtime.devices import find_devices, float64
 if TYPE_CHECKING:
     from collections.abc import Mapping
 
+    from jaxperc.files.tables.development import Development
     from jaxperc.inference.data.as_of import Day
     from jaxperc.inference.data.factors import Factors
 
@@ -50,6 +52,8 @@ def fit(
     trend: bool = False,
     as_of: Day | None = None,
     relativities: FilePath | None = None,
+    development: Development = None,
+    severity_only: bool = False,
     **reading: Unpack[Reading],
 ) -> Fit:
     """Fit whichever of rate, p, q, cost_mean and cost_sd the policies leave out.
@@ -61,7 +65,9 @@ def fit(
 
     ``factors`` are texts such as ``"rate=log(revenue)"``. ``trend`` fits a yearly growth of the
     rate and the costs, and ``as_of`` is the day of the loss run. ``relativities`` is a file for
-    that table.
+    that table. ``development``, such as ``"6:1.8 12:1.3 36:1"`` or a mapping from months to
+    factors, takes open claims to their final amounts. With ``severity_only`` there is one table,
+    whose rows are claims with their firms' columns, and no rate is fitted.
     """
     counts = {"seed": seed, "chains": chains, "warmup": warmup}
     _check_settings(method, counts | ({} if draws is None else {"draws": draws}))
@@ -69,14 +75,26 @@ def fit(
     if output is not None:
         check_destination(output, SUFFIXES, inputs)
     own = read_priors(priors)
-    rows = {"claims_sheet": claims_sheet, "claim_rows": claim_rows, "open_claims": open_claims}
     if isinstance(policies, Observations):
-        if factors or trend or as_of is not None:
-            raise InputError("Give factors, trend and as_of to observe, which reads their columns.")
+        if factors or trend or severity_only or (as_of, development) != (None, None):
+            raise InputError(
+                "Give factors, trend, as_of, development and severity_only to observe, which reads "
+                "their columns."
+            )
         data = policies
     else:
         data = observe(
-            policies, claims, **rows, factors=factors, trend=trend, as_of=as_of, **reading
+            policies,
+            claims,
+            claims_sheet=claims_sheet,
+            claim_rows=claim_rows,
+            open_claims=open_claims,
+            factors=factors,
+            trend=trend,
+            as_of=as_of,
+            development=development,
+            severity_only=severity_only,
+            **reading,
         )
     if output is not None:
         check_destination(output, SUFFIXES, data.files)
@@ -88,7 +106,8 @@ def fit(
         check_frailty(data, "--frailty")
     if not data.fitted and not frailty:
         raise InputError(
-            "The policies give rate, p, q, cost_mean and cost_sd, so nothing is left to fit. "
+            f"The policies give {'rate, ' * (not data.severity_only)}p, q, cost_mean and cost_sd, so "
+            "nothing is left to fit. "
             "Leave some out with --ignore HEADER."
         )
     home = find_devices(device)[0]

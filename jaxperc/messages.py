@@ -103,3 +103,14 @@ def html_table(caption: str, rows: Iterable[Iterable[object]]) -> str:
         for row in rows
     )
     return f"<table><caption>{html.escape(caption)}</caption>{body}</table>"
+
+
+def aligned(names: Iterable[str], rows: Iterable[Iterable[str | float]]) -> str:
+    """A table in columns of plain text, with amounts to the cent."""
+
+    def shown(x: str | float) -> str:
+        return f"{x:,.2f}" if isinstance(x, float) else f"{x:,}" if isinstance(x, int) else x
+
+    lines = [[*names], *([*map(shown, row)] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)

@@ -81,7 +81,9 @@ FITTING = POLICY | {
     ),
     "amounts": each("_amounts", "as they are", "at 100%", "in two columns"),
     "trend": either(_trend=True),
-    "as_of": either(_as_of=True),
+    "as_of": either(_as_of=True) | {"with delays": {"_as_of": True, "_delays": True}},
+    "development": either(_development=True),
+    "severity_only": either(_severity_only=True),
 }
 
 

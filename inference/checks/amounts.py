@@ -17,7 +17,6 @@ _ENOUGH = 50  # amounts, for their quantiles to be compared
 _POINTS = {"10% point": 0.1, "median": 0.5, "90% point": 0.9}
 _ENOUGH_FIRMS = 10  # with several claims, for a claim's size to be held against their count
 _FEW = 2  # claims of a firm
-_MANY = 0.75  # the quantile, over the claims of the other firms, from which a firm has many
 
 
 class Amounts(NamedTuple):
@@ -57,7 +56,7 @@ def _size_by_count(firm: Index, count: Index, observed: Column, replicas: Host) 
     )
     remark, few = "", count <= _FEW
     if few.any() and not few.all():
-        many = int(np.quantile(count[~few], _MANY, method="lower"))
+        many = int(np.quantile(count[~few], 0.5, method="lower"))
         remark = (
             f" Firms with one or two claims average {money(observed[few].mean())} a claim, and "
             f"those with {many:,} or more average {money(observed[count >= many].mean())}."

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Hashable
-from typing import Any, Unpack
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,23 +12,14 @@ import polars as pl
 from jaxtyping import Shaped
 
 from jaxperc.files.cells.columns import joinable
-from jaxperc.files.cells.options import Reading, checked
-from jaxperc.files.cells.problems import settle
-from jaxperc.files.formats.places import FilePath, TableSource, is_path
-from jaxperc.files.tables.choices import check_columns
-from jaxperc.files.tables.claim_rows import check_choices
-from jaxperc.files.tables.claims import NO_CLAIMS, Claims, ground_up_claims
-from jaxperc.files.tables.control_totals import as_lines, control_totals
-from jaxperc.files.tables.loss_run import claims_table, read_loss_run
-from jaxperc.files.tables.payments import as_one_layer
+from jaxperc.files.formats.places import FilePath
+from jaxperc.files.tables.claims import Claims
 from jaxperc.files.tables.policies import Policies
-from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.files.tables.policy_values import SHAPE
-from jaxperc.inference.data.as_of import SINCE, Day, cut_at, read_day
+from jaxperc.inference.data.as_of import SINCE
 from jaxperc.inference.data.design import Design, Rows
-from jaxperc.inference.data.factors import DELAY, MAX_LEVELS, Factor, Factors, learn, parse_factors
-from jaxperc.messages import InputError, listing, notice, warn
-from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, FITTED
+from jaxperc.inference.data.factors import DELAY, Factor
+from jaxperc.model.domain import FITTED
 from jaxperc.model.network import left_out
 from jaxperc.numerics.arrays import part
 from jaxperc.numerics.types import Column, Flags, Index
@@ -201,157 +192,10 @@ class Observations:
 
     @property
     def described(self) -> str:
+        if self.severity_only:
+            return f"the severities of {len(self.claims.loss):,} claims"
         claims = "totals only" if self.totals is not None else f"{len(self.claims.loss):,} claims"
         return f"{len(self.policies):,} policy periods, {claims}"
 
     def __repr__(self) -> str:
         return f"Observations({self.described})"
-
-
-def observe(
-    policies: TableSource,
-    claims: TableSource | None = None,
-    *,
-    claims_sheet: str | None = None,
-    claim_rows: str | None = None,
-    open_claims: str | None = None,
-    factors: Factors = None,
-    trend: bool = False,
-    as_of: Day | None = None,
-    **reading: Unpack[Reading],
-) -> Observations:
-    """Read and check a policy table and its claims. With no claims, ``total_loss`` is used.
-
-    ``claim_rows`` says what the rows of one ``claim_id`` are: ``sum``, ``latest`` or ``separate``.
-    With ``open_claims="bound"``, an open claim's payments are a lower bound and its reserve is
-    unused. ``factors``, ``trend`` and ``as_of`` are those of `fit`.
-    """
-    check_choices(claim_rows, open_claims)
-    options = checked(reading)
-    book = PolicyTable(policies, options, FITTED, parse_factors(factors, trend))
-    day = None if as_of is None else read_day(as_of, options.get("date_order"))
-    tables = [book.table]
-    if claims is not None:
-        tables.append(claims_table(claims, {**options, "sheet": claims_sheet}))
-    elif "total_loss" not in book.names:
-        raise InputError(
-            f"{book.table.source} has no total_loss column, and no claims table is given. Give "
-            "one of them. If there were no claims at all, say so with --set total_loss=0."
-        )
-    check_columns(options, *tables)
-    if "frailty" in book.names:
-        raise InputError(
-            "A fit cannot hold frailty at a given value: leave it out, and fit it with --frailty."
-        )
-    (as_read,) = book.chunks(whole=True)
-    rows = as_read
-    if day is not None and len(rows):
-        rows = cut_at(rows, day, book.table.source)
-    run, found, totals = None, NO_CLAIMS, None
-    if claims is not None:
-        run = read_loss_run(tables[1], rows, book.table, claim_rows, open_claims, day)
-        found = ground_up_claims(run, rows)
-    if len(rows) and (found.net or rows.tower is not None):
-        rows = as_one_layer(rows)
-    if claims is None:
-        idle = ((rows.column("exposure") == 0) | (rows.column("rate") == 0)) & (
-            rows.column("total_loss") > 0
-        )
-        remedy = "a policy with an exposure or a rate of 0 cannot have a loss: mend one of them"
-        book.table.problems.add(rows.rows[idle], "total_loss", lambda _: remedy)
-        book.table.problems.skipped += int(idle.sum())
-        known = ~np.isnan(rows.column("total_loss"))
-        if not known.all():
-            notice(f"{(~known).sum():,} policies are left out: a blank total_loss is unknown.")
-        rows = rows.take(np.flatnonzero(known & ~idle))
-        totals = rows.column("total_loss")
-    settle(*(table.problems for table in tables))
-    if not len(rows):
-        raise InputError(
-            f"{book.table.source} has no usable policy left. Mend the rows listed, or give "
-            "their losses."
-        )
-    notice(as_lines(control_totals(as_read, "period" in book.names, run), book.exchange.home))
-    files = [*book.files, *([claims] if is_path(claims) else [])]
-    data = Observations(rows, found, totals, files, book.exchange.home)
-    if len(data.segments) > MAX_LEVELS:
-        raise InputError(
-            f"{book.table.source} has {len(data.segments):,} segments, and the most is "
-            f"{MAX_LEVELS:,}. Group them, or fit each firm's own level with --frailty."
-        )
-    drawn = None if day is None else str(np.datetime64(int(day), "D"))
-    data = dataclasses.replace(data, factors=_factors(data, book), as_of=drawn)
-    _check_costs(data)
-    if day is not None and not data.delayed:
-        notice("With no loss_date and report_date, every claim up to --as-of is taken as known.")
-    if claims is not None and "total_loss" in book.names:
-        notice("total_loss is not used, since there is a claims table.")
-    if (
-        found.net
-        and len(found.loss)
-        and (aggregate := [name for name in AGGREGATE_TERMS if name in book.names])
-    ):
-        warn(
-            f"The fit takes paid amounts to be before {listing(aggregate)}. Mark as open any "
-            "claim that they cut."
-        )
-    if found.net and len(found.loss) and not book.names & {*CLAIM_TERMS, "share"}:
-        warn(
-            "The claims are paid amounts, but the policies have no deductible, limit or "
-            "share: they are fitted as ground-up."
-        )
-    return data
-
-
-def _factors(data: Observations, book: PolicyTable) -> tuple[Factor, ...]:
-    policies = data.policies
-    found: dict[str, Factor] = {}
-    features = [x for x in book.features if x.form != "trend" or x.parameter in data.fitted]
-    if any(x.form == "trend" for x in book.features) and not any(
-        x.form == "trend" for x in features
-    ):
-        raise InputError(
-            "--trend needs the rate or cost_mean to be fitted, but the policies give both."
-        )
-    for x in features:
-        flag = "--trend" if x.form == "trend" else f"--factor {x}"
-        if x.parameter not in data.fitted:
-            raise InputError(
-                f"{flag}: the policies give {x.parameter}. Leave it to be fitted, or drop the "
-                "factor."
-            )
-        used = np.isnan(policies.column(x.parameter))
-        costed = policies.coded["network"].map(lambda net: net.has_costs, False)
-        if x.parameter == "cost_mean" and np.any(
-            used & (costed | ~np.isnan(policies.column("cost_sd")))
-        ):
-            raise InputError(
-                f"{flag} moves cost_sd with cost_mean, so it cannot be used with a given cost_sd "
-                "or a network's own costs. Leave both to be fitted, or give both."
-            )
-        factor = learn(x, policies, used, book.table.schema.get(x.place) == "money")
-        if found.setdefault(factor.name, factor) is not factor:
-            raise InputError(f"{flag} is given twice. Keep one.")
-    return tuple(found.values())
-
-
-def _check_costs(data: Observations) -> None:
-    """A fixed cost gives amounts no density, so they can only stand for counts of devices."""
-    policies = data.policies
-    own = policies.coded["network"].map(
-        lambda net: bool(((net.cost_sd == 0) & (net.cost_mean != 0)).any()), False
-    )
-    fixed = (policies.column("cost_sd") == 0) & (data.totals is not None)
-    if len(data.amounts) and np.any(own | fixed):
-        raise InputError(
-            "These amounts cannot be fitted with a cost_sd of 0. Give a cost_sd above 0, or "
-            "let it be fitted."
-        )
-    free = policies.coded["network"].map(
-        lambda net: bool(((net.cost_mean == 0) & (net.source_weight > 0)).any()), False
-    )
-    if np.any(free):
-        raise InputError(
-            "A fit needs every attack to cost something: give each possible source a "
-            "cost_mean above 0."
-        )

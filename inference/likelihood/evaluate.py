@@ -34,13 +34,14 @@ from jaxperc.runtime.executables import executable
 Draws = Mapping[str, PerDraw]
 EFFORTS = (Effort(64, 3, 8), Effort(64, 8, 12), Effort(160, 24, 20), Effort(640, 64, 32))
 """A fit starts with the first. Each of the others resolves sharper peaks and larger trees."""
-SERIES = (0, 256, 1024)
+DEPTHS = ((1, 0), (8, 0), (8, 256), (8, 1024))
+"""The stretch and the series. Each reaches rarer claims than the one before."""
 REFINEMENTS = (
     EFFORTS[1],
     EFFORTS[2],
-    EFFORTS[2]._replace(series=SERIES[1]),
+    Effort(*EFFORTS[2][:3], *DEPTHS[2]),
     EFFORTS[3],
-    EFFORTS[3]._replace(series=SERIES[2]),
+    EFFORTS[3]._replace(series=DEPTHS[3][1]),
 )
 """Those of `log_likelihood`."""
 _EACH_CLAIM = 1e-4  # nats, for a concrete log-likelihood

@@ -95,7 +95,8 @@ class Laws:
         )
         return jax.tree.map(lambda a, b: xp.where(xp.isnan(a), b, a), self.given, fitted)
 
-    def blend(self, table: Float[AnyArray, "laws *more"]) -> Float[AnyArray, "rows *more"]:
+    def blend(self, table: Floats) -> Floats:
+        """From a first axis of laws to one of rows."""
         blocks, rows, laws = self.weights.shape
         if laws == 1:
             return table

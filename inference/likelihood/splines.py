@@ -6,7 +6,8 @@ at a regular lattice of nodes in that box, and a tensor product of cubic splines
 A law's table is then a weighted sum of 4 × 4 × 4 rows of coefficients, with no transform to invert.
 
 The splines are local, so a corner of the box in which a law is beyond the inversion spoils only
-that corner. Beyond the box they stay at their value on its face. `sampling.accuracy` holds the
+that corner. Beyond the box they go on for one more step and then level off, and `Splines.wall`
+turns a sampler back. `sampling.accuracy` holds the
 result against the exact likelihood at the draws, and moves or refines the box.
 """
 
@@ -31,10 +32,11 @@ from jaxperc.inference.likelihood.tables import (
 )
 from jaxperc.numerics.arrays import namespace, padded, part, pytree
 from jaxperc.numerics.interpolation import polynomials
-from jaxperc.numerics.types import AnyArray, Floats, Host, Index, Integers, Vector
+from jaxperc.numerics.types import AnyArray, Floats, Host, Index, Integers, Scalar, Vector
 
 Coefficients = Float[AnyArray, "trees p q cv scale entries"]
-_MARGIN = 0.02  # a probability's nodes are even in its logit, but stop crowding this near 0 and 1
+_MARGIN, _LEAST_MARGIN = 0.05, 1e-9  # see `coordinates`
+_WALL = 2.0  # nats, one step beyond the box
 _ORDER = 4  # coefficients that a cubic spline has in each cell
 # Row k has each one's weight per t^k, at t from 0 to 1 across the cell.
 _B_SPLINES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
@@ -45,32 +47,48 @@ class Box(NamedTuple):
     """The values between which the splines hold, and where their curves are read."""
 
     low: AttackValues
+    middle: AttackValues
     high: AttackValues
     reach: Reach
 
 
-def coordinates(values: AttackValues) -> AttackValues:
-    """The scales on which the nodes are evenly spaced."""
-    xp = namespace(values)
-    p, q = (xp.log((x + _MARGIN) / (1 + _MARGIN - x)) for x in (values.p, values.q))
-    return AttackValues(p, q, xp.log(values.cv), xp.log(values.scale))
+def _margins(middle: Floats) -> tuple[Floats, Floats]:
+    return _MARGIN * middle + _LEAST_MARGIN, _MARGIN * (1 - middle) + _LEAST_MARGIN
 
 
-def _values(place: AttackValues) -> AttackValues:
-    p, q = ((1 + 2 * _MARGIN) / (1 + np.exp(-x)) - _MARGIN for x in (place.p, place.q))
-    return AttackValues(p, q, np.exp(place.cv), np.exp(place.scale))
+def coordinates(values: AttackValues, middle: AttackValues) -> AttackValues:
+    """The scales on which the nodes are evenly spaced.
+
+    A log density may go as log q near q = 0, so a probability's scale is its logit. But the nodes
+    stop crowding once they are twenty times nearer to 0, or to 1, than the ``middle`` of the draws.
+    """
+    xp = namespace(values, middle)
+
+    def logit(x: Floats, middle: Floats) -> Floats:
+        below, above = _margins(middle)
+        return xp.log((x + below) / (1 + above - x))
+
+    return AttackValues(*map(logit, values[:2], middle), xp.log(values.cv), xp.log(values.scale))
 
 
-def _read(coefficients: Coefficients, tree: Integers, place: Float[AnyArray, " axes"]) -> Vector:
-    """One tree's entries, at a place that is counted in nodes along each axis."""
+def _values(place: AttackValues, middle: AttackValues) -> AttackValues:
+    def chance(x: Floats, middle: Floats) -> Floats:
+        below, above = _margins(middle)
+        return (1 + below + above) / (1 + np.exp(-x)) - below
+
+    return AttackValues(*map(chance, place[:2], middle), np.exp(place.cv), np.exp(place.scale))
+
+
+def _read(coefficients: Coefficients, cells: Vector, tree: Integers, place: Vector) -> Vector:
+    """One tree's entries, at a place that is counted in steps along each axis."""
     starts, sizes, weights = [tree], [1], jnp.ones(1)
     for axis, length in enumerate(coefficients.shape[1:-1]):
         if length == 1:
             starts, sizes = [*starts, 0 * tree], [*sizes, 1]
             continue
-        cells = length - _ORDER + 1
-        within = jnp.clip(place[axis], 0, cells)
-        cell = jnp.minimum(jnp.floor(within), cells - 1)
+        within = jnp.clip(place[axis], 0, cells[axis])
+        cell = jnp.minimum(jnp.floor(within), cells[axis] - 1)
+        within += jnp.tanh(place[axis] - within)
         starts, sizes = [*starts, cell.astype(tree.dtype)], [*sizes, _ORDER]
         weights = jnp.outer(weights, jnp.stack(polynomials(_B_SPLINES, within - cell))).ravel()
     entries = coefficients.shape[-1]
@@ -85,19 +103,33 @@ class Splines:
     grid: Grid | None
     curves: Coefficients | None
     sizes: Coefficients | None
+    middle: AttackValues
     first: Float[AnyArray, " axes"]
     step: Float[AnyArray, " axes"]
     """Of the nodes, in `coordinates`."""
+    cells: Float[AnyArray, " axes"]
+    """Between the nodes. Any further coefficients are padding."""
+
+    def _place(self, values: AttackValues) -> Float[AnyArray, "laws axes"]:
+        return (jnp.stack(coordinates(values, self.middle), 1) - self.first[None, :]) / self.step[
+            None, :
+        ]
+
+    def wall(self, laws: Laws, values: AttackValues) -> Scalar:
+        """Nats to take off the log-likelihood: 0 inside the box, and growing beyond it."""
+        place = self._place(values)
+        beyond = place - jnp.clip(place, 0, self.cells[None, :])
+        fitted = jnp.isnan(jnp.stack(laws.given, 1))
+        return _WALL * jnp.where(fitted, beyond**2, 0.0).max(0).sum()
 
     def tables(self, laws: Laws, values: AttackValues, reach: Reach) -> Tables:
-        place = (jnp.stack(coordinates(values), 1) - self.first[None, :]) / self.step[None, :]
-        read = jax.vmap(_read, (None, 0, 0))
+        place, read = self._place(values), jax.vmap(_read, (None, None, 0, 0))
         curves = sizes = None
         if self.curves is not None and self.grid is not None:
             nodes = self.grid.octaves * self.grid.per_octave
-            curves = read(self.curves, laws.tree, place).reshape(len(place), -1, nodes)
+            curves = read(self.curves, self.cells, laws.tree, place).reshape(len(place), -1, nodes)
         if self.sizes is not None:
-            sizes = read(self.sizes, laws.tree, place)
+            sizes = read(self.sizes, self.cells, laws.tree, place)
         return Tables(self.grid, curves, sizes)
 
 
@@ -112,12 +144,15 @@ def _to_coefficients(nodes: int) -> Host:
 
 
 def _interpolate(
-    layout: Layout, axes: list[Vector], tabulate: Callable[[Index, AttackValues], Floats]
+    layout: Layout,
+    axes: list[Vector],
+    room: tuple[int, ...],
+    tabulate: Callable[[Index, AttackValues], Floats],
 ) -> Coefficients:
     """Tabulate every tree at every node, and solve for the coefficients along each axis."""
     shape = (len(layout.group), *map(len, axes))
     tree, *at = np.indices(shape).reshape(len(shape), -1)
-    lattice = _values(AttackValues(*(axis[x] for axis, x in zip(axes, at, strict=True))))
+    lattice = AttackValues(*(axis[x] for axis, x in zip(axes, at, strict=True)))
     given = part(layout.given, tree)
     values = jax.tree.map(lambda a, b: np.where(np.isnan(a), b, a), given, lattice)
     table = tabulate(tree, values).reshape(*shape, -1)
@@ -125,8 +160,9 @@ def _interpolate(
         if nodes > 1:
             table = np.moveaxis(np.tensordot(_to_coefficients(nodes), table, (1, axis)), 0, axis)
     # Rounding the coefficients moves the splines by 1e-6 nats, and leaves them as smooth.
-    coefficients = np.zeros((padded(len(table)), *table.shape[1:]), np.float32)
-    coefficients[: len(table)] = table
+    lengths = (most + 2 if len(axis) > 1 else 1 for axis, most in zip(axes, room, strict=True))
+    coefficients = np.zeros((padded(len(table)), *lengths, table.shape[-1]), np.float32)
+    coefficients[tuple(map(slice, table.shape))] = table
     return coefficients
 
 
@@ -146,23 +182,31 @@ def build_splines(
     layout: Layout,
     box: Box,
     nodes: tuple[int, ...],
+    room: tuple[int, ...],
     grid: Grid | None,
     counts: Index | None,
     effort: Effort,
 ) -> Splines:
-    """With so many ``nodes`` along each axis. A ``grid`` asks for curves, and ``counts`` for sizes."""
-    ends = zip(coordinates(box.low), coordinates(box.high), nodes, free_axes(layout), strict=True)
-    axes = [np.linspace(low, high, count if free else 1) for low, high, count, free in ends]
+    """With so many ``nodes`` along each axis, padded to have ``room`` for so many.
+
+    A ``grid`` asks for curves, and ``counts`` for sizes.
+    """
+    low, high = (coordinates(end, box.middle) for end in (box.low, box.high))
+    counts_of_nodes = np.where(free_axes(layout), nodes, 1)
+    places = AttackValues(*map(np.linspace, low, high, counts_of_nodes))
+    axes = [*_values(places, box.middle)]
     curves = sizes = None
     if grid is not None:
         curves = _interpolate(
-            layout, axes, lambda *laws: tabulate_curves(layout, *laws, grid, effort).values
+            layout, axes, room, lambda *laws: tabulate_curves(layout, *laws, grid, effort).values
         )
     if counts is not None:  # which do not depend on the costs
         sizes = _interpolate(
             layout,
             [*axes[:2], axes[2][:1], axes[3][:1]],
+            room,
             lambda *laws: tabulate_sizes(layout, *laws, counts, effort).values,
         )
-    steps = [axis[1] - axis[0] if len(axis) > 1 else 1.0 for axis in axes]
-    return Splines(grid, curves, sizes, np.array([axis[0] for axis in axes]), np.array(steps))
+    steps = [axis[1] - axis[0] if len(axis) > 1 else 1.0 for axis in places]
+    first, cells = np.array([(axis[0], len(axis) - 1) for axis in places]).T
+    return Splines(grid, curves, sizes, box.middle, first, np.array(steps), cells)

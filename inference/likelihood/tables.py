@@ -51,12 +51,14 @@ class Effort(NamedTuple):
     """Nodes of a table."""
     tree_nodes: int
     """In log μ, where firms of many sizes are interpolated."""
+    stretch: int = 1
+    """Of the inversion's period, for claims that are too rare for its rounding."""
     series: int = 0
-    """How many sizes are summed outright for the claims that are too rare for the inversion."""
+    """How many sizes are summed outright for the claims that are rarer still."""
 
     def finer(self) -> "Effort":
         """The effort that checks this one."""
-        return Effort(2 * self.terms, 2 * self.per_octave, 2 * self.tree_nodes, self.series)
+        return Effort(2 * self.terms, 2 * self.per_octave, 2 * self.tree_nodes, *self[3:])
 
 
 def squeeze(value: Floats) -> Floats:
@@ -191,7 +193,11 @@ def _sizes(spec: _SizeSpec, trees: Trees, values: AttackValues, counts: Integers
 
 
 def _curve_spec(trees: Trees, effort: Effort, octaves: int) -> LogTableSpec:
-    return LogTableSpec(trees.plan, effort.terms, effort.per_octave, octaves, trees.own_costs)
+    # A longer period needs terms in proportion, and its gentler filter half as many again.
+    terms = effort.terms * effort.stretch * (3 if effort.stretch > 1 else 2) // 2
+    return LogTableSpec(
+        trees.plan, terms, effort.stretch, effort.per_octave, octaves, trees.own_costs
+    )
 
 
 def _in_batches(

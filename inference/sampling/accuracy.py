@@ -4,8 +4,9 @@ An error that is the same at every draw would not change the posterior. So the m
 over some draws, of the difference between the two log-likelihoods. The exact side inverts the
 transforms afresh at each draw, with twice the terms and nodes, and so shares no approximation.
 
-The remedies are tried from the cheapest: move the splines' box to the draws; sum the rarest claims
-over their sizes; invert more finely; give the splines more nodes; and last, do without them.
+The splines' box is first `moved` to the draws. Then the remedies are, from the cheapest: reach
+further into the tails for claims that are lost there; invert more finely; give the splines more
+nodes; and last, do without them.
 """
 
 import dataclasses
@@ -14,20 +15,22 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxperc.inference.likelihood.evaluate import EFFORTS, SERIES, evaluate
+from jaxperc.inference.likelihood.evaluate import DEPTHS, EFFORTS, evaluate
 from jaxperc.inference.likelihood.laws import AttackValues
 from jaxperc.inference.likelihood.splines import Box, coordinates, free_axes
-from jaxperc.inference.likelihood.tables import Reach
-from jaxperc.inference.sampling.target import Target, box_of
+from jaxperc.inference.likelihood.tables import Effort, Reach
+from jaxperc.inference.sampling.target import LATTICES, Target, box_of
 from jaxperc.numerics.types import Floats, Host
 
 TOLERANCE = 0.05
 """In nats, for the whole data set: a twentieth of what moves a posterior by one sd."""
 _CHECKED, _ENCLOSED = 24, 200  # draws at which the error is measured, and that place a box
+_FOR_DEPTH = 5  # draws at which lost claims are counted again
 _ROOM = 0.25  # of the draws' range on the logit or log scale, added at each end of a box
-_LEAST_ROOM = 0.02
-_WIDEST = AttackValues((-12, 12), (-12, 12), np.log((0.003, 3e3)), (-20, 20))  # on those scales
+_LEAST_ROOM, _MOST_ROOM = 0.02, 2.0
+_WIDEST = AttackValues((-16, 16), (-16, 16), np.log((0.003, 3e3)), (-20, 20))  # on those scales
 _WIDEST_REACH = 40.0  # nats
+_HAIR = 0.2  # of a step beyond the box, where the splines still hold and the wall is 0.1 nats
 _LOOSE = 2.0  # times as wide as the draws need, at which a box is worth shrinking
 
 
@@ -51,7 +54,7 @@ def widened(box: Box, room: float = _ROOM, least: float = _LEAST_ROOM) -> Box:
 
     def ends(low: Floats, high: Floats, widest: tuple[float, float]) -> Host:
         low, high = np.clip([low, high], widest[0] + least, widest[1] - least)
-        more = room * (high - low) + least
+        more = min(room * (high - low), _MOST_ROOM) + least
         return np.clip([low - more, high + more], *widest)
 
     def reach(own: Floats) -> Host:
@@ -64,29 +67,42 @@ def widened(box: Box, room: float = _ROOM, least: float = _LEAST_ROOM) -> Box:
     amounts, attacks = box.reach
     # The amounts' range is mostly the data's own, which needs no room in proportion.
     spare = np.array([-1, 1]) * (least + room)
-    return Box(low, high, Reach(np.clip(amounts + spare, *reach(amounts)), reach(attacks)))
-
-
-def needed_box(target: Target, positions: Host) -> Box:
-    return box_of(target.prepared, target.parameters(spaced(positions, _ENCLOSED)))
-
-
-def suits(target: Target, needed: Box) -> bool:
-    """Whether the target's box holds what is needed, and is not much wider."""
-    if not target.interpolates:
-        return True
-    free = free_axes(target.prepared.layout)
-    (low, high), (least, most), (lowest, highest) = (
-        np.array([coordinates(box.low), coordinates(box.high)])[:, free]
-        for box in (target.box, widened(needed, 0, 0), widened(needed))
+    return Box(
+        low, box.middle, high, Reach(np.clip(amounts + spare, *reach(amounts)), reach(attacks))
     )
-    holds = (low <= least + 1e-9) & (most - 1e-9 <= high)
+
+
+def _ends(target: Target, box: Box) -> Host:
+    """(low, high) by the axes that some law moves along, in the splines' coordinates."""
+    ends = np.array([coordinates(end, target.box.middle) for end in (box.low, box.high)])
+    return ends[:, free_axes(target.prepared.layout)]
+
+
+def _holds(target: Target, needed: Box) -> bool:
+    least = widened(needed, 0, 0)
+    (low, high), (lowest, highest) = _ends(target, target.box), _ends(target, least)
     if (grid := target.grid) is not None:
-        reach = widened(needed, 0, 0).reach
-        nodes = [(grid.log_amounts, reach.amounts), (grid.log_attacks, reach.attacks)]
+        nodes = [(grid.log_amounts, least.reach.amounts), (grid.log_attacks, least.reach.attacks)]
         if any(len(x) and (ends[0] < x[0] or ends[1] > x[-1]) for x, ends in nodes):
             return False
-    return bool(np.all(holds & (high - low <= _LOOSE * (highest - lowest))))
+    steps = (high - low) / (LATTICES[0][0] - 1)
+    return bool(np.all((low - _HAIR * steps <= lowest) & (highest <= high + _HAIR * steps)))
+
+
+def moved(target: Target, positions: Host, shrink: bool = True) -> Target:
+    """This target if its box holds these draws and is not much wider. Else one whose box is so."""
+    if not target.interpolates:
+        return target
+    needed = box_of(target.prepared, target.parameters(spaced(positions, _ENCLOSED)))
+    box = widened(needed)
+    if _holds(target, needed):
+        widths, wanted = (np.ptp(_ends(target, one), axis=0) for one in (target.box, box))
+        return target.within(box) if shrink and np.any(widths > _LOOSE * wanted) else target
+    # Draws that press against the wall would go further than they could, so that side leaps.
+    old, leap = target.box, widened(target.box, 1.0)
+    low = np.where(np.less(needed.low, old.low), np.minimum(leap.low, box.low), box.low)
+    high = np.where(np.greater(needed.high, old.high), np.maximum(leap.high, box.high), box.high)
+    return target.within(box._replace(low=AttackValues(*low), high=AttackValues(*high)))
 
 
 def _exact(target: Target, positions: Host, finer: bool) -> tuple[Host, int]:
@@ -102,23 +118,24 @@ def assess(target: Target, positions: Host) -> Accuracy:
     return Accuracy(float(np.nan_to_num(error, nan=np.inf)), lost)
 
 
-def _with_longer_series(target: Target, positions: Host, lost: int) -> Target | None:
-    """If that leaves fewer claims lost."""
-    for series in SERIES[SERIES.index(target.effort.series) + 1 :]:
-        longer = dataclasses.replace(target, effort=target.effort._replace(series=series))
-        if _exact(longer, positions[:1], finer=True)[1] < lost:
-            return longer
+def _deeper(target: Target, positions: Host, lost: int) -> Target | None:
+    """A stretch always helps, if only by moving the claims' values. A series must lose fewer."""
+    for stretch, series in DEPTHS[DEPTHS.index(target.effort[3:]) + 1 :]:
+        effort = target.effort._replace(stretch=stretch, series=series)
+        deeper = dataclasses.replace(target, effort=effort)
+        if not series or _exact(deeper, positions, True)[1] < lost:
+            return deeper
     return None
 
 
 def _finer(target: Target, positions: Host) -> Target | None:
     """Mend whichever is at fault, the tables or the splines through them."""
     same, finer = (_exact(target, positions, finer)[0] for finer in (False, True))
-    level = EFFORTS.index(target.effort._replace(series=0))
+    level = EFFORTS.index(Effort(*target.effort[:3]))
     if not np.std(finer - same) <= TOLERANCE / 4:
         if level + 1 == len(EFFORTS):
             return None
-        effort = EFFORTS[level + 1]._replace(series=target.effort.series)
+        effort = Effort(*EFFORTS[level + 1][:3], *target.effort[3:])
         return dataclasses.replace(target, effort=effort)
     return dataclasses.replace(target, lattice=target.lattice + 1) if target.interpolates else None
 
@@ -126,15 +143,12 @@ def _finer(target: Target, positions: Host) -> Target | None:
 def refined(target: Target, positions: Host, tolerance: float) -> tuple[Target, Accuracy]:
     """This target if it is within the tolerance at these draws, or else the best one found."""
     accuracy = assess(target, positions)
-    if not accuracy.within(tolerance) and not suits(
-        target, needed := needed_box(target, positions)
-    ):
-        target = target.within(widened(needed))
-        accuracy = assess(target, positions)
     few = spaced(positions, _CHECKED)
     while not accuracy.within(tolerance):
-        better = _with_longer_series(target, few, accuracy.lost) if accuracy.lost else None
-        if better is None and accuracy.error > tolerance and not accuracy.lost:
+        better = _deeper(target, spaced(few, _FOR_DEPTH), accuracy.lost) if accuracy.lost else None
+        # The last steps are dear, so they are taken only for an error that would fail the verdict.
+        allowed = TOLERANCE if target.lattice else tolerance
+        if better is None and accuracy.error > allowed and not accuracy.lost:
             better = _finer(target, few)
         if better is None:
             break

@@ -17,10 +17,8 @@ from jaxperc.inference.sampling.accuracy import (
     TOLERANCE,
     Accuracy,
     assess,
-    needed_box,
+    moved,
     refined,
-    suits,
-    widened,
 )
 from jaxperc.inference.sampling.modes import RIVAL, Mode, find_modes
 from jaxperc.inference.sampling.normal import normal_draws, variational
@@ -74,9 +72,11 @@ def _checked(target: Target, positions: Host, last: bool) -> tuple[Target, Accur
     """A check that fails does not take the draws with it."""
     try:
         accuracy = assess(target, positions)
-        if last or accuracy.within(TOLERANCE):
+        if last:
             return target, accuracy
-        return refined(target, positions, TOLERANCE / 2)[0], accuracy
+        if accuracy.within(TOLERANCE):
+            return moved(target, positions, shrink=False), accuracy
+        return refined(moved(target, positions), positions, TOLERANCE / 2)[0], accuracy
     except Exception as error:
         return target, error
 
@@ -95,8 +95,7 @@ def _warm_up(
         seen = np.concatenate([seen, settled], 1)
         if phase < len(lengths):
             frame = nuts.corrected(frame, seen)
-        elif not suits(target, needed := needed_box(target, seen)):
-            target = target.within(widened(needed))
+        target = moved(target, seen, shrink=phase > 1)
         if phase == len(lengths) - 1:
             target, _ = refined(target, seen, TOLERANCE / 2)
         chains = nuts.continued(target, frame, chains, run)

@@ -4,6 +4,7 @@ The first splines span all likely values, and so are rough. The modes found on t
 put a smaller box, whose modes say the same, until the box stays put.
 """
 
+import dataclasses
 import itertools
 import math
 
@@ -13,9 +14,7 @@ from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.likelihood import delay
 from jaxperc.inference.likelihood.arrays import prepare
 from jaxperc.inference.likelihood.evaluate import EFFORTS
-from jaxperc.inference.likelihood.splines import Box
-from jaxperc.inference.likelihood.tables import Reach
-from jaxperc.inference.sampling.accuracy import TOLERANCE, needed_box, refined, suits, widened
+from jaxperc.inference.sampling.accuracy import TOLERANCE, moved, refined, widened
 from jaxperc.inference.sampling.hierarchy import Hierarchy, build_hierarchy, sites
 from jaxperc.inference.sampling.modes import RIVAL, Mode, find_modes, rivals
 from jaxperc.inference.sampling.priors import Prior
@@ -31,7 +30,8 @@ _START_PRIOR = np.array([1e-3, 1 - 1e-3])  # the prior's quantiles between which
 _FIRST_ROOM = 1.5  # about the starts, on the logit and log scales
 _LARGE_CLUSTER = 4.0  # nats by which a device's cost may lie further below the amounts
 _ROUGH = 0.01  # nats a claim, by which the first splines may misjudge a mode
-_MOVES = 8  # of the box
+_FEW_TREES = 2  # for which the first splines can afford the second lattice
+_MOVES, _UNCHECKED = 10, 2  # of the box: in all, and before its accuracy is first checked
 _AROUND, _SPREAD = 100, 1.2  # points about each mode that place the box, and their sd in its own
 _NEARBY = 0.5  # the same sd for the first check, so that it is made where the posterior surely is
 
@@ -81,10 +81,13 @@ def first_target(data: Observations, priors: dict[str, Prior]) -> tuple[Target, 
     """The posterior on a wide box, and the positions from which to search it."""
     hierarchy = build_hierarchy(data, priors)
     starts = _starts(data, priors, hierarchy)
-    box = box_of(prepare(data, EFFORTS[0]), parameters_of(data, variables_at(hierarchy, starts)))
-    low, high, (amounts, attacks) = widened(box, 0, _FIRST_ROOM)
-    reach = Reach(amounts + np.array([0, _LARGE_CLUSTER]), attacks)
-    return Target(data, hierarchy, Box(low, high, reach), EFFORTS[0]), starts
+    layout = (prepared := prepare(data, EFFORTS[0])).layout
+    box = box_of(prepared, parameters_of(data, variables_at(hierarchy, starts)))
+    box = widened(box, 0, _FIRST_ROOM)
+    amounts = box.reach.amounts + np.array([0, _LARGE_CLUSTER])
+    box = box._replace(reach=box.reach._replace(amounts=amounts))
+    cheap = len(layout.group) <= _FEW_TREES and not any(x.shared.network for x in layout.groups)
+    return Target(data, hierarchy, box, EFFORTS[0], lattice=int(cheap)), starts
 
 
 def _about(modes: list[Mode], spread: float) -> Host:
@@ -100,11 +103,15 @@ def search(target: Target, starts: Host, progress: Progress) -> tuple[Target, li
     for move in range(_MOVES):
         if not modes:
             break
-        needed = needed_box(target, _about(modes, _SPREAD))
-        if not suits(target, needed) and move + 1 < _MOVES:
-            better = target.within(widened(needed))
-        else:
+        # A box that keeps moving may be chasing the splines' own error, so that is mended first.
+        better, checked = target, move >= _UNCHECKED
+        if not checked:
+            better = moved(target, _about(modes, _SPREAD))
+            better = better if move or better is target else dataclasses.replace(better, lattice=0)
+        if better is target:
             better, _ = refined(target, _about(rivals(modes), _NEARBY), TOLERANCE / 2)
+        if better is target and checked:
+            better = moved(target, _about(modes, _SPREAD))
         if better is target:
             break
         starts = np.array([mode.position for mode in modes])

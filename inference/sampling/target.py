@@ -16,10 +16,11 @@ from numpyro.infer.util import constrain_fn, potential_energy
 from jaxperc.inference.data.factors import HAZARD
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.likelihood.arrays import Arrays, Prepared, prepare
+from jaxperc.inference.likelihood.condensed import condensed
 from jaxperc.inference.likelihood.density import Source, locate, terms, total
 from jaxperc.inference.likelihood.evaluate import each_draw, joint_reach, traced_source
 from jaxperc.inference.likelihood.laws import AttackValues
-from jaxperc.inference.likelihood.splines import Box, build_splines, spline_entries
+from jaxperc.inference.likelihood.splines import Box, Splines, build_splines, spline_entries
 from jaxperc.inference.likelihood.tables import Effort, Grid, grid_over
 from jaxperc.inference.sampling.hierarchy import Hierarchy, draw_parameters, sites
 from jaxperc.inference.sampling.modes import Position
@@ -29,9 +30,10 @@ from jaxperc.runtime.devices import default_device
 from jaxperc.runtime.executables import call, executable, on_one_core
 
 Values = dict[str, Host]
-LATTICES = ((9, 6, 6, 6), (17, 11, 11, 11), (33, 21, 21, 21))
+LATTICES = ((9, 6, 6, 6), (17, 11, 11, 11), (27, 16, 16, 16))
 """The splines' nodes along p, q, the cv and the scale. After the last, the tables are exact."""
 _MOST_ENTRIES = 2**27  # of the splines, which is half a gigabyte
+_PADDED_ENTRIES = 2**24  # up to which the first two lattices share one shape, and so one kernel
 _FEWEST_OCTAVES = 24  # enough for most claims, so that most fits share their kernels
 _AT_ONCE = 500  # positions, so that one kernel serves any number
 
@@ -70,6 +72,8 @@ def potential(model: Model, position: Vector) -> tuple[Scalar, Beside]:
     parameters = _variables(hierarchy, position)
     found = terms(arrays, source, parameters)
     log_likelihood = total(arrays, found, parameters)
+    if isinstance(source, Splines):
+        log_likelihood -= source.wall(arrays.laws, arrays.laws.values(parameters))
     return of_priors - log_likelihood, Beside(log_likelihood, found.claim_rate)
 
 
@@ -106,8 +110,8 @@ def box_of(prepared: Prepared, draws: Values) -> Box:
         x[:, np.isnan(given)] if np.isnan(given).any() else np.full(1, 0.5)
         for x, given in zip(values, prepared.layout.laws.given, strict=True)
     ]
-    low, high = (AttackValues(*map(end, fitted)) for end in (np.min, np.max))
-    return Box(low, high, joint_reach([one.reach for one in located]))
+    low, middle, high = (AttackValues(*map(x, fitted)) for x in (np.min, np.median, np.max))
+    return Box(low, middle, high, joint_reach([one.reach for one in located]))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -146,12 +150,15 @@ class Target:
         prepared = self.prepared
         if self.interpolates:
             nodes, counts = LATTICES[self.lattice], prepared.device_counts
+            roomy = spline_entries(prepared.layout, LATTICES[1], self.grid) <= _PADDED_ENTRIES
+            room = max(nodes, LATTICES[1]) if roomy else nodes
             source: Source = build_splines(
-                prepared.layout, self.box, nodes, self.grid, counts, self.effort
+                prepared.layout, self.box, nodes, room, self.grid, counts, self.effort
             )
         else:
             source = traced_source(self.data, prepared)
-        return jax.device_put(Model(self.hierarchy, prepared.arrays, source), default_device())
+        arrays = condensed(prepared.arrays, self.effort)
+        return jax.device_put(Model(self.hierarchy, arrays, source), default_device())
 
     @functools.cached_property
     def _kernel(self) -> jax.stages.Compiled:

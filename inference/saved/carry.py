@@ -4,6 +4,8 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
+from jaxperc.files.cells.columns import joinable
+from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.saved.effects import Effects, fresh_normal
 from jaxperc.inference.saved.result import Fit
 from jaxperc.model.domain import FITTED
@@ -82,8 +84,17 @@ class Carried:
         rows = [seen[s] if s in seen else self._unseen(name, s) for s in segments]
         return namespace(rows).stack(rows)
 
-    def holders(self, policy_ids: pl.Series) -> Index:
+    def takes_frailty(self, policies: Policies) -> Flags:
+        """A rate that the user gives is known, so no firm's factor applies to it."""
+        given = (policies.numbers.get(name, np.nan) for name in ("rate", "frailty"))
+        return np.broadcast_to(np.isnan(sum(given)), len(policies))
+
+    def on_own_record(self, policies: Policies) -> Flags:
+        return self.takes_frailty(policies) & (self.holders(policies) < len(self._holders))
+
+    def holders(self, policies: Policies) -> Index:
         """Each policy's place in the fit's record; one past the end for a new firm."""
+        policy_ids = joinable(policies.keys["policy_id"])
         count = len(self._holders)
         return policy_ids.replace_strict(
             self._holders, np.arange(count), default=count, return_dtype=pl.Int64

@@ -36,7 +36,10 @@ def experience(data: Observations, cell: Index, claim_rates: Iterable[Host]) -> 
     logs = np.hstack([np.log(x).astype(np.float32) for x in expected])
     centre, draws = logs.mean(1), logs.shape[1]
     logs -= centre[:, None]
-    patterns = np.linalg.eigh(logs.T @ logs)[1].T[::-1]
+    if len(logs) < draws:  # the same singular vectors, by whichever way is the shorter
+        patterns = np.linalg.svd(logs, full_matrices=False)[2]
+    else:
+        patterns = np.linalg.eigh(logs.T @ logs)[1].T[::-1]
     for rank in 2 ** np.arange(2, draws.bit_length() + 1):
         loading = logs @ patterns[:rank].T
         if np.abs(loading @ patterns[:rank] - logs).max() <= _ERROR:

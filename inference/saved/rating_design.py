@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxperc.files.cells.columns import joinable
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.observations import labels, segment_names
 from jaxperc.inference.saved.carry import Carried
@@ -73,12 +72,9 @@ def rating_design(policies: Policies, carried: Carried | None) -> RatingDesign:
 
     record = None
     of_records: list[Floats] = []
-    if carried.frailty:  # a rate that the user gives is known, so no firm's factor applies to it
-        given = [
-            np.broadcast_to(policies.numbers.get(x, np.nan), count) for x in ("rate", "frailty")
-        ]
-        holders = carried.holders(joinable(policies.keys["policy_id"]))
-        record, *of_records = carried.record(holders, np.isnan(given[0]) & np.isnan(given[1]))
+    if carried.frailty:
+        holders, applies = carried.holders(policies), carried.takes_frailty(policies)
+        record, *of_records = carried.record(holders, applies)
 
     def coefficients(draws: Draws) -> Coefficients:
         effects = namespace(draws).concatenate([*blocks(draws), np.zeros((1, carried.count))])

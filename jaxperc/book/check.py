@@ -8,14 +8,13 @@ import polars as pl
 from jaxperc.files.cells.options import Reading, checked
 from jaxperc.files.cells.problems import settle
 from jaxperc.files.formats.output import write_folder
-from jaxperc.files.formats.places import FilePath, TableSource, is_path
+from jaxperc.files.formats.places import FilePath, TableSource
 from jaxperc.files.tables.canonical import claims_frame, policy_frames
-from jaxperc.files.tables.choices import check_columns
 from jaxperc.files.tables.claim_rows import check_choices
 from jaxperc.files.tables.claims import ground_up_claims
 from jaxperc.files.tables.control_totals import as_lines, control_totals
-from jaxperc.files.tables.loss_run import claims_table, read_loss_run
-from jaxperc.files.tables.policy_table import PolicyTable
+from jaxperc.files.tables.history import open_history
+from jaxperc.files.tables.loss_run import read_loss_run
 from jaxperc.files.tables.policy_values import SHAPE
 from jaxperc.messages import InputError
 from jaxperc.model.domain import FITTED
@@ -59,18 +58,15 @@ def check(
     ('total', 2, 2.0, 350000.0, 1, 4000.0)
     """
     check_choices(claim_rows, open_claims)
-    options = checked(reading)
-    book = PolicyTable(policies, options, optional=(*FITTED, *SHAPE))
-    tables = [book.table]
-    if claims is not None:
-        tables.append(claims_table(claims, {**options, "sheet": claims_sheet}))
-    check_columns(options, *tables)
+    book, loss_run = open_history(
+        policies, claims, checked(reading), claims_sheet, (*FITTED, *SHAPE)
+    )
     (rows,) = book.chunks(whole=True)
     run = None
-    if claims is not None:
-        run = read_loss_run(tables[1], rows, book.table, claim_rows, open_claims)
+    if loss_run is not None:
+        run = read_loss_run(loss_run, rows, book.table, claim_rows, open_claims)
         ground_up_claims(run, rows)  # for the claims that their policy's terms cannot have paid
-    settle(*(table.problems for table in tables))
+    settle(*(table.problems for table in (book.table, loss_run) if table))
     if not len(rows):
         raise InputError(f"{book.table.source} has no valid policy left. Mend the rows listed.")
 
@@ -79,5 +75,5 @@ def check(
     if claims is not None:
         frames["claims.csv"] = claims_frame(run, rows)
     if output is not None:
-        write_folder(frames, output, [*book.files, *filter(is_path, [claims])])
+        write_folder(frames, output, book.files)
     return Checked(totals, frames["policies.csv"], frames.get("claims.csv"), currency)

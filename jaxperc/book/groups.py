@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from jaxperc.files.cells.columns import joinable
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.observations import labels, segment_names
 from jaxperc.inference.saved.carry import Carried
@@ -88,9 +87,7 @@ def _rows(policies: Policies, position: Index, carried: Carried | None) -> Rows:
     tables = {name: carried.values(name, names) for name in used if blank[name]}
     # A rate that the user gives is known, so no firm's factor applies to it.
     frail = carried.frailty and blank["rate"] and blank["frailty"]
-    holder = (
-        carried.holders(joinable(policies.keys["policy_id"])) if frail else np.zeros_like(segment)
-    )
+    holder = carried.holders(policies) if frail else np.zeros_like(segment)
 
     rated = {x.parameter for x in carried.effects.factors}
     of = {name: "cost_mean" if name == "cost_sd" else name for name in tables}

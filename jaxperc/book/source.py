@@ -20,7 +20,7 @@ from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.inference.data.observations import segment_names
 from jaxperc.inference.saved.carry import Carried
-from jaxperc.inference.saved.result import Fit
+from jaxperc.inference.saved.result import SIZE_BY_COUNT, Fit
 from jaxperc.inference.saved.storage import Posterior, load_fit
 from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.model.domain import FITTED, TERMS
@@ -82,6 +82,7 @@ class Source:
         self.height = self.table.table.height
         self._fit_currency = self.fit.currency if self.fit else None
         self._unseen: set[str] = set()
+        self._on_record = 0
 
     @property
     def has_terms(self) -> bool:
@@ -139,6 +140,7 @@ class Source:
                     )
                 self._convert_costs(policies)
                 self._note_factors(policies)
+                self._count_records(policies)
                 count += len(policies)
                 yield policies
         settle(problems)
@@ -146,12 +148,28 @@ class Source:
             raise InputError(f"{problems.source} has no valid policy left. Mend the rows listed.")
         if self.carried is not None:
             self.carried.effects.tell(problems.source)
+        self._tell_of_records()
         if self._unseen:
             names = listing(quoted(name) if name else "(blank)" for name in sorted(self._unseen))
             warn(
                 f"The fit has not seen these segments: {names}. They are priced as new "
                 "classes, with wider uncertainty."
             )
+
+    def _count_records(self, policies: Policies) -> None:
+        if self.carried is not None and self.carried.frailty:
+            self._on_record += int(self.carried.on_own_record(policies).sum())
+
+    def _tell_of_records(self) -> None:
+        """A firm's record moves only its rate, which is sound if claim size goes with no count."""
+        verdicts = self.fit.verdicts if self.fit else []
+        for verdict in (x for x in verdicts if x.topic == SIZE_BY_COUNT):
+            priced = f"Rows whose rate follows the firm's own count of claims: {self._on_record:,}."
+            if self._on_record and verdict.passed:
+                notice(f"{priced} {verdict.text}")
+            elif not verdict.passed:
+                failed = f"The fit failed its check of {verdict.topic}. {verdict.text}"
+                warn(f"{priced} {failed}" if self._on_record else failed)
 
     def _note_factors(self, policies: Policies) -> None:
         if self.fit is not None and self.carried is not None:
@@ -189,7 +207,7 @@ class Source:
                 "their means and covariances. --draws changes that."
             )
         for verdict in self.fit.verdicts:
-            if not verdict.passed:
+            if not verdict.passed and verdict.topic != SIZE_BY_COUNT:  # that one is told last
                 warn(f"The fit failed its check of {verdict.topic}. {verdict.text}")
 
 

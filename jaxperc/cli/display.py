@@ -187,6 +187,7 @@ def show_total(total: Total, level: float, events: pl.DataFrame | None) -> None:
 def show_fit(fit: Fit) -> None:
     ends, rated = {"low": "5%", "high": "95%"}, fit.relativities()
     table = fit.summary().rename(ends)
+    table = table.filter(~table["parameter"].str.starts_with("delay_hazard["))
     for factor in fit.factors if rated.height else ():  # its levels are among the relativities
         table = table.filter(~table["parameter"].str.starts_with(f"{factor.name}["))
     table = table.select(column.name for column in table if column.null_count() < table.height)
@@ -194,7 +195,7 @@ def show_fit(fit: Fit) -> None:
     _show_aside(table)
     if rated.height:
         shown = rated.drop("exposure", "amount", "expected_amount").rename(ends)
-        _show_aside(shown)
+        _show_aside(shown.select(x.name for x in shown if x.null_count() < shown.height))
     if (late := fit.unreported) is not None:
         say(
             f"Claims expected still to be reported for cover up to {fit.as_of}: "

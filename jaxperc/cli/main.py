@@ -116,7 +116,10 @@ def price(
 
 @app.command()
 @with_flags(
-    policies=Flag("The policy table, with claim-free policies too.", "POLICIES"),
+    policies=Flag(
+        "The policy table, with claim-free policies too; or with --severity-only, the claims.",
+        "POLICIES",
+    ),
     claims=Flag("The claims table. Without one, total_loss is fitted.", "[CLAIMS]"),
     output=Flag("Where to save the fit.", "FIT.nc"),
     draws=Flag("Draws of each chain. Default: 500, and up to 2,000 if needed."),
@@ -133,6 +136,8 @@ def fit(
     trend: bool = False,
     as_of: str | None = None,
     relativities: str | None = None,
+    development: str | None = None,
+    severity_only: bool = False,
     seed: int = 0,
     chains: int = 4,
     warmup: int = 300,

@@ -53,6 +53,11 @@ FLAGS = {
     "trend": Flag("Fit a yearly growth of the rate and the costs."),
     "as_of": Flag("The day on which the loss run was drawn.", "DATE"),
     "relativities": Flag("Also write the table of relativities.", "FILE"),
+    "development": Flag(
+        "Develop open claims by their age in months, such as '6:1.8 12:1.3 24:1.05 36:1'.",
+        "'MONTHS:FACTOR ...'",
+    ),
+    "severity_only": Flag("Fit no rate, to one table of claims with their firms' columns."),
     "seed": Flag("The same seed gives the same fit."),
     "chains": Flag("How many chains."),
     "warmup": Flag("Tuning steps of each chain."),

@@ -12,6 +12,10 @@ loss is nearly always the cost of one device, whose density f₁ is known in clo
 and only the rest is inverted. With S devices hit, m is P(S = 1) for small amounts. For large
 amounts of a heavy-tailed cost it is E S, since any one of the devices may be the costly one.
 
+Undoing the series' damping multiplies its rounding by up to exp(10). Where that hides a claim, the
+period is *stretched* eightfold, with as many more terms. The factor is then exp(1.25) at most, and
+densities are resolved down to about 1e-14.
+
 For the total of a period with λ attacks on average, m is λ exp(-λ) P(S = 1), or λ E S.
 """
 
@@ -31,15 +35,16 @@ from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk, assemble, with_filled_network
 from jaxperc.numerics.arrays import TINY, frozen
 from jaxperc.numerics.elementary import Pair, decay
-from jaxperc.numerics.inversion import contour, taper
+from jaxperc.numerics.inversion import contour, gentle_taper, taper
 from jaxperc.numerics.types import AnyArray, Floats, Mask, Scalar, Spectrum, Vector
 
 DENSITY, SURVIVAL = 0, 1  # the curves of one attack
 _NEAR_ZERO = 1e-7  # at z so near 0 the generating function is z P(S = 1), to seven digits
 _NEAR_ONE = 1e-30  # and at z = 1 - ε it is 1 - ε E S
 _FAR = 4  # times the mean loss, beyond which one large cost is the likely cause
-_ROUNDING = 2e-16  # of a transform's values, which the series sums with alternating signs
-_TRUSTED = 20  # times its rounding: a value is then right to a twentieth
+_ROUNDING = 6e-16  # of each of a transform's values: a few units in its last place
+_CUT = 3  # times the last term: what is lost by ending the series there
+_TRUSTED = 20  # times those errors: a value is then right to a twentieth
 _ALONE = 1e-5  # two small costs are rarer than one by about f₁ / P(S = 1): below this, ignore them
 _NO_LONE_COST = 1e-30  # m, where devices have costs of their own: f₁ only slopes back to the bulk
 
@@ -48,6 +53,7 @@ class LogTableSpec(NamedTuple):
     plan: Plan
     terms: int
     """Of the inversion's series."""
+    stretch: int
     per_octave: int
     octaves: int
     own_costs: bool
@@ -63,24 +69,25 @@ class LogTable(NamedTuple):
 
 
 @functools.cache
-def _inversion(terms: int, per_octave: int) -> dict[int, Spectrum]:
+def _inversion(terms: int, stretch: int, per_octave: int) -> dict[int, Spectrum]:
     """For each curve, the (terms, nodes) matrix whose product with a gap has it as real part."""
-    position = 2.0 ** ((np.arange(per_octave) + 1) / per_octave - 1)
+    position = 2.0 ** ((np.arange(per_octave) + 1) / per_octave - 1) / stretch
     points = contour(terms)[:, None]
-    with jax.core.eval_context():
-        waves = np.asarray(taper(terms))[:, None] * np.exp(points * position[None, :])
+    weights = np.asarray(taper(terms)) if stretch == 1 else gentle_taper(terms)
+    waves = weights[:, None] * np.exp(points * position[None, :])
     return {DENSITY: -waves * position[None, :], SURVIVAL: waves / points}
 
 
 def _attack_gap(spec: LogTableSpec, risk: Risk, tops: Vector) -> tuple[Pair, Pair, Scalar, Scalar]:
     """The gaps of an attack and of one cost, shaped (octaves, terms); P(S = 1); and E S."""
-    one_cost = device_gap(assemble(risk, network=None), spec.plan, spec.terms, tops)
+    terms, tops = spec.terms, tops * spec.stretch
+    one_cost = device_gap(assemble(risk, network=None), spec.plan, terms, tops)
     risk, device = with_filled_network(risk), one_cost
     if risk.network is not None and spec.own_costs:
-        each = functools.partial(device_gap, risk, spec.plan, spec.terms)
+        each = functools.partial(device_gap, risk, spec.plan, terms)
         device = jax.vmap(each, out_axes=1)(tops)
     elif risk.network is not None:
-        shape = len(risk.network.device), spec.octaves, spec.terms
+        shape = len(risk.network.device), spec.octaves, terms
         device = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), one_cost)
 
     def with_probes(points: Floats, probes: list[float]) -> Floats:
@@ -92,7 +99,7 @@ def _attack_gap(spec: LogTableSpec, risk: Risk, tops: Vector) -> tuple[Pair, Pai
     gap = cluster_gap(Pair(real, with_probes(device.imag, [0.0, 0.0])), risk, spec.plan)
     one_device = jnp.maximum((1 - gap.real[-2]) / _NEAR_ZERO, 0.0)
     mean_size = gap.real[-1] / _NEAR_ONE
-    gap = jax.tree.map(lambda x: x[:-2].reshape(spec.octaves, spec.terms), gap)
+    gap = jax.tree.map(lambda x: x[:-2].reshape(spec.octaves, terms), gap)
     return gap, one_cost, one_device, mean_size
 
 
@@ -103,7 +110,8 @@ def _curve(
     m = m[:, None]
     rest_gap = gap - one_cost * m
     rest = rest_gap.real @ matrix.real - rest_gap.imag @ matrix.imag
-    noise = _ROUNDING * frozen(abs(gap)) @ np.abs(matrix)
+    size, weight = frozen(abs(gap)), np.abs(matrix)
+    noise = _ROUNDING * jnp.sqrt(size**2 @ weight**2) + _CUT * size[:, -1:] * weight[-1:]
     log_known = jnp.log(m + TINY) + log_one_cost
     whole = jnp.exp(log_known) + rest
     seen = (jnp.abs(rest) > noise) & (whole > noise) & ~alone
@@ -123,7 +131,10 @@ def log_table(spec: LogTableSpec, risk: Risk, origin: Scalar, attacks: Vector | 
     tops = jnp.exp(log_amounts[:, -1])
     gap, one_cost, one_device, mean_size = _attack_gap(spec, risk, tops)
 
-    family, matrices = FAMILIES[risk.cost_family], _inversion(spec.terms, spec.per_octave)
+    family, matrices = (
+        FAMILIES[risk.cost_family],
+        _inversion(spec.terms, spec.stretch, spec.per_octave),
+    )
     scaled, cv = log_amounts - jnp.log(risk.cost_mean), risk.cost_sd / risk.cost_mean
     if spec.own_costs:
         scaled, cv = log_amounts, jnp.ones(())

@@ -26,6 +26,7 @@ _TERMS, _CELLS = 80, 2048  # the coarsest grid, which is enough for most laws
 _SMALL_LATTICE = 128  # cells
 _ROLL = 64  # terms over which the filter falls, at least
 _STEEPNESS = 10.4  # the filter's ends are 5.2 from its middle, where erf is 1 to 13 digits
+_GENTLE_STEEPNESS = 12.4
 
 
 class Grid(NamedTuple):
@@ -52,6 +53,13 @@ def taper(terms: int, sharpness: Real = 1.0) -> Vector:
     xp = namespace(sharpness)
     roll = xp.minimum(used, _ROLL + used / 4)
     kept = (1 - special_functions(xp).erf((k - used + roll / 2) / roll * _STEEPNESS)) / 2
+    return kept * np.where(k == 0, 0.5, 1.0)
+
+
+def gentle_taper(terms: int) -> Host:
+    """A filter that falls over all its terms, to 1e-18, for values near the rounding of a sum."""
+    k = np.arange(terms)
+    kept = special_functions(np).erfc((k / terms - 1 / 2) * _GENTLE_STEEPNESS) / 2
     return kept * np.where(k == 0, 0.5, 1.0)
 
 

@@ -61,7 +61,7 @@ def kernels():
 @pytest.mark.slow
 def test_every_kernel_lowers_for_cuda_and_tpu_with_no_call_to_the_host(monkeypatch):
     monkeypatch.setattr(
-        "jaxperc.inference.likelihood.evaluate.REFINEMENTS", [Effort(64, 3, 8, 32)] * 3
+        "jaxperc.inference.likelihood.evaluate.REFINEMENTS", [Effort(64, 3, 8, series=32)] * 3
     )
     for function, *arguments in kernels():
         module = jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))(

@@ -10,6 +10,7 @@ from jaxperc.files.cells.headers import PLUS
 from jaxperc.files.cells.units import fold
 from jaxperc.files.cells.vocabulary import AMOUNTS
 from jaxperc.files.tables.chunk import Chunk
+from jaxperc.files.tables.development import tell_of_growth
 from jaxperc.files.tables.layers import SAME_AMOUNT
 from jaxperc.files.tables.periods import days, groups
 from jaxperc.files.tables.subtotals import warn_of_unlabelled
@@ -156,6 +157,7 @@ def combine(chunk: Chunk, rule: str | None, ground_up: bool) -> Chunk:
         order, count = np.lexsort(dates), len(chunk)
         if rule == "latest":
             _refuse_movements(chunk)
+            tell_of_growth(chunk, claim)
         elif "transaction_date" not in chunk.values:
             warn_of_unlabelled(chunk, claim)
         used = _latest(chunk, claim, order) if rule == "latest" else np.ones(count, bool)

@@ -7,6 +7,7 @@ import polars as pl
 
 from jaxperc.files.tables import payments
 from jaxperc.files.tables.chunk import Chunk
+from jaxperc.files.tables.development import Pattern, developed
 from jaxperc.files.tables.loss_run import LossRun
 from jaxperc.files.tables.policies import Policies
 from jaxperc.loss.payment import Payment
@@ -117,7 +118,9 @@ def _check_attacks(chunk: Chunk, policies: Policies, at: Index, joined: Flags) -
     return values
 
 
-def ground_up_claims(run: LossRun | None, layers: Policies) -> Claims:
+def ground_up_claims(
+    run: LossRun | None, layers: Policies, development: Pattern | None = None
+) -> Claims:
     """A claim's policy is the number of its tower. Problems gather with the loss run's."""
     if run is None:
         return NO_CLAIMS._replace(net=True)
@@ -136,10 +139,13 @@ def ground_up_claims(run: LossRun | None, layers: Policies) -> Claims:
     idle = (policies.column("exposure") == 0) | (policies.column("rate") == 0)
     remedy = "this policy has an exposure or a rate of 0, so it cannot have a claim: mend it"
     chunk.reject(joined & idle[at], "policy_id", remedy)
+    terms = Payment(*(part[at] for part in payments.payment(layers)))
+    if development is not None:
+        most = terms.pays(np.full((len(amount), 1), np.inf))[:, 0] if net else np.inf
+        amount = developed(chunk, amount, most, development)
     loss, censored, unpaid = amount, is_open, np.zeros(len(chunk), bool)
     slope = np.ones(len(chunk))
     if net:
-        terms = Payment(*(part[at] for part in payments.payment(layers)))
         loss, exhausted, slope = payments.undo(chunk, name, amount, is_open, terms)
         censored = is_open | exhausted
         unpaid = (amount == 0) & ~is_open & ~chunk.bad

@@ -8,6 +8,7 @@ from jaxperc.files.tables.loss_run import LossRun
 from jaxperc.files.tables.periods import groups
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.subtotals import incurred
+from jaxperc.messages import aligned
 
 TOTAL = "total"
 _COUNTS = ("policies", "unlimited", "claims")
@@ -56,17 +57,5 @@ def control_totals(policies: Policies, own_periods: bool, run: LossRun | None) -
 
 
 def as_lines(totals: pl.DataFrame, currency: str | None) -> str:
-    """The totals in aligned columns, to the cent."""
-    columns = [
-        [
-            column.name,
-            *(
-                f"{x:,.2f}" if isinstance(x, float) else f"{x:,}" if isinstance(x, int) else x
-                for x in column
-            ),
-        ]
-        for column in totals
-    ]
-    padded = [[cell.rjust(max(map(len, cells))) for cell in cells] for cells in columns]
     title = f"Control totals, in {currency}:" if currency else "Control totals:"
-    return "\n".join([title, *("  ".join(row) for row in zip(*padded, strict=True))])
+    return f"{title}\n{aligned(totals.columns, totals.rows())}"

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxperc.files.cells.options import GROUND_UP, WHOLE, Reading, exchange_of
+from jaxperc.files.cells.options import GROUND_UP, WHOLE, exchange_of
 from jaxperc.files.cells.problems import quoted
-from jaxperc.files.cells.vocabulary import AMOUNTS, CLAIMS
-from jaxperc.files.formats.places import TableSource
+from jaxperc.files.cells.vocabulary import AMOUNTS
 from jaxperc.files.tables import claim_rows, payments, subtotals
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.claim_join import join
@@ -34,11 +33,8 @@ class LossRun(NamedTuple):
     ground_up: bool
 
 
-def claims_table(source: TableSource, reading: Reading) -> Table:
-    return Table(source, "the claims table", CLAIMS, reading)
-
-
-def _check_columns(table: Table, policies: Policies, source: str) -> None:
+def _check_columns(table: Table, policies: Policies | None, source: str) -> None:
+    """With no ``policies``, the claims need no key to one."""
     present, problems = table.present, []
     found = f"The headers are {listing(map(quoted, filter(None, table.cells.headers)), 15)}."
     if "loss" in present and "paid" in present:
@@ -53,8 +49,12 @@ def _check_columns(table: Table, policies: Policies, source: str) -> None:
             "loss=HEADER if they are ground-up. After terms, give --column incurred=HEADER, or "
             f"--column paid=HEADER if reserves are not included. {found}"
         )
-    needed = ["policy_id"]
-    if "period" in policies.keys and policies.keys["period"].n_unique() > 1:
+    needed = ["policy_id"] * (policies is not None)
+    if (
+        policies is not None
+        and "period" in policies.keys
+        and policies.keys["period"].n_unique() > 1
+    ):
         needed += ["period"] if not policies.dates else [] if "period" in present else ["loss_date"]
     problems += [
         f"{table.source}: column {name!r} is missing, so claims cannot be matched to {source}. "
@@ -126,6 +126,14 @@ def _delays(chunk: Chunk, day: float) -> Column:
     return report - loss
 
 
+def _same_rows(chunk: Chunk, policies: Policies) -> Index:
+    """-1 where the firm's own cells were invalid, which has been reported."""
+    valid = np.isin(chunk.rows, policies.rows)
+    chunk.bad |= ~valid
+    chunk.unread["*"] = chunk.unread.get("*", False) | ~valid
+    return np.where(valid, np.searchsorted(policies.rows, chunk.rows), -1)
+
+
 def read_loss_run(
     table: Table,
     policies: Policies,
@@ -133,19 +141,21 @@ def read_loss_run(
     rule: str | None,
     open_claims: str | None,
     day: float | None = None,
+    own_rows: bool = False,
 ) -> LossRun | None:
     """None if there is no claim to read. Problems gather in ``table.problems``.
 
-    ``rule`` and ``open_claims`` are the flags' values, and ``day`` that of the loss run.
+    ``rule`` and ``open_claims`` are the flags' values, and ``day`` that of the loss run. With
+    ``own_rows``, each row's policy is the same row of the same table.
     """
     if not (table.columns or table.height):
         return None
-    _check_columns(table, policies, policy_table.source)
+    _check_columns(table, None if own_rows else policies, policy_table.source)
     ground_up = _is_ground_up(table)
     if not len(policies):
         return None
     (chunk,) = table.chunks(whole=True)
-    at = join(chunk, policies, policy_table)
+    at = _same_rows(chunk, policies) if own_rows else join(chunk, policies, policy_table)
     for name, kept in DATES.items():
         dates = days(chunk, name)
         chunk.values[kept] = np.where(np.isnat(dates), np.nan, dates.astype(float))
@@ -174,6 +184,11 @@ def read_loss_run(
     convert(chunk, table, exchange_of(table.reading), inherited)
 
     _warn_of_transactions(chunk, table, rule)
+    if own_rows:  # a claim's rows are found by its keys, and it keeps the firm of the last
+        holder = groups(chunk.values["policy_id"]) if "policy_id" in chunk.values else 0 * at
+        chunk.values |= {"policy": holder, "part": holder, "firm": at}
     chunk = subtotals.without_subtotals(chunk, subtotals.labelled(table, SUBTOTAL))
     chunk = claim_rows.combine(chunk, rule, ground_up)
+    if own_rows:
+        chunk.values |= dict.fromkeys(("policy", "part"), chunk.values["firm"])
     return LossRun(chunk, *claim_rows.amounts(chunk, open_claims), ground_up)

@@ -60,7 +60,8 @@ _READERS: dict[str, Callable[[str], Law | str]] = {
 class PolicyTable:
     """``optional`` names the values that a fit supplies, and that rows may therefore leave out.
 
-    With ``by_year``, cover with an annual aggregate becomes a row for each year.
+    With ``by_year``, cover with an annual aggregate becomes a row for each year. A ``table`` is
+    the source, already opened.
     """
 
     def __init__(
@@ -70,9 +71,10 @@ class PolicyTable:
         optional: tuple[str, ...] = (),
         features: Sequence[Feature] = (),
         by_year: bool = False,
+        table: Table | None = None,
     ) -> None:
         columns = [x.column for x in features if x.column]
-        self.table = table = Table(source, "the policy table", POLICIES, reading, columns)
+        self.table = table = table or Table(source, "the policy table", POLICIES, reading, columns)
         chosen, rated = reading.get("set", {}), set(map(fold, columns))
         self._fills = {fold(name): str(x) for name, x in chosen.items() if fold(name) in rated}
         others = rated - set(map(fold, POLICIES))

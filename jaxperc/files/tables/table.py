@@ -1,5 +1,6 @@
 """The one reader of tables: headers matched, cells read, and rows handed out in chunks."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
@@ -89,6 +90,18 @@ class Table:
         self.schema = {**self.schema, name: kind}
         self.columns[name], self.places[name] = heading, str(heading.place)
         self.present[name] = heading.header
+
+    def part(self, schema: Schema) -> "Table":
+        """The same rows, with only the columns of a narrower schema and problems of their own."""
+        table = copy.copy(self)
+        names = [name for name in self.columns if name.partition(PLUS)[0] in schema]
+        table.schema = {**schema, **{name: self.schema[name] for name in names}}
+        table.columns = {name: self.columns[name] for name in names}
+        table.places = {name: self.places[name] for name in names}
+        table.present = {name: self.present[name] for name in names}
+        table.hints = {}
+        table.problems = Problems(self.source, table.present, self.problems.skip)
+        return table
 
     def _body(self) -> Cells:
         cells, schema = self.cells, self.schema

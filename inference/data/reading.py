@@ -1,0 +1,223 @@
+"""`observe`: from an insurer's tables to `Observations`, or to a clear error."""
+
+import dataclasses
+from typing import Unpack
+
+import numpy as np
+
+from jaxperc.files.cells.options import Reading, checked
+from jaxperc.files.cells.problems import settle
+from jaxperc.files.formats.places import TableSource
+from jaxperc.files.tables.claim_rows import check_choices
+from jaxperc.files.tables.claims import NO_CLAIMS, ground_up_claims
+from jaxperc.files.tables.control_totals import as_lines, control_totals
+from jaxperc.files.tables.development import Development, read_pattern, tell_of_open_claims
+from jaxperc.files.tables.history import open_history, open_severities
+from jaxperc.files.tables.loss_run import LossRun, read_loss_run
+from jaxperc.files.tables.payments import as_one_layer
+from jaxperc.files.tables.policies import Policies
+from jaxperc.files.tables.policy_table import PolicyTable
+from jaxperc.inference.data.as_of import Day, cut_at, read_day
+from jaxperc.inference.data.factors import MAX_LEVELS, Factor, Factors, learn, parse_factors
+from jaxperc.inference.data.observations import Observations
+from jaxperc.messages import InputError, listing, notice, warn
+from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, FITTED
+
+_OF_POLICIES = ("policies", "years", "limits", "unlimited")  # among the control totals
+
+
+def observe(
+    policies: TableSource,
+    claims: TableSource | None = None,
+    *,
+    claims_sheet: str | None = None,
+    claim_rows: str | None = None,
+    open_claims: str | None = None,
+    factors: Factors = None,
+    trend: bool = False,
+    as_of: Day | None = None,
+    development: Development = None,
+    severity_only: bool = False,
+    **reading: Unpack[Reading],
+) -> Observations:
+    """Read and check a policy table and its claims. With no claims, ``total_loss`` is used.
+
+    ``claim_rows`` says what the rows of one ``claim_id`` are: ``sum``, ``latest`` or ``separate``.
+    With ``open_claims="bound"``, an open claim's payments are a lower bound and its reserve is
+    unused. The other arguments are those of `fit`. Bad input raises `InputError`.
+
+    >>> tree = {"offspring": "2:1", "radius": 2}
+    >>> observe({"loss": [900, 4000]}, set=tree, severity_only=True).fitted
+    ('p', 'q', 'cost_mean', 'cost_sd')
+    """
+    check_choices(claim_rows, open_claims)
+    options, features = checked(reading), parse_factors(factors, trend)
+    day = None if as_of is None else read_day(as_of, options.get("date_order"))
+    pattern = None if development is None else read_pattern(development)
+    if pattern is not None:
+        _check_development(day, open_claims, claims is not None or severity_only)
+    if not severity_only:
+        book, table = open_history(policies, claims, options, claims_sheet, FITTED, features)
+    elif claims is None and claims_sheet is None:
+        book, table = open_severities(policies, options, FITTED, features)
+    else:
+        raise InputError(
+            "--severity-only takes one table, whose rows are claims with their firms' columns. "
+            "Leave out the second table, and name a sheet with --sheet."
+        )
+    _check_tables(book, table is not None)
+
+    (as_read,) = book.chunks(whole=True)
+    rows = as_read
+    if day is not None and len(rows) and not severity_only:
+        rows = cut_at(rows, day, book.table.source)
+    run, found, totals = None, NO_CLAIMS, None
+    if table is not None:
+        run = read_loss_run(table, rows, book.table, claim_rows, open_claims, day, severity_only)
+        found = ground_up_claims(run, rows, pattern)
+    if len(rows) and (found.net or rows.tower is not None):
+        rows = as_one_layer(rows)
+    if table is None:
+        rows = _with_known_totals(book, rows)
+        totals = rows.column("total_loss")
+    settle(*(one.problems for one in (book.table, table) if one))
+    if severity_only:  # a firm for each claim, and no use for its delay
+        rows, count = rows.take(found.policy), len(found.policy)
+        found = found._replace(policy=np.arange(count), delay=np.full(count, np.nan))
+    if not len(rows):
+        raise InputError(
+            f"{book.table.source} has no usable {'claim' if severity_only else 'policy'} left. "
+            "Mend the rows listed, or give their losses."
+        )
+    shown = control_totals(as_read, "period" in book.names, run)
+    notice(as_lines(shown.drop(_OF_POLICIES * severity_only, strict=False), book.exchange.home))
+
+    drawn = None if day is None else str(np.datetime64(int(day), "D"))
+    data = Observations(
+        rows, found, totals, book.files, book.exchange.home, (), drawn, severity_only
+    )
+    if len(data.segments) > MAX_LEVELS:
+        raise InputError(
+            f"{book.table.source} has {len(data.segments):,} segments, and the most is "
+            f"{MAX_LEVELS:,}. Group them, or fit each firm's own level with --frailty."
+        )
+    data = dataclasses.replace(data, factors=_factors(data, book))
+    _check_costs(data)
+    _tell_of_assumptions(data, book, run if pattern is None and open_claims != "bound" else None)
+    return data
+
+
+def _check_development(day: float | None, open_claims: str | None, has_claims: bool) -> None:
+    if not has_claims:
+        raise InputError("--development needs a claims table: totals do not say what is open.")
+    if day is None:
+        raise InputError(
+            "--development needs --as-of, the day at which the claims' ages are taken."
+        )
+    if open_claims == "bound":
+        raise InputError(
+            "--development multiplies incurred amounts, which --open-claims bound does not use. "
+            "Keep one."
+        )
+
+
+def _check_tables(book: PolicyTable, has_claims: bool) -> None:
+    if not has_claims and "total_loss" not in book.names:
+        raise InputError(
+            f"{book.table.source} has no total_loss column, and no claims table is given. Give "
+            "one of them. If there were no claims at all, say so with --set total_loss=0. If its "
+            "rows are claims, give --severity-only."
+        )
+    if "frailty" in book.names:
+        raise InputError(
+            "A fit cannot hold frailty at a given value: leave it out, and fit it with --frailty."
+        )
+
+
+def _with_known_totals(book: PolicyTable, rows: Policies) -> Policies:
+    total = rows.column("total_loss")
+    idle = ((rows.column("exposure") == 0) | (rows.column("rate") == 0)) & (total > 0)
+    remedy = "a policy with an exposure or a rate of 0 cannot have a loss: mend one of them"
+    book.table.problems.add(rows.rows[idle], "total_loss", lambda _: remedy)
+    book.table.problems.skipped += int(idle.sum())
+    if (blank := np.isnan(total)).any():
+        notice(f"{blank.sum():,} policies are left out: a blank total_loss is unknown.")
+    return rows.take(np.flatnonzero(~blank & ~idle))
+
+
+def _tell_of_assumptions(
+    data: Observations, book: PolicyTable, undeveloped: LossRun | None
+) -> None:
+    paid = data.claims.net and len(data.claims.loss)
+    if data.as_of is not None and not data.delayed and not data.severity_only:
+        notice("With no loss_date and report_date, every claim up to --as-of is taken as known.")
+    if data.totals is None and "total_loss" in book.names:
+        notice("total_loss is not used, since there is a claims table.")
+    if undeveloped is not None and undeveloped.chunk.values.keys() & {"incurred", "reserve"}:
+        tell_of_open_claims(undeveloped.chunk, undeveloped.amount)
+    if paid and (aggregate := [name for name in AGGREGATE_TERMS if name in book.names]):
+        warn(
+            f"The fit takes paid amounts to be before {listing(aggregate)}. Mark as open any "
+            "claim that they cut."
+        )
+    if paid and not book.names & {*CLAIM_TERMS, "share"}:
+        warn(
+            "The claims are paid amounts, but the policies have no deductible, limit or "
+            "share: they are fitted as ground-up."
+        )
+
+
+def _factors(data: Observations, book: PolicyTable) -> tuple[Factor, ...]:
+    policies = data.policies
+    found: dict[str, Factor] = {}
+    features = [x for x in book.features if x.form != "trend" or x.parameter in data.fitted]
+    if any(x.form == "trend" for x in book.features) and not any(
+        x.form == "trend" for x in features
+    ):
+        raise InputError(
+            "--trend needs the rate or cost_mean to be fitted, but the policies give both."
+        )
+    for x in features:
+        flag = "--trend" if x.form == "trend" else f"--factor {x}"
+        if x.parameter == "rate" and data.severity_only:
+            raise InputError(f"{flag}: --severity-only fits no rate. Drop the factor.")
+        if x.parameter not in data.fitted:
+            raise InputError(
+                f"{flag}: the policies give {x.parameter}. Leave it to be fitted, or drop the "
+                "factor."
+            )
+        used = np.isnan(policies.column(x.parameter))
+        costed = policies.coded["network"].map(lambda net: net.has_costs, False)
+        if x.parameter == "cost_mean" and np.any(
+            used & (costed | ~np.isnan(policies.column("cost_sd")))
+        ):
+            raise InputError(
+                f"{flag} moves cost_sd with cost_mean, so it cannot be used with a given cost_sd "
+                "or a network's own costs. Leave both to be fitted, or give both."
+            )
+        factor = learn(x, policies, used, book.table.schema.get(x.place) == "money")
+        if found.setdefault(factor.name, factor) is not factor:
+            raise InputError(f"{flag} is given twice. Keep one.")
+    return tuple(found.values())
+
+
+def _check_costs(data: Observations) -> None:
+    """A fixed cost gives amounts no density, so they can only stand for counts of devices."""
+    policies = data.policies
+    own = policies.coded["network"].map(
+        lambda net: bool(((net.cost_sd == 0) & (net.cost_mean != 0)).any()), False
+    )
+    fixed = (policies.column("cost_sd") == 0) & (data.totals is not None)
+    if len(data.amounts) and np.any(own | fixed):
+        raise InputError(
+            "These amounts cannot be fitted with a cost_sd of 0. Give a cost_sd above 0, or "
+            "let it be fitted."
+        )
+    free = policies.coded["network"].map(
+        lambda net: bool(((net.cost_mean == 0) & (net.source_weight > 0)).any()), False
+    )
+    if np.any(free):
+        raise InputError(
+            "A fit needs every attack to cost something: give each possible source a "
+            "cost_mean above 0."
+        )

@@ -1,0 +1,74 @@
+"""Shorter lists of claims with the same total, so that very many cost a sampler no more than a few.
+
+Claims that agree in all but their amount share a log density g, which is smooth in the log amount.
+Within a narrow band, g is the polynomial through six of Chebyshev's nodes y_j, so that
+
+    Σ_i g(y_i) = Σ_j W_j g(y_j),    with W_j = Σ_i (the weight of node j at y_i).
+
+The W_j are found once. A factor of the cost that differs from firm to firm leaves little to share.
+The lists no longer say whose each claim is, so they serve only for the total log-likelihood.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from jaxperc.inference.likelihood.arrays import Arrays, Entries, Summed
+from jaxperc.inference.likelihood.classes import distinct
+from jaxperc.inference.likelihood.tables import Effort
+from jaxperc.numerics.arrays import padded, part
+from jaxperc.numerics.interpolation import chebyshev
+from jaxperc.numerics.types import Floats, Index, Integers
+
+_MANY = 4096  # entries, below which a list is left in the shape that other data would give it
+_NODES, _BAND = 6, 2  # the band is so many steps of the tables wide
+
+
+def _merged(
+    entries: Entries, keys: list[Floats | Integers], y: Floats | None = None, width: float = 1.0
+) -> tuple[Entries, Index, Floats]:
+    """New entries, the old one that each is like, and their log amounts."""
+    count = len(entries.weight)
+    if count <= _MANY:
+        return entries, np.arange(count), np.zeros(0) if y is None else y
+    band, within = np.divmod(np.zeros(count) if y is None else np.asarray(y) / width, 1)
+    example, group = distinct(*map(np.asarray, keys), band)
+    nodes, weights = chebyshev(0, 1, 1 if y is None else _NODES, within)
+    if 2 * len(example) * len(nodes) > count:
+        return entries, np.arange(count), np.zeros(0) if y is None else y
+    summed = np.column_stack([np.bincount(group, entries.weight * x) for x in weights.T]).ravel()
+    length = padded(len(summed))
+    like = np.resize(np.repeat(example, len(nodes)), length)
+    merged = part(entries, like)._replace(weight=np.pad(summed, (0, length - len(summed))))
+    return merged, like, width * (band[like] + np.resize(nodes, length))
+
+
+def condensed(arrays: Arrays, effort: Effort) -> Arrays:
+    rows, width = arrays.cells.rows, _BAND * np.log(2) / effort.per_octave
+    costs = rows.segment, rows.given["cost_mean"], arrays.cells.log_unit
+    same_unit = distinct(*map(np.asarray, (*costs, *rows.factors.get("cost_mean", {}).values())))[1]
+
+    claims, amounts, sizes = arrays.claims, arrays.amounts, arrays.sizes
+    if claims is not None:
+        keys = [claims.entries.cell, claims.earlier, claims.delay.days, claims.dated]
+        entries, like, _ = _merged(claims.entries, keys)
+        claims = part(claims, like)._replace(entries=entries)
+    if sizes is not None:
+        entries, like, _ = _merged(sizes.entries, [sizes.row, sizes.column])
+        sizes = part(sizes, like)._replace(entries=entries)
+    if amounts is not None and not arrays.series:  # a series picks out single claims
+        cell = amounts.entries.cell
+        keys = [cell if arrays.totals else same_unit[cell], amounts.row, amounts.curve]
+        keys.append(amounts.log_exposure)
+        entries, like, y = _merged(amounts.entries, keys, amounts.log_amount, width)
+        amounts = part(amounts, like)._replace(entries=entries, log_amount=y)
+
+    def shorter(summed: Summed) -> Summed:
+        sums = summed.sums
+        keys = [same_unit[summed.entries.cell], summed.law, sums.count]
+        entries, like, y = _merged(summed.entries, keys, summed.log_amount, width)
+        sums = dataclasses.replace(sums, count=sums.count[like], row=sums.row[like])
+        return Summed(entries, summed.law[like], y, sums, summed.censored)
+
+    summed = [*map(shorter, arrays.summed)]
+    return dataclasses.replace(arrays, claims=claims, amounts=amounts, sizes=sizes, summed=summed)

@@ -1,0 +1,149 @@
+"""Open claims: how much of a loss run they are, how claims have grown, and their development.
+
+An open claim's incurred amount is an estimate, and case reserves tend to start low. A development
+pattern gives the factor from that amount to the final one, by the claim's age.
+"""
+
+import itertools
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jaxperc.files.tables.chunk import Chunk
+from jaxperc.files.tables.features import YEAR
+from jaxperc.files.tables.periods import days
+from jaxperc.files.tables.subtotals import incurred
+from jaxperc.messages import InputError, aligned, money, notice, warn
+from jaxperc.numerics.types import Column, Flags, Index
+
+Development = str | Mapping[float, float] | None
+MONTH = YEAR / 12  # days
+_LARGE = 0.2  # of the incurred total: if those claims grow by half, premiums are a tenth too low
+_AGES = (0, 6, 12, 24, 36)  # months at which the bands of the table of growth begin
+_EXAMPLE = "'6:1.8 12:1.3 24:1.05 36:1'"
+
+
+class Pattern(NamedTuple):
+    months: Column
+    factors: Column
+
+
+def read_pattern(given: str | Mapping[float, float]) -> Pattern:
+    """
+    >>> read_pattern("12:1.3 6:1.8")
+    Pattern(months=array([ 6., 12.]), factors=array([1.8, 1.3]))
+    """
+    usage = f"--development {given!r}: write MONTHS:FACTOR pairs such as {_EXAMPLE}"
+    try:
+        if isinstance(given, Mapping):
+            pairs = [*given.items()]
+        else:
+            words = re.sub(r"\s*:\s*", ":", given).replace(", ", " ").replace(";", " ").split()
+            pairs = [(float(age), float(x)) for age, x in (word.split(":") for word in words)]
+        months, factors = np.array(sorted(pairs), float).T
+    except (ValueError, TypeError):
+        raise InputError(f"{usage}.") from None
+    if not (np.isfinite(months + factors).all() and (months >= 0).all() and (factors > 0).all()):
+        raise InputError(f"{usage}, with ages from 0 and factors above 0.")
+    if (np.diff(months) == 0).any():
+        raise InputError(f"{usage}, with each age once.")
+    return Pattern(months, factors)
+
+
+def still_open(chunk: Chunk) -> Flags | None:
+    """By its status, or else by its having a reserve. None if the loss run does not say."""
+    values = chunk.values
+    if not values.keys() & {"open", "reserve"} and not {"incurred", "paid"} <= values.keys():
+        return None
+    reserve = values.get("reserve", chunk.number("incurred") - chunk.number("paid"))
+    status = chunk.number("open")
+    return np.where(np.isnan(status), reserve > 0, status == 1)
+
+
+def developed(chunk: Chunk, amount: Column, most: Column | float, pattern: Pattern) -> Column:
+    """Each claim's final amount. ``most`` is what its limit lets the policy pay."""
+    source, is_open = chunk.problems.source, still_open(chunk)
+    if not chunk.values.keys() & {"incurred", "reserve"}:
+        raise InputError(
+            f"{source}: --development needs a column of incurred amounts or reserves. Name it "
+            "with --column incurred=HEADER, or leave the flag out."
+        )
+    if is_open is None:
+        raise InputError(
+            f"{source}: --development needs to know which claims are open. Add a status, or a "
+            "column of what is paid or reserved."
+        )
+    age = chunk.values["age"]
+    remedy = "it is blank, and --development needs the age of an open claim: give the date"
+    chunk.reject(is_open & np.isnan(age), "loss_date", remedy)
+    factor = np.interp(np.nan_to_num(age) / MONTH, pattern.months, pattern.factors)
+    # An amount that is already above its limit is left for its own error.
+    grows = is_open & ~chunk.bad & (amount <= most)
+    final = np.where(grows, np.minimum(amount * factor, most), amount)
+    notice(
+        f"{source}: --development takes {grows.sum():,} open claims from "
+        f"{money(amount[grows].sum())} to {money(final[grows].sum())}."
+    )
+    return final
+
+
+def tell_of_open_claims(chunk: Chunk, amount: Column) -> None:
+    """For a fit that takes incurred amounts as final."""
+    is_open, valid = still_open(chunk), ~chunk.bad & np.isfinite(amount)
+    if is_open is None or not (is_open := is_open & valid).any() or amount[valid].sum() <= 0:
+        return
+    share = amount[is_open].sum() / amount[valid].sum()
+    text = f"{chunk.problems.source}: {share:.0%} of the incurred total is on open claims"
+    text += f" ({is_open.sum():,} of {valid.sum():,}), whose amounts are taken as final."
+    if share < _LARGE:
+        notice(text)
+    else:
+        warn(
+            f"{text} If reserves tend to grow, premiums are too low: give --development {_EXAMPLE}, with your own factors."
+        )
+
+
+def tell_of_growth(chunk: Chunk, claim: Index) -> None:
+    """How open claims grew from each age to their latest valuation. Rows are valuations."""
+    valued, is_open = days(chunk, "valuation_date"), still_open(chunk)
+    rows = pl.DataFrame(
+        {
+            "claim": claim,
+            "valued": valued,
+            "lost": days(chunk, "loss_date"),
+            "amount": incurred(chunk),
+            "open": np.ones(len(chunk), bool) if is_open is None else is_open,
+        }
+    ).filter(~chunk.bad & ~np.isnat(valued))
+    since = "the loss" if "loss_date" in chunk.values else "the first valuation"
+    start = pl.col("lost" if "loss_date" in chunk.values else "valued").min().over("claim")
+    months = (pl.col("valued") - start).dt.total_days() / MONTH
+    rows = rows.sort("valued").with_columns(
+        band=pl.sum_horizontal(months >= age for age in _AGES) - 1,
+        latest=pl.col("amount").last().over("claim"),
+        earlier=pl.col("valued") < pl.col("valued").max().over("claim"),
+    )
+    firsts = rows.filter("earlier", "open", pl.col("band") >= 0).unique(
+        ["claim", "band"], keep="first"
+    )
+    bands = firsts.group_by("band").agg(
+        claims=pl.len(), then=pl.sum("amount"), latest=pl.sum("latest")
+    )
+    if not (bands := bands.filter(pl.col("then") > 0).sort("band")).height:
+        return
+    names = [f"{a} to {b}" for a, b in itertools.pairwise(_AGES)] + [f"{_AGES[-1]} on"]
+    table = bands.select(
+        pl.Series("months", names).gather(bands["band"]),
+        "claims",
+        "then",
+        "latest",
+        growth=pl.col("latest") / pl.col("then"),
+    )
+    which = "claims" if is_open is None else "open claims"
+    notice(
+        f"{chunk.problems.source}: how {which} grew to their latest valuation, by months since "
+        f"{since}. Those that are still open may grow more.\n{aligned(table.columns, table.rows())}"
+    )

@@ -1,0 +1,59 @@
+"""Open an insurer's history: a policy table with its claims, or one table that holds both."""
+
+from collections.abc import Sequence
+
+from jaxperc.files.cells.options import Reading
+from jaxperc.files.cells.vocabulary import CLAIMS, POLICIES
+from jaxperc.files.formats.places import TableSource, is_path
+from jaxperc.files.tables.choices import check_columns
+from jaxperc.files.tables.features import Feature
+from jaxperc.files.tables.policy_table import PolicyTable
+from jaxperc.files.tables.table import Table
+from jaxperc.messages import InputError
+
+_OF_A_PERIOD = ("rate", "exposure", "frailty", "total_loss", "tower_key", "policy_status")
+_FIRM = {name: kind for name, kind in POLICIES.items() if name not in _OF_A_PERIOD}
+_CLAIM = {name: kind for name, kind in CLAIMS.items() if name != "source_depth"}
+
+
+def open_history(
+    policies: TableSource,
+    claims: TableSource | None,
+    reading: Reading,
+    claims_sheet: str | None,
+    optional: tuple[str, ...],
+    features: Sequence[Feature] = (),
+) -> tuple[PolicyTable, Table | None]:
+    """Both tables, with their headers matched. The policies may leave out what is ``optional``."""
+    book, loss_run = PolicyTable(policies, reading, optional, features), None
+    if claims is not None:
+        loss_run = Table(claims, "the claims table", CLAIMS, {**reading, "sheet": claims_sheet})
+        book.files += [claims] if is_path(claims) else []
+    check_columns(reading, book.table, *filter(None, [loss_run]))
+    return book, loss_run
+
+
+def open_severities(
+    source: TableSource, reading: Reading, optional: tuple[str, ...], features: Sequence[Feature]
+) -> tuple[PolicyTable, Table]:
+    """A table whose rows are claims with their firms' columns, as the firms and the claims.
+
+    Each row is a firm of its own, so ``policy_id`` may repeat or be absent.
+    """
+    factors = [x.column for x in features if x.column]
+    whole = Table(source, "the claims table", {**_FIRM, **_CLAIM}, reading, factors)
+    if "layer" in whole.columns:
+        raise InputError(
+            f"{whole.source}, column {whole.present['layer']!r}: --severity-only cannot join a "
+            "claim's layers. Give each claim one row with the whole tower's terms, and "
+            f"--ignore {whole.present['layer']}."
+        )
+    firms = whole.part({name: kind for name, kind in _FIRM.items() if name != "policy_id"})
+    dated = whole.columns.keys() & {"start_date", "period"} or "period" in reading.get("set", {})
+    if any(x.form == "trend" for x in features) and not dated and "loss_date" in whole.columns:
+        for name in ("start_date", "end_date"):  # so that the trend goes by the day of the loss
+            firms.also(name, "date", whole.columns["loss_date"])
+    book = PolicyTable(source, reading, optional, features, table=firms)
+    loss_run = whole.part(_CLAIM)
+    check_columns(reading, book.table, loss_run)
+    return book, loss_run

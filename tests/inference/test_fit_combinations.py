@@ -1,0 +1,212 @@
+"""Every two choices of a fit work together, and agree with a plain lattice, or are refused."""
+
+import io
+from pathlib import Path
+
+import choices
+import lattice
+import numpy as np
+import polars as pl
+import pytest
+from combinations import (
+    AS_OF,
+    EURO,
+    NET,
+    SEGMENTS,
+    TRUTH,
+    attack,
+    cases,
+    layers,
+    payments,
+    refused,
+    write,
+)
+from lattice import AMOUNTS, STEP
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from jaxperc.inference import load_fit
+from jaxperc.inference.likelihood.delay import EDGES
+
+# These keep every draw within the lattice.
+PRIORS = {
+    "p": "Uniform(0.1, 0.3)",
+    "p_spread": "HalfNormal(0.1)",
+    "p:control_spread": "HalfNormal(0.1)",
+}
+PRIORS |= {"cost_mean": "LogNormal(6.9, 0.1)", "cost_cv": "LogNormal(-0.3, 0.05)"}
+PRIORS |= {"cost_mean_spread": "HalfNormal(0.1)", "cost_mean_trend": "Normal(0, 0.03)"}
+PRIORS |= {"cost_mean:log(staff)": "Normal(0, 0.1)"}
+
+
+def history(row):
+    """Twenty firms and their claims, with a function for the log-likelihood of each firm's."""
+    random, kind, fixed = np.random.default_rng(0), row["_claims"], row["cost_sd"] == 0
+    law = lattice.chances(attack(row | TRUTH))
+    counts = random.poisson(1.2 * (kind != "none"), 20)
+    firm = np.repeat(np.arange(20), counts)
+    loss = np.maximum(random.choice(AMOUNTS, len(firm), p=law / law.sum()), 200)
+    share, paid = row.get("share", 1), payments(row)[(loss / STEP).astype(int)]
+    claims = {"policy_id": firm, "loss": loss}
+    devices = np.clip(np.round(loss / 1000), 1, np.inf if fixed else 2).astype(int)
+    foot, bound = 0, np.zeros(len(firm), bool)
+    if kind == "devices":
+        claims["devices"] = devices
+    if kind == "open":
+        claims["open"] = bound = np.arange(len(firm)) % 4 == 0
+    if kind in NET:
+        firm, paid, loss = firm[paid > 0], paid[paid > 0], loss[paid > 0]
+        foot = AMOUNTS[payments(row) == 0].max()
+        bound = paid == row.get("limit")
+        loss = np.where(bound, AMOUNTS[payments(row).argmax()], loss)
+        claims = {"policy_id": firm, "paid": share * paid}
+    if kind in NET[1:]:
+        date, parts = (
+            ("transaction_date", [-0.25, 1.25])
+            if kind == "ledger"
+            else ("valuation_date", [1, 0.3])
+        )
+        claims = {
+            "policy_id": np.tile(firm, 2),
+            "claim_id": np.tile(np.arange(len(firm)), 2),
+            date: np.repeat(["2024-06-30", "2023-06-30"], len(firm)),
+            "incurred": np.outer(parts, share * paid).ravel(),
+        }
+    owner = claims["policy_id"]
+    lost = np.where(owner < 10, np.datetime64("2019-03-01"), np.datetime64("2023-03-01"))
+    delay = 7 * owner * ("_delays" in row)
+    if row.keys() & {"_development", "_delays"}:
+        claims |= {"loss_date": lost} | ({"report_date": lost + delay} if "_delays" in row else {})
+    if "_development" in row and kind in NET:  # claims of 2019 are 54 months old, and the rest 6
+        claims["open"] = owner % 3 == 0
+        factor = np.where(claims["open"], np.where(owner < 10, 1.1, 1.25), 1)
+        claims["incurred"] = claims.pop("paid" if kind == "paid" else "incurred") / factor
+    for name in claims.keys() & {"loss", "paid", "incurred"}:
+        claims[name] = claims[name] / (EURO if "currency" in row else 1)
+    totals = np.bincount(firm, loss, 20)
+
+    def log_likelihood(at, chosen):
+        at, own = row | at, firm == chosen
+        law, cell = lattice.chances(attack(at)), (loss[own] / STEP).astype(int)
+        expected, width = at["rate"] * at["exposure"], 1 if fixed else STEP
+        if kind == "totals":
+            found = lattice.compound(law, expected)[int(totals[chosen] / STEP)]
+            return np.log(found / STEP) if totals[chosen] else -expected
+        survival = 1 - np.cumsum(law) + law / 2
+        each = np.where(bound[own], survival[cell], law[cell] / width)
+        if kind in NET:
+            each = np.where(bound[own], each, each / share)
+        if kind == "devices":
+            sizes = np.fft.irfft(attack(at, np.fft.rfft(np.eye(256)[1])))
+            z = lattice.cost(at["cost_mean"], at["cost_sd"], at["cost_family"])
+            pairs = zip(devices[own], cell, strict=True)
+            each = np.array([sizes[n] * np.fft.irfft(z**n)[x] / width for n, x in pairs])
+        seen = survival[int(foot / STEP)] if foot else 1.0
+        if "_severity_only" in row:
+            return np.log(each / seen).sum()
+        if "delay_hazard" in at:  # by the day, where the fit integrates
+            daily = np.repeat(at["delay_hazard"], np.diff(EDGES, append=4000).astype(int))
+            reported = np.append(0, -np.expm1(-np.cumsum(daily)))
+            cover = traits(row, chosen)
+            known = reported[cover["_age"] - np.arange(cover["_days"])].mean()
+            expected, each = expected * known, each * np.diff(reported)[7 * chosen] / known
+        count = stats.poisson(expected * seen)
+        if "frailty" in row:
+            count = stats.nbinom(1 / at["frailty"], 1 / (1 + at["frailty"] * expected * seen))
+        return count.logpmf(own.sum()) + np.log(each / seen).sum()
+
+    return claims, totals, log_likelihood
+
+
+def traits(row, at):
+    """What tells a firm from the others."""
+    cells = {"policy_id": at, "staff": 5 + at, "control": ("no", "yes")[at // 2 % 2]}
+    cells |= {"segment": [*SEGMENTS][at % 2]} if "segment" in row else {}
+    cells["_year"] = year = 2019 if at < 10 else 2023
+    days = {"exposure": 365, "dated": 549, "cancelled": 548}[row["_dates"]]
+    start = np.datetime64(f"{year}-{'01-01' if days == 365 else '02-10'}").astype(float)
+    age = int(AS_OF.astype(float) + 1 - start)
+    earned = min(days, age) if "_as_of" in row and "_severity_only" not in row else days
+    cells |= {"_age": age, "_days": earned}
+    return cells | {"_earned": earned / days, "_middle": (start + earned / 2) / 365.2425}
+
+
+def drawn(fit, row, at, fitted_firms):
+    """A firm's values under the first draw, as the manual describes the factors."""
+    draws, own = {name: values[0] for name, values in fit.draws.items()}, traits(row, at)
+    values = {"cost_mean": 1e3, "exposure": row["exposure"] * own["_earned"]}
+    for name in draws.keys() & {*TRUTH, "cost_sd", "frailty"}:
+        values[name] = draws[name][at % 2] if draws[name].ndim else draws[name]
+    values |= {"rate": 1.0} if "_severity_only" in row else {}
+    values |= {name: draws[name] for name in draws.keys() & {"delay_hazard"}}
+    for name in draws:
+        parameter, _, column = name.replace("_trend", ":trend").partition(":")
+        if column == "control":
+            odds = np.exp(draws[name][at // 2 % 2]) * values[parameter] / (1 - values[parameter])
+            values[parameter] = odds / (1 + odds)
+        elif column in ("trend", "log(staff)"):
+            firms = [traits(row, other) for other in range(20)]
+            x = np.array(
+                [one["_middle"] if column == "trend" else np.log(one["staff"]) for one in firms]
+            )
+            for moved in (parameter, *["cost_sd"] * (parameter == "cost_mean")):
+                values[moved] = values[moved] * np.exp(
+                    draws[name] * (x[at] - x[fitted_firms].mean())
+                )
+    return values
+
+
+@pytest.mark.parametrize("row", cases(choices.FITTING))
+def test_fitting(row, run):
+    claims, totals, log_likelihood = history(row)
+    held = {name: value for name, value in row.items() if name != "frailty"} | {"cost_mean": 1e3}
+    if "cost_mean" in row["_factor"]:
+        held = {k: x for k, x in held.items() if k != "cost_mean" and (k != "cost_sd" or not x)}
+    policies = [held | traits(row, at) for at in range(20)]
+    for at, policy in enumerate(policies):
+        policy |= {"total_loss": totals[at]} if row["_claims"] == "totals" else {}
+    rows = [layer for policy in policies for layer in layers(policy)]
+    exchange = reading = write(rows)
+    if row["_dates"] == "exposure":
+        claims["period"] = np.array([traits(row, at)["_year"] for at in claims["policy_id"]], int)
+    stated = []
+    for name in claims.keys() & {"loss", "paid", "incurred"}:
+        if row["_amounts"] == "at 100%" and name != "loss":
+            claims[name] = claims[name] / row.get("share", 1)
+            stated = ["--basis", f"{name}=100%"]
+        if row["_amounts"] == "in two columns" and row["_claims"] != "totals":
+            claims["Indemnity"] = claims["Fees"] = claims.pop(name) / 2
+            stated = ["--column", f"{name}=Indemnity+Fees"]
+    pl.DataFrame(claims).write_csv("claims.csv")
+    Path("priors.toml").write_text("\n".join(f'"{name}" = "{x}"' for name, x in PRIORS.items()))
+    flags, owners = ["book.csv", *["claims.csv"] * (row["_claims"] != "totals")], np.arange(20)
+    if alone := "_severity_only" in row:
+        kept = pl.DataFrame(claims).select("policy_id" if row["_claims"] == "totals" else pl.all())
+        flags, reading = ["claims.csv", "--severity-only"], write(rows, "claims.csv", kept)
+        owners = claims["policy_id"][: len(kept) // (2 if "claim_id" in claims else 1)]
+    flags += ["--frailty"] * ("frailty" in row)
+    flags += ["--development", "0:1.25 12:1.25 24:1.1"] * ("_development" in row)
+    flags += [
+        "--method",
+        row["_method"],
+        "--priors",
+        "priors.toml",
+        "--pointwise",
+        *reading,
+        *stated,
+    ]
+    flags += ["--factor", row["_factor"]] * bool(row["_factor"]) + ["--trend"] * ("_trend" in row)
+    flags += ["--as-of", AS_OF] * ("_as_of" in row)
+    result = run("fit", *flags, "--draws", 20, "--warmup", 40, "-o", "fit.nc")
+    if refused(row, result):
+        return
+    assert "could not be run" not in result.err, result.err
+    fit = load_fit("fit.nc")
+    assert all(np.isfinite(values).all() for values in fit.draws.values())
+    for at in range(0, 20, 3):
+        found = fit.tree["log_likelihood"]["claims"].values[0, 0][owners == at].sum()
+        assert_allclose(found, log_likelihood(drawn(fit, row, at, owners), at), 0, 2e-3)
+    rate = ["--set", "rate=0.8"] * alone
+    priced = run("price", "book.csv", "--posterior", "fit.nc", "--draws", 4, *exchange, *rate)
+    assert priced.code == 0 and "finest grid" not in priced.err, priced.err
+    assert pl.read_csv(io.StringIO(priced.out))["premium"].is_finite().all()
