@@ -14,9 +14,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import polars as pl
-from demo_job import all_draws, large_books, many_events, scaling, small_books, towers
+from demo_job import (
+    all_draws,
+    fitting,
+    large_books,
+    make_demo,
+    many_events,
+    rating,
+    scaling,
+    small_books,
+    towers,
+)
 from numpy.testing import assert_allclose
-from real_job import cycles, fitting, rating
+from real_job import cycles
 from timing import fresh, keep_memory, once, side_by_side
 
 import jaxperc
@@ -356,6 +366,7 @@ if __name__ == "__main__":
             many_events,
             fitting,
             rating,
+            make_demo,
             cycles,
             price,
             gradient,

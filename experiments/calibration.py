@@ -1,32 +1,31 @@
-"""Simulation-based calibration, and what more claims and more columns are worth.
+"""Are the fit's intervals right? Every history goes through the public `fit`.
 
-python experiments/calibration.py [sizes amounts net information]
+python experiments/calibration.py [STUDY ...]
 
-`fit` compiles its likelihood for one data set, which would take hours here. So all the data sets
-of a study are read as one book, and one compiled NUTS chain is given each one's weights in turn.
-The priors, the nodes and the laws are the product's own, and the weighted sum is checked against
-the product's pointwise log-likelihood.
+`sizes`, `amounts` and `net` are simulation-based calibration: the truth is drawn from the priors,
+so its rank among the draws is uniform. `rated` has five factors, a trend and late reports, and its
+renewals go through `price`. The other studies are `rated` with one assumption broken.
+`information` shows what more claims and more columns are worth.
 """
 
+import collections
+import multiprocessing
+import os
 import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
 
-import jax
-import jax.numpy as jnp
+import insurer
 import numpy as np
-import numpyro
 import polars as pl
 import synthetic
-from numpyro.infer.hmc import hmc
-from numpyro.infer.util import constrain_fn, potential_energy
 from scipy import stats
 
 import jaxperc
-from jaxperc.inference import observe
-from jaxperc.inference.likelihood.density import EFFORTS, likelihood
-from jaxperc.inference.sampling.hierarchy import chosen_priors, draw_parameters
+from jaxperc.inference import fit
 from jaxperc.inference.sampling.priors import read_priors
+from jaxperc.runtime import process
 
-jax.config.update("jax_enable_x64", True)
 PRIORS = {
     "rate": "LogNormal(-0.2, 0.3)",
     "p": "Beta(2, 4)",
@@ -36,161 +35,129 @@ PRIORS = {
 }
 COLUMNS = {
     "amounts": ["loss"],
-    "sizes": ["loss", "devices"],
     "depths": ["loss", "source_depth"],
+    "sizes": ["loss", "devices"],
     "both": ["loss", "devices", "source_depth"],
 }
 NAMES = ("rate", "p", "q", "cost_mean", "cost_sd")
-
-
-def posteriors(histories, setting, priors, warmup, draws):
-    """Draws for each history, by one chain each."""
-    tagged = [
-        [
-            frame.with_columns(pl.format("{}/{}", pl.lit(at), "policy_id").alias("policy_id"))
-            for frame in pair
-        ]
-        for at, pair in enumerate(histories)
-    ]
-    policies, claims = (pl.concat(frames) for frames in zip(*tagged, strict=True))
-    if setting == "net":
-        data = observe(
-            *synthetic.net_of_terms(policies, claims, [0, 1000, 5000], [1e4, 5e4, np.inf, 2e4])
-        )
-    else:
-        data = observe(policies, claims.select("policy_id", *COLUMNS[setting]))
-    owner = np.repeat(np.arange(len(histories)), [len(pair[0]) for pair in histories])
-    law, chosen = likelihood(data, EFFORTS[0]), chosen_priors(data, priors, False)
-
-    def weights(at):
-        mine = (owner == at) * 1.0
-        return (
-            {kind: mine @ term.weights for kind, term in law.terms.items()},
-            mine @ law.counts,
-            np.bincount(law.cell, mine * law.counted),
-        )
-
-    def total(values, terms, count, exposure):
-        logs, log_rate, cell_rate, _ = law.parts(values)
-        return (
-            sum(logs[kind] @ terms[kind] for kind in terms)
-            + count * log_rate[0]
-            - cell_rate @ exposure
-        )
-
-    def model(*given):
-        numpyro.factor("claims", total(draw_parameters(data, chosen), *given))
-
-    own = (
-        law.pointwise({name: [value] for name, value in synthetic.TRUTH.items()})[0][0]
-        - law.constant
-    )[owner == 0].sum()
-    np.testing.assert_allclose(jax.jit(total)(synthetic.TRUTH, *weights(0)), own, 1e-10)
-    start = {"rate": -0.2, "p": -0.8, "q": -0.5, "cost_mean": 8.3, "cost_cv": -0.1}
-    initialise, step = hmc(
-        potential_fn_gen=lambda *given: lambda z: potential_energy(model, given, {}, z)
-    )
-
-    @jax.jit
-    def chain(key, given):
-        state = initialise(
-            jax.tree.map(jnp.float64, start),
-            warmup,
-            step_size=0.1,
-            dense_mass=True,
-            inverse_mass_matrix=0.02 * jnp.eye(5),
-            target_accept_prob=0.85,
-            model_args=given,
-            rng_key=key,
-        )
-        z = jax.lax.scan(
-            lambda s, _: ((new := step(s, model_args=given)), new.z), state, None, warmup + draws
-        )[1]
-        return jax.vmap(lambda z: constrain_fn(draw_parameters, (data, chosen), {}, z, True))(
-            jax.tree.map(lambda x: x[warmup:], z)
-        )
-
-    return [
-        jax.tree.map(np.asarray, chain(jax.random.key(at), weights(at)))
-        for at in range(len(histories))
-    ]
+SHORT = {"chains": 1, "warmup": 150, "draws": 396}
+FIRMS, RENEWED = 700, 40
+BROKEN = {
+    "rated": {},
+    "exponential delay": {"delay": insurer.DELAYS["exponential"]},
+    "at once or very late": {"delay": insurer.DELAYS["at once or very late"]},
+    "reporting speeds up": {"speeding": 0.5},
+    "gamma costs": {"family": "gamma"},
+    "a factor left out": {},
+}
+COUNTS = {"sizes": 40, "amounts": 40, "net": 40, "rated": 100}
+OF_THE_SAMPLER = {"convergence", "rate", "p", "q", "cost_mean", "cost_sd"}
 
 
 def with_premium(values):
     values = {name: values[name] for name in NAMES}
-    return values | {
-        "premium": np.asarray(jaxperc.premium(jaxperc.Risk(**values, **synthetic.TREE)))
-    }
+    risk = jaxperc.Risk(**values, **synthetic.TREE)
+    return values | {"premium": np.asarray(jaxperc.premium(risk))}
 
 
-def calibrate(setting, count=100):
-    random = np.random.default_rng(sorted(("sizes", "amounts", "net")).index(setting))
-    truths = []
-    for _ in range(count):
-        truth = {
-            name: prior.scipy().rvs(random_state=random)
-            for name, prior in read_priors(PRIORS).items()
-        }
-        truths.append(
-            {name: truth.get(name) for name in NAMES}
-            | {"cost_sd": truth["cost_mean"] * truth["cost_cv"]}
-        )
-    found = posteriors(
-        [synthetic.history(random, 180, truth, family="gamma") for truth in truths],
-        setting,
-        PRIORS,
-        150,
-        198,
-    )
-    truths, found = [with_premium(t) for t in truths], [with_premium(f) for f in found]
-    ranks = {
-        name: np.array([np.sum(f[name][::2] < t[name]) for f, t in zip(found, truths, strict=True)])
-        for name in truths[0]
-    }
-    uniform = {
-        name: stats.chisquare(np.bincount(rank // 10, minlength=10)).pvalue
-        for name, rank in ranks.items()
-    }
-    covered = sum(
-        np.quantile(f["premium"], 0.05) <= t["premium"] <= np.quantile(f["premium"], 0.95)
-        for f, t in zip(found, truths, strict=True)
-    )
+def ranks(study, seed):
+    """Of each true value among 99 draws, for about 150 attacks with gamma costs."""
+    random = np.random.default_rng([seed, *study.encode()])
+    truth = {name: x.scipy().rvs(random_state=random) for name, x in read_priors(PRIORS).items()}
+    truth["cost_sd"] = truth["cost_mean"] * truth.pop("cost_cv")
+    policies, claims = synthetic.history(random, 180, truth, family="gamma")
+    if study == "net":
+        terms = [0, 1000, 5000], [1e4, 5e4, np.inf, 2e4]
+        policies, claims = synthetic.net_of_terms(policies, claims, *terms)
+    else:
+        claims = claims.select("policy_id", *COLUMNS[study])
+    draws = with_premium(fit(policies, claims, priors=PRIORS, seed=seed, **SHORT).draws)
+    return {name: int(np.sum(draws[name][::4] < x)) for name, x in with_premium(truth).items()}
+
+
+def show_ranks(study, found):
+    table = pl.DataFrame(found)
+    covered = table["premium"].is_between(5, 94).sum()
+    uniform = (stats.chisquare(np.bincount(x // 20, minlength=5)).pvalue for x in table)
     print(
-        f"{setting}: 90% premium intervals cover {covered} of {count} (binomial range "
-        f"{np.int_(stats.binom.interval(0.95, count, 0.9))});"
-    )
-    print(
-        "  χ² p-values of uniform ranks:",
-        ", ".join(f"{name} {value:.2f}" for name, value in uniform.items()),
+        f"{study}: 90% premium intervals cover {covered} of {len(found)}; χ² p-values of uniform "
+        f"ranks of {', '.join(table.columns)}: {', '.join(f'{x:.2f}' for x in uniform)}",
         flush=True,
     )
 
 
-def information(counts=(100, 1000, 10_000)):
-    random = np.random.default_rng(9)
-    histories = [
-        synthetic.history(random, 50, family="gamma", exposure=count / 40) for count in counts
-    ]
+def rated(study, seed):
+    """One history with its own true values, and how the fit and its premiums meet them."""
+    random = np.random.default_rng(seed)
+    truth = insurer.TRUTH | {"p": random.uniform(0.15, 0.35), "q": random.uniform(0.2, 0.5)}
+    for name, value in truth.items():
+        if np.ndim(value):
+            effects = random.normal(0, 0.4, len(value))
+            truth[name] = effects - effects.mean()
+        elif ":" in name or "trend" in name:
+            truth[name] = random.normal(0.1, 0.15)
+    rows = insurer.schedule(random, FIRMS, sized=False)
+    claims, unreported = insurer.loss_run(random, rows, truth, **BROKEN[study])
+    factors = [x for x in insurer.FACTORS if study != "a factor left out" or "Industry" not in x]
+    options = {"factors": factors, "trend": True, "as_of": insurer.AS_OF}
+    result = fit(rows, claims, **options, seed=seed, **SHORT)
+
+    covered = {"effects": [], "others": []}
+    for name in truth.keys() & result.draws.keys():
+        low, high = np.quantile(result.draws[name], [0.05, 0.95], 0)
+        kind = "effects" if ":" in name or "trend" in name else "others"
+        covered[kind] += np.ravel((low <= truth[name]) & (truth[name] <= high)).tolist()
+    book = rows[2 : 3 * RENEWED : 3].with_columns(pl.col("Inception", "Expiry").dt.offset_by("1y"))
+    values = insurer.parameters(book, truth, rows, insurer.AS_OF.replace(2030))
+    family = {"cost_family": BROKEN[study].get("family", "lognormal")}
+    true = jaxperc.price(book.hstack(values), set=family).table["premium"]
+    priced = jaxperc.price(book, posterior=result).table
+    covered["premiums"] = (priced["premium_low"] <= true) & (true <= priced["premium_high"])
+    return {name: np.mean(list(flags)) for name, flags in covered.items()} | {
+        "bias": priced["premium"].sum() / true.sum() - 1,
+        "a policy's error": float((priced["premium"] / true - 1).abs().mean()),
+        "claims": claims.height,
+        "unreported": unreported,
+        "expected unreported": result.unreported["expected"],
+        "failed": [x.topic for x in result.verdicts if not (x.passed or x.topic in OF_THE_SAMPLER)],
+    }
+
+
+def show_rated(study, found):
+    table = pl.DataFrame([{k: x for k, x in one.items() if k != "failed"} for one in found])
+    figures = (f"{x.name} {x.mean():.3f} ± {x.std() / len(x) ** 0.5:.3f}" for x in table)
+    topics = collections.Counter(topic for one in found for topic in one["failed"])
     print(
-        "sd(p), sd(q) and the premium's relative sd, with about",
-        counts,
-        "claims and the default priors",
+        f"{study}, {len(found)} histories: {'; '.join(figures)}. A verdict fails in "
+        f"{sum(bool(one['failed']) for one in found)}: {dict(topics.most_common())}",
+        flush=True,
     )
-    for setting in COLUMNS:
-        found = map(with_premium, posteriors(histories, setting, None, 300, 600))
-        print(
-            f"  {setting}:",
-            " | ".join(
-                (
-                    f"{f['p'].std():.3f}, {f['q'].std():.3f}, "
-                    f"{f['premium'].std() / f['premium'].mean():.1%}"
-                )
-                for f in found
-            ),
-            flush=True,
-        )
+
+
+def information(columns):
+    """sd(p), sd(q) and the premium's relative sd, with about 100, 1,000 and 10,000 claims."""
+    random, cells = np.random.default_rng(9), []
+    for count in (100, 1000, 10_000):
+        policies, claims = synthetic.history(random, 50, family="gamma", exposure=count / 40)
+        draws = with_premium(fit(policies, claims.select("policy_id", *COLUMNS[columns])).draws)
+        spread = draws["premium"].std() / draws["premium"].mean()
+        cells.append(f"{draws['p'].std():.3f}, {draws['q'].std():.3f}, {spread:.1%}")
+    return f"{columns}: {' | '.join(cells)}"
+
+
+def start():
+    """As the command does, so that the processes share their compiled kernels."""
+    warnings.simplefilter("ignore")
+    process.start()
 
 
 if __name__ == "__main__":
-    for study in sys.argv[1:] or ("sizes", "amounts", "net", "information"):
-        information() if study == "information" else calibrate(study)
+    with ProcessPoolExecutor(os.cpu_count(), multiprocessing.get_context("spawn"), start) as pool:
+        for study in sys.argv[1:] or (*COUNTS, *[*BROKEN][1:], "information"):
+            count = COUNTS.get(study, 20)
+            if study == "information":
+                print(*pool.map(information, COLUMNS), sep="\n", flush=True)
+            elif study in BROKEN:
+                show_rated(study, [*pool.map(rated, [study] * count, range(count))])
+            else:
+                show_ranks(study, [*pool.map(ranks, [study] * count, range(count))])

@@ -1,10 +1,13 @@
 """The insurer's job on the demo's book, as whole commands, in multiples of starting JAX."""
 
 import os
-import shutil
+import subprocess
+import sys
 import tempfile
+import time
 from pathlib import Path
 
+import insurer
 import numpy as np
 import polars as pl
 from real_job import QUOTE, command
@@ -14,26 +17,72 @@ import jaxperc
 from jaxperc.inference import load_fit
 
 START = "-c", "import jax, polars; jax.jit(lambda x: x + 1)(1.0)"
-FACTORS = [
-    "rate=log(Revenue)",
-    "cost_mean=log(Revenue)",
-    "rate=Industry",
-    "rate=MFA",
-    "p=Segmented",
-]
+RATED = *(f"--factor={x}" for x in insurer.FACTORS), "--trend", "--as-of", insurer.AS_OF
 FIT = "--posterior", "fit.nc"
 TAIL = "--tail", 0.995
 EVENTS = "--events", DEMO / "synthetic_events.csv"
 
 
 def fit(folder):
-    """The demo's default fit, or a copy of $JAXPERC_DEMO_FIT, which saves three minutes."""
-    if saved := os.environ.get("JAXPERC_DEMO_FIT"):
-        shutil.copy(saved, Path(folder, "fit.nc"))
-        return
     files = (DEMO / f"synthetic_{name}.csv" for name in ("schedule", "loss_run"))
-    flags = [f"--factor={x}" for x in FACTORS] + ["--trend", "--as-of", "2026-06-30"]
-    command(folder, "fit", *files, *flags, "-o", "fit.nc")
+    command(folder, "fit", *files, *RATED, "-o", "fit.nc")
+
+
+def a_start(folder):
+    return min(command(folder, *START)[0] for _ in range(2))
+
+
+def timed_fit(folder, name, schedule, loss_run, cache="cache"):
+    schedule.write_csv(Path(folder, "schedule.csv"))
+    loss_run.write_csv(Path(folder, "loss_run.csv"))
+    kernels, start = len([*Path(folder).rglob("kernel-*")]), a_start(folder)
+    words = "fit", "schedule.csv", "loss_run.csv", *RATED, "-o", "fit.nc"
+    seconds, memory = command(folder, *words, cache=cache)
+    start = min(start, a_start(folder))
+    result = load_fit(Path(folder, "fit.nc"))
+    print(
+        f"  {name}, {loss_run.height:,} claims: {seconds / start:.1f} starts ({seconds:.1f} s, "
+        f"{memory:.2f} GB); {len([*Path(folder).rglob('kernel-*')]) - kernels} entries added to "
+        f"the cache; smallest ESS {min(result.summary().select('^ess.*$').min().row(0)):.0f}; "
+        f"failed: {[x.topic for x in result.verdicts if not x.passed]}",
+        flush=True,
+    )
+
+
+def fitting():
+    """The demo's rated fit with an empty cache, and then another insurer's of about its size."""
+    with tempfile.TemporaryDirectory() as folder:
+        demo = (pl.read_csv(DEMO / f"synthetic_{name}.csv") for name in ("schedule", "loss_run"))
+        timed_fit(folder, "the demo at first use", *demo)
+        random = np.random.default_rng(1)
+        rows = insurer.schedule(random, 770)
+        claims = insurer.loss_run(random, rows, insurer.TRUTH | {"p": 0.3, "cost_mean": 14e3})[0]
+        timed_fit(folder, "other data", rows, claims)
+
+
+def rating():
+    """50,000 policies in 26 industries, with the demo's five factors, trend and late reports."""
+    random, industries = np.random.default_rng(0), [f"I{at:02d}" for at in range(26)]
+    truth = insurer.TRUTH | {"rate": 0.113, "rate:Industry": random.normal(0, 0.3, 26)}
+    rows = insurer.schedule(random, 16_667, industries=industries)
+    with tempfile.TemporaryDirectory() as folder:
+        timed_fit(
+            folder, "50,000 policies at first use", rows, insurer.loss_run(random, rows, truth)[0]
+        )
+
+
+def make_demo():
+    """The commands of `make demo`, with an empty cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "docs").symlink_to(DEMO.parent)
+        make = "make", "-f", DEMO.parent.parent / "Makefile", "demo", f"VENV={sys.prefix}"
+        environment = os.environ | {"XDG_CACHE_HOME": str(Path(folder, "cache"))}
+        for name in ("at first use", "again"):
+            start, began = a_start(folder), time.perf_counter()
+            words = *make, "-o", f"{sys.prefix}/ready"
+            subprocess.run(words, cwd=folder, env=environment, check=True, capture_output=True)
+            seconds = time.perf_counter() - began
+            print(f"  {name}: {seconds / min(start, a_start(folder)):.1f} starts ({seconds:.0f} s)")
 
 
 def timed(folder, name, books, *flags, verb="price"):
@@ -41,7 +90,7 @@ def timed(folder, name, books, *flags, verb="price"):
     found = []
     for book in books:
         book.write_csv(Path(folder, "book.csv"))
-        start = min(command(folder, *START)[0] for _ in range(2))
+        start = a_start(folder)
         output = "-o", "out.html" if verb == "report" else "out.csv"
         seconds, memory = command(folder, verb, "book.csv", *flags, *output)
         found.append(seconds / start)

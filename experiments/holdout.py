@@ -14,16 +14,17 @@ import numpy as np
 import polars as pl
 import statsmodels.api as sm
 from scipy import special, stats
+from scores import log_likelihoods
 
 import jaxperc
-from jaxperc.inference import fit, log_likelihood, observe
+from jaxperc.inference import fit, observe
 
 warnings.filterwarnings("ignore", "The fit failed")
 TREE = {"offspring_mean": 5, "offspring_var": 5, "radius": 4}
 KEYS = {"policy_id": "PolicyNum", "period": "Year"}
 TYPES = ("City", "County", "Misc", "School", "Town", "Village")
 FACTORS = {"rate": ["log(cover)", "entity"], "cost_mean": ["log(cover)", "entity"]}
-CAP = 1e6
+CAP, DRAWS = 1e6, 40
 
 policies, claims = (
     pl.read_csv(Path(sys.argv[1]) / f"{name}.csv", infer_schema_length=None)
@@ -82,23 +83,14 @@ def glms():
 
 
 def each_firm(result, data):
-    """Log-likelihoods by draw and firm. Other rows centre a number elsewhere."""
-    draws, found = result.draws, []
-    for at in np.linspace(0, len(draws["p"]) - 1, 40).astype(int):
-        values = {name: draws[name][at] for name in (*data.unknowns, "frailty")}
-        for old, new in zip(result.factors, data.factors, strict=True):
-            if not old.levels:
-                for name in (old.parameter, *["cost_sd"] * (old.parameter == "cost_mean")):
-                    values[name] *= np.exp(values[old.name] * (new.centre - old.centre))
-        found.append(log_likelihood(data, values, pointwise=True))
-    return dict(zip(data.policy_ids, np.transpose(found), strict=True))
+    return dict(zip(data.policy_ids, log_likelihoods(result, data, DRAWS), strict=True))
 
 
 def ours():
     before, after, whole = (
         observe(*tables, set=TREE, factors=FACTORS) for tables in (past, future, (policies, claims))
     )
-    result = fit(before, frailty=True, method="map")
+    result = fit(before, frailty=True)
     print("jaxperc's failed checks:", [x.topic for x in result.verdicts if not x.passed])
     earlier, alone, joint = (each_firm(result, data) for data in (before, after, whole))
     renewed = [joint[name] - earlier.get(name, 0.0) for name in alone]
@@ -110,7 +102,7 @@ def ours():
             jaxperc.price(book, set=TREE | terms, posterior=result).table["loss_mean"].to_numpy()
             for terms in ({}, {"limit": CAP})
         )
-        show(f"jaxperc, {name}", special.logsumexp(scores, 1, 1 / 40).sum(), *means)
+        show(f"jaxperc, {name}", special.logsumexp(scores, 1, 1 / DRAWS).sum(), *means)
 
 
 if __name__ == "__main__":

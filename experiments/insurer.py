@@ -24,6 +24,14 @@ TRUTH |= {"p:Segmented": [0.5, -0.5], "rate_trend": 0.1, "cost_mean_trend": 0.06
 TRUTH |= {"delay_median": 35.0, "delay_sigma": 1.2}
 FACTORS = [name.replace(":", "=") for name in TRUTH if ":" in name]
 TREE = {"offspring_mean": 3.0, "offspring_var": 2.0, "radius": 3}
+DELAYS = {
+    "exponential": lambda random, count: random.exponential(150, count),
+    "Weibull": lambda random, count: 120 * random.weibull(2, count),
+    "lognormal": lambda random, count: random.lognormal(np.log(60), 1.0, count),
+    "at once or very late": lambda random, count: np.where(
+        random.random(count) < 0.85, random.exponential(1, count), random.gamma(16, 25, count)
+    ),
+}
 _LARGEST = 1023
 
 
@@ -93,16 +101,23 @@ def _sizes(random, rows, values):
     return (np.cumsum(chances, 1)[law] < random.random((len(law), 1))).sum(1)
 
 
-def loss_run(random, rows, truth=TRUTH, counted=0.7):
-    """The claims that are paid something and known by `AS_OF`, and how many are not yet known."""
+def loss_run(random, rows, truth=TRUTH, counted=0.7, family="lognormal", delay=None, speeding=0.0):
+    """The claims that are paid something and known by `AS_OF`, and how many are not yet known.
+
+    ``delay`` is one of `DELAYS`, in place of the truth's. Delays shorten by ``speeding`` a year.
+    """
     values = parameters(rows, truth, rows)
     owner = np.repeat(np.arange(rows.height), random.poisson(values["rate"].to_numpy()))
     rows, values, count = rows[owner], values[owner], len(owner)
     devices, sigma = _sizes(random, rows, values), np.sqrt(np.log1p(truth["cost_cv"] ** 2))
     costs = random.lognormal(-(sigma**2) / 2, sigma, devices.sum())
+    if family == "gamma":
+        costs = random.gamma(truth["cost_cv"] ** -2, truth["cost_cv"] ** 2, devices.sum())
     loss = np.bincount(np.repeat(np.arange(count), devices), costs) * values["cost_mean"].to_numpy()
     day = random.integers(_days(rows["Inception"]), _days(rows["Expiry"]) + 1)
-    delay = random.lognormal(np.log(truth["delay_median"]), truth["delay_sigma"], count)
+    usual = random.lognormal(np.log(truth["delay_median"]), truth["delay_sigma"], count)
+    delay = usual if delay is None else delay(random, count)
+    delay = delay * (1 - speeding) ** ((day - day.mean()) / 365)
     claims = pl.DataFrame(
         {
             "Claim No": [f"CL-{at:05d}" for at in range(count)],

@@ -105,9 +105,9 @@ def fit(
     if frailty:
         check_frailty(data, "--frailty")
     if not data.fitted and not frailty:
+        rate = "" if data.severity_only else "rate, "
         raise InputError(
-            f"The policies give {'rate, ' * (not data.severity_only)}p, q, cost_mean and cost_sd, so "
-            "nothing is left to fit. "
+            f"The policies give {rate}p, q, cost_mean and cost_sd, so nothing is left to fit. "
             "Leave some out with --ignore HEADER."
         )
     home = find_devices(device)[0]

@@ -92,14 +92,14 @@ def _summary(
 
 def _fitted(target: Target, positions: Host, count: int) -> Fitted:
     data, some = target.data, positions[np.linspace(0, len(positions) - 1, count).astype(int)]
-    expected = target.beside(some).claim_rate[:, target.prepared.cell] * data.exposure
+    expected = np.asarray(target.beside(some).claim_rate)[:, target.prepared.cell] * data.exposure
     prepared = prepare(data, target.effort.finer())
     return Fitted(data, prepared, each_draw(target.parameters(some)), expected)
 
 
 def _experience(target: Target, positions: Host) -> xr.Dataset:
     batches = np.array_split(positions, -(-len(positions) // DRAWS))
-    claim_rates = (target.beside(batch).claim_rate for batch in batches)
+    claim_rates = (np.asarray(target.beside(batch).claim_rate) for batch in batches)
     return experience(target.data, target.prepared.cell, claim_rates)
 
 

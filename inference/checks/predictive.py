@@ -57,7 +57,7 @@ def _advice_on_counts(checks: list[Check], frailty: bool) -> str:
             "claim-free policies that are missing, or for a firm's claims merged into one."
         )
     if frailty:
-        return "Firms differ in rate in a way that the frailty cannot follow: try a factor of the rate."
+        return "Firms differ in rate in a way that the frailty cannot follow: try a --factor."
     return "Firms differ in rate more than the model allows: try --frailty, or a segment column."
 
 

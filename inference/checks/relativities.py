@@ -53,7 +53,6 @@ def relativities(
     if data.totals is not None:  # only whether a period had a loss is known
         claims, expected = 1 * (data.totals > 0), -np.expm1(-expected)
     columns = np.stack([exposure, claims, expected, *amounts])
-    unknown = {"exposure": None, "expected_claims": None} if data.severity_only else {}
     for factor in data.factors:
         used, draw = data.design.used[factor.parameter], draws[factor.name]
         values, head = data.design.values[factor.name][used], (factor.parameter, factor.label)
@@ -67,7 +66,7 @@ def relativities(
         sums = np.array([np.bincount(level, column[used], len(names)) for column in columns])
         for at, name in enumerate(names):
             row = Relativity(*head, name, *_estimate(effects[:, at]), *sums[:, at].tolist())
-            yield row._replace(**unknown)
+            yield row._replace(exposure=None, expected_claims=None) if data.severity_only else row
 
 
 def unreported(fitted: Fitted) -> dict[str, float]:

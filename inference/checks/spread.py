@@ -23,7 +23,7 @@ _ANCHORS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 32, 64, 128, 256, 1024, 4096])  #
 
 
 def _above_deductible(family: str, sizes: Index, log_deductible: Column, cv: Column) -> Host:
-    """Kinds by sizes: the chance that so many costs pass the deductible. It is smooth in the size."""
+    """Kinds by sizes: the chance that so many costs pass the deductible, from a few sizes."""
     anchors = _ANCHORS[: np.searchsorted(_ANCHORS, sizes[-1]) + 1]
     tabled, shape = sums(family, anchors), (_KINDS, len(_ANCHORS))
     each = dataclasses.replace(

@@ -26,11 +26,11 @@ _RANK = 1e-9
 class Rows(NamedTuple):
     """What decides the parameters of some policies."""
 
-    given: dict[str, Floats]
+    given: Mapping[str, Floats]
     """NaN where the value is fitted."""
-    log_given: dict[str, Floats]
+    log_given: Mapping[str, Floats]
     segment: Integers
-    factors: dict[str, dict[str, Floats | Integers]]
+    factors: Mapping[str, Mapping[str, Floats | Integers]]
     """For each parameter, its factors' `Design.values`."""
 
 

@@ -11,14 +11,14 @@ import polars as pl
 
 from jaxperc.inference.data.observations import Observations
 from jaxperc.model.discrete import Law
-from jaxperc.numerics.types import Column, Flags, Index
+from jaxperc.numerics.types import Column, Floats, Index, Integers, Mask
 
 ATTACK = ("p", "q", "cost_mean", "cost_sd")
 TREE = ("offspring_mean", "offspring_var", "radius", "source_depth")
 CODED = ("offspring", "source_depth", "network", "cost_family")
 
 
-def distinct(*columns: Column | Index | Flags) -> tuple[Index, Index]:
+def distinct(*columns: Floats | Integers | Mask) -> tuple[Index, Index]:
     """One row of each distinct combination, in sorted order, and each row's combination.
 
     >>> distinct(np.array([5, 3, 5]), np.array([np.nan, 1, np.nan]))
@@ -60,7 +60,7 @@ def _depth_chance(data: Observations, row: int, depth: float) -> float:
         weights = network.source_weight
         return weights[network.topology.depth == depth].sum() / weights.sum()
     law = depth_law(data, row, data.numbers["offspring_mean"][row])
-    return law.weights[law.values == depth].sum()
+    return float(law.weights[law.values == depth].sum())
 
 
 def classify(data: Observations) -> Classes:

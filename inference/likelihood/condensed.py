@@ -10,6 +10,7 @@ The lists no longer say whose each claim is, so they serve only for the total lo
 """
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,21 +19,24 @@ from jaxperc.inference.likelihood.classes import distinct
 from jaxperc.inference.likelihood.tables import Effort
 from jaxperc.numerics.arrays import padded, part
 from jaxperc.numerics.interpolation import chebyshev
-from jaxperc.numerics.types import Floats, Index, Integers
+from jaxperc.numerics.types import Floats, Index, Integers, Mask
 
 _MANY = 4096  # entries, below which a list is left in the shape that other data would give it
 _NODES, _BAND = 6, 2  # the band is so many steps of the tables wide
 
 
 def _merged(
-    entries: Entries, keys: list[Floats | Integers], y: Floats | None = None, width: float = 1.0
+    entries: Entries,
+    keys: Sequence[Floats | Integers | Mask],
+    y: Floats | None = None,
+    width: float = 1.0,
 ) -> tuple[Entries, Index, Floats]:
     """New entries, the old one that each is like, and their log amounts."""
     count = len(entries.weight)
     if count <= _MANY:
         return entries, np.arange(count), np.zeros(0) if y is None else y
     band, within = np.divmod(np.zeros(count) if y is None else np.asarray(y) / width, 1)
-    example, group = distinct(*map(np.asarray, keys), band)
+    example, group = distinct(*keys, band)
     nodes, weights = chebyshev(0, 1, 1 if y is None else _NODES, within)
     if 2 * len(example) * len(nodes) > count:
         return entries, np.arange(count), np.zeros(0) if y is None else y
@@ -46,7 +50,7 @@ def _merged(
 def condensed(arrays: Arrays, effort: Effort) -> Arrays:
     rows, width = arrays.cells.rows, _BAND * np.log(2) / effort.per_octave
     costs = rows.segment, rows.given["cost_mean"], arrays.cells.log_unit
-    same_unit = distinct(*map(np.asarray, (*costs, *rows.factors.get("cost_mean", {}).values())))[1]
+    same_unit = distinct(*costs, *rows.factors.get("cost_mean", {}).values())[1]
 
     claims, amounts, sizes = arrays.claims, arrays.amounts, arrays.sizes
     if claims is not None:

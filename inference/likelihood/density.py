@@ -140,7 +140,7 @@ def _redone(
     summed = logsumexp(terms, axis=1)
     cut_short = terms[:, -_LAST_SIZES:].max(1) > summed - _NEGLIGIBLE
     # A sum that was cut short is still a lower bound.
-    better = series.eligible[rarest] & (value[rarest] < _RARE)
+    better = jnp.asarray(series.eligible)[rarest] & (value[rarest] < _RARE)
     better &= ~cut_short | (summed > value[rarest])
     return Reading(
         value.at[rarest].set(jnp.where(better, summed, value[rarest])),
@@ -175,10 +175,13 @@ def terms(arrays: Arrays, source: Source, parameters: Parameters) -> Terms:
     if (deductibles := arrays.deductibles) is not None:
         assert grid is not None and tables.curves is not None
         log_amount = deductibles.log_amount - at.log_unit
-        entry = _interpolated(tables.curves, grid, deductibles.row, np.int32(SURVIVAL), log_amount)
+        entry = _interpolated(
+            tables.curves, grid, deductibles.row, np.asarray(SURVIVAL, np.int32), log_amount
+        )
         log_above = jnp.where(deductibles.applies, unsqueeze(entry), 0.0)
     if arrays.spans is not None:
-        log_known = jnp.log(known_share(*arrays.spans, parameters))[arrays.cells.span]
+        stopped, started = arrays.spans
+        log_known = jnp.log(known_share(stopped, started, parameters))[arrays.cells.span]
 
     if (claims := arrays.claims) is not None:
         cell = claims.entries.cell

@@ -12,18 +12,15 @@ from jaxperc.inference.data.design import Parameters
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.likelihood.arrays import Prepared, prepare
 from jaxperc.inference.likelihood.density import by_holder, locate, terms, total
+from jaxperc.inference.likelihood.exact import Exact, exact_source, tabulate_curves, tabulate_sizes
 from jaxperc.inference.likelihood.laws import Layout
 from jaxperc.inference.likelihood.tables import (
     Effort,
-    Exact,
     Grid,
     Reach,
     Tables,
-    exact_source,
     gather_tables,
     grid_over,
-    tabulate_curves,
-    tabulate_sizes,
 )
 from jaxperc.messages import InputError, listing, warn
 from jaxperc.numerics.arrays import is_traced, part, spoil
@@ -176,7 +173,8 @@ def log_likelihood(
         return logs if pointwise else float(logs.sum())
     if pointwise or not jax.config.read("jax_enable_x64"):
         raise InputError(
-            'A traced log-likelihood is a total, and needs jax.config.update("jax_enable_x64", True).'
+            "A traced log-likelihood is a total, and needs "
+            'jax.config.update("jax_enable_x64", True).'
         )
     prepared = prepare(data, REFINEMENTS[refinement])
     parameters = {name: jnp.asarray(value, float) for name, value in parameters.items()}

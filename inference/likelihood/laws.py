@@ -145,7 +145,7 @@ class _Block(NamedTuple):
     classes: Index
     """For each law, the class whose tree and parameters it has, but for the mean offspring."""
     means: Column
-    weights: Float[np.ndarray, "rows laws"]
+    weights: Float[AnyArray, "rows laws"]
     served: Index
     """The classes that it gives."""
     row: Index

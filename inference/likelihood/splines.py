@@ -21,14 +21,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxperc.inference.likelihood.exact import tabulate_curves, tabulate_sizes
 from jaxperc.inference.likelihood.laws import AttackValues, Laws, Layout
 from jaxperc.inference.likelihood.tables import (
     Effort,
     Grid,
     Reach,
     Tables,
-    tabulate_curves,
-    tabulate_sizes,
 )
 from jaxperc.numerics.arrays import namespace, padded, part, pytree
 from jaxperc.numerics.interpolation import polynomials
@@ -68,7 +67,8 @@ def coordinates(values: AttackValues, middle: AttackValues) -> AttackValues:
         below, above = _margins(middle)
         return xp.log((x + below) / (1 + above - x))
 
-    return AttackValues(*map(logit, values[:2], middle), xp.log(values.cv), xp.log(values.scale))
+    p, q = logit(values.p, middle.p), logit(values.q, middle.q)
+    return AttackValues(p, q, xp.log(values.cv), xp.log(values.scale))
 
 
 def _values(place: AttackValues, middle: AttackValues) -> AttackValues:
@@ -76,7 +76,8 @@ def _values(place: AttackValues, middle: AttackValues) -> AttackValues:
         below, above = _margins(middle)
         return (1 + below + above) / (1 + np.exp(-x)) - below
 
-    return AttackValues(*map(chance, place[:2], middle), np.exp(place.cv), np.exp(place.scale))
+    p, q = chance(place.p, middle.p), chance(place.q, middle.q)
+    return AttackValues(p, q, np.exp(place.cv), np.exp(place.scale))
 
 
 def _read(coefficients: Coefficients, cells: Vector, tree: Integers, place: Vector) -> Vector:
@@ -135,7 +136,7 @@ class Splines:
 
 @functools.cache
 def _to_coefficients(nodes: int) -> Host:
-    """The (nodes + 2, nodes) matrix from values to the spline's, with de Boor's ends."""
+    """The (nodes + 2, nodes) matrix from values to the spline's, with not-a-knot ends."""
     system = np.zeros((nodes + 2, nodes + 2))
     for node in range(nodes):
         system[node, node : node + 3] = _B_SPLINES[0, :3]
@@ -198,14 +199,17 @@ def build_splines(
     curves = sizes = None
     if grid is not None:
         curves = _interpolate(
-            layout, axes, room, lambda *laws: tabulate_curves(layout, *laws, grid, effort).values
+            layout,
+            axes,
+            room,
+            lambda tree, values: tabulate_curves(layout, tree, values, grid, effort).values,
         )
     if counts is not None:  # which do not depend on the costs
         sizes = _interpolate(
             layout,
             [*axes[:2], axes[2][:1], axes[3][:1]],
             room,
-            lambda *laws: tabulate_sizes(layout, *laws, counts, effort).values,
+            lambda tree, values: tabulate_sizes(layout, tree, values, counts, effort).values,
         )
     steps = [axis[1] - axis[0] if len(axis) > 1 else 1.0 for axis in places]
     first, cells = np.array([(axis[0], len(axis) - 1) for axis in places]).T

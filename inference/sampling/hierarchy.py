@@ -89,7 +89,7 @@ def build_hierarchy(data: Observations, priors: dict[str, Prior]) -> Hierarchy:
     given = data.numbers["cost_mean"]
     known = np.append(data.amounts, 1.0) if np.isnan(given).all() else given
     return Hierarchy(
-        {name: tuple(map(np.float64, prior.arguments)) for name, prior in priors.items()},
+        {name: tuple(map(np.asarray, prior.arguments)) for name, prior in priors.items()},
         segment_claims=claims if data.segments else None,
         typical_cost=np.nanmedian(known),
         steps={x.name: np.asarray(x.sd) for x in data.factors if x.form in ("slope", "log")},
@@ -133,7 +133,7 @@ def _offsets(site: str, spread: Scalar, claims: Vector, parameter: str) -> Vecto
 
 
 def _pooled(name: str, hierarchy: Hierarchy, claims: Vector) -> tuple[Scalar, Vector]:
-    """Each segment's value: normal about a centre, on the logit scale for a chance, else the log."""
+    """Each segment's value: normal about a centre, in the logit of p or q, else in the log."""
     centre = numpyro.sample(f"{name}_centre", hierarchy.prior(name))
     spread = numpyro.sample(f"{name}_spread", hierarchy.prior(f"{name}_spread"))
     offset = _offsets(f"_{name}_offset", spread, claims, name)

@@ -111,7 +111,8 @@ def _sample(
     enough: Callable[[nuts.Run], bool],
 ) -> tuple[list[nuts.Chain], nuts.Run]:
     """With no set number of draws, the chains go on until those that they have are ``enough``."""
-    steps, blocks = settings.draws or BLOCK, []
+    steps = settings.draws or BLOCK
+    blocks: list[nuts.Run] = []
     while True:
         done, more = len(chains) * steps * len(blocks), len(chains) * steps
         advance = _counter(progress, "Sampling", done, done + more)

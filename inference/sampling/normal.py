@@ -1,4 +1,4 @@
-"""The quick methods: a normal approximation, at the best mode or fitted by variational inference."""
+"""The quick methods: a normal approximation, at the best mode or by variational inference."""
 
 import jax
 import numpy as np

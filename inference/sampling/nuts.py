@@ -24,10 +24,11 @@ from numpyro.infer.util import ParamInfo
 from jaxperc.inference.sampling.modes import Mode, Position, Root
 from jaxperc.inference.sampling.target import Model, Target, potential
 from jaxperc.numerics.arrays import choose, part
-from jaxperc.numerics.types import AnyArray, Host, Integers, Scalar, Vector
+from jaxperc.numerics.types import AnyArray, Floats, Host, Integers, Scalar, Vector
 from jaxperc.runtime.devices import cores, default_device, float64
 from jaxperc.runtime.executables import executable, on_one_core
 
+_Steps = tuple[Floats, dict[str, Floats]]  # one chain's z and its statistics
 _STRIDE = 20  # steps between two looks at the progress, and at Ctrl-C
 _FIRST_STEP = 0.3  # in posterior sds
 _TREE_DEPTH = 9
@@ -57,7 +58,7 @@ class Chain(NamedTuple):
     key: UInt32[AnyArray, " 2"]
     step_size: Scalar
     averaging: PyTree
-    """The state of the step size's tuning (Hoffman and Gelman 2014)."""
+    """The state of the step size's tuning."""
 
 
 class Run(NamedTuple):
@@ -70,7 +71,7 @@ class Run(NamedTuple):
 @on_one_core
 def _stride(
     model: Model, frame: Frame, chain: Chain, steps: Integers, acceptance: Scalar
-) -> tuple[Chain, Run]:
+) -> tuple[Chain, _Steps]:
     """Up to `_STRIDE` steps. The step size is tuned to an ``acceptance``, unless that is NaN."""
     initialise, transition = hmc(lambda z: potential(model, frame.centre + frame.root @ z)[0])
     average = dual_averaging()[1]
@@ -84,22 +85,22 @@ def _stride(
         rng_key=chain.key,
     )
 
-    def step(chain: Chain) -> tuple[Chain, Run]:
+    def step(chain: Chain) -> tuple[Chain, _Steps]:
         adaptation = first.adapt_state._replace(step_size=chain.step_size)
         place = {"z": chain.z, "potential_energy": chain.potential, "z_grad": chain.slope}
         state = transition(first._replace(**place, adapt_state=adaptation, rng_key=chain.key))
         averaging = average(acceptance - state.accept_prob, chain.averaging)
         tuned = choose(jnp.isnan(acceptance), chain[-2:], (jnp.exp(averaging[0]), averaging))
         moved = Chain(state.z, state.potential_energy, state.z_grad, state.rng_key, *tuned)
-        return moved, Run(state.z, {name: getattr(state, own) for name, own in _STATS.items()})
+        return moved, (state.z, {name: getattr(state, own) for name, own in _STATS.items()})
 
-    def record(at: Integers, carried: tuple[Chain, Run]) -> tuple[Chain, Run]:
+    def record(at: Integers, carried: tuple[Chain, _Steps]) -> tuple[Chain, _Steps]:
         chain, one = step(carried[0])
         return chain, jax.tree.map(lambda rows, x: rows.at[at].set(x), carried[1], one)
 
     kinds = {"diverging": bool, "n_steps": int}
     stats = {name: jnp.zeros(_STRIDE, kinds.get(name, float)) for name in _STATS}
-    empty = Run(jnp.zeros((_STRIDE, len(chain.z))), stats)
+    empty = jnp.zeros((_STRIDE, len(chain.z))), stats
     return jax.lax.fori_loop(0, steps, record, (chain, empty))
 
 
@@ -162,7 +163,8 @@ def continued(target: Target, frame: Frame, chains: list[Chain], run: Run) -> li
 def corrected(frame: Frame, positions: Host) -> Frame:
     """The frame of the draws' own covariance, as far as they can tell it from the old frame's.
 
-    Their correlations are shrunk to 0 by the part of them that is noise (Schäfer and Strimmer 2005).
+    Each of their correlations has a variance of 1/n by chance. They are shrunk toward 0 by the
+    part of their sum of squares that this explains.
     """
     z = np.linalg.solve(frame.root, (positions.reshape(-1, len(frame.centre)) - frame.centre).T)
     size, independent = len(z), _INDEPENDENT * z.shape[1]
@@ -191,7 +193,7 @@ def run_chains(
     wanted = np.asarray(acceptance or np.nan)
     placed, stopped = jax.device_put(frame, device), threading.Event()
 
-    def run(chain: Chain) -> tuple[Chain, Run]:
+    def run(chain: Chain) -> tuple[Chain, _Steps]:
         strides = []
         with float64(device):
             for done in range(0, steps, _STRIDE):

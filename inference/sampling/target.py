@@ -48,7 +48,7 @@ class Beside(NamedTuple):
     """What comes with a potential."""
 
     log_likelihood: Scalar
-    claim_rate: Vector
+    claim_rate: Floats
 
 
 def _unravel(hierarchy: Hierarchy, position: Vector) -> dict[str, Floats]:
@@ -110,7 +110,9 @@ def box_of(prepared: Prepared, draws: Values) -> Box:
         x[:, np.isnan(given)] if np.isnan(given).any() else np.full(1, 0.5)
         for x, given in zip(values, prepared.layout.laws.given, strict=True)
     ]
-    low, middle, high = (AttackValues(*map(x, fitted)) for x in (np.min, np.median, np.max))
+    low, middle, high = (
+        AttackValues(*x) for x in np.transpose([np.quantile(x, [0, 0.5, 1]) for x in fitted])
+    )
     return Box(low, middle, high, joint_reach([one.reach for one in located]))
 
 

@@ -101,7 +101,7 @@ def _from_halves(family: str, count: int) -> Host:
     parts, device = np.array([count // 2, count - count // 2]), default_device()
     halves = np.stack([_table(family, int(n)) for n in parts], 1)
 
-    def convolved(rows: Index) -> Host:
+    def convolved(rows: Index) -> Matrix:
         with float64(device):
             return call(_convolve, (), 1.0 * parts, np.exp(_LOG_SIGMAS[rows]), halves[rows])
 

@@ -232,20 +232,21 @@ def test_damaged_and_foreign_files_exit_2(saved_fit, run):
 
 @pytest.mark.slow
 def test_a_real_insurers_files(shared, run):
+    """Its largest claims have densities near 1e-13, which the plain inversion cannot resolve."""
     folder = shared / "lgpif"
     flags = shlex.split(
         "--column policy_id=PolicyNum --column period=Year "
         "--set offspring_mean=5 --set offspring_var=5 --set radius=4"
     )
-    more = shlex.split("--column loss=Claim --skip-invalid --method map -o fit.nc")
+    more = shlex.split(
+        "--column loss=Claim --skip-invalid --frailty -o fit.nc "
+        "--factor rate=log(BCcov) --factor cost_mean=log(BCcov)"
+    )
     ended = run("fit", folder / "policies.csv", folder / "claims.csv", *flags, *more)
-    assert ended.code == 0 and "FAILED counts" in ended.err and "160856" in ended.err
-    priced = pl.read_csv(
-        io.StringIO(run("price", folder / "policies.csv", *flags, "--posterior", "fit.nc").out)
-    )
-    assert (
-        0.67
-        < priced["loss_mean"].sum()
-        / pl.read_csv(folder / "claims.csv", infer_schema_length=None)["Claim"].sum()
-        < 1.5
-    )
+    found = verdicts(load_fit("fit.nc"))
+    assert ended.code == 0 and "160856" in ended.err and found["numerics"].passed, ended.err
+    assert not found["counts"].passed and not found["claim size by count"].passed
+    priced = run("price", folder / "policies.csv", *flags, "--posterior", "fit.nc")
+    assert "own count of claims: 5,639. The fit failed" in priced.err
+    actual = pl.read_csv(folder / "claims.csv", infer_schema_length=None)["Claim"].sum()
+    assert 0.67 < pl.read_csv(io.StringIO(priced.out))["loss_mean"].sum() / actual < 1.5

@@ -171,17 +171,9 @@ def ground_up_claims(
             "deductible, they are not counted."
         )
     kept = ~chunk.bad & ~unpaid & joined
-    times = [np.broadcast_to(chunk.number(x), len(chunk)) for x in ("delay", "age")]
-    columns = (
-        at,
-        loss,
-        censored,
-        is_open,
-        attacks["devices"],
-        attacks["source_depth"],
-        slope,
-        *times,
-    )
+    delay, age = (np.broadcast_to(chunk.number(x), len(chunk)) for x in ("delay", "age"))
+    devices, depth = attacks["devices"], attacks["source_depth"]
+    columns = at, loss, censored, is_open, devices, depth, slope, delay, age
     claims = Claims(*part(columns, kept), net)
     rows = pl.DataFrame([claims.policy, claims.loss, claims.devices, claims.depth], orient="col")
     if equal := rows.height - rows.n_unique():

@@ -102,7 +102,8 @@ def tell_of_open_claims(chunk: Chunk, amount: Column) -> None:
         notice(text)
     else:
         warn(
-            f"{text} If reserves tend to grow, premiums are too low: give --development {_EXAMPLE}, with your own factors."
+            f"{text} If reserves tend to grow, premiums are too low: give "
+            f"--development {_EXAMPLE}, with your own factors."
         )
 
 
