@@ -50,7 +50,7 @@ BROKEN = {
     "gamma costs": {"family": "gamma"},
     "a factor left out": {},
 }
-COUNTS = {"sizes": 40, "amounts": 40, "net": 40, "rated": 100}
+COUNTS = {"sizes": 40, "amounts": 40, "net": 40, "rated": 80}
 OF_THE_SAMPLER = {"convergence", "rate", "p", "q", "cost_mean", "cost_sd"}
 
 

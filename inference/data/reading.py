@@ -74,7 +74,7 @@ def observe(
     run, found, totals = None, NO_CLAIMS, None
     if table is not None:
         run = read_loss_run(table, rows, book.table, claim_rows, open_claims, day, severity_only)
-        found = ground_up_claims(run, rows, pattern)
+        found = ground_up_claims(run, rows, pattern, severity_only)
     if len(rows) and (found.net or rows.tower is not None):
         rows = as_one_layer(rows)
     if table is None:

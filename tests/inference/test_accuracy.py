@@ -128,6 +128,6 @@ def test_a_longer_period_resolves_a_claim_that_rounding_hides():
     wanted = logsumexp(each, b=stats.binom.pmf([0, 1, 2], 2, 0.3))
     assert -31 < wanted + np.log(1.4e5) < -26
     draws = {name: np.array([AT[name]]) for name in data.fitted}
-    plain, stretched = (evaluate(data, EFFORTS[1]._replace(stretch=x), draws) for x in (1, 8))
+    plain, stretched = (evaluate(data, EFFORTS[2]._replace(stretch=x), draws) for x in (1, 8))
     assert plain.lost[0] == 1 and stretched.lost[0] == 0
-    assert_allclose(stretched.logs[0, 0], wanted, atol=0.01, rtol=0)
+    assert_allclose(stretched.logs[0, 0], wanted, atol=0.01, rtol=0)  # rounding, at 2e-12

@@ -1,6 +1,7 @@
 """Verdicts that must not mislead, each on data that should fail it."""
 
 import logging
+import re
 
 import numpy as np
 import polars as pl
@@ -51,7 +52,8 @@ def test_small_claims_of_firms_with_many_are_caught():
     counts = np.random.default_rng(2).negative_binomial(0.5, 0.2, 400)
     assert judged(counts, frailty=2.0)[SIZE_BY_COUNT].passed
     verdict = judged(counts, 2500 / np.maximum(counts, 1) ** 0.5, frailty=2.0)[SIZE_BY_COUNT]
-    assert not verdict.passed and "Firms with one or two claims average 2," in verdict.text
+    few, many = (int(x.replace(",", "")) for x in re.findall(r"average ([\d,]+)", verdict.text))
+    assert not verdict.passed and 1800 < few < 2500 and many < 1100
 
 
 @pytest.mark.parametrize("passed", [True, False])

@@ -119,7 +119,10 @@ def _check_attacks(chunk: Chunk, policies: Policies, at: Index, joined: Flags) -
 
 
 def ground_up_claims(
-    run: LossRun | None, layers: Policies, development: Pattern | None = None
+    run: LossRun | None,
+    layers: Policies,
+    development: Pattern | None = None,
+    severity_only: bool = False,
 ) -> Claims:
     """A claim's policy is the number of its tower. Problems gather with the loss run's."""
     if run is None:
@@ -138,7 +141,8 @@ def ground_up_claims(
     chunk.reject(np.isinf(amount) | (amount > LARGEST_SCALE), name, "give a finite amount")
     idle = (policies.column("exposure") == 0) | (policies.column("rate") == 0)
     remedy = "this policy has an exposure or a rate of 0, so it cannot have a claim: mend it"
-    chunk.reject(joined & idle[at], "policy_id", remedy)
+    if not severity_only:
+        chunk.reject(joined & idle[at], "policy_id", remedy)
     terms = Payment(*(part[at] for part in payments.payment(layers)))
     if development is not None:
         most = terms.pays(np.full((len(amount), 1), np.inf))[:, 0] if net else np.inf
