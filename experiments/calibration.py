@@ -45,7 +45,6 @@ FIRMS, RENEWED = 700, 40
 BROKEN = {
     "rated": {},
     "exponential delay": {"delay": insurer.DELAYS["exponential"]},
-    "at once or very late": {"delay": insurer.DELAYS["at once or very late"]},
     "reporting speeds up": {"speeding": 0.5},
     "gamma costs": {"family": "gamma"},
     "a factor left out": {},

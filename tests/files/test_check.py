@@ -93,7 +93,7 @@ def test_what_is_written_gives_the_same_results(tmp_path, seed):
     with warnings.catch_warnings():
         warnings.filterwarnings(
             "ignore",
-            ".*(left out rows|figure: 'Revenue|before aggregate|costs of its own)",
+            ".*(left out rows|figure: 'Revenue|before aggregate|costs of its own|on open claims)",
         )
         first = check(*given, output=folder, **options)
         one, other = observe(*given, factors=factors, **options), observe(*written, factors=factors)

@@ -84,6 +84,7 @@ def read(tmp_path):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*86% of the incurred total is on open claims")
 def test_spellings_of_the_clean_run(read, claims, options):
     found = read(claims, **options)
     assert found.policy.tolist() == [0, 1] and not found.censored.any()
