@@ -17,7 +17,8 @@ from scores import log_likelihoods
 from jaxperc.inference import fit, observe
 from jaxperc.runtime import process
 
-FOLDS, DRAWS = 10, 100
+FOLDS, DRAWS = 5, 60
+SHORT = {"chains": 2, "warmup": 150, "draws": 200}
 BY_SIZE = {"severity_only": True, "factors": ["cost_mean=log(employees)"]}
 MODELS = {
     "one tree for all": BY_SIZE | {"set": {"offspring_mean": 5, "offspring_var": 5, "radius": 4}},
@@ -37,7 +38,7 @@ def regression(losses, held_out):
 
 
 def ours(losses, held_out, options):
-    result = fit(losses.filter(~held_out), **options)
+    result = fit(losses.filter(~held_out), **options, **SHORT)
     logs = log_likelihoods(result, observe(losses.filter(held_out), **options), DRAWS)
     return special.logsumexp(logs, 1, 1 / DRAWS)
 
@@ -50,7 +51,6 @@ if __name__ == "__main__":
     peer = np.concatenate([regression(losses, fold == at) for at in range(FOLDS)])
     print(f"lognormal regression: log score a loss {peer.mean():.3f}", flush=True)
     for name, options in MODELS.items():
-        print(name, fit(losses, **options), sep="\n")
         scores = np.concatenate([ours(losses, fold == at, options) for at in range(FOLDS)])
         gain = scores - peer
         print(

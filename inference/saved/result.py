@@ -149,7 +149,7 @@ class Fit:
 
     def __repr__(self) -> str:
         lines = [
-            f"{name:<24}" + "".join(f"{cell:>11}" for cell in cells)
+            f"{name:<24}" + "".join(f" {cell:>11}" for cell in cells)
             for name, *cells in self._estimate_rows()
         ]
         return "\n".join([*lines, *("{}, {}: {}".format(*row) for row in self._verdict_rows())])
