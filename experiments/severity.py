@@ -19,10 +19,10 @@ from jaxperc.runtime import process
 
 FOLDS, DRAWS = 5, 60
 SHORT = {"chains": 2, "warmup": 150, "draws": 200}
-BY_SIZE = {"severity_only": True, "factors": ["cost_mean=log(employees)"]}
-MODELS = {
-    "one tree for all": BY_SIZE | {"set": {"offspring_mean": 5, "offspring_var": 5, "radius": 4}},
-    "a device for each employee": BY_SIZE | {"columns": {"network_size": "employees"}},
+BY_SIZE = {
+    "severity_only": True,
+    "factors": ["cost_mean=log(employees)"],
+    "set": {"offspring_mean": 5, "offspring_var": 5, "radius": 4},
 }
 
 
@@ -37,9 +37,9 @@ def regression(losses, held_out):
     return (stats.t.logpdf(residuals, freedom, scale=variance**0.5) - y)[held_out]
 
 
-def ours(losses, held_out, options):
-    result = fit(losses.filter(~held_out), **options, **SHORT)
-    logs = log_likelihoods(result, observe(losses.filter(held_out), **options), DRAWS)
+def ours(losses, held_out):
+    result = fit(losses.filter(~held_out), **BY_SIZE, **SHORT)
+    logs = log_likelihoods(result, observe(losses.filter(held_out), **BY_SIZE), DRAWS)
     return special.logsumexp(logs, 1, 1 / DRAWS)
 
 
@@ -50,11 +50,9 @@ if __name__ == "__main__":
     fold = np.random.default_rng(0).permutation(losses.height) % FOLDS
     peer = np.concatenate([regression(losses, fold == at) for at in range(FOLDS)])
     print(f"lognormal regression: log score a loss {peer.mean():.3f}", flush=True)
-    for name, options in MODELS.items():
-        scores = np.concatenate([ours(losses, fold == at, options) for at in range(FOLDS)])
-        gain = scores - peer
-        print(
-            f"{name}: log score a loss {scores.mean():.3f}, which is {gain.mean():+.3f} ± "
-            f"{stats.sem(gain):.3f} on the regression's",
-            flush=True,
-        )
+    scores = np.concatenate([ours(losses, fold == at) for at in range(FOLDS)])
+    gain = scores - peer
+    print(
+        f"jaxperc: log score a loss {scores.mean():.3f}, which is {gain.mean():+.3f} ± "
+        f"{stats.sem(gain):.3f} on the regression's"
+    )
