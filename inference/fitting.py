@@ -54,6 +54,7 @@ def fit(
     relativities: FilePath | None = None,
     development: Development = None,
     severity_only: bool = False,
+    causes: TableSource | None = None,
     **reading: Unpack[Reading],
 ) -> Fit:
     """Fit whichever of rate, p, q, cost_mean and cost_sd the policies leave out.
@@ -67,19 +68,25 @@ def fit(
     rate and the costs, and ``as_of`` is the day of the loss run. ``relativities`` is a file for
     that table. ``development``, such as ``"6:1.8 12:1.3 36:1"`` or a mapping from months to
     factors, takes open claims to their final amounts. With ``severity_only`` there is one table,
-    whose rows are claims with their firms' columns, and no rate is fitted.
+    whose rows are claims with their firms' columns, and no rate is fitted. ``causes`` is a table
+    of causes of loss: whatever it leaves out of their weights, costs, p and q is fitted too.
     """
     counts = {"seed": seed, "chains": chains, "warmup": warmup}
     _check_settings(method, counts | ({} if draws is None else {"draws": draws}))
-    inputs = [source for source in (policies, claims, priors) if is_path(source)]
+    inputs = [source for source in (policies, claims, priors, causes) if is_path(source)]
     if output is not None:
         check_destination(output, SUFFIXES, inputs)
     own = read_priors(priors)
     if isinstance(policies, Observations):
-        if factors or trend or severity_only or (as_of, development) != (None, None):
+        if (
+            factors
+            or trend
+            or severity_only
+            or any(x is not None for x in (as_of, development, causes))
+        ):
             raise InputError(
-                "Give factors, trend, as_of, development and severity_only to observe, which reads "
-                "their columns."
+                "Give factors, trend, as_of, development, severity_only and causes to observe, "
+                "which reads their columns."
             )
         data = policies
     else:
@@ -94,17 +101,18 @@ def fit(
             as_of=as_of,
             development=development,
             severity_only=severity_only,
+            causes=causes,
             **reading,
         )
     if output is not None:
         check_destination(output, SUFFIXES, data.files)
     if relativities is not None:
         check_destination(relativities, TABLES, [*data.files, *inputs])
-        if not data.factors:
-            raise InputError("--relativities needs a --factor or --trend.")
+        if not data.factors and not data.causes:
+            raise InputError("--relativities needs a --factor, --trend or --causes.")
     if frailty:
         check_frailty(data, "--frailty")
-    if not data.fitted and not frailty:
+    if not data.fitted and not data.by_cause and not frailty:
         rate = "" if data.severity_only else "rate, "
         raise InputError(
             f"The policies give {rate}p, q, cost_mean and cost_sd, so nothing is left to fit. "

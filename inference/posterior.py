@@ -8,6 +8,7 @@ import xarray as xr
 
 from jaxperc.inference.checks import convergence, predictive, verdicts
 from jaxperc.inference.checks.amounts import Amounts
+from jaxperc.inference.checks.causes import cause_relativities, identified
 from jaxperc.inference.checks.convergence import Estimate
 from jaxperc.inference.checks.relativities import relativities, unreported
 from jaxperc.inference.checks.replicas import DRAWS, Fitted
@@ -26,6 +27,7 @@ from jaxperc.inference.saved.experience import experience
 from jaxperc.inference.saved.result import Fit, Verdict
 from jaxperc.inference.saved.storage import assemble_fit
 from jaxperc.messages import Progress, brief
+from jaxperc.model.causes import BY_CAUSE
 from jaxperc.numerics.types import Host, Index
 
 _HOPELESS = 1.5  # an R-hat that more draws will not mend
@@ -38,9 +40,11 @@ def _dataset(values: Values, data: Observations) -> xr.Dataset:
     levels, variables = {x.name: x.levels for x in data.factors} | {HAZARD: BANDS}, {}
     for name, value in values.items():
         axis = f"{name} level" if name in levels else "segment"
+        axis = "cause" if name in BY_CAUSE else axis
         variables[name] = ("chain", "draw", axis)[: value.ndim], value
         if value.ndim > 2:
-            coords[axis] = np.array(levels.get(name, data.segments), object)
+            others = [x.name for x in data.causes] if axis == "cause" else data.segments
+            coords[axis] = np.array(levels.get(name, others), object)
     return xr.Dataset(variables, coords)
 
 
@@ -135,6 +139,8 @@ def infer(
     if data.factors:
         with _spared("factors", found):
             found.append(data.design.separation())
+    if data.causes:
+        found.append(identified(data))
     if data.delayed:
         with _spared("maturity", found):
             found.append(verdicts.maturity(data.oldest_cover, values[HAZARD]))
@@ -146,11 +152,12 @@ def infer(
         found += predictive.judge(checks, "frailty" in priors)
         groups |= {"predictive_checks": predictive.as_dataset(checks)} if checks else {}
 
-    rated: dict[str, object] = {"factors": data.factors, "as_of": data.as_of}
-    if data.factors or data.delayed:
+    rated: dict[str, object] = {"factors": data.factors, "as_of": data.as_of, "causes": data.causes}
+    if data.factors or data.delayed or data.causes:
         with _spared("relativities", found):
             fitted = _fitted(target, positions, _FOR_INTERVALS if data.delayed else DRAWS)
-            rated["relativities"] = list(relativities(fitted, values, amounts))
+            of_causes = cause_relativities(fitted, values, amounts) if data.causes else ()
+            rated["relativities"] = [*of_causes, *relativities(fitted, values, amounts)]
             rated["unreported"] = unreported(fitted) if data.delayed else None
     if "frailty" in priors:
         with _spared("each firm's own record", found):

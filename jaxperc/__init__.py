@@ -11,7 +11,8 @@ from jaxperc.version import __version__ as __version__
 if TYPE_CHECKING:
     from jaxperc.book.book import Book, Evaluation, evaluate, read_book
     from jaxperc.book.check import Checked, check
-    from jaxperc.book.policy import control_values, read_risk
+    from jaxperc.book.hardening import control_values, harden
+    from jaxperc.book.policy import read_risk
     from jaxperc.book.price import Prices, price
     from jaxperc.book.totals import Total
     from jaxperc.files.tables.networks import read_network
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     from jaxperc.model.risk import Risk
     from jaxperc.portfolio.stop_loss import StopLoss
     from jaxperc.pricing.devices import device_risks, random_tree
-    from jaxperc.pricing.harden import Hardening, harden
+    from jaxperc.pricing.harden import Hardening
     from jaxperc.pricing.premium import loss_moments, premium, premium_gradient, size_moments
 
 __all__ = [
@@ -61,7 +62,8 @@ __getattr__, __dir__ = exports(
     {
         "book.book": ["Book", "Evaluation", "evaluate", "read_book"],
         "book.check": ["Checked", "check"],
-        "book.policy": ["control_values", "read_risk"],
+        "book.hardening": ["control_values", "harden"],
+        "book.policy": ["read_risk"],
         "book.price": ["Prices", "price"],
         "book.totals": ["Total"],
         "files.tables.networks": ["read_network"],
@@ -72,7 +74,7 @@ __getattr__, __dir__ = exports(
         "model.risk": ["Risk"],
         "portfolio.stop_loss": ["StopLoss"],
         "pricing.devices": ["device_risks", "random_tree"],
-        "pricing.harden": ["Hardening", "harden"],
+        "pricing.harden": ["Hardening"],
         "pricing.premium": ["loss_moments", "premium", "premium_gradient", "size_moments"],
     },
 )

@@ -3,12 +3,12 @@
 Each claim is replicated under its own policy's terms, so that a bad count fails only once.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxperc.inference.checks.replicas import EACH, ROWS, Check, Fitted, hazards, log_of
+from jaxperc.inference.checks.replicas import EACH, OF_A_CAUSE, ROWS, Check, Fitted, hazards, log_of
 from jaxperc.inference.saved.result import SIZE_BY_COUNT
 from jaxperc.messages import money
 from jaxperc.numerics.types import Column, Host, Index
@@ -16,6 +16,7 @@ from jaxperc.numerics.types import Column, Host, Index
 _ENOUGH = 50  # amounts, for their quantiles to be compared
 _POINTS = {"10% point": 0.1, "median": 0.5, "90% point": 0.9}
 _ENOUGH_FIRMS = 10  # with several claims, for a claim's size to be held against their count
+_AT_LIMIT = 1 - 1e-9  # of a limit, for rounding
 _FEW = 2  # claims of a firm
 
 
@@ -35,6 +36,17 @@ def _compared(observed: Column, replicas: Host, unit: str) -> Iterator[Check]:
         for name, share in _POINTS.items():
             at = int(share * len(observed))
             yield Check("amounts", name, observed[at], replicas[:, at])
+
+
+def _of_a_cause(name: str, observed: Column, replicas: Host, limit: Column) -> Iterator[Check]:
+    statistics: dict[str, Callable[[Host], Host]] = {
+        "sum": lambda amounts: amounts.sum(-1),
+        "median": lambda amounts: np.median(amounts, -1),
+    }
+    if np.isfinite(limit).any():
+        statistics["number at their limit"] = lambda x: np.sum(x >= _AT_LIMIT * limit, -1)
+    for statistic, of in statistics.items():
+        yield Check(OF_A_CAUSE + name, statistic, float(of(observed)), of(replicas))
 
 
 def _size_by_count(firm: Index, count: Index, observed: Column, replicas: Host) -> Iterator[Check]:
@@ -72,7 +84,8 @@ def _by_policy(fitted: Fitted, policy: Index, observed: Column, replicas: Host) 
 
 def claim_checks(fitted: Fitted, random: np.random.Generator) -> tuple[list[Check], Amounts | None]:
     data, claims, of_policy = fitted.data, fitted.data.claims, fitted.prepared.classes.of_policy
-    usable = np.flatnonzero((data.given["cost_sd"][claims.policy] != 0) & ~claims.open)
+    has_density = data.given["cost_sd"][claims.policy] != 0
+    usable = np.flatnonzero(has_density & ~claims.open & data.recorded)
     rows = fitted.common(usable, of_policy[claims.policy[usable]], random)
     if not len(rows):
         return [], None
@@ -85,11 +98,15 @@ def claim_checks(fitted: Fitted, random: np.random.Generator) -> tuple[list[Chec
         losses.append(np.exp(laws.sample(draw, classes, above, random) + log_unit))
     observed, replicas = claims.loss[rows] - low, np.clip(np.concatenate(losses) - low, 0, limit)
     firm = data.holder[policy]
-    count = np.bincount(data.holder, data.counts).astype(int)[firm]
+    count = np.bincount(data.holder, data.counts).round().astype(int)[firm]
     checks = [
         *_compared(observed, replicas, "claim"),
         *_size_by_count(firm, count, observed, replicas),
     ]
+    for place, cause in enumerate(data.causes if len(data.causes) > 1 else ()):
+        if (own := data.cause[policy] == place).any():
+            most = np.broadcast_to(limit, len(own))[own]
+            checks += _of_a_cause(cause.name, observed[own], replicas[:, own], most)
     return checks, _by_policy(fitted, policy, observed, replicas)
 
 

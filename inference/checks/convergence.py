@@ -10,6 +10,7 @@ from scipy import special, stats
 from jaxperc.inference.sampling.methods import DIVERGENT
 from jaxperc.inference.sampling.target import Values
 from jaxperc.inference.saved.result import Verdict
+from jaxperc.model.causes import BY_CAUSE
 from jaxperc.numerics.types import Host
 from jaxperc.pricing.request import INTERVAL
 
@@ -60,6 +61,8 @@ def summarise(posterior: xr.Dataset, sampled: bool, centre: Values | None = None
     for name, variable in posterior.data_vars.items():
         for at in np.ndindex(variable.shape[2:]):
             draws = variable.values[(..., *at)]
+            if name in BY_CAUSE and not np.ptp(draws):  # the table of causes gave it
+                continue
             label = f"{name}[{posterior[variable.dims[2]].values[at[0]]}]" if at else str(name)
             estimate = draws.mean() if centre is None else centre[str(name)][at]
             figures = [estimate, draws.std(), *np.quantile(draws, INTERVAL)]

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxperc.files.tables.claims_made import LONGEST_DAYS, RETROACTIVE, is_claims_made
 from jaxperc.inference.checks.replicas import EACH, Check, Fitted, some
 from jaxperc.inference.data.factors import HAZARD
 from jaxperc.inference.likelihood.delay import cumulative_hazard, days_until, in_bands
@@ -17,9 +18,11 @@ _DRIFT = "delay of the newer losses over that of the older"
 
 def count_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
     data = fitted.data
-    kept = np.flatnonzero(np.isin(data.holder, some(np.arange(len(data.policy_ids)), random)))
-    holder = np.unique(data.holder[kept], return_inverse=True)[1]
-    seen = data.counts[kept] if data.totals is None else (data.totals[kept] > 0).astype(int)
+    holder = data.holder[:: data.rows_each]
+    kept = np.flatnonzero(np.isin(holder, some(np.arange(len(data.policy_ids)), random)))
+    holder = np.unique(holder[kept], return_inverse=True)[1]
+    seen = data.by_period(data.counts).round() if data.totals is None else data.totals > 0
+    seen = seen[kept].astype(int)
 
     def statistics(counts: Index, expected: Column) -> list[float]:
         firms, due = np.bincount(holder, counts), np.bincount(holder, expected)
@@ -27,7 +30,7 @@ def count_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
         return [np.sum(counts == 0), firms.max(), dispersion]
 
     observed, replicas = [], []
-    for draw, expected in zip(fitted.draws, fitted.expected[:, kept], strict=True):
+    for draw, expected in zip(fitted.draws, data.by_period(fitted.expected)[:, kept], strict=True):
         observed += [statistics(seen, expected)] * EACH
         for _ in range(EACH):
             mean = expected
@@ -45,12 +48,20 @@ def delay_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
 
     The fitted shape is free, so what fails most often is that reporting has grown faster or slower.
     """
-    claims = fitted.data.claims
-    dated = some(np.flatnonzero(np.isfinite(claims.delay)), random)
+    data, claims = fitted.data, fitted.data.claims
+    once = np.unique(data.claim_number, return_index=True)[1]
+    dated = some(once[np.isfinite(claims.delay[once])], random)
     if len(dated) < _ENOUGH_DELAYS:
         return
     age = claims.age[dated]
-    newer = age <= np.median(age)
+    # Under claims-made cover it is the loss that is drawn again, back to the retroactive date.
+    policy, day = claims.policy[dated], np.datetime64(data.as_of, "D").astype(float)
+    since = day - age + claims.delay[dated] - data.policies.column(RETROACTIVE)[policy]
+    made = is_claims_made(data.policies)[policy]
+    longest = np.where(made, np.fmin(since, LONGEST_DAYS), age)
+    # A claim is newer by whichever of its two dates is not drawn again.
+    held = age - made * claims.delay[dated]
+    newer = held <= np.median(held)
 
     def statistics(delays: Host) -> dict[str, Host]:
         logs = np.log1p(delays)
@@ -64,7 +75,7 @@ def delay_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
 
     replicas = []
     for draw in fitted.draws:
-        known = -np.expm1(-cumulative_hazard(draw[HAZARD], in_bands(age + 1)))
+        known = -np.expm1(-cumulative_hazard(draw[HAZARD], in_bands(longest + 1)))
         cumulative = -np.log1p(-known * random.random((EACH, len(age))))
         replicas.append(np.floor(days_until(draw[HAZARD], cumulative.ravel())).reshape(EACH, -1))
     replicated = statistics(np.concatenate(replicas))

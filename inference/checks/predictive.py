@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from jaxperc.inference.checks.amounts import Amounts, claim_checks, total_checks
+from jaxperc.inference.checks.causes import share_checks
 from jaxperc.inference.checks.counts import count_checks, delay_checks
 from jaxperc.inference.checks.replicas import Check, Fitted
 from jaxperc.inference.checks.spread import depth_checks, size_checks
@@ -32,6 +33,10 @@ _ADVICE = {
         "has grown faster or slower, fit only the years since it changed."
     ),
 }
+_ON_A_CAUSE = (
+    "Its sublimits will be mispriced. Check what the table of causes gives it, or leave that to "
+    "be fitted. All causes share one cost_cv, which may not suit this one."
+)
 
 
 def predictive_checks(fitted: Fitted, seed: int) -> tuple[list[Check], Amounts]:
@@ -44,6 +49,7 @@ def predictive_checks(fitted: Fitted, seed: int) -> tuple[list[Check], Amounts]:
         else:
             of_amounts, amounts = total_checks(fitted, data.totals, random)
         checks += [*of_amounts, *size_checks(fitted, random), *depth_checks(fitted, random)]
+    checks += share_checks(fitted, random)
     checks += delay_checks(fitted, random)
     return checks, amounts or Amounts(*np.zeros((2, len(data.policies))))
 
@@ -70,7 +76,11 @@ def judge(checks: list[Check], frailty: bool) -> list[Verdict]:
         figures = "; ".join(map(str, failed or own)) + " in 90% of replicas."
         text = f"The model reproduces the {topic}: {figures}"
         if failed:
-            advice = _advice_on_counts(own, frailty) if topic == "counts" else _ADVICE[topic]
+            advice = (
+                _advice_on_counts(own, frailty)
+                if topic == "counts"
+                else _ADVICE.get(topic, _ON_A_CAUSE)
+            )
             text = f"The model does not reproduce the {topic}: {figures}{failed[0].remark} {advice}"
         verdicts.append(Verdict(topic, not failed, text))
     return verdicts

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from jaxperc.files.tables.claims_made import is_claims_made
 from jaxperc.inference.checks.amounts import Amounts
 from jaxperc.inference.checks.replicas import Fitted
 from jaxperc.inference.data.factors import Factor
@@ -41,7 +42,7 @@ def _bands(factor: Factor, x: Column, slope: PerDraw) -> tuple[Index, list[str],
     return band, names, np.outer(slope, [part.mean() for part in parts])
 
 
-def _estimate(effect: PerDraw) -> list[float]:
+def estimate(effect: PerDraw) -> list[float]:
     return np.exp(np.quantile(effect, [1 / 2, *INTERVAL])).tolist()
 
 
@@ -49,7 +50,8 @@ def relativities(
     fitted: Fitted, draws: Mapping[str, PerDraw], amounts: Amounts
 ) -> Iterator[Relativity]:
     data = fitted.data
-    exposure, claims, expected = data.design.exposure, data.counts, fitted.expected.mean(0)
+    exposure = data.design.exposure / data.rows_each
+    claims, expected = data.counts, fitted.expected.mean(0)
     if data.totals is not None:  # only whether a period had a loss is known
         claims, expected = 1 * (data.totals > 0), -np.expm1(-expected)
     columns = np.stack([exposure, claims, expected, *amounts])
@@ -61,11 +63,11 @@ def relativities(
             steps = {"log": ("doubled", np.log(2)), "trend": ("a year later", 1.0)}
             size = 10 ** np.round(np.log10(factor.sd))
             text, step = steps.get(factor.form, (f"+{size:,g}", size))
-            yield Relativity(*head, text, *_estimate(draw * step))
+            yield Relativity(*head, text, *estimate(draw * step))
             level, names, effects = _bands(factor, values, draw)
         sums = np.array([np.bincount(level, column[used], len(names)) for column in columns])
         for at, name in enumerate(names):
-            row = Relativity(*head, name, *_estimate(effects[:, at]), *sums[:, at].tolist())
+            row = Relativity(*head, name, *estimate(effects[:, at]), *sums[:, at].tolist())
             yield row._replace(exposure=None, expected_claims=None) if data.severity_only else row
 
 
@@ -74,9 +76,10 @@ def unreported(fitted: Fitted) -> dict[str, float]:
     arrays = fitted.prepared.arrays
     assert arrays.spans is not None
     span = arrays.cells.span[fitted.prepared.cell]
+    on_risk = fitted.expected * ~is_claims_made(fitted.data.policies)  # the rest end with the cover
     counts = [
         reported @ (1 / known_share(*arrays.spans, draw)[span] - 1)
-        for draw, reported in zip(fitted.draws, fitted.expected, strict=True)
+        for draw, reported in zip(fitted.draws, on_risk, strict=True)
     ]
     figures = np.mean(counts), *np.quantile(counts, INTERVAL)
     return dict(zip(("expected", "low", "high"), map(float, figures), strict=True))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxperc.inference.data.design import log_rated
+from jaxperc.inference.data.design import log_of_cause, log_rated
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.likelihood.arrays import Prepared
 from jaxperc.inference.likelihood.evaluate import tables_at
@@ -23,6 +23,8 @@ from jaxperc.pricing.request import INTERVAL
 
 REPLICAS, DRAWS = 400, 50
 EACH = REPLICAS // DRAWS
+OF_A_CAUSE = "claims of "
+"""Before its name, the topic of a cause's own checks."""
 ROWS = 10_000  # that are checked: more would cost more than the fit
 _EXTREME = 0.005  # of the replicas, so that a dozen checks seldom fail by chance
 _CLASSES = 24  # that are checked, where each has a law of its own
@@ -72,7 +74,8 @@ class Fitted(NamedTuple):
         """The log of the unit in which each of these policies' law measures amounts."""
         rows, own = self.data.rows(policy), np.log(cost_units(self.data)[policy])
         means = np.array([log_rated("cost_mean", draw, rows) for draw in self.draws])
-        return np.where(np.isnan(own), means, own)
+        factors = [log_of_cause("cost_factor", draw, rows) + 0 * policy for draw in self.draws]
+        return np.where(np.isnan(own), means, own) + np.array(factors)
 
     def layout(self, classes: Index, sizes: bool) -> Layout:
         nodes = self.prepared.effort.tree_nodes

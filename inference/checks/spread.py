@@ -37,7 +37,7 @@ def _above_deductible(family: str, sizes: Index, log_deductible: Column, cv: Col
 
 def size_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
     data, claims, of_claim = fitted.data, fitted.data.claims, fitted.prepared.classes.of_claim
-    rows = np.flatnonzero(~np.isnan(claims.devices))
+    rows = np.flatnonzero(~np.isnan(claims.devices) & data.recorded)
     if not len(rows := fitted.common(rows, of_claim[rows], random)):
         return
     deductible = data.deductible[claims.policy[rows]]
@@ -85,7 +85,7 @@ def size_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
 def depth_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
     """A χ² of the recorded depths. A deductible tilts them toward those that do more harm."""
     data, claims, classes = fitted.data, fitted.data.claims, fitted.prepared.classes
-    rows = np.flatnonzero(~np.isnan(claims.depth))
+    rows = np.flatnonzero(~np.isnan(claims.depth) & data.recorded)
     if not len(rows := fitted.common(rows, classes.of_policy[claims.policy[rows]], random)):
         return
     policy, variants = claims.policy[rows], np.unique(classes.of_claim[rows])

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxperc.files.tables.claims_made import LONGEST_DAYS
 from jaxperc.inference.data.factors import DELAY
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.likelihood.delay import cumulative_hazard, in_bands
@@ -30,6 +31,9 @@ def numerics(accuracy: Accuracy | Exception) -> Verdict:
 
 def maturity(oldest: float, hazards: PerDraw) -> Verdict:
     """Delays longer than the ``oldest`` cover's days cannot have been seen, only extrapolated."""
+    if oldest >= LONGEST_DAYS:
+        text = "Claims-made cover with no retroactive date shows delays of any length."
+        return Verdict("maturity", True, text)
     time = in_bands(np.asarray(oldest))
     later = np.exp([-cumulative_hazard(hazard, time) for hazard in hazards])
     low, middle, high = np.quantile(later, [INTERVAL[0], 0.5, INTERVAL[1]])

@@ -6,6 +6,7 @@ import datetime
 import numpy as np
 
 from jaxperc.files.cells.dates import read_date
+from jaxperc.files.tables.claims_made import days_since_retroactive, is_claims_made
 from jaxperc.files.tables.features import TIME, cover_days, middle
 from jaxperc.files.tables.policies import Policies
 from jaxperc.messages import InputError, listing, notice
@@ -42,6 +43,8 @@ def cut_at(policies: Policies, day: float, source: str) -> Policies:
     numbers = {"exposure": policies.column("exposure") * (earned - start) / (stop - start)}
     numbers |= {TIME: middle(start, earned)} if TIME in policies.numbers else {}
     # A loss is known if its delay, rounded down, reaches no further than that day.
-    since = [np.maximum(day + 1 - x, 0) + 1 / 2 for x in (np.maximum(earned, start + 1), start)]
+    since = np.maximum(day + 1 - np.array([np.maximum(earned, start + 1), start]), 0) + 1 / 2
+    # Claims-made cover counts the reports of its own days, on losses since the retroactive date.
+    since = np.where(is_claims_made(policies), days_since_retroactive(policies, day + 1), since)
     numbers |= {SINCE[0]: since[0], SINCE[1]: np.maximum(since[1], since[0] + 1)}
     return dataclasses.replace(policies, numbers=policies.numbers | numbers)

@@ -14,6 +14,7 @@ from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.factors import Factor
 from jaxperc.inference.saved.result import Verdict
 from jaxperc.messages import listing
+from jaxperc.model.causes import EFFECTS, shifted
 from jaxperc.numerics.arrays import distinct_rows, namespace
 from jaxperc.numerics.types import Column, Floats, Host, Index, Integers, Real
 
@@ -21,6 +22,14 @@ Parameters = Mapping[str, Real]
 _EXPLAINED = 0.95  # of a factor's variance by the others: its interval is then 4.5 times as wide
 _PARTNER = 0.2  # of it, by one other that is worth naming
 _RANK = 1e-9
+
+
+class RowCauses(NamedTuple):
+    """Each row's cause, with the weight and the cost factor that it gives, or NaN."""
+
+    place: Integers
+    weight: Floats
+    cost_factor: Floats
 
 
 class Rows(NamedTuple):
@@ -32,6 +41,7 @@ class Rows(NamedTuple):
     segment: Integers
     factors: Mapping[str, Mapping[str, Floats | Integers]]
     """For each parameter, its factors' `Design.values`."""
+    causes: RowCauses | None = None
 
 
 def _effect(name: str, parameters: Parameters, rows: Rows) -> Real:
@@ -48,8 +58,18 @@ def _of_segment(value: Real, rows: Rows) -> Real:
     return value if np.ndim(value) == 0 else namespace(rows, value).asarray(value)[rows.segment]
 
 
+def log_of_cause(name: str, parameters: Parameters, rows: Rows) -> Real:
+    """The log of each row's ``weight`` or ``cost_factor``: 0 where there are no causes."""
+    if rows.causes is None:
+        return 0.0
+    xp, given = namespace(rows, parameters), getattr(rows.causes, name)
+    fitted = xp.asarray(parameters[name])[rows.causes.place] if name in parameters else 1.0
+    with np.errstate(divide="ignore"):  # a given weight may be 0
+        return xp.log(xp.where(xp.isnan(given), fitted, given))
+
+
 def log_rated(name: str, parameters: Parameters, rows: Rows) -> Floats:
-    """The log of each row's rate or mean cost."""
+    """The log of each row's rate or mean cost, before its cause's weight or cost factor."""
     xp, given = namespace(rows, parameters), rows.log_given[name]
     base = _of_segment(xp.log(xp.asarray(parameters.get(name, 1.0))), rows)
     return xp.where(xp.isnan(given), base + _effect(name, parameters, rows), given)
@@ -60,15 +80,22 @@ def rated(name: str, parameters: Parameters, rows: Rows) -> Floats:
     xp, given = namespace(rows, parameters), rows.given[name]
     value = _of_segment(parameters.get(name, 1.0), rows)
     if name in ("p", "q") and name in rows.factors:
-        odds = xp.exp(_effect(name, parameters, rows))
-        value = value * odds / (1 - value + value * odds)
-    return xp.where(xp.isnan(given), value, given)
+        value = shifted(value, _effect(name, parameters, rows))
+    value = xp.where(xp.isnan(given), value, given)
+    if rows.causes is not None and EFFECTS.get(name) in parameters:
+        value = shifted(value, xp.asarray(parameters[EFFECTS[name]])[rows.causes.place])
+    return value
 
 
 class Design:
-    """Rows with one segment and the same levels of the factors of p and q form a *stratum*."""
+    """Rows with one segment and the same levels of the factors of p and q form a *stratum*.
 
-    def __init__(self, factors: Sequence[Factor], policies: Policies, segment: Index) -> None:
+    ``spreading`` tells apart the rows whose causes have effects of their own on p and q.
+    """
+
+    def __init__(
+        self, factors: Sequence[Factor], policies: Policies, segment: Index, spreading: Index
+    ) -> None:
         self.factors, self.segment, self.exposure = factors, segment, policies.column("exposure")
         self.used = {x.parameter: np.isnan(policies.column(x.parameter)) for x in factors}
         self.values: dict[str, Host] = {}
@@ -78,7 +105,7 @@ class Design:
             known = values < len(x.levels) if x.form == "class" else ~np.isnan(values)
             self.values[x.name] = np.where(self.used[x.parameter] & known, values, 0)
         chances = [self.values[x.name] for x in factors if x.parameter in ("p", "q")]
-        self.stratum = distinct_rows(np.column_stack([segment, *chances]))[1]
+        self.stratum = distinct_rows(np.column_stack([segment, spreading, *chances]))[1]
 
     def separation(self) -> Verdict:
         """Regress each factor on the others of its parameter, and on the segments."""

@@ -13,16 +13,18 @@ from jaxtyping import Shaped
 
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.formats.places import FilePath
+from jaxperc.files.tables.claim_causes import Candidates
 from jaxperc.files.tables.claims import Claims
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_values import SHAPE
 from jaxperc.inference.data.as_of import SINCE
-from jaxperc.inference.data.design import Design, Rows
+from jaxperc.inference.data.design import Design, RowCauses, Rows
 from jaxperc.inference.data.factors import DELAY, Factor
+from jaxperc.model.causes import EFFECTS, Cause, Causes, given_values
 from jaxperc.model.domain import FITTED
 from jaxperc.model.network import left_out
 from jaxperc.numerics.arrays import part
-from jaxperc.numerics.types import Column, Flags, Index
+from jaxperc.numerics.types import Column, Flags, Host, Index
 
 Held = dict[str, float | str]
 _UNUSED = 0.5  # in every parameter's range
@@ -41,6 +43,12 @@ def segment_names(policies: Policies) -> pl.Series:
     )
 
 
+def _uses(policies: Policies, name: str) -> Flags:
+    """By row: whether this value matters, which it does not if its network has its own."""
+    uses = policies.coded["network"].map(lambda net: name == "rate" or name in left_out(net), True)
+    return np.broadcast_to(uses, len(policies))
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Observations:
     """The data of a fit, from `observe`. Pass it to `model` or `log_likelihood`."""
@@ -53,6 +61,10 @@ class Observations:
     factors: tuple[Factor, ...] = ()
     as_of: str | None = None
     severity_only: bool = False
+    schedule: Policies | None = None
+    """With causes: the policies as they were read. ``policies`` then has a row for each cause."""
+    candidates: Candidates | None = None
+    """With causes, a claim whose cause is blank has a row in ``claims`` for each possible one."""
     cache: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
     """What later steps derive from the data alone."""
 
@@ -76,7 +88,59 @@ class Observations:
 
     @functools.cached_property
     def design(self) -> Design:
-        return Design(self.factors, self.policies, self.segment)
+        spreading = np.where(self.moved("p") | self.moved("q"), self.cause, -1)
+        return Design(self.factors, self.policies, self.segment, spreading)
+
+    @property
+    def causes(self) -> Causes:
+        return self.policies.causes
+
+    @property
+    def cause(self) -> Index:
+        """Each row's place among the causes. It is 0 if there are none."""
+        return np.arange(len(self.policies)) % self.rows_each
+
+    @property
+    def rows_each(self) -> int:
+        """How many rows a policy period has."""
+        return max(len(self.causes), 1)
+
+    def by_period(self, values: Host) -> Host:
+        """Sums over each policy period's rows, along the last axis."""
+        return values.reshape(*values.shape[:-1], -1, self.rows_each).sum(-1)
+
+    @functools.cached_property
+    def by_cause(self) -> tuple[str, ...]:
+        """The variables that are fitted for each cause. One cause alone is the firm."""
+        blanks = {x: np.isnan(given_values(self.causes, x)).sum() for x in Cause._fields[1:-1]}
+        names = ["weight"] * int(blanks["weight"] > 1)
+        names += ["cost_factor"] * int(blanks["cost_factor"] > 0 and len(self.causes) > 1)
+        names += [effect for x, effect in EFFECTS.items() if x in self.fitted and blanks[x] > 1]
+        return tuple(names)
+
+    def moved(self, name: str) -> Flags:
+        """By row: whether its p, or its q, has a fitted effect of its cause."""
+        if EFFECTS[name] not in self.by_cause:
+            return np.zeros(len(self.policies), bool)
+        return np.isnan(given_values(self.causes, name))[self.cause]
+
+    @property
+    def claim_number(self) -> Index:
+        """For each row of ``claims``: equal for the candidates of one claim."""
+        return (
+            np.arange(len(self.claims.loss)) if self.candidates is None else self.candidates.claim
+        )
+
+    @property
+    def recorded(self) -> Flags:
+        """Whether each row of ``claims`` is a claim for certain, and not one of its candidates."""
+        certain = np.ones(len(self.claims.loss), bool)
+        return certain if self.candidates is None else self.candidates.recorded
+
+    @property
+    def claims_by_cause(self) -> Index:
+        """How many claims are recorded as having each cause."""
+        return np.bincount(self.cause[self.claims.policy[self.recorded]], minlength=self.rows_each)
 
     @property
     def delayed(self) -> bool:
@@ -90,13 +154,21 @@ class Observations:
 
     @property
     def unknowns(self) -> tuple[str, ...]:
-        """What a log-likelihood needs values for: `fitted`, the factors' effects and the delay."""
-        return (*self.fitted, *(x.name for x in self.factors), *DELAY * self.delayed)
+        """What a log-likelihood needs values for: `fitted`, the causes, the factors and the delay."""
+        return (
+            *self.fitted,
+            *self.by_cause,
+            *(x.name for x in self.factors),
+            *DELAY * self.delayed,
+        )
 
     @functools.cached_property
     def fitted(self) -> tuple[str, ...]:
         """Which of rate, p, q, cost_mean and cost_sd some policy leaves out."""
-        blank = {name: np.isnan(self.policies.column(name)) & self._uses(name) for name in FITTED}
+        blank = {
+            name: np.isnan(self.policies.column(name)) & _uses(self.policies, name)
+            for name in FITTED
+        }
         blank["rate"] &= not self.severity_only
         return tuple(name for name in FITTED if blank[name].any())
 
@@ -104,8 +176,9 @@ class Observations:
     def held(self) -> Held:
         """The values given for every policy; "by policy" where they differ."""
         held: Held = {}
+        policies = self.policies if self.schedule is None else self.schedule
         for name in FITTED:
-            values = np.unique(self.policies.column(name)[self._uses(name)])
+            values = np.unique(policies.column(name)[_uses(policies, name)])
             if len(values) and not np.isnan(values).any():
                 held[name] = float(values[0]) if len(values) == 1 else "by policy"
         families = set(self.families)
@@ -120,7 +193,9 @@ class Observations:
     def given(self) -> dict[str, Column]:
         """By policy: NaN for what is fitted, and any number for what its network does not use."""
         numbers = self.numbers
-        return {name: np.where(self._uses(name), numbers[name], _UNUSED) for name in FITTED}
+        return {
+            name: np.where(_uses(self.policies, name), numbers[name], _UNUSED) for name in FITTED
+        }
 
     def rows(self, policy: Index) -> Rows:
         """What decides the parameters of these policies."""
@@ -130,12 +205,18 @@ class Observations:
         given = part(self.given, policy)
         with np.errstate(divide="ignore"):  # a given rate may be 0
             logs = {name: np.log(given[name]) for name in ("rate", "cost_mean")}
-        return Rows(given, logs, self.segment[policy], factors)
+        causes = None
+        if self.causes:
+            place = self.cause[policy]
+            own = (given_values(self.causes, name)[place] for name in RowCauses._fields[1:])
+            causes = RowCauses(place, *own)
+        return Rows(given, logs, self.segment[policy], factors, causes)
 
     @functools.cached_property
-    def counts(self) -> Index:
-        """Of claims, by policy."""
-        return np.bincount(self.claims.policy, minlength=len(self.policies))
+    def counts(self) -> Column:
+        """Of claims, by row. One whose cause is blank is shared evenly among its candidates."""
+        each = 1 / np.bincount(self.claim_number)[self.claim_number]
+        return np.bincount(self.claims.policy, each, len(self.policies))
 
     @functools.cached_property
     def deductible(self) -> Column:
@@ -147,12 +228,6 @@ class Observations:
         """By policy: the years in which a claim would have been listed. No share, no claims."""
         pays = self.policies.column("share") > 0 if self.claims.net else True
         return self.policies.column("exposure") * pays * (not self.severity_only)
-
-    def _uses(self, name: str) -> Flags:
-        uses = self.policies.coded["network"].map(
-            lambda net: name == "rate" or name in left_out(net), True
-        )
-        return np.broadcast_to(uses, len(self.policies))
 
     @functools.cached_property
     def families(self) -> Shaped[np.ndarray, " rows"]:
@@ -188,14 +263,16 @@ class Observations:
         ]
         names = sorted(policies.numbers), self.policy_ids, self.segments
         digest.update(repr((*names, self.held, self.claims.net, trees)).encode())
+        if self.causes:
+            digest.update(repr(self.causes).encode())
         return digest.hexdigest()
 
     @property
     def described(self) -> str:
         if self.severity_only:
             return f"the severities of {len(self.claims.loss):,} claims"
-        claims = "totals only" if self.totals is not None else f"{len(self.claims.loss):,} claims"
-        return f"{len(self.policies):,} policy periods, {claims}"
+        claims = "totals only" if self.totals is not None else f"{self.counts.sum():,.0f} claims"
+        return f"{len(self.policies) // self.rows_each:,} policy periods, {claims}"
 
     def __repr__(self) -> str:
         return f"Observations({self.described})"

@@ -8,6 +8,7 @@ import numpy as np
 from jaxperc.files.cells.options import Reading, checked
 from jaxperc.files.cells.problems import settle
 from jaxperc.files.formats.places import TableSource
+from jaxperc.files.tables.claim_causes import claims_by_cause, for_each_cause
 from jaxperc.files.tables.claim_rows import check_choices
 from jaxperc.files.tables.claims import NO_CLAIMS, ground_up_claims
 from jaxperc.files.tables.control_totals import as_lines, control_totals
@@ -21,6 +22,7 @@ from jaxperc.inference.data.as_of import Day, cut_at, read_day
 from jaxperc.inference.data.factors import MAX_LEVELS, Factor, Factors, learn, parse_factors
 from jaxperc.inference.data.observations import Observations
 from jaxperc.messages import InputError, listing, notice, warn
+from jaxperc.model.causes import EFFECTS, coverage_columns
 from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, FITTED
 
 _OF_POLICIES = ("policies", "years", "limits", "unlimited")  # among the control totals
@@ -38,6 +40,7 @@ def observe(
     as_of: Day | None = None,
     development: Development = None,
     severity_only: bool = False,
+    causes: TableSource | None = None,
     **reading: Unpack[Reading],
 ) -> Observations:
     """Read and check a policy table and its claims. With no claims, ``total_loss`` is used.
@@ -56,8 +59,15 @@ def observe(
     pattern = None if development is None else read_pattern(development)
     if pattern is not None:
         _check_development(day, open_claims, claims is not None or severity_only)
+    if causes is not None and (severity_only or claims is None):
+        raise InputError(
+            "--causes needs a policy table and a claims table: it cannot be used with "
+            "--severity-only, nor with totals alone."
+        )
     if not severity_only:
-        book, table = open_history(policies, claims, options, claims_sheet, FITTED, features)
+        book, table = open_history(
+            policies, claims, options, claims_sheet, FITTED, features, causes
+        )
     elif claims is None and claims_sheet is None:
         book, table = open_severities(policies, options, FITTED, features)
     else:
@@ -71,10 +81,14 @@ def observe(
     rows = as_read
     if day is not None and len(rows) and not severity_only:
         rows = cut_at(rows, day, book.table.source)
-    run, found, totals = None, NO_CLAIMS, None
+    run, found, totals, schedule, candidates = None, NO_CLAIMS, None, None, None
     if table is not None:
         run = read_loss_run(table, rows, book.table, claim_rows, open_claims, day, severity_only)
-        found = ground_up_claims(run, rows, pattern, severity_only)
+        if rows.causes:
+            schedule, rows = rows, for_each_cause(rows)
+            found, candidates = claims_by_cause(run, rows, pattern)
+        else:
+            found = ground_up_claims(run, rows, pattern, severity_only)
     if len(rows) and (found.net or rows.tower is not None):
         rows = as_one_layer(rows)
     if table is None:
@@ -94,7 +108,16 @@ def observe(
 
     drawn = None if day is None else str(np.datetime64(int(day), "D"))
     data = Observations(
-        rows, found, totals, book.files, book.exchange.home, (), drawn, severity_only
+        rows,
+        found,
+        totals,
+        book.files,
+        book.exchange.home,
+        (),
+        drawn,
+        severity_only,
+        schedule,
+        candidates,
     )
     if len(data.segments) > MAX_LEVELS:
         raise InputError(
@@ -103,6 +126,7 @@ def observe(
         )
     data = dataclasses.replace(data, factors=_factors(data, book))
     _check_costs(data)
+    _check_causes(data)
     _tell_of_assumptions(data, book, run if pattern is None and open_claims != "bound" else None)
     return data
 
@@ -160,7 +184,7 @@ def _tell_of_assumptions(
             f"The fit takes paid amounts to be before {listing(aggregate)}. Mark as open any "
             "claim that they cut."
         )
-    if paid and not book.names & {*CLAIM_TERMS, "share"}:
+    if paid and not book.names & {*CLAIM_TERMS, "share", *coverage_columns(data.causes)}:
         warn(
             "The claims are paid amounts, but the policies have no deductible, limit or "
             "share: they are fitted as ground-up."
@@ -199,6 +223,22 @@ def _factors(data: Observations, book: PolicyTable) -> tuple[Factor, ...]:
         if found.setdefault(factor.name, factor) is not factor:
             raise InputError(f"{flag} is given twice. Keep one.")
     return tuple(found.values())
+
+
+def _check_causes(data: Observations) -> None:
+    if data.schedule is None:
+        return
+    if np.any(data.policies.column("cost_sd") == 0):
+        raise InputError("--causes cannot be fitted with a cost_sd of 0: let it be fitted.")
+    for name, effect in EFFECTS.items():
+        own = data.schedule.coded["network"].map(
+            lambda net, name=name: bool(np.isfinite(getattr(net, name)).any()), False
+        )
+        if effect in data.by_cause and np.any(own):
+            raise InputError(
+                f"--causes cannot fit each cause's {name} on a network whose links have their "
+                f"own. Give {name} in the table of causes, or leave it out of the network."
+            )
 
 
 def _check_costs(data: Observations) -> None:

@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from scipy import special
 
 from jaxperc.inference.data.as_of import SINCE
@@ -23,9 +24,10 @@ from jaxperc.inference.likelihood.tables import Effort
 from jaxperc.loss.log_table import DENSITY, SURVIVAL
 from jaxperc.loss.sums import Sums, sums
 from jaxperc.numerics.arrays import STATIC, padded, part, pytree
-from jaxperc.numerics.types import Column, Flags, Floats, Index, Integers, Mask
+from jaxperc.numerics.types import AnyArray, Column, Flags, Floats, Index, Integers, Mask
 
 T = TypeVar("T")
+_IMPOSSIBLE = -1e30  # nats
 _FEWEST = 64  # entries of most arrays
 FEWEST_COUNTS = 32  # of devices, in the table of sizes
 _FEWEST_CENSORED = 8  # claims with a count of devices, each of which needs a quadrature
@@ -35,6 +37,17 @@ class Entries(NamedTuple):
     """Whose each observation is. Padding has a weight of 0."""
 
     cell: Integers
+    holder: Integers
+    weight: Floats
+    slot: Integers | None = None
+    """For a candidate, whose weight is 0, its place in `UnknownCauses.constant`, row by row."""
+
+
+class UnknownCauses(NamedTuple):
+    """The claims whose cause is blank. An entry of any other claim has the slot past the end."""
+
+    constant: Float[AnyArray, "claims causes"]
+    """The terms that have no parameter, or `_IMPOSSIBLE` for a cause that is no candidate."""
     holder: Integers
     weight: Floats
 
@@ -126,6 +139,7 @@ class Arrays:
     """Of claims, by policyholder."""
     constant: Floats
     """By policyholder: the terms that have no parameter."""
+    unknown: UnknownCauses | None
     totals: bool = dataclasses.field(metadata=STATIC)
     severity_only: bool = dataclasses.field(metadata=STATIC)
 
@@ -160,6 +174,8 @@ class _Lists(NamedTuple):
     layout: Layout
     cell: Index
     length: int
+    slot: Index | None
+    """By claim."""
 
     def entries(self, policy: Index, length: int, weight: Column | float = 1.0) -> Entries:
         weights = np.zeros(length)
@@ -170,7 +186,12 @@ class _Lists(NamedTuple):
     def select(self, chosen: Flags, length: int | None = None) -> tuple[Entries, Index]:
         """The entries of some claims, and each entry's claim."""
         at, length = np.flatnonzero(chosen), length or self.length
-        return self.entries(self.data.claims.policy[at], length), at[_filled(len(at), length)]
+        entries = self.entries(self.data.claims.policy[at], length, 1.0 * self.data.recorded[at])
+        if self.slot is not None:
+            spare = _unknown_length(self.data) * self.data.rows_each
+            slot = np.pad(self.slot[at], (0, length - len(at)), constant_values=spare)
+            entries = entries._replace(slot=slot)
+        return entries, at[_filled(len(at), length)]
 
     def row(self, claim: Index) -> Index:
         return self.layout.row[self.classes.of_claim[claim]]
@@ -178,12 +199,15 @@ class _Lists(NamedTuple):
     def claimed(self) -> Claimed:
         claims = self.data.claims
         entries, at = self.select(np.ones(len(claims.loss), bool))
-        holder = self.data.holder[claims.policy]
+        _, first, number = np.unique(self.data.claim_number, True, True)
+        holder = self.data.holder[claims.policy[first]]
         order = np.argsort(holder, kind="stable")
         earlier = np.empty(len(order))
         earlier[order] = np.arange(len(order)) - np.searchsorted(holder[order], holder[order])
         delay = claims.delay[at]
-        return Claimed(entries, earlier[at], in_bands(np.nan_to_num(delay)), np.isfinite(delay))
+        return Claimed(
+            entries, earlier[number[at]], in_bands(np.nan_to_num(delay)), np.isfinite(delay)
+        )
 
     def amounts(self, chosen: Flags) -> Amounts:
         claims, (entries, at) = self.data.claims, self.select(chosen)
@@ -214,7 +238,9 @@ class _Lists(NamedTuple):
                 length = padded(int(some.sum()), _FEWEST_CENSORED) if censored else self.length
                 # Where a claim could have reached its limit the list is there, even if it is empty.
                 entries, at = self.select(some if some.any() else own & (own.cumsum() == 1), length)
-                entries = entries._replace(weight=entries.weight * some.any())
+                if not some.any():
+                    unused = None if entries.slot is None else 0 * entries.slot + entries.slot.max()
+                    entries = entries._replace(weight=0 * entries.weight, slot=unused)
                 each = dataclasses.replace(tabled, count=tabled.count[at], row=tabled.row[at])
                 law = self.layout.law(self.row(at))
                 lists.append(Summed(entries, law, np.log(claims.loss[at]), each, censored))
@@ -233,17 +259,38 @@ class _Lists(NamedTuple):
         return lists
 
 
-def _constant(data: Observations, classes: Classes, has_density: Flags) -> Column:
-    """By policy. The tables hold densities of the log loss, and the data are amounts paid."""
-    claims = data.claims
+def _of_each_claim(data: Observations, classes: Classes, has_density: Flags) -> Column:
+    """Its terms with no parameter. The tables hold densities of the log loss, not of a payment."""
+    jacobian = np.log(np.where(has_density, data.claims.loss * data.claims.slope, 1.0))
+    return np.log(classes.depth_chance[classes.of_claim]) - jacobian
+
+
+def _constant(data: Observations, each: Column) -> Column:
+    """By policy."""
     if data.totals is not None:
         return -np.log(np.where(data.totals > 0, data.totals, 1.0))
-    jacobian = np.log(np.where(has_density, claims.loss * claims.slope, 1.0))
-    each = np.log(classes.depth_chance[classes.of_claim]) - jacobian
-    constant = np.bincount(claims.policy, each, len(data.policies))
+    constant = np.bincount(data.claims.policy, each * data.recorded, len(data.policies))
     if data.severity_only:
         return constant
-    return constant + special.xlogy(data.counts, data.exposure) - special.gammaln(data.counts + 1)
+    orders = special.gammaln(data.by_period(data.counts) + 1) / data.rows_each
+    return constant + special.xlogy(data.counts, data.exposure) - np.repeat(orders, data.rows_each)
+
+
+def _unknown_length(data: Observations) -> int:
+    return padded(len(np.unique(data.claim_number[~data.recorded])), _FEWEST)
+
+
+def _unknown_causes(data: Observations, each: Column) -> tuple[UnknownCauses | None, Index | None]:
+    """With each claim's slot."""
+    if not (blank := ~data.recorded).any():
+        return None, None
+    length, policy = _unknown_length(data), data.claims.policy[blank]
+    claim = np.unique(data.claim_number[blank], return_inverse=True)[1]
+    constant = np.full((length, data.rows_each), _IMPOSSIBLE)
+    constant[claim, data.cause[policy]], constant[claim.max() + 1 :] = each[blank], 0.0
+    holder, slot = np.zeros(length, int), np.full(len(blank), constant.size)
+    holder[claim], slot[blank] = data.holder[policy], claim * data.rows_each + data.cause[policy]
+    return UnknownCauses(constant, holder, 1.0 * (np.arange(length) <= claim.max())), slot
 
 
 def _prepare(data: Observations, effort: Effort) -> Prepared:
@@ -268,7 +315,7 @@ def _prepare(data: Observations, effort: Effort) -> Prepared:
 
     since = [data.policies.column(name) for name in SINCE] * data.delayed
     alike = classes.of_policy, data.deductible, data.given["rate"], *data.design.values.values()
-    example, cell = distinct(*alike, *since)
+    example, cell = distinct(*alike, data.cause, *since)
     policy = example[_filled(len(example), padded(len(example), _FEWEST))]
     spans, span = None, 0 * policy
     if since:
@@ -285,10 +332,12 @@ def _prepare(data: Observations, effort: Effort) -> Prepared:
         deductibles = Deductibles(applies, layout.row[classes.of_policy[policy]], log_amount)
 
     observed = max(len(claims.loss), len(with_loss), _FEWEST)
-    lists = _Lists(data, classes, layout, cell, 1 << (observed - 1).bit_length())
+    each = _of_each_claim(data, classes, informative & ~claims.censored)
+    unknown, slot = _unknown_causes(data, each)
+    lists = _Lists(data, classes, layout, cell, 1 << (observed - 1).bit_length(), slot)
     amounts = lists.amounts(unsized) if unsized.any() else None
     holders = padded(len(data.policy_ids), _FEWEST)
-    constant = _constant(data, classes, informative & ~claims.censored)
+    constant = _constant(data, each)
     arrays = Arrays(
         layout.laws,
         cells,
@@ -302,6 +351,7 @@ def _prepare(data: Observations, effort: Effort) -> Prepared:
         spans=spans,
         counts=np.bincount(data.holder, data.counts, holders),
         constant=np.bincount(data.holder, constant, holders),
+        unknown=unknown,
         totals=totals is not None,
         severity_only=data.severity_only,
     )

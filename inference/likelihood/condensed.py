@@ -48,9 +48,12 @@ def _merged(
 
 
 def condensed(arrays: Arrays, effort: Effort) -> Arrays:
+    if arrays.unknown is not None:  # a claim's candidates must stay together
+        return arrays
     rows, width = arrays.cells.rows, _BAND * np.log(2) / effort.per_octave
     costs = rows.segment, rows.given["cost_mean"], arrays.cells.log_unit
-    same_unit = distinct(*costs, *rows.factors.get("cost_mean", {}).values())[1]
+    causes = [] if rows.causes is None else [rows.causes.place]
+    same_unit = distinct(*costs, *causes, *rows.factors.get("cost_mean", {}).values())[1]
 
     claims, amounts, sizes = arrays.claims, arrays.amounts, arrays.sizes
     if claims is not None:

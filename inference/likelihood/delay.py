@@ -82,7 +82,7 @@ def log_chance(delay: Days, parameters: Parameters) -> Floats:
     return near + xp.log(-xp.expm1(far - near))
 
 
-def _days_known(time: Days, parameters: Parameters) -> Floats:
+def days_known(time: Days, parameters: Parameters) -> Floats:
     """∫ (1 - S) from 0 to that time."""
     xp = namespace(time, parameters)
     if HAZARD in parameters:
@@ -99,5 +99,5 @@ def _days_known(time: Days, parameters: Parameters) -> Floats:
 
 def known_share(least: Days, most: Days, parameters: Parameters) -> Floats:
     """The part that has been reported, of the losses that happened evenly between two times ago."""
-    days = _days_known(most, parameters) - _days_known(least, parameters)
+    days = days_known(most, parameters) - days_known(least, parameters)
     return namespace(days).clip(days / (most.days - least.days), TINY, 1.0)

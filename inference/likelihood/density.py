@@ -14,6 +14,8 @@ that has been reported, and a claim with both dates also has the probability of 
 - A frailty of variance φ is summed out over each policyholder's n claims, of m expected. The term
   -m becomes Σ_{j<n} log(1 + jφ) - (1/φ + n) log(1 + φm).
 - With severities only, there is no λ, and each claim's density is divided by S(d).
+- With causes, a policy is a Poisson process for each, of rate λ w_k. Each has its own d and its own
+  censoring, from the sublimits. A claim whose cause is blank has the sum of its terms over k.
 - A period's total has the density of the compound Poisson law, and a total of 0 has exp(-λe).
 """
 
@@ -24,8 +26,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 
-from jaxperc.inference.data.design import Parameters, log_rated
-from jaxperc.inference.likelihood.arrays import Amounts, Arrays, Entries, Series, Summed
+from jaxperc.inference.data.design import Parameters, log_of_cause, log_rated
+from jaxperc.inference.likelihood.arrays import (
+    Amounts,
+    Arrays,
+    Entries,
+    Series,
+    Summed,
+    UnknownCauses,
+)
 from jaxperc.inference.likelihood.delay import known_share, log_chance
 from jaxperc.inference.likelihood.laws import AttackValues, Laws
 from jaxperc.inference.likelihood.tables import Grid, Reach, Tables, unsqueeze
@@ -61,8 +70,10 @@ def locate(arrays: Arrays, parameters: Parameters) -> Positions:
     """It takes NumPy's arrays as well, so that the host can choose the tables' grids."""
     xp, cells, amounts = namespace(arrays, parameters), arrays.cells, arrays.amounts
     log_rate = log_rated("rate", parameters, cells.rows)
+    log_rate = log_rate + log_of_cause("weight", parameters, cells.rows)
     log_mean = log_rated("cost_mean", parameters, cells.rows)
     log_unit = xp.where(xp.isnan(cells.log_unit), log_mean, cells.log_unit)
+    log_unit = log_unit + log_of_cause("cost_factor", parameters, cells.rows)
 
     read, attacks = [xp.full(1, np.nan)], xp.zeros(1)
     if amounts is not None:
@@ -210,7 +221,7 @@ def terms(arrays: Arrays, source: Source, parameters: Parameters) -> Terms:
 
 def _unclaimed(arrays: Arrays, claim_rate: Vector, parameters: Parameters) -> Vector:
     """By policyholder: the log probability that there were no other claims."""
-    cell, holder, exposure = arrays.history
+    cell, holder, exposure, _ = arrays.history
     expected = jax.ops.segment_sum(exposure * claim_rate[cell], holder, len(arrays.counts))
     if "frailty" not in parameters:
         return -expected
@@ -218,9 +229,25 @@ def _unclaimed(arrays: Arrays, claim_rate: Vector, parameters: Parameters) -> Ve
     return -(1 / frailty + arrays.counts) * jnp.log1p(frailty * expected)
 
 
+def _over_causes(unknown: UnknownCauses, found: Terms) -> Reading:
+    """Each claim of unknown cause. It is in doubt if a likely candidate of it is."""
+
+    def by_candidate(entries: Entries, values: Floats) -> Floats:
+        assert entries.slot is not None
+        values = jnp.broadcast_to(values, entries.slot.shape)
+        sums = jax.ops.segment_sum(values, entries.slot, unknown.constant.size + 1)
+        return sums[:-1].reshape(unknown.constant.shape)
+
+    logs = unknown.constant + sum(by_candidate(x, y.value) for x, y in found.observed)
+    lost = sum(by_candidate(x, 1.0 * jnp.asarray(y.lost)) for x, y in found.observed)
+    return Reading(logsumexp(logs, 1), (jax.nn.softmax(logs, 1) * lost).sum(1) > _DOUBTFUL)
+
+
 def total(arrays: Arrays, found: Terms, parameters: Parameters) -> Scalar:
     """The log-likelihood of all the data."""
     observed = sum(entries.weight @ reading.value for entries, reading in found.observed)
+    if arrays.unknown is not None:
+        observed += arrays.unknown.weight @ _over_causes(arrays.unknown, found).value
     if "frailty" in parameters:
         unclaimed = _unclaimed(arrays, found.claim_rate, parameters).sum()
     else:  # the same, without going by policyholder
@@ -232,7 +259,8 @@ def by_holder(arrays: Arrays, source: Source, parameters: Parameters) -> tuple[V
     """Each policyholder's log-likelihood, and how many values cannot be trusted."""
     found = terms(arrays, source, parameters)
     logs, lost = arrays.constant + _unclaimed(arrays, found.claim_rate, parameters), jnp.zeros(())
-    for entries, reading in found.observed:
+    unknown = [(x, _over_causes(x, found)) for x in [arrays.unknown] if x is not None]
+    for entries, reading in (*found.observed, *unknown):
         logs += jax.ops.segment_sum(entries.weight * reading.value, entries.holder, len(logs))
         lost += (entries.weight * reading.lost).sum()
     return logs, lost

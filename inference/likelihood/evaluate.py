@@ -104,6 +104,7 @@ def traced_source(data: Observations, prepared: Prepared) -> Exact:
     if prepared.has_curves:
         reach = locate(prepared.arrays, {}).reach
         moves = {*data.design.used, *["rate", "cost_mean"] * bool(data.segments)}
+        moves |= {"cost_mean"} if "cost_factor" in data.by_cause else set()
         moves |= {name for name in data.fitted if not np.isnan(data.given[name]).all()}
         room = (np.array([0, _ROOM * (name in moves)]) for name in ("cost_mean", "rate"))
         reach = jax.tree.map(np.add, reach, Reach(*room))
@@ -150,7 +151,8 @@ def log_likelihood(
 
     A value is a scalar, or a vector over ``data.segments``. A factor's is its slope, or a vector of
     effects over its levels. Adding ``frailty`` gives each policyholder a gamma factor of that
-    variance. The delay is lognormal, unless ``delay_hazard`` is added, as a fit's draws have it.
+    variance. A cause's variable is a vector over all the causes, and what they give is held.
+    The delay is lognormal, unless ``delay_hazard`` is added, as a fit's draws have it.
 
     With ``pointwise`` the result has a value for each of ``data.policy_ids``. Concrete values are
     refined until the result is right to 1e-4 a claim. Traced ones are computed at ``refinement``,

@@ -136,6 +136,7 @@ def cost_units(data: Observations) -> Column:
 def _given_values(data: Observations) -> AttackValues:
     """By policy. A value that a network does not use is given, as any number."""
     p, q, mean, sd = (data.given[name] for name in ATTACK)
+    p, q = np.where(data.moved("p"), np.nan, p), np.where(data.moved("q"), np.nan, q)
     unit = cost_units(data)
     cv = np.where(sd == 0, 0.0, sd / mean).round(_DIGITS)
     return AttackValues(p, q, np.maximum(cv, _LEAST_CV), np.where(np.isnan(unit), 1.0, mean / unit))
@@ -246,6 +247,8 @@ def lay_out(data: Observations, classes: Classes, wanted: Index, nodes: int, siz
     half_given = [
         np.where(np.isnan(given.cv), data.given[name], np.nan)[rows] for name in ATTACK[2:]
     ]
+    # Likewise a given p or q, where a cause's fitted effect moves it.
+    half_given += [np.where(data.moved(name), data.given[name], np.nan)[rows] for name in "pq"]
     setting = distinct(data.design.stratum[rows], *half_given)[1]
     blocks = _blocks(wanted, family, setting, mean, sized, nodes)
 

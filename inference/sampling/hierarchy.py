@@ -15,13 +15,15 @@ import numpyro.distributions as dist
 from jax.scipy.special import logit
 from scipy import linalg, special
 
-from jaxperc.inference.data.factors import DELAY, HAZARD, POOLED, Factor
+from jaxperc.inference.data.factors import DELAY, HAZARD, POOLED
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.likelihood import delay
 from jaxperc.inference.likelihood.evaluate import log_likelihood
+from jaxperc.inference.sampling import causes
 from jaxperc.inference.sampling.priors import Prior, PriorsLike, default_priors, read_priors
+from jaxperc.model.causes import given_values
 from jaxperc.numerics.arrays import STATIC, pytree
-from jaxperc.numerics.types import Index, Integers, Matrix, Real, Scalar, Vector
+from jaxperc.numerics.types import Host, Index, Integers, Matrix, Real, Scalar, Vector
 
 # Roughly what one claim tells of each parameter, as an sd on its pooling scale.
 _NOISE = {"rate": 1.0, "p": 4.0, "q": 6.0, "cost_mean": 1.5}
@@ -52,6 +54,9 @@ class Hierarchy:
     """For the delay's median and sigma: the centre and the spread of their priors' logs."""
     last_band: Integers
     """Of delays that the oldest cover could show."""
+    weights: causes.Weights | None
+    cost_factors: Vector
+    """Those that the causes give, with 1 for a blank."""
     families: tuple[tuple[str, str], ...] = dataclasses.field(metadata=STATIC)
     factors: tuple[tuple[str, str, str], ...] = dataclasses.field(metadata=STATIC)
     """Each one's name, parameter and form."""
@@ -66,14 +71,14 @@ def chosen_priors(data: Observations, given: PriorsLike, frailty: bool) -> dict[
     names = [name if name != "cost_sd" or name in own else "cost_cv" for name in data.fitted]
     names += [f"{name}_spread" for name in POOLED if name in data.fitted and data.segments]
     names += [x.name + "_spread" * (x.form == "class") for x in data.factors]
+    names += [f"{name}_spread" for name in data.by_cause if name in causes.MOVES]
     names += DELAY * data.delayed
     priors = default_priors(data.amounts, data.factors) | own
     return {name: priors[name] for name in names + ["frailty"] * frailty}
 
 
-def _directions(factor: Factor, level_of_claim: Index) -> Directions:
-    contrasts = linalg.helmert(len(factor.levels))
-    counts = np.bincount(level_of_claim, minlength=len(factor.levels))
+def _directions(contrasts: Host, level_of_claim: Index) -> Directions:
+    counts = np.bincount(level_of_claim, minlength=contrasts.shape[1])
     claims, turn = np.linalg.eigh(contrasts * counts[None] @ contrasts.T)
     return Directions(turn.T @ contrasts, claims.clip(0))
 
@@ -94,12 +99,19 @@ def build_hierarchy(data: Observations, priors: dict[str, Prior]) -> Hierarchy:
         typical_cost=np.nanmedian(known),
         steps={x.name: np.asarray(x.sd) for x in data.factors if x.form in ("slope", "log")},
         directions={
-            x.name: _directions(x, data.design.values[x.name][owners])
+            x.name: _directions(linalg.helmert(len(x.levels)), data.design.values[x.name][owners])
             for x in data.factors
             if x.form == "class"
+        }
+        | {
+            name: _directions(causes.contrasts(data, name), data.cause[owners])
+            for name in data.by_cause
+            if name in causes.MOVES
         },
         delay={name: _log_centre_and_spread(priors[name]) for name in DELAY if name in priors},
         last_band=delay.in_bands(np.asarray(data.oldest_cover)).band,
+        weights=causes.weights(data),
+        cost_factors=np.nan_to_num(given_values(data.causes, "cost_factor"), nan=1.0),
         families=tuple((name, prior.family) for name, prior in priors.items()),
         factors=tuple((x.name, x.parameter, x.form) for x in data.factors),
     )
@@ -117,6 +129,8 @@ def sites(hierarchy: Hierarchy) -> dict[str, tuple[int, ...]]:
         else:
             shapes[f"_{name}" if name in hierarchy.steps else name] = ()
     shapes |= {f"_{name}": x.claims.shape for name, x in sorted(hierarchy.directions.items())}
+    if hierarchy.weights is not None:  # one proportion is what the others leave
+        shapes["_weight"] = (len(hierarchy.weights.to_causes) - 1,)
     if hierarchy.delay:
         shapes |= {"_first_hazard": (), "_hazard_steps": _HAZARD_STEPS.shape}
     return shapes
@@ -149,9 +163,13 @@ def _effects(name: str, parameter: str, form: str, hierarchy: Hierarchy) -> Real
     if form != "class":
         per_sd = numpyro.sample(f"_{name}", hierarchy.prior(name))
         return numpyro.deterministic(name, per_sd / hierarchy.steps[name])
+    return numpyro.deterministic(name, _pooled_effects(name, parameter, hierarchy))
+
+
+def _pooled_effects(name: str, parameter: str, hierarchy: Hierarchy) -> Vector:
     to_levels, claims = hierarchy.directions[name]
     spread = numpyro.sample(f"{name}_spread", hierarchy.prior(f"{name}_spread"))
-    return numpyro.deterministic(name, _offsets(f"_{name}", spread, claims, parameter) @ to_levels)
+    return _offsets(f"_{name}", spread, claims, parameter) @ to_levels
 
 
 def _delay(hierarchy: Hierarchy) -> dict[str, Real]:
@@ -171,6 +189,19 @@ def _delay(hierarchy: Hierarchy) -> dict[str, Real]:
         prior = dist.Normal(*hierarchy.delay[name])
         numpyro.factor(f"_{name}_prior", prior.log_prob(jnp.log(value)))
     return values
+
+
+def _of_causes(hierarchy: Hierarchy) -> dict[str, Real]:
+    values: dict[str, Real] = {}
+    if hierarchy.weights is not None:
+        given, to_causes = hierarchy.weights
+        proportions = numpyro.sample("_weight", dist.Dirichlet(jnp.ones(len(to_causes))))
+        values["weight"] = given + proportions @ to_causes
+    for name in (name for name in causes.MOVES if name in hierarchy.directions):
+        values[name] = _pooled_effects(name, causes.MOVES[name], hierarchy)
+    if "cost_factor" in values:
+        values["cost_factor"] = hierarchy.cost_factors * jnp.exp(values["cost_factor"])
+    return {name: numpyro.deterministic(name, value) for name, value in values.items()}
 
 
 def draw_parameters(hierarchy: Hierarchy) -> dict[str, Real]:
@@ -198,7 +229,7 @@ def draw_parameters(hierarchy: Hierarchy) -> dict[str, Real]:
         values |= _delay(hierarchy)
     for name, parameter, form in hierarchy.factors:
         values[name] = _effects(name, parameter, form, hierarchy)
-    return values
+    return values | _of_causes(hierarchy)
 
 
 def model(

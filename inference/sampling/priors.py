@@ -16,6 +16,7 @@ from jaxperc.files.formats.places import FilePath, is_path, read_bytes
 from jaxperc.files.formats.text import to_utf8
 from jaxperc.inference.data.factors import DELAY, POOLED, TRENDED, Factor
 from jaxperc.messages import InputError, listing
+from jaxperc.model.causes import BY_CAUSE
 from jaxperc.numerics.types import Column
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ NAMES: tuple[str, ...] = (
     *(f"{name}_spread" for name in POOLED),
 )
 NAMES += (*DELAY, *(f"{name}_trend" for name in TRENDED))
+NAMES += tuple(f"{name}_spread" for name in BY_CAUSE[1:])
 _UNKNOWN_COST = 1e4  # the prior's median cost where there is no claim
 _FAMILIES = {
     "Beta": ("a", "b"),
@@ -84,7 +86,7 @@ def parse_prior(name: str, given: str | Prior | Distribution) -> Prior:
     of_factor = name.partition(":")[0] in POOLED and ":" in name
     if name not in NAMES and not of_factor:
         raise InputError(
-            f"there is no prior for {quoted(name)}: use {listing(NAMES, 20)}, or a factor's name"
+            f"there is no prior for {quoted(name)}: use {listing(NAMES, 30)}, or a factor's name"
         )
     if (family := type(given).__name__) in _FAMILIES and hasattr(given, "log_prob"):
         fields = {
@@ -164,6 +166,8 @@ def default_priors(amounts: Column, factors: Sequence[Factor] = ()) -> dict[str,
         "cost_cv": Prior("LogNormal", (0.7, 1.3)),  # published cyber losses want about 17
         "frailty": Prior("LogNormal", (-0.7, 1.5)),
         **{f"{name}_spread": Prior("Gamma", (2.0, 4.0)) for name in POOLED},
+        # Causes differ more than segments do: published means are up to eight times apart.
+        **{f"{name}_spread": Prior("Gamma", (2.0, 2.0)) for name in BY_CAUSE[1:]},
         "delay_median": Prior("LogNormal", (3.5, 1.5)),  # about a month
         "delay_sigma": Prior("LogNormal", (0.0, 0.7)),
         **{f"{name}_trend": Prior("Normal", (0.0, 0.25)) for name in TRENDED},

@@ -6,13 +6,17 @@ from scipy import sparse
 
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.tables.policies import Policies
+from jaxperc.inference.data.factors import DELAY
 from jaxperc.inference.saved.effects import Effects, fresh_normal
+from jaxperc.inference.saved.maturity import unmatured
 from jaxperc.inference.saved.result import Fit
+from jaxperc.model.causes import EFFECTS
 from jaxperc.model.domain import FITTED
 from jaxperc.numerics.arrays import TINY, namespace, special_functions
 from jaxperc.numerics.types import ByDraw, Flags, Host, Index, PerDraw
 from jaxperc.pricing.rating import Record, Sparse
 
+_POSITIVE = (*FITTED, "frailty", "weight", "cost_factor")
 _PAIRED = 8  # directions whose products are matched too
 _FLAT = 1e-12  # a variance of log draws below it is rounding
 
@@ -84,6 +88,10 @@ class Carried:
         rows = [seen[s] if s in seen else self._unseen(name, s) for s in segments]
         return namespace(rows).stack(rows)
 
+    def unmatured(self, policies: Policies) -> Sparse | None:
+        """See `maturity`. With no fitted delay, claims-made cover is taken as mature."""
+        return unmatured(policies) if DELAY[0] in self.draws else None
+
     def takes_frailty(self, policies: Policies) -> Flags:
         """A rate that the user gives is known, so no firm's factor applies to it."""
         given = (policies.numbers.get(name, np.nan) for name in ("rate", "frailty"))
@@ -127,8 +135,8 @@ class Carried:
 def _representative(draws: dict[str, PerDraw], effects: list[str], count: int) -> Index:
     """Evenly spaced draws, swapped until the subset's means and covariances match the whole's."""
     table = np.column_stack(
-        [np.log(np.maximum(draws[n], TINY)) for n in (*FITTED, "frailty") if n in draws]
-        + [draws[name] for name in effects]
+        [np.log(np.maximum(draws[n], TINY)) for n in _POSITIVE if n in draws]
+        + [draws[name] for name in (*effects, *EFFECTS.values()) if name in draws]
     )
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(table.T)))
     white = (table - table.mean(0)) @ vectors / np.sqrt(np.maximum(values, _FLAT))

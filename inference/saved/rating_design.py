@@ -11,10 +11,11 @@ from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.observations import labels, segment_names
 from jaxperc.inference.saved.carry import Carried
 from jaxperc.inference.saved.effects import Effects
+from jaxperc.inference.saved.maturity import unreported_days
 from jaxperc.model.domain import FITTED
 from jaxperc.numerics.arrays import TINY, namespace
 from jaxperc.numerics.types import Floats
-from jaxperc.pricing.rating import Coefficients, Record, Sparse
+from jaxperc.pricing.rating import UNMATURED, Coefficients, Record, Sparse
 
 Draws = Mapping[str, PyTree]
 
@@ -70,6 +71,10 @@ def rating_design(policies: Policies, carried: Carried | None) -> RatingDesign:
         name: Sparse(*map(np.column_stack, zip(*own, strict=True))) for name, own in terms.items()
     }
 
+    # The last blocks are a row of zeros, and then the table for claims-made rows, if there are any.
+    if (young := carried.unmatured(policies)) is not None:
+        design[UNMATURED] = young._replace(column=young.column + starts[-1] + 1)
+
     record = None
     of_records: list[Floats] = []
     if carried.frailty:
@@ -77,7 +82,9 @@ def rating_design(policies: Policies, carried: Carried | None) -> RatingDesign:
         record, *of_records = carried.record(holders, applies)
 
     def coefficients(draws: Draws) -> Coefficients:
-        effects = namespace(draws).concatenate([*blocks(draws), np.zeros((1, carried.count))])
+        tables = [] if young is None else [unreported_days(draws)]
+        rows = [*blocks(draws), np.zeros((1, carried.count)), *tables]
+        effects = namespace(draws).concatenate(rows)
         return Coefficients(effects, draws["frailty"] if record else None, *of_records)
 
     return RatingDesign(design, record, coefficients)

@@ -12,12 +12,13 @@ from jaxperc.files.formats.output import check_destination, whole_file
 from jaxperc.files.formats.places import FilePath
 from jaxperc.inference.data.factors import Factor
 from jaxperc.messages import html_table, money
+from jaxperc.model.causes import Cause, Causes
 from jaxperc.numerics.types import PerDraw
 
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SUFFIXES = (".nc",)
 SIZE_BY_COUNT = "claim size by count"
 """The topic of the verdict that bears on pricing a firm on its own record."""
@@ -82,6 +83,12 @@ class Fit:
         """The rating factors and trends, with their levels or ranges."""
         found = (Factor(*fields) for fields in self._record("factors") or ())
         return [factor._replace(levels=tuple(factor.levels)) for factor in found]
+
+    @property
+    def causes(self) -> Causes:
+        """The causes of loss, in the order of the draws' second axis. None is a value left out."""
+        causes = (Cause(*fields) for fields in self._record("causes") or ())
+        return tuple(x._replace(coverages=tuple((a, b) for a, b in x.coverages)) for x in causes)
 
     @property
     def as_of(self) -> str | None:

@@ -19,7 +19,8 @@ from jaxperc.files.formats.places import TableSource
 from jaxperc.inference.saved.storage import Posterior
 from jaxperc.loss.refine import TOLERANCE
 from jaxperc.messages import InputError, Progress, listing, silent
-from jaxperc.model.domain import AGGREGATE_TERMS, NEUTRAL
+from jaxperc.model.causes import coverage_columns
+from jaxperc.model.domain import AGGREGATE_TERMS, NEUTRAL, neutral
 from jaxperc.numerics.arrays import as_field, is_traced, pytree, spoil
 from jaxperc.numerics.types import Floats
 from jaxperc.pricing.principles import check_loading, check_principle
@@ -127,6 +128,7 @@ def read_book(
     gradients: bool = False,
     tail: float | None = None,
     events: TableSource | None = None,
+    causes: TableSource | None = None,
     stop_loss: Cover | None = None,
     posterior: Posterior | None = None,
     draws: int | None = None,
@@ -147,7 +149,7 @@ def read_book(
     """
     wanted = request(principle, loading, tail, gradients, interval)
     cover, place = check_cover(stop_loss), Placement(device)
-    job = Source(book, posterior, draws, reading, events).job(wanted, cover)
+    job = Source(book, posterior, draws, reading, events, causes).job(wanted, cover)
     outcome = refine(job, OnDevices(place, progress), draws is not None, _MARGIN, shares=False)
     warn_of(outcome)
     return Book(*job.values, _Plan(job, outcome.grids, place))
@@ -176,6 +178,12 @@ def _unplanned(job: Job, grids: Grids, columns: dict[str, Floats]) -> Floats:
     if job.calendar is not None:  # the dates decide which events it meets
         read = job.values.columns["exposure"]
         moved.append(jnp.abs(columns["exposure"] - read) > 1e-6 * read)
+    if job.policies.causes and job.policies.tower is not None:  # its layers share one covered loss
+        own = coverage_columns(job.policies.causes)
+        moved += [~jnp.isclose(columns[name], columns[name][job.period]) for name in own]
+        has_terms = jnp.stack([columns[name] != neutral(name) for name in own]).any(0)
+        apart = ~jnp.isclose(columns["deductible"], columns["deductible"][job.period])
+        moved.append(apart & has_terms & ~job.policies.is_gross())
     if "frailty" in columns:
         moved.append((columns["frailty"] > 0) & (job.values.columns["frailty"] == 0) & job.renewed)
     return jnp.stack(moved).any(0)

@@ -10,6 +10,7 @@ from jaxperc.files.cells.problems import settle
 from jaxperc.files.formats.output import write_folder
 from jaxperc.files.formats.places import FilePath, TableSource
 from jaxperc.files.tables.canonical import claims_frame, policy_frames
+from jaxperc.files.tables.claim_causes import claims_by_cause, for_each_cause
 from jaxperc.files.tables.claim_rows import check_choices
 from jaxperc.files.tables.claims import ground_up_claims
 from jaxperc.files.tables.control_totals import as_lines, control_totals
@@ -41,6 +42,7 @@ def check(
     claims: TableSource | None = None,
     *,
     output: FilePath | None = None,
+    causes: TableSource | None = None,
     claims_sheet: str | None = None,
     claim_rows: str | None = None,
     open_claims: str | None = None,
@@ -59,13 +61,17 @@ def check(
     """
     check_choices(claim_rows, open_claims)
     book, loss_run = open_history(
-        policies, claims, checked(reading), claims_sheet, (*FITTED, *SHAPE)
+        policies, claims, checked(reading), claims_sheet, (*FITTED, *SHAPE), causes=causes
     )
     (rows,) = book.chunks(whole=True)
     run = None
     if loss_run is not None:
         run = read_loss_run(loss_run, rows, book.table, claim_rows, open_claims)
-        ground_up_claims(run, rows)  # for the claims that their policy's terms cannot have paid
+        # This finds the claims that their policy's terms cannot have paid.
+        if run is not None and rows.causes:
+            claims_by_cause(run, for_each_cause(rows))
+        else:
+            ground_up_claims(run, rows)
     settle(*(table.problems for table in (book.table, loss_run) if table))
     if not len(rows):
         raise InputError(f"{book.table.source} has no valid policy left. Mend the rows listed.")

@@ -26,6 +26,7 @@ from jaxperc.book.totals import Total
 from jaxperc.book.windows import DRAWS_TOLERANCE
 from jaxperc.files.tables.policy_values import EXPENSES
 from jaxperc.loss.refine import INFINITE_FROM, LARGEST_SCALE, REMOTE
+from jaxperc.model.domain import coverage_term
 from jaxperc.numerics.arrays import TINY, namespace, root
 from jaxperc.numerics.types import Floats
 from jaxperc.portfolio.scenarios import Scenarios
@@ -145,13 +146,24 @@ def _stages(run: Run, grids: Grids | None, shares_wanted: bool) -> Outcome:
         shares = attribution(run, outline, tail) if shares_wanted else None
 
     names = request.columns(with_fit=bool(run.values.draws))
+    by_cause = (
+        {}
+        if figures.by_cause is None
+        else dict(zip(request.causes, figures.by_cause.T, strict=True))
+    )
     available = figures.columns | from_fit
+    available |= {f"loss_mean_{cause}": mean for cause, mean in by_cause.items()}
     columns = {name: available[name] for name in names}
     on_network = job.policies.codes("network") >= 0
     gradients = {name: columns[f"d_{name}"].sum() for name in request.gradients}
     columns |= {
         x: xp.where(on_network, np.nan, columns[x]) for x in names if x.startswith("d_offspring")
     }
+    for name in (x for x in request.gradients if coverage_term(x) in ("limit", "share")):
+        # A coverage that is not bought is at a kink, where the engine's derivative means nothing.
+        bought = run.values.columns[name] > 0
+        gradients[name] = xp.where(bought, columns[f"d_{name}"], 0.0).sum()
+        columns[f"d_{name}"] = xp.where(bought, columns[f"d_{name}"], np.nan)
     if EXPENSES.keys() <= run.values.columns.keys():
         fixed, variable = (run.values.columns[name] for name in EXPENSES)
         columns["gross_premium"] = (columns["premium"] + fixed) / (1 - variable)
@@ -165,6 +177,7 @@ def _stages(run: Run, grids: Grids | None, shares_wanted: bool) -> Outcome:
     totals |= {name: columns[name].sum() for name in ("premium", "loss_mean")}
     sums: dict[str, PyTree] = {name: _finite(value) for name, value in totals.items()}
     sums |= {"loss_sd": sd, "gradients": gradients}
+    sums["loss_mean_by_cause"] = {cause: mean.sum() for cause, mean in by_cause.items()}
     if tail is not None:
         sums |= _tail_totals(run, tail)
     if tail is not None and len(job) == 1 and request.tail is not None:

@@ -10,12 +10,14 @@ from scipy import special
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.observations import labels, segment_names
 from jaxperc.inference.saved.carry import Carried
+from jaxperc.inference.saved.maturity import unreported_days
 from jaxperc.model.discrete import Law, stack_laws
 from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, FITTED, NEUTRAL
 from jaxperc.model.generating import TRACED_LEVELS
 from jaxperc.model.network import left_out
 from jaxperc.model.plan import UNROLLED
 from jaxperc.model.risk import Field, assemble
+from jaxperc.numerics.arrays import part
 from jaxperc.numerics.types import ByDraw, Index, Mask, Real, Shared
 from jaxperc.pricing.rows import Rows
 
@@ -93,6 +95,9 @@ def _rows(policies: Policies, position: Index, carried: Carried | None) -> Rows:
     of = {name: "cost_mean" if name == "cost_sd" else name for name in tables}
     effects = {name: carried.effects.of(name, policies) for name in sorted(rated & {*of.values()})}
 
+    unmatured = carried.unmatured(policies)
+    days = np.zeros((0, 0)) if unmatured is None else unreported_days(carried.draws)
+
     def fitted(index: Index) -> dict[str, ByDraw]:
         found = {name: x if len(x) == 1 else x[segment[index]] for name, x in tables.items()}
         for name, effect in effects.items():
@@ -107,9 +112,14 @@ def _rows(policies: Policies, position: Index, carried: Carried | None) -> Rows:
             found["exposure"] = factor * (
                 risk.exposure[index] if np.ndim(risk.exposure) else risk.exposure
             )
+        if unmatured is not None:
+            years = risk.exposure[index] if np.ndim(risk.exposure) else risk.exposure
+            lost = part(unmatured, index).times(days)
+            found["exposure"] = found.get("exposure", years) * (1 - lost)
         return found
 
-    return Rows(risk, position, carried.count, fitted) if tables else Rows(risk, position)
+    varies = tables or unmatured is not None
+    return Rows(risk, position, carried.count, fitted) if varies else Rows(risk, position)
 
 
 def split(policies: Policies, carried: Carried | None) -> Iterator[Rows]:

@@ -14,18 +14,20 @@ from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_values import EXPENSES
 from jaxperc.inference.saved.carry import Carried
 from jaxperc.inference.saved.rating_design import RatingDesign, rating_design
+from jaxperc.loss.coverage import CoverageTerms, coverage_terms
 from jaxperc.loss.lattice import Aggregates
 from jaxperc.loss.severity import Terms
+from jaxperc.model.causes import cause_values, coverage_columns, coverage_names
 from jaxperc.model.discrete import stack_laws
 from jaxperc.model.domain import AGGREGATE_TERMS, FITTED, TERMS
-from jaxperc.model.events import Exposure, Variant
+from jaxperc.model.events import Exposure
 from jaxperc.model.network import Network
 from jaxperc.numerics.arrays import is_traced, namespace
 from jaxperc.numerics.types import Column, Floats, Index
 from jaxperc.portfolio.scenarios import Shocks, slab_edges
-from jaxperc.pricing.attacks import Streams
 from jaxperc.pricing.rating import VALUES, Coefficients, Rating
 from jaxperc.pricing.request import Request
+from jaxperc.pricing.streams import Streams, plan_streams
 
 
 class Events(NamedTuple):
@@ -102,6 +104,7 @@ class Inputs(NamedTuple):
     hits: Floats
     fit: Coefficients
     events: Events | None
+    coverages: CoverageTerms | None
 
 
 def cost_unit(network: Network) -> float:
@@ -112,18 +115,6 @@ def cost_unit(network: Network) -> float:
         if network.has_costs
         else np.nan
     )
-
-
-def _streams(variants: list[Variant]) -> tuple[Streams, Index]:
-    distinct = list(dict.fromkeys([Variant(), *variants]))
-    chances = list(dict.fromkeys(variant[:2] for variant in distinct))
-    p, q = np.array(chances, float).T
-    streams = Streams(
-        np.array([chances.index(variant[:2]) for variant in distinct]),
-        np.array([variant.cost_factor for variant in distinct]),
-        {"p": p, "q": q},
-    )
-    return streams, np.array([distinct.index(variant) for variant in variants], int)
 
 
 def _calendar(exposure: Exposure, stream: Index) -> tuple[Calendar, Events]:
@@ -141,6 +132,7 @@ def _columns(policies: Policies, carried: Carried | None, names: set[str]) -> di
     columns: dict[str, Floats] = {
         name: policies.column(name) for name in (*VALUES, "exposure", *TERMS, "share")
     }
+    columns |= {name: policies.column(name) for name in coverage_columns(policies.causes)}
     if carried is not None:
         for name in carried.held.keys() & FITTED - carried.draws.keys():
             columns[name] = np.where(np.isnan(columns[name]), carried.held[name], columns[name])
@@ -167,7 +159,8 @@ def make_job(
     cover: tuple[float, float] | None = None,
 ) -> Job:
     """``names`` are the columns that the table has."""
-    streams, stream = _streams([event.variant for event in exposure.events] if exposure else [])
+    variants = [event.variant for event in exposure.events] if exposure else []
+    streams, stream = plan_streams(variants, policies.causes, carried.draws if carried else ())
     calendar, events = _calendar(exposure, stream) if exposure else (None, None)
     columns, rating = _columns(policies, carried, names), rating_design(policies, carried)
 
@@ -179,7 +172,7 @@ def make_job(
     frail |= False if rating.record is None else rating.record.applies
     return Job(
         policies,
-        request.for_columns(names),
+        request.for_columns(names, policies.causes),
         cover,
         Values(columns, dict(carried.draws) if carried else {}, events),
         rating,
@@ -196,7 +189,7 @@ def _hits(job: Job, years: Floats, events: Events | None) -> Floats:
     if job.calendar is None or events is None:
         return np.zeros((len(job), 1))
     yearly = events.rate * (events.hit_chance * events.weight).sum(1)
-    of_stream = np.eye(len(job.streams.variant))[job.calendar.stream]
+    of_stream = np.eye(job.streams.number)[job.calendar.stream]
     return years[:, None] * ((1.0 * job.calendar.exposed) @ (yearly[:, None] * of_stream))
 
 
@@ -209,12 +202,17 @@ def inputs(job: Job, values: Values) -> Inputs:
     terms = Terms(
         **{x: columns[x] for x in (*TERMS, "share")}, franchise=np.broadcast_to(franchise, count)
     )
+    fit, coverages = job.rating.coefficients(values.draws), None
+    if causes := job.policies.causes:
+        fit = fit._replace(causes=cause_values(causes, values.draws, fit.effects.shape[1]))
+        coverages = coverage_terms(columns, job.policies.is_gross(), coverage_names(causes))
     arrays = Inputs(
         Rating(given, job.rating.design, job.rating.record, unit),
         terms,
         _hits(job, columns["exposure"], values.events),
-        job.rating.coefficients(values.draws),
+        fit,
         values.events,
+        coverages,
     )
     return jax.tree.map(jnp.asarray if is_traced(values) else np.asarray, arrays)
 

@@ -2,29 +2,22 @@
 
 from __future__ import annotations
 
-import dataclasses
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import polars as pl
 
 from jaxperc.book.groups import split
 from jaxperc.book.source import Source, key_names
-from jaxperc.book.worth import controls
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.cells.options import Reading
-from jaxperc.files.formats.output import TABLES, check_destination, write_table
-from jaxperc.files.formats.places import Destination, Key, TableSource, is_path
+from jaxperc.files.formats.places import Key, TableSource
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.saved.carry import Carried
 from jaxperc.inference.saved.storage import Posterior
 from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.model.discrete import Law
 from jaxperc.model.risk import CHOICES, LEAVES, Risk, map_fields
-from jaxperc.pricing.harden import Hardening, harden
-from jaxperc.pricing.premium import premium
-from jaxperc.pricing.principles import LEVEL
-from jaxperc.runtime.devices import find_devices, float64
 
 
 def typical_risk(policies: Policies, at: int, carried: Carried | None) -> Risk:
@@ -87,61 +80,8 @@ def read_risk(
     With a ``posterior``, whatever the row leaves out is taken at its posterior mean.
     """
     source = Source(book, posterior, None, reading)
+    if source.causes:
+        raise InputError(
+            "A Risk has one kind of attack, so it cannot take a fit with causes. Use read_book."
+        )
     return typical_risk(select(source, Choice(policy_id, period, layer)), 0, source.carried)
-
-
-def _controls(
-    row: Policies, carried: Carried | None, principle: str, loading: float, level: float
-) -> pl.DataFrame | None:
-    def price(one: Policies, fit: Carried) -> float:
-        with float64():
-            return float(
-                premium(
-                    typical_risk(one, 0, fit), principle=principle, loading=loading, level=level
-                )
-            )
-
-    return None if carried is None else controls(row, carried, price)
-
-
-def control_values(
-    book: TableSource,
-    policy_id: Key | None = None,
-    period: Key | None = None,
-    *,
-    posterior: Posterior,
-    layer: Key | None = None,
-    principle: str = "std",
-    loading: float = 0.1,
-    level: float = LEVEL,
-    **reading: Unpack[Reading],
-) -> pl.DataFrame:
-    """What changing each control would save one policy: a factor of two levels, or of 0 and 1."""
-    source = Source(book, posterior, None, reading)
-    row = select(source, Choice(policy_id, period, layer))
-    if (found := _controls(row, source.carried, principle, loading, level)) is None:
-        raise InputError("No factor of this policy is a control. Fit one with two levels.")
-    return found
-
-
-def harden_policy(
-    source: TableSource,
-    choice: Choice,
-    posterior: Posterior | None,
-    output: Destination | None,
-    options: dict[str, Any],
-    **reading: Unpack[Reading],
-) -> Hardening:
-    """`read_risk` and `harden`, with the table written to ``output`` if there is one."""
-    book = Source(source, posterior, None, reading)
-    row = select(book, choice)
-    if is_path(output):
-        check_destination(output, TABLES, book.table.files)
-    result = harden(typical_risk(row, 0, book.carried), **options)
-    pricing = [options[name] for name in ("principle", "loading", "level")]
-    with float64(find_devices(options["device"])[0]):
-        worth = _controls(row, book.carried, *pricing)
-    result = dataclasses.replace(result, controls=worth)
-    if output is not None:
-        write_table(result.table.lazy(), output)
-    return result

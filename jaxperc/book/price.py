@@ -105,7 +105,9 @@ def as_prices(outcome: Outcome) -> Prices:
     warn_of(outcome)
     job, total, curve = outcome.run.job, jax.tree.map(float, outcome.total), None
     total = dataclasses.replace(
-        total, gradients={x: total.gradients[x] for x in job.request.gradients}
+        total,
+        gradients={x: total.gradients[x] for x in job.request.gradients},
+        loss_mean_by_cause={x: total.loss_mean_by_cause[x] for x in job.request.causes},
     )
     table = pl.DataFrame({**job.policies.keys, **outcome.columns})
     table = table.with_columns(pl.col("^d_.*|.*_share$").fill_nan(None))
@@ -126,6 +128,7 @@ def price(
     gradients: bool = False,
     tail: float | None = None,
     events: TableSource | None = None,
+    causes: TableSource | None = None,
     stop_loss: Cover | None = None,
     posterior: Posterior | None = None,
     draws: int | None = None,
@@ -141,7 +144,7 @@ def price(
     many of its draws to use, if not all. With ``output``, a path or a binary stream for CSV, the
     table is written and not returned. A book with no layers, events or tail then need not fit in
     memory. ``events`` is a table of events that hit many firms at once, and ``stop_loss`` a cover
-    on the whole book.
+    on the whole book. ``causes`` is a table of causes of loss, whose coverages may have sublimits.
 
     >>> book = {"rate": [4], "p": [0], "q": [0], "cost_mean": [100], "cost_sd": [0]}
     >>> price(book, set={"offspring": "2:1", "radius": 1}).total.premium
@@ -152,13 +155,14 @@ def price(
     with agreement() as agree:
         writes = output is not None and jax.process_index() == 0
         if writes and is_path(output):
-            check_destination(output, TABLES, filter(is_path, (book, posterior, events)))
+            check_destination(output, TABLES, filter(is_path, (book, posterior, events, causes)))
         place = Placement(device)
         source, destination = (
-            Source(book, posterior, draws, reading, events),
+            Source(book, posterior, draws, reading, events, causes),
             output if writes else None,
         )
         flags = __version__, wanted, cover, draws, len(place.devices), dict(source.table.exchange)
+        agree("the causes", lambda: repr(source.causes))
         agree("their flags", lambda: repr(flags))
         agree("the fit or its draws", lambda: source.carried.digest() if source.carried else "")
         frames: list[pl.DataFrame] = []

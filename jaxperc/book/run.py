@@ -88,7 +88,7 @@ class Run(NamedTuple):
     def rows(self, placing: Placing) -> Row:
         """The whole book, for a batch to be gathered from."""
         placing = jax.tree.map(namespace(self.inputs).asarray, placing)
-        return Row(*self.inputs[:3], placing.weights, placing.distance)
+        return Row(*self.inputs[:3], placing.weights, placing.distance, self.inputs.coverages)
 
 
 def _slopes(run: Run, group: LawGroup) -> tuple[str, ...]:

@@ -14,6 +14,7 @@ from jaxperc.files.cells.problems import quoted, settle
 from jaxperc.files.cells.units import fold
 from jaxperc.files.formats.output import check_destination, fits_in
 from jaxperc.files.formats.places import Destination, TableSource, is_path
+from jaxperc.files.tables.causes import causes_to_price
 from jaxperc.files.tables.choices import check_columns
 from jaxperc.files.tables.events import EventTable
 from jaxperc.files.tables.policies import Policies
@@ -49,6 +50,7 @@ class Source:
         draws: int | None,
         reading: Reading,
         events: TableSource | None = None,
+        causes: TableSource | None = None,
     ) -> None:
         if draws is not None and draws < 2:
             raise InputError(f"--draws is {draws}: give 2 or more.")
@@ -61,10 +63,14 @@ class Source:
             posterior if posterior is None or isinstance(posterior, Fit) else load_fit(posterior)
         )
         factors = self.fit.factors if self.fit else []
-        self.events = None if events is None else EventTable(events, options)
+        self.causes = causes_to_price(causes, options, self.fit.causes if self.fit else ())
+        self.events = None if events is None else EventTable(events, options, self.causes)
         named = self.events.features if self.events else []
         features = [*(x.feature for x in factors), *named]
-        self.table = PolicyTable(source, options, features=features, by_year=True)
+        self.table = PolicyTable(
+            source, options, features=features, by_year=True, causes=self.causes
+        )
+        self.table.files += [causes] if is_path(causes) else []
         check_columns(options, self.table.table)
         if self.events is not None:
             self.events.check_columns(self.table.table, set(map(fold, options["set"])))

@@ -30,10 +30,11 @@ from jaxperc.runtime.hosts import Agree
 from jaxperc.runtime.placement import Placement
 
 CHUNK_WITH_TERMS = 2**18  # rows: with a fit, the engine holds about a gigabyte for so many
+_BY_CAUSE = "loss_mean_"
 
 
 def by_closed_forms(source: Source, request: Request) -> bool:
-    return not (source.has_terms or request.needs_tails)
+    return not (source.has_terms or source.causes or request.needs_tails)
 
 
 def _by_the_engine(
@@ -89,6 +90,11 @@ def _total(count: int, added: dict[str, float], sums: Sums, with_interval: bool)
         sd,
         gradients=gradients,
         gross_premium=added.get("gross_premium"),
+        loss_mean_by_cause={
+            name.removeprefix(_BY_CAUSE): x
+            for name, x in added.items()
+            if name.startswith(_BY_CAUSE)
+        },
     )
     if "parameter_sd" not in added:
         return total
@@ -102,7 +108,7 @@ def stream(
     source: Source, request: Request, place: Placement, progress: Progress, agree: Agree, add: Add
 ) -> Total:
     """Each chunk's table goes to ``add``."""
-    request = request.for_columns(source.table.names)
+    request = request.for_columns(source.table.names, source.causes)
     done, sums, infinite = 0, Sums(0.0, 0.0, 0.0), 0
     named: list[str] = []
     added: dict[str, float] = {}
@@ -125,8 +131,12 @@ def stream(
     for policies, columns, more in priced():
         sums = Sums(*map(np.add, sums, more))
         for name, column in columns.items():
-            if name.startswith(("d_", "gross", "parameter")) or name == "premium":
-                summed = np.nansum if name.startswith("d_offspring") else np.sum
+            if name.startswith(("d_", "gross", "parameter", _BY_CAUSE)) or name == "premium":
+                summed = (
+                    np.nansum
+                    if name.startswith(("d_offspring", "d_limit_", "d_share_"))
+                    else np.sum
+                )
                 added[name] = added.get(name, 0.0) + float(summed(column))
         if not (columns["loss_sd"].max() < np.inf and columns["size_second_moment"].max() < np.inf):
             rows = np.flatnonzero(~np.isfinite(columns["loss_sd"] + columns["size_second_moment"]))

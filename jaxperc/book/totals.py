@@ -41,6 +41,7 @@ class Total:
     value_at_risk_se: float | None = None
     """With a fit, the standard error that comes from its having finitely many draws."""
     tail_value_at_risk_se: float | None = None
+    loss_mean_by_cause: dict[str, float] = dataclasses.field(default_factory=dict)
 
 
 class BookTail(NamedTuple):

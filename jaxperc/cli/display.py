@@ -152,6 +152,8 @@ def show_total(total: Total, level: float, events: pl.DataFrame | None) -> None:
         f"{money(total.loss_sd)}.",
         "bold",
     )
+    if causes := total.loss_mean_by_cause:
+        say(f"Expected loss by cause: {'; '.join(f'{k} {money(x)}' for k, x in causes.items())}.")
     if total.gross_premium is not None:
         say(f"With expenses the gross premium is {money(total.gross_premium)}.")
     if total.premium_low is not None and total.premium_high is not None:
@@ -185,11 +187,15 @@ def show_total(total: Total, level: float, events: pl.DataFrame | None) -> None:
 
 
 def show_fit(fit: Fit) -> None:
+    from jaxperc.model.causes import BY_CAUSE
+
     ends, rated = {"low": "5%", "high": "95%"}, fit.relativities()
     table = fit.summary().rename(ends)
     table = table.filter(~table["parameter"].str.starts_with("delay_hazard["))
     for factor in fit.factors if rated.height else ():  # its levels are among the relativities
         table = table.filter(~table["parameter"].str.starts_with(f"{factor.name}["))
+    for name in BY_CAUSE if rated.height else ():
+        table = table.filter(~table["parameter"].str.starts_with(f"{name}["))
     table = table.select(column.name for column in table if column.null_count() < table.height)
     table = table.with_columns(x.round().cast(int) for x in table if x.name.startswith("ess"))
     _show_aside(table)

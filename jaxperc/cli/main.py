@@ -68,6 +68,7 @@ def check(
     claims: str | None = None,
     *,
     output: str | None = None,
+    causes: str | None = None,
     claims_sheet: str | None = None,
     claim_rows: str | None = None,
     open_claims: str | None = None,
@@ -90,6 +91,7 @@ def price(
     gradients: bool = False,
     tail: float | None = None,
     events: str | None = None,
+    causes: str | None = None,
     stop_loss: str | None = None,
     posterior: str | None = None,
     draws: int | None = None,
@@ -129,6 +131,7 @@ def fit(
     claims: str | None = None,
     *,
     output: str,
+    causes: str | None = None,
     method: str = "nuts",
     priors: str | None = None,
     frailty: bool = False,
@@ -173,6 +176,7 @@ def report(
     loading: float = 0.1,
     tail: float = 0.995,
     events: str | None = None,
+    causes: str | None = None,
     stop_loss: str | None = None,
     title: str = "Cyber risk report",
     draws: int | None = None,
@@ -215,12 +219,14 @@ def harden(
     loading: float = 0.1,
     tail: float = 0.995,
     posterior: str | None = None,
+    causes: str | None = None,
     device: str = "auto",
     reading: dict[str, Any],
 ) -> None:
     """Rank a firm's links by the premium that they cost, and spend a budget on them."""
     process.start()
-    from jaxperc.book.policy import Choice, harden_policy
+    from jaxperc.book.hardening import harden_policy
+    from jaxperc.book.policy import Choice
 
     costs, destination = _halving_costs(halving_cost), _destination(output)
     options: dict[str, Any] = {
@@ -231,7 +237,7 @@ def harden(
         "device": device,
     }
     choice, options["budget"] = Choice(policy, period, layer), budget
-    result = harden_policy(book, choice, posterior, destination, options, **reading)
+    result = harden_policy(book, choice, posterior, causes, destination, options, **reading)
     if destination is None:
         display.show_table(result.table)
     display.say(f"Premium before: {money(result.premium_before)}.", "bold")

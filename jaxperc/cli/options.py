@@ -29,6 +29,7 @@ FLAGS = {
     "gradients": Flag("Add the premium's gradients."),
     "tail": Flag("The level of VaR and TVaR, such as 0.995.", "LEVEL"),
     "events": Flag("A table of events that hit many firms at once.", "FILE"),
+    "causes": Flag("A table of causes of loss, whose coverages may have sublimits.", "FILE"),
     "stop_loss": Flag("Price a cover on the whole book, such as 5M:20M.", "RETENTION:LIMIT"),
     "posterior": Flag("A fit that supplies what the book leaves out.", "FIT"),
     "draws": Flag("How many of the fit's draws to use. Default: all of them."),
@@ -77,7 +78,8 @@ FLAGS = {
     "scale": Flag("Multiply a column, whatever its header says.", "NAME=FACTOR", _READING),
     "exchange": Flag("What a currency is worth in that of the results.", "CODE=RATE", _READING),
     "basis": Flag(
-        "What amounts are stated for: 100%, share, ground-up, annual or term.",
+        "What amounts are stated for: 100%, share, ground-up, annual or term. "
+        "Whose part coinsurance is: insurer or insured.",
         "NAME=BASIS",
         _READING,
     ),

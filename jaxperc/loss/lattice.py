@@ -81,11 +81,16 @@ def even_nodes(top: Floats, cells: int) -> Vector:
 
 def atom_spacing(claim: Claim) -> Scalar:
     """What every payment is a multiple of, if the costs are fixed. Otherwise 0."""
-    severity, (foot, jump, limit) = claim.severity, claim.band
-    if severity.table.unit is None:
+    ground_up, (foot, jump, limit) = claim.severity.ground_up, claim.band
+    if ground_up.table.unit is None:
         return jnp.zeros(())
-    units = (severity.table.unit[:, severity.variant] * severity.scale).ravel()
+    units = (ground_up.table.unit[:, ground_up.variant] * ground_up.scale).ravel()
     terms = jnp.stack([foot - jump, jnp.where(limit < jnp.inf, limit, 0)])
+    if (covered := claim.severity.covered) is not None:
+        # On each segment the covered loss is an intercept plus a slope times the loss.
+        intercepts = jnp.where(covered.foot > 0, covered.start - covered.slope * covered.foot, 0.0)
+        steps = last(units[: len(covered.slope)]) * covered.slope
+        terms = jnp.concatenate([terms, intercepts.ravel(), steps.ravel()])
     parts = np.arange(1, _MOST_PARTS + 1)
     multiples = frozen(jnp.outer(parts, jnp.append(units, terms)) / (units[0] + TINY))
     fits = (jnp.abs(multiples - jnp.round(multiples)) < _WHOLE).all(1) & (units[0] > 0)
@@ -181,7 +186,7 @@ def _limited(
     the cap is given its slope from above, P(Z > cap), so that the two add up to that of both.
     """
     inside = (cap > 0) & (cap < jnp.inf)
-    safe = jnp.where(inside, cap, frozen(claim.severity.scale[0, 0]))
+    safe = jnp.where(inside, cap, claim.severity.typical)
     top = jnp.where(safe == claim.band.limit, claim.band.limit, safe)
     step = top / spec.cells
     nodes = even_nodes(top, spec.cells)

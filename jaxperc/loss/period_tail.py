@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from jaxperc.loss.lattice import Frequency, any_claim, atom_spacing, compound, mean_cells
 from jaxperc.loss.severity import Claim, Terms
-from jaxperc.numerics.arrays import TINY, frozen, part
+from jaxperc.numerics.arrays import TINY, first_largest, frozen, part
 from jaxperc.numerics.inversion import lattice_survival
 from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
 
@@ -26,6 +26,7 @@ Checked = Float[AnyArray, "3 *figures"]
 
 # Row k is the mean of t^k over each of four cells, inverted: cells -> a cubic's coefficients.
 _CUBIC = np.linalg.inv([[((j + 1) ** k - j**k) / k for k in range(1, 5)] for j in range(4)])
+HEADROOM = 1.4  # of a quantile's lattice, over the quantile as first located
 _LEAST_BLOCK = 8  # cells between two atoms, so that the coarse lattice has the four of a cubic
 _PILOT_CELLS, _PILOT_STEPS = 32, 6  # each step narrows the search up to sixteen times
 _HALVINGS, _ON_ATOM = 42, 1e-9
@@ -86,12 +87,27 @@ class Lattice(NamedTuple):
         return jnp.where(on_atom, atom * self.step, root + (newton - frozen(newton)))
 
 
+def _nearest_atom(claim: Claim, near: Scalar) -> Scalar:
+    """Of the limit and what each cause pays at its sublimits, the one nearest to an amount."""
+    foot, jump, limit = claim.band
+    if claim.severity.covered is None:
+        return limit
+    at_sublimits = claim.severity.covered.most - foot
+    binding = (at_sublimits > 0) & (at_sublimits + jump < limit)
+    atoms = jnp.where(binding, at_sublimits + jump, limit)
+    atoms = jnp.where(binding.all(), jnp.append(atoms, atoms[0]), jnp.append(atoms, limit))
+    return atoms[first_largest(-jnp.abs(jnp.log(frozen(atoms / near))))]
+
+
 def _lattices(
-    frequency: Frequency, claim: Claim, weights: Mixtures, top: Scalar, count: int
+    frequency: Frequency, claim: Claim, weights: Mixtures, top: Scalar, near: Scalar, count: int
 ) -> Lattice:
-    """The three that make a figure `Checked`, along a first axis, from 0 to at least ``top``."""
+    """The three that make a figure `Checked`, along a first axis, from 0 to at least ``top``.
+
+    The atoms that matter most are those ``near`` the amount that will be read.
+    """
     spacing, step = atom_spacing(claim), frozen(top) / count
-    spacing = jnp.where(spacing > 0, spacing, claim.band.limit)
+    spacing = jnp.where(spacing > 0, spacing, _nearest_atom(claim, near))
     aligned = (spacing >= _LEAST_BLOCK * step) & (spacing <= 2 * top)
     spacing = jnp.where(aligned, spacing, step * 4 * count)
     block = 2 * jnp.floor(frozen(spacing / step) / 2 + _ON_ATOM)
@@ -140,7 +156,7 @@ def value_at_risk(
     """
     retained, limit = terms.aggregate_deductible, terms.aggregate_limit
     cap = retained + limit
-    lattices = _lattices(frequency, claim, weights, jnp.minimum(top, cap), cells)
+    lattices = _lattices(frequency, claim, weights, jnp.minimum(top, cap), top / HEADROOM, cells)
     nothing = weights[0] @ any_claim(frequency, claim) <= chance
 
     def read(lattice: Lattice) -> tuple[Scalar, Scalar]:
@@ -182,7 +198,7 @@ def distortion_load(
     @jax.checkpoint
     def stretch(ends: Floats) -> Checked:
         low, high = jnp.where(ends > retained, ends, retained)
-        lattices = _lattices(frequency, claim, weights, ends[1], cells)
+        lattices = _lattices(frequency, claim, weights, ends[1], ends[1] / 2, cells)
         return jax.vmap(load, (0, None, None))(lattices, low, high)
 
     highs = highest * _RATIO ** -np.arange(_STRETCHES)

@@ -23,6 +23,7 @@ from jaxtyping import Float
 
 from jaxperc.loss.attack import HUGE, Attack, attack
 from jaxperc.loss.curves import Point
+from jaxperc.model.causes import EFFECTS, shifted
 from jaxperc.model.loss_moments import cluster_moments
 from jaxperc.model.network import altered
 from jaxperc.model.plan import Plan
@@ -149,9 +150,13 @@ def _steps(loss: Attack) -> tuple[Scalar, Floats]:
 
 
 def _varied(firm: Risk, law: dict[str, Scalar], variant: dict[str, Scalar]) -> Risk:
-    """The firm under one draw. A variant's p or q, unless NaN, replaces the firm's and links'."""
+    """The firm under one draw. A variant's p or q, unless NaN, replaces the firm's and links'.
+
+    Otherwise they are moved by its cause's effect, if it has one.
+    """
 
     def replaced(name: str, own: Floats) -> Floats:
+        own = shifted(own, variant[EFFECTS[name]]) if EFFECTS[name] in variant else own
         return jnp.where(jnp.isnan(variant[name]), own, variant[name])
 
     law = law | {name: replaced(name, law[name]) for name in "pq"}
@@ -203,7 +208,7 @@ def tabulate(
     spec: TableSpec,
     firms: Risk,
     laws: dict[str, Float[AnyArray, "policies draws"]],
-    variants: dict[str, Float[AnyArray, " variants"]],
+    variants: dict[str, Float[AnyArray, "variants draws"]],
     count: Scalar,
 ) -> Tables:
     """The tables of the first ``count`` policies. The rest are padding, and are left at 0.
@@ -213,7 +218,7 @@ def tabulate(
     draws, kinds = laws["p"].shape[1], len(variants["p"])
     # The first draw is inverted once more at the end, with a blunter filter, as a check.
     draw = np.repeat(np.append(np.arange(draws), 0), kinds)
-    variant = part(variants, np.tile(np.arange(kinds), draws + 1))
+    variant = part(variants, (np.tile(np.arange(kinds), draws + 1), draw))
     sharpness = np.repeat([1.0, COARSE], [draws * kinds, kinds])
 
     def policy(firm: Risk, law: dict[str, Vector]) -> Tables:

@@ -17,6 +17,7 @@ AGGREGATE_TERMS = ("aggregate_deductible", "aggregate_limit")
 DEDUCTIBLES = ("deductible", "attachment", "aggregate_deductible")
 DEDUCTIBLE_TYPES = ("ordinary", "franchise")
 TERMS = (*CLAIM_TERMS, *AGGREGATE_TERMS)
+COVERAGE_TERMS = ("deductible", "limit", "share")
 FITTED = ("rate", "p", "q", "cost_mean", "cost_sd")
 DIFFERENTIATED = ("rate", "p", "q", "offspring_mean", "offspring_var", "cost_mean", "cost_sd")
 NEUTRAL = {
@@ -30,6 +31,17 @@ NEUTRAL = {
     "frailty": 0.0,
 }
 """What each optional field means when it is left out."""
+
+
+def coverage_term(name: str) -> str | None:
+    """The term that a coverage's column holds: "limit" for ``limit_Ransomware``. Else None."""
+    term, _, coverage = name.partition("_")
+    return term if term in COVERAGE_TERMS and coverage not in ("", "type") else None
+
+
+def neutral(name: str) -> float:
+    """What a blank means in any column of numbers. NaN if it has no meaning."""
+    return NEUTRAL.get(coverage_term(name) or name, np.nan)
 
 
 class Range(NamedTuple):
@@ -75,6 +87,14 @@ RANGES = {
     "frailty": Range(0, INF, "give the variance of the firm's rate factor, 0 or more"),
     "source_weight": Range(0, INF, "give a finite weight of 0 or more"),
 }
+COVERAGE_RANGES = {
+    "deductible": _AMOUNT,
+    "limit": Range(
+        0, INF, "give an amount, 0 for no cover, or a blank for no sublimit", False, True
+    ),
+    "share": Range(0, 1, "give a part from 0 to 1, such as 0.2 or 20%"),
+}
+COST_FACTOR = Range(0, INF, "give a multiplier above 0, such as 1.5", open_low=True)
 
 
 class Link(NamedTuple):

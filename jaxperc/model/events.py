@@ -17,6 +17,8 @@ class Variant(NamedTuple):
     p: float | None = None
     q: float | None = None
     cost_factor: float = 1.0
+    cause: str | None = None
+    """With none, its attacks have every cause, by their weights."""
 
 
 class Event(NamedTuple):

@@ -90,6 +90,11 @@ def float_type(tree: PyTree) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(jnp.result_type(*jax.tree.leaves(tree), 1.0))
 
 
+def least(x: Real, y: Real) -> Floats:
+    """The smaller of two amounts. At a tie the slope is that of ``y``, not half of each."""
+    return jnp.where(x < y, x, y)
+
+
 def root(value: Floats) -> Floats:
     """A square root whose gradient at 0 is 0, not NaN."""
     xp, zero = namespace(value), value <= 0

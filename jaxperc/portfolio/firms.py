@@ -120,7 +120,7 @@ def period_attacks(
     if len(laws) == 1:
         return jax.vmap(lambda row: attacks(size, row, laws[0], model)[:2])(periods)
     each = [attacks(size, part(periods, at), own, model)[:2] for at, own in enumerate(laws)]
-    if any(severity.table.steps is not None for _, severity in each):
+    if any(severity.has_fixed_costs for _, severity in each):
         each = [(frequency, severity.with_steps()) for frequency, severity in each]
     return jax.tree.map(lambda *x: jnp.stack(x), *each)
 

@@ -28,8 +28,8 @@ from jaxperc.loss.lattice import (
     matched_cells,
     nodes_on_atoms,
 )
-from jaxperc.loss.severity import Band, Claim, Severity, Terms, band, claim, least, segments
-from jaxperc.numerics.arrays import frozen, last, part
+from jaxperc.loss.severity import Band, Claim, Severity, Terms, band, claim, segments
+from jaxperc.numerics.arrays import frozen, last, least, part
 from jaxperc.numerics.elementary import Pair, decay, exp
 from jaxperc.numerics.inversion import lattice_gap, lattice_survival, outer
 from jaxperc.numerics.types import AnyArray, Floats, Mask, Scalar, Vector
@@ -100,7 +100,7 @@ def claim_gap(
         endless = ((bands.limit == jnp.inf) & (shares > 0)).any()
         most = shares @ jnp.where(bands.limit < jnp.inf, bands.limit, 0.0)
         nodes = jnp.where(endless | (most <= 0), horizon, least(horizon, most)) * even**2
-        if severity.table.unit is not None:
+        if severity.has_fixed_costs:
             spacings = jax.vmap(lambda own: atom_spacing(claim(severity, own)))(bands)
             nodes = nodes_on_atoms((shares * spacings).max(), nodes)
     edges = nodes[::2]
@@ -178,7 +178,7 @@ def capped_gap(
     def up_to(top: Scalar) -> tuple[Cells, Vector]:
         """The cells of min(Z, top), and the nodes between them."""
         nodes = even_nodes(jnp.where(top > 0, top, ends[0]), cells)
-        if severity.table.unit is not None:  # exact on their own lattice, wherever the top falls
+        if severity.has_fixed_costs:  # exact on their own lattice, wherever the top falls
             nodes = nodes_on_atoms(atom_spacing(one), nodes)
         gap = with_hits(frequency, lattice_gap(fineness.claim_cells(one, nodes)), hits)
         return lattice_survival(gap), least(nodes, top)

@@ -21,8 +21,8 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxperc.loss.lattice import Frequency, even_nodes
-from jaxperc.loss.severity import ByStream, Severity, Terms, band, claim, least
-from jaxperc.numerics.arrays import last, part
+from jaxperc.loss.severity import ByStream, Severity, Terms, band, claim
+from jaxperc.numerics.arrays import last, least, part
 from jaxperc.numerics.elementary import Pair, log1p_over
 from jaxperc.numerics.inversion import lattice_gap, lattice_survival
 from jaxperc.numerics.types import AnyArray, Floats, Host, Index, Mask, Scalar, Vector

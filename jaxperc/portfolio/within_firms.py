@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxperc.loss.lattice import Frequency, LatticeSpec, paid_moments
 from jaxperc.loss.severity import Band, Severity, Terms, band, claim, segments
-from jaxperc.numerics.arrays import TINY, frozen, last, part
+from jaxperc.numerics.arrays import TINY, last, part
 from jaxperc.numerics.types import Floats, Vector
 from jaxperc.portfolio.firms import Firms, FirmSpec, given_frailty, period_attacks, under_draws
 from jaxperc.portfolio.tower import layers, tower_moments
@@ -51,8 +51,7 @@ def _firm_covariance(
     def period(given: Frequency, severity: Severity, terms: Terms) -> tuple[Floats, Floats]:
         def moments(frequency: Frequency) -> tuple[Floats, Floats]:
             if spec.counts is not None:
-                horizon = frozen(severity.scale[0, 0])
-                tower = layers(severity, terms, spec.counts, horizon, spec.fineness, True)
+                tower = layers(severity, terms, spec.counts, severity.typical, spec.fineness, True)
                 return tower_moments(*tower, frequency, spec.counts)
             if not spec.capped:
                 return _uncapped_moments(frequency, severity, terms)

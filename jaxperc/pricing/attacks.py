@@ -5,31 +5,27 @@ weighted sum of those, so a batch needs one matrix product. Its derivatives by p
 the costs come from tables of derivatives, added as a Taylor term whose value is 0.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
+from jaxperc.loss.coverage import CoverageTerms, covered_loss
+from jaxperc.loss.ground_up import GroundUp
 from jaxperc.loss.lattice import Frequency
 from jaxperc.loss.severity import Severity, Terms
 from jaxperc.loss.table import Table, Tables, TableSize, TableSpec, coordinates, tabulate
+from jaxperc.model.causes import EFFECTS
 from jaxperc.model.risk import Risk
 from jaxperc.numerics.arrays import frozen, part
 from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
 from jaxperc.pricing.rating import Coefficients, Rating, in_table_units, rated
+from jaxperc.pricing.streams import Streams
 
 NODES = 16  # rows at which a set of similar laws is tabulated
 _MOVED = 3e-5  # in `coordinates`: farther from its nodes' law, a row has left its table
-
-
-class Streams(NamedTuple):
-    """The kinds of attack in a book. The first is the firms' own, and events' that are like it."""
-
-    variant: Int[AnyArray, " streams"]
-    cost_factor: Float[AnyArray, " streams"]
-    chances: dict[str, Float[AnyArray, " variants"]]
-    """Each variant's p and q, or NaN for the firm's."""
 
 
 class Model(NamedTuple):
@@ -49,6 +45,7 @@ class Row(NamedTuple):
     weights: Float[AnyArray, " nodes"]
     distance: Scalar
     """How hard its law is to interpolate, from 0 at a node to 1 for the held-out ones."""
+    coverages: CoverageTerms | None = None
 
 
 class Laws(NamedTuple):
@@ -66,11 +63,24 @@ class Attacks(NamedTuple):
     """That of the exact moments, as interpolated. Infinite if the row has left its table."""
 
 
-def table_kernel(spec: TableSpec, nodes: tuple[Risk, Rating, Scalar], model: Model) -> Tables:
+def tables_of(spec: TableSpec, nodes: tuple[Risk, Rating, Scalar], model: Model) -> Tables:
     """The tables of some rows, under every draw and variant."""
     firms, ratings, count = nodes
-    laws = in_table_units(rated(ratings, model.fit), ratings.unit)[0]
-    return tabulate(spec, firms, *frozen((laws, model.streams.chances)), count)
+    fit, streams = model
+    laws = in_table_units(rated(ratings, fit), ratings.unit)[0]
+    variants: dict[str, Floats] = {
+        name: jnp.repeat(chance[:, None], fit.effects.shape[1], 1)
+        for name, chance in streams.chances.items()
+    }
+    if fit.causes is not None and streams.causes is not None:
+        cause = streams.causes.of_variant
+        variants |= {name: getattr(fit.causes, name)[cause] for name in EFFECTS.values()}
+    return tabulate(spec, firms, laws, variants, count)
+
+
+def table_kernel(spec: TableSpec, nodes: tuple[Risk, Rating, Scalar], model: Model) -> Tables:
+    """The same, held still: each row brings its own derivatives, through `Tables.slopes`."""
+    return tables_of(spec, *frozen((nodes, model)))
 
 
 @jax.custom_jvp
@@ -88,7 +98,20 @@ _change.defjvp(lambda at, tangent: (_change(*at), _one(*at) * tangent[0]))
 _one.defjvp(lambda at, tangent: (_one(*at), jnp.nan * tangent[0]))
 
 
-def _own_table(weights: Vector, tables: Tables, law: dict[str, Vector]) -> Table:
+def _moves(law: dict[str, Vector], model: Model) -> dict[str, Floats]:
+    """The `_change` of each value of the law, shaped (draws, variants) or (draws, 1).
+
+    A cause's fitted effect moves p as p (1 - p) times as much of the firm's own would.
+    """
+    moves = {name: _change(value)[:, None] for name, value in law.items()}
+    if model.fit.causes is not None and model.streams.causes is not None:
+        for name, effect in EFFECTS.items():
+            by_variant = getattr(model.fit.causes, effect)[model.streams.causes.of_variant].T
+            moves[name] += frozen(law[name] * (1 - law[name]))[:, None] * _change(by_variant)
+    return moves
+
+
+def _own_table(weights: Vector, tables: Tables, moves: dict[str, Floats]) -> Table:
     def weighted(table: Table) -> Table:
         return jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), table)
 
@@ -96,10 +119,25 @@ def _own_table(weights: Vector, tables: Tables, law: dict[str, Vector]) -> Table
     for name, slopes in tables.slopes.items():
 
         def moved(value: Floats, slope: Floats, name: str = name) -> Floats:
-            return value + slope * jnp.expand_dims(_change(law[name]), range(1, slope.ndim))
+            return value + slope * jnp.expand_dims(moves[name], range(2, slope.ndim))
 
         table = jax.tree.map(moved, table, weighted(slopes))
     return table
+
+
+def _with_causes(
+    ground_up: GroundUp, model: Model, terms: CoverageTerms, deductible: Scalar
+) -> Severity:
+    kinds, causes = model.streams.causes, model.fit.causes
+    assert kinds is not None and causes is not None
+    weight, cost_factor = causes.weight[kinds.cause].T, causes.cost_factor[kinds.cause].T
+    retained = jnp.full((len(kinds.cause), 1), jnp.where(terms.gross, 0.0, deductible))
+    by_kind = (term[kinds.coverage] for term in (terms.deductible, terms.limit, terms.share))
+    return Severity(
+        dataclasses.replace(ground_up, scale=ground_up.scale * cost_factor),
+        covered_loss(kinds.part, *by_kind, retained=retained),
+        kinds.named[None] + kinds.weighted[None] * weight[:, None],
+    )
 
 
 def attacks(
@@ -109,7 +147,7 @@ def attacks(
     values = rated(row.rating, model.fit)
     values |= {name: values[name] + x for name, x in (shifts or {}).items() if name in values}
     law, unit = in_table_units(values, row.rating.unit)
-    tables = frozen(laws.tables).first_draws(len(unit))
+    tables = laws.tables.first_draws(len(unit))
 
     def missed(by_node: Floats) -> Floats:
         return row.distance * jnp.abs(jnp.tensordot(laws.held_out, by_node[:, 0], 1)).max(0)
@@ -122,7 +160,11 @@ def attacks(
     )
 
     scale = unit[:, None] * model.streams.cost_factor[None]
-    table = _own_table(row.weights, tables, law)
-    severity = Severity(table, model.streams.variant, scale, error, size)
+    table = _own_table(row.weights, tables, _moves(law, model))
+    severity = Severity(GroundUp(table, model.streams.variant, scale, frozen(error), size))
+    if row.coverages is not None:
+        deductible = row.terms.deductible + (shifts or {}).get("deductible", 0.0)
+        coverages = row.coverages.shifted(shifts or {})
+        severity = _with_causes(severity.ground_up, model, coverages, deductible)
     frequency = Frequency(values["rate"] * values["exposure"], values.get("frailty"), row.hits)
     return Attacks(frequency, severity, values, frozen(of_moments.max()))

@@ -8,6 +8,10 @@ A mean over all the draws is then a weighted sum over the pivots. With G the fit
 weights are those that are exact for G times any such polynomial. So they also serve whatever varies
 much as G does, such as the figure's derivatives. With no `Basis`, every draw is priced.
 
+Causes bring more values than one polynomial can take, so there are then two stages. Each cause's
+first two moments are fitted to the five values of its own attacks. Those moments, and their sums
+over the causes, are the regressors of the policy's figures.
+
 The regressors are in float32. The fit leaves a thousand times more than their rounding, and they
 are the only arrays that have every draw of every policy.
 """
@@ -19,8 +23,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
+from jaxperc.model.causes import CauseValues, shifted
 from jaxperc.model.loss_moments import LossMoments
 from jaxperc.numerics.arrays import TINY, average, frozen, last, root
 from jaxperc.numerics.small_matrices import positive_inverse
@@ -39,6 +44,8 @@ Mixtures = Float[AnyArray, "figures 2 pivots"]
 
 FEW = 1e-30  # attacks, added to every count so that a rate of 0 has a log
 _DEGREES = (1.0, 1.0, 1.5, 1.55, 1.45, 2.5)  # what each value counts for in a monomial's degree
+_SUM_DEGREE, _OTHER_DEGREE = 1.0, 1.9  # the same with causes: for the two sums, and the rest
+_CAUSE_TERMS = 16  # of the polynomial of one cause's moment
 _RIDGE = 1e-7  # lets a value that does not vary, or that follows another, drop out
 _FLOOR = 1e-12  # of a figure's largest value, so that 0 has a log
 _CONSTANT = 1e-4  # a regressor with a smaller sd over the pivots varies by little but rounding
@@ -66,29 +73,41 @@ class Posterior(NamedTuple):
 @functools.cache
 def _monomials(values: int) -> list[tuple[int, ...]]:
     """From the lowest degree up, each after the one that it multiplies by its last value."""
-    every = (itertools.combinations_with_replacement(range(values), n) for n in range(6))
-    return sorted(itertools.chain(*every), key=lambda own: sum(_DEGREES[at] for at in own))
+    degrees, orders = [*_DEGREES], 6
+    if values > len(_DEGREES):
+        degrees, orders = [_SUM_DEGREE] * 2 + [_OTHER_DEGREE] * (values - 2), 4
+    every = (itertools.combinations_with_replacement(range(values), n) for n in range(orders))
+    return sorted(itertools.chain(*every), key=lambda own: sum(degrees[at] for at in own))
 
 
-def _regressors(rating: Rating, hits: Vector, fit: Coefficients) -> Regressors:
-    """One policy's values under every draw, on scales where its figures are nearly log-linear."""
+def _regressors(
+    rating: Rating, hits: Vector, fit: Coefficients
+) -> tuple[Regressors, Float[AnyArray, "causes values draws"] | None]:
+    """One policy's values under every draw, on scales where its figures are nearly log-linear.
+
+    With causes, also the values of each one's attacks.
+    """
 
     def single(value: Floats) -> Floats:
         return value.astype(jnp.float32) if value.dtype == jnp.float64 else value
 
     rating, hits, fit = jax.tree.map(single, frozen((rating, hits, fit)))
     own = rated(rating, fit)
-    regressors = [
-        jnp.log(own["cost_mean"]),
-        jnp.sqrt(own["p"] + 0.01),
-        own["q"],
-        jnp.log(own["cost_sd"] / own["cost_mean"] + 0.01),
-        jnp.log(own["rate"] * own["exposure"] + hits.sum() + FEW),
-    ]
-    if "frailty" in own:
-        regressors.append(own["frailty"])
-    # Only a value that the policy gives can overflow, and that is the same under every draw.
-    return jnp.nan_to_num(jnp.stack(regressors), posinf=0.0, neginf=0.0)
+
+    def on_scales(cost: Vector, p: Vector, q: Vector, attacks: Vector, *more: Vector) -> Regressors:
+        cv = own["cost_sd"] / own["cost_mean"]
+        scaled = jnp.log(cost), jnp.sqrt(p + 0.01), q, jnp.log(cv + 0.01)
+        regressors = jnp.stack([*scaled, jnp.log(attacks + hits.sum() + FEW), *more])
+        # Only a value that the policy gives can overflow, and that is the same under every draw.
+        return jnp.nan_to_num(regressors, posinf=0.0, neginf=0.0)
+
+    def of_cause(cause: CauseValues) -> Regressors:
+        p, q = shifted(own["p"], cause.p_effect), shifted(own["q"], cause.q_effect)
+        return on_scales(own["cost_mean"] * cause.cost_factor, p, q, attacks * cause.weight)
+
+    attacks, frailty = own["rate"] * own["exposure"], [own["frailty"]] if "frailty" in own else []
+    of_firm = on_scales(own["cost_mean"], own["p"], own["q"], attacks, *frailty)
+    return of_firm, None if fit.causes is None else jax.vmap(of_cause)(fit.causes)
 
 
 def _terms(values: Regressors, count: int) -> list[Vector]:
@@ -108,6 +127,8 @@ class Polynomials(NamedTuple):
     coefficients: Float[AnyArray, "figures terms"]
     residual: Float[AnyArray, " figures"]
     """The sd of what the fit leaves of each figure's log."""
+    causes: PyTree = None
+    """The `Polynomials` of the first stage, along a first axis of causes."""
 
     def relative(self, regressors: Regressors) -> ByDraw:
         """The figures over their sizes. It is one fused loop, where a product would store terms."""
@@ -116,6 +137,15 @@ class Polynomials(NamedTuple):
         pairs = zip(coefficients, _terms(values, len(coefficients)), strict=True)
         products = [coefficient[:, None] * term[None] for coefficient, term in pairs]
         return jnp.exp(sum(products[1:], products[0]))
+
+
+def _second_stage(of_firm: Regressors, of_causes: Floats, fitted: Polynomials) -> Regressors:
+    """The regressors of a policy with causes, from its causes' moments under every draw."""
+    relative = jax.vmap(Polynomials.relative)(fitted, of_causes)
+    parts = (fitted.size / fitted.size.sum(0, keepdims=True)).astype(relative.dtype)
+    sums = sum(last(part) * moments for part, moments in zip(parts, relative, strict=True))
+    logs = jnp.log(jnp.concatenate([sums, *relative[:, :2]]))
+    return frozen(jnp.concatenate([jnp.nan_to_num(logs, posinf=0.0, neginf=0.0), of_firm]))
 
 
 class Regression(NamedTuple):
@@ -127,6 +157,7 @@ class Regression(NamedTuple):
     design: Float[AnyArray, "terms pivots"]
     solvers: Float[AnyArray, "2 terms pivots"]
     """Values at the pivots -> coefficients: from all of them, and without the held-out ones."""
+    causes: Polynomials | None = None
 
     def fit(self, figures: ByPivot) -> Polynomials:
         size = frozen(jnp.abs(figures).max(1)) + TINY
@@ -135,7 +166,7 @@ class Regression(NamedTuple):
         residuals = frozen(logs - coefficients @ self.design)
         terms, pivots = self.design.shape
         residual = jnp.sqrt((residuals**2).sum(1) / (pivots - terms))
-        return Polynomials(self.centre, self.scale, size, coefficients, residual)
+        return Polynomials(self.centre, self.scale, size, coefficients, residual, self.causes)
 
     def mixtures(self, figures: ByPivot) -> Mixtures:
         """w = mean(G · terms) solver / G at the pivots, for the function G fitted to each."""
@@ -151,17 +182,14 @@ class Regression(NamedTuple):
         return jnp.einsum("tf,ctp->fcp", means, self.solvers) / at_pivots[:, None]
 
 
-def regression(rating: Rating, hits: Vector, posterior: Posterior) -> Regression | None:
-    """None if every draw is priced."""
-    if (basis := posterior.basis) is None:
-        return None
-    regressors, pivots = _regressors(rating, hits, posterior.fit), len(basis.chosen)
+def _regression(regressors: Regressors, basis: Basis, most_terms: int | None = None) -> Regression:
+    pivots = len(basis.chosen)
     chosen = regressors[:, basis.chosen]
     centre, spread = chosen.mean(1), chosen.std(1)
     scale = jnp.where(spread > _CONSTANT, 1 / spread, 0.0)
     values = (chosen.astype(jnp.float64) - last(centre)) * last(scale)
     count = min(7 * pivots // 12, pivots // 2 + 4)  # the other pivots measure the error
-    design = jnp.stack(_terms(values, count))
+    design = jnp.stack(_terms(values, min(count, most_terms or count)))
     ridge = _RIDGE * np.diag(np.arange(len(design)) > 0)
 
     def solver(used: Floats) -> Matrix:
@@ -170,6 +198,28 @@ def regression(rating: Rating, hits: Vector, posterior: Posterior) -> Regression
 
     used = np.stack([np.ones(pivots), np.arange(pivots) < pivots - len(basis.held_out)])
     return Regression(regressors, centre, scale, design, jax.vmap(solver)(used))
+
+
+def regressions(
+    rating: Rating,
+    hits: Vector,
+    posterior: Posterior,
+    by_cause: Float[AnyArray, "causes 4 pivots"] | None,
+) -> tuple[Regression | None, Regression | None]:
+    """The policy's, and its causes' along a first axis. None if every draw is priced.
+
+    ``by_cause`` has the mean and the variance that each cause's claims would add up to, and then
+    the same for its devices.
+    """
+    if (basis := posterior.basis) is None:
+        return None, None
+    of_firm, of_causes = _regressors(rating, hits, posterior.fit)
+    if of_causes is None or by_cause is None:
+        return _regression(of_firm, basis), None
+    first_stage = jax.vmap(lambda values: _regression(values, basis, _CAUSE_TERMS))(of_causes)
+    fitted = jax.vmap(Regression.fit)(first_stage, frozen(by_cause))
+    whole = _regression(_second_stage(of_firm, of_causes, fitted), basis)
+    return whole._replace(causes=fitted), first_stage
 
 
 def even_mixtures(figures: ByPivot) -> Mixtures:
@@ -189,7 +239,9 @@ class DrawnRows(NamedTuple):
 
     def under_every_draw(self, fit: Coefficients) -> Float[AnyArray, "2 rows draws"]:
         def row(rating: Rating, hits: Vector, fitted: Polynomials) -> ByDraw:
-            regressors = _regressors(rating, hits, fit)
+            regressors, of_causes = _regressors(rating, hits, fit)
+            if of_causes is not None:
+                regressors = _second_stage(regressors, of_causes, fitted.causes)
             return last(fitted.size) * fitted.relative(as_type(regressors, jnp.float64))
 
         if isinstance(self.figures, Polynomials):

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxperc.loss.ground_up import GroundUp
 from jaxperc.loss.lattice import Frequency, LatticeSpec, Moments, extrapolated, paid_moments
 from jaxperc.loss.lattice import relative_error as lattice_error
-from jaxperc.loss.period_tail import Checked, distortion_load, locate, value_at_risk
+from jaxperc.loss.period_tail import HEADROOM, Checked, distortion_load, locate, value_at_risk
 from jaxperc.loss.quantile import Tail
 from jaxperc.loss.refine import INFINITE_FROM, LARGEST_SCALE, MONEY_FLOOR, SD_FLOOR, TOLERANCE
 from jaxperc.loss.severity import Claim, Terms, band, claim, lone_band
@@ -32,15 +33,15 @@ from jaxperc.pricing.draws import (
     Mixtures,
     Polynomials,
     Posterior,
+    Regression,
     even_mixtures,
-    regression,
+    regressions,
 )
 from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.pricing.quote import SLOPE_TOLERANCE
 
 FEWEST_CELLS = 16
 _TAIL_CELLS = 2  # times those of the moments: a quantile needs a finer lattice than a mean
-_HEADROOM = 1.4  # of a quantile's lattice, over the quantile as first located
 
 Weights = Float[AnyArray, "2 draws"]
 
@@ -93,6 +94,8 @@ class Figures(NamedTuple):
     claim_chance: Scalar
     """The largest chance, over the draws, that an attack of some stream is a claim."""
     ground_up: Scalar
+    by_cause: Float[AnyArray, " causes"] | None
+    """The parts of ``loss_mean``."""
 
 
 class _Priced(NamedTuple):
@@ -111,9 +114,13 @@ def _mixed(by_draw: Floats, weights: Float[AnyArray, "2 draws"]) -> Checked:
     return jnp.stack([weights[0] @ by_draw[0], weights[0] @ by_draw[1], weights[1] @ by_draw[0]])
 
 
+def _sizes_by_kind(ground_up: GroundUp) -> Float[AnyArray, "draws kinds 2"]:
+    return jnp.exp(ground_up.table.log_moments[:, ground_up.variant, 2:])
+
+
 def _sizes(one: Claim) -> ByPivot:
     """E S and E S² of the firm's own attacks."""
-    return jnp.exp(one.severity.table.log_moments[:, 0, 2:]).T
+    return one.severity.by_stream(_sizes_by_kind(one.severity.ground_up))[:, 0].T
 
 
 def _best(figure: Checked) -> Floats:
@@ -143,7 +150,7 @@ def _tail(
         typical = frequency.draws(slice(1))._replace(own=(frequency.own.mean())[None])
         top = locate(typical, one.draws(slice(1)), jnp.ones(1), chance, bound)
     cells = _TAIL_CELLS * spec.lattice.cells
-    top = _HEADROOM * top + MONEY_FLOOR * frozen(one.severity.scale[0, 0])
+    top = HEADROOM * top + MONEY_FLOOR * one.severity.typical
     var, limited = value_at_risk(frequency, one, terms, weights, chance, top, cells)
     excess = jnp.where(var > 0, mean + kept - limited, mean)
     excess = jnp.where(var >= terms.aggregate_limit, 0.0, excess)
@@ -230,30 +237,74 @@ def _in_domain(row: Row, values: dict[str, Vector]) -> Floats:
     holds = [
         domain.RANGES[name].holds(x, jnp) for name, x in known.items() if name in domain.RANGES
     ]
+    for term, allowed in domain.COVERAGE_RANGES.items() if row.coverages is not None else ():
+        holds.append(allowed.holds(getattr(row.coverages, term), jnp).all())
     return jnp.stack([*holds, values["p"].max() <= 1, values["q"].max() <= 1]).all()
 
 
-def _policy(spec: FigureSpec, row: Row, laws: Laws, pricing: Pricing) -> Figures:
-    carrier = regression(row.rating, row.hits, pricing.posterior)
-    mix = even_mixtures if carrier is None else carrier.mixtures
+def _claims_by_cause(
+    found: Attacks, by_kind: Claim, model: Model
+) -> Float[AnyArray, "causes 4 pivots"] | None:
+    """Σ count · E(claim) and Σ count · E(claim²) over each cause's kinds of attack.
 
-    def price(shifts: dict[str, Scalar]) -> tuple[Checked, tuple[_Priced, Attacks, Claim]]:
+    The last two are the same for the number of devices that the firm's own attacks hit.
+    """
+    mixture, kinds, causes = found.severity.mixture, model.streams.causes, model.fit.causes
+    if mixture is None or kinds is None or causes is None:
+        return None
+    count = (found.frequency.by_stream[..., None] * mixture).sum(1)
+    of_cause = kinds.cause[None] == np.arange(len(causes.weight))[:, None]
+    own = (found.frequency.own + FEW)[:, None] * mixture[:, 0]
+    sizes = jnp.moveaxis(_sizes_by_kind(found.severity.ground_up), -1, 0)
+    moments = jnp.stack([count * by_kind.mean, count * by_kind.second, *(own[None] * sizes)])
+    return jnp.einsum("ck,mdk->cmd", 1.0 * of_cause, moments)
+
+
+def _parts_by_cause(claims: ByPivot, mean: Vector, first_stage: Regression | None) -> Vector:
+    """The causes' parts of the mean. Aggregate terms take from each in proportion to its claims."""
+    paid = claims * (mean / (claims.sum(0) + FEW))[None]
+    weights = even_mixtures(paid)[:, 0]
+    if first_stage is not None:
+        weights = jax.vmap(Regression.mixtures)(first_stage, paid[:, None])[:, 0, 0]
+    means = (weights * paid).sum(1)
+    return means / (means.sum() + FEW)
+
+
+class _Stages(NamedTuple):
+    """What `_policy` keeps of the pass that it differentiates."""
+
+    priced: _Priced
+    attacks: Attacks
+    claim: Claim
+    by_cause: Floats | None
+    regressions: tuple[Regression | None, Regression | None]
+
+
+def _policy(spec: FigureSpec, row: Row, laws: Laws, pricing: Pricing) -> Figures:
+    def price(shifts: dict[str, Scalar]) -> tuple[Checked, _Stages]:
         found = attacks(spec.size, row, laws, pricing.model, shifts)
         moved = {
             name: getattr(row.terms, name) + shifts[name] for name in shifts.keys() & Terms._fields
         }
         terms = row.terms._replace(**moved)
-        one = claim(found.severity, band(terms))
+        by_kind = claim(found.severity.by_kind(), band(terms))
+        one, by_cause = (
+            by_kind.mixed(found.severity),
+            _claims_by_cause(found, by_kind, pricing.model),
+        )
+        carriers = regressions(row.rating, row.hits, pricing.posterior, by_cause)
+        mix = even_mixtures if carriers[0] is None else carriers[0].mixtures
         priced = _price(spec, found.frequency, one, terms, mix, pricing)
-        return priced.checked["premium"][:2], (priced, found, one)
+        return priced.checked["premium"][:2], _Stages(priced, found, one, by_cause, carriers)
 
     shifts = {name: jnp.zeros(()) for name in spec.gradients}
     slopes, results = jax.jacrev(price, has_aux=True)(shifts) if shifts else ({}, price({})[1])
-    priced, found, one = results
+    priced, found, one, by_cause, (carrier, first_stage) = results
     weights = priced.weights[:, 0]
     frequency, share = found.frequency, row.terms.share
 
-    ground_up = (frequency.by_stream * found.severity.moments[..., 0]).sum(1).mean()
+    attack_mean = found.severity.by_stream(found.severity.ground_up.moments[..., 0])
+    ground_up = (frequency.by_stream * attack_mean).sum(1).mean()
     scale = frozen(jnp.minimum(ground_up, LARGEST_SCALE)) / TOLERANCE
     floors = dict.fromkeys(priced.checked, MONEY_FLOOR * scale) | {"loss_sd": SD_FLOOR * scale}
     lattice = [lattice_error(x[:2], floors[name]) for name, x in priced.checked.items()]
@@ -262,9 +313,10 @@ def _policy(spec: FigureSpec, row: Row, laws: Laws, pricing: Pricing) -> Figures
 
     columns = {name: _best(x) for name, x in priced.checked.items()}
     premium, gradients = columns["premium"], {name: extrapolated(x) for name, x in slopes.items()}
+    every_term = row.terms._asdict() | (row.coverages.columns if row.coverages else {})
     for name, passes in slopes.items():
         # A slope is judged by the change in premium that it stands for, if its input doubles.
-        value = found.values[name].mean() if name in found.values else getattr(row.terms, name)
+        value = found.values[name].mean() if name in found.values else every_term[name]
         value = jnp.where((value > 0) & (value < jnp.inf) & (name not in ("p", "q")), value, 1.0)
         change = lattice_error(passes * value, premium + SD_FLOOR * scale)
         lattice.append(change * TOLERANCE / SLOPE_TOLERANCE)
@@ -291,6 +343,9 @@ def _policy(spec: FigureSpec, row: Row, laws: Laws, pricing: Pricing) -> Figures
         lone = claim(found.severity, lone_band(row.terms))
         lone_hit = weights[5] @ jnp.stack([share * lone.mean, share**2 * lone.second])
         hits = share * per_hit, share * per_two_hits, lone_hit
+    if by_cause is not None:
+        parts = _parts_by_cause(by_cause[:, 0], mean, first_stage)
+        by_cause = jnp.where(parts > 0, columns["loss_mean"], 0.0) * parts
     return Figures(
         columns,
         errors,
@@ -302,6 +357,7 @@ def _policy(spec: FigureSpec, row: Row, laws: Laws, pricing: Pricing) -> Figures
         frequency.by_stream.sum(1).max(),
         one.chance.max(),
         ground_up,
+        by_cause,
     )
 
 

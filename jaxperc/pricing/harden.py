@@ -1,14 +1,12 @@
 """Where the next dollar goes: rank what could be hardened, and spend a budget on it."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import polars as pl
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from jaxperc.messages import InputError, html_table, listing, money, notice, warn
 from jaxperc.model.loss_moments import compound, shared
@@ -17,11 +15,8 @@ from jaxperc.model.risk import Risk, assemble
 from jaxperc.numerics.arrays import TINY
 from jaxperc.numerics.simplex import minimise
 from jaxperc.numerics.types import Floats, Host, Scalar, Vector
-from jaxperc.pricing.by_moments import by_moments, from_moments
+from jaxperc.pricing.by_moments import from_moments
 from jaxperc.pricing.devices import moment_slopes, own_network
-from jaxperc.pricing.premium import premium
-from jaxperc.pricing.principles import LEVEL, check_principle
-from jaxperc.runtime.devices import Devices, find_devices, float64
 
 HALVING_COST = 1000.0
 _WORTH_SAYING = 1e-3  # of the premium
@@ -89,46 +84,15 @@ def _best_shares(objective: Callable[[Vector], Scalar], start: Vector) -> Host:
     return np.asarray(found.shares)
 
 
-def harden(
-    risk: Risk,
-    budget: float = 0.0,
-    *,
-    halving_cost: Costs = HALVING_COST,
-    response: Response = halving,
-    principle: str = "std",
-    loading: float = 0.1,
-    level: float = LEVEL,
-    device: Devices = None,
-) -> Hardening:
-    """Rank one policy's links by the premium that closing each would save, and spend ``budget``.
-
-    A random tree has three things to lower instead: ``p``, ``q`` and ``rate``. Spending x on one
-    multiplies it by ``response(x, halving_cost)``. ``halving_cost`` is a number, or a mapping from
-    those names to numbers or to arrays with a value for each of the network's ``links``.
-    The work runs on the first of ``device``.
-
-    >>> risk = Risk(rate=1, p=0, q=0, offspring="2:1", radius=2, cost_mean=100, cost_sd=0)
-    >>> round(harden(risk, 1000, principle="fair").premium_after)
-    50
-    """
-    if risk.shape != ():
-        raise InputError("Harden one policy at a time: every field must be a scalar.")
-    if not 0 <= budget < np.inf:
-        raise InputError(f"The budget is {budget}: give a finite amount of 0 or more.")
-    with float64(None if device is None else find_devices(device)[0]):
-        risk = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), risk)
-        own = functools.partial(premium, principle=principle, loading=loading, level=level)
-        return _harden(risk, float(budget), halving_cost, response, own)
-
-
-def _harden(
+def spend_budget(
     risk: Risk,
     budget: float,
     halving_cost: Costs,
     response: Response,
-    priced: functools.partial[Array],
+    priced: Callable[[Risk], Scalar],
+    closed_form: tuple[str, float] | None,
 ) -> Hardening:
-    principle, loading = check_principle(priced.keywords["principle"]), priced.keywords["loading"]
+    """``closed_form`` is the principle and the loading, if ``priced`` needs only two moments."""
     network = None if risk.network is None else own_network(risk)
     names = ("p", "q", "rate") if network is None else ("p", "q")
     values = np.array([np.atleast_1d(getattr(network or risk, name)) for name in names])
@@ -178,7 +142,8 @@ def _harden(
         table = {"lever": names, "value": values[:, 0], "premium_saved": before - np.array(closed)}
         frame = pl.DataFrame({**table, "spend": spend[:, 0], "value_after": after[:, 0]})
     else:
-        if by_moments(risk, principle):
+        if closed_form is not None:
+            principle, loading = closed_form
             # Both moments are linear in a link's p and q together, so this is exact.
             moments, slopes = moment_slopes(network)
             left = jnp.maximum(

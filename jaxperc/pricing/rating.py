@@ -10,11 +10,14 @@ from typing import NamedTuple
 
 from jaxtyping import Float, Int
 
+from jaxperc.model.causes import CauseValues
 from jaxperc.numerics.arrays import last, namespace, special_functions
 from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
 
 ByDraw = Float[AnyArray, "terms draws"]
 VALUES = ("rate", "p", "q", "offspring_mean", "offspring_var", "cost_mean", "cost_sd")
+UNMATURED = "unmatured"
+"""In a design: the part of a mature year's claims that a retroactive date takes from a row."""
 _UNUSED = {"offspring_mean": 1.0, "cost_mean": 1.0, "cost_sd": 1.0}  # where a network has its own
 
 
@@ -59,6 +62,7 @@ class Coefficients(NamedTuple):
     frailty: Vector | None = None
     cell_rate: ByDraw | None = None
     pattern: ByDraw | None = None
+    causes: CauseValues | None = None
 
 
 def rated(rating: Rating, fit: Coefficients) -> dict[str, Floats]:
@@ -75,6 +79,8 @@ def rated(rating: Rating, fit: Coefficients) -> dict[str, Floats]:
             otherwise = inverse_link(rating.design[name].times(fit.effects))
         values[name] = xp.where(xp.isnan(last(given)), otherwise, last(given))
 
+    if UNMATURED in rating.design:
+        values["exposure"] *= 1 - rating.design[UNMATURED].times(fit.effects)
     if (record := rating.record) is not None:
         assert fit.frailty is not None and fit.cell_rate is not None and fit.pattern is not None
         shape = xp.broadcast_to(1 / fit.frailty, values["rate"].shape)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxperc.loss.distribution import check_level
 from jaxperc.messages import InputError
+from jaxperc.model.causes import Causes, coverage_columns
 from jaxperc.model.domain import DIFFERENTIATED, TERMS
 from jaxperc.numerics.types import Floats, Host
 from jaxperc.pricing.principles import LEVEL, PRINCIPLES, check_loading, check_principle
@@ -26,21 +27,23 @@ class Request:
     level: float = LEVEL
     book_tail: bool = False
     """Whether the book's own tail is wanted even without the policies'."""
+    causes: tuple[str, ...] = ()
 
     @property
     def needs_tails(self) -> bool:
         """Whether each policy needs more of its law than two moments."""
         return self.tail is not None or PRINCIPLES[self.principle].of_moments is None
 
-    def for_columns(self, names: set[str]) -> "Request":
-        """With any gradients by the terms that a table has, too."""
-        terms = (name for name in (*TERMS, "share") if name in names)
+    def for_columns(self, names: set[str], causes: Causes = ()) -> "Request":
+        """With the causes' columns, and with any gradients by the terms that a table has."""
+        terms = (name for name in (*TERMS, "share", *coverage_columns(causes)) if name in names)
         gradients = (*DIFFERENTIATED, *terms) if self.gradients else ()
-        return dataclasses.replace(self, gradients=gradients)
+        return dataclasses.replace(self, gradients=gradients, causes=tuple(x.name for x in causes))
 
     def columns(self, with_fit: bool) -> list[str]:
         """Those that each row has from its own law, in the order in which they are written."""
         names = ["size_mean", "size_second_moment", "loss_mean", "loss_sd", "premium"]
+        names += [f"loss_mean_{name}" for name in self.causes]
         names += [f"d_{name}" for name in self.gradients]
         if self.tail is not None:
             names += ["value_at_risk", "tail_value_at_risk"]

@@ -9,6 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import FuncFormatter, LogLocator
 
+from jaxperc.book.hardening import harden
 from jaxperc.book.price import Prices
 from jaxperc.loss.distribution import distribution
 from jaxperc.messages import InputError
@@ -18,7 +19,6 @@ from jaxperc.model.risk import NUMERIC, Risk, assemble
 from jaxperc.numerics.arrays import TINY
 from jaxperc.numerics.types import Host
 from jaxperc.pricing.devices import device_risks, own_network
-from jaxperc.pricing.harden import harden
 from jaxperc.pricing.premium import premium, premium_gradient
 from jaxperc.report.style import BLUE, GREY, ORANGE, axes, finish, key_labels, label, short_money
 
@@ -60,6 +60,14 @@ def draw_curves(curves: Mapping[str, tuple[Host, Host]], ax: Axes) -> Axes:
     ax.yaxis.set_major_formatter(FuncFormatter(_percent))
     ax.legend(frameon=False)
     return finish(ax, "Amount", "Chance of exceeding it", "x")
+
+
+def draw_amounts(amounts: Mapping[str, float], axis: str, ax: Axes) -> Axes:
+    """A bar for each name, from the top down."""
+    ax.barh(range(len(amounts)), list(amounts.values()), 0.6, color=BLUE)
+    ax.set_yticks(range(len(amounts)), map(label, amounts))
+    ax.invert_yaxis()
+    return finish(ax, axis, "", "x")
 
 
 def book_curve(prices: Prices) -> dict[str, tuple[Host, Host]]:

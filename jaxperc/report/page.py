@@ -30,6 +30,7 @@ def write_report(
     loading: float = 0.1,
     tail: float = LEVEL,
     events: TableSource | None = None,
+    causes: TableSource | None = None,
     stop_loss: Cover | None = None,
     title: str = "Cyber risk report",
     draws: int | None = None,
@@ -40,11 +41,11 @@ def write_report(
     """Price a book as `jaxperc.price` does, and write a page that opens offline and prints well."""
     asked = request(principle, loading, tail, gradients=True)
     wanted = dataclasses.replace(asked, tail=None, book_tail=True)
-    check_destination(output, SUFFIXES, filter(is_path, (book, posterior, events)))
+    check_destination(output, SUFFIXES, filter(is_path, (book, posterior, events, causes)))
     place, cover = Placement(device), check_cover(stop_loss)
     # Whatever a command would warn of belongs on the page too.
     with heard() as notes, float64(place.wide.devices[0]):
-        source = Source(book, posterior, draws, reading, events)
+        source = Source(book, posterior, draws, reading, events, causes)
         job = source.job(wanted, cover, output, SUFFIXES)
         found = survey(source, job, OnDevices(place, progress))
         from jaxperc.report.sections import (

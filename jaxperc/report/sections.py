@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxperc.book.hardening import harden
 from jaxperc.inference.saved.result import Fit, Relativity
 from jaxperc.messages import listing, money
 from jaxperc.model.risk import Risk
 from jaxperc.portfolio.stop_loss import StopLoss
-from jaxperc.pricing.harden import harden
 from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.pricing.request import INTERVAL, Request
 from jaxperc.report import book_plots, factor_plots, fit_plots, tail_plots
@@ -143,6 +143,30 @@ def tail_section(found: Survey, request: Request) -> Section:
     return Section("The tail", pictures)
 
 
+def cause_section(found: Survey) -> Section:
+    causes, whole = found.prices.total.loss_mean_by_cause, found.prices.total.loss_mean
+    if not causes or not 0 < whole < np.inf:
+        return Section("Causes and sublimits", [])
+
+    def bars(title: str, amounts: dict[str, float], axis: str) -> Picture:
+        reading = "; ".join(
+            f"{name[:60]}: {_amount(amount)}, or {amount / whole:.1%} of the expected loss"
+            for name, amount in amounts.items()
+        )
+        finite = {name: amount for name, amount in amounts.items() if np.isfinite(amount)}
+        draw = partial(book_plots.draw_amounts, finite, axis)
+        return picture(title, f"{reading}.", draw, _MARGIN + 2 * _BAR * len(amounts))
+
+    pictures = [bars("Expected loss by cause", causes, "Expected loss")]
+    if found.savings:
+        words = {"limit": "sublimit", "deductible": "deductible", "share": "coinsurance"}
+        terms = (name.partition("_") for name in found.savings)
+        names = [f"{coverage} {words[term]}" for term, _, coverage in terms]
+        savings = dict(zip(names, found.savings.values(), strict=True))
+        pictures.append(bars("What each sublimit takes off", savings, "Expected loss saved"))
+    return Section("Causes and sublimits", pictures)
+
+
 def book_sections(found: Survey, request: Request) -> list[Section]:
     table, total, pictures = found.prices.table, found.prices.total, []
     assert table is not None
@@ -168,10 +192,14 @@ def book_sections(found: Survey, request: Request) -> list[Section]:
         f"limits{'' if same else ' and with no loading'}: to the right of the dashed line an "
         "attack tends to grow with each generation."
     )
+    reading += " Every attack here has the firm's own values, whatever its cause." * bool(
+        total.loss_mean_by_cause
+    )
     draw = partial(book_plots.plot_premium_map, risk, principle=principle, loading=request.loading)
     pictures.append(picture("Premium against p and q", reading, draw))
     return [
         tail_section(found, request),
+        cause_section(found),
         Section("The book", pictures),
         Section("Firms' own networks", [_network(*pair) for pair in found.networks]),
     ]

@@ -7,14 +7,16 @@ import numpy as np
 
 from jaxperc.book.engine import Outcome, refine
 from jaxperc.book.firm_batches import firm_batches
-from jaxperc.book.job import Job, make_job
+from jaxperc.book.job import Job, inputs, make_job
 from jaxperc.book.policy import typical_risk
 from jaxperc.book.price import Prices, as_prices, exceedance_curve
+from jaxperc.book.run import policy_figures
 from jaxperc.book.source import Source
 from jaxperc.book.worth import factor_steps
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.saved.carry import Carried
-from jaxperc.model.domain import DIFFERENTIATED, NEUTRAL
+from jaxperc.model.causes import coverage_columns
+from jaxperc.model.domain import DIFFERENTIATED, NEUTRAL, neutral
 from jaxperc.model.network import Network, left_out
 from jaxperc.model.risk import Risk
 from jaxperc.numerics.arrays import part
@@ -42,6 +44,8 @@ class Survey:
     networks: list[tuple[str, Risk]]
     steps: dict[str, float]
     """The largest policy's premium, as each factor is added."""
+    savings: dict[str, float]
+    """What each term of a coverage takes off the book's expected loss."""
 
 
 def _has_its_own(name: str, network: Network) -> bool:
@@ -56,8 +60,9 @@ def _typical(outcome: Outcome, names: set[str]) -> dict[str, Column]:
     for start in range(0, len(policies), _ROWS_AT_ONCE):
         values = rated(part(run.inputs.rating, slice(start, start + _ROWS_AT_ONCE)), run.model.fit)
         pieces.append({name: by_draw @ weights for name, by_draw in values.items()})
+    terms = *NEUTRAL, *coverage_columns(policies.causes)
     typical = {
-        name: policies.column(name) for name in ("radius", *NEUTRAL) if name in (*names, "radius")
+        name: policies.column(name) for name in ("radius", *terms) if name in (*names, "radius")
     }
     for name, given in run.inputs.rating.given.items():
         if name in DIFFERENTIATED or (name == "frailty" and run.job.rating.record is not None):
@@ -66,9 +71,7 @@ def _typical(outcome: Outcome, names: set[str]) -> dict[str, Column]:
     for name in DIFFERENTIATED[1:]:
         unused = policies.coded["network"].map(functools.partial(_has_its_own, name), False)
         typical[name] = np.where(unused, np.nan, typical[name])
-    return {
-        name: typical[name] for name in (*DIFFERENTIATED, "radius", *NEUTRAL) if name in typical
-    }
+    return {name: typical[name] for name in (*DIFFERENTIATED, "radius", *terms) if name in typical}
 
 
 def _largest_claim(outcome: Outcome, amounts: Host) -> Host:
@@ -78,6 +81,29 @@ def _largest_claim(outcome: Outcome, amounts: Host) -> Host:
         batches = firm_batches(run, firms, no_claim_above_kernel, shared, len(amounts))[0]
         logs += run.runner.add(batches)
     return (run.grids.draws.mean_weights @ -np.expm1(logs)).clip(0, 1)
+
+
+def _savings(outcome: Outcome) -> dict[str, float]:
+    """Each term is lifted in turn, with the others left in place. The tables serve as they are."""
+    run = outcome.run
+    plain = dataclasses.replace(run.job.request, gradients=(), interval=False, principle="fair")
+    job, columns = dataclasses.replace(run.job, request=plain), run.values.columns
+
+    def lifted(name: str) -> float:
+        # What is not covered at all stays so: that is no sublimit.
+        bought = columns[name] > 0
+        values = run.values._replace(
+            columns=columns | {name: np.where(bought, neutral(name), columns[name])}
+        )
+        changed = run._replace(job=job, values=values, inputs=inputs(job, values), principle="fair")
+        with np.errstate(invalid="ignore", over="ignore"):
+            return float(policy_figures(changed)[1].columns["loss_mean"].sum())
+
+    return {
+        name: max(lifted(name) - float(outcome.total.loss_mean), 0.0)
+        for name in coverage_columns(job.policies.causes)
+        if np.any((columns[name] > 0) & (columns[name] != neutral(name)))
+    }
 
 
 def survey(source: Source, job: Job, runner: Runner) -> Survey:
@@ -125,4 +151,5 @@ def survey(source: Source, job: Job, runner: Runner) -> Survey:
         named(order[0]),
         [named(row) for row in on_network[:NETWORKS]],
         factor_steps(policies.take(order[:1]), source.carried, premium) if source.carried else {},
+        _savings(outcome),
     )

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxperc.files.cells import claim_parts
+from jaxperc.files.cells import claim_parts, coverage_headers
 from jaxperc.files.cells.headings import Heading, Layout, heading
 from jaxperc.files.cells.numbers import read_number
 from jaxperc.files.cells.options import GROUND_UP, OUR_SHARE, WHOLE, Reading
@@ -19,10 +19,12 @@ from jaxperc.files.cells.vocabulary import (
     MONEY_OR_TERM,
     NUMERIC,
     RIVALS,
+    TRIGGERS,
     Schema,
     spellings,
 )
 from jaxperc.messages import InputError, listing, notice, warn
+from jaxperc.model.domain import coverage_term
 from jaxperc.numerics.types import Column
 
 Ways = dict[str, list[list[int]]]
@@ -45,6 +47,7 @@ _LIKE_OTHER_WORDS: tuple[str, ...] = (
 )
 _LIKE_OTHER_WORDS += ("network_size", "fixed_expense", "variable_expense")
 _LIKE_OTHER_WORDS += ("tower_key", "policy_status", "acc_number", "port_number")
+_LIKE_OTHER_WORDS += ("trigger", "cause")
 _OWN_WORDS = ("date", "segmented")  # which are no slips for rate and segment
 _TREES = {"offspring_mean", "offspring", "network"}
 _INSIDE = ("deductible", "limit", "exposure")
@@ -96,6 +99,9 @@ def _could_be(name: str, layout: Layout, place: int) -> bool:
     header = layout.headers[place]
     if fold(header) == "originalcurrency":  # only a Lloyd's bordereau is known to be written in it
         return any(fold(other).startswith("certificateref") for other in layout.headers)
+    if name == "trigger":  # a Form may as well be the number of a wording
+        words = "|".join(TRIGGERS.values())
+        return any(re.fullmatch(words, fold(cell)) for cell in layout.sample(place))
     if name != "share" and header.strip().lower() != "claim":
         return True
     cells = layout.sample(place)
@@ -154,6 +160,15 @@ def _claimed(layout: Layout, schema: Schema, reading: Reading) -> tuple[Ways, se
         free -= {at for ways in claims.values() for way in ways for at in way}
     if "loss" in claims and "paid" not in claims:  # the ground-up amount needs no other
         free |= {way[0] for name in ("incurred", "reserve") for way in claims.pop(name, [])}
+    if "retroactive_date" in claims and "trigger" not in {
+        *claims,
+        *map(fold, reading.get("set", {})),
+    }:
+        warn(
+            f"{layout.source}: column {headers[claims.pop('retroactive_date')[0][0]]!r} is not "
+            "read, since nothing says that the cover is claims made. If it is, give --set "
+            "trigger=claims_made."
+        )
     return {name: _preferred(name, headers, ways) for name, ways in claims.items()}, free
 
 
@@ -237,9 +252,17 @@ def match_headers(
             )
         elif letter in schema:
             claims[letter] = [[at]]
+    of_coverages, unmatched = coverage_headers.match_coverages(source, headers, free, schema)
+    problems += unmatched
+    for at, name in of_coverages.items():
+        if name not in reading.get("columns", {}):
+            claims.setdefault(name, []).append([at])
+            free.discard(at)
     for name, ways in claims.items():
         try:
             columns |= _headings(layout, name, schema[name], ways, reading)
+            if coverage_term(name):
+                columns[name] = coverage_headers.settled(source, name, columns[name], reading)
         except InputError as error:
             problems += error.problems
     absent = {word: name for word, name in spellings(schema).items() if name not in claims}
@@ -252,7 +275,7 @@ def match_headers(
         f"{source}, column {header!r}: this is nearly {near}, and ignoring it could change the "
         f"result. {_remedy(near, header)}"
         for header in unread
-        if (near := _nearly(header, schema, absent))
+        if (near := _nearly(header, schema, absent)) and not unmatched
     ]
     if problems:
         raise InputError(problems)
@@ -314,6 +337,6 @@ def _warn_of(source: str, unread: list[str], absent: set[str], numeric: set[str]
             f"{source}: these columns look like money or terms, but are not read and change no "
             f"figure: {listing(costly, 20)}. Use one with --column NAME=HEADER, add one with "
             "--column NAME=HEADER+HEADER, or confirm with --ignore HEADER."
-            + " A recovery must be negative to be added."
-            * any(map(_RECOVERY.search, costly))
+            + " A sublimit needs --causes." * any("sublimit" in fold(x) for x in costly)
+            + " A recovery must be negative to be added." * any(map(_RECOVERY.search, costly))
         )

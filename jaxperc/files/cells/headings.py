@@ -10,7 +10,7 @@ from jaxperc.files.cells.options import ANNUAL, GROUND_UP, OUR_SHARE, TERM, WHOL
 from jaxperc.files.cells.units import AFTER_TERMS, Unit, read_unit
 from jaxperc.files.cells.vocabulary import AMOUNTS, NUMERIC
 from jaxperc.messages import InputError, warn
-from jaxperc.model.domain import AGGREGATE_TERMS, TERMS
+from jaxperc.model.domain import AGGREGATE_TERMS, TERMS, coverage_term
 
 T = TypeVar("T")
 Sample = Callable[[int], list[str]]
@@ -87,7 +87,9 @@ def _scale(layout: Layout, place: int, name: str, kind: str, unit: Unit, factor:
             f"its unit is not one that {name} is known in. Give the factor that turns a cell into "
             f"{name} with {flag}=FACTOR, which may be 1"
         )
-    if unit.kind == "ratio" and (name == "share" or not layout.formats_known):
+    if unit.kind == "ratio" and (
+        "share" in (name, coverage_term(name)) or not layout.formats_known
+    ):
         plain = [x.value(None) for x in map(read_number, layout.sample(place)) if not x.percent]
         if (values := [x for x in plain if x and x > 0]) and max(values) <= 1:
             raise InputError(
@@ -121,7 +123,7 @@ def _basis(layout: Layout, place: int, name: str, unit: Unit, chosen: set[str]) 
                 f"{name}=share, or give --basis {name}=100% or --basis {name}=ground-up."
             )
         return OUR_SHARE if basis == AFTER_TERMS else basis
-    if name in TERMS:
+    if name in TERMS or coverage_term(name):
         if basis == OUR_SHARE and not (stated or in_header):
             raise InputError(
                 "a title or note says that amounts are at the insurer's share. Give --basis "

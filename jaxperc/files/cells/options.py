@@ -14,6 +14,8 @@ _DECIMALS = {"point": ".", "dot": ".", ".": ".", "comma": ",", ",": ","}
 _ORDERS = {"dmy": "dmy", "day-first": "dmy", "mdy": "mdy", "month-first": "mdy"}
 WHOLE, OUR_SHARE, GROUND_UP, ANNUAL, TERM = BASES = "100%", "share", "ground-up", "annual", "term"
 """What an amount can be stated for. The first three exclude each other, as do the last two."""
+INSURER, INSURED = PARTIES = "insurer", "insured"
+"""Whose part a coverage's coinsurance is."""
 
 
 class Reading(TypedDict, total=False):
@@ -49,7 +51,10 @@ def _factor(name: str, given: float | str) -> float:
 
 def _basis(name: str, given: str) -> str:
     words = set(str(given).lower().replace("ground up", GROUND_UP).replace(",", " ").split())
-    if not words or words - {*BASES} or len(words & {*BASES[:3]}) > 1 or {ANNUAL, TERM} <= words:
+    if name.lower().startswith("share_"):
+        if len(words) != 1 or words - {*PARTIES}:
+            raise InputError(f"--basis {name}={given}: use {INSURER} or {INSURED}.")
+    elif not words or words - {*BASES} or len(words & {*BASES[:3]}) > 1 or {ANNUAL, TERM} <= words:
         raise InputError(f"--basis {name}={given}: use one of {listing(BASES)}.")
     return " ".join(sorted(words))
 

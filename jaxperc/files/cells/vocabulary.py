@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 
 from jaxperc.files.cells.units import fold
+from jaxperc.model.causes import Causes, coverage_columns
 
 Schema = Mapping[str, str]
 """Our names for a table's columns, each with its kind."""
@@ -25,8 +26,8 @@ POLICIES = _schema(
     money="cost_mean cost_sd deductible attachment limit aggregate_deductible aggregate_limit "
     "total_loss fixed_expense",
     law="offspring source_depth",
-    text="cost_family deductible_type network currency policy_status",
-    date="start_date end_date cancellation_date",
+    text="cost_family deductible_type network currency policy_status trigger",
+    date="start_date end_date cancellation_date retroactive_date",
 )
 CLAIMS = _schema(
     key="policy_id period layer claim_id acc_number port_number",
@@ -41,6 +42,19 @@ LINKS = _schema(key="source target", ratio="p q source_weight", money="cost_mean
 EVENTS = _schema(
     key="event", ratio="rate p q cost_factor", law="hit_chance", text="column", level="value"
 )
+CAUSES = _schema(key="cause", ratio="weight p q cost_factor", text="coverages")
+OF_A_CAUSE = _schema(text="cause")
+"""What a claim or an event may have too, where there are causes."""
+TRIGGERS = {
+    "occurrence": "(occurrence|occ|lossoccurring|lossesoccurring(during)?|lod)(basis|form)?",
+    "claims_made": "(claimsmade|claimmade|cm)(andreported|reported)?(basis|form)?",
+}
+
+
+def policy_schema(causes: Causes) -> Schema:
+    """With causes, a policy may have terms for each of their coverages."""
+    terms = {x: "ratio" if x.startswith("share") else "money" for x in coverage_columns(causes)}
+    return {**POLICIES, **terms, "sublimit_basis": "text"} if causes else POLICIES
 
 
 def _either_order(qualifiers: str, nouns: str) -> str:
@@ -111,11 +125,17 @@ SYNONYMS = {
     "event": "eventname eventid scenario",
     "hit_chance": "hitprobability hitprob chanceofhit",
     "cost_factor": "costmultiplier",
+    "cause": "causeofloss losscause",
+    "coverages": "coverage",
+    "retroactive_date": "retrodate retrodt retroactive prioractsdate",
 }
 # Words that count only where no first word does, the earlier before the later.
 LOOSER = {
     "policy_id": "polno polnum polnumber polid policynbr policycode contractnumber contractno "
     "certificatereference certificateref certificatenumber certificateno",
+    "trigger": "coveragetrigger policytrigger covertrigger policyform form coveragebasis "
+    "basisofcover coverbasis",
+    "cause": "claimtype losstype incidenttype typeofloss typeofclaim peril",
     "policy_status": "accstatus underwritingstatus uwstatus status",
     "acc_number": "accountnumber accountno acctnumber acctno account",
     "period": "yearofaccount yoa uwy",

@@ -1,6 +1,7 @@
 """Open Exposure Data's cyber account files: their fields as our columns, and those refused."""
 
 import re
+from collections.abc import Sequence
 
 import polars as pl
 
@@ -11,6 +12,7 @@ from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.units import fold
 from jaxperc.files.cells.vocabulary import POLICIES, spellings
 from jaxperc.files.formats.grid import Cells
+from jaxperc.files.formats.oed_coverages import SUB_TERM, with_coverage_terms
 from jaxperc.messages import listing, warn
 from jaxperc.numerics.types import Index
 
@@ -78,8 +80,13 @@ def _not_cyber(source: str, rows: Index, header: str, cells: pl.Series) -> dict[
     }
 
 
-def adapt(cells: Cells, reading: Reading) -> tuple[Cells, Reading]:
-    """The same table with its conventions undone, and the choices that read it."""
+def adapt(cells: Cells, reading: Reading, coverages: Sequence[str] = ()) -> tuple[Cells, Reading]:
+    """The same table with its conventions undone, and the choices that read it.
+
+    With the ``coverages`` of some causes, their own terms and ``PolCoverage`` are read too.
+    """
+    if coverages:
+        cells, reading = with_coverage_terms(cells, reading, coverages)
     frame, rows = cells.frame.collect(), cells.numbers()
     ignored = {fold(header) for header in reading.get("ignore", ())}
     places = {
@@ -103,12 +110,15 @@ def adapt(cells: Cells, reading: Reading) -> tuple[Cells, Reading]:
     refused = {
         field: is_set(field) for field in places if _TERM.fullmatch(field) or field in _DEFAULTS
     }
+    for chosen in reading.get("columns", {}).values() if coverages else ():
+        if SUB_TERM.fullmatch(fold(chosen)):
+            refused.pop(fold(chosen), None)
     refused["polsir"] = is_set("polsir") & is_set("polded")
     for field in ("limitcurrency", "dedcurrency"):
         refused[field] = (text(field) != text("acccurrency")).fill_null(False)
     # No cost here is an interruption's. Below an excess layer, its terms are the underlying
     # cover's.
-    for field in filter(_INTERRUPTION.fullmatch, places):
+    for field in [*filter(_INTERRUPTION.fullmatch, refused)]:
         below = refused[field] & (number(field) <= number("layerattachment")).fill_null(False)
         refused[field] &= ~below
         refused[f"below {field}"] = below

@@ -12,7 +12,8 @@ from jaxperc.files.cells.headers import OWN_CURRENCY, recognised
 from jaxperc.files.cells.numbers import BLANKS, FAULTY, NATIVE, read_number
 from jaxperc.files.cells.problems import Problems, settle
 from jaxperc.files.cells.units import fold, read_unit
-from jaxperc.files.cells.vocabulary import NUMERIC, POLICIES
+from jaxperc.files.cells.vocabulary import LOOSER, NUMERIC, POLICIES, policy_schema
+from jaxperc.files.tables.claims_made import RETROACTIVE
 from jaxperc.files.tables.features import read_as_numbers
 from jaxperc.files.tables.loss_run import DATES, LossRun
 from jaxperc.files.tables.money import convert
@@ -89,7 +90,10 @@ def policy_frames(book: PolicyTable, policies: Policies) -> dict[str, pl.DataFra
         laws = [None if law is None else _law_text(law) for law in coded[name].items]
         texts = Coded(np.where(has_network, -1, coded[name].codes), laws).series(count)
         columns[name] = texts.fill_null(columns[name].cast(pl.String)) if name in columns else texts
-    columns |= {x: coded[x].series(count) for x in ("cost_family", "deductible_type", "segment")}
+    words = "cost_family", "deductible_type", "segment", "trigger", "sublimit_basis"
+    columns |= {x: coded[x].series(count) for x in words}
+    if RETROACTIVE in columns:
+        columns["retroactive_date"] = columns[RETROACTIVE].cast(pl.Int32).cast(pl.Date)
 
     frames: dict[str, pl.DataFrame] = {}
     files, roots = [], []
@@ -101,7 +105,9 @@ def policy_frames(book: PolicyTable, policies: Policies) -> dict[str, pl.DataFra
     columns["network"] = Coded(coded["network"].codes, files).series(count)
     columns["root"] = Coded(coded["network"].codes, roots).series(count)
     columns["currency"] = pl.repeat(book.exchange.home, count, dtype=pl.String, eager=True)
-    order = [x for name in POLICIES for x in (name, f"annual_{name}") if x in columns]
+    order = [
+        x for name in policy_schema(book.causes) for x in (name, f"annual_{name}") if x in columns
+    ]
     own = _without_blank_columns(pl.DataFrame(columns).select(order))
     return {"policies.csv": own.with_columns(_other_columns(book, policies)), **frames}
 
@@ -118,6 +124,7 @@ def _other_columns(book: PolicyTable, policies: Policies) -> list[pl.Series]:
     for place, header in enumerate(headers):
         is_size = "network_size" in table.columns and table.columns["network_size"].place == place
         clashes = fold(header) == "networksize" if is_size else recognised([header], POLICIES, {})
+        clashes = clashes and fold(header) not in LOOSER["trigger"].split()  # told by their cells
         spent = place in ours or fold(header) in ignored or read_unit(header).stem in stems
         if header and not (clashes or spent):
             try:
@@ -184,4 +191,7 @@ def claims_frame(run: LossRun | None, policies: Policies) -> pl.DataFrame:
             {"open": pl.Series(values["open"] == 1)} if "open" in values else {}
         )
     columns |= {x: _numbers(values[x]) for x in ("devices", "source_depth") if x in values}
+    if policies.causes:
+        cause = np.nan_to_num(values["cause"], nan=-1).astype(int)
+        columns["cause"] = Coded(cause, [x.name for x in policies.causes]).series(len(cause))
     return _without_blank_columns(pl.DataFrame(columns), (*policies.keys, main))

@@ -13,31 +13,31 @@ from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.units import fold, read_unit
 from jaxperc.files.cells.vocabulary import (
     AMOUNTS,
+    CAUSES,
     CLAIMS,
     DEVICES,
     EVENTS,
     LINKS,
     NUMERIC,
     POLICIES,
+    Schema,
 )
 from jaxperc.files.tables.table import Table
 from jaxperc.messages import InputError, listing, notice
-from jaxperc.model.domain import AGGREGATE_TERMS, TERMS
+from jaxperc.model.domain import AGGREGATE_TERMS, TERMS, coverage_term
 
 
-def set_values(reading: Reading) -> dict[str, Any]:
+def set_values(reading: Reading, schema: Schema = POLICIES) -> dict[str, Any]:
     """The ``set`` choices, with numbers read. Their domains are checked with the rows they fill."""
     values: dict[str, Any] = {}
     for given, value in reading.get("set", {}).items():
-        name = next((name for name in POLICIES if fold(name) == fold(given)), None)
-        if name is None or name == "policy_id" or POLICIES[name] == "date":
-            settable = (
-                name for name in POLICIES if POLICIES[name] != "date" and name != "policy_id"
-            )
-            raise InputError(f"--set cannot give {given!r}. It takes {listing(settable, 30)}.")
-        if isinstance(value, dict) and POLICIES[name] == "law":
+        name = next((name for name in schema if fold(name) == fold(given)), None)
+        if name is None or name == "policy_id" or schema[name] == "date":
+            settable = (name for name in schema if schema[name] != "date" and name != "policy_id")
+            raise InputError(f"--set cannot give {given!r}. It takes {listing(settable, 90)}.")
+        if isinstance(value, dict) and schema[name] == "law":
             value = " ".join(f"{count}:{chance!r}" for count, chance in value.items())
-        if POLICIES[name] in NUMERIC or (name == "source_depth" and ":" not in str(value)):
+        if schema[name] in NUMERIC or (name == "source_depth" and ":" not in str(value)):
             number = read_number(value if isinstance(value, str) else f"{float(value):.17e}")
             mark = reading.get("decimal") if number.ambiguous and "," in str(value) else None
             if number.ambiguous and "," in str(value) and mark is None:
@@ -48,10 +48,10 @@ def set_values(reading: Reading) -> dict[str, Any]:
             found = number.value(mark)
             if found is None or np.isnan(found):
                 raise InputError(f"--set {name}={value}: give a number.")
-            if number.percent if POLICIES[name] == "money" else number.scaled:
+            if number.percent if schema[name] == "money" else number.scaled:
                 raise InputError(f"--set {name}={value}: give a plain number.")
             value = found
-            if number.currency and POLICIES[name] == "money":
+            if number.currency and schema[name] == "money":
                 exchange = exchange_of(reading)
                 code = exchange.code(spelled(number.currency))
                 if number.currency != "$" or code in exchange:
@@ -75,7 +75,7 @@ def _reads_numbers(table: Table, name: str) -> bool:
 
 
 def _check_basis(name: str, basis: str, tables: Sequence[Table]) -> None:
-    if name not in (known := (*TERMS, *AMOUNTS, "total_loss")):
+    if name not in (known := (*TERMS, *AMOUNTS, "total_loss")) and not coverage_term(name):
         raise InputError(f"--basis {name}: only these have a basis: {listing(known)}.")
     if {ANNUAL, TERM} & {*basis.split()} and name not in AGGREGATE_TERMS:
         raise InputError(f"--basis {name}={basis}: only an aggregate is annual or for the term.")
@@ -93,10 +93,12 @@ def check_columns(reading: Reading, *tables: Table) -> None:
     if reading.get("status") and not any("policy_status" in table.places for table in tables):
         raise InputError("--status needs a column of statuses: give --column policy_status=HEADER.")
     for name, header in reading.get("columns", {}).items():
-        if name not in {**POLICIES, **CLAIMS, **DEVICES, **LINKS, **EVENTS}:
+        own = {x: None for table in tables for x in table.schema if coverage_term(x)}
+        known = {*POLICIES, *CLAIMS, *DEVICES, *LINKS, *EVENTS, *CAUSES, *own, "sublimit_basis"}
+        if name not in known:
             raise InputError(
                 f"--column {name}={header}: there is no column {name!r}. Use one of "
-                f"{listing({**POLICIES, **CLAIMS}, 40)}."
+                f"{listing({**own, **POLICIES, **CLAIMS}, 40)}."
             )
         relevant = [
             table for table in tables if name in table.schema and (table.columns or table.height)

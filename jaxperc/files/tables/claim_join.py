@@ -8,6 +8,7 @@ from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.units import fold
 from jaxperc.files.tables import claim_rows, payments
 from jaxperc.files.tables.chunk import Chunk
+from jaxperc.files.tables.claims_made import RETROACTIVE, is_claims_made
 from jaxperc.files.tables.periods import days
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.table import Table
@@ -58,7 +59,7 @@ def _check_periods(chunk: Chunk, chosen: pl.DataFrame) -> None:
         warn(
             f"{source}, rows {listing(chunk.rows[made])}: the loss is before the claim's own "
             f"{period!r} and was reported in it, as under claims-made cover. The claim is joined "
-            f"to that period: {by_date}."
+            f"to that period: {by_date}. If the cover is so, give --set trigger=claims_made."
         )
     # A year of loss, or the year in which the cover ends, is a common way to write a period.
     usual = (_own_year() == pl.col("day").dt.year()) | (_own_year() == pl.col("last").dt.year())
@@ -71,6 +72,15 @@ def _check_periods(chunk: Chunk, chosen: pl.DataFrame) -> None:
         )
     remedy = f'it disagrees with the loss date: {by_date}, and --ignore "{day}" by this column'
     chunk.reject(rows(~pl.col("named")) & ~other, "period", remedy)
+
+
+def _by_trigger(chunk: Chunk, pairs: pl.DataFrame) -> dict[str, Flags]:
+    """The claims that are among these pairs, by the name of the date that picks their period."""
+    made, rows = pl.col("claims made"), np.arange(len(chunk))
+    return {
+        "loss_date": np.isin(rows, pairs.filter(~made)["index"]),
+        "report_date": np.isin(rows, pairs.filter(made)["index"]),
+    }
 
 
 def join(chunk: Chunk, policies: Policies, table: Table) -> Index:
@@ -94,11 +104,13 @@ def join(chunk: Chunk, policies: Policies, table: Table) -> Index:
     known = pl.DataFrame(
         {name: joinable(policies.keys[name]) for name in names}
         | {name: policies.dates.get(name, never) for name in ("first", "last")}
-        | {"tower": payments.leads(policies)[1]}
+        | {"tower": payments.leads(policies)[1], "claims made": is_claims_made(policies)}
     )
     known = known.with_columns(pl.lit(policies.keys.get("period"), pl.String).alias("period given"))
     pairs = wanted.with_row_index().join(known.with_row_index("at"), names, nulls_equal=True)
-    pairs = pairs.with_columns(named=_is_own_period())
+    # Under claims-made cover, the day that picks the period is that of the report.
+    trigger = pl.when("claims made").then("reported").otherwise("day")
+    pairs = pairs.with_columns(named=_is_own_period(), lost="day", day=trigger)
     if "period" in shown:  # with no day, the claim's own period is all that there is to go by
         pairs = pairs.filter(pl.col("day").is_not_null() | pl.col("named").fill_null(True))
     prior_act = pl.col("day") < pl.col("first")
@@ -116,20 +128,23 @@ def join(chunk: Chunk, policies: Policies, table: Table) -> Index:
     chosen = inside.with_columns(unsure=unsure).unique("index", keep="first")
     at = np.full(len(chunk), -1)
     at[chosen["index"].to_numpy()] = chosen["at"]
-    chunk.reject(
-        np.isin(np.arange(len(chunk)), chosen.filter("unsure")["index"]),
-        "loss_date",
-        "it is blank, and the policy has several periods: give it",
-    )
+    remedy = "it is blank, and the policy has several periods: give it"
+    for name, rows in _by_trigger(chunk, chosen.filter("unsure")).items():
+        chunk.reject(rows, name, remedy)
+    lost = np.full(len(chunk), np.nan)
+    lost[chosen["index"].to_numpy()] = chosen["lost"].cast(pl.Int32).to_numpy()
+    remedy = f"it is before the policy's retroactive date: mend a date, {_LEAVE}"
+    chunk.reject(lost < policies.column(RETROACTIVE)[at], "loss_date", remedy)
     _check_periods(chunk, chosen)
-    _report_unjoined(chunk, table, shown, at < 0, np.isin(np.arange(len(chunk)), pairs["index"]))
+    _report_unjoined(chunk, table, shown, at < 0, _by_trigger(chunk, pairs))
     return at
 
 
 def _report_unjoined(
-    chunk: Chunk, table: Table, names: list[str], unjoined: Flags, listed: Flags
+    chunk: Chunk, table: Table, names: list[str], unjoined: Flags, by_trigger: dict[str, Flags]
 ) -> None:
-    """``listed`` says whether a claim's keys are those of some valid policy."""
+    """``by_trigger`` has the claims whose keys are those of some valid policy."""
+    listed = by_trigger["loss_date"] | by_trigger["report_date"]
     if unjoined.any() and table.problems.fatal and "policy_id" in table.places:
         # The claims of a policy that is itself reported need no message of their own.
         frames = (frame for frame, _ in table.raw(["policy_id"]))
@@ -152,6 +167,5 @@ def _report_unjoined(
         unjoined & ~listed, "policy_id", lambda row: f"{unlisted} {key(row)}: {remedy}, {_LEAVE}"
     )
     lapsed = "gave no cover on that day: mend a date"
-    chunk.reject(
-        unjoined & listed, "loss_date", lambda row: f"policy {key(row)} {lapsed}, {_LEAVE}"
-    )
+    for name, rows in by_trigger.items():
+        chunk.reject(unjoined & rows, name, lambda row: f"policy {key(row)} {lapsed}, {_LEAVE}")

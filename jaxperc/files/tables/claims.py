@@ -118,17 +118,12 @@ def _check_attacks(chunk: Chunk, policies: Policies, at: Index, joined: Flags) -
     return values
 
 
-def ground_up_claims(
-    run: LossRun | None,
-    layers: Policies,
-    development: Pattern | None = None,
-    severity_only: bool = False,
-) -> Claims:
-    """A claim's policy is the number of its tower. Problems gather with the loss run's."""
-    if run is None:
-        return NO_CLAIMS._replace(net=True)
+def undo_terms(
+    run: LossRun, layers: Policies, development: Pattern | None = None, severity_only: bool = False
+) -> tuple[Claims, Flags]:
+    """Every row as a claim, and whether it counts: it is valid, and was paid something."""
     chunk, name, amount, is_open, ground_up = run
-    net, source = not ground_up, chunk.problems.source
+    net = not ground_up
     policies = payments.as_one_layer(layers)
     at = chunk.values["policy"].astype(int)
     joined = at >= 0
@@ -152,6 +147,8 @@ def ground_up_claims(
     if net:
         loss, exhausted, slope = payments.undo(chunk, name, amount, is_open, terms)
         censored = is_open | exhausted
+        remedy = "the policy pays nothing on such a claim, so it cannot be open: close it"
+        chunk.reject(is_open & (policies.column("share")[at] == 0), name, remedy)
         unpaid = (amount == 0) & ~is_open & ~chunk.bad
     else:
         remedy = "an attack costs more than 0: remove the row, or mark the claim open"
@@ -169,16 +166,36 @@ def ground_up_claims(
             "its devices: let cost_sd be fitted",
         )
         attacks["devices"] = np.where(fixed, np.round(count), attacks["devices"])
-    if unpaid.any():
-        notice(
-            f"{source}: claims that paid 0: {unpaid.sum():,}. Like all attacks below the "
-            "deductible, they are not counted."
-        )
     kept = ~chunk.bad & ~unpaid & joined
     delay, age = (np.broadcast_to(chunk.number(x), len(chunk)) for x in ("delay", "age"))
     devices, depth = attacks["devices"], attacks["source_depth"]
     columns = at, loss, censored, is_open, devices, depth, slope, delay, age
-    claims = Claims(*part(columns, kept), net)
+    return Claims(*columns, net), kept
+
+
+def tell_of_unpaid(run: LossRun) -> None:
+    if (
+        not run.ground_up
+        and (unpaid := (run.amount == 0) & ~run.lower_bound & ~run.chunk.bad).any()
+    ):
+        notice(
+            f"{run.chunk.problems.source}: claims that paid 0: {unpaid.sum():,}. Like all attacks "
+            "below the deductible, they are not counted."
+        )
+
+
+def ground_up_claims(
+    run: LossRun | None,
+    layers: Policies,
+    development: Pattern | None = None,
+    severity_only: bool = False,
+) -> Claims:
+    """A claim's policy is the number of its tower. Problems gather with the loss run's."""
+    if run is None:
+        return NO_CLAIMS._replace(net=True)
+    every, kept = undo_terms(run, layers, development, severity_only)
+    tell_of_unpaid(run)
+    claims, source = Claims(*part(every[:-1], kept), every.net), run.chunk.problems.source
     rows = pl.DataFrame([claims.policy, claims.loss, claims.devices, claims.depth], orient="col")
     if equal := rows.height - rows.n_unique():
         notice(

@@ -7,8 +7,9 @@ from jaxperc.files.cells.numbers import BLANKS, read_number
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.units import fold
-from jaxperc.files.cells.vocabulary import EVENTS, POLICIES
+from jaxperc.files.cells.vocabulary import EVENTS, OF_A_CAUSE, POLICIES
 from jaxperc.files.formats.places import TableSource
+from jaxperc.files.tables.causes import cause_finder
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.features import Feature, cover_days, level, level_key
 from jaxperc.files.tables.periods import groups
@@ -16,8 +17,9 @@ from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.table import Table
 from jaxperc.files.tables.years import years_before
 from jaxperc.messages import InputError, listing
+from jaxperc.model.causes import Causes
 from jaxperc.model.discrete import Law, parse_law
-from jaxperc.model.domain import RANGES, Range
+from jaxperc.model.domain import COST_FACTOR, RANGES, Range
 from jaxperc.model.events import Event, Exposure, Variant
 from jaxperc.numerics.types import Column, Flags
 
@@ -25,7 +27,7 @@ _RANGES = {
     "rate": Range(0, np.inf, "give events a year, 0 or more"),
     "p": RANGES["p"],
     "q": RANGES["q"],
-    "cost_factor": Range(0, np.inf, "give a multiplier above 0, such as 1.5", open_low=True),
+    "cost_factor": COST_FACTOR,
 }
 _NEEDED = ("event", "rate", "hit_chance")
 
@@ -53,7 +55,7 @@ def _blank(texts: list[str | None]) -> Flags:
 class EventTable:
     """No row is ever skipped, since a lost event would lower the tail unseen."""
 
-    def __init__(self, source: TableSource, reading: Reading) -> None:
+    def __init__(self, source: TableSource, reading: Reading, causes: Causes = ()) -> None:
         columns = {k: v for k, v in reading.get("columns", {}).items() if k in EVENTS}
         own: Reading = {
             "columns": {k: v for k, v in columns.items() if k not in POLICIES},
@@ -61,7 +63,8 @@ class EventTable:
             "encoding": reading.get("encoding"),
             "decimal": reading.get("decimal"),
         }
-        self.table = table = Table(source, "the event table", EVENTS, own)
+        self._causes, schema = causes, {**EVENTS, **OF_A_CAUSE} if causes else EVENTS
+        self.table = table = Table(source, "the event table", schema, own)
         if missing := [name for name in _NEEDED if name not in table.present]:
             found = listing(map(quoted, filter(None, table.cells.headers)), 15)
             raise InputError(
@@ -95,11 +98,18 @@ class EventTable:
             chunk.reject(~_RANGES[name].holds(x) & ~np.isnan(x), name, _RANGES[name].remedy)
         lone = _blank(columns) != _blank(values)
         chunk.reject(lone, None, "give both a column and its value, or neither for every firm")
+        find = cause_finder(self._causes, "or leave it blank for a mixture of them all")
+        causes = chunk.encode("cause", None, lambda text: self._causes[find(text)].name)
         self._settle()
 
         def variant(at: int) -> Variant:
-            given = {name: float(numbers[name][at]) for name in Variant._fields}
-            return Variant(**{name: x for name, x in given.items() if not np.isnan(x)})
+            p, q, factor = (float(numbers[name][at]) for name in ("p", "q", "cost_factor"))
+            return Variant(
+                None if np.isnan(p) else p,
+                None if np.isnan(q) else q,
+                1.0 if np.isnan(factor) else factor,
+                causes.series(len(chunk))[at],
+            )
 
         laws = [chances.items[code] for code in np.ravel(chances.codes)]
         return [

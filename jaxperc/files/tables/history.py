@@ -3,15 +3,25 @@
 from collections.abc import Sequence
 
 from jaxperc.files.cells.options import Reading
-from jaxperc.files.cells.vocabulary import CLAIMS, POLICIES
+from jaxperc.files.cells.units import fold
+from jaxperc.files.cells.vocabulary import CLAIMS, OF_A_CAUSE, POLICIES, spellings
 from jaxperc.files.formats.places import TableSource, is_path
+from jaxperc.files.tables.causes import read_causes
 from jaxperc.files.tables.choices import check_columns
 from jaxperc.files.tables.features import Feature
 from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.files.tables.table import Table
-from jaxperc.messages import InputError
+from jaxperc.messages import InputError, notice
 
-_OF_A_PERIOD = ("rate", "exposure", "frailty", "total_loss", "tower_key", "policy_status")
+_OF_A_PERIOD: tuple[str, ...] = (
+    "rate",
+    "exposure",
+    "frailty",
+    "total_loss",
+    "tower_key",
+    "policy_status",
+)
+_OF_A_PERIOD += ("trigger", "retroactive_date")
 _FIRM = {name: kind for name, kind in POLICIES.items() if name not in _OF_A_PERIOD}
 _CLAIM = {name: kind for name, kind in CLAIMS.items() if name != "source_depth"}
 
@@ -23,11 +33,17 @@ def open_history(
     claims_sheet: str | None,
     optional: tuple[str, ...],
     features: Sequence[Feature] = (),
+    causes: TableSource | None = None,
 ) -> tuple[PolicyTable, Table | None]:
     """Both tables, with their headers matched. The policies may leave out what is ``optional``."""
-    book, loss_run = PolicyTable(policies, reading, optional, features), None
+    kinds = () if causes is None else read_causes(causes, reading)
+    book, loss_run = PolicyTable(policies, reading, optional, features, causes=kinds), None
+    book.files += [causes] if is_path(causes) else []
     if claims is not None:
-        loss_run = Table(claims, "the claims table", CLAIMS, {**reading, "sheet": claims_sheet})
+        schema = {**CLAIMS, **OF_A_CAUSE} if kinds else CLAIMS
+        loss_run = Table(claims, "the claims table", schema, {**reading, "sheet": claims_sheet})
+        if not kinds and any(fold(x) in spellings(OF_A_CAUSE) for x in loss_run.cells.headers):
+            notice(f"{loss_run.source}: the claims' causes are used only with --causes.")
         book.files += [claims] if is_path(claims) else []
     check_columns(reading, book.table, *filter(None, [loss_run]))
     return book, loss_run

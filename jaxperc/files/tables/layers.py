@@ -7,9 +7,11 @@ import polars as pl
 
 from jaxperc.files.cells.columns import as_key
 from jaxperc.files.tables.chunk import Chunk
+from jaxperc.files.tables.claims_made import RETROACTIVE, is_claims_made
 from jaxperc.files.tables.periods import groups, overlaps
 from jaxperc.files.tables.policies import Policies
 from jaxperc.messages import InputError, listing, warn
+from jaxperc.model.causes import coverage_columns
 from jaxperc.model.domain import DIFFERENTIATED
 from jaxperc.numerics.types import Days, Index
 
@@ -27,6 +29,8 @@ def _check_alike(chunk: Chunk, policies: Policies, lead: Index) -> None:
             repr(item) if name != "network" else id(item) for item in policies.coded[name].items
         ]
         values.append((name, np.array([*map(items.index, items), -1.0])[policies.codes(name)]))
+    values += [("trigger", 1.0 * is_claims_made(policies))]
+    values += [("retroactive_date", policies.column(RETROACTIVE))]
     for name, column in values:
         chunk.reject(
             ~np.isclose(column, column[lead], SAME_AMOUNT, 0, equal_nan=True),
@@ -34,6 +38,22 @@ def _check_alike(chunk: Chunk, policies: Policies, lead: Index) -> None:
             lambda at: (
                 f"it differs from row {chunk.rows[lead[at]]}, but the layers of a policy meet "
                 "the same attacks: give them one value, or give this row a policy_id of its own"
+            ),
+        )
+
+
+def _check_coverages(chunk: Chunk, policies: Policies, lead: Index) -> None:
+    """The coverages' terms come first, so the layers divide one covered loss between them."""
+    values = {name: policies.column(name) for name in coverage_columns(policies.causes)}
+    values["sublimit_basis"] = 1.0 * policies.is_gross() * policies.has_sublimits()
+    values["deductible"] = policies.column("deductible") * policies.has_net_sublimits()
+    for name, column in values.items():
+        chunk.reject(
+            ~np.isclose(column, column[lead], SAME_AMOUNT, 0) & ~chunk.bad,
+            name,
+            lambda at: (
+                f"it differs from row {chunk.rows[lead[at]]}, but a tower's layers share its "
+                "sublimits and the deductible below them: give every layer the same"
             ),
         )
 
@@ -95,6 +115,7 @@ def with_towers(chunk: Chunk, policies: Policies) -> Policies:
         )
     if not chunk.problems.fatal:
         _check_alike(chunk, policies, lead)
+        _check_coverages(chunk, policies, lead)
         with np.errstate(invalid="ignore"):
             _check_overlaps(chunk, policies, lead)
     if chunk.problems.skip:

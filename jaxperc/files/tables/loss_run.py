@@ -8,8 +8,10 @@ from jaxperc.files.cells.options import GROUND_UP, WHOLE, exchange_of
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.vocabulary import AMOUNTS
 from jaxperc.files.tables import claim_rows, payments, subtotals
+from jaxperc.files.tables.causes import cause_finder
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.claim_join import join
+from jaxperc.files.tables.claims_made import is_claims_made
 from jaxperc.files.tables.furniture import SUBTOTAL
 from jaxperc.files.tables.money import convert
 from jaxperc.files.tables.periods import days, groups
@@ -50,12 +52,14 @@ def _check_columns(table: Table, policies: Policies | None, source: str) -> None
             f"--column paid=HEADER if reserves are not included. {found}"
         )
     needed = ["policy_id"] * (policies is not None)
+    made = policies is not None and len(policies) and is_claims_made(policies).all()
+    day = "report_date" if made else "loss_date"
     if (
         policies is not None
         and "period" in policies.keys
         and policies.keys["period"].n_unique() > 1
     ):
-        needed += ["period"] if not policies.dates else [] if "period" in present else ["loss_date"]
+        needed += ["period"] if not policies.dates else [] if "period" in present else [day]
     problems += [
         f"{table.source}: column {name!r} is missing, so claims cannot be matched to {source}. "
         f"Add it, or name its header with --column {name}=HEADER."
@@ -159,6 +163,10 @@ def read_loss_run(
     for name, kept in DATES.items():
         dates = days(chunk, name)
         chunk.values[kept] = np.where(np.isnat(dates), np.nan, dates.astype(float))
+    if policies.causes:  # as a number, which a claim keeps when its rows are merged
+        find = cause_finder(policies.causes, "add it to the causes, or leave it blank if unknown")
+        places = chunk.encode("cause", None, find).map(float)
+        chunk.values["cause"] = np.array(np.broadcast_to(places, len(chunk)))
     if day is not None:
         chunk.values["delay"] = _delays(chunk, day)
         chunk.values["age"] = day - chunk.values[DATES["loss_date"]]

@@ -8,8 +8,11 @@ import numpy as np
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.layers import SAME_AMOUNT
 from jaxperc.files.tables.policies import Policies
+from jaxperc.loss.coverage import covered_loss
 from jaxperc.loss.payment import Payment
-from jaxperc.numerics.types import Column, Flags, Index
+from jaxperc.model.causes import coverage_names, division
+from jaxperc.model.domain import COVERAGE_TERMS
+from jaxperc.numerics.types import Column, Flags, Host, Index
 
 # A payment rounded to the cent, or to the unit on a large limit, is still the limit.
 _ROUNDED_SHARE, _ROUNDED_UNITS = 1e-5, 0.5
@@ -31,16 +34,45 @@ def leads(policies: Policies) -> tuple[Index, Index]:
     return first, tower
 
 
+def _through_sublimits(policies: Policies) -> Host:
+    """Each row's layer as a few layers of the ground-up loss, shaped (4, rows, pieces).
+
+    The row has one cause. Its layer acts on the covered loss, and meets each rising segment of
+    that in one ramp. A franchise's step is one more piece, where the first ramp begins.
+    """
+    coverage, part = (x[policies.codes("cause")] for x in division(policies.causes))
+
+    def by_coverage(term: str) -> Host:
+        columns = [policies.column(f"{term}_{name}") for name in coverage_names(policies.causes)]
+        return np.take_along_axis(np.column_stack(columns), coverage, 1)
+
+    retained = (policies.column("deductible") * ~policies.is_gross())[:, None]
+    covered = covered_loss(part, *map(by_coverage, COVERAGE_TERMS), retained=retained)
+    foot, jump, limit, share = (x[:, None] for x in (*policies.bands(), policies.column("share")))
+
+    padding = np.pad(np.isinf(covered.top[:, :-1]), ((0, 0), (1, 0)))
+    reached = (covered.slope > 0) & ~padding & (covered.top > np.maximum(covered.start, foot))
+    slope = np.where(reached, covered.slope, 1.0)
+    low, high = np.maximum(covered.start, foot), np.minimum(covered.top, foot + limit - jump)
+    begins, ramp = covered.foot + (low - covered.start) / slope, reached & (high > low)
+    ramps = np.where(ramp, [begins, 0 * begins, (high - low) / slope, share * slope], 0.0)
+    first = np.take_along_axis(begins, reached.argmax(1)[:, None], 1)
+    step = np.where((jump > 0) & reached.any(1, keepdims=True), [first, jump, jump, share], 0.0)
+    return np.concatenate([ramps, step], 2)
+
+
 def payment(policies: Policies) -> Payment:
     """Each tower's layers along a last axis, padded with layers of no share."""
     first, tower = leads(policies)
     order = np.argsort(tower, kind="stable")
     place = np.arange(len(order)) - np.searchsorted(tower[order], tower[order])
-    terms = np.stack([*policies.bands(), policies.column("share")])
+    terms = np.stack([*policies.bands(), policies.column("share")])[..., None]
+    if "cause" in policies.coded:
+        terms = _through_sublimits(policies)
     table = np.repeat(terms[:, first, None], place.max() + 1, 2)
     table[-1] = 0.0
     table[:, tower[order], place] = terms[:, order]
-    return Payment(*table)
+    return Payment(*table.reshape(len(table), len(first), -1))
 
 
 def as_one_layer(policies: Policies) -> Policies:

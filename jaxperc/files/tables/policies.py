@@ -13,7 +13,8 @@ import polars as pl
 from jaxtyping import ArrayLike, Shaped
 
 from jaxperc.model import domain
-from jaxperc.numerics.types import Column, Days, Index, Shared
+from jaxperc.model.causes import Causes, coverage_columns
+from jaxperc.numerics.types import Column, Days, Flags, Index, Shared
 
 T = TypeVar("T")
 
@@ -51,6 +52,7 @@ class Policies:
     """The first and the last day of cover, NaT where they are not given."""
     tower: Index | None = None
     """Equal for the layers that meet the same attacks. None if no two rows do."""
+    causes: Causes = ()
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -58,7 +60,7 @@ class Policies:
     def column(self, name: str) -> Column:
         """A number for every row, with a blank at its neutral value if it has one."""
         values = np.broadcast_to(self.numbers.get(name, np.nan), len(self))
-        return np.where(np.isnan(values), domain.NEUTRAL.get(name, np.nan), values)
+        return np.where(np.isnan(values), domain.neutral(name), values)
 
     def codes(self, name: str) -> Index:
         return np.broadcast_to(self.coded[name].codes, len(self))
@@ -69,6 +71,19 @@ class Policies:
         franchise = self.coded["deductible_type"].map(lambda kind: kind == "franchise", False)
         foot = np.where(franchise, np.maximum(deductible, attachment), deductible + attachment)
         return foot, np.where(franchise, np.minimum(foot - attachment, limit), 0.0), limit
+
+    def is_gross(self) -> Flags:
+        """Whether each row's deductible comes off after its coverages' terms, and not before."""
+        gross = self.coded["sublimit_basis"].map(lambda basis: basis == "gross", False)
+        return np.broadcast_to(gross, len(self))
+
+    def has_sublimits(self) -> Flags:
+        """Whether some coverage has terms of its own."""
+        given = (self.column(x) != domain.neutral(x) for x in coverage_columns(self.causes))
+        return np.any([np.zeros(len(self), bool), *given], axis=0)
+
+    def has_net_sublimits(self) -> Flags:
+        return self.has_sublimits() & ~self.is_gross()
 
     def digest(self) -> str:
         """Equal only for equal rows, however their files were written."""
@@ -97,4 +112,5 @@ class Policies:
             self.rows[index],
             {name: days[index] for name, days in self.dates.items()},
             None if self.tower is None else self.tower[index],
+            self.causes,
         )

@@ -12,11 +12,12 @@ import polars as pl
 from jaxperc.files.cells.options import OUR_SHARE, Reading, exchange_of
 from jaxperc.files.cells.problems import Problems, quoted, settle
 from jaxperc.files.cells.units import fold
-from jaxperc.files.cells.vocabulary import DEVICES, LINKS, POLICIES
+from jaxperc.files.cells.vocabulary import DEVICES, LINKS, POLICIES, policy_schema
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
 from jaxperc.files.tables import periods
 from jaxperc.files.tables.choices import set_values
 from jaxperc.files.tables.chunk import Chunk
+from jaxperc.files.tables.claims_made import read_trigger, with_retroactive_dates
 from jaxperc.files.tables.features import Feature, attach, with_features
 from jaxperc.files.tables.keys import repeated_keys
 from jaxperc.files.tables.layers import with_towers
@@ -24,10 +25,12 @@ from jaxperc.files.tables.money import convert
 from jaxperc.files.tables.networks import NetworkSource, read_network
 from jaxperc.files.tables.policies import Coded, Policies
 from jaxperc.files.tables.policy_values import EXPENSES, SHAPE, read_values, unlikely
+from jaxperc.files.tables.sublimits import check_franchises, coverage_numbers
 from jaxperc.files.tables.table import Table
 from jaxperc.files.tables.years import count_years, split_years
 from jaxperc.messages import InputError, listing, warn
 from jaxperc.model import domain
+from jaxperc.model.causes import Causes, given_values
 from jaxperc.model.cost import FAMILIES
 from jaxperc.model.discrete import Law, parse_law
 from jaxperc.model.network import Network
@@ -54,6 +57,8 @@ _READERS: dict[str, Callable[[str], Law | str]] = {
     "cost_family": _one_of({name: name for name in FAMILIES}),
     "deductible_type": _one_of(_TYPES),
     "segment": str,
+    "trigger": read_trigger,
+    "sublimit_basis": _one_of({name: name for name in ("net", "gross")}),
 }
 
 
@@ -72,15 +77,19 @@ class PolicyTable:
         features: Sequence[Feature] = (),
         by_year: bool = False,
         table: Table | None = None,
+        causes: Causes = (),
     ) -> None:
         columns = [x.column for x in features if x.column]
-        self.table = table = table or Table(source, "the policy table", POLICIES, reading, columns)
+        self.causes, schema = causes, policy_schema(causes)
+        self.table = table = table or Table(source, "the policy table", schema, reading, columns)
         chosen, rated = reading.get("set", {}), set(map(fold, columns))
         self._fills = {fold(name): str(x) for name, x in chosen.items() if fold(name) in rated}
-        others = rated - set(map(fold, POLICIES))
+        others = rated - set(map(fold, schema))
         self.given = set_values(
-            {**reading, "set": {k: x for k, x in chosen.items() if fold(k) not in others}}
+            {**reading, "set": {k: x for k, x in chosen.items() if fold(k) not in others}}, schema
         )
+        if causes and table.is_oed:  # the order in which Oasis applies them
+            self.given.setdefault("sublimit_basis", "gross")
         self.features = attach(table, features, self._fills)
         self.optional, self.reading = optional, reading
         self.exchange = exchange_of(reading)
@@ -107,9 +116,15 @@ class PolicyTable:
             if not holds:
                 raise InputError(f"--set {name}={numbers[name]:g}: {remedy}.")
 
+    @property
+    def _unused(self) -> list[str]:
+        """Of p and q, those that every cause gives, so that the firm needs none."""
+        given = (name for name in "pq" if not np.isnan(given_values(self.causes, name)).any())
+        return list(given) if self.causes else []
+
     def check_complete(self) -> None:
         """Refuse a table that lacks a whole column, in one message and not one a row."""
-        needed = list(domain.FITTED)
+        needed = [name for name in domain.FITTED if name not in self._unused]
         if "network_size" not in self.names:
             needed += ["radius"] if "offspring" in self.names else SHAPE
         if "network" in self.names:
@@ -181,8 +196,13 @@ class PolicyTable:
             self._to_full_terms(chunk)
             currency = convert(chunk, self.table, self.exchange, None, self.given.get("currency"))
             coded = {"currency": currency, **self._coded(chunk)}
-            numbers = read_values(chunk, coded, self.given, self.optional)
-            policies = Policies(keys, numbers, coded, chunk.rows, dates)
+            given = dict.fromkeys(self._unused, 0.0) | self.given
+            numbers = read_values(chunk, coded, given, self.optional)
+            numbers |= coverage_numbers(chunk, self.table, self.given, self.causes)
+            policies = Policies(keys, numbers, coded, chunk.rows, dates, causes=self.causes)
+            policies = with_retroactive_dates(chunk, policies)
+            if self.causes:
+                check_franchises(chunk, policies)
             policies = with_features(chunk, policies, self.features, self._fills)
             policies = with_towers(chunk, policies) if layered else policies
             years = count_years(chunk, policies, self.annual) if self._by_year else None

@@ -15,6 +15,7 @@ from jaxperc.files.cells.columns import (
     read_flags,
     read_numbers,
 )
+from jaxperc.files.cells.coverage_headers import coverages_of
 from jaxperc.files.cells.headers import PLUS, match_headers
 from jaxperc.files.cells.headings import Heading, Layout
 from jaxperc.files.cells.notes import noted_currency, warn_of_caveats
@@ -30,6 +31,7 @@ from jaxperc.files.tables import furniture
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.odd_cells import vetted
 from jaxperc.files.tables.statuses import bound_rows
+from jaxperc.files.tables.wording import without_words
 from jaxperc.messages import InputError, notice
 from jaxperc.numerics.types import Column, Index
 
@@ -53,9 +55,9 @@ class Table:
         check_size(cells.source, len(cells.headers), 0)
         self.cells = furniture.without_footnotes(furniture.without_blanks(cells))
         self.source = self.cells.source
-        self.is_oed = schema is POLICIES and oed.is_account_file(self.cells.headers)
+        self.is_oed = POLICIES.keys() <= schema.keys() and oed.is_account_file(self.cells.headers)
         if self.is_oed:
-            self.cells, reading = oed.adapt(self.cells, reading)
+            self.cells, reading = oed.adapt(self.cells, reading, coverages_of(schema))
         self.reading = reading
         self.columns = match_headers(self.layout, schema, reading, self._amounts, factors)
         parts = {name: schema[name.partition(PLUS)[0]] for name in self.columns}
@@ -166,11 +168,12 @@ class Table:
                     f"{MAX_CELL:,} characters."
                 )
         known = self.cells.formats_known
+        frame, said = without_words(frame)
         frame = frame.with_columns(
             vetted(x, self.schema[x.name], self.source, self.present[x.name], rows, known)
             for x in frame
         )
-        chunk = Chunk({}, rows, self.problems, np.zeros(len(rows), bool), {})
+        chunk = Chunk(dict(said), rows, self.problems, np.zeros(len(rows), bool), {})
         broken = self.cells.broken
         if broken:
             chunk.reject(np.isin(rows, list(broken)), None, lambda at: broken[rows[at]])

@@ -1,0 +1,68 @@
+"""What a fit shows of each cause: its share of the claims, a verdict, and its relativities."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from jaxperc.inference.checks.amounts import Amounts
+from jaxperc.inference.checks.relativities import estimate
+from jaxperc.inference.checks.replicas import EACH, OF_A_CAUSE, Check, Fitted
+from jaxperc.inference.data.observations import Observations
+from jaxperc.inference.saved.result import Relativity, Verdict
+from jaxperc.messages import listing
+from jaxperc.model.causes import EFFECTS, cause_values
+from jaxperc.numerics.arrays import TINY
+from jaxperc.numerics.types import Host, PerDraw
+
+_FEW = 10  # claims, which tell a cause's level of cost to about a half
+
+
+def _expected(fitted: Fitted) -> Host:
+    """Draws by causes: how the claims whose cause is recorded should divide among them."""
+    data = fitted.data
+    by_cause = fitted.expected.reshape(len(fitted.draws), -1, len(data.causes)).sum(1)
+    return by_cause / by_cause.sum(1, keepdims=True)
+
+
+def share_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
+    """They catch a weight that the table gives wrongly."""
+    seen = fitted.data.claims_by_cause
+    if len(seen) > 1 and seen.any():
+        each = [random.multinomial(seen.sum(), shares, EACH) for shares in _expected(fitted)]
+        replicas = np.concatenate(each).T
+        for cause, count, replicated in zip(fitted.data.causes, seen, replicas, strict=True):
+            yield Check(OF_A_CAUSE + cause.name, "number", float(count), replicated)
+
+
+def identified(data: Observations) -> Verdict:
+    counts = dict(zip((cause.name for cause in data.causes), data.claims_by_cause, strict=True))
+    text = f"Claims by cause: {listing((f'{k} {x:,}' for k, x in counts.items()), len(counts))}."
+    thin = [name for name, count in counts.items() if count < _FEW]
+    if not thin or not data.by_cause:
+        return Verdict("causes", True, text)
+    return Verdict(
+        "causes",
+        False,
+        f"{text} With so few, the values of {listing(thin)} rest on the priors and on the other "
+        "causes. Give them in the table of causes, or merge causes.",
+    )
+
+
+def cause_relativities(
+    fitted: Fitted, draws: Mapping[str, PerDraw], amounts: Amounts
+) -> Iterator[Relativity]:
+    """Each cause's multiplier of the firm's rate, which is its weight, and of its cost and odds."""
+    data, count = fitted.data, len(next(iter(draws.values())))
+    values = cause_values(data.causes, draws, count)
+    logs = {"rate": np.log(values.weight + TINY), "cost_mean": np.log(values.cost_factor)}
+    logs |= {name: getattr(values, effect) for name, effect in EFFECTS.items() if effect in draws}
+    columns = (data.exposure, *amounts)
+    exposure, actual, replicated = (x.reshape(-1, len(data.causes)).sum(0) for x in columns)
+    seen = data.claims_by_cause
+    sums = np.column_stack(
+        [exposure, seen, seen.sum() * _expected(fitted).mean(0), actual, replicated]
+    )
+    for parameter, effects in logs.items():
+        for cause, effect, own in zip(data.causes, effects, sums, strict=True):
+            if parameter not in EFFECTS or getattr(cause, parameter) is None:
+                yield Relativity(parameter, "cause", cause.name, *estimate(effect), *own.tolist())

@@ -1,0 +1,162 @@
+"""`harden` and `control_values`: what making one firm safer would take off its premium."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+import polars as pl
+
+from jaxperc.book.one_risk import Pricing, RiskCauses, premium_with_causes, risk_causes
+from jaxperc.book.policy import Choice, select, typical_risk
+from jaxperc.book.source import Source
+from jaxperc.book.worth import controls
+from jaxperc.files.cells.options import Reading, checked
+from jaxperc.files.formats.output import TABLES, check_destination, write_table
+from jaxperc.files.formats.places import Destination, Key, TableSource, is_path
+from jaxperc.files.tables.causes import causes_to_price
+from jaxperc.files.tables.policies import Policies
+from jaxperc.files.tables.policy_table import PolicyTable
+from jaxperc.inference.saved.carry import Carried
+from jaxperc.inference.saved.storage import Posterior
+from jaxperc.messages import InputError, listing
+from jaxperc.model.causes import coverage_columns
+from jaxperc.model.domain import FITTED
+from jaxperc.model.risk import Risk
+from jaxperc.numerics.types import Scalar
+from jaxperc.pricing.by_moments import by_moments
+from jaxperc.pricing.harden import HALVING_COST, Costs, Hardening, Response, halving, spend_budget
+from jaxperc.pricing.premium import premium
+from jaxperc.pricing.principles import LEVEL, check_principle
+from jaxperc.runtime.devices import Devices, find_devices, float64
+
+
+def _with_sublimits(source: TableSource, sublimits: Mapping[str, float | str]) -> RiskCauses:
+    """They are read as a table of one row, so that they are checked as a book's are."""
+    causes = causes_to_price(source, {}, ())
+    known = [*coverage_columns(causes), "sublimit_basis"]
+    if unknown := sublimits.keys() - known:
+        raise InputError(f"There is no sublimit {listing(unknown)}: use {listing(known, 50)}.")
+    options = checked({"set": sublimits})
+    table = PolicyTable({"network_size": [2]}, options, FITTED, causes=causes)
+    (row,) = table.chunks(whole=True)
+    return risk_causes(row, None)
+
+
+def _priced(risk: Risk, causes: RiskCauses | None, pricing: Pricing) -> Callable[[Risk], Scalar]:
+    if causes is None:
+        return functools.partial(premium, **pricing._asdict())
+    return premium_with_causes(risk, causes, pricing)
+
+
+def _harden(
+    risk: Risk,
+    causes: RiskCauses | None,
+    pricing: Pricing,
+    budget: float,
+    halving_cost: Costs,
+    response: Response,
+    device: Devices,
+) -> Hardening:
+    if risk.shape != ():
+        raise InputError("Harden one policy at a time: every field must be a scalar.")
+    if not 0 <= budget < np.inf:
+        raise InputError(f"The budget is {budget}: give a finite amount of 0 or more.")
+    principle = check_principle(pricing.principle)
+    with float64(None if device is None else find_devices(device)[0]):
+        risk = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), risk)
+        simple = causes is None and by_moments(risk, principle)
+        closed_form = (principle, pricing.loading) if simple else None
+        priced = _priced(risk, causes, pricing)
+        return spend_budget(risk, float(budget), halving_cost, response, priced, closed_form)
+
+
+def harden(
+    risk: Risk,
+    budget: float = 0.0,
+    *,
+    halving_cost: Costs = HALVING_COST,
+    response: Response = halving,
+    principle: str = "std",
+    loading: float = 0.1,
+    level: float = LEVEL,
+    device: Devices = None,
+    causes: TableSource | None = None,
+    sublimits: Mapping[str, float | str] | None = None,
+) -> Hardening:
+    """Rank one policy's links by the premium that closing each would save, and spend ``budget``.
+
+    A random tree has three things to lower instead: ``p``, ``q`` and ``rate``. Spending x on one
+    multiplies it by ``response(x, halving_cost)``. ``halving_cost`` is a number, or a mapping from
+    those names to numbers or to arrays with a value for each of the network's ``links``.
+    The work runs on the first of ``device``. ``causes`` is a table of causes of loss, and
+    ``sublimits`` then gives the policy's terms for their coverages, as ``{"limit_Fraud": 1e5}``.
+
+    >>> risk = Risk(rate=1, p=0, q=0, offspring="2:1", radius=2, cost_mean=100, cost_sd=0)
+    >>> round(harden(risk, 1000, principle="fair").premium_after)
+    50
+    """
+    if sublimits and causes is None:
+        raise InputError("sublimits need causes, whose coverages they belong to.")
+    by_cause = None if causes is None else _with_sublimits(causes, sublimits or {})
+    pricing = Pricing(principle, loading, level)
+    return _harden(risk, by_cause, pricing, budget, halving_cost, response, device)
+
+
+def _controls(row: Policies, carried: Carried | None, pricing: Pricing) -> pl.DataFrame | None:
+    def price(changed: Policies, fit: Carried) -> float:
+        risk = typical_risk(changed, 0, fit)
+        causes = risk_causes(changed, fit) if changed.causes else None
+        with float64():
+            return float(_priced(risk, causes, pricing)(risk))
+
+    return None if carried is None else controls(row, carried, price)
+
+
+def control_values(
+    book: TableSource,
+    policy_id: Key | None = None,
+    period: Key | None = None,
+    *,
+    posterior: Posterior,
+    layer: Key | None = None,
+    causes: TableSource | None = None,
+    principle: str = "std",
+    loading: float = 0.1,
+    level: float = LEVEL,
+    **reading: Unpack[Reading],
+) -> pl.DataFrame:
+    """What changing each control would save one policy: a factor of two levels, or of 0 and 1."""
+    source = Source(book, posterior, None, reading, causes=causes)
+    row = select(source, Choice(policy_id, period, layer))
+    if (found := _controls(row, source.carried, Pricing(principle, loading, level))) is None:
+        raise InputError("No factor of this policy is a control. Fit one with two levels.")
+    return found
+
+
+def harden_policy(
+    source: TableSource,
+    choice: Choice,
+    posterior: Posterior | None,
+    causes: TableSource | None,
+    output: Destination | None,
+    options: dict[str, Any],
+    **reading: Unpack[Reading],
+) -> Hardening:
+    """`harden` for one row of a book, with the table written to ``output`` if there is one."""
+    book = Source(source, posterior, None, reading, causes=causes)
+    row = select(book, choice)
+    if is_path(output):
+        check_destination(output, TABLES, book.table.files)
+    pricing = Pricing(*(options[name] for name in Pricing._fields))
+    risk = typical_risk(row, 0, book.carried)
+    by_cause = risk_causes(row, book.carried) if row.causes else None
+    budget, costs, device = options["budget"], options["halving_cost"], options["device"]
+    result = _harden(risk, by_cause, pricing, budget, costs, halving, device)
+    with float64(find_devices(device)[0]):
+        result = dataclasses.replace(result, controls=_controls(row, book.carried, pricing))
+    if output is not None:
+        write_table(result.table.lazy(), output)
+    return result

@@ -1,0 +1,154 @@
+"""Read a table of causes of loss, and find the cause that a claim or an event names."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxperc.files.cells.numbers import read_number
+from jaxperc.files.cells.options import Reading
+from jaxperc.files.cells.problems import quoted, settle
+from jaxperc.files.cells.units import fold
+from jaxperc.files.cells.vocabulary import CAUSES
+from jaxperc.files.formats.places import TableSource
+from jaxperc.files.tables.chunk import Chunk
+from jaxperc.files.tables.table import Table
+from jaxperc.messages import InputError, listing
+from jaxperc.model.causes import Cause, Causes, given_values
+from jaxperc.model.domain import COST_FACTOR, RANGES, Range
+
+MAX_CAUSES, MAX_COVERAGES = 16, 16  # kernels are written out for each cause, and each of its parts
+_RANGES = {
+    "weight": Range(0, 1, "give its part of the attacks, from 0 to 1, such as 0.3 or 30%"),
+    "p": RANGES["p"],
+    "q": RANGES["q"],
+    "cost_factor": COST_FACTOR,
+}
+_ROUNDING = 2e-3  # by which parts that were typed to three places may miss 1
+_PAIR = re.compile(r"[\s;,]*([^:;]+?)\s*:\s*([0-9]*[.,]?[0-9]+\s*%?)(?=[\s;,]|$)")
+Coverages = tuple[tuple[str, float], ...]
+
+
+def _check_name(name: str) -> None:
+    if fold(name) in ("", "type", "basis") or " + " in name:
+        raise InputError(f"{quoted(name)} cannot stand in a column's name: choose another")
+
+
+def _coverages(text: str) -> Coverages:
+    """
+    >>> _coverages("EXT:25%; Business Interruption:0.75"), _coverages("Fraud")
+    ((('EXT', 0.25), ('Business Interruption', 0.75)), (('Fraud', 1.0),))
+    """
+    pairs = _PAIR.findall(text) if ":" in text else [(text.strip(), "1")]
+    if ":" in text and _PAIR.sub("", text).strip(" ;,"):
+        raise InputError("write each coverage with its part, such as EXT:0.25 NPBI:0.75")
+    names = [name for name, _ in pairs]
+    parts = [read_number(part.replace(",", ".")).point or 0.0 for _, part in pairs]
+    for name in names:
+        _check_name(name)
+    if len(set(map(fold, names))) < len(names) or len(names) > MAX_COVERAGES:
+        raise InputError(f"give at most {MAX_COVERAGES} coverages, and each of them once")
+    if abs(sum(parts) - 1) > _ROUNDING:
+        raise InputError(f"the parts add up to {sum(parts):g}: make them add up to 1")
+    return tuple((name, part / sum(parts)) for name, part in zip(names, parts, strict=True))
+
+
+def _read(chunk: Chunk) -> Causes:
+    names = chunk.values["cause"].to_list()
+    chunk.reject(np.array([name is None for name in names]), "cause", "it is blank: name the cause")
+    chunk.encode("cause", None, _check_name)
+    keys = [fold(name or "") for name in names]
+    chunk.reject(
+        np.array([keys.index(key) < row for row, key in enumerate(keys)]),
+        "cause",
+        lambda row: f"{quoted(names[row])} is repeated: give each cause one row",
+    )
+    numbers = {name: np.broadcast_to(chunk.number(name), len(chunk)) for name in _RANGES}
+    for name, values in numbers.items():
+        chunk.reject(~_RANGES[name].holds(values) & ~np.isnan(values), name, _RANGES[name].remedy)
+    divided = chunk.encode("coverages", None, _coverages)
+    settle(chunk.problems)
+
+    weight, blank = numbers["weight"], np.isnan(numbers["weight"])
+    total = float(np.nansum(weight))
+    if total > 1 - _ROUNDING * blank.any() if blank.any() else abs(total - 1) > _ROUNDING:
+        remedy = "leave some for the blank ones" if blank.any() else "make them add up to 1"
+        raise InputError(
+            f"{chunk.problems.source}, rows {listing(chunk.rows[~blank])}, column "
+            f"{chunk.problems.headers['weight']!r}: the weights add up to {total:g}: {remedy}."
+        )
+    if blank.sum() < 2:  # a single blank is what the others leave
+        numbers["weight"] = np.where(blank, 1 - total, weight) if blank.any() else weight / total
+
+    causes, spelling = [], {}  # a coverage is one, however each row spells it
+    for row, code in enumerate(np.broadcast_to(divided.codes, len(chunk))):
+        parts = (divided.items[code] if code >= 0 else None) or ((names[row], 1.0),)
+        parts = tuple((spelling.setdefault(fold(name), name), part) for name, part in parts)
+        given = {name: None if np.isnan(x[row]) else float(x[row]) for name, x in numbers.items()}
+        causes.append(Cause(names[row], coverages=parts, **given))
+    return tuple(causes)
+
+
+def read_causes(source: TableSource, reading: Reading) -> Causes:
+    """No row is ever skipped, since the other causes' weights would then be wrong."""
+    chosen = reading.get("columns", {})
+    options: Reading = {
+        "columns": {name: chosen[name] for name in ("weight", "coverages") if name in chosen},
+        "ignore": reading.get("ignore", ()),
+        "encoding": reading.get("encoding"),
+        "decimal": reading.get("decimal"),
+    }
+    table = Table(source, "the table of causes", CAUSES, options)
+    if "cause" not in table.present:
+        found = listing(map(quoted, filter(None, table.cells.headers)), 15)
+        raise InputError(f"{table.source}: column 'cause' is missing. The headers are {found}.")
+    if not 0 < table.height <= MAX_CAUSES:
+        raise InputError(
+            f"{table.source} has {table.height:,} causes. Give from 1 to {MAX_CAUSES}, a row each."
+        )
+    (chunk,) = table.chunks(whole=True)
+    return _read(chunk)
+
+
+def causes_to_price(source: TableSource | None, reading: Reading, fitted: Causes) -> Causes:
+    """A table's causes, those of a fit, or the fit's with whatever the table gives in its place."""
+    causes = fitted if source is None else read_causes(source, reading)
+    if source is None:
+        return causes
+    if not fitted:
+        if np.isnan(given_values(causes, "weight")).any():
+            blank = listing(quoted(cause.name) for cause in causes if cause.weight is None)
+            raise InputError(
+                f"The causes {blank} have no weight. Give each its part of the attacks, or fit "
+                "them with fit --causes."
+            )
+        return causes
+    by_name = {fold(cause.name): cause for cause in causes}
+    if by_name.keys() != {fold(cause.name) for cause in fitted}:
+        raise InputError(
+            f"--causes has {listing(quoted(x.name) for x in causes)}, but the fit has "
+            f"{listing(quoted(x.name) for x in fitted)}. Give the same ones, or leave it out."
+        )
+    # The weights go together: a table that gives some of them decides what is left for the rest.
+    taken = ["p", "q", "cost_factor"] + ["weight"] * all(x.weight is None for x in causes)
+
+    def merged(old: Cause) -> Cause:
+        new = by_name[fold(old.name)]
+        blanks = {name: getattr(old, name) for name in taken if getattr(new, name) is None}
+        coverages = old.coverages if new.coverages == ((new.name, 1.0),) else new.coverages
+        return new._replace(name=old.name, coverages=coverages, **blanks)
+
+    return tuple(map(merged, fitted))
+
+
+def cause_finder(causes: Causes, otherwise: str) -> Callable[[str], int]:
+    """A cell -> its cause's place. ``otherwise`` is the remedy beside using a known one."""
+    places = {fold(cause.name): place for place, cause in enumerate(causes)}
+
+    def find(text: str) -> int:
+        if fold(text) not in places:
+            names = listing((quoted(cause.name) for cause in causes), MAX_CAUSES)
+            raise InputError(f"there is no such cause: use one of {names}, {otherwise}")
+        return places[fold(text)]
+
+    return find

@@ -1,0 +1,65 @@
+"""Claims-made cover: which rows have it, and how long after their retroactive date it runs."""
+
+import dataclasses
+import re
+
+import numpy as np
+
+from jaxperc.files.cells.units import fold
+from jaxperc.files.cells.vocabulary import TRIGGERS
+from jaxperc.files.tables.chunk import Chunk
+from jaxperc.files.tables.features import YEAR, cover_days
+from jaxperc.files.tables.periods import days
+from jaxperc.files.tables.policies import Policies
+from jaxperc.files.tables.wording import AT_INCEPTION
+from jaxperc.files.tables.years import years_before
+from jaxperc.messages import InputError
+from jaxperc.numerics.types import Column, Flags
+
+RETROACTIVE = "retroactive day"
+"""Among a policy's numbers: its retroactive date, in days from 1970."""
+LONGEST_DAYS = 36_500.0  # stands for no retroactive date: no delay is as long
+
+
+def read_trigger(text: str) -> str:
+    for trigger, words in TRIGGERS.items():
+        if re.fullmatch(words, fold(text)):
+            return trigger
+    raise InputError(f"use {' or '.join(TRIGGERS)}")
+
+
+def is_claims_made(policies: Policies) -> Flags:
+    flags = policies.coded["trigger"].map(lambda trigger: trigger == "claims_made", False)
+    return np.broadcast_to(flags, len(policies))
+
+
+def with_retroactive_dates(chunk: Chunk, policies: Policies) -> Policies:
+    """Only claims-made rows keep theirs."""
+    if "retroactive_date" not in chunk.values:
+        return policies
+    dates, start = days(chunk, "retroactive_date"), cover_days(policies)[0]
+    at_inception = chunk.values.get(AT_INCEPTION, False)
+    stated = (~np.isnat(dates) | at_inception) & is_claims_made(policies)
+    remedy = "it needs the dates of cover: add start_date and end_date, or a period that is a year"
+    chunk.reject(stated & np.isnan(start), "retroactive_date", remedy)
+    day = np.where(stated, np.where(at_inception, start, dates.astype(float)), np.nan)
+    remedy = "it is after the cover starts: mend a date, or give --date-order"
+    chunk.reject(day > start, "retroactive_date", remedy)
+    return dataclasses.replace(policies, numbers=policies.numbers | {RETROACTIVE: day})
+
+
+def days_since_retroactive(policies: Policies, until: float = np.inf) -> tuple[Column, Column]:
+    """From each row's retroactive date to the start of its cover, and to its end or ``until``.
+
+    With no such date, the first is `LONGEST_DAYS`. A report on day r takes the losses of
+    r - retroactive + 1 days, and the half day turns the sum over r into an integral.
+    """
+    if RETROACTIVE not in policies.numbers:
+        mature = np.full(len(policies), LONGEST_DAYS)
+        return mature, mature + YEAR
+    start, stop = cover_days(policies)
+    if "year" in policies.keys:
+        start = start + YEAR * years_before(policies)
+        stop = start + YEAR * policies.column("exposure")
+    first = np.fmin(start - policies.column(RETROACTIVE) + 1 / 2, LONGEST_DAYS)
+    return first, first + np.fmax(np.minimum(stop, until) - start, 1.0)

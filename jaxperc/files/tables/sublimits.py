@@ -1,0 +1,60 @@
+"""The terms of a policy's coverages: their values, and what they cannot be combined with."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxperc.files.cells.options import INSURED
+from jaxperc.files.cells.problems import quoted
+from jaxperc.files.tables.chunk import Chunk
+from jaxperc.files.tables.policies import Policies
+from jaxperc.files.tables.table import Table
+from jaxperc.files.tables.wording import EXCLUDED
+from jaxperc.messages import InputError
+from jaxperc.model.causes import Causes, coverage_names
+from jaxperc.model.domain import COVERAGE_RANGES, COVERAGE_TERMS
+from jaxperc.numerics.types import Column
+
+
+def _term(
+    chunk: Chunk, table: Table, given: Mapping[str, float | str], term: str, name: str
+) -> Column:
+    allowed, values = COVERAGE_RANGES[term], np.broadcast_to(chunk.number(name), len(chunk))
+    remedy = allowed.remedy + f', or give --scale "{name}=0.01" for percentages' * (term == "share")
+    chunk.reject(
+        ~allowed.holds(values) & ~np.isnan(values),
+        name,
+        lambda row: f"{quoted(float(values[row]))} is out of range: {remedy}",
+    )
+    if name in table.columns and table.columns[name].basis == INSURED:
+        values = 1 - values
+    default = float(given.get(name, np.nan))
+    if name in given and not allowed.holds(np.array(default)):
+        raise InputError(f"--set {name}={default:g}: {allowed.remedy}.")
+    return np.where(np.isnan(values), default, values)
+
+
+def coverage_numbers(
+    chunk: Chunk, table: Table, given: Mapping[str, float | str], causes: Causes
+) -> dict[str, Column]:
+    """Those that some row has. A share is the insurer's, and "Not covered" is a limit of 0."""
+    numbers = {}
+    for coverage in coverage_names(causes):
+        names = {term: f"{term}_{coverage}" for term in COVERAGE_TERMS}
+        terms = {name: _term(chunk, table, given, term, name) for term, name in names.items()}
+        for name in names.values():
+            excluded = chunk.values.get(EXCLUDED + name, False)
+            terms[names["limit"]] = np.where(excluded, 0.0, terms[names["limit"]])
+        numbers |= {name: values for name, values in terms.items() if not np.isnan(values).all()}
+    return numbers
+
+
+def check_franchises(chunk: Chunk, policies: Policies) -> None:
+    """On the net basis the coverages divide what is left after the deductible, so it must be taken."""
+    franchise = policies.coded["deductible_type"].map(lambda kind: kind == "franchise", False)
+    chunk.reject(
+        franchise & (policies.column("deductible") > 0) & policies.has_net_sublimits(),
+        "deductible_type",
+        "a franchise cannot be combined with a coverage's own terms on the net basis: give "
+        "sublimit_basis gross, which holds the franchise against what the coverages pay",
+    )

@@ -1,0 +1,38 @@
+"""Words that a schedule puts in place of a sublimit or a retroactive date."""
+
+import polars as pl
+
+from jaxperc.files.cells.columns import as_text
+from jaxperc.model.domain import coverage_term
+from jaxperc.numerics.types import Flags
+
+AT_INCEPTION = "retroactive at inception"
+EXCLUDED = "excluded by "
+"""Before a coverage's column, it names the rows whose cell there says that there is no cover."""
+_NO_COVER = "not(covered|included|purchased|bought|taken|insured)|no(cover|coverage)|excluded|nil"
+_NO_SUBLIMIT = "(full|policy|fullpolicy)limits?|full|included|covered|nosublimit"
+_NO_DATE = "(full|unlimited)(prior(acts)?|retro(active)?)?(cover(age)?)?|fpa|prioracts"
+_INCEPTION = "(at|policy)?inception(date)?"
+
+
+def _says(column: pl.Series, words: str) -> pl.Series:
+    folded = as_text(column).str.to_lowercase().str.replace_all(r"[\s._-]", "")
+    return folded.str.contains(f"^({words})$").fill_null(False)
+
+
+def without_words(frame: pl.DataFrame) -> tuple[pl.DataFrame, dict[str, Flags]]:
+    """The cells with those words blanked, and the rows where they said more than a blank does."""
+    blanked, said = [], {}
+    for column in frame.select(pl.col(pl.String)):
+        if column.name == "retroactive_date":
+            name, meaningful, blank = AT_INCEPTION, _INCEPTION, _NO_DATE
+        elif coverage_term(column.name):
+            name, meaningful, blank = EXCLUDED + column.name, _NO_COVER, _NO_SUBLIMIT
+            if coverage_term(column.name) != "limit":  # where Nil is an amount, and no exclusion
+                meaningful = meaningful.removesuffix("|nil")
+                blank += "|nil" * (coverage_term(column.name) == "deductible")
+        else:
+            continue
+        said[name] = _says(column, meaningful).to_numpy()
+        blanked.append(column.set(_says(column, f"{meaningful}|{blank}"), None))
+    return frame.with_columns(blanked), said
