@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-DEMO := docs/demo/synthetic
+DEMO := docs/demo/synthetic_cyber
 BOOK := $(DEMO)_renewals.csv --posterior build/demo.nc --events $(DEMO)_events.csv
 
 .PHONY: demo test lint
@@ -9,7 +9,7 @@ BOOK := $(DEMO)_renewals.csv --posterior build/demo.nc --events $(DEMO)_events.c
 demo: $(VENV)/ready
 	@mkdir -p build
 	@echo "The demo's firms, claims and events are synthetic. The first run compiles for a few minutes."
-	$(BIN)/jaxperc fit $(DEMO)_schedule.csv $(DEMO)_loss_run.csv -o build/demo.nc \
+	$(BIN)/jaxperc fit $(DEMO)_schedule.csv $(DEMO)_loss_run.csv --causes $(DEMO)_causes.csv -o build/demo.nc \
 		--factor 'rate=log(Revenue)' --factor 'cost_mean=log(Revenue)' --factor rate=Industry \
 		--factor rate=MFA --factor p=Segmented --trend --as-of 2026-06-30
 	$(BIN)/jaxperc price $(BOOK) -o build/demo.xlsx

@@ -132,16 +132,21 @@ def loss_run(random, rows, truth=TRUTH, counted=0.7, family="lognormal", delay=N
     return known, claims.height - known.height
 
 
+def renewed(random, rows):
+    """The last year's policies two years on, with aggregate limits, expenses and a vendor."""
+    last = rows.filter(pl.col("Inception").dt.year() == 2025)
+    return last.with_columns(
+        pl.col("Inception", "Expiry").dt.offset_by("2y"),
+        pl.col("Limit").alias("Aggregate Limit"),
+        pl.lit(150).alias("Fixed Expense"),
+        pl.lit("20%").alias("Variable Expense"),
+        Cloud=random.choice(["Cirrus", "Nimbus", "Own servers"], len(last), p=[0.25, 0.45, 0.3]),
+    )
+
+
 if __name__ == "__main__":
     random, folder = np.random.default_rng(2026), Path(sys.argv[1])
     rows = schedule(random, 800)
     rows.write_csv(folder / "synthetic_schedule.csv")
     loss_run(random, rows)[0].write_csv(folder / "synthetic_loss_run.csv")
-    renewal = rows.filter(pl.col("Inception").dt.year() == 2025).with_columns(
-        pl.col("Inception", "Expiry").dt.offset_by("2y"),
-        pl.col("Limit").alias("Aggregate Limit"),
-        pl.lit(150).alias("Fixed Expense"),
-        pl.lit("20%").alias("Variable Expense"),
-        Cloud=random.choice(["Cirrus", "Nimbus", "Own servers"], 800, p=[0.25, 0.45, 0.3]),
-    )
-    renewal.write_csv(folder / "synthetic_renewals.csv")
+    renewed(random, rows).write_csv(folder / "synthetic_renewals.csv")
