@@ -16,6 +16,7 @@ import numpy as np
 import polars as pl
 from demo_job import (
     all_draws,
+    causes,
     fitting,
     large_books,
     make_demo,
@@ -367,6 +368,7 @@ if __name__ == "__main__":
             fitting,
             rating,
             make_demo,
+            causes,
             cycles,
             price,
             gradient,

@@ -85,6 +85,36 @@ def make_demo():
             print(f"  {name}: {seconds / min(start, a_start(folder)):.1f} starts ({seconds:.0f} s)")
 
 
+def causes():
+    """The demo's insurer with its three causes and two sublimits, and the same files with none."""
+    files = [
+        DEMO / f"synthetic_cyber_{x}.csv" for x in ("schedule", "loss_run", "renewals", "events")
+    ]
+    flags = {"none": (), "causes": ("--causes", DEMO / "synthetic_cyber_causes.csv")}
+    seconds = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, own in flags.items():
+            jobs = {
+                "the fit": ("fit", *files[:2], *RATED, *own, "-o", "fit.nc"),
+                "prices": ("price", files[2], *FIT, "-o", "out.csv"),
+                "with the tail and events": (
+                    "price",
+                    files[2],
+                    *FIT,
+                    *TAIL,
+                    "--events",
+                    files[3],
+                    "-o",
+                    "out.csv",
+                ),
+            }
+            for job, words in jobs.items():
+                seconds[job, name] = np.array([command(folder, *words)[0] for _ in range(2)])
+    for job in jobs:
+        first, again = seconds[job, "causes"] / seconds[job, "none"]
+        print(f"  {job}: {first:.1f} times as long at first use, and {again:.1f} times afterwards")
+
+
 def timed(folder, name, books, *flags, verb="price"):
     """The first book warms the cache for the second. Each is timed beside a start."""
     found = []

@@ -57,6 +57,8 @@ POLICY = {
     "aggregate_limit": either(aggregate_limit=8400.0),
     "share": either(share=0.5),
     "frailty": either(frailty=0.4),
+    "causes": either(_causes="net") | {"gross": {"_causes": "gross"}},
+    "trigger": either(trigger="claims_made"),
     "segments": either(segment="south"),
     "written": each("_written", "plainly", "in thousands", "at our share", "beside a quote"),
 }

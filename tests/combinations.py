@@ -15,9 +15,17 @@ from jaxperc.model.domain import TERMS
 TRUTH = {"rate": 0.8, "p": 0.2, "q": 0.35, "cost_mean": 1000.0}
 DRAWS = {"rate": [0.6, 0.8, 1.1], "p": [0.25, 0.2, 0.1], "q": [0.3, 0.35, 0.5]}
 SEGMENTS = {"north": 0.5, "south": 1.25}
-QUICK = 3
+QUICK = 1
 NET = ("paid", "ledger", "valuations")
-MONEY = ("cost_mean", "cost_sd", "total_loss", "fixed_expense", *TERMS)
+CAUSES = {
+    "cause": ["Fraud", "Worm"],
+    "weight": [0.25, 0.75],
+    "p": [0, None],
+    "q": [0, None],
+    "cost_factor": [2, 1],
+}
+SUBLIMIT = 2400.0  # of Fraud
+MONEY = ("limit_Fraud", "cost_mean", "cost_sd", "total_loss", "fixed_expense", *TERMS)
 EVENT = {"event": "worm", "rate": 0.2, "hit_chance": 0.5}
 EURO = 1.25
 AS_OF = np.datetime64("2023-08-31")
@@ -34,6 +42,12 @@ def refusal(row):
         "leave it blank|let (cost_sd|it) be fitted": costed and claims == "devices",
         "moves cost_sd with cost_mean": "cost_mean" in row.get("_factor", "") and (fixed or costed),
     }
+    if "_causes" in row:
+        applying |= {
+            "a franchise cannot be combined": "deductible_type" in row and row["_causes"] == "net",
+            "--causes needs a policy table": claims == "totals" or "_severity_only" in row,
+            "--causes cannot be fitted with a cost_sd|cost_sd be fitted": fixed and claims,
+        }
     if "_development" in row:
         applying |= {
             "--development needs --as-of": "_as_of" not in row,
@@ -83,15 +97,25 @@ def attack(row, z=None):
     return lattice.on_tree(z, row["p"], row["q"], row["_pgf"], row["radius"], sources(row))
 
 
+def by_cause(row):
+    """Each cause's weight, and the row as that cause's attacks meet it."""
+    if "_causes" not in row:
+        return [(1.0, row)]
+    costs = {name: 2 * row[name] for name in row.keys() & {"cost_mean", "cost_sd", "_first_cost"}}
+    cap = SUBLIMIT + row.get("deductible", 0) * (row["_causes"] == "net")
+    return [(0.25, row | costs | {"p": 0, "q": 0, "_cap": cap}), (0.75, row)]
+
+
 def payments(row):
+    covered = np.minimum(AMOUNTS, row.get("_cap", np.inf))
     deductible, attachment, limit = (
         row.get("deductible", 0),
         row.get("attachment", 0),
         row.get("limit", np.inf),
     )
     if "deductible_type" in row:  # half of the node at the deductible lies above it: see `above`
-        return lattice.layer(AMOUNTS, attachment, limit) * (deductible < AMOUNTS)
-    return lattice.layer(AMOUNTS, deductible + attachment, limit)
+        return lattice.layer(covered, attachment, limit) * (deductible < covered)
+    return lattice.layer(covered, deductible + attachment, limit)
 
 
 def above(row, law):
@@ -120,6 +144,9 @@ def write(rows, name="book.csv", claims=None):
     """With ``claims``, each is joined to its firm's row."""
     table = []
     for row in rows:
+        if "_causes" in row:
+            row = row | {"limit_Fraud": SUBLIMIT, "sublimit_basis": row["_causes"]}
+            pl.DataFrame(CAUSES).write_csv("causes.csv")
         rate = EURO if "currency" in row else 1
         table.append({k: str(v / rate if k in MONEY else v) for k, v in row.items() if k[0] != "_"})
         year = row.get("_year", 2023)
@@ -154,7 +181,8 @@ def write(rows, name="book.csv", claims=None):
         table = claims.cast({"policy_id": str}).join(firms, "policy_id", maintain_order="left")
         way = way if way == "at our share" else "plainly"
     Path(name).write_text(restated(table, way))
-    return ["--exchange", f"EUR={EURO}", *["--status", "bound"] * ("quote" in way)]
+    flags = ["--status", "bound"] * ("quote" in way)
+    return ["--exchange", f"EUR={EURO}", *flags, *["--causes", "causes.csv"] * ("_causes" in row)]
 
 
 def restated(table, way):

@@ -17,6 +17,7 @@ from combinations import (
     TRUTH,
     above,
     attack,
+    by_cause,
     cases,
     layers,
     payments,
@@ -34,8 +35,11 @@ from jaxperc.inference.saved.storage import assemble_fit
 def period(row, copies=1):
     """The transform of what so many equal firms pay. Given the events, they are independent."""
 
-    def claim(row):
+    def one(row):
         return lattice.moved(above(row, lattice.chances(attack(row))), payments(row))
+
+    def claim(row, event=()):
+        return sum(weight * one(own | dict(event)) for weight, own in by_cause(row))
 
     def paid(more):
         total = lattice.compound(own, row["rate"] * row["exposure"], row.get("frailty", 0), more)
@@ -46,8 +50,8 @@ def period(row, copies=1):
     if (event := row.get("_event")) is None:
         return paid(1.0)
     costs = row.keys() & {"cost_mean", "cost_sd", "_first_cost"}
-    struck = row | event | {name: row[name] * event.get("cost_factor", 1) for name in costs}
-    hit = 1 + EVENT["hit_chance"] * (np.fft.rfft(claim(struck)) - 1)
+    struck = row | {name: row[name] * event.get("cost_factor", 1) for name in costs}
+    hit = 1 + EVENT["hit_chance"] * (np.fft.rfft(claim(struck, event)) - 1)
     counts = stats.poisson.pmf(np.arange(11), EVENT["rate"] * row["exposure"])
     return sum(chance * paid(hit**count) for count, chance in enumerate(counts))
 

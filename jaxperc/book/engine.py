@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from jaxperc.book.firm_batches import FirmClass, covariances, event_pairs, firm_classes
 from jaxperc.book.job import Job, Values, inputs
-from jaxperc.book.pivot_draws import FEWEST, FEWEST_FOR_TAILS, pivot_draws
+from jaxperc.book.pivot_draws import FEWEST, FEWEST_FOR_CAUSES, FEWEST_FOR_TAILS, pivot_draws
 from jaxperc.book.run import (
     PolicyGrids,
     Run,
@@ -26,6 +26,7 @@ from jaxperc.book.totals import Total
 from jaxperc.book.windows import DRAWS_TOLERANCE
 from jaxperc.files.tables.policy_values import EXPENSES
 from jaxperc.loss.refine import INFINITE_FROM, LARGEST_SCALE, REMOTE
+from jaxperc.model.causes import BY_CAUSE
 from jaxperc.model.domain import coverage_term
 from jaxperc.numerics.arrays import TINY, namespace, root
 from jaxperc.numerics.types import Floats
@@ -215,6 +216,8 @@ def refine(
 ) -> Outcome:
     """On new grids, which meet the ``margin`` times each tolerance for the values as read."""
     read, fewest = inputs(job, job.values), FEWEST_FOR_TAILS if job.request.needs_tails else FEWEST
+    if job.values.draws.keys() & BY_CAUSE:
+        fewest = FEWEST_FOR_CAUSES
     count = None if every_draw else fewest
     while True:
         grids = first_grids(job, pivot_draws(read.rating, read.fit, count))

@@ -18,7 +18,7 @@ from jaxperc.numerics.types import Column, Host, Index
 from jaxperc.pricing.draws import Basis
 from jaxperc.pricing.rating import Coefficients, Rating, rated
 
-FEWEST, FEWEST_FOR_TAILS = 48, 80
+FEWEST, FEWEST_FOR_TAILS, FEWEST_FOR_CAUSES = 48, 80, 96
 _FOR_SUMS = 24
 _POLICIES = 64  # that stand for the book
 _HELD_OUT = 8  # one pivot in so many checks the others

@@ -257,7 +257,8 @@ def policy_figures(run: Run) -> tuple[Run, Figures]:
 def _over_rows(run: Run, figures: Figures, batches: Batches) -> PyTree:
     """A kernel of every draw, over all the rows in their order."""
     places, _, real = in_batches(np.zeros(len(run.job), int), _DRAW_ROWS)
-    book = run.inputs.rating, run.inputs.hits, figures.by_draw
+    hits = run.job.streams.hits_by_cause(run.inputs.hits, len(run.job.policies.causes))
+    book = run.inputs.rating, hits, figures.by_draw
 
     def gather(index: tuple[Index, Floats]) -> PyTree:
         return DrawnRows(*part(book, index[0]), index[1])

@@ -45,7 +45,6 @@ Mixtures = Float[AnyArray, "figures 2 pivots"]
 FEW = 1e-30  # attacks, added to every count so that a rate of 0 has a log
 _DEGREES = (1.0, 1.0, 1.5, 1.55, 1.45, 2.5)  # what each value counts for in a monomial's degree
 _SUM_DEGREE, _OTHER_DEGREE = 1.0, 1.9  # the same with causes: for the two sums, and the rest
-_CAUSE_TERMS = 16  # of the polynomial of one cause's moment
 _RIDGE = 1e-7  # lets a value that does not vary, or that follows another, drop out
 _FLOOR = 1e-12  # of a figure's largest value, so that 0 has a log
 _CONSTANT = 1e-4  # a regressor with a smaller sd over the pivots varies by little but rounding
@@ -85,7 +84,7 @@ def _regressors(
 ) -> tuple[Regressors, Float[AnyArray, "causes values draws"] | None]:
     """One policy's values under every draw, on scales where its figures are nearly log-linear.
 
-    With causes, also the values of each one's attacks.
+    With causes, also the values of each one's attacks. ``hits`` is from `Streams.hits_by_cause`.
     """
 
     def single(value: Floats) -> Floats:
@@ -97,17 +96,18 @@ def _regressors(
     def on_scales(cost: Vector, p: Vector, q: Vector, attacks: Vector, *more: Vector) -> Regressors:
         cv = own["cost_sd"] / own["cost_mean"]
         scaled = jnp.log(cost), jnp.sqrt(p + 0.01), q, jnp.log(cv + 0.01)
-        regressors = jnp.stack([*scaled, jnp.log(attacks + hits.sum() + FEW), *more])
+        regressors = jnp.stack([*scaled, jnp.log(attacks + FEW), *more])
         # Only a value that the policy gives can overflow, and that is the same under every draw.
         return jnp.nan_to_num(regressors, posinf=0.0, neginf=0.0)
 
-    def of_cause(cause: CauseValues) -> Regressors:
+    def of_cause(cause: CauseValues, named: Scalar) -> Regressors:
         p, q = shifted(own["p"], cause.p_effect), shifted(own["q"], cause.q_effect)
-        return on_scales(own["cost_mean"] * cause.cost_factor, p, q, attacks * cause.weight)
+        count = (attacks + hits[0]) * cause.weight + named
+        return on_scales(own["cost_mean"] * cause.cost_factor, p, q, count)
 
     attacks, frailty = own["rate"] * own["exposure"], [own["frailty"]] if "frailty" in own else []
-    of_firm = on_scales(own["cost_mean"], own["p"], own["q"], attacks, *frailty)
-    return of_firm, None if fit.causes is None else jax.vmap(of_cause)(fit.causes)
+    of_firm = on_scales(own["cost_mean"], own["p"], own["q"], attacks + hits.sum(), *frailty)
+    return of_firm, None if fit.causes is None else jax.vmap(of_cause)(fit.causes, hits[1:])
 
 
 def _terms(values: Regressors, count: int) -> list[Vector]:
@@ -182,14 +182,14 @@ class Regression(NamedTuple):
         return jnp.einsum("tf,ctp->fcp", means, self.solvers) / at_pivots[:, None]
 
 
-def _regression(regressors: Regressors, basis: Basis, most_terms: int | None = None) -> Regression:
+def _regression(regressors: Regressors, basis: Basis) -> Regression:
     pivots = len(basis.chosen)
     chosen = regressors[:, basis.chosen]
     centre, spread = chosen.mean(1), chosen.std(1)
     scale = jnp.where(spread > _CONSTANT, 1 / spread, 0.0)
     values = (chosen.astype(jnp.float64) - last(centre)) * last(scale)
     count = min(7 * pivots // 12, pivots // 2 + 4)  # the other pivots measure the error
-    design = jnp.stack(_terms(values, min(count, most_terms or count)))
+    design = jnp.stack(_terms(values, count))
     ridge = _RIDGE * np.diag(np.arange(len(design)) > 0)
 
     def solver(used: Floats) -> Matrix:
@@ -216,7 +216,7 @@ def regressions(
     of_firm, of_causes = _regressors(rating, hits, posterior.fit)
     if of_causes is None or by_cause is None:
         return _regression(of_firm, basis), None
-    first_stage = jax.vmap(lambda values: _regression(values, basis, _CAUSE_TERMS))(of_causes)
+    first_stage = jax.vmap(lambda values: _regression(values, basis))(of_causes)
     fitted = jax.vmap(Regression.fit)(first_stage, frozen(by_cause))
     whole = _regression(_second_stage(of_firm, of_causes, fitted), basis)
     return whole._replace(causes=fitted), first_stage

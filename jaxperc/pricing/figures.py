@@ -292,7 +292,10 @@ def _policy(spec: FigureSpec, row: Row, laws: Laws, pricing: Pricing) -> Figures
             by_kind.mixed(found.severity),
             _claims_by_cause(found, by_kind, pricing.model),
         )
-        carriers = regressions(row.rating, row.hits, pricing.posterior, by_cause)
+        hits = pricing.model.streams.hits_by_cause(
+            row.hits, 0 if by_cause is None else len(by_cause)
+        )
+        carriers = regressions(row.rating, hits, pricing.posterior, by_cause)
         mix = even_mixtures if carriers[0] is None else carriers[0].mixtures
         priced = _price(spec, found.frequency, one, terms, mix, pricing)
         return priced.checked["premium"][:2], _Stages(priced, found, one, by_cause, carriers)

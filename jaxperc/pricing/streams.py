@@ -18,7 +18,8 @@ from jaxtyping import Float, Int
 
 from jaxperc.model.causes import EFFECTS, Cause, Causes, division
 from jaxperc.model.events import Variant
-from jaxperc.numerics.types import AnyArray, Index
+from jaxperc.numerics.arrays import namespace
+from jaxperc.numerics.types import AnyArray, Floats, Index
 
 
 class CauseKinds(NamedTuple):
@@ -46,6 +47,14 @@ class Streams(NamedTuple):
     def number(self) -> int:
         """Of streams."""
         return len(self.variant if self.causes is None else self.causes.named)
+
+    def hits_by_cause(self, hits: Floats, causes: int) -> Floats:
+        """From events' attacks by stream, along a last axis, to those of no one cause and of each."""
+        if self.causes is None:
+            return hits
+        of_cause = 1.0 * (self.causes.cause[:, None] == np.arange(causes)[None])
+        named = self.causes.named @ of_cause
+        return hits @ namespace(named).concatenate([1 - named.sum(1, keepdims=True), named], 1)
 
 
 def _with_cause(stream: Variant, cause: Cause) -> Variant:

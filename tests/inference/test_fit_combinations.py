@@ -15,6 +15,7 @@ from combinations import (
     SEGMENTS,
     TRUTH,
     attack,
+    by_cause,
     cases,
     layers,
     payments,
@@ -77,6 +78,8 @@ def history(row):
     delay = 7 * owner * ("_delays" in row)
     if row.keys() & {"_development", "_delays"}:
         claims |= {"loss_date": lost} | ({"report_date": lost + delay} if "_delays" in row else {})
+    if "_causes" in row:
+        claims["cause"] = np.full(len(owner), "Worm")
     if "_development" in row and kind in NET:  # claims of 2019 are 54 months old, and the rest 6
         claims["open"] = owner % 3 == 0
         factor = np.where(claims["open"], np.where(owner < 10, 1.1, 1.25), 1)
@@ -102,6 +105,11 @@ def history(row):
             pairs = zip(devices[own], cell, strict=True)
             each = np.array([sizes[n] * np.fft.irfft(z**n)[x] / width for n, x in pairs])
         seen = survival[int(foot / STEP)] if foot else 1.0
+        if "_causes" in row:  # every claim is a worm's, and the frauds add to those expected
+            _, fraud = by_cause(at)[0]
+            reaches = lattice.chances(attack(fraud))[int(foot / STEP) :]
+            each = 0.75 * each
+            seen = 0.75 * seen + 0.25 * (reaches.sum() - reaches[0] / 2 if foot else 1.0)
         if "_severity_only" in row:
             return np.log(each / seen).sum()
         if "delay_hazard" in at:  # by the day, where the fit integrates
@@ -109,6 +117,7 @@ def history(row):
             reported = np.append(0, -np.expm1(-np.cumsum(daily)))
             cover = traits(row, chosen)
             known = reported[cover["_age"] - np.arange(cover["_days"])].mean()
+            known = 1.0 if "trigger" in row else known
             expected, each = expected * known, each * np.diff(reported)[7 * chosen] / known
         count = stats.poisson(expected * seen)
         if "frailty" in row:
