@@ -20,4 +20,4 @@ if __name__ == "__main__":
     claims = cyber_insurer.loss_run(random, rows, cyber_insurer.TRUTH | {"rate": 0.6})
     options = {"factors": insurer.FACTORS, "trend": True, "as_of": insurer.AS_OF, "frailty": True}
     options["causes"] = cyber_insurer.CAUSES
-    print(fit(rows, claims, **options, chains=2, warmup=150, draws=100, output=sys.argv[1]))
+    print(fit(rows, claims, **options, chains=2, warmup=100, draws=100, output=sys.argv[1]))

@@ -18,7 +18,8 @@ PAGES = [
     pytest.param(
         page,
         id=page.stem,
-        marks=[pytest.mark.slow] * bool(COMPILES_FOR_LONG.search(page.read_text())),
+        marks=[pytest.mark.slow] * bool(COMPILES_FOR_LONG.search(page.read_text()))
+        + [pytest.mark.exhaustive] * (page.stem == "README"),  # the whole demo
     )
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
 ]

@@ -154,7 +154,7 @@ class Observations:
 
     @property
     def unknowns(self) -> tuple[str, ...]:
-        """What a log-likelihood needs values for: `fitted`, the causes, the factors and the delay."""
+        """What a log-likelihood needs values for: `fitted`, causes, factors and the delay."""
         return (
             *self.fitted,
             *self.by_cause,

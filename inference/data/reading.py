@@ -230,11 +230,10 @@ def _check_causes(data: Observations) -> None:
         return
     if np.any(data.policies.column("cost_sd") == 0):
         raise InputError("--causes cannot be fitted with a cost_sd of 0: let it be fitted.")
+    networks = [network for network in data.schedule.coded["network"].items if network]
     for name, effect in EFFECTS.items():
-        own = data.schedule.coded["network"].map(
-            lambda net, name=name: bool(np.isfinite(getattr(net, name)).any()), False
-        )
-        if effect in data.by_cause and np.any(own):
+        own = any(np.isfinite(getattr(network, name)).any() for network in networks)
+        if effect in data.by_cause and own:
             raise InputError(
                 f"--causes cannot fit each cause's {name} on a network whose links have their "
                 f"own. Give {name} in the table of causes, or leave it out of the network."

@@ -259,8 +259,10 @@ def by_holder(arrays: Arrays, source: Source, parameters: Parameters) -> tuple[V
     """Each policyholder's log-likelihood, and how many values cannot be trusted."""
     found = terms(arrays, source, parameters)
     logs, lost = arrays.constant + _unclaimed(arrays, found.claim_rate, parameters), jnp.zeros(())
-    unknown = [(x, _over_causes(x, found)) for x in [arrays.unknown] if x is not None]
-    for entries, reading in (*found.observed, *unknown):
+    observed: list[tuple[Entries | UnknownCauses, Reading]] = [*found.observed]
+    if arrays.unknown is not None:
+        observed.append((arrays.unknown, _over_causes(arrays.unknown, found)))
+    for entries, reading in observed:
         logs += jax.ops.segment_sum(entries.weight * reading.value, entries.holder, len(logs))
         lost += (entries.weight * reading.lost).sum()
     return logs, lost

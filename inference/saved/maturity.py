@@ -22,14 +22,14 @@ from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.factors import DELAY, HAZARD
 from jaxperc.inference.likelihood.delay import days_known, in_bands
 from jaxperc.numerics.arrays import is_traced
-from jaxperc.numerics.types import ByDraw, Floats
+from jaxperc.numerics.types import Floats
 from jaxperc.pricing.rating import Sparse
 
 _DAYS = np.geomspace(0.5, 2 * LONGEST_DAYS, 400)
 
 
-def unreported_days(draws: Mapping[str, Floats]) -> ByDraw:
-    """U at each node, by draw."""
+def unreported_days(draws: Mapping[str, Floats]) -> Floats:
+    """U at each node, shaped (nodes, draws)."""
     delays = {name: draws[name] for name in (*DELAY, HAZARD) if name in draws}
     nodes = in_bands(_DAYS)
 

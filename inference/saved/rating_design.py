@@ -85,6 +85,9 @@ def rating_design(policies: Policies, carried: Carried | None) -> RatingDesign:
         tables = [] if young is None else [unreported_days(draws)]
         rows = [*blocks(draws), np.zeros((1, carried.count)), *tables]
         effects = namespace(draws).concatenate(rows)
-        return Coefficients(effects, draws["frailty"] if record else None, *of_records)
+        if record is None:
+            return Coefficients(effects)
+        cell_rate, pattern = of_records
+        return Coefficients(effects, draws["frailty"], cell_rate, pattern)
 
     return RatingDesign(design, record, coefficients)

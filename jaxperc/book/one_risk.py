@@ -27,7 +27,7 @@ from jaxperc.model.network import altered
 from jaxperc.model.plan import full_plan
 from jaxperc.model.risk import Risk, assemble, field, has
 from jaxperc.numerics.arrays import part
-from jaxperc.numerics.types import Scalar
+from jaxperc.numerics.types import Floats, Scalar
 from jaxperc.pricing import figures
 from jaxperc.pricing.attacks import Laws, Model, Row, tables_of
 from jaxperc.pricing.draws import Posterior
@@ -72,10 +72,12 @@ def _figures(
 ) -> tuple[Scalar, figures.Errors]:
     """The premium and its errors, from a batch of one row that is its own table's only node."""
     values = {name: getattr(risk, name) for name in VALUES}
-    given = {name: np.nan if value is None else value for name, value in values.items()}
-    given |= {name: field(risk, name) for name in ("exposure", "frailty")}
+    given: dict[str, Floats] = {
+        name: jnp.asarray(np.nan if x is None else x) for name, x in values.items()
+    }
+    given |= {name: jnp.asarray(field(risk, name)) for name in ("exposure", "frailty")}
     terms = Terms(
-        **{name: field(risk, name) for name in (*TERMS, "share")},
+        **{name: jnp.asarray(field(risk, name)) for name in (*TERMS, "share")},
         franchise=np.asarray(risk.deductible_type == "franchise"),
     )
     row = Row(Rating(given, {}, None, unit), terms, np.zeros(1), np.ones(1), np.zeros(()))

@@ -53,10 +53,10 @@ def _logs(rating: Rating, fit: Coefficients) -> Host:
         [0.7 * (cost + 2 * down + up / 2), 0.7 * down, 0.3 * up, 0.2 * cv, 0.05 * attacks], -1
     )
     if (causes := fit.causes) is not None:
-        count = np.log(causes.weight + 1e-3)
+        weight = np.log(causes.weight + 1e-3)
         size = np.log(causes.cost_factor) + causes.p_effect / 2 + causes.q_effect / 8
         # No one cause is the whole of a policy's loss, so each counts for less.
-        by_cause = np.vstack([0.7 * (count + size), 0.3 * size]).T / np.sqrt(len(size))
+        by_cause = np.vstack([0.7 * (weight + size), 0.3 * size]).T / np.sqrt(len(size))
         z = np.concatenate([z, np.broadcast_to(by_cause, (len(z), *by_cause.shape))], -1)
     return z - z.mean(1, keepdims=True)
 

@@ -132,10 +132,10 @@ def _with_causes(
     assert kinds is not None and causes is not None
     weight, cost_factor = causes.weight[kinds.cause].T, causes.cost_factor[kinds.cause].T
     retained = jnp.full((len(kinds.cause), 1), jnp.where(terms.gross, 0.0, deductible))
-    by_kind = (term[kinds.coverage] for term in (terms.deductible, terms.limit, terms.share))
+    own, limit, share = part((terms.deductible, terms.limit, terms.share), kinds.coverage)
     return Severity(
         dataclasses.replace(ground_up, scale=ground_up.scale * cost_factor),
-        covered_loss(kinds.part, *by_kind, retained=retained),
+        covered_loss(kinds.part, own, limit, share, retained),
         kinds.named[None] + kinds.weighted[None] * weight[:, None],
     )
 

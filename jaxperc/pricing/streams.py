@@ -49,7 +49,7 @@ class Streams(NamedTuple):
         return len(self.variant if self.causes is None else self.causes.named)
 
     def hits_by_cause(self, hits: Floats, causes: int) -> Floats:
-        """From events' attacks by stream, along a last axis, to those of no one cause and of each."""
+        """From events' attacks by stream, on a last axis, to those of no one cause and each."""
         if self.causes is None:
             return hits
         of_cause = 1.0 * (self.causes.cause[:, None] == np.arange(causes)[None])

@@ -115,6 +115,7 @@ def test_equal_causes_change_nothing(causes):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_value_at_risk_on_a_sublimit_moves_with_it():
     book = {"rate": [0.05], "limit": [1e6], "limit_Fraud": [123_456.0]}
     causes = {"cause": ["Fraud"], "cost_factor": [20]}

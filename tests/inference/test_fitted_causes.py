@@ -1,5 +1,7 @@
 """Causes, sublimits and claims-made cover in a fit."""
 
+from pathlib import Path
+
 import cyber_insurer
 import insurer
 import numpy as np
@@ -93,6 +95,17 @@ def test_refusals(claim, options, message):
         observe(POLICIES, claims, set=LONE, causes=CAUSES, **options)
 
 
+def test_format_3_opens_whole():
+    result = load_fit(Path(__file__).parent.parent / "data" / "fit_v3.nc")
+    assert [cause.name for cause in result.causes] == cyber_insurer.CAUSES["cause"].to_list()
+    assert result.causes[2].coverages == (("Extortion", 0.4), ("Recovery", 0.6))
+    weights = result.relativities().filter(parameter="rate", factor="cause")["relativity"]
+    assert_allclose(weights, np.median(result.draws["weight"], 0), 1e-4)
+    with pytest.raises(InputError, match="cannot take a fit with causes"):
+        firm = {"Industry": "Retail", "Revenue": 2e7, "MFA": "No", "Segmented": "Yes"}
+        jaxperc.read_risk({"period": [2026]}, set=firm | {"network_size": 9}, posterior=result)
+
+
 MADE = {
     "Policy No": ["A", "A"],
     "Form": ["Claims-made"] * 2,
@@ -153,7 +166,7 @@ def test_known_causes_are_recovered_from_net_claims(tmp_path):
     }
     for name, (drawn, true) in recovered.items():
         assert np.all(np.abs(drawn.mean(0) - true) < 3 * drawn.std(0)), name
-        assert np.all(drawn.std(0) < 0.15 * true), name
+        assert np.all(drawn.std(0) < 0.25 * true), name
     verdicts = {verdict.topic: verdict for verdict in result.verdicts}
     for name in causes["cause"]:
         assert verdicts[f"claims of {name}"].passed

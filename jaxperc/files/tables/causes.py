@@ -80,7 +80,8 @@ def _read(chunk: Chunk) -> Causes:
     if blank.sum() < 2:  # a single blank is what the others leave
         numbers["weight"] = np.where(blank, 1 - total, weight) if blank.any() else weight / total
 
-    causes, spelling = [], {}  # a coverage is one, however each row spells it
+    causes = []
+    spelling: dict[str, str] = {}  # a coverage is one, however each row spells it
     for row, code in enumerate(np.broadcast_to(divided.codes, len(chunk))):
         parts = (divided.items[code] if code >= 0 else None) or ((names[row], 1.0),)
         parts = tuple((spelling.setdefault(fold(name), name), part) for name, part in parts)

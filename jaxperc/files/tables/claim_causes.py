@@ -52,7 +52,7 @@ def for_each_cause(policies: Policies) -> Policies:
 
     network = rows.codes("network")
     networks = [under(x, place) for x in rows.coded["network"].items for place in range(count)]
-    coded = {
+    coded: dict[str, Coded] = {
         "network": Coded(np.where(network < 0, -1, count * network + cause), networks),
         "cause": Coded(cause, causes),
     }
@@ -113,8 +113,8 @@ def claims_by_cause(
 
     claim, kept = np.append(known, each), np.append(counted, possible)
     order = np.flatnonzero(kept)[np.argsort(claim[kept], kind="stable")]
-    columns = [np.append(a, b) for a, b in zip(recorded[:-1], guessed[:-1], strict=True)]
-    claims = Claims(*part(columns, order), recorded.net)
+    columns = tuple(map(np.append, recorded[:-1], guessed[:-1]))
+    claims = Claims._make([*part(columns, order), recorded.net])
     tell_of_unpaid(run)
     if unknown := len(np.unique(each[possible])):
         notice(

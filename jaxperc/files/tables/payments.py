@@ -47,7 +47,8 @@ def _through_sublimits(policies: Policies) -> Host:
         return np.take_along_axis(np.column_stack(columns), coverage, 1)
 
     retained = (policies.column("deductible") * ~policies.is_gross())[:, None]
-    covered = covered_loss(part, *map(by_coverage, COVERAGE_TERMS), retained=retained)
+    deductibles, limits, shares = map(by_coverage, COVERAGE_TERMS)
+    covered = covered_loss(part, deductibles, limits, shares, retained)
     foot, jump, limit, share = (x[:, None] for x in (*policies.bands(), policies.column("share")))
 
     padding = np.pad(np.isinf(covered.top[:, :-1]), ((0, 0), (1, 0)))

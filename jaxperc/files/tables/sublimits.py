@@ -38,7 +38,7 @@ def coverage_numbers(
     chunk: Chunk, table: Table, given: Mapping[str, float | str], causes: Causes
 ) -> dict[str, Column]:
     """Those that some row has. A share is the insurer's, and "Not covered" is a limit of 0."""
-    numbers = {}
+    numbers: dict[str, Column] = {}
     for coverage in coverage_names(causes):
         names = {term: f"{term}_{coverage}" for term in COVERAGE_TERMS}
         terms = {name: _term(chunk, table, given, term, name) for term, name in names.items()}
@@ -50,7 +50,7 @@ def coverage_numbers(
 
 
 def check_franchises(chunk: Chunk, policies: Policies) -> None:
-    """On the net basis the coverages divide what is left after the deductible, so it must be taken."""
+    """On the net basis the coverages divide what the deductible leaves, so it must be taken."""
     franchise = policies.coded["deductible_type"].map(lambda kind: kind == "franchise", False)
     chunk.reject(
         franchise & (policies.column("deductible") > 0) & policies.has_net_sublimits(),
