@@ -19,7 +19,7 @@ PAGES = [
         page,
         id=page.stem,
         marks=[pytest.mark.slow] * bool(COMPILES_FOR_LONG.search(page.read_text()))
-        + [pytest.mark.exhaustive] * (page.stem == "README"),  # the whole demo
+        + [pytest.mark.exhaustive] * (page.stem in ("README", "rating")),  # the demo's whole fit
     )
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
 ]

@@ -127,6 +127,7 @@ def test_a_value_at_risk_on_a_sublimit_moves_with_it():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_evaluate_and_harden_agree_with_price(priced):
     book = jaxperc.read_book(BOOK, set=FIRM, causes=CAUSES)
     slopes = jax.grad(lambda x: jaxperc.evaluate(book.replace(limit_EXT=x)).total.premium)
@@ -153,6 +154,7 @@ def fit_of(draws, **records):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_fitted_causes_are_carried_from_a_few_draws_to_all():
     random, count = np.random.default_rng(0), 400
     draws = {

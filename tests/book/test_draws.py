@@ -29,6 +29,7 @@ def book(count):
     return {"deductible": np.geomspace(1e3, 5e4, count)}
 
 
+@pytest.mark.slow
 def test_premiums_and_intervals_are_those_of_all_the_draws():
     found = jaxperc.price(book(8), set=FIRM, posterior=fit()).table
     wanted = jaxperc.price(book(8), set=FIRM, posterior=fit(), draws=DRAWS).table

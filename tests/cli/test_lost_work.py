@@ -48,6 +48,7 @@ def test_a_fault_of_our_own_is_two_lines(run, monkeypatch):
         assert "in fail" in run(*words, "book.csv", *SET).err
 
 
+@pytest.mark.slow
 def test_a_fit_outlives_its_checks_and_its_save(run, monkeypatch):
     for name in ("predictive.predictive_checks", "_experience", "_pointwise", "verdicts.decided"):
         monkeypatch.setattr(f"jaxperc.inference.posterior.{name}", fail)

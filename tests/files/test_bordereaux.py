@@ -5,6 +5,7 @@ import pytest
 from jaxperc import InputError
 
 POLICIES, LINE = "loss_runs/policies.csv", "loss_runs/policies_line.csv"
+UNSTATED = {"ignore": ["Form", "Retroactive Date"]}
 RENEWED = "loss_runs/policies_claims_made.csv"
 
 
@@ -156,14 +157,18 @@ def test_a_claim_that_closes_at_a_dash_is_nil(understood):
 
 
 def test_a_claim_made_in_its_own_period_is_joined_to_it(understood):
-    found = understood(RENEWED, "loss_runs/claims_made.csv", warns="claims-made").totals
-    assert (found["period"], found["incurred"]) == (["2024", "2025", "total"], [0, 30000, 30000])
+    """By the policies' form if that is read, and otherwise by the claim's year, with a warning."""
+    for options in ({}, UNSTATED | {"warns": "claims-made"}):
+        found = understood(RENEWED, "loss_runs/claims_made.csv", **options).totals
+        assert found["period"] == ["2024", "2025", "total"]
+        assert found["incurred"] == [0, 30000, 30000]
 
 
 def test_a_period_that_disagrees_is_asked_about(understood, advice):
     claims = "Policy No,Policy Year,Date of Loss,Incurred|A,2025,2024-10-20,30000"
-    (both,) = advice(RENEWED, claims)
-    totals = [understood(RENEWED, claims, ignore=[x]).totals["claims"] for x in both["ignore"]]
+    (both,) = advice(RENEWED, claims, **UNSTATED)
+    ignored = ([header, *UNSTATED["ignore"]] for header in both["ignore"])
+    totals = [understood(RENEWED, claims, ignore=x).totals["claims"] for x in ignored]
     assert totals == [[1, 0, 1], [0, 1, 1]]
 
 

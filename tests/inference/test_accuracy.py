@@ -75,7 +75,11 @@ def test_a_box_that_misses_the_posterior_is_moved_to_it(first):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("most_entries", [2**27, 0], ids=["more nodes", "no splines"])
+@pytest.mark.parametrize(
+    "most_entries",
+    [2**27, pytest.param(0, marks=pytest.mark.exhaustive)],
+    ids=["more nodes", "no splines"],
+)
 def test_rough_splines_are_refined_or_given_up(most_entries, monkeypatch):
     policies, claims = history(1)
     data = observe(policies, claims.select("policy_id", "loss"))
