@@ -57,7 +57,7 @@ def test_a_franchise_in_the_likelihood():
         set={k: v for k, v in ALONE.items() if k != "rate"},
     )
     wanted = np.log(2.0) - 2 * np.exp(-0.7) + stats.expon.logpdf(900, scale=1e3) - np.log(0.5)
-    assert_allclose(log_likelihood(data, {"rate": 2.0}, refinement=1), wanted, 1e-7)
+    assert_allclose(log_likelihood(data, {"rate": 2.0}, refinement=3), wanted, 1e-7)
 
 
 @pytest.mark.slow
