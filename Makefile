@@ -8,12 +8,12 @@ BOOK := $(DEMO)_renewals.csv --posterior build/demo.nc --events $(DEMO)_events.c
 
 demo: $(VENV)/ready
 	@mkdir -p build
-	@echo "The demo's firms, claims and events are synthetic. The first run compiles for a few minutes."
+	@echo "The demo's firms, claims and events are synthetic. The first run takes about ten minutes."
 	$(BIN)/jaxperc fit $(DEMO)_schedule.csv $(DEMO)_loss_run.csv --causes $(DEMO)_causes.csv -o build/demo.nc \
 		--factor 'rate=log(Revenue)' --factor 'cost_mean=log(Revenue)' --factor rate=Industry \
 		--factor rate=MFA --factor p=Segmented --trend --as-of 2026-06-30
 	$(BIN)/jaxperc price $(BOOK) -o build/demo.xlsx
-	$(BIN)/jaxperc report $(BOOK) --stop-loss 10M:2M --title "A synthetic book" -o build/demo.html
+	$(BIN)/jaxperc report $(BOOK) --stop-loss 30M:10M --title "A synthetic book" -o build/demo.html
 	@echo "The premiums are in build/demo.xlsx, and the report is build/demo.html."
 
 test: $(VENV)/ready
