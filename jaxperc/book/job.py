@@ -198,9 +198,8 @@ def inputs(job: Job, values: Values) -> Inputs:
     coded, count = job.policies.coded, len(job)
     given = {name: columns[name] for name in (*VALUES, "exposure", "frailty") if name in columns}
     unit = np.broadcast_to(coded["network"].map(cost_unit), count)
-    franchise = coded["deductible_type"].map(lambda kind: kind == "franchise", False)
     terms = Terms(
-        **{x: columns[x] for x in (*TERMS, "share")}, franchise=np.broadcast_to(franchise, count)
+        **{x: columns[x] for x in (*TERMS, "share")}, franchise=job.policies.is_franchise()
     )
     fit, coverages = job.rating.coefficients(values.draws), None
     if causes := job.policies.causes:

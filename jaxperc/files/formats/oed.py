@@ -5,14 +5,12 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from jaxperc.files.cells.columns import as_key
-from jaxperc.files.cells.numbers import BLANKS
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.units import fold
 from jaxperc.files.cells.vocabulary import POLICIES, spellings
 from jaxperc.files.formats.grid import Cells
-from jaxperc.files.formats.oed_coverages import SUB_TERM, with_coverage_terms
+from jaxperc.files.formats.oed_coverages import SUB_TERM, field_text, with_coverage_terms
 from jaxperc.messages import listing, warn
 from jaxperc.numerics.types import Index
 
@@ -96,8 +94,7 @@ def adapt(cells: Cells, reading: Reading, coverages: Sequence[str] = ()) -> tupl
 
     def text(field: str) -> pl.Series:
         blank = pl.repeat(None, len(frame), dtype=pl.String, eager=True)
-        cell = as_key(frame[places[field]]) if field in places else blank
-        return cell.set(cell.str.to_lowercase().is_in(list(BLANKS)).fill_null(False), None)
+        return field_text(frame[places[field]]) if field in places else blank
 
     def number(field: str) -> pl.Series:
         return text(field).cast(pl.Float64, strict=False)

@@ -27,13 +27,13 @@ def _code(coverage: str) -> str | None:
     return next((code for code in OED_COVERAGES if fold(code) in words_for(coverage)), None)
 
 
-def _text(column: pl.Series) -> pl.Series:
+def field_text(column: pl.Series) -> pl.Series:
     text = as_key(column)
     return text.set(text.str.to_lowercase().is_in(list(BLANKS)).fill_null(False), None)
 
 
 def _unset(column: pl.Series) -> pl.Series:
-    text = _text(column)
+    text = field_text(column)
     return text.is_null() | (text.cast(pl.Float64, strict=False) == 0).fill_null(False)
 
 
@@ -76,7 +76,7 @@ def with_coverage_terms(
             columns.setdefault(f"{term}_{matching[0]}", header)
 
     for coverage in coverages if "polcoverage" in places else ():
-        left_out = _left_out(cells, _text(frame[places["polcoverage"]]), coverage)
+        left_out = _left_out(cells, field_text(frame[places["polcoverage"]]), coverage)
         if not left_out.any():
             continue
         header = columns.setdefault(f"limit_{coverage}", f"limit_{coverage}")

@@ -68,9 +68,13 @@ class Policies:
     def bands(self) -> tuple[Column, Column, Column]:
         """For each row: the loss at which it starts to pay, its first payment, and its limit."""
         deductible, attachment, limit = map(self.column, domain.CLAIM_TERMS)
-        franchise = self.coded["deductible_type"].map(lambda kind: kind == "franchise", False)
+        franchise = self.is_franchise()
         foot = np.where(franchise, np.maximum(deductible, attachment), deductible + attachment)
         return foot, np.where(franchise, np.minimum(foot - attachment, limit), 0.0), limit
+
+    def is_franchise(self) -> Flags:
+        franchise = self.coded["deductible_type"].map(lambda kind: kind == "franchise", False)
+        return np.broadcast_to(franchise, len(self))
 
     def is_gross(self) -> Flags:
         """Whether each row's deductible comes off after its coverages' terms, and not before."""

@@ -51,9 +51,10 @@ def coverage_numbers(
 
 def check_franchises(chunk: Chunk, policies: Policies) -> None:
     """On the net basis the coverages divide what the deductible leaves, so it must be taken."""
-    franchise = policies.coded["deductible_type"].map(lambda kind: kind == "franchise", False)
     chunk.reject(
-        franchise & (policies.column("deductible") > 0) & policies.has_net_sublimits(),
+        policies.is_franchise()
+        & (policies.column("deductible") > 0)
+        & policies.has_net_sublimits(),
         "deductible_type",
         "a franchise cannot be combined with a coverage's own terms on the net basis: give "
         "sublimit_basis gross, which holds the franchise against what the coverages pay",
