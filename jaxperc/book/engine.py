@@ -211,6 +211,16 @@ def compute(
     return _stages(run, grids, job.request.tail is not None)
 
 
+def policy_columns(job: Job, runner: Runner, margin: float) -> dict[str, Floats]:
+    """The first stage alone, with every draw priced, to the ``margin`` times its tolerance."""
+    read = inputs(job, job.values)
+    grids = first_grids(job, pivot_draws(read.rating, read.fit, None))
+    pricing = job.request.principle, np.array(job.request.loading)
+    with np.errstate(invalid="ignore", over="ignore"):
+        run = Run(job, job.values, read, runner, *pricing, margin, grids, {})
+        return policy_figures(run)[1].columns
+
+
 def refine(
     job: Job, runner: Runner, every_draw: bool, margin: float = 1.0, shares: bool = True
 ) -> Outcome:

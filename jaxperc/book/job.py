@@ -80,6 +80,8 @@ class Job:
     firm: Index
     """Equal for those, and for periods that share a frailty."""
     aggregates: Aggregates
+    exposure: Exposure | None
+    """The events as they were read, from which the ``calendar`` is made."""
 
     def __len__(self) -> int:
         return len(self.policies)
@@ -182,6 +184,7 @@ def make_job(
         period,
         _firms(policies, period, np.asarray(frail)),
         Aggregates(*(name in names for name in AGGREGATE_TERMS)),
+        exposure,
     )
 
 

@@ -141,10 +141,10 @@ def _find_quantile(run: Run, outline: Outline, amounts: Host) -> tuple[Window, b
 
 
 def _find_end(
-    run: Run, outline: Outline, resolution: Resolution, amounts: Host
+    run: Run, outline: Outline, top: float, resolution: Resolution, amounts: Host
 ) -> tuple[Window, Reading]:
     while True:
-        current = window(run, outline.figures, outline.classes, _HEADROOM * amounts[0], resolution)
+        current = window(run, outline.figures, outline.classes, top, resolution)
         reading, _ = _read(run, outline, current, amounts)
         if (better := finer(run, current, reading.amount_errors)) is None:
             return current, reading
@@ -154,10 +154,10 @@ def _find_end(
 def _ends(run: Run, outline: Outline, grids: TailGrids | None) -> Host:
     """Those of the cover that must be read: one that is infinite is not."""
     ends = np.cumsum(run.job.cover or (np.inf, 0.0))
-    if grids is not None and grids.ends[0] is not None:
-        ends[0] = grids.ends[0].top / _HEADROOM
-    elif grids is None:
+    if grids is None:
         ends[0] = max(ends[0], _LEAST_AMOUNT * outline.mean.mean() + TINY**0.1)
+    elif (own := grids.ends[0]) is not None and own.top != grids.window.top:
+        ends[0] = own.top / _HEADROOM
     return ends
 
 
@@ -190,7 +190,9 @@ def book_tail(run: Run, outline: Outline, grids: TailGrids | None) -> Tail:
         served = 2 * LOWEST <= end / current.top <= INSIDE[1]
         if grids is None and end < np.inf:
             if not (served and within(part(reading.amount_errors, at), run.margin or 1.0)):
-                own, read = _find_end(run, outline, current.resolution, np.full(2, end))
+                # A new top may need a new kernel, so the first is kept if the end is well inside.
+                top = current.top if served and end >= INSIDE[0] * current.top else _HEADROOM * end
+                own, read = _find_end(run, outline, top, current.resolution, np.full(2, end))
         elif own is not None:
             read = _read(run, outline, own, np.full(2, end))[0]
         windows.append(own)

@@ -106,7 +106,7 @@ class _Priced(NamedTuple):
     quantile: Scalar
     """Of the sum of the claims, if it was found."""
     weights: Mixtures
-    """For the mean, the variance, the squared mean, the two sizes and one claim's mean."""
+    """For the mean, the variance, the squared mean, the two sizes, and each stream's mean claim."""
 
 
 def _mixed(by_draw: Floats, weights: Float[AnyArray, "2 draws"]) -> Checked:
@@ -167,7 +167,7 @@ def _price(
 ) -> _Priced:
     moments, kept = paid_moments(spec.lattice, frequency, one, terms)
     variance = moments.second - moments.mean**2
-    varying = moments.mean[0], variance[0], moments.mean[0] ** 2, *_sizes(one), one.mean[:, 0]
+    varying = moments.mean[0], variance[0], moments.mean[0] ** 2, *_sizes(one), *one.mean.T
     weights = mix(jnp.stack(varying))
     mean, within = _mixed(moments.mean, weights[0]), _mixed(variance, weights[1])
     between = _mixed(moments.mean**2, weights[2]) - mean**2 if weights.shape[-1] > 1 else 0.0
@@ -344,7 +344,8 @@ def _policy(spec: FigureSpec, row: Row, laws: Laws, pricing: Pricing) -> Figures
     hits: tuple[Floats | None, Floats | None, Floats | None] = None, None, None
     if spec.lattice.hits:
         lone = claim(found.severity, lone_band(row.terms))
-        lone_hit = weights[5] @ jnp.stack([share * lone.mean, share**2 * lone.second])
+        moments = jnp.stack([share * lone.mean, share**2 * lone.second])
+        lone_hit = jnp.einsum("sd,mds->ms", weights[5:], moments)
         hits = share * per_hit, share * per_two_hits, lone_hit
     if by_cause is not None:
         parts = _parts_by_cause(by_cause[:, 0], mean, first_stage)

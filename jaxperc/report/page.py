@@ -39,7 +39,7 @@ def write_report(
     **reading: Unpack[Reading],
 ) -> None:
     """Price a book as `jaxperc.price` does, and write a page that opens offline and prints well."""
-    asked = request(principle, loading, tail, gradients=True)
+    asked = request(principle, loading, tail, gradients=False)
     wanted = dataclasses.replace(asked, tail=None, book_tail=True)
     check_destination(output, SUFFIXES, filter(is_path, (book, posterior, events, causes)))
     place, cover = Placement(device), check_cover(stop_loss)

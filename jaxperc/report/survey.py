@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from jaxperc.book.engine import Outcome, refine
+from jaxperc.book.engine import Outcome, policy_columns, refine
 from jaxperc.book.firm_batches import firm_batches
 from jaxperc.book.job import Job, inputs, make_job
 from jaxperc.book.policy import typical_risk
@@ -20,7 +20,7 @@ from jaxperc.model.domain import DIFFERENTIATED, NEUTRAL, neutral
 from jaxperc.model.network import Network, left_out
 from jaxperc.model.risk import Risk
 from jaxperc.numerics.arrays import part
-from jaxperc.numerics.types import Column, Host
+from jaxperc.numerics.types import Column, Floats, Host
 from jaxperc.portfolio.within_firms import no_claim_above_kernel
 from jaxperc.pricing.rating import rated
 from jaxperc.runtime.batches import Runner
@@ -28,6 +28,9 @@ from jaxperc.runtime.batches import Runner
 NETWORKS = 3
 _CURVE_POINTS = 24
 _ROWS_AT_ONCE = 4096
+_FEW_DRAWS = 32  # for the chart of sensitivities
+_CHART_ERROR = 0.03  # of its bars, from those draws
+_CHART_MARGIN = 30  # times the tolerances of a price, which is still finer than a pixel
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,10 +87,9 @@ def _largest_claim(outcome: Outcome, amounts: Host) -> Host:
 
 
 def _savings(outcome: Outcome) -> dict[str, float]:
-    """Each term is lifted in turn, with the others left in place. The tables serve as they are."""
+    """Each term is lifted in turn, with the others left in place, on the same tables."""
     run = outcome.run
-    plain = dataclasses.replace(run.job.request, gradients=(), interval=False, principle="fair")
-    job, columns = dataclasses.replace(run.job, request=plain), run.values.columns
+    job, columns = run.job, run.values.columns
 
     def lifted(name: str) -> float:
         # What is not covered at all stays so: that is no sublimit.
@@ -95,7 +97,7 @@ def _savings(outcome: Outcome) -> dict[str, float]:
         values = run.values._replace(
             columns=columns | {name: np.where(bought, neutral(name), columns[name])}
         )
-        changed = run._replace(job=job, values=values, inputs=inputs(job, values), principle="fair")
+        changed = run._replace(values=values, inputs=inputs(job, values))
         with np.errstate(invalid="ignore", over="ignore"):
             return float(policy_figures(changed)[1].columns["loss_mean"].sum())
 
@@ -106,20 +108,44 @@ def _savings(outcome: Outcome) -> dict[str, float]:
     }
 
 
+def _gradients(source: Source, outcome: Outcome) -> dict[str, Floats]:
+    """The derivatives of each policy's premium, as columns such as ``d_rate``.
+
+    They cost several prices each, and only draw a bar chart. So under a fit they are taken at a
+    few draws that have the posterior's means and covariances, and scaled to the true premiums. The
+    book's premium at those draws checks them: while it is too far off, more draws are taken.
+    """
+    job, runner, count = outcome.run.job, outcome.run.runner, _FEW_DRAWS
+    wanted = dataclasses.replace(
+        job.request, gradients=DIFFERENTIATED, interval=False, book_tail=False
+    )
+    while True:
+        few = source.carried and source.carried.fewer(count)
+        sloped = make_job(job.policies, source.table.names, few, job.exposure, wanted)
+        columns = policy_columns(sloped, runner, _CHART_MARGIN)
+        premium, rough = outcome.columns["premium"], columns["premium"]
+        finite = np.isfinite(premium + rough) & (rough > 0)
+        missed = np.abs(premium[finite].sum() - rough[finite].sum())
+        if few is None or few.count < count or missed <= _CHART_ERROR * premium[finite].sum():
+            scale = np.divide(premium, rough, out=np.ones(len(job)), where=finite)
+            return {name: scale * x for name, x in columns.items() if name.startswith("d_")}
+        count *= 4
+
+
 def survey(source: Source, job: Job, runner: Runner) -> Survey:
-    """The ``job`` asks for gradients, and for the book's tail."""
+    """The ``job`` asks for the book's tail."""
     outcome = refine(job, runner, source.every_draw)
     prices, policies = as_prices(outcome), job.policies
     assert prices.table is not None
-    table = prices.table.drop("^d_.*$")
+    table = prices.table
     if outcome.shares is not None:
         table = table.with_columns(tail_share=np.asarray(outcome.shares.rows))
 
-    changes, ranges = {}, {}
+    changes, ranges, gradients = {}, {}, _gradients(source, outcome)
     for name, values in _typical(outcome, source.table.names).items():
         if not np.isnan(values).all():
             ranges[name] = np.nanmin(values), np.nanmax(values)
-            if (slopes := outcome.columns.get(f"d_{name}")) is not None:
+            if (slopes := gradients.get(f"d_{name}")) is not None:
                 used = (values > 0) & (values < np.inf)
                 changes[name] = float(values[used] @ slopes[used]) / 100
 
@@ -135,7 +161,7 @@ def survey(source: Source, job: Job, runner: Runner) -> Survey:
         return name, typical_risk(policies, row, source.carried)
 
     def premium(row: Policies, carried: Carried) -> float:
-        plain = dataclasses.replace(job.request, gradients=(), interval=False, book_tail=False)
+        plain = dataclasses.replace(job.request, interval=False, book_tail=False)
         alone = make_job(row, source.table.names, carried, None, plain)
         return float(refine(alone, runner, source.every_draw).total.premium)
 

@@ -1,6 +1,9 @@
 """By default a book is priced at a few of a fit's draws, and must come out as from all of them."""
 
+from pathlib import Path
+
 import numpy as np
+import polars as pl
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -72,3 +75,18 @@ def test_with_events_the_tail_and_its_shares_are_those_of_all_the_draws():
     assert_allclose(found.total.tail_value_at_risk, wanted.total.tail_value_at_risk, 3e-3)
     assert_allclose(found.table["tail_share"], wanted.table["tail_share"], 1e-2)
     assert_allclose(found.events["loss_quantile"], wanted.events["loss_quantile"], 3e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore:The fit (failed|has)|.*far outside|The finest grid")
+def test_under_fitted_causes_each_events_mean_is_that_of_all_the_draws():
+    root = Path(__file__).parents[2]
+    demo = pl.read_csv(root / "docs/demo/synthetic_cyber_renewals.csv").head(12)
+    events = {"event": ["worm", "scam"], "rate": [0.1, 0.1], "hit_chance": [0.2, 0.2]}
+    events["cause"] = ["Ransomware", "Transfer fraud"]
+    options = {"posterior": root / "tests/data/fit_v3.nc", "events": events}
+    found = jaxperc.price(demo, **options).events["loss_mean"]
+    wanted = jaxperc.price(demo, **options, draws=200).events["loss_mean"]
+    assert not found.equals(wanted)
+    assert_allclose(found, wanted, 3e-3)
