@@ -57,6 +57,12 @@ def loss_run(random, rows, truth=TRUTH, blank=0.1):
     )
 
 
+def with_written_premiums(renewals):
+    """A market tariff that goes by revenue and limit alone, and so misprices industries and MFA."""
+    tariff = 30_000 * (pl.col("Revenue") / 5e7) ** 0.3 * (pl.col("Limit") / 1e6) ** 0.2
+    return renewals.with_columns(tariff.round(0).cast(pl.Int64).alias("Written Premium"))
+
+
 if __name__ == "__main__":
     random, folder = np.random.default_rng(2026), Path(sys.argv[1])
     rows = schedule(random, 800)
@@ -65,7 +71,7 @@ if __name__ == "__main__":
         "causes": CAUSES,
         "schedule": rows,
         "loss_run": loss_run(random, rows),
-        "renewals": insurer.renewed(random, rows),
+        "renewals": with_written_premiums(insurer.renewed(random, rows)),
         "events": events.with_columns(
             cause=pl.Series([None, None, "Email compromise", "Ransomware"])
         ),

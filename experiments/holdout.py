@@ -13,18 +13,17 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import statsmodels.api as sm
-from scipy import special, stats
-from scores import log_likelihoods
+from scipy import stats
 
 import jaxperc
-from jaxperc.inference import fit, observe
+from jaxperc.backtesting.measures import gini
 
 warnings.filterwarnings("ignore", "The fit failed")
 TREE = {"offspring_mean": 5, "offspring_var": 5, "radius": 4}
 KEYS = {"policy_id": "PolicyNum", "period": "Year"}
 TYPES = ("City", "County", "Misc", "School", "Town", "Village")
 FACTORS = {"rate": ["log(cover)", "entity"], "cost_mean": ["log(cover)", "entity"]}
-CAP, DRAWS = 1e6, 40
+CAP = 1e6
 
 policies, claims = (
     pl.read_csv(Path(sys.argv[1]) / f"{name}.csv", infer_schema_length=None)
@@ -51,14 +50,13 @@ counts, new_counts = (np.bincount(a, minlength=len(b)) for a, b in ((owner, x), 
 
 
 def show(name, scores, expected, capped):
-    """Gini is twice the area between the diagonal and the losses' curve, in order of premium."""
-    shares = np.cumsum(np.bincount(new_owner, new_loss, len(new_x))[np.argsort(expected)])
-    gini = 1 - 2 * np.mean(shares - np.diff(shares, prepend=0) / 2) / shares[-1]
+    actual = np.bincount(new_owner, new_loss, len(new_x))
     print(
         f"{name}: log score a policy {scores / len(new_x):.3f}; expected over actual "
         f"{expected.sum() / new_loss.sum():.2f}, with claims capped at {CAP:,.0f} "
         f"{capped.sum() / new_loss.clip(max=CAP).sum():.2f}, of the earlier years' mean "
-        f"{expected.sum() / len(new_x) / (loss.sum() / len(x)):.2f}; Gini {gini:.3f}",
+        f"{expected.sum() / len(new_x) / (loss.sum() / len(x)):.2f}; Gini "
+        f"{gini(expected, actual, np.ones(len(actual))):.3f}",
         flush=True,
     )
 
@@ -82,27 +80,12 @@ def glms():
         show(f"negative binomial and {name} GLMs", scores, rate * law(new_x).mean(), rate * capped)
 
 
-def each_firm(result, data):
-    return dict(zip(data.policy_ids, log_likelihoods(result, data, DRAWS), strict=True))
-
-
 def ours():
-    before, after, whole = (
-        observe(*tables, set=TREE, factors=FACTORS) for tables in (past, future, (policies, claims))
-    )
-    result = fit(before, frailty=True)
-    print("jaxperc's failed checks:", [x.topic for x in result.verdicts if not x.passed])
-    earlier, alone, joint = (each_firm(result, data) for data in (before, after, whole))
-    renewed = [joint[name] - earlier.get(name, 0.0) for name in alone]
-    for name, scores, book in (
-        ("each firm as new", [*alone.values()], future[0].drop("policy_id")),
-        ("with its own record", renewed, future[0]),
-    ):
-        means = (
-            jaxperc.price(book, set=TREE | terms, posterior=result).table["loss_mean"].to_numpy()
-            for terms in ({}, {"limit": CAP})
-        )
-        show(f"jaxperc, {name}", special.logsumexp(scores, 1, 1 / DRAWS).sum(), *means)
+    result = jaxperc.backtest(policies, claims, split=2010, set=TREE, factors=FACTORS, frailty=True)
+    print(result)
+    capped = jaxperc.price(future[0], set=TREE | {"limit": CAP}, posterior=result.fit).table
+    means = (result.table["loss_expected"], capped["loss_mean"])
+    show("jaxperc", result.summary.log_score * len(new_x), *(x.to_numpy() for x in means))
 
 
 if __name__ == "__main__":

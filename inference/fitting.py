@@ -19,8 +19,6 @@ from jaxperc.messages import InputError, Progress, listing, notice, silent, warn
 from jaxperc.runtime.devices import find_devices, float64
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping
-
     from jaxperc.files.tables.development import Development
     from jaxperc.inference.data.as_of import Day
     from jaxperc.inference.data.factors import Factors
@@ -71,8 +69,7 @@ def fit(
     whose rows are claims with their firms' columns, and no rate is fitted. ``causes`` is a table
     of causes of loss: whatever it leaves out of their weights, costs, p and q is fitted too.
     """
-    counts = {"seed": seed, "chains": chains, "warmup": warmup}
-    _check_settings(method, counts | ({} if draws is None else {"draws": draws}))
+    check_settings(method, seed, chains, warmup, draws)
     inputs = [source for source in (policies, claims, priors, causes) if is_path(source)]
     if output is not None:
         check_destination(output, SUFFIXES, inputs)
@@ -145,7 +142,9 @@ def fit(
     return result
 
 
-def _check_settings(method: str, counts: Mapping[str, int]) -> None:
+def check_settings(method: str, seed: int, chains: int, warmup: int, draws: int | None) -> None:
+    counts = {"seed": seed, "chains": chains, "warmup": warmup}
+    counts |= {} if draws is None else {"draws": draws}
     problems = [f"There is no method {method!r}: use {listing(METHODS)}."] * (method not in METHODS)
     for name, value in counts.items():
         least, most = _RANGES[name]

@@ -9,9 +9,12 @@ from jaxperc.lazy import exports
 from jaxperc.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from jaxperc.backtesting.backtest import backtest
+    from jaxperc.backtesting.result import Backtest
     from jaxperc.book.book import Book, Evaluation, evaluate, read_book
     from jaxperc.book.check import Checked, check
     from jaxperc.book.hardening import control_values, harden
+    from jaxperc.book.limits import limit_factors
     from jaxperc.book.policy import read_risk
     from jaxperc.book.price import Prices, price
     from jaxperc.book.totals import Total
@@ -27,6 +30,7 @@ if TYPE_CHECKING:
     from jaxperc.pricing.premium import loss_moments, premium, premium_gradient, size_moments
 
 __all__ = [
+    "Backtest",
     "Book",
     "Checked",
     "Distribution",
@@ -39,6 +43,7 @@ __all__ = [
     "Risk",
     "StopLoss",
     "Total",
+    "backtest",
     "check",
     "control_values",
     "device_risks",
@@ -46,6 +51,7 @@ __all__ = [
     "distribution",
     "evaluate",
     "harden",
+    "limit_factors",
     "loss_moments",
     "premium",
     "premium_gradient",
@@ -60,6 +66,9 @@ __all__ = [
 __getattr__, __dir__ = exports(
     __name__,
     {
+        "backtesting.backtest": ["backtest"],
+        "backtesting.result": ["Backtest"],
+        "book.limits": ["limit_factors"],
         "book.book": ["Book", "Evaluation", "evaluate", "read_book"],
         "book.check": ["Checked", "check"],
         "book.hardening": ["control_values", "harden"],

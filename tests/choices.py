@@ -63,7 +63,7 @@ POLICY = {
     "written": each("_written", "plainly", "in thousands", "at our share", "beside a quote"),
 }
 PRICING = POLICY | {
-    "command": each("_command", "price", "report", "harden"),
+    "command": each("_command", "price", "report", "harden", "limits"),
     "posterior": either(_posterior=True),
     "principle": each("_principle", *PRINCIPLES),
     "gradients": either(_gradients=True),
@@ -72,6 +72,8 @@ PRICING = POLICY | {
     "events": either(_event={}) | {"unlike": {"_event": {"p": 0.1, "cost_factor": 2.0}}},
     "stop_loss": either(_cover=(5000, 8000)),
     "expenses": either(fixed_expense=100.0, variable_expense=0.2),
+    "written_premium": either(written_premium=3000.0),
+    "by": either(_by="policy_id"),
 }
 FITTING = POLICY | {
     "claims": each(
@@ -86,13 +88,16 @@ FITTING = POLICY | {
     "as_of": either(_as_of=True) | {"with delays": {"_as_of": True, "_delays": True}},
     "development": either(_development=True),
     "severity_only": either(_severity_only=True),
+    "backtest": either(_backtest=True),
 }
 
 
 def counts(case, name):
     """Whether a choice has any effect in a case. Only some commands have these flags."""
-    if name in ("events", "stop_loss"):
+    if name == "events":
         return case["command"] != "harden"
+    if name in ("stop_loss", "by"):
+        return case["command"] in ("price", "report")
     return name not in ("gradients", "precision") or case["command"] == "price"
 
 

@@ -26,6 +26,7 @@ CAUSES = {
 }
 SUBLIMIT = 2400.0  # of Fraud
 MONEY = ("limit_Fraud", "cost_mean", "cost_sd", "total_loss", "fixed_expense", *TERMS)
+MONEY += ("written_premium",)
 EVENT = {"event": "worm", "rate": 0.2, "hit_chance": 0.5}
 EURO = 1.25
 AS_OF = np.datetime64("2023-08-31")

@@ -88,7 +88,9 @@ def test_pricing(row, run):
         "price": ["--precision", row.get("_precision")],
         "report": ["-o", "page.html"],
         "harden": ["--budget", 1000],
+        "limits": ["--policy", "B", "--deductible", row.get("deductible", 0)],
     }[command]
+    flags += ["--by", row["_by"]] if "_by" in row else []
     draws = posterior(row) if "_posterior" in row else [TRUTH]
     own = row if "_posterior" in row else row | TRUTH
     # A second, independent policy gives the book a tail of its own.
@@ -121,6 +123,9 @@ def test_pricing(row, run):
         return
     if command == "report":
         page = Path("page.html").read_text()
+        if "written_premium" in row:
+            written = shown("Written premium</dt><dd><b>", page)
+            near(shown("Loss ratio</dt><dd><b>", page) / 100 * written, "loss_mean", book, 2e-2)
         near(shown("Expected loss</dt><dd><b>", page), "loss_mean", book, 6e-4)
         if "_cover" in row:
             near(shown("recovery</dt><dd><b>", page), "recovery", book, 2e-3)
@@ -129,6 +134,14 @@ def test_pricing(row, run):
         near(shown("TVaR at [^<]*</dt><dd><b>", page), "tail_value_at_risk", book, 1e-3)
         return
     table = pl.read_csv(io.StringIO(result.out))
+    if command == "limits":
+        near(table["loss_mean"][0], "loss_mean", one)
+        near(table["premium"][0], "premium", one)
+        return
+    if "written_premium" in row:
+        near(table["loss_ratio"][-1] * 3000, "loss_mean", one)
+        asked = table["gross_premium" if "fixed_expense" in row else "premium"]
+        assert_allclose(table["adequacy"] * asked, 3000)
     assert np.isfinite(
         table.drop("policy_id", "layer", strict=False).cast(pl.Float64).fill_null(0).to_numpy()
     ).all()

@@ -15,12 +15,12 @@ Day = str | datetime.date
 SINCE = ("days since the cover stopped", "days since it started")
 
 
-def read_day(given: Day, order: str | None) -> float:
+def read_day(given: Day, order: str | None, flag: str = "--as-of") -> float:
     date = read_date(str(given))
     if (date.ambiguous and order is None) or (
         day := date.value(order if date.ambiguous else None)
     ) is None:
-        raise InputError(f"--as-of is {str(given)!r}: give a date such as 2026-06-30.")
+        raise InputError(f"{flag} is {str(given)!r}: give a date such as 2026-06-30.")
     return float(np.datetime64(day, "D").astype(float))
 
 

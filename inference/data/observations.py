@@ -65,6 +65,8 @@ class Observations:
     """With causes: the policies as they were read. ``policies`` then has a row for each cause."""
     candidates: Candidates | None = None
     """With causes, a claim whose cause is blank has a row in ``claims`` for each possible one."""
+    reported_late: bool = False
+    """Whether claims are reported after a delay, even if none of these has its dates."""
     cache: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
     """What later steps derive from the data alone."""
 
@@ -145,7 +147,7 @@ class Observations:
     @property
     def delayed(self) -> bool:
         """Whether the delay in reporting is fitted."""
-        return bool(np.isfinite(self.claims.delay).any())
+        return self.reported_late or bool(np.isfinite(self.claims.delay).any())
 
     @property
     def oldest_cover(self) -> float:

@@ -6,20 +6,16 @@ from typing import Unpack
 import numpy as np
 
 from jaxperc.files.cells.options import Reading, checked
-from jaxperc.files.cells.problems import settle
 from jaxperc.files.formats.places import TableSource
-from jaxperc.files.tables.claim_causes import claims_by_cause, for_each_cause
 from jaxperc.files.tables.claim_rows import check_choices
-from jaxperc.files.tables.claims import NO_CLAIMS, ground_up_claims
 from jaxperc.files.tables.control_totals import as_lines, control_totals
 from jaxperc.files.tables.development import Development, read_pattern, tell_of_open_claims
 from jaxperc.files.tables.history import open_history, open_severities
-from jaxperc.files.tables.loss_run import LossRun, read_loss_run
-from jaxperc.files.tables.payments import as_one_layer
-from jaxperc.files.tables.policies import Policies
+from jaxperc.files.tables.loss_run import LossRun
 from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.inference.data.as_of import Day, cut_at, read_day
 from jaxperc.inference.data.factors import MAX_LEVELS, Factor, Factors, learn, parse_factors
+from jaxperc.inference.data.history import History
 from jaxperc.inference.data.observations import Observations
 from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.model.causes import EFFECTS, coverage_columns
@@ -53,6 +49,46 @@ def observe(
     >>> observe({"loss": [900, 4000]}, set=tree, severity_only=True).fitted
     ('p', 'q', 'cost_mean', 'cost_sd')
     """
+    history = read_history(
+        policies,
+        claims,
+        claims_sheet=claims_sheet,
+        claim_rows=claim_rows,
+        open_claims=open_claims,
+        factors=factors,
+        trend=trend,
+        as_of=as_of,
+        development=development,
+        severity_only=severity_only,
+        causes=causes,
+        reading=reading,
+    )
+    rows, book = history.policies, history.book
+    if history.day is not None and len(rows) and not severity_only:
+        rows = cut_at(rows, history.day, book.table.source)
+    run = history.claims(rows, history.day)
+    data = history.observations(rows, history.developed(run, rows), history.day)
+    shown = control_totals(history.policies, "period" in book.names, run)
+    notice(as_lines(shown.drop(_OF_POLICIES * severity_only, strict=False), book.exchange.home))
+    return ready_to_fit(history, data, run)
+
+
+def read_history(
+    policies: TableSource,
+    claims: TableSource | None,
+    *,
+    claims_sheet: str | None,
+    claim_rows: str | None,
+    open_claims: str | None,
+    factors: Factors,
+    trend: bool,
+    as_of: Day | None,
+    development: Development,
+    causes: TableSource | None,
+    reading: Reading,
+    severity_only: bool = False,
+) -> History:
+    """The first step of `observe`, with its arguments: check the flags, and read the policies."""
     check_choices(claim_rows, open_claims)
     options, features = checked(reading), parse_factors(factors, trend)
     day = None if as_of is None else read_day(as_of, options.get("date_order"))
@@ -76,49 +112,13 @@ def observe(
             "Leave out the second table, and name a sheet with --sheet."
         )
     _check_tables(book, table is not None)
+    (rows,) = book.chunks(whole=True)
+    return History(book, rows, table, day, pattern, claim_rows, open_claims, severity_only)
 
-    (as_read,) = book.chunks(whole=True)
-    rows = as_read
-    if day is not None and len(rows) and not severity_only:
-        rows = cut_at(rows, day, book.table.source)
-    run, found, totals, schedule, candidates = None, NO_CLAIMS, None, None, None
-    if table is not None:
-        run = read_loss_run(table, rows, book.table, claim_rows, open_claims, day, severity_only)
-        if rows.causes:
-            schedule, rows = rows, for_each_cause(rows)
-            found, candidates = claims_by_cause(run, rows, pattern)
-        else:
-            found = ground_up_claims(run, rows, pattern, severity_only)
-    if len(rows) and (found.net or rows.tower is not None):
-        rows = as_one_layer(rows)
-    if table is None:
-        rows = _with_known_totals(book, rows)
-        totals = rows.column("total_loss")
-    settle(*(one.problems for one in (book.table, table) if one))
-    if severity_only:  # a firm for each claim, and no use for its delay
-        rows, count = rows.take(found.policy), len(found.policy)
-        found = found._replace(policy=np.arange(count), delay=np.full(count, np.nan))
-    if not len(rows):
-        raise InputError(
-            f"{book.table.source} has no usable {'claim' if severity_only else 'policy'} left. "
-            "Mend the rows listed, or give their losses."
-        )
-    shown = control_totals(as_read, "period" in book.names, run)
-    notice(as_lines(shown.drop(_OF_POLICIES * severity_only, strict=False), book.exchange.home))
 
-    drawn = None if day is None else str(np.datetime64(int(day), "D"))
-    data = Observations(
-        rows,
-        found,
-        totals,
-        book.files,
-        book.exchange.home,
-        (),
-        drawn,
-        severity_only,
-        schedule,
-        candidates,
-    )
+def ready_to_fit(history: History, data: Observations, run: LossRun | None) -> Observations:
+    """The last step of `observe`: learn the factors' levels and ranges, and check the whole."""
+    book = history.book
     if len(data.segments) > MAX_LEVELS:
         raise InputError(
             f"{book.table.source} has {len(data.segments):,} segments, and the most is "
@@ -127,7 +127,8 @@ def observe(
     data = dataclasses.replace(data, factors=_factors(data, book))
     _check_costs(data)
     _check_causes(data)
-    _tell_of_assumptions(data, book, run if pattern is None and open_claims != "bound" else None)
+    as_final = history.pattern is None and history.open_claims != "bound"
+    _tell_of_assumptions(data, book, run if as_final else None)
     return data
 
 
@@ -156,17 +157,6 @@ def _check_tables(book: PolicyTable, has_claims: bool) -> None:
         raise InputError(
             "A fit cannot hold frailty at a given value: leave it out, and fit it with --frailty."
         )
-
-
-def _with_known_totals(book: PolicyTable, rows: Policies) -> Policies:
-    total = rows.column("total_loss")
-    idle = ((rows.column("exposure") == 0) | (rows.column("rate") == 0)) & (total > 0)
-    remedy = "a policy with an exposure or a rate of 0 cannot have a loss: mend one of them"
-    book.table.problems.add(rows.rows[idle], "total_loss", lambda _: remedy)
-    book.table.problems.skipped += int(idle.sum())
-    if (blank := np.isnan(total)).any():
-        notice(f"{blank.sum():,} policies are left out: a blank total_loss is unknown.")
-    return rows.take(np.flatnonzero(~blank & ~idle))
 
 
 def _tell_of_assumptions(

@@ -255,8 +255,10 @@ def total(arrays: Arrays, found: Terms, parameters: Parameters) -> Scalar:
     return arrays.constant.sum() + observed + unclaimed
 
 
-def by_holder(arrays: Arrays, source: Source, parameters: Parameters) -> tuple[Vector, Scalar]:
-    """Each policyholder's log-likelihood, and how many values cannot be trusted."""
+def by_holder(
+    arrays: Arrays, source: Source, parameters: Parameters
+) -> tuple[Vector, Scalar, Vector]:
+    """Each policyholder's log-likelihood, how many values are in doubt, and `Terms.claim_rate`."""
     found = terms(arrays, source, parameters)
     logs, lost = arrays.constant + _unclaimed(arrays, found.claim_rate, parameters), jnp.zeros(())
     observed: list[tuple[Entries | UnknownCauses, Reading]] = [*found.observed]
@@ -265,4 +267,4 @@ def by_holder(arrays: Arrays, source: Source, parameters: Parameters) -> tuple[V
     for entries, reading in observed:
         logs += jax.ops.segment_sum(entries.weight * reading.value, entries.holder, len(logs))
         lost += (entries.weight * reading.lost).sum()
-    return logs, lost
+    return logs, lost, found.claim_rate

@@ -79,6 +79,10 @@ class Evaluated(NamedTuple):
     logs: Float[np.ndarray, "draws holders"]
     lost: Float[np.ndarray, " draws"]
     """How many values cannot be trusted."""
+    claim_rate: Float[np.ndarray, "draws cells"]
+    """Of reported claims, for each year of cover."""
+    cell: Index
+    """Each policy's."""
 
 
 def evaluate(data: Observations, effort: Effort, draws: Draws, least_octaves: int = 0) -> Evaluated:
@@ -93,9 +97,10 @@ def evaluate(data: Observations, effort: Effort, draws: Draws, least_octaves: in
     for tables, point in zip(every_table, points, strict=True):
         arguments = arrays, tables, point
         kernel = kernel or executable(by_holder, (), arguments, default_device(), brief=True)
-        logs, lost = kernel(*arguments)
-        results.append((np.asarray(logs)[: len(data.policy_ids)], float(lost)))
-    return Evaluated(*map(np.array, zip(*results, strict=True)))
+        logs, lost, by_cell = jax.device_get(kernel(*arguments))
+        results.append((logs[: len(data.policy_ids)], float(lost), by_cell))
+    logs, lost, by_cell = map(np.array, zip(*results, strict=True))
+    return Evaluated(logs, lost, by_cell, prepared.cell)
 
 
 def traced_source(data: Observations, prepared: Prepared) -> Exact:

@@ -107,7 +107,9 @@ def moved(target: Target, positions: Host, shrink: bool = True) -> Target:
 
 def _exact(target: Target, positions: Host, finer: bool) -> tuple[Host, int]:
     effort = target.effort.finer() if finer else target.effort
-    logs, lost = evaluate(target.data, effort, target.parameters(positions), target.least_octaves)
+    logs, lost, *_ = evaluate(
+        target.data, effort, target.parameters(positions), target.least_octaves
+    )
     return logs.sum(1), int(np.median(lost))
 
 

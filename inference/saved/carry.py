@@ -1,7 +1,5 @@
 """Carry a fit into a book: the draws of each value for a row's segment and its own record."""
 
-import copy
-
 import numpy as np
 import polars as pl
 from scipy import sparse
@@ -62,21 +60,6 @@ class Carried:
         costs = ("cost_mean", "cost_sd", "cost_mean_centre")
         self.draws |= {name: x * rate for name, x in self.draws.items() if name in costs}
         self.held |= {name: float(x) * rate for name, x in self.held.items() if name in costs}
-
-    def fewer(self, count: int) -> "Carried":
-        """The same with at most ``count`` draws, chosen to match these in means and covariances."""
-        if count >= self.count:
-            return self
-        kept = _representative(self.draws, [x.name for x in self.effects.factors], count)
-        few = copy.copy(self)
-        few.kept, few.count = self.kept[kept], count
-        few.draws = {name: values[kept] for name, values in self.draws.items()}
-        few.effects = Effects(self.effects.factors, few.draws)
-        few.effects.exchange = self.effects.exchange
-        if self.frailty:
-            few._cell_rate = self._cell_rate[:, kept]  # noqa: SLF001
-            few._ways = self._ways and (self._ways[0], self._ways[1][:, kept])  # noqa: SLF001
-        return few
 
     def digest(self) -> str:
         return f"{self._checksum} {self.kept.tolist()}"

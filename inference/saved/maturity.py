@@ -8,6 +8,9 @@ runs from a to b days after the retroactive date, it expects the claims of
 
 days of losses. With no such date it is *mature*, and expects those of its whole length, b - a.
 
+The same formula gives the part of any cover's claims that a loss run shows, which a back-test
+needs. Then a and b are the days from the end of the cover to the loss run, and from its start.
+
 U is tabulated under each draw and read by linear interpolation, so each row is four entries of a
 design matrix. The nodes are 3% apart, which leaves under a thirtieth of a day in a year's cover.
 """
@@ -19,6 +22,7 @@ import numpy as np
 
 from jaxperc.files.tables.claims_made import LONGEST_DAYS, days_since_retroactive
 from jaxperc.files.tables.policies import Policies
+from jaxperc.inference.data.as_of import SINCE
 from jaxperc.inference.data.factors import DELAY, HAZARD
 from jaxperc.inference.likelihood.delay import days_known, in_bands
 from jaxperc.numerics.arrays import is_traced
@@ -45,6 +49,8 @@ def unreported_days(draws: Mapping[str, Floats]) -> Floats:
 def unmatured(policies: Policies) -> Sparse | None:
     """(U(b) - U(a)) / (b - a) by row, as weights of the nodes. None if every row is mature."""
     first, last = days_since_retroactive(policies)
+    if SINCE[0] in policies.numbers:  # the cover was cut at the day of a loss run
+        first, last = (policies.column(name) for name in SINCE)
     young = first < LONGEST_DAYS
     if not young.any():
         return None

@@ -31,6 +31,7 @@ from jaxperc.runtime.placement import Placement
 from jaxperc.runtime.precision import reverse_in_float64
 
 _MARGIN = 0.3  # of each tolerance: the grids meet so much of it, to leave the values room to move
+_OF_THE_TAIL = ("stop_loss", "deficit_chance")
 _SHAPING = ("radius", "source_depth")
 
 
@@ -215,7 +216,7 @@ def _evaluation(
     columns = {name: x * factors.get(name, reach.rows) for name, x in outcome.columns.items()}
 
     def spoiled(name: str) -> PyTree:
-        factor = reach.tail if "at_risk" in name or name == "stop_loss" else reach.rows.prod()
+        factor = reach.tail if "at_risk" in name or name in _OF_THE_TAIL else reach.rows.prod()
         return jax.tree.map(
             lambda x: x * (reach.total if name == "loss_sd" else factor), getattr(total, name)
         )

@@ -61,7 +61,13 @@ def check(
     """
     check_choices(claim_rows, open_claims)
     book, loss_run = open_history(
-        policies, claims, checked(reading), claims_sheet, (*FITTED, *SHAPE), causes=causes
+        policies,
+        claims,
+        checked(reading),
+        claims_sheet,
+        (*FITTED, *SHAPE),
+        causes=causes,
+        with_premium=True,
     )
     (rows,) = book.chunks(whole=True)
     run = None

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxperc.book.adequacy import UNDERPRICED, break_even, commercial_columns, compared, ratios
 from jaxperc.book.firm_batches import FirmClass, covariances, event_pairs, firm_classes
 from jaxperc.book.job import Job, Values, inputs
 from jaxperc.book.pivot_draws import FEWEST, FEWEST_FOR_CAUSES, FEWEST_FOR_TAILS, pivot_draws
@@ -24,7 +25,7 @@ from jaxperc.book.run import (
 from jaxperc.book.tail import Attribution, Outline, Tail, TailGrids, attribution, book_tail
 from jaxperc.book.totals import Total
 from jaxperc.book.windows import DRAWS_TOLERANCE
-from jaxperc.files.tables.policy_values import EXPENSES
+from jaxperc.files.cells.vocabulary import WRITTEN
 from jaxperc.loss.refine import INFINITE_FROM, LARGEST_SCALE, REMOTE
 from jaxperc.model.causes import BY_CAUSE
 from jaxperc.model.domain import coverage_term
@@ -107,6 +108,8 @@ def _with_draws(run: Run, figures: Figures) -> tuple[Columns, Columns, Floats, F
         columns["premium_low"], columns["premium_high"] = _finite(draws.interval).T
         ends = once(run.runner, interval, (), draws.premium)
         totals["premium_low"], totals["premium_high"] = ends
+    if draws.underpriced is not None:
+        columns[UNDERPRICED] = draws.underpriced
     return columns, totals, draws.mean, draws.premium
 
 
@@ -117,7 +120,12 @@ def _tail_totals(run: Run, tail: Tail) -> dict[str, PyTree]:
         totals["value_at_risk_se"], totals["tail_value_at_risk_se"] = errors
     if run.job.cover is not None:
         totals["stop_loss"] = stop_loss(
-            run.job.cover, tail.at_ends, var, tvar, 1 - run.job.request.level
+            run.job.cover, tail.at_ends[:, :2], var, tvar, 1 - run.job.request.level
+        )
+    if (left := break_even(run.values.columns)) is not None and run.job.is_fully_written:
+        # Where expenses alone pass the premium, a deficit is certain.
+        totals["deficit_chance"] = namespace(left, var).where(
+            left.sum() < 0, 1.0, tail.beyond_break_even
         )
     return totals
 
@@ -165,10 +173,11 @@ def _stages(run: Run, grids: Grids | None, shares_wanted: bool) -> Outcome:
         bought = run.values.columns[name] > 0
         gradients[name] = xp.where(bought, columns[f"d_{name}"], 0.0).sum()
         columns[f"d_{name}"] = xp.where(bought, columns[f"d_{name}"], np.nan)
-    if EXPENSES.keys() <= run.values.columns.keys():
-        fixed, variable = (run.values.columns[name] for name in EXPENSES)
-        columns["gross_premium"] = (columns["premium"] + fixed) / (1 - variable)
+    columns |= commercial_columns(run.values.columns, columns)
+    if "gross_premium" in columns:
         totals["gross_premium"] = columns["gross_premium"].sum()
+    if UNDERPRICED in from_fit:
+        columns[UNDERPRICED] = from_fit[UNDERPRICED]
     if request.tail is not None:
         if run.values.draws:
             given_draw = given_draw + shared_draw_covariances(run, figures, mean)
@@ -178,6 +187,8 @@ def _stages(run: Run, grids: Grids | None, shares_wanted: bool) -> Outcome:
     totals |= {name: columns[name].sum() for name in ("premium", "loss_mean")}
     sums: dict[str, PyTree] = {name: _finite(value) for name, value in totals.items()}
     sums |= {"loss_sd": sd, "gradients": gradients}
+    if WRITTEN in columns:
+        sums |= ratios(compared(columns).sum(1))
     sums["loss_mean_by_cause"] = {cause: mean.sum() for cause, mean in by_cause.items()}
     if tail is not None:
         sums |= _tail_totals(run, tail)
@@ -211,16 +222,6 @@ def compute(
     return _stages(run, grids, job.request.tail is not None)
 
 
-def policy_columns(job: Job, runner: Runner, margin: float) -> dict[str, Floats]:
-    """The first stage alone, with every draw priced, to the ``margin`` times its tolerance."""
-    read = inputs(job, job.values)
-    grids = first_grids(job, pivot_draws(read.rating, read.fit, None))
-    pricing = job.request.principle, np.array(job.request.loading)
-    with np.errstate(invalid="ignore", over="ignore"):
-        run = Run(job, job.values, read, runner, *pricing, margin, grids, {})
-        return policy_figures(run)[1].columns
-
-
 def refine(
     job: Job, runner: Runner, every_draw: bool, margin: float = 1.0, shares: bool = True
 ) -> Outcome:
@@ -239,3 +240,16 @@ def refine(
                 )
         except _MorePivots as more:
             count = count and more.factor * count
+
+
+def refine_changed(before: Outcome, job: Job, margin: float) -> Outcome:
+    """`refine` for a book that differs only in its terms, from the grids that it had ``before``."""
+    run = before.run
+    tables = run.tables if job.request.gradients == run.job.request.gradients else {}
+    run = run._replace(
+        job=job, values=job.values, inputs=inputs(job, job.values), margin=margin, tables=tables
+    )
+    try:
+        return _stages(run, None, False)
+    except _MorePivots:
+        return refine(job, run.runner, False, margin, shares=False)

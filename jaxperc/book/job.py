@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
+from jaxperc.book.adequacy import break_even, charges
 from jaxperc.files.tables.periods import groups
 from jaxperc.files.tables.policies import Policies
-from jaxperc.files.tables.policy_values import EXPENSES
 from jaxperc.inference.saved.carry import Carried
 from jaxperc.inference.saved.rating_design import RatingDesign, rating_design
 from jaxperc.loss.coverage import CoverageTerms, coverage_terms
@@ -92,6 +92,12 @@ class Job:
         return self.request.tail is not None or self.cover is not None or self.request.book_tail
 
     @property
+    def is_fully_written(self) -> bool:
+        """Whether every row has a written premium, so that the book has a break-even loss."""
+        left = break_even(self.values.columns)
+        return left is not None and not np.isnan(left).any()
+
+    @property
     def renewed(self) -> Bool[np.ndarray, " rows"]:
         """Whether each row's holder has several periods in the book."""
         holder = groups(self.policies.keys["policy_id"])
@@ -140,9 +146,7 @@ def _columns(policies: Policies, carried: Carried | None, names: set[str]) -> di
             columns[name] = np.where(np.isnan(columns[name]), carried.held[name], columns[name])
     if "frailty" in names or (carried is not None and carried.frailty):
         columns["frailty"] = policies.column("frailty")
-    if names & EXPENSES.keys():
-        columns |= {name: np.nan_to_num(policies.column(name)) for name in EXPENSES}
-    return columns
+    return columns | charges(policies, names)
 
 
 def _firms(policies: Policies, period: Index, frail: Bool[np.ndarray, " rows"]) -> Index:

@@ -59,7 +59,7 @@ def _lone_events(
 ) -> tuple[Column, TailErrors]:
     calendar, events = run.job.calendar, run.job.values.events
     assert calendar is not None and events is not None
-    logs, (inputs, exact) = book_logs(run, current), totalling_at(run, outline, current, np.ones(2))
+    logs, (inputs, exact) = book_logs(run, current), totalling_at(run, outline, current)
     shock = np.zeros(events.weight.shape, int)
     shock[calendar.shocks] = np.arange(len(calendar.shocks[0]))
     chances = events.weight / (years_on_cover(run)[:, None] + TINY)

@@ -33,6 +33,8 @@ class PivotDraws(NamedTuple):
     """None if they are all the draws."""
     for_sums: Basis | None = None
     """That of the first few."""
+    shared_weights: bool = False
+    """Whether every policy takes the basis's own weights, which suits only sums over the book."""
 
     @property
     def mean_weights(self) -> Column:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple, Unpack
 
 import numpy as np
@@ -37,11 +38,12 @@ class Choice(NamedTuple):
     layer: Key | None
 
 
-def select(book: Source, choice: Choice) -> Policies:
+def find_policy(chunks: Iterable[Policies], choice: Choice, source: str) -> tuple[Policies, int]:
+    """The chunk that has the one chosen row, and its place there."""
     asked = {name: str(key) for name, key in choice._asdict().items() if key is not None}
     names: list[str] = []
     found, count = [], 0
-    for policies in book.chunks():
+    for policies in chunks:
         match = np.ones(len(policies), bool)
         for name, key in asked.items():
             own = joinable(policies.keys.get(name, pl.Series([None], dtype=pl.String)))
@@ -58,12 +60,17 @@ def select(book: Source, choice: Choice) -> Policies:
         wanted = " in ".join(f"{name.removesuffix('_id')} {key!r}" for name, key in asked.items())
         problem = "several policies" if found else f"no {wanted}"
         raise InputError(
-            f"{book.table.table.source} has {problem}. Choose one with --policy, --period and "
+            f"{source} has {problem}. Choose one with --policy, --period and "
             f"--layer, among {listing(names, count=count)}."
         )
+    return found[0]
+
+
+def select(book: Source, choice: Choice) -> Policies:
+    policies, row = find_policy(book.chunks(), choice, book.table.table.source)
     if book.carried is not None:
         notice("Each fitted value is taken at its posterior mean.")
-    return found[0][0].take(np.array([found[0][1]]))
+    return policies.take(np.array([row]))
 
 
 def read_risk(

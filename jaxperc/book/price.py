@@ -2,28 +2,32 @@
 
 import contextlib
 import dataclasses
+import os
 from typing import Unpack
 
 import jax
 import numpy as np
 import polars as pl
 
+from jaxperc.book.adequacy import by_class, class_sums
 from jaxperc.book.engine import Outcome, refine
 from jaxperc.book.lone_events import event_quantiles, lone_event_moments
 from jaxperc.book.source import Source
-from jaxperc.book.streamed import CHUNK_WITH_TERMS, by_closed_forms, stream
+from jaxperc.book.streamed import CHUNK_WITH_TERMS, MAY_BE_BLANK, by_closed_forms, stream
 from jaxperc.book.totals import BookTail, Cover, Total, check_cover
-from jaxperc.book.warnings import warn_of
+from jaxperc.book.warnings import warn_of, warn_of_unwritten
 from jaxperc.book.windows import TAIL_TOLERANCE
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.problems import quoted
-from jaxperc.files.formats.output import TABLES, check_destination
-from jaxperc.files.formats.places import Destination, TableSource, is_path
+from jaxperc.files.cells.vocabulary import WRITTEN
+from jaxperc.files.formats.output import TABLES, check_destination, write_table
+from jaxperc.files.formats.places import Destination, FilePath, TableSource, is_path
 from jaxperc.files.formats.sink import table_sink
+from jaxperc.files.tables.features import Feature, class_labels
 from jaxperc.files.tables.periods import groups
 from jaxperc.inference.saved.storage import Posterior
 from jaxperc.loss.refine import INFINITE_FROM, shortfall
-from jaxperc.messages import Progress, html_table, listing, silent, warn
+from jaxperc.messages import InputError, Progress, html_table, listing, silent, warn
 from jaxperc.numerics.series_inversion import LOWEST, grid
 from jaxperc.numerics.types import Host
 from jaxperc.pricing.request import request
@@ -47,6 +51,8 @@ class Prices:
     """With a tail, the book's exceedance curve."""
     events: pl.DataFrame | None = None
     """With events, a row for each kind."""
+    by: pl.DataFrame | None = None
+    """With ``by``, a row for each of that column's values."""
 
     def __repr__(self) -> str:
         return f"{self.total}\n{self.table}"
@@ -55,7 +61,7 @@ class Prices:
         rows = [
             (name, value) for name, value in vars(self.total).items() if value not in (None, {})
         ]
-        tables = (x._repr_html_() for x in (self.events, self.table) if x is not None)
+        tables = (x._repr_html_() for x in (self.events, self.by, self.table) if x is not None)
         return html_table("The book", rows) + "".join(tables)
 
 
@@ -100,9 +106,15 @@ def _event_table(outcome: Outcome) -> pl.DataFrame:
     return pl.DataFrame(columns)
 
 
-def as_prices(outcome: Outcome) -> Prices:
+def summed_by(outcome: Outcome, by: Feature) -> pl.DataFrame:
+    labels = class_labels(outcome.run.job.policies, by)
+    return by_class(by.column, [class_sums(labels, outcome.columns)])
+
+
+def as_prices(outcome: Outcome, by: Feature | None = None) -> Prices:
     """A refined run as tables and plain numbers, with a warning of whatever needs care."""
     warn_of(outcome)
+    warn_of_unwritten(int(np.isnan(outcome.columns.get(WRITTEN, 0.0)).sum()))
     job, total, curve = outcome.run.job, jax.tree.map(float, outcome.total), None
     total = dataclasses.replace(
         total,
@@ -110,13 +122,15 @@ def as_prices(outcome: Outcome) -> Prices:
         loss_mean_by_cause={x: total.loss_mean_by_cause[x] for x in job.request.causes},
     )
     table = pl.DataFrame({**job.policies.keys, **outcome.columns})
-    table = table.with_columns(pl.col("^d_.*|.*_share$").fill_nan(None))
+    table = table.with_columns(pl.col(MAY_BE_BLANK).fill_nan(None))
     if outcome.tail is not None and not outcome.tail.grids.nothing:
         error = float(max(outcome.tail.reading.errors._replace(draws=np.zeros(()))))
         curve = BookTail(
             total.value_at_risk, total.tail_value_at_risk, error, *exceedance_curve(outcome)
         )
-    return Prices(table, total, curve, job.calendar and _event_table(outcome))
+    return Prices(
+        table, total, curve, job.calendar and _event_table(outcome), by and summed_by(outcome, by)
+    )
 
 
 def price(
@@ -135,6 +149,8 @@ def price(
     interval: bool = True,
     device: Devices = None,
     precision: str = "float64",
+    by: str | None = None,
+    by_output: FilePath | None = None,
     progress: Progress = silent,
     **reading: Unpack[Reading],
 ) -> Prices:
@@ -152,15 +168,21 @@ def price(
     """
     wanted = request(principle, loading, tail, gradients, interval, precision)
     cover = check_cover(stop_loss)
+    if by_output is not None and by is None:
+        raise InputError("--by-output needs --by, the column by which to sum the book.")
     with agreement() as agree:
         writes = output is not None and jax.process_index() == 0
         if writes and is_path(output):
             check_destination(output, TABLES, filter(is_path, (book, posterior, events, causes)))
         place = Placement(device)
         source, destination = (
-            Source(book, posterior, draws, reading, events, causes),
+            Source(book, posterior, draws, reading, events, causes, by),
             output if writes else None,
         )
+        if by_output is not None:
+            check_destination(by_output, TABLES, source.table.files)
+            if is_path(output) and os.path.realpath(output) == os.path.realpath(by_output):
+                raise InputError(f"-o and --by-output are both {output}. Give each its own file.")
         flags = __version__, wanted, cover, draws, len(place.devices), dict(source.table.exchange)
         agree("the causes", lambda: repr(source.causes))
         agree("their flags", lambda: repr(flags))
@@ -172,14 +194,16 @@ def price(
         if in_chunks and tail is None and cover is None and source.rows_stand_alone:
             source.vet(destination, TABLES)
             with sink as add:
-                prices = Prices(None, stream(source, wanted, place, progress, agree, add))
+                total, classes = stream(source, wanted, place, progress, agree, add)
+            prices = Prices(None, total, by=classes)
         else:
             job = source.job(wanted, cover, destination, TABLES, agree)
             shares = tail is not None or events is not None
-            prices = as_prices(
-                refine(job, OnDevices(place, progress), source.every_draw, shares=shares)
-            )
+            outcome = refine(job, OnDevices(place, progress), source.every_draw, shares=shares)
+            prices = as_prices(outcome, source.by)
             assert prices.table is not None
             with sink as add:
                 add(prices.table)
+    if by_output is not None and prices.by is not None and jax.process_index() == 0:
+        write_table(prices.by.lazy(), by_output)
     return dataclasses.replace(prices, table=pl.concat(frames) if frames else None)

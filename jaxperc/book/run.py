@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxperc.book.adequacy import break_even
 from jaxperc.book.job import Inputs, Job, Values, inputs
 from jaxperc.book.law_groups import LawGroup, Placing, law_groups
 from jaxperc.book.pivot_draws import PivotDraws
@@ -71,7 +72,8 @@ class Run(NamedTuple):
     @property
     def posterior(self) -> Posterior:
         draws = self.grids.draws
-        return Posterior(self.inputs.fit if draws.basis else self.model.fit, draws.basis)
+        regressed = draws.basis is not None and not draws.shared_weights
+        return Posterior(self.inputs.fit if regressed else self.model.fit, draws.basis)
 
     def on_fewer_pivots(self) -> "Run":
         """The same at the first few pivots, for sums over the book."""
@@ -164,7 +166,8 @@ def in_order(results: list[PyTree], rows: list[Index], real: list[Index]) -> PyT
     return jax.tree.map(joined, *results)
 
 
-def _figures(run: Run, pending: Index) -> Figures:
+def figures_of(run: Run, pending: Index) -> Figures:
+    """Of some rows, in rising order, on the run's grids as they are."""
     job, grids, book = run.job, run.grids, run.rows(run.grids.placing)
     request, draws = job.request, len(grids.draws.chosen)
     needs_law = PRINCIPLES[run.principle].of_moments is None
@@ -180,7 +183,10 @@ def _figures(run: Run, pending: Index) -> Figures:
         # With no aggregate terms and no tail, nothing is put on a lattice.
         asked = run.principle, request.tail is not None, request.gradients, by_draw
         spec = FigureSpec(
-            size, LatticeSpec(cells, job.aggregates, job.calendar is not None, sloped), *asked
+            size,
+            LatticeSpec(cells, job.aggregates, job.calendar is not None, sloped),
+            *asked,
+            grids.draws.shared_weights,
         )
         work = (
             draws
@@ -237,14 +243,14 @@ def _refined(run: Run, figures: Figures) -> tuple[PolicyGrids, Index]:
 
 def policy_figures(run: Run) -> tuple[Run, Figures]:
     run = with_tables(run)
-    figures = _figures(run, np.arange(len(run.job)))
+    figures = figures_of(run, np.arange(len(run.job)))
     first_errors = figures.errors.table.copy()
     while run.margin is not None:
         grids, pending = _refined(run, figures)
         if not len(pending):
             break
         run = with_tables(run._replace(grids=grids))
-        finer = _figures(run, pending)
+        finer = figures_of(run, pending)
         for whole, own in zip(*map(jax.tree.leaves, (figures, finer)), strict=True):
             whole[pending] = own
     if run.margin is not None:
@@ -254,14 +260,17 @@ def policy_figures(run: Run) -> tuple[Run, Figures]:
     return run, figures
 
 
-def _over_rows(run: Run, figures: Figures, batches: Batches) -> PyTree:
-    """A kernel of every draw, over all the rows in their order."""
-    places, _, real = in_batches(np.zeros(len(run.job), int), _DRAW_ROWS)
+def _over_rows(run: Run, figures: Figures, batches: Batches, rows: Index | None = None) -> PyTree:
+    """A kernel of every draw, over the ``rows`` that the ``figures`` are of: by default all."""
+    places, _, real = in_batches(np.zeros(len(figures.within), int), _DRAW_ROWS)
     hits = run.job.streams.hits_by_cause(run.inputs.hits, len(run.job.policies.causes))
-    book = run.inputs.rating, hits, figures.by_draw
+    left = jax.tree.map(namespace(run.inputs).asarray, break_even(run.values.columns))
+    rating, hits, left = part(
+        (run.inputs.rating, hits, left), slice(None) if rows is None else rows
+    )
 
     def gather(index: tuple[Index, Floats]) -> PyTree:
-        return DrawnRows(*part(book, index[0]), index[1])
+        return DrawnRows(*part((rating, hits, figures.by_draw, left), index[0]), index[1])
 
     return run.runner.stack(batches._replace(inputs=(places, 1.0 * real), gather=gather))
 
@@ -270,12 +279,12 @@ def _by_row(stacked: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], stacked)
 
 
-def over_draws(run: Run, figures: Figures) -> OverDraws:
+def over_draws(run: Run, figures: Figures, rows: Index | None = None) -> OverDraws:
     """The rows' figures over all the draws, and the book's sums under each."""
     static = run.principle, run.job.request.interval
     batches = Batches(draws_kernel, static, (run.posterior.fit, run.loading))
-    stacked = _over_rows(run, figures, batches)
-    return OverDraws(*_by_row(stacked[:2], len(run.job)), *(x.sum(0) for x in stacked[2:]))
+    stacked = _over_rows(run, figures, batches, rows)
+    return OverDraws(*_by_row(stacked[:3], len(figures.within)), *(x.sum(0) for x in stacked[3:]))
 
 
 def shared_draw_covariances(run: Run, figures: Figures, book_mean: Floats) -> Floats:

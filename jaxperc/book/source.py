@@ -17,6 +17,7 @@ from jaxperc.files.formats.places import Destination, TableSource, is_path
 from jaxperc.files.tables.causes import causes_to_price
 from jaxperc.files.tables.choices import check_columns
 from jaxperc.files.tables.events import EventTable
+from jaxperc.files.tables.features import Feature
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.inference.data.observations import segment_names
@@ -51,6 +52,7 @@ class Source:
         reading: Reading,
         events: TableSource | None = None,
         causes: TableSource | None = None,
+        by: str | None = None,
     ) -> None:
         if draws is not None and draws < 2:
             raise InputError(f"--draws is {draws}: give 2 or more.")
@@ -66,12 +68,14 @@ class Source:
         self.causes = causes_to_price(causes, options, self.fit.causes if self.fit else ())
         self.events = None if events is None else EventTable(events, options, self.causes)
         named = self.events.features if self.events else []
-        features = [*(x.feature for x in factors), *named]
+        self.by = None if by is None else Feature("", by, "class")
+        features = [*(x.feature for x in factors), *named, *filter(None, [self.by])]
         self.table = PolicyTable(
-            source, options, features=features, by_year=True, causes=self.causes
+            source, options, features=features, by_year=True, causes=self.causes, with_premium=True
         )
         self.table.files += [causes] if is_path(causes) else []
         check_columns(options, self.table.table)
+        self._check_by(set(map(fold, options["set"])))
         if self.events is not None:
             self.events.check_columns(self.table.table, set(map(fold, options["set"])))
             self.table.files += [events] if is_path(events) else []
@@ -89,6 +93,14 @@ class Source:
         self._fit_currency = self.fit.currency if self.fit else None
         self._unseen: set[str] = set()
         self._on_record = 0
+
+    def _check_by(self, given: set[str]) -> None:
+        table = self.table.table
+        if self.by and self.by.place not in table.places and fold(self.by.column) not in given:
+            headers = listing(map(quoted, filter(None, table.cells.headers)), 30)
+            raise InputError(
+                f"--by {self.by.column}: {table.source} has no such column. Use one of {headers}."
+            )
 
     @property
     def has_terms(self) -> bool:
@@ -132,6 +144,12 @@ class Source:
         exposure = None if self.events is None else self.events.exposure(policies)
         agree("the events", lambda: exposure.digest() if exposure else "")
         return make_job(policies, self.table.names, self.carried, exposure, request, cover)
+
+    def part_of(self, job: Job, rows: Index) -> Job:
+        """Some rows of a `job`, as a book of their own."""
+        exposure = job.exposure and job.exposure.take(rows)
+        policies = job.policies.take(rows)
+        return make_job(policies, self.table.names, self.carried, exposure, job.request)
 
     def chunks(self) -> Iterator[Policies]:
         """Valid rows. After a problem it only looks for more, and then raises them all."""

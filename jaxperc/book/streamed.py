@@ -11,16 +11,28 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 import polars as pl
+from jaxtyping import PyTree
 
+from jaxperc.book.adequacy import (
+    UNDERPRICED,
+    break_even,
+    by_class,
+    charges,
+    class_sums,
+    commercial_columns,
+    compared,
+    ratios,
+)
 from jaxperc.book.engine import refine
 from jaxperc.book.groups import split
 from jaxperc.book.job import make_job
 from jaxperc.book.source import Source, key_names
 from jaxperc.book.totals import Total
-from jaxperc.book.warnings import warn_of, warn_of_infinite
+from jaxperc.book.warnings import warn_of, warn_of_infinite, warn_of_unwritten
+from jaxperc.files.cells.vocabulary import WRITTEN
 from jaxperc.files.formats.sink import Add
+from jaxperc.files.tables.features import class_labels
 from jaxperc.files.tables.policies import Policies
-from jaxperc.files.tables.policy_values import EXPENSES
 from jaxperc.messages import Progress, listing
 from jaxperc.numerics.types import Column
 from jaxperc.pricing.ground_up import Sums, moment_batches
@@ -30,6 +42,8 @@ from jaxperc.runtime.hosts import Agree
 from jaxperc.runtime.placement import Placement
 
 CHUNK_WITH_TERMS = 2**18  # rows: with a fit, the engine holds about a gigabyte for so many
+MAY_BE_BLANK = "^d_.*|.*_share|written_premium|loss_ratio|adequacy|underpriced_chance$"
+"""The columns in which NaN means that a row has no such figure."""
 _BY_CAUSE = "loss_mean_"
 
 
@@ -58,10 +72,14 @@ def _by_closed_forms(
     advance: Callable[[int], None],
 ) -> tuple[dict[str, Column], Sums]:
     names, sums = request.columns(source.carried is not None), Sums(0.0, 0.0, 0.0)
+    book = charges(policies, source.table.names)
+    left = break_even(book) if source.carried is not None and request.interval else None
+    names += [UNDERPRICED] * (left is not None)
     columns = {name: np.empty(len(policies)) for name in names}
     for rows in split(policies, source.carried):
         done, in_order = 0, len(rows) == len(policies)
-        for batch, more in moment_batches(rows, request, place):
+        own_left = None if left is None else np.asarray(left)[rows.position]
+        for batch, more in moment_batches(rows, request, place, own_left):
             if rows.draws == 1:  # the fit leaves these rows as they are
                 batch |= dict.fromkeys(("premium_low", "premium_high"), batch["premium"])
                 more = more._replace(premium=batch["premium"].sum())
@@ -72,9 +90,9 @@ def _by_closed_forms(
                 columns[name][own if in_order else rows.position[own]] = batch.get(name, absent)
             sums = Sums(*map(np.add, sums, more))
             advance(len(batch["premium"]))
-    if source.table.names & EXPENSES.keys():
-        fixed, variable = (np.nan_to_num(policies.column(name)) for name in EXPENSES)
-        columns["gross_premium"] = (columns["premium"] + fixed) / (1 - variable)
+    columns |= {name: np.asarray(x) for name, x in commercial_columns(book, columns).items()}
+    if left is not None:  # it comes last, as it does from the engine
+        columns[UNDERPRICED] = columns.pop(UNDERPRICED)
     return columns, sums
 
 
@@ -106,12 +124,13 @@ def _total(count: int, added: dict[str, float], sums: Sums, with_interval: bool)
 
 def stream(
     source: Source, request: Request, place: Placement, progress: Progress, agree: Agree, add: Add
-) -> Total:
-    """Each chunk's table goes to ``add``."""
+) -> tuple[Total, pl.DataFrame | None]:
+    """Each chunk's table goes to ``add``. The second result is the book by class, if asked."""
     request = request.for_columns(source.table.names, source.causes)
     done, sums, infinite = 0, Sums(0.0, 0.0, 0.0), 0
     named: list[str] = []
     added: dict[str, float] = {}
+    written, unwritten, classes = np.zeros(3), 0, []
 
     def advance(count: int) -> None:
         nonlocal done
@@ -141,10 +160,20 @@ def stream(
         if not (columns["loss_sd"].max() < np.inf and columns["size_second_moment"].max() < np.inf):
             rows = np.flatnonzero(~np.isfinite(columns["loss_sd"] + columns["size_second_moment"]))
             named, infinite = (named + key_names(policies, rows))[:10], infinite + len(rows)
+        if WRITTEN in columns:
+            written += compared(columns).sum(1)
+            unwritten += int(np.isnan(columns[WRITTEN]).sum())
+        if source.by is not None:
+            classes.append(class_sums(class_labels(policies, source.by), columns))
         frame = pl.DataFrame({**policies.keys, **columns})
-        add(frame.with_columns(pl.col("^d_.*$").fill_nan(None)))
+        add(frame.with_columns(pl.col(MAY_BE_BLANK).fill_nan(None)))
     agree("the length of the book", lambda: "read")
     if infinite and by_closed_forms(source, request):
         warn_of_infinite("policies " + listing(named, count=infinite))
+    warn_of_unwritten(unwritten)
     with np.errstate(invalid="ignore"):
-        return _total(done, added, sums, request.interval)
+        total = _total(done, added, sums, request.interval)
+    if WRITTEN in source.table.names:
+        judged: dict[str, PyTree] = jax.tree.map(float, ratios(written))
+        total = dataclasses.replace(total, **judged)
+    return total, None if source.by is None else by_class(source.by.column, classes)

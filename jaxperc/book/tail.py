@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxperc.book.adequacy import break_even
 from jaxperc.book.firm_batches import FirmClass, firm_batches
 from jaxperc.book.run import Run, in_order, shared_draw_covariances
 from jaxperc.book.windows import (
@@ -20,7 +21,7 @@ from jaxperc.book.windows import (
 )
 from jaxperc.numerics.arrays import TINY, frozen, namespace, part, power_of_two
 from jaxperc.numerics.series_inversion import LOWEST
-from jaxperc.numerics.types import Floats, Host
+from jaxperc.numerics.types import Floats
 from jaxperc.portfolio.firms import Logs, shares_kernel
 from jaxperc.portfolio.total import (
     Reading,
@@ -39,6 +40,7 @@ _HEADROOM = 1.35  # of a new window's top, over the amount that it is for
 NOTHING = 1e-4  # of the mean over the tail's chance: a smaller VaR cannot move the TVaR
 _LEAST_AMOUNT = 1e-7  # of the mean: a retention of 0 is read there
 MOST_MOVES = 40
+_NO_AMOUNTS, _BREAK_EVEN = np.ones(3), 2  # see `_ends`
 
 
 class Outline(NamedTuple):
@@ -56,7 +58,7 @@ class TailGrids(NamedTuple):
     nothing: bool
     """Whether the VaR is 0."""
     ends: list[Window | None]
-    """For each end of a cover, a window of its own if the first does not serve."""
+    """For each of the `_ends`, a window of its own if the first does not serve."""
 
 
 class Tail(NamedTuple):
@@ -64,8 +66,13 @@ class Tail(NamedTuple):
     reading: Reading
     logs: Logs
     at_ends: Floats
-    """As `Reading.at_amounts`, at the retention and where the cover is exhausted."""
+    """As `Reading.at_amounts`, at each of the `_ends`."""
     end_errors: TailErrors
+
+    @property
+    def beyond_break_even(self) -> Floats:
+        """P(L > the book's break-even loss)."""
+        return self.at_ends[0, _BREAK_EVEN].clip(0, 1)
 
 
 def _guess(mean: float, sd: float, level: float) -> float:
@@ -81,13 +88,13 @@ def _first_resolution(claims: float) -> Resolution:
 
 
 def totalling_at(
-    run: Run, outline: Outline, current: Window, amounts: Host
+    run: Run, outline: Outline, current: Window, amounts: Floats = _NO_AMOUNTS
 ) -> tuple[Totalling, np.bool_]:
-    inside = np.clip(amounts, LOWEST * current.top, current.top)
+    inside = namespace(amounts).clip(amounts, LOWEST * current.top, current.top)
     return totalling(run, current, outline.figures, outline.mean, inside)
 
 
-def _read(run: Run, outline: Outline, current: Window, amounts: Host) -> tuple[Reading, Logs]:
+def _read(run: Run, outline: Outline, current: Window, amounts: Floats) -> tuple[Reading, Logs]:
     logs, spec = book_logs(run, current), TotalSpec(current.resolution.large)
     return once(
         run.runner,
@@ -110,7 +117,9 @@ def moved_top(current: Window, quantile: float, errors: TailErrors) -> float:
     return _HEADROOM * quantile if quantile > 1.1 * LOWEST * top else top * LOWEST
 
 
-def _find_quantile(run: Run, outline: Outline, amounts: Host) -> tuple[Window, bool, Reading, Logs]:
+def _find_quantile(
+    run: Run, outline: Outline, amounts: Floats
+) -> tuple[Window, bool, Reading, Logs]:
     figures, mean, level = outline.figures, float(outline.mean.mean()), run.job.request.level
     claims = (figures.attacks / 2 * figures.claim_chance * (figures.columns["loss_mean"] > 0)).sum()
     resolution = _first_resolution(float(claims))
@@ -141,7 +150,7 @@ def _find_quantile(run: Run, outline: Outline, amounts: Host) -> tuple[Window, b
 
 
 def _find_end(
-    run: Run, outline: Outline, top: float, resolution: Resolution, amounts: Host
+    run: Run, outline: Outline, top: float, resolution: Resolution, amounts: Floats
 ) -> tuple[Window, Reading]:
     while True:
         current = window(run, outline.figures, outline.classes, top, resolution)
@@ -151,19 +160,35 @@ def _find_end(
         resolution = better
 
 
-def _ends(run: Run, outline: Outline, grids: TailGrids | None) -> Host:
-    """Those of the cover that must be read: one that is infinite is not."""
-    ends = np.cumsum(run.job.cover or (np.inf, 0.0))
-    if grids is None:
-        ends[0] = max(ends[0], _LEAST_AMOUNT * outline.mean.mean() + TINY**0.1)
-    elif (own := grids.ends[0]) is not None and own.top != grids.window.top:
-        ends[0] = own.top / _HEADROOM
-    return ends
+def _ends(run: Run, outline: Outline) -> tuple[Floats, list[bool]]:
+    """Three amounts at which to read the distribution, and which of them the book has.
+
+    They are a stop-loss cover's retention, the loss that exhausts it, and the break-even loss.
+    """
+    job, xp = run.job, namespace(run.inputs, outline.mean)
+    retention, exhausted = np.cumsum(job.cover or (np.inf, 0.0))
+    by_policy = break_even(run.values.columns)
+    left = by_policy.sum() if by_policy is not None and job.is_fully_written else np.inf
+    least = _LEAST_AMOUNT * frozen(outline.mean).mean() + TINY**0.1
+    ends = xp.maximum(xp.asarray([retention, exhausted, left]), least)
+    return ends, [retention < np.inf, exhausted < np.inf, job.is_fully_written]
+
+
+def _at_end(
+    run: Run, outline: Outline, current: Window, reading: Reading, place: int, end: Floats
+) -> tuple[Window | None, Reading]:
+    """A new window for one of the `_ends`, unless the ``reading`` on the first is good enough."""
+    served = 2 * LOWEST <= end / current.top <= INSIDE[1]
+    if served and within(part(reading.amount_errors, place), run.margin or 1.0):
+        return None, reading
+    # A new top may need a new kernel, so the first is kept if the end is well inside it.
+    top = current.top if served and end >= INSIDE[0] * current.top else _HEADROOM * float(end)
+    return _find_end(run, outline, top, current.resolution, end * _NO_AMOUNTS)
 
 
 def book_tail(run: Run, outline: Outline, grids: TailGrids | None) -> Tail:
     """On the given grids, or on new ones."""
-    ends = _ends(run, outline, grids)
+    ends, wanted = _ends(run, outline)
     if grids is None:
         current, nothing, reading, logs = _find_quantile(run, outline, ends)
     else:
@@ -180,24 +205,25 @@ def book_tail(run: Run, outline: Outline, grids: TailGrids | None) -> Tail:
             0 * whole, whole, spread / (1 - run.job.request.level), errors, *reading[4:]
         )
     else:
-        place = reading.value_at_risk / current.top
-        lost = xp.where((place > 1.1 * LOWEST) & (place < 0.995), reading.errors.terms, np.inf)
+        height = reading.value_at_risk / current.top
+        lost = xp.where((height > 1.1 * LOWEST) & (height < 0.995), reading.errors.terms, np.inf)
         reading = reading._replace(errors=reading.errors._replace(terms=lost))
 
     windows, found = [], []
-    for at, end in enumerate(ends):
-        own, read = None if grids is None else grids.ends[at], reading
-        served = 2 * LOWEST <= end / current.top <= INSIDE[1]
-        if grids is None and end < np.inf:
-            if not (served and within(part(reading.amount_errors, at), run.margin or 1.0)):
-                # A new top may need a new kernel, so the first is kept if the end is well inside.
-                top = current.top if served and end >= INSIDE[0] * current.top else _HEADROOM * end
-                own, read = _find_end(run, outline, top, current.resolution, np.full(2, end))
+    for place, end in enumerate(ends):
+        own, read = None if grids is None else grids.ends[place], reading
+        if grids is None and wanted[place]:
+            own, read = _at_end(run, outline, current, reading, place, end)
         elif own is not None:
-            read = _read(run, outline, own, np.full(2, end))[0]
+            read = _read(run, outline, own, end * _NO_AMOUNTS)[0]
         windows.append(own)
-        values = part((read.at_amounts, read.amount_errors), (..., at))
-        found.append(values if end < np.inf else jax.tree.map(xp.zeros_like, values))
+        values, errors = part((read.at_amounts, read.amount_errors), (..., place))
+        if place == _BREAK_EVEN:  # a program may have moved it out of its window
+            top = (own or current).top
+            inside = (end >= LOWEST * top) & (end <= top)
+            errors = errors._replace(terms=xp.where(inside, errors.terms, np.inf))
+        zeros = jax.tree.map(xp.zeros_like, (values, errors))
+        found.append((values, errors) if wanted[place] else zeros)
     at_ends, errors = jax.tree.map(lambda *x: xp.stack(x, -1), *found)
     return Tail(TailGrids(current, nothing, windows), reading, logs, at_ends, errors)
 
@@ -233,7 +259,7 @@ def attribution(run: Run, outline: Outline, tail: Tail) -> Attribution:
     current, calendar = tail.grids.window, run.job.calendar
     inputs = (
         tail.logs,
-        totalling_at(run, outline, current, np.ones(2))[0],
+        totalling_at(run, outline, current)[0],
         tail.reading.value_at_risk,
     )
     (slopes, by_rate), by_draw = once(

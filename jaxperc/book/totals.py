@@ -42,6 +42,13 @@ class Total:
     """With a fit, the standard error that comes from its having finitely many draws."""
     tail_value_at_risk_se: float | None = None
     loss_mean_by_cause: dict[str, float] = dataclasses.field(default_factory=dict)
+    written_premium: float | None = None
+    loss_ratio: float | None = None
+    """``loss_mean`` over ``written_premium``, among the policies that have one."""
+    adequacy: float | None = None
+    """``written_premium`` over the gross premium, likewise. Below 1 the book is underpriced."""
+    deficit_chance: float | None = None
+    """With a tail, the probability that losses and expenses pass the written premium."""
 
 
 class BookTail(NamedTuple):
@@ -54,9 +61,10 @@ class BookTail(NamedTuple):
     exceedance: Host
 
 
-def _amount(given: str | float, text: str) -> float | None:
+def read_amount(given: str | float) -> float | None:
+    """A flag's amount, such as ``250k``. None if it is none, or could be read in two ways."""
     number = read_number(given if isinstance(given, str) else f"{given:.17e}")
-    if number.percent or (number.ambiguous and "," in text):
+    if number.percent or (number.ambiguous and "," in str(given)):
         return None
     return number.point if number.ambiguous else number.value(None)
 
@@ -65,7 +73,7 @@ def check_cover(cover: Cover | None) -> tuple[float, float] | None:
     if cover is None:
         return None
     parts = cover.split(":") if isinstance(cover, str) else np.ravel(cover).tolist()
-    match [_amount(given, str(cover)) for given in parts]:
+    match [read_amount(given) for given in parts]:
         case [float(retention), float(limit)] if 0 <= retention < np.inf and limit > 0:
             return retention, limit
     raise InputError(

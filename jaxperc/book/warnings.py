@@ -8,6 +8,7 @@ from jaxperc.book.windows import TAIL_TOLERANCE, within
 from jaxperc.files.tables.policies import Policies
 from jaxperc.loss.refine import LARGEST_SCALE, MONEY_FLOOR, REMOTE, TOLERANCE, shortfall
 from jaxperc.messages import listing, warn
+from jaxperc.numerics.arrays import part
 from jaxperc.numerics.types import Mask
 from jaxperc.portfolio.total import TailErrors
 from jaxperc.pricing.closed_form import INFINITE
@@ -32,6 +33,14 @@ def warn_of_infinite(names: str) -> None:
     warn(f"Moments are infinite, or overflow, for {names}. {INFINITE}")
 
 
+def warn_of_unwritten(count: int) -> None:
+    if count:
+        warn(
+            f"Policies with no written premium: {count:,}. The loss ratio and the adequacy leave "
+            "them out, and the book has no chance of a deficit. Fill in their premiums."
+        )
+
+
 def warn_of_tail(what: str, errors: TailErrors) -> None:
     if not np.all(within(errors)):
         cause = max(
@@ -44,7 +53,7 @@ def warn_of_tail(what: str, errors: TailErrors) -> None:
         )
 
 
-def _warn_of_rows(outcome: Outcome) -> None:
+def warn_of_policies(outcome: Outcome) -> None:
     policies, figures = outcome.run.job.policies, outcome.outline.figures
     columns, error = figures.columns, np.maximum(figures.errors.table, figures.errors.lattice)
     if (infinite := np.isinf(columns["loss_sd"] + columns["size_second_moment"])).any():
@@ -69,7 +78,7 @@ def _warn_of_rows(outcome: Outcome) -> None:
 
 def warn_of(outcome: Outcome) -> None:
     job, tail = outcome.run.job, outcome.tail
-    _warn_of_rows(outcome)
+    warn_of_policies(outcome)
     if outcome.sd_error > TOLERANCE and outcome.total.loss_sd < np.inf:
         warn(
             f"The book's sd may be off by {outcome.sd_error:.1e} of its value. The usual cause is "
@@ -82,7 +91,8 @@ def warn_of(outcome: Outcome) -> None:
         return
     if len(job) > 1 or job.request.tail is None:
         warn_of_tail("the book's own VaR and TVaR", tail.reading.errors)
-    warn_of_tail("the stop-loss cover", tail.end_errors)
+    warn_of_tail("the stop-loss cover", part(tail.end_errors, slice(2)))
+    warn_of_tail("the chance of a deficit", part(tail.end_errors, slice(2, None)))
     if len(job) > 1 and outcome.shares is not None and tail.reading.tail_value_at_risk > 0:
         missed = abs(outcome.shares.rows.sum() / tail.reading.tail_value_at_risk - 1)
         if not missed <= 2 * TAIL_TOLERANCE:

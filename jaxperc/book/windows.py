@@ -228,7 +228,7 @@ def book_logs(run: Run, current: Window) -> Logs:
 
 
 def totalling(
-    run: Run, current: Window, figures: Figures, mean: Floats, amounts: Host
+    run: Run, current: Window, figures: Figures, mean: Floats, amounts: Floats
 ) -> tuple[Totalling, np.bool_]:
     """With whether the slabs keep every date."""
     per_hit: Floats = np.ones(len(mean))

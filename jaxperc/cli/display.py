@@ -143,9 +143,9 @@ def to_terminal() -> bool:
     return sys.stdout.isatty()
 
 
-def show_total(total: Total, level: float, events: pl.DataFrame | None) -> None:
-    if events is not None:
-        _show_aside(events)
+def show_total(
+    total: Total, level: float, events: pl.DataFrame | None, by: pl.DataFrame | None
+) -> None:
     say(
         f"Book of {total.policies:,} polic{'y' if total.policies == 1 else 'ies'}: premium "
         f"{money(total.premium)}, expected loss {money(total.loss_mean)}, sd "
@@ -156,6 +156,13 @@ def show_total(total: Total, level: float, events: pl.DataFrame | None) -> None:
         say(f"Expected loss by cause: {'; '.join(f'{k} {money(x)}' for k, x in causes.items())}.")
     if total.gross_premium is not None:
         say(f"With expenses the gross premium is {money(total.gross_premium)}.")
+    if total.written_premium is not None:
+        say(
+            f"The written premium is {money(total.written_premium)}: a loss ratio of "
+            f"{total.loss_ratio:.1%}, and an adequacy of {total.adequacy:.1%}."
+        )
+    if total.deficit_chance is not None:
+        say(f"Losses and expenses pass it with a probability of {total.deficit_chance:.1%}.")
     if total.premium_low is not None and total.premium_high is not None:
         say(
             f"Over the fit's draws the premium runs from {money(total.premium_low)} (5%) to "
@@ -184,6 +191,9 @@ def show_total(total: Total, level: float, events: pl.DataFrame | None) -> None:
     if total.gradients:
         slopes = ", ".join(f"d_{name} {money(value)}" for name, value in total.gradients.items())
         say(f"Gradient of the book's premium: {slopes}.")
+    for table in (by, events):
+        if table is not None:
+            _show_aside(table)
 
 
 def show_fit(fit: Fit) -> None:

@@ -17,6 +17,7 @@ from jaxperc.runtime import process
 BAD_INPUT, NOT_CONVERGED, SAVED_ELSEWHERE = 2, 3, 4
 OUR_FAULT = 70  # EX_SOFTWARE in sysexits.h
 _BOOK = Flag("The policy table: CSV, a workbook, Parquet, or - for standard input.", "BOOK")
+_CHAIN_DRAWS = Flag("Draws of each chain. Default: 500, and up to 2,000 if needed.")
 
 app = typer.Typer(
     add_completion=False,
@@ -97,6 +98,8 @@ def price(
     draws: int | None = None,
     device: str = "auto",
     precision: str = "float64",
+    by: str | None = None,
+    by_output: str | None = None,
     coordinator: str | None = None,
     processes: int | None = None,
     process_id: int | None = None,
@@ -113,7 +116,7 @@ def price(
         prices = jaxperc.price(**options, output=_destination(output), progress=progress)
     if prices.table is not None:
         display.show_table(prices.table)
-    display.show_total(prices.total, tail or LEVEL, prices.events)
+    display.show_total(prices.total, tail or LEVEL, prices.events, prices.by)
 
 
 @app.command()
@@ -124,7 +127,7 @@ def price(
     ),
     claims=Flag("The claims table. Without one, total_loss is fitted.", "[CLAIMS]"),
     output=Flag("Where to save the fit.", "FIT.nc"),
-    draws=Flag("Draws of each chain. Default: 500, and up to 2,000 if needed."),
+    draws=_CHAIN_DRAWS,
 )
 def fit(
     policies: str,
@@ -179,6 +182,7 @@ def report(
     causes: str | None = None,
     stop_loss: str | None = None,
     title: str = "Cyber risk report",
+    by: str | None = None,
     draws: int | None = None,
     device: str = "auto",
     reading: dict[str, Any],
@@ -191,6 +195,82 @@ def report(
     with display.progress() as progress:
         write_report(**options, progress=progress)
     display.say(f"Wrote the report to {output}.")
+
+
+@app.command()
+@with_flags(
+    policies=Flag("The policy table, with the cover on both sides of the split.", "POLICIES"),
+    claims=Flag("Today's loss run. Without one, total_loss is used.", "[CLAIMS]"),
+    output=Flag("Write the table by policy or, to a .html file, a page of charts.", "FILE"),
+    draws=_CHAIN_DRAWS,
+)
+def backtest(
+    policies: str,
+    claims: str | None = None,
+    *,
+    split: str,
+    output: str | None = None,
+    causes: str | None = None,
+    method: str = "nuts",
+    priors: str | None = None,
+    frailty: bool = False,
+    factors: list[str] | None = None,
+    trend: bool = False,
+    as_of: str | None = None,
+    relativities: str | None = None,
+    development: str | None = None,
+    severity_only: bool = False,
+    seed: int = 0,
+    chains: int = 4,
+    warmup: int = 300,
+    draws: int | None = None,
+    pointwise: bool = False,
+    claims_sheet: str | None = None,
+    claim_rows: str | None = None,
+    open_claims: str | None = None,
+    device: str = "auto",
+    reading: dict[str, Any],
+) -> None:
+    """Fit what was known before a split, and compare its prediction with what happened."""
+    options = _keywords(locals())
+    process.start()
+    with display.progress() as progress:
+        result = jaxperc.backtest(**options, progress=progress)
+    print(display.plain(result))
+    if output is not None:
+        display.say(f"Wrote the back-test to {output}.")
+    if not result.fit.converged:
+        raise typer.Exit(NOT_CONVERGED)
+
+
+@app.command()
+@with_flags(book=_BOOK, tail=Flag("The level, for a principle that has one.", "LEVEL"))
+def limits(
+    book: str,
+    *,
+    limit: list[str] | None = None,
+    deductible: list[str] | None = None,
+    output: str | None = None,
+    policy: str | None = None,
+    period: str | None = None,
+    layer: str | None = None,
+    principle: str = "std",
+    loading: float = 0.1,
+    tail: float = 0.995,
+    events: str | None = None,
+    causes: str | None = None,
+    posterior: str | None = None,
+    draws: int | None = None,
+    device: str = "auto",
+    reading: dict[str, Any],
+) -> None:
+    """Price a book, or one policy, at other limits and deductibles."""
+    options, destination = _keywords(locals(), "output"), _destination(output)
+    process.start(one_heap=bool(posterior or events))
+    with display.progress() as progress:
+        table = jaxperc.limit_factors(**options, output=destination, progress=progress)
+    if destination is None:
+        display.show_table(table)
 
 
 def _halving_costs(given: list[str] | None) -> float | dict[str, float]:

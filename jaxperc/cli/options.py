@@ -36,6 +36,11 @@ FLAGS = {
     "device": Flag("auto, cpu, gpu, tpu, or one device such as gpu:1."),
     "precision": Flag("float64, or float32 for the moments."),
     "output": Flag("A .csv, .tsv, .xlsx or .parquet file. Default: standard output.", "FILE"),
+    "by": Flag("Sum the book by this column, with its loss ratios and adequacy.", "COLUMN"),
+    "by_output": Flag("Also write the table of --by.", "FILE"),
+    "split": Flag("The first day, or the first period, to hold out.", "DATE|PERIOD"),
+    "limit": Flag("A limit for every policy, such as 250k. Give it once for each.", "AMOUNT"),
+    "deductible": Flag("Likewise a deductible. Default: each policy's own.", "AMOUNT"),
     "title": Flag("The page's title."),
     "coordinator": Flag(
         "Process 0's address, or auto under a cluster manager.", "HOST:PORT", _HOSTS
@@ -138,8 +143,9 @@ def with_flags(**own: Flag) -> Callable[[Callable[..., None]], Callable[..., Non
             # Some versions of Typer and Click together let a required option be left out.
             for one in listed:
                 if one.default is one.empty and given[one.name] is None:
-                    flag = own[one.name]
-                    option = "-o " * (one.name == "output") + str(flag.metavar)
+                    flag = own.get(one.name) or FLAGS[one.name]
+                    named = "-o " if one.name == "output" else f"--{one.name} "
+                    option = named * (one.kind is one.KEYWORD_ONLY) + str(flag.metavar)
                     raise InputError(f"{option} is missing. {flag.help}")
             reading = {name: given.pop(name) for name in _SHARED}
             del reading["traceback"]  # `main` looks for it, outside the parser

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxperc.model.discrete import Law
-from jaxperc.numerics.types import Column
+from jaxperc.numerics.types import Column, Index
 
 
 class Variant(NamedTuple):
@@ -40,6 +40,9 @@ class Exposure:
     exposed: Bool[np.ndarray, "rows kinds"]
     start: Column
     stop: Column
+
+    def take(self, rows: Index) -> "Exposure":
+        return Exposure(self.events, self.exposed[rows], self.start[rows], self.stop[rows])
 
     def digest(self) -> str:
         arrays = b"".join(x.tobytes() for x in (self.exposed, self.start, self.stop))

@@ -36,6 +36,7 @@ from jaxperc.numerics.types import AnyArray, Floats, Mask, Scalar, Vector
 
 _SHARED_GROWTH = 12.0  # the log of the widest shared cell over the narrowest
 _FLAT = 1e-12  # a slope that is only the rounding of shares that cancel
+MOST_BEYOND = 0.01  # of a lattice's end: see `beyond_the_end`
 _MOST_SDS = 7  # of a count of attacks, above its mean: no period has more
 
 
@@ -56,11 +57,23 @@ def times(cells: Cells, waves: Pair) -> Pair:
     return jax.tree.map(lambda x: jnp.tensordot(cells, x, 1), waves)
 
 
+def beyond_the_end(excess: Floats, end: Floats, points: Pair) -> Pair:
+    """The gap's term s · exp(-s · end) · ``excess``, with the points along a new last axis.
+
+    It grows with s, and would swamp the law if the ``end`` were far below the mean. So only the
+    point that gives the mean, which has no real part, takes it whole. What the others leave out
+    wraps around into a mean excess, which it raises by at most exp(-10) of itself.
+    """
+    wave, for_the_mean = at(end, points) * points, points.real == 0
+    held = least(excess, MOST_BEYOND * frozen(end))
+    return outer(excess, wave * (1.0 * for_the_mean)) + outer(held, wave * (1.0 * ~for_the_mean))
+
+
 def _lattice_gap(cells: Cells, nodes: Vector, beyond: Floats, points: Pair) -> Pair:
     """The gap of a law with these cells between these nodes, and a mean excess ``beyond`` them."""
     waves = at(nodes, points)
     rises = part(waves, slice(-1)) - part(waves, slice(1, None))
-    return times(cells, rises) + outer(beyond, part(waves, -1) * points)
+    return times(cells, rises) + beyond_the_end(beyond, nodes[-1], points)
 
 
 class Fineness(NamedTuple):

@@ -22,11 +22,11 @@ from scipy import special
 
 from jaxperc.loss.lattice import Frequency, even_nodes
 from jaxperc.loss.severity import ByStream, Severity, Terms, band, claim
-from jaxperc.numerics.arrays import last, least, part
+from jaxperc.numerics.arrays import frozen, last, least, part
 from jaxperc.numerics.elementary import Pair, log1p_over
 from jaxperc.numerics.inversion import lattice_gap, lattice_survival
 from jaxperc.numerics.types import AnyArray, Floats, Host, Index, Mask, Scalar, Vector
-from jaxperc.portfolio.period import Fineness, Hits, at, lattice_end
+from jaxperc.portfolio.period import MOST_BEYOND, Fineness, Hits, at, lattice_end
 
 _UNREACHED = 1e-30  # stands for the chance of reaching a tower, where that is 0
 
@@ -169,10 +169,15 @@ def tower_gap(
         rises = part(nodes, (slice(None), slice(-1))) - part(nodes, (slice(None), slice(1, None)))
         ends = part(nodes, (slice(None), 0)), part(nodes, (slice(None), -1)) * part(points, None)
 
+        # As in `beyond_the_end`, only the point that gives the mean takes the whole excess.
+        held = least(layer.beyond, MOST_BEYOND * frozen(layer.paid[0, -1]))
+        for_the_mean = (points.real == 0)[None]
+
         def component(rise: Floats, first: Floats, final: Floats) -> Floats:
             value = jnp.einsum("dk,np->kndp", layer.mass, first)
             value -= jnp.einsum("dkc,ncp->kndp", layer.cells, rise)
-            return value - jnp.einsum("dk,np->kndp", layer.beyond, final)
+            value -= jnp.einsum("dk,np->kndp", held, final)
+            return value - jnp.einsum("dk,np->kndp", layer.beyond - held, final * for_the_mean)
 
         return jax.tree.map(component, rises, *ends).joined()
 

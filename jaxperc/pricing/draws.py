@@ -33,7 +33,7 @@ from jaxperc.numerics.types import AnyArray, Floats, Matrix, Scalar, Vector
 from jaxperc.pricing.by_moments import from_moments
 from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.pricing.rating import Coefficients, Rating, rated
-from jaxperc.pricing.request import INTERVAL
+from jaxperc.pricing.request import INTERVAL, part_above
 from jaxperc.runtime.precision import as_type
 
 ByPivot = Float[AnyArray, "figures pivots"]
@@ -222,9 +222,13 @@ def regressions(
     return whole._replace(causes=fitted), first_stage
 
 
-def even_mixtures(figures: ByPivot) -> Mixtures:
-    """Where every draw is priced."""
-    return jnp.full((len(figures), 2, figures.shape[1]), 1 / figures.shape[1])
+def fixed_mixtures(figures: ByPivot, basis: Basis | None = None) -> Mixtures:
+    """The same weights for every figure: the ``basis``'s, or even ones if every draw is priced."""
+    count, pivots = figures.shape
+    if basis is None:
+        return jnp.full((count, 2, pivots), 1 / pivots)
+    weights = basis.weights.mean(0)
+    return jnp.broadcast_to(jnp.stack([weights, basis.cruder(weights)]), (count, 2, pivots))
 
 
 class DrawnRows(NamedTuple):
@@ -234,6 +238,8 @@ class DrawnRows(NamedTuple):
     hits: Matrix
     figures: Polynomials | Float[AnyArray, "rows 2 draws"]
     """The mean, and the variance or, if the principle needs more than those two, the premium."""
+    break_even: Vector | None
+    """What each row's written premium leaves after expenses."""
     real: Vector
     """1 for a row, and 0 for padding."""
 
@@ -254,6 +260,8 @@ class OverDraws(NamedTuple):
 
     parameter_sd: Vector
     interval: Float[AnyArray, "rows 2"] | None
+    underpriced: Vector | None
+    """The part of the draws under which a row's premium is above `DrawnRows.break_even`."""
     mean: Float[AnyArray, " draws"]
     """Summed over the rows, as is the next."""
     premium: Float[AnyArray, " draws"]
@@ -279,11 +287,12 @@ def draws_kernel(
     mean, other = rows.under_every_draw(fit)
     spread = root(average((mean - average(mean)[:, None]) ** 2))
     if not with_interval:
-        return OverDraws(spread, None, rows.real @ mean, jnp.zeros(mean.shape[1]))
+        return OverDraws(spread, None, None, rows.real @ mean, jnp.zeros(mean.shape[1]))
     premium = other
     if PRINCIPLES[principle].of_moments is not None:
         premium = from_moments(principle, LossMoments(mean, other), loading)
-    return OverDraws(spread, interval(premium), rows.real @ mean, rows.real @ premium)
+    underpriced = None if rows.break_even is None else part_above(premium, rows.break_even)
+    return OverDraws(spread, interval(premium), underpriced, rows.real @ mean, rows.real @ premium)
 
 
 def shared_draw_kernel(rows: DrawnRows, shared: tuple[Coefficients, Vector]) -> Vector:

@@ -5,6 +5,7 @@ draws. The first difference is the lattice's error and the second that of the dr
 own error is read beside them. The host refines whichever is too large.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -34,7 +35,7 @@ from jaxperc.pricing.draws import (
     Polynomials,
     Posterior,
     Regression,
-    even_mixtures,
+    fixed_mixtures,
     regressions,
 )
 from jaxperc.pricing.principles import PRINCIPLES
@@ -56,6 +57,8 @@ class FigureSpec(NamedTuple):
     gradients: tuple[str, ...]
     premium_by_draw: bool
     """For the interval of a principle that needs more than the moments."""
+    shared_weights: bool = False
+    """Whether the pivots have the same weights for every policy, in place of its regression."""
 
 
 class Pricing(NamedTuple):
@@ -209,7 +212,7 @@ def _premium_by_draw(
     def premium(draw: Floats) -> Scalar:
         alone = one.draws(draw)
         priced = _price(
-            spec._replace(tail=False), frequency.draws(draw), alone, terms, even_mixtures, pricing
+            spec._replace(tail=False), frequency.draws(draw), alone, terms, fixed_mixtures, pricing
         )
         return _best(priced.checked["premium"])
 
@@ -263,7 +266,7 @@ def _claims_by_cause(
 def _parts_by_cause(claims: ByPivot, mean: Vector, first_stage: Regression | None) -> Vector:
     """The causes' parts of the mean. Aggregate terms take from each in proportion to its claims."""
     paid = claims * (mean / (claims.sum(0) + FEW))[None]
-    weights = even_mixtures(paid)[:, 0]
+    weights = fixed_mixtures(paid)[:, 0]
     if first_stage is not None:
         weights = jax.vmap(Regression.mixtures)(first_stage, paid[:, None])[:, 0, 0]
     means = (weights * paid).sum(1)
@@ -295,8 +298,11 @@ def _policy(spec: FigureSpec, row: Row, laws: Laws, pricing: Pricing) -> Figures
         hits = pricing.model.streams.hits_by_cause(
             row.hits, 0 if by_cause is None else len(by_cause)
         )
-        carriers = regressions(row.rating, hits, pricing.posterior, by_cause)
-        mix = even_mixtures if carriers[0] is None else carriers[0].mixtures
+        carriers: tuple[Regression | None, Regression | None] = None, None
+        mix = functools.partial(fixed_mixtures, basis=pricing.posterior.basis)
+        if not spec.shared_weights:
+            carriers = regressions(row.rating, hits, pricing.posterior, by_cause)
+        mix = mix if carriers[0] is None else functools.partial(carriers[0].mixtures)
         priced = _price(spec, found.frequency, one, terms, mix, pricing)
         return priced.checked["premium"][:2], _Stages(priced, found, one, by_cause, carriers)
 

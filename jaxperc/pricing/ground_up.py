@@ -12,7 +12,7 @@ from jaxperc.model.loss_moments import mixed, predictive
 from jaxperc.model.plan import Plan, tree_plan
 from jaxperc.model.risk import Risk, align, assemble, map_fields
 from jaxperc.numerics.arrays import average, power_of_two, root
-from jaxperc.numerics.types import Floats, Integers, Real
+from jaxperc.numerics.types import Column, Floats, Integers, Real
 from jaxperc.pricing.by_moments import (
     from_moments,
     infinite_with,
@@ -21,7 +21,7 @@ from jaxperc.pricing.by_moments import (
     slopes,
     steep_at_no_attacks,
 )
-from jaxperc.pricing.request import Request, interval
+from jaxperc.pricing.request import Request, interval, part_above
 from jaxperc.pricing.rows import Rows
 from jaxperc.runtime.placement import Placement
 
@@ -116,9 +116,12 @@ def _with_interval(result: Priced) -> Priced:
 
 
 def moment_batches(
-    rows: Rows, request: Request, place: Placement
+    rows: Rows, request: Request, place: Placement, break_even: Column | None = None
 ) -> Iterator[tuple[Columns, Sums]]:
-    """For each batch: its rows' columns, and what they add to the book under each draw."""
+    """For each batch: its rows' columns, and what they add to the book under each draw.
+
+    With each row's ``break_even`` loss, the columns have its ``underpriced_chance``.
+    """
     size, block = _batch_shape(rows, request, place)
     starts, dtype = range(0, len(rows), size), np.dtype(request.precision)
     shared = {"share": dtype.type(1)} if "share" in request.gradients else {}
@@ -147,6 +150,10 @@ def moment_batches(
     for start, (columns, each) in zip(starts, results, strict=True):
         length = min(size, len(rows) - start)
         columns = {name: column[:length] for name, column in columns.items()}
+        if break_even is not None:
+            by_draw = columns["premium"][:, None] if each is None else each[2]
+            own = break_even[start : start + length]
+            columns["underpriced_chance"] = part_above(np.asarray(by_draw)[:length], own)
         if each is None:
             each = columns["loss_mean"][:, None], columns["loss_sd"][:, None] ** 2, None
         sums = [0.0 if x is None else x[:length].sum(0, dtype=np.float64) for x in each]

@@ -8,6 +8,7 @@ from jaxperc.loss.distribution import check_level
 from jaxperc.messages import InputError
 from jaxperc.model.causes import Causes, coverage_columns
 from jaxperc.model.domain import DIFFERENTIATED, TERMS
+from jaxperc.numerics.arrays import namespace
 from jaxperc.numerics.types import Floats, Host
 from jaxperc.pricing.principles import LEVEL, PRINCIPLES, check_loading, check_principle
 
@@ -75,3 +76,10 @@ def interval(premiums: Floats) -> Host:
     low, high = ordered[..., np.floor(place).astype(int)], ordered[..., np.ceil(place).astype(int)]
     with np.errstate(invalid="ignore"):
         return np.where(low == high, low, low + place % 1 * (high - low))
+
+
+def part_above(premiums: Floats, amounts: Floats) -> Floats:
+    """The part of each row's ``premiums`` by draw that is above its amount. NaN if that is NaN."""
+    xp = namespace(premiums, amounts)
+    above = (premiums > amounts[:, None]).sum(1) / premiums.shape[1]
+    return xp.where(xp.isnan(amounts), np.nan, above)

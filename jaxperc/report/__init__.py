@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxperc.report.factor_plots import plot_actual_expected, plot_relativities
     from jaxperc.report.fit_plots import plot_check, plot_joint, plot_loading, plot_posterior
     from jaxperc.report.page import write_report
+    from jaxperc.report.pricing_sections import plot_limit_factors
     from jaxperc.report.tail_plots import plot_tail_shares
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "plot_exceedance",
     "plot_joint",
     "plot_largest_risks",
+    "plot_limit_factors",
     "plot_loading",
     "plot_network",
     "plot_posterior",
@@ -46,6 +48,7 @@ __getattr__, __dir__ = exports(
         "factor_plots": ["plot_actual_expected", "plot_relativities"],
         "fit_plots": ["plot_check", "plot_joint", "plot_loading", "plot_posterior"],
         "page": ["write_report"],
+        "pricing_sections": ["plot_limit_factors"],
         "tail_plots": ["plot_tail_shares"],
     },
 )

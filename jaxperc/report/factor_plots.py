@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from jaxperc.inference.saved.result import Fit
 from jaxperc.messages import InputError, listing
+from jaxperc.numerics.types import Host
 from jaxperc.report.style import BLUE, GREY, ORANGE, axes, finish, label
 
 MOST_LEVELS = 20
@@ -41,12 +42,20 @@ def plot_relativities(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
 def plot_actual_expected(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
     """By level: the claims' count for a factor of the rate, and otherwise their amount."""
     ax, table = axes(ax), levels_of(fit, name)
-    column, places = "claims" if name.startswith("rate") else "amount", np.arange(table.height)
-    ax.barh(places - 0.2, table[column], 0.4, color=ORANGE, label="Actual")
-    ax.barh(places + 0.2, table[f"expected_{column}"], 0.4, color=BLUE, label="Expected")
-    _by_level(ax, table["level"].to_list())
+    column = "claims" if name.startswith("rate") else "amount"
+    actual, expected = table[column].to_numpy(), table[f"expected_{column}"].to_numpy()
+    return draw_actual_expected(table["level"].to_list(), actual, expected, column.capitalize(), ax)
+
+
+def draw_actual_expected(
+    levels: list[str], actual: Host, expected: Host, axis: str, ax: Axes
+) -> Axes:
+    places = np.arange(len(levels))
+    ax.barh(places - 0.2, actual, 0.4, color=ORANGE, label="Actual")
+    ax.barh(places + 0.2, expected, 0.4, color=BLUE, label="Expected")
+    _by_level(ax, levels)
     ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
-    return finish(ax, column.capitalize(), "", "x")
+    return finish(ax, axis, "", "x")
 
 
 def draw_steps(steps: Mapping[str, float], ax: Axes | None = None) -> Axes:

@@ -6,19 +6,17 @@ from typing import Unpack
 from jaxperc.book.source import Source
 from jaxperc.book.totals import Cover, check_cover
 from jaxperc.files.cells.options import Reading
-from jaxperc.files.formats.output import check_destination, whole_file
+from jaxperc.files.formats.output import check_destination
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
 from jaxperc.inference.saved.storage import Posterior
 from jaxperc.messages import Progress, heard, silent
 from jaxperc.pricing.principles import LEVEL, PRINCIPLES
 from jaxperc.pricing.request import request
+from jaxperc.report.html import PAGES, write_html
 from jaxperc.report.survey import survey
 from jaxperc.runtime.batches import OnDevices
 from jaxperc.runtime.devices import Devices, float64
 from jaxperc.runtime.placement import Placement
-from jaxperc.version import __version__
-
-SUFFIXES = (".html", ".htm")
 
 
 def write_report(
@@ -33,6 +31,7 @@ def write_report(
     causes: TableSource | None = None,
     stop_loss: Cover | None = None,
     title: str = "Cyber risk report",
+    by: str | None = None,
     draws: int | None = None,
     device: Devices = None,
     progress: Progress = silent,
@@ -41,13 +40,14 @@ def write_report(
     """Price a book as `jaxperc.price` does, and write a page that opens offline and prints well."""
     asked = request(principle, loading, tail, gradients=False)
     wanted = dataclasses.replace(asked, tail=None, book_tail=True)
-    check_destination(output, SUFFIXES, filter(is_path, (book, posterior, events, causes)))
+    check_destination(output, PAGES, filter(is_path, (book, posterior, events, causes)))
     place, cover = Placement(device), check_cover(stop_loss)
     # Whatever a command would warn of belongs on the page too.
     with heard() as notes, float64(place.wide.devices[0]):
-        source = Source(book, posterior, draws, reading, events, causes)
-        job = source.job(wanted, cover, output, SUFFIXES)
+        source = Source(book, posterior, draws, reading, events, causes, by)
+        job = source.job(wanted, cover, output, PAGES)
         found = survey(source, job, OnDevices(place, progress))
+        from jaxperc.report.pricing_sections import adequacy_headline, shortfalls
         from jaxperc.report.sections import (
             book_sections,
             event_rows,
@@ -61,17 +61,16 @@ def write_report(
         sections = book_sections(found, wanted)
         if source.fit is not None:
             sections += fit_sections(source.fit, found)
-    import jinja2
-
-    loader, strict = jinja2.PackageLoader("jaxperc.report", ""), jinja2.StrictUndefined
-    templates = jinja2.Environment(loader=loader, autoescape=True, undefined=strict)
-    page = templates.get_template("page.html").render(
+    write_html(
+        "page.html",
+        output,
         title=title,
         currency=source.table.exchange.home,
-        version=__version__,
         policies=found.prices.total.policies,
         verdicts=[] if source.fit is None else source.fit.verdicts,
         notes=[note for note in notes if not note.startswith("The fit failed")],
+        adequacy=adequacy_headline(found.prices.total),
+        shortfalls=shortfalls(found),
         headline=headline(found, wanted),
         principle=(
             f"{wanted.principle}: {PRINCIPLES[wanted.principle].formula}, with a loading of "
@@ -86,5 +85,3 @@ def write_report(
         relativities=relativity_rows(source.fit) if source.fit else [],
         unreported=source.fit and source.fit.unreported,
     )
-    with whole_file(output) as partial:
-        partial.write_text(page, encoding="utf-8", errors="replace")

@@ -1,13 +1,9 @@
 """The page's figures, each with the one sentence that says how to read it."""
 
-import base64
 import itertools
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from jaxperc.book.hardening import harden
 from jaxperc.inference.saved.result import Fit, Relativity
@@ -17,32 +13,9 @@ from jaxperc.portfolio.stop_loss import StopLoss
 from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.pricing.request import INTERVAL, Request
 from jaxperc.report import book_plots, factor_plots, fit_plots, tail_plots
+from jaxperc.report.pictures import Picture, Section, amount, bars_height, picture
+from jaxperc.report.pricing_sections import limit_section
 from jaxperc.report.survey import Survey
-from jaxperc.report.svg import as_svg
-
-_MARGIN, _BAR = 1.2, 0.22  # inches of a figure with a bar for each level
-
-
-class Picture(NamedTuple):
-    title: str
-    reading: str
-    source: str
-
-
-class Section(NamedTuple):
-    title: str
-    pictures: list[Picture]
-
-
-def picture(title: str, reading: str, draw: Callable[..., Axes], height: float = 3.2) -> Picture:
-    svg = base64.b64encode(as_svg(draw, (4.6, height)).encode()).decode()
-    return Picture(title, reading, f"data:image/svg+xml;base64,{svg}")
-
-
-def _amount(value: float | None) -> str:
-    if value is None or np.isnan(value):
-        return "not available"
-    return "infinite" if np.isinf(value) else money(value)
 
 
 def _cover(cover: StopLoss) -> list[tuple[str, str, str]]:
@@ -50,41 +23,41 @@ def _cover(cover: StopLoss) -> list[tuple[str, str, str]]:
     return [
         (
             "Stop-loss recovery",
-            _amount(cover.expected_recovery),
+            amount(cover.expected_recovery),
             f"of {limit} above {money(cover.retention)}: it attaches with a chance of "
             f"{100 * cover.attachment_chance:.3g}%, and is exhausted with "
             f"{100 * cover.exhaustion_chance:.3g}%",
         ),
         (
             "TVaR net of it",
-            _amount(cover.net_tail_value_at_risk),
-            f"VaR {_amount(cover.net_value_at_risk)}",
+            amount(cover.net_tail_value_at_risk),
+            f"VaR {amount(cover.net_value_at_risk)}",
         ),
     ]
 
 
 def _standard_error(error: float | None) -> str:
-    return "" if error is None else f"; standard error {_amount(error)} from the fit's draws"
+    return "" if error is None else f"; standard error {amount(error)} from the fit's draws"
 
 
 def headline(found: Survey, request: Request) -> list[tuple[str, str, str]]:
     total, level = found.prices.total, f"{100 * request.level:g}%"
-    ends = f"{_amount(total.premium_low)} to {_amount(total.premium_high)}"
+    ends = f"{amount(total.premium_low)} to {amount(total.premium_high)}"
     interval = "" if total.premium_low is None else f"{ends} over 90% of the fit's draws"
-    gross = [("Gross premium", _amount(total.gross_premium), "with expenses")]
+    gross = [("Gross premium", amount(total.gross_premium), "with expenses")]
     return [
-        ("Premium", _amount(total.premium), interval or "the sum over the policies"),
+        ("Premium", amount(total.premium), interval or "the sum over the policies"),
         *gross * (total.gross_premium is not None),
-        ("Expected loss", _amount(total.loss_mean), f"standard deviation {_amount(total.loss_sd)}"),
+        ("Expected loss", amount(total.loss_mean), f"standard deviation {amount(total.loss_sd)}"),
         (
             f"VaR at {level}",
-            _amount(total.value_at_risk),
+            amount(total.value_at_risk),
             f"exceeded at most 1 period in {1 / (1 - request.level):,.0f}"
             + _standard_error(total.value_at_risk_se),
         ),
         (
             f"TVaR at {level}",
-            _amount(total.tail_value_at_risk),
+            amount(total.tail_value_at_risk),
             "the mean loss of those worst periods" + _standard_error(total.tail_value_at_risk_se),
         ),
         *([] if total.stop_loss is None else _cover(total.stop_loss)),
@@ -106,7 +79,7 @@ def event_rows(found: Survey) -> list[list[str]]:
     amounts = ("limits", "loss_mean", "loss_quantile", "tail_share")
     return [
         [x["event"], f"{x['rate']:.3g}", f"{100 * x['hit_chance']:.3g}%", f"{x['firms']:,}"]
-        + [_amount(x.get(name)) for name in amounts]
+        + [amount(x.get(name)) for name in amounts]
         for x in events.rows(named=True)
     ]
 
@@ -150,12 +123,12 @@ def cause_section(found: Survey) -> Section:
 
     def bars(title: str, amounts: dict[str, float], axis: str) -> Picture:
         reading = "; ".join(
-            f"{name[:60]}: {_amount(amount)}, or {amount / whole:.1%} of the expected loss"
-            for name, amount in amounts.items()
+            f"{name[:60]}: {amount(loss)}, or {loss / whole:.1%} of the expected loss"
+            for name, loss in amounts.items()
         )
-        finite = {name: amount for name, amount in amounts.items() if np.isfinite(amount)}
+        finite = {name: loss for name, loss in amounts.items() if np.isfinite(loss)}
         draw = partial(book_plots.draw_amounts, finite, axis)
-        return picture(title, f"{reading}.", draw, _MARGIN + 2 * _BAR * len(amounts))
+        return picture(title, f"{reading}.", draw, bars_height(2 * len(amounts)))
 
     pictures = [bars("Expected loss by cause", causes, "Expected loss")]
     if found.savings:
@@ -201,6 +174,7 @@ def book_sections(found: Survey, request: Request) -> list[Section]:
         tail_section(found, request),
         cause_section(found),
         Section("The book", pictures),
+        limit_section(found),
         Section("Firms' own networks", [_network(*pair) for pair in found.networks]),
     ]
 
@@ -227,7 +201,7 @@ def factor_section(fit: Fit, found: Survey) -> Section:
     pictures = []
     for factor in fit.factors if fit.relativities().height else ():
         table = factor_plots.levels_of(fit, factor.name).sort("relativity")
-        (low, high), height = table[[0, -1]].rows(named=True), _MARGIN + _BAR * table.height
+        (low, high), height = table[[0, -1]].rows(named=True), bars_height(table.height)
         title = f"{factor.parameter} by {factor.label[:60]}"
         reading = "From {} to {}, with 90% intervals.".format(
             *(f"{x['relativity']:.2f} for {x['level'][:40]}" for x in (low, high))
@@ -245,7 +219,7 @@ def factor_section(fit: Fit, found: Survey) -> Section:
         )
     if (steps := list(found.steps.values())) and np.isfinite(steps).all():
         reading = f"The factors take it from {money(steps[0])} to {money(steps[-1])}."
-        draw, height = partial(factor_plots.draw_steps, found.steps), _MARGIN + _BAR * len(steps)
+        draw, height = partial(factor_plots.draw_steps, found.steps), bars_height(len(steps))
         pictures.append(
             picture(f"The premium of policy {found.largest[0][:60]}", reading, draw, height)
         )

@@ -4,15 +4,19 @@ import dataclasses
 import functools
 
 import numpy as np
+import polars as pl
 
-from jaxperc.book.engine import Outcome, policy_columns, refine
+from jaxperc.book.adequacy import by_class, class_sums
+from jaxperc.book.engine import Outcome, refine
 from jaxperc.book.firm_batches import firm_batches
-from jaxperc.book.job import Job, inputs, make_job
+from jaxperc.book.job import Job, make_job
+from jaxperc.book.limits import Pair, factor_table, variants
 from jaxperc.book.policy import typical_risk
-from jaxperc.book.price import Prices, as_prices, exceedance_curve
-from jaxperc.book.run import policy_figures
+from jaxperc.book.price import Prices, as_prices, exceedance_curve, summed_by
 from jaxperc.book.source import Source
+from jaxperc.book.what_if import gradient_columns, what_if
 from jaxperc.book.worth import factor_steps
+from jaxperc.files.tables.features import BLANK
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.saved.carry import Carried
 from jaxperc.model.causes import coverage_columns
@@ -23,14 +27,14 @@ from jaxperc.numerics.arrays import part
 from jaxperc.numerics.types import Column, Floats, Host
 from jaxperc.portfolio.within_firms import no_claim_above_kernel
 from jaxperc.pricing.rating import rated
+from jaxperc.pricing.request import Request
 from jaxperc.runtime.batches import Runner
 
 NETWORKS = 3
 _CURVE_POINTS = 24
 _ROWS_AT_ONCE = 4096
-_FEW_DRAWS = 32  # for the chart of sensitivities
-_CHART_ERROR = 0.03  # of its bars, from those draws
-_CHART_MARGIN = 30  # times the tolerances of a price, which is still finer than a pixel
+_CHART_MARGIN = 10  # times the tolerances of a price, for figures that only draw a chart
+_LADDER = np.array([0.1, 0.25, 0.5, 1, 2, 5])  # the limits that are plotted, over a typical one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +53,10 @@ class Survey:
     """The largest policy's premium, as each factor is added."""
     savings: dict[str, float]
     """What each term of a coverage takes off the book's expected loss."""
+    limits: pl.DataFrame | None
+    """As from `limit_factors`, with each policy's own deductible."""
+    classes: dict[str, pl.DataFrame]
+    """The book summed by each of some columns."""
 
 
 def _has_its_own(name: str, network: Network) -> bool:
@@ -86,50 +94,60 @@ def _largest_claim(outcome: Outcome, amounts: Host) -> Host:
     return (run.grids.draws.mean_weights @ -np.expm1(logs)).clip(0, 1)
 
 
-def _savings(outcome: Outcome) -> dict[str, float]:
-    """Each term is lifted in turn, with the others left in place, on the same tables."""
-    run = outcome.run
-    job, columns = run.job, run.values.columns
-
-    def lifted(name: str) -> float:
+def _lifted_sublimits(job: Job) -> dict[str, dict[str, Column]]:
+    """For each coverage's term that some policy has, its column with that term lifted."""
+    lifted = {}
+    for name in coverage_columns(job.policies.causes):
+        terms = job.policies.column(name)
         # What is not covered at all stays so: that is no sublimit.
-        bought = columns[name] > 0
-        values = run.values._replace(
-            columns=columns | {name: np.where(bought, neutral(name), columns[name])}
-        )
-        changed = run._replace(values=values, inputs=inputs(job, values))
-        with np.errstate(invalid="ignore", over="ignore"):
-            return float(policy_figures(changed)[1].columns["loss_mean"].sum())
+        has_term = (terms > 0) & (terms != neutral(name))
+        if has_term.any():
+            lifted[name] = {name: np.where(has_term, neutral(name), terms)}
+    return lifted
 
-    return {
-        name: max(lifted(name) - float(outcome.total.loss_mean), 0.0)
-        for name in coverage_columns(job.policies.causes)
-        if np.any((columns[name] > 0) & (columns[name] != neutral(name)))
-    }
+
+def _ladder(outcome: Outcome) -> list[Pair]:
+    """Limits about the book's median or, if it has none, about ten times an attack's mean loss."""
+    figures, limits = outcome.outline.figures, outcome.run.job.policies.column("limit")
+    if not 0 < outcome.total.loss_mean < np.inf:
+        return []
+    limits = limits[(limits > 0) & (limits < np.inf)]
+    attack = figures.ground_up.sum() / figures.attacks.sum()
+    typical = np.quantile(limits, 0.5, method="lower") if len(limits) else 10 * attack
+    return [(float(limit), None) for limit in float(f"{typical:.1g}") * _LADDER]
+
+
+def _savings(outcome: Outcome) -> dict[str, float]:
+    """What each sublimit takes off the expected loss, with the others left in place."""
+    lifted = _lifted_sublimits(outcome.run.job)
+    priced = what_if(outcome, [*lifted.values()], _CHART_MARGIN)
+    losses = (variant.columns["loss_mean"].sum() - outcome.total.loss_mean for variant in priced)
+    return {name: max(float(loss), 0.0) for name, loss in zip(lifted, losses, strict=True)}
+
+
+def _limit_factors(outcome: Outcome) -> pl.DataFrame | None:
+    job, ladder = outcome.run.job, _ladder(outcome)
+    if not ladder:
+        return None
+    return factor_table(job, ladder, what_if(outcome, variants(job, ladder), _CHART_MARGIN))
 
 
 def _gradients(source: Source, outcome: Outcome) -> dict[str, Floats]:
-    """The derivatives of each policy's premium, as columns such as ``d_rate``.
+    """The derivatives of each policy's premium, as columns such as ``d_rate``, to be summed."""
+    names = Request(gradients=DIFFERENTIATED).for_columns(source.table.names, source.causes)
+    return gradient_columns(outcome, names.gradients, _CHART_MARGIN)
 
-    They cost several prices each, and only draw a bar chart. So under a fit they are taken at a
-    few draws that have the posterior's means and covariances, and scaled to the true premiums. The
-    book's premium at those draws checks them: while it is too far off, more draws are taken.
-    """
-    job, runner, count = outcome.run.job, outcome.run.runner, _FEW_DRAWS
-    wanted = dataclasses.replace(
-        job.request, gradients=DIFFERENTIATED, interval=False, book_tail=False
-    )
-    while True:
-        few = source.carried and source.carried.fewer(count)
-        sloped = make_job(job.policies, source.table.names, few, job.exposure, wanted)
-        columns = policy_columns(sloped, runner, _CHART_MARGIN)
-        premium, rough = outcome.columns["premium"], columns["premium"]
-        finite = np.isfinite(premium + rough) & (rough > 0)
-        missed = np.abs(premium[finite].sum() - rough[finite].sum())
-        if few is None or few.count < count or missed <= _CHART_ERROR * premium[finite].sum():
-            scale = np.divide(premium, rough, out=np.ones(len(job)), where=finite)
-            return {name: scale * x for name, x in columns.items() if name.startswith("d_")}
-        count *= 4
+
+def _classes(source: Source, outcome: Outcome) -> dict[str, pl.DataFrame]:
+    """By the column that was asked for, or else by the segments and the fit's classes."""
+    factors = source.fit.factors if source.fit else []
+    features = [source.by] if source.by else [x.feature for x in factors if x.form == "class"]
+    classes = {feature.column: summed_by(outcome, feature) for feature in features}
+    policies = outcome.run.job.policies
+    segments = policies.coded["segment"].series(len(policies)).fill_null(BLANK)
+    if not source.by and segments.n_unique() > 1:
+        classes["segment"] = by_class("segment", [class_sums(segments, outcome.columns)])
+    return classes
 
 
 def survey(source: Source, job: Job, runner: Runner) -> Survey:
@@ -178,4 +196,6 @@ def survey(source: Source, job: Job, runner: Runner) -> Survey:
         [named(row) for row in on_network[:NETWORKS]],
         factor_steps(policies.take(order[:1]), source.carried, premium) if source.carried else {},
         _savings(outcome),
+        _limit_factors(outcome),
+        _classes(source, outcome),
     )

@@ -165,6 +165,26 @@ def drawn(fit, row, at, fitted_firms):
     return values
 
 
+def backtest(row, run, flags, claims):
+    """The firms of 2019 predict those of 2023."""
+    flags = *flags, "--split", "2023-01-01", "--draws", 20, "--warmup", 40, "-o", "held.csv"
+    result = run("backtest", *flags)
+    refusals = {
+        "--severity-only has none": "_severity_only" in row,
+        "no claim has a date before --split": row["_claims"] in NET[1:],
+        "every policy has the same dates": "_trend" in row,
+    }
+    if words := [text for text, applies in refusals.items() if applies]:
+        assert result.code == 2 and words[0] in result.err, result.err
+        return
+    assert result.code in (0, 3) and "finest grid" not in result.err, result.err
+    table = pl.read_csv("held.csv")
+    assert table["policy_id"].to_list() == [*range(10, 20)]
+    assert (table["loss_expected"] > 0).all() and (table["claims_expected"] > 0).all()
+    if row["_claims"] != "totals":
+        assert table["claims_actual"].sum() == (claims["policy_id"] >= 10).sum()
+
+
 @pytest.mark.parametrize("row", cases(choices.FITTING))
 def test_fitting(row, run):
     claims, totals, log_likelihood = history(row)
@@ -215,6 +235,8 @@ def test_fitting(row, run):
     for at in range(0, 20, 3):
         found = fit.tree["log_likelihood"]["claims"].values[0, 0][owners == at].sum()
         assert_allclose(found, log_likelihood(drawn(fit, row, at, owners), at), 0, 2e-3)
+    if "_backtest" in row:
+        backtest(row, run, flags, claims)
     rate = ["--set", "rate=0.8"] * alone
     priced = run("price", "book.csv", "--posterior", "fit.nc", "--draws", 4, *exchange, *rate)
     assert priced.code == 0 and "finest grid" not in priced.err, priced.err

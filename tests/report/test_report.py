@@ -11,20 +11,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import xarray as xr
 from matplotlib.figure import Figure
 from oracles import example
 
 import jaxperc
 from jaxperc import report
-from jaxperc.book.engine import refine
-from jaxperc.book.source import Source
 from jaxperc.inference import load_fit
-from jaxperc.inference.saved.storage import assemble_fit
-from jaxperc.pricing.request import Request
-from jaxperc.report import survey
-from jaxperc.runtime.batches import OnDevices
-from jaxperc.runtime.placement import Placement
 
 HOSTILE = "<script>alert(1)</script> $x^$ 東京"
 MEASURE = """<iframe src="page.html" style="width:{width}px;border:0"></iframe><script>
@@ -114,22 +106,3 @@ def test_figures_draw_on_given_axes_with_labels(saved_fit):
         assert draw(*arguments, ax=ax) is ax and ax.get_xlabel() and ax.get_ylabel()
         if draw is report.plot_premium_map:
             assert np.allclose(ax.lines[0].get_xdata(), 0.2)
-
-
-@pytest.mark.slow
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("first", [2, 32])
-def test_the_chart_of_sensitivities_agrees_with_every_draws_gradients(first, monkeypatch):
-    """Two draws are too few, which the book's premium must show."""
-    monkeypatch.setattr(survey, "_FEW_DRAWS", first)
-    random, book = np.random.default_rng(0), {"cost_mean": [1e3, 3e3], "p": [0.1, 0.3]}
-    draws = xr.Dataset({"rate": (("chain", "draw"), [random.lognormal(0, 1.5, 64)])})
-    fit = assemble_fit({"posterior": draws}, {"held": {"cost_family": "gamma"}, "verdicts": []})
-    reading = {"set": {"q": 0.2, "cost_sd": 500, "network_size": 20}}
-    source = Source(book, fit, None, reading)
-    job = source.job(Request(interval=False), None)
-    runner = OnDevices(Placement(None))
-    found = survey._gradients(source, refine(job, runner, True))
-    wanted = jaxperc.price(book, posterior=fit, gradients=True, **reading).table
-    for name in ("d_p", "d_cost_mean"):
-        np.testing.assert_allclose(found[name], wanted[name], 0.03)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxperc.files.cells import claim_parts, coverage_headers
 from jaxperc.files.cells.headings import Heading, Layout, heading
-from jaxperc.files.cells.numbers import read_number
+from jaxperc.files.cells.numbers import BLANKS, read_number
 from jaxperc.files.cells.options import GROUND_UP, OUR_SHARE, WHOLE, Reading
 from jaxperc.files.cells.units import AFTER_TERMS, fold, read_unit
 from jaxperc.files.cells.vocabulary import (
@@ -20,6 +20,7 @@ from jaxperc.files.cells.vocabulary import (
     NUMERIC,
     RIVALS,
     TRIGGERS,
+    WRITTEN,
     Schema,
     spellings,
 )
@@ -47,7 +48,7 @@ _LIKE_OTHER_WORDS: tuple[str, ...] = (
 )
 _LIKE_OTHER_WORDS += ("network_size", "fixed_expense", "variable_expense")
 _LIKE_OTHER_WORDS += ("tower_key", "policy_status", "acc_number", "port_number")
-_LIKE_OTHER_WORDS += ("trigger", "cause")
+_LIKE_OTHER_WORDS += ("trigger", "cause", WRITTEN)
 _OWN_WORDS = ("date", "segmented")  # which are no slips for rate and segment
 _TREES = {"offspring_mean", "offspring", "network"}
 _INSIDE = ("deductible", "limit", "exposure")
@@ -102,6 +103,10 @@ def _could_be(name: str, layout: Layout, place: int) -> bool:
     if name == "trigger":  # a Form may as well be the number of a wording
         words = "|".join(TRIGGERS.values())
         return any(re.fullmatch(words, fold(cell)) for cell in layout.sample(place))
+    if name == WRITTEN:  # a Premium may as well be a percentage, or a grade of service
+        amounts = [read_number(x) for x in layout.sample(place) if x.lower() not in BLANKS]
+        plain = all(not x.percent and (x.point, x.comma) != (None, None) for x in amounts)
+        return plain and read_unit(header).kind in (None, "money")
     if name != "share" and header.strip().lower() != "claim":
         return True
     cells = layout.sample(place)
@@ -115,7 +120,7 @@ def _could_be(name: str, layout: Layout, place: int) -> bool:
 def _preferred(name: str, headers: Sequence[str], ways: list[list[int]]) -> list[list[int]]:
     """Of "Limit (100%)" and "Limit (our share)", the one that needs no converting."""
     bases = [read_unit(headers[way[0]]).basis for way in ways]
-    foreign = (WHOLE, GROUND_UP) if name in AMOUNTS else (OUR_SHARE,)
+    foreign = (WHOLE, GROUND_UP) if name in (*AMOUNTS, WRITTEN) else (OUR_SHARE,)
     own = [way for way, basis in zip(ways, bases, strict=True) if basis not in foreign]
     return own if len(own) == 1 else ways
 

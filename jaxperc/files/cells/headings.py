@@ -8,7 +8,7 @@ from jaxperc.files.cells.notes import Note, money_unit, own_unit
 from jaxperc.files.cells.numbers import read_number
 from jaxperc.files.cells.options import ANNUAL, GROUND_UP, OUR_SHARE, TERM, WHOLE, Reading
 from jaxperc.files.cells.units import AFTER_TERMS, Unit, read_unit
-from jaxperc.files.cells.vocabulary import AMOUNTS, NUMERIC
+from jaxperc.files.cells.vocabulary import AMOUNTS, NUMERIC, WRITTEN
 from jaxperc.messages import InputError, warn
 from jaxperc.model.domain import AGGREGATE_TERMS, TERMS, coverage_term
 
@@ -103,7 +103,7 @@ def _basis(layout: Layout, place: int, name: str, unit: Unit, chosen: set[str]) 
     """The `Heading`'s basis. The error's text is the remedy alone.
 
     Our own bases: terms are at 100%, a ``loss`` is ground-up, and what is paid, reserved or
-    incurred is the insurer's share after the terms.
+    incurred is the insurer's share after the terms. A written premium is the insurer's share too.
     """
     stated = next(iter(chosen & {WHOLE, OUR_SHARE, GROUND_UP}), None)
     source, header = layout.source, layout.headers[place]
@@ -114,6 +114,14 @@ def _basis(layout: Layout, place: int, name: str, unit: Unit, chosen: set[str]) 
             f"{unit.basis_disputed}, which may or may not hold for this column. Give --basis "
             f"{name}=share, --basis {name}=100% or --basis {name}=ground-up"
         )
+    if name == WRITTEN:
+        if stated == GROUND_UP or (unit.basis_disputed and not stated):
+            doubt = f"{unit.basis_disputed}, which may or may not hold for this column. "
+            raise InputError(
+                f"{doubt * (not stated)}A premium is the insurer's share or the whole policy's: "
+                f"give --basis {name}=share or --basis {name}=100%"
+            )
+        return basis if basis in (WHOLE, OUR_SHARE) else None
     if name in AMOUNTS[1:]:
         loose = re.search(r"net|gross", read_unit(header).stem)
         if loose and not basis:

@@ -42,7 +42,7 @@ QUALIFIERS = {
 }
 """The words for each basis. Where several are said, the first here counts."""
 _AMOUNT = re.compile(
-    r"(?i)limit|ded|retention|excess|attach|agg|\bsir\b|loss|incur|paid|res|o/s|outs"
+    r"(?i)limit|ded|retention|excess|attach|agg|\bsir\b|loss|incur|paid|res|o/s|outs|premium|gwp"
 )
 _YEARLY = (
     r"\bannual(?:ly)?\b|\bper (?:annum|(?:policy )?year)\b|\b(?:yearly|each year)\b|\bp\.a\b\.?"

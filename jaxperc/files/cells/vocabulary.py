@@ -45,6 +45,9 @@ EVENTS = _schema(
 CAUSES = _schema(key="cause", ratio="weight p q cost_factor", text="coverages")
 OF_A_CAUSE = _schema(text="cause")
 """What a claim or an event may have too, where there are causes."""
+WRITTEN = "written_premium"
+OF_A_PRICE = _schema(money=WRITTEN)
+"""What a policy may have too, where it is priced. A fit has no use for it, and leaves it unread."""
 TRIGGERS = {
     "occurrence": "(occurrence|occ|lossoccurring|lossesoccurring(during)?|lod)(basis|form)?",
     "claims_made": "(claimsmade|claimmade|cm)(andreported|reported)?(basis|form)?",
@@ -136,6 +139,9 @@ LOOSER = {
     "trigger": "coveragetrigger policytrigger covertrigger policyform form coveragebasis "
     "basisofcover coverbasis",
     "cause": "claimtype losstype incidenttype typeofloss typeofclaim peril",
+    WRITTEN: "grosswrittenpremium gwp premiumwritten grosspremiumwritten writtengrosspremium "
+    "boundpremium bookedpremium chargedpremium premiumcharged actualpremium grosspremium "
+    "policypremium totalpremium premiumamount premium",
     "policy_status": "accstatus underwritingstatus uwstatus status",
     "acc_number": "accountnumber accountno acctnumber acctno account",
     "period": "yearofaccount yoa uwy",
@@ -170,6 +176,7 @@ MAYBE = {
     "exposure": "t term duration",
     "share": "coinsurance quotashare",
     "source_depth": "depth",
+    WRITTEN: "annualpremium annualisedpremium annualizedpremium",
     "policy_status": "stage bound isbound quotestatus riskstatus",
     "period": "inception inceptiondate policyinception policyinceptiondate policyeffectivedate",
     "cancellation_date": "cancelled canceled cancellation",

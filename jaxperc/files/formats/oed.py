@@ -8,7 +8,7 @@ import polars as pl
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.units import fold
-from jaxperc.files.cells.vocabulary import POLICIES, spellings
+from jaxperc.files.cells.vocabulary import POLICIES, WRITTEN, spellings
 from jaxperc.files.formats.grid import Cells
 from jaxperc.files.formats.oed_coverages import SUB_TERM, field_text, with_coverage_terms
 from jaxperc.messages import listing, warn
@@ -27,7 +27,9 @@ _FIELDS = {
     "aggregate_deductible": "layeraggattachment",
     "aggregate_limit": "layeragglimit",
     "share": "layerparticipation",
+    WRITTEN: "polgrosspremium",
 }
+_OWN_FIELDS = {*_FIELDS.values(), "polsir"} - {"polgrosspremium"}
 _KEYS = ("portnumber", "accnumber", "polnumber", "stackedpolnumber", "polinceptiondate")
 _TERM = re.compile(
     r"(acc|pol|cond)(min|max)?(ded|limit).+|acclimit|accded|pollimit|biwaitingperiod|step.+"
@@ -50,7 +52,7 @@ def is_account_file(headers: list[str]) -> bool:
     fields = {*map(fold, headers)}
     keys = {"accnumber", "polnumber"}
     as_written = keys <= {header.strip().lower() for header in headers}
-    return keys <= fields and (as_written or bool(fields & {*_FIELDS.values(), "polsir"} - keys))
+    return keys <= fields and (as_written or bool(fields & _OWN_FIELDS - keys))
 
 
 def _codes(cell: str) -> set[str]:
@@ -141,7 +143,7 @@ def adapt(cells: Cells, reading: Reading, coverages: Sequence[str] = ()) -> tupl
     fields = dict(_FIELDS, deductible="polded" if "polded" in places else "polsir")
     changed: dict[str, pl.Series] = {
         field: frame[places[field]].cast(pl.String).set(~is_set(field), None)
-        for field in ("layerlimit", "layeragglimit")  # 0 is no limit
+        for field in ("layerlimit", "layeragglimit", "polgrosspremium")  # 0 is their blank
         if field in places
     }
     if {"polsir", "polded"} <= places.keys():
@@ -151,6 +153,8 @@ def adapt(cells: Cells, reading: Reading, coverages: Sequence[str] = ()) -> tupl
     frame = frame.with_columns(
         x.alias(places[field]) for field, x in changed.items() if field in places
     )
+    if not any(is_set("polgrosspremium")):
+        del fields[WRITTEN]
     columns = {name: header[field] for name, field in fields.items() if field in places}
     columns |= reading.get("columns", {})
     own = [field for field in places if _OTHER_FIELDS.fullmatch(field) or field in refused]

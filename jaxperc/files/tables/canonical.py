@@ -12,7 +12,7 @@ from jaxperc.files.cells.headers import OWN_CURRENCY, recognised
 from jaxperc.files.cells.numbers import BLANKS, FAULTY, NATIVE, read_number
 from jaxperc.files.cells.problems import Problems, settle
 from jaxperc.files.cells.units import fold, read_unit
-from jaxperc.files.cells.vocabulary import LOOSER, NUMERIC, POLICIES, policy_schema
+from jaxperc.files.cells.vocabulary import LOOSER, NUMERIC, POLICIES, WRITTEN, policy_schema
 from jaxperc.files.tables.claims_made import RETROACTIVE
 from jaxperc.files.tables.features import read_as_numbers
 from jaxperc.files.tables.loss_run import DATES, LossRun
@@ -105,9 +105,8 @@ def policy_frames(book: PolicyTable, policies: Policies) -> dict[str, pl.DataFra
     columns["network"] = Coded(coded["network"].codes, files).series(count)
     columns["root"] = Coded(coded["network"].codes, roots).series(count)
     columns["currency"] = pl.repeat(book.exchange.home, count, dtype=pl.String, eager=True)
-    order = [
-        x for name in policy_schema(book.causes) for x in (name, f"annual_{name}") if x in columns
-    ]
+    names = *policy_schema(book.causes), WRITTEN
+    order = [x for name in names for x in (name, f"annual_{name}") if x in columns]
     own = _without_blank_columns(pl.DataFrame(columns).select(order))
     return {"policies.csv": own.with_columns(_other_columns(book, policies)), **frames}
 

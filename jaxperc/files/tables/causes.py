@@ -42,7 +42,7 @@ def _coverages(text: str) -> Coverages:
     pairs = _PAIR.findall(text) if ":" in text else [(text.strip(), "1")]
     if ":" in text and _PAIR.sub("", text).strip(" ;,"):
         raise InputError("write each coverage with its part, such as EXT:0.25 NPBI:0.75")
-    names = [name for name, _ in pairs]
+    names = [" ".join(name.split()) for name, _ in pairs]
     parts = [read_number(part.replace(",", ".")).point or 0.0 for _, part in pairs]
     for name in names:
         _check_name(name)
@@ -54,7 +54,7 @@ def _coverages(text: str) -> Coverages:
 
 
 def _read(chunk: Chunk) -> Causes:
-    names = chunk.values["cause"].to_list()
+    names = chunk.values["cause"].str.replace_all(r"\s+", " ").to_list()
     chunk.reject(np.array([name is None for name in names]), "cause", "it is blank: name the cause")
     chunk.encode("cause", None, _check_name)
     keys = [fold(name or "") for name in names]

@@ -20,6 +20,7 @@ from jaxperc.files.cells.vocabulary import (
     LINKS,
     NUMERIC,
     POLICIES,
+    WRITTEN,
     Schema,
 )
 from jaxperc.files.tables.table import Table
@@ -75,7 +76,7 @@ def _reads_numbers(table: Table, name: str) -> bool:
 
 
 def _check_basis(name: str, basis: str, tables: Sequence[Table]) -> None:
-    if name not in (known := (*TERMS, *AMOUNTS, "total_loss")) and not coverage_term(name):
+    if name not in (known := (*TERMS, *AMOUNTS, "total_loss", WRITTEN)) and not coverage_term(name):
         raise InputError(f"--basis {name}: only these have a basis: {listing(known)}.")
     if {ANNUAL, TERM} & {*basis.split()} and name not in AGGREGATE_TERMS:
         raise InputError(f"--basis {name}={basis}: only an aggregate is annual or for the term.")
@@ -94,7 +95,8 @@ def check_columns(reading: Reading, *tables: Table) -> None:
         raise InputError("--status needs a column of statuses: give --column policy_status=HEADER.")
     for name, header in reading.get("columns", {}).items():
         own = {x: None for table in tables for x in table.schema if coverage_term(x)}
-        known = {*POLICIES, *CLAIMS, *DEVICES, *LINKS, *EVENTS, *CAUSES, *own, "sublimit_basis"}
+        known = {*POLICIES, *CLAIMS, *DEVICES, *LINKS, *EVENTS, *CAUSES, *own}
+        known |= {"sublimit_basis", WRITTEN}
         if name not in known:
             raise InputError(
                 f"--column {name}={header}: there is no column {name!r}. Use one of "

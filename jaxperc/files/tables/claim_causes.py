@@ -76,23 +76,24 @@ def _attempt(
     return *undo_terms(some, rows), chunk
 
 
-def _developed(run: LossRun, rows: Policies, pattern: Pattern) -> LossRun:
-    """A claim of unknown cause may grow to the most that any cause is paid."""
-    paying, cause = payments.payment(rows), run.chunk.values["cause"]
-    most = paying.pays(np.full((len(paying.foot), 1), np.inf)).reshape(-1, len(rows.causes))
-    most = most[run.chunk.values["policy"].astype(int)]
+def developed_run(run: LossRun, policies: Policies, pattern: Pattern) -> LossRun:
+    """With the open claims at their final amounts, each held to what its policy can pay.
+
+    A claim of unknown cause may grow to the most that any cause is paid.
+    """
+    paying = payments.payment(for_each_cause(policies) if policies.causes else policies)
+    most = paying.pays(np.full((len(paying.foot), 1), np.inf))
+    most = most.reshape(-1, max(len(policies.causes), 1))[run.chunk.values["policy"].astype(int)]
+    cause = run.chunk.values["cause"] if policies.causes else np.zeros(len(most))
     own = most[np.arange(len(most)), np.nan_to_num(cause).astype(int)]
     limit = np.inf if run.ground_up else np.where(np.isnan(cause), most.max(1), own)
     return run._replace(amount=developed(run.chunk, run.amount, limit, pattern))
 
 
-def claims_by_cause(
-    run: LossRun | None, rows: Policies, development: Pattern | None = None
-) -> tuple[Claims, Candidates]:
+def claims_by_cause(run: LossRun | None, rows: Policies) -> tuple[Claims, Candidates]:
     """``rows`` are from `for_each_cause`. Problems gather with the loss run's."""
     if run is None:
         return NO_CLAIMS._replace(net=True), Candidates(np.zeros(0, int), np.zeros(0, bool))
-    run = run if development is None else _developed(run, rows, development)
     chunk, count, cause = run.chunk, len(rows.causes), run.chunk.values["cause"]
     known, blank = np.flatnonzero(~np.isnan(cause)), np.flatnonzero(np.isnan(cause))
     recorded, counted, checked = _attempt(

@@ -7,7 +7,6 @@ import polars as pl
 
 from jaxperc.files.tables import payments
 from jaxperc.files.tables.chunk import Chunk
-from jaxperc.files.tables.development import Pattern, developed
 from jaxperc.files.tables.loss_run import LossRun
 from jaxperc.files.tables.policies import Policies
 from jaxperc.loss.payment import Payment
@@ -118,9 +117,7 @@ def _check_attacks(chunk: Chunk, policies: Policies, at: Index, joined: Flags) -
     return values
 
 
-def undo_terms(
-    run: LossRun, layers: Policies, development: Pattern | None = None, severity_only: bool = False
-) -> tuple[Claims, Flags]:
+def undo_terms(run: LossRun, layers: Policies, severity_only: bool = False) -> tuple[Claims, Flags]:
     """Every row as a claim, and whether it counts: it is valid, and was paid something."""
     chunk, name, amount, is_open, ground_up = run
     net = not ground_up
@@ -139,9 +136,6 @@ def undo_terms(
     if not severity_only:
         chunk.reject(joined & idle[at], "policy_id", remedy)
     terms = Payment(*(part[at] for part in payments.payment(layers)))
-    if development is not None:
-        most = terms.pays(np.full((len(amount), 1), np.inf))[:, 0] if net else np.inf
-        amount = developed(chunk, amount, most, development)
     loss, censored, unpaid = amount, is_open, np.zeros(len(chunk), bool)
     slope = np.ones(len(chunk))
     if net:
@@ -187,13 +181,12 @@ def tell_of_unpaid(run: LossRun) -> None:
 def ground_up_claims(
     run: LossRun | None,
     layers: Policies,
-    development: Pattern | None = None,
     severity_only: bool = False,
 ) -> Claims:
     """A claim's policy is the number of its tower. Problems gather with the loss run's."""
     if run is None:
         return NO_CLAIMS._replace(net=True)
-    every, kept = undo_terms(run, layers, development, severity_only)
+    every, kept = undo_terms(run, layers, severity_only)
     tell_of_unpaid(run)
     claims, source = Claims(*part(every[:-1], kept), every.net), run.chunk.problems.source
     rows = pl.DataFrame([claims.policy, claims.loss, claims.devices, claims.depth], orient="col")

@@ -55,6 +55,14 @@ class Feature(NamedTuple):
         )
 
 
+def class_labels(policies: Policies, feature: Feature) -> pl.Series:
+    """Each row's level of a class, spelled as where that level first stands."""
+    coded = policies.coded[feature.place]
+    spelled: dict[str, str] = {}
+    levels = [spelled.setdefault(level_key(item), item) for item in map(str, coded.items)]
+    return Coded(coded.codes, levels).series(len(policies))
+
+
 def level_key(level: str) -> str:
     """Levels that differ only in case or spacing are one."""
     return " ".join(level.casefold().split())

@@ -34,10 +34,14 @@ def open_history(
     optional: tuple[str, ...],
     features: Sequence[Feature] = (),
     causes: TableSource | None = None,
+    with_premium: bool = False,
 ) -> tuple[PolicyTable, Table | None]:
     """Both tables, with their headers matched. The policies may leave out what is ``optional``."""
     kinds = () if causes is None else read_causes(causes, reading)
-    book, loss_run = PolicyTable(policies, reading, optional, features, causes=kinds), None
+    book = PolicyTable(
+        policies, reading, optional, features, causes=kinds, with_premium=with_premium
+    )
+    loss_run = None
     book.files += [causes] if is_path(causes) else []
     if claims is not None:
         schema = {**CLAIMS, **OF_A_CAUSE} if kinds else CLAIMS

@@ -13,6 +13,7 @@ from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.claim_join import join
 from jaxperc.files.tables.claims_made import is_claims_made
 from jaxperc.files.tables.furniture import SUBTOTAL
+from jaxperc.files.tables.known_before import UNVALUED, known_before
 from jaxperc.files.tables.money import convert
 from jaxperc.files.tables.periods import days, groups
 from jaxperc.files.tables.policies import Coded, Policies
@@ -21,6 +22,7 @@ from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.numerics.types import Column, Flags, Index
 
 _NO_PAYMENT = r"(?i)^(\w+ )?(recover(y|ies|ed)|subrogation|salvage|refund|credit|reserve)( \w+)?$"
+_IS_TOTAL = "labelled as a total"
 DATES = {"loss_date": "loss day", "report_date": "report day"}
 """The names under which a claim keeps its dates as numbers, when its rows are merged."""
 
@@ -146,11 +148,13 @@ def read_loss_run(
     open_claims: str | None,
     day: float | None = None,
     own_rows: bool = False,
+    before: float | None = None,
 ) -> LossRun | None:
     """None if there is no claim to read. Problems gather in ``table.problems``.
 
     ``rule`` and ``open_claims`` are the flags' values, and ``day`` that of the loss run. With
-    ``own_rows``, each row's policy is the same row of the same table.
+    ``own_rows``, each row's policy is the same row of the same table. With ``before``, the rows
+    that were not on file before that day are left out.
     """
     if not (table.columns or table.height):
         return None
@@ -167,9 +171,6 @@ def read_loss_run(
         find = cause_finder(policies.causes, "add it to the causes, or leave it blank if unknown")
         places = chunk.encode("cause", None, find).map(float)
         chunk.values["cause"] = np.array(np.broadcast_to(places, len(chunk)))
-    if day is not None:
-        chunk.values["delay"] = _delays(chunk, day)
-        chunk.values["age"] = day - chunk.values[DATES["loss_date"]]
 
     tower = payments.leads(policies)[1]
     chunk.values |= {"policy": np.where(at < 0, -1, tower[at]), "part": at}
@@ -192,11 +193,18 @@ def read_loss_run(
     convert(chunk, table, exchange_of(table.reading), inherited)
 
     _warn_of_transactions(chunk, table, rule)
+    chunk.values[_IS_TOTAL] = subtotals.labelled(table, SUBTOTAL)
+    if before is not None:
+        chunk = known_before(chunk, before)
+    if day is not None:
+        chunk.values["delay"] = _delays(chunk, day)
+        chunk.values["age"] = day - chunk.values[DATES["loss_date"]]
     if own_rows:  # a claim's rows are found by its keys, and it keeps the firm of the last
         holder = groups(chunk.values["policy_id"]) if "policy_id" in chunk.values else 0 * at
         chunk.values |= {"policy": holder, "part": holder, "firm": at}
-    chunk = subtotals.without_subtotals(chunk, subtotals.labelled(table, SUBTOTAL))
+    chunk = subtotals.without_subtotals(chunk, chunk.values.pop(_IS_TOTAL))
     chunk = claim_rows.combine(chunk, rule, ground_up)
     if own_rows:
         chunk.values |= dict.fromkeys(("policy", "part"), chunk.values["firm"])
-    return LossRun(chunk, *claim_rows.amounts(chunk, open_claims), ground_up)
+    name, amount, lower_bound = claim_rows.amounts(chunk, open_claims)
+    return LossRun(chunk, name, amount, lower_bound | (chunk.number(UNVALUED) == 1), ground_up)

@@ -9,10 +9,18 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jaxperc.files.cells.options import OUR_SHARE, Reading, exchange_of
+from jaxperc.files.cells.headers import PLUS
+from jaxperc.files.cells.options import OUR_SHARE, WHOLE, Reading, exchange_of
 from jaxperc.files.cells.problems import Problems, quoted, settle
 from jaxperc.files.cells.units import fold
-from jaxperc.files.cells.vocabulary import DEVICES, LINKS, POLICIES, policy_schema
+from jaxperc.files.cells.vocabulary import (
+    DEVICES,
+    LINKS,
+    OF_A_PRICE,
+    POLICIES,
+    WRITTEN,
+    policy_schema,
+)
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
 from jaxperc.files.tables import periods
 from jaxperc.files.tables.choices import set_values
@@ -24,7 +32,7 @@ from jaxperc.files.tables.layers import with_towers
 from jaxperc.files.tables.money import convert
 from jaxperc.files.tables.networks import NetworkSource, read_network
 from jaxperc.files.tables.policies import Coded, Policies
-from jaxperc.files.tables.policy_values import EXPENSES, SHAPE, read_values, unlikely
+from jaxperc.files.tables.policy_values import COMMERCIAL, SHAPE, read_values, unlikely
 from jaxperc.files.tables.sublimits import check_franchises, coverage_numbers
 from jaxperc.files.tables.table import Table
 from jaxperc.files.tables.years import count_years, split_years
@@ -66,7 +74,7 @@ class PolicyTable:
     """``optional`` names the values that a fit supplies, and that rows may therefore leave out.
 
     With ``by_year``, cover with an annual aggregate becomes a row for each year. A ``table`` is
-    the source, already opened.
+    the source, already opened. A written premium is read only ``with_premium``.
     """
 
     def __init__(
@@ -78,9 +86,11 @@ class PolicyTable:
         by_year: bool = False,
         table: Table | None = None,
         causes: Causes = (),
+        with_premium: bool = False,
     ) -> None:
         columns = [x.column for x in features if x.column]
         self.causes, schema = causes, policy_schema(causes)
+        schema = {**schema, **OF_A_PRICE} if with_premium else schema
         self.table = table = table or Table(source, "the policy table", schema, reading, columns)
         chosen, rated = reading.get("set", {}), set(map(fold, columns))
         self._fills = {fold(name): str(x) for name, x in chosen.items() if fold(name) in rated}
@@ -108,9 +118,9 @@ class PolicyTable:
             name: np.array(value) for name, value in self.given.items() if isinstance(value, float)
         }
         extra = [
-            (k, EXPENSES[k].holds(x), EXPENSES[k].remedy)
+            (k, COMMERCIAL[k].holds(x), COMMERCIAL[k].remedy)
             for k, x in numbers.items()
-            if k in EXPENSES
+            if k in COMMERCIAL
         ]
         for name, holds, remedy in (*domain.conditions(numbers), *extra):
             if not holds:
@@ -193,7 +203,7 @@ class PolicyTable:
         for chunk in self.table.chunks(whole or layered or (dated and bool(repeats))):
             dates = periods.cover_dates(chunk)
             keys = self._keys(chunk, repeats, seen, dates if dated and (repeats or layered) else {})
-            self._to_full_terms(chunk)
+            self._to_our_bases(chunk)
             currency = convert(chunk, self.table, self.exchange, None, self.given.get("currency"))
             coded = {"currency": currency, **self._coded(chunk)}
             given = dict.fromkeys(self._unused, 0.0) | self.given
@@ -215,20 +225,26 @@ class PolicyTable:
             self._has_years = bool(self._has_years)
             yield valid
 
-    def _to_full_terms(self, chunk: Chunk) -> None:
-        """Terms apply to the whole loss, so one that is stated at our share is divided by it."""
+    def _to_our_bases(self, chunk: Chunk) -> None:
+        """Terms apply to the whole loss, so one that is stated at our share is divided by it.
+
+        A premium is compared with our share of the loss, so one at 100% is multiplied by it.
+        """
         for name, column in self.table.columns.items():
-            if column.basis != OUR_SHARE:
+            is_premium = name.partition(PLUS)[0] == WRITTEN
+            if column.basis != (WHOLE if is_premium else OUR_SHARE):
                 continue
-            if "share" not in self.names:
+            if "share" not in self.names and not is_premium:
                 raise InputError(
                     f"{self.table.source}, column {column.header!r}: this is at the insurer's "
                     "share, but no share is given. Add a column, or give --set share=VALUE."
                 )
             share = np.broadcast_to(chunk.number("share"), len(chunk))
             share = np.where(np.isnan(share), self.given.get("share", 1.0), share)
-            # With a share of 0 nothing is paid, whatever the term.
-            chunk.values[name] = chunk.values[name] / np.where(share > 0, share, np.nan)
+            if is_premium:
+                chunk.values[name] = chunk.values[name] * share
+            else:  # with a share of 0 nothing is paid, whatever the term
+                chunk.values[name] = chunk.values[name] / np.where(share > 0, share, np.nan)
 
     def _warn_of(self, chunk: Chunk, policies: Policies) -> None:
         doubts = unlikely(chunk, policies.numbers)

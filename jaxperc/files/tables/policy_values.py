@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxperc.files.cells.problems import quoted
+from jaxperc.files.cells.vocabulary import WRITTEN
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.periods import exposure
 from jaxperc.files.tables.policies import Coded
@@ -27,7 +28,12 @@ EXPENSES = {
         0, np.nextafter(1, 0), "give a part of the gross premium below 1, such as 0.2 or 20%"
     ),
 }
-_RANGES = {**domain.RANGES, **EXPENSES, "total_loss": domain.RANGES["deductible"]}
+COMMERCIAL = EXPENSES | {
+    WRITTEN: domain.Range(
+        0, np.finfo(float).max, "give a premium of 0 or more, net of any that was returned"
+    )
+}
+_RANGES = {**domain.RANGES, **COMMERCIAL, "total_loss": domain.RANGES["deductible"]}
 
 
 def read_values(

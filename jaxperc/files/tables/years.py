@@ -6,6 +6,7 @@ from collections.abc import Collection
 import numpy as np
 import polars as pl
 
+from jaxperc.files.cells.vocabulary import WRITTEN
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.features import TIME, cover_days, middle
 from jaxperc.files.tables.periods import groups
@@ -41,7 +42,7 @@ def count_years(chunk: Chunk, policies: Policies, annual: Collection[str]) -> In
 
 
 def split_years(policies: Policies, years: Index, source: str) -> Policies:
-    """The key ``year`` counts from 1. A fixed expense is shared out by the time covered."""
+    """The key ``year`` counts from 1. A premium or a fixed expense is shared out by time."""
     exposure = policies.column("exposure")
     several = years > 1
     notice(
@@ -59,9 +60,9 @@ def split_years(policies: Policies, years: Index, source: str) -> Policies:
     split = policies.take(row)
     length = np.where(before == years[row] - 1, exposure[row] - before, 1.0)
     numbers = split.numbers | {"exposure": length}
-    if "fixed_expense" in numbers:
-        part = np.divide(length, exposure[row], out=np.ones(len(row)), where=several[row])
-        numbers["fixed_expense"] = split.column("fixed_expense") * part
+    part = np.divide(length, exposure[row], out=np.ones(len(row)), where=several[row])
+    for name in numbers.keys() & {"fixed_expense", WRITTEN}:
+        numbers[name] = split.column(name) * part
     if TIME in numbers:
         start = cover_days(split)[0]
         moved = middle(start, start) + before + length / 2

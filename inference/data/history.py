@@ -1,0 +1,97 @@
+"""An insurer's tables once they are open, and the steps from there to a fit's `Observations`.
+
+A fit takes the steps once, over all the cover. A back-test takes them for each side of its split.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxperc.files.cells.problems import settle
+from jaxperc.files.tables.claim_causes import claims_by_cause, developed_run, for_each_cause
+from jaxperc.files.tables.claims import NO_CLAIMS, ground_up_claims
+from jaxperc.files.tables.development import Pattern
+from jaxperc.files.tables.loss_run import LossRun, read_loss_run
+from jaxperc.files.tables.payments import as_one_layer
+from jaxperc.files.tables.policies import Policies
+from jaxperc.files.tables.policy_table import PolicyTable
+from jaxperc.files.tables.table import Table
+from jaxperc.inference.data.observations import Observations
+from jaxperc.messages import InputError, notice
+
+
+class History(NamedTuple):
+    book: PolicyTable
+    policies: Policies
+    """Every valid row of the ``book``."""
+    loss_run: Table | None
+    day: float | None
+    """That of ``--as-of``, in days from 1970."""
+    pattern: Pattern | None
+    claim_rows: str | None
+    open_claims: str | None
+    severity_only: bool
+
+    def claims(
+        self, policies: Policies, day: float | None, before: float | None = None
+    ) -> LossRun | None:
+        """A row a claim, joined to the ``policies``. The rest is as for `read_loss_run`."""
+        if self.loss_run is None:
+            return None
+        choices = self.claim_rows, self.open_claims, day, self.severity_only, before
+        return read_loss_run(self.loss_run, policies, self.book.table, *choices)
+
+    def developed(self, run: LossRun | None, policies: Policies) -> LossRun | None:
+        """With the open claims at their final amounts, if there is a development pattern."""
+        if run is None or self.pattern is None:
+            return run
+        return developed_run(run, policies, self.pattern)
+
+    def observations(
+        self, policies: Policies, run: LossRun | None, day: float | None
+    ) -> Observations:
+        """Undo the terms, and raise every problem that the tables had. There are no factors yet."""
+        rows, claims, totals, schedule, candidates = policies, NO_CLAIMS, None, None, None
+        if self.loss_run is not None and rows.causes:
+            schedule, rows = rows, for_each_cause(rows)
+            claims, candidates = claims_by_cause(run, rows)
+        elif self.loss_run is not None:
+            claims = ground_up_claims(run, rows, self.severity_only)
+        if len(rows) and (claims.net or rows.tower is not None):
+            rows = as_one_layer(rows)
+        if self.loss_run is None:
+            rows = _with_known_totals(self.book, rows)
+            totals = rows.column("total_loss")
+        settle(*(table.problems for table in (self.book.table, self.loss_run) if table))
+
+        if self.severity_only:  # a firm for each claim, and no use for its delay
+            rows, count = rows.take(claims.policy), len(claims.policy)
+            claims = claims._replace(policy=np.arange(count), delay=np.full(count, np.nan))
+        if not len(rows):
+            raise InputError(
+                f"{self.book.table.source} has no usable "
+                f"{'claim' if self.severity_only else 'policy'} left. Mend the rows listed, or "
+                "give their losses."
+            )
+        return Observations(
+            rows,
+            claims,
+            totals,
+            self.book.files,
+            self.book.exchange.home,
+            as_of=None if day is None else str(np.datetime64(int(day), "D")),
+            severity_only=self.severity_only,
+            schedule=schedule,
+            candidates=candidates,
+        )
+
+
+def _with_known_totals(book: PolicyTable, rows: Policies) -> Policies:
+    total = rows.column("total_loss")
+    idle = ((rows.column("exposure") == 0) | (rows.column("rate") == 0)) & (total > 0)
+    remedy = "a policy with an exposure or a rate of 0 cannot have a loss: mend one of them"
+    book.table.problems.add(rows.rows[idle], "total_loss", lambda _: remedy)
+    book.table.problems.skipped += int(idle.sum())
+    if (blank := np.isnan(total)).any():
+        notice(f"{blank.sum():,} policies are left out: a blank total_loss is unknown.")
+    return rows.take(np.flatnonzero(~blank & ~idle))

@@ -1,0 +1,1 @@
+"""Judge a model on cover that it was not fitted to."""

@@ -1,0 +1,101 @@
+"""Actual against expected: the Gini index, the lift table, and sums by period and by factor.
+
+Each takes the back-test's table, which has a row for each held-out policy period.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from jaxperc.files.tables.features import class_labels, cover_days
+from jaxperc.files.tables.policies import Policies
+from jaxperc.inference.data.factors import Factor
+from jaxperc.messages import money
+from jaxperc.numerics.types import Column, Index
+
+SUMMED = ("exposure", "claims_expected", "claims_actual", "loss_expected", "loss_actual")
+_LIFT_BANDS, _FACTOR_BANDS = 10, 5
+_SAME = 9  # digits to which the logs of two tied predictions agree
+
+
+def _predicted_rank(expected: Column, exposure: Column) -> Index:
+    """From the lowest expected loss a year up. Equal predictions share a rank."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        yearly = np.log(np.where(exposure > 0, expected / exposure, 0.0))
+    return np.unique(yearly.round(_SAME), return_inverse=True)[1]
+
+
+def gini(expected: Column, actual: Column, exposure: Column) -> float:
+    """Twice the area between the diagonal and the ordered Lorenz curve.
+
+    The policies are put in order of expected loss a year, and the curve is their share of the
+    actual loss against their share of the exposure. A model that cannot tell policies apart has 0,
+    and one that puts all the loss on its very worst policies nears 1. With no loss it is NaN.
+
+    >>> gini(np.array([1.0, 2.0]), np.array([0.0, 7.0]), np.ones(2))
+    0.5
+    """
+    if not actual.sum() > 0:
+        return np.nan
+    rank = _predicted_rank(expected, exposure)
+    widths, losses = (np.bincount(rank, x) / x.sum() for x in (exposure, actual))
+    heights = np.cumsum(losses) - losses / 2  # the curve's mean over each step
+    return float(1 - 2 * widths @ heights)
+
+
+def _equal_bands(rank: Index, exposure: Column, count: int) -> Index:
+    """Up to ``count`` bands of about equal exposure, numbered from 0. Ties stay together."""
+    widths = np.bincount(rank, exposure) / exposure.sum()
+    middles = np.cumsum(widths) - widths / 2
+    bands = np.minimum((count * middles).astype(int), count - 1)
+    return np.unique(bands, return_inverse=True)[1][rank]
+
+
+def _summed(table: pl.DataFrame, name: str, labels: pl.Series, order: Index | None) -> pl.DataFrame:
+    rows = table.select(SUMMED).with_columns(label=labels)
+    rows = rows.sort("label") if order is None else rows[np.argsort(order, kind="stable")]
+    sums = rows.group_by("label", maintain_order=True).agg(
+        pl.len().alias("policies"), pl.col(SUMMED).sum()
+    )
+    return sums.rename({"label": name})
+
+
+def lift(table: pl.DataFrame) -> pl.DataFrame:
+    """Ten bands of equal exposure, from the lowest expected loss a year to the highest."""
+    expected, exposure = (table[name].to_numpy() for name in ("loss_expected", "exposure"))
+    band = _equal_bands(_predicted_rank(expected, exposure), exposure, _LIFT_BANDS)
+    return _summed(table, "band", pl.Series(band + 1), band)
+
+
+def _by_number(table: pl.DataFrame, values: Column) -> pl.DataFrame:
+    rank = np.unique(values, return_inverse=True)[1]
+    band = _equal_bands(rank, table["exposure"].to_numpy(), _FACTOR_BANDS)
+    ends = [(values[band == at].min(), values[band == at].max()) for at in range(band.max() + 1)]
+    names = [" to ".join(dict.fromkeys(map(money, pair))) for pair in ends]
+    return _summed(table, "level", pl.Series(names).gather(band), band)
+
+
+def breakdowns(
+    table: pl.DataFrame, policies: Policies, has_periods: bool, factors: Sequence[Factor]
+) -> dict[str, pl.DataFrame]:
+    """By period, by segment and by each factor's column. ``policies`` are the table's rows.
+
+    Where the schedule names no periods, each row counts in the quarter in which it starts.
+    """
+    if has_periods:
+        periods = policies.keys["period"]
+    else:
+        first = pl.Series(cover_days(policies)[0].astype(int)).cast(pl.Date)
+        periods = first.dt.year().cast(pl.String) + " Q" + first.dt.quarter().cast(pl.String)
+    tables = {"period": _summed(table, "level", periods, None)}
+    segments = policies.coded["segment"].series(len(policies))
+    if segments.n_unique() > 1:
+        tables["segment"] = _summed(table, "level", segments.fill_null("(blank)"), None)
+    for factor in factors:
+        if factor.form == "class":
+            labels = class_labels(policies, factor.feature)
+            tables[factor.column] = _summed(table, "level", labels, None)
+        elif factor.form != "trend":
+            tables[factor.column] = _by_number(table, policies.column(factor.feature.place))
+    return tables

@@ -1,0 +1,141 @@
+"""What a fit predicts of held-out cover: its losses, its count of claims, and their likelihood.
+
+Everything is predicted as the loss run would show it. Claims are after each policy's terms, or
+ground-up if the loss run is, and always before aggregate terms, as a fit takes them. Where the fit
+has a delay in reporting, only the claims that would have been reported by then are predicted.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxperc.book.engine import refine
+from jaxperc.book.job import make_job
+from jaxperc.book.price import exceedance_curve
+from jaxperc.book.warnings import warn_of
+from jaxperc.files.tables import payments
+from jaxperc.files.tables.policies import Policies
+from jaxperc.inference.data.factors import DELAY, HAZARD
+from jaxperc.inference.data.observations import Observations, labels, segment_names
+from jaxperc.inference.likelihood.evaluate import REFINEMENTS, evaluate
+from jaxperc.inference.saved.carry import Carried
+from jaxperc.inference.saved.result import Fit
+from jaxperc.messages import InputError, listing, warn
+from jaxperc.model.causes import BY_CAUSE, coverage_columns
+from jaxperc.model.domain import AGGREGATE_TERMS, TERMS
+from jaxperc.numerics.types import Column, Host, PerDraw
+from jaxperc.pricing.request import Request
+from jaxperc.runtime.batches import Runner
+
+SCORED_DRAWS = 100  # each needs exact tables. They match the posterior's means and covariances.
+_LEVEL = 0.99  # the predicted distribution is drawn to a little beyond this quantile
+
+
+class Losses(NamedTuple):
+    expected: Column
+    """By policy period, with a tower's layers added up."""
+    percentile: float
+    """Of the actual total: P(L < actual) + P(L = actual) / 2."""
+    curve: tuple[Host, Host] | None
+    """Amounts, and the probability that the total is above each."""
+
+
+def predict_losses(
+    fit: Fit, policies: Policies, names: set[str], net: bool, actual: float, runner: Runner
+) -> Losses:
+    """``names`` are the table's columns, and ``net`` says that the claims are after the terms."""
+    unseen = {*AGGREGATE_TERMS} if net else {*TERMS, "share", *coverage_columns(policies.causes)}
+    if not net:  # every layer would have the whole loss
+        policies = dataclasses.replace(policies.take(payments.leads(policies)[0]), tower=None)
+    numbers = {name: x for name, x in policies.numbers.items() if name not in unseen}
+    policies = dataclasses.replace(policies, numbers=numbers)
+
+    # A stop-loss cover that attaches at the actual total gives the probability of exceeding it.
+    wanted = Request("fair", 0.0, interval=False, level=_LEVEL, book_tail=True)
+    job = make_job(policies, names - unseen, Carried(fit, None), None, wanted, (actual, np.inf))
+    outcome = refine(job, runner, every_draw=False, shares=False)
+    warn_of(outcome)
+    expected = np.bincount(payments.leads(policies)[1], outcome.columns["loss_mean"])
+    if outcome.tail is None:
+        return Losses(expected, np.nan, None)
+    above, at_least = np.clip(outcome.tail.at_ends[:2, 0], 0, 1)
+    percentile = 1 - (above + (at_least if actual > 0 else 1.0)) / 2
+    curve = None if outcome.tail.grids.nothing else exceedance_curve(outcome)
+    return Losses(expected, float(percentile), curve)
+
+
+class Scores(NamedTuple):
+    claims: Column
+    """The expected count, by policy period."""
+    log_density: Column
+    """Of each policyholder's counts and amounts, averaged over the draws."""
+
+
+def _parameters(carried: Carried, data: Observations) -> tuple[Observations, dict[str, PerDraw]]:
+    """The fit's draws as the likelihood of other ``data`` takes them.
+
+    The factors keep the fit's centres. A segment or a level that the fit has not seen is a fresh
+    draw about the centre, as it is in a price.
+    """
+    if missing := [name for name in data.fitted if name not in carried.names]:
+        raise InputError(
+            f"Held-out policies leave out {listing(missing)}, which the earlier ones all give. "
+            "Give it for all of them, or fit it with --ignore HEADER."
+        )
+    segments = labels(segment_names(data.policies))[1]
+    draws = {name: x for name, x in carried.draws.items() if name in (*BY_CAUSE, *DELAY, HAZARD)}
+    for name in data.fitted:
+        by_segment = carried.values(name, segments)
+        draws[name] = by_segment[0] if len(by_segment) == 1 else by_segment.T
+    factors = []
+    for factor in carried.effects.factors:
+        draws[factor.name] = carried.draws[factor.name]
+        if factor.form == "class":
+            levels = factor.codes(data.policies)[1]
+            draws[factor.name] = carried.effects.levels(factor, levels).T
+            factor = factor._replace(levels=tuple(levels))
+        factors.append(factor)
+
+    # The delays themselves are not scored. They only decide how much of the cover is reported.
+    undated = data.claims._replace(delay=np.full(len(data.claims.delay), np.nan))
+    data = dataclasses.replace(
+        data, claims=undated, factors=tuple(factors), reported_late=DELAY[0] in draws, cache={}
+    )
+    return data, draws
+
+
+def _with_frailty(
+    carried: Carried, data: Observations, logs: Host, claims: Host
+) -> tuple[Host, Host]:
+    """From Poisson counts to those of firms whose gamma factor has met their own earlier record.
+
+    If the factor has shape a and mean μ, then n claims, of m expected at a factor of 1, multiply
+    the Poisson likelihood by exp(m) Γ(a + n) / Γ(a) · (μ / a)ⁿ / (1 + m μ / a)^(a + n).
+    """
+    first_row = np.unique(data.holder, return_index=True)[1]
+    mean, variance = carried.credibility(carried.holders(data.policies)[first_row])
+    shape, mean = 1 / variance.T, mean.T
+    count = np.bincount(data.holder, data.counts)[None]
+    expected = np.array([np.bincount(data.holder, by_row) for by_row in claims])
+    log_ratio = expected + special.gammaln(shape + count) - special.gammaln(shape)
+    log_ratio += count * np.log(mean / shape) - (shape + count) * np.log1p(expected * mean / shape)
+    applies = carried.takes_frailty(data.policies)[first_row][None]
+    return logs + applies * log_ratio, claims * np.where(applies, mean, 1.0)[:, data.holder]
+
+
+def score(fit: Fit, data: Observations) -> Scores:
+    """The held-out ``data`` under the fit's posterior predictive distribution."""
+    carried = Carried(fit, SCORED_DRAWS)
+    data, draws = _parameters(carried, data)
+    for effort in REFINEMENTS[::2]:  # each reaches rarer claims than the one before
+        evaluated = evaluate(data, effort, draws)
+        if not evaluated.lost.any():
+            break
+    else:
+        warn("Some held-out claims lie too far out for an exact log score.")
+    logs, claims = evaluated.logs, evaluated.claim_rate[:, evaluated.cell] * data.exposure[None]
+    if carried.frailty:
+        logs, claims = _with_frailty(carried, data, logs, claims)
+    return Scores(data.by_period(claims.mean(0)), special.logsumexp(logs, 0, 1 / len(logs)))

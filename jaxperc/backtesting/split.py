@@ -1,0 +1,213 @@
+"""Cut an insurer's history in two: what was known before a day, and the cover from that day on.
+
+A policy that is in force on the day is on both sides, each with its part of the exposure. Its
+claims go by the date of the loss or, under claims-made cover, by that of the report. A loss that
+happened before the day but was reported after it is on neither side: the fit could not know of it,
+and allows for it through the delay in reporting.
+"""
+
+import dataclasses
+import re
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jaxperc.files.cells.columns import joinable
+from jaxperc.files.cells.dates import read_date
+from jaxperc.files.cells.problems import quoted, settle
+from jaxperc.files.tables import payments
+from jaxperc.files.tables.claims_made import LONGEST_DAYS, is_claims_made
+from jaxperc.files.tables.features import TIME, cover_days, middle
+from jaxperc.files.tables.known_before import ROW_DATES
+from jaxperc.files.tables.loss_run import DATES, LossRun
+from jaxperc.files.tables.policies import Policies
+from jaxperc.inference.data.as_of import Day, cut_at, read_day
+from jaxperc.inference.data.history import History
+from jaxperc.messages import InputError, listing, notice, quietly, warn
+from jaxperc.numerics.types import Column, Flags
+
+_YEAR = re.compile(r"(19|20|21)\d\d")
+
+
+class Split(NamedTuple):
+    day: float | None
+    """The first that is held out, in days from 1970. None for periods that have no dates."""
+    before: Flags
+    """By policy row: whether some of its cover is before the split."""
+    after: Flags
+
+
+class Side(NamedTuple):
+    """Some cover, with its claims."""
+
+    policies: Policies
+    run: LossRun | None
+    as_of: float | None
+    """The last day on which a claim could have been reported."""
+
+
+def date_text(day: float) -> str:
+    return str(np.datetime64(int(day), "D"))
+
+
+def _by_order(policies: Policies, period: str) -> Split:
+    """Periods with no dates are in the order of their numbers, or else of the alphabet."""
+    periods = joinable(policies.keys["period"])
+    numbers = periods.cast(pl.Float64, strict=False)
+    order = (periods if numbers.has_nulls() else numbers).rank("dense").to_numpy()
+    after = order >= order[(periods == period).to_numpy()][0]
+    return Split(None, ~after, after)
+
+
+def _first_day(policies: Policies, given: Day | int, date_order: str | None) -> float | None:
+    """A period begins with its earliest cover. A year that is no period begins in January."""
+    text, start = joinable(pl.Series([str(given).strip()]))[0], cover_days(policies)[0]
+    periods = joinable(policies.keys.get("period", pl.Series([], dtype=pl.String)))
+    if text in periods:
+        own = start[(periods == text).to_numpy()]
+        return None if np.isnan(start).any() else float(own.min())
+    if _YEAR.fullmatch(text):
+        return read_day(f"{text}-01-01", None, "--split")
+    date = read_date(text)
+    if not date.ambiguous and date.value(None) is None:
+        known = listing(map(quoted, periods.unique().sort()))
+        raise InputError(
+            f"--split is {text!r}: give a date such as 2025-07-01"
+            + (f", or one of the periods {known}." if known else ".")
+        )
+    return read_day(text, date_order, "--split")
+
+
+def find_split(history: History, given: Day | int) -> Split:
+    """Refuses a split that leaves no cover on one side."""
+    policies, source = history.policies, history.book.table.source
+    day = _first_day(policies, given, history.book.reading.get("date_order"))
+    start, stop = cover_days(policies)
+    if day is None:
+        split = _by_order(policies, joinable(pl.Series([str(given).strip()]))[0])
+    elif np.isnan(start).any():
+        raise InputError(
+            f"{source}, rows {listing(policies.rows[np.isnan(start)])}: a --split at a date needs "
+            "the dates of cover. Add start_date and end_date, or split at one of the periods."
+        )
+    else:
+        end = stop if history.day is None else np.minimum(stop, history.day + 1)
+        split = Split(day, start < day, end > np.maximum(start, day))
+    covered = policies.column("exposure") > 0
+    for rows, side, remedy in ((split.before, "before", "later"), (split.after, "from", "earlier")):
+        if not (rows & covered).any():
+            span = "" if day is None else f" Its cover runs from {date_text(start.min())} to "
+            span += "" if day is None else f"{date_text(stop.max() - 1)}."
+            span += "" if history.day is None else f" --as-of is {date_text(history.day)}."
+            raise InputError(
+                f"--split {given}: {source} has no cover {side} it.{span} Give a split that is "
+                f"{remedy}."
+            )
+    if history.loss_run is None and (both := split.before & split.after).any():
+        raise InputError(
+            f"{source}, rows {listing(policies.rows[both])}: their cover spans --split, and a "
+            "total_loss cannot be divided. Give a claims table, or split between the periods."
+        )
+    return split
+
+
+def _trigger_days(run: LossRun, policies: Policies) -> Column:
+    """For each claim, the day that decides which cover pays it."""
+    lost, reported = (run.chunk.values[name] for name in DATES.values())
+    return np.where(is_claims_made(policies)[run.chunk.values["part"].astype(int)], reported, lost)
+
+
+def _restricted(run: LossRun, policies: Policies, rows: Flags, claims: Flags) -> LossRun:
+    """The valid ``claims`` of the policies in ``rows``, numbered as if there were no others."""
+    part = run.chunk.values["part"].astype(int)
+    kept = np.flatnonzero(claims & (part >= 0) & rows[part] & ~run.chunk.bad)
+    chunk, place = run.chunk.take(kept), np.cumsum(rows)[part[kept]] - 1
+    tower = payments.leads(policies.take(np.flatnonzero(rows)))[1]
+    chunk.values |= {"part": place, "policy": tower[place]}
+    return LossRun(chunk, run.name, run.amount[kept], run.lower_bound[kept], run.ground_up)
+
+
+def _from_day(policies: Policies, day: float) -> Policies:
+    """The policies with only their cover from that day on."""
+    start, stop = cover_days(policies)
+    first = np.maximum(start, day)
+    numbers = {"exposure": policies.column("exposure") * (stop - first) / (stop - start)}
+    numbers |= {TIME: middle(first, stop)} if TIME in policies.numbers else {}
+    dates = {"first": first.astype(int), "last": np.ceil(stop).astype(int) - 1}
+    return dataclasses.replace(
+        policies,
+        numbers=policies.numbers | numbers,
+        dates={name: days.astype("M8[D]") for name, days in dates.items()},
+    )
+
+
+def held_out(history: History, split: Split) -> Side:
+    """The cover from the split on, with its claims as the loss run has them today."""
+    every, source, day = history.policies, history.book.table.source, split.day
+    run = history.claims(every, history.day)
+    if run is not None:
+        part = run.chunk.values["part"].astype(int)
+        spans = (part >= 0) & (split.before & split.after)[part]
+        trigger = _trigger_days(run, every)
+        remedy = "it is blank, and the policy's cover spans --split: give the date"
+        for name, own in zip(DATES, (~is_claims_made(every), is_claims_made(every)), strict=True):
+            run.chunk.reject(spans & own[part] & np.isnan(trigger), name, remedy)
+        if run.chunk.problems.fatal:
+            settle(run.chunk.problems)
+        is_later = ~spans if day is None else ~spans | (trigger >= day)
+        run = _restricted(run, every, split.after, is_later)
+
+    policies = every.take(np.flatnonzero(split.after))
+    if day is None:
+        return Side(policies, run, None)
+    # With no --as-of, the loss run is taken as drawn so late that every claim is in it.
+    as_of = cover_days(every)[1].max() + LONGEST_DAYS if history.day is None else history.day
+    return Side(cut_at(_from_day(policies, day), as_of, source), run, as_of)
+
+
+def training(history: History, split: Split) -> Side:
+    """The cover before the split, with its claims as they were known on the day before it."""
+    every, source = history.policies, history.book.table.source
+    as_of = None if split.day is None else split.day - 1
+    policies = every.take(np.flatnonzero(split.before))
+    # The loss run is read a second time, with a list of problems of its own, so as to repeat none.
+    table = history.loss_run
+    again = history._replace(loss_run=table and table.part(table.schema))
+    with quietly():
+        run = again.claims(every, as_of, before=split.day)
+        policies = policies if as_of is None else cut_at(policies, as_of, source)
+        if run is not None and table is not None:
+            settle(run.chunk.problems)
+            run = _restricted(run, every, split.before, np.ones(len(run.amount), bool))
+            run.chunk.problems = table.problems
+    return Side(policies, run, as_of)
+
+
+def tell_of_hindsight(history: History, split: Split, later: Side) -> None:
+    """Say where the files cannot show what was known when."""
+    if (table := history.loss_run) is None or not table.columns:
+        return
+    columns = table.columns.keys()
+    if split.day is None or not columns & {*ROW_DATES}:
+        notice(
+            f"{table.source} does not date its valuations, so the fit sees the earlier claims at "
+            "today's amounts. That flatters the model if they have changed since the split."
+        )
+    elif "transaction_date" in columns and not columns & {"reserve", "incurred"}:
+        warn(
+            f"{table.source} has payments but no reserves. The fit sees only what was paid before "
+            "the split, so it will predict too little if claims take long to settle."
+        )
+    if split.day is None or "report_date" not in columns:
+        notice("With no report dates to go by, every earlier claim is taken as known at the split.")
+    elif history.day is None:
+        warn(
+            "With no --as-of, the held-out cover is taken as over and fully reported. If it is "
+            "not, the model will seem to predict too much: give the day of the loss run."
+        )
+    if later.run is not None and (count := int(later.run.lower_bound.sum())):
+        warn(
+            f"Held-out claims that are open: {count:,}. They count at what has been paid, so the "
+            "actual loss is too low. Give incurred amounts, or an earlier --as-of and its loss run."
+        )

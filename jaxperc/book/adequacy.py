@@ -1,0 +1,106 @@
+"""Judge the premium that was written against the one that the model asks for.
+
+For a policy with written premium W, expected loss E, technical premium P, a fixed expense F and a
+variable expense v, which is a part of the gross premium:
+
+    gross premium   G = (P + F) / (1 - v)
+    loss ratio          E / W
+    adequacy            W / G        below 1, the policy is underpriced
+    break-even loss     W (1 - v) - F
+
+A class's ratios, and the book's, are ratios of sums. They leave out the policies whose written
+premium is blank. The arithmetic takes JAX's arrays as well as NumPy's.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import polars as pl
+
+from jaxperc.files.cells.vocabulary import WRITTEN
+from jaxperc.files.tables.policies import Policies
+from jaxperc.files.tables.policy_values import EXPENSES
+from jaxperc.numerics.arrays import namespace
+from jaxperc.numerics.types import Floats
+
+Columns = Mapping[str, Floats]
+UNDERPRICED = "underpriced_chance"
+_ADDITIVE = ("loss_mean", "premium", "gross_premium", "tail_share")
+_COMPARED = (WRITTEN, "compared loss", "compared premium")
+
+
+def charges(policies: Policies, names: set[str]) -> dict[str, Floats]:
+    """The expenses and the written premium, if they are among the table's columns ``names``."""
+    columns: dict[str, Floats] = {}
+    if names & EXPENSES.keys():
+        columns |= {name: np.nan_to_num(policies.column(name)) for name in EXPENSES}
+    if WRITTEN in names:
+        columns[WRITTEN] = policies.column(WRITTEN)
+    return columns
+
+
+def break_even(book: Columns) -> Floats | None:
+    """What each written premium leaves for losses, after expenses. None if the book has none."""
+    if WRITTEN not in book:
+        return None
+    fixed, variable = (book.get(name, 0.0) for name in EXPENSES)
+    return book[WRITTEN] * (1 - variable) - fixed
+
+
+def _ratio(numerator: Floats, denominator: Floats) -> Floats:
+    """A blank or a division by 0 is kept out of the arithmetic, so that gradients stay finite."""
+    xp = namespace(numerator, denominator)
+    ordinary = (denominator > 0) & ~xp.isnan(numerator)
+    ratio = xp.where(ordinary, numerator, 0.0) / xp.where(ordinary, denominator, 1.0)
+    infinite = (denominator == 0) & (numerator > 0)
+    return xp.where(ordinary, ratio, xp.where(infinite, np.inf, np.nan))
+
+
+def commercial_columns(book: Columns, priced: Columns) -> dict[str, Floats]:
+    """What the ``book``'s expenses and written premium add to its ``priced`` columns."""
+    added, asked = {}, priced["premium"]
+    if EXPENSES.keys() <= book.keys():
+        fixed, variable = (book[name] for name in EXPENSES)
+        added["gross_premium"] = asked = (asked + fixed) / (1 - variable)
+    if WRITTEN in book:
+        added[WRITTEN] = book[WRITTEN]
+        added["loss_ratio"] = _ratio(priced["loss_mean"], book[WRITTEN])
+        added["adequacy"] = _ratio(book[WRITTEN], asked)
+    return added
+
+
+def compared(priced: Columns) -> Floats:
+    """Written premium, expected loss and gross premium, shaped (3, rows). A blank row has zeros."""
+    xp, written = namespace(priced), priced[WRITTEN]
+    amounts = written, priced["loss_mean"], priced.get("gross_premium", priced["premium"])
+    return xp.stack([xp.where(xp.isnan(written), 0.0, amount) for amount in amounts])
+
+
+def ratios(sums: Floats) -> dict[str, Floats]:
+    """From `compared`, summed over some rows."""
+    written, loss, asked = sums
+    return {
+        WRITTEN: written,
+        "loss_ratio": _ratio(loss, written),
+        "adequacy": _ratio(written, asked),
+    }
+
+
+def class_sums(labels: pl.Series, priced: Columns) -> pl.DataFrame:
+    """Some rows' additive columns, summed by their ``labels``."""
+    columns = {name: priced[name] for name in _ADDITIVE if name in priced}
+    if WRITTEN in priced:
+        columns |= dict(zip(_COMPARED, compared(priced), strict=True))
+    rows = pl.DataFrame({"class": labels, "policies": np.ones(len(labels), int), **columns})
+    return rows.group_by("class").sum()
+
+
+def by_class(name: str, parts: Sequence[pl.DataFrame]) -> pl.DataFrame:
+    """A row for each class of the column ``name``, from the `class_sums` of a book's parts."""
+    table = pl.concat(parts).group_by("class").sum()
+    table = table.sort(pl.col("class").cast(pl.Float64, strict=False), "class", nulls_last=True)
+    if WRITTEN in table.columns:
+        judged = ratios(table.select(_COMPARED).to_numpy().T)
+        table = table.drop(_COMPARED).with_columns(pl.DataFrame(judged))
+    table = table.with_columns(pl.col(pl.Float64).fill_nan(None))
+    return table.rename({"class": f"{name} class" if name in table.columns[1:] else name})
