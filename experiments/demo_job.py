@@ -115,6 +115,20 @@ def causes():
         print(f"  {job}: {first:.1f} times as long at first use, and {again:.1f} times afterwards")
 
 
+def limits():
+    """A grid of 30 pairs against one price, on the book and the fit of `make demo`."""
+    book, posterior = DEMO / "synthetic_cyber_renewals.csv", Path("build/demo.nc").resolve()
+    grid = [f"--limit={x}" for x in ("100k", "250k", "500k", "1M", "2M", "5M")]
+    grid += [f"--deductible={x}" for x in ("1k", "2500", "5k", "10k", "25k")]
+    with tempfile.TemporaryDirectory() as folder:
+        for turn in ("at first use", "afterwards"):
+            price, pairs = (
+                command(folder, verb, book, "--posterior", posterior, *flags, cache=verb)[0]
+                for verb, flags in (("price", ()), ("limits", grid))
+            )
+            print(f"  {turn}: {pairs / price:.1f} times one price, which took {price:.0f} s")
+
+
 def timed(folder, name, books, *flags, verb="price"):
     """The first book warms the cache for the second. Each is timed beside a start."""
     found = []

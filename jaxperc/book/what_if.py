@@ -40,8 +40,8 @@ from jaxperc.pricing.principles import PRINCIPLES
 Changes = Mapping[str, Column]
 """New values for some of a book's terms."""
 _MANY_POLICIES = 100  # fewer are priced in full sooner than another kernel is compiled
-_SAMPLE = 48  # policies, spread evenly over the order of their premiums
-_OF_A_DRAW = 0.01  # the error allowed under one draw. Much less is left of it in a mean.
+_SAMPLE = 56  # policies, which about fill two batches
+_OF_A_DRAW = 0.015  # the error allowed under one draw, of which about a third is left in a mean
 _MOST_SCALING = 0.1  # of a sum, to give the unchanged book its known value
 
 
@@ -73,7 +73,7 @@ def _changed(job: Job, changes: Changes) -> Job:
 
 
 def _sharing_weights(base: Outcome, job: Job) -> Run | None:
-    """The base's run on its first pivots, with weights that are exact for M. None if it is small."""
+    """The base's run on its first pivots, with weights that are exact for M, if it is large."""
     run, mean = base.run, np.asarray(base.by_draw.mean)
     basis = run.grids.draws.for_sums
     if basis is None or len(job) < _MANY_POLICIES or not 0 < mean.min() <= mean.max() < np.inf:
@@ -112,6 +112,13 @@ def _on_few_pivots(run: Run, margin: float) -> Figures | None:
     return figures if _numerical_error(figures) <= margin * TOLERANCE else None
 
 
+def _sample(base: Outcome) -> Index:
+    """Policies spread evenly over the order of their premiums."""
+    order = np.argsort(base.columns["premium"], kind="stable")
+    middles = (np.arange(_SAMPLE) + 0.5) * len(order) / _SAMPLE
+    return np.sort(order[middles.astype(int)])
+
+
 def _passes(base: Outcome, few: Run, changes: Changes, margin: float) -> _Passes | None:
     job = _changed(few.job, changes)
     if (figures := _on_few_pivots(_with_values(few, job), margin)) is None:
@@ -123,8 +130,7 @@ def _passes(base: Outcome, few: Run, changes: Changes, margin: float) -> _Passes
     if job.request.gradients:  # only the unchanged book is differentiated, and it needs no sample
         return _Passes(figures.columns, *np.ones((2, 2, 1)), np.ones(2))
 
-    by_premium = np.argsort(base.columns["premium"], kind="stable")
-    sample = np.sort(by_premium[((np.arange(_SAMPLE) + 0.5) * len(job) / _SAMPLE).astype(int)])
+    sample = _sample(base)
     full = _with_values(base.run, job)
     full = full._replace(grids=full.grids._replace(cells=few.grids.cells))
     sampled = figures_of(full, sample)

@@ -129,3 +129,15 @@ def test_bad_input_is_named_and_nothing_is_written(run, premium, flags, message)
     result = run("price", "book.csv", "-o", "out.csv", *flags.split())
     assert result.code == 2 and re.search(message, result.err), result.err
     assert [path.name for path in Path().iterdir()] == ["book.csv"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("layers", [1, pytest.param(2, marks=pytest.mark.exhaustive)])
+def test_a_stop_loss_far_below_the_mean_attaches_with_the_chance_of_any_claim(layers):
+    book = {"rate": [6]}
+    if layers == 2:  # the aggregate limit is never reached, but takes the route of a tower
+        book = {"policy_id": ["A"] * 2, "layer": [1, 2], "rate": [6] * 2, "attachment": [0, 500]}
+        book |= {"limit": [500, None], "aggregate_limit": [1e6, None]}
+    for retention in (0 if layers == 1 else 5, 180):
+        cover = jaxperc.price(book, set=LONE, stop_loss=(retention, np.inf)).total.stop_loss
+        assert_allclose(cover.attachment_chance, exceedance(retention), 1e-3)

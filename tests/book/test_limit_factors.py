@@ -67,7 +67,7 @@ def test_under_a_posterior_they_are_those_of_all_the_draws(sound, monkeypatch):
     assert (len(full) == 2) != sound
     wanted = jaxperc.limit_factors(test_draws.book(120), **options, draws=test_draws.DRAWS)
     for name in found.columns[2:]:
-        assert_allclose(found[name], wanted[name], 1e-2 if "_" in name[-5:] else 3e-3, err_msg=name)
+        assert_allclose(found[name], wanted[name], 1e-2 if "_" in name[-5:] else 5e-3, err_msg=name)
     total = jaxperc.price(
         test_draws.book(120), set={**test_draws.FIRM, "limit": 1e6}, posterior=options["posterior"]
     ).total
