@@ -96,6 +96,14 @@ def money(amount: float) -> str:
     return f"{amount:,.0f}" if 1e3 <= abs(amount) < 1e15 else f"{amount:.5g}"
 
 
+def short_money(amount: float) -> str:
+    """Three figures and a suffix, as in 1.25M."""
+    for size, suffix in ((1e12, "T"), (1e9, "bn"), (1e6, "M"), (1e3, "k")):
+        if 0.9995 * size <= abs(amount) < 1e15:
+            return f"{amount / size:.3g}{suffix}"
+    return f"{amount:.3g}"
+
+
 def html_table(caption: str, rows: Iterable[Iterable[object]]) -> str:
     """A table for a notebook, with every cell escaped."""
     body = "".join(

@@ -92,7 +92,10 @@ def _judge(
         flat_log_score=float(flat_scores.log_density.sum() / table.height),
         log_score_se=float(gains.std() * np.sqrt(len(gains)) / table.height),
     )
-    periods = later.policies.take(payments.leads(later.policies)[0])
+    uncut = history.policies.take(
+        np.flatnonzero(np.isin(history.policies.rows, later.policies.rows))
+    )
+    periods = uncut.take(payments.leads(uncut)[0])
     by = measures.breakdowns(table, periods, "period" in names, fitted.factors)
     curve = None
     if losses.curve is not None:

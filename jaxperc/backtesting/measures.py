@@ -11,7 +11,7 @@ import polars as pl
 from jaxperc.files.tables.features import class_labels, cover_days
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.factors import Factor
-from jaxperc.messages import money
+from jaxperc.messages import short_money
 from jaxperc.numerics.types import Column, Index
 
 SUMMED = ("exposure", "claims_expected", "claims_actual", "loss_expected", "loss_actual")
@@ -72,22 +72,22 @@ def _by_number(table: pl.DataFrame, values: Column) -> pl.DataFrame:
     rank = np.unique(values, return_inverse=True)[1]
     band = _equal_bands(rank, table["exposure"].to_numpy(), _FACTOR_BANDS)
     ends = [(values[band == at].min(), values[band == at].max()) for at in range(band.max() + 1)]
-    names = [" to ".join(dict.fromkeys(map(money, pair))) for pair in ends]
+    names = [" to ".join(dict.fromkeys(map(short_money, pair))) for pair in ends]
     return _summed(table, "level", pl.Series(names).gather(band), band)
 
 
 def breakdowns(
     table: pl.DataFrame, policies: Policies, has_periods: bool, factors: Sequence[Factor]
 ) -> dict[str, pl.DataFrame]:
-    """By period, by segment and by each factor's column. ``policies`` are the table's rows.
+    """By period, by segment and by each factor's column. ``policies`` are its rows, uncut.
 
-    Where the schedule names no periods, each row counts in the quarter in which it starts.
+    Where the schedule names no periods, each row counts in the year in which it starts.
     """
     if has_periods:
         periods = policies.keys["period"]
     else:
         first = pl.Series(cover_days(policies)[0].astype(int)).cast(pl.Date)
-        periods = first.dt.year().cast(pl.String) + " Q" + first.dt.quarter().cast(pl.String)
+        periods = first.dt.year().cast(pl.String)
     tables = {"period": _summed(table, "level", periods, None)}
     segments = policies.coded["segment"].series(len(policies))
     if segments.n_unique() > 1:

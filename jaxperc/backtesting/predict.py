@@ -25,6 +25,7 @@ from jaxperc.inference.saved.result import Fit
 from jaxperc.messages import InputError, listing, warn
 from jaxperc.model.causes import BY_CAUSE, coverage_columns
 from jaxperc.model.domain import AGGREGATE_TERMS, TERMS
+from jaxperc.numerics.series_inversion import LOWEST
 from jaxperc.numerics.types import Column, Host, PerDraw
 from jaxperc.pricing.request import Request
 from jaxperc.runtime.batches import Runner
@@ -62,7 +63,9 @@ def predict_losses(
         return Losses(expected, np.nan, None)
     above, at_least = np.clip(outcome.tail.at_ends[:2, 0], 0, 1)
     percentile = 1 - (above + (at_least if actual > 0 else 1.0)) / 2
-    curve = None if outcome.tail.grids.nothing else exceedance_curve(outcome)
+    if outcome.tail.grids.nothing:
+        return Losses(expected, float(percentile), None)
+    curve = exceedance_curve(outcome, lowest=2 * LOWEST)  # lower down, a ripple would show
     return Losses(expected, float(percentile), curve)
 
 

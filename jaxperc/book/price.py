@@ -65,12 +65,14 @@ class Prices:
         return html_table("The book", rows) + "".join(tables)
 
 
-def exceedance_curve(outcome: Outcome, with_events: bool = True) -> tuple[Host, Host]:
+def exceedance_curve(
+    outcome: Outcome, with_events: bool = True, lowest: float = LOWEST
+) -> tuple[Host, Host]:
     """Amounts, and the chance that the book's total exceeds each, wherever two filters agree."""
     assert outcome.tail is not None
     fine, rough = outcome.tail.reading.curves[0 if with_events else 1]
     places = grid(len(fine) // 2)
-    kept = (places >= LOWEST) & (np.abs(fine - rough) <= _AGREED * fine) & (fine > _FAINT)
+    kept = (places >= lowest) & (np.abs(fine - rough) <= _AGREED * fine) & (fine > _FAINT)
     return outcome.tail.grids.window.top * places[kept], np.minimum.accumulate(
         fine[kept].clip(max=1)
     )

@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator
 from jaxperc.book.hardening import harden
 from jaxperc.book.price import Prices
 from jaxperc.loss.distribution import distribution
-from jaxperc.messages import InputError
+from jaxperc.messages import InputError, short_money
 from jaxperc.model.domain import INF, TERMS
 from jaxperc.model.network import altered
 from jaxperc.model.risk import NUMERIC, Risk, assemble
@@ -20,7 +20,7 @@ from jaxperc.numerics.arrays import TINY
 from jaxperc.numerics.types import Host
 from jaxperc.pricing.devices import device_risks, own_network
 from jaxperc.pricing.premium import premium, premium_gradient
-from jaxperc.report.style import BLUE, GREY, ORANGE, axes, finish, key_labels, label, short_money
+from jaxperc.report.style import BLUE, GREY, ORANGE, axes, finish, key_labels, label
 
 _DRAWN, _BOW_POINTS = 150, 17
 HARDENED = 5
@@ -163,7 +163,11 @@ def plot_premium_map(
         LogLocator(subs=(1, 2, 5) if high < 200 * low else (1,)) if high > 4 * low else levels[::3]
     )
     ax.figure.colorbar(
-        filled, ax=ax, label="Premium", ticks=ticks, format=FuncFormatter(short_money)
+        filled,
+        ax=ax,
+        label="Premium",
+        ticks=ticks,
+        format=FuncFormatter(lambda amount, place: short_money(amount)),
     ).minorticks_off()
     ax.axvline(1 / mean, color=ORANGE, linestyle="--", label="μp = 1")
     if risk.p is not None and risk.q is not None:

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 
 from jaxperc.book.adequacy import UNDERPRICED
 from jaxperc.book.totals import Total
-from jaxperc.messages import InputError, money
+from jaxperc.messages import InputError, money, short_money
 from jaxperc.report.pictures import Section, amount, picture
-from jaxperc.report.style import BLUE, axes, finish, short_money
+from jaxperc.report.style import BLUE, axes, finish
 from jaxperc.report.survey import Survey
 
 _LISTED = 10

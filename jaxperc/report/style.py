@@ -4,15 +4,9 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
+from jaxperc.messages import short_money
+
 BLUE, ORANGE, GREY = "#1f5f8b", "#c8551b", "#8a929b"
-
-
-def short_money(amount: float, _: int | None = None) -> str:
-    """Three figures and a suffix, as in 1.25M."""
-    for size, suffix in ((1e12, "T"), (1e9, "bn"), (1e6, "M"), (1e3, "k")):
-        if 0.9995 * size <= abs(amount) < 1e15:
-            return f"{amount / size:.3g}{suffix}"
-    return f"{amount:.3g}"
 
 
 def label(text: object, most: int = 22) -> str:
@@ -27,7 +21,7 @@ def finish(ax: Axes, x: str, y: str, money: str = "") -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     for name in money:
         axis = ax.xaxis if name == "x" else ax.yaxis
-        axis.set_major_formatter(FuncFormatter(short_money))
+        axis.set_major_formatter(FuncFormatter(lambda amount, place: short_money(amount)))
         axis.set_minor_formatter(NullFormatter())
         if axis.get_scale() == "linear":
             ax.locator_params("x" if name == "x" else "y", nbins=5)
