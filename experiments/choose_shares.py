@@ -39,7 +39,7 @@ def best_shares(book, margin):
         return STIFFNESS * excess**2 - share @ margin / margin.sum()
 
     optimiser = optax.adam(optax.cosine_decay_schedule(0.1, STEPS), b1=0.5)
-    slopes, share = jax.jit(jax.grad(objective)), jnp.full(len(book), CAP)
+    slopes, share = jax.jit(jax.grad(objective)), np.full(len(book), CAP)
     state = optimiser.init(share)
     for _ in range(STEPS):
         change, state = optimiser.update(slopes(share), state)
