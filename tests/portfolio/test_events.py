@@ -216,11 +216,11 @@ CASES = {
 }
 
 
-LONGEST = pytest.param("layers with aggregates", marks=pytest.mark.exhaustive)
+LONGEST = [pytest.param(case, marks=pytest.mark.exhaustive) for case in list(CASES)[2:]]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", [*list(CASES)[:-1], LONGEST])
+@pytest.mark.parametrize("case", [*list(CASES)[:2], *LONGEST])
 def test_aggregate_terms_agree_with_a_simulation(case):
     book = FIRMS | CASES[case]
     found, paid = price(book, STRONG), simulate(book, STRONG)
@@ -356,7 +356,9 @@ def test_a_bad_cover_is_refused(cover):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("terms", [{}, {"aggregate_limit": [1234, 1500]}])
+@pytest.mark.parametrize(
+    "terms", [{}, pytest.param({"aggregate_limit": [1234, 1500]}, marks=pytest.mark.exhaustive)]
+)
 def test_a_cover_on_atoms_counts_each_on_its_own_side(terms):
     """Fixed costs of 100: the total is 100 times a count."""
     book = {"rate": [0.5, 0.7], "cost_mean": [100, 100], "cost_sd": [0, 0]} | terms
@@ -384,6 +386,7 @@ def test_a_cover_too_remote_for_the_tables_does_not_stop_the_book():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_many_kinds_are_read_a_few_at_a_time_as_each_is_alone():
     vendors = [f"V{at}" for at in range(10)]
     book = {"Vendor": vendors * 2, "cost_mean": np.linspace(800, 2700, 20).tolist()}

@@ -26,6 +26,7 @@ def test_the_slopes_at_equal_limits_add_up_to_that_of_moving_both():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_events_slopes_are_those_of_the_tvar():
     events = pl.read_csv(BOOKS / "slopes_events.csv")
     found = jaxperc.price(BOOKS / "slopes.csv", events=events, tail=0.995).events
@@ -34,6 +35,7 @@ def test_an_events_slopes_are_those_of_the_tvar():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_stop_loss_on_dated_cover_agrees_with_a_simulation():
     options = {"events": BOOKS / "stop_loss_events.csv", "tail": 0.995, "stop_loss": "400k:600k"}
     cover = jaxperc.price(BOOKS / "stop_loss.csv", **options).total.stop_loss
@@ -87,6 +89,7 @@ def test_periods_of_different_kinds_keep_their_tie():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_renewals_with_aggregate_limits_have_a_heavier_tail_for_their_frailty():
     book, options = (
         pl.read_csv(BOOKS / "two_periods.csv"),
