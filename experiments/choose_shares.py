@@ -21,8 +21,8 @@ import jaxperc
 
 DEMO = Path(__file__).parent.parent / "docs" / "demo"
 CAP = 0.7  # of the whole book's TVaR
-DRAWS, STEPS = 32, 60  # the search takes a few representative draws
-STIFFNESS = 30.0  # of the penalty, on a scale where the whole book's TVaR and profit are 1
+DRAWS, STEPS = 32, 40  # the search takes a few representative draws
+STIFFNESS = 15.0  # of the penalty, on a scale where the cap and the whole book's profit are 1
 
 
 def margins(book, loss_mean):
@@ -30,12 +30,14 @@ def margins(book, loss_mean):
     return book.written_premium * (1 - book.variable_expense) - book.fixed_expense - loss_mean
 
 
-def best_shares(book, margin):
-    whole = jaxperc.evaluate(book).total.tail_value_at_risk
+def best_shares(book):
+    """The ``book`` has every share at `CAP`, so its TVaR is the cap."""
+    alike = jaxperc.evaluate(book)
+    cap, margin = alike.total.tail_value_at_risk, margins(book, np.asarray(alike.loss_mean) / CAP)
 
     def objective(share):
         tvar = jaxperc.evaluate(book.replace(share=share)).total.tail_value_at_risk
-        excess = jnp.maximum(tvar / whole - CAP, 0.0)
+        excess = jnp.maximum(tvar / cap - 1, 0.0)
         return STIFFNESS * excess**2 - share @ margin / margin.sum()
 
     optimiser = optax.adam(optax.cosine_decay_schedule(0.1, STEPS), b1=0.5)
@@ -44,6 +46,7 @@ def best_shares(book, margin):
     for _ in range(STEPS):
         change, state = optimiser.update(slopes(share), state)
         share = optax.projections.projection_box(optax.apply_updates(share, change), 0.0, 1.0)
+    assert np.isfinite(share).all(), "The shares left the grids' reach."
     return np.asarray(share)
 
 
@@ -51,18 +54,20 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     table = pl.read_csv(DEMO / "synthetic_cyber_renewals.csv")
     job = {"posterior": sys.argv[1], "events": DEMO / "synthetic_cyber_events.csv", "tail": 0.995}
-    book = jaxperc.read_book(table, **job, draws=DRAWS, interval=False)
-    full = jaxperc.price(table.with_columns(share=1.0), **job)
-    margin = margins(book, full.table["loss_mean"].to_numpy())
-    chosen = best_shares(book, margin)
+    job |= {"interval": False, "policy_tails": False}
+    # The grids suit the book as it is read, so it is read at about the size that it will have.
+    book = jaxperc.read_book(table.with_columns(share=CAP), **job, draws=DRAWS)
+    chosen = best_shares(book)
 
-    # The TVaR is proportional to the shares, so one factor brings any choice exactly to the cap.
-    cap = CAP * full.total.tail_value_at_risk
-    tvar = jaxperc.price(table.with_columns(share=chosen), **job).total.tail_value_at_risk
-    choices = {"whole": 1.0, "cut alike": CAP, "chosen": chosen * min(cap / tvar, 1.0)}
-    for name, share in choices.items():
+    def confirmed(share):
         total = jaxperc.price(table.with_columns(share=share), **job).total
         profit = np.sum(share * margins(book, 0.0)) - total.loss_mean
-        print(f"{name}: profit {profit:,.0f}, TVaR {total.tail_value_at_risk:,.0f}", flush=True)
-    print(f"Nearly whole: {np.sum(chosen > 0.95)}. Dropped: {np.sum(chosen < 0.05)}.")
-    print(f"With a margin below 0: {np.sum(margin < 0)}.")
+        return np.array([profit, total.tail_value_at_risk])
+
+    # Profit and TVaR are both proportional to the shares, so one factor brings a choice to the cap.
+    whole, best = confirmed(1.0), confirmed(chosen)
+    scale = min(CAP * whole[1] / best[1], 1.0)
+    for name, row in {"whole": whole, "cut alike": CAP * whole, "chosen": scale * best}.items():
+        print(f"{name}: profit {row[0]:,.0f}, TVaR {row[1]:,.0f}")
+    print(f"Scaled by {scale:.3f}. Shares above 0.95: {np.sum(chosen > 0.95)}.")
+    print(f"Below 0.05: {np.sum(chosen < 0.05)}.")

@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, PyTree
 from jaxperc.book.engine import Grids, Outcome, compute, refine
 from jaxperc.book.job import Events, Job, Values
 from jaxperc.book.source import Source
+from jaxperc.book.tail import BREAK_EVEN
 from jaxperc.book.totals import Cover, Total, check_cover
 from jaxperc.book.warnings import warn_of
 from jaxperc.book.windows import within
@@ -21,7 +22,7 @@ from jaxperc.loss.refine import TOLERANCE
 from jaxperc.messages import InputError, Progress, listing, silent
 from jaxperc.model.causes import coverage_columns
 from jaxperc.model.domain import AGGREGATE_TERMS, NEUTRAL, neutral
-from jaxperc.numerics.arrays import as_field, is_traced, pytree, spoil
+from jaxperc.numerics.arrays import as_field, is_traced, part, pytree, spoil
 from jaxperc.numerics.types import Floats
 from jaxperc.pricing.principles import check_loading, check_principle
 from jaxperc.pricing.request import request
@@ -31,7 +32,6 @@ from jaxperc.runtime.placement import Placement
 from jaxperc.runtime.precision import reverse_in_float64
 
 _MARGIN = 0.3  # of each tolerance: the grids meet so much of it, to leave the values room to move
-_OF_THE_TAIL = ("stop_loss", "deficit_chance")
 _SHAPING = ("radius", "source_depth")
 
 
@@ -134,6 +134,7 @@ def read_book(
     posterior: Posterior | None = None,
     draws: int | None = None,
     interval: bool = True,
+    policy_tails: bool = True,
     device: Devices = None,
     progress: Progress = silent,
     **reading: Unpack[Reading],
@@ -148,7 +149,7 @@ def read_book(
     >>> book.limit.tolist()
     [500.0, inf]
     """
-    wanted = request(principle, loading, tail, gradients, interval)
+    wanted = request(principle, loading, tail, gradients, interval, policy_tails=policy_tails)
     cover, place = check_cover(stop_loss), Placement(device)
     job = Source(book, posterior, draws, reading, events, causes).job(wanted, cover)
     outcome = refine(job, OnDevices(place, progress), draws is not None, _MARGIN, shares=False)
@@ -160,6 +161,7 @@ class _Reach(NamedTuple):
     rows: Floats
     total: Floats
     tail: Floats
+    deficit: Floats
     error: Floats
 
 
@@ -200,11 +202,15 @@ def _reach(outcome: Outcome, values: Values) -> _Reach:
     rows = (by_row <= TOLERANCE) & (outcome.draws_error <= 1 / _MARGIN**0.5)
     total, tail = rows.all() & (outcome.sd_error <= TOLERANCE), jnp.asarray(True)
     error = jnp.maximum(by_row.max(), outcome.sd_error)
+    deficit = tail
     if outcome.tail is not None:
-        causes = jax.tree.map(jnp.append, outcome.tail.reading.errors, outcome.tail.end_errors)
+        of_cover = part(outcome.tail.end_errors, slice(BREAK_EVEN))
+        causes = jax.tree.map(jnp.append, outcome.tail.reading.errors, of_cover)
         tail = jnp.all(within(causes))
+        deficit = jnp.all(within(part(outcome.tail.end_errors, BREAK_EVEN)))
         error = jnp.maximum(error, jnp.stack(causes._replace(draws=0 * causes.draws)).max())
-    return _Reach(spoil(rows), spoil(total), spoil(rows.all() & tail), error)
+    tail, deficit = rows.all() & tail, rows.all() & deficit
+    return _Reach(spoil(rows), spoil(total), spoil(tail), spoil(deficit), error)
 
 
 def _evaluation(
@@ -216,10 +222,9 @@ def _evaluation(
     columns = {name: x * factors.get(name, reach.rows) for name, x in outcome.columns.items()}
 
     def spoiled(name: str) -> PyTree:
-        factor = reach.tail if "at_risk" in name or name in _OF_THE_TAIL else reach.rows.prod()
-        return jax.tree.map(
-            lambda x: x * (reach.total if name == "loss_sd" else factor), getattr(total, name)
-        )
+        factor = reach.tail if "at_risk" in name or name == "stop_loss" else reach.rows.prod()
+        factor = {"loss_sd": reach.total, "deficit_chance": reach.deficit}.get(name, factor)
+        return jax.tree.map(lambda x: x * factor, getattr(total, name))
 
     total = dataclasses.replace(
         total, **{name: spoiled(name) for name in vars(total) if name != "policies"}

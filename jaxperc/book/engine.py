@@ -22,7 +22,15 @@ from jaxperc.book.run import (
     policy_figures,
     shared_draw_covariances,
 )
-from jaxperc.book.tail import Attribution, Outline, Tail, TailGrids, attribution, book_tail
+from jaxperc.book.tail import (
+    BREAK_EVEN,
+    Attribution,
+    Outline,
+    Tail,
+    TailGrids,
+    attribution,
+    book_tail,
+)
 from jaxperc.book.totals import Total
 from jaxperc.book.windows import DRAWS_TOLERANCE
 from jaxperc.files.cells.vocabulary import WRITTEN
@@ -120,7 +128,7 @@ def _tail_totals(run: Run, tail: Tail) -> dict[str, PyTree]:
         totals["value_at_risk_se"], totals["tail_value_at_risk_se"] = errors
     if run.job.cover is not None:
         totals["stop_loss"] = stop_loss(
-            run.job.cover, tail.at_ends[:, :2], var, tvar, 1 - run.job.request.level
+            run.job.cover, tail.at_ends[:, :BREAK_EVEN], var, tvar, 1 - run.job.request.level
         )
     if (left := break_even(run.values.columns)) is not None and run.job.is_fully_written:
         # Where expenses alone pass the premium, a deficit is certain.

@@ -149,6 +149,7 @@ def price(
     posterior: Posterior | None = None,
     draws: int | None = None,
     interval: bool = True,
+    policy_tails: bool = True,
     device: Devices = None,
     precision: str = "float64",
     by: str | None = None,
@@ -168,7 +169,7 @@ def price(
     >>> price(book, set={"offspring": "2:1", "radius": 1}).total.premium
     420.0
     """
-    wanted = request(principle, loading, tail, gradients, interval, precision)
+    wanted = request(principle, loading, tail, gradients, interval, precision, policy_tails)
     cover = check_cover(stop_loss)
     if by_output is not None and by is None:
         raise InputError("--by-output needs --by, the column by which to sum the book.")
@@ -200,7 +201,7 @@ def price(
             prices = Prices(None, total, by=classes)
         else:
             job = source.job(wanted, cover, destination, TABLES, agree)
-            shares = tail is not None or events is not None
+            shares = wanted.tail is not None or events is not None
             outcome = refine(job, OnDevices(place, progress), source.every_draw, shares=shares)
             prices = as_prices(outcome, source.by)
             assert prices.table is not None

@@ -40,7 +40,7 @@ _HEADROOM = 1.35  # of a new window's top, over the amount that it is for
 NOTHING = 1e-4  # of the mean over the tail's chance: a smaller VaR cannot move the TVaR
 _LEAST_AMOUNT = 1e-7  # of the mean: a retention of 0 is read there
 MOST_MOVES = 40
-_NO_AMOUNTS, _BREAK_EVEN = np.ones(3), 2  # see `_ends`
+_NO_AMOUNTS, BREAK_EVEN = np.ones(3), 2  # see `_ends`
 
 
 class Outline(NamedTuple):
@@ -72,7 +72,7 @@ class Tail(NamedTuple):
     @property
     def beyond_break_even(self) -> Floats:
         """P(L > the book's break-even loss)."""
-        return self.at_ends[0, _BREAK_EVEN].clip(0, 1)
+        return self.at_ends[0, BREAK_EVEN].clip(0, 1)
 
 
 def _guess(mean: float, sd: float, level: float) -> float:
@@ -218,7 +218,7 @@ def book_tail(run: Run, outline: Outline, grids: TailGrids | None) -> Tail:
             read = _read(run, outline, own, end * _NO_AMOUNTS)[0]
         windows.append(own)
         values, errors = part((read.at_amounts, read.amount_errors), (..., place))
-        if place == _BREAK_EVEN:  # a program may have moved it out of its window
+        if place == BREAK_EVEN:  # a program may have moved it out of its window
             top = (own or current).top
             inside = (end >= LOWEST * top) & (end <= top)
             errors = errors._replace(terms=xp.where(inside, errors.terms, np.inf))

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxperc.book.engine import Outcome
 from jaxperc.book.source import key_names
+from jaxperc.book.tail import BREAK_EVEN
 from jaxperc.book.windows import TAIL_TOLERANCE, within
 from jaxperc.files.tables.policies import Policies
 from jaxperc.loss.refine import LARGEST_SCALE, MONEY_FLOOR, REMOTE, TOLERANCE, shortfall
@@ -91,8 +92,8 @@ def warn_of(outcome: Outcome) -> None:
         return
     if len(job) > 1 or job.request.tail is None:
         warn_of_tail("the book's own VaR and TVaR", tail.reading.errors)
-    warn_of_tail("the stop-loss cover", part(tail.end_errors, slice(2)))
-    warn_of_tail("the chance of a deficit", part(tail.end_errors, slice(2, None)))
+    warn_of_tail("the stop-loss cover", part(tail.end_errors, slice(BREAK_EVEN)))
+    warn_of_tail("the chance of a deficit", part(tail.end_errors, slice(BREAK_EVEN, None)))
     if len(job) > 1 and outcome.shares is not None and tail.reading.tail_value_at_risk > 0:
         missed = abs(outcome.shares.rows.sum() / tail.reading.tail_value_at_risk - 1)
         if not missed <= 2 * TAIL_TOLERANCE:

@@ -128,7 +128,7 @@ def _passes(base: Outcome, few: Run, changes: Changes, margin: float) -> _Passes
         premium = np.asarray(from_moments(few.principle, LossMoments(mean, premium), few.loading))
     at_pivots = np.stack([mean, premium])
     if job.request.gradients:  # only the unchanged book is differentiated, and it needs no sample
-        return _Passes(figures.columns, *np.ones((2, 2, 1)), np.ones(2))
+        return _Passes(figures.columns, np.ones((2, 1)), np.ones((2, 1)), np.ones(2))
 
     sample = _sample(base)
     full = _with_values(base.run, job)
@@ -171,7 +171,8 @@ def _in_full(base: Outcome, job: Job, margin: float) -> Variant:
     outcome = refine_changed(base, job, margin)
     if margin <= 1:
         warn_of_policies(outcome)
-    return Variant(outcome.columns, np.array([outcome.by_draw.mean, outcome.by_draw.premium]))
+    by_draw = np.broadcast_arrays(outcome.by_draw.mean, outcome.by_draw.premium)
+    return Variant(outcome.columns, np.stack(by_draw))
 
 
 def gradient_columns(base: Outcome, names: tuple[str, ...], margin: float) -> dict[str, Floats]:

@@ -60,13 +60,22 @@ def request(
     gradients: bool,
     interval: bool = True,
     precision: str = "float64",
+    policy_tails: bool = True,
 ) -> Request:
     """A `Request` from a user's values, checked."""
     if precision not in ("float64", "float32"):
         raise InputError(f"There is no precision {precision!r}: use float64 or float32.")
     level = LEVEL if tail is None else float(check_level(tail))
-    asked = check_principle(principle), float(check_loading(loading)), tail and level
-    return Request(*asked, DIFFERENTIATED * gradients, interval, precision, level)
+    return Request(
+        check_principle(principle),
+        float(check_loading(loading)),
+        tail=level if tail is not None and policy_tails else None,
+        gradients=DIFFERENTIATED * gradients,
+        interval=interval,
+        precision=precision,
+        level=level,
+        book_tail=tail is not None and not policy_tails,
+    )
 
 
 def interval(premiums: Floats) -> Host:

@@ -1,6 +1,5 @@
 """`write_report`: one HTML page with its figures inside it, and no script."""
 
-import dataclasses
 from typing import Unpack
 
 from jaxperc.book.source import Source
@@ -38,8 +37,7 @@ def write_report(
     **reading: Unpack[Reading],
 ) -> None:
     """Price a book as `jaxperc.price` does, and write a page that opens offline and prints well."""
-    asked = request(principle, loading, tail, gradients=False)
-    wanted = dataclasses.replace(asked, tail=None, book_tail=True)
+    wanted = request(principle, loading, tail, gradients=False, policy_tails=False)
     check_destination(output, PAGES, filter(is_path, (book, posterior, events, causes)))
     place, cover = Placement(device), check_cover(stop_loss)
     # Whatever a command would warn of belongs on the page too.

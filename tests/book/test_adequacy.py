@@ -96,7 +96,7 @@ def exceedance(amount, rate=6):
 def test_the_chance_of_a_deficit():
     for written, wanted in ((4000, exceedance(9300)), (200, exceedance(180)), (100, 1)):
         given = LONE | EXPENSES | {"written_premium": written}
-        total = jaxperc.price(BOOK, set=given, tail=0.99).total
+        total = jaxperc.price(BOOK, set=given, tail=0.99, policy_tails=False).total
         assert_allclose(total.deficit_chance, wanted, 1e-3)
 
 
