@@ -19,7 +19,7 @@ from jaxperc.inference.likelihood.delay import BANDS
 from jaxperc.inference.likelihood.evaluate import each_draw, evaluate
 from jaxperc.inference.sampling.methods import Drawn, Settings, by_normal, by_nuts
 from jaxperc.inference.sampling.modes import Mode
-from jaxperc.inference.sampling.nuts import Run, compile_ahead
+from jaxperc.inference.sampling.nuts import Samples, compile_ahead
 from jaxperc.inference.sampling.priors import Prior
 from jaxperc.inference.sampling.search import first_target, search
 from jaxperc.inference.sampling.target import Target, Values
@@ -68,7 +68,7 @@ def _draw(
     if settings.method != "nuts":
         return by_normal(target, modes[0], settings, progress), modes
 
-    def enough(run: Run) -> bool:
+    def enough(run: Samples) -> bool:
         with _spared("convergence", []):
             summary = convergence.summarise(_dataset(target.values(run.positions), data), True)
             hopeless = max(row.r_hat or np.inf for row in summary) > _HOPELESS

@@ -13,7 +13,7 @@ from jaxperc.inference.data.design import log_of_cause, log_rated
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.likelihood.arrays import Prepared
 from jaxperc.inference.likelihood.evaluate import tables_at
-from jaxperc.inference.likelihood.laws import Layout, cost_units, lay_out
+from jaxperc.inference.likelihood.laws import TableLayout, cost_units, lay_out
 from jaxperc.inference.likelihood.tables import Reach, grid_over, unsqueeze
 from jaxperc.loss.log_table import SURVIVAL
 from jaxperc.messages import money
@@ -77,7 +77,7 @@ class Fitted(NamedTuple):
         factors = [log_of_cause("cost_factor", draw, rows) + 0 * policy for draw in self.draws]
         return np.where(np.isnan(own), means, own) + np.array(factors)
 
-    def layout(self, classes: Index, sizes: bool) -> Layout:
+    def layout(self, classes: Index, sizes: bool) -> TableLayout:
         nodes = self.prepared.effort.tree_nodes
         return lay_out(self.data, self.prepared.classes, np.unique(classes), nodes, sizes)
 

@@ -10,7 +10,7 @@ from jaxperc.inference.likelihood.arrays import FEWEST_COUNTS
 from jaxperc.inference.likelihood.classes import distinct
 from jaxperc.inference.likelihood.evaluate import tables_at
 from jaxperc.inference.likelihood.tables import unsqueeze
-from jaxperc.loss.sums import Sums, sums
+from jaxperc.loss.sums import CostSums, sums
 from jaxperc.numerics.arrays import padded
 from jaxperc.numerics.types import Column, Floats, Host, Index
 from jaxperc.runtime.executables import call
@@ -30,7 +30,7 @@ def _above_deductible(family: str, sizes: Index, log_deductible: Column, cv: Col
         tabled, count=np.resize(tabled.count, shape[1]), row=np.resize(tabled.row, shape[1])
     )
     by_kind = (np.tile(np.resize(x, _KINDS)[:, None], shape[1]) for x in (log_deductible, cv))
-    logs: Floats = call(Sums.log_survival, (), each, *by_kind, brief=True)
+    logs: Floats = call(CostSums.log_survival, (), each, *by_kind, brief=True)
     rows = logs[: len(cv), : len(anchors)]
     return np.exp([np.interp(np.log(sizes), np.log(anchors), row) for row in rows])
 

@@ -32,7 +32,7 @@ class RowCauses(NamedTuple):
     cost_factor: Floats
 
 
-class Rows(NamedTuple):
+class DesignRows(NamedTuple):
     """What decides the parameters of some policies."""
 
     given: Mapping[str, Floats]
@@ -44,7 +44,7 @@ class Rows(NamedTuple):
     causes: RowCauses | None = None
 
 
-def _effect(name: str, parameters: Parameters, rows: Rows) -> Real:
+def _effect(name: str, parameters: Parameters, rows: DesignRows) -> Real:
     """A factor that has no value among the parameters has no effect."""
     xp, total = namespace(rows, parameters), 0.0
     for factor, values in rows.factors.get(name, {}).items():
@@ -54,11 +54,11 @@ def _effect(name: str, parameters: Parameters, rows: Rows) -> Real:
     return total
 
 
-def _of_segment(value: Real, rows: Rows) -> Real:
+def _of_segment(value: Real, rows: DesignRows) -> Real:
     return value if np.ndim(value) == 0 else namespace(rows, value).asarray(value)[rows.segment]
 
 
-def log_of_cause(name: str, parameters: Parameters, rows: Rows) -> Real:
+def log_of_cause(name: str, parameters: Parameters, rows: DesignRows) -> Real:
     """The log of each row's ``weight`` or ``cost_factor``: 0 where there are no causes."""
     if rows.causes is None:
         return 0.0
@@ -68,14 +68,14 @@ def log_of_cause(name: str, parameters: Parameters, rows: Rows) -> Real:
         return xp.log(xp.where(xp.isnan(given), fitted, given))
 
 
-def log_rated(name: str, parameters: Parameters, rows: Rows) -> Floats:
+def log_rated(name: str, parameters: Parameters, rows: DesignRows) -> Floats:
     """The log of each row's rate or mean cost, before its cause's weight or cost factor."""
     xp, given = namespace(rows, parameters), rows.log_given[name]
     base = _of_segment(xp.log(xp.asarray(parameters.get(name, 1.0))), rows)
     return xp.where(xp.isnan(given), base + _effect(name, parameters, rows), given)
 
 
-def rated(name: str, parameters: Parameters, rows: Rows) -> Floats:
+def rated(name: str, parameters: Parameters, rows: DesignRows) -> Floats:
     """Each row's p or q; or its cost's mean or sd, before the factors of the cost."""
     xp, given = namespace(rows, parameters), rows.given[name]
     value = _of_segment(parameters.get(name, 1.0), rows)

@@ -18,7 +18,7 @@ from jaxperc.files.tables.claims import Claims
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_values import SHAPE
 from jaxperc.inference.data.as_of import SINCE
-from jaxperc.inference.data.design import Design, RowCauses, Rows
+from jaxperc.inference.data.design import Design, DesignRows, RowCauses
 from jaxperc.inference.data.factors import DELAY, Factor
 from jaxperc.model.causes import EFFECTS, Cause, Causes, given_values
 from jaxperc.model.domain import FITTED
@@ -199,7 +199,7 @@ class Observations:
             name: np.where(_uses(self.policies, name), numbers[name], _UNUSED) for name in FITTED
         }
 
-    def rows(self, policy: Index) -> Rows:
+    def rows(self, policy: Index) -> DesignRows:
         """What decides the parameters of these policies."""
         factors: dict[str, dict[str, Column | Index]] = {}
         for x in self.factors:
@@ -212,7 +212,7 @@ class Observations:
             place = self.cause[policy]
             own = (given_values(self.causes, name)[place] for name in RowCauses._fields[1:])
             causes = RowCauses(place, *own)
-        return Rows(given, logs, self.segment[policy], factors, causes)
+        return DesignRows(given, logs, self.segment[policy], factors, causes)
 
     @functools.cached_property
     def counts(self) -> Column:

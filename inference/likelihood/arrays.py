@@ -15,14 +15,14 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxperc.inference.data.as_of import SINCE
-from jaxperc.inference.data.design import Rows
+from jaxperc.inference.data.design import DesignRows
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.likelihood.classes import Classes, classify, distinct
 from jaxperc.inference.likelihood.delay import Days, in_bands
-from jaxperc.inference.likelihood.laws import Laws, Layout, cost_units, lay_out
-from jaxperc.inference.likelihood.tables import Effort
+from jaxperc.inference.likelihood.laws import SeverityModels, TableLayout, cost_units, lay_out
+from jaxperc.inference.likelihood.tables import TableResolution
 from jaxperc.loss.log_table import DENSITY, SURVIVAL
-from jaxperc.loss.sums import Sums, sums
+from jaxperc.loss.sums import CostSums, sums
 from jaxperc.numerics.arrays import STATIC, padded, part, pytree
 from jaxperc.numerics.types import AnyArray, Column, Flags, Floats, Index, Integers, Mask
 
@@ -53,9 +53,9 @@ class UnknownCauses(NamedTuple):
 
 
 class Cells(NamedTuple):
-    rows: Rows
+    rows: DesignRows
     log_unit: Floats
-    """See `Laws.unit`."""
+    """See `SeverityModels.unit`."""
     exposure: Floats
     """The years in which a claim would have been counted."""
     span: Integers
@@ -104,17 +104,17 @@ class Summed:
     entries: Entries
     law: Integers
     log_amount: Floats
-    sums: Sums
+    sums: CostSums
     censored: bool = dataclasses.field(metadata=STATIC)
 
 
 @pytree
-class Series:
+class SizeMixture:
     """Which `Amounts` of one family and curve may be redone as a sum over sizes."""
 
     eligible: Mask
     law: Integers
-    sums: Sums
+    sums: CostSums
     """Of 1, 2, 3, ... costs, whose probabilities are the first columns of the table of sizes."""
     censored: bool = dataclasses.field(metadata=STATIC)
 
@@ -123,7 +123,7 @@ class Series:
 class Arrays:
     """All that the log-likelihood knows of the data. What they do not have is None, or empty."""
 
-    laws: Laws
+    laws: SeverityModels
     cells: Cells
     deductibles: Deductibles | None
     history: Entries
@@ -132,7 +132,7 @@ class Arrays:
     amounts: Amounts | None
     sizes: Sizes | None
     summed: list[Summed]
-    series: list[Series]
+    series: list[SizeMixture]
     spans: tuple[Days, Days] | None
     """The days since each span of cover stopped, and since it started."""
     counts: Floats
@@ -149,12 +149,12 @@ class Prepared(NamedTuple):
 
     arrays: Arrays
     classes: Classes
-    layout: Layout
+    layout: TableLayout
     cell: Index
     """Each policy's."""
     device_counts: Index | None
     """The columns of the table of sizes."""
-    effort: Effort
+    effort: TableResolution
 
     @property
     def has_curves(self) -> bool:
@@ -171,7 +171,7 @@ class _Lists(NamedTuple):
 
     data: Observations
     classes: Classes
-    layout: Layout
+    layout: TableLayout
     cell: Index
     length: int
     slot: Index | None
@@ -246,7 +246,7 @@ class _Lists(NamedTuple):
                 lists.append(Summed(entries, law, np.log(claims.loss[at]), each, censored))
         return lists
 
-    def series(self, chosen: Flags, sizes: int) -> list[Series]:
+    def series(self, chosen: Flags, sizes: int) -> list[SizeMixture]:
         claims, (entries, at) = self.data.claims, self.select(chosen)
         policy, lists = claims.policy[at], []
         alike = (entries.weight > 0) & np.isnan(cost_units(self.data)[policy])
@@ -255,7 +255,7 @@ class _Lists(NamedTuple):
             for censored in (False, True):
                 own = alike & (self.data.families[policy] == family)
                 if (own := own & (claims.censored[at] == censored)).any():
-                    lists.append(Series(own, self.layout.law(self.row(at)), tabled, censored))
+                    lists.append(SizeMixture(own, self.layout.law(self.row(at)), tabled, censored))
         return lists
 
 
@@ -293,7 +293,7 @@ def _unknown_causes(data: Observations, each: Column) -> tuple[UnknownCauses | N
     return UnknownCauses(constant, holder, 1.0 * (np.arange(length) <= claim.max())), slot
 
 
-def _prepare(data: Observations, effort: Effort) -> Prepared:
+def _prepare(data: Observations, effort: TableResolution) -> Prepared:
     claims, totals, classes = data.claims, data.totals, classify(data)
     sized = ~np.isnan(claims.devices)
     # A fixed cost says no more than the count of devices does, and a lower bound of 0 says nothing.
@@ -362,7 +362,7 @@ def _prepare(data: Observations, effort: Effort) -> Prepared:
     return Prepared(arrays, classes, layout, cell, columns, effort)
 
 
-def prepare(data: Observations, effort: Effort) -> Prepared:
+def prepare(data: Observations, effort: TableResolution) -> Prepared:
     """It is done once for each effort, and kept with the data."""
     if effort not in data.cache:
         data.cache[effort] = _prepare(data, effort)

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxperc.inference.likelihood.arrays import Arrays, Entries, Summed
 from jaxperc.inference.likelihood.classes import distinct
-from jaxperc.inference.likelihood.tables import Effort
+from jaxperc.inference.likelihood.tables import TableResolution
 from jaxperc.numerics.arrays import padded, part
 from jaxperc.numerics.interpolation import chebyshev
 from jaxperc.numerics.types import Floats, Index, Integers, Mask
@@ -47,7 +47,7 @@ def _merged(
     return merged, like, width * (band[like] + np.resize(nodes, length))
 
 
-def condensed(arrays: Arrays, effort: Effort) -> Arrays:
+def condensed(arrays: Arrays, effort: TableResolution) -> Arrays:
     if arrays.unknown is not None:  # a claim's candidates must stay together
         return arrays
     rows, width = arrays.cells.rows, _BAND * np.log(2) / effort.per_octave

@@ -31,15 +31,15 @@ from jaxperc.inference.likelihood.arrays import (
     Amounts,
     Arrays,
     Entries,
-    Series,
+    SizeMixture,
     Summed,
     UnknownCauses,
 )
 from jaxperc.inference.likelihood.delay import known_share, log_chance
-from jaxperc.inference.likelihood.laws import AttackValues, Laws
-from jaxperc.inference.likelihood.tables import Grid, Reach, Tables, unsqueeze
+from jaxperc.inference.likelihood.laws import AttackValues, SeverityModels
+from jaxperc.inference.likelihood.tables import LogGrid, LogTables, Reach, unsqueeze
 from jaxperc.loss.log_table import SURVIVAL
-from jaxperc.loss.sums import Sums
+from jaxperc.loss.sums import CostSums
 from jaxperc.numerics.arrays import frozen, namespace
 from jaxperc.numerics.interpolation import interpolate, stencil
 from jaxperc.numerics.types import Floats, Integers, Mask, Scalar, Vector
@@ -52,9 +52,9 @@ _FEWEST_ATTACKS = np.log(1e-7)  # a period: below it a total's density is propor
 
 
 class Source(Protocol):
-    """Where the laws come from: `Tables` already computed, `Exact`, or `Splines`."""
+    """Where the laws come from: `LogTables` already computed, `Exact`, or `Splines`."""
 
-    def tables(self, laws: Laws, values: AttackValues, reach: Reach) -> Tables: ...
+    def tables(self, laws: SeverityModels, values: AttackValues, reach: Reach) -> LogTables: ...
 
 
 class Positions(NamedTuple):
@@ -86,7 +86,7 @@ def locate(arrays: Arrays, parameters: Parameters) -> Positions:
     return Positions(arrays.laws.values(parameters), log_rate, log_unit, reach)
 
 
-class Reading(NamedTuple):
+class LogValues(NamedTuple):
     """Log values, and which of them cannot be trusted."""
 
     value: Floats
@@ -98,7 +98,7 @@ def _beyond(place: Floats, nodes: int) -> Floats:
 
 
 def _interpolated(
-    curves: Floats, grid: Grid, row: Integers, curve: Floats | Integers, log_amount: Floats
+    curves: Floats, grid: LogGrid, row: Integers, curve: Floats | Integers, log_amount: Floats
 ) -> Floats:
     """A ``curve`` that is not a whole number is a place among the nodes of attacks."""
     _, height, nodes = curves.shape
@@ -109,7 +109,7 @@ def _interpolated(
     return interpolate(curves, (row, first, start), (across, along))
 
 
-def _amounts(arrays: Arrays, amounts: Amounts, tables: Tables, at: Positions) -> Reading:
+def _amounts(arrays: Arrays, amounts: Amounts, tables: LogTables, at: Positions) -> LogValues:
     """``tables`` are by row. Beyond the grid a value falls away, so that a search turns back."""
     grid, cell = tables.grid, amounts.entries.cell
     assert grid is not None and tables.curves is not None
@@ -126,19 +126,24 @@ def _amounts(arrays: Arrays, amounts: Amounts, tables: Tables, at: Positions) ->
     if tables.lost_curves is not None:
         doubt = _interpolated(tables.lost_curves, grid, amounts.row, curve, log_amount)
         lost |= jnp.abs(doubt) > _DOUBTFUL
-    reading = Reading(value + one_attack - outside, lost)
+    reading = LogValues(value + one_attack - outside, lost)
     for series in arrays.series:
         reading = _redone(reading, series, amounts.row, log_amount, tables, at.values.cv)
     return reading
 
 
-def _sum_of_costs(sums: Sums, censored: bool, log_amount: Floats, cv: Floats) -> Floats:
+def _sum_of_costs(sums: CostSums, censored: bool, log_amount: Floats, cv: Floats) -> Floats:
     return sums.log_survival(log_amount, cv) if censored else sums.log_density(log_amount, cv)
 
 
 def _redone(
-    reading: Reading, series: Series, row: Integers, log_amount: Vector, tables: Tables, cv: Vector
-) -> Reading:
+    reading: LogValues,
+    series: SizeMixture,
+    row: Integers,
+    log_amount: Vector,
+    tables: LogTables,
+    cv: Vector,
+) -> LogValues:
     """Redo the rarest amounts as Σ P(size = n) · the law of n costs: slow, but all positive."""
     assert tables.sizes is not None
     value, lost = jnp.asarray(reading.value), jnp.asarray(reading.lost)
@@ -153,20 +158,20 @@ def _redone(
     # A sum that was cut short is still a lower bound.
     better = jnp.asarray(series.eligible)[rarest] & (value[rarest] < _RARE)
     better &= ~cut_short | (summed > value[rarest])
-    return Reading(
+    return LogValues(
         value.at[rarest].set(jnp.where(better, summed, value[rarest])),
         lost.at[rarest].set(lost[rarest] & (cut_short | ~better)),
     )
 
 
-def _summed(summed: Summed, at: Positions) -> Reading:
+def _summed(summed: Summed, at: Positions) -> LogValues:
     log_amount, cv = summed.log_amount - at.log_unit[summed.entries.cell], at.values.cv[summed.law]
     value = _sum_of_costs(summed.sums, summed.censored, log_amount, cv)
-    return Reading(value, summed.sums.doubtful(cv))
+    return LogValues(value, summed.sums.doubtful(cv))
 
 
-class Terms(NamedTuple):
-    observed: list[tuple[Entries, Reading]]
+class LikelihoodTerms(NamedTuple):
+    observed: list[tuple[Entries, LogValues]]
     """The log values that belong to single claims or totals."""
     claim_rate: Vector
     """Each cell's rate of reported claims, λ S(d) k."""
@@ -174,12 +179,12 @@ class Terms(NamedTuple):
     """Whether the tables' grid reached every amount."""
 
 
-def terms(arrays: Arrays, source: Source, parameters: Parameters) -> Terms:
+def terms(arrays: Arrays, source: Source, parameters: Parameters) -> LikelihoodTerms:
     arrays, parameters = jax.tree.map(jnp.asarray, (arrays, dict(parameters)))
     at = locate(arrays, parameters)
     tables = source.tables(arrays.laws, at.values, at.reach)
     by_row = (tables.curves, tables.sizes, tables.lost_curves, tables.lost_sizes)
-    tables = Tables(tables.grid, *jax.tree.map(arrays.laws.blend, by_row))
+    tables = LogTables(tables.grid, *jax.tree.map(arrays.laws.blend, by_row))
     grid, observed = tables.grid, []
 
     log_above = log_known = jnp.zeros_like(at.log_rate)
@@ -201,14 +206,14 @@ def terms(arrays: Arrays, source: Source, parameters: Parameters) -> Terms:
             value += jnp.where(claims.dated, log_chance(claims.delay, parameters), log_known[cell])
         if "frailty" in parameters:
             value += jnp.log1p(claims.earlier * parameters["frailty"])
-        observed.append((claims.entries, Reading(value, np.False_)))
+        observed.append((claims.entries, LogValues(value, np.False_)))
     if arrays.amounts is not None:
         observed.append((arrays.amounts.entries, _amounts(arrays, arrays.amounts, tables, at)))
     if (sizes := arrays.sizes) is not None:
         assert tables.sizes is not None
         value = unsqueeze(tables.sizes[sizes.row, sizes.column])
         doubt = 0.0 if tables.lost_sizes is None else tables.lost_sizes[sizes.row, sizes.column]
-        observed.append((sizes.entries, Reading(value, jnp.abs(doubt) > _DOUBTFUL)))
+        observed.append((sizes.entries, LogValues(value, jnp.abs(doubt) > _DOUBTFUL)))
     observed += [(summed.entries, _summed(summed, at)) for summed in arrays.summed]
 
     covered: Mask = np.True_
@@ -216,7 +221,7 @@ def terms(arrays: Arrays, source: Source, parameters: Parameters) -> Terms:
         covered = jnp.ptp(at.reach.amounts) <= jnp.ptp(grid.log_amounts)
         if grid.attack_nodes:
             covered &= jnp.ptp(at.reach.attacks) <= jnp.ptp(grid.log_attacks)
-    return Terms(observed, jnp.exp(at.log_rate + log_above + log_known), covered)
+    return LikelihoodTerms(observed, jnp.exp(at.log_rate + log_above + log_known), covered)
 
 
 def _unclaimed(arrays: Arrays, claim_rate: Vector, parameters: Parameters) -> Vector:
@@ -229,7 +234,7 @@ def _unclaimed(arrays: Arrays, claim_rate: Vector, parameters: Parameters) -> Ve
     return -(1 / frailty + arrays.counts) * jnp.log1p(frailty * expected)
 
 
-def _over_causes(unknown: UnknownCauses, found: Terms) -> Reading:
+def _over_causes(unknown: UnknownCauses, found: LikelihoodTerms) -> LogValues:
     """Each claim of unknown cause. It is in doubt if a likely candidate of it is."""
 
     def by_candidate(entries: Entries, values: Floats) -> Floats:
@@ -240,10 +245,10 @@ def _over_causes(unknown: UnknownCauses, found: Terms) -> Reading:
 
     logs = unknown.constant + sum(by_candidate(x, y.value) for x, y in found.observed)
     lost = sum(by_candidate(x, 1.0 * jnp.asarray(y.lost)) for x, y in found.observed)
-    return Reading(logsumexp(logs, 1), (jax.nn.softmax(logs, 1) * lost).sum(1) > _DOUBTFUL)
+    return LogValues(logsumexp(logs, 1), (jax.nn.softmax(logs, 1) * lost).sum(1) > _DOUBTFUL)
 
 
-def total(arrays: Arrays, found: Terms, parameters: Parameters) -> Scalar:
+def total(arrays: Arrays, found: LikelihoodTerms, parameters: Parameters) -> Scalar:
     """The log-likelihood of all the data."""
     observed = sum(entries.weight @ reading.value for entries, reading in found.observed)
     if arrays.unknown is not None:
@@ -258,10 +263,10 @@ def total(arrays: Arrays, found: Terms, parameters: Parameters) -> Scalar:
 def by_holder(
     arrays: Arrays, source: Source, parameters: Parameters
 ) -> tuple[Vector, Scalar, Vector]:
-    """Each policyholder's log-likelihood, how many values are in doubt, and `Terms.claim_rate`."""
+    """Each policyholder's log-likelihood, how many values are in doubt, and `LikelihoodTerms.claim_rate`."""
     found = terms(arrays, source, parameters)
     logs, lost = arrays.constant + _unclaimed(arrays, found.claim_rate, parameters), jnp.zeros(())
-    observed: list[tuple[Entries | UnknownCauses, Reading]] = [*found.observed]
+    observed: list[tuple[Entries | UnknownCauses, LogValues]] = [*found.observed]
     if arrays.unknown is not None:
         observed.append((arrays.unknown, _over_causes(arrays.unknown, found)))
     for entries, reading in observed:

@@ -13,12 +13,12 @@ from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.likelihood.arrays import Prepared, prepare
 from jaxperc.inference.likelihood.density import by_holder, locate, terms, total
 from jaxperc.inference.likelihood.exact import Exact, exact_source, tabulate_curves, tabulate_sizes
-from jaxperc.inference.likelihood.laws import Layout
+from jaxperc.inference.likelihood.laws import TableLayout
 from jaxperc.inference.likelihood.tables import (
-    Effort,
-    Grid,
+    LogGrid,
+    LogTables,
     Reach,
-    Tables,
+    TableResolution,
     gather_tables,
     grid_over,
 )
@@ -29,14 +29,19 @@ from jaxperc.runtime.devices import default_device, float64
 from jaxperc.runtime.executables import executable
 
 Draws = Mapping[str, PerDraw]
-EFFORTS = (Effort(64, 3, 8), Effort(64, 8, 12), Effort(160, 24, 20), Effort(640, 64, 32))
+EFFORTS = (
+    TableResolution(64, 3, 8),
+    TableResolution(64, 8, 12),
+    TableResolution(160, 24, 20),
+    TableResolution(640, 64, 32),
+)
 """A fit starts with the first. Each of the others resolves sharper peaks and larger trees."""
 DEPTHS = ((1, 0), (8, 0), (8, 256), (8, 1024))
 """The stretch and the series. Each reaches rarer claims than the one before."""
 REFINEMENTS = (
     EFFORTS[1],
     EFFORTS[2],
-    Effort(*EFFORTS[2][:3], *DEPTHS[2]),
+    TableResolution(*EFFORTS[2][:3], *DEPTHS[2]),
     EFFORTS[3],
     EFFORTS[3]._replace(series=DEPTHS[3][1]),
 )
@@ -56,12 +61,12 @@ def joint_reach(reaches: Sequence[Reach]) -> Reach:
 
 
 def tables_at(
-    layout: Layout,
+    layout: TableLayout,
     draws: Sequence[Parameters],
-    grid: Grid | None,
+    grid: LogGrid | None,
     counts: Index | None,
-    effort: Effort,
-) -> Iterator[Tables]:
+    effort: TableResolution,
+) -> Iterator[LogTables]:
     """Each draw's exact tables. A ``grid`` asks for curves, and ``counts`` for sizes."""
     laws = len(layout.laws.tree)
     at_once = max(_LAWS_AT_ONCE // laws, 1)
@@ -85,7 +90,9 @@ class Evaluated(NamedTuple):
     """Each policy's."""
 
 
-def evaluate(data: Observations, effort: Effort, draws: Draws, least_octaves: int = 0) -> Evaluated:
+def evaluate(
+    data: Observations, effort: TableResolution, draws: Draws, least_octaves: int = 0
+) -> Evaluated:
     """Each policyholder's log-likelihood at each draw."""
     prepared, points = prepare(data, effort), each_draw(draws)
     grid = None
@@ -117,7 +124,7 @@ def traced_source(data: Observations, prepared: Prepared) -> Exact:
     return exact_source(prepared.layout, grid, prepared.device_counts, prepared.effort)
 
 
-def _harder(effort: Effort, lost: bool) -> Effort | None:
+def _harder(effort: TableResolution, lost: bool) -> TableResolution | None:
     """The next refinement: with a longer series if some value was lost, else only finer."""
     for later in REFINEMENTS[REFINEMENTS.index(effort) + 1 :]:
         finer = later.terms > effort.terms and later.series >= effort.series
@@ -126,7 +133,7 @@ def _harder(effort: Effort, lost: bool) -> Effort | None:
     return None
 
 
-def _refined(data: Observations, parameters: Parameters, effort: Effort) -> Host:
+def _refined(data: Observations, parameters: Parameters, effort: TableResolution) -> Host:
     """By policyholder, from the first effort that a finer one confirms."""
     draws = {name: np.asarray(value, float)[None] for name, value in parameters.items()}
     tolerance = _EACH_CLAIM * max(len(data.amounts), 1)

@@ -17,13 +17,19 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxperc.inference.likelihood.classes import distinct
-from jaxperc.inference.likelihood.laws import SHORT_TREE, AttackValues, Laws, Layout, Trees
+from jaxperc.inference.likelihood.laws import (
+    SHORT_TREE,
+    AttackValues,
+    SeverityModels,
+    TableLayout,
+    Trees,
+)
 from jaxperc.inference.likelihood.tables import (
     PIECE,
-    Effort,
-    Grid,
+    LogGrid,
+    LogTables,
     Reach,
-    Tables,
+    TableResolution,
     gather_tables,
     squeeze,
 )
@@ -66,7 +72,7 @@ class _SizeSpec(NamedTuple):
     fft: int
 
 
-def _size_spec(trees: Trees, largest: int, effort: Effort) -> _SizeSpec:
+def _size_spec(trees: Trees, largest: int, effort: TableResolution) -> _SizeSpec:
     cheap = not trees.plan.infinite and (trees.plan.levels or 0) <= SHORT_TREE
     most = _LONGEST_SERIES if effort.series else _CHEAP_SERIES if cheap else -1
     length = max(1 << largest.bit_length(), _SHORTEST_SERIES)
@@ -92,7 +98,7 @@ def _sizes(spec: _SizeSpec, trees: Trees, values: AttackValues, counts: Integers
     return jax.vmap(one)(trees.own, values.p, values.q)
 
 
-def _curve_spec(trees: Trees, effort: Effort, octaves: int) -> LogTableSpec:
+def _curve_spec(trees: Trees, effort: TableResolution, octaves: int) -> LogTableSpec:
     # A longer period needs terms in proportion, and its gentler filter half as many again.
     terms = effort.terms * effort.stretch * (3 if effort.stretch > 1 else 2) // 2
     return LogTableSpec(
@@ -102,7 +108,7 @@ def _curve_spec(trees: Trees, effort: Effort, octaves: int) -> LogTableSpec:
 
 def _in_batches(
     work: Callable[[Trees, AttackValues], LogTable],
-    layout: Layout,
+    layout: TableLayout,
     tree: Index,
     values: AttackValues,
     alike: Index,
@@ -128,7 +134,7 @@ def _in_batches(
 
 
 def tabulate_curves(
-    layout: Layout, tree: Index, values: AttackValues, grid: Grid, effort: Effort
+    layout: TableLayout, tree: Index, values: AttackValues, grid: LogGrid, effort: TableResolution
 ) -> LogTable:
     """The curves of these trees with these values, along a first axis."""
     origins = grid.log_amounts[:: PIECE * grid.per_octave]
@@ -151,7 +157,7 @@ def tabulate_curves(
 
 
 def tabulate_sizes(
-    layout: Layout, tree: Index, values: AttackValues, counts: Index, effort: Effort
+    layout: TableLayout, tree: Index, values: AttackValues, counts: Index, effort: TableResolution
 ) -> LogTable:
     """The probabilities of these ``counts`` of devices, likewise."""
 
@@ -173,14 +179,14 @@ class Exact:
     """With a tree for each of their laws."""
     laws: Sequence[Integers]
     """Those of each group."""
-    grid: Grid | None
+    grid: LogGrid | None
     counts: Integers | None
-    effort: Effort = dataclasses.field(metadata=STATIC)
+    effort: TableResolution = dataclasses.field(metadata=STATIC)
     largest: int = dataclasses.field(metadata=STATIC)
     one_cost: bool = dataclasses.field(metadata=STATIC)
     """Whether all laws have the same cv and scale."""
 
-    def tables(self, laws: Laws, values: AttackValues, reach: Reach) -> Tables:
+    def tables(self, laws: SeverityModels, values: AttackValues, reach: Reach) -> LogTables:
         back = jnp.argsort(jnp.concatenate(self.laws))
 
         def by_law(work: Callable[[Trees, AttackValues], LogTable]) -> LogTable:
@@ -188,7 +194,7 @@ class Exact:
             results = [work(trees, part(values, own)) for trees, own in pairs]
             return jax.tree.map(lambda *x: jnp.concatenate(x)[back], *results)
 
-        def curves_on(grid: Grid, trees: Trees, values: AttackValues) -> LogTable:
+        def curves_on(grid: LogGrid, trees: Trees, values: AttackValues) -> LogTable:
             if self.one_cost:
                 values = values._replace(cv=values.cv[0], scale=values.scale[0])
             attacks = grid.log_attacks if grid.attack_nodes else None
@@ -204,7 +210,9 @@ class Exact:
         return gather_tables(grid, curves, sizes)
 
 
-def exact_source(layout: Layout, grid: Grid | None, counts: Index | None, effort: Effort) -> Exact:
+def exact_source(
+    layout: TableLayout, grid: LogGrid | None, counts: Index | None, effort: TableResolution
+) -> Exact:
     laws = layout.laws
     by_group = members(layout.group[laws.tree])
     groups = [

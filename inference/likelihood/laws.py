@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxperc.inference.data.design import Parameters, Rows, rated
+from jaxperc.inference.data.design import DesignRows, Parameters, rated
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.likelihood.classes import (
     ATTACK,
@@ -42,7 +42,7 @@ _DIGITS = 12  # to which given costs must agree in their cv to share a law
 
 
 class AttackValues(NamedTuple):
-    """What a law has beside its tree. Amounts are measured in a *unit*: see `Laws.unit`."""
+    """What a law has beside its tree. Amounts are measured in a *unit*: see `SeverityModels.unit`."""
 
     p: Floats
     q: Floats
@@ -73,11 +73,11 @@ class Trees:
 
 
 @pytree
-class Laws:
+class SeverityModels:
     """Arrays by law, block after block, and the rows of weights that turn laws into classes."""
 
     tree: Integers
-    rows: Rows
+    rows: DesignRows
     """One policy of each law, from which it takes its parameters."""
     given: AttackValues
     """NaN where the value is fitted."""
@@ -104,10 +104,10 @@ class Laws:
         return blended.reshape(blocks * rows, *table.shape[1:])
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """The laws of some classes, with what the host needs to compute them."""
 
-    laws: Laws
+    laws: SeverityModels
     row: Index
     """Each class's. It is 0 for a class that was not asked for."""
     groups: list[Trees]
@@ -125,7 +125,7 @@ class Layout(NamedTuple):
 
 
 def cost_units(data: Observations) -> Column:
-    """By policy: see `Laws.unit`."""
+    """By policy: see `SeverityModels.unit`."""
 
     def unit(network: Network) -> float:
         return np.nanmax([1.0, *network.cost_mean]) if network.has_costs else np.nan
@@ -226,7 +226,9 @@ def _trees(data: Observations, rows: Index, depths: Column, means: Column, sizes
     return Trees(shared, own, plan, kind, network is not None and network.has_costs)
 
 
-def lay_out(data: Observations, classes: Classes, wanted: Index, nodes: int, sizes: bool) -> Layout:
+def lay_out(
+    data: Observations, classes: Classes, wanted: Index, nodes: int, sizes: bool
+) -> TableLayout:
     """The laws of the ``wanted`` classes, with so many ``nodes`` in log μ.
 
     ``sizes`` says whether the probabilities of counts of devices will be needed.
@@ -270,10 +272,10 @@ def lay_out(data: Observations, classes: Classes, wanted: Index, nodes: int, siz
         forms.setdefault(_form(data, rows[law], depths[law], sizes), []).append(number)
     by_group = [first[numbers] for numbers in forms.values()]
     renumbered = np.argsort(np.concatenate([*forms.values()]))
-    laws = Laws(
+    laws = SeverityModels(
         renumbered[tree], data.rows(rows), part(given, rows), cost_units(data)[rows], weights
     )
-    return Layout(
+    return TableLayout(
         laws,
         row_of_class,
         [_trees(data, rows[at], depths[at], means[at], sizes) for at in by_group],

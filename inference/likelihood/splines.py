@@ -22,12 +22,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxperc.inference.likelihood.exact import tabulate_curves, tabulate_sizes
-from jaxperc.inference.likelihood.laws import AttackValues, Laws, Layout
+from jaxperc.inference.likelihood.laws import AttackValues, SeverityModels, TableLayout
 from jaxperc.inference.likelihood.tables import (
-    Effort,
-    Grid,
+    LogGrid,
+    LogTables,
     Reach,
-    Tables,
+    TableResolution,
 )
 from jaxperc.numerics.arrays import namespace, padded, part, pytree
 from jaxperc.numerics.interpolation import polynomials
@@ -42,7 +42,7 @@ _B_SPLINES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1
 _NOT_A_KNOT = np.array([1, -4, 6, -4, 1])  # the jump of the third derivative at a node
 
 
-class Box(NamedTuple):
+class ParameterBounds(NamedTuple):
     """The values between which the splines hold, and where their curves are read."""
 
     low: AttackValues
@@ -101,7 +101,7 @@ def _read(coefficients: Coefficients, cells: Vector, tree: Integers, place: Vect
 class Splines:
     """An axis along which no law moves has one coefficient."""
 
-    grid: Grid | None
+    grid: LogGrid | None
     curves: Coefficients | None
     sizes: Coefficients | None
     middle: AttackValues
@@ -116,14 +116,14 @@ class Splines:
             None, :
         ]
 
-    def wall(self, laws: Laws, values: AttackValues) -> Scalar:
+    def wall(self, laws: SeverityModels, values: AttackValues) -> Scalar:
         """Nats to take off the log-likelihood: 0 inside the box, and growing beyond it."""
         place = self._place(values)
         beyond = place - jnp.clip(place, 0, self.cells[None, :])
         fitted = jnp.isnan(jnp.stack(laws.given, 1))
         return _WALL * jnp.where(fitted, beyond**2, 0.0).max(0).sum()
 
-    def tables(self, laws: Laws, values: AttackValues, reach: Reach) -> Tables:
+    def tables(self, laws: SeverityModels, values: AttackValues, reach: Reach) -> LogTables:
         place, read = self._place(values), jax.vmap(_read, (None, None, 0, 0))
         curves = sizes = None
         if self.curves is not None and self.grid is not None:
@@ -131,7 +131,7 @@ class Splines:
             curves = read(self.curves, self.cells, laws.tree, place).reshape(len(place), -1, nodes)
         if self.sizes is not None:
             sizes = read(self.sizes, self.cells, laws.tree, place)
-        return Tables(self.grid, curves, sizes)
+        return LogTables(self.grid, curves, sizes)
 
 
 @functools.cache
@@ -145,7 +145,7 @@ def _to_coefficients(nodes: int) -> Host:
 
 
 def _interpolate(
-    layout: Layout,
+    layout: TableLayout,
     axes: list[Vector],
     room: tuple[int, ...],
     tabulate: Callable[[Index, AttackValues], Floats],
@@ -167,12 +167,12 @@ def _interpolate(
     return coefficients
 
 
-def free_axes(layout: Layout) -> list[bool]:
+def free_axes(layout: TableLayout) -> list[bool]:
     """Whether some tree leaves each of `AttackValues` to the fit."""
     return [bool(np.isnan(given).any()) for given in layout.given]
 
 
-def spline_entries(layout: Layout, nodes: tuple[int, ...], grid: Grid | None) -> int:
+def spline_entries(layout: TableLayout, nodes: tuple[int, ...], grid: LogGrid | None) -> int:
     """How many numbers the curves' coefficients would be."""
     lengths = (count + 2 for count, free in zip(nodes, free_axes(layout), strict=True) if free)
     width = 0 if grid is None else len(grid.log_amounts) * (grid.attack_nodes or 2)
@@ -180,13 +180,13 @@ def spline_entries(layout: Layout, nodes: tuple[int, ...], grid: Grid | None) ->
 
 
 def build_splines(
-    layout: Layout,
-    box: Box,
+    layout: TableLayout,
+    box: ParameterBounds,
     nodes: tuple[int, ...],
     room: tuple[int, ...],
-    grid: Grid | None,
+    grid: LogGrid | None,
     counts: Index | None,
-    effort: Effort,
+    effort: TableResolution,
 ) -> Splines:
     """With so many ``nodes`` along each axis, padded to have ``room`` for so many.
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxperc.inference.likelihood.laws import AttackValues, Laws
+from jaxperc.inference.likelihood.laws import AttackValues, SeverityModels
 from jaxperc.loss.log_table import LogTable
 from jaxperc.numerics.arrays import STATIC, namespace, pytree
 from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
@@ -23,7 +23,7 @@ _LOWEST = -1e6  # nats: as good as impossible
 _ATTACK_STEP, _LEAST_ATTACK_STEP = 1.5, 0.04  # in steps of the log amount; and in log attacks
 
 
-class Effort(NamedTuple):
+class TableResolution(NamedTuple):
     """How finely the likelihood is computed."""
 
     terms: int
@@ -37,9 +37,9 @@ class Effort(NamedTuple):
     series: int = 0
     """How many sizes are summed outright for the claims that are rarer still."""
 
-    def finer(self) -> "Effort":
+    def finer(self) -> "TableResolution":
         """The effort that checks this one."""
-        return Effort(2 * self.terms, 2 * self.per_octave, 2 * self.tree_nodes, *self[3:])
+        return TableResolution(2 * self.terms, 2 * self.per_octave, 2 * self.tree_nodes, *self[3:])
 
 
 def squeeze(value: Floats) -> Floats:
@@ -60,7 +60,7 @@ class Reach(NamedTuple):
 
 
 @pytree
-class Grid:
+class LogGrid:
     """The nodes of the curves. Only period totals have nodes of attacks."""
 
     origin: Scalar
@@ -85,7 +85,7 @@ class Grid:
     def log_attacks(self) -> Vector:
         return self.attack_origin + self.attack_step * np.arange(self.attack_nodes)
 
-    def about(self, reach: Reach) -> "Grid":
+    def about(self, reach: Reach) -> "LogGrid":
         """As many nodes, centred on a reach."""
         amounts = self.step * (self.octaves * self.per_octave - 1)
         attacks = self.attack_step * (self.attack_nodes - 1)
@@ -96,9 +96,9 @@ class Grid:
         )
 
 
-def grid_over(reach: Reach, per_octave: int, totals: bool, least_octaves: int = PIECE) -> Grid:
+def grid_over(reach: Reach, per_octave: int, totals: bool, least_octaves: int = PIECE) -> LogGrid:
     """The shortest grid, in whole pieces, that has a few nodes to spare at each end."""
-    grid = Grid(np.zeros(()), np.zeros(()), per_octave, 0, 0)
+    grid = LogGrid(np.zeros(()), np.zeros(()), per_octave, 0, 0)
 
     def pieces(span: float, step: float, nodes: int) -> int:
         return PIECE * int(np.ceil((span / step + 4) / (PIECE * nodes)))
@@ -109,21 +109,23 @@ def grid_over(reach: Reach, per_octave: int, totals: bool, least_octaves: int = 
 
 
 @pytree
-class Tables:
+class LogTables:
     """By law. ``curves`` are the density and the survival function, or the density of a total at
     each node of attacks. ``sizes`` are at the counts of devices that were asked for."""
 
-    grid: Grid | None
+    grid: LogGrid | None
     curves: Float[AnyArray, "laws curves nodes"] | None
     sizes: Float[AnyArray, "laws counts"] | None
     lost_curves: Float[AnyArray, "laws curves nodes"] | None = None
     lost_sizes: Float[AnyArray, "laws counts"] | None = None
     """1 where a value cannot be trusted. Only exact tables say."""
 
-    def tables(self, laws: Laws, values: AttackValues, reach: Reach) -> "Tables":
+    def tables(self, laws: SeverityModels, values: AttackValues, reach: Reach) -> "LogTables":
         return self
 
 
-def gather_tables(grid: Grid | None, curves: LogTable | None, sizes: LogTable | None) -> Tables:
+def gather_tables(
+    grid: LogGrid | None, curves: LogTable | None, sizes: LogTable | None
+) -> LogTables:
     (logs, lost), (log_sizes, lost_sizes) = curves or (None, None), sizes or (None, None)
-    return Tables(grid, logs, log_sizes, lost, lost_sizes)
+    return LogTables(grid, logs, log_sizes, lost, lost_sizes)

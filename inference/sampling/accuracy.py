@@ -17,8 +17,8 @@ from scipy import special
 
 from jaxperc.inference.likelihood.evaluate import DEPTHS, EFFORTS, evaluate
 from jaxperc.inference.likelihood.laws import AttackValues
-from jaxperc.inference.likelihood.splines import Box, coordinates, free_axes
-from jaxperc.inference.likelihood.tables import Effort, Reach
+from jaxperc.inference.likelihood.splines import ParameterBounds, coordinates, free_axes
+from jaxperc.inference.likelihood.tables import Reach, TableResolution
 from jaxperc.inference.sampling.target import LATTICES, Target, box_of
 from jaxperc.numerics.types import Floats, Host
 
@@ -49,7 +49,9 @@ def spaced(positions: Host, most: int) -> Host:
     return flat[np.linspace(0, len(flat) - 1, min(most, len(flat))).astype(int)]
 
 
-def widened(box: Box, room: float = _ROOM, least: float = _LEAST_ROOM) -> Box:
+def widened(
+    box: ParameterBounds, room: float = _ROOM, least: float = _LEAST_ROOM
+) -> ParameterBounds:
     """With more at each end: this part of its width, and this much besides."""
 
     def ends(low: Floats, high: Floats, widest: tuple[float, float]) -> Host:
@@ -67,18 +69,18 @@ def widened(box: Box, room: float = _ROOM, least: float = _LEAST_ROOM) -> Box:
     amounts, attacks = box.reach
     # The amounts' range is mostly the data's own, which needs no room in proportion.
     spare = np.array([-1, 1]) * (least + room)
-    return Box(
+    return ParameterBounds(
         low, box.middle, high, Reach(np.clip(amounts + spare, *reach(amounts)), reach(attacks))
     )
 
 
-def _ends(target: Target, box: Box) -> Host:
+def _ends(target: Target, box: ParameterBounds) -> Host:
     """(low, high) by the axes that some law moves along, in the splines' coordinates."""
     ends = np.array([coordinates(end, target.box.middle) for end in (box.low, box.high)])
     return ends[:, free_axes(target.prepared.layout)]
 
 
-def _holds(target: Target, needed: Box) -> bool:
+def _holds(target: Target, needed: ParameterBounds) -> bool:
     least = widened(needed, 0, 0)
     (low, high), (lowest, highest) = _ends(target, target.box), _ends(target, least)
     if (grid := target.grid) is not None:
@@ -133,11 +135,11 @@ def _deeper(target: Target, positions: Host, lost: int) -> Target | None:
 def _finer(target: Target, positions: Host) -> Target | None:
     """Mend whichever is at fault, the tables or the splines through them."""
     same, finer = (_exact(target, positions, finer)[0] for finer in (False, True))
-    level = EFFORTS.index(Effort(*target.effort[:3]))
+    level = EFFORTS.index(TableResolution(*target.effort[:3]))
     if not np.std(finer - same) <= TOLERANCE / 4:
         if level + 1 == len(EFFORTS):
             return None
-        effort = Effort(*EFFORTS[level + 1][:3], *target.effort[3:])
+        effort = TableResolution(*EFFORTS[level + 1][:3], *target.effort[3:])
         return dataclasses.replace(target, effort=effort)
     return dataclasses.replace(target, lattice=target.lattice + 1) if target.interpolates else None
 

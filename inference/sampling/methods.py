@@ -108,11 +108,11 @@ def _sample(
     chains: list[nuts.Chain],
     settings: Settings,
     progress: Progress,
-    enough: Callable[[nuts.Run], bool],
-) -> tuple[list[nuts.Chain], nuts.Run]:
+    enough: Callable[[nuts.Samples], bool],
+) -> tuple[list[nuts.Chain], nuts.Samples]:
     """With no set number of draws, the chains go on until those that they have are ``enough``."""
     steps = settings.draws or BLOCK
-    blocks: list[nuts.Run] = []
+    blocks: list[nuts.Samples] = []
     while True:
         done, more = len(chains) * steps * len(blocks), len(chains) * steps
         advance = _counter(progress, "Sampling", done, done + more)
@@ -128,13 +128,13 @@ def by_nuts(
     modes: list[Mode],
     settings: Settings,
     progress: Progress,
-    converged: Callable[[nuts.Run], bool],
+    converged: Callable[[nuts.Samples], bool],
 ) -> Drawn:
     """Chains that diverge start again from where they are, with shorter steps."""
     target, frame, chains = _warm_up(target, modes, settings, progress)
     cautions = [*_ACCEPTANCES[1:]]
 
-    def diverged(run: nuts.Run) -> bool:
+    def diverged(run: nuts.Samples) -> bool:
         return bool(cautions) and run.stats["diverging"].mean() > DIVERGENT
 
     for attempt in itertools.count(1):

@@ -61,7 +61,7 @@ class Chain(NamedTuple):
     """The state of the step size's tuning."""
 
 
-class Run(NamedTuple):
+class Samples(NamedTuple):
     """Shaped (chains, steps, ...). The statistics have ArviZ's names."""
 
     positions: Host
@@ -152,7 +152,7 @@ def first_chains(
     return frame, chains
 
 
-def continued(target: Target, frame: Frame, chains: list[Chain], run: Run) -> list[Chain]:
+def continued(target: Target, frame: Frame, chains: list[Chain], run: Samples) -> list[Chain]:
     """The chains where a run left them, under any target and frame, at their tuned step size."""
     return [
         _placed(target, frame, position, np.asarray(chain.key), np.exp(chain.averaging[1]))
@@ -187,7 +187,7 @@ def run_chains(
     steps: int,
     acceptance: float | None,
     advance: Callable[[int], None],
-) -> tuple[list[Chain], Run]:
+) -> tuple[list[Chain], Samples]:
     """With an ``acceptance`` they tune their step size. ``advance`` is told of each few steps."""
     kernel, device = _kernel(target, len(frame.centre)), default_device()
     wanted = np.asarray(acceptance or np.nan)
@@ -211,4 +211,4 @@ def run_chains(
         finally:
             stopped.set()  # on Ctrl-C the threads end after their present stride
     z, stats = jax.tree.map(lambda *x: np.stack(x), *runs)
-    return [*ends], Run(frame.centre + z @ frame.root.T, stats | {"lp": -stats["lp"]})
+    return [*ends], Samples(frame.centre + z @ frame.root.T, stats | {"lp": -stats["lp"]})

@@ -20,8 +20,13 @@ from jaxperc.inference.likelihood.condensed import condensed
 from jaxperc.inference.likelihood.density import Source, locate, terms, total
 from jaxperc.inference.likelihood.evaluate import each_draw, joint_reach, traced_source
 from jaxperc.inference.likelihood.laws import AttackValues
-from jaxperc.inference.likelihood.splines import Box, Splines, build_splines, spline_entries
-from jaxperc.inference.likelihood.tables import Effort, Grid, grid_over
+from jaxperc.inference.likelihood.splines import (
+    ParameterBounds,
+    Splines,
+    build_splines,
+    spline_entries,
+)
+from jaxperc.inference.likelihood.tables import LogGrid, TableResolution, grid_over
 from jaxperc.inference.sampling.hierarchy import Hierarchy, draw_parameters, sites
 from jaxperc.inference.sampling.modes import Position
 from jaxperc.model.domain import FITTED
@@ -102,7 +107,7 @@ def parameters_of(data: Observations, values: Values, at: Index | slice = slice(
     return {name: values[name][at] for name in names if name in values}
 
 
-def box_of(prepared: Prepared, draws: Values) -> Box:
+def box_of(prepared: Prepared, draws: Values) -> ParameterBounds:
     """The least box that holds every law's fitted values under these draws."""
     located = [locate(prepared.arrays, point) for point in each_draw(draws)]
     values = jax.tree.map(lambda *x: np.stack(x), *(one.values for one in located))
@@ -113,7 +118,7 @@ def box_of(prepared: Prepared, draws: Values) -> Box:
     low, middle, high = (
         AttackValues(*x) for x in np.transpose([np.quantile(x, [0, 0.5, 1]) for x in fitted])
     )
-    return Box(low, middle, high, joint_reach([one.reach for one in located]))
+    return ParameterBounds(low, middle, high, joint_reach([one.reach for one in located]))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -122,8 +127,8 @@ class Target:
 
     data: Observations
     hierarchy: Hierarchy
-    box: Box
-    effort: Effort
+    box: ParameterBounds
+    effort: TableResolution
     lattice: int = 0
     """A place in `LATTICES`."""
     least_octaves: int = _FEWEST_OCTAVES
@@ -133,7 +138,7 @@ class Target:
         return prepare(self.data, self.effort)
 
     @property
-    def grid(self) -> Grid | None:
+    def grid(self) -> LogGrid | None:
         if not self.prepared.has_curves:
             return None
         totals = self.data.totals is not None
@@ -184,7 +189,7 @@ class Target:
     def parameters(self, positions: Host) -> Values:
         return parameters_of(self.data, self.values(positions))
 
-    def within(self, box: Box) -> "Target":
+    def within(self, box: ParameterBounds) -> "Target":
         """Its grid never shrinks, since a new shape would be compiled anew."""
         octaves = self.least_octaves if self.grid is None else self.grid.octaves
         return dataclasses.replace(self, box=box, least_octaves=octaves)

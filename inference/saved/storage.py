@@ -24,7 +24,7 @@ from jaxperc.version import __version__
 if TYPE_CHECKING:
     import xarray as xr
 
-Posterior = Fit | FilePath
+FitSource = Fit | FilePath
 _VERSION = "jaxperc_format_version"
 _CHECKSUM = "jaxperc_checksum"
 

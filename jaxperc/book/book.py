@@ -12,12 +12,12 @@ from jaxperc.book.engine import Grids, Outcome, compute, refine
 from jaxperc.book.job import Events, Job, Values
 from jaxperc.book.source import Source
 from jaxperc.book.tail import BREAK_EVEN
-from jaxperc.book.totals import Cover, Total, check_cover
+from jaxperc.book.totals import StopLossTerms, Total, check_cover
 from jaxperc.book.warnings import warn_of
 from jaxperc.book.windows import within
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.places import TableSource
-from jaxperc.inference.saved.storage import Posterior
+from jaxperc.inference.saved.storage import FitSource
 from jaxperc.loss.refine import TOLERANCE
 from jaxperc.messages import InputError, Progress, listing, silent
 from jaxperc.model.causes import coverage_columns
@@ -130,8 +130,8 @@ def read_book(
     tail: float | None = None,
     events: TableSource | None = None,
     causes: TableSource | None = None,
-    stop_loss: Cover | None = None,
-    posterior: Posterior | None = None,
+    stop_loss: StopLossTerms | None = None,
+    posterior: FitSource | None = None,
     draws: int | None = None,
     interval: bool = True,
     policy_tails: bool = True,

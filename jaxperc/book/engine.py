@@ -25,8 +25,8 @@ from jaxperc.book.run import (
 from jaxperc.book.tail import (
     BREAK_EVEN,
     Attribution,
-    Outline,
-    Tail,
+    BookMoments,
+    InvertedTail,
     TailGrids,
     attribution,
     book_tail,
@@ -43,7 +43,7 @@ from jaxperc.portfolio.scenarios import Scenarios
 from jaxperc.portfolio.stop_loss import stop_loss
 from jaxperc.pricing.draws import Polynomials, interval
 from jaxperc.pricing.figures import Figures
-from jaxperc.pricing.ground_up import Columns, Sums
+from jaxperc.pricing.ground_up import Columns, DrawTotals
 from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.runtime.batches import Runner, once
 
@@ -63,15 +63,15 @@ class Grids(NamedTuple):
 class Outcome(NamedTuple):
     run: Run
     grids: Grids
-    outline: Outline
+    outline: BookMoments
     columns: dict[str, Floats]
     total: Total
-    by_draw: Sums
+    by_draw: DrawTotals
     """The book's mean and premium under each draw, and the mean of its variance under each."""
     draws_error: Floats
     """By row, as a part of its tolerance."""
     sd_error: Floats
-    tail: Tail | None
+    tail: InvertedTail | None
     shares: Attribution | None
 
 
@@ -121,7 +121,7 @@ def _with_draws(run: Run, figures: Figures) -> tuple[Columns, Columns, Floats, F
     return columns, totals, draws.mean, draws.premium
 
 
-def _tail_totals(run: Run, tail: Tail) -> dict[str, PyTree]:
+def _tail_totals(run: Run, tail: InvertedTail) -> dict[str, PyTree]:
     var, tvar, errors = tail.reading[:3]
     totals: dict[str, PyTree] = {"value_at_risk": var, "tail_value_at_risk": tvar}
     if run.values.draws:
@@ -152,10 +152,10 @@ def _stages(run: Run, grids: Grids | None, shares_wanted: bool) -> Outcome:
     )
     classes, between, missed = covariances(run, figures, classes, pairs)
     given_draw = figures.within + between
-    by_draw = Sums(mean, given_draw.sum(), premium)
+    by_draw = DrawTotals(mean, given_draw.sum(), premium)
     variance = by_draw.variance + mean.var()
     sd = _finite(root(variance))
-    outline, tail, shares = Outline(figures, classes, mean, sd), None, None
+    outline, tail, shares = BookMoments(figures, classes, mean, sd), None, None
     if grids.tail if grids else job.wants_tail and sd < np.inf:
         tail = book_tail(run, outline, grids and grids.tail)
         if grids is None and run.grids.draws.basis and tail.reading.errors.draws > DRAWS_TOLERANCE:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import polars as pl
 
-from jaxperc.book.one_risk import Pricing, RiskCauses, premium_with_causes, risk_causes
+from jaxperc.book.one_risk import PremiumRule, RiskCauses, premium_with_causes, risk_causes
 from jaxperc.book.policy import Choice, select, typical_risk
 from jaxperc.book.source import Source
 from jaxperc.book.worth import controls
@@ -20,7 +20,7 @@ from jaxperc.files.tables.causes import causes_to_price
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.inference.saved.carry import Carried
-from jaxperc.inference.saved.storage import Posterior
+from jaxperc.inference.saved.storage import FitSource
 from jaxperc.messages import InputError, listing
 from jaxperc.model.causes import coverage_columns
 from jaxperc.model.domain import FITTED
@@ -45,7 +45,9 @@ def _with_sublimits(source: TableSource, sublimits: Mapping[str, float | str]) -
     return risk_causes(row, None)
 
 
-def _priced(risk: Risk, causes: RiskCauses | None, pricing: Pricing) -> Callable[[Risk], Scalar]:
+def _priced(
+    risk: Risk, causes: RiskCauses | None, pricing: PremiumRule
+) -> Callable[[Risk], Scalar]:
     if causes is None:
         return functools.partial(premium, **pricing._asdict())
     return premium_with_causes(risk, causes, pricing)
@@ -54,7 +56,7 @@ def _priced(risk: Risk, causes: RiskCauses | None, pricing: Pricing) -> Callable
 def _harden(
     risk: Risk,
     causes: RiskCauses | None,
-    pricing: Pricing,
+    pricing: PremiumRule,
     budget: float,
     halving_cost: Costs,
     response: Response,
@@ -101,11 +103,11 @@ def harden(
     if sublimits and causes is None:
         raise InputError("sublimits need causes, whose coverages they belong to.")
     by_cause = None if causes is None else _with_sublimits(causes, sublimits or {})
-    pricing = Pricing(principle, loading, level)
+    pricing = PremiumRule(principle, loading, level)
     return _harden(risk, by_cause, pricing, budget, halving_cost, response, device)
 
 
-def _controls(row: Policies, carried: Carried | None, pricing: Pricing) -> pl.DataFrame | None:
+def _controls(row: Policies, carried: Carried | None, pricing: PremiumRule) -> pl.DataFrame | None:
     def price(changed: Policies, fit: Carried) -> float:
         risk = typical_risk(changed, 0, fit)
         causes = risk_causes(changed, fit) if changed.causes else None
@@ -120,7 +122,7 @@ def control_values(
     policy_id: Key | None = None,
     period: Key | None = None,
     *,
-    posterior: Posterior,
+    posterior: FitSource,
     layer: Key | None = None,
     causes: TableSource | None = None,
     principle: str = "std",
@@ -131,7 +133,7 @@ def control_values(
     """What changing each control would save one policy: a factor of two levels, or of 0 and 1."""
     source = Source(book, posterior, None, reading, causes=causes)
     row = select(source, Choice(policy_id, period, layer))
-    if (found := _controls(row, source.carried, Pricing(principle, loading, level))) is None:
+    if (found := _controls(row, source.carried, PremiumRule(principle, loading, level))) is None:
         raise InputError("No factor of this policy is a control. Fit one with two levels.")
     return found
 
@@ -139,7 +141,7 @@ def control_values(
 def harden_policy(
     source: TableSource,
     choice: Choice,
-    posterior: Posterior | None,
+    posterior: FitSource | None,
     causes: TableSource | None,
     output: Destination | None,
     options: dict[str, Any],
@@ -150,7 +152,7 @@ def harden_policy(
     row = select(book, choice)
     if is_path(output):
         check_destination(output, TABLES, book.table.files)
-    pricing = Pricing(*(options[name] for name in Pricing._fields))
+    pricing = PremiumRule(*(options[name] for name in PremiumRule._fields))
     risk = typical_risk(row, 0, book.carried)
     by_cause = risk_causes(row, book.carried) if row.causes else None
     budget, costs, device = options["budget"], options["halving_cost"], options["device"]

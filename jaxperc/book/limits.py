@@ -18,11 +18,11 @@ from jaxperc.book.job import Job
 from jaxperc.book.policy import Choice, find_policy
 from jaxperc.book.source import Source
 from jaxperc.book.totals import read_amount
-from jaxperc.book.what_if import Variant, what_if
+from jaxperc.book.what_if import Repriced, what_if
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.output import TABLES, check_destination, write_table
 from jaxperc.files.formats.places import Destination, Key, TableSource, is_path
-from jaxperc.inference.saved.storage import Posterior
+from jaxperc.inference.saved.storage import FitSource
 from jaxperc.messages import InputError, Progress, silent, warn
 from jaxperc.numerics.types import Column
 from jaxperc.pricing.principles import LEVEL
@@ -61,7 +61,7 @@ def _terms(job: Job, limit: float | None, deductible: float | None) -> dict[str,
     return terms
 
 
-def factor_table(job: Job, pairs: Sequence[Pair], priced: Sequence[Variant]) -> pl.DataFrame:
+def factor_table(job: Job, pairs: Sequence[Pair], priced: Sequence[Repriced]) -> pl.DataFrame:
     """The result of `limit_factors`, from the book as it was priced at each pair."""
     table = pl.DataFrame(pairs, {"limit": pl.Float64, "deductible": pl.Float64}, orient="row")
     sums = {
@@ -99,7 +99,7 @@ def limit_factors(
     tail: float = LEVEL,
     events: TableSource | None = None,
     causes: TableSource | None = None,
-    posterior: Posterior | None = None,
+    posterior: FitSource | None = None,
     draws: int | None = None,
     device: Devices = None,
     progress: Progress = silent,

@@ -10,14 +10,14 @@ import numpy as np
 
 from jaxperc.book.job import Calendar
 from jaxperc.book.run import Run
-from jaxperc.book.tail import INSIDE, MOST_MOVES, NOTHING, Outline, moved_top, totalling_at
+from jaxperc.book.tail import INSIDE, MOST_MOVES, NOTHING, BookMoments, moved_top, totalling_at
 from jaxperc.book.windows import Resolution, Window, book_logs, finer, window, within
 from jaxperc.numerics.arrays import TINY, part, power_of_two
 from jaxperc.numerics.series_inversion import LOWEST
 from jaxperc.numerics.types import Column, Floats, Host, Index
 from jaxperc.portfolio.firms import Logs
 from jaxperc.portfolio.scenarios import Shocks
-from jaxperc.portfolio.total import TailErrors, Totalling, TotalSpec, total_kernel
+from jaxperc.portfolio.total import InversionInputs, TailErrors, TotalSpec, total_kernel
 from jaxperc.pricing.figures import Figures
 from jaxperc.runtime.batches import Batches
 
@@ -48,14 +48,14 @@ def lone_event_moments(run: Run, figures: Figures) -> Host:
 
 
 def _lone_kernel(
-    spec: TotalSpec, kind: tuple[Logs, Shocks], inputs: tuple[Totalling, Floats]
+    spec: TotalSpec, kind: tuple[Logs, Shocks], inputs: tuple[InversionInputs, Floats]
 ) -> tuple[Floats, TailErrors]:
     reading = total_kernel(spec, (kind[0], inputs[0]._replace(shocks=kind[1]), inputs[1]))
     return reading.value_at_risk, reading.errors
 
 
 def _lone_events(
-    run: Run, outline: Outline, current: Window, kinds: Index
+    run: Run, outline: BookMoments, current: Window, kinds: Index
 ) -> tuple[Column, TailErrors]:
     calendar, events = run.job.calendar, run.job.values.events
     assert calendar is not None and events is not None
@@ -77,7 +77,7 @@ def _lone_events(
     )
 
 
-def _only(run: Run, outline: Outline, kinds: Index) -> tuple[Run, Outline]:
+def _only(run: Run, outline: BookMoments, kinds: Index) -> tuple[Run, BookMoments]:
     """The same book with only these kinds, the firms that they expose, and those firms' dates."""
     job = run.job
     assert job.calendar is not None and job.values.events is not None
@@ -105,7 +105,7 @@ def _only(run: Run, outline: Outline, kinds: Index) -> tuple[Run, Outline]:
 
 
 def _one_pass(
-    run: Run, outline: Outline, top: float, resolution: Resolution, kinds: Index
+    run: Run, outline: BookMoments, top: float, resolution: Resolution, kinds: Index
 ) -> tuple[Window, Index, Column, TailErrors]:
     """The window, the first of the ``kinds`` that one pass can take, their quantiles and errors.
 
@@ -136,7 +136,7 @@ def _first_resolution(run: Run, hits: Column) -> Resolution:
     return Resolution(bool(large), terms=128, points=2, every_pivot=False)
 
 
-def event_quantiles(run: Run, outline: Outline) -> tuple[Column, Column]:
+def event_quantiles(run: Run, outline: BookMoments) -> tuple[Column, Column]:
     """What one event of each kind costs at the tail's level, and the error of that.
 
     Kinds of about the same size share a window, and so a pass over the book.

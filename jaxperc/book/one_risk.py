@@ -29,7 +29,7 @@ from jaxperc.model.risk import Risk, assemble, field, has
 from jaxperc.numerics.arrays import part
 from jaxperc.numerics.types import Floats, Scalar
 from jaxperc.pricing import figures
-from jaxperc.pricing.attacks import Laws, Model, Row, tables_of
+from jaxperc.pricing.attacks import BatchTables, Model, Row, tables_of
 from jaxperc.pricing.draws import Posterior
 from jaxperc.pricing.principles import check_loading, check_principle
 from jaxperc.pricing.rating import VALUES, Coefficients, Rating
@@ -38,7 +38,7 @@ from jaxperc.pricing.streams import plan_streams
 _CELLS = (512, 4096, 32768)
 
 
-class Pricing(NamedTuple):
+class PremiumRule(NamedTuple):
     principle: str
     loading: float
     level: float
@@ -89,13 +89,13 @@ def _figures(
         costs = {name: getattr(network, name) / scale for name in ("cost_mean", "cost_sd")}
         firms = assemble(firms, network=altered(network, **costs))
     tables = tables_of(table, (firms, rows.rating, np.ones(())), pricing.model)
-    batch = rows._replace(coverages=coverages), Laws(tables, np.zeros((1, 1)))
+    batch = rows._replace(coverages=coverages), BatchTables(tables, np.zeros((1, 1)))
     priced = figures.figures_kernel(spec, batch, pricing)
     return part((priced.columns["premium"], priced.errors), 0)
 
 
 def premium_with_causes(
-    risk: Risk, causes: RiskCauses, pricing: Pricing
+    risk: Risk, causes: RiskCauses, pricing: PremiumRule
 ) -> Callable[[Risk], Scalar]:
     """The premium of this firm or a safer one, on grids that meet the tolerance for this one."""
     franchise = risk.deductible_type == "franchise" and field(risk, "deductible") > 0

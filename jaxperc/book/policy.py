@@ -15,7 +15,7 @@ from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.places import Key, TableSource
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.saved.carry import Carried
-from jaxperc.inference.saved.storage import Posterior
+from jaxperc.inference.saved.storage import FitSource
 from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.model.discrete import Law
 from jaxperc.model.risk import CHOICES, LEAVES, Risk, map_fields
@@ -79,7 +79,7 @@ def read_risk(
     period: Key | None = None,
     *,
     layer: Key | None = None,
-    posterior: Posterior | None = None,
+    posterior: FitSource | None = None,
     **reading: Unpack[Reading],
 ) -> Risk:
     """One policy of a table as a `Risk`. A table of one row needs no ``policy_id``.

@@ -14,7 +14,7 @@ from jaxperc.book.engine import Outcome, refine
 from jaxperc.book.lone_events import event_quantiles, lone_event_moments
 from jaxperc.book.source import Source
 from jaxperc.book.streamed import CHUNK_WITH_TERMS, MAY_BE_BLANK, by_closed_forms, stream
-from jaxperc.book.totals import BookTail, Cover, Total, check_cover
+from jaxperc.book.totals import BookTail, StopLossTerms, Total, check_cover
 from jaxperc.book.warnings import warn_of, warn_of_unwritten
 from jaxperc.book.windows import TAIL_TOLERANCE
 from jaxperc.files.cells.options import Reading
@@ -25,7 +25,7 @@ from jaxperc.files.formats.places import Destination, FilePath, TableSource, is_
 from jaxperc.files.formats.sink import table_sink
 from jaxperc.files.tables.features import Feature, class_labels
 from jaxperc.files.tables.periods import groups
-from jaxperc.inference.saved.storage import Posterior
+from jaxperc.inference.saved.storage import FitSource
 from jaxperc.loss.refine import INFINITE_FROM, shortfall
 from jaxperc.messages import InputError, Progress, html_table, listing, silent, warn
 from jaxperc.numerics.series_inversion import LOWEST, grid
@@ -145,8 +145,8 @@ def price(
     tail: float | None = None,
     events: TableSource | None = None,
     causes: TableSource | None = None,
-    stop_loss: Cover | None = None,
-    posterior: Posterior | None = None,
+    stop_loss: StopLossTerms | None = None,
+    posterior: FitSource | None = None,
     draws: int | None = None,
     interval: bool = True,
     policy_tails: bool = True,

@@ -22,7 +22,7 @@ from jaxperc.loss.table import LAW, SIZES, TableSpec
 from jaxperc.model.risk import assemble
 from jaxperc.numerics.arrays import is_traced, members, namespace, part, power_of_two
 from jaxperc.numerics.types import Floats, Index, Integers
-from jaxperc.pricing.attacks import Laws, Model, Row, table_kernel
+from jaxperc.pricing.attacks import BatchTables, Model, Row, table_kernel
 from jaxperc.pricing.draws import (
     DrawnRows,
     OverDraws,
@@ -62,7 +62,7 @@ class Run(NamedTuple):
     margin: float | None
     """The part of each tolerance to refine to, or None to keep the grids."""
     grids: PolicyGrids
-    tables: dict[int, Callable[[Integers], Laws]]
+    tables: dict[int, Callable[[Integers], BatchTables]]
     """For each group, its leaves' tables."""
 
     @property
@@ -103,7 +103,7 @@ def _slopes(run: Run, group: LawGroup) -> tuple[str, ...]:
     return tuple(name for name in LAW if name in wanted and not (network and "offspring" in name))
 
 
-def _tabulate(run: Run, group: LawGroup) -> Callable[[Integers], Laws]:
+def _tabulate(run: Run, group: LawGroup) -> Callable[[Integers], BatchTables]:
     slopes, read = _slopes(run, group), run.job.values.columns
     moved = [run.values.columns[name] is not read[name] for name in LAW]
     plan = group.plan._replace(
@@ -121,7 +121,7 @@ def _tabulate(run: Run, group: LawGroup) -> Callable[[Integers], Laws]:
     tables = run.runner.stack(
         Batches(table_kernel, (spec,), run.model, index, gather, "Tabulating", brief)
     )
-    return run.runner.keep(Laws(tables, namespace(tables).asarray(group.held_out)))
+    return run.runner.keep(BatchTables(tables, namespace(tables).asarray(group.held_out)))
 
 
 def with_tables(run: Run) -> Run:

@@ -23,7 +23,7 @@ from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.inference.data.observations import segment_names
 from jaxperc.inference.saved.carry import Carried
 from jaxperc.inference.saved.result import SIZE_BY_COUNT, Fit
-from jaxperc.inference.saved.storage import Posterior, load_fit
+from jaxperc.inference.saved.storage import FitSource, load_fit
 from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.model.domain import FITTED, TERMS
 from jaxperc.numerics.types import Index
@@ -47,7 +47,7 @@ class Source:
     def __init__(
         self,
         source: TableSource,
-        posterior: Posterior | None,
+        posterior: FitSource | None,
         draws: int | None,
         reading: Reading,
         events: TableSource | None = None,

@@ -35,7 +35,7 @@ from jaxperc.files.tables.features import class_labels
 from jaxperc.files.tables.policies import Policies
 from jaxperc.messages import Progress, listing
 from jaxperc.numerics.types import Column
-from jaxperc.pricing.ground_up import Sums, moment_batches
+from jaxperc.pricing.ground_up import DrawTotals, moment_batches
 from jaxperc.pricing.request import Request, interval
 from jaxperc.runtime.batches import OnDevices
 from jaxperc.runtime.hosts import Agree
@@ -53,7 +53,7 @@ def by_closed_forms(source: Source, request: Request) -> bool:
 
 def _by_the_engine(
     policies: Policies, source: Source, request: Request, place: Placement
-) -> tuple[dict[str, Column], Sums]:
+) -> tuple[dict[str, Column], DrawTotals]:
     job = make_job(policies, source.table.names, source.carried, None, request)
     outcome = refine(job, OnDevices(place), source.every_draw)
     warn_of(outcome)
@@ -70,8 +70,8 @@ def _by_closed_forms(
     request: Request,
     place: Placement,
     advance: Callable[[int], None],
-) -> tuple[dict[str, Column], Sums]:
-    names, sums = request.columns(source.carried is not None), Sums(0.0, 0.0, 0.0)
+) -> tuple[dict[str, Column], DrawTotals]:
+    names, sums = request.columns(source.carried is not None), DrawTotals(0.0, 0.0, 0.0)
     book = charges(policies, source.table.names)
     left = break_even(book) if source.carried is not None and request.interval else None
     names += [UNDERPRICED] * (left is not None)
@@ -88,7 +88,7 @@ def _by_closed_forms(
                 # A network has no offspring to differentiate by. Other values it may hold itself.
                 absent = np.nan if name.startswith("d_offspring") else 0.0
                 columns[name][own if in_order else rows.position[own]] = batch.get(name, absent)
-            sums = Sums(*map(np.add, sums, more))
+            sums = DrawTotals(*map(np.add, sums, more))
             advance(len(batch["premium"]))
     columns |= {name: np.asarray(x) for name, x in commercial_columns(book, columns).items()}
     if left is not None:  # it comes last, as it does from the engine
@@ -96,7 +96,7 @@ def _by_closed_forms(
     return columns, sums
 
 
-def _total(count: int, added: dict[str, float], sums: Sums, with_interval: bool) -> Total:
+def _total(count: int, added: dict[str, float], sums: DrawTotals, with_interval: bool) -> Total:
     mean = float(np.mean(sums.mean))
     spread = float(np.var(sums.mean)) if mean < np.inf else np.inf
     gradients = {name[2:]: value for name, value in added.items() if name.startswith("d_")}
@@ -127,7 +127,7 @@ def stream(
 ) -> tuple[Total, pl.DataFrame | None]:
     """Each chunk's table goes to ``add``. The second result is the book by class, if asked."""
     request = request.for_columns(source.table.names, source.causes)
-    done, sums, infinite = 0, Sums(0.0, 0.0, 0.0), 0
+    done, sums, infinite = 0, DrawTotals(0.0, 0.0, 0.0), 0
     named: list[str] = []
     added: dict[str, float] = {}
     written, unwritten, classes = np.zeros(3), 0, []
@@ -137,7 +137,7 @@ def stream(
         done += count
         progress("Pricing", done, source.height)
 
-    def priced() -> Iterator[tuple[Policies, dict[str, Column], Sums]]:
+    def priced() -> Iterator[tuple[Policies, dict[str, Column], DrawTotals]]:
         for chunk in source.chunks():
             agree("the book or how it is read", chunk.digest)
             if by_closed_forms(source, request):
@@ -148,7 +148,7 @@ def stream(
                 advance(len(rows))
 
     for policies, columns, more in priced():
-        sums = Sums(*map(np.add, sums, more))
+        sums = DrawTotals(*map(np.add, sums, more))
         for name, column in columns.items():
             if name.startswith(("d_", "gross", "parameter", _BY_CAUSE)) or name == "premium":
                 summed = (

@@ -24,9 +24,9 @@ from jaxperc.numerics.series_inversion import LOWEST
 from jaxperc.numerics.types import Floats
 from jaxperc.portfolio.firms import Logs, shares_kernel
 from jaxperc.portfolio.total import (
-    Reading,
+    InversionInputs,
     TailErrors,
-    Totalling,
+    TailFigures,
     TotalSpec,
     slopes_kernel,
     total_kernel,
@@ -43,7 +43,7 @@ MOST_MOVES = 40
 _NO_AMOUNTS, BREAK_EVEN = np.ones(3), 2  # see `_ends`
 
 
-class Outline(NamedTuple):
+class BookMoments(NamedTuple):
     """What is known of a book before its tail."""
 
     figures: Figures
@@ -61,12 +61,12 @@ class TailGrids(NamedTuple):
     """For each of the `_ends`, a window of its own if the first does not serve."""
 
 
-class Tail(NamedTuple):
+class InvertedTail(NamedTuple):
     grids: TailGrids
-    reading: Reading
+    reading: TailFigures
     logs: Logs
     at_ends: Floats
-    """As `Reading.at_amounts`, at each of the `_ends`."""
+    """As `TailFigures.at_amounts`, at each of the `_ends`."""
     end_errors: TailErrors
 
     @property
@@ -88,13 +88,15 @@ def _first_resolution(claims: float) -> Resolution:
 
 
 def totalling_at(
-    run: Run, outline: Outline, current: Window, amounts: Floats = _NO_AMOUNTS
-) -> tuple[Totalling, np.bool_]:
+    run: Run, outline: BookMoments, current: Window, amounts: Floats = _NO_AMOUNTS
+) -> tuple[InversionInputs, np.bool_]:
     inside = namespace(amounts).clip(amounts, LOWEST * current.top, current.top)
     return totalling(run, current, outline.figures, outline.mean, inside)
 
 
-def _read(run: Run, outline: Outline, current: Window, amounts: Floats) -> tuple[Reading, Logs]:
+def _read(
+    run: Run, outline: BookMoments, current: Window, amounts: Floats
+) -> tuple[TailFigures, Logs]:
     logs, spec = book_logs(run, current), TotalSpec(current.resolution.large)
     return once(
         run.runner,
@@ -118,8 +120,8 @@ def moved_top(current: Window, quantile: float, errors: TailErrors) -> float:
 
 
 def _find_quantile(
-    run: Run, outline: Outline, amounts: Floats
-) -> tuple[Window, bool, Reading, Logs]:
+    run: Run, outline: BookMoments, amounts: Floats
+) -> tuple[Window, bool, TailFigures, Logs]:
     figures, mean, level = outline.figures, float(outline.mean.mean()), run.job.request.level
     claims = (figures.attacks / 2 * figures.claim_chance * (figures.columns["loss_mean"] > 0)).sum()
     resolution = _first_resolution(float(claims))
@@ -150,8 +152,8 @@ def _find_quantile(
 
 
 def _find_end(
-    run: Run, outline: Outline, top: float, resolution: Resolution, amounts: Floats
-) -> tuple[Window, Reading]:
+    run: Run, outline: BookMoments, top: float, resolution: Resolution, amounts: Floats
+) -> tuple[Window, TailFigures]:
     while True:
         current = window(run, outline.figures, outline.classes, top, resolution)
         reading, _ = _read(run, outline, current, amounts)
@@ -160,7 +162,7 @@ def _find_end(
         resolution = better
 
 
-def _ends(run: Run, outline: Outline) -> tuple[Floats, list[bool]]:
+def _ends(run: Run, outline: BookMoments) -> tuple[Floats, list[bool]]:
     """Three amounts at which to read the distribution, and which of them the book has.
 
     They are a stop-loss cover's retention, the loss that exhausts it, and the break-even loss.
@@ -175,8 +177,8 @@ def _ends(run: Run, outline: Outline) -> tuple[Floats, list[bool]]:
 
 
 def _at_end(
-    run: Run, outline: Outline, current: Window, reading: Reading, place: int, end: Floats
-) -> tuple[Window | None, Reading]:
+    run: Run, outline: BookMoments, current: Window, reading: TailFigures, place: int, end: Floats
+) -> tuple[Window | None, TailFigures]:
     """A new window for one of the `_ends`, unless the ``reading`` on the first is good enough."""
     served = 2 * LOWEST <= end / current.top <= INSIDE[1]
     if served and within(part(reading.amount_errors, place), run.margin or 1.0):
@@ -186,7 +188,7 @@ def _at_end(
     return _find_end(run, outline, top, current.resolution, end * _NO_AMOUNTS)
 
 
-def book_tail(run: Run, outline: Outline, grids: TailGrids | None) -> Tail:
+def book_tail(run: Run, outline: BookMoments, grids: TailGrids | None) -> InvertedTail:
     """On the given grids, or on new ones."""
     ends, wanted = _ends(run, outline)
     if grids is None:
@@ -201,7 +203,7 @@ def book_tail(run: Run, outline: Outline, grids: TailGrids | None) -> Tail:
         errors = jax.tree.map(lambda _: still, reading.errors)
         whole = outline.mean.mean() / (1 - run.job.request.level)
         spread = xp.stack([0 * whole, outline.mean.std() / np.sqrt(max(len(outline.mean) - 1, 1))])
-        reading = Reading(
+        reading = TailFigures(
             0 * whole, whole, spread / (1 - run.job.request.level), errors, *reading[4:]
         )
     else:
@@ -225,7 +227,7 @@ def book_tail(run: Run, outline: Outline, grids: TailGrids | None) -> Tail:
         zeros = jax.tree.map(xp.zeros_like, (values, errors))
         found.append((values, errors) if wanted[place] else zeros)
     at_ends, errors = jax.tree.map(lambda *x: xp.stack(x, -1), *found)
-    return Tail(TailGrids(current, nothing, windows), reading, logs, at_ends, errors)
+    return InvertedTail(TailGrids(current, nothing, windows), reading, logs, at_ends, errors)
 
 
 class Attribution(NamedTuple):
@@ -237,7 +239,9 @@ class Attribution(NamedTuple):
     by_chance: Floats | None = None
 
 
-def _missed_by_the_pivots(run: Run, outline: Outline, current: Window, by_draw: Floats) -> Floats:
+def _missed_by_the_pivots(
+    run: Run, outline: BookMoments, current: Window, by_draw: Floats
+) -> Floats:
     """What to add to each row's share of the TVaR, given each draw's part T of it.
 
     A few pivots carry the book's sum well, but not how it divides among the rows. A row's fraction
@@ -254,7 +258,7 @@ def _missed_by_the_pivots(run: Run, outline: Outline, current: Window, by_draw: 
     return frozen(exact - carried)
 
 
-def attribution(run: Run, outline: Outline, tail: Tail) -> Attribution:
+def attribution(run: Run, outline: BookMoments, tail: InvertedTail) -> Attribution:
     """One pass back, from the TVaR to the logs and from those to each firm."""
     current, calendar = tail.grids.window, run.job.calendar
     inputs = (

@@ -13,7 +13,7 @@ from jaxperc.numerics.arrays import STATIC
 from jaxperc.numerics.types import Host
 from jaxperc.portfolio.stop_loss import StopLoss
 
-Cover = str | Sequence[float]
+StopLossTerms = str | Sequence[float]
 """A retention and a limit, or ``"RETENTION:LIMIT"``."""
 
 
@@ -69,7 +69,7 @@ def read_amount(given: str | float) -> float | None:
     return number.point if number.ambiguous else number.value(None)
 
 
-def check_cover(cover: Cover | None) -> tuple[float, float] | None:
+def check_cover(cover: StopLossTerms | None) -> tuple[float, float] | None:
     if cover is None:
         return None
     parts = cover.split(":") if isinstance(cover, str) else np.ravel(cover).tolist()

@@ -45,7 +45,7 @@ _OF_A_DRAW = 0.015  # the error allowed under one draw, of which about a third i
 _MOST_SCALING = 0.1  # of a sum, to give the unchanged book its known value
 
 
-class Variant(NamedTuple):
+class Repriced(NamedTuple):
     """The book, priced with one set of changes."""
 
     columns: dict[str, Floats]
@@ -145,7 +145,7 @@ def _passes(base: Outcome, few: Run, changes: Changes, margin: float) -> _Passes
     )
 
 
-def _carried(base: Outcome, unchanged: _Passes, changed: _Passes, margin: float) -> Variant | None:
+def _carried(base: Outcome, unchanged: _Passes, changed: _Passes, margin: float) -> Repriced | None:
     """The variant under all the draws, or None if the pivots do not give it closely enough."""
     basis = base.run.grids.draws.for_sums
     assert basis is not None
@@ -164,15 +164,15 @@ def _carried(base: Outcome, unchanged: _Passes, changed: _Passes, margin: float)
         by_draw *= np.exp(centre + (logs - centre) @ basis.weights.T)
         scales *= changed.correction / unchanged.correction
     columns = {name: x * scales[int(name != "loss_mean")] for name, x in changed.columns.items()}
-    return Variant(columns, by_draw)
+    return Repriced(columns, by_draw)
 
 
-def _in_full(base: Outcome, job: Job, margin: float) -> Variant:
+def _in_full(base: Outcome, job: Job, margin: float) -> Repriced:
     outcome = refine_changed(base, job, margin)
     if margin <= 1:
         warn_of_policies(outcome)
     by_draw = np.broadcast_arrays(outcome.by_draw.mean, outcome.by_draw.premium)
-    return Variant(outcome.columns, np.stack(by_draw))
+    return Repriced(outcome.columns, np.stack(by_draw))
 
 
 def gradient_columns(base: Outcome, names: tuple[str, ...], margin: float) -> dict[str, Floats]:
@@ -182,7 +182,7 @@ def gradient_columns(base: Outcome, names: tuple[str, ...], margin: float) -> di
 
 def what_if(
     base: Outcome, variants: Sequence[Changes], margin: float = 1.0, progress: Progress = silent
-) -> list[Variant]:
+) -> list[Repriced]:
     """The ``base``'s book with each of the ``variants``, to the ``margin`` times each tolerance."""
     return _priced(base, variants, (), margin, progress) if variants else []
 
@@ -193,11 +193,11 @@ def _priced(
     gradients: tuple[str, ...],
     margin: float,
     progress: Progress,
-) -> list[Variant]:
+) -> list[Repriced]:
     job = base.run.job
     wanted = dataclasses.replace(job.request, gradients=gradients, tail=None, book_tail=False)
     job = dataclasses.replace(job, request=wanted, cover=None)
-    priced: list[Variant] = []
+    priced: list[Repriced] = []
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
         run = _sharing_weights(base, job)
         unchanged = run and _passes(base, run, {}, margin)

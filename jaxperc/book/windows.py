@@ -19,7 +19,7 @@ from jaxperc.numerics.series_inversion import NEAR_ZERO, points
 from jaxperc.numerics.types import Floats, Host
 from jaxperc.portfolio.firms import FirmSpec, Logs, Spectrum, logs_kernel
 from jaxperc.portfolio.scenarios import Scenarios, most_events, plan_scenarios
-from jaxperc.portfolio.total import TailErrors, Totalling
+from jaxperc.portfolio.total import InversionInputs, TailErrors
 from jaxperc.pricing.figures import FEWEST_CELLS, Figures
 
 TAIL_TOLERANCE = 1e-3
@@ -229,7 +229,7 @@ def book_logs(run: Run, current: Window) -> Logs:
 
 def totalling(
     run: Run, current: Window, figures: Figures, mean: Floats, amounts: Floats
-) -> tuple[Totalling, np.bool_]:
+) -> tuple[InversionInputs, np.bool_]:
     """With whether the slabs keep every date."""
     per_hit: Floats = np.ones(len(mean))
     if figures.per_hit is not None and (basis := run.grids.draws.basis) is not None:
@@ -249,4 +249,4 @@ def totalling(
     chance = np.array(1 - run.job.request.level)
     given = to_terms, roughness, where.shocks, where.scenarios, run.grids.draws.basis
     exact = np.bool_(calendar is None or len(calendar.times) <= current.slabs + 1)
-    return Totalling(np.array(current.top), *given, *means, chance, amounts), exact
+    return InversionInputs(np.array(current.top), *given, *means, chance, amounts), exact

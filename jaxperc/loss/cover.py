@@ -24,7 +24,7 @@ _OCTAVES = 46  # over which a distortion is integrated
 _REACH = 2.0**21, 2.0**23  # root mean squares, at which the coarse and the fine pass stop
 
 
-class Cover(NamedTuple):
+class InsuredLoss(NamedTuple):
     """A share of a band, of the losses along the first axis."""
 
     losses: Attack | Period
@@ -112,16 +112,16 @@ class Cover(NamedTuple):
         return self.share * (first + pieces.sum())
 
 
-def cover(draws: Risk, of: str, plan: Plan, grid: Grid, sharpness: Floats) -> Cover:
+def cover(draws: Risk, of: str, plan: Plan, grid: Grid, sharpness: Floats) -> InsuredLoss:
     """The ``total``, one ``claim`` or one ground-up ``attack`` of a policy with a draw axis."""
     first = take(draws, 0)
     share = field(first, "share")
     attacks = each(lambda risk: attack(risk, plan, grid, sharpness), draws)
     if of == "attack":
-        return Cover(attacks, Band(), 1.0, None, 0.0)
+        return InsuredLoss(attacks, Band(), 1.0, None, 0.0)
     if of == "claim":
-        return Cover(attacks, claim_band(first), share, None, 0.0)
+        return InsuredLoss(attacks, claim_band(first), share, None, 0.0)
     totals = each(period, attacks)
     exact = None if has(draws, AGGREGATE_TERMS) else LossMoments(totals.mean, totals.variance)
     band = Band(first.aggregate_deductible, first.aggregate_limit)
-    return Cover(totals, band, share, exact, totals.claim.doubt.max())
+    return InsuredLoss(totals, band, share, exact, totals.claim.doubt.max())

@@ -14,7 +14,7 @@ from jaxperc.loss.refine import (
     LARGEST_SCALE,
     MONEY_FLOOR,
     SD_FLOOR,
-    Figures,
+    Estimates,
     Pass,
     evaluate,
 )
@@ -54,27 +54,27 @@ class Query:
     def whole(self) -> bool:
         return self.of == "total" and self.method != "moments"
 
-    def __call__(self, draws: Risk, inputs: PyTree, run: Pass) -> Figures:
+    def __call__(self, draws: Risk, inputs: PyTree, run: Pass) -> Estimates:
         paid = cover(draws, self.of, run.plan, run.grid, run.sharpness)
         floor = MONEY_FLOOR * jnp.minimum(paid.losses.mean.mean(), LARGEST_SCALE)
         if self.method == "moments":
             moments, doubt = paid.moments()
             mixed = predictive(moments)
             floors = floor * np.array([1, SD_FLOOR / MONEY_FLOOR])
-            return Figures(jnp.stack([mixed.mean, mixed.sd]), floors, doubt)
+            return Estimates(jnp.stack([mixed.mean, mixed.sd]), floors, doubt)
         if self.method == "tail":
             valid = (inputs > 0) & (inputs < 1)
             tail = paid.tail(jnp.where(valid, inputs, 0.5), run.start)
-            return Figures(
+            return Estimates(
                 jnp.stack(tail[:2]) * spoil(valid), jnp.full(2, floor), tail.doubt, tail.top
             )
         if self.method == "layer_mean":
             mean, doubt = paid.layer_mean(*inputs)
-            return Figures(
+            return Estimates(
                 mean[None] * spoil((inputs[0] >= 0) & (inputs[1] > 0)), floor[None], doubt
             )
         chance, doubt = paid.survival(inputs, largest=self.method == "largest")
-        return Figures(chance[None] * spoil(~jnp.isnan(inputs)), jnp.full(1, CHANCE_FLOOR), doubt)
+        return Estimates(chance[None] * spoil(~jnp.isnan(inputs)), jnp.full(1, CHANCE_FLOOR), doubt)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))

@@ -1,4 +1,4 @@
-"""Read the distribution of an attack's ground-up loss X from its `Table`, at any amounts.
+"""Read the distribution of an attack's ground-up loss X from its `SeverityTable`, at any amounts.
 
 With S the survival function of X, every figure of a layer is a difference of ∫ S dt or ∫ 2t S dt.
 Arrays here are of one policy, shaped (draws, kinds of attack) and then any axis of amounts.
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxperc.loss.table import Table, TableSize
+from jaxperc.loss.table import SeverityTable, TableSize
 from jaxperc.numerics.arrays import STATIC, TINY, frozen, least, pytree
 from jaxperc.numerics.elementary import kept
 from jaxperc.numerics.types import AnyArray, Floats, Mask
@@ -49,7 +49,7 @@ def _powers(values: ByOrder, orders: int) -> ByOrder:
 class GroundUp:
     """The ground-up loss X of one attack of each kind."""
 
-    table: Table
+    table: SeverityTable
     """Shaped (draws, variants). Kinds that differ only in their costs share a variant."""
     variant: Int[AnyArray, " kinds"]
     scale: Float[AnyArray, "draws kinds"]

@@ -28,7 +28,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxperc.loss.attack import device_gap
-from jaxperc.loss.sums import Sums
+from jaxperc.loss.sums import CostSums
 from jaxperc.model.cost import FAMILIES
 from jaxperc.model.generating import cluster_gap
 from jaxperc.model.plan import Plan
@@ -152,7 +152,7 @@ def log_table(spec: LogTableSpec, risk: Risk, origin: Scalar, attacks: Vector | 
 
     if attacks is None:
         m = lone_costs(one_device, mean_size)
-        one = Sums(np.ones(()), np.zeros((), np.int32), None, risk.cost_family)
+        one = CostSums(np.ones(()), np.zeros((), np.int32), None, risk.cost_family)
         log_survival = one.log_survival(scaled, cv)
         density = _curve(matrices[DENSITY], gap, one_cost, m, log_density, is_alone(np.ones(())))
         survival = _curve(matrices[SURVIVAL], gap, one_cost, m, log_survival, np.False_)

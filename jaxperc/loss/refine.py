@@ -36,7 +36,7 @@ _IN_CACHE = 2**16  # values in a batch's working arrays
 _TABLE_OCTAVES = 12  # that a lattice reads
 
 
-class Figures(NamedTuple):
+class Estimates(NamedTuple):
     """One pass's results for one policy."""
 
     values: Vector
@@ -57,7 +57,7 @@ class Pass(NamedTuple):
 class Task(Hashable, Protocol):
     """A hashable description of figures to compute for one policy, which has a draw axis."""
 
-    def __call__(self, draws: Risk, inputs: PyTree, run: Pass) -> Figures: ...
+    def __call__(self, draws: Risk, inputs: PyTree, run: Pass) -> Estimates: ...
 
     @property
     def whole(self) -> bool:
@@ -69,7 +69,7 @@ def measure(
 ) -> tuple[Vector, Scalar]:
     """One policy's figures, and their worst relative error as judged by a coarser pass."""
 
-    def one(start: Array, sharpness: Scalar) -> tuple[Array, Figures]:
+    def one(start: Array, sharpness: Scalar) -> tuple[Array, Estimates]:
         figures = task(draws, inputs, Pass(plan, grid(refinement), sharpness, start))
         return frozen(jnp.asarray(figures.top + 0 * start)), figures
 

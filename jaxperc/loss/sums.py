@@ -124,7 +124,7 @@ def _table(family: str, count: int) -> Host:
 
 
 @pytree
-class Sums:
+class CostSums:
     """Sums of ``count`` costs of mean 1. Each count's table, if it needs one, is at its ``row``."""
 
     count: Floats
@@ -179,7 +179,7 @@ class Sums:
         return (self.tables is not None) & ((log < _LOG_SIGMAS[0]) | (log > _LOG_SIGMAS[-1]))
 
 
-def sums(family: str, count: Index) -> Sums:
+def sums(family: str, count: Index) -> CostSums:
     """The tables are padded, so that other counts can use the same compiled kernel."""
     distinct, row = np.unique(count, return_inverse=True)
     tables = None
@@ -187,4 +187,4 @@ def sums(family: str, count: Index) -> Sums:
         tables = np.zeros((padded(len(distinct), _FEWEST_TABLES), len(_LOG_SIGMAS), len(_PLACES)))
         with jax.enable_x64(True), jax.core.eval_context():
             tables[: len(distinct)] = [_table(family, int(n)) for n in distinct]
-    return Sums(np.asarray(count, float), row.astype(np.int32), tables, family)
+    return CostSums(np.asarray(count, float), row.astype(np.int32), tables, family)

@@ -64,7 +64,7 @@ SIZES = (
 
 
 @pytree
-class Table:
+class SeverityTable:
     """One law, or many along leading axes. Every field is smooth in the law's values."""
 
     log_odds: Float[AnyArray, "*laws 2 nodes"]
@@ -80,18 +80,18 @@ class Table:
 
 
 @pytree
-class Tables:
+class NodeTables:
     """The laws of some policies, shaped (policies, draws, variants), with what checks them."""
 
-    values: Table
-    slopes: dict[str, Table]
+    values: SeverityTable
+    slopes: dict[str, SeverityTable]
     """The derivatives by some of `LAW`."""
     error: Float[AnyArray, "policies variants nodes"]
     """Of the log odds, under the first draw."""
     coordinates: Float[AnyArray, "policies 6"]
     """Those of the first draw's law."""
 
-    def first_draws(self, count: int) -> "Tables":
+    def first_draws(self, count: int) -> "NodeTables":
         values, slopes = part((self.values, self.slopes), (slice(None), slice(count)))
         return dataclasses.replace(self, values=values, slopes=slopes)
 
@@ -167,12 +167,12 @@ def _varied(firm: Risk, law: dict[str, Scalar], variant: dict[str, Scalar]) -> R
     return assemble(firm, network=altered(network, **links), **law)
 
 
-def _table(spec: TableSpec, risk: Risk, sharpness: Scalar) -> tuple[Table, Vector]:
+def _table(spec: TableSpec, risk: Risk, sharpness: Scalar) -> tuple[SeverityTable, Vector]:
     loss = attack(risk, spec.plan, Grid(spec.size.terms, spec.size.steps), sharpness)
     log_odds, doubt = _invert(loss, spec.size)
     size = cluster_moments(risk, spec.plan)
     moments = jnp.stack([loss.mean, loss.second, size[0].clip(max=HUGE), size[1].clip(max=HUGE**2)])
-    table = Table(log_odds, jnp.log(moments + 1 / HUGE), loss.positive)
+    table = SeverityTable(log_odds, jnp.log(moments + 1 / HUGE), loss.positive)
     if spec.plan.fixed is False:
         return table, doubt
     unit, steps = _steps(loss)
@@ -181,10 +181,10 @@ def _table(spec: TableSpec, risk: Risk, sharpness: Scalar) -> tuple[Table, Vecto
 
 def _with_slopes(
     spec: TableSpec, firm: Risk, case: tuple[dict[str, Scalar], dict[str, Scalar], Scalar]
-) -> tuple[Table, dict[str, Table], Vector]:
+) -> tuple[SeverityTable, dict[str, SeverityTable], Vector]:
     law, variant, sharpness = case
 
-    def table(shifts: Vector) -> tuple[Table, tuple[Table, Vector]]:
+    def table(shifts: Vector) -> tuple[SeverityTable, tuple[SeverityTable, Vector]]:
         moved = law | {name: law[name] + shifts[at] for at, name in enumerate(spec.slopes)}
         values, doubt = _table(spec, _varied(firm, moved, variant), sharpness)
         return values, (values, doubt)
@@ -197,7 +197,7 @@ def _with_slopes(
     return values, {name: part(slopes, (..., at)) for at, name in enumerate(spec.slopes)}, doubt
 
 
-def _error(fine: Table, coarse: Table, doubt: Floats) -> Floats:
+def _error(fine: SeverityTable, coarse: SeverityTable, doubt: Floats) -> Floats:
     """What a blunter inversion changes, and what interpolating between the nodes may miss."""
     bend = jnp.pad(jnp.abs(jnp.diff(fine.log_odds, 6)), ((0, 0), (0, 0), (3, 3)), "edge")
     error = jnp.abs(fine.log_odds - coarse.log_odds) + _LAGRANGE_ERROR * bend
@@ -210,7 +210,7 @@ def tabulate(
     laws: dict[str, Float[AnyArray, "policies draws"]],
     variants: dict[str, Float[AnyArray, "variants draws"]],
     count: Scalar,
-) -> Tables:
+) -> NodeTables:
     """The tables of the first ``count`` policies. The rest are padding, and are left at 0.
 
     ``firms`` has each policy's tree along a first axis, or a network that they share.
@@ -221,20 +221,20 @@ def tabulate(
     variant = part(variants, (np.tile(np.arange(kinds), draws + 1), draw))
     sharpness = np.repeat([1.0, COARSE], [draws * kinds, kinds])
 
-    def policy(firm: Risk, law: dict[str, Vector]) -> Tables:
+    def policy(firm: Risk, law: dict[str, Vector]) -> NodeTables:
         firm = assemble(firm, network=firms.network)
         cases = part(law, draw), variant, sharpness
         results = jax.lax.map(lambda case: _with_slopes(spec, firm, case), cases)
         results = jax.tree.map(lambda x: x.reshape(draws + 1, kinds, *x.shape[1:]), results)
         values, slopes, doubt = results
         error = _error(part(values, 0), part(values, -1), doubt[0])
-        return Tables(
+        return NodeTables(
             *part((values, slopes), slice(-1)), error, jnp.stack(coordinates(part(law, 0)))
         )
 
     traced = jax.jit(policy)  # so that its shapes and its code come from one trace
 
-    def unless_padding(inputs: tuple[Scalar, Risk, dict[str, Vector]]) -> Tables:
+    def unless_padding(inputs: tuple[Scalar, Risk, dict[str, Vector]]) -> NodeTables:
         number, *own = inputs
         nothing = jax.tree.map(jnp.zeros_like, traced.eval_shape(*own))
         return jax.lax.cond(number < count, lambda: traced(*own), lambda: nothing)

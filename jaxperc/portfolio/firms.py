@@ -36,7 +36,7 @@ from jaxperc.portfolio.period import (
 )
 from jaxperc.portfolio.scenarios import Scenarios, Shocks
 from jaxperc.portfolio.tower import Counts, layers, tower_gap
-from jaxperc.pricing.attacks import Laws, Model, Row, attacks
+from jaxperc.pricing.attacks import BatchTables, Model, Row, attacks
 
 _LEAST_FRAILTY = 1e-9  # keeps the nodes of Gauss's rule apart
 _LARGEST_RATIO = 2.0  # of a hit: one larger divides by a transform that is next to 0
@@ -76,7 +76,7 @@ class Firms(NamedTuple):
     """Rows shaped (firms, periods, layers), with a share of 0 for padding."""
 
     rows: Row
-    laws: list[Laws]
+    laws: list[BatchTables]
     """One for each period, or one for all."""
     exposed: Bool[AnyArray, "firms periods kinds"]
     cover: Float[AnyArray, "firms periods 2"]
@@ -113,7 +113,7 @@ def _total(value: Pair, axes: int | tuple[int, ...] = 0) -> Pair:
 
 
 def period_attacks(
-    size: TableSize, rows: Row, laws: list[Laws], model: Model
+    size: TableSize, rows: Row, laws: list[BatchTables], model: Model
 ) -> tuple[Frequency, Severity]:
     """The attacks of each period of one firm, which its layers share."""
     periods = part(rows, (_EVERY, 0))

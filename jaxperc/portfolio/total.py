@@ -39,7 +39,7 @@ class TotalSpec(NamedTuple):
     lone_event: bool = False
 
 
-class Totalling(NamedTuple):
+class InversionInputs(NamedTuple):
     """What turns `Logs` into a law."""
 
     top: Scalar
@@ -74,7 +74,7 @@ class TailErrors(NamedTuple):
     """How far the transform's own mean is from the policies'."""
 
 
-class Reading(NamedTuple):
+class TailFigures(NamedTuple):
     value_at_risk: Scalar
     tail_value_at_risk: Scalar
     standard_errors: Float[AnyArray, " 2"]
@@ -109,7 +109,7 @@ class _Transform(NamedTuple):
 
 
 def _carriers(
-    spec: TotalSpec, logs: Logs, inputs: Totalling, weights: Matrix, draws: Floats | slice
+    spec: TotalSpec, logs: Logs, inputs: InversionInputs, weights: Matrix, draws: Floats | slice
 ) -> tuple[Matrix, Matrix]:
     """The weights of some draws, for the events' logs and for the firms' own.
 
@@ -131,7 +131,7 @@ def _carriers(
 def _transform(
     spec: TotalSpec,
     logs: Logs,
-    inputs: Totalling,
+    inputs: InversionInputs,
     weights: Matrix | None,
     own_weights: Matrix | None,
 ) -> _Transform:
@@ -184,14 +184,14 @@ def _mixture(by_draw: Pair) -> Pair:
     return jax.tree.map(lambda x: x.mean(0), by_draw)
 
 
-def _whole(spec: TotalSpec, logs: Logs, inputs: Totalling, fixed: Logs) -> _Transform:
+def _whole(spec: TotalSpec, logs: Logs, inputs: InversionInputs, fixed: Logs) -> _Transform:
     if inputs.basis is None:
         return _transform(spec, logs, inputs, None, None)
     carriers = _carriers(spec, fixed, inputs, inputs.basis.weights, slice(None))
     return _transform(spec, logs, inputs, *carriers)
 
 
-def _cruder(spec: TotalSpec, logs: Logs, inputs: Totalling, exact_dates: Floats) -> Pair:
+def _cruder(spec: TotalSpec, logs: Logs, inputs: InversionInputs, exact_dates: Floats) -> Pair:
     """What twice the slab, and fewer pivots, each change in the mixture's transform."""
     logs = logs._replace(overlaps=None)
     weights: Floats | None = None
@@ -218,7 +218,7 @@ def _cruder(spec: TotalSpec, logs: Logs, inputs: Totalling, exact_dates: Floats)
     return part(variants, slice(1, None)) - part(variants, slice(1))
 
 
-def _roughness(logs: Logs, inputs: Totalling) -> Scalar:
+def _roughness(logs: Logs, inputs: InversionInputs) -> Scalar:
     """The size of the last Chebyshev coefficients of the logs, under the first draw."""
     if inputs.roughness is None:
         return jnp.zeros(())
@@ -241,7 +241,7 @@ def _at_amounts(fine: Series, rough: Series, amounts: Vector) -> Floats:
 
 
 def _changes(
-    spec: TotalSpec, logs: Logs, inputs: Totalling, transform: _Transform, exact_dates: Floats
+    spec: TotalSpec, logs: Logs, inputs: InversionInputs, transform: _Transform, exact_dates: Floats
 ) -> dict[str, Pair]:
     """What each shortcut may have changed in the transform, along a first axis."""
     mixture, top = _mixture(transform.by_draw), inputs.top
@@ -259,7 +259,7 @@ def _changes(
 
 
 def _errors(
-    logs: Logs, inputs: Totalling, effects: dict[str, Matrix], sizes: Vector
+    logs: Logs, inputs: InversionInputs, effects: dict[str, Matrix], sizes: Vector
 ) -> dict[str, Vector]:
     """From the effects of the `_changes` on some figures of these sizes."""
     errors = dict.fromkeys(TailErrors._fields, 0 * sizes) | {k: x[0] for k, x in effects.items()}
@@ -271,7 +271,7 @@ def _errors(
     return errors | {"points": jnp.full(len(sizes), _roughness(logs, inputs) / inputs.chance)}
 
 
-def total_kernel(spec: TotalSpec, given: tuple[Logs, Totalling, Floats]) -> Reading:
+def total_kernel(spec: TotalSpec, given: tuple[Logs, InversionInputs, Floats]) -> TailFigures:
     """The last input says whether the slabs keep every date."""
     logs, inputs, exact_dates = given
     top, chance, amounts = inputs.top, inputs.chance, inputs.amounts
@@ -326,11 +326,11 @@ def total_kernel(spec: TotalSpec, given: tuple[Logs, Totalling, Floats]) -> Read
     curves = jax.vmap(lambda x: jax.vmap(lambda kept: curve(_law(x, top, kept)))(_FILTERS[:2]))(
         both
     )
-    return Reading(var, tvar, standard_errors, of_tail, at_amounts, of_amounts, curves)
+    return TailFigures(var, tvar, standard_errors, of_tail, at_amounts, of_amounts, curves)
 
 
 def slopes_kernel(
-    spec: TotalSpec, given: tuple[Logs, Totalling, Scalar]
+    spec: TotalSpec, given: tuple[Logs, InversionInputs, Scalar]
 ) -> tuple[tuple[Logs, Vector | None], Vector | None]:
     """The TVaR's slopes by the `Logs` and by the shocks' rates. The last input is the VaR v.
 

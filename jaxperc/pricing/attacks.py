@@ -16,7 +16,14 @@ from jaxperc.loss.coverage import CoverageTerms, covered_loss
 from jaxperc.loss.ground_up import GroundUp
 from jaxperc.loss.lattice import Frequency
 from jaxperc.loss.severity import Severity, Terms
-from jaxperc.loss.table import Table, Tables, TableSize, TableSpec, coordinates, tabulate
+from jaxperc.loss.table import (
+    NodeTables,
+    SeverityTable,
+    TableSize,
+    TableSpec,
+    coordinates,
+    tabulate,
+)
 from jaxperc.model.causes import EFFECTS
 from jaxperc.model.risk import Risk
 from jaxperc.numerics.arrays import frozen, part
@@ -48,10 +55,10 @@ class Row(NamedTuple):
     coverages: CoverageTerms | None = None
 
 
-class Laws(NamedTuple):
+class BatchTables(NamedTuple):
     """The tables of a batch's nodes."""
 
-    tables: Tables
+    tables: NodeTables
     held_out: Float[AnyArray, "held nodes"]
 
 
@@ -63,7 +70,7 @@ class Attacks(NamedTuple):
     """That of the exact moments, as interpolated. Infinite if the row has left its table."""
 
 
-def tables_of(spec: TableSpec, nodes: tuple[Risk, Rating, Scalar], model: Model) -> Tables:
+def tables_of(spec: TableSpec, nodes: tuple[Risk, Rating, Scalar], model: Model) -> NodeTables:
     """The tables of some rows, under every draw and variant."""
     firms, ratings, count = nodes
     fit, streams = model
@@ -78,8 +85,8 @@ def tables_of(spec: TableSpec, nodes: tuple[Risk, Rating, Scalar], model: Model)
     return tabulate(spec, firms, laws, variants, count)
 
 
-def table_kernel(spec: TableSpec, nodes: tuple[Risk, Rating, Scalar], model: Model) -> Tables:
-    """The same, held still: each row brings its own derivatives, through `Tables.slopes`."""
+def table_kernel(spec: TableSpec, nodes: tuple[Risk, Rating, Scalar], model: Model) -> NodeTables:
+    """The same, held still: each row brings its own derivatives, through `NodeTables.slopes`."""
     return tables_of(spec, *frozen((nodes, model)))
 
 
@@ -111,8 +118,8 @@ def _moves(law: dict[str, Vector], model: Model) -> dict[str, Floats]:
     return moves
 
 
-def _own_table(weights: Vector, tables: Tables, moves: dict[str, Floats]) -> Table:
-    def weighted(table: Table) -> Table:
+def _own_table(weights: Vector, tables: NodeTables, moves: dict[str, Floats]) -> SeverityTable:
+    def weighted(table: SeverityTable) -> SeverityTable:
         return jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), table)
 
     table = weighted(tables.values)
@@ -141,7 +148,11 @@ def _with_causes(
 
 
 def attacks(
-    size: TableSize, row: Row, laws: Laws, model: Model, shifts: dict[str, Scalar] | None = None
+    size: TableSize,
+    row: Row,
+    laws: BatchTables,
+    model: Model,
+    shifts: dict[str, Scalar] | None = None,
 ) -> Attacks:
     """``shifts`` are added to some values under every draw, to differentiate by them."""
     values = rated(row.rating, model.fit)

@@ -26,7 +26,7 @@ from jaxperc.model import domain
 from jaxperc.model.loss_moments import LossMoments
 from jaxperc.numerics.arrays import TINY, frozen, root
 from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
-from jaxperc.pricing.attacks import Attacks, Laws, Model, Row, attacks
+from jaxperc.pricing.attacks import Attacks, BatchTables, Model, Row, attacks
 from jaxperc.pricing.by_moments import from_moments, steep_at_no_attacks
 from jaxperc.pricing.draws import (
     FEW,
@@ -283,7 +283,7 @@ class _Stages(NamedTuple):
     regressions: tuple[Regression | None, Regression | None]
 
 
-def _policy(spec: FigureSpec, row: Row, laws: Laws, pricing: Pricing) -> Figures:
+def _policy(spec: FigureSpec, row: Row, laws: BatchTables, pricing: Pricing) -> Figures:
     def price(shifts: dict[str, Scalar]) -> tuple[Checked, _Stages]:
         found = attacks(spec.size, row, laws, pricing.model, shifts)
         moved = {
@@ -371,7 +371,7 @@ def _policy(spec: FigureSpec, row: Row, laws: Laws, pricing: Pricing) -> Figures
     )
 
 
-def figures_kernel(spec: FigureSpec, batch: tuple[Row, Laws], pricing: Pricing) -> Figures:
+def figures_kernel(spec: FigureSpec, batch: tuple[Row, BatchTables], pricing: Pricing) -> Figures:
     """The `Figures` of a batch of rows that share their tables."""
     rows, laws = batch
     return jax.vmap(lambda row: _policy(spec, row, laws, pricing))(rows)

@@ -32,7 +32,7 @@ _ELEMENTS = 2**18  # of a batch: enough to hide the cost of a call
 _IN_CACHE = 2**14
 
 
-class Sums(NamedTuple):
+class DrawTotals(NamedTuple):
     """Over some rows, under each draw."""
 
     mean: Real
@@ -40,7 +40,7 @@ class Sums(NamedTuple):
     premium: Real
 
 
-class Job(NamedTuple):
+class MomentSpec(NamedTuple):
     """The static part of a kernel."""
 
     principle: str
@@ -51,7 +51,7 @@ class Job(NamedTuple):
     """How many rows to take at a time, with their draws' moments summed. None: all, kept apart."""
 
 
-def _columns(job: Job, rows: Risk, loading: Floats) -> Priced:
+def _columns(job: MomentSpec, rows: Risk, loading: Floats) -> Priced:
     def price(risk: Risk, sizes: SizeMoments) -> Floats:
         return from_moments(
             job.principle, predictive(plain_moments(risk, job.plan, sizes)), loading
@@ -76,7 +76,7 @@ def _columns(job: Job, rows: Risk, loading: Floats) -> Priced:
     return columns, (*each, from_moments(job.principle, each, loading) if job.interval else None)
 
 
-def moment_kernel(job: Job, rows: Risk, loading: Floats) -> Priced:
+def moment_kernel(job: MomentSpec, rows: Risk, loading: Floats) -> Priced:
     """For rows shaped (rows, draws)."""
     if (size := job.block) is None:
         return _columns(job, rows, loading)
@@ -96,7 +96,7 @@ def moment_kernel(job: Job, rows: Risk, loading: Floats) -> Priced:
 
 
 def _batch_shape(rows: Rows, request: Request, place: Placement) -> tuple[int, int | None]:
-    """One of three batch sizes, so that a new length does not recompile, and the `Job`'s block."""
+    """One of three batch sizes, so that a new length does not recompile, and the `MomentSpec`'s block."""
     network = rows.risk.network
     blocked = rows.draws > 1 and network is None and place.threaded
     width = rows.draws * (1 if network is None else network.topology.room)
@@ -117,7 +117,7 @@ def _with_interval(result: Priced) -> Priced:
 
 def moment_batches(
     rows: Rows, request: Request, place: Placement, break_even: Column | None = None
-) -> Iterator[tuple[Columns, Sums]]:
+) -> Iterator[tuple[Columns, DrawTotals]]:
     """For each batch: its rows' columns, and what they add to the book under each draw.
 
     With each row's ``break_even`` loss, the columns have its ``underpriced_chance``.
@@ -145,7 +145,7 @@ def moment_batches(
     )
     names = tuple(name for name in request.gradients if getattr(first, name) is not None)
     plan = tree_plan(tree)._replace(checked=True)
-    job = Job(request.principle, names, request.interval, plan, block)
+    job = MomentSpec(request.principle, names, request.interval, plan, block)
     results = place.each(moment_kernel, (job,), map(batch, starts), _with_interval)
     for start, (columns, each) in zip(starts, results, strict=True):
         length = min(size, len(rows) - start)
@@ -157,4 +157,4 @@ def moment_batches(
         if each is None:
             each = columns["loss_mean"][:, None], columns["loss_sd"][:, None] ** 2, None
         sums = [0.0 if x is None else x[:length].sum(0, dtype=np.float64) for x in each]
-        yield columns, Sums(*sums)
+        yield columns, DrawTotals(*sums)

@@ -15,7 +15,7 @@ from jaxperc.loss.refine import (
     LARGEST_SCALE,
     MONEY_FLOOR,
     SD_FLOOR,
-    Figures,
+    Estimates,
     Pass,
 )
 from jaxperc.model.loss_moments import LossMoments, predictive
@@ -54,7 +54,7 @@ class Quote:
     def adjust(self, plan: Plan) -> Plan:
         return plan._replace(reshaped=True) if self.gradients else plan
 
-    def __call__(self, draws: Risk, inputs: PyTree, run: Pass) -> Figures:
+    def __call__(self, draws: Risk, inputs: PyTree, run: Pass) -> Estimates:
         principle, (loading, level) = PRINCIPLES[self.principle], inputs
         valid = (loading >= 0) & (level > 0) & (level < 1)
         level = jnp.where(valid, level, 0.5)
@@ -90,4 +90,4 @@ class Quote:
             size = jnp.where((size > 0) & (name not in ("p", "q")), size, 1.0)
             values.append(jnp.where(premium > INFINITE_FROM, premium, found[name]))
             floors.append((SLOPE_TOLERANCE * jnp.minimum(premium, INFINITE_FROM) + sd_floor) / size)
-        return Figures(jnp.stack(values) * spoil(valid), jnp.stack(floors), doubt, tail.top)
+        return Estimates(jnp.stack(values) * spoil(valid), jnp.stack(floors), doubt, tail.top)

@@ -3,11 +3,11 @@
 from typing import Unpack
 
 from jaxperc.book.source import Source
-from jaxperc.book.totals import Cover, check_cover
+from jaxperc.book.totals import StopLossTerms, check_cover
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.output import check_destination
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
-from jaxperc.inference.saved.storage import Posterior
+from jaxperc.inference.saved.storage import FitSource
 from jaxperc.messages import Progress, heard, silent
 from jaxperc.pricing.principles import LEVEL, PRINCIPLES
 from jaxperc.pricing.request import request
@@ -22,13 +22,13 @@ def write_report(
     book: TableSource,
     output: FilePath,
     *,
-    posterior: Posterior | None = None,
+    posterior: FitSource | None = None,
     principle: str = "std",
     loading: float = 0.1,
     tail: float = LEVEL,
     events: TableSource | None = None,
     causes: TableSource | None = None,
-    stop_loss: Cover | None = None,
+    stop_loss: StopLossTerms | None = None,
     title: str = "Cyber risk report",
     by: str | None = None,
     draws: int | None = None,

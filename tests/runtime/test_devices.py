@@ -18,11 +18,11 @@ from released import DATA, DEMO
 
 import jaxperc
 from jaxperc.inference import log_likelihood, observe
-from jaxperc.inference.likelihood.tables import Effort
+from jaxperc.inference.likelihood.tables import TableResolution
 from jaxperc.loss.refine import kernel
 from jaxperc.model.plan import Plan, full_plan
 from jaxperc.model.risk import spread
-from jaxperc.pricing.ground_up import Job, moment_kernel
+from jaxperc.pricing.ground_up import MomentSpec, moment_kernel
 from jaxperc.pricing.quote import Quote
 
 COMMAND = [sys.executable, "-m", "jaxperc"]
@@ -44,7 +44,7 @@ def kernels():
     yield jaxperc.premium_gradient, plain
     yield jaxperc.premium_gradient, own
     yield (
-        functools.partial(moment_kernel, Job("std", ("p",), True, Plan(levels=4))),
+        functools.partial(moment_kernel, MomentSpec("std", ("p",), True, Plan(levels=4))),
         spread(plain, (2, 2), (2, 2), np),
         0.1,
     )
@@ -61,7 +61,8 @@ def kernels():
 @pytest.mark.slow
 def test_every_kernel_lowers_for_cuda_and_tpu_with_no_call_to_the_host(monkeypatch):
     monkeypatch.setattr(
-        "jaxperc.inference.likelihood.evaluate.REFINEMENTS", [Effort(64, 3, 8, series=32)] * 3
+        "jaxperc.inference.likelihood.evaluate.REFINEMENTS",
+        [TableResolution(64, 3, 8, series=32)] * 3,
     )
     for function, *arguments in kernels():
         module = jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))(
