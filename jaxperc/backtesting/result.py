@@ -39,7 +39,7 @@ class Backtest:
     """The result of `backtest`. Printing it shows the summary and the verdicts.
 
     Its tables all have ``exposure`` in years, ``claims_expected``, ``claims_actual``,
-    ``loss_expected`` and ``loss_actual``.
+    ``loss_expected`` and ``loss_actual``. `backtest` has an example.
     """
 
     summary: Summary

@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from rich.box import SIMPLE_HEAD
@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _SHOWN_ROWS, _LOG_WIDTH = 200, 180
+_FIRST_LINE, _LATER_LINES = 2, 15  # seconds of silence before a log gets a line of progress
+_MAIN = ("rate", "p", "q", "cost_mean", "cost_sd", "frailty", "delay_median")
 errors = Console(stderr=True, soft_wrap=True, highlight=False)
 
 
@@ -41,21 +43,36 @@ def say(text: object, style: str = "") -> None:
     errors.print(plain(text, style))
 
 
+def _say_once() -> Callable[[str, str], None]:
+    """A `say` that passes over a text that it has said before."""
+    said: set[str] = set()
+
+    def say_once(text: str, style: str) -> None:
+        if text not in said:
+            said.add(text)
+            say(text, style)
+
+    return say_once
+
+
 class _Notices(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._say = _say_once()
+
     def emit(self, record: logging.LogRecord) -> None:
-        say(record.getMessage())
+        self._say(record.getMessage(), "")
 
 
 @contextlib.contextmanager
 def messages() -> Iterator[None]:
     """Print the library's notices and warnings, each once."""
-    logger, handler, seen = logging.getLogger("jaxperc"), _Notices(), set()
+    logger, handler, say_once = logging.getLogger("jaxperc"), _Notices(), _say_once()
 
     def show(message: Warning | str, *rest: Any, **more: Any) -> None:
         cache.mend(str(message))
-        if str(message) not in seen and "compilation cache" not in str(message):
-            seen.add(str(message))
-            say(f"Warning: {message}", "yellow")
+        if "compilation cache" not in str(message):
+            say_once(f"Warning: {message}", "yellow")
 
     before = logger.level, logger.propagate
     logger.addHandler(handler)
@@ -78,7 +95,7 @@ def progress() -> Iterator[Progress]:
     columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn()
     elapsed = TimeElapsedColumn()
     tasks: dict[str, TaskID] = {}
-    lock, last = threading.Lock(), [time.monotonic()]
+    lock, say_once, last_line = threading.Lock(), _say_once(), time.monotonic()
     with Bars(
         *columns,
         elapsed,
@@ -89,18 +106,16 @@ def progress() -> Iterator[Progress]:
     ) as bars:
 
         def update(stage: str, done: int, total: int) -> None:
+            nonlocal last_line
             with lock:
-                new = stage not in tasks
-                if new:
+                is_new = stage not in tasks
+                if is_new:
                     tasks[stage] = bars.add_task(stage)
                 bars.update(tasks[stage], completed=done, total=total)
-                if (
-                    not errors.is_terminal
-                    and time.monotonic() - last[0] > (2 if new else 15)
-                    and done < total
-                ):
-                    last[0] = time.monotonic()
-                    say(f"{stage}: {done:,} of {total:,}")
+                is_due = time.monotonic() - last_line > (_FIRST_LINE if is_new else _LATER_LINES)
+                if is_due and done < total and not errors.is_terminal:
+                    last_line = time.monotonic()
+                    say_once(f"{stage}: {done:,} of {total:,}", "")
 
         yield update
 
@@ -184,7 +199,7 @@ def show_total(
     if (cover := total.stop_loss) is not None:
         say(
             f"The stop-loss recovers {money(cover.expected_recovery)} on average. It attaches with "
-            f"a chance of {cover.attachment_chance:.4g} and is exhausted with one of "
+            f"a probability of {cover.attachment_chance:.4g} and is exhausted with one of "
             f"{cover.exhaustion_chance:.4g}. Net of it the VaR is {money(cover.net_value_at_risk)} "
             f"and the TVaR {money(cover.net_tail_value_at_risk)}."
         )
@@ -196,27 +211,51 @@ def show_total(
             _show_aside(table)
 
 
-def show_fit(fit: Fit) -> None:
-    from jaxperc.model.causes import BY_CAUSE
+def _without_blank_columns(table: pl.DataFrame) -> pl.DataFrame:
+    return table.select(column.name for column in table if column.null_count() < table.height)
 
-    ends, rated = {"low": "5%", "high": "95%"}, fit.relativities()
-    table = fit.summary().rename(ends)
-    table = table.filter(~table["parameter"].str.starts_with("delay_hazard["))
-    for factor in fit.factors if rated.height else ():  # its levels are among the relativities
-        table = table.filter(~table["parameter"].str.starts_with(f"{factor.name}["))
-    for name in BY_CAUSE if rated.height else ():
-        table = table.filter(~table["parameter"].str.starts_with(f"{name}["))
-    table = table.select(column.name for column in table if column.null_count() < table.height)
-    table = table.with_columns(x.round().cast(int) for x in table if x.name.startswith("ess"))
-    _show_aside(table)
-    if rated.height:
-        shown = rated.drop("exposure", "amount", "expected_amount").rename(ends)
-        _show_aside(shown.select(x.name for x in shown if x.null_count() < shown.height))
+
+def _estimates(fit: Fit, verbose: bool) -> pl.DataFrame:
+    """Factors and causes are left to the relativities, which are easier to read."""
+    import polars as pl
+
+    table, name = fit.summary(), pl.col("parameter").str.split("[").list.first()
+    table = table.filter(name != "delay_hazard")
+    if not verbose and fit.relativities().height:
+        table = table.filter(name.is_in(_MAIN))
+    table = table.with_columns(pl.col("^ess_.*$").round().cast(int))
+    return _without_blank_columns(table).rename({"low": "5%", "high": "95%"}, strict=False)
+
+
+def _relativities(fit: Fit, verbose: bool) -> pl.DataFrame:
+    """A numeric factor has one row for a step in it, and its bands only if ``verbose``."""
+    import polars as pl
+
+    table = fit.relativities()
+    if not verbose:
+        is_step = pl.col("exposure").is_null()
+        table = table.filter(is_step | ~is_step.any().over("parameter", "factor"))
+    table = table.drop("exposure", "amount", "expected_amount")
+    return _without_blank_columns(table.rename({"low": "5%", "high": "95%"}))
+
+
+def show_fit(fit: Fit, verbose: bool) -> None:
+    """Whether it can be used, what failed, and then what it found."""
+    passed = [verdict.topic for verdict in fit.verdicts if verdict.passed]
+    outcome = "converged" if fit.converged else "did not converge"
+    say(f"The fit {outcome}, and passed {len(passed)} of its {len(fit.verdicts)} checks.", "bold")
+    for verdict in fit.verdicts:
+        if not verdict.passed:
+            say(f"FAILED {verdict.topic}: {verdict.text}", "bold red")
+        elif verbose:
+            say(f"ok     {verdict.topic}: {verdict.text}")
+    if passed and not verbose:
+        say(f"Passed: {', '.join(passed)}. --verbose gives the evidence of each.")
     if (late := fit.unreported) is not None:
         say(
             f"Claims expected still to be reported for cover up to {fit.as_of}: "
             f"{late['expected']:,.1f} ({late['low']:,.1f} to {late['high']:,.1f})."
         )
-    for verdict in fit.verdicts:
-        mark, style = ("ok    ", "") if verdict.passed else ("FAILED", "bold red")
-        say(f"{mark} {verdict.topic}: {verdict.text}", style)
+    _show_aside(_estimates(fit, verbose))
+    if fit.relativities().height:
+        _show_aside(_relativities(fit, verbose))

@@ -114,9 +114,9 @@ def price(
 
     with display.progress() as progress:
         prices = jaxperc.price(**options, output=_destination(output), progress=progress)
+    display.show_total(prices.total, tail or LEVEL, prices.events, prices.by)
     if prices.table is not None:
         display.show_table(prices.table)
-    display.show_total(prices.total, tail or LEVEL, prices.events, prices.by)
 
 
 @app.command()
@@ -153,16 +153,17 @@ def fit(
     claim_rows: str | None = None,
     open_claims: str | None = None,
     device: str = "auto",
+    verbose: bool = False,
     reading: dict[str, Any],
 ) -> None:
     """Fit the rate, p, q and the device cost to claims."""
-    options = _keywords(locals())
+    options = _keywords(locals(), "verbose")
     process.start()
     from jaxperc import inference
 
     with display.progress() as progress:
         result = inference.fit(**options, progress=progress)
-    display.show_fit(result)
+    display.show_fit(result, verbose)
     display.say(f"Saved the fit to {output}.")
     if not result.converged:
         raise typer.Exit(NOT_CONVERGED)

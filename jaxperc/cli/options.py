@@ -75,6 +75,7 @@ FLAGS = {
     "halving_cost": Flag(
         "What it costs to halve p, q (on one link) or the rate. Default: 1000.", "[NAME=]AMOUNT"
     ),
+    "verbose": Flag("Show every verdict, estimate and band of a factor."),
     "traceback": Flag("If jaxperc itself fails, show where."),
     "set": Flag("Fill an absent column, and blank cells.", "NAME=VALUE", _READING),
     "columns": Flag(
