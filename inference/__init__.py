@@ -1,4 +1,19 @@
-"""Fit the model to claims. Names load on first use, so opening a fit does not wait for NumPyro."""
+"""Fit the model to an insurer's claims, by Bayesian inference.
+
+`fit` goes from tables of policies and claims to a `Fit`, which holds posterior draws and verdicts
+on them. `load_fit` opens a saved one. To build a model of your own, read the tables with `observe`,
+and pass its `Observations` to the NumPyro `model` or to `log_likelihood`.
+
+The folders follow the steps of a fit, which `fitting` and `posterior` run in this order:
+
+    data/         reads and checks the policies and claims
+    likelihood/   computes the log-likelihood of those data
+    sampling/     adds the priors, and draws from the posterior
+    checks/       judges the draws and the model
+    saved/        stores the result, and applies it to a book that is to be priced
+
+Names are imported on first use, so that opening a fit does not wait for NumPyro.
+"""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,8 @@
-"""`fit`: from tables to a posterior with its verdicts."""
+"""`fit`: from tables of policies and claims to a posterior with its verdicts.
+
+This module checks the arguments, the data and the output paths, so that a mistake shows before any
+time is spent on sampling. `posterior.infer` then does the statistical work.
+"""
 
 from __future__ import annotations
 
@@ -57,23 +61,62 @@ def fit(
 ) -> Fit:
     """Fit whichever of rate, p, q, cost_mean and cost_sd the policies leave out.
 
-    ``policies`` and ``claims`` are paths or frames; ``policies`` may also be `Observations`.
-    ``method`` is ``nuts``, or the quick ``map`` or ``svi``. ``draws`` is for each chain; left out,
-    the chains take 500 and go on, up to 2,000, until they converge. ``pointwise`` keeps each
-    policyholder's log-likelihood, for ArviZ's LOO. The same seed gives the same fit.
+    ``rate`` is the yearly frequency of attacks. ``p`` and ``q`` are the probabilities that an
+    attack crosses a link away from the root and toward it. ``cost_mean`` and ``cost_sd`` describe
+    the cost of one device that is hit. A value that the policies give is held fixed.
 
-    ``factors`` are texts such as ``"rate=log(revenue)"``. ``trend`` fits a yearly growth of the
-    rate and the costs, and ``as_of`` is the day of the loss run. ``relativities`` is a file for
-    that table. ``development``, such as ``"6:1.8 12:1.3 36:1"`` or a mapping from months to
-    factors, takes open claims to their final amounts. With ``severity_only`` there is one table,
-    whose rows are claims with their firms' columns, and no rate is fitted. ``causes`` is a table
-    of causes of loss: whatever it leaves out of their weights, costs, p and q is fitted too.
+    Args:
+        policies: A path or a frame with a row for each policy period, or `Observations`.
+        claims: A path or a frame of claims. Without it, the policies' ``total_loss`` is fitted.
+        output: A ``.nc`` file in which to save the fit.
+        method: ``nuts`` for Markov chains, or ``map`` or ``svi`` for a quick normal approximation.
+        priors: Replacements for the default priors, as a TOML or JSON file or as a mapping such as
+            ``{"p": "Beta(2, 8)"}``.
+        frailty: Whether each policyholder's rate has a gamma factor of mean 1, whose variance is
+            fitted. Renewals can then be priced on their own record.
+        seed: The random seed. The same seed gives the same fit.
+        chains: The number of chains.
+        warmup: The number of tuning steps of each chain.
+        draws: The number of draws of each chain. By default the chains take 500, and go on, up to
+            2,000, until they converge.
+        pointwise: Whether to keep each policyholder's log-likelihood, for ArviZ's LOO.
+        device: The device to compute on, as for the command's ``--device``.
+        progress: A function that is called with a stage's name, the steps done and their total.
+        claims_sheet, claim_rows, open_claims: How to read the claims. See `observe`.
+        factors: Rating factors, as texts such as ``"rate=log(revenue)"``.
+        trend: Whether to fit a yearly growth of the rate and the costs.
+        as_of: The valuation date of the loss run.
+        relativities: A file in which to write the table of `Fit.relativities`.
+        development: Factors that take open claims to their final amounts, such as ``"6:1.8 12:1.3
+            36:1"`` or a mapping from months to factors.
+        severity_only: Whether there is one table, whose rows are claims with their firms' columns.
+            No rate is then fitted.
+        causes: A table of causes of loss. Whatever it leaves out of their weights, costs, p and q
+            is fitted too.
+        **reading: Options for reading the tables, such as ``set`` and ``ignore``.
+
+    Returns:
+        The `Fit`. It is returned even if it did not converge, so read its ``verdicts``.
+
+    Raises:
+        InputError: If an argument or a table is invalid, nothing is left to fit, or the claims are
+            impossible under the held values. If the finished fit cannot be saved, the error's
+            ``fit`` attribute holds it.
+
+    A typical call is ``fit("policies.csv", "claims.csv", output="fit.nc")``. The settings are
+    checked before any file is read:
+
+    >>> try:
+    ...     fit("policies.csv", "claims.csv", chains=0)
+    ... except InputError as error:
+    ...     print(error)
+    chains is 0: give a whole number from 1 to 64.
     """
     check_settings(method, seed, chains, warmup, draws)
     inputs = [source for source in (policies, claims, priors, causes) if is_path(source)]
     if output is not None:
         check_destination(output, SUFFIXES, inputs)
-    own = read_priors(priors)
+    given_priors = read_priors(priors)
     if isinstance(policies, Observations):
         if (
             factors
@@ -116,7 +159,10 @@ def fit(
             "Leave some out with --ignore HEADER."
         )
     home = find_devices(device)[0]
-    held = listing(f"{name} {'= ' * (x != 'by policy')}{x}" for name, x in data.held.items())
+    held = listing(
+        f"{name} by policy" if value == "by policy" else f"{name} = {value}"
+        for name, value in data.held.items()
+    )
     unknowns = listing([*data.unknowns, *["frailty"] * frailty], 40)
     notice(f"Fitting {unknowns} to {data.described}. Holding {held}.")
 
@@ -125,8 +171,8 @@ def fit(
     from jaxperc.inference.sampling.hierarchy import chosen_priors
     from jaxperc.inference.sampling.methods import Settings
 
-    chosen = chosen_priors(data, own, frailty)
-    if unused := [name for name in own if name not in chosen]:
+    chosen = chosen_priors(data, given_priors, frailty)
+    if unused := [name for name in given_priors if name not in chosen]:
         warn(
             f"The priors of {listing(unused)} are not used, since the model has no such unknown. "
             f"It has {listing(chosen, 40)}."
@@ -143,9 +189,12 @@ def fit(
 
 
 def check_settings(method: str, seed: int, chains: int, warmup: int, draws: int | None) -> None:
+    """Raise one `InputError` that lists every setting of the sampler that is out of range."""
     counts = {"seed": seed, "chains": chains, "warmup": warmup}
     counts |= {} if draws is None else {"draws": draws}
-    problems = [f"There is no method {method!r}: use {listing(METHODS)}."] * (method not in METHODS)
+    problems = []
+    if method not in METHODS:
+        problems.append(f"There is no method {method!r}: use {listing(METHODS)}.")
     for name, value in counts.items():
         least, most = _RANGES[name]
         if not (isinstance(value, int | np.integer) and least <= value <= most):

@@ -1,1 +1,12 @@
-"""Verdicts on a fit, and the tables of actual against expected."""
+"""Judge a fit: whether its draws can be trusted, and whether the model reproduces the data.
+
+convergence    the table of estimates, with R-hat and effective sample sizes
+verdicts       rival modes, numerical error, maturity, and data against priors
+predictive     runs the posterior predictive checks, and puts their results in words
+replicas       what those checks share; a replica is a data set simulated from the fit
+counts         checks of claim frequency and of reporting delays
+amounts        checks of severity
+spread         checks of how many devices an attack hits, and of where it starts
+causes         checks and relativities of the causes of loss
+relativities   the rating factors' relativities, actual against expected, and IBNR counts
+"""

@@ -1,1 +1,9 @@
-"""What a fit conditions on: policies and claims, their rating factors, and the valuation day."""
+"""Read and check what a fit conditions on: policies, claims, rating factors and dates.
+
+reading        `observe`, which takes tables and gives `Observations` or a clear error
+history        the opened tables, and the steps that a fit and a back-test share
+observations   `Observations`, the checked data as arrays
+factors        how a rating factor is written, and what a fit remembers of it
+design         each row's parameters, after its segment, factors and cause
+as_of          the valuation date, and the exposure earned by then
+"""

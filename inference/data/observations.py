@@ -1,4 +1,9 @@
-"""Policies and claims, read, checked and joined: everything that a fit conditions on."""
+"""Policies and claims, read, checked and joined: everything that a fit conditions on.
+
+A *row* is one period of one policy or, with causes of loss, one cause within that period. Arrays
+"by row" or "by policy" have one entry for each. A *holder* is a policyholder: all the rows with one
+``policy_id``. A *segment* is a rating class with its own, partly pooled, parameters.
+"""
 
 import dataclasses
 import functools
@@ -51,7 +56,27 @@ def _uses(policies: Policies, name: str) -> Flags:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Observations:
-    """The data of a fit, from `observe`. Pass it to `model` or `log_likelihood`."""
+    """The checked data of a fit. Make it with `observe`, not with this constructor.
+
+    Pass it to `fit`, `model` or `log_likelihood`. `unknowns` names the parameters that these data
+    leave to be fitted, and `held` has the values that they give.
+
+    Attributes:
+        policies: The policy periods, with their trees, terms and given values.
+        claims: The claims as ground-up losses, each with the row of its policy.
+        totals: Each period's total loss if there is no claims table, and otherwise None.
+        files: The input files, which an output must not overwrite.
+        currency: The currency of the amounts, if the data name one.
+        factors: The rating factors and trends.
+        as_of: The valuation date of the loss run, in ISO form.
+        severity_only: Whether only the claims' amounts are fitted, and no frequency.
+
+    >>> from jaxperc.inference import observe
+    >>> known = {"offspring": "2:1", "radius": 1, "p": 0, "q": 0, "cost_mean": 1, "cost_sd": 1}
+    >>> data = observe({"policy_id": ["a", "b"], "total_loss": [0, 0]}, set=known)
+    >>> data.policy_ids, data.unknowns
+    (['a', 'b'], ('rate',))
+    """
 
     policies: Policies
     claims: Claims
@@ -82,10 +107,12 @@ class Observations:
 
     @property
     def holder(self) -> Index:
+        """Each row's index in `policy_ids`."""
         return self._holders[0]
 
     @property
     def segment(self) -> Index:
+        """Each row's index in `segments`. It is 0 if there is only one segment."""
         return self._segments[0]
 
     @functools.cached_property
@@ -188,7 +215,7 @@ class Observations:
 
     @functools.cached_property
     def numbers(self) -> dict[str, Column]:
-        """By policy: the values that decide the law of its attacks, with NaN for a blank."""
+        """By policy: the values that decide the distribution of its attacks, with NaN for a blank."""
         return {name: self.policies.column(name) for name in (*FITTED, *SHAPE, "source_depth")}
 
     @functools.cached_property
@@ -210,13 +237,13 @@ class Observations:
         causes = None
         if self.causes:
             place = self.cause[policy]
-            own = (given_values(self.causes, name)[place] for name in RowCauses._fields[1:])
-            causes = RowCauses(place, *own)
+            of_cause = (given_values(self.causes, name)[place] for name in RowCauses._fields[1:])
+            causes = RowCauses(place, *of_cause)
         return DesignRows(given, logs, self.segment[policy], factors, causes)
 
     @functools.cached_property
     def counts(self) -> Column:
-        """Of claims, by row. One whose cause is blank is shared evenly among its candidates."""
+        """Each row's number of claims. One of unknown cause is shared evenly among its causes."""
         each = 1 / np.bincount(self.claim_number)[self.claim_number]
         return np.bincount(self.claims.policy, each, len(self.policies))
 
@@ -247,10 +274,12 @@ class Observations:
 
     @functools.cached_property
     def amounts(self) -> Column:
+        """The positive ground-up losses of the claims, or else the positive period totals."""
         amounts = self.claims.loss if self.totals is None else self.totals
         return amounts[amounts > 0]
 
     def digest(self) -> str:
+        """Hash the data, so that a saved fit records what it was fitted to."""
         policies, digest = self.policies, hashlib.sha256()
         parts = [policies.column(name) for name in sorted(policies.numbers)] + [*self.claims[:-3]]
         parts += [*self.design.values.values(), *[self.claims.delay] * self.delayed]

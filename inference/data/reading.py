@@ -1,4 +1,9 @@
-"""`observe`: from an insurer's tables to `Observations`, or to a clear error."""
+"""`observe`: from an insurer's tables to `Observations`, or to a clear error.
+
+`read_history` checks the options and opens the tables. `History` joins the claims to their policies
+and undoes the policy terms. `ready_to_fit` learns the rating factors and refuses data that the
+likelihood cannot describe. The steps are separate so that a back-test can reuse them.
+"""
 
 import dataclasses
 from typing import Unpack
@@ -39,11 +44,24 @@ def observe(
     causes: TableSource | None = None,
     **reading: Unpack[Reading],
 ) -> Observations:
-    """Read and check a policy table and its claims. With no claims, ``total_loss`` is used.
+    """Read and check a table of policies and its claims, without fitting them.
 
-    ``claim_rows`` says what the rows of one ``claim_id`` are: ``sum``, ``latest`` or ``separate``.
-    With ``open_claims="bound"``, an open claim's payments are a lower bound and its reserve is
-    unused. The other arguments are those of `fit`. Bad input raises `InputError`.
+    Args:
+        policies: A path or a frame with a row for each policy period.
+        claims: A path or a frame of claims. Without it, the policies' ``total_loss`` is used.
+        claims_sheet: The sheet that holds the claims, if they are in a workbook.
+        claim_rows: What several rows with one ``claim_id`` are: parts to add up (``sum``),
+            valuations of which the last counts (``latest``), or different claims (``separate``).
+        open_claims: With ``bound``, an open claim's payments are a lower bound on its amount and
+            its reserve is not used. By default its incurred amount is taken as final.
+        factors, trend, as_of, development, severity_only, causes: As for `fit`.
+        **reading: Options for reading the tables, such as ``set`` and ``ignore``.
+
+    Returns:
+        The `Observations`, for `fit`, `model` or `log_likelihood`.
+
+    Raises:
+        InputError: If a table is invalid, or the options contradict each other or the data.
 
     >>> tree = {"offspring": "2:1", "radius": 2}
     >>> observe({"loss": [900, 4000]}, set=tree, severity_only=True).fitted
@@ -162,6 +180,7 @@ def _check_tables(book: PolicyTable, has_claims: bool) -> None:
 def _tell_of_assumptions(
     data: Observations, book: PolicyTable, undeveloped: LossRun | None
 ) -> None:
+    """Tell the user what the fit assumes where the tables leave room for doubt."""
     paid = data.claims.net and len(data.claims.loss)
     if data.as_of is not None and not data.delayed and not data.severity_only:
         notice("With no loss_date and report_date, every claim up to --as-of is taken as known.")
@@ -182,37 +201,42 @@ def _tell_of_assumptions(
 
 
 def _factors(data: Observations, book: PolicyTable) -> tuple[Factor, ...]:
+    """Check that each factor acts on a fitted parameter, and learn its levels or its range."""
     policies = data.policies
-    found: dict[str, Factor] = {}
-    features = [x for x in book.features if x.form != "trend" or x.parameter in data.fitted]
-    if any(x.form == "trend" for x in book.features) and not any(
-        x.form == "trend" for x in features
+    by_name: dict[str, Factor] = {}
+    features = [
+        feature
+        for feature in book.features
+        if feature.form != "trend" or feature.parameter in data.fitted
+    ]
+    if any(feature.form == "trend" for feature in book.features) and not any(
+        feature.form == "trend" for feature in features
     ):
         raise InputError(
             "--trend needs the rate or cost_mean to be fitted, but the policies give both."
         )
-    for x in features:
-        flag = "--trend" if x.form == "trend" else f"--factor {x}"
-        if x.parameter == "rate" and data.severity_only:
+    for feature in features:
+        flag = "--trend" if feature.form == "trend" else f"--factor {feature}"
+        if feature.parameter == "rate" and data.severity_only:
             raise InputError(f"{flag}: --severity-only fits no rate. Drop the factor.")
-        if x.parameter not in data.fitted:
+        if feature.parameter not in data.fitted:
             raise InputError(
-                f"{flag}: the policies give {x.parameter}. Leave it to be fitted, or drop the "
+                f"{flag}: the policies give {feature.parameter}. Leave it to be fitted, or drop the "
                 "factor."
             )
-        used = np.isnan(policies.column(x.parameter))
+        used = np.isnan(policies.column(feature.parameter))
         costed = policies.coded["network"].map(lambda net: net.has_costs, False)
-        if x.parameter == "cost_mean" and np.any(
+        if feature.parameter == "cost_mean" and np.any(
             used & (costed | ~np.isnan(policies.column("cost_sd")))
         ):
             raise InputError(
                 f"{flag} moves cost_sd with cost_mean, so it cannot be used with a given cost_sd "
                 "or a network's own costs. Leave both to be fitted, or give both."
             )
-        factor = learn(x, policies, used, book.table.schema.get(x.place) == "money")
-        if found.setdefault(factor.name, factor) is not factor:
+        factor = learn(feature, policies, used, book.table.schema.get(feature.place) == "money")
+        if by_name.setdefault(factor.name, factor) is not factor:
             raise InputError(f"{flag} is given twice. Keep one.")
-    return tuple(found.values())
+    return tuple(by_name.values())
 
 
 def _check_causes(data: Observations) -> None:
@@ -222,8 +246,8 @@ def _check_causes(data: Observations) -> None:
         raise InputError("--causes cannot be fitted with a cost_sd of 0: let it be fitted.")
     networks = [network for network in data.schedule.coded["network"].items if network]
     for name, effect in EFFECTS.items():
-        own = any(np.isfinite(getattr(network, name)).any() for network in networks)
-        if effect in data.by_cause and own:
+        set_by_links = any(np.isfinite(getattr(network, name)).any() for network in networks)
+        if effect in data.by_cause and set_by_links:
             raise InputError(
                 f"--causes cannot fit each cause's {name} on a network whose links have their "
                 f"own. Give {name} in the table of causes, or leave it out of the network."
@@ -233,19 +257,19 @@ def _check_causes(data: Observations) -> None:
 def _check_costs(data: Observations) -> None:
     """A fixed cost gives amounts no density, so they can only stand for counts of devices."""
     policies = data.policies
-    own = policies.coded["network"].map(
+    fixed_by_network = policies.coded["network"].map(
         lambda net: bool(((net.cost_sd == 0) & (net.cost_mean != 0)).any()), False
     )
     fixed = (policies.column("cost_sd") == 0) & (data.totals is not None)
-    if len(data.amounts) and np.any(own | fixed):
+    if len(data.amounts) and np.any(fixed_by_network | fixed):
         raise InputError(
             "These amounts cannot be fitted with a cost_sd of 0. Give a cost_sd above 0, or "
             "let it be fitted."
         )
-    free = policies.coded["network"].map(
+    costless_source = policies.coded["network"].map(
         lambda net: bool(((net.cost_mean == 0) & (net.source_weight > 0)).any()), False
     )
-    if np.any(free):
+    if np.any(costless_source):
         raise InputError(
             "A fit needs every attack to cost something: give each possible source a "
             "cost_mean above 0."

@@ -1,4 +1,10 @@
-"""The exact log-likelihood: at some draws from the host, and as the public `log_likelihood`."""
+"""The exact log-likelihood: at many draws for a fit's checks, and as `log_likelihood`.
+
+"Exact" means that the severity distributions are computed afresh at each set of parameters, and not
+read from the sampler's splines. An *effort* is a `TableResolution`, which says how finely. The
+error of one effort is estimated by comparing it with one that has twice the terms and nodes. A
+value is *lost* if it lies too far in a tail for the numerical inversion to resolve it.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -37,7 +43,7 @@ EFFORTS = (
 )
 """A fit starts with the first. Each of the others resolves sharper peaks and larger trees."""
 DEPTHS = ((1, 0), (8, 0), (8, 256), (8, 1024))
-"""The stretch and the series. Each reaches rarer claims than the one before."""
+"""Pairs of `TableResolution.stretch` and ``series``. Each reaches rarer claims than the one before."""
 REFINEMENTS = (
     EFFORTS[1],
     EFFORTS[2],
@@ -45,15 +51,18 @@ REFINEMENTS = (
     EFFORTS[3],
     EFFORTS[3]._replace(series=DEPTHS[3][1]),
 )
-"""Those of `log_likelihood`."""
+"""The efforts that the ``refinement`` of `log_likelihood` chooses among."""
 _EACH_CLAIM = 1e-4  # nats, for a concrete log-likelihood
 _LAWS_AT_ONCE = 1024  # over all the draws whose tables are in memory together
 _ROOM = 12.0  # nats by which a traced function's factors may spread the amounts, or the rates
 
 
 def each_draw(draws: Draws) -> list[dict[str, Host]]:
+    """Split arrays with a first axis of draws into one mapping of parameters for each draw."""
     count = len(next(iter(draws.values())))
-    return [{name: np.asarray(x[at], float) for name, x in draws.items()} for at in range(count)]
+    return [
+        {name: np.asarray(x[draw], float) for name, x in draws.items()} for draw in range(count)
+    ]
 
 
 def joint_reach(reaches: Sequence[Reach]) -> Reach:
@@ -85,9 +94,9 @@ class Evaluated(NamedTuple):
     lost: Float[np.ndarray, " draws"]
     """How many values cannot be trusted."""
     claim_rate: Float[np.ndarray, "draws cells"]
-    """Of reported claims, for each year of cover."""
+    """The frequency of reported claims, for each year of cover."""
     cell: Index
-    """Each policy's."""
+    """Each policy's cell: policies in one cell have the same claim frequency."""
 
 
 def evaluate(
@@ -111,11 +120,12 @@ def evaluate(
 
 
 def traced_source(data: Observations, prepared: Prepared) -> Exact:
-    """Its grid spans the data, with room for whatever moves one cell against another."""
+    """Set up exact tables for traced parameters, on a grid with room for factors to move."""
     grid = None
     if prepared.has_curves:
         reach = locate(prepared.arrays, {}).reach
-        moves = {*data.design.used, *["rate", "cost_mean"] * bool(data.segments)}
+        moves = set(data.design.used)
+        moves |= {"rate", "cost_mean"} if data.segments else set()
         moves |= {"cost_mean"} if "cost_factor" in data.by_cause else set()
         moves |= {name for name in data.fitted if not np.isnan(data.given[name]).all()}
         room = (np.array([0, _ROOM * (name in moves)]) for name in ("cost_mean", "rate"))
@@ -134,7 +144,7 @@ def _harder(effort: TableResolution, lost: bool) -> TableResolution | None:
 
 
 def _refined(data: Observations, parameters: Parameters, effort: TableResolution) -> Host:
-    """By policyholder, from the first effort that a finer one confirms."""
+    """Each policyholder's log-likelihood, at the first effort that a finer one confirms."""
     draws = {name: np.asarray(value, float)[None] for name, value in parameters.items()}
     tolerance = _EACH_CLAIM * max(len(data.amounts), 1)
     while True:
@@ -159,17 +169,32 @@ def check_frailty(data: Observations, flag: str) -> None:
 def log_likelihood(
     data: Observations, parameters: Parameters, *, pointwise: bool = False, refinement: int = 0
 ) -> Real:
-    """The log-likelihood of ``data`` at values for each name in ``data.unknowns``.
+    """Compute the log-likelihood of ``data`` at given values of its unknown parameters.
 
-    A value is a scalar, or a vector over ``data.segments``. A factor's is its slope, or a vector of
-    effects over its levels. Adding ``frailty`` gives each policyholder a gamma factor of that
-    variance. A cause's variable is a vector over all the causes, and what they give is held.
-    The delay is lognormal, unless ``delay_hazard`` is added, as a fit's draws have it.
+    Concrete values are refined until the result is right to 1e-4 a claim, with a warning if that
+    cannot be reached. Traced values, as under ``jax.jit`` or ``jax.grad``, are computed at
+    ``refinement`` alone and need JAX's 64-bit mode. They give NaN if the factors of two policies'
+    costs, or rates, are more than 100,000-fold apart.
 
-    With ``pointwise`` the result has a value for each of ``data.policy_ids``. Concrete values are
-    refined until the result is right to 1e-4 a claim. Traced ones are computed at ``refinement``,
-    from 0 to 4, and need JAX's 64-bit mode. They give NaN if the factors of two policies' costs,
-    or rates, are more than 100,000-fold apart.
+    Args:
+        data: The result of `observe`.
+        parameters: A value for each name in ``data.unknowns``, as a scalar or as a vector over
+            ``data.segments``. A rating factor takes its coefficient, or a vector of effects over
+            its levels. A variable of the causes takes a vector over all of them, and the values
+            that their table gives are held. Adding ``frailty`` gives each policyholder a gamma
+            factor of that variance. The reporting delay is lognormal, unless ``delay_hazard`` is
+            added, as a fit's draws have it.
+        pointwise: Whether to return a value for each of ``data.policy_ids``, and not their sum.
+        refinement: The numerical resolution, from 0 to 4. Concrete values start from it.
+
+    Returns:
+        The total as a scalar, or with ``pointwise`` an array shaped (policyholders,).
+
+    Raises:
+        InputError: If a parameter is missing, if ``frailty`` is given for totals or severities
+            alone, or if traced values come with ``pointwise`` or without the 64-bit mode.
+
+    A year with no loss has the probability exp(-rate):
 
     >>> from jaxperc.inference import observe
     >>> known = {"offspring": "2:1", "radius": 1, "p": 0, "q": 0, "cost_mean": 1, "cost_sd": 1}
@@ -192,5 +217,5 @@ def log_likelihood(
         )
     prepared = prepare(data, REFINEMENTS[refinement])
     parameters = {name: jnp.asarray(value, float) for name, value in parameters.items()}
-    found = terms(prepared.arrays, traced_source(data, prepared), parameters)
-    return total(prepared.arrays, found, parameters) * spoil(found.covered)
+    evaluated = terms(prepared.arrays, traced_source(data, prepared), parameters)
+    return total(prepared.arrays, evaluated, parameters) * spoil(evaluated.covered)

@@ -1,5 +1,13 @@
 """The NumPyro model: priors, partial pooling across segments and levels, and the likelihood.
 
+With g the logit for p and q and the logarithm for the rate and the mean cost, segment s has
+
+    g(value_s) = g(centre) + offset_s,      offset_s ~ Normal(0, spread).
+
+The centre and the spread have priors, so a thin segment borrows strength from the others. The
+levels of a rating factor are pooled likewise, with effects that add up to 0. A sample site whose
+name starts with an underscore is a reparameterisation, and is left out of a fit's draws.
+
 `draw_parameters` takes all that it needs of the data as one small pytree, a `Hierarchy`. So a
 compiled sampler serves other data, and other arguments of the same priors.
 """
@@ -42,6 +50,8 @@ class Directions(NamedTuple):
 
 @pytree
 class Hierarchy:
+    """The priors, and the few summaries of the data that set the scales of the sample sites."""
+
     priors: dict[str, tuple[Scalar, ...]]
     """Each prior's arguments."""
     segment_claims: Vector | None
@@ -53,10 +63,10 @@ class Hierarchy:
     delay: dict[str, tuple[Scalar, Scalar]]
     """For the delay's median and sigma: the centre and the spread of their priors' logs."""
     last_band: Integers
-    """Of delays that the oldest cover could show."""
+    """The last band of delays that the oldest cover could show."""
     weights: causes.Weights | None
     cost_factors: Vector
-    """Those that the causes give, with 1 for a blank."""
+    """The cost factors that the table of causes gives, with 1 for a blank."""
     families: tuple[tuple[str, str], ...] = dataclasses.field(metadata=STATIC)
     factors: tuple[tuple[str, str, str], ...] = dataclasses.field(metadata=STATIC)
     """Each one's name, parameter and form."""
@@ -67,17 +77,23 @@ class Hierarchy:
 
 def chosen_priors(data: Observations, given: PriorsLike, frailty: bool) -> dict[str, Prior]:
     """The priors that the model uses, by name."""
-    own = read_priors(given)
-    names = [name if name != "cost_sd" or name in own else "cost_cv" for name in data.fitted]
+    given_priors = read_priors(given)
+    names = [
+        name if name != "cost_sd" or name in given_priors else "cost_cv" for name in data.fitted
+    ]
     names += [f"{name}_spread" for name in POOLED if name in data.fitted and data.segments]
-    names += [x.name + "_spread" * (x.form == "class") for x in data.factors]
+    names += [f"{x.name}_spread" if x.form == "class" else x.name for x in data.factors]
     names += [f"{name}_spread" for name in data.by_cause if name in causes.MOVES]
-    names += DELAY * data.delayed
-    priors = default_priors(data.amounts, data.factors) | own
-    return {name: priors[name] for name in names + ["frailty"] * frailty}
+    if data.delayed:
+        names += DELAY
+    if frailty:
+        names.append("frailty")
+    priors = default_priors(data.amounts, data.factors) | given_priors
+    return {name: priors[name] for name in names}
 
 
 def _directions(contrasts: Host, level_of_claim: Index) -> Directions:
+    """Rotate the contrasts so that the information matrix of the claim counts is diagonal."""
     counts = np.bincount(level_of_claim, minlength=contrasts.shape[1])
     claims, turn = np.linalg.eigh(contrasts * counts[None] @ contrasts.T)
     return Directions(turn.T @ contrasts, claims.clip(0))
@@ -192,6 +208,7 @@ def _delay(hierarchy: Hierarchy) -> dict[str, Real]:
 
 
 def _of_causes(hierarchy: Hierarchy) -> dict[str, Real]:
+    """Sample the causes' weights, cost factors and effects on p and q, where they are fitted."""
     values: dict[str, Real] = {}
     if hierarchy.weights is not None:
         given, to_causes = hierarchy.weights
@@ -205,6 +222,7 @@ def _of_causes(hierarchy: Hierarchy) -> dict[str, Real]:
 
 
 def draw_parameters(hierarchy: Hierarchy) -> dict[str, Real]:
+    """Sample every fitted parameter from its prior, and return them by name."""
     priors, claims = hierarchy.priors, hierarchy.segment_claims
     values: dict[str, Real] = {}
     centres = {}
@@ -235,9 +253,29 @@ def draw_parameters(hierarchy: Hierarchy) -> dict[str, Real]:
 def model(
     data: Observations, priors: PriorsLike = None, *, frailty: bool = False, refinement: int = 0
 ) -> dict[str, Real]:
-    """The NumPyro model behind `fit`. It returns the parameters, for a larger model to use.
+    """The NumPyro model behind `fit`, to run with your own sampler or inside a larger model.
 
-    To replace a part, sample the parameters yourself and add `log_likelihood` as a factor.
+    It samples the parameters from their priors, and adds `log_likelihood` as the factor ``claims``.
+    To replace a part, sample the parameters yourself and add that factor. A sampler needs JAX's
+    64-bit mode.
+
+    Args:
+        data: The result of `observe`.
+        priors: Replacements for the default priors, as for `fit`.
+        frailty: Whether each policyholder's rate has a gamma factor, as for `fit`.
+        refinement: The numerical resolution, from 0 to 4, as for `log_likelihood`.
+
+    Returns:
+        The sampled parameters by name, in the form that `log_likelihood` takes.
+
+    Raises:
+        InputError: If a prior is invalid, or for any reason that `log_likelihood` gives.
+
+    >>> from jaxperc.inference import observe
+    >>> known = {"offspring": "2:1", "radius": 1, "p": 0, "q": 0, "cost_mean": 1, "cost_sd": 1}
+    >>> data = observe({"policy_id": ["a"], "total_loss": [0]}, set=known)
+    >>> numpyro.handlers.substitute(model, {"rate": 0.5})(data)
+    {'rate': 0.5}
     """
     parameters = draw_parameters(build_hierarchy(data, chosen_priors(data, priors, frailty)))
     numpyro.factor("claims", log_likelihood(data, parameters, refinement=refinement))

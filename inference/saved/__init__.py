@@ -1,1 +1,10 @@
-"""A finished fit: its file, and how its draws are carried into a book."""
+"""A finished fit: its file, and how its draws give the parameters of a book's policies.
+
+result          `Fit` and `Verdict`
+storage         the file's checksum and version, and `load_fit`
+carry           the draws that pricing uses, by segment and by a firm's own record
+effects         what the rating factors add to each policy
+experience      each policyholder's actual and expected claims, for credibility
+maturity        the claims that a retroactive date removes from claims-made cover
+rating_design   all of these as a sparse design matrix and its coefficients
+"""

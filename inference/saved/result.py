@@ -1,4 +1,9 @@
-"""`Fit`: the draws, how they were made, and the verdicts on them."""
+"""`Fit`: the posterior draws, how they were made, and the verdicts on them.
+
+A fit is a thin view of an xarray tree in ArviZ's layout. The draws are its ``posterior`` group, and
+the settings, the summary and the verdicts are JSON texts among that group's attributes. So a fit in
+memory and its file hold exactly the same things.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +30,17 @@ SIZE_BY_COUNT = "claim size by count"
 
 
 class Verdict(NamedTuple):
-    """One judgement of a fit, in words."""
+    """The result of one check of a fit, in words.
+
+    Attributes:
+        topic: What was checked, such as ``convergence``, ``counts`` or a parameter's name.
+        passed: Whether the check found nothing wrong.
+        text: The finding with its figures, and usually a remedy if the check failed.
+
+    >>> verdicts = [Verdict("convergence", True, "..."), Verdict("counts", False, "...")]
+    >>> [verdict.topic for verdict in verdicts if not verdict.passed]
+    ['counts']
+    """
 
     topic: str
     passed: bool
@@ -50,22 +65,33 @@ class Relativity(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """The result of `fit` or `load_fit`. ``tree`` is the file's whole content."""
+    """A fitted model: its posterior draws, and the verdicts on them.
+
+    Get one from `fit` or `load_fit`, and pass it as ``posterior`` to the functions that price. Read
+    `verdicts` first, and then `summary` for the estimates::
+
+        result = load_fit("fit.nc")
+        failed = [verdict for verdict in result.verdicts if not verdict.passed]
+        estimates = result.summary()
+
+    Attributes:
+        tree: The whole content of the fit's file, in ArviZ's layout.
+    """
 
     tree: xr.DataTree
 
     def _record(self, name: str) -> Any:
-        """None for what a fit lacks, as one of format 1 does."""
+        """Decode one JSON attribute. It is None if the fit lacks it, as older formats may."""
         return json.loads(self.tree["posterior"].attrs.get(f"jaxperc_{name}", "null"))
 
     @property
     def verdicts(self) -> list[Verdict]:
-        """Convergence first, then what decided each parameter, then the predictive checks."""
+        """The verdicts: convergence first, then what decided each parameter, then the checks."""
         return [Verdict(*verdict) for verdict in self._record("verdicts")]
 
     @property
     def converged(self) -> bool:
-        """Whether the first verdict passed."""
+        """Whether the verdict on convergence, which is the first, passed."""
         return self.verdicts[0].passed
 
     @property
@@ -75,14 +101,14 @@ class Fit:
 
     @property
     def currency(self) -> str | None:
-        """That of the costs, if the data named one."""
+        """The currency of the costs, or None if the data named none."""
         return self._record("currency")
 
     @property
     def factors(self) -> list[Factor]:
         """The rating factors and trends, with their levels or ranges."""
-        found = (Factor(*fields) for fields in self._record("factors") or ())
-        return [factor._replace(levels=tuple(factor.levels)) for factor in found]
+        stored = (Factor(*fields) for fields in self._record("factors") or ())
+        return [factor._replace(levels=tuple(factor.levels)) for factor in stored]
 
     @property
     def causes(self) -> Causes:
@@ -97,13 +123,21 @@ class Fit:
 
     @property
     def unreported(self) -> dict[str, float] | None:
-        """With a delay: the claims ``expected`` still to be reported, ``low`` and ``high``."""
+        """The expected number of claims incurred but not reported (IBNR).
+
+        The keys are ``expected``, and ``low`` and ``high`` for a 90% interval of that expectation.
+        It is None if no reporting delay was fitted.
+        """
         return self._record("unreported")
 
     def relativities(self) -> pl.DataFrame:
-        """A row a level or band: its multiplier with a 90% interval, and actual against expected.
+        """Tabulate the relativities of the rating factors and of the causes of loss.
 
-        For p and q the multiplier is of the odds. A number has one more row, for a step in it.
+        Returns:
+            A row for each level of a class, or band of a numeric factor. It has the posterior
+            median of the multiplier (``relativity``), a 90% interval (``low``, ``high``), the
+            exposure, and actual and expected claims and amounts. For p and q the multiplier is of
+            the odds. A numeric factor has one more row, for the effect of a step in it.
         """
         names = Relativity._fields
         types = dict.fromkeys(names, pl.Float64) | dict.fromkeys(names[:3], pl.String)
@@ -127,7 +161,13 @@ class Fit:
         return {str(name): v.values.reshape(-1, *v.shape[2:]) for name, v in variables.items()}
 
     def summary(self) -> pl.DataFrame:
-        """A row a parameter: estimate, sd, 5% and 95% points, R-hat and effective sample sizes."""
+        """Tabulate the estimates.
+
+        Returns:
+            A row for each parameter, with its ``estimate`` (the posterior mean, or the mode for the
+            method ``map``), its ``sd``, and its 5% and 95% points ``low`` and ``high``. The
+            diagnostics ``r_hat``, ``ess_bulk`` and ``ess_tail`` are null except for ``nuts``.
+        """
         rows = self._record("summary")
         return pl.DataFrame(rows, dict.fromkeys(rows[0], pl.Float64) | {"parameter": pl.String})
 
@@ -143,7 +183,14 @@ class Fit:
         return az.InferenceData(**groups)
 
     def save(self, path: FilePath) -> None:
-        """Write one NetCDF file, whole or not at all."""
+        """Write the fit as one NetCDF file. A failed write leaves no partial file.
+
+        Args:
+            path: Where to write it. The name must end in ``.nc``.
+
+        Raises:
+            InputError: If the path has another suffix or cannot be written.
+        """
         check_destination(path, SUFFIXES)
         # HDF5 does not survive a failed write, so it writes to memory and we write the file.
         with self.tree.to_netcdf(engine="h5netcdf") as data, whole_file(path) as partial:

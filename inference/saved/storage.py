@@ -1,4 +1,8 @@
-"""The fit file: one ArviZ NetCDF file, with a format version and a checksum, and no pickle."""
+"""The fit file: one ArviZ NetCDF file, with a format version and a checksum.
+
+The file holds no pickle, so opening it runs no code. The version lets later releases read it, and
+the SHA-256 checksum stops a damaged or edited file from giving wrong premiums.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +34,7 @@ _CHECKSUM = "jaxperc_checksum"
 
 
 def _checksum(tree: xr.DataTree) -> str:
-    """Of all that pricing reads. HDF5 checks its own structure, but not the numbers."""
+    """Hash all that pricing reads. HDF5 checks its own structure, but not the numbers."""
     digest = hashlib.sha256()
     for group in ("posterior", "experience"):
         if group in tree.children:
@@ -49,6 +53,7 @@ def _checksum(tree: xr.DataTree) -> str:
 
 
 def assemble_fit(groups: Mapping[str, xr.Dataset], records: Mapping[str, Any]) -> Fit:
+    """Make a `Fit` of ArviZ ``groups``, with the ``records`` as JSON attributes and a checksum."""
     import xarray as xr
 
     tree = xr.DataTree.from_dict(dict(groups))
@@ -77,12 +82,14 @@ def _rescued(fit: Fit, name: str) -> str:
     for suffix, save, what in ((".nc", Fit.save, "fit is"), (".npz", _save_draws, "draws are")):
         for folder in (os.getcwd, tempfile.gettempdir, Path.home):
             with contextlib.suppress(Exception):
-                save(fit, path := Path(folder(), name + suffix))
+                path = Path(folder(), name + suffix)
+                save(fit, path)
                 return f"The {what} kept in {path} instead."
     return "No other folder could be written. In Python, this error's `fit` holds it."
 
 
 def save_or_rescue(fit: Fit, path: FilePath) -> None:
+    """Save the fit. If that fails, try other folders, and raise `UnsavedFit` to say where it is."""
     try:
         fit.save(path)
     except Exception as error:  # whatever it was, minutes of sampling are not thrown away
@@ -94,7 +101,26 @@ def save_or_rescue(fit: Fit, path: FilePath) -> None:
 
 
 def load_fit(path: FilePath) -> Fit:
-    """Open a fit saved by this release or any earlier one."""
+    """Open a fit that was saved by this release or any earlier one.
+
+    Args:
+        path: A file written by `fit`, `Fit.save` or the command ``jaxperc fit``.
+
+    Returns:
+        The `Fit`, wholly in memory. The file is not kept open.
+
+    Raises:
+        InputError: If the file cannot be read, is not a fit, was damaged or edited, or has the
+            format of a later release.
+
+    A typical call is ``load_fit("fit.nc").summary()``. Any other kind of file is refused:
+
+    >>> try:
+    ...     load_fit(__file__)
+    ... except InputError as error:
+    ...     print(str(error).removeprefix(__file__).strip())
+    is not a NetCDF file. Give a file written by jaxperc fit.
+    """
     data = read_bytes(path)
     remedy = "Give a file written by jaxperc fit."
     if not data.startswith(b"\x89HDF"):
