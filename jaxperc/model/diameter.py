@@ -1,4 +1,14 @@
-"""Theorem 4: the chance of a wide cluster falls exponentially with its diameter."""
+"""A bound on the probability that an attack spreads far (the paper's Theorem 4).
+
+A cluster's diameter is the number of links on its longest path. On a random tree with a mean of
+μ children a device, and with the source at depth r,
+
+    P(diameter ≥ 2n) ≤ Σ over k ≤ r of q^k (μp)^(n-k),        for μp < 1 and n > r.
+
+Term k is for an attack that climbs k links, each with probability q, and descends n - k levels,
+each of which multiplies the expected number of devices reached by μp. The usual closed form of
+this geometric sum is 0/0 at q = μp, so it is taken by ``expm1``, and by a series near that point.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,9 +38,21 @@ def _climb_bound(down: Floats, q: Floats, depth: Floats, distance: Floats) -> Fl
 
 
 def diameter_bound(risk: Risk, n: ArrayLike) -> Result:
-    """Theorem 4: a bound on the chance that the cluster's diameter is 2n links or more.
+    """Bound the probability that an attack's cluster has a diameter of 2n links or more.
 
-    It is Σ_{k ≤ r} q^k (μp)^(n-k), for μp < 1 and n above the source's depth r. It may exceed 1.
+    The bound is Σ_{k ≤ r} q^k (μp)^(n-k), where μ is ``offspring_mean`` and r is the source's
+    depth (the paper's Theorem 4). It is averaged over r if the depth has a distribution.
+
+    Args:
+        risk: Policies on random trees, with a stated ``source_depth`` and μp below 1.
+        n: Half the diameter: a whole number above every source depth. It broadcasts with ``risk``.
+
+    Returns:
+        The bound for each policy. It may exceed 1.
+
+    Raises:
+        InputError: If the risk has a network or no ``source_depth``, or if μp or ``n`` breaks its
+            condition. Traced values that break it give NaN instead.
 
     >>> risk = Risk(rate=1, p=0.25, q=0.5, offspring="2:1", radius=9, source_depth=1,
     ...             cost_mean=1, cost_sd=0)

@@ -1,4 +1,10 @@
-"""`Network`: a firm's own devices and links, with values for each link and device."""
+"""`Network`: a firm's own devices and links, with values for each link and device.
+
+The graph is a `Topology`, which is static under ``jit``. The five arrays of values are the
+pytree's leaves, so a premium can be differentiated by each link's probabilities and each device's
+cost. NaN marks a value that is left to the policy. A *filled* network, from `filled`, has those
+values in place and source weights that add up to 1. The recursions need a filled network.
+"""
 
 from __future__ import annotations
 
@@ -28,13 +34,30 @@ DEVICE_RANGES = {**{name: RANGES[name] for name in VALUES}, "cost_mean": RANGES[
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class Network:
-    """Named devices and their links, as a pytree of one array for each value.
+    """A firm's named devices and their links, as a pytree of one array for each value.
 
-    ``p`` and ``q`` belong to the link to the parent. A value that is left out, or NaN, comes from
-    the `Risk`. Sources are equally likely unless ``source_weight`` says otherwise.
+    Each of the five values is one number for all, or a sequence in the order of ``device``. A
+    probability or a cost that is left out, None or NaN comes from the `Risk`.
 
-    ``links`` are pairs of devices that are linked too. With them, even none, there may be several
-    roots, and ``p`` and ``q`` have one more value for each, after those of the devices.
+    Args:
+        device: The devices' names, each once.
+        parent: Each device's parent, or None for a root.
+        links: Further pairs of devices that are linked, which make cycles. If it is given, even
+            empty, there may be several roots. ``p`` and ``q`` have one more value for each pair,
+            after those of the devices.
+        p: The probability that an attack crosses the link from a device's parent to the device.
+            With cycles, it is that of crossing away from the root, and a link whose ends are
+            equally far from the root uses it both ways.
+        q: The probability that an attack crosses the same link toward the root.
+        cost_mean: The mean cost of each device if it is reached. It may be 0.
+        cost_sd: The standard deviation of that cost.
+        source_weight: How often attacks start at each device, in any unit. By default all
+            devices are equally likely.
+
+    Raises:
+        InputError: If a device or a link is repeated, a name is unknown, the parents form a
+            cycle, a connected part has several roots, there are several parts without ``links``,
+            a value has the wrong length or range, or the graph is too dense to price exactly.
 
     >>> Network(["hub", "till", "desk"], [None, "hub", "hub"], p=[None, 0.5, 0.2])
     Network(3 devices, root 'hub', radius 1)
@@ -61,7 +84,7 @@ class Network:
         source_weight: Given = None,
     ) -> None:
         names = [None if name is None else str(name) for name in parent]
-        more = None if links is None else [(str(one), str(other)) for one, other in links]
+        more = None if links is None else [(str(start), str(end)) for start, end in links]
         vars(self)["topology"] = Topology([str(name) for name in device], names, more)
         weight = 1.0 if source_weight is None else source_weight
         _take(self, dict(zip(VALUES, (p, q, cost_mean, cost_sd, weight), strict=True)))
@@ -79,7 +102,9 @@ class Network:
     @property
     def links(self) -> tuple[tuple[str, str] | None, ...]:
         """The ends of each link, the nearer to the root first, in the order of ``p`` and ``q``.
-        None stands at the place of a root."""
+
+        A root has no link to a parent, so its entry is None.
+        """
         ends, names = zip(self.topology.near, self.topology.far, strict=True), self.device
         return tuple(None if near < 0 else (names[near], names[far]) for near, far in ends)
 
@@ -103,22 +128,26 @@ class Network:
             if len(tree.roots) > 1
             else f"root {tree.devices[tree.roots[0]]!r}"
         )
-        cycles = f", {len(tree.links):,} cycle{'s' * (len(tree.links) > 1)}" * bool(tree.links)
+        cycles = ""
+        if tree.links:
+            noun = "cycles" if len(tree.links) > 1 else "cycle"
+            cycles = f", {len(tree.links):,} {noun}"
         return f"Network({len(tree.devices):,} devices{cycles}, {roots}, radius {tree.depth.max()})"
 
 
 def _take(network: Network, values: dict[str, Given]) -> None:
+    """Check some values and store them, as full arrays, on a network that is being built."""
     names = (*network.device, *map("–".join, network.topology.links))
     for name, given in values.items():
         count = len(names if name in network.topology.uses else network.device)
         value = as_field(np.nan if given is None else given, name)
         if np.shape(value) not in ((), (count,)):
-            more = ", and then one for each of the links" * (count > len(network.device))
+            more = ", and then one for each of the links" if count > len(network.device) else ""
             raise InputError(f"{name} has shape {np.shape(value)}: give one value a device{more}.")
         xp = jnp if is_traced(value) else np
         vars(network)[name] = value = xp.broadcast_to(value, (count,))
         if xp is np and not (holds := _holds(name, value, np)).all():
-            bad = listing(names[at] for at in np.flatnonzero(~holds))
+            bad = listing(names[index] for index in np.flatnonzero(~holds))
             raise InputError(f"{name} is out of range at {bad}: {DEVICE_RANGES[name].remedy}.")
     if not is_traced(network.source_weight) and network.source_weight.sum() == 0:
         raise InputError("Every source_weight is 0: give some device a weight above 0.")
@@ -155,25 +184,30 @@ def left_out(network: Network) -> list[str]:
 
 
 def valid(network: Network) -> Mask:
+    """Whether every value is in its range, as a scalar that may be traced."""
     masks = [_holds(name, jnp.asarray(getattr(network, name)), jnp).all() for name in VALUES]
     return functools.reduce(jnp.logical_and, masks)
 
 
 @jax.custom_jvp
-def _fill(own: Vector, default: Vector) -> Vector:
-    return jnp.where(jnp.isnan(own), default, own)
+def _fill(given: Vector, default: Vector) -> Vector:
+    return jnp.where(jnp.isnan(given), default, given)
 
 
 # A blank still stands for a link or a device, so it gets that one's gradient.
-_fill.defjvp(lambda at, d: (_fill(*at), d[0] + jnp.where(jnp.isnan(at[0]), d[1], 0.0)))
+_fill.defjvp(lambda x, dx: (_fill(*x), dx[0] + jnp.where(jnp.isnan(x[0]), dx[1], 0.0)))
 
 
 def filled(network: Network, defaults: Mapping[str, Floats | None]) -> Network:
-    """Fill the blanks from a policy's scalars, close the link above the root, and normalise."""
+    """Return the network as the recursions need it.
+
+    Blanks take the policy's scalars in ``defaults``. Probabilities that no link uses, such as a
+    root's, become 0, and the source weights are scaled to add up to 1.
+    """
     values = {}
     for name in INHERITED:
-        own, default = getattr(network, name), defaults[name]
-        values[name] = jnp.asarray(own) if default is None else _fill(own, default)
+        given, default = getattr(network, name), defaults[name]
+        values[name] = jnp.asarray(given) if default is None else _fill(given, default)
     values |= {k: jnp.where(used, values[k], 0.0) for k, used in network.topology.uses.items()}
     values["cost_sd"] = jnp.where(values["cost_mean"] == 0, 0.0, values["cost_sd"])
     return altered(
@@ -182,7 +216,7 @@ def filled(network: Network, defaults: Mapping[str, Floats | None]) -> Network:
 
 
 def either(given: Sequence[float] | Column) -> float:
-    """The chance of crossing some of several parallel links; blank if none has its own."""
+    """Return 1 - Π(1 - p), the probability of crossing any parallel link. NaN if all are."""
     chances = np.asarray(given, float)
     if len(chances) == 1 or np.isnan(chances).all():
         return float(chances[0])

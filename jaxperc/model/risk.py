@@ -1,4 +1,14 @@
-"""`Risk`: one policy, or an array of them, as an immutable pytree."""
+"""`Risk`: one policy, or an array of them, as an immutable pytree.
+
+A firm's devices form a tree. Attacks arrive as a Poisson process, and each starts at one device,
+the source. It crosses each link away from the root with probability p, and each link toward the
+root with probability q, all independently. The devices that it reaches are its cluster, and its
+ground-up loss is the sum of their independent costs.
+
+The numeric fields are the pytree's leaves, so a `Risk` passes through ``jit``, ``grad`` and
+``vmap``. The constructor checks concrete values. `assemble` skips the check, because JAX also
+builds a `Risk` to hold tracers and derivatives, which have no domain.
+"""
 
 from __future__ import annotations
 
@@ -23,20 +33,54 @@ from jaxperc.numerics.types import Floats, Index, Real
 
 T = TypeVar("T")
 Field = Given | LawLike | Network | str
-_TYPED_MOMENT = 1e-5, 1e-7  # relative and absolute: a law's moment as typed, or in float32
+_TYPED_MOMENT = 1e-5, 1e-7  # relative and absolute: a moment as typed, or in float32
 _TREE = ("offspring_mean", "offspring_var", "offspring", "radius", "source_depth")
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class Risk:
-    """A firm's attack rate, network, device cost and policy terms. All fields broadcast.
+    """A firm's attack rate, network, device cost and policy terms.
 
-    Concrete values are checked here. A traced value outside its domain makes results NaN.
-    ``offspring`` and ``source_depth`` take a law, as text or as a mapping. ``frailty`` is the
-    variance of a gamma factor of mean 1 on the rate. With a ``network``, the fields ``p``, ``q``,
-    ``cost_mean`` and ``cost_sd`` fill whatever it leaves out. A claim pays
-    min(max(loss - deductible - attachment, 0), limit). Above a ``franchise`` deductible it is paid
-    as if there were no deductible.
+    The network is either a random tree, given by its offspring distribution and its radius, or the
+    firm's own `Network`. Numeric fields may be arrays that broadcast together, with an element for
+    each policy. A distribution is text such as ``"2:0.3 3:0.7"``, a mapping from values to
+    probabilities, or a list of those with one for each policy.
+
+    A claim is min(max(loss - deductible - attachment, 0), limit). The aggregate terms then apply
+    to the sum of the period's claims, and the share applies last.
+
+    Args:
+        rate: The mean number of attacks a year.
+        p: The probability that an attack crosses a link from parent to child.
+        q: The probability that it crosses a link from child to parent.
+        offspring_mean: The mean number of children of a device above the last level, 1 or more.
+        offspring_var: The variance of that number.
+        offspring: The distribution of that number, in place of its mean and variance.
+        radius: The number of links from the root to the last level. It may be infinite.
+        source_depth: The level at which attacks start, or its distribution. The root is level 0.
+            By default, levels are weighted by their expected numbers of devices. An infinite
+            tree has no default.
+        network: The firm's own network, in place of the five arguments above. ``p``, ``q``,
+            ``cost_mean`` and ``cost_sd`` then fill whatever it leaves out.
+        cost_mean: The mean cost of a device that an attack reaches.
+        cost_sd: The standard deviation of that cost. At 0 the cost is fixed.
+        cost_family: ``"lognormal"`` or ``"gamma"``.
+        exposure: The years of cover.
+        deductible: What the insured retains of each attack's loss.
+        deductible_type: ``"ordinary"`` or ``"franchise"``. A loss above a franchise deductible
+            is paid as if there were no deductible.
+        attachment: Where the layer starts, above the deductible.
+        limit: The largest claim for one attack.
+        aggregate_deductible: What the insured retains of the sum of the period's claims.
+        aggregate_limit: The most that is paid for the period, before the share.
+        share: The insurer's part of what is paid, from 0 to 1.
+        frailty: The variance of a gamma factor of mean 1 on the rate. Above 0, it makes the
+            number of attacks negative binomial.
+
+    Raises:
+        InputError: If a needed field is missing, fields contradict each other, shapes do not
+            broadcast, or a concrete value is outside its domain. A traced value cannot be
+            checked, so outside its domain it makes results NaN.
 
     >>> Risk(rate=0.5, p=0.2, q=0.3, offspring="2:0.5 4:0.5", radius=4,
     ...      cost_mean=1e3, cost_sd=5e2).offspring_var
@@ -91,7 +135,8 @@ class Risk:
         share: Given = None,
         frailty: Given = None,
     ) -> None:
-        (fields := vars(self)).update({k: v for k, v in locals().items() if k in _DEFAULTS})
+        fields = vars(self)
+        fields.update({k: v for k, v in locals().items() if k in _DEFAULTS})
         if offspring is not None:
             _take_offspring_moments(self, as_law(offspring, "offspring"))
         _check_presence(self)
@@ -114,7 +159,11 @@ class Risk:
         return np.broadcast_shapes(*_shapes(self).values())
 
     def replace(self, **changes: Any) -> Risk:
-        """A checked copy with some fields changed."""
+        """Return a copy with some fields changed, checked as a new `Risk` is.
+
+        A new ``offspring`` replaces the old mean and variance. A new mean or variance drops the
+        old ``offspring``.
+        """
         if changes.get("offspring") is not None:
             changes = {"offspring_mean": None, "offspring_var": None, **changes}
         elif changes.keys() & {"offspring_mean", "offspring_var"}:
@@ -122,6 +171,7 @@ class Risk:
         return dataclasses.replace(self, **changes)
 
     def shown(self) -> dict[str, str]:
+        """Return a short text for each field that is set, for display."""
         given = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         if self.deductible_type == "ordinary":
             del given["deductible_type"]
@@ -166,7 +216,7 @@ def is_checked(risk: Risk) -> bool:
 
 
 def vouched(risk: Risk) -> Risk:
-    """A risk made of rows that were checked as they were read."""
+    """Mark a risk as checked, in place, because its rows were checked as they were read."""
     vars(risk)["_checked"] = True
     return risk
 
@@ -177,6 +227,7 @@ def with_filled_network(risk: Risk) -> Risk:
 
 
 def take(rows: Risk, index: Index | int | slice) -> Risk:
+    """Select policies along the first axis of every field."""
     return map_fields(lambda value, trailing: value[index], rows)
 
 
@@ -200,11 +251,16 @@ def field(risk: Risk, name: str) -> Real:
 
 
 def has(risk: Risk, names: tuple[str, ...]) -> bool:
+    """Whether any of these optional fields is set."""
     return any(getattr(risk, name) is not None for name in names)
 
 
 def map_fields(function: Callable[[Floats, int], Floats], risk: Risk) -> Risk:
-    """Apply ``function(array, trailing axes)`` to each field. A law has one such axis."""
+    """Apply ``function(array, trailing)`` to each field but the network.
+
+    ``trailing`` counts the last axes that do not index policies: 1 for the values and weights of
+    a distribution, and otherwise 0.
+    """
     changed: dict[str, Field] = {}
     for name in _shapes(risk):
         value = getattr(risk, name)
@@ -229,9 +285,10 @@ def align(risk: Risk, rank: int | None = None) -> Risk:
 def align_with(risk: Risk, other: Floats) -> tuple[Risk, Floats]:
     """A risk and one more value, aligned with each other."""
     missing = max(len(risk.shape) - np.ndim(other), 0) if np.ndim(other) else 0
-    return align(risk, max(len(risk.shape), np.ndim(other))), other[
-        (None,) * missing
-    ] if missing else other
+    aligned = align(risk, max(len(risk.shape), np.ndim(other)))
+    if missing:
+        other = other[(None,) * missing]
+    return aligned, other
 
 
 def spread(risk: Risk, shape: tuple[int, ...], into: tuple[int, ...], xp: ModuleType = jnp) -> Risk:
@@ -276,7 +333,8 @@ def _comparable(risk: Risk) -> dict[str, Floats]:
 
 
 def _take_offspring_moments(risk: Risk, law: Law) -> None:
-    (fields := vars(risk))["offspring"] = law
+    fields = vars(risk)
+    fields["offspring"] = law
     for name, value in (("offspring_mean", law.mean()), ("offspring_var", law.variance())):
         given = fields[name]
         if given is None:
@@ -312,9 +370,9 @@ def _check_values(risk: Risk) -> None:
     with np.errstate(invalid="ignore"):
         for name, holds, remedy in domain.conditions(values):
             if name not in problems and not holds.all():
-                at = np.unravel_index(np.argmin(holds), holds.shape)
-                where = f"[{', '.join(map(str, at))}]" if at else ""
-                value = np.broadcast_to(values[name], holds.shape)[at]
+                index = np.unravel_index(np.argmin(holds), holds.shape)
+                where = f"[{', '.join(map(str, index))}]" if index else ""
+                value = np.broadcast_to(values[name], holds.shape)[index]
                 problems[name] = f"{name}{where} is {value:g}: {remedy}."
     if risk.source_depth is None and np.isinf(values.get("radius", 0.0)).any():
         problems["source_depth"] = "An infinite tree has no typical depth: give source_depth."

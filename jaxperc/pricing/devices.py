@@ -1,4 +1,13 @@
-"""A firm's own network, device by device, and the random tree that resembles it."""
+"""A firm's own network, device by device, and the random tree that resembles it.
+
+With X one attack's loss, c_i the mean cost of device i and w_i the probability that it is the
+source,
+
+    E(X) = Σ c_i P(i is reached)        and        E(X^k) = Σ w_i E(X^k | the source is i).
+
+Both are linear, so the derivatives of the first two moments by c_i and w_i are the figures of
+device i. Reverse-mode differentiation gives them all at once, with no pass for each device.
+"""
 
 from typing import Any, NamedTuple
 
@@ -18,16 +27,17 @@ class DeviceRisks(NamedTuple):
     """Arrays in the order of ``network.device``, for one attack before any terms."""
 
     hit_chance: Float[Array, " devices"]
-    """The chance that the attack reaches the device."""
+    """The probability that the attack reaches the device."""
     loss_share: Float[Array, " devices"]
     """The device's part of the expected loss. The parts add up to 1."""
     source_mean: Float[Array, " devices"]
     """The attack's mean loss if it starts at the device."""
     source_variance: Float[Array, " devices"]
-    """Its variance, likewise."""
+    """The variance of the attack's loss if it starts at the device."""
 
 
 def own_network(risk: Risk) -> Network:
+    """Return one policy's network, with its blanks filled from the policy."""
     if risk.network is None or risk.shape != ():
         raise InputError("This needs one policy with a network, and scalar fields.")
     return filled(risk.network, vars(risk))
@@ -35,16 +45,25 @@ def own_network(risk: Risk) -> Network:
 
 @jax.jit
 def moment_slopes(network: Network) -> tuple[Array, Network]:
-    """An attack's two moments, and their derivatives along a first axis: the pass back down."""
+    """Return E(X) and E(X²) of an attack, and their derivatives shaped (2, values)."""
     slopes, moments = jax.jacrev(lambda net: (network_moments(net),) * 2, has_aux=True)(network)
     return moments, slopes
 
 
 def device_risks(risk: Risk) -> DeviceRisks:
-    """Every device's exposure, from one pass over the network and one back.
+    """Return each device's exposure to one attack, before any policy terms.
 
-    The moments are linear in each cost and each source weight, so their derivatives are the
-    chances of being hit and the moments from each source.
+    Args:
+        risk: One policy with a ``network`` and scalar fields.
+
+    Returns:
+        Four named arrays in the order of ``network.device``. ``hit_chance`` is the probability
+        that the attack reaches the device, and ``loss_share`` is the device's part of the
+        expected loss. ``source_mean`` and ``source_variance`` are the moments of the attack's
+        loss if it starts at the device.
+
+    Raises:
+        InputError: If the risk has no network, or is an array of policies.
 
     >>> pair = Network(["hub", "till"], [None, "hub"], source_weight=[1, 0])
     >>> risk = Risk(rate=1, p=0.25, q=0, network=pair, cost_mean=100, cost_sd=0)
@@ -59,12 +78,23 @@ def device_risks(risk: Risk) -> DeviceRisks:
 
 
 def random_tree(network: Network) -> dict[str, Any]:
-    """The `Risk` fields of the random tree that describes a network, for comparison.
+    """Return the `Risk` fields of the random tree that resembles a network, for comparison.
 
-    ``offspring`` is the law over the devices that have children. ``p``, ``q`` and the costs are
-    averages, and are there if the network gives them throughout. A random tree has all its leaves
-    at the radius, so it is larger than a network with early leaves. Any other graph than a tree
-    is refused.
+    A random tree has all its leaves at the radius, so it is larger than a network with early
+    leaves.
+
+    Args:
+        network: A network that is a single tree.
+
+    Returns:
+        Keyword arguments for `Risk`. ``offspring`` is the distribution of the number of children
+        among devices that have any, ``radius`` is the greatest depth, and ``source_depth`` is the
+        distribution of depth under the source weights. ``p``, ``q`` and ``cost_mean`` are
+        averages, and ``cost_sd`` includes the spread between devices. Each of those four is there
+        only if the network gives what it needs throughout.
+
+    Raises:
+        InputError: If the network has cycles or several parts.
 
     >>> random_tree(Network(["a", "b", "c"], [None, "a", "a"]))["offspring"]
     {2: 1.0}
@@ -80,7 +110,10 @@ def random_tree(network: Network) -> dict[str, Any]:
 
     def law(values: Index, weights: Floats | None = None) -> dict[int, float]:
         totals = np.bincount(values, weights)
-        return {int(at): float(totals[at] / totals.sum()) for at in np.flatnonzero(totals)}
+        return {
+            int(outcome): float(totals[outcome] / totals.sum())
+            for outcome in np.flatnonzero(totals)
+        }
 
     fields: dict[str, float | dict[int, float]] = {
         "offspring": law(children[children > 0]),

@@ -1,8 +1,24 @@
-"""A policy's premium, moments, tail and gradients from its tables, each with its error.
+"""A policy's premium, moments, tail and gradients from its severity tables, each with its error.
 
-Every figure is `Checked`: found on a fine lattice, on a coarse one, and with cruder weights for the
-draws. The first difference is the lattice's error and the second that of the draws. The tables'
-own error is read beside them. The host refines whichever is too large.
+This is the kernel for rows of a book that need more than exact moments. For each policy it
+
+1. finds the frequency and the severity of its attacks (`jaxperc.pricing.attacks`);
+2. applies the terms of a claim, and then any aggregate terms on a lattice of amounts;
+3. mixes the results over the posterior draws, and applies the premium principle.
+
+Only some draws, the *pivots*, are priced. With weights w from `jaxperc.pricing.draws`, and the
+mean m and variance v of the loss at each pivot, the predictive moments are
+
+    mean = Σ w m        and        variance = Σ w v + Σ w m² - mean².
+
+Each sum may have weights of its own. Here an axis called "draws" runs over the pivots. A *stream*
+is a class of attacks with a rate of its own, and a *hit* is an attack that an event brings.
+
+Every figure is `Checked`, with three values along a first axis: from a fine lattice, from a coarse
+one, and from cruder weights for the draws. The first two are its *passes*. Their difference
+measures the lattice's error, and Richardson's extrapolation of them is the answer. The third
+measures the error of the weights. The tables' own error is read beside them. A kernel's shapes are
+fixed, so it returns these `Errors`, and its caller refines whichever is too large.
 """
 
 import functools
@@ -48,7 +64,7 @@ Weights = Float[AnyArray, "2 draws"]
 
 
 class FigureSpec(NamedTuple):
-    """What a kernel is compiled for."""
+    """The static choices for which `figures_kernel` is compiled."""
 
     size: TableSize
     lattice: LatticeSpec
@@ -56,12 +72,14 @@ class FigureSpec(NamedTuple):
     tail: bool
     gradients: tuple[str, ...]
     premium_by_draw: bool
-    """For the interval of a principle that needs more than the moments."""
+    """Whether to price each pivot alone, for the interval of a principle beyond the moments."""
     shared_weights: bool = False
     """Whether the pivots have the same weights for every policy, in place of its regression."""
 
 
 class Pricing(NamedTuple):
+    """What all the rows of a batch share: the model, the draws, the loading and the level."""
+
     model: Model
     posterior: Posterior
     loading: Scalar
@@ -77,63 +95,71 @@ class Errors(NamedTuple):
 
 
 class Figures(NamedTuple):
-    """One policy's, after its share."""
+    """One policy's results, after its share. A batch has a first axis of rows."""
 
     columns: dict[str, Floats]
     errors: Errors
     by_draw: Polynomials | Float[AnyArray, "2 draws"]
-    """As in `DrawnRows`."""
+    """The mean, and the variance or the premium, by draw or as functions fitted to the pivots."""
     pivot_mean: Vector
+    """The expected loss under each pivot."""
     within: Scalar
-    """The mean over the draws of its variance under each."""
+    """The process variance: the mean, over the draws, of the variance under each."""
     weights: Vector
-    """Of the pivots, for a figure that varies as its variance does."""
+    """The pivots' weights for averaging any figure that varies as the policy's variance does."""
     per_hit: Float[AnyArray, "pivots streams"] | None
+    """What one more attack of each stream adds to the expected loss."""
     per_two_hits: Float[AnyArray, "streams streams"] | None
+    """What two more attacks add beyond the sum of what each adds alone."""
     lone_hit: Float[AnyArray, "2 streams"] | None
     """Two moments of what one attack costs in a period that has no other."""
     attacks: Scalar
-    """The most that it expects, over the draws."""
+    """The largest expected number of attacks, over the draws."""
     claim_chance: Scalar
-    """The largest chance, over the draws, that an attack of some stream is a claim."""
+    """The largest probability, over the draws, that an attack of some stream is a claim."""
     ground_up: Scalar
+    """The expected loss before any terms."""
     by_cause: Float[AnyArray, " causes"] | None
-    """The parts of ``loss_mean``."""
+    """The amount of ``loss_mean`` that is due to each cause."""
 
 
 class _Priced(NamedTuple):
+    """One policy's figures before extrapolation, with what was needed to find them."""
+
     checked: dict[str, Checked]
     """The premium, the mean, the sd and any tail."""
     moments: Moments
-    """Before the share."""
+    """The moments of the payment under each pivot, before the share."""
     quantile: Scalar
-    """Of the sum of the claims, if it was found."""
+    """The VaR plus the aggregate deductible, before the share. It is 0 if no tail was needed."""
     weights: Mixtures
-    """For the mean, the variance, the squared mean, the two sizes, and each stream's mean claim."""
+    """Weights for the mean, variance, squared mean, E(S), E(S²) and each stream's mean claim."""
 
 
 def _mixed(by_draw: Floats, weights: Float[AnyArray, "2 draws"]) -> Checked:
-    """From a figure's two passes under each draw."""
+    """Average a figure shaped (2 passes, draws) over the draws, into its three values."""
     return jnp.stack([weights[0] @ by_draw[0], weights[0] @ by_draw[1], weights[1] @ by_draw[0]])
 
 
 def _sizes_by_kind(ground_up: GroundUp) -> Float[AnyArray, "draws kinds 2"]:
+    """Return E(S) and E(S²) for each kind of attack, where S counts the devices reached."""
     return jnp.exp(ground_up.table.log_moments[:, ground_up.variant, 2:])
 
 
-def _sizes(one: Claim) -> ByPivot:
-    """E S and E S² of the firm's own attacks."""
-    return one.severity.by_stream(_sizes_by_kind(one.severity.ground_up))[:, 0].T
+def _sizes(one_claim: Claim) -> ByPivot:
+    """Return E(S) and E(S²) of the firm's own attacks, shaped (2, pivots)."""
+    return one_claim.severity.by_stream(_sizes_by_kind(one_claim.severity.ground_up))[:, 0].T
 
 
 def _best(figure: Checked) -> Floats:
+    """Extrapolate from the fine and the coarse lattice."""
     return extrapolated(figure[:2])
 
 
 def _tail(
     spec: FigureSpec,
     frequency: Frequency,
-    one: Claim,
+    one_claim: Claim,
     terms: Terms,
     weights: Weights,
     chance: Scalar,
@@ -141,20 +167,22 @@ def _tail(
     kept: Checked,
     size: Scalar,
 ) -> tuple[Checked, Checked]:
-    """VaR, and TVaR = VaR + E(paid - VaR)⁺ / chance, before the share.
+    """Return VaR, and TVaR = VaR + E(paid - VaR)⁺ / chance, before the share.
 
-    ``kept`` is the mean of what the aggregate deductible takes.
+    ``chance`` is 1 - level. ``mean`` is the mean payment, and ``kept`` is the mean of what the
+    aggregate deductible takes. ``size`` is the root of the second moment of the sum of the claims,
+    which bounds the search for the quantile.
     """
     cap = terms.aggregate_deductible + terms.aggregate_limit
     bound = jnp.minimum(size / jnp.sqrt(chance), cap)  # Markov's inequality
     if spec.lattice.cells > 8 * FEWEST_CELLS:
-        top = locate(frequency, one, weights[0], chance, bound)
+        top = locate(frequency, one_claim, weights[0], chance, bound)
     else:  # the first draw is a central one, and is enough for the first tries
         typical = frequency.draws(slice(1))._replace(own=(frequency.own.mean())[None])
-        top = locate(typical, one.draws(slice(1)), jnp.ones(1), chance, bound)
+        top = locate(typical, one_claim.draws(slice(1)), jnp.ones(1), chance, bound)
     cells = _TAIL_CELLS * spec.lattice.cells
-    top = HEADROOM * top + MONEY_FLOOR * one.severity.typical
-    var, limited = value_at_risk(frequency, one, terms, weights, chance, top, cells)
+    top = HEADROOM * top + MONEY_FLOOR * one_claim.severity.typical
+    var, limited = value_at_risk(frequency, one_claim, terms, weights, chance, top, cells)
     excess = jnp.where(var > 0, mean + kept - limited, mean)
     excess = jnp.where(var >= terms.aggregate_limit, 0.0, excess)
     return var, var + excess / chance
@@ -163,14 +191,21 @@ def _tail(
 def _price(
     spec: FigureSpec,
     frequency: Frequency,
-    one: Claim,
+    one_claim: Claim,
     terms: Terms,
     mix: Callable[[ByPivot], Mixtures],
     pricing: Pricing,
 ) -> _Priced:
-    moments, kept = paid_moments(spec.lattice, frequency, one, terms)
+    """Price one policy. ``mix`` gives the weights that average each figure over the draws."""
+    moments, kept = paid_moments(spec.lattice, frequency, one_claim, terms)
     variance = moments.second - moments.mean**2
-    varying = moments.mean[0], variance[0], moments.mean[0] ** 2, *_sizes(one), *one.mean.T
+    varying = (
+        moments.mean[0],
+        variance[0],
+        moments.mean[0] ** 2,
+        *_sizes(one_claim),
+        *one_claim.mean.T,
+    )
     weights = mix(jnp.stack(varying))
     mean, within = _mixed(moments.mean, weights[0]), _mixed(variance, weights[1])
     between = _mixed(moments.mean**2, weights[2]) - mean**2 if weights.shape[-1] > 1 else 0.0
@@ -178,14 +213,14 @@ def _price(
     checked = {"loss_mean": loss.mean, "loss_sd": loss.sd}
 
     principle, quantile = PRINCIPLES[spec.principle], jnp.zeros(())
-    size = frozen(jnp.sqrt(frequency.moments(one.mean, one.second)[1].max() + FEW))
+    size = frozen(jnp.sqrt(frequency.moments(one_claim.mean, one_claim.second)[1].max() + FEW))
     if spec.tail or principle.of_tail is not None:
         # A TVaR is a small difference of means, so they all take the same weights.
         means = _mixed(moments.mean, weights[1]), _mixed(kept, weights[1])
-        inputs = frequency, one, terms, weights[1], 1 - pricing.level, *means, size
-        var, tvar = _tail(
-            spec, *(inputs if principle.of_tail or not spec.gradients else frozen(inputs))
-        )
+        inputs = frequency, one_claim, terms, weights[1], 1 - pricing.level, *means, size
+        if spec.gradients and principle.of_tail is None:
+            inputs = frozen(inputs)  # only the premium is differentiated, and it needs no tail
+        var, tvar = _tail(spec, *inputs)
         quantile = frozen(var[0] + terms.aggregate_deductible)
         tail = Tail(terms.share * var, terms.share * tvar, quantile, jnp.zeros(()))
         if spec.tail:
@@ -199,7 +234,7 @@ def _price(
             return distortion(chance, pricing.loading)
 
         cells = _TAIL_CELLS * spec.lattice.cells
-        load = distortion_load(frequency, one, terms, weights[1], distort, size, cells)
+        load = distortion_load(frequency, one_claim, terms, weights[1], distort, size, cells)
         checked["premium"] = loss.mean + terms.share * load
     else:
         checked["premium"] = from_moments(spec.principle, loss, pricing.loading)
@@ -207,10 +242,12 @@ def _price(
 
 
 def _premium_by_draw(
-    spec: FigureSpec, frequency: Frequency, one: Claim, terms: Terms, pricing: Pricing
+    spec: FigureSpec, frequency: Frequency, one_claim: Claim, terms: Terms, pricing: Pricing
 ) -> Vector:
+    """Return the premium that each pivot would give if it were the only draw."""
+
     def premium(draw: Floats) -> Scalar:
-        alone = one.draws(draw)
+        alone = one_claim.draws(draw)
         priced = _price(
             spec._replace(tail=False), frequency.draws(draw), alone, terms, fixed_mixtures, pricing
         )
@@ -220,22 +257,23 @@ def _premium_by_draw(
 
 
 def _table_error(
-    found: Attacks, one: Claim, terms: Terms, priced: _Priced, floor: Scalar
+    row_attacks: Attacks, one_claim: Claim, terms: Terms, priced: _Priced, floor: Scalar
 ) -> Scalar:
-    """What the table may be off by where it is read: at the layer's ends, and at the quantile."""
-    foot, jump, limit = one.band
+    """Return the table's relative error where it is read: the layer's ends and the VaR."""
+    foot, jump, limit = one_claim.band
     width = jnp.minimum(limit - jump, terms.aggregate_deductible + terms.aggregate_limit)
     reached = jnp.minimum(priced.quantile, width)
     amounts = foot + jnp.stack([0 * foot, width, reached / 2, reached])
     # A franchise's step rests on the survival function, which is the table's derivative.
     widths = jnp.stack([width + jump, width, reached, reached])
-    by_stream = frozen(found.severity.draws(slice(1))).uncertainty(*frozen((amounts, widths)))
-    error = (found.frequency.by_stream[0] @ by_stream).max()
-    paid = one.mean[0] @ found.frequency.by_stream[0]
-    return found.error + error / (jnp.abs(paid) + floor + TINY)
+    by_stream = frozen(row_attacks.severity.draws(slice(1))).uncertainty(*frozen((amounts, widths)))
+    error = (row_attacks.frequency.by_stream[0] @ by_stream).max()
+    paid = one_claim.mean[0] @ row_attacks.frequency.by_stream[0]
+    return row_attacks.error + error / (jnp.abs(paid) + floor + TINY)
 
 
 def _in_domain(row: Row, values: dict[str, Vector]) -> Floats:
+    """Whether the row's terms, and its values under the draws, are in their ranges."""
     known = {name: x.min() for name, x in values.items()} | row.terms._asdict()
     holds = [
         domain.RANGES[name].holds(x, jnp) for name, x in known.items() if name in domain.RANGES
@@ -246,20 +284,20 @@ def _in_domain(row: Row, values: dict[str, Vector]) -> Floats:
 
 
 def _claims_by_cause(
-    found: Attacks, by_kind: Claim, model: Model
+    row_attacks: Attacks, by_kind: Claim, model: Model
 ) -> Float[AnyArray, "causes 4 pivots"] | None:
     """Σ count · E(claim) and Σ count · E(claim²) over each cause's kinds of attack.
 
     The last two are the same for the number of devices that the firm's own attacks hit.
     """
-    mixture, kinds, causes = found.severity.mixture, model.streams.causes, model.fit.causes
+    mixture, kinds, causes = row_attacks.severity.mixture, model.streams.causes, model.fit.causes
     if mixture is None or kinds is None or causes is None:
         return None
-    count = (found.frequency.by_stream[..., None] * mixture).sum(1)
+    count = (row_attacks.frequency.by_stream[..., None] * mixture).sum(1)
     of_cause = kinds.cause[None] == np.arange(len(causes.weight))[:, None]
-    own = (found.frequency.own + FEW)[:, None] * mixture[:, 0]
-    sizes = jnp.moveaxis(_sizes_by_kind(found.severity.ground_up), -1, 0)
-    moments = jnp.stack([count * by_kind.mean, count * by_kind.second, *(own[None] * sizes)])
+    own_count = (row_attacks.frequency.own + FEW)[:, None] * mixture[:, 0]
+    sizes = jnp.moveaxis(_sizes_by_kind(row_attacks.severity.ground_up), -1, 0)
+    moments = jnp.stack([count * by_kind.mean, count * by_kind.second, *(own_count[None] * sizes)])
     return jnp.einsum("ck,mdk->cmd", 1.0 * of_cause, moments)
 
 
@@ -283,18 +321,21 @@ class _Stages(NamedTuple):
     regressions: tuple[Regression | None, Regression | None]
 
 
-def _policy(spec: FigureSpec, row: Row, laws: BatchTables, pricing: Pricing) -> Figures:
+def _policy(spec: FigureSpec, row: Row, tables: BatchTables, pricing: Pricing) -> Figures:
+    """Return one row's figures, derivatives and errors.
+
+    A derivative is taken by a shift of 0 that is added to the input under every draw.
+    """
+
     def price(shifts: dict[str, Scalar]) -> tuple[Checked, _Stages]:
-        found = attacks(spec.size, row, laws, pricing.model, shifts)
+        row_attacks = attacks(spec.size, row, tables, pricing.model, shifts)
         moved = {
             name: getattr(row.terms, name) + shifts[name] for name in shifts.keys() & Terms._fields
         }
         terms = row.terms._replace(**moved)
-        by_kind = claim(found.severity.by_kind(), band(terms))
-        one, by_cause = (
-            by_kind.mixed(found.severity),
-            _claims_by_cause(found, by_kind, pricing.model),
-        )
+        by_kind = claim(row_attacks.severity.by_kind(), band(terms))
+        one_claim = by_kind.mixed(row_attacks.severity)
+        by_cause = _claims_by_cause(row_attacks, by_kind, pricing.model)
         hits = pricing.model.streams.hits_by_cause(
             row.hits, 0 if by_cause is None else len(by_cause)
         )
@@ -303,29 +344,31 @@ def _policy(spec: FigureSpec, row: Row, laws: BatchTables, pricing: Pricing) -> 
         if not spec.shared_weights:
             carriers = regressions(row.rating, hits, pricing.posterior, by_cause)
         mix = mix if carriers[0] is None else functools.partial(carriers[0].mixtures)
-        priced = _price(spec, found.frequency, one, terms, mix, pricing)
-        return priced.checked["premium"][:2], _Stages(priced, found, one, by_cause, carriers)
+        priced = _price(spec, row_attacks.frequency, one_claim, terms, mix, pricing)
+        return priced.checked["premium"][:2], _Stages(
+            priced, row_attacks, one_claim, by_cause, carriers
+        )
 
     shifts = {name: jnp.zeros(()) for name in spec.gradients}
-    slopes, results = jax.jacrev(price, has_aux=True)(shifts) if shifts else ({}, price({})[1])
-    priced, found, one, by_cause, (carrier, first_stage) = results
+    slopes, stages = jax.jacrev(price, has_aux=True)(shifts) if shifts else ({}, price({})[1])
+    priced, row_attacks, one_claim, by_cause, (regression, first_stage) = stages
     weights = priced.weights[:, 0]
-    frequency, share = found.frequency, row.terms.share
+    frequency, share = row_attacks.frequency, row.terms.share
 
-    attack_mean = found.severity.by_stream(found.severity.ground_up.moments[..., 0])
+    attack_mean = row_attacks.severity.by_stream(row_attacks.severity.ground_up.moments[..., 0])
     ground_up = (frequency.by_stream * attack_mean).sum(1).mean()
     scale = frozen(jnp.minimum(ground_up, LARGEST_SCALE)) / TOLERANCE
     floors = dict.fromkeys(priced.checked, MONEY_FLOOR * scale) | {"loss_sd": SD_FLOOR * scale}
     lattice = [lattice_error(x[:2], floors[name]) for name, x in priced.checked.items()]
     draws = [lattice_error(x[::2], floors[name]) for name, x in priced.checked.items()]
-    table = _table_error(found, one, row.terms, priced, MONEY_FLOOR * scale)
+    table = _table_error(row_attacks, one_claim, row.terms, priced, MONEY_FLOOR * scale)
 
     columns = {name: _best(x) for name, x in priced.checked.items()}
     premium, gradients = columns["premium"], {name: extrapolated(x) for name, x in slopes.items()}
     every_term = row.terms._asdict() | (row.coverages.columns if row.coverages else {})
     for name, passes in slopes.items():
-        # A slope is judged by the change in premium that it stands for, if its input doubles.
-        value = found.values[name].mean() if name in found.values else every_term[name]
+        # A derivative is judged by the change in premium that it stands for, if its input doubles.
+        value = row_attacks.values[name].mean() if name in row_attacks.values else every_term[name]
         value = jnp.where((value > 0) & (value < jnp.inf) & (name not in ("p", "q")), value, 1.0)
         change = lattice_error(passes * value, premium + SD_FLOOR * scale)
         lattice.append(change * TOLERANCE / SLOPE_TOLERANCE)
@@ -333,23 +376,25 @@ def _policy(spec: FigureSpec, row: Row, laws: BatchTables, pricing: Pricing) -> 
     gradients = steep_at_no_attacks(gradients, spec.principle, pricing.loading, idle)
     for name, slope in gradients.items():
         columns[f"d_{name}"] = jnp.where(premium > INFINITE_FROM, premium, slope)
-    columns["size_mean"], columns["size_second_moment"] = (weights[3:5] * _sizes(one)).sum(1)
+    columns["size_mean"], columns["size_second_moment"] = (weights[3:5] * _sizes(one_claim)).sum(1)
 
     mean, second, per_hit, per_two_hits = jax.tree.map(extrapolated, priced.moments)
     mean, variance = share * mean, share**2 * root(second - mean**2) ** 2
-    other = variance
+    variance_or_premium = variance
     if spec.premium_by_draw:
-        other = _premium_by_draw(spec, frequency, one, row.terms, pricing)
-        lattice.append(0 * frozen(other).sum())  # NaN if some draw's quantile was not reached
-    at_pivots = jnp.stack([mean, other])
+        variance_or_premium = _premium_by_draw(spec, frequency, one_claim, row.terms, pricing)
+        lattice.append(
+            0 * frozen(variance_or_premium).sum()
+        )  # NaN if some draw's quantile was not reached
+    at_pivots = jnp.stack([mean, variance_or_premium])
 
-    table = jnp.where(_in_domain(row, found.values), table, jnp.inf)
+    table = jnp.where(_in_domain(row, row_attacks.values), table, jnp.inf)
     errors = Errors(frozen(table), jnp.stack(lattice).max(), jnp.stack(draws).max())
     errors = jax.tree.map(lambda x: jnp.where(jnp.isnan(x), jnp.inf, x), errors)
     columns = {name: jnp.where(x > INFINITE_FROM, jnp.inf, x) for name, x in columns.items()}
     hits: tuple[Floats | None, Floats | None, Floats | None] = None, None, None
     if spec.lattice.hits:
-        lone = claim(found.severity, lone_band(row.terms))
+        lone = claim(row_attacks.severity, lone_band(row.terms))
         moments = jnp.stack([share * lone.mean, share**2 * lone.second])
         lone_hit = jnp.einsum("sd,mds->ms", weights[5:], moments)
         hits = share * per_hit, share * per_two_hits, lone_hit
@@ -359,13 +404,13 @@ def _policy(spec: FigureSpec, row: Row, laws: BatchTables, pricing: Pricing) -> 
     return Figures(
         columns,
         errors,
-        at_pivots if carrier is None else carrier.fit(at_pivots),
+        at_pivots if regression is None else regression.fit(at_pivots),
         mean,
         weights[1] @ variance,
         weights[1],
         *hits,
         frequency.by_stream.sum(1).max(),
-        one.chance.max(),
+        one_claim.chance.max(),
         ground_up,
         by_cause,
     )

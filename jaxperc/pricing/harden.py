@@ -1,4 +1,11 @@
-"""Where the next dollar goes: rank what could be hardened, and spend a budget on it."""
+"""Rank what could be hardened, and spend a security budget where it lowers the premium most.
+
+A *lever* is a value that spending can lower: p or q on each link of a network, or the p, q and
+rate of a random tree. Spending x on a lever multiplies it by response(x, cost), which by default
+is 2^(-x / cost). Values, costs and spending are shaped (2, links) on a network, and (3, 1) on a
+random tree. The search minimises the log of the premium over the levers' shares of the budget, so
+that its tolerance is relative.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -26,13 +33,23 @@ Response = Callable[[Floats, Floats], Floats]
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Hardening:
-    """The result of `harden`."""
+    """The result of `harden`: what each change would save, and how to spend the budget.
+
+    For a network, ``table`` has a row for each link, with the columns ``device``, ``parent``,
+    ``p``, ``q``, ``premium_saved``, ``spend_p``, ``spend_q``, ``p_after`` and ``q_after``. For a
+    random tree it has a row each for p, q and the rate, with ``lever``, ``value``,
+    ``premium_saved``, ``spend`` and ``value_after``. ``premium_saved`` is the saving from closing
+    that link, or setting that value to 0, with nothing else changed.
+    """
 
     table: pl.DataFrame
     """A row a link, or a row each for p, q and the rate, with the largest saving first."""
     budget: float
+    """The amount that was spent."""
     premium_before: float
+    """The premium with no spending."""
     premium_after: float
+    """The premium after the best spending that the search found."""
     premium_even: float
     """The premium if the same budget were spread evenly."""
     risk: Risk
@@ -74,14 +91,15 @@ def _costs(given: Costs, names: tuple[str, ...], count: int) -> Float[np.ndarray
 
 
 def _best_shares(objective: Callable[[Vector], Scalar], start: Vector) -> Host:
-    found = minimise(objective, start)
-    if not np.isfinite(found.value):
+    """Return the shares of the budget that minimise the objective, a log premium."""
+    optimum = minimise(objective, start)
+    if not np.isfinite(optimum.value):
         raise InputError(
             "This premium cannot be differentiated to tolerance: harden it without its terms."
         )
-    if (left := float(found.gap)) > _WORTH_SAYING:
+    if (left := float(optimum.gap)) > _WORTH_SAYING:
         warn(f"The search stopped early: another allocation may save up to {left:.1%} more.")
-    return np.asarray(found.shares)
+    return np.asarray(optimum.shares)
 
 
 def spend_budget(
@@ -92,7 +110,11 @@ def spend_budget(
     priced: Callable[[Risk], Scalar],
     closed_form: tuple[str, float] | None,
 ) -> Hardening:
-    """``closed_form`` is the principle and the loading, if ``priced`` needs only two moments."""
+    """Rank one policy's levers and divide the budget among them, under the premium ``priced``.
+
+    ``closed_form`` is the principle and the loading if that premium needs only two moments. The
+    savings of all links then come from one gradient, and no link needs a pricing of its own.
+    """
     network = None if risk.network is None else own_network(risk)
     names = ("p", "q", "rate") if network is None else ("p", "q")
     values = np.array([np.atleast_1d(getattr(network or risk, name)) for name in names])
@@ -113,7 +135,7 @@ def spend_budget(
 
     def changed(new: Floats) -> Risk:
         if network is None:
-            return assemble(risk, **{name: new[at, 0] for at, name in enumerate(names)})
+            return assemble(risk, **{name: new[lever, 0] for lever, name in enumerate(names)})
         return assemble(risk, network=altered(network, p=new[0], q=new[1]))
 
     def price(new: Floats) -> Scalar:
@@ -138,7 +160,7 @@ def spend_budget(
     spend = np.asarray(spent(shares))
     after = np.asarray(lowered(spend))
     if network is None:
-        closed = [float(price(values * (np.arange(3) != at)[:, None])) for at in range(3)]
+        closed = [float(price(values * (np.arange(3) != lever)[:, None])) for lever in range(3)]
         table = {"lever": names, "value": values[:, 0], "premium_saved": before - np.array(closed)}
         frame = pl.DataFrame({**table, "spend": spend[:, 0], "value_after": after[:, 0]})
     else:
@@ -151,7 +173,9 @@ def spend_budget(
             )
             without = from_moments(principle, shared(risk, compound(risk, *left)), loading)
         else:
-            without = np.array([price(values * (1 - one)[None]) for one in np.eye(values.shape[1])])
+            without = np.array(
+                [price(values * (1 - link)[None]) for link in np.eye(values.shape[1])]
+            )
         near, far = zip(*(link or (None, None) for link in network.links), strict=True)
         shown, ended = (np.where(network.topology.uses["q"], x[1], x[0]) for x in (values, after))
         table = {"device": far, "parent": near, "p": values[0], "q": shown}
