@@ -1,4 +1,9 @@
-"""Find the devices that were asked for, and one that can work in float64."""
+"""Find the devices that were asked for, and one that can work in float64.
+
+A request is a name such as ``gpu:1``, a list of JAX's devices, or None for all those of JAX's
+default backend. Inverting a transform loses more digits than float32 can spare, and a TPU has no
+float64, so that work moves to the CPU with a notice.
+"""
 
 import contextlib
 import os

@@ -1,4 +1,10 @@
-"""Make sure that hosts which share a run were given the same work."""
+"""Make sure that hosts which share a run were given the same work.
+
+Each host reads the input for itself and computes a part of the result. Hosts with different input
+would combine parts that do not belong together, or wait for each other without end. So at set
+points each describes what it has, and all compare the SHA-256 digests of those descriptions. If any
+differ, every host raises the same `InputError`.
+"""
 
 import contextlib
 import hashlib

@@ -1,4 +1,10 @@
-"""Where batches run: on one device, or sharded by row over many, on one host or several."""
+"""Where batches run: on one device, or sharded by row over many, on one host or several.
+
+A kernel here treats each row, usually a policy, apart from the others. With several devices, the
+rows are padded with repeats to a multiple of the devices' count, each device takes an equal slice
+through `jax.shard_map`, and the padding is cut from the results. With one CPU device, threads run a
+batch on each core instead. Either way the results come back as NumPy arrays, on every host.
+"""
 
 import collections
 import functools

@@ -1,4 +1,9 @@
-"""Process-wide settings, which only the command may change."""
+"""Process-wide settings, which only the command may change.
+
+`start` turns on float64, points JAX at the folder of compiled kernels, tunes glibc's allocator and
+joins the other hosts. These outlast any call and affect all other code in the process, which is why
+importing the library sets none of them.
+"""
 
 import atexit
 import ctypes

@@ -1,4 +1,13 @@
-"""Turn columns of cells into values. A clean column is one cast; odd cells go through Python."""
+"""Turn whole columns of cells into numbers, dates, flags and keys.
+
+A cell such as 1.250 or 03/04/2025 has two readings. A cell that has only one, such as 1.250,50 or
+13/04/2025, *proves* the file's convention. An ambiguous cell is read by the user's flag, or else by
+what its own column proves, or else by what the other columns prove. With no proof it is refused,
+except that some sources, such as a comma-separated file, take a point to be decimal by default.
+
+For speed, a clean column of numbers is one Polars cast. Only the distinct cells that fail the cast,
+or that it may have misread, go through Python.
+"""
 
 import contextlib
 import datetime as dt

@@ -1,4 +1,11 @@
-"""Match headers such as "Ransomware Sublimit" to the terms of the causes' coverages."""
+"""Match headers such as "Ransomware Sublimit" to the terms of the causes' coverages.
+
+A coverage is a head of cover, such as extortion, which the table of causes names. Each may have
+three columns: ``limit_NAME``, ``deductible_NAME`` and ``share_NAME``. A header matches if it holds
+the coverage's name or a market synonym, a word for the term, and otherwise only filler such as "per
+claim". One that looks like a sublimit but fits no coverage is an error, since ignoring it would
+overstate the cover.
+"""
 
 import re
 from collections.abc import Iterable, Sequence

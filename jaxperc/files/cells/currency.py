@@ -1,4 +1,9 @@
-"""Tell the currency of each amount, and convert it to that of the results."""
+"""Tell the currency of each amount, and convert it to that of the results.
+
+A *mark* is whatever names a currency in a file: an ISO code, a word, or a sign. Some signs, such as
+$ and kr, are shared by several currencies. A rate is what one unit is worth in the currency of the
+results, so an amount is converted by multiplying. Rates come only from the user.
+"""
 
 import math
 from collections.abc import Iterator, Mapping

@@ -1,4 +1,9 @@
-"""Read dates in ISO, day-first, month-first and Excel forms, and turn two of them into years."""
+"""Read dates in ISO, day-first, month-first and Excel forms, and turn two of them into years.
+
+`read_date` gives a cell's date under both orders of day and month, and leaves the choice to
+`columns.read_dates`, which sees the whole file. `years_between` gives a policy's exposure. It
+counts anniversaries and not days, so that an annual policy has an exposure of 1 in a leap year too.
+"""
 
 import calendar
 import datetime as dt

@@ -1,4 +1,15 @@
-"""Match a table's headers to our names, and say what was understood and what was set aside."""
+"""Match a table's headers to our names, and say what was understood and what was set aside.
+
+`match_headers` takes the headers and a schema, and gives a `Heading` for each name that has a
+column. It looks first at the user's ``--column`` choices, then at each name's usual spellings, and
+then at looser words, some of which count only if the column's cells fit. Headers are compared by
+their *stem*: the letters and digits, in lower case, without any unit. A column is *free* until it
+is matched or ignored.
+
+A term that goes unread changes the price with no other sign. So it is an error if two headers mean
+the same, or if a header nearly spells a name that has no column. An unread column that looks like
+money draws a warning.
+"""
 
 import difflib
 import functools

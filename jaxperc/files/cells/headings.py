@@ -1,4 +1,11 @@
-"""A column that is read: its place, and what turns its cells into amounts in our terms."""
+"""A column that is read: its place, and what turns its cells into amounts in our terms.
+
+`heading` weighs the header, the notes around the table and the user's flags, and settles three
+things. The *scale* multiplies each cell, as 1,000 does under "Limit (000s)". The *currency* is the
+header's own, if it has one. The *basis* says what an amount is stated for: the whole policy (100%),
+the insurer's share, or the ground-up loss before any term. Where the scale or the basis is in
+doubt, the error names the flag that settles it.
+"""
 
 import re
 from collections.abc import Callable, Mapping, Sequence

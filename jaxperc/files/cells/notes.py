@@ -1,6 +1,11 @@
 """What titles, rows of units and footnotes say about a table's amounts.
 
 A note is honoured where it has one reading. Where it has two, the column is asked about.
+
+`statements` reads a note's clauses, and this module decides which columns each clause is about. A
+column's own header, and its cell in a row of units, come before any title. A doubt is recorded in
+the column's `Unit` as ``disputed`` or ``basis_disputed``, and `headings` raises it unless a flag
+settles it.
 """
 
 import re

@@ -1,4 +1,13 @@
-"""Read numbers as people and spreadsheets write them, and never guess at a decimal mark."""
+"""Read numbers as people and spreadsheets write them, and never guess at a decimal mark.
+
+`read_number` takes one cell, which may have a currency, thousands separators, a suffix such as k or
+MM, a percent sign, or brackets for a negative amount. It gives the value under a decimal point and
+under a decimal comma. The choice between them is left to `columns.read_numbers`, which sees the
+whole file.
+
+A workbook's cells arrive as text too. Two characters from Unicode's private range, `NATIVE` and
+`FAULTY`, mark those that were stored as numbers and those that hold an error.
+"""
 
 import math
 import re

@@ -1,4 +1,8 @@
-"""The choices that every reader takes, as keyword arguments or as flags."""
+"""The choices that every reader takes, as keyword arguments or as flags.
+
+They travel together as a `Reading`. Each key is a flag of the command, so ``date_order`` is
+``--date-order``. `checked` validates them and gives each one spelling, so that no reader needs to.
+"""
 
 import codecs
 import math

@@ -1,4 +1,10 @@
-"""Collect every problem in a table's rows, to report them together or to skip those rows."""
+"""Collect every problem in a table's rows, to report them together or to skip those rows.
+
+A user should be able to mend a file in one pass, so a check on a row records its message in
+`Problems` and does not raise. When all rows are read, `settle` raises one `InputError`, or under
+``--skip-invalid`` warns of the rows that were left out. Every problem is counted, but only the
+messages of the first rows are kept.
+"""
 
 from collections.abc import Callable, Mapping
 

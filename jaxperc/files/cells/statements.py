@@ -1,4 +1,10 @@
-"""Read a line of prose, such as a title, for a scale, a currency or a basis."""
+"""Read a line of prose, such as a title, for a scale, a currency or a basis.
+
+`statements` splits the line into clauses and gives a `Statement` for each. "Amounts in USD
+thousands" has the scale 1,000 and the currency USD. Particular amounts, as in "limits up to $5
+million", are removed first, since they say nothing of the cells. A clause with a word such as
+"except" or "rounded" is marked as *hedged*, so that `notes` does not take its scale on trust.
+"""
 
 import re
 from collections.abc import Sequence

@@ -1,4 +1,10 @@
-"""What a header says beside its name: a scale, a currency, a percent sign, or a basis."""
+"""What a header says beside its name: a scale, a currency, a percent sign, or a basis.
+
+`read_unit` splits "Limit (USD m)" into the *stem* ``limit``, the currency USD and the scale
+1,000,000. The stem is *folded*: it keeps only letters and digits, in lower case, which is the form
+in which headers are compared. A *basis* says what an amount is stated for, such as 100% of the
+policy, the insurer's share, or the ground-up loss.
+"""
 
 import functools
 import re

@@ -1,4 +1,10 @@
-"""Our names for each table's columns, and the market's words for them."""
+"""Our names for each table's columns, and the market's words for them.
+
+A `Schema` maps each name to its kind, such as money, date or key, which decides how its cells are
+read. The kind ``law`` is a discrete distribution, written as pairs of a value and its probability.
+The market's words are listed folded, with only letters and digits in lower case, and `headers`
+matches a file against them.
+"""
 
 import re
 from collections.abc import Mapping

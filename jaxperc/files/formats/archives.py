@@ -1,4 +1,8 @@
-"""Unpack a compressed file: gzip, bzip2, xz, or a zip of one file."""
+"""Unpack a compressed file: gzip, bzip2, xz, or a zip of one file.
+
+The kind of compression is told from the first bytes, whatever the file's name. The content is held
+in memory, so a file that unpacks to more than `MAX_UNPACKED` bytes is refused.
+"""
 
 import bz2
 import gzip

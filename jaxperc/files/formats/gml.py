@@ -1,4 +1,9 @@
-"""GML as a NetworkX graph."""
+"""Read a GML file as a NetworkX graph.
+
+NetworkX's parser is stricter than the programs that write GML, so the text's keys and values are
+first rewritten into the form that it takes. Attributes then get our names, and the boxes that only
+group a drawing's devices are left out.
+"""
 
 import re
 

@@ -1,4 +1,10 @@
-"""GraphML as a NetworkX graph, with the parts that NetworkX's reader would lose."""
+"""Read a GraphML file as a NetworkX graph, with the parts that NetworkX's reader would lose.
+
+The XML is adjusted before NetworkX sees it. Nested graphs are moved up into the outer one, the
+defaults of attributes are set aside and put back afterwards, and every value is read as text, so
+that a bad one can be reported with the name of its device. A file that declares XML entities is
+refused, since they can expand without bound.
+"""
 
 import codecs
 import re

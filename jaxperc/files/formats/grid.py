@@ -1,4 +1,10 @@
-"""A table as it was found, before any cell is interpreted."""
+"""A table as it was found, before any cell is interpreted.
+
+Every format of table is read into `Cells`: the headers, a lazy Polars frame of the rows under them,
+and the notes around them. The frame's columns are named by position, since headers may be blank or
+repeated. Each row keeps the number that the user sees, so that a message points to the right row
+after others have been left out.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,10 @@
-"""Find the header among a table's first rows, with its second row, its units and its titles."""
+"""Find the header among a table's first rows, with its second row, its units and its titles.
+
+A schedule often has titles above its header, a header split over two rows, and a row of units such
+as "USD 000s" under it. The header is the row with the most names that we know. A row next to it is
+joined to it only if that makes a name that we know. The other cells above the data become notes,
+which may give the amounts a scale, a currency or a basis.
+"""
 
 import collections
 import itertools

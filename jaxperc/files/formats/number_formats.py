@@ -1,4 +1,10 @@
-"""What a cell's number format says of its value: a currency, a percentage, or a scale."""
+"""What a cell's number format says of its value: a currency, a percentage, or a scale.
+
+A workbook stores a bare number, and often only its format says that it is in euros or is shown in
+millions. `shown` reads a format's code into a `Shown`. `number_cell` then writes the stored number
+as text with those marks, so that cells from workbooks and from CSV go through the same
+`read_number`.
+"""
 
 import functools
 import re

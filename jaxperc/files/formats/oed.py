@@ -1,4 +1,11 @@
-"""Open Exposure Data's cyber account files: their fields as our columns, and those refused."""
+"""Open Exposure Data's cyber account files: their fields as our columns, and those refused.
+
+Open Exposure Data (OED) is the input format of the Oasis loss modelling framework. `adapt` takes
+such a file's cells, and gives cells and ``columns`` choices that the ordinary reader of policies
+understands. For example, ``LayerLimit`` becomes ``limit``, and OED's 0 for no limit becomes a
+blank. A row that sets a term which jaxperc does not model, or that covers no cyber peril, is marked
+invalid, so that it is not priced as if the term were absent.
+"""
 
 import re
 from collections.abc import Sequence

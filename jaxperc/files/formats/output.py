@@ -1,4 +1,9 @@
-"""Write a file whole or not at all, and never over an input."""
+"""Write a file whole or not at all, and never over an input.
+
+`check_destination` runs before the work, so that a bad path fails at once. `whole_file` writes
+under a temporary name in the same folder, and renames the file only when it is complete. A run that
+fails or is interrupted therefore leaves any earlier file as it was.
+"""
 
 import contextlib
 import os

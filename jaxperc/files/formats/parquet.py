@@ -1,4 +1,10 @@
-"""Parquet: one file, or a folder of parts as Spark and Hive write it."""
+"""Read Parquet: a folder of parts as Spark and Hive write it, and columns with extension types.
+
+`scan_folder` gives all the parts as one lazy frame, with a column for each ``name=value``
+subfolder. It refuses a folder whose rows could be missing or counted twice, such as an unfinished
+job or a Delta table. `plain_column` turns a column such as a pandas period into one of an ordinary
+type.
+"""
 
 import itertools
 import json

@@ -1,4 +1,8 @@
-"""What a table can be read from, and written to."""
+"""What a table can be read from, and written to.
+
+These are the types that the readers' and writers' signatures share. A source is a path or a frame,
+and a destination is a path or a binary stream.
+"""
 
 import os
 from collections.abc import Hashable, Iterable

@@ -1,4 +1,9 @@
-"""What the readers of workbooks have in common."""
+"""What the readers of workbooks have in common.
+
+Each reader is a `Workbook`, which gives a sheet as *records*: a list of cells for each row, as text
+or None. A file stores a merged cell's value only at its top left, so `spread_merged` copies it to
+the cells where a person would read it.
+"""
 
 import datetime as dt
 from collections.abc import Iterable, Iterator, Sequence

@@ -1,4 +1,10 @@
-"""Take a table a chunk at a time, and show none of it unless all of it arrives."""
+"""Take a table a chunk at a time, and show none of it unless all of it arrives.
+
+The results of a long book need not fit in memory. `table_sink` is a context manager that gives a
+function to call with each chunk. Parquet is written as the chunks arrive, under a temporary name.
+For any other destination the chunks are held, on disk if they are many, and written when the block
+ends.
+"""
 
 import contextlib
 import os

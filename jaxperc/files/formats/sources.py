@@ -1,4 +1,9 @@
-"""Open a table from a path, standard input or a frame. The format is told from the content."""
+"""Open a table from a path, standard input or a frame. The format is told from the content.
+
+`open_cells` unpacks a compressed file, looks at its first bytes, and hands it to the reader of
+Parquet, of workbooks or of delimited text. All give `Cells`. A Parquet file on disk is scanned
+lazily, so it may be larger than memory.
+"""
 
 import io
 import os

@@ -1,4 +1,11 @@
-"""Delimited text: find its encoding, its delimiter and its header, and split it into cells."""
+"""Delimited text: find its encoding, its delimiter and its header, and split it into cells.
+
+With no flag and no byte-order mark, text is tried as UTF-8 and then as Windows-1252, unless its
+zero bytes show UTF-16. The delimiter is the one under which an early line has the most headers that
+we know. A body with no quotation marks and the same count of cells in every line is split by
+Polars, which is fast. Any other goes through Python's `csv`, which shows the rows that have too
+many cells or too few.
+"""
 
 import codecs
 import collections

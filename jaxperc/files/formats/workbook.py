@@ -1,4 +1,9 @@
-"""Open a workbook of any kind, and choose its sheet."""
+"""Open a workbook of any kind, and choose its sheet.
+
+Unless the user names a sheet, the one whose first rows have headers that we know is read. If
+several could be the table, the user is asked. The sheet's name is kept as a note, since a name such
+as "USD 000s" may give the amounts their unit.
+"""
 
 import io
 import zipfile

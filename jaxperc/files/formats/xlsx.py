@@ -1,4 +1,9 @@
-"""xlsx workbooks through openpyxl, which alone gives a cell's number format and its formula."""
+"""Read xlsx workbooks through openpyxl, which alone gives a cell's number format and its formula.
+
+Each cell becomes text. A number carries the currency, percent sign or scale of its format. An error
+such as #REF!, or a formula with no computed result, is marked `FAULTY`, so that it is reported and
+does not pass for a blank or for 0.
+"""
 
 import datetime as dt
 import io

@@ -1,4 +1,8 @@
-"""Write a table as an xlsx workbook."""
+"""Write a table as an xlsx workbook.
+
+The workbook has one sheet, with the headers in its first row. A cell cannot hold infinity or NaN,
+so those are written as text.
+"""
 
 import itertools
 import math

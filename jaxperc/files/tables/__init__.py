@@ -1,1 +1,32 @@
-"""From values to checked policies, claims and networks."""
+"""From values to checked policies, claims and networks.
+
+Every table is opened as a `table.Table`, which hands out its rows as `chunk.Chunk` objects. On the
+way, `furniture` and `statuses` leave out rows that are not data, and `odd_cells` and `wording` deal
+with special cells. `money` converts a chunk's currencies, and `choices` checks the user's flags.
+
+A table of policies becomes `policies.Policies`, by way of:
+
+    policy_table       the steps below, in order
+    keys               repeated keys
+    periods            dates of cover, exposure and renewals
+    policy_values      the numbers, with `sizes` for a tree from a count of devices
+    sublimits          the terms of each coverage
+    claims_made        the trigger and the retroactive date
+    features           the columns of rating factors
+    layers             towers: the layers that meet the same attacks
+    years              a row for each year of an annual aggregate
+
+A loss run, which `history` opens beside its policies, becomes `claims.Claims`:
+
+    loss_run           the next four steps, in order
+    claim_join         each row's policy
+    known_before       the rows that were on file by a given day, for a back-test
+    subtotals          rows that add up others
+    claim_rows         one row and one amount for each claim
+    development        open claims at their final amounts
+    claims             ground-up losses, with `payments` to invert the policy's terms
+    claim_causes       the same, where each cause of loss has terms of its own
+
+`networks` reads a firm's own network, through `links`, `graphs` and `centre`. `causes` and `events`
+read their small tables. `control_totals` and `canonical` show the user what was understood.
+"""

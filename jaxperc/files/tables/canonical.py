@@ -1,4 +1,9 @@
-"""Tables as they were understood, under our own headers, so that no flag is needed to read them."""
+"""Tables as they were understood, under our own headers, so that no flag is needed to read them.
+
+These frames show the user how the files were read, and can be read again in their place. Each
+amount is in the currency of the results, with its scale and basis applied. Each claim is one row,
+and each firm's own network is a table of its own.
+"""
 
 import copy
 import re

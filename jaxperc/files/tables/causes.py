@@ -1,4 +1,10 @@
-"""Read a table of causes of loss, and find the cause that a claim or an event names."""
+"""Read a table of causes of loss, and find the cause that a claim or an event names.
+
+A cause, such as ransomware, is one row. Its ``weight`` is its part of the attacks, and the weights
+add up to 1. It may have its own probabilities of spread ``p`` and ``q``, a ``cost_factor`` on the
+cost of a device, and ``coverages``: the parts of its loss that fall under each head of cover. The
+result is a tuple of `Cause`, with None for each number that is left blank.
+"""
 
 import re
 from collections.abc import Callable

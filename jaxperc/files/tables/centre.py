@@ -1,4 +1,10 @@
-"""The device from which a connected graph hangs if it is given no root."""
+"""The device from which a connected graph hangs if it is given no root.
+
+An attack crosses a link with probability p away from the root and q toward it, so the price depends
+on the root. The default is the graph's centre: the device of least eccentricity, which is the
+distance in links to its farthest device. Two breadth-first searches find a tree's. For other
+graphs, lower bounds on the eccentricities spare a search from most devices.
+"""
 
 import hashlib
 from collections.abc import Hashable

@@ -1,4 +1,9 @@
-"""Check the values of ``set``, and the names in ``columns`` and ``scale``."""
+"""Check the values of ``set``, and the names in ``columns`` and ``scale``.
+
+``set`` gives a value to every row that leaves a column blank, ``columns`` says which header holds
+one of our columns, and ``scale`` multiplies a column's cells. A misspelt choice would otherwise do
+nothing, so one that matches no column is an error.
+"""
 
 from collections.abc import Sequence
 from typing import Any

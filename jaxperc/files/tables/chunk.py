@@ -1,4 +1,10 @@
-"""Some rows of a table, read into values, with the problems found in them."""
+"""Some rows of a table, read into values, with the problems found in them.
+
+A `Chunk` holds each column under our name, with one value for each row. The readers' checks all
+call `Chunk.reject` with a mask of the rows that fail. That records a message for each and marks the
+row as ``bad``, but does not raise, so that one run reports every problem. A cell is reported only
+for the first check that it fails.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterable

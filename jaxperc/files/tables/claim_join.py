@@ -1,4 +1,10 @@
-"""Find each claim's policy, by its keys, its own period and the day of its loss."""
+"""Find each claim's policy, by its keys, its own period and the day of its loss.
+
+`join` pairs each claim with every row of the policies that has its keys, and keeps the row whose
+dates cover the loss. Under claims-made cover, the day of the report counts instead. If several
+periods cover that day, one that the claim names comes first, and then the latest to start. A claim
+with no policy is reported, since dropping it unseen would lower the fitted frequency.
+"""
 
 import numpy as np
 import polars as pl

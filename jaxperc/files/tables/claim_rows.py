@@ -1,4 +1,14 @@
-"""From the rows of a loss run to one row a claim, with the amount that is to be fitted."""
+"""From the rows of a loss run to one row a claim, with the amount that is to be fitted.
+
+A claim may have several rows. Transactions are added up (``sum``), of successive valuations only
+the last counts (``latest``), and otherwise each row is a claim (``separate``). The kind of date
+that the rows carry picks the rule, unless ``--claim-rows`` does. Rows for the layers of one tower
+are then merged too.
+
+The amount is what is incurred, paid plus reserve, where the loss run gives that. With
+``--open-claims bound``, or with no reserves, an open claim's payments are a lower bound on its
+amount.
+"""
 
 import re
 

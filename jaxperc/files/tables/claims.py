@@ -1,4 +1,13 @@
-"""From a loss run to ground-up claims: undo the terms, and check each against its policy."""
+"""From a loss run to ground-up claims: undo the terms, and check each against its policy.
+
+A fit needs the severity before any term, while a loss run usually gives what the insurer paid.
+`payments.undo` inverts the terms. A claim that reached the limit, or whose amount is only a lower
+bound, is *censored*: its loss is at least the one given. Attacks below the deductible are then
+missing altogether, which `Claims.net` tells the likelihood.
+
+A claim may also record how many devices were hit, and the depth at which the attack began. Those
+that its policy's tree cannot produce are reported here, where the row is still known.
+"""
 
 from typing import NamedTuple
 

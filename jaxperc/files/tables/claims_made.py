@@ -1,4 +1,10 @@
-"""Claims-made cover: which rows have it, and how long after their retroactive date it runs."""
+"""Claims-made cover: which rows have it, and how long after their retroactive date it runs.
+
+Occurrence cover pays for the losses that happen in its period. Claims-made cover pays for those
+that are reported in it, if they happened on or after the retroactive date. Its frequency therefore
+depends on the reporting delay, and on the days since that date, which `days_since_retroactive`
+gives.
+"""
 
 import dataclasses
 import re

@@ -1,4 +1,9 @@
-"""Totals by period of what was read, to reconcile against the insurer's own."""
+"""Totals by period of what was read, to reconcile against the insurer's own.
+
+They are the count of policies, their years of exposure and their limits, and with a loss run the
+count of claims and their amounts. Only valid rows count. A misread scale, a dropped row or a total
+that was read as a claim shows here as a difference from the insurer's figures.
+"""
 
 import numpy as np
 import polars as pl

@@ -1,4 +1,13 @@
-"""Read a table of events, and find the policies that each kind exposes, and when."""
+"""Read a table of events, and find the policies that each kind exposes, and when.
+
+An event, such as the failure of a vendor, attacks many firms at once. Each row is a kind of event.
+It has a ``rate`` a year, and a ``hit_chance``: the probability that an exposed firm is hit, or a
+distribution of that probability. It exposes the policies that have a given ``value`` in a given
+``column`` of the book, or else all of them.
+
+`EventTable.exposure` gives a mask shaped (policies, kinds), and the start and end of each policy's
+cover in years, since two policies share an event only while both are in force.
+"""
 
 import numpy as np
 import polars as pl

@@ -1,4 +1,11 @@
-"""The columns that rate a firm: any that a factor names, and the time of its cover."""
+"""The columns that rate a firm: any that a factor names, and the time of its cover.
+
+A `Feature` ties a parameter of the model to a column of the book, as ``--factor rate=industry``
+does. Its form says how the column enters: as a class with levels, as a number (``slope``), as the
+logarithm of one (``log``), or as calendar time (``trend``). `attach` has the table read those
+columns, and `with_features` checks their values and adds them to the `Policies`. The time of a
+policy is the middle of its cover, in years.
+"""
 
 import dataclasses
 import re

@@ -1,4 +1,12 @@
-"""Leave out the rows that are neither policies nor claims: blanks, totals, headings and notes."""
+"""Leave out the rows that are neither policies nor claims: blanks, totals, headings and notes.
+
+Such rows are a report's *furniture*. The functions named ``without_...`` take `Cells` and give them
+back without one kind of it, before any column is read into values.
+
+Totals need the most care, since one that is read as a row doubles the amounts, while a real policy
+may be called Total. So a row is judged by its label, by the cells that it lacks, and by whether its
+numbers are the sums of the rows above it.
+"""
 
 import functools
 import re

@@ -1,4 +1,11 @@
-"""Hang a NetworkX graph from a root in each of its parts, as a firm's own network."""
+"""Hang a NetworkX graph from a root in each of its parts, as a firm's own network.
+
+A breadth-first search from each root gives every other device a parent and a depth. The links that
+the search does not use close cycles, and are kept as the `Network`'s extra ``links``. A link's p is
+the probability that an attack crosses it away from the root, and its q toward the root. Parallel
+links merge into one that is crossed if any of them is, and a link from a device to itself is left
+out.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 

@@ -1,4 +1,9 @@
-"""Open an insurer's history: a policy table with its claims, or one table that holds both."""
+"""Open an insurer's history: a policy table with its claims, or one table that holds both.
+
+This only opens the tables and matches their headers. Their rows are read later, by `PolicyTable`
+and `loss_run.read_loss_run`. The single table, with a row for each claim, shows no exposure without
+claims, so it serves to fit the severity alone.
+"""
 
 from collections.abc import Sequence
 

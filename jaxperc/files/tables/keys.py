@@ -1,4 +1,10 @@
-"""Find repeated policy keys in a table of any length, in bounded memory."""
+"""Find repeated policy keys in a table of any length, in bounded memory.
+
+A row's key is its ``policy_id``, with its ``period`` and ``layer`` if the table has them. Each key
+is hashed to 64 bits, and sorting the hashes finds those that repeat. A long table takes several
+passes, each of which keeps only the hashes with one remainder. The keys themselves are then
+compared for those rows alone, so a collision of hashes cannot reject a row.
+"""
 
 import numpy as np
 import polars as pl

@@ -1,4 +1,8 @@
-"""A loss run as it stood before a given day: no later loss, report, valuation or payment."""
+"""A loss run as it stood before a given day: no later loss, report, valuation or payment.
+
+A back-test fits on the past and is judged on what followed. If its fit saw amounts that were only
+known later, the test would flatter the model. Days here are counted from 1 January 1970.
+"""
 
 import numpy as np
 import polars as pl

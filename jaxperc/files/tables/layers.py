@@ -1,4 +1,10 @@
-"""Group a policy's layers into a tower, and check that they can meet the same attacks."""
+"""Group a policy's layers into a tower, and check that they can meet the same attacks.
+
+A *tower* is the rows that share a ``policy_id``, or a ``tower_key``, in one period. They divide the
+same losses between them, so they must agree on everything that describes the firm and its attacks.
+`with_towers` sets `Policies.tower` to each row's *lead*: the position of its tower's first row. A
+layer's *foot* is the loss at which it starts to pay.
+"""
 
 import dataclasses
 

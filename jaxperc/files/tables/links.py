@@ -1,4 +1,9 @@
-"""A table of links as a NetworkX graph. A row with no target describes the device in its source."""
+"""Read a table of links as a NetworkX graph.
+
+A row with a ``source`` and a ``target`` is a link, and may give its probabilities ``p`` and ``q``.
+A row with no target describes the device in its source, and may give its cost and its
+``source_weight``. `graphs.from_graph` then roots the graph, as it does one from any other format.
+"""
 
 import networkx as nx
 import numpy as np

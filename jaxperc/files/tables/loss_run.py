@@ -1,4 +1,10 @@
-"""A loss run as one row a claim, joined to its policy, in the results' currency and our basis."""
+"""A loss run as one row a claim, joined to its policy, in the results' currency and our basis.
+
+Our basis is the insurer's share after the policy's terms, unless the loss run is ground-up.
+`read_loss_run` joins each row to its policy, takes the insurer's share of amounts that are stated
+at 100%, converts currencies, leaves out subtotals, and merges the rows of each claim. The terms are
+not yet undone: `claims` does that.
+"""
 
 from typing import NamedTuple
 

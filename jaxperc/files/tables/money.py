@@ -1,4 +1,10 @@
-"""Convert the amounts of a chunk, by its currency column, its headers and its cells' signs."""
+"""Convert the amounts of a chunk, by its currency column, its headers and its cells' signs.
+
+An amount's currency may be marked in its cell, in its header and in its row's currency column.
+Marks that disagree are reported. An amount with none takes the currency of its row, or else of the
+table's title, or else of its policy. Rows have few distinct combinations of marks, so each
+combination is settled once and its rate is applied to all of its rows.
+"""
 
 import numpy as np
 import polars as pl

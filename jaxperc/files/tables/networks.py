@@ -1,4 +1,9 @@
-"""Read a firm's own network from a table, a graph file or a NetworkX graph."""
+"""Read a firm's own network from a table, a graph file or a NetworkX graph.
+
+`read_network` tells the format from the content. A table of devices and their parents is a rooted
+tree already, and is checked here. Every other source becomes a NetworkX graph, which
+`graphs.from_graph` hangs from a root. NetworkX is imported only then.
+"""
 
 import contextlib
 import os
@@ -42,8 +47,43 @@ def read_network(
 ) -> Network:
     """Read a table of devices or links (a path or a frame), GraphML, GML or a NetworkX graph.
 
-    A graph with no ``root`` hangs from its centre. Parallel links merge into one, which is crossed
-    if any of them is; links with no chances of their own merge into one ordinary link.
+    A table of devices describes a tree, with the columns ``device`` and ``parent``. The root's
+    parent is blank. A table of links has the columns ``source`` and ``target``, and like a graph it
+    may have cycles and several parts. These optional columns, or attributes of a graph, are read:
+
+        p, q                 the probabilities that an attack crosses a link away from the root,
+                             and toward it. In a table of devices, the link is that to the parent.
+        cost_mean, cost_sd   the mean and standard deviation of what a device costs when it is hit
+        source_weight        how likely a device is to be where an attack starts, beside the others
+
+    A probability or a cost that is left out comes from the `Risk` that is priced on the network.
+    Parallel links merge into one, which is crossed if any of them is. Links with no probabilities
+    of their own merge into one ordinary link.
+
+    Args:
+        source: The path of a table, a GraphML file or a GML file; a pandas or Polars frame, or a
+            mapping from headers to columns; a NetworkX graph; or a `Network`, to give it a root.
+        root: The name of the device from which depth is counted. By default a table of devices
+            keeps its own root, and a graph or a table of links hangs from its centre: the device
+            whose farthest device is nearest.
+        **reading: How to read a table, such as ``columns={"device": "Host"}``, ``sheet``,
+            ``decimal`` or ``encoding``. ``skip_invalid`` has no effect, since a network that lacks
+            a row would be another network.
+
+    Returns:
+        A `Network`, to be given to a `Risk`.
+
+    Raises:
+        InputError: If the source cannot be read, a column is missing, a value is out of range, a
+            parent is not a device, or ``root`` does not name one device. Also if a `Network` with
+            cycles is given a new root, since its p and q depend on the old one.
+        TypeError: If a keyword is not one of the choices for reading.
+
+    >>> devices = {"device": ["hub", "till", "desk"], "parent": [None, "hub", "hub"]}
+    >>> read_network(devices)
+    Network(3 devices, root 'hub', radius 1)
+    >>> read_network(devices, root="till")
+    Network(3 devices, root 'till', radius 2)
     """
     options = checked(reading)
     name = os.fspath(source) if is_path(source) else "the network"

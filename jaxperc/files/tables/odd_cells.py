@@ -1,4 +1,10 @@
-"""Cells that do not mean what their column's others do, and cells that have lost their meaning."""
+"""Cells that do not mean what their column's others do, and cells that have lost their meaning.
+
+Examples of the first are 31/12/9999 for a policy that was never cancelled, and $- for a limit that
+was not given. These become blanks. An example of the second is a key that a spreadsheet has rounded
+to 1.2E+15, which can only be warned of. `vetted` looks at each column before it is read into
+values.
+"""
 
 from collections.abc import Callable
 

@@ -1,4 +1,14 @@
-"""Undo the terms: from what a policy's layers paid on a claim, back to the ground-up loss."""
+"""Undo the terms: from what a policy's layers paid on a claim, back to the ground-up loss.
+
+For a ground-up loss x, one layer with deductible d, attachment a, limit l and share s pays
+
+    y = s min(max(x - d - a, 0), l),    so that    x = d + a + y / s    where 0 < y < s l.
+
+A tower pays the sum over its layers, and a franchise adds a step, so in general y is a piecewise
+linear function of x that never falls. `payment` builds it as a `Payment`, with arrays shaped
+(towers, pieces), and `undo` inverts it. A payment at the limit gives only a lower bound on x. The
+derivative dy/dx comes back too, as ``slope``: it converts a density of losses into one of payments.
+"""
 
 import dataclasses
 from typing import NamedTuple

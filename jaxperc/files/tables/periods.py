@@ -1,4 +1,10 @@
-"""A row's cover in time: its years, its renewals, and the layers that meet the same attacks."""
+"""A row's cover in time: its years, its renewals, and the layers that meet the same attacks.
+
+A row's *exposure* is its years of cover: the value in that column, or else the time from its start
+to its end or its cancellation. Rows with one ``policy_id`` and different start dates are renewals,
+which must not overlap. `groups`, which labels each row with the first row that has the same keys,
+is how all the readers of tables group rows.
+"""
 
 import numpy as np
 import polars as pl

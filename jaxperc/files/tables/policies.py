@@ -1,4 +1,11 @@
-"""Valid policies, as the columns that pricing and fitting take."""
+"""Valid policies, as the columns that pricing and fitting take.
+
+`Policies` is what the readers hand to the rest of the library. Numbers are arrays shaped (rows,),
+in the currency of the results and with terms at 100%. Values that are not numbers, such as
+distributions, networks and words, are `Coded`: each distinct one is held once, and a row holds its
+index. A value that all rows share may be held as a scalar, so use `Policies.column` and
+`Policies.codes` to get one for each row.
+"""
 
 from __future__ import annotations
 

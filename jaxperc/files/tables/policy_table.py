@@ -1,4 +1,12 @@
-"""Read a policy table: its keys, laws and networks, a chunk at a time."""
+"""Read a policy table: its keys, distributions and networks, a chunk at a time.
+
+`PolicyTable.chunks` is the sequence of steps. For each chunk of rows it checks the keys, restates
+terms at 100%, converts currencies, reads distributions and networks, fills and checks the numbers,
+adds the rating factors and groups layers into towers. It yields the valid rows as `Policies`.
+
+Chunks bound the memory that a long book takes. A table with layers, or with renewals that only
+dates tell apart, is read as one chunk, since the rows to compare may lie far apart.
+"""
 
 import functools
 import os

@@ -1,4 +1,15 @@
-"""A firm's tree from its count of devices."""
+"""A firm's tree from its count of devices.
+
+An underwriter knows how many devices a firm has, but seldom how they branch. A tree of radius R,
+whose devices have μ children on average, has
+
+    1 + μ + … + μ^R
+
+devices on average. `branching` sets this equal to ``network_size`` and solves for μ, by bisection
+on log μ. R is `RADIUS` unless the row gives one, and is at most the size less 1, so that μ ≥ 1. The
+variance of the count of children is μ - 1 unless it is given: that of one child plus a Poisson
+count.
+"""
 
 from collections.abc import Mapping
 

@@ -1,4 +1,10 @@
-"""Keep the policies that were bound. A quote or a rejected risk is no part of a book."""
+"""Keep the policies that were bound. A quote or a rejected risk is no part of a book.
+
+Each cell of the status column is matched to one of five words: bound, cancelled, quoted, submitted
+or rejected. A blank counts as bound, and ``--status`` adds others to those that are kept. With no
+such flag, and outside an OED file, cancelled rows and unknown words are kept too, since they may
+have given cover. If that leaves no row, the table is taken to be one of quotes, and all are kept.
+"""
 
 import re
 from collections.abc import Sequence

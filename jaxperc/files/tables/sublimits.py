@@ -1,4 +1,9 @@
-"""The terms of a policy's coverages: their values, and what they cannot be combined with."""
+"""The terms of a policy's coverages: their values, and what they cannot be combined with.
+
+Each coverage that the causes name may have the columns ``deductible_NAME``, ``limit_NAME`` and
+``share_NAME``. On the *net* basis the policy's deductible comes off before these terms apply, and
+on the *gross* basis after them.
+"""
 
 from collections.abc import Mapping
 

@@ -1,4 +1,9 @@
-"""Rows of a loss run that add up others: a claim's heads of damage, or a policy's claims."""
+"""Rows of a loss run that add up others: a claim's heads of damage, or a policy's claims.
+
+Read as claims, they would count an amount twice. A row is treated as a total only if it is labelled
+as one and also equals the sum of the rows that it would cover, to within their rounding. A row that
+meets only one of those conditions is kept, with a warning if it looks like a total.
+"""
 
 import numpy as np
 import polars as pl

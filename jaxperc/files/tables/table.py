@@ -1,4 +1,10 @@
-"""The one reader of tables: headers matched, cells read, and rows handed out in chunks."""
+"""The one reader of tables: headers matched, cells read, and rows handed out in chunks.
+
+Making a `Table` opens the source, matches its headers to a schema, and leaves out the rows that are
+not data. `Table.chunks` then reads the cells of the matched columns by their kinds, and yields a
+`Chunk` for every `CHUNK` rows, or one for the whole table. Scales have been applied by then, but
+currencies are not yet converted and no value has been checked against the model.
+"""
 
 import copy
 from collections.abc import Callable, Iterator, Sequence

@@ -1,4 +1,10 @@
-"""Words that a schedule puts in place of a sublimit or a retroactive date."""
+"""Words that a schedule puts in place of a sublimit or a retroactive date.
+
+Some mean the same as a blank: "Full limits" is no sublimit, and "Full prior acts" is no retroactive
+date. Others say more: "Not covered" excludes the coverage, and "Inception" is the start of the
+cover. `without_words` blanks both kinds, so that the column can be read as numbers or dates, and
+returns a mask of the rows with the second kind.
+"""
 
 import polars as pl
 
