@@ -1,4 +1,10 @@
-"""A book as a JAX value: `read_book` plans on the host, and `evaluate` is a pure function of it."""
+"""A book as a JAX value: `read_book` plans on the host, and `evaluate` is a pure function of it.
+
+`price` refines its grids until each figure meets its tolerance. That changes the shapes of arrays,
+so JAX cannot trace it. `read_book` therefore refines once, to tighter tolerances, and keeps the
+grids. `evaluate` runs on those grids alone. It still estimates its errors, and since traced code
+cannot warn, a figure that misses its tolerance becomes NaN.
+"""
 
 import dataclasses
 from typing import NamedTuple, Unpack
@@ -31,8 +37,8 @@ from jaxperc.runtime.devices import Devices
 from jaxperc.runtime.placement import Placement
 from jaxperc.runtime.precision import reverse_in_float64
 
-_MARGIN = 0.3  # of each tolerance: the grids meet so much of it, to leave the values room to move
-_SHAPING = ("radius", "source_depth")
+_MARGIN = 0.3  # the grids meet this fraction of each tolerance, to leave the values room to move
+_SHAPING = ("radius", "source_depth")  # these shape the kernels, so they cannot be replaced
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -56,11 +62,14 @@ class Book:
 
     Each numeric column is an attribute, such as ``book.deductible``: an array in the table's order.
     A term that a row lacks has its neutral value, and a value that is left to the fit is NaN.
+    `replace` gives a changed copy, and `evaluate` prices it. Both of those work under ``jit``,
+    ``vmap`` and ``grad``: see the examples of `read_book` and `evaluate`.
     """
 
     columns: dict[str, Floats]
+    """The numeric columns by name, each shaped (policies,)."""
     draws: dict[str, Floats]
-    """The fit's, by name, along a first axis. Empty with no fit."""
+    """The fit's parameters by name, with the draws along the first axis. Empty with no fit."""
     events: Events | None
     """The ``rate`` of each kind, and the values of its ``hit_chance`` with their ``weight``."""
     _plan: _Plan = dataclasses.field(metadata={"static": True})
@@ -79,7 +88,15 @@ class Book:
     def replace(self, **changes: PyTree) -> "Book":
         """A copy with some columns, the ``draws`` or the ``events`` changed, on the same grids.
 
-        A column takes one number, or one for each policy.
+        Args:
+            **changes: A column takes one number, or one for each policy. ``draws`` and ``events``
+                take the names and shapes that they have now.
+
+        Returns:
+            A new `Book`. A jitted function of the old one need not be compiled again for it.
+
+        Raises:
+            InputError: If the book has no such column, or a value has the wrong shape.
         """
         whole: dict[str, PyTree] = {
             name: changes.pop(name) for name in ("draws", "events") if name in changes
@@ -113,7 +130,9 @@ class Evaluation:
     """The result of `evaluate`. Each of `price`'s columns is an attribute, such as ``premium``."""
 
     columns: dict[str, Floats]
+    """The columns by name, each shaped (policies,)."""
     total: Total
+    """The figures of the whole book, as arrays with no axes."""
     error: Floats
     """The estimated relative error of the worst figure, for the draws that were priced."""
 
@@ -141,8 +160,33 @@ def read_book(
 ) -> Book:
     """Read a table of policies, and choose the grids on which `evaluate` will price it.
 
-    The arguments are those of `price`. The book is priced once, on ``device``, to make sure that
-    the grids meet every tolerance with room to spare. They suit the ``principle`` given here.
+    The book is priced once, to make sure that the grids meet every tolerance with room to spare.
+    The arguments mean what they do in `price`, and decide which figures `evaluate` will give.
+
+    Args:
+        book: The policies: a path, a pandas or Polars frame, or a mapping of columns.
+        principle: The premium principle. The grids suit this one, and it is `evaluate`'s default.
+        loading: The principle's parameter, which is likewise the default.
+        gradients: Whether to add columns such as ``d_rate``. ``jax.grad`` does not need them.
+        tail: The level of the VaR and TVaR of each policy and of the book.
+        events: A table of kinds of event that hit many firms at once.
+        causes: A table of causes of loss.
+        stop_loss: The retention and the limit of a cover on the book's total.
+        posterior: A `Fit` or its path, which supplies the values that the book leaves out.
+        draws: How many of the fit's draws to keep, if not all.
+        interval: With a ``posterior``, whether to give ``premium_low``, ``premium_high`` and any
+            ``underpriced_chance``. False saves the work of finding a premium under each draw.
+        policy_tails: With a ``tail``, False keeps the book's VaR and TVaR, but leaves out each
+            policy's own and its shares.
+        device: Where the book is priced, now and whenever `evaluate` is not traced.
+        progress: Called with a stage's name, the work done and the work in all.
+        **reading: How to read the tables.
+
+    Returns:
+        A `Book`, which holds the numbers as arrays and the grids as static data.
+
+    Raises:
+        InputError: If an argument, a table or the fit cannot be used.
 
     >>> firm = {"p": 0, "q": 0, "offspring": "2:1", "radius": 1, "cost_mean": 100, "cost_sd": 100}
     >>> book = read_book({"rate": [1, 2], "limit": [500, None]}, set=firm)
@@ -158,6 +202,12 @@ def read_book(
 
 
 class _Reach(NamedTuple):
+    """Whether the grids still reach their tolerances, as factors that are 1 if so and NaN if not.
+
+    There is one for each of the ``rows``, for the book's sd (``total``), for its ``tail`` and for
+    the probability of a ``deficit``. ``error`` is no factor: it is `Evaluation.error`.
+    """
+
     rows: Floats
     total: Floats
     tail: Floats
@@ -166,13 +216,12 @@ class _Reach(NamedTuple):
 
 
 def _unplanned(job: Job, grids: Grids, columns: dict[str, Floats]) -> Floats:
-    """The rows that now have what the grids have no place for."""
+    """Which rows now have something that the grids leave out, such as a new aggregate limit."""
     lacking = np.zeros((2, len(job)), bool)
     for firms in grids.classes:
         alone = firms.rows[0].size == 1 and grids.tail is None
-        lacking[:, firms.rows] = ~np.array(job.aggregates if alone else firms.spec.aggregates)[
-            :, None, None, None
-        ]
+        planned = job.aggregates if alone else firms.spec.aggregates
+        lacking[:, firms.rows] = ~np.array(planned)[:, None, None, None]
     lacking |= ~np.array(job.aggregates)[:, None]
     moved = [
         (columns[x] != NEUTRAL[x]) & lacks
@@ -182,9 +231,9 @@ def _unplanned(job: Job, grids: Grids, columns: dict[str, Floats]) -> Floats:
         read = job.values.columns["exposure"]
         moved.append(jnp.abs(columns["exposure"] - read) > 1e-6 * read)
     if job.policies.causes and job.policies.tower is not None:  # its layers share one covered loss
-        own = coverage_columns(job.policies.causes)
-        moved += [~jnp.isclose(columns[name], columns[name][job.period]) for name in own]
-        has_terms = jnp.stack([columns[name] != neutral(name) for name in own]).any(0)
+        names = coverage_columns(job.policies.causes)
+        moved += [~jnp.isclose(columns[name], columns[name][job.period]) for name in names]
+        has_terms = jnp.stack([columns[name] != neutral(name) for name in names]).any(0)
         apart = ~jnp.isclose(columns["deductible"], columns["deductible"][job.period])
         moved.append(apart & has_terms & ~job.policies.is_gross())
     if "frailty" in columns:
@@ -237,14 +286,27 @@ def evaluate(
 ) -> Evaluation:
     """Price a `Book`. It is a pure function, and works under ``jit``, ``vmap`` and ``grad``.
 
-    ``principle`` and ``loading`` are those that the book was read with, unless they are given. The
-    result has `price`'s columns as arrays, a ``total`` with the figures of `Total`, and an
-    ``error``. A figure is NaN if a value has moved so far that the book's grids miss its tolerance.
+    Args:
+        book: From `read_book`, perhaps with changes from `Book.replace`.
+        principle: The premium principle, if not the one that the book was read with.
+        loading: Likewise. It may be traced.
+
+    Returns:
+        An `Evaluation`, with `price`'s columns as arrays, a `Total` and an estimated error. A
+        figure is NaN if a value has moved so far that the book's grids miss its tolerance. Read
+        the changed table again to get new grids.
+
+    Raises:
+        InputError: If ``book`` is not a `Book`, the principle is unknown, or the loading is
+            negative or not finite. A negative loading that is traced cannot raise, and is
+            taken as NaN.
+
+    The derivative of a fair premium by the frequency is the mean severity:
 
     >>> firm = {"p": 0, "q": 0, "offspring": "2:1", "radius": 1, "cost_mean": 100, "cost_sd": 100}
     >>> book = read_book({"rate": [1, 2]}, set=firm, principle="fair")
-    >>> slopes = jax.grad(lambda rate: evaluate(book.replace(rate=rate)).total.premium)(book.rate)
-    >>> slopes.round().tolist()
+    >>> by_rate = jax.grad(lambda rate: evaluate(book.replace(rate=rate)).total.premium)
+    >>> by_rate(book.rate).round().tolist()
     [100.0, 100.0]
     """
     if not isinstance(book, Book):
@@ -260,6 +322,7 @@ def evaluate(
     traced = [leaf for leaf in leaves if is_traced(leaf)]
 
     def evaluated(traced: list[Floats]) -> Evaluation:
+        # Values that are not traced stay NumPy's, so that no derivative is prepared for them.
         moving = iter(traced)
         values, loading = jax.tree.unflatten(
             structure, (next(moving) if is_traced(x) else np.asarray(x, np.float64) for x in leaves)

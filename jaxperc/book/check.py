@@ -1,4 +1,8 @@
-"""`check`: read the files as a fit would, and show what was understood."""
+"""`check`: read the files as a fit would, and show what was understood.
+
+A misread unit, date or header can still give a plausible fit. So the user gets control totals to
+hold against the ledger, and the tables as they were read, before any time is spent on fitting.
+"""
 
 import dataclasses
 from typing import Unpack
@@ -26,12 +30,13 @@ class Checked:
     """The result of `check`. Printing it shows the totals."""
 
     totals: pl.DataFrame
-    """A row a period, and a last for the total."""
+    """The control totals: a row for each period, and a last row for their sum."""
     policies: pl.DataFrame
-    """Under our own headers, with every flag applied."""
+    """The policies under jaxperc's own headers, with every reading choice applied."""
     claims: pl.DataFrame | None
     """Likewise, with one row a claim. None if no claims were given."""
     currency: str | None
+    """The currency of the amounts, if it is known."""
 
     def __repr__(self) -> str:
         return as_lines(self.totals, self.currency)
@@ -50,10 +55,24 @@ def check(
 ) -> Checked:
     """Read policies and their claims, fit nothing, and give control totals by period.
 
-    The arguments are the reading choices of `fit`. The policies may leave out the firms' trees and
-    whatever a fit would supply. ``output`` is a folder, which gets ``policies.csv``, ``claims.csv``
-    and a table for each network. Those give the same results with no reading choice. Bad input
-    raises `InputError`, and nothing is written.
+    Args:
+        policies: A table of policies. It may leave out the firms' trees and whatever a fit would
+            supply.
+        claims: Their loss run, if there is one.
+        output: A folder, which gets ``policies.csv``, any ``claims.csv`` and a table for each
+            network. Those files give the same results with no reading choice.
+        causes: A table of causes of loss.
+        claims_sheet: The sheet of a workbook that holds the claims.
+        claim_rows: How to read several rows of one claim, as in `fit`.
+        open_claims: How to treat the claims that are still open, as in `fit`.
+        **reading: The other reading choices of `fit`.
+
+    Returns:
+        `Checked`, with the totals and the two tables as they were understood.
+
+    Raises:
+        InputError: If a table cannot be used, or a claim cannot have been paid under its policy's
+            terms. Nothing is then written.
 
     >>> book = {"Policy No": ["A", "B"], "Limit ($000)": [100, 250]}
     >>> check(book, {"Policy No": ["A"], "Incurred": [4000]}).totals.row(-1)

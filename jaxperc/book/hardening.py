@@ -1,4 +1,10 @@
-"""`harden` and `control_values`: what making one firm safer would take off its premium."""
+"""`harden` and `control_values`: what making one firm safer would take off its premium.
+
+`harden` lowers the model's own probabilities and frequency, at costs that the user states.
+`control_values` changes a rating factor instead, such as whether the firm has backups, and takes
+the effect of that from a fit. This module reads the inputs and builds the premium function. The
+spending is optimised in `jaxperc.pricing.harden`.
+"""
 
 import dataclasses
 import functools
@@ -34,7 +40,7 @@ from jaxperc.runtime.devices import Devices, find_devices, float64
 
 
 def _with_sublimits(source: TableSource, sublimits: Mapping[str, float | str]) -> RiskCauses:
-    """They are read as a table of one row, so that they are checked as a book's are."""
+    """The causes with these sublimits, which are read as a row so that they are checked."""
     causes = causes_to_price(source, {}, ())
     known = [*coverage_columns(causes), "sublimit_basis"]
     if unknown := sublimits.keys() - known:
@@ -48,6 +54,7 @@ def _with_sublimits(source: TableSource, sublimits: Mapping[str, float | str]) -
 def _priced(
     risk: Risk, causes: RiskCauses | None, pricing: PremiumRule
 ) -> Callable[[Risk], Scalar]:
+    """The premium as a differentiable function of the risk."""
     if causes is None:
         return functools.partial(premium, **pricing._asdict())
     return premium_with_causes(risk, causes, pricing)
@@ -90,11 +97,30 @@ def harden(
 ) -> Hardening:
     """Rank one policy's links by the premium that closing each would save, and spend ``budget``.
 
-    A random tree has three things to lower instead: ``p``, ``q`` and ``rate``. Spending x on one
-    multiplies it by ``response(x, halving_cost)``. ``halving_cost`` is a number, or a mapping from
-    those names to numbers or to arrays with a value for each of the network's ``links``.
-    The work runs on the first of ``device``. ``causes`` is a table of causes of loss, and
-    ``sublimits`` then gives the policy's terms for their coverages, as ``{"limit_Fraud": 1e5}``.
+    A random tree has no named links, and has three things to lower instead: ``p``, ``q`` and
+    ``rate``. Spending x on a thing multiplies it by ``response(x, halving_cost)``.
+
+    Args:
+        risk: One policy, with scalar fields.
+        budget: The amount to spend. With 0 the things are only ranked.
+        halving_cost: What it costs to halve a thing. It is a number, or a mapping from those names
+            to numbers or to arrays with a value for each of the network's ``links``.
+        response: The factor that is left after spending. By default it is 0.5 ** (x / cost).
+        principle: The premium principle, as for `price`.
+        loading: The principle's parameter.
+        level: The level, for a principle that has one.
+        device: The work runs on the first of these devices.
+        causes: A table of causes of loss.
+        sublimits: The policy's terms for the causes' coverages, such as ``{"limit_Fraud": 1e5}``.
+
+    Returns:
+        A `Hardening`, with the ranked table, the premium before and after, and the safer risk.
+
+    Raises:
+        InputError: If the risk is not one policy, the budget is negative or not finite, or
+            ``sublimits`` come without ``causes`` or name no term of a coverage.
+
+    The default halving cost is 1,000, so that budget halves the frequency here:
 
     >>> risk = Risk(rate=1, p=0, q=0, offspring="2:1", radius=2, cost_mean=100, cost_sd=0)
     >>> round(harden(risk, 1000, principle="fair").premium_after)
@@ -130,12 +156,38 @@ def control_values(
     level: float = LEVEL,
     **reading: Unpack[Reading],
 ) -> pl.DataFrame:
-    """What changing each control would save one policy: a factor of two levels, or of 0 and 1."""
+    """Find what changing each of one policy's controls would take off its premium.
+
+    A control is a rating factor of the fit that has two levels, or the values 0 and 1. The policy
+    is priced as it is, and then with each control switched, with every fitted value at its
+    posterior mean. The fit measures an association, which need not be the control's own effect.
+
+    Args:
+        book: A table of policies, as for `price`.
+        policy_id: Which policy. A table of one row needs none.
+        period: Which of its periods, if it has several.
+        posterior: A `Fit` with rating factors, or its path.
+        layer: Which of the policy's layers, if it has several.
+        causes: A table of causes of loss.
+        principle: The premium principle, as for `price`.
+        loading: The principle's parameter.
+        level: The level, for a principle that has one.
+        **reading: How to read the tables.
+
+    Returns:
+        A row for each change, with the largest saving first: ``control``, ``now``, ``changed_to``,
+        ``premium_after`` and ``premium_saved``. A change for the worse has a negative saving.
+
+    Raises:
+        InputError: If a table or the fit cannot be used, the keys match no row or several, or no
+            factor of the policy is a control.
+    """
     source = Source(book, posterior, None, reading, causes=causes)
     row = select(source, Choice(policy_id, period, layer))
-    if (found := _controls(row, source.carried, PremiumRule(principle, loading, level))) is None:
+    savings = _controls(row, source.carried, PremiumRule(principle, loading, level))
+    if savings is None:
         raise InputError("No factor of this policy is a control. Fit one with two levels.")
-    return found
+    return savings
 
 
 def harden_policy(

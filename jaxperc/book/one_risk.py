@@ -35,23 +35,27 @@ from jaxperc.pricing.principles import check_loading, check_principle
 from jaxperc.pricing.rating import VALUES, Coefficients, Rating
 from jaxperc.pricing.streams import plan_streams
 
-_CELLS = (512, 4096, 32768)
+_CELLS = (512, 4096, 32768)  # the sizes of lattice that are tried, in turn
 
 
 class PremiumRule(NamedTuple):
+    """A premium principle with its loading, and the level for a principle that has one."""
+
     principle: str
     loading: float
     level: float
 
 
 class RiskCauses(NamedTuple):
+    """What causes of loss add to a `Risk`: their parameters, and their coverages' terms."""
+
     model: Model
     terms: CoverageTerms
     has_net_sublimits: bool
 
 
 def risk_causes(row: Policies, carried: Carried | None) -> RiskCauses:
-    """Those of a table of one row, with each fitted value at its posterior mean."""
+    """The causes of a table of one row, with each fitted value at its posterior mean."""
     draws = carried.draws if carried else {}
     means = {name: values.mean(0, keepdims=True) for name, values in draws.items()}
     fit = Coefficients(np.zeros((1, 1)), causes=cause_values(row.causes, means, 1))

@@ -1,4 +1,9 @@
-"""`price`: a book's table in, a row of premiums a policy out, and the book's total."""
+"""`price`: a book's table in, a row of premiums a policy out, and the book's total.
+
+There are two routes. If no figure needs all the rows at once, the book may be priced a chunk at a
+time by `streamed`, in bounded memory. Layers, events, shared frailties, a tail and a stop-loss
+cover all tie the rows together, so such a book is read whole and given to `engine`.
+"""
 
 import contextlib
 import dataclasses
@@ -37,22 +42,31 @@ from jaxperc.runtime.hosts import agreement
 from jaxperc.runtime.placement import Placement
 from jaxperc.version import __version__
 
-_AGREED, _FAINT = 0.05, 1e-7  # how well two filters must agree on a curve, and its least chance
+_AGREED = 0.05  # the relative difference allowed between two filters' exceedance curves
+_FAINT = 1e-7  # the smallest probability that a curve keeps
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Prices:
-    """The result of `price`."""
+    """The result of `price`. Printing it shows the total and the table.
+
+    >>> book = {"rate": [4, 1], "p": [0, 0], "q": [0, 0]}
+    >>> firm = {"offspring": "2:1", "radius": 1, "cost_mean": 100, "cost_sd": 0}
+    >>> prices = price(book, set=firm)
+    >>> prices.table["loss_mean"].to_list(), prices.total.loss_mean
+    ([400.0, 100.0], 500.0)
+    """
 
     table: pl.DataFrame | None
     """A row a policy, in the book's order. None if it was written to ``output``."""
     total: Total
+    """The figures of the whole book."""
     curve: BookTail | None = None
     """With a tail, the book's exceedance curve."""
     events: pl.DataFrame | None = None
-    """With events, a row for each kind."""
+    """With ``events``, a row for each kind: what one event costs, and any share of the TVaR."""
     by: pl.DataFrame | None = None
-    """With ``by``, a row for each of that column's values."""
+    """With ``by``, the book's sums for each of that column's values."""
 
     def __repr__(self) -> str:
         return f"{self.total}\n{self.table}"
@@ -68,17 +82,21 @@ class Prices:
 def exceedance_curve(
     outcome: Outcome, with_events: bool = True, lowest: float = LOWEST
 ) -> tuple[Host, Host]:
-    """Amounts, and the chance that the book's total exceeds each, wherever two filters agree."""
+    """Some amounts x, and P(L > x) for the book's total L.
+
+    The Fourier series is summed with two filters, and an amount is kept only where they agree.
+    ``lowest`` is the smallest amount, as a fraction of the window's top.
+    """
     assert outcome.tail is not None
     fine, rough = outcome.tail.reading.curves[0 if with_events else 1]
     places = grid(len(fine) // 2)
     kept = (places >= lowest) & (np.abs(fine - rough) <= _AGREED * fine) & (fine > _FAINT)
-    return outcome.tail.grids.window.top * places[kept], np.minimum.accumulate(
-        fine[kept].clip(max=1)
-    )
+    amounts = outcome.tail.grids.window.top * places[kept]
+    return amounts, np.minimum.accumulate(fine[kept].clip(max=1))
 
 
 def _event_table(outcome: Outcome) -> pl.DataFrame:
+    """`Prices.events`: each kind's exposed firms and limits, and the loss from one event."""
     run, job, shares = outcome.run, outcome.run.job, outcome.shares
     calendar, events, terms = job.calendar, job.values.events, outcome.run.inputs.terms
     assert calendar is not None and events is not None
@@ -109,6 +127,7 @@ def _event_table(outcome: Outcome) -> pl.DataFrame:
 
 
 def summed_by(outcome: Outcome, by: Feature) -> pl.DataFrame:
+    """The book's sums for each class of the column ``by``."""
     labels = class_labels(outcome.run.job.policies, by)
     return by_class(by.column, [class_sums(labels, outcome.columns)])
 
@@ -117,7 +136,8 @@ def as_prices(outcome: Outcome, by: Feature | None = None) -> Prices:
     """A refined run as tables and plain numbers, with a warning of whatever needs care."""
     warn_of(outcome)
     warn_of_unwritten(int(np.isnan(outcome.columns.get(WRITTEN, 0.0)).sum()))
-    job, total, curve = outcome.run.job, jax.tree.map(float, outcome.total), None
+    job = outcome.run.job
+    total = jax.tree.map(float, outcome.total)
     total = dataclasses.replace(
         total,
         gradients={x: total.gradients[x] for x in job.request.gradients},
@@ -125,6 +145,7 @@ def as_prices(outcome: Outcome, by: Feature | None = None) -> Prices:
     )
     table = pl.DataFrame({**job.policies.keys, **outcome.columns})
     table = table.with_columns(pl.col(MAY_BE_BLANK).fill_nan(None))
+    curve = None
     if outcome.tail is not None and not outcome.tail.grids.nothing:
         error = float(max(outcome.tail.reading.errors._replace(draws=np.zeros(()))))
         curve = BookTail(
@@ -157,13 +178,49 @@ def price(
     progress: Progress = silent,
     **reading: Unpack[Reading],
 ) -> Prices:
-    """Price every policy of a table: a path, or a pandas or Polars frame.
+    """Price every policy of a table, and the book as a whole.
 
-    ``posterior`` is a `Fit` or its path, and supplies what the book leaves out; ``draws`` is how
-    many of its draws to use, if not all. With ``output``, a path or a binary stream for CSV, the
-    table is written and not returned. A book with no layers, events or tail then need not fit in
-    memory. ``events`` is a table of events that hit many firms at once, and ``stop_loss`` a cover
-    on the whole book. ``causes`` is a table of causes of loss, whose coverages may have sublimits.
+    Args:
+        book: The policies: a path, a pandas or Polars frame, or a mapping of columns.
+        output: A path, or a binary stream for CSV. The table is then written and not returned,
+            and a book whose rows are independent need not fit in memory unless it has a ``tail``
+            or a ``stop_loss``.
+        principle: The premium principle: ``fair``, ``expectation``, ``std``, ``variance``,
+            ``tvar``, ``cost_of_capital``, ``wang`` or ``proportional_hazard``.
+        loading: The principle's parameter. Under ``std`` the premium is mean + loading × sd.
+        gradients: Whether to add the derivatives of each premium, as columns such as ``d_rate``.
+        tail: A level, such as 0.995. It adds the VaR and TVaR of each policy and of the book, and
+            each policy's share of the book's sd and TVaR. It is also the level of a principle
+            that has one, which is otherwise 0.995.
+        events: A table of kinds of event that hit many firms at once.
+        causes: A table of causes of loss, whose coverages may have sublimits.
+        stop_loss: A cover on the book's total: a retention and a limit, or a text like "5M:20M".
+        posterior: A `Fit` or its path. It supplies the values that the book leaves out, and the
+            loss is then a mixture over its draws.
+        draws: How many of the fit's draws to keep. Each is then priced directly. By default all
+            are kept, and a book with terms or tails is priced at some and interpolated to the rest.
+        interval: With a ``posterior``, whether to give ``premium_low`` and ``premium_high``, the 5%
+            and 95% points of the premium over the draws, and ``underpriced_chance`` for a book
+            with written premiums. False saves the work of finding a premium under each draw.
+        policy_tails: With a ``tail``, False keeps the book's VaR and TVaR, but leaves out each
+            policy's own and its shares.
+        device: Where to compute: a name such as ``"cpu"`` or ``"gpu"``, or some JAX devices.
+        precision: ``"float64"`` or ``"float32"``, for a book that is priced by closed forms. Any
+            other book is priced in float64.
+        by: A column of the book. `Prices.by` then has the sums for each of its values.
+        by_output: A file to which those sums are also written. It needs ``by``.
+        progress: Called with a stage's name, the work done and the work in all.
+        **reading: How to read the tables. For example, ``set`` gives a column one value in every
+            row, ``columns`` maps headers, and ``skip_invalid`` leaves out the rows with problems.
+
+    Returns:
+        `Prices`, with a row for each policy and the book's `Total`. A figure that is infinite, or
+        that misses its tolerance on the finest grid, comes with a warning.
+
+    Raises:
+        InputError: If an argument, a table, the fit or a destination cannot be used.
+
+    Four attacks a year that each cost 100 have a mean of 400 and an sd of 200:
 
     >>> book = {"rate": [4], "p": [0], "q": [0], "cost_mean": [100], "cost_sd": [0]}
     >>> price(book, set={"offspring": "2:1", "radius": 1}).total.premium
@@ -178,14 +235,13 @@ def price(
         if writes and is_path(output):
             check_destination(output, TABLES, filter(is_path, (book, posterior, events, causes)))
         place = Placement(device)
-        source, destination = (
-            Source(book, posterior, draws, reading, events, causes, by),
-            output if writes else None,
-        )
+        source = Source(book, posterior, draws, reading, events, causes, by)
+        destination = output if writes else None
         if by_output is not None:
             check_destination(by_output, TABLES, source.table.files)
             if is_path(output) and os.path.realpath(output) == os.path.realpath(by_output):
                 raise InputError(f"-o and --by-output are both {output}. Give each its own file.")
+        # In a run over several hosts, all must have been given the same work.
         flags = __version__, wanted, cover, draws, len(place.devices), dict(source.table.exchange)
         agree("the causes", lambda: repr(source.causes))
         agree("their flags", lambda: repr(flags))

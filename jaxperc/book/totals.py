@@ -20,29 +20,50 @@ StopLossTerms = str | Sequence[float]
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Total:
-    """The whole book. A figure that was not asked for is None."""
+    """The figures of a whole book. One that was not asked for is None.
+
+    Below, L is the sum of what all the policies pay. `price` gives plain numbers, and `evaluate`
+    gives arrays with no axes.
+
+    >>> from jaxperc import price
+    >>> book = {"rate": [4], "p": [0], "q": [0], "cost_mean": [100], "cost_sd": [0]}
+    >>> total = price(book, set={"offspring": "2:1", "radius": 1}).total
+    >>> total.loss_mean, total.loss_sd, total.value_at_risk
+    (400.0, 200.0, None)
+    """
 
     policies: int = dataclasses.field(metadata=STATIC)
+    """The number of rows that were priced."""
     premium: float
     """The sum of the policies' premiums."""
     loss_mean: float
+    """The mean of L."""
     loss_sd: float
+    """The sd of L, with the covariances from layers, frailties, events and the shared draw."""
     parameter_sd: float | None = None
-    """The part of ``loss_sd`` that comes from the fit's uncertainty, and does not diversify."""
+    """The sd of the mean of L over the fit's draws. This part of the risk does not diversify."""
     premium_low: float | None = None
+    """With a fit, the 5% point over its draws of the sum of the premiums under each."""
     premium_high: float | None = None
+    """The 95% point of the same."""
     value_at_risk: float | None = None
+    """The quantile of L at the level ``tail``."""
     tail_value_at_risk: float | None = None
+    """The mean of the quantiles of L above that level."""
     gradients: dict[str, float] = dataclasses.field(default_factory=dict)
     """The derivative of ``premium`` as a value moves in every policy at once."""
     gross_premium: float | None = None
-    """With expenses."""
+    """The sum of the premiums with their expenses, if the book has any."""
     stop_loss: StopLoss | None = None
+    """The figures of the stop-loss cover on L."""
     value_at_risk_se: float | None = None
     """With a fit, the standard error that comes from its having finitely many draws."""
     tail_value_at_risk_se: float | None = None
+    """The same for the TVaR."""
     loss_mean_by_cause: dict[str, float] = dataclasses.field(default_factory=dict)
+    """With causes, the part of ``loss_mean`` that each brings."""
     written_premium: float | None = None
+    """The sum of the book's column of that name."""
     loss_ratio: float | None = None
     """``loss_mean`` over ``written_premium``, among the policies that have one."""
     adequacy: float | None = None
@@ -52,11 +73,12 @@ class Total:
 
 
 class BookTail(NamedTuple):
-    """The tail of a book's total, and the chance of exceeding each of some amounts."""
+    """The tail of a book's total, and the probability of exceeding each of some amounts."""
 
     value_at_risk: float
     tail_value_at_risk: float
     error: float
+    """The largest estimated relative error of those two, apart from that of the draws."""
     amounts: Host
     exceedance: Host
 
@@ -70,6 +92,7 @@ def read_amount(given: str | float) -> float | None:
 
 
 def check_cover(cover: StopLossTerms | None) -> tuple[float, float] | None:
+    """A stop-loss cover's retention and limit, from what the user gave."""
     if cover is None:
         return None
     parts = cover.split(":") if isinstance(cover, str) else np.ravel(cover).tolist()

@@ -1,4 +1,8 @@
-"""What each factor does to one policy's premium, and what its controls are worth."""
+"""What each factor does to one policy's premium, and what its controls are worth.
+
+Both are found by pricing the one row again: with some factors' effects set to 0, or with one of
+its values switched. A factor acts only on a parameter that the row leaves to the fit.
+"""
 
 import copy
 import dataclasses
@@ -35,7 +39,10 @@ def factor_steps(row: Policies, carried: Carried, price: Price) -> dict[str, flo
 
 
 def _switched(factor: Factor, row: Policies) -> Iterator[tuple[str, str, Policies]]:
-    """A control is a column of two levels, or of 0 and 1."""
+    """Each change of a control: its value now, its new value, and the changed row.
+
+    A control is a column of two levels, or of 0 and 1. Any other factor yields nothing.
+    """
     place = factor.feature.place
     if factor.form == "slope" and (factor.low, factor.high) == (0, 1):
         if (now := row.column(place)[0]) in (0, 1):
@@ -56,7 +63,8 @@ def controls(row: Policies, carried: Carried, price: Price) -> pl.DataFrame | No
     if not changes:
         return None
     before = price(row, carried)
-    rows = [
-        (*names, after := price(changed, carried), before - after) for *names, changed in changes
-    ]
+    rows = []
+    for *names, changed in changes:
+        after = price(changed, carried)
+        rows.append((*names, after, before - after))
     return pl.DataFrame(rows, _CONTROLS, orient="row").sort("premium_saved", descending=True)
