@@ -1,7 +1,11 @@
-"""The law of one attack's ground-up loss.
+"""The distribution of one attack's ground-up loss X, the sum of the costs of S devices.
 
-It is a `Transform` on each octave of amounts. Pricing and the tail read that as a `Curve`, beside
-the exact moments. A fit tabulates the same transform in logs: see `log_table`.
+With G the generating function of S and c one cost, E exp(-sX) = G(E exp(-sc)). That is evaluated
+exactly, as the gap 1 - E exp(-sX), at the points that invert one octave of amounts, from top / 2 to
+top. The result is a `Transform`, with those points on its last axis.
+
+Pricing and the tail read it as a `Curve`, beside the exact moments. A fit tabulates the same
+transform in logs: see `log_table`. Fixed costs have no density, and go on a lattice instead.
 """
 
 import dataclasses
@@ -32,14 +36,16 @@ _COMB_DECAY = 10.0  # about π²: a harmonic k of teeth of variance v is exp(-2�
 _UNSEEN_DEPTH = 1e-4  # a harmonic this weak cannot move a quantile beyond the tolerance
 _WHOLE = 1e-7  # of a unit: a cost this near a multiple of it is one
 _MOST_PARTS = 1e4  # into which the least cost is cut in search of a common unit
-_HEADROOM = 1 / 8  # of a node's spacing, above the largest amount, which so keeps its slope
+_HEADROOM = 1 / 8  # of a node's spacing, above the largest amount, which so keeps its derivative
 _MOST_NODES = 360  # an octave, where a stop-loss is interpolated
 
 
 def _unseen_comb(top: Floats, tooth: Floats, cv2: Floats, terms: int) -> Floats:
-    """Sums of nearly equal amounts form a comb, which two grids can miss alike.
+    """1 if the distribution may have peaks that the inversion cannot see, and otherwise 0.
 
-    So the first harmonic that the coarser grid loses must be too weak to move a quantile.
+    Sums of nearly equal amounts have a density like a comb, with a peak at each multiple of their
+    mean, ``tooth``. Both passes can smooth those away alike. So the first harmonic that the coarser
+    one loses must be too weak to move a quantile. ``cv2`` is one amount's squared cv.
     """
     xp, teeth = namespace(top, tooth, cv2), top / tooth
     harmonic = teeth * xp.ceil((_KEPT_TERMS * terms - _SPARE_TERMS) / teeth)
@@ -70,6 +76,7 @@ def _costs(risk: Risk) -> tuple[Floats, Floats, Floats]:
 
 
 def device_gap(risk: Risk, plan: Plan, terms: int, top: Floats) -> Pair:
+    """The gap of one device's cost at an octave's points. A network has a row for each device."""
     costly, mean, cv = _costs(risk)
     gap = FAMILIES[risk.cost_family].gap(terms, mean / top, cv, plan.narrow)
     return gap if risk.network is None else gap * last(costly)
@@ -77,7 +84,11 @@ def device_gap(risk: Risk, plan: Plan, terms: int, top: Floats) -> Pair:
 
 @pytree
 class Attack:
-    """One attack's loss X. A network must be filled. ``unit`` is the lattice of fixed costs, or 0.
+    """One attack's loss X. A network must have all its values filled in.
+
+    ``mean`` and ``second`` are E X and E X², and ``positive`` is P(X > 0). ``unit`` is the step of
+    the lattice of fixed costs, or 0. ``sharpness`` is the share of the series' terms that the
+    filter uses, which is below 1 in the pass that checks a result.
 
     On JAX it is one policy's. On NumPy it may be many, on random trees of one short radius.
     """
@@ -94,14 +105,16 @@ class Attack:
     grid: Grid = dataclasses.field(metadata=STATIC)
 
     def transform(self, top: Floats) -> Transform:
-        """With the `singles` as its known part."""
-        device, known = device_gap(self.risk, self.plan, self.grid.terms, top), None
+        """The gap of X on the octave below ``top``. Its known part is that of the `singles`."""
+        device = device_gap(self.risk, self.plan, self.grid.terms, top)
+        known = None
         if self.singles is not None:
-            count, own = self.singles.count, self.risk.network is not None
-            known = jax.tree.map(lambda gap: count @ gap if own else count * gap, device)
+            count, per_device = self.singles.count, self.risk.network is not None
+            known = jax.tree.map(lambda gap: count @ gap if per_device else count * gap, device)
         return Transform(top, cluster_gap(device, self.risk, self.plan), known)
 
     def doubt(self, top: Floats) -> Floats:
+        """Above 0 if sums of attacks, or of costs, may have peaks too fine for this grid."""
         mean = self.mean.clip(1 / HUGE)
         doubt = _unseen_comb(top, mean, self.second / mean / mean - 1, self.grid.terms)
         if self.risk.network is None:
@@ -110,6 +123,7 @@ class Attack:
         return frozen(doubt)
 
     def smooth(self, top: Floats) -> Smooth:
+        """The Fourier series of X on the octave below ``top``."""
         transform = self.transform(top)
         return transform.curve(
             self.mean, self.second, self.singles, self.sharpness, self.doubt(top)
@@ -118,7 +132,11 @@ class Attack:
     def steps(
         self, top: Scalar, loss: Loss, compound: Callable[[Pair], Pair] = lambda gap: gap
     ) -> tuple[Mask, Lattice]:
-        """Whether fixed costs fit on their own lattice, and the law there of X or of its sum."""
+        """Whether the lattice of fixed costs reaches ``top``, and the distribution on it.
+
+        That is the distribution of X, or of a sum of attacks if ``compound`` maps the gap of X to
+        the sum's. ``loss`` gives its exact moments.
+        """
         exact = top < self.unit * (self.grid.cells - 1)
         step = jnp.where(exact, self.unit, top)
         points = lattice_points(self.grid.cells)[0]
@@ -137,14 +155,16 @@ class Attack:
         return exact, Lattice(step, survival, loss.mean, loss.second, 0.0, jnp.zeros(()))
 
     def curve(self, top: Scalar) -> Curve:
+        """The distribution on the octave below ``top``, on a lattice where that is exact."""
         if self.plan.fixed is False:
             return self.smooth(top)
         return Either(*self.steps(top, self), self.smooth(top))
 
     def remaining(self, amounts: Vector, top: Scalar) -> tuple[Vector, Scalar, Mask]:
-        """At many amounts from top / cells to top: E(X - x)+ less a constant, and any doubt.
+        """E(X - x)+ less a constant, at many amounts x from top / cells to top, and any doubt.
 
-        The constant is the mean while that exceeds ``top``; the last result says if it does.
+        The constant is the mean while that exceeds ``top``; the last result says if it does. The
+        values are cubic Hermite interpolants in log x, whose derivatives come from P(X > x).
         """
         nodes, octaves = min(self.grid.terms // 2, _MOST_NODES), self.grid.cells.bit_length() + 1
         position = 0.5 ** (np.arange(nodes) / nodes)
@@ -159,10 +179,10 @@ class Attack:
         value = jnp.where(large, -table.below, table.above)
         slope = table.survival * jnp.tensordot(tops, position, 0).ravel() * np.log(2) / nodes
         place = jnp.clip(jnp.log2(ceiling / amounts) * nodes, 0, nodes * octaves - 2)
-        at = place.astype(jnp.int32)
-        t, rise = place - at, value[at + 1] - value[at]
-        bend = (1 - t) * (slope[at] - rise) - t * (slope[at + 1] - rise)
-        result, doubt = value[at] + t * (rise + (1 - t) * bend), table.doubt.max()
+        node = place.astype(jnp.int32)
+        t, rise = place - node, value[node + 1] - value[node]
+        bend = (1 - t) * (slope[node] - rise) - t * (slope[node + 1] - rise)
+        result, doubt = value[node] + t * (rise + (1 - t) * bend), table.doubt.max()
         if self.plan.fixed is False:
             return result, doubt, large
         exact, lattice = self.steps(top, self)
@@ -172,8 +192,15 @@ class Attack:
 
 
 def attack(risk: Risk, plan: Plan, grid: Grid, sharpness: Real) -> Attack:
-    own, risk, singles = risk.network, with_filled_network(risk), None
-    if own is None or (network := risk.network) is None:
+    """The `Attack` of a risk, with its exact moments.
+
+    On a network, the derivative of E X by a device's mean cost is the probability that the device
+    is hit, so one reverse pass gives the weights of the single costs.
+    """
+    unfilled = risk.network
+    risk = with_filled_network(risk)
+    singles = None
+    if unfilled is None or (network := risk.network) is None:
         size: tuple[Floats, Floats] = cluster_moments(risk, plan)
         hits, square = size[0].clip(max=HUGE), size[1].clip(max=HUGE**2)
         mean = hits * risk.cost_mean
@@ -188,11 +215,11 @@ def attack(risk: Risk, plan: Plan, grid: Grid, sharpness: Real) -> Attack:
         if plan.fixed is not False:
             unit = _common_unit(network.cost_mean)
             if risk.cost_mean is not None:
-                unit = jnp.where(jnp.isnan(own.cost_mean).all(), risk.cost_mean, unit)
+                unit = jnp.where(jnp.isnan(unfilled.cost_mean).all(), risk.cost_mean, unit)
             unit = jnp.where((network.cost_sd == 0).all(), unit, 0.0)
     if FAMILIES[risk.cost_family].heavy_tail is not None:
         costly, cost, cv = _costs(risk)
         parts = hits * costly * (cv > _NARROW_CV), cost, cv.clip(_NARROW_CV)
-        count, cost, cv = (x[..., None] if own is None else x for x in parts)
+        count, cost, cv = (x[..., None] if unfilled is None else x for x in parts)
         singles = Singles(count, cost, cv, risk.cost_family)
     return Attack(risk, mean, second, positive, unit, singles, sharpness, plan, grid)

@@ -1,4 +1,12 @@
-"""What the insurer pays on a loss, mixed over parameter draws: moments, quantiles, distortions."""
+"""What the insurer pays on a loss, mixed over parameter draws: moments, quantiles, distortions.
+
+The payment is share · band(X), where X is one attack's loss or a period's sum of claims, and the
+band applies a deductible and a limit. The band never falls, so a quantile of the payment is the
+band's value at that quantile of X. The draws lie along a first axis and have equal weights.
+
+Most results come with their *doubt*, which is above 0 if the grid may be too coarse to see some
+detail of the distribution.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -25,7 +33,7 @@ _REACH = 2.0**21, 2.0**23  # root mean squares, at which the coarse and the fine
 
 
 class InsuredLoss(NamedTuple):
-    """A share of a band, of the losses along the first axis."""
+    """The payment share · band(X), for a loss X that has its draws along a first axis."""
 
     losses: Attack | Period
     band: Band
@@ -34,6 +42,7 @@ class InsuredLoss(NamedTuple):
     doubt: Real
 
     def unshared(self, amount: Floats) -> Scalar:
+        """An amount of the payment, as an amount before the share is taken."""
         endless = jnp.isinf(amount) | (self.share == 0)
         ratio = jnp.where(endless, 0.0, amount) / jnp.where(self.share > 0, self.share, 1.0)
         return jnp.where(endless & (amount > 0), jnp.inf, ratio)
@@ -50,29 +59,29 @@ class InsuredLoss(NamedTuple):
         return LossMoments(self.share * mean, self.share**2 * variance), doubt
 
     def survival(self, amount: Floats, largest: bool = False) -> tuple[Scalar, Scalar]:
-        """P(payment > amount), or the chance that some attack of the period pays more."""
+        """P(payment > amount), or the probability that some attack of the period pays more."""
         inner = self.unshared(jnp.where(amount < 0, 0.0, amount))
 
-        def one(loss: Attack | Period) -> tuple[Scalar, Scalar]:
-            found = point(loss, self.band.reach(inner))
-            chance = jnp.where(found.survival > 1, 1.0, jax.nn.relu(found.survival))
-            return any_attack(loss.risk, chance) if largest and isinstance(
-                loss, Attack
-            ) else chance, found.doubt
+        def of_draw(loss: Attack | Period) -> tuple[Scalar, Scalar]:
+            reached = point(loss, self.band.reach(inner))
+            chance = jnp.where(reached.survival > 1, 1.0, jax.nn.relu(reached.survival))
+            if largest and isinstance(loss, Attack):
+                chance = any_attack(loss.risk, chance)
+            return chance, reached.doubt
 
-        chances, doubts = each(one, self.losses)
+        chances, doubts = each(of_draw, self.losses)
         chance = jnp.where((inner >= self.band.width) | (self.share == 0), 0.0, chances.mean())
         return jnp.where(amount < 0, 1.0, chance), self.doubt + doubts.max()
 
     def layer_mean(self, attachment: Floats, width: Floats) -> tuple[Scalar, Scalar]:
+        """E min(max(payment - attachment, 0), width), and any doubt."""
         low = self.unshared(attachment)
         empty = low >= self.band.width
         low = jnp.where(empty, 0.0, low)
         band = self.band.within(low, self.unshared(width))
         layers = each(lambda loss: layer(loss, band), self.losses)
-        return jnp.where(
-            empty, 0.0, self.share * layers.mean.mean()
-        ), self.doubt + layers.doubt.max()
+        mean = jnp.where(empty, 0.0, self.share * layers.mean.mean())
+        return mean, self.doubt + layers.doubt.max()
 
     def tail(self, level: Floats, start: Floats) -> Tail:
         """VaR and TVaR. ``start`` is the octave found by an earlier pass, or 0."""

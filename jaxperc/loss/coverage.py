@@ -36,7 +36,10 @@ _FLAT = 1e-12  # a slope that is only the rounding of parts that cancel
 
 @pytree
 class CoverageTerms:
-    """One policy's, or a book's along leading axes. A term that it lacks has its neutral value."""
+    """The terms of one policy's coverages, or of a book's along leading axes.
+
+    A term that a coverage lacks has its neutral value.
+    """
 
     deductible: Float[AnyArray, " coverages"]
     limit: Float[AnyArray, " coverages"]
@@ -46,7 +49,7 @@ class CoverageTerms:
 
     @property
     def columns(self) -> dict[str, Floats]:
-        """By the names that a table gives them, such as ``limit_Ransomware``."""
+        """The terms, by the names that a table gives them, such as ``limit_Ransomware``."""
         return {
             f"{term}_{name}": getattr(self, term)[..., place]
             for place, name in enumerate(self.names)
@@ -54,6 +57,7 @@ class CoverageTerms:
         }
 
     def shifted(self, shifts: Mapping[str, Scalar]) -> "CoverageTerms":
+        """These terms with ``shifts`` added to some columns, to differentiate by them."""
         columns = {name: value + shifts.get(name, 0.0) for name, value in self.columns.items()}
         return coverage_terms(columns, self.gross, self.names)
 
@@ -61,6 +65,8 @@ class CoverageTerms:
 def coverage_terms(
     columns: Mapping[str, Floats], gross: Mask, names: tuple[str, ...]
 ) -> CoverageTerms:
+    """Gather the terms of the named coverages from columns such as ``limit_Ransomware``."""
+
     def stacked(term: str) -> Floats:
         return namespace(columns).stack([columns[f"{term}_{name}"] for name in names], -1)
 
@@ -73,7 +79,7 @@ class CoveredLoss(NamedTuple):
     foot: BySegment
     """The loss X at which a segment begins."""
     start: BySegment
-    """Y there."""
+    """The value of Y at that loss."""
     top: BySegment
     """Y where it ends. It is infinite for an endless segment, even a flat one."""
     slope: BySegment
@@ -101,7 +107,7 @@ class CoveredLoss(NamedTuple):
         return foot + jnp.where(rising, jnp.where(finite, along, jnp.inf), 0.0), segment
 
     def integrals(self, ground_up: GroundUp, amounts: Vector, orders: int) -> ByOrder:
-        """As `GroundUp.integrals`, for Y."""
+        """The integrals of the survival function of Y, as `GroundUp.integrals` gives for X."""
         losses, segment = self.inverse(amounts)
         segments = self.foot.shape[1]
         # Segments that lie below the first amount shrink to nothing.
@@ -121,7 +127,7 @@ class CoveredLoss(NamedTuple):
 
 
 def _along(integrals: ByOrder, intercept: Floats, slope: Floats) -> ByOrder:
-    """From integrals of X to those of Y = intercept + slope X."""
+    """Turn the integrals of X into those of Y = intercept + slope X."""
     intercept, slope = intercept[None], slope[None]
     first = slope * integrals[:, :, 0]
     if integrals.shape[2] == 1:
@@ -132,7 +138,7 @@ def _along(integrals: ByOrder, intercept: Floats, slope: Floats) -> ByOrder:
 def covered_loss(
     part: Floats, deductible: Floats, limit: Floats, share: Floats, retained: Floats
 ) -> CoveredLoss:
-    """From w, d, l and s, shaped (kinds, coverages), and R, shaped (kinds, 1).
+    """The segments of Y, from w, d, l and s, shaped (kinds, coverages), and R, shaped (kinds, 1).
 
     It takes NumPy's arrays too, with a row for each policy, when a fit undoes the terms.
     """

@@ -1,4 +1,9 @@
-"""The public laws: of the cluster's size, of one attack or claim, and of the period's total."""
+"""The public distributions: of an attack's size, of one attack or claim, and of a period's total.
+
+Each method of a `Distribution` is a `Query`, which `refine.evaluate` answers by inverting the
+Laplace transform twice, at different resolutions, and refining until the two agree. A size is the
+loss of an attack in which every device costs exactly 1, so the same code serves it.
+"""
 
 import dataclasses
 import functools
@@ -37,6 +42,7 @@ _STEP = 100  # times that: a fall no larger may be a density's
 
 
 def check_level(level: ArrayLike) -> Floats:
+    """Return a VaR's level as an array, or raise `InputError` if it is not between 0 and 1."""
     level = as_field(level, "level")
     if not is_traced(level) and not np.all((np.asarray(level) > 0) & (np.asarray(level) < 1)):
         raise InputError(f"The level is {level}: give a number between 0 and 1, such as 0.995.")
@@ -52,6 +58,7 @@ class Query:
 
     @property
     def whole(self) -> bool:
+        """Whether the answer needs the distribution of the period's total, not only its moments."""
         return self.of == "total" and self.method != "moments"
 
     def __call__(self, draws: Risk, inputs: PyTree, run: Pass) -> Estimates:
@@ -79,21 +86,38 @@ class Query:
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def _exact_sizes(risk: Risk, kind: Kind, plan: Plan, length: int) -> Vector:
+    """P(S = n) for each n below ``length``, where S is the number of devices reached."""
     return size_series(with_filled_network(risk), kind, plan, length)
 
 
 @pytree
 class Distribution:
-    """A law made by `distribution`. Each method broadcasts its argument against the risk.
+    """The distribution of a loss or of an attack's size, as `distribution` makes it.
 
-    Results are right to 1e-4 of their value, and chances to that or 1e-11. A result that is not
-    comes with a warning, or as NaN under a transformation.
+    Each method broadcasts its argument against the risk, and returns an array of that shape.
+    Amounts are in the units of the risk's costs, or in devices for a size.
+
+    Results are right to 1e-4 of their value, and probabilities to that or 1e-11. A result that is
+    not comes with a warning, or as NaN under a transformation such as `jax.jit`. A traced argument
+    cannot be checked, and gives NaN if it is out of range.
+
+    Args:
+        risk: The firm or firms, with any policy terms.
+        of: "total", "claim", "attack" or "size", as in `distribution`.
+
+    Here each attack costs 100, so the total is 100 times a Poisson count of mean 3.
+
+    >>> risk = Risk(rate=3, p=0, q=0, offspring="2:1", radius=1, cost_mean=100, cost_sd=0)
+    >>> total = distribution(risk)
+    >>> round(float(total.cdf(150)), 4), round(float(total.pmf(200)), 4)
+    (0.1991, 0.224)
     """
 
     risk: Risk
     of: str = dataclasses.field(metadata=STATIC)
 
     def _ask(self, method: str, inputs: PyTree) -> Result:
+        """Answer a `Query`, with its figures along a last axis."""
         risk, of = self.risk, self.of
         if of == "size":
             network = risk.network
@@ -107,33 +131,80 @@ class Distribution:
         return evaluate(Query(method, "claim" if method == "largest" else of), risk, inputs)
 
     def mean(self) -> Result:
-        """The expected value."""
+        """The expected value.
+
+        Returns:
+            An array of the risk's shape.
+        """
         return self._ask("moments", ())[..., 0]
 
     def sd(self) -> Result:
-        """The standard deviation."""
+        """The standard deviation.
+
+        Returns:
+            An array of the risk's shape.
+        """
         return self._ask("moments", ())[..., 1]
 
     def exceedance(self, amount: ArrayLike) -> Result:
-        """P(value > amount). For the total, this is the aggregate exceedance curve."""
+        """The survival function. For the total, this is the aggregate exceedance curve.
+
+        Args:
+            amount: The amounts at which to read it.
+
+        Returns:
+            P(value > amount), which is 1 for a negative amount.
+
+        Raises:
+            InputError: If ``amount`` is not numeric.
+        """
         return self._ask("exceedance", as_field(amount, "amount"))[..., 0]
 
     def largest_exceedance(self, amount: ArrayLike) -> Result:
-        """The chance that the period's largest claim exceeds ``amount``: the occurrence curve.
+        """The occurrence exceedance curve, which is that of the period's largest claim.
 
-        Claims are net of their own terms and the share, unless this is the ground-up ``attack``.
+        Claims are net of their own terms and the share, but not of aggregate terms. For the
+        ``attack`` it is the largest ground-up loss, and for the ``size`` the largest size.
+
+        Args:
+            amount: The amounts at which to read it.
+
+        Returns:
+            The probability that some claim of the period exceeds ``amount``.
+
+        Raises:
+            InputError: If ``amount`` is not numeric.
         """
         return self._ask("largest", as_field(amount, "amount"))[..., 0]
 
     def cdf(self, amount: ArrayLike) -> Result:
-        """P(value ≤ amount)."""
+        """The cumulative distribution function. For a far tail, `exceedance` keeps more digits.
+
+        Args:
+            amount: The amounts at which to read it.
+
+        Returns:
+            P(value ≤ amount).
+
+        Raises:
+            InputError: If ``amount`` is not numeric.
+        """
         return 1 - self.exceedance(amount)
 
     def pmf(self, amount: ArrayLike) -> Result:
-        """P(value = amount): for sizes, fixed costs, a loss of 0, and payments at a limit.
+        """The probability of an exact amount: a size, a sum of fixed costs, 0, or a limit.
 
-        For one concrete risk, the chances of sizes below 1,024 are right to rounding however
-        small they are.
+        For one concrete risk, the probabilities of sizes are right to rounding however small they
+        are, as long as all the sizes asked for are from 0 to 1,023.
+
+        Args:
+            amount: The amounts at which to read it.
+
+        Returns:
+            P(value = amount), which is 0 where the distribution is continuous.
+
+        Raises:
+            InputError: If ``amount`` is not numeric.
         """
         risk, amount = self.risk, as_field(amount, "amount")
         if self.of == "size" and risk.shape == () and not is_traced((risk, amount)):
@@ -146,6 +217,7 @@ class Distribution:
         return jnp.where(drop > _STEP * nudge * self.exceedance(before), drop, 0 * drop)
 
     def _size_chances(self, sizes: Host) -> Result:
+        """P(S = size), from a power series of positive terms. A fractional size has 0."""
         risk, kind = self.risk, None
         if risk.network is None:
             kind = series_kind(
@@ -155,19 +227,50 @@ class Distribution:
             wide = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), risk)
             length = series_length(int(sizes.max()))
             chances = np.asarray(_exact_sizes(wide, kind, full_plan(risk), length))
-        found = np.where(sizes % 1 == 0, chances[sizes.astype(int)], 0.0)
-        return jnp.asarray(found, float_type(risk))
+        probabilities = np.where(sizes % 1 == 0, chances[sizes.astype(int)], 0.0)
+        return jnp.asarray(probabilities, float_type(risk))
 
     def quantile(self, level: ArrayLike) -> Result:
-        """The value at risk: the least amount whose cdf reaches ``level``."""
+        """The value at risk (VaR).
+
+        Args:
+            level: A probability strictly between 0 and 1, such as 0.995.
+
+        Returns:
+            The least amount whose `cdf` reaches ``level``.
+
+        Raises:
+            InputError: If ``level`` is not a number between 0 and 1.
+        """
         return self._ask("tail", check_level(level))[..., 0]
 
     def tail_mean(self, level: ArrayLike) -> Result:
-        """The tail value at risk: the mean of the quantiles above ``level``."""
+        """The tail value at risk (TVaR), which is the mean of the quantiles above ``level``.
+
+        Args:
+            level: A probability strictly between 0 and 1, such as 0.995.
+
+        Returns:
+            v + E(value - v)⁺ / (1 - level), where v is the `quantile` at ``level``.
+
+        Raises:
+            InputError: If ``level`` is not a number between 0 and 1.
+        """
         return self._ask("tail", check_level(level))[..., 1]
 
     def layer_mean(self, deductible: ArrayLike = 0.0, limit: ArrayLike = np.inf) -> Result:
-        """E min(max(value - deductible, 0), limit)."""
+        """The expected loss to a layer of this distribution, on top of any terms that it has.
+
+        Args:
+            deductible: The amount at which the layer attaches.
+            limit: The most that the layer pays.
+
+        Returns:
+            E min(max(value - deductible, 0), limit).
+
+        Raises:
+            InputError: Unless the deductible is 0 or more and the limit is above 0.
+        """
         terms = as_field(deductible, "deductible"), as_field(limit, "limit")
         if not is_traced(terms) and not (np.all(terms[0] >= 0) and np.all(terms[1] > 0)):
             raise InputError("A layer needs a deductible of 0 or more and a limit above 0.")
@@ -187,8 +290,21 @@ class Distribution:
 
 
 def distribution(risk: Risk, of: str = "total") -> Distribution:
-    """The law of the period's ``total`` after all terms, or of one ``claim`` after its own terms,
-    one ground-up ``attack``, or an attack's ``size`` in devices.
+    """The distribution of a risk's loss, or of the number of devices that an attack reaches.
+
+    Nothing is computed until a method of the result is called.
+
+    Args:
+        risk: The firm or firms, with any policy terms.
+        of: Which quantity. "total" is what the policy pays in its period, after all terms.
+            "claim" is what it pays on one attack, which may be 0, after the per-claim terms and
+            the share. "attack" is one attack's ground-up loss, and "size" its number of devices.
+
+    Returns:
+        A `Distribution`, with methods for moments, probabilities, quantiles and layers.
+
+    Raises:
+        InputError: If ``of`` is none of those four.
 
     >>> risk = Risk(rate=3, p=0, q=0, offspring="2:1", radius=1, cost_mean=100, cost_sd=0)
     >>> round(float(distribution(risk).exceedance(150)), 5)

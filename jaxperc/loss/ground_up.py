@@ -2,6 +2,11 @@
 
 With S the survival function of X, every figure of a layer is a difference of ∫ S dt or ∫ 2t S dt.
 Arrays here are of one policy, shaped (draws, kinds of attack) and then any axis of amounts.
+
+The table holds, for each integral, the log odds g(x) of its parts below and above x. With M its
+exact total, E X or E X², the part below is M / (1 + exp(-g)) and the part above M / (1 + exp(g)).
+Whichever is smaller is differenced, so a remote layer keeps its relative accuracy. The axis of
+*orders* holds the first integral, or both.
 """
 
 import dataclasses
@@ -37,6 +42,7 @@ def _node_below(place: Floats) -> Floats:
 
 
 def _lifted(amounts: Amounts) -> ByOrder:
+    """Give amounts the four axes of `ByOrder`."""
     return amounts[None, None, None] if amounts.ndim == 1 else amounts[None, :, None]
 
 
@@ -63,12 +69,12 @@ class GroundUp:
         return self._powers(2)[..., 0] * jnp.exp(self.table.log_moments[:, self.variant, :2])
 
     def draws(self, index: Floats | slice) -> "GroundUp":
-        """The same under some of the draws."""
+        """This loss under some of the draws."""
         table = jax.tree.map(lambda x: x[index], self.table)
         return dataclasses.replace(self, table=table, scale=self.scale[index])
 
     def with_steps(self) -> "GroundUp":
-        """The same with the fields of a fixed cost, so that it can be stacked with one."""
+        """This loss with blank fields for a fixed cost, so that it can be stacked with one."""
         if self.table.steps is not None:
             return self
         laws = self.table.positive.shape
@@ -76,10 +82,11 @@ class GroundUp:
         return dataclasses.replace(self, table=dataclasses.replace(self.table, **blank))
 
     def _powers(self, orders: int) -> ByOrder:
+        """The table's unit and its square, which turn its integrals into money."""
         return _powers(self.scale[..., None, None], orders)
 
     def _read(self, values: Floats, node: Floats, orders: int) -> ByOrder:
-        """From ``values`` shaped (draws, variants, orders, nodes), at a node for each amount."""
+        """Gather ``values``, shaped (draws, variants, orders, nodes), at each amount's node."""
         held, nodes = values.shape[2:]
         starts = (self.variant[:, None] * held + np.arange(orders)[None]) * nodes
         starts = starts[None] + (np.arange(len(values)) * values[0].size)[:, None, None]
@@ -89,7 +96,7 @@ class GroundUp:
         )
 
     def _place(self, amounts: Amounts) -> ByOrder:
-        """In nodes from the first."""
+        """The position of each amount in the table, counted in nodes from the first."""
         inside = (amounts > 0) & (amounts < jnp.inf)
         logs = jnp.where(amounts > 0, jnp.log2(jnp.where(inside, amounts, 1.0)), -_CERTAIN)
         logs = jnp.where(amounts < jnp.inf, logs, _CERTAIN)

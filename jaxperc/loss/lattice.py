@@ -1,7 +1,9 @@
 """The sum Z of a period's claims, on a lattice, and what aggregate terms leave of it.
 
-A law on the lattice 0, h, 2h, … is held as its *cells*: the survival function's value between each
-two nodes. The claims' cells go through a damped FFT, the count's generating function and back.
+A distribution on the lattice 0, h, 2h, … is held as its *cells*: the survival function's value
+between each two nodes. The claims' cells go through a damped FFT, the generating function of the
+number of claims, and the inverse FFT.
+
 E min(Z, u) depends only on claims cut off at u, so a lattice need only span the amount asked about.
 
 There are two ways to put a claim on it. The mean of its survival function over each cell keeps its
@@ -9,6 +11,9 @@ mean, and is the one to read a quantile from. Matching two moments over each pai
 local moment matching) keeps its variance too, so a period of one claim is exact, and so is a sum
 that never reaches u. Either way every figure is also found on a lattice of twice the step, from the
 same look-ups, and the difference measures the error.
+
+A *gap* is 1 - E exp(-sZ), here at the FFT's frequencies. A *stream* is one source of attacks: the
+firm's own, or those of one sort of event. Claims' cells are shaped (draws, streams, cells).
 """
 
 import functools
@@ -46,10 +51,12 @@ class Frequency(NamedTuple):
 
     @property
     def by_stream(self) -> ByStream:
+        """The expected number of attacks of each stream."""
         first = np.arange(len(self.hits)) == 0
         return last(self.own) * first[None] + self.hits[None]
 
     def draws(self, index: Floats | slice) -> "Frequency":
+        """This frequency under some of the draws."""
         return Frequency(*part((self.own, self.frailty), index), self.hits)
 
     def own_exponent(self, gap: RealOrComplex) -> RealOrComplex:
@@ -63,7 +70,7 @@ class Frequency(NamedTuple):
         return jnp.log1p(frailty * exponent) / frailty
 
     def exponent(self, gap: RealOrComplex) -> RealOrComplex:
-        """The same for all the attacks."""
+        """-log E exp(-sZ), from the claims' gaps: `own_exponent` plus the events' Poisson terms."""
         from_events = jax.tree.map(lambda x: (x * self.hits[None, :, None]).sum(1), gap)
         return self.own_exponent(gap) + from_events
 
@@ -76,6 +83,7 @@ class Frequency(NamedTuple):
 
 
 def even_nodes(top: Floats, cells: int) -> Vector:
+    """The ``cells`` + 1 evenly spaced nodes from 0 to ``top``."""
     return top * np.linspace(0, 1, cells + 1)
 
 
@@ -98,9 +106,9 @@ def atom_spacing(claim: Claim) -> Scalar:
 
 
 def nodes_on_atoms(spacing: Scalar, nodes: Vector) -> Vector:
-    """As many even nodes, which reach as far and have every multiple of the spacing among them.
+    """Replace nodes by as many even ones that reach as far and include the spacing's multiples.
 
-    So do the coarse lattice's. Where they are too few for that, the given nodes are kept.
+    The coarse lattice's nodes include them too. If the nodes are too few for that, they are kept.
     """
     cells = len(nodes) - 1
     block = 2 * jnp.floor(frozen(spacing * cells / nodes[-1]) / 2)
@@ -108,7 +116,7 @@ def nodes_on_atoms(spacing: Scalar, nodes: Vector) -> Vector:
 
 
 def matched_cells(first: ByAmount, second: ByAmount, nodes: Vector) -> Cells:
-    """From E min(Y, y) and E min(Y, y)² at every other node.
+    """The cells that match E min(Y, y) and E min(Y, y)², which are given at every other node.
 
     Cells a and b between the nodes u, v and w must add a (v - u) + b (w - v) to the first moment,
     and a (v² - u²) + b (w² - v²) to the second.
@@ -123,7 +131,7 @@ def matched_cells(first: ByAmount, second: ByAmount, nodes: Vector) -> Cells:
 
 
 def coarse_cells(first: ByAmount, second: ByAmount, nodes: Vector) -> Cells:
-    """The same for half the nodes. Such a law is one on all the nodes, with its cells repeated."""
+    """`matched_cells` on every other node, with each cell repeated to fit all the nodes."""
     return jnp.repeat(matched_cells(first[..., ::2], second[..., ::2], nodes[::2]), 2, -1)
 
 
@@ -147,6 +155,8 @@ class Aggregates(NamedTuple):
 
 
 class LatticeSpec(NamedTuple):
+    """What a kernel of lattices is compiled for."""
+
     cells: int
     aggregates: Aggregates
     hits: bool = False
@@ -156,7 +166,7 @@ class LatticeSpec(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Of what a policy pays in its period, under each draw."""
+    """The first two moments of what a policy pays in its period, under each draw."""
 
     mean: Vector
     second: Vector
@@ -183,7 +193,7 @@ def _limited(
     """The moments of min(Z, cap), each with the two `Passes` along a new first axis.
 
     Where the cap is the claim's own limit they have a kink. The lattice then follows the limit, and
-    the cap is given its slope from above, P(Z > cap), so that the two add up to that of both.
+    the cap is given its right derivative, P(Z > cap), so that the two add up to that of both.
     """
     inside = (cap > 0) & (cap < jnp.inf)
     safe = jnp.where(inside, cap, claim.severity.typical)
@@ -221,9 +231,9 @@ def _limited(
 def paid_moments(
     spec: LatticeSpec, frequency: Frequency, claim: Claim, terms: Terms
 ) -> tuple[Moments, Passes]:
-    """Of min(max(Z - D, 0), aggregate limit), before the share, and E min(Z, D), in `Passes`.
+    """The moments of min(max(Z - D, 0), aggregate limit) before the share, and E min(Z, D).
 
-    D is the aggregate deductible.
+    D is the aggregate deductible. Each result has the two `Passes` along a first axis.
     """
     streams, retained = len(frequency.hits), terms.aggregate_deductible
     more = (claim.mean, jnp.zeros((streams, streams))) if spec.hits else (None, None)
@@ -250,5 +260,5 @@ def extrapolated(passes: Passes) -> Floats:
 
 
 def relative_error(passes: Passes, floor: Floats) -> Floats:
-    """Half the gap between the passes, which is 1.5 times the fine one's error at that rate."""
+    """Half the passes' relative difference: 1.5 times the fine one's error, if that goes as h²."""
     return frozen(jnp.abs(passes[0] - passes[1]) / 2 / (jnp.abs(passes[0]) + floor + TINY))

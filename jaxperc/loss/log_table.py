@@ -50,6 +50,8 @@ _NO_LONE_COST = 1e-30  # m, where devices have costs of their own: f₁ only slo
 
 
 class LogTableSpec(NamedTuple):
+    """What a kernel is compiled for. ``stretch`` multiplies the period of the series."""
+
     plan: Plan
     terms: int
     """Of the inversion's series."""
@@ -61,7 +63,7 @@ class LogTableSpec(NamedTuple):
 
 
 class LogTable(NamedTuple):
-    """Densities are those of the log amount."""
+    """The logs of some curves at the nodes. Densities are those of the log amount."""
 
     values: Float[AnyArray, "curves nodes"]
     lost: Bool[AnyArray, "curves nodes"]
@@ -131,10 +133,8 @@ def log_table(spec: LogTableSpec, risk: Risk, origin: Scalar, attacks: Vector | 
     tops = jnp.exp(log_amounts[:, -1])
     gap, one_cost, one_device, mean_size = _attack_gap(spec, risk, tops)
 
-    family, matrices = (
-        FAMILIES[risk.cost_family],
-        _inversion(spec.terms, spec.stretch, spec.per_octave),
-    )
+    family = FAMILIES[risk.cost_family]
+    matrices = _inversion(spec.terms, spec.stretch, spec.per_octave)
     scaled, cv = log_amounts - jnp.log(risk.cost_mean), risk.cost_sd / risk.cost_mean
     if spec.own_costs:
         scaled, cv = log_amounts, jnp.ones(())
@@ -152,8 +152,8 @@ def log_table(spec: LogTableSpec, risk: Risk, origin: Scalar, attacks: Vector | 
 
     if attacks is None:
         m = lone_costs(one_device, mean_size)
-        one = CostSums(np.ones(()), np.zeros((), np.int32), None, risk.cost_family)
-        log_survival = one.log_survival(scaled, cv)
+        single = CostSums(np.ones(()), np.zeros((), np.int32), None, risk.cost_family)
+        log_survival = single.log_survival(scaled, cv)
         density = _curve(matrices[DENSITY], gap, one_cost, m, log_density, is_alone(np.ones(())))
         survival = _curve(matrices[SURVIVAL], gap, one_cost, m, log_survival, np.False_)
         return jax.tree.map(lambda *curves: jnp.stack(curves), density, survival)

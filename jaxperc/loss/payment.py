@@ -1,4 +1,9 @@
-"""What a stack of layers pays on one loss: a rising, piecewise linear function, on the host."""
+"""What a tower of layers pays on one loss: a rising, piecewise linear function, on the host.
+
+A layer pays nothing up to its *foot*, then steps up by its *jump*, which is 0 unless it has a
+franchise deductible, and then follows the loss to its limit. A tower pays the sum of its shares of
+its layers. `Payment.reach` inverts that function, to go from a payment back to a loss.
+"""
 
 from typing import NamedTuple
 
@@ -21,6 +26,7 @@ class Payment(NamedTuple):
 
     @property
     def end(self) -> Stacked:
+        """The loss at which each layer reaches its limit."""
         return self.foot + (self.limit - self.jump)
 
     def knots(self) -> Stacked:
@@ -39,9 +45,11 @@ class Payment(NamedTuple):
         return self.share[:, None, :] * inside
 
     def pays(self, loss: Stacked) -> Stacked:
+        """The whole tower's payment just above each loss."""
         return self.by_layer(loss).sum(-1)
 
     def slope(self, loss: Stacked) -> Stacked:
+        """The derivative of the tower's payment just above each loss."""
         return self.slopes(loss).sum(-1)
 
     def reach(self, payment: Stacked) -> Stacked:
@@ -49,7 +57,9 @@ class Payment(NamedTuple):
         knots = self.knots()
         passed = (self.pays(knots)[:, None, :] <= payment[..., None]).sum(-1)
         ends = np.pad(knots, ((0, 0), (0, 1)), constant_values=np.inf)
-        low, high = (np.take_along_axis(ends, at, 1) for at in (np.maximum(passed - 1, 0), passed))
+        low, high = (
+            np.take_along_axis(ends, knot, 1) for knot in (np.maximum(passed - 1, 0), passed)
+        )
         with np.errstate(divide="ignore", invalid="ignore"):
             along = (payment - self.pays(low)) / self.slope(low)
         return np.fmin(low + np.maximum(along, 0.0), high)

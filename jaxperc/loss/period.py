@@ -1,4 +1,14 @@
-"""The law of a period's sum of claims, after each claim's terms and before the aggregate ones."""
+"""The distribution of a period's sum Z of claims, after per-claim terms and before aggregate ones.
+
+Let γ = 1 - E exp(-sY) be the gap of one claim Y, λ the expected number of attacks, and φ the
+variance of a gamma frailty. Then
+
+    E exp(-sZ) = (1 + φλγ)^(-1/φ),
+
+which is exp(-λγ) with no frailty. With no per-claim terms Y is the attack's loss, whose gap is
+exact, and Z is inverted as that loss is. With them, Y goes on a lattice that keeps its mean and has
+the limit on a node, and the formula is applied between two damped FFTs.
+"""
 
 import dataclasses
 
@@ -26,12 +36,14 @@ def count_exponent(risk: Risk, gap: RealOrComplex) -> RealOrComplex:
 
 
 def any_attack(risk: Risk, chance: Floats) -> Floats:
-    """The chance that some attack of the period has a property that each has with ``chance``."""
+    """The probability that some attack of the period has a property, if each has ``chance``."""
     return -namespace(risk, chance).expm1(-count_exponent(risk, chance))
 
 
 @pytree
 class Period:
+    """The sum Z of a period's claims. ``second`` is E Z², and ``positive`` is P(Z > 0)."""
+
     attack: Attack
     claim: Layer
     mean: Floats
@@ -41,15 +53,19 @@ class Period:
     singles: Singles | None
 
     def _sum(self, gap: Pair) -> Pair:
+        """The gap of Z, from that of one claim."""
         return decay(count_exponent(self.attack.risk, gap))
 
     def curve(self, top: Floats) -> Curve:
+        """The distribution of Z on the octave below ``top``."""
         attack, risk = self.attack, self.attack.risk
         if has(risk, CLAIM_TERMS):
             return self.lattice(top)
-        one = attack.transform(top)
+        of_attack = attack.transform(top)
         whole = Transform(
-            top, self._sum(one.gap), one.known and one.known * (risk.rate * risk.exposure)
+            top,
+            self._sum(of_attack.gap),
+            of_attack.known and of_attack.known * (risk.rate * risk.exposure),
         )
         curve = whole.curve(
             self.mean, self.second, self.singles, attack.sharpness, attack.doubt(top)
@@ -70,6 +86,7 @@ class Period:
         return -jnp.diff(remaining, prepend=start[None]) / step, doubt
 
     def lattice(self, top: Floats) -> Lattice:
+        """The distribution of Z on a lattice from 0 to at least ``top``."""
         risk, count = self.attack.risk, self.attack.grid.cells
         step = top / (count - 2) * jnp.where(self.attack.sharpness < 1, _COARSE_STEP, 1.0)
         # Claims at the limit pile up on its multiples, so those must be lattice points.
@@ -90,6 +107,7 @@ class Period:
 
 
 def period(attack: Attack) -> Period:
+    """The `Period` of an attack's risk, with its moments from those of one claim."""
     risk, singles = attack.risk, attack.singles
     claim = layer(attack, claim_band(risk))
     mean, variance = compound(risk, claim.mean, claim.second)

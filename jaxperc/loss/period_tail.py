@@ -1,8 +1,14 @@
-"""One policy's value at risk and distorted mean, from the lattice law of its period's sum Z.
+"""One policy's value at risk and distorted mean, from the lattice of its period's sum Z of claims.
 
-The draws are mixed before the law is read, since the quantile wanted is that of the mixture. Claims
-at the limit pile up on its multiples, and fixed costs on theirs. The lattice puts those atoms on
-nodes, and the survival function is rebuilt as a cubic from cells that no atom divides.
+The VaR is the least x with P(Z > x) ≤ α, where α is 1 less the level. The loading of a distortion g
+is ∫ g(P(Z > x)) - P(Z > x) dx. Both are then restricted to the layer of the aggregate terms.
+
+The draws are mixed before the distribution is read, since the quantile wanted is that of the
+mixture. Claims at the limit pile up on its multiples, and fixed costs on theirs. The lattice puts
+those atoms on nodes. A *cell* is the mean of the survival function between two nodes, and that
+function is rebuilt as a cubic from four cells that no atom divides.
+
+Each figure has a first axis of three: the result, and two checks of it. See `Checked`.
 """
 
 from collections.abc import Callable
@@ -37,7 +43,7 @@ _REACH = 2.0**24  # root mean squares, from which that integral comes down
 
 
 class Lattice(NamedTuple):
-    """The law of Z. It is continuous but for an atom every ``block`` cells."""
+    """The distribution of Z. It is continuous but for an atom every ``block`` cells."""
 
     step: Scalar
     block: Scalar
@@ -59,16 +65,18 @@ class Lattice(NamedTuple):
         )
 
     def survival(self, x: Scalar) -> Scalar:
+        """P(Z > x)."""
         _, t, (a, b, c, d) = self._cubic(x)
         return a + t * (b + t * (c + t * d))
 
     def limited_mean(self, x: Scalar) -> Scalar:
+        """E min(Z, x)."""
         first, t, (a, b, c, d) = self._cubic(x)
         before = jnp.where(np.arange(len(self.cells)) < first, self.cells, 0.0).sum()
         return self.step * (before + t * (a + t * (b / 2 + t * (c / 3 + t * d / 4))))
 
     def quantile(self, chance: Scalar) -> Scalar:
-        """The least x with P(Z > x) ≤ chance, or the lattice's end, with its implicit slope."""
+        """The least x with P(Z > x) ≤ chance, or the lattice's end, with implicit derivatives."""
         still, count = frozen(self), self.used
         cell = jnp.where(still.cells <= chance * _FLAT, np.arange(len(self.cells)), count).min()
 
@@ -102,7 +110,7 @@ def _nearest_atom(claim: Claim, near: Scalar) -> Scalar:
 def _lattices(
     frequency: Frequency, claim: Claim, weights: Mixtures, top: Scalar, near: Scalar, count: int
 ) -> Lattice:
-    """The three that make a figure `Checked`, along a first axis, from 0 to at least ``top``.
+    """The three lattices of a `Checked` figure, along a first axis, from 0 to at least ``top``.
 
     The atoms that matter most are those ``near`` the amount that will be read.
     """

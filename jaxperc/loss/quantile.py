@@ -1,4 +1,13 @@
-"""The quantile of a mixture of losses: find its octave, solve within it, and carry its slope."""
+"""The VaR and TVaR of a mixture of losses, which lie along a first axis with equal weights.
+
+The VaR v is the least amount with P(X > v) ≤ α, where α is 1 less the level, and the TVaR is v +
+E(X - v)+ / α. One inversion serves only an octave of amounts, so the search has two stages. The
+first starts from a lognormal with the same moments, and moves the octave until it holds v. The
+second solves within it, by Newton's method on log P(X > x), guarded by bisection.
+
+Neither stage is differentiated. Newton steps of length 0 from the root then give v the derivatives
+of the implicit function. A VaR on an atom takes that atom's derivatives instead.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -32,11 +41,13 @@ def each(function: Callable[[S], T], draws: S) -> T:
     """Map over the first axis. A lone draw is not batched, so that its conditionals stay cheap."""
     if (draws.rate if isinstance(draws, Risk) else jax.tree.leaves(draws)[0]).shape[0] > 1:
         return jax.vmap(function, (row_axes(draws) if isinstance(draws, Risk) else 0,))(draws)
-    one: PyTree = take(draws, 0) if isinstance(draws, Risk) else part(draws, 0)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(one))
+    lone: PyTree = take(draws, 0) if isinstance(draws, Risk) else part(draws, 0)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(lone))
 
 
 class Tail(NamedTuple):
+    """A VaR and its TVaR. ``doubt`` is above 0 if the grid may be too coarse for them."""
+
     value_at_risk: Floats
     tail_value_at_risk: Floats
     top: Floats  # the octave that holds the quantile, as a start for the next search
@@ -44,11 +55,12 @@ class Tail(NamedTuple):
 
 
 def _mixed(curves: Curve, x: Floats) -> Point:
+    """The `Point` of the mixture at x."""
     return jax.tree.map(jnp.mean, each(lambda curve: curve.at(x), curves))
 
 
 def _locate(losses: Loss, chance: Floats, start: Floats) -> tuple[Scalar, Floats]:
-    """Find an octave in which the survival function falls through ``chance``."""
+    """The top of an octave in which P(X > x) falls through ``chance``, and whether it was found."""
     positive = jnp.maximum(losses.positive.mean(), 2 * chance)
     mean = jnp.maximum(losses.mean.mean(), 1 / HUGE) / positive
     sigma = jnp.sqrt(jnp.log(jnp.maximum(losses.second.mean() / positive / mean**2, _LEAST_RATIO)))
@@ -70,10 +82,10 @@ def _locate(losses: Loss, chance: Floats, start: Floats) -> tuple[Scalar, Floats
 
     settled = (start > 0) | (losses.positive.mean() <= chance)
     state: tuple[PyTree, ...] = (jnp.where(start > 0, start, guess), 0.0, jnp.inf, settled, 0.0)
-    top, *_, found, _ = jax.lax.while_loop(
+    top, *_, located, _ = jax.lax.while_loop(
         lambda s: ~s[3] & (s[4] < _MOST_STRIDES) & (s[0] < _ENDLESS), move, state
     )
-    return top, found
+    return top, located
 
 
 def _solve(curves: Curve, chance: Floats, top: Floats) -> Scalar:
@@ -81,10 +93,10 @@ def _solve(curves: Curve, chance: Floats, top: Floats) -> Scalar:
 
     def step(state: tuple[Floats, ...]) -> tuple[Floats, ...]:
         x, low, high, moved, turn = state
-        found = _mixed(curves, x)
-        beyond = found.survival <= chance * _FLAT
+        point = _mixed(curves, x)
+        beyond = point.survival <= chance * _FLAT
         low, high = jnp.where(beyond, low, x), jnp.where(beyond, x, high)
-        newton = x + jnp.log(found.survival / chance) * found.survival / found.density
+        newton = x + jnp.log(point.survival / chance) * point.survival / point.density
         close = jnp.abs(newton - x) < _CLOSE * x
         trusted = close | ((newton > low) & (newton < high) & (jnp.abs(newton - x) < moved / 2))
         onward = jnp.where(trusted, newton, (low + high) / 2)
@@ -108,17 +120,17 @@ def quantile(losses: Loss, level: Floats, start: Floats) -> Tail:
 
     # Newton steps from the root move nothing, but carry the implicit function's derivatives.
     def polish(x: Array, _: None) -> tuple[Array, Point]:
-        found = _mixed(curves, x)
-        usable = ~on_atom & (found.density > 0)
-        move = jnp.where(usable, found.survival - chance, 0.0) / jnp.where(
-            usable, found.density, 1.0
+        point = _mixed(curves, x)
+        usable = ~on_atom & (point.density > 0)
+        move = jnp.where(usable, point.survival - chance, 0.0) / jnp.where(
+            usable, point.density, 1.0
         )
-        return x + move - frozen(move), found
+        return x + move - frozen(move), point
 
-    value, found = jax.lax.scan(polish, jnp.where(on_atom, nearest, root), None, 2)
+    value, point = jax.lax.scan(polish, jnp.where(on_atom, nearest, root), None, 2)
     zero = losses.positive.mean() <= chance
-    above = jnp.where(zero, losses.mean.mean(), found.above[1])
+    above = jnp.where(zero, losses.mean.mean(), point.above[1])
     value = jnp.where(
         zero, 0.0, jnp.where(located, value, jnp.where(top > HUGE, _ENDLESS, jnp.nan))
     )
-    return Tail(value, value + above / chance, top, jnp.where(zero, 0.0, found.doubt[1]))
+    return Tail(value, value + above / chance, top, jnp.where(zero, 0.0, point.doubt[1]))

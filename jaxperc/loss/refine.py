@@ -1,4 +1,14 @@
-"""Choose the resolution for the user: compute each figure twice, and refine until they agree."""
+"""Choose the resolution for the user: compute each figure twice, and refine until they agree.
+
+A *pass* is one computation of a policy's figures. The coarse pass has a blunter filter and other
+nodes than the fine one, and the error of the fine figure is taken as
+
+    |fine - coarse| / (|fine| + floor / TOLERANCE),
+
+where the floor is an absolute error too small to matter. A row whose error is above `TOLERANCE` is
+computed again on the next `grid`, with three times the terms and four times the cells, and keeps
+its best result. Risks here are shaped (rows, draws), and results (rows, figures).
+"""
 
 import functools
 from collections.abc import Callable, Hashable, Iterator
@@ -23,7 +33,7 @@ from jaxperc.runtime.placement import Placement, many_loops
 from jaxperc.runtime.precision import in_float64
 
 TOLERANCE = 1e-4  # of a figure's value, as documented
-CHANCE_FLOOR = 1e-11  # the rounding of an inverted chance
+CHANCE_FLOOR = 1e-11  # the rounding of an inverted probability
 MONEY_FLOOR = 1e-13  # of the ground-up mean: that of a layer's mean
 SD_FLOOR = 1e-7  # likewise: an sd keeps half of those digits
 REMOTE = 1e-10  # of the ground-up mean: a cover that pays less is lost in its rounding
@@ -61,7 +71,7 @@ class Task(Hashable, Protocol):
 
     @property
     def whole(self) -> bool:
-        """Whether it needs the law of the period's total, not only its moments."""
+        """Whether it needs the distribution of the period's total, not only its moments."""
 
 
 def measure(
@@ -69,11 +79,11 @@ def measure(
 ) -> tuple[Vector, Scalar]:
     """One policy's figures, and their worst relative error as judged by a coarser pass."""
 
-    def one(start: Array, sharpness: Scalar) -> tuple[Array, Estimates]:
+    def one_pass(start: Array, sharpness: Scalar) -> tuple[Array, Estimates]:
         figures = task(draws, inputs, Pass(plan, grid(refinement), sharpness, start))
         return frozen(jnp.asarray(figures.top + 0 * start)), figures
 
-    _, passes = jax.lax.scan(one, jnp.zeros(()), _SHARPNESS)
+    _, passes = jax.lax.scan(one_pass, jnp.zeros(()), _SHARPNESS)
     values = passes.values[1] * (1.0 if plan.checked else validity(draws).prod())
     coarse, fine = frozen(passes.values)
     error = jnp.abs(fine - coarse) / (jnp.abs(fine) + passes.floor[1] / TOLERANCE + TINY)
@@ -122,6 +132,7 @@ def batch_size(rows: Risk, lattice: bool, refinement: int) -> int:
 
 
 def groups(rows: Risk, adjust: Callable[[Plan], Plan]) -> Iterator[tuple[Index, Plan]]:
+    """The rows that can share a kernel, each set with the `Plan` that it is compiled for."""
     kinds = _kinds(rows)
     for kind in np.unique(kinds):
         index = np.flatnonzero(kinds == kind)
@@ -145,16 +156,16 @@ def refine(
                 parts = list(
                     batches(index, batch_size(rows, lattice, refinement), len(place.devices))
                 )
-                work = ((take(rows, at), part(inputs, at)) for at, _ in parts)
+                work = ((take(rows, padded), part(inputs, padded)) for padded, _ in parts)
                 results = place.each(kernel, (task, plan, refinement), work)
                 for (batch, length), result in zip(parts, results, strict=True):
-                    found, error = (x[:length] for x in result)
+                    figures, error = (x[:length] for x in result)
                     if values.shape[1] == 0:
-                        values = np.full((count, found.shape[1]), np.nan)
+                        values = np.full((count, figures.shape[1]), np.nan)
                     # Rounding grows with resolution, so the finest pass need not be the best.
                     better = error <= errors[batch[:length]]
                     kept = batch[:length][better]
-                    values[kept], errors[kept] = found[better], error[better]
+                    values[kept], errors[kept] = figures[better], error[better]
                 index = index[errors[index] > TOLERANCE]
                 if not len(index):
                     break
@@ -206,6 +217,8 @@ def evaluate(
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _traced(task: Task, plan: Plan, rows: Risk, inputs: PyTree) -> Matrix:
+    """The figures of traced rows on one fixed grid, or NaN where that misses the tolerance."""
+
     def checked(arguments: PyTree) -> Vector:
         values, error = measure(task, plan, _TRACED_REFINEMENT, *arguments)
         return values * spoil(error <= TOLERANCE)

@@ -3,8 +3,15 @@
 A firm suffers a few streams of attacks: its own, and those of the events that expose it. Arrays
 here are of one policy, shaped (draws, streams) and then any axis of amounts.
 
-A payment is a rising, piecewise linear function of the loss. One layer is a `Band`: a step and a
-ramp. Several layers that meet the same attack add up to `segments`, each of which is a ramp again.
+A payment Y is a rising, piecewise linear function of the loss X. One layer is a `Band`: a step of
+height ``jump`` at the loss ``foot``, and then a ramp up to its limit. With S the survival function
+of X, and the integrals taken along the ramp,
+
+    E Y  = jump S(foot) + ∫ S dt
+    E Y² = jump² S(foot) + ∫ 2t S dt + 2 (jump - foot) ∫ S dt.
+
+Both integrals are look-ups in a table: see `ground_up`. Several layers that meet the same attack
+add up to `segments`, each of which is a ramp again.
 """
 
 import dataclasses
@@ -61,7 +68,7 @@ def band(terms: Terms) -> Band:
 
 
 def lone_band(terms: Terms) -> Band:
-    """What it pays on the only claim of a period, after its aggregate terms too."""
+    """What a layer pays on the only claim of a period, after its aggregate terms too."""
     (foot, jump, limit), retained = band(terms), terms.aggregate_deductible
     limit = least(jnp.maximum(limit - retained, 0.0), terms.aggregate_limit)
     step = jnp.clip(jump - retained, 0.0, limit)
@@ -90,7 +97,7 @@ class Severity:
         return self.ground_up.table.unit is not None
 
     def by_stream(self, values: Floats) -> Floats:
-        """From a second axis of kinds to one of streams. XLA fuses this sum, but not a product."""
+        """Mix a second axis of kinds into one of streams. XLA fuses this sum, but not a product."""
         if self.mixture is None:
             return values
         weights = jnp.expand_dims(self.mixture, range(3, values.ndim + 1))
@@ -98,14 +105,15 @@ class Severity:
         return sum(terms[1:], terms[0])
 
     def by_kind(self) -> "Severity":
-        """The same with each kind of attack as a stream of its own."""
+        """This severity with each kind of attack as a stream of its own."""
         return dataclasses.replace(self, mixture=None)
 
     def draws(self, index: Floats | slice) -> "Severity":
-        """The same under some of the draws."""
+        """This severity under some of the draws."""
         return Severity(self.ground_up.draws(index), self.covered, part(self.mixture, index))
 
     def with_steps(self) -> "Severity":
+        """This severity with the fields of a fixed cost, as in `GroundUp.with_steps`."""
         return dataclasses.replace(self, ground_up=self.ground_up.with_steps())
 
     def integrals(self, amounts: Vector, orders: int) -> ByOrder:
@@ -135,16 +143,17 @@ class Claim:
     second: ByStream
 
     def draws(self, index: Floats | slice) -> "Claim":
+        """This claim under some of the draws."""
         figures = (x[index] for x in (self.chance, self.mean, self.second))
         return Claim(self.severity.draws(index), self.band, *figures)
 
     def mixed(self, severity: Severity) -> "Claim":
-        """From the claim of ``severity.by_kind()`` to that of ``severity``."""
+        """Turn the claim of ``severity.by_kind()`` into that of ``severity``."""
         figures = map(severity.by_stream, (self.chance, self.mean, self.second))
         return Claim(severity, self.band, *figures)
 
     def limited(self, payments: Vector, orders: int) -> list[ByAmount]:
-        """E min(Y, y) and, with two orders, E min(Y, y)², at each y of some that start with 0."""
+        """E min(Y, y) and, with two orders, E min(Y, y)², at payments y of which the first is 0."""
         foot, jump, limit = self.band
         capped = least(payments, limit)
         step = least(capped, jump)
@@ -153,6 +162,7 @@ class Claim:
 
 
 def _with_step(band: Band, step: Floats, chance: Floats, ramp: ByOrder) -> list[ByAmount]:
+    """A payment's moments, from the integrals along its ramp and the step before it."""
     first = ramp[:, :, 0]
     if ramp.shape[2] == 1:
         return [step * chance + first]
@@ -162,6 +172,10 @@ def _with_step(band: Band, step: Floats, chance: Floats, ramp: ByOrder) -> list[
 
 @jax.jit
 def claim(severity: Severity, band: Band) -> Claim:
+    """The probability that a band pays on an attack, and the payment's first two moments.
+
+    The table holds only integrals of the survival function, so P(Y > 0) is a difference quotient.
+    """
     ground_up, nudge = severity.ground_up, _NUDGE * band.foot
     if severity.covered is not None:  # it may pay nothing on a loss, even with no deductible
         nudge = _NUDGE * jnp.where(band.foot > 0, band.foot, _LEAST_FOOT * severity.typical)
@@ -185,7 +199,7 @@ class Segments(NamedTuple):
 
 
 def segments(bands: Band, shares: Vector) -> Segments:
-    """For bands along a first axis, which may overlap or leave gaps."""
+    """Add up the shares of some bands, which lie along a first axis and need not be adjacent."""
     count = len(shares)
     knots = jnp.concatenate([bands.foot, bands.end])
     order = jnp.argsort(frozen(knots), stable=True)

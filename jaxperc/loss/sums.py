@@ -1,7 +1,15 @@
-"""The law of the sum of a known number of costs, in logs, with no floor in either tail.
+"""The distribution of the sum of a known number n of costs, in logs, with no floor in either tail.
 
-Gamma costs add in closed form. For the other families the log density of the sum is tabulated
-once, by convolving halves, over the family's cv and a standardised amount.
+A claim whose number of devices was recorded needs it for its likelihood. Gamma costs add in closed
+form. For the other families the density f of y = log(sum / n) is tabulated once for each n. A table
+is shaped (48 values of the lognormal's σ, 251 places), and holds
+
+    log(3 - log(scale · f(y)))    at the place    arcsinh((y - centre) / (2 scale)),
+
+where the centre and scale are those of `_standard`. A normal tail is nearly a straight line on
+these axes, so it interpolates well. The table for n is the convolution of those for its two halves,
+and all its terms are positive. That is done at the *anchors*, which are n up to 8 and then four
+values an octave. Other n are interpolated in log n.
 """
 
 import dataclasses
@@ -31,7 +39,7 @@ _TAIL_NODES = np.arange(-3.0, 6.0, _TAIL_STEP)
 _FARTHEST = 300.0  # in logs, so that an amount's square stays finite
 _FEWEST_TABLES = 32
 _SHARES = 4  # of a table's rows, for as many cores
-_NEARLY_ALL = -1e-9  # a log chance whose complement still has digits
+_NEARLY_ALL = -1e-9  # a log probability whose complement still has digits
 
 
 def _standard(count: Real, sigma: Floats) -> tuple[Floats, Floats]:
@@ -47,6 +55,7 @@ def _standard(count: Real, sigma: Floats) -> tuple[Floats, Floats]:
 
 
 def _stencil(grid: Host, x: Floats) -> tuple[Integers, Floats]:
+    """The `stencil` of each x on an evenly spaced grid."""
     return stencil((x - grid[0]) / (grid[1] - grid[0]), len(grid))
 
 
@@ -62,6 +71,7 @@ def _read(
 
 
 def _along(row: Floats, start: Integers, distance: Floats) -> Floats:
+    """Interpolate one row of a table."""
     return interpolate(row[None], (0 * start, start), (distance,))
 
 
@@ -71,11 +81,11 @@ def _convolve(counts: Vector, sigmas: Vector, halves: Floats) -> Matrix:
     nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
     total = counts.sum()
 
-    def one(sigma: Floats, rows: Floats) -> Vector:
+    def of_sigma(sigma: Floats, rows: Floats) -> Vector:
         centre, scale = _standard(total, sigma)
         y = (centre + 2 * scale * np.sinh(_PLACES))[:, None]
 
-        def side(small: Floats, large: Floats, own: Floats, other: Floats) -> Vector:
+        def side(small: Floats, large: Floats, small_row: Floats, large_row: Floats) -> Vector:
             middle, width = _standard(small, sigma)
             top = (y - middle) / width
             drop = _WIDTHS * jnp.maximum(1.0, sigma / jnp.sqrt(small) / width)
@@ -83,21 +93,22 @@ def _convolve(counts: Vector, sigmas: Vector, halves: Floats) -> Matrix:
             place = low + (high - low) * (nodes[None, :] + 1) / 2
             part = middle + 2 * width * jnp.sinh(place)
             gain = jnp.log1p(-small / large * jnp.expm1(part - y))
-            logs = _read(functools.partial(_along, own), part, middle, width)
-            logs += _read(functools.partial(_along, other), y + gain, *_standard(large, sigma))
+            logs = _read(functools.partial(_along, small_row), part, middle, width)
+            logs += _read(functools.partial(_along, large_row), y + gain, *_standard(large, sigma))
             step = (high - low) * weights[None, :] * width * jnp.cosh(place)
             return logsumexp(logs + jnp.log(step * total / large) - gain, axis=1)
 
         sides = jax.vmap(side)(counts, counts[::-1], rows, rows[::-1])
         return jnp.log(_CEILING - jnp.logaddexp(*sides) - jnp.log(scale))
 
-    return jax.lax.map(lambda case: one(*case), (sigmas, halves))
+    return jax.lax.map(lambda case: of_sigma(*case), (sigmas, halves))
 
 
 _ANCHORS = sorted({*range(1, 5), *(k << shift for k in (5, 6, 7, 8) for shift in range(40))})
 
 
 def _from_halves(family: str, count: int) -> Host:
+    """Convolve the tables of the two halves of ``count``, with the rows shared among threads."""
     parts, device = np.array([count // 2, count - count // 2]), default_device()
     halves = np.stack([_table(family, int(n)) for n in parts], 1)
 
@@ -110,6 +121,7 @@ def _from_halves(family: str, count: int) -> Host:
 
 @functools.lru_cache(256)
 def _table(family: str, count: int) -> Host:
+    """The table of the sum of ``count`` costs: in closed form, convolved or interpolated."""
     if count == 1:
         sigma = np.exp(_LOG_SIGMAS)[:, None]
         centre, scale = _standard(1.0, sigma)
@@ -180,7 +192,10 @@ class CostSums:
 
 
 def sums(family: str, count: Index) -> CostSums:
-    """The tables are padded, so that other counts can use the same compiled kernel."""
+    """The `CostSums` of each count.
+
+    The tables are padded, so that other counts can use the same compiled kernel.
+    """
     distinct, row = np.unique(count, return_inverse=True)
     tables = None
     if not FAMILIES[family].closed_under_sums and distinct.max(initial=1) > 1:

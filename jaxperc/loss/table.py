@@ -1,4 +1,4 @@
-"""Tabulate the law of one attack's loss X, so that any terms become look-ups.
+"""Tabulate the distribution of one attack's loss X, so that any terms become look-ups.
 
 With S the survival function, a layer's moments are differences of ∫ S(t) dt and of ∫ 2t S(t) dt.
 Each integral is kept as the log odds of its two parts,
@@ -11,6 +11,10 @@ held at evenly spaced log amounts, in units of the mean cost of a device.
 
 Fixed costs have no density. Their two integrals are also kept at each multiple of the cost, where
 they are exact.
+
+The code calls the parameters of one distribution its ``law``: see `LAW`. A *variant* is the same
+firm with the p and q of some event or cause. *Slopes* are the derivatives of a table by those
+parameters.
 """
 
 import dataclasses
@@ -33,7 +37,7 @@ from jaxperc.numerics.inversion import COARSE, Grid
 from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
 
 LAW = ("p", "q", "offspring_mean", "offspring_var", "cost_mean", "cost_sd")
-"""The values that shape the law, with the costs in the table's unit."""
+"""The parameters that shape the distribution, with the costs in the table's unit."""
 _FLOOR = 1e-17  # of an integral's total: the inversion sees nothing smaller
 _LAGRANGE_ERROR = 0.005  # of the sixth difference: that of six nodes, in the middle cell
 _UNSEEN = 0.01  # stands for the error of a comb that the inversion may have missed
@@ -55,7 +59,7 @@ class TableSize(NamedTuple):
 
 SIZES = (
     TableSize(-9, 19, 6, 80, 512),
-    TableSize(-9, 19, 6, 80, 512),  # the same, for laws that are interpolated more closely
+    TableSize(-9, 19, 6, 80, 512),  # the same, for distributions that are interpolated more closely
     TableSize(-18, 30, 12, 80, 2048),
     TableSize(-30, 42, 36, 240, 8192),
     TableSize(-18, 30, 160, 2160, 65536),
@@ -65,12 +69,12 @@ SIZES = (
 
 @pytree
 class SeverityTable:
-    """One law, or many along leading axes. Every field is smooth in the law's values."""
+    """One distribution, or many along leading axes. Every field is smooth in its parameters."""
 
     log_odds: Float[AnyArray, "*laws 2 nodes"]
-    """Of ∫ S, and of ∫ 2t S."""
+    """The log odds of ∫ S, and of ∫ 2t S."""
     log_moments: Float[AnyArray, "*laws 4"]
-    """Of E X, E X², and the mean and second moment of the number of devices reached."""
+    """The logs of E X, E X², and the mean and second moment of the number of devices reached."""
     positive: Float[AnyArray, "*laws"]
     """P(X > 0), which is below 1 only if some device costs nothing."""
     unit: Float[AnyArray, "*laws"] | None = None
@@ -81,29 +85,32 @@ class SeverityTable:
 
 @pytree
 class NodeTables:
-    """The laws of some policies, shaped (policies, draws, variants), with what checks them."""
+    """The tables of some policies, shaped (policies, draws, variants), with what checks them."""
 
     values: SeverityTable
     slopes: dict[str, SeverityTable]
     """The derivatives by some of `LAW`."""
     error: Float[AnyArray, "policies variants nodes"]
-    """Of the log odds, under the first draw."""
+    """The error of the log odds, under the first draw."""
     coordinates: Float[AnyArray, "policies 6"]
-    """Those of the first draw's law."""
+    """The `coordinates` of the first draw's parameters."""
 
     def first_draws(self, count: int) -> "NodeTables":
+        """These tables under the first ``count`` draws alone."""
         values, slopes = part((self.values, self.slopes), (slice(None), slice(count)))
         return dataclasses.replace(self, values=values, slopes=slopes)
 
 
 class TableSpec(NamedTuple):
+    """What a kernel is compiled for. ``slopes`` names the parameters to differentiate by."""
+
     size: TableSize
     plan: Plan
     slopes: tuple[str, ...]
 
 
 def coordinates(law: dict[str, Floats]) -> list[Floats]:
-    """Numbers in which the law changes about equally fast. They take NumPy's arrays too."""
+    """The parameters, on scales where each changes the table about as fast. NumPy's serve too."""
     log = namespace(law).log
     mean = law["offspring_mean"]
     return [
@@ -117,6 +124,8 @@ def coordinates(law: dict[str, Floats]) -> list[Floats]:
 
 
 def _log_odds(point: Point, amounts: Floats, loss: Attack) -> Floats:
+    """The log odds of ∫ S and of ∫ 2t S at each amount, shaped (2, nodes)."""
+
     def odds(below: Floats, above: Floats, total: Floats, least: Floats) -> Vector:
         below = jnp.maximum(below, 0.0) + _FLOOR * least
         above = jnp.maximum(above, 0.0) + _FLOOR * total
@@ -129,7 +138,7 @@ def _log_odds(point: Point, amounts: Floats, loss: Attack) -> Floats:
 
 
 def _invert(loss: Attack, size: TableSize) -> tuple[Floats, Vector]:
-    """Both log odds at every node, and 1 where the law may have detail that was not seen."""
+    """Both log odds at every node, and a value above 0 where detail may have been missed."""
     tops = 2.0 ** np.arange(size.lowest + 1, size.highest + 1)
     position = 2.0 ** (np.arange(size.per_octave) / size.per_octave - 1)
 
@@ -142,6 +151,7 @@ def _invert(loss: Attack, size: TableSize) -> tuple[Floats, Vector]:
 
 
 def _steps(loss: Attack) -> tuple[Scalar, Floats]:
+    """The unit of fixed costs, or 0, and the two integrals from 0 to each of its multiples."""
     count = loss.grid.cells
     exact, lattice = loss.steps(frozen(loss.unit) * (count - 2), loss)
     unit = jnp.where(exact, loss.unit, 0.0)
@@ -155,9 +165,13 @@ def _varied(firm: Risk, law: dict[str, Scalar], variant: dict[str, Scalar]) -> R
     Otherwise they are moved by its cause's effect, if it has one.
     """
 
-    def replaced(name: str, own: Floats) -> Floats:
-        own = shifted(own, variant[EFFECTS[name]]) if EFFECTS[name] in variant else own
-        return jnp.where(jnp.isnan(variant[name]), own, variant[name])
+    def replaced(name: str, value_of_firm: Floats) -> Floats:
+        value_of_firm = (
+            shifted(value_of_firm, variant[EFFECTS[name]])
+            if EFFECTS[name] in variant
+            else value_of_firm
+        )
+        return jnp.where(jnp.isnan(variant[name]), value_of_firm, variant[name])
 
     law = law | {name: replaced(name, law[name]) for name in "pq"}
     if (network := firm.network) is None:
@@ -168,6 +182,7 @@ def _varied(firm: Risk, law: dict[str, Scalar], variant: dict[str, Scalar]) -> R
 
 
 def _table(spec: TableSpec, risk: Risk, sharpness: Scalar) -> tuple[SeverityTable, Vector]:
+    """The table of one risk, and where it may have missed detail, as in `_invert`."""
     loss = attack(risk, spec.plan, Grid(spec.size.terms, spec.size.steps), sharpness)
     log_odds, doubt = _invert(loss, spec.size)
     size = cluster_moments(risk, spec.plan)
@@ -182,10 +197,11 @@ def _table(spec: TableSpec, risk: Risk, sharpness: Scalar) -> tuple[SeverityTabl
 def _with_slopes(
     spec: TableSpec, firm: Risk, case: tuple[dict[str, Scalar], dict[str, Scalar], Scalar]
 ) -> tuple[SeverityTable, dict[str, SeverityTable], Vector]:
+    """`_table` for one draw and variant, with its forward derivatives between the two results."""
     law, variant, sharpness = case
 
     def table(shifts: Vector) -> tuple[SeverityTable, tuple[SeverityTable, Vector]]:
-        moved = law | {name: law[name] + shifts[at] for at, name in enumerate(spec.slopes)}
+        moved = law | {name: law[name] + shifts[place] for place, name in enumerate(spec.slopes)}
         values, doubt = _table(spec, _varied(firm, moved, variant), sharpness)
         return values, (values, doubt)
 
@@ -194,7 +210,11 @@ def _with_slopes(
         values, doubt = table(shifts)[1]
         return values, {}, doubt
     slopes, (values, doubt) = jax.jacfwd(table, has_aux=True)(shifts)
-    return values, {name: part(slopes, (..., at)) for at, name in enumerate(spec.slopes)}, doubt
+    return (
+        values,
+        {name: part(slopes, (..., place)) for place, name in enumerate(spec.slopes)},
+        doubt,
+    )
 
 
 def _error(fine: SeverityTable, coarse: SeverityTable, doubt: Floats) -> Floats:
@@ -235,9 +255,9 @@ def tabulate(
     traced = jax.jit(policy)  # so that its shapes and its code come from one trace
 
     def unless_padding(inputs: tuple[Scalar, Risk, dict[str, Vector]]) -> NodeTables:
-        number, *own = inputs
-        nothing = jax.tree.map(jnp.zeros_like, traced.eval_shape(*own))
-        return jax.lax.cond(number < count, lambda: traced(*own), lambda: nothing)
+        number, *arguments = inputs
+        nothing = jax.tree.map(jnp.zeros_like, traced.eval_shape(*arguments))
+        return jax.lax.cond(number < count, lambda: traced(*arguments), lambda: nothing)
 
     numbers = np.arange(len(laws["p"]))
     return jax.lax.map(unless_padding, (numbers, assemble(firms, network=None), laws))

@@ -1,4 +1,15 @@
-"""Policy terms: the layer min(max(X - deductible, 0), limit) of a loss, and its moments."""
+"""Policy terms: the layer min(max(X - deductible, 0), limit) of a loss X, and its moments.
+
+For a layer of width w that attaches at d, the payment Y has
+
+    E Y  = E min(X, d + w) - E min(X, d)              = E(X - d)+ - E(X - d - w)+
+    E Y² = E min(X, d + w)² - E min(X, d)² - 2d E Y   = E(X - d)+² - E(X - d - w)+²
+                                                        - 2w E(X - d - w)+.
+
+The first form is used for a low layer and the second for a high one, so that nothing large is
+subtracted. The *foot* of a layer is the loss above which it pays, and its *head* the loss that
+exhausts it. A franchise deductible adds a *jump* in the payment at the foot.
+"""
 
 from __future__ import annotations
 
@@ -66,6 +77,7 @@ class Band(NamedTuple):
         )
 
     def pays(self, loss: Floats) -> Floats:
+        """The payment on a loss."""
         first = 0.0 if self.jump is None else jnp.where(loss > self.start, self.jump, 0.0)
         return jnp.clip(loss - self.start + first, 0.0, self.width)
 
@@ -81,6 +93,7 @@ class Band(NamedTuple):
 
 
 def claim_band(risk: Risk) -> Band:
+    """The band of a risk's per-claim terms: its deductible, attachment and limit."""
     deductible, attachment = field(risk, "deductible"), field(risk, "attachment")
     if risk.deductible_type == "ordinary" or risk.deductible is None:
         return Band(deductible + attachment if has(risk, DEDUCTIBLES[:2]) else None, risk.limit)
@@ -90,22 +103,24 @@ def claim_band(risk: Risk) -> Band:
 
 
 def _origin(loss: Loss, x: Real = 0.0) -> Point:
+    """The `Point` of a loss at 0, written in x so that it has the derivatives there."""
     below, zero, second = x * loss.positive, jnp.zeros(()), loss.second - 2 * x * loss.mean
     return Point(loss.positive, zero, below, loss.mean - below, zero, second, zero, zero)
 
 
 def _beyond(loss: Loss) -> Point:
+    """The `Point` of a loss at infinity."""
     return Point(*[jnp.zeros(())] * 8)._replace(below=loss.mean, below2=loss.second)
 
 
 def point(loss: Loss, x: Real) -> Point:
-    """The loss at any amount from 0 to infinity."""
+    """The `Point` of a loss at any amount from 0 to infinity."""
     endless = x >= _NOTHING_LEFT * jnp.sqrt(frozen(loss.second))
     inside = (x > 0) & ~endless
     safe = jnp.where(inside, x, 1.0)
-    found = loss.curve(frozen(safe) / POSITION).at(safe)
+    on_curve = loss.curve(frozen(safe) / POSITION).at(safe)
     return choose(
-        inside, found, choose(endless, _beyond(loss), _origin(loss, jnp.where(x > 0, 0.0, x)))
+        inside, on_curve, choose(endless, _beyond(loss), _origin(loss, jnp.where(x > 0, 0.0, x)))
     )
 
 
@@ -136,10 +151,10 @@ def layer(loss: Loss, band: Band) -> Layer:
         foot = point(loss, start)
     elif ramp is not None:
         head = point(loss, ramp)
-    found = between(loss, foot, head, start, ramp)
+    of_ramp = between(loss, foot, head, start, ramp)
     if jump is None:
-        return found
+        return of_ramp
     first = jump * jnp.maximum(foot.survival, 0.0)
-    return found._replace(
-        mean=found.mean + first, second=found.second + jump * (first + 2 * found.mean)
+    return of_ramp._replace(
+        mean=of_ramp.mean + first, second=of_ramp.second + jump * (first + 2 * of_ramp.mean)
     )

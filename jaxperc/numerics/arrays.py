@@ -27,18 +27,22 @@ TINY = 1e-300  # keeps a logarithm or a quotient finite, and changes nothing els
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass that JAX can trace. Fields marked `STATIC` are not traced."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
 
 def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf is being traced by a JAX transformation, and so has no value yet."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def namespace(*trees: PyTree) -> ModuleType:
+    """``jax.numpy`` if any leaf is a JAX array, and otherwise ``numpy``."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
 def special_functions(xp: ModuleType) -> ModuleType:
+    """The special functions that go with a `namespace`: SciPy's, or JAX's."""
     return importlib.import_module("scipy.special" if xp is np else "jax.scipy.special")
 
 
@@ -50,17 +54,19 @@ def frozen(tree: T) -> T:
 def loop(step: Callable[[S, T], S], state: S, steps: T, xp: ModuleType) -> S:
     """Apply ``step`` along the first axis of ``steps``."""
     if xp is jnp:
-        return jax.lax.scan(lambda state, one: (step(state, one), None), state, steps)[0]
-    for at in range(len(jax.tree.leaves(steps)[0])):
-        state = step(state, part(steps, at))
+        return jax.lax.scan(lambda state, item: (step(state, item), None), state, steps)[0]
+    for index in range(len(jax.tree.leaves(steps)[0])):
+        state = step(state, part(steps, index))
     return state
 
 
 def part(tree: T, index: Any) -> T:
+    """Index every leaf of a pytree in the same way."""
     return jax.tree.map(itemgetter(index), tree)
 
 
 def choose(condition: Mask, yes: T, no: T) -> T:
+    """``where``, applied to each leaf of two pytrees of the same structure."""
     where = namespace(condition, yes, no).where
     return jax.tree.map(lambda a, b: where(condition, a, b), yes, no)
 
@@ -91,7 +97,7 @@ def float_type(tree: PyTree) -> np.dtype:
 
 
 def least(x: Real, y: Real) -> Floats:
-    """The smaller of two amounts. At a tie the slope is that of ``y``, not half of each."""
+    """The smaller of two amounts. At a tie the derivative is that of ``y``, not half of each."""
     return jnp.where(x < y, x, y)
 
 
@@ -108,7 +114,7 @@ def times(factor: Real, moment: Floats) -> Floats:
 
 
 def spoil(valid: Mask) -> Floats:
-    """1, or NaN: a factor that spoils gradients too."""
+    """1 where ``valid`` and NaN elsewhere. As a factor, it makes gradients NaN too."""
     return jnp.where(valid, 1.0, jnp.nan)
 
 
@@ -128,7 +134,7 @@ def distinct_rows(table: Host) -> tuple[Index, Index]:
 
 
 def members(sets: Index) -> list[Index]:
-    """The places that hold each value."""
+    """For each distinct value, from the least up, the places that hold it."""
     order = np.argsort(sets, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(sets[order])) + 1) if len(sets) else []
 

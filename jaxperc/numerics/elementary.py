@@ -3,6 +3,10 @@
 On a CPU, XLA does not vectorise complex arithmetic, and calls the C library once an element for a
 sine, an arctangent or a logarithm. Pairs of real arrays and short series do vectorise, and keep
 their relative accuracy near 0.
+
+The two functions are `decay`, 1 - exp(-z), and `log1p_over`, log(1 + az) / a. Together they give
+the transform of a gamma cost, and the generating function of a Poisson or negative binomial count.
+They work element by element, on NumPy's arrays or on JAX's.
 """
 
 from __future__ import annotations
@@ -26,7 +30,7 @@ _QUARTER_TURN = 1.6  # a little over π / 2: beyond it an angle has lost all its
 _EXP_SERIES_REACH = 0.3  # 13 terms of exp(x) - 1 are exact to rounding within it
 _TAN_EIGHTH = 0.4142  # tan(π / 8), within which 20 terms give the arctangent
 _LEAST_SCALE = 1e-100  # stands for 0, where log(1 + scale · z) / scale is z
-_SLOPE_SERIES_REACH = 1e-4  # within it the slope by the scale cancels, and 3 terms serve
+_SLOPE_SERIES_REACH = 1e-4  # within it the derivative by the scale cancels, and 3 terms serve
 
 
 @pytree
@@ -39,9 +43,11 @@ class Pair:
 
     @staticmethod
     def of(z: Complex[Array | np.ndarray, "*batch"]) -> Pair:
+        """Split a complex array into its two parts."""
         return Pair(z.real, z.imag)
 
     def joined(self) -> Complex[Array, "*batch"]:
+        """The pair as one complex array."""
         join = jax.lax.complex if namespace(self) is jnp else lambda x, y: x + 1j * y
         return join(self.real, self.imag)
 
@@ -70,6 +76,7 @@ class Pair:
         return namespace(self).abs(self.real) + namespace(self).abs(self.imag)
 
     def inverse(self) -> Pair:
+        """1 / z."""
         return Pair(self.real, -self.imag) * (1 / (self.real**2 + self.imag**2))
 
     __radd__, __rmul__ = __add__, __mul__
@@ -79,6 +86,7 @@ RealOrComplex = TypeVar("RealOrComplex", Pair, Floats)
 
 
 def _series(x: RealOrComplex, coefficients: list[float]) -> RealOrComplex:
+    """The polynomial with these coefficients, from the constant up, by Horner's rule."""
     result = x * coefficients[-1] + coefficients[-2]
     for coefficient in coefficients[-3::-1]:
         result = result * x + coefficient
@@ -131,10 +139,14 @@ def _decay_jvp(primals: tuple[Pair], tangents: tuple[Pair]) -> tuple[Pair, Pair]
     return Pair(-less_one, -imaginary), Pair(whole, imaginary) * tangents[0]
 
 
-_exp.defjvp(lambda at, change: (value := _exp(*at), value * change[0]))
+@_exp.defjvp
+def _exp_jvp(primals: tuple[Pair], tangents: tuple[Pair]) -> tuple[Pair, Pair]:
+    value = _exp(*primals)
+    return value, value * tangents[0]
 
 
 def exp(real: Floats, imaginary: Floats) -> Pair:
+    """exp(real + i · imaginary)."""
     if namespace(real, imaginary) is jnp:
         return _exp(Pair(real, imaginary))
     return Pair(np.cos(imaginary), np.sin(imaginary)) * np.exp(real)
@@ -172,6 +184,7 @@ def _log1p(x: Floats, y: Floats) -> tuple[Floats, Floats]:
 
 
 def _nonzero(scale: Real) -> Floats:
+    """The scale, with a tiny number in place of 0 so that it can be divided by."""
     xp = namespace(scale)
     return xp.where(xp.abs(scale) < _LEAST_SCALE, _LEAST_SCALE, scale)
 
@@ -229,4 +242,4 @@ def log(x: Floats) -> Floats:
     return kept(exponent * np.log(2) + ratio * series)[0]
 
 
-log.defjvp(lambda at, change: (log(*at), change[0] / at[0]))
+log.defjvp(lambda primals, tangents: (log(*primals), tangents[0] / primals[0]))

@@ -1,4 +1,12 @@
-"""Lagrange's interpolation, through any nodes or along a regular grid."""
+"""Lagrange's interpolation, through any nodes or along a regular grid.
+
+The polynomial through the values f_j at the nodes x_j is Σ_j w_j(x) f_j, with the weights
+
+    w_j(x) = Π over k ≠ j of (x - x_k) / (x_j - x_k).
+
+On a regular grid only the six nodes about x are used, which are called its *stencil*. The error
+then falls as the sixth power of the spacing, and a look-up costs the same in a table of any size.
+"""
 
 import functools
 import itertools
@@ -23,11 +31,11 @@ _SLOPES = np.polynomial.polynomial.polyder(_POLYNOMIALS)
 
 
 def lagrange(offset: Floats, nodes: Iterable[float]) -> list[Floats]:
-    """Each node's weight. The products from either end are shared between them."""
+    """The weight of each node at ``offset``. The nodes share their partial products."""
     points = list(nodes)
-    gaps, one = [offset - point for point in points], 1 + 0 * offset
+    gaps, ones = [offset - point for point in points], 1 + 0 * offset
     before, after = (
-        list(itertools.accumulate(x, operator.mul, initial=one)) for x in (gaps[:-1], gaps[:0:-1])
+        list(itertools.accumulate(x, operator.mul, initial=ones)) for x in (gaps[:-1], gaps[:0:-1])
     )
     scales = [math.prod(a - b for b in points if b != a) for a in points]
     return [x * y * (1 / scale) for x, y, scale in zip(before, after[::-1], scales, strict=True)]
@@ -66,10 +74,10 @@ def _about(table: Floats, starts: tuple[Integers, ...]) -> Floats:
 
 
 def _contracted(nodes: Floats, weights: Sequence[Sequence[Floats]]) -> Floats:
-    """With each axis's weights, from the last."""
+    """Sum the stencils' nodes with each axis's weights, starting from the last axis."""
     for along in weights[::-1]:
         spread = (..., *[None] * (nodes.ndim - 1 - along[0].ndim))
-        terms = (nodes[..., at] * weight[spread] for at, weight in enumerate(along))
+        terms = (nodes[..., node] * weight[spread] for node, weight in enumerate(along))
         nodes = functools.reduce(operator.add, terms)
     return nodes
 

@@ -6,6 +6,13 @@ exp(-A) of g. A smooth filter on the coefficients removes the ringing from the o
 few dozen of them give g on [P/4, P/2] to about ten digits. Transforms are evaluated exactly, not
 from a discretised cost, so the error does not grow with the number of costs that add up.
 The series is that of Abate and Whitt (1992), with a filter in place of their Euler summation.
+
+With top = P / 2, and w the filter's weights, the series is
+
+    g(x) = (1 / top) Σ_k w_k Re[ĝ(s_k) exp(s_k x)].
+
+The second half of this module does the same for a distribution on a lattice, by a damped FFT. Its
+*cells* are the values of its survival function between the nodes, and its *gap* is 1 - E exp(-sX).
 """
 
 import functools
@@ -37,7 +44,7 @@ class Grid(NamedTuple):
 
 
 def grid(refinement: int) -> Grid:
-    """A refinement of -1 has fewer cells only."""
+    """The resolution at a level of refinement. A level of -1 reduces only the cells."""
     return Grid(_TERMS * 3 ** max(refinement, 0), int(_CELLS * 4.0**refinement))
 
 
@@ -70,6 +77,7 @@ def waves(terms: int, position: Floats) -> Pair:
 
 
 def outer(scale: Floats, points: Pair) -> Pair:
+    """Each scale times each point, with the points' axes last."""
     return jax.tree.map(lambda part: namespace(scale, part).tensordot(scale, part, 0), points)
 
 

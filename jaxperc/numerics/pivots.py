@@ -24,12 +24,13 @@ class Pivots(NamedTuple):
     weights: Float[np.ndarray, "points pivots"]
     """Each row adds up to 1, so that a constant is kept exactly."""
     held_out: Float[np.ndarray, "held pivots"]
-    """Times the pivots' values, the errors of predicting the last of them from the rest."""
+    """Its product with the pivots' values is the error of predicting the last from the rest."""
     variance: Column
     """What the pivots leave unknown at each point."""
 
 
 def _weights(factor: Float[np.ndarray, "points pivots"], index: Index) -> Float[np.ndarray, "..."]:
+    """The kriging weights L L[index]⁻¹, with each row scaled to add up to 1."""
     weights = np.linalg.solve(factor[index].T, factor.T).T
     weights[index] = np.eye(len(index))
     return weights / weights.sum(1, keepdims=True)
@@ -44,10 +45,11 @@ def choose_pivots(
     held: int,
     last: Sequence[int] = (),
 ) -> Pivots:
-    """Pivots from ``first`` on, until there are ``most`` or the variance left is ``negligible``.
+    """Pick pivots from ``first`` on, up to ``most`` or until the variance left is ``negligible``.
 
     ``covariance(j)`` is that of every point with point j, and ``variance`` each point's own.
     The points in ``last`` end the list, whatever their variance, if it is not negligible.
+    The last ``held`` pivots are also predicted from the others, to measure the error.
     """
     factor = np.zeros((most, len(variance)))
     chosen: list[int] = []
@@ -60,9 +62,8 @@ def choose_pivots(
         variance = variance - column**2
         variance[chosen] = 0.0
         pivot = int(variance.argmax())
-        if (left := most - len(chosen)) in range(1, len(last) + 1) and variance[
-            last[-left]
-        ] > negligible:
+        left = most - len(chosen)
+        if 1 <= left <= len(last) and variance[last[-left]] > negligible:
             pivot = last[-left]
 
     index = np.array(chosen)

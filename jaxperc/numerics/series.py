@@ -1,4 +1,9 @@
-"""Power series of positive terms, cut off at a fixed length, in which 1e-200 keeps its digits."""
+"""Power series of positive terms, cut off at a fixed length, in which 1e-200 keeps its digits.
+
+A series is the vector of the probabilities of 0, 1, 2, … of a count. A sum of two counts is a
+`product`, and a sum of a random number of them is `compounded`. An FFT would be faster, but its
+error is absolute. Here nothing is subtracted, so every probability has a small relative error.
+"""
 
 import functools
 
@@ -32,19 +37,24 @@ def _panjer(mean: Floats, excess: Floats, child: Vector) -> Vector:
     reverse = child[::-1] / (1 - a * child[0])
     weights = jnp.stack([a * reverse, b * reverse * np.arange(length - 1.0, -1, -1)])
 
-    def step(n: Integers, found: Vector) -> Vector:
-        recent = jax.lax.dynamic_slice(found, (n,), (length,))
+    def step(n: Integers, terms: Vector) -> Vector:
+        recent = jax.lax.dynamic_slice(terms, (n,), (length,))
         value = ((weights[0] + weights[1] / n) * recent).sum()
-        return jax.lax.dynamic_update_slice(found, value[None], (n + length - 1,))
+        return jax.lax.dynamic_update_slice(terms, value[None], (n + length - 1,))
 
     first = jnp.exp(-mean * log1p_over(excess, reach))
-    return jax.lax.fori_loop(1, length, step, jnp.zeros(2 * length - 1).at[length - 1].set(first))[
-        length - 1 :
-    ]
+    # The terms follow length - 1 zeros, so that every step reads a slice of the same length.
+    start = jnp.zeros(2 * length - 1).at[length - 1].set(first)
+    return jax.lax.fori_loop(1, length, step, start)[length - 1 :]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def compounded(poisson: bool, mean: Floats, excess: Floats, child: Vector) -> Vector:
+    """The series of the sum of N independent counts, each with the series ``child``.
+
+    N has this ``mean`` and the variance mean · (1 + excess). It is Poisson if ``excess`` is 0, and
+    ``poisson`` must then say so to get the cheaper derivative. Only ``child`` is differentiated.
+    """
     return _panjer(mean, excess, child)
 
 
@@ -53,7 +63,7 @@ def _compounded_jvp(
     poisson: bool, primals: tuple[Floats, ...], tangents: tuple[Floats, ...]
 ) -> tuple[Vector, Vector]:
     # The pgf's derivative is the same family with one more part, so no loop is reversed.
-    # The offspring law is known wherever a series is used, and gets no derivative.
+    # The offspring distribution is known wherever a series is used, and gets no derivative.
     mean, excess, child = primals
     value = compounded(poisson, *primals)
     slope = value if poisson else compounded(poisson, mean + excess, excess, child)
@@ -61,6 +71,7 @@ def _compounded_jvp(
 
 
 def power(series: Vector, exponent: int) -> Vector:
+    """A series to a whole power, by repeated squaring."""
     if exponent < 2:
         return series if exponent else jnp.zeros_like(series).at[0].set(1.0)
     half = power(product(series, series), exponent // 2)
@@ -68,4 +79,5 @@ def power(series: Vector, exponent: int) -> Vector:
 
 
 def series_length(largest: int) -> int:
+    """The least multiple of the block that holds the terms from 0 to ``largest``."""
     return _BLOCK * (largest // _BLOCK + 1)

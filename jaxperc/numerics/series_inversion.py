@@ -1,8 +1,11 @@
-"""A law on [0, top] from its Laplace transform, by one filtered Fourier series.
+"""The distribution of a total L on [0, top] from its transform, by one filtered Fourier series.
 
-It is the series of `inversion`, for a sum of very many losses. That needs fewer digits and many
-more terms, so it is damped less, and its filter exp(-20 (k / n)⁸) keeps more of the n terms as they
-are. An atom is spread over about top / n.
+It is the series of `inversion`, at the points s_k = (5 + iπk) / top. With γ = 1 - E exp(-sL), the
+transform of P(L > x) is γ / s, and that of E(L - x)⁺ is (E L - γ / s) / s.
+
+A sum of very many losses needs fewer digits than one loss does, and many more terms. So this series
+is damped less, and its filter exp(-20 (k / n)⁸) keeps more of the n terms as they are. An atom is
+spread over about top / n.
 """
 
 from typing import NamedTuple
@@ -28,12 +31,12 @@ def points(orders: Host) -> Spectrum:
 
 
 def grid(terms: int) -> Host:
-    """The amounts of a `curve`, over the top."""
+    """The amounts at which `curve` gives its values, as fractions of the top."""
     return np.arange(2 * terms) / (2 * terms)
 
 
 class Series(NamedTuple):
-    """The filtered coefficients of a law's survival function and of its mean excess."""
+    """The filtered coefficients of P(L > x) and of the stop-loss function E(L - x)⁺."""
 
     top: Scalar
     mean: Scalar
@@ -48,6 +51,7 @@ class Series(NamedTuple):
         return wave.real @ coefficients.real - wave.imag @ coefficients.imag
 
     def survival(self, x: Floats) -> Floats:
+        """P(L > x)."""
         return self._sum(self.of_survival, x)
 
     def excess(self, x: Floats) -> Floats:
@@ -55,11 +59,15 @@ class Series(NamedTuple):
         return self._sum(self.of_excess, x)
 
     def density(self, x: Floats) -> Floats:
+        """The density of L, as the derivative of the series of `survival`."""
         return -jax.jvp(self.survival, (x,), (jnp.ones_like(x),))[1]
 
 
 def series(gap: Pair, mean: Scalar, top: Scalar, sharpness: Real = 1.0) -> Series:
-    """From 1 - E exp(-sL) at the `points`. A sharpness below 1 uses only that part of them."""
+    """The `Series` of L, from its mean and from 1 - E exp(-sL) at the `points`.
+
+    A sharpness below 1 uses only that share of the points.
+    """
     orders = np.arange(len(gap.real))
     kept = jnp.exp(-20 * (orders / (sharpness * len(orders))) ** 8) * np.where(orders, 1.0, 0.5)
     over = Pair.of(1 / points(orders))
@@ -77,7 +85,7 @@ def curve(law: Series) -> Vector:
 
 
 def quantile(law: Series, chance: Scalar) -> Scalar:
-    """The amount that is exceeded with this chance, held between `LOWEST` and the top."""
+    """The amount that is exceeded with probability ``chance``, from `LOWEST` to the top."""
     still, level = frozen((law, chance))
     places = grid(len(law.of_survival.real))
     low = jnp.where(curve(still) > level, places, 0.0).max().clip(LOWEST) * still.top

@@ -1,4 +1,4 @@
-"""Two problems of small matrices, for kernels that solve thousands of them at once.
+"""The inverse of a small matrix, and Gauss's rule, for kernels that need thousands at once.
 
 On a CPU, JAX hands a batch of these to LAPACK on XLA's own thread pool and waits for it. Two
 kernels that do so at the same time can leave no thread to do the work, and never return. Plain
@@ -17,12 +17,12 @@ _HALVINGS = 40
 
 
 def positive_inverse(matrix: Matrix) -> Matrix:
-    """Of a symmetric, positive definite matrix, by Gauss-Jordan sweeps with no pivoting."""
+    """Invert a symmetric, positive definite matrix, by Gauss-Jordan sweeps with no pivoting."""
     places = np.arange(len(matrix))
 
-    def sweep(at: Integers, swept: Matrix) -> Matrix:
-        here, pivot = places == at, swept[at, at]
-        row = jnp.where(here, -1.0, swept[at])
+    def sweep(index: Integers, swept: Matrix) -> Matrix:
+        here, pivot = places == index, swept[index, index]
+        row = jnp.where(here, -1.0, swept[index])
         kept = jnp.where(here[:, None] | here[None], 0.0, swept)
         return kept - jnp.outer(row, row / pivot)
 
@@ -30,7 +30,7 @@ def positive_inverse(matrix: Matrix) -> Matrix:
 
 
 def gauss_rule(diagonal: Vector, beside: Vector) -> tuple[Vector, Vector]:
-    """The nodes and weights of a law on the positive numbers, from its Jacobi matrix.
+    """Gauss's rule for a distribution on the positive numbers, from its Jacobi matrix.
 
     The nodes are its eigenvalues, found by Sturm's bisection. The weights are 1 / Σ P(node)², over
     the orthonormal polynomials P that the matrix defines by their recurrence.
