@@ -14,7 +14,7 @@ import jaxperc
 
 ROOT = Path(__file__).parent.parent
 COMPILES_FOR_LONG = re.compile(r"^jaxperc (fit|backtest|report|price .*--events)", re.M)
-LONGEST = ("README", "tutorial", "rating", "judging", "events")  # they take the demo's whole book
+LONGEST = ("tutorial", "rating", "judging", "events")  # they take the demo's whole book
 PAGES = [
     pytest.param(
         page,
