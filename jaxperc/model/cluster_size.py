@@ -1,7 +1,18 @@
-"""Theorems 2 and 3: E(S) and E(S²) on a random tree, by one pass from the leaves to the root.
+"""E(S) and E(S²) of the cluster size S on a random tree, by one pass from the leaves to the root.
 
-As printed they are 0/0 at μp = 1, μpq = 1 and q = 1, and lose all their digits
-beside those points. The recursions here give the same values as sums of positive terms.
+S is the number of devices that one attack reaches. A device's number of children has mean μ and
+variance σ², so the number that the attack reaches has mean m = μp and variance
+s = p (1 - p) μ + p² σ². The cluster below a reached device then has a mean a and a variance v with
+
+    a ← 1 + m a        and        v ← m v + s a²
+
+from one level to the level above, starting at a = 1 and v = 0. An attack climbs each link with
+probability q. Each device that it climbs to adds itself and the clusters below its other children,
+for which μ - 1 takes the place of μ.
+
+The paper's Theorems 2 and 3 are closed forms of these sums. As printed they are 0/0 at μp = 1,
+μpq = 1 and q = 1, and lose all their digits beside those points. The recursions here give the same
+values as sums of positive terms. They work element by element, on arrays of policies.
 """
 
 import functools
@@ -34,7 +45,7 @@ class SizeMoments(NamedTuple):
 
 
 def _thinned(p: Floats, mean: Floats, variance: Floats) -> Two:
-    """Mean and variance of the children reached, each with chance p."""
+    """Mean and variance of the children reached, each with probability p."""
     return mean * p, p * ((1 - p) * mean + p * variance)
 
 
@@ -42,8 +53,8 @@ def _unrolled(risk: Risk, plan: Plan) -> Two:
     """The pass written out level by level, which XLA fuses into one loop over the rows.
 
     ``a`` and ``v`` are the mean and variance of the cluster below a reached device of this level.
-    ``reach`` is the chance that the attack has climbed to it, and ``carried`` the mean size so far
-    on that event. Below a row's own leaves all of them are 0, so short rows simply start late.
+    ``reach`` is the probability that the attack has climbed to it, and ``carried`` the mean size so
+    far on that event. Below a row's own leaves all of them are 0, so short rows simply start late.
     """
     p, q, depth = risk.p, risk.q, risk.source_depth
     down, down_var = _thinned(p, risk.offspring_mean, risk.offspring_var)
@@ -84,10 +95,10 @@ def _unrolled(risk: Risk, plan: Plan) -> Two:
 def _looped(
     radius: Floats, depth: Floats, p: Floats, q: Floats, mean: Floats, variance: Floats
 ) -> Two:
-    """The same pass as a loop of any length. A negative depth stands for the default law.
+    """The same pass as a loop of any length. A negative depth stands for the default source.
 
-    In a long tree a can overflow while the chance of climbing that far underflows, so the state
-    holds their products: each tuple is a weight times (1, a, a², v).
+    In a long tree a can overflow while the probability of climbing that far underflows, so the
+    state holds their products: each tuple is a weight times (1, a, a², v).
     """
     down, down_var = _thinned(p, mean, variance)
     side, side_var = _thinned(p, mean - 1, variance)
@@ -134,18 +145,18 @@ def _differentiable(function: Callable[..., Two]) -> Callable[..., Two]:
     """
 
     def partials(radius: Floats, depth: Floats, *inputs: Floats) -> Two:
-        def one(direction: Floats) -> Two:
+        def along(direction: Floats) -> Two:
             tangents = tuple(jnp.full_like(x, direction[i]) for i, x in enumerate(inputs))
             return jax.jvp(functools.partial(function, radius, depth), inputs, tangents)[1]
 
-        return jax.vmap(one)(jnp.eye(len(inputs), dtype=inputs[0].dtype))
+        return jax.vmap(along)(jnp.eye(len(inputs), dtype=inputs[0].dtype))
 
     wrapped = jax.custom_jvp(function)
 
     @wrapped.defjvp
     def rule(primals: tuple[Floats, ...], tangents: tuple[Floats, ...]) -> tuple[Two, Two]:
         def combine(value: Floats, slopes: Floats) -> Real:
-            # An infinite moment has no slope, and must not spoil those of a capped loss.
+            # An infinite moment has no derivative, and must not spoil those of a capped loss.
             pairs = zip(slopes, tangents[2:], strict=True)
             return sum(
                 jnp.where(jnp.isinf(value), 0.0, slope) * jnp.broadcast_to(tangent, slope.shape)
@@ -194,4 +205,4 @@ def by_radius(function: Callable[[Risk, Plan], T], risk: Risk, plan: Plan) -> T:
     plans.append(plan._replace(levels=MAX_RADIUS))
     longest = jnp.max(jnp.where(jnp.isnan(risk.radius), 0.0, risk.radius), initial=0.0)
     index = (longest > UNROLLED // 2).astype(jnp.int32) + (longest > UNROLLED)
-    return jax.lax.switch(index, [lambda x, one=one: function(x, one) for one in plans], risk)
+    return jax.lax.switch(index, [lambda x, each=each: function(x, each) for each in plans], risk)

@@ -1,7 +1,12 @@
-"""The law of one device's cost. A family is given by its mean and standard deviation.
+"""The distribution of one device's cost c. A family is given by its mean and standard deviation.
 
-Transforms are handled as gaps, 1 - E exp(-s c). A gap keeps its digits when the cost is tiny
-beside the amount asked about, which is when thousands of costs add up.
+Laplace transforms are handled as *gaps*, 1 - E exp(-s c). A gap keeps its digits when the cost is
+tiny beside the amount asked about, which is when thousands of costs add up. The points s are the
+inversion's contour, along a last axis, and ``top`` is the amount that the contour is scaled to.
+
+With mean m and coefficient of variation v, the gamma's transform is (1 + v² m s)^(-1/v²). The
+lognormal's has no closed form, so it is integrated by the trapezoid rule in the log cost, along a
+ray in the complex plane on which the integrand hardly oscillates.
 """
 
 import functools
@@ -38,7 +43,7 @@ class Family(NamedTuple):
     heavy_tail: Callable[[Floats, Floats], tuple[Floats, Floats, Floats]] | None
     """(amount, cv) -> P(c > x), E(c - x)+ and E(c - x)+², if one large cost drives the tail."""
     closed_under_sums: bool = False
-    """Whether a sum of n costs is of the same family. If not, its law is tabulated."""
+    """Whether a sum of n costs is of the same family. If not, the sum is tabulated."""
 
 
 def log_sigma(cv: Floats) -> Floats:

@@ -1,4 +1,9 @@
-"""A law on a few values, as users write it: ``2:0.3 3:0.4 4:0.3``."""
+"""Distributions on a few values, read from the text that users write: ``2:0.3 3:0.4 4:0.3``.
+
+Each pair is a value and its probability. A mapping says the same, and a lone number is a point
+mass. Percentages and decimal commas are accepted. The result is a `Law`, two arrays with the values
+along a last axis, so that a book can hold a different distribution for each policy.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -11,7 +16,7 @@ from jaxperc.messages import InputError
 from jaxperc.model.domain import MAX_CHILDREN, MAX_RADIUS
 from jaxperc.numerics.types import Floats
 
-_TYPED_SUM = 1e-6  # by which chances typed in decimals may miss 1
+_TYPED_SUM = 1e-6  # by which probabilities typed in decimals may miss 1
 _SUPPORT = {"offspring": (1, MAX_CHILDREN), "source_depth": (0, MAX_RADIUS), "hit_chance": (0, 1)}
 _EXAMPLE = {
     "offspring": "2:0.3 3:0.4 4:0.3",
@@ -22,7 +27,7 @@ _PAIR = re.compile(r"([^\s:;,|]+)\s*:\s*(\d*[.,]?\d+(?:[eE][-+]?\d+)?)\.?\s*(%?)
 
 
 class Law(NamedTuple):
-    """Values and their chances along the last axis. Leading axes broadcast like any field."""
+    """Values and their probabilities along the last axis. Leading axes broadcast like a field."""
 
     values: Floats
     weights: Floats
@@ -60,7 +65,7 @@ def _pairs(spec: OneLaw | Floats) -> list[tuple[float, float]]:
 
 
 def parse_law(spec: OneLaw | Floats, name: str) -> Law:
-    """Read one law from text or a mapping. The error's text is the remedy alone."""
+    """Read one distribution from text or a mapping. The error's text is the remedy alone."""
     low, high = _SUPPORT[name]
     try:
         values, weights = np.array(sorted(_pairs(spec))).T
@@ -80,7 +85,7 @@ def parse_law(spec: OneLaw | Floats, name: str) -> Law:
 
 
 def stack_laws(laws: Sequence[Law]) -> Law:
-    """Stack laws of unequal length, padding each with its first value at no weight."""
+    """Stack distributions of unequal length, padding each with its first value at no weight."""
     width = max(len(law.values) for law in laws)
     values, weights = np.zeros((2, len(laws), width))
     for row, law in enumerate(laws):
@@ -97,7 +102,7 @@ def is_law(spec: LawLike | ArrayLike | None) -> bool:
 
 
 def as_law(spec: LawLike, name: str) -> Law:
-    """Read a law, or a sequence of laws with one for each policy."""
+    """Read a distribution, or a sequence of them with one for each policy."""
     if isinstance(spec, Law):
         return spec
     try:

@@ -23,7 +23,9 @@ class TooDenseError(Exception):
 
 
 def _take_out(graph: Links, device: int) -> set[int]:
-    for other in (around := graph.pop(device)):
+    """Remove a device in place, link its neighbours to each other, and return them."""
+    around = graph.pop(device)
+    for other in around:
         graph[other] |= around
         graph[other] -= {device, other}
     return around
@@ -39,8 +41,8 @@ def _has_buddy_or_cube(graph: Links, device: int) -> bool:
         return False
     for centre in around:
         others = [graph[x] - {centre} for x in graph[centre] - {device} if len(graph[x]) == 3]
-        own = around - {centre}
-        if own in others or any(len(own & x) == 1 and own ^ x in others for x in others):
+        rest = around - {centre}
+        if rest in others or any(len(rest & x) == 1 and rest ^ x in others for x in others):
             return True
     return False
 
@@ -64,11 +66,9 @@ def _reduce(graph: Links) -> list[int]:
                     *itertools.chain.from_iterable(x for x in shared if len(x) <= WIDEST),
                     *around,
                 ]
-        if (
-            device := next(
-                (x for x in graph if _is_safe(graph, x) or _has_buddy_or_cube(graph, x)), -1
-            )
-        ) < 0:
+        removable = (x for x in graph if _is_safe(graph, x) or _has_buddy_or_cube(graph, x))
+        device = next(removable, -1)
+        if device < 0:
             return order
         order.append(device)
         changed = list(_take_out(graph, device))
@@ -96,7 +96,7 @@ def _by_least_degree(graph: Links) -> list[int]:
 
 
 def _work(graph: Links, order: list[int]) -> tuple[float, set[int]]:
-    """And the devices of the widest step."""
+    """Estimate the work of an order, and return it with the devices of its widest step."""
     graph, work, widest = {device: set(x) for device, x in graph.items()}, 0.0, set[int]()
     for device in order:
         widest = max(widest, graph[device] | {device}, key=len)
@@ -107,10 +107,11 @@ def _work(graph: Links, order: list[int]) -> tuple[float, set[int]]:
 
 
 def elimination_order(links: Iterable[tuple[int, int]]) -> list[int]:
+    """Order the linked devices. Raise `TooDenseError` if the width would exceed `WIDEST`."""
     graph: Links = {}
-    for one, other in links:
-        graph.setdefault(one, set()).add(other)
-        graph.setdefault(other, set()).add(one)
+    for device, other in links:
+        graph.setdefault(device, set()).add(other)
+        graph.setdefault(other, set()).add(device)
     order = _reduce(graph)
     if not graph:
         return order

@@ -12,7 +12,7 @@ from jaxperc.numerics.types import Column, Index
 
 
 class Variant(NamedTuple):
-    """How an event's attack differs from a firm's own. None keeps the firm's chance."""
+    """How an event's attack differs from a firm's own. None keeps the firm's p or q."""
 
     p: float | None = None
     q: float | None = None

@@ -1,9 +1,17 @@
-"""The generating function of the cluster, on a random tree or on a given network.
+"""The distribution of one attack's loss or size, on a random tree or on a given network.
+
+With z the transform of one device's cost and f the probability generating function of its number of
+children, the cluster under a reached device has a transform G with
+
+    G ← z f(1 - p + p G)
+
+from one level to the level above. On a network, f(...) is a product over the device's own children.
 
 Both recursions climb from the leaves. ``below`` is the cluster under a reached device,
 ``climbing`` the mixture over sources whose attack has come up to it (of total weight ``mass``),
-and ``stopped`` the mixture over those that went no further. They are written once, over an
-`Algebra`, and so give transforms, power series and moments alike.
+and ``stopped`` the mixture over those that went no further. They need only mixtures and sums of
+independent parts. So they are written once, over an `Algebra` that supplies those, and give
+transforms, power series and moments alike. A transform is held as its *gap*, 1 - E exp(-s X).
 """
 
 import dataclasses
@@ -30,25 +38,26 @@ from jaxperc.numerics.types import Floats, Integers, Mask, Real
 
 TRACED_LEVELS = 64  # the deepest tree whose radius may be traced
 _NEWTON_STEPS, _NEWTON_CHANGE = 80, 1e-9  # one more step then squares the error
-_WHOLE_LAW = 1 - 1e-9  # of the sources' chances, if none lies deeper than the loop
+_WHOLE_LAW = 1 - 1e-9  # of the sources' probabilities, if none lies deeper than the loop
 _WITHIN = "promise_in_bounds"
 T = TypeVar("T", Pair, Floats)
 
 
 @dataclasses.dataclass(frozen=True)
 class Algebra(Generic[T]):
-    """How laws are represented. Mixtures must be linear in the representation."""
+    """How distributions are represented. Mixtures must be linear in the representation."""
 
     nothing: Real
-    """The law of a sum of no costs."""
+    """The distribution of a sum of no costs."""
     join: Callable[[T, T, Real, Real | None], T]
     """(x, y, the total weights of these mixtures) -> x with an independent y added."""
 
     def add(self, x: T, y: T, mass: Real) -> T:
-        """For a y of weight 1, which is given as None."""
+        """Add an independent y of weight 1 to a mixture x of weight ``mass``."""
         return self.join(x, y, mass, None)
 
     def thin(self, chance: Real, law: T) -> T:
+        """Mix a distribution, taken with probability ``chance``, with a loss of 0."""
         return law * chance + (1 - chance) * self.nothing
 
 
@@ -57,11 +66,11 @@ def _add_gaps(x: T, y: T, mass: Real, other: Real | None = None) -> T:
 
 
 GAPS: Algebra[Floats] = Algebra(0.0, _add_gaps)
-"""Laws as 1 - E exp(-s X), at any array of points s."""
+"""Distributions as 1 - E exp(-s X), at any array of points s."""
 
 
 def depth_weights(risk: Risk, levels: int, xp: ModuleType) -> Floats:
-    """The chance of each source depth from 0 to ``levels``, along a last axis."""
+    """The probability of each source depth from 0 to ``levels``, along a last axis."""
     depths, source = np.arange(levels + 1.0), risk.source_depth
     if source is None:
         logs = (depths - last(risk.radius)) * last(xp.log(risk.offspring_mean))
@@ -95,10 +104,10 @@ def _endless_subtree(device: Pair, p: Floats, siblings: Callable[[Pair], Pair]) 
 def on_random_tree(
     algebra: Algebra[T], device: T, siblings: Callable[[T], T], risk: Risk, plan: Plan
 ) -> T:
-    """The law of an attack, from the law of one ``device``.
+    """The distribution of an attack, from that of one ``device``.
 
-    ``siblings`` maps the law of one child's part to that of all the other children's. With an
-    infinite radius the laws must be gaps. On NumPy the policies may be many, of one short radius.
+    ``siblings`` maps the distribution of one child's part to that of all the other children's. An
+    infinite radius needs gaps. On NumPy the policies may be many, of one short radius.
     """
     levels = next(n for n in (plan.radius, plan.levels, TRACED_LEVELS) if n is not None)
     xp = namespace(device, risk) if plan.radius is not None else jnp
@@ -140,8 +149,11 @@ def _weighted(weights: Array, values: Array) -> Array:
 def _on_core(
     algebra: Algebra[Floats], trees: Array, masses: Array, chances: Array, core: Core
 ) -> Array:
-    """The attacks that reach a core. For each of its devices, ``trees`` has the law of what hangs
-    from it, and that of the attacks that start there, whose weight is in ``masses``."""
+    """The mixture of the attacks that reach the core, the graph without its hanging trees.
+
+    For each device of the core, ``trees`` has the distribution of what hangs from it, and that of
+    the attacks that enter the core there, whose weight is in ``masses``.
+    """
     sweep, shape = core.sweep, trees.shape[2:]
     nothing = jnp.broadcast_to(algebra.nothing, (FIRST, *shape)).astype(trees.dtype)
     spare = sweep.registers - FIRST - 2 * len(trees)
@@ -152,36 +164,35 @@ def _on_core(
     weights = jnp.pad(weights, (FIRST, spare), constant_values=1)
     constants = link_constants(chances[core.forth], chances[core.back])
 
-    def step(state: tuple[Array, Array], one: tuple[Floats, ...]) -> tuple[Array, Array]:
-        left, right, place, kept, run, factor = map(jnp.asarray, one)
+    def step(state: tuple[Array, Array], step_inputs: tuple[Floats, ...]) -> tuple[Array, Array]:
+        left, right, place, kept, run, factor = map(jnp.asarray, step_inputs)
         (x, mass), (y, other) = (
-            [part.at[at].get(mode=_WITHIN) for part in state] for at in (left, right)
+            [part.at[index].get(mode=_WITHIN) for part in state] for index in (left, right)
         )
         sums = (place[None] == np.arange(CHUNK)[:, None]) * factor[None]
 
         def added(registers: Array, products: Floats) -> Array:
             before = jax.lax.dynamic_slice_in_dim(registers, run, CHUNK)
             before = jnp.where(jnp.expand_dims(kept > 0, range(1, before.ndim)), before, 0)
-            found = before + _weighted(sums, jnp.asarray(products))
-            return jax.lax.dynamic_update_slice_in_dim(registers, found, run, 0)
+            after = before + _weighted(sums, jnp.asarray(products))
+            return jax.lax.dynamic_update_slice_in_dim(registers, after, run, 0)
 
-        return added(state[0], jax.vmap(algebra.join)(x, y, mass, other)), added(
-            state[1], mass * other
-        )
+        joined = jax.vmap(algebra.join)(x, y, mass, other)
+        return added(state[0], joined), added(state[1], mass * other)
 
-    left, right, one, other, place, kept = sweep.steps
+    left, right, first_constant, other, place, kept = sweep.steps
     steps = (
         *map(jnp.asarray, (left, right, place, kept, sweep.runs)),
-        constants[one] * constants[other],
+        constants[first_constant] * constants[other],
     )
     return loop(step, (laws, weights), steps, jnp)[0][sweep.results].sum(0)
 
 
 def on_network(algebra: Algebra[Floats], devices: Floats, network: Network) -> Floats:
-    """The law of an attack on a filled network, from each device's law along the first axis.
+    """The distribution of an attack on a filled network, from each device's along a first axis.
 
-    One step a device, and then a sweep of any cycles. There is no division, so chances of 0 and 1
-    need no care.
+    It takes one step a device, and then a sweep of any cycles. There is no division, so
+    probabilities of 0 and 1 need no care.
     """
     climb, core = network.topology.climb, network.topology.core
     nothing = jnp.broadcast_to(algebra.nothing, devices.shape[1:]).astype(devices.dtype)
@@ -189,11 +200,11 @@ def on_network(algebra: Algebra[Floats], devices: Floats, network: Network) -> F
 
     def step(state: tuple[Array, ...], visit: list[Floats]) -> tuple[Array, ...]:
         slots, masses, stopped, *hung = state
-        device, p, q, weight, own, above, *number = visit
-        (children, arrived), mass = slots[own], masses[own] + weight
+        device, p, q, weight, slot, above, *number = visit
+        (children, arrived), mass = slots[slot], masses[slot] + weight
         below = algebra.add(children, device, 1.0)
-        climbing = algebra.add(arrived, device, masses[own]) + weight * below
-        slots, masses = slots.at[own].set(empty), masses.at[own].set(0.0)
+        climbing = algebra.add(arrived, device, masses[slot]) + weight * below
+        slots, masses = slots.at[slot].set(empty), masses.at[slot].set(0.0)
         (others, earlier), child = slots[above], algebra.thin(p, below)
         joined = algebra.add(earlier, child, masses[above]) + q * algebra.add(
             climbing, others, mass
@@ -211,8 +222,8 @@ def on_network(algebra: Algebra[Floats], devices: Floats, network: Network) -> F
     count, real = int(climb.slot.max()) + 1, jnp.finfo(devices.dtype).dtype
     chances = jnp.concatenate([jnp.asarray(x, real) for x in (network.p, network.q, [0])])
     down, up = (chances[x[climb.order]] for x in (climb.down, climb.up))
-    own = devices, jnp.asarray(network.source_weight, real), climb.slot, climb.above
-    device, *rest = (x[climb.order] for x in own)
+    by_device = devices, jnp.asarray(network.source_weight, real), climb.slot, climb.above
+    device, *rest = (x[climb.order] for x in by_device)
     start: tuple[Array, ...] = (
         jnp.broadcast_to(empty, (count, *empty.shape)),
         jnp.zeros(count, real),

@@ -1,4 +1,14 @@
-"""Theorem 1: the exact first two moments of an attack's loss, and of a period's."""
+"""The exact first two moments of an attack's ground-up loss X, and of a period's loss L.
+
+An attack reaches S devices, each with an independent cost c. With n = rate × exposure, and f the
+frailty (the paper's Theorem 1 is the case f = 0),
+
+    E(X) = E(S) E(c)        E(X²) = E(S) Var(c) + E(S²) E(c)²
+    E(L) = n E(X)           Var(L) = n E(X²) + f E(L)²
+
+On a firm's own network costs may differ by device, so E(X) and E(X²) come from a pass over the
+network instead (`jaxperc.model.generating`). Posterior draws, if any, lie along a last axis.
+"""
 
 from typing import NamedTuple
 
@@ -28,8 +38,9 @@ class LossMoments(NamedTuple):
 
 
 def _add_moments(x: Vector, y: Vector, mass: Real, other: Real | None) -> Vector:
-    own = x if other is None else x * other
-    return jnp.stack([own[0] + mass * y[0], own[1] + 2 * x[0] * y[0] + mass * y[1]])
+    """The first two moments of a sum of independent parts, as an `Algebra` joins them."""
+    weighted = x if other is None else x * other
+    return jnp.stack([weighted[0] + mass * y[0], weighted[1] + 2 * x[0] * y[0] + mass * y[1]])
 
 
 _MOMENTS = Algebra(0.0, _add_moments)
@@ -42,7 +53,9 @@ def network_moments(network: Network) -> Vector:
 
 
 def _of_network(risk: Risk, count: bool) -> tuple[Result, Result]:
-    def one(policy: Risk) -> Vector:
+    """Two moments of each policy's attack: of its loss, or with ``count`` of its size."""
+
+    def of_policy(policy: Risk) -> Vector:
         network = with_filled_network(policy).network
         assert network is not None
         if count:
@@ -52,18 +65,19 @@ def _of_network(risk: Risk, count: bool) -> tuple[Result, Result]:
         return network_moments(network)
 
     # Rates and terms do not enter, so rows that differ only in them share one pass.
-    own = {name: getattr(risk, name) for name in ("network", *INHERITED)}
-    risk_part = assemble(exposure=None, **own)
+    relevant = {name: getattr(risk, name) for name in ("network", *INHERITED)}
+    risk_part = assemble(exposure=None, **relevant)
     shape = risk_part.shape
     if shape == ():
-        moments = one(risk_part)
+        moments = of_policy(risk_part)
     else:
         rows = spread(risk_part, shape, (int(np.prod(shape)),))
-        moments = jax.vmap(one, (row_axes(rows),), 1)(rows).reshape((2, *shape))
+        moments = jax.vmap(of_policy, (row_axes(rows),), 1)(rows).reshape((2, *shape))
     return jnp.broadcast_to(moments[0], risk.shape), jnp.broadcast_to(moments[1], risk.shape)
 
 
 def cluster_moments(risk: Risk, plan: Plan) -> SizeMoments:
+    """Return E(S) and E(S²), on a network or on a random tree."""
     if risk.network is not None:
         return SizeMoments(*_of_network(risk, count=True))
     return tree_moments(risk, plan)

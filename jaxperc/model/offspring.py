@@ -1,4 +1,10 @@
-"""The law of a device's children, given outright or matched to a mean and a variance."""
+"""The distribution of a device's number of children, given outright or matched to two moments.
+
+The moments of the cluster need only the offspring mean and variance, but its distribution needs a
+whole probability generating function (pgf). Every device above the last level has a child, so it is
+children - 1 that is matched: by a negative binomial if its variance exceeds its mean, by a Poisson
+if they are equal, and by a mixture of two binomials otherwise. `Matched` has one formula for all.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,7 +20,7 @@ from jaxperc.numerics.inversion import outer
 from jaxperc.numerics.types import Column, Floats
 
 NEARLY_POISSON = 1e-7  # a variance this near the mean would need too many binomial trials
-NUDGE = 1e-12  # keeps an exact binomial on the side where its chance has a finite slope
+NUDGE = 1e-12  # keeps an exact binomial on the side where its π has a finite derivative
 _INSIDE = 1 - 2.0**-50  # keeps log(1 - x) finite where a sure child is surely reached
 
 
@@ -31,6 +37,7 @@ class Matched(NamedTuple):
 
 
 def match(offspring_mean: Floats, offspring_var: Floats) -> Matched:
+    """Return the distribution of children - 1 that gives this offspring mean and variance."""
     xp, mean = namespace(offspring_mean, offspring_var), offspring_mean - 1
     some = xp.where(mean > 0, mean, 1.0)
     excess = xp.where(mean > 0, offspring_var / some - 1, 0.0)
@@ -62,7 +69,7 @@ def sibling_gap(risk: Risk, plan: Plan) -> Callable[[Pair], Pair]:
         gap = jax.tree.map(lambda part: namespace(part, chances).tensordot(chances, part, 1), gaps)
         if not plan.reshaped:
             return gap
-        # Adds 0, with the matched law's slopes: they define a given law's μ and σ² gradients.
+        # Adds 0, with the matched pgf's derivatives, which define those by μ and σ² here.
         # A custom rule that returns a constant would not survive vmap inside scan.
         moved = matched(frozen(x))
         return gap + (moved - frozen(moved))
@@ -71,7 +78,7 @@ def sibling_gap(risk: Risk, plan: Plan) -> Callable[[Pair], Pair]:
 
 
 def most_children(mean: Column, variance: Column) -> Column:
-    """The most children that the matched law allows."""
+    """The most children that the matched distribution allows."""
     lack = mean - 1 - variance
     with np.errstate(all="ignore"):
         trials = np.ceil((mean - 1) ** 2 / lack * (1 - NUDGE))

@@ -68,8 +68,10 @@ def _network_plan(risk: Risk, network: Network, plan: Plan) -> Plan:
     own_sd, own_mean = np.asarray(network.cost_sd), np.asarray(network.cost_mean)
     least = np.where(np.isnan(own_sd), sd.min(), own_sd)
     most = np.where(np.isnan(own_mean), mean.max(), own_mean)
-    own = is_narrow(most, least) & (most > 0)
-    narrow = np.where(np.isnan(own_sd) & np.isnan(own_mean), is_narrow(mean, sd).any(), own)
+    narrow_device = is_narrow(most, least) & (most > 0)
+    narrow = np.where(
+        np.isnan(own_sd) & np.isnan(own_mean), is_narrow(mean, sd).any(), narrow_device
+    )
     return plan._replace(narrow=bool(narrow.any()))
 
 

@@ -1,6 +1,8 @@
-"""P(S = n) as a power series of positive terms, so that 1e-200 has as many digits as 0.5.
+"""P(S = n) for the cluster size S, as the coefficients of its generating function E z^S.
 
-An FFT is faster for large n, but it has a floor near 1e-12 that would ruin a log-likelihood.
+The recursions of `jaxperc.model.generating` run on truncated power series, with z for one device.
+All terms are positive, so a probability of 1e-200 has as many digits as one of 0.5. An FFT is
+faster for large n, but it has a floor near 1e-12 that would ruin a log-likelihood.
 """
 
 import functools
@@ -20,11 +22,11 @@ from jaxperc.numerics.series import compounded, power, product
 from jaxperc.numerics.types import Vector
 
 Kind = tuple[tuple[float, float], ...] | int | None
-"""A given offspring law's (children, chance) pairs, a binomial's trials, or None for the rest."""
+"""Given offspring's (children, probability) pairs, a binomial's trials, or None for the rest."""
 
 
 def series_kind(offspring: Law | None, mean: float, variance: float) -> Kind:
-    """What a series must know of an offspring law before tracing."""
+    """What a series must know of an offspring distribution before tracing."""
     if offspring is not None:
         return tuple(sorted(zip(*(np.asarray(part).tolist() for part in offspring), strict=True)))
     if variance >= (mean - 1) * (1 - NEARLY_POISSON):
@@ -73,7 +75,7 @@ def size_series(risk: Risk, kind: Kind, plan: Plan, length: int) -> Vector:
 
 
 def size_transform(risk: Risk, plan: Plan, length: int) -> Vector:
-    """The same chances by a damped FFT, each to about 1e-11 absolute."""
+    """The same probabilities by a damped FFT, each to about 1e-11 absolute."""
     points, damping = lattice_points(2 * length)
     device = jnp.asarray(-np.expm1(-points))
     if risk.network is not None:

@@ -1,10 +1,15 @@
-"""The law of an attack on a graph with cycles, as a list of products to add up.
+"""The distribution of an attack on a graph with cycles, as a list of products to add up.
 
-A set of devices is the cluster if no crossed link leaves it and the source reaches all of it. A
-table holds that sum over a part of the graph, for each state of the devices that it shares with the
-rest. Each of those is outside the cluster, reached, or waiting to be reached, and the waiting ones
-carry who reaches whom. Tables are joined, and a device is taken out once all its links are in one.
-Every term is positive, and the list depends on the graph alone.
+A set of devices is the cluster if no crossed link leaves it and the source reaches all of it. The
+attack's distribution is a sum over such sets, which dynamic programming finds without listing them.
+A *table* holds that sum over a part of the graph, for each *state* of the devices that it shares
+with the rest. Each of those is outside the cluster, reached, or waiting to be reached, and the
+waiting ones carry who reaches whom. Tables are joined, and a device is taken out once all its links
+are in one.
+
+Every term is positive, and the list depends on the graph alone. So it is planned here once, on the
+host, as a `Sweep`: steps that read and write *registers*, each of which holds one distribution.
+`jaxperc.model.generating` runs the steps.
 """
 
 import collections
@@ -25,7 +30,7 @@ _MOST_PRODUCTS = 2_000_000  # in the steps of a width above 3: a minute for a ta
 _MOST_STATES = 40_000  # of a table: each holds a whole transform
 _ALWAYS = 4  # devices in a step that is never refused
 ONE, FIRST = 0, 1
-"""Registers: the law of no cost, and the first of two for each device."""
+"""Registers: the distribution of no cost, and the first of two for each device."""
 LINK_STATES = 6
 
 _BITS = WIDEST + 1
@@ -60,7 +65,7 @@ class _Table(NamedTuple):
     devices: tuple[int, ...]
     states: bytes
     number: int
-    """Among the tables."""
+    """Its index among all the tables."""
 
 
 class _Join(NamedTuple):
@@ -74,25 +79,25 @@ class _Join(NamedTuple):
 
 def _placed(states: bytes, places: tuple[int, ...], count: int) -> States:
     """The states of some devices, as those at these places among ``count``."""
-    own = np.frombuffer(states, np.uint8).reshape(-1, _ROWS + len(places))
+    unplaced = np.frombuffer(states, np.uint8).reshape(-1, _ROWS + len(places))
     bits = np.arange(2 ** len(places))[:, None] >> np.arange(len(places))[None] & 1
     moved = (bits @ (1 << np.array(places, int))).astype(np.uint8)
-    found = np.zeros((len(own), _ROWS + count), np.uint8)
-    found[:, :_SOURCED], found[:, _SOURCED] = moved[own[:, :_SOURCED]], own[:, _SOURCED]
-    found[:, _ROWS + np.array(places, int)] = moved[own[:, _ROWS:]]
-    return found
+    placed = np.zeros((len(unplaced), _ROWS + count), np.uint8)
+    placed[:, :_SOURCED], placed[:, _SOURCED] = moved[unplaced[:, :_SOURCED]], unplaced[:, _SOURCED]
+    placed[:, _ROWS + np.array(places, int)] = moved[unplaced[:, _ROWS:]]
+    return placed
 
 
 def _closed(states: States) -> States:
     """Follow every path, and forget the links of what is reached."""
     reached, rows = states[:, _REACHED], states[:, _ROWS:]
-    for at in range(rows.shape[1]):
-        through = rows[:, at].copy()
-        rows |= (rows >> at & 1) * through[:, None]
-        reached |= (reached >> at & 1) * through
-    own = (1 << np.arange(rows.shape[1])).astype(np.uint8)[None]
-    rows &= ~(reached[:, None] | own)
-    rows *= (reached[:, None] & own) == 0
+    for device in range(rows.shape[1]):
+        through = rows[:, device].copy()
+        rows |= (rows >> device & 1) * through[:, None]
+        reached |= (reached >> device & 1) * through
+    own_bit = (1 << np.arange(rows.shape[1])).astype(np.uint8)[None]
+    rows &= ~(reached[:, None] | own_bit)
+    rows *= (reached[:, None] & own_bit) == 0
     return states
 
 
@@ -111,25 +116,28 @@ def _without_last(states: States) -> tuple[Flags, States]:
 def _join(
     sides: tuple[tuple[bytes, tuple[int, ...]], ...], count: int, final: bool
 ) -> _Join | None:
-    """None if there are too many products. A ``final`` join takes out the last device."""
-    (left, right), shared = (
-        (_placed(*side, count) for side in sides),
-        {*sides[0][1]} & {*sides[1][1]},
-    )
-    mask = np.uint8(sum(1 << at for at in shared))
+    """Join two tables, or return None if it takes too many products.
+
+    A ``final`` join also takes out the last device.
+    """
+    left, right = (_placed(*side, count) for side in sides)
+    shared = {*sides[0][1]} & {*sides[1][1]}
+    mask = np.uint8(sum(1 << place for place in shared))
     groups = [
         (
-            np.flatnonzero(one & (left[:, _SOURCED] == sourced)),
-            np.flatnonzero(other & (right[:, _SOURCED] + sourced <= 1)),
+            np.flatnonzero(of_left & (left[:, _SOURCED] == sourced)),
+            np.flatnonzero(of_right & (right[:, _SOURCED] + sourced <= 1)),
         )
         for label in np.unique(left[:, _INSIDE] & mask)
-        for one, other in [(left[:, _INSIDE] & mask == label, right[:, _INSIDE] & mask == label)]
+        for of_left, of_right in [
+            (left[:, _INSIDE] & mask == label, right[:, _INSIDE] & mask == label)
+        ]
         for sourced in (0, 1)
     ]
-    if sum(len(one) * len(other) for one, other in groups) > _MOST_PRODUCTS:
+    if sum(len(of_left) * len(of_right) for of_left, of_right in groups) > _MOST_PRODUCTS:
         return None
-    first = np.concatenate([np.repeat(one, len(other)) for one, other in groups])
-    second = np.concatenate([np.tile(other, len(one)) for one, other in groups])
+    first = np.concatenate([np.repeat(of_left, len(of_right)) for of_left, of_right in groups])
+    second = np.concatenate([np.tile(of_right, len(of_left)) for of_left, of_right in groups])
     states = _closed(left[first] | right[second])
     if final:
         kept, states = _without_last(states)
@@ -163,7 +171,7 @@ def _joins(
     """Each join, after the numbers of its two tables; and the tables with no device left."""
     order = elimination_order(links)
     rank, buckets = np.argsort(order).tolist(), collections.defaultdict[int, list[_Table]](list)
-    leaves = [((at,), _DEVICE) for at in range(count)] + [(link, _LINK) for link in links]
+    leaves = [((index,), _DEVICE) for index in range(count)] + [(link, _LINK) for link in links]
     for number, (ends, states) in enumerate(leaves):
         buckets[min(ends, key=rank.__getitem__)].append(_Table(ends, states.tobytes(), number))
     joins, results, wide = list[tuple[int, int, _Join]](), list[_Table](), 0
@@ -172,20 +180,24 @@ def _joins(
         while len(tables) > 1:
             pair = _cheapest(tables)
             tables = [x for x in tables if x.number not in (pair[0].number, pair[1].number)]
-            devices = sorted({*pair[0].devices, *pair[1].devices}, key=lambda at: -rank[at])
+            devices = sorted({*pair[0].devices, *pair[1].devices}, key=lambda index: -rank[index])
             sides = tuple((x.states, tuple(map(devices.index, x.devices))) for x in pair)
-            if (found := _join(sides, len(devices), not tables)) is None:
+            if (join := _join(sides, len(devices), not tables)) is None:
                 raise TooDenseError(devices)
             made = _Table(
-                tuple(devices if tables else devices[:-1]), found.states, len(leaves) + len(joins)
+                tuple(devices if tables else devices[:-1]), join.states, len(leaves) + len(joins)
             )
-            joins.append((pair[0].number, pair[1].number, found))
-            wide += len(found.into) * (len(devices) > _ALWAYS)
+            joins.append((pair[0].number, pair[1].number, join))
+            if len(devices) > _ALWAYS:
+                wide += len(join.into)
             if wide > _MOST_PRODUCTS or _size(made) > _MOST_STATES:
                 raise TooDenseError(devices)
-            (tables if tables else buckets[made.devices[-1]] if made.devices else results).append(
-                made
-            )
+            if tables:
+                tables.append(made)
+            elif made.devices:
+                buckets[made.devices[-1]].append(made)
+            else:
+                results.append(made)
     return joins, results
 
 
@@ -196,7 +208,8 @@ class _Room:
         self.top, self._free = top, collections.defaultdict[int, list[int]](list)
 
     def take(self, count: int) -> int:
-        if free := self._free[size := 1 << (count - 1).bit_length()]:
+        size = 1 << (count - 1).bit_length()
+        if free := self._free[size]:
             return free.pop()
         self.top += size
         return self.top - size
@@ -206,42 +219,44 @@ class _Room:
 
 
 def plan_sweep(count: int, links: Sequence[tuple[int, int]]) -> Sweep:
-    """For a graph of ``count`` devices, each of which has two links or more."""
-    (joins, results), leaves = _joins(count, links), count + len(links)
+    """Plan the steps for a graph of ``count`` devices, each with two links or more."""
+    joins, results = _joins(count, links)
+    leaves = count + len(links)
     # Only the states with a source matter at the end, and only what leads to those before.
     needed = {x.number: np.flatnonzero(_placed(x.states, (), 0)[:, _SOURCED]) for x in results}
-    for at in reversed(range(len(joins))):
-        left, right, join = joins[at]
-        kept = np.isin(join.into, needed[leaves + at], kind="table")
-        joins[at] = (
-            left,
-            right,
-            (join := _Join(join.left[kept], join.right[kept], join.into[kept], b"")),
-        )
+    for index in reversed(range(len(joins))):
+        left, right, join = joins[index]
+        kept = np.isin(join.into, needed[leaves + index], kind="table")
+        join = _Join(join.left[kept], join.right[kept], join.into[kept], b"")
+        joins[index] = left, right, join
         needed[left], needed[right] = np.unique(join.left), np.unique(join.right)
     room, held, steps, runs = _Room(FIRST + 2 * count), dict[int, int](), [], []
 
     def operand(number: int, states: Index) -> tuple[Index, Index]:
-        """Registers and constants."""
+        """Return the register and the constant of each state, and free a joined table's run."""
         if number < count:
             return np.where(states > 0, FIRST + 2 * number + states - 1, ONE), 0 * states
         if number < leaves:
             return ONE + 0 * states, np.where(
                 states > 0, LINK_STATES * (number - count) + states, 0
             )
-        room.release(start := held.pop(number), len(needed[number]))
+        start = held.pop(number)
+        room.release(start, len(needed[number]))
         return start + np.searchsorted(needed[number], states), 0 * states
 
     for number, (left, right, join) in enumerate(joins, leaves):
         held[number] = room.take(len(needed[number]))
         into = held[number] + np.searchsorted(needed[number], join.into)
-        (first, one), (second, other) = operand(left, join.left), operand(right, join.right)
-        found = np.zeros((6, -(-len(into) // CHUNK) * CHUNK), np.int32)
+        (first, first_constant), (second, second_constant) = (
+            operand(left, join.left),
+            operand(right, join.right),
+        )
+        block = np.zeros((6, -(-len(into) // CHUNK) * CHUNK), np.int32)
         starts, step = into[::CHUNK], np.arange(len(into)) // CHUNK
-        found[4], found[5], place = -1, 1, into - starts[step]
-        found[:5, : len(into)] = first, second, one, other, place
-        found[5, (step * CHUNK + place)[np.diff(into, prepend=-1) > 0]] = 0
-        steps.append(found)
+        block[4], block[5], place = -1, 1, into - starts[step]
+        block[:5, : len(into)] = first, second, first_constant, second_constant, place
+        block[5, (step * CHUNK + place)[np.diff(into, prepend=-1) > 0]] = 0
+        steps.append(block)
         runs.append(starts)
     ends = np.array([held[x.number] for x in results])
     return Sweep(
@@ -253,7 +268,7 @@ def plan_sweep(count: int, links: Sequence[tuple[int, int]]) -> Sweep:
 
 
 def link_constants(forth: Vector, back: Vector) -> Vector:
-    """From the chances of crossing each link from its first device, and from its second."""
+    """The probability of each link's states, from those of crossing it each way."""
     xp = namespace(forth, back)
     inside = [x * y for y in (1 - back, back) for x in (1 - forth, forth)]
     return xp.append(xp.ones(1, forth.dtype), xp.stack([1 - forth, 1 - back, *inside], 1).ravel())

@@ -1,4 +1,11 @@
-"""The shape of a firm's own network, checked, with the order in which a pass visits it."""
+"""The shape of a firm's own network, checked, with the order in which a pass visits it.
+
+This is planning on the host, from names alone: no probability or cost enters. A tree is priced by
+one pass from the leaves to the root, which `Climb` lays out as arrays of indices. If there are
+cycles, devices with a single link are peeled off until none is left. What remains is the *core*,
+which `jaxperc.model.sweep` plans, and the peeled trees hang from it. A link's *place* is its index
+in the arrays p and q.
+"""
 
 import hashlib
 from collections.abc import Sequence
@@ -16,7 +23,7 @@ class Climb(NamedTuple):
     """The pass up the trees, a device at a time. It keeps one open subtree in each slot.
 
     Visiting the largest child first lets it share its parent's slot, so a tree of n devices needs
-    at most log2(n) + 1 of them. Chances are places in p, q and 0, laid end to end.
+    at most log2(n) + 1 of them. ``down`` and ``up`` index p, q and a 0, laid end to end.
     """
 
     order: Index
@@ -27,11 +34,11 @@ class Climb(NamedTuple):
 
 
 class Core(NamedTuple):
-    """What is left without the hanging trees, with the places of its links' chances."""
+    """What is left without the hanging trees, with the places of its links' probabilities."""
 
     devices: int
     number: Index
-    """Of each device among those, or one past the last."""
+    """Each device's index in the core, or one past the last if it is outside."""
     forth: Index
     back: Index
     sweep: Sweep
@@ -61,7 +68,7 @@ class Topology:
             self.near, self.far = np.where(turned, (self.far, self.near), (self.near, self.far))
         level = (self.near >= 0) & (self.depth[self.near] == self.depth[self.far])
         self.uses = {"p": self.near >= 0, "q": (self.near >= 0) & ~level}
-        """The places at which each chance counts."""
+        """The places at which p, and q, is used."""
         places = np.arange(len(level))
         outward, inward = places, np.where(level, places, len(places) + places)
         self.climb = Climb(self.order, slot, slot[self.parent.clip(0)], outward, inward)
@@ -71,7 +78,7 @@ class Topology:
         self._hash = hash(self.shape)
 
     def _more(self) -> Index:
-        index = {name: at for at, name in enumerate(self.devices)} if self.links else {}
+        index = {name: position for position, name in enumerate(self.devices)} if self.links else {}
         if lost := [name for link in self.links for name in link if name not in index]:
             raise InputError(f"Links end at unknown devices: {listing(lost)}. Add each, or fix it.")
         seen = set(map(frozenset, zip(self.devices, self.parents, strict=True))) if index else set()
@@ -91,7 +98,7 @@ class Topology:
 
     @property
     def room(self) -> int:
-        """How many laws a pass holds."""
+        """How many distributions a pass holds."""
         return len(self.devices) + (self.core.sweep.registers if self.core else 0)
 
     def __repr__(self) -> str:
@@ -122,7 +129,8 @@ def _visits(devices: tuple[str, ...], parents: Index) -> tuple[Index, Index, Ind
         size[parent[device]] += size[device]
     visits, stack = [], roots
     while stack:
-        visits.append(device := stack.pop())
+        device = stack.pop()
+        visits.append(device)
         for rank, child in enumerate(sorted(children[device], key=lambda c: -size[c])):
             depth[child], slot[child] = depth[device] + 1, slot[device] + (rank > 0)
             stack.append(child)
@@ -135,7 +143,7 @@ def _distances(shape: Topology) -> Index:
     ends = np.array([shape.near, shape.far], np.int32)[:, shape.near >= 0]
     graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), (len(shape.devices),) * 2)
     if csgraph.connected_components(graph, False)[0] < len(shape.roots):
-        roots = listing(shape.devices[at] for at in shape.roots)
+        roots = listing(shape.devices[position] for position in shape.roots)
         raise InputError(f"Links join some of these roots: {roots}. Give each part one root.")
     return csgraph.dijkstra(graph, False, shape.roots, min_only=True).astype(int)
 
@@ -149,18 +157,17 @@ def _around_core(shape: Topology, outward: Index, inward: Index) -> tuple[Climb,
         np.bincount(ends, x, count).astype(int).tolist() for x in (None, np.tile(real, 2))
     )
     both, hang = (shape.near + shape.far).tolist(), np.full(count, -1)
-    leaves = [at for at in range(count) if degree[at] == 1]
+    leaves = [position for position in range(count) if degree[position] == 1]
     for device in leaves:
         if degree[device] == 1:
             hang[device] = other = both[link[device]] - device
-            degree[device], degree[other], link[other] = (
-                0,
-                degree[other] - 1,
-                link[other] - link[device],
-            )
-            leaves += [other] * (degree[other] == 1)
+            degree[device] = 0
+            degree[other] -= 1
+            link[other] -= link[device]
+            if degree[other] == 1:
+                leaves.append(other)
     inside = np.array(degree) > 0
-    number, own = np.cumsum(inside) - 1, np.where(hang >= 0, link, 0)
+    number, hanging_link = np.cumsum(inside) - 1, np.where(hang >= 0, link, 0)
     kept = real[inside[shape.near[real]] & inside[shape.far[real]]]
     try:
         pairs = zip(
@@ -174,15 +181,21 @@ def _around_core(shape: Topology, outward: Index, inward: Index) -> tuple[Climb,
             plan_sweep(int(inside.sum()), list(pairs)),
         )
     except TooDenseError as error:
-        dense = listing((shape.devices[at] for at in np.flatnonzero(inside)[error.devices]), 12)
+        dense = listing(
+            (shape.devices[position] for position in np.flatnonzero(inside)[error.devices]), 12
+        )
         raise InputError(
             f"The network is too densely linked to be priced exactly, around {dense}. Merge "
             "devices that are all linked to each other into one, or join them through a switch "
             "that costs nothing."
         ) from None
     order, _, slot = _visits(shape.devices, hang)
-    away = shape.far[own] == np.arange(count)
-    chances = np.where(away, (outward[own], inward[own]), (inward[own], outward[own]))
+    away = shape.far[hanging_link] == np.arange(count)
+    chances = np.where(
+        away,
+        (outward[hanging_link], inward[hanging_link]),
+        (inward[hanging_link], outward[hanging_link]),
+    )
     down, up = np.where(hang >= 0, chances, 2 * len(outward))
     return Climb(order, slot, slot[hang.clip(0)], down, up), core
 
@@ -192,9 +205,9 @@ def _parent_indices(
 ) -> Index:
     if not devices or len(devices) != len(parents):
         raise InputError("A network needs at least one device, and one parent entry for each.")
-    index = {name: at for at, name in enumerate(devices)}
+    index = {name: position for position, name in enumerate(devices)}
     problems = []
-    if twice := [name for at, name in enumerate(devices) if index[name] != at]:
+    if twice := [name for position, name in enumerate(devices) if index[name] != position]:
         problems.append(
             f"Devices listed twice: {listing(twice)}. Give each one row and one parent."
         )
@@ -215,11 +228,12 @@ def _parent_indices(
 
 
 def _cycle_message(devices: tuple[str, ...], parent: list[int], reached: set[int]) -> str:
-    device = next(at for at in range(len(parent)) if at not in reached)
+    device = next(position for position in range(len(parent)) if position not in reached)
     path: dict[int, int] = {}
     while device not in path:
-        path[device], device = len(path), parent[device]
-    cycle = [devices[at] for at in list(path)[path[device] :]]
+        path[device] = len(path)
+        device = parent[device]
+    cycle = [devices[position] for position in list(path)[path[device] :]]
     return (
         f"A cycle, cut off from any root, runs through {listing(cycle)}. Give one of them no "
         "parent, or describe a network with cycles as a graph or a table of links."

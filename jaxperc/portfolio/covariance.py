@@ -1,9 +1,14 @@
 """The covariances that events bring between the policies of a book.
 
-Two functions of one Poisson process have the covariance Σ 1/n! ∫ DⁿF DⁿG, where DⁿF is what n more
-events add to the mean of F, taken as an nth difference. One more event adds its hit chance times
-what one more attack adds. With no aggregate terms the series ends there, and that term is exact in
-the dates. With them the second term is summed over pairs of events, and gives the size of the next.
+Two functions F and G of one Poisson process have the covariance
+
+    Σ over n ≥ 1 of 1/n! ∫ DⁿF DⁿG,
+
+where DⁿF is what n more events add to the mean of F, taken as an nth difference, and the integral
+is over the events' intensity. One more event adds its hit probability times what one more attack
+adds. With no aggregate terms the series ends there. That term is exact in the dates, and running
+sums over time give it without visiting pairs of policies. With aggregate terms the second term is
+summed over pairs of events, and the third is estimated as second² / first, for the error.
 """
 
 from typing import NamedTuple
@@ -31,6 +36,7 @@ class Exposed(NamedTuple):
 
 
 def _of_other_layers(values: Floats, period: Floats) -> Floats:
+    """For each row, the sum of the values over its policy's layers, itself included."""
     return jax.ops.segment_sum(values, period, len(period))[period]
 
 
@@ -65,8 +71,8 @@ def event_covariances(
     def double(total: Vector, pair: tuple[Floats, Floats, Scalar]) -> tuple[Vector, Scalar]:
         shock, slab, weight = pair
         chance = rows.kinds[:, shocks.kind[shock]] * present[:, slab] * shocks.chance[shock][None]
-        one, other = shocks.stream[shock]
-        added = chance[:, 0] * chance[:, 1] * rows.per_two_hits[:, one, other]
+        stream, other_stream = shocks.stream[shock]
+        added = chance[:, 0] * chance[:, 1] * rows.per_two_hits[:, stream, other_stream]
         term = added * (added.sum() - _of_other_layers(added, rows.period))
         return total + weight * term, term.sum()
 

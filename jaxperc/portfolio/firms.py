@@ -1,13 +1,24 @@
-"""A batch of firms' part in the book's transform.
+"""What a batch of firms adds to the log of the Laplace transform of the book's total loss.
 
-Firms are independent given the draw and the events, so their log transforms add. A firm is some
-periods, each of some layers. If its periods share a frailty they are independent given that too,
-and it is summed out by Gauss's rule for the gamma law.
+Firms are independent given the posterior draw and the events, so their log transforms add. A firm
+has some periods of cover, and each period has some layers, so rows are shaped (firms, periods,
+layers). If a firm's periods share a frailty they are independent given that too, and it is summed
+out by Gauss's rule for the gamma distribution.
 
-One hit multiplies a firm's transform by a ratio r. An event that hits each exposed firm with chance
-h so adds log(1 + h (r - 1)) for each firm on cover. Two hits multiply it by the product of their
-ratios, unless aggregate terms or a frailty tie them. What that product misses is computed for a
-list of scenarios of several events, each as the log of the exact transform over the product.
+A *hit* is an attack that an event brings. One hit multiplies a firm's transform by a ratio r. An
+event that hits each exposed firm with probability h so adds
+
+    log(1 + h (r - 1))
+
+for each firm on cover. This is found for each *shock*, a kind of event with one value of h, and
+each *slab*, an interval of time. Two hits multiply the transform by the product of their ratios,
+unless aggregate terms or a frailty tie them. What that product misses is the *overlap*: the log of
+the exact transform over the product. It is computed for a list of *scenarios*, each of which is a
+few events (`jaxperc.portfolio.scenarios`).
+
+`logs_kernel` returns these three sums, and `jaxperc.portfolio.total` turns them into the book's
+distribution. `shares_kernel` runs the same calculation backward, to allocate a figure to the rows.
+A *gap* is 1 minus a transform, and a `Pair` is a complex array held as two real ones.
 """
 
 from collections.abc import Callable
@@ -45,7 +56,7 @@ _EVERY = slice(None)
 
 
 class FirmSpec(NamedTuple):
-    """What a kernel is compiled for."""
+    """The static choices for which the kernels of firms are compiled."""
 
     size: TableSize
     cells: int
@@ -69,6 +80,7 @@ class FirmSpec(NamedTuple):
 
     @property
     def capped(self) -> bool:
+        """Whether aggregate terms apply to the sum of the claims."""
         return any(self.aggregates) and not self.lone_event
 
 
@@ -77,14 +89,17 @@ class Firms(NamedTuple):
 
     rows: Row
     laws: list[BatchTables]
-    """One for each period, or one for all."""
+    """The severity tables: one set for each period, or one for all."""
     exposed: Bool[AnyArray, "firms periods kinds"]
     cover: Float[AnyArray, "firms periods 2"]
     """When each period starts and stops."""
 
 
 class Spectrum(NamedTuple):
-    """Where the transform is wanted. The first point is next to 0, and gives the mean."""
+    """The points s at which the transform is wanted, and the events that enter it.
+
+    The first point is next to 0, and gives the mean. No amount above ``horizon`` is read.
+    """
 
     points: Pair
     horizon: Scalar
@@ -93,13 +108,14 @@ class Spectrum(NamedTuple):
 
 
 class Logs(NamedTuple):
-    """Sums over firms, with (draws, points) as last axes."""
+    """Log transforms summed over firms, with (draws, points) as last axes."""
 
     own: Pair
+    """The log transform with no event."""
     hits: Pair | None
-    """For each shock and slab of time."""
+    """What one event adds to it, for each shock and slab of time."""
     overlaps: Pair | None
-    """For each scenario."""
+    """The overlap of each scenario."""
     coarser: Pair
     """What half as many cells would add to ``own``, under the first draw."""
 
@@ -119,7 +135,10 @@ def period_attacks(
     periods = part(rows, (_EVERY, 0))
     if len(laws) == 1:
         return jax.vmap(lambda row: attacks(size, row, laws[0], model)[:2])(periods)
-    each = [attacks(size, part(periods, at), own, model)[:2] for at, own in enumerate(laws)]
+    each = [
+        attacks(size, part(periods, period), tables, model)[:2]
+        for period, tables in enumerate(laws)
+    ]
     if any(severity.has_fixed_costs for _, severity in each):
         each = [(frequency, severity.with_steps()) for frequency, severity in each]
     return jax.tree.map(lambda *x: jnp.stack(x), *each)
@@ -128,14 +147,15 @@ def period_attacks(
 def under_draws(
     draws: Floats | slice, frequency: Frequency, severity: Severity
 ) -> tuple[Frequency, Severity]:
+    """Select some draws of each period's frequency and severity."""
     return jax.vmap(lambda x, y: (x.draws(draws), y.draws(draws)))(frequency, severity)
 
 
 def given_frailty(frequency: Frequency, count: int) -> tuple[Frequency, Floats]:
     """The periods' frequencies at each node of the firm's factor, and the nodes' weights by draw.
 
-    The rule is that of the gamma law, whose polynomials are Laguerre's. A period
-    with less frailty than the firm's largest takes the same factor, drawn in toward 1.
+    The rule is that of the gamma distribution, whose polynomials are Laguerre's. A period with
+    less frailty than the firm's largest takes the same factor, drawn in toward 1.
     """
     assert frequency.frailty is not None
     variance, order = last(frequency.frailty.max(0) + _LEAST_FRAILTY), np.arange(count)[None]
@@ -156,7 +176,7 @@ def _period_gap(
     slots: int,
     bound: Frequency,
 ) -> Callable[[Frequency, Hits], Pair]:
-    """(frequency, hits) -> the gap of a period's payments, shaped (draws, cases, points)."""
+    """Return a function from a frequency and hits to a period's gap, (draws, cases, points)."""
     points, horizon = spectrum.points, spectrum.horizon
     if not spec.capped:
         gap = claim_gap(
@@ -191,7 +211,10 @@ def _transforms(
     terms: Terms,
     hits: Hits,
 ) -> tuple[Pair, Floats]:
-    """Shaped (nodes, periods, draws, cases, points), with the weights of the frailty's nodes."""
+    """Return one firm's transforms given its frailty, and the weights of the frailty's nodes.
+
+    The transforms are shaped (nodes, periods, draws, cases, points).
+    """
     slots = 1 if spectrum.scenarios is None else spectrum.scenarios.shock.shape[1]
     weights: Floats
     given, weights = part(frequency, None), jnp.ones((1, frequency.own.shape[1]))
@@ -228,25 +251,27 @@ def _own_and_ratios(
             gap = claim_gap(severity, bands, terms.share, *spectrum[:2], spec.fineness)
             return -frequency.own_exponent(gap), -gap
 
-        own, ratios = jax.vmap(period)(frequency, severity, terms)
-        return _total(own), ratios
+        no_event, ratios = jax.vmap(period)(frequency, severity, terms)
+        return _total(no_event), ratios
 
     # The first case has no hit, and each other has one of a stream.
     cases = np.arange(1 + streams * (spectrum.shocks is not None))[:, None]
     hits = Hits(1.0 * (cases > 0), np.maximum(cases - 1, 0))
     hits = jax.tree.map(lambda x: jnp.broadcast_to(x, (periods, *x.shape)), hits)
     transforms, weights = _transforms(spec, spectrum, frequency, severity, terms, hits)
-    spared = [part(transforms, (_EVERY, at, _EVERY, slice(1))) for at in range(periods)]
-    own = _mixed(spared, weights)
-    inverse = Pair(own.real, -own.imag) * (1 / (own.real**2 + own.imag**2 + TINY**0.3))
+    spared = [part(transforms, (_EVERY, index, _EVERY, slice(1))) for index in range(periods)]
+    no_event = _mixed(spared, weights)
+    inverse = Pair(no_event.real, -no_event.imag) * (
+        1 / (no_event.real**2 + no_event.imag**2 + TINY**0.3)
+    )
 
-    def ratio(at: int) -> Pair:
-        struck = part(transforms, (_EVERY, at, _EVERY, slice(1, None)))
-        value = _mixed([*spared[:at], struck, *spared[at + 1 :]], weights) * inverse
+    def ratio(index: int) -> Pair:
+        struck = part(transforms, (_EVERY, index, _EVERY, slice(1, None)))
+        value = _mixed([*spared[:index], struck, *spared[index + 1 :]], weights) * inverse
         return value * frozen(jnp.minimum(1.0, _LARGEST_RATIO / (abs(value) + TINY))) - 1.0
 
     ratios = jax.tree.map(lambda *x: jnp.stack(x), *map(ratio, range(periods)))
-    return part(_log(own), (_EVERY, 0)), ratios
+    return part(_log(no_event), (_EVERY, 0)), ratios
 
 
 def _overlaps(
@@ -256,18 +281,18 @@ def _overlaps(
     hits: Hits,
 ) -> Pair:
     """One firm's exact log transform less the product's, shaped (draws, cases, points)."""
-    frequency, severity, terms, own, ratios = firm
+    frequency, severity, terms, no_event, ratios = firm
     if not spec.every_draw:
         frequency, severity = under_draws(slice(1), frequency, severity)
-        own, ratios = part(own, slice(1)), part(ratios, (_EVERY, slice(1)))
+        no_event, ratios = part(no_event, slice(1)), part(ratios, (_EVERY, slice(1)))
     transforms, weights = _transforms(spec, spectrum, frequency, severity, terms, hits)
-    periods = [part(transforms, (_EVERY, at)) for at in range(len(hits.chance))]
+    periods = [part(transforms, (_EVERY, period)) for period in range(len(hits.chance))]
 
     def product(ratio: Pair, hits: Hits) -> Pair:
         each = part(ratio, (_EVERY, hits.stream)) * hits.chance[None, :, :, None]
         return _total(log1p_over(1.0, each), 2)
 
-    apart = _total(jax.vmap(product)(ratios, hits)) + part(own, (_EVERY, None))
+    apart = _total(jax.vmap(product)(ratios, hits)) + part(no_event, (_EVERY, None))
     return _log(_mixed(periods, weights)) - apart
 
 
@@ -287,13 +312,18 @@ def logs_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Spectrum]) ->
     draws = frequency.own.shape[-1]
 
     def firm(frequency: Frequency, severity: Severity, terms: Terms) -> tuple[Pair, Pair]:
+        # As a check, the first draw is repeated at the end, where it takes half the cells.
         again = under_draws(np.arange(draws + spec.checked) % draws, frequency, severity)
         return _own_and_ratios(spec, spectrum, *again, terms)
 
-    own, ratios = jax.vmap(firm)(frequency, severity, terms)
-    coarser = frozen(_total(part(own, (_EVERY, slice(-1, None))) - part(own, (_EVERY, slice(1)))))
-    own, ratios = part(own, (_EVERY, slice(draws))), part(ratios, (_EVERY, _EVERY, slice(draws)))
-    sums, spec = Logs(_total(own), None, None, coarser), spec._replace(checked=False)
+    no_event, ratios = jax.vmap(firm)(frequency, severity, terms)
+    coarser = frozen(
+        _total(part(no_event, (_EVERY, slice(-1, None))) - part(no_event, (_EVERY, slice(1))))
+    )
+    no_event = part(no_event, (_EVERY, slice(draws)))
+    ratios = part(ratios, (_EVERY, _EVERY, slice(draws)))
+    sums = Logs(_total(no_event), None, None, coarser)
+    spec = spec._replace(checked=False)
     if shocks is None:
         return sums
     present = on_cover(firms.cover, shocks.edges)
@@ -315,13 +345,13 @@ def logs_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Spectrum]) ->
         chance = firms.exposed[..., shocks.kind[shock]] * present[..., slab]
         chance *= (shocks.chance[shock] * used)[None, None]
         cases = Hits(chance, jnp.broadcast_to(shocks.stream[shock], chance.shape))
-        firm = frequency, severity, terms, own, ratios
+        firm = frequency, severity, terms, no_event, ratios
         each = jax.vmap(lambda *inputs: _overlaps(spec, spectrum, *inputs))(firm, cases)
         return jax.tree.map(lambda x: x.sum(0).swapaxes(0, 1), each)
 
     work = (
         terms.share.size
-        * (own.real.shape[1] if spec.every_draw else 1)
+        * (no_event.real.shape[1] if spec.every_draw else 1)
         * max(spec.frailty_nodes, 1)
         * spec.cells
     )
@@ -332,18 +362,19 @@ def logs_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Spectrum]) ->
 
 
 class Shares(NamedTuple):
-    """A batch's part in the slopes of a figure of the book."""
+    """A batch's part in the derivatives of a figure of the book."""
 
     rows: Float[AnyArray, "firms periods layers"]
-    """By the log of each row's payments."""
+    """The derivative by the log of each row's payments."""
     chances: Float[AnyArray, " shocks"] | None
+    """The derivative by each shock's hit probability."""
     hits: Float[AnyArray, " shocks"] | None
-    """By the log of the payments that each shock brings."""
+    """The derivative by the log of the payments that each shock brings."""
     overlaps: Float[AnyArray, " scenarios"] | None
 
 
 def shares_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Spectrum, Logs]) -> Shares:
-    """Carry the figure's slopes by the book's `Logs` back to the rows and the shocks."""
+    """Carry the figure's derivatives by the book's `Logs` back to the rows and the shocks."""
     firms, (model, spectrum, slopes) = frozen((firms, shared))
     terms, shocks = firms.rows.terms, spectrum.shocks
 

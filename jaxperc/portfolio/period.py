@@ -1,15 +1,20 @@
 """The Laplace transform E exp(-s · paid) of one policy's period, given the events that reach it.
 
-Given the events, each attacks the firm with its own chance, on top of the firm's own attacks. With
-g the gap of one payment, the sum of the claims then has the transform
+A transform is held as its *gap*, 1 - E exp(-s X), which keeps its digits when it is near 0. A *hit*
+is an attack that an event brings. Given the events, each hits the firm with its own probability h,
+on top of the firm's N own attacks. With g the gap of one payment, the sum of the claims has the
+transform
 
-    E (1 - g)^N · Π (1 - chance · g),
+    E (1 - g)^N · Π over the events of (1 - h g).
 
-for N own attacks. With no aggregate terms that is the answer, at the book's own points s. With
-them, it is taken on a lattice, cut by those terms, and carried to the book's points from there.
+With no aggregate terms that is the answer, at the book's own points s. With them, it is taken on a
+lattice of amounts, cut by those terms, and carried to the book's points from there. A *cell* is the
+interval between two nodes of a lattice, and holds the survival function there. A *case* is one set
+of events, each in a *slot*. Results are shaped (draws, cases, points).
 
-Only the law below a ``horizon`` is read, so a lattice may stop there. What lies beyond keeps its
-mean, as a term s · exp(-s · end) · E(paid - end)⁺ of the gap, which changes nothing below the end.
+Only the distribution below a ``horizon`` is read, so a lattice may stop there. What lies beyond
+keeps its mean, as a term s · exp(-s · end) · E(paid - end)⁺ of the gap, which changes nothing below
+the end.
 """
 
 from typing import NamedTuple
@@ -41,7 +46,7 @@ _MOST_SDS = 7  # of a count of attacks, above its mean: no period has more
 
 
 class Hits(NamedTuple):
-    """Some cases of what may befall a firm: each is a few events, in slots."""
+    """For each case, each event's probability of hitting the firm, and its attack's stream."""
 
     chance: Float[AnyArray, "cases slots"]
     stream: Int[AnyArray, "cases slots"]
@@ -54,13 +59,14 @@ def at(amounts: Floats, points: Pair) -> Pair:
 
 
 def times(cells: Cells, waves: Pair) -> Pair:
+    """Contract the last axis of the cells with the first axis of the complex ``waves``."""
     return jax.tree.map(lambda x: jnp.tensordot(cells, x, 1), waves)
 
 
 def beyond_the_end(excess: Floats, end: Floats, points: Pair) -> Pair:
     """The gap's term s · exp(-s · end) · ``excess``, with the points along a new last axis.
 
-    It grows with s, and would swamp the law if the ``end`` were far below the mean. So only the
+    It grows with s, and would swamp the rest if the ``end`` were far below the mean. So only the
     point that gives the mean, which has no real part, takes it whole. What the others leave out
     wraps around into a mean excess, which it raises by at most exp(-10) of itself.
     """
@@ -70,13 +76,15 @@ def beyond_the_end(excess: Floats, end: Floats, points: Pair) -> Pair:
 
 
 def _lattice_gap(cells: Cells, nodes: Vector, beyond: Floats, points: Pair) -> Pair:
-    """The gap of a law with these cells between these nodes, and a mean excess ``beyond`` them."""
+    """The gap of a distribution with these cells, and an expected excess ``beyond`` them."""
     waves = at(nodes, points)
     rises = part(waves, slice(-1)) - part(waves, slice(1, None))
     return times(cells, rises) + beyond_the_end(beyond, nodes[-1], points)
 
 
 class Fineness(NamedTuple):
+    """How the lattice is laid out: its number of cells, and two choices."""
+
     cells: int
     checked: bool = False
     """Whether the last draw repeats the first, and takes half the cells, as a check."""
@@ -89,8 +97,8 @@ class Fineness(NamedTuple):
             return cells
         return jnp.asarray(cells).at[-1].set(coarse_cells(first[-1], second[-1], nodes))
 
-    def claim_cells(self, one: Claim, nodes: Vector) -> Cells:
-        first, second = one.limited(nodes[::2], 2)
+    def claim_cells(self, one_claim: Claim, nodes: Vector) -> Cells:
+        first, second = one_claim.limited(nodes[::2], 2)
         return self.matched(first, second, nodes)
 
 
@@ -114,22 +122,22 @@ def claim_gap(
         most = shares @ jnp.where(bands.limit < jnp.inf, bands.limit, 0.0)
         nodes = jnp.where(endless | (most <= 0), horizon, least(horizon, most)) * even**2
         if severity.has_fixed_costs:
-            spacings = jax.vmap(lambda own: atom_spacing(claim(severity, own)))(bands)
+            spacings = jax.vmap(lambda layer: atom_spacing(claim(severity, layer)))(bands)
             nodes = nodes_on_atoms((shares * spacings).max(), nodes)
     edges = nodes[::2]
 
     def segment(ramp: Band, before: Scalar, start: Scalar, slope: Scalar) -> tuple[Floats, ...]:
         """What it adds to E min(payment, edge), to the same of the square, and to the mean."""
-        one, rising = claim(severity, ramp), slope > _FLAT
+        one_claim, rising = claim(severity, ramp), slope > _FLAT
         along = jnp.where(edges > start, edges - start, 0.0) / jnp.where(rising, slope, 1.0)
-        first, second = one.limited(along, 2)
+        first, second = one_claim.limited(along, 2)
         low, high = (least(x, edges)[None, None] for x in (before, start))
-        chance, slope = last(one.chance), jnp.where(rising, slope, 0.0)
+        chance, slope = last(one_claim.chance), jnp.where(rising, slope, 0.0)
         square = chance * (high**2 - low**2) + 2 * start * slope * first + slope**2 * second
         return (
             chance * (high - low) + slope * first,
             square,
-            one.chance * (start - before) + slope * one.mean,
+            one_claim.chance * (start - before) + slope * one_claim.mean,
         )
 
     first, second, mean = (x.sum(0) for x in jax.vmap(segment)(*segments(bands, shares)))
@@ -151,6 +159,7 @@ def with_hits(frequency: Frequency, gap: Pair, hits: Hits) -> Pair:
 
 
 def most_attacks(frequency: Frequency, slots: int) -> Scalar:
+    """A practical upper bound on a period's attacks, with ``slots`` events among them."""
     frailty = 0.0 if frequency.frailty is None else frequency.frailty.max()
     mean = frequency.own.max() * (1 + _MOST_SDS * (jnp.sqrt(frailty) + frailty))
     return frozen(jnp.ceil(mean + _MOST_SDS * jnp.sqrt(mean)) + slots + _MOST_SDS)
@@ -159,7 +168,12 @@ def most_attacks(frequency: Frequency, slots: int) -> Scalar:
 def lattice_end(
     terms: Terms, horizon: Scalar, attacks: Floats, to_the_limit: Mask | bool
 ) -> Scalar:
-    """How far the sum of the claims matters. ``to_the_limit`` passes over the horizon."""
+    """Return the largest sum of claims that the lattice must reach.
+
+    That is the aggregate deductible plus the aggregate limit or the horizon, whichever is nearer,
+    unless ``attacks`` claims cannot add up to it. ``to_the_limit`` ignores the horizon wherever
+    the aggregate limit is finite.
+    """
     seen = frozen(horizon / jnp.where(terms.share > 0, terms.share, 1.0))
     limit = terms.aggregate_limit
     width = jnp.where(to_the_limit & (limit < jnp.inf), limit, least(seen, limit))
@@ -184,7 +198,7 @@ def capped_gap(
     the two has its own lattice, so that both terms fall on a node. If the first of ``ends`` stops
     short of the aggregate limit, a second that reaches it gives the mean.
     """
-    one, share, cells = claim(severity, band(terms)), terms.share, fineness.cells
+    one_claim, share, cells = claim(severity, band(terms)), terms.share, fineness.cells
     deductible = least(terms.aggregate_deductible, ends[0])
     tops = jnp.stack([*ends, *[deductible] * retained])
 
@@ -192,14 +206,14 @@ def capped_gap(
         """The cells of min(Z, top), and the nodes between them."""
         nodes = even_nodes(jnp.where(top > 0, top, ends[0]), cells)
         if severity.has_fixed_costs:  # exact on their own lattice, wherever the top falls
-            nodes = nodes_on_atoms(atom_spacing(one), nodes)
-        gap = with_hits(frequency, lattice_gap(fineness.claim_cells(one, nodes)), hits)
+            nodes = nodes_on_atoms(atom_spacing(one_claim), nodes)
+        gap = with_hits(frequency, lattice_gap(fineness.claim_cells(one_claim, nodes)), hits)
         return lattice_survival(gap), least(nodes, top)
 
     survival, nodes = jax.vmap(up_to)(tops)
     means = jnp.einsum("tdcx,tx->tdc", survival, jnp.diff(nodes))
-    uncapped = last(frequency.own * one.mean[:, 0]) + (
-        one.mean[:, hits.stream] * hits.chance[None]
+    uncapped = last(frequency.own * one_claim.mean[:, 0]) + (
+        one_claim.mean[:, hits.stream] * hits.chance[None]
     ).sum(-1)
     mean = jnp.where(terms.aggregate_limit < jnp.inf, means[len(ends) - 1], uncapped)
     beyond = share * (mean - means[0])

@@ -1,14 +1,14 @@
 """The events of a period, as terms of a sum. This is planning, and runs on the host.
 
-A kind of event with a law of hit chances is one *shock* for each chance, and each shock is a
-Poisson process. Time is cut into slabs. With m the mean number of events of a shock in a slab, a
-function f of the period's events has the mean
+A kind of event with a distribution of hit probabilities is one *shock* for each probability, and
+each shock is a Poisson process. Time is cut into intervals, the *slabs*. With m the mean number of
+events of a shock in a slab, a function f of the period's events has the mean
 
     exp(-Σ m) Σ over n of 1/n! Σ over n events of (Π m) f(those events).
 
-A list of scenarios is a quadrature of the inner sums. It lists them outright while they are few,
-and otherwise takes the points of a Kronecker sequence, in `GROUPS` shifted copies whose spread
-measures the error. Nothing is drawn at random.
+A *scenario* is a set of a few events, and a list of them is a quadrature of the inner sums. It
+lists them outright while they are few, and otherwise takes the points of a Kronecker sequence, in
+`GROUPS` shifted copies whose spread measures the error. Nothing is drawn at random.
 """
 
 import itertools
@@ -27,12 +27,14 @@ _FEWEST = 16  # scenarios in a list, with its padding
 
 
 class Shocks(NamedTuple):
+    """Each shock's kind of event, stream of attacks, yearly rate and hit probability."""
+
     kind: Integers
     stream: Integers
     rate: Floats
     chance: Floats
     edges: Floats
-    """Of the slabs of time, in years. Any spare slabs have no length."""
+    """The edges of the slabs of time, in years. Any spare slabs have no length."""
 
     @property
     def mass(self) -> Floats:
@@ -41,7 +43,7 @@ class Shocks(NamedTuple):
 
 
 class Scenarios(NamedTuple):
-    """Each has a few events, in slots."""
+    """Sets of a few events. Each event fills a slot, and ``used`` is 0 for an empty slot."""
 
     shock: Int[AnyArray, "scenarios slots"]
     slab: Int[AnyArray, "scenarios slots"]
@@ -50,7 +52,7 @@ class Scenarios(NamedTuple):
     """Each group is a quadrature of its own, and their mean is the best. Π m is left out."""
 
     def masses(self, shocks: Shocks) -> Floats:
-        """Π m for each."""
+        """Return Π m over each scenario's events."""
         return (self.used * shocks.mass[self.shock, self.slab] + (1 - self.used)).prod(1)
 
 
@@ -62,11 +64,12 @@ def slab_edges(times: Column, count: int) -> Column:
 
 
 def most_events(mean: float, neglected: float) -> int:
-    """The number that a Poisson count exceeds with no more than the ``neglected`` chance."""
+    """The least n ≥ 2 that a Poisson count exceeds with at most the ``neglected`` probability."""
     return next(n for n in itertools.count(2) if special.pdtrc(n, mean) <= neglected)
 
 
 def _listed(cells: Integers, size: int) -> tuple[Host, Host]:
+    """List every multiset of ``size`` (shock, slab) cells, with its exact weight."""
     chosen = np.array([*itertools.combinations_with_replacement(cells.tolist(), size)])
     # Each repeat of an event divides the weight by how often it has come so far.
     repeats = np.tril(chosen[:, :, None] == chosen[:, None, :]).sum(2).prod(1)
@@ -74,6 +77,7 @@ def _listed(cells: Integers, size: int) -> tuple[Host, Host]:
 
 
 def _spread(chances: Column, size: int, each: int) -> tuple[Host, Host]:
+    """Choose ``each`` scenarios a group by a Kronecker sequence, with importance weights."""
     ratio = 2.0
     for _ in range(40):  # the root of x^size = x + 1, whose powers spread points most evenly
         ratio = (1 + ratio) ** (1 / size)
@@ -99,14 +103,14 @@ def plan_scenarios(importance: Host, mean: float, sizes: range, count: int) -> S
     for size in sizes:
         room = count - filled - GROUPS * (sizes[-1] - size)
         if math.comb(len(cells) + size - 1, size) <= room // (4 if size == 1 else 2):
-            events, own = _listed(cells, size)
+            events, event_weights = _listed(cells, size)
         elif size > 1:
             share = worth[size] / sum(worth[n] for n in sizes if n >= size)
-            events, own = _spread(chances, size, max(int(room * share) // GROUPS, 1))
+            events, event_weights = _spread(chances, size, max(int(room * share) // GROUPS, 1))
         else:  # one event alone is in the product already
             continue
         rows = slice(filled, filled + len(events))
-        chosen[rows, :size], used[rows, :size], weights[:, rows] = events, 1, own
+        chosen[rows, :size], used[rows, :size], weights[:, rows] = events, 1, event_weights
         filled += len(events)
     kept = slice(max(2 * power_of_two(filled - 1), _FEWEST))
     shock, slab = np.divmod(chosen[kept], importance.shape[1])

@@ -1,15 +1,23 @@
-"""The law of a book's total L, from its firms' `Logs`: its tail, and the errors of that.
+"""The distribution of a book's total loss L, from its firms' `Logs`: its tail, with errors.
 
-Under one draw, with m the mean number of events of a shock in a slab and A their summed logs,
+A *shock* is a kind of event with one hit probability, a *slab* is an interval of time, and a
+*scenario* is a set of a few events (`jaxperc.portfolio.scenarios`). Under one posterior draw,
 
-    E exp(-sL) = exp(own) [exp(Σ m (exp(A) - 1)) + Σ scenarios' probability · exp(Σ A) (exp(D) -
-    1)],
+    E exp(-sL) = exp(O) [exp(Σ m (exp(A) - 1)) + Σ over scenarios of P exp(Σ A) (exp(D) - 1)].
 
-where D is a scenario's overlap. The mean over the draws is inverted by a filtered Fourier series.
+O is the firms' log transform with no event. For each shock and slab, m is the mean number of events
+and A is what one of them adds to O. P is a scenario's probability, and D its *overlap*: what the
+sum of its events' A misses, where aggregate terms or a frailty tie their attacks together. The
+transform is shaped (draws, terms). Its mean over the draws is inverted by a filtered Fourier series
+on the amounts up to ``top``.
 
-A large book's law under one draw is narrow, and moves with the draw. Its logs are smooth in the
-draw all the same, so they are carried from the pivots to every draw. In a small book the logs may
-wind about 0, but the transform itself is smooth, and is carried instead.
+The logs may be known under only a few draws, the *pivots*. A large book's distribution under one
+draw is narrow, and moves with the draw. Its logs are smooth in the draw all the same, so they are
+interpolated from the pivots to every draw. In a small book the logs may wind about 0, but the
+transform itself is smooth, and is interpolated instead.
+
+Each approximation has an error estimate of its own in `TailErrors`, so that a caller refines only
+what is too coarse. Most come from the first-order effect of a cruder version on VaR and TVaR.
 """
 
 from typing import NamedTuple
@@ -35,12 +43,14 @@ _LEAST_CHANCE = 1e-4  # times the tolerance of 1e-3: what the inversion can reso
 
 
 class TotalSpec(NamedTuple):
+    """Whether to interpolate the logs, as for a large book, and whether L is one event alone."""
+
     large: bool
     lone_event: bool = False
 
 
 class InversionInputs(NamedTuple):
-    """What turns `Logs` into a law."""
+    """What turns `Logs` into a distribution."""
 
     top: Scalar
     to_terms: Float[AnyArray, "points terms"] | None
@@ -56,12 +66,18 @@ class InversionInputs(NamedTuple):
     per_hit: Float[AnyArray, " draws"]
     """What it would cost to attack every firm once. The logs of events go roughly as it does."""
     chance: Scalar
+    """The probability of the tail: 1 minus the level of VaR and TVaR."""
     amounts: Vector
-    """At which the chance of more, and the mean excess, are wanted too."""
+    """The amounts x at which P(L > x) and E(L - x)⁺ are wanted too."""
 
 
 class TailErrors(NamedTuple):
-    """The relative error of a figure, by its cause."""
+    """The relative error of a figure, by its cause.
+
+    The causes are the number of terms of the series, the points at which the firms' transforms
+    were found, the cells of their lattices, the slabs of time, the list of scenarios, the use of
+    one draw's overlaps for all, and the pivots.
+    """
 
     terms: Floats
     points: Floats
@@ -75,11 +91,13 @@ class TailErrors(NamedTuple):
 
 
 class TailFigures(NamedTuple):
+    """The book's tail. The standard errors are those of VaR and TVaR from a finite set of draws."""
+
     value_at_risk: Scalar
     tail_value_at_risk: Scalar
     standard_errors: Float[AnyArray, " 2"]
     errors: TailErrors
-    """Of the worse of those two."""
+    """For each cause, the larger of the errors of VaR and of TVaR."""
     at_amounts: Float[AnyArray, "3 amounts"]
     """P(L > x), P(L ≥ x) and E(L - x)⁺."""
     amount_errors: TailErrors
@@ -96,14 +114,14 @@ def _exp(value: Pair) -> Pair:
 
 
 def _mean(gap_or_log: Pair, top: Scalar) -> Floats:
-    """By a complex step: at s = iε both are ±iε times the mean, with no difference taken."""
+    """Read the mean by a complex step: at s = iε, a gap or a log is ±iε times the mean."""
     return jnp.abs(gap_or_log.imag[..., 0]) * top / NEAR_ZERO
 
 
 class _Transform(NamedTuple):
     by_draw: Pair
     own: Pair
-    """With no events."""
+    """The transform with no events."""
     scenarios: Pair | None
     """What each adds at a weight of 1, averaged over the draws."""
 
@@ -123,9 +141,9 @@ def _carriers(
     of_events = weights * per_hit[draws, None] / per_hit[None, inputs.basis.chosen]
     if spec.lone_event:
         return of_events, weights
-    own = _mean(logs.own, inputs.top) + TINY
-    by_draw = inputs.mean[draws] - of_events @ (inputs.pivot_mean - own)
-    return of_events, weights * by_draw[:, None] / own[None]
+    no_event_mean = _mean(logs.own, inputs.top) + TINY
+    by_draw = inputs.mean[draws] - of_events @ (inputs.pivot_mean - no_event_mean)
+    return of_events, weights * by_draw[:, None] / no_event_mean[None]
 
 
 def _transform(
@@ -135,7 +153,7 @@ def _transform(
     weights: Matrix | None,
     own_weights: Matrix | None,
 ) -> _Transform:
-    """``weights`` carry the pivots to the draws. The results are shaped (draws, terms)."""
+    """Apply the module's formula. ``weights`` interpolate from the pivots to the draws."""
     before = weights if spec.large else None
     after = None if spec.large else weights
 
@@ -144,8 +162,8 @@ def _transform(
             value = jax.tree.map(lambda x: x @ inputs.to_terms, value)
         return value if weights is None else _left(weights, value)
 
-    own = _exp(spread(logs.own, own_weights if spec.large else None))
-    total, terms = own, None
+    no_event = _exp(spread(logs.own, own_weights if spec.large else None))
+    total, terms = no_event, None
     if (shocks := inputs.shocks) is not None:
 
         @jax.checkpoint
@@ -153,12 +171,14 @@ def _transform(
             return exponent + (_exp(spread(slab[1], before)) - 1.0) * slab[0], None
 
         slabs = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (shocks.mass, logs.hits))
-        exponent = jax.lax.scan(add_events, own * 0.0, slabs)[0]
-        # For a lone event the masses are its chances, which add up to 1.
-        total = exponent + 1.0 if spec.lone_event else own * _exp(exponent)
+        exponent = jax.lax.scan(add_events, no_event * 0.0, slabs)[0]
+        # For a lone event the masses are its probabilities, which add up to 1.
+        total = exponent + 1.0 if spec.lone_event else no_event * _exp(exponent)
 
     if shocks is not None and logs.overlaps is not None and (listed := inputs.scenarios):
-        mixture = jnp.full(len(own.real), 1 / len(own.real)) if after is None else after.mean(0)
+        mixture = (
+            jnp.full(len(no_event.real), 1 / len(no_event.real)) if after is None else after.mean(0)
+        )
 
         @jax.checkpoint
         def add_overlap(
@@ -168,7 +188,7 @@ def _transform(
             events = jax.tree.map(lambda x: jnp.tensordot(used, x[shock, slab], 1), logs.hits)
             overlap = spread(overlap, before if len(overlap.real) > 1 else None)
             overlap = Pair(jnp.minimum(overlap.real, -np.log(TINY) / 4), overlap.imag)
-            term = own * _exp(spread(events, before)) * -decay(-overlap)
+            term = no_event * _exp(spread(events, before)) * -decay(-overlap)
             return total + term * weight, _left(mixture, term)
 
         probability = listed.masses(shocks) * jnp.exp(-shocks.mass.sum())
@@ -176,8 +196,8 @@ def _transform(
         total, terms = jax.lax.scan(add_overlap, total, each)
         terms = terms * last(probability)
     if after is not None:
-        total, own = _left(after, total), _left(after, own)
-    return _Transform(total, own, terms)
+        total, no_event = _left(after, total), _left(after, no_event)
+    return _Transform(total, no_event, terms)
 
 
 def _mixture(by_draw: Pair) -> Pair:
@@ -185,6 +205,7 @@ def _mixture(by_draw: Pair) -> Pair:
 
 
 def _whole(spec: TotalSpec, logs: Logs, inputs: InversionInputs, fixed: Logs) -> _Transform:
+    """The transform under every draw. ``fixed`` are the logs that scale the pivots' weights."""
     if inputs.basis is None:
         return _transform(spec, logs, inputs, None, None)
     carriers = _carriers(spec, fixed, inputs, inputs.basis.weights, slice(None))
@@ -227,14 +248,17 @@ def _roughness(logs: Logs, inputs: InversionInputs) -> Scalar:
 
 
 def _law(transform: Pair, top: Scalar, sharpness: Real = 1.0, whole: float = 1.0) -> Series:
-    """Of a law, or with a ``whole`` of 0, of a difference between two."""
+    """The series of a distribution or, with a ``whole`` of 0, of a difference between two."""
     gap = whole - transform
     return series(part(gap, slice(1, None)), gap.imag[0] * top / NEAR_ZERO, top, sharpness)
 
 
 def _at_amounts(fine: Series, rough: Series, amounts: Vector) -> Floats:
-    """A filter spreads an atom into a peak, and a rougher one into a lower peak. That gives its
-    size, half of which the survival function has on each side."""
+    """Return P(L > x), P(L ≥ x) and E(L - x)⁺, shaped (3, amounts).
+
+    A filter spreads an atom into a peak, and a rougher filter into a lower peak. The difference
+    gives the atom's size. The filtered survival function passes through the middle of the jump.
+    """
     atom = (fine.density(amounts) - rough.density(amounts)) / (fine.peak - rough.peak)
     survival = fine.survival(amounts)
     return jnp.stack([survival - atom / 2, survival + atom / 2, fine.excess(amounts)])
@@ -261,7 +285,7 @@ def _changes(
 def _errors(
     logs: Logs, inputs: InversionInputs, effects: dict[str, Matrix], sizes: Vector
 ) -> dict[str, Vector]:
-    """From the effects of the `_changes` on some figures of these sizes."""
+    """Turn the effects of the `_changes` into errors relative to figures of these sizes."""
     errors = dict.fromkeys(TailErrors._fields, 0 * sizes) | {k: x[0] for k, x in effects.items()}
     if logs.overlaps is not None and (groups := effects.get("scenarios")) is not None:
         errors["scenarios"] = 2 * groups.std(0, ddof=1) / GROUPS**0.5
@@ -272,7 +296,10 @@ def _errors(
 
 
 def total_kernel(spec: TotalSpec, given: tuple[Logs, InversionInputs, Floats]) -> TailFigures:
-    """The last input says whether the slabs keep every date."""
+    """Invert the book's transform, and return its tail with the error of each approximation.
+
+    The last input says whether the slabs keep every date on which some cover starts or stops.
+    """
     logs, inputs, exact_dates = given
     top, chance, amounts = inputs.top, inputs.chance, inputs.amounts
     transform = _whole(spec, logs, inputs, logs)
@@ -323,16 +350,18 @@ def total_kernel(spec: TotalSpec, given: tuple[Logs, InversionInputs, Floats]) -
     of_amounts = TailErrors(**{name: x[2:].reshape(3, -1).max(0) for name, x in errors.items()})
 
     both = jax.tree.map(lambda *x: jnp.stack(x).mean(1), transform.by_draw, transform.own)
-    curves = jax.vmap(lambda x: jax.vmap(lambda kept: curve(_law(x, top, kept)))(_FILTERS[:2]))(
-        both
-    )
+
+    def by_two_filters(transform: Pair) -> Floats:
+        return jax.vmap(lambda kept: curve(_law(transform, top, kept)))(_FILTERS[:2])
+
+    curves = jax.vmap(by_two_filters)(both)
     return TailFigures(var, tvar, standard_errors, of_tail, at_amounts, of_amounts, curves)
 
 
 def slopes_kernel(
     spec: TotalSpec, given: tuple[Logs, InversionInputs, Scalar]
 ) -> tuple[tuple[Logs, Vector | None], Vector | None]:
-    """The TVaR's slopes by the `Logs` and by the shocks' rates. The last input is the VaR v.
+    """The TVaR's derivatives by the `Logs` and by the shocks' rates. The last input is the VaR v.
 
     TVaR = v + E(L - v)⁺ / chance is least at the VaR, so v is held still. Where logs are carried
     to the draws, the second result is each draw's part of the TVaR.

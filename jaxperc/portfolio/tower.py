@@ -1,4 +1,4 @@
-"""The joint law of a policy's layers, when each has aggregate terms of its own.
+"""The joint distribution of a policy's layers, its *tower*, when each has aggregate terms.
 
 Such layers do not overlap. An attack that ends in one layer pays the whole limit of each below it,
 a part of that one, and nothing above. So given how many attacks end in each layer, the layers are
@@ -8,6 +8,10 @@ independent. Those counts are summed out from the top down:
 
 where c and k count attacks by stream, and T(k, n) is the layer's transform on the event that k
 given attacks end in it while n pass above. Then c! state(c) is the transform given c claims.
+
+`tower_gap` averages that over the distribution of c and returns the *gap*, 1 minus the transform.
+`tower_moments` runs the same recursion on means. `Counts` bounds c, so the sums are finite. Streams
+are defined in `jaxperc.pricing.streams`, and cells and cases in `jaxperc.portfolio.period`.
 """
 
 import functools
@@ -28,7 +32,7 @@ from jaxperc.numerics.inversion import lattice_gap, lattice_survival
 from jaxperc.numerics.types import AnyArray, Floats, Host, Index, Mask, Scalar, Vector
 from jaxperc.portfolio.period import MOST_BEYOND, Fineness, Hits, at, lattice_end
 
-_UNREACHED = 1e-30  # stands for the chance of reaching a tower, where that is 0
+_UNREACHED = 1e-30  # stands for the probability of reaching a tower, where that is 0
 
 
 class Counts(NamedTuple):
@@ -40,6 +44,8 @@ class Counts(NamedTuple):
 
 
 class _Vectors(NamedTuple):
+    """Every vector of claim counts by stream, with the indices that the recursion needs."""
+
     counts: Host  # (vectors, streams)
     factorial: Host
     fewer: Host  # (streams, vectors): the vector with one claim less, or one past the end
@@ -55,11 +61,11 @@ def _vectors(most: Counts) -> _Vectors:
         for total in range(most.others + 1)
         for streams in itertools.combinations_with_replacement(range(1, most.streams), total)
     ]
-    counts = np.array([(own, *rest) for own in range(most.own + 1) for rest in others])
-    place = {tuple(count): at for at, count in enumerate(counts)}
+    counts = np.array([(own_count, *rest) for own_count in range(most.own + 1) for rest in others])
+    place = {tuple(count): index for index, count in enumerate(counts)}
     fewer = [
-        [place.get(tuple(count - one), len(counts)) for count in counts]
-        for one in np.eye(most.streams, dtype=int)
+        [place.get(tuple(count - unit), len(counts)) for count in counts]
+        for unit in np.eye(most.streams, dtype=int)
     ]
     after, added = np.nonzero((counts[:, None] >= counts[None]).all(-1))
     before = np.array([place[tuple(count)] for count in counts[after] - counts[added]])
@@ -72,7 +78,7 @@ class Layer(NamedTuple):
     """What k attacks that end in a layer add to it, for each vector k."""
 
     mass: Float[AnyArray, "draws vectors"]
-    """The chance that they all do, given that they reach the tower."""
+    """The probability that all k end in the layer, given that they reach the tower."""
     cells: Float[AnyArray, "draws vectors cells"]
     beyond: Float[AnyArray, "draws vectors"]
     paid: Float[AnyArray, "above nodes"]
@@ -97,34 +103,39 @@ def layers(
     fineness: Fineness,
     to_the_limit: Mask | bool,
 ) -> tuple[Layer, ByStream]:
-    """For ``terms`` along a first axis, lowest first. Also the chance of reaching them."""
+    """Return each `Layer`, and the probability that an attack reaches the lowest.
+
+    ``terms`` has the layers along a first axis, lowest first.
+    """
     vectors = _vectors(most)
     above = np.arange(vectors.counts.sum(1).max() + 1.0)
-    reaching = jax.vmap(lambda own: claim(severity, band(own)))(terms).chance
+    reaching = jax.vmap(lambda each: claim(severity, band(each)))(terms).chance
     passing = jnp.concatenate([reaching[1:], jnp.zeros_like(reaching[:1])])
     total = reaching[0] + _UNREACHED
 
-    def layer(own: Terms, reached: ByStream, passed: ByStream) -> Layer:
-        end = lattice_end(own, horizon, above[-1], to_the_limit)
-        limit = jnp.where(own.limit < jnp.inf, own.limit, 0.0)
-        one, nodes = claim(severity, band(own)), even_nodes(end, fineness.cells)
+    def layer(layer_terms: Terms, reached: ByStream, passed: ByStream) -> Layer:
+        end = lattice_end(layer_terms, horizon, above[-1], to_the_limit)
+        limit = jnp.where(layer_terms.limit < jnp.inf, layer_terms.limit, 0.0)
+        one_claim, nodes = claim(severity, band(layer_terms)), even_nodes(end, fineness.cells)
         # An attack that passes above the layer pays its whole limit, and is taken out.
-        first, second = one.limited(nodes[::2], 2)
+        first, second = one_claim.limited(nodes[::2], 2)
         full = least(nodes[::2], limit)[None, None]
         claims = fineness.matched(
             first - last(passed) * full, second - last(passed) * full**2, nodes
         )
-        claims, mean = claims / last(total), one.mean
+        claims, mean = claims / last(total), one_claim.mean
         mass, mean = last((reached - passed) / total), last((mean - passed * limit) / total)
 
         masses, means = jax.jvp(lambda x: _products(x, vectors), (mass,), (mean,))
         spectrum = _products((mass - lattice_gap(claims)).joined(), vectors)
         survival = lattice_survival(masses - Pair.of(spectrum))
         beyond = means[..., 0] - end / fineness.cells * survival.sum(-1)
-        beyond = jnp.where(own.aggregate_limit == jnp.inf, own.share * beyond, 0.0)
+        beyond = jnp.where(layer_terms.aggregate_limit == jnp.inf, layer_terms.share * beyond, 0.0)
         sums = limit * above[:, None] + nodes[None]
-        paid = least(jnp.maximum(sums - own.aggregate_deductible, 0.0), own.aggregate_limit)
-        return Layer(masses[..., 0], survival, beyond, own.share * paid)
+        paid = least(
+            jnp.maximum(sums - layer_terms.aggregate_deductible, 0.0), layer_terms.aggregate_limit
+        )
+        return Layer(masses[..., 0], survival, beyond, layer_terms.share * paid)
 
     return jax.vmap(layer)(terms, reaching, passing), reaching[0]
 
@@ -144,7 +155,7 @@ def _given_counts(factors: Floats, vectors: _Vectors) -> Floats:
 
 
 def _count_law(mean: Vector, frailty: Vector | None, most: int) -> Floats:
-    """Poisson or negative binomial, from 0 to ``most`` along a last axis."""
+    """Poisson or negative binomial probabilities of 0 to ``most``, along a last axis."""
     frailty = jnp.zeros_like(mean) if frailty is None else frailty
     counts = np.arange(most)[None]
     ratios = last(mean / (1 + frailty * mean)) * (1 + counts * last(frailty)) / (counts + 1)
@@ -153,6 +164,7 @@ def _count_law(mean: Vector, frailty: Vector | None, most: int) -> Floats:
 
 
 def _own_counts(frequency: Frequency, reaching: ByStream, most: Counts) -> Floats:
+    """The probability of each vector of counts with no event, shaped (draws, vectors)."""
     counts = _vectors(most).counts
     law = _count_law(frequency.own * reaching[:, 0], frequency.frailty, most.own)
     return law[:, counts[:, 0]] * (counts[:, 1:] == 0).all(1)[None]
@@ -205,7 +217,9 @@ def tower_moments(
     """
     vectors = _vectors(most)
     counts, claims = vectors.counts, frequency.hits[None] * reaching
-    hit = [_count_law(claims[:, at], None, counts.max())[:, k] for at, k in enumerate(counts.T)]
+    hit = [
+        _count_law(claims[:, stream], None, counts.max())[:, k] for stream, k in enumerate(counts.T)
+    ]
     from_events = functools.reduce(jnp.multiply, hit)
     pairs = (
         _own_counts(frequency, reaching, most)[:, vectors.before] * from_events[:, vectors.added]

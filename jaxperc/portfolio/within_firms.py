@@ -1,4 +1,4 @@
-"""The covariances between the rows of one firm, and the chance of a large claim.
+"""The covariances between the rows of one firm, and the probability of a large claim.
 
 The layers of a period meet the same attacks. Periods are independent given the firm's frailty, so
 what ties them is the variance, over the frailty, of their means given it.
@@ -22,12 +22,16 @@ _FARTHEST = 1e30  # stands for a loss that no payment reaches
 def _uncapped_moments(
     frequency: Frequency, severity: Severity, terms: Terms
 ) -> tuple[Floats, Floats]:
-    """As `tower_moments`. Half the slope of E(payment²) by a layer's share has its cross terms."""
+    """Each layer's mean, and its covariance with the others, with no aggregate terms.
+
+    Both are shaped (draws, layers). Half the derivative of E(payment²) by a layer's share holds
+    that layer's products with all the layers.
+    """
     bands = jax.vmap(band)(terms)
 
-    def moments(own: Band) -> tuple[Floats, ...]:
-        one = claim(severity, own)
-        return one.chance, one.mean, one.second
+    def moments(layer: Band) -> tuple[Floats, ...]:
+        one_claim = claim(severity, layer)
+        return one_claim.chance, one_claim.mean, one_claim.second
 
     def square(shares: Vector) -> Vector:
         pieces = segments(bands, shares)
@@ -40,8 +44,8 @@ def _uncapped_moments(
     share, count = terms.share[None], last(frequency.by_stream)
     cross = share * jax.jacfwd(square)(terms.share) / 2 - share**2 * (count * second).sum(1)
     if frequency.frailty is not None:
-        own = share * last(frequency.own) * first[:, 0]
-        cross += last(frequency.frailty) * own * (own.sum(1, keepdims=True) - own)
+        own_mean = share * last(frequency.own) * first[:, 0]
+        cross += last(frequency.frailty) * own_mean * (own_mean.sum(1, keepdims=True) - own_mean)
     return share * (count * first).sum(1), cross
 
 
@@ -95,7 +99,7 @@ def covariance_kernel(
 
 
 def no_claim_above_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Vector]) -> Floats:
-    """The log chance that no claim of a batch exceeds each amount, shaped (draws, amounts)."""
+    """The log probability that no claim of a batch exceeds each amount, shaped (draws, amounts)."""
     model, amounts = shared
 
     def period(frequency: Frequency, severity: Severity, terms: Terms) -> Floats:
@@ -103,7 +107,7 @@ def no_claim_above_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Vec
         along = jnp.maximum(amounts[:, None] - start[None], 0.0) / (slope[None] + TINY)
         losses = jnp.where(along < ramp.limit[None], ramp.foot[None] + along, jnp.inf).min(1)
         above = Band(losses.clip(max=_FARTHEST), 0 * amounts, 0 * amounts)
-        chances = jax.vmap(lambda own: claim(severity, own).chance, out_axes=-1)(above)
+        chances = jax.vmap(lambda layer: claim(severity, layer).chance, out_axes=-1)(above)
         return -frequency.exponent(jnp.where(losses[None, None] < jnp.inf, chances, 0.0))
 
     def firm(rows: Row) -> Floats:

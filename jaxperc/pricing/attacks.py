@@ -1,8 +1,18 @@
-"""From a row of a book to the attacks that it suffers: how many, and the law of each.
+"""From a row of a book to the frequency and the severity of the attacks that it suffers.
 
-Firms with similar laws are tabulated together, at a few of their own rows. Each row's table is a
-weighted sum of those, so a batch needs one matrix product. Its derivatives by p, q, the tree and
-the costs come from tables of derivatives, added as a Taylor term whose value is 0.
+A *table* holds the distribution of one attack's ground-up loss. Making one is slow, so firms with
+similar distributions share the tables of a few of their own rows, the *nodes*. With θ the values
+that shape the distribution (p, q, the offspring moments and the costs), a row's table is
+
+    T = Σ w_n T_n + Σ over θ of (θ - θ₀) Σ w_n ∂T_n/∂θ,
+
+where w are the row's interpolation weights and θ₀ is θ with its gradient stopped. The first sum is
+one matrix product for a batch. The second is a Taylor term whose value is 0: it lets JAX find first
+derivatives from tables of derivatives. A few *held-out* nodes, predicted from the others, measure
+the interpolation's error.
+
+Tables have the draws and the variants as leading axes. `jaxperc.pricing.streams` defines streams,
+kinds and variants.
 """
 
 import dataclasses
@@ -31,8 +41,8 @@ from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
 from jaxperc.pricing.rating import Coefficients, Rating, in_table_units, rated
 from jaxperc.pricing.streams import Streams
 
-NODES = 16  # rows at which a set of similar laws is tabulated
-_MOVED = 3e-5  # in `coordinates`: farther from its nodes' law, a row has left its table
+NODES = 16  # rows at which a set of similar distributions is tabulated
+_MOVED = 3e-5  # in `coordinates`: farther from its nodes' values, a row has left its table
 
 
 class Model(NamedTuple):
@@ -50,8 +60,9 @@ class Row(NamedTuple):
     hits: Float[AnyArray, " streams"]
     """The mean number of attacks that events bring in its period."""
     weights: Float[AnyArray, " nodes"]
+    """The weights that interpolate its table from those of the nodes."""
     distance: Scalar
-    """How hard its law is to interpolate, from 0 at a node to 1 for the held-out ones."""
+    """How hard its table is to interpolate, from 0 at a node to 1 for the held-out ones."""
     coverages: CoverageTerms | None = None
 
 
@@ -63,11 +74,14 @@ class BatchTables(NamedTuple):
 
 
 class Attacks(NamedTuple):
+    """The frequency and the severity of one row's attacks, under each draw."""
+
     frequency: Frequency
     severity: Severity
     values: dict[str, Vector]
+    """The row's given and rated values under each draw."""
     error: Scalar
-    """That of the exact moments, as interpolated. Infinite if the row has left its table."""
+    """The error of the interpolated log moments. It is infinite if the row has left its table."""
 
 
 def tables_of(spec: TableSpec, nodes: tuple[Risk, Rating, Scalar], model: Model) -> NodeTables:
@@ -86,7 +100,7 @@ def tables_of(spec: TableSpec, nodes: tuple[Risk, Rating, Scalar], model: Model)
 
 
 def table_kernel(spec: TableSpec, nodes: tuple[Risk, Rating, Scalar], model: Model) -> NodeTables:
-    """The same, held still: each row brings its own derivatives, through `NodeTables.slopes`."""
+    """`tables_of` with no gradient. Rows get their derivatives from `NodeTables.slopes`."""
     return tables_of(spec, *frozen((nodes, model)))
 
 
@@ -98,17 +112,19 @@ def _change(value: Floats) -> Floats:
 
 @jax.custom_jvp
 def _one(value: Floats) -> Floats:
+    """1, with a derivative of NaN, which makes the second derivative of `_change` NaN."""
     return 1 + 0 * value
 
 
-_change.defjvp(lambda at, tangent: (_change(*at), _one(*at) * tangent[0]))
-_one.defjvp(lambda at, tangent: (_one(*at), jnp.nan * tangent[0]))
+_change.defjvp(lambda primal, tangent: (_change(*primal), _one(*primal) * tangent[0]))
+_one.defjvp(lambda primal, tangent: (_one(*primal), jnp.nan * tangent[0]))
 
 
 def _moves(law: dict[str, Vector], model: Model) -> dict[str, Floats]:
-    """The `_change` of each value of the law, shaped (draws, variants) or (draws, 1).
+    """The `_change` of each value that shapes a table, as (draws, variants) or (draws, 1).
 
-    A cause's fitted effect moves p as p (1 - p) times as much of the firm's own would.
+    A cause's fitted effect is on the logit scale, so a unit of it moves p by p (1 - p), and q
+    likewise.
     """
     moves = {name: _change(value)[:, None] for name, value in law.items()}
     if model.fit.causes is not None and model.streams.causes is not None:
@@ -119,6 +135,8 @@ def _moves(law: dict[str, Vector], model: Model) -> dict[str, Floats]:
 
 
 def _own_table(weights: Vector, tables: NodeTables, moves: dict[str, Floats]) -> SeverityTable:
+    """Interpolate one row's table from the nodes', and add the Taylor term."""
+
     def weighted(table: SeverityTable) -> SeverityTable:
         return jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), table)
 
@@ -135,14 +153,15 @@ def _own_table(weights: Vector, tables: NodeTables, moves: dict[str, Floats]) ->
 def _with_causes(
     ground_up: GroundUp, model: Model, terms: CoverageTerms, deductible: Scalar
 ) -> Severity:
+    """Return the severity as a mixture over causes, with each coverage's terms applied."""
     kinds, causes = model.streams.causes, model.fit.causes
     assert kinds is not None and causes is not None
     weight, cost_factor = causes.weight[kinds.cause].T, causes.cost_factor[kinds.cause].T
     retained = jnp.full((len(kinds.cause), 1), jnp.where(terms.gross, 0.0, deductible))
-    own, limit, share = part((terms.deductible, terms.limit, terms.share), kinds.coverage)
+    deductibles, limit, share = part((terms.deductible, terms.limit, terms.share), kinds.coverage)
     return Severity(
         dataclasses.replace(ground_up, scale=ground_up.scale * cost_factor),
-        covered_loss(kinds.part, own, limit, share, retained),
+        covered_loss(kinds.part, deductibles, limit, share, retained),
         kinds.named[None] + kinds.weighted[None] * weight[:, None],
     )
 
@@ -154,7 +173,10 @@ def attacks(
     model: Model,
     shifts: dict[str, Scalar] | None = None,
 ) -> Attacks:
-    """``shifts`` are added to some values under every draw, to differentiate by them."""
+    """Return one row's frequency and severity, with the errors of interpolating its table.
+
+    ``shifts`` are added to some values under every draw, to differentiate by them.
+    """
     values = rated(row.rating, model.fit)
     values |= {name: values[name] + x for name, x in (shifts or {}).items() if name in values}
     law, unit = in_table_units(values, row.rating.unit)

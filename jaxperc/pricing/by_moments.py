@@ -1,4 +1,9 @@
-"""Premiums and their slopes where two moments are enough: no terms but a share."""
+"""Premiums and their derivatives where two moments are enough: no terms but a share.
+
+The chain is short: the moments of the cluster size S give those of one attack's loss, those give
+the period's (`jaxperc.model.loss_moments`), and the principle gives the premium. Only p, q and the
+offspring moments enter the recursion for S, so derivatives by other fields reuse its result.
+"""
 
 from collections.abc import Callable
 
@@ -27,6 +32,7 @@ _IN_THE_TREE = ("p", "q", "offspring_mean", "offspring_var")
 
 
 def by_moments(risk: Risk, principle: str) -> bool:
+    """Whether the closed-form mean and variance are enough to price this risk."""
     return PRINCIPLES[principle].of_moments is not None and not has(risk, TERMS)
 
 
@@ -37,6 +43,7 @@ def plain_moments(risk: Risk, plan: Plan, size: SizeMoments | None = None) -> Lo
 
 
 def from_moments(principle: str, moments: LossMoments, loading: Real) -> Floats:
+    """Apply a principle that needs only the mean and the variance."""
     formula = PRINCIPLES[principle].of_moments
     assert formula is not None
     return formula(moments, loading)
@@ -72,14 +79,19 @@ def slopes(
     return {name: slope(name) for name in names}
 
 
-def infinite_with(premium: Floats, found: Slopes) -> Slopes:
-    """An infinite premium has infinite slopes."""
-    return {name: jnp.where(premium < jnp.inf, slope, premium) for name, slope in found.items()}
+def infinite_with(premium: Floats, derivatives: Slopes) -> Slopes:
+    """Make the derivatives of an infinite premium infinite too."""
+    return {
+        name: jnp.where(premium < jnp.inf, slope, premium) for name, slope in derivatives.items()
+    }
 
 
-def steep_at_no_attacks(found: Slopes, principle: str, loading: Real, idle: Mask) -> Slopes:
-    """A standard deviation rises as the rate's square root, so infinitely fast where it is idle."""
-    if principle != "std" or "rate" not in found:
-        return found
-    steep = idle & (loading > 0) & (found["rate"] > 0)
-    return found | {"rate": jnp.where(steep, jnp.inf, found["rate"])}
+def steep_at_no_attacks(derivatives: Slopes, principle: str, loading: Real, idle: Mask) -> Slopes:
+    """Make the derivative by the rate infinite for the ``idle`` rows, which have no attacks.
+
+    This applies to the ``std`` principle, since a standard deviation rises as the rate's root.
+    """
+    if principle != "std" or "rate" not in derivatives:
+        return derivatives
+    steep = idle & (loading > 0) & (derivatives["rate"] > 0)
+    return derivatives | {"rate": jnp.where(steep, jnp.inf, derivatives["rate"])}

@@ -1,4 +1,10 @@
-"""Run a formula of the moments over a `Risk` as one fused loop, and report what overflows."""
+"""Run a formula of the moments over a `Risk` as one fused loop, and report what overflows.
+
+The recursion for a short tree is unrolled, so that XLA makes a single pass over the rows. A long
+tree needs a slower loop. If a book has only a few long trees, they are run apart and their results
+are written over the first run's. A cheap bound on the variance shows that most books cannot
+overflow, and only the others have their results scanned for infinities.
+"""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -65,7 +71,7 @@ def _log_variance_bound(risk: Risk) -> float:
 
 
 def _is_surely_finite(risk: Risk, plan: Plan, loading: Real) -> bool:
-    """Most books are, which spares a pass over the result and a wait for the device."""
+    """Whether no row can overflow. That spares a scan, and a wait for the device."""
     if not plan.checked or risk.network is not None:
         return False
     bound = _log_variance_bound(risk) + np.log1p(np.max(loading, initial=0.0))
@@ -73,6 +79,7 @@ def _is_surely_finite(risk: Risk, plan: Plan, loading: Real) -> bool:
 
 
 def report_infinite(result: PyTree) -> None:
+    """Warn if any result is infinite, and name the rows."""
     arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(result)]
     if all(array.max(initial=0) < np.inf for array in arrays):
         return
@@ -88,7 +95,11 @@ def closed_form(
     loading: Real = 0.0,
     judged: int | slice = slice(None),
 ) -> T:
-    """``function(*static, risk, plan, loading)``, whose ``judged`` leaves should be finite."""
+    """Compile and run ``function(*static, risk, plan, loading)``.
+
+    ``judged`` selects the leaves of the result that bring a warning if they are infinite. Traced
+    inputs bring no warning.
+    """
     plan = tree_plan(risk)
     if is_traced((risk, loading)):
         return compiled(_fused, (function, static, plan))(risk, loading)

@@ -1,19 +1,28 @@
-"""Carry a policy's figures from a few pivot draws to all the draws of a fit.
+"""Carry a policy's figures from a few posterior draws to all the draws of a fit.
 
-However many parameters a fit has, one policy sees only five or six: its cost, p, q, cv, expected
-number of attacks and frailty. Those are cheap to find under every draw. The log of a figure is
-close to a polynomial in them, which is fitted to the pivots by least squares.
+Pricing a policy under every draw is slow, so it is priced under a few, the *pivots*. However many
+parameters a fit has, one policy sees only five or six: its mean cost, p, q, the cost's coefficient
+of variation, its expected number of attacks and its frailty. These *regressors* x are cheap to find
+under every draw. The log of a figure is close to a polynomial in them, so least squares at the
+pivots gives
 
-A mean over all the draws is then a weighted sum over the pivots. With G the fitted function, the
-weights are those that are exact for G times any such polynomial. So they also serve whatever varies
-much as G does, such as the figure's derivatives. With no `Basis`, every draw is priced.
+    G(x) = exp(Σ β_j t_j(x)),        where the terms t_j are monomials in x.
+
+A mean over all the draws is then a weighted sum over the pivots. With T the terms at the pivots,
+shaped (terms, pivots), and apart from a small ridge, the weights are
+
+    w = (the mean over the draws of G t)ᵀ (T Tᵀ)⁻¹ T / (G at the pivots).
+
+They are exact for G times any such polynomial. So they also serve whatever varies much as G does,
+such as the figure's derivatives. A second, cruder set of weights leaves out the last few pivots,
+which are *held out*, and the difference measures the error. With no `Basis`, every draw is priced.
 
 Causes bring more values than one polynomial can take, so there are then two stages. Each cause's
 first two moments are fitted to the five values of its own attacks. Those moments, and their sums
 over the causes, are the regressors of the policy's figures.
 
-The regressors are in float32. The fit leaves a thousand times more than their rounding, and they
-are the only arrays that have every draw of every policy.
+The regressors are in float32. The regression's residuals are a thousand times their rounding, and
+they are the only arrays that have every draw of every policy.
 """
 
 import functools
@@ -54,6 +63,7 @@ class Basis(NamedTuple):
     """The pivots, and the weights that carry sums over a whole book from them."""
 
     chosen: Int[AnyArray, " pivots"]
+    """The index of each pivot among the draws."""
     weights: Float[AnyArray, "draws pivots"]
     held_out: Float[AnyArray, "held pivots"]
 
@@ -63,7 +73,7 @@ class Basis(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """All the draws."""
+    """All the draws of a fit, and their pivots. With no basis, every draw is priced."""
 
     fit: Coefficients
     basis: Basis | None
@@ -71,12 +81,15 @@ class Posterior(NamedTuple):
 
 @functools.cache
 def _monomials(values: int) -> list[tuple[int, ...]]:
-    """From the lowest degree up, each after the one that it multiplies by its last value."""
+    """List the monomials in this many values by weighted degree, each as a tuple of indices.
+
+    Each comes after the monomial that lacks its last factor, so `_terms` needs one product a term.
+    """
     degrees, orders = [*_DEGREES], 6
     if values > len(_DEGREES):
         degrees, orders = [_SUM_DEGREE] * 2 + [_OTHER_DEGREE] * (values - 2), 4
     every = (itertools.combinations_with_replacement(range(values), n) for n in range(orders))
-    return sorted(itertools.chain(*every), key=lambda own: sum(degrees[at] for at in own))
+    return sorted(itertools.chain(*every), key=lambda term: sum(degrees[index] for index in term))
 
 
 def _regressors(
@@ -91,22 +104,25 @@ def _regressors(
         return value.astype(jnp.float32) if value.dtype == jnp.float64 else value
 
     rating, hits, fit = jax.tree.map(single, frozen((rating, hits, fit)))
-    own = rated(rating, fit)
+    firm = rated(rating, fit)
 
     def on_scales(cost: Vector, p: Vector, q: Vector, attacks: Vector, *more: Vector) -> Regressors:
-        cv = own["cost_sd"] / own["cost_mean"]
+        cv = firm["cost_sd"] / firm["cost_mean"]
         scaled = jnp.log(cost), jnp.sqrt(p + 0.01), q, jnp.log(cv + 0.01)
         regressors = jnp.stack([*scaled, jnp.log(attacks + FEW), *more])
         # Only a value that the policy gives can overflow, and that is the same under every draw.
         return jnp.nan_to_num(regressors, posinf=0.0, neginf=0.0)
 
     def of_cause(cause: CauseValues, named: Scalar) -> Regressors:
-        p, q = shifted(own["p"], cause.p_effect), shifted(own["q"], cause.q_effect)
+        p, q = shifted(firm["p"], cause.p_effect), shifted(firm["q"], cause.q_effect)
         count = (attacks + hits[0]) * cause.weight + named
-        return on_scales(own["cost_mean"] * cause.cost_factor, p, q, count)
+        return on_scales(firm["cost_mean"] * cause.cost_factor, p, q, count)
 
-    attacks, frailty = own["rate"] * own["exposure"], [own["frailty"]] if "frailty" in own else []
-    of_firm = on_scales(own["cost_mean"], own["p"], own["q"], attacks + hits.sum(), *frailty)
+    attacks, frailty = (
+        firm["rate"] * firm["exposure"],
+        [firm["frailty"]] if "frailty" in firm else [],
+    )
+    of_firm = on_scales(firm["cost_mean"], firm["p"], firm["q"], attacks + hits.sum(), *frailty)
     return of_firm, None if fit.causes is None else jax.vmap(of_cause)(fit.causes, hits[1:])
 
 
@@ -149,17 +165,21 @@ def _second_stage(of_firm: Regressors, of_causes: Floats, fitted: Polynomials) -
 
 
 class Regression(NamedTuple):
-    """One policy's. It is held still under differentiation, and the figures move through it."""
+    """One policy's least squares problem, which any of its figures can be fitted with.
+
+    It is constant under differentiation: derivatives flow through the figures that are fitted.
+    """
 
     regressors: Regressors
     centre: Vector
     scale: Vector
     design: Float[AnyArray, "terms pivots"]
     solvers: Float[AnyArray, "2 terms pivots"]
-    """Values at the pivots -> coefficients: from all of them, and without the held-out ones."""
+    """Maps from values at the pivots to coefficients: with and without the held-out pivots."""
     causes: Polynomials | None = None
 
     def fit(self, figures: ByPivot) -> Polynomials:
+        """Fit a polynomial to the log of each figure, from its values at the pivots."""
         size = frozen(jnp.abs(figures).max(1)) + TINY
         logs = jnp.log(jnp.maximum(figures / last(size), 0.0) + _FLOOR)
         coefficients = logs @ self.solvers[0].T
@@ -169,7 +189,7 @@ class Regression(NamedTuple):
         return Polynomials(self.centre, self.scale, size, coefficients, residual, self.causes)
 
     def mixtures(self, figures: ByPivot) -> Mixtures:
-        """w = mean(G · terms) solver / G at the pivots, for the function G fitted to each."""
+        """Return the pivots' weights w for each figure, by the module's formula."""
         figures = frozen(figures)
         fitted = self.fit(figures / (jnp.abs(figures).max(1, keepdims=True) + TINY) + _FLOOR)
         every = fitted.relative(self.regressors)
@@ -183,6 +203,7 @@ class Regression(NamedTuple):
 
 
 def _regression(regressors: Regressors, basis: Basis) -> Regression:
+    """Standardise the regressors at the pivots, and solve the normal equations."""
     pivots = len(basis.chosen)
     chosen = regressors[:, basis.chosen]
     centre, spread = chosen.mean(1), chosen.std(1)
@@ -193,8 +214,8 @@ def _regression(regressors: Regressors, basis: Basis) -> Regression:
     ridge = _RIDGE * np.diag(np.arange(len(design)) > 0)
 
     def solver(used: Floats) -> Matrix:
-        own = design * used[None]
-        return positive_inverse(own @ own.T + ridge) @ own
+        used_design = design * used[None]
+        return positive_inverse(used_design @ used_design.T + ridge) @ used_design
 
     used = np.stack([np.ones(pivots), np.arange(pivots) < pivots - len(basis.held_out)])
     return Regression(regressors, centre, scale, design, jax.vmap(solver)(used))
@@ -206,7 +227,9 @@ def regressions(
     posterior: Posterior,
     by_cause: Float[AnyArray, "causes 4 pivots"] | None,
 ) -> tuple[Regression | None, Regression | None]:
-    """The policy's, and its causes' along a first axis. None if every draw is priced.
+    """Return the policy's regression, and those of its causes along a first axis.
+
+    Both are None if every draw is priced, and the second is None without causes.
 
     ``by_cause`` has the mean and the variance that each cause's claims would add up to, and then
     the same for its devices.
@@ -244,6 +267,8 @@ class DrawnRows(NamedTuple):
     """1 for a row, and 0 for padding."""
 
     def under_every_draw(self, fit: Coefficients) -> Float[AnyArray, "2 rows draws"]:
+        """Return the rows' two figures under all the draws of the fit."""
+
         def row(rating: Rating, hits: Vector, fitted: Polynomials) -> ByDraw:
             regressors, of_causes = _regressors(rating, hits, fit)
             if of_causes is not None:
@@ -259,12 +284,14 @@ class OverDraws(NamedTuple):
     """A batch's figures over all the draws."""
 
     parameter_sd: Vector
+    """The standard deviation of each row's expected loss."""
     interval: Float[AnyArray, "rows 2"] | None
     underpriced: Vector | None
     """The part of the draws under which a row's premium is above `DrawnRows.break_even`."""
     mean: Float[AnyArray, " draws"]
-    """Summed over the rows, as is the next."""
+    """The expected loss under each draw, summed over the rows."""
     premium: Float[AnyArray, " draws"]
+    """The premium under each draw, summed over the rows. It is 0 if no interval is wanted."""
 
 
 def interval(values: Floats) -> Floats:
@@ -283,14 +310,15 @@ def interval(values: Floats) -> Floats:
 def draws_kernel(
     principle: str, with_interval: bool, rows: DrawnRows, shared: tuple[Coefficients, Scalar]
 ) -> OverDraws:
+    """Summarise a batch over all the draws. ``shared`` is the fit and the loading."""
     fit, loading = shared
-    mean, other = rows.under_every_draw(fit)
+    mean, variance_or_premium = rows.under_every_draw(fit)
     spread = root(average((mean - average(mean)[:, None]) ** 2))
     if not with_interval:
         return OverDraws(spread, None, None, rows.real @ mean, jnp.zeros(mean.shape[1]))
-    premium = other
+    premium = variance_or_premium
     if PRINCIPLES[principle].of_moments is not None:
-        premium = from_moments(principle, LossMoments(mean, other), loading)
+        premium = from_moments(principle, LossMoments(mean, variance_or_premium), loading)
     underpriced = None if rows.break_even is None else part_above(premium, rows.break_even)
     return OverDraws(spread, interval(premium), underpriced, rows.real @ mean, rows.real @ premium)
 

@@ -110,7 +110,7 @@ class Figures(NamedTuple):
     per_hit: Float[AnyArray, "pivots streams"] | None
     """What one more attack of each stream adds to the expected loss."""
     per_two_hits: Float[AnyArray, "streams streams"] | None
-    """What two more attacks add beyond the sum of what each adds alone."""
+    """What two more attacks add beyond the sum of each alone, under the first draw."""
     lone_hit: Float[AnyArray, "2 streams"] | None
     """Two moments of what one attack costs in a period that has no other."""
     attacks: Scalar

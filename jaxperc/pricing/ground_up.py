@@ -1,4 +1,10 @@
-"""Price rows by their exact moments, before any deductible or limit, in batches of fixed shapes."""
+"""Price rows by their exact moments, before any deductible or limit, in batches of fixed shapes.
+
+A batch is a `Risk` shaped (rows, draws). The premium is that of the predictive distribution, whose
+variance is the mean of the draws' variances plus the variance of their means. Batches are padded to
+one of three sizes, so that a book of a new length needs no new compilation. With several draws, a
+batch may be cut into *blocks* of rows that fit in the processor's cache.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -33,7 +39,7 @@ _IN_CACHE = 2**14
 
 
 class DrawTotals(NamedTuple):
-    """Over some rows, under each draw."""
+    """The sums over some rows of their figures under each draw."""
 
     mean: Real
     variance: Real
@@ -65,11 +71,11 @@ def _columns(job: MomentSpec, rows: Risk, loading: Floats) -> Priced:
     columns |= {"loss_mean": loss.mean, "loss_sd": loss.sd}
     columns["premium"] = from_moments(job.principle, loss, loading)
     if job.gradients:
-        found = slopes(price, rows, job.plan, sizes, job.gradients)
+        derivatives = slopes(price, rows, job.plan, sizes, job.gradients)
         idle = average(jnp.broadcast_to(rows.rate, rows.shape)) == 0
-        found = steep_at_no_attacks(found, job.principle, loading, idle)
-        found = infinite_with(columns["premium"], found)
-        columns |= {f"d_{name}": slope for name, slope in found.items()}
+        derivatives = steep_at_no_attacks(derivatives, job.principle, loading, idle)
+        derivatives = infinite_with(columns["premium"], derivatives)
+        columns |= {f"d_{name}": slope for name, slope in derivatives.items()}
     if rows.shape[1] == 1:
         return columns, None
     columns["parameter_sd"] = root(between)
@@ -77,26 +83,26 @@ def _columns(job: MomentSpec, rows: Risk, loading: Floats) -> Priced:
 
 
 def moment_kernel(job: MomentSpec, rows: Risk, loading: Floats) -> Priced:
-    """For rows shaped (rows, draws)."""
+    """Price a batch shaped (rows, draws), whole or a block at a time."""
     if (size := job.block) is None:
         return _columns(job, rows, loading)
 
     def block(start: Integers) -> Priced:
         def cut(value: Floats, trailing: int) -> Floats:
-            own = np.ndim(value) > trailing and len(value) > 1
-            return jax.lax.dynamic_slice_in_dim(value, start, size) if own else value
+            by_row = np.ndim(value) > trailing and len(value) > 1
+            return jax.lax.dynamic_slice_in_dim(value, start, size) if by_row else value
 
         columns, each = _columns(job, map_fields(cut, rows), loading)
         assert each is not None
         ones = jnp.ones((1, size), each[0].dtype)
         return columns, (ones @ each[0], ones @ each[1], each[2])
 
-    found = jax.lax.map(block, np.arange(0, rows.shape[0], size, dtype=np.int32))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)
+    by_block = jax.lax.map(block, np.arange(0, rows.shape[0], size, dtype=np.int32))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), by_block)
 
 
 def _batch_shape(rows: Rows, request: Request, place: Placement) -> tuple[int, int | None]:
-    """One of three batch sizes, so that a new length does not recompile, and the `MomentSpec`'s block."""
+    """Return the number of rows in a batch, and in a block if blocks are used."""
     network = rows.risk.network
     blocked = rows.draws > 1 and network is None and place.threaded
     width = rows.draws * (1 if network is None else network.topology.room)
@@ -152,8 +158,10 @@ def moment_batches(
         columns = {name: column[:length] for name, column in columns.items()}
         if break_even is not None:
             by_draw = columns["premium"][:, None] if each is None else each[2]
-            own = break_even[start : start + length]
-            columns["underpriced_chance"] = part_above(np.asarray(by_draw)[:length], own)
+            batch_break_even = break_even[start : start + length]
+            columns["underpriced_chance"] = part_above(
+                np.asarray(by_draw)[:length], batch_break_even
+            )
         if each is None:
             each = columns["loss_mean"][:, None], columns["loss_sd"][:, None] ** 2, None
         sums = [0.0 if x is None else x[:length].sum(0, dtype=np.float64) for x in each]

@@ -1,4 +1,9 @@
-"""Premium principles. Each is one entry of `PRINCIPLES`."""
+"""Premium principles. Each is one entry of `PRINCIPLES`.
+
+A principle takes the loss's mean and variance, or its VaR and TVaR, or a distortion g of its
+survival function, for which the premium is ∫ g(P(L > x)) dx. Callers read which of the three it is,
+and compute no more of the distribution than that needs.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -24,7 +29,7 @@ class Principle(NamedTuple):
     of_tail: Callable[[Floats, Tail, Real], Floats] | None = None
     """(mean, `Tail`, loading) -> premium."""
     distortion: Callable[[Floats, Real], Floats] | None = None
-    """(chance of exceeding, loading) -> the chance that is priced instead."""
+    """(exceedance probability, loading) -> the probability that is priced instead."""
 
 
 def _wang(chance: Floats, loading: Real) -> Floats:

@@ -1,4 +1,10 @@
-"""One policy's figures from the law of its loss, as a task to be refined."""
+"""One policy's premium, moments and derivatives from the distribution of its loss.
+
+A `Quote` is a task for `jaxperc.loss.refine`, which runs it on finer grids until its figures are
+within tolerance. Each figure comes with a *floor*, a small amount that keeps a figure near 0 from
+needing an impossible relative accuracy. Derivatives come from one reverse pass, by shifts of 0 that
+are added to the fields under every draw.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -45,6 +51,7 @@ class Quote:
 
     @property
     def whole(self) -> bool:
+        """Whether the principle needs more of the distribution than two moments."""
         return PRINCIPLES[self.principle].of_moments is None
 
     @property
@@ -77,17 +84,19 @@ class Quote:
 
         shifts: Slopes = {name: jnp.zeros(()) for name in self.gradients}
         run_price = jax.value_and_grad(price, has_aux=True) if shifts else lambda x: (price(x), {})
-        (premium, (loss, tail, doubt, ground_up)), found = run_price(shifts)
+        (premium, (loss, tail, doubt, ground_up)), derivatives = run_price(shifts)
         floor, sd_floor = (
             x * jnp.minimum(ground_up, LARGEST_SCALE) for x in (MONEY_FLOOR, SD_FLOOR)
         )
         values = [premium, loss.mean, loss.sd]
         floors = [floor, floor, sd_floor]
-        found = steep_at_no_attacks(found, self.principle, loading, draws.rate.max() == 0)
+        derivatives = steep_at_no_attacks(
+            derivatives, self.principle, loading, draws.rate.max() == 0
+        )
         for name in self.gradients:
-            # A slope near 0 is judged by the change in premium that it stands for.
+            # A derivative near 0 is judged by the change in premium that it stands for.
             size = jnp.minimum(jnp.abs(getattr(draws, name)).mean(), LARGEST_SCALE)
             size = jnp.where((size > 0) & (name not in ("p", "q")), size, 1.0)
-            values.append(jnp.where(premium > INFINITE_FROM, premium, found[name]))
+            values.append(jnp.where(premium > INFINITE_FROM, premium, derivatives[name]))
             floors.append((SLOPE_TOLERANCE * jnp.minimum(premium, INFINITE_FROM) + sd_floor) / size)
         return Estimates(jnp.stack(values) * spoil(valid), jnp.stack(floors), doubt, tail.top)

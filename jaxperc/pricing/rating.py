@@ -29,7 +29,9 @@ class Sparse(NamedTuple):
 
     def times(self, coefficients: ByDraw) -> Vector:
         terms = range(self.column.shape[-1])
-        parts = [self.value[..., at, None] * coefficients[self.column[..., at]] for at in terms]
+        parts = [
+            self.value[..., term, None] * coefficients[self.column[..., term]] for term in terms
+        ]
         return sum(parts[1:], parts[0])
 
 
@@ -92,7 +94,7 @@ def rated(rating: Rating, fit: Coefficients) -> dict[str, Floats]:
 
 
 def in_table_units(values: dict[str, Floats], unit: Floats) -> tuple[dict[str, Floats], Floats]:
-    """The values that shape an attack's law, and the amount that its table counts in."""
+    """The values that shape an attack's distribution, and the money unit of its table."""
     xp = namespace(values, unit)
     scale = xp.where(xp.isnan(last(unit)), values["cost_mean"], last(unit))
     law = {name: values[name] for name in ("p", "q", "offspring_mean", "offspring_var")}

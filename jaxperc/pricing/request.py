@@ -32,7 +32,7 @@ class Request:
 
     @property
     def needs_tails(self) -> bool:
-        """Whether each policy needs more of its law than two moments."""
+        """Whether each policy needs more of its distribution than two moments."""
         return self.tail is not None or PRINCIPLES[self.principle].of_moments is None
 
     def for_columns(self, names: set[str], causes: Causes = ()) -> "Request":
@@ -42,7 +42,7 @@ class Request:
         return dataclasses.replace(self, gradients=gradients, causes=tuple(x.name for x in causes))
 
     def columns(self, with_fit: bool) -> list[str]:
-        """Those that each row has from its own law, in the order in which they are written."""
+        """The columns that come from each row's own distribution, in their written order."""
         names = ["size_mean", "size_second_moment", "loss_mean", "loss_sd", "premium"]
         names += [f"loss_mean_{name}" for name in self.causes]
         names += [f"d_{name}" for name in self.gradients]

@@ -23,12 +23,14 @@ from jaxperc.numerics.types import AnyArray, Floats, Index
 
 
 class CauseKinds(NamedTuple):
+    """The cause and the coverages of each kind, and the kinds that make up each stream."""
+
     cause: Int[AnyArray, " kinds"]
     of_variant: Int[AnyArray, " variants"]
     """The cause whose fitted effects move each variant's p and q."""
     coverage: Int[AnyArray, "kinds coverages"]
     part: Float[AnyArray, "kinds coverages"]
-    """As from `division`."""
+    """Each coverage's part of the loss, as from `division`."""
     named: Float[AnyArray, "streams kinds"]
     """1 where a stream is wholly that kind."""
     weighted: Float[AnyArray, "streams kinds"]
@@ -36,20 +38,26 @@ class CauseKinds(NamedTuple):
 
 
 class Streams(NamedTuple):
+    """How each kind of attack differs from the firm's own, in spreading and in cost."""
+
     variant: Int[AnyArray, " kinds"]
     cost_factor: Float[AnyArray, " kinds"]
-    """That of the events. A cause's own multiplies it."""
+    """The events' factor on costs. A cause's own factor multiplies it."""
     chances: dict[str, Float[AnyArray, " variants"]]
     """Each variant's p and q, or NaN for the firm's."""
     causes: CauseKinds | None = None
 
     @property
     def number(self) -> int:
-        """Of streams."""
+        """The number of streams."""
         return len(self.variant if self.causes is None else self.causes.named)
 
     def hits_by_cause(self, hits: Floats, causes: int) -> Floats:
-        """From events' attacks by stream, on a last axis, to those of no one cause and each."""
+        """Regroup the events' attacks, along a last axis, from streams to causes.
+
+        The first entry is for streams that name no cause, and one for each cause follows. A book
+        without causes keeps its streams.
+        """
         if self.causes is None:
             return hits
         of_cause = 1.0 * (self.causes.cause[:, None] == np.arange(causes)[None])
