@@ -37,7 +37,7 @@ class Batches(NamedTuple):
     stage: str = ""
     """What a progress bar calls this work."""
     brief: bool = False
-    """Whether it is over sooner than it could be optimised."""
+    """Whether the work is so short that optimising its code would cost more than it saves."""
 
     @property
     def size(self) -> int:
@@ -93,8 +93,8 @@ class InProgram:
         return functools.partial(part, stacked)
 
 
-def _sum(one: T, other: T) -> T:
-    return jax.tree.map(lambda x, y: x + y, one, other)
+def _sum(first: T, second: T) -> T:
+    return jax.tree.map(lambda x, y: x + y, first, second)
 
 
 class _Resident:
@@ -125,8 +125,9 @@ class OnDevices:
         first = share * hosts.index(jax.process_index()) if workers else 0
         numbers = range(first, first + share)
         workers = (workers or jax.local_devices())[:share]
-        shared, finished, lock = _Resident(batches.shared), [], threading.Lock()
-
+        shared = _Resident(batches.shared)
+        finished: list[int] = []
+        lock = threading.Lock()
         ended = threading.Event()
 
         def call(number: int, device: jax.Device) -> PyTree:
@@ -168,7 +169,7 @@ class OnDevices:
                 ended.set()
         if summed:
             return [total for (total,) in by_worker]
-        return [by_worker[at % len(workers)][at // len(workers)] for at in range(share)]
+        return [by_worker[place % len(workers)][place // len(workers)] for place in range(share)]
 
     def _from_every_host(self, results: Sequence[PyTree]) -> PyTree:
         """One array at a time: several gathers in one program can deadlock between CPU hosts."""

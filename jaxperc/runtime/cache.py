@@ -19,7 +19,10 @@ _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for 
 
 
 def cpu_name() -> str:
-    """Machine code for one CPU may crash another, and hosts may share a home folder."""
+    """A name for this kind of CPU, which keeps its kernels apart from those of others.
+
+    Machine code for one CPU may crash another, and hosts may share a home folder.
+    """
     try:
         facts = sorted(set(_CPU_FACTS.findall(Path("/proc/cpuinfo").read_text())))
     except OSError:
@@ -33,18 +36,19 @@ def folder() -> Path | None:
     try:
         root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxperc"
         root.mkdir(mode=0o700, parents=True, exist_ok=True)
-        (own := root / cpu_name()).mkdir(exist_ok=True)
+        for_cpu = root / cpu_name()
+        for_cpu.mkdir(exist_ok=True)
     except (OSError, RuntimeError):
         return None
-    return own if os.access(own, os.W_OK) else None
+    return for_cpu if os.access(for_cpu, os.W_OK) else None
 
 
 def in_use() -> Path | None:
     """That folder, if the command has chosen it. The library writes nothing unasked."""
     import jax
 
-    own = jax.config.values["jax_compilation_cache_dir"]
-    return Path(own) if own and Path(own).parts[-2:] == ("jaxperc", cpu_name()) else None
+    chosen = jax.config.values["jax_compilation_cache_dir"]
+    return Path(chosen) if chosen and Path(chosen).parts[-2:] == ("jaxperc", cpu_name()) else None
 
 
 def prune(root: Path) -> None:
@@ -56,14 +60,18 @@ def prune(root: Path) -> None:
             entries.append((max(facts.st_atime, facts.st_mtime), facts.st_size, path))
     room = MOST_BYTES
     for _, size, path in sorted(entries, reverse=True):
-        if (room := room - size) < 0:
+        room -= size
+        if room < 0:
             with contextlib.suppress(OSError):
                 path.unlink()
 
 
 def mend(warning: str) -> None:
-    """JAX compiles past an entry that a killed run cut short, but never writes over it."""
-    if (damaged := _UNREADABLE.match(warning)) and (own := folder()):
-        for path in own.glob(f"{glob.escape(damaged[1])}-{_ENTRY}"):
+    """Remove the entry that JAX's ``warning`` says it could not read.
+
+    JAX compiles past an entry that a killed run cut short, but never writes over it.
+    """
+    if (damaged := _UNREADABLE.match(warning)) and (for_cpu := folder()):
+        for path in for_cpu.glob(f"{glob.escape(damaged[1])}-{_ENTRY}"):
             with contextlib.suppress(OSError):
                 path.unlink()

@@ -29,15 +29,15 @@ def find_devices(device: Devices) -> list[jax.Device]:
     if kind not in ("auto", "cpu", *_INSTALL) or (number and not number.isdecimal()):
         raise InputError(f"There is no device {device!r}: use auto, cpu, gpu, tpu or, say, gpu:1.")
     try:
-        found = jax.devices(None if kind == "auto" else kind)
+        devices = jax.devices(None if kind == "auto" else kind)
     except RuntimeError:
         raise InputError(
             f"No {kind.upper()} is available to JAX here. Use the cpu device, or install "
             f"{_INSTALL.get(kind, 'JAX')} on a machine that has one."
         ) from None
-    if number and int(number) >= len(found):
-        raise InputError(f"There is no device {device}: this machine has {len(found)}, from 0.")
-    return [found[int(number)]] if number else found
+    if number and int(number) >= len(devices):
+        raise InputError(f"There is no device {device}: this machine has {len(devices)}, from 0.")
+    return [devices[int(number)]] if number else devices
 
 
 def has_float64(device: jax.Device) -> bool:

@@ -58,7 +58,7 @@ def is_crowded() -> bool:
 
 
 def forget_kernels() -> None:
-    """One that is needed again is loaded or compiled again."""
+    """Free the compiled kernels. One that is needed again is loaded or compiled again."""
     _COMPILED.clear()
     gc.collect()
 
@@ -116,7 +116,9 @@ def _store(path: Path, compiled: jax.stages.Compiled) -> None:
 
 def stored(function: Callable[..., T], *static: Hashable) -> T:
     """A table of constants, ``function(*static)``, which the command keeps beside its kernels."""
-    if (table := _read(path := _path((function, static)))) is None:
+    path = _path((function, static))
+    table = _read(path)
+    if table is None:
         table = function(*static)
         if path is not None:
             _write(path, table)

@@ -85,8 +85,10 @@ def in_threads(work: Callable[[PyTree], T], items: Iterable[PyTree]) -> Iterator
 
 
 class Placement:
-    """Runs kernels whose first argument, or the first of a tuple of them, has a ``shape``
-    that starts with rows, as results do.
+    """Runs kernels on some devices, with the rows split between them.
+
+    The first argument, or its first element if it is a tuple, has a ``shape`` that starts with the
+    count of rows. So does every result.
 
     A part of an argument with the attribute ``replicated`` has no rows, whatever its shape.
     """
@@ -97,7 +99,7 @@ class Placement:
 
     @functools.cached_property
     def wide(self) -> "Placement":
-        """Where float64 work goes."""
+        """The placement for float64 work: this one, or the CPU if its devices have no float64."""
         return self if has_float64(self.devices[0]) else Placement([cpu_instead()])
 
     def run(self, function: Callable[..., T], static: Static, *arguments: PyTree) -> T:

@@ -18,6 +18,8 @@ def as_type(tree: PyTree, dtype: DTypeLike) -> PyTree:
 
 
 def _sealed(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
+    """``function`` with float64 inside and float32 results, under ``vmap`` too."""
+
     @jax.custom_batching.custom_vmap
     def call(inputs: PyTree) -> PyTree:
         with jax.enable_x64(True):
@@ -35,7 +37,10 @@ def _sealed(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
 
 
 def reverse_in_float64(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
-    """For a function with many results. In float32 mode it has reverse first derivatives only."""
+    """Wrap a function with many results, whose whole Jacobian would be costly to form.
+
+    In float32 mode it has first derivatives in reverse mode only.
+    """
     if jax.config.read("jax_enable_x64"):
         return lambda inputs: function(as_type(inputs, jnp.float64))
 

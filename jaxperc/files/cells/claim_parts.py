@@ -36,12 +36,13 @@ Amounts = Callable[[int], Column | None]
 
 class Part(NamedTuple):
     stage: str | None
-    """paid, reserve or incurred. None for a bare "Legal Fees"."""
+    """One of paid, reserve and incurred. It is None for a bare "Legal Fees"."""
     expense: bool
 
 
 def part_of(header: str) -> Part | None:
-    """
+    """The part of a claim's amount that a header names, or None if it names none.
+
     >>> part_of("Previously Paid - Fees"), part_of("Indemnity Reserve")
     (Part(stage='paid', expense=True), Part(stage='reserve', expense=False))
     """
@@ -63,23 +64,23 @@ def is_movement(headers: Sequence[str]) -> bool:
 def _balance(headers: Sequence[str], places: list[int]) -> list[int]:
     """Among the columns of one stage: those to date, or else this period's and the earlier."""
     split = f"{_EARLIER}|{MOVEMENT.pattern}"
-    whole = [at for at in places if not re.search(split, read_unit(headers[at]).stem)]
+    whole = [place for place in places if not re.search(split, read_unit(headers[place]).stem)]
     return whole or places
 
 
 def indemnity_columns(headers: Sequence[str], free: set[int]) -> dict[str, list[list[int]]]:
     """For each stage, the ways to read its indemnity. Each way is some columns to add."""
-    parts = {at: part_of(headers[at]) for at in sorted(free)}
+    parts = {place: part_of(headers[place]) for place in sorted(free)}
     ways = {}
     for stage in _STAGES:
-        places = [at for at, part in parts.items() if part == Part(stage, False)]
+        places = [place for place, part in parts.items() if part == Part(stage, False)]
         chosen = _balance(headers, places)
-        moving = [at for at in chosen if MOVEMENT.search(read_unit(headers[at]).stem)]
-        earlier = [at for at in chosen if re.search(_EARLIER, read_unit(headers[at]).stem)]
+        moving = [place for place in chosen if MOVEMENT.search(read_unit(headers[place]).stem)]
+        earlier = [place for place in chosen if re.search(_EARLIER, read_unit(headers[place]).stem)]
         if len(moving) == len(earlier) == 1:
             ways[stage] = [chosen]
         elif chosen and not earlier:
-            ways[stage] = [[at] for at in chosen]
+            ways[stage] = [[place] for place in chosen]
     return ways
 
 
@@ -91,17 +92,19 @@ def _expenses_of(stage: str, headers: Sequence[str], cells: Mapping[int, Column]
     """The columns that add up to a stage's expenses, with none counted twice."""
 
     def staged(wanted: str | None) -> list[int]:
-        found = [at for at in cells if part_of(headers[at]) == Part(wanted, True)]
-        return _balance(headers, found)
+        of_stage = [place for place in cells if part_of(headers[place]) == Part(wanted, True)]
+        return _balance(headers, of_stage)
 
     places = staged(stage)
     if stage == "incurred" and not places:
         places = staged("paid") + staged("reserve")
     places += staged(None) if stage != "reserve" else []
-    for at in places:
-        others = [cells[other] for other in places if other != at]
-        if read_unit(headers[at]).stem.startswith("totalexpense") or _adds_up(cells[at], others):
-            return [at]
+    for place in places:
+        others = [cells[other] for other in places if other != place]
+        if read_unit(headers[place]).stem.startswith("totalexpense") or _adds_up(
+            cells[place], others
+        ):
+            return [place]
     return places
 
 
@@ -117,19 +120,23 @@ def settle_expenses(
     ``read`` are the columns of each amount that was found by its header. Returns the places that
     are accounted for.
     """
-    parts = {at: part for at in sorted(free) if (part := part_of(headers[at]))}
-    cells = {at: x for at in parts if (x := amounts(at)) is not None}
-    expenses = [at for at in cells if parts[at].expense and cells[at].any()]
+    parts = {place: part for place in sorted(free) if (part := part_of(headers[place]))}
+    cells = {place: x for place in parts if (x := amounts(place)) is not None}
+    expenses = [place for place in cells if parts[place].expense and cells[place].any()]
     main = next((name for name in ("loss", "incurred", "paid") if name in read), None)
     if main is None or not expenses:
         return set()
     stage = "incurred" if main == "loss" else main
-    own = [amounts(at) for at in read[main]]
-    total = sum(x for x in own if x is not None)
-    added = [cells[at] for at in _expenses_of(stage, headers, cells)]
+    main_columns = [amounts(place) for place in read[main]]
+    total = sum(x for x in main_columns if x is not None)
+    added = [cells[place] for place in _expenses_of(stage, headers, cells)]
     stages: list[set[str | None]] = [{stage}, {None}, {"paid", "reserve"}]
     indemnities = [
-        [cells[at] for at in cells if not parts[at].expense and parts[at].stage in wanted]
+        [
+            cells[place]
+            for place in cells
+            if not parts[place].expense and parts[place].stage in wanted
+        ]
         for wanted in stages
     ]
     if any(columns and _adds_up(np.asarray(total), columns + added) for columns in indemnities):
@@ -139,13 +146,13 @@ def settle_expenses(
     if title.startswith("total") and not re.search("indemnity|loss|damages", title):
         return set()  # a total most likely holds them, so the usual warning will do
     flags = [
-        '--column "{}={}"'.format(name, "+".join(headers[at] for at in [*places, *more]))
+        '--column "{}={}"'.format(name, "+".join(headers[place] for place in [*places, *more]))
         for name, places in read.items()
         if (more := _expenses_of("incurred" if name == "loss" else name, headers, cells))
     ]
-    ignored = " ".join(f'--ignore "{headers[at]}"' for at in expenses)
+    ignored = " ".join(f'--ignore "{headers[place]}"' for place in expenses)
     raise InputError(
-        f"{source}: the expenses in {listing(repr(headers[at]) for at in expenses)} may or may "
-        f"not belong to a claim's amount. To add them, give {' '.join(flags)}. To leave them "
+        f"{source}: the expenses in {listing(repr(headers[place]) for place in expenses)} may or "
+        f"may not belong to a claim's amount. To add them, give {' '.join(flags)}. To leave them "
         f"out, or if {headers[read[main][0]]!r} holds them already, give {ignored}."
     )

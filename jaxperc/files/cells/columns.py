@@ -40,6 +40,8 @@ Where = Callable[[str, int], str]
 
 
 class Parsed(NamedTuple):
+    """A column's values, a mask of the cells that could not be read, and the advice for those."""
+
     values: Column | pl.Series
     unread: Flags | None = None
     remedy: str = ""
@@ -77,6 +79,7 @@ def as_text(column: pl.Series) -> pl.Series:
 
 
 def as_key(column: pl.Series) -> pl.Series:
+    """Cells as text, without a workbook's marks or the apostrophe that guards a formula."""
     text = as_text(column)
     if column.dtype == pl.String and text.str.contains(f"^[{NATIVE}']").any():
         text = text.str.replace(f"^{NATIVE}(\\S*).*", "$1").str.replace(r"^'([=+@-])", "$1")
@@ -92,9 +95,9 @@ def joinable(key: pl.Series) -> pl.Series:
 
 def _settled(name: str, proofs: Mapping[str, set[str]]) -> str | None:
     """The one convention that a column proves, or else that the whole file does."""
-    for found in (proofs[name], set().union(*proofs.values())):
-        if found:
-            return next(iter(found)) if len(found) == 1 else None
+    for proven in (proofs[name], set().union(*proofs.values())):
+        if proven:
+            return next(iter(proven)) if len(proven) == 1 else None
     return None
 
 
@@ -155,22 +158,24 @@ def read_numbers(
                 cell for cell in unsure if "," in cell or readings[cell].currency in ("€", "EUR")
             ]
         if unsure:
-            number = readings[text[at := _first(text, unsure)]]
+            row = _first(text, unsure)
+            number = readings[text[row]]
             problems.append(
-                f"{where(name, at)}: {quoted(text[at])} may be {number.point:g} or "
+                f"{where(name, row)}: {quoted(text[row])} may be {number.point:g} or "
                 f"{number.comma:g}, and the rest of the file does not say which. Give --decimal "
                 "point or --decimal comma."
             )
-        found = {
+        odd_values = {
             cell: _value(x, mark if x.ambiguous or decimal else None, scales[name], name in money)
             for cell, x in readings.items()
         }
         column = _scaled(plain[name], scales[name])
-        if found:
-            column = text.replace_strict(found, default=column, return_dtype=pl.Float64)
+        if odd_values:
+            column = text.replace_strict(odd_values, default=column, return_dtype=pl.Float64)
         unread = (column.is_null() & text.is_not_null()).to_numpy()
-        remedy = "give a number" + ", as an amount" * (name in money)
-        remedy += f" with {decimal!r} as its decimal mark" * bool(decimal)
+        remedy = "give a number, as an amount" if name in money else "give a number"
+        if decimal:
+            remedy += f" with {decimal!r} as its decimal mark"
         signs = {cell: number.currency for cell, number in readings.items() if number.currency}
         signed = text.replace_strict(signs, default=None, return_dtype=pl.String) if signs else None
         parsed[name] = Parsed(column.to_numpy(), unread, remedy, signed)
@@ -201,24 +206,28 @@ def read_dates(
             cell for cell, date in readings[name].items() if date.ambiguous and chosen is None
         ]
         if unsure:
+            row = _first(text, unsure)
             raise InputError(
-                f"{where(name, at := _first(text, unsure))}: {quoted(text[at])} may be day first "
+                f"{where(name, row)}: {quoted(text[row])} may be day first "
                 "or month first, and the rest of the file does not say which. Give --date-order "
                 "dmy or --date-order mdy."
             )
-        found = {
+        by_cell = {
             cell: date.value(chosen if date.ambiguous or order else None)
             for cell, date in readings[name].items()
         }
         dates = text.clear(len(text)).cast(pl.Date)
-        if found:
-            dates = text.replace_strict(found, default=None, return_dtype=pl.Date)
-        unread = text.is_in([cell for cell, date in found.items() if date is None]).fill_null(False)
+        if by_cell:
+            dates = text.replace_strict(by_cell, default=None, return_dtype=pl.Date)
+        unread = text.is_in([cell for cell, date in by_cell.items() if date is None]).fill_null(
+            False
+        )
         parsed[name] = Parsed(dates, unread.to_numpy(), "give a date such as 2025-03-31")
     return parsed
 
 
 def read_flags(column: pl.Series) -> Parsed:
+    """Read claims' statuses as 1 for open and 0 for closed. A blank is closed."""
     text = (
         joinable(as_key(column))
         .str.to_lowercase()

@@ -64,17 +64,17 @@ def _date(year: str, month: str | int, day: str) -> dt.date | None:
 def _month_end(text: str) -> dt.date | None:
     """The last day of a month or quarter: 202506, 2025-06, 06/2025, Jun 2025 or 2025 Q2."""
     year, part = r"(?P<year>(?:19|20)\d\d)", r"(?P<part>q[1-4]|\d\d?|[a-z]{3,9})"
-    found = re.fullmatch(rf"{year}[-/. ]?{part}", text) or re.fullmatch(
+    match = re.fullmatch(rf"{year}[-/. ]?{part}", text) or re.fullmatch(
         rf"{part}[-/. ]+{year}", text
     )
-    if found is None or (text.isdecimal() and len(text) != 6):
+    if match is None or (text.isdecimal() and len(text) != 6):
         return None
-    written = found["part"]
+    written = match["part"]
     if written.isdecimal():
         month = int(written)
     else:
         month = 3 * int(written[1]) if written[1].isdecimal() else _month_number(written)
-    first = _date(found["year"], month, "1")
+    first = _date(match["year"], month, "1")
     return first and first.replace(day=calendar.monthrange(first.year, month)[1])
 
 

@@ -48,7 +48,7 @@ OWN_CURRENCY = ("currency", "ccy")
 _RECOVERY = re.compile("(?i)recover|subrog|salvage")
 _LEAST_AMOUNT = 100  # an unread column whose numbers reach this may be money
 _ALIKE = 0.8  # difflib's ratio for about one slip in five letters
-# As Lawyer, Claim, Insured and Reversed are.
+# Names that are one slip from an ordinary header, such as Lawyer, Claim, Insured or Reversed.
 _LIKE_OTHER_WORDS: tuple[str, ...] = (
     "layer",
     "claim_id",
@@ -82,27 +82,27 @@ def named_places(headers: Sequence[str], wanted: str) -> list[list[int]]:
     """The ways to read what ``--column`` names: one header, or several joined by ``+``."""
 
     def matching(text: str, among: Sequence[str]) -> list[int]:
-        same = [at for at, header in enumerate(among) if header.strip() == text.strip()]
-        return same or [at for at, x in enumerate(among) if x and fold(x) == fold(text)]
+        same = [place for place, header in enumerate(among) if header.strip() == text.strip()]
+        return same or [place for place, x in enumerate(among) if x and fold(x) == fold(text)]
 
     if "+" in wanted and not matching(wanted, [x * ("+" in x) for x in headers]):
         parts = [matching(text, headers) for text in wanted.split("+")]
-        if all(len(found) == 1 for found in parts):
-            return [[found[0] for found in parts]]
-    return [[at] for at in matching(wanted, headers)]
+        if all(len(places) == 1 for places in parts):
+            return [[places[0] for places in parts]]
+    return [[place] for place in matching(wanted, headers)]
 
 
 def _paper_letters(
     headers: Sequence[str], free: set[int], taken: set[str]
 ) -> dict[int, str | None]:
     """The paper's R is the radius and its r the source depth, unless the case is in doubt."""
-    letters = {at: headers[at].strip() for at in free if fold(headers[at]) == "r"}
+    letters = {place: headers[place].strip() for place in free if fold(headers[place]) == "r"}
     names: dict[int, str | None] = {}
-    for at, letter in letters.items():
+    for place, letter in letters.items():
         name = "radius" if letter == "R" else "source_depth"
         sure = letter == "R" or "R" in letters.values() or "radius" in taken
         alone = list(letters.values()).count(letter) == 1
-        names[at] = name if sure and alone and name not in taken else None
+        names[place] = name if sure and alone and name not in taken else None
     return names
 
 
@@ -132,15 +132,16 @@ def _preferred(name: str, headers: Sequence[str], ways: list[list[int]]) -> list
     """Of "Limit (100%)" and "Limit (our share)", the one that needs no converting."""
     bases = [read_unit(headers[way[0]]).basis for way in ways]
     foreign = (WHOLE, GROUND_UP) if name in (*AMOUNTS, WRITTEN) else (OUR_SHARE,)
-    own = [way for way, basis in zip(ways, bases, strict=True) if basis not in foreign]
-    return own if len(own) == 1 else ways
+    in_our_basis = [way for way, basis in zip(ways, bases, strict=True) if basis not in foreign]
+    return in_our_basis if len(in_our_basis) == 1 else ways
 
 
 def _claimed(layout: Layout, schema: Schema, reading: Reading) -> tuple[Ways, set[int]]:
     """The ways to read each name, and the places that nothing has claimed or ignored."""
     headers = layout.headers
-    ignored, first = {fold(header) for header in reading.get("ignore", ())}, spellings(schema)
-    free = {at for at, header in enumerate(headers) if header and fold(header) not in ignored}
+    ignored = {fold(header) for header in reading.get("ignore", ())}
+    usual_names = spellings(schema)
+    free = {place for place, header in enumerate(headers) if header and fold(header) not in ignored}
     units = [read_unit(header) for header in headers]
     stems = [unit.stem for unit in units]
     claims: Ways = {}
@@ -148,32 +149,34 @@ def _claimed(layout: Layout, schema: Schema, reading: Reading) -> tuple[Ways, se
         ways = named_places(headers, wanted)
         if name in schema and ways:
             claims[name] = ways
-        free -= {at for way in ways for at in way}
+        free -= {place for way in ways for place in way}
     # Taken as paid, an incurred amount would have the reserve added to it again.
-    if "paid" in claims and first.get(stems[claims["paid"][0][0]]) == "incurred":
+    if "paid" in claims and usual_names.get(stems[claims["paid"][0][0]]) == "incurred":
         claims["incurred"] = claims.pop("paid")
-    chosen = set(claims) | {"period"} if any(stems[at] == "period" for at in free) else set(claims)
-    for at in sorted(free):
-        name = first.get(stems[at], "")
-        if name == "loss" and units[at].basis in (OUR_SHARE, AFTER_TERMS):
+    chosen = (
+        set(claims) | {"period"} if any(stems[place] == "period" for place in free) else set(claims)
+    )
+    for place in sorted(free):
+        name = usual_names.get(stems[place], "")
+        if name == "loss" and units[place].basis in (OUR_SHARE, AFTER_TERMS):
             name = "incurred"
-        if name and (name not in chosen or (stems[at] == "period" and name not in claims)):
-            claims.setdefault(name, []).append([at])
-            free.discard(at)
+        if name and (name not in chosen or (stems[place] == "period" and name not in claims)):
+            claims.setdefault(name, []).append([place])
+            free.discard(place)
     for word, name in spellings(schema, LOOSER).items():
-        found = [at for at in sorted(free) if stems[at] == word]
+        places = [place for place in sorted(free) if stems[place] == word]
         # Two headers for what was paid are a conflict, however loosely they are put.
         settled = chosen | claims.keys() - {"paid"}
         open_to = not {name, "loss"} & settled if name == "paid" else name not in claims
         if name == "network_size":  # beside a tree, a count of devices is only a description
             open_to &= not _TREES & {*claims, *reading.get("set", {})}
-        if found and open_to and _could_be(name, layout, found[0]):
-            claims.setdefault(name, []).extend([at] for at in found)
-            free -= set(found)
+        if places and open_to and _could_be(name, layout, places[0]):
+            claims.setdefault(name, []).extend([place] for place in places)
+            free -= set(places)
     if "paid" in schema and not claims.keys() & {"loss", "paid", "incurred"}:
         parts = claim_parts.indemnity_columns(headers, free)
         claims = parts | claims
-        free -= {at for ways in claims.values() for way in ways for at in way}
+        free -= {place for ways in claims.values() for way in ways for place in way}
     if "loss" in claims and "paid" not in claims:  # the ground-up amount needs no other
         free |= {way[0] for name in ("incurred", "reserve") for way in claims.pop(name, [])}
     if "retroactive_date" in claims and "trigger" not in {
@@ -194,10 +197,10 @@ def _headings(
     """A name's column, and those to add to it."""
     source, headers = layout.source, layout.headers
     if len(ways) > 1:
-        both = " and ".join(f"{headers[at]!r} (column {at + 1})" for at, *_ in ways[:4])
+        both = " and ".join(f"{headers[place]!r} (column {place + 1})" for place, *_ in ways[:4])
         rival = f"If one is the {RIVALS.get(name)}, give --column {RIVALS.get(name)}=HEADER. "
         rival = f"{rival}Otherwise c" if name in RIVALS else "C"
-        added = f", or add them with --column {name}=HEADER+HEADER" * (name in AMOUNTS)
+        added = f", or add them with --column {name}=HEADER+HEADER" if name in AMOUNTS else ""
         raise InputError(
             f"{source}: {both} both mean {name}. {rival}hoose with --column {name}=HEADER{added}."
         )
@@ -205,22 +208,24 @@ def _headings(
     if len(places) > 1 and (kind not in NUMERIC or len(set(places)) < len(places)):
         raise InputError(f"--column {name}: only different columns of numbers can be added.")
     return {
-        f"{name}{PLUS}{count}" if count else name: heading(layout, at, name, kind, reading)
-        for count, at in enumerate(places)
+        f"{name}{PLUS}{count}" if count else name: heading(layout, place, name, kind, reading)
+        for count, place in enumerate(places)
     }
 
 
 def _nearly(header: str, schema: Schema, absent: dict[str, str]) -> str | None:
     """The absent name that a header misses by a slip, or by something in brackets."""
     unit = read_unit(header)
-    own = [
+    candidates = [
         fold(name)
         for name in set(absent.values())
         if len(name) > 3 and name not in _LIKE_OTHER_WORDS
         if schema[name] != "date" or name in ("start_date", "end_date")
     ]
     close = (
-        difflib.get_close_matches(unit.stem, own, 1, _ALIKE) if unit.stem not in _OWN_WORDS else []
+        difflib.get_close_matches(unit.stem, candidates, 1, _ALIKE)
+        if unit.stem not in _OWN_WORDS
+        else []
     )
     return absent.get(unit.bare) or (absent[close[0]] if close else None)
 
@@ -247,33 +252,37 @@ def match_headers(
     amounts: claim_parts.Amounts,
     factors: Sequence[str] = (),
 ) -> dict[str, Heading]:
-    """Our names' columns. ``factors`` are other columns that will be read."""
+    """The column for each of our names that has one, in the file's order.
+
+    ``amounts`` gives a column's cells as numbers, so that unread money can be warned of.
+    ``factors`` are the headers of rating factors, which are read later and so draw no warning.
+    """
     source, headers = layout.source, layout.headers
     claims, free = _claimed(layout, schema, reading)
     problems: list[str] = []
     columns: dict[str, Heading] = {}
     stems = {read_unit(column).stem + more for column in factors for more in ("", *OWN_CURRENCY)}
-    rated = {at for at in free if read_unit(headers[at]).stem in stems}
+    rated = {place for place in free if read_unit(headers[place]).stem in stems}
     free -= rated
     taken = set(claims) | ({"radius"} - schema.keys())
-    for at, letter in (
+    for place, letter in (
         _paper_letters(headers, free, taken).items() if "source_depth" in schema else ()
     ):
-        free.discard(at)
+        free.discard(place)
         if letter is None:
             problems.append(
-                f"{source}, column {headers[at]!r}: this may be the radius R or the source depth "
-                f"r. Say which with --column radius={headers[at]} or --column "
-                f"source_depth={headers[at]}, or rename it."
+                f"{source}, column {headers[place]!r}: this may be the radius R or the source "
+                f"depth r. Say which with --column radius={headers[place]} or --column "
+                f"source_depth={headers[place]}, or rename it."
             )
         elif letter in schema:
-            claims[letter] = [[at]]
+            claims[letter] = [[place]]
     of_coverages, unmatched = coverage_headers.match_coverages(source, headers, free, schema)
     problems += unmatched
-    for at, name in of_coverages.items():
+    for place, name in of_coverages.items():
         if name not in reading.get("columns", {}):
-            claims.setdefault(name, []).append([at])
-            free.discard(at)
+            claims.setdefault(name, []).append([place])
+            free.discard(place)
     for name, ways in claims.items():
         try:
             columns |= _headings(layout, name, schema[name], ways, reading)
@@ -286,7 +295,7 @@ def match_headers(
         absent = {
             word: name for word, name in absent.items() if name not in ("incurred", "reserve")
         }
-    unread = [headers[at] for at in sorted(free)]
+    unread = [headers[place] for place in sorted(free)]
     problems += [
         f"{source}, column {header!r}: this is nearly {near}, and ignoring it could change the "
         f"result. {_remedy(near, header)}"
@@ -302,8 +311,10 @@ def match_headers(
             read = {name: claims[name][0] for name in AMOUNTS if name in claims}
             free -= claim_parts.settle_expenses(source, headers, read, free, amounts)
         if claims.keys() & AMOUNTS:
-            numeric = {headers[at] for at in free if _holds_amounts(headers[at], amounts(at))}
-    _warn_of(source, [headers[at] for at in sorted(free)], set(absent.values()), numeric)
+            numeric = {
+                headers[place] for place in free if _holds_amounts(headers[place], amounts(place))
+            }
+    _warn_of(source, [headers[place] for place in sorted(free)], set(absent.values()), numeric)
     return dict(sorted(columns.items(), key=lambda item: item[1].place))
 
 
@@ -317,18 +328,22 @@ def _holds_amounts(header: str, cells: Column | None) -> bool:
 
 def _say(source: str, headers: Sequence[str], columns: dict[str, Heading], rated: set[int]) -> None:
     def told(name: str, column: Heading) -> str:
-        unit = [f"× {column.scale:,.8g}"] * (column.scale != 1) + [column.currency or ""]
-        unit += [column.basis or "", "each year" * column.annual]
+        scale = f"× {column.scale:,.8g}" if column.scale != 1 else None
+        unit = [scale, column.currency, column.basis, "each year" if column.annual else None]
         name = f"a part of {name.partition(PLUS)[0]}" if PLUS in name else name
         called = name if column.header == name else f"{column.header!r} as {name}"
         return called + (f" ({', '.join(filter(None, unit))})" if any(unit) else "")
 
     ordered = sorted(columns.items(), key=lambda item: item[1].place)
     places = {column.place for column in columns.values()} | rated
-    unread = [repr(header) for at, header in enumerate(headers) if header and at not in places]
+    unread = [
+        repr(header) for place, header in enumerate(headers) if header and place not in places
+    ]
     read = listing((told(*item) for item in ordered), len(ordered)) or "no column"
-    read += f"; as factors, {listing(repr(headers[at]) for at in sorted(rated))}" * bool(rated)
-    notice(f"{source}: read {read}." + f" Not read: {listing(unread, 12)}." * bool(unread))
+    if rated:
+        read += f"; as factors, {listing(repr(headers[place]) for place in sorted(rated))}"
+    not_read = f" Not read: {listing(unread, 12)}." if unread else ""
+    notice(f"{source}: read {read}.{not_read}")
 
 
 def _warn_of(source: str, unread: list[str], absent: set[str], numeric: set[str]) -> None:
@@ -349,10 +364,13 @@ def _warn_of(source: str, unread: list[str], absent: set[str], numeric: set[str]
         ):
             costly.append(repr(header))
     if costly:
+        hints = ""
+        if any("sublimit" in fold(header) for header in costly):
+            hints += " A sublimit needs --causes."
+        if any(map(_RECOVERY.search, costly)):
+            hints += " A recovery must be negative to be added."
         warn(
             f"{source}: these columns look like money or terms, but are not read and change no "
             f"figure: {listing(costly, 20)}. Use one with --column NAME=HEADER, add one with "
-            "--column NAME=HEADER+HEADER, or confirm with --ignore HEADER."
-            + " A sublimit needs --causes." * any("sublimit" in fold(x) for x in costly)
-            + " A recovery must be negative to be added." * any(map(_RECOVERY.search, costly))
+            f"--column NAME=HEADER+HEADER, or confirm with --ignore HEADER.{hints}"
         )

@@ -47,7 +47,7 @@ class Said(NamedTuple):
 
 def footnote(where: str, text: str, headers: Sequence[str]) -> Note:
     mark = _MARK.match(text)
-    bearing = (at for at, x in enumerate(headers) if mark and mark[1] in _MARK.findall(x))
+    bearing = (place for place, x in enumerate(headers) if mark and mark[1] in _MARK.findall(x))
     return Note(where, text, marked=tuple(bearing))
 
 
@@ -73,7 +73,7 @@ def _subjects(statement: Statement, name: str, header: str) -> tuple[list[str], 
 
 def _said_of(notes: Sequence[Note], name: str, header: str, place: int) -> list[Said]:
     """What the titles and footnotes say that covers a column, or that may."""
-    found = []
+    said = []
     for note in notes:
         if note.place is not None or (note.marked and place not in note.marked):
             continue
@@ -90,8 +90,8 @@ def _said_of(notes: Sequence[Note], name: str, header: str, place: int) -> list[
                 if rest <= {"annual", "gros", "net", "total", "written"}:
                     continue
                 sure = False
-            found.append(Said(note, statement, sure))
-    return found
+            said.append(Said(note, statement, sure))
+    return said
 
 
 def own_unit(notes: Sequence[Note], header: str, place: int) -> Unit:
@@ -137,7 +137,9 @@ def noted_currency(
     source: str, notes: Sequence[Note], money: Mapping[str, tuple[int, str]]
 ) -> str | None:
     """What the titles give to amounts with no currency. ``money`` has our columns' headers."""
-    said = [x for name, (at, header) in money.items() for x in _said_of(notes, name, header, at)]
+    said = [
+        x for name, (place, header) in money.items() for x in _said_of(notes, name, header, place)
+    ]
     marks = {spelled(x.statement.currency) for x in said if x.statement.currency}
     if marks and not agreed(marks):
         warn(

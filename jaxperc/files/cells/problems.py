@@ -24,7 +24,11 @@ def quoted(value: object) -> str:
 
 
 class Problems:
-    """``headers`` maps each of our names to the header that the user sees."""
+    """The problems found so far in one table's rows.
+
+    ``headers`` maps each of our names to the header that the user sees. With ``skip``, invalid rows
+    are left out, and do not end the run.
+    """
 
     def __init__(self, source: str, headers: Mapping[str, str], skip: bool) -> None:
         self.source, self.headers, self.skip = source, headers, skip
@@ -37,9 +41,9 @@ class Problems:
         self.count += len(rows)
         column = "" if name is None else f", column {self.headers.get(name, name)!r}"
         most = _LISTED if self.skip else SHOWN
-        for at, row in enumerate(rows[:most]):
-            self._found.append((int(row), f"{self.source}, row {row}{column}: {describe(at)}."))
-        self._found.sort(key=lambda found: found[0])
+        for place, row in enumerate(rows[:most]):
+            self._found.append((int(row), f"{self.source}, row {row}{column}: {describe(place)}."))
+        self._found.sort(key=lambda problem: problem[0])
         del self._found[most:]
 
     @property

@@ -92,28 +92,29 @@ def _plain(text: str) -> str:
 
 
 def statements(text: str) -> list[Statement]:
-    """
+    """What each clause of a title or a note says.
+
     >>> [(x.scale, x.currency) for x in statements("Amounts in USD thousands")]
     [(1000.0, 'USD')]
     >>> [x.says_something for x in statements("Thousand Oaks: limits up to $5 million")]
     [False]
     """
-    found = []
+    clauses = []
     for sentence in re.split(r"[;|]|\.\s", _plain(text)):
         # "Limits and retentions in millions" is one clause, so only a second unit starts another.
         start = 0
         for joint in re.finditer(r"(?i),|\band\b", sentence):
             before, after = sentence[start : joint.start()], sentence[joint.end() :]
             if _SCALE.search(before) and (_SCALE.search(after) or " in " in after):
-                found.append(_statement(before))
+                clauses.append(_statement(before))
                 start = joint.end()
-        found.append(_statement(sentence[start:]))
-    return found
+        clauses.append(_statement(sentence[start:]))
+    return clauses
 
 
 def _statement(clause: str) -> Statement:
     scale, currency = 1.0, None
-    scales = [found[0].replace(",", "") for found in _SCALE.finditer(clause)]
+    scales = [match[0].replace(",", "") for match in _SCALE.finditer(clause)]
     if scales:
         word = re.findall(r"(?i)(0+|[a-z]+)(?:['’]?s)?\W*$", scales[0])[0]
         scale, currency = 10.0 ** _POWERS[word.lower()], [*CURRENCY.findall(clause), None][0]

@@ -80,6 +80,7 @@ class Unit(NamedTuple):
 
 
 def fold(header: str) -> str:
+    """Only the letters and digits, in lower case, so that "Policy No." matches "policy_no"."""
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", header).casefold()))
 
 
@@ -99,7 +100,8 @@ def _without_basis(text: str) -> tuple[str, str | None]:
 
 @functools.lru_cache(4096)
 def read_unit(header: str) -> Unit:
-    """
+    """Split a header into its stem and whatever it says of its unit.
+
     >>> read_unit("Limit (USD m)")[:4], read_unit("SIR $'000s")[:4]
     (('limit', 'USD', 'money', 1000000.0), ('sir', '$', 'money', 1000.0))
     """
@@ -107,7 +109,8 @@ def read_unit(header: str) -> Unit:
     text, basis = _without_basis(text)
     if _TERM.search(text):  # a "Limit per annum" is an "Annual Limit"
         text, count = re.subn(_YEARLY, " ", text, flags=re.I)
-        text = "annual " * bool(count) + text
+        if count:
+            text = "annual " + text
     text = re.sub(r"(?<=[01])[,. ](?=000)", "", text)
     text = _GLUED.sub(
         lambda x: f"{x[2] or x[3]} {(x['a'] or x['b']).lower().replace('t', 'k', x['b'] is None)}",
@@ -116,10 +119,13 @@ def read_unit(header: str) -> Unit:
     sign = CURRENCY.search(text)
     text = CURRENCY.sub(" ", text).rstrip()
     kind, scale = None, 1.0
-    if (found := _SCALE_WORD.search(text)) and fold(text[: found.start()]):
-        word = (found[1] or found[2]).lower()
+    if (scale_word := _SCALE_WORD.search(text)) and fold(text[: scale_word.start()]):
+        word = (scale_word[1] or scale_word[2]).lower()
         if word != "year" or text.endswith((")", "]")):  # a Policy Year has no unit
-            (kind, scale), text = _SCALES[word], text[: found.start()] + text[found.end() :]
+            (kind, scale), text = (
+                _SCALES[word],
+                text[: scale_word.start()] + text[scale_word.end() :],
+            )
     elif text.lstrip().startswith("%"):
         kind, scale = _SCALES["%"]
     text = re.sub(r"[\s(\[]in[\s)\]]*$|[(\[][\s,]*[)\]]", "", text, flags=re.I)

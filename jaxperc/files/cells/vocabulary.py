@@ -17,7 +17,7 @@ Schema = Mapping[str, str]
 NUMERIC = ("number", "ratio", "years", "money", "amount")
 """An amount may have a suffix, as money may, but has no currency."""
 AMOUNTS = ("loss", "paid", "reserve", "incurred")
-"""A claim's."""
+"""The columns that may hold a claim's amount."""
 
 
 def _schema(**kinds: str) -> Schema:
@@ -68,8 +68,8 @@ def policy_schema(causes: Causes) -> Schema:
 
 def _either_order(qualifiers: str, nouns: str) -> str:
     """Each noun alone, and with each qualifier before or after it."""
-    pairs = [(one, noun) for one in ("", *qualifiers.split()) for noun in nouns.split()]
-    return " ".join(f"{one}{noun} {noun}{one}" for one, noun in pairs)
+    pairs = [(qualifier, noun) for qualifier in ("", *qualifiers.split()) for noun in nouns.split()]
+    return " ".join(f"{qualifier}{noun} {noun}{qualifier}" for qualifier, noun in pairs)
 
 
 def _dates(words: str) -> str:
@@ -199,5 +199,5 @@ MONEY_OR_TERM = re.compile(
 
 def spellings(schema: Schema, words: Mapping[str, str] = SYNONYMS) -> dict[str, str]:
     """Folded headers, and the names that they stand for."""
-    found = {word: name for name in schema for word in words.get(name, "").split()}
-    return found | {fold(name): name for name in schema if words is SYNONYMS}
+    by_word = {word: name for name in schema for word in words.get(name, "").split()}
+    return by_word | {fold(name): name for name in schema if words is SYNONYMS}

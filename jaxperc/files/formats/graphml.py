@@ -62,8 +62,8 @@ def _take_defaults(document: ElementTree.Element) -> dict[str, dict[str, str]]:
     """The defaults of nodes and of edges. A key is for both unless it says otherwise."""
     defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}}
     for key in document.findall(f"{_SPACE}key"):
-        name = key.get("attr.name", key.get("id", ""))
-        key.set("attr.name", name := our_name(name))
+        name = our_name(key.get("attr.name", key.get("id", "")))
+        key.set("attr.name", name)
         key.set("attr.type", "string")  # a value is checked where it is used, with its name
         if (default := key.find(f"{_SPACE}default")) is not None:
             key.remove(default)

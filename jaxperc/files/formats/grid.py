@@ -75,10 +75,12 @@ def from_rows(
     reading: Reading,
     first_row: int = 1,
 ) -> Cells:
-    headers, at, notes = read_header(records, schema, reading, first_row)
+    headers, last_header_row, notes = read_header(records, schema, reading, first_row)
     check_size(source, len(headers), sum(map(bool, headers)) * len(records))
     kept = [
-        row for row in range(at + 1, len(records)) if "".join(filter(None, records[row])).strip()
+        row
+        for row in range(last_header_row + 1, len(records))
+        if "".join(filter(None, records[row])).strip()
     ]
     # A column with no header is never read, but the first may hold a totals row's label.
     columns = {

@@ -102,15 +102,20 @@ def _precedes(upper: Row, lower: Row, schema: Schema, reading: Reading) -> bool:
 
 
 def _is_row_of_units(row: Row, names: Sequence[str], of_claims: bool) -> bool:
-    """Of the row under the header, where a policy called M, a currency or a share could stand."""
-    cells = {at: cell for at, cell in enumerate(_texts(row)) if cell}
-    numbers = [at for at, cell in cells.items() if re.match(r"\W*[1-9]|0$", cell)]
+    """Whether the row under the header holds units.
+
+    It could also be the first row of data, with a policy called M, a currency or a share.
+    """
+    cells = {place: cell for place, cell in enumerate(_texts(row)) if cell}
+    numbers = [place for place, cell in cells.items() if re.match(r"\W*[1-9]|0$", cell)]
     currencies = [
-        at for at in cells if at < len(names) and re.search("cur(?!red)|ccy", fold(names[at]))
+        place
+        for place in cells
+        if place < len(names) and re.search("cur(?!red)|ccy", fold(names[place]))
     ]
     return (
         (len(cells) > 1 or (bool(cells) and 0 not in cells))
-        and all(lone_unit(row[at] or "") for at in cells)
+        and all(lone_unit(row[place] or "") for place in cells)
         and (not numbers or (of_claims and 0 not in cells))
         and not currencies
     )
@@ -118,36 +123,43 @@ def _is_row_of_units(row: Row, names: Sequence[str], of_claims: bool) -> bool:
 
 def _notes(row: Row, where: str, names: Sequence[str], above: bool) -> list[Note]:
     """A unit over or under a column is that column's. Other cells read as one title."""
-    cells = {at: cell for at, cell in enumerate(row) if cell and cell.strip()}
-    units = {at: x for at, x in cells.items() if at < len(names) and names[at] and lone_unit(x)}
+    cells = {place: cell for place, cell in enumerate(row) if cell and cell.strip()}
+    units = {
+        place: x
+        for place, x in cells.items()
+        if place < len(names) and names[place] and lone_unit(x)
+    }
     if len(units) == 1 and above:
-        (at,) = units
-        labelled = re.search(r"(?i)currency|unit|amounts|:", cells.get(at - 1, ""))
-        if labelled or (at == 0 and len(cells) == 1):  # the two cells "Currency:" and "USD"
+        (place,) = units
+        labelled = re.search(r"(?i)currency|unit|amounts|:", cells.get(place - 1, ""))
+        if labelled or (place == 0 and len(cells) == 1):  # the two cells "Currency:" and "USD"
             units = {}
-    notes = [Note(where, cell, at, may_span=above) for at, cell in units.items()]
-    title = " ".join(cell for at, cell in cells.items() if at not in units)
-    return notes + [Note(where, title)] * bool(title)
+    notes = [Note(where, cell, place, may_span=above) for place, cell in units.items()]
+    title = " ".join(cell for place, cell in cells.items() if place not in units)
+    return [*notes, Note(where, title)] if title else notes
 
 
 def read_header(rows: Sequence[Row], schema: Schema, reading: Reading, first_row: int) -> Header:
-    """``first_row`` is the number that the user sees for the first of the ``rows``."""
+    """The header among a table's first ``rows``, and the notes around it.
+
+    ``first_row`` is the number that the user sees for the first of the ``rows``.
+    """
     if not rows:
         return Header([], 0, [])
     last = header_row(rows, schema, reading)
-    names, own = _texts(rows[last]), {last}
+    names, name_rows = _texts(rows[last]), {last}
     if last + 1 < len(rows) and _continues(rows[last], rows[last + 1], schema, reading):
         names = _joined(rows[last], rows[last + 1], schema, reading)
         last += 1
-        own.add(last)
+        name_rows.add(last)
     elif last and _precedes(rows[last - 1], rows[last], schema, reading):
         names = _joined(rows[last - 1], rows[last], schema, reading)
     if last + 1 < len(rows) and _is_row_of_units(rows[last + 1], names, "paid" in schema):
         last += 1
     notes = [
         note
-        for at in range(last + 1)
-        if at not in own
-        for note in _notes(rows[at], f"row {at + first_row}", names, at < min(own))
+        for place in range(last + 1)
+        if place not in name_rows
+        for note in _notes(rows[place], f"row {place + first_row}", names, place < min(name_rows))
     ]
     return Header(names, last, notes)

@@ -41,7 +41,8 @@ class Shown(NamedTuple):
 
 
 def tagged_currency(sign: str, locale: str | None) -> str | None:
-    """
+    """The currency that a format's tag means by its sign and locale, or None if it is not known.
+
     >>> tagged_currency("kr", "414"), tagged_currency("$", "en-AU"), tagged_currency("SAR", None)
     ('NOK', 'AUD', 'SAR')
     """
@@ -62,7 +63,11 @@ def has_other_dollars(formats: Iterable[str]) -> bool:
 
 @functools.lru_cache(256)
 def shown(number_format: str, other_dollars: bool) -> Shown:
-    """Programs put the US locale on any dollar, so it counts only beside ``other_dollars``."""
+    """What a number format says of the cells that have it.
+
+    Programs put the US locale on any dollar. So it means USD only if the workbook's formats have
+    ``other_dollars`` too.
+    """
     if set(number_format) == {"0"}:
         return Shown(digits=len(number_format))
     positive = re.sub(r"[_*].", "", number_format).partition(";")[0]

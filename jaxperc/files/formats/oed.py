@@ -70,9 +70,11 @@ def _not_cyber(source: str, rows: Index, header: str, cells: pl.Series) -> dict[
     """The rows whose perils or coverages leave out what an attack costs."""
     wanted = {"CYB", *_COVERAGES} if fold(header) == "polcoverage" else _CYBER_PERILS
     codes = {cell: _codes(cell) for cell in cells.drop_nulls().unique()}
-    foreign = [cell for cell, own in codes.items() if not own & wanted]
+    foreign = [cell for cell, listed in codes.items() if not listed & wanted]
     partial = [
-        x for x, own in codes.items() if "CYB" not in own and set() < own & _COVERAGES < _COVERAGES
+        x
+        for x, listed in codes.items()
+        if "CYB" not in listed and set() < listed & _COVERAGES < _COVERAGES
     ]
     if partial:
         warn(
@@ -80,10 +82,12 @@ def _not_cyber(source: str, rows: Index, header: str, cells: pl.Series) -> dict[
             "some cyber coverages, but the whole loss is priced, which may overstate it."
         )
     return {
-        int(rows[at]): f"its {header} is {quoted(cells[at])}, which is no cover for an attack: "
-        "remove the row, leave it out with --skip-invalid, or price it as cyber with "
-        f"--ignore {header}"
-        for at in cells.is_in(foreign).arg_true()
+        int(rows[place]): (
+            f"its {header} is {quoted(cells[place])}, which is no cover for an attack: "
+            "remove the row, leave it out with --skip-invalid, or price it as cyber with "
+            f"--ignore {header}"
+        )
+        for place in cells.is_in(foreign).arg_true()
     }
 
 
@@ -97,7 +101,9 @@ def adapt(cells: Cells, reading: Reading, coverages: Sequence[str] = ()) -> tupl
     frame, rows = cells.frame.collect(), cells.numbers()
     ignored = {fold(header) for header in reading.get("ignore", ())}
     places = {
-        fold(h): str(at) for at, h in enumerate(cells.headers) if h and fold(h) not in ignored
+        fold(h): str(position)
+        for position, h in enumerate(cells.headers)
+        if h and fold(h) not in ignored
     }
     header = {field: cells.headers[int(place)] for field, place in places.items()}
 
@@ -124,21 +130,21 @@ def adapt(cells: Cells, reading: Reading, coverages: Sequence[str] = ()) -> tupl
         refused[field] = (text(field) != text("acccurrency")).fill_null(False)
     # No cost here is an interruption's. Below an excess layer, its terms are the underlying
     # cover's.
+    beneath = []
     for field in [*filter(_INTERRUPTION.fullmatch, refused)]:
         below = refused[field] & (number(field) <= number("layerattachment")).fill_null(False)
         refused[field] &= ~below
-        refused[f"below {field}"] = below
-    if beneath := [
-        header[x[6:]] for x in list(refused) if x.startswith("below ") and refused.pop(x).any()
-    ]:
+        if below.any():
+            beneath.append(header[field])
+    if beneath:
         warn(
             f"{cells.source}: {listing(beneath)} are set below the layer's attachment, and are not "
             "applied. The layer is priced on the whole loss, which may overstate it."
         )
     named: dict[int, list[str]] = {}
     for field, wrong in refused.items():
-        for at in wrong.arg_true():
-            named.setdefault(int(rows[at]), []).append(header[field])
+        for position in wrong.arg_true():
+            named.setdefault(int(rows[position]), []).append(header[field])
     broken = {
         row: f"jaxperc does not model {listing(fields, 20)}, which may change "
         "the payment: to price the policy without, give "
@@ -164,8 +170,8 @@ def adapt(cells: Cells, reading: Reading, coverages: Sequence[str] = ()) -> tupl
         del fields[WRITTEN]
     columns = {name: header[field] for name, field in fields.items() if field in places}
     columns |= reading.get("columns", {})
-    own = [field for field in places if _OTHER_FIELDS.fullmatch(field) or field in refused]
-    quiet = [header[field] for field in own if field not in spellings(POLICIES)]
+    handled = [field for field in places if _OTHER_FIELDS.fullmatch(field) or field in refused]
+    quiet = [header[field] for field in handled if field not in spellings(POLICIES)]
     choices: Reading = {"columns": columns, "ignore": [*reading.get("ignore", ()), *quiet]}
     return cells._replace(frame=frame.lazy(), broken={**broken, **cells.broken}), reading | choices
 

@@ -58,14 +58,18 @@ def with_coverage_terms(
 ) -> tuple[Cells, Reading]:
     frame, headers = cells.frame.collect(), list(cells.headers)
     ignored, columns = [*reading.get("ignore", ())], dict(reading.get("columns", {}))
-    places = {fold(x): str(at) for at, x in enumerate(headers) if fold(x) not in map(fold, ignored)}
+    places = {
+        fold(x): str(position)
+        for position, x in enumerate(headers)
+        if fold(x) not in map(fold, ignored)
+    }
     chosen = set(map(fold, columns.values()))
     for field, place in places.items():
-        if (found := SUB_TERM.fullmatch(field)) is None or (unset := _unset(frame[place])).all():
+        if (match := SUB_TERM.fullmatch(field)) is None or (unset := _unset(frame[place])).all():
             continue
         frame = frame.with_columns(frame[place].cast(pl.String).set(unset, None))
-        matching = [name for name in coverages if _code(name) == found[2].upper()]
-        header, term = headers[int(place)], _TERMS[found[1]]
+        matching = [name for name in coverages if _code(name) == match[2].upper()]
+        header, term = headers[int(place)], _TERMS[match[1]]
         if field not in chosen and len(matching) != 1:
             raise InputError(
                 f"{cells.source}, column {header!r}: this matches no one coverage. The coverages "

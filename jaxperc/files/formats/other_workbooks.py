@@ -102,7 +102,7 @@ def _warn_of_formats(source: str, styles: bytes) -> None:
     """The formats' own texts can be found, in either of two encodings, but not their cells."""
     texts = [
         styles.decode("latin-1"),
-        *(styles[at:].decode("utf-16-le", "replace") for at in (0, 1)),
+        *(styles[offset:].decode("utf-16-le", "replace") for offset in (0, 1)),
     ]
     tags = {x for text in texts for x in TAGGED.findall(text) if len(x[0]) < 8 and len(x[1]) < 12}
     currencies = {tagged_currency(*tag) or tag[0] for tag in tags} - {"USD", "$"}

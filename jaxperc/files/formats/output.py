@@ -59,7 +59,8 @@ def check_destination(
             f"Cannot write {path}: it is a folder or is read-only. Choose another name."
         )
     try:
-        (probe := _partial(target)).touch(exist_ok=False)
+        probe = _partial(target)
+        probe.touch(exist_ok=False)
         probe.unlink()
     except OSError as error:
         raise InputError(
@@ -112,8 +113,8 @@ def write_csv(frame: pl.LazyFrame, target: Path | IO[bytes], separator: str = ",
     if isinstance(target, Path):
         frame.sink_csv(target, separator=separator)
         return
-    for at, batch in enumerate(frame.collect_batches()):
-        target.write(batch.write_csv(separator=separator, include_header=at == 0).encode())
+    for number, batch in enumerate(frame.collect_batches()):
+        target.write(batch.write_csv(separator=separator, include_header=number == 0).encode())
 
 
 def write_parquet(frame: pl.LazyFrame, target: Path) -> None:

@@ -59,11 +59,12 @@ def _scan(folder: Path, parts: list[Path]) -> pl.LazyFrame:
     frame = pl.scan_parquet(
         list(given), glob=False, hive_partitioning=False, include_file_paths=_PATH
     )
-    names = dict.fromkeys(name for own in given.values() for name in own)
+    names = dict.fromkeys(name for partitions in given.values() for name in partitions)
     return frame.with_columns(
         pl.col(_PATH)
         .replace_strict(
-            {path: own.get(name) for path, own in given.items()}, return_dtype=pl.String
+            {path: partitions.get(name) for path, partitions in given.items()},
+            return_dtype=pl.String,
         )
         .alias(name)
         for name in names
@@ -77,8 +78,8 @@ def scan_folder(folder: Path) -> pl.LazyFrame:
     parts = list(_parts(folder, {folder.resolve(): folder}))
     foreign = [part for part in parts if read_bytes(part, len(MAGIC)) != MAGIC]
     if foreign or not parts:
-        found = f"{foreign[0].relative_to(folder)} is not Parquet" if foreign else "it has none"
-        raise InputError(f"{folder} is read as Parquet parts, but {found}. Name one file instead.")
+        reason = f"{foreign[0].relative_to(folder)} is not Parquet" if foreign else "it has none"
+        raise InputError(f"{folder} is read as Parquet parts, but {reason}. Name one file instead.")
 
     def columns(part: Path) -> tuple[pl.Schema, list[str]]:
         scan = pl.scan_parquet(part.resolve(), glob=False, hive_partitioning=False)

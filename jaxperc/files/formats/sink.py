@@ -73,7 +73,8 @@ def _spooled(output: Destination) -> Iterator[Add]:
             folder = folder or stack.enter_context(
                 tempfile.TemporaryDirectory(".partial", ".jaxperc-", beside, True)
             )
-            frame.write_ipc(path := Path(folder, f"{len(parts)}.arrow"), compression="uncompressed")
+            path = Path(folder, f"{len(parts)}.arrow")
+            frame.write_ipc(path, compression="uncompressed")
         parts.append(pl.scan_ipc(path, glob=False))
 
     with contextlib.ExitStack() as stack:

@@ -39,8 +39,8 @@ _FOREIGN = {
 def _typed(source: str, frame: pl.LazyFrame) -> Cells:
     types = frame.collect_schema()
     placed = frame.select(
-        parquet.plain_column(source, at, dtype).alias(str(at))
-        for at, dtype in enumerate(types.dtypes())
+        parquet.plain_column(source, place, dtype).alias(str(place))
+        for place, dtype in enumerate(types.dtypes())
     )
     height = frame.select(pl.len()).collect().item()
     return Cells(source, types.names(), placed, None, height, True)
@@ -74,7 +74,9 @@ def _from_frame(label: str, frame: Any) -> Cells:
         )
     pairs = list(frame.items())
     try:
-        columns = pl.DataFrame({str(at): _series(values) for at, (_, values) in enumerate(pairs)})
+        columns = pl.DataFrame(
+            {str(place): _series(values) for place, (_, values) in enumerate(pairs)}
+        )
     except (TypeError, pl.exceptions.ShapeError):
         raise InputError(f"{label}: give each column as a sequence, all of one length.") from None
     return Cells(
@@ -83,7 +85,10 @@ def _from_frame(label: str, frame: Any) -> Cells:
 
 
 def open_cells(source: TableSource, label: str, schema: Schema, reading: Reading) -> Cells:
-    """``label`` names a frame in messages. The path ``-`` is standard input."""
+    """A source's cells. The ``schema`` serves to find the header, the delimiter and the sheet.
+
+    ``label`` names a frame in messages. The path ``-`` is standard input.
+    """
     if not is_path(source):
         return _from_frame(label, source)
     name, path = os.fspath(source), Path(source)

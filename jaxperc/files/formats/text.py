@@ -92,8 +92,8 @@ def _layout(
             next(csv.reader([line[:MAX_CELL]], delimiter=candidate, skipinitialspace=True), [])
             for line in lines
         ]
-        at = header_row(rows, schema, reading)
-        score = recognised(rows[at], schema, reading), len(rows[at])
+        header = header_row(rows, schema, reading)
+        score = recognised(rows[header], schema, reading), len(rows[header])
         if score > best[0]:
             best = score, candidate, rows
     return best[1:]
@@ -122,10 +122,10 @@ def read_text(source: str, data: bytes, schema: Schema, reading: Reading) -> Cel
     if declared := re.match(rb'"?sep=([^\n\x80-\xff])"?[,;\t]*\n', data, re.I):
         delimiter, data, first_row = delimiter or declared[1].decode(), data[declared.end() :], 2
     delimiter, top = _layout(data, schema, reading, delimiter)
-    headers, at, notes = read_header(top, schema, reading, first_row)
+    headers, last_header_row, notes = read_header(top, schema, reading, first_row)
     check_size(source, len(headers), 0)
     ended = data.endswith(b"\n")
-    *above, body = (data if ended else data + b"\n").split(b"\n", at + 1)
+    *above, body = (data if ended else data + b"\n").split(b"\n", last_header_row + 1)
     whole_lines = all(line.count(b'"') % 2 == 0 for line in above)
     if body.strip() and whole_lines and _is_rectangle(body, delimiter, len(headers)):
         columns = dict.fromkeys(map(str, range(len(headers))), pl.String)
@@ -133,7 +133,7 @@ def read_text(source: str, data: bytes, schema: Schema, reading: Reading) -> Cel
             body, has_header=False, separator=delimiter, quote_char=None, schema=columns
         )
         if frame.height == body.count(b"\n"):
-            rows = np.arange(frame.height) + first_row + at + 1
+            rows = np.arange(frame.height) + first_row + last_header_row + 1
             return Cells(
                 source, headers, frame.lazy(), rows, frame.height, delimiter == ",", notes=notes
             )

@@ -40,7 +40,9 @@ def _choose(source: str, book: Workbook, schema: Schema, reading: Reading) -> in
     names = listing(map(repr, titles), 20)
     if wanted is not None:
         named = [
-            at for at, title in enumerate(titles) if title.casefold() == str(wanted).casefold()
+            sheet
+            for sheet, title in enumerate(titles)
+            if title.casefold() == str(wanted).casefold()
         ]
         if not named and str(wanted).isdecimal() and 1 <= int(wanted) <= len(titles):
             named = [int(wanted) - 1]
@@ -49,9 +51,9 @@ def _choose(source: str, book: Workbook, schema: Schema, reading: Reading) -> in
         return named[0]
     if len(titles) == 1:
         return 0
-    tops = [book.top(at, HEADER_ROWS) or [[]] for at in range(len(titles))]
+    tops = [book.top(sheet, HEADER_ROWS) or [[]] for sheet in range(len(titles))]
     scores = [max(recognised(row, schema, reading) for row in top) for top in tops]
-    tables = [at for at, score in enumerate(scores) if score >= min(2, max(scores))]
+    tables = [sheet for sheet, score in enumerate(scores) if score >= min(2, max(scores))]
     if len(tables) != 1:
         raise InputError(
             f"{source} has several sheets that could be the table: {names}. Choose with {flag}."

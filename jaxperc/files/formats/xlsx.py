@@ -126,9 +126,9 @@ class Xlsx:
         formulas.reset_dimensions()
         rows = zip(records, self._sheets[sheet].iter_rows(), formulas.iter_rows(), strict=False)
         for record, stored, written in rows:
-            for at, (result, cell) in enumerate(zip(stored, written, strict=True)):
+            for place, (result, cell) in enumerate(zip(stored, written, strict=True)):
                 absent = result.value is None and result.data_type != "str"
-                zero = re.match(rf"{NATIVE}0+( |$)|00:00:00$", record[at] or "00:00:00")
+                zero = re.match(rf"{NATIVE}0+( |$)|00:00:00$", record[place] or "00:00:00")
                 if cell.data_type == "f" and (absent or (stale and zero)):
                     formula = getattr(cell.value, "text", cell.value)
-                    record[at] = f"{FAULTY}the formula {str(formula)[:60]} {_RECALCULATE}"
+                    record[place] = f"{FAULTY}the formula {str(formula)[:60]} {_RECALCULATE}"

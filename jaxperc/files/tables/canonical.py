@@ -65,11 +65,11 @@ def network_frame(network: Network) -> tuple[pl.DataFrame, str | None]:
         pl.concat([devices, links], how="diagonal_relaxed"), ends.columns
     )
     # One root can be named. The other parts hang from their centres, as they did when read.
-    roots = [network.device[at] for at in network.topology.roots]
+    roots = [network.device[place] for place in network.topology.roots]
     with quietly():
         for root in sorted(roots, key=lambda root: root not in network.parent):
             again = read_network(frame, root)
-            if {again.device[at] for at in again.topology.roots} == {*roots}:
+            if {again.device[place] for place in again.topology.roots} == {*roots}:
                 return frame, root
     raise InputError("A network with several roots of its own cannot be written as a table.")
 
@@ -102,8 +102,8 @@ def policy_frames(book: PolicyTable, policies: Policies) -> dict[str, pl.DataFra
 
     frames: dict[str, pl.DataFrame] = {}
     files, roots = [], []
-    for at, network in enumerate(coded["network"].items):
-        files.append(f"network_{at + 1}.csv")
+    for code, network in enumerate(coded["network"].items):
+        files.append(f"network_{code + 1}.csv")
         frame, root = (None, None) if network is None else network_frame(network)
         roots.append(root)
         frames |= {} if frame is None else {files[-1]: frame}
@@ -112,8 +112,8 @@ def policy_frames(book: PolicyTable, policies: Policies) -> dict[str, pl.DataFra
     columns["currency"] = pl.repeat(book.exchange.home, count, dtype=pl.String, eager=True)
     names = *policy_schema(book.causes), WRITTEN
     order = [x for name in names for x in (name, f"annual_{name}") if x in columns]
-    own = _without_blank_columns(pl.DataFrame(columns).select(order))
-    return {"policies.csv": own.with_columns(_other_columns(book, policies)), **frames}
+    our_columns = _without_blank_columns(pl.DataFrame(columns).select(order))
+    return {"policies.csv": our_columns.with_columns(_other_columns(book, policies)), **frames}
 
 
 def _other_columns(book: PolicyTable, policies: Policies) -> list[pl.Series]:

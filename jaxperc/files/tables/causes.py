@@ -41,7 +41,8 @@ def _check_name(name: str) -> None:
 
 
 def _coverages(text: str) -> Coverages:
-    """
+    """Read a cause's coverages, each with its part of the loss. The parts add up to 1.
+
     >>> _coverages("EXT:25%; Business Interruption:0.75"), _coverages("Fraud")
     ((('EXT', 0.25), ('Business Interruption', 0.75)), (('Fraud', 1.0),))
     """
@@ -77,7 +78,8 @@ def _read(chunk: Chunk) -> Causes:
 
     weight, blank = numbers["weight"], np.isnan(numbers["weight"])
     total = float(np.nansum(weight))
-    if total > 1 - _ROUNDING * blank.any() if blank.any() else abs(total - 1) > _ROUNDING:
+    impossible = total > 1 - _ROUNDING if blank.any() else abs(total - 1) > _ROUNDING
+    if impossible:
         remedy = "leave some for the blank ones" if blank.any() else "make them add up to 1"
         raise InputError(
             f"{chunk.problems.source}, rows {listing(chunk.rows[~blank])}, column "
@@ -97,7 +99,7 @@ def _read(chunk: Chunk) -> Causes:
 
 
 def read_causes(source: TableSource, reading: Reading) -> Causes:
-    """No row is ever skipped, since the other causes' weights would then be wrong."""
+    """Read the causes. No row is ever skipped, since the others' weights would then be wrong."""
     chosen = reading.get("columns", {})
     options: Reading = {
         "columns": {name: chosen[name] for name in ("weight", "coverages") if name in chosen},
@@ -107,8 +109,8 @@ def read_causes(source: TableSource, reading: Reading) -> Causes:
     }
     table = Table(source, "the table of causes", CAUSES, options)
     if "cause" not in table.present:
-        found = listing(map(quoted, filter(None, table.cells.headers)), 15)
-        raise InputError(f"{table.source}: column 'cause' is missing. The headers are {found}.")
+        headers = listing(map(quoted, filter(None, table.cells.headers)), 15)
+        raise InputError(f"{table.source}: column 'cause' is missing. The headers are {headers}.")
     if not 0 < table.height <= MAX_CAUSES:
         raise InputError(
             f"{table.source} has {table.height:,} causes. Give from 1 to {MAX_CAUSES}, a row each."
@@ -137,7 +139,9 @@ def causes_to_price(source: TableSource | None, reading: Reading, fitted: Causes
             f"{listing(quoted(x.name) for x in fitted)}. Give the same ones, or leave it out."
         )
     # The weights go together: a table that gives some of them decides what is left for the rest.
-    taken = ["p", "q", "cost_factor"] + ["weight"] * all(x.weight is None for x in causes)
+    taken = ["p", "q", "cost_factor"]
+    if all(cause.weight is None for cause in causes):
+        taken.append("weight")
 
     def merged(old: Cause) -> Cause:
         new = by_name[fold(old.name)]

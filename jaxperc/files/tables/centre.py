@@ -31,7 +31,9 @@ def centre(graph: nx.Graph) -> Hashable:
     matrix = nx.to_scipy_sparse_array(graph, weight=None)
     matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
     # A device is at least as far from its farthest as from any other, so few need be tried.
-    least, reach, start = np.zeros(len(nodes)), dict[int, tuple[float, float]](), 0
+    least = np.zeros(len(nodes))  # a lower bound on each untried device's eccentricity
+    reach: dict[int, tuple[float, float]] = {}  # the greatest distance, and the sum of distances
+    start = 0
     while least[start] <= min(reach.values(), default=(np.inf, 0))[0]:
         distances = csgraph.dijkstra(matrix, indices=start)
         reach[start] = distances.max(), distances.sum()
@@ -39,13 +41,14 @@ def centre(graph: nx.Graph) -> Hashable:
         least[start] = np.inf
         start = int(least.argmin())
     best = min(reach.values())
-    if len(tied := [at for at, found in reach.items() if found == best]) == 1:
+    tied = [place for place in reach if reach[place] == best]
+    if len(tied) == 1:
         return nodes[tied[0]]
     hashes = nx.weisfeiler_lehman_subgraph_hashes(graph, "values", "values")
     colours = np.unique([hashes[node][-1] for node in nodes], return_inverse=True)[1]
 
-    def surroundings(at: int) -> bytes:
-        seen = np.sort(csgraph.dijkstra(matrix, indices=at) * len(nodes) + colours)
+    def surroundings(place: int) -> bytes:
+        seen = np.sort(csgraph.dijkstra(matrix, indices=place) * len(nodes) + colours)
         return hashlib.sha256(seen.tobytes()).digest()
 
     return nodes[min(tied, key=surroundings)]

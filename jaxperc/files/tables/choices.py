@@ -51,12 +51,12 @@ def set_values(reading: Reading, schema: Schema = POLICIES) -> dict[str, Any]:
                     f"--set {name}={value} may be {number.point:g} or {number.comma:g}: write "
                     "it with no comma."
                 )
-            found = number.value(mark)
-            if found is None or np.isnan(found):
+            parsed = number.value(mark)
+            if parsed is None or np.isnan(parsed):
                 raise InputError(f"--set {name}={value}: give a number.")
             if number.percent if schema[name] == "money" else number.scaled:
                 raise InputError(f"--set {name}={value}: give a plain number.")
-            value = found
+            value = parsed
             if number.currency and schema[name] == "money":
                 exchange = exchange_of(reading)
                 code = exchange.code(spelled(number.currency))
@@ -71,12 +71,12 @@ def set_values(reading: Reading, schema: Schema = POLICIES) -> dict[str, Any]:
 def _reads_numbers(table: Table, name: str) -> bool:
     """A factor goes by its header."""
     return any(
-        table.schema[own] in NUMERIC
+        table.schema[our_name] in NUMERIC
         and (
-            own == name
-            or (own.startswith("number ") and read_unit(header).stem == read_unit(name).stem)
+            our_name == name
+            or (our_name.startswith("number ") and read_unit(header).stem == read_unit(name).stem)
         )
-        for own, header in table.present.items()
+        for our_name, header in table.present.items()
     )
 
 
@@ -99,22 +99,22 @@ def check_columns(reading: Reading, *tables: Table) -> None:
     if reading.get("status") and not any("policy_status" in table.places for table in tables):
         raise InputError("--status needs a column of statuses: give --column policy_status=HEADER.")
     for name, header in reading.get("columns", {}).items():
-        own = {x: None for table in tables for x in table.schema if coverage_term(x)}
-        known = {*POLICIES, *CLAIMS, *DEVICES, *LINKS, *EVENTS, *CAUSES, *own}
+        coverage_terms = {x: None for table in tables for x in table.schema if coverage_term(x)}
+        known = {*POLICIES, *CLAIMS, *DEVICES, *LINKS, *EVENTS, *CAUSES, *coverage_terms}
         known |= {"sublimit_basis", WRITTEN}
         if name not in known:
             raise InputError(
                 f"--column {name}={header}: there is no column {name!r}. Use one of "
-                f"{listing({**own, **POLICIES, **CLAIMS}, 40)}."
+                f"{listing({**coverage_terms, **POLICIES, **CLAIMS}, 40)}."
             )
         relevant = [
             table for table in tables if name in table.schema and (table.columns or table.height)
         ]
         if relevant and not any(named_places(table.cells.headers, header) for table in relevant):
-            found = "; ".join(
+            headers = "; ".join(
                 f"{t.source} has {listing(map(quoted, filter(None, t.cells.headers)), 30)}"
                 for t in relevant
             )
-            raise InputError(f"--column {name}={header}: no header is {header!r}. {found}.")
+            raise InputError(f"--column {name}={header}: no header is {header!r}. {headers}.")
         if not relevant and name in CLAIMS:
             notice(f"--column {name}={header} is for a claims table, and is not used here.")

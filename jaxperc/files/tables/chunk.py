@@ -45,9 +45,9 @@ class Chunk:
             return
         wrong = np.broadcast_to(wrong, len(self)) & ~self.unread.get(name or "", np.False_)
         wrong = wrong & ~self.unread.get("*", np.False_)
-        at = np.flatnonzero(wrong)
+        places = np.flatnonzero(wrong)
         text = describe if callable(describe) else lambda _: str(describe)
-        self.problems.add(self.rows[at], name, lambda place: text(int(at[place])))
+        self.problems.add(self.rows[places], name, lambda place: text(int(places[place])))
         self.problems.skipped += int((wrong & ~self.bad).sum())
         self.bad |= wrong
         self.unread[name or "*"] = wrong | self.unread.get(name or "*", False)
@@ -72,17 +72,19 @@ class Chunk:
             return Coded(len(fill) - 1, fill)
         cells, reasons = texts.drop_nulls().unique(maintain_order=True), {}
         items: list[T | None] = []
-        for at, cell in enumerate(cells):
+        for place, cell in enumerate(cells):
             try:
                 items.append(read(cell))
             except InputError as error:
                 items.append(None)
                 named = "" if name == "network" else f"{quoted(cell)}: "  # it names its own file
-                reasons[at] = named + str(error).rstrip(".")
+                reasons[place] = named + str(error).rstrip(".")
         codes = texts.cast(pl.Enum(cells)).to_physical().cast(pl.Int64)
-        found = codes.fill_null(len(items) if fill else -1).to_numpy()
-        self.reject(np.isin(found, list(reasons)), name, lambda at: reasons[found[at]])
-        return Coded(found, [*items, *fill])
+        row_codes = codes.fill_null(len(items) if fill else -1).to_numpy()
+        self.reject(
+            np.isin(row_codes, list(reasons)), name, lambda place: reasons[row_codes[place]]
+        )
+        return Coded(row_codes, [*items, *fill])
 
     def take(self, index: Index) -> "Chunk":
         return Chunk(

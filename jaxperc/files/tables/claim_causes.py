@@ -25,7 +25,7 @@ from jaxperc.numerics.types import Flags, Index
 
 
 class Candidates(NamedTuple):
-    """For each row of some `Claims`."""
+    """Which claim each row of a `Claims` is a candidate for. Both arrays have a value a row."""
 
     claim: Index
     """Equal for the candidates of one claim, and rising."""
@@ -85,8 +85,8 @@ def developed_run(run: LossRun, policies: Policies, pattern: Pattern) -> LossRun
     most = paying.pays(np.full((len(paying.foot), 1), np.inf))
     most = most.reshape(-1, max(len(policies.causes), 1))[run.chunk.values["policy"].astype(int)]
     cause = run.chunk.values["cause"] if policies.causes else np.zeros(len(most))
-    own = most[np.arange(len(most)), np.nan_to_num(cause).astype(int)]
-    limit = np.inf if run.ground_up else np.where(np.isnan(cause), most.max(1), own)
+    most_for_cause = most[np.arange(len(most)), np.nan_to_num(cause).astype(int)]
+    limit = np.inf if run.ground_up else np.where(np.isnan(cause), most.max(1), most_for_cause)
     return run._replace(amount=developed(run.chunk, run.amount, limit, pattern))
 
 

@@ -26,13 +26,14 @@ _LEAVE = "or leave the claim out with --skip-invalid"
 
 def _with_accounts(chunk: Chunk, listed: pl.Series) -> pl.Series:
     """The claims' policy keys. Where accounts reuse a number, it is portfolio/account/policy."""
-    found = key = joinable(chunk.values["policy_id"])
+    key = joinable(chunk.values["policy_id"])
+    matched = key
     for name in ("acc_number", "port_number"):
         if name not in chunk.values:
             break
         key = joinable(chunk.values[name]) + "/" + key
-        found = key.zip_with(key.is_in(listed.implode()).fill_null(False), found)
-    return found
+        matched = key.zip_with(key.is_in(listed.implode()).fill_null(False), matched)
+    return matched
 
 
 def _covers(day: str) -> pl.Expr:
@@ -46,10 +47,10 @@ def _own_year() -> pl.Expr:
 
 def _is_own_period() -> pl.Expr:
     """Whether a claim's period is a policy's start date, or else its year. Null for a word."""
-    own = pl.col("own period")
-    date = own.str.head(10).str.to_date("%Y-%m-%d", strict=False)
+    period = pl.col("own period")
+    date = period.str.head(10).str.to_date("%Y-%m-%d", strict=False)
     by_start = pl.coalesce(date == pl.col("first"), _own_year() == pl.col("first").dt.year())
-    return (own == pl.col("period given")).fill_null(False) | by_start
+    return (period == pl.col("period given")).fill_null(False) | by_start
 
 
 def _check_periods(chunk: Chunk, chosen: pl.DataFrame) -> None:
@@ -98,10 +99,10 @@ def join(chunk: Chunk, policies: Policies, table: Table) -> Index:
     names = [name for name in shown if not (name == "period" and by_dates)]
     keys = {name: joinable(chunk.values[name]) for name in names}
     blank = pl.repeat(None, len(chunk), dtype=pl.String, eager=True)
-    own = joinable(chunk.values.get("period", blank)) if by_dates else blank
-    claim = claim_rows.identities(chunk, *keys.values(), own)
+    claim_period = joinable(chunk.values.get("period", blank)) if by_dates else blank
+    claim = claim_rows.identities(chunk, *keys.values(), claim_period)
     dates = {"day": days(chunk, "loss_date"), "reported": days(chunk, "report_date")}
-    wanted = pl.DataFrame({**keys, **dates, "claim": claim, "own period": own})
+    wanted = pl.DataFrame({**keys, **dates, "claim": claim, "own period": claim_period})
     # A claim's later rows need not repeat its dates.
     wanted = wanted.with_columns(
         pl.col(name).fill_null(pl.col(name).drop_nulls().first().over("claim")) for name in dates
@@ -132,18 +133,18 @@ def join(chunk: Chunk, policies: Policies, table: Table) -> Index:
     )
     unsure = pl.col("day").is_null() & (pl.col("tower").n_unique().over("index") > 1)
     chosen = inside.with_columns(unsure=unsure).unique("index", keep="first")
-    at = np.full(len(chunk), -1)
-    at[chosen["index"].to_numpy()] = chosen["at"]
+    policy_row = np.full(len(chunk), -1)
+    policy_row[chosen["index"].to_numpy()] = chosen["at"]
     remedy = "it is blank, and the policy has several periods: give it"
     for name, rows in _by_trigger(chunk, chosen.filter("unsure")).items():
         chunk.reject(rows, name, remedy)
     lost = np.full(len(chunk), np.nan)
     lost[chosen["index"].to_numpy()] = chosen["lost"].cast(pl.Int32).to_numpy()
     remedy = f"it is before the policy's retroactive date: mend a date, {_LEAVE}"
-    chunk.reject(lost < policies.column(RETROACTIVE)[at], "loss_date", remedy)
+    chunk.reject(lost < policies.column(RETROACTIVE)[policy_row], "loss_date", remedy)
     _check_periods(chunk, chosen)
-    _report_unjoined(chunk, table, shown, at < 0, _by_trigger(chunk, pairs))
-    return at
+    _report_unjoined(chunk, table, shown, policy_row < 0, _by_trigger(chunk, pairs))
+    return policy_row
 
 
 def _report_unjoined(
@@ -161,13 +162,15 @@ def _report_unjoined(
 
     def key(row: int) -> str:
         return ", ".join(
-            f"{name} " * (name != "policy_id") + quoted(chunk.values[name][row] or "")
+            ("" if name == "policy_id" else f"{name} ") + quoted(chunk.values[name][row] or "")
             for name in names
         )
 
     remedy = "add it there"
-    remedy += ", keep its status with --status" * ("policy_status" in table.places)
-    remedy += ", give the claim's AccNumber" * (table.is_oed and "acc_number" not in chunk.values)
+    if "policy_status" in table.places:
+        remedy += ", keep its status with --status"
+    if table.is_oed and "acc_number" not in chunk.values:
+        remedy += ", give the claim's AccNumber"
     unlisted = f"{table.source} has no valid policy"
     chunk.reject(
         unjoined & ~listed, "policy_id", lambda row: f"{unlisted} {key(row)}: {remedy}, {_LEAVE}"

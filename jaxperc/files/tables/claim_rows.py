@@ -6,8 +6,8 @@ that the rows carry picks the rule, unless ``--claim-rows`` does. Rows for the l
 are then merged too.
 
 The amount is what is incurred, paid plus reserve, where the loss run gives that. With
-``--open-claims bound``, or with no reserves, an open claim's payments are a lower bound on its
-amount.
+``--open-claims bound``, or with neither reserves nor incurred amounts, an open claim's payments are
+a lower bound on its amount.
 """
 
 import re
@@ -53,6 +53,7 @@ def identities(chunk: Chunk, *keys: pl.Series | Index) -> Index:
 
 
 def _rule(chunk: Chunk, claim: Index, policy: Index, given: str | None) -> str:
+    """Which of `CLAIM_ROWS` applies: the one that is ``given``, or the one that the dates show."""
     source, headers = chunk.problems.source, chunk.problems.headers
     dated = [name for name in ("transaction_date", "valuation_date") if name in chunk.values]
 
@@ -97,7 +98,9 @@ def _refuse_movements(chunk: Chunk) -> None:
     """The latest row of "Paid this month" is only the last month's payment."""
     headers = chunk.problems.headers
     for name in (name for name in AMOUNTS if name in headers):
-        added = [header for own, header in headers.items() if own.partition(PLUS)[0] == name]
+        added = [
+            header for our_name, header in headers.items() if our_name.partition(PLUS)[0] == name
+        ]
         if is_movement(added):
             raise InputError(
                 f"{chunk.problems.source}, column {added[0]!r}: this is a movement, but a claim is "
@@ -121,9 +124,9 @@ def _latest(chunk: Chunk, claim: Index, order: Index) -> Flags:
         chunk.reject(
             (valued == valued[last]) & ~same,
             "valuation_date",
-            lambda at: (
-                f"row {chunk.rows[last[at]]} values this claim on the same day: keep one"
-                + ", or give --claim-rows sum if they are its parts" * bool(only[at])
+            lambda row: (
+                f"row {chunk.rows[last[row]]} values this claim on the same day: keep one"
+                + (", or give --claim-rows sum if they are its parts" if only[row] else "")
             ),
         )
     return last == np.arange(len(claim))
@@ -151,10 +154,10 @@ def _merged(
         return pl.when(column.count() > 0).then(kept).alias(name)
 
     merged = map(merge, [*numbers, "claim_id", "row"])
-    found = frame.group_by("claim").agg(*merged, pl.col("bad").any()).sort("claim")
-    bad = found["bad"].to_numpy().copy()
-    values = {name: found[name].to_numpy() for name in numbers} | {"claim_id": found["claim_id"]}
-    return Chunk(values, found["row"].to_numpy(), chunk.problems, bad, {"*": bad.copy()})
+    claims = frame.group_by("claim").agg(*merged, pl.col("bad").any()).sort("claim")
+    bad = claims["bad"].to_numpy().copy()
+    values = {name: claims[name].to_numpy() for name in numbers} | {"claim_id": claims["claim_id"]}
+    return Chunk(values, claims["row"].to_numpy(), chunk.problems, bad, {"*": bad.copy()})
 
 
 def combine(chunk: Chunk, rule: str | None, ground_up: bool) -> Chunk:
@@ -200,9 +203,8 @@ def amounts(chunk: Chunk, open_claims: str | None) -> tuple[str, Column, Flags]:
         return name, values[name], is_open
     paid, reserve, stated = (np.broadcast_to(chunk.number(x), len(chunk)) for x in AMOUNTS[1:])
     added = np.where(np.isnan(paid) & np.isnan(reserve), np.nan, np.nansum([paid, reserve], 0))
-    if (
-        apart := np.abs(paid + reserve - stated) > _WHOLE_UNITS + SAME_AMOUNT * np.abs(stated)
-    ).any():
+    apart = np.abs(paid + reserve - stated) > _WHOLE_UNITS + SAME_AMOUNT * np.abs(stated)
+    if apart.any():
         warn(
             f"{source}: in rows {listing(chunk.rows[apart])}, incurred is not paid plus reserve. "
             "The incurred amount is used: --ignore it to use their sum."

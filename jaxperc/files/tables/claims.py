@@ -26,7 +26,7 @@ from jaxperc.model.offspring import most_children
 from jaxperc.numerics.arrays import part
 from jaxperc.numerics.types import Column, Flags, Index
 
-MAX_DEVICES = 20_000  # a fit computes the chance of every size up to the largest that is seen
+MAX_DEVICES = 20_000  # a fit computes the probability of every size up to the largest that is seen
 _WHOLE = 1e-6  # of a device: a loss this near a multiple of a fixed cost is one
 _RANGES = {
     "devices": Range(1, MAX_DEVICES, f"give a whole number from 1 to {MAX_DEVICES:,}", whole=True),
@@ -45,7 +45,7 @@ class Claims(NamedTuple):
     devices: Column
     depth: Column
     slope: Column
-    """What is paid of one more unit of loss."""
+    """The derivative of the payment with respect to the loss."""
     delay: Column
     """Days from the loss to its report, where both are known and the loss run is dated."""
     age: Column
@@ -68,36 +68,38 @@ def _tree_limits(policies: Policies) -> tuple[Column, Column]:
         most = np.where(np.isnan(given), most, given)
         size = np.where(most == 1, radius + 1, np.round((most ** (radius + 1) - 1) / (most - 1)))
     size = np.where(radius == 0, 1.0, np.where(np.isnan(size), np.inf, size))
-    networks, own = policies.coded["network"], policies.codes("network") >= 0
-    size = np.where(own, networks.map(lambda net: len(net.device)), size)
-    return size, np.where(own, networks.map(lambda net: net.topology.depth.max()), radius)
+    networks, has_network = policies.coded["network"], policies.codes("network") >= 0
+    size = np.where(has_network, networks.map(lambda net: len(net.device)), size)
+    return size, np.where(has_network, networks.map(lambda net: net.topology.depth.max()), radius)
 
 
-def _possible_depth(policies: Policies, at: Index, depth: Column) -> Flags:
-    stated = policies.column("source_depth")[at]
+def _possible_depth(policies: Policies, policy: Index, depth: Column) -> Flags:
+    stated = policies.column("source_depth")[policy]
     possible = np.isnan(stated) | (stated == depth)
     for code, law in enumerate(policies.coded["source_depth"].items):
         if law is not None:
             possible = np.where(
-                policies.codes("source_depth")[at] == code, np.isin(depth, law.values), possible
+                policies.codes("source_depth")[policy] == code, np.isin(depth, law.values), possible
             )
     for code, net in enumerate(policies.coded["network"].items):
         if net is not None:
             depths = net.topology.depth[net.source_weight > 0]
             possible = np.where(
-                policies.codes("network")[at] == code, np.isin(depth, depths), possible
+                policies.codes("network")[policy] == code, np.isin(depth, depths), possible
             )
     return possible
 
 
-def _check_attacks(chunk: Chunk, policies: Policies, at: Index, joined: Flags) -> dict[str, Column]:
+def _check_attacks(
+    chunk: Chunk, policies: Policies, policy: Index, joined: Flags
+) -> dict[str, Column]:
     values = {name: np.array(np.broadcast_to(chunk.number(name), len(chunk))) for name in _RANGES}
     for name, column in values.items():
         wrong = ~_RANGES[name].holds(column) & ~np.isnan(column)
         remedy = f"{_RANGES[name].remedy}, or leave it blank"
         chunk.reject(wrong, name, lambda row: f"{column[row]:g} is out of range: {remedy}")
     devices, depth = values["devices"], values["source_depth"]
-    size, radius = (limit[at] for limit in _tree_limits(policies))
+    size, radius = (limit[policy] for limit in _tree_limits(policies))
     chunk.reject(
         joined & (devices > size),
         "devices",
@@ -109,7 +111,7 @@ def _check_attacks(chunk: Chunk, policies: Policies, at: Index, joined: Flags) -
     beyond = "{:g} is beyond the policy's radius of {:g}: mend one of them".format
     chunk.reject(joined & (depth > radius), "source_depth", lambda i: beyond(depth[i], radius[i]))
     chunk.reject(
-        joined & ~np.isnan(depth) & ~_possible_depth(policies, at, depth),
+        joined & ~np.isnan(depth) & ~_possible_depth(policies, policy, depth),
         "source_depth",
         lambda row: (
             f"the policy gives a source at depth {depth[row]:g} no chance: mend the claim, or "
@@ -118,7 +120,7 @@ def _check_attacks(chunk: Chunk, policies: Policies, at: Index, joined: Flags) -
     )
     own_costs = policies.coded["network"].map(lambda net: net.has_costs, False)
     chunk.reject(
-        joined & ~np.isnan(devices) & np.broadcast_to(own_costs, len(policies))[at],
+        joined & ~np.isnan(devices) & np.broadcast_to(own_costs, len(policies))[policy],
         "devices",
         "a count cannot be used where a network's devices have costs of their own: leave it "
         "blank, or use --ignore",
@@ -131,8 +133,8 @@ def undo_terms(run: LossRun, layers: Policies, severity_only: bool = False) -> t
     chunk, name, amount, is_open, ground_up = run
     net = not ground_up
     policies = payments.as_one_layer(layers)
-    at = chunk.values["policy"].astype(int)
-    joined = at >= 0
+    policy = chunk.values["policy"].astype(int)
+    joined = policy >= 0
     chunk.unread["*"] = chunk.unread.get("*", False) | ~joined
     chunk.reject(
         np.isnan(amount), name, "it is blank: give the amount, or 0 with the claim marked open"
@@ -143,23 +145,23 @@ def undo_terms(run: LossRun, layers: Policies, severity_only: bool = False) -> t
     idle = (policies.column("exposure") == 0) | (policies.column("rate") == 0)
     remedy = "this policy has an exposure or a rate of 0, so it cannot have a claim: mend it"
     if not severity_only:
-        chunk.reject(joined & idle[at], "policy_id", remedy)
-    terms = Payment(*(part[at] for part in payments.payment(layers)))
+        chunk.reject(joined & idle[policy], "policy_id", remedy)
+    terms = Payment(*(part[policy] for part in payments.payment(layers)))
     loss, censored, unpaid = amount, is_open, np.zeros(len(chunk), bool)
     slope = np.ones(len(chunk))
     if net:
         loss, exhausted, slope = payments.undo(chunk, name, amount, is_open, terms)
         censored = is_open | exhausted
         remedy = "the policy pays nothing on such a claim, so it cannot be open: close it"
-        chunk.reject(is_open & (policies.column("share")[at] == 0), name, remedy)
+        chunk.reject(is_open & (policies.column("share")[policy] == 0), name, remedy)
         unpaid = (amount == 0) & ~is_open & ~chunk.bad
     else:
         remedy = "an attack costs more than 0: remove the row, or mark the claim open"
         chunk.reject((amount == 0) & ~is_open, name, remedy)
-    attacks = _check_attacks(chunk, policies, at, joined)
-    fixed = joined & (policies.column("cost_sd")[at] == 0)
+    attacks = _check_attacks(chunk, policies, policy, joined)
+    fixed = joined & (policies.column("cost_sd")[policy] == 0)
     if fixed.any():
-        count = loss / policies.column("cost_mean")[at]
+        count = loss / policies.column("cost_mean")[policy]
         whole = np.abs(count - np.round(count)) < _WHOLE
         wrong = net | is_open | ~whole | (np.abs(attacks["devices"] - count) > _WHOLE)
         chunk.reject(
@@ -172,15 +174,15 @@ def undo_terms(run: LossRun, layers: Policies, severity_only: bool = False) -> t
     kept = ~chunk.bad & ~unpaid & joined
     delay, age = (np.broadcast_to(chunk.number(x), len(chunk)) for x in ("delay", "age"))
     devices, depth = attacks["devices"], attacks["source_depth"]
-    columns = at, loss, censored, is_open, devices, depth, slope, delay, age
+    columns = policy, loss, censored, is_open, devices, depth, slope, delay, age
     return Claims(*columns, net), kept
 
 
 def tell_of_unpaid(run: LossRun) -> None:
-    if (
-        not run.ground_up
-        and (unpaid := (run.amount == 0) & ~run.lower_bound & ~run.chunk.bad).any()
-    ):
+    if run.ground_up:
+        return
+    unpaid = (run.amount == 0) & ~run.lower_bound & ~run.chunk.bad
+    if unpaid.any():
         notice(
             f"{run.chunk.problems.source}: claims that paid 0: {unpaid.sum():,}. Like all attacks "
             "below the deductible, they are not counted."
@@ -192,7 +194,10 @@ def ground_up_claims(
     layers: Policies,
     severity_only: bool = False,
 ) -> Claims:
-    """A claim's policy is the number of its tower. Problems gather with the loss run's."""
+    """The claims that count, with their terms undone.
+
+    A claim's policy is the number of its tower. Problems gather with the loss run's.
+    """
     if run is None:
         return NO_CLAIMS._replace(net=True)
     every, kept = undo_terms(run, layers, severity_only)

@@ -19,9 +19,9 @@ TOTAL = "total"
 _COUNTS = ("policies", "unlimited", "claims")
 
 
-def _periods(policies: Policies, own: bool) -> pl.Series:
-    """The table's ``own`` periods, or else the year in which each cover starts."""
-    if policies.dates and not own:
+def _periods(policies: Policies, own_periods: bool) -> pl.Series:
+    """The table's own periods if it has them, or else the year in which each cover starts."""
+    if policies.dates and not own_periods:
         return pl.Series(policies.dates["first"]).dt.year().cast(pl.String).fill_null("undated")
     return joinable(policies.keys.get("period", pl.repeat(TOTAL, len(policies), eager=True)))
 

@@ -32,7 +32,8 @@ class Pattern(NamedTuple):
 
 
 def read_pattern(given: str | Mapping[float, float]) -> Pattern:
-    """
+    """Read pairs of an age in months and its factor to the final amount, and sort them by age.
+
     >>> read_pattern("12:1.3 6:1.8")
     Pattern(months=array([ 6., 12.]), factors=array([1.8, 1.3]))
     """
@@ -54,7 +55,7 @@ def read_pattern(given: str | Mapping[float, float]) -> Pattern:
 
 
 def still_open(chunk: Chunk) -> Flags | None:
-    """By its status, or else by its having a reserve. None if the loss run does not say."""
+    """Whether each claim is open, by its status or else its reserve. None if nothing says."""
     values = chunk.values
     if not values.keys() & {"open", "reserve"} and not {"incurred", "paid"} <= values.keys():
         return None
@@ -91,9 +92,12 @@ def developed(chunk: Chunk, amount: Column, most: Column | float, pattern: Patte
 
 
 def tell_of_open_claims(chunk: Chunk, amount: Column) -> None:
-    """For a fit that takes incurred amounts as final."""
+    """Say how much of the incurred total is open, for a fit that takes it as final."""
     is_open, valid = still_open(chunk), ~chunk.bad & np.isfinite(amount)
-    if is_open is None or not (is_open := is_open & valid).any() or amount[valid].sum() <= 0:
+    if is_open is None:
+        return
+    is_open = is_open & valid
+    if not is_open.any() or amount[valid].sum() <= 0:
         return
     share = amount[is_open].sum() / amount[valid].sum()
     text = f"{chunk.problems.source}: {share:.0%} of the incurred total is on open claims"
@@ -133,7 +137,8 @@ def tell_of_growth(chunk: Chunk, claim: Index) -> None:
     bands = firsts.group_by("band").agg(
         claims=pl.len(), then=pl.sum("amount"), latest=pl.sum("latest")
     )
-    if not (bands := bands.filter(pl.col("then") > 0).sort("band")).height:
+    bands = bands.filter(pl.col("then") > 0).sort("band")
+    if not bands.height:
         return
     names = [f"{a} to {b}" for a, b in itertools.pairwise(_AGES)] + [f"{_AGES[-1]} on"]
     table = bands.select(

@@ -62,23 +62,24 @@ def _blank(texts: list[str | None]) -> Flags:
 
 
 class EventTable:
-    """No row is ever skipped, since a lost event would lower the tail unseen."""
+    """The kinds of event. No row is ever skipped, since a lost one would lower the tail unseen."""
 
     def __init__(self, source: TableSource, reading: Reading, causes: Causes = ()) -> None:
         columns = {k: v for k, v in reading.get("columns", {}).items() if k in EVENTS}
-        own: Reading = {
+        options: Reading = {
             "columns": {k: v for k, v in columns.items() if k not in POLICIES},
             "ignore": reading.get("ignore", ()),
             "encoding": reading.get("encoding"),
             "decimal": reading.get("decimal"),
         }
-        self._causes, schema = causes, {**EVENTS, **OF_A_CAUSE} if causes else EVENTS
-        self.table = table = Table(source, "the event table", schema, own)
+        self._causes = causes
+        schema = {**EVENTS, **OF_A_CAUSE} if causes else EVENTS
+        self.table = table = Table(source, "the event table", schema, options)
         if missing := [name for name in _NEEDED if name not in table.present]:
-            found = listing(map(quoted, filter(None, table.cells.headers)), 15)
+            headers = listing(map(quoted, filter(None, table.cells.headers)), 15)
             raise InputError(
                 f"{table.source}: column {missing[0]!r} is missing. An event table needs "
-                f"{listing(_NEEDED)}. The headers are {found}."
+                f"{listing(_NEEDED)}. The headers are {headers}."
             )
         if not table.height:
             raise InputError(f"{table.source} has headers but no events. Add a row for each kind.")
@@ -99,9 +100,9 @@ class EventTable:
         chunk.reject(np.isnan(numbers["rate"]), "rate", f"it is blank: {_RANGES['rate'].remedy}")
         chunk.reject(np.less(chances.codes, 0), "hit_chance", "it is blank: give a chance")
         chunk.reject(
-            np.array([names.index(name) < at for at, name in enumerate(names)]),
+            np.array([names.index(name) < row for row, name in enumerate(names)]),
             "event",
-            lambda at: f"{quoted(names[at])} is repeated: give each row its own name",
+            lambda row: f"{quoted(names[row])} is repeated: give each row its own name",
         )
         for name, x in numbers.items():
             chunk.reject(~_RANGES[name].holds(x) & ~np.isnan(x), name, _RANGES[name].remedy)
@@ -111,26 +112,26 @@ class EventTable:
         causes = chunk.encode("cause", None, lambda text: self._causes[find(text)].name)
         self._settle()
 
-        def variant(at: int) -> Variant:
-            p, q, factor = (float(numbers[name][at]) for name in ("p", "q", "cost_factor"))
+        def variant(row: int) -> Variant:
+            p, q, factor = (float(numbers[name][row]) for name in ("p", "q", "cost_factor"))
             return Variant(
                 None if np.isnan(p) else p,
                 None if np.isnan(q) else q,
                 1.0 if np.isnan(factor) else factor,
-                causes.series(len(chunk))[at],
+                causes.series(len(chunk))[row],
             )
 
         laws = [chances.items[code] for code in np.ravel(chances.codes)]
         return [
             Event(
-                str(names[at]),
-                float(numbers["rate"][at]),
+                str(names[row]),
+                float(numbers["rate"][row]),
                 law,
-                columns[at],
-                values[at],
-                variant(at),
+                columns[row],
+                values[row],
+                variant(row),
             )
-            for at, law in enumerate(laws)
+            for row, law in enumerate(laws)
             if law is not None
         ]
 
@@ -152,25 +153,25 @@ class EventTable:
         self._chunk.reject(
             ~np.array(known),
             "column",
-            lambda at: (
-                f"{book.source} has no column {quoted(self.events[at].column)}: use one of "
+            lambda row: (
+                f"{book.source} has no column {quoted(self.events[row].column)}: use one of "
                 f"{headers}"
             ),
         )
         self._settle()
 
     def exposure(self, policies: Policies) -> Exposure:
-        """Of the whole book."""
+        """Which kinds of event expose each policy, and when. ``policies`` is the whole book."""
         exposed = np.column_stack([_exposed(event, policies) for event in self.events])
 
-        def found(at: int) -> str:
-            event = self.events[at]
+        def describe(row: int) -> str:
+            event = self.events[row]
             values = listing(
                 map(quoted, sorted(set(policies.coded[_place(event)].series(len(policies))))), 20
             )
             return f"no policy has {quoted(event.value)} as its {event.column}: use one of {values}"
 
-        self._chunk.reject(~exposed.any(0), "value", found)
+        self._chunk.reject(~exposed.any(0), "value", describe)
         self._settle()
         start = _starts(policies)
         return Exposure(self.events, exposed, start, start + policies.column("exposure"))
@@ -188,8 +189,11 @@ def _exposed(event: Event, policies: Policies) -> Flags:
 
 
 def _starts(policies: Policies) -> Column:
-    """In years. A row with no dates starts with the first of its period that has some, or else
-    with its period's year. Other periods follow one another, and so share no event."""
+    """When each row's cover starts, in years.
+
+    A row with no dates starts with the first of its period that has some, or else with its period's
+    year. Other periods follow one another, and so share no event.
+    """
     day = cover_days(policies)[0]
     year = np.nan_to_num(day).astype("M8[D]").astype("M8[Y]")
     first, after = (x.astype("M8[D]").astype(float) for x in (year, year + np.timedelta64(1, "Y")))

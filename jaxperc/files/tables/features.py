@@ -40,8 +40,11 @@ _CODES = re.compile(
 
 
 class Feature(NamedTuple):
-    """``form`` is slope, log, class or trend; or auto, which the cells settle. A column that only
-    tells which events expose a firm has no parameter."""
+    """A column of the book, and the parameter that it rates.
+
+    ``form`` is slope, log, class or trend; or auto, which the cells settle. A column that only
+    tells which events expose a firm has no parameter.
+    """
 
     parameter: str
     column: str
@@ -83,14 +86,14 @@ def _find(table: Table, column: str) -> int | None:
         lambda header: read_unit(header).stem == read_unit(column).stem,
     ]
     for test in tests:
-        found = [at for at, header in enumerate(headers) if header and test(header)]
-        if len(found) > 1:
-            both = " and ".join(quoted(headers[at]) for at in found[:2])
+        places = [place for place, header in enumerate(headers) if header and test(header)]
+        if len(places) > 1:
+            both = " and ".join(quoted(headers[place]) for place in places[:2])
             raise InputError(
                 f"{table.source}: {both} could both be the factor {column!r}. Rename one."
             )
-        if found:
-            return found[0]
+        if places:
+            return places[0]
     return table.columns[column].place if column in table.columns else None
 
 
@@ -100,12 +103,18 @@ def read_as_numbers(table: Table, name: str, place: int, numbers: Sequence[Numbe
     unit = own_unit(layout.notes, header, place)
     stems = [read_unit(other).stem for other in layout.headers]
     currencies = [
-        at for at, stem in enumerate(stems) if stem in [unit.stem + x for x in OWN_CURRENCY]
+        position
+        for position, stem in enumerate(stems)
+        if stem in [unit.stem + x for x in OWN_CURRENCY]
     ]
     marked = unit.currency or unit.kind == "money" or any(x.currency for x in numbers)
     kind = "money" if marked or currencies or MONEY_OR_TERM.search(unit.stem) else "amount"
     kind = "ratio" if unit.kind == "ratio" or any(x.percent for x in numbers) else kind
-    ours = [x for own, x in table.columns.items() if x.place == place and table.schema[own] == kind]
+    ours = [
+        x
+        for our_name, x in table.columns.items()
+        if x.place == place and table.schema[our_name] == kind
+    ]
     table.also(
         name, kind, ours[0] if ours else heading(layout, place, header, kind, table.reading, True)
     )
@@ -205,16 +214,19 @@ def _without_missing(column: pl.Series) -> pl.Series:
 def with_features(
     chunk: Chunk, policies: Policies, features: Sequence[Feature], given: Mapping[str, str]
 ) -> Policies:
-    """A blank counts only in a row that leaves the feature's parameter to the fit."""
+    """The policies with their features' values.
+
+    A blank number is a problem only in a row that leaves the feature's parameter to the fit.
+    """
     numbers, coded = dict(policies.numbers), dict(policies.coded)
     for feature in features:
         place, fill = feature.place, given.get(fold(feature.column))
         used = np.isnan(policies.column(feature.parameter))
         if feature.form == "class":
             cells = _without_missing(chunk.values[place]) if place in chunk.values else None
-            found = chunk.encode(place, fill, level, cells)
-            codes = np.where(np.less(found.codes, 0), len(found.items), found.codes)
-            coded[place] = Coded(np.broadcast_to(codes, len(chunk)), [*found.items, BLANK])
+            levels = chunk.encode(place, fill, level, cells)
+            codes = np.where(np.less(levels.codes, 0), len(levels.items), levels.codes)
+            coded[place] = Coded(np.broadcast_to(codes, len(chunk)), [*levels.items, BLANK])
         elif feature.form == "trend":
             numbers[place] = middle(*cover_days(policies))
             remedy = "a trend needs the dates of cover, or a period that is a year: give them"

@@ -47,7 +47,9 @@ Row = dict[str, str | float | None]
 
 
 def _filled(row: Row) -> list[str]:
-    return [at for at, x in row.items() if x is not None and str(x).strip().lower() not in BLANKS]
+    return [
+        place for place, x in row.items() if x is not None and str(x).strip().lower() not in BLANKS
+    ]
 
 
 def _readings(cell: str | float | None) -> tuple[float, float]:
@@ -82,13 +84,13 @@ def without_footnotes(cells: Cells) -> Cells:
         return cells
     start = max(cells.height - _FOOT, 0)
     places, notes = [], []
-    for at, row in reversed([*enumerate(cells.frame.slice(start).collect().rows(), start)]):
+    for position, row in reversed([*enumerate(cells.frame.slice(start).collect().rows(), start)]):
         texts = [str(cell) for cell in row if cell is not None and str(cell).strip()]
         if len(texts) > 1:
             break
         if texts and is_remark(texts[0]):
-            places.append(at)
-            notes.append(footnote(f"row {cells.rows[at]}", texts[0], cells.headers))
+            places.append(position)
+            notes.append(footnote(f"row {cells.rows[position]}", texts[0], cells.headers))
     return cells.without(places)._replace(notes=[*cells.notes, *notes])
 
 
@@ -139,9 +141,9 @@ def without_no_losses(cells: Cells, amounts: Sequence[str]) -> Cells:
     frame = cells.frame.collect()
     said = pl.any_horizontal(pl.lit(False), pl.col(pl.String).str.contains(_NO_LOSSES))
     places = [
-        at
-        for at in frame.with_columns(said=said)["said"].arg_true()
-        if not any(abs(_readings(frame[place][at])[0]) > 0 for place in amounts)
+        row
+        for row in frame.with_columns(said=said)["said"].arg_true()
+        if not any(abs(_readings(frame[place][row])[0]) > 0 for place in amounts)
     ]
     if places:
         notice(
@@ -159,8 +161,8 @@ class _Totals:
         self.found: list[int] = []
         self.running = functools.cache(self._running)
 
-    def row(self, at: int) -> Row:
-        return self.cells.frame.slice(at, 1).collect().row(0, named=True)
+    def row(self, position: int) -> Row:
+        return self.cells.frame.slice(position, 1).collect().row(0, named=True)
 
     def _running(self, place: str) -> Float[np.ndarray, "rows marks"]:
         """A column's sums above each row, under either decimal mark."""
@@ -174,33 +176,33 @@ class _Totals:
             values = np.array([_readings(text) for text in texts])[index]
         return np.cumsum(np.nan_to_num(np.vstack([0 * values[:1], values]), posinf=0.0), 0)
 
-    def _sums(self, place: str, cell: str | float | None, at: int) -> Flags:
+    def _sums(self, place: str, cell: str | float | None, position: int) -> Flags:
         """Whether a cell is the sum of the rows since the top, and since each earlier total."""
         if str(cell).startswith(FAULTY):
             return np.full(len(self.found) + 1, "SUM" in str(cell) or "SUBTOTAL" in str(cell))
-        running, found = self.running(place), np.array(self.found, int)
-        parts = running[np.append(found, at)] - running[np.append(0, found + 1)]
+        running, total_rows = self.running(place), np.array(self.found, int)
+        parts = running[np.append(total_rows, position)] - running[np.append(0, total_rows + 1)]
         totals = np.cumsum(parts[::-1], 0)[::-1]
         near = np.abs(np.array([_readings(cell)]) - totals) <= _SUM_TOLERANCE * np.abs(totals)
         return (near & (totals != 0)).any(1)
 
-    def is_total(self, at: int, last: bool) -> bool:
-        """``last`` says that only notes follow it."""
-        row, key = self.row(at), self.key
+    def is_total(self, position: int, last: bool) -> bool:
+        """Whether the row at this place is a total. ``last`` says that only notes follow it."""
+        row, key = self.row(position), self.key
         filled, recent = _filled(row), self.found[-_FOOT:]
-        above = next((x for x in range(at - 1, -1, -1) if x not in recent), 0)
+        above = next((x for x in range(position - 1, -1, -1) if x not in recent), 0)
         before = self.row(above)
         given = [place for place in self.numbers if place in filled]
         texts = [str(row[x]) for x in filled if x not in given or np.isnan(_readings(row[x])[0])]
         labels = [str(row[key]), *texts[:1]] if key in filled else texts[:_LABEL_COLUMNS]
         exact, named = (any(map(form.search, labels)) for form in (_EXACT, _NAMED))
         lacks = set(_filled(before)) - set(filled)
-        keyless = key not in filled and (key is not None or (bool(lacks) and last)) and at > 1
+        keyless = key not in filled and (key is not None or (bool(lacks) and last)) and position > 1
         if not (named or keyless):
             return False
         if (exact and (lacks or not given)) or (named and key is not None and key not in filled):
             return True
-        sums = np.array([self._sums(place, row[place], at) for place in given], bool)
+        sums = np.array([self._sums(place, row[place], position) for place in given], bool)
         some, every = bool(sums.any()), bool(given and sums.all(0).any())
         # Policies may be called Total, and have the terms of the one before them.
         lone = above == 0 or above - 1 in recent
@@ -215,15 +217,15 @@ class _Totals:
             return True
         if exact:
             raise InputError(
-                f"{self.cells.source}, row {self.cells.numbers()[at]}: this is labelled as a total "
-                "but is not the sum of the rows above. Delete it if it is a total, or rename it if "
-                "it is not."
+                f"{self.cells.source}, row {self.cells.numbers()[position]}: this is labelled as "
+                "a total but is not the sum of the rows above. Delete it if it is a total, or "
+                "rename it if it is not."
             )
         return False
 
 
 def without_totals(cells: Cells, key: str | None, numbers: Sequence[str], whole: bool) -> Cells:
-    """A table that is not read ``whole`` is searched at its foot only."""
+    """Leave out the totals. A table that is not read ``whole`` is searched at its foot only."""
     totals, start = _Totals(cells, key, numbers), max(cells.height - _FOOT, 0)
     last = cells.height - 1
     for row in cells.frame.slice(start).collect().rows(named=True)[:0:-1]:
@@ -252,30 +254,36 @@ def without_totals(cells: Cells, key: str | None, numbers: Sequence[str], whole:
                     "them, or give them keys."
                 )
             suspects |= set(marked)
-    for at in sorted(suspects):
-        if at > 0 and totals.is_total(at, at == last):
-            totals.found.append(at)
-    if not (found := totals.found):
+    for position in sorted(suspects):
+        if position > 0 and totals.is_total(position, position == last):
+            totals.found.append(position)
+    total_rows = totals.found
+    if not total_rows:
         return cells
-    notes = list(range(last + 1, cells.height)) if found[-1] == last else []
+    notes = list(range(last + 1, cells.height)) if total_rows[-1] == last else []
     # A group's heading is a lone cell, above rows that have more, in a table of groups.
-    firsts = [at + 1 for at in [-1, *found[:-1]] if at + 1 not in found and at + 2 not in found]
-    headings = [
-        at
-        for at in (firsts if len(found) > 1 else [])
-        if len(filled := _filled(totals.row(at))) == 1 and filled[0] not in numbers
-        if len(_filled(totals.row(at + 1))) > 1
+    firsts = [
+        position + 1
+        for position in [-1, *total_rows[:-1]]
+        if position + 1 not in total_rows and position + 2 not in total_rows
     ]
-    for at in headings:
-        (text,) = (str(totals.row(at)[place]) for place in _filled(totals.row(at)))
+    headings = [
+        position
+        for position in (firsts if len(total_rows) > 1 else [])
+        if len(filled := _filled(totals.row(position))) == 1 and filled[0] not in numbers
+        if len(_filled(totals.row(position + 1))) > 1
+    ]
+    for position in headings:
+        (text,) = (str(totals.row(position)[place]) for place in _filled(totals.row(position)))
         if is_remark(text):
             warn(
-                f"{cells.source}: the heading {text!r} in row {cells.numbers()[at]} is not applied "
-                "to the amounts below it. Give each column one unit, and name it in the header."
+                f"{cells.source}: the heading {text!r} in row {cells.numbers()[position]} is not "
+                "applied to the amounts below it. Give each column one unit, and name it in the "
+                "header."
             )
     notice(
-        f"{cells.source}: left out the totals row{'s' * (len(found) > 1)} "
-        f"{listing(cells.numbers()[found])}"
+        f"{cells.source}: left out the totals row{'s' * (len(total_rows) > 1)} "
+        f"{listing(cells.numbers()[total_rows])}"
         + (f", and the headings in rows {listing(cells.numbers()[headings])}." if headings else ".")
     )
-    return cells.without([*found, *notes, *headings])
+    return cells.without([*total_rows, *notes, *headings])

@@ -57,11 +57,14 @@ class _Reader:
         return _number(self.graph.nodes[node], self.defaults, name, self.names[node])
 
     def link(self, ends: Ends, name: str, lower: Sequence[Hashable]) -> float:
-        """The edge's own value comes first, then that of the ``lower`` devices if they agree, and
-        then the defaults in that order."""
+        """A link's p or q.
+
+        The edge's own value comes first, then that of the ``lower`` devices if they agree, and then
+        the defaults in that order.
+        """
         graph, title = self.graph, f"the link {'–'.join(self.names[node] for node in ends)}"
-        own = {_number(graph.nodes[node], {}, name, self.names[node]) for node in lower}
-        fallback = own.pop() if len(own) == 1 else np.nan
+        of_devices = {_number(graph.nodes[node], {}, name, self.names[node]) for node in lower}
+        fallback = of_devices.pop() if len(of_devices) == 1 else np.nan
         if defaulted := np.isnan(fallback):
             fallback = _number({}, self.defaults | self.edge_defaults, name, title)
         sides = []
@@ -82,13 +85,14 @@ class _Reader:
         return float(np.fmax.reduce(sides)) if not np.isnan(sides).all() else fallback
 
     def _named(self, root: Key) -> Hashable:
-        found = [n for n in self.graph if self.labels[n] == str(root)]
-        if len(found := found or [n for n in self.graph if str(n) == str(root)]) != 1:
+        matches = [n for n in self.graph if self.labels[n] == str(root)]
+        matches = matches or [n for n in self.graph if str(n) == str(root)]
+        if len(matches) != 1:
             raise InputError(
                 f"The root {quoted(root)} does not name one device. Choose among "
                 f"{self.called(self.graph)}."
             )
-        return found[0]
+        return matches[0]
 
     def _centre(self, nodes: set[Hashable]) -> Hashable:
         if len(nodes) == len(self.simple) == self.simple.number_of_edges() + 1:
@@ -98,34 +102,34 @@ class _Reader:
         part = self.simple.subgraph(nodes).copy()
         for node, data in part.nodes(data=True):
             data["values"] = str([self.device(node, name) for name in VALUES])
-        for one, other, data in part.edges(data=True):
-            data["values"] = str([self.link((one, other), name, ()) for name in "pq"])
+        for end, other, data in part.edges(data=True):
+            data["values"] = str([self.link((end, other), name, ()) for name in "pq"])
         return centre(part)
 
     def roots(self, root: Key | None) -> list[Hashable]:
-        given, parts = (
-            [] if root is None else [self._named(root)],
-            list(nx.connected_components(self.simple)),
-        )
-        found = [self._centre(nodes) for nodes in parts if not nodes.intersection(given)]
+        given = [] if root is None else [self._named(root)]
+        parts = list(nx.connected_components(self.simple))
+        centres = [self._centre(nodes) for nodes in parts if not nodes.intersection(given)]
         if len(parts) > 1:
             notice(
                 f"{self.source}: an attack stays in one of its {len(parts):,} parts. Those with no "
-                f"root given hang from their centres, {self.called(found)}."
+                f"root given hang from their centres, {self.called(centres)}."
             )
-        elif found:
+        elif centres:
             notice(
                 f"{self.source}: no root is given, so it hangs from its centre, "
-                f"{self.called(found)}."
+                f"{self.called(centres)}."
             )
-        return given + found
+        return given + centres
 
 
 def from_graph(graph: nx.Graph, root: Key | None, source: str) -> Network:
     if not len(graph):
         raise InputError("It has no devices.")
-    reader, parent = _Reader(graph, source), dict[Hashable, Hashable]()
-    simple, names, depth = reader.simple, reader.names, dict.fromkeys(reader.roots(root), 0)
+    reader = _Reader(graph, source)
+    simple, names = reader.simple, reader.names
+    parent: dict[Hashable, Hashable] = {}
+    depth = dict.fromkeys(reader.roots(root), 0)
     for top in list(depth):
         for above, child in nx.bfs_edges(simple, top):
             parent[child], depth[child] = above, depth[above] + 1

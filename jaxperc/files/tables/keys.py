@@ -42,12 +42,12 @@ def repeated_keys(table: Table) -> dict[int, int]:
     passes = -(-table.height // _HASHES_AT_ONCE)
     suspects = [np.zeros(0, np.uint64)]
     for part in range(passes):
-        found = []
+        by_chunk = []
         for frame, _ in table.raw(names):
             hashes = _canonical(frame).hash_rows().to_numpy()
-            found.append(hashes if passes == 1 else hashes[hashes % np.uint64(passes) == part])
-        hashes = np.concatenate(found)
-        del found
+            by_chunk.append(hashes if passes == 1 else hashes[hashes % np.uint64(passes) == part])
+        hashes = np.concatenate(by_chunk)
+        del by_chunk
         hashes.sort()
         suspects.append(np.unique(hashes[1:][hashes[1:] == hashes[:-1]]))
     if not any(map(len, suspects)):

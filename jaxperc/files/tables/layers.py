@@ -41,8 +41,8 @@ def _check_alike(chunk: Chunk, policies: Policies, lead: Index) -> None:
         chunk.reject(
             ~np.isclose(column, column[lead], SAME_AMOUNT, 0, equal_nan=True),
             name,
-            lambda at: (
-                f"it differs from row {chunk.rows[lead[at]]}, but the layers of a policy meet "
+            lambda row: (
+                f"it differs from row {chunk.rows[lead[row]]}, but the layers of a policy meet "
                 "the same attacks: give them one value, or give this row a policy_id of its own"
             ),
         )
@@ -57,8 +57,8 @@ def _check_coverages(chunk: Chunk, policies: Policies, lead: Index) -> None:
         chunk.reject(
             ~np.isclose(column, column[lead], SAME_AMOUNT, 0) & ~chunk.bad,
             name,
-            lambda at: (
-                f"it differs from row {chunk.rows[lead[at]]}, but a tower's layers share its "
+            lambda row: (
+                f"it differs from row {chunk.rows[lead[row]]}, but a tower's layers share its "
                 "sublimits and the deductible below them: give every layer the same"
             ),
         )
@@ -82,8 +82,8 @@ def _check_overlaps(chunk: Chunk, policies: Policies, lead: Index) -> None:
     chunk.reject(
         (under >= 0) & np.isin(lead, lead[aggregate]),
         "attachment",
-        lambda at: (
-            f"this layer overlaps that of row {chunk.rows[under[at]]}, which cannot be priced "
+        lambda row: (
+            f"this layer overlaps that of row {chunk.rows[under[row]]}, which cannot be priced "
             "with aggregate terms: attach it where that one ends, or merge them and add their "
             "shares"
         ),

@@ -35,8 +35,8 @@ def link_graph(table: Table) -> nx.MultiDiGraph:
         chunk.reject(
             np.array([x != y for x, y in zip(names, first, strict=True)], bool),
             name,
-            lambda at: (
-                f"{quoted(names[at])} differs from {quoted(first[at])} only in case or "
+            lambda row: (
+                f"{quoted(names[row])} differs from {quoted(first[row])} only in case or "
                 "spacing: spell a device one way"
             ),
         )
@@ -46,7 +46,7 @@ def link_graph(table: Table) -> nx.MultiDiGraph:
         chunk.reject(
             given & ~allowed.holds(column),
             name,
-            lambda at: f"{column[at]:g} is out of range: {allowed.remedy}",
+            lambda row: f"{column[row]:g} is out of range: {allowed.remedy}",
         )
         if name in "pq":
             chunk.reject(given & ~is_link, name, "a chance belongs to a link: give its target")
@@ -54,18 +54,22 @@ def link_graph(table: Table) -> nx.MultiDiGraph:
             remedy = "this belongs to a device: put it in a row with that source and no target"
             chunk.reject(given & is_link, name, remedy)
     graph, described = nx.MultiDiGraph(), dict[str, int]()
-    for at, (source, target) in enumerate(zip(sources, targets, strict=True)):
-        data = {name: x[at] for name, x in values.items() if not np.isnan(x[at])}
+    for row, (source, target) in enumerate(zip(sources, targets, strict=True)):
+        data = {name: x[row] for name, x in values.items() if not np.isnan(x[row])}
         if source is not None and target is not None:
             graph.add_edge(source, target, **data)
         elif source is not None:
             graph.add_node(source, **data)
-            described.setdefault(source, at)
-    again = np.array([described.get(x, at) != at for at, x in enumerate(sources)], bool) & ~is_link
+            described.setdefault(source, row)
+    again = (
+        np.array([described.get(x, row) != row for row, x in enumerate(sources)], bool) & ~is_link
+    )
     chunk.reject(
         again,
         "source",
-        lambda at: f"row {chunk.rows[described[sources[at]]]} describes this device too: keep one",
+        lambda row: (
+            f"row {chunk.rows[described[sources[row]]]} describes this device too: keep one"
+        ),
     )
     settle(table.problems)
     return graph

@@ -37,7 +37,7 @@ class LossRun(NamedTuple):
     chunk: Chunk
     """Its values ``policy`` and ``part`` are each claim's tower and its row among the policies."""
     name: str
-    """Of the column that the amounts are from, for messages."""
+    """Our name for the column that the amounts are from, for messages."""
     amount: Column
     lower_bound: Flags
     ground_up: bool
@@ -46,7 +46,7 @@ class LossRun(NamedTuple):
 def _check_columns(table: Table, policies: Policies | None, source: str) -> None:
     """With no ``policies``, the claims need no key to one."""
     present, problems = table.present, []
-    found = f"The headers are {listing(map(quoted, filter(None, table.cells.headers)), 15)}."
+    headers = f"The headers are {listing(map(quoted, filter(None, table.cells.headers)), 15)}."
     if "loss" in present and "paid" in present:
         problems.append(
             f"{table.source} has both loss ({present['loss']!r}) and paid ({present['paid']!r}), "
@@ -57,9 +57,9 @@ def _check_columns(table: Table, policies: Policies | None, source: str) -> None
         problems.append(
             f"{table.source}: there is no column of amounts. Name its header with --column "
             "loss=HEADER if they are ground-up. After terms, give --column incurred=HEADER, or "
-            f"--column paid=HEADER if reserves are not included. {found}"
+            f"--column paid=HEADER if reserves are not included. {headers}"
         )
-    needed = ["policy_id"] * (policies is not None)
+    needed = [] if policies is None else ["policy_id"]
     made = policies is not None and len(policies) and is_claims_made(policies).all()
     day = "report_date" if made else "loss_date"
     if (
@@ -93,9 +93,9 @@ def _is_ground_up(table: Table) -> bool:
 
 
 def _to_our_share(
-    chunk: Chunk, table: Table, policies: Policies, at: Index, by_layer: Flags
+    chunk: Chunk, table: Table, policies: Policies, policy_row: Index, by_layer: Flags
 ) -> None:
-    """An amount at 100% times its layer's share. ``at`` is each row's place among the policies."""
+    """Multiply each amount that is at 100% by the share of its layer, the row ``policy_row``."""
     names = [name for name, column in table.columns.items() if column.basis == WHOLE]
     if not names:
         return
@@ -109,13 +109,13 @@ def _to_our_share(
         )
     uneven = np.isin(tower, tower[share != share[groups(tower)]])
     chunk.reject(
-        (at >= 0) & uneven[at] & ~by_layer,
+        (policy_row >= 0) & uneven[policy_row] & ~by_layer,
         names[0],
         "it is at 100% of a tower whose layers have different shares: give a row for each layer, "
         "or the amount at the insurer's share",
     )
     for name in names:
-        chunk.values[name] = chunk.values[name] * share[at]
+        chunk.values[name] = chunk.values[name] * share[policy_row]
 
 
 def _warn_of_transactions(chunk: Chunk, table: Table, rule: str | None) -> None:
@@ -139,7 +139,7 @@ def _delays(chunk: Chunk, day: float) -> Column:
 
 
 def _same_rows(chunk: Chunk, policies: Policies) -> Index:
-    """-1 where the firm's own cells were invalid, which has been reported."""
+    """Each row's place among the policies, or -1 if its firm was reported as invalid."""
     valid = np.isin(chunk.rows, policies.rows)
     chunk.bad |= ~valid
     chunk.unread["*"] = chunk.unread.get("*", False) | ~valid
@@ -156,7 +156,7 @@ def read_loss_run(
     own_rows: bool = False,
     before: float | None = None,
 ) -> LossRun | None:
-    """None if there is no claim to read. Problems gather in ``table.problems``.
+    """Read a loss run, or give None if it has no claim. Problems gather in ``table.problems``.
 
     ``rule`` and ``open_claims`` are the flags' values, and ``day`` that of the loss run. With
     ``own_rows``, each row's policy is the same row of the same table. With ``before``, the rows
@@ -169,7 +169,7 @@ def read_loss_run(
     if not len(policies):
         return None
     (chunk,) = table.chunks(whole=True)
-    at = _same_rows(chunk, policies) if own_rows else join(chunk, policies, policy_table)
+    policy_row = _same_rows(chunk, policies) if own_rows else join(chunk, policies, policy_table)
     for name, kept in DATES.items():
         dates = days(chunk, name)
         chunk.values[kept] = np.where(np.isnat(dates), np.nan, dates.astype(float))
@@ -179,23 +179,25 @@ def read_loss_run(
         chunk.values["cause"] = np.array(np.broadcast_to(places, len(chunk)))
 
     tower = payments.leads(policies)[1]
-    chunk.values |= {"policy": np.where(at < 0, -1, tower[at]), "part": at}
+    chunk.values |= {"policy": np.where(policy_row < 0, -1, tower[policy_row]), "part": policy_row}
     by_layer = np.zeros(len(chunk), bool)
     if policies.tower is not None:
         ids = np.bincount(tower[np.unique(groups(policies.keys["policy_id"], tower))])
-        by_layer = ("layer" in chunk.values) | (ids[tower[at]] > 1)
+        by_layer = ("layer" in chunk.values) | (ids[tower[policy_row]] > 1)
         unnamed = (
             chunk.values["claim_id"].is_null().to_numpy() if "claim_id" in chunk.values else True
         )
         chunk.reject(
-            (at >= 0) & (np.bincount(tower)[tower[at]] > 1) & by_layer & unnamed,
+            (policy_row >= 0) & (np.bincount(tower)[tower[policy_row]] > 1) & by_layer & unnamed,
             "claim_id",
             "the layers' parts of one claim cannot be joined without it: add it, or give each "
             "claim's total for the whole tower in one row, with no layer",
         )
-    _to_our_share(chunk, table, policies, at, by_layer)
+    _to_our_share(chunk, table, policies, policy_row, by_layer)
     currency = policies.coded["currency"]
-    inherited = Coded(np.where(at < 0, -1, policies.codes("currency")[at]), currency.items)
+    inherited = Coded(
+        np.where(policy_row < 0, -1, policies.codes("currency")[policy_row]), currency.items
+    )
     convert(chunk, table, exchange_of(table.reading), inherited)
 
     _warn_of_transactions(chunk, table, rule)
@@ -206,8 +208,10 @@ def read_loss_run(
         chunk.values["delay"] = _delays(chunk, day)
         chunk.values["age"] = day - chunk.values[DATES["loss_date"]]
     if own_rows:  # a claim's rows are found by its keys, and it keeps the firm of the last
-        holder = groups(chunk.values["policy_id"]) if "policy_id" in chunk.values else 0 * at
-        chunk.values |= {"policy": holder, "part": holder, "firm": at}
+        holder = (
+            groups(chunk.values["policy_id"]) if "policy_id" in chunk.values else 0 * policy_row
+        )
+        chunk.values |= {"policy": holder, "part": holder, "firm": policy_row}
     chunk = subtotals.without_subtotals(chunk, chunk.values.pop(_IS_TOTAL))
     chunk = claim_rows.combine(chunk, rule, ground_up)
     if own_rows:

@@ -22,7 +22,7 @@ CURRENCY_OF = "currency of "
 
 def _distinct(marks: list[pl.Series]) -> tuple[list[tuple[str | None, ...]], Index]:
     """The combinations of marks that occur, and each row's."""
-    frame = pl.DataFrame({str(at): column for at, column in enumerate(marks)})
+    frame = pl.DataFrame({str(place): column for place, column in enumerate(marks)})
     kinds = frame.unique(maintain_order=True)
     index = frame.join(
         kinds.with_row_index(), kinds.columns, "left", nulls_equal=True, maintain_order="left"
@@ -46,18 +46,18 @@ def convert(
     # An amount with a currency column of its own, as a firm's revenue may have, ignores the row's.
     apart = {}
     for name in (name for name in names if CURRENCY_OF + name in chunk.values):
-        own = chunk.encode(CURRENCY_OF + name, None, spelled)
-        apart[name] = own, chunk.values[name]
-        chunk.values[name] = np.where(np.less(own.codes, 0), chunk.values[name], np.nan)
+        currency = chunk.encode(CURRENCY_OF + name, None, spelled)
+        apart[name] = currency, chunk.values[name]
+        chunk.values[name] = np.where(np.less(currency.codes, 0), chunk.values[name], np.nan)
     if table.currency:
         inherited = Coded(0, [table.currency])
     currencies = _by_row(chunk, table, names, exchange, inherited, default)
-    for name, (own, amounts) in apart.items():
-        rates = own.map(lambda mark: exchange.rate(exchange.code(mark), table.source))
+    for name, (currency, amounts) in apart.items():
+        rates = currency.map(lambda mark: exchange.rate(exchange.code(mark), table.source))
         chunk.values[name] = np.where(np.isnan(rates), chunk.values[name], amounts * rates)
-    if table.currency and (
-        others := [x for x in currencies.items if x and not agreed({x, table.currency})]
-    ):
+    titled = table.currency
+    others = [x for x in currencies.items if titled and x and not agreed({x, titled})]
+    if others:
         warn(
             f"{table.source}: a title says that amounts are in {table.currency}, but some rows say "
             f"{listing(sorted(set(others)))}, and are converted from that. If they are converted "
@@ -83,29 +83,29 @@ def _by_row(
     blank = pl.repeat(None, len(chunk), dtype=pl.String, eager=True)
     rows = [coded.series(len(chunk)) for coded in (stated, inherited)]
     kinds, kind = _distinct([*rows, *(chunk.signs.get(name, blank) for name in names)])
-    found: list[str | None] = []
+    row_marks: list[str | None] = []
     cells: list[list[str | None]] = []
-    for at, (own, policy, *signs) in enumerate(kinds):
+    for combination, (stated_mark, policy, *signs) in enumerate(kinds):
         marks = [
-            {spelled(mark) for mark in (own, headers[name], sign) if mark}
+            {spelled(mark) for mark in (stated_mark, headers[name], sign) if mark}
             for name, sign in zip(names, signs, strict=True)
         ]
         for name, said in zip(names, marks, strict=True):
             if said and not agreed(said):
                 chunk.reject(
-                    kind == at,
+                    kind == combination,
                     name,
                     f"its cell, its header and its row say {' and '.join(sorted(said))}: mend one, "
                     "or --ignore the currency column if the amounts are already converted",
                 )
-        row = own or agreed(set().union(*marks))
+        row = stated_mark or agreed(set().union(*marks))
         row = (row and agreed({row, policy or row})) or row or (None if any(marks) else policy)
-        found.append(row)
+        row_marks.append(row)
         cells.append(
             [(said and (agreed(said | {row or ""}) or agreed(said))) or row for said in marks]
         )
-    codes = {exchange.code(mark) for row in (found, *cells) for mark in row if mark}
-    for code in dict.fromkeys(exchange.code(mark) for mark in found if mark):
+    codes = {exchange.code(mark) for row in (row_marks, *cells) for mark in row if mark}
+    for code in dict.fromkeys(exchange.code(mark) for mark in row_marks if mark):
         exchange.rate(code, table.source)
     # Amounts with no mark are in the only currency there is. Beside a column's blank there may be
     # more.
@@ -120,4 +120,4 @@ def _by_row(
             remedy = "its currency is not said: add it, or fill blanks with --set currency=CODE"
             chunk.reject(np.isnan(rates) & np.isfinite(amounts) & (amounts != 0), name, remedy)
         chunk.values[name] = amounts * np.nan_to_num(rates, nan=1.0)
-    return Coded(kind, [exchange.code(mark) if mark else only for mark in found])
+    return Coded(kind, [exchange.code(mark) if mark else only for mark in row_marks])

@@ -87,27 +87,27 @@ def read_network(
     """
     options = checked(reading)
     name = os.fspath(source) if is_path(source) else "the network"
-    found = source
+    network = source
     if is_path(source) and (start := _start(Path(source))).startswith(b"<"):
         from jaxperc.files.formats.graphml import read_graphml
 
-        found = read_graphml(name)
+        network = read_graphml(name)
     elif is_path(source) and _GML.match(start):
         from jaxperc.files.formats.gml import read_gml
 
-        found = read_gml(name, options.get("encoding"))
+        network = read_gml(name, options.get("encoding"))
     elif not (isinstance(source, Network) or hasattr(source, "is_multigraph")):
         schema = LINKS if _lists_links(source, name, options) else DEVICES
         table = Table(source, name, schema, {**options, "skip_invalid": False})
         check_columns(options, table)
-        found = _from_table(table)
-    if not isinstance(found, Network):
+        network = _from_table(table)
+    if not isinstance(network, Network):
         from jaxperc.files.tables.graphs import from_graph
 
         with _located(name):
-            return from_graph(found, root, name)
+            return from_graph(network, root, name)
     with _located(name):
-        return _rerooted(found, root)
+        return _rerooted(network, root)
 
 
 @contextlib.contextmanager
@@ -150,13 +150,12 @@ def _from_table(table: Table) -> Network | Graph:
         return link_graph(table)
     (chunk,) = table.chunks(whole=True)
     convert(chunk, table, exchange_of(table.reading))
-    typed, devices, parents = (
-        chunk.values["device"],
-        *(joinable(chunk.values[n]).to_list() for n in ("device", "parent")),
-    )
+    typed = chunk.values["device"]
+    devices = joinable(typed).to_list()
+    parents = joinable(chunk.values["parent"]).to_list()
     first: dict[str, int] = {}
-    for at, device in enumerate(devices):
-        first.setdefault(device, at)
+    for row, device in enumerate(devices):
+        first.setdefault(device, row)
     parents = [
         None if up is None or (up not in first and up.lower() in BLANKS) else up for up in parents
     ]
@@ -165,18 +164,18 @@ def _from_table(table: Table) -> Network | Graph:
     chunk.reject(
         unknown,
         "parent",
-        lambda at: (
-            f"{quoted(parents[at])}, the parent of {quoted(devices[at])}, is not a device: "
+        lambda row: (
+            f"{quoted(parents[row])}, the parent of {quoted(devices[row])}, is not a device: "
             "add a row for it, or fix the name"
         ),
     )
     earlier = np.array([first[device] for device in devices], int)
-    moved = np.array([parents[at] != parents[was] for at, was in enumerate(earlier)], bool)
+    moved = np.array([parents[row] != parents[was] for row, was in enumerate(earlier)], bool)
     chunk.reject(
         moved,
         "parent",
-        lambda at: (
-            f"{quoted(devices[at])} has another parent in row {chunk.rows[earlier[at]]}, "
+        lambda row: (
+            f"{quoted(devices[row])} has another parent in row {chunk.rows[earlier[row]]}, "
             "which makes a cycle: give the network as links, with columns source and target"
         ),
     )
@@ -184,11 +183,11 @@ def _from_table(table: Table) -> Network | Graph:
     for name, column in values.items():
         allowed = DEVICE_RANGES[name]
         wrong = ~allowed.holds(column) & ~np.isnan(column)
-        chunk.reject(wrong, name, lambda at: f"{column[at]:g} is out of range: {allowed.remedy}")
+        chunk.reject(wrong, name, lambda row: f"{column[row]:g} is out of range: {allowed.remedy}")
         if name not in "pq":
             remedy = "gives this device another value: keep one"
             differs = np.abs(column - column[earlier]) > 0
-            chunk.reject(differs, name, lambda at: f"row {chunk.rows[earlier[at]]} {remedy}")
+            chunk.reject(differs, name, lambda row: f"row {chunk.rows[earlier[row]]} {remedy}")
     if "source_weight" in values and np.isnan(values["source_weight"]).all():
         del values["source_weight"]
     remedy = "it is blank: give every device a weight (0 if it is never the source), or none"
@@ -198,20 +197,20 @@ def _from_table(table: Table) -> Network | Graph:
     with _located(table.source):
         kept = list(first.values())
         twins: dict[int, list[int]] = {}
-        for at in np.flatnonzero(earlier != np.arange(len(earlier))).tolist():
-            twins.setdefault(earlier[at], [earlier[at]]).append(at)
+        for row in np.flatnonzero(earlier != np.arange(len(earlier))).tolist():
+            twins.setdefault(earlier[row], [earlier[row]]).append(row)
         for name in values.keys() & {"p", "q"}:
-            for at, rows in twins.items():
-                values[name][at] = either(values[name][rows])
+            for row, rows in twins.items():
+                values[name][row] = either(values[name][rows])
         if twins:
             notice(f"{table.source}: merged the parallel links of {len(twins):,} devices.")
         names = typed.to_list()
-        above = [None if parents[at] is None else names[first[parents[at]]] for at in kept]
-        return Network([names[at] for at in kept], above, links=None, **part(values, kept))
+        above = [None if parents[row] is None else names[first[parents[row]]] for row in kept]
+        return Network([names[row] for row in kept], above, links=None, **part(values, kept))
 
 
 def _rerooted(network: Network, root: Key | None) -> Network:
-    """Hang a tree from another device. A link that turns over keeps each direction's own chance."""
+    """Hang a tree from another device. A link that turns over exchanges its p and its q."""
     if root is None:
         return network
     if str(root) not in network.device:
@@ -224,10 +223,10 @@ def _rerooted(network: Network, root: Key | None) -> Network:
         )
     above, parents = network.topology.parent, list(network.parent)
     values = {name: np.array(getattr(network, name)) for name in VALUES}
-    at = network.device.index(str(root))
-    parents[at], values["p"][at], values["q"][at] = None, np.nan, np.nan
-    while (up := above[at]) >= 0:
-        parents[up] = network.device[at]
-        values["p"][up], values["q"][up] = network.q[at], network.p[at]
-        at = up
+    place = network.device.index(str(root))
+    parents[place], values["p"][place], values["q"][place] = None, np.nan, np.nan
+    while (up := above[place]) >= 0:
+        parents[up] = network.device[place]
+        values["p"][up], values["q"][up] = network.q[place], network.p[place]
+        place = up
     return Network(network.device, parents, links=network.topology.links, **values)

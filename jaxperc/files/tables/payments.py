@@ -33,7 +33,7 @@ class Undone(NamedTuple):
     exhausted: Flags
     """Whether the limit was reached, so that the loss is a lower bound."""
     slope: Column
-    """What is paid of one more unit of loss."""
+    """The derivative of the payment with respect to the loss, or 1 where that is 0."""
 
 
 def leads(policies: Policies) -> tuple[Index, Index]:
@@ -98,7 +98,10 @@ def as_one_layer(policies: Policies) -> Policies:
 
 
 def undo(chunk: Chunk, name: str, paid: Column, is_open: Flags, terms: Payment) -> Undone:
-    """``terms`` has a row for each claim."""
+    """The ground-up loss behind each payment. ``terms`` has a row for each claim.
+
+    A payment that no loss can give is reported in the ``chunk``, under the column ``name``.
+    """
     most = terms.pays(np.full((len(paid), 1), np.inf))[:, 0]
     slack = np.minimum(
         _ROUNDED_SHARE * most, _ROUNDED_UNITS + SAME_AMOUNT * np.nan_to_num(most, posinf=0)
@@ -106,8 +109,8 @@ def undo(chunk: Chunk, name: str, paid: Column, is_open: Flags, terms: Payment) 
     chunk.reject(
         paid > most + slack,
         name,
-        lambda at: (
-            f"{paid[at]:.10g} is above the {most[at]:.10g} that this policy's limit and "
+        lambda row: (
+            f"{paid[row]:.10g} is above the {most[row]:.10g} that this policy's limit and "
             f"share allow: mend it, or give --basis {name}=100% or --basis {name}=ground-up"
         ),
     )
@@ -120,8 +123,8 @@ def undo(chunk: Chunk, name: str, paid: Column, is_open: Flags, terms: Payment) 
     chunk.reject(
         exact & (terms.pays(highest[:, None])[:, 0] > paid * (1 + _ROUNDED_SHARE) + slack),
         name,
-        lambda at: (
-            f"no loss pays {paid[at]:.10g} under this policy's franchise of {loss[at]:.10g}: "
+        lambda row: (
+            f"no loss pays {paid[row]:.10g} under this policy's franchise of {loss[row]:.10g}: "
             "mend it, or mark the claim open"
         ),
     )

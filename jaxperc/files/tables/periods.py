@@ -3,7 +3,7 @@
 A row's *exposure* is its years of cover: the value in that column, or else the time from its start
 to its end or its cancellation. Rows with one ``policy_id`` and different start dates are renewals,
 which must not overlap. `groups`, which labels each row with the first row that has the same keys,
-is how all the readers of tables group rows.
+is how the readers of tables group rows.
 """
 
 import numpy as np
@@ -53,14 +53,14 @@ def exposure(chunk: Chunk) -> Shared:
     years = dates.join(
         spans.with_columns(years=lengths), dates.columns, "left", maintain_order="left"
     )["years"].to_numpy()
-    for name, own in (("end_date", ~cancelled), ("cancellation_date", cancelled)):
+    for name, ends_by_it in (("end_date", ~cancelled), ("cancellation_date", cancelled)):
         remedy = "the cover ends before it starts: mend a date, or give --date-order"
-        chunk.reject(own & (years < 0), name, remedy)
+        chunk.reject(ends_by_it & (years < 0), name, remedy)
     chunk.reject(
         cancelled & (given > years + _ROUNDED_YEARS),
         "exposure",
-        lambda at: (
-            f"the cover was cancelled after {years[at]:.3g} years: --ignore this column to go "
+        lambda row: (
+            f"the cover was cancelled after {years[row]:.3g} years: --ignore this column to go "
             "by the dates, or --ignore the cancellation to keep it"
         ),
     )
@@ -70,7 +70,7 @@ def exposure(chunk: Chunk) -> Shared:
 def groups(*keys: pl.Series | Index | Days) -> Index:
     """For each row, the place of the first row with the same keys."""
     columns = (joinable(key) if isinstance(key, pl.Series) else key for key in keys)
-    frame = pl.DataFrame({str(at): column for at, column in enumerate(columns)})
+    frame = pl.DataFrame({str(place): column for place, column in enumerate(columns)})
     first = frame.with_row_index().select(pl.col("index").min().over(frame.columns))
     return first.to_series().to_numpy().astype(int)
 
@@ -99,8 +99,8 @@ def renewals(chunk: Chunk, policy_id: pl.Series, dates: dict[str, Days]) -> pl.S
     chunk.reject(
         other >= 0,
         "policy_id",
-        lambda at: (
-            f"{quoted(policy_id[at])} is repeated in row {chunk.rows[other[at]]}, and their "
+        lambda row: (
+            f"{quoted(policy_id[row])} is repeated in row {chunk.rows[other[row]]}, and their "
             "dates overlap: mend a date, or add a period column"
         ),
     )

@@ -97,9 +97,9 @@ class Policies:
         return self.has_sublimits() & ~self.is_gross()
 
     def digest(self) -> str:
-        """Equal only for equal rows, however their files were written."""
+        """A hash that is equal only for equal rows, however their files were written."""
         digest = hashlib.sha256(pl.DataFrame(self.keys).write_csv().encode())
-        coded = {f"{name} of": [one.codes, one.items] for name, one in self.coded.items()}
+        coded = {f"{name} of": [column.codes, column.items] for name, column in self.coded.items()}
         values = {"tower": self.tower, **self.numbers, **coded}
         for path, leaf in jax.tree.leaves_with_path(values):
             digest.update(jax.tree_util.keystr(path).encode() + np.asarray(leaf).tobytes())
@@ -108,7 +108,7 @@ class Policies:
         return digest.hexdigest()
 
     def item(self, name: str, row: int) -> Any:
-        """One row's law, network or word, or None."""
+        """One row's distribution, network or word, or None."""
         code = self.codes(name)[row]
         return None if code < 0 else self.coded[name].items[code]
 

@@ -79,7 +79,9 @@ _READERS: dict[str, Callable[[str], Law | str]] = {
 
 
 class PolicyTable:
-    """``optional`` names the values that a fit supplies, and that rows may therefore leave out.
+    """An open table of policies, whose rows are read and checked when they are asked for.
+
+    ``optional`` names the values that a fit supplies, and that rows may therefore leave out.
 
     With ``by_year``, cover with an annual aggregate becomes a row for each year. A ``table`` is
     the source, already opened. A written premium is read only ``with_premium``.
@@ -97,7 +99,8 @@ class PolicyTable:
         with_premium: bool = False,
     ) -> None:
         columns = [x.column for x in features if x.column]
-        self.causes, schema = causes, policy_schema(causes)
+        self.causes = causes
+        schema = policy_schema(causes)
         schema = {**schema, **OF_A_PRICE} if with_premium else schema
         self.table = table = table or Table(source, "the policy table", schema, reading, columns)
         chosen, rated = reading.get("set", {}), set(map(fold, columns))
@@ -149,13 +152,14 @@ class PolicyTable:
             needed = [name for name in needed if name == "rate"]
         dates = {"start_date", "end_date"}
         needed += sorted(dates) if dates & self.names and "exposure" not in self.names else []
-        found = listing(map(quoted, filter(None, self.table.cells.headers)), 15)
+        headers = listing(map(quoted, filter(None, self.table.cells.headers)), 15)
         if missing := [name for name in needed if name not in {*self.names, *self.optional}]:
             raise InputError(
                 [
                     f"{self.table.source}: column {name!r} is missing. Add it, name its header "
                     f"with --column {name}=HEADER, or give every row one value with --set "
-                    f"{name}=VALUE." + (f" The headers are {found}." if name == missing[-1] else "")
+                    f"{name}=VALUE."
+                    + (f" The headers are {headers}." if name == missing[-1] else "")
                     for name in missing
                 ]
             )
@@ -172,7 +176,7 @@ class PolicyTable:
             ):
                 raise InputError(
                     f"{self.table.source}: column {x.column!r} is missing, and is the factor {x}. "
-                    f"Add it, or give --set {x.column}=VALUE. The headers are {found}."
+                    f"Add it, or give --set {x.column}=VALUE. The headers are {headers}."
                 )
         if not self.table.height:
             raise InputError(
@@ -307,10 +311,10 @@ class PolicyTable:
             chunk.reject(
                 np.isin(chunk.rows, list(repeats)) & keys["policy_id"].is_not_null().to_numpy(),
                 "policy_id",
-                lambda at: (
-                    f"{quoted(keys['policy_id'][at])} is repeated in row "
-                    f"{repeats[chunk.rows[at]]}: "
-                    "give each row its own key" + f", or add a {more} column" * bool(more)
+                lambda row: (
+                    f"{quoted(keys['policy_id'][row])} is repeated in row "
+                    f"{repeats[chunk.rows[row]]}: "
+                    "give each row its own key" + (f", or add a {more} column" if more else "")
                 ),
             )
         return keys
@@ -339,12 +343,17 @@ class PolicyTable:
         read = functools.partial(parse_law, name="source_depth")
         laws = values.get("source_depth_law")
         coded["source_depth"] = chunk.encode("source_depth", depth_law, read, laws)
-        # A set law fills blanks only: a row's own depth, mean or variance comes first.
-        for name, own in (("source_depth", "source_depth"), ("offspring", "offspring_mean")):
-            if isinstance(given.get(name), str) and own in values:
+        # A distribution from --set fills only blanks: a row's own depth or mean comes first.
+        for name, number_column in (
+            ("source_depth", "source_depth"),
+            ("offspring", "offspring_mean"),
+        ):
+            if isinstance(given.get(name), str) and number_column in values:
                 law = coded[name]
                 codes = np.where(
-                    (law.codes == len(law.items) - 1) & ~np.isnan(values[own]), -1, law.codes
+                    (law.codes == len(law.items) - 1) & ~np.isnan(values[number_column]),
+                    -1,
+                    law.codes,
                 )
                 coded[name] = Coded(codes, law.items)
         if "offspring" in given and "network_size" in values:

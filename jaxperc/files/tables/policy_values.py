@@ -27,7 +27,7 @@ _LONGEST_COVER = 100  # years
 _LONGEST_TERM = 7  # years, by the dates: a run-off cover may last so long
 _MOST_ATTACKS = 1e4  # a year, on one firm
 _LEAST_LIMIT = 1e-3  # of a device's cost
-_TYPED_MOMENT = 1e-3  # a law's moment may be rounded beside it
+_TYPED_MOMENT = 1e-3  # a distribution's moment may be rounded beside it
 EXPENSES = {
     "fixed_expense": domain.RANGES["deductible"],
     "variable_expense": domain.Range(
@@ -48,10 +48,14 @@ def read_values(
     given: Mapping[str, float | str],
     optional: tuple[str, ...],
 ) -> dict[str, Shared]:
-    own = np.greater_equal(coded["network"].codes, 0)
+    """The chunk's numbers by name, with the values that are ``given`` in their blanks.
+
+    The names in ``optional`` may stay blank, since a fit supplies them.
+    """
+    has_network = np.greater_equal(coded["network"].codes, 0)
     has_law = {name: coded[name].codes >= 0 for name in ("offspring", "source_depth")}
     if "network_size" in chunk.values or "network_size" in given:
-        fill_trees(chunk, given, own | has_law["offspring"])
+        fill_trees(chunk, given, has_network | has_law["offspring"])
     numbers: dict[str, Shared] = {}
     for name in _RANGES:
         value = exposure(chunk) if name == "exposure" else chunk.number(name)
@@ -61,11 +65,11 @@ def read_values(
             and np.min(value) == np.max(value)
         ):
             value = float(np.min(value))  # as in most books, and then checked and carried once
-        if name in (*SHAPE, "source_depth") and np.any(own):
+        if name in (*SHAPE, "source_depth") and np.any(has_network):
             law = chunk.values.get(f"{name}_law")
             stated = ~np.isnan(value) | (law is not None and law.is_not_null().to_numpy())
             remedy = "a row with a network takes its tree and sources from it: leave this blank"
-            chunk.reject(own & stated, name, remedy)
+            chunk.reject(has_network & stated, name, remedy)
         if isinstance(default := given.get(name), float):
             value = np.where(np.isnan(value), default, value) if np.ndim(value) else default
             if name.startswith("offspring") and np.any(has_law["offspring"]):
@@ -74,7 +78,9 @@ def read_values(
             numbers[name] = value
     if "offspring" in chunk.values:
         remedy = "a row with a network takes its tree from it: leave this blank"
-        chunk.reject(own & chunk.values["offspring"].is_not_null().to_numpy(), "offspring", remedy)
+        chunk.reject(
+            has_network & chunk.values["offspring"].is_not_null().to_numpy(), "offspring", remedy
+        )
     if np.any(has_law["offspring"]):
         for name, moment in (("offspring_mean", "mean"), ("offspring_var", "variance")):
             implied, value = (
@@ -90,19 +96,19 @@ def read_values(
         checked["source_depth"] = np.where(
             has_law["source_depth"], deepest, numbers.get("source_depth", np.nan)
         )
-    _check(chunk, checked, own, coded["network"], optional)
+    _check(chunk, checked, has_network, coded["network"], optional)
     return numbers
 
 
 def _check(
     chunk: Chunk,
     numbers: dict[str, Shared],
-    own: Mask,
+    has_network: Mask,
     networks: Coded[Network],
     optional: tuple[str, ...],
 ) -> None:
-    def shown(name: str, at: int) -> str:
-        return quoted(float(np.broadcast_to(numbers[name], len(chunk))[at]))
+    def shown(name: str, row: int) -> str:
+        return quoted(float(np.broadcast_to(numbers[name], len(chunk))[row]))
 
     sound: dict[str, Mask] = {}
     with np.errstate(invalid="ignore"):
@@ -117,8 +123,8 @@ def _check(
             chunk.reject(
                 ~sound[name] & ~np.isnan(value),
                 name,
-                lambda at: (
-                    f"{shown(name, at)} is out of range: {_RANGES[name].remedy}"
+                lambda row: (
+                    f"{shown(name, row)} is out of range: {_RANGES[name].remedy}"
                     + ", or give --scale share=0.01 if the column holds percentages"
                     * (name == "share")
                 ),
@@ -129,24 +135,24 @@ def _check(
                     np.asarray(numbers[link.name]), np.asarray(numbers[link.other]), np
                 )
                 chunk.reject(
-                    fails & sound[link.name] & sound[link.other] & np.logical_not(own),
+                    fails & sound[link.name] & sound[link.other] & np.logical_not(has_network),
                     link.name,
-                    lambda at: (
-                        f"{shown(link.name, at)} is impossible with {link.other} "
-                        f"{shown(link.other, at)}: {link.remedy}"
+                    lambda row: (
+                        f"{shown(link.name, row)} is impossible with {link.other} "
+                        f"{shown(link.other, row)}: {link.remedy}"
                     ),
                 )
     for name in (name for name in (*domain.FITTED, *SHAPE) if name not in optional):
         if np.all(sound.get(name, False)):
             continue
-        needed = np.logical_not(own) | networks.map(
+        needed = np.logical_not(has_network) | networks.map(
             lambda net: name == "rate" or name in left_out(net), False
         )
         if name.startswith("offspring"):
             needed = needed & ~chunk.unread.get("offspring", np.False_)
         remedy = f"it is blank: give a value, or fill blanks with --set {name}=VALUE"
         chunk.reject(needed & np.isnan(numbers.get(name, np.nan)), name, remedy)
-    endless = np.isinf(numbers.get("radius", 0.0)) & np.logical_not(own)
+    endless = np.isinf(numbers.get("radius", 0.0)) & np.logical_not(has_network)
     if np.any(endless):
         lacking = endless & np.isnan(numbers.get("source_depth", np.nan))
         chunk.reject(lacking, "source_depth", "an infinite tree has no typical depth: give one")

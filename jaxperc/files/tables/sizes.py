@@ -35,31 +35,29 @@ def branching(size: Column, radius: Column) -> Column:
     return np.where(size > radius + 1, np.exp(high), 1.0)
 
 
-def fill_trees(chunk: Chunk, given: Mapping[str, float | str], own: Mask) -> None:
-    """Give rows with a ``network_size`` their tree, unless they have their ``own``."""
+def fill_trees(chunk: Chunk, given: Mapping[str, float | str], has_tree: Mask) -> None:
+    """Give rows with a ``network_size`` their tree, unless ``has_tree`` says they have one."""
 
     def column(name: str, default: float = np.nan) -> Column:
         value = np.broadcast_to(chunk.number(name), len(chunk))
         return np.where(np.isnan(value), given.get(name, default), value)
 
     size, stated = column("network_size"), ~np.isnan(chunk.number("network_size"))
-    own = own | ~np.isnan(chunk.number("offspring_mean"))
-    if np.any(own & stated):
+    has_tree = has_tree | ~np.isnan(chunk.number("offspring_mean"))
+    if np.any(has_tree & stated):
         warn(
-            f"{chunk.problems.source}, rows {listing(chunk.rows[own & stated])}: network_size is "
-            "not used where a row gives its own tree."
+            f"{chunk.problems.source}, rows {listing(chunk.rows[has_tree & stated])}: "
+            "network_size is not used where a row gives its own tree."
         )
-    sized, radius = ~np.isnan(size) & ~own, column("radius", RADIUS)
+    sized, radius = ~np.isnan(size) & ~has_tree, column("radius", RADIUS)
     possible = (size == 1) | ((size >= 2) & (size < np.inf))
     chunk.reject(sized & ~possible, "network_size", "give a count of devices: 1, or 2 or more")
     reachable = np.isfinite(radius) & ((radius > 0) | (size == 1))
     remedy = "no such tree has this network_size: give a finite radius of 1 or more, or none"
     chunk.reject(sized & possible & ~reachable, "radius", remedy)
     good = sized & possible & reachable & RANGES["radius"].holds(radius)
-    size, lowered = (
-        np.where(good, size, 1.0),
-        np.where(good, np.fmin(radius, np.floor(size - 1)), 0),
-    )
+    lowered = np.where(good, np.fmin(radius, np.floor(size - 1)), 0)
+    size = np.where(good, size, 1.0)
     first, same = distinct_rows(np.column_stack([size, lowered]))  # few sizes, in a long book
     mean, variance = branching(size[first], lowered[first])[same], column("offspring_var")
     variance = np.where(np.isnan(variance) | (mean == 1), mean - 1, variance)

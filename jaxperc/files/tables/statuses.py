@@ -41,7 +41,10 @@ def _status(cell: str, is_oed: bool) -> str:
 def bound_rows(
     cells: Cells, place: str, cancellation: str | None, added: Sequence[str], is_oed: bool
 ) -> Cells:
-    """``place`` is the column of statuses, and ``added`` what ``--status`` adds to the bound."""
+    """The cells without the policies that were not bound.
+
+    ``place`` is the column of statuses, and ``added`` the statuses that ``--status`` keeps too.
+    """
     source, header = cells.source, cells.headers[int(place)]
     column = as_key(cells.frame.select(place).collect().to_series())
     statuses = {

@@ -25,7 +25,9 @@ def _term(
     chunk: Chunk, table: Table, given: Mapping[str, float | str], term: str, name: str
 ) -> Column:
     allowed, values = COVERAGE_RANGES[term], np.broadcast_to(chunk.number(name), len(chunk))
-    remedy = allowed.remedy + f', or give --scale "{name}=0.01" for percentages' * (term == "share")
+    remedy = allowed.remedy
+    if term == "share":
+        remedy += f', or give --scale "{name}=0.01" for percentages'
     chunk.reject(
         ~allowed.holds(values) & ~np.isnan(values),
         name,
@@ -42,7 +44,10 @@ def _term(
 def coverage_numbers(
     chunk: Chunk, table: Table, given: Mapping[str, float | str], causes: Causes
 ) -> dict[str, Column]:
-    """Those that some row has. A share is the insurer's, and "Not covered" is a limit of 0."""
+    """The coverages' terms by name, leaving out any that is blank in every row.
+
+    A share is the insurer's, and "Not covered" is a limit of 0.
+    """
     numbers: dict[str, Column] = {}
     for coverage in coverage_names(causes):
         names = {term: f"{term}_{coverage}" for term in COVERAGE_TERMS}

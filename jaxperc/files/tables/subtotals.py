@@ -35,8 +35,8 @@ def labelled(table: Table, label: str) -> Flags:
     marks = (
         pl.col(place).str.strip_chars().str.contains(label).fill_null(False) for place in texts
     )
-    found = table.cells.frame.with_columns(total=pl.any_horizontal(pl.lit(False), *marks))
-    return found.select("total").collect().to_series().to_numpy()
+    marked = table.cells.frame.with_columns(total=pl.any_horizontal(pl.lit(False), *marks))
+    return marked.select("total").collect().to_series().to_numpy()
 
 
 def _is_sum(chunk: Chunk, group: Index, total: Flags) -> Flags:
@@ -86,7 +86,8 @@ def without_subtotals(chunk: Chunk, total: Flags) -> Chunk:
         unnumbered = (ids.is_null() | ids.str.contains(SUBTOTAL)).to_numpy().astype(bool)
         of_others &= unnumbered
         alone &= ~unnumbered
-    if (doubtful := total & ~of_claim & ~of_others & ~(alone & ("claim_id" in chunk.values))).any():
+    doubtful = total & ~of_claim & ~of_others & ~(alone & ("claim_id" in chunk.values))
+    if doubtful.any():
         warn(
             f"{source}: rows {listing(chunk.rows[doubtful])} are labelled as totals but are not "
             "the sum of others, so they count as claims or their parts. Delete any that is a total."

@@ -143,8 +143,8 @@ class Table:
         size = max(self.height, 1) if whole else CHUNK
         for start in range(0, max(self.height, 1), size):
             stop = min(start + size, self.height)
-            own = self.cells.rows
-            rows = np.arange(start + 1, stop + 1) if own is None else own[start:stop]
+            numbers = self.cells.rows
+            rows = np.arange(start + 1, stop + 1) if numbers is None else numbers[start:stop]
             yield self._guarded(frame.slice(start, stop - start).collect), rows
 
     def chunks(self, whole: bool = False) -> Iterator[Chunk]:
@@ -159,8 +159,8 @@ class Table:
             yield self._read(frame, rows)
 
     def _read(self, frame: pl.DataFrame, rows: Index) -> Chunk:
-        def where(name: str, at: int) -> str:
-            return f"{self.source}, row {rows[at]}, column {self.present[name]!r}"
+        def where(name: str, row: int) -> str:
+            return f"{self.source}, row {rows[row]}, column {self.present[name]!r}"
 
         def of_kind(kind: str) -> dict[str, pl.Series]:
             return {name: frame[name] for name in self.places if self.schema[name] == kind}
@@ -182,10 +182,10 @@ class Table:
         chunk = Chunk(dict(said), rows, self.problems, np.zeros(len(rows), bool), {})
         broken = self.cells.broken
         if broken:
-            chunk.reject(np.isin(rows, list(broken)), None, lambda at: broken[rows[at]])
+            chunk.reject(np.isin(rows, list(broken)), None, lambda row: broken[rows[row]])
         for column in frame.select(pl.col(pl.String)) if self.cells.rows is not None else ():
             faulty = column.str.starts_with(FAULTY).fill_null(False).to_numpy()
-            chunk.reject(faulty, column.name, lambda at: column[at][1:])
+            chunk.reject(faulty, column.name, lambda row: column[row][1:])
         numbers = {name: frame[name] for name in self.places if self.schema[name] in NUMERIC}
         if "source_depth" in (laws := of_kind("law")):
             depth = laws["source_depth"]
@@ -193,10 +193,8 @@ class Table:
                 depth = as_text(depth)
                 is_law = depth.str.contains(":", literal=True).fill_null(False)
                 if is_law.any():
-                    chunk.values["source_depth_law"], depth = (
-                        depth.set(~is_law, None),
-                        depth.set(is_law, None),
-                    )
+                    chunk.values["source_depth_law"] = depth.set(~is_law, None)
+                    depth = depth.set(is_law, None)
             numbers["source_depth"] = depth
         decimal, by_default = self.reading.get("decimal"), self.cells.point_by_default
         amounts = {*of_kind("money"), *of_kind("amount")}
@@ -219,7 +217,7 @@ class Table:
             chunk.values[name] = values
             remedy += self.hints.get(name, "")
             chunk.reject(
-                unread, name, lambda at: f"cannot read {quoted(frame[name][at])}: {remedy}"
+                unread, name, lambda row: f"cannot read {quoted(frame[name][row])}: {remedy}"
             )
         chunk.add_up(numbers.keys() - of_kind("money").keys())  # money waits to be converted
         return chunk

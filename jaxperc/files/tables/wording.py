@@ -36,7 +36,8 @@ def without_words(frame: pl.DataFrame) -> tuple[pl.DataFrame, dict[str, Flags]]:
             name, meaningful, blank = EXCLUDED + column.name, _NO_COVER, _NO_SUBLIMIT
             if coverage_term(column.name) != "limit":  # where Nil is an amount, and no exclusion
                 meaningful = meaningful.removesuffix("|nil")
-                blank += "|nil" * (coverage_term(column.name) == "deductible")
+            if coverage_term(column.name) == "deductible":
+                blank += "|nil"
         else:
             continue
         said[name] = _says(column, meaningful).to_numpy()
