@@ -29,7 +29,7 @@ from jaxperc.numerics.types import Floats, Host, Real, Spectrum, Vector
 DAMPING = 20.0  # what wraps around, exp(-20), is about what rounding leaves, 1e-16 exp(10)
 FINEST = 4  # refinements: the last has 6,480 terms and half a million cells
 COARSE = 0.8  # the share of the terms that the pass which checks a result uses
-_TERMS, _CELLS = 80, 2048  # the coarsest grid, which is enough for most laws
+_TERMS, _CELLS = 80, 2048  # the coarsest grid, which is enough for most distributions
 _SMALL_LATTICE = 128  # cells
 _ROLL = 64  # terms over which the filter falls, at least
 _STEEPNESS = 10.4  # the filter's ends are 5.2 from its middle, where erf is 1 to 13 digits

@@ -52,8 +52,8 @@ def _panjer(mean: Floats, excess: Floats, child: Vector) -> Vector:
 def compounded(poisson: bool, mean: Floats, excess: Floats, child: Vector) -> Vector:
     """The series of the sum of N independent counts, each with the series ``child``.
 
-    N has this ``mean`` and the variance mean · (1 + excess). It is Poisson if ``excess`` is 0, and
-    ``poisson`` must then say so to get the cheaper derivative. Only ``child`` is differentiated.
+    N is negative binomial, with this ``mean`` and the variance mean · (1 + excess). ``poisson``
+    says that the excess is 0, which makes the derivative cheaper. Only ``child`` is differentiated.
     """
     return _panjer(mean, excess, child)
 
