@@ -1,4 +1,9 @@
-"""The steps of a fit: find the modes, draw, judge the draws, and put it all in a `Fit`."""
+"""The steps of a fit: find the modes, draw from the posterior, judge the draws, and make a `Fit`.
+
+A *position* is a vector of all the unknowns on the unconstrained scale, and a `Target` is the
+posterior density as a function of it. Sampling can take minutes, so a check that raises an error
+afterwards becomes a failed verdict and the draws are kept.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -35,6 +40,7 @@ _FOR_INTERVALS = 400  # draws
 
 
 def _dataset(values: Values, data: Observations) -> xr.Dataset:
+    """Label arrays shaped (chains, draws, ...) with ArviZ's dimensions and coordinates."""
     chains, draws = next(iter(values.values())).shape[:2]
     coords: dict[str, Index] = {"chain": np.arange(chains), "draw": np.arange(draws)}
     levels, variables = {x.name: x.levels for x in data.factors} | {HAZARD: BANDS}, {}
@@ -49,13 +55,13 @@ def _dataset(values: Values, data: Observations) -> xr.Dataset:
 
 
 @contextlib.contextmanager
-def _spared(topic: str, found: list[Verdict]) -> Iterator[None]:
-    """A step after the sampling fails as a verdict, and does not take the draws with it."""
+def _spared(topic: str, findings: list[Verdict]) -> Iterator[None]:
+    """Turn an error inside the block into a failed verdict, which is added to ``findings``."""
     try:
         yield
     except Exception as error:
         text = f"It could not be run ({brief(error)}). The draws are kept without it."
-        found.append(Verdict(topic, False, text))
+        findings.append(Verdict(topic, False, text))
 
 
 def _draw(
@@ -81,24 +87,26 @@ def _draw(
 def _summary(
     drawn: Drawn, posterior: xr.Dataset, method: str
 ) -> tuple[list[Estimate], list[Verdict]]:
+    """Make the table of estimates, and the verdicts on convergence that suit the method."""
     if drawn.normal is not None:
         mode, kept = drawn.normal
         centre = drawn.target.values(mode.position) if method == "map" else None
         summary = convergence.summarise(posterior, False, centre)
         return summary, convergence.of_approximation(method, mode.converged, kept)
-    found: list[Verdict] = []
-    with _spared("convergence", found):
+    findings: list[Verdict] = []
+    with _spared("convergence", findings):
         assert drawn.stats is not None
         summary = convergence.summarise(posterior, True)
         return summary, [convergence.of_chains(summary, drawn.stats["diverging"])]
-    return convergence.summarise(posterior, False), found
+    return convergence.summarise(posterior, False), findings
 
 
 def _fitted(target: Target, positions: Host, count: int) -> Fitted:
-    data, some = target.data, positions[np.linspace(0, len(positions) - 1, count).astype(int)]
-    expected = np.asarray(target.beside(some).claim_rate)[:, target.prepared.cell] * data.exposure
+    """Take ``count`` evenly spaced draws, with the claims that each expects of each policy."""
+    data, chosen = target.data, positions[np.linspace(0, len(positions) - 1, count).astype(int)]
+    expected = np.asarray(target.beside(chosen).claim_rate)[:, target.prepared.cell] * data.exposure
     prepared = prepare(data, target.effort.finer())
-    return Fitted(data, prepared, each_draw(target.parameters(some)), expected)
+    return Fitted(data, prepared, each_draw(target.parameters(chosen)), expected)
 
 
 def _experience(target: Target, positions: Host) -> xr.Dataset:
@@ -119,6 +127,7 @@ def _pointwise(target: Target, positions: Host, like: xr.Dataset) -> xr.Dataset:
 def infer(
     data: Observations, priors: dict[str, Prior], settings: Settings, progress: Progress
 ) -> Fit:
+    """Sample the posterior of ``data`` under ``priors``, and run every check that applies."""
     drawn, modes = _draw(data, priors, settings, progress)
     progress("Checking", 0, 1)
     target, positions = drawn.target, np.concatenate(drawn.positions)
@@ -127,43 +136,43 @@ def infer(
     groups = {"posterior": _dataset(by_chain, data)}
     if drawn.stats is not None:
         groups["sample_stats"] = _dataset(drawn.stats, data)
-    summary, found = _summary(drawn, groups["posterior"], settings.method)
+    summary, findings = _summary(drawn, groups["posterior"], settings.method)
 
     at_modes = target.values(np.array([mode.position for mode in modes]))
-    with _spared("modes", found):
-        found.append(verdicts.rival_modes(at_modes, np.array([mode.log_mass for mode in modes])))
-    with _spared("numerics", found):
-        found.append(verdicts.numerics(drawn.accuracy))
-    with _spared("priors", found):
-        found += verdicts.decided(data, priors, values, at_modes)
+    with _spared("modes", findings):
+        findings.append(verdicts.rival_modes(at_modes, np.array([mode.log_mass for mode in modes])))
+    with _spared("numerics", findings):
+        findings.append(verdicts.numerics(drawn.accuracy))
+    with _spared("priors", findings):
+        findings += verdicts.decided(data, priors, values, at_modes)
     if data.factors:
-        with _spared("factors", found):
-            found.append(data.design.separation())
+        with _spared("factors", findings):
+            findings.append(data.design.separation())
     if data.causes:
-        found.append(identified(data))
+        findings.append(identified(data))
     if data.delayed:
-        with _spared("maturity", found):
-            found.append(verdicts.maturity(data.oldest_cover, values[HAZARD]))
+        with _spared("maturity", findings):
+            findings.append(verdicts.maturity(data.oldest_cover, values[HAZARD]))
     amounts = Amounts(*np.zeros((2, len(data.policies))))
-    with _spared("predictive checks", found):
+    with _spared("predictive checks", findings):
         checks, amounts = predictive.predictive_checks(
             _fitted(target, positions, DRAWS), settings.seed
         )
-        found += predictive.judge(checks, "frailty" in priors)
+        findings += predictive.judge(checks, "frailty" in priors)
         groups |= {"predictive_checks": predictive.as_dataset(checks)} if checks else {}
 
     rated: dict[str, object] = {"factors": data.factors, "as_of": data.as_of, "causes": data.causes}
     if data.factors or data.delayed or data.causes:
-        with _spared("relativities", found):
+        with _spared("relativities", findings):
             fitted = _fitted(target, positions, _FOR_INTERVALS if data.delayed else DRAWS)
             of_causes = cause_relativities(fitted, values, amounts) if data.causes else ()
             rated["relativities"] = [*of_causes, *relativities(fitted, values, amounts)]
             rated["unreported"] = unreported(fitted) if data.delayed else None
     if "frailty" in priors:
-        with _spared("each firm's own record", found):
+        with _spared("each firm's own record", findings):
             groups["experience"] = _experience(target, positions)
     if settings.pointwise:
-        with _spared("pointwise log-likelihood", found):
+        with _spared("pointwise log-likelihood", findings):
             groups["log_likelihood"] = _pointwise(target, positions, groups["posterior"])
     progress("Checking", 1, 1)
     records = {
@@ -175,6 +184,6 @@ def infer(
         "precision": "float64",
         "data_digest": data.digest(),
         "summary": [row._asdict() for row in summary],
-        "verdicts": found,
+        "verdicts": findings,
     }
     return assemble_fit(groups, records | rated)

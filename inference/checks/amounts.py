@@ -1,6 +1,9 @@
-"""Predictive checks of the amounts.
+"""Predictive checks of severity: the sum, the largest values and the quantiles of the amounts.
 
-Each claim is replicated under its own policy's terms, so that a bad count fails only once.
+Each observed claim is simulated again under its own policy's deductible and limit. The number of
+claims is kept as it was, so that a wrong frequency fails only the check of counts. With period
+totals there are no single claims, so both the counts and the losses are simulated. ``observed`` is
+shaped (claims,) and ``replicas`` (replicas, claims).
 """
 
 from collections.abc import Callable, Iterator
@@ -34,8 +37,8 @@ def _compared(observed: Column, replicas: Host, unit: str) -> Iterator[Check]:
     if len(observed) >= _ENOUGH:
         yield Check("largest claims", f"fifth largest {unit}", observed[-5], replicas[:, -5])
         for name, share in _POINTS.items():
-            at = int(share * len(observed))
-            yield Check("amounts", name, observed[at], replicas[:, at])
+            rank = int(share * len(observed))
+            yield Check("amounts", name, observed[rank], replicas[:, rank])
 
 
 def _of_a_cause(name: str, observed: Column, replicas: Host, limit: Column) -> Iterator[Check]:
@@ -83,6 +86,7 @@ def _by_policy(fitted: Fitted, policy: Index, observed: Column, replicas: Host) 
 
 
 def claim_checks(fitted: Fitted, random: np.random.Generator) -> tuple[list[Check], Amounts | None]:
+    """Check the claims' amounts. Those marked open, or of unknown cause, are left out."""
     data, claims, of_policy = fitted.data, fitted.data.claims, fitted.prepared.classes.of_policy
     has_density = data.given["cost_sd"][claims.policy] != 0
     usable = np.flatnonzero(has_density & ~claims.open & data.recorded)
@@ -92,10 +96,10 @@ def claim_checks(fitted: Fitted, random: np.random.Generator) -> tuple[list[Chec
     policy = claims.policy[rows]
     classes, low = of_policy[policy], data.deductible[policy]
     limit = data.policies.column("limit")[policy] if claims.net else np.inf
-    laws, losses = hazards(fitted, classes), []
+    severity, losses = hazards(fitted, classes), []
     for draw, log_unit in enumerate(fitted.log_units(policy)):
         above = np.tile(log_of(low) - log_unit, (EACH, 1))
-        losses.append(np.exp(laws.sample(draw, classes, above, random) + log_unit))
+        losses.append(np.exp(severity.sample(draw, classes, above, random) + log_unit))
     observed, replicas = claims.loss[rows] - low, np.clip(np.concatenate(losses) - low, 0, limit)
     firm = data.holder[policy]
     count = np.bincount(data.holder, data.counts).round().astype(int)[firm]
@@ -104,25 +108,27 @@ def claim_checks(fitted: Fitted, random: np.random.Generator) -> tuple[list[Chec
         *_size_by_count(firm, count, observed, replicas),
     ]
     for place, cause in enumerate(data.causes if len(data.causes) > 1 else ()):
-        if (own := data.cause[policy] == place).any():
-            most = np.broadcast_to(limit, len(own))[own]
-            checks += _of_a_cause(cause.name, observed[own], replicas[:, own], most)
+        of_cause = data.cause[policy] == place
+        if of_cause.any():
+            most = np.broadcast_to(limit, len(of_cause))[of_cause]
+            checks += _of_a_cause(cause.name, observed[of_cause], replicas[:, of_cause], most)
     return checks, _by_policy(fitted, policy, observed, replicas)
 
 
 def total_checks(
     fitted: Fitted, totals: Column, random: np.random.Generator
 ) -> tuple[list[Check], Amounts]:
+    """Check the period totals against simulated compound Poisson sums."""
     of_policy = fitted.prepared.classes.of_policy
     policy = fitted.common(np.arange(len(totals)), of_policy, random)
     attacks = np.cumsum(fitted.expected[:, policy].mean(0))
     policy = policy[: max(1, np.searchsorted(attacks, 5 * ROWS))]
-    laws, replicas = hazards(fitted, of_policy[policy]), []
+    severity, replicas = hazards(fitted, of_policy[policy]), []
     for draw, log_unit in enumerate(fitted.log_units(policy)):
         counts = random.poisson(fitted.expected[draw, policy], (EACH, len(policy)))
         period = np.repeat(np.arange(counts.size), counts.ravel())
         classes = of_policy[policy[period % len(policy)]]
-        losses = np.exp(laws.sample(draw, classes, np.full(len(period), -np.inf), random))
+        losses = np.exp(severity.sample(draw, classes, np.full(len(period), -np.inf), random))
         replicas.append(
             np.bincount(period, losses, counts.size).reshape(EACH, -1) * np.exp(log_unit)
         )

@@ -1,4 +1,8 @@
-"""What a fit shows of each cause: its share of the claims, a verdict, and its relativities."""
+"""What a fit shows of each cause of loss: its share of the claims, a verdict, and its relativities.
+
+The claims whose cause is recorded are compared with multinomial replicas. The probability of a
+cause is its part of all the expected reported claims, so it allows for deductibles and delays.
+"""
 
 from collections.abc import Iterator, Mapping
 
@@ -18,14 +22,14 @@ _FEW = 10  # claims, which tell a cause's level of cost to about a half
 
 
 def _expected(fitted: Fitted) -> Host:
-    """Draws by causes: how the claims whose cause is recorded should divide among them."""
+    """Each cause's expected share of the claims, shaped (draws, causes)."""
     data = fitted.data
     by_cause = fitted.expected.reshape(len(fitted.draws), -1, len(data.causes)).sum(1)
     return by_cause / by_cause.sum(1, keepdims=True)
 
 
 def share_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
-    """They catch a weight that the table gives wrongly."""
+    """Check each cause's number of claims. This catches a weight that the table gives wrongly."""
     seen = fitted.data.claims_by_cause
     if len(seen) > 1 and seen.any():
         each = [random.multinomial(seen.sum(), shares, EACH) for shares in _expected(fitted)]
@@ -35,6 +39,7 @@ def share_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
 
 
 def identified(data: Observations) -> Verdict:
+    """Judge whether every cause has enough claims for its own values to be fitted."""
     counts = dict(zip((cause.name for cause in data.causes), data.claims_by_cause, strict=True))
     text = f"Claims by cause: {listing((f'{k} {x:,}' for k, x in counts.items()), len(counts))}."
     thin = [name for name, count in counts.items() if count < _FEW]
@@ -63,6 +68,8 @@ def cause_relativities(
         [exposure, seen, seen.sum() * _expected(fitted).mean(0), actual, replicated]
     )
     for parameter, effects in logs.items():
-        for cause, effect, own in zip(data.causes, effects, sums, strict=True):
+        for cause, effect, totals in zip(data.causes, effects, sums, strict=True):
             if parameter not in EFFECTS or getattr(cause, parameter) is None:
-                yield Relativity(parameter, "cause", cause.name, *estimate(effect), *own.tolist())
+                yield Relativity(
+                    parameter, "cause", cause.name, *estimate(effect), *totals.tolist()
+                )

@@ -1,4 +1,9 @@
-"""The table of estimates, and whether the draws behind it can be trusted."""
+"""The table of estimates, and whether the draws behind it can be trusted.
+
+Markov chains are judged by R-hat, which compares the variance between chains with that within them,
+by the effective sample size (ESS), and by the share of divergent steps. A normal approximation is
+judged by the share of its draws that importance weights would keep.
+"""
 
 from typing import NamedTuple
 
@@ -30,8 +35,8 @@ def diagnose(draws: Host) -> dict[str, float]:
 
     def effective(values: Host) -> float:
         most = values.size * np.log10(values.size)  # Stan's bound, for antithetic chains
-        found = float(effective_sample_size(values.astype(float)))
-        return most if found < 0 else np.minimum(found, most)
+        size = float(effective_sample_size(values.astype(float)))
+        return most if size < 0 else np.minimum(size, most)
 
     half = draws.shape[1] // 2
     split = np.vstack([draws[:, :half], draws[:, -half:]])
@@ -59,12 +64,14 @@ def summarise(posterior: xr.Dataset, sampled: bool, centre: Values | None = None
     """The table of estimates. ``centre`` replaces the means where a method has its own estimate."""
     rows = []
     for name, variable in posterior.data_vars.items():
-        for at in np.ndindex(variable.shape[2:]):
-            draws = variable.values[(..., *at)]
+        for index in np.ndindex(variable.shape[2:]):
+            draws = variable.values[(..., *index)]
             if name in BY_CAUSE and not np.ptp(draws):  # the table of causes gave it
                 continue
-            label = f"{name}[{posterior[variable.dims[2]].values[at[0]]}]" if at else str(name)
-            estimate = draws.mean() if centre is None else centre[str(name)][at]
+            label = (
+                f"{name}[{posterior[variable.dims[2]].values[index[0]]}]" if index else str(name)
+            )
+            estimate = draws.mean() if centre is None else centre[str(name)][index]
             figures = [estimate, draws.std(), *np.quantile(draws, INTERVAL)]
             figures += diagnose(draws).values() if sampled else []
             rows.append(Estimate(label, *(float(x) if np.isfinite(x) else None for x in figures)))
@@ -72,6 +79,7 @@ def summarise(posterior: xr.Dataset, sampled: bool, centre: Values | None = None
 
 
 def of_chains(summary: list[Estimate], diverging: Host) -> Verdict:
+    """Judge NUTS by the worst R-hat and ESS of any parameter, and by its divergences."""
     r_hat = max(row.r_hat or np.inf for row in summary)
     bulk = min(row.ess_bulk or 0.0 for row in summary)
     tail = min(row.ess_tail or 0.0 for row in summary)  # of the 5% and 95% points that are reported
@@ -91,6 +99,7 @@ def of_chains(summary: list[Estimate], diverging: Host) -> Verdict:
 
 
 def of_approximation(method: str, settled: bool, kept: float) -> list[Verdict]:
+    """Judge ``map`` or ``svi``: whether its search ``settled``, and the share of draws ``kept``."""
     search = "The search for the mode" if method == "map" else "The variational fit"
     good = kept >= KEPT
     return [

@@ -1,4 +1,9 @@
-"""Predictive checks of how many claims each firm has, and of how long they take to be reported."""
+"""Predictive checks of how many claims each firm has, and of how long they take to be reported.
+
+Counts are replicated as Poisson, with a fresh gamma factor for each firm if the model has a
+frailty. For firms with n claims and m expected, the *dispersion* is the mean of (n - m)² / (m +
+0.1). Delays are replicated by inverting the fitted cumulative hazard.
+"""
 
 from collections.abc import Iterator
 
@@ -17,6 +22,7 @@ _DRIFT = "delay of the newer losses over that of the older"
 
 
 def count_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
+    """Check the number of claim-free periods, the most claims of one firm, and the dispersion."""
     data = fitted.data
     holder = data.holder[:: data.rows_each]
     kept = np.flatnonzero(np.isin(holder, some(np.arange(len(data.policy_ids)), random)))
@@ -39,8 +45,8 @@ def count_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
                 mean = expected * factors[holder]
             replicas.append(statistics(random.poisson(np.minimum(mean, _MOST_EXPECTED)), expected))
     names = ("claim-free periods", "most claims of one firm", "dispersion")
-    for at, name in enumerate(names[: 3 if data.totals is None else 1]):
-        yield Check("counts", name, np.array(observed)[:, at], np.array(replicas)[:, at])
+    for column, name in enumerate(names[: 3 if data.totals is None else 1]):
+        yield Check("counts", name, np.array(observed)[:, column], np.array(replicas)[:, column])
 
 
 def delay_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
@@ -65,13 +71,13 @@ def delay_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
 
     def statistics(delays: Host) -> dict[str, Host]:
         logs = np.log1p(delays)
-        found = {
+        by_name = {
             "median days": np.quantile(delays, 0.5, -1, method="nearest"),
             "90% point": np.quantile(delays, 0.9, -1, method="nearest"),
         }
         if not newer.all():
-            found[_DRIFT] = np.exp(logs[..., newer].mean(-1) - logs[..., ~newer].mean(-1))
-        return found
+            by_name[_DRIFT] = np.exp(logs[..., newer].mean(-1) - logs[..., ~newer].mean(-1))
+        return by_name
 
     replicas = []
     for draw in fitted.draws:

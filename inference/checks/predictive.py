@@ -1,4 +1,9 @@
-"""Run the posterior predictive checks, and put their results in words."""
+"""Run the posterior predictive checks, and put their results in words.
+
+Each check compares a statistic of the data with the same statistic of *replicas*, which are data
+sets simulated from the fit (see `replicas`). Checks are grouped by topic. A topic's verdict fails
+if any of its checks does, and then says what to try.
+"""
 
 import numpy as np
 import xarray as xr
@@ -40,6 +45,7 @@ _ON_A_CAUSE = (
 
 
 def predictive_checks(fitted: Fitted, seed: int) -> tuple[list[Check], Amounts]:
+    """Run every check that the data allow. Also return actual and expected amounts by policy."""
     random, data = np.random.default_rng([seed, 3]), fitted.data
     checks = [] if data.severity_only else [*count_checks(fitted, random)]
     amounts = None
@@ -55,7 +61,7 @@ def predictive_checks(fitted: Fitted, seed: int) -> tuple[list[Check], Amounts]:
 
 
 def _advice_on_counts(checks: list[Check], frailty: bool) -> str:
-    """Each of their statistics grows with the spread between firms. The dispersion decides."""
+    """Advise by the last failed check, which is the dispersion if that is among them."""
     failed = [check for check in checks if not check.passed][-1]
     if failed.too_low:
         return (
@@ -71,13 +77,13 @@ def judge(checks: list[Check], frailty: bool) -> list[Verdict]:
     """A verdict for each topic. ``frailty`` says whether the model has one."""
     verdicts = []
     for topic in dict.fromkeys(check.topic for check in checks):
-        own = [check for check in checks if check.topic == topic]
-        failed = [check for check in own if not check.passed]
-        figures = "; ".join(map(str, failed or own)) + " in 90% of replicas."
+        of_topic = [check for check in checks if check.topic == topic]
+        failed = [check for check in of_topic if not check.passed]
+        figures = "; ".join(map(str, failed or of_topic)) + " in 90% of replicas."
         text = f"The model reproduces the {topic}: {figures}"
         if failed:
             advice = (
-                _advice_on_counts(own, frailty)
+                _advice_on_counts(of_topic, frailty)
                 if topic == "counts"
                 else _ADVICE.get(topic, _ON_A_CAUSE)
             )

@@ -1,4 +1,12 @@
-"""What an actuary files: each factor's relativities, beside actual and expected claims."""
+"""Each rating factor's relativities, beside actual and expected claims; and the IBNR count.
+
+A relativity is exp(effect): a multiplier of the frequency or the mean cost, or of the odds of p or
+q. It is reported as a posterior median with a 90% interval. A numeric factor is cut into at most
+five bands, and each band's relativity is taken at its mean.
+
+If a policy expects m reported claims, and a part k of its claims has been reported, it expects m
+(1/k - 1) that are incurred but not reported (IBNR).
+"""
 
 from collections.abc import Iterator, Mapping
 
@@ -19,30 +27,27 @@ _BANDS = 5  # of a number, with about as many policies in each
 
 def _shown(factor: Factor, value: float) -> str:
     value = float(np.exp(value)) if factor.form == "log" else value
-    return (
-        f"{value:.1f}"
-        if factor.form == "trend"
-        else money(value)
-        if abs(value) >= 100
-        else f"{value:.3g}"
-    )
+    if factor.form == "trend":
+        return f"{value:.1f}"
+    return money(value) if abs(value) >= 100 else f"{value:.3g}"
 
 
-def _bands(factor: Factor, x: Column, slope: PerDraw) -> tuple[Index, list[str], Host]:
+def _bands(factor: Factor, x: Column, coefficient: PerDraw) -> tuple[Index, list[str], Host]:
     """Each row's band, the bands' names, and their effects by draw."""
     values, band = np.unique(x, return_inverse=True)
     if len(values) > _BANDS:
         edges = np.quantile(x, np.arange(1, _BANDS) / _BANDS)
         band = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
-    parts = [x[band == at] for at in range(band.max() + 1)]
+    parts = [x[band == index] for index in range(band.max() + 1)]
     ends = (
         [_shown(factor, end + factor.centre) for end in (part.min(), part.max())] for part in parts
     )
     names = [" to ".join(dict.fromkeys(pair)) for pair in ends]
-    return band, names, np.outer(slope, [part.mean() for part in parts])
+    return band, names, np.outer(coefficient, [part.mean() for part in parts])
 
 
 def estimate(effect: PerDraw) -> list[float]:
+    """The median and the 90% interval of exp(effect), from the draws of an effect."""
     return np.exp(np.quantile(effect, [1 / 2, *INTERVAL])).tolist()
 
 
@@ -66,8 +71,8 @@ def relativities(
             yield Relativity(*head, text, *estimate(draw * step))
             level, names, effects = _bands(factor, values, draw)
         sums = np.array([np.bincount(level, column[used], len(names)) for column in columns])
-        for at, name in enumerate(names):
-            row = Relativity(*head, name, *estimate(effects[:, at]), *sums[:, at].tolist())
+        for index, name in enumerate(names):
+            row = Relativity(*head, name, *estimate(effects[:, index]), *sums[:, index].tolist())
             yield row._replace(exposure=None, expected_claims=None) if data.severity_only else row
 
 

@@ -1,7 +1,11 @@
-"""What the posterior predictive checks share: a few draws, their laws, and the form of a check.
+"""What the posterior predictive checks share: a few draws, their distributions, and `Check`.
 
-A check asks whether the fitted model could have produced the data. It compares a statistic with
-the same statistic of 400 replicas. They are drawn from the computed laws, never by drawing trees.
+A *replica* is a data set simulated from the fitted model. There are 400: eight from each of 50
+posterior draws. A check fails if fewer than 0.5% of the replicas have a statistic as low as the
+observed one, or fewer than 0.5% have one as high.
+
+Losses are simulated by inverting the cumulative hazard H(x) = -log P(loss > x). A loss that is
+known to exceed d is H⁻¹(H(d) + E), with E standard exponential, so no draw is rejected.
 """
 
 from typing import NamedTuple
@@ -27,13 +31,15 @@ OF_A_CAUSE = "claims of "
 """Before its name, the topic of a cause's own checks."""
 ROWS = 10_000  # that are checked: more would cost more than the fit
 _EXTREME = 0.005  # of the replicas, so that a dozen checks seldom fail by chance
-_CLASSES = 24  # that are checked, where each has a law of its own
+_CLASSES = 24  # that are checked, where each has a distribution of its own
 _FEW_LAWS, _BLENDED_CLASSES = 256, 2000  # where so few stand for all, so many are checked
 _BELOW, _ABOVE = 3, 7  # the log amounts tabulated, beyond those seen
 _IMPOSSIBLE = 700.0  # a cumulative hazard that no replica reaches
 
 
 class Check(NamedTuple):
+    """One statistic of the data, with its values in the replicas."""
+
     topic: str
     statistic: str
     observed: Shared
@@ -71,11 +77,11 @@ class Fitted(NamedTuple):
     """Reported claims, before any frailty."""
 
     def log_units(self, policy: Index) -> Float[np.ndarray, "draws rows"]:
-        """The log of the unit in which each of these policies' law measures amounts."""
-        rows, own = self.data.rows(policy), np.log(cost_units(self.data)[policy])
+        """The log of the unit in which each of these policies' tables measure amounts."""
+        rows, network_unit = self.data.rows(policy), np.log(cost_units(self.data)[policy])
         means = np.array([log_rated("cost_mean", draw, rows) for draw in self.draws])
         factors = [log_of_cause("cost_factor", draw, rows) + 0 * policy for draw in self.draws]
-        return np.where(np.isnan(own), means, own) + np.array(factors)
+        return np.where(np.isnan(network_unit), means, network_unit) + np.array(factors)
 
     def layout(self, classes: Index, sizes: bool) -> TableLayout:
         nodes = self.prepared.effort.tree_nodes
@@ -92,6 +98,7 @@ class Fitted(NamedTuple):
 
 
 def some(rows: Index, random: np.random.Generator) -> Index:
+    """Keep all the rows, or a random `ROWS` of them if there are more."""
     return rows if len(rows) <= ROWS else np.sort(random.choice(rows, ROWS, replace=False))
 
 
@@ -123,6 +130,7 @@ class Hazards(NamedTuple):
 
 
 def hazards(fitted: Fitted, classes: Index) -> Hazards:
+    """Tabulate the cumulative hazard of these classes' losses under each of the draws."""
     layout, effort = fitted.layout(classes, False), fitted.prepared.effort
     logs = np.log(
         np.append(fitted.data.amounts, fitted.data.deductible[fitted.data.deductible > 0])

@@ -1,4 +1,10 @@
-"""Predictive checks of how attacks spread: the devices that they hit, and where they start."""
+"""Predictive checks of how attacks spread: the devices that they hit, and where they start.
+
+A claim's *size* is its number of devices, and its *depth* is its source's distance from the root.
+Both are replicated by multinomial draws from the fitted probabilities. These are conditioned on the
+loss passing the deductible, which hides more of the small attacks. Claims of one class, with about
+the same deductible, are of one *kind* and are drawn together.
+"""
 
 import dataclasses
 from collections.abc import Iterator
@@ -23,7 +29,10 @@ _ANCHORS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 32, 64, 128, 256, 1024, 4096])  #
 
 
 def _above_deductible(family: str, sizes: Index, log_deductible: Column, cv: Column) -> Host:
-    """Kinds by sizes: the chance that so many costs pass the deductible, from a few sizes."""
+    """P(the sum of so many costs exceeds the deductible), shaped (kinds, sizes).
+
+    It is computed at a few sizes, and interpolated between them on log scales.
+    """
     anchors = _ANCHORS[: np.searchsorted(_ANCHORS, sizes[-1]) + 1]
     tabled, shape = sums(family, anchors), (_KINDS, len(_ANCHORS))
     each = dataclasses.replace(
@@ -36,9 +45,11 @@ def _above_deductible(family: str, sizes: Index, log_deductible: Column, cv: Col
 
 
 def size_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
+    """Check the numbers of one-device claims and of large ones, and the mean log size."""
     data, claims, of_claim = fitted.data, fitted.data.claims, fitted.prepared.classes.of_claim
     rows = np.flatnonzero(~np.isnan(claims.devices) & data.recorded)
-    if not len(rows := fitted.common(rows, of_claim[rows], random)):
+    rows = fitted.common(rows, of_claim[rows], random)
+    if not len(rows):
         return
     deductible = data.deductible[claims.policy[rows]]
     log_deductible = log_of(deductible) - fitted.log_units(claims.policy[rows]).mean(0)
@@ -50,26 +61,26 @@ def size_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
     sizes = np.arange(1, min(devices.max() + 1, _SIZES))
 
     layout = fitted.layout(of_claim[rows[example]], sizes=True)
-    row, columns = (
-        layout.row[of_claim[rows[example]]],
-        np.resize(sizes, padded(len(sizes), FEWEST_COUNTS)),
-    )
+    row = layout.row[of_claim[rows[example]]]
+    columns = np.resize(sizes, padded(len(sizes), FEWEST_COUNTS))
     # A deductible hides more of the small attacks.
     passes = np.ones((len(example), len(sizes)))
     cv = np.median([layout.laws.values(draw).cv for draw in fitted.draws], 0)[layout.law(row)]
     families = np.where(deductible > 0, data.families[claims.policy[rows]], "")[example]
     for family in filter(None, np.unique(families)):
-        own = families == family
-        passes[own] = _above_deductible(str(family), sizes, log_deductible[example][own], cv[own])
+        of_family = families == family
+        passes[of_family] = _above_deductible(
+            str(family), sizes, log_deductible[example][of_family], cv[of_family]
+        )
 
     replicas = []
     for tables in tables_at(layout, fitted.draws, None, columns, fitted.prepared.effort):
         assert tables.sizes is not None
-        chances = np.exp(unsqueeze(layout.laws.blend(tables.sizes)[row, : len(sizes)]))
-        beyond = np.maximum(1 - chances.sum(1, keepdims=True), 0.0)
-        chances = np.hstack([chances * passes, beyond * passes[:, -1:]])
-        chances /= chances.sum(1, keepdims=True)
-        replicas += [random.multinomial(claims_of_kind, chances).sum(0) for _ in range(EACH)]
+        probabilities = np.exp(unsqueeze(layout.laws.blend(tables.sizes)[row, : len(sizes)]))
+        beyond = np.maximum(1 - probabilities.sum(1, keepdims=True), 0.0)
+        probabilities = np.hstack([probabilities * passes, beyond * passes[:, -1:]])
+        probabilities /= probabilities.sum(1, keepdims=True)
+        replicas += [random.multinomial(claims_of_kind, probabilities).sum(0) for _ in range(EACH)]
     observed = np.bincount(np.minimum(devices - 1, len(sizes)), minlength=len(sizes) + 1)
     bins = np.arange(1.0, len(observed) + 1)
     large = int(np.clip(np.quantile(devices, _LARGE), 2, _SIZES))
@@ -86,24 +97,27 @@ def depth_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
     """A χ² of the recorded depths. A deductible tilts them toward those that do more harm."""
     data, claims, classes = fitted.data, fitted.data.claims, fitted.prepared.classes
     rows = np.flatnonzero(~np.isnan(claims.depth) & data.recorded)
-    if not len(rows := fitted.common(rows, classes.of_policy[claims.policy[rows]], random)):
+    rows = fitted.common(rows, classes.of_policy[claims.policy[rows]], random)
+    if not len(rows):
         return
     policy, variants = claims.policy[rows], np.unique(classes.of_claim[rows])
     depths, seen = np.unique(claims.depth[rows], return_counts=True)
     observed = np.append(seen, 0)
     # Each claim, with each depth that its class has shown.
     bases = classes.of_policy[classes.policy[variants]]
-    claim, at = np.nonzero(classes.of_policy[policy][:, None] == bases[None, :])
-    base, variant, deductible = bases[at], variants[at], data.deductible[policy[claim]]
-    laws = hazards(fitted, np.append(bases, variants)) if deductible.any() else None
+    claim, pair = np.nonzero(classes.of_policy[policy][:, None] == bases[None, :])
+    base, variant, deductible = bases[pair], variants[pair], data.deductible[policy[claim]]
+    severity = hazards(fitted, np.append(bases, variants)) if deductible.any() else None
 
     statistics = []
     for draw, log_unit in enumerate(fitted.log_units(policy[claim])):
-        chance, low = classes.depth_chance[variant], log_of(deductible) - log_unit
-        if laws is not None:
-            chance = chance * np.exp(laws.at(draw, base, low) - laws.at(draw, variant, low))
-        expected = np.bincount(np.searchsorted(depths, classes.depth[variant]), chance)
-        # Depths that a class never showed have no law of their own here, so they are pooled.
+        probability, low = classes.depth_chance[variant], log_of(deductible) - log_unit
+        if severity is not None:
+            probability = probability * np.exp(
+                severity.at(draw, base, low) - severity.at(draw, variant, low)
+            )
+        expected = np.bincount(np.searchsorted(depths, classes.depth[variant]), probability)
+        # Depths that a class never showed have no distribution here, so they are pooled.
         expected = np.append(expected, max(len(policy) - expected.sum(), 0.0))
         counts = np.vstack(
             [observed, random.multinomial(len(policy), expected / expected.sum(), EACH)]

@@ -1,4 +1,9 @@
-"""Verdicts in words: on rival modes, the numerics, the delay, and what decided each parameter."""
+"""Verdicts in words: on rival modes, the numerics, the delay, and what decided each parameter.
+
+To see what decided a parameter, its draws are passed through its prior's distribution function.
+Draws from the prior would then be uniform, with an sd of 1/√12. The posterior's *width* is its sd
+on that scale over 1/√12. Below 0.5 the data decided the parameter, and from 0.8 the prior did.
+"""
 
 import numpy as np
 
@@ -19,12 +24,15 @@ _BY_DATA, _BY_PRIOR = 0.5, 0.8  # the posterior's width over the prior's
 
 
 def numerics(accuracy: Accuracy | Exception) -> Verdict:
+    """Judge whether the sampler's interpolated likelihood agreed with the exact one."""
     if isinstance(accuracy, Exception):
         raise accuracy
     error, lost = accuracy
     text = f"The exact log-likelihood differs from the sampler's by {error:.1g} from draw to draw."
-    if not (exact := accuracy.within(TOLERANCE)):
-        text += f" {lost} claims lie beyond what it can resolve." * (lost > 0)
+    exact = accuracy.within(TOLERANCE)
+    if not exact:
+        if lost > 0:
+            text += f" {lost} claims lie beyond what it can resolve."
         text += " The fit is not exact: look for outliers, impossible held values or fixed costs."
     return Verdict("numerics", exact, text)
 
@@ -53,7 +61,7 @@ def maturity(oldest: float, hazards: PerDraw) -> Verdict:
 
 
 def rival_modes(at_modes: Values, masses: Host) -> Verdict:
-    """The variables at the modes, and the modes' log ``masses``, are along a first axis."""
+    """Fail if several modes compete. ``at_modes`` and the log ``masses`` have an entry for each."""
     if len(masses) == 1:
         return Verdict(
             "modes", True, "The search from many starts found no rival to the best mode."
@@ -61,9 +69,9 @@ def rival_modes(at_modes: Values, masses: Host) -> Verdict:
     shares = np.exp(masses - masses.max()) / np.exp(masses - masses.max()).sum()
     names = [name for name in ("p", "q", "cost_mean") if name in at_modes]
     described = "; ".join(
-        listing(f"{name} {np.mean(at_modes[name][at]):.3g}" for name in names)
+        listing(f"{name} {np.mean(at_modes[name][mode]):.3g}" for name in names)
         + f" (about {share:.0%})"
-        for at, share in enumerate(shares)
+        for mode, share in enumerate(shares)
     )
     return Verdict(
         "modes",
@@ -74,6 +82,7 @@ def rival_modes(at_modes: Values, masses: Host) -> Verdict:
 
 
 def _only_root_sources(data: Observations) -> bool:
+    """Whether every attack starts at the root, so that the data say nothing of q."""
     policies, claims = data.policies, data.claims
     if any(net and net.topology.links for net in policies.coded["network"].items):
         return False  # around a cycle, an attack from the root may climb too
@@ -88,6 +97,7 @@ def _only_root_sources(data: Observations) -> bool:
 
 
 def _help(name: str, data: Observations) -> str:
+    """Say in a sentence which further data would help to decide this parameter."""
     claims = data.claims
     if name in ("rate", "frailty"):
         return "More policy periods would help" + (
@@ -132,7 +142,11 @@ def decided(
         elif ratio < _BY_DATA:
             text = f"The data decided {name}: {width}."
         else:
-            who = ("The prior, not the data, decided", "The data and the prior both shaped")[passed]
+            who = (
+                "The data and the prior both shaped"
+                if passed
+                else "The prior, not the data, decided"
+            )
             text = f"{who} {name}: {width}. {_help(name, data)}"
         verdicts.append(Verdict(name, passed, text))
     return verdicts

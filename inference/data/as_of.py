@@ -1,4 +1,9 @@
-"""The day on which a loss run was drawn, and the cover before it."""
+"""The valuation date of a loss run (``as_of``), and the exposure that was earned by then.
+
+Cover after that day cannot have produced a listed claim, so each policy's exposure is cut in
+proportion. Each also gets the two columns of `SINCE`, from which the likelihood finds the part of
+its claims that has been reported. Days are counted from 1970-01-01.
+"""
 
 import dataclasses
 import datetime
@@ -16,10 +21,11 @@ SINCE = ("days since the cover stopped", "days since it started")
 
 
 def read_day(given: Day, order: str | None, flag: str = "--as-of") -> float:
+    """Read a date as days from 1970. ``order`` settles one whose day and month could be swapped."""
     date = read_date(str(given))
-    if (date.ambiguous and order is None) or (
-        day := date.value(order if date.ambiguous else None)
-    ) is None:
+    undecided = date.ambiguous and order is None
+    day = None if undecided else date.value(order if date.ambiguous else None)
+    if day is None:
         raise InputError(f"{flag} is {str(given)!r}: give a date such as 2026-06-30.")
     return float(np.datetime64(day, "D").astype(float))
 

@@ -104,19 +104,22 @@ class Design:
             values = x.codes(policies)[0] if x.form == "class" else x.numbers(policies) - x.centre
             known = values < len(x.levels) if x.form == "class" else ~np.isnan(values)
             self.values[x.name] = np.where(self.used[x.parameter] & known, values, 0)
-        chances = [self.values[x.name] for x in factors if x.parameter in ("p", "q")]
-        self.stratum = distinct_rows(np.column_stack([segment, spreading, *chances]))[1]
+        of_p_and_q = [self.values[x.name] for x in factors if x.parameter in ("p", "q")]
+        self.stratum = distinct_rows(np.column_stack([segment, spreading, *of_p_and_q]))[1]
 
     def separation(self) -> Verdict:
         """Regress each factor on the others of its parameter, and on the segments."""
         texts = []
         for name, used in self.used.items():
-            own = [x for x in self.factors if x.parameter == name]
-            columns = {x.label: self.values[x.name][used] / (1 if x.levels else x.sd) for x in own}
-            classes = {x.label for x in own if x.levels} | {"segment"}
+            acting = [x for x in self.factors if x.parameter == name]
+            columns = {
+                x.label: self.values[x.name][used] / (1 if x.levels else x.sd) for x in acting
+            }
+            classes = {x.label for x in acting if x.levels} | {"segment"}
             columns |= {"segment": self.segment[used]} if np.ptp(self.segment[used]) else {}
             tied = _tied(columns, classes, self.exposure[used])
-            texts += [f"{listing(tied)} on {name}"] * bool(tied)
+            if tied:
+                texts.append(f"{listing(tied)} on {name}")
         if not texts:
             return Verdict("factors", True, "The policies vary enough to tell the factors apart.")
         return Verdict(
@@ -128,6 +131,7 @@ class Design:
 
 
 def _tied(columns: Mapping[str, Host], classes: set[str], weights: Column) -> list[str]:
+    """Name the columns that the others nearly explain, by weighted R², and their main partners."""
     if len(columns) < 2:
         return []
     rows = np.arange(len(weights))
@@ -142,12 +146,15 @@ def _tied(columns: Mapping[str, Host], classes: set[str], weights: Column) -> li
     mean = weights @ table
     covariance = (table.T @ table.multiply(weights[:, None])).toarray() - np.outer(mean, mean)
 
-    def explained(one: int, by: Host) -> float:
-        cross, own = covariance[owner == one][:, by], np.diag(covariance)[owner == one].sum()
+    def explained(factor: int, by: Host) -> float:
+        cross, variance = (
+            covariance[owner == factor][:, by],
+            np.diag(covariance)[owner == factor].sum(),
+        )
         inverse = np.linalg.pinv(covariance[by][:, by], _RANK, True)
-        return float(np.trace(cross @ inverse @ cross.T) / own) if own > 0 else 0.0
+        return float(np.trace(cross @ inverse @ cross.T) / variance) if variance > 0 else 0.0
 
     places = range(len(blocks))
-    hidden = {one for one in places if explained(one, owner != one) > _EXPLAINED}
-    hidden |= {x for one in hidden for x in places if explained(one, owner == x) > _PARTNER}
-    return [name for at, name in enumerate(columns) if at in hidden]
+    hidden = {factor for factor in places if explained(factor, owner != factor) > _EXPLAINED}
+    hidden |= {x for factor in hidden for x in places if explained(factor, owner == x) > _PARTNER}
+    return [name for index, name in enumerate(columns) if index in hidden]

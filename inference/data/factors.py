@@ -1,4 +1,10 @@
-"""Rating factors: how they are written, what a fit remembers of them, and each row's value."""
+"""Rating factors: how they are written, what a fit remembers of them, and each row's value.
+
+A factor ties a column of the policies to one parameter, in one of four forms. ``slope`` is linear
+in a number, ``log`` in its logarithm and ``trend`` in the date of cover, while ``class`` has an
+effect for each level. The fit keeps each factor's levels, or its centre and range, so that a later
+book is coded in the same way.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -21,7 +27,12 @@ Factors = str | Sequence[str] | Mapping[str, str | Sequence[str]] | None
 
 
 class Factor(NamedTuple):
-    """A number acts through its distance from ``centre``, after any logarithm."""
+    """A rating factor as a fit remembers it.
+
+    A class has ``levels``. A number acts through its distance from ``centre``, after any logarithm,
+    and ``sd``, ``low`` and ``high`` describe it in the fitted data. ``money`` says whether it is an
+    amount, which must be converted for a book in another currency.
+    """
 
     parameter: str
     column: str
@@ -43,12 +54,12 @@ class Factor(NamedTuple):
 
     @property
     def name(self) -> str:
-        """That of its draws and its prior. NetCDF allows no slash."""
+        """The name of its draws and its prior. A slash is replaced, since NetCDF allows none."""
         mark = "_" if self.form == "trend" else ":"
         return self.parameter + mark + self.label.replace("/", "_")
 
     def numbers(self, policies: Policies) -> Column:
-        """NaN where a row has none."""
+        """Each row's number, or its logarithm for the form ``log``. It is NaN if there is none."""
         values = policies.column(self.feature.place)
         with np.errstate(all="ignore"):
             values = np.log(values) if self.form == "log" else values
@@ -66,14 +77,15 @@ class Factor(NamedTuple):
         items, codes = policies.coded[self.feature.place].items, policies.codes(self.feature.place)
         keys = [level_key(item or "") for item in items]
         keys = [key if key in levels else answers.get(key, key) for key in keys]
-        for at in np.unique(codes):
-            levels.setdefault(keys[at], items[at] or "")
-        places = {key: at for at, key in enumerate(levels)}
+        for index in np.unique(codes):
+            levels.setdefault(keys[index], items[index] or "")
+        places = {key: index for index, key in enumerate(levels)}
         return np.array([places.get(key, 0) for key in keys])[codes], list(levels.values())
 
 
 def parse_factors(factors: Factors, trend: bool) -> list[Feature]:
-    """
+    """Read the user's factors, and add the two trends if ``trend`` asks for them.
+
     >>> parse_factors(["rate=log(revenue)"], False)
     [Feature(parameter='rate', column='revenue', form='log')]
     """
@@ -89,9 +101,9 @@ def parse_factors(factors: Factors, trend: bool) -> list[Feature]:
                 f"--factor {text}: write NAME=COLUMN, NAME=log(COLUMN) or NAME=class(COLUMN), "
                 f"where NAME is one of {listing(POOLED)}."
             )
-        found = re.fullmatch(r"(?i)(log|class)\s*\(\s*(.+?)\s*\)", column)
+        match = re.fullmatch(r"(?i)(log|class)\s*\(\s*(.+?)\s*\)", column)
         feature = (
-            Feature(name, found[2], found[1].lower()) if found else Feature(name, column, "auto")
+            Feature(name, match[2], match[1].lower()) if match else Feature(name, column, "auto")
         )
         if feature.form == "log" and name in ("p", "q"):
             raise InputError(f"--factor {text}: p and q take only classes. Band the column.")
@@ -100,7 +112,7 @@ def parse_factors(factors: Factors, trend: bool) -> list[Feature]:
 
 
 def learn(feature: Feature, policies: Policies, used: Flags, money: bool) -> Factor:
-    """Its levels or its range, among the rows that it acts on."""
+    """Make a `Factor` with the levels, or the range, of the rows that it acts on."""
     factor, rows = Factor(*feature), policies.take(np.flatnonzero(used))
     if feature.form == "class":
         factor = factor._replace(levels=tuple(sorted(factor.codes(rows)[1], key=level_key)))

@@ -21,12 +21,14 @@ from jaxperc.messages import InputError, notice
 
 
 class History(NamedTuple):
+    """The opened tables, with the options that say how to read their claims."""
+
     book: PolicyTable
     policies: Policies
     """Every valid row of the ``book``."""
     loss_run: Table | None
     day: float | None
-    """That of ``--as-of``, in days from 1970."""
+    """The valuation date, in days from 1970."""
     pattern: Pattern | None
     claim_rows: str | None
     open_claims: str | None
@@ -92,6 +94,7 @@ def _with_known_totals(book: PolicyTable, rows: Policies) -> Policies:
     remedy = "a policy with an exposure or a rate of 0 cannot have a loss: mend one of them"
     book.table.problems.add(rows.rows[idle], "total_loss", lambda _: remedy)
     book.table.problems.skipped += int(idle.sum())
-    if (blank := np.isnan(total)).any():
+    blank = np.isnan(total)
+    if blank.any():
         notice(f"{blank.sum():,} policies are left out: a blank total_loss is unknown.")
     return rows.take(np.flatnonzero(~blank & ~idle))

@@ -3,6 +3,8 @@
 A *row* is one period of one policy or, with causes of loss, one cause within that period. Arrays
 "by row" or "by policy" have one entry for each. A *holder* is a policyholder: all the rows with one
 ``policy_id``. A *segment* is a rating class with its own, partly pooled, parameters.
+
+A claim whose cause is blank has one *candidate* row for each cause that it might have.
 """
 
 import dataclasses
@@ -142,8 +144,9 @@ class Observations:
     def by_cause(self) -> tuple[str, ...]:
         """The variables that are fitted for each cause. One cause alone is the firm."""
         blanks = {x: np.isnan(given_values(self.causes, x)).sum() for x in Cause._fields[1:-1]}
-        names = ["weight"] * int(blanks["weight"] > 1)
-        names += ["cost_factor"] * int(blanks["cost_factor"] > 0 and len(self.causes) > 1)
+        names = ["weight"] if blanks["weight"] > 1 else []
+        if blanks["cost_factor"] > 0 and len(self.causes) > 1:
+            names.append("cost_factor")
         names += [effect for x, effect in EFFECTS.items() if x in self.fitted and blanks[x] > 1]
         return tuple(names)
 
@@ -215,7 +218,7 @@ class Observations:
 
     @functools.cached_property
     def numbers(self) -> dict[str, Column]:
-        """By policy: the values that decide the distribution of its attacks, with NaN for a blank."""
+        """By policy: the values that decide its attacks' distribution, with NaN for a blank."""
         return {name: self.policies.column(name) for name in (*FITTED, *SHAPE, "source_depth")}
 
     @functools.cached_property
@@ -243,7 +246,7 @@ class Observations:
 
     @functools.cached_property
     def counts(self) -> Column:
-        """Each row's number of claims. One of unknown cause is shared evenly among its causes."""
+        """Each row's number of claims. One of unknown cause is shared among its candidates."""
         each = 1 / np.bincount(self.claim_number)[self.claim_number]
         return np.bincount(self.claims.policy, each, len(self.policies))
 

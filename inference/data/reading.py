@@ -221,8 +221,8 @@ def _factors(data: Observations, book: PolicyTable) -> tuple[Factor, ...]:
             raise InputError(f"{flag}: --severity-only fits no rate. Drop the factor.")
         if feature.parameter not in data.fitted:
             raise InputError(
-                f"{flag}: the policies give {feature.parameter}. Leave it to be fitted, or drop the "
-                "factor."
+                f"{flag}: the policies give {feature.parameter}. Leave it to be fitted, or drop "
+                "the factor."
             )
         used = np.isnan(policies.column(feature.parameter))
         costed = policies.coded["network"].map(lambda net: net.has_costs, False)

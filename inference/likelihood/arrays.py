@@ -1,9 +1,11 @@
-"""The host's preparation: turn `Observations` into the arrays that the log-likelihood takes.
+"""Turn `Observations` into the arrays that the log-likelihood takes, once and in NumPy.
 
 Nothing here depends on the parameters. Every array is padded to a round length with entries of
 weight 0, so that other data of about the same size use the same compiled kernels.
 
-Policies with the same class, deductible, factors and dates share a *cell*, and so a rate of claims.
+Policies with the same class, deductible, factors and dates share a *cell*, and so a frequency of
+claims. A *holder* is a policyholder. A *row* is a class's place in the tables (see `laws`). A claim
+whose cause is blank has one *candidate* entry for each cause that it might have.
 """
 
 import dataclasses
@@ -34,7 +36,7 @@ _FEWEST_CENSORED = 8  # claims with a count of devices, each of which needs a qu
 
 
 class Entries(NamedTuple):
-    """Whose each observation is. Padding has a weight of 0."""
+    """The cell, the policyholder and the weight of each observation. Padding has weight 0."""
 
     cell: Integers
     holder: Integers
@@ -63,7 +65,7 @@ class Cells(NamedTuple):
 
 
 class Deductibles(NamedTuple):
-    """By cell."""
+    """Each cell's deductible: whether it has one, its row of the tables, and its log."""
 
     applies: Mask
     row: Integers
@@ -136,7 +138,7 @@ class Arrays:
     spans: tuple[Days, Days] | None
     """The days since each span of cover stopped, and since it started."""
     counts: Floats
-    """Of claims, by policyholder."""
+    """Each policyholder's number of claims."""
     constant: Floats
     """By policyholder: the terms that have no parameter."""
     unknown: UnknownCauses | None
@@ -151,7 +153,7 @@ class Prepared(NamedTuple):
     classes: Classes
     layout: TableLayout
     cell: Index
-    """Each policy's."""
+    """Each policy's cell."""
     device_counts: Index | None
     """The columns of the table of sizes."""
     effort: TableResolution
@@ -175,7 +177,7 @@ class _Lists(NamedTuple):
     cell: Index
     length: int
     slot: Index | None
-    """By claim."""
+    """Each claim's `Entries.slot`, if any cause is blank."""
 
     def entries(self, policy: Index, length: int, weight: Column | float = 1.0) -> Entries:
         weights = np.zeros(length)
@@ -185,88 +187,109 @@ class _Lists(NamedTuple):
 
     def select(self, chosen: Flags, length: int | None = None) -> tuple[Entries, Index]:
         """The entries of some claims, and each entry's claim."""
-        at, length = np.flatnonzero(chosen), length or self.length
-        entries = self.entries(self.data.claims.policy[at], length, 1.0 * self.data.recorded[at])
+        indices, length = np.flatnonzero(chosen), length or self.length
+        entries = self.entries(
+            self.data.claims.policy[indices], length, 1.0 * self.data.recorded[indices]
+        )
         if self.slot is not None:
             spare = _unknown_length(self.data) * self.data.rows_each
-            slot = np.pad(self.slot[at], (0, length - len(at)), constant_values=spare)
+            slot = np.pad(self.slot[indices], (0, length - len(indices)), constant_values=spare)
             entries = entries._replace(slot=slot)
-        return entries, at[_filled(len(at), length)]
+        return entries, indices[_filled(len(indices), length)]
 
     def row(self, claim: Index) -> Index:
         return self.layout.row[self.classes.of_claim[claim]]
 
     def claimed(self) -> Claimed:
         claims = self.data.claims
-        entries, at = self.select(np.ones(len(claims.loss), bool))
+        entries, indices = self.select(np.ones(len(claims.loss), bool))
         _, first, number = np.unique(self.data.claim_number, True, True)
         holder = self.data.holder[claims.policy[first]]
         order = np.argsort(holder, kind="stable")
         earlier = np.empty(len(order))
         earlier[order] = np.arange(len(order)) - np.searchsorted(holder[order], holder[order])
-        delay = claims.delay[at]
+        delay = claims.delay[indices]
         return Claimed(
-            entries, earlier[number[at]], in_bands(np.nan_to_num(delay)), np.isfinite(delay)
+            entries, earlier[number[indices]], in_bands(np.nan_to_num(delay)), np.isfinite(delay)
         )
 
     def amounts(self, chosen: Flags) -> Amounts:
-        claims, (entries, at) = self.data.claims, self.select(chosen)
-        curve = np.where(claims.censored[at], SURVIVAL, DENSITY)
-        return Amounts(entries, self.row(at), curve, np.log(claims.loss[at]), np.zeros(len(at)))
+        claims, (entries, indices) = self.data.claims, self.select(chosen)
+        curve = np.where(claims.censored[indices], SURVIVAL, DENSITY)
+        return Amounts(
+            entries, self.row(indices), curve, np.log(claims.loss[indices]), np.zeros(len(indices))
+        )
 
     def totals(self, totals: Column) -> Amounts:
         policy = np.flatnonzero(totals > 0)
-        entries, at = self.entries(policy, self.length), policy[_filled(len(policy), self.length)]
-        row = self.layout.row[self.classes.of_policy[at]]
-        return Amounts(entries, row, 0 * row, np.log(totals[at]), np.log(self.data.exposure[at]))
+        entries, indices = (
+            self.entries(policy, self.length),
+            policy[_filled(len(policy), self.length)],
+        )
+        row = self.layout.row[self.classes.of_policy[indices]]
+        return Amounts(
+            entries, row, 0 * row, np.log(totals[indices]), np.log(self.data.exposure[indices])
+        )
 
     def sizes(self, chosen: Flags, counts: Index) -> Sizes:
-        entries, at = self.select(chosen)
-        return Sizes(entries, self.row(at), np.searchsorted(counts, self.data.claims.devices[at]))
+        entries, indices = self.select(chosen)
+        return Sizes(
+            entries, self.row(indices), np.searchsorted(counts, self.data.claims.devices[indices])
+        )
 
     def summed(self, chosen: Flags) -> list[Summed]:
         claims, lists = self.data.claims, []
         families = self.data.families[claims.policy]
         may_be_censored = claims.net and np.isfinite(self.data.policies.column("limit")).any()
         for family in np.unique(families[chosen]):
-            own = chosen & (families == family)
-            tabled = sums(str(family), np.where(own, claims.devices, 1).astype(int))
+            of_family = chosen & (families == family)
+            tabled = sums(str(family), np.where(of_family, claims.devices, 1).astype(int))
             for censored in (False, True):
-                some = own & (claims.censored == censored)
-                if not (some.any() or (censored and may_be_censored)):
+                selected = of_family & (claims.censored == censored)
+                if not (selected.any() or (censored and may_be_censored)):
                     continue
-                length = padded(int(some.sum()), _FEWEST_CENSORED) if censored else self.length
+                length = padded(int(selected.sum()), _FEWEST_CENSORED) if censored else self.length
                 # Where a claim could have reached its limit the list is there, even if it is empty.
-                entries, at = self.select(some if some.any() else own & (own.cumsum() == 1), length)
-                if not some.any():
+                entries, indices = self.select(
+                    selected if selected.any() else of_family & (of_family.cumsum() == 1), length
+                )
+                if not selected.any():
                     unused = None if entries.slot is None else 0 * entries.slot + entries.slot.max()
                     entries = entries._replace(weight=0 * entries.weight, slot=unused)
-                each = dataclasses.replace(tabled, count=tabled.count[at], row=tabled.row[at])
-                law = self.layout.law(self.row(at))
-                lists.append(Summed(entries, law, np.log(claims.loss[at]), each, censored))
+                each = dataclasses.replace(
+                    tabled, count=tabled.count[indices], row=tabled.row[indices]
+                )
+                law = self.layout.law(self.row(indices))
+                lists.append(Summed(entries, law, np.log(claims.loss[indices]), each, censored))
         return lists
 
     def series(self, chosen: Flags, sizes: int) -> list[SizeMixture]:
-        claims, (entries, at) = self.data.claims, self.select(chosen)
-        policy, lists = claims.policy[at], []
+        claims, (entries, indices) = self.data.claims, self.select(chosen)
+        policy, lists = claims.policy[indices], []
         alike = (entries.weight > 0) & np.isnan(cost_units(self.data)[policy])
         for family in np.unique(self.data.families[policy[alike]]):
             tabled = sums(str(family), np.arange(1, sizes))
             for censored in (False, True):
-                own = alike & (self.data.families[policy] == family)
-                if (own := own & (claims.censored[at] == censored)).any():
-                    lists.append(SizeMixture(own, self.layout.law(self.row(at)), tabled, censored))
+                eligible = alike & (self.data.families[policy] == family)
+                eligible = eligible & (claims.censored[indices] == censored)
+                if eligible.any():
+                    lists.append(
+                        SizeMixture(eligible, self.layout.law(self.row(indices)), tabled, censored)
+                    )
         return lists
 
 
 def _of_each_claim(data: Observations, classes: Classes, has_density: Flags) -> Column:
-    """Its terms with no parameter. The tables hold densities of the log loss, not of a payment."""
+    """Each claim's terms that have no parameter: its depth's probability, and a Jacobian.
+
+    The Jacobian is needed because the tables hold densities of the log loss, not of a payment.
+    """
     jacobian = np.log(np.where(has_density, data.claims.loss * data.claims.slope, 1.0))
     return np.log(classes.depth_chance[classes.of_claim]) - jacobian
 
 
 def _constant(data: Observations, each: Column) -> Column:
-    """By policy."""
+    """Each policy's terms that have no parameter, given those of ``each`` claim."""
     if data.totals is not None:
         return -np.log(np.where(data.totals > 0, data.totals, 1.0))
     constant = np.bincount(data.claims.policy, each * data.recorded, len(data.policies))
@@ -281,15 +304,18 @@ def _unknown_length(data: Observations) -> int:
 
 
 def _unknown_causes(data: Observations, each: Column) -> tuple[UnknownCauses | None, Index | None]:
-    """With each claim's slot."""
-    if not (blank := ~data.recorded).any():
+    """List the claims whose cause is blank, and give each candidate its slot in that list."""
+    blank = ~data.recorded
+    if not blank.any():
         return None, None
     length, policy = _unknown_length(data), data.claims.policy[blank]
     claim = np.unique(data.claim_number[blank], return_inverse=True)[1]
     constant = np.full((length, data.rows_each), _IMPOSSIBLE)
-    constant[claim, data.cause[policy]], constant[claim.max() + 1 :] = each[blank], 0.0
+    constant[claim, data.cause[policy]] = each[blank]
+    constant[claim.max() + 1 :] = 0.0  # padding
     holder, slot = np.zeros(length, int), np.full(len(blank), constant.size)
-    holder[claim], slot[blank] = data.holder[policy], claim * data.rows_each + data.cause[policy]
+    holder[claim] = data.holder[policy]
+    slot[blank] = claim * data.rows_each + data.cause[policy]
     return UnknownCauses(constant, holder, 1.0 * (np.arange(length) <= claim.max())), slot
 
 
@@ -301,7 +327,7 @@ def _prepare(data: Observations, effort: TableResolution) -> Prepared:
     unsized = informative & ~sized
     with_loss = np.zeros(0, int) if totals is None else np.flatnonzero(totals > 0)
 
-    series = effort.series * bool(unsized.any())
+    series = effort.series if unsized.any() else 0
     counts = np.union1d(claims.devices[sized], np.arange(1, series)).astype(int)
     wanted = np.concatenate(
         [
@@ -313,7 +339,7 @@ def _prepare(data: Observations, effort: TableResolution) -> Prepared:
     wanted = np.unique(wanted) if len(wanted) else np.zeros(1, int)
     layout = lay_out(data, classes, wanted, effort.tree_nodes, bool(len(counts)))
 
-    since = [data.policies.column(name) for name in SINCE] * data.delayed
+    since = [data.policies.column(name) for name in SINCE] if data.delayed else []
     alike = classes.of_policy, data.deductible, data.given["rate"], *data.design.values.values()
     example, cell = distinct(*alike, data.cause, *since)
     policy = example[_filled(len(example), padded(len(example), _FEWEST))]
@@ -327,7 +353,8 @@ def _prepare(data: Observations, effort: TableResolution) -> Prepared:
     exposure = np.bincount(cell, counted, len(policy))
     cells = Cells(data.rows(policy), np.log(cost_units(data)[policy]), exposure, span)
     deductibles = None
-    if (applies := data.deductible[policy] > 0).any():
+    applies = data.deductible[policy] > 0
+    if applies.any():
         log_amount = np.log(np.where(applies, data.deductible[policy], 1.0))
         deductibles = Deductibles(applies, layout.row[classes.of_policy[policy]], log_amount)
 
@@ -363,7 +390,7 @@ def _prepare(data: Observations, effort: TableResolution) -> Prepared:
 
 
 def prepare(data: Observations, effort: TableResolution) -> Prepared:
-    """It is done once for each effort, and kept with the data."""
+    """Build the arrays for this resolution, or take them from the data's cache."""
     if effort not in data.cache:
         data.cache[effort] = _prepare(data, effort)
     return data.cache[effort]

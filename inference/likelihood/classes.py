@@ -1,7 +1,9 @@
-"""Sort policies into classes: those whose attacks have one law, whatever the parameters.
+"""Sort policies into *classes*, whose attacks have one distribution whatever the parameters.
 
-Such policies have the same tree, the same given values and the same stratum. A claim whose source
-depth was recorded has the law of an attack from that depth, and so a class of its own.
+Such policies have the same tree, the same given values and the same *stratum*, which is a segment
+with one level of each factor of p and q. The costly tables are then needed for each class, and not
+for each policy. A claim whose source depth was recorded has the distribution of an attack from that
+depth, and so a class of its own.
 """
 
 from typing import NamedTuple
@@ -33,14 +35,16 @@ def distinct(*columns: Floats | Integers | Mask) -> tuple[Index, Index]:
 
 
 class Classes(NamedTuple):
+    """The class of each policy and of each claim, and what defines each class."""
+
     of_policy: Index
     of_claim: Index
     policy: Index
     """One policy of each class."""
     depth: Column
-    """Each class's recorded source depth. NaN stands for the policy's law of depths."""
+    """Each class's recorded source depth. NaN stands for the policy's distribution of depths."""
     depth_chance: Column
-    """The probability of that depth under the policy's law, or 1."""
+    """The probability of that depth under the policy's distribution, or 1."""
 
 
 def depth_law(data: Observations, row: int, offspring_mean: float) -> Law:

@@ -31,7 +31,10 @@ def _merged(
     y: Floats | None = None,
     width: float = 1.0,
 ) -> tuple[Entries, Index, Floats]:
-    """New entries, the old one that each is like, and their log amounts."""
+    """Replace entries that agree in ``keys`` by weighted nodes in ``y``, if that halves the list.
+
+    Return the new entries, the index of an old entry that each resembles, and their log amounts.
+    """
     count = len(entries.weight)
     if count <= _MANY:
         return entries, np.arange(count), np.zeros(0) if y is None else y
@@ -48,6 +51,7 @@ def _merged(
 
 
 def condensed(arrays: Arrays, effort: TableResolution) -> Arrays:
+    """Shorten each long list of claims in ``arrays``, keeping the total log-likelihood."""
     if arrays.unknown is not None:  # a claim's candidates must stay together
         return arrays
     rows, width = arrays.cells.rows, _BAND * np.log(2) / effort.per_octave

@@ -1,8 +1,8 @@
 """The delay from a loss to its report, seen in whole days.
 
 Its hazard is constant within each of fourteen bands of days, so that it can take nearly any shape.
-With hazard h_j in band j, and w_j(t) days of that band before day t, the chance that a loss is
-still unreported after t days is
+With hazard h_j in band j, and w_j(t) days of that band before day t, the probability that a loss
+is still unreported after t days is
 
     S(t) = exp(-Σ h_j w_j(t)).
 
@@ -70,7 +70,7 @@ def _normal_score(days: Floats, parameters: Parameters) -> Floats:
 
 
 def log_chance(delay: Days, parameters: Parameters) -> Floats:
-    """Of a delay of so many whole days: S(d) - S(d + 1). A day lies within one band."""
+    """The log probability of a delay of d whole days, log(S(d) - S(d + 1))."""
     xp = namespace(delay, parameters)
     if HAZARD in parameters:
         hazard = xp.asarray(parameters[HAZARD])
@@ -83,14 +83,14 @@ def log_chance(delay: Days, parameters: Parameters) -> Floats:
 
 
 def days_known(time: Days, parameters: Parameters) -> Floats:
-    """∫ (1 - S) from 0 to that time."""
+    """The integral of 1 - S from 0 to ``time``: how many days' losses have been reported."""
     xp = namespace(time, parameters)
     if HAZARD in parameters:
         hazard = xp.asarray(parameters[HAZARD])
         unreported = xp.exp(-_at_edges(hazard))
         whole_bands = unreported[:-1] * -xp.expm1(-hazard[:-1] * _WIDTHS) / hazard[:-1]
-        own, into = hazard[time.band], time.days - xp.asarray(EDGES)[time.band]
-        last_band = unreported[time.band] * -xp.expm1(-own * into) / own
+        in_band, into = hazard[time.band], time.days - xp.asarray(EDGES)[time.band]
+        last_band = unreported[time.band] * -xp.expm1(-in_band * into) / in_band
         return time.days - (_EARLIER @ whole_bands)[time.band] - last_band
     median, sigma = (parameters[name] for name in DELAY)
     special, z = special_functions(xp), _normal_score(time.days, parameters)
@@ -98,6 +98,6 @@ def days_known(time: Days, parameters: Parameters) -> Floats:
 
 
 def known_share(least: Days, most: Days, parameters: Parameters) -> Floats:
-    """The part that has been reported, of the losses that happened evenly between two times ago."""
+    """The reported part of the losses that occurred evenly from ``most`` to ``least`` days ago."""
     days = days_known(most, parameters) - days_known(least, parameters)
     return namespace(days).clip(days / (most.days - least.days), TINY, 1.0)

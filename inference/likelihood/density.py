@@ -16,7 +16,11 @@ that has been reported, and a claim with both dates also has the probability of 
 - With severities only, there is no λ, and each claim's density is divided by S(d).
 - With causes, a policy is a Poisson process for each, of rate λ w_k. Each has its own d and its own
   censoring, from the sublimits. A claim whose cause is blank has the sum of its terms over k.
-- A period's total has the density of the compound Poisson law, and a total of 0 has exp(-λe).
+- A period's total has the density of the compound Poisson distribution, and a total of 0 has
+  probability exp(-λe).
+
+f and S are read from tables (see `tables`). A *cell* is a set of policies with the same frequency
+of claims (see `arrays`). A value is *lost* if the numerical inversion could not resolve it.
 """
 
 from typing import NamedTuple, Protocol
@@ -52,7 +56,7 @@ _FEWEST_ATTACKS = np.log(1e-7)  # a period: below it a total's density is propor
 
 
 class Source(Protocol):
-    """Where the laws come from: `LogTables` already computed, `Exact`, or `Splines`."""
+    """Where the distributions come from: `LogTables` already computed, `Exact`, or `Splines`."""
 
     def tables(self, laws: SeverityModels, values: AttackValues, reach: Reach) -> LogTables: ...
 
@@ -67,7 +71,7 @@ class Positions(NamedTuple):
 
 
 def locate(arrays: Arrays, parameters: Parameters) -> Positions:
-    """It takes NumPy's arrays as well, so that the host can choose the tables' grids."""
+    """Place the data in the tables. It takes NumPy's arrays too, so that grids can be chosen."""
     xp, cells, amounts = namespace(arrays, parameters), arrays.cells, arrays.amounts
     log_rate = log_rated("rate", parameters, cells.rows)
     log_rate = log_rate + log_of_cause("weight", parameters, cells.rows)
@@ -109,15 +113,20 @@ def _interpolated(
     return interpolate(curves, (row, first, start), (across, along))
 
 
-def _amounts(arrays: Arrays, amounts: Amounts, tables: LogTables, at: Positions) -> LogValues:
-    """``tables`` are by row. Beyond the grid a value falls away, so that a search turns back."""
+def _amounts(
+    arrays: Arrays, amounts: Amounts, tables: LogTables, positions: Positions
+) -> LogValues:
+    """Read each amount's log density, or log survival function, from its row of the tables.
+
+    Beyond the grid a value falls away, so that a search for the mode turns back.
+    """
     grid, cell = tables.grid, amounts.entries.cell
     assert grid is not None and tables.curves is not None
-    log_amount, curve = amounts.log_amount - at.log_unit[cell], amounts.curve
+    log_amount, curve = amounts.log_amount - positions.log_unit[cell], amounts.curve
     outside = grid.step * _beyond((log_amount - grid.origin) / grid.step, tables.curves.shape[2])
     one_attack = jnp.zeros(())
     if arrays.totals:
-        log_attacks = amounts.log_exposure + at.log_rate[cell]
+        log_attacks = amounts.log_exposure + positions.log_rate[cell]
         one_attack = log_attacks - jnp.exp(log_attacks)
         curve = (jnp.maximum(log_attacks, _FEWEST_ATTACKS) - grid.attack_origin) / grid.attack_step
         outside += grid.attack_step * _beyond(curve, grid.attack_nodes)
@@ -128,7 +137,7 @@ def _amounts(arrays: Arrays, amounts: Amounts, tables: LogTables, at: Positions)
         lost |= jnp.abs(doubt) > _DOUBTFUL
     reading = LogValues(value + one_attack - outside, lost)
     for series in arrays.series:
-        reading = _redone(reading, series, amounts.row, log_amount, tables, at.values.cv)
+        reading = _redone(reading, series, amounts.row, log_amount, tables, positions.values.cv)
     return reading
 
 
@@ -144,7 +153,10 @@ def _redone(
     tables: LogTables,
     cv: Vector,
 ) -> LogValues:
-    """Redo the rarest amounts as Σ P(size = n) · the law of n costs: slow, but all positive."""
+    """Recompute the rarest amounts as Σ_n P(size = n) g_n, where g_n is for the sum of n costs.
+
+    g_n is a density or a survival function. This is slow, but no term is negative, so none cancels.
+    """
     assert tables.sizes is not None
     value, lost = jnp.asarray(reading.value), jnp.asarray(reading.lost)
     rarity = jnp.where(series.eligible, -frozen(value), -np.inf)
@@ -164,8 +176,11 @@ def _redone(
     )
 
 
-def _summed(summed: Summed, at: Positions) -> LogValues:
-    log_amount, cv = summed.log_amount - at.log_unit[summed.entries.cell], at.values.cv[summed.law]
+def _summed(summed: Summed, positions: Positions) -> LogValues:
+    log_amount, cv = (
+        summed.log_amount - positions.log_unit[summed.entries.cell],
+        positions.values.cv[summed.law],
+    )
     value = _sum_of_costs(summed.sums, summed.censored, log_amount, cv)
     return LogValues(value, summed.sums.doubtful(cv))
 
@@ -180,17 +195,18 @@ class LikelihoodTerms(NamedTuple):
 
 
 def terms(arrays: Arrays, source: Source, parameters: Parameters) -> LikelihoodTerms:
+    """Evaluate the pieces of the log-likelihood, which `total` or `by_holder` then add up."""
     arrays, parameters = jax.tree.map(jnp.asarray, (arrays, dict(parameters)))
-    at = locate(arrays, parameters)
-    tables = source.tables(arrays.laws, at.values, at.reach)
+    positions = locate(arrays, parameters)
+    tables = source.tables(arrays.laws, positions.values, positions.reach)
     by_row = (tables.curves, tables.sizes, tables.lost_curves, tables.lost_sizes)
     tables = LogTables(tables.grid, *jax.tree.map(arrays.laws.blend, by_row))
     grid, observed = tables.grid, []
 
-    log_above = log_known = jnp.zeros_like(at.log_rate)
+    log_above = log_known = jnp.zeros_like(positions.log_rate)
     if (deductibles := arrays.deductibles) is not None:
         assert grid is not None and tables.curves is not None
-        log_amount = deductibles.log_amount - at.log_unit
+        log_amount = deductibles.log_amount - positions.log_unit
         entry = _interpolated(
             tables.curves, grid, deductibles.row, np.asarray(SURVIVAL, np.int32), log_amount
         )
@@ -201,27 +217,29 @@ def terms(arrays: Arrays, source: Source, parameters: Parameters) -> LikelihoodT
 
     if (claims := arrays.claims) is not None:
         cell = claims.entries.cell
-        value = -log_above[cell] if arrays.severity_only else at.log_rate[cell]
+        value = -log_above[cell] if arrays.severity_only else positions.log_rate[cell]
         if arrays.spans is not None:
             value += jnp.where(claims.dated, log_chance(claims.delay, parameters), log_known[cell])
         if "frailty" in parameters:
             value += jnp.log1p(claims.earlier * parameters["frailty"])
         observed.append((claims.entries, LogValues(value, np.False_)))
     if arrays.amounts is not None:
-        observed.append((arrays.amounts.entries, _amounts(arrays, arrays.amounts, tables, at)))
+        observed.append(
+            (arrays.amounts.entries, _amounts(arrays, arrays.amounts, tables, positions))
+        )
     if (sizes := arrays.sizes) is not None:
         assert tables.sizes is not None
         value = unsqueeze(tables.sizes[sizes.row, sizes.column])
         doubt = 0.0 if tables.lost_sizes is None else tables.lost_sizes[sizes.row, sizes.column]
         observed.append((sizes.entries, LogValues(value, jnp.abs(doubt) > _DOUBTFUL)))
-    observed += [(summed.entries, _summed(summed, at)) for summed in arrays.summed]
+    observed += [(summed.entries, _summed(summed, positions)) for summed in arrays.summed]
 
     covered: Mask = np.True_
     if grid is not None:
-        covered = jnp.ptp(at.reach.amounts) <= jnp.ptp(grid.log_amounts)
+        covered = jnp.ptp(positions.reach.amounts) <= jnp.ptp(grid.log_amounts)
         if grid.attack_nodes:
-            covered &= jnp.ptp(at.reach.attacks) <= jnp.ptp(grid.log_attacks)
-    return LikelihoodTerms(observed, jnp.exp(at.log_rate + log_above + log_known), covered)
+            covered &= jnp.ptp(positions.reach.attacks) <= jnp.ptp(grid.log_attacks)
+    return LikelihoodTerms(observed, jnp.exp(positions.log_rate + log_above + log_known), covered)
 
 
 def _unclaimed(arrays: Arrays, claim_rate: Vector, parameters: Parameters) -> Vector:
@@ -234,8 +252,8 @@ def _unclaimed(arrays: Arrays, claim_rate: Vector, parameters: Parameters) -> Ve
     return -(1 / frailty + arrays.counts) * jnp.log1p(frailty * expected)
 
 
-def _over_causes(unknown: UnknownCauses, found: LikelihoodTerms) -> LogValues:
-    """Each claim of unknown cause. It is in doubt if a likely candidate of it is."""
+def _over_causes(unknown: UnknownCauses, evaluated: LikelihoodTerms) -> LogValues:
+    """Sum each claim of unknown cause over its possible causes. It is lost if a likely one is."""
 
     def by_candidate(entries: Entries, values: Floats) -> Floats:
         assert entries.slot is not None
@@ -243,33 +261,36 @@ def _over_causes(unknown: UnknownCauses, found: LikelihoodTerms) -> LogValues:
         sums = jax.ops.segment_sum(values, entries.slot, unknown.constant.size + 1)
         return sums[:-1].reshape(unknown.constant.shape)
 
-    logs = unknown.constant + sum(by_candidate(x, y.value) for x, y in found.observed)
-    lost = sum(by_candidate(x, 1.0 * jnp.asarray(y.lost)) for x, y in found.observed)
+    logs = unknown.constant + sum(by_candidate(x, y.value) for x, y in evaluated.observed)
+    lost = sum(by_candidate(x, 1.0 * jnp.asarray(y.lost)) for x, y in evaluated.observed)
     return LogValues(logsumexp(logs, 1), (jax.nn.softmax(logs, 1) * lost).sum(1) > _DOUBTFUL)
 
 
-def total(arrays: Arrays, found: LikelihoodTerms, parameters: Parameters) -> Scalar:
+def total(arrays: Arrays, evaluated: LikelihoodTerms, parameters: Parameters) -> Scalar:
     """The log-likelihood of all the data."""
-    observed = sum(entries.weight @ reading.value for entries, reading in found.observed)
+    observed = sum(entries.weight @ reading.value for entries, reading in evaluated.observed)
     if arrays.unknown is not None:
-        observed += arrays.unknown.weight @ _over_causes(arrays.unknown, found).value
+        observed += arrays.unknown.weight @ _over_causes(arrays.unknown, evaluated).value
     if "frailty" in parameters:
-        unclaimed = _unclaimed(arrays, found.claim_rate, parameters).sum()
+        unclaimed = _unclaimed(arrays, evaluated.claim_rate, parameters).sum()
     else:  # the same, without going by policyholder
-        unclaimed = -(arrays.cells.exposure @ found.claim_rate)
+        unclaimed = -(arrays.cells.exposure @ evaluated.claim_rate)
     return arrays.constant.sum() + observed + unclaimed
 
 
 def by_holder(
     arrays: Arrays, source: Source, parameters: Parameters
 ) -> tuple[Vector, Scalar, Vector]:
-    """Each policyholder's log-likelihood, how many values are in doubt, and `LikelihoodTerms.claim_rate`."""
-    found = terms(arrays, source, parameters)
-    logs, lost = arrays.constant + _unclaimed(arrays, found.claim_rate, parameters), jnp.zeros(())
-    observed: list[tuple[Entries | UnknownCauses, LogValues]] = [*found.observed]
+    """Each policyholder's log-likelihood, the count of lost values, and each cell's frequency."""
+    evaluated = terms(arrays, source, parameters)
+    logs, lost = (
+        arrays.constant + _unclaimed(arrays, evaluated.claim_rate, parameters),
+        jnp.zeros(()),
+    )
+    observed: list[tuple[Entries | UnknownCauses, LogValues]] = [*evaluated.observed]
     if arrays.unknown is not None:
-        observed.append((arrays.unknown, _over_causes(arrays.unknown, found)))
+        observed.append((arrays.unknown, _over_causes(arrays.unknown, evaluated)))
     for entries, reading in observed:
         logs += jax.ops.segment_sum(entries.weight * reading.value, entries.holder, len(logs))
         lost += (entries.weight * reading.lost).sum()
-    return logs, lost, found.claim_rate
+    return logs, lost, evaluated.claim_rate

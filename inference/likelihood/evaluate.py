@@ -43,7 +43,7 @@ EFFORTS = (
 )
 """A fit starts with the first. Each of the others resolves sharper peaks and larger trees."""
 DEPTHS = ((1, 0), (8, 0), (8, 256), (8, 1024))
-"""Pairs of `TableResolution.stretch` and ``series``. Each reaches rarer claims than the one before."""
+"""Pairs of an effort's ``stretch`` and ``series``. Each reaches rarer claims than the last."""
 REFINEMENTS = (
     EFFORTS[1],
     EFFORTS[2],

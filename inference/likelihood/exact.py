@@ -1,4 +1,9 @@
-"""Compute the laws' tables exactly, at given parameters.
+"""Compute the tables of the severity distributions at given parameters, with no splines.
+
+Densities and survival functions come from inverting the loss's transform (`loss.log_table`), and
+are shaped (laws, curves, nodes). Probabilities of sizes come from the power series of the size's
+generating function or, for large counts and deep trees, from an FFT. They are shaped (laws,
+counts). See `laws` for what a law is, and `tables` for the entries.
 
 The same two kernels run in two ways. `tabulate_curves` and `tabulate_sizes` call them from the
 host, in batches of a fixed shape, so that one compilation serves any data. `Exact` calls them
@@ -45,19 +50,19 @@ from jaxperc.runtime.placement import in_threads
 _LAWS_AT_ONCE, _DEVICES_AT_ONCE = 16, 4096  # more would leave the cache
 _CHEAP_SERIES, _LONGEST_SERIES = 255, 4095  # sizes summed outright: always, and with more effort
 _SHORTEST_SERIES = 64
-_FFT_FLOOR, _FFT_TRUSTED = 1e-15, 1e4  # a size's chance by FFT, and how far above that it is right
+_FFT_FLOOR, _FFT_TRUSTED = 1e-15, 1e4  # least probability by FFT, and the multiple that is right
 
 
 @on_one_core
 def _curves(
     spec: LogTableSpec, trees: Trees, values: AttackValues, origin: Scalar, attacks: Vector | None
 ) -> LogTable:
-    """Of the trees along a first axis. Costs that all share are scalars, and are computed once."""
+    """The curves of trees along a first axis. Shared costs are scalars, and are computed once."""
 
     def one(own: dict[str, PyTree], values: AttackValues) -> LogTable:
         risk = dataclasses.replace(trees, own=own).risk(values)
         logs, lost = log_table(spec, risk, origin, None if attacks is None else jnp.exp(attacks))
-        if attacks is not None:  # without the chance of one attack it tends to a limit as λ falls
+        if attacks is not None:  # divided by P(one attack), it tends to a limit as λ falls
             logs = logs - (attacks - jnp.exp(attacks))[:, None]
         return LogTable(squeeze(logs), lost * 1.0)
 
@@ -84,16 +89,16 @@ def _sizes(spec: _SizeSpec, trees: Trees, values: AttackValues, counts: Integers
     def one(own: dict[str, PyTree], p: Scalar, q: Scalar) -> LogTable:
         costless = AttackValues(p, q, jnp.ones(()), jnp.ones(()))
         risk = with_filled_network(dataclasses.replace(trees, own=own).risk(costless))
-        chance: Floats = jnp.zeros(())
+        probability: Floats = jnp.zeros(())
         summed = counts < spec.series
         if spec.fft:
-            chance = size_transform(risk, trees.plan, spec.fft)[counts]
+            probability = size_transform(risk, trees.plan, spec.fft)[counts]
         if spec.series:
             series = size_series(risk, trees.kind, trees.plan, spec.series)
-            chance = jnp.where(summed, series[jnp.where(summed, counts, 0)], chance)
+            probability = jnp.where(summed, series[jnp.where(summed, counts, 0)], probability)
         floor = jnp.where(summed, TINY, _FFT_FLOOR)
-        lost = chance < floor * _FFT_TRUSTED
-        return LogTable(squeeze(jnp.log(jnp.maximum(chance, floor))), lost * 1.0)
+        lost = probability < floor * _FFT_TRUSTED
+        return LogTable(squeeze(jnp.log(jnp.maximum(probability, floor))), lost * 1.0)
 
     return jax.vmap(one)(trees.own, values.p, values.q)
 
@@ -121,7 +126,7 @@ def _in_batches(
         network = layout.groups[layout.group[tree[laws[0]]]].shared.network
         room = _DEVICES_AT_ONCE // (1 if network is None else network.topology.room)
         length = max(min(longest, room), 1)
-        batches += [(laws[at : at + length], length) for at in range(0, len(laws), length)]
+        batches += [(laws[start : start + length], length) for start in range(0, len(laws), length)]
 
     def run(batch: tuple[Index, int]) -> LogTable:
         laws = np.resize(*batch)
@@ -144,12 +149,14 @@ def tabulate_curves(
         spec = _curve_spec(trees, effort, PIECE)
         values = values._replace(cv=values.cv[0], scale=values.scale[0])
         pieces = [
-            call(_curves, (spec,), trees, values, origin, some)
-            for some, origin in itertools.product(attacks, origins)
+            call(_curves, (spec,), trees, values, origin, attack_nodes)
+            for attack_nodes, origin in itertools.product(attacks, origins)
         ]
 
         def joined(*x: Floats) -> Floats:
-            return np.block([[*x[at : at + len(origins)]] for at in range(0, len(x), len(origins))])
+            return np.block(
+                [[*x[start : start + len(origins)]] for start in range(0, len(x), len(origins))]
+            )
 
         return jax.tree.map(joined, *pieces)
 
@@ -159,7 +166,7 @@ def tabulate_curves(
 def tabulate_sizes(
     layout: TableLayout, tree: Index, values: AttackValues, counts: Index, effort: TableResolution
 ) -> LogTable:
-    """The probabilities of these ``counts`` of devices, likewise."""
+    """The probabilities of these ``counts`` of devices, for each tree with its values."""
 
     def work(trees: Trees, values: AttackValues) -> LogTable:
         spec = _size_spec(trees, int(counts.max()), effort)
@@ -178,7 +185,7 @@ class Exact:
     groups: list[Trees]
     """With a tree for each of their laws."""
     laws: Sequence[Integers]
-    """Those of each group."""
+    """The indices of each group's laws."""
     grid: LogGrid | None
     counts: Integers | None
     effort: TableResolution = dataclasses.field(metadata=STATIC)
@@ -191,7 +198,7 @@ class Exact:
 
         def by_law(work: Callable[[Trees, AttackValues], LogTable]) -> LogTable:
             pairs = zip(self.groups, self.laws, strict=True)
-            results = [work(trees, part(values, own)) for trees, own in pairs]
+            results = [work(trees, part(values, indices)) for trees, indices in pairs]
             return jax.tree.map(lambda *x: jnp.concatenate(x)[back], *results)
 
         def curves_on(grid: LogGrid, trees: Trees, values: AttackValues) -> LogTable:
@@ -216,8 +223,8 @@ def exact_source(
     laws = layout.laws
     by_group = members(layout.group[laws.tree])
     groups = [
-        trees.take(layout.place[laws.tree[own]])
-        for trees, own in zip(layout.groups, by_group, strict=True)
+        trees.take(layout.place[laws.tree[indices]])
+        for trees, indices in zip(layout.groups, by_group, strict=True)
     ]
     costs = laws.rows.segment, laws.rows.given["cost_mean"], laws.rows.given["cost_sd"], laws.unit
     one_cost = len(distinct(*costs)[0]) == 1

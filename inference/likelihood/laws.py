@@ -1,12 +1,17 @@
-"""The few laws of an attack that must be computed to give those of many classes.
+"""Choose the few severity distributions that must be computed to give those of many classes.
 
-A *tree* is all that the data fix of a law: the offspring, radius and source depth or the network,
-the cost family, and any given p, q or costs. A *law* is a tree with the parameters of one stratum.
+A *tree* is all that the data fix of an attack's loss: the offspring, radius and source depth or the
+network, the cost family, and any given p, q or costs. In this folder a *law* is one distribution
+that is actually computed: a tree with the parameters of one stratum (see `classes`).
 
 Firms of every size have a tree each. But log probabilities are smooth in log μ, the log of the mean
-offspring, while the variance is μ - 1. So the laws are computed at Chebyshev's nodes in log μ, and
-a class is a weighted sum of them. The laws are laid out in *blocks* of equal length, and each class
-is a *row* of weights on the laws of one block. A class that needs no interpolation has a single 1.
+offspring, while the variance is μ - 1. So the laws are computed at Chebyshev's nodes μ_j, and
+
+    table(μ) = Σ_j w_j(log μ) table(μ_j),    with w_j the weights of polynomial interpolation.
+
+The laws are laid out in *blocks* of equal length, and each class is a *row* of weights on the laws
+of one block, so the weights are shaped (blocks, rows, laws). A class that needs no interpolation
+has a single 1.
 """
 
 import dataclasses
@@ -35,19 +40,19 @@ from jaxperc.numerics.interpolation import chebyshev
 from jaxperc.numerics.types import AnyArray, Column, Floats, Index, Integers
 
 SHORT_TREE = 16  # levels: a deeper tree is traced apart, and its sizes come by FFT
-_SMOOTH_FROM = 1.3  # children: nearer to a chain, the log chance of a large cluster bends sharply
+_SMOOTH_FROM = 1.3  # children: nearer to a chain, a large cluster's log probability bends sharply
 _LEAST_CV = 1e-6  # stands for a fixed cost, which has no density
 _FEWEST_ROWS = 128  # of a block that interpolates, so that most books share a kernel
 _DIGITS = 12  # to which given costs must agree in their cv to share a law
 
 
 class AttackValues(NamedTuple):
-    """What a law has beside its tree. Amounts are measured in a *unit*: see `SeverityModels.unit`."""
+    """A law's parameters apart from its tree. Amounts are in units of `SeverityModels.unit`."""
 
     p: Floats
     q: Floats
     cv: Floats
-    """Of a device's cost."""
+    """The coefficient of variation of a device's cost."""
     scale: Floats
     """A device's mean cost in the unit. It is 1 unless a network has costs of its own."""
 
@@ -64,7 +69,7 @@ class Trees:
     own_costs: bool = dataclasses.field(metadata=STATIC)
 
     def risk(self, values: AttackValues) -> Risk:
-        """That of a single tree, as inside a `vmap` over ``own``."""
+        """Make the `Risk` of a single tree, as inside a `vmap` over ``own``."""
         costs = {"cost_mean": values.scale, "cost_sd": values.cv * values.scale}
         return assemble(self.shared, **self.own, p=values.p, q=values.q, **costs)
 
@@ -96,7 +101,7 @@ class SeverityModels:
         return jax.tree.map(lambda a, b: xp.where(xp.isnan(a), b, a), self.given, fitted)
 
     def blend(self, table: Floats) -> Floats:
-        """From a first axis of laws to one of rows."""
+        """Interpolate a table whose first axis is laws into one whose first axis is rows."""
         blocks, rows, laws = self.weights.shape
         if laws == 1:
             return table
@@ -109,14 +114,14 @@ class TableLayout(NamedTuple):
 
     laws: SeverityModels
     row: Index
-    """Each class's. It is 0 for a class that was not asked for."""
+    """Each class's row of weights. It is 0 for a class that was not asked for."""
     groups: list[Trees]
     """Trees are numbered through these in order."""
     group: Index
     place: Index
     """Each tree's group, and its place there."""
     given: AttackValues
-    """By tree."""
+    """The values that each tree gives, with NaN for a fitted one."""
 
     def law(self, row: Index) -> Index:
         """A law that has this row's parameters."""
@@ -125,7 +130,7 @@ class TableLayout(NamedTuple):
 
 
 def cost_units(data: Observations) -> Column:
-    """By policy: see `SeverityModels.unit`."""
+    """Each policy's unit of amounts, as `SeverityModels.unit` defines it."""
 
     def unit(network: Network) -> float:
         return np.nanmax([1.0, *network.cost_mean]) if network.has_costs else np.nan
@@ -150,7 +155,7 @@ class _Block(NamedTuple):
     served: Index
     """The classes that it gives."""
     row: Index
-    """Each one's, within the block."""
+    """The row of each of those classes, within the block."""
 
 
 def _blocks(
@@ -158,23 +163,25 @@ def _blocks(
 ) -> list[_Block]:
     """Arrays are by wanted class. A ``family`` of trees differs only in μ, if it is ``sized``."""
     blocks, exact = [], ~sized
-    for of_family in (at[sized[at]] for at in members(family)):
+    for of_family in (indices[sized[indices]] for indices in members(family)):
         logs = np.log(mean[of_family])
         if len(np.unique(logs)) <= nodes:
             exact[of_family] = True
             continue
-        for at in members(setting[of_family]):
-            sizes, row = np.unique(logs[at], return_inverse=True)
+        for indices in members(setting[of_family]):
+            sizes, row = np.unique(logs[indices], return_inverse=True)
             log_means, weights = chebyshev(logs.min(), logs.max(), nodes, sizes)
-            served = wanted[of_family[at]]
+            served = wanted[of_family[indices]]
             blocks.append(_Block(served[[0] * nodes], np.exp(log_means), weights, served, row))
 
     length, exact = nodes if blocks else 1, np.flatnonzero(exact)
     example, law = distinct(family[exact], setting[exact], mean[exact])
-    for number, at in enumerate(members(law // length)):
+    for number, indices in enumerate(members(law // length)):
         first = exact[np.resize(example[number * length : (number + 1) * length], length)]
-        served = wanted[exact[at]]
-        blocks.append(_Block(wanted[first], mean[first], np.eye(length), served, law[at] % length))
+        served = wanted[exact[indices]]
+        blocks.append(
+            _Block(wanted[first], mean[first], np.eye(length), served, law[indices] % length)
+        )
     return blocks
 
 
@@ -195,7 +202,7 @@ def _kind(data: Observations, row: int, sizes: bool) -> Kind:
 
 def _trees(data: Observations, rows: Index, depths: Column, means: Column, sizes: bool) -> Trees:
     """The trees of some policies of one form, with these source depths and mean offspring."""
-    first, numbers, own = rows[0], data.numbers, {}
+    first, numbers, by_tree = rows[0], data.numbers, {}
     shared = assemble(cost_family=str(data.families[first]), exposure=None)
     if (network := data.policies.item("network", first)) is None:
         moved = means != numbers["offspring_mean"][rows]
@@ -203,7 +210,7 @@ def _trees(data: Observations, rows: Index, depths: Column, means: Column, sizes
             depth_law(data, row, mean) if np.isnan(depth) else Law(np.array([depth]), np.ones(1))
             for row, depth, mean in zip(rows, depths, means, strict=True)
         ]
-        own = {
+        by_tree = {
             "offspring_mean": means,
             "offspring_var": np.where(moved, means - 1, numbers["offspring_var"][rows]),
             "radius": numbers["radius"][rows],
@@ -220,10 +227,10 @@ def _trees(data: Observations, rows: Index, depths: Column, means: Column, sizes
             source_weight=network.source_weight * possible,
         )
         shared = assemble(shared, network=network)
-    plan = full_plan(assemble(shared, **own, cost_mean=1.0, cost_sd=1.0))
+    plan = full_plan(assemble(shared, **by_tree, cost_mean=1.0, cost_sd=1.0))
     plan = plan._replace(fixed=False, narrow=True, checked=True)
     kind = None if network is not None else _kind(data, first, sizes)
-    return Trees(shared, own, plan, kind, network is not None and network.has_costs)
+    return Trees(shared, by_tree, plan, kind, network is not None and network.has_costs)
 
 
 def lay_out(
@@ -278,8 +285,11 @@ def lay_out(
     return TableLayout(
         laws,
         row_of_class,
-        [_trees(data, rows[at], depths[at], means[at], sizes) for at in by_group],
-        group=np.repeat(np.arange(len(by_group)), [len(at) for at in by_group]),
-        place=np.concatenate([np.arange(len(at)) for at in by_group]),
+        [
+            _trees(data, rows[of_group], depths[of_group], means[of_group], sizes)
+            for of_group in by_group
+        ],
+        group=np.repeat(np.arange(len(by_group)), [len(of_group) for of_group in by_group]),
+        place=np.concatenate([np.arange(len(of_group)) for of_group in by_group]),
         given=part(given, rows[np.concatenate(by_group)]),
     )

@@ -3,12 +3,13 @@
 A sampler asks for the likelihood some 50,000 times, always within a small box of p, q and the
 cost's cv. Every entry of a table is smooth in those. So each tree's exact tables are computed once,
 at a regular lattice of nodes in that box, and a tensor product of cubic splines goes through them.
-A law's table is then a weighted sum of 4 × 4 × 4 rows of coefficients, with no transform to invert.
+The table at any parameters is then a weighted sum of 4 × 4 × 4 rows of coefficients, with no
+transform to invert. A network with costs of its own may add a fourth axis, the scale of the costs.
 
-The splines are local, so a corner of the box in which a law is beyond the inversion spoils only
-that corner. Beyond the box they go on for one more step and then level off, and `Splines.wall`
-turns a sampler back. `sampling.accuracy` holds the
-result against the exact likelihood at the draws, and moves or refines the box.
+The *box* is the range of parameters that the nodes span. The splines are local, so a corner of it
+in which the inversion fails spoils only that corner. Beyond the box they go on for one more step
+and then level off, and a penalty, `Splines.wall`, turns a sampler back. `sampling.accuracy`
+compares the result with the exact likelihood at the draws, and moves or refines the box.
 """
 
 import functools
@@ -72,6 +73,8 @@ def coordinates(values: AttackValues, middle: AttackValues) -> AttackValues:
 
 
 def _values(place: AttackValues, middle: AttackValues) -> AttackValues:
+    """Invert `coordinates`."""
+
     def chance(x: Floats, middle: Floats) -> Floats:
         below, above = _margins(middle)
         return (1 + below + above) / (1 + np.exp(-x)) - below
@@ -99,7 +102,7 @@ def _read(coefficients: Coefficients, cells: Vector, tree: Integers, place: Vect
 
 @pytree
 class Splines:
-    """An axis along which no law moves has one coefficient."""
+    """The splines' coefficients and their lattice. An axis that is not fitted has only one."""
 
     grid: LogGrid | None
     curves: Coefficients | None
@@ -107,14 +110,13 @@ class Splines:
     middle: AttackValues
     first: Float[AnyArray, " axes"]
     step: Float[AnyArray, " axes"]
-    """Of the nodes, in `coordinates`."""
+    """The first node of each axis and the spacing of its nodes, in `coordinates`."""
     cells: Float[AnyArray, " axes"]
-    """Between the nodes. Any further coefficients are padding."""
+    """The number of intervals between the nodes. Any further coefficients are padding."""
 
     def _place(self, values: AttackValues) -> Float[AnyArray, "laws axes"]:
-        return (jnp.stack(coordinates(values, self.middle), 1) - self.first[None, :]) / self.step[
-            None, :
-        ]
+        points = jnp.stack(coordinates(values, self.middle), 1)
+        return (points - self.first[None, :]) / self.step[None, :]
 
     def wall(self, laws: SeverityModels, values: AttackValues) -> Scalar:
         """Nats to take off the log-likelihood: 0 inside the box, and growing beyond it."""
@@ -152,8 +154,8 @@ def _interpolate(
 ) -> Coefficients:
     """Tabulate every tree at every node, and solve for the coefficients along each axis."""
     shape = (len(layout.group), *map(len, axes))
-    tree, *at = np.indices(shape).reshape(len(shape), -1)
-    lattice = AttackValues(*(axis[x] for axis, x in zip(axes, at, strict=True)))
+    tree, *indices = np.indices(shape).reshape(len(shape), -1)
+    lattice = AttackValues(*(axis[x] for axis, x in zip(axes, indices, strict=True)))
     given = part(layout.given, tree)
     values = jax.tree.map(lambda a, b: np.where(np.isnan(a), b, a), given, lattice)
     table = tabulate(tree, values).reshape(*shape, -1)
@@ -188,9 +190,10 @@ def build_splines(
     counts: Index | None,
     effort: TableResolution,
 ) -> Splines:
-    """With so many ``nodes`` along each axis, padded to have ``room`` for so many.
+    """Compute exact tables on a lattice in ``box``, and fit the splines through them.
 
-    A ``grid`` asks for curves, and ``counts`` for sizes.
+    ``nodes`` is the count along each axis, and the arrays are padded to hold ``room`` nodes. Curves
+    are made if there is a ``grid``, and probabilities of sizes if there are ``counts``.
     """
     low, high = (coordinates(end, box.middle) for end in (box.low, box.high))
     counts_of_nodes = np.where(free_axes(layout), nodes, 1)

@@ -1,5 +1,10 @@
-"""The tables from which the likelihood reads every law: log densities, log survival functions and
-log probabilities of sizes. They are computed in `exact`, and interpolated in `splines`.
+"""The tables from which the likelihood reads every severity distribution.
+
+*Curves* are log densities and log survival functions of an attack's loss, on a grid that is even in
+the log amount. An *octave* of it is a doubling. For period totals the curves are log densities of
+the total, on a second grid in the log of the expected number of attacks. *Sizes* are the log
+probabilities that an attack hits so many devices. The tables are computed in `exact`, and
+interpolated in `splines`.
 
 A table holds asinh(v / 16) in place of each log value v. That is linear where claims are likely,
 and logarithmic far out, where v may fall by thousands between two nodes. Interpolating v itself
@@ -24,36 +29,38 @@ _ATTACK_STEP, _LEAST_ATTACK_STEP = 1.5, 0.04  # in steps of the log amount; and 
 
 
 class TableResolution(NamedTuple):
-    """How finely the likelihood is computed."""
+    """How finely the likelihood is computed. Variables of this type are called ``effort``."""
 
     terms: int
-    """Of the inversion's series."""
+    """The number of terms in the inversion's series."""
     per_octave: int
-    """Nodes of a table."""
+    """The nodes of a curve for each doubling of the amount."""
     tree_nodes: int
-    """In log μ, where firms of many sizes are interpolated."""
+    """The nodes in the log of the mean offspring, where firms of many sizes are interpolated."""
     stretch: int = 1
-    """Of the inversion's period, for claims that are too rare for its rounding."""
+    """A multiplier of the inversion's period, for claims that are too rare for its rounding."""
     series: int = 0
     """How many sizes are summed outright for the claims that are rarer still."""
 
     def finer(self) -> "TableResolution":
-        """The effort that checks this one."""
+        """Double the terms and the nodes, to get a resolution that checks this one."""
         return TableResolution(2 * self.terms, 2 * self.per_octave, 2 * self.tree_nodes, *self[3:])
 
 
 def squeeze(value: Floats) -> Floats:
+    """Turn a log value into a table's entry."""
     xp = namespace(value)
     return xp.arcsinh(xp.maximum(value, _LOWEST) / _LINEAR)
 
 
 def unsqueeze(entry: Floats) -> Floats:
+    """Turn a table's entry back into a log value."""
     growth = namespace(entry).exp(entry)
     return _LINEAR / 2 * (growth - 1 / growth)
 
 
 class Reach(NamedTuple):
-    """The least and the greatest log amount that is read, in its unit; and log attacks."""
+    """The ranges that the tables must cover: of log amounts, and of log expected attacks."""
 
     amounts: Float[AnyArray, " 2"]
     attacks: Float[AnyArray, " 2"]

@@ -1,12 +1,15 @@
-"""Hold the sampler's interpolated likelihood against the exact one, and refine it until they agree.
+"""Compare the sampler's interpolated likelihood with the exact one, and refine it until they agree.
 
-An error that is the same at every draw would not change the posterior. So the measure is the sd,
-over some draws, of the difference between the two log-likelihoods. The exact side inverts the
-transforms afresh at each draw, with twice the terms and nodes, and so shares no approximation.
+An error that is the same at every draw would not change the posterior. So the measure is
 
-The splines' box is first `moved` to the draws. Then the remedies are, from the cheapest: reach
-further into the tails for claims that are lost there; invert more finely; give the splines more
-nodes; and last, do without them.
+    error = sd over some draws of (exact log-likelihood - interpolated log-likelihood).
+
+The exact side inverts the transforms afresh at each draw, with twice the terms and nodes, and so
+shares no approximation. A claim is *lost* if it lies too far in a tail for that inversion.
+
+The splines' *box*, the range of parameters that they cover, is first `moved` to the draws. Then the
+remedies are, from the cheapest: reach further into the tails for lost claims; invert more finely;
+give the splines more nodes; and last, do without them.
 """
 
 import dataclasses
@@ -44,7 +47,7 @@ class Accuracy(NamedTuple):
 
 
 def spaced(positions: Host, most: int) -> Host:
-    """Evenly spaced ones, from any leading axes."""
+    """Take up to ``most`` evenly spaced positions, after flattening any leading axes."""
     flat = positions.reshape(-1, positions.shape[-1])
     return flat[np.linspace(0, len(flat) - 1, min(most, len(flat))).astype(int)]
 
@@ -52,15 +55,15 @@ def spaced(positions: Host, most: int) -> Host:
 def widened(
     box: ParameterBounds, room: float = _ROOM, least: float = _LEAST_ROOM
 ) -> ParameterBounds:
-    """With more at each end: this part of its width, and this much besides."""
+    """Widen a box at each end by ``room`` times its width plus ``least``, in logits or logs."""
 
     def ends(low: Floats, high: Floats, widest: tuple[float, float]) -> Host:
         low, high = np.clip([low, high], widest[0] + least, widest[1] - least)
         more = min(room * (high - low), _MOST_ROOM) + least
         return np.clip([low - more, high + more], *widest)
 
-    def reach(own: Floats) -> Host:
-        return ends(own[0], own[1], np.median(own) + _WIDEST_REACH / 2 * np.array([-1, 1]))
+    def reach(span: Floats) -> Host:
+        return ends(span[0], span[1], np.median(span) + _WIDEST_REACH / 2 * np.array([-1, 1]))
 
     scales = [(special.logit, special.expit)] * 2 + [(np.log, np.exp)] * 2
     axes = zip(scales, box.low, box.high, _WIDEST, strict=True)
@@ -75,12 +78,13 @@ def widened(
 
 
 def _ends(target: Target, box: ParameterBounds) -> Host:
-    """(low, high) by the axes that some law moves along, in the splines' coordinates."""
+    """A box's ends in the splines' coordinates, shaped (2, fitted axes)."""
     ends = np.array([coordinates(end, target.box.middle) for end in (box.low, box.high)])
     return ends[:, free_axes(target.prepared.layout)]
 
 
 def _holds(target: Target, needed: ParameterBounds) -> bool:
+    """Whether the target's box and grid cover the ``needed`` ranges, to within a small margin."""
     least = widened(needed, 0, 0)
     (low, high), (lowest, highest) = _ends(target, target.box), _ends(target, least)
     if (grid := target.grid) is not None:
@@ -92,13 +96,13 @@ def _holds(target: Target, needed: ParameterBounds) -> bool:
 
 
 def moved(target: Target, positions: Host, shrink: bool = True) -> Target:
-    """This target if its box holds these draws and is not much wider. Else one whose box is so."""
+    """Move the box to fit these draws. If it already fits them, return the same target."""
     if not target.interpolates:
         return target
     needed = box_of(target.prepared, target.parameters(spaced(positions, _ENCLOSED)))
     box = widened(needed)
     if _holds(target, needed):
-        widths, wanted = (np.ptp(_ends(target, one), axis=0) for one in (target.box, box))
+        widths, wanted = (np.ptp(_ends(target, bounds), axis=0) for bounds in (target.box, box))
         return target.within(box) if shrink and np.any(widths > _LOOSE * wanted) else target
     # Draws that press against the wall would go further than they could, so that side leaps.
     old, leap = target.box, widened(target.box, 1.0)
@@ -116,6 +120,7 @@ def _exact(target: Target, positions: Host, finer: bool) -> tuple[Host, int]:
 
 
 def assess(target: Target, positions: Host) -> Accuracy:
+    """Measure the target's error, and count its lost claims, at a few of these positions."""
     positions = spaced(positions, _CHECKED)
     exact, lost = _exact(target, positions, finer=True)
     error = np.std(exact - target.beside(positions).log_likelihood)
@@ -123,7 +128,11 @@ def assess(target: Target, positions: Host) -> Accuracy:
 
 
 def _deeper(target: Target, positions: Host, lost: int) -> Target | None:
-    """A stretch always helps, if only by moving the claims' values. A series must lose fewer."""
+    """Reach further into the tails, or return None if nothing helps.
+
+    A longer period of inversion (``stretch``) is always accepted. A direct sum over cluster sizes
+    (``series``) is accepted only if it loses fewer claims.
+    """
     for stretch, series in DEPTHS[DEPTHS.index(target.effort[3:]) + 1 :]:
         effort = target.effort._replace(stretch=stretch, series=series)
         deeper = dataclasses.replace(target, effort=effort)

@@ -29,6 +29,7 @@ class Weights(NamedTuple):
 
 
 def weights(data: Observations) -> Weights | None:
+    """Map proportions that add up to 1 onto the blank weights. None if no weight is fitted."""
     if "weight" not in data.by_cause:
         return None
     given = given_values(data.causes, "weight")

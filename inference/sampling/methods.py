@@ -1,7 +1,8 @@
 """The three methods of `fit`: from a posterior's modes to its draws.
 
-Each ends by holding its interpolated likelihood against the exact one at the draws. If they
-differ, the likelihood is refined and the draws are made again.
+`by_nuts` runs Markov chains, and `by_normal` serves both ``map`` and ``svi``. Each ends by
+comparing its interpolated likelihood with the exact one at the draws. If they differ, the
+likelihood is refined and the draws are made again, in up to four attempts.
 """
 
 import itertools
@@ -49,14 +50,15 @@ class Drawn(NamedTuple):
     positions: Host
     """Shaped (chains, draws, unknowns)."""
     accuracy: Accuracy | Exception
-    """Or why it could not be measured."""
+    """The error of the interpolated likelihood, or why it could not be measured."""
     stats: dict[str, Host] | None = None
-    """NUTS's."""
+    """The sampler's statistics, if the method was NUTS."""
     normal: tuple[Mode, float] | None = None
     """A quick method's approximation, and the share of draws that importance weights would keep."""
 
 
 def _counter(progress: Progress, stage: str, done: int, total: int) -> Callable[[int], None]:
+    """Make a function through which several threads can report their steps to ``progress``."""
     lock, count = threading.Lock(), [done]
 
     def advance(more: int) -> None:
@@ -69,7 +71,10 @@ def _counter(progress: Progress, stage: str, done: int, total: int) -> Callable[
 
 
 def _checked(target: Target, positions: Host, last: bool) -> tuple[Target, Accuracy | Exception]:
-    """A check that fails does not take the draws with it."""
+    """Measure the accuracy at the draws, and return a better target if they must be made again.
+
+    An error in the check is returned in place of the accuracy, so that the draws are kept.
+    """
     try:
         accuracy = assess(target, positions)
         if last:
@@ -84,14 +89,18 @@ def _checked(target: Target, positions: Host, last: bool) -> tuple[Target, Accur
 def _warm_up(
     target: Target, modes: list[Mode], settings: Settings, progress: Progress
 ) -> tuple[Target, nuts.Frame, list[nuts.Chain]]:
-    """The chains also show how far the posterior reaches, which a mode's curvature may not."""
+    """Tune the step size and the frame, in phases, and move the splines' box after each.
+
+    The chains show how far the posterior reaches, which a mode's curvature may not.
+    """
     frame, chains = nuts.first_chains(target, modes, settings.chains, settings.seed)
     advance = _counter(progress, "Warming up", 0, settings.chains * settings.warmup)
     lengths = [len(x) for x in np.array_split(np.arange(settings.warmup), _PHASES) if len(x)]
     seen = np.zeros((settings.chains, 0, len(frame.centre)))
     for phase, steps in enumerate(lengths, 1):
         chains, run = nuts.run_chains(target, frame, chains, steps, _ACCEPTANCES[0], advance)
-        settled = run.positions[:, int(_SETTLING * steps) * (phase == 1) :]
+        unsettled = int(_SETTLING * steps) if phase == 1 else 0
+        settled = run.positions[:, unsettled:]
         seen = np.concatenate([seen, settled], 1)
         if phase < len(lengths):
             frame = nuts.corrected(frame, seen)
@@ -130,7 +139,7 @@ def by_nuts(
     progress: Progress,
     converged: Callable[[nuts.Samples], bool],
 ) -> Drawn:
-    """Chains that diverge start again from where they are, with shorter steps."""
+    """Warm up and sample. Chains that diverge start again where they are, with shorter steps."""
     target, frame, chains = _warm_up(target, modes, settings, progress)
     cautions = [*_ACCEPTANCES[1:]]
 
@@ -157,6 +166,7 @@ def by_nuts(
 
 
 def by_normal(target: Target, mode: Mode, settings: Settings, progress: Progress) -> Drawn:
+    """Draw from a normal approximation. The draws are returned as a single chain."""
     progress("Approximating", 0, 1)
     count = settings.chains * (settings.draws or BLOCK)
     for attempt in itertools.count(1):

@@ -1,4 +1,15 @@
-"""Find the posterior's modes by L-BFGS from many starts, on the unconstrained scale."""
+"""Find the posterior's modes by L-BFGS from many starts, on the unconstrained scale.
+
+The *objective* U is minus the log posterior density, with its gradient. At a minimum with Hessian
+H, Laplace's approximation is a normal distribution with covariance H⁻¹ = root rootᵀ, so that
+
+    log mass = log det(root) - U + a constant.
+
+Modes are ranked by that mass and not by their height, since a narrow peak may hold little
+probability. Several starts are needed because amounts alone can often be explained either by many
+cheap devices or by a few dear ones. H comes from central differences of the gradient, so no second
+derivative has to be compiled. A *nat* is a unit of log density.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -25,6 +36,8 @@ RIVAL = 4.0
 
 
 class Mode(NamedTuple):
+    """A minimum of the objective, whose ``value`` is minus the log posterior density there."""
+
     position: Position
     value: float
     root: Root
@@ -39,12 +52,15 @@ class Mode(NamedTuple):
 def descend(
     objective: Objective, start: Position, root: Root, settled: float
 ) -> tuple[Position, float]:
-    """In the coordinates that a rough covariance's ``root`` makes round."""
+    """Minimise from ``start``, until a step gains less than ``settled``. Return the end and value.
+
+    The search runs in coordinates whitened by ``root``, the square root of a rough covariance.
+    """
     first = objective(start)[0]
 
-    def gain(step: Position) -> tuple[float, Position]:
-        value, slope = objective(start + root @ step)
-        return value - first if np.isfinite(value) else _WALL, root.T @ slope
+    def change(step: Position) -> tuple[float, Position]:
+        value, gradient = objective(start + root @ step)
+        return value - first if np.isfinite(value) else _WALL, root.T @ gradient
 
     last = [np.inf]
 
@@ -55,12 +71,13 @@ def descend(
 
     options = {"maxiter": _ITERATIONS, "maxcor": _MEMORY, "ftol": 0.0}
     end = optimize.minimize(
-        gain, 0 * start, jac=True, method="L-BFGS-B", callback=stop_if_settled, options=options
+        change, 0 * start, jac=True, method="L-BFGS-B", callback=stop_if_settled, options=options
     )
     return start + root @ end.x, first + end.fun
 
 
 def curvature(objective: Objective, position: Position, value: float) -> Mode:
+    """Make the normal approximation at a position, and say whether that is a true minimum."""
     steps = _DIFFERENCE * np.eye(len(position))
     differences = [objective(position + step)[1] - objective(position - step)[1] for step in steps]
     hessian = np.nan_to_num(np.array(differences) / (2 * _DIFFERENCE))
@@ -79,7 +96,7 @@ def _scales(objective: Objective, position: Position) -> Root:
 
 
 def _polished(objective: Objective, position: Position, value: float) -> Mode:
-    """Much data make a narrow valley, which a descent follows only once it knows the curvature."""
+    """Alternate descents with new curvatures, to follow the narrow valley that much data make."""
     mode = curvature(objective, position, value)
     for _ in range(_POLISHES):
         position, value = descend(objective, mode.position, mode.root, _SETTLED)
@@ -125,5 +142,6 @@ def find_modes(objective: Objective, starts: Host, within: float, progress: Prog
 
 
 def rivals(modes: list[Mode], within: float = RIVAL) -> list[Mode]:
+    """Keep the modes whose log mass is ``within`` so many nats of the greatest, best first."""
     ranked = sorted(modes, key=lambda mode: -mode.log_mass)
     return [mode for mode in ranked if mode.log_mass > ranked[0].log_mass - within]

@@ -1,4 +1,12 @@
-"""The quick methods: a normal approximation, at the best mode or by variational inference."""
+"""The quick methods: a normal approximation, at the best mode or by variational inference.
+
+Both draw positions as x = centre + root z, with z standard normal. The method ``map`` takes the
+centre and the root from the mode and its curvature, which is Laplace's approximation. The method
+``svi`` starts there and maximises the evidence lower bound.
+
+The approximation is judged by importance weights w, the posterior density over the normal one. For
+n draws, (Σ w)² / (n Σ w²) is the effective share of them. It is 1 if the posterior is normal.
+"""
 
 import jax
 import numpy as np
@@ -48,8 +56,12 @@ def variational(model: Model, mode: Mode, seed: int) -> Mode:
 def normal_draws(
     objective: Objective, mode: Mode, count: int, seed: int
 ) -> tuple[PerDraw, PerDraw, float]:
-    """Draws from a normal approximation; some that the posterior finds plausible too; and the
-    share that importance weights would keep."""
+    """Draw from the normal approximation ``mode``, and weigh the first draws against the posterior.
+
+    Returns:
+        The positions, shaped (count, unknowns); those of the weighed ones that the posterior finds
+        plausible too; and the effective share of the draws under importance weights.
+    """
     z = np.random.default_rng([seed, 2]).standard_normal((count, len(mode.position)))
     positions = mode.position + z @ mode.root.T
     weighed = positions[:_WEIGHED]

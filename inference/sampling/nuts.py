@@ -52,6 +52,8 @@ class Frame(NamedTuple):
 
 
 class Chain(NamedTuple):
+    """One chain's state in the frame. ``slope`` is the gradient of the potential at ``z``."""
+
     z: Vector
     potential: Scalar
     slope: Vector
@@ -92,11 +94,14 @@ def _stride(
         averaging = average(acceptance - state.accept_prob, chain.averaging)
         tuned = choose(jnp.isnan(acceptance), chain[-2:], (jnp.exp(averaging[0]), averaging))
         moved = Chain(state.z, state.potential_energy, state.z_grad, state.rng_key, *tuned)
-        return moved, (state.z, {name: getattr(state, own) for name, own in _STATS.items()})
+        return moved, (
+            state.z,
+            {name: getattr(state, attribute) for name, attribute in _STATS.items()},
+        )
 
-    def record(at: Integers, carried: tuple[Chain, _Steps]) -> tuple[Chain, _Steps]:
-        chain, one = step(carried[0])
-        return chain, jax.tree.map(lambda rows, x: rows.at[at].set(x), carried[1], one)
+    def record(index: Integers, carried: tuple[Chain, _Steps]) -> tuple[Chain, _Steps]:
+        chain, draw = step(carried[0])
+        return chain, jax.tree.map(lambda rows, x: rows.at[index].set(x), carried[1], draw)
 
     kinds = {"diverging": bool, "n_steps": int}
     stats = {name: jnp.zeros(_STRIDE, kinds.get(name, float)) for name in _STATS}
@@ -104,11 +109,11 @@ def _stride(
     return jax.lax.fori_loop(0, steps, record, (chain, empty))
 
 
-def _chain(z: Position, value: float, slope: Position, key: Host, step_size: float) -> Chain:
+def _chain(z: Position, value: float, gradient: Position, key: Host, step_size: float) -> Chain:
     """Its tuning starts afresh. The state is that of NumPyro's `dual_averaging`."""
     zero = np.zeros(())
     averaging = zero, np.log(step_size), zero, np.zeros((), int), np.log(10 * step_size)
-    return Chain(z, np.asarray(value), slope, key, np.asarray(step_size), averaging)
+    return Chain(z, np.asarray(value), gradient, key, np.asarray(step_size), averaging)
 
 
 def _kernel(target: Target, size: int) -> jax.stages.Compiled:
@@ -119,7 +124,7 @@ def _kernel(target: Target, size: int) -> jax.stages.Compiled:
 
 
 def compile_ahead(target: Target, size: int) -> None:
-    """While the modes are sought. Any error shows again when the kernel is needed."""
+    """Compile the sampler while the modes are sought. An error recurs when it is needed."""
     device, pool = default_device(), ThreadPoolExecutor(1)
 
     def work() -> None:
@@ -131,15 +136,15 @@ def compile_ahead(target: Target, size: int) -> None:
 
 
 def _placed(target: Target, frame: Frame, position: Position, key: Host, step: float) -> Chain:
-    value, slope = target.objective(position)
+    value, gradient = target.objective(position)
     z = np.linalg.solve(frame.root, position - frame.centre)
-    return _chain(z, value, frame.root.T @ slope, key, step)
+    return _chain(z, value, frame.root.T @ gradient, key, step)
 
 
 def first_chains(
     target: Target, modes: list[Mode], count: int, seed: int
 ) -> tuple[Frame, list[Chain]]:
-    """The chains take the modes in turn."""
+    """Make the first frame, and start ``count`` chains near the modes, taking these in turn."""
     frame, chains = Frame(modes[0].position, modes[0].root), []
     for number in range(count):
         random, mode = np.random.default_rng([seed, 1, number]), modes[number % len(modes)]
@@ -161,10 +166,10 @@ def continued(target: Target, frame: Frame, chains: list[Chain], run: Samples) -
 
 
 def corrected(frame: Frame, positions: Host) -> Frame:
-    """The frame of the draws' own covariance, as far as they can tell it from the old frame's.
+    """Correct the frame toward the draws' own covariance, as far as they can tell the two apart.
 
-    Each of their correlations has a variance of 1/n by chance. They are shrunk toward 0 by the
-    part of their sum of squares that this explains.
+    Each sample correlation of n independent draws has a variance of 1/n from noise alone. The
+    correlations are shrunk toward 0 by the part of their sum of squares that this explains.
     """
     z = np.linalg.solve(frame.root, (positions.reshape(-1, len(frame.centre)) - frame.centre).T)
     size, independent = len(z), _INDEPENDENT * z.shape[1]
@@ -188,7 +193,11 @@ def run_chains(
     acceptance: float | None,
     advance: Callable[[int], None],
 ) -> tuple[list[Chain], Samples]:
-    """With an ``acceptance`` they tune their step size. ``advance`` is told of each few steps."""
+    """Advance every chain by ``steps``, and return the chains with their draws.
+
+    With an ``acceptance``, each tunes its step size toward that acceptance probability. ``advance``
+    is called with the number of steps done, every few steps.
+    """
     kernel, device = _kernel(target, len(frame.centre)), default_device()
     wanted = np.asarray(acceptance or np.nan)
     placed, stopped = jax.device_put(frame, device), threading.Event()

@@ -1,4 +1,9 @@
-"""Weak default priors, and how a user replaces them."""
+"""Weak default priors, and how a user replaces them.
+
+A prior is written as a text such as ``Beta(2, 8)``, in a TOML or JSON file or in a mapping. It is
+kept as a family's name and its arguments, so that it can be checked before NumPyro is imported and
+can be stored in a fit's file.
+"""
 
 from __future__ import annotations
 
@@ -88,7 +93,8 @@ def parse_prior(name: str, given: str | Prior | Distribution) -> Prior:
         raise InputError(
             f"there is no prior for {quoted(name)}: use {listing(NAMES, 30)}, or a factor's name"
         )
-    if (family := type(given).__name__) in _FAMILIES and hasattr(given, "log_prob"):
+    family = type(given).__name__
+    if family in _FAMILIES and hasattr(given, "log_prob"):
         fields = {
             "Beta": ("concentration1", "concentration0"),
             "LogNormal": ("loc", "scale"),
@@ -98,22 +104,23 @@ def parse_prior(name: str, given: str | Prior | Distribution) -> Prior:
         given = Prior(
             family, tuple(float(getattr(given, f)) for f in fields.get(family, _FAMILIES[family]))
         )
-    found = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", str(given))
-    family = next((f for f in _FAMILIES if found and f.lower() == found[1].lower()), "")
+    match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", str(given))
+    family = next((f for f in _FAMILIES if match and f.lower() == match[1].lower()), "")
     try:
-        arguments = tuple(float(part) for part in found[2].split(",")) if found else ()
+        arguments = tuple(float(part) for part in match[2].split(",")) if match else ()
     except ValueError:
         arguments = ()
     if not family or len(arguments) != len(_FAMILIES[family]) or not np.isfinite(arguments).all():
         raise InputError(f"the prior of {name} is {quoted(given)}: write one of {usage}")
-    free = family in ("LogNormal", "Uniform", "Normal")
+    # The first argument of these families is a location, which need not be positive.
+    positive = arguments[1:] if family in ("LogNormal", "Uniform", "Normal") else arguments
     if (
         family == "Normal"
         and not name.endswith("_trend")
         and (name.endswith("_spread") or not of_factor)
     ):
         raise InputError(f"{name} cannot be negative, so it takes no Normal prior")
-    if min(arguments[free:]) <= 0 or (family == "Uniform" and not 0 <= arguments[0] < arguments[1]):
+    if min(positive) <= 0 or (family == "Uniform" and not 0 <= arguments[0] < arguments[1]):
         raise InputError(
             f"the prior of {name} is {given}: give positive arguments, and bounds in order"
         )
@@ -156,7 +163,7 @@ def read_priors(source: PriorsLike) -> dict[str, Prior]:
 
 
 def default_priors(amounts: Column, factors: Sequence[Factor] = ()) -> dict[str, Prior]:
-    """Money enters through the median amount alone, so no answer depends on the currency."""
+    """The default priors. They use money only through the median amount, so any currency serves."""
     typical = np.median(amounts) if len(amounts) else _UNKNOWN_COST
     return {
         "rate": Prior("LogNormal", (-1.5, 2.5)),

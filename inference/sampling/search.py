@@ -1,7 +1,9 @@
-"""Where a fit begins: its starting points, and the search for modes in a box that closes on them.
+"""Choose a fit's starting points, and search for its modes while the splines' box closes on them.
 
-The first splines span all likely values, and so are rough. The modes found on them say where to
-put a smaller box, whose modes say the same, until the box stays put.
+The *box* is the range of p, q and the costs within which splines interpolate the likelihood (see
+`likelihood.splines`). The first box spans all likely values, so its splines are rough. The modes
+found on them say where to put a smaller box, and the search is repeated there until the box stays
+put and the splines agree with the exact likelihood.
 """
 
 import dataclasses
@@ -51,6 +53,7 @@ def _rough_values(data: Observations, shrink: float) -> dict[str, float]:
 
 
 def _unconstrained(prior: Prior, wanted: float | None) -> float:
+    """Put a starting value, or else the prior's median, on the unconstrained scale."""
     low, high = prior.support
     if low == -np.inf:
         return float(prior.quantile(0.5))
@@ -91,6 +94,7 @@ def first_target(data: Observations, priors: dict[str, Prior]) -> tuple[Target, 
 
 
 def _about(modes: list[Mode], spread: float) -> Host:
+    """Draw points from each mode's normal approximation, with its sds multiplied by ``spread``."""
     normal = np.random.default_rng(0).standard_normal((_AROUND, len(modes[0].position)))
     return np.concatenate([mode.position + spread * normal @ mode.root.T for mode in modes])
 

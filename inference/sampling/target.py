@@ -1,7 +1,15 @@
-"""The posterior as a pure function of one unconstrained vector, and its use from the host.
+"""The posterior as a pure function of one unconstrained vector, and its use from NumPy code.
 
-`potential` takes everything else as an argument, a `Model`. So it is compiled once for all data of
-one shape, and the command keeps it between runs.
+A *position* x holds every sampled variable on its log or logit scale, shaped (unknowns,). With θ(x)
+the parameters there, the *potential* is
+
+    U(x) = -log prior(θ(x)) - log |det dθ/dx| - log L(θ(x)).
+
+When L is interpolated, a penalty (the *wall*) is added beyond the *box* that the splines cover.
+
+`potential` takes everything but x as one argument, a `Model`. So it is compiled once for all data
+of one shape, and the command keeps it between runs. A `Target` holds the choices of how L is
+approximated, and builds the `Model` from them.
 """
 
 import dataclasses
@@ -50,7 +58,7 @@ class Model(NamedTuple):
 
 
 class Beside(NamedTuple):
-    """What comes with a potential."""
+    """By-products of the potential: the log-likelihood, and each cell's claim frequency."""
 
     log_likelihood: Scalar
     claim_rate: Floats
@@ -65,8 +73,8 @@ def _unravel(hierarchy: Hierarchy, position: Vector) -> dict[str, Floats]:
 
 
 def _variables(hierarchy: Hierarchy, position: Vector) -> dict[str, Floats]:
-    found = constrain_fn(draw_parameters, (hierarchy,), {}, _unravel(hierarchy, position), True)
-    return {name: value for name, value in found.items() if not name.startswith("_")}
+    variables = constrain_fn(draw_parameters, (hierarchy,), {}, _unravel(hierarchy, position), True)
+    return {name: value for name, value in variables.items() if not name.startswith("_")}
 
 
 @jax.jit  # so that the search and the sampler share one trace
@@ -75,11 +83,11 @@ def potential(model: Model, position: Vector) -> tuple[Scalar, Beside]:
     hierarchy, arrays, source = model
     of_priors = potential_energy(draw_parameters, (hierarchy,), {}, _unravel(hierarchy, position))
     parameters = _variables(hierarchy, position)
-    found = terms(arrays, source, parameters)
-    log_likelihood = total(arrays, found, parameters)
+    evaluated = terms(arrays, source, parameters)
+    log_likelihood = total(arrays, evaluated, parameters)
     if isinstance(source, Splines):
         log_likelihood -= source.wall(arrays.laws, arrays.laws.values(parameters))
-    return of_priors - log_likelihood, Beside(log_likelihood, found.claim_rate)
+    return of_priors - log_likelihood, Beside(log_likelihood, evaluated.claim_rate)
 
 
 @on_one_core
@@ -96,9 +104,9 @@ def variables_at(hierarchy: Hierarchy, positions: Host) -> Values:
     flat = positions.reshape(-1, positions.shape[-1])
     batches = np.resize(flat, (-(-len(flat) // _AT_ONCE), _AT_ONCE, flat.shape[1]))
     results = [call(_many_variables, (), hierarchy, batch, brief=True) for batch in batches]
-    found = jax.tree.map(lambda *x: np.concatenate(x)[: len(flat)], *results)
-    names = [name for name in dict.fromkeys([*FITTED, *sorted(found)]) if name in found]
-    return {n: found[n].reshape(positions.shape[:-1] + found[n].shape[1:]) for n in names}
+    joined = jax.tree.map(lambda *x: np.concatenate(x)[: len(flat)], *results)
+    names = [name for name in dict.fromkeys([*FITTED, *sorted(joined)]) if name in joined]
+    return {n: joined[n].reshape(positions.shape[:-1] + joined[n].shape[1:]) for n in names}
 
 
 def parameters_of(data: Observations, values: Values, at: Index | slice = slice(None)) -> Values:
@@ -108,9 +116,9 @@ def parameters_of(data: Observations, values: Values, at: Index | slice = slice(
 
 
 def box_of(prepared: Prepared, draws: Values) -> ParameterBounds:
-    """The least box that holds every law's fitted values under these draws."""
+    """The smallest box that holds the fitted p, q and costs of every class under these draws."""
     located = [locate(prepared.arrays, point) for point in each_draw(draws)]
-    values = jax.tree.map(lambda *x: np.stack(x), *(one.values for one in located))
+    values = jax.tree.map(lambda *x: np.stack(x), *(place.values for place in located))
     fitted = [
         x[:, np.isnan(given)] if np.isnan(given).any() else np.full(1, 0.5)
         for x, given in zip(values, prepared.layout.laws.given, strict=True)
@@ -118,7 +126,7 @@ def box_of(prepared: Prepared, draws: Values) -> ParameterBounds:
     low, middle, high = (
         AttackValues(*x) for x in np.transpose([np.quantile(x, [0, 0.5, 1]) for x in fitted])
     )
-    return ParameterBounds(low, middle, high, joint_reach([one.reach for one in located]))
+    return ParameterBounds(low, middle, high, joint_reach([place.reach for place in located]))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -146,7 +154,7 @@ class Target:
 
     @property
     def interpolates(self) -> bool:
-        """Splines that would not fit in memory give way to exact tables, which are far slower."""
+        """Whether splines are used. If too large, they give way to far slower exact tables."""
         if self.lattice >= len(LATTICES):
             return False
         entries = spline_entries(self.prepared.layout, LATTICES[self.lattice], self.grid)
@@ -174,14 +182,14 @@ class Target:
 
     def objective(self, position: Position) -> tuple[float, Position]:
         """The potential and its gradient. Where either is not finite, the potential is infinite."""
-        (value, _), slope = self._kernel(self.model, position)
-        value, slope = float(value), np.asarray(slope)
-        return (value, slope) if np.isfinite(value + slope.sum()) else (np.inf, 0 * position)
+        (value, _), gradient = self._kernel(self.model, position)
+        value, gradient = float(value), np.asarray(gradient)
+        return (value, gradient) if np.isfinite(value + gradient.sum()) else (np.inf, 0 * position)
 
     def beside(self, positions: Host) -> Beside:
-        """Along a first axis."""
-        found = [self._kernel(self.model, position)[0][1] for position in positions]
-        return jax.tree.map(lambda *x: np.stack(x), *found)
+        """Evaluate the potential's by-products at each position, and stack them on a first axis."""
+        results = [self._kernel(self.model, position)[0][1] for position in positions]
+        return jax.tree.map(lambda *x: np.stack(x), *results)
 
     def values(self, positions: Host) -> Values:
         return variables_at(self.hierarchy, positions)
@@ -190,6 +198,6 @@ class Target:
         return parameters_of(self.data, self.values(positions))
 
     def within(self, box: ParameterBounds) -> "Target":
-        """Its grid never shrinks, since a new shape would be compiled anew."""
+        """Change the box. The grid never shrinks, since a new shape would be compiled anew."""
         octaves = self.least_octaves if self.grid is None else self.grid.octaves
         return dataclasses.replace(self, box=box, least_octaves=octaves)

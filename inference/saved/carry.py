@@ -1,4 +1,15 @@
-"""Carry a fit into a book: the draws of each value for a row's segment and its own record."""
+"""Carry a fit into a book: the draws of each value for a row's segment and its own record.
+
+Pricing may use fewer draws than the fit has. They are chosen so that their means and covariances
+match those of all the draws, which leaves less noise than thinning would.
+
+With a frailty of variance φ, a firm that had n claims where m were expected has a gamma factor on
+its frequency, with
+
+    mean = (1/φ + n) / (1/φ + m),      variance / mean² = 1 / (1/φ + n).
+
+This is the Poisson-gamma credibility formula. A new firm has n = m = 0.
+"""
 
 import numpy as np
 import polars as pl
@@ -98,6 +109,7 @@ class Carried:
         return np.broadcast_to(np.isnan(sum(given)), len(policies))
 
     def on_own_record(self, policies: Policies) -> Flags:
+        """Whether each policy is priced on its own claims, as a firm that the fit has seen."""
         return self.takes_frailty(policies) & (self.holders(policies) < len(self._holders))
 
     def holders(self, policies: Policies) -> Index:
@@ -109,7 +121,11 @@ class Carried:
         ).to_numpy()
 
     def record(self, holders: Index, applies: Flags) -> tuple[Record, ByDraw, ByDraw]:
-        """What `credibility` reads, for a kernel: the rows', then by draw the cells' and ways'."""
+        """Give the inputs of `credibility` as arrays that a compiled kernel can take.
+
+        They are the rows' `Record`, the cells' claim frequencies shaped (cells, draws), and the
+        patterns shaped (ways, draws). See `experience` for cells and patterns.
+        """
         history = self._history[holders]
         lengths = np.diff(history.indptr)
         used = np.arange(max(lengths.max(), 1))[None] < lengths[:, None]
@@ -144,9 +160,9 @@ def _representative(draws: dict[str, PerDraw], effects: list[str], count: int) -
     features = np.column_stack([3 * white, white**2, white[:, pairs[0]] * white[:, pairs[1]]])
     features -= features.mean(0)
     kept, lengths = np.linspace(0, len(table) - 1, count).astype(int), (features**2).sum(1)
-    for at in range(count):
-        rest = features[kept].sum(0) - features[kept[at]]
+    for slot in range(count):
+        rest = features[kept].sum(0) - features[kept[slot]]
         cost = lengths + 2 * features @ rest
-        cost[np.delete(kept, at)] = np.inf
-        kept[at] = cost.argmin()
+        cost[np.delete(kept, slot)] = np.inf
+        kept[slot] = cost.argmin()
     return np.sort(kept)

@@ -1,8 +1,15 @@
 """Each policyholder's own record: its claims, and how many each draw expected of it.
 
-Under a frailty these two give the firm's factor when it is priced (see `carry`). A matrix of firms
-by draws would outweigh the rest of the file. But its logarithm moves from draw to draw in a few
-ways only, so it is kept as loadings on those, to within a thousandth.
+Under a frailty these two give the firm's credibility factor when it is priced (see `carry`). A
+*cell* is a set of policies with one claim frequency. With few cells, the file keeps each cell's
+frequency by draw and each firm's exposure in each cell.
+
+With many cells, a matrix of firms by draws would outweigh the rest of the file. But its logarithm
+has nearly low rank, so it is kept as principal components, to within a thousandth:
+
+    log expected[firm, draw] = centre[firm] + Σ_k loading[firm, k] pattern[k, draw].
+
+The file calls the axis k ``way``.
 """
 
 from collections.abc import Iterable

@@ -1,4 +1,13 @@
-"""A book against a fit, as a sparse design matrix and the coefficients that it multiplies."""
+"""A book against a fit, as a sparse design matrix and the coefficients that it multiplies.
+
+For each fitted parameter, on its log or logit scale,
+
+    value[policy, draw] = Σ_j design[policy, j] coefficients[j, draw].
+
+A policy has one entry for its segment and one for each factor. The design depends only on the book,
+and the coefficients are a function of the draws. So an array of policies by draws need not be built
+in advance, and the draws may be traced by JAX.
+"""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -52,8 +61,8 @@ def rating_design(policies: Policies, carried: Carried | None) -> RatingDesign:
     heights = [len(block) for block in blocks(carried.draws)]
     starts = np.cumsum([0, *heights])
     terms = {
-        name: [(starts[at] + (segment if heights[at] > 1 else first), ones)]
-        for at, name in enumerate(fitted)
+        name: [(starts[index] + (segment if heights[index] > 1 else first), ones)]
+        for index, name in enumerate(fitted)
     }
     for start, factor in zip(starts[len(fitted) :], factors, strict=False):
         if factor in coded:
@@ -68,11 +77,13 @@ def rating_design(policies: Policies, carried: Carried | None) -> RatingDesign:
         for name in terms.keys() & moved:
             terms[name].append(term)
     design = {
-        name: Sparse(*map(np.column_stack, zip(*own, strict=True))) for name, own in terms.items()
+        name: Sparse(*map(np.column_stack, zip(*entries, strict=True)))
+        for name, entries in terms.items()
     }
 
     # The last blocks are a row of zeros, and then the table for claims-made rows, if there are any.
-    if (young := carried.unmatured(policies)) is not None:
+    young = carried.unmatured(policies)
+    if young is not None:
         design[UNMATURED] = young._replace(column=young.column + starts[-1] + 1)
 
     record = None
