@@ -1,8 +1,17 @@
-"""The whole job, stage by stage: each policy, the draws, the covariances, and the tail.
+"""Price a whole book, stage by stage: each policy, the draws, the covariances, and the tail.
 
-`compute` is the one route from a book's values to its figures. With no grids it finds them,
-refining each stage until it meets its tolerance. With grids it is a pure function, and can be
-traced.
+With L the book's total, L_i a row's loss and θ a draw of the fit,
+
+    Var L = E[Σ_i Var(L_i | θ) + Σ_i Σ_{j ≠ i} Cov(L_i, L_j | θ)] + Var E(L | θ).
+
+1. `run.policy_figures` prices each row at the *pivots*, the few draws that stand for the rest.
+2. `run.over_draws` interpolates to every draw, which gives the intervals and the last term.
+3. `firm_batches.covariances` gives the middle term, from layers, frailties and events.
+4. `tail.book_tail` inverts the Laplace transform of L, and `tail.attribution` shares out the TVaR.
+
+There are two ways in. `refine` finds the grids, making each stage finer until it meets its
+tolerance. `compute` is given the grids, so it is a pure function of the values and can be traced.
+Both run `_stages`, so that `price` and `evaluate` share their arithmetic.
 """
 
 from typing import NamedTuple
@@ -57,10 +66,13 @@ class Grids(NamedTuple):
     policies: PolicyGrids
     classes: list[FirmClass]
     pairs: Scenarios | None
+    """The pairs of events over which covariances are summed, if there are aggregate terms."""
     tail: TailGrids | None
 
 
 class Outcome(NamedTuple):
+    """All that one pass through the stages gives, before it is turned into tables and warnings."""
+
     run: Run
     grids: Grids
     outline: BookMoments
@@ -69,14 +81,15 @@ class Outcome(NamedTuple):
     by_draw: DrawTotals
     """The book's mean and premium under each draw, and the mean of its variance under each."""
     draws_error: Floats
-    """By row, as a part of its tolerance."""
+    """Each row's error of interpolation between the draws, over its tolerance."""
     sd_error: Floats
+    """The relative error of the book's sd that comes from the covariances."""
     tail: InvertedTail | None
     shares: Attribution | None
 
 
 class _MorePivots(Exception):
-    """Interpolating between the draws missed its tolerance, by so many times."""
+    """Interpolating between the draws missed its tolerance by the factor ``times``."""
 
     def __init__(self, times: Floats) -> None:
         # A doubling of the pivots cuts the error by about 3. Each count that is tried compiles its
@@ -86,12 +99,12 @@ class _MorePivots(Exception):
 
 
 def _finite(value: Floats) -> Floats:
-    """Stand-ins for infinity become it."""
+    """Kernels use a huge finite number for infinity. This turns it back into infinity."""
     return namespace(value).where(value > INFINITE_FROM, np.inf, value)
 
 
 def _draws_error(run: Run, figures: Figures) -> Floats:
-    """Of carrying each row from the pivots to every draw, as a part of its tolerance."""
+    """Each row's error of interpolation from the pivots to every draw, over its tolerance."""
     xp, premium = namespace(figures), figures.columns["premium"]
     if not isinstance(figures.by_draw, Polynomials):
         return xp.zeros(len(premium))
@@ -122,6 +135,7 @@ def _with_draws(run: Run, figures: Figures) -> tuple[Columns, Columns, Floats, F
 
 
 def _tail_totals(run: Run, tail: InvertedTail) -> dict[str, PyTree]:
+    """The fields of `Total` that come from the book's tail."""
     var, tvar, errors = tail.reading[:3]
     totals: dict[str, PyTree] = {"value_at_risk": var, "tail_value_at_risk": tvar}
     if run.values.draws:
@@ -139,6 +153,11 @@ def _tail_totals(run: Run, tail: InvertedTail) -> dict[str, PyTree]:
 
 
 def _stages(run: Run, grids: Grids | None, shares_wanted: bool) -> Outcome:
+    """Run the stages in order. With no ``grids`` they are found on the way.
+
+    Raises:
+        _MorePivots: If the grids are being found, and the run has too few pivots.
+    """
     job, request = run.job, run.job.request
     run, figures = policy_figures(run)
     xp = namespace(figures)
@@ -147,21 +166,26 @@ def _stages(run: Run, grids: Grids | None, shares_wanted: bool) -> Outcome:
         raise _MorePivots(draws_error.max())
     from_fit, totals, mean, premium = _with_draws(run, figures)
 
-    classes, pairs = (
-        grids[1:3] if grids else (firm_classes(run, figures), event_pairs(run, figures))
-    )
+    if grids is None:
+        classes, pairs = firm_classes(run, figures), event_pairs(run, figures)
+    else:
+        classes, pairs = grids.classes, grids.pairs
     classes, between, missed = covariances(run, figures, classes, pairs)
-    given_draw = figures.within + between
+    given_draw = figures.within + between  # each row's covariance with the book, given the draw
     by_draw = DrawTotals(mean, given_draw.sum(), premium)
     variance = by_draw.variance + mean.var()
     sd = _finite(root(variance))
-    outline, tail, shares = BookMoments(figures, classes, mean, sd), None, None
-    if grids.tail if grids else job.wants_tail and sd < np.inf:
+    outline = BookMoments(figures, classes, mean, sd)
+
+    tail, shares = None, None
+    has_tail = grids.tail is not None if grids else job.wants_tail and sd < np.inf
+    if has_tail:
         tail = book_tail(run, outline, grids and grids.tail)
         if grids is None and run.grids.draws.basis and tail.reading.errors.draws > DRAWS_TOLERANCE:
             raise _MorePivots(tail.reading.errors.draws / DRAWS_TOLERANCE)
         shares = attribution(run, outline, tail) if shares_wanted else None
 
+    # What is left is to gather the columns and the totals that were asked for.
     names = request.columns(with_fit=bool(run.values.draws))
     by_cause = (
         {}
@@ -223,7 +247,7 @@ def _stages(run: Run, grids: Grids | None, shares_wanted: bool) -> Outcome:
 def compute(
     job: Job, values: Values, runner: Runner, principle: str, loading: Floats, grids: Grids
 ) -> Outcome:
-    """On given grids."""
+    """Price the ``values`` on given ``grids``, with no refinement. It can be traced."""
     run = Run(
         job, values, inputs(job, values), runner, principle, loading, None, grids.policies, {}
     )
@@ -233,19 +257,28 @@ def compute(
 def refine(
     job: Job, runner: Runner, every_draw: bool, margin: float = 1.0, shares: bool = True
 ) -> Outcome:
-    """On new grids, which meet the ``margin`` times each tolerance for the values as read."""
-    read, fewest = inputs(job, job.values), FEWEST_FOR_TAILS if job.request.needs_tails else FEWEST
+    """Price the job's values as they were read, on grids that are found for them.
+
+    Args:
+        job: The book, and what is asked of it.
+        runner: What runs the kernels over their batches.
+        every_draw: Whether to price every draw directly. Otherwise the stages start on a few
+            pivots, and start again with more whenever those are too few.
+        margin: The factor on each numerical tolerance. Below 1 the grids are finer.
+        shares: Whether to divide the book's TVaR, if it has one, among the rows and events.
+    """
+    read = inputs(job, job.values)
+    fewest = FEWEST_FOR_TAILS if job.request.needs_tails else FEWEST
     if job.values.draws.keys() & BY_CAUSE:
         fewest = FEWEST_FOR_CAUSES
     count = None if every_draw else fewest
     while True:
         grids = first_grids(job, pivot_draws(read.rating, read.fit, count))
         pricing = job.request.principle, np.array(job.request.loading)
+        run = Run(job, job.values, read, runner, *pricing, margin, grids, {})
         try:
             with np.errstate(invalid="ignore", over="ignore"):
-                return _stages(
-                    Run(job, job.values, read, runner, *pricing, margin, grids, {}), None, shares
-                )
+                return _stages(run, None, shares)
         except _MorePivots as more:
             count = count and more.factor * count
 

@@ -1,6 +1,12 @@
 """Lay a book out as batches of firms, and find the covariances between its rows.
 
-Firms share a kernel if they have as many periods and layers, and read the same groups of tables.
+A *firm* is the rows that depend on each other even without events: the layers of one period, which
+meet the same attacks, and the periods that share a frailty. A kernel must see a whole firm at once,
+so rows are gathered into arrays shaped (firms, periods, layers). Firms are of one *class*, and
+share a kernel, if they have as many periods and layers, read the same groups of tables, and agree
+in having aggregate terms or not.
+
+Given the draw, two rows covary only within a firm or through events. `covariances` adds the two.
 """
 
 from collections.abc import Callable
@@ -29,7 +35,7 @@ from jaxperc.pricing.rating import rated
 from jaxperc.runtime.batches import Batches, once
 
 _IN_CACHE, _MOST_FIRMS = 2**20, 64  # values in a batch's largest arrays, and its firms
-_NEGLECTED = 1e-7  # the chance of more claims than a tower is summed over
+_NEGLECTED = 1e-7  # the probability of more claims than a tower is summed over
 _MOST_CLAIMS, _MOST_VECTORS = 60, 4000
 _MOST_NODES = 96  # of a frailty's quadrature
 _MOST_CELLS = 4**6
@@ -41,9 +47,10 @@ class FirmClass(NamedTuple):
 
     spec: FirmSpec
     groups: tuple[int, ...]
-    """Of tables: one for each period, or one for all."""
+    """The groups of tables that they read: one for each period, or one for all."""
     rows: Int[np.ndarray, "firms periods layers"]
     real: Bool[np.ndarray, "firms periods layers"]
+    """False where a period with fewer layers is padded."""
 
 
 def _layout(run: Run) -> list[tuple[Host, Host]]:
@@ -80,6 +87,7 @@ def _most_claims(mean: Host, frailty: Host) -> int:
 
 
 def _counts(run: Run, rows: Host, claims: Host, frailty: Host) -> Counts:
+    """How many claims to sum over for layers with aggregate terms. Too many are refused."""
     hits = np.asarray(run.inputs.hits)[rows]
     others = (
         most_events(float(hits[..., 1:].sum(-1).max()), 100 * _NEGLECTED)
@@ -87,7 +95,9 @@ def _counts(run: Run, rows: Host, claims: Host, frailty: Host) -> Counts:
         else 0
     )
     most = Counts(hits.shape[-1], max(_most_claims(claims + hits[..., :1], frailty), 3), others)
-    vectors = (most.own + 1) * np.prod([(others + at) / at for at in range(1, most.streams)])
+    vectors = (most.own + 1) * np.prod(
+        [(others + stream) / stream for stream in range(1, most.streams)]
+    )
     if most.own > _MOST_CLAIMS or vectors > _MOST_VECTORS:
         busiest = np.unique(rows.ravel()[np.argsort(-claims.max(-1).ravel())[:1]])
         raise InputError(
@@ -99,7 +109,11 @@ def _counts(run: Run, rows: Host, claims: Host, frailty: Host) -> Counts:
 
 
 def _frailty_nodes(claims: Host, frailty: Host) -> int:
-    """Each node cuts the error of E exp(-c · factor) by (y / (1 + y))², with y = c · frailty."""
+    """How many nodes of Gauss's rule sum out a firm's gamma factor, to about 1e-6.
+
+    With c the firm's expected claims and y = c · frailty, each node cuts the error of
+    E exp(-c · factor) by (y / (1 + y))².
+    """
     total = claims.sum(1)
     y = total * frailty.max(1) + TINY
     needed = np.log(1e-6) / (2 * np.log(y / (1 + y))) + 2 * np.sqrt(total * y)
@@ -107,7 +121,7 @@ def _frailty_nodes(claims: Host, frailty: Host) -> int:
 
 
 def firm_classes(run: Run, figures: Figures) -> list[FirmClass]:
-    """Planned on concrete values."""
+    """Sort the firms into classes, and size their kernels. The values must not be traced."""
     columns, group = run.values.columns, run.grids.in_the_book.group
     retained = columns["aggregate_deductible"] > 0
     capped = retained | (columns["aggregate_limit"] < np.inf)
@@ -115,26 +129,26 @@ def firm_classes(run: Run, figures: Figures) -> list[FirmClass]:
     for rows, real in _layout(run):
         flags = capped[rows].any((1, 2))
         for alike in members(distinct_rows(np.column_stack([group[rows[..., 0]], flags]))[1]):
-            own = rows[alike]
-            groups = tuple(group[own[0, :, 0]].tolist())
+            class_rows = rows[alike]
+            groups = tuple(group[class_rows[0, :, 0]].tolist())
             groups = groups[:1] if len(set(groups)) == 1 else groups
-            aggregates = Aggregates(bool(retained[own].any()), bool(flags[alike[0]]))
+            aggregates = Aggregates(bool(retained[class_rows].any()), bool(flags[alike[0]]))
             # A tower's lattices are dear. Other firms take the cells that their policies needed.
-            cells = int(np.quantile(run.grids.cells[own], 0.5, method="lower"))
-            cells = cells if cells > 2 * FEWEST_CELLS and own.shape[2] == 1 else FEWEST_CELLS
+            cells = int(np.quantile(run.grids.cells[class_rows], 0.5, method="lower"))
+            cells = cells if cells > 2 * FEWEST_CELLS and class_rows.shape[2] == 1 else FEWEST_CELLS
             spec = FirmSpec(SIZES[run.grids.groups[groups[0]].size], cells, aggregates, 0, None)
-            if own[0].size > 1:
-                lowest = own[..., 0]
+            if class_rows[0].size > 1:
+                lowest = class_rows[..., 0]
                 values = rated(part(run.inputs.rating, lowest), run.model.fit)
                 claims = np.asarray(
                     values["rate"] * values["exposure"] * figures.claim_chance[lowest, None]
                 )
                 frailty = np.asarray(values.get("frailty", 0 * claims))
-                nodes = _frailty_nodes(claims, frailty) if own.shape[1] > 1 else 0
-                summed = own.shape[2] > 1 and spec.capped
+                nodes = _frailty_nodes(claims, frailty) if class_rows.shape[1] > 1 else 0
+                summed = class_rows.shape[2] > 1 and spec.capped
                 counts = _counts(run, lowest, claims, frailty) if summed else None
                 spec = spec._replace(frailty_nodes=nodes, counts=counts)
-            classes.append(FirmClass(spec, groups, own, real[alike]))
+            classes.append(FirmClass(spec, groups, class_rows, real[alike]))
     return classes
 
 
@@ -148,7 +162,16 @@ def firm_batches(
     stage: str = "",
     light: bool = True,
 ) -> tuple[Batches, Host, Host]:
-    """The batches, their rows, and which of those are real. A firm's arrays are ``width`` long."""
+    """Prepare a ``kernel`` to run over one class of firms.
+
+    Every batch gets ``shared``, and its own rows of ``by_row``. ``width`` is the length of a firm's
+    arrays, such as the number of points of a transform, and helps to size the batches. Padding has
+    a share of 0, so it pays nothing.
+
+    Returns:
+        The batches, their rows shaped (batches, firms, periods, layers), and a mask of that shape
+        which is False for padding.
+    """
     spec, book, calendar = firms.spec, run.rows(run.grids.in_the_book), run.job.calendar
     cases = len(run.grids.draws.chosen) * (len(run.job.streams.variant) + 1)
     cases *= max(spec.frailty_nodes, 1) * (1 if spec.counts is None else spec.counts.own**2 // 4)
@@ -167,10 +190,12 @@ def firm_batches(
 
     def gather(index: PyTree) -> PyTree:
         rows, real, leaf = index
-        own = part(book, rows)
-        own = own._replace(terms=own.terms._replace(share=own.terms.share * real))
-        laws = [run.tables[group](leaf[at]) for at, group in enumerate(firms.groups)]
-        batch = Firms(own, laws, *part(when, rows[..., 0]))
+        gathered = part(book, rows)
+        gathered = gathered._replace(
+            terms=gathered.terms._replace(share=gathered.terms.share * real)
+        )
+        tables = [run.tables[group](leaf[period]) for period, group in enumerate(firms.groups)]
+        batch = Firms(gathered, tables, *part(when, rows[..., 0]))
         return batch if by_row is None else (batch, by_row[rows])
 
     index, brief = (rows, real, leaves[places[:, 0]]), light and run.is_brief
@@ -178,7 +203,7 @@ def firm_batches(
 
 
 def _within_firms(run: Run, figures: Figures, firms: FirmClass) -> tuple[FirmClass, Floats, Floats]:
-    """A class's covariances in the order of its rows, and the error of their sum."""
+    """The class, perhaps refined, its covariances in the order of its rows, and their error."""
 
     variance = (figures.columns["loss_sd"][firms.rows[firms.real]] ** 2).sum()
     while True:
@@ -197,12 +222,15 @@ def _within_firms(run: Run, figures: Figures, firms: FirmClass) -> tuple[FirmCla
 
 
 def event_importance(run: Run, figures: Figures, slabs: int) -> tuple[Host, float]:
-    """Where scenarios are worth putting, by shock and slab, and the mean number of events."""
+    """Where scenarios are worth putting, shaped (shocks, slabs), and the mean number of events.
+
+    The importance grows with the expected number of events there, and with the cost of one.
+    """
     calendar, events = run.job.calendar, run.job.values.events
     assert calendar is not None and events is not None and figures.lone_hit is not None
-    own = shocks(run.job, events, slabs)
-    # An event that is not expected still has slopes, so it is given a little rate and chance.
-    mass = own._replace(rate=np.maximum(own.rate, 1e-3)).mass
+    processes = shocks(run.job, events, slabs)
+    # An event that is not expected still has derivatives, so it gets a small rate and probability.
+    mass = processes._replace(rate=np.maximum(processes.rate, 1e-3)).mass
     costs = (figures.lone_hit[:, 0][:, calendar.stream] * calendar.exposed).clip(0, 1e30) + TINY
     changes = np.zeros((len(calendar.times), costs.shape[1]))
     np.add.at(changes, calendar.cover[:, 0], costs)
@@ -211,23 +239,24 @@ def event_importance(run: Run, figures: Figures, slabs: int) -> tuple[Host, floa
         np.cumsum(np.cumsum(changes, 0)[:-1] * np.diff(calendar.times)[:, None], 0),
         ((1, 0), (0, 0)),
     )
-    by_slab = np.diff(at_risk[np.searchsorted(calendar.times, own.edges)], axis=0) / (
-        np.diff(own.edges)[:, None] + TINY
+    by_slab = np.diff(at_risk[np.searchsorted(calendar.times, processes.edges)], axis=0) / (
+        np.diff(processes.edges)[:, None] + TINY
     )
-    size = np.maximum(own.chance, 0.01)[:, None] * by_slab.T[own.kind].clip(0)
+    size = np.maximum(processes.chance, 0.01)[:, None] * by_slab.T[processes.kind].clip(0)
     size = np.maximum(size / (size.max() + TINY), 1e-6)
-    return mass * size ** (1 / (1 + mass.sum())) + TINY * (mass.sum() == 0), float(
-        mass.sum()
-    ) + TINY
+    importance = mass * size ** (1 / (1 + mass.sum())) + TINY * (mass.sum() == 0)
+    return importance, float(mass.sum()) + TINY
 
 
 def event_pairs(run: Run, figures: Figures) -> Scenarios | None:
+    """The pairs of events for the covariances' second term, which only aggregate terms bring."""
     if run.job.calendar is None or not any(run.job.aggregates):
         return None
     return plan_scenarios(*event_importance(run, figures, _PAIR_SLABS), range(2, 3), _PAIRS)
 
 
 def _from_events(run: Run, figures: Figures, pairs: Scenarios | None) -> tuple[Floats, Floats]:
+    """Each row's covariance with the others through events, and the error of their sum."""
     job, xp = run.job, namespace(figures)
     assert job.calendar is not None and run.inputs.events is not None
     calendar, count = job.calendar, len(job)
@@ -257,7 +286,11 @@ def _from_events(run: Run, figures: Figures, pairs: Scenarios | None) -> tuple[F
 def covariances(
     run: Run, figures: Figures, classes: list[FirmClass], pairs: Scenarios | None
 ) -> tuple[list[FirmClass], Floats, Floats]:
-    """Each row's covariance with all the others, given the draw, and the error of their sum."""
+    """Each row's covariance with all the others, given the draw and averaged over the draws.
+
+    Returns:
+        The classes with any finer lattices, the covariances shaped (rows,), and their sum's error.
+    """
     total: Floats = np.zeros(len(run.job))
     error: Floats = np.zeros(())
     if run.job.calendar is not None:
@@ -265,11 +298,11 @@ def covariances(
     refined = []
     for firms in classes:
         if firms.rows[0].size > 1:
-            firms, own, missed = _within_firms(run, figures, firms)
+            firms, inside, missed = _within_firms(run, figures, firms)
             rows = np.sort(firms.rows[firms.real])
             place = np.searchsorted(rows, np.arange(len(run.job))).clip(max=len(rows) - 1)
-            total = total + namespace(own).where(
-                rows[place] == np.arange(len(run.job)), own[place], 0.0
+            total = total + namespace(inside).where(
+                rows[place] == np.arange(len(run.job)), inside[place], 0.0
             )
             error = error + missed
         refined.append(firms)

@@ -1,4 +1,9 @@
-"""Split a chunk of policies into kinds of row, each priced by its cheapest kernel."""
+"""Split a chunk of policies into kinds of row, each priced by its cheapest kernel.
+
+This serves the closed forms. Rows are of one kind if they have the same network, cost family and
+form of tree, and leave the same values to the fit. Each kind becomes one `Risk` whose fields are
+columns. Its fitted values, shaped (rows, draws), are formed only for one batch at a time.
+"""
 
 import functools
 import operator
@@ -23,12 +28,14 @@ from jaxperc.pricing.rows import Rows
 
 
 def _active(policies: Policies, names: tuple[str, ...]) -> Mask:
+    """Which rows have a value other than the neutral one in any of the columns ``names``."""
     columns = {name: x for name, x in policies.numbers.items() if name in names}
     given = [(x != NEUTRAL[name]) & ~np.isnan(x) for name, x in columns.items()]
     return functools.reduce(operator.or_, given, np.False_)
 
 
 def _kinds(policies: Policies, carried: Carried | None) -> Index:
+    """Number the rows so that those of one number can share a kernel."""
     numbers, coded = policies.numbers, policies.coded
     radius = numbers.get("radius", 0.0)
     flags = [
@@ -48,12 +55,14 @@ def _kinds(policies: Policies, carried: Carried | None) -> Index:
 
 
 def law_column(policies: Policies, name: str) -> Law:
+    """A column of discrete distributions as one `Law`, with no axis of rows if all are equal."""
     used, codes = np.unique(policies.codes(name), return_inverse=True)
     law = stack_laws([*filter(None, (policies.coded[name].items[code] for code in used))])
     return Law(*(part[0] if len(used) == 1 else part[codes][:, None, :] for part in law))
 
 
 def _rows(policies: Policies, position: Index, carried: Carried | None) -> Rows:
+    """Policies of one kind as `Rows`. ``position`` gives their places in the chunk."""
     item = functools.partial(policies.item, row=0)
 
     def column(value: Shared) -> Real:
@@ -84,45 +93,48 @@ def _rows(policies: Policies, position: Index, carried: Carried | None) -> Rows:
     risk = assemble(network=network, cost_family=family, deductible_type=kind, **fields)
     if carried is None:
         return Rows(risk, position)
-    one = np.zeros(len(policies), int), [""]
-    segment, names = labels(segment_names(policies)) if carried.segments else one
+    no_segments = np.zeros(len(policies), int), [""]
+    segment, names = labels(segment_names(policies)) if carried.segments else no_segments
     tables = {name: carried.values(name, names) for name in used if blank[name]}
     # A rate that the user gives is known, so no firm's factor applies to it.
     frail = carried.frailty and blank["rate"] and blank["frailty"]
     holder = carried.holders(policies) if frail else np.zeros_like(segment)
 
     rated = {x.parameter for x in carried.effects.factors}
-    of = {name: "cost_mean" if name == "cost_sd" else name for name in tables}
-    effects = {name: carried.effects.of(name, policies) for name in sorted(rated & {*of.values()})}
+    rated_as = {name: "cost_mean" if name == "cost_sd" else name for name in tables}
+    effects = {
+        name: carried.effects.of(name, policies) for name in sorted(rated & {*rated_as.values()})
+    }
 
     unmatured = carried.unmatured(policies)
     days = np.zeros((0, 0)) if unmatured is None else unreported_days(carried.draws)
 
     def fitted(index: Index) -> dict[str, ByDraw]:
-        found = {name: x if len(x) == 1 else x[segment[index]] for name, x in tables.items()}
+        by_draw = {name: x if len(x) == 1 else x[segment[index]] for name, x in tables.items()}
         for name, effect in effects.items():
             change = effect(index)
             if name in ("p", "q"):
-                found[name] = special.expit(special.logit(found[name]) + change)
+                by_draw[name] = special.expit(special.logit(by_draw[name]) + change)
                 continue
             np.exp(change, out=change)
-            found |= {x: found[x] * change for x in tables if of[x] == name}
+            by_draw |= {x: by_draw[x] * change for x in tables if rated_as[x] == name}
         if frail:
-            factor, found["frailty"] = carried.credibility(holder[index])
-            found["exposure"] = factor * (
+            factor, by_draw["frailty"] = carried.credibility(holder[index])
+            by_draw["exposure"] = factor * (
                 risk.exposure[index] if np.ndim(risk.exposure) else risk.exposure
             )
         if unmatured is not None:
             years = risk.exposure[index] if np.ndim(risk.exposure) else risk.exposure
             lost = part(unmatured, index).times(days)
-            found["exposure"] = found.get("exposure", years) * (1 - lost)
-        return found
+            by_draw["exposure"] = by_draw.get("exposure", years) * (1 - lost)
+        return by_draw
 
     varies = tables or unmatured is not None
     return Rows(risk, position, carried.count, fitted) if varies else Rows(risk, position)
 
 
 def split(policies: Policies, carried: Carried | None) -> Iterator[Rows]:
+    """The chunk's rows, one kind at a time, completed by the fit ``carried`` if there is one."""
     kind = _kinds(policies, carried)
     if np.min(kind, initial=2**62) >= np.max(kind, initial=0):
         yield from [_rows(policies, np.arange(len(policies)), carried)] if len(policies) else []

@@ -1,4 +1,10 @@
-"""What is fixed about a book once it is read, and the arrays that a program may then change."""
+"""What is fixed about a book once it is read, and the arrays that a program may then change.
+
+A `Job` is the structure: which rows are layers of one policy, which share a frailty, which meet
+which events and when, and what is asked for. It stays on the host. `Values` are the numbers, which
+may be replaced or traced. `inputs` joins the two into the arrays that kernels take. This split is
+what lets `evaluate` be a pure function of the values.
+"""
 
 import dataclasses
 from collections.abc import Mapping
@@ -35,13 +41,13 @@ class Events(NamedTuple):
 
     rate: Floats
     hit_chance: Floats
-    """Shaped (kinds, values): the values of each kind's law of the chance."""
+    """Shaped (kinds, values): the values that each kind's hit probability can take."""
     weight: Floats
     """Their probabilities, with 0 for padding."""
 
 
 class Values(NamedTuple):
-    """The numbers of a book."""
+    """The numbers of a book: its columns by row, its fit's parameters by draw, and its events."""
 
     columns: dict[str, Floats]
     draws: dict[str, Floats]
@@ -54,32 +60,36 @@ class Calendar(NamedTuple):
     names: list[str]
     exposed: Bool[np.ndarray, "rows kinds"]
     times: Column
-    """Those at which some cover starts or stops, in years from the first."""
+    """The times at which some cover starts or stops, in years from the first."""
     cover: Index
     """Shaped (rows, 2): each row's start and stop, as places among the times."""
     stream: Index
-    """Each kind's."""
+    """For each kind, the stream of attacks to which its hits belong."""
     shocks: tuple[Index, Index]
-    """The places in `Events.hit_chance` that are not padding."""
+    """The indices (kind, value) of the entries of `Events.hit_chance` that are not padding."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Job:
+    """A book as it was read, with what is asked of it."""
+
     policies: Policies
     request: Request
     cover: tuple[float, float] | None
+    """The retention and the limit of a stop-loss cover."""
     values: Values
-    """As they were read. Grids are chosen for these."""
+    """The numbers as they were read. Grids are chosen for these."""
     rating: RatingDesign
     family: str
-    """Of the rows that name none."""
+    """The cost family of the rows that name none."""
     streams: Streams
     calendar: Calendar | None
     period: Index
-    """Equal for the layers of a policy, which meet the same attacks."""
+    """For each row, the first row that meets the same attacks: layers of a policy share it."""
     firm: Index
-    """Equal for those, and for periods that share a frailty."""
+    """Each row's firm. It is equal for those layers, and for periods that share a frailty."""
     aggregates: Aggregates
+    """Whether the table has a column for each of the two aggregate terms."""
     exposure: Exposure | None
     """The events as they were read, from which the ``calendar`` is made."""
 
@@ -110,33 +120,35 @@ class Inputs(NamedTuple):
     rating: Rating
     terms: Terms
     hits: Floats
+    """The expected hits by events, shaped (rows, streams)."""
     fit: Coefficients
     events: Events | None
     coverages: CoverageTerms | None
 
 
 def cost_unit(network: Network) -> float:
-    """What a table counts in, for a network with costs of its own. Otherwise NaN."""
+    """The unit of money in a network's table: the mean of its costs, or NaN if it has none."""
     costs = np.concatenate([network.cost_mean, network.cost_sd])
-    return (
-        float(costs[costs > 0].mean() if (costs > 0).any() else 1.0)
-        if network.has_costs
-        else np.nan
-    )
+    if not network.has_costs:
+        return np.nan
+    return float(costs[costs > 0].mean() if (costs > 0).any() else 1.0)
 
 
 def _calendar(exposure: Exposure, stream: Index) -> tuple[Calendar, Events]:
+    """Split the events into their structure and their numbers."""
     law = stack_laws([event.hit_chance for event in exposure.events])
     events = Events(np.array([event.rate for event in exposure.events]), *law)
     # Dates that are equal but for rounding are one time.
     ends = np.column_stack([exposure.start, exposure.stop]) - exposure.start.min()
     _, first, cover = np.unique(ends.round(9), return_index=True, return_inverse=True)
-    names, (kind, value) = [event.name for event in exposure.events], np.nonzero(law.weights)
+    names = [event.name for event in exposure.events]
+    kind, value = np.nonzero(law.weights)
     times, cover = ends.ravel()[first], cover.reshape(-1, 2)
     return Calendar(names, exposure.exposed, times, cover, stream, (kind, value)), events
 
 
 def _columns(policies: Policies, carried: Carried | None, names: set[str]) -> dict[str, Floats]:
+    """The numeric columns. A blank takes any value that the fit held fixed, or else stays NaN."""
     columns: dict[str, Floats] = {
         name: policies.column(name) for name in (*VALUES, "exposure", *TERMS, "share")
     }
@@ -150,6 +162,7 @@ def _columns(policies: Policies, carried: Carried | None, names: set[str]) -> di
 
 
 def _firms(policies: Policies, period: Index, frail: Bool[np.ndarray, " rows"]) -> Index:
+    """Number the firms. A holder's periods are one firm if they are ``frail``: with a frailty."""
     holder = groups(policies.keys["policy_id"])
     # Layers of one account may have several policy numbers. They go with their first.
     tied = np.where(frail[period], holder[period], len(period) + period)
@@ -164,7 +177,7 @@ def make_job(
     request: Request,
     cover: tuple[float, float] | None = None,
 ) -> Job:
-    """``names`` are the columns that the table has."""
+    """The job for some policies, whose table has the columns ``names``, and the fit ``carried``."""
     variants = [event.variant for event in exposure.events] if exposure else []
     streams, stream = plan_streams(variants, policies.causes, carried.draws if carried else ())
     calendar, events = _calendar(exposure, stream) if exposure else (None, None)
@@ -193,6 +206,7 @@ def make_job(
 
 
 def _hits(job: Job, years: Floats, events: Events | None) -> Floats:
+    """The expected number of hits by events on each row, shaped (rows, streams)."""
     if job.calendar is None or events is None:
         return np.zeros((len(job), 1))
     yearly = events.rate * (events.hit_chance * events.weight).sum(1)
@@ -201,6 +215,7 @@ def _hits(job: Job, years: Floats, events: Events | None) -> Floats:
 
 
 def inputs(job: Job, values: Values) -> Inputs:
+    """The kernels' arrays, from a job's structure and these ``values``."""
     columns: Mapping[str, Floats] = values.columns
     coded, count = job.policies.coded, len(job)
     given = {name: columns[name] for name in (*VALUES, "exposure", "frailty") if name in columns}
@@ -224,9 +239,14 @@ def inputs(job: Job, values: Values) -> Inputs:
 
 
 def shocks(job: Job, events: Events, slabs: int) -> Shocks:
+    """The events as *shocks*: one Poisson process for each kind and value of its hit probability.
+
+    A shock's rate is its kind's, times the probability of that value. ``slabs`` is the number of
+    intervals into which the calendar is cut.
+    """
     assert job.calendar is not None
     kind, value = job.calendar.shocks
     rate = events.rate[kind] * events.weight[kind, value]
     edges = slab_edges(job.calendar.times, slabs)
-    own = Shocks(kind, job.calendar.stream[kind], rate, events.hit_chance[kind, value], edges)
-    return jax.tree.map(namespace(events).asarray, own)
+    processes = Shocks(kind, job.calendar.stream[kind], rate, events.hit_chance[kind, value], edges)
+    return jax.tree.map(namespace(events).asarray, processes)

@@ -1,8 +1,14 @@
-"""Choose the rows at which the laws of a book's attacks are tabulated.
+"""Choose the rows at which the distribution of an attack's loss is tabulated.
+
+A table for every row would be the main cost of a large book. But the distribution is usually smooth
+in p, q, the offspring and the costs, so a row's table is taken as a weighted sum of those of a few
+similar rows, the *nodes*. The weights are kriging's, from `jaxperc.numerics.pivots`. In this module
+a pivot is therefore a row, and not a draw. "Law" in a name means that distribution.
 
 Rows of one *kind* can share a compiled kernel: they have the same network, or the same form of tree
-and cost. A kind is halved until each *leaf* can be interpolated from `NODES` of its own rows. If a
-leaf has no more laws than that, each has its own table. A firm's rows of one kind share a leaf.
+and cost. A kind is halved, as in a k-d tree, until each part, or *leaf*, can be interpolated from
+`NODES` of its own rows. If a leaf has no more distinct distributions than that, each has its own
+table. A firm's rows of one kind share a leaf.
 """
 
 from collections.abc import Iterator
@@ -25,9 +31,9 @@ from jaxperc.numerics.types import Column, Floats, Host, Index
 from jaxperc.pricing.attacks import NODES
 from jaxperc.pricing.rating import Coefficients, Rating, in_table_units, rated
 
-_LENGTHS = (0.6, 0.2)  # in `coordinates`, by table size: over so far, a law is taken as smooth
+_LENGTHS = (0.6, 0.2)  # in `coordinates`, by table size: the scale on which tables vary
 _UNEXPLAINED = 1e-13  # the variance that a leaf's nodes may leave
-_HELD_OUT = 2
+_HELD_OUT = 2  # nodes of a leaf that are predicted from the others, to measure the error
 _APART = 1e3  # in coordinates: between trees of another radius, source or offspring
 _FEW_VALUES = 8  # a coordinate with no more is a class, and is split first
 
@@ -36,13 +42,16 @@ class LawGroup(NamedTuple):
     """The leaves of one kind, at one size of table."""
 
     size: int
+    """An index into `jaxperc.loss.table.SIZES`."""
     plan: Plan
     firms: Risk
     """The nodes' trees, with fields shaped (leaves, nodes)."""
     nodes: Index
+    """The nodes as rows of the book, shaped (leaves, nodes)."""
     used: Index
     """How many of each leaf's nodes are not padding."""
     held_out: Host
+    """Weights that give the errors at the held-out nodes, shaped (leaves, held out, nodes)."""
 
 
 class Placing(NamedTuple):
@@ -51,15 +60,18 @@ class Placing(NamedTuple):
     group: Index
     leaf: Index
     weights: Host
+    """Each row's weights on its leaf's nodes, shaped (rows, nodes)."""
     distance: Column
+    """A flag: 1 if the row's table is interpolated, and 0 if it is a node's own."""
 
 
 def _laws(rating: Rating, fit: Coefficients) -> dict[str, Floats]:
+    """The values that shape each row's distribution, by draw, with costs in the table's unit."""
     return in_table_units(rated(rating, fit), rating.unit)[0]
 
 
 def _form(job: Job) -> Host:
-    """What no interpolation can bridge, by row."""
+    """By row, what no interpolation can bridge: the radius, source and any given offspring."""
     policies = job.policies
     numbers = [
         np.nan_to_num(policies.column(x), nan=-1, posinf=-2) for x in ("radius", "source_depth")
@@ -68,6 +80,7 @@ def _form(job: Job) -> Host:
 
 
 def _kinds(job: Job) -> Index:
+    """Number the rows so that those of one number can share a kernel."""
     policies, (radius, depth, offspring, source) = job.policies, _form(job).T
     length = np.ceil(np.log2(np.where(radius == -2, 2 * MAX_RADIUS, radius.clip(UNROLLED))))
     family = np.broadcast_to(policies.coded["cost_family"].map(str, job.family), len(job))
@@ -77,7 +90,11 @@ def _kinds(job: Job) -> Index:
 
 
 def _pivots(points: Host, length: float | None) -> Pivots:
-    """For distinct points. With no ``length`` they are interpolated only as a last resort."""
+    """Choose the nodes among some distinct ``points``, with the weights that interpolate the rest.
+
+    The covariance is Gaussian, with the scale ``length``. With no length the points should each be
+    a node, and are interpolated only as a last resort.
+    """
     if len(points) <= NODES:
         return Pivots(
             np.arange(len(points)),
@@ -86,8 +103,8 @@ def _pivots(points: Host, length: float | None) -> Pivots:
             0 * points[:, 0],
         )
 
-    def covariance(at: int) -> Column:
-        return np.exp(-(((points - points[at]) / (length or _LENGTHS[-1])) ** 2).sum(1) / 2)
+    def covariance(point: int) -> Column:
+        return np.exp(-(((points - points[point]) / (length or _LENGTHS[-1])) ** 2).sum(1) / 2)
 
     central = int(((points - points.mean(0)) ** 2).sum(1).argmin())
     return choose_pivots(covariance, np.ones(len(points)), central, NODES, _UNEXPLAINED, _HELD_OUT)
@@ -117,20 +134,20 @@ def _leaves(
     pivots = _pivots(points[rows[first]], length)
     enough = len(first) <= NODES or (length is not None and pivots.variance.max() <= _UNEXPLAINED)
     if enough or (half := _halves(points[rows], firm[rows])) is None:
-        own = (
+        by_row = (
             rows[first[pivots.chosen]],
             pivots.weights[inverse],
             pivots.held_out,
             pivots.variance[inverse],
         )
-        yield rows, Pivots(*own)
+        yield rows, Pivots(*by_row)
         return
     for side in (half, ~half):
         yield from _leaves(points, firm, rows[side], length)
 
 
 def _firms(job: Job, nodes: Index, laws: dict[str, Floats]) -> tuple[Risk, Plan]:
-    """The nodes' trees or their network, and what all their laws have in common."""
+    """The nodes' trees or their network, and the plan of a kernel that suits them all."""
     policies = job.policies.take(nodes.ravel())
     family = policies.item("cost_family", 0) or job.family
     if (network := policies.item("network", 0)) is not None:
@@ -139,8 +156,8 @@ def _firms(job: Job, nodes: Index, laws: dict[str, Floats]) -> tuple[Risk, Plan]
             network, cost_mean=network.cost_mean / unit, cost_sd=network.cost_sd / unit
         )
         firms = assemble(network=scaled, cost_family=family, exposure=None)
-        own = {name: laws[name] for name in left_out(network)}
-        return firms, full_plan(assemble(firms, **own))
+        supplied = {name: laws[name] for name in left_out(network)}
+        return firms, full_plan(assemble(firms, **supplied))
 
     fields: dict[str, Host | Law] = {"radius": policies.column("radius").reshape(nodes.shape)}
     if not np.isnan(depth := policies.column("source_depth")).all():
@@ -158,7 +175,11 @@ def _firms(job: Job, nodes: Index, laws: dict[str, Floats]) -> tuple[Risk, Plan]
 def law_groups(
     job: Job, rating: Rating, fit: Coefficients, rows: Index, size: int, first: int
 ) -> tuple[list[LawGroup], Placing]:
-    """Groups for some rows, numbered from ``first``, and those rows' places in them."""
+    """Plan the tables of some ``rows``, at the ``size``th size of table.
+
+    Returns:
+        The new groups, which are numbered from ``first``, and those rows' places in them.
+    """
     some = jax.tree.map(lambda x: x[..., :2], fit)  # the central draw, and the most extreme
     values = np.hstack(coordinates(_laws(rating, some))) / np.sqrt(some.effects.shape[1])
     points = np.hstack([values, _APART * _form(job)])
@@ -171,14 +192,14 @@ def law_groups(
 
     groups: list[LawGroup] = []
     for kind in members(_kinds(job)[rows]):
-        own = rows[kind]
-        # Fixed costs have a staircase for a law, and a long tree's changes abruptly at μp = 1.
+        kind_rows = rows[kind]
+        # Fixed costs have a stepped distribution, and a long tree's changes abruptly at μp = 1.
         smooth = (
-            job.values.columns["cost_sd"][own[0]] != 0
-            and not job.policies.column("radius")[own[0]] > UNROLLED
+            job.values.columns["cost_sd"][kind_rows[0]] != 0
+            and not job.policies.column("radius")[kind_rows[0]] > UNROLLED
         )
         length = _LENGTHS[size] if smooth and size < len(_LENGTHS) else None
-        leaves = list(_leaves(points, job.firm, own, length))
+        leaves = list(_leaves(points, job.firm, kind_rows, length))
         held_out = np.zeros((len(leaves), _HELD_OUT, NODES))
         for leaf, (inside, pivots) in enumerate(leaves):
             placing.group[inside], placing.leaf[inside] = first + len(groups), leaf

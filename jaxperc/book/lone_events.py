@@ -1,7 +1,8 @@
 """What one event of each kind costs the book: its mean, and its quantile at the tail's level.
 
 The event comes at a random time while some firm that it exposes is on cover, in a period with no
-other attack. Its law is inverted like the book's own, on a window that suits its size.
+other attack. The distribution of its cost is inverted like the book's own (see `tail`), on a
+window of amounts that suits its size.
 """
 
 import dataclasses
@@ -21,8 +22,8 @@ from jaxperc.portfolio.total import InversionInputs, TailErrors, TotalSpec, tota
 from jaxperc.pricing.figures import Figures
 from jaxperc.runtime.batches import Batches
 
-_SNUG = 0.9  # of a top that is no higher than it must be: the amount that it is for
-_MANY_HITS = 5  # by one event, from which its law is smooth
+_SNUG = 0.9  # the quantile over the top, in a window that is no wider than it must be
+_MANY_HITS = 5  # by one event, from which the distribution of its cost is smooth
 _MOST_KINDS = 8  # in one pass
 _MOST_LOGS = 2**25  # of a pass: kinds times slabs times pivots times terms, half a GB
 
@@ -38,7 +39,10 @@ def years_on_cover(run: Run) -> Column:
 
 
 def lone_event_moments(run: Run, figures: Figures) -> Host:
-    """Two moments of a hit, summed over the firms on cover at a random time, by kind."""
+    """The first two moments of a hit's cost, summed over the exposed rows, shaped (2, kinds).
+
+    Each row is weighted by the probability that it is on cover when the event comes.
+    """
     calendar = run.job.calendar
     assert calendar is not None and figures.lone_hit is not None
     years = (
@@ -50,6 +54,7 @@ def lone_event_moments(run: Run, figures: Figures) -> Host:
 def _lone_kernel(
     spec: TotalSpec, kind: tuple[Logs, Shocks], inputs: tuple[InversionInputs, Floats]
 ) -> tuple[Floats, TailErrors]:
+    """The quantile of one kind's cost, and its errors."""
     reading = total_kernel(spec, (kind[0], inputs[0]._replace(shocks=kind[1]), inputs[1]))
     return reading.value_at_risk, reading.errors
 
@@ -57,6 +62,7 @@ def _lone_kernel(
 def _lone_events(
     run: Run, outline: BookMoments, current: Window, kinds: Index
 ) -> tuple[Column, TailErrors]:
+    """The quantiles of some ``kinds`` and their errors, from one pass over the book."""
     calendar, events = run.job.calendar, run.job.values.events
     assert calendar is not None and events is not None
     logs, (inputs, exact) = book_logs(run, current), totalling_at(run, outline, current)
@@ -66,10 +72,10 @@ def _lone_events(
 
     def gather(kind: Index) -> tuple[Logs, Shocks]:
         assert inputs.shocks is not None
-        own = inputs.shocks._replace(
+        of_kind = inputs.shocks._replace(
             **dict.fromkeys(("kind", "stream", "rate", "chance"), chances[kind])
         )
-        return Logs(logs.own, part(logs.hits, shock[kind]), None, logs.coarser), own
+        return Logs(logs.own, part(logs.hits, shock[kind]), None, logs.coarser), of_kind
 
     spec, shared = TotalSpec(current.resolution.large, True), (inputs._replace(shocks=None), exact)
     return run.runner.stack(
@@ -99,9 +105,8 @@ def _only(run: Run, outline: BookMoments, kinds: Index) -> tuple[Run, BookMoment
         for firms in outline.classes
         if (kept := struck[firms.rows].any((1, 2))).any()
     ]
-    return run._replace(job=job, inputs=run.inputs._replace(events=events)), outline._replace(
-        classes=classes
-    )
+    run = run._replace(job=job, inputs=run.inputs._replace(events=events))
+    return run, outline._replace(classes=classes)
 
 
 def _one_pass(
@@ -125,21 +130,23 @@ def _one_pass(
 
 
 def _first_resolution(run: Run, hits: Column) -> Resolution:
-    """``hits`` are the firms that one event of each kind hits, at its higher chances."""
+    """Where refinement starts. ``hits`` is how many rows a bad event of each kind hits."""
     assert run.job.values.events is not None
     if len(hits) > _MOST_KINDS and hits.max() < _MANY_HITS:
         # A few firms' limits put atoms near the quantile, so coarse passes would all be wasted.
         # Their transform is itself smooth in the draw, and is cheaper to carry than its logs.
         return Resolution(large=False, terms=512, points=2, cells=8, slabs=128)
-    # A hit's factor 1 - chance · gap cannot wind about 0 unless the chance is over a half.
+    # With r the transform of a hit's cost, a firm's factor 1 + h (r - 1) cannot wind about 0
+    # unless the hit probability h is over a half. If it does not wind, its log is smooth.
     large = run.job.values.events.hit_chance.max() <= 0.5 or run.grids.draws.basis is not None
     return Resolution(bool(large), terms=128, points=2, every_pivot=False)
 
 
 def event_quantiles(run: Run, outline: BookMoments) -> tuple[Column, Column]:
-    """What one event of each kind costs at the tail's level, and the error of that.
+    """The quantile of one event's cost at the tail's level, and its error, each shaped (kinds,).
 
-    Kinds of about the same size share a window, and so a pass over the book.
+    The error is 0 where the tolerance was met. Kinds of about the same size share a window, and so
+    a pass over the book. Each pass is planned for the largest kind that is still pending.
     """
     calendar, events, level = run.job.calendar, run.job.values.events, run.job.request.level
     assert calendar is not None and events is not None
@@ -161,20 +168,18 @@ def event_quantiles(run: Run, outline: BookMoments) -> tuple[Column, Column]:
         current, kinds, values, missed = _one_pass(
             run, outline, tops[lead], resolutions[lead], kinds
         )
-        for at, kind in enumerate(kinds):
-            own = part(missed, at)
-            readable = 2 * LOWEST <= values[at] / current.top <= INSIDE[1]
-            moved = moved_top(current, values[at], own)
-            better = finer(run, current, own) if moved == current.top else resolutions[kind]
-            if better is None and not within(own) and values[at] < _SNUG**2 * current.top:
+        for place, kind in enumerate(kinds):
+            its_errors = part(missed, place)
+            readable = 2 * LOWEST <= values[place] / current.top <= INSIDE[1]
+            moved = moved_top(current, values[place], its_errors)
+            better = finer(run, current, its_errors) if moved == current.top else resolutions[kind]
+            if better is None and not within(its_errors) and values[place] < _SNUG**2 * current.top:
                 # On an atom the error is a part of the top, so a lower top is the last remedy.
-                moved, better = values[at] / _SNUG, resolutions[kind]
-            if (readable and within(own)) or better is None:
-                quantiles[kind], errors[kind], pending[kind] = (
-                    values[at],
-                    0 if within(own) else max(own),
-                    False,
-                )
+                moved, better = values[place] / _SNUG, resolutions[kind]
+            if (readable and within(its_errors)) or better is None:
+                quantiles[kind] = values[place]
+                errors[kind] = 0 if within(its_errors) else max(its_errors)
+                pending[kind] = False
             elif moved < current.top < NOTHING * mean[kind] / (1 - level):
                 errors[kind], pending[kind] = 0.0, False
             else:

@@ -1,11 +1,16 @@
-"""Choose the draws of a fit at which a book is priced. `pricing.draws` carries them to the rest.
+"""Choose the *pivots*: the draws of a fit at which a book is priced.
 
-Two thirds are far apart, and the rest are typical. Sums over a book go roughly as exp(a · z), where
-z holds the logs of a policy's values under the draw and the elasticities a are of order 1. Such
-functions have the covariance exp(z · z′), whose mean over some policies picks the far ones.
+Pricing every policy under thousands of draws would be slow, and a figure is smooth in the draw. So
+a few dozen draws are priced, and `jaxperc.pricing.draws` interpolates to the rest.
 
-A sum over many policies is smoother in the draw than any one of them, so the book's own tail starts
-with the first few pivots alone.
+A third of the pivots are typical: they are evenly spaced along the list of draws. The other two
+thirds are far apart. Sums over a book go roughly as exp(a · z), where z holds the logs of a
+policy's values under the draw and the elasticities a are of order 1. For a standard normal a, such
+functions have the second moment exp(z · z′) between two draws, up to a factor for each. The mean of
+that over some policies is the covariance with which `choose_pivots` picks the far ones.
+
+A sum over many policies is smoother in the draw than any one of them, so a large book's own tail
+starts with the first few pivots alone.
 """
 
 from typing import NamedTuple
@@ -18,8 +23,8 @@ from jaxperc.numerics.types import Column, Host, Index
 from jaxperc.pricing.draws import Basis
 from jaxperc.pricing.rating import Coefficients, Rating, rated
 
-FEWEST, FEWEST_FOR_TAILS, FEWEST_FOR_CAUSES = 48, 80, 96
-_FOR_SUMS = 24
+FEWEST, FEWEST_FOR_TAILS, FEWEST_FOR_CAUSES = 48, 80, 96  # pivots with which a run starts
+_FOR_SUMS = 24  # pivots in the smaller basis
 _POLICIES = 64  # that stand for the book
 _HELD_OUT = 8  # one pivot in so many checks the others
 _NEGLIGIBLE = 1e-12
@@ -27,30 +32,32 @@ _FARTHEST = 5.0  # |z|, beyond which exp(z · z′) would leave the nearer draws
 
 
 class PivotDraws(NamedTuple):
+    """The pivots, and the weights that interpolate from them to every draw."""
+
     chosen: Index
-    """The first is the most central."""
+    """The pivots' indices among the draws. The first is the most central."""
     basis: Basis | None
-    """None if they are all the draws."""
+    """Its weights are shaped (draws, pivots). None if every draw is a pivot."""
     for_sums: Basis | None = None
-    """That of the first few."""
+    """The basis of the first few pivots alone."""
     shared_weights: bool = False
     """Whether every policy takes the basis's own weights, which suits only sums over the book."""
 
     @property
     def mean_weights(self) -> Column:
-        """Of the pivots, for a mean over all the draws."""
+        """Weights on the pivots that give a mean over all the draws, shaped (pivots,)."""
         count = len(self.chosen)
         return np.full(count, 1 / count) if self.basis is None else np.mean(self.basis.weights, 0)
 
 
 def _logs(rating: Rating, fit: Coefficients) -> Host:
-    """z, shaped (policies, draws, values), about its mean."""
+    """The z of some evenly spaced policies, shaped (policies, draws, values), less its mean."""
     count = len(rating.unit)
     values = rated(part(rating, np.linspace(0, count - 1, min(count, _POLICIES)).astype(int)), fit)
     cost, attacks = np.log(values["cost_mean"]), np.log(values["rate"] * values["exposure"] + 1e-6)
     down, up = np.log(values["p"] + 0.1), np.log(values["q"] + 0.2)
     cv = np.log(values["cost_sd"] / values["cost_mean"] + 0.1)
-    # First comes a rough log of an attack's mean loss. The rest change its law's shape.
+    # First comes a rough log of an attack's mean loss. The rest change its distribution's shape.
     z = np.stack(
         [0.7 * (cost + 2 * down + up / 2), 0.7 * down, 0.3 * up, 0.2 * cv, 0.05 * attacks], -1
     )
@@ -64,7 +71,7 @@ def _logs(rating: Rating, fit: Coefficients) -> Host:
 
 
 def pivot_draws(rating: Rating, fit: Coefficients, count: int | None) -> PivotDraws:
-    """With no ``count``, or one of half the draws or more, they are all priced."""
+    """Choose ``count`` pivots. With None, or half the draws or more, every draw is one."""
     z, draws = _logs(rating, fit), fit.effects.shape[1]
     lengths = (z**2).sum(-1)
     central = int(lengths.mean(0).argmin())
@@ -90,7 +97,10 @@ def pivot_draws(rating: Rating, fit: Coefficients, count: int | None) -> PivotDr
 
 
 def _padded(basis: Basis, count: int) -> Basis:
-    """Where the policies need fewer pivots, the spare ones have no weight, and check the others."""
+    """Fill a basis up to ``count`` pivots, so that its shape does not depend on the book.
+
+    A spare pivot has no weight in any other draw, and serves to check the interpolation.
+    """
     draws, needed = basis.weights.shape
     if needed == count:
         return basis

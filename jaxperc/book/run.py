@@ -1,5 +1,10 @@
 """One run of the kernels over a book: its grids, its tables, and each policy's figures.
 
+A row's figures rest on two approximations. A *table* holds the distribution of one attack's
+ground-up loss, and is shared between similar rows (see `law_groups`). A *lattice* is the grid of
+*cells* on which a period's claims are summed, for aggregate terms and for tails. The kernel
+estimates the error of each, so only the rows that miss the tolerance are priced again.
+
 Every stage has the same shape. It runs on the grids that it is given and, if the run is refining,
 runs again on finer ones wherever an error is too large. It returns its figures and the grids that
 gave them. `read_book` keeps those grids, and `evaluate` runs on them once, traced or not.
@@ -44,15 +49,20 @@ _GENEROUS = {32: 512, 512: 128}  # the first lattice's cells, by the most rows Ã
 
 
 class PolicyGrids(NamedTuple):
+    """The choices behind the policies' own figures: the pivots, the tables and the lattices."""
+
     draws: PivotDraws
     groups: list[LawGroup]
     placing: Placing
     cells: Index
+    """The size of each row's lattice."""
     in_the_book: Placing
-    """The tables for the book's own figures. Most often the first are good enough for those."""
+    """Each row's tables for the book's own figures. The first, unrefined ones usually serve."""
 
 
 class Run(NamedTuple):
+    """What every stage takes: the book, its values, how to run kernels, and the grids so far."""
+
     job: Job
     values: Values
     inputs: Inputs
@@ -60,23 +70,25 @@ class Run(NamedTuple):
     principle: str
     loading: Floats
     margin: float | None
-    """The part of each tolerance to refine to, or None to keep the grids."""
+    """The factor on each tolerance when refining, or None to keep the grids."""
     grids: PolicyGrids
     tables: dict[int, Callable[[Integers], BatchTables]]
     """For each group, its leaves' tables."""
 
     @property
     def model(self) -> Model:
+        """The fit's coefficients at the pivots, with the streams of attacks."""
         return Model(part(self.inputs.fit, (..., self.grids.draws.chosen)), self.job.streams)
 
     @property
     def posterior(self) -> Posterior:
+        """What a kernel needs to average over all the draws from the pivots."""
         draws = self.grids.draws
         regressed = draws.basis is not None and not draws.shared_weights
         return Posterior(self.inputs.fit if regressed else self.model.fit, draws.basis)
 
     def on_fewer_pivots(self) -> "Run":
-        """The same at the first few pivots, for sums over the book."""
+        """The same run on the first few pivots, which are enough for sums over the book."""
         basis = self.grids.draws.for_sums
         if basis is None:
             return self
@@ -85,10 +97,11 @@ class Run(NamedTuple):
 
     @property
     def is_brief(self) -> bool:
+        """Whether the book is so small that compiling takes longer than pricing."""
         return len(self.job) * len(self.grids.draws.chosen) <= _BRIEF
 
     def rows(self, placing: Placing) -> Row:
-        """The whole book, for a batch to be gathered from."""
+        """The whole book as one `Row` of arrays, from which a batch is gathered."""
         placing = jax.tree.map(namespace(self.inputs).asarray, placing)
         return Row(*self.inputs[:3], placing.weights, placing.distance, self.inputs.coverages)
 
@@ -104,12 +117,15 @@ def _slopes(run: Run, group: LawGroup) -> tuple[str, ...]:
 
 
 def _tabulate(run: Run, group: LawGroup) -> Callable[[Integers], BatchTables]:
-    slopes, read = _slopes(run, group), run.job.values.columns
-    moved = [run.values.columns[name] is not read[name] for name in LAW]
+    """Compute a group's tables, and return a function that looks up those of a leaf."""
+    derivatives, read = _slopes(run, group), run.job.values.columns
+    # A column that a program has replaced may no longer have what the plan relied on.
+    moved = {name for name in LAW if run.values.columns[name] is not read[name]}
     plan = group.plan._replace(
-        reshaped=bool(slopes), narrow=group.plan.narrow or moved[4] or moved[5]
+        reshaped=bool(derivatives),
+        narrow=group.plan.narrow or "cost_mean" in moved or "cost_sd" in moved,
+        poisson=group.plan.poisson and not ("offspring_mean" in moved or "offspring_var" in moved),
     )
-    plan = plan._replace(poisson=plan.poisson and not (moved[2] or moved[3]))
     index = assemble(group.firms, network=None), group.nodes, group.used
 
     def gather(leaf: PyTree) -> PyTree:
@@ -117,7 +133,7 @@ def _tabulate(run: Run, group: LawGroup) -> Callable[[Integers], BatchTables]:
         return assemble(trees, network=group.firms.network), part(run.inputs.rating, nodes), count
 
     brief = run.is_brief and group.size == 0 and group.firms.network is None
-    spec = TableSpec(SIZES[group.size], plan, slopes)
+    spec = TableSpec(SIZES[group.size], plan, derivatives)
     tables = run.runner.stack(
         Batches(table_kernel, (spec,), run.model, index, gather, "Tabulating", brief)
     )
@@ -125,19 +141,24 @@ def _tabulate(run: Run, group: LawGroup) -> Callable[[Integers], BatchTables]:
 
 
 def with_tables(run: Run) -> Run:
-    """With those of every group that some row reads."""
+    """The run with the tables of every group that some row reads. None is computed twice."""
     used = {*run.grids.placing.group.tolist(), *run.grids.in_the_book.group.tolist()}
-    more = {at: _tabulate(run, run.grids.groups[at]) for at in sorted(used - run.tables.keys())}
+    more = {
+        group: _tabulate(run, run.grids.groups[group]) for group in sorted(used - run.tables.keys())
+    }
     return run._replace(tables=run.tables | more)
 
 
 def fewest_cells(job: Job) -> int:
-    """A TVaR magnifies the error of the mean that it is tied to."""
+    """The coarsest lattice. Tails get twice the cells: a TVaR magnifies the mean's error."""
     return FEWEST_CELLS * (2 if job.request.needs_tails else 1)
 
 
 def first_grids(job: Job, draws: PivotDraws) -> PolicyGrids:
-    """A small book starts on a fine lattice, since compiling a second would cost far more."""
+    """The grids on which refinement starts.
+
+    A small book starts on a fine lattice, since compiling a second kernel would cost far more.
+    """
     read = inputs(job, job.values)
     fit = part(read.fit, (..., draws.chosen))
     groups, placing = law_groups(job, read.rating, fit, np.arange(len(job)), 0, 0)
@@ -147,8 +168,17 @@ def first_grids(job: Job, draws: PivotDraws) -> PolicyGrids:
 
 
 def in_batches(leaf: Index, size: int) -> tuple[Index, Index, Index]:
-    """Places in batches that each keep to a leaf: the batches, their leaves, and which are real."""
-    pieces = [own[at : at + size] for own in members(leaf) for at in range(0, len(own), size)]
+    """Cut some items into batches of ``size``, so that a batch's items have the same ``leaf``.
+
+    Returns:
+        The items' indices, shaped (batches, size), in which a short batch repeats its items. Then
+        each batch's leaf, and a mask like the indices that is False for the repeats.
+    """
+    pieces = [
+        alike[start : start + size]
+        for alike in members(leaf)
+        for start in range(0, len(alike), size)
+    ]
     places = np.array([np.resize(piece, size) for piece in pieces])
     real = np.arange(size)[None] < np.array([len(piece) for piece in pieces])[:, None]
     return places, leaf[places[:, 0]], real
@@ -167,14 +197,17 @@ def in_order(results: list[PyTree], rows: list[Index], real: list[Index]) -> PyT
 
 
 def figures_of(run: Run, pending: Index) -> Figures:
-    """Of some rows, in rising order, on the run's grids as they are."""
+    """The figures of the rows ``pending``, in rising order, on the run's grids as they are.
+
+    Rows share a kernel if they have the same group of tables and the same number of cells.
+    """
     job, grids, book = run.job, run.grids, run.rows(run.grids.placing)
     request, draws = job.request, len(grids.draws.chosen)
-    needs_law = PRINCIPLES[run.principle].of_moments is None
-    by_draw = needs_law and request.interval and draws > 1
+    needs_distribution = PRINCIPLES[run.principle].of_moments is None
+    by_draw = needs_distribution and request.interval and draws > 1
     pricing = Pricing(run.model, run.posterior, run.loading, np.array(request.level))
 
-    sloped = bool(request.gradients) or is_traced(run.values)
+    differentiated = bool(request.gradients) or is_traced(run.values)
     results, batches, reals = [], [], []
     for alike in members(grids.placing.group[pending] * _MOST_CELLS * 2 + grids.cells[pending]):
         rows = pending[alike]
@@ -184,14 +217,14 @@ def figures_of(run: Run, pending: Index) -> Figures:
         asked = run.principle, request.tail is not None, request.gradients, by_draw
         spec = FigureSpec(
             size,
-            LatticeSpec(cells, job.aggregates, job.calendar is not None, sloped),
+            LatticeSpec(cells, job.aggregates, job.calendar is not None, differentiated),
             *asked,
             grids.draws.shared_weights,
         )
         work = (
             draws
             * len(job.streams.variant)
-            * max(cells * (2 if spec.tail or needs_law else 1), size.nodes // 4)
+            * max(cells * (2 if spec.tail or needs_distribution else 1), size.nodes // 4)
         )
         most = _MOST_ROWS if len(job) > _FEW_ROWS else _FEW_ROWS
         batch_size = min(power_of_two(_IN_CACHE * 4 // work), most)
@@ -218,30 +251,33 @@ def _refined(run: Run, figures: Figures) -> tuple[PolicyGrids, Index]:
     most = min(
         _MOST_CELLS, _MOST_VALUES // (len(grids.draws.chosen) * len(run.job.streams.variant))
     )
-    coarse = (figures.errors.lattice > tolerance) & (4 * grids.cells <= most)
+    coarse_lattice = (figures.errors.lattice > tolerance) & (4 * grids.cells <= most)
     size = np.array([group.size for group in grids.groups])[grids.placing.group]
     firm = run.job.firm  # its periods go through one kernel, so their tables have one size
-    blunt = np.isin(firm, firm[figures.errors.table > tolerance]) & (size + 1 < len(SIZES))
+    coarse_table = np.isin(firm, firm[figures.errors.table > tolerance]) & (size + 1 < len(SIZES))
     # A lattice cannot be judged on a table that is off, unless it is the last.
-    coarse &= ~blunt | (figures.errors.lattice > 10 * figures.errors.table)
+    coarse_lattice &= ~coarse_table | (figures.errors.lattice > 10 * figures.errors.table)
 
     groups, placing = list(grids.groups), jax.tree.map(np.copy, grids.placing)
-    for before in np.unique(size[blunt]):
-        rows = np.flatnonzero(blunt & (size == before))
+    for before in np.unique(size[coarse_table]):
+        rows = np.flatnonzero(coarse_table & (size == before))
         given = run.job, run.inputs.rating, run.model.fit
         # The second size only interpolates more closely, which is no help to a row that is a node.
         after = max(int(before) + 1, 1 if grids.placing.distance[rows].any() else 2)
         more, places = law_groups(*given, rows, after, len(groups))
         groups += more
-        for whole, own in zip(placing, places, strict=True):
-            whole[rows] = own
-    cells = np.where(coarse, 4 * grids.cells, grids.cells)
-    return grids._replace(groups=groups, placing=placing, cells=cells), np.flatnonzero(
-        coarse | blunt
-    )
+        for whole, finer in zip(placing, places, strict=True):
+            whole[rows] = finer
+    cells = np.where(coarse_lattice, 4 * grids.cells, grids.cells)
+    pending = np.flatnonzero(coarse_lattice | coarse_table)
+    return grids._replace(groups=groups, placing=placing, cells=cells), pending
 
 
 def policy_figures(run: Run) -> tuple[Run, Figures]:
+    """Every row's figures, and the run with the grids that gave them.
+
+    A refining run prices again the rows that miss the tolerance, until none has a finer grid left.
+    """
     run = with_tables(run)
     figures = figures_of(run, np.arange(len(run.job)))
     first_errors = figures.errors.table.copy()
@@ -251,9 +287,10 @@ def policy_figures(run: Run) -> tuple[Run, Figures]:
             break
         run = with_tables(run._replace(grids=grids))
         finer = figures_of(run, pending)
-        for whole, own in zip(*map(jax.tree.leaves, (figures, finer)), strict=True):
-            whole[pending] = own
+        for whole, repriced in zip(*map(jax.tree.leaves, (figures, finer)), strict=True):
+            whole[pending] = repriced
     if run.margin is not None:
+        # The book's own figures keep the first tables if their error, weighted by loss, is small.
         means = figures.columns["loss_mean"].clip(max=LARGEST_SCALE)
         if not first_errors @ means <= TOLERANCE * means.sum():
             run = run._replace(grids=run.grids._replace(in_the_book=run.grids.placing))
@@ -261,7 +298,7 @@ def policy_figures(run: Run) -> tuple[Run, Figures]:
 
 
 def _over_rows(run: Run, figures: Figures, batches: Batches, rows: Index | None = None) -> PyTree:
-    """A kernel of every draw, over the ``rows`` that the ``figures`` are of: by default all."""
+    """Run a kernel that sees every draw, on the ``rows`` of the ``figures``: by default all."""
     places, _, real = in_batches(np.zeros(len(figures.within), int), _DRAW_ROWS)
     hits = run.job.streams.hits_by_cause(run.inputs.hits, len(run.job.policies.causes))
     left = jax.tree.map(namespace(run.inputs).asarray, break_even(run.values.columns))
@@ -276,6 +313,7 @@ def _over_rows(run: Run, figures: Figures, batches: Batches, rows: Index | None 
 
 
 def _by_row(stacked: PyTree, count: int) -> PyTree:
+    """Join the axes (batches, size) into one of ``count`` rows, without the padding."""
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], stacked)
 
 
@@ -288,5 +326,6 @@ def over_draws(run: Run, figures: Figures, rows: Index | None = None) -> OverDra
 
 
 def shared_draw_covariances(run: Run, figures: Figures, book_mean: Floats) -> Floats:
+    """Each row's covariance, over the draws, between its mean and ``book_mean``."""
     batches = Batches(shared_draw_kernel, (), (run.posterior.fit, book_mean))
     return _by_row(_over_rows(run, figures, batches), len(run.job))

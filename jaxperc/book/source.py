@@ -1,4 +1,9 @@
-"""Open a book with its fit, and say what each supplies."""
+"""Open a book with its fit, its events and its causes, and tell the user what each supplies.
+
+Every entry point that prices a table reads it through `Source`, so all apply the same checks. The
+rows come either as `Source.chunks`, for a book that is streamed, or at once as a `Source.job`. A
+value in the table takes precedence, and the fit fills in what the table leaves out.
+"""
 
 import contextvars
 from collections.abc import Iterator
@@ -211,6 +216,7 @@ class Source:
                 self._fit_currency = None
 
     def _introduce(self) -> None:
+        """Say which values come from the fit and which from the book, and warn of failed checks."""
         if self.fit is None or (carried := self.carried) is None:
             return
         given = [name for name in (*FITTED, "cost_family") if name in self.table.names]
@@ -238,4 +244,4 @@ class Source:
 def key_names(policies: Policies, rows: Index) -> list[str]:
     """How a message names some rows of a chunk."""
     ids = policies.keys["policy_id"]
-    return [f"{quoted(ids[int(at)])} (row {policies.rows[at]})" for at in rows[:10]]
+    return [f"{quoted(ids[int(row)])} (row {policies.rows[row]})" for row in rows[:10]]

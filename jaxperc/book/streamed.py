@@ -1,8 +1,13 @@
 """Price a book a chunk at a time, so that it need not fit in memory.
 
 Its rows must be independent given the draw, and then nothing is kept of a chunk but a few sums.
-Rows with no terms need no law either: the closed forms of their moments are exact, and far faster
-than tables. Other rows go through `engine`, each chunk as a book of its own.
+Their means and variances add under each draw θ, and the book's total L has
+
+    Var L = E Var(L | θ) + Var E(L | θ).
+
+Rows with no terms, under a principle of two moments, need no distribution either: the closed forms
+are exact, and far faster than tables. Other rows go through `engine`, each chunk as a book of its
+own.
 """
 
 import dataclasses
@@ -48,12 +53,14 @@ _BY_CAUSE = "loss_mean_"
 
 
 def by_closed_forms(source: Source, request: Request) -> bool:
+    """Whether two ground-up moments price every row, so that no table is needed."""
     return not (source.has_terms or source.causes or request.needs_tails)
 
 
 def _by_the_engine(
     policies: Policies, source: Source, request: Request, place: Placement
 ) -> tuple[dict[str, Column], DrawTotals]:
+    """A chunk's columns, and its sums under each draw, by the engine."""
     job = make_job(policies, source.table.names, source.carried, None, request)
     outcome = refine(job, OnDevices(place), source.every_draw)
     warn_of(outcome)
@@ -71,23 +78,28 @@ def _by_closed_forms(
     place: Placement,
     advance: Callable[[int], None],
 ) -> tuple[dict[str, Column], DrawTotals]:
+    """A chunk's columns, and its sums under each draw, by the closed forms of the moments."""
     names, sums = request.columns(source.carried is not None), DrawTotals(0.0, 0.0, 0.0)
     book = charges(policies, source.table.names)
     left = break_even(book) if source.carried is not None and request.interval else None
-    names += [UNDERPRICED] * (left is not None)
+    if left is not None:
+        names.append(UNDERPRICED)
     columns = {name: np.empty(len(policies)) for name in names}
     for rows in split(policies, source.carried):
         done, in_order = 0, len(rows) == len(policies)
-        own_left = None if left is None else np.asarray(left)[rows.position]
-        for batch, more in moment_batches(rows, request, place, own_left):
+        rows_left = None if left is None else np.asarray(left)[rows.position]
+        for batch, more in moment_batches(rows, request, place, rows_left):
             if rows.draws == 1:  # the fit leaves these rows as they are
                 batch |= dict.fromkeys(("premium_low", "premium_high"), batch["premium"])
                 more = more._replace(premium=batch["premium"].sum())
-            own = slice(done, done := done + len(batch["premium"]))
+            batch_rows = slice(done, done + len(batch["premium"]))
+            done = batch_rows.stop
             for name in names:
                 # A network has no offspring to differentiate by. Other values it may hold itself.
                 absent = np.nan if name.startswith("d_offspring") else 0.0
-                columns[name][own if in_order else rows.position[own]] = batch.get(name, absent)
+                columns[name][batch_rows if in_order else rows.position[batch_rows]] = batch.get(
+                    name, absent
+                )
             sums = DrawTotals(*map(np.add, sums, more))
             advance(len(batch["premium"]))
     columns |= {name: np.asarray(x) for name, x in commercial_columns(book, columns).items()}
@@ -97,6 +109,7 @@ def _by_closed_forms(
 
 
 def _total(count: int, added: dict[str, float], sums: DrawTotals, with_interval: bool) -> Total:
+    """The book's `Total`, from the sums of its columns, ``added``, and its ``sums`` by draw."""
     mean = float(np.mean(sums.mean))
     spread = float(np.var(sums.mean)) if mean < np.inf else np.inf
     gradients = {name[2:]: value for name, value in added.items() if name.startswith("d_")}

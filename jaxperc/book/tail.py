@@ -1,4 +1,18 @@
-"""A book's tail: its VaR and TVaR, who makes them, and a cover on it."""
+"""A book's tail: its VaR and TVaR, each policy's share of the TVaR, and a stop-loss cover.
+
+With L the book's total and α the level,
+
+    VaR = the α quantile of L,        TVaR = VaR + E(L - VaR)⁺ / (1 - α).
+
+Both come from inverting the Laplace transform of L on a *window* of amounts from 0 to a *top* (see
+`windows`). The inversion is accurate only well inside the window, and the VaR is not known at
+first. So the search starts from a lognormal with the book's mean and sd, moves the top until the
+VaR is inside, and then refines. A cover's two ends and the break-even loss are read on the same
+window if it serves, and otherwise on windows of their own.
+
+A row's share is Euler's: the derivative of the TVaR as that row's loss is scaled. The shares add up
+to the TVaR, and one reverse pass gives them all.
+"""
 
 from statistics import NormalDist
 from typing import NamedTuple
@@ -34,13 +48,14 @@ from jaxperc.portfolio.total import (
 from jaxperc.pricing.figures import Figures
 from jaxperc.runtime.batches import once
 
-_LARGE = 20  # claims in a period, from which a book's law is smooth and narrow
-INSIDE = 0.25, 0.97  # of a window's top: where it is read
-_HEADROOM = 1.35  # of a new window's top, over the amount that it is for
-NOTHING = 1e-4  # of the mean over the tail's chance: a smaller VaR cannot move the TVaR
+_LARGE = 20  # claims in a period, from which a book's distribution is smooth and narrow
+INSIDE = 0.25, 0.97  # the fractions of a window's top between which it is read
+_HEADROOM = 1.35  # a new window's top, over the amount that it is for
+NOTHING = 1e-4  # times mean / (1 - level): a smaller VaR cannot move the TVaR
 _LEAST_AMOUNT = 1e-7  # of the mean: a retention of 0 is read there
-MOST_MOVES = 40
-_NO_AMOUNTS, BREAK_EVEN = np.ones(3), 2  # see `_ends`
+MOST_MOVES = 40  # windows that are tried in the search for one quantile
+_NO_AMOUNTS = np.ones(3)  # a placeholder with the shape of the `_ends`
+BREAK_EVEN = 2  # the index of the break-even loss among the `_ends`
 
 
 class BookMoments(NamedTuple):
@@ -49,11 +64,13 @@ class BookMoments(NamedTuple):
     figures: Figures
     classes: list[FirmClass]
     mean: Floats
-    """Under each draw."""
+    """The book's expected loss under each draw."""
     sd: Floats
 
 
 class TailGrids(NamedTuple):
+    """The windows on which a book's tail is read."""
+
     window: Window
     nothing: bool
     """Whether the VaR is 0."""
@@ -62,6 +79,8 @@ class TailGrids(NamedTuple):
 
 
 class InvertedTail(NamedTuple):
+    """The tail as it was read, with the firms' summed log transforms, which `attribution` needs."""
+
     grids: TailGrids
     reading: TailFigures
     logs: Logs
@@ -76,12 +95,13 @@ class InvertedTail(NamedTuple):
 
 
 def _guess(mean: float, sd: float, level: float) -> float:
-    """A lognormal's quantile."""
+    """The quantile at ``level`` of a lognormal with this mean and sd."""
     variance = np.log1p((sd / mean) ** 2)
     return float(mean * np.exp(NormalDist().inv_cdf(level) * np.sqrt(variance) - variance / 2))
 
 
 def _first_resolution(claims: float) -> Resolution:
+    """Where refinement starts, for a book that expects about so many ``claims``."""
     if claims >= _LARGE:
         return Resolution(large=True, terms=64, scenarios=32, every_pivot=False)
     return Resolution(large=False, terms=256, scenarios=256, every_draw=True)
@@ -90,6 +110,7 @@ def _first_resolution(claims: float) -> Resolution:
 def totalling_at(
     run: Run, outline: BookMoments, current: Window, amounts: Floats = _NO_AMOUNTS
 ) -> tuple[InversionInputs, np.bool_]:
+    """`totalling`, with the ``amounts`` clipped to the part of the window that can be read."""
     inside = namespace(amounts).clip(amounts, LOWEST * current.top, current.top)
     return totalling(run, current, outline.figures, outline.mean, inside)
 
@@ -97,18 +118,14 @@ def totalling_at(
 def _read(
     run: Run, outline: BookMoments, current: Window, amounts: Floats
 ) -> tuple[TailFigures, Logs]:
+    """One pass over the book: sum the firms' log transforms, and invert them on this window."""
     logs, spec = book_logs(run, current), TotalSpec(current.resolution.large)
-    return once(
-        run.runner,
-        total_kernel,
-        (spec,),
-        (logs, *totalling_at(run, outline, current, amounts)),
-        run.is_brief,
-    ), logs
+    inputs = logs, *totalling_at(run, outline, current, amounts)
+    return once(run.runner, total_kernel, (spec,), inputs, run.is_brief), logs
 
 
 def moved_top(current: Window, quantile: float, errors: TailErrors) -> float:
-    """A top that has the quantile well inside it."""
+    """The next top to try. It is the current one if the quantile is well inside the window."""
     top = current.top
     if current.needs_points(errors):  # the quantile cannot be trusted yet
         return top
@@ -122,12 +139,17 @@ def moved_top(current: Window, quantile: float, errors: TailErrors) -> float:
 def _find_quantile(
     run: Run, outline: BookMoments, amounts: Floats
 ) -> tuple[Window, bool, TailFigures, Logs]:
+    """Move and refine a window until it gives the VaR, or nothing finer is left.
+
+    Returns:
+        The window, whether the VaR is taken as 0, the figures read on it, and the log transforms.
+    """
     figures, mean, level = outline.figures, float(outline.mean.mean()), run.job.request.level
     claims = (figures.attacks / 2 * figures.claim_chance * (figures.columns["loss_mean"] > 0)).sum()
     resolution = _first_resolution(float(claims))
     top = _HEADROOM * _guess(mean, float(outline.sd), level) if mean > 0 else 1.0
     top *= 1.3 if run.job.calendar else 1.0  # events give a heavier tail than a lognormal's
-    if resolution.large:  # the terms must resolve the law under one draw
+    if resolution.large:  # the terms must resolve the distribution under one draw
         narrow = np.sqrt(figures.within.sum())
         resolution = resolution._replace(
             terms=int(np.clip(power_of_two(int(3 * top / narrow)), 64, 1024))
@@ -154,6 +176,7 @@ def _find_quantile(
 def _find_end(
     run: Run, outline: BookMoments, top: float, resolution: Resolution, amounts: Floats
 ) -> tuple[Window, TailFigures]:
+    """Refine a window of a fixed ``top`` for the figures at the ``amounts``."""
     while True:
         current = window(run, outline.figures, outline.classes, top, resolution)
         reading, _ = _read(run, outline, current, amounts)
@@ -189,7 +212,11 @@ def _at_end(
 
 
 def book_tail(run: Run, outline: BookMoments, grids: TailGrids | None) -> InvertedTail:
-    """On the given grids, or on new ones."""
+    """Read the book's tail on the given ``grids``, or find new ones.
+
+    On given grids the values may have moved. A VaR or a break-even loss that has left its window
+    gets an infinite error, which `evaluate` turns into NaN.
+    """
     ends, wanted = _ends(run, outline)
     if grids is None:
         current, nothing, reading, logs = _find_quantile(run, outline, ends)
@@ -211,27 +238,32 @@ def book_tail(run: Run, outline: BookMoments, grids: TailGrids | None) -> Invert
         lost = xp.where((height > 1.1 * LOWEST) & (height < 0.995), reading.errors.terms, np.inf)
         reading = reading._replace(errors=reading.errors._replace(terms=lost))
 
-    windows, found = [], []
+    windows, readings = [], []
     for place, end in enumerate(ends):
-        own, read = None if grids is None else grids.ends[place], reading
+        end_window = None if grids is None else grids.ends[place]
+        read = reading
         if grids is None and wanted[place]:
-            own, read = _at_end(run, outline, current, reading, place, end)
-        elif own is not None:
-            read = _read(run, outline, own, end * _NO_AMOUNTS)[0]
-        windows.append(own)
+            end_window, read = _at_end(run, outline, current, reading, place, end)
+        elif end_window is not None:
+            read = _read(run, outline, end_window, end * _NO_AMOUNTS)[0]
+        windows.append(end_window)
         values, errors = part((read.at_amounts, read.amount_errors), (..., place))
         if place == BREAK_EVEN:  # a program may have moved it out of its window
-            top = (own or current).top
+            top = (end_window or current).top
             inside = (end >= LOWEST * top) & (end <= top)
             errors = errors._replace(terms=xp.where(inside, errors.terms, np.inf))
         zeros = jax.tree.map(xp.zeros_like, (values, errors))
-        found.append((values, errors) if wanted[place] else zeros)
-    at_ends, errors = jax.tree.map(lambda *x: xp.stack(x, -1), *found)
+        readings.append((values, errors) if wanted[place] else zeros)
+    at_ends, errors = jax.tree.map(lambda *x: xp.stack(x, -1), *readings)
     return InvertedTail(TailGrids(current, nothing, windows), reading, logs, at_ends, errors)
 
 
 class Attribution(NamedTuple):
-    """Euler's shares of the TVaR, and its slopes. All but the first are by kind of event."""
+    """Euler's shares of the TVaR, by row and by kind of event.
+
+    ``by_rate`` and ``by_chance`` are the TVaR's derivatives by each kind's rate and hit
+    probability.
+    """
 
     rows: Floats
     kinds: Floats | None = None
@@ -259,23 +291,23 @@ def _missed_by_the_pivots(
 
 
 def attribution(run: Run, outline: BookMoments, tail: InvertedTail) -> Attribution:
-    """One pass back, from the TVaR to the logs and from those to each firm."""
+    """Share out the TVaR by one reverse pass: to the summed logs, and then to each firm."""
     current, calendar = tail.grids.window, run.job.calendar
     inputs = (
         tail.logs,
         totalling_at(run, outline, current)[0],
         tail.reading.value_at_risk,
     )
-    (slopes, by_rate), by_draw = once(
+    (by_logs, by_rate), by_draw = once(
         run.runner, slopes_kernel, (TotalSpec(current.resolution.large),), inputs, run.is_brief
     )
     missed = 0.0 if by_draw is None else _missed_by_the_pivots(run, outline, current, by_draw)
     run = current.resolution.on_pivots(run)
-    shared = run.model, spectrum(run, current), slopes
+    shared = run.model, spectrum(run, current), by_logs
 
     results, rows, reals = [], [], []
     for firms in current.classes:
-        batches, own, real = firm_batches(
+        batches, batch_rows, real = firm_batches(
             run,
             firms,
             shares_kernel,
@@ -285,7 +317,7 @@ def attribution(run: Run, outline: BookMoments, tail: InvertedTail) -> Attributi
             light=current.is_light,
         )
         results.append(run.runner.stack(batches))
-        rows.append(own)
+        rows.append(batch_rows)
         reals.append(real)
     shares = in_order([x.rows for x in results], rows, reals)
     if calendar is None or run.inputs.events is None or by_rate is None:

@@ -43,6 +43,7 @@ def warn_of_unwritten(count: int) -> None:
 
 
 def warn_of_tail(what: str, errors: TailErrors) -> None:
+    """If ``what`` missed its tolerance, name the largest error and its usual cause."""
     if not np.all(within(errors)):
         cause = max(
             errors._fields, key=lambda name: np.nan_to_num(getattr(errors, name), nan=np.inf).max()
@@ -55,6 +56,7 @@ def warn_of_tail(what: str, errors: TailErrors) -> None:
 
 
 def warn_of_policies(outcome: Outcome) -> None:
+    """Name the policies that are infinite, short of their tolerance, or lost in rounding."""
     policies, figures = outcome.run.job.policies, outcome.outline.figures
     columns, error = figures.columns, np.maximum(figures.errors.table, figures.errors.lattice)
     if (infinite := np.isinf(columns["loss_sd"] + columns["size_second_moment"])).any():
@@ -78,6 +80,7 @@ def warn_of_policies(outcome: Outcome) -> None:
 
 
 def warn_of(outcome: Outcome) -> None:
+    """Give every warning that a priced book calls for."""
     job, tail = outcome.run.job, outcome.tail
     warn_of_policies(outcome)
     if outcome.sd_error > TOLERANCE and outcome.total.loss_sd < np.inf:

@@ -1,7 +1,18 @@
-"""Choose how finely a book's transform is found, and find it.
+"""Choose how finely the Laplace transform of a book's total is found, and find it.
 
-A `Window` inverts the transform for amounts up to its top. Each cause of error that the kernel
-reports has one remedy in `finer`: more terms, points, slabs, scenarios or cells.
+Given the draw and the events, firms are independent, so the logs of their transforms E exp(-sL)
+add. `book_logs` forms those sums, and `jaxperc.portfolio.total` inverts them by a Fourier series.
+A `Window` holds every choice for one such inversion, for amounts from 0 to its *top*.
+
+The kernel reports its error by cause, and each cause has one remedy in `finer`:
+
+    terms      The length of the series. It resolves amounts to about top / terms.
+    points     The values of s at which the firms are evaluated. If every payment is small beside
+               the top, the logs are smooth in s, and a few Chebyshev points give all the terms.
+    cells      The steps of the lattice that holds a firm's payments.
+    slabs      The intervals into which the calendar is cut, for the dates of events.
+    scenarios  The sets of several events for which aggregate terms and frailties are applied
+               jointly.
 """
 
 from typing import NamedTuple
@@ -27,35 +38,45 @@ DRAWS_TOLERANCE = 3e-3  # between a figure from the pivots and that from all the
 _MOST_TERMS, _MOST_CELLS, _MOST_SLABS, _MOST_SCENARIOS = 4096, 2048, 512, 2**14
 _MOST_WORK = 3e11  # products in a pass over the scenarios: under a minute on two cores
 _PHASE = 2.0  # the most that the last term turns across a cell
-_NEGLECTED = 1e-3  # of the tail's chance: that of more events than any scenario has
-_HORIZON = 1.3  # of the top: where laws are cut off, which rings, and so must not be near it
-_WAVES = 2**26  # rows times cells times points
-_FEW = 2**14  # rows times draws times terms
+_NEGLECTED = 1e-3  # times 1 - level: the probability of more events than any scenario has
+_HORIZON = 1.3  # times the top: distributions are cut off there, far enough not to ring inside
+_WAVES = 2**26  # the exponentials that a pass can afford: rows times cells times points
+_FEW = 2**14  # rows times draws times terms, up to which a pass is little work
 _FEW_FOR_AN_EVENT = 2**22  # the same for a lone event, whose kinds then share one kernel
 _EVENT_CELLS = 32  # at first: a lone event's claims are not summed on them
 _SPARE_POINTS = 14  # beyond those that resolve a firm's largest payment
 
 
 class Resolution(NamedTuple):
+    """How finely to work, whatever the top. `finer` raises it."""
+
     large: bool
-    """Whether logs are carried to the draws, and not the transform."""
+    """Whether the logs are interpolated between the draws, as suits a large book.
+
+    Otherwise the transform itself is.
+    """
     terms: int
     points: int = 1
-    """Times the number that the largest payment asks for."""
+    """A multiplier of the number of points that the largest payment asks for."""
     cells: int = 1
-    """Likewise."""
+    """A multiplier of the number of cells that the last term asks for."""
     slabs: int = 32
     scenarios: int = 32
     every_draw: bool = False
+    """Whether the scenarios are found under every pivot, or under the central one alone."""
     switched: bool = False
-    """Whether the other way to carry the draws has been tried."""
+    """Whether the other value of ``large`` has been tried."""
     every_pivot: bool = True
+    """Whether all the pivots are used, or only the first few."""
 
     def on_pivots(self, run: Run) -> Run:
+        """The run on the pivots that this resolution uses."""
         return run if self.every_pivot else run.on_fewer_pivots()
 
 
 class Window(NamedTuple):
+    """A `Resolution` made concrete for one ``top``: the points, the kernels and the scenarios."""
+
     top: float
     resolution: Resolution
     orders: Host
@@ -66,11 +87,12 @@ class Window(NamedTuple):
 
     @property
     def is_light(self) -> bool:
-        """Whether a few firms take little time on it."""
+        """Whether a small book takes little time on this window."""
         towers = any(firms.spec.counts for firms in self.classes) and self.scenarios is not None
         return not towers and self.resolution.terms * self.resolution.scenarios <= 2**18
 
     def needs_points(self, errors: TailErrors, tolerance: float = TAIL_TOLERANCE) -> bool:
+        """Whether the series' terms are interpolated, and from too few points."""
         return len(self.orders) < self.resolution.terms and not np.max(errors.points) <= tolerance
 
 
@@ -88,7 +110,11 @@ def _spans(run: Run, figures: Figures, firms: FirmClass) -> tuple[Floats, Floats
 
 
 def _orders(resolution: Resolution, phase: float, every_term: bool) -> Host:
-    """``phase`` is how far the last term turns across the largest payment."""
+    """The positions among the series' terms at which to evaluate the firms.
+
+    ``phase`` is the angle through which the last term turns across the largest payment. Chebyshev
+    interpolation needs about half that many points. If that saves too little, every term is used.
+    """
     terms = resolution.terms
     count = 8 * int(np.ceil((phase / 2 + _SPARE_POINTS) / 8)) * resolution.points
     if every_term or 2 * count > terms:
@@ -99,7 +125,11 @@ def _orders(resolution: Resolution, phase: float, every_term: bool) -> Host:
 def _sized(
     run: Run, firms: FirmClass, resolution: Resolution, span: float, count: int, few: bool
 ) -> FirmSpec:
-    """For lattices that ``span`` so much of the top, read at ``count`` points."""
+    """The kernel for a class of firms, with enough cells for the series' last term.
+
+    ``span`` is their largest payment over the top, ``count`` is the number of points, and ``few``
+    says that the whole pass is little work.
+    """
     spec, needed = firms.spec, np.pi * resolution.terms * min(span, 1.0) / _PHASE
     has_atoms = any(run.grids.groups[group].plan.fixed is not False for group in firms.groups)
     if has_atoms:
@@ -130,13 +160,15 @@ def window(
     resolution: Resolution,
     lone_event: bool = False,
 ) -> Window:
+    """Plan one inversion: of the book's total or, with ``lone_event``, of one event's cost."""
     run = resolution.on_pivots(run)
     classes = [x._replace(spec=x.spec._replace(lone_event=lone_event)) for x in classes]
     spans = [_spans(run, figures, firms) for firms in classes]
     widest = min(max(float(span.sum((1, 2)).max()) for span, _ in spans) / top, 1.0)
     work = len(run.job) * len(run.grids.draws.chosen) * resolution.terms
     few, every_term = work <= _FEW, work <= (_FEW_FOR_AN_EVENT if lone_event else _FEW)
-    orders, sized = _orders(resolution, np.pi * resolution.terms * widest, every_term), []
+    orders = _orders(resolution, np.pi * resolution.terms * widest, every_term)
+    sized = []
     for firms, (span, ended) in zip(classes, spans, strict=True):
         spec = _sized(run, firms, resolution, float(span.max()) / top, len(orders), few)
         truncated = bool((ended & (span > top)).any()) or (few and spec.capped and not spec.counts)
@@ -159,6 +191,7 @@ def window(
 
 
 def within(errors: TailErrors, margin: float = 1.0) -> bool | Floats:
+    """Whether every error meets its tolerance. That of the draws takes no ``margin``."""
     numerical = namespace(errors).stack(errors._replace(draws=0 * errors.draws)).max(0)
     return (numerical <= margin * TAIL_TOLERANCE) & (errors.draws <= DRAWS_TOLERANCE)
 
@@ -195,10 +228,11 @@ def finer(run: Run, current: Window, errors: TailErrors) -> Resolution | None:
 
 
 def spectrum(run: Run, current: Window) -> Spectrum:
-    at = np.append(1j * NEAR_ZERO, points(current.orders)) / current.top
+    """Where the kernels evaluate the transform. The first point is near 0, and gives the mean."""
+    s = np.append(1j * NEAR_ZERO, points(current.orders)) / current.top
     events = run.inputs.events and shocks(run.job, run.inputs.events, current.slabs)
     return Spectrum(
-        Pair(at.real.copy(), at.imag.copy()),
+        Pair(s.real.copy(), s.imag.copy()),
         np.array(_HORIZON * current.top),
         events,
         current.scenarios,
@@ -206,6 +240,7 @@ def spectrum(run: Run, current: Window) -> Spectrum:
 
 
 def book_logs(run: Run, current: Window) -> Logs:
+    """The firms' log transforms, summed over the book, at each pivot and point."""
     run = current.resolution.on_pivots(run)
     shared, sums = (run.model, spectrum(run, current)), []
     for firms in current.classes:
@@ -230,7 +265,10 @@ def book_logs(run: Run, current: Window) -> Logs:
 def totalling(
     run: Run, current: Window, figures: Figures, mean: Floats, amounts: Floats
 ) -> tuple[InversionInputs, np.bool_]:
-    """With whether the slabs keep every date."""
+    """What the inversion needs beside the logs, and whether the slabs keep every date.
+
+    ``mean`` is the book's under each draw, and ``amounts`` are where the distribution is also read.
+    """
     per_hit: Floats = np.ones(len(mean))
     if figures.per_hit is not None and (basis := run.grids.draws.basis) is not None:
         per_hit = basis.weights @ frozen(figures.per_hit).sum((0, 2))
@@ -239,6 +277,8 @@ def totalling(
     terms, count = current.resolution.terms, len(current.orders)
     to_terms = roughness = None
     if count < terms:
+        # `to_terms` interpolates from the points to every term. `roughness` gives the last two
+        # Chebyshev coefficients, which measure the error of that.
         chebyshev = np.polynomial.chebyshev.chebvander
         coefficients = np.linalg.inv(chebyshev(2 * current.orders / (terms - 1) - 1, count - 1))
         values = chebyshev(np.linspace(-1, 1, terms), count - 1) @ coefficients

@@ -24,7 +24,7 @@ from jaxperc.report.style import BLUE, GREY, ORANGE, axes, finish, key_labels, l
 
 _DRAWN, _BOW_POINTS = 150, 17
 HARDENED = 5
-_RAREST, _RARE, _COMMON = 1e-5, 1e-4, 1e-2  # chances that set the foot of an axis
+_RAREST, _RARE, _COMMON = 1e-5, 1e-4, 1e-2  # probabilities that set the foot of an axis
 _SHOWN_LEVEL = 0.998  # a curve runs to the TVaR at this level
 _MOST_DIGITS = 12  # of a tree's size, beyond which the map stops short of μp = 1
 
@@ -47,10 +47,12 @@ def _table(prices: Prices) -> pl.DataFrame:
 
 
 def ground_up(risk: Risk) -> Risk:
+    """The risk with no deductibles or limits."""
     return assemble(risk, **dict.fromkeys(TERMS))
 
 
 def draw_curves(curves: Mapping[str, tuple[Host, Host]], ax: Axes) -> Axes:
+    """Draw one or two exceedance curves, each given as amounts and their probabilities."""
     for (name, (amounts, chances)), colour in zip(curves.items(), (BLUE, ORANGE), strict=False):
         ax.plot(amounts, np.maximum(chances, TINY), color=colour, label=name)
     lowest = min(
@@ -71,6 +73,7 @@ def draw_amounts(amounts: Mapping[str, float], axis: str, ax: Axes) -> Axes:
 
 
 def book_curve(prices: Prices) -> dict[str, tuple[Host, Host]]:
+    """The book's exceedance curve, thinned to a few hundred points."""
     if prices.curve is None:
         raise InputError(
             "A book has a curve only if it is priced with a tail, and its VaR is above 0."
@@ -80,9 +83,17 @@ def book_curve(prices: Prices) -> dict[str, tuple[Host, Host]]:
 
 
 def plot_exceedance(risk: Risk | Prices, ax: Axes | None = None) -> Axes:
-    """The chance that the period's total, and that its largest claim, exceeds each amount.
+    """Plot the probability that a period's total, and its largest claim, exceeds each amount.
 
-    For `Prices` made with a ``tail``, it draws the book's total.
+    Args:
+        risk: One policy. Or `Prices` made with a ``tail``, and then the book's total is drawn.
+        ax: The axes to draw on. By default it makes new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the risk is not one policy, or the prices have no exceedance curve.
     """
     if isinstance(risk, Prices):
         return draw_curves(book_curve(risk), axes(ax))
@@ -99,7 +110,26 @@ def plot_exceedance(risk: Risk | Prices, ax: Axes | None = None) -> Axes:
 
 
 def plot_largest_risks(prices: Prices, ax: Axes | None = None, *, count: int = 10) -> Axes:
-    """The policies with the largest premiums, split into expected loss and loading."""
+    """Plot the largest premiums of a book, each split into its expected loss and its loading.
+
+    Args:
+        prices: From `jaxperc.price`. Infinite premiums are left out.
+        ax: The axes to draw on. By default it makes new ones.
+        count: How many policies to show.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the prices were written to a file, and so have no table.
+
+    >>> from matplotlib.figure import Figure
+    >>> from jaxperc import price
+    >>> book = {"rate": [4], "p": [0], "q": [0], "cost_mean": [100], "cost_sd": [0]}
+    >>> prices = price(book, set={"offspring": "2:1", "radius": 1})
+    >>> plot_largest_risks(prices, Figure().subplots()).get_xlabel()
+    'Premium'
+    """
     finite = _table(prices).filter(pl.col("premium").is_finite())
     ax, top = axes(ax), finite.top_k(count, by="premium").sort("premium")
     places = np.arange(top.height)
@@ -111,6 +141,7 @@ def plot_largest_risks(prices: Prices, ax: Axes | None = None, *, count: int = 1
 
 
 def draw_sensitivities(changes: Mapping[str, float], ax: Axes) -> Axes:
+    """A bar for each input's change in the premium, with the largest at the top."""
     names = sorted(changes, key=lambda name: abs(changes[name]))
     sizes = [changes[name] for name in names]
     ax.barh(names, sizes, color=[BLUE if size > 0 else ORANGE for size in sizes])
@@ -121,12 +152,27 @@ def draw_sensitivities(changes: Mapping[str, float], ax: Axes) -> Axes:
 def plot_sensitivities(
     risk: Risk, ax: Axes | None = None, *, principle: str = "std", loading: float = 0.1
 ) -> Axes:
-    """How much a 1% rise in each input adds to the summed premium, to first order."""
-    slopes = premium_gradient(risk, principle, loading)
-    names = [name for name in NUMERIC if getattr(slopes, name) is not None]
+    """Plot what a 1% rise in each input adds to the premium, to first order.
+
+    For an input x and the premium P, that is x · ∂P/∂x / 100.
+
+    Args:
+        risk: One policy, or several, whose changes are then summed.
+        ax: The axes to draw on. By default it makes new ones.
+        principle: The premium principle, as for `jaxperc.price`.
+        loading: The principle's parameter.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the principle or the loading cannot be used.
+    """
+    gradient = premium_gradient(risk, principle, loading)
+    names = [name for name in NUMERIC if getattr(gradient, name) is not None]
     values = {name: np.asarray(getattr(risk, name)) for name in names}
     changes = {
-        name: float(np.sum(np.where(x < INF, x, 0) * np.asarray(getattr(slopes, name))) / 100)
+        name: float(np.sum(np.where(x < INF, x, 0) * np.asarray(getattr(gradient, name))) / 100)
         for name, x in values.items()
     }
     return draw_sensitivities(changes, axes(ax))
@@ -135,9 +181,23 @@ def plot_sensitivities(
 def plot_premium_map(
     risk: Risk, ax: Axes | None = None, *, principle: str = "std", loading: float = 0.1
 ) -> Axes:
-    """The premium before deductibles and limits, as p and q vary. The dashed line is μp = 1.
+    """Plot the premium before deductibles and limits, as p and q vary.
 
-    On a firm's own network every link takes the same p and q.
+    p and q are the probabilities that an attack spreads down a link and up it. The dashed line is
+    μp = 1, where μ is the mean number of children: beyond it the expected number of devices hit
+    grows with each level. On a firm's own network every link takes the same p and q.
+
+    Args:
+        risk: One policy.
+        ax: The axes to draw on. By default it makes new ones.
+        principle: The premium principle, as for `jaxperc.price`.
+        loading: The principle's parameter.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the risk is not one policy, or the principle or the loading cannot be used.
     """
     _one(risk)
     ax, steps = axes(ax), np.linspace(0, 1, 41 if risk.network is None else 9)
@@ -178,41 +238,57 @@ def plot_premium_map(
 
 
 def plot_network(risk: Risk, ax: Axes | None = None) -> Axes:
-    """A firm's network, coloured by each device's chance of being hit, with the links to harden.
+    """Draw a firm's network, coloured by each device's probability of being hit in an attack.
 
-    A large one shows its roots, those links, and then its costliest branches.
+    Up to five links are marked: those that `jaxperc.harden` ranks first, before any terms. A
+    network of over 150 devices shows its roots, those links, and then its costliest branches.
+
+    Args:
+        risk: One policy with a ``network``.
+        ax: The axes to draw on. By default it makes new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the risk is not one policy, or has no network.
     """
     ax, network = axes(ax), own_network(risk)
     tree, risks = network.topology, device_risks(risk)
     hit, weight = np.asarray(risks.hit_chance), np.array(risks.loss_share, float)
-    place = {name: at for at, name in enumerate(network.device)}
+    place = {name: index for index, name in enumerate(network.device)}
     ranked = []
     if tree.uses["p"].any():
         table = harden(ground_up(risk)).table.filter(pl.col("premium_saved") > 0)
         ranked = table.select("device", "parent").rows()
     best = [(place[far], place[near]) for far, near in ranked[:HARDENED]]
-    weight[[at for link in best for at in link]] += 1
+    # A device outweighs all below it, so the heaviest form whole paths from the roots.
+    weight[[index for link in best for index in link]] += 1
     for device in tree.order[tree.parent[tree.order] >= 0]:
         weight[tree.parent[device]] += weight[device] + 1e-12
     shown = set(np.argsort(-weight, kind="stable")[:_DRAWN].tolist())
-    rows, leaves = {}, 0
+    rows: dict[int, float] = {}
+    leaves = 0
     below: dict[int, list[float]] = {}
-    for device in (int(at) for at in tree.order if at in shown):
-        rows[device], leaves = (
-            (float(np.mean(below[device])), leaves) if device in below else (leaves, leaves + 1)
-        )
+    for device in (int(index) for index in tree.order if index in shown):
+        # Children come first. A leaf takes the next free row, and a parent the mean of theirs.
+        if device in below:
+            rows[device] = float(np.mean(below[device]))
+        else:
+            rows[device] = leaves
+            leaves += 1
         below.setdefault(int(tree.parent[device]), []).append(rows[device])
 
     def links(pairs: Iterable[tuple[int, int]]) -> list[Host]:
-        """One between devices that are equally far from the root bows out."""
-        along, found = np.linspace(0, 1, _BOW_POINTS), []
+        """The points along each shown link. A link between devices of equal depth bows out."""
+        along, paths = np.linspace(0, 1, _BOW_POINTS), []
         for ends in (list(pair) for pair in pairs if shown.issuperset(pair)):
-            (left, right), (low, high) = tree.depth[ends], (rows[at] for at in ends)
+            (left, right), (low, high) = tree.depth[ends], (rows[index] for index in ends)
             bow = (left == right) * along * (1 - along)
-            found.append(
+            paths.append(
                 np.column_stack([left + (right - left) * along + bow, low + (high - low) * along])
             )
-        return found
+        return paths
 
     every = zip(tree.far.tolist(), tree.near.tolist(), strict=True)
     ax.add_collection(LineCollection(links(every), colors=GREY, linewidths=0.7))
@@ -222,11 +298,11 @@ def plot_network(risk: Risk, ax: Axes | None = None) -> Axes:
     drawn = list(rows)
     across, up, size = tree.depth[drawn], list(rows.values()), min(70, 2500 / len(drawn))
     dots = ax.scatter(across, up, size, hit[drawn], cmap="viridis_r", zorder=3)
-    for at in (
+    for index in (
         drawn if len(drawn) <= 20 else shown & {int(tree.roots[0]), *(far for far, _ in best)}
     ):
         box = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.6}
-        name, dot = label(network.device[at], 14), (tree.depth[at], rows[at])
+        name, dot = label(network.device[index], 14), (tree.depth[index], rows[index])
         ax.annotate(name, dot, (5, 4), textcoords="offset points", fontsize=8, bbox=box)
     ax.figure.colorbar(
         dots, ax=ax, label="Chance of being hit, an attack", format=FuncFormatter(_percent)

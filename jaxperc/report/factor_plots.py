@@ -29,7 +29,21 @@ def _by_level(ax: Axes, names: list[str]) -> None:
 
 
 def plot_relativities(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
-    """The multiplier of each level of a factor such as ``rate:industry``, with its 90% interval."""
+    """Plot the multiplier of each level of a rating factor, with its 90% interval.
+
+    For p and q it multiplies the odds. At most 20 levels are shown: those with the most exposure.
+
+    Args:
+        fit: A fit with rating factors.
+        name: The factor, as its parameter and its column, such as ``rate:industry``.
+        ax: The axes to draw on. By default it makes new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the fit has no such factor.
+    """
     ax, table = axes(ax), levels_of(fit, name)
     ax.axvline(1, color=GREY, linewidth=0.8)
     ax.hlines(range(table.height), table["low"], table["high"], color=BLUE)
@@ -40,7 +54,22 @@ def plot_relativities(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
 
 
 def plot_actual_expected(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
-    """By level: the claims' count for a factor of the rate, and otherwise their amount."""
+    """Plot the actual claims beside those that the fit expects, by level of a rating factor.
+
+    A factor of the rate shows their number, and any other factor their amount. At most 20 levels
+    are shown: those with the most exposure.
+
+    Args:
+        fit: A fit with rating factors.
+        name: The factor, as its parameter and its column, such as ``rate:industry``.
+        ax: The axes to draw on. By default it makes new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the fit has no such factor.
+    """
     ax, table = axes(ax), levels_of(fit, name)
     column = "claims" if name.startswith("rate") else "amount"
     actual, expected = table[column].to_numpy(), table[f"expected_{column}"].to_numpy()
@@ -50,6 +79,7 @@ def plot_actual_expected(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
 def draw_actual_expected(
     levels: list[str], actual: Host, expected: Host, axis: str, ax: Axes
 ) -> Axes:
+    """A pair of bars for each level. ``axis`` names what they measure."""
     places = np.arange(len(levels))
     ax.barh(places - 0.2, actual, 0.4, color=ORANGE, label="Actual")
     ax.barh(places + 0.2, expected, 0.4, color=BLUE, label="Expected")

@@ -30,7 +30,21 @@ def central_draws(fit: Fit, name: str) -> PerDraw:
 
 
 def plot_posterior(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
-    """One parameter's prior beside its posterior, each scaled to its own peak."""
+    """Plot one parameter's prior beside its posterior, each scaled to its own peak.
+
+    For any parameter but p and q, the axis and the densities are those of its log.
+
+    Args:
+        fit: The result of `jaxperc.fit`.
+        name: The parameter, such as ``rate``. With segments, their centre is shown.
+        ax: The axes to draw on. By default it makes new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the fit has no prior or no draws for that name.
+    """
     if name not in fit.priors:
         raise InputError(f"The fit has no prior for {name}. It has {listing(fit.priors, 20)}.")
     ax, draws = axes(ax), central_draws(fit, name)
@@ -57,7 +71,18 @@ def plot_posterior(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
 
 
 def plot_joint(fit: Fit, ax: Axes | None = None) -> Axes:
-    """Draws of p against q. In a slanted cloud the data fix only a blend of the two."""
+    """Plot the draws of q against p. In a slanted cloud the data fix only a blend of the two.
+
+    Args:
+        fit: The result of `jaxperc.fit`. With segments, their centres are shown.
+        ax: The axes to draw on. By default it makes new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the fit has no draws of p, or none of q.
+    """
     ax, p, q = axes(ax), central_draws(fit, "p"), central_draws(fit, "q")
     step = max(1, len(p) // 600)
     ax.plot(p[::step], q[::step], ".", color=BLUE, alpha=0.35, markeredgewidth=0)
@@ -73,21 +98,36 @@ def check_topics(fit: Fit) -> list[str]:
 
 
 def plot_check(fit: Fit, topic: str, ax: Axes | None = None) -> Axes:
-    """A check's replicas and what was observed, for its failed statistic or else its first."""
+    """Plot a posterior predictive check: a statistic of the replicated data, and its actual value.
+
+    The statistic is the check's first that failed, or else its first.
+
+    Args:
+        fit: The result of `jaxperc.fit`.
+        topic: The check, as it is named in the fit's verdicts.
+        ax: The axes to draw on. By default it makes new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the fit has no predictive check of that topic. The message lists its topics.
+    """
     if topic not in (topics := check_topics(fit)):
         raise InputError(f"The fit has no check of {topic!r}. It has {listing(topics) or 'none'}.")
     checks = fit.tree["predictive_checks"].dataset
-    own = np.flatnonzero(checks["topic"].values == topic)
-    ax, at = axes(ax), own[np.argmin(checks["passed"].values[own])]
-    replicas, observed = checks["replicas"].values[at], float(checks["observed"].values[at])
+    statistics = np.flatnonzero(checks["topic"].values == topic)
+    ax, shown = axes(ax), statistics[np.argmin(checks["passed"].values[statistics])]
+    replicas, observed = checks["replicas"].values[shown], float(checks["observed"].values[shown])
     ax.hist(np.minimum(replicas, np.quantile(replicas, 0.99)), 24, color=BLUE, label="Replicas")
     ax.axvline(observed, color=ORANGE, linewidth=2, label="Observed")
     ax.set_ylim(0, ax.get_ylim()[1] * 1.25)
     ax.legend(ncols=2, loc="upper center", framealpha=0.9, edgecolor="white")
-    return finish(ax, str(checks["statistic"].values[at]).capitalize(), "Replicas", "x")
+    return finish(ax, str(checks["statistic"].values[shown]).capitalize(), "Replicas", "x")
 
 
 def loading_parts(prices: Prices) -> dict[str, float]:
+    """The fractions that `plot_loading` shows."""
     total, table = prices.total, prices.table
     if table is None or total.parameter_sd is None or "parameter_sd" not in table.columns:
         raise InputError("This figure needs prices made with a posterior, and returned as a table.")
@@ -99,7 +139,21 @@ def loading_parts(prices: Prices) -> dict[str, float]:
 
 
 def plot_loading(prices: Prices, ax: Axes | None = None) -> Axes:
-    """How much of a loading on the sd would vanish if the parameters were known."""
+    """Plot how much of a loading on the sd would vanish if the parameters were known.
+
+    With s the ``loss_sd`` and u the ``parameter_sd``, that fraction is 1 - √(s² - u²) / s. One bar
+    takes the sds policy by policy and sums them, and the other takes those of the book's total.
+
+    Args:
+        prices: From `jaxperc.price` with a ``posterior``.
+        ax: The axes to draw on. By default it makes new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the prices were made with no posterior, or were written to a file.
+    """
     ax, parts = axes(ax), loading_parts(prices)
     shares = 100 * np.array(list(parts.values()))
     ax.barh(list(parts), shares, 0.6, color=ORANGE, label="Parameter uncertainty")

@@ -1,4 +1,8 @@
-"""`write_report`: one HTML page with its figures inside it, and no script."""
+"""`write_report`: one HTML page with its figures inside it, and no script.
+
+`survey` prices the book and keeps what the page shows. `sections` and `pricing_sections` turn that
+into tables and pictures, `svg` draws each picture, and `html` fills the template ``page.html``.
+"""
 
 from typing import Unpack
 
@@ -36,7 +40,30 @@ def write_report(
     progress: Progress = silent,
     **reading: Unpack[Reading],
 ) -> None:
-    """Price a book as `jaxperc.price` does, and write a page that opens offline and prints well."""
+    """Price a book as `jaxperc.price` does, and write a page that opens offline and prints well.
+
+    Args:
+        book: A table of policies.
+        output: The page's path, ending in ``.html`` or ``.htm``. It is written whole or not at all.
+        posterior: A `Fit` or its path. It supplies what the book leaves out, and the page then also
+            shows the fit and its checks.
+        principle: The premium principle.
+        loading: The principle's parameter.
+        tail: The level of the book's VaR and TVaR, and of a principle that has one.
+        events: A table of kinds of event that hit many firms at once.
+        causes: A table of causes of loss.
+        stop_loss: The retention and the limit of a cover on the book's total.
+        title: The page's heading.
+        by: The column by whose classes written premiums are judged. By default those are the book's
+            segments and the fit's class factors.
+        draws: How many of the fit's draws to keep, if not all.
+        device: Where to compute.
+        progress: Called with a stage's name, the work done and the work in all.
+        **reading: How to read the tables.
+
+    Raises:
+        InputError: If an argument, a table, the fit or the destination cannot be used.
+    """
     wanted = request(principle, loading, tail, gradients=False, policy_tails=False)
     check_destination(output, PAGES, filter(is_path, (book, posterior, events, causes)))
     place, cover = Placement(device), check_cover(stop_loss)
@@ -44,7 +71,7 @@ def write_report(
     with heard() as notes, float64(place.wide.devices[0]):
         source = Source(book, posterior, draws, reading, events, causes, by)
         job = source.job(wanted, cover, output, PAGES)
-        found = survey(source, job, OnDevices(place, progress))
+        surveyed = survey(source, job, OnDevices(place, progress))
         from jaxperc.report.pricing_sections import adequacy_headline, shortfalls
         from jaxperc.report.sections import (
             book_sections,
@@ -56,29 +83,29 @@ def write_report(
         )
 
         progress("Drawing", 0, 1)
-        sections = book_sections(found, wanted)
+        sections = book_sections(surveyed, wanted)
         if source.fit is not None:
-            sections += fit_sections(source.fit, found)
+            sections += fit_sections(source.fit, surveyed)
     write_html(
         "page.html",
         output,
         title=title,
         currency=source.table.exchange.home,
-        policies=found.prices.total.policies,
+        policies=surveyed.prices.total.policies,
         verdicts=[] if source.fit is None else source.fit.verdicts,
         notes=[note for note in notes if not note.startswith("The fit failed")],
-        adequacy=adequacy_headline(found.prices.total),
-        shortfalls=shortfalls(found),
-        headline=headline(found, wanted),
+        adequacy=adequacy_headline(surveyed.prices.total),
+        shortfalls=shortfalls(surveyed),
+        headline=headline(surveyed, wanted),
         principle=(
             f"{wanted.principle}: {PRINCIPLES[wanted.principle].formula}, with a loading of "
             f"{wanted.loading:g}"
         ),
-        families=" and ".join(found.families),
+        families=" and ".join(surveyed.families),
         draws=source.carried.count if source.carried else 0,
-        ranges=value_ranges(found),
+        ranges=value_ranges(surveyed),
         sections=sections,
-        events=event_rows(found),
+        events=event_rows(surveyed),
         level=f"{100 * wanted.level:g}%",
         relativities=relativity_rows(source.fit) if source.fit else [],
         unreported=source.fit and source.fit.unreported,

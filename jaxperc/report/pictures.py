@@ -26,6 +26,7 @@ class Section(NamedTuple):
 
 
 def picture(title: str, reading: str, draw: Callable[..., Axes], height: float = 3.2) -> Picture:
+    """Draw a figure by ``draw(ax=...)``. ``reading`` is the sentence that says how to read it."""
     svg = base64.b64encode(as_svg(draw, (_WIDTH, height)).encode()).decode()
     return Picture(title, reading, f"data:image/svg+xml;base64,{svg}")
 
@@ -35,6 +36,7 @@ def bars_height(bars: int) -> float:
 
 
 def amount(value: float | None) -> str:
+    """An amount of money as text, in words if it is missing or infinite."""
     if value is None or np.isnan(value):
         return "not available"
     return "infinite" if np.isinf(value) else money(value)

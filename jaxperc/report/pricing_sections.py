@@ -30,7 +30,7 @@ def _percent(part: float | None) -> str:
 
 
 def adequacy_headline(total: Total) -> list[tuple[str, str, str]]:
-    """Empty for a book with no written premium."""
+    """A name, a value and a meaning for each figure of adequacy. Empty with no written premium."""
     if total.written_premium is None:
         return []
     asked = "premium" if total.gross_premium is None else "gross premium"
@@ -64,14 +64,14 @@ def _furthest_short(title: str, table: pl.DataFrame) -> Listing:
     return Listing(title, [*columns], [[*row] for row in zip(*columns.values(), strict=True)])
 
 
-def shortfalls(found: Survey) -> list[Listing]:
+def shortfalls(survey: Survey) -> list[Listing]:
     """The policies, and the classes of each column, whose written premiums are furthest short."""
-    if found.prices.table is None or found.prices.total.written_premium is None:
+    if survey.prices.table is None or survey.prices.total.written_premium is None:
         return []
-    listings = [_furthest_short("The policies furthest short", found.prices.table)]
+    listings = [_furthest_short("The policies furthest short", survey.prices.table)]
     listings += [
         _furthest_short(f"Furthest short by {name[:60]}", table)
-        for name, table in found.classes.items()
+        for name, table in survey.classes.items()
     ]
     return [listing for listing in listings if listing.rows]
 
@@ -113,14 +113,16 @@ def plot_limit_factors(factors: pl.DataFrame, ax: Axes | None = None) -> Axes:
     return finish(ax, "Limit", "Factor of the expected loss", "x")
 
 
-def limit_section(found: Survey) -> Section:
-    if (table := found.limits) is None or table["factor"].has_nulls():
+def limit_section(survey: Survey) -> Section:
+    """The picture of the increased limit factors, or an empty section if the book has none."""
+    if (table := survey.limits) is None or table["factor"].has_nulls():
         return Section("Other limits", [])
     base, top = table.row(0, named=True), table.row(-1, named=True)
     reading = (
         f"With a limit of {money(top['limit'])} on every policy, the expected loss is "
         f"{top['factor']:.2f} times that with {money(base['limit'])}."
     )
-    reading += " The band holds 90% of the fit's draws." * ("factor_low" in table.columns)
+    if "factor_low" in table.columns:
+        reading += " The band holds 90% of the fit's draws."
     draw = partial(plot_limit_factors, table)
     return Section("Other limits", [picture("Increased limit factors", reading, draw)])

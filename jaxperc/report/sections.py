@@ -40,8 +40,9 @@ def _standard_error(error: float | None) -> str:
     return "" if error is None else f"; standard error {amount(error)} from the fit's draws"
 
 
-def headline(found: Survey, request: Request) -> list[tuple[str, str, str]]:
-    total, level = found.prices.total, f"{100 * request.level:g}%"
+def headline(survey: Survey, request: Request) -> list[tuple[str, str, str]]:
+    """The figures at the top of the page, each as a name, a value and a remark."""
+    total, level = survey.prices.total, f"{100 * request.level:g}%"
     ends = f"{amount(total.premium_low)} to {amount(total.premium_high)}"
     interval = "" if total.premium_low is None else f"{ends} over 90% of the fit's draws"
     gross = [("Gross premium", amount(total.gross_premium), "with expenses")]
@@ -64,17 +65,20 @@ def headline(found: Survey, request: Request) -> list[tuple[str, str, str]]:
     ]
 
 
-def value_ranges(found: Survey) -> list[tuple[str, str]]:
+def value_ranges(survey: Survey) -> list[tuple[str, str]]:
+    """Each input's name, and its range over the book as text."""
+
     def show(value: float) -> str:
         return "unlimited" if np.isinf(value) else money(value) if value >= 100 else f"{value:.3g}"
 
     return [
-        (name, " to ".join(dict.fromkeys(map(show, ends)))) for name, ends in found.ranges.items()
+        (name, " to ".join(dict.fromkeys(map(show, ends)))) for name, ends in survey.ranges.items()
     ]
 
 
-def event_rows(found: Survey) -> list[list[str]]:
-    if (events := found.prices.events) is None:
+def event_rows(survey: Survey) -> list[list[str]]:
+    """The cells of the table of events, with a row for each kind."""
+    if (events := survey.prices.events) is None:
         return []
     amounts = ("limits", "loss_mean", "loss_quantile", "tail_share")
     return [
@@ -84,30 +88,29 @@ def event_rows(found: Survey) -> list[list[str]]:
     ]
 
 
-def tail_section(found: Survey, request: Request) -> Section:
-    (table, total, events), pictures = (
-        (found.prices.table, found.prices.total, found.prices.events),
-        [],
-    )
+def tail_section(survey: Survey, request: Request) -> Section:
+    """The book's exceedance curve, and the policies and events that make its TVaR."""
+    table, total, events = survey.prices.table, survey.prices.total, survey.prices.events
+    pictures = []
     if total.value_at_risk is None or not total.tail_value_at_risk or table is None:
         return Section("The tail", [])
     reading = (
         f"The book loses more than {money(total.value_at_risk)} with a chance of at most "
         f"{100 * (1 - request.level):.3g}%."
     )
-    if found.largest_claim is not None:
-        curves = {**book_plots.book_curve(found.prices), "Largest claim": found.largest_claim}
+    if survey.largest_claim is not None:
+        curves = {**book_plots.book_curve(survey.prices), "Largest claim": survey.largest_claim}
         pictures.append(
             picture("How bad a period can be", reading, partial(book_plots.draw_curves, curves))
         )
-    elif found.with_and_without:
-        draw = partial(tail_plots.draw_return_periods, found.with_and_without, request.level)
+    elif survey.with_and_without:
+        draw = partial(tail_plots.draw_return_periods, survey.with_and_without, request.level)
         pictures.append(picture("How bad a period can be", reading, draw))
     for of, frame in (("policies", table), ("events", events)):
         if frame is not None and np.isfinite(shares := frame["tail_share"].to_numpy()).all():
             part = (shares.max() if of == "policies" else shares.sum()) / total.tail_value_at_risk
             who = "The first policy makes" if of == "policies" else "All the events together make"
-            draw = partial(tail_plots.plot_tail_shares, found.prices, of=of)
+            draw = partial(tail_plots.plot_tail_shares, survey.prices, of=of)
             pictures.append(
                 picture(
                     f"The {of} that make the tail", f"{who} {100 * part:.3g}% of the TVaR.", draw
@@ -116,8 +119,9 @@ def tail_section(found: Survey, request: Request) -> Section:
     return Section("The tail", pictures)
 
 
-def cause_section(found: Survey) -> Section:
-    causes, whole = found.prices.total.loss_mean_by_cause, found.prices.total.loss_mean
+def cause_section(survey: Survey) -> Section:
+    """The expected loss by cause, and what each coverage's terms take off it."""
+    causes, whole = survey.prices.total.loss_mean_by_cause, survey.prices.total.loss_mean
     if not causes or not 0 < whole < np.inf:
         return Section("Causes and sublimits", [])
 
@@ -131,17 +135,18 @@ def cause_section(found: Survey) -> Section:
         return picture(title, f"{reading}.", draw, bars_height(2 * len(amounts)))
 
     pictures = [bars("Expected loss by cause", causes, "Expected loss")]
-    if found.savings:
+    if survey.savings:
         words = {"limit": "sublimit", "deductible": "deductible", "share": "coinsurance"}
-        terms = (name.partition("_") for name in found.savings)
+        terms = (name.partition("_") for name in survey.savings)
         names = [f"{coverage} {words[term]}" for term, _, coverage in terms]
-        savings = dict(zip(names, found.savings.values(), strict=True))
+        savings = dict(zip(names, survey.savings.values(), strict=True))
         pictures.append(bars("What each sublimit takes off", savings, "Expected loss saved"))
     return Section("Causes and sublimits", pictures)
 
 
-def book_sections(found: Survey, request: Request) -> list[Section]:
-    table, total, pictures = found.prices.table, found.prices.total, []
+def book_sections(survey: Survey, request: Request) -> list[Section]:
+    """The sections that need no fit, in the page's order. Some may have no pictures."""
+    table, total, pictures = survey.prices.table, survey.prices.total, []
     assert table is not None
     top = table["premium"].to_numpy().max()
     reading = "These are the largest finite premiums."
@@ -150,14 +155,14 @@ def book_sections(found: Survey, request: Request) -> list[Section]:
             f"The largest policy carries {100 * top / total.premium:.3g}% of the book's premium."
         )
     pictures.append(
-        picture("The largest risks", reading, partial(book_plots.plot_largest_risks, found.prices))
+        picture("The largest risks", reading, partial(book_plots.plot_largest_risks, survey.prices))
     )
-    if changes := {name: change for name, change in found.changes.items() if np.isfinite(change)}:
+    if changes := {name: change for name, change in survey.changes.items() if np.isfinite(change)}:
         most = max(changes, key=lambda name: abs(changes[name]))
         reading = f"A 1% rise in {most} moves the premium most, by {money(changes[most])}."
         draw = partial(book_plots.draw_sensitivities, changes)
         pictures.append(picture("What moves the premium", reading, draw))
-    name, risk = found.largest
+    name, risk = survey.largest
     same = PRINCIPLES[request.principle].of_moments is not None
     principle = request.principle if same else "fair"
     reading = (
@@ -165,21 +170,21 @@ def book_sections(found: Survey, request: Request) -> list[Section]:
         f"limits{'' if same else ' and with no loading'}: to the right of the dashed line an "
         "attack tends to grow with each generation."
     )
-    reading += " Every attack here has the firm's own values, whatever its cause." * bool(
-        total.loss_mean_by_cause
-    )
+    if total.loss_mean_by_cause:
+        reading += " Every attack here has the firm's own values, whatever its cause."
     draw = partial(book_plots.plot_premium_map, risk, principle=principle, loading=request.loading)
     pictures.append(picture("Premium against p and q", reading, draw))
     return [
-        tail_section(found, request),
-        cause_section(found),
+        tail_section(survey, request),
+        cause_section(survey),
         Section("The book", pictures),
-        limit_section(found),
-        Section("Firms' own networks", [_network(*pair) for pair in found.networks]),
+        limit_section(survey),
+        Section("Firms' own networks", [_network(*pair) for pair in survey.networks]),
     ]
 
 
 def _network(name: str, risk: Risk) -> Picture:
+    """A policy's network, with the links that it should harden first."""
     reading = "This network has no link to harden."
     if risk.network and risk.network.topology.uses["p"].any():
         result = harden(book_plots.ground_up(risk))
@@ -197,7 +202,8 @@ def _network(name: str, risk: Risk) -> Picture:
     return picture(f"Policy {name[:60]}", reading, partial(book_plots.plot_network, risk), 4.4)
 
 
-def factor_section(fit: Fit, found: Survey) -> Section:
+def factor_section(fit: Fit, survey: Survey) -> Section:
+    """Each factor's relativities and actual against expected, and one premium's build-up."""
     pictures = []
     for factor in fit.factors if fit.relativities().height else ():
         table = factor_plots.levels_of(fit, factor.name).sort("relativity")
@@ -217,16 +223,17 @@ def factor_section(fit: Fit, found: Survey) -> Section:
         pictures.append(
             picture(f"Actual and expected by {factor.label[:60]}", reading, draw, height)
         )
-    if (steps := list(found.steps.values())) and np.isfinite(steps).all():
+    if (steps := list(survey.steps.values())) and np.isfinite(steps).all():
         reading = f"The factors take it from {money(steps[0])} to {money(steps[-1])}."
-        draw, height = partial(factor_plots.draw_steps, found.steps), bars_height(len(steps))
+        draw, height = partial(factor_plots.draw_steps, survey.steps), bars_height(len(steps))
         pictures.append(
-            picture(f"The premium of policy {found.largest[0][:60]}", reading, draw, height)
+            picture(f"The premium of policy {survey.largest[0][:60]}", reading, draw, height)
         )
     return Section("Rating factors", pictures)
 
 
 def relativity_rows(fit: Fit) -> list[list[str]]:
+    """The cells of the table of relativities, with a row for each level."""
     return [
         [x.parameter, x.factor, x.level, f"{x.relativity:.3f}", f"{x.low:.3f} to {x.high:.3f}"]
         + ["" if count is None else f"{count:,.0f}" for count in (x.claims, x.expected_claims)]
@@ -234,16 +241,17 @@ def relativity_rows(fit: Fit) -> list[list[str]]:
     ]
 
 
-def fit_sections(fit: Fit, found: Survey) -> list[Section]:
-    verdicts, learned, checks = {verdict.topic: verdict for verdict in fit.verdicts}, [], []
+def fit_sections(fit: Fit, survey: Survey) -> list[Section]:
+    """The sections on the fit: its factors, its posteriors and its predictive checks."""
+    verdicts = {verdict.topic: verdict for verdict in fit.verdicts}
+    learned, checks = [], []
     for name in (name for name in fit.priors if name in fit_plots.MEANINGS):
         low, high = np.quantile(fit_plots.central_draws(fit, name), INTERVAL)
         verdict = verdicts.get("cost_sd" if name == "cost_cv" else name)
         said = "It was not judged" if verdict is None else verdict.text.partition(":")[0]
         ends = " to ".join(money(end) if end >= 100 else f"{end:.3g}" for end in (low, high))
-        reading = (
-            f"{said}; 90% of the draws{' of its centre' * bool(fit.segments)} run from {ends}."
-        )
+        whose = " of its centre" if fit.segments else ""
+        reading = f"{said}; 90% of the draws{whose} run from {ends}."
         draw = partial(fit_plots.plot_posterior, fit, name)
         learned.append(picture(f"Prior and posterior of {name}", reading, draw, 2.5))
     if {"p", "q"} <= fit.priors.keys():
@@ -256,13 +264,13 @@ def fit_sections(fit: Fit, found: Survey) -> list[Section]:
         learned.append(
             picture("p and q together", reading, partial(fit_plots.plot_joint, fit), 2.5)
         )
-    if 0 < (found.prices.total.parameter_sd or 0) < np.inf:
-        each, whole = fit_plots.loading_parts(found.prices).values()
+    if 0 < (survey.prices.total.parameter_sd or 0) < np.inf:
+        each, whole = fit_plots.loading_parts(survey.prices).values()
         reading = (
             f"Parameter uncertainty is {each:.1%} of a loading on each policy's sd, and "
             f"{whole:.1%} of one on the book's, since it does not diversify."
         )
-        draw = partial(fit_plots.plot_loading, found.prices)
+        draw = partial(fit_plots.plot_loading, survey.prices)
         learned.append(picture("Where the loading comes from", reading, draw, 2.5))
     for topic in fit_plots.check_topics(fit):
         place = "among" if verdicts[topic].passed else "outside"
@@ -271,7 +279,7 @@ def fit_sections(fit: Fit, found: Survey) -> list[Section]:
             picture(topic.capitalize(), reading, partial(fit_plots.plot_check, fit, topic), 2.5)
         )
     return [
-        factor_section(fit, found),
+        factor_section(fit, survey),
         Section("What the claims taught", learned),
         Section("Could the model have produced these claims?", checks),
     ]

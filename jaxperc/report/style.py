@@ -29,6 +29,7 @@ def finish(ax: Axes, x: str, y: str, money: str = "") -> Axes:
 
 
 def axes(ax: Axes | None) -> Axes:
+    """The given axes, or new ones. pyplot is imported only then."""
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
@@ -37,4 +38,5 @@ def axes(ax: Axes | None) -> Axes:
 
 
 def key_labels(table: pl.DataFrame) -> list[str]:
+    """A label for each row, from the table's columns of text."""
     return [label(" ".join(filter(None, key))) for key in table.select(pl.col(pl.String)).rows()]

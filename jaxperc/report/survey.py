@@ -1,4 +1,8 @@
-"""Price a book for its report, keeping only what the page shows."""
+"""Price a book for its report, keeping only what the page shows.
+
+The book is priced once in full. The charts of other limits, lifted sublimits and sensitivities need
+only sums over the book, so they come from `jaxperc.book.what_if`, at looser tolerances.
+"""
 
 import dataclasses
 import functools
@@ -39,16 +43,23 @@ _LADDER = np.array([0.1, 0.25, 0.5, 1, 2, 5])  # the limits that are plotted, ov
 
 @dataclasses.dataclass(frozen=True)
 class Survey:
+    """Every number that the report shows of a book."""
+
     prices: Prices
     changes: dict[str, float]
     """What a 1% rise in each input adds to the book's premium."""
     ranges: dict[str, tuple[float, float]]
+    """The least and the greatest value of each input, over the policies."""
     families: list[str]
+    """The cost families in use."""
     largest_claim: tuple[Host, Host] | None
+    """With no events, some amounts and the probability that some claim exceeds each."""
     with_and_without: dict[str, tuple[Host, Host]]
     """With events, the book's exceedance curve with them and without."""
     largest: tuple[str, Risk]
+    """The name and the risk of the policy with the largest finite premium."""
     networks: list[tuple[str, Risk]]
+    """The same for the few largest policies that have networks."""
     steps: dict[str, float]
     """The largest policy's premium, as each factor is added."""
     savings: dict[str, float]
@@ -86,7 +97,7 @@ def _typical(outcome: Outcome, names: set[str]) -> dict[str, Column]:
 
 
 def _largest_claim(outcome: Outcome, amounts: Host) -> Host:
-    """The chance that any claim of the book exceeds each amount."""
+    """The probability that some claim of the book exceeds each amount."""
     run, shared, logs = outcome.run, (outcome.run.model, amounts), 0.0
     for firms in outcome.grids.classes:
         batches = firm_batches(run, firms, no_claim_above_kernel, shared, len(amounts))[0]
@@ -151,7 +162,7 @@ def _classes(source: Source, outcome: Outcome) -> dict[str, pl.DataFrame]:
 
 
 def survey(source: Source, job: Job, runner: Runner) -> Survey:
-    """The ``job`` asks for the book's tail."""
+    """Price the ``job``, which must ask for the book's tail, and gather what the page shows."""
     outcome = refine(job, runner, source.every_draw)
     prices, policies = as_prices(outcome), job.policies
     assert prices.table is not None
@@ -163,9 +174,9 @@ def survey(source: Source, job: Job, runner: Runner) -> Survey:
     for name, values in _typical(outcome, source.table.names).items():
         if not np.isnan(values).all():
             ranges[name] = np.nanmin(values), np.nanmax(values)
-            if (slopes := gradients.get(f"d_{name}")) is not None:
+            if (derivatives := gradients.get(f"d_{name}")) is not None:
                 used = (values > 0) & (values < np.inf)
-                changes[name] = float(values[used] @ slopes[used]) / 100
+                changes[name] = float(values[used] @ derivatives[used]) / 100
 
     largest_claim, curves = None, {}
     if prices.curve is not None and prices.events is not None:

@@ -14,6 +14,7 @@ _PERIODS = (2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000)  # years,
 
 
 def draw_return_periods(curves: Mapping[str, tuple[Host, Host]], level: float, ax: Axes) -> Axes:
+    """Draw the loss against its return period, 1 / P(L > loss), with a line at the ``level``."""
     for (name, (amounts, chances)), colour in zip(curves.items(), (ORANGE, BLUE), strict=False):
         shown = (chances * _PERIODS[-1] >= 1) & (chances * _PERIODS[0] <= 1)
         ax.plot(1 / chances[shown], amounts[shown], color=colour, label=name)
@@ -31,7 +32,21 @@ def draw_return_periods(curves: Mapping[str, tuple[Host, Host]], level: float, a
 def plot_tail_shares(
     prices: Prices, ax: Axes | None = None, *, of: str = "policies", count: int = 10
 ) -> Axes:
-    """The ``policies``, or the ``events``, with the largest shares of the book's TVaR."""
+    """Plot the largest shares of a book's TVaR.
+
+    Args:
+        prices: From `jaxperc.price` with a ``tail``.
+        ax: The axes to draw on. By default it makes new ones.
+        of: ``"policies"``, or ``"events"`` for the kinds of event.
+        count: How many to show.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the prices have no such shares. Those of policies are absent with
+            ``policy_tails=False``, or if the table was written to a file.
+    """
     table = {"policies": prices.table, "events": prices.events}.get(of)
     if table is None or "tail_share" not in table.columns or table["tail_share"].has_nulls():
         raise InputError(
