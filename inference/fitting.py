@@ -128,6 +128,8 @@ def fit(
                 "Give factors, trend, as_of, development, severity_only and causes to observe, "
                 "which reads their columns."
             )
+        if claims is not None:
+            warn("The claims table is not used, since the Observations hold their own claims.")
         data = policies
     else:
         data = observe(

@@ -204,6 +204,8 @@ def log_likelihood(
     """
     if missing := [name for name in data.unknowns if name not in parameters]:
         raise InputError(f"The log-likelihood needs values for {listing(missing)}.")
+    if refinement not in range(-len(REFINEMENTS), len(REFINEMENTS)):
+        raise InputError(f"refinement is {refinement}: give 0 to {len(REFINEMENTS) - 1}.")
     if "frailty" in parameters:
         check_frailty(data, "Frailty")
     if not is_traced(parameters):

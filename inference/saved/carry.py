@@ -11,6 +11,8 @@ its frequency, with
 This is the Poisson-gamma credibility formula. A new firm has n = m = 0.
 """
 
+import copy
+
 import numpy as np
 import polars as pl
 from scipy import sparse
@@ -66,11 +68,20 @@ class Carried:
                 (record["exposure"].values, (record["holder"].values, record["cell"].values)), shape
             )
 
-    def convert(self, rate: float) -> None:
-        """Put the costs in another currency."""
+    def with_costs_at(self, rate: float) -> "Carried":
+        """A copy with the costs in another currency, of which one of the fit's buys ``rate``."""
         costs = ("cost_mean", "cost_sd", "cost_mean_centre")
-        self.draws |= {name: x * rate for name, x in self.draws.items() if name in costs}
-        self.held |= {name: float(x) * rate for name, x in self.held.items() if name in costs}
+        draws = {name: x * rate for name, x in self.draws.items() if name in costs}
+        held = {name: float(x) * rate for name, x in self.held.items() if name in costs}
+        converted = copy.copy(self)
+        converted.draws, converted.held = self.draws | draws, self.held | held
+        return converted
+
+    def with_factors_at(self, rate: float) -> "Carried":
+        """Likewise for the factors that are amounts of money, such as revenue."""
+        converted = copy.copy(self)
+        converted.effects = self.effects._replace(exchange=rate)
+        return converted
 
     def digest(self) -> str:
         return f"{self._checksum} {self.kept.tolist()}"

@@ -11,6 +11,7 @@ same price in any book.
 
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -23,6 +24,7 @@ from jaxperc.messages import listing, notice, warn
 from jaxperc.numerics.arrays import namespace
 from jaxperc.numerics.types import ByDraw, Column, Index, PerDraw
 
+_LISTED = 10  # rows in a warning
 _FAR_SDS = 1.0  # beyond a number's fitted range
 _FAR_YEARS = 2.5  # beyond the middle of the last fitted cover: next year's book is nearer
 
@@ -33,16 +35,13 @@ def fresh_normal(name: str, count: int) -> PerDraw:
     return special.ndtri((np.random.default_rng(seed).permutation(count) + 0.5) / count)
 
 
-class Effects:
-    """A fit's factors with their draws, and a record of the rows that lie outside its data.
+class Effects(NamedTuple):
+    """A fit's factors with their draws."""
 
-    ``exchange`` is what a unit of the fit's currency is worth in the book's.
-    """
-
-    def __init__(self, factors: Sequence[Factor], draws: Mapping[str, PerDraw]) -> None:
-        self.factors, self.draws, self.exchange = factors, draws, 1.0
-        self._new: dict[Factor, set[str]] = {}
-        self._far: dict[Factor, tuple[list[int], int]] = {}
+    factors: Sequence[Factor]
+    draws: Mapping[str, PerDraw]
+    exchange: float = 1.0
+    """What a unit of the fit's currency is worth in the book's."""
 
     def numbers(self, factor: Factor, policies: Policies) -> Column:
         x, rate = factor.numbers(policies), self.exchange if factor.money else 1.0
@@ -76,34 +75,46 @@ class Effects:
 
         return effect
 
-    def note(self, policies: Policies) -> None:
-        """Record the unseen levels and the far-out numbers of these rows, for `tell`."""
-        for x in self.factors:
-            rows = policies.take(np.flatnonzero(np.isnan(policies.column(x.parameter))))
-            if x.form == "class":
-                self._new.setdefault(x, set()).update(x.codes(rows)[1][len(x.levels) :])
+    def outside_the_fit(self, policies: Policies) -> "Extrapolation":
+        """The levels of these rows that the fit has not seen, and their far-out numbers."""
+        new_levels, far_rows = {}, {}
+        for factor in self.factors:
+            rated = policies.take(np.flatnonzero(np.isnan(policies.column(factor.parameter))))
+            if factor.form == "class":
+                new_levels[factor] = set(factor.codes(rated)[1][len(factor.levels) :])
                 continue
-            values = self.numbers(x, rows)
-            room = _FAR_YEARS if x.form == "trend" else _FAR_SDS * x.sd
-            far = rows.rows[(values < x.low - room) | (values > x.high + room)]
-            first, count = self._far.get(x, ([], 0))
-            self._far[x] = [*first, *far[:10]][:10], count + len(far)
+            values = self.numbers(factor, rated)
+            room = _FAR_YEARS if factor.form == "trend" else _FAR_SDS * factor.sd
+            far = rated.rows[(values < factor.low - room) | (values > factor.high + room)]
+            far_rows[factor] = [*far[:_LISTED]], len(far)
+        return Extrapolation(new_levels, far_rows)
 
-    def tell(self, source: str) -> None:
-        """Report what `note` recorded, once for the whole book."""
-        for x, levels in self._new.items():
-            if levels:
-                notice(
-                    f"The fit has not seen these levels of {x.feature}: "
-                    f"{listing(map(quoted, sorted(levels)))}. Each is a fresh draw about the "
-                    "centre."
-                )
-        for x, (rows, count) in self._far.items():
-            ends = np.exp([x.low, x.high]) if x.form == "log" else (x.low, x.high)
-            what = "the dates are" if x.form == "trend" else f"{x.column} is"
-            if count:
-                warn(
-                    f"{source}, rows {listing(rows, count=count)}: {what} far outside what was "
-                    f"fitted, {ends[0]:.6g} to {ends[1]:.6g}. The premium extrapolates "
-                    f"{x.feature}, and carries the uncertainty of its slope."
-                )
+
+class Extrapolation(NamedTuple):
+    """Where some rows of a book lie outside the data of its fit."""
+
+    new_levels: dict[Factor, set[str]]
+    far_rows: dict[Factor, tuple[list[int], int]]
+    """The numbers of the first few such rows, and how many there are."""
+
+
+def tell_of_extrapolation(chunks: Sequence[Extrapolation], source: str) -> None:
+    """Say it once for a whole book, from what each of its ``chunks`` showed."""
+    for factor in chunks[0].new_levels:
+        if levels := set().union(*(chunk.new_levels[factor] for chunk in chunks)):
+            notice(
+                f"The fit has not seen these levels of {factor.feature}: "
+                f"{listing(map(quoted, sorted(levels)))}. Each is a fresh draw about the centre."
+            )
+    for factor in chunks[0].far_rows:
+        rows = [row for chunk in chunks for row in chunk.far_rows[factor][0]]
+        count = sum(chunk.far_rows[factor][1] for chunk in chunks)
+        ends = factor.low, factor.high
+        low, high = np.exp(ends) if factor.form == "log" else ends
+        what = "the dates are" if factor.form == "trend" else f"{factor.column} is"
+        if count:
+            warn(
+                f"{source}, rows {listing(rows, _LISTED, count)}: {what} far outside what was "
+                f"fitted, {low:.6g} to {high:.6g}. The premium extrapolates "
+                f"{factor.feature}, and carries the uncertainty of its slope."
+            )

@@ -24,6 +24,7 @@ from jaxperc.inference.data.reading import read_history, ready_to_fit
 from jaxperc.inference.fitting import check_settings, fit
 from jaxperc.inference.sampling.priors import PriorsLike
 from jaxperc.inference.saved.carry import Carried
+from jaxperc.inference.saved.effects import tell_of_extrapolation
 from jaxperc.inference.saved.result import Fit
 from jaxperc.messages import InputError, Progress, heard, notice, quietly, silent, warn
 from jaxperc.report.html import PAGES
@@ -60,8 +61,7 @@ def _tell_of_fit(fitted: Fit, later: Side, source: str) -> None:
         if not verdict.passed:
             warn(f"The fit failed its check of {verdict.topic}. {verdict.text}")
     effects = Carried(fitted, None).effects
-    effects.note(later.policies)
-    effects.tell(source)
+    tell_of_extrapolation([effects.outside_the_fit(later.policies)], source)
 
 
 def _judge(

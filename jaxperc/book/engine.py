@@ -140,9 +140,9 @@ def _tail_totals(run: Run, tail: InvertedTail) -> dict[str, PyTree]:
     totals: dict[str, PyTree] = {"value_at_risk": var, "tail_value_at_risk": tvar}
     if run.values.draws:
         totals["value_at_risk_se"], totals["tail_value_at_risk_se"] = errors
-    if run.job.cover is not None:
+    if run.job.stop_loss is not None:
         totals["stop_loss"] = stop_loss(
-            run.job.cover, tail.at_ends[:, :BREAK_EVEN], var, tvar, 1 - run.job.request.level
+            run.job.stop_loss, tail.at_ends[:, :BREAK_EVEN], var, tvar, 1 - run.job.request.level
         )
     if (left := break_even(run.values.columns)) is not None and run.job.is_fully_written:
         # Where expenses alone pass the premium, a deficit is certain.
@@ -291,6 +291,7 @@ def refine_changed(before: Outcome, job: Job, margin: float) -> Outcome:
         job=job, values=job.values, inputs=inputs(job, job.values), margin=margin, tables=tables
     )
     try:
-        return _stages(run, None, False)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return _stages(run, None, False)
     except _MorePivots:
         return refine(job, run.runner, False, margin, shares=False)

@@ -75,7 +75,7 @@ class Job:
 
     policies: Policies
     request: Request
-    cover: tuple[float, float] | None
+    stop_loss: tuple[float, float] | None
     """The retention and the limit of a stop-loss cover."""
     values: Values
     """The numbers as they were read. Grids are chosen for these."""
@@ -99,7 +99,7 @@ class Job:
     @property
     def wants_tail(self) -> bool:
         """Whether the book's own VaR and TVaR are asked for, or needed."""
-        return self.request.tail is not None or self.cover is not None or self.request.book_tail
+        return self.request.tail is not None or self.stop_loss is not None or self.request.book_tail
 
     @property
     def is_fully_written(self) -> bool:

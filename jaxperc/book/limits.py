@@ -150,6 +150,8 @@ def limit_factors(
         row = find_policy([job.policies], choice, source.table.table.source)[1]
         job = source.part_of(job, np.array([row]))
     as_written = refine(job, runner, source.every_draw, shares=False)
+    # From here the progress is counted in pairs, and not in batches.
+    as_written = as_written._replace(run=as_written.run._replace(runner=OnDevices(runner.place)))
     priced = what_if(as_written, variants(job, pairs), progress=progress)
     table = factor_table(job, pairs, priced)
     if output is not None:

@@ -27,6 +27,7 @@ from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.inference.data.observations import segment_names
 from jaxperc.inference.saved.carry import Carried
+from jaxperc.inference.saved.effects import tell_of_extrapolation
 from jaxperc.inference.saved.result import SIZE_BY_COUNT, Fit
 from jaxperc.inference.saved.storage import FitSource, load_fit
 from jaxperc.messages import InputError, listing, notice, warn
@@ -159,6 +160,7 @@ class Source:
     def chunks(self) -> Iterator[Policies]:
         """Valid rows. After a problem it only looks for more, and then raises them all."""
         problems, count = self.table.table.problems, 0
+        outside = []
         for policies in _read_ahead(self.table.chunks()):
             if not problems.fatal and len(policies):
                 if not count:
@@ -168,7 +170,9 @@ class Source:
                         self.carried.segments
                     )
                 self._convert_costs(policies)
-                self._note_factors(policies)
+                self._convert_factors()
+                if self.carried is not None:
+                    outside.append(self.carried.effects.outside_the_fit(policies))
                 self._count_records(policies)
                 count += len(policies)
                 yield policies
@@ -176,7 +180,7 @@ class Source:
         if not count:
             raise InputError(f"{problems.source} has no valid policy left. Mend the rows listed.")
         if self.carried is not None:
-            self.carried.effects.tell(problems.source)
+            tell_of_extrapolation(outside, problems.source)
         self._tell_of_records()
         if self._unseen:
             names = listing(quoted(name) if name else "(blank)" for name in sorted(self._unseen))
@@ -200,19 +204,20 @@ class Source:
                 failed = f"The fit failed its check of {verdict.topic}. {verdict.text}"
                 warn(f"{priced} {failed}" if self._on_record else failed)
 
-    def _note_factors(self, policies: Policies) -> None:
-        if self.fit is not None and self.carried is not None:
-            effects = self.carried.effects
-            if self.fit.currency and any(x.money for x in effects.factors):
-                effects.exchange = self.table.exchange.rate(self.fit.currency, "the fit")
-            effects.note(policies)
+    def _convert_factors(self) -> None:
+        if self.fit is None or self.carried is None or not self.fit.currency:
+            return
+        if any(factor.money for factor in self.carried.effects.factors):
+            rate = self.table.exchange.rate(self.fit.currency, "the fit")
+            self.carried = self.carried.with_factors_at(rate)
 
     def _convert_costs(self, policies: Policies) -> None:
         """The fit's currency counts from the first row that takes a cost from it."""
         if self.carried is not None and self._fit_currency:
             costs = (policies.numbers.get(name, np.nan) for name in ("cost_mean", "cost_sd"))
             if any(np.isnan(cost).any() for cost in costs):
-                self.carried.convert(self.table.exchange.rate(self._fit_currency, "the fit"))
+                rate = self.table.exchange.rate(self._fit_currency, "the fit")
+                self.carried = self.carried.with_costs_at(rate)
                 self._fit_currency = None
 
     def _introduce(self) -> None:

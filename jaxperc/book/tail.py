@@ -104,7 +104,7 @@ def _first_resolution(claims: float) -> Resolution:
     """Where refinement starts, for a book that expects about so many ``claims``."""
     if claims >= _LARGE:
         return Resolution(large=True, terms=64, scenarios=32, every_pivot=False)
-    return Resolution(large=False, terms=256, scenarios=256, every_draw=True)
+    return Resolution(large=False, terms=256, scenarios=256, scenarios_by_pivot=True)
 
 
 def totalling_at(
@@ -191,7 +191,7 @@ def _ends(run: Run, outline: BookMoments) -> tuple[Floats, list[bool]]:
     They are a stop-loss cover's retention, the loss that exhausts it, and the break-even loss.
     """
     job, xp = run.job, namespace(run.inputs, outline.mean)
-    retention, exhausted = np.cumsum(job.cover or (np.inf, 0.0))
+    retention, exhausted = np.cumsum(job.stop_loss or (np.inf, 0.0))
     by_policy = break_even(run.values.columns)
     left = by_policy.sum() if by_policy is not None and job.is_fully_written else np.inf
     least = _LEAST_AMOUNT * frozen(outline.mean).mean() + TINY**0.1

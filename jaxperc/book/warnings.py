@@ -88,7 +88,9 @@ def warn_of(outcome: Outcome) -> None:
             f"The book's sd may be off by {outcome.sd_error:.1e} of its value. The usual cause is "
             "that a period often brings a policy several claims after its aggregate limit."
         )
-    left_out = "The book's own VaR and TVaR" + (", and the stop-loss cover," if job.cover else "")
+    left_out = "The book's own VaR and TVaR" + (
+        ", and the stop-loss cover," if job.stop_loss else ""
+    )
     if tail is None and job.wants_tail:
         warn(f"{left_out} are left out: its variance is infinite. Set limits.")
     if tail is None:

@@ -196,7 +196,7 @@ def _priced(
 ) -> list[Repriced]:
     job = base.run.job
     wanted = dataclasses.replace(job.request, gradients=gradients, tail=None, book_tail=False)
-    job = dataclasses.replace(job, request=wanted, cover=None)
+    job = dataclasses.replace(job, request=wanted, stop_loss=None)
     priced: list[Repriced] = []
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
         run = _sharing_weights(base, job)

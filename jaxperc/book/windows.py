@@ -62,7 +62,7 @@ class Resolution(NamedTuple):
     """A multiplier of the number of cells that the last term asks for."""
     slabs: int = 32
     scenarios: int = 32
-    every_draw: bool = False
+    scenarios_by_pivot: bool = False
     """Whether the scenarios are found under every pivot, or under the central one alone."""
     switched: bool = False
     """Whether the other value of ``large`` has been tried."""
@@ -146,9 +146,11 @@ def _sized(
         cells = min(cells, _MOST_CELLS)
     shared = not spec.capped and cells > affordable
     cells = 8 * FEWEST_CELLS if shared else min(cells, affordable)
-    every_draw = resolution.every_draw or len(run.grids.draws.chosen) == 1
+    scenarios_by_pivot = resolution.scenarios_by_pivot or len(run.grids.draws.chosen) == 1
     return spec._replace(
-        cells=min(cells * resolution.cells, _MOST_CELLS), every_draw=every_draw, shared_nodes=shared
+        cells=min(cells * resolution.cells, _MOST_CELLS),
+        scenarios_by_pivot=scenarios_by_pivot,
+        shared_nodes=shared,
     )
 
 
@@ -210,11 +212,11 @@ def finer(run: Run, current: Window, errors: TailErrors) -> Resolution | None:
     if over.slabs and before.slabs < _MOST_SLABS:
         after = after._replace(slabs=4 * before.slabs)
     if over.one_draw:
-        after = after._replace(every_draw=True)
+        after = after._replace(scenarios_by_pivot=True)
     if (over.cells or over.mean) and min(x.spec.cells for x in current.classes) < _MOST_CELLS:
         after = after._replace(cells=(2 if before.large else 4) * before.cells)
     if (over.scenarios or over.mean) and current.scenarios is not None:
-        draws = len(run.grids.draws.chosen) if after.every_draw else 1
+        draws = len(run.grids.draws.chosen) if after.scenarios_by_pivot else 1
         work = draws * sum(
             x.rows.size * x.spec.cells * (len(current.orders) + 100) for x in current.classes
         )

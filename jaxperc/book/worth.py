@@ -15,7 +15,6 @@ from jaxperc.files.tables.features import BLANK
 from jaxperc.files.tables.policies import Coded, Policies
 from jaxperc.inference.data.factors import Factor
 from jaxperc.inference.saved.carry import Carried
-from jaxperc.inference.saved.effects import Effects
 
 Price = Callable[[Policies, Carried], float]
 """The premium of one row."""
@@ -31,8 +30,7 @@ def factor_steps(row: Policies, carried: Carried, price: Price) -> dict[str, flo
         # The later factors stay, with effects of 0, so that every step runs the same kernels.
         later = {x.name + end for x in factors[count:] for end in ("", "_spread")}
         some.draws = {name: x * (name not in later) for name, x in carried.draws.items()}
-        some.effects = Effects(carried.effects.factors, some.draws)
-        some.effects.exchange = carried.effects.exchange
+        some.effects = carried.effects._replace(draws=some.draws)
         last = factors[count - 1]
         steps[f"{last.parameter}: {last.label}" if count else "At the centre"] = price(row, some)
     return steps

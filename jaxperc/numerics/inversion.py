@@ -5,7 +5,7 @@ coefficients its Laplace transform at s_k = (A + 2πik) / P. The damping makes t
 exp(-A) of g. A smooth filter on the coefficients removes the ringing from the origin, so that a
 few dozen of them give g on [P/4, P/2] to about ten digits. Transforms are evaluated exactly, not
 from a discretised cost, so the error does not grow with the number of costs that add up.
-The series is that of Abate and Whitt (1992), with a filter in place of their Euler summation.
+The series is that of Abate and Whitt, with a filter in place of their Euler summation.
 
 With top = P / 2, and w the filter's weights, the series is
 

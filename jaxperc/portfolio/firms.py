@@ -69,7 +69,7 @@ class FirmSpec(NamedTuple):
     """Whether some aggregate limit lies beyond the horizon."""
     lone_event: bool = False
     """Whether to find what one event costs, in a period with no other attack."""
-    every_draw: bool = True
+    scenarios_by_pivot: bool = True
     """Whether the scenarios are found under every draw, or under the first alone."""
     checked: bool = True
     shared_nodes: bool = False
@@ -282,7 +282,7 @@ def _overlaps(
 ) -> Pair:
     """One firm's exact log transform less the product's, shaped (draws, cases, points)."""
     frequency, severity, terms, no_event, ratios = firm
-    if not spec.every_draw:
+    if not spec.scenarios_by_pivot:
         frequency, severity = under_draws(slice(1), frequency, severity)
         no_event, ratios = part(no_event, slice(1)), part(ratios, (_EVERY, slice(1)))
     transforms, weights = _transforms(spec, spectrum, frequency, severity, terms, hits)
@@ -351,7 +351,7 @@ def logs_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Spectrum]) ->
 
     work = (
         terms.share.size
-        * (no_event.real.shape[1] if spec.every_draw else 1)
+        * (no_event.real.shape[1] if spec.scenarios_by_pivot else 1)
         * max(spec.frailty_nodes, 1)
         * spec.cells
     )

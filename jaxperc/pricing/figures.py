@@ -30,7 +30,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxperc.loss.ground_up import GroundUp
 from jaxperc.loss.lattice import Frequency, LatticeSpec, Moments, extrapolated, paid_moments
 from jaxperc.loss.lattice import relative_error as lattice_error
 from jaxperc.loss.period_tail import HEADROOM, Checked, distortion_load, locate, value_at_risk
@@ -43,6 +42,7 @@ from jaxperc.model.loss_moments import LossMoments
 from jaxperc.numerics.arrays import TINY, frozen, root
 from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
 from jaxperc.pricing.attacks import Attacks, BatchTables, Model, Row, attacks
+from jaxperc.pricing.by_cause import claims_by_cause, parts_by_cause, sizes_by_kind
 from jaxperc.pricing.by_moments import from_moments, steep_at_no_attacks
 from jaxperc.pricing.draws import (
     FEW,
@@ -141,14 +141,9 @@ def _mixed(by_draw: Floats, weights: Float[AnyArray, "2 draws"]) -> Checked:
     return jnp.stack([weights[0] @ by_draw[0], weights[0] @ by_draw[1], weights[1] @ by_draw[0]])
 
 
-def _sizes_by_kind(ground_up: GroundUp) -> Float[AnyArray, "draws kinds 2"]:
-    """Return E(S) and E(S²) for each kind of attack, where S counts the devices reached."""
-    return jnp.exp(ground_up.table.log_moments[:, ground_up.variant, 2:])
-
-
 def _sizes(one_claim: Claim) -> ByPivot:
     """Return E(S) and E(S²) of the firm's own attacks, shaped (2, pivots)."""
-    return one_claim.severity.by_stream(_sizes_by_kind(one_claim.severity.ground_up))[:, 0].T
+    return one_claim.severity.by_stream(sizes_by_kind(one_claim.severity.ground_up))[:, 0].T
 
 
 def _best(figure: Checked) -> Floats:
@@ -283,34 +278,6 @@ def _in_domain(row: Row, values: dict[str, Vector]) -> Floats:
     return jnp.stack([*holds, values["p"].max() <= 1, values["q"].max() <= 1]).all()
 
 
-def _claims_by_cause(
-    row_attacks: Attacks, by_kind: Claim, model: Model
-) -> Float[AnyArray, "causes 4 pivots"] | None:
-    """Σ count · E(claim) and Σ count · E(claim²) over each cause's kinds of attack.
-
-    The last two are the same for the number of devices that the firm's own attacks hit.
-    """
-    mixture, kinds, causes = row_attacks.severity.mixture, model.streams.causes, model.fit.causes
-    if mixture is None or kinds is None or causes is None:
-        return None
-    count = (row_attacks.frequency.by_stream[..., None] * mixture).sum(1)
-    of_cause = kinds.cause[None] == np.arange(len(causes.weight))[:, None]
-    own_count = (row_attacks.frequency.own + FEW)[:, None] * mixture[:, 0]
-    sizes = jnp.moveaxis(_sizes_by_kind(row_attacks.severity.ground_up), -1, 0)
-    moments = jnp.stack([count * by_kind.mean, count * by_kind.second, *(own_count[None] * sizes)])
-    return jnp.einsum("ck,mdk->cmd", 1.0 * of_cause, moments)
-
-
-def _parts_by_cause(claims: ByPivot, mean: Vector, first_stage: Regression | None) -> Vector:
-    """The causes' parts of the mean. Aggregate terms take from each in proportion to its claims."""
-    paid = claims * (mean / (claims.sum(0) + FEW))[None]
-    weights = fixed_mixtures(paid)[:, 0]
-    if first_stage is not None:
-        weights = jax.vmap(Regression.mixtures)(first_stage, paid[:, None])[:, 0, 0]
-    means = (weights * paid).sum(1)
-    return means / (means.sum() + FEW)
-
-
 class _Stages(NamedTuple):
     """What `_policy` keeps of the pass that it differentiates."""
 
@@ -335,7 +302,7 @@ def _policy(spec: FigureSpec, row: Row, tables: BatchTables, pricing: Pricing) -
         terms = row.terms._replace(**moved)
         by_kind = claim(row_attacks.severity.by_kind(), band(terms))
         one_claim = by_kind.mixed(row_attacks.severity)
-        by_cause = _claims_by_cause(row_attacks, by_kind, pricing.model)
+        by_cause = claims_by_cause(row_attacks, by_kind, pricing.model)
         hits = pricing.model.streams.hits_by_cause(
             row.hits, 0 if by_cause is None else len(by_cause)
         )
@@ -399,7 +366,7 @@ def _policy(spec: FigureSpec, row: Row, tables: BatchTables, pricing: Pricing) -
         lone_hit = jnp.einsum("sd,mds->ms", weights[5:], moments)
         hits = share * per_hit, share * per_two_hits, lone_hit
     if by_cause is not None:
-        parts = _parts_by_cause(by_cause[:, 0], mean, first_stage)
+        parts = parts_by_cause(by_cause[:, 0], mean, first_stage)
         by_cause = jnp.where(parts > 0, columns["loss_mean"], 0.0) * parts
     return Figures(
         columns,

@@ -32,8 +32,9 @@ from jaxperc.numerics.types import Column, Floats, Host
 from jaxperc.portfolio.within_firms import no_claim_above_kernel
 from jaxperc.pricing.rating import rated
 from jaxperc.pricing.request import Request
-from jaxperc.runtime.batches import Runner
+from jaxperc.runtime.batches import OnDevices
 
+_CHARTS = "Varying the inputs"
 NETWORKS = 3
 _CURVE_POINTS = 24
 _ROWS_AT_ONCE = 4096
@@ -161,16 +162,25 @@ def _classes(source: Source, outcome: Outcome) -> dict[str, pl.DataFrame]:
     return classes
 
 
-def survey(source: Source, job: Job, runner: Runner) -> Survey:
+def survey(source: Source, job: Job, runner: OnDevices) -> Survey:
     """Price the ``job``, which must ask for the book's tail, and gather what the page shows."""
     outcome = refine(job, runner, source.every_draw)
-    prices, policies = as_prices(outcome), job.policies
+    prices, policies, progress = as_prices(outcome), job.policies, runner.progress
     assert prices.table is not None
     table = prices.table
     if outcome.shares is not None:
         table = table.with_columns(tail_share=np.asarray(outcome.shares.rows))
 
+    # The charts price the book many more times. Those passes count as the steps of one stage.
+    progress(_CHARTS, 0, 4)
+    runner = OnDevices(runner.place)
+    outcome = outcome._replace(run=outcome.run._replace(runner=runner))
     changes, ranges, gradients = {}, {}, _gradients(source, outcome)
+    progress(_CHARTS, 1, 4)
+    savings = _savings(outcome)
+    progress(_CHARTS, 2, 4)
+    limits = _limit_factors(outcome)
+    progress(_CHARTS, 3, 4)
     for name, values in _typical(outcome, source.table.names).items():
         if not np.isnan(values).all():
             ranges[name] = np.nanmin(values), np.nanmax(values)
@@ -196,6 +206,10 @@ def survey(source: Source, job: Job, runner: Runner) -> Survey:
 
     order = np.argsort(-np.nan_to_num(outcome.columns["premium"], posinf=-1.0), kind="stable")
     on_network = order[policies.codes("network")[order] >= 0]
+    steps = (
+        factor_steps(policies.take(order[:1]), source.carried, premium) if source.carried else {}
+    )
+    progress(_CHARTS, 4, 4)
     return Survey(
         dataclasses.replace(prices, table=table),
         changes,
@@ -205,8 +219,8 @@ def survey(source: Source, job: Job, runner: Runner) -> Survey:
         curves,
         named(order[0]),
         [named(row) for row in on_network[:NETWORKS]],
-        factor_steps(policies.take(order[:1]), source.carried, premium) if source.carried else {},
-        _savings(outcome),
-        _limit_factors(outcome),
+        steps,
+        savings,
+        limits,
         _classes(source, outcome),
     )
