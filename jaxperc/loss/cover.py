@@ -64,7 +64,7 @@ class InsuredLoss(NamedTuple):
 
         def of_draw(loss: Attack | Period) -> tuple[Scalar, Scalar]:
             reached = point(loss, self.band.reach(inner))
-            chance = jnp.where(reached.survival > 1, 1.0, jax.nn.relu(reached.survival))
+            chance: Floats = jnp.where(reached.survival > 1, 1.0, jax.nn.relu(reached.survival))
             if largest and isinstance(loss, Attack):
                 chance = any_attack(loss.risk, chance)
             return chance, reached.doubt
