@@ -45,7 +45,12 @@ def sides(policies, claims, split=SPLIT, as_of="2025-12-31", **reading):
     return [read.observations(*side(read, where)) for side in (training, held_out)]
 
 
-@pytest.mark.parametrize("text", [VALUATIONS, LEDGER])
+CLOSED_SINCE = LEDGER.replace("\n", ",closed\n").replace("closed", "status", 1)
+
+
+@pytest.mark.parametrize(
+    "text", [VALUATIONS, LEDGER, CLOSED_SINCE], ids=["valued", "ledger", "closed"]
+)
 def test_the_fit_has_each_claim_as_it_stood_before_the_split(text, tmp_path):
     (path := tmp_path / "claims.csv").write_text(text)
     known, unseen = sides(pl.DataFrame(YEAR), path)

@@ -56,6 +56,9 @@ def known_before(chunk: Chunk, day: float) -> Chunk:
 
     kept = np.flatnonzero(~is_later | unvalued)
     earlier, unvalued = chunk.take(kept), unvalued[kept]
+    if "transaction_date" in earlier.values:
+        # A ledger may repeat today's status on every row. Its reserves say what was open then.
+        earlier.values.pop("open", None)
     earlier.values[UNVALUED] = 1.0 * unvalued
     for name in earlier.values.keys() & {*AMOUNTS, *_LEARNED_LATER}:
         blank = 0.0 if name in AMOUNTS else np.nan
