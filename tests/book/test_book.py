@@ -173,6 +173,7 @@ def test_a_posterior_gives_the_predictive_loss(posterior, terms):
     assert_allclose(found.total.premium_high, np.quantile(by_draw.sum(0), 0.95), close)
 
 
+@pytest.mark.slow
 def test_a_predictive_tail_is_that_of_the_mixture(posterior):
     found = price({"exposure": [2.0, 0.0]}, set=TREE, posterior=posterior, tail=0.99)
     each = jaxperc.distribution(example(**posterior.draws, cost_family="gamma", exposure=2))
@@ -222,6 +223,7 @@ def test_a_firms_frailty_ties_its_periods():
     assert_allclose(found.total.loss_sd, loss_moments(example(frailty=2.0, exposure=2)).sd)
 
 
+@pytest.mark.slow
 def test_blank_terms_still_have_their_slopes():
     values = EXAMPLE | {"cost_family": "gamma", "frailty": 0.5}
     blank = {"deductible": [None], "aggregate_deductible": [0], "limit": [None], "share": [None]}

@@ -12,6 +12,7 @@ import jaxperc
 BOOKS = Path(__file__).parent.parent / "data" / "books"
 
 
+@pytest.mark.slow
 def test_the_slopes_at_equal_limits_add_up_to_that_of_moving_both():
     found = jaxperc.price(BOOKS / "kink.csv", gradients=True).table.row(0, named=True)
     risk = jaxperc.read_risk(BOOKS / "kink.csv")

@@ -35,6 +35,7 @@ def test_layers_of_a_heavy_tailed_cost_agree_with_the_lognormals_closed_form(cv)
     assert found["loss_mean"].to_numpy() == pytest.approx(excess(foot) - excess(foot + width), 1e-4)
 
 
+@pytest.mark.slow
 def test_interpolated_laws_agree_with_their_own_tables():
     book = hard_book("heavy tails", 400)
     book |= {"q": np.full(400, 0.2), "cost_sd": 17 * book["cost_mean"]}
