@@ -30,6 +30,11 @@ def read_day(given: Day, order: str | None, flag: str = "--as-of") -> float:
     return float(np.datetime64(day, "D").astype(float))
 
 
+def date_text(day: float) -> str:
+    """The inverse of `read_day`."""
+    return str(np.datetime64(int(day), "D"))
+
+
 def cut_at(policies: Policies, day: float, source: str) -> Policies:
     """The policies with only the cover up to the end of that day."""
     start, stop = cover_days(policies)

@@ -16,6 +16,7 @@ from jaxperc.files.tables.payments import as_one_layer
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.files.tables.table import Table
+from jaxperc.inference.data.as_of import date_text
 from jaxperc.inference.data.observations import Observations
 from jaxperc.messages import InputError, notice
 
@@ -81,7 +82,7 @@ class History(NamedTuple):
             totals,
             self.book.files,
             self.book.exchange.home,
-            as_of=None if day is None else str(np.datetime64(int(day), "D")),
+            as_of=None if day is None else date_text(day),
             severity_only=self.severity_only,
             schedule=schedule,
             candidates=candidates,

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from jaxperc.files.tables.features import class_labels, cover_days
+from jaxperc.files.tables.features import BLANK, class_labels, cover_days
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.factors import Factor
 from jaxperc.messages import short_money
@@ -91,7 +91,7 @@ def breakdowns(
     tables = {"period": _summed(table, "level", periods, None)}
     segments = policies.coded["segment"].series(len(policies))
     if segments.n_unique() > 1:
-        tables["segment"] = _summed(table, "level", segments.fill_null("(blank)"), None)
+        tables["segment"] = _summed(table, "level", segments.fill_null(BLANK), None)
     for factor in factors:
         if factor.form == "class":
             labels = class_labels(policies, factor.feature)

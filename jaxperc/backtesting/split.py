@@ -22,7 +22,7 @@ from jaxperc.files.tables.features import TIME, cover_days, middle
 from jaxperc.files.tables.known_before import ROW_DATES
 from jaxperc.files.tables.loss_run import DATES, LossRun
 from jaxperc.files.tables.policies import Policies
-from jaxperc.inference.data.as_of import Day, cut_at, read_day
+from jaxperc.inference.data.as_of import Day, cut_at, date_text, read_day
 from jaxperc.inference.data.history import History
 from jaxperc.messages import InputError, listing, notice, quietly, warn
 from jaxperc.numerics.types import Column, Flags
@@ -45,10 +45,6 @@ class Side(NamedTuple):
     run: LossRun | None
     as_of: float | None
     """The last day on which a claim could have been reported."""
-
-
-def date_text(day: float) -> str:
-    return str(np.datetime64(int(day), "D"))
 
 
 def _by_order(policies: Policies, period: str) -> Split:

@@ -285,11 +285,7 @@ def refine(
 
 def refine_changed(before: Outcome, job: Job, margin: float) -> Outcome:
     """`refine` for a book that differs only in its terms, from the grids that it had ``before``."""
-    run = before.run
-    tables = run.tables if job.request.gradients == run.job.request.gradients else {}
-    run = run._replace(
-        job=job, values=job.values, inputs=inputs(job, job.values), margin=margin, tables=tables
-    )
+    run = before.run.for_job(job)._replace(margin=margin)
     try:
         with np.errstate(invalid="ignore", over="ignore"):
             return _stages(run, None, False)

@@ -87,6 +87,16 @@ class Run(NamedTuple):
         regressed = draws.basis is not None and not draws.shared_weights
         return Posterior(self.inputs.fit if regressed else self.model.fit, draws.basis)
 
+    def for_job(self, job: Job) -> "Run":
+        """The same grids, for a job that differs only in its terms or in what it asks for.
+
+        The tables are kept, unless the job needs them to have other derivatives.
+        """
+        tables = self.tables if job.request.gradients == self.job.request.gradients else {}
+        return self._replace(
+            job=job, values=job.values, inputs=inputs(job, job.values), tables=tables
+        )
+
     def on_fewer_pivots(self) -> "Run":
         """The same run on the first few pivots, which are enough for sums over the book."""
         basis = self.grids.draws.for_sums

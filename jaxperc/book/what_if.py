@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxperc.book.engine import Outcome, refine_changed
-from jaxperc.book.job import Job, inputs
+from jaxperc.book.job import Job
 from jaxperc.book.pivot_draws import PivotDraws
 from jaxperc.book.run import Run, fewest_cells, figures_of, over_draws, policy_figures
 from jaxperc.book.warnings import warn_of_policies
@@ -85,8 +85,7 @@ def _sharing_weights(base: Outcome, job: Job) -> Run | None:
     grids = run.grids._replace(
         draws=draws._replace(shared_weights=True), cells=np.full(len(job), fewest_cells(job))
     )
-    tables = run.tables if job.request.gradients == run.job.request.gradients else {}
-    return run._replace(job=job, margin=None, grids=grids, tables=tables)
+    return run.for_job(job)._replace(margin=None, grids=grids)
 
 
 def _numerical_error(figures: Figures) -> float:
@@ -94,10 +93,6 @@ def _numerical_error(figures: Figures) -> float:
     premium = figures.columns["premium"]
     error = np.maximum(figures.errors.table, figures.errors.lattice)
     return float(np.sum(error * premium, where=premium > 0) / premium.sum())
-
-
-def _with_values(run: Run, job: Job) -> Run:
-    return run._replace(job=job, values=job.values, inputs=inputs(job, job.values))
 
 
 def _sums(columns: Mapping[str, Floats], rows: Index | slice = slice(None)) -> Host:
@@ -121,7 +116,7 @@ def _sample(base: Outcome) -> Index:
 
 def _passes(base: Outcome, few: Run, changes: Changes, margin: float) -> _Passes | None:
     job = _changed(few.job, changes)
-    if (figures := _on_few_pivots(_with_values(few, job), margin)) is None:
+    if (figures := _on_few_pivots(few.for_job(job), margin)) is None:
         return None
     mean, premium = np.asarray(figures.by_draw).swapaxes(0, 1)
     if PRINCIPLES[few.principle].of_moments is not None:  # the second figure is then the variance
@@ -131,7 +126,7 @@ def _passes(base: Outcome, few: Run, changes: Changes, margin: float) -> _Passes
         return _Passes(figures.columns, np.ones((2, 1)), np.ones((2, 1)), np.ones(2))
 
     sample = _sample(base)
-    full = _with_values(base.run, job)
+    full = base.run.for_job(job)
     full = full._replace(grids=full.grids._replace(cells=few.grids.cells))
     sampled = figures_of(full, sample)
     drawn, premiums = over_draws(full, sampled, sample), sampled.columns["premium"]
