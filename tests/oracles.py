@@ -63,7 +63,7 @@ def trees(offspring, radius):
     return [(parent, chance) for parent, _, chance in found]
 
 
-def size_law(offspring, radius, depth, p, q):
+def size_probabilities(offspring, radius, depth, p, q):
     """P(S = n) in exact fractions, with the source found by walking down from the root."""
     law = Counter()
     for parent, chance in trees(offspring, radius):

@@ -111,7 +111,7 @@ def depth_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
 
     statistics = []
     for draw, log_unit in enumerate(fitted.log_units(policy[claim])):
-        probability, low = classes.depth_chance[variant], log_of(deductible) - log_unit
+        probability, low = classes.depth_probability[variant], log_of(deductible) - log_unit
         if severity is not None:
             probability = probability * np.exp(
                 severity.at(draw, base, low) - severity.at(draw, variant, low)

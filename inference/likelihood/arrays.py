@@ -285,7 +285,7 @@ def _of_each_claim(data: Observations, classes: Classes, has_density: Flags) -> 
     The Jacobian is needed because the tables hold densities of the log loss, not of a payment.
     """
     jacobian = np.log(np.where(has_density, data.claims.loss * data.claims.slope, 1.0))
-    return np.log(classes.depth_chance[classes.of_claim]) - jacobian
+    return np.log(classes.depth_probability[classes.of_claim]) - jacobian
 
 
 def _constant(data: Observations, each: Column) -> Column:

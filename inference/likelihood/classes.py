@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from jaxperc.inference.data.observations import Observations
-from jaxperc.model.discrete import Law
+from jaxperc.model.discrete import Discrete
 from jaxperc.numerics.types import Column, Floats, Index, Integers, Mask
 
 ATTACK = ("p", "q", "cost_mean", "cost_sd")
@@ -43,27 +43,27 @@ class Classes(NamedTuple):
     """One policy of each class."""
     depth: Column
     """Each class's recorded source depth. NaN stands for the policy's distribution of depths."""
-    depth_chance: Column
+    depth_probability: Column
     """The probability of that depth under the policy's distribution, or 1."""
 
 
-def depth_law(data: Observations, row: int, offspring_mean: float) -> Law:
+def depth_distribution(data: Observations, row: int, offspring_mean: float) -> Discrete:
     """Where attacks start on a policy's random tree. By default every device is equally likely."""
     policies = data.policies
     if (law := policies.item("source_depth", row)) is not None:
         return law
     if not np.isnan(stated := data.numbers["source_depth"][row]):
-        return Law(np.array([stated]), np.ones(1))
+        return Discrete(np.array([stated]), np.ones(1))
     depths = np.arange(data.numbers["radius"][row] + 1)
     devices = offspring_mean ** (depths - depths[-1])
-    return Law(depths, devices / devices.sum())
+    return Discrete(depths, devices / devices.sum())
 
 
-def _depth_chance(data: Observations, row: int, depth: float) -> float:
+def _depth_probability(data: Observations, row: int, depth: float) -> float:
     if (network := data.policies.item("network", row)) is not None:
         weights = network.source_weight
         return weights[network.topology.depth == depth].sum() / weights.sum()
-    law = depth_law(data, row, data.numbers["offspring_mean"][row])
+    law = depth_distribution(data, row, data.numbers["offspring_mean"][row])
     return float(law.weights[law.values == depth].sum())
 
 
@@ -77,11 +77,13 @@ def classify(data: Observations) -> Classes:
     example, variant = distinct(of_claim[recorded], claims.depth[recorded])
     of_claim[recorded] = len(first) + variant
     rows, depths = claims.policy[recorded[example]], claims.depth[recorded[example]]
-    chances = [_depth_chance(data, row, depth) for row, depth in zip(rows, depths, strict=True)]
+    probabilities = [
+        _depth_probability(data, row, depth) for row, depth in zip(rows, depths, strict=True)
+    ]
     return Classes(
         of_policy,
         of_claim,
         policy=np.append(first, rows),
         depth=np.append(np.full(len(first), np.nan), depths),
-        depth_chance=np.append(np.ones(len(first)), chances),
+        depth_probability=np.append(np.ones(len(first)), probabilities),
     )

@@ -69,7 +69,7 @@ def _normal_score(days: Floats, parameters: Parameters) -> Floats:
     return xp.log(xp.maximum(days, _AT_ONCE) / median) / sigma
 
 
-def log_chance(delay: Days, parameters: Parameters) -> Floats:
+def log_probability(delay: Days, parameters: Parameters) -> Floats:
     """The log probability of a delay of d whole days, log(S(d) - S(d + 1))."""
     xp = namespace(delay, parameters)
     if HAZARD in parameters:

@@ -39,7 +39,7 @@ from jaxperc.inference.likelihood.arrays import (
     Summed,
     UnknownCauses,
 )
-from jaxperc.inference.likelihood.delay import known_share, log_chance
+from jaxperc.inference.likelihood.delay import known_share, log_probability
 from jaxperc.inference.likelihood.laws import AttackValues, SeverityModels
 from jaxperc.inference.likelihood.tables import LogGrid, LogTables, Reach, unsqueeze
 from jaxperc.loss.log_table import SURVIVAL
@@ -219,7 +219,9 @@ def terms(arrays: Arrays, source: Source, parameters: Parameters) -> LikelihoodT
         cell = claims.entries.cell
         value = -log_above[cell] if arrays.severity_only else positions.log_rate[cell]
         if arrays.spans is not None:
-            value += jnp.where(claims.dated, log_chance(claims.delay, parameters), log_known[cell])
+            value += jnp.where(
+                claims.dated, log_probability(claims.delay, parameters), log_known[cell]
+            )
         if "frailty" in parameters:
             value += jnp.log1p(claims.earlier * parameters["frailty"])
         observed.append((claims.entries, LogValues(value, np.False_)))

@@ -40,7 +40,7 @@ from jaxperc.inference.likelihood.tables import (
 )
 from jaxperc.loss.log_table import LogTable, LogTableSpec, log_table
 from jaxperc.model.risk import with_filled_network
-from jaxperc.model.size_law import size_series, size_transform
+from jaxperc.model.size_probabilities import size_series, size_transform
 from jaxperc.numerics.arrays import STATIC, TINY, frozen, members, part, pytree
 from jaxperc.numerics.types import Floats, Index, Integers, Scalar, Vector
 from jaxperc.runtime.devices import default_device, float64

@@ -27,14 +27,14 @@ from jaxperc.inference.likelihood.classes import (
     ATTACK,
     CODED,
     Classes,
-    depth_law,
+    depth_distribution,
     distinct,
 )
-from jaxperc.model.discrete import Law, stack_laws
+from jaxperc.model.discrete import Discrete, stack_discrete
 from jaxperc.model.network import Network, altered
 from jaxperc.model.plan import Plan, full_plan
 from jaxperc.model.risk import Risk, assemble
-from jaxperc.model.size_law import Kind, series_kind
+from jaxperc.model.size_probabilities import Kind, series_kind
 from jaxperc.numerics.arrays import STATIC, members, namespace, padded, part, pytree
 from jaxperc.numerics.interpolation import chebyshev
 from jaxperc.numerics.types import AnyArray, Column, Floats, Index, Integers
@@ -207,14 +207,16 @@ def _trees(data: Observations, rows: Index, depths: Column, means: Column, sizes
     if (network := data.policies.item("network", first)) is None:
         moved = means != numbers["offspring_mean"][rows]
         sources = [
-            depth_law(data, row, mean) if np.isnan(depth) else Law(np.array([depth]), np.ones(1))
+            depth_distribution(data, row, mean)
+            if np.isnan(depth)
+            else Discrete(np.array([depth]), np.ones(1))
             for row, depth, mean in zip(rows, depths, means, strict=True)
         ]
         by_tree = {
             "offspring_mean": means,
             "offspring_var": np.where(moved, means - 1, numbers["offspring_var"][rows]),
             "radius": numbers["radius"][rows],
-            "source_depth": stack_laws(sources),
+            "source_depth": stack_discrete(sources),
         }
         shared = assemble(shared, offspring=data.policies.item("offspring", first))
     else:

@@ -75,11 +75,11 @@ def coordinates(values: AttackValues, middle: AttackValues) -> AttackValues:
 def _values(place: AttackValues, middle: AttackValues) -> AttackValues:
     """Invert `coordinates`."""
 
-    def chance(x: Floats, middle: Floats) -> Floats:
+    def probability(x: Floats, middle: Floats) -> Floats:
         below, above = _margins(middle)
         return (1 + below + above) / (1 + np.exp(-x)) - below
 
-    p, q = chance(place.p, middle.p), chance(place.q, middle.q)
+    p, q = probability(place.p, middle.p), probability(place.q, middle.q)
     return AttackValues(p, q, np.exp(place.cv), np.exp(place.scale))
 
 

@@ -219,7 +219,7 @@ def backtest(
                 flat = fit_to(dataclasses.replace(known, factors=(), cache={}))
             if not flat.converged:
                 warn(f"The flat log score is in doubt. {flat.verdicts[0].text}")
-        with float64(place.wide.devices[0]):
+        with float64(place.for_float64.devices[0]):
             result = _judge(history, later, unseen, (fitted, flat), OnDevices(place, progress))
 
     if output is not None and Path(output).suffix.lower() in PAGES:

@@ -16,7 +16,7 @@ engine, whose modules are best read in this order:
     job           what is fixed about a book, and the arrays that may change
     engine        the stages, in order, and the loop that refines them
     pivot_draws   which of the fit's draws are priced
-    law_groups    at which rows the distribution of an attack's loss is tabulated
+    table_groups    at which rows the distribution of an attack's loss is tabulated
     run           each policy's own figures
     firm_batches  the rows laid out by firm, and the covariances between them
     windows       the Laplace transform of the book's total, and how finely it is found

@@ -59,7 +59,7 @@ def _layout(run: Run) -> list[tuple[Host, Host]]:
     Layers go from the lowest up. A short period repeats its lowest, which no attack then ends in.
     """
     job, firm = run.job, run.job.firm
-    foot, jump, limit = job.policies.bands()
+    foot, jump, limit = job.policies.layer_terms()
     order = np.lexsort((foot + limit - jump, foot, job.period, firm))
     starts = np.flatnonzero(np.diff(job.period[order], prepend=-1))
     layers = np.diff(starts, append=len(order))
@@ -78,11 +78,13 @@ def _layout(run: Run) -> list[tuple[Host, Host]]:
 def _most_claims(mean: Host, frailty: Host) -> int:
     """A count that a negative binomial, averaged over the last axis, exceeds only negligibly."""
     frailty = np.maximum(frailty, 1e-9)
-    chance = np.exp(-np.log1p(frailty * mean) / frailty)
-    left, count = 1 - chance, 0
+    probability = np.exp(-np.log1p(frailty * mean) / frailty)
+    left, count = 1 - probability, 0
     while left.mean(-1).max() > _NEGLECTED and count <= _MOST_CLAIMS:
-        chance = chance * mean * (1 + count * frailty) / (1 + frailty * mean) / (count + 1)
-        left, count = left - chance, count + 1
+        probability = (
+            probability * mean * (1 + count * frailty) / (1 + frailty * mean) / (count + 1)
+        )
+        left, count = left - probability, count + 1
     return count
 
 
@@ -141,7 +143,7 @@ def firm_classes(run: Run, figures: Figures) -> list[FirmClass]:
                 lowest = class_rows[..., 0]
                 values = rated(part(run.inputs.rating, lowest), run.model.fit)
                 claims = np.asarray(
-                    values["rate"] * values["exposure"] * figures.claim_chance[lowest, None]
+                    values["rate"] * values["exposure"] * figures.claim_probability[lowest, None]
                 )
                 frailty = np.asarray(values.get("frailty", 0 * claims))
                 nodes = _frailty_nodes(claims, frailty) if class_rows.shape[1] > 1 else 0
@@ -242,7 +244,7 @@ def event_importance(run: Run, figures: Figures, slabs: int) -> tuple[Host, floa
     by_slab = np.diff(at_risk[np.searchsorted(calendar.times, processes.edges)], axis=0) / (
         np.diff(processes.edges)[:, None] + TINY
     )
-    size = np.maximum(processes.chance, 0.01)[:, None] * by_slab.T[processes.kind].clip(0)
+    size = np.maximum(processes.hit_chance, 0.01)[:, None] * by_slab.T[processes.kind].clip(0)
     size = np.maximum(size / (size.max() + TINY), 1e-6)
     importance = mass * size ** (1 / (1 + mass.sum())) + TINY * (mass.sum() == 0)
     return importance, float(mass.sum()) + TINY

@@ -16,7 +16,7 @@ from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.observations import labels, segment_names
 from jaxperc.inference.saved.carry import Carried
 from jaxperc.inference.saved.maturity import unreported_days
-from jaxperc.model.discrete import Law, stack_laws
+from jaxperc.model.discrete import Discrete, stack_discrete
 from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, FITTED, NEUTRAL
 from jaxperc.model.generating import TRACED_LEVELS
 from jaxperc.model.network import left_out
@@ -54,11 +54,11 @@ def _kinds(policies: Policies, carried: Carried | None) -> Index:
     return functools.reduce(lambda kind, flag: 2 * kind + flag, varying, np.asarray(kind))
 
 
-def law_column(policies: Policies, name: str) -> Law:
-    """A column of discrete distributions as one `Law`, with no axis of rows if all are equal."""
+def discrete_column(policies: Policies, name: str) -> Discrete:
+    """A column of distributions as one `Discrete`, with no axis of rows if all are equal."""
     used, codes = np.unique(policies.codes(name), return_inverse=True)
-    law = stack_laws([*filter(None, (policies.coded[name].items[code] for code in used))])
-    return Law(*(part[0] if len(used) == 1 else part[codes][:, None, :] for part in law))
+    law = stack_discrete([*filter(None, (policies.coded[name].items[code] for code in used))])
+    return Discrete(*(part[0] if len(used) == 1 else part[codes][:, None, :] for part in law))
 
 
 def _rows(policies: Policies, position: Index, carried: Carried | None) -> Rows:
@@ -88,7 +88,7 @@ def _rows(policies: Policies, position: Index, carried: Carried | None) -> Rows:
                 fields[name] = column(policies.column(name) if np.ndim(value) else value)
     for name in ("offspring", "source_depth"):
         if network is None and item(name) is not None:
-            fields[name] = law_column(policies, name)
+            fields[name] = discrete_column(policies, name)
     kind = item("deductible_type") or "ordinary"
     risk = assemble(network=network, cost_family=family, deductible_type=kind, **fields)
     if carried is None:
@@ -125,7 +125,7 @@ def _rows(policies: Policies, position: Index, carried: Carried | None) -> Rows:
             )
         if unmatured is not None:
             years = risk.exposure[index] if np.ndim(risk.exposure) else risk.exposure
-            lost = part(unmatured, index).times(days)
+            lost = part(unmatured, index).dot(days)
             by_draw["exposure"] = by_draw.get("exposure", years) * (1 - lost)
         return by_draw
 

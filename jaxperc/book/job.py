@@ -24,7 +24,7 @@ from jaxperc.loss.coverage import CoverageTerms, coverage_terms
 from jaxperc.loss.lattice import Aggregates
 from jaxperc.loss.severity import Terms
 from jaxperc.model.causes import cause_values, coverage_columns, coverage_names
-from jaxperc.model.discrete import stack_laws
+from jaxperc.model.discrete import stack_discrete
 from jaxperc.model.domain import AGGREGATE_TERMS, FITTED, TERMS
 from jaxperc.model.events import Exposure
 from jaxperc.model.network import Network
@@ -136,7 +136,7 @@ def cost_unit(network: Network) -> float:
 
 def _calendar(exposure: Exposure, stream: Index) -> tuple[Calendar, Events]:
     """Split the events into their structure and their numbers."""
-    law = stack_laws([event.hit_chance for event in exposure.events])
+    law = stack_discrete([event.hit_chance for event in exposure.events])
     events = Events(np.array([event.rate for event in exposure.events]), *law)
     # Dates that are equal but for rounding are one time.
     ends = np.column_stack([exposure.start, exposure.stop]) - exposure.start.min()

@@ -68,12 +68,12 @@ def _lone_events(
     logs, (inputs, exact) = book_logs(run, current), totalling_at(run, outline, current)
     shock = np.zeros(events.weight.shape, int)
     shock[calendar.shocks] = np.arange(len(calendar.shocks[0]))
-    chances = events.weight / (years_on_cover(run)[:, None] + TINY)
+    probabilities = events.weight / (years_on_cover(run)[:, None] + TINY)
 
     def gather(kind: Index) -> tuple[Logs, Shocks]:
         assert inputs.shocks is not None
         of_kind = inputs.shocks._replace(
-            **dict.fromkeys(("kind", "stream", "rate", "chance"), chances[kind])
+            **dict.fromkeys(("kind", "stream", "rate", "hit_chance"), probabilities[kind])
         )
         return Logs(logs.own, part(logs.hits, shock[kind]), None, logs.coarser), of_kind
 
@@ -151,10 +151,10 @@ def event_quantiles(run: Run, outline: BookMoments) -> tuple[Column, Column]:
     calendar, events, level = run.job.calendar, run.job.values.events, run.job.request.level
     assert calendar is not None and events is not None
     first, second = lone_event_moments(run, outline.figures)
-    chance = np.where(events.weight > 1 - level, events.hit_chance, 0.0).max(1)
+    probability = np.where(events.weight > 1 - level, events.hit_chance, 0.0).max(1)
     mean = first * (events.hit_chance * events.weight).sum(1)
-    tops = 2.5 * chance * first + 4 * np.sqrt(chance * second.clip(max=1e60)) + mean
-    resolutions = [_first_resolution(run, chance * calendar.exposed.sum(0))] * len(mean)
+    tops = 2.5 * probability * first + 4 * np.sqrt(probability * second.clip(max=1e60)) + mean
+    resolutions = [_first_resolution(run, probability * calendar.exposed.sum(0))] * len(mean)
     quantiles, errors, pending = np.zeros(len(mean)), np.zeros(len(mean)), mean > 0
     errors[pending] = np.inf
     for _ in range(MOST_MOVES * len(mean)):

@@ -29,7 +29,7 @@ from jaxperc.model.risk import Risk, assemble, field, has
 from jaxperc.numerics.arrays import part
 from jaxperc.numerics.types import Floats, Scalar
 from jaxperc.pricing import figures
-from jaxperc.pricing.attacks import BatchTables, Model, Row, tables_of
+from jaxperc.pricing.attacks import BatchTables, BookModel, Row, tables_of
 from jaxperc.pricing.draws import Posterior
 from jaxperc.pricing.principles import check_loading, check_principle
 from jaxperc.pricing.rating import VALUES, Coefficients, Rating
@@ -49,7 +49,7 @@ class PremiumRule(NamedTuple):
 class RiskCauses(NamedTuple):
     """What causes of loss add to a `Risk`: their parameters, and their coverages' terms."""
 
-    model: Model
+    model: BookModel
     terms: CoverageTerms
     has_net_sublimits: bool
 
@@ -61,7 +61,7 @@ def risk_causes(row: Policies, carried: Carried | None) -> RiskCauses:
     fit = Coefficients(np.zeros((1, 1)), causes=cause_values(row.causes, means, 1))
     columns = {name: row.column(name) for name in coverage_columns(row.causes)}
     terms = coverage_terms(columns, row.is_gross(), coverage_names(row.causes))
-    model = Model(fit, plan_streams([], row.causes, draws)[0])
+    model = BookModel(fit, plan_streams([], row.causes, draws)[0])
     return RiskCauses(model, terms, bool(row.has_net_sublimits()[0]))
 
 

@@ -7,7 +7,7 @@ A third of the pivots are typical: they are evenly spaced along the list of draw
 thirds are far apart. Sums over a book go roughly as exp(a · z), where z holds the logs of a
 policy's values under the draw and the elasticities a are of order 1. For a standard normal a, such
 functions have the second moment exp(z · z′) between two draws, up to a factor for each. The mean of
-that over some policies is the covariance with which `choose_pivots` picks the far ones.
+that over some policies is the covariance with which `choose_sites` picks the far ones.
 
 A sum over many policies is smoother in the draw than any one of them, so a large book's own tail
 starts with the first few pivots alone.
@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxperc.numerics.arrays import part
-from jaxperc.numerics.pivots import choose_pivots
+from jaxperc.numerics.kriging import choose_sites
 from jaxperc.numerics.types import Column, Host, Index
 from jaxperc.pricing.draws import Basis
 from jaxperc.pricing.rating import Coefficients, Rating, rated
@@ -87,7 +87,7 @@ def pivot_draws(rating: Rating, fit: Coefficients, count: int | None) -> PivotDr
 
     def basis(count: int, typical: list[int]) -> Basis:
         held = count // _HELD_OUT
-        pivots = choose_pivots(covariance, variance, central, count, _NEGLIGIBLE, held, typical)
+        pivots = choose_sites(covariance, variance, central, count, _NEGLIGIBLE, held, typical)
         return _padded(Basis(*pivots[:3]), count)
 
     whole = basis(count, np.linspace(0, draws - 1, count // 3).astype(int).tolist())

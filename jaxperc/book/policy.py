@@ -17,7 +17,7 @@ from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.saved.carry import Carried
 from jaxperc.inference.saved.storage import FitSource
 from jaxperc.messages import InputError, listing, notice, warn
-from jaxperc.model.discrete import Law
+from jaxperc.model.discrete import Discrete
 from jaxperc.model.risk import CHOICES, LEAVES, Risk, map_fields
 
 
@@ -27,7 +27,7 @@ def typical_risk(policies: Policies, row: int, carried: Carried | None) -> Risk:
     risk = rows.take(np.zeros(1, int))
     risk = map_fields(lambda x, trailing: x.mean((0, 1)) if np.ndim(x) > trailing else x, risk)
     fields = {name: getattr(risk, name) for name in LEAVES}
-    if isinstance(risk.offspring, Law):
+    if isinstance(risk.offspring, Discrete):
         fields["offspring_mean"] = fields["offspring_var"] = None
     return Risk(**fields | {name: getattr(risk, name) for name in CHOICES})
 

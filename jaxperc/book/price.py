@@ -103,12 +103,12 @@ def _event_table(outcome: Outcome) -> pl.DataFrame:
     most = np.minimum(terms.limit - terms.aggregate_deductible, terms.aggregate_limit).clip(0)
     limits = terms.share * np.where(terms.share > 0, most, 0.0)
     firm = groups(job.policies.keys["policy_id"])
-    chance = (events.hit_chance * events.weight).sum(1)
-    mean = chance * lone_event_moments(run, outcome.outline.figures)[0]
+    probability = (events.hit_chance * events.weight).sum(1)
+    mean = probability * lone_event_moments(run, outcome.outline.figures)[0]
     columns = {
         "event": calendar.names,
         "rate": events.rate,
-        "hit_chance": chance,
+        "hit_chance": probability,
         "firms": [len(np.unique(firm[exposed])) for exposed in calendar.exposed.T],
         "limits": [limits[exposed].sum() for exposed in calendar.exposed.T],
         "loss_mean": np.where(mean > INFINITE_FROM, np.inf, mean),
@@ -121,7 +121,7 @@ def _event_table(outcome: Outcome) -> pl.DataFrame:
         columns |= {
             "tail_share": shares.kinds,
             "d_rate": shares.by_rate,
-            "d_hit_chance": shares.by_chance,
+            "d_hit_chance": shares.by_probability,
         }
     return pl.DataFrame(columns)
 

@@ -1,7 +1,7 @@
 """One run of the kernels over a book: its grids, its tables, and each policy's figures.
 
 A row's figures rest on two approximations. A *table* holds the distribution of one attack's
-ground-up loss, and is shared between similar rows (see `law_groups`). A *lattice* is the grid of
+ground-up loss, and is shared between similar rows (see `table_groups`). A *lattice* is the grid of
 *cells* on which a period's claims are summed, for aggregate terms and for tails. The kernel
 estimates the error of each, so only the rows that miss the tolerance are priced again.
 
@@ -19,15 +19,15 @@ from jaxtyping import PyTree
 
 from jaxperc.book.adequacy import break_even
 from jaxperc.book.job import Inputs, Job, Values, inputs
-from jaxperc.book.law_groups import LawGroup, Placing, law_groups
 from jaxperc.book.pivot_draws import PivotDraws
+from jaxperc.book.table_groups import Placing, TableGroup, table_groups
 from jaxperc.loss.lattice import LatticeSpec
 from jaxperc.loss.refine import LARGEST_SCALE, TOLERANCE
-from jaxperc.loss.table import LAW, SIZES, TableSpec
+from jaxperc.loss.table import SIZES, TABLE_PARAMETERS, TableSpec
 from jaxperc.model.risk import assemble
 from jaxperc.numerics.arrays import is_traced, members, namespace, part, power_of_two
 from jaxperc.numerics.types import Floats, Index, Integers
-from jaxperc.pricing.attacks import BatchTables, Model, Row, table_kernel
+from jaxperc.pricing.attacks import BatchTables, BookModel, Row, table_kernel
 from jaxperc.pricing.draws import (
     DrawnRows,
     OverDraws,
@@ -52,7 +52,7 @@ class PolicyGrids(NamedTuple):
     """The choices behind the policies' own figures: the pivots, the tables and the lattices."""
 
     draws: PivotDraws
-    groups: list[LawGroup]
+    groups: list[TableGroup]
     placing: Placing
     cells: Index
     """The size of each row's lattice."""
@@ -76,9 +76,9 @@ class Run(NamedTuple):
     """For each group, its leaves' tables."""
 
     @property
-    def model(self) -> Model:
+    def model(self) -> BookModel:
         """The fit's coefficients at the pivots, with the streams of attacks."""
-        return Model(part(self.inputs.fit, (..., self.grids.draws.chosen)), self.job.streams)
+        return BookModel(part(self.inputs.fit, (..., self.grids.draws.chosen)), self.job.streams)
 
     @property
     def posterior(self) -> Posterior:
@@ -116,21 +116,27 @@ class Run(NamedTuple):
         return Row(*self.inputs[:3], placing.weights, placing.distance, self.inputs.coverages)
 
 
-def _slopes(run: Run, group: LawGroup) -> tuple[str, ...]:
+def _slopes(run: Run, group: TableGroup) -> tuple[str, ...]:
     """The values that a group's tables must be differentiable by."""
-    wanted = set(LAW if run.job.request.gradients or is_traced(run.values.draws) else ())
-    wanted |= {name for name in LAW if is_traced(run.values.columns[name])}
+    wanted = set(
+        TABLE_PARAMETERS if run.job.request.gradients or is_traced(run.values.draws) else ()
+    )
+    wanted |= {name for name in TABLE_PARAMETERS if is_traced(run.values.columns[name])}
     network = group.firms.network
     if network is None or not network.has_costs:  # the mean cost is the unit, and moves the cv
         wanted = wanted - {"cost_mean"} | ({"cost_sd"} if "cost_mean" in wanted else set())
-    return tuple(name for name in LAW if name in wanted and not (network and "offspring" in name))
+    return tuple(
+        name
+        for name in TABLE_PARAMETERS
+        if name in wanted and not (network and "offspring" in name)
+    )
 
 
-def _tabulate(run: Run, group: LawGroup) -> Callable[[Integers], BatchTables]:
+def _tabulate(run: Run, group: TableGroup) -> Callable[[Integers], BatchTables]:
     """Compute a group's tables, and return a function that looks up those of a leaf."""
     derivatives, read = _slopes(run, group), run.job.values.columns
     # A column that a program has replaced may no longer have what the plan relied on.
-    moved = {name for name in LAW if run.values.columns[name] is not read[name]}
+    moved = {name for name in TABLE_PARAMETERS if run.values.columns[name] is not read[name]}
     plan = group.plan._replace(
         reshaped=bool(derivatives),
         narrow=group.plan.narrow or "cost_mean" in moved or "cost_sd" in moved,
@@ -171,7 +177,7 @@ def first_grids(job: Job, draws: PivotDraws) -> PolicyGrids:
     """
     read = inputs(job, job.values)
     fit = part(read.fit, (..., draws.chosen))
-    groups, placing = law_groups(job, read.rating, fit, np.arange(len(job)), 0, 0)
+    groups, placing = table_groups(job, read.rating, fit, np.arange(len(job)), 0, 0)
     cases = len(job) * len(draws.chosen) * len(job.streams.variant)
     cells = next((x for most, x in _GENEROUS.items() if cases <= most), fewest_cells(job))
     return PolicyGrids(draws, groups, placing, np.full(len(job), cells), placing)
@@ -274,7 +280,7 @@ def _refined(run: Run, figures: Figures) -> tuple[PolicyGrids, Index]:
         given = run.job, run.inputs.rating, run.model.fit
         # The second size only interpolates more closely, which is no help to a row that is a node.
         after = max(int(before) + 1, 1 if grids.placing.distance[rows].any() else 2)
-        more, places = law_groups(*given, rows, after, len(groups))
+        more, places = table_groups(*given, rows, after, len(groups))
         groups += more
         for whole, finer in zip(placing, places, strict=True):
             whole[rows] = finer

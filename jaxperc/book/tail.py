@@ -42,7 +42,7 @@ from jaxperc.portfolio.total import (
     TailErrors,
     TailFigures,
     TotalSpec,
-    slopes_kernel,
+    derivatives_kernel,
     total_kernel,
 )
 from jaxperc.pricing.figures import Figures
@@ -145,7 +145,9 @@ def _find_quantile(
         The window, whether the VaR is taken as 0, the figures read on it, and the log transforms.
     """
     figures, mean, level = outline.figures, float(outline.mean.mean()), run.job.request.level
-    claims = (figures.attacks / 2 * figures.claim_chance * (figures.columns["loss_mean"] > 0)).sum()
+    claims = (
+        figures.attacks / 2 * figures.claim_probability * (figures.columns["loss_mean"] > 0)
+    ).sum()
     resolution = _first_resolution(float(claims))
     top = _HEADROOM * _guess(mean, float(outline.sd), level) if mean > 0 else 1.0
     top *= 1.3 if run.job.calendar else 1.0  # events give a heavier tail than a lognormal's
@@ -154,7 +156,7 @@ def _find_quantile(
         resolution = resolution._replace(
             terms=int(np.clip(power_of_two(int(3 * top / narrow)), 64, 1024))
         )
-    if -np.expm1(-figures.attacks @ figures.claim_chance) <= 1 - level:
+    if -np.expm1(-figures.attacks @ figures.claim_probability) <= 1 - level:
         # Most periods have no claim at all. A window well above every loss confirms that.
         current = window(
             run, figures, outline.classes, max(20 * mean / (1 - level), top), resolution
@@ -261,14 +263,14 @@ def book_tail(run: Run, outline: BookMoments, grids: TailGrids | None) -> Invert
 class Attribution(NamedTuple):
     """Euler's shares of the TVaR, by row and by kind of event.
 
-    ``by_rate`` and ``by_chance`` are the TVaR's derivatives by each kind's rate and hit
+    ``by_rate`` and ``by_probability`` are the TVaR's derivatives by each kind's rate and hit
     probability.
     """
 
     rows: Floats
     kinds: Floats | None = None
     by_rate: Floats | None = None
-    by_chance: Floats | None = None
+    by_probability: Floats | None = None
 
 
 def _missed_by_the_pivots(
@@ -299,7 +301,7 @@ def attribution(run: Run, outline: BookMoments, tail: InvertedTail) -> Attributi
         tail.reading.value_at_risk,
     )
     (by_logs, by_rate), by_draw = once(
-        run.runner, slopes_kernel, (TotalSpec(current.resolution.large),), inputs, run.is_brief
+        run.runner, derivatives_kernel, (TotalSpec(current.resolution.large),), inputs, run.is_brief
     )
     missed = 0.0 if by_draw is None else _missed_by_the_pivots(run, outline, current, by_draw)
     run = current.resolution.on_pivots(run)
@@ -334,4 +336,6 @@ def attribution(run: Run, outline: BookMoments, tail: InvertedTail) -> Attributi
     by_rate = (by_rate * run.inputs.events.weight[kind, value]) @ of_kind
     if by_draw is not None:  # the error is mostly in the fitted rates, which events do not have
         shares = shares + missed * frozen(1 - brought.sum() / (by_draw.sum() + TINY))
-    return Attribution(shares, brought, by_rate, sum(x.chances.sum(0) for x in results) @ of_kind)
+    return Attribution(
+        shares, brought, by_rate, sum(x.probabilities.sum(0) for x in results) @ of_kind
+    )

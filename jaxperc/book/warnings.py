@@ -38,7 +38,7 @@ def warn_of_unwritten(count: int) -> None:
     if count:
         warn(
             f"Policies with no written premium: {count:,}. The loss ratio and the adequacy leave "
-            "them out, and the book has no chance of a deficit. Fill in their premiums."
+            "them out, and the book has no probability of a deficit. Fill in their premiums."
         )
 
 
@@ -98,7 +98,7 @@ def warn_of(outcome: Outcome) -> None:
     if len(job) > 1 or job.request.tail is None:
         warn_of_tail("the book's own VaR and TVaR", tail.reading.errors)
     warn_of_tail("the stop-loss cover", part(tail.end_errors, slice(BREAK_EVEN)))
-    warn_of_tail("the chance of a deficit", part(tail.end_errors, slice(BREAK_EVEN, None)))
+    warn_of_tail("the probability of a deficit", part(tail.end_errors, slice(BREAK_EVEN, None)))
     if len(job) > 1 and outcome.shares is not None and tail.reading.tail_value_at_risk > 0:
         missed = abs(outcome.shares.rows.sum() / tail.reading.tail_value_at_risk - 1)
         if not missed <= 2 * TAIL_TOLERANCE:

@@ -288,7 +288,7 @@ def totalling(
         to_terms[0, 0] = 1.0  # the mean's point goes through as it is
         roughness = np.pad(coefficients[-2:].T, ((1, 0), (0, 0)))
     where, calendar = spectrum(run, current), run.job.calendar
-    chance = np.array(1 - run.job.request.level)
+    probability = np.array(1 - run.job.request.level)
     given = to_terms, roughness, where.shocks, where.scenarios, run.grids.draws.basis
     exact = np.bool_(calendar is None or len(calendar.times) <= current.slabs + 1)
-    return InversionInputs(np.array(current.top), *given, *means, chance, amounts), exact
+    return InversionInputs(np.array(current.top), *given, *means, probability, amounts), exact

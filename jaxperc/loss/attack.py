@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxperc.loss.curves import Curve, Either, Lattice, Singles, Smooth, Transform
+from jaxperc.loss.curves import Curve, Either, LatticeCurve, Singles, Smooth, Transform
 from jaxperc.loss.terms import Loss
 from jaxperc.model.cost import FAMILIES
 from jaxperc.model.generating import GAPS, cluster_gap, on_network
@@ -131,7 +131,7 @@ class Attack:
 
     def steps(
         self, top: Scalar, loss: Loss, compound: Callable[[Pair], Pair] = lambda gap: gap
-    ) -> tuple[Mask, Lattice]:
+    ) -> tuple[Mask, LatticeCurve]:
         """Whether the lattice of fixed costs reaches ``top``, and the distribution on it.
 
         That is the distribution of X, or of a sum of attacks if ``compound`` maps the gap of X to
@@ -152,7 +152,7 @@ class Attack:
             return lattice_survival(compound(cluster_gap(Pair.of(device), self.risk, self.plan)))
 
         survival = jax.lax.cond(exact, cells, lambda: jnp.zeros(self.grid.cells))
-        return exact, Lattice(step, survival, loss.mean, loss.second, 0.0, jnp.zeros(()))
+        return exact, LatticeCurve(step, survival, loss.mean, loss.second, 0.0, jnp.zeros(()))
 
     def curve(self, top: Scalar) -> Curve:
         """The distribution on the octave below ``top``, on a lattice where that is exact."""

@@ -1,8 +1,8 @@
 """What the insurer pays on a loss, mixed over parameter draws: moments, quantiles, distortions.
 
-The payment is share · band(X), where X is one attack's loss or a period's sum of claims, and the
-band applies a deductible and a limit. The band never falls, so a quantile of the payment is the
-band's value at that quantile of X. The draws lie along a first axis and have equal weights.
+The payment is share · layer(X), where X is one attack's loss or a period's sum of claims, and the
+layer applies a deductible and a limit. The layer never falls, so a quantile of the payment is the
+layer's value at that quantile of X. The draws lie along a first axis and have equal weights.
 
 Most results come with their *doubt*, which is above 0 if the grid may be too coarse to see some
 detail of the distribution.
@@ -19,7 +19,7 @@ from jaxperc.loss.attack import HUGE, Attack, attack
 from jaxperc.loss.curves import integrate
 from jaxperc.loss.period import Period, any_attack, period
 from jaxperc.loss.quantile import Tail, each, quantile
-from jaxperc.loss.terms import Band, claim_band, layer, point
+from jaxperc.loss.terms import RiskLayer, claim_layer, layer_moments, point
 from jaxperc.model.domain import AGGREGATE_TERMS
 from jaxperc.model.loss_moments import LossMoments
 from jaxperc.model.plan import Plan
@@ -33,10 +33,10 @@ _REACH = 2.0**21, 2.0**23  # root mean squares, at which the coarse and the fine
 
 
 class InsuredLoss(NamedTuple):
-    """The payment share · band(X), for a loss X that has its draws along a first axis."""
+    """The payment share · layer(X), for a loss X that has its draws along a first axis."""
 
     losses: Attack | Period
-    band: Band
+    layer: RiskLayer
     share: Real
     exact: LossMoments | None  # of each loss, where no layer is taken and it is known outright
     doubt: Real
@@ -53,9 +53,9 @@ class InsuredLoss(NamedTuple):
         if self.exact is not None:
             mean, variance = self.exact
         else:
-            layers = each(lambda loss: layer(loss, self.band), self.losses)
-            mean, doubt = layers.mean, doubt + layers.doubt.max()
-            variance = jnp.maximum(layers.second - mean**2, 0.0)
+            moments = each(lambda loss: layer_moments(loss, self.layer), self.losses)
+            mean, doubt = moments.mean, doubt + moments.doubt.max()
+            variance = jnp.maximum(moments.second - mean**2, 0.0)
         return LossMoments(self.share * mean, self.share**2 * variance), doubt
 
     def survival(self, amount: Floats, largest: bool = False) -> tuple[Scalar, Scalar]:
@@ -63,35 +63,41 @@ class InsuredLoss(NamedTuple):
         inner = self.unshared(jnp.where(amount < 0, 0.0, amount))
 
         def of_draw(loss: Attack | Period) -> tuple[Scalar, Scalar]:
-            reached = point(loss, self.band.reach(inner))
-            chance: Floats = jnp.where(reached.survival > 1, 1.0, jax.nn.relu(reached.survival))
+            reached = point(loss, self.layer.reach(inner))
+            probability: Floats = jnp.where(
+                reached.survival > 1, 1.0, jax.nn.relu(reached.survival)
+            )
             if largest and isinstance(loss, Attack):
-                chance = any_attack(loss.risk, chance)
-            return chance, reached.doubt
+                probability = any_attack(loss.risk, probability)
+            return probability, reached.doubt
 
-        chances, doubts = each(of_draw, self.losses)
-        chance = jnp.where((inner >= self.band.width) | (self.share == 0), 0.0, chances.mean())
-        return jnp.where(amount < 0, 1.0, chance), self.doubt + doubts.max()
+        probabilities, doubts = each(of_draw, self.losses)
+        probability = jnp.where(
+            (inner >= self.layer.width) | (self.share == 0), 0.0, probabilities.mean()
+        )
+        return jnp.where(amount < 0, 1.0, probability), self.doubt + doubts.max()
 
     def layer_mean(self, attachment: Floats, width: Floats) -> tuple[Scalar, Scalar]:
         """E min(max(payment - attachment, 0), width), and any doubt."""
         low = self.unshared(attachment)
-        empty = low >= self.band.width
+        empty = low >= self.layer.width
         low = jnp.where(empty, 0.0, low)
-        band = self.band.within(low, self.unshared(width))
-        layers = each(lambda loss: layer(loss, band), self.losses)
-        mean = jnp.where(empty, 0.0, self.share * layers.mean.mean())
-        return mean, self.doubt + layers.doubt.max()
+        layer = self.layer.within(low, self.unshared(width))
+        moments = each(lambda loss: layer_moments(loss, layer), self.losses)
+        mean = jnp.where(empty, 0.0, self.share * moments.mean.mean())
+        return mean, self.doubt + moments.doubt.max()
 
     def tail(self, level: Floats, start: Floats) -> Tail:
         """VaR and TVaR. ``start`` is the octave found by an earlier pass, or 0."""
         raw = quantile(self.losses, level, start)
-        paid = self.band.pays(raw.value_at_risk)
+        paid = self.layer.pays(raw.value_at_risk)
         excess, doubt = raw.tail_value_at_risk - raw.value_at_risk, self.doubt + raw.doubt
-        if self.band.foot is not None or self.band.limit is not None:
-            layers = each(lambda loss: layer(loss, self.band.within(paid, None)), self.losses)
-            excess = jnp.where(paid < self.band.width, layers.mean.mean(), 0.0) / (1 - level)
-            doubt += layers.doubt.max()
+        if self.layer.foot is not None or self.layer.limit is not None:
+            moments = each(
+                lambda loss: layer_moments(loss, self.layer.within(paid, None)), self.losses
+            )
+            excess = jnp.where(paid < self.layer.width, moments.mean.mean(), 0.0) / (1 - level)
+            doubt += moments.doubt.max()
         return Tail(self.share * paid, self.share * (paid + excess), raw.top, doubt)
 
     def distortion(self, function: Callable[[Floats], Floats], sharpness: Floats) -> Scalar:
@@ -100,15 +106,15 @@ class InsuredLoss(NamedTuple):
         positive = jnp.maximum(losses.positive.mean(), 1 / HUGE)
         scale = jnp.sqrt(jnp.maximum(losses.second.mean(), 1 / HUGE) / positive)
         # The coarse pass stops sooner, so a tail that still matters there shows as an error.
-        reach = frozen(jnp.maximum(scale, self.band.start)) * jnp.where(sharpness < 1, *_REACH)
-        high = jnp.minimum(self.band.start + self.band.width, reach)
-        low = jnp.maximum(self.band.start, high * 0.5**_OCTAVES)
+        reach = frozen(jnp.maximum(scale, self.layer.start)) * jnp.where(sharpness < 1, *_REACH)
+        high = jnp.minimum(self.layer.start + self.layer.width, reach)
+        low = jnp.maximum(self.layer.start, high * 0.5**_OCTAVES)
         inner = frozen(low * (high / low) ** (np.arange(1, _OCTAVES) / _OCTAVES))
         edges = jnp.concatenate([low[None], inner, high[None]])
 
-        def loading(chance: Floats) -> Floats:
-            inside = (chance > TINY) & (chance < 1)
-            safe = jnp.where(inside, chance, 0.5)
+        def loading(probability: Floats) -> Floats:
+            inside = (probability > TINY) & (probability < 1)
+            safe = jnp.where(inside, probability, 0.5)
             return jnp.where(inside, function(safe) - safe, 0.0)
 
         @jax.checkpoint
@@ -117,7 +123,7 @@ class InsuredLoss(NamedTuple):
             return integrate(curves, loading, *ends)
 
         pieces = jax.lax.map(octave, (edges[:-1], edges[1:]))
-        first = loading(losses.positive.mean()) * (low - self.band.start)
+        first = loading(losses.positive.mean()) * (low - self.layer.start)
         return self.share * (first + pieces.sum())
 
 
@@ -127,10 +133,10 @@ def cover(draws: Risk, of: str, plan: Plan, grid: Grid, sharpness: Floats) -> In
     share = field(first, "share")
     attacks = each(lambda risk: attack(risk, plan, grid, sharpness), draws)
     if of == "attack":
-        return InsuredLoss(attacks, Band(), 1.0, None, 0.0)
+        return InsuredLoss(attacks, RiskLayer(), 1.0, None, 0.0)
     if of == "claim":
-        return InsuredLoss(attacks, claim_band(first), share, None, 0.0)
+        return InsuredLoss(attacks, claim_layer(first), share, None, 0.0)
     totals = each(period, attacks)
     exact = None if has(draws, AGGREGATE_TERMS) else LossMoments(totals.mean, totals.variance)
-    band = Band(first.aggregate_deductible, first.aggregate_limit)
-    return InsuredLoss(totals, band, share, exact, totals.claim.doubt.max())
+    layer = RiskLayer(first.aggregate_deductible, first.aggregate_limit)
+    return InsuredLoss(totals, layer, share, exact, totals.claim.doubt.max())

@@ -11,7 +11,7 @@ yields all the Fourier coefficients of a `Smooth` curve, shaped (4, ..., terms).
 if top² > 2 E X². The moments above x are inverted there, and those below x elsewhere. The other
 side comes from the exact E X and E X², so nothing large is subtracted.
 
-A distribution with atoms is a `Lattice` instead.
+A distribution with atoms is a `LatticeCurve` instead.
 """
 
 import dataclasses
@@ -94,9 +94,9 @@ class Singles:
         """The density, the survival function and two stop-loss moments, along a first axis."""
         xp, family, ratio = namespace(self, x), FAMILIES[self.family], last(x) / self.mean
         assert family.heavy_tail is not None
-        chance, first, second = family.heavy_tail(ratio, self.cv)
+        probability, first, second = family.heavy_tail(ratio, self.cv)
         density = xp.exp(family.log_density(xp.log(ratio), self.cv)) / last(x)
-        parts = xp.stack([density, chance, first * self.mean, second * self.mean**2])
+        parts = xp.stack([density, probability, first * self.mean, second * self.mean**2])
         return (parts * self.count[None]).sum(-1)
 
 
@@ -191,7 +191,7 @@ class Transform:
 
 
 @pytree
-class Lattice:
+class LatticeCurve:
     """The mean of the survival function over each cell of width ``step``.
 
     With ``block`` None the distribution lives on the lattice. Otherwise it is continuous but for an
@@ -248,14 +248,14 @@ class Either:
     """Fixed costs are exact on their own lattice while it reaches the top, and smooth beyond."""
 
     exact: Mask
-    lattice: Lattice
+    lattice: LatticeCurve
     smooth: Smooth
 
     def at(self, x: Scalar) -> Point:
         return choose(self.exact, self.lattice.at(x), self.smooth.at(x))
 
 
-Curve = Smooth | Lattice | Either
+Curve = Smooth | LatticeCurve | Either
 
 
 def integrate(
@@ -268,7 +268,7 @@ def integrate(
             lambda: integrate(curves.lattice, function, low, high),
             lambda: integrate(curves.smooth, function, low, high),
         )
-    widest = first_largest(curves.step) if isinstance(curves, Lattice) else 0
+    widest = first_largest(curves.step) if isinstance(curves, LatticeCurve) else 0
     points, weights = jax.tree.map(lambda leaf: leaf[widest], curves).nodes(low, high)
     survival = jax.vmap(lambda curve: jax.vmap(lambda x: curve.at(x).survival)(points))(curves)
     return function(jnp.clip(survival.mean(0), 0.0, 1.0)) @ weights

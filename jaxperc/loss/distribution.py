@@ -15,9 +15,9 @@ from jaxtyping import ArrayLike, PyTree
 
 from jaxperc.loss.cover import cover
 from jaxperc.loss.refine import (
-    CHANCE_FLOOR,
     LARGEST_SCALE,
     MONEY_FLOOR,
+    PROBABILITY_FLOOR,
     SD_FLOOR,
     Estimates,
     Pass,
@@ -29,7 +29,7 @@ from jaxperc.model.loss_moments import predictive
 from jaxperc.model.network import altered
 from jaxperc.model.plan import Plan, full_plan
 from jaxperc.model.risk import Risk, assemble, with_filled_network
-from jaxperc.model.size_law import Kind, series_kind, size_series
+from jaxperc.model.size_probabilities import Kind, series_kind, size_series
 from jaxperc.numerics.arrays import STATIC, as_field, float_type, is_traced, pytree, spoil
 from jaxperc.numerics.series import series_length
 from jaxperc.numerics.types import Floats, Host, Result, Vector
@@ -80,8 +80,10 @@ class Query:
             return Estimates(
                 mean[None] * spoil((inputs[0] >= 0) & (inputs[1] > 0)), floor[None], doubt
             )
-        chance, doubt = paid.survival(inputs, largest=self.method == "largest")
-        return Estimates(chance[None] * spoil(~jnp.isnan(inputs)), jnp.full(1, CHANCE_FLOOR), doubt)
+        probability, doubt = paid.survival(inputs, largest=self.method == "largest")
+        return Estimates(
+            probability[None] * spoil(~jnp.isnan(inputs)), jnp.full(1, PROBABILITY_FLOOR), doubt
+        )
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
@@ -210,13 +212,13 @@ class Distribution:
         if self.of == "size" and risk.shape == () and not is_traced((risk, amount)):
             sizes = np.asarray(amount)
             if sizes.size and 0 <= sizes.min() <= sizes.max() < _SERIES_REACH:
-                return self._size_chances(sizes)
+                return self._size_probabilities(sizes)
         nudge = _JUST_BELOW[float_type((risk, amount)).itemsize]
         before = jnp.where(amount == 0, -1.0, amount * (1 - nudge))
         drop = self.exceedance(before) - self.exceedance(amount)
         return jnp.where(drop > _STEP * nudge * self.exceedance(before), drop, 0 * drop)
 
-    def _size_chances(self, sizes: Host) -> Result:
+    def _size_probabilities(self, sizes: Host) -> Result:
         """P(S = size), from a power series of positive terms. A fractional size has 0."""
         risk, kind = self.risk, None
         if risk.network is None:
@@ -226,8 +228,8 @@ class Distribution:
         with float64(), jax.core.eval_context():
             wide = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), risk)
             length = series_length(int(sizes.max()))
-            chances = np.asarray(_exact_sizes(wide, kind, full_plan(risk), length))
-        probabilities = np.where(sizes % 1 == 0, chances[sizes.astype(int)], 0.0)
+            by_size = np.asarray(_exact_sizes(wide, kind, full_plan(risk), length))
+        probabilities = np.where(sizes % 1 == 0, by_size[sizes.astype(int)], 0.0)
         return jnp.asarray(probabilities, float_type(risk))
 
     def quantile(self, level: ArrayLike) -> Result:

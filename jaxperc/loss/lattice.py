@@ -30,7 +30,7 @@ from jaxperc.numerics.elementary import Pair, RealOrComplex, decay, log1p_over
 from jaxperc.numerics.inversion import lattice_gap, lattice_mean, lattice_survival
 from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
 
-Cells = Float[AnyArray, "*laws cells"]
+LatticeCells = Float[AnyArray, "*laws cells"]
 Passes = Float[AnyArray, "2 *figures"]
 """A figure from the fine lattice, and from the coarse one."""
 
@@ -89,7 +89,7 @@ def even_nodes(top: Floats, cells: int) -> Vector:
 
 def atom_spacing(claim: Claim) -> Scalar:
     """What every payment is a multiple of, if the costs are fixed. Otherwise 0."""
-    ground_up, (foot, jump, limit) = claim.severity.ground_up, claim.band
+    ground_up, (foot, jump, limit) = claim.severity.ground_up, claim.layer
     if ground_up.table.unit is None:
         return jnp.zeros(())
     units = (ground_up.table.unit[:, ground_up.variant] * ground_up.scale).ravel()
@@ -115,11 +115,11 @@ def nodes_on_atoms(spacing: Scalar, nodes: Vector) -> Vector:
     return jnp.where(block > 0, even_nodes(spacing * cells / jnp.maximum(block, 1), cells), nodes)
 
 
-def matched_cells(first: ByAmount, second: ByAmount, nodes: Vector) -> Cells:
+def matched_cells(first: ByAmount, second: ByAmount, nodes: Vector) -> LatticeCells:
     """The cells that match E min(Y, y) and E min(Y, y)², which are given at every other node.
 
-    Cells a and b between the nodes u, v and w must add a (v - u) + b (w - v) to the first moment,
-    and a (v² - u²) + b (w² - v²) to the second.
+    Cells a and b between the nodes u, v and w must add a (v - u) + b (w - v) to the first
+    moment, and a (v² - u²) + b (w² - v²) to the second.
     """
     u, v, w = (
         jnp.expand_dims(x, range(first.ndim - 1)) for x in (nodes[:-1:2], nodes[1::2], nodes[2::2])
@@ -130,12 +130,12 @@ def matched_cells(first: ByAmount, second: ByAmount, nodes: Vector) -> Cells:
     return jnp.stack([lower, upper], -1).reshape(*first.shape[:-1], -1)
 
 
-def coarse_cells(first: ByAmount, second: ByAmount, nodes: Vector) -> Cells:
+def coarse_cells(first: ByAmount, second: ByAmount, nodes: Vector) -> LatticeCells:
     """`matched_cells` on every other node, with each cell repeated to fit all the nodes."""
     return jnp.repeat(matched_cells(first[..., ::2], second[..., ::2], nodes[::2]), 2, -1)
 
 
-def compound(frequency: Frequency, claims: Cells) -> Pair:
+def compound(frequency: Frequency, claims: LatticeCells) -> Pair:
     """The gap of Z at the lattice's frequencies, shaped (draws, frequencies)."""
     if frequency.frailty is None:  # Poisson streams add up to one
         return decay(lattice_gap((last(frequency.by_stream) * claims).sum(1)))
@@ -144,7 +144,7 @@ def compound(frequency: Frequency, claims: Cells) -> Pair:
 
 def any_claim(frequency: Frequency, claim: Claim) -> Vector:
     """P(Z > 0)."""
-    return -jnp.expm1(-frequency.exponent(last(claim.chance))[:, 0])
+    return -jnp.expm1(-frequency.exponent(last(claim.probability))[:, 0])
 
 
 class Aggregates(NamedTuple):
@@ -161,7 +161,7 @@ class LatticeSpec(NamedTuple):
     aggregates: Aggregates
     hits: bool = False
     """Whether to find what more attacks would add, as the covariances of events need."""
-    slopes: bool = False
+    differentiated: bool = False
     """Whether the moments may be differentiated."""
 
 
@@ -176,12 +176,14 @@ class Moments(NamedTuple):
     """What two add beyond the sum of each alone, under the first draw."""
 
 
-def _beyond_the_limit(frequency: Frequency, claim: Claim, claims: Cells, cells: Cells) -> Vector:
+def _beyond_the_limit(
+    frequency: Frequency, claim: Claim, claims: LatticeCells, cells: LatticeCells
+) -> Vector:
     """P(Z > limit) on a lattice that ends there. It takes two claims, so lone ones are removed."""
     none = 1 - any_claim(frequency, claim)
     own = frequency.own
     if frequency.frailty is not None:
-        own = own / (1 + frequency.frailty * own * claim.chance[:, 0])
+        own = own / (1 + frequency.frailty * own * claim.probability[:, 0])
     alone = last(none) * (last(frequency._replace(own=own).by_stream) * claims).sum(1)
     panels = (cells - alone)[:, -12:].reshape(-1, 3, 4).mean(-1)
     return frozen(panels @ _END_FROM_PANELS)
@@ -197,24 +199,24 @@ def _limited(
     """
     inside = (cap > 0) & (cap < jnp.inf)
     safe = jnp.where(inside, cap, claim.severity.typical)
-    top = jnp.where(safe == claim.band.limit, claim.band.limit, safe)
+    top = jnp.where(safe == claim.layer.limit, claim.layer.limit, safe)
     step = top / spec.cells
     nodes = even_nodes(top, spec.cells)
     first, second = claim.limited(nodes[::2], 2)
     passes = jnp.stack([cells(first, second, nodes) for cells in (matched_cells, coarse_cells)])
 
     at_zero = jax.tree.map(jnp.zeros_like, whole)
-    if spec.slopes:
+    if spec.differentiated:
         at_zero = at_zero._replace(mean=jnp.where(cap > 0, 0.0, cap) * any_claim(frequency, claim))
     outside = choose(cap > 0, whole, at_zero)
 
-    def one_pass(claims: Cells) -> Moments:
+    def one_pass(claims: LatticeCells) -> Moments:
         gaps = lattice_gap(claims)
         gap = decay(frequency.exponent(gaps))
         cells = lattice_survival(gap)
         weights = np.stack([np.ones(spec.cells), 2 * np.arange(spec.cells) + 1], 1)
         mean, second = (cells @ weights).T * jnp.stack([step, step**2])[:, None]
-        if spec.slopes:
+        if spec.differentiated:
             extra = (safe - top) * _beyond_the_limit(frequency, claim, claims, cells)
             mean, second = mean + extra, second + 2 * top * extra
         if not spec.hits:
@@ -248,7 +250,7 @@ def paid_moments(
     return layer._replace(second=layer.second - 2 * retained * layer.mean), both.mean[0]
 
 
-def mean_cells(claim: Claim, step: Scalar, cells: int) -> Cells:
+def mean_cells(claim: Claim, step: Scalar, cells: int) -> LatticeCells:
     """A claim's mean survival over each cell."""
     (limited,) = claim.limited(step * np.arange(cells + 1), 1)
     return jnp.diff(limited) / step

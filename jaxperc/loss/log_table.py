@@ -36,7 +36,7 @@ from jaxperc.model.risk import Risk, assemble, with_filled_network
 from jaxperc.numerics.arrays import TINY, frozen
 from jaxperc.numerics.elementary import Pair, decay
 from jaxperc.numerics.inversion import contour, gentle_taper, taper
-from jaxperc.numerics.types import AnyArray, Floats, Mask, Scalar, Spectrum, Vector
+from jaxperc.numerics.types import AnyArray, Floats, HostComplex, Mask, Scalar, Vector
 
 DENSITY, SURVIVAL = 0, 1  # the curves of one attack
 _NEAR_ZERO = 1e-7  # at z so near 0 the generating function is z P(S = 1), to seven digits
@@ -71,7 +71,7 @@ class LogTable(NamedTuple):
 
 
 @functools.cache
-def _inversion(terms: int, stretch: int, per_octave: int) -> dict[int, Spectrum]:
+def _inversion(terms: int, stretch: int, per_octave: int) -> dict[int, HostComplex]:
     """For each curve, the (terms, nodes) matrix whose product with a gap has it as real part."""
     position = 2.0 ** ((np.arange(per_octave) + 1) / per_octave - 1) / stretch
     points = contour(terms)[:, None]
@@ -106,7 +106,7 @@ def _attack_gap(spec: LogTableSpec, risk: Risk, tops: Vector) -> tuple[Pair, Pai
 
 
 def _curve(
-    matrix: Spectrum, gap: Pair, one_cost: Pair, m: Floats, log_one_cost: Floats, alone: Mask
+    matrix: HostComplex, gap: Pair, one_cost: Pair, m: Floats, log_one_cost: Floats, alone: Mask
 ) -> LogTable:
     """log(m f₁ + the rest). ``m`` is by octave, and ``alone`` is where the rest is negligible."""
     m = m[:, None]

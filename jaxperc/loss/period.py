@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxperc.loss.attack import Attack
-from jaxperc.loss.curves import Curve, Either, Lattice, Singles, Transform
-from jaxperc.loss.terms import Layer, claim_band, layer
+from jaxperc.loss.curves import Curve, Either, LatticeCurve, Singles, Transform
+from jaxperc.loss.terms import LayerMoments, claim_layer, layer_moments
 from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS
 from jaxperc.model.loss_moments import compound
 from jaxperc.model.risk import Risk, field, has
@@ -35,9 +35,9 @@ def count_exponent(risk: Risk, gap: RealOrComplex) -> RealOrComplex:
     return exponent if risk.frailty is None else log1p_over(risk.frailty, exponent)
 
 
-def any_attack(risk: Risk, chance: Floats) -> Floats:
-    """The probability that some attack of the period has a property, if each has ``chance``."""
-    return -namespace(risk, chance).expm1(-count_exponent(risk, chance))
+def any_attack(risk: Risk, probability: Floats) -> Floats:
+    """The probability that some attack of the period has a property, from that for one attack."""
+    return -namespace(risk, probability).expm1(-count_exponent(risk, probability))
 
 
 @pytree
@@ -45,7 +45,7 @@ class Period:
     """The sum Z of a period's claims. ``second`` is E Z², and ``positive`` is P(Z > 0)."""
 
     attack: Attack
-    claim: Layer
+    claim: LayerMoments
     mean: Floats
     second: Floats
     variance: Floats
@@ -76,16 +76,16 @@ class Period:
 
     def claim_cells(self, step: Floats) -> tuple[Vector, Scalar]:
         """One claim on a lattice that keeps its mean: its survival, averaged over each cell."""
-        band, foot = claim_band(self.attack.risk), self.claim.foot
-        payments = jnp.minimum(step * np.arange(1, self.attack.grid.cells + 1), band.width)
-        amounts = jnp.asarray(band.reach(payments))
+        layer, foot = claim_layer(self.attack.risk), self.claim.foot
+        payments = jnp.minimum(step * np.arange(1, self.attack.grid.cells + 1), layer.width)
+        amounts = jnp.asarray(layer.reach(payments))
         remaining, doubt, large = self.attack.remaining(amounts, amounts[-1])
-        if band.jump is not None:
-            remaining -= jnp.minimum(payments, band.jump) * foot.survival
+        if layer.jump is not None:
+            remaining -= jnp.minimum(payments, layer.jump) * foot.survival
         start = jnp.where(large, -foot.below, foot.above)
         return -jnp.diff(remaining, prepend=start[None]) / step, doubt
 
-    def lattice(self, top: Floats) -> Lattice:
+    def lattice(self, top: Floats) -> LatticeCurve:
         """The distribution of Z on a lattice from 0 to at least ``top``."""
         risk, count = self.attack.risk, self.attack.grid.cells
         step = top / (count - 2) * jnp.where(self.attack.sharpness < 1, _COARSE_STEP, 1.0)
@@ -97,11 +97,11 @@ class Period:
         cells, doubt = self.claim_cells(step)
         inflation: Real = 0.0
         if has(risk, AGGREGATE_TERMS):
-            exact = layer(self.attack, claim_band(risk).within(0.0, count * step))
+            exact = layer_moments(self.attack, claim_layer(risk).within(0.0, count * step))
             excess = step**2 * (cells @ (2.0 * np.arange(count) + 1)) - exact.second
             inflation = risk.rate * risk.exposure * excess
         survival = lattice_survival(self._sum(lattice_gap(cells)))
-        return Lattice(
+        return LatticeCurve(
             step, survival, self.mean, self.second, inflation, doubt, block.astype(jnp.int32)
         )
 
@@ -109,7 +109,7 @@ class Period:
 def period(attack: Attack) -> Period:
     """The `Period` of an attack's risk, with its moments from those of one claim."""
     risk, singles = attack.risk, attack.singles
-    claim = layer(attack, claim_band(risk))
+    claim = layer_moments(attack, claim_layer(risk))
     mean, variance = compound(risk, claim.mean, claim.second)
     if singles is not None:
         singles = dataclasses.replace(singles, count=singles.count * risk.rate * risk.exposure)

@@ -8,7 +8,7 @@ mixture. Claims at the limit pile up on its multiples, and fixed costs on theirs
 those atoms on nodes. A *cell* is the mean of the survival function between two nodes, and that
 function is rebuilt as a cubic from four cells that no atom divides.
 
-Each figure has a first axis of three: the result, and two checks of it. See `Checked`.
+Each figure has a first axis of three: the result, and two checks of it. See `WithChecks`.
 """
 
 from collections.abc import Callable
@@ -27,7 +27,7 @@ from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
 
 Mixtures = Float[AnyArray, "2 draws"]
 """The weights of the draws, and cruder ones that check them."""
-Checked = Float[AnyArray, "3 *figures"]
+WithChecks = Float[AnyArray, "3 *figures"]
 """A figure from the fine lattice, from the coarse one, and from the cruder weights."""
 
 # Row k is the mean of t^k over each of four cells, inverted: cells -> a cubic's coefficients.
@@ -42,7 +42,7 @@ _STRETCHES, _RATIO = 20, 4.0  # of a distortion's integral, each so many times b
 _REACH = 2.0**24  # root mean squares, from which that integral comes down
 
 
-class Lattice(NamedTuple):
+class PeriodLattice(NamedTuple):
     """The distribution of Z. It is continuous but for an atom every ``block`` cells."""
 
     step: Scalar
@@ -75,14 +75,14 @@ class Lattice(NamedTuple):
         before = jnp.where(np.arange(len(self.cells)) < first, self.cells, 0.0).sum()
         return self.step * (before + t * (a + t * (b / 2 + t * (c / 3 + t * d / 4))))
 
-    def quantile(self, chance: Scalar) -> Scalar:
-        """The least x with P(Z > x) ≤ chance, or the lattice's end, with implicit derivatives."""
+    def quantile(self, alpha: Scalar) -> Scalar:
+        """The least x with P(Z > x) ≤ alpha, or the lattice's end, with implicit derivatives."""
         still, count = frozen(self), self.used
-        cell = jnp.where(still.cells <= chance * _FLAT, np.arange(len(self.cells)), count).min()
+        cell = jnp.where(still.cells <= alpha * _FLAT, np.arange(len(self.cells)), count).min()
 
         def halve(_: int, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
             middle = (ends[0] + ends[1]) / 2
-            beyond = still.survival(middle) <= frozen(chance) * _FLAT
+            beyond = still.survival(middle) <= frozen(alpha) * _FLAT
             return jnp.where(beyond, ends[0], middle), jnp.where(beyond, middle, ends[1])
 
         ends = jnp.maximum(cell - 1, 0) * still.step, jnp.minimum(cell + 1, count) * still.step
@@ -91,13 +91,13 @@ class Lattice(NamedTuple):
         on_atom = jnp.abs(root / still.step - atom) < _ON_ATOM * count
         density = -jax.grad(still.survival)(root)
         usable = ~on_atom & (density > 0)
-        newton = jnp.where(usable, self.survival(root) - chance, 0) / jnp.where(usable, density, 1)
+        newton = jnp.where(usable, self.survival(root) - alpha, 0) / jnp.where(usable, density, 1)
         return jnp.where(on_atom, atom * self.step, root + (newton - frozen(newton)))
 
 
 def _nearest_atom(claim: Claim, near: Scalar) -> Scalar:
     """Of the limit and what each cause pays at its sublimits, the one nearest to an amount."""
-    foot, jump, limit = claim.band
+    foot, jump, limit = claim.layer
     if claim.severity.covered is None:
         return limit
     at_sublimits = claim.severity.covered.most - foot
@@ -109,8 +109,8 @@ def _nearest_atom(claim: Claim, near: Scalar) -> Scalar:
 
 def _lattices(
     frequency: Frequency, claim: Claim, weights: Mixtures, top: Scalar, near: Scalar, count: int
-) -> Lattice:
-    """The three lattices of a `Checked` figure, along a first axis, from 0 to at least ``top``.
+) -> PeriodLattice:
+    """The three lattices of a `WithChecks` figure, along a first axis, from 0 to at least ``top``.
 
     The atoms that matter most are those ``near`` the amount that will be read.
     """
@@ -130,20 +130,20 @@ def _lattices(
     fine, coarse = jax.vmap(mixed)(jnp.stack([claims, jnp.repeat(paired, 2, -1)]))
     cells = jnp.stack([fine[0], jnp.pad(coarse[0, ::2], (0, count // 2)), fine[1]])
     strides = np.array([1, 2, 1])
-    return Lattice(step * strides, block / strides, cells, count / strides)
+    return PeriodLattice(step * strides, block / strides, cells, count / strides)
 
 
 def locate(
-    frequency: Frequency, claim: Claim, weights: Vector, chance: Scalar, top: Scalar
+    frequency: Frequency, claim: Claim, weights: Vector, alpha: Scalar, top: Scalar
 ) -> Scalar:
     """A rough upper end for the quantile of Z, by narrowing a small lattice down from ``top``."""
-    frequency, claim, weights, chance, top = frozen((frequency, claim, weights, chance, top))
+    frequency, claim, weights, alpha, top = frozen((frequency, claim, weights, alpha, top))
 
     def narrow(_: int, bound: Scalar) -> Scalar:
         step = bound / (_PILOT_CELLS - 4)
         claims = mean_cells(claim, step, _PILOT_CELLS)
         cells = weights @ lattice_survival(compound(frequency, claims))
-        cell = jnp.where(cells <= chance, np.arange(_PILOT_CELLS), _PILOT_CELLS).min()
+        cell = jnp.where(cells <= alpha, np.arange(_PILOT_CELLS), _PILOT_CELLS).min()
         return jnp.minimum((cell + 1) * step, top)
 
     return jax.lax.fori_loop(0, _PILOT_STEPS, narrow, top)
@@ -154,10 +154,10 @@ def value_at_risk(
     claim: Claim,
     terms: Terms,
     weights: Mixtures,
-    chance: Scalar,
+    alpha: Scalar,
     top: Scalar,
     cells: int,
-) -> tuple[Checked, Checked]:
+) -> tuple[WithChecks, WithChecks]:
     """The VaR v of what is paid, before the share, and E min(paid, v) + E min(Z, the retention).
 
     The quantile of Z must lie below ``top``, or beyond the aggregate limit. If not, it is NaN.
@@ -165,10 +165,10 @@ def value_at_risk(
     retained, limit = terms.aggregate_deductible, terms.aggregate_limit
     cap = retained + limit
     lattices = _lattices(frequency, claim, weights, jnp.minimum(top, cap), top / HEADROOM, cells)
-    nothing = weights[0] @ any_claim(frequency, claim) <= chance
+    nothing = weights[0] @ any_claim(frequency, claim) <= alpha
 
-    def read(lattice: Lattice) -> tuple[Scalar, Scalar]:
-        root = jnp.where(nothing, 0.0, lattice.quantile(chance))
+    def read(lattice: PeriodLattice) -> tuple[Scalar, Scalar]:
+        root = jnp.where(nothing, 0.0, lattice.quantile(alpha))
         exhausted = root >= cap * (1 - _ON_ATOM)
         lost = ~exhausted & (root >= lattice.step * lattice.used * (1 - _ON_ATOM))
         paid = jnp.where(exhausted, limit, jnp.where(root > retained, root - retained, 0.0))
@@ -185,7 +185,7 @@ def distortion_load(
     distort: Callable[[Floats], Floats],
     size: Scalar,
     cells: int,
-) -> Checked:
+) -> WithChecks:
     """∫ g(S(x)) - S(x) dx over the aggregate layer, for a Z of root mean square ``size``.
 
     The amounts span many powers of ten, so each stretch has a lattice of its own.
@@ -195,16 +195,16 @@ def distortion_load(
     reach = frozen(jnp.maximum(size, retained)) * _REACH
     highest = jnp.where(cap < reach, cap, reach)
 
-    def load(lattice: Lattice, low: Scalar, high: Scalar) -> Scalar:
+    def load(lattice: PeriodLattice, low: Scalar, high: Scalar) -> Scalar:
         edges = lattice.step * np.arange(len(lattice.cells) + 1)
         edges = jnp.where(edges < low, low, jnp.where(edges < high, edges, high))
-        chance = jax.vmap(lattice.survival)((edges[1:] + edges[:-1]) / 2)
-        inside = (chance > _EMPTY * lattice.cells[0] + TINY) & (chance < 1)
-        safe = jnp.where(inside, chance, 0.5)
+        survival = jax.vmap(lattice.survival)((edges[1:] + edges[:-1]) / 2)
+        inside = (survival > _EMPTY * lattice.cells[0] + TINY) & (survival < 1)
+        safe = jnp.where(inside, survival, 0.5)
         return jnp.where(inside, distort(safe) - safe, 0.0) @ jnp.diff(edges)
 
     @jax.checkpoint
-    def stretch(ends: Floats) -> Checked:
+    def stretch(ends: Floats) -> WithChecks:
         low, high = jnp.where(ends > retained, ends, retained)
         lattices = _lattices(frequency, claim, weights, ends[1], ends[1] / 2, cells)
         return jax.vmap(load, (0, None, None))(lattices, low, high)

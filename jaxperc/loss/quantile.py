@@ -59,18 +59,18 @@ def _mixed(curves: Curve, x: Floats) -> Point:
     return jax.tree.map(jnp.mean, each(lambda curve: curve.at(x), curves))
 
 
-def _locate(losses: Loss, chance: Floats, start: Floats) -> tuple[Scalar, Floats]:
-    """The top of an octave in which P(X > x) falls through ``chance``, and whether it was found."""
-    positive = jnp.maximum(losses.positive.mean(), 2 * chance)
+def _locate(losses: Loss, alpha: Floats, start: Floats) -> tuple[Scalar, Floats]:
+    """The top of an octave in which P(X > x) falls through ``alpha``, and whether it was found."""
+    positive = jnp.maximum(losses.positive.mean(), 2 * alpha)
     mean = jnp.maximum(losses.mean.mean(), 1 / HUGE) / positive
     sigma = jnp.sqrt(jnp.log(jnp.maximum(losses.second.mean() / positive / mean**2, _LEAST_RATIO)))
-    guess = _GUESS * mean * jnp.exp(-sigma * ndtri(chance / positive) - sigma**2 / 2)
+    guess = _GUESS * mean * jnp.exp(-sigma * ndtri(alpha / positive) - sigma**2 / 2)
 
     def move(state: tuple[Floats, ...]) -> tuple[Floats, ...]:
         top, low, high, _, turn = state
         curves = each(lambda loss: loss.curve(top), losses)
         ends = jax.vmap(lambda x: _mixed(curves, x).survival)(top * _INNER)
-        down, up = ends[0] <= chance, ends[1] > chance
+        down, up = ends[0] <= alpha, ends[1] > alpha
         low, high = jnp.where(up, _INNER[1] * top, low), jnp.where(down, _INNER[0] * top, high)
         # Strides grow until the quantile is bracketed, and then the bracket is halved.
         stride = _STRIDE ** jnp.maximum(1.0, 2.0 ** (turn - 2))
@@ -80,7 +80,7 @@ def _locate(losses: Loss, chance: Floats, start: Floats) -> tuple[Scalar, Floats
         )
         return jnp.where(down | up, onward, top), low, high, ~(down | up), turn + 1
 
-    settled = (start > 0) | (losses.positive.mean() <= chance)
+    settled = (start > 0) | (losses.positive.mean() <= alpha)
     state: tuple[PyTree, ...] = (jnp.where(start > 0, start, guess), 0.0, jnp.inf, settled, 0.0)
     top, *_, located, _ = jax.lax.while_loop(
         lambda s: ~s[3] & (s[4] < _MOST_STRIDES) & (s[0] < _ENDLESS), move, state
@@ -88,15 +88,15 @@ def _locate(losses: Loss, chance: Floats, start: Floats) -> tuple[Scalar, Floats
     return top, located
 
 
-def _solve(curves: Curve, chance: Floats, top: Floats) -> Scalar:
-    """The least x with P(loss > x) ≤ chance, by Newton's method inside a shrinking bracket."""
+def _solve(curves: Curve, alpha: Floats, top: Floats) -> Scalar:
+    """The least x with P(loss > x) ≤ alpha, by Newton's method inside a shrinking bracket."""
 
     def step(state: tuple[Floats, ...]) -> tuple[Floats, ...]:
         x, low, high, moved, turn = state
         point = _mixed(curves, x)
-        beyond = point.survival <= chance * _FLAT
+        beyond = point.survival <= alpha * _FLAT
         low, high = jnp.where(beyond, low, x), jnp.where(beyond, x, high)
-        newton = x + jnp.log(point.survival / chance) * point.survival / point.density
+        newton = x + jnp.log(point.survival / alpha) * point.survival / point.density
         close = jnp.abs(newton - x) < _CLOSE * x
         trusted = close | ((newton > low) & (newton < high) & (jnp.abs(newton - x) < moved / 2))
         onward = jnp.where(trusted, newton, (low + high) / 2)
@@ -110,10 +110,10 @@ def _solve(curves: Curve, chance: Floats, top: Floats) -> Scalar:
 
 def quantile(losses: Loss, level: Floats, start: Floats) -> Tail:
     """The lower quantile of the mixture, and the mean of the quantiles above it."""
-    chance = 1 - level
-    top, located = _locate(frozen(losses), frozen(chance), frozen(start))
+    alpha = 1 - level
+    top, located = _locate(frozen(losses), frozen(alpha), frozen(start))
     curves = each(lambda loss: loss.curve(top), losses)
-    root = _solve(frozen(curves), frozen(chance), top)
+    root = _solve(frozen(curves), frozen(alpha), top)
     atoms = each(lambda curve: curve.at(root).atom, curves)
     nearest = atoms[first_largest(-jnp.abs(atoms - root))]
     on_atom = jnp.abs(nearest - root) < _ON_ATOM * root
@@ -122,15 +122,15 @@ def quantile(losses: Loss, level: Floats, start: Floats) -> Tail:
     def polish(x: Array, _: None) -> tuple[Array, Point]:
         point = _mixed(curves, x)
         usable = ~on_atom & (point.density > 0)
-        move = jnp.where(usable, point.survival - chance, 0.0) / jnp.where(
+        move = jnp.where(usable, point.survival - alpha, 0.0) / jnp.where(
             usable, point.density, 1.0
         )
         return x + move - frozen(move), point
 
     value, point = jax.lax.scan(polish, jnp.where(on_atom, nearest, root), None, 2)
-    zero = losses.positive.mean() <= chance
+    zero = losses.positive.mean() <= alpha
     above = jnp.where(zero, losses.mean.mean(), point.above[1])
     value = jnp.where(
         zero, 0.0, jnp.where(located, value, jnp.where(top > HUGE, _ENDLESS, jnp.nan))
     )
-    return Tail(value, value + above / chance, top, jnp.where(zero, 0.0, point.doubt[1]))
+    return Tail(value, value + above / alpha, top, jnp.where(zero, 0.0, point.doubt[1]))

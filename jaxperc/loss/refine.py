@@ -33,7 +33,7 @@ from jaxperc.runtime.placement import Placement, many_loops
 from jaxperc.runtime.precision import in_float64
 
 TOLERANCE = 1e-4  # of a figure's value, as documented
-CHANCE_FLOOR = 1e-11  # the rounding of an inverted probability
+PROBABILITY_FLOOR = 1e-11  # the rounding of an inverted probability
 MONEY_FLOOR = 1e-13  # of the ground-up mean: that of a layer's mean
 SD_FLOOR = 1e-7  # likewise: an sd keeps half of those digits
 REMOTE = 1e-10  # of the ground-up mean: a cover that pays less is lost in its rounding
@@ -146,7 +146,7 @@ def refine(
     adjust: Callable[[Plan], Plan] = lambda plan: plan,
 ) -> tuple[Float[np.ndarray, "rows figures"], Column]:
     """Figures and errors for host arrays shaped (rows, draws). Each row is refined as needed."""
-    count, place = len(rows.rate), Placement([default_device()]).wide
+    count, place = len(rows.rate), Placement([default_device()]).for_float64
     values, errors = np.empty((count, 0)), np.full(count, np.inf)
     with jax.enable_x64(True):
         for index, plan in groups(rows, adjust):
@@ -181,7 +181,7 @@ def shortfall(errors: Column, names: str, tolerance: float = TOLERANCE) -> str:
     return (
         f"The finest grid did not reach the tolerance of {tolerance:g} for {names}: the figures "
         f"{size}. The usual causes are a fixed or nearly fixed cost under terms, or a figure "
-        "that rests on chances below 1e-10."
+        "that rests on probabilities below 1e-10."
     )
 
 

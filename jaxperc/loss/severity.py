@@ -3,7 +3,7 @@
 A firm suffers a few streams of attacks: its own, and those of the events that expose it. Arrays
 here are of one policy, shaped (draws, streams) and then any axis of amounts.
 
-A payment Y is a rising, piecewise linear function of the loss X. One layer is a `Band`: a step of
+A payment Y is a rising, piecewise linear function of the loss X. One layer is a `Layer`: a step of
 height ``jump`` at the loss ``foot``, and then a ramp up to its limit. With S the survival function
 of X, and the integrals taken along the ramp,
 
@@ -45,7 +45,7 @@ class Terms(NamedTuple):
     franchise: Mask
 
 
-class Band(NamedTuple):
+class Layer(NamedTuple):
     """Pays nothing on a loss X up to ``foot``, and min(jump + X - foot, limit) above it."""
 
     foot: Floats
@@ -58,21 +58,21 @@ class Band(NamedTuple):
         return self.foot + (self.limit - self.jump)
 
 
-def band(terms: Terms) -> Band:
+def layer_of(terms: Terms) -> Layer:
     """What a layer pays on one claim, before its aggregate terms and its share."""
     deductible, attachment = terms.deductible, terms.attachment
     higher = jnp.where(deductible > attachment, deductible, attachment)
     foot = jnp.where(terms.franchise, higher, deductible + attachment)
     jump = jnp.where(terms.franchise, least(higher - attachment, terms.limit), 0.0)
-    return Band(foot, jump, terms.limit)
+    return Layer(foot, jump, terms.limit)
 
 
-def lone_band(terms: Terms) -> Band:
+def lone_layer(terms: Terms) -> Layer:
     """What a layer pays on the only claim of a period, after its aggregate terms too."""
-    (foot, jump, limit), retained = band(terms), terms.aggregate_deductible
+    (foot, jump, limit), retained = layer_of(terms), terms.aggregate_deductible
     limit = least(jnp.maximum(limit - retained, 0.0), terms.aggregate_limit)
     step = jnp.clip(jump - retained, 0.0, limit)
-    return Band(foot + jnp.maximum(retained - jump, 0.0), step, limit)
+    return Layer(foot + jnp.maximum(retained - jump, 0.0), step, limit)
 
 
 @pytree
@@ -133,64 +133,66 @@ class Severity:
 
 @pytree
 class Claim:
-    """The payment Y that a band makes on one attack."""
+    """The payment Y that a layer makes on one attack."""
 
     severity: Severity
-    band: Band
-    chance: ByStream
+    layer: Layer
+    probability: ByStream
     """P(Y > 0)."""
     mean: ByStream
     second: ByStream
 
     def draws(self, index: Floats | slice) -> "Claim":
         """This claim under some of the draws."""
-        figures = (x[index] for x in (self.chance, self.mean, self.second))
-        return Claim(self.severity.draws(index), self.band, *figures)
+        figures = (x[index] for x in (self.probability, self.mean, self.second))
+        return Claim(self.severity.draws(index), self.layer, *figures)
 
     def mixed(self, severity: Severity) -> "Claim":
         """Turn the claim of ``severity.by_kind()`` into that of ``severity``."""
-        figures = map(severity.by_stream, (self.chance, self.mean, self.second))
-        return Claim(severity, self.band, *figures)
+        figures = map(severity.by_stream, (self.probability, self.mean, self.second))
+        return Claim(severity, self.layer, *figures)
 
     def limited(self, payments: Vector, orders: int) -> list[ByAmount]:
         """E min(Y, y) and, with two orders, E min(Y, y)², at payments y of which the first is 0."""
-        foot, jump, limit = self.band
+        foot, jump, limit = self.layer
         capped = least(payments, limit)
         step = least(capped, jump)
         ramp = self.severity.integrals(foot + (capped - step), orders)
-        return _with_step(self.band, step[None, None], last(self.chance), ramp)
+        return _with_step(self.layer, step[None, None], last(self.probability), ramp)
 
 
-def _with_step(band: Band, step: Floats, chance: Floats, ramp: ByOrder) -> list[ByAmount]:
+def _with_step(layer: Layer, step: Floats, probability: Floats, ramp: ByOrder) -> list[ByAmount]:
     """A payment's moments, from the integrals along its ramp and the step before it."""
     first = ramp[:, :, 0]
     if ramp.shape[2] == 1:
-        return [step * chance + first]
-    shift = band.jump - band.foot  # the payment on the ramp is the loss plus this
-    return [step * chance + first, step**2 * chance + ramp[:, :, 1] + 2 * shift * first]
+        return [step * probability + first]
+    shift = layer.jump - layer.foot  # the payment on the ramp is the loss plus this
+    return [step * probability + first, step**2 * probability + ramp[:, :, 1] + 2 * shift * first]
 
 
 @jax.jit
-def claim(severity: Severity, band: Band) -> Claim:
-    """The probability that a band pays on an attack, and the payment's first two moments.
+def claim(severity: Severity, layer: Layer) -> Claim:
+    """The probability that a layer pays on an attack, and the payment's first two moments.
 
     The table holds only integrals of the survival function, so P(Y > 0) is a difference quotient.
     """
-    ground_up, nudge = severity.ground_up, _NUDGE * band.foot
+    ground_up, nudge = severity.ground_up, _NUDGE * layer.foot
     if severity.covered is not None:  # it may pay nothing on a loss, even with no deductible
-        nudge = _NUDGE * jnp.where(band.foot > 0, band.foot, _LEAST_FOOT * severity.typical)
-    ramp = severity.integrals(jnp.stack([band.foot, band.foot + nudge, band.end]), 2)
-    chance = ramp[:, :, 0, 1] / jnp.where(nudge > 0, nudge, 1.0)
+        nudge = _NUDGE * jnp.where(layer.foot > 0, layer.foot, _LEAST_FOOT * severity.typical)
+    ramp = severity.integrals(jnp.stack([layer.foot, layer.foot + nudge, layer.end]), 2)
+    probability = ramp[:, :, 0, 1] / jnp.where(nudge > 0, nudge, 1.0)
     if severity.covered is None:
-        chance = jnp.where(nudge > 0, chance, ground_up.table.positive[:, ground_up.variant])
-    mean, second = _with_step(band, band.jump, last(chance), ramp[..., 2:])
-    return Claim(severity, band, chance, mean[..., 0], second[..., 0])
+        probability = jnp.where(
+            nudge > 0, probability, ground_up.table.positive[:, ground_up.variant]
+        )
+    mean, second = _with_step(layer, layer.jump, last(probability), ramp[..., 2:])
+    return Claim(severity, layer, probability, mean[..., 0], second[..., 0])
 
 
 class Segments(NamedTuple):
     """The sum of some layers' payments, between each two losses at which its slope may change."""
 
-    ramp: Band
+    ramp: Layer
     before: Vector
     """The payment just below the segment."""
     start: Vector
@@ -198,10 +200,10 @@ class Segments(NamedTuple):
     slope: Vector
 
 
-def segments(bands: Band, shares: Vector) -> Segments:
-    """Add up the shares of some bands, which lie along a first axis and need not be adjacent."""
+def segments(layers: Layer, shares: Vector) -> Segments:
+    """Add up the shares of some layers, which lie along a first axis and need not be adjacent."""
     count = len(shares)
-    knots = jnp.concatenate([bands.foot, bands.end])
+    knots = jnp.concatenate([layers.foot, layers.end])
     order = jnp.argsort(frozen(knots), stable=True)
     knots = knots[order]
     finite = jnp.where(knots < jnp.inf, knots, 0.0)
@@ -210,7 +212,7 @@ def segments(bands: Band, shares: Vector) -> Segments:
 
     # A layer adds its share to the slope from its foot to its end, and its step at its foot.
     slope = jnp.cumsum(jnp.concatenate([shares, -shares])[order])[:-1]
-    steps = jnp.concatenate([shares * bands.jump, jnp.zeros(count)])[order][:-1]
+    steps = jnp.concatenate([shares * layers.jump, jnp.zeros(count)])[order][:-1]
     rises = slope * jnp.where(widths < jnp.inf, widths, 0.0)
     start = jnp.cumsum(steps + rises) - rises
-    return Segments(Band(finite[:-1], 0 * steps, widths), start - steps, start, slope)
+    return Segments(Layer(finite[:-1], 0 * steps, widths), start - steps, start, slope)

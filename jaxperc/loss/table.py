@@ -12,9 +12,9 @@ held at evenly spaced log amounts, in units of the mean cost of a device.
 Fixed costs have no density. Their two integrals are also kept at each multiple of the cost, where
 they are exact.
 
-The code calls the parameters of one distribution its ``law``: see `LAW`. A *variant* is the same
-firm with the p and q of some event or cause. *Slopes* are the derivatives of a table by those
-parameters.
+The code calls the parameters of one distribution its ``law``: see `TABLE_PARAMETERS`. A *variant*
+is the same firm with the p and q of some event or cause. *Derivatives* are the derivatives of a
+table by those parameters.
 """
 
 import dataclasses
@@ -36,7 +36,7 @@ from jaxperc.numerics.arrays import frozen, namespace, part, pytree
 from jaxperc.numerics.inversion import COARSE, Grid
 from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
 
-LAW = ("p", "q", "offspring_mean", "offspring_var", "cost_mean", "cost_sd")
+TABLE_PARAMETERS = ("p", "q", "offspring_mean", "offspring_var", "cost_mean", "cost_sd")
 """The parameters that shape the distribution, with the costs in the table's unit."""
 _FLOOR = 1e-17  # of an integral's total: the inversion sees nothing smaller
 _LAGRANGE_ERROR = 0.005  # of the sixth difference: that of six nodes, in the middle cell
@@ -84,29 +84,29 @@ class SeverityTable:
 
 
 @pytree
-class NodeTables:
+class AnchorTables:
     """The tables of some policies, shaped (policies, draws, variants), with what checks them."""
 
     values: SeverityTable
-    slopes: dict[str, SeverityTable]
-    """The derivatives by some of `LAW`."""
+    derivatives: dict[str, SeverityTable]
+    """The derivatives by some of `TABLE_PARAMETERS`."""
     error: Float[AnyArray, "policies variants nodes"]
     """The error of the log odds, under the first draw."""
     coordinates: Float[AnyArray, "policies 6"]
     """The `coordinates` of the first draw's parameters."""
 
-    def first_draws(self, count: int) -> "NodeTables":
+    def first_draws(self, count: int) -> "AnchorTables":
         """These tables under the first ``count`` draws alone."""
-        values, slopes = part((self.values, self.slopes), (slice(None), slice(count)))
-        return dataclasses.replace(self, values=values, slopes=slopes)
+        values, derivatives = part((self.values, self.derivatives), (slice(None), slice(count)))
+        return dataclasses.replace(self, values=values, derivatives=derivatives)
 
 
 class TableSpec(NamedTuple):
-    """What a kernel is compiled for. ``slopes`` names the parameters to differentiate by."""
+    """What a kernel is compiled for. ``derivatives`` names the parameters to differentiate by."""
 
     size: TableSize
     plan: Plan
-    slopes: tuple[str, ...]
+    derivatives: tuple[str, ...]
 
 
 def coordinates(law: dict[str, Floats]) -> list[Floats]:
@@ -194,25 +194,27 @@ def _table(spec: TableSpec, risk: Risk, sharpness: Scalar) -> tuple[SeverityTabl
     return dataclasses.replace(table, unit=unit, steps=steps), doubt
 
 
-def _with_slopes(
+def _with_derivatives(
     spec: TableSpec, firm: Risk, case: tuple[dict[str, Scalar], dict[str, Scalar], Scalar]
 ) -> tuple[SeverityTable, dict[str, SeverityTable], Vector]:
     """`_table` for one draw and variant, with its forward derivatives between the two results."""
     law, variant, sharpness = case
 
     def table(shifts: Vector) -> tuple[SeverityTable, tuple[SeverityTable, Vector]]:
-        moved = law | {name: law[name] + shifts[place] for place, name in enumerate(spec.slopes)}
+        moved = law | {
+            name: law[name] + shifts[place] for place, name in enumerate(spec.derivatives)
+        }
         values, doubt = _table(spec, _varied(firm, moved, variant), sharpness)
         return values, (values, doubt)
 
-    shifts = jnp.zeros(len(spec.slopes))
-    if not spec.slopes:
+    shifts = jnp.zeros(len(spec.derivatives))
+    if not spec.derivatives:
         values, doubt = table(shifts)[1]
         return values, {}, doubt
-    slopes, (values, doubt) = jax.jacfwd(table, has_aux=True)(shifts)
+    derivatives, (values, doubt) = jax.jacfwd(table, has_aux=True)(shifts)
     return (
         values,
-        {name: part(slopes, (..., place)) for place, name in enumerate(spec.slopes)},
+        {name: part(derivatives, (..., place)) for place, name in enumerate(spec.derivatives)},
         doubt,
     )
 
@@ -230,7 +232,7 @@ def tabulate(
     laws: dict[str, Float[AnyArray, "policies draws"]],
     variants: dict[str, Float[AnyArray, "variants draws"]],
     count: Scalar,
-) -> NodeTables:
+) -> AnchorTables:
     """The tables of the first ``count`` policies. The rest are padding, and are left at 0.
 
     ``firms`` has each policy's tree along a first axis, or a network that they share.
@@ -241,20 +243,20 @@ def tabulate(
     variant = part(variants, (np.tile(np.arange(kinds), draws + 1), draw))
     sharpness = np.repeat([1.0, COARSE], [draws * kinds, kinds])
 
-    def policy(firm: Risk, law: dict[str, Vector]) -> NodeTables:
+    def policy(firm: Risk, law: dict[str, Vector]) -> AnchorTables:
         firm = assemble(firm, network=firms.network)
         cases = part(law, draw), variant, sharpness
-        results = jax.lax.map(lambda case: _with_slopes(spec, firm, case), cases)
+        results = jax.lax.map(lambda case: _with_derivatives(spec, firm, case), cases)
         results = jax.tree.map(lambda x: x.reshape(draws + 1, kinds, *x.shape[1:]), results)
-        values, slopes, doubt = results
+        values, derivatives, doubt = results
         error = _error(part(values, 0), part(values, -1), doubt[0])
-        return NodeTables(
-            *part((values, slopes), slice(-1)), error, jnp.stack(coordinates(part(law, 0)))
+        return AnchorTables(
+            *part((values, derivatives), slice(-1)), error, jnp.stack(coordinates(part(law, 0)))
         )
 
     traced = jax.jit(policy)  # so that its shapes and its code come from one trace
 
-    def unless_padding(inputs: tuple[Scalar, Risk, dict[str, Vector]]) -> NodeTables:
+    def unless_padding(inputs: tuple[Scalar, Risk, dict[str, Vector]]) -> AnchorTables:
         number, *arguments = inputs
         nothing = jax.tree.map(jnp.zeros_like, traced.eval_shape(*arguments))
         return jax.lax.cond(number < count, lambda: traced(*arguments), lambda: nothing)

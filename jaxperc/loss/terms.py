@@ -41,7 +41,7 @@ class Loss(Protocol):
     def curve(self, top: Floats) -> Curve: ...
 
 
-class Layer(NamedTuple):
+class LayerMoments(NamedTuple):
     """A layer's first two moments, and the loss at its foot."""
 
     mean: Floats
@@ -50,7 +50,7 @@ class Layer(NamedTuple):
     doubt: Floats
 
 
-class Band(NamedTuple):
+class RiskLayer(NamedTuple):
     """What is paid on a loss X: nothing up to ``foot``, and then min(jump + X - foot, limit).
 
     A term that is None is not there, and costs nothing to apply.
@@ -81,25 +81,31 @@ class Band(NamedTuple):
         first = 0.0 if self.jump is None else jnp.where(loss > self.start, self.jump, 0.0)
         return jnp.clip(loss - self.start + first, 0.0, self.width)
 
-    def within(self, low: Real, width: Real | None) -> Band:
-        """The band of the payments from ``low``, which is within the limit, to ``low + width``."""
+    def within(self, low: Real, width: Real | None) -> RiskLayer:
+        """The layer of the payments from ``low``, which is within the limit, to ``low + width``."""
         left = self.width - low
         if width is not None or self.limit is not None:
             width = left if width is None else jnp.minimum(width, left)
         if self.jump is None:
-            return Band(self.start + low, width)
+            return RiskLayer(self.start + low, width)
         jump = jnp.where(self.jump > low, self.jump - low, 0.0)
-        return Band(self.reach(low), width, jump if width is None else jnp.minimum(jump, width))
+        return RiskLayer(
+            self.reach(low), width, jump if width is None else jnp.minimum(jump, width)
+        )
 
 
-def claim_band(risk: Risk) -> Band:
-    """The band of a risk's per-claim terms: its deductible, attachment and limit."""
+def claim_layer(risk: Risk) -> RiskLayer:
+    """The layer of a risk's per-claim terms: its deductible, attachment and limit."""
     deductible, attachment = field(risk, "deductible"), field(risk, "attachment")
     if risk.deductible_type == "ordinary" or risk.deductible is None:
-        return Band(deductible + attachment if has(risk, DEDUCTIBLES[:2]) else None, risk.limit)
+        return RiskLayer(
+            deductible + attachment if has(risk, DEDUCTIBLES[:2]) else None, risk.limit
+        )
     xp = namespace(risk)
     foot, limit = xp.where(deductible > attachment, deductible, attachment), field(risk, "limit")
-    return Band(foot, risk.limit, xp.where(foot - attachment < limit, foot - attachment, limit))
+    return RiskLayer(
+        foot, risk.limit, xp.where(foot - attachment < limit, foot - attachment, limit)
+    )
 
 
 def _origin(loss: Loss, x: Real = 0.0) -> Point:
@@ -124,7 +130,7 @@ def point(loss: Loss, x: Real) -> Point:
     )
 
 
-def between(loss: Loss, foot: Point, head: Point, start: Real, width: Real | None) -> Layer:
+def between(loss: Loss, foot: Point, head: Point, start: Real, width: Real | None) -> LayerMoments:
     """The layer between two points of a loss. ``width`` is None if the second is at infinity."""
     span = 0.0 if width is None else jnp.where(head.above > 0, width, 0.0)
     # Differences are taken on whichever side of the layer has the smaller moments.
@@ -136,18 +142,18 @@ def between(loss: Loss, foot: Point, head: Point, start: Real, width: Real | Non
         foot.above2 - head.above2 - 2 * span * head.above,
     )
     mean, second = (jnp.where(moment < 0, 0.0, moment) for moment in (mean, second))
-    return Layer(mean, second, foot, foot.doubt + head.doubt)
+    return LayerMoments(mean, second, foot, foot.doubt + head.doubt)
 
 
-def layer(loss: Loss, band: Band) -> Layer:
-    """The moments of what a band pays."""
-    start, jump = band.start, band.jump
-    ramp = band.limit if band.limit is None or jump is None else band.limit - jump
+def layer_moments(loss: Loss, layer: RiskLayer) -> LayerMoments:
+    """The moments of what a layer pays."""
+    start, jump = layer.start, layer.jump
+    ramp = layer.limit if layer.limit is None or jump is None else layer.limit - jump
     foot, head = _origin(loss), _beyond(loss)
-    if band.foot is not None and ramp is not None:
+    if layer.foot is not None and ramp is not None:
         both = jax.lax.map(lambda x: point(loss, x), jnp.stack([start, start + ramp]))
         foot, head = part(both, 0), part(both, 1)
-    elif band.foot is not None:
+    elif layer.foot is not None:
         foot = point(loss, start)
     elif ramp is not None:
         head = point(loss, ramp)

@@ -25,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxperc.model.discrete import Law
+from jaxperc.model.discrete import Discrete
 from jaxperc.model.domain import MAX_RADIUS
 from jaxperc.model.plan import UNROLLED, Plan
 from jaxperc.model.risk import Risk
@@ -81,7 +81,7 @@ def _unrolled(risk: Risk, plan: Plan) -> Two:
         if depth is None:
             weight = xp.where(level == radius, 1.0, weight * shrink)
             weights = weights + weight
-        elif isinstance(depth, Law):
+        elif isinstance(depth, Discrete):
             weight = xp.where(depth.values == level, depth.weights, 0.0).sum(-1)
         else:
             weight = xp.where(depth == level, 1.0, 0.0)
@@ -172,11 +172,11 @@ def _differentiable(function: Callable[..., Two]) -> Callable[..., Two]:
 def _long(risk: Risk) -> Two:
     depth = -1.0 if risk.source_depth is None else risk.source_depth
     fields = [risk.radius, risk.p, risk.q, risk.offspring_mean, risk.offspring_var]
-    fields = last(fields) if isinstance(depth, Law) else fields
-    fields.insert(1, depth.values if isinstance(depth, Law) else jnp.asarray(depth))
+    fields = last(fields) if isinstance(depth, Discrete) else fields
+    fields.insert(1, depth.values if isinstance(depth, Discrete) else jnp.asarray(depth))
     dtype = float_type(risk)
     moments = _differentiable(_looped)(*(x.astype(dtype) for x in jnp.broadcast_arrays(*fields)))
-    if not isinstance(depth, Law):
+    if not isinstance(depth, Discrete):
         return moments
     first, second = (
         (depth.weights * jnp.where(depth.weights > 0, x, 0.0)).sum(-1) for x in moments

@@ -139,8 +139,8 @@ def _lognormal_log_density(y: Floats, cv: Floats) -> Floats:
 def _lognormal_tail(x: Floats, cv: Floats) -> tuple[Floats, Floats, Floats]:
     xp, sigma = namespace(x, cv), log_sigma(cv)
     z, ndtr = -xp.log(x) / sigma - sigma / 2, special_functions(xp).ndtr
-    chance, first, second = ndtr(z), ndtr(z + sigma), (1 + cv**2) * ndtr(z + 2 * sigma)
-    return chance, first - x * chance, second - x * (2 * first - x * chance)
+    probability, first, second = ndtr(z), ndtr(z + sigma), (1 + cv**2) * ndtr(z + 2 * sigma)
+    return probability, first - x * probability, second - x * (2 * first - x * probability)
 
 
 FAMILIES = {

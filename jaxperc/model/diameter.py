@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxperc.messages import InputError
-from jaxperc.model.discrete import Law
+from jaxperc.model.discrete import Discrete
 from jaxperc.model.risk import Risk, align_with, validity
 from jaxperc.numerics.arrays import as_field, is_traced, last, spoil
 from jaxperc.numerics.types import Floats, Result
@@ -63,13 +63,13 @@ def diameter_bound(risk: Risk, n: ArrayLike) -> Result:
     if risk.network is not None or risk.source_depth is None:
         raise InputError("The diameter bound needs a random tree with a stated source_depth.")
     down, depth = risk.offspring_mean * risk.p, risk.source_depth
-    deepest = depth.values.max(-1) if isinstance(depth, Law) else depth
+    deepest = depth.values.max(-1) if isinstance(depth, Discrete) else depth
     holds = (down < 1) & (half > deepest) & (half % 1 == 0)
     if not is_traced(holds) and not np.all(holds):
         raise InputError(
             "The diameter bound needs offspring_mean × p below 1 and a whole n above source_depth."
         )
-    if isinstance(depth, Law):
+    if isinstance(depth, Discrete):
         bound = (
             depth.weights * _climb_bound(last(down), last(risk.q), depth.values, last(half))
         ).sum(-1)

@@ -1,8 +1,8 @@
 """Distributions on a few values, read from the text that users write: ``2:0.3 3:0.4 4:0.3``.
 
 Each pair is a value and its probability. A mapping says the same, and a lone number is a point
-mass. Percentages and decimal commas are accepted. The result is a `Law`, two arrays with the values
-along a last axis, so that a book can hold a different distribution for each policy.
+mass. Percentages and decimal commas are accepted. The result is a `Discrete`, two arrays with the
+values along a last axis, so that a book can hold a different distribution for each policy.
 """
 
 import re
@@ -26,7 +26,7 @@ _EXAMPLE = {
 _PAIR = re.compile(r"([^\s:;,|]+)\s*:\s*(\d*[.,]?\d+(?:[eE][-+]?\d+)?)\.?\s*(%?)[\s,;|]*")
 
 
-class Law(NamedTuple):
+class Discrete(NamedTuple):
     """Values and their probabilities along the last axis. Leading axes broadcast like a field."""
 
     values: Floats
@@ -41,15 +41,15 @@ class Law(NamedTuple):
         return (self.weights * (self.values - self.mean()[..., None]) ** 2).sum(-1)
 
 
-OneLaw = str | Mapping[int, float] | float
-LawLike = OneLaw | Law | list[OneLaw]
+OneDiscrete = str | Mapping[int, float] | float
+DiscreteLike = OneDiscrete | Discrete | list[OneDiscrete]
 
 
 def _number(text: str) -> float:
     return float(text.removesuffix("%").replace(",", ".")) / (100 if text.endswith("%") else 1)
 
 
-def _pairs(spec: OneLaw | Floats) -> list[tuple[float, float]]:
+def _pairs(spec: OneDiscrete | Floats) -> list[tuple[float, float]]:
     if isinstance(spec, Mapping):
         return [(float(value), float(weight)) for value, weight in spec.items()]
     text = str(spec).strip()
@@ -64,27 +64,29 @@ def _pairs(spec: OneLaw | Floats) -> list[tuple[float, float]]:
     ]
 
 
-def parse_law(spec: OneLaw | Floats, name: str) -> Law:
+def parse_discrete(spec: OneDiscrete | Floats, name: str) -> Discrete:
     """Read one distribution from text or a mapping. The error's text is the remedy alone."""
     low, high = _SUPPORT[name]
     try:
         values, weights = np.array(sorted(_pairs(spec))).T
     except (ValueError, TypeError):
-        raise InputError(f"write value:chance pairs, such as {_EXAMPLE[name]}") from None
+        raise InputError(f"write value:probability pairs, such as {_EXAMPLE[name]}") from None
     inside = np.all((values >= low) & (values <= high))
     if name == "hit_chance":
         if not inside:
-            raise InputError("give chances from 0 to 1, such as 0.05 or 5%")
+            raise InputError("give probabilities from 0 to 1, such as 0.05 or 5%")
     elif not (inside and np.all(values == np.floor(values))):
         raise InputError(f"use whole numbers from {low} to {high:,} before each colon")
     if len(set(values)) < len(values):
         raise InputError("list each value once")
     if not (np.all(weights >= 0) and abs(weights.sum() - 1) <= _TYPED_SUM):
-        raise InputError(f"give chances that add up to 1 (these add up to {weights.sum():.7g})")
-    return Law(values[weights > 0], weights[weights > 0] / weights.sum())
+        raise InputError(
+            f"give probabilities that add up to 1 (these add up to {weights.sum():.7g})"
+        )
+    return Discrete(values[weights > 0], weights[weights > 0] / weights.sum())
 
 
-def stack_laws(laws: Sequence[Law]) -> Law:
+def stack_discrete(laws: Sequence[Discrete]) -> Discrete:
     """Stack distributions of unequal length, padding each with its first value at no weight."""
     width = max(len(law.values) for law in laws)
     values, weights = np.zeros((2, len(laws), width))
@@ -92,22 +94,22 @@ def stack_laws(laws: Sequence[Law]) -> Law:
         values[row] = law.values[0]
         values[row, : len(law.values)] = law.values
         weights[row, : len(law.values)] = law.weights
-    return Law(values, weights)
+    return Discrete(values, weights)
 
 
-def is_law(spec: LawLike | ArrayLike | None) -> bool:
-    if isinstance(spec, list | tuple) and not isinstance(spec, Law):
-        return any(is_law(item) for item in spec)
-    return isinstance(spec, str | Mapping | Law)
+def is_discrete(spec: DiscreteLike | ArrayLike | None) -> bool:
+    if isinstance(spec, list | tuple) and not isinstance(spec, Discrete):
+        return any(is_discrete(item) for item in spec)
+    return isinstance(spec, str | Mapping | Discrete)
 
 
-def as_law(spec: LawLike, name: str) -> Law:
+def as_discrete(spec: DiscreteLike, name: str) -> Discrete:
     """Read a distribution, or a sequence of them with one for each policy."""
-    if isinstance(spec, Law):
+    if isinstance(spec, Discrete):
         return spec
     try:
         if isinstance(spec, list | tuple):
-            return stack_laws([parse_law(item, name) for item in spec])
-        return parse_law(spec, name)
+            return stack_discrete([parse_discrete(item, name) for item in spec])
+        return parse_discrete(spec, name)
     except InputError as error:
         raise InputError(f"{name} is {spec!r}: {error}.") from None

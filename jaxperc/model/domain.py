@@ -62,13 +62,13 @@ class Range(NamedTuple):
         return inside | (value == INF) if self.infinite else inside
 
 
-_CHANCE = Range(0, 1, "give a probability from 0 to 1, such as 0.3 or 30%")
+_PROBABILITY = Range(0, 1, "give a probability from 0 to 1, such as 0.3 or 30%")
 _AMOUNT = Range(0, INF, "give a finite amount of 0 or more")
 _LIMIT = Range(0, INF, "give an amount above 0, or leave it out for no limit", True, True)
 RANGES = {
     "rate": Range(0, INF, "give attacks a year, 0 or more"),
-    "p": _CHANCE,
-    "q": _CHANCE,
+    "p": _PROBABILITY,
+    "q": _PROBABILITY,
     "offspring_mean": Range(1, MAX_CHILDREN, f"give a mean from 1 to {MAX_CHILDREN:,} children"),
     "offspring_var": Range(0, INF, "give a finite variance of 0 or more"),
     "radius": Range(

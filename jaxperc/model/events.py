@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxperc.model.discrete import Law
+from jaxperc.model.discrete import Discrete
 from jaxperc.numerics.types import Column, Index
 
 
@@ -26,7 +26,7 @@ class Event(NamedTuple):
 
     name: str
     rate: float
-    hit_chance: Law
+    hit_chance: Discrete
     column: str | None
     value: str | None
     variant: Variant

@@ -25,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxperc.model.discrete import Law
+from jaxperc.model.discrete import Discrete
 from jaxperc.model.network import Network
 from jaxperc.model.offspring import sibling_gap
 from jaxperc.model.plan import Plan
@@ -56,9 +56,9 @@ class Algebra(Generic[T]):
         """Add an independent y of weight 1 to a mixture x of weight ``mass``."""
         return self.join(x, y, mass, None)
 
-    def thin(self, chance: Real, law: T) -> T:
-        """Mix a distribution, taken with probability ``chance``, with a loss of 0."""
-        return law * chance + (1 - chance) * self.nothing
+    def thin(self, probability: Real, law: T) -> T:
+        """Mix a distribution, taken with probability ``probability``, with a loss of 0."""
+        return law * probability + (1 - probability) * self.nothing
 
 
 def _add_gaps(x: T, y: T, mass: Real, other: Real | None = None) -> T:
@@ -76,7 +76,7 @@ def depth_weights(risk: Risk, levels: int, xp: ModuleType) -> Floats:
         logs = (depths - last(risk.radius)) * last(xp.log(risk.offspring_mean))
         weights = xp.exp(xp.where(depths <= last(risk.radius), logs, -xp.inf))
         return weights / weights.sum(-1, keepdims=True)
-    if isinstance(source, Law):
+    if isinstance(source, Discrete):
         at_depth = source.values[..., None, :] == depths[:, None]
         return xp.where(at_depth, source.weights[..., None, :], 0.0).sum(-1)
     return xp.where(depths == last(source), 1.0, 0.0)
@@ -147,7 +147,7 @@ def _weighted(weights: Array, values: Array) -> Array:
 
 
 def _on_core(
-    algebra: Algebra[Floats], trees: Array, masses: Array, chances: Array, core: Core
+    algebra: Algebra[Floats], trees: Array, masses: Array, probabilities: Array, core: Core
 ) -> Array:
     """The mixture of the attacks that reach the core, the graph without its hanging trees.
 
@@ -162,7 +162,7 @@ def _on_core(
     )
     weights = jnp.stack([jnp.ones_like(masses), masses], 1).ravel()
     weights = jnp.pad(weights, (FIRST, spare), constant_values=1)
-    constants = link_constants(chances[core.forth], chances[core.back])
+    constants = link_constants(probabilities[core.forth], probabilities[core.back])
 
     def step(state: tuple[Array, Array], step_inputs: tuple[Floats, ...]) -> tuple[Array, Array]:
         left, right, place, kept, run, factor = map(jnp.asarray, step_inputs)
@@ -220,8 +220,8 @@ def on_network(algebra: Algebra[Floats], devices: Floats, network: Network) -> F
         return slots, masses.at[above].add(q * mass), jnp.add(stopped, stops * climbing), *hung
 
     count, real = int(climb.slot.max()) + 1, jnp.finfo(devices.dtype).dtype
-    chances = jnp.concatenate([jnp.asarray(x, real) for x in (network.p, network.q, [0])])
-    down, up = (chances[x[climb.order]] for x in (climb.down, climb.up))
+    probabilities = jnp.concatenate([jnp.asarray(x, real) for x in (network.p, network.q, [0])])
+    down, up = (probabilities[x[climb.order]] for x in (climb.down, climb.up))
     by_device = devices, jnp.asarray(network.source_weight, real), climb.slot, climb.above
     device, *rest = (x[climb.order] for x in by_device)
     start: tuple[Array, ...] = (
@@ -237,7 +237,7 @@ def on_network(algebra: Algebra[Floats], devices: Floats, network: Network) -> F
     )
     visits = [device, down, up, *rest, core.number[climb.order]]
     *_, stopped, trees, masses = loop(step, start, visits, jnp)
-    return stopped + _on_core(algebra, trees[:-1], masses[:-1], chances, core)
+    return stopped + _on_core(algebra, trees[:-1], masses[:-1], probabilities, core)
 
 
 def cluster_gap(device: Pair, risk: Risk, plan: Plan) -> Pair:

@@ -21,7 +21,7 @@ from jaxperc.model.generating import Algebra, on_network
 from jaxperc.model.network import INHERITED, Network
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk, assemble, field, row_axes, spread, with_filled_network
-from jaxperc.numerics.arrays import average, choose, float_type, root, times
+from jaxperc.numerics.arrays import average, choose, float_type, root, safe_product
 from jaxperc.numerics.types import Floats, Real, Result, Vector
 
 
@@ -98,9 +98,9 @@ def attack_moments(
 def compound(risk: Risk, first: Floats, second: Floats) -> LossMoments:
     """The moments of the period's sum of claims, from those of one claim."""
     attacks = risk.rate * risk.exposure
-    mean, variance = times(attacks, first), times(attacks, second)
+    mean, variance = safe_product(attacks, first), safe_product(attacks, second)
     if risk.frailty is not None:
-        variance = variance + times(risk.frailty, mean * mean)
+        variance = variance + safe_product(risk.frailty, mean * mean)
     return LossMoments(mean, variance)
 
 
@@ -109,7 +109,9 @@ def shared(risk: Risk, moments: LossMoments) -> LossMoments:
     if risk.share is None:
         return moments
     share = field(risk, "share")
-    return LossMoments(times(share, moments.mean), times(share * share, moments.variance))
+    return LossMoments(
+        safe_product(share, moments.mean), safe_product(share * share, moments.variance)
+    )
 
 
 def mixed(moments: LossMoments) -> tuple[LossMoments, Floats]:

@@ -217,9 +217,9 @@ def filled(network: Network, defaults: Mapping[str, Floats | None]) -> Network:
 
 def either(given: Sequence[float] | Column) -> float:
     """Return 1 - Π(1 - p), the probability of crossing any parallel link. NaN if all are."""
-    chances = np.asarray(given, float)
-    if len(chances) == 1 or np.isnan(chances).all():
-        return float(chances[0])
-    if not DEVICE_RANGES["p"].holds(chances).all():
-        raise InputError("Parallel links need a chance from 0 to 1 each, or none at all.")
-    return float(1 - np.prod(1 - chances))
+    probabilities = np.asarray(given, float)
+    if len(probabilities) == 1 or np.isnan(probabilities).all():
+        return float(probabilities[0])
+    if not DEVICE_RANGES["p"].holds(probabilities).all():
+        raise InputError("Parallel links need a probability from 0 to 1 each, or none at all.")
+    return float(1 - np.prod(1 - probabilities))

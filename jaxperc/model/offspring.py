@@ -45,8 +45,8 @@ def match(offspring_mean: Floats, offspring_var: Floats) -> Matched:
     lack = xp.where(binomial, mean - offspring_var, 0.5)
     safe = xp.where(binomial, mean, 1.0)
     k = xp.maximum(xp.floor(safe * safe / lack * (1 + NUDGE)), 1.0)
-    chance = (safe + xp.sqrt(((k + 1) * lack - safe * safe) / k)) / (k + 1)
-    trials = Matched(k * chance, -chance, mean - k * chance)
+    probability = (safe + xp.sqrt(((k + 1) * lack - safe * safe) / k)) / (k + 1)
+    trials = Matched(k * probability, -probability, mean - k * probability)
     return choose(binomial, trials, Matched(mean, excess, 0 * mean))
 
 
@@ -62,11 +62,13 @@ def sibling_gap(risk: Risk, plan: Plan) -> Callable[[Pair], Pair]:
 
     if risk.offspring is None:
         return matched
-    children, chances = risk.offspring
+    children, probabilities = risk.offspring
 
     def given(x: Pair) -> Pair:
         gaps = decay(outer(children - 1, log1p_over(-1.0, x * _INSIDE)))
-        gap = jax.tree.map(lambda part: namespace(part, chances).tensordot(chances, part, 1), gaps)
+        gap = jax.tree.map(
+            lambda part: namespace(part, probabilities).tensordot(probabilities, part, 1), gaps
+        )
         if not plan.reshaped:
             return gap
         # Adds 0, with the matched pgf's derivatives, which define those by μ and σ² here.

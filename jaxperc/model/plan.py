@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxperc.model.cost import is_narrow
-from jaxperc.model.discrete import Law
+from jaxperc.model.discrete import Discrete
 from jaxperc.model.network import Network
 from jaxperc.model.risk import Risk, is_checked, remembered
 from jaxperc.numerics.arrays import is_traced
@@ -48,10 +48,12 @@ def tree_plan(risk: Risk) -> Plan:
         if infinite and depth is not None:
             if is_traced(depth):
                 return plan
-            deepest = max(deepest, np.nanmax(depth.values if isinstance(depth, Law) else depth))
+            deepest = max(
+                deepest, np.nanmax(depth.values if isinstance(depth, Discrete) else depth)
+            )
         levels = max(UNROLLED // 2, 1 << (int(deepest) - 1).bit_length())
         plan = plan._replace(levels=levels, radius=_shared(radius), infinite=infinite)
-        if plan.radius is not None and not (depth is None or isinstance(depth, Law)):
+        if plan.radius is not None and not (depth is None or isinstance(depth, Discrete)):
             plan = plan._replace(depth=None if is_traced(depth) else _shared(np.asarray(depth)))
     return plan
 

@@ -25,14 +25,14 @@ import numpy as np
 from jaxperc.messages import InputError, html_table
 from jaxperc.model import domain
 from jaxperc.model.cost import FAMILIES
-from jaxperc.model.discrete import Law, LawLike, as_law, is_law
+from jaxperc.model.discrete import Discrete, DiscreteLike, as_discrete, is_discrete
 from jaxperc.model.network import Given, Network, filled, left_out, valid
 from jaxperc.model.showing import in_brief
 from jaxperc.numerics.arrays import as_field, is_traced, spoil
 from jaxperc.numerics.types import Floats, Index, Real
 
 T = TypeVar("T")
-Field = Given | LawLike | Network | str
+Field = Given | DiscreteLike | Network | str
 _TYPED_MOMENT = 1e-5, 1e-7  # relative and absolute: a moment as typed, or in float32
 _TREE = ("offspring_mean", "offspring_var", "offspring", "radius", "source_depth")
 
@@ -93,9 +93,9 @@ class Risk:
     q: Floats
     offspring_mean: Floats
     offspring_var: Floats
-    offspring: Law | None
+    offspring: Discrete | None
     radius: Floats
-    source_depth: Floats | Law | None
+    source_depth: Floats | Discrete | None
     network: Network | None
     cost_mean: Floats
     cost_sd: Floats
@@ -118,9 +118,9 @@ class Risk:
         q: Given = None,
         offspring_mean: Given = None,
         offspring_var: Given = None,
-        offspring: LawLike | None = None,
+        offspring: DiscreteLike | None = None,
         radius: Given | str = None,
-        source_depth: Given | LawLike = None,
+        source_depth: Given | DiscreteLike = None,
         network: Network | None = None,
         cost_mean: Given = None,
         cost_sd: Given = None,
@@ -138,11 +138,11 @@ class Risk:
         fields = vars(self)
         fields.update({k: v for k, v in locals().items() if k in _DEFAULTS})
         if offspring is not None:
-            _take_offspring_moments(self, as_law(offspring, "offspring"))
+            _take_offspring_moments(self, as_discrete(offspring, "offspring"))
         _check_presence(self)
         for name in NUMERIC:
-            if name == "source_depth" and is_law(fields[name]):
-                fields[name] = as_law(fields[name], name)
+            if name == "source_depth" and is_discrete(fields[name]):
+                fields[name] = as_discrete(fields[name], name)
             elif fields[name] is not None:
                 fields[name] = as_field(fields[name], name)
         _check_values(self)
@@ -264,8 +264,8 @@ def map_fields(function: Callable[[Floats, int], Floats], risk: Risk) -> Risk:
     changed: dict[str, Field] = {}
     for name in _shapes(risk):
         value = getattr(risk, name)
-        if isinstance(value, Law):
-            changed[name] = Law(function(value.values, 1), function(value.weights, 1))
+        if isinstance(value, Discrete):
+            changed[name] = Discrete(function(value.values, 1), function(value.weights, 1))
         else:
             changed[name] = function(value, 0)
     return assemble(risk, **changed)
@@ -319,7 +319,7 @@ def validity(risk: Risk) -> Floats:
 def _shapes(risk: Risk) -> dict[str, tuple[int, ...]]:
     given = {name: getattr(risk, name) for name in LEAVES if name != "network"}
     return {
-        name: np.shape(value.values)[:-1] if isinstance(value, Law) else np.shape(value)
+        name: np.shape(value.values)[:-1] if isinstance(value, Discrete) else np.shape(value)
         for name, value in given.items()
         if value is not None
     }
@@ -327,12 +327,12 @@ def _shapes(risk: Risk) -> dict[str, tuple[int, ...]]:
 
 def _comparable(risk: Risk) -> dict[str, Floats]:
     values = {name: getattr(risk, name) for name in NUMERIC if getattr(risk, name) is not None}
-    if isinstance(risk.source_depth, Law):
+    if isinstance(risk.source_depth, Discrete):
         values["source_depth"] = risk.source_depth.values.max(-1)
     return values
 
 
-def _take_offspring_moments(risk: Risk, law: Law) -> None:
+def _take_offspring_moments(risk: Risk, law: Discrete) -> None:
     fields = vars(risk)
     fields["offspring"] = law
     for name, value in (("offspring_mean", law.mean()), ("offspring_var", law.variance())):

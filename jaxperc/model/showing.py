@@ -3,17 +3,17 @@
 import jax
 import numpy as np
 
-from jaxperc.model.discrete import Law
+from jaxperc.model.discrete import Discrete
 from jaxperc.model.network import Network
 from jaxperc.numerics.arrays import is_traced
 from jaxperc.numerics.types import Real
 
 
-def in_brief(value: Real | Law | Network | str) -> str:
+def in_brief(value: Real | Discrete | Network | str) -> str:
     """A field in a few characters."""
     if is_traced(value):
         return "traced"
-    if isinstance(value, Law):
+    if isinstance(value, Discrete):
         if np.ndim(value.values) > 1:
             return f"laws of shape {np.shape(value.values)[:-1]}"
         return repr(" ".join(f"{v:g}:{w:g}" for v, w in zip(*value, strict=True)))

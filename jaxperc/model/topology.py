@@ -191,12 +191,12 @@ def _around_core(shape: Topology, outward: Index, inward: Index) -> tuple[Climb,
         ) from None
     order, _, slot = _visits(shape.devices, hang)
     away = shape.far[hanging_link] == np.arange(count)
-    chances = np.where(
+    probabilities = np.where(
         away,
         (outward[hanging_link], inward[hanging_link]),
         (inward[hanging_link], outward[hanging_link]),
     )
-    down, up = np.where(hang >= 0, chances, 2 * len(outward))
+    down, up = np.where(hang >= 0, probabilities, 2 * len(outward))
     return Climb(order, slot, slot[hang.clip(0)], down, up), core
 
 

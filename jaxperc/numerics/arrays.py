@@ -107,7 +107,7 @@ def root(value: Floats) -> Floats:
     return xp.where(zero, 0.0, xp.sqrt(xp.where(zero, 1.0, value)))
 
 
-def times(factor: Real, moment: Floats) -> Floats:
+def safe_product(factor: Real, moment: Floats) -> Floats:
     """A product in which 0 times infinity is 0."""
     xp = namespace(factor, moment)
     return factor * xp.where((factor == 0) & xp.isinf(moment), 0.0, moment)

@@ -24,7 +24,7 @@ import numpy as np
 
 from jaxperc.numerics.arrays import namespace, special_functions
 from jaxperc.numerics.elementary import Pair, exp
-from jaxperc.numerics.types import Floats, Host, Real, Spectrum, Vector
+from jaxperc.numerics.types import Floats, Host, HostComplex, Real, Vector
 
 DAMPING = 20.0  # what wraps around, exp(-20), is about what rounding leaves, 1e-16 exp(10)
 FINEST = 4  # refinements: the last has 6,480 terms and half a million cells
@@ -48,7 +48,7 @@ def grid(refinement: int) -> Grid:
     return Grid(_TERMS * 3 ** max(refinement, 0), int(_CELLS * 4.0**refinement))
 
 
-def contour(terms: int) -> Spectrum:
+def contour(terms: int) -> HostComplex:
     """The points s_k times ``top``, for the octave [top / 2, top]."""
     return (DAMPING + 2j * np.pi * np.arange(terms)) / 2
 
@@ -81,7 +81,7 @@ def outer(scale: Floats, points: Pair) -> Pair:
     return jax.tree.map(lambda part: namespace(scale, part).tensordot(scale, part, 0), points)
 
 
-def lattice_points(cells: int) -> tuple[Spectrum, Host]:
+def lattice_points(cells: int) -> tuple[HostComplex, Host]:
     """For a damped FFT over twice ``cells`` steps: s_k times the step, and the damping by cell."""
     points = (DAMPING + 2j * np.pi * np.arange(cells + 1)) / (2 * cells)
     return points, np.exp(-DAMPING * np.arange(cells) / (2 * cells))

@@ -17,7 +17,7 @@ import numpy as np
 from jaxperc.numerics.arrays import frozen
 from jaxperc.numerics.elementary import Pair, exp
 from jaxperc.numerics.inversion import outer
-from jaxperc.numerics.types import Floats, Host, Real, Scalar, Spectrum, Vector
+from jaxperc.numerics.types import Floats, Host, HostComplex, Real, Scalar, Vector
 
 NEAR_ZERO = 1e-20  # times i / top: the point of the complex step that gives a mean
 LOWEST = 1 / 16  # of the top: below it the jump at 0 still rings
@@ -25,7 +25,7 @@ _DAMPING = 5.0  # what wraps around is exp(-10) of the tail beyond twice the top
 _HALVINGS = 30
 
 
-def points(orders: Host) -> Spectrum:
+def points(orders: Host) -> HostComplex:
     """s times the top, at the series' terms or anywhere between them."""
     return _DAMPING + 1j * np.pi * orders
 
@@ -84,9 +84,9 @@ def curve(law: Series) -> Vector:
     return values * 2 * terms * np.exp(_DAMPING * grid(terms))
 
 
-def quantile(law: Series, chance: Scalar) -> Scalar:
-    """The amount that is exceeded with probability ``chance``, from `LOWEST` to the top."""
-    still, level = frozen((law, chance))
+def quantile(law: Series, probability: Scalar) -> Scalar:
+    """The amount that is exceeded with probability ``probability``, from `LOWEST` to the top."""
+    still, level = frozen((law, probability))
     places = grid(len(law.of_survival.real))
     low = jnp.where(curve(still) > level, places, 0.0).max().clip(LOWEST) * still.top
 
@@ -98,5 +98,5 @@ def quantile(law: Series, chance: Scalar) -> Scalar:
     root = jax.lax.fori_loop(0, _HALVINGS, halve, (low, low + places[1] * still.top))[0]
     # A Newton step that moves nothing, but has the implicit function's derivatives.
     density = still.density(root)
-    step = (law.survival(root) - chance) / jnp.where(density > 0, density, jnp.inf)
+    step = (law.survival(root) - probability) / jnp.where(density > 0, density, jnp.inf)
     return root + (step - frozen(step))

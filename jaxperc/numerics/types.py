@@ -22,6 +22,6 @@ PerDraw = Float[np.ndarray, "draws *more"]
 ByDraw = Float[np.ndarray, "rows draws"]
 Days = Shaped[np.ndarray, " rows"]
 """Of dtype datetime64[D], with NaT for a blank."""
-Spectrum = Complex[np.ndarray, "*batch points"]
+HostComplex = Complex[np.ndarray, "*batch points"]
 Shared = Column | float
 """A value for each row, or one for all."""

@@ -61,7 +61,7 @@ def event_covariances(
         others = so_far[stop] - so_far[start] - years * _of_other_layers(added, rows.period)
         return total + strength * (added * others) @ weights, None
 
-    each = shocks.kind, shocks.stream, shocks.rate * shocks.chance**2
+    each = shocks.kind, shocks.stream, shocks.rate * shocks.hit_chance**2
     first = jax.lax.scan(single, jnp.zeros(len(start)), each)[0]
     if pairs is None:
         return first, jnp.zeros(())
@@ -70,9 +70,11 @@ def event_covariances(
     @jax.checkpoint
     def double(total: Vector, pair: tuple[Floats, Floats, Scalar]) -> tuple[Vector, Scalar]:
         shock, slab, weight = pair
-        chance = rows.kinds[:, shocks.kind[shock]] * present[:, slab] * shocks.chance[shock][None]
+        probability = (
+            rows.kinds[:, shocks.kind[shock]] * present[:, slab] * shocks.hit_chance[shock][None]
+        )
         stream, other_stream = shocks.stream[shock]
-        added = chance[:, 0] * chance[:, 1] * rows.per_two_hits[:, stream, other_stream]
+        added = probability[:, 0] * probability[:, 1] * rows.per_two_hits[:, stream, other_stream]
         term = added * (added.sum() - _of_other_layers(added, rows.period))
         return total + weight * term, term.sum()
 

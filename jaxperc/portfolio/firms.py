@@ -30,7 +30,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxperc.loss.lattice import Aggregates, Frequency
-from jaxperc.loss.severity import Severity, Terms, band, lone_band
+from jaxperc.loss.severity import Severity, Terms, layer_of, lone_layer
 from jaxperc.loss.table import TableSize
 from jaxperc.numerics.arrays import TINY, frozen, last, part, power_of_two
 from jaxperc.numerics.elementary import Pair, log1p_over
@@ -46,8 +46,8 @@ from jaxperc.portfolio.period import (
     with_hits,
 )
 from jaxperc.portfolio.scenarios import Scenarios, Shocks
-from jaxperc.portfolio.tower import Counts, layers, tower_gap
-from jaxperc.pricing.attacks import BatchTables, Model, Row, attacks
+from jaxperc.portfolio.tower import Counts, layer_totals, tower_gap
+from jaxperc.pricing.attacks import BatchTables, BookModel, Row, attacks
 
 _LEAST_FRAILTY = 1e-9  # keeps the nodes of Gauss's rule apart
 _LARGEST_RATIO = 2.0  # of a hit: one larger divides by a transform that is next to 0
@@ -88,7 +88,7 @@ class Firms(NamedTuple):
     """Rows shaped (firms, periods, layers), with a share of 0 for padding."""
 
     rows: Row
-    laws: list[BatchTables]
+    tables: list[BatchTables]
     """The severity tables: one set for each period, or one for all."""
     exposed: Bool[AnyArray, "firms periods kinds"]
     cover: Float[AnyArray, "firms periods 2"]
@@ -129,15 +129,15 @@ def _total(value: Pair, axes: int | tuple[int, ...] = 0) -> Pair:
 
 
 def period_attacks(
-    size: TableSize, rows: Row, laws: list[BatchTables], model: Model
+    size: TableSize, rows: Row, tables: list[BatchTables], model: BookModel
 ) -> tuple[Frequency, Severity]:
     """The attacks of each period of one firm, which its layers share."""
     periods = part(rows, (_EVERY, 0))
-    if len(laws) == 1:
-        return jax.vmap(lambda row: attacks(size, row, laws[0], model)[:2])(periods)
+    if len(tables) == 1:
+        return jax.vmap(lambda row: attacks(size, row, tables[0], model)[:2])(periods)
     each = [
-        attacks(size, part(periods, period), tables, model)[:2]
-        for period, tables in enumerate(laws)
+        attacks(size, part(periods, period), of_period, model)[:2]
+        for period, of_period in enumerate(tables)
     ]
     if any(severity.has_fixed_costs for _, severity in each):
         each = [(frequency, severity.with_steps()) for frequency, severity in each]
@@ -180,7 +180,7 @@ def _period_gap(
     points, horizon = spectrum.points, spectrum.horizon
     if not spec.capped:
         gap = claim_gap(
-            severity, jax.vmap(band)(terms), terms.share, points, horizon, spec.fineness
+            severity, jax.vmap(layer_of)(terms), terms.share, points, horizon, spec.fineness
         )
         return lambda frequency, hits: with_hits(frequency, gap, hits)
     # The mean needs the whole of each aggregate limit, and the other points may need a finer step.
@@ -194,7 +194,7 @@ def _period_gap(
     def of_a_tower(frequency: Frequency, hits: Hits) -> Pair:
         def gap(whole: Mask) -> Pair:
             assert spec.counts is not None
-            tower = layers(severity, terms, spec.counts, horizon, spec.fineness, whole)
+            tower = layer_totals(severity, terms, spec.counts, horizon, spec.fineness, whole)
             return tower_gap(*tower, frequency, hits, points, spec.counts)
 
         both = jax.vmap(gap)(np.array(to_the_limit))
@@ -247,8 +247,8 @@ def _own_and_ratios(
     if spec.lone_event or not (spec.capped or spec.frailty_nodes):
 
         def period(frequency: Frequency, severity: Severity, terms: Terms) -> tuple[Pair, Pair]:
-            bands = jax.vmap(lone_band if spec.lone_event else band)(terms)
-            gap = claim_gap(severity, bands, terms.share, *spectrum[:2], spec.fineness)
+            layers = jax.vmap(lone_layer if spec.lone_event else layer_of)(terms)
+            gap = claim_gap(severity, layers, terms.share, *spectrum[:2], spec.fineness)
             return -frequency.own_exponent(gap), -gap
 
         no_event, ratios = jax.vmap(period)(frequency, severity, terms)
@@ -286,10 +286,10 @@ def _overlaps(
         frequency, severity = under_draws(slice(1), frequency, severity)
         no_event, ratios = part(no_event, slice(1)), part(ratios, (_EVERY, slice(1)))
     transforms, weights = _transforms(spec, spectrum, frequency, severity, terms, hits)
-    periods = [part(transforms, (_EVERY, period)) for period in range(len(hits.chance))]
+    periods = [part(transforms, (_EVERY, period)) for period in range(len(hits.hit_chance))]
 
     def product(ratio: Pair, hits: Hits) -> Pair:
-        each = part(ratio, (_EVERY, hits.stream)) * hits.chance[None, :, :, None]
+        each = part(ratio, (_EVERY, hits.stream)) * hits.hit_chance[None, :, :, None]
         return _total(log1p_over(1.0, each), 2)
 
     apart = _total(jax.vmap(product)(ratios, hits)) + part(no_event, (_EVERY, None))
@@ -302,13 +302,13 @@ def on_cover(cover: Floats, edges: Vector) -> Floats:
     return jnp.diff(inside) / jnp.expand_dims(jnp.diff(edges) + TINY, range(cover.ndim - 1))
 
 
-def logs_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Spectrum]) -> Logs:
+def logs_kernel(spec: FirmSpec, firms: Firms, shared: tuple[BookModel, Spectrum]) -> Logs:
     """What a batch adds to the book's `Logs`."""
     model, spectrum = shared
     terms, shocks = firms.rows.terms, spectrum.shocks
-    frequency, severity = jax.vmap(lambda rows: period_attacks(spec.size, rows, firms.laws, model))(
-        firms.rows
-    )
+    frequency, severity = jax.vmap(
+        lambda rows: period_attacks(spec.size, rows, firms.tables, model)
+    )(firms.rows)
     draws = frequency.own.shape[-1]
 
     def firm(frequency: Frequency, severity: Severity, terms: Terms) -> tuple[Pair, Pair]:
@@ -330,21 +330,21 @@ def logs_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Spectrum]) ->
 
     @jax.checkpoint
     def struck(shock: tuple[Int[AnyArray, ""], Int[AnyArray, ""], Scalar]) -> Pair:
-        kind, stream, chance = shock
-        logs = log1p_over(1.0, part(ratios, (_EVERY, _EVERY, _EVERY, stream)) * chance)
+        kind, stream, probability = shock
+        logs = log1p_over(1.0, part(ratios, (_EVERY, _EVERY, _EVERY, stream)) * probability)
         weights = present * last(firms.exposed[..., kind])
         return jax.tree.map(lambda x: jnp.einsum("fyt,fydp->tdp", weights, x), logs)
 
-    hits = jax.lax.map(struck, (shocks.kind, shocks.stream, shocks.chance))
+    hits = jax.lax.map(struck, (shocks.kind, shocks.stream, shocks.hit_chance))
     if spectrum.scenarios is None or not (spec.capped or spec.frailty_nodes):
         return sums._replace(hits=hits)
 
     @jax.checkpoint
     def together(chunk: tuple[Floats, Floats, Floats]) -> Pair:
         shock, slab, used = chunk
-        chance = firms.exposed[..., shocks.kind[shock]] * present[..., slab]
-        chance *= (shocks.chance[shock] * used)[None, None]
-        cases = Hits(chance, jnp.broadcast_to(shocks.stream[shock], chance.shape))
+        probability = firms.exposed[..., shocks.kind[shock]] * present[..., slab]
+        probability *= (shocks.hit_chance[shock] * used)[None, None]
+        cases = Hits(probability, jnp.broadcast_to(shocks.stream[shock], probability.shape))
         firm = frequency, severity, terms, no_event, ratios
         each = jax.vmap(lambda *inputs: _overlaps(spec, spectrum, *inputs))(firm, cases)
         return jax.tree.map(lambda x: x.sum(0).swapaxes(0, 1), each)
@@ -366,29 +366,31 @@ class Shares(NamedTuple):
 
     rows: Float[AnyArray, "firms periods layers"]
     """The derivative by the log of each row's payments."""
-    chances: Float[AnyArray, " shocks"] | None
+    probabilities: Float[AnyArray, " shocks"] | None
     """The derivative by each shock's hit probability."""
     hits: Float[AnyArray, " shocks"] | None
     """The derivative by the log of the payments that each shock brings."""
     overlaps: Float[AnyArray, " scenarios"] | None
 
 
-def shares_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Spectrum, Logs]) -> Shares:
+def shares_kernel(spec: FirmSpec, firms: Firms, shared: tuple[BookModel, Spectrum, Logs]) -> Shares:
     """Carry the figure's derivatives by the book's `Logs` back to the rows and the shocks."""
     firms, (model, spectrum, slopes) = frozen((firms, shared))
     terms, shocks = firms.rows.terms, spectrum.shocks
 
-    def logs(scale: Floats, chance: Vector | None) -> Logs:
+    def logs(scale: Floats, probability: Vector | None) -> Logs:
         rows = firms.rows._replace(terms=terms._replace(share=terms.share * scale))
         moved = spectrum._replace(
-            shocks=None if shocks is None or chance is None else shocks._replace(chance=chance)
+            shocks=None
+            if shocks is None or probability is None
+            else shocks._replace(hit_chance=probability)
         )
         return logs_kernel(spec._replace(checked=False), firms._replace(rows=rows), (model, moved))
 
-    inputs = jnp.ones_like(terms.share), shocks and shocks.chance
+    inputs = jnp.ones_like(terms.share), shocks and shocks.hit_chance
     values, linear = jax.linearize(logs, *inputs)
     slopes = slopes._replace(overlaps=values.overlaps and slopes.overlaps)
-    rows, chances = jax.linear_transpose(linear, *inputs)(slopes)
+    rows, probabilities = jax.linear_transpose(linear, *inputs)(slopes)
     if shocks is None:
         return Shares(rows, None, None, None)
 
@@ -398,5 +400,5 @@ def shares_kernel(spec: FirmSpec, firms: Firms, shared: tuple[Model, Spectrum, L
         product = slope.real * change.real + slope.imag * change.imag
         return product.reshape(len(product), -1).sum(1)
 
-    changes = linear(inputs[0], jnp.zeros_like(shocks.chance))
-    return Shares(rows, chances, *map(by_first_axis, slopes[1:3], changes[1:3]))
+    changes = linear(inputs[0], jnp.zeros_like(shocks.hit_chance))
+    return Shares(rows, probabilities, *map(by_first_axis, slopes[1:3], changes[1:3]))

@@ -25,15 +25,15 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxperc.loss.lattice import (
-    Cells,
     Frequency,
+    LatticeCells,
     atom_spacing,
     coarse_cells,
     even_nodes,
     matched_cells,
     nodes_on_atoms,
 )
-from jaxperc.loss.severity import Band, Claim, Severity, Terms, band, claim, segments
+from jaxperc.loss.severity import Claim, Layer, Severity, Terms, claim, layer_of, segments
 from jaxperc.numerics.arrays import frozen, last, least, part
 from jaxperc.numerics.elementary import Pair, decay, exp
 from jaxperc.numerics.inversion import lattice_gap, lattice_survival, outer
@@ -48,7 +48,7 @@ _MOST_SDS = 7  # of a count of attacks, above its mean: no period has more
 class Hits(NamedTuple):
     """For each case, each event's probability of hitting the firm, and its attack's stream."""
 
-    chance: Float[AnyArray, "cases slots"]
+    hit_chance: Float[AnyArray, "cases slots"]
     stream: Int[AnyArray, "cases slots"]
 
 
@@ -58,7 +58,7 @@ def at(amounts: Floats, points: Pair) -> Pair:
     return exp(exponent.real, exponent.imag)
 
 
-def times(cells: Cells, waves: Pair) -> Pair:
+def contract(cells: LatticeCells, waves: Pair) -> Pair:
     """Contract the last axis of the cells with the first axis of the complex ``waves``."""
     return jax.tree.map(lambda x: jnp.tensordot(cells, x, 1), waves)
 
@@ -75,11 +75,11 @@ def beyond_the_end(excess: Floats, end: Floats, points: Pair) -> Pair:
     return outer(excess, wave * (1.0 * for_the_mean)) + outer(held, wave * (1.0 * ~for_the_mean))
 
 
-def _lattice_gap(cells: Cells, nodes: Vector, beyond: Floats, points: Pair) -> Pair:
+def _lattice_gap(cells: LatticeCells, nodes: Vector, beyond: Floats, points: Pair) -> Pair:
     """The gap of a distribution with these cells, and an expected excess ``beyond`` them."""
     waves = at(nodes, points)
     rises = part(waves, slice(-1)) - part(waves, slice(1, None))
-    return times(cells, rises) + beyond_the_end(beyond, nodes[-1], points)
+    return contract(cells, rises) + beyond_the_end(beyond, nodes[-1], points)
 
 
 class Fineness(NamedTuple):
@@ -91,20 +91,20 @@ class Fineness(NamedTuple):
     shared: bool = False
     """Whether all firms take the same nodes, up to the horizon, and so the same exponentials."""
 
-    def matched(self, first: Floats, second: Floats, nodes: Vector) -> Cells:
+    def matched(self, first: Floats, second: Floats, nodes: Vector) -> LatticeCells:
         cells = matched_cells(first, second, nodes)
         if not self.checked:
             return cells
         return jnp.asarray(cells).at[-1].set(coarse_cells(first[-1], second[-1], nodes))
 
-    def claim_cells(self, one_claim: Claim, nodes: Vector) -> Cells:
+    def claim_cells(self, one_claim: Claim, nodes: Vector) -> LatticeCells:
         first, second = one_claim.limited(nodes[::2], 2)
         return self.matched(first, second, nodes)
 
 
 def claim_gap(
     severity: Severity,
-    bands: Band,
+    layers: Layer,
     shares: Vector,
     points: Pair,
     horizon: Scalar,
@@ -118,29 +118,29 @@ def claim_gap(
     if fineness.shared:
         nodes = horizon * np.expm1(_SHARED_GROWTH * even) / np.expm1(_SHARED_GROWTH)
     else:  # the last node is then on the largest payment, which is an atom
-        endless = ((bands.limit == jnp.inf) & (shares > 0)).any()
-        most = shares @ jnp.where(bands.limit < jnp.inf, bands.limit, 0.0)
+        endless = ((layers.limit == jnp.inf) & (shares > 0)).any()
+        most = shares @ jnp.where(layers.limit < jnp.inf, layers.limit, 0.0)
         nodes = jnp.where(endless | (most <= 0), horizon, least(horizon, most)) * even**2
         if severity.has_fixed_costs:
-            spacings = jax.vmap(lambda layer: atom_spacing(claim(severity, layer)))(bands)
+            spacings = jax.vmap(lambda layer: atom_spacing(claim(severity, layer)))(layers)
             nodes = nodes_on_atoms((shares * spacings).max(), nodes)
     edges = nodes[::2]
 
-    def segment(ramp: Band, before: Scalar, start: Scalar, slope: Scalar) -> tuple[Floats, ...]:
+    def segment(ramp: Layer, before: Scalar, start: Scalar, slope: Scalar) -> tuple[Floats, ...]:
         """What it adds to E min(payment, edge), to the same of the square, and to the mean."""
         one_claim, rising = claim(severity, ramp), slope > _FLAT
         along = jnp.where(edges > start, edges - start, 0.0) / jnp.where(rising, slope, 1.0)
         first, second = one_claim.limited(along, 2)
         low, high = (least(x, edges)[None, None] for x in (before, start))
-        chance, slope = last(one_claim.chance), jnp.where(rising, slope, 0.0)
-        square = chance * (high**2 - low**2) + 2 * start * slope * first + slope**2 * second
+        probability, slope = last(one_claim.probability), jnp.where(rising, slope, 0.0)
+        square = probability * (high**2 - low**2) + 2 * start * slope * first + slope**2 * second
         return (
-            chance * (high - low) + slope * first,
+            probability * (high - low) + slope * first,
             square,
-            one_claim.chance * (start - before) + slope * one_claim.mean,
+            one_claim.probability * (start - before) + slope * one_claim.mean,
         )
 
-    first, second, mean = (x.sum(0) for x in jax.vmap(segment)(*segments(bands, shares)))
+    first, second, mean = (x.sum(0) for x in jax.vmap(segment)(*segments(layers, shares)))
     return _lattice_gap(
         fineness.matched(first, second, nodes), nodes, mean - first[..., -1], points
     )
@@ -149,13 +149,13 @@ def claim_gap(
 def with_hits(frequency: Frequency, gap: Pair, hits: Hits) -> Pair:
     """The gap of the sum of the claims in each case, shaped (draws, cases, points)."""
     total = part(decay(frequency.own_exponent(gap)), (slice(None), None))
-    total = jax.tree.map(lambda x: jnp.repeat(x, len(hits.chance), 1), total)
+    total = jax.tree.map(lambda x: jnp.repeat(x, len(hits.hit_chance), 1), total)
 
     def add(total: Pair, slot: Hits) -> tuple[Pair, None]:
-        hit = part(gap, (slice(None), slot.stream)) * slot.chance[None, :, None]
+        hit = part(gap, (slice(None), slot.stream)) * slot.hit_chance[None, :, None]
         return total + (1 - total) * hit, None
 
-    return jax.lax.scan(add, total, Hits(hits.chance.T, hits.stream.T))[0]
+    return jax.lax.scan(add, total, Hits(hits.hit_chance.T, hits.stream.T))[0]
 
 
 def most_attacks(frequency: Frequency, slots: int) -> Scalar:
@@ -198,11 +198,11 @@ def capped_gap(
     the two has its own lattice, so that both terms fall on a node. If the first of ``ends`` stops
     short of the aggregate limit, a second that reaches it gives the mean.
     """
-    one_claim, share, cells = claim(severity, band(terms)), terms.share, fineness.cells
+    one_claim, share, cells = claim(severity, layer_of(terms)), terms.share, fineness.cells
     deductible = least(terms.aggregate_deductible, ends[0])
     tops = jnp.stack([*ends, *[deductible] * retained])
 
-    def up_to(top: Scalar) -> tuple[Cells, Vector]:
+    def up_to(top: Scalar) -> tuple[LatticeCells, Vector]:
         """The cells of min(Z, top), and the nodes between them."""
         nodes = even_nodes(jnp.where(top > 0, top, ends[0]), cells)
         if severity.has_fixed_costs:  # exact on their own lattice, wherever the top falls
@@ -213,7 +213,7 @@ def capped_gap(
     survival, nodes = jax.vmap(up_to)(tops)
     means = jnp.einsum("tdcx,tx->tdc", survival, jnp.diff(nodes))
     uncapped = last(frequency.own * one_claim.mean[:, 0]) + (
-        one_claim.mean[:, hits.stream] * hits.chance[None]
+        one_claim.mean[:, hits.stream] * hits.hit_chance[None]
     ).sum(-1)
     mean = jnp.where(terms.aggregate_limit < jnp.inf, means[len(ends) - 1], uncapped)
     beyond = share * (mean - means[0])

@@ -32,7 +32,7 @@ class Shocks(NamedTuple):
     kind: Integers
     stream: Integers
     rate: Floats
-    chance: Floats
+    hit_chance: Floats
     edges: Floats
     """The edges of the slabs of time, in years. Any spare slabs have no length."""
 
@@ -76,7 +76,7 @@ def _listed(cells: Integers, size: int) -> tuple[Host, Host]:
     return chosen, np.tile(1 / repeats, (GROUPS, 1))
 
 
-def _spread(chances: Column, size: int, each: int) -> tuple[Host, Host]:
+def _spread(probabilities: Column, size: int, each: int) -> tuple[Host, Host]:
     """Choose ``each`` scenarios a group by a Kronecker sequence, with importance weights."""
     ratio = 2.0
     for _ in range(40):  # the root of x^size = x + 1, whose powers spread points most evenly
@@ -84,8 +84,10 @@ def _spread(chances: Column, size: int, each: int) -> tuple[Host, Host]:
     steps = np.append(1 / each, ratio ** -np.arange(1.0, size))
     shifts = np.outer(np.arange(GROUPS) + 0.5, np.append(1 / each / GROUPS, np.sqrt(steps[1:])))
     points = (shifts[:, None] + np.outer(np.arange(each), steps)[None]).reshape(-1, size) % 1
-    chosen = np.minimum(np.searchsorted(np.cumsum(chances), points), np.flatnonzero(chances)[-1])
-    weights = np.exp(-special.gammaln(size + 1) - np.log(chances[chosen]).sum(1)) / each
+    chosen = np.minimum(
+        np.searchsorted(np.cumsum(probabilities), points), np.flatnonzero(probabilities)[-1]
+    )
+    weights = np.exp(-special.gammaln(size + 1) - np.log(probabilities[chosen]).sum(1)) / each
     return chosen, np.repeat(np.eye(GROUPS), each, 1) * weights[None]
 
 
@@ -94,8 +96,8 @@ def plan_scenarios(importance: Host, mean: float, sizes: range, count: int) -> S
 
     ``importance``, shaped (shocks, slabs), says where to put them, and ``mean`` is Σ m.
     """
-    chances = importance.ravel() / importance.sum()
-    cells = np.flatnonzero(chances)
+    probabilities = importance.ravel() / importance.sum()
+    cells = np.flatnonzero(probabilities)
     # Scenarios matter by their probability, and by how many pairs of events they have.
     worth = {n: np.sqrt(math.exp(n * np.log(mean) - math.lgamma(n + 1))) * (n - 1) for n in sizes}
     chosen, used = np.zeros((2, count, sizes[-1]), int)
@@ -106,7 +108,9 @@ def plan_scenarios(importance: Host, mean: float, sizes: range, count: int) -> S
             events, event_weights = _listed(cells, size)
         elif size > 1:
             share = worth[size] / sum(worth[n] for n in sizes if n >= size)
-            events, event_weights = _spread(chances, size, max(int(room * share) // GROUPS, 1))
+            events, event_weights = _spread(
+                probabilities, size, max(int(room * share) // GROUPS, 1)
+            )
         else:  # one event alone is in the product already
             continue
         rows = slice(filled, filled + len(events))

@@ -12,7 +12,7 @@ import jax
 from jaxperc.numerics.arrays import namespace
 from jaxperc.numerics.types import Floats
 
-_LEAST_CHANCE = 1e-7  # a smaller probability is lost in the inversion's rounding
+_LEAST_PROBABILITY = 1e-7  # a smaller probability is lost in the inversion's rounding
 
 
 @jax.tree_util.register_dataclass
@@ -41,27 +41,29 @@ class StopLoss:
 
 
 def stop_loss(
-    cover: tuple[float, float], at_ends: Floats, var: Floats, tvar: Floats, chance: float
+    cover: tuple[float, float], at_ends: Floats, var: Floats, tvar: Floats, probability: float
 ) -> StopLoss:
-    """Price a (retention, limit) from the gross VaR and TVaR at level 1 - ``chance``.
+    """Price a (retention, limit) from the gross VaR and TVaR at level 1 - ``probability``.
 
     ``at_ends`` is shaped (3, 2). It has P(L > x), P(L ≥ x) and E(L - x)⁺, each at the retention
     and at the retention plus the limit.
     """
     xp, (retention, limit) = namespace(at_ends, var), cover
-    more, as_much, (above, beyond) = xp.where(at_ends[1:2] < _LEAST_CHANCE, 0.0, at_ends).clip(0)
+    more, as_much, (above, beyond) = xp.where(at_ends[1:2] < _LEAST_PROBABILITY, 0.0, at_ends).clip(
+        0
+    )
     # Above its VaR, the book keeps what is below the retention or beyond the cover.
-    excess = (tvar - var) * chance
+    excess = (tvar - var) * probability
     excess = xp.where(
         var < retention, excess - above + beyond, xp.where(var < retention + limit, beyond, excess)
     )
     net = var - xp.clip(var - retention, 0, limit)
-    chances = xp.minimum(more[0], 1.0), xp.minimum(as_much[1], 1.0)
+    probabilities = xp.minimum(more[0], 1.0), xp.minimum(as_much[1], 1.0)
     return StopLoss(
         retention,
         limit,
         xp.maximum(above - beyond, 0.0),
-        *chances,
+        *probabilities,
         net,
-        net + xp.maximum(excess, 0.0) / chance,
+        net + xp.maximum(excess, 0.0) / probability,
     )

@@ -39,7 +39,7 @@ _FILTERS = np.array([1.0, 0.7, 0.49])  # the parts of the terms that a filter an
 _THINNED = 8  # the checks of slabs and pivots take every so many draws
 _FROM_ONE_DRAW = 0.3  # the relative error of overlaps that are found under one draw for all
 _LARGEST_LOG = 3.0  # of a product of ratios: where it is larger, exp(own) leaves nothing of it
-_LEAST_CHANCE = 1e-4  # times the tolerance of 1e-3: what the inversion can resolve
+_LEAST_PROBABILITY = 1e-4  # times the tolerance of 1e-3: what the inversion can resolve
 
 
 class TotalSpec(NamedTuple):
@@ -65,7 +65,7 @@ class InversionInputs(NamedTuple):
     pivot_mean: Float[AnyArray, " pivots"]
     per_hit: Float[AnyArray, " draws"]
     """What it would cost to attack every firm once. The logs of events go roughly as it does."""
-    chance: Scalar
+    alpha: Scalar
     """The probability of the tail: 1 minus the level of VaR and TVaR."""
     amounts: Vector
     """The amounts x at which P(L > x) and E(L - x)⁺ are wanted too."""
@@ -292,7 +292,7 @@ def _errors(
         if logs.overlaps.real.shape[1] < len(logs.own.real):
             errors["one_draw"] = _FROM_ONE_DRAW * groups.mean(0)
     errors = {name: jnp.abs(error) / sizes for name, error in errors.items()}
-    return errors | {"points": jnp.full(len(sizes), _roughness(logs, inputs) / inputs.chance)}
+    return errors | {"points": jnp.full(len(sizes), _roughness(logs, inputs) / inputs.alpha)}
 
 
 def total_kernel(spec: TotalSpec, given: tuple[Logs, InversionInputs, Floats]) -> TailFigures:
@@ -301,14 +301,14 @@ def total_kernel(spec: TotalSpec, given: tuple[Logs, InversionInputs, Floats]) -
     The last input says whether the slabs keep every date on which some cover starts or stops.
     """
     logs, inputs, exact_dates = given
-    top, chance, amounts = inputs.top, inputs.chance, inputs.amounts
+    top, probability, amounts = inputs.top, inputs.alpha, inputs.amounts
     transform = _whole(spec, logs, inputs, logs)
     mixture = _mixture(transform.by_draw)
     laws = jax.vmap(lambda sharpness: _law(mixture, top, sharpness))(_FILTERS)
 
     def read(law: Series, rougher: Series) -> Vector:
-        var = quantile(law, chance)
-        tvar = frozen(var) + law.excess(frozen(var)) / chance
+        var = quantile(law, probability)
+        tvar = frozen(var) + law.excess(frozen(var)) / probability
         return jnp.concatenate([jnp.stack([var, tvar]), _at_amounts(law, rougher, amounts).ravel()])
 
     figures, rough = jax.vmap(read)(part(laws, slice(2)), part(laws, slice(1, 3)))
@@ -324,7 +324,13 @@ def total_kernel(spec: TotalSpec, given: tuple[Logs, InversionInputs, Floats]) -
         moved = _law(change, top, whole=0.0)
         survival, excess = moved.survival(places), moved.excess(places)
         return jnp.concatenate(
-            [survival[:1] / density, excess[:1] / chance, survival[1:], survival[1:], excess[1:]]
+            [
+                survival[:1] / density,
+                excess[:1] / probability,
+                survival[1:],
+                survival[1:],
+                excess[1:],
+            ]
         )
 
     changes = _changes(spec, logs, inputs, transform, exact_dates)
@@ -341,7 +347,11 @@ def total_kernel(spec: TotalSpec, given: tuple[Logs, InversionInputs, Floats]) -
     factors = np.repeat([2, 1, of_excess], [2, 2 * len(amounts), len(amounts)])
     effects["terms"] = ((frozen(rough) - figures) * factors)[None]
     floors = jnp.concatenate(
-        [np.full(2, TINY), np.full(2 * len(amounts), _LEAST_CHANCE), _LEAST_CHANCE * amounts]
+        [
+            np.full(2, TINY),
+            np.full(2 * len(amounts), _LEAST_PROBABILITY),
+            _LEAST_PROBABILITY * amounts,
+        ]
     )
     errors = _errors(logs, inputs, effects, jnp.abs(figures) + floors)
     if not spec.lone_event:
@@ -358,21 +368,21 @@ def total_kernel(spec: TotalSpec, given: tuple[Logs, InversionInputs, Floats]) -
     return TailFigures(var, tvar, standard_errors, of_tail, at_amounts, of_amounts, curves)
 
 
-def slopes_kernel(
+def derivatives_kernel(
     spec: TotalSpec, given: tuple[Logs, InversionInputs, Scalar]
 ) -> tuple[tuple[Logs, Vector | None], Vector | None]:
     """The TVaR's derivatives by the `Logs` and by the shocks' rates. The last input is the VaR v.
 
-    TVaR = v + E(L - v)⁺ / chance is least at the VaR, so v is held still. Where logs are carried
-    to the draws, the second result is each draw's part of the TVaR.
+    TVaR = v + E(L - v)⁺ / probability is least at the VaR, so v is held still. Where logs are
+    carried to the draws, the second result is each draw's part of the TVaR.
     """
     logs, inputs, var = frozen(given)
 
     def of_one_draw(transform: Pair) -> Scalar:
-        """E(L; L > v) / chance."""
+        """E(L; L > v) / probability."""
         law = _law(transform, inputs.top)
         beyond = law.excess(var) + var * law.survival(var)
-        return jnp.where(var > 0, beyond, law.mean) / inputs.chance
+        return jnp.where(var > 0, beyond, law.mean) / inputs.alpha
 
     def excess(moved: Logs, rates: Vector | None) -> tuple[Scalar, Pair]:
         shocks = (
@@ -380,7 +390,7 @@ def slopes_kernel(
         )
         by_draw = _whole(spec, moved, inputs._replace(shocks=shocks), logs).by_draw
         law = _law(_mixture(by_draw), inputs.top)
-        return jnp.where(var > 0, law.excess(var), law.mean) / inputs.chance, by_draw
+        return jnp.where(var > 0, law.excess(var), law.mean) / inputs.alpha, by_draw
 
     rates = inputs.shocks and inputs.shocks.rate
     slopes, by_draw = jax.grad(excess, (0, 1), has_aux=True)(logs, rates)

@@ -25,7 +25,7 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxperc.loss.lattice import Frequency, even_nodes
-from jaxperc.loss.severity import ByStream, Severity, Terms, band, claim
+from jaxperc.loss.severity import ByStream, Severity, Terms, claim, layer_of
 from jaxperc.numerics.arrays import frozen, last, least, part
 from jaxperc.numerics.elementary import Pair, log1p_over
 from jaxperc.numerics.inversion import lattice_gap, lattice_survival
@@ -74,7 +74,7 @@ def _vectors(most: Counts) -> _Vectors:
     )
 
 
-class Layer(NamedTuple):
+class LayerTotals(NamedTuple):
     """What k attacks that end in a layer add to it, for each vector k."""
 
     mass: Float[AnyArray, "draws vectors"]
@@ -95,28 +95,28 @@ def _products(values: Floats, vectors: _Vectors) -> Floats:
     return functools.reduce(jnp.multiply, factors)
 
 
-def layers(
+def layer_totals(
     severity: Severity,
     terms: Terms,
     most: Counts,
     horizon: Scalar,
     fineness: Fineness,
     to_the_limit: Mask | bool,
-) -> tuple[Layer, ByStream]:
-    """Return each `Layer`, and the probability that an attack reaches the lowest.
+) -> tuple[LayerTotals, ByStream]:
+    """Return each `LayerTotals`, and the probability that an attack reaches the lowest.
 
     ``terms`` has the layers along a first axis, lowest first.
     """
     vectors = _vectors(most)
     above = np.arange(vectors.counts.sum(1).max() + 1.0)
-    reaching = jax.vmap(lambda each: claim(severity, band(each)))(terms).chance
+    reaching = jax.vmap(lambda each: claim(severity, layer_of(each)))(terms).probability
     passing = jnp.concatenate([reaching[1:], jnp.zeros_like(reaching[:1])])
     total = reaching[0] + _UNREACHED
 
-    def layer(layer_terms: Terms, reached: ByStream, passed: ByStream) -> Layer:
+    def layer(layer_terms: Terms, reached: ByStream, passed: ByStream) -> LayerTotals:
         end = lattice_end(layer_terms, horizon, above[-1], to_the_limit)
         limit = jnp.where(layer_terms.limit < jnp.inf, layer_terms.limit, 0.0)
-        one_claim, nodes = claim(severity, band(layer_terms)), even_nodes(end, fineness.cells)
+        one_claim, nodes = claim(severity, layer_of(layer_terms)), even_nodes(end, fineness.cells)
         # An attack that passes above the layer pays its whole limit, and is taken out.
         first, second = one_claim.limited(nodes[::2], 2)
         full = least(nodes[::2], limit)[None, None]
@@ -135,7 +135,7 @@ def layers(
         paid = least(
             jnp.maximum(sums - layer_terms.aggregate_deductible, 0.0), layer_terms.aggregate_limit
         )
-        return Layer(masses[..., 0], survival, beyond, layer_terms.share * paid)
+        return LayerTotals(masses[..., 0], survival, beyond, layer_terms.share * paid)
 
     return jax.vmap(layer)(terms, reaching, passing), reaching[0]
 
@@ -171,12 +171,17 @@ def _own_counts(frequency: Frequency, reaching: ByStream, most: Counts) -> Float
 
 
 def tower_gap(
-    tower: Layer, reaching: ByStream, frequency: Frequency, hits: Hits, points: Pair, most: Counts
+    tower: LayerTotals,
+    reaching: ByStream,
+    frequency: Frequency,
+    hits: Hits,
+    points: Pair,
+    most: Counts,
 ) -> Pair:
     """The gap of what all the layers pay, shaped (draws, cases, points)."""
     vectors = _vectors(most)
 
-    def factor(layer: Layer) -> Floats:
+    def factor(layer: LayerTotals) -> Floats:
         nodes = at(layer.paid, points)
         rises = part(nodes, (slice(None), slice(-1))) - part(nodes, (slice(None), slice(1, None)))
         ends = part(nodes, (slice(None), 0)), part(nodes, (slice(None), -1)) * part(points, None)
@@ -195,13 +200,13 @@ def tower_gap(
 
     given = Pair.of(_given_counts(jax.vmap(factor)(tower), vectors))
 
-    def case(chances: Vector, streams: Floats) -> Floats:
+    def case(probabilities: Vector, streams: Floats) -> Floats:
         def hit(law: Floats, slot: tuple[Scalar, Floats]) -> tuple[Floats, None]:
-            chance = last(slot[0] * reaching[:, slot[1]])
+            probability = last(slot[0] * reaching[:, slot[1]])
             one_more = jnp.pad(law, ((0, 0), (0, 1)))[:, jnp.asarray(vectors.fewer)[slot[1]]]
-            return law + chance * (one_more - law), None
+            return law + probability * (one_more - law), None
 
-        law = jax.lax.scan(hit, _own_counts(frequency, reaching, most), (chances, streams))[0]
+        law = jax.lax.scan(hit, _own_counts(frequency, reaching, most), (probabilities, streams))[0]
         return law / law.sum(-1, keepdims=True)
 
     laws = jax.vmap(case)(*hits)
@@ -209,7 +214,7 @@ def tower_gap(
 
 
 def tower_moments(
-    tower: Layer, reaching: ByStream, frequency: Frequency, most: Counts
+    tower: LayerTotals, reaching: ByStream, frequency: Frequency, most: Counts
 ) -> tuple[Floats, Floats]:
     """Each layer's mean, and its covariance with the others, shaped (draws, layers).
 

@@ -27,7 +27,7 @@ from jaxperc.loss.ground_up import GroundUp
 from jaxperc.loss.lattice import Frequency
 from jaxperc.loss.severity import Severity, Terms
 from jaxperc.loss.table import (
-    NodeTables,
+    AnchorTables,
     SeverityTable,
     TableSize,
     TableSpec,
@@ -41,11 +41,11 @@ from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
 from jaxperc.pricing.rating import Coefficients, Rating, in_table_units, rated
 from jaxperc.pricing.streams import Streams
 
-NODES = 16  # rows at which a set of similar distributions is tabulated
+ANCHORS = 16  # rows at which a set of similar distributions is tabulated
 _MOVED = 3e-5  # in `coordinates`: farther from its nodes' values, a row has left its table
 
 
-class Model(NamedTuple):
+class BookModel(NamedTuple):
     """What all rows share."""
 
     fit: Coefficients
@@ -69,7 +69,7 @@ class Row(NamedTuple):
 class BatchTables(NamedTuple):
     """The tables of a batch's nodes."""
 
-    tables: NodeTables
+    tables: AnchorTables
     held_out: Float[AnyArray, "held nodes"]
 
 
@@ -84,14 +84,16 @@ class Attacks(NamedTuple):
     """The error of the interpolated log moments. It is infinite if the row has left its table."""
 
 
-def tables_of(spec: TableSpec, nodes: tuple[Risk, Rating, Scalar], model: Model) -> NodeTables:
+def tables_of(
+    spec: TableSpec, nodes: tuple[Risk, Rating, Scalar], model: BookModel
+) -> AnchorTables:
     """The tables of some rows, under every draw and variant."""
     firms, ratings, count = nodes
     fit, streams = model
     laws = in_table_units(rated(ratings, fit), ratings.unit)[0]
     variants: dict[str, Floats] = {
-        name: jnp.repeat(chance[:, None], fit.effects.shape[1], 1)
-        for name, chance in streams.chances.items()
+        name: jnp.repeat(probability[:, None], fit.effects.shape[1], 1)
+        for name, probability in streams.probabilities.items()
     }
     if fit.causes is not None and streams.causes is not None:
         cause = streams.causes.of_variant
@@ -99,8 +101,10 @@ def tables_of(spec: TableSpec, nodes: tuple[Risk, Rating, Scalar], model: Model)
     return tabulate(spec, firms, laws, variants, count)
 
 
-def table_kernel(spec: TableSpec, nodes: tuple[Risk, Rating, Scalar], model: Model) -> NodeTables:
-    """`tables_of` with no gradient. Rows get their derivatives from `NodeTables.slopes`."""
+def table_kernel(
+    spec: TableSpec, nodes: tuple[Risk, Rating, Scalar], model: BookModel
+) -> AnchorTables:
+    """`tables_of` with no gradient. Rows get their derivatives from `AnchorTables.derivatives`."""
     return tables_of(spec, *frozen((nodes, model)))
 
 
@@ -120,7 +124,7 @@ _change.defjvp(lambda primal, tangent: (_change(*primal), _one(*primal) * tangen
 _one.defjvp(lambda primal, tangent: (_one(*primal), jnp.nan * tangent[0]))
 
 
-def _moves(law: dict[str, Vector], model: Model) -> dict[str, Floats]:
+def _moves(law: dict[str, Vector], model: BookModel) -> dict[str, Floats]:
     """The `_change` of each value that shapes a table, as (draws, variants) or (draws, 1).
 
     A cause's fitted effect is on the logit scale, so a unit of it moves p by p (1 - p), and q
@@ -134,24 +138,24 @@ def _moves(law: dict[str, Vector], model: Model) -> dict[str, Floats]:
     return moves
 
 
-def _own_table(weights: Vector, tables: NodeTables, moves: dict[str, Floats]) -> SeverityTable:
+def _own_table(weights: Vector, tables: AnchorTables, moves: dict[str, Floats]) -> SeverityTable:
     """Interpolate one row's table from the nodes', and add the Taylor term."""
 
     def weighted(table: SeverityTable) -> SeverityTable:
         return jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), table)
 
     table = weighted(tables.values)
-    for name, slopes in tables.slopes.items():
+    for name, derivatives in tables.derivatives.items():
 
         def moved(value: Floats, slope: Floats, name: str = name) -> Floats:
             return value + slope * jnp.expand_dims(moves[name], range(2, slope.ndim))
 
-        table = jax.tree.map(moved, table, weighted(slopes))
+        table = jax.tree.map(moved, table, weighted(derivatives))
     return table
 
 
 def _with_causes(
-    ground_up: GroundUp, model: Model, terms: CoverageTerms, deductible: Scalar
+    ground_up: GroundUp, model: BookModel, terms: CoverageTerms, deductible: Scalar
 ) -> Severity:
     """Return the severity as a mixture over causes, with each coverage's terms applied."""
     kinds, causes = model.streams.causes, model.fit.causes
@@ -170,7 +174,7 @@ def attacks(
     size: TableSize,
     row: Row,
     laws: BatchTables,
-    model: Model,
+    model: BookModel,
     shifts: dict[str, Scalar] | None = None,
 ) -> Attacks:
     """Return one row's frequency and severity, with the errors of interpolating its table.

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from jaxperc.loss.ground_up import GroundUp
 from jaxperc.loss.severity import Claim
 from jaxperc.numerics.types import AnyArray, Vector
-from jaxperc.pricing.attacks import Attacks, Model
+from jaxperc.pricing.attacks import Attacks, BookModel
 from jaxperc.pricing.draws import (
     FEW,
     ByPivot,
@@ -29,7 +29,7 @@ def sizes_by_kind(ground_up: GroundUp) -> Float[AnyArray, "draws kinds 2"]:
 
 
 def claims_by_cause(
-    row_attacks: Attacks, by_kind: Claim, model: Model
+    row_attacks: Attacks, by_kind: Claim, model: BookModel
 ) -> Float[AnyArray, "causes 4 pivots"] | None:
     """Σ count · E(claim) and Σ count · E(claim²) over each cause's kinds of attack.
 

@@ -27,7 +27,7 @@ from jaxperc.numerics.arrays import namespace
 from jaxperc.numerics.types import Floats, Mask, Real
 from jaxperc.pricing.principles import PRINCIPLES
 
-Slopes = dict[str, Floats]
+Derivatives = dict[str, Floats]
 _IN_THE_TREE = ("p", "q", "offspring_mean", "offspring_var")
 
 
@@ -55,13 +55,13 @@ def kept_sizes(risk: Risk, plan: Plan) -> SizeMoments:
     return sizes if namespace(sizes) is np else jax.lax.optimization_barrier(sizes)
 
 
-def slopes(
+def row_derivatives(
     price: Callable[[Risk, SizeMoments], Floats],
     risk: Risk,
     plan: Plan,
     sizes: SizeMoments,
     names: tuple[str, ...],
-) -> Slopes:
+) -> Derivatives:
     """Each row's derivative by each field. Forward mode fuses far better here than reverse."""
 
     def along(name: str, function: Callable[[Risk], PyTree]) -> PyTree:
@@ -79,14 +79,16 @@ def slopes(
     return {name: slope(name) for name in names}
 
 
-def infinite_with(premium: Floats, derivatives: Slopes) -> Slopes:
+def infinite_with(premium: Floats, derivatives: Derivatives) -> Derivatives:
     """Make the derivatives of an infinite premium infinite too."""
     return {
         name: jnp.where(premium < jnp.inf, slope, premium) for name, slope in derivatives.items()
     }
 
 
-def steep_at_no_attacks(derivatives: Slopes, principle: str, loading: Real, idle: Mask) -> Slopes:
+def steep_at_no_attacks(
+    derivatives: Derivatives, principle: str, loading: Real, idle: Mask
+) -> Derivatives:
     """Make the derivative by the rate infinite for the ``idle`` rows, which have no attacks.
 
     This applies to the ``std`` principle, since a standard deviation rises as the rate's root.

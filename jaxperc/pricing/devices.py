@@ -44,7 +44,7 @@ def own_network(risk: Risk) -> Network:
 
 
 @jax.jit
-def moment_slopes(network: Network) -> tuple[Array, Network]:
+def moment_derivatives(network: Network) -> tuple[Array, Network]:
     """Return E(X) and E(X²) of an attack, and their derivatives shaped (2, values)."""
     slopes, moments = jax.jacrev(lambda net: (network_moments(net),) * 2, has_aux=True)(network)
     return moments, slopes
@@ -71,7 +71,7 @@ def device_risks(risk: Risk) -> DeviceRisks:
     [1.0, 0.25]
     """
     network = own_network(risk)
-    moments, slopes = moment_slopes(altered(network, cost_sd=network.cost_sd * validity(risk)))
+    moments, slopes = moment_derivatives(altered(network, cost_sd=network.cost_sd * validity(risk)))
     hit, (mean, second) = slopes.cost_mean[0] * validity(risk), slopes.source_weight
     share = hit * network.cost_mean / jnp.where(moments[0] > 0, moments[0], 1.0)
     return DeviceRisks(hit, share, mean * validity(risk), jnp.maximum(second - mean**2, 0.0))

@@ -46,7 +46,7 @@ from jaxperc.pricing.request import INTERVAL, part_above
 from jaxperc.runtime.precision import as_type
 
 ByPivot = Float[AnyArray, "figures pivots"]
-ByDraw = Float[AnyArray, "figures draws"]
+FiguresByDraw = Float[AnyArray, "figures draws"]
 Regressors = Float[AnyArray, "values draws"]
 Mixtures = Float[AnyArray, "figures 2 pivots"]
 """Weights from all the pivots, and cruder ones without the held-out pivots."""
@@ -146,7 +146,7 @@ class Polynomials(NamedTuple):
     causes: PyTree = None
     """The `Polynomials` of the first stage, along a first axis of causes."""
 
-    def relative(self, regressors: Regressors) -> ByDraw:
+    def relative(self, regressors: Regressors) -> FiguresByDraw:
         """The figures over their sizes. It is one fused loop, where a product would store terms."""
         values = (regressors - last(self.centre)) * last(self.scale)
         coefficients = self.coefficients.astype(values.dtype).T
@@ -269,7 +269,7 @@ class DrawnRows(NamedTuple):
     def under_every_draw(self, fit: Coefficients) -> Float[AnyArray, "2 rows draws"]:
         """Return the rows' two figures under all the draws of the fit."""
 
-        def row(rating: Rating, hits: Vector, fitted: Polynomials) -> ByDraw:
+        def row(rating: Rating, hits: Vector, fitted: Polynomials) -> FiguresByDraw:
             regressors, of_causes = _regressors(rating, hits, fit)
             if of_causes is not None:
                 regressors = _second_stage(regressors, of_causes, fitted.causes)

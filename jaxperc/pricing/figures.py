@@ -14,8 +14,8 @@ mean m and variance v of the loss at each pivot, the predictive moments are
 Each sum may have weights of its own. Here an axis called "draws" runs over the pivots. A *stream*
 is a class of attacks with a rate of its own, and a *hit* is an attack that an event brings.
 
-Every figure is `Checked`, with three values along a first axis: from a fine lattice, from a coarse
-one, and from cruder weights for the draws. The first two are its *passes*. Their difference
+Every figure is `WithChecks`, with three values along a first axis: from a fine lattice, from a
+coarse one, and from cruder weights for the draws. The first two are its *passes*. Their difference
 measures the lattice's error, and Richardson's extrapolation of them is the answer. The third
 measures the error of the weights. The tables' own error is read beside them. A kernel's shapes are
 fixed, so it returns these `Errors`, and its caller refines whichever is too large.
@@ -32,16 +32,16 @@ from jaxtyping import Float
 
 from jaxperc.loss.lattice import Frequency, LatticeSpec, Moments, extrapolated, paid_moments
 from jaxperc.loss.lattice import relative_error as lattice_error
-from jaxperc.loss.period_tail import HEADROOM, Checked, distortion_load, locate, value_at_risk
+from jaxperc.loss.period_tail import HEADROOM, WithChecks, distortion_load, locate, value_at_risk
 from jaxperc.loss.quantile import Tail
 from jaxperc.loss.refine import INFINITE_FROM, LARGEST_SCALE, MONEY_FLOOR, SD_FLOOR, TOLERANCE
-from jaxperc.loss.severity import Claim, Terms, band, claim, lone_band
+from jaxperc.loss.severity import Claim, Terms, claim, layer_of, lone_layer
 from jaxperc.loss.table import TableSize
 from jaxperc.model import domain
 from jaxperc.model.loss_moments import LossMoments
 from jaxperc.numerics.arrays import TINY, frozen, root
 from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
-from jaxperc.pricing.attacks import Attacks, BatchTables, Model, Row, attacks
+from jaxperc.pricing.attacks import Attacks, BatchTables, BookModel, Row, attacks
 from jaxperc.pricing.by_cause import claims_by_cause, parts_by_cause, sizes_by_kind
 from jaxperc.pricing.by_moments import from_moments, steep_at_no_attacks
 from jaxperc.pricing.draws import (
@@ -55,7 +55,7 @@ from jaxperc.pricing.draws import (
     regressions,
 )
 from jaxperc.pricing.principles import PRINCIPLES
-from jaxperc.pricing.quote import SLOPE_TOLERANCE
+from jaxperc.pricing.quote import DERIVATIVE_TOLERANCE
 
 FEWEST_CELLS = 16
 _TAIL_CELLS = 2  # times those of the moments: a quantile needs a finer lattice than a mean
@@ -80,7 +80,7 @@ class FigureSpec(NamedTuple):
 class Pricing(NamedTuple):
     """What all the rows of a batch share: the model, the draws, the loading and the level."""
 
-    model: Model
+    model: BookModel
     posterior: Posterior
     loading: Scalar
     level: Scalar
@@ -115,7 +115,7 @@ class Figures(NamedTuple):
     """Two moments of what one attack costs in a period that has no other."""
     attacks: Scalar
     """The largest expected number of attacks, over the draws."""
-    claim_chance: Scalar
+    claim_probability: Scalar
     """The largest probability, over the draws, that an attack of some stream is a claim."""
     ground_up: Scalar
     """The expected loss before any terms."""
@@ -126,7 +126,7 @@ class Figures(NamedTuple):
 class _Priced(NamedTuple):
     """One policy's figures before extrapolation, with what was needed to find them."""
 
-    checked: dict[str, Checked]
+    checked: dict[str, WithChecks]
     """The premium, the mean, the sd and any tail."""
     moments: Moments
     """The moments of the payment under each pivot, before the share."""
@@ -136,7 +136,7 @@ class _Priced(NamedTuple):
     """Weights for the mean, variance, squared mean, E(S), E(S²) and each stream's mean claim."""
 
 
-def _mixed(by_draw: Floats, weights: Float[AnyArray, "2 draws"]) -> Checked:
+def _mixed(by_draw: Floats, weights: Float[AnyArray, "2 draws"]) -> WithChecks:
     """Average a figure shaped (2 passes, draws) over the draws, into its three values."""
     return jnp.stack([weights[0] @ by_draw[0], weights[0] @ by_draw[1], weights[1] @ by_draw[0]])
 
@@ -146,7 +146,7 @@ def _sizes(one_claim: Claim) -> ByPivot:
     return one_claim.severity.by_stream(sizes_by_kind(one_claim.severity.ground_up))[:, 0].T
 
 
-def _best(figure: Checked) -> Floats:
+def _best(figure: WithChecks) -> Floats:
     """Extrapolate from the fine and the coarse lattice."""
     return extrapolated(figure[:2])
 
@@ -157,30 +157,30 @@ def _tail(
     one_claim: Claim,
     terms: Terms,
     weights: Weights,
-    chance: Scalar,
-    mean: Checked,
-    kept: Checked,
+    probability: Scalar,
+    mean: WithChecks,
+    kept: WithChecks,
     size: Scalar,
-) -> tuple[Checked, Checked]:
-    """Return VaR, and TVaR = VaR + E(paid - VaR)⁺ / chance, before the share.
+) -> tuple[WithChecks, WithChecks]:
+    """Return VaR, and TVaR = VaR + E(paid - VaR)⁺ / probability, before the share.
 
-    ``chance`` is 1 - level. ``mean`` is the mean payment, and ``kept`` is the mean of what the
+    ``probability`` is 1 - level. ``mean`` is the mean payment, and ``kept`` is the mean of what the
     aggregate deductible takes. ``size`` is the root of the second moment of the sum of the claims,
     which bounds the search for the quantile.
     """
     cap = terms.aggregate_deductible + terms.aggregate_limit
-    bound = jnp.minimum(size / jnp.sqrt(chance), cap)  # Markov's inequality
+    bound = jnp.minimum(size / jnp.sqrt(probability), cap)  # Markov's inequality
     if spec.lattice.cells > 8 * FEWEST_CELLS:
-        top = locate(frequency, one_claim, weights[0], chance, bound)
+        top = locate(frequency, one_claim, weights[0], probability, bound)
     else:  # the first draw is a central one, and is enough for the first tries
         typical = frequency.draws(slice(1))._replace(own=(frequency.own.mean())[None])
-        top = locate(typical, one_claim.draws(slice(1)), jnp.ones(1), chance, bound)
+        top = locate(typical, one_claim.draws(slice(1)), jnp.ones(1), probability, bound)
     cells = _TAIL_CELLS * spec.lattice.cells
     top = HEADROOM * top + MONEY_FLOOR * one_claim.severity.typical
-    var, limited = value_at_risk(frequency, one_claim, terms, weights, chance, top, cells)
+    var, limited = value_at_risk(frequency, one_claim, terms, weights, probability, top, cells)
     excess = jnp.where(var > 0, mean + kept - limited, mean)
     excess = jnp.where(var >= terms.aggregate_limit, 0.0, excess)
-    return var, var + excess / chance
+    return var, var + excess / probability
 
 
 def _price(
@@ -225,8 +225,8 @@ def _price(
         checked["premium"] = principle.of_tail(loss.mean, tail, pricing.loading)
     elif (distortion := principle.distortion) is not None:
 
-        def distort(chance: Floats) -> Floats:
-            return distortion(chance, pricing.loading)
+        def distort(probability: Floats) -> Floats:
+            return distortion(probability, pricing.loading)
 
         cells = _TAIL_CELLS * spec.lattice.cells
         load = distortion_load(frequency, one_claim, terms, weights[1], distort, size, cells)
@@ -255,7 +255,7 @@ def _table_error(
     row_attacks: Attacks, one_claim: Claim, terms: Terms, priced: _Priced, floor: Scalar
 ) -> Scalar:
     """Return the table's relative error where it is read: the layer's ends and the VaR."""
-    foot, jump, limit = one_claim.band
+    foot, jump, limit = one_claim.layer
     width = jnp.minimum(limit - jump, terms.aggregate_deductible + terms.aggregate_limit)
     reached = jnp.minimum(priced.quantile, width)
     amounts = foot + jnp.stack([0 * foot, width, reached / 2, reached])
@@ -294,13 +294,13 @@ def _policy(spec: FigureSpec, row: Row, tables: BatchTables, pricing: Pricing) -
     A derivative is taken by a shift of 0 that is added to the input under every draw.
     """
 
-    def price(shifts: dict[str, Scalar]) -> tuple[Checked, _Stages]:
+    def price(shifts: dict[str, Scalar]) -> tuple[WithChecks, _Stages]:
         row_attacks = attacks(spec.size, row, tables, pricing.model, shifts)
         moved = {
             name: getattr(row.terms, name) + shifts[name] for name in shifts.keys() & Terms._fields
         }
         terms = row.terms._replace(**moved)
-        by_kind = claim(row_attacks.severity.by_kind(), band(terms))
+        by_kind = claim(row_attacks.severity.by_kind(), layer_of(terms))
         one_claim = by_kind.mixed(row_attacks.severity)
         by_cause = claims_by_cause(row_attacks, by_kind, pricing.model)
         hits = pricing.model.streams.hits_by_cause(
@@ -338,7 +338,7 @@ def _policy(spec: FigureSpec, row: Row, tables: BatchTables, pricing: Pricing) -
         value = row_attacks.values[name].mean() if name in row_attacks.values else every_term[name]
         value = jnp.where((value > 0) & (value < jnp.inf) & (name not in ("p", "q")), value, 1.0)
         change = lattice_error(passes * value, premium + SD_FLOOR * scale)
-        lattice.append(change * TOLERANCE / SLOPE_TOLERANCE)
+        lattice.append(change * TOLERANCE / DERIVATIVE_TOLERANCE)
     idle = frequency.by_stream.max() == 0
     gradients = steep_at_no_attacks(gradients, spec.principle, pricing.loading, idle)
     for name, slope in gradients.items():
@@ -361,7 +361,7 @@ def _policy(spec: FigureSpec, row: Row, tables: BatchTables, pricing: Pricing) -
     columns = {name: jnp.where(x > INFINITE_FROM, jnp.inf, x) for name, x in columns.items()}
     hits: tuple[Floats | None, Floats | None, Floats | None] = None, None, None
     if spec.lattice.hits:
-        lone = claim(row_attacks.severity, lone_band(row.terms))
+        lone = claim(row_attacks.severity, lone_layer(row.terms))
         moments = jnp.stack([share * lone.mean, share**2 * lone.second])
         lone_hit = jnp.einsum("sd,mds->ms", weights[5:], moments)
         hits = share * per_hit, share * per_two_hits, lone_hit
@@ -377,7 +377,7 @@ def _policy(spec: FigureSpec, row: Row, tables: BatchTables, pricing: Pricing) -
         weights[1],
         *hits,
         frequency.by_stream.sum(1).max(),
-        one_claim.chance.max(),
+        one_claim.probability.max(),
         ground_up,
         by_cause,
     )

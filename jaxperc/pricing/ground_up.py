@@ -24,7 +24,7 @@ from jaxperc.pricing.by_moments import (
     infinite_with,
     kept_sizes,
     plain_moments,
-    slopes,
+    row_derivatives,
     steep_at_no_attacks,
 )
 from jaxperc.pricing.request import Request, interval, part_above
@@ -71,7 +71,7 @@ def _columns(job: MomentSpec, rows: Risk, loading: Floats) -> Priced:
     columns |= {"loss_mean": loss.mean, "loss_sd": loss.sd}
     columns["premium"] = from_moments(job.principle, loss, loading)
     if job.gradients:
-        derivatives = slopes(price, rows, job.plan, sizes, job.gradients)
+        derivatives = row_derivatives(price, rows, job.plan, sizes, job.gradients)
         idle = average(jnp.broadcast_to(rows.rate, rows.shape)) == 0
         derivatives = steep_at_no_attacks(derivatives, job.principle, loading, idle)
         derivatives = infinite_with(columns["premium"], derivatives)

@@ -23,7 +23,7 @@ from jaxperc.numerics.arrays import TINY
 from jaxperc.numerics.simplex import minimise
 from jaxperc.numerics.types import Floats, Host, Scalar, Vector
 from jaxperc.pricing.by_moments import from_moments
-from jaxperc.pricing.devices import moment_slopes, own_network
+from jaxperc.pricing.devices import moment_derivatives, own_network
 
 HALVING_COST = 1000.0
 _WORTH_SAYING = 1e-3  # of the premium
@@ -167,7 +167,7 @@ def spend_budget(
         if closed_form is not None:
             principle, loading = closed_form
             # Both moments are linear in a link's p and q together, so this is exact.
-            moments, slopes = moment_slopes(network)
+            moments, slopes = moment_derivatives(network)
             left = jnp.maximum(
                 moments[:, None] - slopes.p * values[:1] - slopes.q * values[1:], 0.0
             )

@@ -22,13 +22,13 @@ from jaxperc.model.risk import LEAVES, Risk, assemble, has, validity
 from jaxperc.numerics.arrays import is_traced, spoil
 from jaxperc.numerics.types import Floats, Real, Result
 from jaxperc.pricing.by_moments import (
-    Slopes,
+    Derivatives,
     by_moments,
     from_moments,
     infinite_with,
     kept_sizes,
     plain_moments,
-    slopes,
+    row_derivatives,
     steep_at_no_attacks,
 )
 from jaxperc.pricing.closed_form import closed_form, report_infinite
@@ -53,7 +53,7 @@ def _premium(
 
 def _gradient(
     principle: str, names: tuple[str, ...], risk: Risk, plan: Plan, loading: Floats
-) -> tuple[Floats | None, Slopes]:
+) -> tuple[Floats | None, Derivatives]:
     """Return the premium, or None if it is known to be finite, and its derivatives."""
 
     def price(risk: Risk, sizes: SizeMoments) -> Floats:
@@ -61,7 +61,7 @@ def _gradient(
 
     # A short shared recursion is cheaper to repeat than to store.
     sizes = (kept_sizes if plan.radius is None else cluster_moments)(risk, plan)
-    derivatives = slopes(price, risk, plan, sizes, names)
+    derivatives = row_derivatives(price, risk, plan, sizes, names)
     derivatives = steep_at_no_attacks(derivatives, principle, loading, risk.rate == 0)
     if plan.finite:
         return None, derivatives

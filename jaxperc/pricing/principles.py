@@ -14,7 +14,7 @@ from jaxtyping import ArrayLike
 from jaxperc.loss.quantile import Tail
 from jaxperc.messages import InputError
 from jaxperc.model.loss_moments import LossMoments
-from jaxperc.numerics.arrays import as_field, is_traced, namespace, special_functions, times
+from jaxperc.numerics.arrays import as_field, is_traced, namespace, safe_product, special_functions
 from jaxperc.numerics.types import Floats, Real
 
 LEVEL = 0.995  # Solvency II's
@@ -32,17 +32,17 @@ class Principle(NamedTuple):
     """(exceedance probability, loading) -> the probability that is priced instead."""
 
 
-def _wang(chance: Floats, loading: Real) -> Floats:
-    normal = special_functions(namespace(chance, loading))
-    return normal.ndtr(normal.ndtri(chance) + loading)
+def _wang(probability: Floats, loading: Real) -> Floats:
+    normal = special_functions(namespace(probability, loading))
+    return normal.ndtr(normal.ndtri(probability) + loading)
 
 
 PRINCIPLES = {
     "fair": Principle("the expected loss", lambda loss, k: loss.mean),
     "expectation": Principle("(1 + loading) × mean", lambda loss, k: (1 + k) * loss.mean),
-    "std": Principle("mean + loading × sd", lambda loss, k: loss.mean + times(k, loss.sd)),
+    "std": Principle("mean + loading × sd", lambda loss, k: loss.mean + safe_product(k, loss.sd)),
     "variance": Principle(
-        "mean + loading × variance", lambda loss, k: loss.mean + times(k, loss.variance)
+        "mean + loading × variance", lambda loss, k: loss.mean + safe_product(k, loss.variance)
     ),
     "tvar": Principle("TVaR at the level", of_tail=lambda mean, tail, k: tail.tail_value_at_risk),
     "cost_of_capital": Principle(
@@ -50,11 +50,12 @@ PRINCIPLES = {
         of_tail=lambda mean, tail, k: mean + k * (tail.value_at_risk - mean).clip(0),
     ),
     "wang": Principle(
-        "the mean after moving each chance by the loading on the normal scale", distortion=_wang
+        "the mean after moving each probability by the loading on the normal scale",
+        distortion=_wang,
     ),
     "proportional_hazard": Principle(
-        "the mean after raising each chance to the power 1 / (1 + loading)",
-        distortion=lambda chance, k: chance ** (1 / (1 + k)),
+        "the mean after raising each probability to the power 1 / (1 + loading)",
+        distortion=lambda probability, k: probability ** (1 / (1 + k)),
     ),
 }
 

@@ -29,10 +29,10 @@ from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk, assemble
 from jaxperc.numerics.arrays import spoil
 from jaxperc.numerics.types import Floats, Real, Scalar
-from jaxperc.pricing.by_moments import Slopes, from_moments, steep_at_no_attacks
+from jaxperc.pricing.by_moments import Derivatives, from_moments, steep_at_no_attacks
 from jaxperc.pricing.principles import PRINCIPLES
 
-SLOPE_TOLERANCE = 1e-3  # of the premium, for a change of 100% in the input
+DERIVATIVE_TOLERANCE = 1e-3  # of the premium, for a change of 100% in the input
 
 
 class _Found(NamedTuple):
@@ -66,7 +66,7 @@ class Quote:
         valid = (loading >= 0) & (level > 0) & (level < 1)
         level = jnp.where(valid, level, 0.5)
 
-        def price(shifts: Slopes) -> tuple[Floats, _Found]:
+        def price(shifts: Derivatives) -> tuple[Floats, _Found]:
             moved = assemble(draws, **{k: getattr(draws, k) + x for k, x in shifts.items()})
             paid = cover(moved, "total", run.plan, run.grid, run.sharpness)
             each, doubt = paid.moments()
@@ -82,7 +82,7 @@ class Quote:
             ground_up = (paid.losses.attack.mean * draws.rate * draws.exposure).mean()
             return premium, _Found(loss, tail, doubt + tail.doubt, ground_up)
 
-        shifts: Slopes = {name: jnp.zeros(()) for name in self.gradients}
+        shifts: Derivatives = {name: jnp.zeros(()) for name in self.gradients}
         run_price = jax.value_and_grad(price, has_aux=True) if shifts else lambda x: (price(x), {})
         (premium, (loss, tail, doubt, ground_up)), derivatives = run_price(shifts)
         floor, sd_floor = (
@@ -98,5 +98,7 @@ class Quote:
             size = jnp.minimum(jnp.abs(getattr(draws, name)).mean(), LARGEST_SCALE)
             size = jnp.where((size > 0) & (name not in ("p", "q")), size, 1.0)
             values.append(jnp.where(premium > INFINITE_FROM, premium, derivatives[name]))
-            floors.append((SLOPE_TOLERANCE * jnp.minimum(premium, INFINITE_FROM) + sd_floor) / size)
+            floors.append(
+                (DERIVATIVE_TOLERANCE * jnp.minimum(premium, INFINITE_FROM) + sd_floor) / size
+            )
         return Estimates(jnp.stack(values) * spoil(valid), jnp.stack(floors), doubt, tail.top)

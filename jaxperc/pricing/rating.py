@@ -14,7 +14,7 @@ from jaxperc.model.causes import CauseValues
 from jaxperc.numerics.arrays import last, namespace, special_functions
 from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
 
-ByDraw = Float[AnyArray, "terms draws"]
+CoefficientDraws = Float[AnyArray, "terms draws"]
 VALUES = ("rate", "p", "q", "offspring_mean", "offspring_var", "cost_mean", "cost_sd")
 UNMATURED = "unmatured"
 """In a design: the part of a mature year's claims that a retroactive date takes from a row."""
@@ -27,7 +27,7 @@ class Sparse(NamedTuple):
     column: Int[AnyArray, " terms"]
     value: Float[AnyArray, " terms"]
 
-    def times(self, coefficients: ByDraw) -> Vector:
+    def dot(self, coefficients: CoefficientDraws) -> Vector:
         terms = range(self.column.shape[-1])
         parts = [
             self.value[..., term, None] * coefficients[self.column[..., term]] for term in terms
@@ -60,10 +60,10 @@ class Rating(NamedTuple):
 class Coefficients(NamedTuple):
     """A fit's draws, along a last axis. With no fit there is one draw, and no coefficient."""
 
-    effects: ByDraw
+    effects: CoefficientDraws
     frailty: Vector | None = None
-    cell_rate: ByDraw | None = None
-    pattern: ByDraw | None = None
+    cell_rate: CoefficientDraws | None = None
+    pattern: CoefficientDraws | None = None
     causes: CauseValues | None = None
 
 
@@ -78,16 +78,16 @@ def rated(rating: Rating, fit: Coefficients) -> dict[str, Floats]:
         otherwise = xp.full((*given.shape, fit.effects.shape[1]), _UNUSED.get(name, 0.0))
         if name in rating.design:
             inverse_link = special_functions(xp).expit if name in ("p", "q") else xp.exp
-            otherwise = inverse_link(rating.design[name].times(fit.effects))
+            otherwise = inverse_link(rating.design[name].dot(fit.effects))
         values[name] = xp.where(xp.isnan(last(given)), otherwise, last(given))
 
     if UNMATURED in rating.design:
-        values["exposure"] *= 1 - rating.design[UNMATURED].times(fit.effects)
+        values["exposure"] *= 1 - rating.design[UNMATURED].dot(fit.effects)
     if (record := rating.record) is not None:
         assert fit.frailty is not None and fit.cell_rate is not None and fit.pattern is not None
         shape = xp.broadcast_to(1 / fit.frailty, values["rate"].shape)
         updated = shape + last(record.claims)
-        expected = record.years.times(fit.cell_rate) * xp.exp(record.departure.times(fit.pattern))
+        expected = record.years.dot(fit.cell_rate) * xp.exp(record.departure.dot(fit.pattern))
         values["exposure"] *= xp.where(last(record.applies), updated / (shape + expected), 1.0)
         values["frailty"] = xp.where(last(record.applies), 1 / updated, values["frailty"])
     return values

@@ -43,7 +43,7 @@ class Streams(NamedTuple):
     variant: Int[AnyArray, " kinds"]
     cost_factor: Float[AnyArray, " kinds"]
     """The events' factor on costs. A cause's own factor multiplies it."""
-    chances: dict[str, Float[AnyArray, " variants"]]
+    probabilities: dict[str, Float[AnyArray, " variants"]]
     """Each variant's p and q, or NaN for the firm's."""
     causes: CauseKinds | None = None
 
@@ -93,7 +93,7 @@ def plan_streams(
     planned = Streams(
         variant=np.array([variants.index(spreading(kind)) for kind in kinds]),
         cost_factor=np.array([kind.cost_factor for kind in kinds]),
-        chances={"p": p, "q": q},
+        probabilities={"p": p, "q": q},
     )
     of_event = np.array([streams.index(event) for event in events], int)
     if not causes:

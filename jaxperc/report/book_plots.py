@@ -29,8 +29,8 @@ _SHOWN_LEVEL = 0.998  # a curve runs to the TVaR at this level
 _MOST_DIGITS = 12  # of a tree's size, beyond which the map stops short of μp = 1
 
 
-def _percent(chance: float, _: int | None) -> str:
-    return f"{100 * chance:g}%"
+def _percent(probability: float, _: int | None) -> str:
+    return f"{100 * probability:g}%"
 
 
 def _one(risk: Risk) -> None:
@@ -53,10 +53,13 @@ def ground_up(risk: Risk) -> Risk:
 
 def draw_curves(curves: Mapping[str, tuple[Host, Host]], ax: Axes) -> Axes:
     """Draw one or two exceedance curves, each given as amounts and their probabilities."""
-    for (name, (amounts, chances)), colour in zip(curves.items(), (BLUE, ORANGE), strict=False):
-        ax.plot(amounts, np.maximum(chances, TINY), color=colour, label=name)
+    for (name, (amounts, probabilities)), colour in zip(
+        curves.items(), (BLUE, ORANGE), strict=False
+    ):
+        ax.plot(amounts, np.maximum(probabilities, TINY), color=colour, label=name)
     lowest = min(
-        np.min(chances, where=chances > _RAREST, initial=_COMMON) for _, chances in curves.values()
+        np.min(probabilities, where=probabilities > _RAREST, initial=_COMMON)
+        for _, probabilities in curves.values()
     )
     ax.set(yscale="log", ylim=(max(lowest / 2, _RARE), 1.3), xlim=(0, None))
     ax.yaxis.set_major_formatter(FuncFormatter(_percent))
@@ -105,7 +108,8 @@ def plot_exceedance(risk: Risk | Prices, ax: Axes | None = None) -> Axes:
         "Largest claim": loss.largest_exceedance(amounts),
     }
     return draw_curves(
-        {name: (amounts, np.asarray(chances)) for name, chances in curves.items()}, axes(ax)
+        {name: (amounts, np.asarray(probabilities)) for name, probabilities in curves.items()},
+        axes(ax),
     )
 
 
@@ -234,7 +238,7 @@ def plot_premium_map(
         point = float(risk.p), float(risk.q)
         ax.plot(*point, "wo", markeredgecolor="black", label="This policy", clip_on=False)
     ax.legend(loc="upper right")
-    return finish(ax, "p, chance of spreading down", "q, chance of spreading up")
+    return finish(ax, "p, probability of spreading down", "q, probability of spreading up")
 
 
 def plot_network(risk: Risk, ax: Axes | None = None) -> Axes:

@@ -12,8 +12,8 @@ from jaxperc.report.style import BLUE, GREY, ORANGE, axes, finish
 
 MEANINGS = {
     "rate": "Attacks a year",
-    "p": "p, chance of spreading down",
-    "q": "q, chance of spreading up",
+    "p": "p, probability of spreading down",
+    "q": "q, probability of spreading up",
     "cost_mean": "Mean cost of a device",
     "cost_sd": "Sd of a device's cost",
     "cost_cv": "A device cost's sd over its mean",

@@ -68,7 +68,7 @@ def write_report(
     check_destination(output, PAGES, filter(is_path, (book, posterior, events, causes)))
     place, cover = Placement(device), check_cover(stop_loss)
     # Whatever a command would warn of belongs on the page too.
-    with heard() as notes, float64(place.wide.devices[0]):
+    with heard() as notes, float64(place.for_float64.devices[0]):
         source = Source(book, posterior, draws, reading, events, causes, by)
         job = source.job(wanted, cover, output, PAGES)
         surveyed = survey(source, job, OnDevices(place, progress))

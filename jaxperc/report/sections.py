@@ -24,7 +24,7 @@ def _cover(cover: StopLoss) -> list[tuple[str, str, str]]:
         (
             "Stop-loss recovery",
             amount(cover.expected_recovery),
-            f"of {limit} above {money(cover.retention)}: it attaches with a chance of "
+            f"of {limit} above {money(cover.retention)}: it attaches with a probability of "
             f"{100 * cover.attachment_chance:.3g}%, and is exhausted with "
             f"{100 * cover.exhaustion_chance:.3g}%",
         ),
@@ -95,7 +95,7 @@ def tail_section(survey: Survey, request: Request) -> Section:
     if total.value_at_risk is None or not total.tail_value_at_risk or table is None:
         return Section("The tail", [])
     reading = (
-        f"The book loses more than {money(total.value_at_risk)} with a chance of at most "
+        f"The book loses more than {money(total.value_at_risk)} with a probability of at most "
         f"{100 * (1 - request.level):.3g}%."
     )
     if survey.largest_claim is not None:

@@ -15,9 +15,11 @@ _PERIODS = (2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000)  # years,
 
 def draw_return_periods(curves: Mapping[str, tuple[Host, Host]], level: float, ax: Axes) -> Axes:
     """Draw the loss against its return period, 1 / P(L > loss), with a line at the ``level``."""
-    for (name, (amounts, chances)), colour in zip(curves.items(), (ORANGE, BLUE), strict=False):
-        shown = (chances * _PERIODS[-1] >= 1) & (chances * _PERIODS[0] <= 1)
-        ax.plot(1 / chances[shown], amounts[shown], color=colour, label=name)
+    for (name, (amounts, probabilities)), colour in zip(
+        curves.items(), (ORANGE, BLUE), strict=False
+    ):
+        shown = (probabilities * _PERIODS[-1] >= 1) & (probabilities * _PERIODS[0] <= 1)
+        ax.plot(1 / probabilities[shown], amounts[shown], color=colour, label=name)
     ax.axvline(1 / (1 - level), color=GREY, linestyle="--", linewidth=0.8)
     ax.set(xscale="log", ylim=(0, None))
     low, high = ax.get_xlim()

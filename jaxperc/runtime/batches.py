@@ -108,7 +108,7 @@ class OnDevices:
     """Batches run now. Results come back as NumPy arrays, the same on every host."""
 
     def __init__(self, place: Placement, progress: Progress = silent) -> None:
-        self.place, self.progress = place.wide, progress
+        self.place, self.progress = place.for_float64, progress
 
     def _workers(self) -> list[jax.Device]:
         """A device for each thread of this host. One CPU device serves a thread a core."""

@@ -98,7 +98,7 @@ class Placement:
         self.threaded = len(self.devices) == 1 and self.devices[0].platform == "cpu"
 
     @functools.cached_property
-    def wide(self) -> "Placement":
+    def for_float64(self) -> "Placement":
         """The placement for float64 work: this one, or the CPU if its devices have no float64."""
         return self if has_float64(self.devices[0]) else Placement([cpu_instead()])
 

@@ -6,7 +6,7 @@ import pytest
 
 import jaxperc
 from jaxperc import JaxpercWarning
-from jaxperc.book import engine, law_groups, run, tail, windows
+from jaxperc.book import engine, run, table_groups, tail, windows
 
 FIRM = {"p": 0.3, "q": 0.2, "network_size": 40, "cost_mean": 5e3, "cost_sd": 9e3}
 BOOK = {"rate": [0.3, 1.0, 0.6], "deductible": [1e3, 5e3, 0], "limit": [5e4, 1e5, 2e5]}
@@ -65,7 +65,7 @@ def test_laws_that_are_interpolated_too_far_are_seen(monkeypatch):
     book = {"p": np.linspace(0.01, 0.99, 200), "network_size": np.resize([5, 50, 500, 5000], 200)}
     options = {"set": FIRM | {"rate": 0.2, "deductible": 2e4, "limit": 1e5}}
     monkeypatch.setattr(run, "SIZES", run.SIZES[:1])
-    monkeypatch.setattr(law_groups, "_halves", lambda *_: None)
+    monkeypatch.setattr(table_groups, "_halves", lambda *_: None)
     with pytest.warns(JaxpercWarning, match="finest grid"):
         jaxperc.price(book, **options)
 

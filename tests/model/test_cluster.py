@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
-from oracles import example, precise_moments, size_law
+from oracles import example, precise_moments, size_probabilities
 
 import jaxperc
 from jaxperc import JaxpercWarning, size_moments
@@ -48,7 +48,7 @@ def exact(point):
 @pytest.mark.parametrize("depth", [0, 1, 2])
 def test_equal_to_exhaustive_enumeration(depth):
     offspring = {1: Fraction(1, 3), 2: Fraction(2, 3)}
-    law = size_law(offspring, 2, depth, Fraction(3, 5), Fraction(1, 4))
+    law = size_probabilities(offspring, 2, depth, Fraction(3, 5), Fraction(1, 4))
     risk = example(p=0.6, q=0.25, radius=2, source_depth=depth).replace(offspring=offspring)
     assert_allclose(
         size_moments(risk), [float(sum(n**k * w for n, w in law.items())) for k in (1, 2)], 1e-14

@@ -15,7 +15,7 @@ from jaxperc import InputError, Network, Risk, read_network
 from jaxperc.model.elimination import elimination_order
 from jaxperc.model.plan import full_plan
 from jaxperc.model.risk import with_filled_network
-from jaxperc.model.size_law import size_series
+from jaxperc.model.size_probabilities import size_series
 
 GRAPHS = {
     "ring": nx.cycle_graph(5),

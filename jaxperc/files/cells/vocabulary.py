@@ -31,7 +31,7 @@ POLICIES = _schema(
     years="exposure",
     money="cost_mean cost_sd deductible attachment limit aggregate_deductible aggregate_limit "
     "total_loss fixed_expense",
-    law="offspring source_depth",
+    discrete="offspring source_depth",
     text="cost_family deductible_type network currency policy_status trigger",
     date="start_date end_date cancellation_date retroactive_date",
 )
@@ -46,7 +46,7 @@ CLAIMS = _schema(
 DEVICES = _schema(key="device parent", ratio="p q source_weight", money="cost_mean cost_sd")
 LINKS = _schema(key="source target", ratio="p q source_weight", money="cost_mean cost_sd")
 EVENTS = _schema(
-    key="event", ratio="rate p q cost_factor", law="hit_chance", text="column", level="value"
+    key="event", ratio="rate p q cost_factor", discrete="hit_chance", text="column", level="value"
 )
 CAUSES = _schema(key="cause", ratio="weight p q cost_factor", text="coverages")
 OF_A_CAUSE = _schema(text="cause")

@@ -28,7 +28,7 @@ from jaxperc.files.tables.policies import Coded, Policies
 from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.files.tables.policy_values import SHAPE
 from jaxperc.messages import InputError, quietly, warn
-from jaxperc.model.discrete import Law
+from jaxperc.model.discrete import Discrete
 from jaxperc.model.network import VALUES, Network
 from jaxperc.numerics.types import Column, Index
 
@@ -44,7 +44,7 @@ def _numbers(values: Column) -> pl.Series:
     )
 
 
-def _law_text(law: Law) -> str:
+def _law_text(law: Discrete) -> str:
     pairs = zip(law.values.tolist(), law.weights.tolist(), strict=True)
     return " ".join(f"{value:.0f}:{weight!r}" for value, weight in pairs)
 

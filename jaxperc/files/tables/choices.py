@@ -41,8 +41,8 @@ def set_values(reading: Reading, schema: Schema = POLICIES) -> dict[str, Any]:
         if name is None or name == "policy_id" or schema[name] == "date":
             settable = (name for name in schema if schema[name] != "date" and name != "policy_id")
             raise InputError(f"--set cannot give {given!r}. It takes {listing(settable, 90)}.")
-        if isinstance(value, dict) and schema[name] == "law":
-            value = " ".join(f"{count}:{chance!r}" for count, chance in value.items())
+        if isinstance(value, dict) and schema[name] == "discrete":
+            value = " ".join(f"{count}:{probability!r}" for count, probability in value.items())
         if schema[name] in NUMERIC or (name == "source_depth" and ":" not in str(value)):
             number = read_number(value if isinstance(value, str) else f"{float(value):.17e}")
             mark = reading.get("decimal") if number.ambiguous and "," in str(value) else None

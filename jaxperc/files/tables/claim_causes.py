@@ -44,10 +44,12 @@ def for_each_cause(policies: Policies) -> Policies:
         numbers[name] = np.where(np.isnan(given), rows.column(name), given)
 
     def under(network: Network | None, place: int) -> Network | None:
-        chances = {name: getattr(causes[place], name) for name in "pq"}
-        if network is None or set(chances.values()) == {None}:
+        probabilities = {name: getattr(causes[place], name) for name in "pq"}
+        if network is None or set(probabilities.values()) == {None}:
             return network
-        links = {x: np.full(np.shape(network.p), y) for x, y in chances.items() if y is not None}
+        links = {
+            x: np.full(np.shape(network.p), y) for x, y in probabilities.items() if y is not None
+        }
         return altered(network, **links)
 
     network = rows.codes("network")

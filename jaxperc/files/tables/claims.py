@@ -114,7 +114,7 @@ def _check_attacks(
         joined & ~np.isnan(depth) & ~_possible_depth(policies, policy, depth),
         "source_depth",
         lambda row: (
-            f"the policy gives a source at depth {depth[row]:g} no chance: mend the claim, or "
+            f"the policy gives a source at depth {depth[row]:g} no probability: mend the claim, or "
             "the policy's source_depth"
         ),
     )

@@ -27,7 +27,7 @@ from jaxperc.files.tables.table import Table
 from jaxperc.files.tables.years import years_before
 from jaxperc.messages import InputError, listing
 from jaxperc.model.causes import Causes
-from jaxperc.model.discrete import Law, parse_law
+from jaxperc.model.discrete import Discrete, parse_discrete
 from jaxperc.model.domain import COST_FACTOR, RANGES, Range
 from jaxperc.model.events import Event, Exposure, Variant
 from jaxperc.numerics.types import Column, Flags
@@ -41,16 +41,16 @@ _RANGES = {
 _NEEDED = ("event", "rate", "hit_chance")
 
 
-def _chance(text: str, scale: float) -> Law:
+def _probability(text: str, scale: float) -> Discrete:
     if ":" in text:
-        return parse_law(text, "hit_chance")
+        return parse_discrete(text, "hit_chance")
     number = read_number(text)
     value = (
         number.value(None) if not number.ambiguous else number.value("," if "," in text else ".")
     )
     if value is None or number.scaled:
-        raise InputError("give a chance such as 0.05 or 5%, or a law such as 0.01:0.9 0.3:0.1")
-    return parse_law(value if number.percent else value * scale, "hit_chance")
+        raise InputError("give a probability such as 0.05 or 5%, or a law such as 0.01:0.9 0.3:0.1")
+    return parse_discrete(value if number.percent else value * scale, "hit_chance")
 
 
 def _texts(chunk: Chunk, name: str) -> list[str | None]:
@@ -94,11 +94,13 @@ class EventTable:
             for column, x in zip(columns, values, strict=True)
         ]
         scale = self.table.columns["hit_chance"].scale
-        chances = chunk.encode("hit_chance", None, lambda text: _chance(text, scale))
+        probabilities = chunk.encode("hit_chance", None, lambda text: _probability(text, scale))
         numbers = {name: np.broadcast_to(chunk.number(name), len(chunk)) for name in _RANGES}
         chunk.reject(_blank(names), "event", "it is blank: name the event")
         chunk.reject(np.isnan(numbers["rate"]), "rate", f"it is blank: {_RANGES['rate'].remedy}")
-        chunk.reject(np.less(chances.codes, 0), "hit_chance", "it is blank: give a chance")
+        chunk.reject(
+            np.less(probabilities.codes, 0), "hit_chance", "it is blank: give a probability"
+        )
         chunk.reject(
             np.array([names.index(name) < row for row, name in enumerate(names)]),
             "event",
@@ -121,7 +123,7 @@ class EventTable:
                 causes.series(len(chunk))[row],
             )
 
-        laws = [chances.items[code] for code in np.ravel(chances.codes)]
+        laws = [probabilities.items[code] for code in np.ravel(probabilities.codes)]
         return [
             Event(
                 str(names[row]),

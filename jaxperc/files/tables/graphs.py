@@ -75,7 +75,9 @@ class _Reader:
                     for x in (data.values() if graph.is_multigraph() else [data])
                 ]
                 if name in self.edge_defaults and defaulted:
-                    given = [fallback if np.isnan(chance) else chance for chance in given]
+                    given = [
+                        fallback if np.isnan(probability) else probability for probability in given
+                    ]
                 sides.append(either(given))
         if np.abs(sides[0] - sides[-1]) > 0:
             raise InputError(
@@ -135,11 +137,11 @@ def from_graph(graph: nx.Graph, root: Key | None, source: str) -> Network:
             parent[child], depth[child] = above, depth[above] + 1
     more = [(a, b) for a, b in simple.edges() if parent.get(a) != b and parent.get(b) != a]
 
-    def chance(ends: Ends, name: str) -> float:
+    def probability(ends: Ends, name: str) -> float:
         return reader.link(ends, name, [x for x in ends if depth[x] == max(depth[y] for y in ends)])
 
     links = [(parent[node], node) if node in parent else None for node in graph] + more
-    values = {name: [np.nan if x is None else chance(x, name) for x in links] for name in "pq"}
+    values = {name: [np.nan if x is None else probability(x, name) for x in links] for name in "pq"}
     values |= {name: [reader.device(node, name) for node in graph] for name in VALUES[2:]}
     if np.isnan(values["source_weight"]).all():
         del values["source_weight"]

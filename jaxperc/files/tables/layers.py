@@ -65,7 +65,7 @@ def _check_coverages(chunk: Chunk, policies: Policies, lead: Index) -> None:
 
 
 def _check_overlaps(chunk: Chunk, policies: Policies, lead: Index) -> None:
-    foot, jump, limit = policies.bands()
+    foot, jump, limit = policies.layer_terms()
     aggregate = (policies.column("aggregate_deductible") > 0) | np.isfinite(
         policies.column("aggregate_limit")
     )

@@ -49,7 +49,7 @@ def link_graph(table: Table) -> nx.MultiDiGraph:
             lambda row: f"{column[row]:g} is out of range: {allowed.remedy}",
         )
         if name in "pq":
-            chunk.reject(given & ~is_link, name, "a chance belongs to a link: give its target")
+            chunk.reject(given & ~is_link, name, "a probability belongs to a link: give its target")
         else:
             remedy = "this belongs to a device: put it in a row with that source and no target"
             chunk.reject(given & is_link, name, remedy)

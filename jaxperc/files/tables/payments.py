@@ -59,7 +59,9 @@ def _through_sublimits(policies: Policies) -> Host:
     retained = (policies.column("deductible") * ~policies.is_gross())[:, None]
     deductibles, limits, shares = map(by_coverage, COVERAGE_TERMS)
     covered = covered_loss(part, deductibles, limits, shares, retained)
-    foot, jump, limit, share = (x[:, None] for x in (*policies.bands(), policies.column("share")))
+    foot, jump, limit, share = (
+        x[:, None] for x in (*policies.layer_terms(), policies.column("share"))
+    )
 
     padding = np.pad(np.isinf(covered.top[:, :-1]), ((0, 0), (1, 0)))
     reached = (covered.slope > 0) & ~padding & (covered.top > np.maximum(covered.start, foot))
@@ -77,7 +79,7 @@ def payment(policies: Policies) -> Payment:
     first, tower = leads(policies)
     order = np.argsort(tower, kind="stable")
     place = np.arange(len(order)) - np.searchsorted(tower[order], tower[order])
-    terms = np.stack([*policies.bands(), policies.column("share")])[..., None]
+    terms = np.stack([*policies.layer_terms(), policies.column("share")])[..., None]
     if "cause" in policies.coded:
         terms = _through_sublimits(policies)
     table = np.repeat(terms[:, first, None], place.max() + 1, 2)

@@ -72,7 +72,7 @@ class Policies:
     def codes(self, name: str) -> Index:
         return np.broadcast_to(self.coded[name].codes, len(self))
 
-    def bands(self) -> tuple[Column, Column, Column]:
+    def layer_terms(self) -> tuple[Column, Column, Column]:
         """For each row: the loss at which it starts to pay, its first payment, and its limit."""
         deductible, attachment, limit = map(self.column, domain.CLAIM_TERMS)
         franchise = self.is_franchise()

@@ -48,7 +48,7 @@ from jaxperc.messages import InputError, listing, warn
 from jaxperc.model import domain
 from jaxperc.model.causes import Causes, given_values
 from jaxperc.model.cost import FAMILIES
-from jaxperc.model.discrete import Law, parse_law
+from jaxperc.model.discrete import Discrete, parse_discrete
 from jaxperc.model.network import Network
 from jaxperc.numerics.types import Days
 
@@ -68,8 +68,8 @@ def _one_of(words: Mapping[str, str]) -> Callable[[str], str]:
     return read
 
 
-_READERS: dict[str, Callable[[str], Law | str]] = {
-    "offspring": lambda text: parse_law(text, "offspring"),
+_READERS: dict[str, Callable[[str], Discrete | str]] = {
+    "offspring": lambda text: parse_discrete(text, "offspring"),
     "cost_family": _one_of({name: name for name in FAMILIES}),
     "deductible_type": _one_of(_TYPES),
     "segment": str,
@@ -334,15 +334,15 @@ class PolicyTable:
 
     def _coded(self, chunk: Chunk) -> dict[str, Coded]:
         values, given = chunk.values, self.given
-        depth_law = (
+        depth_distribution = (
             given.get("source_depth") if isinstance(given.get("source_depth"), str) else None
         )
         coded: dict[str, Coded] = {
             name: chunk.encode(name, given.get(name), read) for name, read in _READERS.items()
         }
-        read = functools.partial(parse_law, name="source_depth")
-        laws = values.get("source_depth_law")
-        coded["source_depth"] = chunk.encode("source_depth", depth_law, read, laws)
+        read = functools.partial(parse_discrete, name="source_depth")
+        laws = values.get("source_depth_distribution")
+        coded["source_depth"] = chunk.encode("source_depth", depth_distribution, read, laws)
         # A distribution from --set fills only blanks: a row's own depth or mean comes first.
         for name, number_column in (
             ("source_depth", "source_depth"),

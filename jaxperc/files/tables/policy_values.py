@@ -53,9 +53,9 @@ def read_values(
     The names in ``optional`` may stay blank, since a fit supplies them.
     """
     has_network = np.greater_equal(coded["network"].codes, 0)
-    has_law = {name: coded[name].codes >= 0 for name in ("offspring", "source_depth")}
+    has_distribution = {name: coded[name].codes >= 0 for name in ("offspring", "source_depth")}
     if "network_size" in chunk.values or "network_size" in given:
-        fill_trees(chunk, given, has_network | has_law["offspring"])
+        fill_trees(chunk, given, has_network | has_distribution["offspring"])
     numbers: dict[str, Shared] = {}
     for name in _RANGES:
         value = exposure(chunk) if name == "exposure" else chunk.number(name)
@@ -72,8 +72,8 @@ def read_values(
             chunk.reject(has_network & stated, name, remedy)
         if isinstance(default := given.get(name), float):
             value = np.where(np.isnan(value), default, value) if np.ndim(value) else default
-            if name.startswith("offspring") and np.any(has_law["offspring"]):
-                value = np.where(has_law["offspring"], chunk.number(name), value)
+            if name.startswith("offspring") and np.any(has_distribution["offspring"]):
+                value = np.where(has_distribution["offspring"], chunk.number(name), value)
         if np.ndim(value) or not np.isnan(value):
             numbers[name] = value
     if "offspring" in chunk.values:
@@ -81,7 +81,7 @@ def read_values(
         chunk.reject(
             has_network & chunk.values["offspring"].is_not_null().to_numpy(), "offspring", remedy
         )
-    if np.any(has_law["offspring"]):
+    if np.any(has_distribution["offspring"]):
         for name, moment in (("offspring_mean", "mean"), ("offspring_var", "variance")):
             implied, value = (
                 coded["offspring"].map(lambda law: getattr(law, moment)()),
@@ -89,12 +89,12 @@ def read_values(
             )
             apart = np.abs(value - implied) > _TYPED_MOMENT * (1 + implied)
             chunk.reject(apart, name, "it disagrees with the offspring law: give only one of them")
-            numbers[name] = np.where(has_law["offspring"], implied, value)[()]
+            numbers[name] = np.where(has_distribution["offspring"], implied, value)[()]
     checked = dict(numbers)
-    if np.any(has_law["source_depth"]):
+    if np.any(has_distribution["source_depth"]):
         deepest = coded["source_depth"].map(lambda law: law.values.max())
         checked["source_depth"] = np.where(
-            has_law["source_depth"], deepest, numbers.get("source_depth", np.nan)
+            has_distribution["source_depth"], deepest, numbers.get("source_depth", np.nan)
         )
     _check(chunk, checked, has_network, coded["network"], optional)
     return numbers

@@ -187,14 +187,14 @@ class Table:
             faulty = column.str.starts_with(FAULTY).fill_null(False).to_numpy()
             chunk.reject(faulty, column.name, lambda row: column[row][1:])
         numbers = {name: frame[name] for name in self.places if self.schema[name] in NUMERIC}
-        if "source_depth" in (laws := of_kind("law")):
+        if "source_depth" in (laws := of_kind("discrete")):
             depth = laws["source_depth"]
             if not depth.dtype.is_numeric():
                 depth = as_text(depth)
-                is_law = depth.str.contains(":", literal=True).fill_null(False)
-                if is_law.any():
-                    chunk.values["source_depth_law"] = depth.set(~is_law, None)
-                    depth = depth.set(is_law, None)
+                is_discrete = depth.str.contains(":", literal=True).fill_null(False)
+                if is_discrete.any():
+                    chunk.values["source_depth_distribution"] = depth.set(~is_discrete, None)
+                    depth = depth.set(is_discrete, None)
             numbers["source_depth"] = depth
         decimal, by_default = self.reading.get("decimal"), self.cells.point_by_default
         amounts = {*of_kind("money"), *of_kind("amount")}

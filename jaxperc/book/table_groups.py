@@ -2,12 +2,12 @@
 
 A table for every row would be the main cost of a large book. But the distribution is usually smooth
 in p, q, the offspring and the costs, so a row's table is taken as a weighted sum of those of a few
-similar rows, the *nodes*. The weights are kriging's, from `jaxperc.numerics.pivots`. In this module
-a pivot is therefore a row, and not a draw. "Law" in a name means that distribution.
+similar rows, the *nodes*. The weights are kriging's, from `jaxperc.numerics.kriging`. In this
+module a pivot is therefore a row, and not a draw.
 
 Rows of one *kind* can share a compiled kernel: they have the same network, or the same form of tree
 and cost. A kind is halved, as in a k-d tree, until each part, or *leaf*, can be interpolated from
-`NODES` of its own rows. If a leaf has no more distinct distributions than that, each has its own
+`ANCHORS` of its own rows. If a leaf has no more distinct distributions than that, each has its own
 table. A firm's rows of one kind share a leaf.
 """
 
@@ -17,18 +17,18 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxperc.book.groups import law_column
+from jaxperc.book.groups import discrete_column
 from jaxperc.book.job import Job, cost_unit
 from jaxperc.loss.table import coordinates
-from jaxperc.model.discrete import Law
+from jaxperc.model.discrete import Discrete
 from jaxperc.model.domain import MAX_RADIUS
 from jaxperc.model.network import altered, left_out
 from jaxperc.model.plan import UNROLLED, Plan, full_plan
 from jaxperc.model.risk import Risk, assemble
 from jaxperc.numerics.arrays import distinct_rows, members, part
-from jaxperc.numerics.pivots import Pivots, choose_pivots
+from jaxperc.numerics.kriging import Kriging, choose_sites
 from jaxperc.numerics.types import Column, Floats, Host, Index
-from jaxperc.pricing.attacks import NODES
+from jaxperc.pricing.attacks import ANCHORS
 from jaxperc.pricing.rating import Coefficients, Rating, in_table_units, rated
 
 _LENGTHS = (0.6, 0.2)  # in `coordinates`, by table size: the scale on which tables vary
@@ -38,7 +38,7 @@ _APART = 1e3  # in coordinates: between trees of another radius, source or offsp
 _FEW_VALUES = 8  # a coordinate with no more is a class, and is split first
 
 
-class LawGroup(NamedTuple):
+class TableGroup(NamedTuple):
     """The leaves of one kind, at one size of table."""
 
     size: int
@@ -89,14 +89,14 @@ def _kinds(job: Job) -> Index:
     return distinct_rows(np.column_stack([*facts, depth >= 0, offspring >= 0, source >= 0]))[1]
 
 
-def _pivots(points: Host, length: float | None) -> Pivots:
+def _pivots(points: Host, length: float | None) -> Kriging:
     """Choose the nodes among some distinct ``points``, with the weights that interpolate the rest.
 
     The covariance is Gaussian, with the scale ``length``. With no length the points should each be
     a node, and are interpolated only as a last resort.
     """
-    if len(points) <= NODES:
-        return Pivots(
+    if len(points) <= ANCHORS:
+        return Kriging(
             np.arange(len(points)),
             np.eye(len(points)),
             np.zeros((0, len(points))),
@@ -107,7 +107,7 @@ def _pivots(points: Host, length: float | None) -> Pivots:
         return np.exp(-(((points - points[point]) / (length or _LENGTHS[-1])) ** 2).sum(1) / 2)
 
     central = int(((points - points.mean(0)) ** 2).sum(1).argmin())
-    return choose_pivots(covariance, np.ones(len(points)), central, NODES, _UNEXPLAINED, _HELD_OUT)
+    return choose_sites(covariance, np.ones(len(points)), central, ANCHORS, _UNEXPLAINED, _HELD_OUT)
 
 
 def _halves(points: Host, firm: Index) -> Host | None:
@@ -128,11 +128,11 @@ def _halves(points: Host, firm: Index) -> Host | None:
 
 def _leaves(
     points: Host, firm: Index, rows: Index, length: float | None
-) -> Iterator[tuple[Index, Pivots]]:
+) -> Iterator[tuple[Index, Kriging]]:
     """Each leaf's rows and pivots, with weights by row and pivots as rows of the book."""
     first, inverse = distinct_rows(points[rows].round(12))
     pivots = _pivots(points[rows[first]], length)
-    enough = len(first) <= NODES or (length is not None and pivots.variance.max() <= _UNEXPLAINED)
+    enough = len(first) <= ANCHORS or (length is not None and pivots.variance.max() <= _UNEXPLAINED)
     if enough or (half := _halves(points[rows], firm[rows])) is None:
         by_row = (
             rows[first[pivots.chosen]],
@@ -140,7 +140,7 @@ def _leaves(
             pivots.held_out,
             pivots.variance[inverse],
         )
-        yield rows, Pivots(*by_row)
+        yield rows, Kriging(*by_row)
         return
     for side in (half, ~half):
         yield from _leaves(points, firm, rows[side], length)
@@ -159,22 +159,22 @@ def _firms(job: Job, nodes: Index, laws: dict[str, Floats]) -> tuple[Risk, Plan]
         supplied = {name: laws[name] for name in left_out(network)}
         return firms, full_plan(assemble(firms, **supplied))
 
-    fields: dict[str, Host | Law] = {"radius": policies.column("radius").reshape(nodes.shape)}
+    fields: dict[str, Host | Discrete] = {"radius": policies.column("radius").reshape(nodes.shape)}
     if not np.isnan(depth := policies.column("source_depth")).all():
         fields["source_depth"] = depth.reshape(nodes.shape)
     for name in ("offspring", "source_depth"):
         if policies.item(name, 0) is not None:
-            parts = (x.reshape(-1, x.shape[-1]) for x in law_column(policies, name))
+            parts = (x.reshape(-1, x.shape[-1]) for x in discrete_column(policies, name))
             each = (np.broadcast_to(x, (nodes.size, x.shape[-1])) for x in parts)
-            fields[name] = Law(*(x.reshape(*nodes.shape, -1) for x in each))
+            fields[name] = Discrete(*(x.reshape(*nodes.shape, -1) for x in each))
     firms = assemble(cost_family=family, exposure=None, **fields)
     flat = jax.tree.map(lambda x: x.reshape(nodes.size, 1, *x.shape[2:]), firms)
     return firms, full_plan(assemble(flat, **laws))
 
 
-def law_groups(
+def table_groups(
     job: Job, rating: Rating, fit: Coefficients, rows: Index, size: int, first: int
-) -> tuple[list[LawGroup], Placing]:
+) -> tuple[list[TableGroup], Placing]:
     """Plan the tables of some ``rows``, at the ``size``th size of table.
 
     Returns:
@@ -186,11 +186,11 @@ def law_groups(
     placing = Placing(
         np.zeros(len(job), int),
         np.zeros(len(job), int),
-        np.zeros((len(job), NODES)),
+        np.zeros((len(job), ANCHORS)),
         np.zeros(len(job)),
     )
 
-    groups: list[LawGroup] = []
+    groups: list[TableGroup] = []
     for kind in members(_kinds(job)[rows]):
         kind_rows = rows[kind]
         # Fixed costs have a stepped distribution, and a long tree's changes abruptly at μp = 1.
@@ -200,14 +200,14 @@ def law_groups(
         )
         length = _LENGTHS[size] if smooth and size < len(_LENGTHS) else None
         leaves = list(_leaves(points, job.firm, kind_rows, length))
-        held_out = np.zeros((len(leaves), _HELD_OUT, NODES))
+        held_out = np.zeros((len(leaves), _HELD_OUT, ANCHORS))
         for leaf, (inside, pivots) in enumerate(leaves):
             placing.group[inside], placing.leaf[inside] = first + len(groups), leaf
             placing.weights[inside, : len(pivots.chosen)] = pivots.weights
             placing.distance[inside] = pivots.weights.max(1) != 1
             held_out[leaf, : len(pivots.held_out), : len(pivots.chosen)] = pivots.held_out
-        nodes = np.array([np.resize(pivots.chosen, NODES) for _, pivots in leaves])
+        nodes = np.array([np.resize(pivots.chosen, ANCHORS) for _, pivots in leaves])
         count = np.array([len(pivots.chosen) for _, pivots in leaves])
         firms, plan = _firms(job, nodes, _laws(part(rating, nodes.ravel()), fit))
-        groups.append(LawGroup(size, plan._replace(checked=True), firms, nodes, count, held_out))
+        groups.append(TableGroup(size, plan._replace(checked=True), firms, nodes, count, held_out))
     return groups, part(placing, rows)

@@ -17,7 +17,7 @@ from jaxtyping import Float
 from jaxperc.numerics.types import Column, Index
 
 
-class Pivots(NamedTuple):
+class Kriging(NamedTuple):
     """The chosen points, and how to read the others from them."""
 
     chosen: Index
@@ -36,7 +36,7 @@ def _weights(factor: Float[np.ndarray, "points pivots"], index: Index) -> Float[
     return weights / weights.sum(1, keepdims=True)
 
 
-def choose_pivots(
+def choose_sites(
     covariance: Callable[[int], Column],
     variance: Column,
     first: int,
@@ -44,7 +44,7 @@ def choose_pivots(
     negligible: float,
     held: int,
     last: Sequence[int] = (),
-) -> Pivots:
+) -> Kriging:
     """Pick pivots from ``first`` on, up to ``most`` or until the variance left is ``negligible``.
 
     ``covariance(j)`` is that of every point with point j, and ``variance`` each point's own.
@@ -71,4 +71,4 @@ def choose_pivots(
     kept = max(len(index) - held, 1)
     predicted = _weights(factor[index, :kept], np.arange(kept))[kept:]
     held_out = np.hstack([-predicted, np.eye(len(predicted))])
-    return Pivots(index, _weights(factor, index), held_out, variance)
+    return Kriging(index, _weights(factor, index), held_out, variance)

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
-from jaxperc.model.discrete import Law
+from jaxperc.model.discrete import Discrete
 from jaxperc.model.generating import Algebra, cluster_gap, on_network, on_random_tree
 from jaxperc.model.offspring import NEARLY_POISSON, NUDGE, match
 from jaxperc.model.plan import Plan
@@ -25,7 +25,7 @@ Kind = tuple[tuple[float, float], ...] | int | None
 """Given offspring's (children, probability) pairs, a binomial's trials, or None for the rest."""
 
 
-def series_kind(offspring: Law | None, mean: float, variance: float) -> Kind:
+def series_kind(offspring: Discrete | None, mean: float, variance: float) -> Kind:
     """What a series must know of an offspring distribution before tracing."""
     if offspring is not None:
         return tuple(sorted(zip(*(np.asarray(part).tolist() for part in offspring), strict=True)))
@@ -51,9 +51,9 @@ def _siblings(
     mean, excess, extra = match(risk.offspring_mean, risk.offspring_var)
     if kind is None:
         return functools.partial(compounded, plan.poisson, mean, jnp.maximum(excess, 0.0))
-    chance, extra = jnp.minimum(-excess, 1.0), jnp.clip(extra, 0.0, 1.0)
+    probability, extra = jnp.minimum(-excess, 1.0), jnp.clip(extra, 0.0, 1.0)
     return lambda child: product(
-        power(algebra.thin(chance, child), kind), algebra.thin(extra, child)
+        power(algebra.thin(probability, child), kind), algebra.thin(extra, child)
     )
 
 
