@@ -19,7 +19,7 @@ from jaxtyping import Float, Int
 
 from jaxperc.loss.table import SeverityTable, TableSize
 from jaxperc.numerics.arrays import STATIC, TINY, frozen, least, pytree
-from jaxperc.numerics.elementary import kept
+from jaxperc.numerics.elementary import materialised
 from jaxperc.numerics.types import AnyArray, Floats, Mask
 
 Amounts = Float[AnyArray, "*kinds amounts"]
@@ -101,7 +101,7 @@ class GroundUp:
         logs = jnp.where(amounts > 0, jnp.log2(jnp.where(inside, amounts, 1.0)), -_CERTAIN)
         logs = jnp.where(amounts < jnp.inf, logs, _CERTAIN)
         first = jnp.log2(self.scale) + self.size.lowest
-        octaves, origin = kept(logs, first)
+        octaves, origin = materialised(logs, first)
         return (_lifted(octaves) - origin[..., None, None]) * self.size.per_octave
 
     def _log_odds(self, amounts: Amounts, orders: int) -> ByOrder:
@@ -109,7 +109,7 @@ class GroundUp:
         place, final = self._place(amounts), self.size.nodes - 1
         inside = least(jnp.where(place > 0, place, 0.0), final)
         start = least(jnp.maximum(_node_below(inside) - 2, 0), final - 5)
-        start, offset = kept(start, inside - start)
+        start, offset = materialised(start, inside - start)
         node = start.astype(jnp.int32)
         differences = [self._read(self.table.log_odds, node + step, orders) for step in range(6)]
         beyond = jnp.where(place > final, place - final, 0.0) * (differences[5] - differences[4])
@@ -155,7 +155,7 @@ class GroundUp:
         if self.table.steps is not None:
             exact, stepped = self._on_steps(amounts, orders)
             primitive = jnp.where(exact, stepped - offset, primitive)
-        (stored,) = kept(primitive)
+        (stored,) = materialised(primitive)
         return stored - stored[..., :1]
 
     def uncertainty(self, amounts: Amounts, widths: Amounts) -> Float[AnyArray, "kinds amounts"]:

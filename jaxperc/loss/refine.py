@@ -157,7 +157,7 @@ def refine(
                     batches(index, batch_size(rows, lattice, refinement), len(place.devices))
                 )
                 work = ((take(rows, padded), part(inputs, padded)) for padded, _ in parts)
-                results = place.each(kernel, (task, plan, refinement), work)
+                results = place.run_all(kernel, (task, plan, refinement), work)
                 for (batch, length), result in zip(parts, results, strict=True):
                     figures, error = (x[:length] for x in result)
                     if values.shape[1] == 0:

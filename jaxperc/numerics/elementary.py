@@ -93,7 +93,7 @@ def _series(x: RealOrComplex, coefficients: list[float]) -> RealOrComplex:
     return result
 
 
-def kept(*values: Floats) -> tuple[Floats, ...]:
+def materialised(*values: Floats) -> tuple[Floats, ...]:
     """Stop XLA from computing a value again in each loop that reads it.
 
     Under JAX 0.10 it drops optimisation barriers before it fuses, but it never repeats a division.
@@ -108,7 +108,7 @@ def _half_angle(angle: Floats) -> tuple[Floats, ...]:
     half = jnp.clip(half, -_QUARTER_TURN, _QUARTER_TURN)
     square = half * half
     sine = half * _series(square, [(-1) ** k / factorial(2 * k + 1) for k in range(11)])
-    return kept(sine, _series(square, [(-1) ** k / factorial(2 * k) for k in range(11)]))
+    return materialised(sine, _series(square, [(-1) ** k / factorial(2 * k) for k in range(11)]))
 
 
 @jax.jit  # as are the next long formulas, so that each is traced once
@@ -124,18 +124,18 @@ def _exponentials(real: Floats, imaginary: Floats) -> tuple[Floats, Floats, Floa
 
 @jax.custom_jvp
 def _exp(z: Pair) -> Pair:
-    return Pair(*kept(*_exponentials(z.real, z.imag)[1:]))
+    return Pair(*materialised(*_exponentials(z.real, z.imag)[1:]))
 
 
 @jax.custom_jvp
 def _decay(z: Pair) -> Pair:
-    less_one, _, imaginary = kept(*_exponentials(-z.real, -z.imag))
+    less_one, _, imaginary = materialised(*_exponentials(-z.real, -z.imag))
     return Pair(-less_one, -imaginary)
 
 
 @_decay.defjvp
 def _decay_jvp(primals: tuple[Pair], tangents: tuple[Pair]) -> tuple[Pair, Pair]:
-    less_one, whole, imaginary = kept(*_exponentials(-primals[0].real, -primals[0].imag))
+    less_one, whole, imaginary = materialised(*_exponentials(-primals[0].real, -primals[0].imag))
     return Pair(-less_one, -imaginary), Pair(whole, imaginary) * tangents[0]
 
 
@@ -193,7 +193,7 @@ def _nonzero(scale: Real) -> Floats:
 def _log1p_over(scale: Real, x: Floats, y: Floats) -> Pair:
     scale = _nonzero(scale)
     real, imaginary = _log1p(scale * x, scale * y)
-    return Pair(*kept(real * (1 / scale), imaginary * (1 / scale)))
+    return Pair(*materialised(real * (1 / scale), imaginary * (1 / scale)))
 
 
 def _log1p_over_jvp(primals: tuple[Floats, ...], tangents: tuple[Floats, ...]) -> tuple[Pair, Pair]:
@@ -239,7 +239,7 @@ def log(x: Floats) -> Floats:
     ratio = (part - 1) / (part + 1)
     exponent = (bits.astype(jnp.int32) - 1023).astype(jnp.float64)
     series = _series(ratio * ratio, [2 / (2 * k + 1) for k in range(11)])
-    return kept(exponent * np.log(2) + ratio * series)[0]
+    return materialised(exponent * np.log(2) + ratio * series)[0]
 
 
 log.defjvp(lambda primals, tangents: (log(*primals), tangents[0] / primals[0]))

@@ -20,7 +20,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
-from jaxperc.numerics.elementary import kept
+from jaxperc.numerics.elementary import materialised
 from jaxperc.numerics.types import Floats, Host, Integers
 
 STENCIL, _BEFORE = np.arange(6), 2  # the nodes about an amount, and those before its cell
@@ -96,12 +96,12 @@ def interpolate(
 
 def _interpolate_jvp(primals: PyTree, tangents: PyTree) -> tuple[Floats, Floats]:
     (table, starts, distances), (table_change, _, moves) = primals, tangents
-    nodes, distances, changes = _about(table, starts), kept(*distances), []
+    nodes, distances, changes = _about(table, starts), materialised(*distances), []
     weights = [polynomials(_POLYNOMIALS, t) for t in distances]
     for axis, move in enumerate(moves):
         if not isinstance(move, SymbolicZero):
             slopes = [*weights[:axis], polynomials(_SLOPES, distances[axis]), *weights[axis + 1 :]]
-            changes.append(kept(_contracted(nodes, slopes))[0] * move)
+            changes.append(materialised(_contracted(nodes, slopes))[0] * move)
     if not isinstance(table_change, SymbolicZero):
         change = _about(table_change, starts)
         for t in distances[::-1]:
@@ -110,7 +110,7 @@ def _interpolate_jvp(primals: PyTree, tangents: PyTree) -> tuple[Floats, Floats]
                 weight = weight * t[..., None] + jnp.broadcast_to(row, weight.shape)
             change = (change * jnp.expand_dims(weight, range(t.ndim, change.ndim - 1))).sum(-1)
         changes.append(change)
-    return kept(_contracted(nodes, weights))[0], functools.reduce(operator.add, changes)
+    return materialised(_contracted(nodes, weights))[0], functools.reduce(operator.add, changes)
 
 
 interpolate.defjvp(_interpolate_jvp, symbolic_zeros=True)

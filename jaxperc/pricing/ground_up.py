@@ -152,7 +152,7 @@ def moment_batches(
     names = tuple(name for name in request.gradients if getattr(first, name) is not None)
     plan = tree_plan(tree)._replace(checked=True)
     job = MomentSpec(request.principle, names, request.interval, plan, block)
-    results = place.each(moment_kernel, (job,), map(batch, starts), _with_interval)
+    results = place.run_all(moment_kernel, (job,), map(batch, starts), _with_interval)
     for start, (columns, each) in zip(starts, results, strict=True):
         length = min(size, len(rows) - start)
         columns = {name: column[:length] for name, column in columns.items()}

@@ -124,7 +124,7 @@ class Placement:
         results = _sharded(function, static, mesh, tree, split)(*arrays)
         return jax.tree.map(lambda x: _gathered(x)[:count], results)
 
-    def each(
+    def run_all(
         self,
         function: Callable[..., T],
         static: Static,
