@@ -63,7 +63,7 @@ def predict_losses(
         return Losses(expected, np.nan, None)
     above, at_least = np.clip(outcome.tail.at_ends[:2, 0], 0, 1)
     percentile = 1 - (above + (at_least if actual > 0 else 1.0)) / 2
-    if outcome.tail.grids.nothing:
+    if outcome.tail.grids.var_is_zero:
         return Losses(expected, float(percentile), None)
     curve = exceedance_curve(outcome, lowest=2 * LOWEST)  # lower down, a ripple would show
     return Losses(expected, float(percentile), curve)

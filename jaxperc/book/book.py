@@ -242,7 +242,7 @@ def _unplanned(job: Job, grids: Grids, columns: dict[str, Floats]) -> Floats:
 
 
 def _reach(outcome: Outcome, values: Values) -> _Reach:
-    errors, grids = outcome.outline.figures.errors, outcome.grids
+    errors, grids = outcome.moments.figures.errors, outcome.grids
     by_row = jnp.where(
         _unplanned(outcome.run.job, grids, values.columns),
         jnp.inf,

@@ -75,7 +75,7 @@ class Outcome(NamedTuple):
 
     run: Run
     grids: Grids
-    outline: BookMoments
+    moments: BookMoments
     columns: dict[str, Floats]
     total: Total
     by_draw: DrawTotals
@@ -175,15 +175,15 @@ def _stages(run: Run, grids: Grids | None, shares_wanted: bool) -> Outcome:
     by_draw = DrawTotals(mean, given_draw.sum(), premium)
     variance = by_draw.variance + mean.var()
     sd = _finite(root(variance))
-    outline = BookMoments(figures, classes, mean, sd)
+    moments = BookMoments(figures, classes, mean, sd)
 
     tail, shares = None, None
     has_tail = grids.tail is not None if grids else job.wants_tail and sd < np.inf
     if has_tail:
-        tail = book_tail(run, outline, grids and grids.tail)
+        tail = book_tail(run, moments, grids and grids.tail)
         if grids is None and run.grids.draws.basis and tail.reading.errors.draws > DRAWS_TOLERANCE:
             raise _MorePivots(tail.reading.errors.draws / DRAWS_TOLERANCE)
-        shares = attribution(run, outline, tail) if shares_wanted else None
+        shares = attribution(run, moments, tail) if shares_wanted else None
 
     # What is left is to gather the columns and the totals that were asked for.
     names = request.columns(with_fit=bool(run.values.draws))
@@ -233,7 +233,7 @@ def _stages(run: Run, grids: Grids | None, shares_wanted: bool) -> Outcome:
     return Outcome(
         run,
         chosen,
-        outline,
+        moments,
         columns,
         total,
         by_draw,

@@ -60,12 +60,12 @@ def _lone_kernel(
 
 
 def _lone_events(
-    run: Run, outline: BookMoments, current: Window, kinds: Index
+    run: Run, moments: BookMoments, current: Window, kinds: Index
 ) -> tuple[Column, TailErrors]:
     """The quantiles of some ``kinds`` and their errors, from one pass over the book."""
     calendar, events = run.job.calendar, run.job.values.events
     assert calendar is not None and events is not None
-    logs, (inputs, exact) = book_logs(run, current), totalling_at(run, outline, current)
+    logs, (inputs, exact) = book_logs(run, current), totalling_at(run, moments, current)
     shock = np.zeros(events.weight.shape, int)
     shock[calendar.shocks] = np.arange(len(calendar.shocks[0]))
     probabilities = events.weight / (years_on_cover(run)[:, None] + TINY)
@@ -83,7 +83,7 @@ def _lone_events(
     )
 
 
-def _only(run: Run, outline: BookMoments, kinds: Index) -> tuple[Run, BookMoments]:
+def _only(run: Run, moments: BookMoments, kinds: Index) -> tuple[Run, BookMoments]:
     """The same book with only these kinds, the firms that they expose, and those firms' dates."""
     job = run.job
     assert job.calendar is not None and job.values.events is not None
@@ -102,15 +102,15 @@ def _only(run: Run, outline: BookMoments, kinds: Index) -> tuple[Run, BookMoment
     job = dataclasses.replace(job, calendar=calendar, values=job.values._replace(events=events))
     classes = [
         firms._replace(rows=firms.rows[kept], real=firms.real[kept])
-        for firms in outline.classes
+        for firms in moments.classes
         if (kept := struck[firms.rows].any((1, 2))).any()
     ]
     run = run._replace(job=job, inputs=run.inputs._replace(events=events))
-    return run, outline._replace(classes=classes)
+    return run, moments._replace(classes=classes)
 
 
 def _one_pass(
-    run: Run, outline: BookMoments, top: float, resolution: Resolution, kinds: Index
+    run: Run, moments: BookMoments, top: float, resolution: Resolution, kinds: Index
 ) -> tuple[Window, Index, Column, TailErrors]:
     """The window, the first of the ``kinds`` that one pass can take, their quantiles and errors.
 
@@ -123,10 +123,10 @@ def _one_pass(
     room, places = min(room, _MOST_KINDS), kinds
     if len(run.job.calendar.names) > room:
         kinds = kinds[:room]
-        run, outline = _only(run, outline, np.resize(kinds, room))  # padded, to share a kernel
+        run, moments = _only(run, moments, np.resize(kinds, room))  # padded, to share a kernel
         places = np.arange(len(kinds))
-    current = window(run, outline.figures, outline.classes, top, resolution, True)
-    return current, kinds, *_lone_events(run, outline, current, places)
+    current = window(run, moments.figures, moments.classes, top, resolution, True)
+    return current, kinds, *_lone_events(run, moments, current, places)
 
 
 def _first_resolution(run: Run, hits: Column) -> Resolution:
@@ -142,7 +142,7 @@ def _first_resolution(run: Run, hits: Column) -> Resolution:
     return Resolution(bool(large), terms=128, points=2, every_pivot=False)
 
 
-def event_quantiles(run: Run, outline: BookMoments) -> tuple[Column, Column]:
+def event_quantiles(run: Run, moments: BookMoments) -> tuple[Column, Column]:
     """The quantile of one event's cost at the tail's level, and its error, each shaped (kinds,).
 
     The error is 0 where the tolerance was met. Kinds of about the same size share a window, and so
@@ -150,7 +150,7 @@ def event_quantiles(run: Run, outline: BookMoments) -> tuple[Column, Column]:
     """
     calendar, events, level = run.job.calendar, run.job.values.events, run.job.request.level
     assert calendar is not None and events is not None
-    first, second = lone_event_moments(run, outline.figures)
+    first, second = lone_event_moments(run, moments.figures)
     probability = np.where(events.weight > 1 - level, events.hit_chance, 0.0).max(1)
     mean = first * (events.hit_chance * events.weight).sum(1)
     tops = 2.5 * probability * first + 4 * np.sqrt(probability * second.clip(max=1e60)) + mean
@@ -166,7 +166,7 @@ def event_quantiles(run: Run, outline: BookMoments) -> tuple[Column, Column]:
         others = np.array([resolutions[kind] != resolutions[lead] for kind in kinds])
         kinds = kinds[np.lexsort((-tops[kinds], others))]
         current, kinds, values, missed = _one_pass(
-            run, outline, tops[lead], resolutions[lead], kinds
+            run, moments, tops[lead], resolutions[lead], kinds
         )
         for place, kind in enumerate(kinds):
             its_errors = part(missed, place)

@@ -104,7 +104,7 @@ def _event_table(outcome: Outcome) -> pl.DataFrame:
     limits = terms.share * np.where(terms.share > 0, most, 0.0)
     firm = groups(job.policies.keys["policy_id"])
     probability = (events.hit_chance * events.weight).sum(1)
-    mean = probability * lone_event_moments(run, outcome.outline.figures)[0]
+    mean = probability * lone_event_moments(run, outcome.moments.figures)[0]
     columns = {
         "event": calendar.names,
         "rate": events.rate,
@@ -114,7 +114,7 @@ def _event_table(outcome: Outcome) -> pl.DataFrame:
         "loss_mean": np.where(mean > INFINITE_FROM, np.inf, mean),
     }
     if shares is not None:
-        columns["loss_quantile"], errors = event_quantiles(run, outcome.outline)
+        columns["loss_quantile"], errors = event_quantiles(run, outcome.moments)
         if (rough := np.flatnonzero(errors)).size:
             names = listing(quoted(calendar.names[kind]) for kind in rough)
             warn(shortfall(errors, f"the loss_quantile of {names}", TAIL_TOLERANCE))
@@ -146,7 +146,7 @@ def as_prices(outcome: Outcome, by: Feature | None = None) -> Prices:
     table = pl.DataFrame({**job.policies.keys, **outcome.columns})
     table = table.with_columns(pl.col(MAY_BE_BLANK).fill_nan(None))
     curve = None
-    if outcome.tail is not None and not outcome.tail.grids.nothing:
+    if outcome.tail is not None and not outcome.tail.grids.var_is_zero:
         error = float(max(outcome.tail.reading.errors._replace(draws=np.zeros(()))))
         curve = BookTail(
             total.value_at_risk, total.tail_value_at_risk, error, *exceedance_curve(outcome)

@@ -72,7 +72,7 @@ class TailGrids(NamedTuple):
     """The windows on which a book's tail is read."""
 
     window: Window
-    nothing: bool
+    var_is_zero: bool
     """Whether the VaR is 0."""
     ends: list[Window | None]
     """For each of the `_ends`, a window of its own if the first does not serve."""
@@ -108,19 +108,19 @@ def _first_resolution(claims: float) -> Resolution:
 
 
 def totalling_at(
-    run: Run, outline: BookMoments, current: Window, amounts: Floats = _NO_AMOUNTS
+    run: Run, moments: BookMoments, current: Window, amounts: Floats = _NO_AMOUNTS
 ) -> tuple[InversionInputs, np.bool_]:
     """`totalling`, with the ``amounts`` clipped to the part of the window that can be read."""
     inside = namespace(amounts).clip(amounts, LOWEST * current.top, current.top)
-    return totalling(run, current, outline.figures, outline.mean, inside)
+    return totalling(run, current, moments.figures, moments.mean, inside)
 
 
 def _read(
-    run: Run, outline: BookMoments, current: Window, amounts: Floats
+    run: Run, moments: BookMoments, current: Window, amounts: Floats
 ) -> tuple[TailFigures, Logs]:
     """One pass over the book: sum the firms' log transforms, and invert them on this window."""
     logs, spec = book_logs(run, current), TotalSpec(current.resolution.large)
-    inputs = logs, *totalling_at(run, outline, current, amounts)
+    inputs = logs, *totalling_at(run, moments, current, amounts)
     return once(run.runner, total_kernel, (spec,), inputs, run.is_brief), logs
 
 
@@ -137,19 +137,19 @@ def moved_top(current: Window, quantile: float, errors: TailErrors) -> float:
 
 
 def _find_quantile(
-    run: Run, outline: BookMoments, amounts: Floats
+    run: Run, moments: BookMoments, amounts: Floats
 ) -> tuple[Window, bool, TailFigures, Logs]:
     """Move and refine a window until it gives the VaR, or nothing finer is left.
 
     Returns:
         The window, whether the VaR is taken as 0, the figures read on it, and the log transforms.
     """
-    figures, mean, level = outline.figures, float(outline.mean.mean()), run.job.request.level
+    figures, mean, level = moments.figures, float(moments.mean.mean()), run.job.request.level
     claims = (
         figures.attacks / 2 * figures.claim_probability * (figures.columns["loss_mean"] > 0)
     ).sum()
     resolution = _first_resolution(float(claims))
-    top = _HEADROOM * _guess(mean, float(outline.sd), level) if mean > 0 else 1.0
+    top = _HEADROOM * _guess(mean, float(moments.sd), level) if mean > 0 else 1.0
     top *= 1.3 if run.job.calendar else 1.0  # events give a heavier tail than a lognormal's
     if resolution.large:  # the terms must resolve the distribution under one draw
         narrow = np.sqrt(figures.within.sum())
@@ -159,12 +159,12 @@ def _find_quantile(
     if -np.expm1(-figures.attacks @ figures.claim_probability) <= 1 - level:
         # Most periods have no claim at all. A window well above every loss confirms that.
         current = window(
-            run, figures, outline.classes, max(20 * mean / (1 - level), top), resolution
+            run, figures, moments.classes, max(20 * mean / (1 - level), top), resolution
         )
-        return current, True, *_read(run, outline, current, amounts)
+        return current, True, *_read(run, moments, current, amounts)
     for _ in range(MOST_MOVES):
-        current = window(run, figures, outline.classes, top, resolution)
-        reading, logs = _read(run, outline, current, amounts)
+        current = window(run, figures, moments.classes, top, resolution)
+        reading, logs = _read(run, moments, current, amounts)
         moved = moved_top(current, float(reading.value_at_risk), reading.errors)
         if moved < top and (mean == 0 or top < NOTHING * mean / (1 - level)):
             return current, True, reading, logs
@@ -176,33 +176,33 @@ def _find_quantile(
 
 
 def _find_end(
-    run: Run, outline: BookMoments, top: float, resolution: Resolution, amounts: Floats
+    run: Run, moments: BookMoments, top: float, resolution: Resolution, amounts: Floats
 ) -> tuple[Window, TailFigures]:
     """Refine a window of a fixed ``top`` for the figures at the ``amounts``."""
     while True:
-        current = window(run, outline.figures, outline.classes, top, resolution)
-        reading, _ = _read(run, outline, current, amounts)
+        current = window(run, moments.figures, moments.classes, top, resolution)
+        reading, _ = _read(run, moments, current, amounts)
         if (better := finer(run, current, reading.amount_errors)) is None:
             return current, reading
         resolution = better
 
 
-def _ends(run: Run, outline: BookMoments) -> tuple[Floats, list[bool]]:
+def _ends(run: Run, moments: BookMoments) -> tuple[Floats, list[bool]]:
     """Three amounts at which to read the distribution, and which of them the book has.
 
     They are a stop-loss cover's retention, the loss that exhausts it, and the break-even loss.
     """
-    job, xp = run.job, namespace(run.inputs, outline.mean)
+    job, xp = run.job, namespace(run.inputs, moments.mean)
     retention, exhausted = np.cumsum(job.stop_loss or (np.inf, 0.0))
     by_policy = break_even(run.values.columns)
     left = by_policy.sum() if by_policy is not None and job.is_fully_written else np.inf
-    least = _LEAST_AMOUNT * frozen(outline.mean).mean() + TINY**0.1
+    least = _LEAST_AMOUNT * frozen(moments.mean).mean() + TINY**0.1
     ends = xp.maximum(xp.asarray([retention, exhausted, left]), least)
     return ends, [retention < np.inf, exhausted < np.inf, job.is_fully_written]
 
 
 def _at_end(
-    run: Run, outline: BookMoments, current: Window, reading: TailFigures, place: int, end: Floats
+    run: Run, moments: BookMoments, current: Window, reading: TailFigures, place: int, end: Floats
 ) -> tuple[Window | None, TailFigures]:
     """A new window for one of the `_ends`, unless the ``reading`` on the first is good enough."""
     served = 2 * LOWEST <= end / current.top <= INSIDE[1]
@@ -210,28 +210,28 @@ def _at_end(
         return None, reading
     # A new top may need a new kernel, so the first is kept if the end is well inside it.
     top = current.top if served and end >= INSIDE[0] * current.top else _HEADROOM * float(end)
-    return _find_end(run, outline, top, current.resolution, end * _NO_AMOUNTS)
+    return _find_end(run, moments, top, current.resolution, end * _NO_AMOUNTS)
 
 
-def book_tail(run: Run, outline: BookMoments, grids: TailGrids | None) -> InvertedTail:
+def book_tail(run: Run, moments: BookMoments, grids: TailGrids | None) -> InvertedTail:
     """Read the book's tail on the given ``grids``, or find new ones.
 
     On given grids the values may have moved. A VaR or a break-even loss that has left its window
     gets an infinite error, which `evaluate` turns into NaN.
     """
-    ends, wanted = _ends(run, outline)
+    ends, wanted = _ends(run, moments)
     if grids is None:
-        current, nothing, reading, logs = _find_quantile(run, outline, ends)
+        current, nothing, reading, logs = _find_quantile(run, moments, ends)
     else:
-        current, nothing = grids.window, grids.nothing
-        reading, logs = _read(run, outline, current, ends)
+        current, nothing = grids.window, grids.var_is_zero
+        reading, logs = _read(run, moments, current, ends)
     xp = namespace(reading)
     if nothing:
         # Then every loss is in the tail. The VaR is still 0 if it is still below the window.
         still = xp.where(reading.value_at_risk <= INSIDE[0] * current.top, 0.0, np.inf)
         errors = jax.tree.map(lambda _: still, reading.errors)
-        whole = outline.mean.mean() / (1 - run.job.request.level)
-        spread = xp.stack([0 * whole, outline.mean.std() / np.sqrt(max(len(outline.mean) - 1, 1))])
+        whole = moments.mean.mean() / (1 - run.job.request.level)
+        spread = xp.stack([0 * whole, moments.mean.std() / np.sqrt(max(len(moments.mean) - 1, 1))])
         reading = TailFigures(
             0 * whole, whole, spread / (1 - run.job.request.level), errors, *reading[4:]
         )
@@ -245,9 +245,9 @@ def book_tail(run: Run, outline: BookMoments, grids: TailGrids | None) -> Invert
         end_window = None if grids is None else grids.ends[place]
         read = reading
         if grids is None and wanted[place]:
-            end_window, read = _at_end(run, outline, current, reading, place, end)
+            end_window, read = _at_end(run, moments, current, reading, place, end)
         elif end_window is not None:
-            read = _read(run, outline, end_window, end * _NO_AMOUNTS)[0]
+            read = _read(run, moments, end_window, end * _NO_AMOUNTS)[0]
         windows.append(end_window)
         values, errors = part((read.at_amounts, read.amount_errors), (..., place))
         if place == BREAK_EVEN:  # a program may have moved it out of its window
@@ -274,7 +274,7 @@ class Attribution(NamedTuple):
 
 
 def _missed_by_the_pivots(
-    run: Run, outline: BookMoments, current: Window, by_draw: Floats
+    run: Run, moments: BookMoments, current: Window, by_draw: Floats
 ) -> Floats:
     """What to add to each row's share of the TVaR, given each draw's part T of it.
 
@@ -282,28 +282,28 @@ def _missed_by_the_pivots(
     f of the book's mean is known under every draw, so it serves as a control variate: the
     correction is Σ T (f - f as the pivots carry it), which adds up to 0 over the rows.
     """
-    basis, figures = current.resolution.on_pivots(run).grids.draws.basis, outline.figures
+    basis, figures = current.resolution.on_pivots(run).grids.draws.basis, moments.figures
     assert basis is not None
     at_pivots = figures.pivot_mean[:, : len(basis.chosen)]
     carried = at_pivots @ (by_draw @ basis.weights / (at_pivots.sum(0) + TINY))
-    per_mean = by_draw / (outline.mean + TINY)
+    per_mean = by_draw / (moments.mean + TINY)
     covariances = shared_draw_covariances(run, figures, per_mean)
     exact = len(per_mean) * covariances + per_mean.sum() * figures.columns["loss_mean"]
     return frozen(exact - carried)
 
 
-def attribution(run: Run, outline: BookMoments, tail: InvertedTail) -> Attribution:
+def attribution(run: Run, moments: BookMoments, tail: InvertedTail) -> Attribution:
     """Share out the TVaR by one reverse pass: to the summed logs, and then to each firm."""
     current, calendar = tail.grids.window, run.job.calendar
     inputs = (
         tail.logs,
-        totalling_at(run, outline, current)[0],
+        totalling_at(run, moments, current)[0],
         tail.reading.value_at_risk,
     )
     (by_logs, by_rate), by_draw = once(
         run.runner, derivatives_kernel, (TotalSpec(current.resolution.large),), inputs, run.is_brief
     )
-    missed = 0.0 if by_draw is None else _missed_by_the_pivots(run, outline, current, by_draw)
+    missed = 0.0 if by_draw is None else _missed_by_the_pivots(run, moments, current, by_draw)
     run = current.resolution.on_pivots(run)
     shared = run.model, spectrum(run, current), by_logs
 

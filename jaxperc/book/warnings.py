@@ -57,7 +57,7 @@ def warn_of_tail(what: str, errors: TailErrors) -> None:
 
 def warn_of_policies(outcome: Outcome) -> None:
     """Name the policies that are infinite, short of their tolerance, or lost in rounding."""
-    policies, figures = outcome.run.job.policies, outcome.outline.figures
+    policies, figures = outcome.run.job.policies, outcome.moments.figures
     columns, error = figures.columns, np.maximum(figures.errors.table, figures.errors.lattice)
     if (infinite := np.isinf(columns["loss_sd"] + columns["size_second_moment"])).any():
         warn_of_infinite(policy_names(policies, infinite))

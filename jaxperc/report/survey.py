@@ -120,7 +120,7 @@ def _lifted_sublimits(job: Job) -> dict[str, dict[str, Column]]:
 
 def _ladder(outcome: Outcome) -> list[Pair]:
     """Limits about the book's median or, if it has none, about ten times an attack's mean loss."""
-    figures, limits = outcome.outline.figures, outcome.run.job.policies.column("limit")
+    figures, limits = outcome.moments.figures, outcome.run.job.policies.column("limit")
     if not 0 < outcome.total.loss_mean < np.inf:
         return []
     limits = limits[(limits > 0) & (limits < np.inf)]
