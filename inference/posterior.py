@@ -43,7 +43,8 @@ def _dataset(values: Values, data: Observations) -> xr.Dataset:
     """Label arrays shaped (chains, draws, ...) with ArviZ's dimensions and coordinates."""
     chains, draws = next(iter(values.values())).shape[:2]
     coords: dict[str, Index] = {"chain": np.arange(chains), "draw": np.arange(draws)}
-    levels, variables = {x.name: x.levels for x in data.factors} | {HAZARD: BANDS}, {}
+    levels = {x.name: x.levels for x in data.factors} | {HAZARD: BANDS}
+    variables = {}
     for name, value in values.items():
         axis = f"{name} level" if name in levels else "segment"
         axis = "cause" if name in BY_CAUSE else axis
@@ -103,7 +104,8 @@ def _summary(
 
 def _fitted(target: Target, positions: Host, count: int) -> Fitted:
     """Take ``count`` evenly spaced draws, with the claims that each expects of each policy."""
-    data, chosen = target.data, positions[np.linspace(0, len(positions) - 1, count).astype(int)]
+    data = target.data
+    chosen = positions[np.linspace(0, len(positions) - 1, count).astype(int)]
     expected = np.asarray(target.beside(chosen).claim_rate)[:, target.prepared.cell] * data.exposure
     prepared = prepare(data, target.effort.finer())
     return Fitted(data, prepared, each_draw(target.parameters(chosen)), expected)
@@ -130,7 +132,8 @@ def infer(
     """Sample the posterior of ``data`` under ``priors``, and run every check that applies."""
     drawn, modes = _draw(data, priors, settings, progress)
     progress("Checking", 0, 1)
-    target, positions = drawn.target, np.concatenate(drawn.positions)
+    target = drawn.target
+    positions = np.concatenate(drawn.positions)
     by_chain = target.values(drawn.positions)
     values = {name: np.concatenate(x) for name, x in by_chain.items()}
     groups = {"posterior": _dataset(by_chain, data)}

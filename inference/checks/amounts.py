@@ -31,7 +31,8 @@ class Amounts(NamedTuple):
 
 
 def _compared(observed: Column, replicas: Host, unit: str) -> Iterator[Check]:
-    observed, replicas = np.sort(observed), np.sort(replicas, axis=1)
+    observed = np.sort(observed)
+    replicas = np.sort(replicas, axis=1)
     yield Check("total loss", f"sum of {len(observed):,} {unit}s", observed.sum(), replicas.sum(1))
     yield Check("largest claims", f"largest {unit}", observed[-1], replicas[:, -1])
     if len(observed) >= _ENOUGH:
@@ -69,7 +70,8 @@ def _size_by_count(firm: Index, count: Index, observed: Column, replicas: Host) 
         )
         for x in (observed, replicas)
     )
-    remark, few = "", count <= _FEW
+    remark = ""
+    few = count <= _FEW
     if few.any() and not few.all():
         many = int(np.quantile(count[~few], 0.5, method="lower"))
         remark = (
@@ -94,13 +96,16 @@ def claim_checks(fitted: Fitted, random: np.random.Generator) -> tuple[list[Chec
     if not len(rows):
         return [], None
     policy = claims.policy[rows]
-    classes, low = of_policy[policy], data.deductible[policy]
+    classes = of_policy[policy]
+    low = data.deductible[policy]
     limit = data.policies.column("limit")[policy] if claims.net else np.inf
-    severity, losses = hazards(fitted, classes), []
+    severity = hazards(fitted, classes)
+    losses = []
     for draw, log_unit in enumerate(fitted.log_units(policy)):
         above = np.tile(log_of(low) - log_unit, (EACH, 1))
         losses.append(np.exp(severity.sample(draw, classes, above, random) + log_unit))
-    observed, replicas = claims.loss[rows] - low, np.clip(np.concatenate(losses) - low, 0, limit)
+    observed = claims.loss[rows] - low
+    replicas = np.clip(np.concatenate(losses) - low, 0, limit)
     firm = data.holder[policy]
     count = np.bincount(data.holder, data.counts).round().astype(int)[firm]
     checks = [
@@ -123,7 +128,8 @@ def total_checks(
     policy = fitted.common(np.arange(len(totals)), of_policy, random)
     attacks = np.cumsum(fitted.expected[:, policy].mean(0))
     policy = policy[: max(1, np.searchsorted(attacks, 5 * ROWS))]
-    severity, replicas = hazards(fitted, of_policy[policy]), []
+    severity = hazards(fitted, of_policy[policy])
+    replicas = []
     for draw, log_unit in enumerate(fitted.log_units(policy)):
         counts = random.poisson(fitted.expected[draw, policy], (EACH, len(policy)))
         period = np.repeat(np.arange(counts.size), counts.ravel())

@@ -57,7 +57,8 @@ def cause_relativities(
     fitted: Fitted, draws: Mapping[str, PerDraw], amounts: Amounts
 ) -> Iterator[Relativity]:
     """Each cause's multiplier of the firm's rate, which is its weight, and of its cost and odds."""
-    data, count = fitted.data, len(next(iter(draws.values())))
+    data = fitted.data
+    count = len(next(iter(draws.values())))
     values = cause_values(data.causes, draws, count)
     logs = {"rate": np.log(values.weight + TINY), "cost_mean": np.log(values.cost_factor)}
     logs |= {name: getattr(values, effect) for name, effect in EFFECTS.items() if effect in draws}

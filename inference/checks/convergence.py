@@ -40,7 +40,8 @@ def diagnose(draws: Host) -> dict[str, float]:
 
     half = draws.shape[1] // 2
     split = np.vstack([draws[:, :half], draws[:, -half:]])
-    bulk, folded = scores(split), scores(np.abs(split - np.median(split)))
+    bulk = scores(split)
+    folded = scores(np.abs(split - np.median(split)))
     with np.errstate(invalid="ignore", divide="ignore"):
         return {
             "r_hat": np.max([gelman_rubin(bulk), gelman_rubin(folded)]),

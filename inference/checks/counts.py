@@ -31,11 +31,13 @@ def count_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
     seen = seen[kept].astype(int)
 
     def statistics(counts: Index, expected: Column) -> list[float]:
-        firms, due = np.bincount(holder, counts), np.bincount(holder, expected)
+        firms = np.bincount(holder, counts)
+        due = np.bincount(holder, expected)
         dispersion = np.mean((firms - due) ** 2 / (due + _RARE))
         return [np.sum(counts == 0), firms.max(), dispersion]
 
-    observed, replicas = [], []
+    observed = []
+    replicas = []
     for draw, expected in zip(fitted.draws, data.by_period(fitted.expected)[:, kept], strict=True):
         observed += [statistics(seen, expected)] * EACH
         for _ in range(EACH):
@@ -61,7 +63,8 @@ def delay_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
         return
     age = claims.age[dated]
     # Under claims-made cover it is the loss that is drawn again, back to the retroactive date.
-    policy, day = claims.policy[dated], np.datetime64(data.as_of, "D").astype(float)
+    policy = claims.policy[dated]
+    day = np.datetime64(data.as_of, "D").astype(float)
     since = day - age + claims.delay[dated] - data.policies.column(RETROACTIVE)[policy]
     made = is_claims_made(data.policies)[policy]
     longest = np.where(made, np.fmin(since, LONGEST_DAYS), age)

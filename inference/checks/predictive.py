@@ -46,7 +46,8 @@ _ON_A_CAUSE = (
 
 def predictive_checks(fitted: Fitted, seed: int) -> tuple[list[Check], Amounts]:
     """Run every check that the data allow. Also return actual and expected amounts by policy."""
-    random, data = np.random.default_rng([seed, 3]), fitted.data
+    random = np.random.default_rng([seed, 3])
+    data = fitted.data
     checks = [] if data.severity_only else [*count_checks(fitted, random)]
     amounts = None
     if len(data.amounts):

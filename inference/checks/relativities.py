@@ -56,14 +56,20 @@ def relativities(
 ) -> Iterator[Relativity]:
     data = fitted.data
     exposure = data.design.exposure / data.rows_each
-    claims, expected = data.counts, fitted.expected.mean(0)
+    claims = data.counts
+    expected = fitted.expected.mean(0)
     if data.totals is not None:  # only whether a period had a loss is known
-        claims, expected = 1 * (data.totals > 0), -np.expm1(-expected)
+        claims = 1 * (data.totals > 0)
+        expected = -np.expm1(-expected)
     columns = np.stack([exposure, claims, expected, *amounts])
     for factor in data.factors:
-        used, draw = data.design.used[factor.parameter], draws[factor.name]
-        values, head = data.design.values[factor.name][used], (factor.parameter, factor.label)
-        level, names, effects = values, list(factor.levels), np.asarray(draw)
+        used = data.design.used[factor.parameter]
+        draw = draws[factor.name]
+        values = data.design.values[factor.name][used]
+        head = (factor.parameter, factor.label)
+        level = values
+        names = list(factor.levels)
+        effects = np.asarray(draw)
         if factor.form != "class":
             steps = {"log": ("doubled", np.log(2)), "trend": ("a year later", 1.0)}
             size = 10 ** np.round(np.log10(factor.sd))

@@ -78,7 +78,8 @@ class Fitted(NamedTuple):
 
     def log_units(self, policy: Index) -> Float[np.ndarray, "draws rows"]:
         """The log of the unit in which each of these policies' tables measure amounts."""
-        rows, network_unit = self.data.rows(policy), np.log(cost_units(self.data)[policy])
+        rows = self.data.rows(policy)
+        network_unit = np.log(cost_units(self.data)[policy])
         means = np.array([log_rated("cost_mean", draw, rows) for draw in self.draws])
         factors = [log_of_cause("cost_factor", draw, rows) + 0 * policy for draw in self.draws]
         return np.where(np.isnan(network_unit), means, network_unit) + np.array(factors)
@@ -120,7 +121,8 @@ class Hazards(NamedTuple):
 
     def sample(self, draw: int, classes: Index, above: Host, random: np.random.Generator) -> Host:
         """Log losses, each given that it exceeds its log amount ``above``."""
-        table, row = self.table[draw], self.row[classes]
+        table = self.table[draw]
+        row = self.row[classes]
         hazard = self.at(draw, classes, above) + random.exponential(size=above.shape)
         hazard = np.clip(hazard, table[row, 0], table[row, -1])
         lift = 2 * _IMPOSSIBLE * np.arange(len(table))
@@ -131,7 +133,8 @@ class Hazards(NamedTuple):
 
 def hazards(fitted: Fitted, classes: Index) -> Hazards:
     """Tabulate the cumulative hazard of these classes' losses under each of the draws."""
-    layout, effort = fitted.layout(classes, False), fitted.prepared.effort
+    layout = fitted.layout(classes, False)
+    effort = fitted.prepared.effort
     logs = np.log(
         np.append(fitted.data.amounts, fitted.data.deductible[fitted.data.deductible > 0])
     )

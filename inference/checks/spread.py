@@ -34,7 +34,8 @@ def _above_deductible(family: str, sizes: Index, log_deductible: Column, cv: Col
     It is computed at a few sizes, and interpolated between them on log scales.
     """
     anchors = _ANCHORS[: np.searchsorted(_ANCHORS, sizes[-1]) + 1]
-    tabled, shape = sums(family, anchors), (_KINDS, len(_ANCHORS))
+    tabled = sums(family, anchors)
+    shape = (_KINDS, len(_ANCHORS))
     each = dataclasses.replace(
         tabled, count=np.resize(tabled.count, shape[1]), row=np.resize(tabled.row, shape[1])
     )
@@ -56,7 +57,8 @@ def size_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
     log_deductible = np.where(deductible > 0, np.round(log_deductible / _STEP) * _STEP, -np.inf)
     example, kind = distinct(of_claim[rows], log_deductible)
     common = np.argsort(-np.bincount(kind), kind="stable")[:_KINDS]
-    example, claims_of_kind = example[common], np.bincount(kind)[common]
+    example = example[common]
+    claims_of_kind = np.bincount(kind)[common]
     devices = claims.devices[rows[np.isin(kind, common)]].astype(int)
     sizes = np.arange(1, min(devices.max() + 1, _SIZES))
 
@@ -100,18 +102,22 @@ def depth_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
     rows = fitted.common(rows, classes.of_policy[claims.policy[rows]], random)
     if not len(rows):
         return
-    policy, variants = claims.policy[rows], np.unique(classes.of_claim[rows])
+    policy = claims.policy[rows]
+    variants = np.unique(classes.of_claim[rows])
     depths, seen = np.unique(claims.depth[rows], return_counts=True)
     observed = np.append(seen, 0)
     # Each claim, with each depth that its class has shown.
     bases = classes.of_policy[classes.policy[variants]]
     claim, pair = np.nonzero(classes.of_policy[policy][:, None] == bases[None, :])
-    base, variant, deductible = bases[pair], variants[pair], data.deductible[policy[claim]]
+    base = bases[pair]
+    variant = variants[pair]
+    deductible = data.deductible[policy[claim]]
     severity = hazards(fitted, np.append(bases, variants)) if deductible.any() else None
 
     statistics = []
     for draw, log_unit in enumerate(fitted.log_units(policy[claim])):
-        probability, low = classes.depth_probability[variant], log_of(deductible) - log_unit
+        probability = classes.depth_probability[variant]
+        low = log_of(deductible) - log_unit
         if severity is not None:
             probability = probability * np.exp(
                 severity.at(draw, base, low) - severity.at(draw, variant, low)

@@ -46,7 +46,8 @@ class DesignRows(NamedTuple):
 
 def _effect(name: str, parameters: Parameters, rows: DesignRows) -> Real:
     """A factor that has no value among the parameters has no effect."""
-    xp, total = namespace(rows, parameters), 0.0
+    xp = namespace(rows, parameters)
+    total = 0.0
     for factor, values in rows.factors.get(name, {}).items():
         if factor in parameters:
             effect = xp.asarray(parameters[factor])
@@ -62,7 +63,8 @@ def log_of_cause(name: str, parameters: Parameters, rows: DesignRows) -> Real:
     """The log of each row's ``weight`` or ``cost_factor``: 0 where there are no causes."""
     if rows.causes is None:
         return 0.0
-    xp, given = namespace(rows, parameters), getattr(rows.causes, name)
+    xp = namespace(rows, parameters)
+    given = getattr(rows.causes, name)
     fitted = xp.asarray(parameters[name])[rows.causes.place] if name in parameters else 1.0
     with np.errstate(divide="ignore"):  # a given weight may be 0
         return xp.log(xp.where(xp.isnan(given), fitted, given))
@@ -70,14 +72,16 @@ def log_of_cause(name: str, parameters: Parameters, rows: DesignRows) -> Real:
 
 def log_rated(name: str, parameters: Parameters, rows: DesignRows) -> Floats:
     """The log of each row's rate or mean cost, before its cause's weight or cost factor."""
-    xp, given = namespace(rows, parameters), rows.log_given[name]
+    xp = namespace(rows, parameters)
+    given = rows.log_given[name]
     base = _of_segment(xp.log(xp.asarray(parameters.get(name, 1.0))), rows)
     return xp.where(xp.isnan(given), base + _effect(name, parameters, rows), given)
 
 
 def rated(name: str, parameters: Parameters, rows: DesignRows) -> Floats:
     """Each row's p or q; or its cost's mean or sd, before the factors of the cost."""
-    xp, given = namespace(rows, parameters), rows.given[name]
+    xp = namespace(rows, parameters)
+    given = rows.given[name]
     value = _of_segment(parameters.get(name, 1.0), rows)
     if name in ("p", "q") and name in rows.factors:
         value = shifted(value, _effect(name, parameters, rows))
@@ -96,7 +100,9 @@ class Design:
     def __init__(
         self, factors: Sequence[Factor], policies: Policies, segment: Index, spreading: Index
     ) -> None:
-        self.factors, self.segment, self.exposure = factors, segment, policies.column("exposure")
+        self.factors = factors
+        self.segment = segment
+        self.exposure = policies.column("exposure")
         self.used = {x.parameter: np.isnan(policies.column(x.parameter)) for x in factors}
         self.values: dict[str, Host] = {}
         """By row: a level's place, or a number less its centre. 0 where the factor does not act."""
@@ -142,15 +148,14 @@ def _tied(columns: Mapping[str, Host], classes: set[str], weights: Column) -> li
         for name, x in columns.items()
     ]
     owner = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
-    table, weights = sparse.hstack(blocks, format="csr"), weights / weights.sum()
+    table = sparse.hstack(blocks, format="csr")
+    weights = weights / weights.sum()
     mean = weights @ table
     covariance = (table.T @ table.multiply(weights[:, None])).toarray() - np.outer(mean, mean)
 
     def explained(factor: int, by: Host) -> float:
-        cross, variance = (
-            covariance[owner == factor][:, by],
-            np.diag(covariance)[owner == factor].sum(),
-        )
+        cross = covariance[owner == factor][:, by]
+        variance = np.diag(covariance)[owner == factor].sum()
         inverse = np.linalg.pinv(covariance[by][:, by], _RANK, True)
         return float(np.trace(cross @ inverse @ cross.T) / variance) if variance > 0 else 0.0
 

@@ -74,7 +74,8 @@ class Factor(NamedTuple):
             answers = {}
         if BLANK in levels:  # a fit that never met NA or None as a word met it as a blank
             answers |= dict.fromkeys(WORDS_OR_BLANKS, BLANK)
-        items, codes = policies.coded[self.feature.place].items, policies.codes(self.feature.place)
+        items = policies.coded[self.feature.place].items
+        codes = policies.codes(self.feature.place)
         keys = [level_key(item or "") for item in items]
         keys = [key if key in levels else answers.get(key, key) for key in keys]
         for index in np.unique(codes):
@@ -113,7 +114,8 @@ def parse_factors(factors: Factors, trend: bool) -> list[Feature]:
 
 def learn(feature: Feature, policies: Policies, used: Flags, money: bool) -> Factor:
     """Make a `Factor` with the levels, or the range, of the rows that it acts on."""
-    factor, rows = Factor(*feature), policies.take(np.flatnonzero(used))
+    factor = Factor(*feature)
+    rows = policies.take(np.flatnonzero(used))
     if feature.form == "class":
         factor = factor._replace(levels=tuple(sorted(factor.codes(rows)[1], key=level_key)))
         varies = len(factor.levels) > 1

@@ -56,7 +56,8 @@ class History(NamedTuple):
         """Undo the terms, and raise every problem that the tables had. There are no factors yet."""
         rows, claims, totals, schedule, candidates = policies, NO_CLAIMS, None, None, None
         if self.loss_run is not None and rows.causes:
-            schedule, rows = rows, for_each_cause(rows)
+            schedule = rows
+            rows = for_each_cause(rows)
             claims, candidates = claims_by_cause(run, rows)
         elif self.loss_run is not None:
             claims = ground_up_claims(run, rows, self.severity_only)
@@ -68,7 +69,8 @@ class History(NamedTuple):
         settle(*(table.problems for table in (self.book.table, self.loss_run) if table))
 
         if self.severity_only:  # a firm for each claim, and no use for its delay
-            rows, count = rows.take(claims.policy), len(claims.policy)
+            rows = rows.take(claims.policy)
+            count = len(claims.policy)
             claims = claims._replace(policy=np.arange(count), delay=np.full(count, np.nan))
         if not len(rows):
             raise InputError(

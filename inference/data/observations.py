@@ -283,7 +283,8 @@ class Observations:
 
     def digest(self) -> str:
         """Hash the data, so that a saved fit records what it was fitted to."""
-        policies, digest = self.policies, hashlib.sha256()
+        policies = self.policies
+        digest = hashlib.sha256()
         parts = [policies.column(name) for name in sorted(policies.numbers)] + [*self.claims[:-3]]
         parts += [*self.design.values.values(), *[self.claims.delay] * self.delayed]
         for name in ("offspring", "source_depth", "network"):

@@ -108,7 +108,8 @@ def read_history(
 ) -> History:
     """The first step of `observe`, with its arguments: check the flags, and read the policies."""
     check_choices(claim_rows, open_claims)
-    options, features = checked(reading), parse_factors(factors, trend)
+    options = checked(reading)
+    features = parse_factors(factors, trend)
     day = None if as_of is None else read_day(as_of, options.get("date_order"))
     pattern = None if development is None else read_pattern(development)
     if pattern is not None:

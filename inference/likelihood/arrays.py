@@ -187,7 +187,8 @@ class _Lists(NamedTuple):
 
     def select(self, chosen: Flags, length: int | None = None) -> tuple[Entries, Index]:
         """The entries of some claims, and each entry's claim."""
-        indices, length = np.flatnonzero(chosen), length or self.length
+        indices = np.flatnonzero(chosen)
+        length = length or self.length
         entries = self.entries(
             self.data.claims.policy[indices], length, 1.0 * self.data.recorded[indices]
         )
@@ -214,7 +215,8 @@ class _Lists(NamedTuple):
         )
 
     def amounts(self, chosen: Flags) -> Amounts:
-        claims, (entries, indices) = self.data.claims, self.select(chosen)
+        claims = self.data.claims
+        entries, indices = self.select(chosen)
         curve = np.where(claims.censored[indices], SURVIVAL, DENSITY)
         return Amounts(
             entries, self.row(indices), curve, np.log(claims.loss[indices]), np.zeros(len(indices))
@@ -222,10 +224,8 @@ class _Lists(NamedTuple):
 
     def totals(self, totals: Column) -> Amounts:
         policy = np.flatnonzero(totals > 0)
-        entries, indices = (
-            self.entries(policy, self.length),
-            policy[_filled(len(policy), self.length)],
-        )
+        entries = self.entries(policy, self.length)
+        indices = policy[_filled(len(policy), self.length)]
         row = self.layout.row[self.classes.of_policy[indices]]
         return Amounts(
             entries, row, 0 * row, np.log(totals[indices]), np.log(self.data.exposure[indices])
@@ -238,7 +238,8 @@ class _Lists(NamedTuple):
         )
 
     def summed(self, chosen: Flags) -> list[Summed]:
-        claims, lists = self.data.claims, []
+        claims = self.data.claims
+        lists = []
         families = self.data.families[claims.policy]
         may_be_censored = claims.net and np.isfinite(self.data.policies.column("limit")).any()
         for family in np.unique(families[chosen]):
@@ -264,8 +265,10 @@ class _Lists(NamedTuple):
         return lists
 
     def series(self, chosen: Flags, sizes: int) -> list[SizeMixture]:
-        claims, (entries, indices) = self.data.claims, self.select(chosen)
-        policy, lists = claims.policy[indices], []
+        claims = self.data.claims
+        entries, indices = self.select(chosen)
+        policy = claims.policy[indices]
+        lists = []
         alike = (entries.weight > 0) & np.isnan(cost_units(self.data)[policy])
         for family in np.unique(self.data.families[policy[alike]]):
             tabled = sums(str(family), np.arange(1, sizes))
@@ -308,19 +311,23 @@ def _unknown_causes(data: Observations, each: Column) -> tuple[UnknownCauses | N
     blank = ~data.recorded
     if not blank.any():
         return None, None
-    length, policy = _unknown_length(data), data.claims.policy[blank]
+    length = _unknown_length(data)
+    policy = data.claims.policy[blank]
     claim = np.unique(data.claim_number[blank], return_inverse=True)[1]
     constant = np.full((length, data.rows_each), _IMPOSSIBLE)
     constant[claim, data.cause[policy]] = each[blank]
     constant[claim.max() + 1 :] = 0.0  # padding
-    holder, slot = np.zeros(length, int), np.full(len(blank), constant.size)
+    holder = np.zeros(length, int)
+    slot = np.full(len(blank), constant.size)
     holder[claim] = data.holder[policy]
     slot[blank] = claim * data.rows_each + data.cause[policy]
     return UnknownCauses(constant, holder, 1.0 * (np.arange(length) <= claim.max())), slot
 
 
 def _prepare(data: Observations, effort: TableResolution) -> Prepared:
-    claims, totals, classes = data.claims, data.totals, classify(data)
+    claims = data.claims
+    totals = data.totals
+    classes = classify(data)
     sized = ~np.isnan(claims.devices)
     # A fixed cost says no more than the count of devices does, and a lower bound of 0 says nothing.
     informative = (claims.loss > 0) & (data.given["cost_sd"][claims.policy] != 0)
@@ -343,7 +350,8 @@ def _prepare(data: Observations, effort: TableResolution) -> Prepared:
     alike = classes.of_policy, data.deductible, data.given["rate"], *data.design.values.values()
     example, cell = distinct(*alike, data.cause, *since)
     policy = example[_filled(len(example), padded(len(example), _FEWEST))]
-    spans, span = None, 0 * policy
+    spans = None
+    span = 0 * policy
     if since:
         first, span = distinct(*part(since, policy))
         first = policy[first[_filled(len(first), padded(len(first), 2 * _FEWEST))]]

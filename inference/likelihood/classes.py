@@ -76,7 +76,8 @@ def classify(data: Observations) -> Classes:
     of_claim = of_policy[claims.policy]
     example, variant = distinct(of_claim[recorded], claims.depth[recorded])
     of_claim[recorded] = len(first) + variant
-    rows, depths = claims.policy[recorded[example]], claims.depth[recorded[example]]
+    rows = claims.policy[recorded[example]]
+    depths = claims.depth[recorded[example]]
     probabilities = [
         _depth_probability(data, row, depth) for row, depth in zip(rows, depths, strict=True)
     ]

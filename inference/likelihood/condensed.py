@@ -54,7 +54,8 @@ def condensed(arrays: Arrays, effort: TableResolution) -> Arrays:
     """Shorten each long list of claims in ``arrays``, keeping the total log-likelihood."""
     if arrays.unknown is not None:  # a claim's candidates must stay together
         return arrays
-    rows, width = arrays.cells.rows, _BAND * np.log(2) / effort.per_octave
+    rows = arrays.cells.rows
+    width = _BAND * np.log(2) / effort.per_octave
     costs = rows.segment, rows.given["cost_mean"], arrays.cells.log_unit
     causes = [] if rows.causes is None else [rows.causes.place]
     same_unit = distinct(*costs, *causes, *rows.factors.get("cost_mean", {}).values())[1]

@@ -58,7 +58,8 @@ def days_until(hazard: Vector, cumulative: Floats) -> Floats:
 
 def median_and_sigma(hazard: Vector) -> tuple[Scalar, Scalar]:
     """The median delay and the sd of its logarithm: a lognormal's parameters, if it is one."""
-    xp, weights = namespace(hazard), _SCORE_WEIGHTS / _SCORE_WEIGHTS.sum()
+    xp = namespace(hazard)
+    weights = _SCORE_WEIGHTS / _SCORE_WEIGHTS.sum()
     logs = xp.log(days_until(hazard, -special_functions(np).log_ndtr(-_SCORES)))
     return xp.exp(logs[len(logs) // 2]), xp.sqrt(weights @ (logs - weights @ logs) ** 2)
 
@@ -89,11 +90,13 @@ def days_known(time: Days, parameters: Parameters) -> Floats:
         hazard = xp.asarray(parameters[HAZARD])
         unreported = xp.exp(-_at_edges(hazard))
         whole_bands = unreported[:-1] * -xp.expm1(-hazard[:-1] * _WIDTHS) / hazard[:-1]
-        in_band, into = hazard[time.band], time.days - xp.asarray(EDGES)[time.band]
+        in_band = hazard[time.band]
+        into = time.days - xp.asarray(EDGES)[time.band]
         last_band = unreported[time.band] * -xp.expm1(-in_band * into) / in_band
         return time.days - (_EARLIER @ whole_bands)[time.band] - last_band
     median, sigma = (parameters[name] for name in DELAY)
-    special, z = special_functions(xp), _normal_score(time.days, parameters)
+    special = special_functions(xp)
+    z = _normal_score(time.days, parameters)
     return time.days * special.ndtr(z) - median * xp.exp(sigma**2 / 2 + special.log_ndtr(z - sigma))
 
 

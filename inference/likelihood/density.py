@@ -72,14 +72,17 @@ class Positions(NamedTuple):
 
 def locate(arrays: Arrays, parameters: Parameters) -> Positions:
     """Place the data in the tables. It takes NumPy's arrays too, so that grids can be chosen."""
-    xp, cells, amounts = namespace(arrays, parameters), arrays.cells, arrays.amounts
+    xp = namespace(arrays, parameters)
+    cells = arrays.cells
+    amounts = arrays.amounts
     log_rate = log_rated("rate", parameters, cells.rows)
     log_rate = log_rate + log_of_cause("weight", parameters, cells.rows)
     log_mean = log_rated("cost_mean", parameters, cells.rows)
     log_unit = xp.where(xp.isnan(cells.log_unit), log_mean, cells.log_unit)
     log_unit = log_unit + log_of_cause("cost_factor", parameters, cells.rows)
 
-    read, attacks = [xp.full(1, np.nan)], xp.zeros(1)
+    read = [xp.full(1, np.nan)]
+    attacks = xp.zeros(1)
     if amounts is not None:
         read.append(amounts.log_amount - log_unit[amounts.entries.cell])
         attacks = xp.maximum(amounts.log_exposure + log_rate[amounts.entries.cell], _FEWEST_ATTACKS)
@@ -122,7 +125,8 @@ def _amounts(
     """
     grid, cell = tables.grid, amounts.entries.cell
     assert grid is not None and tables.curves is not None
-    log_amount, curve = amounts.log_amount - positions.log_unit[cell], amounts.curve
+    log_amount = amounts.log_amount - positions.log_unit[cell]
+    curve = amounts.curve
     outside = grid.step * _beyond((log_amount - grid.origin) / grid.step, tables.curves.shape[2])
     one_attack = jnp.zeros(())
     if arrays.totals:
@@ -158,7 +162,8 @@ def _redone(
     g_n is a density or a survival function. This is slow, but no term is negative, so none cancels.
     """
     assert tables.sizes is not None
-    value, lost = jnp.asarray(reading.value), jnp.asarray(reading.lost)
+    value = jnp.asarray(reading.value)
+    lost = jnp.asarray(reading.lost)
     rarity = jnp.where(series.eligible, -frozen(value), -np.inf)
     rarest = jax.lax.top_k(rarity, _REDONE[series.censored])[1]
     sizes = len(series.sums.count)
@@ -177,10 +182,8 @@ def _redone(
 
 
 def _summed(summed: Summed, positions: Positions) -> LogValues:
-    log_amount, cv = (
-        summed.log_amount - positions.log_unit[summed.entries.cell],
-        positions.values.cv[summed.law],
-    )
+    log_amount = summed.log_amount - positions.log_unit[summed.entries.cell]
+    cv = positions.values.cv[summed.law]
     value = _sum_of_costs(summed.sums, summed.censored, log_amount, cv)
     return LogValues(value, summed.sums.doubtful(cv))
 
@@ -201,7 +204,8 @@ def terms(arrays: Arrays, source: Source, parameters: Parameters) -> LikelihoodT
     tables = source.tables(arrays.laws, positions.values, positions.reach)
     by_row = (tables.curves, tables.sizes, tables.lost_curves, tables.lost_sizes)
     tables = LogTables(tables.grid, *jax.tree.map(arrays.laws.blend, by_row))
-    grid, observed = tables.grid, []
+    grid = tables.grid
+    observed = []
 
     log_above = log_known = jnp.zeros_like(positions.log_rate)
     if (deductibles := arrays.deductibles) is not None:
@@ -285,10 +289,8 @@ def by_holder(
 ) -> tuple[Vector, Scalar, Vector]:
     """Each policyholder's log-likelihood, the count of lost values, and each cell's frequency."""
     evaluated = terms(arrays, source, parameters)
-    logs, lost = (
-        arrays.constant + _unclaimed(arrays, evaluated.claim_rate, parameters),
-        jnp.zeros(()),
-    )
+    logs = arrays.constant + _unclaimed(arrays, evaluated.claim_rate, parameters)
+    lost = jnp.zeros(())
     observed: list[tuple[Entries | UnknownCauses, LogValues]] = [*evaluated.observed]
     if arrays.unknown is not None:
         observed.append((arrays.unknown, _over_causes(arrays.unknown, evaluated)))

@@ -103,12 +103,15 @@ def evaluate(
     data: Observations, effort: TableResolution, draws: Draws, least_octaves: int = 0
 ) -> Evaluated:
     """Each policyholder's log-likelihood at each draw."""
-    prepared, points = prepare(data, effort), each_draw(draws)
+    prepared = prepare(data, effort)
+    points = each_draw(draws)
     grid = None
     if prepared.has_curves:
         reach = joint_reach([locate(prepared.arrays, point).reach for point in points])
         grid = grid_over(reach, effort.per_octave, data.totals is not None, least_octaves)
-    arrays, results, kernel = jax.device_put(prepared.arrays), [], None
+    arrays = jax.device_put(prepared.arrays)
+    results = []
+    kernel = None
     every_table = tables_at(prepared.layout, points, grid, prepared.device_counts, effort)
     for tables, point in zip(every_table, points, strict=True):
         arguments = arrays, tables, point
@@ -148,7 +151,8 @@ def _refined(data: Observations, parameters: Parameters, effort: TableResolution
     draws = {name: np.asarray(value, float)[None] for name, value in parameters.items()}
     tolerance = _EACH_CLAIM * max(len(data.amounts), 1)
     while True:
-        rough, fine = evaluate(data, effort, draws), evaluate(data, effort.finer(), draws)
+        rough = evaluate(data, effort, draws)
+        fine = evaluate(data, effort.finer(), draws)
         if not fine.lost.any() and np.abs(fine.logs - rough.logs).sum() <= tolerance:
             return fine.logs[0]
         if (harder := _harder(effort, bool(fine.lost.any()))) is None:

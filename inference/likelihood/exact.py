@@ -119,7 +119,8 @@ def _in_batches(
     alike: Index,
 ) -> LogTable:
     """``work`` on every law, in batches of one group and one value of ``alike``, on all cores."""
-    batches, device = [], default_device()
+    batches = []
+    device = default_device()
     sets = members(distinct(layout.group[tree], alike)[1])
     longest = min(1 << (max(map(len, sets)) - 1).bit_length(), _LAWS_AT_ONCE)
     for laws in sets:

@@ -141,7 +141,8 @@ def cost_units(data: Observations) -> Column:
 def _given_values(data: Observations) -> AttackValues:
     """By policy. A value that a network does not use is given, as any number."""
     p, q, mean, sd = (data.given[name] for name in ATTACK)
-    p, q = np.where(data.moved("p"), np.nan, p), np.where(data.moved("q"), np.nan, q)
+    p = np.where(data.moved("p"), np.nan, p)
+    q = np.where(data.moved("q"), np.nan, q)
     unit = cost_units(data)
     cv = np.where(sd == 0, 0.0, sd / mean).round(_DIGITS)
     return AttackValues(p, q, np.maximum(cv, _LEAST_CV), np.where(np.isnan(unit), 1.0, mean / unit))
@@ -162,7 +163,8 @@ def _blocks(
     wanted: Index, family: Index, setting: Index, mean: Column, sized: Column, nodes: int
 ) -> list[_Block]:
     """Arrays are by wanted class. A ``family`` of trees differs only in μ, if it is ``sized``."""
-    blocks, exact = [], ~sized
+    blocks = []
+    exact = ~sized
     for of_family in (indices[sized[indices]] for indices in members(family)):
         logs = np.log(mean[of_family])
         if len(np.unique(logs)) <= nodes:
@@ -174,7 +176,8 @@ def _blocks(
             served = wanted[of_family[indices]]
             blocks.append(_Block(served[[0] * nodes], np.exp(log_means), weights, served, row))
 
-    length, exact = nodes if blocks else 1, np.flatnonzero(exact)
+    length = nodes if blocks else 1
+    exact = np.flatnonzero(exact)
     example, law = distinct(family[exact], setting[exact], mean[exact])
     for number, indices in enumerate(members(law // length)):
         first = exact[np.resize(example[number * length : (number + 1) * length], length)]
@@ -187,7 +190,8 @@ def _blocks(
 
 def _form(data: Observations, row: int, depth: float, sizes: bool) -> tuple[object, ...]:
     """What trees must share to share a kernel."""
-    family, network = data.families[row], data.policies.item("network", row)
+    family = data.families[row]
+    network = data.policies.item("network", row)
     if network is not None:
         return family, id(network), str(depth)
     radius = data.numbers["radius"][row]
@@ -202,7 +206,9 @@ def _kind(data: Observations, row: int, sizes: bool) -> Kind:
 
 def _trees(data: Observations, rows: Index, depths: Column, means: Column, sizes: bool) -> Trees:
     """The trees of some policies of one form, with these source depths and mean offspring."""
-    first, numbers, by_tree = rows[0], data.numbers, {}
+    first = rows[0]
+    numbers = data.numbers
+    by_tree = {}
     shared = assemble(cost_family=str(data.families[first]), exposure=None)
     if (network := data.policies.item("network", first)) is None:
         moved = means != numbers["offspring_mean"][rows]
@@ -242,9 +248,12 @@ def lay_out(
 
     ``sizes`` says whether the probabilities of counts of devices will be needed.
     """
-    given, numbers, policies = _given_values(data), data.numbers, data.policies
+    given = _given_values(data)
+    numbers = data.numbers
+    policies = data.policies
     rows = classes.policy[wanted]
-    mean, variance = numbers["offspring_mean"][rows], numbers["offspring_var"][rows]
+    mean = numbers["offspring_mean"][rows]
+    variance = numbers["offspring_var"][rows]
     sized = (mean >= _SMOOTH_FROM) & (variance == mean - 1)
     sized &= (policies.codes("offspring")[rows] < 0) & (policies.codes("network")[rows] < 0)
     family = distinct(
@@ -273,7 +282,8 @@ def lay_out(
     blocks += blocks[:1] * (len(weights) - len(blocks))
     class_of_law = np.concatenate([block.classes for block in blocks])
     means = np.concatenate([block.means for block in blocks])
-    rows, depths = classes.policy[class_of_law], classes.depth[class_of_law]
+    rows = classes.policy[class_of_law]
+    depths = classes.depth[class_of_law]
 
     first, tree = distinct(family[np.searchsorted(wanted, class_of_law)], means)
     forms: dict[tuple[object, ...], list[int]] = {}

@@ -68,7 +68,8 @@ def coordinates(values: AttackValues, middle: AttackValues) -> AttackValues:
         below, above = _margins(middle)
         return xp.log((x + below) / (1 + above - x))
 
-    p, q = logit(values.p, middle.p), logit(values.q, middle.q)
+    p = logit(values.p, middle.p)
+    q = logit(values.q, middle.q)
     return AttackValues(p, q, xp.log(values.cv), xp.log(values.scale))
 
 
@@ -79,21 +80,26 @@ def _values(place: AttackValues, middle: AttackValues) -> AttackValues:
         below, above = _margins(middle)
         return (1 + below + above) / (1 + np.exp(-x)) - below
 
-    p, q = probability(place.p, middle.p), probability(place.q, middle.q)
+    p = probability(place.p, middle.p)
+    q = probability(place.q, middle.q)
     return AttackValues(p, q, np.exp(place.cv), np.exp(place.scale))
 
 
 def _read(coefficients: Coefficients, cells: Vector, tree: Integers, place: Vector) -> Vector:
     """One tree's entries, at a place that is counted in steps along each axis."""
-    starts, sizes, weights = [tree], [1], jnp.ones(1)
+    starts = [tree]
+    sizes = [1]
+    weights = jnp.ones(1)
     for axis, length in enumerate(coefficients.shape[1:-1]):
         if length == 1:
-            starts, sizes = [*starts, 0 * tree], [*sizes, 1]
+            starts = [*starts, 0 * tree]
+            sizes = [*sizes, 1]
             continue
         within = jnp.clip(place[axis], 0, cells[axis])
         cell = jnp.minimum(jnp.floor(within), cells[axis] - 1)
         within += jnp.tanh(place[axis] - within)
-        starts, sizes = [*starts, cell.astype(tree.dtype)], [*sizes, _ORDER]
+        starts = [*starts, cell.astype(tree.dtype)]
+        sizes = [*sizes, _ORDER]
         weights = jnp.outer(weights, jnp.stack(polynomials(_B_SPLINES, within - cell))).ravel()
     entries = coefficients.shape[-1]
     rows = jax.lax.dynamic_slice(coefficients, [*starts, 0 * tree], [*sizes, entries])
@@ -126,7 +132,8 @@ class Splines:
         return _WALL * jnp.where(fitted, beyond**2, 0.0).max(0).sum()
 
     def tables(self, laws: SeverityModels, values: AttackValues, reach: Reach) -> LogTables:
-        place, read = self._place(values), jax.vmap(_read, (None, None, 0, 0))
+        place = self._place(values)
+        read = jax.vmap(_read, (None, None, 0, 0))
         curves = sizes = None
         if self.curves is not None and self.grid is not None:
             nodes = self.grid.octaves * self.grid.per_octave

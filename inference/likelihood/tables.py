@@ -134,5 +134,6 @@ class LogTables:
 def gather_tables(
     grid: LogGrid | None, curves: LogTable | None, sizes: LogTable | None
 ) -> LogTables:
-    (logs, lost), (log_sizes, lost_sizes) = curves or (None, None), sizes or (None, None)
+    logs, lost = curves or (None, None)
+    log_sizes, lost_sizes = sizes or (None, None)
     return LogTables(grid, logs, log_sizes, lost, lost_sizes)

@@ -86,7 +86,8 @@ def _ends(target: Target, box: ParameterBounds) -> Host:
 def _holds(target: Target, needed: ParameterBounds) -> bool:
     """Whether the target's box and grid cover the ``needed`` ranges, to within a small margin."""
     least = widened(needed, 0, 0)
-    (low, high), (lowest, highest) = _ends(target, target.box), _ends(target, least)
+    low, high = _ends(target, target.box)
+    lowest, highest = _ends(target, least)
     if (grid := target.grid) is not None:
         nodes = [(grid.log_amounts, least.reach.amounts), (grid.log_attacks, least.reach.attacks)]
         if any(len(x) and (ends[0] < x[0] or ends[1] > x[-1]) for x, ends in nodes):
@@ -105,7 +106,8 @@ def moved(target: Target, positions: Host, shrink: bool = True) -> Target:
         widths, wanted = (np.ptp(_ends(target, bounds), axis=0) for bounds in (target.box, box))
         return target.within(box) if shrink and np.any(widths > _LOOSE * wanted) else target
     # Draws that press against the wall would go further than they could, so that side leaps.
-    old, leap = target.box, widened(target.box, 1.0)
+    old = target.box
+    leap = widened(target.box, 1.0)
     low = np.where(np.less(needed.low, old.low), np.minimum(leap.low, box.low), box.low)
     high = np.where(np.greater(needed.high, old.high), np.maximum(leap.high, box.high), box.high)
     return target.within(box._replace(low=AttackValues(*low), high=AttackValues(*high)))
@@ -165,5 +167,6 @@ def refined(target: Target, positions: Host, tolerance: float) -> tuple[Target, 
             better = _finer(target, few)
         if better is None:
             break
-        target, accuracy = better, assess(better, positions)
+        target = better
+        accuracy = assess(better, positions)
     return target, accuracy

@@ -59,7 +59,8 @@ class Drawn(NamedTuple):
 
 def _counter(progress: Progress, stage: str, done: int, total: int) -> Callable[[int], None]:
     """Make a function through which several threads can report their steps to ``progress``."""
-    lock, count = threading.Lock(), [done]
+    lock = threading.Lock()
+    count = [done]
 
     def advance(more: int) -> None:
         with lock:
@@ -123,7 +124,8 @@ def _sample(
     steps = settings.draws or BLOCK
     blocks: list[nuts.Samples] = []
     while True:
-        done, more = len(chains) * steps * len(blocks), len(chains) * steps
+        done = len(chains) * steps * len(blocks)
+        more = len(chains) * steps
         advance = _counter(progress, "Sampling", done, done + more)
         chains, block = nuts.run_chains(target, frame, chains, steps, None, advance)
         blocks.append(block)

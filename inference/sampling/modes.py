@@ -121,7 +121,8 @@ def find_modes(objective: Objective, starts: Host, within: float, progress: Prog
 
     There are none if no start has a finite likelihood.
     """
-    ends, scales = [], None
+    ends = []
+    scales = None
     for done, start in enumerate(starts):
         progress("Finding the modes", done, len(starts))
         if np.isfinite(objective(start)[0]):

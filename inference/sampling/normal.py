@@ -29,7 +29,8 @@ def variational(model: Model, mode: Mode, seed: int) -> Mode:
     """The full-rank normal that maximises the evidence bound, started at the mode's own."""
     import optax  # which the other methods need not wait for
 
-    size, steps = len(mode.position), _SVI_STEPS
+    size = len(mode.position)
+    steps = _SVI_STEPS
 
     def whitened(model: Model) -> None:
         flat = numpyro.distributions.Normal().expand([size]).to_event(1).mask(False)
@@ -46,7 +47,8 @@ def variational(model: Model, mode: Mode, seed: int) -> Mode:
     result = SVI(whitened, guide, optimiser, Trace_ELBO()).run(
         jax.random.key(seed), steps, model, progress_bar=False, stable_update=True
     )
-    normal, losses = guide.get_posterior(result.params), np.asarray(result.losses)
+    normal = guide.get_posterior(result.params)
+    losses = np.asarray(result.losses)
     earlier, later = np.split(losses[steps // 2 :], 2)
     settled = abs(np.nanmedian(earlier) - np.nanmedian(later)) < 1 + _SVI_NOISE * size
     centre, root = (mode.root @ np.asarray(x) for x in (normal.loc, normal.scale_tril))

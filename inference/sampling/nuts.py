@@ -125,7 +125,8 @@ def _kernel(target: Target, size: int) -> jax.stages.Compiled:
 
 def compile_ahead(target: Target, size: int) -> None:
     """Compile the sampler while the modes are sought. An error recurs when it is needed."""
-    device, pool = default_device(), ThreadPoolExecutor(1)
+    device = default_device()
+    pool = ThreadPoolExecutor(1)
 
     def work() -> None:
         with float64(device):
@@ -145,9 +146,11 @@ def first_chains(
     target: Target, modes: list[Mode], count: int, seed: int
 ) -> tuple[Frame, list[Chain]]:
     """Make the first frame, and start ``count`` chains near the modes, taking these in turn."""
-    frame, chains = Frame(modes[0].position, modes[0].root), []
+    frame = Frame(modes[0].position, modes[0].root)
+    chains = []
     for number in range(count):
-        random, mode = np.random.default_rng([seed, 1, number]), modes[number % len(modes)]
+        random = np.random.default_rng([seed, 1, number])
+        mode = modes[number % len(modes)]
         tries = mode.position + random.standard_normal((_TRIES, len(mode.position))) @ mode.root.T
         position = min(tries, key=lambda position: target.objective(position)[0])
         if not np.isfinite(target.objective(position)[0]):
@@ -172,7 +175,8 @@ def corrected(frame: Frame, positions: Host) -> Frame:
     correlations are shrunk toward 0 by the part of their sum of squares that this explains.
     """
     z = np.linalg.solve(frame.root, (positions.reshape(-1, len(frame.centre)) - frame.centre).T)
-    size, independent = len(z), _INDEPENDENT * z.shape[1]
+    size = len(z)
+    independent = _INDEPENDENT * z.shape[1]
     z = z - z.mean(1, keepdims=True)
     covariance = (independent * (z @ z.T) / z.shape[1] + _PRIOR_DRAWS * np.eye(size)) / (
         independent + _PRIOR_DRAWS
@@ -198,9 +202,11 @@ def run_chains(
     With an ``acceptance``, each tunes its step size toward that acceptance probability. ``advance``
     is called with the number of steps done, every few steps.
     """
-    kernel, device = _kernel(target, len(frame.centre)), default_device()
+    kernel = _kernel(target, len(frame.centre))
+    device = default_device()
     wanted = np.asarray(acceptance or np.nan)
-    placed, stopped = jax.device_put(frame, device), threading.Event()
+    placed = jax.device_put(frame, device)
+    stopped = threading.Event()
 
     def run(chain: Chain) -> tuple[Chain, _Steps]:
         strides = []

@@ -70,7 +70,8 @@ class Prior(NamedTuple):
     def scipy(self) -> rv_frozen:
         from scipy import stats
 
-        first, last = self.arguments[0], self.arguments[-1]
+        first = self.arguments[0]
+        last = self.arguments[-1]
         return {
             "Beta": lambda: stats.beta(first, last),
             "Uniform": lambda: stats.uniform(first, last - first),
@@ -133,7 +134,8 @@ def parse_prior(name: str, given: str | Prior | Distribution) -> Prior:
 
 def read_priors(source: PriorsLike) -> dict[str, Prior]:
     """The user's priors, from a mapping, or from a TOML or JSON file."""
-    where, table = "priors", source or {}
+    where = "priors"
+    table = source or {}
     if is_path(source):
         where = str(source)
         text = re.sub(r"\r+\n?", "\n", to_utf8(where, read_bytes(source), None).decode())
@@ -149,7 +151,8 @@ def read_priors(source: PriorsLike) -> dict[str, Prior]:
             )
     if not isinstance(table, Mapping):
         raise InputError(f"{where}: give a file, or a mapping from names to priors.")
-    priors, problems = {}, []
+    priors = {}
+    problems = []
     for name, given in table.items():
         try:
             priors[name] = parse_prior(name, given)

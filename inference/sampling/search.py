@@ -26,7 +26,8 @@ from jaxperc.numerics.arrays import TINY
 from jaxperc.numerics.types import Host
 
 # A start's p with what it leaves of the amounts' mean to one device; and its q.
-_START_P, _START_Q = ((0.03, 1.0), (0.2, 0.8), (0.5, 0.4), (0.9, 0.3)), (0.1, 0.6)
+_START_P = ((0.03, 1.0), (0.2, 0.8), (0.5, 0.4), (0.9, 0.3))
+_START_Q = (0.1, 0.6)
 _START_VARIANCE = 0.6, 0.1, 6.0  # of a log cost: its least share of the amounts', and its range
 _START_PRIOR = np.array([1e-3, 1 - 1e-3])  # the prior's quantiles between which a start lies
 _FIRST_ROOM = 1.5  # about the starts, on the logit and log scales
@@ -47,7 +48,8 @@ def _rough_values(data: Observations, shrink: float) -> dict[str, float]:
         each = np.nan_to_num(claims.devices[claims.loss > 0], nan=1) if data.totals is None else 1
         logs = np.log(amounts / each)
         variance = np.clip(logs.var() * max(shrink, _START_VARIANCE[0]), *_START_VARIANCE[1:])
-        mean, cv = np.exp(logs.mean() + variance / 2) * shrink, np.expm1(variance) ** 0.5
+        mean = np.exp(logs.mean() + variance / 2) * shrink
+        cv = np.expm1(variance) ** 0.5
         values |= {"cost_mean": mean, "cost_cv": cv, "cost_sd": mean * cv}
     return values
 
@@ -67,7 +69,8 @@ def _starts(data: Observations, priors: dict[str, Prior], hierarchy: Hierarchy) 
     """A spread of p and q. Every effect starts at 0, and the delay as an exponential one."""
     starts = []
     for (p, shrink), q in itertools.product(_START_P, _START_Q):
-        wanted, position = _rough_values(data, shrink) | {"p": p, "q": q}, []
+        wanted = _rough_values(data, shrink) | {"p": p, "q": q}
+        position = []
         for site, shape in sites(hierarchy).items():
             name = site.removesuffix("_centre").removeprefix("_")
             if name in priors and not shape:
@@ -108,7 +111,8 @@ def search(target: Target, starts: Host, progress: Progress) -> tuple[Target, li
         if not modes:
             break
         # A box that keeps moving may be chasing the splines' own error, so that is mended first.
-        better, checked = target, move >= _UNCHECKED
+        better = target
+        checked = move >= _UNCHECKED
         if not checked:
             better = moved(target, _about(modes, _SPREAD))
             better = better if move or better is target else dataclasses.replace(better, lattice=0)
@@ -119,7 +123,8 @@ def search(target: Target, starts: Host, progress: Progress) -> tuple[Target, li
         if better is target:
             break
         starts = np.array([mode.position for mode in modes])
-        target, modes = better, find_modes(better.objective, starts, RIVAL, silent)
+        target = better
+        modes = find_modes(better.objective, starts, RIVAL, silent)
     if not modes:
         raise InputError("These claims are impossible under the held values. Hold fewer of them.")
     return target, rivals(modes)

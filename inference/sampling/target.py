@@ -65,7 +65,8 @@ class Beside(NamedTuple):
 
 
 def _unravel(hierarchy: Hierarchy, position: Vector) -> dict[str, Floats]:
-    unconstrained, start = {}, 0
+    unconstrained = {}
+    start = 0
     for name, shape in sites(hierarchy).items():
         unconstrained[name] = position[start : start + math.prod(shape)].reshape(shape)
         start += math.prod(shape)
@@ -164,7 +165,8 @@ class Target:
     def model(self) -> Model:
         prepared = self.prepared
         if self.interpolates:
-            nodes, counts = LATTICES[self.lattice], prepared.device_counts
+            nodes = LATTICES[self.lattice]
+            counts = prepared.device_counts
             roomy = spline_entries(prepared.layout, LATTICES[1], self.grid) <= _PADDED_ENTRIES
             room = max(nodes, LATTICES[1]) if roomy else nodes
             source: Source = build_splines(
@@ -183,7 +185,8 @@ class Target:
     def objective(self, position: Position) -> tuple[float, Position]:
         """The potential and its gradient. Where either is not finite, the potential is infinite."""
         (value, _), gradient = self._kernel(self.model, position)
-        value, gradient = float(value), np.asarray(gradient)
+        value = float(value)
+        gradient = np.asarray(gradient)
         return (value, gradient) if np.isfinite(value + gradient.sum()) else (np.inf, 0 * position)
 
     def beside(self, positions: Host) -> Beside:

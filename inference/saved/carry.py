@@ -47,14 +47,17 @@ class Carried:
         self.draws = {name: values[self.kept] for name, values in draws.items()}
         self.held = {name: value for name, value in fit.held.items() if value != "by policy"}
         self.names = tuple(name for name in FITTED if name in draws or name in self.held)
-        self.segments, self._checksum = fit.segments, str(fit.tree["posterior"].attrs)
+        self.segments = fit.segments
+        self._checksum = str(fit.tree["posterior"].attrs)
         self.effects = Effects(fit.factors, self.draws)
         self._ways: tuple[Host, Host] | None = None
         self.frailty = "frailty" in draws
         if self.frailty and "experience" not in fit.tree.children:
             # The record could not be made, as a verdict says. Every firm is then a new one.
-            self._holders, self._claims = pl.Series([], dtype=pl.String), np.zeros(1)
-            self._cell_rate, self._history = np.zeros((1, self.count)), sparse.csr_array((1, 1))
+            self._holders = pl.Series([], dtype=pl.String)
+            self._claims = np.zeros(1)
+            self._cell_rate = np.zeros((1, self.count))
+            self._history = sparse.csr_array((1, 1))
         elif self.frailty:
             record = fit.tree["experience"].dataset
             self._holders = pl.Series(record["policy_id"].values.astype(str), dtype=pl.String)
@@ -74,7 +77,8 @@ class Carried:
         draws = {name: x * rate for name, x in self.draws.items() if name in costs}
         held = {name: float(x) * rate for name, x in self.held.items() if name in costs}
         converted = copy.copy(self)
-        converted.draws, converted.held = self.draws | draws, self.held | held
+        converted.draws = self.draws | draws
+        converted.held = self.held | held
         return converted
 
     def with_factors_at(self, rate: float) -> "Carried":
@@ -92,7 +96,8 @@ class Carried:
             cv = self.draws[name][:, 0] / self.draws["cost_mean"][:, 0]
             return cv * self._unseen("cost_mean", segment)
         normal = fresh_normal(f"{name} {segment}", self.count)
-        centre, offset = self.draws[f"{name}_centre"], self.draws[f"{name}_spread"] * normal
+        centre = self.draws[f"{name}_centre"]
+        offset = self.draws[f"{name}_spread"] * normal
         xp = namespace(centre, offset)
         if name not in ("p", "q"):
             return centre * xp.exp(offset)
@@ -170,7 +175,8 @@ def _representative(draws: dict[str, PerDraw], effects: list[str], count: int) -
     pairs = np.triu_indices(min(white.shape[1], _PAIRED))
     features = np.column_stack([3 * white, white**2, white[:, pairs[0]] * white[:, pairs[1]]])
     features -= features.mean(0)
-    kept, lengths = np.linspace(0, len(table) - 1, count).astype(int), (features**2).sum(1)
+    kept = np.linspace(0, len(table) - 1, count).astype(int)
+    lengths = (features**2).sum(1)
     for slot in range(count):
         rest = features[kept].sum(0) - features[kept[slot]]
         cost = lengths + 2 * features @ rest

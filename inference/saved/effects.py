@@ -44,7 +44,8 @@ class Effects(NamedTuple):
     """What a unit of the fit's currency is worth in the book's."""
 
     def numbers(self, factor: Factor, policies: Policies) -> Column:
-        x, rate = factor.numbers(policies), self.exchange if factor.money else 1.0
+        x = factor.numbers(policies)
+        rate = self.exchange if factor.money else 1.0
         return x - np.log(rate) if factor.form == "log" else x / rate
 
     def levels(self, factor: Factor, levels: list[str]) -> ByDraw:
@@ -52,7 +53,8 @@ class Effects(NamedTuple):
 
         The centre is the fitted levels' mean, so a new level also has that mean's error.
         """
-        known, spread = self.draws[factor.name].T, self.draws[f"{factor.name}_spread"]
+        known = self.draws[factor.name].T
+        spread = self.draws[f"{factor.name}_spread"]
         spread = spread * np.sqrt(1 + 1 / len(known))
         names = (f"{factor.name} {level_key(level)}" for level in levels[len(known) :])
         fresh = [spread * fresh_normal(name, len(spread)) for name in names]
@@ -77,7 +79,8 @@ class Effects(NamedTuple):
 
     def outside_the_fit(self, policies: Policies) -> "Extrapolation":
         """The levels of these rows that the fit has not seen, and their far-out numbers."""
-        new_levels, far_rows = {}, {}
+        new_levels = {}
+        far_rows = {}
         for factor in self.factors:
             rated = policies.take(np.flatnonzero(np.isnan(policies.column(factor.parameter))))
             if factor.form == "class":

@@ -41,7 +41,8 @@ def experience(data: Observations, cell: Index, claim_rates: Iterable[Host]) -> 
 
     expected = (np.maximum(history @ rates[:, :cells].T, _NO_CLAIMS) for rates in claim_rates)
     logs = np.hstack([np.log(x).astype(np.float32) for x in expected])
-    centre, draws = logs.mean(1), logs.shape[1]
+    centre = logs.mean(1)
+    draws = logs.shape[1]
     logs -= centre[:, None]
     if len(logs) < draws:  # the same singular vectors, by whichever way is the shorter
         patterns = np.linalg.svd(logs, full_matrices=False)[2]

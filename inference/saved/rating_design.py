@@ -45,14 +45,17 @@ def rating_design(policies: Policies, carried: Carried | None) -> RatingDesign:
     """The coefficients have a block of rows for each fitted value, and then for each factor."""
     if carried is None:
         return RatingDesign({}, None, lambda draws: Coefficients(np.zeros((1, 1))))
-    count, factors = len(policies), carried.effects.factors
+    count = len(policies)
+    factors = carried.effects.factors
     fitted = [name for name in FITTED if name in carried.draws]
-    first, ones = np.zeros(count, int), np.ones(count)
+    first = np.zeros(count, int)
+    ones = np.ones(count)
     segment, segments = labels(segment_names(policies)) if carried.segments else (first, [""])
     coded = {x: x.codes(policies) for x in factors if x.form == "class"}
 
     def blocks(draws: Draws) -> list[Floats]:
-        fit, effects = copy.copy(carried), Effects(factors, draws)
+        fit = copy.copy(carried)
+        effects = Effects(factors, draws)
         fit.draws = dict(draws)
         bases = [_link(name, fit.values(name, segments)) for name in fitted]
         by_level = {x: effects.levels(x, levels) for x, (_, levels) in coded.items()}
@@ -89,7 +92,8 @@ def rating_design(policies: Policies, carried: Carried | None) -> RatingDesign:
     record = None
     of_records: list[Floats] = []
     if carried.frailty:
-        holders, applies = carried.holders(policies), carried.takes_frailty(policies)
+        holders = carried.holders(policies)
+        applies = carried.takes_frailty(policies)
         record, *of_records = carried.record(holders, applies)
 
     def coefficients(draws: Draws) -> Coefficients:

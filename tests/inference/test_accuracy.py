@@ -42,7 +42,8 @@ def first():
 
 
 def test_other_data_of_about_that_size_compile_nothing(first, monkeypatch):
-    compiled, real = [], executables._compile
+    compiled = []
+    real = executables._compile
     monkeypatch.setattr(executables, "_compile", lambda *x: compiled.append(x[0]) or real(*x))
     other = fit(*history(2, 680, AT | {"cost_mean": 9e4, "cost_sd": 8e4}), **SHORT)
     assert not compiled and numerics(first).passed and numerics(other).passed
@@ -100,7 +101,8 @@ def test_many_claims_are_condensed_to_the_same_total():
     with pytest.warns(match="years of cover"):
         data = observe(policies, claims.select("policy_id", "loss", counted))
     prepared = prepare(data, EFFORTS[0])
-    short, source = condensed(prepared.arrays, EFFORTS[0]), traced_source(data, prepared)
+    short = condensed(prepared.arrays, EFFORTS[0])
+    source = traced_source(data, prepared)
     lengths = [
         len(x.entries.weight) for x in (short.claims, short.amounts, short.sizes, *short.summed)
     ]
@@ -112,13 +114,16 @@ def test_many_claims_are_condensed_to_the_same_total():
 
 def test_firms_of_many_sizes_are_interpolated_between_a_few():
     """From the root of one generation, the size is 1 + Bernoulli(p) + Poisson(p (μ - 1))."""
-    random, count = np.random.default_rng(0), 60
-    means, loss = random.uniform(2, 12, count), random.gamma(3, 4000, count)
+    random = np.random.default_rng(0)
+    count = 60
+    means = random.uniform(2, 12, count)
+    loss = random.gamma(3, 4000, count)
     firms = {"policy_id": np.arange(count), "offspring_mean": means, "offspring_var": means - 1}
     given = {"radius": 1, "source_depth": 0, "cost_family": "gamma"}
     data = observe(firms, {"policy_id": np.arange(count), "loss": loss}, set=given)
     assert len(prepare(data, EFFORTS[0]).layout.group) == EFFORTS[0].tree_nodes
-    sizes, others = np.arange(1, 60)[:, None], stats.poisson(0.3 * (means - 1))
+    sizes = np.arange(1, 60)[:, None]
+    others = stats.poisson(0.3 * (means - 1))
     chances = 0.7 * others.pmf(sizes - 1) + 0.3 * others.pmf(sizes - 2)
     wanted = logsumexp(stats.gamma.logpdf(loss, sizes, scale=4000), 0, chances) + np.log(0.8) - 0.8
     assert_allclose(log_likelihood(data, AT, pointwise=True), wanted, atol=1e-5)

@@ -20,7 +20,8 @@ def test_the_formulas_are_those_of_a_hazard_by_the_day(seed):
     random = np.random.default_rng(seed)
     hazard = random.lognormal(-5.5, 1, len(delay.EDGES))
     daily = np.repeat(hazard, np.diff(delay.EDGES, append=2000).astype(int))
-    cumulative, values = np.append(0, np.cumsum(daily)), {"delay_hazard": hazard}
+    cumulative = np.append(0, np.cumsum(daily))
+    values = {"delay_hazard": hazard}
     days = random.integers(0, 1999, 50)
     chances = np.exp(delay.log_chance(delay.in_bands(1.0 * days), values))
     assert_allclose(chances, -np.diff(np.exp(-cumulative))[days], 1e-9)

@@ -157,7 +157,8 @@ def test_diagnostics_are_those_of_arviz(memory, apart):
 
     noise = np.random.default_rng(0).standard_t(3, (4, 1001))
     draws = signal.lfilter([1], [1, -memory], noise) + apart * np.arange(4)[:, None]
-    found, data = diagnose(draws), xr.Dataset({"x": (("chain", "draw"), draws)})
+    found = diagnose(draws)
+    data = xr.Dataset({"x": (("chain", "draw"), draws)})
     assert_allclose(found["r_hat"], az.rhat(data)["x"], 1e-6)
     wanted = [az.ess(data)["x"], az.ess(data, method="tail", prob=(0.05, 0.95))["x"]]
     assert_allclose([found["ess_bulk"], found["ess_tail"]], wanted, 0.05)
@@ -213,7 +214,8 @@ def test_format_version_1_opens_whole(saved_fit, tmp_path):
 
 
 def test_damaged_and_foreign_files_exit_2(saved_fit, run):
-    data, result = saved_fit.read_bytes(), load_fit(saved_fit)
+    data = saved_fit.read_bytes()
+    result = load_fit(saved_fit)
     at = data.index(result.draws["frailty"][:4].tobytes())
     result.tree["posterior"].attrs["jaxperc_format_version"] = 99
     files = {

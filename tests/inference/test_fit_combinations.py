@@ -42,15 +42,19 @@ PRIORS |= {"cost_mean:log(staff)": "Normal(0, 0.1)"}
 
 def history(row):
     """Twenty firms and their claims, with a function for the log-likelihood of each firm's."""
-    random, kind, fixed = np.random.default_rng(0), row["_claims"], row["cost_sd"] == 0
+    random = np.random.default_rng(0)
+    kind = row["_claims"]
+    fixed = row["cost_sd"] == 0
     law = lattice.chances(attack(row | TRUTH))
     counts = random.poisson(1.2 * (kind != "none"), 20)
     firm = np.repeat(np.arange(20), counts)
     loss = np.maximum(random.choice(AMOUNTS, len(firm), p=law / law.sum()), 200)
-    share, paid = row.get("share", 1), payments(row)[(loss / STEP).astype(int)]
+    share = row.get("share", 1)
+    paid = payments(row)[(loss / STEP).astype(int)]
     claims = {"policy_id": firm, "loss": loss}
     devices = np.clip(np.round(loss / 1000), 1, np.inf if fixed else 2).astype(int)
-    foot, bound = 0, np.zeros(len(firm), bool)
+    foot = 0
+    bound = np.zeros(len(firm), bool)
     if kind == "devices":
         claims["devices"] = devices
     if kind == "open":
@@ -89,9 +93,12 @@ def history(row):
     totals = np.bincount(firm, loss, 20)
 
     def log_likelihood(at, chosen):
-        at, own = row | at, firm == chosen
-        law, cell = lattice.chances(attack(at)), (loss[own] / STEP).astype(int)
-        expected, width = at["rate"] * at["exposure"], 1 if fixed else STEP
+        at = row | at
+        own = firm == chosen
+        law = lattice.chances(attack(at))
+        cell = (loss[own] / STEP).astype(int)
+        expected = at["rate"] * at["exposure"]
+        width = 1 if fixed else STEP
         if kind == "totals":
             found = lattice.compound(law, expected)[int(totals[chosen] / STEP)]
             return np.log(found / STEP) if totals[chosen] else -expected
@@ -118,7 +125,8 @@ def history(row):
             cover = traits(row, chosen)
             known = reported[cover["_age"] - np.arange(cover["_days"])].mean()
             known = 1.0 if "trigger" in row else known
-            expected, each = expected * known, each * np.diff(reported)[7 * chosen] / known
+            expected = expected * known
+            each = each * np.diff(reported)[7 * chosen] / known
         count = stats.poisson(expected * seen)
         if "frailty" in row:
             count = stats.nbinom(1 / at["frailty"], 1 / (1 + at["frailty"] * expected * seen))
@@ -142,7 +150,8 @@ def traits(row, at):
 
 def drawn(fit, row, at, fitted_firms):
     """A firm's values under the first draw, as the manual describes the factors."""
-    draws, own = {name: values[0] for name, values in fit.draws.items()}, traits(row, at)
+    draws = {name: values[0] for name, values in fit.draws.items()}
+    own = traits(row, at)
     values = {"cost_mean": 1e3, "exposure": row["exposure"] * own["_earned"]}
     for name in draws.keys() & {*TRUTH, "cost_sd", "frailty"}:
         values[name] = draws[name][at % 2] if draws[name].ndim else draws[name]
@@ -208,10 +217,12 @@ def test_fitting(row, run):
             stated = ["--column", f"{name}=Indemnity+Fees"]
     pl.DataFrame(claims).write_csv("claims.csv")
     Path("priors.toml").write_text("\n".join(f'"{name}" = "{x}"' for name, x in PRIORS.items()))
-    flags, owners = ["book.csv", *["claims.csv"] * (row["_claims"] != "totals")], np.arange(20)
+    flags = ["book.csv", *["claims.csv"] * (row["_claims"] != "totals")]
+    owners = np.arange(20)
     if alone := "_severity_only" in row:
         kept = pl.DataFrame(claims).select("policy_id" if row["_claims"] == "totals" else pl.all())
-        flags, reading = ["claims.csv", "--severity-only"], write(rows, "claims.csv", kept)
+        flags = ["claims.csv", "--severity-only"]
+        reading = write(rows, "claims.csv", kept)
         owners = claims["policy_id"][: len(kept) // (2 if "claim_id" in claims else 1)]
     flags += ["--frailty"] * ("frailty" in row)
     flags += ["--development", "0:1.25 12:1.25 24:1.1"] * ("_development" in row)

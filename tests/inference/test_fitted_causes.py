@@ -26,7 +26,8 @@ POLICIES = {
 }
 AT = {"rate": 0.7, "cost_mean": 4000.0, "cost_sd": 4000.0}
 AT |= {"weight": np.array([0.6, 0.4]), "cost_factor": np.array([0.5, 2.0])}
-FRAUD, RANSOM = stats.expon(scale=2000), stats.expon(scale=8000)
+FRAUD = stats.expon(scale=2000)
+RANSOM = stats.expon(scale=8000)
 
 
 def test_the_likelihood_of_claims_net_of_sublimits():
@@ -68,7 +69,9 @@ def test_equal_causes_give_the_likelihood_with_none(names):
 def test_undoing_the_terms_gives_back_the_loss(seed):
     random = np.random.default_rng(seed)
     deductible, own, attachment = random.choice([0, 500, 2000], 3)
-    sublimit, share, gross = random.choice([1000, 4000, np.inf]), random.choice([1, 0.5]), seed % 2
+    sublimit = random.choice([1000, 4000, np.inf])
+    share = random.choice([1, 0.5])
+    gross = seed % 2
     loss = random.uniform(1e4, 3e4, 6)
     net = loss - deductible * (1 - gross)
     covered = share * np.clip(0.25 * net - own, 0, sublimit) + 0.75 * net - deductible * gross
@@ -132,7 +135,8 @@ def test_a_claim_made_belongs_to_the_period_of_its_report():
 def test_the_likelihood_of_claims_made_cover_is_a_sum_over_its_days():
     data = observe(MADE, claim_made("2024-10-20"), set=LONE, as_of="2025-06-30")
     at = AT | {"delay_median": 1.0, "delay_sigma": 1.0, "delay_hazard": np.full(len(EDGES), 0.01)}
-    reported, loss = stats.expon(scale=100).cdf, stats.expon(scale=4000)
+    reported = stats.expon(scale=100).cdf
+    loss = stats.expon(scale=4000)
     days = 61 + 1 + np.arange(366 + 181)  # of losses that may be reported on each day of cover
     years = reported(days[:366]).sum() / 366, reported(days[366:]).sum() / 365
     claim = 0.7 * 181 / 365 * loss.pdf(5500) * (reported(107) - reported(106))

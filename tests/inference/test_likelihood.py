@@ -22,7 +22,8 @@ STAR = {
 }
 AT = {"rate": 0.7, "p": 0.4, "q": 0.5, "cost_mean": 1e3, "cost_sd": 8e2}
 COUNTS = np.arange(1, 250)
-LOG_SIZES, COSTS = star_sizes(0.4, 3, 4, 249), stats.gamma(COUNTS / 0.64, scale=640)
+LOG_SIZES = star_sizes(0.4, 3, 4, 249)
+COSTS = stats.gamma(COUNTS / 0.64, scale=640)
 
 
 def one_each(amounts, column="loss", policies=None, settings=STAR, **more):

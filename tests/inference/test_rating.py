@@ -36,9 +36,11 @@ def test_format_2_opens_whole():
 
 def values(fit, revenue=2e7, mfa=0):
     """`FIRM`'s draws, by the manual's formulas."""
-    draws, centre = fit.draws, {x.name: x.centre for x in fit.factors}
+    draws = fit.draws
+    centre = {x.name: x.centre for x in fit.factors}
     year = 1970 + (np.datetime64("2026-01-01").astype(float) + 365 / 2) / 365.2425
-    size, time = np.log(revenue) - centre["rate:log(Revenue)"], year - centre["rate_trend"]
+    size = np.log(revenue) - centre["rate:log(Revenue)"]
+    time = year - centre["rate_trend"]
     rate, cost = (
         np.exp(draws[f"{x}:log(Revenue)"] * size + draws[f"{x}_trend"] * time)
         for x in ("rate", "cost_mean")
@@ -100,7 +102,8 @@ def test_the_report_of_a_rated_book_with_events(tmp_path):
     }
     options = {"posterior": FIT, "set": TREE, "draws": 8, "events": events, "stop_loss": "100k:1M"}
     report.write_report(book, tmp_path / "page.html", **options)
-    page, prices = (tmp_path / "page.html").read_text(), jaxperc.price(book, **options)
+    page = (tmp_path / "page.html").read_text()
+    prices = jaxperc.price(book, **options)
     for figure in (prices.total.stop_loss.expected_recovery, prices.events["tail_share"][0]):
         assert f"{figure:,.0f}" in page
     assert "<b>outage" not in page and page.index("Expected loss") < page.index("Verdicts")
@@ -138,8 +141,10 @@ def test_the_likelihood_of_late_claims_is_a_thinned_poisson_process():
         "delay_sigma": 1.1,
     }
     found = log_likelihood(data, given | {"rate:log(staff)": 0.5, "cost_mean:staff": 0.01})
-    delay, days = stats.lognorm(1.1, scale=30), 273
-    rates, means = 2 * np.array([0.5, 2]) ** 0.5, 300 * np.exp([-0.15, 0.15])
+    delay = stats.lognorm(1.1, scale=30)
+    days = 273
+    rates = 2 * np.array([0.5, 2]) ** 0.5
+    means = 300 * np.exp([-0.15, 0.15])
     wanted = (
         np.log(rates * days / 365).sum() + np.log(delay.cdf([1, 61]) - delay.cdf([0, 60])).sum()
     )

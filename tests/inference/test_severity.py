@@ -32,7 +32,8 @@ def test_each_claim_is_conditioned_on_its_deductible():
 
 def test_a_lognormal_regression_is_recovered_and_a_book_gives_its_own_rate(run):
     random = np.random.default_rng(0)
-    staff, retention = random.lognormal(4, 1.5, 600), random.choice([0, 5000], 600)
+    staff = random.lognormal(4, 1.5, 600)
+    retention = random.choice([0, 5000], 600)
     loss = random.lognormal(9 + 0.3 * np.log(staff / 50), 2.4)
     table = pl.DataFrame({"Staff": staff, "Retention": retention, "Paid": loss - retention})
     table.filter(pl.col("Paid") > 0).write_csv("claims.csv")
@@ -40,7 +41,8 @@ def test_a_lognormal_regression_is_recovered_and_a_book_gives_its_own_rate(run):
     ended = run("fit", "claims.csv", *flags, "-o", "fit.nc")
     assert ended.code == 0 and "FAILED" not in ended.err, ended.err
     draws = load_fit("fit.nc").draws
-    slope, sigma = draws["cost_mean:log(Staff)"], np.log1p(draws["cost_cv"] ** 2) ** 0.5
+    slope = draws["cost_mean:log(Staff)"]
+    sigma = np.log1p(draws["cost_cv"] ** 2) ** 0.5
     assert "rate" not in draws and abs(slope.mean() - 0.3) < 3 * slope.std() < 0.3
     assert abs(sigma.mean() - 2.4) < 3 * sigma.std() < 0.35
 

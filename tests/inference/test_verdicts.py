@@ -39,7 +39,8 @@ def judged(counts, means=1000, **more):
 def test_only_counts_that_vary_too_much_are_told_to_add_a_frailty():
     random = np.random.default_rng(1)
     assert all(verdict.passed for verdict in judged(random.poisson(2, 400)).values())
-    even, uneven = random.binomial(3, 2 / 3, 400), random.negative_binomial(0.5, 0.2, 400)
+    even = random.binomial(3, 2 / 3, 400)
+    uneven = random.negative_binomial(0.5, 0.2, 400)
     assert "try --frailty" in judged(uneven)["counts"].text
     for verdict, words in (
         (judged(even)["counts"], "vary less than the model allows"),
