@@ -19,9 +19,9 @@ from jaxperc.inference.checks.relativities import relativities, unreported
 from jaxperc.inference.checks.replicas import DRAWS, Fitted
 from jaxperc.inference.data.factors import HAZARD
 from jaxperc.inference.data.observations import Observations
-from jaxperc.inference.likelihood.arrays import prepare
 from jaxperc.inference.likelihood.delay import BANDS
 from jaxperc.inference.likelihood.evaluate import each_draw, evaluate
+from jaxperc.inference.likelihood.preparation import prepare
 from jaxperc.inference.sampling.methods import Drawn, Settings, by_normal, by_nuts
 from jaxperc.inference.sampling.modes import Mode
 from jaxperc.inference.sampling.nuts import Samples, compile_ahead

@@ -15,9 +15,10 @@ from jaxtyping import Float
 
 from jaxperc.inference.data.design import log_of_cause, log_rated
 from jaxperc.inference.data.observations import Observations
-from jaxperc.inference.likelihood.arrays import Prepared
+from jaxperc.inference.likelihood.basis import TableLayout
 from jaxperc.inference.likelihood.evaluate import tables_at
-from jaxperc.inference.likelihood.laws import TableLayout, cost_units, lay_out
+from jaxperc.inference.likelihood.layout import cost_units, lay_out
+from jaxperc.inference.likelihood.preparation import Prepared
 from jaxperc.inference.likelihood.tables import Reach, grid_over, unsqueeze
 from jaxperc.loss.log_table import SURVIVAL
 from jaxperc.messages import money
@@ -32,7 +33,7 @@ OF_A_CAUSE = "claims of "
 ROWS = 10_000  # that are checked: more would cost more than the fit
 _EXTREME = 0.005  # of the replicas, so that a dozen checks seldom fail by chance
 _CLASSES = 24  # that are checked, where each has a distribution of its own
-_FEW_LAWS, _BLENDED_CLASSES = 256, 2000  # where so few stand for all, so many are checked
+_SMALL_BASIS, _BLENDED_CLASSES = 256, 2000  # where so few stand for all, so many are checked
 _BELOW, _ABOVE = 3, 7  # the log amounts tabulated, beyond those seen
 _IMPOSSIBLE = 700.0  # a cumulative hazard that no replica reaches
 
@@ -92,7 +93,7 @@ class Fitted(NamedTuple):
         """The rows to check: those of the most frequent classes, and not too many."""
         if not len(rows):
             return rows
-        few = len(self.layout(classes, False).laws.tree) <= _FEW_LAWS
+        few = len(self.layout(classes, False).basis.tree) <= _SMALL_BASIS
         ranked = np.argsort(-np.bincount(classes), kind="stable")
         kept = np.isin(classes, ranked[: _BLENDED_CLASSES if few else _CLASSES])
         return some(rows[kept], random)
@@ -143,7 +144,7 @@ def hazards(fitted: Fitted, classes: Index) -> Hazards:
     grid = grid_over(Reach(ends, np.zeros(2)), effort.per_octave, totals=False)
     used, row = np.unique(layout.row, return_inverse=True)
     table = [
-        -unsqueeze(layout.laws.blend(tables.curves[:, SURVIVAL])[used])
+        -unsqueeze(layout.basis.blend(tables.curves[:, SURVIVAL])[used])
         for tables in tables_at(layout, fitted.draws, grid, None, effort)
         if tables.curves is not None
     ]

@@ -12,9 +12,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxperc.inference.checks.replicas import EACH, Check, Fitted, hazards, log_of
-from jaxperc.inference.likelihood.arrays import FEWEST_COUNTS
 from jaxperc.inference.likelihood.classes import distinct
 from jaxperc.inference.likelihood.evaluate import tables_at
+from jaxperc.inference.likelihood.preparation import FEWEST_COUNTS
 from jaxperc.inference.likelihood.tables import unsqueeze
 from jaxperc.loss.sums import CostSums, sums
 from jaxperc.numerics.arrays import padded
@@ -67,7 +67,9 @@ def size_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
     columns = np.resize(sizes, padded(len(sizes), FEWEST_COUNTS))
     # A deductible hides more of the small attacks.
     passes = np.ones((len(example), len(sizes)))
-    cv = np.median([layout.laws.values(draw).cv for draw in fitted.draws], 0)[layout.law(row)]
+    cv = np.median([layout.basis.values(draw).cv for draw in fitted.draws], 0)[
+        layout.distribution(row)
+    ]
     families = np.where(deductible > 0, data.families[claims.policy[rows]], "")[example]
     for family in filter(None, np.unique(families)):
         of_family = families == family
@@ -78,7 +80,7 @@ def size_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
     replicas = []
     for tables in tables_at(layout, fitted.draws, None, columns, fitted.prepared.effort):
         assert tables.sizes is not None
-        probabilities = np.exp(unsqueeze(layout.laws.blend(tables.sizes)[row, : len(sizes)]))
+        probabilities = np.exp(unsqueeze(layout.basis.blend(tables.sizes)[row, : len(sizes)]))
         beyond = np.maximum(1 - probabilities.sum(1, keepdims=True), 0.0)
         probabilities = np.hstack([probabilities * passes, beyond * passes[:, -1:]])
         probabilities /= probabilities.sum(1, keepdims=True)

@@ -4,14 +4,18 @@ The data are prepared once, in NumPy. The log-likelihood is then a pure JAX func
 and the parameters. It reads the severity distributions from tables, which are either computed
 exactly or interpolated between exact ones.
 
-    density     the log-likelihood itself
-    evaluate    the public `log_likelihood`, and exact values at many draws
-    arrays      turns `Observations` into padded arrays
-    classes     groups the policies that have the same severity distribution
-    laws        chooses the few distributions from which those of all classes follow
-    tables      the form of the tables, and their grids
-    exact       computes the tables by inverting transforms
-    splines     interpolates the tables in the parameters, for the sampler
-    condensed   shortens very long lists of claims by quadrature
-    delay       the distribution of the reporting delay
+    density       the log-likelihood itself
+    lookup        places the amounts in the tables, and reads their log densities there
+    evaluate      the public `log_likelihood`, and exact values at many draws
+    arrays        the padded arrays in which the log-likelihood takes the data
+    preparation   turns `Observations` into those arrays
+    entries       makes the lists of claims and totals among them
+    condensed     shortens very long lists of claims by quadrature
+    classes       groups the policies that have the same severity distribution
+    basis         the few distributions from which those of all classes are interpolated
+    layout        chooses those distributions, and the trees that they belong to
+    tables        the form of the tables, and their grids
+    exact         computes the tables by inverting transforms
+    splines       interpolates the tables in the parameters, for the sampler
+    delay         the distribution of the reporting delay
 """

@@ -21,7 +21,9 @@ CODED = ("offspring", "source_depth", "network", "cost_family")
 
 
 def distinct(*columns: Floats | Integers | Mask) -> tuple[Index, Index]:
-    """One row of each distinct combination, in sorted order, and each row's combination.
+    """Find the distinct combinations of some columns, in sorted order. NaN counts as -1.
+
+    Return the index of one row that has each combination, and the number of each row's combination.
 
     >>> distinct(np.array([5, 3, 5]), np.array([np.nan, 1, np.nan]))
     (array([1, 0]), array([1, 0, 1]))
@@ -50,24 +52,29 @@ class Classes(NamedTuple):
 def depth_distribution(data: Observations, row: int, offspring_mean: float) -> Discrete:
     """Where attacks start on a policy's random tree. By default every device is equally likely."""
     policies = data.policies
-    if (law := policies.item("source_depth", row)) is not None:
-        return law
-    if not np.isnan(stated := data.numbers["source_depth"][row]):
-        return Discrete(np.array([stated]), np.ones(1))
+    distribution = policies.item("source_depth", row)
+    if distribution is not None:
+        return distribution
+    depth = data.numbers["source_depth"][row]
+    if not np.isnan(depth):
+        return Discrete(np.array([depth]), np.ones(1))
     depths = np.arange(data.numbers["radius"][row] + 1)
-    devices = offspring_mean ** (depths - depths[-1])
+    devices = offspring_mean ** (depths - depths[-1])  # expected at each depth, over the deepest
     return Discrete(depths, devices / devices.sum())
 
 
 def _depth_probability(data: Observations, row: int, depth: float) -> float:
-    if (network := data.policies.item("network", row)) is not None:
+    """The probability that an attack on this policy starts at this depth."""
+    network = data.policies.item("network", row)
+    if network is not None:
         weights = network.source_weight
         return weights[network.topology.depth == depth].sum() / weights.sum()
-    law = depth_distribution(data, row, data.numbers["offspring_mean"][row])
-    return float(law.weights[law.values == depth].sum())
+    sources = depth_distribution(data, row, data.numbers["offspring_mean"][row])
+    return float(sources.weights[sources.values == depth].sum())
 
 
 def classify(data: Observations) -> Classes:
+    """Give each policy a class, and add a class for each source depth that its claims record."""
     policies, claims = data.policies, data.claims
     numbers = [data.numbers[name] for name in (*ATTACK, *TREE)]
     first, of_policy = distinct(*numbers, *map(policies.codes, CODED), data.design.stratum)

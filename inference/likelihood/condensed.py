@@ -1,12 +1,13 @@
 """Shorter lists of claims with the same total, so that very many cost a sampler no more than a few.
 
-Claims that agree in all but their amount share a log density g, which is smooth in the log amount.
-Within a narrow band, g is the polynomial through six of Chebyshev's nodes y_j, so that
+Claims that agree in all but their amount share a log density g, which is smooth in the log amount
+y. Within a narrow band, g is nearly the polynomial through six of Chebyshev's nodes y_j, so that
 
     Σ_i g(y_i) = Σ_j W_j g(y_j),    with W_j = Σ_i (the weight of node j at y_i).
 
-The W_j are found once. A factor of the cost that differs from firm to firm leaves little to share.
-The lists no longer say whose each claim is, so they serve only for the total log-likelihood.
+The W_j do not depend on the parameters, so they are computed once. If a rating factor of the cost
+differs from firm to firm, few claims share a g, and the lists stay long. A shortened list no longer
+says whose each claim is, so it serves only for the total log-likelihood.
 """
 
 import dataclasses
@@ -22,7 +23,8 @@ from jaxperc.numerics.interpolation import chebyshev
 from jaxperc.numerics.types import Floats, Index, Integers, Mask
 
 _MANY = 4096  # entries, below which a list is left in the shape that other data would give it
-_NODES, _BAND = 6, 2  # the band is so many steps of the tables wide
+_NODES = 6  # in each band
+_BAND = 2  # the width of a band, in steps of the tables
 
 
 def _merged(
@@ -36,17 +38,22 @@ def _merged(
     Return the new entries, the index of an old entry that each resembles, and their log amounts.
     """
     count = len(entries.weight)
+    unchanged = entries, np.arange(count), np.zeros(0) if y is None else y
     if count <= _MANY:
-        return entries, np.arange(count), np.zeros(0) if y is None else y
-    band, within = np.divmod(np.zeros(count) if y is None else np.asarray(y) / width, 1)
+        return unchanged
+    # Entries that have no amount lie in one band, and need a single node.
+    in_bands = np.zeros(count) if y is None else np.asarray(y) / width
+    band, within = np.divmod(in_bands, 1)
     example, group = distinct(*keys, band)
     nodes, weights = chebyshev(0, 1, 1 if y is None else _NODES, within)
     if 2 * len(example) * len(nodes) > count:
-        return entries, np.arange(count), np.zeros(0) if y is None else y
-    summed = np.column_stack([np.bincount(group, entries.weight * x) for x in weights.T]).ravel()
-    length = padded(len(summed))
+        return unchanged
+    by_node = [np.bincount(group, entries.weight * of_node) for of_node in weights.T]
+    node_weights = np.column_stack(by_node).ravel()  # the W_j, group after group
+    length = padded(len(node_weights))
     like = np.resize(np.repeat(example, len(nodes)), length)
-    merged = part(entries, like)._replace(weight=np.pad(summed, (0, length - len(summed))))
+    padded_weights = np.pad(node_weights, (0, length - len(node_weights)))
+    merged = part(entries, like)._replace(weight=padded_weights)
     return merged, like, width * (band[like] + np.resize(nodes, length))
 
 
@@ -56,6 +63,7 @@ def condensed(arrays: Arrays, effort: TableResolution) -> Arrays:
         return arrays
     rows = arrays.cells.rows
     width = _BAND * np.log(2) / effort.per_octave
+    # Cells that agree in all of these have the same unit of amounts, whatever the parameters.
     costs = rows.segment, rows.given["cost_mean"], arrays.cells.log_unit
     causes = [] if rows.causes is None else [rows.causes.place]
     same_unit = distinct(*costs, *causes, *rows.factors.get("cost_mean", {}).values())[1]
@@ -77,10 +85,10 @@ def condensed(arrays: Arrays, effort: TableResolution) -> Arrays:
 
     def shorter(summed: Summed) -> Summed:
         sums = summed.sums
-        keys = [same_unit[summed.entries.cell], summed.law, sums.count]
+        keys = [same_unit[summed.entries.cell], summed.distribution, sums.count]
         entries, like, y = _merged(summed.entries, keys, summed.log_amount, width)
         sums = dataclasses.replace(sums, count=sums.count[like], row=sums.row[like])
-        return Summed(entries, summed.law[like], y, sums, summed.censored)
+        return Summed(entries, summed.distribution[like], y, sums, summed.censored)
 
     summed = [*map(shorter, arrays.summed)]
     return dataclasses.replace(arrays, claims=claims, amounts=amounts, sizes=sizes, summed=summed)

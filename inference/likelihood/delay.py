@@ -36,6 +36,7 @@ class Days(NamedTuple):
 
 
 def in_bands(days: Column) -> Days:
+    """Pair each number of days with the band that it falls in."""
     return Days(days, np.searchsorted(EDGES, days, "right") - 1)
 
 
@@ -45,6 +46,7 @@ def _at_edges(hazard: Vector) -> Vector:
 
 
 def cumulative_hazard(hazard: Vector, time: Days) -> Floats:
+    """-log S(t) at each of these times."""
     edges = namespace(hazard, time).asarray(EDGES)
     return _at_edges(hazard)[time.band] + hazard[time.band] * (time.days - edges[time.band])
 
@@ -60,11 +62,17 @@ def median_and_sigma(hazard: Vector) -> tuple[Scalar, Scalar]:
     """The median delay and the sd of its logarithm: a lognormal's parameters, if it is one."""
     xp = namespace(hazard)
     weights = _SCORE_WEIGHTS / _SCORE_WEIGHTS.sum()
-    logs = xp.log(days_until(hazard, -special_functions(np).log_ndtr(-_SCORES)))
-    return xp.exp(logs[len(logs) // 2]), xp.sqrt(weights @ (logs - weights @ logs) ** 2)
+    # The delay's quantile at a normal score z is where S = Φ(-z). Gauss–Hermite quadrature over
+    # those scores gives the moments of the log delay, and the middle score, 0, gives the median.
+    cumulative = -special_functions(np).log_ndtr(-_SCORES)
+    logs = xp.log(days_until(hazard, cumulative))
+    median = xp.exp(logs[len(logs) // 2])
+    deviations = logs - weights @ logs
+    return median, xp.sqrt(weights @ deviations**2)
 
 
 def _normal_score(days: Floats, parameters: Parameters) -> Floats:
+    """log(days / median) / sigma, for a lognormal delay."""
     median, sigma = (parameters[name] for name in DELAY)
     xp = namespace(days, parameters)
     return xp.log(xp.maximum(days, _AT_ONCE) / median) / sigma
@@ -75,12 +83,14 @@ def log_probability(delay: Days, parameters: Parameters) -> Floats:
     xp = namespace(delay, parameters)
     if HAZARD in parameters:
         hazard = xp.asarray(parameters[HAZARD])
+        # S(d) - S(d + 1) = (1 - exp(-h)) S(d), since a whole day lies within one band.
         return xp.log(-xp.expm1(-hazard))[delay.band] - cumulative_hazard(hazard, delay)
     low, high = (_normal_score(delay.days + more, parameters) for more in (0, 1))
     log_ndtr = special_functions(xp).log_ndtr
-    # The nearer tail keeps the digits.
-    near, far = (log_ndtr(xp.where(low > 0, -a, b)) for a, b in ((low, high), (high, low)))
-    return near + xp.log(-xp.expm1(far - near))
+    # Φ(high) - Φ(low) equals Φ(-low) - Φ(-high). The form with the smaller terms keeps the digits.
+    log_larger = log_ndtr(xp.where(low > 0, -low, high))
+    log_smaller = log_ndtr(xp.where(low > 0, -high, low))
+    return log_larger + xp.log(-xp.expm1(log_smaller - log_larger))
 
 
 def days_known(time: Days, parameters: Parameters) -> Floats:
@@ -88,16 +98,20 @@ def days_known(time: Days, parameters: Parameters) -> Floats:
     xp = namespace(time, parameters)
     if HAZARD in parameters:
         hazard = xp.asarray(parameters[HAZARD])
+        # Over w days of a band with hazard h, S integrates to S(its edge) (1 - exp(-h w)) / h.
         unreported = xp.exp(-_at_edges(hazard))
         whole_bands = unreported[:-1] * -xp.expm1(-hazard[:-1] * _WIDTHS) / hazard[:-1]
-        in_band = hazard[time.band]
-        into = time.days - xp.asarray(EDGES)[time.band]
-        last_band = unreported[time.band] * -xp.expm1(-in_band * into) / in_band
+        last_hazard = hazard[time.band]
+        days_in_band = time.days - xp.asarray(EDGES)[time.band]
+        last_band = unreported[time.band] * -xp.expm1(-last_hazard * days_in_band) / last_hazard
         return time.days - (_EARLIER @ whole_bands)[time.band] - last_band
     median, sigma = (parameters[name] for name in DELAY)
     special = special_functions(xp)
     z = _normal_score(time.days, parameters)
-    return time.days * special.ndtr(z) - median * xp.exp(sigma**2 / 2 + special.log_ndtr(z - sigma))
+    # For a lognormal delay D, the integral is t P(D ≤ t) - E[D; D ≤ t].
+    reported = time.days * special.ndtr(z)
+    partial_mean = median * xp.exp(sigma**2 / 2 + special.log_ndtr(z - sigma))
+    return reported - partial_mean
 
 
 def known_share(least: Days, most: Days, parameters: Parameters) -> Floats:

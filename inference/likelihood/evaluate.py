@@ -16,10 +16,11 @@ from jaxtyping import Float
 
 from jaxperc.inference.data.design import Parameters
 from jaxperc.inference.data.observations import Observations
-from jaxperc.inference.likelihood.arrays import Prepared, prepare
-from jaxperc.inference.likelihood.density import by_holder, locate, terms, total
+from jaxperc.inference.likelihood.basis import TableLayout
+from jaxperc.inference.likelihood.density import by_holder, terms, total
 from jaxperc.inference.likelihood.exact import Exact, exact_source, tabulate_curves, tabulate_sizes
-from jaxperc.inference.likelihood.laws import TableLayout
+from jaxperc.inference.likelihood.lookup import locate
+from jaxperc.inference.likelihood.preparation import Prepared, prepare
 from jaxperc.inference.likelihood.tables import (
     LogGrid,
     LogTables,
@@ -52,9 +53,9 @@ REFINEMENTS = (
     EFFORTS[3]._replace(series=DEPTHS[3][1]),
 )
 """The efforts that the ``refinement`` of `log_likelihood` chooses among."""
-_EACH_CLAIM = 1e-4  # nats, for a concrete log-likelihood
-_LAWS_AT_ONCE = 1024  # over all the draws whose tables are in memory together
-_ROOM = 12.0  # nats by which a traced function's factors may spread the amounts, or the rates
+_EACH_CLAIM = 1e-4  # the error allowed for each claim, in a log-likelihood that is not traced
+_DISTRIBUTIONS_AT_ONCE = 1024  # over all the draws whose tables are in memory together
+_ROOM = 12.0  # by which a traced function's factors may spread the log amounts, or the log rates
 
 
 def each_draw(draws: Draws) -> list[dict[str, Host]]:
@@ -66,6 +67,7 @@ def each_draw(draws: Draws) -> list[dict[str, Host]]:
 
 
 def joint_reach(reaches: Sequence[Reach]) -> Reach:
+    """The narrowest ranges that hold all of these."""
     return jax.tree.map(lambda *ends: np.array([np.min(ends), np.max(ends)]), *reaches)
 
 
@@ -77,19 +79,23 @@ def tables_at(
     effort: TableResolution,
 ) -> Iterator[LogTables]:
     """Each draw's exact tables. A ``grid`` asks for curves, and ``counts`` for sizes."""
-    laws = len(layout.laws.tree)
-    at_once = max(_LAWS_AT_ONCE // laws, 1)
+    basis = layout.basis
+    length = len(basis.tree)
+    at_once = max(_DISTRIBUTIONS_AT_ONCE // length, 1)
     for start in range(0, len(draws), at_once):
-        some = draws[start : start + at_once]
-        values = jax.tree.map(lambda *x: np.concatenate(x), *map(layout.laws.values, some))
-        tree = np.tile(layout.laws.tree, len(some))
+        # The bases of several draws are laid end to end, so that they fill the kernels' batches.
+        batch = draws[start : start + at_once]
+        values = jax.tree.map(lambda *x: np.concatenate(x), *map(basis.values, batch))
+        tree = np.tile(basis.tree, len(batch))
         curves = None if grid is None else tabulate_curves(layout, tree, values, grid, effort)
         sizes = None if counts is None else tabulate_sizes(layout, tree, values, counts, effort)
-        for first in range(0, len(tree), laws):
-            yield gather_tables(grid, *part((curves, sizes), slice(first, first + laws)))
+        for first in range(0, len(tree), length):
+            yield gather_tables(grid, *part((curves, sizes), slice(first, first + length)))
 
 
 class Evaluated(NamedTuple):
+    """Each policyholder's exact log-likelihood at some draws, with its by-products."""
+
     logs: Float[np.ndarray, "draws holders"]
     lost: Float[np.ndarray, " draws"]
     """How many values cannot be trusted."""
@@ -127,12 +133,19 @@ def traced_source(data: Observations, prepared: Prepared) -> Exact:
     grid = None
     if prepared.has_curves:
         reach = locate(prepared.arrays, {}).reach
-        moves = set(data.design.used)
-        moves |= {"rate", "cost_mean"} if data.segments else set()
-        moves |= {"cost_mean"} if "cost_factor" in data.by_cause else set()
-        moves |= {name for name in data.fitted if not np.isnan(data.given[name]).all()}
-        room = (np.array([0, _ROOM * (name in moves)]) for name in ("cost_mean", "rate"))
-        reach = jax.tree.map(np.add, reach, Reach(*room))
+        # The grid follows a shift of all the policies alike. It needs room only for the parameters
+        # that can move some policies and not others.
+        varying = set(data.design.used)
+        if data.segments:
+            varying |= {"rate", "cost_mean"}
+        if "cost_factor" in data.by_cause:
+            varying.add("cost_mean")
+        varying |= {name for name in data.fitted if not np.isnan(data.given[name]).all()}
+        room = Reach(
+            amounts=np.array([0, _ROOM if "cost_mean" in varying else 0.0]),
+            attacks=np.array([0, _ROOM if "rate" in varying else 0.0]),
+        )
+        reach = jax.tree.map(np.add, reach, room)
         grid = grid_over(reach, prepared.effort.per_octave, data.totals is not None)
     return exact_source(prepared.layout, grid, prepared.device_counts, prepared.effort)
 
@@ -140,8 +153,9 @@ def traced_source(data: Observations, prepared: Prepared) -> Exact:
 def _harder(effort: TableResolution, lost: bool) -> TableResolution | None:
     """The next refinement: with a longer series if some value was lost, else only finer."""
     for later in REFINEMENTS[REFINEMENTS.index(effort) + 1 :]:
+        longer = later.series > effort.series
         finer = later.terms > effort.terms and later.series >= effort.series
-        if later.series > effort.series if lost else finer:
+        if (lost and longer) or (not lost and finer):
             return later
     return None
 
@@ -155,13 +169,15 @@ def _refined(data: Observations, parameters: Parameters, effort: TableResolution
         fine = evaluate(data, effort.finer(), draws)
         if not fine.lost.any() and np.abs(fine.logs - rough.logs).sum() <= tolerance:
             return fine.logs[0]
-        if (harder := _harder(effort, bool(fine.lost.any()))) is None:
+        harder = _harder(effort, bool(fine.lost.any()))
+        if harder is None:
             warn("Some claims lie too far out, or on too sharp a peak, for an exact likelihood.")
             return fine.logs[0]
         effort = harder
 
 
 def check_frailty(data: Observations, flag: str) -> None:
+    """Refuse a frailty for data that have no counts of claims. ``flag`` names it in the error."""
     if data.totals is not None:
         raise InputError(
             f"{flag} needs a claims table: totals do not say how many attacks a firm had."
@@ -206,7 +222,8 @@ def log_likelihood(
     >>> log_likelihood(data, {"rate": 1.0})
     -1.0
     """
-    if missing := [name for name in data.unknowns if name not in parameters]:
+    missing = [name for name in data.unknowns if name not in parameters]
+    if missing:
         raise InputError(f"The log-likelihood needs values for {listing(missing)}.")
     if refinement not in range(-len(REFINEMENTS), len(REFINEMENTS)):
         raise InputError(f"refinement is {refinement}: give 0 to {len(REFINEMENTS) - 1}.")

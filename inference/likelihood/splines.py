@@ -1,4 +1,4 @@
-"""Tables at any parameters, interpolated from exact ones: what makes a fit quick.
+"""Tables at any parameters, interpolated from exact ones. This is what makes a fit quick.
 
 A sampler asks for the likelihood some 50,000 times, always within a small box of p, q and the
 cost's cv. Every entry of a table is smooth in those. So each tree's exact tables are computed once,
@@ -22,8 +22,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxperc.inference.likelihood.basis import AttackValues, Basis, TableLayout, given_or_fitted
 from jaxperc.inference.likelihood.exact import tabulate_curves, tabulate_sizes
-from jaxperc.inference.likelihood.laws import AttackValues, SeverityModels, TableLayout
 from jaxperc.inference.likelihood.tables import (
     LogGrid,
     LogTables,
@@ -35,10 +35,11 @@ from jaxperc.numerics.interpolation import polynomials
 from jaxperc.numerics.types import AnyArray, Floats, Host, Index, Integers, Scalar, Vector
 
 Coefficients = Float[AnyArray, "trees p q cv scale entries"]
-_MARGIN, _LEAST_MARGIN = 0.05, 1e-9  # see `coordinates`
-_WALL = 2.0  # nats, one step beyond the box
+_MARGIN = 0.05  # of the way from 0, or from 1, to the middle of the draws: see `coordinates`
+_LEAST_MARGIN = 1e-9
+_WALL = 2.0  # taken off the log-likelihood one step beyond the box
 _ORDER = 4  # coefficients that a cubic spline has in each cell
-# Row k has each one's weight per t^k, at t from 0 to 1 across the cell.
+# Row k has the coefficient of t^k in each of those four weights, as t goes from 0 to 1 in the cell.
 _B_SPLINES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 _NOT_A_KNOT = np.array([1, -4, 6, -4, 1])  # the jump of the third derivative at a node
 
@@ -53,6 +54,7 @@ class ParameterBounds(NamedTuple):
 
 
 def _margins(middle: Floats) -> tuple[Floats, Floats]:
+    """How far below 0, and above 1, the logit of `coordinates` has its poles."""
     return _MARGIN * middle + _LEAST_MARGIN, _MARGIN * (1 - middle) + _LEAST_MARGIN
 
 
@@ -87,20 +89,22 @@ def _values(place: AttackValues, middle: AttackValues) -> AttackValues:
 
 def _read(coefficients: Coefficients, cells: Vector, tree: Integers, place: Vector) -> Vector:
     """One tree's entries, at a place that is counted in steps along each axis."""
+    # The slice of coefficients to read, and the outer product of the axes' weights on them.
     starts = [tree]
     sizes = [1]
     weights = jnp.ones(1)
     for axis, length in enumerate(coefficients.shape[1:-1]):
-        if length == 1:
-            starts = [*starts, 0 * tree]
-            sizes = [*sizes, 1]
+        if length == 1:  # this axis is not fitted
+            starts.append(0 * tree)
+            sizes.append(1)
             continue
         within = jnp.clip(place[axis], 0, cells[axis])
         cell = jnp.minimum(jnp.floor(within), cells[axis] - 1)
-        within += jnp.tanh(place[axis] - within)
-        starts = [*starts, cell.astype(tree.dtype)]
-        sizes = [*sizes, _ORDER]
-        weights = jnp.outer(weights, jnp.stack(polynomials(_B_SPLINES, within - cell))).ravel()
+        within += jnp.tanh(place[axis] - within)  # beyond the box, at most one step further
+        starts.append(cell.astype(tree.dtype))
+        sizes.append(_ORDER)
+        axis_weights = jnp.stack(polynomials(_B_SPLINES, within - cell))
+        weights = jnp.outer(weights, axis_weights).ravel()
     entries = coefficients.shape[-1]
     rows = jax.lax.dynamic_slice(coefficients, [*starts, 0 * tree], [*sizes, entries])
     return weights @ rows.reshape(-1, entries)
@@ -120,26 +124,28 @@ class Splines:
     cells: Float[AnyArray, " axes"]
     """The number of intervals between the nodes. Any further coefficients are padding."""
 
-    def _place(self, values: AttackValues) -> Float[AnyArray, "laws axes"]:
+    def _place(self, values: AttackValues) -> Float[AnyArray, "distributions axes"]:
+        """Each distribution's distance from the first node of each axis, in steps."""
         points = jnp.stack(coordinates(values, self.middle), 1)
         return (points - self.first[None, :]) / self.step[None, :]
 
-    def wall(self, laws: SeverityModels, values: AttackValues) -> Scalar:
-        """Nats to take off the log-likelihood: 0 inside the box, and growing beyond it."""
+    def wall(self, basis: Basis, values: AttackValues) -> Scalar:
+        """The penalty on the log-likelihood: 0 inside the box, and quadratic beyond it."""
         place = self._place(values)
         beyond = place - jnp.clip(place, 0, self.cells[None, :])
-        fitted = jnp.isnan(jnp.stack(laws.given, 1))
+        fitted = jnp.isnan(jnp.stack(basis.given, 1))
         return _WALL * jnp.where(fitted, beyond**2, 0.0).max(0).sum()
 
-    def tables(self, laws: SeverityModels, values: AttackValues, reach: Reach) -> LogTables:
+    def tables(self, basis: Basis, values: AttackValues, reach: Reach) -> LogTables:
+        """Interpolate the tables of the basis at these values. The grid does not move."""
         place = self._place(values)
         read = jax.vmap(_read, (None, None, 0, 0))
         curves = sizes = None
         if self.curves is not None and self.grid is not None:
             nodes = self.grid.octaves * self.grid.per_octave
-            curves = read(self.curves, self.cells, laws.tree, place).reshape(len(place), -1, nodes)
+            curves = read(self.curves, self.cells, basis.tree, place).reshape(len(place), -1, nodes)
         if self.sizes is not None:
-            sizes = read(self.sizes, self.cells, laws.tree, place)
+            sizes = read(self.sizes, self.cells, basis.tree, place)
         return LogTables(self.grid, curves, sizes)
 
 
@@ -163,13 +169,12 @@ def _interpolate(
     shape = (len(layout.group), *map(len, axes))
     tree, *indices = np.indices(shape).reshape(len(shape), -1)
     lattice = AttackValues(*(axis[x] for axis, x in zip(axes, indices, strict=True)))
-    given = part(layout.given, tree)
-    values = jax.tree.map(lambda a, b: np.where(np.isnan(a), b, a), given, lattice)
+    values = given_or_fitted(part(layout.given, tree), lattice)
     table = tabulate(tree, values).reshape(*shape, -1)
     for axis, nodes in enumerate(shape[1:], 1):
         if nodes > 1:
             table = np.moveaxis(np.tensordot(_to_coefficients(nodes), table, (1, axis)), 0, axis)
-    # Rounding the coefficients moves the splines by 1e-6 nats, and leaves them as smooth.
+    # Rounding the coefficients to float32 moves a log value by 1e-6, and leaves it as smooth.
     lengths = (most + 2 if len(axis) > 1 else 1 for axis, most in zip(axes, room, strict=True))
     coefficients = np.zeros((padded(len(table)), *lengths, table.shape[-1]), np.float32)
     coefficients[tuple(map(slice, table.shape))] = table
@@ -214,7 +219,7 @@ def build_splines(
             room,
             lambda tree, values: tabulate_curves(layout, tree, values, grid, effort).values,
         )
-    if counts is not None:  # which do not depend on the costs
+    if counts is not None:  # sizes do not depend on the costs, so one node of each serves
         sizes = _interpolate(
             layout,
             [*axes[:2], axes[2][:1], axes[3][:1]],
@@ -222,5 +227,6 @@ def build_splines(
             lambda tree, values: tabulate_sizes(layout, tree, values, counts, effort).values,
         )
     steps = [axis[1] - axis[0] if len(axis) > 1 else 1.0 for axis in places]
-    first, cells = np.array([(axis[0], len(axis) - 1) for axis in places]).T
+    first = np.array([axis[0] for axis in places])
+    cells = np.array([len(axis) - 1 for axis in places], float)
     return Splines(grid, curves, sizes, box.middle, first, np.array(steps), cells)

@@ -17,15 +17,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxperc.inference.likelihood.laws import AttackValues, SeverityModels
+from jaxperc.inference.likelihood.basis import AttackValues, Basis
 from jaxperc.loss.log_table import LogTable
 from jaxperc.numerics.arrays import STATIC, namespace, pytree
 from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
 
 PIECE = 8  # octaves of amounts, or nodes of attacks, that one call computes
-_LINEAR = 16.0  # nats
-_LOWEST = -1e6  # nats: as good as impossible
-_ATTACK_STEP, _LEAST_ATTACK_STEP = 1.5, 0.04  # in steps of the log amount; and in log attacks
+_LINEAR = 16.0  # the size of log value up to which a table's entry is nearly proportional to it
+_LOWEST = -1e6  # a log value that is as good as impossible
+_ATTACK_STEP = 1.5  # between the nodes of attacks, in steps of the log amount
+_LEAST_ATTACK_STEP = 0.04  # in the log of the expected attacks
+_SPARE_NODES = 4  # of a grid, beyond the range that it must cover
 
 
 class TableResolution(NamedTuple):
@@ -93,13 +95,13 @@ class LogGrid:
         return self.attack_origin + self.attack_step * np.arange(self.attack_nodes)
 
     def about(self, reach: Reach) -> "LogGrid":
-        """As many nodes, centred on a reach."""
-        amounts = self.step * (self.octaves * self.per_octave - 1)
-        attacks = self.attack_step * (self.attack_nodes - 1)
+        """Shift the grid so that it is centred on a reach."""
+        amounts_width = self.step * (self.octaves * self.per_octave - 1)
+        attacks_width = self.attack_step * (self.attack_nodes - 1)
         return dataclasses.replace(
             self,
-            origin=reach.amounts.mean() - amounts / 2,
-            attack_origin=reach.attacks.mean() - attacks / 2,
+            origin=reach.amounts.mean() - amounts_width / 2,
+            attack_origin=reach.attacks.mean() - attacks_width / 2,
         )
 
 
@@ -107,33 +109,39 @@ def grid_over(reach: Reach, per_octave: int, totals: bool, least_octaves: int = 
     """The shortest grid, in whole pieces, that has a few nodes to spare at each end."""
     grid = LogGrid(np.zeros(()), np.zeros(()), per_octave, 0, 0)
 
-    def pieces(span: float, step: float, nodes: int) -> int:
-        return PIECE * int(np.ceil((span / step + 4) / (PIECE * nodes)))
+    def length(span: float, step: float, nodes: int) -> int:
+        """The octaves, or nodes of attacks, that cover a span. Each holds so many ``nodes``."""
+        return PIECE * int(np.ceil((span / step + _SPARE_NODES) / (PIECE * nodes)))
 
-    octaves = max(pieces(np.ptp(reach.amounts), grid.step, per_octave), least_octaves)
-    attack_nodes = pieces(np.ptp(reach.attacks), grid.attack_step, 1) if totals else 0
+    octaves = max(length(np.ptp(reach.amounts), grid.step, per_octave), least_octaves)
+    attack_nodes = length(np.ptp(reach.attacks), grid.attack_step, 1) if totals else 0
     return dataclasses.replace(grid, octaves=octaves, attack_nodes=attack_nodes).about(reach)
 
 
 @pytree
 class LogTables:
-    """By law. ``curves`` are the density and the survival function, or the density of a total at
-    each node of attacks. ``sizes`` are at the counts of devices that were asked for."""
+    """The tables of each distribution of the basis or, once they are blended, of each row.
+
+    ``curves`` are the density and the survival function, or the density of a total at each node of
+    attacks. ``sizes`` are at the counts of devices that were asked for.
+    """
 
     grid: LogGrid | None
-    curves: Float[AnyArray, "laws curves nodes"] | None
-    sizes: Float[AnyArray, "laws counts"] | None
-    lost_curves: Float[AnyArray, "laws curves nodes"] | None = None
-    lost_sizes: Float[AnyArray, "laws counts"] | None = None
+    curves: Float[AnyArray, "distributions curves nodes"] | None
+    sizes: Float[AnyArray, "distributions counts"] | None
+    lost_curves: Float[AnyArray, "distributions curves nodes"] | None = None
+    lost_sizes: Float[AnyArray, "distributions counts"] | None = None
     """1 where a value cannot be trusted. Only exact tables say."""
 
-    def tables(self, laws: SeverityModels, values: AttackValues, reach: Reach) -> "LogTables":
+    def tables(self, basis: Basis, values: AttackValues, reach: Reach) -> "LogTables":
+        """Tables that are already computed are their own `density.Source`."""
         return self
 
 
 def gather_tables(
     grid: LogGrid | None, curves: LogTable | None, sizes: LogTable | None
 ) -> LogTables:
+    """Put the curves and the sizes, either of which may be missing, into one `LogTables`."""
     logs, lost = curves or (None, None)
     log_sizes, lost_sizes = sizes or (None, None)
     return LogTables(grid, logs, log_sizes, lost, lost_sizes)

@@ -14,8 +14,8 @@ import numpy as np
 
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.likelihood import delay
-from jaxperc.inference.likelihood.arrays import prepare
 from jaxperc.inference.likelihood.evaluate import EFFORTS
+from jaxperc.inference.likelihood.preparation import prepare
 from jaxperc.inference.sampling.accuracy import TOLERANCE, moved, refined, widened
 from jaxperc.inference.sampling.hierarchy import Hierarchy, build_hierarchy, sites
 from jaxperc.inference.sampling.modes import RIVAL, Mode, find_modes, rivals

@@ -23,11 +23,13 @@ from numpyro.infer.util import constrain_fn, potential_energy
 
 from jaxperc.inference.data.factors import HAZARD
 from jaxperc.inference.data.observations import Observations
-from jaxperc.inference.likelihood.arrays import Arrays, Prepared, prepare
+from jaxperc.inference.likelihood.arrays import Arrays
+from jaxperc.inference.likelihood.basis import AttackValues
 from jaxperc.inference.likelihood.condensed import condensed
-from jaxperc.inference.likelihood.density import Source, locate, terms, total
+from jaxperc.inference.likelihood.density import Source, terms, total
 from jaxperc.inference.likelihood.evaluate import each_draw, joint_reach, traced_source
-from jaxperc.inference.likelihood.laws import AttackValues
+from jaxperc.inference.likelihood.lookup import locate
+from jaxperc.inference.likelihood.preparation import Prepared, prepare
 from jaxperc.inference.likelihood.splines import (
     ParameterBounds,
     Splines,
@@ -87,7 +89,7 @@ def potential(model: Model, position: Vector) -> tuple[Scalar, Beside]:
     evaluated = terms(arrays, source, parameters)
     log_likelihood = total(arrays, evaluated, parameters)
     if isinstance(source, Splines):
-        log_likelihood -= source.wall(arrays.laws, arrays.laws.values(parameters))
+        log_likelihood -= source.wall(arrays.basis, arrays.basis.values(parameters))
     return of_priors - log_likelihood, Beside(log_likelihood, evaluated.claim_rate)
 
 
@@ -122,7 +124,7 @@ def box_of(prepared: Prepared, draws: Values) -> ParameterBounds:
     values = jax.tree.map(lambda *x: np.stack(x), *(place.values for place in located))
     fitted = [
         x[:, np.isnan(given)] if np.isnan(given).any() else np.full(1, 0.5)
-        for x, given in zip(values, prepared.layout.laws.given, strict=True)
+        for x, given in zip(values, prepared.layout.basis.given, strict=True)
     ]
     low, middle, high = (
         AttackValues(*x) for x in np.transpose([np.quantile(x, [0, 0.5, 1]) for x in fitted])

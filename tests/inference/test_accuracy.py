@@ -13,10 +13,10 @@ from scipy.special import logsumexp
 
 from jaxperc.inference import fit, log_likelihood, observe
 from jaxperc.inference.likelihood import exact
-from jaxperc.inference.likelihood.arrays import prepare
 from jaxperc.inference.likelihood.condensed import condensed
 from jaxperc.inference.likelihood.density import terms, total
 from jaxperc.inference.likelihood.evaluate import EFFORTS, evaluate, traced_source
+from jaxperc.inference.likelihood.preparation import prepare
 from jaxperc.inference.sampling import accuracy, methods
 from jaxperc.inference.sampling.hierarchy import chosen_priors
 from jaxperc.inference.sampling.search import first_target, search

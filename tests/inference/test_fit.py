@@ -18,8 +18,8 @@ from jaxperc.inference.checks.convergence import diagnose
 from jaxperc.inference.checks.predictive import predictive_checks
 from jaxperc.inference.checks.replicas import DRAWS, Fitted
 from jaxperc.inference.checks.verdicts import rival_modes
-from jaxperc.inference.likelihood.arrays import prepare
 from jaxperc.inference.likelihood.evaluate import EFFORTS
+from jaxperc.inference.likelihood.preparation import prepare
 from jaxperc.inference.sampling.modes import RIVAL, find_modes
 from jaxperc.inference.sampling.priors import read_priors
 

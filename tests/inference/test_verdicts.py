@@ -14,8 +14,8 @@ from jaxperc.inference import load_fit, observe
 from jaxperc.inference.checks import convergence, verdicts
 from jaxperc.inference.checks.predictive import judge, predictive_checks
 from jaxperc.inference.checks.replicas import DRAWS, Fitted
-from jaxperc.inference.likelihood.arrays import prepare
 from jaxperc.inference.likelihood.evaluate import EFFORTS
+from jaxperc.inference.likelihood.preparation import prepare
 from jaxperc.inference.sampling.priors import default_priors
 from jaxperc.inference.saved.result import SIZE_BY_COUNT
 from jaxperc.inference.saved.storage import assemble_fit
