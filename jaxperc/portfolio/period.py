@@ -41,8 +41,8 @@ from jaxperc.numerics.types import AnyArray, Floats, Mask, Scalar, Vector
 
 _SHARED_GROWTH = 12.0  # the log of the widest shared cell over the narrowest
 _FLAT = 1e-12  # a slope that is only the rounding of shares that cancel
-MOST_BEYOND = 0.01  # of a lattice's end: see `beyond_the_end`
-_MOST_SDS = 7  # of a count of attacks, above its mean: no period has more
+MOST_BEYOND = 0.01  # of a lattice's end: see `_beyond_the_end`
+_MOST_SDS = 7  # a count of attacks is taken never to be more sds than this above its mean
 
 
 class Hits(NamedTuple):
@@ -52,34 +52,37 @@ class Hits(NamedTuple):
     stream: Int[AnyArray, "cases slots"]
 
 
-def at(amounts: Floats, points: Pair) -> Pair:
+def exponentials(amounts: Floats, points: Pair) -> Pair:
     """exp(-s x) for each amount, with the points along a new last axis."""
     exponent = outer(-amounts, points)
     return exp(exponent.real, exponent.imag)
 
 
-def contract(cells: LatticeCells, waves: Pair) -> Pair:
-    """Contract the last axis of the cells with the first axis of the complex ``waves``."""
-    return jax.tree.map(lambda x: jnp.tensordot(cells, x, 1), waves)
-
-
-def beyond_the_end(excess: Floats, end: Floats, points: Pair) -> Pair:
+def _beyond_the_end(excess: Floats, end: Floats, points: Pair) -> Pair:
     """The gap's term s · exp(-s · end) · ``excess``, with the points along a new last axis.
 
     It grows with s, and would swamp the rest if the ``end`` were far below the mean. So only the
-    point that gives the mean, which has no real part, takes it whole. What the others leave out
-    wraps around into a mean excess, which it raises by at most exp(-10) of itself.
+    point that gives the mean, which has no real part, takes the whole excess. The other points take
+    at most `MOST_BEYOND` of the end. What they leave out wraps around into an expected excess,
+    which it raises by at most exp(-10) of itself.
     """
-    wave, for_the_mean = at(end, points) * points, points.real == 0
-    held = least(excess, MOST_BEYOND * frozen(end))
-    return outer(excess, wave * (1.0 * for_the_mean)) + outer(held, wave * (1.0 * ~for_the_mean))
+    factor = exponentials(end, points) * points
+    for_the_mean = points.real == 0
+    bounded = least(excess, MOST_BEYOND * frozen(end))
+    at_the_mean = outer(excess, factor * (1.0 * for_the_mean))
+    elsewhere = outer(bounded, factor * (1.0 * ~for_the_mean))
+    return at_the_mean + elsewhere
 
 
-def _lattice_gap(cells: LatticeCells, nodes: Vector, beyond: Floats, points: Pair) -> Pair:
-    """The gap of a distribution with these cells, and an expected excess ``beyond`` them."""
-    waves = at(nodes, points)
-    rises = part(waves, slice(-1)) - part(waves, slice(1, None))
-    return contract(cells, rises) + beyond_the_end(beyond, nodes[-1], points)
+def _gap_at_points(cells: LatticeCells, nodes: Vector, beyond: Floats, points: Pair) -> Pair:
+    """The gap of a distribution with these cells, and an expected excess ``beyond`` them.
+
+    The cell f between the nodes x and y adds f · (exp(-sx) - exp(-sy)).
+    """
+    at_nodes = exponentials(nodes, points)
+    drops = part(at_nodes, np.s_[:-1]) - part(at_nodes, np.s_[1:])
+    from_cells = jax.tree.map(lambda x: jnp.tensordot(cells, x, 1), drops)
+    return from_cells + _beyond_the_end(beyond, nodes[-1], points)
 
 
 class Fineness(NamedTuple):
@@ -92,14 +95,38 @@ class Fineness(NamedTuple):
     """Whether all firms take the same nodes, up to the horizon, and so the same exponentials."""
 
     def matched(self, first: Floats, second: Floats, nodes: Vector) -> LatticeCells:
+        """The cells that match a payment's two limited moments, given at every other node."""
         cells = matched_cells(first, second, nodes)
         if not self.checked:
             return cells
         return jnp.asarray(cells).at[-1].set(coarse_cells(first[-1], second[-1], nodes))
 
     def claim_cells(self, one_claim: Claim, nodes: Vector) -> LatticeCells:
+        """The cells of the payment on one attack."""
         first, second = one_claim.limited(nodes[::2], 2)
         return self.matched(first, second, nodes)
+
+
+def _claim_nodes(
+    severity: Severity, layers: Layer, shares: Vector, horizon: Scalar, fineness: Fineness
+) -> Vector:
+    """The nodes of a lattice for one payment.
+
+    Nothing is summed on this lattice, so its cells can be narrow near 0, where most claims are.
+    """
+    even = np.linspace(0, 1, fineness.cells + 1)
+    if fineness.shared:
+        return horizon * np.expm1(_SHARED_GROWTH * even) / np.expm1(_SHARED_GROWTH)
+
+    # The largest payment is an atom, so the last node is put on it if it is below the horizon.
+    unlimited = ((layers.limit == jnp.inf) & (shares > 0)).any()
+    largest = shares @ jnp.where(layers.limit < jnp.inf, layers.limit, 0.0)
+    end = jnp.where(unlimited | (largest <= 0), horizon, least(horizon, largest))
+    nodes = end * even**2
+    if not severity.has_fixed_costs:
+        return nodes
+    spacings = jax.vmap(lambda layer: atom_spacing(claim(severity, layer)))(layers)
+    return nodes_on_atoms((shares * spacings).max(), nodes)
 
 
 def claim_gap(
@@ -112,57 +139,64 @@ def claim_gap(
 ) -> Pair:
     """The gap of what some layers pay on one attack, shaped (draws, streams, points).
 
-    Nothing is summed on these cells, so they can be narrow where most claims are.
+    Together the layers pay Y, which is a piecewise linear function of the loss. The limited moments
+    of Y are summed over those pieces, and then matched by the cells of a lattice.
     """
-    even = np.linspace(0, 1, fineness.cells + 1)
-    if fineness.shared:
-        nodes = horizon * np.expm1(_SHARED_GROWTH * even) / np.expm1(_SHARED_GROWTH)
-    else:  # the last node is then on the largest payment, which is an atom
-        endless = ((layers.limit == jnp.inf) & (shares > 0)).any()
-        most = shares @ jnp.where(layers.limit < jnp.inf, layers.limit, 0.0)
-        nodes = jnp.where(endless | (most <= 0), horizon, least(horizon, most)) * even**2
-        if severity.has_fixed_costs:
-            spacings = jax.vmap(lambda layer: atom_spacing(claim(severity, layer)))(layers)
-            nodes = nodes_on_atoms((shares * spacings).max(), nodes)
+    nodes = _claim_nodes(severity, layers, shares, horizon, fineness)
     edges = nodes[::2]
 
-    def segment(ramp: Layer, before: Scalar, start: Scalar, slope: Scalar) -> tuple[Floats, ...]:
-        """What it adds to E min(payment, edge), to the same of the square, and to the mean."""
-        one_claim, rising = claim(severity, ramp), slope > _FLAT
-        along = jnp.where(edges > start, edges - start, 0.0) / jnp.where(rising, slope, 1.0)
-        first, second = one_claim.limited(along, 2)
-        low, high = (least(x, edges)[None, None] for x in (before, start))
-        probability, slope = last(one_claim.probability), jnp.where(rising, slope, 0.0)
-        square = probability * (high**2 - low**2) + 2 * start * slope * first + slope**2 * second
-        return (
-            probability * (high - low) + slope * first,
-            square,
-            one_claim.probability * (start - before) + slope * one_claim.mean,
-        )
+    def of_segment(ramp: Layer, before: Scalar, start: Scalar, slope: Scalar) -> tuple[Floats, ...]:
+        """What one piece adds to E min(Y, edge), to E min(Y, edge)² and to E Y.
 
-    first, second, mean = (x.sum(0) for x in jax.vmap(segment)(*segments(layers, shares)))
-    return _lattice_gap(
-        fineness.matched(first, second, nodes), nodes, mean - first[..., -1], points
-    )
+        At the foot of the piece Y steps from ``before`` to ``start``. It then rises along a line.
+        """
+        one_claim = claim(severity, ramp)
+        rising = slope > _FLAT
+        # How far along the ramp the loss must go for Y to reach each edge.
+        along = jnp.where(edges > start, edges - start, 0.0) / jnp.where(rising, slope, 1.0)
+        ramp_first, ramp_second = one_claim.limited(along, 2)
+        low = least(before, edges)[None, None]
+        high = least(start, edges)[None, None]
+        probability = last(one_claim.probability)
+        slope = jnp.where(rising, slope, 0.0)
+
+        step_second = probability * (high**2 - low**2)
+        second = step_second + 2 * start * slope * ramp_first + slope**2 * ramp_second
+        first = probability * (high - low) + slope * ramp_first
+        mean = one_claim.probability * (start - before) + slope * one_claim.mean
+        return first, second, mean
+
+    by_segment = jax.vmap(of_segment)(*segments(layers, shares))
+    first, second, mean = (x.sum(0) for x in by_segment)
+    cells = fineness.matched(first, second, nodes)
+    return _gap_at_points(cells, nodes, mean - first[..., -1], points)
 
 
 def with_hits(frequency: Frequency, gap: Pair, hits: Hits) -> Pair:
-    """The gap of the sum of the claims in each case, shaped (draws, cases, points)."""
-    total = part(decay(frequency.own_exponent(gap)), (slice(None), None))
-    total = jax.tree.map(lambda x: jnp.repeat(x, len(hits.hit_chance), 1), total)
+    """The gap of the sum of the claims in each case, shaped (draws, cases, points).
 
-    def add(total: Pair, slot: Hits) -> tuple[Pair, None]:
-        hit = part(gap, (slice(None), slot.stream)) * slot.hit_chance[None, :, None]
-        return total + (1 - total) * hit, None
+    ``gap`` is that of one payment, shaped (draws, streams, points).
+    """
+    own_attacks = part(decay(frequency.own_exponent(gap)), np.s_[:, None])
+    by_case = jax.tree.map(lambda x: jnp.repeat(x, len(hits.hit_chance), 1), own_attacks)
 
-    return jax.lax.scan(add, total, Hits(hits.hit_chance.T, hits.stream.T))[0]
+    def add_event(total: Pair, slot: Hits) -> tuple[Pair, None]:
+        hit = part(gap, np.s_[:, slot.stream]) * slot.hit_chance[None, :, None]
+        return total + (1 - total) * hit, None  # this is 1 - (1 - total) (1 - hit)
+
+    by_slot = Hits(hits.hit_chance.T, hits.stream.T)
+    return jax.lax.scan(add_event, by_case, by_slot)[0]
 
 
 def most_attacks(frequency: Frequency, slots: int) -> Scalar:
-    """A practical upper bound on a period's attacks, with ``slots`` events among them."""
+    """A practical upper bound on a period's attacks, with ``slots`` events among them.
+
+    It takes a very high value of the frailty, and then a very high Poisson count at that mean.
+    """
     frailty = 0.0 if frequency.frailty is None else frequency.frailty.max()
     mean = frequency.own.max() * (1 + _MOST_SDS * (jnp.sqrt(frailty) + frailty))
-    return frozen(jnp.ceil(mean + _MOST_SDS * jnp.sqrt(mean)) + slots + _MOST_SDS)
+    own_attacks = jnp.ceil(mean + _MOST_SDS * jnp.sqrt(mean))
+    return frozen(own_attacks + slots + _MOST_SDS)
 
 
 def lattice_end(
@@ -174,12 +208,12 @@ def lattice_end(
     unless ``attacks`` claims cannot add up to it. ``to_the_limit`` ignores the horizon wherever
     the aggregate limit is finite.
     """
-    seen = frozen(horizon / jnp.where(terms.share > 0, terms.share, 1.0))
+    horizon_before_share = frozen(horizon / jnp.where(terms.share > 0, terms.share, 1.0))
     limit = terms.aggregate_limit
-    width = jnp.where(to_the_limit & (limit < jnp.inf), limit, least(seen, limit))
-    most = attacks * jnp.where(terms.limit < jnp.inf, terms.limit, 0.0)
+    width = jnp.where(to_the_limit & (limit < jnp.inf), limit, least(horizon_before_share, limit))
+    largest_sum = attacks * jnp.where(terms.limit < jnp.inf, terms.limit, 0.0)
     end = terms.aggregate_deductible + width
-    return jnp.where((most > 0) & (most < end), most, end)
+    return jnp.where((largest_sum > 0) & (largest_sum < end), largest_sum, end)
 
 
 def capped_gap(
@@ -190,35 +224,44 @@ def capped_gap(
     points: Pair,
     ends: list[Scalar],
     fineness: Fineness,
-    retained: bool,
+    has_deductible: bool,
 ) -> Pair:
     """The gap of one layer's period under its aggregate terms, shaped (draws, cases, points).
 
-    With D the aggregate deductible it is exp(sD) (gap of min(Z, end) - gap of min(Z, D)). Each of
-    the two has its own lattice, so that both terms fall on a node. If the first of ``ends`` stops
-    short of the aggregate limit, a second that reaches it gives the mean.
+    With Z the sum of the claims and D the aggregate deductible, the layer pays
+    min(Z, end) - min(Z, D). The gap of that is
+
+        exp(sD) · (the gap of min(Z, end) - the gap of min(Z, D)).
+
+    Each of the two has its own lattice, so that both the end and D fall on a node. If the first of
+    ``ends`` stops short of the aggregate limit, a second that reaches it gives the mean.
     """
-    one_claim, share, cells = claim(severity, layer_of(terms)), terms.share, fineness.cells
+    one_claim = claim(severity, layer_of(terms))
+    share = terms.share
     deductible = least(terms.aggregate_deductible, ends[0])
-    tops = jnp.stack([*ends, *[deductible] * retained])
+    tops = jnp.stack([*ends, deductible] if has_deductible else ends)
 
     def up_to(top: Scalar) -> tuple[LatticeCells, Vector]:
         """The cells of min(Z, top), and the nodes between them."""
-        nodes = even_nodes(jnp.where(top > 0, top, ends[0]), cells)
+        nodes = even_nodes(jnp.where(top > 0, top, ends[0]), fineness.cells)
         if severity.has_fixed_costs:  # exact on their own lattice, wherever the top falls
             nodes = nodes_on_atoms(atom_spacing(one_claim), nodes)
         gap = with_hits(frequency, lattice_gap(fineness.claim_cells(one_claim, nodes)), hits)
         return lattice_survival(gap), least(nodes, top)
 
+    # The axes are t for tops, d for draws, c for cases and x for cells.
     survival, nodes = jax.vmap(up_to)(tops)
-    means = jnp.einsum("tdcx,tx->tdc", survival, jnp.diff(nodes))
-    uncapped = last(frequency.own * one_claim.mean[:, 0]) + (
-        one_claim.mean[:, hits.stream] * hits.hit_chance[None]
-    ).sum(-1)
-    mean = jnp.where(terms.aggregate_limit < jnp.inf, means[len(ends) - 1], uncapped)
-    beyond = share * (mean - means[0])
-    gap = _lattice_gap(survival[0], share * nodes[0], beyond, points)
-    if not retained:
+    limited_means = jnp.einsum("tdcx,tx->tdc", survival, jnp.diff(nodes))
+
+    # With no aggregate limit, the mean that lies beyond the lattice comes from the exact E Z.
+    from_own_attacks = last(frequency.own * one_claim.mean[:, 0])
+    from_hits = (one_claim.mean[:, hits.stream] * hits.hit_chance[None]).sum(-1)
+    has_limit = terms.aggregate_limit < jnp.inf
+    mean = jnp.where(has_limit, limited_means[len(ends) - 1], from_own_attacks + from_hits)
+    beyond = share * (mean - limited_means[0])
+
+    gap = _gap_at_points(survival[0], share * nodes[0], beyond, points)
+    if not has_deductible:
         return gap
-    taken = _lattice_gap(survival[-1], share * nodes[-1], 0 * beyond, points)
-    return (gap - taken) * part(at(-share * deductible, points), (None, None))
+    retained = _gap_at_points(survival[-1], share * nodes[-1], 0 * beyond, points)
+    return (gap - retained) * part(exponentials(-share * deductible, points), (None, None))

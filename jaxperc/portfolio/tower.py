@@ -30,57 +30,70 @@ from jaxperc.numerics.arrays import frozen, last, least, part
 from jaxperc.numerics.elementary import Pair, log1p_over
 from jaxperc.numerics.inversion import lattice_gap, lattice_survival
 from jaxperc.numerics.types import AnyArray, Floats, Host, Index, Mask, Scalar, Vector
-from jaxperc.portfolio.period import MOST_BEYOND, Fineness, Hits, at, lattice_end
+from jaxperc.portfolio.period import MOST_BEYOND, Fineness, Hits, exponentials, lattice_end
 
 _UNREACHED = 1e-30  # stands for the probability of reaching a tower, where that is 0
 
 
 class Counts(NamedTuple):
-    """How many claims a period may have: of the firm's own stream, and of all the others."""
+    """Bounds on the number of claims in a period."""
 
     streams: int
-    own: int
-    others: int
+    """The number of streams of attacks. The first is the firm's own."""
+    own_stream: int
+    """The most claims of the first stream."""
+    other_streams: int
+    """The most claims of all the other streams together."""
 
 
 class _Vectors(NamedTuple):
     """Every vector of claim counts by stream, with the indices that the recursion needs."""
 
-    counts: Host  # (vectors, streams)
+    counts: Host
+    """Shaped (vectors, streams)."""
     factorial: Host
-    fewer: Host  # (streams, vectors): the vector with one claim less, or one past the end
-    before: Index  # for each pair k ≤ c: c - k, k and c
+    """For each vector, the product of its counts' factorials."""
+    fewer: Host
+    """By (streams, vectors): the vector with one claim less, or else the index past the last."""
+    before: Index
+    """For each pair of vectors k ≤ c, the index of c - k."""
     added: Index
+    """That of k."""
     after: Index
+    """That of c. The pairs are sorted by it."""
 
 
 @functools.cache
-def _vectors(most: Counts) -> _Vectors:
-    others = [
-        tuple(map(streams.count, range(1, most.streams)))
-        for total in range(most.others + 1)
-        for streams in itertools.combinations_with_replacement(range(1, most.streams), total)
+def _vectors(bounds: Counts) -> _Vectors:
+    """List the vectors of counts that are within the ``bounds``."""
+    event_streams = range(1, bounds.streams)
+    event_counts = [
+        tuple(map(claims.count, event_streams))
+        for total in range(bounds.other_streams + 1)
+        for claims in itertools.combinations_with_replacement(event_streams, total)
     ]
-    counts = np.array([(own_count, *rest) for own_count in range(most.own + 1) for rest in others])
-    place = {tuple(count): index for index, count in enumerate(counts)}
+    own_counts = range(bounds.own_stream + 1)
+    counts = np.array([(first, *rest) for first in own_counts for rest in event_counts])
+    index_of = {tuple(count): index for index, count in enumerate(counts)}
     fewer = [
-        [place.get(tuple(count - unit), len(counts)) for count in counts]
-        for unit in np.eye(most.streams, dtype=int)
+        [index_of.get(tuple(count - unit), len(counts)) for count in counts]
+        for unit in np.eye(bounds.streams, dtype=int)
     ]
     after, added = np.nonzero((counts[:, None] >= counts[None]).all(-1))
-    before = np.array([place[tuple(count)] for count in counts[after] - counts[added]])
-    return _Vectors(
-        counts, special.factorial(counts).prod(1), np.array(fewer), before, added, after
-    )
+    before = np.array([index_of[tuple(count)] for count in counts[after] - counts[added]])
+    factorial = special.factorial(counts).prod(1)
+    return _Vectors(counts, factorial, np.array(fewer), before, added, after)
 
 
 class LayerTotals(NamedTuple):
-    """What k attacks that end in a layer add to it, for each vector k."""
+    """The distribution of what k attacks that end in a layer add to it, for each vector k."""
 
     mass: Float[AnyArray, "draws vectors"]
     """The probability that all k end in the layer, given that they reach the tower."""
     cells: Float[AnyArray, "draws vectors cells"]
+    """The probability that they do so and that their sum is above each cell's lower node."""
     beyond: Float[AnyArray, "draws vectors"]
+    """The expected payment beyond the last node. It is 0 under an aggregate limit."""
     paid: Float[AnyArray, "above nodes"]
     """What the layer pays at each node, with so many attacks passing above it."""
 
@@ -98,76 +111,117 @@ def _products(values: Floats, vectors: _Vectors) -> Floats:
 def layer_totals(
     severity: Severity,
     terms: Terms,
-    most: Counts,
+    bounds: Counts,
     horizon: Scalar,
     fineness: Fineness,
     to_the_limit: Mask | bool,
 ) -> tuple[LayerTotals, ByStream]:
-    """Return each `LayerTotals`, and the probability that an attack reaches the lowest.
+    """Return each layer's `LayerTotals`, and the probability that an attack reaches the lowest.
 
-    ``terms`` has the layers along a first axis, lowest first.
+    ``terms`` has the layers along a first axis, lowest first, and so do the totals.
     """
-    vectors = _vectors(most)
-    above = np.arange(vectors.counts.sum(1).max() + 1.0)
-    reaching = jax.vmap(lambda each: claim(severity, layer_of(each)))(terms).probability
+    vectors = _vectors(bounds)
+    above = np.arange(vectors.counts.sum(1).max() + 1.0)  # how many attacks may pass above a layer
+    reaching = jax.vmap(lambda layer: claim(severity, layer_of(layer)))(terms).probability
     passing = jnp.concatenate([reaching[1:], jnp.zeros_like(reaching[:1])])
-    total = reaching[0] + _UNREACHED
+    reaching_tower = reaching[0] + _UNREACHED
 
-    def layer(layer_terms: Terms, reached: ByStream, passed: ByStream) -> LayerTotals:
-        end = lattice_end(layer_terms, horizon, above[-1], to_the_limit)
-        limit = jnp.where(layer_terms.limit < jnp.inf, layer_terms.limit, 0.0)
-        one_claim, nodes = claim(severity, layer_of(layer_terms)), even_nodes(end, fineness.cells)
-        # An attack that passes above the layer pays its whole limit, and is taken out.
+    def of_layer(layer: Terms, reached: ByStream, passed: ByStream) -> LayerTotals:
+        """An attack reaches this layer, and passes above it, with those two probabilities."""
+        end = lattice_end(layer, horizon, above[-1], to_the_limit)
+        limit = jnp.where(layer.limit < jnp.inf, layer.limit, 0.0)
+        one_claim = claim(severity, layer_of(layer))
+        nodes = even_nodes(end, fineness.cells)
+
+        # One attack that ends in the layer, given that it reaches the tower. An attack that passes
+        # above the layer pays its whole limit, and is taken out of the moments.
         first, second = one_claim.limited(nodes[::2], 2)
-        full = least(nodes[::2], limit)[None, None]
-        claims = fineness.matched(
-            first - last(passed) * full, second - last(passed) * full**2, nodes
-        )
-        claims, mean = claims / last(total), one_claim.mean
-        mass, mean = last((reached - passed) / total), last((mean - passed * limit) / total)
+        whole_limit = least(nodes[::2], limit)[None, None]
+        first = first - last(passed) * whole_limit
+        second = second - last(passed) * whole_limit**2
+        cells = fineness.matched(first, second, nodes) / last(reaching_tower)
+        mass = last((reached - passed) / reaching_tower)
+        mean = last((one_claim.mean - passed * limit) / reaching_tower)
 
+        # For k such attacks the masses and the transforms multiply. The mean of their sum follows
+        # the product rule, so it is the derivative of the product of the masses along the means.
         masses, means = jax.jvp(lambda x: _products(x, vectors), (mass,), (mean,))
-        spectrum = _products((mass - lattice_gap(claims)).joined(), vectors)
-        survival = lattice_survival(masses - Pair.of(spectrum))
+        transforms = _products((mass - lattice_gap(cells)).joined(), vectors)
+        survival = lattice_survival(masses - Pair.of(transforms))
         beyond = means[..., 0] - end / fineness.cells * survival.sum(-1)
-        beyond = jnp.where(layer_terms.aggregate_limit == jnp.inf, layer_terms.share * beyond, 0.0)
-        sums = limit * above[:, None] + nodes[None]
-        paid = least(
-            jnp.maximum(sums - layer_terms.aggregate_deductible, 0.0), layer_terms.aggregate_limit
-        )
-        return LayerTotals(masses[..., 0], survival, beyond, layer_terms.share * paid)
+        beyond = jnp.where(layer.aggregate_limit == jnp.inf, layer.share * beyond, 0.0)
 
-    return jax.vmap(layer)(terms, reaching, passing), reaching[0]
+        # The aggregate terms act on that sum plus a whole limit for each attack that passes above.
+        sums = limit * above[:, None] + nodes[None]
+        paid = least(jnp.maximum(sums - layer.aggregate_deductible, 0.0), layer.aggregate_limit)
+        return LayerTotals(masses[..., 0], survival, beyond, layer.share * paid)
+
+    return jax.vmap(of_layer)(terms, reaching, passing), reaching[0]
 
 
 def _given_counts(factors: Floats, vectors: _Vectors) -> Floats:
-    """From T, shaped (layers, vectors, above, draws, points), the result given each vector."""
+    """Run the module's recursion, and return c! state(c), shaped (vectors, draws, points).
+
+    ``factors`` is T, shaped (layers, vectors, above, draws, points).
+    """
     passing = vectors.counts.sum(1)[vectors.before]
-    share = (1 / vectors.factorial[vectors.added])[:, None, None]
+    over_factorial = (1 / vectors.factorial[vectors.added])[:, None, None]
 
     def descend(state: Floats, factor: Floats) -> tuple[Floats, None]:
-        terms = state[vectors.before] * factor[vectors.added, passing] * share
+        terms = state[vectors.before] * factor[vectors.added, passing] * over_factorial
         return jax.ops.segment_sum(terms, vectors.after, len(state), indices_are_sorted=True), None
 
-    top = factors[-1, :, 0] / vectors.factorial[:, None, None]
+    top = factors[-1, :, 0] / vectors.factorial[:, None, None]  # nothing passes above the top layer
     state = jax.lax.scan(descend, top, factors[:-1], reverse=True)[0]
     return state * vectors.factorial[:, None, None]
 
 
-def _count_law(mean: Vector, frailty: Vector | None, most: int) -> Floats:
-    """Poisson or negative binomial probabilities of 0 to ``most``, along a last axis."""
+def _count_probabilities(mean: Vector, frailty: Vector | None, most: int) -> Floats:
+    """Poisson or negative binomial probabilities of 0 to ``most``, along a last axis.
+
+    With the mean m and the frailty φ, P(0) = (1 + φm)^(-1/φ), and
+
+        P(n + 1) / P(n) = m / (1 + φm) · (1 + nφ) / (n + 1).
+    """
     frailty = jnp.zeros_like(mean) if frailty is None else frailty
     counts = np.arange(most)[None]
     ratios = last(mean / (1 + frailty * mean)) * (1 + counts * last(frailty)) / (counts + 1)
-    ratios = jnp.concatenate([last(jnp.exp(-log1p_over(frailty, mean))), ratios], 1)
-    return jnp.cumprod(ratios, 1)
+    of_zero = last(jnp.exp(-log1p_over(frailty, mean)))
+    return jnp.cumprod(jnp.concatenate([of_zero, ratios], 1), 1)
 
 
-def _own_counts(frequency: Frequency, reaching: ByStream, most: Counts) -> Floats:
+def _no_event_counts(frequency: Frequency, reaching: ByStream, bounds: Counts) -> Floats:
     """The probability of each vector of counts with no event, shaped (draws, vectors)."""
-    counts = _vectors(most).counts
-    law = _count_law(frequency.own * reaching[:, 0], frequency.frailty, most.own)
-    return law[:, counts[:, 0]] * (counts[:, 1:] == 0).all(1)[None]
+    counts = _vectors(bounds).counts
+    mean = frequency.own * reaching[:, 0]
+    probabilities = _count_probabilities(mean, frequency.frailty, bounds.own_stream)
+    only_own_stream = (counts[:, 1:] == 0).all(1)
+    return probabilities[:, counts[:, 0]] * only_own_stream[None]
+
+
+def _layer_transform(layer: LayerTotals, points: Pair) -> Floats:
+    """The module's T for one layer: a complex array shaped (vectors, above, draws, points).
+
+    It is the mass times exp(-s · paid) at the first node, less each cell times the drop in that
+    exponential across the cell, less the term for what lies beyond the last node.
+    """
+    at_nodes = exponentials(layer.paid, points)
+    drops = part(at_nodes, np.s_[:, :-1]) - part(at_nodes, np.s_[:, 1:])
+    at_first = part(at_nodes, np.s_[:, 0])
+    past_last = part(at_nodes, np.s_[:, -1]) * part(points, None)
+
+    # As for one layer in `period`, only the point that gives the mean takes the whole excess.
+    bounded = least(layer.beyond, MOST_BEYOND * frozen(layer.paid[0, -1]))
+    for_the_mean = (points.real == 0)[None]
+
+    def component(drops: Floats, at_first: Floats, past_last: Floats) -> Floats:
+        # The axes are d for draws, k for vectors, n for above, c for cells and p for points.
+        value = jnp.einsum("dk,np->kndp", layer.mass, at_first)
+        value -= jnp.einsum("dkc,ncp->kndp", layer.cells, drops)
+        value -= jnp.einsum("dk,np->kndp", bounded, past_last)
+        return value - jnp.einsum("dk,np->kndp", layer.beyond - bounded, past_last * for_the_mean)
+
+    return jax.tree.map(component, drops, at_first, past_last).joined()
 
 
 def tower_gap(
@@ -176,70 +230,75 @@ def tower_gap(
     frequency: Frequency,
     hits: Hits,
     points: Pair,
-    most: Counts,
+    bounds: Counts,
 ) -> Pair:
-    """The gap of what all the layers pay, shaped (draws, cases, points)."""
-    vectors = _vectors(most)
+    """The gap of what all the layers pay, shaped (draws, cases, points).
 
-    def factor(layer: LayerTotals) -> Floats:
-        nodes = at(layer.paid, points)
-        rises = part(nodes, (slice(None), slice(-1))) - part(nodes, (slice(None), slice(1, None)))
-        ends = part(nodes, (slice(None), 0)), part(nodes, (slice(None), -1)) * part(points, None)
+    ``tower`` and ``reaching`` are from `layer_totals`.
+    """
+    vectors = _vectors(bounds)
+    factors = jax.vmap(lambda layer: _layer_transform(layer, points))(tower)
+    given_counts = Pair.of(_given_counts(factors, vectors))
 
-        # As in `beyond_the_end`, only the point that gives the mean takes the whole excess.
-        held = least(layer.beyond, MOST_BEYOND * frozen(layer.paid[0, -1]))
-        for_the_mean = (points.real == 0)[None]
+    def add_event(probabilities: Floats, slot: Hits) -> tuple[Floats, None]:
+        """Give the event's stream one more claim, if it hits the firm and reaches the tower."""
+        claiming = last(slot.hit_chance * reaching[:, slot.stream])
+        padded = jnp.pad(probabilities, ((0, 0), (0, 1)))
+        with_claim = padded[:, jnp.asarray(vectors.fewer)[slot.stream]]
+        return probabilities + claiming * (with_claim - probabilities), None
 
-        def component(rise: Floats, first: Floats, final: Floats) -> Floats:
-            value = jnp.einsum("dk,np->kndp", layer.mass, first)
-            value -= jnp.einsum("dkc,ncp->kndp", layer.cells, rise)
-            value -= jnp.einsum("dk,np->kndp", held, final)
-            return value - jnp.einsum("dk,np->kndp", layer.beyond - held, final * for_the_mean)
+    def count_distribution(case: Hits) -> Floats:
+        """The probability of each vector, given that the counts are within their bounds."""
+        no_event = _no_event_counts(frequency, reaching, bounds)
+        probabilities = jax.lax.scan(add_event, no_event, case)[0]
+        return probabilities / probabilities.sum(-1, keepdims=True)
 
-        return jax.tree.map(component, rises, *ends).joined()
+    # The axes are c for cases, d for draws, k for vectors and p for points.
+    by_case = jax.vmap(count_distribution)(hits)
+    return 1 - jax.tree.map(lambda x: jnp.einsum("cdk,kdp->dcp", by_case, x), given_counts)
 
-    given = Pair.of(_given_counts(jax.vmap(factor)(tower), vectors))
 
-    def case(probabilities: Vector, streams: Floats) -> Floats:
-        def hit(law: Floats, slot: tuple[Scalar, Floats]) -> tuple[Floats, None]:
-            probability = last(slot[0] * reaching[:, slot[1]])
-            one_more = jnp.pad(law, ((0, 0), (0, 1)))[:, jnp.asarray(vectors.fewer)[slot[1]]]
-            return law + probability * (one_more - law), None
+def _all_counts(frequency: Frequency, reaching: ByStream, bounds: Counts) -> Floats:
+    """The probability of each vector of counts, shaped (vectors, draws).
 
-        law = jax.lax.scan(hit, _own_counts(frequency, reaching, most), (probabilities, streams))[0]
-        return law / law.sum(-1, keepdims=True)
-
-    laws = jax.vmap(case)(*hits)
-    return 1 - jax.tree.map(lambda x: jnp.einsum("cdk,kdp->dcp", laws, x), given)
+    To one firm the claims that events bring are Poisson. They are convolved with its own.
+    """
+    vectors = _vectors(bounds)
+    counts = vectors.counts
+    means = frequency.hits[None] * reaching
+    by_stream = [
+        _count_probabilities(means[:, stream], None, counts.max())[:, stream_counts]
+        for stream, stream_counts in enumerate(counts.T)
+    ]
+    from_events = functools.reduce(jnp.multiply, by_stream)
+    no_event = _no_event_counts(frequency, reaching, bounds)
+    pairs = no_event[:, vectors.before] * from_events[:, vectors.added]
+    return jax.ops.segment_sum(pairs.T, vectors.after, len(counts), indices_are_sorted=True)
 
 
 def tower_moments(
-    tower: LayerTotals, reaching: ByStream, frequency: Frequency, most: Counts
+    tower: LayerTotals, reaching: ByStream, frequency: Frequency, bounds: Counts
 ) -> tuple[Floats, Floats]:
     """Each layer's mean, and its covariance with the others, shaped (draws, layers).
 
-    With T = mass + t · mean for a t of each layer's own, they are derivatives by t at 0.
+    Let layer i pay X_i. With T = mass + t_i · mean, the recursion gives G(t) = E Π (1 + t_i X_i).
+    At t = 0 its gradient is E X_i, and the derivative of that along (1, …, 1) is E X_i Σ X_j,
+    summed over the other layers j.
     """
-    vectors = _vectors(most)
-    counts, claims = vectors.counts, frequency.hits[None] * reaching
-    hit = [
-        _count_law(claims[:, stream], None, counts.max())[:, k] for stream, k in enumerate(counts.T)
-    ]
-    from_events = functools.reduce(jnp.multiply, hit)
-    pairs = (
-        _own_counts(frequency, reaching, most)[:, vectors.before] * from_events[:, vectors.added]
-    )
-    law = jax.ops.segment_sum(pairs.T, vectors.after, len(counts), indices_are_sorted=True)
+    vectors = _vectors(bounds)
+    probabilities = _all_counts(frequency, reaching, bounds)
 
+    # The axes are y for layers, d for draws, k for vectors, n for above and c for cells.
     means = jnp.einsum("ydk,yn->yknd", tower.mass, tower.paid[..., 0])
     means += jnp.einsum("ydkc,ync->yknd", tower.cells, jnp.diff(tower.paid))
     means += jnp.einsum("ydk->ykd", tower.beyond)[:, :, None]
     mass = jnp.einsum("ydk->ykd", tower.mass)[:, :, None]
 
-    def expected(t: Floats) -> Scalar:
-        given = _given_counts(last(mass + t.T[:, None, None] * means), vectors)
-        return (law * given[..., 0]).sum()
+    def generating(t: Floats) -> Scalar:
+        """G(t), summed over the draws. Each draw has its own row of t."""
+        given_counts = _given_counts(last(mass + t.T[:, None, None] * means), vectors)
+        return (probabilities * given_counts[..., 0]).sum()
 
     zero = jnp.zeros((len(reaching), len(tower.paid)))
-    mean, products = jax.jvp(jax.grad(expected), (zero,), (jnp.ones_like(zero),))
+    mean, products = jax.jvp(jax.grad(generating), (zero,), (jnp.ones_like(zero),))
     return mean, products - mean * (mean.sum(1, keepdims=True) - mean)
