@@ -97,10 +97,10 @@ def _counts(run: Run, rows: Host, claims: Host, frailty: Host) -> Counts:
         else 0
     )
     most = Counts(hits.shape[-1], max(_most_claims(claims + hits[..., :1], frailty), 3), others)
-    vectors = (most.own + 1) * np.prod(
+    vectors = (most.own_stream + 1) * np.prod(
         [(others + stream) / stream for stream in range(1, most.streams)]
     )
-    if most.own > _MOST_CLAIMS or vectors > _MOST_VECTORS:
+    if most.own_stream > _MOST_CLAIMS or vectors > _MOST_VECTORS:
         busiest = np.unique(rows.ravel()[np.argsort(-claims.max(-1).ravel())[:1]])
         raise InputError(
             f"The layers of policy {listing(key_names(run.job.policies, busiest))} have aggregate "
@@ -176,7 +176,9 @@ def firm_batches(
     """
     spec, book, calendar = firms.spec, run.rows(run.grids.in_the_book), run.job.calendar
     cases = len(run.grids.draws.chosen) * (len(run.job.streams.variant) + 1)
-    cases *= max(spec.frailty_nodes, 1) * (1 if spec.counts is None else spec.counts.own**2 // 4)
+    cases *= max(spec.frailty_nodes, 1) * (
+        1 if spec.counts is None else spec.counts.own_stream**2 // 4
+    )
     work = firms.rows[0].size * (
         cases * max(width, spec.cells) + width * spec.cells * (not spec.shared_nodes)
     )

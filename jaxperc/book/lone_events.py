@@ -16,9 +16,11 @@ from jaxperc.book.windows import Resolution, Window, book_logs, finer, window, w
 from jaxperc.numerics.arrays import TINY, part, power_of_two
 from jaxperc.numerics.series_inversion import LOWEST
 from jaxperc.numerics.types import Column, Floats, Host, Index
+from jaxperc.portfolio.book_transform import InversionInputs, TotalSpec
 from jaxperc.portfolio.firms import Logs
 from jaxperc.portfolio.scenarios import Shocks
-from jaxperc.portfolio.total import InversionInputs, TailErrors, TotalSpec, total_kernel
+from jaxperc.portfolio.total import total_kernel
+from jaxperc.portfolio.total_errors import TailErrors
 from jaxperc.pricing.figures import Figures
 from jaxperc.runtime.batches import Batches
 
@@ -75,7 +77,7 @@ def _lone_events(
         of_kind = inputs.shocks._replace(
             **dict.fromkeys(("kind", "stream", "rate", "hit_chance"), probabilities[kind])
         )
-        return Logs(logs.own, part(logs.hits, shock[kind]), None, logs.coarser), of_kind
+        return Logs(logs.no_event, part(logs.hits, shock[kind]), None, logs.coarser), of_kind
 
     spec, shared = TotalSpec(current.resolution.large, True), (inputs._replace(shocks=None), exact)
     return run.runner.stack(

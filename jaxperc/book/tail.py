@@ -36,15 +36,11 @@ from jaxperc.book.windows import (
 from jaxperc.numerics.arrays import TINY, frozen, namespace, part, power_of_two
 from jaxperc.numerics.series_inversion import LOWEST
 from jaxperc.numerics.types import Floats
-from jaxperc.portfolio.firms import Logs, shares_kernel
-from jaxperc.portfolio.total import (
-    InversionInputs,
-    TailErrors,
-    TailFigures,
-    TotalSpec,
-    derivatives_kernel,
-    total_kernel,
-)
+from jaxperc.portfolio.book_transform import InversionInputs, TotalSpec
+from jaxperc.portfolio.firms import Logs
+from jaxperc.portfolio.log_sums import shares_kernel
+from jaxperc.portfolio.total import TailFigures, derivatives_kernel, total_kernel
+from jaxperc.portfolio.total_errors import TailErrors
 from jaxperc.pricing.figures import Figures
 from jaxperc.runtime.batches import once
 

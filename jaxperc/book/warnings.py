@@ -11,7 +11,7 @@ from jaxperc.loss.refine import LARGEST_SCALE, MONEY_FLOOR, REMOTE, TOLERANCE, s
 from jaxperc.messages import listing, warn
 from jaxperc.numerics.arrays import part
 from jaxperc.numerics.types import Mask
-from jaxperc.portfolio.total import TailErrors
+from jaxperc.portfolio.total_errors import TailErrors
 from jaxperc.pricing.closed_form import INFINITE
 
 _CENT = 0.01  # an error below it is not worth a word

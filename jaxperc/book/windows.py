@@ -28,9 +28,11 @@ from jaxperc.numerics.arrays import frozen, namespace, power_of_two
 from jaxperc.numerics.elementary import Pair
 from jaxperc.numerics.series_inversion import NEAR_ZERO, points
 from jaxperc.numerics.types import Floats, Host
-from jaxperc.portfolio.firms import FirmSpec, Logs, Spectrum, logs_kernel
+from jaxperc.portfolio.book_transform import InversionInputs
+from jaxperc.portfolio.firms import FirmSpec, Logs, Spectrum
+from jaxperc.portfolio.log_sums import logs_kernel
 from jaxperc.portfolio.scenarios import Scenarios, most_events, plan_scenarios
-from jaxperc.portfolio.total import InversionInputs, TailErrors
+from jaxperc.portfolio.total_errors import TailErrors
 from jaxperc.pricing.figures import FEWEST_CELLS, Figures
 
 TAIL_TOLERANCE = 1e-3
