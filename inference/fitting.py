@@ -103,14 +103,17 @@ def fit(
             impossible under the held values. If the finished fit cannot be saved, the error's
             ``fit`` attribute holds it.
 
-    A typical call is ``fit("policies.csv", "claims.csv", output="fit.nc")``. The settings are
-    checked before any file is read:
+    A typical call is ``fit("policies.csv", "claims.csv", output="fit.nc")``. Here the policies give
+    all but the rate, and three claims in four years of cover put it near 0.7 a year:
 
-    >>> try:
-    ...     fit("policies.csv", "claims.csv", chains=0)
-    ... except InputError as error:
-    ...     print(error)
-    chains is 0: give a whole number from 1 to 64.
+    >>> policies = {"policy_id": ["a", "b", "c", "d"]}
+    >>> claims = {"policy_id": ["a", "a", "c"], "loss": [1000, 1000, 2000], "devices": [1, 1, 2]}
+    >>> known = {"offspring": "2:1", "radius": 1, "p": 0.3, "q": 0, "cost_mean": 1000, "cost_sd": 0}
+    >>> result = fit(policies, claims, set=known, method="map")
+    >>> result.converged
+    True
+    >>> round(result.summary()["estimate"][0], 1)
+    0.7
     """
     check_settings(method, seed, chains, warmup, draws)
     inputs = [source for source in (policies, claims, priors, causes) if is_path(source)]
@@ -118,12 +121,8 @@ def fit(
         check_destination(output, SUFFIXES, inputs)
     given_priors = read_priors(priors)
     if isinstance(policies, Observations):
-        if (
-            factors
-            or trend
-            or severity_only
-            or any(x is not None for x in (as_of, development, causes))
-        ):
+        options = (as_of, development, causes)
+        if factors or trend or severity_only or any(option is not None for option in options):
             raise InputError(
                 "Give factors, trend, as_of, development, severity_only and causes to observe, "
                 "which reads their columns."
@@ -160,13 +159,8 @@ def fit(
             f"The policies give {rate}p, q, cost_mean and cost_sd, so nothing is left to fit. "
             "Leave some out with --ignore HEADER."
         )
-    home = find_devices(device)[0]
-    held = listing(
-        f"{name} by policy" if value == "by policy" else f"{name} = {value}"
-        for name, value in data.held.items()
-    )
-    unknowns = listing([*data.unknowns, *["frailty"] * frailty], 40)
-    notice(f"Fitting {unknowns} to {data.described}. Holding {held}.")
+    first_device = find_devices(device)[0]
+    _announce(data, frailty)
 
     # Only now, with the input known to be good, is NumPyro loaded.
     from jaxperc.inference.posterior import infer
@@ -174,15 +168,15 @@ def fit(
     from jaxperc.inference.sampling.methods import Settings
 
     chosen = chosen_priors(data, given_priors, frailty)
-    if unused := [name for name in given_priors if name not in chosen]:
+    unused = [name for name in given_priors if name not in chosen]
+    if unused:
         warn(
             f"The priors of {listing(unused)} are not used, since the model has no such unknown. "
             f"It has {listing(chosen, 40)}."
         )
-    with float64(home):
-        result = infer(
-            data, chosen, Settings(method, int(seed), chains, warmup, draws, pointwise), progress
-        )
+    settings = Settings(method, int(seed), chains, warmup, draws, pointwise)
+    with float64(first_device):
+        result = infer(data, chosen, settings, progress)
     if output is not None:
         save_or_rescue(result, output)
     if relativities is not None:
@@ -190,10 +184,21 @@ def fit(
     return result
 
 
+def _announce(data: Observations, frailty: bool) -> None:
+    """Tell the user what will be fitted to which data, and which values are held fixed."""
+    given = listing(
+        f"{name} by policy" if value == "by policy" else f"{name} = {value}"
+        for name, value in data.held.items()
+    )
+    unknowns = [*data.unknowns, "frailty"] if frailty else data.unknowns
+    notice(f"Fitting {listing(unknowns, 40)} to {data.described}. Holding {given}.")
+
+
 def check_settings(method: str, seed: int, chains: int, warmup: int, draws: int | None) -> None:
     """Raise one `InputError` that lists every setting of the sampler that is out of range."""
     counts = {"seed": seed, "chains": chains, "warmup": warmup}
-    counts |= {} if draws is None else {"draws": draws}
+    if draws is not None:
+        counts["draws"] = draws
     problems = []
     if method not in METHODS:
         problems.append(f"There is no method {method!r}: use {listing(METHODS)}.")

@@ -6,7 +6,8 @@ afterwards becomes a failed verdict and the draws are kept.
 """
 
 import contextlib
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import xarray as xr
@@ -35,28 +36,36 @@ from jaxperc.messages import Progress, brief
 from jaxperc.model.causes import BY_CAUSE
 from jaxperc.numerics.types import Host, Index
 
-_HOPELESS = 1.5  # an R-hat that more draws will not mend
-_FOR_INTERVALS = 400  # draws
+_HOPELESS = 1.5  # an R-hat so high that more draws will not bring it down
+_FOR_INTERVALS = 400  # draws from which the interval of the unreported claims is taken
 
 
 def _dataset(values: Values, data: Observations) -> xr.Dataset:
     """Label arrays shaped (chains, draws, ...) with ArviZ's dimensions and coordinates."""
     chains, draws = next(iter(values.values())).shape[:2]
     coords: dict[str, Index] = {"chain": np.arange(chains), "draw": np.arange(draws)}
-    levels = {x.name: x.levels for x in data.factors} | {HAZARD: BANDS}
+    levels = {factor.name: factor.levels for factor in data.factors} | {HAZARD: BANDS}
     variables = {}
     for name, value in values.items():
-        axis = f"{name} level" if name in levels else "segment"
-        axis = "cause" if name in BY_CAUSE else axis
+        # A vector is over the causes, over its own levels, or else over the segments.
+        labels: Sequence[str]
+        if name in BY_CAUSE:
+            axis = "cause"
+            labels = [cause.name for cause in data.causes]
+        elif name in levels:
+            axis = f"{name} level"
+            labels = levels[name]
+        else:
+            axis = "segment"
+            labels = data.segments
         variables[name] = ("chain", "draw", axis)[: value.ndim], value
         if value.ndim > 2:
-            others = [x.name for x in data.causes] if axis == "cause" else data.segments
-            coords[axis] = np.array(levels.get(name, others), object)
+            coords[axis] = np.array(labels, object)
     return xr.Dataset(variables, coords)
 
 
 @contextlib.contextmanager
-def _spared(topic: str, findings: list[Verdict]) -> Iterator[None]:
+def _error_as_verdict(topic: str, findings: list[Verdict]) -> Iterator[None]:
     """Turn an error inside the block into a failed verdict, which is added to ``findings``."""
     try:
         yield
@@ -68,6 +77,7 @@ def _spared(topic: str, findings: list[Verdict]) -> Iterator[None]:
 def _draw(
     data: Observations, priors: dict[str, Prior], settings: Settings, progress: Progress
 ) -> tuple[Drawn, list[Mode]]:
+    """Find the posterior's modes, and draw from it by the chosen method."""
     target, starts = first_target(data, priors)
     if settings.method == "nuts":
         compile_ahead(target, starts.shape[1])
@@ -76,8 +86,10 @@ def _draw(
         return by_normal(target, modes[0], settings, progress), modes
 
     def enough(run: Samples) -> bool:
-        with _spared("convergence", []):
-            summary = convergence.summarise(_dataset(target.values(run.positions), data), True)
+        """Whether the chains may stop: they have converged, never will, or cannot be judged."""
+        with _error_as_verdict("convergence", []):
+            posterior = _dataset(target.values(run.positions), data)
+            summary = convergence.summarise(posterior, sampled=True)
             hopeless = max(row.r_hat or np.inf for row in summary) > _HOPELESS
             return hopeless or convergence.of_chains(summary, run.stats["diverging"]).passed
         return True
@@ -90,40 +102,68 @@ def _summary(
 ) -> tuple[list[Estimate], list[Verdict]]:
     """Make the table of estimates, and the verdicts on convergence that suit the method."""
     if drawn.normal is not None:
-        mode, kept = drawn.normal
+        mode, effective_share = drawn.normal
         centre = drawn.target.values(mode.position) if method == "map" else None
-        summary = convergence.summarise(posterior, False, centre)
-        return summary, convergence.of_approximation(method, mode.converged, kept)
+        summary = convergence.summarise(posterior, sampled=False, centre=centre)
+        return summary, convergence.of_approximation(method, mode.converged, effective_share)
     findings: list[Verdict] = []
-    with _spared("convergence", findings):
+    with _error_as_verdict("convergence", findings):
         assert drawn.stats is not None
-        summary = convergence.summarise(posterior, True)
+        summary = convergence.summarise(posterior, sampled=True)
         return summary, [convergence.of_chains(summary, drawn.stats["diverging"])]
-    return convergence.summarise(posterior, False), findings
+    return convergence.summarise(posterior, sampled=False), findings
 
 
 def _fitted(target: Target, positions: Host, count: int) -> Fitted:
     """Take ``count`` evenly spaced draws, with the claims that each expects of each policy."""
     data = target.data
     chosen = positions[np.linspace(0, len(positions) - 1, count).astype(int)]
-    expected = np.asarray(target.beside(chosen).claim_rate)[:, target.prepared.cell] * data.exposure
+    claim_rate = np.asarray(target.by_products(chosen).claim_rate)  # shaped (draws, cells)
+    expected = claim_rate[:, target.prepared.cell] * data.exposure
     prepared = prepare(data, target.effort.finer())
     return Fitted(data, prepared, each_draw(target.parameters(chosen)), expected)
 
 
 def _experience(target: Target, positions: Host) -> xr.Dataset:
-    batches = np.array_split(positions, -(-len(positions) // DRAWS))
-    claim_rates = (np.asarray(target.beside(batch).claim_rate) for batch in batches)
+    """Each policyholder's claims, and how many each draw expects of it, for credibility."""
+    batches = np.array_split(positions, math.ceil(len(positions) / DRAWS))
+    claim_rates = (np.asarray(target.by_products(batch).claim_rate) for batch in batches)
     return experience(target.data, target.prepared.cell, claim_rates)
 
 
 def _pointwise(target: Target, positions: Host, like: xr.Dataset) -> xr.Dataset:
+    """Each policyholder's exact log-likelihood, with the chains and draws of ``like``."""
     draws = target.parameters(positions)
     logs = evaluate(target.data, target.effort.finer(), draws, target.least_octaves).logs
     holders = np.array(target.data.policy_ids, object)
     coords = {"chain": like["chain"], "draw": like["draw"], "policy_id": holders}
     shaped = logs.reshape(like.sizes["chain"], like.sizes["draw"], -1)
     return xr.Dataset({"claims": (tuple(coords), shaped)}, coords)
+
+
+def _judge_posterior(
+    drawn: Drawn, modes: list[Mode], priors: dict[str, Prior], values: Values
+) -> list[Verdict]:
+    """Judge the modes, the numerics, and how well the data determine each part of the model."""
+    data = drawn.target.data
+    findings: list[Verdict] = []
+    at_modes = drawn.target.values(np.array([mode.position for mode in modes]))
+    with _error_as_verdict("modes", findings):
+        log_masses = np.array([mode.log_mass for mode in modes])
+        findings.append(verdicts.rival_modes(at_modes, log_masses))
+    with _error_as_verdict("numerics", findings):
+        findings.append(verdicts.numerics(drawn.accuracy))
+    with _error_as_verdict("priors", findings):
+        findings += verdicts.decided(data, priors, values, at_modes)
+    if data.factors:
+        with _error_as_verdict("factors", findings):
+            findings.append(data.design.separation())
+    if data.causes:
+        findings.append(identified(data))
+    if data.delayed:
+        with _error_as_verdict("maturity", findings):
+            findings.append(verdicts.maturity(data.oldest_cover, values[HAZARD]))
+    return findings
 
 
 def infer(
@@ -141,41 +181,31 @@ def infer(
         groups["sample_stats"] = _dataset(drawn.stats, data)
     summary, findings = _summary(drawn, groups["posterior"], settings.method)
 
-    at_modes = target.values(np.array([mode.position for mode in modes]))
-    with _spared("modes", findings):
-        findings.append(verdicts.rival_modes(at_modes, np.array([mode.log_mass for mode in modes])))
-    with _spared("numerics", findings):
-        findings.append(verdicts.numerics(drawn.accuracy))
-    with _spared("priors", findings):
-        findings += verdicts.decided(data, priors, values, at_modes)
-    if data.factors:
-        with _spared("factors", findings):
-            findings.append(data.design.separation())
-    if data.causes:
-        findings.append(identified(data))
-    if data.delayed:
-        with _spared("maturity", findings):
-            findings.append(verdicts.maturity(data.oldest_cover, values[HAZARD]))
+    findings += _judge_posterior(drawn, modes, priors, values)
     amounts = Amounts(*np.zeros((2, len(data.policies))))
-    with _spared("predictive checks", findings):
-        checks, amounts = predictive.predictive_checks(
-            _fitted(target, positions, DRAWS), settings.seed
-        )
+    with _error_as_verdict("predictive checks", findings):
+        fitted = _fitted(target, positions, DRAWS)
+        checks, amounts = predictive.predictive_checks(fitted, settings.seed)
         findings += predictive.judge(checks, "frailty" in priors)
-        groups |= {"predictive_checks": predictive.as_dataset(checks)} if checks else {}
+        if checks:
+            groups["predictive_checks"] = predictive.as_dataset(checks)
 
-    rated: dict[str, object] = {"factors": data.factors, "as_of": data.as_of, "causes": data.causes}
+    rating: dict[str, object] = {
+        "factors": data.factors,
+        "as_of": data.as_of,
+        "causes": data.causes,
+    }
     if data.factors or data.delayed or data.causes:
-        with _spared("relativities", findings):
+        with _error_as_verdict("relativities", findings):
             fitted = _fitted(target, positions, _FOR_INTERVALS if data.delayed else DRAWS)
             of_causes = cause_relativities(fitted, values, amounts) if data.causes else ()
-            rated["relativities"] = [*of_causes, *relativities(fitted, values, amounts)]
-            rated["unreported"] = unreported(fitted) if data.delayed else None
+            rating["relativities"] = [*of_causes, *relativities(fitted, values, amounts)]
+            rating["unreported"] = unreported(fitted) if data.delayed else None
     if "frailty" in priors:
-        with _spared("each firm's own record", findings):
+        with _error_as_verdict("each firm's own record", findings):
             groups["experience"] = _experience(target, positions)
     if settings.pointwise:
-        with _spared("pointwise log-likelihood", findings):
+        with _error_as_verdict("pointwise log-likelihood", findings):
             groups["log_likelihood"] = _pointwise(target, positions, groups["posterior"])
     progress("Checking", 1, 1)
     records = {
@@ -189,4 +219,4 @@ def infer(
         "summary": [row._asdict() for row in summary],
         "verdicts": findings,
     }
-    return assemble_fit(groups, records | rated)
+    return assemble_fit(groups, records | rating)

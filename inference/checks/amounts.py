@@ -24,13 +24,14 @@ _FEW = 2  # claims of a firm
 
 
 class Amounts(NamedTuple):
-    """By policy, over the claims that were replicated."""
+    """Each policy's actual and expected amount, over the claims that were replicated."""
 
     actual: Column
     expected: Column
 
 
 def _compared(observed: Column, replicas: Host, unit: str) -> Iterator[Check]:
+    """Check the sum and the order statistics. ``unit`` says what one amount is, for the text."""
     observed = np.sort(observed)
     replicas = np.sort(replicas, axis=1)
     yield Check("total loss", f"sum of {len(observed):,} {unit}s", observed.sum(), replicas.sum(1))
@@ -43,14 +44,15 @@ def _compared(observed: Column, replicas: Host, unit: str) -> Iterator[Check]:
 
 
 def _of_a_cause(name: str, observed: Column, replicas: Host, limit: Column) -> Iterator[Check]:
+    """Check one cause's amounts: their sum, their median, and how many reach their limit."""
     statistics: dict[str, Callable[[Host], Host]] = {
         "sum": lambda amounts: amounts.sum(-1),
         "median": lambda amounts: np.median(amounts, -1),
     }
     if np.isfinite(limit).any():
         statistics["number at their limit"] = lambda x: np.sum(x >= _AT_LIMIT * limit, -1)
-    for statistic, of in statistics.items():
-        yield Check(OF_A_CAUSE + name, statistic, float(of(observed)), of(replicas))
+    for statistic, compute in statistics.items():
+        yield Check(OF_A_CAUSE + name, statistic, float(compute(observed)), compute(replicas))
 
 
 def _size_by_count(firm: Index, count: Index, observed: Column, replicas: Host) -> Iterator[Check]:
@@ -62,14 +64,13 @@ def _size_by_count(firm: Index, count: Index, observed: Column, replicas: Host) 
     if len(np.unique(firm[count > 1])) < _ENOUGH_FIRMS or not np.ptp(count):
         return
     doublings = np.log2(count) - np.log2(count).mean()
-    seen, replicated = (
-        np.exp(
-            np.log(np.maximum(x, observed[observed > 0].min()))
-            @ doublings
-            / (doublings @ doublings)
-        )
-        for x in (observed, replicas)
-    )
+    smallest = observed[observed > 0].min()
+
+    def multiplier(amounts: Host) -> Host:
+        """exp(the least-squares slope), where an amount of 0 counts as the smallest observed."""
+        logs = np.log(np.maximum(amounts, smallest))
+        return np.exp(logs @ doublings / (doublings @ doublings))
+
     remark = ""
     few = count <= _FEW
     if few.any() and not few.all():
@@ -79,7 +80,7 @@ def _size_by_count(firm: Index, count: Index, observed: Column, replicas: Host) 
             f"those with {many:,} or more average {money(observed[count >= many].mean())}."
         )
     statistic = "multiplier of a claim when its firm has twice as many"
-    yield Check(SIZE_BY_COUNT, statistic, seen, replicated, remark=remark)
+    yield Check(SIZE_BY_COUNT, statistic, multiplier(observed), multiplier(replicas), remark=remark)
 
 
 def _by_policy(fitted: Fitted, policy: Index, observed: Column, replicas: Host) -> Amounts:
@@ -97,17 +98,18 @@ def claim_checks(fitted: Fitted, random: np.random.Generator) -> tuple[list[Chec
         return [], None
     policy = claims.policy[rows]
     classes = of_policy[policy]
-    low = data.deductible[policy]
+    deductible = data.deductible[policy]
     limit = data.policies.column("limit")[policy] if claims.net else np.inf
     severity = hazards(fitted, classes)
     losses = []
     for draw, log_unit in enumerate(fitted.log_units(policy)):
-        above = np.tile(log_of(low) - log_unit, (EACH, 1))
+        # The tables measure amounts in a unit that depends on the draw.
+        above = np.tile(log_of(deductible) - log_unit, (EACH, 1))
         losses.append(np.exp(severity.sample(draw, classes, above, random) + log_unit))
-    observed = claims.loss[rows] - low
-    replicas = np.clip(np.concatenate(losses) - low, 0, limit)
+    observed = claims.loss[rows] - deductible
+    replicas = np.clip(np.concatenate(losses) - deductible, 0, limit)
     firm = data.holder[policy]
-    count = np.bincount(data.holder, data.counts).round().astype(int)[firm]
+    count = np.bincount(data.holder, data.counts).round().astype(int)[firm]  # of the firm's claims
     checks = [
         *_compared(observed, replicas, "claim"),
         *_size_by_count(firm, count, observed, replicas),
@@ -115,8 +117,8 @@ def claim_checks(fitted: Fitted, random: np.random.Generator) -> tuple[list[Chec
     for place, cause in enumerate(data.causes if len(data.causes) > 1 else ()):
         of_cause = data.cause[policy] == place
         if of_cause.any():
-            most = np.broadcast_to(limit, len(of_cause))[of_cause]
-            checks += _of_a_cause(cause.name, observed[of_cause], replicas[:, of_cause], most)
+            limits = np.broadcast_to(limit, len(of_cause))[of_cause]
+            checks += _of_a_cause(cause.name, observed[of_cause], replicas[:, of_cause], limits)
     return checks, _by_policy(fitted, policy, observed, replicas)
 
 
@@ -126,6 +128,7 @@ def total_checks(
     """Check the period totals against simulated compound Poisson sums."""
     of_policy = fitted.prepared.classes.of_policy
     policy = fitted.common(np.arange(len(totals)), of_policy, random)
+    # Periods are left out from where the attacks to simulate would be too many.
     attacks = np.cumsum(fitted.expected[:, policy].mean(0))
     policy = policy[: max(1, np.searchsorted(attacks, 5 * ROWS))]
     severity = hazards(fitted, of_policy[policy])
@@ -135,9 +138,8 @@ def total_checks(
         period = np.repeat(np.arange(counts.size), counts.ravel())
         classes = of_policy[policy[period % len(policy)]]
         losses = np.exp(severity.sample(draw, classes, np.full(len(period), -np.inf), random))
-        replicas.append(
-            np.bincount(period, losses, counts.size).reshape(EACH, -1) * np.exp(log_unit)
-        )
+        sums = np.bincount(period, losses, counts.size).reshape(EACH, -1)
+        replicas.append(sums * np.exp(log_unit))
     replicated = np.concatenate(replicas)
     checks = [*_compared(totals[policy], replicated, "period total")]
     return checks, _by_policy(fitted, policy, totals[policy], replicated)

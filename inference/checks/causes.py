@@ -18,7 +18,7 @@ from jaxperc.model.causes import EFFECTS, cause_values
 from jaxperc.numerics.arrays import TINY
 from jaxperc.numerics.types import Host, PerDraw
 
-_FEW = 10  # claims, which tell a cause's level of cost to about a half
+_FEW = 10  # claims, which give a cause's mean cost only to within about a half
 
 
 def _expected(fitted: Fitted) -> Host:
@@ -30,18 +30,19 @@ def _expected(fitted: Fitted) -> Host:
 
 def share_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
     """Check each cause's number of claims. This catches a weight that the table gives wrongly."""
-    seen = fitted.data.claims_by_cause
-    if len(seen) > 1 and seen.any():
-        each = [random.multinomial(seen.sum(), shares, EACH) for shares in _expected(fitted)]
-        replicas = np.concatenate(each).T
-        for cause, count, replicated in zip(fitted.data.causes, seen, replicas, strict=True):
+    observed = fitted.data.claims_by_cause
+    if len(observed) > 1 and observed.any():
+        by_draw = [random.multinomial(observed.sum(), shares, EACH) for shares in _expected(fitted)]
+        replicas = np.concatenate(by_draw).T
+        for cause, count, replicated in zip(fitted.data.causes, observed, replicas, strict=True):
             yield Check(OF_A_CAUSE + cause.name, "number", float(count), replicated)
 
 
 def identified(data: Observations) -> Verdict:
     """Judge whether every cause has enough claims for its own values to be fitted."""
     counts = dict(zip((cause.name for cause in data.causes), data.claims_by_cause, strict=True))
-    text = f"Claims by cause: {listing((f'{k} {x:,}' for k, x in counts.items()), len(counts))}."
+    described = listing((f"{name} {count:,}" for name, count in counts.items()), len(counts))
+    text = f"Claims by cause: {described}."
     thin = [name for name, count in counts.items() if count < _FEW]
     if not thin or not data.by_cause:
         return Verdict("causes", True, text)
@@ -64,10 +65,9 @@ def cause_relativities(
     logs |= {name: getattr(values, effect) for name, effect in EFFECTS.items() if effect in draws}
     columns = (data.exposure, *amounts)
     exposure, actual, replicated = (x.reshape(-1, len(data.causes)).sum(0) for x in columns)
-    seen = data.claims_by_cause
-    sums = np.column_stack(
-        [exposure, seen, seen.sum() * _expected(fitted).mean(0), actual, replicated]
-    )
+    claims = data.claims_by_cause
+    expected_claims = claims.sum() * _expected(fitted).mean(0)
+    sums = np.column_stack([exposure, claims, expected_claims, actual, replicated])
     for parameter, effects in logs.items():
         for cause, effect, totals in zip(data.causes, effects, sums, strict=True):
             if parameter not in EFFECTS or getattr(cause, parameter) is None:

@@ -20,7 +20,7 @@ from jaxperc.numerics.types import Host
 from jaxperc.pricing.request import INTERVAL
 
 R_HAT, EFFECTIVE = 1.01, 400  # as Vehtari et al. (2021) advise
-KEPT = 0.3  # of a normal approximation's draws, by importance weights
+KEPT = 0.3  # the least effective share of a normal approximation's draws, by importance weights
 
 
 def diagnose(draws: Host) -> dict[str, float]:
@@ -51,6 +51,8 @@ def diagnose(draws: Host) -> dict[str, float]:
 
 
 class Estimate(NamedTuple):
+    """A row of `Fit.summary`. A figure that is not finite, or does not apply, is None."""
+
     parameter: str
     estimate: float | None
     sd: float | None
@@ -69,12 +71,13 @@ def summarise(posterior: xr.Dataset, sampled: bool, centre: Values | None = None
             draws = variable.values[(..., *index)]
             if name in BY_CAUSE and not np.ptp(draws):  # the table of causes gave it
                 continue
-            label = (
-                f"{name}[{posterior[variable.dims[2]].values[index[0]]}]" if index else str(name)
-            )
+            label = str(name)
+            if index:
+                label += f"[{posterior[variable.dims[2]].values[index[0]]}]"
             estimate = draws.mean() if centre is None else centre[str(name)][index]
             figures = [estimate, draws.std(), *np.quantile(draws, INTERVAL)]
-            figures += diagnose(draws).values() if sampled else []
+            if sampled:
+                figures += diagnose(draws).values()
             rows.append(Estimate(label, *(float(x) if np.isfinite(x) else None for x in figures)))
     return rows
 
@@ -99,27 +102,17 @@ def of_chains(summary: list[Estimate], diverging: Host) -> Verdict:
     )
 
 
-def of_approximation(method: str, settled: bool, kept: float) -> list[Verdict]:
-    """Judge ``map`` or ``svi``: whether its search ``settled``, and the share of draws ``kept``."""
+def of_approximation(method: str, settled: bool, effective_share: float) -> list[Verdict]:
+    """Judge ``map`` or ``svi``: whether its search ``settled``, and its importance weights."""
     search = "The search for the mode" if method == "map" else "The variational fit"
-    good = kept >= KEPT
+    outcome = "converged" if settled else "did not converge: use --method nuts"
+    good = effective_share >= KEPT
+    intervals = "are a fair guide" if good else "cannot be trusted: use --method nuts"
+    text = (
+        "The draws come from a normal approximation. Importance weights would keep "
+        f"{effective_share:.0%} of them, so its intervals {intervals}."
+    )
     return [
-        Verdict(
-            "convergence",
-            settled,
-            f"{search} {'converged' if settled else 'did not converge: use --method nuts'}.",
-        ),
-        Verdict(
-            "approximation",
-            good,
-            (
-                "The draws come from a normal approximation. Importance weights would keep "
-                f"{kept:.0%} of them, so its "
-            )
-            + (
-                "intervals are a fair guide."
-                if good
-                else "intervals cannot be trusted: use --method nuts."
-            ),
-        ),
+        Verdict("convergence", settled, f"{search} {outcome}."),
+        Verdict("approximation", good, text),
     ]

@@ -1,8 +1,11 @@
 """Predictive checks of how many claims each firm has, and of how long they take to be reported.
 
 Counts are replicated as Poisson, with a fresh gamma factor for each firm if the model has a
-frailty. For firms with n claims and m expected, the *dispersion* is the mean of (n - m)² / (m +
-0.1). Delays are replicated by inverting the fitted cumulative hazard.
+frailty. For firms with n claims and m expected,
+
+    dispersion = the mean of (n - m)² / (m + 0.1).
+
+Delays are replicated by inverting the fitted cumulative hazard.
 """
 
 from collections.abc import Iterator
@@ -10,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxperc.files.tables.claims_made import LONGEST_DAYS, RETROACTIVE, is_claims_made
-from jaxperc.inference.checks.replicas import EACH, Check, Fitted, some
+from jaxperc.inference.checks.replicas import EACH, Check, Fitted, thinned
 from jaxperc.inference.data.factors import HAZARD
 from jaxperc.inference.likelihood.delay import cumulative_hazard, days_until, in_bands
 from jaxperc.numerics.types import Column, Host, Index
@@ -25,21 +28,24 @@ def count_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
     """Check the number of claim-free periods, the most claims of one firm, and the dispersion."""
     data = fitted.data
     holder = data.holder[:: data.rows_each]
-    kept = np.flatnonzero(np.isin(holder, some(np.arange(len(data.policy_ids)), random)))
-    holder = np.unique(holder[kept], return_inverse=True)[1]
-    seen = data.by_period(data.counts).round() if data.totals is None else data.totals > 0
-    seen = seen[kept].astype(int)
+    checked_firms = thinned(np.arange(len(data.policy_ids)), random)
+    periods = np.flatnonzero(np.isin(holder, checked_firms))
+    holder = np.unique(holder[periods], return_inverse=True)[1]
+    actual = data.by_period(data.counts).round() if data.totals is None else data.totals > 0
+    actual = actual[periods].astype(int)
 
     def statistics(counts: Index, expected: Column) -> list[float]:
-        firms = np.bincount(holder, counts)
-        due = np.bincount(holder, expected)
-        dispersion = np.mean((firms - due) ** 2 / (due + _RARE))
-        return [np.sum(counts == 0), firms.max(), dispersion]
+        firm_counts = np.bincount(holder, counts)
+        firm_expected = np.bincount(holder, expected)
+        dispersion = np.mean((firm_counts - firm_expected) ** 2 / (firm_expected + _RARE))
+        return [np.sum(counts == 0), firm_counts.max(), dispersion]
 
     observed = []
     replicas = []
-    for draw, expected in zip(fitted.draws, data.by_period(fitted.expected)[:, kept], strict=True):
-        observed += [statistics(seen, expected)] * EACH
+    for draw, expected in zip(
+        fitted.draws, data.by_period(fitted.expected)[:, periods], strict=True
+    ):
+        observed += [statistics(actual, expected)] * EACH
         for _ in range(EACH):
             mean = expected
             if "frailty" in draw:
@@ -47,7 +53,8 @@ def count_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
                 mean = expected * factors[holder]
             replicas.append(statistics(random.poisson(np.minimum(mean, _MOST_EXPECTED)), expected))
     names = ("claim-free periods", "most claims of one firm", "dispersion")
-    for column, name in enumerate(names[: 3 if data.totals is None else 1]):
+    checked = names if data.totals is None else names[:1]  # totals show only which were claim-free
+    for column, name in enumerate(checked):
         yield Check("counts", name, np.array(observed)[:, column], np.array(replicas)[:, column])
 
 
@@ -57,20 +64,20 @@ def delay_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
     The fitted shape is free, so what fails most often is that reporting has grown faster or slower.
     """
     data, claims = fitted.data, fitted.data.claims
-    once = np.unique(data.claim_number, return_index=True)[1]
-    dated = some(once[np.isfinite(claims.delay[once])], random)
+    first_candidates = np.unique(data.claim_number, return_index=True)[1]
+    dated = thinned(first_candidates[np.isfinite(claims.delay[first_candidates])], random)
     if len(dated) < _ENOUGH_DELAYS:
         return
     age = claims.age[dated]
     # Under claims-made cover it is the loss that is drawn again, back to the retroactive date.
     policy = claims.policy[dated]
     day = np.datetime64(data.as_of, "D").astype(float)
-    since = day - age + claims.delay[dated] - data.policies.column(RETROACTIVE)[policy]
-    made = is_claims_made(data.policies)[policy]
-    longest = np.where(made, np.fmin(since, LONGEST_DAYS), age)
+    since_retroactive = day - age + claims.delay[dated] - data.policies.column(RETROACTIVE)[policy]
+    claims_made = is_claims_made(data.policies)[policy]
+    longest = np.where(claims_made, np.fmin(since_retroactive, LONGEST_DAYS), age)
     # A claim is newer by whichever of its two dates is not drawn again.
-    held = age - made * claims.delay[dated]
-    newer = held <= np.median(held)
+    fixed_age = age - claims_made * claims.delay[dated]
+    newer = fixed_age <= np.median(fixed_age)
 
     def statistics(delays: Host) -> dict[str, Host]:
         logs = np.log1p(delays)
@@ -84,6 +91,7 @@ def delay_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
 
     replicas = []
     for draw in fitted.draws:
+        # A uniform draw below P(delay ≤ longest) is turned into a delay through the hazard.
         known = -np.expm1(-cumulative_hazard(draw[HAZARD], in_bands(longest + 1)))
         cumulative = -np.log1p(-known * random.random((EACH, len(age))))
         replicas.append(np.floor(days_until(draw[HAZARD], cumulative.ravel())).reshape(EACH, -1))

@@ -24,15 +24,15 @@ _ADVICE = {
         "another tree."
     ),
     "amounts": (
-        "The law of the amounts has the wrong shape: try the other cost_family, or a segment "
-        "column."
+        "The distribution of the amounts has the wrong shape: try the other cost_family, or a "
+        "segment column."
     ),
     SIZE_BY_COUNT: (
         "A firm's own record moves only its rate, so it misprices the firms with many claims: "
         "add a factor of cost_mean that tells them apart, or price them as new firms."
     ),
     "sizes": "The tree does not spread attacks as recorded: check offspring and radius.",
-    "depths": "Sources are not where the policies say: give them a source_depth law.",
+    "depths": "Sources are not where the policies say: give them a source_depth distribution.",
     "delays": (
         "The unreported claims, and so the rate and its trend, cannot be trusted. If reporting "
         "has grown faster or slower, fit only the years since it changed."
@@ -94,6 +94,7 @@ def judge(checks: list[Check], frailty: bool) -> list[Verdict]:
 
 
 def as_dataset(checks: list[Check]) -> xr.Dataset:
+    """The checks as the ``predictive_checks`` group of a fit's file."""
     return xr.Dataset(
         {
             "topic": ("check", np.array([check.topic for check in checks], object)),

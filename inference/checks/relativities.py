@@ -4,8 +4,9 @@ A relativity is exp(effect): a multiplier of the frequency or the mean cost, or 
 q. It is reported as a posterior median with a 90% interval. A numeric factor is cut into at most
 five bands, and each band's relativity is taken at its mean.
 
-If a policy expects m reported claims, and a part k of its claims has been reported, it expects m
-(1/k - 1) that are incurred but not reported (IBNR).
+If a policy expects m reported claims, and a part k of its claims has been reported, then
+
+    expected claims incurred but not reported (IBNR) = m (1/k - 1).
 """
 
 from collections.abc import Iterator, Mapping
@@ -26,6 +27,7 @@ _BANDS = 5  # of a number, with about as many policies in each
 
 
 def _shown(factor: Factor, value: float) -> str:
+    """Write a numeric factor's value in its column's own units, for the name of a band."""
     value = float(np.exp(value)) if factor.form == "log" else value
     if factor.form == "trend":
         return f"{value:.1f}"
@@ -46,6 +48,16 @@ def _bands(factor: Factor, x: Column, coefficient: PerDraw) -> tuple[Index, list
     return band, names, np.outer(coefficient, [part.mean() for part in parts])
 
 
+def _step(factor: Factor) -> tuple[str, float]:
+    """A natural step in a numeric factor, in words and in the factor's own scale."""
+    if factor.form == "log":
+        return "doubled", np.log(2)
+    if factor.form == "trend":
+        return "a year later", 1.0
+    size = 10 ** np.round(np.log10(factor.sd))  # the power of ten nearest to its sd
+    return f"+{size:,g}", float(size)
+
+
 def estimate(effect: PerDraw) -> list[float]:
     """The median and the 90% interval of exp(effect), from the draws of an effect."""
     return np.exp(np.quantile(effect, [1 / 2, *INTERVAL])).tolist()
@@ -54,6 +66,7 @@ def estimate(effect: PerDraw) -> list[float]:
 def relativities(
     fitted: Fitted, draws: Mapping[str, PerDraw], amounts: Amounts
 ) -> Iterator[Relativity]:
+    """A row for each level or band of each factor, and one for a step in each numeric factor."""
     data = fitted.data
     exposure = data.design.exposure / data.rows_each
     claims = data.counts
@@ -64,18 +77,16 @@ def relativities(
     columns = np.stack([exposure, claims, expected, *amounts])
     for factor in data.factors:
         used = data.design.used[factor.parameter]
-        draw = draws[factor.name]
+        factor_draws = draws[factor.name]
         values = data.design.values[factor.name][used]
         head = (factor.parameter, factor.label)
         level = values
         names = list(factor.levels)
-        effects = np.asarray(draw)
+        effects = np.asarray(factor_draws)
         if factor.form != "class":
-            steps = {"log": ("doubled", np.log(2)), "trend": ("a year later", 1.0)}
-            size = 10 ** np.round(np.log10(factor.sd))
-            text, step = steps.get(factor.form, (f"+{size:,g}", size))
-            yield Relativity(*head, text, *estimate(draw * step))
-            level, names, effects = _bands(factor, values, draw)
+            text, step = _step(factor)
+            yield Relativity(*head, text, *estimate(factor_draws * step))
+            level, names, effects = _bands(factor, values, factor_draws)
         sums = np.array([np.bincount(level, column[used], len(names)) for column in columns])
         for index, name in enumerate(names):
             row = Relativity(*head, name, *estimate(effects[:, index]), *sums[:, index].tolist())
@@ -87,7 +98,8 @@ def unreported(fitted: Fitted) -> dict[str, float]:
     arrays = fitted.prepared.arrays
     assert arrays.spans is not None
     span = arrays.cells.span[fitted.prepared.cell]
-    on_risk = fitted.expected * ~is_claims_made(fitted.data.policies)  # the rest end with the cover
+    # Claims-made cover pays no claim that is reported after it ends, so it has no IBNR.
+    on_risk = fitted.expected * ~is_claims_made(fitted.data.policies)
     counts = [
         reported @ (1 / known_share(*arrays.spans, draw)[span] - 1)
         for draw, reported in zip(fitted.draws, on_risk, strict=True)

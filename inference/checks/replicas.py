@@ -26,15 +26,20 @@ from jaxperc.numerics.arrays import TINY
 from jaxperc.numerics.types import Column, Host, Index, Shared
 from jaxperc.pricing.request import INTERVAL
 
-REPLICAS, DRAWS = 400, 50
+REPLICAS = 400
+DRAWS = 50
 EACH = REPLICAS // DRAWS
+"""The number of replicas that are simulated from each draw."""
 OF_A_CAUSE = "claims of "
-"""Before its name, the topic of a cause's own checks."""
-ROWS = 10_000  # that are checked: more would cost more than the fit
+"""The topic of a cause's own checks is this, followed by its name."""
+ROWS = 10_000  # the most claims or periods that are checked: more would cost more than the fit
 _EXTREME = 0.005  # of the replicas, so that a dozen checks seldom fail by chance
-_CLASSES = 24  # that are checked, where each has a distribution of its own
-_SMALL_BASIS, _BLENDED_CLASSES = 256, 2000  # where so few stand for all, so many are checked
-_BELOW, _ABOVE = 3, 7  # the log amounts tabulated, beyond those seen
+_CLASSES = 24  # the most classes that are checked, unless a small basis gives them all
+_SMALL_BASIS = 256  # distributions
+_BLENDED_CLASSES = 2000  # the most that are checked if it does
+# The cumulative hazards are tabulated this far below the smallest log amount and above the largest.
+_BELOW = 3
+_ABOVE = 7
 _IMPOSSIBLE = 700.0  # a cumulative hazard that no replica reaches
 
 
@@ -64,8 +69,8 @@ class Check(NamedTuple):
 
     def __str__(self) -> str:
         low, high = np.quantile(self.replicas, INTERVAL, method="nearest")
-        seen = money(float(np.mean(self.observed)))
-        return f"{self.statistic} {seen}, against {money(low)} to {money(high)}"
+        observed = money(float(np.mean(self.observed)))
+        return f"{self.statistic} {observed}, against {money(low)} to {money(high)}"
 
 
 class Fitted(NamedTuple):
@@ -86,6 +91,7 @@ class Fitted(NamedTuple):
         return np.where(np.isnan(network_unit), means, network_unit) + np.array(factors)
 
     def layout(self, classes: Index, sizes: bool) -> TableLayout:
+        """Choose a basis for these classes. ``sizes`` says whether their sizes will be needed."""
         nodes = self.prepared.effort.tree_nodes
         return lay_out(self.data, self.prepared.classes, np.unique(classes), nodes, sizes)
 
@@ -93,13 +99,13 @@ class Fitted(NamedTuple):
         """The rows to check: those of the most frequent classes, and not too many."""
         if not len(rows):
             return rows
-        few = len(self.layout(classes, False).basis.tree) <= _SMALL_BASIS
+        small_basis = len(self.layout(classes, False).basis.tree) <= _SMALL_BASIS
         ranked = np.argsort(-np.bincount(classes), kind="stable")
-        kept = np.isin(classes, ranked[: _BLENDED_CLASSES if few else _CLASSES])
-        return some(rows[kept], random)
+        is_common = np.isin(classes, ranked[: _BLENDED_CLASSES if small_basis else _CLASSES])
+        return thinned(rows[is_common], random)
 
 
-def some(rows: Index, random: np.random.Generator) -> Index:
+def thinned(rows: Index, random: np.random.Generator) -> Index:
     """Keep all the rows, or a random `ROWS` of them if there are more."""
     return rows if len(rows) <= ROWS else np.sort(random.choice(rows, ROWS, replace=False))
 
@@ -112,8 +118,11 @@ class Hazards(NamedTuple):
     row: Index
     """By class."""
 
-    def at(self, draw: int, classes: Index, log_amount: Host) -> Host:
-        """Between nodes it is linear. The rows are laid end to end, so that one search serves."""
+    def cumulative(self, draw: int, classes: Index, log_amount: Host) -> Host:
+        """The cumulative hazard at each log amount, by linear interpolation between the nodes.
+
+        The rows are laid end to end, so that one call of ``interp`` serves all the classes.
+        """
         rows, nodes = self.table.shape[1:]
         place = np.interp(log_amount, self.log_amounts, np.arange(nodes))
         flat = self.row[classes] * nodes + place
@@ -124,8 +133,10 @@ class Hazards(NamedTuple):
         """Log losses, each given that it exceeds its log amount ``above``."""
         table = self.table[draw]
         row = self.row[classes]
-        hazard = self.at(draw, classes, above) + random.exponential(size=above.shape)
+        hazard = self.cumulative(draw, classes, above) + random.exponential(size=above.shape)
         hazard = np.clip(hazard, table[row, 0], table[row, -1])
+        # Each row is lifted above the one before it, so that together they make one rising curve,
+        # which one call of ``interp`` inverts.
         lift = 2 * _IMPOSSIBLE * np.arange(len(table))
         rising = (table + lift[:, None]).ravel()
         logs = np.interp(hazard + lift[row], rising, np.tile(self.log_amounts, len(table)))
@@ -136,10 +147,10 @@ def hazards(fitted: Fitted, classes: Index) -> Hazards:
     """Tabulate the cumulative hazard of these classes' losses under each of the draws."""
     layout = fitted.layout(classes, False)
     effort = fitted.prepared.effort
-    logs = np.log(
-        np.append(fitted.data.amounts, fitted.data.deductible[fitted.data.deductible > 0])
-    )
-    units = fitted.log_units(np.unique(fitted.prepared.cell, return_index=True)[1])
+    data = fitted.data
+    logs = np.log(np.append(data.amounts, data.deductible[data.deductible > 0]))
+    _, policy_of_cell = np.unique(fitted.prepared.cell, return_index=True)
+    units = fitted.log_units(policy_of_cell)
     ends = np.array([logs.min() - units.max() - _BELOW, logs.max() - units.min() + _ABOVE])
     grid = grid_over(Reach(ends, np.zeros(2)), effort.per_octave, totals=False)
     used, row = np.unique(layout.row, return_inverse=True)
@@ -148,9 +159,11 @@ def hazards(fitted: Fitted, classes: Index) -> Hazards:
         for tables in tables_at(layout, fitted.draws, grid, None, effort)
         if tables.curves is not None
     ]
+    # Rounding can make a tabulated hazard dip, but only a rising one can be inverted.
     rising = np.maximum.accumulate(np.clip(table, 0.0, _IMPOSSIBLE), axis=2)
     return Hazards(rising, np.asarray(grid.log_amounts), row)
 
 
 def log_of(amount: Host) -> Host:
+    """The logarithm, kept finite at 0."""
     return np.log(np.maximum(amount, TINY))

@@ -8,6 +8,7 @@ the same deductible, are of one *kind* and are drawn together.
 
 import dataclasses
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,57 +35,97 @@ def _above_deductible(family: str, sizes: Index, log_deductible: Column, cv: Col
     It is computed at a few sizes, and interpolated between them on log scales.
     """
     anchors = _ANCHORS[: np.searchsorted(_ANCHORS, sizes[-1]) + 1]
-    tabled = sums(family, anchors)
+    cost_sums = sums(family, anchors)
     shape = (_KINDS, len(_ANCHORS))
-    each = dataclasses.replace(
-        tabled, count=np.resize(tabled.count, shape[1]), row=np.resize(tabled.row, shape[1])
+    # The arguments are padded to one shape, so that one kernel serves any data.
+    padded_sums = dataclasses.replace(
+        cost_sums,
+        count=np.resize(cost_sums.count, shape[1]),
+        row=np.resize(cost_sums.row, shape[1]),
     )
     by_kind = (np.tile(np.resize(x, _KINDS)[:, None], shape[1]) for x in (log_deductible, cv))
-    logs: Floats = call(CostSums.log_survival, (), each, *by_kind, brief=True)
+    logs: Floats = call(CostSums.log_survival, (), padded_sums, *by_kind, brief=True)
     rows = logs[: len(cv), : len(anchors)]
     return np.exp([np.interp(np.log(sizes), np.log(anchors), row) for row in rows])
 
 
-def size_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
-    """Check the numbers of one-device claims and of large ones, and the mean log size."""
-    data, claims, of_claim = fitted.data, fitted.data.claims, fitted.prepared.classes.of_claim
-    rows = np.flatnonzero(~np.isnan(claims.devices) & data.recorded)
-    rows = fitted.common(rows, of_claim[rows], random)
-    if not len(rows):
-        return
-    deductible = data.deductible[claims.policy[rows]]
-    log_deductible = log_of(deductible) - fitted.log_units(claims.policy[rows]).mean(0)
-    log_deductible = np.where(deductible > 0, np.round(log_deductible / _STEP) * _STEP, -np.inf)
-    example, kind = distinct(of_claim[rows], log_deductible)
-    common = np.argsort(-np.bincount(kind), kind="stable")[:_KINDS]
-    example = example[common]
-    claims_of_kind = np.bincount(kind)[common]
-    devices = claims.devices[rows[np.isin(kind, common)]].astype(int)
-    sizes = np.arange(1, min(devices.max() + 1, _SIZES))
+class _Kinds(NamedTuple):
+    """The commonest kinds of claim."""
 
-    layout = fitted.layout(of_claim[rows[example]], sizes=True)
-    row = layout.row[of_claim[rows[example]]]
+    example: Index
+    """One claim of each kind."""
+    log_deductible: Column
+    """Each kind's rounded log deductible in the tables' unit, or -inf if it has none."""
+    claim_count: Index
+    """Each kind's number of claims."""
+    claims: Index
+    """All the claims of these kinds."""
+
+
+def _common_kinds(fitted: Fitted, rows: Index) -> _Kinds:
+    """Sort the claims at ``rows`` into kinds, and keep the `_KINDS` commonest."""
+    policy = fitted.data.claims.policy[rows]
+    deductible = fitted.data.deductible[policy]
+    log_deductible = log_of(deductible) - fitted.log_units(policy).mean(0)
+    log_deductible = np.where(deductible > 0, np.round(log_deductible / _STEP) * _STEP, -np.inf)
+    example, kind = distinct(fitted.prepared.classes.of_claim[rows], log_deductible)
+    counts = np.bincount(kind)
+    common = np.argsort(-counts, kind="stable")[:_KINDS]
+    example = example[common]
+    return _Kinds(
+        rows[example], log_deductible[example], counts[common], rows[np.isin(kind, common)]
+    )
+
+
+def _replicated_sizes(
+    fitted: Fitted, kinds: _Kinds, sizes: Index, random: np.random.Generator
+) -> list[Index]:
+    """For each replica, the number of claims of each of these sizes, and then of any larger."""
+    data = fitted.data
+    classes = fitted.prepared.classes.of_claim[kinds.example]
+    layout = fitted.layout(classes, sizes=True)
+    row = layout.row[classes]
     columns = np.resize(sizes, padded(len(sizes), FEWEST_COUNTS))
-    # A deductible hides more of the small attacks.
-    passes = np.ones((len(example), len(sizes)))
-    cv = np.median([layout.basis.values(draw).cv for draw in fitted.draws], 0)[
-        layout.distribution(row)
-    ]
-    families = np.where(deductible > 0, data.families[claims.policy[rows]], "")[example]
-    for family in filter(None, np.unique(families)):
-        of_family = families == family
+
+    # The probability that an attack of each size passes each kind's deductible.
+    passes = np.ones((len(classes), len(sizes)))
+    cv_by_draw = [layout.basis.values(draw).cv for draw in fitted.draws]
+    cv = np.median(cv_by_draw, 0)[layout.distribution(row)]
+    policy = data.claims.policy[kinds.example]
+    has_deductible = data.deductible[policy] > 0
+    families = data.families[policy]
+    for family in np.unique(families[has_deductible]):
+        of_family = has_deductible & (families == family)
         passes[of_family] = _above_deductible(
-            str(family), sizes, log_deductible[example][of_family], cv[of_family]
+            str(family), sizes, kinds.log_deductible[of_family], cv[of_family]
         )
 
     replicas = []
     for tables in tables_at(layout, fitted.draws, None, columns, fitted.prepared.effort):
         assert tables.sizes is not None
-        probabilities = np.exp(unsqueeze(layout.basis.blend(tables.sizes)[row, : len(sizes)]))
+        entries = layout.basis.blend(tables.sizes)[row, : len(sizes)]
+        probabilities = np.exp(unsqueeze(entries))
         beyond = np.maximum(1 - probabilities.sum(1, keepdims=True), 0.0)
+        # By Bayes' rule, P(size | a claim) is in proportion to P(size) P(it passes | size).
         probabilities = np.hstack([probabilities * passes, beyond * passes[:, -1:]])
         probabilities /= probabilities.sum(1, keepdims=True)
-        replicas += [random.multinomial(claims_of_kind, probabilities).sum(0) for _ in range(EACH)]
+        replicas += [
+            random.multinomial(kinds.claim_count, probabilities).sum(0) for _ in range(EACH)
+        ]
+    return replicas
+
+
+def size_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
+    """Check the numbers of one-device claims and of large ones, and the mean log size."""
+    claims = fitted.data.claims
+    rows = np.flatnonzero(~np.isnan(claims.devices) & fitted.data.recorded)
+    rows = fitted.common(rows, fitted.prepared.classes.of_claim[rows], random)
+    if not len(rows):
+        return
+    kinds = _common_kinds(fitted, rows)
+    devices = claims.devices[kinds.claims].astype(int)
+    sizes = np.arange(1, min(devices.max() + 1, _SIZES))
+    replicas = _replicated_sizes(fitted, kinds, sizes, random)
     observed = np.bincount(np.minimum(devices - 1, len(sizes)), minlength=len(sizes) + 1)
     bins = np.arange(1.0, len(observed) + 1)
     large = int(np.clip(np.quantile(devices, _LARGE), 2, _SIZES))
@@ -106,9 +147,9 @@ def depth_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
         return
     policy = claims.policy[rows]
     variants = np.unique(classes.of_claim[rows])
-    depths, seen = np.unique(claims.depth[rows], return_counts=True)
-    observed = np.append(seen, 0)
-    # Each claim, with each depth that its class has shown.
+    depths, depth_counts = np.unique(claims.depth[rows], return_counts=True)
+    observed = np.append(depth_counts, 0)
+    # Pair each claim with each depth that its class has shown. A variant is the class of one depth.
     bases = classes.of_policy[classes.policy[variants]]
     claim, pair = np.nonzero(classes.of_policy[policy][:, None] == bases[None, :])
     base = bases[pair]
@@ -119,10 +160,12 @@ def depth_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
     statistics = []
     for draw, log_unit in enumerate(fitted.log_units(policy[claim])):
         probability = classes.depth_probability[variant]
-        low = log_of(deductible) - log_unit
+        log_deductible = log_of(deductible) - log_unit
         if severity is not None:
+            # P(depth | loss > d) = P(depth) P(loss > d | depth) / P(loss > d).
             probability = probability * np.exp(
-                severity.at(draw, base, low) - severity.at(draw, variant, low)
+                severity.cumulative(draw, base, log_deductible)
+                - severity.cumulative(draw, variant, log_deductible)
             )
         expected = np.bincount(np.searchsorted(depths, classes.depth[variant]), probability)
         # Depths that a class never showed have no distribution here, so they are pooled.
@@ -132,4 +175,6 @@ def depth_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
         )
         statistics.append(((counts - expected) ** 2 / (expected + 1)).sum(1))
     table = np.array(statistics).round(9)
-    yield Check("depths", "misfit", np.repeat(table[:, 0], EACH), table[:, 1:].ravel(), True)
+    # The first column is the observed statistic, which depends on the draw.
+    of_data = np.repeat(table[:, 0], EACH)
+    yield Check("depths", "misfit", of_data, table[:, 1:].ravel(), upper_only=True)

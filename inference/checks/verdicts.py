@@ -19,8 +19,9 @@ from jaxperc.messages import listing, money
 from jaxperc.numerics.types import Host, PerDraw
 from jaxperc.pricing.request import INTERVAL
 
-_UNSEEN = 0.05  # of claims, that may take longer than any that could be seen
-_BY_DATA, _BY_PRIOR = 0.5, 0.8  # the posterior's width over the prior's
+_UNSEEN = 0.05  # the most claims, as a part of all, whose delay may be longer than the data show
+_BY_DATA = 0.5  # a width below which the data decided a parameter
+_BY_PRIOR = 0.8  # and one from which the prior did
 
 
 def numerics(accuracy: Accuracy | Exception) -> Verdict:
@@ -38,7 +39,10 @@ def numerics(accuracy: Accuracy | Exception) -> Verdict:
 
 
 def maturity(oldest: float, hazards: PerDraw) -> Verdict:
-    """Delays longer than the ``oldest`` cover's days cannot have been seen, only extrapolated."""
+    """Judge whether the ``oldest`` cover, in days, is old enough to show the whole delay.
+
+    A longer delay cannot have been seen, so its probability is only extrapolated.
+    """
     if oldest >= LONGEST_DAYS:
         text = "Claims-made cover with no retroactive date shows delays of any length."
         return Verdict("maturity", True, text)
@@ -88,7 +92,7 @@ def _only_root_sources(data: Observations) -> bool:
         return False  # around a cycle, an attack from the root may climb too
     deepest = np.fmin(policies.column("source_depth"), policies.column("radius"))
     for name, depth in (
-        ("source_depth", lambda law: law.values.max()),
+        ("source_depth", lambda depths: depths.values.max()),
         ("network", lambda net: net.topology.depth[net.source_weight > 0].max()),
     ):
         deepest = np.where(policies.codes(name) >= 0, policies.coded[name].map(depth), deepest)
@@ -100,15 +104,47 @@ def _help(name: str, data: Observations) -> str:
     """Say in a sentence which further data would help to decide this parameter."""
     claims = data.claims
     if name in ("rate", "frailty"):
-        return "More policy periods would help" + (
-            ", as would claims below the deductible." if claims.net else "."
-        )
+        ending = ", as would claims below the deductible." if claims.net else "."
+        return f"More policy periods would help{ending}"
     if data.totals is not None:
         return "A claims table with a devices column would help."
-    columns = {"devices": claims.devices} | ({"source_depth": claims.depth} if name in "pq" else {})
+    columns = {"devices": claims.devices}
+    if name in ("p", "q"):
+        columns["source_depth"] = claims.depth
+    # A column is lacking if it is blank for half of the claims or more.
     lacking = [column for column, x in columns.items() if np.isnan(x).sum() * 2 >= len(x)]
     wanted = f"A {' or '.join(lacking)} column on the claims" if lacking else "More claims"
     return f"{wanted} would help."
+
+
+def _what_decided(data: Observations, key: str, prior: Prior, draws: Host, rivals: Host) -> Verdict:
+    """Judge the parameter whose prior is called ``key``, by its draws and its rival modes."""
+    name = "cost_sd" if key == "cost_cv" else key
+    if name == "q" and _only_root_sources(data):
+        text = (
+            "q is the prior's alone: every source is at the root, so no attack crosses a link "
+            "upward. Claims with a source_depth above 0 would help."
+        )
+        return Verdict(name, False, text)
+    no_claims = not len(data.amounts) and not len(data.claims.loss)
+    if name not in ("rate", "frailty") and no_claims:
+        text = f"{name} is the prior's alone: there are no claims. Give its value, or a prior."
+        return Verdict(name, False, text)
+
+    sd = float(prior.scipy().cdf(draws).std())
+    width = sd * 12**0.5
+    passed = width < _BY_PRIOR
+    if passed and np.ptp(prior.scipy().cdf(rivals)) > sd:
+        text = (
+            f"The data did not decide {name}: rival modes put {key} at "
+            f"{listing(map(money, rivals))}. {_help(name, data)}"
+        )
+        return Verdict(name, False, text)
+    comparison = f"its posterior is {min(width, 9.99):.0%} as wide as its prior"
+    if width < _BY_DATA:
+        return Verdict(name, True, f"The data decided {name}: {comparison}.")
+    opening = "The data and the prior both shaped" if passed else "The prior, not the data, decided"
+    return Verdict(name, passed, f"{opening} {name}: {comparison}. {_help(name, data)}")
 
 
 def decided(
@@ -117,36 +153,13 @@ def decided(
     """Compare each posterior's sd with its prior's, on the scale where the prior is uniform.
 
     A parameter on which the rival modes differ is undecided, however narrow each of them is.
+    Spreads, trends, rating factors and the delay get no verdict of this kind.
     """
     verdicts = []
     for key, prior in priors.items():
         if key.endswith(("_spread", "_trend")) or ":" in key or key in DELAY:
             continue
-        name = "cost_sd" if key == "cost_cv" else key
-        drawn, rivals = (x.get(f"{key}_centre", x[key]) for x in (draws, at_modes))
-        sd = float(prior.scipy().cdf(drawn).std())
-        ratio = sd * 12**0.5
-        width = f"its posterior is {min(ratio, 9.99):.0%} as wide as its prior"
-        passed = ratio < _BY_PRIOR
-        if name == "q" and _only_root_sources(data):
-            passed = False
-            text = "q is the prior's alone: every source is at the root, so no attack crosses a "
-            text += "link upward. Claims with a source_depth above 0 would help."
-        elif name not in ("rate", "frailty") and not len(data.amounts) + len(data.claims.loss):
-            passed = False
-            text = f"{name} is the prior's alone: there are no claims. Give its value, or a prior."
-        elif passed and np.ptp(prior.scipy().cdf(rivals)) > sd:
-            passed = False
-            text = f"The data did not decide {name}: rival modes put {key} at "
-            text += f"{listing(map(money, rivals))}. {_help(name, data)}"
-        elif ratio < _BY_DATA:
-            text = f"The data decided {name}: {width}."
-        else:
-            who = (
-                "The data and the prior both shaped"
-                if passed
-                else "The prior, not the data, decided"
-            )
-            text = f"{who} {name}: {width}. {_help(name, data)}"
-        verdicts.append(Verdict(name, passed, text))
+        # With segments, the prior is that of their centre.
+        drawn, rivals = (values.get(f"{key}_centre", values[key]) for values in (draws, at_modes))
+        verdicts.append(_what_decided(data, key, prior, drawn, rivals))
     return verdicts

@@ -27,17 +27,23 @@ from jaxperc.numerics.types import Floats, Host
 
 TOLERANCE = 0.05
 """In nats, for the whole data set: a twentieth of what moves a posterior by one sd."""
-_CHECKED, _ENCLOSED = 24, 200  # draws at which the error is measured, and that place a box
+_CHECKED = 24  # draws at which the error is measured
+_ENCLOSED = 200  # draws that a box is made to hold
 _FOR_DEPTH = 5  # draws at which lost claims are counted again
-_ROOM = 0.25  # of the draws' range on the logit or log scale, added at each end of a box
-_LEAST_ROOM, _MOST_ROOM = 0.02, 2.0
+# A box gets room at each end, on the logit or log scale: a part of its width, up to a limit, and a
+# constant on top of that.
+_ROOM = 0.25
+_MOST_ROOM = 2.0
+_LEAST_ROOM = 0.02
 _WIDEST = (-16, 16), (-16, 16), (-6, 8), (-20, 20)  # p, q, the cv and the scale, on those scales
-_WIDEST_REACH = 40.0  # nats
-_HAIR = 0.2  # of a step beyond the box, where the splines still hold and the wall is 0.1 nats
-_LOOSE = 2.0  # times as wide as the draws need, at which a box is worth shrinking
+_WIDEST_REACH = 40.0  # of the log amounts, or of the log attacks
+_SLACK = 0.2  # of a step beyond the box, where the splines still hold and the wall is 0.1 nats
+_LOOSE = 2.0  # a box that is this many times as wide as the draws need is worth shrinking
 
 
 class Accuracy(NamedTuple):
+    """How well a target's likelihood agrees with the exact one. The ``error`` is in nats."""
+
     error: float
     lost: int
     """How many claims are beyond the inversion at a typical draw."""
@@ -65,16 +71,21 @@ def widened(
     def reach(span: Floats) -> Host:
         return ends(span[0], span[1], np.median(span) + _WIDEST_REACH / 2 * np.array([-1, 1]))
 
-    scales = [(special.logit, special.expit)] * 2 + [(np.log, np.exp)] * 2
-    axes = zip(scales, box.low, box.high, _WIDEST, strict=True)
-    wider = [back(ends(to(low), to(high), widest)) for (to, back), low, high, widest in axes]
+    logit_scale = special.logit, special.expit
+    log_scale = np.log, np.exp
+    scales = logit_scale, logit_scale, log_scale, log_scale  # of p, q, the cv and the scale
+    wider = [
+        inverse(ends(transform(low), transform(high), widest))
+        for (transform, inverse), low, high, widest in zip(
+            scales, box.low, box.high, _WIDEST, strict=True
+        )
+    ]
     low, high = (AttackValues(*side) for side in np.transpose(wider))
     amounts, attacks = box.reach
     # The amounts' range is mostly the data's own, which needs no room in proportion.
     spare = np.array([-1, 1]) * (least + room)
-    return ParameterBounds(
-        low, box.middle, high, Reach(np.clip(amounts + spare, *reach(amounts)), reach(attacks))
-    )
+    amounts = np.clip(amounts + spare, *reach(amounts))
+    return ParameterBounds(low, box.middle, high, Reach(amounts, reach(attacks)))
 
 
 def _ends(target: Target, box: ParameterBounds) -> Host:
@@ -85,15 +96,16 @@ def _ends(target: Target, box: ParameterBounds) -> Host:
 
 def _holds(target: Target, needed: ParameterBounds) -> bool:
     """Whether the target's box and grid cover the ``needed`` ranges, to within a small margin."""
-    least = widened(needed, 0, 0)
+    needed = widened(needed, 0, 0)  # which cuts it to the widest box that is allowed
+    grid = target.grid
+    if grid is not None:
+        for nodes, ends in zip((grid.log_amounts, grid.log_attacks), needed.reach, strict=True):
+            if len(nodes) and (ends[0] < nodes[0] or ends[1] > nodes[-1]):
+                return False
     low, high = _ends(target, target.box)
-    lowest, highest = _ends(target, least)
-    if (grid := target.grid) is not None:
-        nodes = [(grid.log_amounts, least.reach.amounts), (grid.log_attacks, least.reach.attacks)]
-        if any(len(x) and (ends[0] < x[0] or ends[1] > x[-1]) for x, ends in nodes):
-            return False
+    lowest, highest = _ends(target, needed)
     steps = (high - low) / (LATTICES[0][0] - 1)
-    return bool(np.all((low - _HAIR * steps <= lowest) & (highest <= high + _HAIR * steps)))
+    return bool(np.all((low - _SLACK * steps <= lowest) & (highest <= high + _SLACK * steps)))
 
 
 def moved(target: Target, positions: Host, shrink: bool = True) -> Target:
@@ -104,8 +116,10 @@ def moved(target: Target, positions: Host, shrink: bool = True) -> Target:
     box = widened(needed)
     if _holds(target, needed):
         widths, wanted = (np.ptp(_ends(target, bounds), axis=0) for bounds in (target.box, box))
-        return target.within(box) if shrink and np.any(widths > _LOOSE * wanted) else target
-    # Draws that press against the wall would go further than they could, so that side leaps.
+        too_wide = np.any(widths > _LOOSE * wanted)
+        return target.within(box) if shrink and too_wide else target
+    # Draws that press against the wall would have gone further without it. So a side that they
+    # crossed moves out by up to the box's own width, and not only as far as they went.
     old = target.box
     leap = widened(target.box, 1.0)
     low = np.where(np.less(needed.low, old.low), np.minimum(leap.low, box.low), box.low)
@@ -114,18 +128,17 @@ def moved(target: Target, positions: Host, shrink: bool = True) -> Target:
 
 
 def _exact(target: Target, positions: Host, finer: bool) -> tuple[Host, int]:
+    """The exact log-likelihood at each position, and the median number of lost claims."""
     effort = target.effort.finer() if finer else target.effort
-    logs, lost, *_ = evaluate(
-        target.data, effort, target.parameters(positions), target.least_octaves
-    )
-    return logs.sum(1), int(np.median(lost))
+    exact = evaluate(target.data, effort, target.parameters(positions), target.least_octaves)
+    return exact.logs.sum(1), int(np.median(exact.lost))
 
 
 def assess(target: Target, positions: Host) -> Accuracy:
     """Measure the target's error, and count its lost claims, at a few of these positions."""
     positions = spaced(positions, _CHECKED)
     exact, lost = _exact(target, positions, finer=True)
-    error = np.std(exact - target.beside(positions).log_likelihood)
+    error = np.std(exact - target.by_products(positions).log_likelihood)
     return Accuracy(float(np.nan_to_num(error, nan=np.inf)), lost)
 
 
@@ -135,22 +148,27 @@ def _deeper(target: Target, positions: Host, lost: int) -> Target | None:
     A longer period of inversion (``stretch``) is always accepted. A direct sum over cluster sizes
     (``series``) is accepted only if it loses fewer claims.
     """
-    for stretch, series in DEPTHS[DEPTHS.index(target.effort[3:]) + 1 :]:
+    level = DEPTHS.index((target.effort.stretch, target.effort.series))
+    for stretch, series in DEPTHS[level + 1 :]:
         effort = target.effort._replace(stretch=stretch, series=series)
         deeper = dataclasses.replace(target, effort=effort)
-        if not series or _exact(deeper, positions, True)[1] < lost:
+        if not series or _exact(deeper, positions, finer=True)[1] < lost:
             return deeper
     return None
 
 
 def _finer(target: Target, positions: Host) -> Target | None:
-    """Mend whichever is at fault, the tables or the splines through them."""
-    same, finer = (_exact(target, positions, finer)[0] for finer in (False, True))
+    """Refine the tables if they are at fault, or else the splines. None if neither can be finer."""
+    at_effort, _ = _exact(target, positions, finer=False)
+    at_double, _ = _exact(target, positions, finer=True)
     level = EFFORTS.index(TableResolution(*target.effort[:3]))
-    if not np.std(finer - same) <= TOLERANCE / 4:
+    tables_suffice = np.std(at_double - at_effort) <= TOLERANCE / 4  # false for NaN too
+    if not tables_suffice:
         if level + 1 == len(EFFORTS):
             return None
-        effort = TableResolution(*EFFORTS[level + 1][:3], *target.effort[3:])
+        effort = EFFORTS[level + 1]._replace(
+            stretch=target.effort.stretch, series=target.effort.series
+        )
         return dataclasses.replace(target, effort=effort)
     return dataclasses.replace(target, lattice=target.lattice + 1) if target.interpolates else None
 
@@ -160,10 +178,13 @@ def refined(target: Target, positions: Host, tolerance: float) -> tuple[Target, 
     accuracy = assess(target, positions)
     few = spaced(positions, _CHECKED)
     while not accuracy.within(tolerance):
-        better = _deeper(target, spaced(few, _FOR_DEPTH), accuracy.lost) if accuracy.lost else None
-        # The last steps are dear, so they are taken only for an error that would fail the verdict.
+        # Beyond the first lattice a step is costly, so it is taken only for an error that would
+        # fail the verdict.
         allowed = TOLERANCE if target.lattice else tolerance
-        if better is None and accuracy.error > allowed and not accuracy.lost:
+        better = None
+        if accuracy.lost:
+            better = _deeper(target, spaced(few, _FOR_DEPTH), accuracy.lost)
+        elif accuracy.error > allowed:
             better = _finer(target, few)
         if better is None:
             break

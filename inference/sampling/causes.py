@@ -4,7 +4,7 @@ The blank weights share what the given ones leave, with a flat Dirichlet prior. 
 factor, and its effects on the logits of p and q, are normal about 0 with a spread that is fitted.
 So a cause with few claims keeps close to the firm's own values.
 
-Where the firm's value is fitted and no cause's is tied to it, only their differences can be told.
+Where the firm's value is fitted and no cause's is tied to it, the data show only their differences.
 The effects then add up to 0, and the firm's value is the centre of the causes that leave it out.
 """
 
@@ -41,5 +41,7 @@ def contrasts(data: Observations, variable: str) -> Host:
     """Orthonormal rows over the causes, which span the effects that this variable may have."""
     blank = np.isnan(given_values(data.causes, variable.removesuffix("_effect")))
     rows = np.eye(len(blank))[blank]
-    anchored = variable == "cost_factor" and not (blank.all() and "cost_mean" in data.fitted)
-    return rows if anchored else linalg.helmert(len(rows)) @ rows
+    # A given cost factor, or a given mean cost, fixes the level of the costs, so each blank factor
+    # is then free. Otherwise Helmert's contrasts make the effects add up to 0.
+    level_is_fixed = variable == "cost_factor" and not (blank.all() and "cost_mean" in data.fitted)
+    return rows if level_is_fixed else linalg.helmert(len(rows)) @ rows

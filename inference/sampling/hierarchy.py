@@ -41,7 +41,7 @@ _HAZARD_STEPS = np.append([1.5, 0.6], np.full(len(delay.EDGES) - 3, 0.3))
 
 
 class Directions(NamedTuple):
-    """Effects that add up to 0, in combinations about which the claims speak independently."""
+    """Combinations of a factor's effects that the claims estimate independently of each other."""
 
     to_levels: Matrix
     claims: Vector
@@ -58,7 +58,7 @@ class Hierarchy:
     typical_cost: Scalar
     """What ``cost_cv`` multiplies where ``cost_mean`` is given."""
     steps: dict[str, Scalar]
-    """For each slope, the sd of its column."""
+    """For each numeric factor, the sd of its column."""
     directions: dict[str, Directions]
     delay: dict[str, tuple[Scalar, Scalar]]
     """For the delay's median and sigma: the centre and the spread of their priors' logs."""
@@ -78,9 +78,9 @@ class Hierarchy:
 def chosen_priors(data: Observations, given: PriorsLike, frailty: bool) -> dict[str, Prior]:
     """The priors that the model uses, by name."""
     given_priors = read_priors(given)
-    names = [
-        name if name != "cost_sd" or name in given_priors else "cost_cv" for name in data.fitted
-    ]
+    names = list(data.fitted)
+    if "cost_sd" in names and "cost_sd" not in given_priors:
+        names[names.index("cost_sd")] = "cost_cv"  # whose prior does not depend on the currency
     names += [f"{name}_spread" for name in POOLED if name in data.fitted and data.segments]
     names += [f"{x.name}_spread" if x.form == "class" else x.name for x in data.factors]
     names += [f"{name}_spread" for name in data.by_cause if name in causes.MOVES]
@@ -95,35 +95,40 @@ def chosen_priors(data: Observations, given: PriorsLike, frailty: bool) -> dict[
 def _directions(contrasts: Host, level_of_claim: Index) -> Directions:
     """Rotate the contrasts so that the information matrix of the claim counts is diagonal."""
     counts = np.bincount(level_of_claim, minlength=contrasts.shape[1])
-    claims, turn = np.linalg.eigh(contrasts * counts[None] @ contrasts.T)
-    return Directions(turn.T @ contrasts, claims.clip(0))
+    information = contrasts * counts[None] @ contrasts.T
+    claims, rotation = np.linalg.eigh(information)
+    return Directions(rotation.T @ contrasts, claims.clip(0))
 
 
 def _log_centre_and_spread(prior: Prior) -> tuple[Scalar, Scalar]:
+    """The mean and sd of a normal that stands for the prior's log, from three of its quantiles."""
     low, middle, high = np.log(prior.quantile(special.ndtr(np.array([-1.0, 0.0, 1.0]))))
     return middle, (high - low) / 2
 
 
 def build_hierarchy(data: Observations, priors: dict[str, Prior]) -> Hierarchy:
-    owners = data.claims.policy if data.totals is None else np.flatnonzero(data.totals > 0)
-    claims = np.bincount(data.segment[owners], minlength=len(data.segments)).astype(float)
-    given = data.numbers["cost_mean"]
-    known = np.append(data.amounts, 1.0) if np.isnan(given).all() else given
+    """Gather the priors' arguments, and the summaries of the data that `draw_parameters` needs."""
+    # The policy of each claim. With totals, a period with a loss counts as one claim.
+    claimant = data.claims.policy if data.totals is None else np.flatnonzero(data.totals > 0)
+    claims = np.bincount(data.segment[claimant], minlength=len(data.segments)).astype(float)
+    given_costs = data.numbers["cost_mean"]
+    costs = np.append(data.amounts, 1.0) if np.isnan(given_costs).all() else given_costs
+
+    directions = {}
+    for factor in data.factors:
+        if factor.form == "class":
+            level = data.design.values[factor.name][claimant]
+            directions[factor.name] = _directions(linalg.helmert(len(factor.levels)), level)
+    for name in data.by_cause:
+        if name in causes.MOVES:
+            directions[name] = _directions(causes.contrasts(data, name), data.cause[claimant])
+
     return Hierarchy(
         {name: tuple(map(np.asarray, prior.arguments)) for name, prior in priors.items()},
         segment_claims=claims if data.segments else None,
-        typical_cost=np.nanmedian(known),
+        typical_cost=np.nanmedian(costs),
         steps={x.name: np.asarray(x.sd) for x in data.factors if x.form in ("slope", "log")},
-        directions={
-            x.name: _directions(linalg.helmert(len(x.levels)), data.design.values[x.name][owners])
-            for x in data.factors
-            if x.form == "class"
-        }
-        | {
-            name: _directions(causes.contrasts(data, name), data.cause[owners])
-            for name in data.by_cause
-            if name in causes.MOVES
-        },
+        directions=directions,
         delay={name: _log_centre_and_spread(priors[name]) for name in DELAY if name in priors},
         last_band=delay.in_bands(np.asarray(data.oldest_cover)).band,
         weights=causes.weights(data),
@@ -141,7 +146,8 @@ def sites(hierarchy: Hierarchy) -> dict[str, tuple[int, ...]]:
         by_segment = name in POOLED or (name == "cost_sd" and "cost_mean" in priors)
         if by_segment and segments is not None:
             shapes[f"{name}_centre"] = ()
-            shapes |= {f"_{name}_offset": segments.shape} if name in POOLED else {}
+            if name in POOLED:
+                shapes[f"_{name}_offset"] = segments.shape
         else:
             shapes[f"_{name}" if name in hierarchy.steps else name] = ()
     shapes |= {f"_{name}": x.claims.shape for name, x in sorted(hierarchy.directions.items())}
@@ -173,7 +179,11 @@ def _pooled(name: str, hierarchy: Hierarchy, claims: Vector) -> tuple[Scalar, Ve
 
 
 def _effects(name: str, parameter: str, form: str, hierarchy: Hierarchy) -> Real:
-    """A trend; a slope, whose prior is for a step of one sd; or pooled effects that add up to 0."""
+    """Sample a trend, a numeric factor's coefficient, or a class's pooled effects.
+
+    A coefficient's prior is for a step of one sd in its column, so that the column's unit does not
+    matter.
+    """
     if form == "trend":
         return numpyro.sample(name, hierarchy.prior(name))
     if form != "class":
@@ -183,22 +193,24 @@ def _effects(name: str, parameter: str, form: str, hierarchy: Hierarchy) -> Real
 
 
 def _pooled_effects(name: str, parameter: str, hierarchy: Hierarchy) -> Vector:
+    """Sample a spread, and then an effect for each level of a factor, or for each cause."""
     to_levels, claims = hierarchy.directions[name]
     spread = numpyro.sample(f"{name}_spread", hierarchy.prior(f"{name}_spread"))
     return _offsets(f"_{name}", spread, claims, parameter) @ to_levels
 
 
 def _delay(hierarchy: Hierarchy) -> dict[str, Real]:
-    """The log hazard takes a random walk from band to band, and is level after the last one seen.
+    """Sample the delay's hazard, whose log takes a random walk from band to band.
 
-    Its steps are logistic, so that it is smooth where claims are few and can still jump where they
-    say so. The priors of the median and of sigma weigh each walk by the delay that it gives.
+    The steps are logistic, so that the hazard is smooth where claims are few and can still jump
+    where they show a jump. It is level after the last band that the data could show. The priors of
+    the median and of sigma weigh each walk by the delay that it gives.
     """
     first = numpyro.sample("_first_hazard", dist.Normal(*_FIRST_HAZARD))
     steps = numpyro.sample("_hazard_steps", dist.Logistic(0.0, _HAZARD_STEPS).to_event(1))
-    seen = np.arange(len(_HAZARD_STEPS)) < hierarchy.last_band
+    observable = np.arange(len(_HAZARD_STEPS)) < hierarchy.last_band
     earlier = np.tri(len(delay.EDGES), len(_HAZARD_STEPS), -1)
-    hazard = jnp.exp(first + earlier @ (steps * seen))
+    hazard = jnp.exp(first + earlier @ (steps * observable))
     values: dict[str, Real] = {HAZARD: numpyro.deterministic(HAZARD, hazard)}
     for name, value in zip(DELAY, delay.median_and_sigma(hazard), strict=True):
         values[name] = numpyro.deterministic(name, value)
@@ -231,14 +243,15 @@ def draw_parameters(hierarchy: Hierarchy) -> dict[str, Real]:
             centres[name], values[name] = _pooled(name, hierarchy, claims)
         else:
             centres[name] = values[name] = numpyro.sample(name, hierarchy.prior(name))
-    level = centres.get("cost_mean", hierarchy.typical_cost)
-    scale = values.get("cost_mean", level)
+    # The cost's sd is in proportion to its mean, so that all segments have one cv.
+    central_cost = centres.get("cost_mean", hierarchy.typical_cost)
+    mean_cost = values.get("cost_mean", central_cost)
     if "cost_cv" in priors:
         cv = numpyro.sample("cost_cv", hierarchy.prior("cost_cv"))
-        values["cost_sd"] = numpyro.deterministic("cost_sd", scale * cv)
-    elif "cost_sd" in priors and np.ndim(scale):
+        values["cost_sd"] = numpyro.deterministic("cost_sd", mean_cost * cv)
+    elif "cost_sd" in priors and np.ndim(mean_cost):
         centre = numpyro.sample("cost_sd_centre", hierarchy.prior("cost_sd"))
-        values["cost_sd"] = numpyro.deterministic("cost_sd", centre * scale / level)
+        values["cost_sd"] = numpyro.deterministic("cost_sd", centre * mean_cost / central_cost)
     elif "cost_sd" in priors:
         values["cost_sd"] = numpyro.sample("cost_sd", hierarchy.prior("cost_sd"))
     if "frailty" in priors:
@@ -271,11 +284,15 @@ def model(
     Raises:
         InputError: If a prior is invalid, or for any reason that `log_likelihood` gives.
 
+    NumPyro's handlers apply to it as to any model. Here the joint log density is that of the
+    prior, -1, plus the log probability of a year with no loss, -1:
+
     >>> from jaxperc.inference import observe
     >>> known = {"offspring": "2:1", "radius": 1, "p": 0, "q": 0, "cost_mean": 1, "cost_sd": 1}
     >>> data = observe({"policy_id": ["a"], "total_loss": [0]}, set=known)
-    >>> numpyro.handlers.substitute(model, {"rate": 0.5})(data)
-    {'rate': 0.5}
+    >>> priors = {"rate": "Exponential(1)"}
+    >>> numpyro.infer.util.log_density(model, (data, priors), {}, {"rate": 1.0})[0].item()
+    -2.0
     """
     parameters = draw_parameters(build_hierarchy(data, chosen_priors(data, priors, frailty)))
     numpyro.factor("claims", log_likelihood(data, parameters, refinement=refinement))

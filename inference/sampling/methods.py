@@ -28,15 +28,20 @@ from jaxperc.messages import Progress, silent
 from jaxperc.numerics.types import Host
 
 DIVERGENT = 0.005  # of the draws: too few to move a 5% point
-BLOCK, _MOST = 500, 2000  # draws of a chain: between two looks at convergence, and in all
+BLOCK = 500  # draws of a chain between two looks at convergence
+_MOST_DRAWS = 2000  # of a chain, unless the user asks for more
 _PHASES = 3  # of the warm-up, between which the frame is corrected
 _SETTLING = 0.2  # of the first phase, in which the chains have not yet forgotten their starts
 _ATTEMPTS = 4
-_ACCEPTANCES = 0.8, 0.95, 0.99  # the later, with shorter steps, for a posterior that bends sharply
-_RETUNING = 100  # steps
+# The acceptance probabilities to which the step size is tuned. The later ones give shorter steps,
+# for a posterior that bends so sharply that the chains diverge.
+_ACCEPTANCES = 0.8, 0.95, 0.99
+_RETUNING = 100  # steps in which the step size is tuned to one of the later ones
 
 
 class Settings(NamedTuple):
+    """The arguments of `fit` that say how to draw."""
+
     method: str
     seed: int
     chains: int
@@ -46,6 +51,8 @@ class Settings(NamedTuple):
 
 
 class Drawn(NamedTuple):
+    """A method's draws, with the target that they were drawn from."""
+
     target: Target
     positions: Host
     """Shaped (chains, draws, unknowns)."""
@@ -96,18 +103,19 @@ def _warm_up(
     """
     frame, chains = nuts.first_chains(target, modes, settings.chains, settings.seed)
     advance = _counter(progress, "Warming up", 0, settings.chains * settings.warmup)
-    lengths = [len(x) for x in np.array_split(np.arange(settings.warmup), _PHASES) if len(x)]
-    seen = np.zeros((settings.chains, 0, len(frame.centre)))
+    phases = np.array_split(np.arange(settings.warmup), _PHASES)
+    lengths = [len(steps) for steps in phases if len(steps)]
+    visited = np.zeros((settings.chains, 0, len(frame.centre)))
     for phase, steps in enumerate(lengths, 1):
         chains, run = nuts.run_chains(target, frame, chains, steps, _ACCEPTANCES[0], advance)
         unsettled = int(_SETTLING * steps) if phase == 1 else 0
         settled = run.positions[:, unsettled:]
-        seen = np.concatenate([seen, settled], 1)
+        visited = np.concatenate([visited, settled], 1)
         if phase < len(lengths):
-            frame = nuts.corrected(frame, seen)
-        target = moved(target, seen, shrink=phase > 1)
-        if phase == len(lengths) - 1:
-            target, _ = refined(target, seen, TOLERANCE / 2)
+            frame = nuts.corrected(frame, visited)
+        target = moved(target, visited, shrink=phase > 1)
+        if phase == len(lengths) - 1:  # so that the last phase tunes on the refined likelihood
+            target, _ = refined(target, visited, TOLERANCE / 2)
         chains = nuts.continued(target, frame, chains, run)
     return target, frame, chains
 
@@ -130,7 +138,7 @@ def _sample(
         chains, block = nuts.run_chains(target, frame, chains, steps, None, advance)
         blocks.append(block)
         run = jax.tree.map(lambda *x: np.concatenate(x, 1), *blocks)
-        if settings.draws or steps * len(blocks) >= _MOST or enough(run):
+        if settings.draws or steps * len(blocks) >= _MOST_DRAWS or enough(run):
             return chains, run
 
 
@@ -143,10 +151,10 @@ def by_nuts(
 ) -> Drawn:
     """Warm up and sample. Chains that diverge start again where they are, with shorter steps."""
     target, frame, chains = _warm_up(target, modes, settings, progress)
-    cautions = [*_ACCEPTANCES[1:]]
+    acceptances_left = [*_ACCEPTANCES[1:]]
 
     def diverged(run: nuts.Samples) -> bool:
-        return bool(cautions) and run.stats["diverging"].mean() > DIVERGENT
+        return bool(acceptances_left) and run.stats["diverging"].mean() > DIVERGENT
 
     for attempt in itertools.count(1):
         chains, run = _sample(
@@ -161,7 +169,7 @@ def by_nuts(
             advance = _counter(progress, "Shortening the steps", 0, len(chains) * _RETUNING)
             chains = nuts.continued(target, frame, chains, run)
             chains, run = nuts.run_chains(
-                target, frame, chains, _RETUNING, cautions.pop(0), advance
+                target, frame, chains, _RETUNING, acceptances_left.pop(0), advance
             )
         chains = nuts.continued(target, frame, chains, run)
     return Drawn(target, run.positions, accuracy, stats=run.stats)
@@ -172,14 +180,18 @@ def by_normal(target: Target, mode: Mode, settings: Settings, progress: Progress
     progress("Approximating", 0, 1)
     count = settings.chains * (settings.draws or BLOCK)
     for attempt in itertools.count(1):
-        normal = (
-            variational(target.model, mode, settings.seed) if settings.method == "svi" else mode
+        normal = mode
+        if settings.method == "svi":
+            normal = variational(target.model, mode, settings.seed)
+        positions, plausible, effective_share = normal_draws(
+            target.objective, normal, count, settings.seed
         )
-        positions, plausible, kept = normal_draws(target.objective, normal, count, settings.seed)
         better, accuracy = _checked(target, plausible, attempt == _ATTEMPTS)
         if better is target:
             break
         target = better
-        mode = (find_modes(target.objective, mode.position[None], RIVAL, silent) or [mode])[0]
+        # The refined likelihood may have moved the mode a little.
+        modes = find_modes(target.objective, mode.position[None], RIVAL, silent)
+        mode = modes[0] if modes else mode
     progress("Approximating", 1, 1)
-    return Drawn(target, positions[None], accuracy, normal=(normal, kept))
+    return Drawn(target, positions[None], accuracy, normal=(normal, effective_share))

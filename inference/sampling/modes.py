@@ -24,13 +24,18 @@ from jaxperc.numerics.types import Host
 Position = Float[np.ndarray, " unknowns"]
 Root = Float[np.ndarray, "unknowns unknowns"]
 Objective = Callable[[Position], tuple[float, Position]]
-_ITERATIONS, _MEMORY = 300, 30
-_ROUGHLY, _SETTLED = 1e-3, 1e-6  # nats gained by a step, at which a descent ends: first, and last
+_ITERATIONS = 300  # of L-BFGS, at most
+_MEMORY = 30  # past steps from which it estimates the curvature
+_ROUGHLY = 1e-3  # the first descent ends when a step gains fewer nats than this
+_SETTLED = 1e-6  # the same for the descents that polish a mode
 _WALL = 1e4  # nats above the start, in place of an infinity that the line search cannot use
-_DIFFERENCE = 1e-3  # on the unconstrained scale, for the curvature
-_FLATTEST = 0.1  # a curvature: no prior is wider
-_SUMMIT, _VALLEY = 0.01, 0.5  # nats left to gain at a mode, and lost between two
-_POLISHES, _NEAR = 4, 0.1  # and the sds by which a mode may move and keep its curvature
+_DIFFERENCE = 1e-3  # the step of the central differences, on the unconstrained scale
+_FLATTEST = 0.1  # the least curvature that is used, since no prior is wider
+_LEFT_TO_GAIN = 0.01  # nats, below which a position counts as a mode
+_VALLEY = 0.5  # nats by which the density must dip between two distinct modes
+_SAME_MODE = 2  # sds within which two positions are one mode
+_POLISHES = 4  # descents, at most
+_NEAR = 0.1  # sds by which a mode may move and keep its curvature
 RIVAL = 4.0
 """A mode within this many nats of the best one's mass competes with it."""
 
@@ -56,24 +61,24 @@ def descend(
 
     The search runs in coordinates whitened by ``root``, the square root of a rough covariance.
     """
-    first = objective(start)[0]
+    at_start = objective(start)[0]
 
     def change(step: Position) -> tuple[float, Position]:
         value, gradient = objective(start + root @ step)
-        return value - first if np.isfinite(value) else _WALL, root.T @ gradient
+        return value - at_start if np.isfinite(value) else _WALL, root.T @ gradient
 
-    last = [np.inf]
+    values = [np.inf]  # after each step
 
     def stop_if_settled(intermediate_result: optimize.OptimizeResult) -> None:
-        if last[0] - intermediate_result.fun < settled:
+        if values[-1] - intermediate_result.fun < settled:
             raise StopIteration
-        last[0] = intermediate_result.fun
+        values.append(intermediate_result.fun)
 
     options = {"maxiter": _ITERATIONS, "maxcor": _MEMORY, "ftol": 0.0}
     end = optimize.minimize(
         change, 0 * start, jac=True, method="L-BFGS-B", callback=stop_if_settled, options=options
     )
-    return start + root @ end.x, first + end.fun
+    return start + root @ end.x, at_start + end.fun
 
 
 def curvature(objective: Objective, position: Position, value: float) -> Mode:
@@ -81,16 +86,18 @@ def curvature(objective: Objective, position: Position, value: float) -> Mode:
     steps = _DIFFERENCE * np.eye(len(position))
     differences = [objective(position + step)[1] - objective(position - step)[1] for step in steps]
     hessian = np.nan_to_num(np.array(differences) / (2 * _DIFFERENCE))
-    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    eigenvalues, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     # The symmetric root changes little when the posterior does, and so do the draws made with it.
-    root = vectors / np.sqrt(np.maximum(np.abs(values), _FLATTEST)) @ vectors.T
-    # What is left to gain, by the quadratic approximation, says whether this is a summit.
-    left = np.sum((root.T @ objective(position)[1]) ** 2) / 2
-    return Mode(position, value, root, bool(left < _SUMMIT and values.min() > -_FLATTEST))
+    root = vectors / np.sqrt(np.maximum(np.abs(eigenvalues), _FLATTEST)) @ vectors.T
+    # What is left to gain, by the quadratic approximation, says whether this is a minimum.
+    left_to_gain = np.sum((root.T @ objective(position)[1]) ** 2) / 2
+    return Mode(
+        position, value, root, bool(left_to_gain < _LEFT_TO_GAIN and eigenvalues.min() > -_FLATTEST)
+    )
 
 
 def _scales(objective: Objective, position: Position) -> Root:
-    """Each unknown's sd if the others stood still, but no more than 1."""
+    """A diagonal root with each unknown's sd given all the others, but none above 1."""
     root = curvature(objective, position, 0.0).root
     return np.diag(1 / np.maximum(np.linalg.norm(np.linalg.inv(root), axis=0), 1.0))
 
@@ -100,20 +107,26 @@ def _polished(objective: Objective, position: Position, value: float) -> Mode:
     mode = curvature(objective, position, value)
     for _ in range(_POLISHES):
         position, value = descend(objective, mode.position, mode.root, _SETTLED)
-        moved = np.linalg.norm(np.linalg.solve(mode.root, position - mode.position))
-        if mode.converged and moved < _NEAR:
+        if mode.converged and _sds_from(mode, position) < _NEAR:
             return mode._replace(position=position, value=value)
         mode = curvature(objective, position, value)
     return mode
 
 
+def _sds_from(mode: Mode, position: Position) -> float:
+    """The distance of a position from a mode, in sds of the mode's normal approximation."""
+    return float(np.linalg.norm(np.linalg.solve(mode.root, position - mode.position)))
+
+
 def _is_known(objective: Objective, position: Position, value: float, modes: list[Mode]) -> bool:
-    """Two ends are one mode unless a valley lies between them."""
-    return any(
-        np.linalg.norm(np.linalg.solve(mode.root, position - mode.position)) < 2
-        or objective((position + mode.position) / 2)[0] < max(value, mode.value) + _VALLEY
-        for mode in modes
-    )
+    """Whether a position belongs to one of these modes: it is near, or no valley lies between."""
+    for mode in modes:
+        if _sds_from(mode, position) < _SAME_MODE:
+            return True
+        halfway, _ = objective((position + mode.position) / 2)
+        if halfway < max(value, mode.value) + _VALLEY:
+            return True
+    return False
 
 
 def find_modes(objective: Objective, starts: Host, within: float, progress: Progress) -> list[Mode]:
@@ -132,12 +145,15 @@ def find_modes(objective: Objective, starts: Host, within: float, progress: Prog
     ends.sort(key=lambda end: end[1])
     modes: list[Mode] = []
     for position, value in ends:
-        if value > ends[0][1] + within + 3 * RIVAL:  # lower than any width could make up for
+        # No width could give so low a peak the mass of a rival.
+        if value > ends[0][1] + within + 3 * RIVAL:
             break
         if _is_known(objective, position, value, modes):
             continue
         mode = _polished(objective, position, value)
-        if not modes or (mode.converged and not _is_known(objective, *mode[:2], modes)):
+        if not modes or (
+            mode.converged and not _is_known(objective, mode.position, mode.value, modes)
+        ):
             modes.append(mode)
     return rivals(modes, within)
 

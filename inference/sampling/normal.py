@@ -18,10 +18,13 @@ from jaxperc.inference.sampling.modes import Mode, Objective
 from jaxperc.inference.sampling.target import Model, potential
 from jaxperc.numerics.types import PerDraw
 
-_SVI_STEPS, _SVI_SCALE = 2000, 0.7  # it starts a little inside the mode's own normal
-_SVI_CLIP, _SVI_RATE, _SVI_LAST_RATE = 10.0, 0.02, 0.01  # the last is a share of the first
-_SVI_NOISE = 0.02  # nats an unknown, by which a settled bound still wanders
-_WEIGHED = 400  # draws
+_SVI_STEPS = 2000
+_SVI_SCALE = 0.7  # the first sds, as a part of those of the mode's own normal
+_SVI_CLIP = 10.0  # the largest component of a gradient
+_SVI_RATE = 0.02  # the first learning rate
+_SVI_LAST_RATE = 0.01  # as a part of the first
+_SVI_NOISE = 0.02  # nats for each unknown, by which a settled bound still wanders
+_WEIGHED = 400  # draws that get an importance weight
 _IMPLAUSIBLE = 5.0  # nats below the typical importance weight
 
 
@@ -33,6 +36,7 @@ def variational(model: Model, mode: Mode, seed: int) -> Mode:
     steps = _SVI_STEPS
 
     def whitened(model: Model) -> None:
+        """The posterior as a NumPyro model of z, where a position is the mode's + root z."""
         flat = numpyro.distributions.Normal().expand([size]).to_event(1).mask(False)
         z = numpyro.sample("z", flat)
         with numpyro.handlers.block():  # the potential's own sites are not this model's
@@ -49,6 +53,7 @@ def variational(model: Model, mode: Mode, seed: int) -> Mode:
     )
     normal = guide.get_posterior(result.params)
     losses = np.asarray(result.losses)
+    # The fit has settled if the bound is about the same in the last two quarters of the run.
     earlier, later = np.split(losses[steps // 2 :], 2)
     settled = abs(np.nanmedian(earlier) - np.nanmedian(later)) < 1 + _SVI_NOISE * size
     centre, root = (mode.root @ np.asarray(x) for x in (normal.loc, normal.scale_tril))
@@ -67,7 +72,11 @@ def normal_draws(
     z = np.random.default_rng([seed, 2]).standard_normal((count, len(mode.position)))
     positions = mode.position + z @ mode.root.T
     weighed = positions[:_WEIGHED]
-    logs = (z[:_WEIGHED] ** 2).sum(1) / 2 - [objective(position)[0] for position in weighed]
-    weights = np.exp(logs - logs.max())
-    plausible = weighed[logs >= np.quantile(logs, 0.75, method="higher") - _IMPLAUSIBLE]
-    return positions, plausible, float(weights.sum() ** 2 / (weights @ weights) / len(weights))
+    # log w = log posterior - log normal = z²/2 - U, apart from a constant.
+    potentials = [objective(position)[0] for position in weighed]
+    log_weights = (z[:_WEIGHED] ** 2).sum(1) / 2 - potentials
+    weights = np.exp(log_weights - log_weights.max())
+    typical = np.quantile(log_weights, 0.75, method="higher")
+    plausible = weighed[log_weights >= typical - _IMPLAUSIBLE]
+    effective_share = weights.sum() ** 2 / (weights @ weights) / len(weights)
+    return positions, plausible, float(effective_share)

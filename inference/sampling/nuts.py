@@ -33,8 +33,9 @@ _STRIDE = 20  # steps between two looks at the progress, and at Ctrl-C
 _FIRST_STEP = 0.3  # in posterior sds
 _TREE_DEPTH = 9
 _TRIES = 3  # points about a mode, at the best of which a chain starts
-_INDEPENDENT = 0.5  # of the warm-up's draws
-_PRIOR_DRAWS = 10  # that the frame in use is worth, when the warm-up corrects its scales
+_INDEPENDENT = 0.5  # the effective sample size of the warm-up, as a part of its draws
+_PRIOR_DRAWS = 10  # the weight of the frame in use, in draws, when the warm-up corrects it
+# ArviZ's name for each statistic, and NumPyro's.
 _STATS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -52,11 +53,11 @@ class Frame(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """One chain's state in the frame. ``slope`` is the gradient of the potential at ``z``."""
+    """One chain's state in the frame. ``gradient`` is that of the potential at ``z``."""
 
     z: Vector
     potential: Scalar
-    slope: Vector
+    gradient: Vector
     key: UInt32[AnyArray, " 2"]
     step_size: Scalar
     averaging: PyTree
@@ -79,7 +80,7 @@ def _stride(
     average = dual_averaging()[1]
 
     first = initialise(
-        ParamInfo(chain.z, chain.potential, chain.slope),
+        ParamInfo(chain.z, chain.potential, chain.gradient),
         num_warmup=0,
         adapt_step_size=False,
         adapt_mass_matrix=False,
@@ -88,16 +89,21 @@ def _stride(
     )
 
     def step(chain: Chain) -> tuple[Chain, _Steps]:
+        """Take one NUTS transition, and update the step size by dual averaging."""
         adaptation = first.adapt_state._replace(step_size=chain.step_size)
-        place = {"z": chain.z, "potential_energy": chain.potential, "z_grad": chain.slope}
+        place = {"z": chain.z, "potential_energy": chain.potential, "z_grad": chain.gradient}
         state = transition(first._replace(**place, adapt_state=adaptation, rng_key=chain.key))
         averaging = average(acceptance - state.accept_prob, chain.averaging)
-        tuned = choose(jnp.isnan(acceptance), chain[-2:], (jnp.exp(averaging[0]), averaging))
-        moved = Chain(state.z, state.potential_energy, state.z_grad, state.rng_key, *tuned)
-        return moved, (
-            state.z,
-            {name: getattr(state, attribute) for name, attribute in _STATS.items()},
+        step_size, averaging = choose(
+            jnp.isnan(acceptance),
+            (chain.step_size, chain.averaging),
+            (jnp.exp(averaging[0]), averaging),
         )
+        moved = Chain(
+            state.z, state.potential_energy, state.z_grad, state.rng_key, step_size, averaging
+        )
+        stats = {name: getattr(state, attribute) for name, attribute in _STATS.items()}
+        return moved, (state.z, stats)
 
     def record(index: Integers, carried: tuple[Chain, _Steps]) -> tuple[Chain, _Steps]:
         chain, draw = step(carried[0])
@@ -110,13 +116,16 @@ def _stride(
 
 
 def _chain(z: Position, value: float, gradient: Position, key: Host, step_size: float) -> Chain:
-    """Its tuning starts afresh. The state is that of NumPyro's `dual_averaging`."""
+    """Make a chain whose tuning starts afresh."""
     zero = np.zeros(())
+    # The state of NumPyro's `dual_averaging`: the log step size, its running mean, the mean error
+    # of the acceptance, the count of steps, and the value toward which the log step is shrunk.
     averaging = zero, np.log(step_size), zero, np.zeros((), int), np.log(10 * step_size)
     return Chain(z, np.asarray(value), gradient, key, np.asarray(step_size), averaging)
 
 
 def _kernel(target: Target, size: int) -> jax.stages.Compiled:
+    """`_stride`, compiled for this target's shapes and for ``size`` unknowns."""
     zeros = np.zeros(size)
     chain = _chain(zeros, 0.0, zeros, np.zeros(2, np.uint32), _FIRST_STEP)
     arguments = target.model, Frame(zeros, np.eye(size)), chain, np.asarray(0), np.zeros(())
@@ -137,6 +146,7 @@ def compile_ahead(target: Target, size: int) -> None:
 
 
 def _placed(target: Target, frame: Frame, position: Position, key: Host, step: float) -> Chain:
+    """Make a chain that stands at a position, with this random key and step size."""
     value, gradient = target.objective(position)
     z = np.linalg.solve(frame.root, position - frame.centre)
     return _chain(z, value, frame.root.T @ gradient, key, step)
@@ -174,18 +184,19 @@ def corrected(frame: Frame, positions: Host) -> Frame:
     Each sample correlation of n independent draws has a variance of 1/n from noise alone. The
     correlations are shrunk toward 0 by the part of their sum of squares that this explains.
     """
-    z = np.linalg.solve(frame.root, (positions.reshape(-1, len(frame.centre)) - frame.centre).T)
-    size = len(z)
-    independent = _INDEPENDENT * z.shape[1]
+    flat = positions.reshape(-1, len(frame.centre))
+    z = np.linalg.solve(frame.root, (flat - frame.centre).T)
+    size, count = z.shape
+    independent = _INDEPENDENT * count
     z = z - z.mean(1, keepdims=True)
-    covariance = (independent * (z @ z.T) / z.shape[1] + _PRIOR_DRAWS * np.eye(size)) / (
-        independent + _PRIOR_DRAWS
-    )
+    # A weighted mean of the draws' covariance and the frame's own, which is the identity.
+    weighted_sum = independent * (z @ z.T) / count + _PRIOR_DRAWS * np.eye(size)
+    covariance = weighted_sum / (independent + _PRIOR_DRAWS)
     sd = np.sqrt(np.diag(covariance))
-    between = covariance / np.outer(sd, sd) - np.eye(size)
+    correlations = covariance / np.outer(sd, sd) - np.eye(size)  # off the diagonal
     noise = size * (size - 1) / independent
-    kept = 1 - noise / max(np.sum(between**2), noise, np.finfo(float).tiny)
-    root = sd[:, None] * np.linalg.cholesky(np.eye(size) + kept * between)
+    signal_share = 1 - noise / max(np.sum(correlations**2), noise, np.finfo(float).tiny)
+    root = sd[:, None] * np.linalg.cholesky(np.eye(size) + signal_share * correlations)
     return Frame(frame.centre, frame.root @ root)
 
 
@@ -209,6 +220,7 @@ def run_chains(
     stopped = threading.Event()
 
     def run(chain: Chain) -> tuple[Chain, _Steps]:
+        """Advance one chain, a stride at a time, in a thread of the pool."""
         strides = []
         with float64(device):
             for done in range(0, steps, _STRIDE):
@@ -226,4 +238,5 @@ def run_chains(
         finally:
             stopped.set()  # on Ctrl-C the threads end after their present stride
     z, stats = jax.tree.map(lambda *x: np.stack(x), *runs)
+    # ArviZ's ``lp`` is the log density, which is minus the potential.
     return [*ends], Samples(frame.centre + z @ frame.root.T, stats | {"lp": -stats["lp"]})

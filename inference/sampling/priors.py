@@ -49,6 +49,15 @@ _FAMILIES = {
 }
 
 
+# NumPyro's names for a family's arguments, where they differ from ours.
+_NUMPYRO_ARGUMENTS = {
+    "Beta": ("concentration1", "concentration0"),
+    "LogNormal": ("loc", "scale"),
+    "Normal": ("loc", "scale"),
+    "Gamma": ("concentration", "rate"),
+}
+
+
 class Prior(NamedTuple):
     """A prior that can be written to a file and drawn without NumPyro."""
 
@@ -68,6 +77,7 @@ class Prior(NamedTuple):
 
     @functools.cache  # noqa: B019 (there are few, and SciPy takes a millisecond to make each)
     def scipy(self) -> rv_frozen:
+        """The same distribution in SciPy, for its quantiles and its distribution function."""
         from scipy import stats
 
         first = self.arguments[0]
@@ -86,50 +96,64 @@ class Prior(NamedTuple):
 PriorsLike = FilePath | Mapping[str, "str | Prior | Distribution"] | None
 
 
+def _from_numpyro(given: str | Prior | Distribution) -> Prior | None:
+    """Convert a NumPyro distribution of a known family. None for anything else."""
+    family = type(given).__name__
+    if family not in _FAMILIES or not hasattr(given, "log_prob"):
+        return None
+    fields = _NUMPYRO_ARGUMENTS.get(family, _FAMILIES[family])
+    return Prior(family, tuple(float(getattr(given, field)) for field in fields))
+
+
+def _from_text(text: str) -> Prior | None:
+    """Read a family, in any case, with the right number of finite arguments. None if it is not."""
+    match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
+    if match is None:
+        return None
+    family = {name.lower(): name for name in _FAMILIES}.get(match[1].lower())
+    try:
+        arguments = tuple(float(part) for part in match[2].split(","))
+    except ValueError:
+        return None
+    if not family or len(arguments) != len(_FAMILIES[family]) or not np.isfinite(arguments).all():
+        return None
+    return Prior(family, arguments)
+
+
 def parse_prior(name: str, given: str | Prior | Distribution) -> Prior:
-    """Read ``Beta(2, 8)``, or take a NumPyro distribution of one of the same families."""
-    usage = listing(f"{family}({', '.join(names)})" for family, names in _FAMILIES.items())
+    """Read ``Beta(2, 8)``, or take a NumPyro distribution of one of the same families.
+
+    Raise `InputError` unless the prior suits the parameter that has this ``name``.
+
+    >>> parse_prior("p", "beta(2, 8)")
+    Prior(family='Beta', arguments=(2.0, 8.0))
+    """
     of_factor = name.partition(":")[0] in POOLED and ":" in name
     if name not in NAMES and not of_factor:
         raise InputError(
             f"there is no prior for {quoted(name)}: use {listing(NAMES, 30)}, or a factor's name"
         )
-    family = type(given).__name__
-    if family in _FAMILIES and hasattr(given, "log_prob"):
-        fields = {
-            "Beta": ("concentration1", "concentration0"),
-            "LogNormal": ("loc", "scale"),
-            "Normal": ("loc", "scale"),
-            "Gamma": ("concentration", "rate"),
-        }
-        given = Prior(
-            family, tuple(float(getattr(given, f)) for f in fields.get(family, _FAMILIES[family]))
-        )
-    match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", str(given))
-    family = next((f for f in _FAMILIES if match and f.lower() == match[1].lower()), "")
-    try:
-        arguments = tuple(float(part) for part in match[2].split(",")) if match else ()
-    except ValueError:
-        arguments = ()
-    if not family or len(arguments) != len(_FAMILIES[family]) or not np.isfinite(arguments).all():
+    given = _from_numpyro(given) or given
+    prior = _from_text(str(given))
+    if prior is None:
+        usage = listing(f"{family}({', '.join(names)})" for family, names in _FAMILIES.items())
         raise InputError(f"the prior of {name} is {quoted(given)}: write one of {usage}")
+    family, arguments = prior
+    may_be_negative = name.endswith("_trend") or (of_factor and not name.endswith("_spread"))
+    if family == "Normal" and not may_be_negative:
+        raise InputError(f"{name} cannot be negative, so it takes no Normal prior")
     # The first argument of these families is a location, which need not be positive.
     positive = arguments[1:] if family in ("LogNormal", "Uniform", "Normal") else arguments
-    if (
-        family == "Normal"
-        and not name.endswith("_trend")
-        and (name.endswith("_spread") or not of_factor)
-    ):
-        raise InputError(f"{name} cannot be negative, so it takes no Normal prior")
     if min(positive) <= 0 or (family == "Uniform" and not 0 <= arguments[0] < arguments[1]):
         raise InputError(
             f"the prior of {name} is {given}: give positive arguments, and bounds in order"
         )
-    if name in ("p", "q") and not (family == "Beta" or (family == "Uniform" and arguments[1] <= 1)):
+    within_0_and_1 = family == "Beta" or (family == "Uniform" and arguments[1] <= 1)
+    if name in ("p", "q") and not within_0_and_1:
         raise InputError(
             f"{name} is a probability: give it a Beta prior, or a Uniform one inside 0 to 1"
         )
-    return Prior(family, arguments)
+    return prior
 
 
 def read_priors(source: PriorsLike) -> dict[str, Prior]:

@@ -25,33 +25,37 @@ from jaxperc.messages import InputError, Progress, silent
 from jaxperc.numerics.arrays import TINY
 from jaxperc.numerics.types import Host
 
-# A start's p with what it leaves of the amounts' mean to one device; and its q.
-_START_P = ((0.03, 1.0), (0.2, 0.8), (0.5, 0.4), (0.9, 0.3))
-_START_Q = (0.1, 0.6)
-_START_VARIANCE = 0.6, 0.1, 6.0  # of a log cost: its least share of the amounts', and its range
+# Each starting p, with the part of a mean amount that one device then costs.
+_START_P = (0.03, 1.0), (0.2, 0.8), (0.5, 0.4), (0.9, 0.3)
+_START_Q = 0.1, 0.6
+_LEAST_VARIANCE_SHARE = 0.6  # of the log amounts' variance, that a start gives to the log cost
+_START_VARIANCE = 0.1, 6.0  # the range of that variance of the log cost
 _START_PRIOR = np.array([1e-3, 1 - 1e-3])  # the prior's quantiles between which a start lies
 _FIRST_ROOM = 1.5  # about the starts, on the logit and log scales
-_LARGE_CLUSTER = 4.0  # nats by which a device's cost may lie further below the amounts
+_LARGE_CLUSTER = 4.0  # by which the log of a device's cost may lie further below the log amounts
 _ROUGH = 0.01  # nats a claim, by which the first splines may misjudge a mode
 _FEW_TREES = 2  # for which the first splines can afford the second lattice
-_MOVES, _UNCHECKED = 10, 2  # of the box: in all, and before its accuracy is first checked
-_AROUND, _SPREAD = 100, 1.2  # points about each mode that place the box, and their sd in its own
-_NEARBY = 0.5  # the same sd for the first check, so that it is made where the posterior surely is
+_MOVES = 10  # of the box, at most
+_UNCHECKED = 2  # moves that may be made before the accuracy is first checked
+_AROUND = 100  # points about each mode, which place the box
+_SPREAD = 1.2  # their sd, as a multiple of the mode's
+_NEARBY = 0.5  # the same for the check of accuracy, which is made where the posterior surely is
 
 
-def _rough_values(data: Observations, shrink: float) -> dict[str, float]:
-    """A rate and costs that roughly explain the data."""
+def _rough_values(data: Observations, device_share: float) -> dict[str, float]:
+    """A rate and costs that roughly explain the data, if a device costs this share of a claim."""
     claims, amounts = data.claims, data.amounts
     count = max(len(amounts), len(claims.loss))
     values = {"rate": (count + 0.5) / max(data.exposure.sum(), TINY)}
-    if len(amounts) > 1:
-        each = np.nan_to_num(claims.devices[claims.loss > 0], nan=1) if data.totals is None else 1
-        logs = np.log(amounts / each)
-        variance = np.clip(logs.var() * max(shrink, _START_VARIANCE[0]), *_START_VARIANCE[1:])
-        mean = np.exp(logs.mean() + variance / 2) * shrink
-        cv = np.expm1(variance) ** 0.5
-        values |= {"cost_mean": mean, "cost_cv": cv, "cost_sd": mean * cv}
-    return values
+    if len(amounts) <= 1:
+        return values
+    devices = np.nan_to_num(claims.devices[claims.loss > 0], nan=1) if data.totals is None else 1
+    logs = np.log(amounts / devices)
+    # The mean and the cv are those of a lognormal cost whose log has this variance.
+    variance = np.clip(logs.var() * max(device_share, _LEAST_VARIANCE_SHARE), *_START_VARIANCE)
+    mean = np.exp(logs.mean() + variance / 2) * device_share
+    cv = np.expm1(variance) ** 0.5
+    return values | {"cost_mean": mean, "cost_cv": cv, "cost_sd": mean * cv}
 
 
 def _unconstrained(prior: Prior, wanted: float | None) -> float:
@@ -59,17 +63,18 @@ def _unconstrained(prior: Prior, wanted: float | None) -> float:
     low, high = prior.support
     if low == -np.inf:
         return float(prior.quantile(0.5))
-    value = np.clip(
-        prior.quantile(0.5) if wanted is None else wanted, *prior.quantile(_START_PRIOR)
-    )
-    return np.log((value - low) / (high - value if np.isfinite(high) else 1.0))
+    start = prior.quantile(0.5) if wanted is None else wanted
+    value = np.clip(start, *prior.quantile(_START_PRIOR))
+    if np.isfinite(high):
+        return np.log((value - low) / (high - value))
+    return np.log(value - low)
 
 
 def _starts(data: Observations, priors: dict[str, Prior], hierarchy: Hierarchy) -> Host:
-    """A spread of p and q. Every effect starts at 0, and the delay as an exponential one."""
+    """Positions with various p and q, with every effect at 0 and an exponential delay."""
     starts = []
-    for (p, shrink), q in itertools.product(_START_P, _START_Q):
-        wanted = _rough_values(data, shrink) | {"p": p, "q": q}
+    for (p, device_share), q in itertools.product(_START_P, _START_Q):
+        wanted = _rough_values(data, device_share) | {"p": p, "q": q}
         position = []
         for site, shape in sites(hierarchy).items():
             name = site.removesuffix("_centre").removeprefix("_")
@@ -87,7 +92,8 @@ def first_target(data: Observations, priors: dict[str, Prior]) -> tuple[Target, 
     """The posterior on a wide box, and the positions from which to search it."""
     hierarchy = build_hierarchy(data, priors)
     starts = _starts(data, priors, hierarchy)
-    layout = (prepared := prepare(data, EFFORTS[0])).layout
+    prepared = prepare(data, EFFORTS[0])
+    layout = prepared.layout
     box = box_of(prepared, parameters_of(data, variables_at(hierarchy, starts)))
     box = widened(box, 0, _FIRST_ROOM)
     amounts = box.reach.amounts + np.array([0, _LARGE_CLUSTER])
@@ -110,15 +116,18 @@ def search(target: Target, starts: Host, progress: Progress) -> tuple[Target, li
     for move in range(_MOVES):
         if not modes:
             break
-        # A box that keeps moving may be chasing the splines' own error, so that is mended first.
+        # At first the box is moved before the accuracy is checked. But a box that keeps moving may
+        # be chasing the splines' own error, so later the check comes first.
+        check_first = move >= _UNCHECKED
         better = target
-        checked = move >= _UNCHECKED
-        if not checked:
+        if not check_first:
             better = moved(target, _about(modes, _SPREAD))
-            better = better if move or better is target else dataclasses.replace(better, lattice=0)
+            if move == 0 and better is not target:
+                # Once it has left the wide first box, it starts again from the coarsest lattice.
+                better = dataclasses.replace(better, lattice=0)
         if better is target:
             better, _ = refined(target, _about(rivals(modes), _NEARBY), TOLERANCE / 2)
-        if better is target and checked:
+        if better is target and check_first:
             better = moved(target, _about(modes, _SPREAD))
         if better is target:
             break

@@ -40,7 +40,7 @@ from jaxperc.inference.likelihood.tables import LogGrid, TableResolution, grid_o
 from jaxperc.inference.sampling.hierarchy import Hierarchy, draw_parameters, sites
 from jaxperc.inference.sampling.modes import Position
 from jaxperc.model.domain import FITTED
-from jaxperc.numerics.types import Floats, Host, Index, Matrix, Scalar, Vector
+from jaxperc.numerics.types import Floats, Host, Matrix, Scalar, Vector
 from jaxperc.runtime.devices import default_device
 from jaxperc.runtime.executables import call, executable, on_one_core
 
@@ -54,12 +54,14 @@ _AT_ONCE = 500  # positions, so that one kernel serves any number
 
 
 class Model(NamedTuple):
+    """All that `potential` needs apart from the position: the priors, the data and the tables."""
+
     hierarchy: Hierarchy
     arrays: Arrays
     source: Source
 
 
-class Beside(NamedTuple):
+class ByProducts(NamedTuple):
     """By-products of the potential: the log-likelihood, and each cell's claim frequency."""
 
     log_likelihood: Scalar
@@ -67,6 +69,7 @@ class Beside(NamedTuple):
 
 
 def _unravel(hierarchy: Hierarchy, position: Vector) -> dict[str, Floats]:
+    """Cut a position into the sample sites' unconstrained values."""
     unconstrained = {}
     start = 0
     for name, shape in sites(hierarchy).items():
@@ -76,12 +79,13 @@ def _unravel(hierarchy: Hierarchy, position: Vector) -> dict[str, Floats]:
 
 
 def _variables(hierarchy: Hierarchy, position: Vector) -> dict[str, Floats]:
+    """The model's named variables at a position, on their own scales."""
     variables = constrain_fn(draw_parameters, (hierarchy,), {}, _unravel(hierarchy, position), True)
     return {name: value for name, value in variables.items() if not name.startswith("_")}
 
 
 @jax.jit  # so that the search and the sampler share one trace
-def potential(model: Model, position: Vector) -> tuple[Scalar, Beside]:
+def potential(model: Model, position: Vector) -> tuple[Scalar, ByProducts]:
     """Minus the log posterior density, on the unconstrained scale."""
     hierarchy, arrays, source = model
     of_priors = potential_energy(draw_parameters, (hierarchy,), {}, _unravel(hierarchy, position))
@@ -90,11 +94,11 @@ def potential(model: Model, position: Vector) -> tuple[Scalar, Beside]:
     log_likelihood = total(arrays, evaluated, parameters)
     if isinstance(source, Splines):
         log_likelihood -= source.wall(arrays.basis, arrays.basis.values(parameters))
-    return of_priors - log_likelihood, Beside(log_likelihood, evaluated.claim_rate)
+    return of_priors - log_likelihood, ByProducts(log_likelihood, evaluated.claim_rate)
 
 
 @on_one_core
-def _with_slope(model: Model, position: Vector) -> tuple[tuple[Scalar, Beside], Vector]:
+def _with_gradient(model: Model, position: Vector) -> tuple[tuple[Scalar, ByProducts], Vector]:
     return jax.value_and_grad(potential, 1, has_aux=True)(model, position)
 
 
@@ -105,30 +109,33 @@ def _many_variables(hierarchy: Hierarchy, positions: Matrix) -> dict[str, Floats
 def variables_at(hierarchy: Hierarchy, positions: Host) -> Values:
     """The named variables at positions along any leading axes."""
     flat = positions.reshape(-1, positions.shape[-1])
-    batches = np.resize(flat, (-(-len(flat) // _AT_ONCE), _AT_ONCE, flat.shape[1]))
+    batch_count = math.ceil(len(flat) / _AT_ONCE)
+    batches = np.resize(flat, (batch_count, _AT_ONCE, flat.shape[1]))  # repeats fill the last
     results = [call(_many_variables, (), hierarchy, batch, brief=True) for batch in batches]
     joined = jax.tree.map(lambda *x: np.concatenate(x)[: len(flat)], *results)
+    # The model's five parameters come first, and the rest follow in alphabetical order.
     names = [name for name in dict.fromkeys([*FITTED, *sorted(joined)]) if name in joined]
-    return {n: joined[n].reshape(positions.shape[:-1] + joined[n].shape[1:]) for n in names}
+    leading = positions.shape[:-1]
+    return {name: joined[name].reshape(leading + joined[name].shape[1:]) for name in names}
 
 
-def parameters_of(data: Observations, values: Values, at: Index | slice = slice(None)) -> Values:
-    """Those of the variables that the likelihood takes, at some draws."""
+def parameters_of(data: Observations, values: Values) -> Values:
+    """Those of the variables that the likelihood takes."""
     names = dict.fromkeys((*FITTED, "frailty", HAZARD, *data.unknowns))
-    return {name: values[name][at] for name in names if name in values}
+    return {name: values[name] for name in names if name in values}
 
 
 def box_of(prepared: Prepared, draws: Values) -> ParameterBounds:
     """The smallest box that holds the fitted p, q and costs of every class under these draws."""
     located = [locate(prepared.arrays, point) for point in each_draw(draws)]
     values = jax.tree.map(lambda *x: np.stack(x), *(place.values for place in located))
-    fitted = [
-        x[:, np.isnan(given)] if np.isnan(given).any() else np.full(1, 0.5)
-        for x, given in zip(values, prepared.layout.basis.given, strict=True)
-    ]
-    low, middle, high = (
-        AttackValues(*x) for x in np.transpose([np.quantile(x, [0, 0.5, 1]) for x in fitted])
-    )
+    quantiles = []  # of p, q, the cv and the scale
+    for value, given in zip(values, prepared.layout.basis.given, strict=True):
+        is_fitted = np.isnan(given)
+        # An axis on which nothing is fitted is never read, so any valid value serves.
+        fitted = value[:, is_fitted] if is_fitted.any() else np.full(1, 0.5)
+        quantiles.append(np.quantile(fitted, [0, 0.5, 1]))
+    low, middle, high = (AttackValues(*row) for row in np.transpose(quantiles))
     return ParameterBounds(low, middle, high, joint_reach([place.reach for place in located]))
 
 
@@ -165,6 +172,7 @@ class Target:
 
     @functools.cached_property
     def model(self) -> Model:
+        """The argument of `potential`, on the device. Building its splines is the costly step."""
         prepared = self.prepared
         if self.interpolates:
             nodes = LATTICES[self.lattice]
@@ -182,7 +190,7 @@ class Target:
     @functools.cached_property
     def _kernel(self) -> jax.stages.Compiled:
         size = sum(map(math.prod, sites(self.hierarchy).values()))
-        return executable(_with_slope, (), (self.model, np.zeros(size)), default_device())
+        return executable(_with_gradient, (), (self.model, np.zeros(size)), default_device())
 
     def objective(self, position: Position) -> tuple[float, Position]:
         """The potential and its gradient. Where either is not finite, the potential is infinite."""
@@ -191,15 +199,17 @@ class Target:
         gradient = np.asarray(gradient)
         return (value, gradient) if np.isfinite(value + gradient.sum()) else (np.inf, 0 * position)
 
-    def beside(self, positions: Host) -> Beside:
+    def by_products(self, positions: Host) -> ByProducts:
         """Evaluate the potential's by-products at each position, and stack them on a first axis."""
         results = [self._kernel(self.model, position)[0][1] for position in positions]
         return jax.tree.map(lambda *x: np.stack(x), *results)
 
     def values(self, positions: Host) -> Values:
+        """Every named variable at these positions."""
         return variables_at(self.hierarchy, positions)
 
     def parameters(self, positions: Host) -> Values:
+        """The likelihood's parameters at these positions."""
         return parameters_of(self.data, self.values(positions))
 
     def within(self, box: ParameterBounds) -> "Target":
