@@ -36,7 +36,7 @@ def date_text(day: float) -> str:
 
 
 def cut_at(policies: Policies, day: float, source: str) -> Policies:
-    """The policies with only the cover up to the end of that day."""
+    """Cut the policies' cover at the end of ``day``. ``source`` names their table in an error."""
     start, stop = cover_days(policies)
     if np.isnan(start).any():
         raise InputError(
@@ -52,10 +52,14 @@ def cut_at(policies: Policies, day: float, source: str) -> Policies:
             "short."
         )
     numbers = {"exposure": policies.column("exposure") * (earned - start) / (stop - start)}
-    numbers |= {TIME: middle(start, earned)} if TIME in policies.numbers else {}
-    # A loss is known if its delay, rounded down, reaches no further than that day.
-    since = np.maximum(day + 1 - np.array([np.maximum(earned, start + 1), start]), 0) + 1 / 2
+    if TIME in policies.numbers:
+        numbers[TIME] = middle(start, earned)
+    # The days to the valuation date from the end of the earned cover, and from its start. A loss is
+    # known if its delay, rounded down, reaches no further than that date, which adds half a day.
+    ends = np.array([np.maximum(earned, start + 1), start])
+    since = np.maximum(day + 1 - ends, 0) + 1 / 2
     # Claims-made cover counts the reports of its own days, on losses since the retroactive date.
     since = np.where(is_claims_made(policies), days_since_retroactive(policies, day + 1), since)
-    numbers |= {SINCE[0]: since[0], SINCE[1]: np.maximum(since[1], since[0] + 1)}
+    numbers[SINCE[0]] = since[0]
+    numbers[SINCE[1]] = np.maximum(since[1], since[0] + 1)  # a span is at least a day long
     return dataclasses.replace(policies, numbers=policies.numbers | numbers)

@@ -1,7 +1,15 @@
-"""The factors of a fit's own rows: their effects, and whether they can be told apart.
+"""Each row's parameters under a fit's rating factors, and whether the factors can be told apart.
 
-A row's parameter is its segment's, moved by the sum of its factors' effects: on the log scale for
-the rate and the cost, and on the logit scale for p and q. A value that the row gives is kept.
+With g the logarithm for the rate and the mean cost, and the logit for p and q, a row has
+
+    g(value) = g(its segment's value) + Σ β (x - centre) + Σ the effects of its levels.
+
+The first sum is over the numeric factors, each with its coefficient β, and the second is over the
+classes. A value that the row gives is kept as it is. The row's cause of loss may then move the
+result. Every function gives an array shaped (rows,), and takes NumPy's arrays as well as JAX's.
+
+Factors that move together in the data cannot be estimated apart. `Design.separation` finds them by
+regressing each factor on the others.
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,12 +24,14 @@ from jaxperc.inference.saved.result import Verdict
 from jaxperc.messages import listing
 from jaxperc.model.causes import EFFECTS, shifted
 from jaxperc.numerics.arrays import distinct_rows, namespace
-from jaxperc.numerics.types import Column, Floats, Host, Index, Integers, Real
+from jaxperc.numerics.types import Column, Flags, Floats, Host, Index, Integers, Real
 
 Parameters = Mapping[str, Real]
-_EXPLAINED = 0.95  # of a factor's variance by the others: its interval is then 4.5 times as wide
-_PARTNER = 0.2  # of it, by one other that is worth naming
-_RANK = 1e-9
+# A factor is tied to the others if they explain this much of its variance. Its interval is then 4.5
+# times as wide as it would be alone.
+_EXPLAINED = 0.95
+_PARTNER = 0.2  # another factor that explains this much of it is named beside it
+_RANK = 1e-9  # the relative size below which a covariance's eigenvalue counts as 0
 
 
 class RowCauses(NamedTuple):
@@ -45,17 +55,19 @@ class DesignRows(NamedTuple):
 
 
 def _effect(name: str, parameters: Parameters, rows: DesignRows) -> Real:
-    """A factor that has no value among the parameters has no effect."""
+    """The sum of each row's effects on a parameter. A factor missing from ``parameters`` adds 0."""
     xp = namespace(rows, parameters)
     total = 0.0
     for factor, values in rows.factors.get(name, {}).items():
         if factor in parameters:
             effect = xp.asarray(parameters[factor])
+            # A class has a vector of effects, and a number has one coefficient.
             total = total + (effect[values] if effect.ndim else effect * values)
     return total
 
 
 def _of_segment(value: Real, rows: DesignRows) -> Real:
+    """Each row's value, from one that is either shared or given by segment."""
     return value if np.ndim(value) == 0 else namespace(rows, value).asarray(value)[rows.segment]
 
 
@@ -91,10 +103,31 @@ def rated(name: str, parameters: Parameters, rows: DesignRows) -> Floats:
     return value
 
 
-class Design:
-    """Rows with one segment and the same levels of the factors of p and q form a *stratum*.
+def _factor_values(factor: Factor, policies: Policies, used: Flags) -> Host:
+    """One factor's entry in `Design.values`."""
+    values: Host
+    if factor.form == "class":
+        values = factor.codes(policies)[0]
+        known = values < len(factor.levels)
+    else:
+        values = factor.numbers(policies) - factor.centre
+        known = ~np.isnan(values)
+    return np.where(used & known, values, 0)
 
-    ``spreading`` tells apart the rows whose causes have effects of their own on p and q.
+
+class Design:
+    """The rating factors' values on the rows of a fit.
+
+    Attributes:
+        factors: The rating factors and trends.
+        segment: Each row's segment.
+        exposure: Each row's years of cover.
+        used: For each parameter that has a factor, whether each row leaves it to be fitted.
+        values: For each factor, by row: the index of its level, or its number less the centre. It
+            is 0 where the factor does not act.
+        stratum: A number that is equal for rows with the same fitted p and q. They have one
+            segment, the same levels of the factors of p and q, and the same number in
+            ``spreading``, which tells apart the causes that have effects of their own on p and q.
     """
 
     def __init__(
@@ -104,12 +137,7 @@ class Design:
         self.segment = segment
         self.exposure = policies.column("exposure")
         self.used = {x.parameter: np.isnan(policies.column(x.parameter)) for x in factors}
-        self.values: dict[str, Host] = {}
-        """By row: a level's place, or a number less its centre. 0 where the factor does not act."""
-        for x in factors:
-            values = x.codes(policies)[0] if x.form == "class" else x.numbers(policies) - x.centre
-            known = values < len(x.levels) if x.form == "class" else ~np.isnan(values)
-            self.values[x.name] = np.where(self.used[x.parameter] & known, values, 0)
+        self.values = {x.name: _factor_values(x, policies, self.used[x.parameter]) for x in factors}
         of_p_and_q = [self.values[x.name] for x in factors if x.parameter in ("p", "q")]
         self.stratum = distinct_rows(np.column_stack([segment, spreading, *of_p_and_q]))[1]
 
@@ -122,7 +150,8 @@ class Design:
                 x.label: self.values[x.name][used] / (1 if x.levels else x.sd) for x in acting
             }
             classes = {x.label for x in acting if x.levels} | {"segment"}
-            columns |= {"segment": self.segment[used]} if np.ptp(self.segment[used]) else {}
+            if np.ptp(self.segment[used]):
+                columns["segment"] = self.segment[used]
             tied = _tied(columns, classes, self.exposure[used])
             if tied:
                 texts.append(f"{listing(tied)} on {name}")
@@ -141,12 +170,13 @@ def _tied(columns: Mapping[str, Host], classes: set[str], weights: Column) -> li
     if len(columns) < 2:
         return []
     rows = np.arange(len(weights))
-    blocks = [
-        sparse.csr_array(
-            (np.ones(len(x)), (rows, x.astype(int))) if name in classes else x[:, None]
-        )
-        for name, x in columns.items()
-    ]
+    # A class has a column of indicators for each level, and a number has a single column.
+    blocks = []
+    for name, values in columns.items():
+        if name in classes:
+            blocks.append(sparse.csr_array((np.ones(len(values)), (rows, values.astype(int)))))
+        else:
+            blocks.append(sparse.csr_array(values[:, None]))
     owner = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
     table = sparse.hstack(blocks, format="csr")
     weights = weights / weights.sum()
@@ -154,12 +184,13 @@ def _tied(columns: Mapping[str, Host], classes: set[str], weights: Column) -> li
     covariance = (table.T @ table.multiply(weights[:, None])).toarray() - np.outer(mean, mean)
 
     def explained(factor: int, by: Host) -> float:
+        """The R² of one factor's columns on the columns that ``by`` marks."""
         cross = covariance[owner == factor][:, by]
         variance = np.diag(covariance)[owner == factor].sum()
         inverse = np.linalg.pinv(covariance[by][:, by], _RANK, True)
         return float(np.trace(cross @ inverse @ cross.T) / variance) if variance > 0 else 0.0
 
     places = range(len(blocks))
-    hidden = {factor for factor in places if explained(factor, owner != factor) > _EXPLAINED}
-    hidden |= {x for factor in hidden for x in places if explained(factor, owner == x) > _PARTNER}
-    return [name for index, name in enumerate(columns) if index in hidden]
+    tied = {factor for factor in places if explained(factor, owner != factor) > _EXPLAINED}
+    tied |= {x for factor in tied for x in places if explained(factor, owner == x) > _PARTNER}
+    return [name for index, name in enumerate(columns) if index in tied]

@@ -1,13 +1,13 @@
 """Rating factors: how they are written, what a fit remembers of them, and each row's value.
 
-A factor ties a column of the policies to one parameter, in one of four forms. ``slope`` is linear
-in a number, ``log`` in its logarithm and ``trend`` in the date of cover, while ``class`` has an
-effect for each level. The fit keeps each factor's levels, or its centre and range, so that a later
-book is coded in the same way.
+A factor ties a column of the policies to one parameter, in one of four forms. The form ``slope`` is
+linear in a number, ``log`` in its logarithm and ``trend`` in the date of cover, while ``class`` has
+an effect for each level. The fit keeps each factor's levels, or its centre and range, so that a
+later book is coded in the same way.
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +19,10 @@ from jaxperc.messages import InputError, listing
 from jaxperc.numerics.types import Column, Flags, Index
 
 POOLED = ("rate", "p", "q", "cost_mean")
+"""The parameters that may vary by segment and by rating factor."""
 TRENDED = ("rate", "cost_mean")
 DELAY = ("delay_median", "delay_sigma")
+"""The median of the reporting delay in days, and the sd of its logarithm."""
 HAZARD = "delay_hazard"
 MAX_LEVELS = 2000  # each is a parameter, and the sampler keeps a matrix of them all
 Factors = str | Sequence[str] | Mapping[str, str | Sequence[str]] | None
@@ -68,20 +70,39 @@ class Factor(NamedTuple):
     def codes(self, policies: Policies) -> tuple[Index, list[str]]:
         """Each row's place among the levels, which are extended by those that are new."""
         levels = {level_key(level): level for level in self.levels}
-        if {"yes", "no"} <= levels.keys() or {"1", "0"} <= levels.keys():
-            answers = {"1": "yes", "0": "no"} if "yes" in levels else {"yes": "1", "no": "0"}
-        else:
-            answers = {}
-        if BLANK in levels:  # a fit that never met NA or None as a word met it as a blank
-            answers |= dict.fromkeys(WORDS_OR_BLANKS, BLANK)
+        aliases = _aliases(levels.keys())
         items = policies.coded[self.feature.place].items
         codes = policies.codes(self.feature.place)
         keys = [level_key(item or "") for item in items]
-        keys = [key if key in levels else answers.get(key, key) for key in keys]
+        keys = [key if key in levels else aliases.get(key, key) for key in keys]
         for index in np.unique(codes):
             levels.setdefault(keys[index], items[index] or "")
         places = {key: index for index, key in enumerate(levels)}
-        return np.array([places.get(key, 0) for key in keys])[codes], list(levels.values())
+        place_of_item = np.array([places.get(key, 0) for key in keys])
+        return place_of_item[codes], list(levels.values())
+
+
+def _aliases(levels: Set[str]) -> dict[str, str]:
+    """Other spellings that a later book may use for these levels, each with the level it means."""
+    aliases = {}
+    if {"yes", "no"} <= levels or {"1", "0"} <= levels:
+        aliases = {"1": "yes", "0": "no"} if "yes" in levels else {"yes": "1", "no": "0"}
+    if BLANK in levels:  # a fit that never met NA or None as a word met it as a blank
+        aliases |= dict.fromkeys(WORDS_OR_BLANKS, BLANK)
+    return aliases
+
+
+def _texts(factors: Factors) -> Sequence[str]:
+    """Write the factors as a list of texts NAME=COLUMN, however they were given."""
+    if isinstance(factors, str):
+        return [factors]
+    if not isinstance(factors, Mapping):
+        return factors or []
+    texts = []
+    for name, columns in factors.items():
+        for column in [columns] if isinstance(columns, str) else columns:
+            texts.append(f"{name}={column}")
+    return texts
 
 
 def parse_factors(factors: Factors, trend: bool) -> list[Feature]:
@@ -90,12 +111,8 @@ def parse_factors(factors: Factors, trend: bool) -> list[Feature]:
     >>> parse_factors(["rate=log(revenue)"], False)
     [Feature(parameter='rate', column='revenue', form='log')]
     """
-    if isinstance(factors, Mapping):
-        factors = [
-            f"{k}={x}" for k, v in factors.items() for x in ([v] if isinstance(v, str) else v)
-        ]
     features = []
-    for text in [factors] if isinstance(factors, str) else factors or ():
+    for text in _texts(factors):
         name, _, column = (part.strip() for part in text.partition("="))
         if name not in POOLED or not column:
             raise InputError(
@@ -109,7 +126,9 @@ def parse_factors(factors: Factors, trend: bool) -> list[Feature]:
         if feature.form == "log" and name in ("p", "q"):
             raise InputError(f"--factor {text}: p and q take only classes. Band the column.")
         features.append(feature)
-    return features + [Feature(name, "", "trend") for name in TRENDED if trend]
+    if trend:
+        features += [Feature(name, "", "trend") for name in TRENDED]
+    return features
 
 
 def learn(feature: Feature, policies: Policies, used: Flags, money: bool) -> Factor:
@@ -130,10 +149,10 @@ def learn(feature: Feature, policies: Policies, used: Flags, money: bool) -> Fac
         factor = factor._replace(centre=centre, sd=sd, low=low, high=high, money=money)
         varies = factor.low < factor.high
     if not varies:
-        flag, what = (
-            ("--trend", "dates") if feature.form == "trend" else (f"--factor {feature}", "value")
-        )
+        is_trend = feature.form == "trend"
+        flag = "--trend" if is_trend else f"--factor {feature}"
+        constant = "dates" if is_trend else "value"
         raise InputError(
-            f"{flag}: every policy has the same {what}, so it cannot be fitted. Leave it out."
+            f"{flag}: every policy has the same {constant}, so it cannot be fitted. Leave it out."
         )
     return factor

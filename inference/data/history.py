@@ -1,5 +1,9 @@
 """An insurer's tables once they are open, and the steps from there to a fit's `Observations`.
 
+There are three steps. `History.claims` joins the loss run's rows into claims of the policies.
+`History.developed` takes the open claims to their final amounts. `History.observations` undoes each
+policy's terms, so that payments become ground-up losses.
+
 A fit takes the steps once, over all the cover. A back-test takes them for each side of its split.
 """
 
@@ -38,14 +42,14 @@ class History(NamedTuple):
     def claims(
         self, policies: Policies, day: float | None, before: float | None = None
     ) -> LossRun | None:
-        """A row a claim, joined to the ``policies``. The rest is as for `read_loss_run`."""
+        """Read one row for each claim of the ``policies``. The rest is as for `read_loss_run`."""
         if self.loss_run is None:
             return None
         choices = self.claim_rows, self.open_claims, day, self.severity_only, before
         return read_loss_run(self.loss_run, policies, self.book.table, *choices)
 
     def developed(self, run: LossRun | None, policies: Policies) -> LossRun | None:
-        """With the open claims at their final amounts, if there is a development pattern."""
+        """Take the open claims to their final amounts, if there is a development pattern."""
         if run is None or self.pattern is None:
             return run
         return developed_run(run, policies, self.pattern)
@@ -68,7 +72,7 @@ class History(NamedTuple):
             totals = rows.column("total_loss")
         settle(*(table.problems for table in (self.book.table, self.loss_run) if table))
 
-        if self.severity_only:  # a firm for each claim, and no use for its delay
+        if self.severity_only:  # each claim then has a row of its own, and its delay is not used
             rows = rows.take(claims.policy)
             count = len(claims.policy)
             claims = claims._replace(policy=np.arange(count), delay=np.full(count, np.nan))
@@ -92,12 +96,13 @@ class History(NamedTuple):
 
 
 def _with_known_totals(book: PolicyTable, rows: Policies) -> Policies:
+    """Drop the rows whose total is blank, and report those whose loss is impossible."""
     total = rows.column("total_loss")
-    idle = ((rows.column("exposure") == 0) | (rows.column("rate") == 0)) & (total > 0)
+    impossible = ((rows.column("exposure") == 0) | (rows.column("rate") == 0)) & (total > 0)
     remedy = "a policy with an exposure or a rate of 0 cannot have a loss: mend one of them"
-    book.table.problems.add(rows.rows[idle], "total_loss", lambda _: remedy)
-    book.table.problems.skipped += int(idle.sum())
+    book.table.problems.add(rows.rows[impossible], "total_loss", lambda _: remedy)
+    book.table.problems.skipped += int(impossible.sum())
     blank = np.isnan(total)
     if blank.any():
         notice(f"{blank.sum():,} policies are left out: a blank total_loss is unknown.")
-    return rows.take(np.flatnonzero(~blank & ~idle))
+    return rows.take(np.flatnonzero(~blank & ~impossible))

@@ -38,12 +38,13 @@ _UNUSED = 0.5  # in every parameter's range
 
 
 def labels(values: pl.Series) -> tuple[Index, list[str]]:
-    """Each value's place among the distinct ones, in order of appearance, and those."""
+    """Number the distinct values in order of appearance. Return each one's number, and the list."""
     distinct = values.unique(maintain_order=True)
     return values.cast(pl.Enum(distinct)).to_physical().to_numpy().astype(int), distinct.to_list()
 
 
 def segment_names(policies: Policies) -> pl.Series:
+    """Each row's segment as a text, which is empty if it has none."""
     coded = policies.coded["segment"]
     return joinable(pl.Series([*coded.items, ""], dtype=pl.String)).gather(
         policies.codes("segment")
@@ -72,6 +73,12 @@ class Observations:
         factors: The rating factors and trends.
         as_of: The valuation date of the loss run, in ISO form.
         severity_only: Whether only the claims' amounts are fitted, and no frequency.
+        schedule: With causes, the policies as they were read. ``policies`` then has a row for each
+            cause of each of them.
+        candidates: With causes, which rows of ``claims`` are the candidates of one claim.
+        reported_late: Whether claims are reported after a delay, even if none of these has dates.
+        cache: What later steps derive from the data alone.
+
 
     >>> from jaxperc.inference import observe
     >>> known = {"offspring": "2:1", "radius": 1, "p": 0, "q": 0, "cost_mean": 1, "cost_sd": 1}
@@ -89,13 +96,9 @@ class Observations:
     as_of: str | None = None
     severity_only: bool = False
     schedule: Policies | None = None
-    """With causes: the policies as they were read. ``policies`` then has a row for each cause."""
     candidates: Candidates | None = None
-    """With causes, a claim whose cause is blank has a row in ``claims`` for each possible one."""
     reported_late: bool = False
-    """Whether claims are reported after a delay, even if none of these has its dates."""
     cache: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
-    """What later steps derive from the data alone."""
 
     @property
     def policy_ids(self) -> list[str]:
@@ -119,6 +122,7 @@ class Observations:
 
     @functools.cached_property
     def design(self) -> Design:
+        """The rating factors' values on these rows."""
         spreading = np.where(self.moved("p") | self.moved("q"), self.cause, -1)
         return Design(self.factors, self.policies, self.segment, spreading)
 
@@ -142,12 +146,18 @@ class Observations:
 
     @functools.cached_property
     def by_cause(self) -> tuple[str, ...]:
-        """The variables that are fitted for each cause. One cause alone is the firm."""
-        blanks = {x: np.isnan(given_values(self.causes, x)).sum() for x in Cause._fields[1:-1]}
-        names = ["weight"] if blanks["weight"] > 1 else []
+        """The variables that are fitted for each cause. A lone cause has the firm's own values."""
+        blanks = {
+            name: np.isnan(given_values(self.causes, name)).sum() for name in Cause._fields[1:-1]
+        }
+        names = []
+        if blanks["weight"] > 1:  # a single blank weight is what the others leave
+            names.append("weight")
         if blanks["cost_factor"] > 0 and len(self.causes) > 1:
             names.append("cost_factor")
-        names += [effect for x, effect in EFFECTS.items() if x in self.fitted and blanks[x] > 1]
+        for name, effect in EFFECTS.items():
+            if name in self.fitted and blanks[name] > 1:
+                names.append(effect)
         return tuple(names)
 
     def moved(self, name: str) -> Flags:
@@ -187,12 +197,9 @@ class Observations:
     @property
     def unknowns(self) -> tuple[str, ...]:
         """What a log-likelihood needs values for: `fitted`, causes, factors and the delay."""
-        return (
-            *self.fitted,
-            *self.by_cause,
-            *(x.name for x in self.factors),
-            *DELAY * self.delayed,
-        )
+        factors = [factor.name for factor in self.factors]
+        delay = DELAY if self.delayed else ()
+        return (*self.fitted, *self.by_cause, *factors, *delay)
 
     @functools.cached_property
     def fitted(self) -> tuple[str, ...]:
@@ -207,14 +214,14 @@ class Observations:
     @functools.cached_property
     def held(self) -> Held:
         """The values given for every policy; "by policy" where they differ."""
-        held: Held = {}
+        given: Held = {}
         policies = self.policies if self.schedule is None else self.schedule
         for name in FITTED:
             values = np.unique(policies.column(name)[_uses(policies, name)])
             if len(values) and not np.isnan(values).any():
-                held[name] = float(values[0]) if len(values) == 1 else "by policy"
+                given[name] = float(values[0]) if len(values) == 1 else "by policy"
         families = set(self.families)
-        return held | {"cost_family": str(families.pop()) if len(families) == 1 else "by policy"}
+        return given | {"cost_family": str(families.pop()) if len(families) == 1 else "by policy"}
 
     @functools.cached_property
     def numbers(self) -> dict[str, Column]:
@@ -232,8 +239,10 @@ class Observations:
     def rows(self, policy: Index) -> DesignRows:
         """What decides the parameters of these policies."""
         factors: dict[str, dict[str, Column | Index]] = {}
-        for x in self.factors:
-            factors.setdefault(x.parameter, {})[x.name] = self.design.values[x.name][policy]
+        for factor in self.factors:
+            factors.setdefault(factor.parameter, {})[factor.name] = self.design.values[factor.name][
+                policy
+            ]
         given = part(self.given, policy)
         with np.errstate(divide="ignore"):  # a given rate may be 0
             logs = {name: np.log(given[name]) for name in ("rate", "cost_mean")}
@@ -247,8 +256,8 @@ class Observations:
     @functools.cached_property
     def counts(self) -> Column:
         """Each row's number of claims. One of unknown cause is shared among its candidates."""
-        each = 1 / np.bincount(self.claim_number)[self.claim_number]
-        return np.bincount(self.claims.policy, each, len(self.policies))
+        share = 1 / np.bincount(self.claim_number)[self.claim_number]
+        return np.bincount(self.claims.policy, share, len(self.policies))
 
     @functools.cached_property
     def deductible(self) -> Column:
@@ -257,12 +266,14 @@ class Observations:
 
     @functools.cached_property
     def exposure(self) -> Column:
-        """By policy: the years in which a claim would have been listed. No share, no claims."""
+        """By policy: the years in which a claim would have been listed."""
+        # A policy with a share of 0 pays nothing, so a list of payments has none of its claims.
         pays = self.policies.column("share") > 0 if self.claims.net else True
         return self.policies.column("exposure") * pays * (not self.severity_only)
 
     @functools.cached_property
     def families(self) -> Shaped[np.ndarray, " rows"]:
+        """By policy: the name of its cost family."""
         return np.broadcast_to(
             self.policies.coded["cost_family"].map(str, "lognormal"), len(self.policies)
         )
@@ -286,7 +297,9 @@ class Observations:
         policies = self.policies
         digest = hashlib.sha256()
         parts = [policies.column(name) for name in sorted(policies.numbers)] + [*self.claims[:-3]]
-        parts += [*self.design.values.values(), *[self.claims.delay] * self.delayed]
+        parts += self.design.values.values()
+        if self.delayed:
+            parts.append(self.claims.delay)
         for name in ("offspring", "source_depth", "network"):
             parts += [policies.codes(name), *jax.tree.leaves(policies.coded[name].items)]
         for array in [*parts, self.holder, self.segment]:
@@ -304,6 +317,7 @@ class Observations:
 
     @property
     def described(self) -> str:
+        """The size of the data in a few words, for messages."""
         if self.severity_only:
             return f"the severities of {len(self.claims.loss):,} claims"
         claims = "totals only" if self.totals is not None else f"{self.counts.sum():,.0f} claims"

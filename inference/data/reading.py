@@ -86,8 +86,10 @@ def observe(
         rows = cut_at(rows, history.day, book.table.source)
     run = history.claims(rows, history.day)
     data = history.observations(rows, history.developed(run, rows), history.day)
-    shown = control_totals(history.policies, "period" in book.names, run)
-    notice(as_lines(shown.drop(_OF_POLICIES * severity_only, strict=False), book.exchange.home))
+    totals = control_totals(history.policies, "period" in book.names, run)
+    if severity_only:
+        totals = totals.drop(_OF_POLICIES, strict=False)
+    notice(as_lines(totals, book.exchange.home))
     return ready_to_fit(history, data, run)
 
 
@@ -152,6 +154,7 @@ def ready_to_fit(history: History, data: Observations, run: LossRun | None) -> O
 
 
 def _check_development(day: float | None, open_claims: str | None, has_claims: bool) -> None:
+    """Refuse development factors where the other options leave nothing for them to act on."""
     if not has_claims:
         raise InputError("--development needs a claims table: totals do not say what is open.")
     if day is None:
@@ -166,6 +169,7 @@ def _check_development(day: float | None, open_claims: str | None, has_claims: b
 
 
 def _check_tables(book: PolicyTable, has_claims: bool) -> None:
+    """Refuse tables that have no losses to fit, or that give the frailty."""
     if not has_claims and "total_loss" not in book.names:
         raise InputError(
             f"{book.table.source} has no total_loss column, and no claims table is given. Give "
@@ -189,7 +193,8 @@ def _tell_of_assumptions(
         notice("total_loss is not used, since there is a claims table.")
     if undeveloped is not None and undeveloped.chunk.values.keys() & {"incurred", "reserve"}:
         tell_of_open_claims(undeveloped.chunk, undeveloped.amount)
-    if paid and (aggregate := [name for name in AGGREGATE_TERMS if name in book.names]):
+    aggregate = [name for name in AGGREGATE_TERMS if name in book.names]
+    if paid and aggregate:
         warn(
             f"The fit takes paid amounts to be before {listing(aggregate)}. Mark as open any "
             "claim that they cut."
@@ -210,9 +215,9 @@ def _factors(data: Observations, book: PolicyTable) -> tuple[Factor, ...]:
         for feature in book.features
         if feature.form != "trend" or feature.parameter in data.fitted
     ]
-    if any(feature.form == "trend" for feature in book.features) and not any(
-        feature.form == "trend" for feature in features
-    ):
+    trend_asked = any(feature.form == "trend" for feature in book.features)
+    trend_possible = any(feature.form == "trend" for feature in features)
+    if trend_asked and not trend_possible:
         raise InputError(
             "--trend needs the rate or cost_mean to be fitted, but the policies give both."
         )
@@ -226,10 +231,9 @@ def _factors(data: Observations, book: PolicyTable) -> tuple[Factor, ...]:
                 "the factor."
             )
         used = np.isnan(policies.column(feature.parameter))
-        costed = policies.coded["network"].map(lambda net: net.has_costs, False)
-        if feature.parameter == "cost_mean" and np.any(
-            used & (costed | ~np.isnan(policies.column("cost_sd")))
-        ):
+        network_has_costs = policies.coded["network"].map(lambda net: net.has_costs, False)
+        sd_is_given = network_has_costs | ~np.isnan(policies.column("cost_sd"))
+        if feature.parameter == "cost_mean" and np.any(used & sd_is_given):
             raise InputError(
                 f"{flag} moves cost_sd with cost_mean, so it cannot be used with a given cost_sd "
                 "or a network's own costs. Leave both to be fitted, or give both."
@@ -241,6 +245,7 @@ def _factors(data: Observations, book: PolicyTable) -> tuple[Factor, ...]:
 
 
 def _check_causes(data: Observations) -> None:
+    """Refuse causes together with a fixed cost, or with links that have their own p or q."""
     if data.schedule is None:
         return
     if np.any(data.policies.column("cost_sd") == 0):
@@ -256,7 +261,10 @@ def _check_causes(data: Observations) -> None:
 
 
 def _check_costs(data: Observations) -> None:
-    """A fixed cost gives amounts no density, so they can only stand for counts of devices."""
+    """Refuse costs under which the amounts have no density.
+
+    A fixed cost is allowed only where each amount can stand for a count of devices.
+    """
     policies = data.policies
     fixed_by_network = policies.coded["network"].map(
         lambda net: bool(((net.cost_sd == 0) & (net.cost_mean != 0)).any()), False

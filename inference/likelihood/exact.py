@@ -107,6 +107,7 @@ def _sizes(spec: _SizeSpec, trees: Trees, values: AttackValues, counts: Integers
     """The log probabilities of these counts of devices, for trees along a first axis."""
 
     def of_tree(varying: dict[str, PyTree], p: Scalar, q: Scalar) -> LogTable:
+        """The table of one tree. Its costs do not matter, so they are set to 1."""
         costless = AttackValues(p, q, jnp.ones(()), jnp.ones(()))
         risk = with_filled_network(dataclasses.replace(trees, varying=varying).risk(costless))
         probability: Floats = jnp.zeros(())

@@ -4,8 +4,9 @@ The blank weights share what the given ones leave, with a flat Dirichlet prior. 
 factor, and its effects on the logits of p and q, are normal about 0 with a spread that is fitted.
 So a cause with few claims keeps close to the firm's own values.
 
-Where the firm's value is fitted and no cause's is tied to it, the data show only their differences.
-The effects then add up to 0, and the firm's value is the centre of the causes that leave it out.
+Where the firm's value is fitted and no cause's is tied to it, the data show only the differences
+between the causes. The effects are then made to add up to 0, and the firm's value is the centre of
+the causes that leave it out.
 """
 
 from typing import NamedTuple

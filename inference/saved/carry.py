@@ -8,10 +8,13 @@ its frequency, with
 
     mean = (1/φ + n) / (1/φ + m),      variance / mean² = 1 / (1/φ + n).
 
-This is the Poisson-gamma credibility formula. A new firm has n = m = 0.
+This is the Poisson-gamma credibility formula. A new firm has n = m = 0. The module `experience`
+says how the fit's file keeps n and m.
 """
 
 import copy
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -30,68 +33,111 @@ from jaxperc.numerics.types import ByDraw, Flags, Host, Index, PerDraw
 from jaxperc.pricing.rating import Record, Sparse
 
 _POSITIVE = (*FITTED, "frailty", "weight", "cost_factor")
-_PAIRED = 8  # directions whose products are matched too
+_PAIRED = 8  # principal components whose products in pairs are matched too
 _FLAT = 1e-12  # a variance of log draws below it is rounding
+_MEAN_WEIGHT = 3  # of a miss in a mean, against one in a variance
+
+
+class _Experience(NamedTuple):
+    """The fitted firms' records. Arrays by firm have one more row, of zeros, for a new firm."""
+
+    holders: pl.Series
+    """Each firm's ``policy_id``."""
+    claims: Host
+    exposure: sparse.csr_array
+    """Shaped (firms, cells)."""
+    cell_rate: Host
+    """Shaped (cells, draws)."""
+    components: tuple[Host, Host] | None = None
+    """With many cells, the loadings shaped (firms, ways) and the patterns shaped (ways, draws)."""
+
+
+def _read_experience(fit: Fit, chosen: Index) -> _Experience:
+    """Read the firms' records at the ``chosen`` draws.
+
+    A fit has none without a frailty, or if making them failed. Every firm is then a new one.
+    """
+    if "experience" not in fit.tree.children:
+        nobody = pl.Series([], dtype=pl.String)
+        return _Experience(
+            nobody, np.zeros(1), sparse.csr_array((1, 1)), np.zeros((1, len(chosen)))
+        )
+    record = fit.tree["experience"].dataset
+    holders = pl.Series(record["policy_id"].values.astype(str), dtype=pl.String)
+    claims = np.append(record["claims"].values, 0.0)
+    cell_rate = record["cell_rate"].values[chosen].T
+    places = record["holder"].values, record["cell"].values
+    exposure = sparse.csr_array((record["exposure"].values, places), (len(claims), len(cell_rate)))
+    components = None
+    if "loading" in record:
+        loading = np.pad(record["loading"].values, ((0, 1), (0, 0)))
+        components = loading, record["pattern"].values[:, chosen].astype(float)
+    return _Experience(holders, claims, exposure, cell_rate, components)
 
 
 class Carried:
-    """Some or all of a fit's draws. ``names`` are the values that it can supply."""
+    """The draws of a fit that pricing uses: all of them, or at ``most`` so many.
+
+    Attributes:
+        available: The number of draws in the fit.
+        kept: The indices of those that are used.
+        count: The number that are used.
+        draws: Each variable's values at them, along the first axis.
+        held: The values that the fit held fixed for all its policies.
+        names: Which of rate, p, q, cost_mean and cost_sd it can supply to a book.
+        segments: The fit's rating classes.
+        effects: The rating factors, with these draws.
+        frailty: Whether each firm has a gamma factor on its frequency.
+    """
 
     def __init__(self, fit: Fit, most: int | None) -> None:
         draws = fit.draws
         self.available = len(next(iter(draws.values())))
         self.kept = np.arange(self.available)
         if most is not None and most < self.available:
-            self.kept = _representative(draws, [x.name for x in fit.factors], most)
+            self.kept = _representative(draws, [factor.name for factor in fit.factors], most)
         self.count = len(self.kept)
         self.draws = {name: values[self.kept] for name, values in draws.items()}
         self.held = {name: value for name, value in fit.held.items() if value != "by policy"}
         self.names = tuple(name for name in FITTED if name in draws or name in self.held)
         self.segments = fit.segments
-        self._checksum = str(fit.tree["posterior"].attrs)
         self.effects = Effects(fit.factors, self.draws)
-        self._ways: tuple[Host, Host] | None = None
         self.frailty = "frailty" in draws
-        if self.frailty and "experience" not in fit.tree.children:
-            # The record could not be made, as a verdict says. Every firm is then a new one.
-            self._holders = pl.Series([], dtype=pl.String)
-            self._claims = np.zeros(1)
-            self._cell_rate = np.zeros((1, self.count))
-            self._history = sparse.csr_array((1, 1))
-        elif self.frailty:
-            record = fit.tree["experience"].dataset
-            self._holders = pl.Series(record["policy_id"].values.astype(str), dtype=pl.String)
-            self._claims = np.append(record["claims"].values, 0.0)
-            self._cell_rate = record["cell_rate"].values[self.kept].T
-            if "loading" in record:
-                loading = np.pad(record["loading"].values, ((0, 1), (0, 0)))
-                self._ways = loading, record["pattern"].values[:, self.kept].astype(float)
-            shape = (len(self._claims), len(self._cell_rate))
-            self._history = sparse.csr_array(
-                (record["exposure"].values, (record["holder"].values, record["cell"].values)), shape
-            )
+        self._checksum = str(fit.tree["posterior"].attrs)
+        self._experience = _read_experience(fit, self.kept)
+
+    def with_draws(self, draws: Mapping[str, PerDraw]) -> "Carried":
+        """A copy with other values of the same draws, which may be traced by JAX."""
+        changed = copy.copy(self)
+        changed.draws = dict(draws)
+        changed.effects = self.effects._replace(draws=changed.draws)
+        return changed
 
     def with_costs_at(self, rate: float) -> "Carried":
         """A copy with the costs in another currency, of which one of the fit's buys ``rate``."""
         costs = ("cost_mean", "cost_sd", "cost_mean_centre")
         draws = {name: x * rate for name, x in self.draws.items() if name in costs}
-        held = {name: float(x) * rate for name, x in self.held.items() if name in costs}
+        held_costs = {name: float(x) * rate for name, x in self.held.items() if name in costs}
         converted = copy.copy(self)
         converted.draws = self.draws | draws
-        converted.held = self.held | held
+        converted.held = self.held | held_costs
         return converted
 
     def with_factors_at(self, rate: float) -> "Carried":
-        """Likewise for the factors that are amounts of money, such as revenue."""
+        """A copy for a book whose factors of money, such as revenue, are in that other currency."""
         converted = copy.copy(self)
         converted.effects = self.effects._replace(exchange=rate)
         return converted
 
     def digest(self) -> str:
+        """A text that identifies the fit and the choice of its draws."""
         return f"{self._checksum} {self.kept.tolist()}"
 
     def _unseen(self, name: str, segment: str) -> PerDraw:
-        """A new class is a fresh draw about the centre, the same whenever it is priced."""
+        """The draws for a segment that the fit has not seen.
+
+        They are fresh draws about the centre, seeded by its name so that its price is repeatable.
+        """
         if name == "cost_sd":
             cv = self.draws[name][:, 0] / self.draws["cost_mean"][:, 0]
             return cv * self._unseen("cost_mean", segment)
@@ -105,14 +151,17 @@ class Carried:
         return special.expit(special.logit(centre) + offset)
 
     def values(self, name: str, segments: list[str]) -> ByDraw:
-        """Segments by draws, or a single row if the value is the same for all."""
+        """A value's draws, shaped (segments, draws), or (1, draws) if all segments share it."""
         if name not in self.draws:
             return np.full((1, self.count), self.held[name])
         draws = self.draws[name]
         if draws.ndim == 1:
             return draws[None, :]
-        seen = dict(zip(self.segments, draws.T, strict=True))
-        rows = [seen[s] if s in seen else self._unseen(name, s) for s in segments]
+        fitted = dict(zip(self.segments, draws.T, strict=True))
+        rows = [
+            fitted[segment] if segment in fitted else self._unseen(name, segment)
+            for segment in segments
+        ]
         return namespace(rows).stack(rows)
 
     def unmatured(self, policies: Policies) -> Sparse | None:
@@ -120,20 +169,22 @@ class Carried:
         return unmatured(policies) if DELAY[0] in self.draws else None
 
     def takes_frailty(self, policies: Policies) -> Flags:
-        """A rate that the user gives is known, so no firm's factor applies to it."""
+        """Whether each policy gets a firm's factor. It does not if it gives a rate or a frailty."""
         given = (policies.numbers.get(name, np.nan) for name in ("rate", "frailty"))
         return np.broadcast_to(np.isnan(sum(given)), len(policies))
 
     def on_own_record(self, policies: Policies) -> Flags:
         """Whether each policy is priced on its own claims, as a firm that the fit has seen."""
-        return self.takes_frailty(policies) & (self.holders(policies) < len(self._holders))
+        return self.takes_frailty(policies) & (
+            self.holders(policies) < len(self._experience.holders)
+        )
 
     def holders(self, policies: Policies) -> Index:
         """Each policy's place in the fit's record; one past the end for a new firm."""
         policy_ids = joinable(policies.keys["policy_id"])
-        count = len(self._holders)
+        count = len(self._experience.holders)
         return policy_ids.replace_strict(
-            self._holders, np.arange(count), default=count, return_dtype=pl.Int64
+            self._experience.holders, np.arange(count), default=count, return_dtype=pl.Int64
         ).to_numpy()
 
     def record(self, holders: Index, applies: Flags) -> tuple[Record, ByDraw, ByDraw]:
@@ -142,44 +193,56 @@ class Carried:
         They are the rows' `Record`, the cells' claim frequencies shaped (cells, draws), and the
         patterns shaped (ways, draws). See `experience` for cells and patterns.
         """
-        history = self._history[holders]
-        lengths = np.diff(history.indptr)
+        experience = self._experience
+        # Each firm's exposure by cell, as rows that are padded to one length.
+        exposure = experience.exposure[holders]
+        lengths = np.diff(exposure.indptr)
         used = np.arange(max(lengths.max(), 1))[None] < lengths[:, None]
         years = Sparse(np.zeros(used.shape, int), np.zeros(used.shape))
-        years.column[used], years.value[used] = history.indices, history.data
-        none = np.zeros((len(self._claims), 1)), np.zeros((1, self.count))
-        loading, pattern = self._ways or none
+        years.column[used] = exposure.indices
+        years.value[used] = exposure.data
+
+        no_components = np.zeros((len(experience.claims), 1)), np.zeros((1, self.count))
+        loading, pattern = experience.components or no_components
         ways = np.tile(np.arange(len(pattern)), (len(holders), 1))
         departure = Sparse(ways, loading[holders].astype(float))
-        record = Record(applies, self._claims[holders], years, departure)
-        return record, self._cell_rate.astype(float), pattern
+        record = Record(applies, experience.claims[holders], years, departure)
+        return record, experience.cell_rate.astype(float), pattern
 
     def credibility(self, holders: Index) -> tuple[ByDraw, ByDraw]:
         """The mean, and the variance over the mean², of each firm's gamma factor by draw."""
-        shape = 1 / self.draws["frailty"][None, :]
-        updated = shape + self._claims[holders][:, None]
-        expected = self._history[holders] @ self._cell_rate
-        if self._ways is not None:
-            expected = expected * np.exp(self._ways[0][holders] @ self._ways[1])
-        return updated / (shape + expected), 1 / updated
+        experience = self._experience
+        prior_shape = 1 / self.draws["frailty"][None, :]
+        posterior_shape = prior_shape + experience.claims[holders][:, None]
+        expected = experience.exposure[holders] @ experience.cell_rate
+        if experience.components is not None:
+            loading, pattern = experience.components
+            expected = expected * np.exp(loading[holders] @ pattern)
+        return posterior_shape / (prior_shape + expected), 1 / posterior_shape
 
 
 def _representative(draws: dict[str, PerDraw], effects: list[str], count: int) -> Index:
-    """Evenly spaced draws, swapped until the subset's means and covariances match the whole's."""
-    table = np.column_stack(
-        [np.log(np.maximum(draws[n], TINY)) for n in _POSITIVE if n in draws]
-        + [draws[name] for name in (*effects, *EFFECTS.values()) if name in draws]
-    )
-    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(table.T)))
-    white = (table - table.mean(0)) @ vectors / np.sqrt(np.maximum(values, _FLAT))
-    pairs = np.triu_indices(min(white.shape[1], _PAIRED))
-    features = np.column_stack([3 * white, white**2, white[:, pairs[0]] * white[:, pairs[1]]])
+    """Choose ``count`` draws whose means and covariances match those of all the draws.
+
+    Each draw has *features*: its whitened values, their squares and some of their products, less
+    their means over all the draws. A subset matches the whole if its features add up to 0. The
+    search starts from evenly spaced draws, and replaces each in turn by the best one for that.
+    """
+    logs = [np.log(np.maximum(draws[name], TINY)) for name in _POSITIVE if name in draws]
+    signed = [draws[name] for name in (*effects, *EFFECTS.values()) if name in draws]
+    table = np.column_stack(logs + signed)
+    variances, vectors = np.linalg.eigh(np.atleast_2d(np.cov(table.T)))
+    white = (table - table.mean(0)) @ vectors / np.sqrt(np.maximum(variances, _FLAT))
+    first, second = np.triu_indices(min(white.shape[1], _PAIRED))
+    features = np.column_stack([_MEAN_WEIGHT * white, white**2, white[:, first] * white[:, second]])
     features -= features.mean(0)
-    kept = np.linspace(0, len(table) - 1, count).astype(int)
-    lengths = (features**2).sum(1)
+
+    chosen = np.linspace(0, len(table) - 1, count).astype(int)
+    squared_lengths = (features**2).sum(1)
     for slot in range(count):
-        rest = features[kept].sum(0) - features[kept[slot]]
-        cost = lengths + 2 * features @ rest
-        cost[np.delete(kept, slot)] = np.inf
-        kept[slot] = cost.argmin()
-    return np.sort(kept)
+        rest = features[chosen].sum(0) - features[chosen[slot]]
+        # |rest + f|² = |f|² + 2 f · rest + a constant, for each draw's features f.
+        miss = squared_lengths + 2 * features @ rest
+        miss[np.delete(chosen, slot)] = np.inf  # no draw is taken twice
+        chosen[slot] = miss.argmin()
+    return np.sort(chosen)

@@ -25,8 +25,8 @@ from jaxperc.numerics.arrays import namespace
 from jaxperc.numerics.types import ByDraw, Column, Index, PerDraw
 
 _LISTED = 10  # rows in a warning
-_FAR_SDS = 1.0  # beyond a number's fitted range
-_FAR_YEARS = 2.5  # beyond the middle of the last fitted cover: next year's book is nearer
+_FAR_SDS = 1.0  # a number is far out if it lies this many sds beyond its fitted range
+_FAR_YEARS = 2.5  # the same for a date, from the middle of the last cover: next year is nearer
 
 
 def fresh_normal(name: str, count: int) -> PerDraw:
@@ -44,6 +44,7 @@ class Effects(NamedTuple):
     """What a unit of the fit's currency is worth in the book's."""
 
     def numbers(self, factor: Factor, policies: Policies) -> Column:
+        """Each row's value of a numeric factor. An amount is converted to the fit's currency."""
         x = factor.numbers(policies)
         rate = self.exchange if factor.money else 1.0
         return x - np.log(rate) if factor.form == "log" else x / rate
@@ -71,8 +72,8 @@ class Effects(NamedTuple):
         def effect(index: Index) -> ByDraw:
             parts = [table[codes[index]] for codes, table in tables]
             if numeric:
-                slopes = np.array([self.draws[x.name] for x in numeric])
-                parts.append(np.column_stack([x[index] for x in numbers]) @ slopes)
+                coefficients = np.array([self.draws[x.name] for x in numeric])
+                parts.append(np.column_stack([x[index] for x in numbers]) @ coefficients)
             return sum(parts[1:], parts[0])
 
         return effect
@@ -102,9 +103,10 @@ class Extrapolation(NamedTuple):
 
 
 def tell_of_extrapolation(chunks: Sequence[Extrapolation], source: str) -> None:
-    """Say it once for a whole book, from what each of its ``chunks`` showed."""
+    """Tell the user of new levels and far-out numbers, once for all the ``chunks`` of a book."""
     for factor in chunks[0].new_levels:
-        if levels := set().union(*(chunk.new_levels[factor] for chunk in chunks)):
+        levels = set().union(*(chunk.new_levels[factor] for chunk in chunks))
+        if levels:
             notice(
                 f"The fit has not seen these levels of {factor.feature}: "
                 f"{listing(map(quoted, sorted(levels)))}. Each is a fresh draw about the centre."
@@ -114,10 +116,10 @@ def tell_of_extrapolation(chunks: Sequence[Extrapolation], source: str) -> None:
         count = sum(chunk.far_rows[factor][1] for chunk in chunks)
         ends = factor.low, factor.high
         low, high = np.exp(ends) if factor.form == "log" else ends
-        what = "the dates are" if factor.form == "trend" else f"{factor.column} is"
+        subject = "the dates are" if factor.form == "trend" else f"{factor.column} is"
         if count:
             warn(
-                f"{source}, rows {listing(rows, _LISTED, count)}: {what} far outside what was "
+                f"{source}, rows {listing(rows, _LISTED, count)}: {subject} far outside what was "
                 f"fitted, {low:.6g} to {high:.6g}. The premium extrapolates "
                 f"{factor.feature}, and carries the uncertainty of its slope."
             )

@@ -21,30 +21,35 @@ from scipy import sparse
 from jaxperc.inference.data.observations import Observations
 from jaxperc.numerics.types import Host, Index
 
-_ERROR, _NO_CLAIMS = 1e-3, 1e-30  # of the claims expected of a firm; and their least
-_FEW_CELLS = 64  # whose rates are kept as they are
+_ERROR = 1e-3  # the largest relative error in the claims expected of a firm
+_NO_CLAIMS = 1e-30  # the least that is expected of a firm, so that its logarithm is finite
+_FEW_CELLS = 64  # up to which their frequencies are kept as they are
+
+_Variables = dict[str, tuple[tuple[str, ...], Host]]
 
 
-def experience(data: Observations, cell: Index, claim_rates: Iterable[Host]) -> xr.Dataset:
-    """``claim_rates`` are draws by cells, some draws at a time. ``cell`` is each policy's."""
-    cells = cell.max() + 1
-    history = sparse.csr_array((data.exposure, (data.holder, cell)))
-    claims = {"claims": (("policy_id",), np.bincount(data.holder, data.counts))}
-    holders = {"policy_id": np.array(data.policy_ids, object)}
-    if cells <= _FEW_CELLS:
-        entries = history.tocoo()
-        columns = {"holder": entries.row, "cell": entries.col, "exposure": entries.data}
-        rates = {"cell_rate": (("sample", "cells"), np.concatenate([*claim_rates])[:, :cells])}
-        return xr.Dataset(
-            {k: (("entry",), x) for k, x in columns.items()} | claims | rates, holders
-        )
+def _by_cell(exposure: sparse.csr_array, claim_rates: Iterable[Host]) -> _Variables:
+    """Keep the exposure, shaped (firms, cells), as a list of entries, and every cell's rates."""
+    entries = exposure.tocoo()
+    cell_rate = np.concatenate([*claim_rates])[:, : exposure.shape[1]]  # without the padding
+    return {
+        "holder": (("entry",), entries.row),
+        "cell": (("entry",), entries.col),
+        "exposure": (("entry",), entries.data),
+        "cell_rate": (("sample", "cells"), cell_rate),
+    }
 
-    expected = (np.maximum(history @ rates[:, :cells].T, _NO_CLAIMS) for rates in claim_rates)
-    logs = np.hstack([np.log(x).astype(np.float32) for x in expected])
+
+def _by_components(exposure: sparse.csr_array, claim_rates: Iterable[Host]) -> _Variables:
+    """Keep the log of each firm's expected claims as its centre and its principal components."""
+    cells = exposure.shape[1]
+    expected = (np.maximum(exposure @ rates[:, :cells].T, _NO_CLAIMS) for rates in claim_rates)
+    logs = np.hstack([np.log(batch).astype(np.float32) for batch in expected])
+    firms, draws = logs.shape
     centre = logs.mean(1)
-    draws = logs.shape[1]
     logs -= centre[:, None]
-    if len(logs) < draws:  # the same singular vectors, by whichever way is the shorter
+    # Both branches give the right singular vectors, and each is the quicker one for its shape.
+    if firms < draws:
         patterns = np.linalg.svd(logs, full_matrices=False)[2]
     else:
         patterns = np.linalg.eigh(logs.T @ logs)[1].T[::-1]
@@ -52,13 +57,25 @@ def experience(data: Observations, cell: Index, claim_rates: Iterable[Host]) -> 
         loading = logs @ patterns[:rank].T
         if np.abs(loading @ patterns[:rank] - logs).max() <= _ERROR:
             break
-    firms = np.arange(len(logs))
-    variables = {
-        "holder": (("entry",), firms),
-        "cell": (("entry",), 0 * firms),
+    # The centre is stored as an exposure in a single cell whose frequency is 1.
+    return {
+        "holder": (("entry",), np.arange(firms)),
+        "cell": (("entry",), np.zeros(firms, int)),
         "exposure": (("entry",), np.exp(centre.astype(float))),
         "cell_rate": (("sample", "cells"), np.ones((draws, 1))),
         "loading": (("policy_id", "way"), loading),
         "pattern": (("way", "sample"), patterns[:rank]),
     }
-    return xr.Dataset(variables | claims, holders)
+
+
+def experience(data: Observations, cell: Index, claim_rates: Iterable[Host]) -> xr.Dataset:
+    """Make the ``experience`` group of a fit's file.
+
+    ``cell`` is each policy's cell. ``claim_rates`` are the cells' claim frequencies, in batches
+    shaped (draws, cells), so that they need not all be in memory at once.
+    """
+    exposure = sparse.csr_array((data.exposure, (data.holder, cell)))
+    claims = {"claims": (("policy_id",), np.bincount(data.holder, data.counts))}
+    holders = {"policy_id": np.array(data.policy_ids, object)}
+    store = _by_cell if exposure.shape[1] <= _FEW_CELLS else _by_components
+    return xr.Dataset(store(exposure, claim_rates) | claims, holders)

@@ -42,8 +42,8 @@ def unreported_days(draws: Mapping[str, Floats]) -> Floats:
 
     if is_traced(delays):
         return jax.vmap(under, out_axes=1)(delays)
-    each = zip(*map(np.asarray, delays.values()), strict=True)
-    return np.column_stack([under(dict(zip(delays, draw, strict=True))) for draw in each])
+    by_draw = zip(*map(np.asarray, delays.values()), strict=True)
+    return np.column_stack([under(dict(zip(delays, draw, strict=True))) for draw in by_draw])
 
 
 def unmatured(policies: Policies) -> Sparse | None:
@@ -54,9 +54,11 @@ def unmatured(policies: Policies) -> Sparse | None:
     young = first < LONGEST_DAYS
     if not young.any():
         return None
+    # a and b are shaped (rows, 2). A mature row gets any two nodes, with weights of 0.
     ends = np.where(young[:, None], np.column_stack([first, last]), _DAYS[:2])
     place = np.interp(ends, _DAYS, np.arange(len(_DAYS)))
     below = np.minimum(place.astype(int), len(_DAYS) - 2)
-    sign = np.array([-1, 1]) * young[:, None] / np.diff(ends)
-    upper = place - below
-    return Sparse(np.hstack([below, below + 1]), np.hstack([sign * (1 - upper), sign * upper]))
+    scale = np.array([-1, 1]) * young[:, None] / np.diff(ends)  # ∓1 / (b - a)
+    fraction = place - below  # of the way to the node above
+    nodes = np.hstack([below, below + 1])
+    return Sparse(nodes, np.hstack([scale * (1 - fraction), scale * fraction]))

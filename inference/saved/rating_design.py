@@ -9,7 +9,6 @@ and the coefficients are a function of the draws. So an array of policies by dra
 in advance, and the draws may be traced by JAX.
 """
 
-import copy
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -19,7 +18,6 @@ from jaxtyping import PyTree
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.observations import labels, segment_names
 from jaxperc.inference.saved.carry import Carried
-from jaxperc.inference.saved.effects import Effects
 from jaxperc.inference.saved.maturity import unreported_days
 from jaxperc.model.domain import FITTED
 from jaxperc.numerics.arrays import TINY, namespace
@@ -30,6 +28,8 @@ Draws = Mapping[str, PyTree]
 
 
 class RatingDesign(NamedTuple):
+    """A book's design matrix for each parameter, and its firms' records if there is a frailty."""
+
     design: dict[str, Sparse]
     record: Record | None
     coefficients: Callable[[Draws], Coefficients]
@@ -37,6 +37,7 @@ class RatingDesign(NamedTuple):
 
 
 def _link(name: str, values: Floats) -> Floats:
+    """The logit of p or q, or the logarithm of any other value."""
     log = namespace(values).log
     return log(values + TINY) - (log(1 - values + TINY) if name in ("p", "q") else 0.0)
 
@@ -48,33 +49,39 @@ def rating_design(policies: Policies, carried: Carried | None) -> RatingDesign:
     count = len(policies)
     factors = carried.effects.factors
     fitted = [name for name in FITTED if name in carried.draws]
-    first = np.zeros(count, int)
+    zeros = np.zeros(count, int)
     ones = np.ones(count)
-    segment, segments = labels(segment_names(policies)) if carried.segments else (first, [""])
-    coded = {x: x.codes(policies) for x in factors if x.form == "class"}
+    segment, segments = labels(segment_names(policies)) if carried.segments else (zeros, [""])
+    codes = {}
+    levels = {}
+    for factor in factors:
+        if factor.form == "class":
+            codes[factor], levels[factor] = factor.codes(policies)
 
     def blocks(draws: Draws) -> list[Floats]:
-        fit = copy.copy(carried)
-        effects = Effects(factors, draws)
-        fit.draws = dict(draws)
-        bases = [_link(name, fit.values(name, segments)) for name in fitted]
-        by_level = {x: effects.levels(x, levels) for x, (_, levels) in coded.items()}
-        return bases + [by_level[x] if x in coded else draws[x.name][None] for x in factors]
+        """The coefficients' blocks, each shaped (segments or levels or 1, draws)."""
+        fit = carried.with_draws(draws)
+        rows = [_link(name, fit.values(name, segments)) for name in fitted]
+        for factor in factors:
+            if factor in levels:
+                rows.append(fit.effects.levels(factor, levels[factor]))
+            else:
+                rows.append(draws[factor.name][None])
+        return rows
 
     heights = [len(block) for block in blocks(carried.draws)]
     starts = np.cumsum([0, *heights])
+    # A term is a row of the coefficients for each policy, and the number that multiplies it.
     terms = {
-        name: [(starts[index] + (segment if heights[index] > 1 else first), ones)]
+        name: [(starts[index] + (segment if heights[index] > 1 else zeros), ones)]
         for index, name in enumerate(fitted)
     }
     for start, factor in zip(starts[len(fitted) :], factors, strict=False):
-        if factor in coded:
-            term = start + coded[factor][0], ones
+        if factor in codes:
+            term = start + codes[factor], ones
         else:
-            term = (
-                start + first,
-                np.nan_to_num(carried.effects.numbers(factor, policies) - factor.centre),
-            )
+            centred = carried.effects.numbers(factor, policies) - factor.centre
+            term = start + zeros, np.nan_to_num(centred)
         # A factor of the cost moves its sd with its mean.
         moved = ("cost_mean", "cost_sd") if factor.parameter == "cost_mean" else (factor.parameter,)
         for name in terms.keys() & moved:

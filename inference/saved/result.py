@@ -68,14 +68,24 @@ class Fit:
     """A fitted model: its posterior draws, and the verdicts on them.
 
     Get one from `fit` or `load_fit`, and pass it as ``posterior`` to the functions that price. Read
-    `verdicts` first, and then `summary` for the estimates::
-
-        result = load_fit("fit.nc")
-        failed = [verdict for verdict in result.verdicts if not verdict.passed]
-        estimates = result.summary()
+    `verdicts` first, and then `summary` for the estimates.
 
     Attributes:
         tree: The whole content of the fit's file, in ArviZ's layout.
+
+    Only the rate is fitted here, to three claims of four firms:
+
+    >>> from jaxperc.inference import fit
+    >>> policies = {"policy_id": ["a", "b", "c", "d"]}
+    >>> claims = {"policy_id": ["a", "a", "c"], "loss": [1000, 1000, 2000], "devices": [1, 1, 2]}
+    >>> known = {"offspring": "2:1", "radius": 1, "p": 0.3, "q": 0, "cost_mean": 1000, "cost_sd": 0}
+    >>> result = fit(policies, claims, set=known, method="map")
+    >>> result.verdicts[0].text
+    'The search for the mode converged.'
+    >>> result.summary()["parameter"].to_list(), result.held["p"]
+    (['rate'], 0.3)
+    >>> result.draws["rate"].shape
+    (2000,)
     """
 
     tree: xr.DataTree
@@ -114,7 +124,11 @@ class Fit:
     def causes(self) -> Causes:
         """The causes of loss, in the order of the draws' second axis. None is a value left out."""
         causes = (Cause(*fields) for fields in self._record("causes") or ())
-        return tuple(x._replace(coverages=tuple((a, b) for a, b in x.coverages)) for x in causes)
+        # JSON has no tuples, so the pairs of coverages come back as lists.
+        return tuple(
+            cause._replace(coverages=tuple((name, share) for name, share in cause.coverages))
+            for cause in causes
+        )
 
     @property
     def as_of(self) -> str | None:
@@ -206,14 +220,17 @@ class Fit:
             f"{name:<24}" + "".join(f" {cell:>11}" for cell in cells)
             for name, *cells in self._estimate_rows()
         ]
-        return "\n".join([*lines, *("{}, {}: {}".format(*row) for row in self._verdict_rows())])
+        lines += [f"{outcome}, {topic}: {text}" for outcome, topic, text in self._verdict_rows()]
+        return "\n".join(lines)
 
     def _estimate_rows(self) -> list[list[str]]:
         table = self.summary()
-        rows = [[x[0], *("" if v is None else money(v) for v in x[1:])] for x in table.iter_rows()]
+        rows = [
+            [name, *("" if figure is None else money(figure) for figure in figures)]
+            for name, *figures in table.iter_rows()
+        ]
         return [table.columns, *rows]
 
     def _repr_html_(self) -> str:
-        return html_table("Verdicts", self._verdict_rows()) + html_table(
-            "Estimates", self._estimate_rows()
-        )
+        verdicts = html_table("Verdicts", self._verdict_rows())
+        return verdicts + html_table("Estimates", self._estimate_rows())

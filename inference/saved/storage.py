@@ -37,15 +37,16 @@ def _checksum(tree: xr.DataTree) -> str:
     """Hash all that pricing reads. HDF5 checks its own structure, but not the numbers."""
     digest = hashlib.sha256()
     for group in ("posterior", "experience"):
-        if group in tree.children:
-            for name, variable in sorted(
-                tree[group].variables.items(), key=lambda item: str(item[0])
-            ):
-                values = variable.values
-                numeric = values.dtype.kind in "fiu"
-                digest.update(str(name).encode())
-                text = "" if numeric else json.dumps([*map(str, values)])
-                digest.update(np.asarray(values, "<f8").tobytes() if numeric else text.encode())
+        if group not in tree.children:
+            continue
+        variables = tree[group].variables
+        for name in sorted(variables, key=str):
+            values = variables[name].values
+            digest.update(str(name).encode())
+            if values.dtype.kind in "fiu":  # as little-endian doubles, on any machine
+                digest.update(np.asarray(values, "<f8").tobytes())
+            else:
+                digest.update(json.dumps([*map(str, values)]).encode())
     attrs = {str(name): str(value) for name, value in tree["posterior"].attrs.items()}
     records = {k: v for k, v in attrs.items() if k.startswith("jaxperc_") and k != _CHECKSUM}
     digest.update(json.dumps(records, sort_keys=True).encode())
@@ -78,13 +79,13 @@ def _save_draws(fit: Fit, path: Path) -> None:
 
 
 def _rescued(fit: Fit, name: str) -> str:
-    """Save the whole fit, or else its draws, in the first place that takes them."""
-    for suffix, save, what in ((".nc", Fit.save, "fit is"), (".npz", _save_draws, "draws are")):
+    """Save the whole fit, or else its draws, in the first folder that takes them, and say where."""
+    for suffix, save, subject in ((".nc", Fit.save, "fit is"), (".npz", _save_draws, "draws are")):
         for folder in (os.getcwd, tempfile.gettempdir, Path.home):
             with contextlib.suppress(Exception):
                 path = Path(folder(), name + suffix)
                 save(fit, path)
-                return f"The {what} kept in {path} instead."
+                return f"The {subject} kept in {path} instead."
     return "No other folder could be written. In Python, this error's `fit` holds it."
 
 
@@ -113,13 +114,18 @@ def load_fit(path: FilePath) -> Fit:
         InputError: If the file cannot be read, is not a fit, was damaged or edited, or has the
             format of a later release.
 
-    A typical call is ``load_fit("fit.nc").summary()``. Any other kind of file is refused:
+    A fit is saved here, and opened again:
 
-    >>> try:
-    ...     load_fit(__file__)
-    ... except InputError as error:
-    ...     print(str(error).removeprefix(__file__).strip())
-    is not a NetCDF file. Give a file written by jaxperc fit.
+    >>> from jaxperc.inference import fit
+    >>> policies = {"policy_id": ["a", "b", "c", "d"]}
+    >>> claims = {"policy_id": ["a", "a", "c"], "loss": [1000, 1000, 2000], "devices": [1, 1, 2]}
+    >>> known = {"offspring": "2:1", "radius": 1, "p": 0.3, "q": 0, "cost_mean": 1000, "cost_sd": 0}
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = Path(folder, "fit.nc")
+    ...     fit(policies, claims, set=known, method="map").save(path)
+    ...     opened = load_fit(path)
+    >>> opened.priors
+    {'rate': 'LogNormal(-1.5, 2.5)'}
     """
     data = read_bytes(path)
     remedy = "Give a file written by jaxperc fit."
