@@ -1,11 +1,16 @@
-"""A loss run that splits its amounts: indemnity from expenses, and this month from earlier ones.
+"""Read a loss run that splits its amounts: indemnity from expenses, or this month from the past.
 
-Parts of the indemnity are added up. Whether expenses belong to a claim's amount depends on the
-policy's wording, which no file shows, so they are added or left out only on the user's word.
+An amount has one of three *stages*: paid, reserve, or incurred, which is the sum of the other two.
+It is either a *balance*, the total to date, or a *movement*, the change since the last report. A
+column's *place* is its position from 0, and it is *free* if no name has matched it.
+
+Parts of the indemnity are added up, as "Previously Paid" and "Paid this month" are. Whether
+expenses belong to a claim's amount depends on the policy's wording, which no file shows, so they
+are added or left out only on the user's word.
 """
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +19,14 @@ from jaxperc.files.cells.units import read_unit
 from jaxperc.messages import InputError, listing, notice
 from jaxperc.numerics.types import Column
 
+# These patterns are for stems: headers in lower case, with only their letters and digits.
 _STAGES = {"incurred": "incurred", "reserve": "reserve|outstanding|^os|os$", "paid": "paid|payment"}
+# Words for the cost of handling a claim, as in "Defence Costs", "Paid ALAE" or "Adjuster Fees".
 _EXPENSE = r"defen[cs]e|expense|fees?|legal|a?lae$|^a?lae|dcce?|adjust(ing|ment|er)|costs?|counsel"
 _EARLIER = "previous(ly)?|prior"
+# Words for a movement, as in "Paid this month" or "Reserve Change".
 MOVEMENT = re.compile("(this|current|in)(month|period|quarter)|movement|change")
+# A stem made only of words for indemnity, stages and times, as in "Previously Paid - Indemnity".
 _INDEMNITY = re.compile(
     rf"(indemnity|damages|loss|total|amount|todate|{_EARLIER}|{MOVEMENT.pattern}|"
     rf"{'|'.join(_STAGES.values())}|s)+"
@@ -27,7 +36,9 @@ NO_AMOUNT = re.compile(
     r"(?<!dis)count|days|^age|lag|naics|^sic|employees|staff|records|devices|type|flag|"
     r"rate|ratio|yoa|earner|handler|adjuster|examiner)$"
 )
-"""How the header of a column of numbers ends, if they are not money."""
+"""How the header of a column of numbers ends if they are not money, as "Claim No" or "Lag Days".
+
+The look-behinds keep "paid" from ending in "id", and "discount" from ending in "count"."""
 _ROUNDING = 1.5  # by which amounts that were each rounded may fail to add up
 
 Amounts = Callable[[int], Column | None]
@@ -35,6 +46,8 @@ Amounts = Callable[[int], Column | None]
 
 
 class Part(NamedTuple):
+    """The part of a claim's amount that one column holds."""
+
     stage: str | None
     """One of paid, reserve and incurred. It is None for a bare "Legal Fees"."""
     expense: bool
@@ -49,110 +62,162 @@ def part_of(header: str) -> Part | None:
     stem = read_unit(header).stem
     stage = next((name for name, words in _STAGES.items() if re.search(words, stem)), None)
     if re.search(_EXPENSE, stem) and not re.search("indemnity|loss|recover", stem):
-        return None if NO_AMOUNT.search(MOVEMENT.sub("", stem)) else Part(stage, True)
-    plain = stem in ("indemnity", "totalindemnity", "indemnityamount")
-    return Part(stage, False) if (stage or plain) and _INDEMNITY.fullmatch(stem) else None
+        # "Fee Code" is no amount, but "Fees this month" is one, although it ends in "month".
+        if NO_AMOUNT.search(MOVEMENT.sub("", stem)):
+            return None
+        return Part(stage, expense=True)
+    is_bare_indemnity = stem in ("indemnity", "totalindemnity", "indemnityamount")
+    if (stage or is_bare_indemnity) and _INDEMNITY.fullmatch(stem):
+        return Part(stage, expense=False)
+    return None
+
+
+def _with_word(pattern: str, headers: Sequence[str], places: Iterable[int]) -> list[int]:
+    """Those of the ``places`` whose header's stem holds the ``pattern``."""
+    return [place for place in places if re.search(pattern, read_unit(headers[place]).stem)]
 
 
 def is_movement(headers: Sequence[str]) -> bool:
     """Whether the sum of these columns is a change since the last report, and not a balance."""
-    stems = [read_unit(header).stem for header in headers]
-    changes = sum(bool(MOVEMENT.search(stem)) for stem in stems)
-    return changes > sum(bool(re.search(_EARLIER, stem)) for stem in stems)
+    places = range(len(headers))
+    movements = _with_word(MOVEMENT.pattern, headers, places)
+    earlier = _with_word(_EARLIER, headers, places)
+    return len(movements) > len(earlier)
 
 
 def _balance(headers: Sequence[str], places: list[int]) -> list[int]:
-    """Among the columns of one stage: those to date, or else this period's and the earlier."""
-    split = f"{_EARLIER}|{MOVEMENT.pattern}"
-    whole = [place for place in places if not re.search(split, read_unit(headers[place]).stem)]
-    return whole or places
+    """Among the columns of one stage, those that are totals to date, or all if none is."""
+    partial = _with_word(f"{_EARLIER}|{MOVEMENT.pattern}", headers, places)
+    to_date = [place for place in places if place not in partial]
+    return to_date or places
 
 
 def indemnity_columns(headers: Sequence[str], free: set[int]) -> dict[str, list[list[int]]]:
-    """For each stage, the ways to read its indemnity. Each way is some columns to add."""
+    """For each stage, the candidates for its indemnity. Each lists the places of columns to add.
+
+    >>> indemnity_columns(["Previously Paid", "Paid this month", "Indemnity Reserve"], {0, 1, 2})
+    {'reserve': [[2]], 'paid': [[0, 1]]}
+    """
     parts = {place: part_of(headers[place]) for place in sorted(free)}
-    ways = {}
+    candidates = {}
     for stage in _STAGES:
-        places = [place for place, part in parts.items() if part == Part(stage, False)]
-        chosen = _balance(headers, places)
-        moving = [place for place in chosen if MOVEMENT.search(read_unit(headers[place]).stem)]
-        earlier = [place for place in chosen if re.search(_EARLIER, read_unit(headers[place]).stem)]
-        if len(moving) == len(earlier) == 1:
-            ways[stage] = [chosen]
-        elif chosen and not earlier:
-            ways[stage] = [[place] for place in chosen]
-    return ways
+        of_stage = [place for place, part in parts.items() if part == Part(stage, expense=False)]
+        places = _balance(headers, of_stage)
+        movements = _with_word(MOVEMENT.pattern, headers, places)
+        earlier = _with_word(_EARLIER, headers, places)
+        if len(movements) == len(earlier) == 1:
+            candidates[stage] = [places]
+        elif places and not earlier:
+            candidates[stage] = [[place] for place in places]
+    return candidates
 
 
 def _adds_up(total: Column, parts: Sequence[Column]) -> bool:
+    """Whether ``total`` is the sum of two or more ``parts`` in every row, up to rounding."""
     return len(parts) > 1 and bool((np.abs(total - sum(parts)) <= _ROUNDING).all())
 
 
-def _expenses_of(stage: str, headers: Sequence[str], cells: Mapping[int, Column]) -> list[int]:
-    """The columns that add up to a stage's expenses, with none counted twice."""
+def _expenses_of(name: str, headers: Sequence[str], values: Mapping[int, Column]) -> list[int]:
+    """The columns that add up to the expenses of the amount ``name``, with none counted twice."""
 
-    def staged(wanted: str | None) -> list[int]:
-        of_stage = [place for place in cells if part_of(headers[place]) == Part(wanted, True)]
-        return _balance(headers, of_stage)
+    def of_stage(stage: str | None) -> list[int]:
+        wanted = Part(stage, expense=True)
+        return _balance(headers, [place for place in values if part_of(headers[place]) == wanted])
 
-    places = staged(stage)
+    stage = _stage_of(name)
+    places = of_stage(stage)
     if stage == "incurred" and not places:
-        places = staged("paid") + staged("reserve")
-    places += staged(None) if stage != "reserve" else []
+        places = of_stage("paid") + of_stage("reserve")
+    if stage != "reserve":
+        places += of_stage(None)
+    # One of the columns may be the total of the rest, by its header or by its numbers.
     for place in places:
-        others = [cells[other] for other in places if other != place]
-        if read_unit(headers[place]).stem.startswith("totalexpense") or _adds_up(
-            cells[place], others
-        ):
+        rest = [values[other_place] for other_place in places if other_place != place]
+        is_headed_total = read_unit(headers[place]).stem.startswith("totalexpense")
+        if is_headed_total or _adds_up(values[place], rest):
             return [place]
     return places
+
+
+def _stage_of(name: str) -> str:
+    """The stage of one of our amounts. A ground-up ``loss`` counts as incurred."""
+    return "incurred" if name == "loss" else name
+
+
+def _includes_expenses(
+    name: str,
+    total: Column,
+    headers: Sequence[str],
+    parts: Mapping[int, Part],
+    values: Mapping[int, Column],
+) -> bool:
+    """Whether the amount ``name`` equals unread columns of indemnity plus the expenses."""
+    expenses = [values[place] for place in _expenses_of(name, headers, values)]
+    # The indemnity may be of the amount's own stage, of no stated stage, or paid and reserved.
+    groupings: list[set[str | None]] = [{_stage_of(name)}, {None}, {"paid", "reserve"}]
+    for stages in groupings:
+        indemnity = [
+            values[place]
+            for place in values
+            if not parts[place].expense and parts[place].stage in stages
+        ]
+        if indemnity and _adds_up(total, indemnity + expenses):
+            return True
+    return False
+
+
+def _flags_that_add_expenses(
+    headers: Sequence[str], amount_places: Mapping[str, list[int]], values: Mapping[int, Column]
+) -> str:
+    """The ``--column`` flags that would add its expenses to each amount."""
+    flags = []
+    for name, places in amount_places.items():
+        expense_places = _expenses_of(name, headers, values)
+        if expense_places:
+            summands = "+".join(headers[place] for place in places + expense_places)
+            flags.append(f'--column "{name}={summands}"')
+    return " ".join(flags)
 
 
 def settle_expenses(
     source: str,
     headers: Sequence[str],
-    read: Mapping[str, list[int]],
+    amount_places: Mapping[str, list[int]],
     free: set[int],
     amounts: Amounts,
 ) -> set[int]:
     """Ask about the expenses that are not read, unless the amount is seen to hold them.
 
-    ``read`` are the columns of each amount that was found by its header. Returns the places that
-    are accounted for.
+    ``amount_places`` has the columns of each of our amounts. Returns the free places that are
+    accounted for, because the amount is their sum. The question is raised as an `InputError`.
     """
-    parts = {place: part for place in sorted(free) if (part := part_of(headers[place]))}
-    cells = {place: x for place in parts if (x := amounts(place)) is not None}
-    expenses = [place for place in cells if parts[place].expense and cells[place].any()]
-    main = next((name for name in ("loss", "incurred", "paid") if name in read), None)
+    parts: dict[int, Part] = {}
+    values: dict[int, Column] = {}
+    for place in sorted(free):
+        part = part_of(headers[place])
+        column = None if part is None else amounts(place)
+        if part is not None and column is not None:
+            parts[place] = part
+            values[place] = column
+    expenses = [headers[place] for place in values if parts[place].expense and values[place].any()]
+    main = next((name for name in ("loss", "incurred", "paid") if name in amount_places), None)
     if main is None or not expenses:
         return set()
-    stage = "incurred" if main == "loss" else main
-    main_columns = [amounts(place) for place in read[main]]
-    total = sum(x for x in main_columns if x is not None)
-    added = [cells[place] for place in _expenses_of(stage, headers, cells)]
-    stages: list[set[str | None]] = [{stage}, {None}, {"paid", "reserve"}]
-    indemnities = [
-        [
-            cells[place]
-            for place in cells
-            if not parts[place].expense and parts[place].stage in wanted
-        ]
-        for wanted in stages
-    ]
-    if any(columns and _adds_up(np.asarray(total), columns + added) for columns in indemnities):
-        notice(f"{source}: {headers[read[main][0]]!r} is the sum of indemnity and expenses.")
-        return set(cells)
-    title = read_unit(headers[read[main][0]]).stem
-    if title.startswith("total") and not re.search("indemnity|loss|damages", title):
+
+    main_header = headers[amount_places[main][0]]
+    main_columns = [amounts(place) for place in amount_places[main]]
+    total = np.asarray(sum(column for column in main_columns if column is not None))
+    if _includes_expenses(main, total, headers, parts, values):
+        notice(f"{source}: {main_header!r} is the sum of indemnity and expenses.")
+        return set(values)
+    stem = read_unit(main_header).stem
+    if stem.startswith("total") and not re.search("indemnity|loss|damages", stem):
         return set()  # a total most likely holds them, so the usual warning will do
-    flags = [
-        '--column "{}={}"'.format(name, "+".join(headers[place] for place in [*places, *more]))
-        for name, places in read.items()
-        if (more := _expenses_of("incurred" if name == "loss" else name, headers, cells))
-    ]
-    ignored = " ".join(f'--ignore "{headers[place]}"' for place in expenses)
+
+    adding = _flags_that_add_expenses(headers, amount_places, values)
+    ignoring = " ".join(f'--ignore "{header}"' for header in expenses)
     raise InputError(
-        f"{source}: the expenses in {listing(repr(headers[place]) for place in expenses)} may or "
-        f"may not belong to a claim's amount. To add them, give {' '.join(flags)}. To leave them "
-        f"out, or if {headers[read[main][0]]!r} holds them already, give {ignored}."
+        f"{source}: the expenses in {listing(map(repr, expenses))} may or may not belong to a "
+        f"claim's amount. To add them, give {adding}. To leave them out, or if {main_header!r} "
+        f"holds them already, give {ignoring}."
     )

@@ -31,46 +31,60 @@ OED_COVERAGES = {
     "ENO": "errorsomissions errorsandomissions eo",
 }
 """Open Exposure Data's codes, with the market's words for the same coverage."""
+# The words for each term, as they stand in a header's stem: "Sublimit", "SIR" or "Co-pay".
 _TERMS = {
     "limit": "(sub)?limits?(of(liability|indemnity))?",
     "deductible": "(sub)?(deductible|ded|retention)|sir|excess",
     "share": "coinsurance|coins|copay(ment)?|share",
 }
-_INSURERS, _INSUREDS = "insurers?|company|carrier|our", "insureds?|policyholder|client|retained"
+_INSURERS = "insurers?|company|carrier|our"
+_INSUREDS = "insureds?|policyholder|client|retained"
+# Words that may stand around the term and change nothing, as in "Annual Aggregate Limit".
 _FILLER = (
     f"(annual|aggregate|agg|perclaim|eachclaim|amount|coverage|cover|cyber|for|part|paid|by|pays|"
     f"{_INSURERS}|{_INSUREDS})*"
 )
+# A stem that looks like a term of one coverage: "Ransomware Limit" does, but "Limit" does not.
 _SOME_COVERAGES = re.compile(".*sublimit.*|.+(coinsurance|copay).*|.+(limit|deductible|retention)")
 
 
 def coverages_of(schema: Schema) -> list[str]:
+    """The names of the coverages for which a schema has terms."""
     return [name.removeprefix("limit_") for name in schema if coverage_term(name) == "limit"]
 
 
 def words_for(coverage: str) -> set[str]:
     """The folded words that mean the same as a coverage's name."""
     for code, words in OED_COVERAGES.items():
-        if fold(coverage) in (same := {fold(code), *words.split()}):
-            return same
+        synonyms = {fold(code), *words.split()}
+        if fold(coverage) in synonyms:
+            return synonyms
     return {fold(coverage)}
 
 
-def _column(header: str, coverages: Sequence[str]) -> str | None:
-    """A coverage's own name comes before another word for it, which must suit only one."""
+def _terms_named(stem: str, coverage: str, words: Iterable[str]) -> set[str]:
+    """Our names for the terms of ``coverage`` that a stem spells with one of these ``words``."""
+    remainders = [stem.replace(word, "", 1) for word in words if word in stem]
+    return {
+        f"{term}_{coverage}"
+        for remainder in remainders
+        for term, pattern in _TERMS.items()
+        if re.fullmatch(f"{_FILLER}({pattern}){_FILLER}", remainder)
+    }
+
+
+def _our_name(header: str, coverages: Sequence[str]) -> str | None:
+    """Our name for the one term that a header means, such as ``limit_extortion``, if there is one.
+
+    The coverages' own names are tried first, and their synonyms only if that does not settle it.
+    """
     stem = read_unit(header).stem
-
-    def named(words: Iterable[str], coverage: str) -> set[str]:
-        return {
-            f"{term}_{coverage}"
-            for word in words
-            for term, pattern in _TERMS.items()
-            if word in stem
-            and re.fullmatch(f"{_FILLER}({pattern}){_FILLER}", stem.replace(word, "", 1))
-        }
-
-    for words in (lambda coverage: [fold(coverage)], words_for):
-        names = {name for coverage in coverages for name in named(words(coverage), coverage)}
+    own_names = {coverage: {fold(coverage)} for coverage in coverages}
+    synonyms = {coverage: words_for(coverage) for coverage in coverages}
+    for words in (own_names, synonyms):
+        names = set()
+        for coverage in coverages:
+            names |= _terms_named(stem, coverage, words[coverage])
         if len(names) == 1:
             return names.pop()
     return None
@@ -79,11 +93,20 @@ def _column(header: str, coverages: Sequence[str]) -> str | None:
 def match_coverages(
     source: str, headers: Sequence[str], free: set[int], schema: Schema
 ) -> tuple[dict[int, str], list[str]]:
-    """Our names for some of the ``free`` places, and the problems of those that fit no coverage."""
-    coverages, names, problems = coverages_of(schema), {}, []
-    for place in sorted(free) if coverages else ():
+    """Our names for the columns that hold a coverage's term, by position, and the problems.
+
+    Only the ``free`` positions are looked at. A header that looks like such a term, but fits no
+    coverage, is a problem.
+    """
+    coverages = coverages_of(schema)
+    if not coverages:
+        return {}, []
+    names = {}
+    problems = []
+    for place in sorted(free):
         header = headers[place]
-        if (name := _column(header, coverages)) is not None:
+        name = _our_name(header, coverages)
+        if name is not None:
             names[place] = name
         elif _SOME_COVERAGES.fullmatch(read_unit(header).stem) or coverage_term(header.strip()):
             problems.append(
@@ -96,8 +119,13 @@ def match_coverages(
 
 
 def settled(source: str, name: str, column: Heading, reading: Reading) -> Heading:
-    """A coverage's column, once it is known whose part a share is."""
-    header, words = column.header, fold(column.header)
+    """The heading of a coverage's term. For a share, its basis says whose part the cells give.
+
+    "Coinsurance" is used for either party's part, so it is an error unless the header or a flag
+    says whose. A sublimit or a deductible that is headed as annual gets a notice.
+    """
+    header = column.header
+    words = fold(header)
     if coverage_term(name) != "share":
         if says_annual(header) or "agg" in words:
             notice(
@@ -105,12 +133,13 @@ def settled(source: str, name: str, column: Heading, reading: Reading) -> Headin
                 "overstates a sublimit's cover only in years with several such claims."
             )
         return column
+    # The coverage's own name is dropped, since it may hold a word such as "client".
     words = words.replace(fold(name.removeprefix("share_")), "", 1)
     basis = given_for(name, reading.get("basis", {}))
     if basis is None and re.search(f"{_INSUREDS}|copay", words):
         basis = INSURED
-    chosen = name in reading.get("columns", {})
-    if basis is None and "coins" in words and not (chosen or re.search(_INSURERS, words)):
+    is_insurers = name in reading.get("columns", {}) or re.search(_INSURERS, words)
+    if basis is None and "coins" in words and not is_insurers:
         raise InputError(
             f"{source}, column {header!r}: coinsurance may be either party's part. Give --basis "
             f'"{name}={INSURED}" if 20% means that the insured bears a fifth, or --basis '

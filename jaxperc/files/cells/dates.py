@@ -14,24 +14,29 @@ from jaxperc.files.cells.numbers import NATIVE
 
 _MONTHS = "january february march april may june july august september october november december"
 _ISO = re.compile("[0-9]{4}-[0-9]{2}-[0-9]{2}")
+# A time of day after a date, with any zone: "T09:30:00Z", " 9:30 AM", or SAS's ":09:30:00".
 _TIME = re.compile(
     r"(?:T|,?\s+|(?<=\d{4}):|(?<=[a-z]\d\d):)\d{1,2}:\d\d(:\d\d(\.\d+)?)?"
     r"\s*([ap]m|z|utc|[-+]\d\d:?\d\d)?$",
     re.I,
 )
-EXCEL_ZERO, EXCEL_1904_ZERO = dt.date(1899, 12, 30), dt.date(1904, 1, 1)
+EXCEL_ZERO = dt.date(1899, 12, 30)
+EXCEL_1904_ZERO = dt.date(1904, 1, 1)
 """The days from which a workbook counts, in each of its two date systems."""
 PLACEHOLDER = (
     r"(?i)(^|\D)(9999|2999|1900|1899|1753|0001)(\D|$)|^[^1-9a-z]*0[^1-9a-z]*$|^1970-01-01"
     r"|^\D?(99991231|29991231|19000101|18991230|2958465|9{6,8})$"
 )
-"""What databases write for no date: the ends of their calendars, and zeros."""
+"""What databases write for no date: the ends of their calendars, and zeros.
+
+It matches 9999-12-31, 01/01/1900, 0000-00-00, 1970-01-01, 99991231, and 2958465, which is the last
+day that a workbook can number."""
 # 1954 to 2119: a year or a count typed into a date column must not pass for a day number.
 _EXCEL_DAYS = range(20_000, 80_000)
 
 
 class Date(NamedTuple):
-    """A cell's date if days come first, and if months do. None: it cannot be."""
+    """A cell's date if days come first, and if months do. An impossible reading is None."""
 
     dmy: dt.date | None
     mdy: dt.date | None
@@ -45,45 +50,82 @@ class Date(NamedTuple):
 
     @property
     def ambiguous(self) -> bool:
+        """Whether both orders give a date, and the dates differ."""
         return None not in self and self.dmy != self.mdy
 
     def value(self, order: str | None) -> dt.date | None:
-        return (self.dmy or self.mdy) if order is None else getattr(self, order)
+        """The date under ``order``, or with no order whichever reading is possible."""
+        if order is None:
+            return self.dmy or self.mdy
+        return self.dmy if order == "dmy" else self.mdy
 
 
 def _date(year: str, month: str | int, day: str) -> dt.date | None:
+    """The date, if it exists and is in 1900 to 2199. A year of two digits is in 1970 to 2069."""
     if len(year) not in (2, 4):
         return None
-    full = int(year) + (0 if len(year) == 4 else 2000 if int(year) < 70 else 1900)
+    full_year = int(year)
+    if len(year) == 2:
+        full_year += 2000 if full_year < 70 else 1900
+    if not 1900 <= full_year < 2200:
+        return None
     try:
-        return dt.date(full, int(month), int(day)) if 1900 <= full < 2200 else None
+        return dt.date(full_year, int(month), int(day))
     except (ValueError, OverflowError):
         return None
 
 
 def _month_end(text: str) -> dt.date | None:
     """The last day of a month or quarter: 202506, 2025-06, 06/2025, Jun 2025 or 2025 Q2."""
-    year, part = r"(?P<year>(?:19|20)\d\d)", r"(?P<part>q[1-4]|\d\d?|[a-z]{3,9})"
-    match = re.fullmatch(rf"{year}[-/. ]?{part}", text) or re.fullmatch(
-        rf"{part}[-/. ]+{year}", text
-    )
-    if match is None or (text.isdecimal() and len(text) != 6):
+    year = r"(?P<year>(?:19|20)\d\d)"
+    part = r"(?P<part>q[1-4]|\d\d?|[a-z]{3,9})"  # a quarter, a month's number, or its name
+    year_first = re.fullmatch(rf"{year}[-/. ]?{part}", text)
+    match = year_first or re.fullmatch(rf"{part}[-/. ]+{year}", text)
+    if match is None or (text.isdecimal() and len(text) != 6):  # five digits are a day number
         return None
     written = match["part"]
     if written.isdecimal():
         month = int(written)
+    elif written[1].isdecimal():
+        month = 3 * int(written[1])
     else:
-        month = 3 * int(written[1]) if written[1].isdecimal() else _month_number(written)
-    first = _date(match["year"], month, "1")
-    return first and first.replace(day=calendar.monthrange(first.year, month)[1])
+        month = _month_number(written)
+    first_day = _date(match["year"], month, "1")
+    if first_day is None:
+        return None
+    _, days_in_month = calendar.monthrange(first_day.year, month)
+    return first_day.replace(day=days_in_month)
 
 
 def _month_number(name: str) -> int:
-    """0 if the name is no month's."""
-    months = enumerate(_MONTHS.split(), 1)
-    return next(
-        (number for number, month in months if len(name) >= 3 and month.startswith(name)), 0
-    )
+    """The number of the month that starts with these three or more letters, or 0 if none does."""
+    for number, month in enumerate(_MONTHS.split(), 1):
+        if len(name) >= 3 and month.startswith(name):
+            return number
+    return 0
+
+
+def _in_either_order(date: dt.date | None) -> Date:
+    """The readings of a cell whose form leaves no doubt of the order."""
+    return Date(date, date)
+
+
+def _from_three_parts(text: str) -> Date:
+    """The readings of a day, month and year, as in 03/04/2025, 2025.4.3 or "april 3rd, 2025"."""
+    without_ordinals = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text)
+    parts = re.split(r"[-/., ]+", without_ordinals)
+    numbers = [part for part in parts if part.isascii() and part.isdecimal()]
+    if len(parts) != 3 or len(numbers) < 2:
+        return Date(None, None)
+    year_is_first = len(numbers[0]) == 4
+    if len(numbers) == 2:
+        month_name = next(part for part in parts if part not in numbers)
+        day, year = reversed(numbers) if year_is_first else numbers
+        return _in_either_order(_date(year, _month_number(month_name), day))
+    if year_is_first:
+        return _in_either_order(_date(*parts))
+    first, second, year = parts
+    return Date(dmy=_date(year, month=second, day=first), mdy=_date(year, month=first, day=second))
 
 
 def read_date(text: str, zero: dt.date = EXCEL_ZERO, months: bool = False) -> Date:
@@ -94,34 +136,27 @@ def read_date(text: str, zero: dt.date = EXCEL_ZERO, months: bool = False) -> Da
     >>> read_date("13/04/2025").order, read_date("03/04/2025").ambiguous
     ('dmy', True)
     """
-    if _ISO.fullmatch(text):  # as most are
-        only = _date(text[:4], text[5:7], text[8:])
-        return Date(only, only)
-    text = _TIME.sub("", text[:80].removeprefix(NATIVE).strip()).lower()
-    if months and (end := _month_end(text)):
-        return Date(end, end)
+    if _ISO.fullmatch(text):  # the commonest form, so it is tried before any cleaning
+        return _in_either_order(_date(text[:4], text[5:7], text[8:]))
+    text = text[:80].removeprefix(NATIVE).strip()
+    text = _TIME.sub("", text).lower()
+    month_end = _month_end(text) if months else None
+    if month_end:
+        return _in_either_order(month_end)
     text = re.sub(r"^(\d\d?)([a-z]{3,9})(\d\d|\d{4})$", r"\1 \2 \3", text)  # SAS: 01JAN2025
-    only = None
-    if re.fullmatch(r"[0-9]{8}(\.0+)?", text):
-        only = _date(text[:4], text[4:6], text[6:8])
-    elif re.fullmatch(r"[0-9]{5}([.,][0-9]+)?", text):
-        only = zero + dt.timedelta(int(text[:5])) if int(text[:5]) in _EXCEL_DAYS else None
-    elif len(parts := re.split(r"[-/., ]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))) == 3:
-        digits = [part for part in parts if part.isascii() and part.isdecimal()]
-        if len(digits) == 3:
-            if len(parts[0]) != 4:
-                return Date(_date(parts[2], parts[1], parts[0]), _date(parts[2], *parts[:2]))
-            only = _date(*parts)
-        elif len(digits) == 2:
-            name = next(part for part in parts if part not in digits)
-            day, year = digits[::-1] if len(digits[0]) == 4 else digits
-            only = _date(year, _month_number(name), day)
-    return Date(only, only)
+    if re.fullmatch(r"[0-9]{8}(\.0+)?", text):  # 20250403
+        return _in_either_order(_date(text[:4], text[4:6], text[6:8]))
+    if re.fullmatch(r"[0-9]{5}([.,][0-9]+)?", text):  # a day number, whose fraction is the time
+        days = int(text[:5])
+        return _in_either_order(zero + dt.timedelta(days) if days in _EXCEL_DAYS else None)
+    return _from_three_parts(text)
 
 
 def _anniversary(start: dt.date, years: int) -> dt.date:
+    """The same day some years later. The 29th of February becomes the 28th where it must."""
     year = start.year + years
-    return start.replace(year, day=min(start.day, calendar.monthrange(year, start.month)[1]))
+    _, days_in_month = calendar.monthrange(year, start.month)
+    return start.replace(year, day=min(start.day, days_in_month))
 
 
 def years_between(start: dt.date, end: dt.date, cancelled: bool = False) -> float:
@@ -136,6 +171,9 @@ def years_between(start: dt.date, end: dt.date, cancelled: bool = False) -> floa
     """
     if not cancelled and end > start and (end + dt.timedelta(1)).day == start.day:
         end += dt.timedelta(1)
-    whole = end.year - start.year - (_anniversary(start, end.year - start.year) > end)
-    last, following = _anniversary(start, whole), _anniversary(start, whole + 1)
-    return whole + (end - last).days / (following - last).days
+    whole_years = end.year - start.year
+    if _anniversary(start, whole_years) > end:
+        whole_years -= 1
+    last = _anniversary(start, whole_years)
+    following = _anniversary(start, whole_years + 1)
+    return whole_years + (end - last).days / (following - last).days

@@ -1,4 +1,4 @@
-"""A column that is read: its place, and what turns its cells into amounts in our terms.
+"""Settle how the cells of one matched column become amounts in our terms.
 
 `heading` weighs the header, the notes around the table and the user's flags, and settles three
 things. The *scale* multiplies each cell, as 1,000 does under "Limit (000s)". The *currency* is the
@@ -25,7 +25,10 @@ Sample = Callable[[int], list[str]]
 
 
 class Heading(NamedTuple):
+    """A column that is read, with the unit and the basis of its cells."""
+
     place: int
+    """Its position in the table, counted from 0."""
     header: str
     scale: float = 1.0
     currency: str | None = None
@@ -47,37 +50,50 @@ class Layout(NamedTuple):
 
 
 def given_for(name: str, choices: Mapping[str, T]) -> T | None:
-    """What ``--scale`` or ``--basis`` says of a column. A factor goes by its header."""
-    same = (x for key, x in choices.items() if read_unit(key).stem == read_unit(name).stem)
-    return choices.get(name, next(same, None))
+    """What ``--scale`` or ``--basis`` says of a column, or None if it says nothing.
+
+    A rating factor is named by its header, so a key also counts if it has the same stem.
+    """
+    if name in choices:
+        return choices[name]
+    for key, choice in choices.items():
+        if read_unit(key).stem == read_unit(name).stem:
+            return choice
+    return None
 
 
 def heading(
     layout: Layout, place: int, name: str, kind: str, reading: Reading, factor: bool = False
 ) -> Heading:
-    """``name`` is the one that flags know the column by: for a ``factor``, its header."""
+    """The heading of the column at ``place``, whose cells are of the schema's ``kind``.
+
+    ``name`` is the one that flags know the column by, which for a rating ``factor`` is its header.
+    A scale or a basis that is in doubt raises an `InputError`.
+    """
     header = layout.headers[place]
     if kind not in NUMERIC and name != "hit_chance":
         return Heading(place, header)
-    unit = own_unit(layout.notes, header, place)
     if kind == "money":
         unit = money_unit(layout.notes, name, header, place)
+    else:
+        unit = own_unit(layout.notes, header, place)
     try:
-        scale = given_for(name, reading.get("scale", {})) or _scale(
-            layout, place, name, kind, unit, factor
-        )
+        given_scale = given_for(name, reading.get("scale", {}))
+        scale = given_scale or _scale(layout, place, name, kind, unit, factor)
         if kind != "money":
             return Heading(place, header, float(scale))
-        chosen = set((given_for(name, reading.get("basis", {})) or "").split())
-        basis = _basis(layout, place, name, unit, chosen)
+        given_basis = given_for(name, reading.get("basis", {})) or ""
+        basis_words = set(given_basis.split())
+        basis = _basis(layout, place, name, unit, basis_words)
     except InputError as error:
         raise InputError(f"{layout.source}, column {header!r}: {error}.") from None
-    annual = name in AGGREGATE_TERMS and (ANNUAL in chosen or (unit.annual and TERM not in chosen))
+    is_annual = ANNUAL in basis_words or (unit.annual and TERM not in basis_words)
+    annual = name in AGGREGATE_TERMS and is_annual
     return Heading(place, header, float(scale), unit.currency, basis, annual)
 
 
 def _scale(layout: Layout, place: int, name: str, kind: str, unit: Unit, factor: bool) -> float:
-    """The error's text is the remedy alone."""
+    """The scale that a column's unit gives it. `heading` adds the file and column to an error."""
     flag = f"--scale {read_unit(name).stem if factor else name}"
     if name == "hit_chance":
         return unit.scale if unit.kind == "ratio" else 1.0
@@ -94,63 +110,51 @@ def _scale(layout: Layout, place: int, name: str, kind: str, unit: Unit, factor:
             f"its unit is not one that {name} is known in. Give the factor that turns a cell into "
             f"{name} with {flag}=FACTOR, which may be 1"
         )
-    if unit.kind == "ratio" and (
-        "share" in (name, coverage_term(name)) or not layout.formats_known
-    ):
-        plain = [x.value(None) for x in map(read_number, layout.sample(place)) if not x.percent]
-        if (values := [x for x in plain if x and x > 0]) and max(values) <= 1:
+    # Under "Share %", 0.5 may well mean a half. So may any 0.5 whose number format is not known.
+    is_share = "share" in (name, coverage_term(name))
+    if unit.kind == "ratio" and (is_share or not layout.formats_known):
+        numbers = map(read_number, layout.sample(place))
+        values = [number.value(None) for number in numbers if not number.percent]
+        largest = max((value for value in values if value and value > 0), default=None)
+        if largest is not None and largest <= 1:
             raise InputError(
-                f"{max(values):g} may be {max(values):.0%} or {max(values):g}%. Give {flag}=1 "
+                f"{largest:g} may be {largest:.0%} or {largest:g}%. Give {flag}=1 "
                 f"for the first, or {flag}=0.01 for the second"
             )
     return unit.scale
 
 
-def _basis(layout: Layout, place: int, name: str, unit: Unit, chosen: set[str]) -> str | None:
-    """The `Heading`'s basis. The error's text is the remedy alone.
+def _basis(layout: Layout, place: int, name: str, unit: Unit, basis_words: set[str]) -> str | None:
+    """The `Heading`'s basis. `heading` adds the file and column to an error.
 
     Our own bases: terms are at 100%, a ``loss`` is ground-up, and what is paid, reserved or
     incurred is the insurer's share after the terms. A written premium is the insurer's share too.
+    ``basis_words`` are those of ``--basis``, which come before the header and the notes.
     """
-    stated = next(iter(chosen & {WHOLE, OUR_SHARE, GROUND_UP}), None)
-    source, header = layout.source, layout.headers[place]
-    in_header = own_unit(layout.notes, header, place).basis
-    basis = stated or unit.basis
-    if name in AMOUNTS and unit.basis_disputed and not stated:
+    given = next(iter(basis_words & {WHOLE, OUR_SHARE, GROUND_UP}), None)
+    basis = given or unit.basis
+    header = layout.headers[place]
+    doubt = ""
+    if unit.basis_disputed and not given:
+        doubt = f"{unit.basis_disputed}, which may or may not hold for this column. "
+    if name in AMOUNTS and doubt:
         raise InputError(
-            f"{unit.basis_disputed}, which may or may not hold for this column. Give --basis "
-            f"{name}=share, --basis {name}=100% or --basis {name}=ground-up"
+            f"{doubt}Give --basis {name}=share, --basis {name}=100% or --basis {name}=ground-up"
         )
     if name == WRITTEN:
-        if stated == GROUND_UP or (unit.basis_disputed and not stated):
-            doubt = f"{unit.basis_disputed}, which may or may not hold for this column. "
+        if given == GROUND_UP or doubt:
             raise InputError(
-                f"{doubt * (not stated)}A premium is the insurer's share or the whole policy's: "
+                f"{doubt}A premium is the insurer's share or the whole policy's: "
                 f"give --basis {name}=share or --basis {name}=100%"
             )
         return basis if basis in (WHOLE, OUR_SHARE) else None
-    if name in AMOUNTS[1:]:
-        loose = re.search(r"net|gross", read_unit(header).stem)
-        if loose and not basis:
-            warn(
-                f"{source}: column {header!r} is read as the insurer's share after the deductible "
-                f"and limit, but {loose[0]!r} has several meanings. Confirm with --basis "
-                f"{name}=share, or give --basis {name}=100% or --basis {name}=ground-up."
-            )
+    if name in ("paid", "reserve", "incurred"):
+        if not basis:
+            _warn_of_net_or_gross(layout.source, header, name)
         return OUR_SHARE if basis == AFTER_TERMS else basis
     if name in TERMS or coverage_term(name):
-        if basis == OUR_SHARE and not (stated or in_header):
-            raise InputError(
-                "a title or note says that amounts are at the insurer's share. Give --basis "
-                f"{name}=share if this one is, or --basis {name}=100% if it is not"
-            )
-        if basis == GROUND_UP and (stated or in_header):
-            raise InputError(
-                "a ground-up term may or may not include the deductible. A layer starts at its "
-                "deductible plus its attachment, and pays up to its limit from there: give "
-                f"--basis {name}=100% if that is meant, or else take the deductible off"
-            )
-        return OUR_SHARE if basis == OUR_SHARE else None
+        is_explicit = bool(given or own_unit(layout.notes, header, place).basis)
+        return _term_basis(name, basis, is_explicit)
     if name in ("loss", "total_loss") and basis in (OUR_SHARE, AFTER_TERMS):
         raise InputError(
             f"{name} is the whole loss before any term, but this is said to be after them. Give "
@@ -158,3 +162,33 @@ def _basis(layout: Layout, place: int, name: str, unit: Unit, chosen: set[str]) 
             "it is not"
         )
     return None
+
+
+def _warn_of_net_or_gross(source: str, header: str, name: str) -> None:
+    """Warn if a claim's amount is headed net or gross, without saying of what."""
+    word = re.search(r"net|gross", read_unit(header).stem)
+    if word:
+        warn(
+            f"{source}: column {header!r} is read as the insurer's share after the deductible "
+            f"and limit, but {word[0]!r} has several meanings. Confirm with --basis "
+            f"{name}=share, or give --basis {name}=100% or --basis {name}=ground-up."
+        )
+
+
+def _term_basis(name: str, basis: str | None, is_explicit: bool) -> str | None:
+    """`OUR_SHARE` for a limit or other term that must be converted to 100%, and otherwise None.
+
+    ``is_explicit`` says that the basis is stated for this very column, and not just in a title.
+    """
+    if basis == OUR_SHARE and not is_explicit:
+        raise InputError(
+            "a title or note says that amounts are at the insurer's share. Give --basis "
+            f"{name}=share if this one is, or --basis {name}=100% if it is not"
+        )
+    if basis == GROUND_UP and is_explicit:
+        raise InputError(
+            "a ground-up term may or may not include the deductible. A layer starts at its "
+            "deductible plus its attachment, and pays up to its limit from there: give "
+            f"--basis {name}=100% if that is meant, or else take the deductible off"
+        )
+    return OUR_SHARE if basis == OUR_SHARE else None

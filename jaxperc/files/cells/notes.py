@@ -1,6 +1,7 @@
-"""What titles, rows of units and footnotes say about a table's amounts.
+"""Apply to each column what titles, rows of units and footnotes say about a table's amounts.
 
-A note is honoured where it has one reading. Where it has two, the column is asked about.
+A *note* is any text outside the header and the rows. It is applied where it has one reading. Where
+it has two, the user is asked about the column, since a wrong scale changes amounts a thousandfold.
 
 `statements` reads a note's clauses, and this module decides which columns each clause is about. A
 column's own header, and its cell in a row of units, come before any title. A doubt is recorded in
@@ -20,7 +21,12 @@ from jaxperc.files.cells.units import Unit, fold, read_unit
 from jaxperc.files.cells.vocabulary import MONEY_OR_TERM, POLICIES, spellings
 from jaxperc.messages import listing, warn
 
+# What ties a footnote to a header: asterisks, a dagger, a superscript, "(1)" or "[1]".
 _MARK = re.compile(r"\s*(\*+|[†‡¹²³]|\(\d\)|\[\d\])")
+# Words that are in the title of any table, and so pick out no column. A final s is dropped first.
+_GENERAL_WORDS = ("los", "losse", "claim", "policy")
+# Words that only qualify a clause's subject, as in "Gross written premium". Likewise with no s.
+_QUALIFYING_WORDS = {"annual", "gros", "net", "total", "written"}
 
 
 class Note(NamedTuple):
@@ -39,16 +45,22 @@ class Note(NamedTuple):
         return f"{self.where} says {quoted(self.text)}"
 
 
-class Said(NamedTuple):
+class _Evidence(NamedTuple):
+    """A clause of a note that bears on one column, or that may."""
+
     note: Note
     statement: Statement
     sure: bool
+    """Whether it certainly holds for that column."""
 
 
 def footnote(where: str, text: str, headers: Sequence[str]) -> Note:
+    """A note under the table. If it starts with a mark, it is about the headers that bear it."""
     mark = _MARK.match(text)
-    bearing = (place for place, x in enumerate(headers) if mark and mark[1] in _MARK.findall(x))
-    return Note(where, text, marked=tuple(bearing))
+    if mark is None:
+        return Note(where, text)
+    marked = [place for place, header in enumerate(headers) if mark[1] in _MARK.findall(header)]
+    return Note(where, text, marked=tuple(marked))
 
 
 def lone_unit(cell: str) -> Unit | None:
@@ -56,91 +68,140 @@ def lone_unit(cell: str) -> Unit | None:
     text = cell.removeprefix(NATIVE).strip()
     if re.fullmatch(r"1(\.0)? %", text):  # a workbook's 100%
         text = "100%"
+    # Read it as the end of a header. If only the name is left, all the rest was a unit.
     unit = read_unit(f"loss {text}")
-    said = unit.currency or unit.kind or unit.basis
-    is_amount = read_number(cell).value(None) in (1e3, 1e6)
-    return unit if unit.stem == "loss" and said and not is_amount else None
+    has_unit = unit.currency or unit.kind or unit.basis
+    is_amount = read_number(cell).value(None) in (1e3, 1e6)  # data, although it reads as a scale
+    return unit if unit.stem == "loss" and has_unit and not is_amount else None
 
 
-def _subjects(statement: Statement, name: str, header: str) -> tuple[list[str], bool]:
-    """The words that name some column of money, and whether one names this column."""
-    ours = spellings(POLICIES)
-    words = [word.removesuffix("s") for word in statement.words]
-    words = [word for word in words if word not in ("los", "losse", "claim", "policy")]
-    naming = [x for x in words if len(x) > 2 and (x in fold(header) or ours.get(x, "?") in name)]
-    return [x for x in words if MONEY_OR_TERM.search(x) or x in naming], bool(naming)
+class _Subjects(NamedTuple):
+    """The words of a clause that name a column of money, and whether one names a given column."""
+
+    words: set[str]
+    names_column: bool
 
 
-def _said_of(notes: Sequence[Note], name: str, header: str, place: int) -> list[Said]:
-    """What the titles and footnotes say that covers a column, or that may."""
-    said = []
+def _subjects(statement: Statement, name: str, header: str) -> _Subjects:
+    """A clause's subjects, for the column that has this ``header`` and our ``name``."""
+    our_names = spellings(POLICIES)
+    singulars = {word.removesuffix("s") for word in statement.words}
+    words = singulars.difference(_GENERAL_WORDS)
+    for_column = {
+        word
+        for word in words
+        if len(word) > 2 and (word in fold(header) or our_names.get(word, "?") in name)
+    }
+    for_money = {word for word in words if MONEY_OR_TERM.search(word)}
+    return _Subjects(for_money | for_column, bool(for_column))
+
+
+def _clauses_for(note: Note, name: str, header: str) -> list[Statement]:
+    """A note's clauses that give a unit. One that names the column displaces the general ones."""
+    clauses = [clause for clause in statements(note.text) if clause.says_something]
+    specific = [clause for clause in clauses if _subjects(clause, name, header).names_column]
+    return specific or clauses
+
+
+def _evidence_for(notes: Sequence[Note], name: str, header: str, place: int) -> list[_Evidence]:
+    """The clauses of the titles and footnotes that cover a column, or that may."""
+    evidence = []
     for note in notes:
-        if note.place is not None or (note.marked and place not in note.marked):
+        is_in_row_of_units = note.place is not None
+        marks_other_columns = note.marked and place not in note.marked
+        if is_in_row_of_units or marks_other_columns:
             continue
-        clauses = statements(note.text)
-        named = [x for x in clauses if _subjects(x, name, header)[1]]
-        if len(clauses) > 1 and any(x.says_something for x in named):
-            clauses = named  # a clause of its own comes before one about all amounts
-        for statement in (x for x in clauses if x.says_something):
-            subjects, is_named = _subjects(statement, name, header)
-            sure = not statement.hedged and (is_named or bool(note.marked) or statement.of_money)
-            if subjects and not is_named and not note.marked:
+        for statement in _clauses_for(note, name, header):
+            subjects = _subjects(statement, name, header)
+            if subjects.names_column or note.marked:
+                sure = not statement.hedged
+            elif not subjects.words:
+                sure = not statement.hedged and statement.of_money
+            else:
                 # "Revenue in millions" is of revenue alone. "Limit schedule (000s)" may not be.
-                rest = {x.removesuffix("s") for x in statement.words} - {*subjects}
-                if rest <= {"annual", "gros", "net", "total", "written"}:
+                singulars = {word.removesuffix("s") for word in statement.words}
+                if singulars - subjects.words <= _QUALIFYING_WORDS:
                     continue
                 sure = False
-            said.append(Said(note, statement, sure))
-    return said
+            evidence.append(_Evidence(note, statement, sure))
+    return evidence
 
 
 def own_unit(notes: Sequence[Note], header: str, place: int) -> Unit:
-    """A column's unit by its header, and by its own cell in a row of units."""
+    """A column's unit by its header, and by its own cell in a row of units.
+
+    If the two give different scales, the unit is disputed.
+    """
     unit = read_unit(header)
     for note in notes:
-        if note.place == place and (cell := lone_unit(note.text)):
-            unit = unit._replace(
-                currency=unit.currency or cell.currency, basis=unit.basis or cell.basis
-            )
-            if cell.kind and unit.kind and unit.scale != cell.scale:
-                return unit._replace(disputed=str(note))
-            if cell.kind:
-                unit = unit._replace(kind=cell.kind, scale=cell.scale)
+        cell_unit = lone_unit(note.text) if note.place == place else None
+        if cell_unit is None:
+            continue
+        unit = unit._replace(
+            currency=unit.currency or cell_unit.currency, basis=unit.basis or cell_unit.basis
+        )
+        if cell_unit.kind and unit.kind and unit.scale != cell_unit.scale:
+            return unit._replace(disputed=str(note))
+        if cell_unit.kind:
+            unit = unit._replace(kind=cell_unit.kind, scale=cell_unit.scale)
+    return unit
+
+
+def _with_noted_basis(unit: Unit, evidence: Sequence[_Evidence]) -> Unit:
+    """Give a unit that has no basis that of the notes, as disputed unless they surely agree."""
+    relevant = [clause for clause in evidence if clause.statement.basis]
+    if unit.basis or not relevant:
+        return unit
+    bases = {clause.statement.basis for clause in relevant}
+    is_certain = len(bases) == 1 and all(clause.sure for clause in relevant)
+    first = relevant[0]
+    return unit._replace(
+        basis=first.statement.basis, basis_disputed="" if is_certain else str(first.note)
+    )
+
+
+def _with_noted_scale(unit: Unit, evidence: Sequence[_Evidence], notes: Sequence[Note]) -> Unit:
+    """Give a unit that has no scale that of the notes if they surely agree, or else dispute it."""
+    relevant = [clause for clause in evidence if clause.statement.scale != 1]
+    if relevant:
+        scales = {clause.statement.scale for clause in relevant}
+        is_certain = len(scales) == 1 and all(clause.sure for clause in relevant)
+        # Beside a title in thousands, "Limit (USD)" may be the exception or only the currency.
+        if unit.currency or not is_certain:
+            return unit._replace(disputed=str(relevant[0].note))
+        return unit._replace(kind="money", scale=relevant[0].statement.scale)
+    if unit.currency:
+        return unit
+    # A scale that stands over another column may have been meant for this one too.
+    for note in notes:
+        cell_unit = lone_unit(note.text) if note.may_span else None
+        if cell_unit and cell_unit.kind == "money":
+            return unit._replace(disputed=str(note))
     return unit
 
 
 def money_unit(notes: Sequence[Note], name: str, header: str, place: int) -> Unit:
     """`own_unit`, completed by the titles and footnotes, which speak only of money."""
-    unit, said = own_unit(notes, header, place), _said_of(notes, name, header, place)
-    unit = unit._replace(annual=unit.annual or any(x.statement.annual for x in said))
-    bases = [x for x in said if x.statement.basis]
-    if bases and not unit.basis:
-        agree = len({x.statement.basis for x in bases}) == 1 and all(x.sure for x in bases)
-        unit = unit._replace(
-            basis=bases[0].statement.basis, basis_disputed="" if agree else str(bases[0].note)
-        )
-    if unit.kind:
-        return unit
-    if scales := [x for x in said if x.statement.scale != 1]:
-        agree = len({x.statement.scale for x in scales}) == 1 and all(x.sure for x in scales)
-        # Beside a title in thousands, "Limit (USD)" may be the exception or only the currency.
-        if unit.currency or not agree:
-            return unit._replace(disputed=str(scales[0].note))
-        return unit._replace(kind="money", scale=scales[0].statement.scale)
-    beside = [
-        x for x in notes if x.may_span and (cell := lone_unit(x.text)) and cell.kind == "money"
-    ]
-    return unit._replace(disputed=str(beside[0])) if beside and not unit.currency else unit
+    unit = own_unit(notes, header, place)
+    evidence = _evidence_for(notes, name, header, place)
+    if any(clause.statement.annual for clause in evidence):
+        unit = unit._replace(annual=True)
+    unit = _with_noted_basis(unit, evidence)
+    return unit if unit.kind else _with_noted_scale(unit, evidence, notes)
 
 
 def noted_currency(
     source: str, notes: Sequence[Note], money: Mapping[str, tuple[int, str]]
 ) -> str | None:
-    """What the titles give to amounts with no currency. ``money`` has our columns' headers."""
-    said = [
-        x for name, (place, header) in money.items() for x in _said_of(notes, name, header, place)
-    ]
-    marks = {spelled(x.statement.currency) for x in said if x.statement.currency}
+    """The currency that the notes give to amounts that have none, if they agree on one.
+
+    ``money`` maps our name for each column of money to its position and its header.
+    """
+    marks = set()
+    for name, (place, header) in money.items():
+        for clause in _evidence_for(notes, name, header, place):
+            if clause.statement.currency:
+                marks.add(spelled(clause.statement.currency))
     if marks and not agreed(marks):
         warn(
             f"{source}: its titles or notes name several currencies, {listing(sorted(marks))}, and "
@@ -150,13 +211,14 @@ def noted_currency(
 
 
 def is_remark(text: str) -> bool:
-    """Whether a lone cell speaks of the amounts. One word may be a key."""
-    return " " in text.strip() and (
-        any(x.says_something for x in statements(text)) or is_obscure(text)
-    )
+    """Whether a cell that is alone in its row is a note about the amounts, and so is no data."""
+    if " " not in text.strip():  # a single word may be a policy's key
+        return False
+    return any(clause.says_something for clause in statements(text)) or is_obscure(text)
 
 
 def warn_of_caveats(source: str, notes: Sequence[Note]) -> None:
+    """Warn of each title or footnote that qualifies the amounts in a way that is not understood."""
     for note in notes:
         if note.place is None and is_obscure(note.text):
             warn(

@@ -16,13 +16,38 @@ from jaxperc.messages import InputError, listing
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|"}
 _DECIMALS = {"point": ".", "dot": ".", ".": ".", "comma": ",", ",": ","}
 _ORDERS = {"dmy": "dmy", "day-first": "dmy", "mdy": "mdy", "month-first": "mdy"}
-WHOLE, OUR_SHARE, GROUND_UP, ANNUAL, TERM = BASES = "100%", "share", "ground-up", "annual", "term"
+WHOLE = "100%"
+OUR_SHARE = "share"
+GROUND_UP = "ground-up"
+ANNUAL = "annual"
+TERM = "term"
+BASES = (WHOLE, OUR_SHARE, GROUND_UP, ANNUAL, TERM)
 """What an amount can be stated for. The first three exclude each other, as do the last two."""
-INSURER, INSURED = PARTIES = "insurer", "insured"
+INSURER = "insurer"
+INSURED = "insured"
+PARTIES = (INSURER, INSURED)
 """Whose part a coverage's coinsurance is."""
 
 
 class Reading(TypedDict, total=False):
+    """The user's choices of how to read a table. Each may be left out.
+
+    Attributes:
+        set: A value by name, which fills an absent column and blank cells.
+        columns: The header that holds each name, or several headers joined by ``+`` to add them.
+        ignore: Headers to leave unread, with no warning.
+        skip_invalid: Whether to go on without the invalid rows.
+        sheet: A workbook's sheet, by its name or its number from 1.
+        encoding: The encoding of a text file.
+        delimiter: The character between the cells of a text file.
+        decimal: The decimal mark, a point or a comma.
+        date_order: Whether days or months come first, as ``dmy`` or ``mdy``.
+        scale: A factor by name, which multiplies that column whatever its header says.
+        exchange: What one unit of each currency is worth in the currency of the results.
+        basis: What each named column is stated for, in the words of `BASES` or `PARTIES`.
+        status: The statuses of the policies to keep beside the bound ones.
+    """
+
     set: Mapping[str, Any]
     columns: Mapping[str, str]
     ignore: Sequence[str]
@@ -39,14 +64,18 @@ class Reading(TypedDict, total=False):
 
 
 def _one_of(reading: Reading, name: str, choices: Mapping[str, str]) -> str | None:
+    """Our spelling of the choice ``name``, which must be a key of ``choices`` if it is given."""
     given = reading.get(name)
-    if given is not None and str(given).lower() not in choices:
+    if given is None:
+        return None
+    if str(given).lower() not in choices:
         flag = name.replace("_", "-")
         raise InputError(f"--{flag} is {given!r}: use one of {' '.join(choices)}")
-    return None if given is None else choices[str(given).lower()]
+    return choices[str(given).lower()]
 
 
 def _factor(name: str, given: float | str) -> float:
+    """The value of ``--scale`` for one column, as a positive number."""
     factor = read_number(given).point if isinstance(given, str) else given
     if factor is None or not 0 < factor < math.inf:
         raise InputError(f"--scale {name}={given}: give a factor above 0, such as 1000.")
@@ -54,12 +83,16 @@ def _factor(name: str, given: float | str) -> float:
 
 
 def _basis(name: str, given: str) -> str:
-    words = set(str(given).lower().replace("ground up", GROUND_UP).replace(",", " ").split())
+    """The value of ``--basis`` for one column, as sorted words with a space between them."""
+    text = str(given).lower().replace("ground up", GROUND_UP)
+    words = set(text.replace(",", " ").split())
     if name.lower().startswith("share_"):
-        if len(words) != 1 or words - {*PARTIES}:
+        if len(words) != 1 or not words.issubset(PARTIES):
             raise InputError(f"--basis {name}={given}: use {INSURER} or {INSURED}.")
-    elif not words or words - {*BASES} or len(words & {*BASES[:3]}) > 1 or {ANNUAL, TERM} <= words:
-        raise InputError(f"--basis {name}={given}: use one of {listing(BASES)}.")
+    else:
+        conflicting = len(words & {WHOLE, OUR_SHARE, GROUND_UP}) > 1 or {ANNUAL, TERM} <= words
+        if not words or not words.issubset(BASES) or conflicting:
+            raise InputError(f"--basis {name}={given}: use one of {listing(BASES)}.")
     return " ".join(sorted(words))
 
 
@@ -69,14 +102,22 @@ def exchange_of(reading: Reading) -> Exchange:
 
 
 def checked(reading: Reading) -> Reading:
-    """The same choices, each in one spelling."""
-    if unknown := reading.keys() - Reading.__annotations__.keys():
+    """The same choices, each in one spelling.
+
+    Raises:
+        TypeError: A key is not one of `Reading`'s, as with any unexpected keyword argument.
+        InputError: A choice has a value that cannot be used.
+    """
+    unknown = reading.keys() - Reading.__annotations__.keys()
+    if unknown:
         raise TypeError(f"Unexpected keyword arguments: {listing(sorted(unknown))}.")
-    delimiter, encoding = reading.get("delimiter"), reading.get("encoding")
+    delimiter = reading.get("delimiter")
     delimiter = _DELIMITERS.get(delimiter or "", delimiter)
     if delimiter is not None and (len(delimiter.encode()) != 1 or delimiter in '"\r\n'):
         raise InputError(f"--delimiter is {delimiter!r}: give one character, or tab.")
+    encoding = reading.get("encoding")
     try:
+        # Decoding something also refuses the codecs that do not give text, such as base64.
         b"\0\0\0\0".decode(codecs.lookup(encoding or "utf-8").name)
     except LookupError:
         raise InputError(f"There is no encoding {encoding!r}: try utf-8 or cp1252.") from None

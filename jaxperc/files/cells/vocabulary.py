@@ -1,13 +1,15 @@
 """Our names for each table's columns, and the market's words for them.
 
 A `Schema` maps each name to its kind, such as money, date or key, which decides how its cells are
-read. The kind ``law`` is a discrete distribution, written as pairs of a value and its probability.
-The market's words are listed folded, with only letters and digits in lower case, and `headers`
-matches a file against them.
+read. The kind ``discrete`` is a distribution, written as pairs of a value and its probability.
+The market's words are listed folded, with only letters and digits in lower case, and `candidates`
+matches a file against them. They come in three degrees of certainty: `SYNONYMS`, `LOOSER` and
+`MAYBE`.
 """
 
+import itertools
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from jaxperc.files.cells.units import fold
 from jaxperc.model.causes import Causes, coverage_columns
@@ -21,6 +23,7 @@ AMOUNTS = ("loss", "paid", "reserve", "incurred")
 
 
 def _schema(**kinds: str) -> Schema:
+    """A schema, from the names of each kind with spaces between them."""
     return {name: kind for kind, names in kinds.items() for name in names.split()}
 
 
@@ -54,6 +57,7 @@ OF_A_CAUSE = _schema(text="cause")
 WRITTEN = "written_premium"
 OF_A_PRICE = _schema(money=WRITTEN)
 """What a policy may have too, where it is priced. A fit has no use for it, and leaves it unread."""
+# The folded cells that mean each trigger, such as "Losses Occurring" or "Claims Made Basis".
 TRIGGERS = {
     "occurrence": "(occurrence|occ|lossoccurring|lossesoccurring(during)?|lod)(basis|form)?",
     "claims_made": "(claimsmade|claimmade|cm)(andreported|reported)?(basis|form)?",
@@ -62,20 +66,30 @@ TRIGGERS = {
 
 def policy_schema(causes: Causes) -> Schema:
     """With causes, a policy may have terms for each of their coverages."""
-    terms = {x: "ratio" if x.startswith("share") else "money" for x in coverage_columns(causes)}
-    return {**POLICIES, **terms, "sublimit_basis": "text"} if causes else POLICIES
+    if not causes:
+        return POLICIES
+    names = coverage_columns(causes)
+    terms = {name: "ratio" if name.startswith("share") else "money" for name in names}
+    return {**POLICIES, **terms, "sublimit_basis": "text"}
+
+
+def _qualified(qualifiers: Iterable[str], nouns: str) -> str:
+    """Each noun with each qualifier before it and after it: "agglimit" and "limitagg"."""
+    pairs = itertools.product(qualifiers, nouns.split())
+    return " ".join(f"{qualifier}{noun} {noun}{qualifier}" for qualifier, noun in pairs)
 
 
 def _either_order(qualifiers: str, nouns: str) -> str:
     """Each noun alone, and with each qualifier before or after it."""
-    pairs = [(qualifier, noun) for qualifier in ("", *qualifiers.split()) for noun in nouns.split()]
-    return " ".join(f"{qualifier}{noun} {noun}{qualifier}" for qualifier, noun in pairs)
+    return _qualified(["", *qualifiers.split()], nouns)
 
 
 def _dates(words: str) -> str:
+    """Four headers for the date of each word: "lossdate", "lossdt", "dateofloss", "dateloss"."""
     return " ".join(f"{word}date {word}dt dateof{word} date{word}" for word in words.split())
 
 
+# Qualifiers of a term for each claim. AOC is "any one claim", and EEL "each and every loss".
 _EACH = (
     "policy layer cyber perclaim eachclaim occurrence peroccurrence eachoccurrence occ perocc "
     "perloss eachloss perevent anyoneclaim anyoneloss aoc eel eec eachandeveryloss "
@@ -86,7 +100,7 @@ _RETENTION = "deductible ded retention sir selfinsuredretention excess"
 _YEARLY = "aggregate agg annualaggregate annualagg policyaggregate"
 _SUM = "total net gross amount claim claims loss losses todate"
 
-# The first words. Two of them for one name are a conflict.
+# The usual words for each name. Two headers that have them for the same name are a conflict.
 SYNONYMS = {
     "policy_id": "policy policynumber policyno policynum policynr policyref policyreference",
     "period": "policyyear policyperiod underwritingyear uwyear year",
@@ -106,11 +120,9 @@ SYNONYMS = {
     + " layerattachmentpoint attachesat excessof xs xsof excesspoint underlying underlyinglimit "
     "underlyinglimits",
     "limit": _either_order(_EACH, _LIMIT) + " lol",
-    "aggregate_deductible": " ".join(
-        f"{a}{b} {b}{a}" for a in _YEARLY.split() for b in _RETENTION.split()
-    )
+    "aggregate_deductible": _qualified(_YEARLY.split(), _RETENTION)
     + " aad annualdeductible annualretention",
-    "aggregate_limit": " ".join(f"{a}{b} {b}{a}" for a in _YEARLY.split() for b in _LIMIT.split())
+    "aggregate_limit": _qualified(_YEARLY.split(), _LIMIT)
     + f" {_YEARLY} annuallimit annuallimitofliability annuallimitofindemnity aal",
     "share": _either_order("insurer our company signed layer", "share participation")
     + " signedline ourline lineshare",
@@ -138,7 +150,7 @@ SYNONYMS = {
     "coverages": "coverage",
     "retroactive_date": "retrodate retrodt retroactive prioractsdate",
 }
-# Words that count only where no first word does, the earlier before the later.
+# Words that count only where no usual word does. A name's earlier words come before its later ones.
 LOOSER = {
     "policy_id": "polno polnum polnumber polid policynbr policycode contractnumber contractno "
     "certificatereference certificateref certificatenumber certificateno",
@@ -189,6 +201,7 @@ MAYBE = {
 }
 RIVALS = {"deductible": "attachment", "limit": "aggregate_limit"}
 """What the second of two headers for a name often is."""
+# A part of a folded header that suggests money or a term, as in "Waiting Period" or "Subrogation".
 MONEY_OR_TERM = re.compile(
     "limit|deduct|retention|retained|excess|attach|aggregate|franchise|coinsur|copay|share|partic"
     "|waiting|reinstat|corridor|exposure|suminsured|premium|revenue|turnover|amount|paid|payment"
@@ -198,6 +211,14 @@ MONEY_OR_TERM = re.compile(
 
 
 def spellings(schema: Schema, words: Mapping[str, str] = SYNONYMS) -> dict[str, str]:
-    """Folded headers, and the names that they stand for."""
+    """Folded headers, each with the name of ``schema`` that it stands for.
+
+    The usual spellings include our own names. Other ``words``, such as `LOOSER`, do not.
+
+    >>> spellings(POLICIES)["sir"], spellings(POLICIES)["costmean"]
+    ('deductible', 'cost_mean')
+    """
     by_word = {word: name for name in schema for word in words.get(name, "").split()}
-    return by_word | {fold(name): name for name in schema if words is SYNONYMS}
+    if words is SYNONYMS:
+        by_word |= {fold(name): name for name in schema}
+    return by_word
