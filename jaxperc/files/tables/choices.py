@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxperc.files.cells.candidates import named_places
 from jaxperc.files.cells.currency import spelled
-from jaxperc.files.cells.headers import named_places
 from jaxperc.files.cells.numbers import read_number
 from jaxperc.files.cells.options import ANNUAL, TERM, Reading, exchange_of
 from jaxperc.files.cells.problems import quoted
