@@ -88,23 +88,28 @@ def check(
         causes=causes,
         with_premium=True,
     )
-    (rows,) = book.chunks(whole=True)
+    book, rows = book.read_whole()
     run = None
     if loss_run is not None:
-        run = read_loss_run(loss_run, rows, book.table, claim_rows, open_claims)
-        # This finds the claims that their policy's terms cannot have paid.
-        if run is not None and rows.causes:
-            claims_by_cause(run, for_each_cause(rows))
+        run = read_loss_run(loss_run, rows, book, claim_rows, open_claims)
+    if run is None:
+        settle(book.problems)
+    else:
+        book = dataclasses.replace(book, exchange=run.exchange)
+        # Undoing the terms finds the claims that their policy cannot have paid.
+        if rows.causes:
+            run, _, _ = claims_by_cause(run, for_each_cause(rows))
         else:
-            ground_up_claims(run, rows)
-    settle(*(table.problems for table in (book.table, loss_run) if table))
+            run, _ = ground_up_claims(run, rows)
+        assert run is not None
+        settle(book.problems, run.chunk.problems)
     if not len(rows):
         raise InputError(f"{book.table.source} has no valid policy left. Mend the rows listed.")
 
-    totals, currency = control_totals(rows, "period" in book.names, run), book.exchange.home
+    totals = control_totals(rows, "period" in book.names, run)
     frames = policy_frames(book, rows)
     if claims is not None:
         frames["claims.csv"] = claims_frame(run, rows)
     if output is not None:
         write_folder(frames, output, book.files)
-    return Checked(totals, frames["policies.csv"], frames.get("claims.csv"), currency)
+    return Checked(totals, frames["policies.csv"], frames.get("claims.csv"), book.exchange.home)

@@ -1,4 +1,9 @@
-"""One policy of a book as a `Risk`, for the calls that take a single firm."""
+"""Pick one policy of a book, for the calls that take a single firm.
+
+The user names it by its keys, which are a `Choice`. The whole book is read and checked, a chunk at
+a time, and exactly one row must match. `read_risk` turns that row into a `Risk`. With a fit, the
+values that the row leaves out are taken at their posterior means.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from jaxperc.book.groups import split
-from jaxperc.book.source import Source, key_names
+from jaxperc.book.source import Source, key_names, open_source
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.places import Key, TableSource
@@ -40,40 +45,66 @@ class Choice(NamedTuple):
     layer: Key | None
 
 
+class _Search(NamedTuple):
+    """What the search for a `Choice` has found in the chunks so far."""
+
+    matches: tuple[tuple[Policies, int], ...] = ()
+    """A chunk and a place in it, for at most two rows of each chunk."""
+    first_names: tuple[str, ...] = ()
+    """The book's first policies, for a message."""
+    rows: int = 0
+
+
+def _wanted_keys(choice: Choice) -> dict[str, str]:
+    return {name: str(key) for name, key in choice._asdict().items() if key is not None}
+
+
+def _searched(search: _Search, policies: Policies, choice: Choice) -> _Search:
+    """The ``search`` after one more chunk."""
+    match = np.ones(len(policies), bool)
+    for name, key in _wanted_keys(choice).items():
+        keys = joinable(policies.keys.get(name, pl.Series([None], dtype=pl.String)))
+        match &= keys.eq_missing(joinable(pl.Series([key]))[0]).to_numpy()
+    if "year" in policies.keys:
+        later_years = match & (policies.keys["year"] != "1").to_numpy()
+        match &= ~later_years
+        if later_years.any():
+            warn("The policy's aggregate is annual, so only the first of its years is taken.")
+    matches = tuple((policies, row) for row in np.flatnonzero(match)[:2])
+    names = search.first_names or tuple(key_names(policies, np.arange(len(policies))))
+    return _Search(search.matches + matches, names, search.rows + len(policies))
+
+
+def _only_match(search: _Search, choice: Choice, source: str) -> tuple[Policies, int]:
+    """The one row that matched. Raises an `InputError` if none did, or several."""
+    if len(search.matches) == 1:
+        return search.matches[0]
+    keys = (f"{name.removesuffix('_id')} {key!r}" for name, key in _wanted_keys(choice).items())
+    problem = "several policies" if search.matches else f"no {' in '.join(keys)}"
+    raise InputError(
+        f"{source} has {problem}. Choose one with --policy, --period and "
+        f"--layer, among {listing(search.first_names, count=search.rows)}."
+    )
+
+
 def find_policy(chunks: Iterable[Policies], choice: Choice, source: str) -> tuple[Policies, int]:
     """The chunk that has the one chosen row, and its place there."""
-    asked = {name: str(key) for name, key in choice._asdict().items() if key is not None}
-    names: list[str] = []
-    matches, count = [], 0
+    search = _Search()
     for policies in chunks:
-        match = np.ones(len(policies), bool)
-        for name, key in asked.items():
-            keys = joinable(policies.keys.get(name, pl.Series([None], dtype=pl.String)))
-            match &= keys.eq_missing(joinable(pl.Series([key]))[0]).to_numpy()
-        if "year" in policies.keys:
-            later = match & (policies.keys["year"] != "1").to_numpy()
-            match &= ~later
-            if later.any():
-                warn("The policy's aggregate is annual, so only the first of its years is taken.")
-        matches += [(policies, row) for row in np.flatnonzero(match)[:2]]
-        names = names or key_names(policies, np.arange(len(policies)))
-        count += len(policies)
-    if len(matches) != 1:
-        wanted = " in ".join(f"{name.removesuffix('_id')} {key!r}" for name, key in asked.items())
-        problem = "several policies" if matches else f"no {wanted}"
-        raise InputError(
-            f"{source} has {problem}. Choose one with --policy, --period and "
-            f"--layer, among {listing(names, count=count)}."
-        )
-    return matches[0]
+        search = _searched(search, policies, choice)
+    return _only_match(search, choice, source)
 
 
-def select(book: Source, choice: Choice) -> Policies:
-    """The chosen policy, as a table of one row."""
-    policies, row = find_policy(book.chunks(), choice, book.table.table.source)
-    if book.carried is not None:
+def select(source: Source, choice: Choice) -> tuple[Source, Policies]:
+    """The source to price the chosen policy with, and that policy as a table of one row."""
+    search = _Search()
+    for step in source.chunks():
+        source, policies = step
+        search = _searched(search, policies, choice)
+    policies, row = _only_match(search, choice, source.table.table.source)
+    if source.carried is not None:
         notice("Each fitted value is taken at its posterior mean.")
-    return policies.take(np.array([row]))
+    return source, policies.take(np.array([row]))
 
 
 def read_risk(
@@ -107,9 +138,10 @@ def read_risk(
     >>> float(read_risk({"policy_id": ["A", "B"], "rate": [1, 2]}, "B", set=firm).rate)
     2.0
     """
-    source = Source(book, posterior, None, reading)
+    source = open_source(book, posterior, None, reading)
     if source.causes:
         raise InputError(
             "A Risk has one kind of attack, so it cannot take a fit with causes. Use read_book."
         )
-    return typical_risk(select(source, Choice(policy_id, period, layer)), 0, source.carried)
+    source, row = select(source, Choice(policy_id, period, layer))
+    return typical_risk(row, 0, source.carried)

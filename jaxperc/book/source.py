@@ -1,19 +1,21 @@
 """Open a book with its fit, its events and its causes, and tell the user what each supplies.
 
-Every entry point that prices a table reads it through `Source`, so all apply the same checks. The
-rows come either as `Source.chunks`, for a book that is streamed, or at once as a `Source.job`. A
-value in the table takes precedence, and the fit fills in what the table leaves out.
+Every entry point that prices a table calls `open_source`, so all apply the same checks. The rows
+come either as `Source.chunks`, for a book that is streamed, or at once as a `Source.job`. A value
+in the table takes precedence, and the fit fills in what the table leaves out.
+
+Only the rows can tell the currency of the results, to which the fit's costs must be converted. So
+each method that reads rows also returns a new `Source`, and that is the one to price them with.
 """
 
 import contextvars
+import dataclasses
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import polars as pl
 
 from jaxperc.book.job import Job, make_job
-from jaxperc.files.cells.columns import as_key, joinable
 from jaxperc.files.cells.options import Reading, checked
 from jaxperc.files.cells.problems import quoted, settle
 from jaxperc.files.cells.units import fold
@@ -23,115 +25,80 @@ from jaxperc.files.tables.causes import causes_to_price
 from jaxperc.files.tables.choices import check_columns
 from jaxperc.files.tables.events import EventTable
 from jaxperc.files.tables.features import Feature
+from jaxperc.files.tables.keys import all_policy_ids
 from jaxperc.files.tables.policies import Policies
-from jaxperc.files.tables.policy_table import PolicyTable
+from jaxperc.files.tables.policy_table import PolicyTable, Unchecked, open_policies
+from jaxperc.files.tables.table import Table
 from jaxperc.inference.data.observations import segment_names
 from jaxperc.inference.saved.carry import Carried
 from jaxperc.inference.saved.effects import tell_of_extrapolation
 from jaxperc.inference.saved.result import SIZE_BY_COUNT, Fit
 from jaxperc.inference.saved.storage import FitSource, load_fit
 from jaxperc.messages import InputError, listing, notice, warn
+from jaxperc.model.causes import Causes
 from jaxperc.model.domain import FITTED, TERMS
 from jaxperc.numerics.types import Index
 from jaxperc.pricing.request import Request
 from jaxperc.runtime.hosts import Agree
 
 
-def _read_ahead(chunks: Iterator[Policies]) -> Iterator[Policies]:
-    """Read and check the next chunk while this one is priced."""
-    current = next(chunks, None)
-    with ThreadPoolExecutor(1) as reader:
-        while current is not None:
-            following = reader.submit(contextvars.copy_context().run, lambda: next(chunks, None))
-            yield current
-            current = following.result()
-
-
+@dataclasses.dataclass(frozen=True)
 class Source:
     """A policy table and, if there is one, the fit that completes it."""
 
-    def __init__(
-        self,
-        source: TableSource,
-        posterior: FitSource | None,
-        draws: int | None,
-        reading: Reading,
-        events: TableSource | None = None,
-        causes: TableSource | None = None,
-        by: str | None = None,
-    ) -> None:
-        if draws is not None and draws < 2:
-            raise InputError(f"--draws is {draws}: give 2 or more.")
-        if not (posterior is None or is_path(posterior) or isinstance(posterior, Fit)):
-            raise InputError("posterior must be a Fit, or the path of a saved one.")
-        options = checked(reading)
-        self.every_draw = draws is not None
-        """Whether the draws that are kept are all priced, and not carried from pivots."""
-        self.fit = (
-            posterior if posterior is None or isinstance(posterior, Fit) else load_fit(posterior)
-        )
-        factors = self.fit.factors if self.fit else []
-        self.causes = causes_to_price(causes, options, self.fit.causes if self.fit else ())
-        self.events = None if events is None else EventTable(events, options, self.causes)
-        named = self.events.features if self.events else []
-        self.by = None if by is None else Feature("", by, "class")
-        features = [*(x.feature for x in factors), *named, *filter(None, [self.by])]
-        self.table = PolicyTable(
-            source, options, features=features, by_year=True, causes=self.causes, with_premium=True
-        )
-        self.table.files += [causes] if is_path(causes) else []
-        check_columns(options, self.table.table)
-        self._check_by(set(map(fold, options["set"])))
-        if self.events is not None:
-            self.events.check_columns(self.table.table, set(map(fold, options["set"])))
-            self.table.files += [events] if is_path(events) else []
-        self.carried = None
-        if self.fit is not None:
-            self.carried = Carried(self.fit, draws)
-            self.table.optional = self.carried.names
-            self.table.files += [posterior] if is_path(posterior) else []
-            if "cost_family" not in self.carried.held and "cost_family" not in self.table.names:
-                raise InputError(
-                    "The fit used several cost families. Give the book a cost_family column."
-                )
-        self.table.check_complete()
-        self.height = self.table.table.height
-        self._fit_currency = self.fit.currency if self.fit else None
-        self._unseen: set[str] = set()
-        self._on_record = 0
+    table: PolicyTable
+    fit: Fit | None
+    carried: Carried | None
+    """The fit's draws, in the form in which a book is priced from them."""
+    every_draw: bool
+    """Whether the draws that are kept are all priced, and not carried from pivots."""
+    causes: Causes
+    events: EventTable | None
+    by: Feature | None
+    """The column by which the book is summed."""
+    cost_currency: str | None
+    """The currency of the fit's costs, until they are converted to that of the results."""
 
-    def _check_by(self, given: set[str]) -> None:
-        table = self.table.table
-        if self.by and self.by.place not in table.places and fold(self.by.column) not in given:
-            headers = listing(map(quoted, filter(None, table.cells.headers)), 30)
-            raise InputError(
-                f"--by {self.by.column}: {table.source} has no such column. Use one of {headers}."
-            )
+    @property
+    def height(self) -> int:
+        """The count of the table's rows, valid or not."""
+        return self.table.table.height
 
     @property
     def has_terms(self) -> bool:
         return bool(self.table.names & {*TERMS})
 
-    @property
-    def rows_stand_alone(self) -> bool:
-        """Whether only the draw ties one row to another, so that the book can be streamed."""
-        names, places = self.table.names, self.table.table.places
-        if self.events is not None or names & {"layer", "tower_key"} or self.table.has_years():
-            return False
-        frail = "frailty" in names or (self.carried is not None and self.carried.frailty)
-        if not (frail and "policy_id" in places and places.keys() & {"period", "start_date"}):
-            return True
-        frames = (frame for frame, _ in self.table.table.raw(["policy_id"]))
-        ids = pl.concat(joinable(as_key(frame["policy_id"])) for frame in frames)
-        return not ids.drop_nulls().is_duplicated().any()
+    def can_stream(self) -> tuple["Source", bool]:
+        """Whether only the draw ties one row to another, so that the book can be streamed.
 
-    def vet(self, output: Destination | None, suffixes: tuple[str, ...]) -> None:
+        Rows are also tied by events, by being layers or years of one policy, and by a firm's
+        frailty. To find years, the rows of a book with an annual aggregate are read.
+        """
+        book = self.table
+        if self.events is not None or book.names & {"layer", "tower_key"}:
+            return self, False
+        if book.by_year:
+            book, _ = book.count_valid()
+        source = dataclasses.replace(self, table=book)
+        return source, not (book.has_years or self._rows_share_frailty())
+
+    def _rows_share_frailty(self) -> bool:
+        """Whether firms have a frailty, and some firm has several periods."""
+        table = self.table.table
+        frail = "frailty" in self.table.names or (self.carried is not None and self.carried.frailty)
+        has_periods = table.places.keys() & {"period", "start_date"}
+        if not (frail and has_periods and "policy_id" in table.places):
+            return False
+        return all_policy_ids(table).drop_nulls().is_duplicated().any()
+
+    def vet(self, output: Destination | None, suffixes: tuple[str, ...]) -> "Source":
         """Before a book is streamed, refuse whatever would end the run after its arithmetic."""
-        rows = self.height
-        if "network" in self.table.names or not fits_in(output, rows):
-            rows = self.table.count_valid()
+        book, count = self.table, self.height
+        if "network" in book.names or not fits_in(output, count):
+            book, count = book.count_valid()
         if is_path(output):
-            check_destination(output, suffixes, self.table.files, rows)
+            check_destination(output, suffixes, book.files, count)
+        return dataclasses.replace(self, table=book)
 
     def job(
         self,
@@ -139,17 +106,17 @@ class Source:
         cover: tuple[float, float] | None,
         output: Destination | None = None,
         suffixes: tuple[str, ...] = (),
-        agree: Agree = lambda what, describe: None,
-    ) -> Job:
+        agree: Agree = lambda subject, describe: None,
+    ) -> tuple["Source", Job]:
         """Every valid row at once, if the ``output`` can take them."""
-        rows = self.table.count_valid(whole=True)
+        book, count = self.table.count_valid(whole=True)
         if is_path(output):
-            check_destination(output, suffixes, self.table.files, rows)
-        (policies,) = self.chunks()
+            check_destination(output, suffixes, book.files, count)
+        ((source, policies),) = dataclasses.replace(self, table=book).chunks()
         agree("the book or how it is read", policies.digest)
         exposure = None if self.events is None else self.events.exposure(policies)
         agree("the events", lambda: exposure.digest() if exposure else "")
-        return make_job(policies, self.table.names, self.carried, exposure, request, cover)
+        return source, make_job(policies, book.names, source.carried, exposure, request, cover)
 
     def part_of(self, job: Job, rows: Index) -> Job:
         """Some rows of a `job`, as a book of their own."""
@@ -157,93 +124,212 @@ class Source:
         policies = job.policies.take(rows)
         return make_job(policies, self.table.names, self.carried, exposure, job.request)
 
-    def chunks(self) -> Iterator[Policies]:
-        """Valid rows. After a problem it only looks for more, and then raises them all."""
-        problems, count = self.table.table.problems, 0
-        outside = []
-        for policies in _read_ahead(self.table.chunks()):
-            if not problems.fatal and len(policies):
-                if not count:
-                    self._introduce()
-                if self.carried is not None and self.carried.segments:
-                    self._unseen |= set(segment_names(policies).unique()) - set(
-                        self.carried.segments
-                    )
-                self._convert_costs(policies)
-                self._convert_factors()
-                if self.carried is not None:
-                    outside.append(self.carried.effects.outside_the_fit(policies))
-                self._count_records(policies)
-                count += len(policies)
-                yield policies
+    def chunks(self) -> Iterator[tuple["Source", Policies]]:
+        """The valid rows of each chunk, with the source to price them with.
+
+        After a problem it yields no more, looks for the others, and then raises them all. Another
+        thread reads and checks each chunk while the caller prices the one before it.
+        """
+        source, carried = self, self.carried
+        count = 0
+        on_record = 0  # rows whose rate follows the firm's own claims
+        unseen_segments: set[str] = set()
+        outside_the_fit = []
+        step: tuple[PolicyTable, Policies] | None
+        if self.table.all_rows is None:
+            pending = self.table.unchecked()
+            step = _read_next(self.table, pending)
+        else:
+            pending = iter(())
+            step = self.table, self.table.all_rows
+
+        with ThreadPoolExecutor(1) as reader:
+            while step is not None:
+                book, policies = step
+                source = dataclasses.replace(source, table=book)
+                usable = not book.problems.fatal and len(policies) > 0
+                if usable:
+                    if not count:
+                        _introduce(source)
+                    source = _with_factors_converted(_with_costs_converted(source, policies))
+                    carried = source.carried
+                    count += len(policies)
+                context = contextvars.copy_context()
+                following = reader.submit(context.run, _read_next, source.table, pending)
+                if usable and carried is not None:
+                    if carried.segments:
+                        segments = set(segment_names(policies).unique())
+                        unseen_segments |= segments - set(carried.segments)
+                    outside_the_fit.append(carried.effects.outside_the_fit(policies))
+                    if carried.frailty:
+                        on_record += int(carried.on_own_record(policies).sum())
+                if usable:
+                    yield source, policies
+                step = following.result()
+
+        problems = source.table.problems
         settle(problems)
         if not count:
             raise InputError(f"{problems.source} has no valid policy left. Mend the rows listed.")
-        if self.carried is not None:
-            tell_of_extrapolation(outside, problems.source)
-        self._tell_of_records()
-        if self._unseen:
-            names = listing(quoted(name) if name else "(blank)" for name in sorted(self._unseen))
-            warn(
-                f"The fit has not seen these segments: {names}. They are priced as new "
-                "classes, with wider uncertainty."
+        if self.fit is not None:
+            tell_of_extrapolation(outside_the_fit, problems.source)
+            _tell_of_records(self.fit, on_record)
+        _warn_of_unseen(unseen_segments)
+
+
+def open_source(
+    source: TableSource,
+    posterior: FitSource | None,
+    draws: int | None,
+    reading: Reading,
+    events: TableSource | None = None,
+    causes: TableSource | None = None,
+    by: str | None = None,
+) -> Source:
+    """Open a book's inputs, and check that together they give every value. No policy is read.
+
+    The arguments are those of `price`.
+    """
+    if draws is not None and draws < 2:
+        raise InputError(f"--draws is {draws}: give 2 or more.")
+    if not (posterior is None or is_path(posterior) or isinstance(posterior, Fit)):
+        raise InputError("posterior must be a Fit, or the path of a saved one.")
+    options = checked(reading)
+    fit = posterior if posterior is None or isinstance(posterior, Fit) else load_fit(posterior)
+    priced_causes = causes_to_price(causes, options, fit.causes if fit else ())
+    event_table = None if events is None else EventTable(events, options, priced_causes)
+    by_feature = None if by is None else Feature("", by, "class")
+
+    features = [factor.feature for factor in fit.factors] if fit else []
+    if event_table is not None:
+        features += event_table.features
+    if by_feature is not None:
+        features.append(by_feature)
+    book = open_policies(
+        source, options, features=features, by_year=True, causes=priced_causes, with_premium=True
+    )
+    book = book.with_files(causes, events, posterior)
+
+    check_columns(options, book.table)
+    set_names = set(map(fold, options["set"]))
+    if by_feature is not None:
+        _check_by(by_feature, book.table, set_names)
+    if event_table is not None:
+        event_table.check_columns(book.table, set_names)
+    carried = None
+    if fit is not None:
+        carried = Carried(fit, draws)
+        book = dataclasses.replace(book, optional=carried.names)
+        if "cost_family" not in carried.held and "cost_family" not in book.names:
+            raise InputError(
+                "The fit used several cost families. Give the book a cost_family column."
             )
+    book.check_complete()
+    return Source(
+        table=book,
+        fit=fit,
+        carried=carried,
+        every_draw=draws is not None,
+        causes=priced_causes,
+        events=event_table,
+        by=by_feature,
+        cost_currency=fit.currency if fit else None,
+    )
 
-    def _count_records(self, policies: Policies) -> None:
-        if self.carried is not None and self.carried.frailty:
-            self._on_record += int(self.carried.on_own_record(policies).sum())
 
-    def _tell_of_records(self) -> None:
-        """A firm's record moves only its rate, which is sound if claim size goes with no count."""
-        verdicts = self.fit.verdicts if self.fit else []
-        for verdict in (x for x in verdicts if x.topic == SIZE_BY_COUNT):
-            priced = f"Rows whose rate follows the firm's own count of claims: {self._on_record:,}."
-            if self._on_record and verdict.passed:
-                notice(f"{priced} {verdict.text}")
-            elif not verdict.passed:
-                failed = f"The fit failed its check of {verdict.topic}. {verdict.text}"
-                warn(f"{priced} {failed}" if self._on_record else failed)
-
-    def _convert_factors(self) -> None:
-        if self.fit is None or self.carried is None or not self.fit.currency:
-            return
-        if any(factor.money for factor in self.carried.effects.factors):
-            rate = self.table.exchange.rate(self.fit.currency, "the fit")
-            self.carried = self.carried.with_factors_at(rate)
-
-    def _convert_costs(self, policies: Policies) -> None:
-        """The fit's currency counts from the first row that takes a cost from it."""
-        if self.carried is not None and self._fit_currency:
-            costs = (policies.numbers.get(name, np.nan) for name in ("cost_mean", "cost_sd"))
-            if any(np.isnan(cost).any() for cost in costs):
-                rate = self.table.exchange.rate(self._fit_currency, "the fit")
-                self.carried = self.carried.with_costs_at(rate)
-                self._fit_currency = None
-
-    def _introduce(self) -> None:
-        """Say which values come from the fit and which from the book, and warn of failed checks."""
-        if self.fit is None or (carried := self.carried) is None:
-            return
-        given = [name for name in (*FITTED, "cost_family") if name in self.table.names]
-        fitted = [
-            name for name in (*FITTED, "frailty") if name in carried.draws and name not in given
-        ]
-        held = [f"{name} = {value}" for name, value in carried.held.items() if name not in given]
-        notice(
-            f"From the fit's draws: {listing(fitted) or 'only what the book leaves blank'}. "
-            f"Held by the fit: {listing(held) or 'nothing'}. Held by the book: "
-            f"{listing(given) or 'nothing'}."
+def _check_by(by: Feature, table: Table, set_names: set[str]) -> None:
+    if by.place not in table.places and fold(by.column) not in set_names:
+        raise InputError(
+            f"--by {by.column}: {table.source} has no such column. Use one of "
+            f"{table.listed_headers(30)}."
         )
-        if acting := [str(x.feature) for x in carried.effects.factors if x.parameter not in given]:
-            notice(f"Rated by {listing(acting, 20)}.")
-        if carried.count < carried.available:
-            notice(
-                f"Using {carried.count:,} of the {carried.available:,} draws, chosen to match "
-                "their means and covariances. --draws changes that."
-            )
-        for verdict in self.fit.verdicts:
-            if not verdict.passed and verdict.topic != SIZE_BY_COUNT:  # that one is told last
-                warn(f"The fit failed its check of {verdict.topic}. {verdict.text}")
+
+
+def _read_next(
+    book: PolicyTable, pending: Iterator[Unchecked]
+) -> tuple[PolicyTable, Policies] | None:
+    rows = next(pending, None)
+    return None if rows is None else book.read(rows)
+
+
+def _meeting(source: Source, currency: str) -> tuple[Source, float]:
+    """The source once the fit's ``currency`` has been met, and the rate that converts it."""
+    exchange = source.table.exchange.meet(currency, "the fit")
+    book = dataclasses.replace(source.table, exchange=exchange)
+    return dataclasses.replace(source, table=book), exchange.rate(currency)
+
+
+def _with_costs_converted(source: Source, policies: Policies) -> Source:
+    """Convert the fit's costs at the first row that takes one, so no unused rate is needed."""
+    if source.carried is None or not source.cost_currency:
+        return source
+    costs = (policies.numbers.get(name, np.nan) for name in ("cost_mean", "cost_sd"))
+    if not any(np.isnan(cost).any() for cost in costs):
+        return source
+    met, rate = _meeting(source, source.cost_currency)
+    carried = source.carried.with_costs_at(rate)
+    return dataclasses.replace(met, carried=carried, cost_currency=None)
+
+
+def _with_factors_converted(source: Source) -> Source:
+    """Convert the fit's rating factors that are amounts of money, such as revenue."""
+    if source.fit is None or source.carried is None or not source.fit.currency:
+        return source
+    if not any(factor.money for factor in source.carried.effects.factors):
+        return source
+    met, rate = _meeting(source, source.fit.currency)
+    return dataclasses.replace(met, carried=source.carried.with_factors_at(rate))
+
+
+def _introduce(source: Source) -> None:
+    """Say which values come from the fit and which from the book, and warn of failed checks."""
+    carried = source.carried
+    if source.fit is None or carried is None:
+        return
+    given = [name for name in (*FITTED, "cost_family") if name in source.table.names]
+    fitted = [name for name in (*FITTED, "frailty") if name in carried.draws and name not in given]
+    fixed = [f"{name} = {value}" for name, value in carried.held.items() if name not in given]
+    notice(
+        f"From the fit's draws: {listing(fitted) or 'only what the book leaves blank'}. "
+        f"Held by the fit: {listing(fixed) or 'nothing'}. Held by the book: "
+        f"{listing(given) or 'nothing'}."
+    )
+    factors = [str(x.feature) for x in carried.effects.factors if x.parameter not in given]
+    if factors:
+        notice(f"Rated by {listing(factors, 20)}.")
+    if carried.count < carried.available:
+        notice(
+            f"Using {carried.count:,} of the {carried.available:,} draws, chosen to match "
+            "their means and covariances. --draws changes that."
+        )
+    for verdict in source.fit.verdicts:
+        if not verdict.passed and verdict.topic != SIZE_BY_COUNT:  # see _tell_of_records
+            warn(f"The fit failed its check of {verdict.topic}. {verdict.text}")
+
+
+def _tell_of_records(fit: Fit, on_record: int) -> None:
+    """Say how many rows are rated on their own claims, and whether the fit's check supports that.
+
+    A firm's record moves only its frequency, which is sound if severity does not go with it.
+    """
+    priced = f"Rows whose rate follows the firm's own count of claims: {on_record:,}."
+    for verdict in fit.verdicts:
+        if verdict.topic != SIZE_BY_COUNT:
+            continue
+        if not verdict.passed:
+            failed = f"The fit failed its check of {verdict.topic}. {verdict.text}"
+            warn(f"{priced} {failed}" if on_record else failed)
+        elif on_record:
+            notice(f"{priced} {verdict.text}")
+
+
+def _warn_of_unseen(segments: set[str]) -> None:
+    if segments:
+        names = listing(quoted(name) if name else "(blank)" for name in sorted(segments))
+        warn(
+            f"The fit has not seen these segments: {names}. They are priced as new "
+            "classes, with wider uncertainty."
+        )
 
 
 def key_names(policies: Policies, rows: Index) -> list[str]:

@@ -151,13 +151,13 @@ def stream(
         progress("Pricing", done, source.height)
 
     def priced() -> Iterator[tuple[Policies, dict[str, Column], DrawTotals]]:
-        for chunk in source.chunks():
+        for current, chunk in source.chunks():
             agree("the book or how it is read", chunk.digest)
             if by_closed_forms(source, request):
-                yield chunk, *_by_closed_forms(chunk, source, request, place, advance)
+                yield chunk, *_by_closed_forms(chunk, current, request, place, advance)
                 continue
             for rows in np.array_split(np.arange(len(chunk)), -(-len(chunk) // CHUNK_WITH_TERMS)):
-                yield chunk.take(rows), *_by_the_engine(chunk.take(rows), source, request, place)
+                yield chunk.take(rows), *_by_the_engine(chunk.take(rows), current, request, place)
                 advance(len(rows))
 
     for policies, columns, more in priced():

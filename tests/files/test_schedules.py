@@ -12,7 +12,7 @@ from jaxperc import InputError, JaxpercWarning, price, read_risk
 from jaxperc.files.cells.options import checked
 from jaxperc.files.cells.problems import settle
 from jaxperc.files.cells.units import read_unit
-from jaxperc.files.tables.policy_table import PolicyTable
+from jaxperc.files.tables.policy_table import open_policies
 
 SET = {"rate": 0.05, "p": 0.3, "q": 0.2, "offspring_mean": 3, "offspring_var": 2, "radius": 3}
 SET |= {"cost_mean": 2e4, "cost_sd": 8e4}
@@ -24,9 +24,9 @@ CLEAN = {"limit": 1e6, "deductible": 25e3, "attachment": 0, "share": 1, "exposur
 def read(tmp_path):
     def call(text, **options):
         (tmp_path / "book.csv").write_text(text.replace("|", "\n") + "\n")
-        table = PolicyTable(tmp_path / "book.csv", checked({"set": SET} | options))
-        (policies,) = table.chunks()
-        settle(table.table.problems)
+        table = open_policies(tmp_path / "book.csv", checked({"set": SET} | options))
+        table, policies = table.read_whole()
+        settle(table.problems)
         return policies
 
     return call

@@ -3,8 +3,13 @@
 A *mark* is whatever names a currency in a file: an ISO code, a word, or a sign. Some signs, such as
 $ and kr, are shared by several currencies. A rate is what one unit is worth in the currency of the
 results, so an amount is converted by multiplying. Rates come only from the user.
+
+The user need not name the currency of the results: it is the one currency in the files that has no
+rate. An `Exchange` learns it while the tables are read, so each reader takes an `Exchange` and
+returns the next.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterator, Mapping
 
@@ -27,68 +32,88 @@ _SHARED = {
 
 def spelled(text: str) -> str:
     """A currency's ISO code, or a shared sign. The error's text is the remedy alone."""
-    word = _NAMES.get(text.strip().upper(), text.strip().upper())
-    if word not in _SHARED and not (len(word) == 3 and word.isascii() and word.isalpha()):
+    typed = text.strip().upper()
+    word = _NAMES.get(typed, typed)
+    is_code = len(word) == 3 and word.isascii() and word.isalpha()
+    if word not in _SHARED and not is_code:
         raise InputError("give a currency's three letters, such as USD")
     return word
 
 
 def agreed(marks: set[str]) -> str | None:
     """The one currency that some codes and signs can all mean, if there is one."""
-    for mark in sorted(marks, key=lambda mark: mark in _SHARED):
-        if all(other == mark or mark in _SHARED.get(other, ()) for other in marks):
-            return mark
+    for candidate in sorted(marks, key=lambda mark: mark in _SHARED):  # codes before signs
+        if all(mark == candidate or candidate in _SHARED.get(mark, ()) for mark in marks):
+            return candidate
     return None
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Exchange(Mapping[str, float]):
-    """The user's rates. ``home`` is the one currency met that has none: that of the results.
+    """The user's rates by currency code, with the currencies that have been met so far.
 
-    All the tables of one job share an instance, so that they cannot differ in it.
+    One job hands it from each table to the next, so that they cannot differ in their currency.
     """
 
-    def __init__(self, rates: Mapping[str, float | str]) -> None:
-        self._rates: dict[str, float] = {}
-        self._said: set[str] = set()
-        self._home_source = ""
-        self.home: str | None = None
-        for name, given in rates.items():
-            number = read_number(given if isinstance(given, str) else f"{given:.17e}")
-            rate = None if number.ambiguous and "," in str(given) else number.value(None)
-            try:
-                if rate is None or not 0 < rate < math.inf:
-                    raise InputError("give what one unit is worth, as in JPY=0.00625")
-                self._rates[_SHARED.get(code := spelled(name), [code])[0]] = rate
-            except InputError as error:
-                raise InputError(f"--exchange {name}={given}: {error}.") from None
+    rates: Mapping[str, float]
+    home: str | None = None
+    """The currency of the results: the one currency met that has no rate."""
+    home_source: str = ""
+    """The table in which that was first met."""
+    met: frozenset[str] = frozenset()
 
     def __getitem__(self, code: str) -> float:
-        return self._rates[code]
+        return self.rates[code]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._rates)
+        return iter(self.rates)
 
     def __len__(self) -> int:
-        return len(self._rates)
+        return len(self.rates)
 
     def code(self, mark: str) -> str:
-        """A bare $ is the US dollar. A yen or a crown is the one that has been named."""
+        """A mark's ISO code. A bare $ is the US dollar, and ¥ or kr the one that has been named."""
         members = _SHARED.get(mark, (mark,))
-        named = [code for code in members if mark != "$" and (code in self or code == self.home)]
-        return named[0] if len(named) == 1 else members[0]
+        named = [code for code in members if code in self or code == self.home]
+        return named[0] if len(named) == 1 and mark != "$" else members[0]
 
-    def rate(self, code: str, source: str) -> float:
-        if code not in self and self.home is None:
-            self.home, self._home_source = code, source
-        if code not in self and code != self.home:
-            other = "" if source == self._home_source else f" {self._home_source}"
+    def meet(self, code: str, source: str) -> "Exchange":
+        """The exchange once the table ``source`` has shown an amount in this currency.
+
+        The user is told of each currency once. A second one with no rate raises an `InputError`.
+        """
+        if code in self.met:
+            return self
+        met = self.met | {code}
+        if code in self:
+            notice(f"Amounts in {code} are converted at {self[code]:.10g}.")
+            return dataclasses.replace(self, met=met)
+        if self.home is not None:
+            first_source = "" if source == self.home_source else f" {self.home_source}"
             raise InputError(
-                f"{source} has amounts in {code}, and{other} in {self.home}. All but "
+                f"{source} has amounts in {code}, and{first_source} in {self.home}. All but "
                 f"one currency need a rate: give --exchange {code}=RATE, the worth of one {code} "
                 f"in {self.home}."
             )
-        if code not in self._said:
-            self._said.add(code)
-            rated = f"Amounts in {code} are converted at {self.get(code, 1):.10g}."
-            notice(rated if code in self else f"The results are in {code}.")
-        return self.get(code, 1.0)
+        notice(f"The results are in {code}.")
+        return Exchange(self.rates, code, source, met)
+
+    def rate(self, code: str) -> float:
+        """What one unit of a currency that has been met is worth in that of the results."""
+        return 1.0 if code == self.home else self[code]
+
+
+def read_exchange(given_rates: Mapping[str, float | str]) -> Exchange:
+    """Check the user's ``exchange`` choices. No currency has been met yet."""
+    rates = {}
+    for name, given in given_rates.items():
+        number = read_number(given if isinstance(given, str) else f"{given:.17e}")
+        rate = None if number.ambiguous and "," in str(given) else number.value(None)
+        try:
+            if rate is None or not 0 < rate < math.inf:
+                raise InputError("give what one unit is worth, as in JPY=0.00625")
+            mark = spelled(name)
+        except InputError as error:
+            raise InputError(f"--exchange {name}={given}: {error}.") from None
+        rates[_SHARED.get(mark, [mark])[0]] = rate
+    return Exchange(rates)

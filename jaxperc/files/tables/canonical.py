@@ -5,7 +5,7 @@ amount is in the currency of the results, with its scale and basis applied. Each
 and each firm's own network is a table of its own.
 """
 
-import copy
+import dataclasses
 import re
 from collections.abc import Iterable
 
@@ -13,9 +13,11 @@ import numpy as np
 import polars as pl
 
 from jaxperc.files.cells.columns import as_key
+from jaxperc.files.cells.currency import Exchange
 from jaxperc.files.cells.headers import OWN_CURRENCY, recognised
 from jaxperc.files.cells.numbers import BLANKS, FAULTY, NATIVE, read_number
-from jaxperc.files.cells.problems import Problems, settle
+from jaxperc.files.cells.options import Reading
+from jaxperc.files.cells.problems import settle
 from jaxperc.files.cells.units import fold, read_unit
 from jaxperc.files.cells.vocabulary import LOOSER, NUMERIC, POLICIES, WRITTEN, policy_schema
 from jaxperc.files.tables.claims_made import RETROACTIVE
@@ -27,6 +29,7 @@ from jaxperc.files.tables.periods import groups
 from jaxperc.files.tables.policies import Coded, Policies
 from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.files.tables.policy_values import SHAPE
+from jaxperc.files.tables.table import Table
 from jaxperc.messages import InputError, quietly, warn
 from jaxperc.model.discrete import Discrete
 from jaxperc.model.network import VALUES, Network
@@ -118,55 +121,74 @@ def policy_frames(book: PolicyTable, policies: Policies) -> dict[str, pl.DataFra
 
 def _other_columns(book: PolicyTable, policies: Policies) -> list[pl.Series]:
     """The columns that are none of ours, which a factor or an event may name."""
-    table, headers = book.table, book.table.cells.headers
-    places = np.searchsorted(table.cells.numbers(), policies.rows)
+    table, headers, exchange = book.table, book.table.cells.headers, book.exchange
+    row_places = np.searchsorted(table.cells.numbers(), policies.rows)
     ignored = {fold(header) for header in book.reading.get("ignore", ())}
     # A count of devices has become a tree, and may still be a factor.
-    ours = {x.place for name, x in table.columns.items() if name != "network_size"}
-    stems = {read_unit(header).stem + more for header in headers for more in OWN_CURRENCY}
+    ours = {column.place for name, column in table.columns.items() if name != "network_size"}
+    currency_stems = {read_unit(header).stem + x for header in headers for x in OWN_CURRENCY}
     columns: dict[str, pl.Series] = {}
     for place, header in enumerate(headers):
-        is_size = "network_size" in table.columns and table.columns["network_size"].place == place
-        clashes = fold(header) == "networksize" if is_size else recognised([header], POLICIES, {})
-        clashes = clashes and fold(header) not in LOOSER["trigger"].split()  # told by their cells
-        spent = place in ours or fold(header) in ignored or read_unit(header).stem in stems
-        if header and not (clashes or spent):
-            try:
-                column = _other_column(book, place, policies, places)
-                columns.setdefault(column.name, column)
-            except InputError as error:
-                warn(f"Column {header!r} is not written. {error.problems[0]}")
+        used = place in ours or fold(header) in ignored or read_unit(header).stem in currency_stems
+        if not header or used or _would_be_ours(table, place):
+            continue
+        try:
+            column, exchange = _other_column(book, place, row_places, exchange)
+            columns.setdefault(column.name, column)
+        except InputError as error:
+            warn(f"Column {header!r} is not written. {error.problems[0]}")
     return list(columns.values())
 
 
-def _other_column(book: PolicyTable, place: int, policies: Policies, places: Index) -> pl.Series:
+def _would_be_ours(table: Table, place: int) -> bool:
+    """Whether a column, if it were written, would be read back as one of ours."""
+    header = table.cells.headers[place]
+    if fold(header) in LOOSER["trigger"].split():  # such a column is recognised by its cells
+        return False
+    if "network_size" in table.columns and table.columns["network_size"].place == place:
+        return fold(header) == "networksize"
+    return bool(recognised([header], POLICIES, {}))
+
+
+def _numeric_part(table: Table, row_places: Index) -> Table:
+    """The table's numbers and currencies, in the rows at these places, with none to be skipped."""
+    columns = {
+        name: column
+        for name, column in table.columns.items()
+        if table.schema[name] in NUMERIC or name == "currency"
+    }
+    left_out = np.setdiff1d(np.arange(table.height), row_places).tolist()
+    reading: Reading = {**table.reading, "skip_invalid": False}
+    cells = table.cells.without(left_out)
+    return dataclasses.replace(table, cells=cells, columns=columns, reading=reading)
+
+
+def _other_column(
+    book: PolicyTable, place: int, row_places: Index, exchange: Exchange
+) -> tuple[pl.Series, Exchange]:
     """Text and plain numbers stay as typed. Other numbers lose their scale and are converted."""
-    table, header = copy.copy(book.table), book.table.cells.headers[place]
-    text = as_key(table.cells.frame.select(str(place)).collect().to_series())[places].alias(header)
+    table = book.table
+    header = table.cells.headers[place]
+    typed = table.cells.frame.select(str(place)).collect().to_series()
+    text = as_key(typed)[row_places].alias(header)
     if text.str.starts_with(FAULTY).any():
         raise InputError("It has cells with errors.")
     cells = [cell for cell in table.sample(place) if cell.lower() not in BLANKS]
     numbers = [read_number(cell) for cell in cells]
     if 2 * sum(number.value(None) is not None for number in numbers) <= len(cells):
-        return text
-    # The file's other numbers are read with it, since they may settle its decimal mark.
-    kept = [x for x in table.places if table.schema[x] in NUMERIC or x == "currency"]
-    table.columns = {name: table.columns[name] for name in kept}
-    table.places = {name: table.places[name] for name in kept}
-    table.present = dict(table.present)
-    table.cells = table.cells.without(np.setdiff1d(np.arange(table.height), places).tolist())
-    table.height, table.problems = len(places), Problems(table.source, table.present, False)
+        return text, exchange
     with quietly():
-        read_as_numbers(table, _EXTRA, place, numbers)
-        is_money, column = table.schema[_EXTRA] == "money", table.columns[_EXTRA]
+        # The file's other numbers are read with it, since they may settle its decimal mark.
+        table = read_as_numbers(_numeric_part(table, row_places), _EXTRA, place, numbers)
+        is_money = table.schema[_EXTRA] == "money"
         plain = all(re.fullmatch(rf"-?[0-9]+|{NATIVE}\S+", cell) for cell in cells)
-        if plain and column.scale == 1 and not is_money:
-            return text
+        if plain and table.columns[_EXTRA].scale == 1 and not is_money:
+            return text, exchange
         (chunk,) = table.chunks(whole=True)
-        convert(chunk, table, book.exchange, None, book.given.get("currency"))
-    settle(table.problems)
-    currency = f" ({book.exchange.home})" if is_money and book.exchange.home else ""
-    return _numbers(chunk.values[_EXTRA]).alias(read_unit(header).title + currency)
+        chunk, _, exchange = convert(chunk, table, exchange, None, book.given.get("currency"))
+    settle(chunk.problems)
+    currency = f" ({exchange.home})" if is_money and exchange.home else ""
+    return _numbers(chunk.values[_EXTRA]).alias(read_unit(header).title + currency), exchange
 
 
 def claims_frame(run: LossRun | None, policies: Policies) -> pl.DataFrame:

@@ -18,7 +18,7 @@ from jaxperc.files.cells.units import fold
 from jaxperc.files.cells.vocabulary import CAUSES
 from jaxperc.files.formats.places import TableSource
 from jaxperc.files.tables.chunk import Chunk
-from jaxperc.files.tables.table import Table
+from jaxperc.files.tables.table import open_table
 from jaxperc.messages import InputError, listing
 from jaxperc.model.causes import Cause, Causes, given_values
 from jaxperc.model.domain import COST_FACTOR, RANGES, Range
@@ -62,18 +62,22 @@ def _coverages(text: str) -> Coverages:
 
 def _read(chunk: Chunk) -> Causes:
     names = chunk.values["cause"].str.replace_all(r"\s+", " ").to_list()
-    chunk.reject(np.array([name is None for name in names]), "cause", "it is blank: name the cause")
-    chunk.encode("cause", None, _check_name)
+    chunk = chunk.reject(
+        np.array([name is None for name in names]), "cause", "it is blank: name the cause"
+    )
+    chunk, _ = chunk.encode("cause", None, _check_name)
     keys = [fold(name or "") for name in names]
-    chunk.reject(
+    chunk = chunk.reject(
         np.array([keys.index(key) < row for row, key in enumerate(keys)]),
         "cause",
         lambda row: f"{quoted(names[row])} is repeated: give each cause one row",
     )
-    numbers = {name: np.broadcast_to(chunk.number(name), len(chunk)) for name in _RANGES}
+    numbers = {name: chunk.column(name) for name in _RANGES}
     for name, values in numbers.items():
-        chunk.reject(~_RANGES[name].holds(values) & ~np.isnan(values), name, _RANGES[name].remedy)
-    divided = chunk.encode("coverages", None, _coverages)
+        chunk = chunk.reject(
+            ~_RANGES[name].holds(values) & ~np.isnan(values), name, _RANGES[name].remedy
+        )
+    chunk, divided = chunk.encode("coverages", None, _coverages)
     settle(chunk.problems)
 
     weight, blank = numbers["weight"], np.isnan(numbers["weight"])
@@ -107,9 +111,9 @@ def read_causes(source: TableSource, reading: Reading) -> Causes:
         "encoding": reading.get("encoding"),
         "decimal": reading.get("decimal"),
     }
-    table = Table(source, "the table of causes", CAUSES, options)
+    table = open_table(source, "the table of causes", CAUSES, options)
     if "cause" not in table.present:
-        headers = listing(map(quoted, filter(None, table.cells.headers)), 15)
+        headers = table.listed_headers(15)
         raise InputError(f"{table.source}: column 'cause' is missing. The headers are {headers}.")
     if not 0 < table.height <= MAX_CAUSES:
         raise InputError(

@@ -5,16 +5,15 @@ one of our columns, and ``scale`` multiplies a column's cells. A misspelt choice
 nothing, so one that matches no column is an error.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxperc.files.cells.candidates import named_places
-from jaxperc.files.cells.currency import spelled
+from jaxperc.files.cells.currency import Exchange, spelled
 from jaxperc.files.cells.numbers import read_number
-from jaxperc.files.cells.options import ANNUAL, TERM, Reading, exchange_of
-from jaxperc.files.cells.problems import quoted
+from jaxperc.files.cells.options import ANNUAL, TERM, Reading
 from jaxperc.files.cells.units import fold, read_unit
 from jaxperc.files.cells.vocabulary import (
     AMOUNTS,
@@ -33,39 +32,49 @@ from jaxperc.messages import InputError, listing, notice
 from jaxperc.model.domain import AGGREGATE_TERMS, TERMS, coverage_term
 
 
-def set_values(reading: Reading, schema: Schema = POLICIES) -> dict[str, Any]:
-    """The ``set`` choices, with numbers read. Their domains are checked with the rows they fill."""
-    values: dict[str, Any] = {}
-    for given, value in reading.get("set", {}).items():
+def _set_number(
+    name: str, value: str | float, is_money: bool, decimal: str | None, exchange: Exchange
+) -> tuple[float, Exchange]:
+    """One ``set`` value as a number. Money with a currency is converted to that of the results."""
+    number = read_number(value if isinstance(value, str) else f"{float(value):.17e}")
+    doubtful_comma = number.ambiguous and "," in str(value)
+    if doubtful_comma and decimal is None:
+        raise InputError(
+            f"--set {name}={value} may be {number.point:g} or {number.comma:g}: write "
+            "it with no comma."
+        )
+    parsed = number.value(decimal if doubtful_comma else None)
+    if parsed is None or np.isnan(parsed):
+        raise InputError(f"--set {name}={value}: give a number.")
+    has_wrong_unit = number.percent if is_money else number.scaled
+    if has_wrong_unit:
+        raise InputError(f"--set {name}={value}: give a plain number.")
+    if number.currency and is_money:
+        code = exchange.code(spelled(number.currency))
+        if number.currency != "$" or code in exchange:  # with no rate, $ is any book's dollar
+            exchange = exchange.meet(code, "--set")
+            parsed *= exchange.rate(code)
+    return parsed, exchange
+
+
+def set_values(
+    chosen: Mapping[str, Any], schema: Schema, decimal: str | None, exchange: Exchange
+) -> tuple[dict[str, Any], Exchange]:
+    """The ``set`` choices under our names, with numbers read. Their ranges are checked later."""
+    settable = [name for name in schema if schema[name] != "date" and name != "policy_id"]
+    values = {}
+    for given, value in chosen.items():
         name = next((name for name in schema if fold(name) == fold(given)), None)
-        if name is None or name == "policy_id" or schema[name] == "date":
-            settable = (name for name in schema if schema[name] != "date" and name != "policy_id")
+        if name is None or name not in settable:
             raise InputError(f"--set cannot give {given!r}. It takes {listing(settable, 90)}.")
         if isinstance(value, dict) and schema[name] == "discrete":
             value = " ".join(f"{count}:{probability!r}" for count, probability in value.items())
         if schema[name] in NUMERIC or (name == "source_depth" and ":" not in str(value)):
-            number = read_number(value if isinstance(value, str) else f"{float(value):.17e}")
-            mark = reading.get("decimal") if number.ambiguous and "," in str(value) else None
-            if number.ambiguous and "," in str(value) and mark is None:
-                raise InputError(
-                    f"--set {name}={value} may be {number.point:g} or {number.comma:g}: write "
-                    "it with no comma."
-                )
-            parsed = number.value(mark)
-            if parsed is None or np.isnan(parsed):
-                raise InputError(f"--set {name}={value}: give a number.")
-            if number.percent if schema[name] == "money" else number.scaled:
-                raise InputError(f"--set {name}={value}: give a plain number.")
-            value = parsed
-            if number.currency and schema[name] == "money":
-                exchange = exchange_of(reading)
-                code = exchange.code(spelled(number.currency))
-                if number.currency != "$" or code in exchange:
-                    value *= exchange.rate(code, "--set")
+            value, exchange = _set_number(name, value, schema[name] == "money", decimal, exchange)
         elif name != "network":
             value = str(value).strip()
         values[name] = value
-    return values
+    return values, exchange
 
 
 def _reads_numbers(table: Table, name: str) -> bool:
@@ -111,10 +120,7 @@ def check_columns(reading: Reading, *tables: Table) -> None:
             table for table in tables if name in table.schema and (table.columns or table.height)
         ]
         if relevant and not any(named_places(table.cells.headers, header) for table in relevant):
-            headers = "; ".join(
-                f"{t.source} has {listing(map(quoted, filter(None, t.cells.headers)), 30)}"
-                for t in relevant
-            )
+            headers = "; ".join(f"{t.source} has {t.listed_headers(30)}" for t in relevant)
             raise InputError(f"--column {name}={header}: no header is {header!r}. {headers}.")
         if not relevant and name in CLAIMS:
             notice(f"--column {name}={header} is for a claims table, and is not used here.")

@@ -64,18 +64,18 @@ def for_each_cause(policies: Policies) -> Policies:
 
 def _attempt(
     run: LossRun, rows: Policies, claim: Index, cause: Index, problems: Problems
-) -> tuple[Claims, Flags, Chunk]:
+) -> tuple[Chunk, Claims, Flags]:
     """These claims taken to have these causes, which of them count, and their rows' chunk."""
     chunk = dataclasses.replace(run.chunk.take(claim), problems=problems)
     tower = chunk.values["policy"].astype(int)
-    chunk.values["policy"] = np.where(tower < 0, -1, len(rows.causes) * tower + cause)
+    chunk = chunk.with_values({"policy": np.where(tower < 0, -1, len(rows.causes) * tower + cause)})
     remedy = "this cause has a weight of 0, so it cannot have a claim: mend one of them"
-    chunk.reject(given_values(rows.causes, "weight")[cause] == 0, "cause", remedy)
+    chunk = chunk.reject(given_values(rows.causes, "weight")[cause] == 0, "cause", remedy)
     contained = (given_values(rows.causes, "p") == 0) & (given_values(rows.causes, "q") == 0)
     remedy = "this cause has a p and a q of 0, so it hits one device: mend one of them"
-    chunk.reject(contained[cause] & (chunk.number("devices") > 1), "devices", remedy)
-    some = LossRun(chunk, run.name, run.amount[claim], run.lower_bound[claim], run.ground_up)
-    return *undo_terms(some, rows), chunk
+    chunk = chunk.reject(contained[cause] & (chunk.number("devices") > 1), "devices", remedy)
+    trial = run._replace(chunk=chunk, amount=run.amount[claim], lower_bound=run.lower_bound[claim])
+    return undo_terms(trial, rows)
 
 
 def developed_run(run: LossRun, policies: Policies, pattern: Pattern) -> LossRun:
@@ -89,27 +89,32 @@ def developed_run(run: LossRun, policies: Policies, pattern: Pattern) -> LossRun
     cause = run.chunk.values["cause"] if policies.causes else np.zeros(len(most))
     most_for_cause = most[np.arange(len(most)), np.nan_to_num(cause).astype(int)]
     limit = np.inf if run.ground_up else np.where(np.isnan(cause), most.max(1), most_for_cause)
-    return run._replace(amount=developed(run.chunk, run.amount, limit, pattern))
+    chunk, amount = developed(run.chunk, run.amount, limit, pattern)
+    return run._replace(chunk=chunk, amount=amount)
 
 
-def claims_by_cause(run: LossRun | None, rows: Policies) -> tuple[Claims, Candidates]:
-    """``rows`` are from `for_each_cause`. Problems gather with the loss run's."""
+def claims_by_cause(
+    run: LossRun | None, rows: Policies
+) -> tuple[LossRun | None, Claims, Candidates]:
+    """``rows`` are from `for_each_cause`. The loss run comes back with the problems found."""
     if run is None:
-        return NO_CLAIMS._replace(net=True), Candidates(np.zeros(0, int), np.zeros(0, bool))
+        return None, NO_CLAIMS._replace(net=True), Candidates(np.zeros(0, int), np.zeros(0, bool))
     chunk, count, cause = run.chunk, len(rows.causes), run.chunk.values["cause"]
     known, blank = np.flatnonzero(~np.isnan(cause)), np.flatnonzero(np.isnan(cause))
-    recorded, counted, checked = _attempt(
+    checked, recorded, counted = _attempt(
         run, rows, known, cause[known].astype(int), chunk.problems
     )
-    chunk.bad[known] = checked.bad
+    bad = chunk.bad.copy()
+    bad[known] = checked.bad
+    chunk = dataclasses.replace(chunk, bad=bad, problems=checked.problems)
 
     # What is wrong under one cause only rules that cause out, so it is not reported.
     unheard = Problems(chunk.problems.source, chunk.problems.headers, skip=True)
     each = np.repeat(blank, count)
-    guessed, possible, tried = _attempt(run, rows, each, np.arange(len(each)) % count, unheard)
+    tried, guessed, possible = _attempt(run, rows, each, np.arange(len(each)) % count, unheard)
     hopeless = np.isin(np.arange(len(chunk)), blank[tried.bad.reshape(-1, count).all(1)])
     remedy = "no cause can have paid this under the policy's terms: give its cause, to be told why"
-    chunk.reject(hopeless & ~chunk.bad, run.name, remedy)
+    chunk = chunk.reject(hopeless & ~chunk.bad, run.name, remedy)
     # A payment of exactly some cause's limit has a probability, beside which a density is nothing.
     at_limit = possible & guessed.censored & ~guessed.open
     possible &= at_limit | ~np.repeat(at_limit.reshape(-1, count).any(1), count)
@@ -118,10 +123,15 @@ def claims_by_cause(run: LossRun | None, rows: Policies) -> tuple[Claims, Candid
     order = np.flatnonzero(kept)[np.argsort(claim[kept], kind="stable")]
     columns = tuple(map(np.append, recorded[:-1], guessed[:-1]))
     claims = Claims._make([*part(columns, order), recorded.net])
+    run = run._replace(chunk=chunk)
     tell_of_unpaid(run)
     if unknown := len(np.unique(each[possible])):
         notice(
             f"{chunk.problems.source}: claims with no cause: {unknown:,}. Each is summed over the "
             "causes that could have paid it."
         )
-    return claims, Candidates(np.unique(claim[order], return_inverse=True)[1], order < len(known))
+    return (
+        run,
+        claims,
+        Candidates(np.unique(claim[order], return_inverse=True)[1], order < len(known)),
+    )

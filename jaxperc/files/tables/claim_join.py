@@ -17,7 +17,7 @@ from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.claims_made import RETROACTIVE, is_claims_made
 from jaxperc.files.tables.periods import days
 from jaxperc.files.tables.policies import Policies
-from jaxperc.files.tables.table import Table
+from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.messages import listing, warn
 from jaxperc.numerics.types import Flags, Index
 
@@ -53,7 +53,7 @@ def _is_own_period() -> pl.Expr:
     return (period == pl.col("period given")).fill_null(False) | by_start
 
 
-def _check_periods(chunk: Chunk, chosen: pl.DataFrame) -> None:
+def _check_periods(chunk: Chunk, chosen: pl.DataFrame) -> Chunk:
     """Speak of each claim whose own period is not the one that its loss date picks."""
     source, headers = chunk.problems.source, chunk.problems.headers
 
@@ -78,7 +78,7 @@ def _check_periods(chunk: Chunk, chosen: pl.DataFrame) -> None:
             f'it with --ignore "{day}".'
         )
     remedy = f'it disagrees with the loss date: {by_date}, and --ignore "{day}" by this column'
-    chunk.reject(rows(~pl.col("named")) & ~other, "period", remedy)
+    return chunk.reject(rows(~pl.col("named")) & ~other, "period", remedy)
 
 
 def _by_trigger(chunk: Chunk, pairs: pl.DataFrame) -> dict[str, Flags]:
@@ -90,15 +90,16 @@ def _by_trigger(chunk: Chunk, pairs: pl.DataFrame) -> dict[str, Flags]:
     }
 
 
-def join(chunk: Chunk, policies: Policies, table: Table) -> Index:
-    """Each claim's row among the policies of ``table``; -1 if none."""
-    chunk.values["policy_id"] = _with_accounts(chunk, joinable(policies.keys["policy_id"]))
+def join(chunk: Chunk, policies: Policies, book: PolicyTable) -> tuple[Chunk, Index]:
+    """Each claim's row among the policies of the ``book``; -1 if none."""
+    policy_ids = _with_accounts(chunk, joinable(policies.keys["policy_id"]))
+    chunk = chunk.with_values({"policy_id": policy_ids})
     shown = [name for name in policies.keys if name in chunk.values]
     # Where the policies have dates and no period of their own, the dates pick the period.
-    by_dates = bool(policies.dates) and "period" not in table.places
+    by_dates = bool(policies.dates) and "period" not in book.table.places
     names = [name for name in shown if not (name == "period" and by_dates)]
     keys = {name: joinable(chunk.values[name]) for name in names}
-    blank = pl.repeat(None, len(chunk), dtype=pl.String, eager=True)
+    blank = chunk.blank_texts()
     claim_period = joinable(chunk.values.get("period", blank)) if by_dates else blank
     claim = claim_rows.identities(chunk, *keys.values(), claim_period)
     dates = {"day": days(chunk, "loss_date"), "reported": days(chunk, "report_date")}
@@ -137,22 +138,23 @@ def join(chunk: Chunk, policies: Policies, table: Table) -> Index:
     policy_row[chosen["index"].to_numpy()] = chosen["at"]
     remedy = "it is blank, and the policy has several periods: give it"
     for name, rows in _by_trigger(chunk, chosen.filter("unsure")).items():
-        chunk.reject(rows, name, remedy)
+        chunk = chunk.reject(rows, name, remedy)
     lost = np.full(len(chunk), np.nan)
     lost[chosen["index"].to_numpy()] = chosen["lost"].cast(pl.Int32).to_numpy()
     remedy = f"it is before the policy's retroactive date: mend a date, {_LEAVE}"
-    chunk.reject(lost < policies.column(RETROACTIVE)[policy_row], "loss_date", remedy)
-    _check_periods(chunk, chosen)
-    _report_unjoined(chunk, table, shown, policy_row < 0, _by_trigger(chunk, pairs))
-    return policy_row
+    chunk = chunk.reject(lost < policies.column(RETROACTIVE)[policy_row], "loss_date", remedy)
+    chunk = _check_periods(chunk, chosen)
+    chunk = _report_unjoined(chunk, book, shown, policy_row < 0, _by_trigger(chunk, pairs))
+    return chunk, policy_row
 
 
 def _report_unjoined(
-    chunk: Chunk, table: Table, names: list[str], unjoined: Flags, by_trigger: dict[str, Flags]
-) -> None:
+    chunk: Chunk, book: PolicyTable, names: list[str], unjoined: Flags, by_trigger: dict[str, Flags]
+) -> Chunk:
     """``by_trigger`` has the claims whose keys are those of some valid policy."""
+    table = book.table
     listed = by_trigger["loss_date"] | by_trigger["report_date"]
-    if unjoined.any() and table.problems.fatal and "policy_id" in table.places:
+    if unjoined.any() and book.problems.fatal and "policy_id" in table.places:
         # The claims of a policy that is itself reported need no message of their own.
         frames = (frame for frame, _ in table.raw(["policy_id"]))
         ids = pl.concat(joinable(as_key(frame["policy_id"])) for frame in frames)
@@ -172,9 +174,12 @@ def _report_unjoined(
     if table.is_oed and "acc_number" not in chunk.values:
         remedy += ", give the claim's AccNumber"
     unlisted = f"{table.source} has no valid policy"
-    chunk.reject(
+    chunk = chunk.reject(
         unjoined & ~listed, "policy_id", lambda row: f"{unlisted} {key(row)}: {remedy}, {_LEAVE}"
     )
     lapsed = "gave no cover on that day: mend a date"
     for name, rows in by_trigger.items():
-        chunk.reject(unjoined & rows, name, lambda row: f"policy {key(row)} {lapsed}, {_LEAVE}")
+        chunk = chunk.reject(
+            unjoined & rows, name, lambda row: f"policy {key(row)} {lapsed}, {_LEAVE}"
+        )
+    return chunk

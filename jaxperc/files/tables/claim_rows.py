@@ -19,7 +19,7 @@ from jaxperc.files.cells.claim_parts import is_movement
 from jaxperc.files.cells.headers import PLUS
 from jaxperc.files.cells.units import fold
 from jaxperc.files.cells.vocabulary import AMOUNTS
-from jaxperc.files.tables.chunk import Chunk
+from jaxperc.files.tables.chunk import WHOLE_ROW, Chunk
 from jaxperc.files.tables.development import tell_of_growth
 from jaxperc.files.tables.layers import SAME_AMOUNT
 from jaxperc.files.tables.periods import days, groups
@@ -110,18 +110,20 @@ def _refuse_movements(chunk: Chunk) -> None:
             )
 
 
-def _latest(chunk: Chunk, claim: Index, order: Index) -> Flags:
+def _latest(chunk: Chunk, claim: Index, order: Index) -> tuple[Chunk, Flags]:
     """Whether each row is its claim's last valuation."""
     last = np.zeros(len(claim), int)
     last[claim[order]] = order
     last, valued = last[claim], days(chunk, "valuation_date")
     if "valuation_date" in chunk.values:
         several = np.bincount(claim)[claim] > 1
-        chunk.reject(several & np.isnat(valued), "valuation_date", "it is blank: give the date")
+        chunk = chunk.reject(
+            several & np.isnat(valued), "valuation_date", "it is blank: give the date"
+        )
         amounts = np.column_stack([chunk.values[name] for name in AMOUNTS if name in chunk.values])
         same = np.isclose(amounts, amounts[last], equal_nan=True).all(1)
         only = ~np.isin(claim, claim[valued != valued[last]])
-        chunk.reject(
+        chunk = chunk.reject(
             (valued == valued[last]) & ~same,
             "valuation_date",
             lambda row: (
@@ -129,7 +131,7 @@ def _latest(chunk: Chunk, claim: Index, order: Index) -> Flags:
                 + (", or give --claim-rows sum if they are its parts" if only[row] else "")
             ),
         )
-    return last == np.arange(len(claim))
+    return chunk, last == np.arange(len(claim))
 
 
 def _merged(
@@ -155,9 +157,9 @@ def _merged(
 
     merged = map(merge, [*numbers, "claim_id", "row"])
     claims = frame.group_by("claim").agg(*merged, pl.col("bad").any()).sort("claim")
-    bad = claims["bad"].to_numpy().copy()
+    bad = claims["bad"].to_numpy()
     values = {name: claims[name].to_numpy() for name in numbers} | {"claim_id": claims["claim_id"]}
-    return Chunk(values, claims["row"].to_numpy(), chunk.problems, bad, {"*": bad.copy()})
+    return Chunk(values, claims["row"].to_numpy(), chunk.problems, bad, {WHOLE_ROW: bad})
 
 
 def combine(chunk: Chunk, rule: str | None, ground_up: bool) -> Chunk:
@@ -173,12 +175,14 @@ def combine(chunk: Chunk, rule: str | None, ground_up: bool) -> Chunk:
             tell_of_growth(chunk, claim)
         elif "transaction_date" not in chunk.values:
             warn_of_unlabelled(chunk, claim)
-        used = _latest(chunk, claim, order) if rule == "latest" else np.ones(count, bool)
+        used = np.ones(count, bool)
+        if rule == "latest":
+            chunk, used = _latest(chunk, claim, order)
         chunk = _merged(chunk, claim, order, used, rule)
         how = "summed" if rule == "sum" else "taken at its latest row"
         notice(f"{chunk.problems.source}: {count:,} rows are {len(chunk):,} claims, each {how}.")
         if rule == "sum":
-            chunk.reject(
+            chunk = chunk.reject(
                 (chunk.number("open") == 0) & (np.abs(chunk.number("reserve")) > _WHOLE_UNITS),
                 "reserve",
                 "this closed claim's reserves do not add up to 0, so they may be balances and "
@@ -201,7 +205,7 @@ def amounts(chunk: Chunk, open_claims: str | None) -> tuple[str, Column, Flags]:
     if not values.keys() & {"incurred", "reserve"}:
         name = "paid" if "paid" in values else "loss"
         return name, values[name], is_open
-    paid, reserve, stated = (np.broadcast_to(chunk.number(x), len(chunk)) for x in AMOUNTS[1:])
+    paid, reserve, stated = (chunk.column(x) for x in AMOUNTS[1:])
     added = np.where(np.isnan(paid) & np.isnan(reserve), np.nan, np.nansum([paid, reserve], 0))
     apart = np.abs(paid + reserve - stated) > _WHOLE_UNITS + SAME_AMOUNT * np.abs(stated)
     if apart.any():

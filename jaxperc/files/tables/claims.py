@@ -92,15 +92,15 @@ def _possible_depth(policies: Policies, policy: Index, depth: Column) -> Flags:
 
 def _check_attacks(
     chunk: Chunk, policies: Policies, policy: Index, joined: Flags
-) -> dict[str, Column]:
-    values = {name: np.array(np.broadcast_to(chunk.number(name), len(chunk))) for name in _RANGES}
+) -> tuple[Chunk, dict[str, Column]]:
+    values = {name: np.array(chunk.column(name)) for name in _RANGES}
     for name, column in values.items():
         wrong = ~_RANGES[name].holds(column) & ~np.isnan(column)
         remedy = f"{_RANGES[name].remedy}, or leave it blank"
-        chunk.reject(wrong, name, lambda row: f"{column[row]:g} is out of range: {remedy}")
+        chunk = chunk.reject(wrong, name, lambda row: f"{column[row]:g} is out of range: {remedy}")
     devices, depth = values["devices"], values["source_depth"]
     size, radius = (limit[policy] for limit in _tree_limits(policies))
-    chunk.reject(
+    chunk = chunk.reject(
         joined & (devices > size),
         "devices",
         lambda row: (
@@ -109,8 +109,10 @@ def _check_attacks(
         ),
     )
     beyond = "{:g} is beyond the policy's radius of {:g}: mend one of them".format
-    chunk.reject(joined & (depth > radius), "source_depth", lambda i: beyond(depth[i], radius[i]))
-    chunk.reject(
+    chunk = chunk.reject(
+        joined & (depth > radius), "source_depth", lambda i: beyond(depth[i], radius[i])
+    )
+    chunk = chunk.reject(
         joined & ~np.isnan(depth) & ~_possible_depth(policies, policy, depth),
         "source_depth",
         lambda row: (
@@ -119,52 +121,54 @@ def _check_attacks(
         ),
     )
     own_costs = policies.coded["network"].map(lambda net: net.has_costs, False)
-    chunk.reject(
+    chunk = chunk.reject(
         joined & ~np.isnan(devices) & np.broadcast_to(own_costs, len(policies))[policy],
         "devices",
         "a count cannot be used where a network's devices have costs of their own: leave it "
         "blank, or use --ignore",
     )
-    return values
+    return chunk, values
 
 
-def undo_terms(run: LossRun, layers: Policies, severity_only: bool = False) -> tuple[Claims, Flags]:
+def undo_terms(
+    run: LossRun, layers: Policies, severity_only: bool = False
+) -> tuple[Chunk, Claims, Flags]:
     """Every row as a claim, and whether it counts: it is valid, and was paid something."""
-    chunk, name, amount, is_open, ground_up = run
-    net = not ground_up
+    chunk, name, amount, is_open = run.chunk, run.name, run.amount, run.lower_bound
+    net = not run.ground_up
     policies = payments.as_one_layer(layers)
     policy = chunk.values["policy"].astype(int)
     joined = policy >= 0
-    chunk.unread["*"] = chunk.unread.get("*", False) | ~joined
-    chunk.reject(
+    chunk = chunk.silenced(~joined)
+    chunk = chunk.reject(
         np.isnan(amount), name, "it is blank: give the amount, or 0 with the claim marked open"
     )
     remedy = "give a recovery the claim_id of its claim, and --claim-rows sum"
-    chunk.reject(amount < 0, name, lambda row: f"{amount[row]:g} is negative: {remedy}")
-    chunk.reject(np.isinf(amount) | (amount > LARGEST_SCALE), name, "give a finite amount")
+    chunk = chunk.reject(amount < 0, name, lambda row: f"{amount[row]:g} is negative: {remedy}")
+    chunk = chunk.reject(np.isinf(amount) | (amount > LARGEST_SCALE), name, "give a finite amount")
     idle = (policies.column("exposure") == 0) | (policies.column("rate") == 0)
     remedy = "this policy has an exposure or a rate of 0, so it cannot have a claim: mend it"
     if not severity_only:
-        chunk.reject(joined & idle[policy], "policy_id", remedy)
+        chunk = chunk.reject(joined & idle[policy], "policy_id", remedy)
     terms = Payment(*(part[policy] for part in payments.payment(layers)))
     loss, censored, unpaid = amount, is_open, np.zeros(len(chunk), bool)
     slope = np.ones(len(chunk))
     if net:
-        loss, exhausted, slope = payments.undo(chunk, name, amount, is_open, terms)
+        chunk, (loss, exhausted, slope) = payments.undo(chunk, name, amount, is_open, terms)
         censored = is_open | exhausted
         remedy = "the policy pays nothing on such a claim, so it cannot be open: close it"
-        chunk.reject(is_open & (policies.column("share")[policy] == 0), name, remedy)
+        chunk = chunk.reject(is_open & (policies.column("share")[policy] == 0), name, remedy)
         unpaid = (amount == 0) & ~is_open & ~chunk.bad
     else:
         remedy = "an attack costs more than 0: remove the row, or mark the claim open"
-        chunk.reject((amount == 0) & ~is_open, name, remedy)
-    attacks = _check_attacks(chunk, policies, policy, joined)
+        chunk = chunk.reject((amount == 0) & ~is_open, name, remedy)
+    chunk, attacks = _check_attacks(chunk, policies, policy, joined)
     fixed = joined & (policies.column("cost_sd")[policy] == 0)
     if fixed.any():
         count = loss / policies.column("cost_mean")[policy]
         whole = np.abs(count - np.round(count)) < _WHOLE
         wrong = net | is_open | ~whole | (np.abs(attacks["devices"] - count) > _WHOLE)
-        chunk.reject(
+        chunk = chunk.reject(
             fixed & wrong,
             name,
             "with cost_sd 0 a loss must be closed, ground-up, and a given cost_mean times "
@@ -172,10 +176,10 @@ def undo_terms(run: LossRun, layers: Policies, severity_only: bool = False) -> t
         )
         attacks["devices"] = np.where(fixed, np.round(count), attacks["devices"])
     kept = ~chunk.bad & ~unpaid & joined
-    delay, age = (np.broadcast_to(chunk.number(x), len(chunk)) for x in ("delay", "age"))
+    delay, age = (chunk.column(x) for x in ("delay", "age"))
     devices, depth = attacks["devices"], attacks["source_depth"]
     columns = policy, loss, censored, is_open, devices, depth, slope, delay, age
-    return Claims(*columns, net), kept
+    return chunk, Claims(*columns, net), kept
 
 
 def tell_of_unpaid(run: LossRun) -> None:
@@ -193,14 +197,15 @@ def ground_up_claims(
     run: LossRun | None,
     layers: Policies,
     severity_only: bool = False,
-) -> Claims:
+) -> tuple[LossRun | None, Claims]:
     """The claims that count, with their terms undone.
 
-    A claim's policy is the number of its tower. Problems gather with the loss run's.
+    A claim's policy is the number of its tower. The loss run comes back with the problems found.
     """
     if run is None:
-        return NO_CLAIMS._replace(net=True)
-    every, kept = undo_terms(run, layers, severity_only)
+        return None, NO_CLAIMS._replace(net=True)
+    chunk, every, kept = undo_terms(run, layers, severity_only)
+    run = run._replace(chunk=chunk)
     tell_of_unpaid(run)
     claims, source = Claims(*part(every[:-1], kept), every.net), run.chunk.problems.source
     rows = pl.DataFrame([claims.policy, claims.loss, claims.devices, claims.depth], orient="col")
@@ -208,4 +213,4 @@ def ground_up_claims(
         notice(
             f"{source}: claims that equal another in policy and amount: {equal:,}. Each is counted."
         )
-    return claims
+    return run, claims

@@ -39,19 +39,19 @@ def is_claims_made(policies: Policies) -> Flags:
     return np.broadcast_to(flags, len(policies))
 
 
-def with_retroactive_dates(chunk: Chunk, policies: Policies) -> Policies:
+def with_retroactive_dates(chunk: Chunk, policies: Policies) -> tuple[Chunk, Policies]:
     """Only claims-made rows keep theirs."""
     if "retroactive_date" not in chunk.values:
-        return policies
+        return chunk, policies
     dates, start = days(chunk, "retroactive_date"), cover_days(policies)[0]
     at_inception = chunk.values.get(AT_INCEPTION, False)
     stated = (~np.isnat(dates) | at_inception) & is_claims_made(policies)
     remedy = "it needs the dates of cover: add start_date and end_date, or a period that is a year"
-    chunk.reject(stated & np.isnan(start), "retroactive_date", remedy)
+    chunk = chunk.reject(stated & np.isnan(start), "retroactive_date", remedy)
     day = np.where(stated, np.where(at_inception, start, dates.astype(float)), np.nan)
     remedy = "it is after the cover starts: mend a date, or give --date-order"
-    chunk.reject(day > start, "retroactive_date", remedy)
-    return dataclasses.replace(policies, numbers=policies.numbers | {RETROACTIVE: day})
+    chunk = chunk.reject(day > start, "retroactive_date", remedy)
+    return chunk, dataclasses.replace(policies, numbers=policies.numbers | {RETROACTIVE: day})
 
 
 def days_since_retroactive(policies: Policies, until: float = np.inf) -> tuple[Column, Column]:

@@ -64,7 +64,9 @@ def still_open(chunk: Chunk) -> Flags | None:
     return np.where(np.isnan(status), reserve > 0, status == 1)
 
 
-def developed(chunk: Chunk, amount: Column, most: Column | float, pattern: Pattern) -> Column:
+def developed(
+    chunk: Chunk, amount: Column, most: Column | float, pattern: Pattern
+) -> tuple[Chunk, Column]:
     """Each claim's final amount. ``most`` is what its limit lets the policy pay."""
     source, is_open = chunk.problems.source, still_open(chunk)
     if not chunk.values.keys() & {"incurred", "reserve"}:
@@ -79,7 +81,7 @@ def developed(chunk: Chunk, amount: Column, most: Column | float, pattern: Patte
         )
     age = chunk.values["age"]
     remedy = "it is blank, and --development needs the age of an open claim: give the date"
-    chunk.reject(is_open & np.isnan(age), "loss_date", remedy)
+    chunk = chunk.reject(is_open & np.isnan(age), "loss_date", remedy)
     factor = np.interp(np.nan_to_num(age) / MONTH, pattern.months, pattern.factors)
     # An amount that is already above its limit is left for its own error.
     grows = is_open & ~chunk.bad & (amount <= most)
@@ -88,7 +90,7 @@ def developed(chunk: Chunk, amount: Column, most: Column | float, pattern: Patte
         f"{source}: --development takes {grows.sum():,} open claims from "
         f"{money(amount[grows].sum())} to {money(final[grows].sum())}."
     )
-    return final
+    return chunk, final
 
 
 def tell_of_open_claims(chunk: Chunk, amount: Column) -> None:

@@ -23,7 +23,7 @@ from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.features import Feature, cover_days, level, level_key
 from jaxperc.files.tables.periods import groups
 from jaxperc.files.tables.policies import Policies
-from jaxperc.files.tables.table import Table
+from jaxperc.files.tables.table import Table, open_table
 from jaxperc.files.tables.years import years_before
 from jaxperc.messages import InputError, listing
 from jaxperc.model.causes import Causes
@@ -61,6 +61,11 @@ def _blank(texts: list[str | None]) -> Flags:
     return np.array([text is None for text in texts])
 
 
+def _refuse_problems(chunk: Chunk) -> None:
+    if chunk.problems.fatal:
+        raise InputError(chunk.problems.lines())
+
+
 class EventTable:
     """The kinds of event. No row is ever skipped, since a lost one would lower the tail unseen."""
 
@@ -72,11 +77,10 @@ class EventTable:
             "encoding": reading.get("encoding"),
             "decimal": reading.get("decimal"),
         }
-        self._causes = causes
         schema = {**EVENTS, **OF_A_CAUSE} if causes else EVENTS
-        self.table = table = Table(source, "the event table", schema, options)
+        table = open_table(source, "the event table", schema, options)
         if missing := [name for name in _NEEDED if name not in table.present]:
-            headers = listing(map(quoted, filter(None, table.cells.headers)), 15)
+            headers = table.listed_headers(15)
             raise InputError(
                 f"{table.source}: column {missing[0]!r} is missing. An event table needs "
                 f"{listing(_NEEDED)}. The headers are {headers}."
@@ -84,35 +88,41 @@ class EventTable:
         if not table.height:
             raise InputError(f"{table.source} has headers but no events. Add a row for each kind.")
         (chunk,) = table.chunks(whole=True)
-        self._chunk, self.events = chunk, self._read(chunk)
+        self._chunk = chunk
+        self.events = self._read(chunk, table.columns["hit_chance"].scale, causes)
 
-    def _read(self, chunk: Chunk) -> list[Event]:
+    def _read(self, chunk: Chunk, scale: float, known: Causes) -> list[Event]:
         names, columns, values = (_texts(chunk, name) for name in ("event", "column", "value"))
         # With no column named, NA is a blank and not a region.
         values = [
             None if not column and (x or "").lower() in BLANKS else x
             for column, x in zip(columns, values, strict=True)
         ]
-        scale = self.table.columns["hit_chance"].scale
-        probabilities = chunk.encode("hit_chance", None, lambda text: _probability(text, scale))
-        numbers = {name: np.broadcast_to(chunk.number(name), len(chunk)) for name in _RANGES}
-        chunk.reject(_blank(names), "event", "it is blank: name the event")
-        chunk.reject(np.isnan(numbers["rate"]), "rate", f"it is blank: {_RANGES['rate'].remedy}")
-        chunk.reject(
+        chunk, probabilities = chunk.encode(
+            "hit_chance", None, lambda text: _probability(text, scale)
+        )
+        numbers = {name: chunk.column(name) for name in _RANGES}
+        chunk = chunk.reject(_blank(names), "event", "it is blank: name the event")
+        chunk = chunk.reject(
+            np.isnan(numbers["rate"]), "rate", f"it is blank: {_RANGES['rate'].remedy}"
+        )
+        chunk = chunk.reject(
             np.less(probabilities.codes, 0), "hit_chance", "it is blank: give a probability"
         )
-        chunk.reject(
+        chunk = chunk.reject(
             np.array([names.index(name) < row for row, name in enumerate(names)]),
             "event",
             lambda row: f"{quoted(names[row])} is repeated: give each row its own name",
         )
         for name, x in numbers.items():
-            chunk.reject(~_RANGES[name].holds(x) & ~np.isnan(x), name, _RANGES[name].remedy)
+            chunk = chunk.reject(~_RANGES[name].holds(x) & ~np.isnan(x), name, _RANGES[name].remedy)
         lone = _blank(columns) != _blank(values)
-        chunk.reject(lone, None, "give both a column and its value, or neither for every firm")
-        find = cause_finder(self._causes, "or leave it blank for a mixture of them all")
-        causes = chunk.encode("cause", None, lambda text: self._causes[find(text)].name)
-        self._settle()
+        chunk = chunk.reject(
+            lone, None, "give both a column and its value, or neither for every firm"
+        )
+        find = cause_finder(known, "or leave it blank for a mixture of them all")
+        chunk, causes = chunk.encode("cause", None, lambda text: known[find(text)].name)
+        _refuse_problems(chunk)
 
         def variant(row: int) -> Variant:
             p, q, factor = (float(numbers[name][row]) for name in ("p", "q", "cost_factor"))
@@ -137,10 +147,6 @@ class EventTable:
             if law is not None
         ]
 
-    def _settle(self) -> None:
-        if self.table.problems.fatal:
-            raise InputError(self.table.problems.lines())
-
     @property
     def features(self) -> list[Feature]:
         """The book's columns that the events name."""
@@ -151,8 +157,8 @@ class EventTable:
         known = [
             not x.column or fold(x.column) in given or _place(x) in book.places for x in self.events
         ]
-        headers = listing(map(quoted, filter(None, book.cells.headers)), 30)
-        self._chunk.reject(
+        headers = book.listed_headers(30)
+        chunk = self._chunk.reject(
             ~np.array(known),
             "column",
             lambda row: (
@@ -160,7 +166,7 @@ class EventTable:
                 f"{headers}"
             ),
         )
-        self._settle()
+        _refuse_problems(chunk)
 
     def exposure(self, policies: Policies) -> Exposure:
         """Which kinds of event expose each policy, and when. ``policies`` is the whole book."""
@@ -173,8 +179,8 @@ class EventTable:
             )
             return f"no policy has {quoted(event.value)} as its {event.column}: use one of {values}"
 
-        self._chunk.reject(~exposed.any(0), "value", describe)
-        self._settle()
+        chunk = self._chunk.reject(~exposed.any(0), "value", describe)
+        _refuse_problems(chunk)
         start = _starts(policies)
         return Exposure(self.events, exposed, start, start + policies.column("exposure"))
 

@@ -97,79 +97,100 @@ def _find(table: Table, column: str) -> int | None:
     return table.columns[column].place if column in table.columns else None
 
 
-def read_as_numbers(table: Table, name: str, place: int, numbers: Sequence[Number]) -> None:
-    """Have the table read a column that is none of ours. ``numbers`` are some of its cells."""
-    layout, header = table.layout, table.cells.headers[place]
+def read_as_numbers(table: Table, name: str, place: int, numbers: Sequence[Number]) -> Table:
+    """The table that also reads, as ``name``, a column of numbers that is none of ours.
+
+    Its header and ``numbers``, which are some of its cells, tell whether it is a ratio, money that
+    is to be converted, or a plain amount.
+    """
+    layout = table.layout
+    header = table.cells.headers[place]
     unit = own_unit(layout.notes, header, place)
-    stems = [read_unit(other).stem for other in layout.headers]
-    currencies = [
+    currency_stems = [unit.stem + suffix for suffix in OWN_CURRENCY]
+    currency_places = [
         position
-        for position, stem in enumerate(stems)
-        if stem in [unit.stem + x for x in OWN_CURRENCY]
+        for position, text in enumerate(layout.headers)
+        if read_unit(text).stem in currency_stems
     ]
-    marked = unit.currency or unit.kind == "money" or any(x.currency for x in numbers)
-    kind = "money" if marked or currencies or MONEY_OR_TERM.search(unit.stem) else "amount"
-    kind = "ratio" if unit.kind == "ratio" or any(x.percent for x in numbers) else kind
+    marked_as_money = unit.currency or unit.kind == "money" or any(x.currency for x in numbers)
+    if unit.kind == "ratio" or any(x.percent for x in numbers):
+        kind = "ratio"
+    elif marked_as_money or currency_places or MONEY_OR_TERM.search(unit.stem):
+        kind = "money"
+    else:
+        kind = "amount"
+
+    # A column that is already read under one of our names keeps the unit that it has there.
     ours = [
-        x
-        for our_name, x in table.columns.items()
-        if x.place == place and table.schema[our_name] == kind
+        column
+        for our_name, column in table.columns.items()
+        if column.place == place and table.schema[our_name] == kind
     ]
-    table.also(
-        name, kind, ours[0] if ours else heading(layout, place, header, kind, table.reading, True)
-    )
-    if currencies:
-        table.also(
-            CURRENCY_OF + name, "text", Heading(currencies[0], layout.headers[currencies[0]])
-        )
+    column = ours[0] if ours else heading(layout, place, header, kind, table.reading, True)
+    table = table.with_column(name, kind, column)
+    if currency_places:
+        currency = Heading(currency_places[0], layout.headers[currency_places[0]])
+        table = table.with_column(CURRENCY_OF + name, "text", currency)
+
     if_money = money_unit(layout.notes, "", header, place)
-    scaled = given_for(header, table.reading.get("scale", {}))
-    if (
-        kind == "amount"
-        and not (unit.kind or scaled)
-        and (if_money.scale != 1 or if_money.disputed)
-    ):
+    title_gives_scale = if_money.scale != 1 or if_money.disputed
+    chosen_scale = given_for(header, table.reading.get("scale", {}))
+    if kind == "amount" and title_gives_scale and not (unit.kind or chosen_scale):
         warn(
             f"{table.source}: a title gives amounts a scale, which is not applied to {header!r}. "
             f'Confirm with --scale "{header}=1", or give --scale "{header}=FACTOR".'
         )
+    return table
 
 
-def attach(table: Table, features: Sequence[Feature], given: Mapping[str, str]) -> list[Feature]:
-    """Have the table read the features' columns. Returns the features with their forms settled."""
+def _as_class(feature: Feature) -> str:
+    return f"{feature.parameter}=class({feature.column})"
+
+
+def _with_form(feature: Feature, numbers: Sequence[Number]) -> Feature:
+    """Settle the form ``auto``: a slope if most cells are ``numbers``, and otherwise a class."""
+    count = sum(x.point is not None or x.comma is not None for x in numbers)
+    if 2 * count <= len(numbers):
+        return feature._replace(form="class")
+    if feature.parameter in "pq":
+        if not {x.point for x in numbers} <= {0, 1}:
+            raise InputError(
+                f"--factor {feature}: p and q take only classes. If each number is a level, "
+                f"write {_as_class(feature)}."
+            )
+        return feature._replace(form="class")
+    if _CODES.search(fold(feature.column)):
+        warn(
+            f"--factor {feature} fits a slope to its numbers. If they are codes, write "
+            f"--factor '{_as_class(feature)}'."
+        )
+    return feature._replace(form="slope")
+
+
+def attach(
+    table: Table, features: Sequence[Feature], given: Mapping[str, str]
+) -> tuple[Table, list[Feature]]:
+    """The table that also reads the features' columns, and the features with their forms settled.
+
+    ``given`` holds the ``set`` values that fill those columns' blanks, by folded header.
+    """
     settled = []
     for feature in features:
         place = None if feature.form == "trend" else _find(table, feature.column)
-        cells = [] if place is None else table.sample(place)
-        cells = [
-            x for x in (*cells, given.get(fold(feature.column), "")) if x.lower() not in BLANKS
-        ]
-        numbers = [read_number(cell) for cell in cells]
-        as_class = f"{feature.parameter}=class({feature.column})"
+        sample = [] if place is None else table.sample(place)
+        cells = [*sample, given.get(fold(feature.column), "")]
+        numbers = [read_number(cell) for cell in cells if cell.lower() not in BLANKS]
         if feature.form == "auto":
-            numeric = 2 * sum(x.point is not None or x.comma is not None for x in numbers) > len(
-                cells
-            )
-            feature = feature._replace(
-                form="slope" if numeric and feature.parameter not in "pq" else "class"
-            )
-            if numeric and feature.form == "class" and not {x.point for x in numbers} <= {0, 1}:
-                raise InputError(
-                    f"--factor {feature}: p and q take only classes. If each number is a level, "
-                    f"write {as_class}."
-                )
-            if feature.form == "slope" and _CODES.search(fold(feature.column)):
-                warn(
-                    f"--factor {feature} fits a slope to its numbers. If they are codes, write "
-                    f"--factor '{as_class}'."
-                )
-            table.hints[feature.place] = f", or write --factor '{as_class}' if these are classes"
+            feature = _with_form(feature, numbers)
+            hint = f", or write --factor '{_as_class(feature)}' if these are classes"
+            table = dataclasses.replace(table, hints={**table.hints, feature.place: hint})
         if place is not None and feature.form == "class":
-            table.also(feature.place, "level", Heading(place, table.cells.headers[place]))
+            column = Heading(place, table.cells.headers[place])
+            table = table.with_column(feature.place, "level", column)
         elif place is not None:
-            read_as_numbers(table, feature.place, place, numbers)
+            table = read_as_numbers(table, feature.place, place, numbers)
         settled.append(feature)
-    return settled
+    return table, settled
 
 
 def cover_days(policies: Policies) -> tuple[Column, Column]:
@@ -213,7 +234,7 @@ def _without_missing(column: pl.Series) -> pl.Series:
 
 def with_features(
     chunk: Chunk, policies: Policies, features: Sequence[Feature], given: Mapping[str, str]
-) -> Policies:
+) -> tuple[Chunk, Policies]:
     """The policies with their features' values.
 
     A blank number is a problem only in a row that leaves the feature's parameter to the fit.
@@ -224,15 +245,15 @@ def with_features(
         used = np.isnan(policies.column(feature.parameter))
         if feature.form == "class":
             cells = _without_missing(chunk.values[place]) if place in chunk.values else None
-            levels = chunk.encode(place, fill, level, cells)
+            chunk, levels = chunk.encode(place, fill, level, cells)
             codes = np.where(np.less(levels.codes, 0), len(levels.items), levels.codes)
             coded[place] = Coded(np.broadcast_to(codes, len(chunk)), [*levels.items, BLANK])
         elif feature.form == "trend":
             numbers[place] = middle(*cover_days(policies))
             remedy = "a trend needs the dates of cover, or a period that is a year: give them"
-            chunk.reject(used & np.isnan(numbers[place]), "start_date", remedy)
+            chunk = chunk.reject(used & np.isnan(numbers[place]), "start_date", remedy)
         else:
-            values = np.broadcast_to(chunk.number(place), len(chunk))
+            values = chunk.column(place)
             if fill is not None:
                 number = read_number(fill)
                 if (number.ambiguous and "," in fill) or (value := number.value(None)) is None:
@@ -241,11 +262,11 @@ def with_features(
                     )
                 values = np.where(np.isnan(values), value, values)
             remedy = f"it is blank: give a value, or fill blanks with --set {feature.column}=VALUE"
-            chunk.reject(used & np.isnan(values), place, remedy)
-            chunk.reject(used & np.isinf(values), place, "give a finite number")
+            chunk = chunk.reject(used & np.isnan(values), place, remedy)
+            chunk = chunk.reject(used & np.isinf(values), place, "give a finite number")
             if feature.form == "log":
-                chunk.reject(
+                chunk = chunk.reject(
                     used & (values <= 0), place, "it has no logarithm: give a number above 0"
                 )
             numbers[place] = values
-    return dataclasses.replace(policies, numbers=numbers, coded=coded)
+    return chunk, dataclasses.replace(policies, numbers=numbers, coded=coded)

@@ -10,12 +10,12 @@ from collections.abc import Sequence
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.units import fold
 from jaxperc.files.cells.vocabulary import CLAIMS, OF_A_CAUSE, POLICIES, spellings
-from jaxperc.files.formats.places import TableSource, is_path
+from jaxperc.files.formats.places import TableSource
 from jaxperc.files.tables.causes import read_causes
 from jaxperc.files.tables.choices import check_columns
 from jaxperc.files.tables.features import Feature
-from jaxperc.files.tables.policy_table import PolicyTable
-from jaxperc.files.tables.table import Table
+from jaxperc.files.tables.policy_table import PolicyTable, open_policies
+from jaxperc.files.tables.table import Table, open_table
 from jaxperc.messages import InputError, notice
 
 _OF_A_PERIOD: tuple[str, ...] = (
@@ -43,17 +43,18 @@ def open_history(
 ) -> tuple[PolicyTable, Table | None]:
     """Both tables, with their headers matched. The policies may leave out what is ``optional``."""
     kinds = () if causes is None else read_causes(causes, reading)
-    book = PolicyTable(
+    book = open_policies(
         policies, reading, optional, features, causes=kinds, with_premium=with_premium
     )
+    book = book.with_files(causes, claims)
     loss_run = None
-    book.files += [causes] if is_path(causes) else []
     if claims is not None:
         schema = {**CLAIMS, **OF_A_CAUSE} if kinds else CLAIMS
-        loss_run = Table(claims, "the claims table", schema, {**reading, "sheet": claims_sheet})
+        loss_run = open_table(
+            claims, "the claims table", schema, {**reading, "sheet": claims_sheet}
+        )
         if not kinds and any(fold(x) in spellings(OF_A_CAUSE) for x in loss_run.cells.headers):
             notice(f"{loss_run.source}: the claims' causes are used only with --causes.")
-        book.files += [claims] if is_path(claims) else []
     check_columns(reading, book.table, *filter(None, [loss_run]))
     return book, loss_run
 
@@ -66,7 +67,7 @@ def open_severities(
     Each row is a firm of its own, so ``policy_id`` may repeat or be absent.
     """
     factors = [x.column for x in features if x.column]
-    whole = Table(source, "the claims table", {**_FIRM, **_CLAIM}, reading, factors)
+    whole = open_table(source, "the claims table", {**_FIRM, **_CLAIM}, reading, factors)
     if "layer" in whole.columns:
         raise InputError(
             f"{whole.source}, column {whole.present['layer']!r}: --severity-only cannot join a "
@@ -77,8 +78,8 @@ def open_severities(
     dated = whole.columns.keys() & {"start_date", "period"} or "period" in reading.get("set", {})
     if any(x.form == "trend" for x in features) and not dated and "loss_date" in whole.columns:
         for name in ("start_date", "end_date"):  # so that the trend goes by the day of the loss
-            firms.also(name, "date", whole.columns["loss_date"])
-    book = PolicyTable(source, reading, optional, features, table=firms)
+            firms = firms.with_column(name, "date", whole.columns["loss_date"])
+    book = open_policies(source, reading, optional, features, table=firms)
     loss_run = whole.part(_CLAIM)
     check_columns(reading, book.table, loss_run)
     return book, loss_run

@@ -1,4 +1,4 @@
-"""Find repeated policy keys in a table of any length, in bounded memory.
+"""Read the policies' keys, and find repeated ones in a table of any length, in bounded memory.
 
 A row's key is its ``policy_id``, with its ``period`` and ``layer`` if the table has them. Each key
 is hashed to 64 bits, and sorting the hashes finds those that repeat. A long table takes several
@@ -6,11 +6,17 @@ passes, each of which keeps only the hashes with one remainder. The keys themsel
 compared for those rows alone, so a collision of hashes cannot reject a row.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 import polars as pl
 
 from jaxperc.files.cells.columns import as_key, joinable
+from jaxperc.files.cells.problems import quoted
+from jaxperc.files.tables import periods
+from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.table import Table
+from jaxperc.numerics.types import Days
 
 _HASHES_AT_ONCE = 2**25
 
@@ -19,6 +25,12 @@ def _canonical(frame: pl.DataFrame) -> pl.DataFrame:
     return pl.DataFrame(
         [c if c.dtype.is_integer() else joinable(as_key(c)).alias(c.name) for c in frame]
     )
+
+
+def all_policy_ids(table: Table) -> pl.Series:
+    """The ``policy_id`` of every row, valid or not, in the form in which keys are joined."""
+    frames = (frame for frame, _ in table.raw(["policy_id"]))
+    return pl.concat(joinable(as_key(frame["policy_id"])) for frame in frames)
 
 
 def _always_rising(table: Table) -> bool:
@@ -64,3 +76,58 @@ def repeated_keys(table: Table) -> dict[int, int]:
     return dict(
         candidates.select("row", other=other).filter(pl.col("row") != pl.col("other")).iter_rows()
     )
+
+
+def _filled_key(chunk: Chunk, name: str, given: Mapping[str, str]) -> dict[str, pl.Series]:
+    """The key ``name`` with its blanks filled by ``set``, or nothing if neither gives it."""
+    if name not in chunk.values and name not in given:
+        return {}
+    cells = chunk.values.get(name, chunk.blank_texts())
+    return {name: cells.fill_null(pl.lit(given.get(name), pl.String))}
+
+
+def read_keys(
+    chunk: Chunk,
+    given: Mapping[str, str],
+    repeats: dict[int, int],
+    rows_before: int,
+    dates: dict[str, Days],
+) -> tuple[Chunk, dict[str, pl.Series]]:
+    """Each row's keys, with blank and repeated ones rejected.
+
+    ``given`` are the ``set`` values, and ``repeats`` is from `repeated_keys`. With no column of
+    policy numbers, rows are numbered on from ``rows_before``. ``dates`` of cover are passed only
+    where they may tell renewals apart, and a renewal's start date then serves as its period.
+    """
+    ids = chunk.values.get("policy_id")
+    if ids is None:
+        numbers = pl.int_range(rows_before + 1, rows_before + len(chunk) + 1, eager=True)
+        ids = numbers.cast(pl.String)
+    keys = {"policy_id": ids, **_filled_key(chunk, "period", given)}
+    for name, key in keys.items():
+        if key.null_count():
+            remedy = f"it is blank: give every row its {name}"
+            chunk = chunk.reject(key.is_null().to_numpy(), name, remedy)
+    starts = None
+    if dates:
+        chunk, starts = periods.renewals(chunk, ids, dates)
+    if starts is not None:
+        keys["period"] = starts
+    keys |= _filled_key(chunk, "layer", given)
+    if starts is not None:  # the keys are new, so their repeats are found afresh
+        first = periods.groups(*keys.values())
+        repeated = np.flatnonzero(first != np.arange(len(first)))
+        later = chunk.rows[repeated].tolist()
+        earlier = chunk.rows[first[repeated]].tolist()
+        repeats = dict(zip(later + earlier, earlier + later, strict=True))
+    if repeats:
+        lacking = " or ".join(name for name in ("period", "layer") if name not in keys)
+        remedy = "give each row its own key" + (f", or add a {lacking} column" if lacking else "")
+        chunk = chunk.reject(
+            np.isin(chunk.rows, list(repeats)) & ids.is_not_null().to_numpy(),
+            "policy_id",
+            lambda row: (
+                f"{quoted(ids[row])} is repeated in row {repeats[chunk.rows[row]]}: {remedy}"
+            ),
+        )
+    return chunk, keys

@@ -10,7 +10,7 @@ import polars as pl
 from jaxperc.files.cells.vocabulary import AMOUNTS
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.claim_rows import identities
-from jaxperc.files.tables.periods import days
+from jaxperc.files.tables.periods import day_numbers
 from jaxperc.messages import InputError
 from jaxperc.numerics.types import Column, Index
 
@@ -21,14 +21,9 @@ ROW_DATES = ("transaction_date", "valuation_date")
 _LEARNED_LATER = ("devices", "source_depth", "cause")
 
 
-def _day_numbers(chunk: Chunk, name: str) -> Column:
-    dates = days(chunk, name)
-    return np.where(np.isnat(dates), np.nan, dates.astype(float))
-
-
 def _of_claim(chunk: Chunk, name: str, claim: Index) -> Column:
     """A claim's later rows need not repeat its dates."""
-    rows = pl.DataFrame({"claim": claim, "day": _day_numbers(chunk, name)}, nan_to_null=True)
+    rows = pl.DataFrame({"claim": claim, "day": day_numbers(chunk, name)}, nan_to_null=True)
     return rows.select(pl.col("day").min().over("claim")).to_series().to_numpy()
 
 
@@ -42,7 +37,7 @@ def known_before(chunk: Chunk, day: float) -> Chunk:
     lost, reported = (_of_claim(chunk, name, claim) for name in ("loss_date", "report_date"))
     # A ledger's valuation date is only that of the export: its transactions date its rows.
     dated_by = next((name for name in ROW_DATES if name in chunk.values), ROW_DATES[0])
-    is_later = (_day_numbers(chunk, dated_by) >= day) | (lost >= day) | (reported >= day)
+    is_later = (day_numbers(chunk, dated_by) >= day) | (lost >= day) | (reported >= day)
     has_no_earlier_row = ~np.isin(claim, claim[~is_later])
     unvalued = has_no_earlier_row & (reported < day) & (claim == np.arange(len(chunk)))
     may_be_earlier = ~(np.fmax(lost, reported) >= day)
@@ -58,9 +53,9 @@ def known_before(chunk: Chunk, day: float) -> Chunk:
     earlier, unvalued = chunk.take(kept), unvalued[kept]
     if "transaction_date" in earlier.values:
         # A ledger may repeat today's status on every row. Its reserves say what was open then.
-        earlier.values.pop("open", None)
-    earlier.values[UNVALUED] = 1.0 * unvalued
+        earlier = earlier.without("open")
+    blanked = {UNVALUED: 1.0 * unvalued}
     for name in earlier.values.keys() & {*AMOUNTS, *_LEARNED_LATER}:
         blank = 0.0 if name in AMOUNTS else np.nan
-        earlier.values[name] = np.where(unvalued, blank, earlier.values[name])
-    return earlier
+        blanked[name] = np.where(unvalued, blank, earlier.values[name])
+    return earlier.with_values(blanked)

@@ -27,7 +27,7 @@ MAX_LAYERS = 100  # their covariances take memory by the pair
 SAME_AMOUNT = 1e-9  # converted amounts that were equal differ by rounding
 
 
-def _check_alike(chunk: Chunk, policies: Policies, lead: Index) -> None:
+def _check_alike(chunk: Chunk, policies: Policies, lead: Index) -> Chunk:
     rated = [name for name in policies.numbers if name.startswith("number ")]
     values = [(name, policies.column(name)) for name in (*_OF_THE_ATTACKS, *rated)]
     for name in (*_OF_THE_FIRM, *(name for name in policies.coded if name.startswith("class "))):
@@ -38,7 +38,7 @@ def _check_alike(chunk: Chunk, policies: Policies, lead: Index) -> None:
     values += [("trigger", 1.0 * is_claims_made(policies))]
     values += [("retroactive_date", policies.column(RETROACTIVE))]
     for name, column in values:
-        chunk.reject(
+        chunk = chunk.reject(
             ~np.isclose(column, column[lead], SAME_AMOUNT, 0, equal_nan=True),
             name,
             lambda row: (
@@ -46,15 +46,16 @@ def _check_alike(chunk: Chunk, policies: Policies, lead: Index) -> None:
                 "the same attacks: give them one value, or give this row a policy_id of its own"
             ),
         )
+    return chunk
 
 
-def _check_coverages(chunk: Chunk, policies: Policies, lead: Index) -> None:
+def _check_coverages(chunk: Chunk, policies: Policies, lead: Index) -> Chunk:
     """The coverages' terms come first, so the layers divide one covered loss between them."""
     values = {name: policies.column(name) for name in coverage_columns(policies.causes)}
     values["sublimit_basis"] = 1.0 * policies.is_gross() * policies.has_sublimits()
     values["deductible"] = policies.column("deductible") * policies.has_net_sublimits()
     for name, column in values.items():
-        chunk.reject(
+        chunk = chunk.reject(
             ~np.isclose(column, column[lead], SAME_AMOUNT, 0) & ~chunk.bad,
             name,
             lambda row: (
@@ -62,9 +63,10 @@ def _check_coverages(chunk: Chunk, policies: Policies, lead: Index) -> None:
                 "sublimits and the deductible below them: give every layer the same"
             ),
         )
+    return chunk
 
 
-def _check_overlaps(chunk: Chunk, policies: Policies, lead: Index) -> None:
+def _check_overlaps(chunk: Chunk, policies: Policies, lead: Index) -> Chunk:
     foot, jump, limit = policies.layer_terms()
     aggregate = (policies.column("aggregate_deductible") > 0) | np.isfinite(
         policies.column("aggregate_limit")
@@ -79,7 +81,7 @@ def _check_overlaps(chunk: Chunk, policies: Policies, lead: Index) -> None:
     )
     under = np.full(len(lead), -1)
     under[pairs["index"].to_numpy()] = pairs["index_right"].to_numpy()
-    chunk.reject(
+    chunk = chunk.reject(
         (under >= 0) & np.isin(lead, lead[aggregate]),
         "attachment",
         lambda row: (
@@ -95,9 +97,10 @@ def _check_overlaps(chunk: Chunk, policies: Policies, lead: Index) -> None:
             "others, so a part of a loss is paid twice. A layer starts at its deductible plus "
             "its attachment: give every layer both."
         )
+    return chunk
 
 
-def with_towers(chunk: Chunk, policies: Policies) -> Policies:
+def with_towers(chunk: Chunk, policies: Policies) -> tuple[Chunk, Policies]:
     """A tower is valid or invalid as a whole, since a part of one would be another risk."""
     keys: list[pl.Series | Days] = [policies.keys["policy_id"]]
     if "tower_key" in chunk.values:
@@ -112,7 +115,7 @@ def with_towers(chunk: Chunk, policies: Policies) -> Policies:
         keys.append(policies.dates["first"])
     lead = groups(*keys, *(key for name, key in policies.keys.items() if name == "period"))
     if (lead == np.arange(len(lead))).all():
-        return policies
+        return chunk, policies
     if (layers := np.bincount(lead)).max() > MAX_LAYERS:
         raise InputError(
             f"{chunk.problems.source}, row {chunk.rows[layers.argmax()]}: this tower has "
@@ -120,11 +123,13 @@ def with_towers(chunk: Chunk, policies: Policies) -> Policies:
             "firm a policy_id of its own."
         )
     if not chunk.problems.fatal:
-        _check_alike(chunk, policies, lead)
-        _check_coverages(chunk, policies, lead)
+        chunk = _check_alike(chunk, policies, lead)
+        chunk = _check_coverages(chunk, policies, lead)
         with np.errstate(invalid="ignore"):
-            _check_overlaps(chunk, policies, lead)
+            chunk = _check_overlaps(chunk, policies, lead)
     if chunk.problems.skip:
         spoiled = np.isin(lead, lead[chunk.bad]) & ~chunk.bad
-        chunk.reject(spoiled, "layer", "another layer of this policy is invalid: mend that one")
-    return dataclasses.replace(policies, tower=lead)
+        chunk = chunk.reject(
+            spoiled, "layer", "another layer of this policy is invalid: mend that one"
+        )
+    return chunk, dataclasses.replace(policies, tower=lead)

@@ -10,29 +10,25 @@ import numpy as np
 
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.cells.numbers import BLANKS
-from jaxperc.files.cells.options import exchange_of
 from jaxperc.files.cells.problems import quoted, settle
+from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.features import level_key
-from jaxperc.files.tables.money import convert
-from jaxperc.files.tables.table import Table
 from jaxperc.model.network import DEVICE_RANGES, VALUES
 
 
-def link_graph(table: Table) -> nx.MultiDiGraph:
-    (chunk,) = table.chunks(whole=True)
-    convert(chunk, table, exchange_of(table.reading))
+def link_graph(chunk: Chunk) -> nx.MultiDiGraph:
     sources, targets = (joinable(chunk.values[name]).to_list() for name in ("source", "target"))
     targets = [
         None if x is None or (x.lower() in BLANKS and x not in sources) else x for x in targets
     ]
     is_link = np.array([target is not None for target in targets], bool)
-    chunk.reject(
+    chunk = chunk.reject(
         chunk.values["source"].is_null().to_numpy(), "source", "it is blank: name a device"
     )
     spelled: dict[str, str] = {}
     for name, names in (("source", sources), ("target", targets)):
         first = [x and spelled.setdefault(level_key(x), x) for x in names]
-        chunk.reject(
+        chunk = chunk.reject(
             np.array([x != y for x, y in zip(names, first, strict=True)], bool),
             name,
             lambda row: (
@@ -43,16 +39,18 @@ def link_graph(table: Table) -> nx.MultiDiGraph:
     values = {name: np.array(chunk.values[name]) for name in VALUES if name in chunk.values}
     for name, column in values.items():
         given, allowed = ~np.isnan(column), DEVICE_RANGES[name]
-        chunk.reject(
+        chunk = chunk.reject(
             given & ~allowed.holds(column),
             name,
             lambda row: f"{column[row]:g} is out of range: {allowed.remedy}",
         )
         if name in "pq":
-            chunk.reject(given & ~is_link, name, "a probability belongs to a link: give its target")
+            chunk = chunk.reject(
+                given & ~is_link, name, "a probability belongs to a link: give its target"
+            )
         else:
             remedy = "this belongs to a device: put it in a row with that source and no target"
-            chunk.reject(given & is_link, name, remedy)
+            chunk = chunk.reject(given & is_link, name, remedy)
     graph, described = nx.MultiDiGraph(), dict[str, int]()
     for row, (source, target) in enumerate(zip(sources, targets, strict=True)):
         data = {name: x[row] for name, x in values.items() if not np.isnan(x[row])}
@@ -64,12 +62,12 @@ def link_graph(table: Table) -> nx.MultiDiGraph:
     again = (
         np.array([described.get(x, row) != row for row, x in enumerate(sources)], bool) & ~is_link
     )
-    chunk.reject(
+    chunk = chunk.reject(
         again,
         "source",
         lambda row: (
             f"row {chunk.rows[described[sources[row]]]} describes this device too: keep one"
         ),
     )
-    settle(table.problems)
+    settle(chunk.problems)
     return graph

@@ -6,12 +6,13 @@ at 100%, converts currencies, leaves out subtotals, and merges the rows of each 
 not yet undone: `claims` does that.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxperc.files.cells.options import GROUND_UP, WHOLE, exchange_of
-from jaxperc.files.cells.problems import quoted
+from jaxperc.files.cells.currency import Exchange
+from jaxperc.files.cells.options import GROUND_UP, WHOLE
 from jaxperc.files.cells.vocabulary import AMOUNTS
 from jaxperc.files.tables import claim_rows, payments, subtotals
 from jaxperc.files.tables.causes import cause_finder
@@ -21,8 +22,9 @@ from jaxperc.files.tables.claims_made import is_claims_made
 from jaxperc.files.tables.furniture import SUBTOTAL
 from jaxperc.files.tables.known_before import UNVALUED, known_before
 from jaxperc.files.tables.money import convert
-from jaxperc.files.tables.periods import days, groups
+from jaxperc.files.tables.periods import day_numbers, groups
 from jaxperc.files.tables.policies import Coded, Policies
+from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.files.tables.table import Table
 from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.numerics.types import Column, Flags, Index
@@ -41,12 +43,14 @@ class LossRun(NamedTuple):
     amount: Column
     lower_bound: Flags
     ground_up: bool
+    exchange: Exchange
+    """With the currencies met in the policies and in the claims."""
 
 
 def _check_columns(table: Table, policies: Policies | None, source: str) -> None:
     """With no ``policies``, the claims need no key to one."""
     present, problems = table.present, []
-    headers = f"The headers are {listing(map(quoted, filter(None, table.cells.headers)), 15)}."
+    headers = f"The headers are {table.listed_headers(15)}."
     if "loss" in present and "paid" in present:
         problems.append(
             f"{table.source} has both loss ({present['loss']!r}) and paid ({present['paid']!r}), "
@@ -94,11 +98,11 @@ def _is_ground_up(table: Table) -> bool:
 
 def _to_our_share(
     chunk: Chunk, table: Table, policies: Policies, policy_row: Index, by_layer: Flags
-) -> None:
+) -> Chunk:
     """Multiply each amount that is at 100% by the share of its layer, the row ``policy_row``."""
     names = [name for name, column in table.columns.items() if column.basis == WHOLE]
     if not names:
-        return
+        return chunk
     share, tower = policies.column("share"), payments.leads(policies)[1]
     unstated = [x for x, column in table.columns.items() if x in AMOUNTS and not column.basis]
     if unstated and (share != 1).any():
@@ -108,14 +112,13 @@ def _to_our_share(
             f"--basis {unstated[0]}=share."
         )
     uneven = np.isin(tower, tower[share != share[groups(tower)]])
-    chunk.reject(
+    chunk = chunk.reject(
         (policy_row >= 0) & uneven[policy_row] & ~by_layer,
         names[0],
         "it is at 100% of a tower whose layers have different shares: give a row for each layer, "
         "or the amount at the insurer's share",
     )
-    for name in names:
-        chunk.values[name] = chunk.values[name] * share[policy_row]
+    return chunk.with_values({name: chunk.values[name] * share[policy_row] for name in names})
 
 
 def _warn_of_transactions(chunk: Chunk, table: Table, rule: str | None) -> None:
@@ -130,91 +133,113 @@ def _warn_of_transactions(chunk: Chunk, table: Table, rule: str | None) -> None:
         )
 
 
-def _delays(chunk: Chunk, day: float) -> Column:
+def _with_delays(chunk: Chunk, day: float) -> Chunk:
     loss, report = (chunk.values[name] for name in DATES.values())
     for name, date in zip(DATES, (loss, report), strict=True):
-        chunk.reject(date > day, name, "it is after the day of --as-of: mend one of them")
-    chunk.reject(report < loss, "report_date", "it is before the loss_date: mend one of them")
-    return report - loss
+        chunk = chunk.reject(date > day, name, "it is after the day of --as-of: mend one of them")
+    chunk = chunk.reject(
+        report < loss, "report_date", "it is before the loss_date: mend one of them"
+    )
+    return chunk.with_values({"delay": report - loss, "age": day - loss})
 
 
-def _same_rows(chunk: Chunk, policies: Policies) -> Index:
+def _same_rows(chunk: Chunk, policies: Policies) -> tuple[Chunk, Index]:
     """Each row's place among the policies, or -1 if its firm was reported as invalid."""
     valid = np.isin(chunk.rows, policies.rows)
-    chunk.bad |= ~valid
-    chunk.unread["*"] = chunk.unread.get("*", False) | ~valid
-    return np.where(valid, np.searchsorted(policies.rows, chunk.rows), -1)
+    chunk = dataclasses.replace(chunk.silenced(~valid), bad=chunk.bad | ~valid)
+    return chunk, np.where(valid, np.searchsorted(policies.rows, chunk.rows), -1)
+
+
+def _with_numbered_dates_and_causes(chunk: Chunk, policies: Policies) -> Chunk:
+    """Add the dates and the cause as numbers, since only numbers survive the merging of rows."""
+    chunk = chunk.with_values({key: day_numbers(chunk, name) for name, key in DATES.items()})
+    if not policies.causes:
+        return chunk
+    find = cause_finder(policies.causes, "add it to the causes, or leave it blank if unknown")
+    chunk, causes = chunk.encode("cause", None, find)
+    return chunk.with_values({"cause": np.array(np.broadcast_to(causes.map(float), len(chunk)))})
+
+
+def _with_towers(chunk: Chunk, policies: Policies, policy_row: Index) -> tuple[Chunk, Flags]:
+    """Add each row's ``policy`` and ``part``. The mask says which rows are for a single layer.
+
+    A row is for one layer if the loss run has a column of layers, or if its tower's layers have
+    different policy numbers. Otherwise it is for the whole tower.
+    """
+    tower = payments.leads(policies)[1]
+    joined = policy_row >= 0
+    claim_tower = tower[policy_row]
+    chunk = chunk.with_values({"policy": np.where(joined, claim_tower, -1), "part": policy_row})
+    if policies.tower is None:
+        return chunk, np.zeros(len(chunk), bool)
+    first_of_each_id = np.unique(groups(policies.keys["policy_id"], tower))
+    ids_in_tower = np.bincount(tower[first_of_each_id])
+    by_layer = ("layer" in chunk.values) | (ids_in_tower[claim_tower] > 1)
+    has_layers = np.bincount(tower)[claim_tower] > 1
+    unnumbered = chunk.values.get("claim_id", chunk.blank_texts()).is_null().to_numpy()
+    chunk = chunk.reject(
+        joined & has_layers & by_layer & unnumbered,
+        "claim_id",
+        "the layers' parts of one claim cannot be joined without it: add it, or give each "
+        "claim's total for the whole tower in one row, with no layer",
+    )
+    return chunk, by_layer
 
 
 def read_loss_run(
     table: Table,
     policies: Policies,
-    policy_table: Table,
+    book: PolicyTable,
     rule: str | None,
     open_claims: str | None,
     day: float | None = None,
     own_rows: bool = False,
     before: float | None = None,
 ) -> LossRun | None:
-    """Read a loss run, or give None if it has no claim. Problems gather in ``table.problems``.
+    """Read a loss run, or give None if it has no claim or the book has no valid policy.
 
-    ``rule`` and ``open_claims`` are the flags' values, and ``day`` that of the loss run. With
-    ``own_rows``, each row's policy is the same row of the same table. With ``before``, the rows
-    that were not on file before that day are left out.
+    The problems of its rows come back in its chunk, for the caller to settle.
+
+    Args:
+        table: The loss run.
+        policies: The valid rows of the ``book``.
+        book: The table of policies, as it was returned with those rows.
+        rule: The value of ``--claim-rows``.
+        open_claims: The value of ``--open-claims``.
+        day: The day on which the loss run was drawn, counted from 1970.
+        own_rows: Whether each row's policy is the same row of the same table.
+        before: A day. The rows that were not on file before it are left out.
     """
     if not (table.columns or table.height):
         return None
-    _check_columns(table, None if own_rows else policies, policy_table.source)
+    _check_columns(table, None if own_rows else policies, book.table.source)
     ground_up = _is_ground_up(table)
     if not len(policies):
         return None
     (chunk,) = table.chunks(whole=True)
-    policy_row = _same_rows(chunk, policies) if own_rows else join(chunk, policies, policy_table)
-    for name, kept in DATES.items():
-        dates = days(chunk, name)
-        chunk.values[kept] = np.where(np.isnat(dates), np.nan, dates.astype(float))
-    if policies.causes:  # as a number, which a claim keeps when its rows are merged
-        find = cause_finder(policies.causes, "add it to the causes, or leave it blank if unknown")
-        places = chunk.encode("cause", None, find).map(float)
-        chunk.values["cause"] = np.array(np.broadcast_to(places, len(chunk)))
-
-    tower = payments.leads(policies)[1]
-    chunk.values |= {"policy": np.where(policy_row < 0, -1, tower[policy_row]), "part": policy_row}
-    by_layer = np.zeros(len(chunk), bool)
-    if policies.tower is not None:
-        ids = np.bincount(tower[np.unique(groups(policies.keys["policy_id"], tower))])
-        by_layer = ("layer" in chunk.values) | (ids[tower[policy_row]] > 1)
-        unnamed = (
-            chunk.values["claim_id"].is_null().to_numpy() if "claim_id" in chunk.values else True
-        )
-        chunk.reject(
-            (policy_row >= 0) & (np.bincount(tower)[tower[policy_row]] > 1) & by_layer & unnamed,
-            "claim_id",
-            "the layers' parts of one claim cannot be joined without it: add it, or give each "
-            "claim's total for the whole tower in one row, with no layer",
-        )
-    _to_our_share(chunk, table, policies, policy_row, by_layer)
-    currency = policies.coded["currency"]
-    inherited = Coded(
-        np.where(policy_row < 0, -1, policies.codes("currency")[policy_row]), currency.items
-    )
-    convert(chunk, table, exchange_of(table.reading), inherited)
+    chunk, policy_row = _same_rows(chunk, policies) if own_rows else join(chunk, policies, book)
+    chunk = _with_numbered_dates_and_causes(chunk, policies)
+    chunk, by_layer = _with_towers(chunk, policies, policy_row)
+    chunk = _to_our_share(chunk, table, policies, policy_row, by_layer)
+    currency_codes = np.where(policy_row < 0, -1, policies.codes("currency")[policy_row])
+    inherited = Coded(currency_codes, policies.coded["currency"].items)
+    chunk, _, exchange = convert(chunk, table, book.exchange, inherited)
 
     _warn_of_transactions(chunk, table, rule)
-    chunk.values[_IS_TOTAL] = subtotals.labelled(table, SUBTOTAL)
+    chunk = chunk.with_values({_IS_TOTAL: subtotals.labelled(table, SUBTOTAL)})
     if before is not None:
         chunk = known_before(chunk, before)
     if day is not None:
-        chunk.values["delay"] = _delays(chunk, day)
-        chunk.values["age"] = day - chunk.values[DATES["loss_date"]]
+        chunk = _with_delays(chunk, day)
     if own_rows:  # a claim's rows are found by its keys, and it keeps the firm of the last
-        holder = (
-            groups(chunk.values["policy_id"]) if "policy_id" in chunk.values else 0 * policy_row
-        )
-        chunk.values |= {"policy": holder, "part": holder, "firm": policy_row}
-    chunk = subtotals.without_subtotals(chunk, chunk.values.pop(_IS_TOTAL))
+        holder = np.zeros_like(policy_row)
+        if "policy_id" in chunk.values:
+            holder = groups(chunk.values["policy_id"])
+        chunk = chunk.with_values({"policy": holder, "part": holder, "firm": policy_row})
+    chunk = subtotals.without_subtotals(chunk.without(_IS_TOTAL), chunk.values[_IS_TOTAL])
     chunk = claim_rows.combine(chunk, rule, ground_up)
     if own_rows:
-        chunk.values |= dict.fromkeys(("policy", "part"), chunk.values["firm"])
+        chunk = chunk.with_values(dict.fromkeys(("policy", "part"), chunk.values["firm"]))
     name, amount, lower_bound = claim_rows.amounts(chunk, open_claims)
-    return LossRun(chunk, name, amount, lower_bound | (chunk.number(UNVALUED) == 1), ground_up)
+    lower_bound = lower_bound | (chunk.number(UNVALUED) == 1)
+    return LossRun(chunk, name, amount, lower_bound, ground_up, exchange)

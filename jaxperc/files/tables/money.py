@@ -6,6 +6,8 @@ table's title, or else of its policy. Rows have few distinct combinations of mar
 combination is settled once and its rate is applied to all of its rows.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import polars as pl
 
@@ -20,14 +22,13 @@ CURRENCY_OF = "currency of "
 """Before a column's name, it names the column of its own currency."""
 
 
-def _distinct(marks: list[pl.Series]) -> tuple[list[tuple[str | None, ...]], Index]:
-    """The combinations of marks that occur, and each row's."""
-    frame = pl.DataFrame({str(place): column for place, column in enumerate(marks)})
-    kinds = frame.unique(maintain_order=True)
-    index = frame.join(
-        kinds.with_row_index(), kinds.columns, "left", nulls_equal=True, maintain_order="left"
-    )
-    return kinds.rows(), index["index"].to_numpy().astype(int)
+class Converted(NamedTuple):
+    chunk: Chunk
+    """With every amount in the currency of the results."""
+    currencies: Coded[str]
+    """The currency in which each row was written."""
+    exchange: Exchange
+    """With the currencies that were met in the chunk."""
 
 
 def convert(
@@ -36,35 +37,74 @@ def convert(
     exchange: Exchange,
     inherited: Coded[str] | None = None,
     default: str | None = None,
-) -> Coded[str]:
-    """Put every amount in the results' currency, and return each row's own.
+) -> Converted:
+    """Put every amount in the currency of the results.
 
     ``inherited`` is the currency of a row that states none, as a claim has its policy's.
     ``default`` fills the blanks of the currency column.
     """
     names = [name for name in table.columns if table.schema[name] == "money"]
     # An amount with a currency column of its own, as a firm's revenue may have, ignores the row's.
-    apart = {}
-    for name in (name for name in names if CURRENCY_OF + name in chunk.values):
-        currency = chunk.encode(CURRENCY_OF + name, None, spelled)
-        apart[name] = currency, chunk.values[name]
-        chunk.values[name] = np.where(np.less(currency.codes, 0), chunk.values[name], np.nan)
+    # It is blanked while the rows are converted, and then put back at its own rate.
+    set_aside = {}
+    for name in names:
+        if CURRENCY_OF + name in chunk.values:
+            chunk, marks = chunk.encode(CURRENCY_OF + name, None, spelled)
+            set_aside[name] = marks, chunk.values[name]
+            unmarked = np.where(np.less(marks.codes, 0), chunk.values[name], np.nan)
+            chunk = chunk.with_values({name: unmarked})
     if table.currency:
         inherited = Coded(0, [table.currency])
-    currencies = _by_row(chunk, table, names, exchange, inherited, default)
-    for name, (currency, amounts) in apart.items():
-        rates = currency.map(lambda mark: exchange.rate(exchange.code(mark), table.source))
-        chunk.values[name] = np.where(np.isnan(rates), chunk.values[name], amounts * rates)
-    titled = table.currency
-    others = [x for x in currencies.items if titled and x and not agreed({x, titled})]
-    if others:
+    chunk, currencies, exchange = _by_row(chunk, table, names, exchange, inherited, default)
+    for name, (marks, amounts) in set_aside.items():
+        rate_of = {}
+        for mark in filter(None, marks.items):
+            code = exchange.code(mark)
+            exchange = exchange.meet(code, table.source)
+            rate_of[mark] = exchange.rate(code)
+        rates = marks.map(rate_of.__getitem__)
+        converted = np.where(np.isnan(rates), chunk.values[name], amounts * rates)
+        chunk = chunk.with_values({name: converted})
+    _warn_of_title(table, currencies)
+    return Converted(chunk.add_up(names), currencies, exchange)
+
+
+def _warn_of_title(table: Table, currencies: Coded[str]) -> None:
+    """Warn where rows state another currency than the table's title does."""
+    if not table.currency:
+        return
+    differing = {code for code in currencies.items if code and not agreed({code, table.currency})}
+    if differing:
         warn(
             f"{table.source}: a title says that amounts are in {table.currency}, but some rows say "
-            f"{listing(sorted(set(others)))}, and are converted from that. If they are converted "
+            f"{listing(sorted(differing))}, and are converted from that. If they are converted "
             "already, --ignore the currency column."
         )
-    chunk.add_up(names)
-    return currencies
+
+
+def _distinct(marks: list[pl.Series]) -> tuple[list[tuple[str | None, ...]], Index]:
+    """The combinations of marks that occur, and the place of each row's among them."""
+    frame = pl.DataFrame({str(place): column for place, column in enumerate(marks)})
+    distinct = frame.unique(maintain_order=True)
+    index = frame.join(
+        distinct.with_row_index(), distinct.columns, "left", nulls_equal=True, maintain_order="left"
+    )
+    return distinct.rows(), index["index"].to_numpy().astype(int)
+
+
+def _row_mark(stated: str | None, inherited: str | None, marks: list[set[str]]) -> str | None:
+    """A row's currency: the one ``stated``, the one its amounts' ``marks`` share, or inherited."""
+    mark = stated or agreed(set().union(*marks))
+    if mark:  # what is inherited may say which currency a shared sign means
+        return agreed({mark, inherited or mark}) or mark
+    return None if any(marks) else inherited
+
+
+def _cell_mark(marks: set[str], row_mark: str | None) -> str | None:
+    """An amount's currency: that of its own ``marks``, made precise by its row's, or the row's."""
+    if not marks:
+        return row_mark
+    return agreed(marks | {row_mark or ""}) or agreed(marks) or row_mark
 
 
 def _by_row(
@@ -74,50 +114,57 @@ def _by_row(
     exchange: Exchange,
     inherited: Coded[str] | None,
     default: str | None,
-) -> Coded[str]:
+) -> Converted:
+    """Convert the columns ``names`` by the marks of their cells, their headers and their rows."""
     headers = {name: table.columns[name].currency for name in names}
-    stated = chunk.encode("currency", default, spelled)
+    chunk, stated = chunk.encode("currency", default, spelled)
     inherited = inherited or Coded(-1, [])
     if not (stated.items or inherited.items or chunk.signs or any(headers.values())):
-        return stated
-    blank = pl.repeat(None, len(chunk), dtype=pl.String, eager=True)
-    rows = [coded.series(len(chunk)) for coded in (stated, inherited)]
-    kinds, kind = _distinct([*rows, *(chunk.signs.get(name, blank) for name in names)])
-    row_marks: list[str | None] = []
-    cells: list[list[str | None]] = []
-    for combination, (stated_mark, policy, *signs) in enumerate(kinds):
-        marks = [
+        return Converted(chunk, stated, exchange)
+    blank = chunk.blank_texts()
+    of_rows = [coded.series(len(chunk)) for coded in (stated, inherited)]
+    of_cells = [chunk.signs.get(name, blank) for name in names]
+    combinations, combination_of_row = _distinct([*of_rows, *of_cells])
+
+    row_marks: list[str | None] = []  # for each combination
+    cell_marks: list[list[str | None]] = []  # for each combination and each column
+    for combination, (stated_mark, inherited_mark, *signs) in enumerate(combinations):
+        marks_by_column = [
             {spelled(mark) for mark in (stated_mark, headers[name], sign) if mark}
             for name, sign in zip(names, signs, strict=True)
         ]
-        for name, said in zip(names, marks, strict=True):
-            if said and not agreed(said):
-                chunk.reject(
-                    kind == combination,
+        for name, marks in zip(names, marks_by_column, strict=True):
+            if marks and not agreed(marks):
+                chunk = chunk.reject(
+                    combination_of_row == combination,
                     name,
-                    f"its cell, its header and its row say {' and '.join(sorted(said))}: mend one, "
-                    "or --ignore the currency column if the amounts are already converted",
+                    f"its cell, its header and its row say {' and '.join(sorted(marks))}: mend "
+                    "one, or --ignore the currency column if the amounts are already converted",
                 )
-        row = stated_mark or agreed(set().union(*marks))
-        row = (row and agreed({row, policy or row})) or row or (None if any(marks) else policy)
-        row_marks.append(row)
-        cells.append(
-            [(said and (agreed(said | {row or ""}) or agreed(said))) or row for said in marks]
-        )
-    codes = {exchange.code(mark) for row in (row_marks, *cells) for mark in row if mark}
-    for code in dict.fromkeys(exchange.code(mark) for mark in row_marks if mark):
-        exchange.rate(code, table.source)
-    # Amounts with no mark are in the only currency there is. Beside a column's blank there may be
-    # more.
-    only = codes.pop() if len(codes) == 1 and not (stated.items and len(exchange)) else None
+        row_mark = _row_mark(stated_mark, inherited_mark, marks_by_column)
+        row_marks.append(row_mark)
+        cell_marks.append([_cell_mark(marks, row_mark) for marks in marks_by_column])
+
+    all_codes = {exchange.code(mark) for row in (row_marks, *cell_marks) for mark in row if mark}
+    for row_code in [exchange.code(mark) for mark in row_marks if mark]:
+        exchange = exchange.meet(row_code, table.source)
+    # If one currency is marked, unmarked amounts are in it too. That is not safe to assume where
+    # there are rates and a currency column, whose blanks may stand for another currency.
+    may_be_several = bool(stated.items and len(exchange))
+    only_code = all_codes.pop() if len(all_codes) == 1 and not may_be_several else None
+
     for place, name in enumerate(names):
-        own_codes = [(row[place] and exchange.code(row[place] or "")) or only for row in cells]
-        rates = np.array(
-            [exchange.rate(code, table.source) if code else np.nan for code in own_codes]
-        )
-        amounts, rates = chunk.values[name], rates[kind]
+        column_marks = [row[place] for row in cell_marks]
+        codes = [exchange.code(mark) if mark else only_code for mark in column_marks]
+        for code in filter(None, codes):
+            exchange = exchange.meet(code, table.source)
+        by_combination = np.array([exchange.rate(code) if code else np.nan for code in codes])
+        rates = by_combination[combination_of_row]
+        amounts = chunk.values[name]
         if len(exchange):
+            needs_rate = np.isnan(rates) & np.isfinite(amounts) & (amounts != 0)
             remedy = "its currency is not said: add it, or fill blanks with --set currency=CODE"
-            chunk.reject(np.isnan(rates) & np.isfinite(amounts) & (amounts != 0), name, remedy)
-        chunk.values[name] = amounts * np.nan_to_num(rates, nan=1.0)
-    return Coded(kind, [exchange.code(mark) if mark else only for mark in row_marks])
+            chunk = chunk.reject(needs_rate, name, remedy)
+        chunk = chunk.with_values({name: amounts * np.nan_to_num(rates, nan=1.0)})
+    row_codes = [exchange.code(mark) if mark else only_code for mark in row_marks]
+    return Converted(chunk, Coded(combination_of_row, row_codes), exchange)

@@ -15,6 +15,7 @@ from typing import Protocol, Unpack
 import numpy as np
 
 from jaxperc.files.cells.columns import joinable
+from jaxperc.files.cells.currency import Exchange
 from jaxperc.files.cells.numbers import BLANKS
 from jaxperc.files.cells.options import Reading, checked, exchange_of
 from jaxperc.files.cells.problems import quoted, settle
@@ -24,8 +25,9 @@ from jaxperc.files.formats.archives import read_unpacked
 from jaxperc.files.formats.places import Key, TableSource, is_path
 from jaxperc.files.formats.sources import open_cells
 from jaxperc.files.tables.choices import check_columns
+from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.money import convert
-from jaxperc.files.tables.table import Table
+from jaxperc.files.tables.table import Table, open_table
 from jaxperc.messages import InputError, listing, notice
 from jaxperc.model.network import DEVICE_RANGES, VALUES, Network, either
 from jaxperc.numerics.arrays import part
@@ -85,7 +87,14 @@ def read_network(
     >>> read_network(devices, root="till")
     Network(3 devices, root 'till', radius 2)
     """
-    options = checked(reading)
+    return load_network(source, root, checked(reading))[0]
+
+
+def load_network(
+    source: NetworkSource, root: Key | None, options: Reading
+) -> tuple[Network, Exchange]:
+    """`read_network` for a book's row: it also returns the exchange, with the currencies met."""
+    exchange = exchange_of(options)
     name = os.fspath(source) if is_path(source) else "the network"
     network = source
     if is_path(source) and (start := _start(Path(source))).startswith(b"<"):
@@ -98,16 +107,24 @@ def read_network(
         network = read_gml(name, options.get("encoding"))
     elif not (isinstance(source, Network) or hasattr(source, "is_multigraph")):
         schema = LINKS if _lists_links(source, name, options) else DEVICES
-        table = Table(source, name, schema, {**options, "skip_invalid": False})
+        table = open_table(source, name, schema, {**options, "skip_invalid": False})
         check_columns(options, table)
-        network = _from_table(table)
+        _check_keys(table)
+        (chunk,) = table.chunks(whole=True)
+        chunk, _, exchange = convert(chunk, table, exchange)
+        if schema is LINKS:
+            from jaxperc.files.tables.links import link_graph
+
+            network = link_graph(chunk)
+        else:
+            network = _device_tree(chunk)
     if not isinstance(network, Network):
         from jaxperc.files.tables.graphs import from_graph
 
         with _located(name):
-            return from_graph(network, root, name)
+            return from_graph(network, root, name), exchange
     with _located(name):
-        return _rerooted(network, root)
+        return _rerooted(network, root), exchange
 
 
 @contextlib.contextmanager
@@ -134,7 +151,7 @@ def _lists_links(source: TableSource, name: str, reading: Reading) -> bool:
     return bool(named & {"source", "target"}) and not named >= {"device", "parent"}
 
 
-def _from_table(table: Table) -> Network | Graph:
+def _check_keys(table: Table) -> None:
     keys = [name for name, kind in table.schema.items() if kind == "key"]
     if missing := [name for name in keys if name not in table.present]:
         raise InputError(
@@ -144,12 +161,9 @@ def _from_table(table: Table) -> Network | Graph:
                 for name in missing
             ]
         )
-    if "target" in table.schema:
-        from jaxperc.files.tables.links import link_graph
 
-        return link_graph(table)
-    (chunk,) = table.chunks(whole=True)
-    convert(chunk, table, exchange_of(table.reading))
+
+def _device_tree(chunk: Chunk) -> Network:
     typed = chunk.values["device"]
     devices = joinable(typed).to_list()
     parents = joinable(chunk.values["parent"]).to_list()
@@ -159,9 +173,9 @@ def _from_table(table: Table) -> Network | Graph:
     parents = [
         None if up is None or (up not in first and up.lower() in BLANKS) else up for up in parents
     ]
-    chunk.reject(typed.is_null().to_numpy(), "device", "it is blank: name the device")
+    chunk = chunk.reject(typed.is_null().to_numpy(), "device", "it is blank: name the device")
     unknown = np.array([up is not None and up not in first for up in parents], bool)
-    chunk.reject(
+    chunk = chunk.reject(
         unknown,
         "parent",
         lambda row: (
@@ -171,7 +185,7 @@ def _from_table(table: Table) -> Network | Graph:
     )
     earlier = np.array([first[device] for device in devices], int)
     moved = np.array([parents[row] != parents[was] for row, was in enumerate(earlier)], bool)
-    chunk.reject(
+    chunk = chunk.reject(
         moved,
         "parent",
         lambda row: (
@@ -183,18 +197,22 @@ def _from_table(table: Table) -> Network | Graph:
     for name, column in values.items():
         allowed = DEVICE_RANGES[name]
         wrong = ~allowed.holds(column) & ~np.isnan(column)
-        chunk.reject(wrong, name, lambda row: f"{column[row]:g} is out of range: {allowed.remedy}")
+        chunk = chunk.reject(
+            wrong, name, lambda row: f"{column[row]:g} is out of range: {allowed.remedy}"
+        )
         if name not in "pq":
             remedy = "gives this device another value: keep one"
             differs = np.abs(column - column[earlier]) > 0
-            chunk.reject(differs, name, lambda row: f"row {chunk.rows[earlier[row]]} {remedy}")
+            chunk = chunk.reject(
+                differs, name, lambda row: f"row {chunk.rows[earlier[row]]} {remedy}"
+            )
     if "source_weight" in values and np.isnan(values["source_weight"]).all():
         del values["source_weight"]
     remedy = "it is blank: give every device a weight (0 if it is never the source), or none"
-    chunk.reject(np.isnan(values.get("source_weight", 0.0)), "source_weight", remedy)
-    settle(table.problems)
+    chunk = chunk.reject(np.isnan(values.get("source_weight", 0.0)), "source_weight", remedy)
+    settle(chunk.problems)
 
-    with _located(table.source):
+    with _located(chunk.problems.source):
         kept = list(first.values())
         twins: dict[int, list[int]] = {}
         for row in np.flatnonzero(earlier != np.arange(len(earlier))).tolist():
@@ -203,7 +221,7 @@ def _from_table(table: Table) -> Network | Graph:
             for row, rows in twins.items():
                 values[name][row] = either(values[name][rows])
         if twins:
-            notice(f"{table.source}: merged the parallel links of {len(twins):,} devices.")
+            notice(f"{chunk.problems.source}: merged the parallel links of {len(twins):,} devices.")
         names = typed.to_list()
         above = [None if parents[row] is None else names[first[parents[row]]] for row in kept]
         return Network([names[row] for row in kept], above, links=None, **part(values, kept))

@@ -99,7 +99,9 @@ def as_one_layer(policies: Policies) -> Policies:
     return dataclasses.replace(rows, numbers=numbers, tower=None)
 
 
-def undo(chunk: Chunk, name: str, paid: Column, is_open: Flags, terms: Payment) -> Undone:
+def undo(
+    chunk: Chunk, name: str, paid: Column, is_open: Flags, terms: Payment
+) -> tuple[Chunk, Undone]:
     """The ground-up loss behind each payment. ``terms`` has a row for each claim.
 
     A payment that no loss can give is reported in the ``chunk``, under the column ``name``.
@@ -108,7 +110,7 @@ def undo(chunk: Chunk, name: str, paid: Column, is_open: Flags, terms: Payment) 
     slack = np.minimum(
         _ROUNDED_SHARE * most, _ROUNDED_UNITS + SAME_AMOUNT * np.nan_to_num(most, posinf=0)
     )
-    chunk.reject(
+    chunk = chunk.reject(
         paid > most + slack,
         name,
         lambda row: (
@@ -122,7 +124,7 @@ def undo(chunk: Chunk, name: str, paid: Column, is_open: Flags, terms: Payment) 
     slope = terms.slope(highest[:, None])[:, 0]
     in_gap = highest > loss * (1 + _ROUNDED_SHARE) + _ROUNDED_UNITS
     exact = ~exhausted & ~is_open & (paid > 0)
-    chunk.reject(
+    chunk = chunk.reject(
         exact & (terms.pays(highest[:, None])[:, 0] > paid * (1 + _ROUNDED_SHARE) + slack),
         name,
         lambda row: (
@@ -131,7 +133,7 @@ def undo(chunk: Chunk, name: str, paid: Column, is_open: Flags, terms: Payment) 
         ),
     )
     remedy = "the loss ended in a gap between the layers, so it is not known: mark the claim open"
-    chunk.reject(exact & in_gap, name, remedy)
+    chunk = chunk.reject(exact & in_gap, name, remedy)
     loss = np.where(in_gap & (paid > 0), loss, terms.reach(wanted)[:, 0])
     loss = np.where(exhausted, np.where(terms.share > 0, terms.end, 0.0).max(1), loss)
-    return Undone(loss, exhausted, np.where(slope > 0, slope, 1.0))
+    return chunk, Undone(loss, exhausted, np.where(slope > 0, slope, 1.0))

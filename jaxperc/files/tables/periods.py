@@ -13,7 +13,7 @@ from jaxperc.files.cells.columns import joinable
 from jaxperc.files.cells.dates import years_between
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.tables.chunk import Chunk
-from jaxperc.numerics.types import Days, Index, Shared
+from jaxperc.numerics.types import Column, Days, Index, Shared
 
 DAY = np.timedelta64(1, "D")
 _NEVER = np.datetime64("NaT", "D")
@@ -22,6 +22,12 @@ _ROUNDED_YEARS = 0.01  # an exposure typed to two places still agrees with its d
 
 def days(chunk: Chunk, name: str) -> Days:
     return chunk.values[name].to_numpy() if name in chunk.values else np.full(len(chunk), _NEVER)
+
+
+def day_numbers(chunk: Chunk, name: str) -> Column:
+    """A column of dates as days from 1 January 1970, with NaN for a blank."""
+    dates = days(chunk, name)
+    return np.where(np.isnat(dates), np.nan, dates.astype(float))
 
 
 def cover_dates(chunk: Chunk) -> dict[str, Days]:
@@ -35,18 +41,20 @@ def cover_dates(chunk: Chunk) -> dict[str, Days]:
     return {"first": days(chunk, "start_date"), "last": last, **ends}
 
 
-def exposure(chunk: Chunk) -> Shared:
+def exposure(chunk: Chunk) -> tuple[Chunk, Shared]:
     """The row's own exposure, or else the years between its dates."""
     given = chunk.number("exposure")
     if not chunk.values.keys() & {"start_date", "cancellation_date"}:
-        return given
+        return chunk, given
     start, end, cut = (days(chunk, f"{name}_date") for name in ("start", "end", "cancellation"))
     cancelled = ~np.isnat(cut) & ~(cut > end)
     stop = np.where(cancelled, cut, end)
-    chunk.reject(cancelled & np.isnat(start), "start_date", "it is blank: a cancelled row needs it")
+    chunk = chunk.reject(
+        cancelled & np.isnat(start), "start_date", "it is blank: a cancelled row needs it"
+    )
     for name, lone in (("start_date", np.isnat(start)), ("end_date", np.isnat(stop))):
         lone = lone & (np.isnat(start) != np.isnat(stop)) & np.isnan(given)
-        chunk.reject(lone, name, "it is blank: give both dates, or an exposure")
+        chunk = chunk.reject(lone, name, "it is blank: give both dates, or an exposure")
     dates = pl.DataFrame({"start": start, "stop": stop, "cancelled": cancelled})
     spans = dates.drop_nulls().unique()
     lengths = pl.Series([years_between(*span) for span in spans.iter_rows()], dtype=pl.Float64)
@@ -55,8 +63,8 @@ def exposure(chunk: Chunk) -> Shared:
     )["years"].to_numpy()
     for name, ends_by_it in (("end_date", ~cancelled), ("cancellation_date", cancelled)):
         remedy = "the cover ends before it starts: mend a date, or give --date-order"
-        chunk.reject(ends_by_it & (years < 0), name, remedy)
-    chunk.reject(
+        chunk = chunk.reject(ends_by_it & (years < 0), name, remedy)
+    chunk = chunk.reject(
         cancelled & (given > years + _ROUNDED_YEARS),
         "exposure",
         lambda row: (
@@ -64,7 +72,7 @@ def exposure(chunk: Chunk) -> Shared:
             "by the dates, or --ignore the cancellation to keep it"
         ),
     )
-    return np.where(np.isnan(given), np.maximum(years, 0), given)
+    return chunk, np.where(np.isnan(given), np.maximum(years, 0), given)
 
 
 def groups(*keys: pl.Series | Index | Days) -> Index:
@@ -90,13 +98,15 @@ def overlaps(firm: Index, dates: dict[str, Days]) -> Index:
     return other
 
 
-def renewals(chunk: Chunk, policy_id: pl.Series, dates: dict[str, Days]) -> pl.Series | None:
+def renewals(
+    chunk: Chunk, policy_id: pl.Series, dates: dict[str, Days]
+) -> tuple[Chunk, pl.Series | None]:
     """The start dates as periods, if some policy has several."""
     firm, first = groups(policy_id), dates["first"]
     if (groups(firm, first) == firm).all():
-        return None
+        return chunk, None
     other = overlaps(firm, dates)
-    chunk.reject(
+    chunk = chunk.reject(
         other >= 0,
         "policy_id",
         lambda row: (
@@ -104,4 +114,4 @@ def renewals(chunk: Chunk, policy_id: pl.Series, dates: dict[str, Days]) -> pl.S
             "dates overlap: mend a date, or add a period column"
         ),
     )
-    return pl.Series(first).cast(pl.String)
+    return chunk, pl.Series(first).cast(pl.String)

@@ -18,6 +18,7 @@ from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.periods import exposure
 from jaxperc.files.tables.policies import Coded
 from jaxperc.files.tables.sizes import fill_trees
+from jaxperc.messages import InputError
 from jaxperc.model import domain
 from jaxperc.model.network import Network, left_out
 from jaxperc.numerics.types import Host, Mask, Shared
@@ -42,12 +43,25 @@ COMMERCIAL = EXPENSES | {
 _RANGES = {**domain.RANGES, **COMMERCIAL, "total_loss": domain.RANGES["deductible"]}
 
 
+def check_given(given: Mapping[str, float | str]) -> None:
+    """Refuse a ``set`` number that is out of range, in one message and not one a row."""
+    numbers = {name: np.array(value) for name, value in given.items() if isinstance(value, float)}
+    commercial = [
+        (name, COMMERCIAL[name].holds(value), COMMERCIAL[name].remedy)
+        for name, value in numbers.items()
+        if name in COMMERCIAL
+    ]
+    for name, holds, remedy in (*domain.conditions(numbers), *commercial):
+        if not holds:
+            raise InputError(f"--set {name}={numbers[name]:g}: {remedy}.")
+
+
 def read_values(
     chunk: Chunk,
     coded: dict[str, Coded],
     given: Mapping[str, float | str],
     optional: tuple[str, ...],
-) -> dict[str, Shared]:
+) -> tuple[Chunk, dict[str, Shared]]:
     """The chunk's numbers by name, with the values that are ``given`` in their blanks.
 
     The names in ``optional`` may stay blank, since a fit supplies them.
@@ -55,10 +69,12 @@ def read_values(
     has_network = np.greater_equal(coded["network"].codes, 0)
     has_distribution = {name: coded[name].codes >= 0 for name in ("offspring", "source_depth")}
     if "network_size" in chunk.values or "network_size" in given:
-        fill_trees(chunk, given, has_network | has_distribution["offspring"])
+        chunk = fill_trees(chunk, given, has_network | has_distribution["offspring"])
     numbers: dict[str, Shared] = {}
     for name in _RANGES:
-        value = exposure(chunk) if name == "exposure" else chunk.number(name)
+        value = chunk.number(name)
+        if name == "exposure":
+            chunk, value = exposure(chunk)
         if (
             name in ("radius", "source_depth")
             and np.size(value) > 1
@@ -69,7 +85,7 @@ def read_values(
             law = chunk.values.get(f"{name}_law")
             stated = ~np.isnan(value) | (law is not None and law.is_not_null().to_numpy())
             remedy = "a row with a network takes its tree and sources from it: leave this blank"
-            chunk.reject(has_network & stated, name, remedy)
+            chunk = chunk.reject(has_network & stated, name, remedy)
         if isinstance(default := given.get(name), float):
             value = np.where(np.isnan(value), default, value) if np.ndim(value) else default
             if name.startswith("offspring") and np.any(has_distribution["offspring"]):
@@ -78,7 +94,7 @@ def read_values(
             numbers[name] = value
     if "offspring" in chunk.values:
         remedy = "a row with a network takes its tree from it: leave this blank"
-        chunk.reject(
+        chunk = chunk.reject(
             has_network & chunk.values["offspring"].is_not_null().to_numpy(), "offspring", remedy
         )
     if np.any(has_distribution["offspring"]):
@@ -88,7 +104,9 @@ def read_values(
                 numbers.get(name, np.nan),
             )
             apart = np.abs(value - implied) > _TYPED_MOMENT * (1 + implied)
-            chunk.reject(apart, name, "it disagrees with the offspring law: give only one of them")
+            chunk = chunk.reject(
+                apart, name, "it disagrees with the offspring law: give only one of them"
+            )
             numbers[name] = np.where(has_distribution["offspring"], implied, value)[()]
     checked = dict(numbers)
     if np.any(has_distribution["source_depth"]):
@@ -96,8 +114,8 @@ def read_values(
         checked["source_depth"] = np.where(
             has_distribution["source_depth"], deepest, numbers.get("source_depth", np.nan)
         )
-    _check(chunk, checked, has_network, coded["network"], optional)
-    return numbers
+    chunk = _check(chunk, checked, has_network, coded["network"], optional)
+    return chunk, numbers
 
 
 def _check(
@@ -106,7 +124,7 @@ def _check(
     has_network: Mask,
     networks: Coded[Network],
     optional: tuple[str, ...],
-) -> None:
+) -> Chunk:
     def shown(name: str, row: int) -> str:
         return quoted(float(np.broadcast_to(numbers[name], len(chunk))[row]))
 
@@ -120,7 +138,7 @@ def _check(
                 sound[name] = np.True_
                 continue
             sound[name] = allowed.holds(np.asarray(value))
-            chunk.reject(
+            chunk = chunk.reject(
                 ~sound[name] & ~np.isnan(value),
                 name,
                 lambda row: (
@@ -134,7 +152,7 @@ def _check(
                 fails = ~link.holds(
                     np.asarray(numbers[link.name]), np.asarray(numbers[link.other]), np
                 )
-                chunk.reject(
+                chunk = chunk.reject(
                     fails & sound[link.name] & sound[link.other] & np.logical_not(has_network),
                     link.name,
                     lambda row: (
@@ -149,13 +167,16 @@ def _check(
             lambda net: name == "rate" or name in left_out(net), False
         )
         if name.startswith("offspring"):
-            needed = needed & ~chunk.unread.get("offspring", np.False_)
+            needed = needed & ~chunk.reported.get("offspring", np.False_)
         remedy = f"it is blank: give a value, or fill blanks with --set {name}=VALUE"
-        chunk.reject(needed & np.isnan(numbers.get(name, np.nan)), name, remedy)
+        chunk = chunk.reject(needed & np.isnan(numbers.get(name, np.nan)), name, remedy)
     endless = np.isinf(numbers.get("radius", 0.0)) & np.logical_not(has_network)
     if np.any(endless):
         lacking = endless & np.isnan(numbers.get("source_depth", np.nan))
-        chunk.reject(lacking, "source_depth", "an infinite tree has no typical depth: give one")
+        chunk = chunk.reject(
+            lacking, "source_depth", "an infinite tree has no typical depth: give one"
+        )
+    return chunk
 
 
 def unlikely(chunk: Chunk, numbers: dict[str, Shared]) -> dict[str, tuple[Mask, str]]:

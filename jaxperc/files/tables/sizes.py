@@ -35,11 +35,11 @@ def branching(size: Column, radius: Column) -> Column:
     return np.where(size > radius + 1, np.exp(high), 1.0)
 
 
-def fill_trees(chunk: Chunk, given: Mapping[str, float | str], has_tree: Mask) -> None:
+def fill_trees(chunk: Chunk, given: Mapping[str, float | str], has_tree: Mask) -> Chunk:
     """Give rows with a ``network_size`` their tree, unless ``has_tree`` says they have one."""
 
     def column(name: str, default: float = np.nan) -> Column:
-        value = np.broadcast_to(chunk.number(name), len(chunk))
+        value = chunk.column(name)
         return np.where(np.isnan(value), given.get(name, default), value)
 
     size, stated = column("network_size"), ~np.isnan(chunk.number("network_size"))
@@ -51,10 +51,12 @@ def fill_trees(chunk: Chunk, given: Mapping[str, float | str], has_tree: Mask) -
         )
     sized, radius = ~np.isnan(size) & ~has_tree, column("radius", RADIUS)
     possible = (size == 1) | ((size >= 2) & (size < np.inf))
-    chunk.reject(sized & ~possible, "network_size", "give a count of devices: 1, or 2 or more")
+    chunk = chunk.reject(
+        sized & ~possible, "network_size", "give a count of devices: 1, or 2 or more"
+    )
     reachable = np.isfinite(radius) & ((radius > 0) | (size == 1))
     remedy = "no such tree has this network_size: give a finite radius of 1 or more, or none"
-    chunk.reject(sized & possible & ~reachable, "radius", remedy)
+    chunk = chunk.reject(sized & possible & ~reachable, "radius", remedy)
     good = sized & possible & reachable & RANGES["radius"].holds(radius)
     lowered = np.where(good, np.fmin(radius, np.floor(size - 1)), 0)
     size = np.where(good, size, 1.0)
@@ -63,4 +65,5 @@ def fill_trees(chunk: Chunk, given: Mapping[str, float | str], has_tree: Mask) -
     variance = np.where(np.isnan(variance) | (mean == 1), mean - 1, variance)
     tree = {"offspring_mean": mean, "offspring_var": variance}
     tree["radius"] = np.where(RANGES["radius"].holds(radius), lowered, radius)
-    chunk.values |= {name: np.where(sized, x, chunk.number(name)) for name, x in tree.items()}
+    filled = {name: np.where(sized, x, chunk.number(name)) for name, x in tree.items()}
+    return chunk.with_values(filled)

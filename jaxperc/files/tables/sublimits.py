@@ -23,12 +23,12 @@ from jaxperc.numerics.types import Column
 
 def _term(
     chunk: Chunk, table: Table, given: Mapping[str, float | str], term: str, name: str
-) -> Column:
-    allowed, values = COVERAGE_RANGES[term], np.broadcast_to(chunk.number(name), len(chunk))
+) -> tuple[Chunk, Column]:
+    allowed, values = COVERAGE_RANGES[term], chunk.column(name)
     remedy = allowed.remedy
     if term == "share":
         remedy += f', or give --scale "{name}=0.01" for percentages'
-    chunk.reject(
+    chunk = chunk.reject(
         ~allowed.holds(values) & ~np.isnan(values),
         name,
         lambda row: f"{quoted(float(values[row]))} is out of range: {remedy}",
@@ -38,12 +38,12 @@ def _term(
     default = float(given.get(name, np.nan))
     if name in given and not allowed.holds(np.array(default)):
         raise InputError(f"--set {name}={default:g}: {allowed.remedy}.")
-    return np.where(np.isnan(values), default, values)
+    return chunk, np.where(np.isnan(values), default, values)
 
 
 def coverage_numbers(
     chunk: Chunk, table: Table, given: Mapping[str, float | str], causes: Causes
-) -> dict[str, Column]:
+) -> tuple[Chunk, dict[str, Column]]:
     """The coverages' terms by name, leaving out any that is blank in every row.
 
     A share is the insurer's, and "Not covered" is a limit of 0.
@@ -51,17 +51,19 @@ def coverage_numbers(
     numbers: dict[str, Column] = {}
     for coverage in coverage_names(causes):
         names = {term: f"{term}_{coverage}" for term in COVERAGE_TERMS}
-        terms = {name: _term(chunk, table, given, term, name) for term, name in names.items()}
+        terms = {}
+        for term, name in names.items():
+            chunk, terms[name] = _term(chunk, table, given, term, name)
         for name in names.values():
             excluded = chunk.values.get(EXCLUDED + name, False)
             terms[names["limit"]] = np.where(excluded, 0.0, terms[names["limit"]])
         numbers |= {name: values for name, values in terms.items() if not np.isnan(values).all()}
-    return numbers
+    return chunk, numbers
 
 
-def check_franchises(chunk: Chunk, policies: Policies) -> None:
+def check_franchises(chunk: Chunk, policies: Policies) -> Chunk:
     """On the net basis the coverages divide what the deductible leaves, so it must be taken."""
-    chunk.reject(
+    return chunk.reject(
         policies.is_franchise()
         & (policies.column("deductible") > 0)
         & policies.has_net_sublimits(),

@@ -21,7 +21,7 @@ _ROUNDING = 0.51  # of each row's amount
 
 def incurred(chunk: Chunk) -> Column:
     """Each row's whole amount as the loss run gives it, open or not."""
-    loss, paid, reserve, stated = (np.broadcast_to(chunk.number(x), len(chunk)) for x in AMOUNTS)
+    loss, paid, reserve, stated = (chunk.column(x) for x in AMOUNTS)
     stated = np.where(np.isnan(stated), loss, stated)
     return np.where(np.isnan(stated), np.nansum([paid, reserve], 0), stated)
 
@@ -103,7 +103,7 @@ def without_subtotals(chunk: Chunk, total: Flags) -> Chunk:
             merged = pl.col("value").sum() if name in AMOUNTS else pl.col("value").max()
             filled = parts.select(merged.over("claim")).to_series().to_numpy()
             lacking = of_claim & (np.isnan(values) | (name == "open"))
-            chunk.values[name] = np.where(lacking, filled, values)
+            chunk = chunk.with_values({name: np.where(lacking, filled, values)})
     return chunk.take(np.flatnonzero(~(replaced | of_others)))
 
 

@@ -1,13 +1,15 @@
 """The one reader of tables: headers matched, cells read, and rows handed out in chunks.
 
-Making a `Table` opens the source, matches its headers to a schema, and leaves out the rows that are
-not data. `Table.chunks` then reads the cells of the matched columns by their kinds, and yields a
-`Chunk` for every `CHUNK` rows, or one for the whole table. Scales have been applied by then, but
-currencies are not yet converted and no value has been checked against the model.
+`open_table` opens the source, matches its headers to a *schema*, which gives the kind of each
+known column, and leaves out the rows that are not data. `Table.chunks` then reads the cells of the
+matched columns by their kinds, and yields a `Chunk` for every `CHUNK` rows, or one for the whole
+table. Scales have been applied by then, but currencies are not yet converted and no value has been
+checked against the model. Each chunk holds the problems of its own rows.
 """
 
-import copy
-from collections.abc import Callable, Iterator, Sequence
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -38,104 +40,81 @@ from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.odd_cells import vetted
 from jaxperc.files.tables.statuses import bound_rows
 from jaxperc.files.tables.wording import without_words
-from jaxperc.messages import InputError, notice
+from jaxperc.messages import InputError, listing, notice
 from jaxperc.numerics.types import Column, Index
 
 T = TypeVar("T")
-CHUNK = 2**20
+CHUNK = 2**20  # rows that are read at once, which bounds a long book's memory
 _SAMPLE = 1000  # cells that settle what a loosely named column holds
 
 
+@dataclasses.dataclass(frozen=True)
 class Table:
-    """An open table. ``present`` maps our names to the headers found for them."""
+    """An open table, whose headers are matched and whose cells are not yet read."""
 
-    def __init__(
-        self,
-        source: TableSource,
-        label: str,
-        schema: Schema,
-        reading: Reading,
-        factors: Sequence[str] = (),
-    ) -> None:
-        cells = open_cells(source, label, schema, reading)
-        check_size(cells.source, len(cells.headers), 0)
-        self.cells = furniture.without_footnotes(furniture.without_blanks(cells))
-        self.source = self.cells.source
-        self.is_oed = POLICIES.keys() <= schema.keys() and oed.is_account_file(self.cells.headers)
-        if self.is_oed:
-            self.cells, reading = oed.adapt(self.cells, reading, coverages_of(schema))
-        self.reading = reading
-        self.columns = match_headers(self.layout, schema, reading, self._amounts, factors)
-        parts = {name: schema[name.partition(PLUS)[0]] for name in self.columns}
-        self.schema: Schema = {**schema, **parts}
-        warn_of_caveats(self.source, self.cells.notes)
-        money = {name: x[:2] for name, x in self.columns.items() if self.schema[name] == "money"}
-        self.currency = noted_currency(self.source, self.cells.notes, money)
-        """What a title gives to the amounts that have none of their own."""
-        self.hints: dict[str, str] = {}
-        """For some columns, more advice about a cell that cannot be read."""
-        self.places = {name: str(column.place) for name, column in self.columns.items()}
-        self.present = {name: column.header for name, column in self.columns.items()}
-        self.problems = Problems(self.source, self.present, bool(reading.get("skip_invalid")))
-        self.cells = self._guarded(self._body)
-        self.height = self.cells.height
+    cells: Cells
+    schema: Schema
+    reading: Reading
+    columns: Mapping[str, Heading]
+    """For each of our names that is read: its column's place, header and unit."""
+    present: Mapping[str, str]
+    """For each of our names that was matched: its header."""
+    currency: str | None
+    """What a title gives to the amounts that have none of their own."""
+    is_oed: bool
+    """Whether it is an account file of the Open Exposure Data standard."""
+    hints: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    """For some columns, more advice about a cell that cannot be read."""
+
+    @property
+    def source(self) -> str:
+        """What a message calls the table."""
+        return self.cells.source
+
+    @functools.cached_property
+    def height(self) -> int:
+        return self.cells.height
+
+    @functools.cached_property
+    def places(self) -> dict[str, str]:
+        """For each of our names: its column's place, which is its name in ``cells.frame``."""
+        return {name: str(column.place) for name, column in self.columns.items()}
 
     @property
     def layout(self) -> Layout:
-        cells = self.cells
-        return Layout(self.source, cells.headers, self.sample, cells.notes, cells.formats_known)
-
-    def _amounts(self, place: int) -> Column | None:
-        return self._guarded(lambda: furniture.rough_numbers(self.cells, str(place)))
+        return _layout(self.cells)
 
     def sample(self, place: int) -> list[str]:
-        column = self._guarded(self.cells.frame.select(str(place)).head(CHUNK).collect).to_series()
-        cells = column.drop_nulls().unique(maintain_order=True).head(_SAMPLE)
-        return as_text(cells).drop_nulls().to_list()
+        """The first distinct cells of a column, as text."""
+        return _sample(self.cells, place)
 
-    def also(self, name: str, kind: str, heading: Heading) -> None:
-        """Read one more column, which may be one that is read already."""
-        self.schema = {**self.schema, name: kind}
-        self.columns[name], self.places[name] = heading, str(heading.place)
-        self.present[name] = heading.header
+    def listed_headers(self, most: int) -> str:
+        """The first headers, for a message."""
+        return listing(map(quoted, filter(None, self.cells.headers)), most)
+
+    def no_problems(self) -> Problems:
+        """An empty list of this table's problems."""
+        return Problems(self.source, self.present, bool(self.reading.get("skip_invalid")))
+
+    def with_column(self, name: str, kind: str, heading: Heading) -> "Table":
+        """The table that reads one more column, which may be one that is read already."""
+        return dataclasses.replace(
+            self,
+            schema={**self.schema, name: kind},
+            columns={**self.columns, name: heading},
+            present={**self.present, name: heading.header},
+        )
 
     def part(self, schema: Schema) -> "Table":
-        """The same rows, with only the columns of a narrower schema and problems of their own."""
-        table = copy.copy(self)
+        """The same rows, with only the columns of a narrower schema."""
         names = [name for name in self.columns if name.partition(PLUS)[0] in schema]
-        table.schema = {**schema, **{name: self.schema[name] for name in names}}
-        table.columns = {name: self.columns[name] for name in names}
-        table.places = {name: self.places[name] for name in names}
-        table.present = {name: self.present[name] for name in names}
-        table.hints = {}
-        table.problems = Problems(self.source, table.present, self.problems.skip)
-        return table
-
-    def _body(self) -> Cells:
-        cells, schema = self.cells, self.schema
-        numbers = [place for name, place in self.places.items() if schema[name] in NUMERIC]
-        if "paid" in schema:
-            amounts = [place for name, place in self.places.items() if schema[name] == "money"]
-            if not amounts and furniture.says_no_losses(cells):
-                notice(f"{self.source} says that there were no losses.")
-                self.columns, self.places = {}, {}
-                return cells.without(range(cells.height))
-            cells = furniture.without_no_losses(cells, amounts)
-        key = self.places.get("policy_id", self.places.get("device"))
-        whole = "policy_id" in schema and (cells.rows is not None or cells.height <= CHUNK)
-        cells = furniture.without_totals(cells, key, numbers, whole)
-        if key is not None and "limit" in schema:
-            furniture.warn_of_labels(cells, key)
-        if "policy_status" not in self.places:
-            return cells
-        status, cancellation = self.places["policy_status"], self.places.get("cancellation_date")
-        return bound_rows(cells, status, cancellation, self.reading.get("status", ()), self.is_oed)
-
-    def _guarded(self, read: Callable[[], T]) -> T:
-        try:
-            return read()
-        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-            raise InputError(f"{self.source} is damaged ({error}). Export it again.") from None
+        return dataclasses.replace(
+            self,
+            schema={**schema, **{name: self.schema[name] for name in names}},
+            columns={name: self.columns[name] for name in names},
+            present={name: self.present[name] for name in names},
+            hints={},
+        )
 
     def raw(self, names: list[str], whole: bool = False) -> Iterator[tuple[pl.DataFrame, Index]]:
         """Some columns' cells under our names, with the rows' numbers, a chunk at a time."""
@@ -145,79 +124,184 @@ class Table:
             stop = min(start + size, self.height)
             numbers = self.cells.rows
             rows = np.arange(start + 1, stop + 1) if numbers is None else numbers[start:stop]
-            yield self._guarded(frame.slice(start, stop - start).collect), rows
+            yield _guarded(self.source, frame.slice(start, stop - start).collect), rows
 
     def chunks(self, whole: bool = False) -> Iterator[Chunk]:
-        """Typed columns stream. Text is read at once, since any row may settle how all are read."""
+        """The rows as values: in one chunk if ``whole``, and otherwise in several if they can be.
+
+        Numbers or dates that are stored as text are always read at once, since any row may settle
+        the decimal mark or the order of day and month for all.
+        """
         types = self.cells.frame.collect_schema()
-        whole |= any(
-            not (types[place].is_numeric() or types[place].is_temporal() or types[place] == pl.Null)
-            and self.schema[name] in (*NUMERIC, "date")
-            for name, place in self.places.items()
-        )
+        for name, place in self.places.items():
+            dtype = types[place]
+            is_typed = dtype.is_numeric() or dtype.is_temporal() or dtype == pl.Null
+            if not is_typed and self.schema[name] in (*NUMERIC, "date"):
+                whole = True
         for frame, rows in self.raw(list(self.places), whole):
-            yield self._read(frame, rows)
+            yield _read_chunk(self, frame, rows)
 
-    def _read(self, frame: pl.DataFrame, rows: Index) -> Chunk:
-        def where(name: str, row: int) -> str:
-            return f"{self.source}, row {rows[row]}, column {self.present[name]!r}"
 
-        def of_kind(kind: str) -> dict[str, pl.Series]:
-            return {name: frame[name] for name in self.places if self.schema[name] == kind}
+def open_table(
+    source: TableSource, label: str, schema: Schema, reading: Reading, factors: Sequence[str] = ()
+) -> Table:
+    """Open a table, and match its headers to the ``schema``.
 
-        for column in frame:
-            # Bytes are quicker to count than characters, and never fewer.
-            suspect = column.dtype == pl.String and (column.str.len_bytes() > MAX_CELL).any()
-            if suspect and (long := column.str.len_chars() > MAX_CELL).any():
-                raise InputError(
-                    f"{where(column.name, long.arg_true()[0])}: a cell holds at most "
-                    f"{MAX_CELL:,} characters."
-                )
-        known = self.cells.formats_known
-        frame, said = without_words(frame)
-        frame = frame.with_columns(
-            vetted(x, self.schema[x.name], self.source, self.present[x.name], rows, known)
-            for x in frame
-        )
-        chunk = Chunk(dict(said), rows, self.problems, np.zeros(len(rows), bool), {})
-        broken = self.cells.broken
-        if broken:
-            chunk.reject(np.isin(rows, list(broken)), None, lambda row: broken[rows[row]])
-        for column in frame.select(pl.col(pl.String)) if self.cells.rows is not None else ():
-            faulty = column.str.starts_with(FAULTY).fill_null(False).to_numpy()
-            chunk.reject(faulty, column.name, lambda row: column[row][1:])
-        numbers = {name: frame[name] for name in self.places if self.schema[name] in NUMERIC}
-        if "source_depth" in (laws := of_kind("discrete")):
-            depth = laws["source_depth"]
-            if not depth.dtype.is_numeric():
-                depth = as_text(depth)
-                is_discrete = depth.str.contains(":", literal=True).fill_null(False)
-                if is_discrete.any():
-                    chunk.values["source_depth_distribution"] = depth.set(~is_discrete, None)
-                    depth = depth.set(is_discrete, None)
-            numbers["source_depth"] = depth
-        decimal, by_default = self.reading.get("decimal"), self.cells.point_by_default
-        amounts = {*of_kind("money"), *of_kind("amount")}
-        scales = {name: column.scale for name, column in self.columns.items()}
-        parsed = read_numbers(numbers, decimal, by_default, scales, amounts, where)
-        parsed |= read_dates(
-            of_kind("date"), self.reading.get("date_order"), self.cells.day_zero, where
-        )
-        parsed |= {name: read_flags(column) for name, column in of_kind("flag").items()}
-        parsed |= {name: Parsed(as_key(column)) for name, column in of_kind("key").items()}
-        for name, column in {**of_kind("text"), **of_kind("level"), **laws}.items():
-            if name not in parsed:
-                text = as_key(column)
-                blanks = BLANKS - WORDS_OR_BLANKS if self.schema[name] == "level" else BLANKS
-                blank = text.str.to_lowercase().is_in(list(blanks)).fill_null(False)
-                parsed[name] = Parsed(text.set(blank, None))
-        for name, (values, unread, remedy, signs) in parsed.items():
-            if signs is not None and self.schema[name] == "money":
-                chunk.signs[name] = signs
-            chunk.values[name] = values
-            remedy += self.hints.get(name, "")
-            chunk.reject(
-                unread, name, lambda row: f"cannot read {quoted(frame[name][row])}: {remedy}"
+    ``label`` is what messages call a table that is not a file. ``factors`` are the headers that the
+    user named as rating factors.
+    """
+    cells = open_cells(source, label, schema, reading)
+    check_size(cells.source, len(cells.headers), 0)
+    cells = furniture.without_footnotes(furniture.without_blanks(cells))
+    is_oed = POLICIES.keys() <= schema.keys() and oed.is_account_file(cells.headers)
+    if is_oed:
+        cells, reading = oed.adapt(cells, reading, coverages_of(schema))
+
+    def amounts(place: int) -> Column | None:
+        return _guarded(cells.source, lambda: furniture.rough_numbers(cells, str(place)))
+
+    columns = match_headers(_layout(cells), schema, reading, amounts, factors)
+    # A column that is a part of another, as expenses are of what is paid, has that one's kind.
+    kinds = {name: schema[name.partition(PLUS)[0]] for name in columns}
+    warn_of_caveats(cells.source, cells.notes)
+    money = {name: column[:2] for name, column in columns.items() if kinds[name] == "money"}
+    currency = noted_currency(cells.source, cells.notes, money)
+    present = {name: column.header for name, column in columns.items()}
+    table = Table(cells, {**schema, **kinds}, reading, columns, present, currency, is_oed)
+    return _guarded(table.source, lambda: _only_data(table))
+
+
+def _guarded(source: str, read: Callable[[], T]) -> T:
+    """Call ``read``. A file is read lazily, so its damage may show at any step."""
+    try:
+        return read()
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+        raise InputError(f"{source} is damaged ({error}). Export it again.") from None
+
+
+def _sample(cells: Cells, place: int) -> list[str]:
+    top = _guarded(cells.source, cells.frame.select(str(place)).head(CHUNK).collect).to_series()
+    distinct = top.drop_nulls().unique(maintain_order=True).head(_SAMPLE)
+    return as_text(distinct).drop_nulls().to_list()
+
+
+def _layout(cells: Cells) -> Layout:
+    sample = functools.partial(_sample, cells)
+    return Layout(cells.source, cells.headers, sample, cells.notes, cells.formats_known)
+
+
+def _only_data(table: Table) -> Table:
+    """The table without its totals, its statements of no losses and its unbound policies."""
+    cells, schema, places = table.cells, table.schema, table.places
+    is_loss_run = "paid" in schema
+    if is_loss_run:
+        amounts = [place for name, place in places.items() if schema[name] == "money"]
+        if not amounts and furniture.says_no_losses(cells):
+            notice(f"{table.source} says that there were no losses.")
+            return dataclasses.replace(table, cells=cells.without(range(cells.height)), columns={})
+        cells = furniture.without_no_losses(cells, amounts)
+    numbers = [place for name, place in places.items() if schema[name] in NUMERIC]
+    key = places.get("policy_id", places.get("device"))
+    whole = "policy_id" in schema and (cells.rows is not None or cells.height <= CHUNK)
+    cells = furniture.without_totals(cells, key, numbers, whole)
+    if key is not None and "limit" in schema:
+        furniture.warn_of_labels(cells, key)
+    if "policy_status" in places:
+        cancellation = places.get("cancellation_date")
+        added = table.reading.get("status", ())
+        cells = bound_rows(cells, places["policy_status"], cancellation, added, table.is_oed)
+    return dataclasses.replace(table, cells=cells)
+
+
+def _check_lengths(frame: pl.DataFrame, where: Callable[[str, int], str]) -> None:
+    """Refuse a cell of more than `MAX_CELL` characters."""
+    for column in frame:
+        # Bytes are quicker to count than characters, and never fewer.
+        if column.dtype != pl.String or not (column.str.len_bytes() > MAX_CELL).any():
+            continue
+        too_long = column.str.len_chars() > MAX_CELL
+        if too_long.any():
+            raise InputError(
+                f"{where(column.name, too_long.arg_true()[0])}: a cell holds at most "
+                f"{MAX_CELL:,} characters."
             )
-        chunk.add_up(numbers.keys() - of_kind("money").keys())  # money waits to be converted
-        return chunk
+
+
+def _reject_faults(chunk: Chunk, frame: pl.DataFrame, cells: Cells) -> Chunk:
+    """Reject the rows that could not be split into cells, and the cells that hold an error."""
+    if cells.broken:
+        is_broken = np.isin(chunk.rows, list(cells.broken))
+        chunk = chunk.reject(is_broken, None, lambda row: cells.broken[chunk.rows[row]])
+    if cells.rows is not None:
+        for column in frame.select(pl.col(pl.String)):
+            faulty = column.str.starts_with(FAULTY).fill_null(False).to_numpy()
+            chunk = chunk.reject(faulty, column.name, lambda row: column[row][1:])
+    return chunk
+
+
+def _split_depths(column: pl.Series) -> tuple[pl.Series, pl.Series | None]:
+    """The cells of ``source_depth`` that are numbers, and those that are distributions, if any."""
+    if column.dtype.is_numeric():
+        return column, None
+    text = as_text(column)
+    is_distribution = text.str.contains(":", literal=True).fill_null(False)
+    if not is_distribution.any():
+        return text, None
+    return text.set(is_distribution, None), text.set(~is_distribution, None)
+
+
+def _read_words(column: pl.Series, kind: str) -> Parsed:
+    """A column as text. A factor's level may be a word, such as None, that elsewhere is a blank."""
+    text = as_key(column)
+    blanks = BLANKS - WORDS_OR_BLANKS if kind == "level" else BLANKS
+    is_blank = text.str.to_lowercase().is_in(list(blanks)).fill_null(False)
+    return Parsed(text.set(is_blank, None))
+
+
+def _read_chunk(table: Table, frame: pl.DataFrame, rows: Index) -> Chunk:
+    """Read each column of the ``frame`` by its kind, and reject the cells that cannot be read."""
+    cells, schema, headers = table.cells, table.schema, table.present
+
+    def where(name: str, row: int) -> str:
+        return f"{table.source}, row {rows[row]}, column {headers[name]!r}"
+
+    def of_kind(*kinds: str) -> dict[str, pl.Series]:
+        return {name: frame[name] for name in table.places if schema[name] in kinds}
+
+    _check_lengths(frame, where)
+    frame, word_masks = without_words(frame)
+    frame = frame.with_columns(
+        vetted(x, schema[x.name], table.source, headers[x.name], rows, cells.formats_known)
+        for x in frame
+    )
+    chunk = Chunk(word_masks, rows, table.no_problems(), np.zeros(len(rows), bool))
+    chunk = _reject_faults(chunk, frame, cells)
+
+    numbers = of_kind(*NUMERIC)
+    if "source_depth" in of_kind("discrete"):
+        numbers["source_depth"], distributions = _split_depths(frame["source_depth"])
+        if distributions is not None:
+            chunk = chunk.with_values({"source_depth_distribution": distributions})
+    decimal = table.reading.get("decimal")
+    amounts = set(of_kind("money", "amount"))
+    scales = {name: column.scale for name, column in table.columns.items()}
+    parsed = read_numbers(numbers, decimal, cells.point_by_default, scales, amounts, where)
+    parsed |= read_dates(of_kind("date"), table.reading.get("date_order"), cells.day_zero, where)
+    parsed |= {name: read_flags(column) for name, column in of_kind("flag").items()}
+    parsed |= {name: Parsed(as_key(column)) for name, column in of_kind("key").items()}
+    for kind in ("text", "level", "discrete"):
+        for name, column in of_kind(kind).items():
+            if name not in parsed:
+                parsed[name] = _read_words(column, kind)
+
+    currency_signs = {}
+    for name, (values, unreadable, remedy, signs) in parsed.items():
+        if signs is not None and schema[name] == "money":
+            currency_signs[name] = signs
+        advice = remedy + table.hints.get(name, "")
+        chunk = chunk.with_values({name: values}).reject(
+            unreadable, name, lambda row: f"cannot read {quoted(frame[name][row])}: {advice}"
+        )
+    chunk = dataclasses.replace(chunk, signs=currency_signs)
+    # The parts of an amount of money are added later, when they are in one currency.
+    return chunk.add_up(numbers.keys() - of_kind("money").keys())

@@ -24,21 +24,21 @@ def _in_tower(policies: Policies, flags: Flags) -> Flags:
     return flags if policies.tower is None else np.isin(policies.tower, policies.tower[flags])
 
 
-def count_years(chunk: Chunk, policies: Policies, annual: Collection[str]) -> Index:
+def count_years(chunk: Chunk, policies: Policies, annual: Collection[str]) -> tuple[Chunk, Index]:
     """How many rows each is to become. ``annual`` are the terms that are for a year."""
     has = {name: policies.column(name) != NEUTRAL[name] for name in AGGREGATE_TERMS}
     yearly = _in_tower(policies, np.any([has[name] for name in annual], axis=0))
     years = np.where(yearly, np.ceil(policies.column("exposure") - _ODD_DAYS).clip(1), 1)
     for name in sorted(has.keys() - annual):
-        chunk.reject(
+        chunk = chunk.reject(
             has[name] & (years > 1),
             name,
             f"it is for the whole term, and the other aggregate for each year, which cannot be "
             f"priced together: give --basis {name}=annual, or --basis {min(annual)}=term",
         )
     remedy = f"an annual aggregate is priced for at most {MAX_YEARS} years: mend the term"
-    chunk.reject(years > MAX_YEARS, None, remedy)
-    return np.where(chunk.bad, 1, years).astype(int)
+    chunk = chunk.reject(years > MAX_YEARS, None, remedy)
+    return chunk, np.where(chunk.bad, 1, years).astype(int)
 
 
 def split_years(policies: Policies, years: Index, source: str) -> Policies:
