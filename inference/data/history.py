@@ -7,6 +7,7 @@ policy's terms, so that payments become ground-up losses.
 A fit takes the steps once, over all the cover. A back-test takes them for each side of its split.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +47,7 @@ class History(NamedTuple):
         if self.loss_run is None:
             return None
         choices = self.claim_rows, self.open_claims, day, self.severity_only, before
-        return read_loss_run(self.loss_run, policies, self.book.table, *choices)
+        return read_loss_run(self.loss_run, policies, self.book, *choices)
 
     def developed(self, run: LossRun | None, policies: Policies) -> LossRun | None:
         """Take the open claims to their final amounts, if there is a development pattern."""
@@ -56,21 +57,26 @@ class History(NamedTuple):
 
     def observations(
         self, policies: Policies, run: LossRun | None, day: float | None
-    ) -> Observations:
-        """Undo the terms, and raise every problem that the tables had. There are no factors yet."""
+    ) -> tuple["History", LossRun | None, Observations]:
+        """Undo the terms, and raise every problem that the tables had. There are no factors yet.
+
+        The history and the ``run`` come back too, with the rows that this found to be invalid.
+        """
+        book = self.book
         rows, claims, totals, schedule, candidates = policies, NO_CLAIMS, None, None, None
         if self.loss_run is not None and rows.causes:
             schedule = rows
             rows = for_each_cause(rows)
-            claims, candidates = claims_by_cause(run, rows)
+            run, claims, candidates = claims_by_cause(run, rows)
         elif self.loss_run is not None:
-            claims = ground_up_claims(run, rows, self.severity_only)
+            run, claims = ground_up_claims(run, rows, self.severity_only)
         if len(rows) and (claims.net or rows.tower is not None):
             rows = as_one_layer(rows)
         if self.loss_run is None:
-            rows = _with_known_totals(self.book, rows)
+            book, rows = _with_known_totals(book, rows)
             totals = rows.column("total_loss")
-        settle(*(table.problems for table in (self.book.table, self.loss_run) if table))
+        claim_problems = [] if run is None else [run.chunk.problems]
+        settle(book.problems, *claim_problems)
 
         if self.severity_only:  # each claim then has a row of its own, and its delay is not used
             rows = rows.take(claims.policy)
@@ -82,27 +88,31 @@ class History(NamedTuple):
                 f"{'claim' if self.severity_only else 'policy'} left. Mend the rows listed, or "
                 "give their losses."
             )
-        return Observations(
+        data = Observations(
             rows,
             claims,
             totals,
             self.book.files,
-            self.book.exchange.home,
+            book.exchange.home if run is None else run.exchange.home,
             as_of=None if day is None else date_text(day),
             severity_only=self.severity_only,
             schedule=schedule,
             candidates=candidates,
         )
+        return self._replace(book=book), run, data
 
 
-def _with_known_totals(book: PolicyTable, rows: Policies) -> Policies:
+def _with_known_totals(book: PolicyTable, rows: Policies) -> tuple[PolicyTable, Policies]:
     """Drop the rows whose total is blank, and report those whose loss is impossible."""
     total = rows.column("total_loss")
     impossible = ((rows.column("exposure") == 0) | (rows.column("rate") == 0)) & (total > 0)
     remedy = "a policy with an exposure or a rate of 0 cannot have a loss: mend one of them"
-    book.table.problems.add(rows.rows[impossible], "total_loss", lambda _: remedy)
-    book.table.problems.skipped += int(impossible.sum())
+    problems = book.problems.with_rows(
+        rows.rows[impossible], "total_loss", lambda _: remedy, int(impossible.sum())
+    )
     blank = np.isnan(total)
     if blank.any():
         notice(f"{blank.sum():,} policies are left out: a blank total_loss is unknown.")
-    return rows.take(np.flatnonzero(~blank & ~impossible))
+    return dataclasses.replace(book, problems=problems), rows.take(
+        np.flatnonzero(~blank & ~impossible)
+    )

@@ -85,11 +85,11 @@ def observe(
     if history.day is not None and len(rows) and not severity_only:
         rows = cut_at(rows, history.day, book.table.source)
     run = history.claims(rows, history.day)
-    data = history.observations(rows, history.developed(run, rows), history.day)
+    history, run, data = history.observations(rows, history.developed(run, rows), history.day)
     totals = control_totals(history.policies, "period" in book.names, run)
     if severity_only:
         totals = totals.drop(_OF_POLICIES, strict=False)
-    notice(as_lines(totals, book.exchange.home))
+    notice(as_lines(totals, data.currency))
     return ready_to_fit(history, data, run)
 
 
@@ -133,7 +133,7 @@ def read_history(
             "Leave out the second table, and name a sheet with --sheet."
         )
     _check_tables(book, table is not None)
-    (rows,) = book.chunks(whole=True)
+    book, rows = book.read_whole()
     return History(book, rows, table, day, pattern, claim_rows, open_claims, severity_only)
 
 

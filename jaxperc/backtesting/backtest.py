@@ -178,7 +178,7 @@ def backtest(
             causes=causes,
             reading=reading,
         )
-        if history.book.table.problems.fatal or not len(history.policies):
+        if history.book.problems.fatal or not len(history.policies):
             history.observations(history.policies, None, None)  # which raises what is wrong
         history = _with_known_totals(history)
         for path, suffixes in ((output, (*TABLES, *PAGES)), (relativities, TABLES)):
@@ -190,10 +190,12 @@ def backtest(
         later = held_out(history, where)
         later = later._replace(run=history.developed(later.run, later.policies))
         with quietly():
-            unseen = history.observations(*later)
-        earlier = training(history, where)
+            history, later_run, unseen = history.observations(*later)
+        later = later._replace(run=later_run)
+        earlier = training(history, where, later_run)
         run = history.developed(earlier.run, earlier.policies)
-        known = ready_to_fit(history, history.observations(*earlier._replace(run=run)), run)
+        history, run, known = history.observations(*earlier._replace(run=run))
+        known = ready_to_fit(history, known, run)
         tell_of_hindsight(history, where, later)
         notice(f"Holding out {unseen.described}.")
 
@@ -225,7 +227,7 @@ def backtest(
     if output is not None and Path(output).suffix.lower() in PAGES:
         from jaxperc.backtesting.page import write_page
 
-        write_page(result, output, str(split), history.book.exchange.home, notes)
+        write_page(result, output, str(split), unseen.currency, notes)
     elif output is not None:
         write_table(result.table.lazy(), output)
     if relativities is not None:

@@ -120,8 +120,8 @@ def _restricted(run: LossRun, policies: Policies, rows: Flags, claims: Flags) ->
     kept = np.flatnonzero(claims & (part >= 0) & rows[part] & ~run.chunk.bad)
     chunk, place = run.chunk.take(kept), np.cumsum(rows)[part[kept]] - 1
     tower = payments.leads(policies.take(np.flatnonzero(rows)))[1]
-    chunk.values |= {"part": place, "policy": tower[place]}
-    return LossRun(chunk, run.name, run.amount[kept], run.lower_bound[kept], run.ground_up)
+    chunk = chunk.with_values({"part": place, "policy": tower[place]})
+    return run._replace(chunk=chunk, amount=run.amount[kept], lower_bound=run.lower_bound[kept])
 
 
 def _from_day(policies: Policies, day: float) -> Policies:
@@ -148,7 +148,8 @@ def held_out(history: History, split: Split) -> Side:
         trigger = _trigger_days(run, every)
         remedy = "it is blank, and the policy's cover spans --split: give the date"
         for name, own in zip(DATES, (~is_claims_made(every), is_claims_made(every)), strict=True):
-            run.chunk.reject(spans & own[part] & np.isnan(trigger), name, remedy)
+            chunk = run.chunk.reject(spans & own[part] & np.isnan(trigger), name, remedy)
+            run = run._replace(chunk=chunk)
         if run.chunk.problems.fatal:
             settle(run.chunk.problems)
         is_later = ~spans if day is None else ~spans | (trigger >= day)
@@ -162,21 +163,20 @@ def held_out(history: History, split: Split) -> Side:
     return Side(cut_at(_from_day(policies, day), as_of, source), run, as_of)
 
 
-def training(history: History, split: Split) -> Side:
+def training(history: History, split: Split, later: LossRun | None = None) -> Side:
     """The cover before the split, with its claims as they were known on the day before it."""
     every, source = history.policies, history.book.table.source
     as_of = None if split.day is None else split.day - 1
     policies = every.take(np.flatnonzero(split.before))
-    # The loss run is read a second time, with a list of problems of its own, so as to repeat none.
-    table = history.loss_run
-    again = history._replace(loss_run=table and table.part(table.schema))
+    # The loss run is read a second time. It takes on the ``later`` run's problems, to repeat none.
     with quietly():
-        run = again.claims(every, as_of, before=split.day)
+        run = history.claims(every, as_of, before=split.day)
         policies = policies if as_of is None else cut_at(policies, as_of, source)
-        if run is not None and table is not None:
+        if run is not None:
             settle(run.chunk.problems)
             run = _restricted(run, every, split.before, np.ones(len(run.amount), bool))
-            run.chunk.problems = table.problems
+        if run is not None and later is not None:
+            run = run._replace(chunk=dataclasses.replace(run.chunk, problems=later.chunk.problems))
     return Side(policies, run, as_of)
 
 

@@ -16,7 +16,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from jaxperc.book.engine import Grids, Outcome, compute, refine
 from jaxperc.book.job import Events, Job, Values
-from jaxperc.book.source import Source
+from jaxperc.book.source import open_source
 from jaxperc.book.tail import BREAK_EVEN
 from jaxperc.book.totals import StopLossTerms, Total, check_cover
 from jaxperc.book.warnings import warn_of
@@ -195,7 +195,7 @@ def read_book(
     """
     wanted = request(principle, loading, tail, gradients, interval, policy_tails=policy_tails)
     cover, place = check_cover(stop_loss), Placement(device)
-    job = Source(book, posterior, draws, reading, events, causes).job(wanted, cover)
+    _, job = open_source(book, posterior, draws, reading, events, causes).job(wanted, cover)
     outcome = refine(job, OnDevices(place, progress), draws is not None, _MARGIN, shares=False)
     warn_of(outcome)
     return Book(*job.values, _Plan(job, outcome.grids, place))

@@ -17,14 +17,14 @@ import polars as pl
 
 from jaxperc.book.one_risk import PremiumRule, RiskCauses, premium_with_causes, risk_causes
 from jaxperc.book.policy import Choice, select, typical_risk
-from jaxperc.book.source import Source
+from jaxperc.book.source import open_source
 from jaxperc.book.worth import controls
 from jaxperc.files.cells.options import Reading, checked
 from jaxperc.files.formats.output import TABLES, check_destination, write_table
 from jaxperc.files.formats.places import Destination, Key, TableSource, is_path
 from jaxperc.files.tables.causes import causes_to_price
 from jaxperc.files.tables.policies import Policies
-from jaxperc.files.tables.policy_table import PolicyTable
+from jaxperc.files.tables.policy_table import open_policies
 from jaxperc.inference.saved.carry import Carried
 from jaxperc.inference.saved.storage import FitSource
 from jaxperc.messages import InputError, listing
@@ -46,8 +46,8 @@ def _with_sublimits(source: TableSource, sublimits: Mapping[str, float | str]) -
     if unknown := sublimits.keys() - known:
         raise InputError(f"There is no sublimit {listing(unknown)}: use {listing(known, 50)}.")
     options = checked({"set": sublimits})
-    table = PolicyTable({"network_size": [2]}, options, FITTED, causes=causes)
-    (row,) = table.chunks(whole=True)
+    table = open_policies({"network_size": [2]}, options, FITTED, causes=causes)
+    _, row = table.read_whole()
     return risk_causes(row, None)
 
 
@@ -182,8 +182,8 @@ def control_values(
         InputError: If a table or the fit cannot be used, the keys match no row or several, or no
             factor of the policy is a control.
     """
-    source = Source(book, posterior, None, reading, causes=causes)
-    row = select(source, Choice(policy_id, period, layer))
+    source = open_source(book, posterior, None, reading, causes=causes)
+    source, row = select(source, Choice(policy_id, period, layer))
     savings = _controls(row, source.carried, PremiumRule(principle, loading, level))
     if savings is None:
         raise InputError("No factor of this policy is a control. Fit one with two levels.")
@@ -200,8 +200,8 @@ def harden_policy(
     **reading: Unpack[Reading],
 ) -> Hardening:
     """`harden` for one row of a book, with the table written to ``output`` if there is one."""
-    book = Source(source, posterior, None, reading, causes=causes)
-    row = select(book, choice)
+    book = open_source(source, posterior, None, reading, causes=causes)
+    book, row = select(book, choice)
     if is_path(output):
         check_destination(output, TABLES, book.table.files)
     pricing = PremiumRule(*(options[name] for name in PremiumRule._fields))

@@ -16,7 +16,7 @@ import polars as pl
 from jaxperc.book.engine import refine
 from jaxperc.book.job import Job
 from jaxperc.book.policy import Choice, find_policy
-from jaxperc.book.source import Source
+from jaxperc.book.source import open_source
 from jaxperc.book.totals import read_amount
 from jaxperc.book.what_if import Repriced, what_if
 from jaxperc.files.cells.options import Reading
@@ -144,8 +144,8 @@ def limit_factors(
     if is_path(output):
         check_destination(output, TABLES, filter(is_path, (book, posterior, events, causes)))
     runner = OnDevices(Placement(device), progress)
-    source = Source(book, posterior, draws, reading, events, causes)
-    job = source.job(wanted, None, output, TABLES)
+    source = open_source(book, posterior, draws, reading, events, causes)
+    source, job = source.job(wanted, None, output, TABLES)
     if (choice := Choice(policy, period, layer)) != Choice(None, None, None):
         row = find_policy([job.policies], choice, source.table.table.source)[1]
         job = source.part_of(job, np.array([row]))

@@ -17,7 +17,7 @@ import polars as pl
 from jaxperc.book.adequacy import by_class, class_sums
 from jaxperc.book.engine import Outcome, refine
 from jaxperc.book.lone_events import event_quantiles, lone_event_moments
-from jaxperc.book.source import Source
+from jaxperc.book.source import open_source
 from jaxperc.book.streamed import CHUNK_WITH_TERMS, MAY_BE_BLANK, by_closed_forms, stream
 from jaxperc.book.totals import BookTail, StopLossTerms, Total, check_cover
 from jaxperc.book.warnings import warn_of, warn_of_unwritten
@@ -235,7 +235,7 @@ def price(
         if writes and is_path(output):
             check_destination(output, TABLES, filter(is_path, (book, posterior, events, causes)))
         place = Placement(device)
-        source = Source(book, posterior, draws, reading, events, causes, by)
+        source = open_source(book, posterior, draws, reading, events, causes, by)
         destination = output if writes else None
         if by_output is not None:
             check_destination(by_output, TABLES, source.table.files)
@@ -250,13 +250,16 @@ def price(
         kept = frames.append if output is None else lambda frame: None
         sink = table_sink(output) if output and writes else contextlib.nullcontext(kept)
         in_chunks = by_closed_forms(source, wanted) or source.height > CHUNK_WITH_TERMS
-        if in_chunks and tail is None and cover is None and source.rows_stand_alone:
-            source.vet(destination, TABLES)
+        streams = in_chunks and tail is None and cover is None
+        if streams:
+            source, streams = source.can_stream()
+        if streams:
+            source = source.vet(destination, TABLES)
             with sink as add:
                 total, classes = stream(source, wanted, place, progress, agree, add)
             prices = Prices(None, total, by=classes)
         else:
-            job = source.job(wanted, cover, destination, TABLES, agree)
+            source, job = source.job(wanted, cover, destination, TABLES, agree)
             shares = wanted.tail is not None or events is not None
             outcome = refine(job, OnDevices(place, progress), source.every_draw, shares=shares)
             prices = as_prices(outcome, source.by)

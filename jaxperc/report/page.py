@@ -6,7 +6,7 @@ into tables and pictures, `svg` draws each picture, and `html` fills the templat
 
 from typing import Unpack
 
-from jaxperc.book.source import Source
+from jaxperc.book.source import open_source
 from jaxperc.book.totals import StopLossTerms, check_cover
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.output import check_destination
@@ -69,8 +69,8 @@ def write_report(
     place, cover = Placement(device), check_cover(stop_loss)
     # Whatever a command would warn of belongs on the page too.
     with heard() as notes, float64(place.for_float64.devices[0]):
-        source = Source(book, posterior, draws, reading, events, causes, by)
-        job = source.job(wanted, cover, output, PAGES)
+        source = open_source(book, posterior, draws, reading, events, causes, by)
+        source, job = source.job(wanted, cover, output, PAGES)
         surveyed = survey(source, job, OnDevices(place, progress))
         from jaxperc.report.pricing_sections import adequacy_headline, shortfalls
         from jaxperc.report.sections import (

@@ -42,7 +42,7 @@ def sides(policies, claims, split=SPLIT, as_of="2025-12-31", **reading):
         policies, claims, **dict.fromkeys(flags), trend=False, as_of=as_of, reading=reading
     )
     where = find_split(read, split)
-    return [read.observations(*side(read, where)) for side in (training, held_out)]
+    return [read.observations(*side(read, where))[-1] for side in (training, held_out)]
 
 
 CLOSED_SINCE = LEDGER.replace("\n", ",closed\n").replace("closed", "status", 1)

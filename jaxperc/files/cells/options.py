@@ -9,7 +9,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict
 
-from jaxperc.files.cells.currency import Exchange
+from jaxperc.files.cells.currency import Exchange, read_exchange
 from jaxperc.files.cells.numbers import read_number
 from jaxperc.messages import InputError, listing
 
@@ -98,7 +98,7 @@ def _basis(name: str, given: str) -> str:
 
 def exchange_of(reading: Reading) -> Exchange:
     rates = reading.get("exchange")
-    return rates if isinstance(rates, Exchange) else Exchange({} if rates is None else rates)
+    return rates if isinstance(rates, Exchange) else read_exchange({} if rates is None else rates)
 
 
 def checked(reading: Reading) -> Reading:
