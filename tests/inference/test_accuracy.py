@@ -1,4 +1,9 @@
-"""The sampler's interpolated likelihood: how near it is, and what happens when it is not."""
+"""The sampler's interpolated likelihood: how near it is, and what happens when it is not.
+
+Each shortcut is compared with the exact likelihood or with a closed form: the splines, the
+condensed lists of claims, and the interpolation between firms of many sizes. Some tests spoil the
+splines on purpose, to see that a fit mends them or says so.
+"""
 
 import dataclasses
 
@@ -23,11 +28,11 @@ from jaxperc.inference.sampling.search import first_target, search
 from jaxperc.messages import silent
 from jaxperc.runtime import executables
 
-AT = synthetic.TRUTH
+VALUES = synthetic.TRUTH
 SHORT = {"warmup": 90, "draws": 200}
 
 
-def history(seed, firms=700, values=AT):
+def history(seed, firms=700, values=VALUES):
     """Of the same shape as in the test of recovery, so that they share kernels."""
     return synthetic.history(np.random.default_rng(seed), firms, values, family="gamma")
 
@@ -45,15 +50,15 @@ def test_other_data_of_about_that_size_compile_nothing(first, monkeypatch):
     compiled = []
     real = executables._compile
     monkeypatch.setattr(executables, "_compile", lambda *x: compiled.append(x[0]) or real(*x))
-    other = fit(*history(2, 680, AT | {"cost_mean": 9e4, "cost_sd": 8e4}), **SHORT)
-    assert not compiled and numerics(first).passed and numerics(other).passed
-    assert other.draws["cost_mean"].mean() == pytest.approx(9e4, 0.1)
+    second = fit(*history(2, 680, VALUES | {"cost_mean": 9e4, "cost_sd": 8e4}), **SHORT)
+    assert not compiled and numerics(first).passed and numerics(second).passed
+    assert second.draws["cost_mean"].mean() == pytest.approx(9e4, 0.1)
 
 
 def test_wrong_splines_fail_the_verdict(first, monkeypatch):
     def tilted(layout, tree, values, *more):
-        found = exact.tabulate_sizes(layout, tree, values, *more)
-        return found._replace(values=found.values + 0.002 * values.p[:, None])
+        table = exact.tabulate_sizes(layout, tree, values, *more)
+        return table._replace(values=table.values + 0.002 * values.p[:, None])
 
     monkeypatch.setattr("jaxperc.inference.likelihood.splines.tabulate_sizes", tilted)
     monkeypatch.setattr(accuracy, "_finer", lambda *x: None)
@@ -89,8 +94,8 @@ def test_rough_splines_are_refined_or_given_up(most_entries, monkeypatch):
     positions = starts[2] + 0.3 * np.random.default_rng(0).standard_normal((24, 5))
     assert accuracy.assess(rough, positions).error > 2 * accuracy.TOLERANCE
     monkeypatch.setattr("jaxperc.inference.sampling.target._MOST_ENTRIES", most_entries)
-    better, found = accuracy.refined(dataclasses.replace(rough), positions, accuracy.TOLERANCE)
-    assert found.within(accuracy.TOLERANCE) and better.interpolates == bool(most_entries)
+    better, achieved = accuracy.refined(dataclasses.replace(rough), positions, accuracy.TOLERANCE)
+    assert achieved.within(accuracy.TOLERANCE) and better.interpolates == bool(most_entries)
 
 
 def test_many_claims_are_condensed_to_the_same_total():
@@ -107,9 +112,9 @@ def test_many_claims_are_condensed_to_the_same_total():
         len(x.entries.weight) for x in (short.claims, short.amounts, short.sizes, *short.summed)
     ]
     assert max(lengths) < claims.height / 8
-    found = jax.jit(lambda arrays: total(arrays, terms(arrays, source, AT), AT))(short)
-    wanted = evaluate(data, EFFORTS[0], {name: np.array([x]) for name, x in AT.items()})
-    assert_allclose(found, wanted.logs.sum(), atol=0.01, rtol=0)
+    actual = jax.jit(lambda arrays: total(arrays, terms(arrays, source, VALUES), VALUES))(short)
+    wanted = evaluate(data, EFFORTS[0], {name: np.array([x]) for name, x in VALUES.items()})
+    assert_allclose(actual, wanted.logs.sum(), atol=0.01, rtol=0)
 
 
 def test_firms_of_many_sizes_are_interpolated_between_a_few():
@@ -123,20 +128,22 @@ def test_firms_of_many_sizes_are_interpolated_between_a_few():
     data = observe(firms, {"policy_id": np.arange(count), "loss": loss}, set=given)
     assert len(prepare(data, EFFORTS[0]).layout.group) == EFFORTS[0].tree_nodes
     sizes = np.arange(1, 60)[:, None]
-    others = stats.poisson(0.3 * (means - 1))
-    chances = 0.7 * others.pmf(sizes - 1) + 0.3 * others.pmf(sizes - 2)
-    wanted = logsumexp(stats.gamma.logpdf(loss, sizes, scale=4000), 0, chances) + np.log(0.8) - 0.8
-    assert_allclose(log_likelihood(data, AT, pointwise=True), wanted, atol=1e-5)
+    poisson = stats.poisson(0.3 * (means - 1))
+    probabilities = 0.7 * poisson.pmf(sizes - 1) + 0.3 * poisson.pmf(sizes - 2)
+    wanted = (
+        logsumexp(stats.gamma.logpdf(loss, sizes, scale=4000), 0, probabilities) + np.log(0.8) - 0.8
+    )
+    assert_allclose(log_likelihood(data, VALUES, pointwise=True), wanted, atol=1e-5)
 
 
 def test_a_longer_period_resolves_a_claim_that_rounding_hides():
     """A star of three, whose sums of exponential costs have closed forms."""
     given = {"offspring": "2:1", "radius": 1, "source_depth": 0, "cost_family": "gamma"}
     data = observe({"loss": [1.4e5]}, set=given, severity_only=True)
-    each = stats.gamma.logpdf(1.4e5, [1, 2, 3], scale=4000)
-    wanted = logsumexp(each, b=stats.binom.pmf([0, 1, 2], 2, 0.3))
+    by_size = stats.gamma.logpdf(1.4e5, [1, 2, 3], scale=4000)
+    wanted = logsumexp(by_size, b=stats.binom.pmf([0, 1, 2], 2, 0.3))
     assert -31 < wanted + np.log(1.4e5) < -26
-    draws = {name: np.array([AT[name]]) for name in data.fitted}
+    draws = {name: np.array([VALUES[name]]) for name in data.fitted}
     plain, stretched = (evaluate(data, EFFORTS[2]._replace(stretch=x), draws) for x in (1, 8))
     assert plain.lost[0] == 1 and stretched.lost[0] == 0
     assert_allclose(stretched.logs[0, 0], wanted, atol=0.01, rtol=0)  # rounding, at 2e-12

@@ -1,4 +1,9 @@
-"""The delay of free shape: its formulas, and fits to delays of shapes that it does not assume."""
+"""The reporting delay, whose hazard may take nearly any shape.
+
+Its formulas are compared with sums over single days. Whole fits then get delays from distributions
+that the model does not assume, and must recover the unreported claims and the rate, or fail the
+verdict that says why they cannot.
+"""
 
 import insurer
 import numpy as np
@@ -23,19 +28,19 @@ def test_the_formulas_are_those_of_a_hazard_by_the_day(seed):
     cumulative = np.append(0, np.cumsum(daily))
     values = {"delay_hazard": hazard}
     days = random.integers(0, 1999, 50)
-    chances = np.exp(delay.log_chance(delay.in_bands(1.0 * days), values))
-    assert_allclose(chances, -np.diff(np.exp(-cumulative))[days], 1e-9)
+    probabilities = np.exp(delay.log_probability(delay.in_bands(1.0 * days), values))
+    assert_allclose(probabilities, -np.diff(np.exp(-cumulative))[days], 1e-9)
     assert_allclose(delay.days_until(hazard, cumulative[days]), days, atol=1e-8)
     least, most = np.sort(random.uniform(0, 1999, (2, 1)), 0)
     times = np.linspace(least[0], most[0], 100_001)
     known = -np.expm1(-np.interp(times, np.arange(2001), cumulative))
-    found = delay.known_share(delay.in_bands(least), delay.in_bands(most), values)
-    assert_allclose(found, integrate.trapezoid(known, times) / (most - least), 1e-7)
+    share = delay.known_share(delay.in_bands(least), delay.in_bands(most), values)
+    assert_allclose(share, integrate.trapezoid(known, times) / (most - least), 1e-7)
 
 
 def test_an_exponential_delays_median_and_sigma():
-    found = delay.median_and_sigma(np.full(len(delay.EDGES), 1 / 150))
-    assert_allclose(found, [150 * np.log(2), np.pi / 6**0.5], 1e-4)
+    actual = delay.median_and_sigma(np.full(len(delay.EDGES), 1 / 150))
+    assert_allclose(actual, [150 * np.log(2), np.pi / 6**0.5], 1e-4)
 
 
 def fitted(delays, months=42, **options):

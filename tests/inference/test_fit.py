@@ -1,4 +1,9 @@
-"""Whole fits: their posteriors, their verdicts and their files."""
+"""Whole fits: their posteriors, their verdicts and their files.
+
+A posterior is compared with a grid, with a conjugate closed form, or with the values that generated
+the data. The diagnostics are compared with ArviZ's. A saved fit must open whole, and a damaged one
+must be refused.
+"""
 
 import io
 import shlex
@@ -37,11 +42,11 @@ def test_the_posterior_of_p_and_q_equals_a_grid():
         "loss": 100.0 * np.r_[sizes, np.repeat([1, 2, 3], [8, 3, 1])],
         "source_depth": depth,
     }
-    held = {"offspring": "1:1", "radius": 2, "rate": 42, "cost_mean": 100, "cost_sd": 0}
+    given = {"offspring": "1:1", "radius": 2, "rate": 42, "cost_mean": 100, "cost_sd": 0}
     result = fit(
         {"policy_id": ["a"]},
         claims,
-        set=held,
+        set=given,
         priors={"p": "Beta(2, 2)"},
         draws=1500,
         pointwise=True,
@@ -63,7 +68,9 @@ def test_the_posterior_of_p_and_q_equals_a_grid():
         wanted = [mean, np.sqrt(np.average((grid - mean) ** 2, weights=weight))]
         assert_allclose([result.draws[name].mean(), result.draws[name].std()], wanted, atol=0.008)
     assert result.converged and result.held["cost_mean"] == 100 and "rate" not in result.draws
-    assert not verdicts(result)["depths"].passed  # the default law expects a third at the root
+    assert not verdicts(result)[
+        "depths"
+    ].passed  # the default distribution expects a third at the root
 
 
 @pytest.mark.parametrize(("p", "passes"), [(0.9, True), (0.5, False)])
@@ -157,11 +164,11 @@ def test_diagnostics_are_those_of_arviz(memory, apart):
 
     noise = np.random.default_rng(0).standard_t(3, (4, 1001))
     draws = signal.lfilter([1], [1, -memory], noise) + apart * np.arange(4)[:, None]
-    found = diagnose(draws)
+    diagnostics = diagnose(draws)
     data = xr.Dataset({"x": (("chain", "draw"), draws)})
-    assert_allclose(found["r_hat"], az.rhat(data)["x"], 1e-6)
+    assert_allclose(diagnostics["r_hat"], az.rhat(data)["x"], 1e-6)
     wanted = [az.ess(data)["x"], az.ess(data, method="tail", prob=(0.05, 0.95))["x"]]
-    assert_allclose([found["ess_bulk"], found["ess_tail"]], wanted, 0.05)
+    assert_allclose([diagnostics["ess_bulk"], diagnostics["ess_tail"]], wanted, 0.05)
 
 
 def test_rival_modes_are_found_and_said():
@@ -216,12 +223,12 @@ def test_format_version_1_opens_whole(saved_fit, tmp_path):
 def test_damaged_and_foreign_files_exit_2(saved_fit, run):
     data = saved_fit.read_bytes()
     result = load_fit(saved_fit)
-    at = data.index(result.draws["frailty"][:4].tobytes())
+    offset = data.index(result.draws["frailty"][:4].tobytes())
     result.tree["posterior"].attrs["jaxperc_format_version"] = 99
     files = {
         "not a NetCDF": b"hello",
         "damaged (": data[: len(data) // 2],
-        "checksum": data[:at] + bytes(8) + data[at + 8 :],
+        "checksum": data[:offset] + bytes(8) + data[offset + 8 :],
         "not a jaxperc fit": xr.Dataset({"x": ("n", [1.0])}).to_netcdf(engine="h5netcdf"),
         "Upgrade": result.tree.to_netcdf(engine="h5netcdf"),
     }
@@ -245,9 +252,9 @@ def test_a_real_insurers_files(shared, run):
         "--factor rate=log(BCcov) --factor cost_mean=log(BCcov)"
     )
     ended = run("fit", folder / "policies.csv", folder / "claims.csv", *flags, *more)
-    found = verdicts(load_fit("fit.nc"))
-    assert ended.code == 0 and "160856" in ended.err and found["numerics"].passed, ended.err
-    assert not found["counts"].passed and not found["claim size by count"].passed
+    by_topic = verdicts(load_fit("fit.nc"))
+    assert ended.code == 0 and "160856" in ended.err and by_topic["numerics"].passed, ended.err
+    assert not by_topic["counts"].passed and not by_topic["claim size by count"].passed
     priced = run("price", folder / "policies.csv", *flags, "--posterior", "fit.nc")
     assert "own count of claims: 5,639. The fit failed" in priced.err
     actual = pl.read_csv(folder / "claims.csv", infer_schema_length=None)["Claim"].sum()

@@ -1,4 +1,9 @@
-"""Every two choices of a fit work together, and agree with a plain lattice, or are refused."""
+"""Every two choices of a fit work together, and agree with a plain lattice, or are refused.
+
+A ``row`` is one combination of the choices in `choices.FITTING`. For each, twenty firms' claims are
+written to files and fitted by the command. Each firm's log-likelihood at the first draw is then
+computed again on a lattice of amounts, which shares no code with the fit.
+"""
 
 import io
 from pathlib import Path
@@ -45,10 +50,10 @@ def history(row):
     random = np.random.default_rng(0)
     kind = row["_claims"]
     fixed = row["cost_sd"] == 0
-    law = lattice.chances(attack(row | TRUTH))
+    true_pmf = lattice.chances(attack(row | TRUTH))
     counts = random.poisson(1.2 * (kind != "none"), 20)
     firm = np.repeat(np.arange(20), counts)
-    loss = np.maximum(random.choice(AMOUNTS, len(firm), p=law / law.sum()), 200)
+    loss = np.maximum(random.choice(AMOUNTS, len(firm), p=true_pmf / true_pmf.sum()), 200)
     share = row.get("share", 1)
     paid = payments(row)[(loss / STEP).astype(int)]
     claims = {"policy_id": firm, "loss": loss}
@@ -60,7 +65,10 @@ def history(row):
     if kind == "open":
         claims["open"] = bound = np.arange(len(firm)) % 4 == 0
     if kind in NET:
-        firm, paid, loss = firm[paid > 0], paid[paid > 0], loss[paid > 0]
+        pays = paid > 0
+        firm = firm[pays]
+        paid = paid[pays]
+        loss = loss[pays]
         foot = AMOUNTS[payments(row) == 0].max()
         bound = paid == row.get("limit")
         loss = np.where(bound, AMOUNTS[payments(row).argmax()], loss)
@@ -92,54 +100,59 @@ def history(row):
         claims[name] = claims[name] / (EURO if "currency" in row else 1)
     totals = np.bincount(firm, loss, 20)
 
-    def log_likelihood(at, chosen):
-        at = row | at
-        own = firm == chosen
-        law = lattice.chances(attack(at))
-        cell = (loss[own] / STEP).astype(int)
-        expected = at["rate"] * at["exposure"]
+    def log_likelihood(values, chosen):
+        """The log-likelihood of the ``chosen`` firm's claims, under its ``values``."""
+        values = row | values
+        is_firms = firm == chosen
+        attack_pmf = lattice.chances(attack(values))
+        cell = (loss[is_firms] / STEP).astype(int)
+        expected = values["rate"] * values["exposure"]
         width = 1 if fixed else STEP
         if kind == "totals":
-            found = lattice.compound(law, expected)[int(totals[chosen] / STEP)]
-            return np.log(found / STEP) if totals[chosen] else -expected
-        survival = 1 - np.cumsum(law) + law / 2
-        each = np.where(bound[own], survival[cell], law[cell] / width)
+            probability = lattice.compound(attack_pmf, expected)[int(totals[chosen] / STEP)]
+            return np.log(probability / STEP) if totals[chosen] else -expected
+        survival = 1 - np.cumsum(attack_pmf) + attack_pmf / 2
+        by_claim = np.where(bound[is_firms], survival[cell], attack_pmf[cell] / width)
         if kind in NET:
-            each = np.where(bound[own], each, each / share)
+            by_claim = np.where(bound[is_firms], by_claim, by_claim / share)
         if kind == "devices":
-            sizes = np.fft.irfft(attack(at, np.fft.rfft(np.eye(256)[1])))
-            z = lattice.cost(at["cost_mean"], at["cost_sd"], at["cost_family"])
-            pairs = zip(devices[own], cell, strict=True)
-            each = np.array([sizes[n] * np.fft.irfft(z**n)[x] / width for n, x in pairs])
-        seen = survival[int(foot / STEP)] if foot else 1.0
+            sizes = np.fft.irfft(attack(values, np.fft.rfft(np.eye(256)[1])))
+            z = lattice.cost(values["cost_mean"], values["cost_sd"], values["cost_family"])
+            pairs = zip(devices[is_firms], cell, strict=True)
+            by_claim = np.array([sizes[n] * np.fft.irfft(z**n)[x] / width for n, x in pairs])
+        claim_probability = survival[int(foot / STEP)] if foot else 1.0
         if "_causes" in row:  # every claim is a worm's, and the frauds add to those expected
-            _, fraud = by_cause(at)[0]
+            _, fraud = by_cause(values)[0]
             reaches = lattice.chances(attack(fraud))[int(foot / STEP) :]
-            each = 0.75 * each
-            seen = 0.75 * seen + 0.25 * (reaches.sum() - reaches[0] / 2 if foot else 1.0)
+            by_claim = 0.75 * by_claim
+            claim_probability = 0.75 * claim_probability + 0.25 * (
+                reaches.sum() - reaches[0] / 2 if foot else 1.0
+            )
         if "_severity_only" in row:
-            return np.log(each / seen).sum()
-        if "delay_hazard" in at:  # by the day, where the fit integrates
-            daily = np.repeat(at["delay_hazard"], np.diff(EDGES, append=4000).astype(int))
+            return np.log(by_claim / claim_probability).sum()
+        if "delay_hazard" in values:  # by the day, where the fit integrates
+            daily = np.repeat(values["delay_hazard"], np.diff(EDGES, append=4000).astype(int))
             reported = np.append(0, -np.expm1(-np.cumsum(daily)))
             cover = traits(row, chosen)
             known = reported[cover["_age"] - np.arange(cover["_days"])].mean()
             known = 1.0 if "trigger" in row else known
             expected = expected * known
-            each = each * np.diff(reported)[7 * chosen] / known
-        count = stats.poisson(expected * seen)
+            by_claim = by_claim * np.diff(reported)[7 * chosen] / known
+        count = stats.poisson(expected * claim_probability)
         if "frailty" in row:
-            count = stats.nbinom(1 / at["frailty"], 1 / (1 + at["frailty"] * expected * seen))
-        return count.logpmf(own.sum()) + np.log(each / seen).sum()
+            count = stats.nbinom(
+                1 / values["frailty"], 1 / (1 + values["frailty"] * expected * claim_probability)
+            )
+        return count.logpmf(is_firms.sum()) + np.log(by_claim / claim_probability).sum()
 
     return claims, totals, log_likelihood
 
 
-def traits(row, at):
+def traits(row, firm):
     """What tells a firm from the others."""
-    cells = {"policy_id": at, "staff": 5 + at, "control": ("no", "yes")[at // 2 % 2]}
-    cells |= {"segment": [*SEGMENTS][at % 2]} if "segment" in row else {}
-    cells["_year"] = year = 2019 if at < 10 else 2023
+    cells = {"policy_id": firm, "staff": 5 + firm, "control": ("no", "yes")[firm // 2 % 2]}
+    cells |= {"segment": [*SEGMENTS][firm % 2]} if "segment" in row else {}
+    cells["_year"] = year = 2019 if firm < 10 else 2023
     days = {"exposure": 365, "dated": 549, "cancelled": 548}[row["_dates"]]
     start = np.datetime64(f"{year}-{'01-01' if days == 365 else '02-10'}").astype(float)
     age = int(AS_OF.astype(float) + 1 - start)
@@ -148,29 +161,32 @@ def traits(row, at):
     return cells | {"_earned": earned / days, "_middle": (start + earned / 2) / 365.2425}
 
 
-def drawn(fit, row, at, fitted_firms):
+def drawn(fit, row, firm, fitted_firms):
     """A firm's values under the first draw, as the manual describes the factors."""
     draws = {name: values[0] for name, values in fit.draws.items()}
-    own = traits(row, at)
-    values = {"cost_mean": 1e3, "exposure": row["exposure"] * own["_earned"]}
+    firm_traits = traits(row, firm)
+    values = {"cost_mean": 1e3, "exposure": row["exposure"] * firm_traits["_earned"]}
     for name in draws.keys() & {*TRUTH, "cost_sd", "frailty"}:
-        values[name] = draws[name][at % 2] if draws[name].ndim else draws[name]
+        values[name] = draws[name][firm % 2] if draws[name].ndim else draws[name]
     values |= {"rate": 1.0} if "_severity_only" in row else {}
     values |= {name: draws[name] for name in draws.keys() & {"delay_hazard"}}
     for name in draws:
         parameter, _, column = name.replace("_trend", ":trend").partition(":")
         if column == "control":
-            odds = np.exp(draws[name][at // 2 % 2]) * values[parameter] / (1 - values[parameter])
+            odds = np.exp(draws[name][firm // 2 % 2]) * values[parameter] / (1 - values[parameter])
             values[parameter] = odds / (1 + odds)
         elif column in ("trend", "log(staff)"):
-            firms = [traits(row, other) for other in range(20)]
+            firms = [traits(row, number) for number in range(20)]
             x = np.array(
-                [one["_middle"] if column == "trend" else np.log(one["staff"]) for one in firms]
+                [
+                    cells["_middle"] if column == "trend" else np.log(cells["staff"])
+                    for cells in firms
+                ]
             )
-            for moved in (parameter, *["cost_sd"] * (parameter == "cost_mean")):
-                values[moved] = values[moved] * np.exp(
-                    draws[name] * (x[at] - x[fitted_firms].mean())
-                )
+            multiplier = np.exp(draws[name] * (x[firm] - x[fitted_firms].mean()))
+            values[parameter] = values[parameter] * multiplier
+            if parameter == "cost_mean":
+                values["cost_sd"] = values["cost_sd"] * multiplier
     return values
 
 
@@ -183,7 +199,8 @@ def backtest(row, run, flags, claims):
         "no claim has a date before --split": row["_claims"] in NET[1:],
         "every policy has the same dates": "_trend" in row,
     }
-    if words := [text for text, applies in refusals.items() if applies]:
+    words = [text for text, applies in refusals.items() if applies]
+    if words:
         assert result.code == 2 and words[0] in result.err, result.err
         return
     assert result.code in (0, 3) and "finest grid" not in result.err, result.err
@@ -197,16 +214,18 @@ def backtest(row, run, flags, claims):
 @pytest.mark.parametrize("row", cases(choices.FITTING))
 def test_fitting(row, run):
     claims, totals, log_likelihood = history(row)
-    held = {name: value for name, value in row.items() if name != "frailty"} | {"cost_mean": 1e3}
+    given = {name: value for name, value in row.items() if name != "frailty"} | {"cost_mean": 1e3}
     if "cost_mean" in row["_factor"]:
-        held = {k: x for k, x in held.items() if k != "cost_mean" and (k != "cost_sd" or not x)}
-    policies = [held | traits(row, at) for at in range(20)]
-    for at, policy in enumerate(policies):
-        policy |= {"total_loss": totals[at]} if row["_claims"] == "totals" else {}
+        given = {k: x for k, x in given.items() if k != "cost_mean" and (k != "cost_sd" or not x)}
+    policies = [given | traits(row, firm) for firm in range(20)]
+    for firm, policy in enumerate(policies):
+        policy |= {"total_loss": totals[firm]} if row["_claims"] == "totals" else {}
     rows = [layer for policy in policies for layer in layers(policy)]
     exchange = reading = write(rows)
     if row["_dates"] == "exposure":
-        claims["period"] = np.array([traits(row, at)["_year"] for at in claims["policy_id"]], int)
+        claims["period"] = np.array(
+            [traits(row, firm)["_year"] for firm in claims["policy_id"]], int
+        )
     stated = []
     for name in claims.keys() & {"loss", "paid", "incurred"}:
         if row["_amounts"] == "at 100%" and name != "loss":
@@ -217,15 +236,20 @@ def test_fitting(row, run):
             stated = ["--column", f"{name}=Indemnity+Fees"]
     pl.DataFrame(claims).write_csv("claims.csv")
     Path("priors.toml").write_text("\n".join(f'"{name}" = "{x}"' for name, x in PRIORS.items()))
-    flags = ["book.csv", *["claims.csv"] * (row["_claims"] != "totals")]
+    flags = ["book.csv"] if row["_claims"] == "totals" else ["book.csv", "claims.csv"]
     owners = np.arange(20)
-    if alone := "_severity_only" in row:
-        kept = pl.DataFrame(claims).select("policy_id" if row["_claims"] == "totals" else pl.all())
+    severity_only = "_severity_only" in row
+    if severity_only:
+        claim_table = pl.DataFrame(claims).select(
+            "policy_id" if row["_claims"] == "totals" else pl.all()
+        )
         flags = ["claims.csv", "--severity-only"]
-        reading = write(rows, "claims.csv", kept)
-        owners = claims["policy_id"][: len(kept) // (2 if "claim_id" in claims else 1)]
-    flags += ["--frailty"] * ("frailty" in row)
-    flags += ["--development", "0:1.25 12:1.25 24:1.1"] * ("_development" in row)
+        reading = write(rows, "claims.csv", claim_table)
+        owners = claims["policy_id"][: len(claim_table) // (2 if "claim_id" in claims else 1)]
+    if "frailty" in row:
+        flags.append("--frailty")
+    if "_development" in row:
+        flags += ["--development", "0:1.25 12:1.25 24:1.1"]
     flags += [
         "--method",
         row["_method"],
@@ -235,20 +259,24 @@ def test_fitting(row, run):
         *reading,
         *stated,
     ]
-    flags += ["--factor", row["_factor"]] * bool(row["_factor"]) + ["--trend"] * ("_trend" in row)
-    flags += ["--as-of", AS_OF] * ("_as_of" in row)
+    if row["_factor"]:
+        flags += ["--factor", row["_factor"]]
+    if "_trend" in row:
+        flags.append("--trend")
+    if "_as_of" in row:
+        flags += ["--as-of", AS_OF]
     result = run("fit", *flags, "--draws", 20, "--warmup", 40, "-o", "fit.nc")
     if refused(row, result):
         return
     assert "could not be run" not in result.err, result.err
     fit = load_fit("fit.nc")
     assert all(np.isfinite(values).all() for values in fit.draws.values())
-    for at in range(0, 20, 3):
-        found = fit.tree["log_likelihood"]["claims"].values[0, 0][owners == at].sum()
-        assert_allclose(found, log_likelihood(drawn(fit, row, at, owners), at), 0, 2e-3)
+    for firm in range(0, 20, 3):
+        actual = fit.tree["log_likelihood"]["claims"].values[0, 0][owners == firm].sum()
+        assert_allclose(actual, log_likelihood(drawn(fit, row, firm, owners), firm), 0, 2e-3)
     if "_backtest" in row:
         backtest(row, run, flags, claims)
-    rate = ["--set", "rate=0.8"] * alone
+    rate = ["--set", "rate=0.8"] if severity_only else []
     priced = run("price", "book.csv", "--posterior", "fit.nc", "--draws", 4, *exchange, *rate)
     assert priced.code == 0 and "finest grid" not in priced.err, priced.err
     assert pl.read_csv(io.StringIO(priced.out))["premium"].is_finite().all()

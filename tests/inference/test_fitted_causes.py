@@ -1,4 +1,9 @@
-"""Causes, sublimits and claims-made cover in a fit."""
+"""Causes, sublimits and claims-made cover in a fit.
+
+Most tests use a firm whose attacks hit one device at an exponential cost, so that the likelihood of
+each claim can be written out with SciPy. The last fits a synthetic insurer's net claims, and must
+recover its causes.
+"""
 
 from pathlib import Path
 
@@ -24,8 +29,8 @@ POLICIES = {
     "Fraud Sublimit": ["5000", "Not covered"],
     "Extortion Sublimit": [1000, 1000],
 }
-AT = {"rate": 0.7, "cost_mean": 4000.0, "cost_sd": 4000.0}
-AT |= {"weight": np.array([0.6, 0.4]), "cost_factor": np.array([0.5, 2.0])}
+VALUES = {"rate": 0.7, "cost_mean": 4000.0, "cost_sd": 4000.0}
+VALUES |= {"weight": np.array([0.6, 0.4]), "cost_factor": np.array([0.5, 2.0])}
 FRAUD = stats.expon(scale=2000)
 RANSOM = stats.expon(scale=8000)
 
@@ -43,10 +48,10 @@ def test_the_likelihood_of_claims_net_of_sublimits():
     ]
     claims = pl.DataFrame([x[:3] for x in terms], ["policy_id", "cause", "paid"], orient="row")
     data = observe(POLICIES, claims, set=LONE, causes=CAUSES)
-    each = np.log(0.7 * np.array([x[3] for x in terms]))
+    by_claim = np.log(0.7 * np.array([x[3] for x in terms]))
     expected = 0.7 * (0.4 * RANSOM.sf(1000) + np.array([0.6 * FRAUD.sf(1000), 0]))
-    wanted = np.array([each[:5].sum() - np.log(120), each[5:].sum() - np.log(2)]) - expected
-    assert_allclose(log_likelihood(data, AT, pointwise=True), wanted, 0, 1e-4)
+    wanted = np.array([by_claim[:5].sum() - np.log(120), by_claim[5:].sum() - np.log(2)]) - expected
+    assert_allclose(log_likelihood(data, VALUES, pointwise=True), wanted, 0, 1e-4)
 
 
 @pytest.mark.parametrize("names", [["A"], ["A", "B"]])
@@ -58,25 +63,34 @@ def test_equal_causes_give_the_likelihood_with_none(names):
         "weight": [1 / len(names)] * len(names),
         "cost_factor": [1] * len(names),
     }
-    plain, found = (
-        log_likelihood(observe(policies, claims, set=LONE, causes=x), AT | {"frailty": 0.5})
+    plain, with_causes = (
+        log_likelihood(observe(policies, claims, set=LONE, causes=x), VALUES | {"frailty": 0.5})
         for x in (None, causes)
     )
-    assert_allclose(found, plain, 0, 1e-6)
+    assert_allclose(with_causes, plain, 0, 1e-6)
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_undoing_the_terms_gives_back_the_loss(seed):
     random = np.random.default_rng(seed)
-    deductible, own, attachment = random.choice([0, 500, 2000], 3)
+    deductible, coverage_deductible, attachment = random.choice([0, 500, 2000], 3)
     sublimit = random.choice([1000, 4000, np.inf])
     share = random.choice([1, 0.5])
     gross = seed % 2
     loss = random.uniform(1e4, 3e4, 6)
     net = loss - deductible * (1 - gross)
-    covered = share * np.clip(0.25 * net - own, 0, sublimit) + 0.75 * net - deductible * gross
+    covered = (
+        share * np.clip(0.25 * net - coverage_deductible, 0, sublimit)
+        + 0.75 * net
+        - deductible * gross
+    )
     policy = {"policy_id": ["A"], "deductible": [deductible], "attachment": [attachment]}
-    given = {"deductible_EXT": own, "limit_EXT": sublimit, "share_EXT": share, "share": 0.4}
+    given = {
+        "deductible_EXT": coverage_deductible,
+        "limit_EXT": sublimit,
+        "share_EXT": share,
+        "share": 0.4,
+    }
     given |= {"sublimit_basis": ("net", "gross")[gross]}
     claims = {"policy_id": ["A"] * 6, "cause": ["Ransomware"] * 6}
     claims["paid"] = 0.4 * (covered - attachment)
@@ -134,14 +148,18 @@ def test_a_claim_made_belongs_to_the_period_of_its_report():
 
 def test_the_likelihood_of_claims_made_cover_is_a_sum_over_its_days():
     data = observe(MADE, claim_made("2024-10-20"), set=LONE, as_of="2025-06-30")
-    at = AT | {"delay_median": 1.0, "delay_sigma": 1.0, "delay_hazard": np.full(len(EDGES), 0.01)}
+    parameters = VALUES | {
+        "delay_median": 1.0,
+        "delay_sigma": 1.0,
+        "delay_hazard": np.full(len(EDGES), 0.01),
+    }
     reported = stats.expon(scale=100).cdf
     loss = stats.expon(scale=4000)
     days = 61 + 1 + np.arange(366 + 181)  # of losses that may be reported on each day of cover
     years = reported(days[:366]).sum() / 366, reported(days[366:]).sum() / 365
     claim = 0.7 * 181 / 365 * loss.pdf(5500) * (reported(107) - reported(106))
     wanted = np.log(claim) - 0.7 * loss.sf([500, 2500]) @ years
-    assert_allclose(log_likelihood(data, at), wanted, 0, 1e-4)
+    assert_allclose(log_likelihood(data, parameters), wanted, 0, 1e-4)
 
 
 @pytest.mark.slow
@@ -181,5 +199,5 @@ def test_known_causes_are_recovered_from_net_claims(tmp_path):
     )
     known = {"rate": 4, "p": 0.25, "q": 0.3, "cost_mean": 9e4, "cost_sd": 1.8e5}
     wanted = jaxperc.price(rows[:4], set=known, causes=true, ignore=["Revenue"]).total
-    found = jaxperc.price(rows[:4], posterior=result, ignore=["Revenue"]).total
-    assert_allclose(found.loss_mean, wanted.loss_mean, 0, 3 * found.parameter_sd)
+    actual = jaxperc.price(rows[:4], posterior=result, ignore=["Revenue"]).total
+    assert_allclose(actual.loss_mean, wanted.loss_mean, 0, 3 * actual.parameter_sd)

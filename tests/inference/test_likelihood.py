@@ -1,4 +1,9 @@
-"""The log-likelihood, against sums over the size written out with SciPy."""
+"""The log-likelihood, against sums over the size written out with SciPy.
+
+Most firms here are stars that are attacked at the root, with gamma costs. The probabilities of
+their sizes and the density of a sum of their costs then have closed forms, which share no code with
+the inversion that is tested.
+"""
 
 import jax
 import numpy as np
@@ -20,7 +25,7 @@ STAR = {
     "source_depth": 0,
     "cost_family": "gamma",
 }
-AT = {"rate": 0.7, "p": 0.4, "q": 0.5, "cost_mean": 1e3, "cost_sd": 8e2}
+VALUES = {"rate": 0.7, "p": 0.4, "q": 0.5, "cost_mean": 1e3, "cost_sd": 8e2}
 COUNTS = np.arange(1, 250)
 LOG_SIZES = star_sizes(0.4, 3, 4, 249)
 COSTS = stats.gamma(COUNTS / 0.64, scale=640)
@@ -47,7 +52,7 @@ def test_amounts_alone_far_tails_included():
     amounts = [1e-3, 5, 900, 4e3, 2e4, 6e4, 1.2e5]
     wanted = np.array([np.log(0.7) - 0.7 + density(x) for x in amounts])
     assert wanted[-1] < -70
-    assert_allclose(log_likelihood(one_each(amounts), AT, pointwise=True), wanted, atol=1e-5)
+    assert_allclose(log_likelihood(one_each(amounts), VALUES, pointwise=True), wanted, atol=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:.*years of cover")
@@ -59,7 +64,9 @@ def test_many_claims_reduce_to_nodes():
         set=STAR,
     )
     wanted = stats.poisson.logpmf(600, 630) + sum(map(density, amounts))
-    assert_allclose(jax.jit(lambda at: log_likelihood(data, at))(AT), wanted, atol=1e-4)
+    assert_allclose(
+        jax.jit(lambda parameters: log_likelihood(data, parameters))(VALUES), wanted, atol=1e-4
+    )
 
 
 def test_recorded_sizes_and_depths():
@@ -72,7 +79,7 @@ def test_recorded_sizes_and_depths():
     sizes = [*(np.log(0.25) + LOG_SIZES[[0, 59, 1]]), np.log(0.75 * 0.5)]
     costs = [COSTS.logpdf(x)[n - 1] for x, n in ((700, 1), (50, 60), (3e4, 2), (2e3, 1))]
     assert_allclose(
-        log_likelihood(data, AT, pointwise=True), np.log(0.7) - 0.7 + np.add(sizes, costs), 1e-9
+        log_likelihood(data, VALUES, pointwise=True), np.log(0.7) - 0.7 + np.add(sizes, costs), 1e-9
     )
 
 
@@ -91,7 +98,7 @@ def test_paid_amounts_are_truncated_and_censored():
     )
     claims = [density(1.5e3), survival(5e3), survival(800), LOG_SIZES[2] + COSTS.logsf(4.5e3)[2]]
     wanted = np.log(0.7) - 0.7 * np.exp([survival(d) for d in terms["deductible"]]) + claims
-    assert_allclose(log_likelihood(data, AT, pointwise=True), wanted, atol=1e-6)
+    assert_allclose(log_likelihood(data, VALUES, pointwise=True), wanted, atol=1e-6)
 
 
 def test_a_deductible_ten_sds_out_stays_finite():
@@ -100,10 +107,12 @@ def test_a_deductible_ten_sds_out_stays_finite():
     data = one_each(
         [1e4, 5e4], "paid", {"deductible": far, "limit": 5e4}, STAR | {"cost_family": "lognormal"}
     )
-    value, slope = jax.jit(jax.value_and_grad(lambda at: log_likelihood(data, at)))(AT | {"p": 0.0})
+    value, gradient = jax.jit(
+        jax.value_and_grad(lambda parameters: log_likelihood(data, parameters))
+    )(VALUES | {"p": 0.0})
     cost = stats.lognorm(sigma, scale=1e3 * np.exp(-(sigma**2) / 2))
     assert_allclose(value, 2 * np.log(0.7) + cost.logpdf(far + 1e4) + cost.logsf(far + 5e4), 1e-6)
-    assert np.isfinite(list(slope.values())).all()
+    assert np.isfinite(list(gradient.values())).all()
 
 
 @pytest.mark.parametrize("spread", [0.3, 1.0, 6.0])
@@ -116,15 +125,15 @@ def test_sums_of_lognormal_costs(spread):
             cost.logpdf(np.exp(logs)) + cost.logpdf(x - np.exp(logs)) + logs,
             b=np.r_[0.5, np.ones(199_999), 0.5],
         )
-        found = sums("lognormal", np.array([2])).log_density(np.log([x]), spread) - np.log(x)
-        assert_allclose(found, wanted + np.log(2 * 45 / 200_000), 2e-4, 1e-4)
+        actual = sums("lognormal", np.array([2])).log_density(np.log([x]), spread) - np.log(x)
+        assert_allclose(actual, wanted + np.log(2 * 45 / 200_000), 2e-4, 1e-4)
     y = np.linspace(-8, 30, 20_001)
-    chance = np.exp(sums("lognormal", np.array([37])).log_density(y[:, None], spread))[:, 0]
-    moments = [integrate.trapezoid(chance * np.exp(k * y), y) for k in range(3)]
+    density_of_log = np.exp(sums("lognormal", np.array([37])).log_density(y[:, None], spread))[:, 0]
+    moments = [integrate.trapezoid(density_of_log * np.exp(k * y), y) for k in range(3)]
     assert_allclose(moments, [1, 37, 37**2 + 37 * spread**2], 2e-4)
 
 
-def test_totals_use_the_compound_law():
+def test_totals_use_the_compound_distribution():
     book = {"total_loss": [0, 3e3, None, 2e4], "exposure": [2, 1, 1, 3.5]}
     wanted = [-1.4]
     for total, exposure in ((3e3, 1), (2e4, 3.5)):
@@ -132,7 +141,9 @@ def test_totals_use_the_compound_law():
             np.append(0, np.exp(LOG_SIZES)), stats.poisson.pmf(np.arange(60), 0.7 * exposure)
         )
         wanted.append(np.log(counts[1:250] @ COSTS.pdf(total)))
-    assert_allclose(log_likelihood(observe(book, set=STAR), AT, pointwise=True), wanted, atol=1e-6)
+    assert_allclose(
+        log_likelihood(observe(book, set=STAR), VALUES, pointwise=True), wanted, atol=1e-6
+    )
 
 
 def test_frailty_segments_and_unlike_trees():
@@ -145,7 +156,7 @@ def test_frailty_segments_and_unlike_trees():
     data = observe(
         book, {"policy_id": [*"aab"], "period": [1, 2, 1], "loss": [900, 4e3, 700]}, set=STAR
     )
-    at = AT | {"rate": np.array([0.7, 2.0]), "p": np.array([0.4, 0.1]), "frailty": 0.5}
+    parameters = VALUES | {"rate": np.array([0.7, 2.0]), "p": np.array([0.4, 0.1]), "frailty": 0.5}
     counts = [
         integrate.quad(
             lambda z, m=m, n=n: stats.gamma.pdf(z, 2, scale=0.5) * stats.poisson.pmf(1, m * z) ** n,
@@ -159,11 +170,15 @@ def test_frailty_segments_and_unlike_trees():
         density(900) + density(4e3),
         logsumexp(star_sizes(0.1, 3, 2, 249) + COSTS.logpdf(700)),
     ]
-    assert_allclose(log_likelihood(data, at, pointwise=True), wanted, atol=1e-6)
-    assert_allclose(jax.jit(lambda at: log_likelihood(data, at))(at), wanted.sum(), atol=1e-6)
+    assert_allclose(log_likelihood(data, parameters, pointwise=True), wanted, atol=1e-6)
+    assert_allclose(
+        jax.jit(lambda parameters: log_likelihood(data, parameters))(parameters),
+        wanted.sum(),
+        atol=1e-6,
+    )
 
 
-def test_a_given_offspring_law_has_a_gradient_on_amounts_alone():
+def test_a_given_offspring_distribution_has_a_gradient_on_amounts_alone():
     """From the root of one generation, the size is 1 plus a mixture of two binomials."""
     data = one_each(
         [1e3, 5e3],
@@ -174,8 +189,12 @@ def test_a_given_offspring_law_has_a_gradient_on_amounts_alone():
         sizes = (stats.binom.pmf(range(4), 1, p) + stats.binom.pmf(range(4), 3, p)) / 2
         return sum(np.log(0.7 * sizes @ COSTS.pdf(x)[:4]) - 0.7 for x in (1e3, 5e3))
 
-    value, slope = jax.jit(jax.value_and_grad(lambda p: log_likelihood(data, AT | {"p": p})))(0.4)
-    assert_allclose([value, slope], [wanted(0.4), (wanted(0.4001) - wanted(0.3999)) / 2e-4], 1e-5)
+    value, gradient = jax.jit(
+        jax.value_and_grad(lambda p: log_likelihood(data, VALUES | {"p": p}))
+    )(0.4)
+    assert_allclose(
+        [value, gradient], [wanted(0.4), (wanted(0.4001) - wanted(0.3999)) / 2e-4], 1e-5
+    )
 
 
 def test_a_firms_own_network():
@@ -183,7 +202,9 @@ def test_a_firms_own_network():
     data = one_each([900, 2e3], settings=pair, devices=[None, 2], source_depth=[None, 1])
     wanted = [np.log(COSTS.pdf(900)[:2] @ [0.55, 0.45]), np.log(0.5 * 0.5) + COSTS.logpdf(2e3)[1]]
     assert_allclose(
-        log_likelihood(data, AT, pointwise=True), np.log(0.7) - 0.7 + np.array(wanted), atol=1e-6
+        log_likelihood(data, VALUES, pointwise=True),
+        np.log(0.7) - 0.7 + np.array(wanted),
+        atol=1e-6,
     )
 
 

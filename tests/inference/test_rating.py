@@ -1,4 +1,9 @@
-"""Factors, trends and delays, and what a fit of format 2 carries into prices."""
+"""Factors, trends and delays, and what a fit of format 2 carries into prices.
+
+The saved fit has classes, numeric factors, trends and a frailty. A premium from it is compared with
+one from draws that are rated here, by the manual's formulas. Other tests cover what a fit has not
+seen, and factors that it must refuse.
+"""
 
 import logging
 from pathlib import Path
@@ -46,21 +51,21 @@ def values(fit, revenue=2e7, mfa=0):
         for x in ("rate", "cost_mean")
     )
     rate = rate * np.exp(draws["rate:Industry"][:, 4] + draws["rate:MFA"][:, mfa])
-    found = {"rate": draws["rate"] * rate, "q": draws["q"], "frailty": draws["frailty"]}
-    found["p"] = special.expit(special.logit(draws["p"]) + draws["p:Segmented"][:, 1])
-    return found | {name: draws[name] * cost for name in ("cost_mean", "cost_sd")}
+    rated = {"rate": draws["rate"] * rate, "q": draws["q"], "frailty": draws["frailty"]}
+    rated["p"] = special.expit(special.logit(draws["p"]) + draws["p:Segmented"][:, 1])
+    return rated | {name: draws[name] * cost for name in ("cost_mean", "cost_sd")}
 
 
 def test_a_rated_premium_is_that_of_the_draws():
     fit = load_fit(FIT)
     book = pl.DataFrame([FIRM, FIRM | {"Revenue": 3e6, "MFA": "yes"}])
     for terms in ({}, {"deductible": 5000, "limit": 2e5, "aggregate_limit": 3e5}):
-        found = jaxperc.price(book, posterior=fit, set=TREE | terms, draws=200).table["loss_mean"]
-        each = [
+        actual = jaxperc.price(book, posterior=fit, set=TREE | terms, draws=200).table["loss_mean"]
+        wanted = [
             jaxperc.price(x, set=TREE | terms).table["loss_mean"].mean()
             for x in (values(fit), values(fit, 3e6, 1))
         ]
-        assert found.to_list() == pytest.approx(each, 1e-4)
+        assert actual.to_list() == pytest.approx(wanted, 1e-4)
 
 
 def test_what_the_fit_has_not_seen(caplog):
@@ -82,10 +87,10 @@ def test_what_the_fit_has_not_seen(caplog):
 
 
 def test_a_control_is_worth_the_change_in_its_premium():
-    found = jaxperc.control_values(pl.DataFrame([FIRM]), posterior=FIT, set=TREE)
-    means = [{k: x.mean() for k, x in values(load_fit(FIT), mfa=at).items()} for at in (0, 1)]
+    controls = jaxperc.control_values(pl.DataFrame([FIRM]), posterior=FIT, set=TREE)
+    means = [{k: x.mean() for k, x in values(load_fit(FIT), mfa=level).items()} for level in (0, 1)]
     before, after = (float(jaxperc.premium(jaxperc.Risk(**x, **TREE))) for x in means)
-    assert found.rows_by_key("control", unique=True)["MFA"] == pytest.approx(
+    assert controls.rows_by_key("control", unique=True)["MFA"] == pytest.approx(
         ("no", "yes", after, before - after)
     )
 
@@ -140,7 +145,7 @@ def test_the_likelihood_of_late_claims_is_a_thinned_poisson_process():
         "delay_median": 30.0,
         "delay_sigma": 1.1,
     }
-    found = log_likelihood(data, given | {"rate:log(staff)": 0.5, "cost_mean:staff": 0.01})
+    actual = log_likelihood(data, given | {"rate:log(staff)": 0.5, "cost_mean:staff": 0.01})
     delay = stats.lognorm(1.1, scale=30)
     days = 273
     rates = 2 * np.array([0.5, 2]) ** 0.5
@@ -150,7 +155,7 @@ def test_the_likelihood_of_late_claims_is_a_thinned_poisson_process():
     )
     wanted -= rates.sum() * delay.cdf(np.arange(1, days + 1)).sum() / 365
     wanted += stats.lognorm.logpdf(claims["loss"], np.log(2) ** 0.5, scale=means / 2**0.5).sum()
-    assert found == pytest.approx(wanted, abs=2e-4)
+    assert actual == pytest.approx(wanted, abs=2e-4)
 
 
 def test_factors_that_move_together_are_named():
@@ -195,8 +200,8 @@ def test_a_count_of_devices_stands_for_a_tree(size, mean, radius):
 
 def test_expenses_gross_the_premium_up():
     book = {"rate": [2, 2], "fixed_expense": [30, None], "variable_expense": ["20%", "50%"]}
-    found = jaxperc.price(book, principle="fair", set=LONE | {"cost_mean": 50, "cost_sd": 0})
+    prices = jaxperc.price(book, principle="fair", set=LONE | {"cost_mean": 50, "cost_sd": 0})
     assert (
-        found.table["gross_premium"].to_list() == [162.5, 200]
-        and found.total.gross_premium == 362.5
+        prices.table["gross_premium"].to_list() == [162.5, 200]
+        and prices.total.gross_premium == 362.5
     )

@@ -1,4 +1,8 @@
-"""`--severity-only`: one table whose rows are claims with their firms."""
+"""`--severity-only`: one table whose rows are claims with their firms.
+
+Attacks here hit one device, so the model is a lognormal regression with truncation and censoring,
+whose likelihood SciPy gives. The last test fits real cyber losses on a larger tree.
+"""
 
 from pathlib import Path
 
@@ -25,9 +29,9 @@ def test_each_claim_is_conditioned_on_its_deductible():
     data = observe(table, set=LONE, severity_only=True)
     cost = stats.lognorm(np.log(2) ** 0.5, scale=1e3 / 2**0.5)
     wanted = [cost.logpdf(1500), cost.logsf(4500), cost.logpdf(700)] - cost.logsf([500, 500, 0])
-    found = log_likelihood(data, {"cost_mean": 1e3, "cost_sd": 1e3}, pointwise=True)
+    actual = log_likelihood(data, {"cost_mean": 1e3, "cost_sd": 1e3}, pointwise=True)
     assert data.unknowns == ("cost_mean", "cost_sd")
-    assert_allclose(found, wanted, atol=1e-6)
+    assert_allclose(actual, wanted, atol=1e-6)
 
 
 def test_a_lognormal_regression_is_recovered_and_a_book_gives_its_own_rate(run):
@@ -41,9 +45,9 @@ def test_a_lognormal_regression_is_recovered_and_a_book_gives_its_own_rate(run):
     ended = run("fit", "claims.csv", *flags, "-o", "fit.nc")
     assert ended.code == 0 and "FAILED" not in ended.err, ended.err
     draws = load_fit("fit.nc").draws
-    slope = draws["cost_mean:log(Staff)"]
+    coefficient = draws["cost_mean:log(Staff)"]
     sigma = np.log1p(draws["cost_cv"] ** 2) ** 0.5
-    assert "rate" not in draws and abs(slope.mean() - 0.3) < 3 * slope.std() < 0.3
+    assert "rate" not in draws and abs(coefficient.mean() - 0.3) < 3 * coefficient.std() < 0.3
     assert abs(sigma.mean() - 2.4) < 3 * sigma.std() < 0.35
 
     Path("book.csv").write_text("Staff,offspring,radius\n50,2:1,1\n")
@@ -51,7 +55,7 @@ def test_a_lognormal_regression_is_recovered_and_a_book_gives_its_own_rate(run):
     assert ended.code == 2 and "column 'rate' is missing" in ended.err
     ended = run("price", "book.csv", "--posterior", "fit.nc", "--set", "rate=0.1", "-o", "out.csv")
     centre = load_fit("fit.nc").factors[0].centre
-    wanted = 0.1 * np.mean(draws["cost_mean"] * np.exp(slope * (np.log(50) - centre)))
+    wanted = 0.1 * np.mean(draws["cost_mean"] * np.exp(coefficient * (np.log(50) - centre)))
     assert_allclose(pl.read_csv("out.csv")["loss_mean"], wanted, 1e-3)
 
 

@@ -1,4 +1,8 @@
-"""Verdicts that must not mislead, each on data that should fail it."""
+"""Verdicts that must not mislead, each on data that should fail it.
+
+No sampler runs here. The checks are given draws that are known, so that a test can break one
+assumption of the model at a time, and see that the verdict names it and gives the right advice.
+"""
 
 import logging
 import re
@@ -63,15 +67,17 @@ def test_that_check_is_repeated_where_a_firm_is_priced_on_its_record(passed, sav
     groups = {name: x.to_dataset() for name, x in load_fit(saved_fit).tree.children.items()}
     result = assemble_fit(groups, {"verdicts": [(SIZE_BY_COUNT, passed, "As the fit said.")]})
 
-    def said(firm):
+    def message_for(firm):
         caplog.clear()
         book = pl.DataFrame({"policy_id": [firm], "segment": ["retail"]})
         with pytest.warns(JaxpercWarning) if not passed else caplog.at_level("INFO") as warned:
             jaxperc.read_risk(book, posterior=result, set={"offspring": "2:1", "radius": 2})
         return caplog.text if passed else str(warned[0].message)
 
-    assert "own count of claims: 1." in said("F003") and "As the fit said." in said("F003")
-    assert "own count" not in said("a new firm")
+    assert "own count of claims: 1." in message_for("F003") and "As the fit said." in message_for(
+        "F003"
+    )
+    assert "own count" not in message_for("a new firm")
 
 
 def test_convergence_needs_the_tails_too():
