@@ -22,7 +22,19 @@ BY_CAUSE = ("weight", "cost_factor", *EFFECTS.values())
 
 
 class Cause(NamedTuple):
-    """A value of None is left to a fit. With no fit it is the firm's p or q, or a factor of 1."""
+    """One cause of loss. A value of None is left to a fit.
+
+    With no fit, a blank p or q is the firm's, a blank factor is 1, and the blank weights share
+    equally what the given ones leave.
+
+    Attributes:
+        name: What the tables call it.
+        weight: The probability that an attack has this cause.
+        p: The probability that such an attack crosses a link downward.
+        q: The probability that it crosses a link upward.
+        cost_factor: The multiplier of every device's cost.
+        coverages: Each coverage's name, and its part of the loss.
+    """
 
     name: str
     weight: float | None
@@ -30,23 +42,23 @@ class Cause(NamedTuple):
     q: float | None
     cost_factor: float | None
     coverages: tuple[tuple[str, float], ...]
-    """Each coverage's name, and its part of the loss."""
 
 
 Causes = tuple[Cause, ...]
 
 
 def given_values(causes: Sequence[Cause], name: str) -> Column:
-    """By cause, with NaN for a blank."""
+    """Each cause's value of the field ``name``, with NaN for a blank."""
     return np.array([getattr(cause, name) for cause in causes], float)
 
 
 def coverage_names(causes: Sequence[Cause]) -> tuple[str, ...]:
+    """The coverages of all the causes, each once, in the order in which they first appear."""
     return tuple(dict.fromkeys(name for cause in causes for name, _ in cause.coverages))
 
 
 def coverage_columns(causes: Sequence[Cause]) -> list[str]:
-    """The columns that a policy may have for them, such as ``limit_Ransomware``."""
+    """The columns that a policy may have for the coverages, such as ``limit_Ransomware``."""
     return [f"{term}_{name}" for name in coverage_names(causes) for term in COVERAGE_TERMS]
 
 
@@ -57,7 +69,8 @@ def division(causes: Sequence[Cause]) -> tuple[Index, Host]:
     """
     names = coverage_names(causes)
     shape = len(causes), max(len(cause.coverages) for cause in causes)
-    coverage, parts = np.zeros(shape, int), np.zeros(shape)
+    coverage = np.zeros(shape, int)
+    parts = np.zeros(shape)
     for row, cause in enumerate(causes):
         for column, (name, part) in enumerate(cause.coverages):
             coverage[row, column] = names.index(name)
@@ -72,7 +85,7 @@ def shifted(probability: Real, effect: Real) -> Floats:
 
 
 class CauseValues(NamedTuple):
-    """The fields are `BY_CAUSE`."""
+    """The variables of `BY_CAUSE`, for each cause under each of a fit's draws."""
 
     weight: Float[AnyArray, "causes draws"]
     cost_factor: Float[AnyArray, "causes draws"]
@@ -81,21 +94,24 @@ class CauseValues(NamedTuple):
 
 
 def cause_values(causes: Causes, draws: Mapping[str, Floats], count: int) -> CauseValues:
-    """What the causes give, and otherwise a fit's ``count`` draws, each shaped (draws, causes).
+    """Each cause's values under ``count`` draws: its own where it gives one, and else the fit's.
 
-    The blank weights share what the given ones leave, in the proportions of the draws.
+    The arrays in ``draws`` are shaped (draws, causes), and any may be absent. The blank weights
+    share what the given ones leave, in the proportions of the draws.
     """
     xp = namespace(draws)
 
     def drawn(name: str, otherwise: float) -> Floats:
         return draws[name].T if name in draws else np.full((len(causes), count), otherwise)
 
-    weight, factor = (given_values(causes, name)[:, None] for name in BY_CAUSE[:2])
-    blank = np.isnan(weight)
-    weights = np.broadcast_to(weight, (len(causes), count))
+    given_weight = given_values(causes, "weight")[:, None]
+    blank = np.isnan(given_weight)
+    weights = np.broadcast_to(given_weight, (len(causes), count))
     if blank.any():
         proportions = drawn("weight", 1.0) * blank
-        left = max(1 - np.nansum(weight), 0.0)
-        weights = xp.where(blank, left * proportions / proportions.sum(0, keepdims=True), weight)
-    factors = xp.where(np.isnan(factor), drawn("cost_factor", 1.0), factor)
+        remainder = max(1 - np.nansum(given_weight), 0.0)
+        shares = remainder * proportions / proportions.sum(0, keepdims=True)
+        weights = xp.where(blank, shares, given_weight)
+    given_factor = given_values(causes, "cost_factor")[:, None]
+    factors = xp.where(np.isnan(given_factor), drawn("cost_factor", 1.0), given_factor)
     return CauseValues(weights, factors, drawn("p_effect", 0.0), drawn("q_effect", 0.0))

@@ -24,17 +24,25 @@ _NEAR_POLE = 1e-6  # within it three terms of a series are exact, and the quotie
 
 
 def _climb_bound(down: Floats, q: Floats, depth: Floats, distance: Floats) -> Floats:
-    """Σ_{k ≤ r} q^k (μp)^(n-k), in a form with no pole at q = μp."""
-    large, small = jnp.maximum(down, q), jnp.minimum(down, q)
-    gap = (large - small) / jnp.where(large > 0, large, 1.0)
+    """Σ_{k ≤ r} q^k (μp)^(n-k), where μp is ``down``, r is ``depth`` and n is ``distance``.
+
+    With b the larger of q and μp, and 1 - d the smaller over the larger, the sum is
+
+        (μp)^(n-r) b^r Σ_{k ≤ r} (1 - d)^k,        in which the last sum is (1 - (1 - d)^(r+1)) / d.
+    """
+    larger = jnp.maximum(down, q)
+    smaller = jnp.minimum(down, q)
+    d = (larger - smaller) / jnp.where(larger > 0, larger, 1.0)
     terms = depth + 1
-    close = gap * terms < _NEAR_POLE
-    safe = jnp.where(close | (gap == 1), 0.5, gap)
-    series = jnp.where(
-        gap == 1, 1 + (1 - gap) * (depth > 0), -jnp.expm1(terms * jnp.log1p(-safe)) / safe
-    )
-    near = terms * (1 - depth * gap / 2 * (1 - (depth - 1) * gap / 3))
-    return down ** (distance - depth) * large**depth * jnp.where(close, near, series)
+    near_pole = d * terms < _NEAR_POLE
+    safe_d = jnp.where(near_pole | (d == 1), 0.5, d)
+    # At d = 1 the logarithm is infinite. The first two terms give the value and the derivative.
+    first_two = 1 + (1 - d) * (depth > 0)
+    closed_form = -jnp.expm1(terms * jnp.log1p(-safe_d)) / safe_d
+    away_from_pole = jnp.where(d == 1, first_two, closed_form)
+    taylor_series = terms * (1 - depth * d / 2 * (1 - (depth - 1) * d / 3))
+    largest_term = down ** (distance - depth) * larger**depth
+    return largest_term * jnp.where(near_pole, taylor_series, away_from_pole)
 
 
 def diameter_bound(risk: Risk, n: ArrayLike) -> Result:
@@ -62,7 +70,8 @@ def diameter_bound(risk: Risk, n: ArrayLike) -> Result:
     risk, half = align_with(risk, as_field(n, "n"))
     if risk.network is not None or risk.source_depth is None:
         raise InputError("The diameter bound needs a random tree with a stated source_depth.")
-    down, depth = risk.offspring_mean * risk.p, risk.source_depth
+    down = risk.offspring_mean * risk.p
+    depth = risk.source_depth
     deepest = depth.values.max(-1) if isinstance(depth, Discrete) else depth
     holds = (down < 1) & (half > deepest) & (half % 1 == 0)
     if not is_traced(holds) and not np.all(holds):
@@ -70,9 +79,8 @@ def diameter_bound(risk: Risk, n: ArrayLike) -> Result:
             "The diameter bound needs offspring_mean × p below 1 and a whole n above source_depth."
         )
     if isinstance(depth, Discrete):
-        bound = (
-            depth.weights * _climb_bound(last(down), last(risk.q), depth.values, last(half))
-        ).sum(-1)
+        by_depth = _climb_bound(last(down), last(risk.q), depth.values, last(half))
+        bound = (depth.weights * by_depth).sum(-1)
     else:
         bound = _climb_bound(down, risk.q, depth, half)
     return jnp.asarray(bound * spoil(holds) * validity(risk))

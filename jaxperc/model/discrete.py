@@ -23,7 +23,18 @@ _EXAMPLE = {
     "source_depth": "0:0.1 3:0.9",
     "hit_chance": "0.01:0.9 0.3:0.1",
 }
-_PAIR = re.compile(r"([^\s:;,|]+)\s*:\s*(\d*[.,]?\d+(?:[eE][-+]?\d+)?)\.?\s*(%?)[\s,;|]*")
+_PAIR = re.compile(
+    r"""
+    ([^\s:;,|]+)                        # the value
+    \s*:\s*
+    (\d*[.,]?\d+(?:[eE][-+]?\d+)?)\.?   # its probability, with a decimal point or comma
+    \s*(%?)
+    [\s,;|]*                            # whatever separates it from the next pair
+    """,
+    re.VERBOSE,
+)
+# The "0," that starts a value such as the one in "0,05:1". Other commas may separate pairs.
+_VALUE_WITH_COMMA = re.compile(r"(?<![^\s;|])0,(?=\d+%?\s*:)")
 
 
 class Discrete(NamedTuple):
@@ -33,11 +44,12 @@ class Discrete(NamedTuple):
     weights: Floats
 
     def mean(self) -> Floats:
-        # Measured from the first value, so that a point mass has an exact mean.
+        """The mean. It is measured from the first value, so that a point mass's is exact."""
         first = self.values[..., :1]
         return first[..., 0] + (self.weights * (self.values - first)).sum(-1)
 
     def variance(self) -> Floats:
+        """The variance about that mean."""
         return (self.weights * (self.values - self.mean()[..., None]) ** 2).sum(-1)
 
 
@@ -46,16 +58,18 @@ DiscreteLike = OneDiscrete | Discrete | list[OneDiscrete]
 
 
 def _number(text: str) -> float:
-    return float(text.removesuffix("%").replace(",", ".")) / (100 if text.endswith("%") else 1)
+    number = float(text.removesuffix("%").replace(",", "."))
+    return number / 100 if text.endswith("%") else number
 
 
 def _pairs(spec: OneDiscrete | Floats) -> list[tuple[float, float]]:
+    """The (value, probability) pairs. Raise `ValueError` if some text is not part of a pair."""
     if isinstance(spec, Mapping):
         return [(float(value), float(weight)) for value, weight in spec.items()]
     text = str(spec).strip()
     if ":" not in text:
         return [(float(text), 1.0)]
-    text = re.sub(r"(?<![^\s;|])0,(?=\d+%?\s*:)", "0.", text)  # a value with a decimal comma
+    text = _VALUE_WITH_COMMA.sub("0.", text)
     if _PAIR.sub("", text):
         raise ValueError(text)
     return [
@@ -65,7 +79,14 @@ def _pairs(spec: OneDiscrete | Floats) -> list[tuple[float, float]]:
 
 
 def parse_discrete(spec: OneDiscrete | Floats, name: str) -> Discrete:
-    """Read one distribution from text or a mapping. The error's text is the remedy alone."""
+    """Read one distribution for the field ``name``, from text, a mapping or a number.
+
+    Values of probability 0 are dropped. The text of an `InputError` is the remedy alone, so that
+    the caller can say where the value came from.
+
+    >>> parse_discrete("4:75% 2:0,25", "offspring")
+    Discrete(values=array([2., 4.]), weights=array([0.25, 0.75]))
+    """
     low, high = _SUPPORT[name]
     try:
         values, weights = np.array(sorted(_pairs(spec))).T
@@ -86,18 +107,19 @@ def parse_discrete(spec: OneDiscrete | Floats, name: str) -> Discrete:
     return Discrete(values[weights > 0], weights[weights > 0] / weights.sum())
 
 
-def stack_discrete(laws: Sequence[Discrete]) -> Discrete:
+def stack_discrete(distributions: Sequence[Discrete]) -> Discrete:
     """Stack distributions of unequal length, padding each with its first value at no weight."""
-    width = max(len(law.values) for law in laws)
-    values, weights = np.zeros((2, len(laws), width))
-    for row, law in enumerate(laws):
-        values[row] = law.values[0]
-        values[row, : len(law.values)] = law.values
-        weights[row, : len(law.values)] = law.weights
+    width = max(len(distribution.values) for distribution in distributions)
+    values, weights = np.zeros((2, len(distributions), width))
+    for row, distribution in enumerate(distributions):
+        values[row] = distribution.values[0]
+        values[row, : len(distribution.values)] = distribution.values
+        weights[row, : len(distribution.values)] = distribution.weights
     return Discrete(values, weights)
 
 
 def is_discrete(spec: DiscreteLike | ArrayLike | None) -> bool:
+    """Whether a field holds a distribution, or a sequence with one, and not only numbers."""
     if isinstance(spec, list | tuple) and not isinstance(spec, Discrete):
         return any(is_discrete(item) for item in spec)
     return isinstance(spec, str | Mapping | Discrete)

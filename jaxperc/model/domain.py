@@ -1,4 +1,12 @@
-"""The domain of every field, declared once for concrete values, traced values and table rows."""
+"""The values that each field may take, and what a field means when it is left out.
+
+A field's *domain* is a `Range`, and for two fields also a condition that involves another field.
+Each rule comes with its *remedy*, which is the advice that an error gives to a user who breaks it.
+
+The rules are declared once, as functions of arrays, and serve three callers. The `Risk` constructor
+raises an error for a concrete value. A kernel makes its result NaN for a traced value, which cannot
+be checked beforehand. The readers of tables name the rows that break a rule.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from types import ModuleType
@@ -13,13 +21,18 @@ MAX_CHILDREN = 1_000_000
 INF = float("inf")
 
 CLAIM_TERMS = ("deductible", "attachment", "limit")
+"""The terms that apply to each attack's loss."""
 AGGREGATE_TERMS = ("aggregate_deductible", "aggregate_limit")
+"""The terms that apply to the sum of a period's claims."""
 DEDUCTIBLES = ("deductible", "attachment", "aggregate_deductible")
 DEDUCTIBLE_TYPES = ("ordinary", "franchise")
 TERMS = (*CLAIM_TERMS, *AGGREGATE_TERMS)
 COVERAGE_TERMS = ("deductible", "limit", "share")
+"""The terms that a policy may have for each coverage, in columns such as ``limit_Ransomware``."""
 FITTED = ("rate", "p", "q", "cost_mean", "cost_sd")
+"""The fields that a fit can estimate from claims."""
 DIFFERENTIATED = ("rate", "p", "q", "offspring_mean", "offspring_var", "cost_mean", "cost_sd")
+"""The continuous parameters of the attacks on a random tree, by which a premium has a gradient."""
 NEUTRAL = {
     "exposure": 1.0,
     "deductible": 0.0,
@@ -36,7 +49,8 @@ NEUTRAL = {
 def coverage_term(name: str) -> str | None:
     """The term that a coverage's column holds: "limit" for ``limit_Ransomware``. Else None."""
     term, _, coverage = name.partition("_")
-    return term if term in COVERAGE_TERMS and coverage not in ("", "type") else None
+    names_coverage = coverage not in ("", "type")  # deductible_type is the policy's own column
+    return term if term in COVERAGE_TERMS and names_coverage else None
 
 
 def neutral(name: str) -> float:
@@ -45,7 +59,16 @@ def neutral(name: str) -> float:
 
 
 class Range(NamedTuple):
-    """An interval, closed unless said, and what to tell a user who leaves it."""
+    """An interval of allowed values. NaN is in no range.
+
+    Attributes:
+        low: The lower end.
+        high: The upper end, which is itself allowed if it is finite.
+        remedy: What to tell a user whose value is outside.
+        open_low: Whether the lower end itself is refused.
+        infinite: Whether infinity is allowed too.
+        whole: Whether a value must be a whole number.
+    """
 
     low: float
     high: float
@@ -55,8 +78,10 @@ class Range(NamedTuple):
     whole: bool = False
 
     def holds(self, value: Floats, xp: ModuleType = np) -> Mask:
-        inside = value > self.low if self.open_low else value >= self.low
-        inside = inside & (value < INF if self.high == INF else value <= self.high)
+        """Whether each value is allowed."""
+        above_low = value > self.low if self.open_low else value >= self.low
+        below_high = value < INF if self.high == INF else value <= self.high
+        inside = above_low & below_high
         if self.whole:
             inside = inside & (xp.floor(value) == value)
         return inside | (value == INF) if self.infinite else inside
@@ -64,7 +89,9 @@ class Range(NamedTuple):
 
 _PROBABILITY = Range(0, 1, "give a probability from 0 to 1, such as 0.3 or 30%")
 _AMOUNT = Range(0, INF, "give a finite amount of 0 or more")
-_LIMIT = Range(0, INF, "give an amount above 0, or leave it out for no limit", True, True)
+_LIMIT = Range(
+    0, INF, "give an amount above 0, or leave it out for no limit", open_low=True, infinite=True
+)
 RANGES = {
     "rate": Range(0, INF, "give attacks a year, 0 or more"),
     "p": _PROBABILITY,
@@ -72,7 +99,11 @@ RANGES = {
     "offspring_mean": Range(1, MAX_CHILDREN, f"give a mean from 1 to {MAX_CHILDREN:,} children"),
     "offspring_var": Range(0, INF, "give a finite variance of 0 or more"),
     "radius": Range(
-        0, MAX_RADIUS, f"give a whole number from 0 to {MAX_RADIUS:,}, or inf", False, True, True
+        0,
+        MAX_RADIUS,
+        f"give a whole number from 0 to {MAX_RADIUS:,}, or inf",
+        infinite=True,
+        whole=True,
     ),
     "source_depth": Range(0, MAX_RADIUS, "give a whole number from 0 to the radius", whole=True),
     "cost_mean": Range(0, INF, "give a finite amount above 0", open_low=True),
@@ -90,15 +121,15 @@ RANGES = {
 COVERAGE_RANGES = {
     "deductible": _AMOUNT,
     "limit": Range(
-        0, INF, "give an amount, 0 for no cover, or a blank for no sublimit", False, True
+        0, INF, "give an amount, 0 for no cover, or a blank for no sublimit", infinite=True
     ),
     "share": Range(0, 1, "give a part from 0 to 1, such as 0.2 or 20%"),
 }
 COST_FACTOR = Range(0, INF, "give a multiplier above 0, such as 1.5", open_low=True)
 
 
-class Link(NamedTuple):
-    """A condition on field ``name`` that depends on field ``other``."""
+class JointRule(NamedTuple):
+    """A condition on the field ``name`` that also involves the field ``other``."""
 
     name: str
     other: str
@@ -107,21 +138,27 @@ class Link(NamedTuple):
 
 
 def _possible_variance(variance: Floats, mean: Floats, xp: ModuleType) -> Mask:
-    part = mean - xp.floor(mean)
+    """Whether some distribution on the whole numbers from 1 up has these two moments.
+
+    The least variance is that of the two whole numbers on either side of the mean. A mean of 1
+    allows only a single child.
+    """
+    fraction = mean - xp.floor(mean)
     # The slack lets a pair typed in decimals, such as 2.1 and 0.09, sit on the boundary.
     slack = 8 * xp.finfo(xp.result_type(mean, 1.0)).eps * mean
-    return (variance >= part * (1 - part) - slack) & ((mean > 1) | (variance == 0))
+    least_variance = fraction * (1 - fraction)
+    return (variance >= least_variance - slack) & ((mean > 1) | (variance == 0))
 
 
 LINKS = (
-    Link(
+    JointRule(
         "offspring_var",
         "offspring_mean",
         _possible_variance,
         "whole numbers of children need a variance of at least f(1 - f), where f is the mean's "
         "fractional part, and exactly 0 at a mean of 1",
     ),
-    Link(
+    JointRule(
         "source_depth",
         "radius",
         lambda depth, radius, xp: depth <= radius,
@@ -137,6 +174,6 @@ def conditions(
     for name, value in values.items():
         if name in RANGES:
             yield name, RANGES[name].holds(value, xp), RANGES[name].remedy
-    for link in LINKS:
-        if link.name in values and link.other in values:
-            yield link.name, link.holds(values[link.name], values[link.other], xp), link.remedy
+    for rule in LINKS:
+        if rule.name in values and rule.other in values:
+            yield rule.name, rule.holds(values[rule.name], values[rule.other], xp), rule.remedy

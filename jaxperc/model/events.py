@@ -1,4 +1,12 @@
-"""Events that attack many firms at once, and which rows of a book each kind exposes."""
+"""Events that attack many firms at once, and which rows of a book each kind of event exposes.
+
+Events of one kind, such as the outage of a cloud provider, arrive as a Poisson process. Each event
+has a hit probability h, which may vary from event to event. It attacks every exposed firm that is
+on cover with probability h, independently of the other firms. An attack then spreads through the
+firm's network as the firm's own attacks do, except for what the event's `Variant` changes.
+
+This module only describes events. `jaxperc.portfolio` computes what they do to a book's total.
+"""
 
 import dataclasses
 import hashlib
@@ -12,17 +20,32 @@ from jaxperc.numerics.types import Column, Index
 
 
 class Variant(NamedTuple):
-    """How an event's attack differs from a firm's own. None keeps the firm's p or q."""
+    """How an event's attack differs from a firm's own.
+
+    Attributes:
+        p: The probability of crossing a link downward, or None to keep the firm's.
+        q: The probability of crossing a link upward, or None to keep the firm's.
+        cost_factor: The multiplier of every device's cost.
+        cause: The attack's cause. With None, attacks have every cause, by the causes' weights.
+    """
 
     p: float | None = None
     q: float | None = None
     cost_factor: float = 1.0
     cause: str | None = None
-    """With none, its attacks have every cause, by their weights."""
 
 
 class Event(NamedTuple):
-    """A kind of event. With no ``column`` it exposes every firm."""
+    """A kind of event.
+
+    Attributes:
+        name: What the results call it.
+        rate: The mean number of such events a year.
+        hit_chance: The distribution of an event's hit probability.
+        column: The column of the book that says who is exposed, or None if every firm is.
+        value: The value in that column that exposes a firm.
+        variant: How its attacks differ from a firm's own.
+    """
 
     name: str
     rate: float
@@ -34,7 +57,14 @@ class Event(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Exposure:
-    """A book's rows against the kinds of event. Cover starts and stops at times in years."""
+    """Which of a book's rows are exposed to which kinds of event, and when.
+
+    Attributes:
+        events: The kinds of event.
+        exposed: Whether each row is exposed to each kind.
+        start: The time at which each row's cover starts, in years.
+        stop: The time at which it stops.
+    """
 
     events: list[Event]
     exposed: Bool[np.ndarray, "rows kinds"]
@@ -42,8 +72,10 @@ class Exposure:
     stop: Column
 
     def take(self, rows: Index) -> "Exposure":
+        """The exposure of these rows alone."""
         return Exposure(self.events, self.exposed[rows], self.start[rows], self.stop[rows])
 
     def digest(self) -> str:
-        arrays = b"".join(x.tobytes() for x in (self.exposed, self.start, self.stop))
+        """A hash of the contents, by which several hosts check that they read the same events."""
+        arrays = b"".join(array.tobytes() for array in (self.exposed, self.start, self.stop))
         return hashlib.sha256(repr(self.events).encode() + arrays).hexdigest()

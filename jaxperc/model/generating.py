@@ -1,68 +1,56 @@
 """The distribution of one attack's loss or size, on a random tree or on a given network.
 
-With z the transform of one device's cost and f the probability generating function of its number of
-children, the cluster under a reached device has a transform G with
+Let z be the transform of one device's cost, and f the probability generating function of its number
+of children. The cluster under a reached device then has a transform G with
 
     G ← z f(1 - p + p G)
 
 from one level to the level above. On a network, f(...) is a product over the device's own children.
 
-Both recursions climb from the leaves. ``below`` is the cluster under a reached device,
-``climbing`` the mixture over sources whose attack has come up to it (of total weight ``mass``),
-and ``stopped`` the mixture over those that went no further. They need only mixtures and sums of
-independent parts. So they are written once, over an `Algebra` that supplies those, and give
-transforms, power series and moments alike. A transform is held as its *gap*, 1 - E exp(-s X).
+An attack also climbs from its source, each link with probability q. Both recursions therefore run
+from the leaves to the root, and carry three things:
+
+    below      the distribution of the cluster under a reached device, with the device itself
+    climbing   the mixture, over the sources, of the attacks that have come up to this device
+    stopped    the mixture of the attacks that climbed no further
+
+Each is written once, over a `jaxperc.model.algebra.Algebra`, and so gives transforms, power series
+and moments alike. A transform is held as its *gap*, 1 - E exp(-s X), which keeps its digits when
+the loss is small. The points s, or the terms of a series, lie along a last axis.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from types import ModuleType
-from typing import Generic, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxperc.model.algebra import Algebra
 from jaxperc.model.discrete import Discrete
 from jaxperc.model.network import Network
 from jaxperc.model.offspring import sibling_gap
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk
-from jaxperc.model.sweep import CHUNK, FIRST, link_constants
-from jaxperc.model.topology import Core
+from jaxperc.model.sweep_kernel import on_core
 from jaxperc.numerics.arrays import frozen, last, loop, namespace, spoil
 from jaxperc.numerics.elementary import Pair
 from jaxperc.numerics.types import Floats, Integers, Mask, Real
 
 TRACED_LEVELS = 64  # the deepest tree whose radius may be traced
-_NEWTON_STEPS, _NEWTON_CHANGE = 80, 1e-9  # one more step then squares the error
-_WHOLE_LAW = 1 - 1e-9  # of the sources' probabilities, if none lies deeper than the loop
-_WITHIN = "promise_in_bounds"
+_NEWTON_STEPS = 80
+_NEWTON_CHANGE = 1e-9  # relative; one more step then squares the error
+_ALL_SOURCES = 1 - 1e-9  # the sources' weights add up to more, if none is deeper than the loop
 T = TypeVar("T", Pair, Floats)
 
 
-@dataclasses.dataclass(frozen=True)
-class Algebra(Generic[T]):
-    """How distributions are represented. Mixtures must be linear in the representation."""
-
-    nothing: Real
-    """The distribution of a sum of no costs."""
-    join: Callable[[T, T, Real, Real | None], T]
-    """(x, y, the total weights of these mixtures) -> x with an independent y added."""
-
-    def add(self, x: T, y: T, mass: Real) -> T:
-        """Add an independent y of weight 1 to a mixture x of weight ``mass``."""
-        return self.join(x, y, mass, None)
-
-    def thin(self, probability: Real, law: T) -> T:
-        """Mix a distribution, taken with probability ``probability``, with a loss of 0."""
-        return law * probability + (1 - probability) * self.nothing
-
-
-def _add_gaps(x: T, y: T, mass: Real, other: Real | None = None) -> T:
-    return (x if other is None else x * other) + (mass - x) * y
+def _add_gaps(x: T, y: T, x_weight: Real, y_weight: Real | None = None) -> T:
+    """The gap of a sum. Transforms multiply, so with weights m and n it is mn - (m - x)(n - y)."""
+    weighted_x = x if y_weight is None else x * y_weight
+    return weighted_x + (x_weight - x) * y
 
 
 GAPS: Algebra[Floats] = Algebra(0.0, _add_gaps)
@@ -71,10 +59,12 @@ GAPS: Algebra[Floats] = Algebra(0.0, _add_gaps)
 
 def depth_weights(risk: Risk, levels: int, xp: ModuleType) -> Floats:
     """The probability of each source depth from 0 to ``levels``, along a last axis."""
-    depths, source = np.arange(levels + 1.0), risk.source_depth
+    depths = np.arange(levels + 1.0)
+    source = risk.source_depth
     if source is None:
-        logs = (depths - last(risk.radius)) * last(xp.log(risk.offspring_mean))
-        weights = xp.exp(xp.where(depths <= last(risk.radius), logs, -xp.inf))
+        # Level d expects μ^d devices. That is divided by μ^radius, so that it cannot overflow.
+        log_weights = (depths - last(risk.radius)) * last(xp.log(risk.offspring_mean))
+        weights = xp.exp(xp.where(depths <= last(risk.radius), log_weights, -xp.inf))
         return weights / weights.sum(-1, keepdims=True)
     if isinstance(source, Discrete):
         at_depth = source.values[..., None, :] == depths[:, None]
@@ -82,110 +72,158 @@ def depth_weights(risk: Risk, levels: int, xp: ModuleType) -> Floats:
     return xp.where(depths == last(source), 1.0, 0.0)
 
 
-def _endless_subtree(device: Pair, p: Floats, siblings: Callable[[Pair], Pair]) -> Pair:
-    """Solve G = z f(1 - p + pG) as a gap, by Newton's method from G = 0."""
-    one = Pair(jnp.ones_like(device.real), jnp.zeros_like(device.imag))
+def _infinite_subtree(device: Pair, p: Floats, siblings: Callable[[Pair], Pair]) -> Pair:
+    """Solve G = z f(1 - p + pG) as a gap, by Newton's method from G = 0, whose gap is 1."""
+    ones = Pair(jnp.ones_like(device.real), jnp.zeros_like(device.imag))
 
     def residual(gap: Pair) -> Pair:
-        return gap - _add_gaps(_add_gaps(device, siblings(gap * p), 1.0), gap * p, 1.0)
+        without_one_child = _add_gaps(device, siblings(gap * p), 1.0)
+        return gap - _add_gaps(without_one_child, gap * p, 1.0)
 
-    def newton(gap: Pair) -> Pair:
-        value, slope = jax.jvp(residual, (gap,), (one,))
-        return gap - value * slope.inverse()
+    def newton_step(gap: Pair) -> Pair:
+        value, derivative = jax.jvp(residual, (gap,), (ones,))
+        return gap - value * derivative.inverse()
+
+    def unfinished(state: tuple[int, Pair, Mask]) -> Mask:
+        steps, _, moving = state
+        return moving & (steps < _NEWTON_STEPS)
 
     def iterate(state: tuple[int, Pair, Mask]) -> tuple[int, Pair, Mask]:
-        gap = frozen(newton(state[1]))
-        return state[0] + 1, gap, jnp.any(abs(gap - state[1]) > _NEWTON_CHANGE * abs(gap))
+        steps, previous, _ = state
+        gap = frozen(newton_step(previous))
+        moving = jnp.any(abs(gap - previous) > _NEWTON_CHANGE * abs(gap))
+        return steps + 1, gap, moving
 
-    start: tuple[int, Pair, Mask] = (0, one, np.True_)
-    return newton(jax.lax.while_loop(lambda s: s[2] & (s[0] < _NEWTON_STEPS), iterate, start)[1])
+    start: tuple[int, Pair, Mask] = (0, ones, np.True_)
+    _, root, _ = jax.lax.while_loop(unfinished, iterate, start)
+    # The loop carries no gradient. One more step gives the root those of the implicit function.
+    return newton_step(root)
 
 
 def on_random_tree(
     algebra: Algebra[T], device: T, siblings: Callable[[T], T], risk: Risk, plan: Plan
 ) -> T:
-    """The distribution of an attack, from that of one ``device``.
+    """The distribution of an attack on a random tree, from that of one ``device``.
 
-    ``siblings`` maps the distribution of one child's part to that of all the other children's. An
-    infinite radius needs gaps. On NumPy the policies may be many, of one short radius.
+    Every device above the last level has a child, and an attack may have climbed from it. So that
+    child is kept apart, and ``siblings`` maps the distribution of one child's part of the loss to
+    that of all the other children's parts together.
+
+    An infinite radius needs the algebra of gaps. On NumPy there may be many policies, if they
+    share one short radius.
     """
-    levels = next(n for n in (plan.radius, plan.levels, TRACED_LEVELS) if n is not None)
-    xp = namespace(device, risk) if plan.radius is not None else jnp
-    weights = last(xp.moveaxis(depth_weights(risk, levels, xp), -1, 0))
-    leaf, start, (p, q) = device, risk.radius, last((risk.p, risk.q))
+    levels = next(bound for bound in (plan.radius, plan.levels, TRACED_LEVELS) if bound is not None)
+    known_radius = plan.radius is not None
+    xp = namespace(device, risk) if known_radius else jnp
+    source_weights = last(xp.moveaxis(depth_weights(risk, levels, xp), -1, 0))
+    p, q = last((risk.p, risk.q))
+
+    leaf, leaf_level = device, risk.radius
     if plan.infinite and isinstance(device, Pair):
-        endless = jnp.isinf(risk.radius)
-        subtree = functools.partial(_endless_subtree, device, jnp.where(endless, p, 0.0), siblings)
-        leaf = jax.lax.cond(endless, subtree, lambda: device)
-        start = jnp.where(endless, levels, start)
+        # An infinite tree is cut at the loop's last level, and each leaf stands for its subtree.
+        infinite = jnp.isinf(risk.radius)
+        safe_p = jnp.where(infinite, p, 0.0)
+        subtree = functools.partial(_infinite_subtree, device, safe_p, siblings)
+        leaf = jax.lax.cond(infinite, subtree, lambda: device)
+        leaf_level = jnp.where(infinite, levels, leaf_level)
 
     def climb(state: tuple[T, T, Floats, T], level: Integers) -> tuple[T, T, Floats, T]:
-        below, climbing, mass, stopped = state
+        """Go from the level under ``level`` to ``level`` itself."""
+        below, climbing, climbing_weight, stopped = state
         child = algebra.thin(p, below)
-        rest = algebra.add(device, siblings(child), 1.0)
-        below = algebra.add(rest, child, 1.0)
-        onward = algebra.add(climbing, rest, mass) * q + below * weights[level]
-        return below, onward, q * mass + weights[level], stopped + climbing * (1 - q)
+        without_one_child = algebra.add(device, siblings(child), 1.0)
+        below = algebra.add(without_one_child, child, 1.0)
+        # An attack is at this level if it climbed from the level below, or if it starts here.
+        climbed = algebra.add(climbing, without_one_child, climbing_weight) * q
+        onward = climbed + below * source_weights[level]
+        onward_weight = q * climbing_weight + source_weights[level]
+        return below, onward, onward_weight, stopped + climbing * (1 - q)
 
     def step(state: tuple[T, T, Floats, T], level: Integers) -> tuple[T, T, Floats, T]:
-        if plan.radius is not None:
+        if known_radius:
             return climb(state, level)
-        return jax.lax.cond(level < start, climb, lambda state, _: state, state, level)
+        # The loop may be longer than the tree. Nothing happens until it is above the leaves.
+        return jax.lax.cond(level < leaf_level, climb, lambda state, _: state, state, level)
 
-    first = weights[-1 if plan.radius is not None else jnp.minimum(start, levels).astype(jnp.int32)]
-    state = (leaf, leaf * first, first, jax.tree.map(xp.zeros_like, leaf))
-    _, climbing, _, stopped = loop(step, state, np.arange(levels, dtype=np.int32)[::-1], xp)
-    if plan.levels is None:  # a traced tree deeper than the loop has no answer here
-        return (climbing + stopped) * spoil((start <= levels) & (weights.sum() > _WHOLE_LAW))
-    return climbing + stopped
+    deepest = -1 if known_radius else jnp.minimum(leaf_level, levels).astype(jnp.int32)
+    leaf_weight = source_weights[deepest]
+    at_leaves = (leaf, leaf * leaf_weight, leaf_weight, jax.tree.map(xp.zeros_like, leaf))
+    upward = np.arange(levels, dtype=np.int32)[::-1]
+    _, climbing, _, stopped = loop(step, at_leaves, upward, xp)
+    attack = climbing + stopped  # whatever has climbed to the root stops there
+    if plan.levels is None:
+        # A traced tree may turn out deeper than the loop, and then has no answer here.
+        fits = (leaf_level <= levels) & (source_weights.sum() > _ALL_SOURCES)
+        return attack * spoil(fits)
+    return attack
 
 
-def _weighted(weights: Array, values: Array) -> Array:
-    if jnp.iscomplexobj(values):
-        return jax.lax.complex(_weighted(weights, values.real), _weighted(weights, values.imag))
-    return jnp.tensordot(weights, values, 1, precision="highest")
+class _Visit(NamedTuple):
+    """What the pass over a network reads at one device. `jaxperc.model.traversal` plans it."""
+
+    device: Floats
+    """The distribution of the device's cost."""
+    p: Floats
+    q: Floats
+    source_weight: Floats
+    slot: Integers
+    parent_slot: Integers
+    core_number: Integers | None
 
 
-def _on_core(
-    algebra: Algebra[Floats], trees: Array, masses: Array, probabilities: Array, core: Core
-) -> Array:
-    """The mixture of the attacks that reach the core, the graph without its hanging trees.
+class _Pass(NamedTuple):
+    """The state of the pass over a network. A *slot* gathers the visited children of one device.
 
-    For each device of the core, ``trees`` has the distribution of what hangs from it, and that of
-    the attacks that enter the core there, whose weight is in ``masses``.
+    Attributes:
+        slots: Shaped (slots, 2, ...). First, the distribution of what those children add to an
+            attack that comes from their parent. Second, the mixture of the attacks that have
+            climbed from one of them to the parent, with what the others add.
+        slot_weights: The total weight of each slot's mixture.
+        stopped: The mixture of the attacks that have stopped climbing.
+        core_trees: ``below`` and ``climbing`` for each device of the core, if there is one. An
+            extra last row takes the values of all other devices, and is thrown away.
+        core_weights: The total weight of each of those ``climbing`` mixtures.
     """
-    sweep, shape = core.sweep, trees.shape[2:]
-    nothing = jnp.broadcast_to(algebra.nothing, (FIRST, *shape)).astype(trees.dtype)
-    spare = sweep.registers - FIRST - 2 * len(trees)
-    laws = jnp.concatenate(
-        [nothing, trees.reshape(-1, *shape), jnp.zeros((spare, *shape), trees.dtype)]
-    )
-    weights = jnp.stack([jnp.ones_like(masses), masses], 1).ravel()
-    weights = jnp.pad(weights, (FIRST, spare), constant_values=1)
-    constants = link_constants(probabilities[core.forth], probabilities[core.back])
 
-    def step(state: tuple[Array, Array], step_inputs: tuple[Floats, ...]) -> tuple[Array, Array]:
-        left, right, place, kept, run, factor = map(jnp.asarray, step_inputs)
-        (x, mass), (y, other) = (
-            [part.at[index].get(mode=_WITHIN) for part in state] for index in (left, right)
-        )
-        sums = (place[None] == np.arange(CHUNK)[:, None]) * factor[None]
+    slots: Array
+    slot_weights: Array
+    stopped: Array
+    core_trees: Array | None = None
+    core_weights: Array | None = None
 
-        def added(registers: Array, products: Floats) -> Array:
-            before = jax.lax.dynamic_slice_in_dim(registers, run, CHUNK)
-            before = jnp.where(jnp.expand_dims(kept > 0, range(1, before.ndim)), before, 0)
-            after = before + _weighted(sums, jnp.asarray(products))
-            return jax.lax.dynamic_update_slice_in_dim(registers, after, run, 0)
 
-        joined = jax.vmap(algebra.join)(x, y, mass, other)
-        return added(state[0], joined), added(state[1], mass * other)
+def _visit(algebra: Algebra[Floats], empty_slot: Array, state: _Pass, visit: _Visit) -> _Pass:
+    """Close the slot of a device whose children are all done, and add it to its parent's slot."""
+    children, arrived = state.slots[visit.slot]
+    climbing_weight = state.slot_weights[visit.slot] + visit.source_weight
+    below = algebra.add(children, visit.device, 1.0)
+    from_children = algebra.add(arrived, visit.device, state.slot_weights[visit.slot])
+    climbing = from_children + visit.source_weight * below
+    # The parent may use the same slot, so it is emptied before the parent's is read.
+    slots = state.slots.at[visit.slot].set(empty_slot)
+    slot_weights = state.slot_weights.at[visit.slot].set(0.0)
 
-    left, right, first_constant, other, place, kept = sweep.steps
-    steps = (
-        *map(jnp.asarray, (left, right, place, kept, sweep.runs)),
-        constants[first_constant] * constants[other],
-    )
-    return loop(step, (laws, weights), steps, jnp)[0][sweep.results].sum(0)
+    # An attack that climbs to the parent comes from an earlier sibling, and may then descend to
+    # this device. Or it comes from this device, and may then descend to the earlier siblings.
+    siblings, siblings_arrived = slots[visit.parent_slot]
+    child = algebra.thin(visit.p, below)
+    from_siblings = algebra.add(siblings_arrived, child, slot_weights[visit.parent_slot])
+    from_here = visit.q * algebra.add(climbing, siblings, climbing_weight)
+    parent_arrived = from_siblings + from_here
+    parent_children = algebra.add(siblings, child, 1.0)
+    slots = slots.at[visit.parent_slot].set(jnp.stack([parent_children, parent_arrived]))
+
+    stop_probability = 1 - visit.q
+    core_trees, core_weights = state.core_trees, state.core_weights
+    if core_trees is not None and core_weights is not None:
+        # At a device of the core no attack stops: the sweep takes over from there.
+        core_trees = core_trees.at[visit.core_number].set(jnp.stack([below, climbing]))
+        core_weights = core_weights.at[visit.core_number].set(climbing_weight)
+        outside_core = visit.core_number == len(core_weights) - 1
+        stop_probability = stop_probability * outside_core
+    slot_weights = slot_weights.at[visit.parent_slot].add(visit.q * climbing_weight)
+    stopped = jnp.add(state.stopped, stop_probability * climbing)
+    return _Pass(slots, slot_weights, stopped, core_trees, core_weights)
 
 
 def on_network(algebra: Algebra[Floats], devices: Floats, network: Network) -> Floats:
@@ -196,52 +234,42 @@ def on_network(algebra: Algebra[Floats], devices: Floats, network: Network) -> F
     """
     climb, core = network.topology.climb, network.topology.core
     nothing = jnp.broadcast_to(algebra.nothing, devices.shape[1:]).astype(devices.dtype)
-    empty = jnp.stack([nothing, jnp.zeros_like(nothing)])
-
-    def step(state: tuple[Array, ...], visit: list[Floats]) -> tuple[Array, ...]:
-        slots, masses, stopped, *hung = state
-        device, p, q, weight, slot, above, *number = visit
-        (children, arrived), mass = slots[slot], masses[slot] + weight
-        below = algebra.add(children, device, 1.0)
-        climbing = algebra.add(arrived, device, masses[slot]) + weight * below
-        slots, masses = slots.at[slot].set(empty), masses.at[slot].set(0.0)
-        (others, earlier), child = slots[above], algebra.thin(p, below)
-        joined = algebra.add(earlier, child, masses[above]) + q * algebra.add(
-            climbing, others, mass
-        )
-        slots = slots.at[above].set(jnp.stack([algebra.add(others, child, 1.0), joined]))
-        stops = 1 - q
-        if core is not None:  # a device of the core hands on its tree, and what climbed it
-            hung = [
-                x.at[number[0]].set(y)
-                for x, y in zip(hung, (jnp.stack([below, climbing]), mass), strict=True)
-            ]
-            stops = stops * (number[0] == core.devices)
-        return slots, masses.at[above].add(q * mass), jnp.add(stopped, stops * climbing), *hung
-
-    count, real = int(climb.slot.max()) + 1, jnp.finfo(devices.dtype).dtype
+    empty_slot = jnp.stack([nothing, jnp.zeros_like(nothing)])
+    real = jnp.finfo(devices.dtype).dtype
     probabilities = jnp.concatenate([jnp.asarray(x, real) for x in (network.p, network.q, [0])])
-    down, up = (probabilities[x[climb.order]] for x in (climb.down, climb.up))
-    by_device = devices, jnp.asarray(network.source_weight, real), climb.slot, climb.above
-    device, *rest = (x[climb.order] for x in by_device)
-    start: tuple[Array, ...] = (
-        jnp.broadcast_to(empty, (count, *empty.shape)),
-        jnp.zeros(count, real),
-        jnp.zeros_like(nothing),
+    visits = _Visit(
+        p=probabilities[climb.down[climb.order]],
+        q=probabilities[climb.up[climb.order]],
+        device=devices[climb.order],
+        source_weight=jnp.asarray(network.source_weight, real)[climb.order],
+        slot=climb.slot[climb.order],
+        parent_slot=climb.parent_slot[climb.order],
+        core_number=None if core is None else core.number[climb.order],
     )
+    slot_count = int(climb.slot.max()) + 1
+    state = _Pass(
+        slots=jnp.broadcast_to(empty_slot, (slot_count, *empty_slot.shape)),
+        slot_weights=jnp.zeros(slot_count, real),
+        stopped=jnp.zeros_like(nothing),
+    )
+    step = functools.partial(_visit, algebra, empty_slot)
     if core is None:
-        return loop(step, start, [device, down, up, *rest], jnp)[2]
-    start += (
-        jnp.zeros((core.devices + 1, *empty.shape), empty.dtype),
-        jnp.zeros(core.devices + 1, real),
+        return loop(step, state, visits, jnp).stopped
+
+    state = state._replace(
+        core_trees=jnp.zeros((core.devices + 1, *empty_slot.shape), empty_slot.dtype),
+        core_weights=jnp.zeros(core.devices + 1, real),
     )
-    visits = [device, down, up, *rest, core.number[climb.order]]
-    *_, stopped, trees, masses = loop(step, start, visits, jnp)
-    return stopped + _on_core(algebra, trees[:-1], masses[:-1], probabilities, core)
+    _, _, stopped, trees, weights = loop(step, state, visits, jnp)
+    assert trees is not None and weights is not None
+    return stopped + on_core(algebra, trees[:-1], weights[:-1], probabilities, core)
 
 
 def cluster_gap(device: Pair, risk: Risk, plan: Plan) -> Pair:
-    """The gap of an attack from a device's; on a filled network, from each device's."""
+    """The gap of an attack's loss, from the gap of one device's cost.
+
+    On a network, which must be filled, ``device`` has each device's gap along a first axis.
+    """
     if risk.network is not None:
         return Pair.of(on_network(GAPS, device.joined(), risk.network))
     return on_random_tree(Algebra(0.0, _add_gaps), device, sibling_gap(risk, plan), risk, plan)

@@ -16,8 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxperc.model.algebra import Algebra
 from jaxperc.model.cluster_size import SizeMoments, tree_moments
-from jaxperc.model.generating import Algebra, on_network
+from jaxperc.model.generating import on_network
 from jaxperc.model.network import INHERITED, Network
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk, assemble, field, row_axes, spread, with_filled_network
@@ -26,7 +27,15 @@ from jaxperc.numerics.types import Floats, Real, Result, Vector
 
 
 class LossMoments(NamedTuple):
-    """The mean and variance of a loss."""
+    """The mean and variance of a loss.
+
+    Attributes:
+        mean: The expected loss, for each policy.
+        variance: The variance of the loss, for each policy.
+
+    >>> float(LossMoments(np.array(100.0), np.array(400.0)).sd)
+    20.0
+    """
 
     mean: Floats
     variance: Floats
@@ -37,10 +46,12 @@ class LossMoments(NamedTuple):
         return root(self.variance)
 
 
-def _add_moments(x: Vector, y: Vector, mass: Real, other: Real | None) -> Vector:
-    """The first two moments of a sum of independent parts, as an `Algebra` joins them."""
-    weighted = x if other is None else x * other
-    return jnp.stack([weighted[0] + mass * y[0], weighted[1] + 2 * x[0] * y[0] + mass * y[1]])
+def _add_moments(x: Vector, y: Vector, x_weight: Real, y_weight: Real | None) -> Vector:
+    """The first two moments of a sum of independent mixtures, as an `Algebra` joins them."""
+    weighted_x = x if y_weight is None else x * y_weight
+    first = weighted_x[0] + x_weight * y[0]
+    second = weighted_x[1] + 2 * x[0] * y[0] + x_weight * y[1]  # (X + Y)² = X² + 2 X Y + Y²
+    return jnp.stack([first, second])
 
 
 _MOMENTS = Algebra(0.0, _add_moments)
@@ -52,16 +63,15 @@ def network_moments(network: Network) -> Vector:
     return on_network(_MOMENTS, jnp.stack([mean, mean * mean + sd * sd], 1), network)
 
 
-def _of_network(risk: Risk, count: bool) -> tuple[Result, Result]:
-    """Two moments of each policy's attack: of its loss, or with ``count`` of its size."""
+def _of_network(risk: Risk, of_size: bool) -> tuple[Result, Result]:
+    """Two moments of an attack on each policy's network: of its loss, or of its size."""
 
     def of_policy(policy: Risk) -> Vector:
         network = with_filled_network(policy).network
         assert network is not None
-        if count:
-            return on_network(
-                _MOMENTS, jnp.ones((len(network.device), 2), float_type(risk)), network
-            )
+        if of_size:  # the size is the loss if every device costs exactly 1
+            unit_costs = jnp.ones((len(network.device), 2), float_type(risk))
+            return on_network(_MOMENTS, unit_costs, network)
         return network_moments(network)
 
     # Rates and terms do not enter, so rows that differ only in them share one pass.
@@ -72,14 +82,15 @@ def _of_network(risk: Risk, count: bool) -> tuple[Result, Result]:
         moments = of_policy(risk_part)
     else:
         rows = spread(risk_part, shape, (int(np.prod(shape)),))
-        moments = jax.vmap(of_policy, (row_axes(rows),), 1)(rows).reshape((2, *shape))
+        by_row = jax.vmap(of_policy, in_axes=(row_axes(rows),), out_axes=1)(rows)
+        moments = by_row.reshape((2, *shape))
     return jnp.broadcast_to(moments[0], risk.shape), jnp.broadcast_to(moments[1], risk.shape)
 
 
 def cluster_moments(risk: Risk, plan: Plan) -> SizeMoments:
     """Return E(S) and E(S²), on a network or on a random tree."""
     if risk.network is not None:
-        return SizeMoments(*_of_network(risk, count=True))
+        return SizeMoments(*_of_network(risk, of_size=True))
     return tree_moments(risk, plan)
 
 
@@ -88,24 +99,28 @@ def attack_moments(
 ) -> tuple[Floats, Floats]:
     """E(X) = E(S)E(c) and E(X²) = E(S)Var(c) + E(S²)E(c)² of one attack's ground-up loss."""
     if risk.network is not None:
-        return _of_network(risk, count=False)
-    size, mean, sd = size or tree_moments(risk, plan), risk.cost_mean, risk.cost_sd
-    # An infinite size times a variance of 0 adds nothing.
-    noise = size.mean.clip(max=jnp.finfo(size.mean.dtype).max) * (sd * sd)
-    return size.mean * mean, noise + size.second_moment * (mean * mean)
+        return _of_network(risk, of_size=False)
+    if size is None:
+        size = tree_moments(risk, plan)
+    mean, sd = risk.cost_mean, risk.cost_sd
+    # The size is capped so that an infinite one, times a variance of 0, adds 0 and not NaN.
+    finite_size = size.mean.clip(max=jnp.finfo(size.mean.dtype).max)
+    from_cost_variance = finite_size * (sd * sd)
+    return size.mean * mean, from_cost_variance + size.second_moment * (mean * mean)
 
 
 def compound(risk: Risk, first: Floats, second: Floats) -> LossMoments:
-    """The moments of the period's sum of claims, from those of one claim."""
+    """The moments of the period's sum of claims, from E(X) and E(X²) of one claim."""
     attacks = risk.rate * risk.exposure
-    mean, variance = safe_product(attacks, first), safe_product(attacks, second)
+    mean = safe_product(attacks, first)
+    variance = safe_product(attacks, second)
     if risk.frailty is not None:
         variance = variance + safe_product(risk.frailty, mean * mean)
     return LossMoments(mean, variance)
 
 
 def shared(risk: Risk, moments: LossMoments) -> LossMoments:
-    """The insurer's share of a loss."""
+    """The moments of the insurer's share of a loss."""
     if risk.share is None:
         return moments
     share = field(risk, "share")
@@ -115,15 +130,18 @@ def shared(risk: Risk, moments: LossMoments) -> LossMoments:
 
 
 def mixed(moments: LossMoments) -> tuple[LossMoments, Floats]:
-    """Mix the draws on the last axis: the predictive moments, and the variance of the means."""
+    """Mix the draws on the last axis. Return the mixture's moments, and the variance of the means.
+
+    The mixture's variance is the mean of the draws' variances, plus the variance of their means.
+    """
     mean, variance = map(average, moments)
     if moments.mean.shape[-1] == 1:
         return LossMoments(mean, variance), 0 * mean
     between = average((moments.mean - mean[..., None]) ** 2)
-    between = choose(mean == np.inf, mean, between)
+    between = choose(mean == np.inf, mean, between)  # and not the NaN of inf - inf
     return LossMoments(mean, variance + between), between
 
 
 def predictive(moments: LossMoments) -> LossMoments:
-    """The mean of the draws' variances, plus the variance of their means."""
+    """The moments of the mixture of the draws on the last axis."""
     return mixed(moments)[0]

@@ -26,6 +26,7 @@ from jaxperc.numerics.arrays import as_field, is_traced
 from jaxperc.numerics.types import Column, Floats, Mask, Vector
 
 INHERITED = ("p", "q", "cost_mean", "cost_sd")
+"""The values whose blanks are filled from the policy."""
 VALUES = (*INHERITED, "source_weight")
 Given = ArrayLike | Sequence[float | None] | None
 # Unlike a whole firm, one device may cost nothing.
@@ -59,8 +60,13 @@ class Network:
             cycle, a connected part has several roots, there are several parts without ``links``,
             a value has the wrong length or range, or the graph is too dense to price exactly.
 
-    >>> Network(["hub", "till", "desk"], [None, "hub", "hub"], p=[None, 0.5, 0.2])
+    >>> shop = Network(["hub", "till", "desk"], [None, "hub", "hub"], p=[None, 0.5, 0.2])
+    >>> shop
     Network(3 devices, root 'hub', radius 1)
+    >>> shop.links
+    (None, ('hub', 'till'), ('hub', 'desk'))
+    >>> shop.replace(cost_mean=[900, 200, 100]).cost_mean.tolist()
+    [900.0, 200.0, 100.0]
     """
 
     p: Floats
@@ -83,11 +89,15 @@ class Network:
         cost_sd: Given = None,
         source_weight: Given = None,
     ) -> None:
-        names = [None if name is None else str(name) for name in parent]
-        more = None if links is None else [(str(start), str(end)) for start, end in links]
-        vars(self)["topology"] = Topology([str(name) for name in device], names, more)
+        devices = [str(name) for name in device]
+        parents = [None if name is None else str(name) for name in parent]
+        further = None if links is None else [(str(start), str(end)) for start, end in links]
+        topology = Topology(devices, parents, further)
         weight = 1.0 if source_weight is None else source_weight
-        _take(self, dict(zip(VALUES, (p, q, cost_mean, cost_sd, weight), strict=True)))
+        given = dict(zip(VALUES, (p, q, cost_mean, cost_sd, weight), strict=True))
+        arrays = {name: _checked_array(topology, name, value) for name, value in given.items()}
+        _check_some_source(arrays["source_weight"])
+        vars(self).update(arrays, topology=topology)  # the only way to fill a frozen class
 
     @property
     def device(self) -> tuple[str, ...]:
@@ -105,15 +115,25 @@ class Network:
 
         A root has no link to a parent, so its entry is None.
         """
-        ends, names = zip(self.topology.near, self.topology.far, strict=True), self.device
+        names = self.device
+        ends = zip(self.topology.near, self.topology.far, strict=True)
         return tuple(None if near < 0 else (names[near], names[far]) for near, far in ends)
 
     def replace(self, **values: Given) -> Network:
-        """A checked copy with some of the five arrays changed."""
-        if unknown := values.keys() - set(VALUES):
+        """Return a copy with some of the five arrays changed, checked as a new network's are.
+
+        Args:
+            **values: Any of ``p``, ``q``, ``cost_mean``, ``cost_sd`` and ``source_weight``.
+
+        Raises:
+            InputError: If a name is none of those, or a value has the wrong length or range.
+        """
+        unknown = values.keys() - set(VALUES)
+        if unknown:
             raise InputError(f"A network has no {listing(unknown)}: use {listing(VALUES)}.")
-        network = altered(self)
-        _take(network, values)
+        arrays = {name: _checked_array(self.topology, name, values[name]) for name in values}
+        network = altered(self, **arrays)
+        _check_some_source(network.source_weight)
         return network
 
     @property
@@ -122,70 +142,82 @@ class Network:
         return not np.isnan([self.cost_mean, self.cost_sd]).all()
 
     def __repr__(self) -> str:
-        tree = self.topology
-        roots = (
-            f"{len(tree.roots):,} parts"
-            if len(tree.roots) > 1
-            else f"root {tree.devices[tree.roots[0]]!r}"
-        )
-        cycles = ""
-        if tree.links:
-            noun = "cycles" if len(tree.links) > 1 else "cycle"
-            cycles = f", {len(tree.links):,} {noun}"
-        return f"Network({len(tree.devices):,} devices{cycles}, {roots}, radius {tree.depth.max()})"
+        graph = self.topology
+        facts = [f"{len(graph.devices):,} devices"]
+        if graph.links:
+            noun = "cycles" if len(graph.links) > 1 else "cycle"
+            facts.append(f"{len(graph.links):,} {noun}")
+        if len(graph.roots) > 1:
+            facts.append(f"{len(graph.roots):,} parts")
+        else:
+            facts.append(f"root {graph.devices[graph.roots[0]]!r}")
+        facts.append(f"radius {graph.depth.max()}")
+        return f"Network({', '.join(facts)})"
 
 
-def _take(network: Network, values: dict[str, Given]) -> None:
-    """Check some values and store them, as full arrays, on a network that is being built."""
-    names = (*network.device, *map("–".join, network.topology.links))
-    for name, given in values.items():
-        count = len(names if name in network.topology.uses else network.device)
-        value = as_field(np.nan if given is None else given, name)
-        if np.shape(value) not in ((), (count,)):
-            more = ", and then one for each of the links" if count > len(network.device) else ""
-            raise InputError(f"{name} has shape {np.shape(value)}: give one value a device{more}.")
-        xp = jnp if is_traced(value) else np
-        vars(network)[name] = value = xp.broadcast_to(value, (count,))
-        if xp is np and not (holds := _holds(name, value, np)).all():
-            bad = listing(names[index] for index in np.flatnonzero(~holds))
-            raise InputError(f"{name} is out of range at {bad}: {DEVICE_RANGES[name].remedy}.")
-    if not is_traced(network.source_weight) and network.source_weight.sum() == 0:
+def _checked_array(topology: Topology, name: str, given: Given) -> Floats:
+    """One of the five values as a full array, with NaN for a blank. A concrete one is checked."""
+    labels = topology.devices
+    if name in topology.uses:  # p and q also have an entry for each further link
+        labels += tuple("–".join(link) for link in topology.links)
+    value = as_field(np.nan if given is None else given, name)
+    if np.shape(value) not in ((), (len(labels),)):
+        has_links = len(labels) > len(topology.devices)
+        more = ", and then one for each of the links" if has_links else ""
+        raise InputError(f"{name} has shape {np.shape(value)}: give one value a device{more}.")
+    if is_traced(value):
+        return jnp.broadcast_to(value, (len(labels),))
+    array = np.broadcast_to(value, (len(labels),))
+    in_range = _in_range(name, array, np)
+    if not in_range.all():
+        bad = listing(labels[index] for index in np.flatnonzero(~in_range))
+        raise InputError(f"{name} is out of range at {bad}: {DEVICE_RANGES[name].remedy}.")
+    return array
+
+
+def _check_some_source(source_weight: Floats) -> None:
+    if not is_traced(source_weight) and source_weight.sum() == 0:
         raise InputError("Every source_weight is 0: give some device a weight above 0.")
 
 
-def _holds(name: str, value: Floats, xp: ModuleType) -> Mask:
+def _in_range(name: str, value: Floats, xp: ModuleType) -> Mask:
+    """Whether each entry is in its range, or is a blank that the policy can fill."""
     return DEVICE_RANGES[name].holds(value, xp) | (xp.isnan(value) & (name in INHERITED))
 
 
-def _unflatten(tree: Topology, leaves: Sequence[Floats]) -> Network:
+def _flatten(network: Network) -> tuple[list[Floats], Topology]:
+    return [getattr(network, name) for name in VALUES], network.topology
+
+
+def _unflatten(topology: Topology, leaves: Sequence[Floats]) -> Network:
     network = object.__new__(Network)
-    vars(network).update(zip(VALUES, leaves, strict=True), topology=tree)
+    vars(network).update(zip(VALUES, leaves, strict=True), topology=topology)
     return network
 
 
-jax.tree_util.register_pytree_node(
-    Network, lambda net: ([getattr(net, name) for name in VALUES], net.topology), _unflatten
-)
+jax.tree_util.register_pytree_node(Network, _flatten, _unflatten)
 
 
 def altered(network: Network, **values: Floats) -> Network:
     """A copy with some arrays changed, and no check."""
-    return _unflatten(network.topology, [values.get(k, getattr(network, k)) for k in VALUES])
+    leaves = [values.get(name, getattr(network, name)) for name in VALUES]
+    return _unflatten(network.topology, leaves)
 
 
 def left_out(network: Network) -> list[str]:
-    """The values that some device or link takes from the policy."""
-    return [
-        name
-        for name in INHERITED
-        if not is_traced(value := getattr(network, name))
-        and (np.isnan(value) & network.topology.uses.get(name, True)).any()
-    ]
+    """The names of the values that some device or link takes from the policy."""
+    names = []
+    for name in INHERITED:
+        value = getattr(network, name)
+        used = network.topology.uses.get(name, True)
+        if not is_traced(value) and (np.isnan(value) & used).any():
+            names.append(name)
+    return names
 
 
 def valid(network: Network) -> Mask:
     """Whether every value is in its range, as a scalar that may be traced."""
-    masks = [_holds(name, jnp.asarray(getattr(network, name)), jnp).all() for name in VALUES]
+    masks = [_in_range(name, jnp.asarray(getattr(network, name)), jnp).all() for name in VALUES]
     return functools.reduce(jnp.logical_and, masks)
 
 
@@ -194,8 +226,14 @@ def _fill(given: Vector, default: Vector) -> Vector:
     return jnp.where(jnp.isnan(given), default, given)
 
 
-# A blank still stands for a link or a device, so it gets that one's gradient.
-_fill.defjvp(lambda x, dx: (_fill(*x), dx[0] + jnp.where(jnp.isnan(x[0]), dx[1], 0.0)))
+@_fill.defjvp
+def _fill_jvp(
+    primals: tuple[Vector, Vector], tangents: tuple[Vector, Vector]
+) -> tuple[Vector, Vector]:
+    """A blank still stands for one link or device, so it gets a derivative of its own too."""
+    given, default = primals
+    given_change, default_change = tangents
+    return _fill(given, default), given_change + jnp.where(jnp.isnan(given), default_change, 0.0)
 
 
 def filled(network: Network, defaults: Mapping[str, Floats | None]) -> Network:
@@ -206,17 +244,19 @@ def filled(network: Network, defaults: Mapping[str, Floats | None]) -> Network:
     """
     values = {}
     for name in INHERITED:
-        given, default = getattr(network, name), defaults[name]
+        given = getattr(network, name)
+        default = defaults[name]
         values[name] = jnp.asarray(given) if default is None else _fill(given, default)
-    values |= {k: jnp.where(used, values[k], 0.0) for k, used in network.topology.uses.items()}
+    for name, used in network.topology.uses.items():
+        values[name] = jnp.where(used, values[name], 0.0)
+    # A device that costs nothing must not take the policy's standard deviation.
     values["cost_sd"] = jnp.where(values["cost_mean"] == 0, 0.0, values["cost_sd"])
-    return altered(
-        network, **values, source_weight=network.source_weight / jnp.sum(network.source_weight)
-    )
+    source_weight = network.source_weight / jnp.sum(network.source_weight)
+    return altered(network, **values, source_weight=source_weight)
 
 
 def either(given: Sequence[float] | Column) -> float:
-    """Return 1 - Π(1 - p), the probability of crossing any parallel link. NaN if all are."""
+    """The probability of crossing any of some parallel links, 1 - Π(1 - p). NaN if all are NaN."""
     probabilities = np.asarray(given, float)
     if len(probabilities) == 1 or np.isnan(probabilities).all():
         return float(probabilities[0])

@@ -21,14 +21,29 @@ from jaxperc.numerics.types import Column, Floats
 
 NEARLY_POISSON = 1e-7  # a variance this near the mean would need too many binomial trials
 NUDGE = 1e-12  # keeps an exact binomial on the side where its π has a finite derivative
-_INSIDE = 1 - 2.0**-50  # keeps log(1 - x) finite where a sure child is surely reached
+_JUST_BELOW_ONE = 1 - 2.0**-50  # keeps log(1 - x) finite where a sure child is surely reached
+
+
+class CountMoments(NamedTuple):
+    """The mean and variance of a number of devices."""
+
+    mean: Floats
+    variance: Floats
+
+
+def thinned(p: Floats, mean: Floats, variance: Floats) -> CountMoments:
+    """The number of children reached, if each of a number with these moments has probability p."""
+    return CountMoments(mean * p, p * ((1 - p) * mean + p * variance))
 
 
 class Matched(NamedTuple):
-    """Children - 1 has the pgf (1 + excess · x)^(-mean / excess) · (1 - extra · x), x = 1 - s.
+    """Children - 1 has the pgf (1 + excess · x)^(-mean / excess) · (1 - extra · x), at 1 - x.
 
-    That is negative binomial for excess > 0 and Poisson at 0. Below 0 it is the mixture of
-    Binomial(k, π) and Binomial(k + 1, π), with π = -excess and k = mean / π.
+    For an excess above 0 that is the negative binomial with the variance mean · (1 + excess), and
+    at 0 it is the Poisson. In both, ``extra`` is 0.
+
+    Below 0 it is Binomial(k, π), with π = -excess and k = mean / π, plus one more child with
+    probability ``extra``. That is a mixture of Binomial(k, π) and Binomial(k + 1, π).
     """
 
     mean: Floats
@@ -38,50 +53,64 @@ class Matched(NamedTuple):
 
 def match(offspring_mean: Floats, offspring_var: Floats) -> Matched:
     """Return the distribution of children - 1 that gives this offspring mean and variance."""
-    xp, mean = namespace(offspring_mean, offspring_var), offspring_mean - 1
-    some = xp.where(mean > 0, mean, 1.0)
-    excess = xp.where(mean > 0, offspring_var / some - 1, 0.0)
-    binomial = excess < -NEARLY_POISSON
-    lack = xp.where(binomial, mean - offspring_var, 0.5)
-    safe = xp.where(binomial, mean, 1.0)
-    k = xp.maximum(xp.floor(safe * safe / lack * (1 + NUDGE)), 1.0)
-    probability = (safe + xp.sqrt(((k + 1) * lack - safe * safe) / k)) / (k + 1)
-    trials = Matched(k * probability, -probability, mean - k * probability)
-    return choose(binomial, trials, Matched(mean, excess, 0 * mean))
+    xp = namespace(offspring_mean, offspring_var)
+    mean = offspring_mean - 1
+    # Each branch gets harmless inputs where it is not taken, so that gradients stay finite.
+    nonzero_mean = xp.where(mean > 0, mean, 1.0)
+    excess = xp.where(mean > 0, offspring_var / nonzero_mean - 1, 0.0)
+    is_binomial = excess < -NEARLY_POISSON
+    shortfall = xp.where(is_binomial, mean - offspring_var, 0.5)
+    m = xp.where(is_binomial, mean, 1.0)
+
+    # A binomial of n trials has mean - variance = m² / n, so k is that n rounded down.
+    k = xp.maximum(xp.floor(m * m / shortfall * (1 + NUDGE)), 1.0)
+    # The two moments give k π + extra = m and k π² + extra² = shortfall. This is the larger root.
+    discriminant = ((k + 1) * shortfall - m * m) / k
+    probability = (m + xp.sqrt(discriminant)) / (k + 1)
+    binomial = Matched(k * probability, -probability, mean - k * probability)
+    return choose(is_binomial, binomial, Matched(mean, excess, 0 * mean))
 
 
 def sibling_gap(risk: Risk, plan: Plan) -> Callable[[Pair], Pair]:
-    """x -> 1 - E (1 - x)^(children - 1), with the points x along a last axis."""
+    """The function x -> 1 - E (1 - x)^(children - 1), with the points x along a last axis.
+
+    If x is the gap of the loss that one child adds, this is the gap of what all its siblings add.
+    """
     if plan.poisson and not plan.reshaped:
         return lambda x: decay(x * last(risk.offspring_mean - 1))
-    law = last(match(risk.offspring_mean, risk.offspring_var))
+    matched = last(match(risk.offspring_mean, risk.offspring_var))
 
-    def matched(x: Pair) -> Pair:
-        gap = decay(log1p_over(law.excess, x * _INSIDE) * law.mean)
-        return gap + (1 - gap) * law.extra * x
+    def matched_gap(x: Pair) -> Pair:
+        # This is 1 - (1 + excess · x)^(-mean / excess), and then the extra child is added.
+        gap = decay(log1p_over(matched.excess, x * _JUST_BELOW_ONE) * matched.mean)
+        return gap + (1 - gap) * matched.extra * x
 
     if risk.offspring is None:
-        return matched
+        return matched_gap
     children, probabilities = risk.offspring
 
-    def given(x: Pair) -> Pair:
-        gaps = decay(outer(children - 1, log1p_over(-1.0, x * _INSIDE)))
-        gap = jax.tree.map(
-            lambda part: namespace(part, probabilities).tensordot(probabilities, part, 1), gaps
-        )
+    def expectation(by_count: Floats) -> Floats:
+        return namespace(by_count, probabilities).tensordot(probabilities, by_count, 1)
+
+    def given_gap(x: Pair) -> Pair:
+        """The mean of 1 - (1 - x)^(n - 1) over the given numbers of children n."""
+        minus_log = log1p_over(-1.0, x * _JUST_BELOW_ONE)  # -log(1 - x)
+        gap = jax.tree.map(expectation, decay(outer(children - 1, minus_log)))
         if not plan.reshaped:
             return gap
-        # Adds 0, with the matched pgf's derivatives, which define those by μ and σ² here.
-        # A custom rule that returns a constant would not survive vmap inside scan.
-        moved = matched(frozen(x))
-        return gap + (moved - frozen(moved))
+        # A given distribution has no derivatives by its mean and variance, so it borrows those of
+        # the matched one, by adding a 0 that has them. A custom rule that returns a constant would
+        # not survive vmap inside scan.
+        borrowed = matched_gap(frozen(x))
+        return gap + (borrowed - frozen(borrowed))
 
-    return given
+    return given_gap
 
 
 def most_children(mean: Column, variance: Column) -> Column:
-    """The most children that the matched distribution allows."""
-    lack = mean - 1 - variance
+    """The most children that the matched distribution allows. Only a binomial has a finite most."""
+    shortfall = mean - 1 - variance
     with np.errstate(all="ignore"):
-        trials = np.ceil((mean - 1) ** 2 / lack * (1 - NUDGE))
-    return np.where(mean == 1, 1.0, 1 + np.where(lack > NEARLY_POISSON * mean, trials, np.inf))
+        trials = np.ceil((mean - 1) ** 2 / shortfall * (1 - NUDGE))
+    most_siblings = np.where(shortfall > NEARLY_POISSON * mean, trials, np.inf)
+    return np.where(mean == 1, 1.0, 1 + most_siblings)

@@ -8,13 +8,15 @@ ground-up loss is the sum of their independent costs.
 The numeric fields are the pytree's leaves, so a `Risk` passes through ``jit``, ``grad`` and
 ``vmap``. The constructor checks concrete values. `assemble` skips the check, because JAX also
 builds a `Risk` to hold tracers and derivatives, which have no domain.
+
+The functions after the class select and reshape policies, in all of a risk's fields at once.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -22,19 +24,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxperc.messages import InputError, html_table
-from jaxperc.model import domain
+from jaxperc.messages import html_table
+from jaxperc.model import domain, risk_checks
 from jaxperc.model.cost import FAMILIES
 from jaxperc.model.discrete import Discrete, DiscreteLike, as_discrete, is_discrete
-from jaxperc.model.network import Given, Network, filled, left_out, valid
+from jaxperc.model.network import Given, Network, filled, valid
 from jaxperc.model.showing import in_brief
 from jaxperc.numerics.arrays import as_field, is_traced, spoil
 from jaxperc.numerics.types import Floats, Index, Real
 
 T = TypeVar("T")
 Field = Given | DiscreteLike | Network | str
-_TYPED_MOMENT = 1e-5, 1e-7  # relative and absolute: a moment as typed, or in float32
-_TREE = ("offspring_mean", "offspring_var", "offspring", "radius", "source_depth")
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -82,12 +82,15 @@ class Risk:
             broadcast, or a concrete value is outside its domain. A traced value cannot be
             checked, so outside its domain it makes results NaN.
 
-    >>> Risk(rate=0.5, p=0.2, q=0.3, offspring="2:0.5 4:0.5", radius=4,
-    ...      cost_mean=1e3, cost_sd=5e2).offspring_var
-    1.0
+    >>> risk = Risk(rate=0.5, p=[0.1, 0.2], q=0.3, offspring="2:0.5 4:0.5", radius=4,
+    ...             cost_mean=1e3, cost_sd=5e2)
+    >>> risk.shape, risk.offspring_mean, risk.offspring_var
+    ((2,), 3.0, 1.0)
+    >>> risk.replace(limit=5e3).limit
+    5000.0
     """
 
-    # Beside a network, those that it gives are None.
+    # With a network, the random tree's fields are None, and p, q and the costs may be.
     rate: Floats
     p: Floats
     q: Floats
@@ -135,17 +138,25 @@ class Risk:
         share: Given = None,
         frailty: Given = None,
     ) -> None:
-        fields = vars(self)
-        fields.update({k: v for k, v in locals().items() if k in _DEFAULTS})
+        arguments = {name: value for name, value in locals().items() if name in _DEFAULTS}
+        fields = vars(self)  # a frozen class can be filled only through its dictionary
+        fields.update(arguments)
         if offspring is not None:
-            _take_offspring_moments(self, as_discrete(offspring, "offspring"))
-        _check_presence(self)
+            children = as_discrete(offspring, "offspring")
+            fields["offspring"] = children
+            implied = {"offspring_mean": children.mean(), "offspring_var": children.variance()}
+            for name, moment in implied.items():
+                fields[name] = risk_checks.offspring_moment(name, fields[name], moment)
+        for name, options in CHOICES.items():
+            risk_checks.check_choice(name, fields[name], options)
+        risk_checks.check_presence([name for name in LEAVES if fields[name] is not None], network)
         for name in NUMERIC:
             if name == "source_depth" and is_discrete(fields[name]):
                 fields[name] = as_discrete(fields[name], name)
             elif fields[name] is not None:
                 fields[name] = as_field(fields[name], name)
-        _check_values(self)
+        risk_checks.check_shapes(_shapes(self))
+        risk_checks.check_domains(_numeric_values(self))
         # Host arrays move to the device once, not at every call.
         with jax.ensure_compile_time_eval():
             for name in NUMERIC:
@@ -163,6 +174,12 @@ class Risk:
 
         A new ``offspring`` replaces the old mean and variance. A new mean or variance drops the
         old ``offspring``.
+
+        Args:
+            **changes: Any of the constructor's arguments.
+
+        Raises:
+            InputError: If the constructor would refuse the result.
         """
         if changes.get("offspring") is not None:
             changes = {"offspring_mean": None, "offspring_var": None, **changes}
@@ -185,29 +202,32 @@ class Risk:
 
 
 CHOICES = {"cost_family": tuple(FAMILIES), "deductible_type": domain.DEDUCTIBLE_TYPES}
+"""The fields that name an option, with their options. They are static under ``jit``."""
 LEAVES = tuple(field.name for field in dataclasses.fields(Risk) if field.name not in CHOICES)
-_DEFAULTS = dict.fromkeys(LEAVES) | (Risk.__init__.__kwdefaults__ or {})
+"""All the other fields, which JAX traces."""
 NUMERIC = tuple(name for name in LEAVES if name in domain.RANGES)
+"""The leaves that have a range of values: all but ``offspring`` and ``network``."""
+_DEFAULTS = dict.fromkeys(LEAVES) | (Risk.__init__.__kwdefaults__ or {})
 
 
 def assemble(base: Risk | None = None, /, **fields: Field) -> Risk:
     """Build or alter a `Risk` with no check: for gradients, and for rows checked elsewhere."""
     risk = object.__new__(Risk)
-    known = _DEFAULTS if base is None else vars(base)
-    vars(risk).update({name: fields.get(name, known[name]) for name in _DEFAULTS})
+    unchanged = _DEFAULTS if base is None else vars(base)
+    vars(risk).update({name: fields.get(name, unchanged[name]) for name in _DEFAULTS})
     return risk
 
 
-jax.tree_util.register_pytree_with_keys(
-    Risk,
-    lambda risk: (
-        [(jax.tree_util.GetAttrKey(name), getattr(risk, name)) for name in LEAVES],
-        tuple(getattr(risk, name) for name in CHOICES),
-    ),
-    lambda choices, leaves: assemble(
-        **dict(zip((*CHOICES, *LEAVES), (*choices, *leaves), strict=True))
-    ),
-)
+def _flatten(risk: Risk) -> tuple[list[tuple[jax.tree_util.GetAttrKey, Field]], tuple[str, ...]]:
+    leaves = [(jax.tree_util.GetAttrKey(name), getattr(risk, name)) for name in LEAVES]
+    return leaves, tuple(getattr(risk, name) for name in CHOICES)
+
+
+def _unflatten(choices: tuple[str, ...], leaves: Iterable[Field]) -> Risk:
+    return assemble(**dict(zip((*CHOICES, *LEAVES), (*choices, *leaves), strict=True)))
+
+
+jax.tree_util.register_pytree_with_keys(Risk, _flatten, _unflatten)
 
 
 def is_checked(risk: Risk) -> bool:
@@ -215,15 +235,10 @@ def is_checked(risk: Risk) -> bool:
     return vars(risk).get("_checked", False)
 
 
-def vouched(risk: Risk) -> Risk:
-    """Mark a risk as checked, in place, because its rows were checked as they were read."""
-    vars(risk)["_checked"] = True
-    return risk
-
-
 def with_filled_network(risk: Risk) -> Risk:
-    """One policy, whose network takes from it whatever it leaves out."""
-    return assemble(risk, network=risk.network and filled(risk.network, vars(risk)))
+    """One policy, with its own values in the blanks of its network, if it has one."""
+    network = None if risk.network is None else filled(risk.network, vars(risk))
+    return assemble(risk, network=network)
 
 
 def take(rows: Risk, index: Index | int | slice) -> Risk:
@@ -232,14 +247,14 @@ def take(rows: Risk, index: Index | int | slice) -> Risk:
 
 
 def remembered(function: Callable[[Risk], T]) -> Callable[[Risk], T]:
-    """Keep a fact on its risk, which never changes, since finding it reads whole columns."""
+    """Cache a function's result on the risk, as ``cached_property`` does for a method."""
 
     @functools.wraps(function)
     def lookup(risk: Risk) -> T:
-        known = vars(risk).setdefault("_known", {})
-        if function.__name__ not in known:
-            known[function.__name__] = function(risk)
-        return known[function.__name__]
+        cache = vars(risk).setdefault("_cache", {})
+        if function.__name__ not in cache:
+            cache[function.__name__] = function(risk)
+        return cache[function.__name__]
 
     return lookup
 
@@ -273,22 +288,14 @@ def map_fields(function: Callable[[Floats, int], Floats], risk: Risk) -> Risk:
 
 def align(risk: Risk, rank: int | None = None) -> Risk:
     """Give every array the same rank, so that nothing later relies on rank promotion."""
-    full = len(risk.shape) if rank is None else rank
-
-    def lift(value: Floats, trailing: int) -> Floats:
-        missing = full + trailing - np.ndim(value)
-        return value if np.ndim(value) == 0 or not missing else value[(None,) * missing]
-
-    return map_fields(lift, risk)
+    full_rank = len(risk.shape) if rank is None else rank
+    return map_fields(lambda value, trailing: _with_rank(value, full_rank + trailing), risk)
 
 
-def align_with(risk: Risk, other: Floats) -> tuple[Risk, Floats]:
-    """A risk and one more value, aligned with each other."""
-    missing = max(len(risk.shape) - np.ndim(other), 0) if np.ndim(other) else 0
-    aligned = align(risk, max(len(risk.shape), np.ndim(other)))
-    if missing:
-        other = other[(None,) * missing]
-    return aligned, other
+def align_with(risk: Risk, value: Floats) -> tuple[Risk, Floats]:
+    """A risk and one more value, with all their arrays given the same rank."""
+    rank = max(len(risk.shape), np.ndim(value))
+    return align(risk, rank), _with_rank(value, rank)
 
 
 def spread(risk: Risk, shape: tuple[int, ...], into: tuple[int, ...], xp: ModuleType = jnp) -> Risk:
@@ -307,16 +314,23 @@ def row_axes(risk: Risk) -> Risk:
 
 
 def validity(risk: Risk) -> Floats:
-    """1 where every field is in its domain, else NaN: a factor that spoils gradients too."""
-    masks = [holds for _, holds, _ in domain.conditions(_comparable(risk), jnp)]
+    """1 where every field is in its domain, else NaN. As a factor it makes gradients NaN too."""
+    masks = [holds for _, holds, _ in domain.conditions(_numeric_values(risk), jnp)]
     if risk.source_depth is None and risk.radius is not None:
-        masks.append(risk.radius < domain.INF)
+        masks.append(risk.radius < domain.INF)  # an infinite tree has no default source
     if risk.network is not None:
         masks.append(valid(risk.network))
     return spoil(functools.reduce(jnp.logical_and, masks))
 
 
+def _with_rank(value: Floats, rank: int) -> Floats:
+    """Put axes of length 1 before an array's own, up to this rank. A scalar stays a scalar."""
+    missing = rank - np.ndim(value)
+    return value if np.ndim(value) == 0 or not missing else value[(None,) * missing]
+
+
 def _shapes(risk: Risk) -> dict[str, tuple[int, ...]]:
+    """The shape of the policies in each field that is set, apart from the network."""
     given = {name: getattr(risk, name) for name in LEAVES if name != "network"}
     return {
         name: np.shape(value.values)[:-1] if isinstance(value, Discrete) else np.shape(value)
@@ -325,56 +339,9 @@ def _shapes(risk: Risk) -> dict[str, tuple[int, ...]]:
     }
 
 
-def _comparable(risk: Risk) -> dict[str, Floats]:
+def _numeric_values(risk: Risk) -> dict[str, Floats]:
+    """The numeric fields that are set. A distribution of depths counts as its deepest."""
     values = {name: getattr(risk, name) for name in NUMERIC if getattr(risk, name) is not None}
     if isinstance(risk.source_depth, Discrete):
         values["source_depth"] = risk.source_depth.values.max(-1)
     return values
-
-
-def _take_offspring_moments(risk: Risk, law: Discrete) -> None:
-    fields = vars(risk)
-    fields["offspring"] = law
-    for name, value in (("offspring_mean", law.mean()), ("offspring_var", law.variance())):
-        given = fields[name]
-        if given is None:
-            fields[name] = value
-        elif not is_traced((given, value)) and not np.allclose(given, value, *_TYPED_MOMENT):
-            raise InputError(f"{name} is {given} but offspring implies {value}: give only one.")
-
-
-def _check_presence(risk: Risk) -> None:
-    for name, options in CHOICES.items():
-        if getattr(risk, name) not in options:
-            raise InputError(f"{name} is {getattr(risk, name)!r}: use {' or '.join(options)}.")
-    if risk.network is None:
-        needed = [*domain.DIFFERENTIATED, "radius"]
-    elif not isinstance(risk.network, Network):
-        raise InputError("network must be a Network: load it with jaxperc.read_network.")
-    elif has(risk, _TREE):
-        raise InputError(f"A network is the tree itself: leave out {', '.join(_TREE)}.")
-    else:
-        needed = ["rate", *left_out(risk.network)]
-    if missing := [name for name in needed if getattr(risk, name) is None]:
-        raise InputError(f"A Risk needs {', '.join(missing)}.")
-
-
-def _check_values(risk: Risk) -> None:
-    try:
-        np.broadcast_shapes(*_shapes(risk).values())
-    except ValueError:
-        shapes = ", ".join(f"{name} {shape}" for name, shape in _shapes(risk).items() if shape)
-        raise InputError(f"These shapes do not broadcast: {shapes}.") from None
-    values = {k: np.asarray(v) for k, v in _comparable(risk).items() if not is_traced(v)}
-    problems: dict[str, str] = {}
-    with np.errstate(invalid="ignore"):
-        for name, holds, remedy in domain.conditions(values):
-            if name not in problems and not holds.all():
-                index = np.unravel_index(np.argmin(holds), holds.shape)
-                where = f"[{', '.join(map(str, index))}]" if index else ""
-                value = np.broadcast_to(values[name], holds.shape)[index]
-                problems[name] = f"{name}{where} is {value:g}: {remedy}."
-    if risk.source_depth is None and np.isinf(values.get("radius", 0.0)).any():
-        problems["source_depth"] = "An infinite tree has no typical depth: give source_depth."
-    if problems:
-        raise InputError(list(problems.values()))

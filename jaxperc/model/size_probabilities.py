@@ -11,8 +11,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
+from jaxperc.model.algebra import Algebra
 from jaxperc.model.discrete import Discrete
-from jaxperc.model.generating import Algebra, cluster_gap, on_network, on_random_tree
+from jaxperc.model.generating import cluster_gap, on_network, on_random_tree
 from jaxperc.model.offspring import NEARLY_POISSON, NUDGE, match
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk, assemble
@@ -22,45 +23,60 @@ from jaxperc.numerics.series import compounded, power, product
 from jaxperc.numerics.types import Vector
 
 Kind = tuple[tuple[float, float], ...] | int | None
-"""Given offspring's (children, probability) pairs, a binomial's trials, or None for the rest."""
+"""The static form of an offspring distribution, which decides how its series is computed.
+
+It is the (children, probability) pairs of a distribution that was given outright, the number of
+trials of a matched binomial, or None for a matched Poisson or negative binomial.
+"""
 
 
 def series_kind(offspring: Discrete | None, mean: float, variance: float) -> Kind:
     """What a series must know of an offspring distribution before tracing."""
     if offspring is not None:
-        return tuple(sorted(zip(*(np.asarray(part).tolist() for part in offspring), strict=True)))
+        children = np.asarray(offspring.values).tolist()
+        probabilities = np.asarray(offspring.weights).tolist()
+        return tuple(sorted(zip(children, probabilities, strict=True)))
     if variance >= (mean - 1) * (1 - NEARLY_POISSON):
         return None
-    return max(1, int((mean - 1) ** 2 / (mean - 1 - variance) * (1 + NUDGE)))
+    trials = (mean - 1) ** 2 / (mean - 1 - variance)  # as in `jaxperc.model.offspring.match`
+    return max(1, int(trials * (1 + NUDGE)))
 
 
 def _siblings(
     risk: Risk, kind: Kind, plan: Plan, algebra: Algebra[Vector]
 ) -> Callable[[Vector], Vector]:
-    """The pgf of children - 1, applied to a series."""
+    """The probability generating function of children - 1, as a function of a series."""
     if isinstance(kind, tuple):
         counts, weights = np.array(kind[::-1]).T
+        # From each number of children down to the next, and from the least down to 1.
+        drops = -np.diff(counts, append=1)
 
-        def horner(child: Vector) -> Vector:
+        def by_horners_rule(child: Vector) -> Vector:
             result = 0.0 * child
-            for drop, weight in zip(-np.diff(counts, append=1), weights, strict=True):
+            for drop, weight in zip(drops, weights, strict=True):
                 result = product(result + weight * algebra.nothing, power(child, int(drop)))
             return result
 
-        return horner
+        return by_horners_rule
+
     mean, excess, extra = match(risk.offspring_mean, risk.offspring_var)
     if kind is None:
         return functools.partial(compounded, plan.poisson, mean, jnp.maximum(excess, 0.0))
-    probability, extra = jnp.minimum(-excess, 1.0), jnp.clip(extra, 0.0, 1.0)
-    return lambda child: product(
-        power(algebra.thin(probability, child), kind), algebra.thin(extra, child)
-    )
+    # Rounding may leave these just outside [0, 1], and no term of a series may be negative.
+    trial_probability = jnp.minimum(-excess, 1.0)
+    extra_probability = jnp.clip(extra, 0.0, 1.0)
+
+    def binomial(child: Vector) -> Vector:
+        trials = power(algebra.thin(trial_probability, child), kind)
+        return product(trials, algebra.thin(extra_probability, child))
+
+    return binomial
 
 
 def size_series(risk: Risk, kind: Kind, plan: Plan, length: int) -> Vector:
     """P(S = n) for n below ``length``, for one policy. A network must be filled."""
-    nothing, device = np.eye(2, length)
-    algebra = Algebra(nothing, lambda x, y, mass, other: product(x, y))
+    nothing, device = np.eye(2, length)  # the series 1 and z
+    algebra = Algebra(nothing, lambda x, y, x_weight, y_weight: product(x, y))
     if risk.network is not None:
         return on_network(algebra, jnp.tile(device, (len(risk.network.device), 1)), risk.network)
     if plan.infinite:
@@ -69,18 +85,15 @@ def size_series(risk: Risk, kind: Kind, plan: Plan, length: int) -> Vector:
         levels = plan.levels + length
         plan = plan._replace(levels=levels, infinite=False)
         risk = assemble(risk, radius=jnp.where(jnp.isinf(risk.radius), levels, risk.radius))
-    return on_random_tree(
-        algebra, jnp.asarray(device), _siblings(risk, kind, plan, algebra), risk, plan
-    )
+    siblings = _siblings(risk, kind, plan, algebra)
+    return on_random_tree(algebra, jnp.asarray(device), siblings, risk, plan)
 
 
 def size_transform(risk: Risk, plan: Plan, length: int) -> Vector:
     """The same probabilities by a damped FFT, each to about 1e-11 absolute."""
     points, damping = lattice_points(2 * length)
-    device = jnp.asarray(-np.expm1(-points))
+    device = jnp.asarray(-np.expm1(-points))  # the gap of a cost of exactly 1
     if risk.network is not None:
         device = jnp.tile(device, (len(risk.network.device), 1))
-    return (
-        jnp.fft.irfft(1 - cluster_gap(Pair.of(device), risk, plan).joined())[:length]
-        / damping[:length]
-    )
+    transform = 1 - cluster_gap(Pair.of(device), risk, plan).joined()
+    return jnp.fft.irfft(transform)[:length] / damping[:length]

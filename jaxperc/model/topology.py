@@ -1,54 +1,47 @@
-"""The shape of a firm's own network, checked, with the order in which a pass visits it.
+"""`Topology`: the graph of a firm's own network, checked and turned from names into indices.
 
-This is planning on the host, from names alone: no probability or cost enters. A tree is priced by
-one pass from the leaves to the root, which `Climb` lays out as arrays of indices. If there are
-cycles, devices with a single link are peeled off until none is left. What remains is the *core*,
-which `jaxperc.model.sweep` plans, and the peeled trees hang from it. A link's *place* is its index
-in the arrays p and q.
+No probability or cost enters here. A topology is hashable, so it is the static part of a `Network`
+under ``jit``, and it carries the plan of the pass over it from `jaxperc.model.traversal`.
+
+Links are numbered as the arrays p and q are. Entry d is the link from device d to its parent, and
+is unused if d is a root. The further links, which make cycles, follow those of the devices. Of a
+link's two ends, the *near* one has the shorter path to the root, and the other is the *far* one. An
+attack crosses from near to far with probability p, and back with probability q. If the ends are
+equally far from the root, it crosses both ways with probability p.
 """
 
 import hashlib
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxperc.messages import InputError, listing
-from jaxperc.model.elimination import TooDenseError
-from jaxperc.model.sweep import Sweep, plan_sweep
+from jaxperc.model.traversal import Core, Links, plan_climb, plan_visits, plan_with_cycles
 from jaxperc.numerics.types import Index
 
-
-class Climb(NamedTuple):
-    """The pass up the trees, a device at a time. It keeps one open subtree in each slot.
-
-    Visiting the largest child first lets it share its parent's slot, so a tree of n devices needs
-    at most log2(n) + 1 of them. ``down`` and ``up`` index p, q and a 0, laid end to end.
-    """
-
-    order: Index
-    slot: Index
-    above: Index
-    down: Index
-    up: Index
-
-
-class Core(NamedTuple):
-    """What is left without the hanging trees, with the places of its links' probabilities."""
-
-    devices: int
-    number: Index
-    """Each device's index in the core, or one past the last if it is outside."""
-    forth: Index
-    back: Index
-    sweep: Sweep
+Names = tuple[str, ...]
+ParentNames = tuple[str | None, ...]
 
 
 class Topology:
-    """Who hangs from whom, and any more ``links``. Only with those may there be several roots.
+    """Each device's parent, and any further links. Only with ``links`` may there be several roots.
 
-    A link's place is that of its device, and those of the others follow. Its ``near`` end is the
-    nearer to the root, and is -1 at the place of a root.
+    Attributes:
+        devices: The devices' names.
+        parents: The name of each device's parent, or None for a root.
+        links: The names of the ends of each further link.
+        parent: The index of each device's parent, or -1 for a root.
+        roots: The indices of the roots.
+        order: The devices' indices, each before its parent's.
+        depth: The number of links on each device's shortest path to its root.
+        near: The index of each link's near end, or -1 in the entry of a root.
+        far: The index of each link's far end.
+        uses: For ``"p"`` and for ``"q"``, whether each entry of that array is used.
+        climb: The plan of the pass up the trees.
+        core: The plan of the sum over the cycles, or None if there are none.
+
+    Raises:
+        InputError: If the names do not describe a network, or it is too dense to price exactly.
     """
 
     def __init__(
@@ -57,52 +50,54 @@ class Topology:
         parents: Sequence[str | None],
         links: Sequence[tuple[str, str]] | None = None,
     ) -> None:
-        self.devices, self.parents, self.links = tuple(devices), tuple(parents), tuple(links or ())
-        self.parent = _parent_indices(self.devices, self.parents, links is not None)
-        self.roots, count = np.flatnonzero(self.parent < 0), len(self.parent)
-        self.order, self.depth, slot = _visits(self.devices, self.parent)
-        self.near, self.far = np.hstack([[self.parent, np.arange(count)], self._more()])
-        if self.links:
-            self.depth = _distances(self)
-            turned = (self.near >= 0) & (self.depth[self.near] > self.depth[self.far])
-            self.near, self.far = np.where(turned, (self.far, self.near), (self.near, self.far))
-        level = (self.near >= 0) & (self.depth[self.near] == self.depth[self.far])
-        self.uses = {"p": self.near >= 0, "q": (self.near >= 0) & ~level}
-        """The places at which p, and q, is used."""
-        places = np.arange(len(level))
-        outward, inward = places, np.where(level, places, len(places) + places)
-        self.climb = Climb(self.order, slot, slot[self.parent.clip(0)], outward, inward)
-        self.core: Core | None = None
-        if self.links:
-            self.climb, self.core = _around_core(self, outward, inward)
-        self._hash = hash(self.shape)
+        self.devices = tuple(devices)
+        self.parents = tuple(parents)
+        self.links = tuple(links or ())
+        self.parent = _parent_indices(self.devices, self.parents, several_roots=links is not None)
+        self.roots = np.flatnonzero(self.parent < 0)
+        visits = plan_visits(self.parent)
+        if len(visits.order) < len(self.devices):
+            raise InputError(_cycle_message(self.devices, self.parent, visits.order))
+        self.order = visits.order
 
-    def _more(self) -> Index:
-        index = {name: position for position, name in enumerate(self.devices)} if self.links else {}
-        if lost := [name for link in self.links for name in link if name not in index]:
-            raise InputError(f"Links end at unknown devices: {listing(lost)}. Add each, or fix it.")
-        seen = set(map(frozenset, zip(self.devices, self.parents, strict=True))) if index else set()
-        for link in self.links:
-            if link[0] == link[1] or frozenset(link) in seen:
-                raise InputError(
-                    f"The link {'–'.join(link)} is a loop, or is there twice. Remove it."
-                )
-            seen.add(frozenset(link))
-        return (
-            np.array([[index[name] for name in link] for link in self.links], int).reshape(-1, 2).T
-        )
+        further = _link_indices(self.devices, self.parents, self.links)
+        near = np.concatenate([self.parent, further[:, 0]])
+        far = np.concatenate([np.arange(len(self.devices)), further[:, 1]])
+        is_link = near >= 0
+        depth = visits.depth
+        if self.links:
+            # A further link may be a short cut, so even a parent can be the far end of its link.
+            depth = _distances(self.devices, self.roots, near[is_link], far[is_link])
+            backwards = is_link & (depth[near] > depth[far])
+            near, far = np.where(backwards, (far, near), (near, far))
+        self.near, self.far, self.depth = near, far, depth
+
+        sideways = is_link & (depth[near] == depth[far])
+        self.uses = {"p": is_link, "q": is_link & ~sideways}
+        # These index p and q laid end to end.
+        outward = np.arange(len(near))
+        inward = np.where(sideways, outward, len(near) + outward)
+        self.core: Core | None
+        if self.links:
+            indexed = Links(near, far, outward, inward)
+            self.climb, self.core = plan_with_cycles(self.devices, indexed)
+        else:
+            self.climb = plan_climb(visits, self.parent, outward, inward)
+            self.core = None
+        self._hash = hash(self.shape)
 
     @property
     def shape(self) -> tuple[tuple[str | tuple[str, str] | None, ...], ...]:
+        """The names that define the graph. Two topologies are equal if these are."""
         return self.devices, self.parents, self.links
 
     @property
     def room(self) -> int:
-        """How many distributions a pass holds."""
+        """How many distributions a pass holds in memory: one a device, and a sweep's registers."""
         return len(self.devices) + (self.core.sweep.registers if self.core else 0)
 
     def __repr__(self) -> str:
-        """The same for equal topologies in every process, since stored kernels go by it."""
+        """The same text for equal topologies in every process, since it keys the stored kernels."""
         return f"Topology({hashlib.sha256(repr(self.shape).encode()).hexdigest()})"
 
     def __hash__(self) -> int:
@@ -112,128 +107,78 @@ class Topology:
         return isinstance(other, Topology) and (self is other or self.shape == other.shape)
 
 
-def _visits(devices: tuple[str, ...], parents: Index) -> tuple[Index, Index, Index]:
-    """An order with every device before its parent; and each device's depth and slot."""
-    parent, roots = parents.tolist(), np.flatnonzero(parents < 0).tolist()
-    children: list[list[int]] = [[] for _ in parent]
-    for device, above in enumerate(parent):
-        if above >= 0:
-            children[above].append(device)
-    downward = list(roots)
-    for device in downward:
-        downward.extend(children[device])
-    if len(downward) < len(parent):
-        raise InputError(_cycle_message(devices, parent, set(downward)))
-    size, depth, slot = [1] * len(parent), [0] * len(parent), [0] * len(parent)
-    for device in reversed(downward[len(roots) :]):
-        size[parent[device]] += size[device]
-    visits, stack = [], roots
-    while stack:
-        device = stack.pop()
-        visits.append(device)
-        for rank, child in enumerate(sorted(children[device], key=lambda c: -size[c])):
-            depth[child], slot[child] = depth[device] + 1, slot[device] + (rank > 0)
-            stack.append(child)
-    return np.array(visits[::-1], np.int32), np.array(depth), np.array(slot, np.int32)
-
-
-def _distances(shape: Topology) -> Index:
-    from scipy.sparse import coo_array, csgraph
-
-    ends = np.array([shape.near, shape.far], np.int32)[:, shape.near >= 0]
-    graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), (len(shape.devices),) * 2)
-    if csgraph.connected_components(graph, False)[0] < len(shape.roots):
-        roots = listing(shape.devices[position] for position in shape.roots)
-        raise InputError(f"Links join some of these roots: {roots}. Give each part one root.")
-    return csgraph.dijkstra(graph, False, shape.roots, min_only=True).astype(int)
-
-
-def _around_core(shape: Topology, outward: Index, inward: Index) -> tuple[Climb, Core]:
-    """Peel the trees off, and hang them from what is left, wherever the roots are."""
-    count, real = len(shape.devices), np.flatnonzero(shape.near >= 0)
-    ends = np.concatenate([shape.near[real], shape.far[real]])
-    # The sum of the places of a device's links is that of its link, once it has only one.
-    degree, link = (
-        np.bincount(ends, x, count).astype(int).tolist() for x in (None, np.tile(real, 2))
-    )
-    both, hang = (shape.near + shape.far).tolist(), np.full(count, -1)
-    leaves = [position for position in range(count) if degree[position] == 1]
-    for device in leaves:
-        if degree[device] == 1:
-            hang[device] = other = both[link[device]] - device
-            degree[device] = 0
-            degree[other] -= 1
-            link[other] -= link[device]
-            if degree[other] == 1:
-                leaves.append(other)
-    inside = np.array(degree) > 0
-    number, hanging_link = np.cumsum(inside) - 1, np.where(hang >= 0, link, 0)
-    kept = real[inside[shape.near[real]] & inside[shape.far[real]]]
-    try:
-        pairs = zip(
-            number[shape.near[kept]].tolist(), number[shape.far[kept]].tolist(), strict=True
-        )
-        core = Core(
-            int(inside.sum()),
-            np.where(inside, number, inside.sum()),
-            outward[kept],
-            inward[kept],
-            plan_sweep(int(inside.sum()), list(pairs)),
-        )
-    except TooDenseError as error:
-        dense = listing(
-            (shape.devices[position] for position in np.flatnonzero(inside)[error.devices]), 12
-        )
-        raise InputError(
-            f"The network is too densely linked to be priced exactly, around {dense}. Merge "
-            "devices that are all linked to each other into one, or join them through a switch "
-            "that costs nothing."
-        ) from None
-    order, _, slot = _visits(shape.devices, hang)
-    away = shape.far[hanging_link] == np.arange(count)
-    probabilities = np.where(
-        away,
-        (outward[hanging_link], inward[hanging_link]),
-        (inward[hanging_link], outward[hanging_link]),
-    )
-    down, up = np.where(hang >= 0, probabilities, 2 * len(outward))
-    return Climb(order, slot, slot[hang.clip(0)], down, up), core
-
-
-def _parent_indices(
-    devices: tuple[str, ...], parents: tuple[str | None, ...], parts: bool
-) -> Index:
+def _parent_indices(devices: Names, parents: ParentNames, several_roots: bool) -> Index:
+    """The index of each device's parent, or -1. Raise `InputError` with every problem of names."""
     if not devices or len(devices) != len(parents):
         raise InputError("A network needs at least one device, and one parent entry for each.")
     index = {name: position for position, name in enumerate(devices)}
-    problems = []
-    if twice := [name for position, name in enumerate(devices) if index[name] != position]:
-        problems.append(
-            f"Devices listed twice: {listing(twice)}. Give each one row and one parent."
-        )
     pairs = list(zip(devices, parents, strict=True))
-    if lost := [f"{up} (of {name})" for name, up in pairs if up is not None and up not in index]:
-        problems.append(f"Unknown parents: {listing(lost)}. Add a row for each, or fix the name.")
-    if len(roots := [name for name, up in pairs if up is None]) > 1 and not parts:
+    repeated = [name for position, name in enumerate(devices) if index[name] != position]
+    unknown = [
+        f"{parent} (of {name})"
+        for name, parent in pairs
+        if parent is not None and parent not in index
+    ]
+    roots = [name for name, parent in pairs if parent is None]
+
+    problems = []
+    if repeated:
+        problems.append(
+            f"Devices listed twice: {listing(repeated)}. Give each one row and one parent."
+        )
+    if unknown:
+        problems.append(
+            f"Unknown parents: {listing(unknown)}. Add a row for each, or fix the name."
+        )
+    if len(roots) > 1 and not several_roots:
         problems.append(
             f"More than one root: {listing(roots)}. Give all but one a parent, or "
             "describe a network of several parts as a graph or a table of links."
         )
     if problems:
         raise InputError(problems)
-    parent = np.array([-1 if up is None else index[up] for up in parents], np.int32)
-    if not roots:
-        raise InputError(_cycle_message(devices, parent.tolist(), set()))
-    return parent
+    return np.array([-1 if parent is None else index[parent] for parent in parents], np.int32)
 
 
-def _cycle_message(devices: tuple[str, ...], parent: list[int], reached: set[int]) -> str:
-    device = next(position for position in range(len(parent)) if position not in reached)
-    path: dict[int, int] = {}
-    while device not in path:
-        path[device] = len(path)
-        device = parent[device]
-    cycle = [devices[position] for position in list(path)[path[device] :]]
+def _link_indices(devices: Names, parents: ParentNames, links: Sequence[tuple[str, str]]) -> Index:
+    """The ends of the further links, shaped (links, 2). Each must be new, and join two devices."""
+    if not links:
+        return np.zeros((0, 2), int)
+    index = {name: position for position, name in enumerate(devices)}
+    unknown = [name for link in links for name in link if name not in index]
+    if unknown:
+        raise InputError(f"Links end at unknown devices: {listing(unknown)}. Add each, or fix it.")
+    existing = set(map(frozenset, zip(devices, parents, strict=True)))
+    for link in links:
+        if link[0] == link[1] or frozenset(link) in existing:
+            raise InputError(f"The link {'–'.join(link)} is a loop, or is there twice. Remove it.")
+        existing.add(frozenset(link))
+    return np.array([[index[name] for name in link] for link in links], int)
+
+
+def _distances(devices: Names, roots: Index, starts: Index, ends: Index) -> Index:
+    """The fewest links from each device to a root. No two roots may be connected."""
+    from scipy.sparse import coo_array, csgraph
+
+    positions = (starts.astype(np.int32), ends.astype(np.int32))
+    graph = coo_array((np.ones(len(starts)), positions), (len(devices), len(devices)))
+    parts, _ = csgraph.connected_components(graph, directed=False)
+    if parts < len(roots):
+        names = listing(devices[root] for root in roots)
+        raise InputError(f"Links join some of these roots: {names}. Give each part one root.")
+    return csgraph.dijkstra(graph, directed=False, indices=roots, min_only=True).astype(int)
+
+
+def _cycle_message(devices: Names, parent: Index, rooted: Index) -> str:
+    """Name a cycle of parents, by following them from the first device that is not ``rooted``."""
+    device = int(np.setdiff1d(np.arange(len(devices)), rooted)[0])
+    steps_to: dict[int, int] = {}
+    while device not in steps_to:
+        steps_to[device] = len(steps_to)
+        device = int(parent[device])
+    # The walk has come back to `device`, so the cycle is the part of it from there on.
+    walk = list(steps_to)
+    cycle = [devices[position] for position in walk[steps_to[device] :]]
     return (
         f"A cycle, cut off from any root, runs through {listing(cycle)}. Give one of them no "
         "parent, or describe a network with cycles as a graph or a table of links."
