@@ -61,7 +61,7 @@ def predict_losses(
     expected = np.bincount(payments.leads(policies)[1], outcome.columns["loss_mean"])
     if outcome.tail is None:
         return Losses(expected, np.nan, None)
-    above, at_least = np.clip(outcome.tail.at_ends[:2, 0], 0, 1)
+    above, at_least = np.clip(outcome.tail.at_thresholds[:2, 0], 0, 1)
     percentile = 1 - (above + (at_least if actual > 0 else 1.0)) / 2
     if outcome.tail.grids.var_is_zero:
         return Losses(expected, float(percentile), None)

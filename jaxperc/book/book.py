@@ -253,10 +253,10 @@ def _reach(outcome: Outcome, values: Values) -> _Reach:
     error = jnp.maximum(by_row.max(), outcome.sd_error)
     deficit = tail
     if outcome.tail is not None:
-        of_cover = part(outcome.tail.end_errors, slice(BREAK_EVEN))
+        of_cover = part(outcome.tail.threshold_errors, slice(BREAK_EVEN))
         causes = jax.tree.map(jnp.append, outcome.tail.reading.errors, of_cover)
         tail = jnp.all(within(causes))
-        deficit = jnp.all(within(part(outcome.tail.end_errors, BREAK_EVEN)))
+        deficit = jnp.all(within(part(outcome.tail.threshold_errors, BREAK_EVEN)))
         error = jnp.maximum(error, jnp.stack(causes._replace(draws=0 * causes.draws)).max())
     tail, deficit = rows.all() & tail, rows.all() & deficit
     return _Reach(spoil(rows), spoil(total), spoil(tail), spoil(deficit), error)

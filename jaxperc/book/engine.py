@@ -142,7 +142,11 @@ def _tail_totals(run: Run, tail: InvertedTail) -> dict[str, PyTree]:
         totals["value_at_risk_se"], totals["tail_value_at_risk_se"] = errors
     if run.job.stop_loss is not None:
         totals["stop_loss"] = stop_loss(
-            run.job.stop_loss, tail.at_ends[:, :BREAK_EVEN], var, tvar, 1 - run.job.request.level
+            run.job.stop_loss,
+            tail.at_thresholds[:, :BREAK_EVEN],
+            var,
+            tvar,
+            1 - run.job.request.level,
         )
     if (left := break_even(run.values.columns)) is not None and run.job.is_fully_written:
         # Where expenses alone pass the premium, a deficit is certain.

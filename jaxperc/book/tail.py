@@ -80,14 +80,14 @@ class InvertedTail(NamedTuple):
     grids: TailGrids
     reading: TailFigures
     logs: Logs
-    at_ends: Floats
+    at_thresholds: Floats
     """As `TailFigures.at_amounts`, at each of the `_ends`."""
-    end_errors: TailErrors
+    threshold_errors: TailErrors
 
     @property
     def beyond_break_even(self) -> Floats:
         """P(L > the book's break-even loss)."""
-        return self.at_ends[0, BREAK_EVEN].clip(0, 1)
+        return self.at_thresholds[0, BREAK_EVEN].clip(0, 1)
 
 
 def _guess(mean: float, sd: float, level: float) -> float:
@@ -252,8 +252,8 @@ def book_tail(run: Run, moments: BookMoments, grids: TailGrids | None) -> Invert
             errors = errors._replace(terms=xp.where(inside, errors.terms, np.inf))
         zeros = jax.tree.map(xp.zeros_like, (values, errors))
         readings.append((values, errors) if wanted[place] else zeros)
-    at_ends, errors = jax.tree.map(lambda *x: xp.stack(x, -1), *readings)
-    return InvertedTail(TailGrids(current, nothing, windows), reading, logs, at_ends, errors)
+    at_thresholds, errors = jax.tree.map(lambda *x: xp.stack(x, -1), *readings)
+    return InvertedTail(TailGrids(current, nothing, windows), reading, logs, at_thresholds, errors)
 
 
 class Attribution(NamedTuple):

@@ -97,8 +97,10 @@ def warn_of(outcome: Outcome) -> None:
         return
     if len(job) > 1 or job.request.tail is None:
         warn_of_tail("the book's own VaR and TVaR", tail.reading.errors)
-    warn_of_tail("the stop-loss cover", part(tail.end_errors, slice(BREAK_EVEN)))
-    warn_of_tail("the probability of a deficit", part(tail.end_errors, slice(BREAK_EVEN, None)))
+    warn_of_tail("the stop-loss cover", part(tail.threshold_errors, slice(BREAK_EVEN)))
+    warn_of_tail(
+        "the probability of a deficit", part(tail.threshold_errors, slice(BREAK_EVEN, None))
+    )
     if len(job) > 1 and outcome.shares is not None and tail.reading.tail_value_at_risk > 0:
         missed = abs(outcome.shares.rows.sum() / tail.reading.tail_value_at_risk - 1)
         if not missed <= 2 * TAIL_TOLERANCE:
