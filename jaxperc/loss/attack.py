@@ -10,6 +10,7 @@ transform in logs: see `log_table`. Fixed costs have no density, and go on a lat
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ from jaxperc.loss.terms import Loss
 from jaxperc.model.cost import FAMILIES
 from jaxperc.model.generating import GAPS, cluster_gap, on_network
 from jaxperc.model.loss_moments import cluster_moments, network_moments
-from jaxperc.model.network import altered
+from jaxperc.model.network import Network, altered
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk, with_filled_network
 from jaxperc.numerics.arrays import STATIC, frozen, last, namespace, pytree
@@ -31,7 +32,8 @@ from jaxperc.numerics.types import Floats, Mask, Real, Scalar, Vector
 
 HUGE = 1e100  # stands for an infinite mean, so that a capped loss and its gradient stay finite
 _NARROW_CV = 0.1  # so peaked a cost has no heavy tail to speak of
-_KEPT_TERMS, _SPARE_TERMS = 0.33, 10  # the share of a coarse pass's terms that its filter keeps
+_KEPT_TERMS = 0.33  # the share of the terms that a coarse pass's filter leaves whole
+_SPARE_TERMS = 10  # taken off those, as a margin
 _COMB_DECAY = 10.0  # about π²: a harmonic k of teeth of variance v is exp(-2π²k²v) deep
 _UNSEEN_DEPTH = 1e-4  # a harmonic this weak cannot move a quantile beyond the tolerance
 _WHOLE = 1e-7  # of a unit: a cost this near a multiple of it is one
@@ -40,46 +42,96 @@ _HEADROOM = 1 / 8  # of a node's spacing, above the largest amount, which so kee
 _MOST_NODES = 360  # an octave, where a stop-loss is interpolated
 
 
-def _unseen_comb(top: Floats, tooth: Floats, cv2: Floats, terms: int) -> Floats:
+def _unseen_comb(top: Floats, tooth: Floats, squared_cv: Floats, terms: int) -> Floats:
     """1 if the distribution may have peaks that the inversion cannot see, and otherwise 0.
 
     Sums of nearly equal amounts have a density like a comb, with a peak at each multiple of their
-    mean, ``tooth``. Both passes can smooth those away alike. So the first harmonic that the coarser
-    one loses must be too weak to move a quantile. ``cv2`` is one amount's squared cv.
+    mean, ``tooth``. The fine and the coarse pass can both smooth those peaks away, and so agree on
+    a wrong answer. With t peaks below the top, the comb has harmonics at the terms k = t, 2t, … of
+    the series, of depth exp(-10 k² cv² / t) / k. The first one that the coarse pass's filter drops
+    must be too shallow to move a quantile.
     """
-    xp, teeth = namespace(top, tooth, cv2), top / tooth
-    harmonic = teeth * xp.ceil((_KEPT_TERMS * terms - _SPARE_TERMS) / teeth)
-    depth = xp.exp(-_COMB_DECAY * harmonic**2 * cv2 / teeth) / harmonic
+    xp = namespace(top, tooth, squared_cv)
+    teeth = top / tooth
+    last_term_seen = _KEPT_TERMS * terms - _SPARE_TERMS
+    harmonic = teeth * xp.ceil(last_term_seen / teeth)
+    depth = xp.exp(-_COMB_DECAY * harmonic**2 * squared_cv / teeth) / harmonic
     return xp.where(depth > _UNSEEN_DEPTH, 1.0, 0.0)
 
 
 def _common_unit(costs: Vector) -> Scalar:
-    """The largest step that all of a network's fixed costs are multiples of, or 0."""
+    """The largest step that all of a network's fixed costs are multiples of, or 0.
+
+    Such a step divides the smallest cost, so that cost is cut into 1, 2, 3, … parts until one does.
+    """
     costs = frozen(costs)
     smallest = jnp.min(jnp.where(costs > 0, costs, jnp.inf))
 
-    def fits(parts: Real) -> Array:
+    def divides_all(parts: Real) -> Array:
         multiples = costs / smallest * parts
         return jnp.max(jnp.abs(multiples - jnp.round(multiples))) < _WHOLE
 
-    parts = jax.lax.while_loop(lambda n: ~fits(n) & (n < _MOST_PARTS), lambda n: n + 1, 1.0)
-    return jnp.where(fits(parts), smallest / parts, 0.0)
+    def needs_more(parts: Real) -> Array:
+        return ~divides_all(parts) & (parts < _MOST_PARTS)
+
+    parts = jax.lax.while_loop(needs_more, lambda parts: parts + 1, 1.0)
+    return jnp.where(divides_all(parts), smallest / parts, 0.0)
 
 
-def _costs(risk: Risk) -> tuple[Floats, Floats, Floats]:
-    """1 for each cost above 0, its mean (1 if it is 0), and its sd over its mean."""
-    costs = risk.network or risk
-    xp = namespace(costs.cost_mean, costs.cost_sd)
-    costly = xp.where(costs.cost_mean > 0, 1.0, 0.0)
-    mean = xp.where(costly, costs.cost_mean, 1.0)
-    return costly, mean, xp.where(costly, costs.cost_sd / mean, 1.0)
+class _Costs(NamedTuple):
+    """The cost of a device, or of each device of a network.
+
+    A device that costs nothing has a mean and a cv of 1 here, so that they can be divided by.
+    """
+
+    is_costly: Floats
+    """1 for a cost above 0, and otherwise 0."""
+    mean: Floats
+    cv: Floats
+
+
+def _costs(risk: Risk) -> _Costs:
+    """The costs of a risk's devices: its network's if it has one, and otherwise its own."""
+    owner = risk.network or risk
+    xp = namespace(owner.cost_mean, owner.cost_sd)
+    is_costly = xp.where(owner.cost_mean > 0, 1.0, 0.0)
+    mean = xp.where(is_costly, owner.cost_mean, 1.0)
+    cv = xp.where(is_costly, owner.cost_sd / mean, 1.0)
+    return _Costs(is_costly, mean, cv)
 
 
 def device_gap(risk: Risk, plan: Plan, terms: int, top: Floats) -> Pair:
     """The gap of one device's cost at an octave's points. A network has a row for each device."""
-    costly, mean, cv = _costs(risk)
-    gap = FAMILIES[risk.cost_family].gap(terms, mean / top, cv, plan.narrow)
-    return gap if risk.network is None else gap * last(costly)
+    costs = _costs(risk)
+    family = FAMILIES[risk.cost_family]
+    gap = family.gap(terms, costs.mean / top, costs.cv, plan.narrow)
+    if risk.network is None:
+        return gap
+    return gap * last(costs.is_costly)
+
+
+def _hermite(values: Vector, derivatives: Vector, place: Floats) -> Floats:
+    """Cubic Hermite interpolation between evenly spaced nodes, at places counted in nodes.
+
+    It is the chord between two nodes, plus a cubic that vanishes at both and mends the derivatives.
+    """
+    node = place.astype(jnp.int32)
+    t = place - node
+    rise = values[node + 1] - values[node]
+    bend = (1 - t) * (derivatives[node] - rise) - t * (derivatives[node + 1] - rise)
+    return values[node] + t * (rise + (1 - t) * bend)
+
+
+class ExcessMeans(NamedTuple):
+    """E(X - x)+ at many amounts x, for a caller that needs only their differences."""
+
+    values: Vector
+    doubt: Scalar
+    less_the_mean: Mask
+    """Whether E X was subtracted from all the values, which leaves -E min(X, x).
+
+    That is done where the mean exceeds the amounts, since it would swamp their differences.
+    """
 
 
 @pytree
@@ -106,30 +158,49 @@ class Attack:
 
     def transform(self, top: Floats) -> Transform:
         """The gap of X on the octave below ``top``. Its known part is that of the `singles`."""
-        device = device_gap(self.risk, self.plan, self.grid.terms, top)
-        known = None
+        of_device = device_gap(self.risk, self.plan, self.grid.terms, top)
+        of_singles = None
         if self.singles is not None:
-            count, per_device = self.singles.count, self.risk.network is not None
-            known = jax.tree.map(lambda gap: count @ gap if per_device else count * gap, device)
-        return Transform(top, cluster_gap(device, self.risk, self.plan), known)
+            count = self.singles.count
+            if self.risk.network is None:
+                of_singles = jax.tree.map(lambda gap: count * gap, of_device)
+            else:
+                of_singles = jax.tree.map(lambda gap: count @ gap, of_device)
+        of_attack = cluster_gap(of_device, self.risk, self.plan)
+        return Transform(top, of_attack, of_singles)
 
     def doubt(self, top: Floats) -> Floats:
         """Above 0 if sums of attacks, or of costs, may have peaks too fine for this grid."""
         mean = self.mean.clip(1 / HUGE)
-        doubt = _unseen_comb(top, mean, self.second / mean / mean - 1, self.grid.terms)
+        squared_cv = self.second / mean / mean - 1
+        doubt = _unseen_comb(top, mean, squared_cv, self.grid.terms)
         if self.risk.network is None:
-            _, cost, cv = _costs(self.risk)
-            doubt = doubt + _unseen_comb(top, cost, cv**2, self.grid.terms)
+            costs = _costs(self.risk)
+            doubt = doubt + _unseen_comb(top, costs.mean, costs.cv**2, self.grid.terms)
         return frozen(doubt)
 
     def smooth(self, top: Floats) -> Smooth:
         """The Fourier series of X on the octave below ``top``."""
         transform = self.transform(top)
-        return transform.curve(
-            self.mean, self.second, self.singles, self.sharpness, self.doubt(top)
-        )
+        doubt = self.doubt(top)
+        return transform.curve(self.mean, self.second, self.singles, self.sharpness, doubt)
 
-    def steps(
+    def _fixed_cost_gap(self, step: Scalar) -> Pair:
+        """The gap of one device's fixed cost, at the frequencies of a lattice with this step."""
+        points, _ = lattice_points(self.grid.cells)
+        of_one_step = jnp.asarray(-np.expm1(-points))
+        if self.risk.network is None:
+            return Pair.of(of_one_step)
+        # Each cost is a whole number of steps. It is written as a split between that node and the
+        # next, with a fraction of 0 on the next, so that it keeps its derivative.
+        steps = self.risk.network.cost_mean / step
+        whole_steps = jnp.floor(steps + _WHOLE)
+        fraction = steps - whole_steps
+        transform_of_fraction = 1 - fraction[:, None] * of_one_step[None, :]
+        transform_of_whole = jnp.exp(-jnp.tensordot(whole_steps, points, 0))
+        return Pair.of(1 - transform_of_whole * transform_of_fraction)
+
+    def on_lattice(
         self, top: Scalar, loss: Loss, compound: Callable[[Pair], Pair] = lambda gap: gap
     ) -> tuple[Mask, LatticeCurve]:
         """Whether the lattice of fixed costs reaches ``top``, and the distribution on it.
@@ -137,89 +208,141 @@ class Attack:
         That is the distribution of X, or of a sum of attacks if ``compound`` maps the gap of X to
         the sum's. ``loss`` gives its exact moments.
         """
-        exact = top < self.unit * (self.grid.cells - 1)
-        step = jnp.where(exact, self.unit, top)
-        points = lattice_points(self.grid.cells)[0]
+        reaches_top = top < self.unit * (self.grid.cells - 1)
+        step = jnp.where(reaches_top, self.unit, top)
 
-        def cells() -> Vector:
-            device = jnp.asarray(-np.expm1(-points))
-            if self.risk.network is not None:
-                # Written as a split between two nodes, so that a cost keeps its gradient.
-                ratio = self.risk.network.cost_mean / step
-                whole = jnp.floor(ratio + _WHOLE)
-                kept = 1 - (ratio - whole)[:, None] * device[None, :]
-                device = 1 - jnp.exp(-jnp.tensordot(whole, points, 0)) * kept
-            return lattice_survival(compound(cluster_gap(Pair.of(device), self.risk, self.plan)))
+        def invert() -> Vector:
+            of_attack = cluster_gap(self._fixed_cost_gap(step), self.risk, self.plan)
+            return lattice_survival(compound(of_attack))
 
-        survival = jax.lax.cond(exact, cells, lambda: jnp.zeros(self.grid.cells))
-        return exact, LatticeCurve(step, survival, loss.mean, loss.second, 0.0, jnp.zeros(()))
+        cells = jax.lax.cond(reaches_top, invert, lambda: jnp.zeros(self.grid.cells))
+        curve = LatticeCurve(
+            step, cells, loss.mean, loss.second, inflation=0.0, doubt=jnp.zeros(())
+        )
+        return reaches_top, curve
 
     def curve(self, top: Scalar) -> Curve:
         """The distribution on the octave below ``top``, on a lattice where that is exact."""
         if self.plan.fixed is False:
             return self.smooth(top)
-        return Either(*self.steps(top, self), self.smooth(top))
+        exact, lattice = self.on_lattice(top, self)
+        return Either(exact, lattice, self.smooth(top))
 
-    def remaining(self, amounts: Vector, top: Scalar) -> tuple[Vector, Scalar, Mask]:
-        """E(X - x)+ less a constant, at many amounts x from top / cells to top, and any doubt.
+    def excess_means(self, amounts: Vector, top: Scalar) -> ExcessMeans:
+        """E(X - x)+ at many amounts x, from top / cells to top.
 
-        The constant is the mean while that exceeds ``top``; the last result says if it does. The
-        values are cubic Hermite interpolants in log x, whose derivatives come from P(X > x).
+        The series is too slow to sum at each. It is summed at nodes that are evenly spaced in
+        log x, and interpolated. The derivative of E(X - x)+ is -P(X > x), which the nodes have too.
         """
-        nodes, octaves = min(self.grid.terms // 2, _MOST_NODES), self.grid.cells.bit_length() + 1
-        position = 0.5 ** (np.arange(nodes) / nodes)
-        # The coarse pass puts its nodes halfway between the fine one's, to test the interpolation.
+        per_octave = min(self.grid.terms // 2, _MOST_NODES)
+        octaves = self.grid.cells.bit_length() + 1
+
+        # The nodes run down from a ceiling just above the top. The coarse pass puts its nodes
+        # halfway between the fine one's, so that their difference tests the interpolation.
         offset = (1 - self.sharpness) / (1 - COARSE) / 2 + _HEADROOM
-        ceiling = frozen(top * 2 ** (offset / nodes))
+        ceiling = frozen(top * 2 ** (offset / per_octave))
         tops = ceiling * 0.5 ** np.arange(octaves)
-        table = jax.tree.map(
-            jnp.ravel, jax.vmap(lambda top: self.smooth(top).across(position))(tops)
-        )
-        large = self.mean > top
-        value = jnp.where(large, -table.below, table.above)
-        slope = table.survival * jnp.tensordot(tops, position, 0).ravel() * np.log(2) / nodes
-        place = jnp.clip(jnp.log2(ceiling / amounts) * nodes, 0, nodes * octaves - 2)
-        node = place.astype(jnp.int32)
-        t, rise = place - node, value[node + 1] - value[node]
-        bend = (1 - t) * (slope[node] - rise) - t * (slope[node + 1] - rise)
-        result, doubt = value[node] + t * (rise + (1 - t) * bend), table.doubt.max()
+        positions = 0.5 ** (np.arange(per_octave) / per_octave)
+        by_octave = jax.vmap(lambda top: self.smooth(top).across(positions))(tops)
+        at_nodes = jax.tree.map(jnp.ravel, by_octave)
+
+        less_the_mean = self.mean > top
+        values = jnp.where(less_the_mean, -at_nodes.below, at_nodes.above)
+        nodes = jnp.tensordot(tops, positions, 0).ravel()
+        derivatives = at_nodes.survival * nodes * np.log(2) / per_octave  # by the node's number
+        place = jnp.clip(jnp.log2(ceiling / amounts) * per_octave, 0, per_octave * octaves - 2)
+        interpolated = _hermite(values, derivatives, place)
+        doubt = at_nodes.doubt.max()
         if self.plan.fixed is False:
-            return result, doubt, large
-        exact, lattice = self.steps(top, self)
-        points = jax.vmap(lattice.at)(amounts)
-        stepped = jnp.where(large, -points.below, points.above)
-        return jnp.where(exact, stepped, result), jnp.where(exact, 0.0, doubt), large
+            return ExcessMeans(interpolated, doubt, less_the_mean)
+
+        exact, lattice = self.on_lattice(top, self)
+        at_amounts = jax.vmap(lattice.at)(amounts)
+        from_lattice = jnp.where(less_the_mean, -at_amounts.below, at_amounts.above)
+        return ExcessMeans(
+            values=jnp.where(exact, from_lattice, interpolated),
+            doubt=jnp.where(exact, 0.0, doubt),
+            less_the_mean=less_the_mean,
+        )
+
+
+class _Exact(NamedTuple):
+    """What is known of an attack with no inversion. The first four are fields of `Attack`."""
+
+    mean: Floats
+    second: Floats
+    positive: Floats
+    unit: Floats
+    reached: Floats
+    """E S on a random tree. On a network, the probability that each device is reached."""
+
+
+def _exact_on_tree(risk: Risk, plan: Plan) -> _Exact:
+    """With independent costs c, E X = E S E c and E X² = E S Var c + E S² (E c)²."""
+    size = cluster_moments(risk, plan)
+    size_mean = size.mean.clip(max=HUGE)
+    size_second = size.second_moment.clip(max=HUGE**2)
+    mean = size_mean * risk.cost_mean
+    second = size_mean * risk.cost_sd**2 + size_second * risk.cost_mean**2
+    positive = 1 + 0 * mean  # the source is always reached; this has the shape of the mean
+    unit = namespace(mean).where(risk.cost_sd == 0, risk.cost_mean, 0.0)
+    return _Exact(mean, second, positive, unit, size_mean)
+
+
+def _exact_on_network(risk: Risk, plan: Plan, network: Network, as_given: Network) -> _Exact:
+    """The same on a ``network``, whose blanks in ``as_given`` were filled from the risk.
+
+    The derivative of E X by a device's mean cost is the probability that the device is reached, so
+    one reverse pass gives all those probabilities.
+    """
+
+    def moments_at(cost_mean: Vector) -> Vector:
+        return network_moments(altered(network, cost_mean=cost_mean))
+
+    (mean, second), pull_back = jax.vjp(moments_at, network.cost_mean)
+    (reached,) = pull_back(jnp.array([1.0, 0.0]))
+    # As s grows, the gap of a loss tends to the probability that the loss is above 0.
+    positive = on_network(GAPS, _costs(risk).is_costly, network)
+    if plan.fixed is False:
+        return _Exact(mean, second, positive, jnp.zeros(()), reached)
+
+    unit = _common_unit(network.cost_mean)
+    if risk.cost_mean is not None:
+        # If every device has the risk's cost, that cost is the unit, and keeps its derivative.
+        unit = jnp.where(jnp.isnan(as_given.cost_mean).all(), risk.cost_mean, unit)
+    unit = jnp.where((network.cost_sd == 0).all(), unit, 0.0)
+    return _Exact(mean, second, positive, unit, reached)
+
+
+def _singles(risk: Risk, reached: Floats) -> Singles | None:
+    """Each heavy-tailed cost, as often as it is expected to be reached. None for a light tail."""
+    if FAMILIES[risk.cost_family].heavy_tail is None:
+        return None
+    costs = _costs(risk)
+    count = reached * costs.is_costly * (costs.cv > _NARROW_CV)
+    cv = costs.cv.clip(_NARROW_CV)
+    if risk.network is not None:
+        return Singles(count, costs.mean, cv, risk.cost_family)
+    # The devices of a random tree are all alike, so the axis of devices has one entry.
+    return Singles(count[..., None], costs.mean[..., None], cv[..., None], risk.cost_family)
 
 
 def attack(risk: Risk, plan: Plan, grid: Grid, sharpness: Real) -> Attack:
-    """The `Attack` of a risk, with its exact moments.
-
-    On a network, the derivative of E X by a device's mean cost is the probability that the device
-    is hit, so one reverse pass gives the weights of the single costs.
-    """
-    unfilled = risk.network
+    """The `Attack` of a risk, with its exact moments."""
+    network_as_given = risk.network
     risk = with_filled_network(risk)
-    singles = None
-    if unfilled is None or (network := risk.network) is None:
-        size: tuple[Floats, Floats] = cluster_moments(risk, plan)
-        hits, square = size[0].clip(max=HUGE), size[1].clip(max=HUGE**2)
-        mean = hits * risk.cost_mean
-        second = hits * risk.cost_sd**2 + square * risk.cost_mean**2
-        positive, unit = 1 + 0 * mean, namespace(mean).where(risk.cost_sd == 0, risk.cost_mean, 0.0)
+    if risk.network is None or network_as_given is None:
+        exact = _exact_on_tree(risk, plan)
     else:
-        moments, pull = jax.vjp(
-            lambda costs: network_moments(altered(network, cost_mean=costs)), network.cost_mean
-        )
-        (mean, second), (hits,) = moments, pull(jnp.array([1.0, 0.0]))
-        positive, unit = on_network(GAPS, _costs(risk)[0], network), jnp.zeros(())
-        if plan.fixed is not False:
-            unit = _common_unit(network.cost_mean)
-            if risk.cost_mean is not None:
-                unit = jnp.where(jnp.isnan(unfilled.cost_mean).all(), risk.cost_mean, unit)
-            unit = jnp.where((network.cost_sd == 0).all(), unit, 0.0)
-    if FAMILIES[risk.cost_family].heavy_tail is not None:
-        costly, cost, cv = _costs(risk)
-        parts = hits * costly * (cv > _NARROW_CV), cost, cv.clip(_NARROW_CV)
-        count, cost, cv = (x[..., None] if unfilled is None else x for x in parts)
-        singles = Singles(count, cost, cv, risk.cost_family)
-    return Attack(risk, mean, second, positive, unit, singles, sharpness, plan, grid)
+        exact = _exact_on_network(risk, plan, risk.network, network_as_given)
+    return Attack(
+        risk=risk,
+        mean=exact.mean,
+        second=exact.second,
+        positive=exact.positive,
+        unit=exact.unit,
+        singles=_singles(risk, exact.reached),
+        sharpness=sharpness,
+        plan=plan,
+        grid=grid,
+    )

@@ -9,12 +9,14 @@ On the net basis R is the policy's deductible, so what is left of Y after that d
 sum alone. On the gross basis R is 0, and the deductible comes off the sum. Either way the policy's
 terms act on Y as they would on X, and Y = X if no coverage has terms.
 
-Y is a rising, piecewise linear function of X. On a segment where Y = a + b X, with S_X and S_Y the
+Y is a rising, piecewise linear function of X. On a segment where Y = a + b X, with F̄_X and F̄_Y the
 survival functions,
 
-    ∫ S_Y dy = b ∫ S_X dx    and    ∫ 2y S_Y dy = b² ∫ 2x S_X dx + 2ab ∫ S_X dx.
+    ∫ F̄_Y dy = b ∫ F̄_X dx    and    ∫ 2y F̄_Y dy = b² ∫ 2x F̄_X dx + 2ab ∫ F̄_X dx.
 
-So the tables of X serve Y too, at the price of reading them at the segments' ends.
+So the tables of X serve Y too, at the price of reading them at the segments' ends. The segments are
+shaped (kinds, segments), since each kind of attack divides its loss among the coverages in its own
+way.
 """
 
 import dataclasses
@@ -73,6 +75,11 @@ def coverage_terms(
     return CoverageTerms(stacked("deductible"), stacked("limit"), stacked("share"), gross, names)
 
 
+def _in_segment(values: BySegment, segment: Int[AnyArray, "kinds amounts"]) -> Floats:
+    """Each kind's value in each of the given segments."""
+    return jnp.take_along_axis(values, segment, 1)
+
+
 class CoveredLoss(NamedTuple):
     """Y as a function of X, for each kind of attack. Segments after an endless one are padding."""
 
@@ -87,52 +94,70 @@ class CoveredLoss(NamedTuple):
     @property
     def most(self) -> Float[AnyArray, " kinds"]:
         """The largest covered loss, which is an atom of its distribution if it is finite."""
-        endless = (self.top < jnp.inf).sum(1, keepdims=True)
-        start, slope = (jnp.take_along_axis(x, endless, 1)[:, 0] for x in (self.start, self.slope))
+        endless_segment = (self.top < jnp.inf).sum(1, keepdims=True)
+        start = _in_segment(self.start, endless_segment)[:, 0]
+        slope = _in_segment(self.slope, endless_segment)[:, 0]
         return jnp.where(slope > 0, jnp.inf, start)
 
     def inverse(self, amounts: Vector) -> tuple[Floats, Int[AnyArray, "kinds amounts"]]:
         """The loss X that gives each amount of Y, and its segment. The first amount is the least.
 
-        Where Y is flat, the first amount takes the far end and the others the near one. A layer
-        between two of them so has the derivatives of narrowing it.
+        Where Y is flat, many losses give one amount. The first amount then takes the largest of
+        them, and the others the smallest, so that a layer between two amounts has the derivatives
+        that it would have if it were narrowed.
         """
-        first = (self.top <= amounts[0]).sum(1, keepdims=True)
-        segment = jnp.maximum((self.top[:, None] < amounts[None, :, None]).sum(2), first)
-        foot, start, slope = (
-            jnp.take_along_axis(x, segment, 1) for x in (self.foot, self.start, self.slope)
-        )
-        finite, rising = (amounts < jnp.inf)[None], slope > 0
-        along = (jnp.where(finite, amounts[None], 0.0) - start) / jnp.where(rising, slope, 1.0)
-        return foot + jnp.where(rising, jnp.where(finite, along, jnp.inf), 0.0), segment
+        first_segment = (self.top <= amounts[0]).sum(1, keepdims=True)
+        segments_below = (self.top[:, None] < amounts[None, :, None]).sum(2)
+        segment = jnp.maximum(segments_below, first_segment)
+        foot = _in_segment(self.foot, segment)
+        start = _in_segment(self.start, segment)
+        slope = _in_segment(self.slope, segment)
+
+        finite = (amounts < jnp.inf)[None]
+        rising = slope > 0
+        above_start = jnp.where(finite, amounts[None], 0.0) - start
+        above_foot = above_start / jnp.where(rising, slope, 1.0)
+        above_foot = jnp.where(finite, above_foot, jnp.inf)
+        return foot + jnp.where(rising, above_foot, 0.0), segment
 
     def integrals(self, ground_up: GroundUp, amounts: Vector, orders: int) -> ByOrder:
         """The integrals of the survival function of Y, as `GroundUp.integrals` gives for X."""
         losses, segment = self.inverse(amounts)
         segments = self.foot.shape[1]
-        # Segments that lie below the first amount shrink to nothing.
-        feet = jnp.where(np.arange(segments)[None] <= segment[:, :1], losses[:, :1], self.foot)
+
+        # One look-up gives the integrals of X from the first amount's loss to every other, and to
+        # every segment's foot. Segments that lie below the first amount shrink to nothing.
+        below_first = np.arange(segments)[None] <= segment[:, :1]
+        feet = jnp.where(below_first, losses[:, :1], self.foot)
         of_loss = ground_up.integrals(jnp.concatenate([losses, feet[:, 1:]], 1), orders)
         to_amounts = of_loss[..., : len(amounts)]
         to_feet = jnp.concatenate([0 * of_loss[..., :1], of_loss[..., len(amounts) :]], -1)
 
-        line = self.start - self.slope * self.foot, self.slope
-        across = _along(jnp.diff(to_feet), *(x[:, :-1] for x in line))
-        result = _along(to_amounts, *(jnp.take_along_axis(x, segment, 1) for x in line))
-        before_foot = _along(to_feet, *line)
+        # First integrate as if the line of each amount's own segment held all the way to it.
+        intercept = self.start - self.slope * self.foot
+        across = _on_line(jnp.diff(to_feet), intercept[:, :-1], self.slope[:, :-1])
+        result = _on_line(
+            to_amounts, _in_segment(intercept, segment), _in_segment(self.slope, segment)
+        )
+        # Then put each segment below it right. With the integrals up to a foot taken on that foot's
+        # own line, the corrections telescope.
+        to_foot = _on_line(to_feet, intercept, self.slope)
         for number in range(segments - 1):
-            passed = across[..., number] + before_foot[..., number] - before_foot[..., number + 1]
-            result += jnp.where((segment > number)[None, :, None], passed[..., None], 0.0)
+            correction = across[..., number] + to_foot[..., number] - to_foot[..., number + 1]
+            is_passed = (segment > number)[None, :, None]
+            result += jnp.where(is_passed, correction[..., None], 0.0)
         return result
 
 
-def _along(integrals: ByOrder, intercept: Floats, slope: Floats) -> ByOrder:
-    """Turn the integrals of X into those of Y = intercept + slope X."""
-    intercept, slope = intercept[None], slope[None]
+def _on_line(integrals: ByOrder, intercept: Floats, slope: Floats) -> ByOrder:
+    """Turn the integrals of X into those of Y = intercept + slope X, by the module's formula."""
+    intercept = intercept[None]
+    slope = slope[None]
     first = slope * integrals[:, :, 0]
     if integrals.shape[2] == 1:
         return first[:, :, None]
-    return jnp.stack([first, slope**2 * integrals[:, :, 1] + 2 * intercept * first], 2)
+    second = slope**2 * integrals[:, :, 1] + 2 * intercept * first
+    return jnp.stack([first, second], 2)
 
 
 def covered_loss(
@@ -143,20 +168,28 @@ def covered_loss(
     It takes NumPy's arrays too, with a row for each policy, when a fit undoes the terms.
     """
     xp = namespace(part, deductible, limit, share, retained)
+    zero = 0 * retained
+
+    # Each term of Y is a ramp in X. The first, min(X, R), rises from 0 to R with a slope of 1.
+    # Coverage j rises from R + d / w, over a length of l / w, with a slope of w s.
     divisor = xp.where(part > 0, part, 1.0)
-    foot = retained + xp.where(part > 0, deductible / divisor, 0.0)
-    end = foot + xp.where(part > 0, limit / divisor, 0.0)
-    # Each term of Y adds to the slope from its foot to its end. The first is min(X, R).
-    knots = xp.concatenate([0 * retained, foot, retained, end], 1)
-    slopes = xp.concatenate([1 + 0 * retained, part * share], 1)
+    ramp_foot = retained + xp.where(part > 0, deductible / divisor, 0.0)
+    ramp_end = ramp_foot + xp.where(part > 0, limit / divisor, 0.0)
+    ramp_slope = xp.concatenate([1 + zero, part * share], 1)
+
+    # The slope of Y gains a ramp's at its foot, and loses it at its end.
+    knots = xp.concatenate([zero, ramp_foot, retained, ramp_end], 1)
+    changes = xp.concatenate([ramp_slope, -ramp_slope], 1)
     order = xp.argsort(frozen(knots), axis=1, stable=True)
     knots = xp.take_along_axis(knots, order, 1)
-    slope = xp.cumsum(xp.take_along_axis(xp.concatenate([slopes, -slopes], 1), order, 1), 1)
+    slope = xp.cumsum(xp.take_along_axis(changes, order, 1), 1)
     slope = xp.where(slope > _FLAT, slope, 0.0)
 
     feet = xp.where(knots < np.inf, knots, 0.0)
-    ends = knots[:, 1:] < np.inf
-    tops = xp.cumsum(slope[:, :-1] * xp.where(ends, xp.diff(feet), 0.0), 1)
-    start = xp.concatenate([0 * retained, tops], 1)
-    top = xp.concatenate([xp.where(ends, tops, np.inf), xp.full(retained.shape, np.inf)], 1)
+    has_end = knots[:, 1:] < np.inf
+    lengths = xp.where(has_end, xp.diff(feet), 0.0)
+    at_ends = xp.cumsum(slope[:, :-1] * lengths, 1)
+    start = xp.concatenate([zero, at_ends], 1)
+    endless = xp.full(retained.shape, np.inf)
+    top = xp.concatenate([xp.where(has_end, at_ends, np.inf), endless], 1)
     return CoveredLoss(feet, start, top, slope)

@@ -38,12 +38,14 @@ from jaxperc.numerics.elementary import Pair
 from jaxperc.numerics.inversion import contour, outer, taper, waves
 from jaxperc.numerics.types import Floats, Host, Integers, Mask, Real, Scalar, Vector
 
-_GAP_ERROR, _REST_ERROR = 1e-15, 2e-14  # of a transform's values: rounding, and the quadrature's
+_GAP_ERROR = 1e-15  # the rounding of a transform's values
+_REST_ERROR = 2e-14  # the error of the quadrature that gives a lognormal's transform
 _NOISY_MOMENT = 1e4  # times the noise of a probability: an integral of the tail is worth no more
 _RESOLVED = 1e-10, 1 - 1e-8  # probabilities between which unseen detail could matter
 _EMPTY_CELL = 1e-11  # of the first cell: the damped FFT's floor
 _ON_NODE = 1 + 1e-13  # an amount on a lattice's node belongs to the cell above it
-_TERMS_A_NODE, _MOST_NODES = 5, 400  # of Gauss's rule over an octave
+_TERMS_A_NODE = 5  # of the series, for each node of Gauss's rule over an octave
+_MOST_NODES = 400  # of that rule
 
 
 class Point(NamedTuple):
@@ -62,13 +64,18 @@ class Point(NamedTuple):
 def _complete(
     x: Floats, mean: Floats, second: Floats, far: Mask, first_part: Floats, second_part: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """The four moments of a `Point`, from the first and second on one side of x.
+    """The four moments of a `Point`, in its order, from the first and second on one side of x.
 
-    That side is above x if ``far``, and otherwise below it.
+    That side is above x if ``far``, and otherwise below it. The other side follows from
+
+        E X  = E min(X, x)  + E(X - x)+
+        E X² = E min(X, x)² + E(X - x)+² + 2x E(X - x)+.
     """
-    below, above = choose(far, (mean - first_part, first_part), (first_part, mean - first_part))
-    other = second - second_part - 2 * x * above
-    return below, above, *choose(far, (other, second_part), (second_part, other))
+    other_first = mean - first_part
+    below, above = choose(far, (other_first, first_part), (first_part, other_first))
+    other_second = second - second_part - 2 * x * above
+    below2, above2 = choose(far, (other_second, second_part), (second_part, other_second))
+    return below, above, below2, above2
 
 
 @pytree
@@ -88,16 +95,19 @@ class Singles:
     def moments(self) -> tuple[Floats, Floats]:
         """The first and second moments of the costs, each times its count and summed."""
         first = self.count * self.mean
-        return first.sum(-1), (first * self.mean * (1 + self.cv**2)).sum(-1)
+        second = first * self.mean * (1 + self.cv**2)
+        return first.sum(-1), second.sum(-1)
 
     def at(self, x: Floats) -> Floats:
         """The density, the survival function and two stop-loss moments, along a first axis."""
-        xp, family, ratio = namespace(self, x), FAMILIES[self.family], last(x) / self.mean
+        xp = namespace(self, x)
+        family = FAMILIES[self.family]
         assert family.heavy_tail is not None
-        probability, first, second = family.heavy_tail(ratio, self.cv)
+        ratio = last(x) / self.mean  # a family describes a cost of mean 1
+        survival, above, above2 = family.heavy_tail(ratio, self.cv)
         density = xp.exp(family.log_density(xp.log(ratio), self.cv)) / last(x)
-        parts = xp.stack([density, probability, first * self.mean, second * self.mean**2])
-        return (parts * self.count[None]).sum(-1)
+        by_cost = xp.stack([density, survival, above * self.mean, above2 * self.mean**2])
+        return (by_cost * self.count[None]).sum(-1)
 
 
 @pytree
@@ -113,40 +123,53 @@ class Smooth:
     far: Floats
     coefficients: Pair
     noise: Floats
+    """The error of the survival function's series, before it is undamped."""
     doubt: Floats
     singles: Singles | None
 
     def at(self, x: Floats) -> Point:
         """Sum the series at one amount of the octave."""
         wave = waves(self.coefficients.real.shape[-1], x / self.top)
-        values = self.coefficients.real @ wave.real - self.coefficients.imag @ wave.imag
-        return self._point(x, values, wave.real[0])
+        sums = self.coefficients.real @ wave.real - self.coefficients.imag @ wave.imag
+        return self._point(x, sums, undamping=wave.real[0])
 
     def across(self, position: Host) -> Point:
         """Sum the series at some multiples of the top, which lie along a new last axis."""
         wave = waves(self.coefficients.real.shape[-1], position)
         dot = functools.partial(namespace(self).tensordot, axes=1)
-        values = dot(self.coefficients.real, wave.real.T) - dot(self.coefficients.imag, wave.imag.T)
-        wider = dataclasses.replace(
-            last(self), singles=part(self.singles, (..., None, slice(None)))
-        )
-        return Smooth._point(wider, last(self.top) * position, values, wave.real[:, 0])
+        sums = dot(self.coefficients.real, wave.real.T) - dot(self.coefficients.imag, wave.imag.T)
+        # Every field gets the new axis. In the singles it goes before their axis of devices.
+        singles = part(self.singles, (..., None, slice(None)))
+        widened = dataclasses.replace(last(self), singles=singles)
+        amounts = last(self.top) * position
+        return Smooth._point(widened, amounts, sums, undamping=wave.real[:, 0])
 
-    def _point(self, x: Floats, values: Floats, growth: Floats) -> Point:
-        """Complete the four sums. ``growth`` is the factor by which undamping magnifies noise."""
-        xp, noise = namespace(values), self.noise * growth
+    def _point(self, x: Floats, sums: Floats, undamping: Floats) -> Point:
+        """The `Point` at x, from the sums of the four series there.
+
+        A far tail that has sunk below the noise is set to 0. The noise grows with x by the same
+        factor, ``undamping``, as the terms do.
+        """
+        xp = namespace(sums)
+        noise = self.noise * undamping
         if self.singles is None:
-            values = xp.where((self.far & (values[1] <= noise))[None], 0.0, values)
+            is_noise = self.far & (sums[1] <= noise)
+            sums = xp.where(is_noise[None], 0.0, sums)
         else:
-            # The singles count twice a loss with two large costs, so the rest may be negative.
-            lost = (abs(values[1]) <= noise) & (abs(values[2]) <= _NOISY_MOMENT * noise * self.top)
-            whole = xp.where(lost[None], 0.0, values) + self.singles.at(x)
-            values = xp.where(xp.broadcast_to(self.far, whole.shape), whole, values)
-        density, survival, first, second = values
+            # The singles count a loss with two large costs twice, so the rest may be negative.
+            survival_is_noise = abs(sums[1]) <= noise
+            moment_is_noise = abs(sums[2]) <= _NOISY_MOMENT * noise * self.top
+            rest = xp.where((survival_is_noise & moment_is_noise)[None], 0.0, sums)
+            with_singles = rest + self.singles.at(x)
+            sums = xp.where(xp.broadcast_to(self.far, with_singles.shape), with_singles, sums)
+        density, survival, first, second = sums
+
+        # Below x, the last series is J = ∫ E min(X, t) dt, and E min(X, x)² = 2(x E min(X, x) - J).
         second = xp.where(self.far, second, 2 * (x * first - second))
         moments = _complete(x, self.mean, self.second, self.far, first, second)
-        doubt = xp.where((survival > _RESOLVED[0]) & (survival < _RESOLVED[1]), self.doubt, 0.0)
-        return Point(survival, density, *moments, 0.0 * x, doubt)
+        matters = (survival > _RESOLVED[0]) & (survival < _RESOLVED[1])
+        doubt = xp.where(matters, self.doubt, 0.0)
+        return Point(survival, density, *moments, atom=0.0 * x, doubt=doubt)
 
     def nodes(self, low: Scalar, high: Scalar) -> tuple[Vector, Vector]:
         """The nodes and weights of Gauss-Legendre quadrature between two amounts."""
@@ -163,30 +186,37 @@ class Transform:
     gap: Pair
     known: Pair | None
 
-    def _series(self, rest: Pair, sharpness: Real) -> tuple[Pair, Pair, Pair, Floats]:
-        """The density's and the survival function's transforms, the integrator, and the filter."""
-        terms = rest.real.shape[-1]
-        over = outer(self.top, Pair.of(1 / contour(terms)))
-        weights = namespace(self.top, sharpness).tensordot(1 / self.top, taper(terms, sharpness), 0)
-        return -rest, rest * over, over, weights
-
     def curve(
         self, mean: Floats, second: Floats, singles: Singles | None, sharpness: Real, doubt: Floats
     ) -> Smooth:
         """The series of the moments below x while x is small, and above x once it is large."""
-        xp, far = namespace(self, mean), self.top * self.top > 2 * second
-        side, rest, moments = last(far), self.gap, (mean, second)
+        xp = namespace(self, mean)
+        far = self.top * self.top > 2 * second
+        is_far = last(far)
+
+        # In a far octave the singles are taken out, and only the rest is inverted.
+        rest, rest_mean, rest_second = self.gap, mean, second
         if singles is not None and self.known is not None:
-            rest = choose(side, self.gap - self.known, self.gap)
-            moments = jax.tree.map(xp.subtract, moments, singles.moments())
-        density, survival, over, weights = self._series(rest, sharpness)
-        integral = choose(side, last(moments[0]) - survival, survival) * over
-        second_integral = choose(side, last(moments[1]) - integral * 2, integral) * over
+            rest = choose(is_far, self.gap - self.known, self.gap)
+            singles_mean, singles_second = singles.moments()
+            rest_mean = xp.subtract(mean, singles_mean)
+            rest_second = xp.subtract(second, singles_second)
+
+        # Dividing a transform by s integrates its function from 0. An integral to infinity is the
+        # exact total less that.
+        terms = rest.real.shape[-1]
+        over_s = outer(self.top, Pair.of(1 / contour(terms)))
+        density = -rest
+        survival = rest * over_s
+        first_moment = choose(is_far, last(rest_mean) - survival, survival) * over_s
+        second_moment = choose(is_far, last(rest_second) - first_moment * 2, first_moment) * over_s
+
+        filtered = taper(terms, sharpness)
+        weights = namespace(self.top, sharpness).tensordot(1 / self.top, filtered, 0)
+        transforms = density, survival, first_moment, second_moment
+        coefficients = jax.tree.map(lambda *four: xp.stack(four) * weights[None], *transforms)
         error = _GAP_ERROR * abs(self.gap) + _REST_ERROR * abs(rest)
-        noise = frozen((weights * abs(over) * error).sum(-1))
-        coefficients = jax.tree.map(
-            lambda *x: xp.stack(x) * weights[None], density, survival, integral, second_integral
-        )
+        noise = frozen((weights * abs(over_s) * error).sum(-1))
         return Smooth(self.top, mean, second, far, coefficients, noise, doubt, singles)
 
 
@@ -206,36 +236,50 @@ class LatticeCurve:
     doubt: Scalar
     block: Integers | None = None
 
+    def _change_across(self, cell: Integers) -> Scalar:
+        """How much the survival function changes across a cell, from the cells on either side.
+
+        The density jumps at each atom, so the difference must not reach across one.
+        """
+        if self.block is None:
+            return 0.0 * self.cells[cell]
+        block_start = cell // self.block * self.block
+        block_end = jnp.minimum(block_start + self.block, self.cells.shape[0])
+        low = jnp.maximum(cell - 1, block_start)
+        high = jnp.minimum(cell + 1, block_end - 1)
+        return (self.cells[high] - self.cells[low]) / jnp.maximum(high - low, 1)
+
     def at(self, x: Scalar) -> Point:
         """Read the lattice at x. A continuous survival function is taken as linear in a cell."""
-        cells, step, count = self.cells, self.step, self.cells.shape[0]
+        cells, step = self.cells, self.step
+        count = cells.shape[0]
         cell = jnp.clip(jnp.floor(x / step * _ON_NODE), 0, count - 1).astype(jnp.int32)
-        fraction, height = x / step - cell, cells[cell]
-        slope, block = 0.0 * height, 1 if self.block is None else self.block
-        if self.block is not None:
-            # The density jumps at each atom, so a slope must not reach across one.
-            start = cell // block * block
-            low, high = (
-                jnp.maximum(cell - 1, start),
-                jnp.minimum(cell + 1, jnp.minimum(start + block, count) - 1),
-            )
-            slope = (cells[high] - cells[low]) / jnp.maximum(high - low, 1)
-        survival = height + slope * (fraction - 0.5)
-        sums = jnp.cumsum(jnp.stack([cells, cells * (2 * np.arange(count) + 1)]), 1)[:, cell]
-        below = step * (sums[0] - height * (1 - fraction) + slope * fraction * (fraction - 1) / 2)
-        below2 = step**2 * (sums[1] - height * (1 - fraction) * (2 * cell + 1 + fraction))
-        below2 = below2 - jnp.where(x * x > self.second, self.inflation, 0.0)
-        lost = (height <= _EMPTY_CELL * cells[0]) & (x * x > self.second)
-        moments = _complete(
-            x,
-            self.mean,
-            self.second,
-            lost,
-            *(jnp.where(lost, 0.0, moment) for moment in (below, below2)),
-        )
+        fraction = x / step - cell
+        height = cells[cell]
+        change = self._change_across(cell)
+        survival = height + change * (fraction - 0.5)
+
+        # E min(X, x) = ∫ F̄ dt and E min(X, x)² = ∫ 2t F̄ dt. Each is summed to the end of the cell,
+        # and the part beyond x is taken off. Over cell j, ∫ 2t dt is (2j + 1) step².
+        by_cell = jnp.stack([cells, cells * (2 * np.arange(count) + 1)])
+        first_sum, second_sum = jnp.cumsum(by_cell, 1)[:, cell]
+        beyond_x = height * (1 - fraction)
+        below = step * (first_sum - beyond_x + change * fraction * (fraction - 1) / 2)
+        below2 = step**2 * (second_sum - beyond_x * (2 * cell + 1 + fraction))
+        in_the_tail = x * x > self.second
+        below2 = below2 - jnp.where(in_the_tail, self.inflation, 0.0)
+
+        # Where the tail has sunk to the FFT's floor, nothing is left above x.
+        exhausted = (height <= _EMPTY_CELL * cells[0]) & in_the_tail
+        survival = jnp.where(exhausted, 0.0, survival)
+        first_part = jnp.where(exhausted, 0.0, below)
+        second_part = jnp.where(exhausted, 0.0, below2)
+        moments = _complete(x, self.mean, self.second, exhausted, first_part, second_part)
+
+        block = 1 if self.block is None else self.block
         atom = jnp.round(x / (step * block)) * block * step
-        survival = jnp.where(lost, 0.0, survival)
-        return Point(survival, -slope / step, *moments, atom, self.doubt)
+        density = -change / step
+        return Point(survival, density, *moments, atom=atom, doubt=self.doubt)
 
     def nodes(self, low: Scalar, high: Scalar) -> tuple[Vector, Vector]:
         """The nodes and weights of the midpoint rule over the cells between two amounts."""
@@ -261,14 +305,19 @@ Curve = Smooth | LatticeCurve | Either
 def integrate(
     curves: Curve, function: Callable[[Vector], Vector], low: Scalar, high: Scalar
 ) -> Scalar:
-    """∫ function(survival) dx for the mixture of the curves along the first axis."""
+    """∫ function(F̄(x)) dx, where F̄ is the mean of the curves along the first axis."""
     if isinstance(curves, Either):
         return jax.lax.cond(
             curves.exact.all(),
             lambda: integrate(curves.lattice, function, low, high),
             lambda: integrate(curves.smooth, function, low, high),
         )
-    widest = first_largest(curves.step) if isinstance(curves, LatticeCurve) else 0
-    points, weights = jax.tree.map(lambda leaf: leaf[widest], curves).nodes(low, high)
-    survival = jax.vmap(lambda curve: jax.vmap(lambda x: curve.at(x).survival)(points))(curves)
-    return function(jnp.clip(survival.mean(0), 0.0, 1.0)) @ weights
+    # Lattices may differ in their steps. The one with the longest step spans all the others.
+    longest = first_largest(curves.step) if isinstance(curves, LatticeCurve) else 0
+    nodes, weights = part(curves, longest).nodes(low, high)
+
+    def survival_at_nodes(curve: Curve) -> Vector:
+        return jax.vmap(lambda x: curve.at(x).survival)(nodes)
+
+    survival = jax.vmap(survival_at_nodes)(curves).mean(0)
+    return function(jnp.clip(survival, 0.0, 1.0)) @ weights

@@ -62,34 +62,44 @@ class Query:
         return self.of == "total" and self.method != "moments"
 
     def __call__(self, draws: Risk, inputs: PyTree, run: Pass) -> Estimates:
+        """One pass's answer. A traced input that is out of range makes it NaN."""
         paid = cover(draws, self.of, run.plan, run.grid, run.sharpness)
         floor = MONEY_FLOOR * jnp.minimum(paid.losses.mean.mean(), LARGEST_SCALE)
         if self.method == "moments":
-            moments, doubt = paid.moments()
-            mixed = predictive(moments)
+            by_draw, doubt = paid.moments()
+            mixed = predictive(by_draw)
             floors = floor * np.array([1, SD_FLOOR / MONEY_FLOOR])
             return Estimates(jnp.stack([mixed.mean, mixed.sd]), floors, doubt)
         if self.method == "tail":
-            valid = (inputs > 0) & (inputs < 1)
-            tail = paid.tail(jnp.where(valid, inputs, 0.5), run.start)
-            return Estimates(
-                jnp.stack(tail[:2]) * spoil(valid), jnp.full(2, floor), tail.doubt, tail.top
-            )
+            level = inputs
+            valid = (level > 0) & (level < 1)
+            tail = paid.tail(jnp.where(valid, level, 0.5), run.start)
+            values = jnp.stack([tail.value_at_risk, tail.tail_value_at_risk])
+            return Estimates(values * spoil(valid), jnp.full(2, floor), tail.doubt, tail.top)
         if self.method == "layer_mean":
-            mean, doubt = paid.layer_mean(*inputs)
-            return Estimates(
-                mean[None] * spoil((inputs[0] >= 0) & (inputs[1] > 0)), floor[None], doubt
-            )
-        probability, doubt = paid.survival(inputs, largest=self.method == "largest")
-        return Estimates(
-            probability[None] * spoil(~jnp.isnan(inputs)), jnp.full(1, PROBABILITY_FLOOR), doubt
-        )
+            deductible, limit = inputs
+            valid = (deductible >= 0) & (limit > 0)
+            mean, doubt = paid.layer_mean(deductible, limit)
+            return Estimates(mean[None] * spoil(valid), floor[None], doubt)
+        amount = inputs
+        valid = ~jnp.isnan(amount)
+        probability, doubt = paid.survival(amount, largest=self.method == "largest")
+        return Estimates(probability[None] * spoil(valid), jnp.full(1, PROBABILITY_FLOOR), doubt)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def _exact_sizes(risk: Risk, kind: Kind, plan: Plan, length: int) -> Vector:
     """P(S = n) for each n below ``length``, where S is the number of devices reached."""
     return size_series(with_filled_network(risk), kind, plan, length)
+
+
+def _with_unit_costs(risk: Risk) -> Risk:
+    """The risk with a fixed cost of 1 for every device, so that an attack's loss is its size."""
+    network = risk.network
+    if network is not None:
+        blank = np.full(len(network.device), np.nan)
+        network = altered(network, cost_mean=blank, cost_sd=blank)
+    return assemble(risk, network=network, cost_mean=1.0, cost_sd=0.0, cost_family="gamma")
 
 
 @pytree
@@ -122,15 +132,13 @@ class Distribution:
         """Answer a `Query`, with its figures along a last axis."""
         risk, of = self.risk, self.of
         if of == "size":
-            network = risk.network
-            if network is not None:
-                blank = np.full(len(network.device), np.nan)
-                network = altered(network, cost_mean=blank, cost_sd=blank)
-            risk = assemble(risk, network=network, cost_mean=1.0, cost_sd=0.0, cost_family="gamma")
+            risk = _with_unit_costs(risk)
             of = "attack"
         if of == "attack":
             risk = assemble(risk, share=None, **dict.fromkeys(TERMS))
-        return evaluate(Query(method, "claim" if method == "largest" else of), risk, inputs)
+        if method == "largest":
+            of = "claim"
+        return evaluate(Query(method, of), risk, inputs)
 
     def mean(self) -> Result:
         """The expected value.
@@ -208,27 +216,32 @@ class Distribution:
         Raises:
             InputError: If ``amount`` is not numeric.
         """
-        risk, amount = self.risk, as_field(amount, "amount")
+        risk = self.risk
+        amount = as_field(amount, "amount")
         if self.of == "size" and risk.shape == () and not is_traced((risk, amount)):
             sizes = np.asarray(amount)
             if sizes.size and 0 <= sizes.min() <= sizes.max() < _SERIES_REACH:
                 return self._size_probabilities(sizes)
+        # An atom is a drop in the survival function, from just below the amount to the amount.
         nudge = _JUST_BELOW[float_type((risk, amount)).itemsize]
-        before = jnp.where(amount == 0, -1.0, amount * (1 - nudge))
-        drop = self.exceedance(before) - self.exceedance(amount)
-        return jnp.where(drop > _STEP * nudge * self.exceedance(before), drop, 0 * drop)
+        just_below = jnp.where(amount == 0, -1.0, amount * (1 - nudge))
+        survival_before = self.exceedance(just_below)
+        drop = survival_before - self.exceedance(amount)
+        is_atom = drop > _STEP * nudge * survival_before
+        return jnp.where(is_atom, drop, 0 * drop)
 
     def _size_probabilities(self, sizes: Host) -> Result:
         """P(S = size), from a power series of positive terms. A fractional size has 0."""
-        risk, kind = self.risk, None
+        risk = self.risk
+        kind = None
         if risk.network is None:
             kind = series_kind(
                 risk.offspring, float(risk.offspring_mean), float(risk.offspring_var)
             )
         with float64(), jax.core.eval_context():
-            wide = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), risk)
+            in_float64 = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), risk)
             length = series_length(int(sizes.max()))
-            by_size = np.asarray(_exact_sizes(wide, kind, full_plan(risk), length))
+            by_size = np.asarray(_exact_sizes(in_float64, kind, full_plan(risk), length))
         probabilities = np.where(sizes % 1 == 0, by_size[sizes.astype(int)], 0.0)
         return jnp.asarray(probabilities, float_type(risk))
 
@@ -273,8 +286,10 @@ class Distribution:
         Raises:
             InputError: Unless the deductible is 0 or more and the limit is above 0.
         """
-        terms = as_field(deductible, "deductible"), as_field(limit, "limit")
-        if not is_traced(terms) and not (np.all(terms[0] >= 0) and np.all(terms[1] > 0)):
+        deductible = as_field(deductible, "deductible")
+        limit = as_field(limit, "limit")
+        terms = deductible, limit
+        if not is_traced(terms) and not (np.all(deductible >= 0) and np.all(limit > 0)):
             raise InputError("A layer needs a deductible of 0 or more and a limit above 0.")
         return self._ask("layer_mean", terms)[..., 0]
 
@@ -288,7 +303,8 @@ class Distribution:
         levels = np.array([0.5, 0.9, 0.99, 0.995])
         names = ["mean", "sd", *(f"{level:.1%} quantile" for level in levels)]
         values = [self.mean(), self.sd(), *self.quantile(levels)]
-        return html_table(title, zip(names, (money(float(v)) for v in values), strict=True))
+        shown = [money(float(value)) for value in values]
+        return html_table(title, zip(names, shown, strict=True))
 
 
 def distribution(risk: Risk, of: str = "total") -> Distribution:

@@ -46,7 +46,9 @@ _ROUNDING = 6e-16  # of each of a transform's values: a few units in its last pl
 _CUT = 3  # times the last term: what is lost by ending the series there
 _TRUSTED = 20  # times those errors: a value is then right to a twentieth
 _ALONE = 1e-5  # two small costs are rarer than one by about f₁ / P(S = 1): below this, ignore them
-_NO_LONE_COST = 1e-30  # m, where devices have costs of their own: f₁ only slopes back to the bulk
+# Where devices have costs of their own there is no one f₁. This m then takes nothing out, but
+# leaves a lost value with a derivative that points back to the bulk of the distribution.
+_NO_LONE_COST = 1e-30
 
 
 class LogTableSpec(NamedTuple):
@@ -80,29 +82,48 @@ def _inversion(terms: int, stretch: int, per_octave: int) -> dict[int, HostCompl
     return {DENSITY: -waves * position[None, :], SURVIVAL: waves / points}
 
 
-def _attack_gap(spec: LogTableSpec, risk: Risk, tops: Vector) -> tuple[Pair, Pair, Scalar, Scalar]:
-    """The gaps of an attack and of one cost, shaped (octaves, terms); P(S = 1); and E S."""
-    terms, tops = spec.terms, tops * spec.stretch
-    one_cost = device_gap(assemble(risk, network=None), spec.plan, terms, tops)
-    risk, device = with_filled_network(risk), one_cost
-    if risk.network is not None and spec.own_costs:
-        each = functools.partial(device_gap, risk, spec.plan, terms)
-        device = jax.vmap(each, out_axes=1)(tops)
-    elif risk.network is not None:
-        shape = len(risk.network.device), spec.octaves, terms
-        device = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), one_cost)
+class _Transforms(NamedTuple):
+    """The gaps of an attack and of one cost, shaped (octaves, terms), and two facts about S."""
+
+    attack: Pair
+    one_cost: Pair
+    one_device: Scalar
+    """P(S = 1)."""
+    mean_size: Scalar
+
+
+def _transforms(spec: LogTableSpec, risk: Risk, tops: Vector) -> _Transforms:
+    """Run the recursion for the generating function G of S once, at all the points that are needed.
+
+    Two more points, the *probes*, ride along after those of the octaves. Near 0, G(z) / z is
+    P(S = 1). Near 1, (1 - G(z)) / (1 - z) is E S.
+    """
+    tops = tops * spec.stretch
+    one_cost = device_gap(assemble(risk, network=None), spec.plan, spec.terms, tops)
+    risk = with_filled_network(risk)
+    if risk.network is None:
+        by_device = one_cost
+    elif spec.own_costs:
+        of_octave = functools.partial(device_gap, risk, spec.plan, spec.terms)
+        by_device = jax.vmap(of_octave, out_axes=1)(tops)
+    else:
+        shape = len(risk.network.device), spec.octaves, spec.terms
+        by_device = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), one_cost)
 
     def with_probes(points: Floats, probes: list[float]) -> Floats:
-        lead = points.shape[:-2]
-        ends = jnp.broadcast_to(np.array(probes), (*lead, 2))
-        return jnp.concatenate([points.reshape(*lead, -1), ends], -1)
+        devices = points.shape[:-2]
+        at_probes = jnp.broadcast_to(np.array(probes), (*devices, 2))
+        return jnp.concatenate([points.reshape(*devices, -1), at_probes], -1)
 
-    real = with_probes(device.real, [1 - _NEAR_ZERO, _NEAR_ONE])
-    gap = cluster_gap(Pair(real, with_probes(device.imag, [0.0, 0.0])), risk, spec.plan)
-    one_device = jnp.maximum((1 - gap.real[-2]) / _NEAR_ZERO, 0.0)
-    mean_size = gap.real[-1] / _NEAR_ONE
-    gap = jax.tree.map(lambda x: x[:-2].reshape(spec.octaves, terms), gap)
-    return gap, one_cost, one_device, mean_size
+    real = with_probes(by_device.real, [1 - _NEAR_ZERO, _NEAR_ONE])
+    imaginary = with_probes(by_device.imag, [0.0, 0.0])
+    gap = cluster_gap(Pair(real, imaginary), risk, spec.plan)
+    return _Transforms(
+        attack=jax.tree.map(lambda x: x[:-2].reshape(spec.octaves, spec.terms), gap),
+        one_cost=one_cost,
+        one_device=jnp.maximum((1 - gap.real[-2]) / _NEAR_ZERO, 0.0),
+        mean_size=gap.real[-1] / _NEAR_ONE,
+    )
 
 
 def _curve(
@@ -112,12 +133,19 @@ def _curve(
     m = m[:, None]
     rest_gap = gap - one_cost * m
     rest = rest_gap.real @ matrix.real - rest_gap.imag @ matrix.imag
-    size, weight = frozen(abs(gap)), np.abs(matrix)
-    noise = _ROUNDING * jnp.sqrt(size**2 @ weight**2) + _CUT * size[:, -1:] * weight[-1:]
+
+    # The terms' roundings add as independent errors. Ending the series adds a few last terms.
+    gap_size = frozen(abs(gap))
+    weight = np.abs(matrix)
+    rounding = _ROUNDING * jnp.sqrt(gap_size**2 @ weight**2)
+    truncation = _CUT * gap_size[:, -1:] * weight[-1:]
+    noise = rounding + truncation
+
     log_known = jnp.log(m + TINY) + log_one_cost
     whole = jnp.exp(log_known) + rest
-    seen = (jnp.abs(rest) > noise) & (whole > noise) & ~alone
-    values = jnp.where(seen, jnp.log(jnp.where(seen, whole, 1.0)), log_known)
+    is_resolved = (jnp.abs(rest) > noise) & (whole > noise) & ~alone
+    log_whole = jnp.log(jnp.where(is_resolved, whole, 1.0))
+    values = jnp.where(is_resolved, log_whole, log_known)
     lost = (values < jnp.log(_TRUSTED * noise)) & ~alone
     return LogTable(values.ravel(), lost.ravel())
 
@@ -131,24 +159,30 @@ def log_table(spec: LogTableSpec, risk: Risk, origin: Scalar, attacks: Vector | 
     steps = np.arange(spec.octaves * spec.per_octave).reshape(spec.octaves, spec.per_octave)
     log_amounts = origin + steps * np.log(2) / spec.per_octave
     tops = jnp.exp(log_amounts[:, -1])
-    gap, one_cost, one_device, mean_size = _attack_gap(spec, risk, tops)
-
-    family = FAMILIES[risk.cost_family]
+    gap, one_cost, one_device, mean_size = _transforms(spec, risk, tops)
     matrices = _inversion(spec.terms, spec.stretch, spec.per_octave)
-    scaled, cv = log_amounts - jnp.log(risk.cost_mean), risk.cost_sd / risk.cost_mean
-    if spec.own_costs:
-        scaled, cv = log_amounts, jnp.ones(())
-    log_density = family.log_density(scaled, cv)
-    below_bulk = (scaled < -jnp.log1p(cv * cv) / 2) & (not spec.own_costs)
 
-    def lone_costs(near: Scalar, expected: Scalar) -> Vector:
+    # The family gives f₁ for a cost of mean 1, so the amounts are scaled by the mean cost.
+    family = FAMILIES[risk.cost_family]
+    scaled = log_amounts - jnp.log(risk.cost_mean)
+    cv = risk.cost_sd / risk.cost_mean
+    if spec.own_costs:
+        scaled = log_amounts
+        cv = jnp.ones(())
+    log_density = family.log_density(scaled, cv)
+    log_median = -jnp.log1p(cv * cv) / 2  # that of a lognormal
+    below_bulk = (scaled < log_median) & (not spec.own_costs)
+
+    def lone_costs(if_small: Scalar, if_large: Scalar) -> Vector:
+        """m for each octave, from its values for small amounts and for large ones."""
         if spec.own_costs:
             return jnp.full(spec.octaves, _NO_LONE_COST)
-        far = (tops > _FAR * (mean_size + expected)) & (family.heavy_tail is not None)
-        return jnp.where(far, expected, near)
+        is_large = (tops > _FAR * (mean_size + if_large)) & (family.heavy_tail is not None)
+        return jnp.where(is_large, if_large, if_small)
 
-    def is_alone(rivals: Floats) -> Mask:
-        return below_bulk & (jnp.exp(log_density) * rivals < _ALONE * one_device)
+    def is_alone(expected_attacks: Floats) -> Mask:
+        """Where an amount is so small that it is all but surely one cost, and not a sum."""
+        return below_bulk & (jnp.exp(log_density) * expected_attacks < _ALONE * one_device)
 
     if attacks is None:
         m = lone_costs(one_device, mean_size)
@@ -160,7 +194,7 @@ def log_table(spec: LogTableSpec, risk: Risk, origin: Scalar, attacks: Vector | 
 
     def total(count: Scalar) -> LogTable:
         m = lone_costs(count * jnp.exp(-count) * one_device, count * mean_size)
-        compound = decay(gap * count)
+        compound = decay(gap * count)  # the gap of a Poisson sum
         return _curve(matrices[DENSITY], compound, one_cost, m, log_density, is_alone(1 + count))
 
     return jax.vmap(total)(attacks)

@@ -35,9 +35,10 @@ class Payment(NamedTuple):
 
     def by_layer(self, loss: Stacked) -> Stacked:
         """Each layer's payment just above each loss, along a last axis."""
-        foot, jump, limit, share = (x[:, None, :] for x in self)
+        foot, jump, limit, share = (term[:, None, :] for term in self)
         paid = np.minimum(loss[..., None] - foot + jump, limit)
-        return share * np.where((loss[..., None] >= foot) & (share > 0), paid, 0.0)
+        is_reached = (loss[..., None] >= foot) & (share > 0)
+        return share * np.where(is_reached, paid, 0.0)
 
     def slopes(self, loss: Stacked) -> Stacked:
         """Each layer's slope just above each loss, along a last axis."""
@@ -55,11 +56,12 @@ class Payment(NamedTuple):
     def reach(self, payment: Stacked) -> Stacked:
         """The loss above which more than each payment is due: infinite from the whole limit up."""
         knots = self.knots()
-        passed = (self.pays(knots)[:, None, :] <= payment[..., None]).sum(-1)
+        knots_passed = (self.pays(knots)[:, None, :] <= payment[..., None]).sum(-1)
         ends = np.pad(knots, ((0, 0), (0, 1)), constant_values=np.inf)
-        low, high = (
-            np.take_along_axis(ends, knot, 1) for knot in (np.maximum(passed - 1, 0), passed)
-        )
+        low = np.take_along_axis(ends, np.maximum(knots_passed - 1, 0), 1)
+        high = np.take_along_axis(ends, knots_passed, 1)
+        # The payment is linear between those two knots. If it is flat there, the division gives
+        # infinity or NaN, and fmin then takes the upper knot.
         with np.errstate(divide="ignore", invalid="ignore"):
-            along = (payment - self.pays(low)) / self.slope(low)
-        return np.fmin(low + np.maximum(along, 0.0), high)
+            above_low = (payment - self.pays(low)) / self.slope(low)
+        return np.fmin(low + np.maximum(above_low, 0.0), high)

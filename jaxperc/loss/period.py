@@ -58,48 +58,67 @@ class Period:
 
     def curve(self, top: Floats) -> Curve:
         """The distribution of Z on the octave below ``top``."""
-        attack, risk = self.attack, self.attack.risk
+        attack = self.attack
+        risk = attack.risk
         if has(risk, CLAIM_TERMS):
             return self.lattice(top)
+
         of_attack = attack.transform(top)
-        whole = Transform(
-            top,
-            self._sum(of_attack.gap),
-            of_attack.known and of_attack.known * (risk.rate * risk.exposure),
-        )
-        curve = whole.curve(
+        gap = self._sum(of_attack.gap)
+        of_singles = None
+        if of_attack.known is not None:
+            of_singles = of_attack.known * (risk.rate * risk.exposure)
+        smooth = Transform(top, gap, of_singles).curve(
             self.mean, self.second, self.singles, attack.sharpness, attack.doubt(top)
         )
         if attack.plan.fixed is False:
-            return curve
-        return Either(*attack.steps(top, self, self._sum), curve)
+            return smooth
+        exact, lattice = attack.on_lattice(top, self, self._sum)
+        return Either(exact, lattice, smooth)
 
     def claim_cells(self, step: Floats) -> tuple[Vector, Scalar]:
-        """One claim on a lattice that keeps its mean: its survival, averaged over each cell."""
-        layer, foot = claim_layer(self.attack.risk), self.claim.foot
-        payments = jnp.minimum(step * np.arange(1, self.attack.grid.cells + 1), layer.width)
-        amounts = jnp.asarray(layer.reach(payments))
-        remaining, doubt, large = self.attack.remaining(amounts, amounts[-1])
+        """One claim Y on a lattice that keeps its mean, and any doubt.
+
+        Each cell is the mean of P(Y > y) over it, which is the fall of E(Y - y)+ across the cell
+        divided by the step.
+        """
+        layer = claim_layer(self.attack.risk)
+        at_foot = self.claim.foot
+        nodes = step * np.arange(1, self.attack.grid.cells + 1)
+        payments = jnp.minimum(nodes, layer.width)
+        losses = jnp.asarray(layer.reach(payments))
+        excess = self.attack.excess_means(losses, losses[-1])
+        at_nodes = excess.values
         if layer.jump is not None:
-            remaining -= jnp.minimum(payments, layer.jump) * foot.survival
-        start = jnp.where(large, -foot.below, foot.above)
-        return -jnp.diff(remaining, prepend=start[None]) / step, doubt
+            # Every claim pays at least the jump, so P(Y > y) is that of a claim up to there.
+            at_nodes -= jnp.minimum(payments, layer.jump) * at_foot.survival
+        at_zero = jnp.where(excess.less_the_mean, -at_foot.below, at_foot.above)
+        cells = -jnp.diff(at_nodes, prepend=at_zero[None]) / step
+        return cells, excess.doubt
 
     def lattice(self, top: Floats) -> LatticeCurve:
         """The distribution of Z on a lattice from 0 to at least ``top``."""
-        risk, count = self.attack.risk, self.attack.grid.cells
-        step = top / (count - 2) * jnp.where(self.attack.sharpness < 1, _COARSE_STEP, 1.0)
-        # Claims at the limit pile up on its multiples, so those must be lattice points.
+        risk = self.attack.risk
+        count = self.attack.grid.cells
+        is_coarse = self.attack.sharpness < 1
+        step = top / (count - 2) * jnp.where(is_coarse, _COARSE_STEP, 1.0)
+
+        # Claims at the limit pile up on its multiples, so those must be nodes. The step is
+        # lengthened until the limit is a whole block of cells.
         limit = field(risk, "limit")
-        aligned = (limit >= step) & (limit <= count * step)
-        block = jnp.where(aligned, jnp.floor(frozen(limit / step)), count)
-        step = jnp.where(aligned, jnp.where(aligned, limit, 1.0) / block, step)
+        in_range = (limit >= step) & (limit <= count * step)
+        block = jnp.where(in_range, jnp.floor(frozen(limit / step)), count)
+        finite_limit = jnp.where(in_range, limit, 1.0)
+        step = jnp.where(in_range, finite_limit / block, step)
         cells, doubt = self.claim_cells(step)
+
+        # The lattice keeps a claim's mean but raises its second moment. Only aggregate terms read
+        # second moments from the lattice, and they take that off again.
         inflation: Real = 0.0
         if has(risk, AGGREGATE_TERMS):
             exact = layer_moments(self.attack, claim_layer(risk).within(0.0, count * step))
-            excess = step**2 * (cells @ (2.0 * np.arange(count) + 1)) - exact.second
-            inflation = risk.rate * risk.exposure * excess
+            on_lattice = step**2 * (cells @ (2.0 * np.arange(count) + 1))
+            inflation = risk.rate * risk.exposure * (on_lattice - exact.second)
         survival = lattice_survival(self._sum(lattice_gap(cells)))
         return LatticeCurve(
             step, survival, self.mean, self.second, inflation, doubt, block.astype(jnp.int32)
@@ -114,4 +133,5 @@ def period(attack: Attack) -> Period:
     if singles is not None:
         singles = dataclasses.replace(singles, count=singles.count * risk.rate * risk.exposure)
     positive = any_attack(risk, jnp.maximum(claim.foot.survival, 0.0))
-    return Period(attack, claim, mean, variance + mean**2, variance, positive, singles)
+    second = variance + mean**2
+    return Period(attack, claim, mean, second, variance, positive, singles)

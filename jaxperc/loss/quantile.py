@@ -1,9 +1,12 @@
 """The VaR and TVaR of a mixture of losses, which lie along a first axis with equal weights.
 
-The VaR v is the least amount with P(X > v) ≤ α, where α is 1 less the level, and the TVaR is v +
-E(X - v)+ / α. One inversion serves only an octave of amounts, so the search has two stages. The
-first starts from a lognormal with the same moments, and moves the octave until it holds v. The
-second solves within it, by Newton's method on log P(X > x), guarded by bisection.
+With α = 1 - level, the VaR v is the least amount with P(X > v) ≤ α, and
+
+    TVaR = v + E(X - v)+ / α.
+
+One inversion serves only an octave of amounts, so the search has two stages. The first starts from
+a lognormal with the same moments, and moves the octave until it holds v. The second solves within
+it, by Newton's method on log P(X > x), guarded by bisection.
 
 Neither stage is differentiated. Newton steps of length 0 from the root then give v the derivatives
 of the implicit function. A VaR on an atom takes that atom's derivatives instead.
@@ -23,25 +26,34 @@ from jaxperc.loss.curves import Curve, Point
 from jaxperc.loss.terms import POSITION, Loss
 from jaxperc.model.risk import Risk, row_axes, take
 from jaxperc.numerics.arrays import first_largest, frozen, part
-from jaxperc.numerics.types import Floats, Scalar
+from jaxperc.numerics.types import Floats, Mask, Real, Scalar
 
 T = TypeVar("T")
 S = TypeVar("S")
-_INNER = np.array([0.52, 0.98])  # of an octave's top: where its curve is trusted
-_STRIDE, _MOST_STRIDES = 1.8, 24  # just under an octave, and then ever longer
+_INNER = np.array([0.52, 0.98])  # of an octave's top: the ends between which its curve is trusted
+_STRIDE = 1.8  # the first moves of the octave, which are just under its own width
+_MOST_STRIDES = 24
 _GUESS = 1.3  # times a lognormal's quantile, for the first octave's top
 _LEAST_RATIO = 1.0001  # of the second moment to the squared mean, so that σ is above 0
 _FLAT = 1 + 1e-10  # a level that a staircase meets to rounding is met
-_CLOSE, _STALLED, _MOST_STEPS = 1e-9, 1e-13, 100  # of Newton's method, and of the bisection
+_CLOSE = 1e-9  # of the amount: after a Newton step this short, the root is found
+_STALLED = 1e-13  # of the top: a bracket this narrow has closed on an atom
+_MOST_STEPS = 100
 _ENDLESS = HUGE**1.2  # a quantile beyond every stand-in for infinity
-_ON_ATOM = 1e-11
+_ON_ATOM = 1e-11  # of the root: an atom this near is the root
 
 
-def each(function: Callable[[S], T], draws: S) -> T:
+def over_draws(function: Callable[[S], T], draws: S) -> T:
     """Map over the first axis. A lone draw is not batched, so that its conditionals stay cheap."""
-    if (draws.rate if isinstance(draws, Risk) else jax.tree.leaves(draws)[0]).shape[0] > 1:
-        return jax.vmap(function, (row_axes(draws) if isinstance(draws, Risk) else 0,))(draws)
-    lone: PyTree = take(draws, 0) if isinstance(draws, Risk) else part(draws, 0)
+    lone: PyTree
+    if isinstance(draws, Risk):
+        if draws.rate.shape[0] > 1:
+            return jax.vmap(function, (row_axes(draws),))(draws)
+        lone = take(draws, 0)
+    else:
+        if jax.tree.leaves(draws)[0].shape[0] > 1:
+            return jax.vmap(function)(draws)
+        lone = part(draws, 0)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(lone))
 
 
@@ -50,87 +62,140 @@ class Tail(NamedTuple):
 
     value_at_risk: Floats
     tail_value_at_risk: Floats
-    top: Floats  # the octave that holds the quantile, as a start for the next search
+    top: Floats
+    """That of the octave which holds the quantile, as a start for the next search."""
     doubt: Floats
 
 
 def _mixed(curves: Curve, x: Floats) -> Point:
     """The `Point` of the mixture at x."""
-    return jax.tree.map(jnp.mean, each(lambda curve: curve.at(x), curves))
+    return jax.tree.map(jnp.mean, over_draws(lambda curve: curve.at(x), curves))
 
 
-def _locate(losses: Loss, alpha: Floats, start: Floats) -> tuple[Scalar, Floats]:
-    """The top of an octave in which P(X > x) falls through ``alpha``, and whether it was found."""
+def _lognormal_guess(losses: Loss, alpha: Floats) -> Scalar:
+    """A first top: a little above the quantile if the loss, when above 0, were lognormal."""
     positive = jnp.maximum(losses.positive.mean(), 2 * alpha)
     mean = jnp.maximum(losses.mean.mean(), 1 / HUGE) / positive
-    sigma = jnp.sqrt(jnp.log(jnp.maximum(losses.second.mean() / positive / mean**2, _LEAST_RATIO)))
-    guess = _GUESS * mean * jnp.exp(-sigma * ndtri(alpha / positive) - sigma**2 / 2)
+    second = losses.second.mean() / positive
+    sigma = jnp.sqrt(jnp.log(jnp.maximum(second / mean**2, _LEAST_RATIO)))
+    return _GUESS * mean * jnp.exp(-sigma * ndtri(alpha / positive) - sigma**2 / 2)
 
-    def move(state: tuple[Floats, ...]) -> tuple[Floats, ...]:
-        top, low, high, _, turn = state
-        curves = each(lambda loss: loss.curve(top), losses)
-        ends = jax.vmap(lambda x: _mixed(curves, x).survival)(top * _INNER)
-        down, up = ends[0] <= alpha, ends[1] > alpha
-        low, high = jnp.where(up, _INNER[1] * top, low), jnp.where(down, _INNER[0] * top, high)
-        # Strides grow until the quantile is bracketed, and then the bracket is halved.
-        stride = _STRIDE ** jnp.maximum(1.0, 2.0 ** (turn - 2))
-        onward = jnp.where(down, top / stride, top * stride)
-        onward = jnp.where(
-            (low > 0) & (high < jnp.inf), jnp.sqrt(low * high / _INNER.prod()), onward
-        )
-        return jnp.where(down | up, onward, top), low, high, ~(down | up), turn + 1
 
-    settled = (start > 0) | (losses.positive.mean() <= alpha)
-    state: tuple[PyTree, ...] = (jnp.where(start > 0, start, guess), 0.0, jnp.inf, settled, 0.0)
-    top, *_, located, _ = jax.lax.while_loop(
-        lambda s: ~s[3] & (s[4] < _MOST_STRIDES) & (s[0] < _ENDLESS), move, state
+class _Search(NamedTuple):
+    """The search for an octave. The quantile is known to lie between ``low`` and ``high``."""
+
+    top: Floats
+    low: Real
+    high: Real
+    located: Mask
+    strides: Real
+
+
+def _locate(losses: Loss, alpha: Floats, start: Floats) -> tuple[Scalar, Mask]:
+    """The top of an octave in which P(X > x) falls through ``alpha``, and whether it was found."""
+
+    def is_unfinished(search: _Search) -> Mask:
+        return ~search.located & (search.strides < _MOST_STRIDES) & (search.top < _ENDLESS)
+
+    def move(search: _Search) -> _Search:
+        """Read the survival function at both ends of the octave, and move toward the quantile."""
+        top = search.top
+        curves = over_draws(lambda loss: loss.curve(top), losses)
+        at_ends = jax.vmap(lambda x: _mixed(curves, x).survival)(top * _INNER)
+        is_lower = at_ends[0] <= alpha
+        is_higher = at_ends[1] > alpha
+        low = jnp.where(is_higher, _INNER[1] * top, search.low)
+        high = jnp.where(is_lower, _INNER[0] * top, search.high)
+
+        # The strides grow until the quantile is bracketed. Then the bracket is halved, in logs.
+        stride = _STRIDE ** jnp.maximum(1.0, 2.0 ** (search.strides - 2))
+        after_stride = jnp.where(is_lower, top / stride, top * stride)
+        is_bracketed = (low > 0) & (high < jnp.inf)
+        midway = jnp.sqrt(low * high / _INNER.prod())
+        next_top = jnp.where(is_bracketed, midway, after_stride)
+        is_outside = is_lower | is_higher
+        next_top = jnp.where(is_outside, next_top, top)
+        return _Search(next_top, low, high, ~is_outside, search.strides + 1)
+
+    first = _Search(
+        top=jnp.where(start > 0, start, _lognormal_guess(losses, alpha)),
+        low=0.0,
+        high=jnp.inf,
+        located=(start > 0) | (losses.positive.mean() <= alpha),
+        strides=0.0,
     )
-    return top, located
+    search = jax.lax.while_loop(is_unfinished, move, first)
+    return search.top, search.located
+
+
+class _Bracket(NamedTuple):
+    """The search within an octave: its latest amount x, and the length of the step to it."""
+
+    x: Floats
+    low: Floats
+    high: Floats
+    last_step: Floats
+    steps: int
 
 
 def _solve(curves: Curve, alpha: Floats, top: Floats) -> Scalar:
     """The least x with P(loss > x) ≤ alpha, by Newton's method inside a shrinking bracket."""
 
-    def step(state: tuple[Floats, ...]) -> tuple[Floats, ...]:
-        x, low, high, moved, turn = state
-        point = _mixed(curves, x)
-        beyond = point.survival <= alpha * _FLAT
-        low, high = jnp.where(beyond, low, x), jnp.where(beyond, x, high)
-        newton = x + jnp.log(point.survival / alpha) * point.survival / point.density
-        close = jnp.abs(newton - x) < _CLOSE * x
-        trusted = close | ((newton > low) & (newton < high) & (jnp.abs(newton - x) < moved / 2))
-        onward = jnp.where(trusted, newton, (low + high) / 2)
-        return onward, low, high, jnp.where(close, 0.0, jnp.abs(onward - x)), turn + 1
+    def is_unfinished(bracket: _Bracket) -> Mask:
+        return (bracket.last_step > _STALLED * top) & (bracket.steps < _MOST_STEPS)
 
-    state: tuple[PyTree, ...] = (POSITION * top, 0.5 * top, top, top, 0)
-    return jax.lax.while_loop(
-        lambda s: (s[3] > _STALLED * top) & (s[4] < _MOST_STEPS), step, state
-    )[0]
+    def step(bracket: _Bracket) -> _Bracket:
+        """Take Newton's step if it stays in the bracket and shrinks fast. Otherwise bisect."""
+        x = bracket.x
+        point = _mixed(curves, x)
+        is_past = point.survival <= alpha * _FLAT
+        low = jnp.where(is_past, bracket.low, x)
+        high = jnp.where(is_past, x, bracket.high)
+
+        # The derivative of log F̄ is -density / F̄.
+        newton = x + jnp.log(point.survival / alpha) * point.survival / point.density
+        length = jnp.abs(newton - x)
+        has_converged = length < _CLOSE * x
+        is_safe = (newton > low) & (newton < high) & (length < bracket.last_step / 2)
+        next_x = jnp.where(has_converged | is_safe, newton, (low + high) / 2)
+        last_step = jnp.where(has_converged, 0.0, jnp.abs(next_x - x))
+        return _Bracket(next_x, low, high, last_step, bracket.steps + 1)
+
+    first = _Bracket(x=POSITION * top, low=0.5 * top, high=top, last_step=top, steps=0)
+    return jax.lax.while_loop(is_unfinished, step, first).x
 
 
 def quantile(losses: Loss, level: Floats, start: Floats) -> Tail:
-    """The lower quantile of the mixture, and the mean of the quantiles above it."""
+    """The lower quantile of the mixture, and the mean of the quantiles above it.
+
+    ``start`` is the top of an octave that is known to hold the quantile, or 0.
+    """
     alpha = 1 - level
     top, located = _locate(frozen(losses), frozen(alpha), frozen(start))
-    curves = each(lambda loss: loss.curve(top), losses)
+    curves = over_draws(lambda loss: loss.curve(top), losses)
     root = _solve(frozen(curves), frozen(alpha), top)
-    atoms = each(lambda curve: curve.at(root).atom, curves)
-    nearest = atoms[first_largest(-jnp.abs(atoms - root))]
-    on_atom = jnp.abs(nearest - root) < _ON_ATOM * root
 
-    # Newton steps from the root move nothing, but carry the implicit function's derivatives.
-    def polish(x: Array, _: None) -> tuple[Array, Point]:
+    atoms = over_draws(lambda curve: curve.at(root).atom, curves)
+    nearest_atom = atoms[first_largest(-jnp.abs(atoms - root))]
+    on_atom = jnp.abs(nearest_atom - root) < _ON_ATOM * root
+    root = jnp.where(on_atom, nearest_atom, root)
+
+    def add_derivative(x: Array, _: None) -> tuple[Array, Point]:
+        """A Newton step less its own value: x stays, and gains one more order of derivative."""
         point = _mixed(curves, x)
         usable = ~on_atom & (point.density > 0)
-        move = jnp.where(usable, point.survival - alpha, 0.0) / jnp.where(
-            usable, point.density, 1.0
-        )
-        return x + move - frozen(move), point
+        shortfall = jnp.where(usable, point.survival - alpha, 0.0)
+        step = shortfall / jnp.where(usable, point.density, 1.0)
+        return x + step - frozen(step), point
 
-    value, point = jax.lax.scan(polish, jnp.where(on_atom, nearest, root), None, 2)
-    zero = losses.positive.mean() <= alpha
-    above = jnp.where(zero, losses.mean.mean(), point.above[1])
-    value = jnp.where(
-        zero, 0.0, jnp.where(located, value, jnp.where(top > HUGE, _ENDLESS, jnp.nan))
-    )
-    return Tail(value, value + above / alpha, top, jnp.where(zero, 0.0, point.doubt[1]))
+    value, points = jax.lax.scan(add_derivative, root, None, 2)
+    at_value = part(points, 1)
+
+    # A search that ran off to infinity has an infinite answer. Any other failure has none.
+    if_not_located = jnp.where(top > HUGE, _ENDLESS, jnp.nan)
+    value = jnp.where(located, value, if_not_located)
+    is_zero = losses.positive.mean() <= alpha
+    value = jnp.where(is_zero, 0.0, value)
+    excess = jnp.where(is_zero, losses.mean.mean(), at_value.above)
+    doubt = jnp.where(is_zero, 0.0, at_value.doubt)
+    return Tail(value, value + excess / alpha, top, doubt)

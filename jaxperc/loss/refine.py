@@ -41,7 +41,8 @@ INFINITE_FROM = HUGE**0.8  # a figure made of a stand-in for infinity
 LARGEST_SCALE = 1e30  # of a floor, so that an infinite mean does not excuse a finite figure
 _TRACED_REFINEMENT = 1  # generous, since it cannot be refined
 _SHARPNESS = np.array([COARSE, 1.0])
-_ONE_BY_ONE, _BATCH = 256, 128  # rows: a kernel for one compiles sooner, and is often cached
+_ONE_BY_ONE = 256  # rows, up to which each is run alone: that kernel compiles sooner
+_BATCH = 128  # rows at a time, when there are more
 _IN_CACHE = 2**16  # values in a batch's working arrays
 _TABLE_OCTAVES = 12  # that a lattice reads
 
@@ -52,7 +53,7 @@ class Estimates(NamedTuple):
     values: Vector
     floor: Vector  # for each value, the absolute error that is too small to matter
     doubt: Real
-    top: Real = 0.0
+    top: Real = 0.0  # of the octave in which a quantile was found
 
 
 class Pass(NamedTuple):
@@ -80,17 +81,20 @@ def measure(
     """One policy's figures, and their worst relative error as judged by a coarser pass."""
 
     def one_pass(start: Array, sharpness: Scalar) -> tuple[Array, Estimates]:
-        figures = task(draws, inputs, Pass(plan, grid(refinement), sharpness, start))
-        return frozen(jnp.asarray(figures.top + 0 * start)), figures
+        estimates = task(draws, inputs, Pass(plan, grid(refinement), sharpness, start))
+        next_start = jnp.asarray(estimates.top + 0 * start)  # a scan's carry must keep its type
+        return frozen(next_start), estimates
 
+    # As a loop, the two passes are compiled once. The coarse one comes first.
     _, passes = jax.lax.scan(one_pass, jnp.zeros(()), _SHARPNESS)
     values = passes.values[1] * (1.0 if plan.checked else validity(draws).prod())
     coarse, fine = frozen(passes.values)
-    error = jnp.abs(fine - coarse) / (jnp.abs(fine) + passes.floor[1] / TOLERANCE + TINY)
-    endless = jnp.abs(fine) > INFINITE_FROM
-    error = jnp.where(endless, 0.0, error).max()
-    error = jnp.where((part(passes.doubt, 1) > 0) | jnp.isnan(error), jnp.inf, error)
-    return jnp.where(endless, jnp.inf, values), frozen(error)
+    errors = jnp.abs(fine - coarse) / (jnp.abs(fine) + passes.floor[1] / TOLERANCE + TINY)
+    is_infinite = jnp.abs(fine) > INFINITE_FROM
+    worst = jnp.where(is_infinite, 0.0, errors).max()
+    is_unknown = (part(passes.doubt, 1) > 0) | jnp.isnan(worst)
+    worst = jnp.where(is_unknown, jnp.inf, worst)
+    return jnp.where(is_infinite, jnp.inf, values), frozen(worst)
 
 
 @many_loops
@@ -105,30 +109,39 @@ def kernel(
 
 
 def _kinds(rows: Risk) -> Index:
-    """A label for each row, equal where rows can share the cheapest kernel that serves them."""
+    """A label for each row, equal where rows can share the cheapest kernel that serves them.
+
+    It joins two facts: the length of the loop over the tree's levels, as a power of two, and
+    whether the cost is ordinary (0), a narrow lognormal (1) or fixed (2).
+    """
     if rows.network is not None:
         return np.zeros(len(rows.rate), int)
     narrow = is_narrow(rows.cost_mean, rows.cost_sd).any(1) & (rows.cost_family == "lognormal")
-    radius = rows.radius.max(1)
-    length = np.ceil(np.log2(np.clip(radius, UNROLLED, 2 * MAX_RADIUS)))
-    return (length * 4 + np.where(rows.cost_sd.min(1) == 0, 2, narrow)).astype(int)
+    fixed = rows.cost_sd.min(1) == 0
+    cost_kind = np.where(fixed, 2, narrow)
+    radius = np.clip(rows.radius.max(1), UNROLLED, 2 * MAX_RADIUS)
+    loop_kind = np.ceil(np.log2(radius))
+    return (loop_kind * 4 + cost_kind).astype(int)
 
 
 def batches(index: Index, most: int, devices: int) -> Iterator[tuple[Index, int]]:
     """Equal-sized batches of an index, padded with repeats, each with its true length."""
-    size = max(1 if len(index) <= _ONE_BY_ONE else min(_BATCH, most), devices)
+    size = 1 if len(index) <= _ONE_BY_ONE else min(_BATCH, most)
+    size = max(size, devices)
     for start in range(0, len(index), size):
-        yield np.resize(index[start : start + size], size), min(size, len(index) - start)
+        batch = index[start : start + size]
+        yield np.resize(batch, size), len(batch)
 
 
 def batch_size(rows: Risk, lattice: bool, refinement: int) -> int:
     """How many rows to take at once, so that the working arrays stay near the cache's size."""
     size = grid(refinement)
     devices = 1 if rows.network is None else rows.network.topology.room
-    work = rows.rate.shape[1] * max(
-        size.cells * lattice, size.terms * devices * (_TABLE_OCTAVES if lattice else 1)
-    )
-    return power_of_two(_IN_CACHE // work)
+    values_a_draw = size.terms * devices
+    if lattice:
+        values_a_draw = max(size.cells, values_a_draw * _TABLE_OCTAVES)
+    draws = rows.rate.shape[1]
+    return power_of_two(_IN_CACHE // (draws * values_a_draw))
 
 
 def groups(rows: Risk, adjust: Callable[[Plan], Plan]) -> Iterator[tuple[Index, Plan]]:
@@ -139,6 +152,25 @@ def groups(rows: Risk, adjust: Callable[[Plan], Plan]) -> Iterator[tuple[Index, 
         yield index, adjust(full_plan(take(rows, index)))
 
 
+def _on_one_grid(
+    task: Task, plan: Plan, refinement: int, rows: Risk, inputs: PyTree, index: Index
+) -> tuple[Float[np.ndarray, "rows figures"], Column]:
+    """The figures and the errors of the rows in ``index``, at one level of refinement."""
+    place = Placement([default_device()]).for_float64
+    sums_claims = has(rows, CLAIM_TERMS) and (task.whole or has(rows, AGGREGATE_TERMS))
+    uses_lattice = sums_claims or plan.fixed is not False
+    most = batch_size(rows, uses_lattice, refinement)
+    padded = list(batches(index, most, len(place.devices)))
+    work = ((take(rows, batch), part(inputs, batch)) for batch, _ in padded)
+    results = place.run_all(kernel, (task, plan, refinement), work)
+    figures = []
+    errors = []
+    for (_, length), (batch_figures, batch_errors) in zip(padded, results, strict=True):
+        figures.append(batch_figures[:length])
+        errors.append(batch_errors[:length])
+    return np.concatenate(figures), np.concatenate(errors)
+
+
 def refine(
     task: Task,
     rows: Risk,
@@ -146,30 +178,24 @@ def refine(
     adjust: Callable[[Plan], Plan] = lambda plan: plan,
 ) -> tuple[Float[np.ndarray, "rows figures"], Column]:
     """Figures and errors for host arrays shaped (rows, draws). Each row is refined as needed."""
-    count, place = len(rows.rate), Placement([default_device()]).for_float64
-    values, errors = np.empty((count, 0)), np.full(count, np.inf)
+    count = len(rows.rate)
+    best_figures = np.empty((count, 0))  # how many figures there are shows in the first result
+    best_errors = np.full(count, np.inf)
     with jax.enable_x64(True):
-        for index, plan in groups(rows, adjust):
-            summed = has(rows, CLAIM_TERMS) and (task.whole or has(rows, AGGREGATE_TERMS))
-            lattice = summed or plan.fixed is not False
+        for unfinished, plan in groups(rows, adjust):
             for refinement in range(FINEST + 1):
-                parts = list(
-                    batches(index, batch_size(rows, lattice, refinement), len(place.devices))
-                )
-                work = ((take(rows, padded), part(inputs, padded)) for padded, _ in parts)
-                results = place.run_all(kernel, (task, plan, refinement), work)
-                for (batch, length), result in zip(parts, results, strict=True):
-                    figures, error = (x[:length] for x in result)
-                    if values.shape[1] == 0:
-                        values = np.full((count, figures.shape[1]), np.nan)
-                    # Rounding grows with resolution, so the finest pass need not be the best.
-                    better = error <= errors[batch[:length]]
-                    kept = batch[:length][better]
-                    values[kept], errors[kept] = figures[better], error[better]
-                index = index[errors[index] > TOLERANCE]
-                if not len(index):
+                figures, errors = _on_one_grid(task, plan, refinement, rows, inputs, unfinished)
+                if best_figures.shape[1] == 0:
+                    best_figures = np.full((count, figures.shape[1]), np.nan)
+                # Rounding grows with resolution, so the finest grid need not be the best.
+                is_better = errors <= best_errors[unfinished]
+                improved = unfinished[is_better]
+                best_figures[improved] = figures[is_better]
+                best_errors[improved] = errors[is_better]
+                unfinished = unfinished[best_errors[unfinished] > TOLERANCE]
+                if not len(unfinished):
                     break
-    return values, errors
+    return best_figures, best_errors
 
 
 def shortfall(errors: Column, names: str, tolerance: float = TOLERANCE) -> str:
@@ -193,8 +219,10 @@ def evaluate(
     Concrete values are refined, with a warning if that fails. Traced values cannot change the
     program's shapes, so they get one generous grid, and NaN where it is not enough.
     """
-    shape = np.broadcast_shapes(risk.shape, *(np.shape(leaf) for leaf in jax.tree.leaves(inputs)))
-    count, dtype = int(np.prod(shape)), float_type((risk, inputs))
+    input_shapes = [np.shape(leaf) for leaf in jax.tree.leaves(inputs)]
+    shape = np.broadcast_shapes(risk.shape, *input_shapes)
+    count = int(np.prod(shape))
+    dtype = float_type((risk, inputs))
     traced = is_traced((risk, inputs))
     xp = jnp if traced else np
     rows = spread(risk, shape, (count, 1), xp)
@@ -210,7 +238,8 @@ def evaluate(
         rows, inputs = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), (rows, inputs))
         with jax.core.eval_context():  # concrete values are computed now, even inside a trace
             values, errors = refine(task, rows, inputs, adjust)
-        if (missed := np.flatnonzero(errors > TOLERANCE)).size:
+        missed = np.flatnonzero(errors > TOLERANCE)
+        if missed.size:
             warn(shortfall(errors, f"rows {listing(missed)}" if shape else "this risk"))
     return jnp.asarray(values, dtype).reshape((*shape, values.shape[-1]))
 

@@ -4,11 +4,11 @@ A firm suffers a few streams of attacks: its own, and those of the events that e
 here are of one policy, shaped (draws, streams) and then any axis of amounts.
 
 A payment Y is a rising, piecewise linear function of the loss X. One layer is a `Layer`: a step of
-height ``jump`` at the loss ``foot``, and then a ramp up to its limit. With S the survival function
+height ``jump`` at the loss ``foot``, and then a ramp up to its limit. With F̄ the survival function
 of X, and the integrals taken along the ramp,
 
-    E Y  = jump S(foot) + ∫ S dt
-    E Y² = jump² S(foot) + ∫ 2t S dt + 2 (jump - foot) ∫ S dt.
+    E Y  = jump F̄(foot) + ∫ F̄ dt
+    E Y² = jump² F̄(foot) + ∫ 2t F̄ dt + 2 (jump - foot) ∫ F̄ dt.
 
 Both integrals are look-ups in a table: see `ground_up`. Several layers that meet the same attack
 add up to `segments`, each of which is a ramp again.
@@ -29,7 +29,7 @@ from jaxperc.numerics.types import AnyArray, Floats, Mask, Scalar, Vector
 ByStream = Float[AnyArray, "draws streams"]
 ByAmount = Float[AnyArray, "draws streams amounts"]
 
-_NUDGE = 1e-6  # of an amount: the survival function is the mean of S over so short a stretch
+_NUDGE = 1e-6  # of an amount: F̄ there is taken as its mean over so short a stretch
 _LEAST_FOOT = 0.1  # of a typical cost: what stands for a foot of 0 in that stretch
 
 
@@ -61,6 +61,7 @@ class Layer(NamedTuple):
 def layer_of(terms: Terms) -> Layer:
     """What a layer pays on one claim, before its aggregate terms and its share."""
     deductible, attachment = terms.deductible, terms.attachment
+    # A franchise pays nothing up to the deductible, and then all of the loss above the attachment.
     higher = jnp.where(deductible > attachment, deductible, attachment)
     foot = jnp.where(terms.franchise, higher, deductible + attachment)
     jump = jnp.where(terms.franchise, least(higher - attachment, terms.limit), 0.0)
@@ -68,11 +69,16 @@ def layer_of(terms: Terms) -> Layer:
 
 
 def lone_layer(terms: Terms) -> Layer:
-    """What a layer pays on the only claim of a period, after its aggregate terms too."""
-    (foot, jump, limit), retained = layer_of(terms), terms.aggregate_deductible
-    limit = least(jnp.maximum(limit - retained, 0.0), terms.aggregate_limit)
-    step = jnp.clip(jump - retained, 0.0, limit)
-    return Layer(foot + jnp.maximum(retained - jump, 0.0), step, limit)
+    """What a layer pays on the only claim of a period, after its aggregate terms too.
+
+    The aggregate deductible comes off the jump first, and what is left of it raises the foot.
+    """
+    per_claim = layer_of(terms)
+    deductible = terms.aggregate_deductible
+    limit = least(jnp.maximum(per_claim.limit - deductible, 0.0), terms.aggregate_limit)
+    jump = jnp.clip(per_claim.jump - deductible, 0.0, limit)
+    foot = per_claim.foot + jnp.maximum(deductible - per_claim.jump, 0.0)
+    return Layer(foot, jump, limit)
 
 
 @pytree
@@ -117,7 +123,7 @@ class Severity:
         return dataclasses.replace(self, ground_up=self.ground_up.with_steps())
 
     def integrals(self, amounts: Vector, orders: int) -> ByOrder:
-        """∫ S dt and, with two orders, ∫ 2t S dt, from the first amount to each."""
+        """∫ F̄ dt and, with two orders, ∫ 2t F̄ dt, from the first amount to each."""
         if self.covered is None:
             return self.ground_up.integrals(amounts, orders)
         return self.by_stream(self.covered.integrals(self.ground_up, amounts, orders))
@@ -126,9 +132,11 @@ class Severity:
         """As `GroundUp.uncertainty`. A kind that never reaches the first amount has none."""
         if self.covered is None:
             return self.ground_up.uncertainty(amounts, widths)
-        losses = self.covered.inverse(amounts)[0]
+        losses, _ = self.covered.inverse(amounts)
         error = self.ground_up.uncertainty(losses, jnp.broadcast_to(widths, losses.shape))
-        return self.by_stream((error * last(self.covered.most > amounts[0]))[None])[0]
+        reaches_layer = self.covered.most > amounts[0]
+        by_kind = error * last(reaches_layer)
+        return self.by_stream(by_kind[None])[0]
 
 
 @pytree
@@ -162,12 +170,14 @@ class Claim:
 
 
 def _with_step(layer: Layer, step: Floats, probability: Floats, ramp: ByOrder) -> list[ByAmount]:
-    """A payment's moments, from the integrals along its ramp and the step before it."""
-    first = ramp[:, :, 0]
+    """A payment's moments by the module's formulas, from its step and its ramp's integrals."""
+    of_ramp = ramp[:, :, 0]
+    mean = step * probability + of_ramp
     if ramp.shape[2] == 1:
-        return [step * probability + first]
+        return [mean]
     shift = layer.jump - layer.foot  # the payment on the ramp is the loss plus this
-    return [step * probability + first, step**2 * probability + ramp[:, :, 1] + 2 * shift * first]
+    second = step**2 * probability + ramp[:, :, 1] + 2 * shift * of_ramp
+    return [mean, second]
 
 
 @jax.jit
@@ -176,15 +186,16 @@ def claim(severity: Severity, layer: Layer) -> Claim:
 
     The table holds only integrals of the survival function, so P(Y > 0) is a difference quotient.
     """
-    ground_up, nudge = severity.ground_up, _NUDGE * layer.foot
+    nudge = _NUDGE * layer.foot
     if severity.covered is not None:  # it may pay nothing on a loss, even with no deductible
         nudge = _NUDGE * jnp.where(layer.foot > 0, layer.foot, _LEAST_FOOT * severity.typical)
     ramp = severity.integrals(jnp.stack([layer.foot, layer.foot + nudge, layer.end]), 2)
     probability = ramp[:, :, 0, 1] / jnp.where(nudge > 0, nudge, 1.0)
     if severity.covered is None:
-        probability = jnp.where(
-            nudge > 0, probability, ground_up.table.positive[:, ground_up.variant]
-        )
+        # With a foot of 0, every loss above 0 is a claim.
+        ground_up = severity.ground_up
+        positive = ground_up.table.positive[:, ground_up.variant]
+        probability = jnp.where(nudge > 0, probability, positive)
     mean, second = _with_step(layer, layer.jump, last(probability), ramp[..., 2:])
     return Claim(severity, layer, probability, mean[..., 0], second[..., 0])
 
@@ -215,4 +226,5 @@ def segments(layers: Layer, shares: Vector) -> Segments:
     steps = jnp.concatenate([shares * layers.jump, jnp.zeros(count)])[order][:-1]
     rises = slope * jnp.where(widths < jnp.inf, widths, 0.0)
     start = jnp.cumsum(steps + rises) - rises
-    return Segments(Layer(finite[:-1], 0 * steps, widths), start - steps, start, slope)
+    ramps = Layer(foot=finite[:-1], jump=0 * steps, limit=widths)
+    return Segments(ramps, before=start - steps, start=start, slope=slope)

@@ -8,8 +8,8 @@ is shaped (48 values of the lognormal's σ, 251 places), and holds
 
 where the centre and scale are those of `_standard`. A normal tail is nearly a straight line on
 these axes, so it interpolates well. The table for n is the convolution of those for its two halves,
-and all its terms are positive. That is done at the *anchors*, which are n up to 8 and then four
-values an octave. Other n are interpolated in log n.
+and all its terms are positive. That is done for n up to 8 and then for four values an octave.
+Other n are interpolated in log n.
 """
 
 import dataclasses
@@ -43,15 +43,19 @@ _NEARLY_ALL = -1e-9  # a log probability whose complement still has digits
 
 
 def _standard(count: Real, sigma: Floats) -> tuple[Floats, Floats]:
-    """A centre and a scale for log(sum / count), from costs capped near their largest."""
+    """A centre and a scale for log(sum / count): those of a lognormal with the sum's two moments.
+
+    A heavy tail's moments come from costs too rare to be among so few. So each cost is first
+    capped near the largest that ``count`` of them are likely to hold, z sds up on the log scale.
+    """
     xp = namespace(count, sigma)
     ndtr = special_functions(xp).ndtr
     z = xp.sqrt(1 + 2 * xp.log(count))
     cap = xp.exp(sigma * z - sigma**2 / 2)
-    first = ndtr(z - sigma) + cap * ndtr(-z)
-    second = xp.exp(sigma**2) * ndtr(z - 2 * sigma) + cap * cap * ndtr(-z)
-    variance = xp.log1p((second / first**2 - 1) / count)
-    return xp.log(first) - variance / 2, xp.sqrt(variance)
+    capped_mean = ndtr(z - sigma) + cap * ndtr(-z)
+    capped_second = xp.exp(sigma**2) * ndtr(z - 2 * sigma) + cap * cap * ndtr(-z)
+    log_variance = xp.log1p((capped_second / capped_mean**2 - 1) / count)
+    return xp.log(capped_mean) - log_variance / 2, xp.sqrt(log_variance)
 
 
 def _stencil(grid: Host, x: Floats) -> tuple[Integers, Floats]:
@@ -75,48 +79,66 @@ def _along(row: Floats, start: Integers, distance: Floats) -> Floats:
     return interpolate(row[None], (0 * start, start), (distance,))
 
 
+def _half_convolution(
+    y: Floats, sigma: Floats, count: Floats, other_count: Floats, row: Floats, other_row: Floats
+) -> Vector:
+    """The part of the density of y, in logs, in which one half of the sum is below its fair share.
+
+    That half has ``count`` costs, and u is the log of their average. The other half's average must
+    make up the rest, so its log is y + g, with
+
+        g = log(1 + (count / other_count) (1 - exp(u - y))).
+
+    The result is ∫ f(u) f_other(y + g) (all the costs / other_count) exp(-g) du over u below y. It
+    is found by Gauss's rule in the place of u, from where f has no mass.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
+    centre, scale = _standard(count, sigma)
+    top = (y - centre) / scale
+    depth = _WIDTHS * jnp.maximum(1.0, sigma / jnp.sqrt(count) / scale)
+    low = jnp.arcsinh((jnp.minimum(top, 0.0) - depth) / 2)
+    high = jnp.arcsinh(top / 2)
+    place = low + (high - low) * (nodes[None, :] + 1) / 2
+    u = centre + 2 * scale * jnp.sinh(place)
+    du = (high - low) * weights[None, :] * scale * jnp.cosh(place)
+
+    g = jnp.log1p(-count / other_count * jnp.expm1(u - y))
+    logs = _read(functools.partial(_along, row), u, centre, scale)
+    logs += _read(functools.partial(_along, other_row), y + g, *_standard(other_count, sigma))
+    return logsumexp(logs + jnp.log(du * (count + other_count) / other_count) - g, axis=1)
+
+
 @on_one_core
 def _convolve(counts: Vector, sigmas: Vector, halves: Floats) -> Matrix:
-    """The table of a sum from its two parts', split where each has its fair share of the amount."""
-    nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
-    total = counts.sum()
+    """The rows of a sum's table at some σ, from those of its two halves, shaped (σ, 2, places)."""
 
-    def of_sigma(sigma: Floats, rows: Floats) -> Vector:
-        centre, scale = _standard(total, sigma)
+    def one_row(sigma: Floats, rows: Floats) -> Vector:
+        centre, scale = _standard(counts.sum(), sigma)
         y = (centre + 2 * scale * np.sinh(_PLACES))[:, None]
+        # One half or the other is below its fair share, so the two cases add up to the density.
+        one_case = functools.partial(_half_convolution, y, sigma)
+        cases = jax.vmap(one_case)(counts, counts[::-1], rows, rows[::-1])
+        return jnp.log(_CEILING - jnp.logaddexp(*cases) - jnp.log(scale))
 
-        def side(small: Floats, large: Floats, small_row: Floats, large_row: Floats) -> Vector:
-            middle, width = _standard(small, sigma)
-            top = (y - middle) / width
-            drop = _WIDTHS * jnp.maximum(1.0, sigma / jnp.sqrt(small) / width)
-            low, high = jnp.arcsinh((jnp.minimum(top, 0.0) - drop) / 2), jnp.arcsinh(top / 2)
-            place = low + (high - low) * (nodes[None, :] + 1) / 2
-            part = middle + 2 * width * jnp.sinh(place)
-            gain = jnp.log1p(-small / large * jnp.expm1(part - y))
-            logs = _read(functools.partial(_along, small_row), part, middle, width)
-            logs += _read(functools.partial(_along, large_row), y + gain, *_standard(large, sigma))
-            step = (high - low) * weights[None, :] * width * jnp.cosh(place)
-            return logsumexp(logs + jnp.log(step * total / large) - gain, axis=1)
-
-        sides = jax.vmap(side)(counts, counts[::-1], rows, rows[::-1])
-        return jnp.log(_CEILING - jnp.logaddexp(*sides) - jnp.log(scale))
-
-    return jax.lax.map(lambda case: of_sigma(*case), (sigmas, halves))
+    return jax.lax.map(lambda arguments: one_row(*arguments), (sigmas, halves))
 
 
-_ANCHORS = sorted({*range(1, 5), *(k << shift for k in (5, 6, 7, 8) for shift in range(40))})
+# The counts that are convolved: 1 to 8, then 10, 12, 14, 16, then 20, 24, 28, 32, and so on.
+_CONVOLVED = sorted({*range(1, 5), *(k << shift for k in (5, 6, 7, 8) for shift in range(40))})
 
 
 def _from_halves(family: str, count: int) -> Host:
     """Convolve the tables of the two halves of ``count``, with the rows shared among threads."""
-    parts, device = np.array([count // 2, count - count // 2]), default_device()
-    halves = np.stack([_table(family, int(n)) for n in parts], 1)
+    counts = np.array([count // 2, count - count // 2])
+    halves = np.stack([_table(family, int(half)) for half in counts], 1)
+    device = default_device()
 
     def convolved(rows: Index) -> Matrix:
         with float64(device):
-            return call(_convolve, (), 1.0 * parts, np.exp(_LOG_SIGMAS[rows]), halves[rows])
+            return call(_convolve, (), 1.0 * counts, np.exp(_LOG_SIGMAS[rows]), halves[rows])
 
-    return np.concatenate([*in_threads(convolved, np.split(np.arange(len(halves)), _SHARES))])
+    shares = np.split(np.arange(len(halves)), _SHARES)
+    return np.concatenate(list(in_threads(convolved, shares)))
 
 
 @functools.lru_cache(256)
@@ -128,9 +150,9 @@ def _table(family: str, count: int) -> Host:
         y = centre + 2 * scale * np.sinh(_PLACES)[None, :]
         single = FAMILIES[family].log_density(y, np.sqrt(np.expm1(sigma**2)))
         return np.log(_CEILING - np.asarray(single) - np.log(scale))
-    if count in _ANCHORS:
+    if count in _CONVOLVED:
         return stored(_from_halves, family, count)
-    near = _ANCHORS[np.searchsorted(_ANCHORS, count) - 3 :][: len(STENCIL)]
+    near = _CONVOLVED[np.searchsorted(_CONVOLVED, count) - 3 :][: len(STENCIL)]
     weights = lagrange(np.log(count), np.log(near))
     return np.tensordot(weights, [_table(family, n) for n in near], 1)
 
@@ -147,43 +169,52 @@ class CostSums:
     def log_density(self, y: Floats, cv: Floats) -> Floats:
         """The log density of y = log(sum). The last axes of both arguments match the counts'."""
         family = FAMILIES[self.family]
-        count, row = (jnp.broadcast_to(x, y.shape) for x in (self.count, self.row))
-        y, cv = y - jnp.log(count), jnp.broadcast_to(cv, y.shape)
+        count = jnp.broadcast_to(self.count, y.shape)
+        row = jnp.broadcast_to(self.row, y.shape)
+        cv = jnp.broadcast_to(cv, y.shape)
+        log_average = y - jnp.log(count)
         if family.closed_under_sums:
-            return family.log_density(y, cv / jnp.sqrt(count))
-        if self.tables is None:
-            return family.log_density(y, cv)
-        sigma = log_sigma(cv)
-        first, across = _stencil(_LOG_SIGMAS, jnp.log(sigma))
+            return family.log_density(log_average, cv / jnp.sqrt(count))
+        of_one_cost = family.log_density(log_average, cv)
         tables = self.tables
+        if tables is None:
+            return of_one_cost
 
-        def entry(column: Integers, along: Floats) -> Floats:
-            return interpolate(tables, (row, first, column), (across, along))
+        sigma = log_sigma(cv)
+        sigma_start, sigma_distance = _stencil(_LOG_SIGMAS, jnp.log(sigma))
 
-        return jnp.where(
-            count == 1, family.log_density(y, cv), _read(entry, y, *_standard(count, sigma))
-        )
+        def entry(place_start: Integers, place_distance: Floats) -> Floats:
+            starts = row, sigma_start, place_start
+            return interpolate(tables, starts, (sigma_distance, place_distance))
+
+        from_table = _read(entry, log_average, *_standard(count, sigma))
+        return jnp.where(count == 1, of_one_cost, from_table)
 
     def log_survival(self, y: Floats, cv: Floats) -> Floats:
-        """log P(log(sum) > y), by integrating the density away from its bulk."""
+        """log P(log(sum) > y), by integrating the density from y away from its bulk.
+
+        Above the bulk that integral is the result, and below it the result's complement. It is a
+        double exponential rule, with nodes at y ± length · exp(t - exp(-t)) for evenly spaced t.
+        """
         count = jnp.broadcast_to(self.count, y.shape)
         cv = jnp.broadcast_to(cv, y.shape)
         centre, scale = _standard(count, frozen(log_sigma(cv)))
-        fixed = frozen((y, cv))
-        slope = jax.jvp(lambda y: self.log_density(y, fixed[1]), fixed[:1], (jnp.ones_like(y),))[1]
-        right = y > centre + jnp.log(count)
-        reach = jnp.where(right, 1.0, -1.0) / (jnp.abs(slope) + 0.5 / scale)
+        is_above_bulk = y > centre + jnp.log(count)
+
+        # The length is about that over which the density falls by a factor of e.
+        at_constant_cv = functools.partial(self.log_density, cv=frozen(cv))
+        _, derivative = jax.jvp(at_constant_cv, (frozen(y),), (jnp.ones_like(y),))
+        signed_length = jnp.where(is_above_bulk, 1.0, -1.0) / (jnp.abs(derivative) + 0.5 / scale)
+
         t = _TAIL_NODES.reshape((-1,) + (1,) * y.ndim)
         nodes = np.exp(t - np.exp(-t))
-        logs = self.log_density(
-            y[None] + jnp.clip(reach[None] * nodes, -_FARTHEST, _FARTHEST), cv[None]
-        )
-        tail = logsumexp(logs + np.log(_TAIL_STEP * nodes * (1 + np.exp(-t))), axis=0) + jnp.log(
-            jnp.abs(reach)
-        )
-        return jnp.where(
-            right, tail, jnp.log1p(-jnp.exp(jnp.where(right, -1.0, jnp.minimum(tail, _NEARLY_ALL))))
-        )
+        log_weights = np.log(_TAIL_STEP * nodes * (1 + np.exp(-t)))
+        offsets = jnp.clip(signed_length[None] * nodes, -_FARTHEST, _FARTHEST)
+        log_densities = self.log_density(y[None] + offsets, cv[None])
+        log_tail = logsumexp(log_densities + log_weights, axis=0) + jnp.log(jnp.abs(signed_length))
+
+        log_lower_tail = jnp.where(is_above_bulk, -1.0, jnp.minimum(log_tail, _NEARLY_ALL))
+        return jnp.where(is_above_bulk, log_tail, jnp.log1p(-jnp.exp(log_lower_tail)))
 
     def doubtful(self, cv: Floats) -> Mask:
         """Whether a cv lies outside the table."""
@@ -199,7 +230,8 @@ def sums(family: str, count: Index) -> CostSums:
     distinct, row = np.unique(count, return_inverse=True)
     tables = None
     if not FAMILIES[family].closed_under_sums and distinct.max(initial=1) > 1:
-        tables = np.zeros((padded(len(distinct), _FEWEST_TABLES), len(_LOG_SIGMAS), len(_PLACES)))
+        room = padded(len(distinct), _FEWEST_TABLES)
+        tables = np.zeros((room, len(_LOG_SIGMAS), len(_PLACES)))
         with jax.enable_x64(True), jax.core.eval_context():
             tables[: len(distinct)] = [_table(family, int(n)) for n in distinct]
     return CostSums(np.asarray(count, float), row.astype(np.int32), tables, family)

@@ -1,6 +1,6 @@
 """Tabulate the distribution of one attack's loss X, so that any terms become look-ups.
 
-With S the survival function, a layer's moments are differences of ∫ S(t) dt and of ∫ 2t S(t) dt.
+With F̄ the survival function, a layer's moments are differences of ∫ F̄(t) dt and of ∫ 2t F̄(t) dt.
 Each integral is kept as the log odds of its two parts,
 
     g(x) = log (the integral from 0 to x) - log (the integral from x to ∞),
@@ -12,9 +12,9 @@ held at evenly spaced log amounts, in units of the mean cost of a device.
 Fixed costs have no density. Their two integrals are also kept at each multiple of the cost, where
 they are exact.
 
-The code calls the parameters of one distribution its ``law``: see `TABLE_PARAMETERS`. A *variant*
-is the same firm with the p and q of some event or cause. *Derivatives* are the derivatives of a
-table by those parameters.
+A table depends only on the `TABLE_PARAMETERS`, and may come with its derivatives by them. A
+*variant* is the same firm with the p and q of some event or cause. Tables are made only for a few
+policies of a book, its *anchors*, and `jaxperc.pricing.attacks` interpolates the rest.
 """
 
 import dataclasses
@@ -71,15 +71,15 @@ SIZES = (
 class SeverityTable:
     """One distribution, or many along leading axes. Every field is smooth in its parameters."""
 
-    log_odds: Float[AnyArray, "*laws 2 nodes"]
-    """The log odds of ∫ S, and of ∫ 2t S."""
-    log_moments: Float[AnyArray, "*laws 4"]
+    log_odds: Float[AnyArray, "*batch 2 nodes"]
+    """The log odds of ∫ F̄, and of ∫ 2t F̄."""
+    log_moments: Float[AnyArray, "*batch 4"]
     """The logs of E X, E X², and the mean and second moment of the number of devices reached."""
-    positive: Float[AnyArray, "*laws"]
+    positive: Float[AnyArray, "*batch"]
     """P(X > 0), which is below 1 only if some device costs nothing."""
-    unit: Float[AnyArray, "*laws"] | None = None
+    unit: Float[AnyArray, "*batch"] | None = None
     """What all fixed costs are multiples of, or 0 if there is no such amount."""
-    steps: Float[AnyArray, "*laws 2 steps"] | None = None
+    steps: Float[AnyArray, "*batch 2 steps"] | None = None
     """The two integrals from 0 to each multiple of the unit."""
 
 
@@ -109,31 +109,33 @@ class TableSpec(NamedTuple):
     derivatives: tuple[str, ...]
 
 
-def coordinates(law: dict[str, Floats]) -> list[Floats]:
+def coordinates(parameters: dict[str, Floats]) -> list[Floats]:
     """The parameters, on scales where each changes the table about as fast. NumPy's serve too."""
-    log = namespace(law).log
-    mean = law["offspring_mean"]
+    log = namespace(parameters).log
+    offspring_mean = parameters["offspring_mean"]
     return [
-        log(law["p"] + 0.001),
-        log(law["q"] + 0.001) / 2,
-        log(mean),
-        log(1 + law["offspring_var"] / mean) / 2,
-        log(law["cost_mean"]),
-        log(law["cost_sd"] + 0.001),
+        log(parameters["p"] + 0.001),
+        log(parameters["q"] + 0.001) / 2,
+        log(offspring_mean),
+        log(1 + parameters["offspring_var"] / offspring_mean) / 2,
+        log(parameters["cost_mean"]),
+        log(parameters["cost_sd"] + 0.001),
     ]
 
 
 def _log_odds(point: Point, amounts: Floats, loss: Attack) -> Floats:
-    """The log odds of ∫ S and of ∫ 2t S at each amount, shaped (2, nodes)."""
+    """The log odds of ∫ F̄ and of ∫ 2t F̄ at each amount, shaped (2, nodes)."""
 
-    def odds(below: Floats, above: Floats, total: Floats, least: Floats) -> Vector:
-        below = jnp.maximum(below, 0.0) + _FLOOR * least
+    def of_parts(below: Floats, above: Floats, total: Floats, most_below: Floats) -> Vector:
+        # Noise can make either part 0 or less, so each gets a floor in proportion to its bound.
+        below = jnp.maximum(below, 0.0) + _FLOOR * most_below
         above = jnp.maximum(above, 0.0) + _FLOOR * total
         return jnp.log(below / above).ravel()
 
-    beyond = point.above2 + 2 * amounts * point.above
-    first = odds(point.below, point.above, loss.mean, jnp.minimum(amounts, loss.mean))
-    second = odds(point.below2, beyond, loss.second, jnp.minimum(amounts**2, loss.second))
+    # From x to infinity, ∫ 2t F̄ dt = E(X - x)+² + 2x E(X - x)+.
+    second_above = point.above2 + 2 * amounts * point.above
+    first = of_parts(point.below, point.above, loss.mean, jnp.minimum(amounts, loss.mean))
+    second = of_parts(point.below2, second_above, loss.second, jnp.minimum(amounts**2, loss.second))
     return jnp.stack([first, second])
 
 
@@ -153,32 +155,34 @@ def _invert(loss: Attack, size: TableSize) -> tuple[Floats, Vector]:
 def _steps(loss: Attack) -> tuple[Scalar, Floats]:
     """The unit of fixed costs, or 0, and the two integrals from 0 to each of its multiples."""
     count = loss.grid.cells
-    exact, lattice = loss.steps(frozen(loss.unit) * (count - 2), loss)
-    unit = jnp.where(exact, loss.unit, 0.0)
-    cells = jnp.stack([lattice.cells * unit, lattice.cells * unit**2 * (2 * np.arange(count) + 1)])
-    return unit, jnp.pad(jnp.cumsum(cells, 1)[:, :-1], ((0, 0), (1, 0)))
+    top = frozen(loss.unit) * (count - 2)
+    has_unit, lattice = loss.on_lattice(top, loss)
+    unit = jnp.where(has_unit, loss.unit, 0.0)
+    first_by_cell = lattice.cells * unit
+    second_by_cell = lattice.cells * unit**2 * (2 * np.arange(count) + 1)
+    to_cell_ends = jnp.cumsum(jnp.stack([first_by_cell, second_by_cell]), 1)
+    return unit, jnp.pad(to_cell_ends[:, :-1], ((0, 0), (1, 0)))
 
 
-def _varied(firm: Risk, law: dict[str, Scalar], variant: dict[str, Scalar]) -> Risk:
-    """The firm under one draw. A variant's p or q, unless NaN, replaces the firm's and links'.
+def _varied(firm: Risk, parameters: dict[str, Scalar], variant: dict[str, Scalar]) -> Risk:
+    """The firm under one draw's parameters and one variant.
 
-    Otherwise they are moved by its cause's effect, if it has one.
+    The variant's p or q, unless it is NaN, replaces the firm's and those of its links. Otherwise
+    they are moved by the fitted effect of its cause, if it has one.
     """
 
-    def replaced(name: str, value_of_firm: Floats) -> Floats:
-        value_of_firm = (
-            shifted(value_of_firm, variant[EFFECTS[name]])
-            if EFFECTS[name] in variant
-            else value_of_firm
-        )
-        return jnp.where(jnp.isnan(variant[name]), value_of_firm, variant[name])
+    def under_variant(name: str, probability: Floats) -> Floats:
+        if EFFECTS[name] in variant:
+            probability = shifted(probability, variant[EFFECTS[name]])
+        return jnp.where(jnp.isnan(variant[name]), probability, variant[name])
 
-    law = law | {name: replaced(name, law[name]) for name in "pq"}
-    if (network := firm.network) is None:
-        return assemble(firm, **law)
-    links = {name: replaced(name, getattr(network, name)) for name in "pq"}
-    law = {name: value for name, value in law.items() if not name.startswith("offspring")}
-    return assemble(firm, network=altered(network, **links), **law)
+    fields = parameters | {name: under_variant(name, parameters[name]) for name in "pq"}
+    network = firm.network
+    if network is None:
+        return assemble(firm, **fields)
+    links = {name: under_variant(name, getattr(network, name)) for name in "pq"}
+    fields = {name: value for name, value in fields.items() if not name.startswith("offspring")}
+    return assemble(firm, network=altered(network, **links), **fields)
 
 
 def _table(spec: TableSpec, risk: Risk, sharpness: Scalar) -> tuple[SeverityTable, Vector]:
@@ -186,7 +190,9 @@ def _table(spec: TableSpec, risk: Risk, sharpness: Scalar) -> tuple[SeverityTabl
     loss = attack(risk, spec.plan, Grid(spec.size.terms, spec.size.steps), sharpness)
     log_odds, doubt = _invert(loss, spec.size)
     size = cluster_moments(risk, spec.plan)
-    moments = jnp.stack([loss.mean, loss.second, size[0].clip(max=HUGE), size[1].clip(max=HUGE**2)])
+    size_mean = size.mean.clip(max=HUGE)
+    size_second = size.second_moment.clip(max=HUGE**2)
+    moments = jnp.stack([loss.mean, loss.second, size_mean, size_second])
     table = SeverityTable(log_odds, jnp.log(moments + 1 / HUGE), loss.positive)
     if spec.plan.fixed is False:
         return table, doubt
@@ -194,42 +200,54 @@ def _table(spec: TableSpec, risk: Risk, sharpness: Scalar) -> tuple[SeverityTabl
     return dataclasses.replace(table, unit=unit, steps=steps), doubt
 
 
+class _Case(NamedTuple):
+    """One inversion to be made for a policy: a draw's parameters, a variant and a filter."""
+
+    parameters: dict[str, Floats]
+    variant: dict[str, Floats]
+    sharpness: Floats
+
+
 def _with_derivatives(
-    spec: TableSpec, firm: Risk, case: tuple[dict[str, Scalar], dict[str, Scalar], Scalar]
+    spec: TableSpec, firm: Risk, case: _Case
 ) -> tuple[SeverityTable, dict[str, SeverityTable], Vector]:
-    """`_table` for one draw and variant, with its forward derivatives between the two results."""
-    law, variant, sharpness = case
+    """The table of one case, its derivatives by the parameters in ``spec``, and its doubt.
 
-    def table(shifts: Vector) -> tuple[SeverityTable, tuple[SeverityTable, Vector]]:
-        moved = law | {
-            name: law[name] + shifts[place] for place, name in enumerate(spec.derivatives)
-        }
-        values, doubt = _table(spec, _varied(firm, moved, variant), sharpness)
-        return values, (values, doubt)
+    There are a few parameters and hundreds of values, so they are differentiated in forward mode.
+    """
 
-    shifts = jnp.zeros(len(spec.derivatives))
+    def shifted_table(shifts: Vector) -> tuple[SeverityTable, tuple[SeverityTable, Vector]]:
+        moved = dict(case.parameters)
+        for place, name in enumerate(spec.derivatives):
+            moved[name] = moved[name] + shifts[place]
+        table, doubt = _table(spec, _varied(firm, moved, case.variant), case.sharpness)
+        return table, (table, doubt)
+
+    no_shifts = jnp.zeros(len(spec.derivatives))
     if not spec.derivatives:
-        values, doubt = table(shifts)[1]
-        return values, {}, doubt
-    derivatives, (values, doubt) = jax.jacfwd(table, has_aux=True)(shifts)
-    return (
-        values,
-        {name: part(derivatives, (..., place)) for place, name in enumerate(spec.derivatives)},
-        doubt,
-    )
+        _, (table, doubt) = shifted_table(no_shifts)
+        return table, {}, doubt
+    jacobian, (table, doubt) = jax.jacfwd(shifted_table, has_aux=True)(no_shifts)
+    by_name = {name: part(jacobian, (..., place)) for place, name in enumerate(spec.derivatives)}
+    return table, by_name, doubt
 
 
 def _error(fine: SeverityTable, coarse: SeverityTable, doubt: Floats) -> Floats:
-    """What a blunter inversion changes, and what interpolating between the nodes may miss."""
-    bend = jnp.pad(jnp.abs(jnp.diff(fine.log_odds, 6)), ((0, 0), (0, 0), (3, 3)), "edge")
-    error = jnp.abs(fine.log_odds - coarse.log_odds) + _LAGRANGE_ERROR * bend
+    """The error of the log odds at each node, shaped (variants, nodes), for the worse integral.
+
+    It is what a blunter inversion changes, and what interpolating between the nodes may miss.
+    """
+    of_inversion = jnp.abs(fine.log_odds - coarse.log_odds)
+    sixth_differences = jnp.abs(jnp.diff(fine.log_odds, 6))
+    at_nodes = jnp.pad(sixth_differences, ((0, 0), (0, 0), (3, 3)), "edge")
+    error = of_inversion + _LAGRANGE_ERROR * at_nodes
     return frozen(error.max(1) + _UNSEEN * (doubt > 0))
 
 
 def tabulate(
     spec: TableSpec,
     firms: Risk,
-    laws: dict[str, Float[AnyArray, "policies draws"]],
+    parameters: dict[str, Float[AnyArray, "policies draws"]],
     variants: dict[str, Float[AnyArray, "variants draws"]],
     count: Scalar,
 ) -> AnchorTables:
@@ -237,29 +255,34 @@ def tabulate(
 
     ``firms`` has each policy's tree along a first axis, or a network that they share.
     """
-    draws, kinds = laws["p"].shape[1], len(variants["p"])
-    # The first draw is inverted once more at the end, with a blunter filter, as a check.
-    draw = np.repeat(np.append(np.arange(draws), 0), kinds)
-    variant = part(variants, (np.tile(np.arange(kinds), draws + 1), draw))
+    policies, draws = parameters["p"].shape
+    kinds = len(variants["p"])
+    # There is a case for each draw and variant. The first draw then comes once more, with a
+    # blunter filter, as a check.
+    draw_of_case = np.repeat(np.append(np.arange(draws), 0), kinds)
+    variant_of_case = np.tile(np.arange(kinds), draws + 1)
+    variant = part(variants, (variant_of_case, draw_of_case))
     sharpness = np.repeat([1.0, COARSE], [draws * kinds, kinds])
 
-    def policy(firm: Risk, law: dict[str, Vector]) -> AnchorTables:
+    @jax.jit  # so that its shapes and its code come from one trace
+    def of_policy(firm: Risk, by_draw: dict[str, Vector]) -> AnchorTables:
+        """Run through the policy's cases, and then set the check apart from the tables."""
         firm = assemble(firm, network=firms.network)
-        cases = part(law, draw), variant, sharpness
+        cases = _Case(part(by_draw, draw_of_case), variant, sharpness)
         results = jax.lax.map(lambda case: _with_derivatives(spec, firm, case), cases)
         results = jax.tree.map(lambda x: x.reshape(draws + 1, kinds, *x.shape[1:]), results)
         values, derivatives, doubt = results
-        error = _error(part(values, 0), part(values, -1), doubt[0])
         return AnchorTables(
-            *part((values, derivatives), slice(-1)), error, jnp.stack(coordinates(part(law, 0)))
+            values=part(values, slice(draws)),
+            derivatives=part(derivatives, slice(draws)),
+            error=_error(fine=part(values, 0), coarse=part(values, -1), doubt=doubt[0]),
+            coordinates=jnp.stack(coordinates(part(by_draw, 0))),
         )
 
-    traced = jax.jit(policy)  # so that its shapes and its code come from one trace
-
     def unless_padding(inputs: tuple[Scalar, Risk, dict[str, Vector]]) -> AnchorTables:
-        number, *arguments = inputs
-        nothing = jax.tree.map(jnp.zeros_like, traced.eval_shape(*arguments))
-        return jax.lax.cond(number < count, lambda: traced(*arguments), lambda: nothing)
+        number, firm, by_draw = inputs
+        zeros = jax.tree.map(jnp.zeros_like, of_policy.eval_shape(firm, by_draw))
+        return jax.lax.cond(number < count, lambda: of_policy(firm, by_draw), lambda: zeros)
 
-    numbers = np.arange(len(laws["p"]))
-    return jax.lax.map(unless_padding, (numbers, assemble(firms, network=None), laws))
+    trees = assemble(firms, network=None)
+    return jax.lax.map(unless_padding, (np.arange(policies), trees, parameters))

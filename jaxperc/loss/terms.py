@@ -20,7 +20,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxperc.loss.curves import Curve, Point
-from jaxperc.model.domain import DEDUCTIBLES
 from jaxperc.model.risk import Risk, field, has
 from jaxperc.numerics.arrays import choose, frozen, namespace, part
 from jaxperc.numerics.types import Floats, Real
@@ -72,51 +71,70 @@ class RiskLayer(NamedTuple):
         """The loss above which more than ``payment`` is due, for a payment below the limit."""
         if self.jump is None:
             return self.start + payment
-        return self.start + namespace(self, payment).where(
-            payment > self.jump, payment - self.jump, 0.0
-        )
+        xp = namespace(self, payment)
+        beyond_jump = xp.where(payment > self.jump, payment - self.jump, 0.0)
+        return self.start + beyond_jump
 
     def pays(self, loss: Floats) -> Floats:
         """The payment on a loss."""
-        first = 0.0 if self.jump is None else jnp.where(loss > self.start, self.jump, 0.0)
-        return jnp.clip(loss - self.start + first, 0.0, self.width)
+        jump = 0.0 if self.jump is None else jnp.where(loss > self.start, self.jump, 0.0)
+        return jnp.clip(loss - self.start + jump, 0.0, self.width)
 
     def within(self, low: Real, width: Real | None) -> RiskLayer:
-        """The layer of the payments from ``low``, which is within the limit, to ``low + width``."""
-        left = self.width - low
-        if width is not None or self.limit is not None:
-            width = left if width is None else jnp.minimum(width, left)
+        """The layer of the payments from ``low``, which is within the limit, to ``low + width``.
+
+        With no ``width`` it goes on to this layer's limit.
+        """
+        up_to_limit = self.width - low
+        if width is not None:
+            width = jnp.minimum(width, up_to_limit)
+        elif self.limit is not None:
+            width = up_to_limit
         if self.jump is None:
             return RiskLayer(self.start + low, width)
         jump = jnp.where(self.jump > low, self.jump - low, 0.0)
-        return RiskLayer(
-            self.reach(low), width, jump if width is None else jnp.minimum(jump, width)
-        )
+        if width is not None:
+            jump = jnp.minimum(jump, width)
+        return RiskLayer(self.reach(low), width, jump)
 
 
 def claim_layer(risk: Risk) -> RiskLayer:
     """The layer of a risk's per-claim terms: its deductible, attachment and limit."""
-    deductible, attachment = field(risk, "deductible"), field(risk, "attachment")
+    deductible = field(risk, "deductible")
+    attachment = field(risk, "attachment")
     if risk.deductible_type == "ordinary" or risk.deductible is None:
-        return RiskLayer(
-            deductible + attachment if has(risk, DEDUCTIBLES[:2]) else None, risk.limit
-        )
+        if not has(risk, ("deductible", "attachment")):
+            return RiskLayer(None, risk.limit)
+        return RiskLayer(deductible + attachment, risk.limit)
+
+    # A franchise pays nothing up to the deductible, and then all of the loss above the attachment.
     xp = namespace(risk)
-    foot, limit = xp.where(deductible > attachment, deductible, attachment), field(risk, "limit")
-    return RiskLayer(
-        foot, risk.limit, xp.where(foot - attachment < limit, foot - attachment, limit)
+    limit = field(risk, "limit")
+    foot = xp.where(deductible > attachment, deductible, attachment)
+    jump = xp.where(foot - attachment < limit, foot - attachment, limit)
+    return RiskLayer(foot, risk.limit, jump)
+
+
+def _at_zero(loss: Loss, x: Real = 0.0) -> Point:
+    """The `Point` of a loss at 0, written to first order in x so that it has derivatives there."""
+    zero = jnp.zeros(())
+    below = x * loss.positive
+    return Point(
+        survival=loss.positive,
+        density=zero,
+        below=below,
+        above=loss.mean - below,
+        below2=zero,
+        above2=loss.second - 2 * x * loss.mean,
+        atom=zero,
+        doubt=zero,
     )
 
 
-def _origin(loss: Loss, x: Real = 0.0) -> Point:
-    """The `Point` of a loss at 0, written in x so that it has the derivatives there."""
-    below, zero, second = x * loss.positive, jnp.zeros(()), loss.second - 2 * x * loss.mean
-    return Point(loss.positive, zero, below, loss.mean - below, zero, second, zero, zero)
-
-
-def _beyond(loss: Loss) -> Point:
-    """The `Point` of a loss at infinity."""
-    return Point(*[jnp.zeros(())] * 8)._replace(below=loss.mean, below2=loss.second)
+def _at_infinity(loss: Loss) -> Point:
+    """The `Point` of a loss at infinity, where all of it lies below."""
+    zeros = Point(*[jnp.zeros(())] * len(Point._fields))
+    return zeros._replace(below=loss.mean, below2=loss.second)
 
 
 def point(loss: Loss, x: Real) -> Point:
@@ -125,42 +143,56 @@ def point(loss: Loss, x: Real) -> Point:
     inside = (x > 0) & ~endless
     safe = jnp.where(inside, x, 1.0)
     on_curve = loss.curve(frozen(safe) / POSITION).at(safe)
-    return choose(
-        inside, on_curve, choose(endless, _beyond(loss), _origin(loss, jnp.where(x > 0, 0.0, x)))
-    )
+    at_zero = _at_zero(loss, jnp.where(x > 0, 0.0, x))
+    at_an_end = choose(endless, _at_infinity(loss), at_zero)
+    return choose(inside, on_curve, at_an_end)
 
 
 def between(loss: Loss, foot: Point, head: Point, start: Real, width: Real | None) -> LayerMoments:
-    """The layer between two points of a loss. ``width`` is None if the second is at infinity."""
-    span = 0.0 if width is None else jnp.where(head.above > 0, width, 0.0)
-    # Differences are taken on whichever side of the layer has the smaller moments.
-    low = False if width is None else (start + width) ** 2 < loss.second
-    mean = jnp.where(low, head.below - foot.below, foot.above - head.above)
-    second = jnp.where(
-        low,
-        head.below2 - foot.below2 - 2 * start * mean,
-        foot.above2 - head.above2 - 2 * span * head.above,
+    """The layer between two points of a loss, by the module's formulas.
+
+    ``start`` is the amount at the foot, and ``width`` is None if the head is at infinity.
+    """
+    # An infinite width has nothing above it, and infinity times 0 would be NaN.
+    finite_width = 0.0 if width is None else jnp.where(head.above > 0, width, 0.0)
+    is_low = False if width is None else (start + width) ** 2 < loss.second
+    mean = jnp.where(is_low, head.below - foot.below, foot.above - head.above)
+    second_if_low = head.below2 - foot.below2 - 2 * start * mean
+    second_if_high = foot.above2 - head.above2 - 2 * finite_width * head.above
+    second = jnp.where(is_low, second_if_low, second_if_high)
+    return LayerMoments(
+        mean=jnp.where(mean < 0, 0.0, mean),
+        second=jnp.where(second < 0, 0.0, second),
+        foot=foot,
+        doubt=foot.doubt + head.doubt,
     )
-    mean, second = (jnp.where(moment < 0, 0.0, moment) for moment in (mean, second))
-    return LayerMoments(mean, second, foot, foot.doubt + head.doubt)
 
 
 def layer_moments(loss: Loss, layer: RiskLayer) -> LayerMoments:
-    """The moments of what a layer pays."""
+    """The moments of what a layer pays: its jump, if it has one, and then a ramp to its limit."""
     start, jump = layer.start, layer.jump
-    ramp = layer.limit if layer.limit is None or jump is None else layer.limit - jump
-    foot, head = _origin(loss), _beyond(loss)
-    if layer.foot is not None and ramp is not None:
-        both = jax.lax.map(lambda x: point(loss, x), jnp.stack([start, start + ramp]))
-        foot, head = part(both, 0), part(both, 1)
+    ramp_width = layer.limit
+    if layer.limit is not None and jump is not None:
+        ramp_width = layer.limit - jump
+
+    foot = _at_zero(loss)
+    head = _at_infinity(loss)
+    if layer.foot is not None and ramp_width is not None:
+        # A loop over the two ends compiles the inversion once, not twice.
+        ends = jax.lax.map(lambda x: point(loss, x), jnp.stack([start, start + ramp_width]))
+        foot = part(ends, 0)
+        head = part(ends, 1)
     elif layer.foot is not None:
         foot = point(loss, start)
-    elif ramp is not None:
-        head = point(loss, ramp)
-    of_ramp = between(loss, foot, head, start, ramp)
+    elif ramp_width is not None:
+        head = point(loss, ramp_width)
+    ramp = between(loss, foot, head, start, ramp_width)
     if jump is None:
-        return of_ramp
-    first = jump * jnp.maximum(foot.survival, 0.0)
-    return of_ramp._replace(
-        mean=of_ramp.mean + first, second=of_ramp.second + jump * (first + 2 * of_ramp.mean)
+        return ramp
+
+    # With j the jump and R the ramp's payment, E Y = E R + j F̄ and E Y² = E R² + j (j F̄ + 2 E R).
+    mean_of_jump = jump * jnp.maximum(foot.survival, 0.0)
+    return ramp._replace(
+        mean=ramp.mean + mean_of_jump,
+        second=ramp.second + jump * (mean_of_jump + 2 * ramp.mean),
     )
