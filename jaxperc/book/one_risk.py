@@ -31,6 +31,7 @@ from jaxperc.numerics.types import Floats, Scalar
 from jaxperc.pricing import figures
 from jaxperc.pricing.attacks import BatchTables, BookModel, Row, tables_of
 from jaxperc.pricing.draws import Posterior
+from jaxperc.pricing.policy_kernel import figures_kernel
 from jaxperc.pricing.principles import check_loading, check_principle
 from jaxperc.pricing.rating import VALUES, Coefficients, Rating
 from jaxperc.pricing.streams import plan_streams
@@ -94,7 +95,7 @@ def _figures(
         firms = assemble(firms, network=altered(network, **costs))
     tables = tables_of(table, (firms, rows.rating, np.ones(())), pricing.model)
     batch = rows._replace(coverages=coverages), BatchTables(tables, np.zeros((1, 1)))
-    priced = figures.figures_kernel(spec, batch, pricing)
+    priced = figures_kernel(spec, batch, pricing)
     return part((priced.columns["premium"], priced.errors), 0)
 
 

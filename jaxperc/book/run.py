@@ -35,7 +35,8 @@ from jaxperc.pricing.draws import (
     draws_kernel,
     shared_draw_kernel,
 )
-from jaxperc.pricing.figures import FEWEST_CELLS, Figures, FigureSpec, Pricing, figures_kernel
+from jaxperc.pricing.figures import FEWEST_CELLS, Figures, FigureSpec, Pricing
+from jaxperc.pricing.policy_kernel import figures_kernel
 from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.runtime.batches import Batches, Runner
 

@@ -25,7 +25,7 @@ from jaxperc.numerics.arrays import TINY, first_largest, frozen
 from jaxperc.numerics.inversion import lattice_survival
 from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
 
-Mixtures = Float[AnyArray, "2 draws"]
+DrawWeights = Float[AnyArray, "2 draws"]
 """The weights of the draws, and cruder ones that check them."""
 WithChecks = Float[AnyArray, "3 *figures"]
 """A figure from the fine lattice, from the coarse one, and from the cruder weights."""
@@ -126,7 +126,7 @@ def _nearest_atom(claim: Claim, near: Scalar) -> Scalar:
 
 
 def _lattices(
-    frequency: Frequency, claim: Claim, weights: Mixtures, top: Scalar, near: Scalar, count: int
+    frequency: Frequency, claim: Claim, weights: DrawWeights, top: Scalar, near: Scalar, count: int
 ) -> PeriodLattice:
     """The three lattices of a `WithChecks` figure, along a first axis, from 0 to at least ``top``.
 
@@ -178,7 +178,7 @@ def value_at_risk(
     frequency: Frequency,
     claim: Claim,
     terms: Terms,
-    weights: Mixtures,
+    weights: DrawWeights,
     alpha: Scalar,
     top: Scalar,
     cells: int,
@@ -210,7 +210,7 @@ def distortion_load(
     frequency: Frequency,
     claim: Claim,
     terms: Terms,
-    weights: Mixtures,
+    weights: DrawWeights,
     distort: Callable[[Floats], Floats],
     root_mean_square: Scalar,
     cells: int,

@@ -1,1 +1,25 @@
-"""From losses to premiums: principles, gradients, batches, the book's total, hardening."""
+"""From the distribution of a loss to a premium, and to the premium's derivatives.
+
+For one `Risk`, or an array of them:
+
+    principles     the premium principles
+    premium        the public functions, which choose one of the next two routes
+    by_moments     exact moments, for a risk with no terms; `closed_form` compiles them
+    quote          numerical inversion, for any other risk
+    devices        each device's part in the loss of a firm's own network
+    harden         the best use of a security budget
+
+For the rows of a book, under the draws of a fit:
+
+    request        which figures are wanted
+    rating         a row's parameters under each draw
+    ground_up      rows with no terms, by their exact moments; `rows` holds them
+    streams        the classes of attack that events and causes make
+    attacks        a row's frequency and severity, from shared tables
+    figures        what the kernel for rows with terms takes and gives, and how it works
+    predictive     its premium and its tail, mixed over the draws
+    errors         its errors
+    by_cause       its expected loss by cause
+    policy_kernel  that kernel itself
+    draws          the regression that carries figures from a few draws to all of them
+"""

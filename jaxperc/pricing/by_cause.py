@@ -15,12 +15,7 @@ from jaxperc.loss.ground_up import GroundUp
 from jaxperc.loss.severity import Claim
 from jaxperc.numerics.types import AnyArray, Vector
 from jaxperc.pricing.attacks import Attacks, BookModel
-from jaxperc.pricing.draws import (
-    FEW,
-    ByPivot,
-    Regression,
-    fixed_mixtures,
-)
+from jaxperc.pricing.draws import FEW, ByPivot, Regression, fixed_mixtures
 
 
 def sizes_by_kind(ground_up: GroundUp) -> Float[AnyArray, "draws kinds 2"]:
@@ -35,22 +30,26 @@ def claims_by_cause(
 
     The last two are the same for the number of devices that the firm's own attacks hit.
     """
-    mixture, kinds, causes = row_attacks.severity.mixture, model.streams.causes, model.fit.causes
+    mixture = row_attacks.severity.mixture
+    kinds = model.streams.causes
+    causes = model.fit.causes
     if mixture is None or kinds is None or causes is None:
         return None
     count = (row_attacks.frequency.by_stream[..., None] * mixture).sum(1)
-    of_cause = kinds.cause[None] == np.arange(len(causes.weight))[:, None]
     own_count = (row_attacks.frequency.own + FEW)[:, None] * mixture[:, 0]
     sizes = jnp.moveaxis(sizes_by_kind(row_attacks.severity.ground_up), -1, 0)
     moments = jnp.stack([count * by_kind.mean, count * by_kind.second, *(own_count[None] * sizes)])
-    return jnp.einsum("ck,mdk->cmd", 1.0 * of_cause, moments)
+    is_of_cause = kinds.cause[None] == np.arange(len(causes.weight))[:, None]
+    # The axes are causes, kinds, moments and draws.
+    return jnp.einsum("ck,mdk->cmd", 1.0 * is_of_cause, moments)
 
 
 def parts_by_cause(claims: ByPivot, mean: Vector, first_stage: Regression | None) -> Vector:
     """The causes' parts of the mean. Aggregate terms take from each in proportion to its claims."""
     paid = claims * (mean / (claims.sum(0) + FEW))[None]
-    weights = fixed_mixtures(paid)[:, 0]
-    if first_stage is not None:
+    if first_stage is None:
+        weights = fixed_mixtures(paid)[:, 0]
+    else:  # each cause is averaged over the draws by its own regression
         weights = jax.vmap(Regression.mixtures)(first_stage, paid[:, None])[:, 0, 0]
     means = (weights * paid).sum(1)
     return means / (means.sum() + FEW)

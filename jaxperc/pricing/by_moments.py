@@ -38,8 +38,12 @@ def by_moments(risk: Risk, principle: str) -> bool:
 
 def plain_moments(risk: Risk, plan: Plan, size: SizeMoments | None = None) -> LossMoments:
     """The loss of an aligned risk with no terms but a share."""
-    moments = shared(risk, compound(risk, *attack_moments(risk, plan, size)))
-    return moments if plan.checked else LossMoments(*(x * validity(risk) for x in moments))
+    attack_mean, attack_second = attack_moments(risk, plan, size)
+    moments = shared(risk, compound(risk, attack_mean, attack_second))
+    if plan.checked:
+        return moments
+    # Traced values could not be checked, so those out of range make the result NaN.
+    return LossMoments(*(moment * validity(risk) for moment in moments))
 
 
 def from_moments(principle: str, moments: LossMoments, loading: Real) -> Floats:
@@ -64,25 +68,32 @@ def row_derivatives(
 ) -> Derivatives:
     """Each row's derivative by each field. Forward mode fuses far better here than reverse."""
 
-    def along(name: str, function: Callable[[Risk], PyTree]) -> PyTree:
+    def by_field(name: str, function: Callable[[Risk], PyTree]) -> PyTree:
+        """The derivative of a function of the risk. Rows are independent, so one pass does all."""
         value = getattr(risk, name)
-        return jax.jvp(
-            lambda x: function(assemble(risk, **{name: x})), (value,), (jnp.ones_like(value),)
-        )[1]
 
-    def slope(name: str) -> Floats:
+        def of_value(value: Floats) -> PyTree:
+            return function(assemble(risk, **{name: value}))
+
+        _, derivative = jax.jvp(of_value, (value,), (jnp.ones_like(value),))
+        return derivative
+
+    def of_premium(name: str) -> Floats:
         if name not in _IN_THE_TREE or risk.network is not None:
-            return along(name, lambda moved: price(moved, sizes))
-        change = along(name, lambda moved: cluster_moments(moved, plan))
-        return jax.jvp(lambda sizes: price(risk, sizes), (sizes,), (change,))[1]
+            return by_field(name, lambda moved: price(moved, sizes))
+        # A field of the tree acts only through the moments of S.
+        of_sizes = by_field(name, lambda moved: cluster_moments(moved, plan))
+        _, derivative = jax.jvp(lambda sizes: price(risk, sizes), (sizes,), (of_sizes,))
+        return derivative
 
-    return {name: slope(name) for name in names}
+    return {name: of_premium(name) for name in names}
 
 
 def infinite_with(premium: Floats, derivatives: Derivatives) -> Derivatives:
     """Make the derivatives of an infinite premium infinite too."""
     return {
-        name: jnp.where(premium < jnp.inf, slope, premium) for name, slope in derivatives.items()
+        name: jnp.where(premium < jnp.inf, derivative, premium)
+        for name, derivative in derivatives.items()
     }
 
 

@@ -31,6 +31,7 @@ INFINITE = (
 def _fused(
     function: Callable[..., T], static: Static, plan: Plan, risk: Risk, loading: Floats
 ) -> T:
+    """The body of the kernel: the formula, with the loop over levels that the radius needs."""
     risk, loading = align_with(risk, loading)
     return by_radius(lambda risk, plan: function(*static, risk, plan, loading), risk, plan)
 
@@ -43,16 +44,19 @@ def _long_rows(risk: Risk) -> tuple[Index, Risk] | None:
     index = np.flatnonzero(np.broadcast_to(np.asarray(risk.radius) > UNROLLED, risk.shape))
     if not 0 < len(index) < risk.shape[0] / 2:
         return None
-    index = np.resize(index, 1 << (len(index) - 1).bit_length())
+    next_power_of_two = 1 << (len(index) - 1).bit_length()
+    index = np.resize(index, next_power_of_two)
 
     def long_part(value: Floats, trailing: int) -> Floats:
-        return value[index] if np.shape(value)[: np.ndim(value) - trailing] == risk.shape else value
+        varies_by_row = np.shape(value)[: np.ndim(value) - trailing] == risk.shape
+        return value[index] if varies_by_row else value
 
     return index, map_fields(long_part, risk)
 
 
 @jax.jit(donate_argnums=0)
 def _patched(result: PyTree, index: Index, values: PyTree) -> PyTree:
+    """The result with other values in some rows. Its memory is reused."""
     return jax.tree.map(lambda whole, part: whole.at[index].set(part), result, values)
 
 
@@ -63,11 +67,12 @@ def _log_variance_bound(risk: Risk) -> float:
     def most(name: str) -> float:
         return np.max(np.asarray(field(risk, name)), initial=1.0).item()
 
-    radius, attacks = most("radius"), np.log(most("rate")) + np.log(most("exposure"))
-    children = np.square(most("offspring_mean")) + most("offspring_var")
-    size = np.log1p(radius) + radius * np.log(children) / 2
-    cost = np.log(most("cost_mean") + most("cost_sd"))
-    return float(2 * (attacks + size + cost) + np.log1p(most("frailty")))
+    radius = most("radius")
+    offspring_second = np.square(most("offspring_mean")) + most("offspring_var")
+    log_attacks = np.log(most("rate")) + np.log(most("exposure"))
+    log_size = np.log1p(radius) + radius * np.log(offspring_second) / 2
+    log_cost = np.log(most("cost_mean") + most("cost_sd"))
+    return float(2 * (log_attacks + log_size + log_cost) + np.log1p(most("frailty")))
 
 
 def _is_surely_finite(risk: Risk, plan: Plan, loading: Real) -> bool:
@@ -105,18 +110,20 @@ def closed_form(
         return compiled(_fused, (function, static, plan))(risk, loading)
 
     def run(plan: Plan, rows: Risk) -> T:
-        wide = jax.default_backend() == "cpu"
-        return compiled(_fused, (function, static, plan), wide)(rows, loading)
+        wide_vectors = jax.default_backend() == "cpu"
+        return compiled(_fused, (function, static, plan), wide_vectors)(rows, loading)
 
     with jax.core.eval_context():
         plan = plan._replace(finite=_is_surely_finite(risk, plan, loading))
         has_long = plan.infinite or (plan.levels or 0) > UNROLLED
-        if has_long and np.ndim(loading) == 0 and (long := _long_rows(risk)):
-            # They get a loop of their own, so that they do not slow the rest.
-            short = plan._replace(levels=UNROLLED, infinite=False)
-            result = _patched(run(short, risk), long[0], run(plan, long[1]))
-        else:
+        few_long = _long_rows(risk) if has_long and np.ndim(loading) == 0 else None
+        if few_long is None:
             result = run(plan, risk)
+        else:
+            # They get a loop of their own, so that they do not slow the rest.
+            index, long_trees = few_long
+            as_if_short = run(plan._replace(levels=UNROLLED, infinite=False), risk)
+            result = _patched(as_if_short, index, run(plan, long_trees))
         if not plan.finite:
             report_infinite(jax.tree.leaves(result)[judged])
     return result

@@ -46,8 +46,13 @@ def own_network(risk: Risk) -> Network:
 @jax.jit
 def moment_derivatives(network: Network) -> tuple[Array, Network]:
     """Return E(X) and E(X²) of an attack, and their derivatives shaped (2, values)."""
-    slopes, moments = jax.jacrev(lambda net: (network_moments(net),) * 2, has_aux=True)(network)
-    return moments, slopes
+
+    def twice(network: Network) -> tuple[Floats, Floats]:
+        moments = network_moments(network)
+        return moments, moments  # one to differentiate, and one to return
+
+    derivatives, moments = jax.jacrev(twice, has_aux=True)(network)
+    return moments, derivatives
 
 
 def device_risks(risk: Risk) -> DeviceRisks:
@@ -71,10 +76,17 @@ def device_risks(risk: Risk) -> DeviceRisks:
     [1.0, 0.25]
     """
     network = own_network(risk)
-    moments, slopes = moment_derivatives(altered(network, cost_sd=network.cost_sd * validity(risk)))
-    hit, (mean, second) = slopes.cost_mean[0] * validity(risk), slopes.source_weight
-    share = hit * network.cost_mean / jnp.where(moments[0] > 0, moments[0], 1.0)
-    return DeviceRisks(hit, share, mean * validity(risk), jnp.maximum(second - mean**2, 0.0))
+    valid = validity(risk)  # NaN if a traced value is out of range
+    moments, derivatives = moment_derivatives(altered(network, cost_sd=network.cost_sd * valid))
+    attack_mean = moments[0]
+    reached = derivatives.cost_mean[0] * valid
+    source_mean, source_second = derivatives.source_weight
+    return DeviceRisks(
+        hit_chance=reached,
+        loss_share=reached * network.cost_mean / jnp.where(attack_mean > 0, attack_mean, 1.0),
+        source_mean=source_mean * valid,
+        source_variance=jnp.maximum(source_second - source_mean**2, 0.0),
+    )
 
 
 def random_tree(network: Network) -> dict[str, Any]:
@@ -108,7 +120,7 @@ def random_tree(network: Network) -> dict[str, Any]:
     linked = tree.parent >= 0
     children = np.bincount(tree.parent[linked]) if linked.any() else np.ones(1, int)
 
-    def law(values: Index, weights: Floats | None = None) -> dict[int, float]:
+    def frequencies(values: Index, weights: Floats | None = None) -> dict[int, float]:
         totals = np.bincount(values, weights)
         return {
             int(outcome): float(totals[outcome] / totals.sum())
@@ -116,9 +128,9 @@ def random_tree(network: Network) -> dict[str, Any]:
         }
 
     fields: dict[str, float | dict[int, float]] = {
-        "offspring": law(children[children > 0]),
+        "offspring": frequencies(children[children > 0]),
         "radius": int(tree.depth.max()),
-        "source_depth": law(tree.depth, network.source_weight),
+        "source_depth": frequencies(tree.depth, network.source_weight),
     }
     cost = np.asarray(network.cost_mean)
     averages = {

@@ -53,7 +53,8 @@ Mixtures = Float[AnyArray, "figures 2 pivots"]
 
 FEW = 1e-30  # attacks, added to every count so that a rate of 0 has a log
 _DEGREES = (1.0, 1.0, 1.5, 1.55, 1.45, 2.5)  # what each value counts for in a monomial's degree
-_SUM_DEGREE, _OTHER_DEGREE = 1.0, 1.9  # the same with causes: for the two sums, and the rest
+_SUM_DEGREE = 1.0  # the same with causes, for the first two sums over the causes
+_OTHER_DEGREE = 1.9  # and for the other regressors
 _RIDGE = 1e-7  # lets a value that does not vary, or that follows another, drop out
 _FLOOR = 1e-12  # of a figure's largest value, so that 0 has a log
 _CONSTANT = 1e-4  # a regressor with a smaller sd over the pivots varies by little but rounding
@@ -66,6 +67,7 @@ class Basis(NamedTuple):
     """The index of each pivot among the draws."""
     weights: Float[AnyArray, "draws pivots"]
     held_out: Float[AnyArray, "held pivots"]
+    """For each held-out pivot, the weights that give its value less the prediction of it."""
 
     def cruder(self, weights: Floats) -> Floats:
         """Weights of the pivots, along a last axis, with the held-out ones predicted instead."""
@@ -85,11 +87,18 @@ def _monomials(values: int) -> list[tuple[int, ...]]:
 
     Each comes after the monomial that lacks its last factor, so `_terms` needs one product a term.
     """
-    degrees, orders = [*_DEGREES], 6
-    if values > len(_DEGREES):
-        degrees, orders = [_SUM_DEGREE] * 2 + [_OTHER_DEGREE] * (values - 2), 4
-    every = (itertools.combinations_with_replacement(range(values), n) for n in range(orders))
-    return sorted(itertools.chain(*every), key=lambda term: sum(degrees[index] for index in term))
+    if values <= len(_DEGREES):
+        degrees = list(_DEGREES)
+        most_factors = 5
+    else:
+        degrees = [_SUM_DEGREE] * 2 + [_OTHER_DEGREE] * (values - 2)
+        most_factors = 3
+    monomials = [
+        monomial
+        for factors in range(most_factors + 1)
+        for monomial in itertools.combinations_with_replacement(range(values), factors)
+    ]
+    return sorted(monomials, key=lambda monomial: sum(degrees[index] for index in monomial))
 
 
 def _regressors(
@@ -100,11 +109,12 @@ def _regressors(
     With causes, also the values of each one's attacks. ``hits`` is from `Streams.hits_by_cause`.
     """
 
-    def single(value: Floats) -> Floats:
+    def in_float32(value: Floats) -> Floats:
         return value.astype(jnp.float32) if value.dtype == jnp.float64 else value
 
-    rating, hits, fit = jax.tree.map(single, frozen((rating, hits, fit)))
+    rating, hits, fit = jax.tree.map(in_float32, frozen((rating, hits, fit)))
     firm = rated(rating, fit)
+    own_attacks = firm["rate"] * firm["exposure"]
 
     def on_scales(cost: Vector, p: Vector, q: Vector, attacks: Vector, *more: Vector) -> Regressors:
         cv = firm["cost_sd"] / firm["cost_mean"]
@@ -113,17 +123,18 @@ def _regressors(
         # Only a value that the policy gives can overflow, and that is the same under every draw.
         return jnp.nan_to_num(regressors, posinf=0.0, neginf=0.0)
 
-    def of_cause(cause: CauseValues, named: Scalar) -> Regressors:
-        p, q = shifted(firm["p"], cause.p_effect), shifted(firm["q"], cause.q_effect)
-        count = (attacks + hits[0]) * cause.weight + named
-        return on_scales(firm["cost_mean"] * cause.cost_factor, p, q, count)
+    def of_cause(cause: CauseValues, hits_of_cause: Scalar) -> Regressors:
+        p = shifted(firm["p"], cause.p_effect)
+        q = shifted(firm["q"], cause.q_effect)
+        attacks = (own_attacks + hits[0]) * cause.weight + hits_of_cause
+        return on_scales(firm["cost_mean"] * cause.cost_factor, p, q, attacks)
 
-    attacks, frailty = (
-        firm["rate"] * firm["exposure"],
-        [firm["frailty"]] if "frailty" in firm else [],
-    )
-    of_firm = on_scales(firm["cost_mean"], firm["p"], firm["q"], attacks + hits.sum(), *frailty)
-    return of_firm, None if fit.causes is None else jax.vmap(of_cause)(fit.causes, hits[1:])
+    all_attacks = own_attacks + hits.sum()
+    frailty = [firm["frailty"]] if "frailty" in firm else []
+    of_firm = on_scales(firm["cost_mean"], firm["p"], firm["q"], all_attacks, *frailty)
+    if fit.causes is None:
+        return of_firm, None
+    return of_firm, jax.vmap(of_cause)(fit.causes, hits[1:])
 
 
 def _terms(values: Regressors, count: int) -> list[Vector]:
@@ -158,10 +169,12 @@ class Polynomials(NamedTuple):
 def _second_stage(of_firm: Regressors, of_causes: Floats, fitted: Polynomials) -> Regressors:
     """The regressors of a policy with causes, from its causes' moments under every draw."""
     relative = jax.vmap(Polynomials.relative)(fitted, of_causes)
-    parts = (fitted.size / fitted.size.sum(0, keepdims=True)).astype(relative.dtype)
-    sums = sum(last(part) * moments for part, moments in zip(parts, relative, strict=True))
+    shares = (fitted.size / fitted.size.sum(0, keepdims=True)).astype(relative.dtype)
+    sums = sum(last(share) * moments for share, moments in zip(shares, relative, strict=True))
+    # The four sums over the causes come first, and then each cause's own two moments of claims.
     logs = jnp.log(jnp.concatenate([sums, *relative[:, :2]]))
-    return frozen(jnp.concatenate([jnp.nan_to_num(logs, posinf=0.0, neginf=0.0), of_firm]))
+    logs = jnp.nan_to_num(logs, posinf=0.0, neginf=0.0)
+    return frozen(jnp.concatenate([logs, of_firm]))
 
 
 class Regression(NamedTuple):
@@ -191,13 +204,17 @@ class Regression(NamedTuple):
     def mixtures(self, figures: ByPivot) -> Mixtures:
         """Return the pivots' weights w for each figure, by the module's formula."""
         figures = frozen(figures)
-        fitted = self.fit(figures / (jnp.abs(figures).max(1, keepdims=True) + TINY) + _FLOOR)
-        every = fitted.relative(self.regressors)
+        largest = jnp.abs(figures).max(1, keepdims=True) + TINY
+        fitted = self.fit(figures / largest + _FLOOR)
+        by_draw = fitted.relative(self.regressors)  # G
         values = (self.regressors - last(self.centre)) * last(self.scale)
-        terms = jnp.stack(_terms(values, len(self.design)))
-        means = jnp.einsum("td,fd->tf", terms, every, precision="highest") / every.shape[1]
-        # The first gives the figure itself, and a variance is a difference of two of those.
-        means = means.astype(jnp.float64).at[0].set(average(every.astype(jnp.float64)))
+        terms = jnp.stack(_terms(values, len(self.design)))  # t
+
+        # The mean of G t over the draws. The axes are terms, draws and figures.
+        means = jnp.einsum("td,fd->tf", terms, by_draw, precision="highest") / by_draw.shape[1]
+        # The first term is 1, so its mean is that of the figure itself. A variance is a difference
+        # of two such means, so they are summed in float64.
+        means = means.astype(jnp.float64).at[0].set(average(by_draw.astype(jnp.float64)))
         at_pivots = jnp.exp(fitted.coefficients @ self.design)
         return jnp.einsum("tf,ctp->fcp", means, self.solvers) / at_pivots[:, None]
 
@@ -206,7 +223,8 @@ def _regression(regressors: Regressors, basis: Basis) -> Regression:
     """Standardise the regressors at the pivots, and solve the normal equations."""
     pivots = len(basis.chosen)
     chosen = regressors[:, basis.chosen]
-    centre, spread = chosen.mean(1), chosen.std(1)
+    centre = chosen.mean(1)
+    spread = chosen.std(1)
     scale = jnp.where(spread > _CONSTANT, 1 / spread, 0.0)
     values = (chosen.astype(jnp.float64) - last(centre)) * last(scale)
     count = min(7 * pivots // 12, pivots // 2 + 4)  # the other pivots measure the error
@@ -217,7 +235,8 @@ def _regression(regressors: Regressors, basis: Basis) -> Regression:
         used_design = design * used[None]
         return positive_inverse(used_design @ used_design.T + ridge) @ used_design
 
-    used = np.stack([np.ones(pivots), np.arange(pivots) < pivots - len(basis.held_out)])
+    not_held_out = np.arange(pivots) < pivots - len(basis.held_out)
+    used = np.stack([np.ones(pivots), not_held_out])
     return Regression(regressors, centre, scale, design, jax.vmap(solver)(used))
 
 
@@ -234,7 +253,8 @@ def regressions(
     ``by_cause`` has the mean and the variance that each cause's claims would add up to, and then
     the same for its devices.
     """
-    if (basis := posterior.basis) is None:
+    basis = posterior.basis
+    if basis is None:
         return None, None
     of_firm, of_causes = _regressors(rating, hits, posterior.fit)
     if of_causes is None or by_cause is None:
@@ -295,16 +315,26 @@ class OverDraws(NamedTuple):
 
 
 def interval(values: Floats) -> Floats:
-    """The `INTERVAL` points along the last axis. XLA sorts slowly, so only the ends are."""
-    count, ends = values.shape[-1], []
-    # They are ranked in float32, for which there is a fast selection, about their own mean.
+    """The two `INTERVAL` quantiles along the last axis, each between two neighbouring values.
+
+    XLA sorts slowly, so only the values beyond each quantile are ranked. That is done in float32,
+    for which there is a fast selection, and about their own mean, so that they stay distinct.
+    """
+    count = values.shape[-1]
     centred = frozen(values / (jnp.abs(values).mean(-1, keepdims=True) + TINY) - 1)
-    for level, sign in zip(INTERVAL, (-1, 1), strict=True):
-        place = (level if sign < 0 else 1 - level) * (count - 1)
-        order = jax.lax.top_k(sign * centred.astype(jnp.float32), min(int(place) + 2, count))[1]
-        pair = jnp.take_along_axis(values, order[..., [-min(2, count), -1]], -1)
-        ends.append(pair[..., 0] + place % 1 * (pair[..., 1] - pair[..., 0]))
-    return jnp.stack(ends, -1)
+
+    def from_end(sign: int, share_beyond: float) -> Floats:
+        """The quantile with this share of the values below it (sign -1) or above it (sign 1)."""
+        place = share_beyond * (count - 1)
+        ranked = min(int(place) + 2, count)
+        _, order = jax.lax.top_k(sign * centred.astype(jnp.float32), ranked)
+        neighbours = jnp.take_along_axis(values, order[..., [-min(2, count), -1]], -1)
+        outer = neighbours[..., 0]
+        inner = neighbours[..., 1]
+        return outer + place % 1 * (inner - outer)
+
+    low_level, high_level = INTERVAL
+    return jnp.stack([from_end(-1, low_level), from_end(1, 1 - high_level)], -1)
 
 
 def draws_kernel(
@@ -313,18 +343,20 @@ def draws_kernel(
     """Summarise a batch over all the draws. ``shared`` is the fit and the loading."""
     fit, loading = shared
     mean, variance_or_premium = rows.under_every_draw(fit)
-    spread = root(average((mean - average(mean)[:, None]) ** 2))
+    deviations = mean - average(mean)[:, None]
+    parameter_sd = root(average(deviations**2))
+    summed_mean = rows.real @ mean
     if not with_interval:
-        return OverDraws(spread, None, None, rows.real @ mean, jnp.zeros(mean.shape[1]))
+        return OverDraws(parameter_sd, None, None, summed_mean, jnp.zeros(mean.shape[1]))
     premium = variance_or_premium
     if PRINCIPLES[principle].of_moments is not None:
         premium = from_moments(principle, LossMoments(mean, variance_or_premium), loading)
     underpriced = None if rows.break_even is None else part_above(premium, rows.break_even)
-    return OverDraws(spread, interval(premium), underpriced, rows.real @ mean, rows.real @ premium)
+    return OverDraws(parameter_sd, interval(premium), underpriced, summed_mean, rows.real @ premium)
 
 
 def shared_draw_kernel(rows: DrawnRows, shared: tuple[Coefficients, Vector]) -> Vector:
     """Each row's covariance, over the draws, of its expected loss with the book's."""
-    fit, book = shared
-    mean = rows.under_every_draw(fit)[0]
-    return mean @ (book - book.mean()) / len(book)
+    fit, book_mean = shared
+    mean, _ = rows.under_every_draw(fit)
+    return mean @ (book_mean - book_mean.mean()) / len(book_mean)

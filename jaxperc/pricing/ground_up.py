@@ -32,10 +32,21 @@ from jaxperc.pricing.rows import Rows
 from jaxperc.runtime.placement import Placement
 
 Columns = dict[str, Floats]
-Priced = tuple[Columns, tuple[Floats, Floats, Floats | None] | None]
-"""The columns of some rows and, with several draws, their mean, variance and premium by draw."""
 _ELEMENTS = 2**18  # of a batch: enough to hide the cost of a call
-_IN_CACHE = 2**14
+_IN_CACHE = 2**14  # elements of a block
+
+
+class UnderDraws(NamedTuple):
+    """Figures shaped (rows, draws). In blocks, the two moments are summed over a block's rows."""
+
+    mean: Floats
+    variance: Floats
+    premium: Floats | None
+    """It is None if no interval is wanted."""
+
+
+Priced = tuple[Columns, UnderDraws | None]
+"""The columns of some rows and, if there are several draws, their figures under each."""
 
 
 class DrawTotals(NamedTuple):
@@ -57,45 +68,54 @@ class MomentSpec(NamedTuple):
     """How many rows to take at a time, with their draws' moments summed. None: all, kept apart."""
 
 
-def _columns(job: MomentSpec, rows: Risk, loading: Floats) -> Priced:
+def _columns(spec: MomentSpec, rows: Risk, loading: Floats) -> Priced:
+    """Price rows shaped (rows, draws), all at once."""
+
     def price(risk: Risk, sizes: SizeMoments) -> Floats:
-        return from_moments(
-            job.principle, predictive(plain_moments(risk, job.plan, sizes)), loading
-        )
+        loss = predictive(plain_moments(risk, spec.plan, sizes))
+        return from_moments(spec.principle, loss, loading)
 
     rows = align(rows)
-    sizes = kept_sizes(rows, job.plan)
-    each = plain_moments(rows, job.plan, sizes)
-    loss, between = mixed(each)
-    columns = {"size_mean": average(sizes.mean), "size_second_moment": average(sizes.second_moment)}
-    columns |= {"loss_mean": loss.mean, "loss_sd": loss.sd}
-    columns["premium"] = from_moments(job.principle, loss, loading)
-    if job.gradients:
-        derivatives = row_derivatives(price, rows, job.plan, sizes, job.gradients)
+    sizes = kept_sizes(rows, spec.plan)
+    by_draw = plain_moments(rows, spec.plan, sizes)
+    loss, variance_of_means = mixed(by_draw)
+    columns = {
+        "size_mean": average(sizes.mean),
+        "size_second_moment": average(sizes.second_moment),
+        "loss_mean": loss.mean,
+        "loss_sd": loss.sd,
+        "premium": from_moments(spec.principle, loss, loading),
+    }
+    if spec.gradients:
+        derivatives = row_derivatives(price, rows, spec.plan, sizes, spec.gradients)
         idle = average(jnp.broadcast_to(rows.rate, rows.shape)) == 0
-        derivatives = steep_at_no_attacks(derivatives, job.principle, loading, idle)
+        derivatives = steep_at_no_attacks(derivatives, spec.principle, loading, idle)
         derivatives = infinite_with(columns["premium"], derivatives)
-        columns |= {f"d_{name}": slope for name, slope in derivatives.items()}
+        columns |= {f"d_{name}": derivative for name, derivative in derivatives.items()}
     if rows.shape[1] == 1:
         return columns, None
-    columns["parameter_sd"] = root(between)
-    return columns, (*each, from_moments(job.principle, each, loading) if job.interval else None)
+    columns["parameter_sd"] = root(variance_of_means)
+    premiums = from_moments(spec.principle, by_draw, loading) if spec.interval else None
+    return columns, UnderDraws(by_draw.mean, by_draw.variance, premiums)
 
 
-def moment_kernel(job: MomentSpec, rows: Risk, loading: Floats) -> Priced:
+def moment_kernel(spec: MomentSpec, rows: Risk, loading: Floats) -> Priced:
     """Price a batch shaped (rows, draws), whole or a block at a time."""
-    if (size := job.block) is None:
-        return _columns(job, rows, loading)
+    size = spec.block
+    if size is None:
+        return _columns(spec, rows, loading)
 
     def block(start: Integers) -> Priced:
-        def cut(value: Floats, trailing: int) -> Floats:
-            by_row = np.ndim(value) > trailing and len(value) > 1
-            return jax.lax.dynamic_slice_in_dim(value, start, size) if by_row else value
+        """Price the block of rows from ``start``, and sum their moments while they are in cache."""
 
-        columns, each = _columns(job, map_fields(cut, rows), loading)
-        assert each is not None
-        ones = jnp.ones((1, size), each[0].dtype)
-        return columns, (ones @ each[0], ones @ each[1], each[2])
+        def cut(value: Floats, trailing: int) -> Floats:
+            varies_by_row = np.ndim(value) > trailing and len(value) > 1
+            return jax.lax.dynamic_slice_in_dim(value, start, size) if varies_by_row else value
+
+        columns, by_draw = _columns(spec, map_fields(cut, rows), loading)
+        assert by_draw is not None
+        ones = jnp.ones((1, size), by_draw.mean.dtype)
+        return columns, UnderDraws(ones @ by_draw.mean, ones @ by_draw.variance, by_draw.premium)
 
     by_block = jax.lax.map(block, np.arange(0, rows.shape[0], size, dtype=np.int32))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), by_block)
@@ -110,15 +130,47 @@ def _batch_shape(rows: Rows, request: Request, place: Placement) -> tuple[int, i
     if blocked:  # only the results leave the cache, and without an interval they are small
         elements *= 4 if request.interval else 16
     most = power_of_two(elements // width)
-    size = next(n for n in (most // 256, most // 16, most) if n >= min(len(rows), most))
-    return size, min(size, power_of_two(_IN_CACHE // width)) if blocked else None
+    needed = min(len(rows), most)
+    size = next(size for size in (most // 256, most // 16, most) if size >= needed)
+    if not blocked:
+        return size, None
+    return size, min(size, power_of_two(_IN_CACHE // width))
 
 
 def _with_interval(result: Priced) -> Priced:
-    columns, each = result
-    if each is not None and each[2] is not None:
-        columns["premium_low"], columns["premium_high"] = interval(each[2]).T
-    return columns, each
+    """Add the ends of each premium's interval to the columns, if it was priced under each draw."""
+    columns, by_draw = result
+    if by_draw is None or by_draw.premium is None:
+        return result
+    low, high = interval(by_draw.premium).T
+    return columns | {"premium_low": low, "premium_high": high}, by_draw
+
+
+def _batch(rows: Rows, request: Request, start: int, size: int, blocked: bool) -> Risk:
+    """The ``size`` rows from ``start``, with their draws. The last batch is padded with repeats."""
+    dtype = np.dtype(request.precision)
+    if start + size <= len(rows):
+        risk = rows.take(slice(start, start + size), dtype)
+    else:
+        risk = rows.take(np.resize(np.arange(start, len(rows)), size), dtype)
+    if risk.share is None and "share" in request.gradients:
+        risk = assemble(risk, share=dtype.type(1))
+    if blocked or risk.shape[:1] != (size,):
+        # This gives the risk its row axis, and keeps the padding out of a block's sums.
+        is_real = np.arange(start, start + size)[:, None] < len(rows)
+        risk = assemble(risk, exposure=risk.exposure * is_real)
+    return risk
+
+
+def _totals(columns: Columns, by_draw: UnderDraws | None, length: int) -> DrawTotals:
+    """What the first ``length`` rows of a batch add to the book under each draw."""
+    if by_draw is None:
+        by_draw = UnderDraws(columns["loss_mean"][:, None], columns["loss_sd"][:, None] ** 2, None)
+
+    def summed(figure: Floats | None) -> Real:
+        return 0.0 if figure is None else figure[:length].sum(0, dtype=np.float64)
+
+    return DrawTotals(summed(by_draw.mean), summed(by_draw.variance), summed(by_draw.premium))
 
 
 def moment_batches(
@@ -129,40 +181,26 @@ def moment_batches(
     With each row's ``break_even`` loss, the columns have its ``underpriced_chance``.
     """
     size, block = _batch_shape(rows, request, place)
-    starts, dtype = range(0, len(rows), size), np.dtype(request.precision)
-    shared = {"share": dtype.type(1)} if "share" in request.gradients else {}
+    blocked = block is not None
+    starts = range(0, len(rows), size)
 
-    def batch(start: int) -> tuple[Risk, np.floating]:
-        whole = start + size <= len(rows)
-        index = (
-            slice(start, start + size) if whole else np.resize(np.arange(start, len(rows)), size)
-        )
-        risk = rows.take(index, dtype)
-        risk = assemble(risk, **shared) if risk.share is None else risk
-        if block or risk.shape[:1] != (size,):
-            # This gives the risk its row axis, and keeps the padding out of a block's sums.
-            real = np.arange(start, start + size)[:, None] < len(rows)
-            risk = assemble(risk, exposure=risk.exposure * real)
-        return risk, dtype.type(request.loading)
-
-    first = batch(0)[0]
-    tree = assemble(
+    # One kernel serves every batch, so its plan is made for the trees of all the rows.
+    first = _batch(rows, request, 0, size, blocked)
+    trees = assemble(
         network=first.network, radius=rows.risk.radius, source_depth=rows.risk.source_depth
     )
-    names = tuple(name for name in request.gradients if getattr(first, name) is not None)
-    plan = tree_plan(tree)._replace(checked=True)
-    job = MomentSpec(request.principle, names, request.interval, plan, block)
-    results = place.run_all(moment_kernel, (job,), map(batch, starts), _with_interval)
-    for start, (columns, each) in zip(starts, results, strict=True):
+    plan = tree_plan(trees)._replace(checked=True)
+    gradients = tuple(name for name in request.gradients if getattr(first, name) is not None)
+    spec = MomentSpec(request.principle, gradients, request.interval, plan, block)
+
+    loading = np.dtype(request.precision).type(request.loading)
+    work = ((_batch(rows, request, start, size, blocked), loading) for start in starts)
+    results = place.run_all(moment_kernel, (spec,), work, _with_interval)
+    for start, (columns, by_draw) in zip(starts, results, strict=True):
         length = min(size, len(rows) - start)
         columns = {name: column[:length] for name, column in columns.items()}
         if break_even is not None:
-            by_draw = columns["premium"][:, None] if each is None else each[2]
-            batch_break_even = break_even[start : start + length]
-            columns["underpriced_chance"] = part_above(
-                np.asarray(by_draw)[:length], batch_break_even
-            )
-        if each is None:
-            each = columns["loss_mean"][:, None], columns["loss_sd"][:, None] ** 2, None
-        sums = [0.0 if x is None else x[:length].sum(0, dtype=np.float64) for x in each]
-        yield columns, DrawTotals(*sums)
+            premiums = columns["premium"][:, None] if by_draw is None else by_draw.premium
+            premiums = np.asarray(premiums)[:length]
+            columns["underpriced_chance"] = part_above(premiums, break_even[start : start + length])
+        yield columns, _totals(columns, by_draw, length)

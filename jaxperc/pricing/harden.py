@@ -17,7 +17,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxperc.messages import InputError, html_table, listing, money, notice, warn
 from jaxperc.model.loss_moments import compound, shared
-from jaxperc.model.network import altered
+from jaxperc.model.network import Network, altered
 from jaxperc.model.risk import Risk, assemble
 from jaxperc.numerics.arrays import TINY
 from jaxperc.numerics.simplex import minimise
@@ -74,13 +74,14 @@ def halving(spend: Floats, cost: Floats) -> Floats:
 
 
 def _costs(given: Costs, names: tuple[str, ...], count: int) -> Float[np.ndarray, "levers links"]:
-    table = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
-    if unknown := table.keys() - set(names):
+    """The cost of halving each lever, from one value for all or a mapping by name. Checked."""
+    by_name = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
+    unknown = by_name.keys() - set(names)
+    if unknown:
         raise InputError(f"There is no halving cost for {listing(unknown)}: use {listing(names)}.")
     try:
-        costs = np.array(
-            [np.broadcast_to(table.get(name, HALVING_COST), count) for name in names], float
-        )
+        rows = [np.broadcast_to(by_name.get(name, HALVING_COST), count) for name in names]
+        costs = np.array(rows, float)
     except ValueError:
         raise InputError(
             f"A halving cost is one number, or {count}, one for each value of the network's p."
@@ -90,6 +91,16 @@ def _costs(given: Costs, names: tuple[str, ...], count: int) -> Float[np.ndarray
     return costs
 
 
+def _state_costs(names: tuple[str, ...], costs: Host, on_network: bool) -> None:
+    """Say which halving costs are used, since the allocation rests on them."""
+    stated = []
+    for name, by_link in zip(names, costs, strict=True):
+        all_equal = np.ptp(np.nan_to_num(by_link)) == 0
+        stated.append(f"{name} {money(by_link[0]) if all_equal else 'by link'}")
+    where = ", on one link" if on_network else ""
+    notice(f"The cost of halving{where}: {listing(stated)}.")
+
+
 def _best_shares(objective: Callable[[Vector], Scalar], start: Vector) -> Host:
     """Return the shares of the budget that minimise the objective, a log premium."""
     optimum = minimise(objective, start)
@@ -97,9 +108,58 @@ def _best_shares(objective: Callable[[Vector], Scalar], start: Vector) -> Host:
         raise InputError(
             "This premium cannot be differentiated to tolerance: harden it without its terms."
         )
-    if (left := float(optimum.gap)) > _WORTH_SAYING:
-        warn(f"The search stopped early: another allocation may save up to {left:.1%} more.")
+    unsaved = float(optimum.gap)
+    if unsaved > _WORTH_SAYING:
+        warn(f"The search stopped early: another allocation may save up to {unsaved:.1%} more.")
     return np.asarray(optimum.shares)
+
+
+def _with_each_link_closed(
+    risk: Risk, network: Network, values: Host, principle: str, loading: float
+) -> Floats:
+    """The premium with each link closed in turn, for a premium that needs only two moments.
+
+    Both moments of an attack are linear in a link's p and q together, so one gradient is exact.
+    """
+    moments, derivatives = moment_derivatives(network)
+    closed = moments[:, None] - derivatives.p * values[:1] - derivatives.q * values[1:]
+    attack_mean, attack_second = jnp.maximum(closed, 0.0)
+    loss = shared(risk, compound(risk, attack_mean, attack_second))
+    return from_moments(principle, loss, loading)
+
+
+def _link_table(
+    network: Network, values: Host, saved: Host, spend: Host, after: Host
+) -> pl.DataFrame:
+    """The table of `Hardening` for a network. A link with no q of its own shows its p for both."""
+    parents, devices = zip(*(link or (None, None) for link in network.links), strict=True)
+    has_q = network.topology.uses["q"]
+    columns = {
+        "device": devices,
+        "parent": parents,
+        "p": values[0],
+        "q": np.where(has_q, values[1], values[0]),
+        "premium_saved": saved,
+        "spend_p": spend[0],
+        "spend_q": spend[1],
+        "p_after": after[0],
+        "q_after": np.where(has_q, after[1], after[0]),
+    }
+    return pl.DataFrame(columns).drop_nulls("parent")  # a root has no link above it
+
+
+def _lever_table(
+    names: tuple[str, ...], values: Host, saved: Host, spend: Host, after: Host
+) -> pl.DataFrame:
+    """The table of `Hardening` for a random tree."""
+    columns = {
+        "lever": names,
+        "value": values[:, 0],
+        "premium_saved": saved,
+        "spend": spend[:, 0],
+        "value_after": after[:, 0],
+    }
+    return pl.DataFrame(columns)
 
 
 def spend_budget(
@@ -119,70 +179,64 @@ def spend_budget(
     names = ("p", "q", "rate") if network is None else ("p", "q")
     values = np.array([np.atleast_1d(getattr(network or risk, name)) for name in names])
     costs = _costs(halving_cost, names, values.shape[1])
-    places = np.isfinite(costs) & (
-        True if network is None else np.stack([*network.topology.uses.values()])
-    )
+    is_lever = np.isfinite(costs)
+    if network is not None:
+        is_lever &= np.stack(list(network.topology.uses.values()))
     if budget and response is halving:
-        stated = (
-            f"{n} {money(c[0]) if np.ptp(np.nan_to_num(c)) == 0 else 'by link'}"
-            for n, c in zip(names, costs, strict=True)
-        )
-        notice(
-            f"The cost of halving{'' if network is None else ', on one link'}: {listing(stated)}."
-        )
-    if not places.any():
+        _state_costs(names, costs, on_network=network is not None)
+    if not is_lever.any():
         raise InputError("There is nothing to harden: the network has no link that can be changed.")
 
-    def changed(new: Floats) -> Risk:
+    def risk_with(new: Floats) -> Risk:
         if network is None:
             return assemble(risk, **{name: new[lever, 0] for lever, name in enumerate(names)})
         return assemble(risk, network=altered(network, p=new[0], q=new[1]))
 
-    def price(new: Floats) -> Scalar:
-        return priced(changed(new))
+    def premium_with(new: Floats) -> Scalar:
+        return priced(risk_with(new))
 
-    def spent(shares: Floats) -> Floats:
-        return jnp.zeros(values.shape).at[np.nonzero(places)].set(budget * shares)
+    def spending(shares: Floats) -> Floats:
+        return jnp.zeros(values.shape).at[np.nonzero(is_lever)].set(budget * shares)
 
     def lowered(spend: Floats) -> Floats:
-        return values * jnp.where(places, response(spend, np.where(places, costs, 1.0)), 1.0)
+        factor = response(spend, np.where(is_lever, costs, 1.0))
+        return values * jnp.where(is_lever, factor, 1.0)
 
-    before = float(price(values))
+    def log_premium(shares: Vector) -> Scalar:
+        return jnp.log(premium_with(lowered(spending(shares))) + TINY)
+
+    before = float(premium_with(values))
     if not np.isfinite(before):
         raise InputError(
             "The premium is infinite, so no saving can be measured: lower p or the radius."
         )
-    shares = even = np.full(places.sum(), 1 / places.sum())
+
+    # Divide the budget, starting from even shares.
+    even = np.full(is_lever.sum(), 1 / is_lever.sum())
+    shares = even
     if budget > 0 and before > 0:
-        shares = _best_shares(
-            lambda shares: jnp.log(price(lowered(spent(shares))) + TINY), jnp.asarray(even)
-        )
-    spend = np.asarray(spent(shares))
+        shares = _best_shares(log_premium, jnp.asarray(even))
+    spend = np.asarray(spending(shares))
     after = np.asarray(lowered(spend))
+    after_even = np.asarray(lowered(spending(even)))
+
+    # Rank the levers by what would be saved if each alone were 0.
     if network is None:
-        closed = [float(price(values * (np.arange(3) != lever)[:, None])) for lever in range(3)]
-        table = {"lever": names, "value": values[:, 0], "premium_saved": before - np.array(closed)}
-        frame = pl.DataFrame({**table, "spend": spend[:, 0], "value_after": after[:, 0]})
+        closed = [float(premium_with(values * (1 - lever)[:, None])) for lever in np.eye(3)]
+        table = _lever_table(names, values, before - np.array(closed), spend, after)
     else:
         if closed_form is not None:
-            principle, loading = closed_form
-            # Both moments are linear in a link's p and q together, so this is exact.
-            moments, slopes = moment_derivatives(network)
-            left = jnp.maximum(
-                moments[:, None] - slopes.p * values[:1] - slopes.q * values[1:], 0.0
-            )
-            without = from_moments(principle, shared(risk, compound(risk, *left)), loading)
+            by_link = _with_each_link_closed(risk, network, values, *closed_form)
         else:
-            without = np.array(
-                [price(values * (1 - link)[None]) for link in np.eye(values.shape[1])]
-            )
-        near, far = zip(*(link or (None, None) for link in network.links), strict=True)
-        shown, ended = (np.where(network.topology.uses["q"], x[1], x[0]) for x in (values, after))
-        table = {"device": far, "parent": near, "p": values[0], "q": shown}
-        table |= {"premium_saved": np.maximum(before - np.asarray(without), 0.0)}
-        table |= {"spend_p": spend[0], "spend_q": spend[1]}
-        table |= {"p_after": after[0], "q_after": ended}
-        frame = pl.DataFrame(table).drop_nulls("parent")
-    frame = frame.sort("premium_saved", descending=True, maintain_order=True)
-    spread_evenly = float(price(np.asarray(lowered(spent(even)))))
-    return Hardening(frame, budget, before, float(price(after)), spread_evenly, changed(after))
+            links = np.eye(values.shape[1])
+            by_link = np.array([premium_with(values * (1 - link)[None]) for link in links])
+        saved = np.maximum(before - np.asarray(by_link), 0.0)
+        table = _link_table(network, values, saved, spend, after)
+    return Hardening(
+        table=table.sort("premium_saved", descending=True, maintain_order=True),
+        budget=budget,
+        premium_before=before,
+        premium_after=float(premium_with(after)),
+        premium_even=float(premium_with(after_even)),
+        risk=risk_with(after),
+    )

@@ -17,6 +17,7 @@ from jaxperc.loss.refine import evaluate
 from jaxperc.model.cluster_size import SizeMoments
 from jaxperc.model.domain import DIFFERENTIATED, NEUTRAL, TERMS
 from jaxperc.model.loss_moments import LossMoments, cluster_moments
+from jaxperc.model.network import Network
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import LEAVES, Risk, assemble, has, validity
 from jaxperc.numerics.arrays import is_traced, spoil
@@ -37,18 +38,24 @@ from jaxperc.pricing.quote import Quote
 
 
 def _sizes(risk: Risk, plan: Plan, loading: Floats) -> SizeMoments:
+    """The moments of S. Traced values could not be checked, so those out of range give NaN."""
     moments = cluster_moments(risk, plan)
-    return moments if plan.checked else SizeMoments(*(x * validity(risk) for x in moments))
+    if plan.checked:
+        return moments
+    return SizeMoments(*(moment * validity(risk) for moment in moments))
 
 
 def _moments(risk: Risk, plan: Plan, loading: Floats) -> LossMoments:
+    """`plain_moments`, with the arguments that `closed_form` passes."""
     return plain_moments(risk, plan)
 
 
 def _premium(
     principle: str, risk: Risk, plan: Plan, loading: Floats, sizes: SizeMoments | None = None
 ) -> Floats:
-    return from_moments(principle, plain_moments(risk, plan, sizes), loading * spoil(loading >= 0))
+    """The premium from exact moments. A traced loading below 0 makes it NaN."""
+    loss = plain_moments(risk, plan, sizes)
+    return from_moments(principle, loss, loading * spoil(loading >= 0))
 
 
 def _gradient(
@@ -60,7 +67,7 @@ def _gradient(
         return _premium(principle, risk, plan, loading, sizes)
 
     # A short shared recursion is cheaper to repeat than to store.
-    sizes = (kept_sizes if plan.radius is None else cluster_moments)(risk, plan)
+    sizes = kept_sizes(risk, plan) if plan.radius is None else cluster_moments(risk, plan)
     derivatives = row_derivatives(price, risk, plan, sizes, names)
     derivatives = steep_at_no_attacks(derivatives, principle, loading, risk.rate == 0)
     if plan.finite:
@@ -164,7 +171,8 @@ def premium(
     >>> float(premium(risk))  # 400 + 0.1 × 200
     420.0
     """
-    principle, loading = check_principle(principle), check_loading(loading)
+    principle = check_principle(principle)
+    loading = check_loading(loading)
     level = check_level(level)
     if by_moments(risk, principle):
         return jnp.asarray(closed_form(_premium, (principle,), risk, loading))
@@ -196,19 +204,21 @@ def premium_gradient(
     >>> float(premium_gradient(risk, "fair").rate)
     100.0
     """
-    principle, loading = check_principle(principle), check_loading(loading)
+    principle = check_principle(principle)
+    loading = check_loading(loading)
     level = check_level(level)
     optional = (name for name in NEUTRAL if name != "exposure")
     names = tuple(name for name in (*DIFFERENTIATED, *optional) if getattr(risk, name) is not None)
     if by_moments(risk, principle):
-        derivatives = closed_form(_gradient, (principle, names), risk, loading, judged=0)[1]
+        _, derivatives = closed_form(_gradient, (principle, names), risk, loading, judged=0)
     else:
         quoted = _quoted(Quote(principle, gradients=names), risk, loading, level)
         derivatives = {name: quoted[f"d_{name}"] for name in names}
     if risk.network is not None:
-        derivatives["network"] = jax.grad(
-            lambda network: premium(
-                assemble(risk, network=network), principle, loading, level=level
-            ).sum()
-        )(risk.network)
-    return assemble(risk, **dict.fromkeys(LEAVES) | derivatives)
+
+        def summed_premium(network: Network) -> Result:
+            return premium(assemble(risk, network=network), principle, loading, level=level).sum()
+
+        derivatives["network"] = jax.grad(summed_premium)(risk.network)
+    blanks = dict.fromkeys(LEAVES)
+    return assemble(risk, **blanks | derivatives)

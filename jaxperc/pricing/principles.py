@@ -33,6 +33,7 @@ class Principle(NamedTuple):
 
 
 def _wang(probability: Floats, loading: Real) -> Floats:
+    """Wang's transform, Φ(Φ⁻¹(probability) + loading)."""
     normal = special_functions(namespace(probability, loading))
     return normal.ndtr(normal.ndtri(probability) + loading)
 
@@ -61,6 +62,7 @@ PRINCIPLES = {
 
 
 def check_principle(name: str) -> str:
+    """The principle's key in `PRINCIPLES`. Capitals and hyphens in its name are accepted."""
     key = str(name).lower().replace("-", "_")
     if key not in PRINCIPLES:
         raise InputError(f"There is no principle {name!r}: use one of {', '.join(PRINCIPLES)}.")
@@ -68,6 +70,7 @@ def check_principle(name: str) -> str:
 
 
 def check_loading(loading: ArrayLike) -> Floats:
+    """The loading as a number or an array. A concrete one must be finite and 0 or more."""
     loading = as_field(loading, "loading")
     if not is_traced(loading) and not np.all(np.isfinite(loading) & (np.asarray(loading) >= 0)):
         raise InputError(f"The loading is {loading}: give a finite number of 0 or more.")

@@ -35,11 +35,37 @@ from jaxperc.pricing.principles import PRINCIPLES
 DERIVATIVE_TOLERANCE = 1e-3  # of the premium, for a change of 100% in the input
 
 
-class _Found(NamedTuple):
+class _Beside(NamedTuple):
+    """What is found on the way to a premium, and is not differentiated."""
+
     loss: LossMoments
     tail: Tail
     doubt: Real
     ground_up: Scalar
+    """The expected loss before any terms."""
+
+
+def _premium(
+    name: str, draws: Risk, loading: Floats, level: Floats, run: Pass
+) -> tuple[Floats, _Beside]:
+    """One pass's premium under the named principle, for the mixture of the draws."""
+    principle = PRINCIPLES[name]
+    paid = cover(draws, "total", run.plan, run.grid, run.sharpness)
+    by_draw, doubt = paid.moments()
+    loss = predictive(by_draw)
+    tail = Tail(*jnp.zeros(4))
+    distortion = principle.distortion
+    if principle.of_tail is not None:
+        tail = paid.tail(level, run.start)
+        premium = principle.of_tail(loss.mean, tail, loading)
+    elif distortion is not None:
+        load = paid.distortion(lambda survival: distortion(survival, loading), run.sharpness)
+        premium = loss.mean + load
+    else:
+        premium = from_moments(name, loss, loading)
+    assert isinstance(paid.losses, Period)
+    ground_up = (paid.losses.attack.mean * draws.rate * draws.exposure).mean()
+    return premium, _Beside(loss, tail, doubt + tail.doubt, ground_up)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,46 +85,40 @@ class Quote:
         return ["premium", "loss_mean", "loss_sd", *(f"d_{name}" for name in self.gradients)]
 
     def adjust(self, plan: Plan) -> Plan:
+        """The plan for these figures. A derivative by an offspring moment needs ``reshaped``."""
         return plan._replace(reshaped=True) if self.gradients else plan
 
     def __call__(self, draws: Risk, inputs: PyTree, run: Pass) -> Estimates:
-        principle, (loading, level) = PRINCIPLES[self.principle], inputs
+        """One pass's figures. A traced loading or level that is out of range makes them NaN."""
+        loading, level = inputs
         valid = (loading >= 0) & (level > 0) & (level < 1)
         level = jnp.where(valid, level, 0.5)
 
-        def price(shifts: Derivatives) -> tuple[Floats, _Found]:
-            moved = assemble(draws, **{k: getattr(draws, k) + x for k, x in shifts.items()})
-            paid = cover(moved, "total", run.plan, run.grid, run.sharpness)
-            each, doubt = paid.moments()
-            loss, tail = predictive(each), Tail(*jnp.zeros(4))
-            if principle.of_tail is not None:
-                tail = paid.tail(level, run.start)
-                premium = principle.of_tail(loss.mean, tail, loading)
-            elif (distort := principle.distortion) is not None:
-                premium = loss.mean + paid.distortion(lambda s: distort(s, loading), run.sharpness)
-            else:
-                premium = from_moments(self.principle, loss, loading)
-            assert isinstance(paid.losses, Period)
-            ground_up = (paid.losses.attack.mean * draws.rate * draws.exposure).mean()
-            return premium, _Found(loss, tail, doubt + tail.doubt, ground_up)
+        def price(shifts: Derivatives) -> tuple[Floats, _Beside]:
+            moved = {name: getattr(draws, name) + shift for name, shift in shifts.items()}
+            return _premium(self.principle, assemble(draws, **moved), loading, level, run)
 
-        shifts: Derivatives = {name: jnp.zeros(()) for name in self.gradients}
-        run_price = jax.value_and_grad(price, has_aux=True) if shifts else lambda x: (price(x), {})
-        (premium, (loss, tail, doubt, ground_up)), derivatives = run_price(shifts)
-        floor, sd_floor = (
-            x * jnp.minimum(ground_up, LARGEST_SCALE) for x in (MONEY_FLOOR, SD_FLOOR)
-        )
-        values = [premium, loss.mean, loss.sd]
-        floors = [floor, floor, sd_floor]
-        derivatives = steep_at_no_attacks(
-            derivatives, self.principle, loading, draws.rate.max() == 0
-        )
+        derivatives: Derivatives = {}
+        if self.gradients:
+            no_shifts = {name: jnp.zeros(()) for name in self.gradients}
+            (premium, beside), derivatives = jax.value_and_grad(price, has_aux=True)(no_shifts)
+        else:
+            premium, beside = price({})
+        idle = draws.rate.max() == 0
+        derivatives = steep_at_no_attacks(derivatives, self.principle, loading, idle)
+
+        scale = jnp.minimum(beside.ground_up, LARGEST_SCALE)
+        money_floor = MONEY_FLOOR * scale
+        sd_floor = SD_FLOOR * scale
+        values = [premium, beside.loss.mean, beside.loss.sd]
+        floors = [money_floor, money_floor, sd_floor]
         for name in self.gradients:
-            # A derivative near 0 is judged by the change in premium that it stands for.
-            size = jnp.minimum(jnp.abs(getattr(draws, name)).mean(), LARGEST_SCALE)
-            size = jnp.where((size > 0) & (name not in ("p", "q")), size, 1.0)
             values.append(jnp.where(premium > INFINITE_FROM, premium, derivatives[name]))
-            floors.append(
-                (DERIVATIVE_TOLERANCE * jnp.minimum(premium, INFINITE_FROM) + sd_floor) / size
-            )
-        return Estimates(jnp.stack(values) * spoil(valid), jnp.stack(floors), doubt, tail.top)
+            # A derivative near 0 is judged by the change in premium that it stands for if its
+            # input doubles. A probability, or an input of 0, is taken to change by 1.
+            change = jnp.minimum(jnp.abs(getattr(draws, name)).mean(), LARGEST_SCALE)
+            change = jnp.where((change > 0) & (name not in ("p", "q")), change, 1.0)
+            negligible = DERIVATIVE_TOLERANCE * jnp.minimum(premium, INFINITE_FROM) + sd_floor
+            floors.append(negligible / change)
+        figures = jnp.stack(values) * spoil(valid)
+        return Estimates(figures, jnp.stack(floors), beside.doubt, beside.tail.top)

@@ -28,6 +28,7 @@ class Sparse(NamedTuple):
     value: Float[AnyArray, " terms"]
 
     def dot(self, coefficients: CoefficientDraws) -> Vector:
+        """Σ x β under each draw."""
         terms = range(self.column.shape[-1])
         parts = [
             self.value[..., term, None] * coefficients[self.column[..., term]] for term in terms
@@ -83,13 +84,15 @@ def rated(rating: Rating, fit: Coefficients) -> dict[str, Floats]:
 
     if UNMATURED in rating.design:
         values["exposure"] *= 1 - rating.design[UNMATURED].dot(fit.effects)
-    if (record := rating.record) is not None:
+    record = rating.record
+    if record is not None:
         assert fit.frailty is not None and fit.cell_rate is not None and fit.pattern is not None
-        shape = xp.broadcast_to(1 / fit.frailty, values["rate"].shape)
-        updated = shape + last(record.claims)
+        prior_shape = xp.broadcast_to(1 / fit.frailty, values["rate"].shape)  # k
+        shape = prior_shape + last(record.claims)  # k + n
         expected = record.years.dot(fit.cell_rate) * xp.exp(record.departure.dot(fit.pattern))
-        values["exposure"] *= xp.where(last(record.applies), updated / (shape + expected), 1.0)
-        values["frailty"] = xp.where(last(record.applies), 1 / updated, values["frailty"])
+        factor = shape / (prior_shape + expected)
+        values["exposure"] *= xp.where(last(record.applies), factor, 1.0)
+        values["frailty"] = xp.where(last(record.applies), 1 / shape, values["frailty"])
     return values
 
 
@@ -97,5 +100,6 @@ def in_table_units(values: dict[str, Floats], unit: Floats) -> tuple[dict[str, F
     """The values that shape an attack's distribution, and the money unit of its table."""
     xp = namespace(values, unit)
     scale = xp.where(xp.isnan(last(unit)), values["cost_mean"], last(unit))
-    law = {name: values[name] for name in ("p", "q", "offspring_mean", "offspring_var")}
-    return law | {name: values[name] / scale for name in ("cost_mean", "cost_sd")}, scale
+    of_tree = {name: values[name] for name in ("p", "q", "offspring_mean", "offspring_var")}
+    of_cost = {name: values[name] / scale for name in ("cost_mean", "cost_sd")}
+    return of_tree | of_cost, scale

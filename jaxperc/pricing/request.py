@@ -1,4 +1,11 @@
-"""What a run over a book asks of each row, and what it sees of each draw."""
+"""Which figures are wanted for each row of a book, and the columns that they are written in.
+
+A `Request` is made once from a user's choices, which are checked then. It is immutable, and every
+later stage reads from it how much of a policy's distribution must be computed.
+
+With a fit, a policy has a premium under each draw. Two summaries of those premiums, shaped (rows,
+draws), are here too: their 5% and 95% quantiles, and the part of them above a given amount.
+"""
 
 import dataclasses
 
@@ -22,10 +29,14 @@ class Request:
     principle: str = "std"
     loading: float = 0.1
     tail: float | None = None
+    """The level of each policy's VaR and TVaR, or None if they are not wanted."""
     gradients: tuple[str, ...] = ()
+    """The fields by which the premium is differentiated."""
     interval: bool = True
+    """Whether to find the `INTERVAL` of each premium over a fit's draws."""
     precision: str = "float64"
     level: float = LEVEL
+    """That of any VaR or TVaR, including one inside the principle."""
     book_tail: bool = False
     """Whether the book's own tail is wanted even without the policies'."""
     causes: tuple[str, ...] = ()
@@ -39,7 +50,8 @@ class Request:
         """With the causes' columns, and with any gradients by the terms that a table has."""
         terms = (name for name in (*TERMS, "share", *coverage_columns(causes)) if name in names)
         gradients = (*DIFFERENTIATED, *terms) if self.gradients else ()
-        return dataclasses.replace(self, gradients=gradients, causes=tuple(x.name for x in causes))
+        cause_names = tuple(cause.name for cause in causes)
+        return dataclasses.replace(self, gradients=gradients, causes=cause_names)
 
     def columns(self, with_fit: bool) -> list[str]:
         """The columns that come from each row's own distribution, in their written order."""
@@ -48,8 +60,10 @@ class Request:
         names += [f"d_{name}" for name in self.gradients]
         if self.tail is not None:
             names += ["value_at_risk", "tail_value_at_risk"]
+        if with_fit and self.interval:
+            names += ["premium_low", "premium_high"]
         if with_fit:
-            names += ["premium_low", "premium_high"] * self.interval + ["parameter_sd"]
+            names += ["parameter_sd"]
         return names
 
 
@@ -70,7 +84,7 @@ def request(
         check_principle(principle),
         float(check_loading(loading)),
         tail=level if tail is not None and policy_tails else None,
-        gradients=DIFFERENTIATED * gradients,
+        gradients=DIFFERENTIATED if gradients else (),
         interval=interval,
         precision=precision,
         level=level,
@@ -82,8 +96,9 @@ def interval(premiums: Floats) -> Host:
     """The `INTERVAL` points of each row. NumPy's sort is many times faster than XLA's."""
     ordered = np.sort(premiums, axis=-1)
     place = np.array(INTERVAL) * (ordered.shape[-1] - 1)
-    low, high = ordered[..., np.floor(place).astype(int)], ordered[..., np.ceil(place).astype(int)]
-    with np.errstate(invalid="ignore"):
+    low = ordered[..., np.floor(place).astype(int)]
+    high = ordered[..., np.ceil(place).astype(int)]
+    with np.errstate(invalid="ignore"):  # two infinite premiums have no difference
         return np.where(low == high, low, low + place % 1 * (high - low))
 
 

@@ -1,4 +1,9 @@
-"""Checked policies of one kind, on the host, with the posterior draws that they share."""
+"""Checked policies of one kind, on the host, with the posterior draws that they share.
+
+A fitted field has a value for every row and every draw, which for a large book would not fit in
+memory. So the rows hold only their given fields, shaped (rows, 1), and a function that finds the
+fitted ones. A batch gets its own, shaped (rows, draws), when it is taken.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,7 +13,7 @@ import numpy as np
 from jaxtyping import DTypeLike
 
 from jaxperc.model.risk import Risk, assemble, map_fields
-from jaxperc.numerics.types import ByDraw, Index
+from jaxperc.numerics.types import ByDraw, Floats, Index
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +32,12 @@ class Rows:
 
     def take(self, index: Index | slice, dtype: DTypeLike = np.float64) -> Risk:
         """Some rows with their draws, every array of rank 2 or a scalar."""
-        risk = map_fields(lambda x, trailing: x[index] if np.ndim(x) > trailing else x, self.risk)
+
+        def of_rows(value: Floats, trailing: int) -> Floats:
+            varies_by_row = np.ndim(value) > trailing
+            return value[index] if varies_by_row else value
+
+        risk = map_fields(of_rows, self.risk)
         if self.fitted is not None:
             rows = np.arange(index.start, index.stop) if isinstance(index, slice) else index
             risk = assemble(risk, **self.fitted(rows))

@@ -60,9 +60,10 @@ class Streams(NamedTuple):
         """
         if self.causes is None:
             return hits
-        of_cause = 1.0 * (self.causes.cause[:, None] == np.arange(causes)[None])
-        named = self.causes.named @ of_cause
-        return hits @ namespace(named).concatenate([1 - named.sum(1, keepdims=True), named], 1)
+        kind_has_cause = 1.0 * (self.causes.cause[:, None] == np.arange(causes)[None])
+        names_cause = self.causes.named @ kind_has_cause
+        names_none = 1 - names_cause.sum(1, keepdims=True)
+        return hits @ namespace(names_cause).concatenate([names_none, names_cause], 1)
 
 
 def _with_cause(stream: Variant, cause: Cause) -> Variant:
@@ -72,40 +73,59 @@ def _with_cause(stream: Variant, cause: Cause) -> Variant:
     return Variant(p, q, stream.cost_factor, cause.name)
 
 
+def _kinds_in(stream: Variant, causes: Causes) -> list[Variant]:
+    """The kinds of attack that a stream mixes: one for each cause, or for the cause it names."""
+    kinds = [_with_cause(stream, cause) for cause in causes if stream.cause in (None, cause.name)]
+    return kinds or [stream]
+
+
+class _Spreading(NamedTuple):
+    """What sets a kind's table apart: its p and q, and any cause whose fitted effects move them."""
+
+    p: float | None
+    q: float | None
+    cause: str | None
+
+
+def _spreading(kind: Variant, fitted: Collection[str]) -> _Spreading:
+    """A fitted effect moves p or q only where the kind has no value of its own."""
+    is_moved = any(getattr(kind, name) is None and EFFECTS[name] in fitted for name in EFFECTS)
+    return _Spreading(kind.p, kind.q, kind.cause if is_moved else None)
+
+
 def plan_streams(
     events: list[Variant], causes: Causes, fitted: Collection[str]
 ) -> tuple[Streams, Index]:
     """The streams, and each event's. ``fitted`` are the names of a fit's variables."""
+    # dict.fromkeys drops repeats and keeps the order.
     streams = list(dict.fromkeys([Variant(), *events]))
-    mixtures = [
-        [_with_cause(stream, cause) for cause in causes if stream.cause in (None, cause.name)]
-        or [stream]
-        for stream in streams
-    ]
+    mixtures = [_kinds_in(stream, causes) for stream in streams]
     kinds = list(dict.fromkeys(kind for mixture in mixtures for kind in mixture))
-
-    def spreading(kind: Variant) -> tuple[float | None, float | None, str | None]:
-        moved = any(getattr(kind, name) is None and EFFECTS[name] in fitted for name in EFFECTS)
-        return kind.p, kind.q, kind.cause if moved else None
-
-    variants = list(dict.fromkeys(map(spreading, kinds)))
-    p, q = np.array([variant[:2] for variant in variants], float).T
+    spreadings = [_spreading(kind, fitted) for kind in kinds]
+    variants = list(dict.fromkeys(spreadings))
     planned = Streams(
-        variant=np.array([variants.index(spreading(kind)) for kind in kinds]),
+        variant=np.array([variants.index(spreading) for spreading in spreadings]),
         cost_factor=np.array([kind.cost_factor for kind in kinds]),
-        probabilities={"p": p, "q": q},
+        probabilities={
+            "p": np.array([variant.p for variant in variants], float),
+            "q": np.array([variant.q for variant in variants], float),
+        },
     )
-    of_event = np.array([streams.index(event) for event in events], int)
+    stream_of_event = np.array([streams.index(event) for event in events], int)
     if not causes:
-        return planned, of_event
+        return planned, stream_of_event
 
     place: dict[str | None, int] = {cause.name: number for number, cause in enumerate(causes)}
-    cause = np.array([place[kind.cause] for kind in kinds])
+    cause_of_kind = np.array([place[kind.cause] for kind in kinds])
     coverage, part = division(causes)
-    inside = np.array([[kind in mixture for kind in kinds] for mixture in mixtures], float)
-    named = np.array([[stream.cause is not None] for stream in streams])
-    of_variant = np.array([place.get(variant[2], 0) for variant in variants])
+    has_kind = np.array([[kind in mixture for kind in kinds] for mixture in mixtures], float)
+    names_cause = np.array([[stream.cause is not None] for stream in streams])
     by_cause = CauseKinds(
-        cause, of_variant, coverage[cause], part[cause], inside * named, inside * ~named
+        cause=cause_of_kind,
+        of_variant=np.array([place.get(variant.cause, 0) for variant in variants]),
+        coverage=coverage[cause_of_kind],
+        part=part[cause_of_kind],
+        named=has_kind * names_cause,
+        weighted=has_kind * ~names_cause,
     )
-    return planned._replace(causes=by_cause), of_event
+    return planned._replace(causes=by_cause), stream_of_event
