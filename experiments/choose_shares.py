@@ -41,10 +41,10 @@ def best_shares(book):
         return STIFFNESS * excess**2 - share @ margin / margin.sum()
 
     optimiser = optax.adam(optax.cosine_decay_schedule(0.1, STEPS), b1=0.5)
-    slopes, share = jax.jit(jax.grad(objective)), np.full(len(book), CAP)
+    gradient, share = jax.jit(jax.grad(objective)), np.full(len(book), CAP)
     state = optimiser.init(share)
     for _ in range(STEPS):
-        change, state = optimiser.update(slopes(share), state)
+        change, state = optimiser.update(gradient(share), state)
         share = optax.projections.projection_box(optax.apply_updates(share, change), 0.0, 1.0)
     assert np.isfinite(share).all(), "The shares left the grids' reach."
     return np.asarray(share)

@@ -63,21 +63,26 @@ def show(name, scores, expected, capped):
 
 def glms():
     start = [*sm.Poisson(counts, x).fit(disp=0).params, 1.0]
-    *slopes, alpha = sm.NegativeBinomial(counts, x).fit(start, maxiter=500, disp=0).params
-    rate = np.exp(new_x @ slopes)
+    *coefficients, alpha = sm.NegativeBinomial(counts, x).fit(start, maxiter=500, disp=0).params
+    rate = np.exp(new_x @ coefficients)
     score = stats.nbinom.logpmf(new_counts, 1 / alpha, 1 / (1 + alpha * rate)).sum()
     logs = sm.OLS(np.log(loss), x[owner]).fit()
     gamma = sm.GLM(loss, x[owner], sm.families.Gamma(sm.families.links.Log())).fit()
     shape = stats.gamma.fit(loss / gamma.fittedvalues, floc=0)[0]
-    laws = {
+    severities = {
         "lognormal": lambda x: stats.lognorm(logs.scale**0.5, scale=np.exp(logs.predict(x))),
         "gamma": lambda x: stats.gamma(shape, scale=gamma.predict(x) / shape),
     }
     amounts = np.append(0, np.geomspace(1e-2, CAP, 4000))[:, None]
-    for name, law in laws.items():
-        capped = np.trapezoid(law(new_x).sf(amounts), amounts, axis=0)
-        scores = score + law(new_x[new_owner]).logpdf(new_loss).sum()
-        show(f"negative binomial and {name} GLMs", scores, rate * law(new_x).mean(), rate * capped)
+    for name, severity in severities.items():
+        capped = np.trapezoid(severity(new_x).sf(amounts), amounts, axis=0)
+        scores = score + severity(new_x[new_owner]).logpdf(new_loss).sum()
+        show(
+            f"negative binomial and {name} GLMs",
+            scores,
+            rate * severity(new_x).mean(),
+            rate * capped,
+        )
 
 
 def ours():

@@ -1,6 +1,6 @@
 """A synthetic insurer's schedule, loss run and next year's book, with rating factors.
 
-Sizes are drawn from their computed law. As a script it rewrites the demo's files:
+Sizes are drawn from their computed distribution. As a script it rewrites the demo's files:
 python experiments/insurer.py docs/demo
 """
 
@@ -91,14 +91,15 @@ def _sizes(random, rows, values):
     if "Devices" in rows.columns:
         mean = branching(rows["Devices"].to_numpy() * 1.0, 0 * mean + TREE["radius"])
     table = np.column_stack([mean, values["p"], values["q"]])
-    laws, law = np.unique(table, axis=0, return_inverse=True)
-    mean, p, q = laws.T[:, :, None]
+    firms, firm_of_claim = np.unique(table, axis=0, return_inverse=True)
+    mean, p, q = firms.T[:, :, None]
     with jax.enable_x64(True):
         tree = {"offspring_mean": mean, "offspring_var": mean - 1, "radius": TREE["radius"]}
         risk = jaxperc.Risk(rate=1, p=p, q=q, cost_mean=1, cost_sd=1, **tree)
-        chances = np.asarray(jaxperc.distribution(risk, "size").pmf(np.arange(_LARGEST + 1)))
-    assert np.abs(chances.sum(1) - 1).max() < 1e-6
-    return (np.cumsum(chances, 1)[law] < random.random((len(law), 1))).sum(1)
+        probabilities = np.asarray(jaxperc.distribution(risk, "size").pmf(np.arange(_LARGEST + 1)))
+    assert np.abs(probabilities.sum(1) - 1).max() < 1e-6
+    cumulative = np.cumsum(probabilities, 1)[firm_of_claim]
+    return (cumulative < random.random((len(cumulative), 1))).sum(1)
 
 
 def loss_run(random, rows, truth=TRUTH, counted=0.7, family="lognormal", delay=None, speeding=0.0):

@@ -27,15 +27,17 @@ TREE = {
 
 def exact(rate, mean, sd):
     counts = np.arange(1, int(rate + 12 * rate**0.5 + 30))
-    chance, shape, scale = (
+    probability, shape, scale = (
         stats.poisson.pmf(counts, rate),
         counts * (mean / sd) ** 2,
         sd * sd / mean,
     )
     var = optimize.brentq(
-        lambda x: chance @ stats.gamma.sf(x, shape, scale=scale) - (1 - LEVEL), 1e-9, 1e10
+        lambda x: probability @ stats.gamma.sf(x, shape, scale=scale) - (1 - LEVEL), 1e-9, 1e10
     )
-    return var, chance @ (shape * scale * stats.gamma.sf(var, shape + 1, scale=scale)) / (1 - LEVEL)
+    return var, probability @ (shape * scale * stats.gamma.sf(var, shape + 1, scale=scale)) / (
+        1 - LEVEL
+    )
 
 
 def _reach(rate, mean, sd):

@@ -55,8 +55,8 @@ def cycles():
         found = {}
         for name, file in files.items():
             runs = []
-            for chances in ({}, {"p": 0.4, "q": 0.25}):
-                pl.DataFrame(firm | chances | {"network": str(file)}).write_csv(
+            for probabilities in ({}, {"p": 0.4, "q": 0.25}):
+                pl.DataFrame(firm | probabilities | {"network": str(file)}).write_csv(
                     Path(folder, "firm.csv")
                 )
                 runs.append(command(folder, "price", "firm.csv", "--tail", 0.995))
@@ -64,7 +64,7 @@ def cycles():
             (first, later), memory, kernels = found[name] = np.array(runs).T
             first_ratio, later_ratio = found[name][0] / found["Carnet"][0]
             print(
-                f"  {name}: {first:.1f} s at first use, {later:.1f} s with other chances, "
+                f"  {name}: {first:.1f} s at first use, {later:.1f} s with other probabilities, "
                 f"which compile {np.ptp(kernels):.0f} kernels; over Carnet "
                 f" {first_ratio:.1f} and {later_ratio:.1f}; {memory.max():.2f} GB",
                 flush=True,

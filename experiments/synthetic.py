@@ -1,4 +1,4 @@
-"""Synthetic claims, drawn from the computed law of S. No tree and no link is ever drawn.
+"""Synthetic claims, drawn from the computed distribution of S. No tree and no link is ever drawn.
 
 Run as a script, it rewrites the demo's history: python experiments/synthetic.py docs/demo
 """
@@ -25,11 +25,15 @@ def attacks(random, count, values, tree=TREE, family="lognormal"):
     for one in np.unique(depth):
         with jax.enable_x64(True):
             risk = jaxperc.Risk(**values, **tree, source_depth={int(one): 1.0})
-            chances = np.asarray(jaxperc.distribution(risk, "size").pmf(np.arange(_LARGEST + 1)))
-        if abs(chances.sum() - 1) > 1e-6:
+            probabilities = np.asarray(
+                jaxperc.distribution(risk, "size").pmf(np.arange(_LARGEST + 1))
+            )
+        if abs(probabilities.sum() - 1) > 1e-6:
             raise ValueError("The tree is too large for the tabulated sizes.")
         at = depth == one
-        devices[at] = random.choice(len(chances), at.sum(), p=chances / chances.sum())
+        devices[at] = random.choice(
+            len(probabilities), at.sum(), p=probabilities / probabilities.sum()
+        )
     mean, spread2 = values["cost_mean"], (values["cost_sd"] / values["cost_mean"]) ** 2
     if family == "gamma":
         loss = random.gamma(devices / spread2, mean * spread2)
