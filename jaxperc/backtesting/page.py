@@ -11,7 +11,7 @@ from matplotlib.ticker import PercentFormatter
 from jaxperc.backtesting.result import Backtest
 from jaxperc.files.formats.places import FilePath
 from jaxperc.messages import money
-from jaxperc.report.factor_plots import MOST_LEVELS, draw_actual_expected
+from jaxperc.report.factor_plots import draw_actual_expected, largest_levels
 from jaxperc.report.html import write_html
 from jaxperc.report.pictures import Picture, Section, amount, bars_height, picture
 from jaxperc.report.style import BLUE, GREY, ORANGE, finish
@@ -48,7 +48,7 @@ def _overview(result: Backtest) -> Section:
 
 
 def _breakdown(name: str, table: pl.DataFrame, has_counts: bool) -> list[Picture]:
-    shown = table.filter(pl.col("exposure").rank("ordinal", descending=True) <= MOST_LEVELS)
+    shown = largest_levels(table)
     readings = {
         "claims": "Counts vary by about the square root of what is expected.",
         "loss": "One large claim can outweigh a level, so losses vary far more than counts.",

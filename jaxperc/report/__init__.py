@@ -1,21 +1,31 @@
-"""The HTML report, and each of its figures as a function that draws on given axes."""
+"""The HTML report, and each of its figures as a function that draws on given axes.
+
+Every ``plot_`` function draws on ``ax``, or on new axes, and returns them. A module is imported
+only when one of its names is first used, since Matplotlib is slow to load.
+
+    page           `write_report`, which runs the steps below.
+    survey         Prices the book, and gathers every number that the page shows.
+    tables         The headline figures and the tables, as text.
+    book_sections  The pictures of the book, with their captions.
+    fit_sections   The pictures of the fit, with their captions.
+    pictures       The parts of a page, which the back-test's page also uses.
+    svg, html      Turn a figure into SVG, and fill a template.
+
+The figures themselves are in ``risk_plots``, ``network_plot``, ``book_plots``, ``tail_plots``,
+``fit_plots`` and ``factor_plots``. ``style`` has what they share.
+"""
 
 from typing import TYPE_CHECKING
 
 from jaxperc.lazy import exports
 
 if TYPE_CHECKING:
-    from jaxperc.report.book_plots import (
-        plot_exceedance,
-        plot_largest_risks,
-        plot_network,
-        plot_premium_map,
-        plot_sensitivities,
-    )
+    from jaxperc.report.book_plots import plot_largest_risks, plot_limit_factors
     from jaxperc.report.factor_plots import plot_actual_expected, plot_relativities
     from jaxperc.report.fit_plots import plot_check, plot_joint, plot_loading, plot_posterior
+    from jaxperc.report.network_plot import plot_network
     from jaxperc.report.page import write_report
-    from jaxperc.report.pricing_sections import plot_limit_factors
+    from jaxperc.report.risk_plots import plot_exceedance, plot_premium_map, plot_sensitivities
     from jaxperc.report.tail_plots import plot_tail_shares
 
 __all__ = [
@@ -38,17 +48,12 @@ __all__ = [
 __getattr__, __dir__ = exports(
     __name__,
     {
-        "book_plots": [
-            "plot_exceedance",
-            "plot_largest_risks",
-            "plot_network",
-            "plot_premium_map",
-            "plot_sensitivities",
-        ],
+        "book_plots": ["plot_largest_risks", "plot_limit_factors"],
         "factor_plots": ["plot_actual_expected", "plot_relativities"],
         "fit_plots": ["plot_check", "plot_joint", "plot_loading", "plot_posterior"],
+        "network_plot": ["plot_network"],
         "page": ["write_report"],
-        "pricing_sections": ["plot_limit_factors"],
+        "risk_plots": ["plot_exceedance", "plot_premium_map", "plot_sensitivities"],
         "tail_plots": ["plot_tail_shares"],
     },
 )

@@ -1,4 +1,8 @@
-"""Figures of a fit's rating factors. Each draws on ``ax``, or on new axes, and returns them."""
+"""Figures of a fit's rating factors, with a row for each level of a factor.
+
+A *relativity* is the multiplier that a level puts on a parameter such as the rate. A numeric factor
+is shown in bands, which take the place of levels. The numbers come from `Fit.relativities`.
+"""
 
 from collections.abc import Mapping
 
@@ -11,7 +15,12 @@ from jaxperc.messages import InputError, listing
 from jaxperc.numerics.types import Host
 from jaxperc.report.style import BLUE, GREY, ORANGE, axes, finish, label
 
-MOST_LEVELS = 20
+_MOST_LEVELS = 20
+
+
+def largest_levels(table: pl.DataFrame) -> pl.DataFrame:
+    """The rows with the most exposure, as many as a figure can show, in the table's order."""
+    return table.filter(pl.col("exposure").rank("ordinal", descending=True) <= _MOST_LEVELS)
 
 
 def levels_of(fit: Fit, name: str) -> pl.DataFrame:
@@ -19,11 +28,14 @@ def levels_of(fit: Fit, name: str) -> pl.DataFrame:
     factors = {factor.name: factor for factor in fit.factors}
     if name not in factors:
         raise InputError(f"The fit has no factor {name!r}. It has {listing(factors) or 'none'}.")
-    table = fit.relativities().filter(parameter=factors[name].parameter, factor=factors[name].label)
-    return table.filter(pl.col("exposure").rank("ordinal", descending=True) <= MOST_LEVELS)
+    factor = factors[name]
+    return largest_levels(
+        fit.relativities().filter(parameter=factor.parameter, factor=factor.label)
+    )
 
 
-def _by_level(ax: Axes, names: list[str]) -> None:
+def _name_rows(ax: Axes, names: list[str]) -> None:
+    """Label the rows of a figure, from the top down."""
     ax.set_yticks(range(len(names)), [label(name, 26) for name in names])
     ax.set_ylim(len(names) - 0.5, -0.5)
 
@@ -43,12 +55,23 @@ def plot_relativities(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
 
     Raises:
         InputError: If the fit has no such factor.
+
+    >>> from matplotlib.figure import Figure
+    >>> from jaxperc.inference import fit
+    >>> known = {"offspring": "2:1", "radius": 1, "p": 0.3, "q": 0, "cost_mean": 1000, "cost_sd": 0}
+    >>> policies = {"policy_id": ["a", "b", "c", "d"], "mfa": ["no", "yes", "no", "yes"]}
+    >>> claims = {"policy_id": ["a", "a", "c"], "loss": [1000, 1000, 2000], "devices": [1, 1, 2]}
+    >>> result = fit(policies, claims, set=known, factors="rate=mfa", method="map")
+    >>> ax = plot_relativities(result, "rate:mfa", Figure().subplots())
+    >>> [level.get_text() for level in ax.get_yticklabels()]
+    ['no', 'yes']
     """
-    ax, table = axes(ax), levels_of(fit, name)
+    ax = axes(ax)
+    table = levels_of(fit, name)
     ax.axvline(1, color=GREY, linewidth=0.8)
     ax.hlines(range(table.height), table["low"], table["high"], color=BLUE)
     ax.plot(table["relativity"], range(table.height), "o", color=BLUE)
-    _by_level(ax, table["level"].to_list())
+    _name_rows(ax, table["level"].to_list())
     odds = name.partition(":")[0] in ("p", "q")
     return finish(ax, "Multiplier of the odds" if odds else "Multiplier", "")
 
@@ -69,10 +92,23 @@ def plot_actual_expected(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
 
     Raises:
         InputError: If the fit has no such factor.
+
+    >>> from matplotlib.figure import Figure
+    >>> from jaxperc.inference import fit
+    >>> known = {"offspring": "2:1", "radius": 1, "p": 0.3, "q": 0, "cost_mean": 1000, "cost_sd": 0}
+    >>> policies = {"policy_id": ["a", "b", "c", "d"], "mfa": ["no", "yes", "no", "yes"]}
+    >>> claims = {"policy_id": ["a", "a", "c"], "loss": [1000, 1000, 2000], "devices": [1, 1, 2]}
+    >>> result = fit(policies, claims, set=known, factors="rate=mfa", method="map")
+    >>> ax = plot_actual_expected(result, "rate:mfa", Figure().subplots())
+    >>> actual, expected = ax.containers
+    >>> [int(bar.get_width()) for bar in actual]
+    [3, 0]
     """
-    ax, table = axes(ax), levels_of(fit, name)
+    ax = axes(ax)
+    table = levels_of(fit, name)
     column = "claims" if name.startswith("rate") else "amount"
-    actual, expected = table[column].to_numpy(), table[f"expected_{column}"].to_numpy()
+    actual = table[column].to_numpy()
+    expected = table[f"expected_{column}"].to_numpy()
     return draw_actual_expected(table["level"].to_list(), actual, expected, column.capitalize(), ax)
 
 
@@ -83,15 +119,21 @@ def draw_actual_expected(
     places = np.arange(len(levels))
     ax.barh(places - 0.2, actual, 0.4, color=ORANGE, label="Actual")
     ax.barh(places + 0.2, expected, 0.4, color=BLUE, label="Expected")
-    _by_level(ax, levels)
+    _name_rows(ax, levels)
     ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
-    return finish(ax, axis, "", "x")
+    return finish(ax, axis, "", money="x")
 
 
 def draw_steps(steps: Mapping[str, float], ax: Axes | None = None) -> Axes:
-    """A premium as a waterfall."""
-    ax, ends = axes(ax), np.array([0.0, *steps.values()])
-    colours = [GREY, *(ORANGE if rise > 0 else BLUE for rise in np.diff(ends)[1:]), GREY]
-    ax.barh(range(len(ends)), [*np.diff(ends), ends[-1]], 0.6, [*ends[:-1], 0], color=colours)
-    _by_level(ax, [*steps, "Its premium"])
-    return finish(ax, "Premium", "", "x")
+    """Draw a premium as a waterfall. ``steps`` holds the premium after each factor is added."""
+    ax = axes(ax)
+    premiums = np.array([0.0, *steps.values()])
+    rises = np.diff(premiums)
+    # The first bar is the base premium and the last is the whole. Each other starts where the one
+    # before it ends.
+    widths = [*rises, premiums[-1]]
+    lefts = [*premiums[:-1], 0]
+    colours = [GREY, *(ORANGE if rise > 0 else BLUE for rise in rises[1:]), GREY]
+    ax.barh(range(len(premiums)), widths, 0.6, lefts, color=colours)
+    _name_rows(ax, [*steps, "Its premium"])
+    return finish(ax, "Premium", "", money="x")

@@ -1,4 +1,9 @@
-"""Figures of a fit. Each draws on ``ax``, or on new axes, and returns them."""
+"""Figures of a fit: its posteriors, its predictive checks, and the cost of its uncertainty.
+
+A *replica* is a statistic of claims that the fitted model could have produced. A posterior
+predictive check compares the replicas with the same statistic of the actual claims. With segments,
+a parameter's *centre* is the value about which the segments vary.
+"""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,10 +24,11 @@ MEANINGS = {
     "cost_cv": "A device cost's sd over its mean",
     "frailty": "Variance of a firm's rate factor",
 }
+"""The label of each parameter's axis."""
 
 
 def central_draws(fit: Fit, name: str) -> PerDraw:
-    """A parameter's draws; with segments, those of its centre."""
+    """A parameter's draws. With segments, they are those of its centre."""
     draws = fit.draws
     if name not in draws:
         raise InputError(f"The fit has no {name}. It has {listing(draws, 20)}.")
@@ -44,22 +50,31 @@ def plot_posterior(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
 
     Raises:
         InputError: If the fit has no prior or no draws for that name.
+
+    >>> from matplotlib.figure import Figure
+    >>> from jaxperc.inference import fit
+    >>> known = {"offspring": "2:1", "radius": 1, "p": 0.3, "q": 0, "cost_mean": 1000, "cost_sd": 0}
+    >>> policies = {"policy_id": ["a", "b", "c", "d"]}
+    >>> claims = {"policy_id": ["a", "a", "c"], "loss": [1000, 1000, 2000], "devices": [1, 1, 2]}
+    >>> result = fit(policies, claims, set=known, method="map")
+    >>> plot_posterior(result, "rate", Figure().subplots()).get_xlabel()
+    'Attacks a year'
     """
     if name not in fit.priors:
         raise InputError(f"The fit has no prior for {name}. It has {listing(fit.priors, 20)}.")
-    ax, draws = axes(ax), central_draws(fit, name)
+    ax = axes(ax)
+    draws = central_draws(fit, name)
     prior = parse_prior(name, fit.priors[name]).scipy()
     if name in ("p", "q"):
-        grid, edges = (
-            np.linspace(0.002, 0.998, 200),
-            np.linspace(draws.min(), draws.max() + 1e-3, 30),
-        )
+        grid = np.linspace(0.002, 0.998, 200)
+        edges = np.linspace(draws.min(), draws.max() + 1e-3, 30)
         density = prior.pdf(grid)
     else:
-        grid = np.geomspace(
-            min(prior.ppf(0.03), draws.min()), max(prior.ppf(0.97), draws.max()), 200
-        )
-        edges, density = np.geomspace(draws.min(), draws.max() * 1.001, 30), prior.pdf(grid) * grid
+        low = min(prior.ppf(0.03), draws.min())
+        high = max(prior.ppf(0.97), draws.max())
+        grid = np.geomspace(low, high, 200)
+        edges = np.geomspace(draws.min(), draws.max() * 1.001, 30)
+        density = prior.pdf(grid) * grid  # the density of log x is x times that of x
         ax.set_xscale("log")
     counts = np.histogram(draws, edges)[0]
     ax.plot(grid, density / density.max(), color=GREY, label="Prior")
@@ -67,7 +82,7 @@ def plot_posterior(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
     ax.stairs(heights, edges, fill=True, color=BLUE, ec=BLUE, linewidth=0.8, label="Posterior")
     ax.set(ylim=(0, 1.25), yticks=[])
     ax.legend(frameon=False, ncols=2, loc="upper right")
-    return finish(ax, MEANINGS.get(name, name), "Relative density", "x")
+    return finish(ax, MEANINGS.get(name, name), "Relative density", money="x")
 
 
 def plot_joint(fit: Fit, ax: Axes | None = None) -> Axes:
@@ -82,8 +97,19 @@ def plot_joint(fit: Fit, ax: Axes | None = None) -> Axes:
 
     Raises:
         InputError: If the fit has no draws of p, or none of q.
+
+    >>> from matplotlib.figure import Figure
+    >>> from jaxperc.inference import fit
+    >>> known = {"offspring": "2:1", "radius": 1, "cost_mean": 1000, "cost_sd": 0}
+    >>> policies = {"policy_id": ["a", "b", "c", "d"]}
+    >>> claims = {"policy_id": ["a", "a", "c"], "loss": [1000, 1000, 2000], "devices": [1, 1, 2]}
+    >>> result = fit(policies, claims, set=known, method="map")
+    >>> plot_joint(result, Figure().subplots()).get_xlabel()
+    'p, probability of spreading down'
     """
-    ax, p, q = axes(ax), central_draws(fit, "p"), central_draws(fit, "q")
+    ax = axes(ax)
+    p = central_draws(fit, "p")
+    q = central_draws(fit, "q")
     step = max(1, len(p) // 600)
     ax.plot(p[::step], q[::step], ".", color=BLUE, alpha=0.35, markeredgewidth=0)
     ax.locator_params(nbins=5)
@@ -91,10 +117,11 @@ def plot_joint(fit: Fit, ax: Axes | None = None) -> Axes:
 
 
 def check_topics(fit: Fit) -> list[str]:
-    """The predictive checks that ran."""
+    """The topics of the predictive checks that ran, each once and in order."""
     if "predictive_checks" not in fit.tree.children:
         return []
-    return list(dict.fromkeys(map(str, fit.tree["predictive_checks"].dataset["topic"].values)))
+    topics = fit.tree["predictive_checks"].dataset["topic"].values
+    return list(dict.fromkeys(map(str, topics)))
 
 
 def plot_check(fit: Fit, topic: str, ax: Axes | None = None) -> Axes:
@@ -112,18 +139,32 @@ def plot_check(fit: Fit, topic: str, ax: Axes | None = None) -> Axes:
 
     Raises:
         InputError: If the fit has no predictive check of that topic. The message lists its topics.
+
+    >>> from matplotlib.figure import Figure
+    >>> from jaxperc.inference import fit
+    >>> known = {"offspring": "2:1", "radius": 1, "p": 0.3, "q": 0, "cost_mean": 1000, "cost_sd": 0}
+    >>> policies = {"policy_id": ["a", "b", "c", "d"]}
+    >>> claims = {"policy_id": ["a", "a", "c"], "loss": [1000, 1000, 2000], "devices": [1, 1, 2]}
+    >>> result = fit(policies, claims, set=known, method="map")
+    >>> plot_check(result, "counts", Figure().subplots()).get_legend_handles_labels()[1]
+    ['Replicas', 'Observed']
     """
-    if topic not in (topics := check_topics(fit)):
+    topics = check_topics(fit)
+    if topic not in topics:
         raise InputError(f"The fit has no check of {topic!r}. It has {listing(topics) or 'none'}.")
     checks = fit.tree["predictive_checks"].dataset
     statistics = np.flatnonzero(checks["topic"].values == topic)
-    ax, shown = axes(ax), statistics[np.argmin(checks["passed"].values[statistics])]
-    replicas, observed = checks["replicas"].values[shown], float(checks["observed"].values[shown])
+    shown = statistics[np.argmin(checks["passed"].values[statistics])]
+    replicas = checks["replicas"].values[shown]
+    observed = float(checks["observed"].values[shown])
+    ax = axes(ax)
+    # The highest 1% are piled into the last bar, so that a long tail does not squeeze the rest.
     ax.hist(np.minimum(replicas, np.quantile(replicas, 0.99)), 24, color=BLUE, label="Replicas")
     ax.axvline(observed, color=ORANGE, linewidth=2, label="Observed")
     ax.set_ylim(0, ax.get_ylim()[1] * 1.25)
     ax.legend(ncols=2, loc="upper center", framealpha=0.9, edgecolor="white")
-    return finish(ax, str(checks["statistic"].values[shown]).capitalize(), "Replicas", "x")
+    statistic = str(checks["statistic"].values[shown])
+    return finish(ax, statistic.capitalize(), "Replicas", money="x")
 
 
 def loading_parts(prices: Prices) -> dict[str, float]:
@@ -131,11 +172,14 @@ def loading_parts(prices: Prices) -> dict[str, float]:
     total, table = prices.total, prices.table
     if table is None or total.parameter_sd is None or "parameter_sd" not in table.columns:
         raise InputError("This figure needs prices made with a posterior, and returned as a table.")
-    sd, part = table["loss_sd"].to_numpy(), table["parameter_sd"].to_numpy()
+    sd = table["loss_sd"].to_numpy()
+    parameter_sd = table["parameter_sd"].to_numpy()
     with np.errstate(invalid="ignore", divide="ignore"):
-        each = 1 - np.sqrt(np.maximum(sd**2 - part**2, 0)).sum() / sd.sum()
-        whole = 1 - np.sqrt(max(1 - np.divide(total.parameter_sd, total.loss_sd) ** 2, 0))
-    return {"Each policy alone": float(each), "The book as one": float(whole)}
+        sd_if_known = np.sqrt(np.maximum(sd**2 - parameter_sd**2, 0))
+        of_policies = 1 - sd_if_known.sum() / sd.sum()
+        variance_fraction = np.divide(total.parameter_sd, total.loss_sd) ** 2
+        of_book = 1 - np.sqrt(max(1 - variance_fraction, 0))
+    return {"Each policy alone": float(of_policies), "The book as one": float(of_book)}
 
 
 def plot_loading(prices: Prices, ax: Axes | None = None) -> Axes:
@@ -153,8 +197,21 @@ def plot_loading(prices: Prices, ax: Axes | None = None) -> Axes:
 
     Raises:
         InputError: If the prices were made with no posterior, or were written to a file.
+
+    >>> from matplotlib.figure import Figure
+    >>> from jaxperc import price
+    >>> from jaxperc.inference import fit
+    >>> known = {"offspring": "2:1", "radius": 1, "p": 0.3, "q": 0, "cost_mean": 1000, "cost_sd": 0}
+    >>> policies = {"policy_id": ["a", "b", "c", "d"]}
+    >>> claims = {"policy_id": ["a", "a", "c"], "loss": [1000, 1000, 2000], "devices": [1, 1, 2]}
+    >>> result = fit(policies, claims, set=known, method="map")
+    >>> prices = price(policies, set=known, posterior=result)
+    >>> ax = plot_loading(prices, Figure().subplots())
+    >>> [bar.get_text() for bar in ax.get_yticklabels()]
+    ['Each policy alone', 'The book as one']
     """
-    ax, parts = axes(ax), loading_parts(prices)
+    ax = axes(ax)
+    parts = loading_parts(prices)
     shares = 100 * np.array(list(parts.values()))
     ax.barh(list(parts), shares, 0.6, color=ORANGE, label="Parameter uncertainty")
     ax.barh(list(parts), 100 - shares, 0.6, left=shares, color=BLUE, label="Chance")

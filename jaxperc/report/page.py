@@ -1,7 +1,7 @@
 """`write_report`: one HTML page with its figures inside it, and no script.
 
-`survey` prices the book and keeps what the page shows. `sections` and `pricing_sections` turn that
-into tables and pictures, `svg` draws each picture, and `html` fills the template ``page.html``.
+`survey` prices the book and keeps what the page shows. `tables` turns that into text, and
+`book_sections` and `fit_sections` into pictures. `html` then fills the template ``page.html``.
 """
 
 from typing import Unpack
@@ -61,52 +61,64 @@ def write_report(
         progress: Called with a stage's name, the work done and the work in all.
         **reading: How to read the tables.
 
+    Returns:
+        Nothing. The page is the file at ``output``.
+
     Raises:
         InputError: If an argument, a table, the fit or the destination cannot be used.
+
+    >>> import pathlib, tempfile
+    >>> book = {"rate": [4], "p": [0], "q": [0], "cost_mean": [100], "cost_sd": [50]}
+    >>> firm = {"offspring": "2:1", "radius": 1, "cost_family": "gamma"}
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "report.html")
+    ...     write_report(book, path, set=firm, tail=0.99)
+    ...     page = path.read_text(encoding="utf-8")
+    >>> "<dt>Expected loss</dt><dd><b>400" in page
+    True
     """
     wanted = request(principle, loading, tail, gradients=False, policy_tails=False)
     check_destination(output, PAGES, filter(is_path, (book, posterior, events, causes)))
-    place, cover = Placement(device), check_cover(stop_loss)
+    placement = Placement(device)
+    cover = check_cover(stop_loss)
     # Whatever a command would warn of belongs on the page too.
-    with heard() as notes, float64(place.for_float64.devices[0]):
+    with heard() as notes, float64(placement.for_float64.devices[0]):
         source = open_source(book, posterior, draws, reading, events, causes, by)
         source, job = source.job(wanted, cover, output, PAGES)
-        surveyed = survey(source, job, OnDevices(place, progress))
-        from jaxperc.report.pricing_sections import adequacy_headline, shortfalls
-        from jaxperc.report.sections import (
-            book_sections,
-            event_rows,
-            fit_sections,
-            headline,
-            relativity_rows,
-            value_ranges,
-        )
+        surveyed = survey(source, job, OnDevices(placement, progress))
+
+        # Matplotlib is slow to load, so it waits until the input is known to be good.
+        from jaxperc.report import tables
+        from jaxperc.report.book_sections import book_sections
+        from jaxperc.report.fit_sections import fit_sections
 
         progress("Drawing", 0, 1)
         sections = book_sections(surveyed, wanted)
         if source.fit is not None:
             sections += fit_sections(source.fit, surveyed)
+
+    total = surveyed.prices.total
+    formula = PRINCIPLES[wanted.principle].formula
+    # The fit's failures have their own place on the page, among its verdicts.
+    warnings = [note for note in notes if not note.startswith("The fit failed")]
     write_html(
         "page.html",
         output,
         title=title,
         currency=source.table.exchange.home,
-        policies=surveyed.prices.total.policies,
+        policies=total.policies,
         verdicts=[] if source.fit is None else source.fit.verdicts,
-        notes=[note for note in notes if not note.startswith("The fit failed")],
-        adequacy=adequacy_headline(surveyed.prices.total),
-        shortfalls=shortfalls(surveyed),
-        headline=headline(surveyed, wanted),
-        principle=(
-            f"{wanted.principle}: {PRINCIPLES[wanted.principle].formula}, with a loading of "
-            f"{wanted.loading:g}"
-        ),
+        notes=warnings,
+        adequacy=tables.adequacy_headline(total),
+        shortfalls=tables.shortfalls(surveyed),
+        headline=tables.headline(total, wanted.level),
+        principle=f"{wanted.principle}: {formula}, with a loading of {wanted.loading:g}",
         families=" and ".join(surveyed.families),
         draws=source.carried.count if source.carried else 0,
-        ranges=value_ranges(surveyed),
+        ranges=tables.value_ranges(surveyed),
         sections=sections,
-        events=event_rows(surveyed),
+        events=tables.event_rows(surveyed),
         level=f"{100 * wanted.level:g}%",
-        relativities=relativity_rows(source.fit) if source.fit else [],
-        unreported=source.fit and source.fit.unreported,
+        relativities=tables.relativity_rows(source.fit) if source.fit else [],
+        unreported=source.fit.unreported if source.fit else None,
     )

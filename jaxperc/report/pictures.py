@@ -1,4 +1,8 @@
-"""The parts of a page: pictures, each with the sentence that says how to read it, in sections."""
+"""The parts of which a page is made: headline figures, and sections of pictures.
+
+A picture is a figure with a title and a caption, which says in one sentence how to read it. The
+figure is held as SVG inside a ``data:`` address, so that the page is one file and opens offline.
+"""
 
 import base64
 from collections.abc import Callable
@@ -10,28 +14,44 @@ from matplotlib.axes import Axes
 from jaxperc.messages import money
 from jaxperc.report.svg import as_svg
 
-_WIDTH, _MARGIN, _BAR = 4.6, 1.2, 0.22  # inches
+# Sizes in inches.
+_WIDTH = 4.6
+_MARGIN = 1.2  # above and below the bars of a chart, together
+_BAR = 0.22
+
+
+class Headline(NamedTuple):
+    """A figure that is shown large, at the top of a page."""
+
+    name: str
+    value: str
+    remark: str
 
 
 class Picture(NamedTuple):
+    """A figure of the page."""
+
     title: str
-    reading: str
+    caption: str
     source: str
     """The figure itself, as the address of an image."""
 
 
 class Section(NamedTuple):
+    """Some pictures under one heading."""
+
     title: str
     pictures: list[Picture]
 
 
-def picture(title: str, reading: str, draw: Callable[..., Axes], height: float = 3.2) -> Picture:
-    """Draw a figure by ``draw(ax=...)``. ``reading`` is the sentence that says how to read it."""
+def picture(title: str, caption: str, draw: Callable[..., Axes], height: float = 3.2) -> Picture:
+    """Draw a figure by calling ``draw(ax=...)``. Its ``height`` is in inches."""
     svg = base64.b64encode(as_svg(draw, (_WIDTH, height)).encode()).decode()
-    return Picture(title, reading, f"data:image/svg+xml;base64,{svg}")
+    return Picture(title, caption, f"data:image/svg+xml;base64,{svg}")
 
 
 def bars_height(bars: int) -> float:
+    """The height in inches of a chart with so many horizontal bars."""
     return _MARGIN + _BAR * bars
 
 
@@ -40,3 +60,8 @@ def amount(value: float | None) -> str:
     if value is None or np.isnan(value):
         return "not available"
     return "infinite" if np.isinf(value) else money(value)
+
+
+def parameter_text(value: float) -> str:
+    """A parameter as text: like money from 100 up, and to three digits below that."""
+    return money(value) if value >= 100 else f"{value:.3g}"

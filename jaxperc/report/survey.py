@@ -6,6 +6,7 @@ only sums over the book, so they come from `jaxperc.book.what_if`, at looser tol
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -34,12 +35,20 @@ from jaxperc.pricing.rating import rated
 from jaxperc.pricing.request import Request
 from jaxperc.runtime.batches import OnDevices
 
-_CHARTS = "Varying the inputs"
-NETWORKS = 3
-_CURVE_POINTS = 24
-_ROWS_AT_ONCE = 4096
+_CHARTS = "Varying the inputs"  # the name of the stage that computes the charts
+_CHART_STEPS = 4
+_NETWORKS = 3  # the most that are drawn
+_CURVE_POINTS = 24  # on the curve of the largest claim
+_ROWS_AT_ONCE = 4096  # whose values are held under every pivot
 _CHART_MARGIN = 10  # times the tolerances of a price, for figures that only draw a chart
 _LADDER = np.array([0.1, 0.25, 0.5, 1, 2, 5])  # the limits that are plotted, over a typical one
+
+
+class NamedRisk(NamedTuple):
+    """One policy of the book. A value that comes from a fit is a typical one."""
+
+    name: str
+    risk: Risk
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,12 +64,12 @@ class Survey:
     """The cost families in use."""
     largest_claim: tuple[Host, Host] | None
     """With no events, some amounts and the probability that some claim exceeds each."""
-    with_and_without: dict[str, tuple[Host, Host]]
+    event_curves: dict[str, tuple[Host, Host]]
     """With events, the book's exceedance curve with them and without."""
-    largest: tuple[str, Risk]
-    """The name and the risk of the policy with the largest finite premium."""
-    networks: list[tuple[str, Risk]]
-    """The same for the few largest policies that have networks."""
+    largest: NamedRisk
+    """The policy with the largest finite premium."""
+    networks: list[NamedRisk]
+    """The few largest policies that have networks."""
     steps: dict[str, float]
     """The largest policy's premium, as each factor is added."""
     savings: dict[str, float]
@@ -71,39 +80,52 @@ class Survey:
     """The book summed by each of some columns."""
 
 
-def _has_its_own(name: str, network: Network) -> bool:
+def _network_gives(name: str, network: Network) -> bool:
     return name not in left_out(network)
 
 
-def _typical(outcome: Outcome, names: set[str]) -> dict[str, Column]:
-    """Each row's own values, or the means of their draws. NaN where its network stands instead."""
-    run, policies = outcome.run, outcome.run.job.policies
+def _mean_rated_values(outcome: Outcome) -> dict[str, Column]:
+    """Each row's parameters after its rating factors, averaged over the draws."""
+    run = outcome.run
     weights = run.grids.draws.mean_weights
-    pieces = []
-    for start in range(0, len(policies), _ROWS_AT_ONCE):
-        values = rated(part(run.inputs.rating, slice(start, start + _ROWS_AT_ONCE)), run.model.fit)
-        pieces.append({name: by_draw @ weights for name, by_draw in values.items()})
-    terms = *NEUTRAL, *coverage_columns(policies.causes)
-    typical = {
-        name: policies.column(name) for name in ("radius", *terms) if name in (*names, "radius")
-    }
+    chunks = []
+    for start in range(0, len(run.job.policies), _ROWS_AT_ONCE):
+        rating = part(run.inputs.rating, slice(start, start + _ROWS_AT_ONCE))
+        values = rated(rating, run.model.fit)
+        chunks.append({name: by_draw @ weights for name, by_draw in values.items()})
+    return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
+
+
+def _typical_inputs(outcome: Outcome, columns: set[str]) -> dict[str, Column]:
+    """Each row's inputs, in the page's order: as given, or else the means of their draws.
+
+    Of the terms, only those among the table's ``columns`` are included. An input is NaN in a row
+    whose network gives it instead.
+    """
+    run, policies = outcome.run, outcome.run.job.policies
+    terms = [name for name in (*NEUTRAL, *coverage_columns(policies.causes)) if name in columns]
+    typical = {name: policies.column(name) for name in ("radius", *terms)}
+    fitted = _mean_rated_values(outcome)
     for name, given in run.inputs.rating.given.items():
         if name in DIFFERENTIATED or (name == "frailty" and run.job.rating.record is not None):
-            fitted = np.concatenate([piece[name] for piece in pieces])
-            typical[name] = np.where(given > 0, given, fitted)
-    for name in DIFFERENTIATED[1:]:
-        unused = policies.coded["network"].map(functools.partial(_has_its_own, name), False)
+            typical[name] = np.where(given > 0, given, fitted[name])
+    for name in DIFFERENTIATED[1:]:  # all but the rate, which no network gives
+        unused = policies.coded["network"].map(functools.partial(_network_gives, name), False)
         typical[name] = np.where(unused, np.nan, typical[name])
-    return {name: typical[name] for name in (*DIFFERENTIATED, "radius", *terms) if name in typical}
+    order = *DIFFERENTIATED, "radius", *NEUTRAL, *coverage_columns(policies.causes)
+    return {name: typical[name] for name in order if name in typical}
 
 
 def _largest_claim(outcome: Outcome, amounts: Host) -> Host:
     """The probability that some claim of the book exceeds each amount."""
-    run, shared, logs = outcome.run, (outcome.run.model, amounts), 0.0
+    run = outcome.run
+    shared = run.model, amounts
+    log_none_above = 0.0
     for firms in outcome.grids.classes:
         batches = firm_batches(run, firms, no_claim_above_kernel, shared, len(amounts))[0]
-        logs += run.runner.add(batches)
-    return (run.grids.draws.mean_weights @ -np.expm1(logs)).clip(0, 1)
+        log_none_above += run.runner.add(batches)
+    by_draw = -np.expm1(log_none_above)
+    return (run.grids.draws.mean_weights @ by_draw).clip(0, 1)
 
 
 def _lifted_sublimits(job: Job) -> dict[str, dict[str, Column]]:
@@ -111,7 +133,7 @@ def _lifted_sublimits(job: Job) -> dict[str, dict[str, Column]]:
     lifted = {}
     for name in coverage_columns(job.policies.causes):
         terms = job.policies.column(name)
-        # What is not covered at all stays so: that is no sublimit.
+        # A term of 0 is left alone: a limit or a share of 0 is an exclusion, not a sublimit.
         has_term = (terms > 0) & (terms != neutral(name))
         if has_term.any():
             lifted[name] = {name: np.where(has_term, neutral(name), terms)}
@@ -120,13 +142,15 @@ def _lifted_sublimits(job: Job) -> dict[str, dict[str, Column]]:
 
 def _ladder(outcome: Outcome) -> list[Pair]:
     """Limits about the book's median or, if it has none, about ten times an attack's mean loss."""
-    figures, limits = outcome.moments.figures, outcome.run.job.policies.column("limit")
     if not 0 < outcome.total.loss_mean < np.inf:
         return []
+    figures = outcome.moments.figures
+    limits = outcome.run.job.policies.column("limit")
     limits = limits[(limits > 0) & (limits < np.inf)]
-    attack = figures.ground_up.sum() / figures.attacks.sum()
-    typical = np.quantile(limits, 0.5, method="lower") if len(limits) else 10 * attack
-    return [(float(limit), None) for limit in float(f"{typical:.1g}") * _LADDER]
+    attack_mean = figures.ground_up.sum() / figures.attacks.sum()
+    typical = np.quantile(limits, 0.5, method="lower") if len(limits) else 10 * attack_mean
+    rounded = float(f"{typical:.1g}")  # to one significant digit
+    return [(float(limit), None) for limit in rounded * _LADDER]
 
 
 def _savings(outcome: Outcome) -> dict[str, float]:
@@ -138,7 +162,9 @@ def _savings(outcome: Outcome) -> dict[str, float]:
 
 
 def _limit_factors(outcome: Outcome) -> pl.DataFrame | None:
-    job, ladder = outcome.run.job, _ladder(outcome)
+    """The book's increased limit factors on its ladder of limits, if it has one."""
+    job = outcome.run.job
+    ladder = _ladder(outcome)
     if not ladder:
         return None
     return factor_table(job, ladder, what_if(outcome, variants(job, ladder), _CHART_MARGIN))
@@ -151,9 +177,12 @@ def _gradients(source: Source, outcome: Outcome) -> dict[str, Floats]:
 
 
 def _classes(source: Source, outcome: Outcome) -> dict[str, pl.DataFrame]:
-    """By the column that was asked for, or else by the segments and the fit's classes."""
-    factors = source.fit.factors if source.fit else []
-    features = [source.by] if source.by else [x.feature for x in factors if x.form == "class"]
+    """The book summed by the column asked for, or else by its segments and the fit's classes."""
+    if source.by:
+        features = [source.by]
+    else:
+        factors = source.fit.factors if source.fit else []
+        features = [factor.feature for factor in factors if factor.form == "class"]
     classes = {feature.column: summed_by(outcome, feature) for feature in features}
     policies = outcome.run.job.policies
     segments = policies.coded["segment"].series(len(policies)).fill_null(BLANK)
@@ -162,65 +191,88 @@ def _classes(source: Source, outcome: Outcome) -> dict[str, pl.DataFrame]:
     return classes
 
 
+def _premium_changes(inputs: dict[str, Column], gradients: dict[str, Floats]) -> dict[str, float]:
+    """What a 1% rise in each input x adds to the book's premium P: Σ x ∂P/∂x / 100."""
+    changes = {}
+    for name, values in inputs.items():
+        if f"d_{name}" in gradients:
+            used = (values > 0) & (values < np.inf)
+            changes[name] = float(values[used] @ gradients[f"d_{name}"][used]) / 100
+    return changes
+
+
+def _named_risk(source: Source, policies: Policies, row: int) -> NamedRisk:
+    name = " ".join(key[int(row)] or "" for key in policies.keys.values())
+    return NamedRisk(name, typical_risk(policies, row, source.carried))
+
+
+def _premium_steps(
+    source: Source, job: Job, policy: Policies, runner: OnDevices
+) -> dict[str, float]:
+    """One policy's premium as each of the fit's factors is added. With no fit there are none."""
+    if not source.carried:
+        return {}
+    premium_only = dataclasses.replace(job.request, interval=False, book_tail=False)
+
+    def premium(row: Policies, carried: Carried) -> float:
+        alone = make_job(row, source.table.names, carried, None, premium_only)
+        return float(refine(alone, runner, source.every_draw).total.premium)
+
+    return factor_steps(policy, source.carried, premium)
+
+
 def survey(source: Source, job: Job, runner: OnDevices) -> Survey:
     """Price the ``job``, which must ask for the book's tail, and gather what the page shows."""
     outcome = refine(job, runner, source.every_draw)
-    prices, policies, progress = as_prices(outcome), job.policies, runner.progress
+    prices = as_prices(outcome)
     assert prices.table is not None
-    table = prices.table
     if outcome.shares is not None:
-        table = table.with_columns(tail_share=np.asarray(outcome.shares.rows))
+        table = prices.table.with_columns(tail_share=np.asarray(outcome.shares.rows))
+        prices = dataclasses.replace(prices, table=table)
 
-    # The charts price the book many more times. Those passes count as the steps of one stage.
-    progress(_CHARTS, 0, 4)
-    runner = OnDevices(runner.place)
-    outcome = outcome._replace(run=outcome.run._replace(runner=runner))
-    changes, ranges, gradients = {}, {}, _gradients(source, outcome)
-    progress(_CHARTS, 1, 4)
+    # The charts price the book many more times. Those passes take a runner that reports no
+    # progress, and count as the steps of one stage.
+    progress = runner.progress
+    quiet_runner = OnDevices(runner.place)
+    outcome = outcome._replace(run=outcome.run._replace(runner=quiet_runner))
+    progress(_CHARTS, 0, _CHART_STEPS)
+    gradients = _gradients(source, outcome)
+    progress(_CHARTS, 1, _CHART_STEPS)
     savings = _savings(outcome)
-    progress(_CHARTS, 2, 4)
+    progress(_CHARTS, 2, _CHART_STEPS)
     limits = _limit_factors(outcome)
-    progress(_CHARTS, 3, 4)
-    for name, values in _typical(outcome, source.table.names).items():
-        if not np.isnan(values).all():
-            ranges[name] = np.nanmin(values), np.nanmax(values)
-            if (derivatives := gradients.get(f"d_{name}")) is not None:
-                used = (values > 0) & (values < np.inf)
-                changes[name] = float(values[used] @ derivatives[used]) / 100
+    progress(_CHARTS, 3, _CHART_STEPS)
 
-    largest_claim, curves = None, {}
+    inputs = _typical_inputs(outcome, source.table.names)
+    inputs = {name: values for name, values in inputs.items() if not np.isnan(values).all()}
+    largest_claim = None
+    event_curves = {}
     if prices.curve is not None and prices.events is not None:
-        curves = {"With events": prices.curve[3:], "Without": exceedance_curve(outcome, False)}
+        event_curves["With events"] = prices.curve.amounts, prices.curve.exceedance
+        event_curves["Without"] = exceedance_curve(outcome, False)
     elif prices.curve is not None:
         amounts = prices.curve.amounts[-1] * np.linspace(0, 1, _CURVE_POINTS) ** 2
         largest_claim = amounts, _largest_claim(outcome, amounts)
 
-    def named(row: int) -> tuple[str, Risk]:
-        name = " ".join(key[int(row)] or "" for key in policies.keys.values())
-        return name, typical_risk(policies, row, source.carried)
-
-    def premium(row: Policies, carried: Carried) -> float:
-        plain = dataclasses.replace(job.request, interval=False, book_tail=False)
-        alone = make_job(row, source.table.names, carried, None, plain)
-        return float(refine(alone, runner, source.every_draw).total.premium)
-
+    # The rows from the largest premium down, with the infinite ones last.
+    policies = job.policies
     order = np.argsort(-np.nan_to_num(outcome.columns["premium"], posinf=-1.0), kind="stable")
-    on_network = order[policies.codes("network")[order] >= 0]
-    steps = (
-        factor_steps(policies.take(order[:1]), source.carried, premium) if source.carried else {}
-    )
-    progress(_CHARTS, 4, 4)
+    with_network = order[policies.codes("network")[order] >= 0]
+    steps = _premium_steps(source, job, policies.take(order[:1]), quiet_runner)
+    progress(_CHARTS, _CHART_STEPS, _CHART_STEPS)
+
+    families = np.ravel(policies.coded["cost_family"].map(str, job.family))
     return Survey(
-        dataclasses.replace(prices, table=table),
-        changes,
-        ranges,
-        sorted(set(np.ravel(policies.coded["cost_family"].map(str, job.family)).tolist())),
-        largest_claim,
-        curves,
-        named(order[0]),
-        [named(row) for row in on_network[:NETWORKS]],
-        steps,
-        savings,
-        limits,
-        _classes(source, outcome),
+        prices=prices,
+        changes=_premium_changes(inputs, gradients),
+        ranges={name: (np.nanmin(values), np.nanmax(values)) for name, values in inputs.items()},
+        families=sorted(set(families.tolist())),
+        largest_claim=largest_claim,
+        event_curves=event_curves,
+        largest=_named_risk(source, policies, order[0]),
+        networks=[_named_risk(source, policies, row) for row in with_network[:_NETWORKS]],
+        steps=steps,
+        savings=savings,
+        limits=limits,
+        classes=_classes(source, outcome),
     )
