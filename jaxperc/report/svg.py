@@ -19,7 +19,8 @@ from matplotlib.text import Text
 
 _POINTS_AN_INCH = 72
 _NO_METADATA = dict.fromkeys(("Date", "Creator", "Format", "Type"))
-_RANDOM_ID = re.compile(r'(?<=["#])[a-z]+[0-9a-f]{10}(?=[")])')
+# An id ends in ten random hexadecimal digits. A scatter plot's dots have a prefix such as C0_0_.
+_RANDOM_ID = re.compile(r'(?<=["#])(?:[a-z]+|C[0-9a-f]+_[0-9a-f]+_)[0-9a-f]{10}(?=[")])')
 _DRAWING = threading.Lock()  # figures share Matplotlib's parser of mathematics
 
 

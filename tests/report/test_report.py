@@ -17,6 +17,7 @@ from oracles import example
 import jaxperc
 from jaxperc import report
 from jaxperc.inference import load_fit
+from jaxperc.report.svg import as_svg
 
 HOSTILE = "<script>alert(1)</script> $x^$ 東京"
 MEASURE = """<iframe src="page.html" style="width:{width}px;border:0"></iframe><script>
@@ -91,6 +92,15 @@ def test_a_large_book_gives_a_small_page(run):
         "50,000 policies" in Path("page.html").read_text()
         and Path("page.html").stat().st_size < 3e5
     )
+
+
+def test_coloured_dots_give_the_same_svg_each_time():
+    def draw(ax):
+        ax.scatter(range(20), range(20), 70, range(20))
+        return ax
+
+    first, second = as_svg(draw, (3, 3)), as_svg(draw, (3, 3))
+    assert first == second
 
 
 def test_figures_draw_on_given_axes_with_labels(saved_fit):
