@@ -19,12 +19,16 @@ from jaxperc.messages import InputError, listing
 
 MAX_UNPACKED = 2**30
 ZIP = b"PK\x03\x04"
+# A pattern for the first bytes of each kind of stream. That of bzip2 goes on to the mark of its
+# first block or of its end, since a text file could start with "BZh9" too.
 _STREAMS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
     rb"\xfd7zXZ": lzma.open,
 }
+# A zip with one of these files is an xlsx, xlsb or ods workbook.
 _OF_A_WORKBOOK = {"[Content_Types].xml", "mimetype", "content.xml"}
+# What the standard library raises for a file that is damaged, cut short or encrypted.
 _DAMAGE = (
     OSError,
     EOFError,
@@ -34,7 +38,9 @@ _DAMAGE = (
     zlib.error,
     lzma.LZMAError,
 )
-_BLOCK = 2**24
+_BLOCK = 2**24  # bytes that are unpacked at a time while the size is counted
+# A zip's entries that are not the user's file: macOS's own folder, dot files, and folders.
+_HIDDEN = re.compile(r"^__MACOSX/|(^|/)\.[^/]*$|/$")
 
 
 def too_large(source: str) -> InputError:
@@ -44,17 +50,16 @@ def too_large(source: str) -> InputError:
 
 
 def _member(source: str, archive: zipfile.ZipFile) -> str:
-    """The one file, apart from those that macOS adds."""
-    hidden = re.compile(r"^__MACOSX/|(^|/)\.[^/]*$|/$")
-    names = [name for name in archive.namelist() if not hidden.search(name)]
+    """The name of a zip's one file, apart from those that macOS adds."""
+    names = [name for name in archive.namelist() if not _HIDDEN.search(name)]
     if len(names) != 1:
-        held = listing(map(repr, names)) or "no file"
-        raise InputError(f"{source} is a zip that holds {held}. Unpack it, and name one file.")
+        contents = listing(map(repr, names)) or "no file"
+        raise InputError(f"{source} is a zip that holds {contents}. Unpack it, and name one file.")
     return names[0]
 
 
 def _stream(source: str, data: bytes) -> IO[bytes] | io.BufferedIOBase | None:
-    """None if the data are not packed. A workbook is a zip too, and has its own readers."""
+    """A stream of the unpacked content, or None for data that are not packed or are a workbook."""
     if data.startswith(ZIP):
         archive = zipfile.ZipFile(io.BytesIO(data))
         is_workbook = _OF_A_WORKBOOK & set(archive.namelist())
@@ -68,11 +73,13 @@ def _stream(source: str, data: bytes) -> IO[bytes] | io.BufferedIOBase | None:
 def unpacked(source: str, data: bytes) -> bytes:
     """The content of a compressed file, or else the same bytes."""
     try:
-        if (stream := _stream(source, data)) is None:
+        stream = _stream(source, data)
+        if stream is None:
             return data
-        # A stated size cannot be trusted. Counting first refuses a bomb without holding it.
+        # A stated size cannot be trusted. So the content is counted first, a block at a time,
+        # which refuses a huge one without holding it in memory.
         size = 0
-        while block := stream.read(_BLOCK):
+        for block in iter(lambda: stream.read(_BLOCK), b""):
             size += len(block)
             if size > MAX_UNPACKED:
                 raise too_large(source)

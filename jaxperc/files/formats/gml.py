@@ -14,21 +14,24 @@ from jaxperc.files.formats.graphml import our_name, without_groups
 from jaxperc.files.formats.text import to_utf8
 from jaxperc.messages import InputError
 
+# A comment, or else a key and its value. The value is a quoted text, the bracket that opens a list,
+# or a bare word, as in: label "db", node [, and p 1e-05.
 _PAIR = re.compile(
     r'#.*|(?P<key>[A-Za-z_]\w*)(?P<gap>\s+|(?=["\[]))(?P<value>"[^"]*"|\[|[^\s\[\]"]+)'
 )
+# A number. Groups 1 and 2 are set only if it has an exponent but no point, as 1e-05 has.
 _NUMBER = re.compile(
     r"([-+]?[0-9]+)([eE][-+]?[0-9]+)|[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?"
 )
 
 
-def _by_the_letter(pair: re.Match[str]) -> str:
-    """A key and its value as NetworkX needs them, which keeps to the letter of the format.
+def _in_strict_form(pair: re.Match[str]) -> str:
+    """A key and its value, rewritten to follow the format as strictly as NetworkX requires.
 
-    It would read 1e-05 as 1 and a key e, refuse a word without quotation marks, and refuse
+    NetworkX would read 1e-05 as 1 and a key e, refuse a word without quotation marks, and refuse
     parallel links unless the file declares them, as few do.
     """
-    key, value = pair["key"], pair["value"]
+    key, value = pair.group("key", "value")
     if key == "graph" and value == "[":
         return f"{pair[0]} multigraph 1 "
     if key is None or value[0] in '"[':
@@ -42,9 +45,10 @@ def _by_the_letter(pair: re.Match[str]) -> str:
 
 
 def read_gml(path: str, encoding: str | None) -> nx.Graph:
+    """The graph of a GML file, with our names for its attributes. Nodes go by their ids."""
     text = to_utf8(path, read_unpacked(path), encoding).decode()
     try:
-        graph = nx.parse_gml(_PAIR.sub(_by_the_letter, text).splitlines(), label=None)
+        graph = nx.parse_gml(_PAIR.sub(_in_strict_form, text).splitlines(), label=None)
     except Exception as error:  # NetworkX has errors of its own, and lets others through
         raise InputError(f"{path} is not readable GML ({error}). Export it again.") from None
     for *_, data in (*graph.nodes(data=True), *graph.edges(data=True)):

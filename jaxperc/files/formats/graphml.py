@@ -19,17 +19,23 @@ from jaxperc.files.formats.archives import read_unpacked
 from jaxperc.files.formats.text import to_utf8
 from jaxperc.messages import InputError, listing, notice
 
-_SPACE = f"{{{nx.GraphMLReader.NS_GRAPHML}}}"
+_NAMESPACE = f"{{{nx.GraphMLReader.NS_GRAPHML}}}"
 _OUR_NAMES = {fold(name): name for name in (*DEVICES, "label", "name")}
 
 
 def our_name(attribute: str) -> str:
+    """Our name for an attribute such as "Cost Mean", or the attribute itself if we have none."""
     return _OUR_NAMES.get(fold(attribute), attribute)
 
 
 def without_groups(path: str, graph: nx.Graph, groups: Container[Hashable]) -> nx.Graph:
-    """A drawing's boxes are not devices. Cytoscape and igraph call a device's label its name."""
-    if boxes := [node for node in graph if node in groups and not graph.degree(node)]:
+    """Remove from ``graph`` the ``groups`` that have no link, fill its labels, and return it.
+
+    A group is a box that a drawing puts around some devices. A device with no label takes its
+    ``name``, which is what Cytoscape and igraph call a label.
+    """
+    boxes = [node for node in graph if node in groups and not graph.degree(node)]
+    if boxes:
         notice(f"{path}: these groups have no link, so they are not devices: {listing(boxes)}.")
         graph.remove_nodes_from(boxes)
     for _, data in graph.nodes(data=True):
@@ -39,9 +45,14 @@ def without_groups(path: str, graph: nx.Graph, groups: Container[Hashable]) -> n
 
 
 def _undeclared_ends(document: ElementTree.Element) -> list[str]:
-    """NetworkX would make a device of each. A bare list of links declares none, and may."""
-    nodes = {node.get("id") for node in document.iter(f"{_SPACE}node")}
-    edges = document.iter(f"{_SPACE}edge") if nodes else ()
+    """The ends of links that are not declared as nodes. NetworkX would make a device of each.
+
+    A file that declares no node at all is a bare list of links, which is allowed.
+    """
+    nodes = {node.get("id") for node in document.iter(f"{_NAMESPACE}node")}
+    if not nodes:
+        return []
+    edges = document.iter(f"{_NAMESPACE}edge")
     ends = (edge.get(end, "") for edge in edges for end in ("source", "target"))
     return [end for end in dict.fromkeys(ends) if end not in nodes]
 
@@ -50,22 +61,27 @@ def _flatten(graph: ElementTree.Element) -> set[str | None]:
     """Move nested graphs' nodes and edges up into this one. Returns the nodes that held them."""
     groups = set()
     for holder in list(graph):
-        for inner in holder.findall(f"{_SPACE}graph"):
+        for inner in holder.findall(f"{_NAMESPACE}graph"):
             groups |= {holder.get("id"), *_flatten(inner)}
-            graph.extend(part for part in inner if part.tag != f"{_SPACE}data")
+            graph.extend(part for part in inner if part.tag != f"{_NAMESPACE}data")
             holder.remove(inner)
             holder.attrib.pop("yfiles.foldertype", None)
     return groups
 
 
 def _take_defaults(document: ElementTree.Element) -> dict[str, dict[str, str]]:
-    """The defaults of nodes and of edges. A key is for both unless it says otherwise."""
+    """Take the attributes' defaults out of the document, and return them for nodes and for edges.
+
+    Each attribute also gets our name, and is declared as text. It is for both nodes and edges
+    unless it says otherwise.
+    """
     defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}}
-    for key in document.findall(f"{_SPACE}key"):
+    for key in document.findall(f"{_NAMESPACE}key"):
         name = our_name(key.get("attr.name", key.get("id", "")))
         key.set("attr.name", name)
         key.set("attr.type", "string")  # a value is checked where it is used, with its name
-        if (default := key.find(f"{_SPACE}default")) is not None:
+        default = key.find(f"{_NAMESPACE}default")
+        if default is not None:
             key.remove(default)
             for kind, values in defaults.items():
                 if key.get("for", "all") in (kind, "all"):
@@ -74,6 +90,7 @@ def _take_defaults(document: ElementTree.Element) -> dict[str, dict[str, str]]:
 
 
 def read_graphml(path: str) -> nx.Graph:
+    """The one graph of a GraphML file, with our names for its attributes and text for values."""
     data = read_unpacked(path)
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         # An editor that saves as UTF-16 leaves the old encoding in the declaration.
@@ -85,14 +102,16 @@ def read_graphml(path: str) -> nx.Graph:
     try:
         document = ElementTree.fromstring(data)
         for element in document.iter():
-            element.tag = element.tag if "{" in element.tag else _SPACE + element.tag
+            if "{" not in element.tag:  # some programs leave the namespace out
+                element.tag = _NAMESPACE + element.tag
         defaults = _take_defaults(document)
-        groups = set().union(*map(_flatten, document.findall(f"{_SPACE}graph")))
+        groups = set().union(*map(_flatten, document.findall(f"{_NAMESPACE}graph")))
         reader = nx.GraphMLReader(force_multigraph=True)
         graphs = list(reader(string=ElementTree.tostring(document)))
     except Exception as error:  # the XML parser and NetworkX each have errors of their own
         raise InputError(f"{path} is not readable GraphML ({error}). Export it again.") from None
-    if unknown := _undeclared_ends(document):
+    unknown = _undeclared_ends(document)
+    if unknown:
         raise InputError(
             f"{path}: a link ends at {listing(map(repr, unknown))}, which is not a node. Declare "
             "it, or mend the name."

@@ -24,13 +24,16 @@ from jaxperc.files.formats.header_rows import read_header
 from jaxperc.messages import InputError
 from jaxperc.numerics.types import Index
 
-MAX_CELL = 32_767
+MAX_CELL = 32_767  # characters in one cell, as in a spreadsheet
 MAX_COLUMNS = 16_384  # as in a spreadsheet
 MAX_CELLS = 50_000_000  # of a sheet or of ragged text, with the blanks between them
 
 
 class Cells(NamedTuple):
+    """A table's headers, its rows of raw cells, and what its format says of how to read them."""
+
     source: str
+    """What messages call the table."""
     headers: list[str]
     frame: pl.LazyFrame
     """Columns are named by their place: "0", "1" and so on."""
@@ -40,27 +43,33 @@ class Cells(NamedTuple):
     point_by_default: bool = False
     """Whether 1.250 is a decimal when nothing says otherwise, as in a comma-separated file."""
     broken: Mapping[int, str] = MappingProxyType({})
+    """The rows that cannot be used, by the number that the user sees, each with its reason."""
     notes: Sequence[Note] = ()
     day_zero: dt.date = EXCEL_ZERO
-    """From which a date that is a bare number counts."""
+    """The day from which a date that is a bare number counts."""
     formats_known: bool = True
     """False for xls and xlsb, whose reader gives values without their number formats."""
 
     def numbers(self) -> Index:
+        """The number that the user sees for each row."""
         return np.arange(1, self.height + 1) if self.rows is None else self.rows
 
     def without(self, places: Sequence[int]) -> Cells:
+        """The table without the rows at these positions. The other rows keep their numbers."""
         if not len(places):
             return self
-        kept = np.delete(np.arange(self.height), places)
-        if not len(kept) or kept[-1] == len(kept) - 1:  # only the foot goes, so it still streams
-            rows = None if self.rows is None else self.rows[kept]
-            return self._replace(frame=self.frame.head(len(kept)), rows=rows, height=len(kept))
-        frame = self.frame.collect()[kept].lazy()
-        return self._replace(frame=frame, rows=self.numbers()[kept], height=len(kept))
+        remaining = np.delete(np.arange(self.height), places)
+        height = len(remaining)
+        if height == 0 or remaining[-1] == height - 1:
+            # Only the last rows go, so the frame can stay lazy and be streamed.
+            rows = None if self.rows is None else self.rows[remaining]
+            return self._replace(frame=self.frame.head(height), rows=rows, height=height)
+        frame = self.frame.collect()[remaining].lazy()
+        return self._replace(frame=frame, rows=self.numbers()[remaining], height=height)
 
 
 def check_size(source: str, columns: int, cells: int) -> None:
+    """Refuse a table that is too wide or has too many cells, before it fills the memory."""
     if columns > MAX_COLUMNS or cells > MAX_CELLS:
         raise InputError(
             f"{source} has more than {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells, with the "
@@ -75,19 +84,24 @@ def from_rows(
     reading: Reading,
     first_row: int = 1,
 ) -> Cells:
+    """The table in some rows of text: its header is found, and its blank rows are left out.
+
+    ``first_row`` is the number that the user sees for the first of the ``records``.
+    """
     headers, last_header_row, notes = read_header(records, schema, reading, first_row)
-    check_size(source, len(headers), sum(map(bool, headers)) * len(records))
-    kept = [
+    headed_columns = sum(map(bool, headers))
+    check_size(source, len(headers), headed_columns * len(records))
+    filled = [
         row
         for row in range(last_header_row + 1, len(records))
         if "".join(filter(None, records[row])).strip()
     ]
     # A column with no header is never read, but the first may hold a totals row's label.
     columns = {
-        str(place): [records[row][place] if place < len(records[row]) else None for row in kept]
+        str(place): [records[row][place] if place < len(records[row]) else None for row in filled]
         for place, header in enumerate(headers)
         if header or place == 0
     }
     frame = pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.String))
-    rows = np.array(kept, int) + first_row
-    return Cells(source, headers, frame.lazy(), rows, len(kept), notes=notes)
+    rows = np.array(filled, int) + first_row
+    return Cells(source, headers, frame.lazy(), rows, len(filled), notes=notes)

@@ -20,11 +20,13 @@ from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.units import fold
 from jaxperc.files.cells.vocabulary import Schema
 
-HEADER_ROWS = 100
+HEADER_ROWS = 100  # the header is looked for in this many rows
 Row = Sequence[str | None]
 
 
 class Header(NamedTuple):
+    """A table's header for each column, where its data start, and the notes above the data."""
+
     names: list[str]
     last: int
     """The place of its last row. The table's own rows follow."""
@@ -32,10 +34,11 @@ class Header(NamedTuple):
 
 
 def header_row(rows: Sequence[Row], schema: Schema, reading: Reading) -> int:
-    """The first row with the most known headers, or else the most cells. A title is above it."""
-    scores = [(recognised(row, schema, reading), 0) for row in rows[:HEADER_ROWS]]
-    if max(scores, default=(0, 0))[0] == 0:
-        scores = [(0, sum(map(bool, row))) for row in rows[:HEADER_ROWS]]
+    """The position of the first row with the most known headers, or else with the most cells."""
+    top = rows[:HEADER_ROWS]
+    scores = [recognised(row, schema, reading) for row in top]
+    if not any(scores):
+        scores = [sum(map(bool, row)) for row in top]
     return scores.index(max(scores)) if scores else 0
 
 
@@ -44,31 +47,39 @@ def _texts(row: Row) -> list[str]:
 
 
 def _only_words(row: Row) -> bool:
+    """Whether a row has some cells, and none reads as a number or starts with a digit."""
     cells = [cell for cell in row if cell and cell.strip()]
     return bool(cells) and all(read_number(x) == UNREADABLE and not x[0].isdigit() for x in cells)
 
 
 def _known(text: str, schema: Schema, reading: Reading) -> bool:
+    """Whether a text is a header that we know, or names a part of a claim's amount."""
     return bool(recognised([text], schema, reading) or ("paid" in schema and part_of(text)))
 
 
 def _joined(upper: Row, lower: Row, schema: Schema, reading: Reading) -> list[str]:
     """One header from two rows. The upper counts where it changes or completes a meaning.
 
-    It is a group's name over "Paid" and "Reserve", or the first word of "Aggregate Limit".
+    An upper cell may name a group, as "Expense" does over "Paid" and "Reserve". It then carries on
+    to the right, and tells apart lower cells that are the same. Or it may be the first word of one
+    header, as in "Aggregate Limit".
     """
-    repeats = collections.Counter(map(fold, _texts(lower)))
-    names, group = [], ""
+    counts = collections.Counter(map(fold, _texts(lower)))
+    names = []
+    group = ""
     for above, below in itertools.zip_longest(_texts(upper), _texts(lower), fillvalue=""):
         # A unit stays a note, unless only "100%" and "Our Share" tell two columns apart.
-        if (unit := lone_unit(above)) and not (unit.basis and repeats[fold(below)] > 1):
+        is_repeated = counts[fold(below)] > 1
+        unit = lone_unit(above)
+        if unit and not (unit.basis and is_repeated):
             above = ""
         if above and lone_unit(below) and not _known(below, schema, reading):
             below = ""
-        group = above or (group if below else "")
+        if above or not below:  # a new group starts, or an empty column ends the last one
+            group = above
         if not below or fold(above) == fold(below):
             names.append(above)
-        elif group and repeats[fold(below)] > 1:
+        elif group and is_repeated:
             names.append(f"{group} {below}")
         elif above and _known(f"{above} {below}", schema, reading):
             names.append(f"{above} {below}")
@@ -82,19 +93,20 @@ def _continues(upper: Row, lower: Row, schema: Schema, reading: Reading) -> bool
     if not _only_words(lower):
         return False
     names = _joined(upper, lower, schema, reading)
-    columns = list(itertools.zip_longest(_texts(upper), _texts(lower), names, fillvalue=""))
-    changed = [(above, name) for above, _, name in columns if name != above]
-    lost = [
-        above
-        for above, name in changed
-        if _known(above, schema, reading) and not name.startswith(above)
-    ]
-    return not lost and any(_known(name, schema, reading) for _, name in changed)
+    pairs = itertools.zip_longest(_texts(upper), names, fillvalue="")
+    changed = [(above, name) for above, name in pairs if name != above]
+    loses_a_header = any(
+        _known(above, schema, reading) and not name.startswith(above) for above, name in changed
+    )
+    gains_a_header = any(_known(name, schema, reading) for _, name in changed)
+    return gains_a_header and not loses_a_header
 
 
 def _precedes(upper: Row, lower: Row, schema: Schema, reading: Reading) -> bool:
     """Whether the row over the header is its first row, and not a title."""
-    if not _only_words(["unit" if lone_unit(cell or "") else cell for cell in upper]):
+    # A unit such as "100%" would count as a number, so a word stands in for it.
+    as_words = ["unit" if lone_unit(cell or "") else cell for cell in upper]
+    if not _only_words(as_words):
         return False
     names = _joined(upper, lower, schema, reading)
     pairs = itertools.zip_longest(_texts(lower), names, fillvalue="")
@@ -107,34 +119,39 @@ def _is_row_of_units(row: Row, names: Sequence[str], of_claims: bool) -> bool:
     It could also be the first row of data, with a policy called M, a currency or a share.
     """
     cells = {place: cell for place, cell in enumerate(_texts(row)) if cell}
-    numbers = [place for place, cell in cells.items() if re.match(r"\W*[1-9]|0$", cell)]
-    currencies = [
-        place
-        for place in cells
-        if place < len(names) and re.search("cur(?!red)|ccy", fold(names[place]))
-    ]
-    return (
-        (len(cells) > 1 or (bool(cells) and 0 not in cells))
-        and all(lone_unit(row[place] or "") for place in cells)
-        and (not numbers or (of_claims and 0 not in cells))
-        and not currencies
-    )
+    if not cells or not all(lone_unit(row[place] or "") for place in cells):
+        return False
+    fills_first_column = 0 in cells
+    if fills_first_column and len(cells) == 1:
+        return False  # it may be a policy's key
+    headers = [fold(names[place]) for place in cells if place < len(names)]
+    if any(re.search("cur(?!red)|ccy", header) for header in headers):
+        return False  # USD is data under Currency, but not under Incurred
+    # A number such as 100% may be a policy's share. Only in a loss run, and in a row that has no
+    # key, can it be nothing but a basis.
+    has_number = any(re.match(r"\W*[1-9]|0$", cell) for cell in cells.values())
+    return not has_number or (of_claims and not fills_first_column)
 
 
-def _notes(row: Row, where: str, names: Sequence[str], above: bool) -> list[Note]:
-    """A unit over or under a column is that column's. Other cells read as one title."""
+def _notes(row: Row, where: str, names: Sequence[str], is_above: bool) -> list[Note]:
+    """The notes in a row over or under the header.
+
+    A unit that lines up with a column is that column's. The other cells read as one title.
+    """
     cells = {place: cell for place, cell in enumerate(row) if cell and cell.strip()}
     units = {
-        place: x
-        for place, x in cells.items()
-        if place < len(names) and names[place] and lone_unit(x)
+        place: cell
+        for place, cell in cells.items()
+        if place < len(names) and names[place] and lone_unit(cell)
     }
-    if len(units) == 1 and above:
+    if len(units) == 1 and is_above:
+        # It is the whole table's if it follows a label such as "Currency:", or stands as a title.
         (place,) = units
-        labelled = re.search(r"(?i)currency|unit|amounts|:", cells.get(place - 1, ""))
-        if labelled or (place == 0 and len(cells) == 1):  # the two cells "Currency:" and "USD"
+        follows_label = re.search(r"(?i)currency|unit|amounts|:", cells.get(place - 1, ""))
+        stands_as_title = place == 0 and len(cells) == 1
+        if follows_label or stands_as_title:
             units = {}
-    notes = [Note(where, cell, place, may_span=above) for place, cell in units.items()]
+    notes = [Note(where, cell, place, may_span=is_above) for place, cell in units.items()]
     title = " ".join(cell for place, cell in cells.items() if place not in units)
     return [*notes, Note(where, title)] if title else notes
 
@@ -146,8 +163,10 @@ def read_header(rows: Sequence[Row], schema: Schema, reading: Reading, first_row
     """
     if not rows:
         return Header([], 0, [])
-    last = header_row(rows, schema, reading)
-    names, name_rows = _texts(rows[last]), {last}
+    main_row = header_row(rows, schema, reading)
+    last = main_row
+    names = _texts(rows[main_row])
+    name_rows = {main_row}
     if last + 1 < len(rows) and _continues(rows[last], rows[last + 1], schema, reading):
         names = _joined(rows[last], rows[last + 1], schema, reading)
         last += 1
@@ -156,10 +175,8 @@ def read_header(rows: Sequence[Row], schema: Schema, reading: Reading, first_row
         names = _joined(rows[last - 1], rows[last], schema, reading)
     if last + 1 < len(rows) and _is_row_of_units(rows[last + 1], names, "paid" in schema):
         last += 1
-    notes = [
-        note
-        for place in range(last + 1)
-        if place not in name_rows
-        for note in _notes(rows[place], f"row {place + first_row}", names, place < min(name_rows))
-    ]
+    notes = []
+    for row in range(last + 1):
+        if row not in name_rows:
+            notes += _notes(rows[row], f"row {row + first_row}", names, is_above=row < main_row)
     return Header(names, last, notes)

@@ -1,9 +1,9 @@
-"""What a cell's number format says of its value: a currency, a percentage, or a scale.
+"""Read what a cell's number format says of its value: a currency, a percentage, or a scale.
 
 A workbook stores a bare number, and often only its format says that it is in euros or is shown in
-millions. `shown` reads a format's code into a `Shown`. `number_cell` then writes the stored number
-as text with those marks, so that cells from workbooks and from CSV go through the same
-`read_number`.
+millions. `read_format` turns a format's code, such as ``#,##0.0,,"M"``, into a `NumberFormat`.
+`number_cell` then writes the stored number as text with those marks, so that cells from workbooks
+and from CSV go through the same `read_number`.
 """
 
 import functools
@@ -23,21 +23,31 @@ _LOCALES = (
     "|TRY TR 41F|ILS IL 40D|SAR SA 401|AED AE 3801|EGP EG C01|INR IN 4009 439|THB TH 41E"
     "|MYR MY 43E 4409|IDR ID 421|PHP PH 3409 464|VND VN 42A|KRW KR 412|PEN PE 280A|GBP GB 809"
 )
-_CURRENCIES = {place: x.split()[0] for x in _LOCALES.split("|") for place in x.split()[1:]}
+_CURRENCY_OF_LOCALE = {
+    locale: currency
+    for currency, *locales in map(str.split, _LOCALES.split("|"))
+    for locale in locales
+}
+# A currency's tag, as in [$€-407] or [$USD]. Group 1 is its sign, and group 2 any locale.
 TAGGED = re.compile(r"\[\$([^\]-]+)(?:-([^\]]*))?\]")
 _SHARED_SIGNS = ("$", "¥", "￥", "kr", "kr.")
-_THOUSANDS = re.compile(rf"[Tk](€|{CODES})")
+_THOUSANDS = re.compile(rf"[Tk](€|{CODES})")  # thousands of a currency, as in T€ or kEUR
+# Text that a format shows as it is: "in quotation marks" (group 1), or after a backslash (group 2).
+_LITERAL = re.compile(r'"([^"]*)"|\\(.)')
 _EXACT = 1e15  # a spreadsheet keeps 15 digits
 
 
-class Shown(NamedTuple):
+class NumberFormat(NamedTuple):
+    """What a number format adds to the numbers that are stored under it."""
+
     factor: float = 1.0
-    """From the stored number to the one that the cell means."""
+    """Turns the stored number into the one that the cell means."""
     marks: str = ""
+    """What follows the digits in the cell's text: see `numbers.NATIVE`."""
     digits: int = 1
-    """To which a key such as 007 is padded."""
-    unknown: str | None = None
-    """A currency's sign that cannot be told."""
+    """The width to which a key such as 007 is padded with zeros."""
+    unknown_tag: str | None = None
+    """The format's currency tag, if its currency cannot be told."""
 
 
 def tagged_currency(sign: str, locale: str | None) -> str | None:
@@ -51,60 +61,85 @@ def tagged_currency(sign: str, locale: str | None) -> str | None:
         return sign
     if not locale:
         return sign if sign in _SHARED_SIGNS else None
+    country_or_number = locale.rpartition("-")[2].upper()
     # Above its last four digits, a locale's number only chooses a calendar and numerals.
-    place = locale.rpartition("-")[2].upper()[-4:].lstrip("0")
-    return _CURRENCIES.get(place)
+    return _CURRENCY_OF_LOCALE.get(country_or_number[-4:].lstrip("0"))
 
 
 def has_other_dollars(formats: Iterable[str]) -> bool:
+    """Whether any of these formats has a dollar sign whose locale is not that of the US."""
     tags = (tag for text in formats for tag in TAGGED.findall(text))
-    return any(sign == "$" and tagged_currency(sign, x) not in ("$", "USD") for sign, x in tags)
+    return any(
+        sign == "$" and tagged_currency(sign, locale) not in ("$", "USD") for sign, locale in tags
+    )
+
+
+def _currency(tag: re.Match[str] | None, code: str, other_dollars: bool) -> str | None:
+    """A format's currency: that of its ``tag`` if it has one, or else a sign in its ``code``."""
+    if tag is None:
+        sign = CURRENCY.search(re.sub(r'["\\]', "", code))
+        return sign[0] if sign else None
+    currency = tagged_currency(tag[1], tag[2])
+    if tag[1] == "$" and currency == "USD" and not other_dollars:
+        return "$"
+    return currency
+
+
+def _scale_factor(literal: str, pattern: str) -> float | None:
+    """The factor from a stored number to the amount, or None if the format has no scale.
+
+    Each comma after the digits of the ``pattern`` shows the number divided by 1,000. A suffix such
+    as k, which is usually in the ``literal`` text, multiplies it again. So ``0,"k"`` shows 5000 as
+    5k and has the factor 1, while ``0"k"`` shows 5 as 5k and has the factor 1,000.
+    """
+    commas = re.search(r"[0#?](,+)[^0#?]*$", pattern)
+    hidden_power = 3 * len(commas[1]) if commas else 0
+    letters = re.sub(r"[^A-Za-z]", "", pattern)
+    suffix = CURRENCY.sub("", literal + letters).strip(" .").lower()
+    if suffix == ",000" or _THOUSANDS.fullmatch(literal.strip()):
+        suffix = "k"
+    if suffix in POWERS:
+        return 10.0 ** (POWERS[suffix] - hidden_power)
+    return 1.0 if hidden_power else None
 
 
 @functools.lru_cache(256)
-def shown(number_format: str, other_dollars: bool) -> Shown:
-    """What a number format says of the cells that have it.
+def read_format(code: str, other_dollars: bool) -> NumberFormat:
+    """What the number format with this ``code`` says of the cells that have it.
 
     Programs put the US locale on any dollar. So it means USD only if the workbook's formats have
     ``other_dollars`` too.
+
+    >>> read_format('[$€-407] #,##0"k"', other_dollars=False)
+    NumberFormat(factor=1000.0, marks=' € =', digits=1, unknown_tag=None)
     """
-    if set(number_format) == {"0"}:
-        return Shown(digits=len(number_format))
-    positive = re.sub(r"[_*].", "", number_format).partition(";")[0]
-    tag = TAGGED.search(positive)
-    positive = re.sub(r"\[[^\]]*\]", "", positive)
-    literal = "".join(a or b for a, b in re.findall(r'"([^"]*)"|\\(.)', positive))
-    pattern = re.sub(r'"[^"]*"|\\.', "", positive)
+    if set(code) == {"0"}:
+        return NumberFormat(digits=len(code))
+    code = re.sub(r"[_*].", "", code)  # _x and *x only pad the cell
+    code = code.partition(";")[0]  # the first section is for positive numbers
+    tag = TAGGED.search(code)
+    code = re.sub(r"\[[^\]]*\]", "", code)  # tags, colours and conditions
+    literal = "".join(quoted or escaped for quoted, escaped in _LITERAL.findall(code))
+    pattern = _LITERAL.sub("", code)
     if "%" in pattern:
-        return Shown(marks=" %")
+        return NumberFormat(marks=" %")
     if "%" in literal:  # the sign is only drawn, so the cell holds 5 and means 5%
-        return Shown(0.01, " %")
-    currency, unknown = None, None
-    if tag:
-        currency = tagged_currency(tag[1], tag[2])
-        unknown = None if currency else tag[0]
-        if tag[1] == "$" and currency == "USD" and not other_dollars:
-            currency = "$"
-    elif sign := CURRENCY.search(re.sub(r'["\\]', "", positive)):
-        currency = sign[0]
+        return NumberFormat(0.01, " %")
+    currency = _currency(tag, code, other_dollars)
+    unknown_tag = tag[0] if tag and not currency else None
     marks = f" {currency}" if currency else ""
-    # Each comma after the digits shows the number divided by 1,000. A suffix multiplies it again.
-    commas = re.search(r"[0#?](,+)[^0#?]*$", pattern)
-    hidden = 3 * len(commas[1]) if commas else 0
-    suffix = CURRENCY.sub("", literal + re.sub(r"[^A-Za-z]", "", pattern)).strip(" .").lower()
-    if suffix == ",000" or _THOUSANDS.fullmatch(literal.strip()):
-        suffix = "k"
-    if hidden or suffix in POWERS:
-        return Shown(
-            10.0 ** (POWERS.get(suffix, hidden) - hidden), f"{marks} {OWN_SCALE}", 1, unknown
-        )
-    return Shown(1.0, marks, 1, unknown)
+    factor = _scale_factor(literal, pattern)
+    if factor is None:
+        return NumberFormat(marks=marks, unknown_tag=unknown_tag)
+    return NumberFormat(factor, f"{marks} {OWN_SCALE}", unknown_tag=unknown_tag)
 
 
-def number_cell(value: float, form: Shown) -> str:
+def number_cell(value: float, form: NumberFormat) -> str:
     """A stored number as the text that `read_number` takes."""
-    if form.factor != 1:
-        value = value * form.factor if form.factor > 1 else value / round(1 / form.factor)
+    if form.factor > 1:
+        value = value * form.factor
+    elif form.factor < 1:  # dividing by 100 is rounded correctly, and multiplying by 0.01 is not
+        value = value / round(1 / form.factor)
     if value % 1 == 0 and abs(value) < _EXACT:
         return f"{NATIVE}{int(value):0{form.digits}d}{form.marks}"
     return f"{NATIVE}{value}{form.marks}"

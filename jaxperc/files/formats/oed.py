@@ -1,14 +1,17 @@
-"""Open Exposure Data's cyber account files: their fields as our columns, and those refused.
+"""Read Open Exposure Data's cyber account files as ordinary tables of policies.
 
 Open Exposure Data (OED) is the input format of the Oasis loss modelling framework. `adapt` takes
 such a file's cells, and gives cells and ``columns`` choices that the ordinary reader of policies
 understands. For example, ``LayerLimit`` becomes ``limit``, and OED's 0 for no limit becomes a
 blank. A row that sets a term which jaxperc does not model, or that covers no cyber peril, is marked
 invalid, so that it is not priced as if the term were absent.
+
+A *field* here is one of OED's headers in lower case, such as ``layerlimit``.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import polars as pl
 
@@ -21,6 +24,7 @@ from jaxperc.files.formats.oed_coverages import SUB_TERM, field_text, with_cover
 from jaxperc.messages import listing, warn
 from jaxperc.numerics.types import Index
 
+# The field that holds each of our names.
 _FIELDS = {
     "policy_id": "polnumber",
     "tower_key": "accnumber",
@@ -36,12 +40,15 @@ _FIELDS = {
     "share": "layerparticipation",
     WRITTEN: "polgrosspremium",
 }
+# Fields that show a file to be OED's.
 _OWN_FIELDS = {*_FIELDS.values(), "polsir"} - {"polgrosspremium"}
-_KEYS = ("portnumber", "accnumber", "polnumber", "stackedpolnumber", "polinceptiondate")
+# Terms that jaxperc does not model, such as PolMinDed6All, AccLimit or StepTriggerType.
 _TERM = re.compile(
     r"(acc|pol|cond)(min|max)?(ded|limit).+|acclimit|accded|pollimit|biwaitingperiod|step.+"
 )
+# The limit or deductible of business interruption, non-property or contingent, as PolLimitCBI is.
 _INTERRUPTION = re.compile(r"pol(limit|ded)(npbi|cbi)")
+# The values at which a field changes nothing. For any field that is not listed, that value is 0.
 _DEFAULTS = {"bipoi": (0, 365), "accparticipation": (1,), "scalefactor": (1,)}
 # Fields that change no payment, and whose names would otherwise be taken for terms or money.
 _OTHER_FIELDS = re.compile(
@@ -55,142 +62,221 @@ _COVERAGES = {"BI", "CBI", "DIAS", "EXT", "FIN", "INRE", "LIA", "REG"}  # beside
 
 
 def is_account_file(headers: list[str]) -> bool:
-    """Any schedule may have an "Acc Number". OED has no spaces, and other fields of its own."""
-    fields = {*map(fold, headers)}
+    """Whether these are the headers of an OED account file.
+
+    Any schedule may have an "Acc Number" and a "Pol Number". So the two must be written as OED
+    writes them, with no space, or stand beside another of its fields.
+    """
+    fields = {fold(header) for header in headers}
     keys = {"accnumber", "polnumber"}
-    as_written = keys <= {header.strip().lower() for header in headers}
-    return keys <= fields and (as_written or bool(fields & _OWN_FIELDS - keys))
+    written_as_in_oed = keys <= {header.strip().lower() for header in headers}
+    has_another_field = bool(fields & (_OWN_FIELDS - keys))
+    return keys <= fields and (written_as_in_oed or has_another_field)
+
+
+class _AccountFile(NamedTuple):
+    """An account file's columns, by field. A field that is absent or ignored reads as blank."""
+
+    source: str
+    frame: pl.DataFrame
+    rows: Index
+    """The number that the user sees for each row."""
+    places: Mapping[str, str]
+    """The name of each field's column in ``frame``."""
+    headers: Mapping[str, str]
+    """Each field's header, as it is written."""
+
+    def raw(self, field: str) -> pl.Series:
+        """The cells of a field that is present, as text with nothing cleaned away."""
+        return self.frame[self.places[field]].cast(pl.String)
+
+    def text(self, field: str) -> pl.Series:
+        if field not in self.places:
+            return pl.repeat(None, len(self.frame), dtype=pl.String, eager=True)
+        return field_text(self.frame[self.places[field]])
+
+    def number(self, field: str) -> pl.Series:
+        return self.text(field).cast(pl.Float64, strict=False)
+
+    def is_set(self, field: str) -> pl.Series:
+        """For each row, whether the field is neither blank nor at its default."""
+        defaults = [float(value) for value in _DEFAULTS.get(field, (0,))]
+        is_default = self.number(field).is_in(defaults).fill_null(False)
+        return self.text(field).is_not_null() & ~is_default
+
+
+def _account_file(cells: Cells, reading: Reading) -> _AccountFile:
+    ignored = {fold(header) for header in reading.get("ignore", ())}
+    places = {
+        fold(header): str(position)
+        for position, header in enumerate(cells.headers)
+        if header and fold(header) not in ignored
+    }
+    headers = {field: cells.headers[int(place)] for field, place in places.items()}
+    return _AccountFile(cells.source, cells.frame.collect(), cells.numbers(), places, headers)
 
 
 def _codes(cell: str) -> set[str]:
+    """The codes in a list such as "EXT;NPBI", in which NPBI counts as BI."""
     return set(re.findall(r"\w+", cell.upper().replace("NPBI", "BI")))
 
 
-def _not_cyber(source: str, rows: Index, header: str, cells: pl.Series) -> dict[int, str]:
-    """The rows whose perils or coverages leave out what an attack costs."""
-    wanted = {"CYB", *_COVERAGES} if fold(header) == "polcoverage" else _CYBER_PERILS
-    codes = {cell: _codes(cell) for cell in cells.drop_nulls().unique()}
-    foreign = [cell for cell, listed in codes.items() if not listed & wanted]
-    partial = [
-        x
-        for x, listed in codes.items()
-        if "CYB" not in listed and set() < listed & _COVERAGES < _COVERAGES
-    ]
-    if partial:
+def _not_cyber(file: _AccountFile, field: str) -> dict[int, str]:
+    """The rows whose perils or coverages leave out what an attack costs, each with its problem.
+
+    Rows that list only some of the cyber coverages are warned of.
+    """
+    header = file.headers[field]
+    cells = file.text(field)
+    wanted = {"CYB", *_COVERAGES} if field == "polcoverage" else _CYBER_PERILS
+    without_cover = []
+    with_partial_cover = []
+    for cell in cells.drop_nulls().unique():
+        codes = _codes(cell)
+        coverages = codes & _COVERAGES
+        if not codes & wanted:
+            without_cover.append(cell)
+        if "CYB" not in codes and coverages and coverages != _COVERAGES:
+            with_partial_cover.append(cell)
+    if with_partial_cover:
+        rows = file.rows[cells.is_in(with_partial_cover).arg_true()]
         warn(
-            f"{source}, rows {listing(rows[cells.is_in(partial).arg_true()])}: {header} lists only "
+            f"{file.source}, rows {listing(rows)}: {header} lists only "
             "some cyber coverages, but the whole loss is priced, which may overstate it."
         )
     return {
-        int(rows[place]): (
-            f"its {header} is {quoted(cells[place])}, which is no cover for an attack: "
+        int(file.rows[position]): (
+            f"its {header} is {quoted(cells[position])}, which is no cover for an attack: "
             "remove the row, leave it out with --skip-invalid, or price it as cyber with "
             f"--ignore {header}"
         )
-        for place in cells.is_in(foreign).arg_true()
+        for position in cells.is_in(without_cover).arg_true()
     }
+
+
+def _unmodelled_terms(file: _AccountFile, sub_terms: set[str]) -> dict[str, pl.Series]:
+    """For each field that jaxperc may not model, a mask of the rows that depend on it.
+
+    ``sub_terms`` are the fields that are read as a coverage's own terms, and so are modelled.
+    """
+    masks = {
+        field: file.is_set(field)
+        for field in file.places
+        if (_TERM.fullmatch(field) or field in _DEFAULTS) and field not in sub_terms
+    }
+    masks["polsir"] = file.is_set("polsir") & file.is_set("polded")  # either alone is modelled
+    for field in ("limitcurrency", "dedcurrency"):
+        masks[field] = (file.text(field) != file.text("acccurrency")).fill_null(False)
+    # The model has no separate cost of business interruption. A term of it that lies below the
+    # layer's attachment belongs to the underlying cover, so it gets a warning and not a refusal.
+    passed_over = []
+    for field in [field for field in masks if _INTERRUPTION.fullmatch(field)]:
+        is_low = (file.number(field) <= file.number("layerattachment")).fill_null(False)
+        if (masks[field] & is_low).any():
+            passed_over.append(file.headers[field])
+        masks[field] = masks[field] & ~is_low
+    if passed_over:
+        warn(
+            f"{file.source}: {listing(passed_over)} are set below the layer's attachment, and are "
+            "not applied. The layer is priced on the whole loss, which may overstate it."
+        )
+    return masks
+
+
+def _invalid_rows(file: _AccountFile, unmodelled: Mapping[str, pl.Series]) -> dict[int, str]:
+    """The rows that cannot be priced, by the number that the user sees, each with its problem."""
+    headers_by_row: dict[int, list[str]] = {}
+    for field, mask in unmodelled.items():
+        for position in mask.arg_true():
+            headers_by_row.setdefault(int(file.rows[position]), []).append(file.headers[field])
+    problems = {}
+    for row, headers in headers_by_row.items():
+        flags = " ".join(f"--ignore {header}" for header in headers)
+        problems[row] = (
+            f"jaxperc does not model {listing(headers, 20)}, which may change "
+            f"the payment: to price the policy without, give {flags}"
+        )
+    for field in sorted(file.places.keys() & {*_PERILS, "polcoverage"}):
+        problems |= _not_cyber(file, field)
+    return problems
+
+
+def _in_our_conventions(file: _AccountFile) -> pl.DataFrame:
+    """The frame with a blank where OED writes 0 for none, one deductible, and our keys."""
+    changed = {
+        field: file.raw(field).set(~file.is_set(field), None)
+        for field in ("layerlimit", "layeragglimit", "polgrosspremium")
+        if field in file.places
+    }
+    if {"polsir", "polded"} <= file.places.keys():  # each row takes whichever it sets
+        changed["polded"] = file.raw("polsir").zip_with(file.is_set("polsir"), file.raw("polded"))
+    changed |= _keys(file)
+    return file.frame.with_columns(
+        column.alias(file.places[field])
+        for field, column in changed.items()
+        if field in file.places
+    )
+
+
+def _column_choices(file: _AccountFile) -> dict[str, str]:
+    """The header for each of our names, as ``--column`` would give it."""
+    fields = dict(_FIELDS)
+    if "polded" not in file.places:
+        fields["deductible"] = "polsir"
+    if not any(file.is_set("polgrosspremium")):
+        del fields[WRITTEN]
+    return {name: file.headers[field] for name, field in fields.items() if field in file.places}
 
 
 def adapt(cells: Cells, reading: Reading, coverages: Sequence[str] = ()) -> tuple[Cells, Reading]:
-    """The same table with its conventions undone, and the choices that read it.
+    """The same table with OED's conventions undone, and the choices that read it.
 
     With the ``coverages`` of some causes, their own terms and ``PolCoverage`` are read too.
     """
+    sub_terms = set()
     if coverages:
         cells, reading = with_coverage_terms(cells, reading, coverages)
-    frame, rows = cells.frame.collect(), cells.numbers()
-    ignored = {fold(header) for header in reading.get("ignore", ())}
-    places = {
-        fold(h): str(position)
-        for position, h in enumerate(cells.headers)
-        if h and fold(h) not in ignored
+        chosen = map(fold, reading.get("columns", {}).values())
+        sub_terms = set(filter(SUB_TERM.fullmatch, chosen))
+    file = _account_file(cells, reading)
+    unmodelled = _unmodelled_terms(file, sub_terms)
+    broken = {**_invalid_rows(file, unmodelled), **cells.broken}
+    # The fields that are dealt with here are ignored, so that the ordinary reader does not warn.
+    dealt_with = [
+        header
+        for field, header in file.headers.items()
+        if _OTHER_FIELDS.fullmatch(field) or field in unmodelled
+        if field not in spellings(POLICIES)
+    ]
+    choices: Reading = {
+        "columns": {**_column_choices(file), **reading.get("columns", {})},
+        "ignore": [*reading.get("ignore", ()), *dealt_with],
     }
-    header = {field: cells.headers[int(place)] for field, place in places.items()}
-
-    def text(field: str) -> pl.Series:
-        blank = pl.repeat(None, len(frame), dtype=pl.String, eager=True)
-        return field_text(frame[places[field]]) if field in places else blank
-
-    def number(field: str) -> pl.Series:
-        return text(field).cast(pl.Float64, strict=False)
-
-    def is_set(field: str) -> pl.Series:
-        return text(field).is_not_null() & ~number(field).is_in(
-            list(map(float, _DEFAULTS.get(field, (0,))))
-        ).fill_null(False)
-
-    refused = {
-        field: is_set(field) for field in places if _TERM.fullmatch(field) or field in _DEFAULTS
-    }
-    for chosen in reading.get("columns", {}).values() if coverages else ():
-        if SUB_TERM.fullmatch(fold(chosen)):
-            refused.pop(fold(chosen), None)
-    refused["polsir"] = is_set("polsir") & is_set("polded")
-    for field in ("limitcurrency", "dedcurrency"):
-        refused[field] = (text(field) != text("acccurrency")).fill_null(False)
-    # No cost here is an interruption's. Below an excess layer, its terms are the underlying
-    # cover's.
-    beneath = []
-    for field in [*filter(_INTERRUPTION.fullmatch, refused)]:
-        below = refused[field] & (number(field) <= number("layerattachment")).fill_null(False)
-        refused[field] &= ~below
-        if below.any():
-            beneath.append(header[field])
-    if beneath:
-        warn(
-            f"{cells.source}: {listing(beneath)} are set below the layer's attachment, and are not "
-            "applied. The layer is priced on the whole loss, which may overstate it."
-        )
-    named: dict[int, list[str]] = {}
-    for field, wrong in refused.items():
-        for position in wrong.arg_true():
-            named.setdefault(int(rows[position]), []).append(header[field])
-    broken = {
-        row: f"jaxperc does not model {listing(fields, 20)}, which may change "
-        "the payment: to price the policy without, give "
-        f"{' '.join(f'--ignore {x}' for x in fields)}"
-        for row, fields in named.items()
-    }
-    for field in sorted(places.keys() & {*_PERILS, "polcoverage"}):
-        broken |= _not_cyber(cells.source, rows, header[field], text(field))
-    fields = dict(_FIELDS, deductible="polded" if "polded" in places else "polsir")
-    changed: dict[str, pl.Series] = {
-        field: frame[places[field]].cast(pl.String).set(~is_set(field), None)
-        for field in ("layerlimit", "layeragglimit", "polgrosspremium")  # 0 is their blank
-        if field in places
-    }
-    if {"polsir", "polded"} <= places.keys():
-        retained, deducted = (frame[places[x]].cast(pl.String) for x in ("polsir", "polded"))
-        changed["polded"] = retained.zip_with(is_set("polsir"), deducted)
-    changed |= _keys(*map(text, _KEYS))
-    frame = frame.with_columns(
-        x.alias(places[field]) for field, x in changed.items() if field in places
-    )
-    if not any(is_set("polgrosspremium")):
-        del fields[WRITTEN]
-    columns = {name: header[field] for name, field in fields.items() if field in places}
-    columns |= reading.get("columns", {})
-    handled = [field for field in places if _OTHER_FIELDS.fullmatch(field) or field in refused]
-    quiet = [header[field] for field in handled if field not in spellings(POLICIES)]
-    choices: Reading = {"columns": columns, "ignore": [*reading.get("ignore", ()), *quiet]}
-    return cells._replace(frame=frame.lazy(), broken={**broken, **cells.broken}), reading | choices
+    frame = _in_our_conventions(file)
+    return cells._replace(frame=frame.lazy(), broken=broken), reading | choices
 
 
-def _keys(
-    portfolio: pl.Series, account: pl.Series, policy: pl.Series, stack: pl.Series, start: pl.Series
-) -> dict[str, pl.Series]:
-    """An account is one firm. A policy's number need only be unique within its account.
+def _keys(file: _AccountFile) -> dict[str, pl.Series]:
+    """Our ``policy_id`` and ``tower_key``, to stand in the columns of PolNumber and AccNumber.
 
+    An account is one firm. A policy's number need only be unique within its account, and an
+    account's within its portfolio, so each gets the wider key as a prefix where it may need it.
     An account's policies that start together join the stack that any of them names.
     """
-    keys = pl.DataFrame({"account": account, "policy": policy, "stack": stack, "start": start})
-    if portfolio.n_unique() > 1:
-        keys = keys.with_columns(account=portfolio.fill_null("") + "/" + account)
-    reused = keys.select(pl.col("account").n_unique().over("policy").max()).item() or 0
-    keys = keys.with_columns(
-        policy=pl.col("account") + "/" + pl.col("policy") if reused > 1 else pl.col("policy"),
-        tower=pl.coalesce(
-            "stack " + pl.col("stack").max().over("account", "start"), "account", "policy"
-        ),
+    keys = pl.DataFrame(
+        {
+            "account": file.text("accnumber"),
+            "policy": file.text("polnumber"),
+            "stack": file.text("stackedpolnumber"),
+            "start": file.text("polinceptiondate"),
+        }
     )
+    portfolio = file.text("portnumber")
+    if portfolio.n_unique() > 1:
+        keys = keys.with_columns(account=portfolio.fill_null("") + "/" + keys["account"])
+    accounts_per_number = pl.col("account").n_unique().over("policy")
+    most_accounts = keys.select(accounts_per_number.max()).item() or 0
+    policy = pl.col("account") + "/" + pl.col("policy") if most_accounts > 1 else pl.col("policy")
+    stack = "stack " + pl.col("stack").max().over("account", "start")
+    keys = keys.with_columns(policy=policy, tower=pl.coalesce(stack, "account", "policy"))
     return {"polnumber": keys["policy"], "accnumber": keys["tower"]}

@@ -1,7 +1,8 @@
-"""Open Exposure Data's terms for each cyber coverage, as the columns of the causes' coverages.
+"""Read Open Exposure Data's terms for each cyber coverage, as those of the causes' coverages.
 
 ``PolDedEXT`` and ``PolLimitEXT`` become the deductible and the limit of the coverage that means
-extortion. A limit of 0 is none there. A coverage that ``PolCoverage`` leaves out is not covered.
+extortion. In OED a limit of 0 means that there is none, so it becomes a blank. A coverage that a
+row's ``PolCoverage`` leaves out gets the limit "Not covered", as a schedule would write it.
 """
 
 import re
@@ -18,77 +19,107 @@ from jaxperc.files.cells.units import fold
 from jaxperc.files.formats.grid import Cells
 from jaxperc.messages import InputError, listing
 
+# A coverage's term, such as PolLimitEXT, in lower case. Group 1 is the term, and group 2 the code.
 SUB_TERM = re.compile(f"pol(limit|ded)({'|'.join(OED_COVERAGES).lower()})")
 _TERMS = {"limit": "limit", "ded": "deductible"}
-_EVERY = "CYB"
+_EVERY = "CYB"  # the code for all cyber coverages
 
 
 def _code(coverage: str) -> str | None:
+    """OED's code for one of the causes' coverages, or None if its name is not one that OED has."""
     return next((code for code in OED_COVERAGES if fold(code) in words_for(coverage)), None)
 
 
 def field_text(column: pl.Series) -> pl.Series:
+    """A column as text, with null for each word that means a blank, such as N/A."""
     text = as_key(column)
-    return text.set(text.str.to_lowercase().is_in(list(BLANKS)).fill_null(False), None)
+    is_blank = text.str.to_lowercase().is_in(list(BLANKS)).fill_null(False)
+    return text.set(is_blank, None)
 
 
 def _unset(column: pl.Series) -> pl.Series:
+    """A mask of the cells that are blank or 0."""
     text = field_text(column)
-    return text.is_null() | (text.cast(pl.Float64, strict=False) == 0).fill_null(False)
+    is_zero = (text.cast(pl.Float64, strict=False) == 0).fill_null(False)
+    return text.is_null() | is_zero
 
 
 def _left_out(cells: Cells, listed: pl.Series, coverage: str) -> pl.Series:
-    """The rows whose list of coverages lacks this one."""
-    codes = listed.str.to_uppercase().str.replace_all(r"\bBI\b", "NPBI").str.extract_all(r"\w+")
-    unknown = codes.list.set_difference([_EVERY, *OED_COVERAGES]).list.len().fill_null(0) > 0
-    partial = (~codes.list.contains(_EVERY)).fill_null(False)
+    """A mask of the rows whose ``listed`` coverages lack this one. A blank list lacks none."""
+    spelled_out = listed.str.to_uppercase().str.replace_all(r"\bBI\b", "NPBI")
+    codes = spelled_out.str.extract_all(r"\w+")
+    is_partial = (~codes.list.contains(_EVERY)).fill_null(False)
     code = _code(coverage)
-    if (wrong := unknown if code else partial).any():
-        remedy = "use OED's codes" if code else f"name the coverage {quoted(coverage)} by one of"
+    if code:  # a code that OED lacks might have been meant for this coverage
+        unknown_codes = codes.list.set_difference([_EVERY, *OED_COVERAGES])
+        is_unclear = unknown_codes.list.len().fill_null(0) > 0
+        remedy = "use OED's codes"
+    else:  # a coverage that OED lacks might be in any list
+        is_unclear = is_partial
+        remedy = f"name the coverage {quoted(coverage)} by one of"
+    if is_unclear.any():
         raise InputError(
-            f"{cells.source}, rows {listing(cells.numbers()[wrong.arg_true()])}, column "
+            f"{cells.source}, rows {listing(cells.numbers()[is_unclear.arg_true()])}, column "
             f"'PolCoverage': it cannot be told what is covered: {remedy} "
             f"{listing(OED_COVERAGES)}, or --ignore PolCoverage."
         )
-    return partial & ~codes.list.contains(code or _EVERY).fill_null(True)
+    return is_partial & ~codes.list.contains(code or _EVERY).fill_null(True)
+
+
+def _our_name(source: str, header: str, field: re.Match[str], coverages: Sequence[str]) -> str:
+    """Our name for a match of `SUB_TERM`, whose code must suit exactly one of the coverages."""
+    term = _TERMS[field[1]]
+    matching = [coverage for coverage in coverages if _code(coverage) == field[2].upper()]
+    if len(matching) != 1:
+        raise InputError(
+            f"{source}, column {header!r}: this matches no one coverage. The coverages "
+            f"are {listing(map(quoted, coverages), 30)}. Choose one with --column "
+            f"{term}_NAME={header}, or leave it out with --ignore {header}."
+        )
+    return f"{term}_{matching[0]}"
 
 
 def with_coverage_terms(
     cells: Cells, reading: Reading, coverages: Sequence[str]
 ) -> tuple[Cells, Reading]:
-    frame, headers = cells.frame.collect(), list(cells.headers)
-    ignored, columns = [*reading.get("ignore", ())], dict(reading.get("columns", {}))
+    """The table with the coverages' terms in our conventions, and the choices that read them.
+
+    A coverage that some rows leave out gains a column for its limit, if it has none.
+    """
+    frame = cells.frame.collect()
+    headers = list(cells.headers)
+    columns = dict(reading.get("columns", {}))
+    chosen_by_user = set(map(fold, columns.values()))
+    ignored = set(map(fold, reading.get("ignore", ())))
     places = {
-        fold(x): str(position)
-        for position, x in enumerate(headers)
-        if fold(x) not in map(fold, ignored)
+        fold(header): str(position)
+        for position, header in enumerate(headers)
+        if fold(header) not in ignored
     }
-    chosen = set(map(fold, columns.values()))
     for field, place in places.items():
-        if (match := SUB_TERM.fullmatch(field)) is None or (unset := _unset(frame[place])).all():
+        match = SUB_TERM.fullmatch(field)
+        if match is None:
+            continue
+        unset = _unset(frame[place])
+        if unset.all():
             continue
         frame = frame.with_columns(frame[place].cast(pl.String).set(unset, None))
-        matching = [name for name in coverages if _code(name) == match[2].upper()]
-        header, term = headers[int(place)], _TERMS[match[1]]
-        if field not in chosen and len(matching) != 1:
-            raise InputError(
-                f"{cells.source}, column {header!r}: this matches no one coverage. The coverages "
-                f"are {listing(map(quoted, coverages), 30)}. Choose one with --column "
-                f"{term}_NAME={header}, or leave it out with --ignore {header}."
-            )
-        if field not in chosen:
-            columns.setdefault(f"{term}_{matching[0]}", header)
+        if field not in chosen_by_user:
+            header = headers[int(place)]
+            columns.setdefault(_our_name(cells.source, header, match, coverages), header)
 
-    for coverage in coverages if "polcoverage" in places else ():
-        left_out = _left_out(cells, field_text(frame[places["polcoverage"]]), coverage)
-        if not left_out.any():
-            continue
-        header = columns.setdefault(f"limit_{coverage}", f"limit_{coverage}")
-        if fold(header) not in places:
-            places[fold(header)] = str(len(headers))
-            frame = frame.with_columns(pl.lit(None, pl.String).alias(str(len(headers))))
-            headers.append(header)
-        limit = frame[places[fold(header)]].cast(pl.String)
-        frame = frame.with_columns(limit.set(left_out, "Not covered"))
-    choices: Reading = {"columns": columns, "ignore": [*ignored, "PolCoverage"]}
+    if "polcoverage" in places:
+        for coverage in coverages:
+            left_out = _left_out(cells, field_text(frame[places["polcoverage"]]), coverage)
+            if not left_out.any():
+                continue
+            header = columns.setdefault(f"limit_{coverage}", f"limit_{coverage}")
+            if fold(header) not in places:
+                new_place = str(len(headers))
+                places[fold(header)] = new_place
+                frame = frame.with_columns(pl.lit(None, pl.String).alias(new_place))
+                headers.append(header)
+            limit = frame[places[fold(header)]].cast(pl.String)
+            frame = frame.with_columns(limit.set(left_out, "Not covered"))
+    choices: Reading = {"columns": columns, "ignore": [*reading.get("ignore", ()), "PolCoverage"]}
     return cells._replace(frame=frame.lazy(), headers=headers), reading | choices

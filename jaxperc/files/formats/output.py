@@ -20,12 +20,13 @@ from jaxperc.messages import InputError, notice
 
 PARQUET = (".parquet", ".pq")
 TABLES = (".csv", ".tsv", ".xlsx", *PARQUET)
-SHEET_ROWS = 2**20
-# What a spreadsheet would run as a formula; a plain signed number is not one.
+SHEET_ROWS = 2**20  # the most that an xlsx sheet holds, with its header
+# Text that a spreadsheet would run as a formula, such as =A1, @SUM or -cmd, but not -1.5.
 _FORMULA = r"^[=@\t\r]|^[+-].*[^0-9.,]"
 
 
 def _partial(path: Path) -> Path:
+    """A hidden, random name beside ``path``. In the same folder, renaming it is atomic."""
     return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.partial")
 
 
@@ -37,7 +38,11 @@ def fits_in(path: Destination | None, rows: int) -> bool:
 def check_destination(
     path: FilePath, suffixes: tuple[str, ...], inputs: Iterable[FilePath] = (), rows: int = 0
 ) -> None:
-    """Find out now, not after the work, whether ``path`` can be written."""
+    """Raise an `InputError` if ``path`` cannot be written, so that no work is done in vain.
+
+    It must end in one of the ``suffixes``, have room for so many ``rows``, and be neither one of
+    the ``inputs`` nor inside one. A file is then created beside it and removed, as a trial.
+    """
     target = Path(os.path.realpath(path))
     if Path(path).suffix.lower() not in suffixes:
         raise InputError(
@@ -70,6 +75,7 @@ def check_destination(
 
 @contextlib.contextmanager
 def explained(path: Destination) -> Iterator[None]:
+    """Turn a failure to write ``path`` into an `InputError`, unless it is a closed pipe."""
     try:
         yield
     except BrokenPipeError:
@@ -100,21 +106,25 @@ def whole_file(path: FilePath) -> Iterator[Path]:
 
 
 def write_csv(frame: pl.LazyFrame, target: Path | IO[bytes], separator: str = ",") -> None:
-    """Text that a spreadsheet would run gets a leading apostrophe, which our reader takes off."""
+    """Write delimited text to a path or a binary stream.
+
+    Text that a spreadsheet would run gets a leading apostrophe, which our reader takes off.
+    """
     text = pl.col(pl.String)
-    risky = frame.select(text.str.contains(_FORMULA).any()).collect(engine="streaming")
-    if risky.width and any(risky.row(0)):
+    is_formula = text.str.contains(_FORMULA)
+    has_formula = frame.select(is_formula.any()).collect(engine="streaming")
+    if has_formula.width and any(has_formula.row(0)):
         notice(
             "Keys that start like a formula are written with a leading ', so that they stay text."
         )
-        frame = frame.with_columns(
-            pl.when(text.str.contains(_FORMULA)).then("'" + text).otherwise(text).name.keep()
-        )
+        guarded = pl.when(is_formula).then("'" + text).otherwise(text)
+        frame = frame.with_columns(guarded.name.keep())
     if isinstance(target, Path):
         frame.sink_csv(target, separator=separator)
         return
     for number, batch in enumerate(frame.collect_batches()):
-        target.write(batch.write_csv(separator=separator, include_header=number == 0).encode())
+        lines = batch.write_csv(separator=separator, include_header=number == 0)
+        target.write(lines.encode())
 
 
 def write_parquet(frame: pl.LazyFrame, target: Path) -> None:
@@ -125,15 +135,21 @@ def write_parquet(frame: pl.LazyFrame, target: Path) -> None:
 def write_folder(
     frames: Mapping[str, pl.DataFrame], folder: FilePath, inputs: Iterable[FilePath]
 ) -> None:
-    """CSV files by name. None appears before all are written, and other files are left alone."""
-    inputs, is_new = list(inputs), not os.path.exists(folder)
+    """Write each frame as a CSV file of that name in ``folder``, which is made if it is absent.
+
+    No file appears before all are written, and the folder's other files are left alone.
+    """
+    inputs = list(inputs)
+    is_new = not os.path.exists(folder)
     try:
         with explained(folder):
             Path(folder).mkdir(exist_ok=True)
         with contextlib.ExitStack() as stack:
             for name, frame in frames.items():
-                check_destination(Path(folder, name), TABLES, inputs)
-                write_csv(frame.lazy(), stack.enter_context(whole_file(Path(folder, name))))
+                path = Path(folder, name)
+                check_destination(path, TABLES, inputs)
+                partial = stack.enter_context(whole_file(path))
+                write_csv(frame.lazy(), partial)
     except BaseException:
         with contextlib.suppress(OSError):
             if is_new:
@@ -142,7 +158,7 @@ def write_folder(
 
 
 def write_table(frame: pl.LazyFrame, path: Destination) -> None:
-    """To a path, in the format of its extension, or as CSV to a binary stream."""
+    """Write a table to a path, in the format of its extension, or as CSV to a binary stream."""
     if not isinstance(path, str | os.PathLike):
         with explained("the output"):
             write_csv(frame, path)

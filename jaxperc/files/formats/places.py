@@ -31,6 +31,7 @@ def is_path(source: object) -> TypeGuard[FilePath]:
 
 
 def read_bytes(path: FilePath, most: int = -1) -> bytes:
+    """A file's bytes, or the first ``most`` of them. A failure to read is an `InputError`."""
     try:
         with open(path, "rb") as file:
             return file.read(most)

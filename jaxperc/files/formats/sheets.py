@@ -17,9 +17,13 @@ Span = tuple[int, int, int, int]
 
 
 class Workbook(Protocol):
+    """An open workbook, whose sheets go by their positions among ``titles``."""
+
     titles: Sequence[str]
     day_zero: dt.date
+    """The day from which its day numbers count."""
     formats_known: bool
+    """Whether its cells come with what their number formats say."""
 
     def top(self, sheet: int, count: int) -> list[Record]:
         """The first rows of a sheet, quickly."""
@@ -29,30 +33,39 @@ class Workbook(Protocol):
 
 
 class Covered(NamedTuple):
-    """One row of a range."""
+    """One row of a range: the range's first cell, the row, and the range's columns in it."""
 
     first: str | None
-    """The range's first cell."""
     record: Record
     places: slice
 
 
 def covered(records: list[Record], spans: Iterable[Span]) -> Iterator[Covered]:
+    """Each row of each range, as far as the sheet has rows."""
     for left, top, right, bottom in spans:
         for record in records[top - 1 : bottom]:
-            first = (records[top - 1][left - 1 : left] or [None])[0]
+            top_record = records[top - 1]
+            first = top_record[left - 1] if left <= len(top_record) else None
             yield Covered(first, record, slice(left - 1, right))
 
 
 def fill(record: Record, places: slice, value: str) -> None:
+    """Put ``value`` in these cells of a row, which is lengthened if it must be."""
     record += [None] * (places.stop - len(record))
     record[places] = [value] * (places.stop - places.start)
 
 
 def spread_merged(records: list[Record], spans: Iterable[Span]) -> None:
-    """A merged cell applies to all that it covers."""
-    # A row with nothing of its own is only a taller row. Text that runs across is a heading.
+    """Copy each merged cell, in place, to the cells that it covers.
+
+    A number or an error fills the whole range. Text fills only the range's first column, since text
+    that runs across columns is a heading. A row with no cell of its own stays empty, since it only
+    makes the row above it taller.
+    """
     for first, record, places in covered(records, spans):
-        if first and any(record):
-            across = first.startswith((NATIVE, FAULTY))
-            fill(record, places if across else slice(places.start, places.start + 1), first)
+        if not first or not any(record):
+            continue
+        if first.startswith((NATIVE, FAULTY)):
+            fill(record, places, first)
+        else:
+            fill(record, slice(places.start, places.start + 1), first)

@@ -7,6 +7,7 @@ ends.
 """
 
 import contextlib
+import functools
 import os
 import queue
 import tempfile
@@ -21,59 +22,74 @@ from jaxperc.files.formats.output import PARQUET, explained, whole_file, write_p
 from jaxperc.files.formats.places import Destination, FilePath, is_path
 
 Add = Callable[[pl.DataFrame], None]
+"""Takes a table's next chunk."""
 _POLL = 0.1  # seconds, between looks at whether the writer has failed
-_IN_MEMORY = 2**21  # rows
+_IN_MEMORY = 2**21  # rows that wait in memory; later ones wait on disk
 
 
 @contextlib.contextmanager
 def _streamed(path: FilePath) -> Iterator[Add]:
-    """A thread writes Parquet while the next chunk is computed."""
+    """Write Parquet in a thread, while the next chunk is computed.
+
+    The chunks pass through a queue with room for one, and None ends it. The writer starts with the
+    first chunk, which gives it the columns' types.
+    """
     frames: queue.Queue[pl.DataFrame | None] = queue.Queue(1)
-    writing: list[Future[None]] = []
+    writer: list[Future[None]] = []  # empty until the first chunk
 
     def send(frame: pl.DataFrame | None) -> None:
-        while not writing[0].done():
+        # A writer that has failed never empties the queue, so no wait may be endless.
+        while not writer[0].done():
             with contextlib.suppress(queue.Full):
-                return frames.put(frame, timeout=_POLL)
+                frames.put(frame, timeout=_POLL)
+                return
 
     def received() -> Iterator[pl.DataFrame]:
-        while (frame := frames.get()) is not None:
+        while True:
+            frame = frames.get()
+            if frame is None:
+                return
             yield frame
 
     def add(frame: pl.DataFrame) -> None:
-        if not writing:
+        if not writer:
             source = register_io_source(lambda *_: received(), schema=frame.schema)
-            writing.append(pool.submit(write_parquet, source, partial))
+            writer.append(pool.submit(write_parquet, source, partial))
         send(frame)
-        if writing[0].done():
-            writing[0].result()
+        if writer[0].done():
+            writer[0].result()  # it can only have failed, and this raises its error
 
     with whole_file(path) as partial, ThreadPoolExecutor(1) as pool:
         try:
             yield add
         finally:
-            if writing:
+            if writer:
                 send(None)
-        writing[0].result()
+        writer[0].result()
 
 
 @contextlib.contextmanager
 def _spooled(output: Destination) -> Iterator[Add]:
     """Hold the chunks, in memory while few and then on disk, and write them at the end."""
     parts: list[pl.LazyFrame] = []
+    heights: list[int] = []
     beside = Path(os.path.realpath(output)).parent if is_path(output) else None
-    folder, height = None, 0
+
+    @functools.cache
+    def spool_folder() -> str:
+        """A temporary folder, which is made at first use and removed when the block ends."""
+        folder = tempfile.TemporaryDirectory(
+            suffix=".partial", prefix=".jaxperc-", dir=beside, ignore_cleanup_errors=True
+        )
+        return stack.enter_context(folder)
 
     def add(frame: pl.DataFrame) -> None:
-        nonlocal folder, height
-        height += frame.height
-        if height <= _IN_MEMORY:
-            return parts.append(frame.lazy())
+        heights.append(frame.height)
+        if sum(heights) <= _IN_MEMORY:
+            parts.append(frame.lazy())
+            return
         with explained(output if beside else tempfile.gettempdir()):
-            folder = folder or stack.enter_context(
-                tempfile.TemporaryDirectory(".partial", ".jaxperc-", beside, True)
-            )
-            path = Path(folder, f"{len(parts)}.arrow")
+            path = Path(spool_folder(), f"{len(parts)}.arrow")
             frame.write_ipc(path, compression="uncompressed")
         parts.append(pl.scan_ipc(path, glob=False))
 
@@ -83,7 +99,7 @@ def _spooled(output: Destination) -> Iterator[Add]:
 
 
 def table_sink(output: Destination) -> contextlib.AbstractContextManager[Add]:
-    """For a path or a binary stream. The block must add at least one frame."""
+    """A context that takes chunks for a path or a binary stream. It must be given at least one."""
     if is_path(output) and Path(output).suffix.lower() in PARQUET:
         return _streamed(output)
     return _spooled(output)

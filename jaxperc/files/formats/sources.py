@@ -26,7 +26,8 @@ from jaxperc.files.formats.places import TableSource, is_path, read_bytes
 from jaxperc.files.formats.text import read_text
 from jaxperc.messages import InputError
 
-_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"  # the first bytes of xls
+# The first bytes of files that are not read, so that the error can say what they are.
 _FOREIGN = {
     b"\x28\xb5\x2f\xfd": "compressed with zstd",
     b"7z\xbc\xaf": "a 7z archive",
@@ -37,13 +38,20 @@ _FOREIGN = {
 
 
 def _typed(source: str, frame: pl.LazyFrame) -> Cells:
+    """The cells of a frame whose columns already have names and types, as Parquet's do."""
     types = frame.collect_schema()
     placed = frame.select(
         parquet.plain_column(source, place, dtype).alias(str(place))
         for place, dtype in enumerate(types.dtypes())
     )
     height = frame.select(pl.len()).collect().item()
-    return Cells(source, types.names(), placed, None, height, True)
+    return Cells(source, types.names(), placed, rows=None, height=height, point_by_default=True)
+
+
+def _cell_text(value: Hashable) -> str:
+    """A Python value as a cell's text. A number is marked as one, as it is in a workbook."""
+    is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
+    return f"{NATIVE}{value}" if is_number else decoded(value)
 
 
 def _series(values: Any) -> pl.Series:
@@ -51,18 +59,17 @@ def _series(values: Any) -> pl.Series:
     array = values.to_numpy() if hasattr(values, "to_numpy") else values
     if isinstance(array, np.ndarray) and array.dtype.kind in "fiub":
         return pl.Series(array, nan_to_null=True)
-    blank = values.isna() if hasattr(values, "isna") else [v is None or v != v for v in array]
-
-    def text(value: Hashable) -> str:
-        native = isinstance(value, int | float | np.number) and not isinstance(value, bool)
-        return f"{NATIVE}{value}" if native else decoded(value)
-
-    return pl.Series(
-        [None if gap else text(v) for v, gap in zip(array, blank, strict=True)], dtype=pl.String
-    )
+    if hasattr(values, "isna"):
+        blanks = values.isna()
+    else:
+        blanks = [value is None or value != value for value in array]  # only NaN is not itself
+    pairs = zip(array, blanks, strict=True)
+    cells = [None if is_blank else _cell_text(value) for value, is_blank in pairs]
+    return pl.Series(cells, dtype=pl.String)
 
 
 def _from_frame(label: str, frame: Any) -> Cells:
+    """The cells of a Polars frame, a pandas frame with any named index, or a mapping of columns."""
     if isinstance(frame, pl.DataFrame | pl.LazyFrame):
         # A query is evaluated once: a second pass may give other rows, or another order.
         return _typed(label, frame.lazy().collect().lazy())
@@ -79,9 +86,9 @@ def _from_frame(label: str, frame: Any) -> Cells:
         )
     except (TypeError, pl.exceptions.ShapeError):
         raise InputError(f"{label}: give each column as a sequence, all of one length.") from None
-    return Cells(
-        label, [str(name) for name, _ in pairs], columns.lazy(), None, columns.height, True
-    )
+    headers = [str(name) for name, _ in pairs]
+    height = columns.height
+    return Cells(label, headers, columns.lazy(), rows=None, height=height, point_by_default=True)
 
 
 def open_cells(source: TableSource, label: str, schema: Schema, reading: Reading) -> Cells:
@@ -91,13 +98,15 @@ def open_cells(source: TableSource, label: str, schema: Schema, reading: Reading
     """
     if not is_path(source):
         return _from_frame(label, source)
-    name, path = os.fspath(source), Path(source)
+    name = os.fspath(source)
+    path = Path(source)
     try:
         if name == "-":
-            name, data = "standard input", sys.stdin.buffer.read()
+            name = "standard input"
+            data = sys.stdin.buffer.read()
         elif path.is_dir():
             return _typed(name, parquet.scan_folder(path))
-        elif path.is_file() and read_bytes(name, 4) == parquet.MAGIC:
+        elif path.is_file() and read_bytes(name, len(parquet.MAGIC)) == parquet.MAGIC:
             return _typed(name, pl.scan_parquet(path.resolve(), glob=False))
         else:
             data = read_bytes(name)

@@ -1,4 +1,4 @@
-"""Delimited text: find its encoding, its delimiter and its header, and split it into cells.
+"""Read delimited text: find its encoding, its delimiter and its header, and split it into cells.
 
 With no flag and no byte-order mark, text is tried as UTF-8 and then as Windows-1252, unless its
 zero bytes show UTF-16. The delimiter is the one under which an early line has the most headers that
@@ -25,7 +25,8 @@ from jaxperc.files.formats.grid import MAX_CELL, Cells, check_size, from_rows
 from jaxperc.files.formats.header_rows import HEADER_ROWS, header_row, read_header
 from jaxperc.messages import InputError, notice, warn
 
-_SNIFFED = 400  # bytes: a header's worth
+_SNIFFED = 400  # bytes that are searched for the zeros of UTF-16: about one header
+# The byte-order marks. That of UTF-32 LE starts with that of UTF-16 LE, so it must come first.
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -33,15 +34,30 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Signs that text which is not valid UTF-8 is not Windows-1252 either. The first is an accented
+# letter or a punctuation mark in UTF-8, as in a file of mixed encodings. The second is four bytes
+# in a row beyond ASCII, as in a Cyrillic word, or a byte that Windows-1252 does not use.
 _UTF8_LETTER = re.compile(rb"[\xc2-\xc5][\xa0-\xbf]|\xe2[\x80-\xbf]{2}")
 _FOREIGN_WORD = re.compile(rb"[\xa1-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
+# The first line by which Excel is told a delimiter, such as sep=; with any padding after it.
+_DECLARED_DELIMITER = re.compile(rb'"?sep=([^\n\x80-\xff])"?[,;\t]*\n', re.I)
+
+
+def _evident_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark or many zero bytes show, if any."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # In UTF-16, every other byte of Latin text is zero: the second if it is little-endian.
+    start = data[:_SNIFFED]
+    if start.count(0) > len(start) / 4:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    return None
 
 
 def to_utf8(source: str, data: bytes, encoding: str | None) -> bytes:
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    start = data[:_SNIFFED]
-    if encoding is None and start.count(0) > len(start) / 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    """The same text in UTF-8, with no byte-order mark. ``encoding`` is the user's, if any."""
+    encoding = encoding or _evident_encoding(data)
     if encoding is None and data.isascii():
         return data
     try:
@@ -59,6 +75,12 @@ def to_utf8(source: str, data: bytes, encoding: str | None) -> bytes:
 
 
 def _records(source: str, text: str, delimiter: str, strict: bool) -> Iterator[list[str]]:
+    """The cells of each row, by Python's `csv`. A quotation mark that never closes is an error.
+
+    If ``strict``, text after a closing quotation mark raises `csv.Error`, so that the caller can
+    try again without. The lenient reader would let an open quotation swallow the rest of the file,
+    so under it no row may span several lines.
+    """
     reader = csv.reader(
         io.StringIO(text), delimiter=delimiter, strict=strict, skipinitialspace=delimiter != " "
     )
@@ -71,45 +93,70 @@ def _records(source: str, text: str, delimiter: str, strict: bool) -> Iterator[l
     except csv.Error as error:
         if strict and "expected after" in str(error):
             raise
-        cause = (
-            f"a cell is longer than {MAX_CELL:,} characters, or " if "limit" in str(error) else ""
-        )
-        raise InputError(
-            f"{source}, row {row + strict}: {cause}a quotation mark opens here and does not close. "
-            "Mend the cell."
-        ) from None
+        faulty_row = row + 1 if strict else row  # the strict reader fails before it gives the row
+        cause = "a quotation mark opens here and does not close"
+        if "limit" in str(error):
+            cause = f"a cell is longer than {MAX_CELL:,} characters, or {cause}"
+        raise InputError(f"{source}, row {faulty_row}: {cause}. Mend the cell.") from None
 
 
-def _layout(
+def _split_line(line: str, delimiter: str) -> list[str]:
+    reader = csv.reader([line[:MAX_CELL]], delimiter=delimiter, skipinitialspace=True)
+    return next(reader, [])
+
+
+def _delimiter_and_top(
     data: bytes, schema: Schema, reading: Reading, delimiter: str | None
 ) -> tuple[str, list[list[str]]]:
-    """The delimiter under which an early line looks most like a header, and the lines' cells."""
+    """The delimiter under which an early line looks most like a header, and those lines' cells.
+
+    The most known headers decide, and then the most cells. A ``delimiter`` that is given stands.
+    """
     count = HEADER_ROWS + 2  # a header may have a second row, and one of units
-    lines = data[: 2**20].decode(errors="ignore").split("\n", count)[:count]
-    best = (-1, 0), ",", [[""]]
+    start = data[: 2**20].decode(errors="ignore")
+    lines = start.split("\n", count)[:count]
+    tops = {}
+    scores = {}
     for candidate in delimiter or ",;\t|":
-        rows = [
-            next(csv.reader([line[:MAX_CELL]], delimiter=candidate, skipinitialspace=True), [])
-            for line in lines
-        ]
-        header = header_row(rows, schema, reading)
-        score = recognised(rows[header], schema, reading), len(rows[header])
-        if score > best[0]:
-            best = score, candidate, rows
-    return best[1:]
+        rows = [_split_line(line, candidate) for line in lines]
+        header = rows[header_row(rows, schema, reading)]
+        tops[candidate] = rows
+        scores[candidate] = (recognised(header, schema, reading), len(header))
+    best = max(scores, key=lambda candidate: scores[candidate])
+    return best, tops[best]
 
 
 def _is_rectangle(body: bytes, delimiter: str, width: int) -> bool:
     """Whether every line has exactly ``width`` unquoted cells. Polars would pad a short one."""
     if b'"' in body:
         return False
-    others = bytes(set(range(256)) - {ord(delimiter), 10})
-    skeleton = body.translate(None, others)
-    return skeleton == (delimiter * (width - 1) + "\n").encode() * skeleton.count(b"\n")
+    # With every byte deleted but the delimiters and the line ends, all lines must be the same.
+    content_bytes = bytes(set(range(256)) - {ord(delimiter), ord("\n")})
+    skeleton = body.translate(None, content_bytes)
+    full_line = (delimiter * (width - 1) + "\n").encode()
+    return skeleton == full_line * skeleton.count(b"\n")
 
 
-def read_text(source: str, data: bytes, schema: Schema, reading: Reading) -> Cells:
-    data = to_utf8(source, data, reading.get("encoding")).rstrip(b"\x1a\0")
+def _split_by_polars(
+    data: bytes, delimiter: str, width: int, header_lines: int
+) -> pl.DataFrame | None:
+    """The cells under the header, or None unless each line is one row of ``width`` plain cells."""
+    if not data.endswith(b"\n"):
+        data += b"\n"
+    *above, body = data.split(b"\n", header_lines)
+    header_spans_lines = any(line.count(b'"') % 2 for line in above)  # in a quoted cell
+    if header_spans_lines or not body.strip() or not _is_rectangle(body, delimiter, width):
+        return None
+    columns = dict.fromkeys(map(str, range(width)), pl.String)
+    frame = pl.read_csv(
+        body, has_header=False, separator=delimiter, quote_char=None, schema=columns
+    )
+    return frame if frame.height == body.count(b"\n") else None
+
+
+def _cleaned(source: str, data: bytes, encoding: str | None) -> bytes:
+    """The text in UTF-8, with one kind of line end and nothing after its last row."""
+    data = to_utf8(source, data, encoding).rstrip(b"\x1a\0")  # DOS's end-of-file mark, and padding
     if b"\0" in data:
         raise InputError(
             f"{source} holds binary data, not a table. Save it as CSV, xlsx or Parquet."
@@ -118,56 +165,75 @@ def read_text(source: str, data: bytes, schema: Schema, reading: Reading) -> Cel
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if data.startswith(b"```"):  # copied with a code block's fences; the first reads as a title
         data = data.rstrip().removesuffix(b"```")
-    delimiter, first_row = reading.get("delimiter"), 1
-    if declared := re.match(rb'"?sep=([^\n\x80-\xff])"?[,;\t]*\n', data, re.I):
-        delimiter, data, first_row = delimiter or declared[1].decode(), data[declared.end() :], 2
-    delimiter, top = _layout(data, schema, reading, delimiter)
+    return data
+
+
+def read_text(source: str, data: bytes, schema: Schema, reading: Reading) -> Cells:
+    """The cells of a file of delimited text. The ``schema`` serves to find its header."""
+    data = _cleaned(source, data, reading.get("encoding"))
+    delimiter = reading.get("delimiter")
+    first_row = 1
+    declared = _DECLARED_DELIMITER.match(data)
+    if declared:
+        delimiter = delimiter or declared[1].decode()
+        data = data[declared.end() :]
+        first_row = 2
+    delimiter, top = _delimiter_and_top(data, schema, reading, delimiter)
     headers, last_header_row, notes = read_header(top, schema, reading, first_row)
     check_size(source, len(headers), 0)
-    ended = data.endswith(b"\n")
-    *above, body = (data if ended else data + b"\n").split(b"\n", last_header_row + 1)
-    whole_lines = all(line.count(b'"') % 2 == 0 for line in above)
-    if body.strip() and whole_lines and _is_rectangle(body, delimiter, len(headers)):
-        columns = dict.fromkeys(map(str, range(len(headers))), pl.String)
-        frame = pl.read_csv(
-            body, has_header=False, separator=delimiter, quote_char=None, schema=columns
+    point_by_default = delimiter == ","
+
+    header_lines = last_header_row + 1
+    frame = _split_by_polars(data, delimiter, len(headers), header_lines)
+    if frame is not None:
+        rows = np.arange(frame.height) + first_row + header_lines
+        return Cells(
+            source, headers, frame.lazy(), rows, frame.height, point_by_default, notes=notes
         )
-        if frame.height == body.count(b"\n"):
-            rows = np.arange(frame.height) + first_row + last_header_row + 1
-            return Cells(
-                source, headers, frame.lazy(), rows, frame.height, delimiter == ",", notes=notes
-            )
     try:
-        records = list(_records(source, data.decode(), delimiter, True))
+        records = list(_records(source, data.decode(), delimiter, strict=True))
     except csv.Error:  # text follows a closing quotation mark, as in: "a" ,b
-        records = list(_records(source, data.decode(), delimiter, False))
+        records = list(_records(source, data.decode(), delimiter, strict=False))
     cells = from_rows(source, records, schema, reading, first_row)
-    return cells._replace(
-        point_by_default=delimiter == ",", broken=_ragged(cells, records, first_row, ended)
-    )
+    broken = _ragged(cells, records, first_row, ends_its_line=data.endswith(b"\n"))
+    return cells._replace(point_by_default=point_by_default, broken=broken)
 
 
-def _ragged(cells: Cells, records: list[list[str]], first_row: int, ended: bool) -> dict[int, str]:
-    """Rows whose cells cannot be trusted to be under the right headers."""
-    width, broken, short = len(cells.headers), {}, []
+def _ragged(
+    cells: Cells, records: list[list[str]], first_row: int, ends_its_line: bool
+) -> dict[int, str]:
+    """The rows whose cells cannot be trusted to be under the right headers, each with its problem.
+
+    They are those with too many cells, and a short last row in a file that stops in mid-line. Other
+    short rows are only warned of, and not even that if they have one cell, as a note has.
+    """
     assert cells.rows is not None
+    width = len(cells.headers)
+    headed_width = max((place + 1 for place, text in enumerate(cells.headers) if text), default=0)
     lengths = [len(records[row - first_row]) for row in cells.rows]
-    usual = max(width, collections.Counter(lengths).most_common(1)[0][0]) if lengths else width
+    if not lengths:
+        return {}
+    # Some programs end every row but the header with a delimiter, which adds a blank cell.
+    commonest_length, _ = collections.Counter(lengths).most_common(1)[0]
+    longest_allowed = max(width, commonest_length)
+    broken = {}
+    short_rows = []
     for row, length in zip(cells.rows.tolist(), lengths, strict=True):
-        record = records[row - first_row]
-        if length > usual or any(map(str.strip, itertools.islice(record, width, None))):
+        beyond_headers = itertools.islice(records[row - first_row], width, None)
+        if length > longest_allowed or any(map(str.strip, beyond_headers)):
             broken[row] = (
                 f"it has {length} cells under {width} headers: put quotation marks around any cell "
                 "that holds the delimiter, such as 1,250"
             )
-        elif length < len([*itertools.dropwhile(lambda h: not h, reversed(cells.headers))]):
-            if not ended and row - first_row == len(records) - 1:
+        elif length < headed_width:
+            is_last = row - first_row == len(records) - 1
+            if is_last and not ends_its_line:
                 broken[row] = "the file ends in the middle of this row: export it again"
             elif length > 1:
-                short.append(row)
-    if short:
+                short_rows.append(row)
+    if short_rows:
         warn(
-            f"{cells.source}: {len(short):,} rows, from row {short[0]}, have fewer cells than "
-            "headers. Their last cells are read as blank."
+            f"{cells.source}: {len(short_rows):,} rows, from row {short_rows[0]}, have fewer cells "
+            "than headers. Their last cells are read as blank."
         )
     return broken

@@ -7,6 +7,7 @@ as "USD 000s" may give the amounts their unit.
 
 import io
 import zipfile
+from collections.abc import Sequence
 
 from jaxperc.files.cells.headers import recognised
 from jaxperc.files.cells.notes import Note
@@ -20,12 +21,16 @@ from jaxperc.messages import InputError, listing, notice
 
 
 def _open(source: str, data: bytes) -> Workbook:
-    """Each reader is imported when it is needed, since that takes longer than a small sheet."""
+    """The reader for a workbook's format.
+
+    Each is imported only when it is needed, since the import takes longer than a small sheet.
+    """
     if data.startswith(archives.ZIP):
         archive = zipfile.ZipFile(io.BytesIO(data))
         if sum(item.file_size for item in archive.infolist()) > archives.MAX_UNPACKED:
             raise archives.too_large(source)
-        if not {"content.xml", "xl/workbook.bin"} & set(archive.namelist()):
+        is_ods_or_xlsb = {"content.xml", "xl/workbook.bin"} & set(archive.namelist())
+        if not is_ods_or_xlsb:
             from jaxperc.files.formats.xlsx import Xlsx
 
             return Xlsx(source, data)
@@ -34,26 +39,34 @@ def _open(source: str, data: bytes) -> Workbook:
     return OtherWorkbook(source, data)
 
 
+def _named_sheet(titles: Sequence[str], wanted: str) -> int | None:
+    """The position of the sheet with this title in any case, or else with this number from 1."""
+    for sheet, title in enumerate(titles):
+        if title.casefold() == wanted.casefold():
+            return sheet
+    if wanted.isdecimal() and 1 <= int(wanted) <= len(titles):
+        return int(wanted) - 1
+    return None
+
+
 def _choose(source: str, book: Workbook, schema: Schema, reading: Reading) -> int:
+    """The position of the sheet to read: the user's, or else the only one with known headers."""
     flag = "--claims-sheet" if "paid" in schema else "--sheet"
-    titles, wanted = book.titles, reading.get("sheet")
+    titles = book.titles
     names = listing(map(repr, titles), 20)
+    wanted = reading.get("sheet")
     if wanted is not None:
-        named = [
-            sheet
-            for sheet, title in enumerate(titles)
-            if title.casefold() == str(wanted).casefold()
-        ]
-        if not named and str(wanted).isdecimal() and 1 <= int(wanted) <= len(titles):
-            named = [int(wanted) - 1]
-        if not named:
+        named = _named_sheet(titles, str(wanted))
+        if named is None:
             raise InputError(f"{source} has no sheet {wanted!r}. Give {flag} one of {names}.")
-        return named[0]
+        return named
     if len(titles) == 1:
         return 0
-    tops = [book.top(sheet, HEADER_ROWS) or [[]] for sheet in range(len(titles))]
-    scores = [max(recognised(row, schema, reading) for row in top) for top in tops]
-    tables = [sheet for sheet, score in enumerate(scores) if score >= min(2, max(scores))]
+    # A sheet's score is the most known headers in one row. Any sheet with two could be the table.
+    tops = [book.top(sheet, HEADER_ROWS) for sheet in range(len(titles))]
+    scores = [max((recognised(row, schema, reading) for row in top), default=0) for top in tops]
+    enough = min(2, max(scores))
+    tables = [sheet for sheet, score in enumerate(scores) if score >= enough]
     if len(tables) != 1:
         raise InputError(
             f"{source} has several sheets that could be the table: {names}. Choose with {flag}."
@@ -63,6 +76,7 @@ def _choose(source: str, book: Workbook, schema: Schema, reading: Reading) -> in
 
 
 def read_workbook(source: str, data: bytes, schema: Schema, reading: Reading) -> Cells:
+    """The cells of the table in a workbook. The ``schema`` serves to find its sheet and header."""
     try:
         book = _open(source, data)
         sheet = _choose(source, book, schema, reading)

@@ -19,7 +19,7 @@ from openpyxl.utils import range_boundaries
 from jaxperc.files.cells.numbers import FAULTY, NATIVE
 from jaxperc.files.formats.archives import repacked
 from jaxperc.files.formats.grid import check_size
-from jaxperc.files.formats.number_formats import has_other_dollars, number_cell, shown
+from jaxperc.files.formats.number_formats import has_other_dollars, number_cell, read_format
 from jaxperc.files.formats.output import SHEET_ROWS
 from jaxperc.files.formats.sheets import Record, Span, covered, fill, spread_merged
 from jaxperc.messages import warn
@@ -84,12 +84,12 @@ class Xlsx:
             return value.date().isoformat()
         if isinstance(value, bool) or not isinstance(value, int | float):
             return str(value)
-        form = shown(cell.number_format, self._other_dollars)
-        if form.unknown and form.unknown not in self._unknown:
-            self._unknown.add(form.unknown)
+        form = read_format(cell.number_format, self._other_dollars)
+        if form.unknown_tag and form.unknown_tag not in self._unknown:
+            self._unknown.add(form.unknown_tag)
             warn(
                 f"{self._source}, cell {cell.coordinate}: the currency of the number format "
-                f"{form.unknown} is not known, and is not applied. Name it in a currency column."
+                f"{form.unknown_tag} is not known, and is not applied. Name it in a currency column."
             )
         return number_cell(value, form)
 

@@ -1,7 +1,8 @@
 """Write a table as an xlsx workbook.
 
 The workbook has one sheet, with the headers in its first row. A cell cannot hold infinity or NaN,
-so those are written as text.
+so those are written as text. Text is always stored as text, so that a key which starts with an
+equals sign is not run as a formula. A control character that XML forbids becomes U+FFFD.
 """
 
 import itertools
@@ -15,6 +16,7 @@ from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
 
 def write_workbook(frame: pl.DataFrame, path: Path) -> None:
+    """Write ``frame`` to ``path`` a row at a time, in a sheet called jaxperc."""
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("jaxperc")
 
