@@ -198,6 +198,20 @@ def test_a_formats_scale(understood, tmp_path, header, value, number_format):
     assert understood(path).policies["limit"] == [25000]
 
 
+def test_an_unknown_currency_is_warned_of_only_in_the_sheet_that_is_read(understood, tmp_path):
+    def saved_with(number_format):
+        with xlsxwriter.Workbook(tmp_path / "book.xlsx") as book:
+            book.add_worksheet().write("D9", 5, book.add_format({"num_format": "[$Q-100A]0"}))
+            sheet = book.add_worksheet()
+            sheet.write_row(0, 0, ["policy_id", "limit"])
+            sheet.write_column(1, 0, ["A", "B"])
+            sheet.write_column(1, 1, [7, 8], book.add_format({"num_format": number_format}))
+        return tmp_path / "book.xlsx"
+
+    assert understood(saved_with("0.0")).policies["limit"] == [7, 8]
+    understood(saved_with("[$Q-100A]0"), warns=r"^[^\n]*cell B2: the currency of [^\n]*$")
+
+
 def test_formatted_blanks_far_away_are_not_cells(understood, tmp_path, monkeypatch):
     monkeypatch.setattr("jaxperc.files.formats.grid.MAX_CELLS", 1000)
     assert (
