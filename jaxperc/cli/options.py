@@ -1,4 +1,10 @@
-"""Every flag, declared once. A command's arguments take their help from here by name."""
+"""Declare every flag once, and turn a function's arguments into a command's flags.
+
+Typer builds a command from a function's signature, and wants each argument's help in its
+annotation. Many flags belong to several commands, so their help is kept in `FLAGS` by the
+argument's name, and `with_flags` writes the annotations. It also adds the flags for reading tables,
+which every command has, and hands them to the function as one dictionary, ``reading``.
+"""
 
 from __future__ import annotations
 
@@ -11,14 +17,21 @@ import typer
 
 from jaxperc.messages import InputError
 
-_READING, _HOSTS = "Reading tables", "Several hosts"
+# The titles of the help's panels.
+_READING = "Reading tables"
+_HOSTS = "Several hosts"
 
 
 class Flag(NamedTuple):
+    """How the help shows one flag, or one positional argument."""
+
     help: str
     metavar: str | None = None
+    """What stands for its value, such as FILE."""
     panel: str | None = None
+    """The panel that lists it, if that is not the general one."""
     names: tuple[str, ...] = ()
+    """Its spellings, if they do not follow from the argument's name."""
 
 
 FLAGS = {
@@ -103,7 +116,9 @@ FLAGS = {
     "decimal": Flag("The decimal mark.", "point|comma", _READING),
     "date_order": Flag("Whether days or months come first.", "dmy|mdy", _READING),
 }
+# The flags whose values are written NAME=VALUE, and which may be given several times.
 _PAIRED = ("set", "columns", "scale", "exchange", "basis")
+# The flags that every command has, with their types, in the order of the help.
 _SHARED = {
     **dict.fromkeys((*_PAIRED, "ignore", "status"), list[str] | None),
     **dict.fromkeys(("sheet", "encoding", "delimiter", "decimal", "date_order"), str | None),
@@ -112,58 +127,103 @@ _SHARED = {
 
 
 def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
-    found: dict[str, str] = {}
+    """The values of a repeated NAME=VALUE flag, by name.
+
+    >>> pairs("--set", ["p=0.2", "radius = 4"])
+    {'p': '0.2', 'radius': '4'}
+    """
+    values: dict[str, str] = {}
     for item in given or []:
         name, equals, value = (text.strip() for text in item.partition("="))
         if not (name and equals and value):
             raise InputError(f"{flag} {item}: write it as NAME=VALUE.")
-        if found.setdefault(name, value) != value:
+        if values.get(name, value) != value:
             raise InputError(f"{flag} gives {name} twice. Keep one.")
-    return found
+        values[name] = value
+    return values
 
 
-def with_flags(**own: Flag) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Make a command's keywords flags, and gather the reading flags into its ``reading``."""
+def library_arguments(arguments: dict[str, Any], *left_out: str) -> dict[str, Any]:
+    """A command's ``arguments`` as keywords for the library, with those of ``reading`` among them.
 
-    def described(one: inspect.Parameter) -> inspect.Parameter:
-        flag = own.get(one.name) or FLAGS[one.name]
-        names = flag.names or ("--" + one.name.replace("_", "-"), *["-o"] * (one.name == "output"))
-        shown: dict[str, Any] = {
-            "help": flag.help,
-            "metavar": flag.metavar,
-            "rich_help_panel": flag.panel,
-        }
-        kind = typer.Option(*names, **shown)
-        if one.kind is not one.KEYWORD_ONLY:
-            kind = typer.Argument(**shown)
-        return one.replace(annotation=Annotated[one.annotation, kind])
+    A command passes its ``locals()``, before it has made any other variable.
+    """
+    merged = arguments | arguments["reading"]
+    return {name: value for name, value in merged.items() if name not in ("reading", *left_out)}
+
+
+def _annotated(parameter: inspect.Parameter, flag: Flag) -> inspect.Parameter:
+    """The parameter as Typer needs it: a flag if it is keyword-only, and otherwise positional."""
+    appearance: dict[str, Any] = {
+        "help": flag.help,
+        "metavar": flag.metavar,
+        "rich_help_panel": flag.panel,
+    }
+    if parameter.kind is parameter.KEYWORD_ONLY:
+        names = flag.names or ("--" + parameter.name.replace("_", "-"),)
+        if parameter.name == "output":
+            names = (*names, "-o")
+        declaration = typer.Option(*names, **appearance)
+    else:
+        declaration = typer.Argument(**appearance)
+    return parameter.replace(annotation=Annotated[parameter.annotation, declaration])
+
+
+def _parameters(command: Callable[..., None]) -> list[inspect.Parameter]:
+    """A command's parameters, with the shared flags in place of ``reading``."""
+    declared = inspect.signature(command).parameters.values()
+    parameters = [parameter for parameter in declared if parameter.name != "reading"]
+    for name, annotation in _SHARED.items():
+        default = False if annotation is bool else None
+        kind = inspect.Parameter.KEYWORD_ONLY
+        parameters.append(inspect.Parameter(name, kind, default=default, annotation=annotation))
+    return parameters
+
+
+def _missing(parameter: inspect.Parameter, flag: Flag) -> InputError:
+    """The error for a required flag or positional argument that was not given."""
+    usage = str(flag.metavar)
+    if parameter.kind is parameter.KEYWORD_ONLY:
+        name = "-o" if parameter.name == "output" else f"--{parameter.name}"
+        usage = f"{name} {usage}"
+    return InputError(f"{usage} is missing. {flag.help}")
+
+
+def _reading(given: dict[str, Any]) -> dict[str, Any]:
+    """The shared flags among a command's arguments, in the form that the library takes."""
+    # `main` looks for --traceback itself, since it must work wherever the failure is.
+    reading = {name: given[name] for name in _SHARED if name != "traceback"}
+    for name in _PAIRED:
+        flag = "--column" if name == "columns" else f"--{name}"
+        reading[name] = pairs(flag, given[name])
+    reading["ignore"] = given["ignore"] or []
+    return reading
+
+
+def with_flags(**overrides: Flag) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """A decorator that gives a command the signature from which Typer makes its flags.
+
+    ``overrides`` describe the arguments that `FLAGS` lacks, or that this command puts differently.
+    """
+    flags = FLAGS | overrides
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        """The command as Typer calls it, with each shared flag as an argument of its own."""
+        parameters = [
+            _annotated(parameter, flags[parameter.name]) for parameter in _parameters(command)
+        ]
+
         @functools.wraps(command)
         def wrapper(**given: Any) -> None:
             # Some versions of Typer and Click together let a required option be left out.
-            for one in listed:
-                if one.default is one.empty and given[one.name] is None:
-                    flag = own.get(one.name) or FLAGS[one.name]
-                    named = "-o " if one.name == "output" else f"--{one.name} "
-                    option = named * (one.kind is one.KEYWORD_ONLY) + str(flag.metavar)
-                    raise InputError(f"{option} is missing. {flag.help}")
-            reading = {name: given.pop(name) for name in _SHARED}
-            del reading["traceback"]  # `main` looks for it, outside the parser
-            reading |= {
-                name: pairs("--column" if name == "columns" else f"--{name}", reading[name])
-                for name in _PAIRED
-            }
-            command(**given, reading=reading | {"ignore": reading["ignore"] or []})
+            for parameter in parameters:
+                if parameter.default is parameter.empty and given[parameter.name] is None:
+                    raise _missing(parameter, flags[parameter.name])
+            arguments = {name: value for name, value in given.items() if name not in _SHARED}
+            command(**arguments, reading=_reading(given))
 
-        listed = [
-            one for one in inspect.signature(command).parameters.values() if one.name != "reading"
-        ]
-        for name, kind in _SHARED.items():
-            default = False if kind is bool else None
-            listed.append(listed[-1].replace(name=name, default=default, annotation=kind))
-        vars(wrapper)["__signature__"] = inspect.Signature(list(map(described, listed)))
-        wrapper.__annotations__ = {one.name: described(one).annotation for one in listed}
+        vars(wrapper)["__signature__"] = inspect.Signature(parameters)
+        wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return wrapper
 
     return decorate
