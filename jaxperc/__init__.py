@@ -1,5 +1,27 @@
 """Exact, differentiable cyber insurance premiums from bond percolation on a tree.
 
+A firm's network is a tree of devices. An attack starts at one device, and crosses each link
+downward with probability p and upward with probability q. Each device that it reaches costs money.
+jaxperc computes the distribution of that loss without simulation, and prices it.
+
+For one policy, or an array of them, start from `Risk`, `premium` and `distribution`. For an
+insurer's tables, start from `check`, `price` and `jaxperc.inference.fit`. The public names are
+those of ``__all__``, and any submodule may change. Each subpackage imports only those above it:
+
+    messages, lazy   errors, warnings and notices; exports that load on first use
+    numerics         stable functions, inversion, series and interpolation
+    runtime          precision, devices, batches and the compile cache
+    model            a firm's tree, its costs, and the moments of an attack
+    loss             the distribution of a loss, and what a policy's terms make of it
+    pricing          each policy's premium and its gradients
+    portfolio        the total loss of a book
+    files            reading and writing tables
+    inference        fitting the model to claims
+    book             pricing a whole table
+    report           the HTML report
+    backtesting      predicting the later part of a history from the earlier
+    cli              the command
+
 Names load on first use, so that importing the package, or asking the command for help, is quick.
 """
 
