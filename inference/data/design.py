@@ -6,7 +6,7 @@ With g the logarithm for the rate and the mean cost, and the logit for p and q, 
 
 The first sum is over the numeric factors, each with its coefficient β, and the second is over the
 classes. A value that the row gives is kept as it is. The row's cause of loss may then move the
-result. Every function gives an array shaped (rows,), and takes NumPy's arrays as well as JAX's.
+result. The values are shaped (rows,), and may be NumPy's arrays or JAX's.
 
 Factors that move together in the data cannot be estimated apart. `Design.separation` finds them by
 regressing each factor on the others.

@@ -240,9 +240,8 @@ class Observations:
         """What decides the parameters of these policies."""
         factors: dict[str, dict[str, Column | Index]] = {}
         for factor in self.factors:
-            factors.setdefault(factor.parameter, {})[factor.name] = self.design.values[factor.name][
-                policy
-            ]
+            values = self.design.values[factor.name][policy]
+            factors.setdefault(factor.parameter, {})[factor.name] = values
         given = part(self.given, policy)
         with np.errstate(divide="ignore"):  # a given rate may be 0
             logs = {name: np.log(given[name]) for name in ("rate", "cost_mean")}

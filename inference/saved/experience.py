@@ -28,7 +28,7 @@ _FEW_CELLS = 64  # up to which their frequencies are kept as they are
 _Variables = dict[str, tuple[tuple[str, ...], Host]]
 
 
-def _by_cell(exposure: sparse.csr_array, claim_rates: Iterable[Host]) -> _Variables:
+def _by_cell(claims: Host, exposure: sparse.csr_array, claim_rates: Iterable[Host]) -> _Variables:
     """Keep the exposure, shaped (firms, cells), as a list of entries, and every cell's rates."""
     entries = exposure.tocoo()
     cell_rate = np.concatenate([*claim_rates])[:, : exposure.shape[1]]  # without the padding
@@ -36,11 +36,14 @@ def _by_cell(exposure: sparse.csr_array, claim_rates: Iterable[Host]) -> _Variab
         "holder": (("entry",), entries.row),
         "cell": (("entry",), entries.col),
         "exposure": (("entry",), entries.data),
+        "claims": (("policy_id",), claims),
         "cell_rate": (("sample", "cells"), cell_rate),
     }
 
 
-def _by_components(exposure: sparse.csr_array, claim_rates: Iterable[Host]) -> _Variables:
+def _by_components(
+    claims: Host, exposure: sparse.csr_array, claim_rates: Iterable[Host]
+) -> _Variables:
     """Keep the log of each firm's expected claims as its centre and its principal components."""
     cells = exposure.shape[1]
     expected = (np.maximum(exposure @ rates[:, :cells].T, _NO_CLAIMS) for rates in claim_rates)
@@ -65,6 +68,7 @@ def _by_components(exposure: sparse.csr_array, claim_rates: Iterable[Host]) -> _
         "cell_rate": (("sample", "cells"), np.ones((draws, 1))),
         "loading": (("policy_id", "way"), loading),
         "pattern": (("way", "sample"), patterns[:rank]),
+        "claims": (("policy_id",), claims),
     }
 
 
@@ -75,7 +79,7 @@ def experience(data: Observations, cell: Index, claim_rates: Iterable[Host]) -> 
     shaped (draws, cells), so that they need not all be in memory at once.
     """
     exposure = sparse.csr_array((data.exposure, (data.holder, cell)))
-    claims = {"claims": (("policy_id",), np.bincount(data.holder, data.counts))}
+    claims = np.bincount(data.holder, data.counts)
     holders = {"policy_id": np.array(data.policy_ids, object)}
     store = _by_cell if exposure.shape[1] <= _FEW_CELLS else _by_components
-    return xr.Dataset(store(exposure, claim_rates) | claims, holders)
+    return xr.Dataset(store(claims, exposure, claim_rates), holders)
