@@ -183,9 +183,9 @@ def show_table(frame: pl.DataFrame, console: Console | None = None) -> None:
     for part in _in_parts(widths, keys, console.width):
         table = Table(box=SIMPLE_HEAD)
         for name in keys:
-            table.add_column(name, overflow="fold")
+            table.add_column(plain(name), overflow="fold")
         for name in part:
-            table.add_column(name, justify="right", no_wrap=True)
+            table.add_column(plain(name), justify="right", no_wrap=True)
         for row in zip(*(cells[name] for name in (*keys, *part)), strict=True):
             table.add_row(*row)
         console.print(table)

@@ -4,6 +4,7 @@ import logging
 from pathlib import Path
 from types import SimpleNamespace
 
+import polars as pl
 import pytest
 
 from jaxperc.cli import display, summaries
@@ -37,3 +38,9 @@ def test_a_log_gets_a_line_of_progress_only_after_a_pause(capfd, monkeypatch):
         for stage, done in [("a", 1), ("b", 1), ("b", 2), ("c", 1), ("b", 3), ("b", 4), ("b", 9)]:
             progress(stage, done, 9)
     assert capfd.readouterr().err.strip().splitlines() == ["b: 1 of 9", "c: 1 of 9", "b: 4 of 9"]
+
+
+@pytest.mark.parametrize("header", ["Region [eu]", "Zone [/x]"])
+def test_a_header_with_brackets_is_not_markup(header, capfd):
+    display.show_table(pl.DataFrame({header: ["north"], f"{header} 2": [1.5]}))
+    assert capfd.readouterr().out.count(header) == 2
