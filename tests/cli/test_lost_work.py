@@ -59,13 +59,17 @@ def test_a_fit_outlives_its_checks_and_its_save(run, monkeypatch):
     )
     Path("policies.csv").write_text("policy_id\nA\n")
     Path("claims.csv").write_text("policy_id,loss\n")
-    held = [flag for flag in SET if "rate" not in flag]
+    settings = [flag for flag in SET if "rate" not in flag]
     flags = ["--method", "map", "--frailty", "--pointwise", "-o", "gone/fit.nc"]
-    ended = run("fit", "policies.csv", "claims.csv", *held, *flags)
+    ended = run("fit", "policies.csv", "claims.csv", *settings, *flags)
     assert ended.code == 4, ended.err
-    kept = re.search(r"The fit is kept in (.*) instead", ended.err)[1]
-    assert sum("could not be run (Zero" in one.text for one in load_fit(kept).verdicts) == 6
-    priced = run("report", "policies.csv", *held, "--posterior", kept, "--draws", 2, "-o", "a.html")
+    rescued = re.search(r"The fit is kept in (.*) instead", ended.err)[1]
+    assert (
+        sum("could not be run (Zero" in verdict.text for verdict in load_fit(rescued).verdicts) == 6
+    )
+    priced = run(
+        "report", "policies.csv", *settings, "--posterior", rescued, "--draws", 2, "-o", "a.html"
+    )
     assert priced.code == 0 and "failed its check of predictive checks" in priced.err
 
 
@@ -75,5 +79,5 @@ def test_draws_that_netcdf_cannot_take_are_kept_too(saved_fit, tmp_path, monkeyp
     monkeypatch.setattr("xarray.DataTree.to_netcdf", fail)
     with pytest.raises(jaxperc.InputError, match="draws are kept in") as caught:
         save_or_rescue(fit, "fit.nc")
-    (kept,) = tmp_path.iterdir()
-    assert caught.value.fit is fit and np.array_equal(np.load(kept)["p"], fit.draws["p"])
+    (rescued,) = tmp_path.iterdir()
+    assert caught.value.fit is fit and np.array_equal(np.load(rescued)["p"], fit.draws["p"])

@@ -115,8 +115,8 @@ def xlsb(rows):
 def test_xls_ods_and_xlsb(understood, saved):
     binary = saved(xlsb([["Policy No", "Retention", "Limit"], ["A", 1e4, 1e5]]))
     for name in ("workbooks/book.xls", "workbooks/book.ods", binary):
-        found = understood(name).policies
-        assert (found["deductible"][0], found["limit"][0]) == (1e4, 1e5)
+        table = understood(name).policies
+        assert (table["deductible"][0], table["limit"][0]) == (1e4, 1e5)
 
 
 def test_what_xlsb_cannot_show_is_said(understood, saved):
@@ -156,8 +156,8 @@ def test_an_ods_cell_keeps_its_currency_its_percent_and_its_span(understood, sav
     euros = 'office:value-type="currency" office:currency="EUR" office:value="100"'
     part = 'office:value-type="percentage" office:value="0.05" table:number-rows-spanned="2"'
     book = ods(cases, [["Policy No", "Limit", "Rate (%)"], ["A", euros, part], ["B", "$7"]])
-    found = understood(saved(book), exchange={"EUR": 2}).policies
-    assert (found["limit"], found["rate"]) == ([200, 7], [0.05, 0.05])
+    table = understood(saved(book), exchange={"EUR": 2}).policies
+    assert (table["limit"], table["rate"]) == ([200, 7], [0.05, 0.05])
     with pytest.raises(InputError, match="16,384 columns"):
         understood(saved(ods(cases, [[euros + ' table:number-columns-repeated="1000000000"']])))
 
@@ -167,9 +167,9 @@ def test_an_ods_cell_keeps_its_currency_its_percent_and_its_span(understood, sav
     [("locale", "USD AUD MXN ZAR HUF SAR TRY"), ("yuan", "CNY JPY"), ("kr", "NOK SEK")],
 )
 def test_a_formats_locale_is_its_currency(understood, name, codes):
-    rates = {code: at + 2 for at, code in enumerate(codes.split())}
-    found = understood(f"workbooks/cur_{name}.xlsx", exchange=rates).policies
-    assert found["limit"] == [20000 * rate for rate in rates.values()]
+    rates = {code: index + 2 for index, code in enumerate(codes.split())}
+    table = understood(f"workbooks/cur_{name}.xlsx", exchange=rates).policies
+    assert table["limit"] == [20000 * rate for rate in rates.values()]
 
 
 def formatted(path, header, value, number_format, far=0):

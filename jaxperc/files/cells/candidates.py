@@ -125,7 +125,9 @@ def _cells_fit(name: str, layout: Layout, place: int) -> bool:
     if name == WRITTEN:
         # A column headed Premium may as well hold a percentage, or a grade of service.
         amounts = [read_number(cell) for cell in layout.sample(place) if cell.lower() not in BLANKS]
-        are_amounts = all(not x.percent and x.value(None) is not None for x in amounts)
+        are_amounts = all(
+            not number.percent and number.value(None) is not None for number in amounts
+        )
         return are_amounts and read_unit(header).kind in (None, "money")
     if name == "share":
         # A column headed Line may as well hold a line of business, or number the rows.

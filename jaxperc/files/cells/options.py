@@ -125,11 +125,15 @@ def checked(reading: Reading) -> Reading:
     statuses = status if isinstance(status, str) else ",".join(status)
     return {
         **reading,
-        "basis": {name: _basis(name, x) for name, x in (reading.get("basis") or {}).items()},
+        "basis": {
+            name: _basis(name, given) for name, given in (reading.get("basis") or {}).items()
+        },
         "status": [word.strip() for word in statuses.split(",") if word.strip()],
         "set": dict(reading.get("set") or {}),
         "columns": dict(reading.get("columns") or {}),
-        "scale": {name: _factor(name, x) for name, x in (reading.get("scale") or {}).items()},
+        "scale": {
+            name: _factor(name, given) for name, given in (reading.get("scale") or {}).items()
+        },
         "exchange": exchange_of(reading),
         "delimiter": delimiter,
         "decimal": _one_of(reading, "decimal", _DECIMALS),

@@ -49,7 +49,9 @@ def _texts(row: Row) -> list[str]:
 def _only_words(row: Row) -> bool:
     """Whether a row has some cells, and none reads as a number or starts with a digit."""
     cells = [cell for cell in row if cell and cell.strip()]
-    return bool(cells) and all(read_number(x) == UNREADABLE and not x[0].isdigit() for x in cells)
+    return bool(cells) and all(
+        read_number(cell) == UNREADABLE and not cell[0].isdigit() for cell in cells
+    )
 
 
 def _known(text: str, schema: Schema, reading: Reading) -> bool:

@@ -25,7 +25,8 @@ from jaxperc.files.formats.sheets import Record, Span, spread_merged
 from jaxperc.messages import InputError, listing, warn
 
 _NAMESPACES = {
-    x: f"urn:oasis:names:tc:opendocument:xmlns:{x}:1.0" for x in ("office", "table", "text")
+    prefix: f"urn:oasis:names:tc:opendocument:xmlns:{prefix}:1.0"
+    for prefix in ("office", "table", "text")
 }
 _OFFICE = "{" + _NAMESPACES["office"] + "}"
 _TABLE = "{" + _NAMESPACES["table"] + "}"
@@ -166,7 +167,9 @@ class OtherWorkbook:
         self.formats_known = self._merged is not None
         self._book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheets = self._book.sheets_metadata
-        self.titles: Sequence[str] = [x.name for x in sheets if x.typ == SheetTypeEnum.WorkSheet]
+        self.titles: Sequence[str] = [
+            sheet.name for sheet in sheets if sheet.typ == SheetTypeEnum.WorkSheet
+        ]
 
     def top(self, sheet: int, count: int | None) -> list[Record]:
         """The first ``count`` rows of a sheet, or all of them for None."""

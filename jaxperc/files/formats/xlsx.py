@@ -84,13 +84,15 @@ class Xlsx:
         self._archive = zipfile.ZipFile(io.BytesIO(self._data))
         book = openpyxl.load_workbook(io.BytesIO(self._data), read_only=True, data_only=True)
         self._sheets = book.worksheets
-        self._other_dollars = has_other_dollars(x.decode() for x in self._parts("styles.xml"))
+        self._other_dollars = has_other_dollars(xml.decode() for xml in self._parts("styles.xml"))
         self.titles: Sequence[str] = [sheet.title for sheet in self._sheets]
         self.day_zero: dt.date = book.epoch.date()
 
     def _parts(self, ending: str) -> list[bytes]:
         """The content of each file in the workbook's zip whose name has this ending."""
-        return [self._archive.read(x) for x in self._archive.namelist() if x.endswith(ending)]
+        return [
+            self._archive.read(name) for name in self._archive.namelist() if name.endswith(ending)
+        ]
 
     def _text(self, cell: ReadOnlyCell) -> tuple[str, str | None]:
         """The text of a filled cell, and its format's currency tag if that is not known."""
