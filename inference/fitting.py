@@ -147,10 +147,7 @@ def fit(
         )
     if output is not None:
         check_destination(output, SUFFIXES, data.files)
-    if relativities is not None:
-        check_destination(relativities, TABLES, [*data.files, *inputs])
-        if not data.factors and not data.causes:
-            raise InputError("--relativities needs a --factor, --trend or --causes.")
+    check_relativities(relativities, [*data.files, *inputs], bool(data.factors or data.causes))
     if frailty:
         check_frailty(data, "--frailty")
     if not data.fitted and not data.by_cause and not frailty:
@@ -192,6 +189,15 @@ def _announce(data: Observations, frailty: bool) -> None:
     )
     unknowns = [*data.unknowns, "frailty"] if frailty else data.unknowns
     notice(f"Fitting {listing(unknowns, 40)} to {data.described}. Holding {given}.")
+
+
+def check_relativities(path: FilePath | None, inputs: list[FilePath], has_any: bool) -> None:
+    """Refuse a ``path`` for the relativities that cannot be written, or if there will be none."""
+    if path is None:
+        return
+    check_destination(path, TABLES, inputs)
+    if not has_any:
+        raise InputError("--relativities needs a --factor, --trend or --causes.")
 
 
 def check_settings(method: str, seed: int, chains: int, warmup: int, draws: int | None) -> None:
