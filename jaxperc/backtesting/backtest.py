@@ -1,27 +1,29 @@
-"""`backtest`: fit what was known before a day, and predict the cover from that day on."""
+"""`backtest`: fit what was known before a day, and predict the cover from that day on.
+
+The tables are read once, and both sides of the split are checked before anything is fitted, so that
+a mistake in the held-out rows shows before any time is spent on sampling. Nothing is written until
+the whole back-test has run.
+"""
 
 import dataclasses
 from pathlib import Path
 from typing import Unpack
 
 import numpy as np
-import polars as pl
 
-from jaxperc.backtesting import measures
-from jaxperc.backtesting.predict import predict_losses, score
-from jaxperc.backtesting.result import Backtest, Summary
+from jaxperc.backtesting.compare import compare
+from jaxperc.backtesting.result import Backtest
 from jaxperc.backtesting.split import Side, find_split, held_out, tell_of_hindsight, training
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.output import TABLES, check_destination, write_table
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
-from jaxperc.files.tables import payments
 from jaxperc.files.tables.development import Development
 from jaxperc.inference.data.as_of import Day
 from jaxperc.inference.data.factors import Factors
 from jaxperc.inference.data.history import History
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.data.reading import read_history, ready_to_fit
-from jaxperc.inference.fitting import check_settings, fit
+from jaxperc.inference.fitting import check_relativities, check_settings, fit
 from jaxperc.inference.sampling.priors import PriorsLike
 from jaxperc.inference.saved.carry import Carried
 from jaxperc.inference.saved.effects import tell_of_extrapolation
@@ -41,66 +43,41 @@ def _with_known_totals(history: History) -> History:
     return history._replace(policies=history.policies.take(known))
 
 
-def _actuals(later: Side, data: Observations) -> pl.DataFrame:
-    """By policy period: the keys, the years of cover, and the claims' count and amount."""
-    periods = later.policies.take(payments.leads(later.policies)[0])
-    keys = {name: key for name, key in periods.keys.items() if name != "layer"}
-    table = pl.DataFrame({**keys, "exposure": periods.column("exposure")})
-    if data.totals is not None:
-        return table.with_columns(claims_actual=pl.lit(None, pl.Int64), loss_actual=data.totals)
-    losses = np.zeros(len(periods))
-    if (run := later.run) is not None:
-        valid = ~run.chunk.bad
-        losses += np.bincount(run.chunk.values["policy"][valid], run.amount[valid], len(periods))
-    counts = data.by_period(data.counts).round().astype(int)
-    return table.with_columns(claims_actual=counts, loss_actual=losses)
+def _both_sides(
+    history: History, given: Day | int
+) -> tuple[History, Observations, Side, Observations]:
+    """Split the history, and raise any problem of either side.
+
+    Returns the history with the problems that were met, the observations to fit, the held-out side,
+    and the observations of that side.
+    """
+    split = find_split(history, given)
+    later = held_out(history, split)
+    later_run = history.developed(later.run, later.policies)
+    with quietly():
+        history, later_run, later_data = history.observations(
+            later.policies, later_run, later.as_of
+        )
+    later = later._replace(run=later_run)
+
+    earlier = training(history, split, later_run)
+    earlier_run = history.developed(earlier.run, earlier.policies)
+    history, earlier_run, earlier_data = history.observations(
+        earlier.policies, earlier_run, earlier.as_of
+    )
+    earlier_data = ready_to_fit(history, earlier_data, earlier_run)
+    tell_of_hindsight(history, split, later)
+    notice(f"Holding out {later_data.described}.")
+    return history, earlier_data, later, later_data
 
 
 def _tell_of_fit(fitted: Fit, later: Side, source: str) -> None:
+    """Warn of the fit's failed checks, and of held-out policies unlike any that it saw."""
     for verdict in fitted.verdicts:
         if not verdict.passed:
             warn(f"The fit failed its check of {verdict.topic}. {verdict.text}")
     effects = Carried(fitted, None).effects
     tell_of_extrapolation([effects.outside_the_fit(later.policies)], source)
-
-
-def _judge(
-    history: History, later: Side, data: Observations, fits: tuple[Fit, Fit], runner: OnDevices
-) -> Backtest:
-    """``data`` are the held-out observations, and ``fits`` have the factors and lack them."""
-    fitted, flat = fits
-    table = _actuals(later, data)
-    actual = float(table["loss_actual"].sum())
-    names = history.book.names
-    losses = predict_losses(fitted, later.policies, names, data.claims.net, actual, runner)
-    scores = score(fitted, data)
-    flat_scores = scores if flat is fitted else score(flat, data)
-    table = table.with_columns(claims_expected=scores.claims, loss_expected=losses.expected)
-    table = table.select(pl.col(pl.String), *measures.SUMMED)
-
-    # Policyholders are independent given the fit, so the gain's variance is the sum of theirs.
-    gains = scores.log_density - flat_scores.log_density
-    ranked = (table[name].to_numpy() for name in ("loss_expected", "loss_actual", "exposure"))
-    summary = Summary(
-        claims_expected=float(scores.claims.sum()),
-        claims_actual=None if data.totals is not None else int(table["claims_actual"].sum()),
-        loss_expected=float(losses.expected.sum()),
-        loss_actual=actual,
-        loss_percentile=losses.percentile,
-        gini=measures.gini(*ranked),
-        log_score=float(scores.log_density.sum() / table.height),
-        flat_log_score=float(flat_scores.log_density.sum() / table.height),
-        log_score_se=float(gains.std() * np.sqrt(len(gains)) / table.height),
-    )
-    uncut = history.policies.take(
-        np.flatnonzero(np.isin(history.policies.rows, later.policies.rows))
-    )
-    periods = uncut.take(payments.leads(uncut)[0])
-    by = measures.breakdowns(table, periods, "period" in names, fitted.factors)
-    curve = None
-    if losses.curve is not None:
-        curve = pl.DataFrame({"amount": losses.curve[0], "probability": 1 - losses.curve[1]})
-    return Backtest(summary, table, measures.lift(table), by, fitted, curve)
 
 
 def backtest(
@@ -162,8 +139,8 @@ def backtest(
     if severity_only:
         raise InputError("backtest predicts cover, which --severity-only has none of. Drop it.")
     check_settings(method, seed, chains, warmup, draws)
-    given = [source for source in (policies, claims, priors, causes) if is_path(source)]
-    place = Placement(device)
+    inputs = [source for source in (policies, claims, priors, causes) if is_path(source)]
+    placement = Placement(device)
     with heard() as notes:
         history = read_history(
             policies,
@@ -181,25 +158,14 @@ def backtest(
         if history.book.problems.fatal or not len(history.policies):
             history.observations(history.policies, None, None)  # which raises what is wrong
         history = _with_known_totals(history)
-        for path, suffixes in ((output, (*TABLES, *PAGES)), (relativities, TABLES)):
-            if path is not None:
-                check_destination(path, suffixes, [*history.book.files, *given])
-        if relativities is not None and not (factors or trend or causes is not None):
-            raise InputError("--relativities needs a --factor, --trend or --causes.")
-        where = find_split(history, split)
-        later = held_out(history, where)
-        later = later._replace(run=history.developed(later.run, later.policies))
-        with quietly():
-            history, later_run, unseen = history.observations(*later)
-        later = later._replace(run=later_run)
-        earlier = training(history, where, later_run)
-        run = history.developed(earlier.run, earlier.policies)
-        history, run, known = history.observations(*earlier._replace(run=run))
-        known = ready_to_fit(history, known, run)
-        tell_of_hindsight(history, where, later)
-        notice(f"Holding out {unseen.described}.")
+        inputs = [*history.book.files, *inputs]
+        if output is not None:
+            check_destination(output, (*TABLES, *PAGES), inputs)
+        check_relativities(relativities, inputs, bool(factors or trend or causes is not None))
+        history, earlier_data, later, later_data = _both_sides(history, split)
 
         def fit_to(data: Observations) -> Fit:
+            """Both fits take the caller's settings."""
             return fit(
                 data,
                 method=method,
@@ -214,20 +180,21 @@ def backtest(
                 progress=progress,
             )
 
-        fitted = flat = fit_to(known)
+        fitted = flat = fit_to(earlier_data)
         _tell_of_fit(fitted, later, history.book.table.source)
-        if known.factors:
+        if earlier_data.factors:
             with quietly():
-                flat = fit_to(dataclasses.replace(known, factors=(), cache={}))
+                flat = fit_to(dataclasses.replace(earlier_data, factors=(), cache={}))
             if not flat.converged:
                 warn(f"The flat log score is in doubt. {flat.verdicts[0].text}")
-        with float64(place.for_float64.devices[0]):
-            result = _judge(history, later, unseen, (fitted, flat), OnDevices(place, progress))
+        with float64(placement.for_float64.devices[0]):
+            runner = OnDevices(placement, progress)
+            result = compare(history, later, later_data, fitted, flat, runner)
 
     if output is not None and Path(output).suffix.lower() in PAGES:
-        from jaxperc.backtesting.page import write_page
+        from jaxperc.backtesting.page import write_page  # which loads Matplotlib
 
-        write_page(result, output, str(split), unseen.currency, notes)
+        write_page(result, output, str(split), later_data.currency, notes)
     elif output is not None:
         write_table(result.table.lazy(), output)
     if relativities is not None:

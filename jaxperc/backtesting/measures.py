@@ -1,6 +1,8 @@
 """Actual against expected: the Gini index, the lift table, and sums by period and by factor.
 
-Each takes the back-test's table, which has a row for each held-out policy period.
+The back-test's table has a row for each held-out policy period. The Gini index and the lift table
+both put those rows in order of their expected loss for a year of cover. They so measure how well
+the model ranks the policies, whatever its overall level. *Exposure* is in years of cover.
 """
 
 from collections.abc import Sequence
@@ -15,12 +17,13 @@ from jaxperc.messages import short_money
 from jaxperc.numerics.types import Column, Index
 
 SUMMED = ("exposure", "claims_expected", "claims_actual", "loss_expected", "loss_actual")
-_LIFT_BANDS, _FACTOR_BANDS = 10, 5
+_LIFT_BANDS = 10
+_FACTOR_BANDS = 5  # into which a numeric factor is cut
 _SAME = 9  # digits to which the logs of two tied predictions agree
 
 
 def _predicted_rank(expected: Column, exposure: Column) -> Index:
-    """From the lowest expected loss a year up. Equal predictions share a rank."""
+    """Each row's rank, from the lowest expected loss a year up. Equal predictions share one."""
     with np.errstate(divide="ignore", invalid="ignore"):
         yearly = np.log(np.where(exposure > 0, expected / exposure, 0.0))
     return np.unique(yearly.round(_SAME), return_inverse=True)[1]
@@ -39,8 +42,10 @@ def gini(expected: Column, actual: Column, exposure: Column) -> float:
     if not actual.sum() > 0:
         return np.nan
     rank = _predicted_rank(expected, exposure)
-    widths, losses = (np.bincount(rank, x) / x.sum() for x in (exposure, actual))
-    heights = np.cumsum(losses) - losses / 2  # the curve's mean over each step
+    # The curve has one straight step for each rank.
+    widths = np.bincount(rank, exposure) / exposure.sum()
+    rises = np.bincount(rank, actual) / actual.sum()
+    heights = np.cumsum(rises) - rises / 2  # the curve's mean over each step
     return float(1 - 2 * widths @ heights)
 
 
@@ -53,6 +58,10 @@ def _equal_bands(rank: Index, exposure: Column, count: int) -> Index:
 
 
 def _summed(table: pl.DataFrame, name: str, labels: pl.Series, order: Index | None) -> pl.DataFrame:
+    """Sum the table by its rows' ``labels``, which become the column ``name``.
+
+    The sums are sorted by the rows' ``order`` if it is given, and otherwise by their labels.
+    """
     rows = table.select(SUMMED).with_columns(label=labels)
     rows = rows.sort("label") if order is None else rows[np.argsort(order, kind="stable")]
     sums = rows.group_by("label", maintain_order=True).agg(
@@ -63,25 +72,31 @@ def _summed(table: pl.DataFrame, name: str, labels: pl.Series, order: Index | No
 
 def lift(table: pl.DataFrame) -> pl.DataFrame:
     """Ten bands of equal exposure, from the lowest expected loss a year to the highest."""
-    expected, exposure = (table[name].to_numpy() for name in ("loss_expected", "exposure"))
+    expected = table["loss_expected"].to_numpy()
+    exposure = table["exposure"].to_numpy()
     band = _equal_bands(_predicted_rank(expected, exposure), exposure, _LIFT_BANDS)
     return _summed(table, "band", pl.Series(band + 1), band)
 
 
 def _by_number(table: pl.DataFrame, values: Column) -> pl.DataFrame:
+    """Sum the table by bands of a numeric factor, each named for its least and greatest value."""
     rank = np.unique(values, return_inverse=True)[1]
     band = _equal_bands(rank, table["exposure"].to_numpy(), _FACTOR_BANDS)
-    ends = [(values[band == at].min(), values[band == at].max()) for at in range(band.max() + 1)]
-    names = [" to ".join(dict.fromkeys(map(short_money, pair))) for pair in ends]
+    names = []
+    for number in range(band.max() + 1):
+        in_band = values[band == number]
+        ends = short_money(in_band.min()), short_money(in_band.max())
+        names.append(" to ".join(dict.fromkeys(ends)))  # equal ends are given once
     return _summed(table, "level", pl.Series(names).gather(band), band)
 
 
 def breakdowns(
     table: pl.DataFrame, policies: Policies, has_periods: bool, factors: Sequence[Factor]
 ) -> dict[str, pl.DataFrame]:
-    """By period, by segment and by each factor's column. ``policies`` are its rows, uncut.
+    """Sum the table by period, by segment and by each factor's column.
 
-    Where the schedule names no periods, each row counts in the year in which it starts.
+    ``policies`` are the table's rows, with their dates as they were before the split. Where the
+    schedule names no periods, each row counts in the year in which it starts.
     """
     if has_periods:
         periods = policies.keys["period"]

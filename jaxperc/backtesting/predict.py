@@ -30,15 +30,19 @@ from jaxperc.numerics.types import Column, Host, PerDraw
 from jaxperc.pricing.request import Request
 from jaxperc.runtime.batches import Runner
 
-SCORED_DRAWS = 100  # each needs exact tables. They match the posterior's means and covariances.
+# Each draw needs exact tables, so only this many are scored. They are chosen to match the
+# posterior's means and covariances.
+SCORED_DRAWS = 100
 _LEVEL = 0.99  # the predicted distribution is drawn to a little beyond this quantile
 
 
 class Losses(NamedTuple):
+    """The predicted losses of the held-out cover."""
+
     expected: Column
-    """By policy period, with a tower's layers added up."""
+    """The mean by policy period, with a tower's layers added up."""
     percentile: float
-    """Of the actual total: P(L < actual) + P(L = actual) / 2."""
+    """Where the actual total lies: P(L < actual) + P(L = actual) / 2."""
     curve: tuple[Host, Host] | None
     """Amounts, and the probability that the total is above each."""
 
@@ -46,23 +50,28 @@ class Losses(NamedTuple):
 def predict_losses(
     fit: Fit, policies: Policies, names: set[str], net: bool, actual: float, runner: Runner
 ) -> Losses:
-    """``names`` are the table's columns, and ``net`` says that the claims are after the terms."""
-    unseen = {*AGGREGATE_TERMS} if net else {*TERMS, "share", *coverage_columns(policies.causes)}
+    """Price the held-out ``policies`` under the fit, and find the ``actual`` total's percentile.
+
+    ``names`` are the table's columns, and ``net`` says that the claims are after the terms.
+    """
+    # Terms that the loss run's amounts do not reflect are taken off the policies.
+    ignored = {*AGGREGATE_TERMS} if net else {*TERMS, "share", *coverage_columns(policies.causes)}
     if not net:  # every layer would have the whole loss
         policies = dataclasses.replace(policies.take(payments.leads(policies)[0]), tower=None)
-    numbers = {name: x for name, x in policies.numbers.items() if name not in unseen}
+    numbers = {name: x for name, x in policies.numbers.items() if name not in ignored}
     policies = dataclasses.replace(policies, numbers=numbers)
 
     # A stop-loss cover that attaches at the actual total gives the probability of exceeding it.
     wanted = Request("fair", 0.0, interval=False, level=_LEVEL, book_tail=True)
-    job = make_job(policies, names - unseen, Carried(fit, None), None, wanted, (actual, np.inf))
+    job = make_job(policies, names - ignored, Carried(fit, None), None, wanted, (actual, np.inf))
     outcome = refine(job, runner, every_draw=False, shares=False)
     warn_of(outcome)
     expected = np.bincount(payments.leads(policies)[1], outcome.columns["loss_mean"])
     if outcome.tail is None:
         return Losses(expected, np.nan, None)
     above, at_least = np.clip(outcome.tail.at_thresholds[:2, 0], 0, 1)
-    percentile = 1 - (above + (at_least if actual > 0 else 1.0)) / 2
+    at_least = at_least if actual > 0 else 1.0  # P(L ≥ 0) is 1
+    percentile = 1 - (above + at_least) / 2
     if outcome.tail.grids.var_is_zero:
         return Losses(expected, float(percentile), None)
     curve = exceedance_curve(outcome, lowest=2 * LOWEST)  # lower down, a ripple would show
@@ -70,19 +79,24 @@ def predict_losses(
 
 
 class Scores(NamedTuple):
+    """The predicted counts of the held-out cover, and the likelihood of its claims."""
+
     claims: Column
     """The expected count, by policy period."""
     log_density: Column
-    """Of each policyholder's counts and amounts, averaged over the draws."""
+    """The log of the density of each policyholder's claims, which is averaged over the draws."""
 
 
-def _parameters(carried: Carried, data: Observations) -> tuple[Observations, dict[str, PerDraw]]:
-    """The fit's draws as the likelihood of other ``data`` takes them.
+def held_out_parameters(
+    carried: Carried, data: Observations
+) -> tuple[Observations, dict[str, PerDraw]]:
+    """Return other ``data`` under the fit's factors, and the draws as their likelihood takes them.
 
     The factors keep the fit's centres. A segment or a level that the fit has not seen is a fresh
     draw about the centre, as it is in a price.
     """
-    if missing := [name for name in data.fitted if name not in carried.names]:
+    missing = [name for name in data.fitted if name not in carried.names]
+    if missing:
         raise InputError(
             f"Held-out policies leave out {listing(missing)}, which the earlier ones all give. "
             "Give it for all of them, or fit it with --ignore HEADER."
@@ -112,33 +126,40 @@ def _parameters(carried: Carried, data: Observations) -> tuple[Observations, dic
 def _with_frailty(
     carried: Carried, data: Observations, logs: Host, claims: Host
 ) -> tuple[Host, Host]:
-    """From Poisson counts to those of firms whose gamma factor has met their own earlier record.
+    """Correct the log-likelihoods and the expected claims for each firm's own frailty.
 
-    If the factor has shape a and mean μ, then n claims, of m expected at a factor of 1, multiply
-    the Poisson likelihood by exp(m) Γ(a + n) / Γ(a) · (μ / a)ⁿ / (1 + m μ / a)^(a + n).
+    ``logs`` are shaped (draws, policyholders) and ``claims`` (draws, rows), both for Poisson
+    counts. Given its earlier record, a firm's gamma factor has some shape a and mean μ. Then n
+    claims, of m expected at a factor of 1, multiply the Poisson likelihood by
+
+        exp(m) Γ(a + n) / Γ(a) · (μ / a)ⁿ / (1 + m μ / a)^(a + n).
     """
     first_row = np.unique(data.holder, return_index=True)[1]
     mean, variance = carried.credibility(carried.holders(data.policies)[first_row])
-    shape, mean = 1 / variance.T, mean.T
+    mean = mean.T
+    shape = 1 / variance.T  # the variance is relative to the square of the mean
     count = np.bincount(data.holder, data.counts)[None]
     expected = np.array([np.bincount(data.holder, by_row) for by_row in claims])
     log_ratio = expected + special.gammaln(shape + count) - special.gammaln(shape)
     log_ratio += count * np.log(mean / shape) - (shape + count) * np.log1p(expected * mean / shape)
     applies = carried.takes_frailty(data.policies)[first_row][None]
-    return logs + applies * log_ratio, claims * np.where(applies, mean, 1.0)[:, data.holder]
+    factor = np.where(applies, mean, 1.0)
+    return logs + applies * log_ratio, claims * factor[:, data.holder]
 
 
 def score(fit: Fit, data: Observations) -> Scores:
-    """The held-out ``data`` under the fit's posterior predictive distribution."""
+    """Score the held-out ``data`` under the fit's posterior predictive distribution."""
     carried = Carried(fit, SCORED_DRAWS)
-    data, draws = _parameters(carried, data)
+    data, draws = held_out_parameters(carried, data)
     for effort in REFINEMENTS[::2]:  # each reaches rarer claims than the one before
         evaluated = evaluate(data, effort, draws)
         if not evaluated.lost.any():
             break
     else:
         warn("Some held-out claims lie too far out for an exact log score.")
-    logs, claims = evaluated.logs, evaluated.claim_rate[:, evaluated.cell] * data.exposure[None]
+    logs = evaluated.logs
+    claims = evaluated.claim_rate[:, evaluated.cell] * data.exposure[None]
     if carried.frailty:
         logs, claims = _with_frailty(carried, data, logs, claims)
-    return Scores(data.by_period(claims.mean(0)), special.logsumexp(logs, 0, 1 / len(logs)))
+    log_mean_density = special.logsumexp(logs, axis=0, b=1 / len(logs))
+    return Scores(data.by_period(claims.mean(0)), log_mean_density)

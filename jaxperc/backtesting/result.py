@@ -1,4 +1,9 @@
-"""`Backtest`: what was predicted, what happened, and a verdict in words."""
+"""`Backtest`: what was predicted, what happened, and a verdict in words.
+
+The verdict on the total loss fails if the actual total lies outside the central 95% of its
+predicted distribution. The verdict on the factors fails if their log score is more than two
+standard errors below that of a flat rate.
+"""
 
 import dataclasses
 
@@ -18,16 +23,19 @@ class Summary:
     """The held-out cover as a whole."""
 
     claims_expected: float
+    """The predicted number of claims."""
     claims_actual: int | None
-    """None if only each period's total loss is known."""
+    """The actual number. It is None if only each period's total loss is known."""
     loss_expected: float
+    """The mean of the predicted total loss."""
     loss_actual: float
+    """The actual total loss."""
     loss_percentile: float
     """Where ``loss_actual`` lies in the predicted distribution, from 0 to 1."""
     gini: float
     """How well the prediction ranks the policies, from 0 for not at all towards 1."""
     log_score: float
-    """The log of the predicted density of the counts and amounts, for each policy period."""
+    """The log of the predicted density of the counts and amounts, averaged over policy periods."""
     flat_log_score: float
     """The same for the model with no factor and no trend. The higher score is the better."""
     log_score_se: float
@@ -38,26 +46,47 @@ class Summary:
 class Backtest:
     """The result of `backtest`. Printing it shows the summary and the verdicts.
 
-    Its tables all have ``exposure`` in years, ``claims_expected``, ``claims_actual``,
-    ``loss_expected`` and ``loss_actual``. `backtest` has an example.
+    ``table``, ``lift`` and the tables of ``by`` all have ``exposure`` in years,
+    ``claims_expected``, ``claims_actual``, ``loss_expected`` and ``loss_actual``.
+
+    Attributes:
+        summary: The held-out cover as a whole. It has the expected and actual claims and loss, the
+            ``loss_percentile`` of the actual loss, the ``gini`` index, the ``log_score``, the
+            ``flat_log_score`` with no factor, and the ``log_score_se`` of their difference.
+        table: A row for each held-out policy period, with a tower's layers added up.
+        lift: Up to ten bands of equal exposure, from the lowest expected loss a year to the
+            highest.
+        by: A table for ``period``, for ``segment`` if there are several, and for each factor's
+            column. Each has a row for each level or band.
+        fit: The fit to what was known before the split.
+        curve: The predicted total loss: each ``amount``, and the ``probability`` of no more than
+            that. It is None if the total's variance is infinite, or its 99% VaR is 0.
+
+    >>> from jaxperc import backtest
+    >>> firm = {"p": 0, "q": 0, "offspring": "2:1", "radius": 1, "cost_mean": 100, "cost_sd": 100}
+    >>> years = {"policy_id": ["A", "A"], "period": [2024, 2025]}
+    >>> losses = {"policy_id": ["A"] * 3, "period": [2024, 2024, 2025], "loss": [80, 120, 95]}
+    >>> result = backtest(years, losses, split=2025, set=firm, method="map")
+    >>> result.table.select("period", "claims_actual", "loss_actual").rows()
+    [('2025', 1, 95.0)]
+    >>> [(verdict.topic, verdict.passed) for verdict in result.verdicts]
+    [('total loss', True)]
     """
 
     summary: Summary
     table: pl.DataFrame
-    """A row for each held-out policy period, with a tower's layers added up."""
     lift: pl.DataFrame
-    """Up to ten bands of equal exposure, from the lowest expected loss a year to the highest."""
     by: dict[str, pl.DataFrame]
-    """For ``period`` and for each factor's column, a row for each level or band."""
     fit: Fit
-    """To what was known before the split."""
     curve: pl.DataFrame | None
-    """The predicted total: each ``amount``, and the ``probability`` of no more than that."""
 
     @property
     def verdicts(self) -> list[Verdict]:
-        """On the total loss and, if the model has factors, on what they are worth."""
-        return [_on_the_total(self.summary)] + [_on_factors(self.summary)] * bool(self.fit.factors)
+        """The verdict on the total loss and, if the model has factors, that on their worth."""
+        verdicts = [_on_the_total(self.summary)]
+        if self.fit.factors:
+            verdicts.append(_on_factors(self.summary))
+        return verdicts
 
     def __repr__(self) -> str:
         figures = {name: x for name, x in vars(self.summary).items() if x is not None}
@@ -66,6 +95,7 @@ class Backtest:
 
 
 def _on_the_total(summary: Summary) -> Verdict:
+    """Whether the actual total is a usual one under its predicted distribution."""
     percentile = summary.loss_percentile
     text = (
         f"The held-out cover lost {money(summary.loss_actual)}, against "
@@ -87,7 +117,9 @@ def _on_the_total(summary: Summary) -> Verdict:
 
 
 def _on_factors(summary: Summary) -> Verdict:
-    gain, error = summary.log_score - summary.flat_log_score, summary.log_score_se
+    """Whether the factors predict at least as well as a flat rate, allowing for luck."""
+    gain = summary.log_score - summary.flat_log_score
+    error = summary.log_score_se
     evidence = f"they change the log score by {gain:+.2g}, with a standard error of {error:.2g}."
     if gain > _CLEAR * error:
         return Verdict("factors", True, f"The factors predict better than a flat rate: {evidence}")

@@ -25,21 +25,24 @@ from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.as_of import Day, cut_at, date_text, read_day
 from jaxperc.inference.data.history import History
 from jaxperc.messages import InputError, listing, notice, quietly, warn
-from jaxperc.numerics.types import Column, Flags
+from jaxperc.numerics.types import Column, Flags, Index
 
 _YEAR = re.compile(r"(19|20|21)\d\d")
 
 
 class Split(NamedTuple):
+    """Where a history is cut. A row whose cover spans the day is both before and after."""
+
     day: float | None
-    """The first that is held out, in days from 1970. None for periods that have no dates."""
+    """The first day that is held out, in days from 1970. None for periods with no dates."""
     before: Flags
     """By policy row: whether some of its cover is before the split."""
     after: Flags
+    """By policy row: whether some of its cover is held out."""
 
 
 class Side(NamedTuple):
-    """Some cover, with its claims."""
+    """The cover on one side of the split, with its claims."""
 
     policies: Policies
     run: LossRun | None
@@ -47,8 +50,13 @@ class Side(NamedTuple):
     """The last day on which a claim could have been reported."""
 
 
+def _as_period(given: Day | int) -> str:
+    """The text of ``--split``, in the form in which periods are matched."""
+    return joinable(pl.Series([str(given).strip()]))[0]
+
+
 def _by_order(policies: Policies, period: str) -> Split:
-    """Periods with no dates are in the order of their numbers, or else of the alphabet."""
+    """Split at a period with no dates. Periods go by their numbers, or else by the alphabet."""
     periods = joinable(policies.keys["period"])
     numbers = periods.cast(pl.Float64, strict=False)
     order = (periods if numbers.has_nulls() else numbers).rank("dense").to_numpy()
@@ -57,12 +65,17 @@ def _by_order(policies: Policies, period: str) -> Split:
 
 
 def _first_day(policies: Policies, given: Day | int, date_order: str | None) -> float | None:
-    """A period begins with its earliest cover. A year that is no period begins in January."""
-    text, start = joinable(pl.Series([str(given).strip()]))[0], cover_days(policies)[0]
+    """The first day that is held out, or None if the split is at a period and dates are missing.
+
+    A period begins with its earliest cover. A year that is not one of the periods begins in
+    January.
+    """
+    text = _as_period(given)
+    start = cover_days(policies)[0]
     periods = joinable(policies.keys.get("period", pl.Series([], dtype=pl.String)))
     if text in periods:
-        own = start[(periods == text).to_numpy()]
-        return None if np.isnan(start).any() else float(own.min())
+        period_starts = start[(periods == text).to_numpy()]
+        return None if np.isnan(start).any() else float(period_starts.min())
     if _YEAR.fullmatch(text):
         return read_day(f"{text}-01-01", None, "--split")
     date = read_date(text)
@@ -75,53 +88,72 @@ def _first_day(policies: Policies, given: Day | int, date_order: str | None) -> 
     return read_day(text, date_order, "--split")
 
 
+def _check_sides(history: History, split: Split, given: Day | int) -> None:
+    """Refuse a split that leaves no cover on one side, or that would divide a total loss."""
+    policies, source = history.policies, history.book.table.source
+    covered = policies.column("exposure") > 0
+    for rows, side, remedy in ((split.before, "before", "later"), (split.after, "from", "earlier")):
+        if (rows & covered).any():
+            continue
+        sentences = [f"--split {given}: {source} has no cover {side} it."]
+        if split.day is not None:
+            start, stop = cover_days(policies)
+            span = f"{date_text(start.min())} to {date_text(stop.max() - 1)}"
+            sentences.append(f"Its cover runs from {span}.")
+        if history.day is not None:
+            sentences.append(f"--as-of is {date_text(history.day)}.")
+        sentences.append(f"Give a split that is {remedy}.")
+        raise InputError(" ".join(sentences))
+
+    spanning = split.before & split.after
+    if history.loss_run is None and spanning.any():
+        raise InputError(
+            f"{source}, rows {listing(policies.rows[spanning])}: their cover spans --split, and a "
+            "total_loss cannot be divided. Give a claims table, or split between the periods."
+        )
+
+
 def find_split(history: History, given: Day | int) -> Split:
-    """Refuses a split that leaves no cover on one side."""
+    """Read a date or a period as a `Split`, or raise an `InputError` if it cannot be used."""
     policies, source = history.policies, history.book.table.source
     day = _first_day(policies, given, history.book.reading.get("date_order"))
     start, stop = cover_days(policies)
     if day is None:
-        split = _by_order(policies, joinable(pl.Series([str(given).strip()]))[0])
+        split = _by_order(policies, _as_period(given))
     elif np.isnan(start).any():
         raise InputError(
             f"{source}, rows {listing(policies.rows[np.isnan(start)])}: a --split at a date needs "
             "the dates of cover. Add start_date and end_date, or split at one of the periods."
         )
     else:
+        # Cover after the day of the loss run has no claims yet, and is not held out.
         end = stop if history.day is None else np.minimum(stop, history.day + 1)
-        split = Split(day, start < day, end > np.maximum(start, day))
-    covered = policies.column("exposure") > 0
-    for rows, side, remedy in ((split.before, "before", "later"), (split.after, "from", "earlier")):
-        if not (rows & covered).any():
-            span = "" if day is None else f" Its cover runs from {date_text(start.min())} to "
-            span += "" if day is None else f"{date_text(stop.max() - 1)}."
-            span += "" if history.day is None else f" --as-of is {date_text(history.day)}."
-            raise InputError(
-                f"--split {given}: {source} has no cover {side} it.{span} Give a split that is "
-                f"{remedy}."
-            )
-    if history.loss_run is None and (both := split.before & split.after).any():
-        raise InputError(
-            f"{source}, rows {listing(policies.rows[both])}: their cover spans --split, and a "
-            "total_loss cannot be divided. Give a claims table, or split between the periods."
-        )
+        split = Split(day, before=start < day, after=end > np.maximum(start, day))
+    _check_sides(history, split, given)
     return split
+
+
+def _policy_rows(run: LossRun) -> Index:
+    """For each claim, the index of its row among the policies. It is negative if it has none."""
+    return run.chunk.values["part"].astype(int)
 
 
 def _trigger_days(run: LossRun, policies: Policies) -> Column:
     """For each claim, the day that decides which cover pays it."""
     lost, reported = (run.chunk.values[name] for name in DATES.values())
-    return np.where(is_claims_made(policies)[run.chunk.values["part"].astype(int)], reported, lost)
+    return np.where(is_claims_made(policies)[_policy_rows(run)], reported, lost)
 
 
 def _restricted(run: LossRun, policies: Policies, rows: Flags, claims: Flags) -> LossRun:
     """The valid ``claims`` of the policies in ``rows``, numbered as if there were no others."""
-    part = run.chunk.values["part"].astype(int)
-    kept = np.flatnonzero(claims & (part >= 0) & rows[part] & ~run.chunk.bad)
-    chunk, place = run.chunk.take(kept), np.cumsum(rows)[part[kept]] - 1
+    row = _policy_rows(run)
+    selected = np.flatnonzero(claims & (row >= 0) & rows[row] & ~run.chunk.bad)
+    new_row = np.cumsum(rows)[row[selected]] - 1
     tower = payments.leads(policies.take(np.flatnonzero(rows)))[1]
-    chunk = chunk.with_values({"part": place, "policy": tower[place]})
-    return run._replace(chunk=chunk, amount=run.amount[kept], lower_bound=run.lower_bound[kept])
+    chunk = run.chunk.take(selected).with_values({"part": new_row, "policy": tower[new_row]})
+    return run._replace(
+        chunk=chunk, amount=run.amount[selected], lower_bound=run.lower_bound[selected]
+    )
 
 
 def _from_day(policies: Policies, day: float) -> Policies:
@@ -129,7 +161,8 @@ def _from_day(policies: Policies, day: float) -> Policies:
     start, stop = cover_days(policies)
     first = np.maximum(start, day)
     numbers = {"exposure": policies.column("exposure") * (stop - first) / (stop - start)}
-    numbers |= {TIME: middle(first, stop)} if TIME in policies.numbers else {}
+    if TIME in policies.numbers:  # a trend is taken at the middle of the cover
+        numbers[TIME] = middle(first, stop)
     dates = {"first": first.astype(int), "last": np.ceil(stop).astype(int) - 1}
     return dataclasses.replace(
         policies,
@@ -138,51 +171,60 @@ def _from_day(policies: Policies, day: float) -> Policies:
     )
 
 
+def _later_claims(run: LossRun, policies: Policies, split: Split) -> LossRun:
+    """The claims of the held-out cover. Where cover spans the split, a claim must have its date."""
+    row = _policy_rows(run)
+    spans = (row >= 0) & (split.before & split.after)[row]
+    trigger = _trigger_days(run, policies)
+    claims_made = is_claims_made(policies)[row]
+    remedy = "it is blank, and the policy's cover spans --split: give the date"
+    for column, is_trigger in zip(DATES, (~claims_made, claims_made), strict=True):
+        chunk = run.chunk.reject(spans & is_trigger & np.isnan(trigger), column, remedy)
+        run = run._replace(chunk=chunk)
+    if run.chunk.problems.fatal:
+        settle(run.chunk.problems)
+    is_later = ~spans if split.day is None else ~spans | (trigger >= split.day)
+    return _restricted(run, policies, split.after, is_later)
+
+
 def held_out(history: History, split: Split) -> Side:
     """The cover from the split on, with its claims as the loss run has them today."""
-    every, source, day = history.policies, history.book.table.source, split.day
-    run = history.claims(every, history.day)
+    schedule, source, day = history.policies, history.book.table.source, split.day
+    run = history.claims(schedule, history.day)
     if run is not None:
-        part = run.chunk.values["part"].astype(int)
-        spans = (part >= 0) & (split.before & split.after)[part]
-        trigger = _trigger_days(run, every)
-        remedy = "it is blank, and the policy's cover spans --split: give the date"
-        for name, own in zip(DATES, (~is_claims_made(every), is_claims_made(every)), strict=True):
-            chunk = run.chunk.reject(spans & own[part] & np.isnan(trigger), name, remedy)
-            run = run._replace(chunk=chunk)
-        if run.chunk.problems.fatal:
-            settle(run.chunk.problems)
-        is_later = ~spans if day is None else ~spans | (trigger >= day)
-        run = _restricted(run, every, split.after, is_later)
-
-    policies = every.take(np.flatnonzero(split.after))
+        run = _later_claims(run, schedule, split)
+    policies = schedule.take(np.flatnonzero(split.after))
     if day is None:
         return Side(policies, run, None)
     # With no --as-of, the loss run is taken as drawn so late that every claim is in it.
-    as_of = cover_days(every)[1].max() + LONGEST_DAYS if history.day is None else history.day
+    as_of = cover_days(schedule)[1].max() + LONGEST_DAYS if history.day is None else history.day
     return Side(cut_at(_from_day(policies, day), as_of, source), run, as_of)
 
 
 def training(history: History, split: Split, later: LossRun | None = None) -> Side:
-    """The cover before the split, with its claims as they were known on the day before it."""
-    every, source = history.policies, history.book.table.source
+    """The cover before the split, with its claims as they were known on the day before it.
+
+    The loss run is read a second time for this. The result takes on the problems of the ``later``
+    side's run, so that none is reported twice.
+    """
+    schedule, source = history.policies, history.book.table.source
     as_of = None if split.day is None else split.day - 1
-    policies = every.take(np.flatnonzero(split.before))
-    # The loss run is read a second time. It takes on the ``later`` run's problems, to repeat none.
+    policies = schedule.take(np.flatnonzero(split.before))
     with quietly():
-        run = history.claims(every, as_of, before=split.day)
+        run = history.claims(schedule, as_of, before=split.day)
         policies = policies if as_of is None else cut_at(policies, as_of, source)
         if run is not None:
             settle(run.chunk.problems)
-            run = _restricted(run, every, split.before, np.ones(len(run.amount), bool))
+            run = _restricted(run, schedule, split.before, np.ones(len(run.amount), bool))
         if run is not None and later is not None:
             run = run._replace(chunk=dataclasses.replace(run.chunk, problems=later.chunk.problems))
     return Side(policies, run, as_of)
 
 
 def tell_of_hindsight(history: History, split: Split, later: Side) -> None:
-    """Say where the files cannot show what was known when."""
-    if (table := history.loss_run) is None or not table.columns:
+    """Tell the user where the files cannot show what was known at the split, or since."""
+    table = history.loss_run
+    if table is None or not table.columns:
         return
     columns = table.columns.keys()
     if split.day is None or not columns & {*ROW_DATES}:
@@ -202,8 +244,10 @@ def tell_of_hindsight(history: History, split: Split, later: Side) -> None:
             "With no --as-of, the held-out cover is taken as over and fully reported. If it is "
             "not, the model will seem to predict too much: give the day of the loss run."
         )
-    if later.run is not None and (count := int(later.run.lower_bound.sum())):
+    open_claims = 0 if later.run is None else int(later.run.lower_bound.sum())
+    if open_claims:
         warn(
-            f"Held-out claims that are open: {count:,}. They count at what has been paid, so the "
-            "actual loss is too low. Give incurred amounts, or an earlier --as-of and its loss run."
+            f"Held-out claims that are open: {open_claims:,}. They count at what has been paid, "
+            "so the actual loss is too low. Give incurred amounts, or an earlier --as-of and its "
+            "loss run."
         )
