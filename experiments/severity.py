@@ -12,9 +12,10 @@ import warnings
 import numpy as np
 import polars as pl
 from scipy import special, stats
-from scores import log_likelihoods
 
-from jaxperc.inference import fit, observe
+from jaxperc.backtesting.predict import held_out_parameters
+from jaxperc.inference import fit, log_likelihood, observe
+from jaxperc.inference.saved.carry import Carried
 from jaxperc.runtime import process
 
 FOLDS, DRAWS = 5, 60
@@ -37,9 +38,20 @@ def regression(losses, held_out):
     return (stats.t.logpdf(residuals, freedom, scale=variance**0.5) - y)[held_out]
 
 
+def log_likelihoods(result, data):
+    """The log density of each loss of other ``data``, under evenly spaced draws of a fit."""
+    carried = Carried(result, None)
+    data, draws = held_out_parameters(carried, data)
+    by_draw = [
+        log_likelihood(data, {name: x[draw] for name, x in draws.items()}, pointwise=True)
+        for draw in np.linspace(0, carried.count - 1, DRAWS).astype(int)
+    ]
+    return np.transpose(by_draw)
+
+
 def ours(losses, held_out):
     result = fit(losses.filter(~held_out), **BY_SIZE, **SHORT)
-    logs = log_likelihoods(result, observe(losses.filter(held_out), **BY_SIZE), DRAWS)
+    logs = log_likelihoods(result, observe(losses.filter(held_out), **BY_SIZE))
     return special.logsumexp(logs, 1, 1 / DRAWS)
 
 
