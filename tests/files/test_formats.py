@@ -18,9 +18,9 @@ def sheet(path, rows, merged=(), mode="auto"):
     with xlsxwriter.Workbook(path) as book:
         book.set_calc_mode(mode)
         page = book.add_worksheet()
-        for at, row in enumerate(rows):
+        for index, row in enumerate(rows):
             for place, cell in enumerate(row):
-                page.write(at, place, *(cell if isinstance(cell, tuple) else [cell]))
+                page.write(index, place, *(cell if isinstance(cell, tuple) else [cell]))
         for cells, value in merged:
             page.merge_range(cells, value)
     return path
@@ -120,7 +120,7 @@ def test_a_query_is_evaluated_once(monkeypatch):
         passes.append(1)
         return frame.sample(fraction=1, shuffle=True, seed=len(passes))
 
-    query = pl.LazyFrame({"policy_id": [f"F{at}" for at in range(450)]}).map_batches(shuffled)
+    query = pl.LazyFrame({"policy_id": [f"F{index}" for index in range(450)]}).map_batches(shuffled)
     assert price(query, set=EXAMPLE).table["policy_id"].n_unique() == 450 and len(passes) == 1
 
 

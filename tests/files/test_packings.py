@@ -82,8 +82,8 @@ def xlsb(rows):
         return struct.pack("<I", len(value)) + value.encode("utf-16-le")
 
     cells = b""
-    for at, row in enumerate(rows):
-        cells += record(0, struct.pack("<I13x", at))
+    for index, row in enumerate(rows):
+        cells += record(0, struct.pack("<I13x", index))
         for place, x in enumerate(row):
             kind, value = (6, text(x)) if isinstance(x, str) else (5, struct.pack("<d", x))
             cells += b"" if x == "" else record(kind, struct.pack("<I4x", place) + value)
@@ -252,9 +252,9 @@ def test_a_folder_follows_links_and_refuses_bad_ones(understood, tmp_path):
 @pytest.mark.parametrize("mixed", [False, True])
 def test_a_folder_of_many_parts_keeps_their_order(understood, tmp_path, mixed):
     count = 200 if mixed else 2000
-    for at in range(count):
-        limit = at + 1.0 if mixed and at % 2 else at + 1
-        pl.DataFrame({"limit": [limit]}).write_parquet(tmp_path / f"{at:04}.parquet")
+    for part in range(count):
+        limit = part + 1.0 if mixed and part % 2 else part + 1
+        pl.DataFrame({"limit": [limit]}).write_parquet(tmp_path / f"{part:04}.parquet")
     assert understood(tmp_path).policies["limit"] == list(range(1, count + 1))
 
 
