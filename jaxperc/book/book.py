@@ -20,7 +20,7 @@ from jaxperc.book.source import open_source
 from jaxperc.book.tail import BREAK_EVEN
 from jaxperc.book.totals import StopLossTerms, Total, check_cover
 from jaxperc.book.warnings import warn_of
-from jaxperc.book.windows import within
+from jaxperc.book.windows import meets_tolerance
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.places import TableSource
 from jaxperc.inference.saved.storage import FitSource
@@ -255,8 +255,8 @@ def _reach(outcome: Outcome, values: Values) -> _Reach:
     if outcome.tail is not None:
         of_cover = part(outcome.tail.threshold_errors, slice(BREAK_EVEN))
         causes = jax.tree.map(jnp.append, outcome.tail.reading.errors, of_cover)
-        tail = jnp.all(within(causes))
-        deficit = jnp.all(within(part(outcome.tail.threshold_errors, BREAK_EVEN)))
+        tail = jnp.all(meets_tolerance(causes))
+        deficit = jnp.all(meets_tolerance(part(outcome.tail.threshold_errors, BREAK_EVEN)))
         error = jnp.maximum(error, jnp.stack(causes._replace(draws=0 * causes.draws)).max())
     tail, deficit = rows.all() & tail, rows.all() & deficit
     return _Reach(spoil(rows), spoil(total), spoil(tail), spoil(deficit), error)

@@ -4,6 +4,10 @@ A `Job` is the structure: which rows are layers of one policy, which share a fra
 which events and when, and what is asked for. It stays on the host. `Values` are the numbers, which
 may be replaced or traced. `inputs` joins the two into the arrays that kernels take. This split is
 what lets `evaluate` be a pure function of the values.
+
+A *kind* of event is one row of the table of events. It comes at a yearly rate λ, and *hits* each
+firm that it exposes with a probability h, which may itself be random. A row that is on cover for
+t years therefore expects t Σ λ E(h) hits, where the sum is over the kinds that expose it.
 """
 
 import dataclasses
@@ -29,21 +33,29 @@ from jaxperc.model.domain import AGGREGATE_TERMS, FITTED, TERMS
 from jaxperc.model.events import Exposure
 from jaxperc.model.network import Network
 from jaxperc.numerics.arrays import is_traced, namespace
-from jaxperc.numerics.types import Column, Floats, Index
+from jaxperc.numerics.types import Column, Flags, Floats, Index
 from jaxperc.portfolio.scenarios import Shocks, slab_edges
 from jaxperc.pricing.rating import VALUES, Coefficients, Rating
 from jaxperc.pricing.request import Request
 from jaxperc.pricing.streams import Streams, plan_streams
 
+_TIME_DIGITS = 9  # decimals of a year, to which two dates must agree to be one time
+
 
 class Events(NamedTuple):
-    """A book's kinds of event, in their table's order."""
+    """The numbers of a book's kinds of event, in their table's order."""
 
     rate: Floats
+    """The expected number of events in a year, shaped (kinds,)."""
     hit_chance: Floats
-    """Shaped (kinds, values): the values that each kind's hit probability can take."""
+    """The values that each kind's hit probability can take, shaped (kinds, values)."""
     weight: Floats
-    """Their probabilities, with 0 for padding."""
+    """The probabilities of those values, with 0 for padding."""
+
+    @property
+    def mean_hit_probability(self) -> Floats:
+        """E(h) for each kind."""
+        return (self.hit_chance * self.weight).sum(1)
 
 
 class Values(NamedTuple):
@@ -55,14 +67,15 @@ class Values(NamedTuple):
 
 
 class Calendar(NamedTuple):
-    """Which rows meet which events, and when."""
+    """Which rows meet which kinds of event, and when."""
 
     names: list[str]
+    """The name of each kind."""
     exposed: Bool[np.ndarray, "rows kinds"]
     times: Column
     """The times at which some cover starts or stops, in years from the first."""
     cover: Index
-    """Shaped (rows, 2): each row's start and stop, as places among the times."""
+    """Each row's start and stop as indices into ``times``, shaped (rows, 2)."""
     stream: Index
     """For each kind, the stream of attacks to which its hits belong."""
     shocks: tuple[Index, Index]
@@ -71,7 +84,7 @@ class Calendar(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Job:
-    """A book as it was read, with what is asked of it."""
+    """A book as it was read, with what is asked of it. Its length is its number of rows."""
 
     policies: Policies
     request: Request
@@ -80,10 +93,13 @@ class Job:
     values: Values
     """The numbers as they were read. Grids are chosen for these."""
     rating: RatingDesign
+    """How each row's fitted values follow from the fit's coefficients."""
     family: str
     """The cost family of the rows that name none."""
     streams: Streams
+    """The classes of attack that arrive at rates of their own."""
     calendar: Calendar | None
+    """None if the book has no events."""
     period: Index
     """For each row, the first row that meets the same attacks: layers of a policy share it."""
     firm: Index
@@ -104,14 +120,15 @@ class Job:
     @property
     def is_fully_written(self) -> bool:
         """Whether every row has a written premium, so that the book has a break-even loss."""
-        left = break_even(self.values.columns)
-        return left is not None and not np.isnan(left).any()
+        break_even_loss = break_even(self.values.columns)
+        return break_even_loss is not None and not np.isnan(break_even_loss).any()
 
     @property
-    def renewed(self) -> Bool[np.ndarray, " rows"]:
-        """Whether each row's holder has several periods in the book."""
+    def renewed(self) -> Flags:
+        """Whether each row's policyholder has several periods in the book."""
         holder = groups(self.policies.keys["policy_id"])
-        return np.bincount(holder[np.unique(self.period)], minlength=len(self))[holder] > 1
+        periods_by_holder = np.bincount(holder[np.unique(self.period)], minlength=len(self))
+        return periods_by_holder[holder] > 1
 
 
 class Inputs(NamedTuple):
@@ -128,45 +145,59 @@ class Inputs(NamedTuple):
 
 def cost_unit(network: Network) -> float:
     """The unit of money in a network's table: the mean of its costs, or NaN if it has none."""
-    costs = np.concatenate([network.cost_mean, network.cost_sd])
     if not network.has_costs:
         return np.nan
-    return float(costs[costs > 0].mean() if (costs > 0).any() else 1.0)
+    costs = np.concatenate([network.cost_mean, network.cost_sd])
+    positive = costs[costs > 0]
+    return float(positive.mean()) if len(positive) else 1.0
 
 
 def _calendar(exposure: Exposure, stream: Index) -> tuple[Calendar, Events]:
     """Split the events into their structure and their numbers."""
-    law = stack_discrete([event.hit_chance for event in exposure.events])
-    events = Events(np.array([event.rate for event in exposure.events]), *law)
-    # Dates that are equal but for rounding are one time.
-    ends = np.column_stack([exposure.start, exposure.stop]) - exposure.start.min()
-    _, first, cover = np.unique(ends.round(9), return_index=True, return_inverse=True)
-    names = [event.name for event in exposure.events]
-    kind, value = np.nonzero(law.weights)
-    times, cover = ends.ravel()[first], cover.reshape(-1, 2)
-    return Calendar(names, exposure.exposed, times, cover, stream, (kind, value)), events
+    hit_distribution = stack_discrete([event.hit_chance for event in exposure.events])
+    rates = np.array([event.rate for event in exposure.events])
+    kind, value = np.nonzero(hit_distribution.weights)
+
+    dates = np.column_stack([exposure.start, exposure.stop]) - exposure.start.min()
+    _, first, cover = np.unique(dates.round(_TIME_DIGITS), return_index=True, return_inverse=True)
+    calendar = Calendar(
+        names=[event.name for event in exposure.events],
+        exposed=exposure.exposed,
+        times=dates.ravel()[first],
+        cover=cover.reshape(-1, 2),
+        stream=stream,
+        shocks=(kind, value),
+    )
+    return calendar, Events(rates, *hit_distribution)
 
 
 def _columns(policies: Policies, carried: Carried | None, names: set[str]) -> dict[str, Floats]:
     """The numeric columns. A blank takes any value that the fit held fixed, or else stays NaN."""
-    columns: dict[str, Floats] = {
-        name: policies.column(name) for name in (*VALUES, "exposure", *TERMS, "share")
-    }
-    columns |= {name: policies.column(name) for name in coverage_columns(policies.causes)}
+    numeric = (*VALUES, "exposure", *TERMS, "share", *coverage_columns(policies.causes))
+    columns: dict[str, Floats] = {name: policies.column(name) for name in numeric}
     if carried is not None:
-        for name in carried.held.keys() & FITTED - carried.draws.keys():
+        for name in (carried.held.keys() & FITTED) - carried.draws.keys():
             columns[name] = np.where(np.isnan(columns[name]), carried.held[name], columns[name])
     if "frailty" in names or (carried is not None and carried.frailty):
         columns["frailty"] = policies.column("frailty")
     return columns | charges(policies, names)
 
 
-def _firms(policies: Policies, period: Index, frail: Bool[np.ndarray, " rows"]) -> Index:
-    """Number the firms. A holder's periods are one firm if they are ``frail``: with a frailty."""
+def _periods(policies: Policies) -> Index:
+    """`Job.period`: for each row, the first row of its tower of layers, which may be itself."""
+    if policies.tower is None:
+        return np.arange(len(policies))
+    _, first_row, tower = np.unique(policies.tower, return_index=True, return_inverse=True)
+    return first_row[tower]
+
+
+def _firms(policies: Policies, period: Index, has_frailty: Flags) -> Index:
+    """Number the firms. A policyholder's periods are one firm if they have a frailty."""
     holder = groups(policies.keys["policy_id"])
-    # Layers of one account may have several policy numbers. They go with their first.
-    tied = np.where(frail[period], holder[period], len(period) + period)
-    return np.unique(tied, return_inverse=True)[1]
+    # Layers of one account may have several policy numbers, so each takes its first layer's holder.
+    # A period with no frailty gets a label of its own, which is above every holder's.
+    label = np.where(has_frailty[period], holder[period], len(period) + period)
+    return np.unique(label, return_inverse=True)[1]
 
 
 def make_job(
@@ -177,31 +208,40 @@ def make_job(
     request: Request,
     cover: tuple[float, float] | None = None,
 ) -> Job:
-    """The job for some policies, whose table has the columns ``names``, and the fit ``carried``."""
-    variants = [event.variant for event in exposure.events] if exposure else []
-    streams, stream = plan_streams(variants, policies.causes, carried.draws if carried else ())
-    calendar, events = _calendar(exposure, stream) if exposure else (None, None)
-    columns, rating = _columns(policies, carried, names), rating_design(policies, carried)
+    """Work out the structure of a book from its rows.
 
-    period = np.arange(len(policies))
-    if policies.tower is not None:
-        _, first, inverse = np.unique(policies.tower, return_index=True, return_inverse=True)
-        period = first[inverse]
-    frail = columns.get("frailty", 0 * period) > 0
-    frail |= False if rating.record is None else rating.record.applies
+    Args:
+        policies: The rows.
+        names: The columns that their table has.
+        carried: The fit that supplies what they leave out, if there is one.
+        exposure: The events, and which rows each exposes.
+        request: The figures that are wanted for each row.
+        cover: The retention and the limit of a stop-loss cover on the book's total.
+    """
+    variants = [event.variant for event in exposure.events] if exposure else []
+    draws: dict[str, Floats] = dict(carried.draws) if carried else {}
+    streams, stream = plan_streams(variants, policies.causes, draws)
+    calendar, events = _calendar(exposure, stream) if exposure else (None, None)
+    columns = _columns(policies, carried, names)
+    rating = rating_design(policies, carried)
+
+    period = _periods(policies)
+    has_frailty = columns.get("frailty", np.zeros(len(period))) > 0
+    if rating.record is not None:  # the fit gives these rows a frailty
+        has_frailty |= rating.record.applies
     return Job(
-        policies,
-        request.for_columns(names, policies.causes),
-        cover,
-        Values(columns, dict(carried.draws) if carried else {}, events),
-        rating,
-        str(carried.held.get("cost_family", "lognormal")) if carried else "lognormal",
-        streams,
-        calendar,
-        period,
-        _firms(policies, period, np.asarray(frail)),
-        Aggregates(*(name in names for name in AGGREGATE_TERMS)),
-        exposure,
+        policies=policies,
+        request=request.for_columns(names, policies.causes),
+        stop_loss=cover,
+        values=Values(columns, draws, events),
+        rating=rating,
+        family=str(carried.held.get("cost_family", "lognormal")) if carried else "lognormal",
+        streams=streams,
+        calendar=calendar,
+        period=period,
+        firm=_firms(policies, period, np.asarray(has_frailty)),
+        aggregates=Aggregates(*(name in names for name in AGGREGATE_TERMS)),
+        exposure=exposure,
     )
 
 
@@ -209,32 +249,30 @@ def _hits(job: Job, years: Floats, events: Events | None) -> Floats:
     """The expected number of hits by events on each row, shaped (rows, streams)."""
     if job.calendar is None or events is None:
         return np.zeros((len(job), 1))
-    yearly = events.rate * (events.hit_chance * events.weight).sum(1)
-    of_stream = np.eye(job.streams.number)[job.calendar.stream]
-    return years[:, None] * ((1.0 * job.calendar.exposed) @ (yearly[:, None] * of_stream))
+    hit_rate = events.rate * events.mean_hit_probability  # (kinds,)
+    in_stream = np.eye(job.streams.number)[job.calendar.stream]  # (kinds, streams)
+    yearly_hits = (1.0 * job.calendar.exposed) @ (hit_rate[:, None] * in_stream)
+    return years[:, None] * yearly_hits
 
 
 def inputs(job: Job, values: Values) -> Inputs:
     """The kernels' arrays, from a job's structure and these ``values``."""
     columns: Mapping[str, Floats] = values.columns
-    coded, count = job.policies.coded, len(job)
+    policies = job.policies
     given = {name: columns[name] for name in (*VALUES, "exposure", "frailty") if name in columns}
-    unit = np.broadcast_to(coded["network"].map(cost_unit), count)
-    terms = Terms(
-        **{x: columns[x] for x in (*TERMS, "share")}, franchise=job.policies.is_franchise()
-    )
-    fit, coverages = job.rating.coefficients(values.draws), None
-    if causes := job.policies.causes:
-        fit = fit._replace(causes=cause_values(causes, values.draws, fit.effects.shape[1]))
-        coverages = coverage_terms(columns, job.policies.is_gross(), coverage_names(causes))
-    arrays = Inputs(
-        Rating(given, job.rating.design, job.rating.record, unit),
-        terms,
-        _hits(job, columns["exposure"], values.events),
-        fit,
-        values.events,
-        coverages,
-    )
+    unit = np.broadcast_to(policies.coded["network"].map(cost_unit), len(job))
+    rating = Rating(given, job.rating.design, job.rating.record, unit)
+    amounts = {name: columns[name] for name in (*TERMS, "share")}
+    terms = Terms(**amounts, franchise=policies.is_franchise())
+
+    fit = job.rating.coefficients(values.draws)
+    coverages = None
+    if policies.causes:
+        draw_count = fit.effects.shape[1]
+        fit = fit._replace(causes=cause_values(policies.causes, values.draws, draw_count))
+        coverages = coverage_terms(columns, policies.is_gross(), coverage_names(policies.causes))
+    hits = _hits(job, columns["exposure"], values.events)
+    arrays = Inputs(rating, terms, hits, fit, values.events, coverages)
     return jax.tree.map(jnp.asarray if is_traced(values) else np.asarray, arrays)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from jaxperc.book.engine import Outcome
 from jaxperc.book.source import key_names
 from jaxperc.book.tail import BREAK_EVEN
-from jaxperc.book.windows import TAIL_TOLERANCE, within
+from jaxperc.book.windows import TAIL_TOLERANCE, meets_tolerance
 from jaxperc.files.tables.policies import Policies
 from jaxperc.loss.refine import LARGEST_SCALE, MONEY_FLOOR, REMOTE, TOLERANCE, shortfall
 from jaxperc.messages import listing, warn
@@ -44,7 +44,7 @@ def warn_of_unwritten(count: int) -> None:
 
 def warn_of_tail(what: str, errors: TailErrors) -> None:
     """If ``what`` missed its tolerance, name the largest error and its usual cause."""
-    if not np.all(within(errors)):
+    if not np.all(meets_tolerance(errors)):
         cause = max(
             errors._fields, key=lambda name: np.nan_to_num(getattr(errors, name), nan=np.inf).max()
         )

@@ -25,7 +25,8 @@ import numpy as np
 from jaxperc.book.engine import Outcome, refine_changed
 from jaxperc.book.job import Job
 from jaxperc.book.pivot_draws import PivotDraws
-from jaxperc.book.run import Run, fewest_cells, figures_of, over_draws, policy_figures
+from jaxperc.book.row_figures import figures_of, over_draws, policy_figures
+from jaxperc.book.run import Run, fewest_cells
 from jaxperc.book.warnings import warn_of_policies
 from jaxperc.book.windows import DRAWS_TOLERANCE
 from jaxperc.loss.refine import TOLERANCE
