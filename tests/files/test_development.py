@@ -35,6 +35,39 @@ def test_with_no_status_a_claim_is_open_while_it_has_a_reserve():
         assert_allclose(observe(POLICIES, claims | more, **OPTIONS).claims.loss, [1900, 1100])
 
 
+@pytest.mark.parametrize("blank", [None, "", "n/a"])
+@pytest.mark.parametrize("more", [{"reserve": [100, 0, 100]}, {"incurred": [500] * 3}])
+def test_a_blank_status_goes_by_the_reserve_too(blank, more):
+    claims = {"policy_id": ["a"] * 3, "loss_date": ["2026-06-01"] * 3, "paid": [400, 500, 400]}
+    claims |= more | {"status": [blank, blank, "Closed"]}
+    assert_allclose(observe(POLICIES, claims, **OPTIONS).claims.loss, [1900, 1100, 1100])
+    bounded = observe(POLICIES, claims, set=TREE, open_claims="bound").claims
+    assert bounded.open.tolist() == [True, False, False]
+    assert check(POLICIES, claims, set=TREE).claims["open"].to_list() == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("rows", "statuses", "reserves", "is_open"),
+    [
+        ("valuation_date", ["Open", None], [100, 0], False),
+        ("valuation_date", ["Closed", None], [0, 100], True),
+        ("transaction_date", [None, None], [150, -50], True),
+        ("layer", ["Closed", None], [0, 100], True),
+        ("layer", ["Open", None], [0, 0], True),
+        ("layer", ["Closed", "Closed"], [0, 100], False),
+    ],
+)
+def test_a_blank_status_among_the_rows_of_one_claim(rows, statuses, reserves, is_open):
+    policies = {"policy_id": ["a"]}
+    claims = {"policy_id": ["a"] * 2, "claim_id": ["c"] * 2, "paid": [400, 200]}
+    claims |= {"status": statuses, "reserve": reserves, rows: ["2026-01-31", "2026-06-30"]}
+    if rows == "layer":
+        claims["layer"] = ["1", "2"]
+        policies = {"policy_id": ["a"] * 2, "layer": ["1", "2"]}
+        policies |= {"attachment": [0, 400], "limit": [400, 1000]}
+    assert check(policies, claims).claims["open"].to_list() == [is_open]
+
+
 @pytest.mark.parametrize(
     ("claims", "options", "message"),
     [

@@ -21,6 +21,7 @@ from jaxperc.files.cells.problems import settle
 from jaxperc.files.cells.units import fold, read_unit
 from jaxperc.files.cells.vocabulary import LOOSER, NUMERIC, POLICIES, WRITTEN, policy_schema
 from jaxperc.files.tables.claims_made import RETROACTIVE
+from jaxperc.files.tables.development import still_open
 from jaxperc.files.tables.features import read_as_numbers
 from jaxperc.files.tables.loss_run import DATES, LossRun
 from jaxperc.files.tables.money import convert
@@ -213,9 +214,9 @@ def claims_frame(run: LossRun | None, policies: Policies) -> pl.DataFrame:
     else:
         main = "incurred"
         columns |= {"paid": _numbers(values["paid"])} if "paid" in values else {}
-        columns |= {main: amount} | (
-            {"open": pl.Series(values["open"] == 1)} if "open" in values else {}
-        )
+        columns[main] = amount
+        if "open" in values:  # a blank status is written as what the claim's reserve makes of it
+            columns["open"] = pl.Series(still_open(run.chunk.take(kept)))
     columns |= {x: _numbers(values[x]) for x in ("devices", "source_depth") if x in values}
     if policies.causes:
         cause = np.nan_to_num(values["cause"], nan=-1).astype(int)

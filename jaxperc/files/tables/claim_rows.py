@@ -146,10 +146,13 @@ def _merged(
 
     def merge(name: str) -> pl.Expr:
         column = pl.col(name)
+        if name == "open" and how == "layers":
+            # A claim is open if any layer is. It is known to be closed only if every layer is.
+            return pl.when((column.max() == 1) | ~column.has_nulls()).then(column.max())
+        if name == "open":  # an earlier row's status is out of date, even if the last is blank
+            return column.last()
         if name not in AMOUNTS:
-            return (
-                column.max() if how == "layers" and name == "open" else column.drop_nulls().last()
-            )
+            return column.drop_nulls().last()
         column = column.filter("used")
         total = column.max() if how == "layers" and ground_up else column.sum()
         kept = total * (total.abs() > _ROUNDING * column.abs().sum())
@@ -225,5 +228,5 @@ def amounts(chunk: Chunk, open_claims: str | None) -> tuple[str, Column, Flags]:
             f"{source}: --open-claims bound needs a column of what is paid or reserved."
         )
     paid = np.nan_to_num(paid) if "paid" in values else amount - np.nan_to_num(reserve)
-    is_open = is_open if "open" in values else amount > paid
+    is_open = np.where(np.isnan(chunk.column("open")), amount > paid, is_open)
     return name, np.where(is_open, paid, amount), is_open

@@ -258,6 +258,13 @@ def _read_words(column: pl.Series, kind: str) -> Parsed:
     return Parsed(text.set(is_blank, None))
 
 
+def _read_statuses(column: pl.Series) -> Parsed:
+    """Claims' statuses: 1 for open, 0 for closed, and NaN where a blank cell says neither."""
+    parsed = read_flags(column)
+    is_blank = as_key(column).str.to_lowercase().is_in(list(BLANKS)).fill_null(True).to_numpy()
+    return parsed._replace(values=np.where(is_blank, np.nan, parsed.values))
+
+
 def _read_chunk(table: Table, frame: pl.DataFrame, rows: Index) -> Chunk:
     """Read each column of the ``frame`` by its kind, and reject the cells that cannot be read."""
     cells, schema, headers = table.cells, table.schema, table.present
@@ -287,7 +294,7 @@ def _read_chunk(table: Table, frame: pl.DataFrame, rows: Index) -> Chunk:
     scales = {name: column.scale for name, column in table.columns.items()}
     parsed = read_numbers(numbers, decimal, cells.point_by_default, scales, amounts, where)
     parsed |= read_dates(of_kind("date"), table.reading.get("date_order"), cells.day_zero, where)
-    parsed |= {name: read_flags(column) for name, column in of_kind("flag").items()}
+    parsed |= {name: _read_statuses(column) for name, column in of_kind("flag").items()}
     parsed |= {name: Parsed(as_key(column)) for name, column in of_kind("key").items()}
     for kind in ("text", "level", "discrete"):
         for name, column in of_kind(kind).items():
