@@ -278,3 +278,11 @@ def test_a_fit_keeps_its_currency():
     euros = price({"currency": ["EUR"]}, set=given, posterior=fit).total
     dollars = price({"currency": ["USD"]}, set=given, posterior=fit, exchange={"EUR": 1.25}).total
     assert_allclose(dollars.premium, 1.25 * euros.premium)
+
+
+@pytest.mark.parametrize("depth", ["1", "0:0.5 1:0.5"])
+def test_a_row_with_a_network_gives_no_source_depth(read, tmp_path, depth):
+    (tmp_path / "net.csv").write_text("device,parent\nhub,\ntill,hub\n")
+    firm = {"rate": 1, "p": 0.1, "q": 0.1, "cost_mean": 100, "cost_sd": 10}
+    with pytest.raises(InputError, match="takes its tree and sources from it"):
+        read(f"policy_id,network,source_depth|A,net.csv,{depth}", set=firm)

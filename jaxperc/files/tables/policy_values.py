@@ -82,7 +82,7 @@ def read_values(
         ):
             value = float(np.min(value))  # as in most books, and then checked and carried once
         if name in (*SHAPE, "source_depth") and np.any(has_network):
-            law = chunk.values.get(f"{name}_law")
+            law = chunk.values.get(f"{name}_distribution")
             stated = ~np.isnan(value) | (law is not None and law.is_not_null().to_numpy())
             remedy = "a row with a network takes its tree and sources from it: leave this blank"
             chunk = chunk.reject(has_network & stated, name, remedy)
