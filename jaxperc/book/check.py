@@ -27,16 +27,28 @@ from jaxperc.model.domain import FITTED
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Checked:
-    """The result of `check`. Printing it shows the totals."""
+    """The result of `check`: what was understood of the files. Printing it shows the totals.
+
+    Attributes:
+        totals: The control totals: a row for each period, and a last row for their sum.
+        policies: The policies under jaxperc's own headers, with every reading choice applied.
+        claims: The claims likewise, with one row a claim. None if no claims were given.
+        currency: The currency of the amounts, if it is known.
+
+    >>> book = {"Policy No": ["A", "B"], "Limit (EUR 000)": [100, 250]}
+    >>> checked = check(book, {"Policy No": ["A"], "Paid": [1500], "Reserve": [2500]})
+    >>> checked.currency, checked.policies["limit"].to_list()
+    ('EUR', [100000, 250000])
+    >>> checked.claims.select("policy_id", "paid", "incurred").rows()
+    [('A', 1500, 4000)]
+    >>> checked.totals["limits"].to_list()
+    [350000.0]
+    """
 
     totals: pl.DataFrame
-    """The control totals: a row for each period, and a last row for their sum."""
     policies: pl.DataFrame
-    """The policies under jaxperc's own headers, with every reading choice applied."""
     claims: pl.DataFrame | None
-    """Likewise, with one row a claim. None if no claims were given."""
     currency: str | None
-    """The currency of the amounts, if it is known."""
 
     def __repr__(self) -> str:
         return as_lines(self.totals, self.currency)

@@ -34,8 +34,9 @@ class Candidates(NamedTuple):
 
 
 def for_each_cause(policies: Policies) -> Policies:
-    """Row i becomes rows K i to K i + K - 1, each with the p and q that its cause gives."""
-    causes, count = policies.causes, len(policies.causes)
+    """With K causes, row i becomes rows K i to K i + K - 1, each with its cause's p and q."""
+    causes = policies.causes
+    count = len(causes)
     rows = policies.take(np.repeat(np.arange(len(policies)), count))
     cause = np.tile(np.arange(count), len(policies))
     numbers = dict(rows.numbers)
@@ -44,11 +45,14 @@ def for_each_cause(policies: Policies) -> Policies:
         numbers[name] = np.where(np.isnan(given), rows.column(name), given)
 
     def under(network: Network | None, place: int) -> Network | None:
+        """The network with the p and q of the cause at this place, if it has any, on all links."""
         probabilities = {name: getattr(causes[place], name) for name in "pq"}
         if network is None or set(probabilities.values()) == {None}:
             return network
         links = {
-            x: np.full(np.shape(network.p), y) for x, y in probabilities.items() if y is not None
+            name: np.full(np.shape(network.p), value)
+            for name, value in probabilities.items()
+            if value is not None
         }
         return altered(network, **links)
 
@@ -65,7 +69,10 @@ def for_each_cause(policies: Policies) -> Policies:
 def _attempt(
     run: LossRun, rows: Policies, claim: Index, cause: Index, problems: Problems
 ) -> tuple[Chunk, Claims, Flags]:
-    """These claims taken to have these causes, which of them count, and their rows' chunk."""
+    """`undo_terms` for the rows ``claim`` of the loss run, each taken to have its ``cause``.
+
+    The chunk that comes back has what was wrong with them added to ``problems``.
+    """
     chunk = dataclasses.replace(run.chunk.take(claim), problems=problems)
     tower = chunk.values["policy"].astype(int)
     chunk = chunk.with_values({"policy": np.where(tower < 0, -1, len(rows.causes) * tower + cause)})
@@ -84,8 +91,9 @@ def developed_run(run: LossRun, policies: Policies, pattern: Pattern) -> LossRun
     A claim of unknown cause may grow to the most that any cause is paid.
     """
     paying = payments.payment(for_each_cause(policies) if policies.causes else policies)
-    most = paying.pays(np.full((len(paying.foot), 1), np.inf))
-    most = most.reshape(-1, max(len(policies.causes), 1))[run.chunk.values["policy"].astype(int)]
+    most_paid = paying.pays(np.full((len(paying.foot), 1), np.inf))
+    by_tower = most_paid.reshape(-1, max(len(policies.causes), 1))
+    most = by_tower[run.chunk.values["policy"].astype(int)]  # shaped (claims, causes)
     cause = run.chunk.values["cause"] if policies.causes else np.zeros(len(most))
     most_for_cause = most[np.arange(len(most)), np.nan_to_num(cause).astype(int)]
     limit = np.inf if run.ground_up else np.where(np.isnan(cause), most.max(1), most_for_cause)
@@ -96,42 +104,51 @@ def developed_run(run: LossRun, policies: Policies, pattern: Pattern) -> LossRun
 def claims_by_cause(
     run: LossRun | None, rows: Policies
 ) -> tuple[LossRun | None, Claims, Candidates]:
-    """``rows`` are from `for_each_cause`. The loss run comes back with the problems found."""
+    """The loss run with the problems found, the ground-up candidates, and the claim of each.
+
+    ``rows`` are the policies from `for_each_cause`.
+    """
     if run is None:
         return None, NO_CLAIMS._replace(net=True), Candidates(np.zeros(0, int), np.zeros(0, bool))
-    chunk, count, cause = run.chunk, len(rows.causes), run.chunk.values["cause"]
-    known, blank = np.flatnonzero(~np.isnan(cause)), np.flatnonzero(np.isnan(cause))
-    checked, recorded, counted = _attempt(
-        run, rows, known, cause[known].astype(int), chunk.problems
-    )
+    chunk = run.chunk
+    count = len(rows.causes)
+    cause = chunk.values["cause"]
+    known = np.flatnonzero(~np.isnan(cause))
+    blank = np.flatnonzero(np.isnan(cause))
+    known_cause = cause[known].astype(int)
+    checked, recorded, counted = _attempt(run, rows, known, known_cause, chunk.problems)
     bad = chunk.bad.copy()
     bad[known] = checked.bad
     chunk = dataclasses.replace(chunk, bad=bad, problems=checked.problems)
 
-    # What is wrong under one cause only rules that cause out, so it is not reported.
-    unheard = Problems(chunk.problems.source, chunk.problems.headers, skip=True)
-    each = np.repeat(blank, count)
-    tried, guessed, possible = _attempt(run, rows, each, np.arange(len(each)) % count, unheard)
-    hopeless = np.isin(np.arange(len(chunk)), blank[tried.bad.reshape(-1, count).all(1)])
+    # A claim with no cause is tried under each one. What is wrong under one cause only rules that
+    # cause out, so those problems are not reported.
+    trial_claim = np.repeat(blank, count)
+    trial_cause = np.tile(np.arange(count), len(blank))
+    tried, trials, possible = _attempt(run, rows, trial_claim, trial_cause, chunk.problems)
+    fails_under_all = tried.bad.reshape(-1, count).all(1)
+    impossible = np.isin(np.arange(len(chunk)), blank[fails_under_all])
     remedy = "no cause can have paid this under the policy's terms: give its cause, to be told why"
-    chunk = chunk.reject(hopeless & ~chunk.bad, run.name, remedy)
-    # A payment of exactly some cause's limit has a probability, beside which a density is nothing.
-    at_limit = possible & guessed.censored & ~guessed.open
-    possible &= at_limit | ~np.repeat(at_limit.reshape(-1, count).any(1), count)
+    chunk = chunk.reject(impossible & ~chunk.bad, run.name, remedy)
+    # A payment of exactly one cause's limit has a probability above 0 under that cause, and only a
+    # density under the others. So the others are ruled out.
+    at_limit = possible & trials.censored & ~trials.open
+    any_at_limit = np.repeat(at_limit.reshape(-1, count).any(1), count)
+    possible = possible & (at_limit | ~any_at_limit)
 
-    claim, kept = np.append(known, each), np.append(counted, possible)
-    order = np.flatnonzero(kept)[np.argsort(claim[kept], kind="stable")]
-    columns = tuple(map(np.append, recorded[:-1], guessed[:-1]))
+    # Put the two kinds together, in the order of the loss run.
+    claim = np.append(known, trial_claim)
+    is_candidate = np.append(counted, possible)
+    order = np.flatnonzero(is_candidate)[np.argsort(claim[is_candidate], kind="stable")]
+    columns = tuple(map(np.append, recorded[:-1], trials[:-1]))
     claims = Claims._make([*part(columns, order), recorded.net])
     run = run._replace(chunk=chunk)
     tell_of_unpaid(run)
-    if unknown := len(np.unique(each[possible])):
+    unknown = len(np.unique(trial_claim[possible]))
+    if unknown:
         notice(
             f"{chunk.problems.source}: claims with no cause: {unknown:,}. Each is summed over the "
             "causes that could have paid it."
         )
-    return (
-        run,
-        claims,
-        Candidates(np.unique(claim[order], return_inverse=True)[1], order < len(known)),
-    )
+    claim_number = np.unique(claim[order], return_inverse=True)[1]
+    return run, claims, Candidates(claim_number, recorded=order < len(known))

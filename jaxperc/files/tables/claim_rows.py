@@ -35,6 +35,7 @@ _WHOLE_UNITS = 1.5  # by which three amounts that were each rounded may fail to 
 
 
 def check_choices(claim_rows: str | None, open_claims: str | None) -> None:
+    """Refuse an unknown value of ``--claim-rows`` or ``--open-claims``."""
     for flag, given, choices in (
         ("claim-rows", claim_rows, CLAIM_ROWS),
         ("open-claims", open_claims, OPEN_CLAIMS),
@@ -44,7 +45,10 @@ def check_choices(claim_rows: str | None, open_claims: str | None) -> None:
 
 
 def identities(chunk: Chunk, *keys: pl.Series | Index) -> Index:
-    """Equal for rows with the same keys and ``claim_id``. A row with none is a claim alone."""
+    """A label for each row's claim: the place of the first row with its keys and ``claim_id``.
+
+    A row with no ``claim_id`` is a claim by itself.
+    """
     alone = np.arange(len(chunk))
     if "claim_id" not in chunk.values:
         return alone
@@ -58,6 +62,7 @@ def _rule(chunk: Chunk, claim: Index, policy: Index, given: str | None) -> str:
     dated = [name for name in ("transaction_date", "valuation_date") if name in chunk.values]
 
     def varies(name: str, within: Index) -> bool:
+        """Whether the rows of some group differ in this date."""
         return bool((groups(within, days(chunk, name)) != groups(within)).any())
 
     if "claim_id" not in chunk.values:
@@ -95,7 +100,7 @@ def _rule(chunk: Chunk, claim: Index, policy: Index, given: str | None) -> str:
 
 
 def _refuse_movements(chunk: Chunk) -> None:
-    """The latest row of "Paid this month" is only the last month's payment."""
+    """Refuse a column such as "Paid this month", whose latest row is not the claim's total."""
     headers = chunk.problems.headers
     for name in (name for name in AMOUNTS if name in headers):
         added = [
@@ -111,24 +116,28 @@ def _refuse_movements(chunk: Chunk) -> None:
 
 
 def _latest(chunk: Chunk, claim: Index, order: Index) -> tuple[Chunk, Flags]:
-    """Whether each row is its claim's last valuation."""
-    last = np.zeros(len(claim), int)
-    last[claim[order]] = order
-    last, valued = last[claim], days(chunk, "valuation_date")
+    """Whether each row is its claim's last valuation. ``order`` sorts the rows by date.
+
+    A blank date is rejected, and so are different amounts on the claim's last day.
+    """
+    last_of_claim = np.zeros(len(claim), int)
+    last_of_claim[claim[order]] = order  # of several writes to one claim, the latest stays
+    last = last_of_claim[claim]
+    valued = days(chunk, "valuation_date")
     if "valuation_date" in chunk.values:
         several = np.bincount(claim)[claim] > 1
         chunk = chunk.reject(
             several & np.isnat(valued), "valuation_date", "it is blank: give the date"
         )
         amounts = np.column_stack([chunk.values[name] for name in AMOUNTS if name in chunk.values])
-        same = np.isclose(amounts, amounts[last], equal_nan=True).all(1)
-        only = ~np.isin(claim, claim[valued != valued[last]])
+        same_amounts = np.isclose(amounts, amounts[last], equal_nan=True).all(1)
+        valued_once = ~np.isin(claim, claim[valued != valued[last]])
         chunk = chunk.reject(
-            (valued == valued[last]) & ~same,
+            (valued == valued[last]) & ~same_amounts,
             "valuation_date",
             lambda row: (
                 f"row {chunk.rows[last[row]]} values this claim on the same day: keep one"
-                + (", or give --claim-rows sum if they are its parts" if only[row] else "")
+                + (", or give --claim-rows sum if they are its parts" if valued_once[row] else "")
             ),
         )
     return chunk, last == np.arange(len(claim))
@@ -137,14 +146,20 @@ def _latest(chunk: Chunk, claim: Index, order: Index) -> tuple[Chunk, Flags]:
 def _merged(
     chunk: Chunk, claim: Index, order: Index, used: Flags, how: str, ground_up: bool = False
 ) -> Chunk:
-    """Amounts are those of the ``used`` rows. Any other value is the last that was given."""
-    numbers = {k: v for k, v in chunk.values.items() if isinstance(v, np.ndarray)}
+    """One row for each ``claim``, from its rows in this ``order``.
+
+    Amounts are summed over the ``used`` rows. The exception is ``how="layers"`` for ``ground_up``
+    losses, where each layer's row repeats the loss and the largest is taken. The status is the last
+    row's, and any other value is the last that was given.
+    """
+    numbers = {name: x for name, x in chunk.values.items() if isinstance(x, np.ndarray)}
     frame = pl.DataFrame(
         {**numbers, "claim": claim, "used": used, "bad": chunk.bad}, nan_to_null=True
     )
     frame = frame.with_columns(row=chunk.rows, claim_id=chunk.values["claim_id"])[order]
 
     def merge(name: str) -> pl.Expr:
+        """The merged value of one column, within a claim's group of rows."""
         column = pl.col(name)
         if name == "open" and how == "layers":
             # A claim is open if any layer is. It is known to be closed only if every layer is.
@@ -155,8 +170,9 @@ def _merged(
             return column.drop_nulls().last()
         column = column.filter("used")
         total = column.max() if how == "layers" and ground_up else column.sum()
-        kept = total * (total.abs() > _ROUNDING * column.abs().sum())
-        return pl.when(column.count() > 0).then(kept).alias(name)
+        # Payments that cancel but for rounding add up to exactly 0.
+        is_nonzero = total.abs() > _ROUNDING * column.abs().sum()
+        return pl.when(column.count() > 0).then(total * is_nonzero).alias(name)
 
     merged = map(merge, [*numbers, "claim_id", "row"])
     claims = frame.group_by("claim").agg(*merged, pl.col("bad").any()).sort("claim")
@@ -165,68 +181,84 @@ def _merged(
     return Chunk(values, claims["row"].to_numpy(), chunk.problems, bad, {WHOLE_ROW: bad})
 
 
+def _merge_dated_rows(chunk: Chunk, claim: Index, rule: str) -> Chunk:
+    """Merge each claim's transactions (``sum``) or its valuations (``latest``)."""
+    count = len(chunk)
+    dates = [days(chunk, name).astype(int) for name in ("transaction_date", "valuation_date")]
+    order = np.lexsort(dates)
+    used = np.ones(count, bool)
+    if rule == "latest":
+        _refuse_movements(chunk)
+        tell_of_growth(chunk, claim)
+        chunk, used = _latest(chunk, claim, order)
+    elif "transaction_date" not in chunk.values:
+        warn_of_unlabelled(chunk, claim)
+    chunk = _merged(chunk, claim, order, used, rule)
+    how = "summed" if rule == "sum" else "taken at its latest row"
+    notice(f"{chunk.problems.source}: {count:,} rows are {len(chunk):,} claims, each {how}.")
+    if rule == "latest":
+        return chunk
+    return chunk.reject(
+        (chunk.number("open") == 0) & (np.abs(chunk.number("reserve")) > _WHOLE_UNITS),
+        "reserve",
+        "this closed claim's reserves do not add up to 0, so they may be balances and "
+        "not movements: give --claim-rows latest if every amount is a balance, or "
+        "--ignore them",
+    )
+
+
+def _merge_layers(chunk: Chunk, ground_up: bool) -> Chunk:
+    """Merge the rows that hold different layers' parts of one claim."""
+    layer = chunk.values["part"]
+    claim = identities(chunk, chunk.values["policy"])
+    in_several_layers = np.isin(claim, claim[layer != layer[claim]])
+    if not in_several_layers.any():
+        return chunk
+    places = np.arange(len(chunk))
+    claim = np.where(in_several_layers, claim, places)
+    return _merged(chunk, claim, places, np.ones(len(chunk), bool), "layers", ground_up)
+
+
 def combine(chunk: Chunk, rule: str | None, ground_up: bool) -> Chunk:
     """One row a claim. The values ``policy`` and ``part`` number a row's tower, and its layer."""
-    policy, part = chunk.values["policy"], chunk.values["part"]
-    claim = identities(chunk, policy, part)
+    policy = chunk.values["policy"]
+    claim = identities(chunk, policy, chunk.values["part"])
     rule = _rule(chunk, claim, policy, rule)
     if rule != "separate" and (claim != np.arange(len(claim))).any():
-        dates = [days(chunk, name).astype(int) for name in ("transaction_date", "valuation_date")]
-        order, count = np.lexsort(dates), len(chunk)
-        if rule == "latest":
-            _refuse_movements(chunk)
-            tell_of_growth(chunk, claim)
-        elif "transaction_date" not in chunk.values:
-            warn_of_unlabelled(chunk, claim)
-        used = np.ones(count, bool)
-        if rule == "latest":
-            chunk, used = _latest(chunk, claim, order)
-        chunk = _merged(chunk, claim, order, used, rule)
-        how = "summed" if rule == "sum" else "taken at its latest row"
-        notice(f"{chunk.problems.source}: {count:,} rows are {len(chunk):,} claims, each {how}.")
-        if rule == "sum":
-            chunk = chunk.reject(
-                (chunk.number("open") == 0) & (np.abs(chunk.number("reserve")) > _WHOLE_UNITS),
-                "reserve",
-                "this closed claim's reserves do not add up to 0, so they may be balances and "
-                "not movements: give --claim-rows latest if every amount is a balance, or "
-                "--ignore them",
-            )
-    policy, part = chunk.values["policy"], chunk.values["part"]
-    claim = identities(chunk, policy)
-    split = np.isin(claim, claim[part != part[claim]])
-    if not split.any():
-        return chunk
-    every = np.arange(len(chunk))
-    return _merged(chunk, np.where(split, claim, every), every, every >= 0, "layers", ground_up)
+        chunk = _merge_dated_rows(chunk, claim, rule)
+    return _merge_layers(chunk, ground_up)
 
 
 def amounts(chunk: Chunk, open_claims: str | None) -> tuple[str, Column, Flags]:
     """The column to name in a message, each claim's amount, and whether it is a lower bound."""
     values, source = chunk.values, chunk.problems.source
-    is_open = np.broadcast_to(chunk.number("open") == 1, len(chunk))
+    status = chunk.column("open")
+    marked_open = status == 1
     if not values.keys() & {"incurred", "reserve"}:
         name = "paid" if "paid" in values else "loss"
-        return name, values[name], is_open
-    paid, reserve, stated = (chunk.column(x) for x in AMOUNTS[1:])
-    added = np.where(np.isnan(paid) & np.isnan(reserve), np.nan, np.nansum([paid, reserve], 0))
-    apart = np.abs(paid + reserve - stated) > _WHOLE_UNITS + SAME_AMOUNT * np.abs(stated)
-    if apart.any():
+        return name, values[name], marked_open
+
+    paid, reserve, incurred = map(chunk.column, ("paid", "reserve", "incurred"))
+    disagrees = np.abs(paid + reserve - incurred) > _WHOLE_UNITS + SAME_AMOUNT * np.abs(incurred)
+    if disagrees.any():
         warn(
-            f"{source}: in rows {listing(chunk.rows[apart])}, incurred is not paid plus reserve. "
-            "The incurred amount is used: --ignore it to use their sum."
+            f"{source}: in rows {listing(chunk.rows[disagrees])}, incurred is not paid plus "
+            "reserve. The incurred amount is used: --ignore it to use their sum."
         )
-    name = "incurred" if "incurred" in values else "paid"
+    # Paid plus reserve stands in for a blank incurred amount.
+    added = np.where(np.isnan(paid) & np.isnan(reserve), np.nan, np.nansum([paid, reserve], 0))
     if "paid" in values and "reserve" not in values:  # an open claim's payments are not its whole
-        added = np.where(is_open, np.nan, added)
-    amount = np.where(np.isnan(stated) & ("paid" in values), added, stated)
+        added = np.where(marked_open, np.nan, added)
+    amount = np.where(np.isnan(incurred) & ("paid" in values), added, incurred)
+    name = "incurred" if "incurred" in values else "paid"
     if open_claims != "bound":
         notice(f"{source}: a claim's amount is what is incurred, paid or not.")
         return name, amount, np.zeros(len(chunk), bool)
+
     if not values.keys() & {"paid", "reserve"}:
         raise InputError(
             f"{source}: --open-claims bound needs a column of what is paid or reserved."
         )
     paid = np.nan_to_num(paid) if "paid" in values else amount - np.nan_to_num(reserve)
-    is_open = np.where(np.isnan(chunk.column("open")), amount > paid, is_open)
+    is_open = np.where(np.isnan(status), amount > paid, marked_open)
     return name, np.where(is_open, paid, amount), is_open

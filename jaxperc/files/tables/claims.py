@@ -35,9 +35,10 @@ _RANGES = {
 
 
 class Claims(NamedTuple):
-    """A row a claim. ``devices`` and ``depth`` are NaN where they were not recorded."""
+    """Arrays shaped (claims,). ``devices`` and ``depth`` are NaN where they were not recorded."""
 
     policy: Index
+    """The number of each claim's tower."""
     loss: Column
     """Ground-up; a lower bound where ``censored``."""
     censored: Flags
@@ -59,40 +60,42 @@ NO_CLAIMS = Claims(np.zeros(0, int), np.zeros(0), *np.zeros((2, 0), bool), *np.z
 
 def _tree_limits(policies: Policies) -> tuple[Column, Column]:
     """The most devices that each policy's tree can hold, and its radius."""
-    mean, variance, radius = (
-        policies.column(n) for n in ("offspring_mean", "offspring_var", "radius")
-    )
+    mean, variance, radius = map(policies.column, ("offspring_mean", "offspring_var", "radius"))
     with np.errstate(all="ignore"):
-        most = most_children(mean, variance)
-        given = policies.coded["offspring"].map(lambda law: law.values.max())
-        most = np.where(np.isnan(given), most, given)
-        size = np.where(most == 1, radius + 1, np.round((most ** (radius + 1) - 1) / (most - 1)))
-    size = np.where(radius == 0, 1.0, np.where(np.isnan(size), np.inf, size))
-    networks, has_network = policies.coded["network"], policies.codes("network") >= 0
+        listed = policies.coded["offspring"].map(lambda offspring: offspring.values.max())
+        children = np.where(np.isnan(listed), most_children(mean, variance), listed)
+        # With at most m children a device, a tree of radius R has at most 1 + m + … + m^R devices.
+        geometric_sum = np.round((children ** (radius + 1) - 1) / (children - 1))
+        size = np.where(children == 1, radius + 1, geometric_sum)
+    size = np.where(np.isnan(size), np.inf, size)
+    size = np.where(radius == 0, 1.0, size)
+    networks = policies.coded["network"]
+    has_network = policies.codes("network") >= 0
     size = np.where(has_network, networks.map(lambda net: len(net.device)), size)
-    return size, np.where(has_network, networks.map(lambda net: net.topology.depth.max()), radius)
+    radius = np.where(has_network, networks.map(lambda net: net.topology.depth.max()), radius)
+    return size, radius
 
 
 def _possible_depth(policies: Policies, policy: Index, depth: Column) -> Flags:
+    """Whether each claim's policy lets an attack start at the claim's ``depth``."""
     stated = policies.column("source_depth")[policy]
     possible = np.isnan(stated) | (stated == depth)
-    for code, law in enumerate(policies.coded["source_depth"].items):
-        if law is not None:
-            possible = np.where(
-                policies.codes("source_depth")[policy] == code, np.isin(depth, law.values), possible
-            )
-    for code, net in enumerate(policies.coded["network"].items):
-        if net is not None:
-            depths = net.topology.depth[net.source_weight > 0]
-            possible = np.where(
-                policies.codes("network")[policy] == code, np.isin(depth, depths), possible
-            )
+    for code, distribution in enumerate(policies.coded["source_depth"].items):
+        if distribution is not None:
+            applies = policies.codes("source_depth")[policy] == code
+            possible = np.where(applies, np.isin(depth, distribution.values), possible)
+    for code, network in enumerate(policies.coded["network"].items):
+        if network is not None:
+            applies = policies.codes("network")[policy] == code
+            source_depths = network.topology.depth[network.source_weight > 0]
+            possible = np.where(applies, np.isin(depth, source_depths), possible)
     return possible
 
 
 def _check_attacks(
     chunk: Chunk, policies: Policies, policy: Index, joined: Flags
 ) -> tuple[Chunk, dict[str, Column]]:
+    """Each claim's ``devices`` and ``source_depth``, checked against its policy's tree."""
     values = {name: np.array(chunk.column(name)) for name in _RANGES}
     for name, column in values.items():
         wrong = ~_RANGES[name].holds(column) & ~np.isnan(column)
@@ -130,59 +133,70 @@ def _check_attacks(
     return chunk, values
 
 
+def _check_amounts(chunk: Chunk, name: str, amount: Column) -> Chunk:
+    """Reject the amounts that are blank, negative or infinite."""
+    remedy = "it is blank: give the amount, or 0 with the claim marked open"
+    chunk = chunk.reject(np.isnan(amount), name, remedy)
+    remedy = "give a recovery the claim_id of its claim, and --claim-rows sum"
+    chunk = chunk.reject(amount < 0, name, lambda row: f"{amount[row]:g} is negative: {remedy}")
+    return chunk.reject(np.isinf(amount) | (amount > LARGEST_SCALE), name, "give a finite amount")
+
+
 def undo_terms(
     run: LossRun, layers: Policies, severity_only: bool = False
 ) -> tuple[Chunk, Claims, Flags]:
-    """Every row as a claim, and whether it counts: it is valid, and was paid something."""
-    chunk, name, amount, is_open = run.chunk, run.name, run.amount, run.lower_bound
+    """The checked chunk, every row as a claim, and whether each counts.
+
+    A claim counts if it is valid, unless it was closed with nothing paid. ``layers`` are the
+    policies, with a row for each layer.
+    """
+    name, amount, is_open = run.name, run.amount, run.lower_bound
     net = not run.ground_up
     policies = payments.as_one_layer(layers)
-    policy = chunk.values["policy"].astype(int)
+    policy = run.chunk.values["policy"].astype(int)
     joined = policy >= 0
-    chunk = chunk.silenced(~joined)
-    chunk = chunk.reject(
-        np.isnan(amount), name, "it is blank: give the amount, or 0 with the claim marked open"
-    )
-    remedy = "give a recovery the claim_id of its claim, and --claim-rows sum"
-    chunk = chunk.reject(amount < 0, name, lambda row: f"{amount[row]:g} is negative: {remedy}")
-    chunk = chunk.reject(np.isinf(amount) | (amount > LARGEST_SCALE), name, "give a finite amount")
-    idle = (policies.column("exposure") == 0) | (policies.column("rate") == 0)
-    remedy = "this policy has an exposure or a rate of 0, so it cannot have a claim: mend it"
+    chunk = _check_amounts(run.chunk.silenced(~joined), name, amount)
     if not severity_only:
+        idle = (policies.column("exposure") == 0) | (policies.column("rate") == 0)
+        remedy = "this policy has an exposure or a rate of 0, so it cannot have a claim: mend it"
         chunk = chunk.reject(joined & idle[policy], "policy_id", remedy)
-    terms = Payment(*(part[policy] for part in payments.payment(layers)))
-    loss, censored, unpaid = amount, is_open, np.zeros(len(chunk), bool)
-    slope = np.ones(len(chunk))
+
     if net:
-        chunk, (loss, exhausted, slope) = payments.undo(chunk, name, amount, is_open, terms)
+        terms = Payment(*(term[policy] for term in payments.payment(layers)))
+        chunk, (loss, exhausted, derivative) = payments.undo(chunk, name, amount, is_open, terms)
         censored = is_open | exhausted
         remedy = "the policy pays nothing on such a claim, so it cannot be open: close it"
         chunk = chunk.reject(is_open & (policies.column("share")[policy] == 0), name, remedy)
-        unpaid = (amount == 0) & ~is_open & ~chunk.bad
     else:
+        loss, censored = amount, is_open
+        derivative = np.ones(len(chunk))
         remedy = "an attack costs more than 0: remove the row, or mark the claim open"
         chunk = chunk.reject((amount == 0) & ~is_open, name, remedy)
+
     chunk, attacks = _check_attacks(chunk, policies, policy, joined)
-    fixed = joined & (policies.column("cost_sd")[policy] == 0)
-    if fixed.any():
+    devices, depth = attacks["devices"], attacks["source_depth"]
+    # Where every device costs the same, the loss itself tells how many were hit.
+    fixed_cost = joined & (policies.column("cost_sd")[policy] == 0)
+    if fixed_cost.any():
         count = loss / policies.column("cost_mean")[policy]
-        whole = np.abs(count - np.round(count)) < _WHOLE
-        wrong = net | is_open | ~whole | (np.abs(attacks["devices"] - count) > _WHOLE)
+        is_whole = np.abs(count - np.round(count)) < _WHOLE
+        disagrees = np.abs(devices - count) > _WHOLE
         chunk = chunk.reject(
-            fixed & wrong,
+            fixed_cost & (net | is_open | ~is_whole | disagrees),
             name,
             "with cost_sd 0 a loss must be closed, ground-up, and a given cost_mean times "
             "its devices: let cost_sd be fitted",
         )
-        attacks["devices"] = np.where(fixed, np.round(count), attacks["devices"])
-    kept = ~chunk.bad & ~unpaid & joined
-    delay, age = (chunk.column(x) for x in ("delay", "age"))
-    devices, depth = attacks["devices"], attacks["source_depth"]
-    columns = policy, loss, censored, is_open, devices, depth, slope, delay, age
-    return chunk, Claims(*columns, net), kept
+        devices = np.where(fixed_cost, np.round(count), devices)
+
+    delay, age = map(chunk.column, ("delay", "age"))
+    claims = Claims(policy, loss, censored, is_open, devices, depth, derivative, delay, age, net)
+    unpaid = net & (amount == 0) & ~is_open
+    return chunk, claims, joined & ~chunk.bad & ~unpaid
 
 
 def tell_of_unpaid(run: LossRun) -> None:
+    """Say how many closed claims paid nothing, since they are not counted."""
     if run.ground_up:
         return
     unpaid = (run.amount == 0) & ~run.lower_bound & ~run.chunk.bad
@@ -204,12 +218,14 @@ def ground_up_claims(
     """
     if run is None:
         return None, NO_CLAIMS._replace(net=True)
-    chunk, every, kept = undo_terms(run, layers, severity_only)
+    chunk, every_row, counts = undo_terms(run, layers, severity_only)
     run = run._replace(chunk=chunk)
     tell_of_unpaid(run)
-    claims, source = Claims(*part(every[:-1], kept), every.net), run.chunk.problems.source
+    claims = Claims(*part(every_row[:-1], counts), every_row.net)
+    source = chunk.problems.source
     rows = pl.DataFrame([claims.policy, claims.loss, claims.devices, claims.depth], orient="col")
-    if equal := rows.height - rows.n_unique():
+    equal = rows.height - rows.n_unique()
+    if equal:
         notice(
             f"{source}: claims that equal another in policy and amount: {equal:,}. Each is counted."
         )

@@ -28,6 +28,7 @@ LONGEST_DAYS = 36_500.0  # stands for no retroactive date: no delay is as long
 
 
 def read_trigger(text: str) -> str:
+    """The trigger that a cell names: ``occurrence`` or ``claims_made``."""
     for trigger, words in TRIGGERS.items():
         if re.fullmatch(words, fold(text)):
             return trigger
@@ -40,15 +41,17 @@ def is_claims_made(policies: Policies) -> Flags:
 
 
 def with_retroactive_dates(chunk: Chunk, policies: Policies) -> tuple[Chunk, Policies]:
-    """Only claims-made rows keep theirs."""
+    """Add each claims-made row's retroactive date to its numbers. Other rows get a blank."""
     if "retroactive_date" not in chunk.values:
         return chunk, policies
-    dates, start = days(chunk, "retroactive_date"), cover_days(policies)[0]
+    dates = days(chunk, "retroactive_date")
+    start, _ = cover_days(policies)
     at_inception = chunk.values.get(AT_INCEPTION, False)
     stated = (~np.isnat(dates) | at_inception) & is_claims_made(policies)
     remedy = "it needs the dates of cover: add start_date and end_date, or a period that is a year"
     chunk = chunk.reject(stated & np.isnan(start), "retroactive_date", remedy)
-    day = np.where(stated, np.where(at_inception, start, dates.astype(float)), np.nan)
+    day = np.where(at_inception, start, dates.astype(float))
+    day = np.where(stated, day, np.nan)
     remedy = "it is after the cover starts: mend a date, or give --date-order"
     chunk = chunk.reject(day > start, "retroactive_date", remedy)
     return chunk, dataclasses.replace(policies, numbers=policies.numbers | {RETROACTIVE: day})
@@ -68,4 +71,5 @@ def days_since_retroactive(policies: Policies, until: float = np.inf) -> tuple[C
         start = start + YEAR * years_before(policies)
         stop = start + YEAR * policies.column("exposure")
     first = np.fmin(start - policies.column(RETROACTIVE) + 1 / 2, LONGEST_DAYS)
-    return first, first + np.fmax(np.minimum(stop, until) - start, 1.0)
+    days_of_cover = np.fmax(np.minimum(stop, until) - start, 1.0)
+    return first, first + days_of_cover

@@ -31,28 +31,29 @@ def control_totals(policies: Policies, own_periods: bool, run: LossRun | None) -
 
     A policy with several layers counts once, with the limits of all of them.
     """
-    period, count = _periods(policies, own_periods), len(policies)
+    period = _periods(policies, own_periods)
+    count = len(policies)
     keys = [key for name, key in policies.keys.items() if name != "layer"]
-    first = groups(*keys) == np.arange(count)
+    is_first_layer = groups(*keys) == np.arange(count)
     limit = policies.column("limit")
     columns = {
-        "policies": first,
-        "years": first * policies.column("exposure"),
+        "policies": is_first_layer,
+        "years": is_first_layer * policies.column("exposure"),
         "limits": np.where(np.isinf(limit), 0.0, limit),
     }
     if np.isinf(limit).any():
         columns["unlimited"] = np.isinf(limit)
     if run is not None:
-        kept = ~run.chunk.bad & (run.chunk.values["part"] >= 0)
-        amounts = {"claims": np.ones(len(kept))}
+        valid = ~run.chunk.bad & (run.chunk.values["part"] >= 0)
+        amounts = {"claims": np.ones(len(valid))}
         if "paid" in run.chunk.values:
             amounts["paid"] = run.chunk.values["paid"]
         if run.ground_up or run.chunk.values.keys() & {"incurred", "reserve"}:
             amounts["loss" if run.ground_up else "incurred"] = incurred(run.chunk)
-        rows = run.chunk.values["part"][kept].astype(int)
-        columns |= {x: np.bincount(rows, np.nan_to_num(amounts[x][kept]), count) for x in amounts}
+        rows = run.chunk.values["part"][valid].astype(int)
+        columns |= {x: np.bincount(rows, np.nan_to_num(amounts[x][valid]), count) for x in amounts}
     elif "total_loss" in policies.numbers:
-        columns["loss"] = first * np.nan_to_num(policies.column("total_loss"))
+        columns["loss"] = is_first_layer * np.nan_to_num(policies.column("total_loss"))
     table = pl.DataFrame({"period": period, **{x: 1.0 * columns[x] for x in columns}})
     table = table.group_by("period").sum().sort("period")
     if table["period"].to_list() != [TOTAL]:
@@ -62,5 +63,6 @@ def control_totals(policies: Policies, own_periods: bool, run: LossRun | None) -
 
 
 def as_lines(totals: pl.DataFrame, currency: str | None) -> str:
+    """The totals as plain text, under a title."""
     title = f"Control totals, in {currency}:" if currency else "Control totals:"
     return f"{title}\n{aligned(totals.columns, totals.rows())}"

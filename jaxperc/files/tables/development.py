@@ -1,7 +1,11 @@
 """Open claims: how much of a loss run they are, how claims have grown, and their development.
 
 An open claim's incurred amount is an estimate, and case reserves tend to start low. A development
-pattern gives the factor from that amount to the final one, by the claim's age.
+pattern gives the factor from that amount to the final one, by the claim's age:
+
+    final = min(incurred × factor(age), the most that the policy pays)
+
+The factor is linear in the age between the pattern's points, and constant beyond them.
 """
 
 import itertools
@@ -27,6 +31,8 @@ _EXAMPLE = "'6:1.8 12:1.3 24:1.05 36:1'"
 
 
 class Pattern(NamedTuple):
+    """Rising ages in months, and the factor to the final amount at each."""
+
     months: Column
     factors: Column
 
@@ -55,7 +61,10 @@ def read_pattern(given: str | Mapping[float, float]) -> Pattern:
 
 
 def still_open(chunk: Chunk) -> Flags | None:
-    """Whether each claim is open, by its status or else its reserve. None if nothing says."""
+    """Whether each claim is open: by its status, or where it has none, by having a reserve.
+
+    The result is None if the loss run has no column that could tell.
+    """
     values = chunk.values
     if not values.keys() & {"open", "reserve"} and not {"incurred", "paid"} <= values.keys():
         return None
@@ -68,7 +77,8 @@ def developed(
     chunk: Chunk, amount: Column, most: Column | float, pattern: Pattern
 ) -> tuple[Chunk, Column]:
     """Each claim's final amount. ``most`` is what its limit lets the policy pay."""
-    source, is_open = chunk.problems.source, still_open(chunk)
+    source = chunk.problems.source
+    is_open = still_open(chunk)
     if not chunk.values.keys() & {"incurred", "reserve"}:
         raise InputError(
             f"{source}: --development needs a column of incurred amounts or reserves. Name it "
@@ -95,9 +105,10 @@ def developed(
 
 def tell_of_open_claims(chunk: Chunk, amount: Column) -> None:
     """Say how much of the incurred total is open, for a fit that takes it as final."""
-    is_open, valid = still_open(chunk), ~chunk.bad & np.isfinite(amount)
+    is_open = still_open(chunk)
     if is_open is None:
         return
+    valid = ~chunk.bad & np.isfinite(amount)
     is_open = is_open & valid
     if not is_open.any() or amount[valid].sum() <= 0:
         return
@@ -115,7 +126,8 @@ def tell_of_open_claims(chunk: Chunk, amount: Column) -> None:
 
 def tell_of_growth(chunk: Chunk, claim: Index) -> None:
     """How open claims grew from each age to their latest valuation. Rows are valuations."""
-    valued, is_open = days(chunk, "valuation_date"), still_open(chunk)
+    valued = days(chunk, "valuation_date")
+    is_open = still_open(chunk)
     rows = pl.DataFrame(
         {
             "claim": claim,
@@ -133,6 +145,7 @@ def tell_of_growth(chunk: Chunk, claim: Index) -> None:
         latest=pl.col("amount").last().over("claim"),
         earlier=pl.col("valued") < pl.col("valued").max().over("claim"),
     )
+    # A claim counts once in each band of ages, at its first valuation there while it was open.
     firsts = rows.filter("earlier", "open", pl.col("band") >= 0).unique(
         ["claim", "band"], keep="first"
     )

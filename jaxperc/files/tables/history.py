@@ -18,15 +18,17 @@ from jaxperc.files.tables.policy_table import PolicyTable, open_policies
 from jaxperc.files.tables.table import Table, open_table
 from jaxperc.messages import InputError, notice
 
-_OF_A_PERIOD: tuple[str, ...] = (
+_OF_A_PERIOD = (
     "rate",
     "exposure",
     "frailty",
     "total_loss",
     "tower_key",
     "policy_status",
+    "trigger",
+    "retroactive_date",
 )
-_OF_A_PERIOD += ("trigger", "retroactive_date")
+"""The columns that describe a period of cover, and so mean nothing in a table of claims alone."""
 _FIRM = {name: kind for name, kind in POLICIES.items() if name not in _OF_A_PERIOD}
 _CLAIM = {name: kind for name, kind in CLAIMS.items() if name != "source_depth"}
 

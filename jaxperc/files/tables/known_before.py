@@ -22,7 +22,7 @@ _LEARNED_LATER = ("devices", "source_depth", "cause")
 
 
 def _of_claim(chunk: Chunk, name: str, claim: Index) -> Column:
-    """A claim's later rows need not repeat its dates."""
+    """The earliest such date among the rows of each row's claim, which need not all give it."""
     rows = pl.DataFrame({"claim": claim, "day": day_numbers(chunk, name)}, nan_to_null=True)
     return rows.select(pl.col("day").min().over("claim")).to_series().to_numpy()
 
@@ -39,7 +39,8 @@ def known_before(chunk: Chunk, day: float) -> Chunk:
     dated_by = next((name for name in ROW_DATES if name in chunk.values), ROW_DATES[0])
     is_later = (day_numbers(chunk, dated_by) >= day) | (lost >= day) | (reported >= day)
     has_no_earlier_row = ~np.isin(claim, claim[~is_later])
-    unvalued = has_no_earlier_row & (reported < day) & (claim == np.arange(len(chunk)))
+    is_first_row = claim == np.arange(len(chunk))
+    unvalued = has_no_earlier_row & (reported < day) & is_first_row
     may_be_earlier = ~(np.fmax(lost, reported) >= day)
     if is_later.all() and dated_by in chunk.values and may_be_earlier.any():
         header = chunk.problems.headers[dated_by]
@@ -49,8 +50,9 @@ def known_before(chunk: Chunk, day: float) -> Chunk:
             f'with --ignore "{header}".'
         )
 
-    kept = np.flatnonzero(~is_later | unvalued)
-    earlier, unvalued = chunk.take(kept), unvalued[kept]
+    on_file = np.flatnonzero(~is_later | unvalued)
+    earlier = chunk.take(on_file)
+    unvalued = unvalued[on_file]
     if "transaction_date" in earlier.values:
         # A ledger may repeat today's status on every row. Its reserves say what was open then.
         earlier = earlier.without("open")

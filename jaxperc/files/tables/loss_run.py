@@ -7,6 +7,7 @@ not yet undone: `claims` does that.
 """
 
 import dataclasses
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -36,20 +37,35 @@ DATES = {"loss_date": "loss day", "report_date": "report day"}
 
 
 class LossRun(NamedTuple):
+    """The claims as the loss run gives them. Each array is shaped (claims,)."""
+
     chunk: Chunk
     """Its values ``policy`` and ``part`` are each claim's tower and its row among the policies."""
     name: str
     """Our name for the column that the amounts are from, for messages."""
     amount: Column
     lower_bound: Flags
+    """Whether the final amount is only known to be at least ``amount``."""
     ground_up: bool
+    """Whether the amounts are before the policy's terms."""
     exchange: Exchange
     """With the currencies met in the policies and in the claims."""
 
 
+def _needed_keys(policies: Policies, present: Collection[str]) -> list[str]:
+    """The columns by which claims are matched to these policies."""
+    has_periods = "period" in policies.keys and policies.keys["period"].n_unique() > 1
+    if not has_periods:
+        return ["policy_id"]
+    if not policies.dates or "period" in present:
+        return ["policy_id", "period"]
+    return ["policy_id", "report_date" if is_claims_made(policies).all() else "loss_date"]
+
+
 def _check_columns(table: Table, policies: Policies | None, source: str) -> None:
-    """With no ``policies``, the claims need no key to one."""
-    present, problems = table.present, []
+    """Refuse a loss run that lacks its amounts, or its keys to the ``policies`` if given."""
+    present = table.present
+    problems = []
     headers = f"The headers are {table.listed_headers(15)}."
     if "loss" in present and "paid" in present:
         problems.append(
@@ -63,15 +79,7 @@ def _check_columns(table: Table, policies: Policies | None, source: str) -> None
             "loss=HEADER if they are ground-up. After terms, give --column incurred=HEADER, or "
             f"--column paid=HEADER if reserves are not included. {headers}"
         )
-    needed = [] if policies is None else ["policy_id"]
-    made = policies is not None and len(policies) and is_claims_made(policies).all()
-    day = "report_date" if made else "loss_date"
-    if (
-        policies is not None
-        and "period" in policies.keys
-        and policies.keys["period"].n_unique() > 1
-    ):
-        needed += ["period"] if not policies.dates else [] if "period" in present else [day]
+    needed = [] if policies is None else _needed_keys(policies, present)
     problems += [
         f"{table.source}: column {name!r} is missing, so claims cannot be matched to {source}. "
         f"Add it, or name its header with --column {name}=HEADER."
@@ -83,6 +91,7 @@ def _check_columns(table: Table, policies: Policies | None, source: str) -> None
 
 
 def _is_ground_up(table: Table) -> bool:
+    """Whether the amounts are before the terms. A mixture of the two kinds is refused."""
     amounts = [(name, x) for name, x in table.columns.items() if table.schema[name] == "money"]
     whole = [x.header for name, x in amounts if x.basis == GROUND_UP or name.startswith("loss")]
     net = [(name, x.header) for name, x in amounts if x.header not in whole]
@@ -103,7 +112,8 @@ def _to_our_share(
     names = [name for name, column in table.columns.items() if column.basis == WHOLE]
     if not names:
         return chunk
-    share, tower = policies.column("share"), payments.leads(policies)[1]
+    share = policies.column("share")
+    tower = payments.leads(policies)[1]
     unstated = [x for x, column in table.columns.items() if x in AMOUNTS and not column.basis]
     if unstated and (share != 1).any():
         raise InputError(
@@ -111,6 +121,7 @@ def _to_our_share(
             f"{table.present[unstated[0]]!r} may be too. Give --basis {unstated[0]}=100% or "
             f"--basis {unstated[0]}=share."
         )
+    # Whether the layers of each row's tower differ in their shares.
     uneven = np.isin(tower, tower[share != share[groups(tower)]])
     chunk = chunk.reject(
         (policy_row >= 0) & uneven[policy_row] & ~by_layer,
@@ -125,15 +136,17 @@ def _warn_of_transactions(chunk: Chunk, table: Table, rule: str | None) -> None:
     """A ledger may tell a recovery or a reserve from a payment by a word alone."""
     if "paid" not in chunk.values or not (rule == "sum" or "transaction_date" in chunk.values):
         return
-    if (other := subtotals.labelled(table, _NO_PAYMENT) & (chunk.values["paid"] > 0)).any():
+    suspect = subtotals.labelled(table, _NO_PAYMENT) & (chunk.values["paid"] > 0)
+    if suspect.any():
         warn(
-            f"{table.source}: rows {listing(chunk.rows[other])} are labelled as recoveries or "
+            f"{table.source}: rows {listing(chunk.rows[suspect])} are labelled as recoveries or "
             "reserves, but their amounts are added as payments. Make a recovery negative, and "
             "give reserves a column of their own."
         )
 
 
 def _with_delays(chunk: Chunk, day: float) -> Chunk:
+    """Add the days from each loss to its report, ``delay``, and to the run's ``day``, ``age``."""
     loss, report = (chunk.values[name] for name in DATES.values())
     for name, date in zip(DATES, (loss, report), strict=True):
         chunk = chunk.reject(date > day, name, "it is after the day of --as-of: mend one of them")

@@ -7,7 +7,7 @@ For a ground-up loss x, one layer with deductible d, attachment a, limit l and s
 A tower pays the sum over its layers, and a franchise adds a step, so in general y is a piecewise
 linear function of x that never falls. `payment` builds it as a `Payment`, with arrays shaped
 (towers, pieces), and `undo` inverts it. A payment at the limit gives only a lower bound on x. The
-derivative dy/dx comes back too, as ``slope``: it converts a density of losses into one of payments.
+derivative dy/dx comes back too: it converts a density of losses into one of payments.
 """
 
 import dataclasses
@@ -32,7 +32,7 @@ class Undone(NamedTuple):
     loss: Column
     exhausted: Flags
     """Whether the limit was reached, so that the loss is a lower bound."""
-    slope: Column
+    derivative: Column
     """The derivative of the payment with respect to the loss, or 1 where that is 0."""
 
 
@@ -47,8 +47,11 @@ def leads(policies: Policies) -> tuple[Index, Index]:
 def _through_sublimits(policies: Policies) -> Host:
     """Each row's layer as a few layers of the ground-up loss, shaped (4, rows, pieces).
 
-    The row has one cause. Its layer acts on the covered loss, and meets each rising segment of
-    that in one ramp. A franchise's step is one more piece, where the first ramp begins.
+    The first axis holds the fields of `Payment`. The row has one cause. Its layer acts on the
+    covered loss: a piecewise linear function, what the coverages' terms leave of the loss.
+    Each rising segment of that function which the layer meets gives a *ramp*: a range of ground-up
+    losses over which the payment rises at one rate. A franchise's step is one more piece, where the
+    first ramp begins.
     """
     coverage, part = (x[policies.codes("cause")] for x in division(policies.causes))
 
@@ -59,18 +62,22 @@ def _through_sublimits(policies: Policies) -> Host:
     retained = (policies.column("deductible") * ~policies.is_gross())[:, None]
     deductibles, limits, shares = map(by_coverage, COVERAGE_TERMS)
     covered = covered_loss(part, deductibles, limits, shares, retained)
-    foot, jump, limit, share = (
-        x[:, None] for x in (*policies.layer_terms(), policies.column("share"))
-    )
+    terms = *policies.layer_terms(), policies.column("share")
+    foot, jump, limit, share = (term[:, None] for term in terms)
 
-    padding = np.pad(np.isinf(covered.top[:, :-1]), ((0, 0), (1, 0)))
-    reached = (covered.slope > 0) & ~padding & (covered.top > np.maximum(covered.start, foot))
-    slope = np.where(reached, covered.slope, 1.0)
-    low, high = np.maximum(covered.start, foot), np.minimum(covered.top, foot + limit - jump)
-    begins, ramp = covered.foot + (low - covered.start) / slope, reached & (high > low)
-    ramps = np.where(ramp, [begins, 0 * begins, (high - low) / slope, share * slope], 0.0)
+    is_padding = np.pad(np.isinf(covered.top[:, :-1]), ((0, 0), (1, 0)))  # after an endless segment
+    # The part of each segment that lies in the layer is from low to high, in covered loss.
+    low = np.maximum(covered.start, foot)
+    high = np.minimum(covered.top, foot + limit - jump)
+    reached = (covered.slope > 0) & ~is_padding & (covered.top > low)
+    gradient = np.where(reached, covered.slope, 1.0)
+    # In ground-up loss, the ramp has this start and this width.
+    begins = covered.foot + (low - covered.start) / gradient
+    width = (high - low) / gradient
+    ramps = np.where(reached & (high > low), [begins, 0 * begins, width, share * gradient], 0.0)
     first = np.take_along_axis(begins, reached.argmax(1)[:, None], 1)
-    step = np.where((jump > 0) & reached.any(1, keepdims=True), [first, jump, jump, share], 0.0)
+    has_step = (jump > 0) & reached.any(1, keepdims=True)
+    step = np.where(has_step, [first, jump, jump, share], 0.0)
     return np.concatenate([ramps, step], 2)
 
 
@@ -78,10 +85,12 @@ def payment(policies: Policies) -> Payment:
     """Each tower's layers along a last axis, padded with layers of no share."""
     first, tower = leads(policies)
     order = np.argsort(tower, kind="stable")
+    # Each layer's place within its tower, with the rows in that order.
     place = np.arange(len(order)) - np.searchsorted(tower[order], tower[order])
     terms = np.stack([*policies.layer_terms(), policies.column("share")])[..., None]
     if "cause" in policies.coded:
         terms = _through_sublimits(policies)
+    # Shaped (4, towers, layers, pieces): copies of the first layer with no share, then filled in.
     table = np.repeat(terms[:, first, None], place.max() + 1, 2)
     table[-1] = 0.0
     table[:, tower[order], place] = terms[:, order]
@@ -92,7 +101,8 @@ def as_one_layer(policies: Policies) -> Policies:
     """A row a tower, whose deductible and limit are where its payments begin and end."""
     paying = payment(policies)
     used = (paying.share > 0) | (paying.share == 0).all(1, keepdims=True)
-    foot, top = np.where(used, paying.foot, np.inf).min(1), np.where(used, paying.end, 0.0).max(1)
+    foot = np.where(used, paying.foot, np.inf).min(1)
+    top = np.where(used, paying.end, 0.0).max(1)
     rows = policies.take(leads(policies)[0])
     terms = {"deductible": foot, "limit": top - foot, "share": paying.share.max(1)}
     numbers = {name: x for name, x in rows.numbers.items() if name != "attachment"} | terms
@@ -107,9 +117,8 @@ def undo(
     A payment that no loss can give is reported in the ``chunk``, under the column ``name``.
     """
     most = terms.pays(np.full((len(paid), 1), np.inf))[:, 0]
-    slack = np.minimum(
-        _ROUNDED_SHARE * most, _ROUNDED_UNITS + SAME_AMOUNT * np.nan_to_num(most, posinf=0)
-    )
+    rounding = _ROUNDED_UNITS + SAME_AMOUNT * np.nan_to_num(most, posinf=0)
+    slack = np.minimum(_ROUNDED_SHARE * most, rounding)
     chunk = chunk.reject(
         paid > most + slack,
         name,
@@ -120,20 +129,26 @@ def undo(
     )
     exhausted = paid >= most - slack
     wanted = np.nan_to_num(np.where(exhausted, most, paid), posinf=0.0)[:, None]
-    loss, highest = (terms.reach(wanted * (1 + side * SAME_AMOUNT))[:, 0] for side in (-1, 1))
-    slope = terms.slope(highest[:, None])[:, 0]
-    in_gap = highest > loss * (1 + _ROUNDED_SHARE) + _ROUNDED_UNITS
+    # The losses that pay a little less and a little more. They are far apart if the payment is
+    # flat there, as it is in a gap between layers.
+    lowest = terms.reach(wanted * (1 - SAME_AMOUNT))[:, 0]
+    highest = terms.reach(wanted * (1 + SAME_AMOUNT))[:, 0]
+    derivative = terms.slope(highest[:, None])[:, 0]
+    in_gap = highest > lowest * (1 + _ROUNDED_SHARE) + _ROUNDED_UNITS
     exact = ~exhausted & ~is_open & (paid > 0)
+    # At a franchise the payment jumps, so no loss pays an amount inside the jump.
+    in_jump = terms.pays(highest[:, None])[:, 0] > paid * (1 + _ROUNDED_SHARE) + slack
     chunk = chunk.reject(
-        exact & (terms.pays(highest[:, None])[:, 0] > paid * (1 + _ROUNDED_SHARE) + slack),
+        exact & in_jump,
         name,
         lambda row: (
-            f"no loss pays {paid[row]:.10g} under this policy's franchise of {loss[row]:.10g}: "
+            f"no loss pays {paid[row]:.10g} under this policy's franchise of {lowest[row]:.10g}: "
             "mend it, or mark the claim open"
         ),
     )
     remedy = "the loss ended in a gap between the layers, so it is not known: mark the claim open"
     chunk = chunk.reject(exact & in_gap, name, remedy)
-    loss = np.where(in_gap & (paid > 0), loss, terms.reach(wanted)[:, 0])
-    loss = np.where(exhausted, np.where(terms.share > 0, terms.end, 0.0).max(1), loss)
-    return chunk, Undone(loss, exhausted, np.where(slope > 0, slope, 1.0))
+    loss = np.where(in_gap & (paid > 0), lowest, terms.reach(wanted)[:, 0])
+    top_of_tower = np.where(terms.share > 0, terms.end, 0.0).max(1)
+    loss = np.where(exhausted, top_of_tower, loss)
+    return chunk, Undone(loss, exhausted, np.where(derivative > 0, derivative, 1.0))

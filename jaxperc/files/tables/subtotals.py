@@ -16,7 +16,7 @@ from jaxperc.files.tables.table import Table
 from jaxperc.messages import listing, notice, warn
 from jaxperc.numerics.types import Column, Flags, Index
 
-_ROUNDING = 0.51  # of each row's amount
+_ROUNDING = 0.51  # by which each row's amount is off, if it was rounded to whole units
 
 
 def incurred(chunk: Chunk) -> Column:
@@ -61,17 +61,33 @@ def _warn_of_unnumbered(chunk: Chunk, total: Flags) -> None:
         )
 
 
-def without_subtotals(chunk: Chunk, total: Flags) -> Chunk:
-    """A claim's total stands for its parts. Any other total is left out.
+def _with_values_of_parts(chunk: Chunk, claim: Index, of_claim: Flags) -> Chunk:
+    """Fill the blanks of each claim's total from its parts. It is open if any of them is."""
+    filled = {}
+    for name, values in chunk.values.items():
+        if isinstance(values, np.ndarray) and values.dtype == float:
+            parts = pl.DataFrame({"claim": claim, "value": values}, nan_to_null=True)
+            merge = pl.col("value").sum() if name in AMOUNTS else pl.col("value").max()
+            merged = parts.select(merge.over("claim")).to_series().to_numpy()
+            lacking = of_claim & (np.isnan(values) | (name == "open"))
+            filled[name] = np.where(lacking, merged, values)
+    return chunk.with_values(filled)
 
+
+def without_subtotals(chunk: Chunk, total: Flags) -> Chunk:
+    """Count each amount once. ``total`` marks the rows that are labelled as totals.
+
+    The total of one claim's parts replaces those parts, and a total of several claims is left out.
     The values ``policy`` and ``part`` number a row's tower and its layer.
     """
     _warn_of_unnumbered(chunk, total)
     if not total.any():
         return chunk
-    source, place = chunk.problems.source, np.arange(len(chunk))
+    source = chunk.problems.source
+    place = np.arange(len(chunk))
     policy = groups(chunk.values["policy"])
-    claim, of_claim = place, np.zeros(len(chunk), bool)
+    claim = place
+    of_claim = np.zeros(len(chunk), bool)  # whether a row is the total of its claim's parts
     if "claim_id" in chunk.values:
         ids = chunk.values["claim_id"]
         same = groups(ids, chunk.values["part"], days(chunk, "valuation_date"))
@@ -79,6 +95,7 @@ def without_subtotals(chunk: Chunk, total: Flags) -> Chunk:
         of_claim = _is_sum(chunk, claim, total)
     replaced = np.isin(claim, claim[of_claim]) & ~total
     alone = np.bincount(claim)[claim] == 1
+    # A total of claims covers those since its policy's last total, or else all of its policy's.
     since_last = groups(policy, np.cumsum(total) - total)
     of_others = alone & (_is_sum(chunk, since_last, total) | _is_sum(chunk, policy, total))
     if "claim_id" in chunk.values:
@@ -97,13 +114,7 @@ def without_subtotals(chunk: Chunk, total: Flags) -> Chunk:
             f"{source}: rows {listing(chunk.rows[of_claim | of_others])} are totals of other "
             "rows. Each amount is counted once."
         )
-    for name, values in chunk.values.items():
-        if isinstance(values, np.ndarray) and values.dtype == float:
-            parts = pl.DataFrame({"claim": claim, "value": values}, nan_to_null=True)
-            merged = pl.col("value").sum() if name in AMOUNTS else pl.col("value").max()
-            filled = parts.select(merged.over("claim")).to_series().to_numpy()
-            lacking = of_claim & (np.isnan(values) | (name == "open"))
-            chunk = chunk.with_values({name: np.where(lacking, filled, values)})
+    chunk = _with_values_of_parts(chunk, claim, of_claim)
     return chunk.take(np.flatnonzero(~(replaced | of_others)))
 
 
@@ -114,7 +125,8 @@ def warn_of_unlabelled(chunk: Chunk, claim: Index) -> None:
     is_last = last[claim] == np.arange(len(claim))
     sizes = np.abs(incurred(chunk))
     several = np.bincount(claim, sizes > 0)[claim] > 2
-    if (suspect := _is_sum(chunk, claim, is_last) & several & (sizes > 0)).any():
+    suspect = _is_sum(chunk, claim, is_last) & several & (sizes > 0)
+    if suspect.any():
         warn(
             f"{chunk.problems.source}: rows {listing(chunk.rows[suspect])} equal the sum of their "
             "claim's other rows, and are added to them. Delete any that is a total."
