@@ -30,9 +30,11 @@ def typical_risk(policies: Policies, row: int, carried: Carried | None) -> Risk:
     """One row, with each fitted value at its posterior mean."""
     (rows,) = split(policies.take(np.array([row])), carried)
     risk = rows.take(np.zeros(1, int))
+    # Average over the draws and the one row: the two axes before a field's own trailing ones.
     risk = map_fields(lambda x, trailing: x.mean((0, 1)) if np.ndim(x) > trailing else x, risk)
     fields = {name: getattr(risk, name) for name in LEAVES}
     if isinstance(risk.offspring, Discrete):
+        # The distribution gives its own moments.
         fields["offspring_mean"] = fields["offspring_var"] = None
     return Risk(**fields | {name: getattr(risk, name) for name in CHOICES})
 

@@ -11,7 +11,9 @@ own.
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -36,7 +38,7 @@ from jaxperc.book.totals import Total
 from jaxperc.book.warnings import warn_of, warn_of_infinite, warn_of_unwritten
 from jaxperc.files.cells.vocabulary import WRITTEN
 from jaxperc.files.formats.sink import Add
-from jaxperc.files.tables.features import class_labels
+from jaxperc.files.tables.features import Feature, class_labels
 from jaxperc.files.tables.policies import Policies
 from jaxperc.messages import Progress, listing
 from jaxperc.numerics.types import Column
@@ -50,6 +52,35 @@ CHUNK_WITH_TERMS = 2**18  # rows: with a fit, the engine holds about a gigabyte 
 MAY_BE_BLANK = "^d_.*|.*_share|written_premium|loss_ratio|adequacy|underpriced_chance$"
 """The columns in which NaN means that a row has no such figure."""
 _BY_CAUSE = "loss_mean_"
+_SUMMED = ("d_", "gross", "parameter", _BY_CAUSE)  # with the premium, these columns are added up
+_NOT_IN_EVERY_ROW = ("d_offspring", "d_limit_", "d_share_")  # their blanks count as 0
+_NO_TOTALS = DrawTotals(0.0, 0.0, 0.0)
+
+
+class _Priced(NamedTuple):
+    """A chunk of policies with its results."""
+
+    policies: Policies
+    columns: dict[str, Column]
+    by_draw: DrawTotals
+
+
+class _Tally(NamedTuple):
+    """All that is kept of the chunks that have been priced."""
+
+    rows: int
+    by_draw: DrawTotals
+    column_sums: Mapping[str, float]
+    written: Column
+    """The three sums from which `ratios` compares the written premiums with the model's."""
+    unwritten: int = 0
+    """The count of rows with no written premium."""
+    infinite: int = 0
+    """The count of rows with an infinite moment."""
+    infinite_names: tuple[str, ...] = ()
+    """The first of those, for a warning."""
+    classes: tuple[pl.DataFrame, ...] = ()
+    """Each chunk's sums by class."""
 
 
 def by_closed_forms(source: Source, request: Request) -> bool:
@@ -64,7 +95,8 @@ def _by_the_engine(
     job = make_job(policies, source.table.names, source.carried, None, request)
     outcome = refine(job, OnDevices(place), source.every_draw)
     warn_of(outcome)
-    draws, sums = outcome.grids.policies.draws, outcome.by_draw
+    draws = outcome.grids.policies.draws
+    sums = outcome.by_draw
     if draws.basis is None:  # each chunk puts its own most central draw first
         order = np.argsort(draws.chosen)
         sums = jax.tree.map(lambda x: x[order] if np.ndim(x) else x, sums)
@@ -78,115 +110,148 @@ def _by_closed_forms(
     place: Placement,
     advance: Callable[[int], None],
 ) -> tuple[dict[str, Column], DrawTotals]:
-    """A chunk's columns, and its sums under each draw, by the closed forms of the moments."""
-    names, sums = request.columns(source.carried is not None), DrawTotals(0.0, 0.0, 0.0)
+    """A chunk's columns, and its sums under each draw, by the closed forms of the moments.
+
+    ``advance`` is told after each batch how many of the chunk's rows are done.
+    """
+    names = request.columns(source.carried is not None)
     book = charges(policies, source.table.names)
-    left = break_even(book) if source.carried is not None and request.interval else None
-    if left is not None:
+    # With a fit, each row's premium under each draw is compared with its break-even premium.
+    break_evens = break_even(book) if source.carried is not None and request.interval else None
+    if break_evens is not None:
         names.append(UNDERPRICED)
     columns = {name: np.empty(len(policies)) for name in names}
+    sums = _NO_TOTALS
+    finished = 0
     for rows in split(policies, source.carried):
-        done, in_order = 0, len(rows) == len(policies)
-        rows_left = None if left is None else np.asarray(left)[rows.position]
-        for batch, more in moment_batches(rows, request, place, rows_left):
+        in_order = len(rows) == len(policies)  # a slice is then faster than an index
+        of_rows = None if break_evens is None else np.asarray(break_evens)[rows.position]
+        done = 0
+        for batch, batch_sums in moment_batches(rows, request, place, of_rows):
             if rows.draws == 1:  # the fit leaves these rows as they are
                 batch |= dict.fromkeys(("premium_low", "premium_high"), batch["premium"])
-                more = more._replace(premium=batch["premium"].sum())
-            batch_rows = slice(done, done + len(batch["premium"]))
-            done = batch_rows.stop
+                batch_sums = batch_sums._replace(premium=batch["premium"].sum())
+            count = len(batch["premium"])
+            span = slice(done, done + count)
+            places = span if in_order else rows.position[span]
             for name in names:
                 # A network has no offspring to differentiate by. Other values it may hold itself.
                 absent = np.nan if name.startswith("d_offspring") else 0.0
-                columns[name][batch_rows if in_order else rows.position[batch_rows]] = batch.get(
-                    name, absent
-                )
-            sums = DrawTotals(*map(np.add, sums, more))
-            advance(len(batch["premium"]))
+                columns[name][places] = batch.get(name, absent)
+            sums = DrawTotals(*map(np.add, sums, batch_sums))
+            done += count
+            advance(finished + done)
+        finished += done
     columns |= {name: np.asarray(x) for name, x in commercial_columns(book, columns).items()}
-    if left is not None:  # it comes last, as it does from the engine
+    if break_evens is not None:  # it comes last, as it does from the engine
         columns[UNDERPRICED] = columns.pop(UNDERPRICED)
     return columns, sums
 
 
-def _total(count: int, added: dict[str, float], sums: DrawTotals, with_interval: bool) -> Total:
-    """The book's `Total`, from the sums of its columns, ``added``, and its ``sums`` by draw."""
-    mean = float(np.mean(sums.mean))
-    spread = float(np.var(sums.mean)) if mean < np.inf else np.inf
-    gradients = {name[2:]: value for name, value in added.items() if name.startswith("d_")}
-    sd = float(np.sqrt(np.mean(sums.variance) + spread))
+def _priced_chunks(
+    source: Source, request: Request, place: Placement, progress: Progress, agree: Agree
+) -> Iterator[_Priced]:
+    """Read and price the book a chunk at a time. The engine takes a long chunk in parts."""
+
+    def advance(before: int, count: int) -> None:
+        progress("Pricing", before + count, source.height)
+
+    done = 0
+    for current, chunk in source.chunks():
+        agree("the book or how it is read", chunk.digest)
+        if by_closed_forms(current, request):
+            within_chunk = functools.partial(advance, done)
+            yield _Priced(chunk, *_by_closed_forms(chunk, current, request, place, within_chunk))
+            done += len(chunk)
+            continue
+        parts = -(-len(chunk) // CHUNK_WITH_TERMS)  # rounded up
+        for rows in np.array_split(np.arange(len(chunk)), parts):
+            policies = chunk.take(rows)
+            yield _Priced(policies, *_by_the_engine(policies, current, request, place))
+            advance(done, len(rows))
+            done += len(rows)
+
+
+def _tallied(tally: _Tally, priced: _Priced, by: Feature | None) -> _Tally:
+    """The ``tally`` with one more chunk."""
+    policies, columns = priced.policies, priced.columns
+    column_sums = dict(tally.column_sums)
+    for name, column in columns.items():
+        if name == "premium" or name.startswith(_SUMMED):
+            add_up = np.nansum if name.startswith(_NOT_IN_EVERY_ROW) else np.sum
+            column_sums[name] = column_sums.get(name, 0.0) + float(add_up(column))
+    tally = tally._replace(
+        rows=tally.rows + len(policies),
+        by_draw=DrawTotals(*map(np.add, tally.by_draw, priced.by_draw)),
+        column_sums=column_sums,
+    )
+    sd, second_moment = columns["loss_sd"], columns["size_second_moment"]
+    if not (sd.max() < np.inf and second_moment.max() < np.inf):
+        rows = np.flatnonzero(~np.isfinite(sd + second_moment))
+        names = (*tally.infinite_names, *key_names(policies, rows))[:10]
+        tally = tally._replace(infinite=tally.infinite + len(rows), infinite_names=names)
+    if WRITTEN in columns:
+        tally = tally._replace(
+            written=tally.written + compared(columns).sum(1),
+            unwritten=tally.unwritten + int(np.isnan(columns[WRITTEN]).sum()),
+        )
+    if by is not None:
+        sums = class_sums(class_labels(policies, by), columns)
+        tally = tally._replace(classes=(*tally.classes, sums))
+    return tally
+
+
+def _total(tally: _Tally, with_interval: bool) -> Total:
+    """The book's `Total`, from the sums of its columns and its sums under each draw."""
+    sums, by_draw = tally.column_sums, tally.by_draw
+    mean = float(np.mean(by_draw.mean))
+    # Var L = E Var(L | θ) + Var E(L | θ), over the draws θ.
+    parameter_variance = float(np.var(by_draw.mean)) if mean < np.inf else np.inf
+    sd = float(np.sqrt(np.mean(by_draw.variance) + parameter_variance))
+
+    def sums_of(prefix: str) -> dict[str, float]:
+        return {name.removeprefix(prefix): x for name, x in sums.items() if name.startswith(prefix)}
+
     total = Total(
-        count,
-        added["premium"],
+        tally.rows,
+        sums["premium"],
         mean,
         sd,
-        gradients=gradients,
-        gross_premium=added.get("gross_premium"),
-        loss_mean_by_cause={
-            name.removeprefix(_BY_CAUSE): x
-            for name, x in added.items()
-            if name.startswith(_BY_CAUSE)
-        },
+        gradients=sums_of("d_"),
+        gross_premium=sums.get("gross_premium"),
+        loss_mean_by_cause=sums_of(_BY_CAUSE),
     )
-    if "parameter_sd" not in added:
+    if "parameter_sd" not in sums:
         return total
-    low, high = map(float, interval(np.atleast_1d(sums.premium))) if with_interval else (None, None)
-    return dataclasses.replace(
-        total, parameter_sd=float(np.sqrt(spread)), premium_low=low, premium_high=high
-    )
+    total = dataclasses.replace(total, parameter_sd=float(np.sqrt(parameter_variance)))
+    if not with_interval:
+        return total
+    low, high = map(float, interval(np.atleast_1d(by_draw.premium)))
+    return dataclasses.replace(total, premium_low=low, premium_high=high)
 
 
 def stream(
     source: Source, request: Request, place: Placement, progress: Progress, agree: Agree, add: Add
 ) -> tuple[Total, pl.DataFrame | None]:
-    """Each chunk's table goes to ``add``. The second result is the book by class, if asked."""
+    """Price the book, and hand each chunk's table to ``add``.
+
+    Returns the book's total and, if the source has a column to sum by, its sums by class.
+    """
     request = request.for_columns(source.table.names, source.causes)
-    done, sums, infinite = 0, DrawTotals(0.0, 0.0, 0.0), 0
-    named: list[str] = []
-    added: dict[str, float] = {}
-    written, unwritten, classes = np.zeros(3), 0, []
-
-    def advance(count: int) -> None:
-        nonlocal done
-        done += count
-        progress("Pricing", done, source.height)
-
-    def priced() -> Iterator[tuple[Policies, dict[str, Column], DrawTotals]]:
-        for current, chunk in source.chunks():
-            agree("the book or how it is read", chunk.digest)
-            if by_closed_forms(source, request):
-                yield chunk, *_by_closed_forms(chunk, current, request, place, advance)
-                continue
-            for rows in np.array_split(np.arange(len(chunk)), -(-len(chunk) // CHUNK_WITH_TERMS)):
-                yield chunk.take(rows), *_by_the_engine(chunk.take(rows), current, request, place)
-                advance(len(rows))
-
-    for policies, columns, more in priced():
-        sums = DrawTotals(*map(np.add, sums, more))
-        for name, column in columns.items():
-            if name.startswith(("d_", "gross", "parameter", _BY_CAUSE)) or name == "premium":
-                summed = (
-                    np.nansum
-                    if name.startswith(("d_offspring", "d_limit_", "d_share_"))
-                    else np.sum
-                )
-                added[name] = added.get(name, 0.0) + float(summed(column))
-        if not (columns["loss_sd"].max() < np.inf and columns["size_second_moment"].max() < np.inf):
-            rows = np.flatnonzero(~np.isfinite(columns["loss_sd"] + columns["size_second_moment"]))
-            named, infinite = (named + key_names(policies, rows))[:10], infinite + len(rows)
-        if WRITTEN in columns:
-            written += compared(columns).sum(1)
-            unwritten += int(np.isnan(columns[WRITTEN]).sum())
-        if source.by is not None:
-            classes.append(class_sums(class_labels(policies, source.by), columns))
-        frame = pl.DataFrame({**policies.keys, **columns})
+    tally = _Tally(0, _NO_TOTALS, {}, np.zeros(3))
+    for priced in _priced_chunks(source, request, place, progress, agree):
+        tally = _tallied(tally, priced, source.by)
+        frame = pl.DataFrame({**priced.policies.keys, **priced.columns})
         add(frame.with_columns(pl.col(MAY_BE_BLANK).fill_nan(None)))
     agree("the length of the book", lambda: "read")
-    if infinite and by_closed_forms(source, request):
-        warn_of_infinite("policies " + listing(named, count=infinite))
-    warn_of_unwritten(unwritten)
+    if tally.infinite and by_closed_forms(source, request):  # the engine gives its own warning
+        warn_of_infinite("policies " + listing(tally.infinite_names, count=tally.infinite))
+    warn_of_unwritten(tally.unwritten)
     with np.errstate(invalid="ignore"):
-        total = _total(done, added, sums, request.interval)
+        total = _total(tally, request.interval)
     if WRITTEN in source.table.names:
-        judged: dict[str, PyTree] = jax.tree.map(float, ratios(written))
-        total = dataclasses.replace(total, **judged)
-    return total, None if source.by is None else by_class(source.by.column, classes)
+        adequacy: dict[str, PyTree] = jax.tree.map(float, ratios(tally.written))
+        total = dataclasses.replace(total, **adequacy)
+    if source.by is None:
+        return total, None
+    return total, by_class(source.by.column, list(tally.classes))

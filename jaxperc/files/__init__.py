@@ -6,7 +6,7 @@ An insurer's file is read in three steps, with a folder for each:
     cells     a header -> our name for its column and its unit; a cell -> a number or a date
     tables    columns of values -> checked policies, claims, causes, events and networks
 
-Start at `tables.table.Table`, which takes every table through the first two steps. Throughout, "our
+Start at `tables.table`, which takes every table through the first two steps. Throughout, "our
 name" for a column is the name that jaxperc knows it by, such as ``deductible``, whatever the file's
 header says. A column's or a row's *place* is its position, counted from 0, while a row's *number*
 is the one that the user sees in a spreadsheet.

@@ -1,14 +1,20 @@
 """From values to checked policies, claims and networks.
 
 Every table is opened as a `table.Table`, which hands out its rows as `chunk.Chunk` objects. On the
-way, `furniture` and `statuses` leave out rows that are not data, and `odd_cells` and `wording` deal
-with special cells. `money` converts a chunk's currencies, and `choices` checks the user's flags.
+way, `furniture`, `total_rows` and `statuses` leave out rows that are not data, and `odd_cells` and
+`wording` deal with special cells. `money` converts a chunk's currencies, and `choices` checks the
+user's flags.
+
+Tables and chunks never change. A step that finds problems or meets a currency returns a new chunk
+or a new exchange, and the next step must be given that one.
 
 A table of policies becomes `policies.Policies`, by way of:
 
     policy_table       the steps below, in order
-    keys               repeated keys
+    keys               each row's keys, and those that repeat
     periods            dates of cover, exposure and renewals
+    policy_words       the columns that hold a word or a distribution
+    policy_networks    the networks that the rows name
     policy_values      the numbers, with `sizes` for a tree from a count of devices
     sublimits          the terms of each coverage
     claims_made        the trigger and the retroactive date

@@ -43,13 +43,13 @@ def _numbers(values: Column) -> pl.Series:
     """Whole numbers are written without a point."""
     column = pl.Series(np.array(values, float), nan_to_null=True)
     whole = column.cast(pl.Int64, strict=False)
-    return (
-        whole if whole.null_count() == column.null_count() and (whole == column).all() else column
-    )
+    all_whole = whole.null_count() == column.null_count() and (whole == column).all()
+    return whole if all_whole else column
 
 
-def _law_text(law: Discrete) -> str:
-    pairs = zip(law.values.tolist(), law.weights.tolist(), strict=True)
+def _distribution_text(distribution: Discrete) -> str:
+    """A distribution as a cell writes it, such as ``1:0.25 2:0.75``."""
+    pairs = zip(distribution.values.tolist(), distribution.weights.tolist(), strict=True)
     return " ".join(f"{value:.0f}:{weight!r}" for value, weight in pairs)
 
 
@@ -78,39 +78,52 @@ def network_frame(network: Network) -> tuple[pl.DataFrame, str | None]:
     raise InputError("A network with several roots of its own cannot be written as a table.")
 
 
-def _without_blank_columns(frame: pl.DataFrame, kept: Iterable[str] = ()) -> pl.DataFrame:
-    return frame.select(x.name for x in frame if x.name in kept or x.null_count() < len(x))
+def _without_blank_columns(frame: pl.DataFrame, required: Iterable[str] = ()) -> pl.DataFrame:
+    return frame.select(x.name for x in frame if x.name in required or x.null_count() < len(x))
 
 
-def policy_frames(book: PolicyTable, policies: Policies) -> dict[str, pl.DataFrame]:
-    """The policies and each of their networks, by the names of their files."""
-    count, coded = len(policies), policies.coded
+def _policy_columns(book: PolicyTable, policies: Policies) -> dict[str, pl.Series]:
+    """The policies' keys, dates, numbers, distributions and words, under our own headers."""
+    count = len(policies)
+    coded = policies.coded
+    # A period that was made from the start dates is not written, since it will be made again.
     columns = {x: key for x, key in policies.keys.items() if x != "period" or x in book.names}
     if policies.tower is not None and "tower_key" in book.names:
         columns["tower_key"] = policies.keys["policy_id"][groups(policies.tower)]
     for name, dates in policies.dates.items():
-        columns |= {} if name == "last" else {name.replace("first", "start_date"): pl.Series(dates)}
+        if name != "last":
+            columns["start_date" if name == "first" else name] = pl.Series(dates)
     has_network = policies.codes("network") >= 0
     for name, values in policies.numbers.items():
         blank = has_network & (name in (*SHAPE, "source_depth"))
         header = f"annual_{name}" if name in book.annual else name
         columns[header] = _numbers(np.where(blank, np.nan, values))
     for name in ("offspring", "source_depth"):
-        laws = [None if law is None else _law_text(law) for law in coded[name].items]
-        texts = Coded(np.where(has_network, -1, coded[name].codes), laws).series(count)
+        items = [None if x is None else _distribution_text(x) for x in coded[name].items]
+        texts = Coded(np.where(has_network, -1, coded[name].codes), items).series(count)
         columns[name] = texts.fill_null(columns[name].cast(pl.String)) if name in columns else texts
-    words = "cost_family", "deductible_type", "segment", "trigger", "sublimit_basis"
-    columns |= {x: coded[x].series(count) for x in words}
+    for name in ("cost_family", "deductible_type", "segment", "trigger", "sublimit_basis"):
+        columns[name] = coded[name].series(count)
     if RETROACTIVE in columns:
         columns["retroactive_date"] = columns[RETROACTIVE].cast(pl.Int32).cast(pl.Date)
+    return columns
 
+
+def policy_frames(book: PolicyTable, policies: Policies) -> dict[str, pl.DataFrame]:
+    """The policies and each of their networks, by the names of their files."""
+    count = len(policies)
+    coded = policies.coded
+    columns = _policy_columns(book, policies)
     frames: dict[str, pl.DataFrame] = {}
-    files, roots = [], []
-    for code, network in enumerate(coded["network"].items):
-        files.append(f"network_{code + 1}.csv")
-        frame, root = (None, None) if network is None else network_frame(network)
+    files = []
+    roots = []
+    for number, network in enumerate(coded["network"].items, 1):
+        file = f"network_{number}.csv"
+        root = None
+        if network is not None:
+            frames[file], root = network_frame(network)
+        files.append(file)
         roots.append(root)
-        frames |= {} if frame is None else {files[-1]: frame}
     columns["network"] = Coded(coded["network"].codes, files).series(count)
     columns["root"] = Coded(coded["network"].codes, roots).series(count)
     columns["currency"] = pl.repeat(book.exchange.home, count, dtype=pl.String, eager=True)
@@ -122,7 +135,8 @@ def policy_frames(book: PolicyTable, policies: Policies) -> dict[str, pl.DataFra
 
 def _other_columns(book: PolicyTable, policies: Policies) -> list[pl.Series]:
     """The columns that are none of ours, which a factor or an event may name."""
-    table, headers, exchange = book.table, book.table.cells.headers, book.exchange
+    table, exchange = book.table, book.exchange
+    headers = table.cells.headers
     row_places = np.searchsorted(table.cells.numbers(), policies.rows)
     ignored = {fold(header) for header in book.reading.get("ignore", ())}
     # A count of devices has become a tree, and may still be a factor.
@@ -196,8 +210,10 @@ def claims_frame(run: LossRun | None, policies: Policies) -> pl.DataFrame:
     """A row a claim, for its whole tower. Its currency is that of the policies."""
     if run is None:
         return pl.DataFrame(schema={"policy_id": pl.String, "paid": pl.Float64})
-    kept = np.flatnonzero(~run.chunk.bad & (run.chunk.values["part"] >= 0))
-    values, amount = run.chunk.take(kept).values, _numbers(run.amount[kept])
+    valid = np.flatnonzero(~run.chunk.bad & (run.chunk.values["part"] >= 0))
+    chunk = run.chunk.take(valid)
+    values = chunk.values
+    amount = _numbers(run.amount[valid])
     rows = values["part"].astype(int)
     columns = {name: key[rows] for name, key in policies.keys.items() if name != "layer"}
     if "claim_id" in values:  # rows that were kept apart must not be taken for one claim's
@@ -210,13 +226,14 @@ def claims_frame(run: LossRun | None, policies: Policies) -> pl.DataFrame:
     }
     if run.ground_up or run.lower_bound.any() or not values.keys() & {"incurred", "reserve"}:
         main = "loss" if run.ground_up else "paid"
-        columns |= {main: amount, "open": pl.Series(run.lower_bound[kept])}
+        columns |= {main: amount, "open": pl.Series(run.lower_bound[valid])}
     else:
         main = "incurred"
-        columns |= {"paid": _numbers(values["paid"])} if "paid" in values else {}
+        if "paid" in values:
+            columns["paid"] = _numbers(values["paid"])
         columns[main] = amount
         if "open" in values:  # a blank status is written as what the claim's reserve makes of it
-            columns["open"] = pl.Series(still_open(run.chunk.take(kept)))
+            columns["open"] = pl.Series(still_open(chunk))
     columns |= {x: _numbers(values[x]) for x in ("devices", "source_depth") if x in values}
     if policies.causes:
         cause = np.nan_to_num(values["cause"], nan=-1).astype(int)

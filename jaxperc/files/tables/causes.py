@@ -22,6 +22,7 @@ from jaxperc.files.tables.table import open_table
 from jaxperc.messages import InputError, listing
 from jaxperc.model.causes import Cause, Causes, given_values
 from jaxperc.model.domain import COST_FACTOR, RANGES, Range
+from jaxperc.numerics.types import Column
 
 MAX_CAUSES, MAX_COVERAGES = 16, 16  # kernels are written out for each cause, and each of its parts
 _RANGES = {
@@ -60,7 +61,25 @@ def _coverages(text: str) -> Coverages:
     return tuple((name, part / sum(parts)) for name, part in zip(names, parts, strict=True))
 
 
+def _weights(chunk: Chunk) -> Column:
+    """The weights, scaled to add up to exactly 1. A single blank gets what the others leave."""
+    weight = chunk.column("weight")
+    blank = np.isnan(weight)
+    total = float(np.nansum(weight))
+    impossible = total > 1 - _ROUNDING if blank.any() else abs(total - 1) > _ROUNDING
+    if impossible:
+        remedy = "leave some for the blank ones" if blank.any() else "make them add up to 1"
+        raise InputError(
+            f"{chunk.problems.source}, rows {listing(chunk.rows[~blank])}, column "
+            f"{chunk.problems.headers['weight']!r}: the weights add up to {total:g}: {remedy}."
+        )
+    if not blank.any():
+        return weight / total
+    return np.where(blank, 1 - total, weight) if blank.sum() == 1 else weight
+
+
 def _read(chunk: Chunk) -> Causes:
+    """Check every row and raise all that is wrong, or else make a `Cause` of each."""
     names = chunk.values["cause"].str.replace_all(r"\s+", " ").to_list()
     chunk = chunk.reject(
         np.array([name is None for name in names]), "cause", "it is blank: name the cause"
@@ -79,23 +98,13 @@ def _read(chunk: Chunk) -> Causes:
         )
     chunk, divided = chunk.encode("coverages", None, _coverages)
     settle(chunk.problems)
-
-    weight, blank = numbers["weight"], np.isnan(numbers["weight"])
-    total = float(np.nansum(weight))
-    impossible = total > 1 - _ROUNDING if blank.any() else abs(total - 1) > _ROUNDING
-    if impossible:
-        remedy = "leave some for the blank ones" if blank.any() else "make them add up to 1"
-        raise InputError(
-            f"{chunk.problems.source}, rows {listing(chunk.rows[~blank])}, column "
-            f"{chunk.problems.headers['weight']!r}: the weights add up to {total:g}: {remedy}."
-        )
-    if blank.sum() < 2:  # a single blank is what the others leave
-        numbers["weight"] = np.where(blank, 1 - total, weight) if blank.any() else weight / total
+    numbers["weight"] = _weights(chunk)
 
     causes = []
-    spelling: dict[str, str] = {}  # a coverage is one, however each row spells it
+    spelling: dict[str, str] = {}  # each coverage keeps the spelling of its first row
     for row, code in enumerate(np.broadcast_to(divided.codes, len(chunk))):
-        parts = (divided.items[code] if code >= 0 else None) or ((names[row], 1.0),)
+        stated = divided.items[code] if code >= 0 else None
+        parts = stated or ((names[row], 1.0),)  # by default, one coverage with the cause's name
         parts = tuple((spelling.setdefault(fold(name), name), part) for name, part in parts)
         given = {name: None if np.isnan(x[row]) else float(x[row]) for name, x in numbers.items()}
         causes.append(Cause(names[row], coverages=parts, **given))
@@ -124,7 +133,7 @@ def read_causes(source: TableSource, reading: Reading) -> Causes:
 
 
 def causes_to_price(source: TableSource | None, reading: Reading, fitted: Causes) -> Causes:
-    """A table's causes, those of a fit, or the fit's with whatever the table gives in its place."""
+    """The causes of the table, or of the fit, or with both, the table's with the fit in blanks."""
     causes = fitted if source is None else read_causes(source, reading)
     if source is None:
         return causes
@@ -157,7 +166,7 @@ def causes_to_price(source: TableSource | None, reading: Reading, fitted: Causes
 
 
 def cause_finder(causes: Causes, otherwise: str) -> Callable[[str], int]:
-    """A cell -> its cause's place. ``otherwise`` is the remedy beside using a known one."""
+    """A function from a cell to its cause's place. ``otherwise`` ends its error's remedy."""
     places = {fold(cause.name): place for place, cause in enumerate(causes)}
 
     def find(text: str) -> int:

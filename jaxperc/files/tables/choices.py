@@ -78,7 +78,7 @@ def set_values(
 
 
 def _reads_numbers(table: Table, name: str) -> bool:
-    """A factor goes by its header."""
+    """Whether a column of numbers has this name: ours, or for a factor, its header."""
     return any(
         table.schema[our_name] in NUMERIC
         and (
@@ -90,7 +90,9 @@ def _reads_numbers(table: Table, name: str) -> bool:
 
 
 def _check_basis(name: str, basis: str, tables: Sequence[Table]) -> None:
-    if name not in (known := (*TERMS, *AMOUNTS, "total_loss", WRITTEN)) and not coverage_term(name):
+    """Refuse a ``basis`` choice for a column that has no such basis, or is not there."""
+    known = (*TERMS, *AMOUNTS, "total_loss", WRITTEN)
+    if name not in known and not coverage_term(name):
         raise InputError(f"--basis {name}: only these have a basis: {listing(known)}.")
     if {ANNUAL, TERM} & {*basis.split()} and name not in AGGREGATE_TERMS:
         raise InputError(f"--basis {name}={basis}: only an aggregate is annual or for the term.")
@@ -99,7 +101,7 @@ def _check_basis(name: str, basis: str, tables: Sequence[Table]) -> None:
 
 
 def check_columns(reading: Reading, *tables: Table) -> None:
-    """Every ``columns`` choice must name a column of ours and a header of some table."""
+    """Refuse a ``scale``, ``basis``, ``status`` or ``columns`` choice that fits no table."""
     for name in reading.get("scale", {}):
         if not any(_reads_numbers(table, name) for table in tables):
             raise InputError(f"--scale {name}: no column of numbers was read as {name!r}.")

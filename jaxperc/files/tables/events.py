@@ -42,12 +42,13 @@ _NEEDED = ("event", "rate", "hit_chance")
 
 
 def _probability(text: str, scale: float) -> Discrete:
+    """A cell of ``hit_chance`` as a distribution. A single probability is one with one value."""
     if ":" in text:
         return parse_discrete(text, "hit_chance")
     number = read_number(text)
-    value = (
-        number.value(None) if not number.ambiguous else number.value("," if "," in text else ".")
-    )
+    # A probability has no thousands, so whichever mark it has is the decimal one.
+    mark = "," if "," in text else "."
+    value = number.value(mark if number.ambiguous else None)
     if value is None or number.scaled:
         raise InputError("give a probability such as 0.05 or 5%, or a law such as 0.01:0.9 0.3:0.1")
     return parse_discrete(value if number.percent else value * scale, "hit_chance")
@@ -70,16 +71,19 @@ class EventTable:
     """The kinds of event. No row is ever skipped, since a lost one would lower the tail unseen."""
 
     def __init__(self, source: TableSource, reading: Reading, causes: Causes = ()) -> None:
-        columns = {k: v for k, v in reading.get("columns", {}).items() if k in EVENTS}
+        columns = reading.get("columns", {})
         options: Reading = {
-            "columns": {k: v for k, v in columns.items() if k not in POLICIES},
+            "columns": {
+                name: x for name, x in columns.items() if name in EVENTS and name not in POLICIES
+            },
             "ignore": reading.get("ignore", ()),
             "encoding": reading.get("encoding"),
             "decimal": reading.get("decimal"),
         }
         schema = {**EVENTS, **OF_A_CAUSE} if causes else EVENTS
         table = open_table(source, "the event table", schema, options)
-        if missing := [name for name in _NEEDED if name not in table.present]:
+        missing = [name for name in _NEEDED if name not in table.present]
+        if missing:
             headers = table.listed_headers(15)
             raise InputError(
                 f"{table.source}: column {missing[0]!r} is missing. An event table needs "
@@ -92,6 +96,7 @@ class EventTable:
         self.events = self._read(chunk, table.columns["hit_chance"].scale, causes)
 
     def _read(self, chunk: Chunk, scale: float, known: Causes) -> list[Event]:
+        """Check every row and raise all that is wrong, or else make an `Event` of each."""
         names, columns, values = (_texts(chunk, name) for name in ("event", "column", "value"))
         # With no column named, NA is a blank and not a region.
         values = [
@@ -133,18 +138,18 @@ class EventTable:
                 causes.series(len(chunk))[row],
             )
 
-        laws = [probabilities.items[code] for code in np.ravel(probabilities.codes)]
+        distributions = [probabilities.items[code] for code in np.ravel(probabilities.codes)]
         return [
             Event(
                 str(names[row]),
                 float(numbers["rate"][row]),
-                law,
+                distribution,
                 columns[row],
                 values[row],
                 variant(row),
             )
-            for row, law in enumerate(laws)
-            if law is not None
+            for row, distribution in enumerate(distributions)
+            if distribution is not None
         ]
 
     @property
@@ -153,7 +158,7 @@ class EventTable:
         return [Feature("", x, "class") for x in dict.fromkeys(x.column for x in self.events) if x]
 
     def check_columns(self, book: Table, given: set[str]) -> None:
-        """``given`` are the folded names that have a value set for every row."""
+        """Refuse an event whose column is neither in the book nor ``given`` by ``set``."""
         known = [
             not x.column or fold(x.column) in given or _place(x) in book.places for x in self.events
         ]
@@ -174,9 +179,8 @@ class EventTable:
 
         def describe(row: int) -> str:
             event = self.events[row]
-            values = listing(
-                map(quoted, sorted(set(policies.coded[_place(event)].series(len(policies))))), 20
-            )
+            levels = set(policies.coded[_place(event)].series(len(policies)))
+            values = listing(map(quoted, sorted(levels)), 20)
             return f"no policy has {quoted(event.value)} as its {event.column}: use one of {values}"
 
         chunk = self._chunk.reject(~exposed.any(0), "value", describe)
@@ -212,6 +216,7 @@ def _starts(policies: Policies) -> Column:
     np.fmin.at(earliest, period[dated], start[dated])
     start = np.where(dated | np.isnan(earliest[period]), start, earliest[period])
     elapsed = years_before(policies)
+    # Rows that still have no start go after all the others, a whole cover apart for each period.
     length = np.ceil((elapsed + policies.column("exposure")).max())
     rank = np.unique(period, return_inverse=True)[1]
     apart = np.nanmax(start, initial=0.0) + length * (rank + 1)

@@ -30,8 +30,10 @@ from jaxperc.files.tables.table import Table
 from jaxperc.messages import InputError, warn
 from jaxperc.numerics.types import Column
 
-BLANK, TIME = "(blank)", "number of the year"
-YEAR, _EPOCH = 365.2425, 1970  # days, and the year that NumPy counts them from
+BLANK = "(blank)"  # the level of a blank cell
+TIME = "number of the year"  # among a policy's numbers: the middle of its cover
+YEAR = 365.2425  # days
+_EPOCH = 1970  # the year from which NumPy counts days
 _YEARS = 1900, 2200  # between which a period is a calendar year
 ANSWERS = {"yes": "yes", "y": "yes", "true": "yes", "no": "no", "n": "no", "false": "no"}
 _CODES = re.compile(
@@ -79,6 +81,7 @@ def level_key(level: str) -> str:
 
 
 def _find(table: Table, column: str) -> int | None:
+    """The place of a factor's column: by its exact header, then loosely, then by our name."""
     headers = table.cells.headers
     tests: list[Callable[[str], bool]] = [
         lambda header: header.strip() == column,
@@ -207,7 +210,8 @@ def cover_days(policies: Policies) -> tuple[Column, Column]:
             for x in (first, first + np.timedelta64(1, "Y"))
         )
     if policies.dates:
-        first, last = policies.dates["first"], policies.dates["last"]
+        first = policies.dates["first"]
+        last = policies.dates["last"]
         start = np.where(np.isnat(first), start, first.astype(float))
         ends = np.where(
             np.isnat(last), start + YEAR * policies.column("exposure"), last.astype(float) + 1
@@ -217,19 +221,21 @@ def cover_days(policies: Policies) -> tuple[Column, Column]:
 
 
 def middle(start: Column, stop: Column) -> Column:
+    """The middle of two days, as a calendar year with its fraction."""
     return _EPOCH + (start + stop) / 2 / YEAR
 
 
 def level(cell: str) -> str:
+    """A cell as the level of a class, with yes and no each spelled one way."""
     return ANSWERS.get(cell.lower(), " ".join(joinable(pl.Series([cell]))[0].split()))
 
 
 def _without_missing(column: pl.Series) -> pl.Series:
     """Beside only answers or only numbers, NA and None are blanks and not classes."""
     missing = column.str.to_lowercase().is_in(list(WORDS_OR_BLANKS)).fill_null(False)
-    others = column.filter(~missing).drop_nulls().unique() if missing.any() else column.clear()
-    plain = all(x.lower() in ANSWERS or read_number(x).value(None) is not None for x in others)
-    return column.set(missing, None) if len(others) and plain else column
+    present = column.filter(~missing).drop_nulls().unique() if missing.any() else column.clear()
+    plain = all(x.lower() in ANSWERS or read_number(x).value(None) is not None for x in present)
+    return column.set(missing, None) if len(present) and plain else column
 
 
 def with_features(
@@ -241,7 +247,8 @@ def with_features(
     """
     numbers, coded = dict(policies.numbers), dict(policies.coded)
     for feature in features:
-        place, fill = feature.place, given.get(fold(feature.column))
+        place = feature.place
+        fill = given.get(fold(feature.column))
         used = np.isnan(policies.column(feature.parameter))
         if feature.form == "class":
             cells = _without_missing(chunk.values[place]) if place in chunk.values else None
@@ -256,7 +263,8 @@ def with_features(
             values = chunk.column(place)
             if fill is not None:
                 number = read_number(fill)
-                if (number.ambiguous and "," in fill) or (value := number.value(None)) is None:
+                value = number.value(None)
+                if value is None or (number.ambiguous and "," in fill):
                     raise InputError(
                         f"--set {feature.column}={fill}: give a number, with no comma."
                     )

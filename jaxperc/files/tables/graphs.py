@@ -24,6 +24,7 @@ Ends = tuple[Hashable, Hashable]
 def _number(
     data: Mapping[str, str | float], defaults: Mapping[str, str | float], name: str, owner: str
 ) -> float:
+    """The attribute ``name`` of a node or an edge, or its default, or else NaN."""
     value = defaults.get(name) if data.get(name) in (None, "") else data[name]
     try:
         return np.nan if value is None or value == "" else float(value)
@@ -32,6 +33,11 @@ def _number(
 
 
 class _Reader:
+    """A graph's names and numbers. ``simple`` is the graph with no directions, loops or repeats.
+
+    Devices go by their labels if every one has a label of its own, and otherwise by their nodes.
+    """
+
     def __init__(self, graph: nx.Graph, source: str) -> None:
         self.graph, self.source = graph, source
         self.labels = {
@@ -39,14 +45,14 @@ class _Reader:
         }
         self.labelled = all(self.labels.values()) and len(set(self.labels.values())) == len(graph)
         self.names = self.labels if self.labelled else {node: str(node) for node in graph}
-        self.defaults, self.edge_defaults = (
-            graph.graph.get(f"{x}_default", {}) for x in ("node", "edge")
-        )
+        self.defaults = graph.graph.get("node_default", {})
+        self.edge_defaults = graph.graph.get("edge_default", {})
         self.simple = nx.Graph()
         self.simple.add_nodes_from(graph)
         self.simple.add_edges_from(edge for edge in graph.edges() if edge[0] != edge[1])
 
     def called(self, nodes: Iterable[Hashable]) -> str:
+        """Some devices as a message lists them."""
         plain = self.labelled
         return listing(
             self.names[n] if plain or not self.labels[n] else f"{n} ({self.labels[n]})"
@@ -62,23 +68,24 @@ class _Reader:
         The edge's own value comes first, then that of the ``lower`` devices if they agree, and then
         the defaults in that order.
         """
-        graph, title = self.graph, f"the link {'–'.join(self.names[node] for node in ends)}"
+        graph = self.graph
+        title = f"the link {'–'.join(self.names[node] for node in ends)}"
         of_devices = {_number(graph.nodes[node], {}, name, self.names[node]) for node in lower}
         fallback = of_devices.pop() if len(of_devices) == 1 else np.nan
-        if defaulted := np.isnan(fallback):
+        defaulted = np.isnan(fallback)
+        if defaulted:
             fallback = _number({}, self.defaults | self.edge_defaults, name, title)
-        sides = []
-        for way in [ends, ends[::-1]][: 1 + graph.is_directed()]:
-            if (data := graph.get_edge_data(*way)) is not None:
-                given = [
-                    _number(x, {}, name, title)
-                    for x in (data.values() if graph.is_multigraph() else [data])
-                ]
-                if name in self.edge_defaults and defaulted:
-                    given = [
-                        fallback if np.isnan(probability) else probability for probability in given
-                    ]
-                sides.append(either(given))
+        directions = [ends, ends[::-1]] if graph.is_directed() else [ends]
+        sides = []  # for each direction, the probability that any of its parallel edges is crossed
+        for direction in directions:
+            data = graph.get_edge_data(*direction)
+            if data is None:
+                continue
+            edges = data.values() if graph.is_multigraph() else [data]
+            given = [_number(edge, {}, name, title) for edge in edges]
+            if name in self.edge_defaults and defaulted:
+                given = [fallback if np.isnan(value) else value for value in given]
+            sides.append(either(given))
         if np.abs(sides[0] - sides[-1]) > 0:
             raise InputError(
                 f"The two directions of {title} disagree on {name}. Give one edge with p (away "
@@ -87,6 +94,7 @@ class _Reader:
         return float(np.fmax.reduce(sides)) if not np.isnan(sides).all() else fallback
 
     def _named(self, root: Key) -> Hashable:
+        """The one node whose label, or else whose own name, is ``root``."""
         matches = [n for n in self.graph if self.labels[n] == str(root)]
         matches = matches or [n for n in self.graph if str(n) == str(root)]
         if len(matches) != 1:
@@ -97,6 +105,7 @@ class _Reader:
         return matches[0]
 
     def _centre(self, nodes: set[Hashable]) -> Hashable:
+        """The centre of the connected part that has these nodes."""
         if len(nodes) == len(self.simple) == self.simple.number_of_edges() + 1:
             return centre_of_tree(self.simple)
         if len(nodes) == 1:
@@ -104,11 +113,12 @@ class _Reader:
         part = self.simple.subgraph(nodes).copy()
         for node, data in part.nodes(data=True):
             data["values"] = str([self.device(node, name) for name in VALUES])
-        for end, other, data in part.edges(data=True):
-            data["values"] = str([self.link((end, other), name, ()) for name in "pq"])
+        for near, far, data in part.edges(data=True):
+            data["values"] = str([self.link((near, far), name, ()) for name in "pq"])
         return centre(part)
 
     def roots(self, root: Key | None) -> list[Hashable]:
+        """A root for each connected part: the one that is given, and the others' centres."""
         given = [] if root is None else [self._named(root)]
         parts = list(nx.connected_components(self.simple))
         centres = [self._centre(nodes) for nodes in parts if not nodes.intersection(given)]
@@ -126,6 +136,7 @@ class _Reader:
 
 
 def from_graph(graph: nx.Graph, root: Key | None, source: str) -> Network:
+    """The graph as a `Network` that hangs from ``root``. ``source`` names it in messages."""
     if not len(graph):
         raise InputError("It has no devices.")
     reader = _Reader(graph, source)
@@ -134,22 +145,27 @@ def from_graph(graph: nx.Graph, root: Key | None, source: str) -> Network:
     depth = dict.fromkeys(reader.roots(root), 0)
     for top in list(depth):
         for above, child in nx.bfs_edges(simple, top):
-            parent[child], depth[child] = above, depth[above] + 1
-    more = [(a, b) for a, b in simple.edges() if parent.get(a) != b and parent.get(b) != a]
+            parent[child] = above
+            depth[child] = depth[above] + 1
+    extra_links = [(a, b) for a, b in simple.edges() if parent.get(a) != b and parent.get(b) != a]
 
     def probability(ends: Ends, name: str) -> float:
-        return reader.link(ends, name, [x for x in ends if depth[x] == max(depth[y] for y in ends)])
+        deepest = max(depth[node] for node in ends)
+        return reader.link(ends, name, [node for node in ends if depth[node] == deepest])
 
-    links = [(parent[node], node) if node in parent else None for node in graph] + more
+    links = [(parent[node], node) if node in parent else None for node in graph] + extra_links
     values = {name: [np.nan if x is None else probability(x, name) for x in links] for name in "pq"}
     values |= {name: [reader.device(node, name) for node in graph] for name in VALUES[2:]}
     if np.isnan(values["source_weight"]).all():
         del values["source_weight"]
-    if loops := list(nx.nodes_with_selfloops(graph)):
+    loops = list(nx.nodes_with_selfloops(graph))
+    if loops:
         notice(f"{source}: a link from a device to itself spreads nothing: {reader.called(loops)}.")
-    if merged := graph.number_of_edges() - nx.number_of_selfloops(graph) - simple.number_of_edges():
-        notice(f"{source}: merged {merged:,} parallel{' or opposite' * graph.is_directed()} links.")
+    merged = graph.number_of_edges() - nx.number_of_selfloops(graph) - simple.number_of_edges()
+    if merged:
+        kind = "parallel or opposite" if graph.is_directed() else "parallel"
+        notice(f"{source}: merged {merged:,} {kind} links.")
     above = [names[parent[node]] if node in parent else None for node in graph]
     return Network(
-        list(names.values()), above, links=[(names[a], names[b]) for a, b in more], **values
+        list(names.values()), above, links=[(names[a], names[b]) for a, b in extra_links], **values
     )

@@ -22,6 +22,7 @@ _HASHES_AT_ONCE = 2**25
 
 
 def _canonical(frame: pl.DataFrame) -> pl.DataFrame:
+    """The keys in a form in which equal ones hash alike, however they were typed."""
     return pl.DataFrame(
         [c if c.dtype.is_integer() else joinable(as_key(c)).alias(c.name) for c in frame]
     )
@@ -47,7 +48,7 @@ def _always_rising(table: Table) -> bool:
 
 
 def repeated_keys(table: Table) -> dict[int, int]:
-    """For each row whose key is not its own, the number of another row with that key."""
+    """For the number of each row that shares its key, that of another row with the same key."""
     names: list[str] = [name for name in ("policy_id", "period", "layer") if name in table.places]
     if "policy_id" not in names or _always_rising(table):
         return {}
@@ -71,11 +72,11 @@ def repeated_keys(table: Table) -> dict[int, int]:
         for frame, rows in table.raw(names)
         for keys in [_canonical(frame)]
     ).drop_nulls("policy_id")
-    first, last = pl.col("row").min().over(names), pl.col("row").max().over(names)
-    other = pl.when(pl.col("row") == first).then(last).otherwise(first)
-    return dict(
-        candidates.select("row", other=other).filter(pl.col("row") != pl.col("other")).iter_rows()
-    )
+    first = pl.col("row").min().over(names)
+    last = pl.col("row").max().over(names)
+    twin = pl.when(pl.col("row") == first).then(last).otherwise(first)
+    pairs = candidates.select("row", twin=twin).filter(pl.col("row") != pl.col("twin"))
+    return dict(pairs.iter_rows())
 
 
 def _filled_key(chunk: Chunk, name: str, given: Mapping[str, str]) -> dict[str, pl.Series]:

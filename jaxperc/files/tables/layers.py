@@ -28,15 +28,18 @@ SAME_AMOUNT = 1e-9  # converted amounts that were equal differ by rounding
 
 
 def _check_alike(chunk: Chunk, policies: Policies, lead: Index) -> Chunk:
-    rated = [name for name in policies.numbers if name.startswith("number ")]
-    values = [(name, policies.column(name)) for name in (*_OF_THE_ATTACKS, *rated)]
-    for name in (*_OF_THE_FIRM, *(name for name in policies.coded if name.startswith("class "))):
-        items = [
-            repr(item) if name != "network" else id(item) for item in policies.coded[name].items
-        ]
-        values.append((name, np.array([*map(items.index, items), -1.0])[policies.codes(name)]))
-    values += [("trigger", 1.0 * is_claims_made(policies))]
-    values += [("retroactive_date", policies.column(RETROACTIVE))]
+    """Reject a layer that differs from its lead in its firm, its attacks or its trigger."""
+    numeric_factors = [name for name in policies.numbers if name.startswith("number ")]
+    class_factors = [name for name in policies.coded if name.startswith("class ")]
+    values = [(name, policies.column(name)) for name in (*_OF_THE_ATTACKS, *numeric_factors)]
+    for name in (*_OF_THE_FIRM, *class_factors):
+        # Items that were typed differently may be equal, so each takes the code of its first equal.
+        identity = id if name == "network" else repr
+        items = [identity(item) for item in policies.coded[name].items]
+        first_equal = np.array([*map(items.index, items), -1.0])
+        values.append((name, first_equal[policies.codes(name)]))
+    values.append(("trigger", 1.0 * is_claims_made(policies)))
+    values.append(("retroactive_date", policies.column(RETROACTIVE)))
     for name, column in values:
         chunk = chunk.reject(
             ~np.isclose(column, column[lead], SAME_AMOUNT, 0, equal_nan=True),
@@ -67,10 +70,10 @@ def _check_coverages(chunk: Chunk, policies: Policies, lead: Index) -> Chunk:
 
 
 def _check_overlaps(chunk: Chunk, policies: Policies, lead: Index) -> Chunk:
+    """Reject overlapping layers under aggregate terms, and warn where shares add to over 100%."""
     foot, jump, limit = policies.layer_terms()
-    aggregate = (policies.column("aggregate_deductible") > 0) | np.isfinite(
-        policies.column("aggregate_limit")
-    )
+    has_aggregate = policies.column("aggregate_deductible") > 0
+    has_aggregate |= np.isfinite(policies.column("aggregate_limit"))
     terms = {"foot": foot, "end": foot + limit - jump, "share": policies.column("share")}
     layers = pl.DataFrame({"lead": lead, **terms}).with_row_index()
     # For each layer, the others that are still paying where it starts to.
@@ -82,7 +85,7 @@ def _check_overlaps(chunk: Chunk, policies: Policies, lead: Index) -> Chunk:
     under = np.full(len(lead), -1)
     under[pairs["index"].to_numpy()] = pairs["index_right"].to_numpy()
     chunk = chunk.reject(
-        (under >= 0) & np.isin(lead, lead[aggregate]),
+        (under >= 0) & np.isin(lead, lead[has_aggregate]),
         "attachment",
         lambda row: (
             f"this layer overlaps that of row {chunk.rows[under[row]]}, which cannot be priced "
@@ -91,7 +94,8 @@ def _check_overlaps(chunk: Chunk, policies: Policies, lead: Index) -> Chunk:
         ),
     )
     paid = policies.column("share") + np.bincount(pairs["index"], pairs["share_right"], len(lead))
-    if (twice := (paid > 1 + SAME_AMOUNT) & ~chunk.bad).any():
+    twice = (paid > 1 + SAME_AMOUNT) & ~chunk.bad
+    if twice.any():
         warn(
             f"{chunk.problems.source}: the layers of rows {listing(chunk.rows[twice])} overlap "
             "others, so a part of a loss is paid twice. A layer starts at its deductible plus "
@@ -101,12 +105,16 @@ def _check_overlaps(chunk: Chunk, policies: Policies, lead: Index) -> Chunk:
 
 
 def with_towers(chunk: Chunk, policies: Policies) -> tuple[Chunk, Policies]:
-    """A tower is valid or invalid as a whole, since a part of one would be another risk."""
+    """The policies with each row's lead, if any tower has several layers.
+
+    A tower is valid or invalid as a whole, since a part of one would be another risk.
+    """
     keys: list[pl.Series | Days] = [policies.keys["policy_id"]]
     if "tower_key" in chunk.values:
         keys = [chunk.values["tower_key"].fill_null("policy " + as_key(policies.keys["policy_id"]))]
     if "tower_key" in chunk.values and policies.dates:  # an account's policies that start together
-        if (clash := overlaps(groups(keys[0]), policies.dates) >= 0).any():
+        clash = overlaps(groups(keys[0]), policies.dates) >= 0
+        if clash.any():
             warn(
                 f"{chunk.problems.source}: rows {listing(chunk.rows[clash])} overlap another "
                 "policy of their account that starts on another day. They are taken as "
@@ -116,13 +124,14 @@ def with_towers(chunk: Chunk, policies: Policies) -> tuple[Chunk, Policies]:
     lead = groups(*keys, *(key for name, key in policies.keys.items() if name == "period"))
     if (lead == np.arange(len(lead))).all():
         return chunk, policies
-    if (layers := np.bincount(lead)).max() > MAX_LAYERS:
+    layers = np.bincount(lead)
+    if layers.max() > MAX_LAYERS:
         raise InputError(
             f"{chunk.problems.source}, row {chunk.rows[layers.argmax()]}: this tower has "
             f"{layers.max():,} layers, and the most is {MAX_LAYERS}. Merge layers, or give each "
             "firm a policy_id of its own."
         )
-    if not chunk.problems.fatal:
+    if not chunk.problems.fatal:  # an invalid value would also be reported as a difference
         chunk = _check_alike(chunk, policies, lead)
         chunk = _check_coverages(chunk, policies, lead)
         with np.errstate(invalid="ignore"):

@@ -17,7 +17,9 @@ from jaxperc.model.network import DEVICE_RANGES, VALUES
 
 
 def link_graph(chunk: Chunk) -> nx.MultiDiGraph:
+    """Check the rows of a table of links, raise all that is wrong, and build their graph."""
     sources, targets = (joinable(chunk.values[name]).to_list() for name in ("source", "target"))
+    # A target such as NA is a blank, unless a device is called so.
     targets = [
         None if x is None or (x.lower() in BLANKS and x not in sources) else x for x in targets
     ]
@@ -38,7 +40,8 @@ def link_graph(chunk: Chunk) -> nx.MultiDiGraph:
         )
     values = {name: np.array(chunk.values[name]) for name in VALUES if name in chunk.values}
     for name, column in values.items():
-        given, allowed = ~np.isnan(column), DEVICE_RANGES[name]
+        given = ~np.isnan(column)
+        allowed = DEVICE_RANGES[name]
         chunk = chunk.reject(
             given & ~allowed.holds(column),
             name,
@@ -51,7 +54,8 @@ def link_graph(chunk: Chunk) -> nx.MultiDiGraph:
         else:
             remedy = "this belongs to a device: put it in a row with that source and no target"
             chunk = chunk.reject(given & is_link, name, remedy)
-    graph, described = nx.MultiDiGraph(), dict[str, int]()
+    graph = nx.MultiDiGraph()
+    described: dict[str, int] = {}  # the first row that describes each device
     for row, (source, target) in enumerate(zip(sources, targets, strict=True)):
         data = {name: x[row] for name, x in values.items() if not np.isnan(x[row])}
         if source is not None and target is not None:

@@ -20,13 +20,13 @@ from jaxperc.files.tables.causes import cause_finder
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.claim_join import join
 from jaxperc.files.tables.claims_made import is_claims_made
-from jaxperc.files.tables.furniture import SUBTOTAL
 from jaxperc.files.tables.known_before import UNVALUED, known_before
 from jaxperc.files.tables.money import convert
 from jaxperc.files.tables.periods import day_numbers, groups
 from jaxperc.files.tables.policies import Coded, Policies
 from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.files.tables.table import Table
+from jaxperc.files.tables.total_rows import SUBTOTAL
 from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.numerics.types import Column, Flags, Index
 

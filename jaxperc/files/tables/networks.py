@@ -97,11 +97,12 @@ def load_network(
     exchange = exchange_of(options)
     name = os.fspath(source) if is_path(source) else "the network"
     network = source
-    if is_path(source) and (start := _start(Path(source))).startswith(b"<"):
+    start = _start(Path(source)) if is_path(source) else b""
+    if start.startswith(b"<"):
         from jaxperc.files.formats.graphml import read_graphml
 
         network = read_graphml(name)
-    elif is_path(source) and _GML.match(start):
+    elif _GML.match(start):
         from jaxperc.files.formats.gml import read_gml
 
         network = read_gml(name, options.get("encoding"))
@@ -129,6 +130,7 @@ def load_network(
 
 @contextlib.contextmanager
 def _located(name: str) -> Iterator[None]:
+    """Put the network's name before each problem that is raised inside."""
     try:
         yield
     except InputError as error:
@@ -144,16 +146,20 @@ def _start(path: Path) -> bytes:
 
 
 def _lists_links(source: TableSource, name: str, reading: Reading) -> bool:
+    """Whether a table's headers are those of links, and not of devices and their parents."""
     headers = open_cells(source, name, {**DEVICES, **LINKS}, reading).headers
-    words, chosen = spellings({**DEVICES, **LINKS}), reading.get("columns", {})
+    words = spellings({**DEVICES, **LINKS})
+    chosen = reading.get("columns", {})
     named = {words.get(read_unit(x).stem) for x in headers if x}
     named |= {x for x, header in chosen.items() if fold(header) in map(fold, headers)}
     return bool(named & {"source", "target"}) and not named >= {"device", "parent"}
 
 
 def _check_keys(table: Table) -> None:
+    """Refuse a table that lacks either of the two columns that name devices."""
     keys = [name for name, kind in table.schema.items() if kind == "key"]
-    if missing := [name for name in keys if name not in table.present]:
+    missing = [name for name in keys if name not in table.present]
+    if missing:
         raise InputError(
             [
                 f"{table.source}: column {name!r} is missing. Add it, or name its header with "
@@ -164,10 +170,14 @@ def _check_keys(table: Table) -> None:
 
 
 def _device_tree(chunk: Chunk) -> Network:
+    """Check a table of devices, raise all that is wrong, and build its tree.
+
+    Rows that repeat a device and its parent are parallel links, and merge into one.
+    """
     typed = chunk.values["device"]
     devices = joinable(typed).to_list()
     parents = joinable(chunk.values["parent"]).to_list()
-    first: dict[str, int] = {}
+    first: dict[str, int] = {}  # each device's first row
     for row, device in enumerate(devices):
         first.setdefault(device, row)
     parents = [
@@ -213,7 +223,7 @@ def _device_tree(chunk: Chunk) -> Network:
     settle(chunk.problems)
 
     with _located(chunk.problems.source):
-        kept = list(first.values())
+        first_rows = list(first.values())
         twins: dict[int, list[int]] = {}
         for row in np.flatnonzero(earlier != np.arange(len(earlier))).tolist():
             twins.setdefault(earlier[row], [earlier[row]]).append(row)
@@ -223,8 +233,10 @@ def _device_tree(chunk: Chunk) -> Network:
         if twins:
             notice(f"{chunk.problems.source}: merged the parallel links of {len(twins):,} devices.")
         names = typed.to_list()
-        above = [None if parents[row] is None else names[first[parents[row]]] for row in kept]
-        return Network([names[row] for row in kept], above, links=None, **part(values, kept))
+        above = [None if parents[row] is None else names[first[parents[row]]] for row in first_rows]
+        return Network(
+            [names[row] for row in first_rows], above, links=None, **part(values, first_rows)
+        )
 
 
 def _rerooted(network: Network, root: Key | None) -> Network:
@@ -239,12 +251,16 @@ def _rerooted(network: Network, root: Key | None) -> Network:
         raise InputError(
             "With cycles, p and q depend on the root: give it where the graph is read."
         )
-    above, parents = network.topology.parent, list(network.parent)
+    old_parent = network.topology.parent
+    parents = list(network.parent)
     values = {name: np.array(getattr(network, name)) for name in VALUES}
     place = network.device.index(str(root))
-    parents[place], values["p"][place], values["q"][place] = None, np.nan, np.nan
-    while (up := above[place]) >= 0:
-        parents[up] = network.device[place]
-        values["p"][up], values["q"][up] = network.q[place], network.p[place]
-        place = up
+    parents[place] = None
+    values["p"][place] = values["q"][place] = np.nan
+    while old_parent[place] >= 0:  # walk up to the old root, turning each link over
+        above = old_parent[place]
+        parents[above] = network.device[place]
+        values["p"][above] = network.q[place]
+        values["q"][above] = network.p[place]
+        place = above
     return Network(network.device, parents, links=network.topology.links, **values)

@@ -25,7 +25,10 @@ _DAY_NUMBER = rf"^{NATIVE}[0-9]{{5}}(\.|$)"
 def vetted(
     column: pl.Series, kind: str, source: str, header: str, rows: Index, formats_known: bool
 ) -> pl.Series:
-    """The column, named by us, with a blank for each cell that stands for none."""
+    """The column, which bears our name, with a blank for each cell that stands for no value.
+
+    ``formats_known`` is False for xls and xlsb, in which errors and date systems cannot be seen.
+    """
     name = column.name
 
     def tell(cells: pl.Series, text: str, say: Callable[[str], None] = warn) -> None:

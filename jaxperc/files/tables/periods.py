@@ -21,6 +21,7 @@ _ROUNDED_YEARS = 0.01  # an exposure typed to two places still agrees with its d
 
 
 def days(chunk: Chunk, name: str) -> Days:
+    """A column of dates, with NaT for a blank, or for every row if the table lacks it."""
     return chunk.values[name].to_numpy() if name in chunk.values else np.full(len(chunk), _NEVER)
 
 
@@ -46,16 +47,20 @@ def exposure(chunk: Chunk) -> tuple[Chunk, Shared]:
     given = chunk.number("exposure")
     if not chunk.values.keys() & {"start_date", "cancellation_date"}:
         return chunk, given
-    start, end, cut = (days(chunk, f"{name}_date") for name in ("start", "end", "cancellation"))
-    cancelled = ~np.isnat(cut) & ~(cut > end)
-    stop = np.where(cancelled, cut, end)
+    start, end, cancellation = (
+        days(chunk, f"{name}_date") for name in ("start", "end", "cancellation")
+    )
+    cancelled = ~np.isnat(cancellation) & ~(cancellation > end)
+    stop = np.where(cancelled, cancellation, end)
     chunk = chunk.reject(
         cancelled & np.isnat(start), "start_date", "it is blank: a cancelled row needs it"
     )
-    for name, lone in (("start_date", np.isnat(start)), ("end_date", np.isnat(stop))):
-        lone = lone & (np.isnat(start) != np.isnat(stop)) & np.isnan(given)
-        chunk = chunk.reject(lone, name, "it is blank: give both dates, or an exposure")
+    has_one_date = np.isnat(start) != np.isnat(stop)
+    for name, blank in (("start_date", np.isnat(start)), ("end_date", np.isnat(stop))):
+        needed = blank & has_one_date & np.isnan(given)
+        chunk = chunk.reject(needed, name, "it is blank: give both dates, or an exposure")
     dates = pl.DataFrame({"start": start, "stop": stop, "cancelled": cancelled})
+    # A book has few distinct pairs of dates, so the years of each are counted once.
     spans = dates.drop_nulls().unique()
     lengths = pl.Series([years_between(*span) for span in spans.iter_rows()], dtype=pl.Float64)
     years = dates.join(
@@ -90,28 +95,32 @@ def overlaps(firm: Index, dates: dict[str, Days]) -> Index:
     """
     first, last = dates["first"], dates["last"]
     order = np.lexsort((last, first, firm))
-    earlier, later = order[:-1], order[1:]
+    # Sorted so, a row need only be compared with the next.
+    earlier = order[:-1]
+    later = order[1:]
     apart = (first[later] >= last[earlier]) | (first[later] == first[earlier])
     clash = (firm[earlier] == firm[later]) & ~apart & ~(np.isnat(first[earlier]))
-    other = np.full(len(firm), -1)
-    other[earlier[clash]], other[later[clash]] = later[clash], earlier[clash]
-    return other
+    overlapping = np.full(len(firm), -1)
+    overlapping[earlier[clash]] = later[clash]
+    overlapping[later[clash]] = earlier[clash]
+    return overlapping
 
 
 def renewals(
     chunk: Chunk, policy_id: pl.Series, dates: dict[str, Days]
 ) -> tuple[Chunk, pl.Series | None]:
     """The start dates as periods, if some policy has several."""
-    firm, first = groups(policy_id), dates["first"]
+    firm = groups(policy_id)
+    first = dates["first"]
     if (groups(firm, first) == firm).all():
         return chunk, None
-    other = overlaps(firm, dates)
+    overlapping = overlaps(firm, dates)
     chunk = chunk.reject(
-        other >= 0,
+        overlapping >= 0,
         "policy_id",
         lambda row: (
-            f"{quoted(policy_id[row])} is repeated in row {chunk.rows[other[row]]}, and their "
-            "dates overlap: mend a date, or add a period column"
+            f"{quoted(policy_id[row])} is repeated in row {chunk.rows[overlapping[row]]}, and "
+            "their dates overlap: mend a date, or add a period column"
         ),
     )
     return chunk, pl.Series(first).cast(pl.String)

@@ -36,9 +36,9 @@ class Coded(Generic[T]):
     def map(
         self, function: Callable[[T], ArrayLike | str], blank: float | str = np.nan
     ) -> Shaped[np.ndarray, "*rows"]:
-        return np.array(
-            [*(blank if item is None else function(item) for item in self.items), blank]
-        )[self.codes]
+        """``function`` of each row's item, or ``blank``. It is called once for each item."""
+        results = [blank if item is None else function(item) for item in self.items]
+        return np.array([*results, blank])[self.codes]  # a code of -1 takes the last
 
     def series(self, length: int) -> pl.Series:
         """Items that are text, row by row."""
@@ -52,9 +52,11 @@ class Policies:
     """Valid rows. A number is an array with NaN for a blank, or one float that all rows share."""
 
     keys: dict[str, pl.Series]
+    """``policy_id``, and any of ``period``, ``layer`` and ``year``."""
     numbers: dict[str, Shared]
     coded: dict[str, Coded]
     rows: Index
+    """Each row's number in its file, for messages."""
     dates: dict[str, Days] = dataclasses.field(default_factory=dict)
     """The first and the last day of cover, NaT where they are not given."""
     tower: Index | None = None
@@ -70,6 +72,7 @@ class Policies:
         return np.where(np.isnan(values), domain.neutral(name), values)
 
     def codes(self, name: str) -> Index:
+        """Each row's code in a coded column."""
         return np.broadcast_to(self.coded[name].codes, len(self))
 
     def layer_terms(self) -> tuple[Column, Column, Column]:
@@ -77,7 +80,9 @@ class Policies:
         deductible, attachment, limit = map(self.column, domain.CLAIM_TERMS)
         franchise = self.is_franchise()
         foot = np.where(franchise, np.maximum(deductible, attachment), deductible + attachment)
-        return foot, np.where(franchise, np.minimum(foot - attachment, limit), 0.0), limit
+        # Once a franchise is passed, the loss above the attachment is paid at once.
+        jump = np.where(franchise, np.minimum(foot - attachment, limit), 0.0)
+        return foot, jump, limit
 
     def is_franchise(self) -> Flags:
         franchise = self.coded["deductible_type"].map(lambda kind: kind == "franchise", False)
@@ -113,6 +118,8 @@ class Policies:
         return None if code < 0 else self.coded[name].items[code]
 
     def take(self, index: Index) -> Policies:
+        """The rows at these places. A value that all rows share stays a scalar."""
+
         def part(values: T) -> T:
             return jax.tree.map(lambda leaf: leaf[index] if np.ndim(leaf) else leaf, values)
 

@@ -9,6 +9,7 @@ bounds it. `unlikely` finds values that are valid but probably in the wrong unit
 from __future__ import annotations
 
 from collections.abc import Mapping
+from operator import methodcaller
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from jaxperc.files.tables.policies import Coded
 from jaxperc.files.tables.sizes import fill_trees
 from jaxperc.messages import InputError
 from jaxperc.model import domain
+from jaxperc.model.discrete import Discrete
 from jaxperc.model.network import Network, left_out
 from jaxperc.numerics.types import Host, Mask, Shared
 
@@ -67,115 +69,141 @@ def read_values(
     The names in ``optional`` may stay blank, since a fit supplies them.
     """
     has_network = np.greater_equal(coded["network"].codes, 0)
-    has_distribution = {name: coded[name].codes >= 0 for name in ("offspring", "source_depth")}
+    has_offspring = np.greater_equal(coded["offspring"].codes, 0)
     if "network_size" in chunk.values or "network_size" in given:
-        chunk = fill_trees(chunk, given, has_network | has_distribution["offspring"])
+        chunk = fill_trees(chunk, given, has_network | has_offspring)
     numbers: dict[str, Shared] = {}
     for name in _RANGES:
         value = chunk.number(name)
         if name == "exposure":
             chunk, value = exposure(chunk)
-        if (
-            name in ("radius", "source_depth")
-            and np.size(value) > 1
-            and np.min(value) == np.max(value)
-        ):
-            value = float(np.min(value))  # as in most books, and then checked and carried once
+        if name in ("radius", "source_depth"):
+            value = _scalar_if_shared(value)
         if name in (*SHAPE, "source_depth") and np.any(has_network):
-            law = chunk.values.get(f"{name}_distribution")
-            stated = ~np.isnan(value) | (law is not None and law.is_not_null().to_numpy())
+            stated = ~np.isnan(value) | _has_text(chunk, f"{name}_distribution")
             remedy = "a row with a network takes its tree and sources from it: leave this blank"
             chunk = chunk.reject(has_network & stated, name, remedy)
-        if isinstance(default := given.get(name), float):
+        default = given.get(name)
+        if isinstance(default, float):
             value = np.where(np.isnan(value), default, value) if np.ndim(value) else default
-            if name.startswith("offspring") and np.any(has_distribution["offspring"]):
-                value = np.where(has_distribution["offspring"], chunk.number(name), value)
+            if name.startswith("offspring") and np.any(has_offspring):  # those rows need none
+                value = np.where(has_offspring, chunk.number(name), value)
         if np.ndim(value) or not np.isnan(value):
             numbers[name] = value
-    if "offspring" in chunk.values:
-        remedy = "a row with a network takes its tree from it: leave this blank"
-        chunk = chunk.reject(
-            has_network & chunk.values["offspring"].is_not_null().to_numpy(), "offspring", remedy
-        )
-    if np.any(has_distribution["offspring"]):
-        for name, moment in (("offspring_mean", "mean"), ("offspring_var", "variance")):
-            implied, value = (
-                coded["offspring"].map(lambda law: getattr(law, moment)()),
-                numbers.get(name, np.nan),
-            )
-            apart = np.abs(value - implied) > _TYPED_MOMENT * (1 + implied)
-            chunk = chunk.reject(
-                apart, name, "it disagrees with the offspring law: give only one of them"
-            )
-            numbers[name] = np.where(has_distribution["offspring"], implied, value)[()]
+    remedy = "a row with a network takes its tree from it: leave this blank"
+    chunk = chunk.reject(has_network & _has_text(chunk, "offspring"), "offspring", remedy)
+    if np.any(has_offspring):
+        chunk, moments = _offspring_moments(chunk, coded["offspring"], numbers)
+        numbers |= moments
+
+    # A distribution of the source's depth is checked by its deepest value.
     checked = dict(numbers)
-    if np.any(has_distribution["source_depth"]):
-        deepest = coded["source_depth"].map(lambda law: law.values.max())
-        checked["source_depth"] = np.where(
-            has_distribution["source_depth"], deepest, numbers.get("source_depth", np.nan)
+    has_depths = np.greater_equal(coded["source_depth"].codes, 0)
+    if np.any(has_depths):
+        deepest = coded["source_depth"].map(lambda depths: depths.values.max())
+        checked["source_depth"] = np.where(has_depths, deepest, numbers.get("source_depth", np.nan))
+    with np.errstate(invalid="ignore"):
+        chunk, in_range = _check_ranges(chunk, checked)
+        chunk = _check_pairs(chunk, checked, in_range, has_network)
+    return _check_blanks(chunk, checked, in_range, coded["network"], optional), numbers
+
+
+def _scalar_if_shared(value: Shared) -> Shared:
+    """One float for a column that is the same in every row, to be checked and carried once."""
+    if np.size(value) > 1 and np.min(value) == np.max(value):
+        return float(np.min(value))
+    return value
+
+
+def _has_text(chunk: Chunk, name: str) -> Mask:
+    """Whether each row has a cell in a column of text, which the table may lack."""
+    return chunk.values[name].is_not_null().to_numpy() if name in chunk.values else np.False_
+
+
+def _offspring_moments(
+    chunk: Chunk, offspring: Coded[Discrete], numbers: dict[str, Shared]
+) -> tuple[Chunk, dict[str, Shared]]:
+    """The mean and variance of the offspring: from a row's distribution, or else its numbers."""
+    moments: dict[str, Shared] = {}
+    for name, moment in (("offspring_mean", "mean"), ("offspring_var", "variance")):
+        implied = offspring.map(methodcaller(moment))
+        stated = numbers.get(name, np.nan)
+        disagrees = np.abs(stated - implied) > _TYPED_MOMENT * (1 + implied)
+        remedy = "it disagrees with the offspring law: give only one of them"
+        chunk = chunk.reject(disagrees, name, remedy)
+        moments[name] = np.where(offspring.codes >= 0, implied, stated)[()]
+    return chunk, moments
+
+
+def _shown(chunk: Chunk, value: Shared, row: int) -> str:
+    return quoted(float(np.broadcast_to(value, len(chunk))[row]))
+
+
+def _check_ranges(chunk: Chunk, numbers: dict[str, Shared]) -> tuple[Chunk, dict[str, Mask]]:
+    """Reject each number that is out of its range, and say for each column which are in it."""
+    in_range: dict[str, Mask] = {}
+    for name, value in numbers.items():
+        allowed = _RANGES[name]
+        ends = np.array([np.min(value), np.max(value)]) if np.size(value) else np.zeros(0)
+        # The two ends vouch for a whole column, unless it has blanks or must be whole.
+        if not allowed.whole and allowed.holds(ends).all():
+            in_range[name] = np.True_
+            continue
+        in_range[name] = allowed.holds(np.asarray(value))
+        remedy = allowed.remedy
+        if name == "share":
+            remedy += ", or give --scale share=0.01 if the column holds percentages"
+        chunk = chunk.reject(
+            ~in_range[name] & ~np.isnan(value),
+            name,
+            lambda row: f"{_shown(chunk, value, row)} is out of range: {remedy}",
         )
-    chunk = _check(chunk, checked, has_network, coded["network"], optional)
-    return chunk, numbers
+    return chunk, in_range
 
 
-def _check(
+def _check_pairs(
+    chunk: Chunk, numbers: dict[str, Shared], in_range: dict[str, Mask], has_network: Mask
+) -> Chunk:
+    """Reject each number that another rules out, as a radius does a deeper source."""
+    for link in domain.LINKS:
+        if link.name not in numbers or link.other not in numbers:
+            continue
+        value, bound = numbers[link.name], numbers[link.other]
+        fails = ~link.holds(np.asarray(value), np.asarray(bound), np)
+        chunk = chunk.reject(
+            fails & in_range[link.name] & in_range[link.other] & np.logical_not(has_network),
+            link.name,
+            lambda row: (
+                f"{_shown(chunk, value, row)} is impossible with {link.other} "
+                f"{_shown(chunk, bound, row)}: {link.remedy}"
+            ),
+        )
+    return chunk
+
+
+def _check_blanks(
     chunk: Chunk,
     numbers: dict[str, Shared],
-    has_network: Mask,
+    in_range: dict[str, Mask],
     networks: Coded[Network],
     optional: tuple[str, ...],
 ) -> Chunk:
-    def shown(name: str, row: int) -> str:
-        return quoted(float(np.broadcast_to(numbers[name], len(chunk))[row]))
-
-    sound: dict[str, Mask] = {}
-    with np.errstate(invalid="ignore"):
-        for name, value in numbers.items():
-            allowed = _RANGES[name]
-            ends = np.array([np.min(value), np.max(value)]) if np.size(value) else np.zeros(0)
-            # The two ends vouch for a whole column, unless it has blanks or must be whole.
-            if not allowed.whole and allowed.holds(ends).all():
-                sound[name] = np.True_
-                continue
-            sound[name] = allowed.holds(np.asarray(value))
-            chunk = chunk.reject(
-                ~sound[name] & ~np.isnan(value),
-                name,
-                lambda row: (
-                    f"{shown(name, row)} is out of range: {_RANGES[name].remedy}"
-                    + ", or give --scale share=0.01 if the column holds percentages"
-                    * (name == "share")
-                ),
-            )
-        for link in domain.LINKS:
-            if link.name in numbers and link.other in numbers:
-                fails = ~link.holds(
-                    np.asarray(numbers[link.name]), np.asarray(numbers[link.other]), np
-                )
-                chunk = chunk.reject(
-                    fails & sound[link.name] & sound[link.other] & np.logical_not(has_network),
-                    link.name,
-                    lambda row: (
-                        f"{shown(link.name, row)} is impossible with {link.other} "
-                        f"{shown(link.other, row)}: {link.remedy}"
-                    ),
-                )
-    for name in (name for name in (*domain.FITTED, *SHAPE) if name not in optional):
-        if np.all(sound.get(name, False)):
+    """Reject each blank that neither the row's network nor a fit will fill."""
+    no_network = np.less(networks.codes, 0)
+    for name in (*domain.FITTED, *SHAPE):
+        if name in optional or np.all(in_range.get(name, False)):
             continue
-        needed = np.logical_not(has_network) | networks.map(
-            lambda net: name == "rate" or name in left_out(net), False
-        )
-        if name.startswith("offspring"):
+        network_needs = networks.map(lambda net: name == "rate" or name in left_out(net), False)
+        needed = no_network | network_needs
+        if name.startswith("offspring"):  # a distribution that could not be read is reported once
             needed = needed & ~chunk.reported.get("offspring", np.False_)
         remedy = f"it is blank: give a value, or fill blanks with --set {name}=VALUE"
         chunk = chunk.reject(needed & np.isnan(numbers.get(name, np.nan)), name, remedy)
-    endless = np.isinf(numbers.get("radius", 0.0)) & np.logical_not(has_network)
-    if np.any(endless):
-        lacking = endless & np.isnan(numbers.get("source_depth", np.nan))
-        chunk = chunk.reject(
-            lacking, "source_depth", "an infinite tree has no typical depth: give one"
-        )
+    infinite = np.isinf(numbers.get("radius", 0.0)) & no_network
+    if np.any(infinite):
+        no_depth = np.isnan(numbers.get("source_depth", np.nan))
+        remedy = "an infinite tree has no typical depth: give one"
+        chunk = chunk.reject(infinite & no_depth, "source_depth", remedy)
     return chunk
 
 
@@ -191,7 +219,8 @@ def unlikely(chunk: Chunk, numbers: dict[str, Shared]) -> dict[str, tuple[Mask, 
     )
     by_dates = np.isnan(chunk.number("exposure")) & ("end_date" in chunk.values)
     # In a table in millions, a deductible of 0.05 has a limit and costs to match.
-    unit = np.fmin(cost, np.where(np.isinf(number("limit")), np.nan, number("limit") / 10))
+    tenth_of_limit = np.where(np.isinf(number("limit")), np.nan, number("limit") / 10)
+    unit = np.fmin(cost, tenth_of_limit)
     cents = (number("deductible") > 0) & (number("deductible") < 1)
     return {
         "end_date": (

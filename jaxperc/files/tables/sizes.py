@@ -27,11 +27,14 @@ _HALVINGS = 64  # of the bracket of log μ, which leaves only rounding
 
 def branching(size: Column, radius: Column) -> Column:
     """The μ at which 1 + μ + … + μ^radius is ``size``."""
-    low, high = np.zeros(len(size)), np.log(size) / np.maximum(radius, 1)
+    low = np.zeros(len(size))
+    high = np.log(size) / np.maximum(radius, 1)  # since μ^radius alone is at most the size
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
-        short = np.expm1(middle * (radius + 1)) < size * np.expm1(middle)
-        low, high = np.where(short, middle, low), np.where(short, high, middle)
+        # The sum is (μ^(radius + 1) - 1) / (μ - 1), with μ = exp(middle).
+        too_small = np.expm1(middle * (radius + 1)) < size * np.expm1(middle)
+        low = np.where(too_small, middle, low)
+        high = np.where(too_small, high, middle)
     return np.where(size > radius + 1, np.exp(high), 1.0)
 
 
@@ -42,14 +45,16 @@ def fill_trees(chunk: Chunk, given: Mapping[str, float | str], has_tree: Mask) -
         value = chunk.column(name)
         return np.where(np.isnan(value), given.get(name, default), value)
 
-    size, stated = column("network_size"), ~np.isnan(chunk.number("network_size"))
+    size = column("network_size")
+    stated = ~np.isnan(chunk.number("network_size"))
     has_tree = has_tree | ~np.isnan(chunk.number("offspring_mean"))
     if np.any(has_tree & stated):
         warn(
             f"{chunk.problems.source}, rows {listing(chunk.rows[has_tree & stated])}: "
             "network_size is not used where a row gives its own tree."
         )
-    sized, radius = ~np.isnan(size) & ~has_tree, column("radius", RADIUS)
+    sized = ~np.isnan(size) & ~has_tree
+    radius = column("radius", RADIUS)
     possible = (size == 1) | ((size >= 2) & (size < np.inf))
     chunk = chunk.reject(
         sized & ~possible, "network_size", "give a count of devices: 1, or 2 or more"
@@ -57,13 +62,14 @@ def fill_trees(chunk: Chunk, given: Mapping[str, float | str], has_tree: Mask) -
     reachable = np.isfinite(radius) & ((radius > 0) | (size == 1))
     remedy = "no such tree has this network_size: give a finite radius of 1 or more, or none"
     chunk = chunk.reject(sized & possible & ~reachable, "radius", remedy)
-    good = sized & possible & reachable & RANGES["radius"].holds(radius)
-    lowered = np.where(good, np.fmin(radius, np.floor(size - 1)), 0)
-    size = np.where(good, size, 1.0)
-    first, same = distinct_rows(np.column_stack([size, lowered]))  # few sizes, in a long book
-    mean, variance = branching(size[first], lowered[first])[same], column("offspring_var")
+    valid = sized & possible & reachable & RANGES["radius"].holds(radius)
+    tree_radius = np.where(valid, np.fmin(radius, np.floor(size - 1)), 0)
+    size = np.where(valid, size, 1.0)
+    first, same = distinct_rows(np.column_stack([size, tree_radius]))  # few sizes, in a long book
+    mean = branching(size[first], tree_radius[first])[same]
+    variance = column("offspring_var")
     variance = np.where(np.isnan(variance) | (mean == 1), mean - 1, variance)
     tree = {"offspring_mean": mean, "offspring_var": variance}
-    tree["radius"] = np.where(RANGES["radius"].holds(radius), lowered, radius)
+    tree["radius"] = np.where(RANGES["radius"].holds(radius), tree_radius, radius)
     filled = {name: np.where(sized, x, chunk.number(name)) for name, x in tree.items()}
     return chunk.with_values(filled)

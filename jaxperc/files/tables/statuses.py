@@ -30,7 +30,7 @@ _WORDS = {
 
 
 def _status(cell: str, is_oed: bool) -> str:
-    """One of our words, or else the cell's own."""
+    """The status that a cell names: one of the five, or else the cell's own word, folded."""
     word = fold(cell)
     if is_oed and word in _OED_CODES:
         return _OED_CODES[word]
@@ -45,24 +45,26 @@ def bound_rows(
 
     ``place`` is the column of statuses, and ``added`` the statuses that ``--status`` keeps too.
     """
-    source, header = cells.source, cells.headers[int(place)]
+    source = cells.source
+    header = cells.headers[int(place)]
     column = as_key(cells.frame.select(place).collect().to_series())
     statuses = {
         cell: _status(cell, is_oed) for cell in column.drop_nulls().unique(maintain_order=True)
     }
     wanted = {BOUND, *(_status(word, is_oed) for word in added)}
-    if unknown := wanted - {EVERY, *_WORDS, *statuses.values()}:
+    unknown = wanted - {EVERY, *_WORDS, *statuses.values()}
+    if unknown:
         raise InputError(
             f"--status {min(unknown)}: use all, {listing(_WORDS)}, or a status that {source} has: "
             f"{listing(map(quoted, statuses))}."
         )
-    others = [cell for cell, status in statuses.items() if status not in wanted]
-    if EVERY in wanted or not others:
+    unwanted = [cell for cell, status in statuses.items() if status not in wanted]
+    if EVERY in wanted or not unwanted:
         return cells
     doubtful = []
     if not (added or is_oed):
         # A cancelled policy gave cover for a time, and a word of the insurer's own may mean so.
-        doubtful = [x for x in others if statuses[x] == CANCELLED or statuses[x] not in _WORDS]
+        doubtful = [x for x in unwanted if statuses[x] == CANCELLED or statuses[x] not in _WORDS]
     unsure = column.is_in(doubtful).fill_null(False)
     if cancellation is not None:
         unsure &= as_key(cells.frame.select(cancellation).collect().to_series()).is_null()
@@ -73,7 +75,7 @@ def bound_rows(
             "count for their whole term. Confirm with --status STATUS, or leave them out with "
             "--status bound."
         )
-    unbound = [cell for cell in others if cell not in doubtful]
+    unbound = [cell for cell in unwanted if cell not in doubtful]
     dropped = column.is_in(unbound).fill_null(False)
     shown = listing(map(quoted, unbound))
     if dropped.all() and not added:

@@ -24,7 +24,9 @@ from jaxperc.numerics.types import Column
 def _term(
     chunk: Chunk, table: Table, given: Mapping[str, float | str], term: str, name: str
 ) -> tuple[Chunk, Column]:
-    allowed, values = COVERAGE_RANGES[term], chunk.column(name)
+    """The column ``name`` of one coverage's ``term``, checked, with ``set`` in its blanks."""
+    allowed = COVERAGE_RANGES[term]
+    values = chunk.column(name)
     remedy = allowed.remedy
     if term == "share":
         remedy += f', or give --scale "{name}=0.01" for percentages'
@@ -62,7 +64,10 @@ def coverage_numbers(
 
 
 def check_franchises(chunk: Chunk, policies: Policies) -> Chunk:
-    """On the net basis the coverages divide what the deductible leaves, so it must be taken."""
+    """Reject a franchise beside a coverage's own terms on the net basis.
+
+    There the coverages divide what the deductible leaves, but a franchise takes nothing off.
+    """
     return chunk.reject(
         policies.is_franchise()
         & (policies.column("deductible") > 0)

@@ -39,6 +39,7 @@ from jaxperc.files.tables import furniture
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.odd_cells import vetted
 from jaxperc.files.tables.statuses import bound_rows
+from jaxperc.files.tables.total_rows import without_totals
 from jaxperc.files.tables.wording import without_words
 from jaxperc.messages import InputError, listing, notice
 from jaxperc.numerics.types import Column, Index
@@ -203,7 +204,7 @@ def _only_data(table: Table) -> Table:
     numbers = [place for name, place in places.items() if schema[name] in NUMERIC]
     key = places.get("policy_id", places.get("device"))
     whole = "policy_id" in schema and (cells.rows is not None or cells.height <= CHUNK)
-    cells = furniture.without_totals(cells, key, numbers, whole)
+    cells = without_totals(cells, key, numbers, whole)
     if key is not None and "limit" in schema:
         furniture.warn_of_labels(cells, key)
     if "policy_status" in places:

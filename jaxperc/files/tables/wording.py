@@ -22,24 +22,27 @@ _INCEPTION = "(at|policy)?inception(date)?"
 
 
 def _says(column: pl.Series, words: str) -> pl.Series:
+    """Whether each cell is one of these ``words``, whatever its case, spaces and punctuation."""
     folded = as_text(column).str.to_lowercase().str.replace_all(r"[\s._-]", "")
     return folded.str.contains(f"^({words})$").fill_null(False)
 
 
 def without_words(frame: pl.DataFrame) -> tuple[pl.DataFrame, dict[str, Flags]]:
     """The cells with those words blanked, and the rows where they said more than a blank does."""
-    blanked, said = [], {}
+    blanked = []
+    masks = {}
     for column in frame.select(pl.col(pl.String)):
         if column.name == "retroactive_date":
             name, meaningful, blank = AT_INCEPTION, _INCEPTION, _NO_DATE
         elif coverage_term(column.name):
-            name, meaningful, blank = EXCLUDED + column.name, _NO_COVER, _NO_SUBLIMIT
+            name = EXCLUDED + column.name
+            meaningful, blank = _NO_COVER, _NO_SUBLIMIT
             if coverage_term(column.name) != "limit":  # where Nil is an amount, and no exclusion
                 meaningful = meaningful.removesuffix("|nil")
             if coverage_term(column.name) == "deductible":
                 blank += "|nil"
         else:
             continue
-        said[name] = _says(column, meaningful).to_numpy()
+        masks[name] = _says(column, meaningful).to_numpy()
         blanked.append(column.set(_says(column, f"{meaningful}|{blank}"), None))
-    return frame.with_columns(blanked), said
+    return frame.with_columns(blanked), masks

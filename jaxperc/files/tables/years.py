@@ -1,4 +1,10 @@
-"""Cover of several years whose aggregate terms start afresh each year, as a row for each year."""
+"""Split a cover of several years into a row for each year, if its aggregate terms are annual.
+
+An annual aggregate deductible or limit starts afresh on each anniversary, while a row is priced
+with one aggregate for its whole exposure. So `count_years` finds how many years each row has, and
+`split_years` repeats the row for each, with an exposure of 1 or of whatever is left in the last.
+All the layers of a tower are split if any of them is.
+"""
 
 import dataclasses
 from collections.abc import Collection
@@ -49,12 +55,14 @@ def split_years(policies: Policies, years: Index, source: str) -> Policies:
         f"{source}, rows {listing(policies.rows[several])}: an annual aggregate starts afresh on "
         "each anniversary, so each year is priced as a row."
     )
-    if (short := several & (years - exposure > _ODD_DAYS)).any():
+    short = several & (years - exposure > _ODD_DAYS)
+    if short.any():
         warn(
             f"{source}, rows {listing(policies.rows[short])}: the last part of a year gets an "
             "aggregate of its own. If one aggregate is for the whole term, give --basis "
             "aggregate_limit=term or --basis aggregate_deductible=term."
         )
+    # For each new row: the row that it comes from, and the years of that cover before it.
     row = np.repeat(np.arange(len(policies)), years)
     before = np.arange(len(row)) - np.repeat(np.cumsum(years) - years, years)
     split = policies.take(row)
