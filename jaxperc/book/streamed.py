@@ -185,7 +185,8 @@ def _tallied(tally: _Tally, priced: _Priced, by: Feature | None) -> _Tally:
         by_draw=DrawTotals(*map(np.add, tally.by_draw, priced.by_draw)),
         column_sums=column_sums,
     )
-    sd, second_moment = columns["loss_sd"], columns["size_second_moment"]
+    sd = columns["loss_sd"]
+    second_moment = columns["size_second_moment"]
     if not (sd.max() < np.inf and second_moment.max() < np.inf):
         rows = np.flatnonzero(~np.isfinite(sd + second_moment))
         names = (*tally.infinite_names, *key_names(policies, rows))[:10]

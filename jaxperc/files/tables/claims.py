@@ -101,7 +101,8 @@ def _check_attacks(
         wrong = ~_RANGES[name].holds(column) & ~np.isnan(column)
         remedy = f"{_RANGES[name].remedy}, or leave it blank"
         chunk = chunk.reject(wrong, name, lambda row: f"{column[row]:g} is out of range: {remedy}")
-    devices, depth = values["devices"], values["source_depth"]
+    devices = values["devices"]
+    depth = values["source_depth"]
     size, radius = (limit[policy] for limit in _tree_limits(policies))
     chunk = chunk.reject(
         joined & (devices > size),
@@ -174,7 +175,8 @@ def undo_terms(
         chunk = chunk.reject((amount == 0) & ~is_open, name, remedy)
 
     chunk, attacks = _check_attacks(chunk, policies, policy, joined)
-    devices, depth = attacks["devices"], attacks["source_depth"]
+    devices = attacks["devices"]
+    depth = attacks["source_depth"]
     # Where every device costs the same, the loss itself tells how many were hit.
     fixed_cost = joined & (policies.column("cost_sd")[policy] == 0)
     if fixed_cost.any():

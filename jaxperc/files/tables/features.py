@@ -245,7 +245,8 @@ def with_features(
 
     A blank number is a problem only in a row that leaves the feature's parameter to the fit.
     """
-    numbers, coded = dict(policies.numbers), dict(policies.coded)
+    numbers = dict(policies.numbers)
+    coded = dict(policies.coded)
     for feature in features:
         place = feature.place
         fill = given.get(fold(feature.column))

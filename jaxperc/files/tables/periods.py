@@ -93,7 +93,8 @@ def overlaps(firm: Index, dates: dict[str, Days]) -> Index:
 
     Cover may end on the day that its renewal starts. Rows that lack a date overlap all.
     """
-    first, last = dates["first"], dates["last"]
+    first = dates["first"]
+    last = dates["last"]
     order = np.lexsort((last, first, firm))
     # Sorted so, a row need only be compared with the next.
     earlier = order[:-1]

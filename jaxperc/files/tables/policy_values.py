@@ -168,7 +168,8 @@ def _check_pairs(
     for link in domain.LINKS:
         if link.name not in numbers or link.other not in numbers:
             continue
-        value, bound = numbers[link.name], numbers[link.other]
+        value = numbers[link.name]
+        bound = numbers[link.other]
         fails = ~link.holds(np.asarray(value), np.asarray(bound), np)
         chunk = chunk.reject(
             fails & in_range[link.name] & in_range[link.other] & np.logical_not(has_network),
