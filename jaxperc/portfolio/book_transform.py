@@ -180,6 +180,7 @@ def _with_scenarios(
     def add_scenario(
         total: Pair, scenario: tuple[Floats, Floats, Floats, Scalar, Pair]
     ) -> tuple[Pair, Pair]:
+        """Add one scenario to the total, and also return its term averaged over the draws."""
         shock, slab, used, weight, overlap = scenario
         event_logs = jax.tree.map(lambda x: jnp.tensordot(used, x[shock, slab], 1), logs.hits)
         # An overlap that is known under one draw alone stands for all of them.

@@ -54,6 +54,7 @@ def _first_term(rows: Exposed, times: Vector, weights: Vector, shocks: Shocks) -
 
     @jax.checkpoint
     def add_shock(total: Vector, shock: tuple[Floats, Floats, Scalar]) -> tuple[Vector, None]:
+        """Add one shock's term to every row. Its ``joint_rate`` is λ h²."""
         kind, stream, joint_rate = shock
         added = rows.per_hit[:, :, stream] * last(rows.kinds[:, kind])
         # The sum of a over the rows on cover is a step function of time, and this is its integral.

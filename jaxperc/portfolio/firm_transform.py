@@ -83,6 +83,7 @@ def _period_gap(
     to_the_limit = [False, True] if spec.truncated else [True]
 
     def of_one_layer(frequency: Frequency, hits: Hits) -> Pair:
+        """The gap of a period that has aggregate terms and only one layer."""
         layer = part(terms, 0)
         ends = [
             lattice_end(layer, horizon, most_attacks(unconditional, slots), reaches_limit)

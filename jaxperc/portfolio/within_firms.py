@@ -134,6 +134,7 @@ def no_claim_above_kernel(spec: FirmSpec, firms: Firms, shared: tuple[BookModel,
     model, amounts = shared
 
     def of_period(frequency: Frequency, severity: Severity, terms: Terms) -> Floats:
+        """The log probability that no claim of one period exceeds each amount."""
         # Find the least ground-up loss at which the layers together pay more than each amount.
         ramp, _, start, slope = segments(jax.vmap(layer_of)(terms), terms.share)
         along = jnp.maximum(amounts[:, None] - start[None], 0.0) / (slope[None] + TINY)

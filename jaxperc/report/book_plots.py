@@ -1,7 +1,8 @@
 """Figures of a priced book: its largest premiums, its expected loss in parts, and other limits.
 
 These functions only draw. They take tables that `jaxperc.price` or `jaxperc.limit_factors` has
-made, and compute no price themselves.
+made, and compute no price themselves. An *increased limit factor* is the expected loss at one
+limit over that at a base limit.
 """
 
 from collections.abc import Mapping
