@@ -1,7 +1,12 @@
-"""Helpers for values that may be Python numbers, arrays or tracers.
+"""Small functions for values that may be Python numbers, arrays, or tracers of JAX.
 
-Code that takes its functions from `namespace` runs at once on NumPy's arrays, with nothing to
-compile, and is traced as usual on JAX's.
+Much of the library is written once and runs in two ways. A function asks `namespace` for the module
+that suits its arguments, and by custom calls it ``xp``. On NumPy's arrays it then runs at once,
+with nothing to compile, and on JAX's it is traced as usual. `loop`, `choose` and `frozen` stand in
+for the parts of JAX that NumPy lacks.
+
+The rest are arithmetic whose edge cases or gradients need care, and the grouping and padding with
+which the host gives kernels arrays of a few fixed shapes.
 """
 
 import dataclasses
@@ -52,10 +57,11 @@ def frozen(tree: T) -> T:
 
 
 def loop(step: Callable[[S, T], S], state: S, steps: T, xp: ModuleType) -> S:
-    """Apply ``step`` along the first axis of ``steps``."""
+    """Do ``state = step(state, item)`` for each item along the first axis of ``steps``."""
     if xp is jnp:
         return jax.lax.scan(lambda state, item: (step(state, item), None), state, steps)[0]
-    for index in range(len(jax.tree.leaves(steps)[0])):
+    count = len(jax.tree.leaves(steps)[0])
+    for index in range(count):
         state = step(state, part(steps, index))
     return state
 
@@ -77,13 +83,18 @@ def last(value: T) -> T:
 
 
 def as_field(value: ArrayLike | Sequence[float | None] | str, name: str) -> Floats:
-    """A floating value. Plain numbers stay Python floats, which take the arrays' precision."""
+    """A user's value for the field ``name``, as floating point. Raise `InputError` if it is not.
+
+    A plain number stays a Python float, which takes on the precision of the arrays that it meets.
+    None in a sequence becomes NaN, and the only text allowed is ``"inf"``.
+    """
     if isinstance(value, jax.Array) or is_traced(value):
         array = jnp.asarray(value)
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array * 1.0
     try:
         host = np.asarray(value)
-        if host.dtype.kind not in "fiuO" and not (host.ndim == 0 and value == "inf"):
+        numeric = host.dtype.kind in "fiuO"  # a sequence with a None in it has the kind "O"
+        if not numeric and not (host.ndim == 0 and value == "inf"):
             raise ValueError(value)
         host = host if host.dtype.kind == "f" else host.astype(float)
     except (ValueError, TypeError):
@@ -103,7 +114,8 @@ def least(x: Real, y: Real) -> Floats:
 
 def root(value: Floats) -> Floats:
     """A square root whose gradient at 0 is 0, not NaN."""
-    xp, zero = namespace(value), value <= 0
+    xp = namespace(value)
+    zero = value <= 0
     return xp.where(zero, 0.0, xp.sqrt(xp.where(zero, 1.0, value)))
 
 
@@ -121,22 +133,29 @@ def spoil(valid: Mask) -> Floats:
 def average(value: Floats) -> Floats:
     """The mean over the last axis, as a product: XLA's reductions are slow on short rows."""
     count = value.shape[-1]
-    if count == 1 or namespace(value) is np:
-        return value[..., 0] if count == 1 else value.mean(-1)
+    if count == 1:
+        return value[..., 0]
+    if namespace(value) is np:
+        return value.mean(-1)
     return jnp.matmul(value, jnp.ones(count, value.dtype), precision="highest") / count
 
 
 def distinct_rows(table: Host) -> tuple[Index, Index]:
-    """One row of each set of equal rows of a matrix, and the set that each row is in."""
+    """Group a matrix's equal rows. Return the first row of each group, and each row's group."""
+    # Each row is compared as one string of bytes. A column of zeros keeps that from being empty.
     table = np.ascontiguousarray(np.hstack([np.zeros((len(table), 1)), table]))
     packed = table.view(np.dtype((np.void, table.strides[0]))).ravel()
-    return np.unique(packed, return_index=True, return_inverse=True)[1:]
+    _, first_rows, groups = np.unique(packed, return_index=True, return_inverse=True)
+    return first_rows, groups
 
 
 def members(sets: Index) -> list[Index]:
     """For each distinct value, from the least up, the places that hold it."""
+    if len(sets) == 0:
+        return []
     order = np.argsort(sets, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(sets[order])) + 1) if len(sets) else []
+    boundaries = np.flatnonzero(np.diff(sets[order])) + 1
+    return np.split(order, boundaries)
 
 
 def power_of_two(most: int) -> int:
@@ -155,7 +174,8 @@ def padded(count: int, least: int = 1) -> int:
     if count <= least:
         return least
     below = power_of_two(count - 1)
-    return 3 * below // 2 if count <= 3 * below // 2 else 2 * below
+    halfway = 3 * below // 2
+    return halfway if count <= halfway else 2 * below
 
 
 def first_largest(vector: Vector) -> Integers:

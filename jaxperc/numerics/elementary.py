@@ -7,10 +7,15 @@ their relative accuracy near 0.
 The two functions are `decay`, 1 - exp(-z), and `log1p_over`, log(1 + az) / a. Together they give
 the transform of a gamma cost, and the generating function of a Poisson or negative binomial count.
 They work element by element, on NumPy's arrays or on JAX's.
+
+Each JAX version first moves its argument into a small range, where a Taylor series is exact to
+rounding in float64. Its derivative is given by a rule, so that no series is differentiated.
 """
 
 from __future__ import annotations
 
+import functools
+import operator
 from math import factorial
 from typing import TypeVar
 
@@ -20,8 +25,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex
 
-from jaxperc.numerics.arrays import namespace, pytree
-from jaxperc.numerics.types import Floats, Real
+from jaxperc.numerics.arrays import choose, namespace, pytree
+from jaxperc.numerics.types import Floats, Integers, Real
 
 # π in three parts, the first two short enough to be multiplied by a whole number exactly.
 _PI = (3.141592502593994, 1.5099578831723193e-07, 1.0780605716316238e-14)
@@ -30,7 +35,16 @@ _QUARTER_TURN = 1.6  # a little over π / 2: beyond it an angle has lost all its
 _EXP_SERIES_REACH = 0.3  # 13 terms of exp(x) - 1 are exact to rounding within it
 _TAN_EIGHTH = 0.4142  # tan(π / 8), within which 20 terms give the arctangent
 _LEAST_SCALE = 1e-100  # stands for 0, where log(1 + scale · z) / scale is z
-_SLOPE_SERIES_REACH = 1e-4  # within it the derivative by the scale cancels, and 3 terms serve
+_BY_SCALE_REACH = 1e-4  # within it the derivative by the scale cancels, and 3 terms serve
+_MANTISSA_BITS = 52  # of a float64, whose exponent lies above them
+_EXPONENT_BIAS = 1023  # is added to that exponent when it is stored
+
+# Taylor coefficients, from the constant up. The first is a series in x, and the rest in x².
+_EXPM1_OVER_X = [1 / factorial(k + 1) for k in range(13)]
+_SIN_OVER_X = [(-1) ** k / factorial(2 * k + 1) for k in range(11)]
+_COS = [(-1) ** k / factorial(2 * k) for k in range(11)]
+_ARCTAN_OVER_X = [(-1) ** k / (2 * k + 1) for k in range(20)]
+_ARTANH_OVER_X = [1 / (2 * k + 1) for k in range(11)]
 
 
 @pytree
@@ -39,7 +53,7 @@ class Pair:
 
     real: Floats
     imag: Floats
-    __array_ufunc__ = None
+    __array_ufunc__ = None  # so that a NumPy array leaves ``array * pair`` to the pair
 
     @staticmethod
     def of(z: Complex[Array | np.ndarray, "*batch"]) -> Pair:
@@ -73,13 +87,15 @@ class Pair:
 
     def __abs__(self) -> Floats:
         """The 1-norm, which is enough to tell small from large."""
-        return namespace(self).abs(self.real) + namespace(self).abs(self.imag)
+        xp = namespace(self)
+        return xp.abs(self.real) + xp.abs(self.imag)
 
     def inverse(self) -> Pair:
         """1 / z."""
         return Pair(self.real, -self.imag) * (1 / (self.real**2 + self.imag**2))
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
 
 RealOrComplex = TypeVar("RealOrComplex", Pair, Floats)
@@ -94,55 +110,67 @@ def _series(x: RealOrComplex, coefficients: list[float]) -> RealOrComplex:
 
 
 def materialised(*values: Floats) -> tuple[Floats, ...]:
-    """Stop XLA from computing a value again in each loop that reads it.
+    """The same values, which XLA will compute once and not again in each loop that reads them.
 
     Under JAX 0.10 it drops optimisation barriers before it fuses, but it never repeats a division.
+    So each value is divided by 1, in a form that XLA cannot simplify away.
     """
     return tuple(value / jnp.where(jnp.isnan(value), 2.0, 1.0) for value in values)
 
 
 def _half_angle(angle: Floats) -> tuple[Floats, ...]:
     """The sine and cosine of half an angle, up to a sign that they share."""
+    # Taking out the nearest whole number of turns leaves the half angle within π / 2 of 0.
     turns = jnp.floor(angle * (0.5 / np.pi) + 0.5)
-    half = ((angle / 2 - turns * _PI[0]) - turns * _PI[1]) - turns * _PI[2]
+    half = angle / 2
+    for piece_of_pi in _PI:
+        half = half - turns * piece_of_pi
     half = jnp.clip(half, -_QUARTER_TURN, _QUARTER_TURN)
     square = half * half
-    sine = half * _series(square, [(-1) ** k / factorial(2 * k + 1) for k in range(11)])
-    return materialised(sine, _series(square, [(-1) ** k / factorial(2 * k) for k in range(11)]))
+    sine = half * _series(square, _SIN_OVER_X)
+    cosine = _series(square, _COS)
+    return materialised(sine, cosine)
 
 
-@jax.jit  # as are the next long formulas, so that each is traced once
-def _exponentials(real: Floats, imaginary: Floats) -> tuple[Floats, Floats, Floats]:
-    """The real parts of exp(z) - 1 and of exp(z), and their imaginary part."""
-    sine, cosine = _half_angle(imaginary)
-    size = jnp.exp(real)
-    near = real * _series(real, [1 / factorial(k + 1) for k in range(13)])
-    drop = 2 * size * sine * sine
-    less_one = jnp.where(jnp.abs(real) < _EXP_SERIES_REACH, near, size - 1)
-    return less_one - drop, size - drop, 2 * size * sine * cosine
+@jax.jit  # as is `_log1p`, so that these long formulas are traced only once
+def _exponentials(x: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
+    """For z = x + iy: the real parts of exp(z) - 1 and of exp(z), and their imaginary part.
+
+    With cos y = 1 - 2 sin²(y / 2), the first is (exp(x) - 1) - 2 exp(x) sin²(y / 2). No 1 is ever
+    subtracted from a number near 1.
+    """
+    sine, cosine = _half_angle(y)
+    modulus = jnp.exp(x)
+    expm1_series = x * _series(x, _EXPM1_OVER_X)
+    lost_by_turning = 2 * modulus * sine * sine
+    expm1 = jnp.where(jnp.abs(x) < _EXP_SERIES_REACH, expm1_series, modulus - 1)
+    return expm1 - lost_by_turning, modulus - lost_by_turning, 2 * modulus * sine * cosine
 
 
 @jax.custom_jvp
 def _exp(z: Pair) -> Pair:
-    return Pair(*materialised(*_exponentials(z.real, z.imag)[1:]))
-
-
-@jax.custom_jvp
-def _decay(z: Pair) -> Pair:
-    less_one, _, imaginary = materialised(*_exponentials(-z.real, -z.imag))
-    return Pair(-less_one, -imaginary)
-
-
-@_decay.defjvp
-def _decay_jvp(primals: tuple[Pair], tangents: tuple[Pair]) -> tuple[Pair, Pair]:
-    less_one, whole, imaginary = materialised(*_exponentials(-primals[0].real, -primals[0].imag))
-    return Pair(-less_one, -imaginary), Pair(whole, imaginary) * tangents[0]
+    _, real, imaginary = _exponentials(z.real, z.imag)
+    return Pair(*materialised(real, imaginary))
 
 
 @_exp.defjvp
 def _exp_jvp(primals: tuple[Pair], tangents: tuple[Pair]) -> tuple[Pair, Pair]:
     value = _exp(*primals)
     return value, value * tangents[0]
+
+
+@jax.custom_jvp
+def _decay(z: Pair) -> Pair:
+    real_less_one, _, imaginary = materialised(*_exponentials(-z.real, -z.imag))
+    return Pair(-real_less_one, -imaginary)
+
+
+@_decay.defjvp
+def _decay_jvp(primals: tuple[Pair], tangents: tuple[Pair]) -> tuple[Pair, Pair]:
+    """The derivative is exp(-z). Taking it as 1 less the value would lose it for a large z."""
+    (z,) = primals
+    real_less_one, real, imaginary = materialised(*_exponentials(-z.real, -z.imag))
+    return Pair(-real_less_one, -imaginary), Pair(real, imaginary) * tangents[0]
 
 
 def exp(real: Floats, imaginary: Floats) -> Pair:
@@ -156,31 +184,55 @@ def decay(z: Pair) -> Pair:
     """1 - exp(-z). Value and derivative both keep their relative accuracy."""
     if namespace(z) is jnp:
         return _decay(z)
-    half = np.tan(z.imag / 2)  # one call in place of a sine and a cosine
-    sine = 2 * np.exp(-z.real) * half / (1 + half * half)
-    return Pair(sine * half - np.expm1(-z.real), sine)
+    # With t = tan(y / 2), sin y = 2t / (1 + t²) and 1 - cos y = t sin y: one call in place of two.
+    t = np.tan(z.imag / 2)
+    imaginary = 2 * np.exp(-z.real) * t / (1 + t * t)
+    return Pair(imaginary * t - np.expm1(-z.real), imaginary)
+
+
+def _split_exponent(x: Floats) -> tuple[Floats, Integers]:
+    """Write a positive float64 as m · 2^e, with m from 1 / √2 to √2. Return m and the biased e.
+
+    Then log x = e log 2 + 2 artanh((m - 1) / (m + 1)), and that series converges quickly.
+    """
+    biased = jax.lax.bitcast_convert_type(x * np.sqrt(2), jnp.int64) >> _MANTISSA_BITS
+    reciprocal_bits = (2 * _EXPONENT_BIAS - biased) << _MANTISSA_BITS  # those of 2^-e
+    mantissa = x * jax.lax.bitcast_convert_type(reciprocal_bits, jnp.float64)
+    return mantissa, biased
+
+
+def _unbiased(exponent: Integers) -> Floats:
+    return (exponent.astype(jnp.int32) - _EXPONENT_BIAS).astype(jnp.float64)
+
+
+def _first_quadrant_angle(width: Floats, height: Floats) -> Floats:
+    """arctan(height / width), for two numbers of 0 or more."""
+    # Reflect the point in the diagonal if it is above it, so that the angle is at most π / 4.
+    small = jnp.minimum(height, width)
+    large = jnp.maximum(height, width)
+    # Turn it back by π / 4 if the angle is over π / 8, where the series would be slow.
+    turned = small > _TAN_EIGHTH * large
+    tangent = jnp.where(turned, small - large, small) / jnp.where(turned, small + large, large)
+    angle = tangent * _series(tangent * tangent, _ARCTAN_OVER_X)
+    angle += jnp.where(turned, np.pi / 4, 0.0)
+    return jnp.where(height > width, np.pi / 2 - angle, angle)
 
 
 @jax.jit
 def _log1p(x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """log(1 + x + iy), with its angle from -π to π."""
-    u = jnp.abs(1 + x)
-    square, excess = u * u + y * y, x * (2 + x) + y * y
-    bits = jax.lax.bitcast_convert_type(square * np.sqrt(2), jnp.int64) >> 52
-    part = square * jax.lax.bitcast_convert_type((2046 - bits) << 52, jnp.float64)
-    ratio = jnp.where(bits == 1023, excess, part - 1) / (part + 1)
-    exponent = (bits.astype(jnp.int32) - 1023).astype(jnp.float64)
-    modulus = exponent * (np.log(2) / 2) + ratio * _series(
-        ratio * ratio, [1 / (2 * k + 1) for k in range(11)]
-    )
-    small, large = jnp.minimum(jnp.abs(y), u), jnp.maximum(jnp.abs(y), u)
-    turned = small > _TAN_EIGHTH * large
-    slope = jnp.where(turned, small - large, small) / jnp.where(turned, small + large, large)
-    angle = slope * _series(slope * slope, [(-1) ** k / (2 * k + 1) for k in range(20)])
-    angle += jnp.where(turned, np.pi / 4, 0.0)
-    angle = jnp.where(jnp.abs(y) > u, np.pi / 2 - angle, angle)
+    """log(1 + x + iy), as the log of its modulus and its angle from -π to π."""
+    width = jnp.abs(1 + x)
+    squared_modulus = width * width + y * y
+    squared_less_one = x * (2 + x) + y * y  # which keeps its digits when x and y are small
+    mantissa, exponent = _split_exponent(squared_modulus)
+    mantissa_less_one = jnp.where(exponent == _EXPONENT_BIAS, squared_less_one, mantissa - 1)
+    ratio = mantissa_less_one / (mantissa + 1)
+    artanh = ratio * _series(ratio * ratio, _ARTANH_OVER_X)
+    log_modulus = _unbiased(exponent) * (np.log(2) / 2) + artanh  # half the log of the square
+
+    angle = _first_quadrant_angle(width, jnp.abs(y))
     angle = jnp.where(x < -1, np.pi - angle, angle)
-    return modulus, jnp.where(y < 0, -angle, angle)
+    return log_modulus, jnp.where(y < 0, -angle, angle)
 
 
 def _nonzero(scale: Real) -> Floats:
@@ -197,20 +249,31 @@ def _log1p_over(scale: Real, x: Floats, y: Floats) -> Pair:
 
 
 def _log1p_over_jvp(primals: tuple[Floats, ...], tangents: tuple[Floats, ...]) -> tuple[Pair, Pair]:
-    scale, z, value = primals[0], Pair(*primals[1:]), _log1p_over(*primals)
-    product, moved = z * scale, [not isinstance(tangent, SymbolicZero) for tangent in tangents]
-    slope, changes = (product + 1).inverse(), []
-    if moved[1] or moved[2]:
-        parts = zip(tangents[1:], primals[1:], moved[1:], strict=True)
-        changes.append(slope * Pair(*(t if on else jnp.zeros_like(x) for t, x, on in parts)))
-    if moved[0]:
-        near = z * z * _series(product, [-1 / 2, 2 / 3, -3 / 4])
-        far = (z * slope - value) * (1 / _nonzero(scale))
-        by_scale = jax.tree.map(
-            lambda a, b: jnp.where(abs(product) < _SLOPE_SERIES_REACH, a, b), near, far
-        )
-        changes.append(by_scale * tangents[0])
-    return value, sum(changes[1:], changes[0])
+    """The change of f = log(1 + a z) / a, leaving out the terms of inputs that do not change.
+
+    ∂f/∂z is 1 / (1 + a z), and ∂f/∂a is (z ∂f/∂z - f) / a. The second cancels when a z is small,
+    where it is taken as z² (-1/2 + 2 a z / 3 - 3 (a z)² / 4).
+    """
+    scale, x, y = primals
+    scale_change, x_change, y_change = tangents
+    z = Pair(x, y)
+    value = _log1p_over(scale, x, y)
+    scaled = z * scale
+    by_z = (scaled + 1).inverse()
+
+    changes = []
+    x_fixed = isinstance(x_change, SymbolicZero)
+    y_fixed = isinstance(y_change, SymbolicZero)
+    if not (x_fixed and y_fixed):
+        real_change = jnp.zeros_like(x) if x_fixed else x_change
+        imaginary_change = jnp.zeros_like(y) if y_fixed else y_change
+        changes.append(by_z * Pair(real_change, imaginary_change))
+    if not isinstance(scale_change, SymbolicZero):
+        by_series = z * z * _series(scaled, [-1 / 2, 2 / 3, -3 / 4])
+        by_formula = (z * by_z - value) * (1 / _nonzero(scale))
+        by_scale = choose(abs(scaled) < _BY_SCALE_REACH, by_series, by_formula)
+        changes.append(by_scale * scale_change)
+    return value, functools.reduce(operator.add, changes)
 
 
 _log1p_over.defjvp(_log1p_over_jvp, symbolic_zeros=True)
@@ -223,23 +286,26 @@ def log1p_over(scale: Real, z: RealOrComplex) -> RealOrComplex:
     if namespace(scale, z) is jnp:
         return _log1p_over(scale, z.real, z.imag)
     scale = _nonzero(scale)
-    x, y = scale * z.real, scale * z.imag
-    excess = x * (2 + x) + y * y
-    modulus = np.log1p(np.maximum(excess, -0.5))
-    if (near_zero := excess < -0.5).any():
-        modulus = np.where(near_zero, np.log((1 + x) ** 2 + y * y), modulus)
-    return Pair(modulus / 2, np.arctan2(y, 1 + x)) * (1 / scale)
+    x = scale * z.real
+    y = scale * z.imag
+    squared_less_one = x * (2 + x) + y * y  # |1 + x + iy|² - 1
+    log_squared = np.log1p(np.maximum(squared_less_one, -0.5))
+    small_modulus = squared_less_one < -0.5  # there it is the square itself that has the digits
+    if small_modulus.any():
+        log_squared = np.where(small_modulus, np.log((1 + x) ** 2 + y * y), log_squared)
+    return Pair(log_squared / 2, np.arctan2(y, 1 + x)) * (1 / scale)
 
 
 @jax.custom_jvp
 def log(x: Floats) -> Floats:
-    """The logarithm of a positive number, by the series of `log1p_over`, which vectorises."""
-    bits = jax.lax.bitcast_convert_type(x * np.sqrt(2), jnp.int64) >> 52
-    part = x * jax.lax.bitcast_convert_type((2046 - bits) << 52, jnp.float64)
-    ratio = (part - 1) / (part + 1)
-    exponent = (bits.astype(jnp.int32) - 1023).astype(jnp.float64)
-    series = _series(ratio * ratio, [2 / (2 * k + 1) for k in range(11)])
-    return materialised(exponent * np.log(2) + ratio * series)[0]
+    """The logarithm of a positive float64, by a series that vectorises."""
+    mantissa, exponent = _split_exponent(x)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    log_mantissa = ratio * _series(ratio * ratio, [2 * term for term in _ARTANH_OVER_X])
+    return materialised(_unbiased(exponent) * np.log(2) + log_mantissa)[0]
 
 
-log.defjvp(lambda primals, tangents: (log(*primals), tangents[0] / primals[0]))
+@log.defjvp
+def _log_jvp(primals: tuple[Floats], tangents: tuple[Floats]) -> tuple[Floats, Floats]:
+    (x,) = primals
+    return log(x), tangents[0] / x

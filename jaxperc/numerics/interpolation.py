@@ -23,22 +23,30 @@ from jaxtyping import PyTree
 from jaxperc.numerics.elementary import materialised
 from jaxperc.numerics.types import Floats, Host, Integers
 
-STENCIL, _BEFORE = np.arange(6), 2  # the nodes about an amount, and those before its cell
+STENCIL = np.arange(6)  # the nodes about an amount
+_BEFORE = 2  # how many of them come before the two that enclose it
 _MIDDLE = STENCIL.mean()
 # Row k has each node's coefficient of t^k, where t is the distance from the stencil's middle.
 _POLYNOMIALS = np.linalg.inv(np.vander(STENCIL - _MIDDLE, increasing=True))
-_SLOPES = np.polynomial.polynomial.polyder(_POLYNOMIALS)
+_DERIVATIVES = np.polynomial.polynomial.polyder(_POLYNOMIALS)
 
 
 def lagrange(offset: Floats, nodes: Iterable[float]) -> list[Floats]:
-    """The weight of each node at ``offset``. The nodes share their partial products."""
+    """The weight w_j of each node at x = ``offset``.
+
+    The numerator of w_j is the product of x - x_k over the nodes before j, times that over the
+    nodes after j. Two running products give those for every j.
+    """
     points = list(nodes)
-    gaps, ones = [offset - point for point in points], 1 + 0 * offset
-    before, after = (
-        list(itertools.accumulate(x, operator.mul, initial=ones)) for x in (gaps[:-1], gaps[:0:-1])
-    )
-    scales = [math.prod(a - b for b in points if b != a) for a in points]
-    return [x * y * (1 / scale) for x, y, scale in zip(before, after[::-1], scales, strict=True)]
+    distances = [offset - point for point in points]
+    ones = 1 + 0 * offset
+    from_start = list(itertools.accumulate(distances[:-1], operator.mul, initial=ones))
+    from_end = list(itertools.accumulate(reversed(distances[1:]), operator.mul, initial=ones))
+    weights = []
+    for node, before, after in zip(points, from_start, reversed(from_end), strict=True):
+        denominator = math.prod(node - point for point in points if point != node)
+        weights.append(before * after * (1 / denominator))
+    return weights
 
 
 def polynomials(coefficients: Host, t: Floats) -> list[Floats]:
@@ -62,24 +70,46 @@ def stencil(place: Floats, nodes: int) -> tuple[Integers, Floats]:
     return start.astype(jnp.int32), place - start - _MIDDLE
 
 
-def _about(table: Floats, starts: tuple[Integers, ...]) -> Floats:
-    """The nodes of each stencil, along new last axes. Leading axes of the table have one node."""
-    stencils = table.ndim - 1
-    sizes = (1,) * (table.ndim - stencils) + STENCIL.shape * stencils
-    lone, batch = tuple(range(table.ndim - stencils)), np.ndim(starts[0])
-    numbers = jax.lax.GatherDimensionNumbers(
-        tuple(range(batch, batch + stencils)), lone, tuple(range(table.ndim))
+def _gather_stencils(table: Floats, starts: tuple[Integers, ...]) -> Floats:
+    """The table's values on each stencil, shaped (*places, 6, ..., 6).
+
+    ``starts`` has an index for each axis of the table. The first picks one row, and each of the
+    others is the first of six nodes.
+    """
+    axes = table.ndim - 1
+    place_axes = np.ndim(starts[0])
+    layout = jax.lax.GatherDimensionNumbers(
+        offset_dims=tuple(range(place_axes, place_axes + axes)),
+        collapsed_slice_dims=(0,),
+        start_index_map=tuple(range(table.ndim)),
     )
-    return jax.lax.gather(table, jnp.stack(starts, -1), numbers, sizes, mode="promise_in_bounds")
+    sizes = (1,) + STENCIL.shape * axes
+    return jax.lax.gather(table, jnp.stack(starts, -1), layout, sizes, mode="promise_in_bounds")
 
 
-def _contracted(nodes: Floats, weights: Sequence[Sequence[Floats]]) -> Floats:
-    """Sum the stencils' nodes with each axis's weights, starting from the last axis."""
-    for along in weights[::-1]:
-        spread = (..., *[None] * (nodes.ndim - 1 - along[0].ndim))
-        terms = (nodes[..., node] * weight[spread] for node, weight in enumerate(along))
-        nodes = functools.reduce(operator.add, terms)
-    return nodes
+def _contracted(values: Floats, weights: Sequence[Sequence[Floats]]) -> Floats:
+    """Sum the stencils' values with each axis's six weights, starting from the last axis."""
+    for axis_weights in reversed(weights):
+        axes_left = values.ndim - 1 - axis_weights[0].ndim
+        widen = (..., *[None] * axes_left)
+        terms = (values[..., node] * weight[widen] for node, weight in enumerate(axis_weights))
+        values = functools.reduce(operator.add, terms)
+    return values
+
+
+def _contracted_by_reduction(values: Floats, distances: Sequence[Floats]) -> Floats:
+    """The sum of `_contracted`, with each axis's weights as one array.
+
+    Reverse mode transposes this into one product an axis, where a sum that is written out would
+    become six padded arrays.
+    """
+    for t in reversed(distances):
+        weights = jnp.broadcast_to(_POLYNOMIALS[-1], (*t.shape, len(STENCIL)))
+        for coefficients in _POLYNOMIALS[-2::-1]:  # Horner's rule
+            weights = weights * t[..., None] + jnp.broadcast_to(coefficients, weights.shape)
+        weights = jnp.expand_dims(weights, range(t.ndim, values.ndim - 1))
+        values = (values * weights).sum(-1)
+    return values
 
 
 @jax.custom_jvp
@@ -91,26 +121,32 @@ def interpolate(
     ``starts`` has the row first. The sums over nodes are written out, and so are their
     derivatives. XLA makes one quick loop of each, where a reduction over so short an axis is slow.
     """
-    return _contracted(_about(table, starts), [polynomials(_POLYNOMIALS, t) for t in distances])
+    values = _gather_stencils(table, starts)
+    return _contracted(values, [polynomials(_POLYNOMIALS, t) for t in distances])
 
 
 def _interpolate_jvp(primals: PyTree, tangents: PyTree) -> tuple[Floats, Floats]:
-    (table, starts, distances), (table_change, _, moves) = primals, tangents
-    nodes, distances, changes = _about(table, starts), materialised(*distances), []
+    """The change of `interpolate`: a term for each distance that changes, and one for the table."""
+    table, starts, distances = primals
+    table_change, _, distance_changes = tangents
+    values = _gather_stencils(table, starts)
+    distances = materialised(*distances)
     weights = [polynomials(_POLYNOMIALS, t) for t in distances]
-    for axis, move in enumerate(moves):
-        if not isinstance(move, SymbolicZero):
-            slopes = [*weights[:axis], polynomials(_SLOPES, distances[axis]), *weights[axis + 1 :]]
-            changes.append(materialised(_contracted(nodes, slopes))[0] * move)
+
+    changes = []
+    for axis, distance_change in enumerate(distance_changes):
+        if isinstance(distance_change, SymbolicZero):
+            continue
+        # The derivative along one axis is the same sum, with that axis's weights differentiated.
+        differentiated = list(weights)
+        differentiated[axis] = polynomials(_DERIVATIVES, distances[axis])
+        (derivative,) = materialised(_contracted(values, differentiated))
+        changes.append(derivative * distance_change)
     if not isinstance(table_change, SymbolicZero):
-        change = _about(table_change, starts)
-        for t in distances[::-1]:
-            weight = jnp.broadcast_to(_POLYNOMIALS[-1], (*t.shape, len(STENCIL)))
-            for row in _POLYNOMIALS[-2::-1]:
-                weight = weight * t[..., None] + jnp.broadcast_to(row, weight.shape)
-            change = (change * jnp.expand_dims(weight, range(t.ndim, change.ndim - 1))).sum(-1)
-        changes.append(change)
-    return materialised(_contracted(nodes, weights))[0], functools.reduce(operator.add, changes)
+        value_changes = _gather_stencils(table_change, starts)
+        changes.append(_contracted_by_reduction(value_changes, distances))
+    (result,) = materialised(_contracted(values, weights))
+    return result, functools.reduce(operator.add, changes)
 
 
 interpolate.defjvp(_interpolate_jvp, symbolic_zeros=True)
@@ -118,8 +154,10 @@ interpolate.defjvp(_interpolate_jvp, symbolic_zeros=True)
 
 def chebyshev(low: float, high: float, count: int, x: Floats) -> tuple[Floats, Floats]:
     """Chebyshev's nodes between two ends, and their weights at each x, shaped (x, nodes)."""
-    standard = np.cos(np.pi * (np.arange(count) + 0.5) / count)
-    middle, half = (high + low) / 2, (high - low) / 2
-    basis = np.polynomial.chebyshev.chebvander
-    weights = basis((x - middle) / half, count - 1) @ np.linalg.inv(basis(standard, count - 1))
-    return middle + half * standard, weights
+    standard_nodes = np.cos(np.pi * (np.arange(count) + 0.5) / count)  # between -1 and 1
+    middle = (high + low) / 2
+    half_width = (high - low) / 2
+    # The values at the nodes give the coefficients of Chebyshev's polynomials, and those give x's.
+    basis_at_nodes = np.polynomial.chebyshev.chebvander(standard_nodes, count - 1)
+    basis_at_x = np.polynomial.chebyshev.chebvander((x - middle) / half_width, count - 1)
+    return middle + half_width * standard_nodes, basis_at_x @ np.linalg.inv(basis_at_nodes)

@@ -29,15 +29,16 @@ from jaxperc.numerics.types import Floats, Host, HostComplex, Real, Vector
 DAMPING = 20.0  # what wraps around, exp(-20), is about what rounding leaves, 1e-16 exp(10)
 FINEST = 4  # refinements: the last has 6,480 terms and half a million cells
 COARSE = 0.8  # the share of the terms that the pass which checks a result uses
-_TERMS, _CELLS = 80, 2048  # the coarsest grid, which is enough for most distributions
-_SMALL_LATTICE = 128  # cells
+_TERMS = 80  # of the coarsest grid, which is enough for most distributions
+_CELLS = 2048  # of the coarsest grid's lattice
+_SMALL_LATTICE = 128  # cells, up to which a matrix product is faster than an FFT
 _ROLL = 64  # terms over which the filter falls, at least
 _STEEPNESS = 10.4  # the filter's ends are 5.2 from its middle, where erf is 1 to 13 digits
-_GENTLE_STEEPNESS = 12.4
+_GENTLE_STEEPNESS = 12.4  # its ends are 6.2 from its middle, where it is within 1e-18 of 0 or 1
 
 
 class Grid(NamedTuple):
-    """The static resolution: transform values an octave, and cells of a lattice."""
+    """A kernel's static resolution: the terms of an octave's series, and the cells of a lattice."""
 
     terms: int
     cells: int
@@ -54,20 +55,25 @@ def contour(terms: int) -> HostComplex:
 
 
 def taper(terms: int, sharpness: Real = 1.0) -> Vector:
-    """The weights of the coefficients. A sharpness below 1 uses only that share of them."""
+    """The filter's weights w_k. A sharpness below 1 uses only that share of the terms.
+
+    They fall from 1 to 0 as an error function, over the last ``roll`` of the terms that are used.
+    The weight of k = 0 is halved, since every other term also stands for its complex conjugate.
+    """
     k = np.arange(terms)
     used = terms * sharpness
     xp = namespace(sharpness)
     roll = xp.minimum(used, _ROLL + used / 4)
-    kept = (1 - special_functions(xp).erf((k - used + roll / 2) / roll * _STEEPNESS)) / 2
-    return kept * np.where(k == 0, 0.5, 1.0)
+    position = (k - used + roll / 2) / roll  # from -1/2 to 1/2 as the filter falls
+    weights = (1 - special_functions(xp).erf(position * _STEEPNESS)) / 2
+    return weights * np.where(k == 0, 0.5, 1.0)
 
 
 def gentle_taper(terms: int) -> Host:
     """A filter that falls over all its terms, to 1e-18, for values near the rounding of a sum."""
     k = np.arange(terms)
-    kept = special_functions(np).erfc((k / terms - 1 / 2) * _GENTLE_STEEPNESS) / 2
-    return kept * np.where(k == 0, 0.5, 1.0)
+    weights = special_functions(np).erfc((k / terms - 1 / 2) * _GENTLE_STEEPNESS) / 2
+    return weights * np.where(k == 0, 0.5, 1.0)
 
 
 def waves(terms: int, position: Floats) -> Pair:
@@ -89,30 +95,43 @@ def lattice_points(cells: int) -> tuple[HostComplex, Host]:
 
 @functools.cache
 def _as_matrices(cells: int) -> tuple[Pair, Pair]:
-    """Both transforms of a small lattice, where a product is several times faster than an FFT."""
+    """The matrices of `lattice_gap` and of `lattice_survival`, which are both linear."""
     points, damping = lattice_points(cells)
-    forth = np.fft.rfft(np.diag(damping), 2 * cells) * -np.expm1(-points)
+    to_gap = np.fft.rfft(np.diag(damping), 2 * cells) * -np.expm1(-points)
     spectra = np.diag(-1 / np.expm1(-points))
-    back = (np.fft.irfft(x)[:, :cells] / damping for x in (spectra, 1j * spectra))
-    return Pair(forth.real.copy(), forth.imag.copy()), Pair(*back)
+    from_real = np.fft.irfft(spectra)[:, :cells] / damping
+    from_imaginary = np.fft.irfft(1j * spectra)[:, :cells] / damping
+    return Pair(to_gap.real.copy(), to_gap.imag.copy()), Pair(from_real, from_imaginary)
+
+
+def _lattice_points_at_rank(cells: int, rank: int) -> tuple[HostComplex, Host]:
+    """`lattice_points`, with leading axes of length 1 up to this rank."""
+    points, damping = lattice_points(cells)
+    leading = (None,) * (rank - 1)
+    return points[leading], damping[leading]
 
 
 def lattice_gap(survival: Floats) -> Pair:
-    """1 - E exp(-s_k X) for X on a lattice, from P(X > j steps) for each cell j on a last axis."""
+    """1 - E exp(-s_k X) for X on a lattice, from P(X > j steps) for each cell j on a last axis.
+
+    With h the step, it is (1 - exp(-s_k h)) Σ_j P(X > j h) exp(-s_k j h).
+    """
     cells = survival.shape[-1]
     if cells <= _SMALL_LATTICE:
-        return jax.tree.map(lambda x: jnp.tensordot(survival, x, 1), _as_matrices(cells)[0])
-    points, damping = (x[(None,) * (survival.ndim - 1)] for x in lattice_points(cells))
-    return Pair.of(jnp.fft.rfft(survival * damping, 2 * cells)) * Pair.of(-np.expm1(-points))
+        to_gap, _ = _as_matrices(cells)
+        return jax.tree.map(lambda matrix: jnp.tensordot(survival, matrix, 1), to_gap)
+    points, damping = _lattice_points_at_rank(cells, survival.ndim)
+    spectrum = jnp.fft.rfft(survival * damping, 2 * cells)
+    return Pair.of(spectrum) * Pair.of(-np.expm1(-points))
 
 
 def lattice_survival(gap: Pair) -> Floats:
     """The inverse of `lattice_gap`. What wraps around is exp(-DAMPING) of the tail."""
     cells = gap.real.shape[-1] - 1
     if cells <= _SMALL_LATTICE:
-        back = _as_matrices(cells)[1]
-        return jnp.tensordot(gap.real, back.real, 1) + jnp.tensordot(gap.imag, back.imag, 1)
-    points, damping = (x[(None,) * (gap.real.ndim - 1)] for x in lattice_points(cells))
+        _, from_gap = _as_matrices(cells)
+        return jnp.tensordot(gap.real, from_gap.real, 1) + jnp.tensordot(gap.imag, from_gap.imag, 1)
+    points, damping = _lattice_points_at_rank(cells, gap.real.ndim)
     spectrum = (gap * Pair.of(-1 / np.expm1(-points))).joined()
     return jnp.fft.irfft(spectrum)[..., :cells] / damping
 
@@ -121,6 +140,8 @@ def lattice_mean(gap: Pair) -> Floats:
     """The sum of `lattice_survival`'s cells, as one product."""
     cells = gap.real.shape[-1] - 1
     points, damping = lattice_points(cells)
-    weights = np.fft.rfft(1 / damping, 2 * cells).conj() / cells / -np.expm1(-points)
-    weights[[0, -1]] /= 2
+    # By Parseval's theorem, the sum of the damped cells times 1 / damping is a sum over spectra.
+    undamping = np.fft.rfft(1 / damping, 2 * cells).conj()
+    weights = undamping / cells / -np.expm1(-points)
+    weights[[0, -1]] /= 2  # every other term also stands for its complex conjugate
     return gap.real @ weights.real - gap.imag @ weights.imag

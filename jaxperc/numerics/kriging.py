@@ -18,15 +18,21 @@ from jaxperc.numerics.types import Column, Index
 
 
 class Kriging(NamedTuple):
-    """The chosen points, and how to read the others from them."""
+    """The chosen points, and how to read the others from them.
+
+    Attributes:
+        chosen: The pivots' indices among the points, in the order in which they were picked.
+        weights: The weight of each pivot's value at each point. Each row adds up to 1, so that a
+            constant is kept exactly.
+        held_out: Its product with the pivots' values gives the error of predicting each of the
+            last few pivots from the earlier ones.
+        variance: The variance that the pivots leave at each point.
+    """
 
     chosen: Index
     weights: Float[np.ndarray, "points pivots"]
-    """Each row adds up to 1, so that a constant is kept exactly."""
-    held_out: Float[np.ndarray, "held pivots"]
-    """Its product with the pivots' values is the error of predicting the last from the rest."""
+    held_out: Float[np.ndarray, "checks pivots"]
     variance: Column
-    """What the pivots leave unknown at each point."""
 
 
 def _weights(factor: Float[np.ndarray, "points pivots"], index: Index) -> Float[np.ndarray, "..."]:
@@ -42,19 +48,20 @@ def choose_sites(
     first: int,
     most: int,
     negligible: float,
-    held: int,
+    checks: int,
     last: Sequence[int] = (),
 ) -> Kriging:
     """Pick pivots from ``first`` on, up to ``most`` or until the variance left is ``negligible``.
 
     ``covariance(j)`` is that of every point with point j, and ``variance`` each point's own.
-    The points in ``last`` end the list, whatever their variance, if it is not negligible.
-    The last ``held`` pivots are also predicted from the others, to measure the error.
+    The points in ``last`` are the final pivots, except any whose variance is by then negligible.
+    The last ``checks`` pivots are also predicted from the others, to measure the error.
     """
     factor = np.zeros((most, len(variance)))
     chosen: list[int] = []
     pivot = first
     while len(chosen) < most and variance[pivot] > negligible:
+        # One step of Cholesky's factorisation. The rows of `factor` are the columns of L.
         unexplained = covariance(pivot) - factor[:, pivot] @ factor
         column = unexplained / np.sqrt(variance[pivot])
         factor[len(chosen)] = column
@@ -62,13 +69,14 @@ def choose_sites(
         variance = variance - column**2
         variance[chosen] = 0.0
         pivot = int(variance.argmax())
-        left = most - len(chosen)
-        if 1 <= left <= len(last) and variance[last[-left]] > negligible:
-            pivot = last[-left]
+        places_left = most - len(chosen)
+        if 1 <= places_left <= len(last) and variance[last[-places_left]] > negligible:
+            pivot = last[-places_left]
 
     index = np.array(chosen)
     factor = factor[: len(index)].T
-    kept = max(len(index) - held, 1)
-    predicted = _weights(factor[index, :kept], np.arange(kept))[kept:]
-    held_out = np.hstack([-predicted, np.eye(len(predicted))])
+    # The first columns of L are the factor that the first pivots alone would have given.
+    earlier = max(len(index) - checks, 1)
+    predictions = _weights(factor[index, :earlier], np.arange(earlier))[earlier:]
+    held_out = np.hstack([-predictions, np.eye(len(predictions))])
     return Kriging(index, _weights(factor, index), held_out, variance)

@@ -21,28 +21,41 @@ def _shifted(rows: Matrix, step: int) -> Matrix:
     """Move row i of a matrix i · step places to the right, by padding and reshaping alone."""
     count, length = rows.shape
     width = length + count * step
+    # Rows that are `step` too long, read back at `width`, each start `step` later than the last.
     padded = jnp.pad(rows, ((0, 0), (0, width + step - length)))
     return padded.ravel()[: count * width].reshape(count, width)[:, :length]
 
 
 def product(x: Vector, y: Vector) -> Vector:
     """The product of two series whose length is a multiple of the block."""
-    return _shifted(x.reshape(-1, _BLOCK) @ _shifted(jnp.tile(y, (_BLOCK, 1)), 1), _BLOCK).sum(0)
+    blocks = x.reshape(-1, _BLOCK)
+    delayed = _shifted(jnp.tile(y, (_BLOCK, 1)), 1)  # row i is y times z^i
+    by_block = blocks @ delayed  # row b is y times block b of x alone
+    return _shifted(by_block, _BLOCK).sum(0)
 
 
 def _panjer(mean: Floats, excess: Floats, child: Vector) -> Vector:
-    """Panjer's recursion for a sum of a Poisson or negative binomial number of parts."""
-    length, reach = child.shape[0], 1 - child[0]
-    a, b = excess / (1 + excess), (mean - excess) / (1 + excess)
-    reverse = child[::-1] / (1 - a * child[0])
-    weights = jnp.stack([a * reverse, b * reverse * np.arange(length - 1.0, -1, -1)])
+    """Panjer's recursion for a sum of a Poisson or negative binomial number N of parts.
+
+    Such an N has P(N = n) = (a + b / n) P(N = n - 1). With f the series ``child``, the sum's is
+
+        g_0 = E f_0^N,        g_n = Σ over j from 1 to n of (a + b j / n) f_j g_(n-j) / (1 - a f_0).
+    """
+    length = child.shape[0]
+    nonzero_probability = 1 - child[0]
+    a = excess / (1 + excess)
+    b = (mean - excess) / (1 + excess)
+    # These run from the largest j down to 0, so that they line up with g_(n-j) in rising order.
+    scaled_child = child[::-1] / (1 - a * child[0])
+    j = np.arange(length - 1.0, -1, -1)
+    weights = jnp.stack([a * scaled_child, b * scaled_child * j])
 
     def step(n: Integers, terms: Vector) -> Vector:
-        recent = jax.lax.dynamic_slice(terms, (n,), (length,))
-        value = ((weights[0] + weights[1] / n) * recent).sum()
-        return jax.lax.dynamic_update_slice(terms, value[None], (n + length - 1,))
+        up_to_n = jax.lax.dynamic_slice(terms, (n,), (length,))  # its last, g_n, is still 0
+        term = ((weights[0] + weights[1] / n) * up_to_n).sum()
+        return jax.lax.dynamic_update_slice(terms, term[None], (n + length - 1,))
 
-    first = jnp.exp(-mean * log1p_over(excess, reach))
+    first = jnp.exp(-mean * log1p_over(excess, nonzero_probability))
     # The terms follow length - 1 zeros, so that every step reads a slice of the same length.
     start = jnp.zeros(2 * length - 1).at[length - 1].set(first)
     return jax.lax.fori_loop(1, length, step, start)[length - 1 :]
@@ -66,8 +79,8 @@ def _compounded_jvp(
     # The offspring distribution is known wherever a series is used, and gets no derivative.
     mean, excess, child = primals
     value = compounded(poisson, *primals)
-    slope = value if poisson else compounded(poisson, mean + excess, excess, child)
-    return value, product(mean * slope, tangents[2])
+    derivative = value if poisson else compounded(poisson, mean + excess, excess, child)
+    return value, product(mean * derivative, tangents[2])
 
 
 def power(series: Vector, exponent: int) -> Vector:

@@ -22,7 +22,9 @@ from jaxperc.numerics.types import Floats, Host, HostComplex, Real, Scalar, Vect
 NEAR_ZERO = 1e-20  # times i / top: the point of the complex step that gives a mean
 LOWEST = 1 / 16  # of the top: below it the jump at 0 still rings
 _DAMPING = 5.0  # what wraps around is exp(-10) of the tail beyond twice the top
-_HALVINGS = 30
+_FILTER_DEPTH = 20  # the filter has fallen to exp(-20) at the last term used
+_FILTER_ORDER = 8
+_HALVINGS = 30  # of one step of the grid, in the search for a quantile
 
 
 def points(orders: Host) -> HostComplex:
@@ -36,17 +38,26 @@ def grid(terms: int) -> Host:
 
 
 class Series(NamedTuple):
-    """The filtered coefficients of P(L > x) and of the stop-loss function E(L - x)⁺."""
+    """The filtered coefficients of P(L > x) and of the stop-loss function E(L - x)⁺.
+
+    Attributes:
+        top: The largest amount at which the series may be read.
+        mean: E L.
+        of_survival: The coefficients of P(L > x).
+        of_excess: The coefficients of E(L - x)⁺.
+        peak: The density that the filter gives an atom of probability 1.
+    """
 
     top: Scalar
     mean: Scalar
     of_survival: Pair
     of_excess: Pair
     peak: Scalar
-    """The density that the filter gives an atom of probability 1."""
 
     def _sum(self, coefficients: Pair, x: Floats) -> Floats:
-        exponent = outer(x / self.top, Pair.of(points(np.arange(len(coefficients.real)))))
+        """Σ_k Re[coefficient_k exp(s_k x)]."""
+        orders = np.arange(len(coefficients.real))
+        exponent = outer(x / self.top, Pair.of(points(orders)))
         wave = exp(exponent.real, exponent.imag)
         return wave.real @ coefficients.real - wave.imag @ coefficients.imag
 
@@ -69,34 +80,45 @@ def series(gap: Pair, mean: Scalar, top: Scalar, sharpness: Real = 1.0) -> Serie
     A sharpness below 1 uses only that share of the points.
     """
     orders = np.arange(len(gap.real))
-    kept = jnp.exp(-20 * (orders / (sharpness * len(orders))) ** 8) * np.where(orders, 1.0, 0.5)
-    over = Pair.of(1 / points(orders))
-    survival = gap * over
-    excess = (mean - survival * top) * over
-    return Series(top, mean, survival * kept, excess * kept, kept.sum() / top)
+    position = orders / (sharpness * len(orders))
+    # Order 0 is halved, since every other term also stands for its complex conjugate.
+    weights = jnp.exp(-_FILTER_DEPTH * position**_FILTER_ORDER) * np.where(orders, 1.0, 0.5)
+    # The series divides each transform by the top, so dividing by s · top does both at once.
+    over_points = Pair.of(1 / points(orders))
+    survival = gap * over_points
+    excess = (mean - survival * top) * over_points
+    return Series(top, mean, survival * weights, excess * weights, weights.sum() / top)
 
 
-def curve(law: Series) -> Vector:
-    """The survival function on the `grid`."""
-    terms = len(law.of_survival.real)
-    coefficients = law.of_survival.joined().at[0].multiply(2)
-    values = jnp.fft.irfft(coefficients, 4 * terms)[: 2 * terms]
-    return values * 2 * terms * np.exp(_DAMPING * grid(terms))
+def curve(distribution: Series) -> Vector:
+    """The survival function at every amount of the `grid`, by one FFT."""
+    terms = len(distribution.of_survival.real)
+    # The inverse FFT counts order 0 once and the others twice, and divides by its length.
+    coefficients = distribution.of_survival.joined().at[0].multiply(2)
+    damped = jnp.fft.irfft(coefficients, 4 * terms)[: 2 * terms]
+    return damped * 2 * terms * np.exp(_DAMPING * grid(terms))
 
 
-def quantile(law: Series, probability: Scalar) -> Scalar:
-    """The amount that is exceeded with probability ``probability``, from `LOWEST` to the top."""
-    still, level = frozen((law, probability))
-    places = grid(len(law.of_survival.real))
-    low = jnp.where(curve(still) > level, places, 0.0).max().clip(LOWEST) * still.top
+def quantile(distribution: Series, probability: Scalar) -> Scalar:
+    """The amount that L exceeds with this probability, sought from `LOWEST` to the top.
 
-    def halve(_: int, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        middle = (ends[0] + ends[1]) / 2
-        short = still.survival(middle) > level
-        return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
+    The `curve` brackets it within one step of the grid, and bisection narrows the bracket. The
+    search carries no gradient.
+    """
+    fixed, target = frozen((distribution, probability))
+    fractions = grid(len(distribution.of_survival.real))
+    last_below = jnp.where(curve(fixed) > target, fractions, 0.0).max()
+    start = last_below.clip(LOWEST) * fixed.top
+    end = start + fractions[1] * fixed.top
 
-    root = jax.lax.fori_loop(0, _HALVINGS, halve, (low, low + places[1] * still.top))[0]
-    # A Newton step that moves nothing, but has the implicit function's derivatives.
-    density = still.density(root)
-    step = (law.survival(root) - probability) / jnp.where(density > 0, density, jnp.inf)
+    def halve(_: int, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        low, high = bracket
+        middle = (low + high) / 2
+        too_low = fixed.survival(middle) > target
+        return jnp.where(too_low, middle, low), jnp.where(too_low, high, middle)
+
+    root, _ = jax.lax.fori_loop(0, _HALVINGS, halve, (start, end))
+    # A Newton step less itself moves nothing, but has the implicit function's derivatives.
+    density = fixed.density(root)
+    step = (distribution.survival(root) - probability) / jnp.where(density > 0, density, jnp.inf)
     return root + (step - frozen(step))

@@ -22,18 +22,26 @@ _STALLED = 1e-14  # a step so short changes nothing
 
 
 class Search(NamedTuple):
-    """The best shares so far, their objective and gradient, the step's length, and its number."""
+    """The state of the search.
+
+    Attributes:
+        shares: The best shares so far.
+        value: The objective there.
+        gradient: Its gradient there.
+        step_size: The multiple of the gradient by which the next step moves.
+        steps: The number of steps tried.
+    """
 
     shares: Vector
     value: Real
-    slope: Vector
-    size: Real
-    turn: int
+    gradient: Vector
+    step_size: Real
+    steps: int
 
     @property
     def gap(self) -> Array:
-        """What moving everything to the best place would gain, if the objective were linear."""
-        return jnp.vdot(self.shares, self.slope) - self.slope.min()
+        """What moving everything to the best share would gain, if the objective were linear."""
+        return jnp.vdot(self.shares, self.gradient) - self.gradient.min()
 
 
 def minimise(objective: Callable[[Vector], Scalar], start: Vector) -> Search:
@@ -41,23 +49,24 @@ def minimise(objective: Callable[[Vector], Scalar], start: Vector) -> Search:
     from optax.projections import projection_simplex
 
     def step(state: Search) -> Search:
-        trial = projection_simplex(state.shares - state.size * (state.slope - state.slope.min()))
-        value, slope = jax.value_and_grad(objective)(trial)
+        """Try one step, and take it if the objective falls."""
+        # The projection ignores a constant in the gradient, and a large one would cost digits.
+        direction = state.gradient - state.gradient.min()
+        trial = projection_simplex(state.shares - state.step_size * direction)
+        value, gradient = jax.value_and_grad(objective)(trial)
         # Barzilai and Borwein's step reads the curvature off the last move.
-        moved = trial - state.shares
-        curvature = jnp.vdot(moved, slope - state.slope)
-        size = jnp.where(curvature > 0, jnp.vdot(moved, moved) / curvature, 4 * state.size)
-        onward = Search(
-            trial, value, slope, jnp.where(state.turn == 0, state.size, size), state.turn + 1
-        )
-        return choose(
-            value < state.value, onward, state._replace(size=state.size / 4, turn=state.turn + 1)
-        )
+        move = trial - state.shares
+        curvature = jnp.vdot(move, gradient - state.gradient)
+        step_size = jnp.where(curvature > 0, jnp.vdot(move, move) / curvature, 4 * state.step_size)
+        step_size = jnp.where(state.steps == 0, state.step_size, step_size)
+        accepted = Search(trial, value, gradient, step_size, state.steps + 1)
+        rejected = state._replace(step_size=state.step_size / 4, steps=state.steps + 1)
+        return choose(value < state.value, accepted, rejected)
 
     def unfinished(state: Search) -> Mask:
-        return (state.turn == 0) | (
-            (state.gap > _GAP) & (state.size > _STALLED) & (state.turn < _STEPS)
-        )
+        can_gain = (state.gap > _GAP) & (state.step_size > _STALLED) & (state.steps < _STEPS)
+        return (state.steps == 0) | can_gain
 
+    # With a gradient of 0 the first step stays at the start, and only evaluates the objective.
     first = Search(start, jnp.inf, jnp.zeros_like(start), 1.0, 0)
     return jax.jit(lambda state: jax.lax.while_loop(unfinished, step, state))(first)

@@ -13,51 +13,91 @@ from jaxtyping import Array
 from jaxperc.numerics.arrays import TINY, frozen
 from jaxperc.numerics.types import Integers, Matrix, Vector
 
-_HALVINGS = 40
+_HALVINGS = 40  # each bracket shrinks to 1e-12 of its width, and Newton's step does the rest
 
 
 def positive_inverse(matrix: Matrix) -> Matrix:
-    """Invert a symmetric, positive definite matrix, by Gauss-Jordan sweeps with no pivoting."""
-    places = np.arange(len(matrix))
+    """Invert a symmetric, positive definite matrix, by Gauss-Jordan sweeps with no pivoting.
 
-    def sweep(index: Integers, swept: Matrix) -> Matrix:
-        here, pivot = places == index, swept[index, index]
-        row = jnp.where(here, -1.0, swept[index])
-        kept = jnp.where(here[:, None] | here[None], 0.0, swept)
-        return kept - jnp.outer(row, row / pivot)
+    The sweep of index k, with the pivot d = A_kk, keeps A symmetric:
+
+        A_ij ← A_ij - A_ik A_kj / d,        A_ik ← A_ik / d,        A_kk ← -1 / d.
+
+    After every index has been swept, A is minus its inverse.
+    """
+    indices = np.arange(len(matrix))
+
+    def sweep(k: Integers, swept: Matrix) -> Matrix:
+        is_k = indices == k
+        pivot = swept[k, k]
+        # With -1 at k, and row and column k cleared, one outer product does all three updates.
+        row = jnp.where(is_k, -1.0, swept[k])
+        cleared = jnp.where(is_k[:, None] | is_k[None], 0.0, swept)
+        return cleared - jnp.outer(row, row / pivot)
 
     return -jax.lax.fori_loop(0, len(matrix), sweep, matrix)
 
 
-def gauss_rule(diagonal: Vector, beside: Vector) -> tuple[Vector, Vector]:
-    """Gauss's rule for a distribution on the positive numbers, from its Jacobi matrix.
+def _eigenvalues_below(x: Vector, diagonal: Vector, before: Vector) -> Integers:
+    """How many eigenvalues of a symmetric tridiagonal matrix J lie below each x.
 
-    The nodes are its eigenvalues, found by Sturm's bisection. The weights are 1 / Σ P(node)², over
-    the orthonormal polynomials P that the matrix defines by their recurrence.
+    That is the number of negative pivots in the elimination of J - x. ``before`` has the entry to
+    the left of the diagonal in each row.
     """
-    count, before = len(diagonal), jnp.pad(beside, (1, 0))
 
-    def halve(_: int, ends: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-        def eliminate(pivot: Array, row: tuple[Vector, Vector]) -> tuple[Array, Array]:
-            pivot = jnp.asarray(row[0] - middle - row[1] ** 2 / (pivot + TINY**0.5))
-            return pivot, pivot < 0
+    def eliminate(previous: Array, row: tuple[Vector, Vector]) -> tuple[Array, Array]:
+        on_diagonal, left = row
+        pivot = jnp.asarray(on_diagonal - x - left**2 / (previous + TINY**0.5))
+        return pivot, pivot < 0
 
-        middle = (ends[0] + ends[1]) / 2
-        negative = jax.lax.scan(eliminate, jnp.ones(count), frozen((diagonal, before)))[1]
-        above = negative.sum(0) > np.arange(count)
-        return jnp.where(above, ends[0], middle), jnp.where(above, middle, ends[1])
+    _, is_negative = jax.lax.scan(eliminate, jnp.ones(len(x)), frozen((diagonal, before)))
+    return is_negative.sum(0)
 
-    def polynomials(x: Vector) -> tuple[Vector, Vector]:
-        def step(pair: tuple[Vector, Vector], row: tuple[Vector, ...]) -> tuple[tuple, Vector]:
-            return (pair[1], ((x - row[0]) * pair[1] - row[1] * pair[0]) / row[2]), pair[1] ** 2
 
-        rows = diagonal, before, jnp.append(beside, 1.0)
-        (_, final), squares = jax.lax.scan(step, (0 * x, 1 + 0 * x), rows)
-        return final, squares.sum(0)
+def _polynomials(
+    x: Vector, diagonal: Vector, before: Vector, beside: Vector
+) -> tuple[Vector, Vector]:
+    """A multiple of P_n(x), and the sum of P_k(x)² over k < n, for a Jacobi matrix of n rows.
 
-    bound = frozen(diagonal.max() + 2 * beside.max())
-    nodes = jax.lax.fori_loop(0, _HALVINGS, halve, (jnp.zeros(count), jnp.full(count, bound)))[0]
-    # One step of Newton's method polishes them, and carries their derivatives.
-    value, slope = jax.jvp(lambda x: polynomials(x)[0], (nodes,), (jnp.ones(count),))
-    nodes = nodes - value / frozen(slope)
-    return nodes, 1 / polynomials(nodes)[1]
+    The orthonormal polynomials start at P_0 = 1. With a_k on the diagonal and b_k to its right,
+
+        b_k P_(k+1) = (x - a_k) P_k - b_(k-1) P_(k-1).
+    """
+
+    def step(pair: tuple[Vector, Vector], row: tuple[Vector, ...]) -> tuple[tuple, Vector]:
+        previous, current = pair
+        on_diagonal, left, right = row
+        following = ((x - on_diagonal) * current - left * previous) / right
+        return (current, following), current**2
+
+    after = jnp.append(beside, 1.0)  # the last b only scales P_n, and so may be anything
+    (_, final), squares = jax.lax.scan(step, (0 * x, 1 + 0 * x), (diagonal, before, after))
+    return final, squares.sum(0)
+
+
+def gauss_rule(diagonal: Vector, beside: Vector) -> tuple[Vector, Vector]:
+    """The nodes and weights of Gauss's rule for a distribution on the positive numbers.
+
+    Its Jacobi matrix is symmetric and tridiagonal, with this ``diagonal`` and the entries
+    ``beside`` it. The nodes are the matrix's eigenvalues, found by Sturm's bisection. The weights
+    are 1 / Σ P(node)², over the orthonormal polynomials P that the matrix defines.
+    """
+    count = len(diagonal)
+    before = jnp.pad(beside, (1, 0))
+
+    def halve(_: int, brackets: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        low, high = brackets  # bracket k holds eigenvalue k, counted from the least
+        middle = (low + high) / 2
+        too_high = _eigenvalues_below(middle, diagonal, before) > np.arange(count)
+        return jnp.where(too_high, low, middle), jnp.where(too_high, middle, high)
+
+    def characteristic(x: Vector) -> Vector:
+        return _polynomials(x, diagonal, before, beside)[0]
+
+    bound = frozen(diagonal.max() + 2 * beside.max())  # by Gershgorin's theorem
+    nodes, _ = jax.lax.fori_loop(0, _HALVINGS, halve, (jnp.zeros(count), jnp.full(count, bound)))
+    # One step of Newton's method polishes the nodes, and carries their derivatives.
+    value, derivative = jax.jvp(characteristic, (nodes,), (jnp.ones(count),))
+    nodes = nodes - value / frozen(derivative)
+    _, sum_of_squares = _polynomials(nodes, diagonal, before, beside)
+    return nodes, 1 / sum_of_squares

@@ -1,6 +1,10 @@
 """The folder of compiled kernels: one for each kind of CPU, bounded, and mended when damaged.
 
-JAX's own bound needs a file lock and a second file for each entry. A killed run can leave that one
+The command keeps its kernels under ``jaxperc`` in the user's cache folder, which is
+``XDG_CACHE_HOME`` or else ``~/.cache``. When a run ends, the entries that were used longest ago are
+removed until all the CPUs' folders together hold at most `MOST_BYTES`.
+
+JAX's own bound needs a file lock and a second file for each entry. A killed run can leave that file
 out, after which nothing is ever stored again. So the bound is kept here, with no lock.
 """
 
@@ -32,7 +36,7 @@ def cpu_name() -> str:
 
 
 def folder() -> Path | None:
-    """This CPU's folder, if it can be written."""
+    """Make this CPU's folder and return it, or return None if it cannot be written."""
     try:
         root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxperc"
         root.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -44,24 +48,27 @@ def folder() -> Path | None:
 
 
 def in_use() -> Path | None:
-    """That folder, if the command has chosen it. The library writes nothing unasked."""
+    """This CPU's folder, if JAX has been pointed at it. The library writes nothing unasked."""
     import jax
 
     chosen = jax.config.values["jax_compilation_cache_dir"]
-    return Path(chosen) if chosen and Path(chosen).parts[-2:] == ("jaxperc", cpu_name()) else None
+    if chosen and Path(chosen).parts[-2:] == ("jaxperc", cpu_name()):
+        return Path(chosen)
+    return None
 
 
 def prune(root: Path) -> None:
-    """Remove the entries that were used longest ago. Another run may be doing the same."""
+    """Keep the most recently used entries, up to `MOST_BYTES`. Another run may be pruning too."""
     entries = []
     for path in root.rglob(_ENTRY):
         with contextlib.suppress(OSError):
-            facts = path.stat()
-            entries.append((max(facts.st_atime, facts.st_mtime), facts.st_size, path))
-    room = MOST_BYTES
+            status = path.stat()
+            last_used = max(status.st_atime, status.st_mtime)
+            entries.append((last_used, status.st_size, path))
+    bytes_left = MOST_BYTES
     for _, size, path in sorted(entries, reverse=True):
-        room -= size
-        if room < 0:
+        bytes_left -= size
+        if bytes_left < 0:
             with contextlib.suppress(OSError):
                 path.unlink()
 
@@ -71,7 +78,12 @@ def mend(warning: str) -> None:
 
     JAX compiles past an entry that a killed run cut short, but never writes over it.
     """
-    if (damaged := _UNREADABLE.match(warning)) and (for_cpu := folder()):
-        for path in for_cpu.glob(f"{glob.escape(damaged[1])}-{_ENTRY}"):
-            with contextlib.suppress(OSError):
-                path.unlink()
+    damaged = _UNREADABLE.match(warning)
+    if damaged is None:
+        return
+    for_cpu = folder()
+    if for_cpu is None:
+        return
+    for path in for_cpu.glob(f"{glob.escape(damaged[1])}-{_ENTRY}"):
+        with contextlib.suppress(OSError):
+            path.unlink()

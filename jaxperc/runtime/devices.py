@@ -18,14 +18,18 @@ _INSTALL = {"gpu": "the cuda12 or cuda13 extra", "tpu": "the tpu extra"}
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The number of CPU cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def find_devices(device: Devices) -> list[jax.Device]:
     """All devices of a kind (``cpu``, ``gpu``, ``tpu``), or one of them (``gpu:1``)."""
     if device is not None and not isinstance(device, str):
         return list(device)
-    kind, _, number = (device or "auto").lower().replace("cuda", "gpu").partition(":")
+    request = (device or "auto").lower().replace("cuda", "gpu")
+    kind, _, number = request.partition(":")
     if kind not in ("auto", "cpu", *_INSTALL) or (number and not number.isdecimal()):
         raise InputError(f"There is no device {device!r}: use auto, cpu, gpu, tpu or, say, gpu:1.")
     try:
@@ -41,16 +45,18 @@ def find_devices(device: Devices) -> list[jax.Device]:
 
 
 def has_float64(device: jax.Device) -> bool:
-    """A TPU has no float64 or complex128 of its own."""
+    """Whether a device has float64 and complex128 of its own, as all but a TPU do."""
     return device.platform != "tpu"
 
 
 def default_device() -> jax.Device:
-    chosen = jax.default_device.value
+    """The device on which JAX would put a new array in this thread."""
+    chosen = jax.default_device.value  # a device, the name of a platform, or None
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def cpu_instead() -> jax.Device:
+    """This host's CPU, with a notice that it stands in for a TPU."""
     notice("A TPU has no float64, so the work that needs it runs on the CPU.")
     return jax.local_devices(backend="cpu")[0]
 
@@ -59,5 +65,7 @@ def cpu_instead() -> jax.Device:
 def float64(device: jax.Device | None = None) -> Iterator[None]:
     """Work in float64 in this thread: on ``device`` or the default one, or else on the CPU."""
     device = device or default_device()
-    with jax.enable_x64(True), jax.default_device(device if has_float64(device) else cpu_instead()):
+    if not has_float64(device):
+        device = cpu_instead()
+    with jax.enable_x64(True), jax.default_device(device):
         yield

@@ -3,6 +3,10 @@
 JAX's own cache is looked up by the lowered program, so a run still pays for tracing and lowering,
 which take longer than pricing a small book. Here the key is what decides the program instead: the
 package's source, JAX's version, the kernel, its static arguments and the shapes of the rest.
+
+`executable` looks for a kernel in this process's memory, then in the folder of
+`jaxperc.runtime.cache`, and only then compiles it. A file in that folder is a SHA-256 checksum
+followed by a pickle. The folder is used only if the command has chosen it and JAX has one device.
 """
 
 import contextlib
@@ -29,13 +33,14 @@ from jaxperc.runtime.placement import Static
 
 T = TypeVar("T")
 _COMPILED: dict[Hashable, jax.stages.Compiled] = {}
-_LOCKS: dict[Hashable, threading.Lock] = {}
+_LOCKS: dict[Hashable, threading.Lock] = {}  # one a kernel, so that only one thread compiles it
 _TRACING = threading.RLock()  # NumPyro's handlers are global, so only compiling runs in parallel
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 _THRESHOLD_LOCK = threading.Lock()
 _THRESHOLDS: list[float] = []  # the user's own value, once for each compilation under way
 _ON_ONE_CORE: set[Callable[..., PyTree]] = set()
 _CROWDED = 0.6  # of the memory mappings that a process may have
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def on_one_core(kernel: Callable[..., T]) -> Callable[..., T]:
@@ -51,10 +56,11 @@ def is_crowded() -> bool:
     process when it is refused one.
     """
     try:
-        most = int(Path("/proc/sys/vm/max_map_count").read_text())
-        return Path("/proc/self/maps").read_bytes().count(b"\n") > _CROWDED * most
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
+        in_use = Path("/proc/self/maps").read_bytes().count(b"\n")
     except OSError:
         return False
+    return in_use > _CROWDED * allowed
 
 
 def forget_kernels() -> None:
@@ -68,8 +74,9 @@ def _release() -> str:
     """Whatever could change a kernel's code between two runs."""
     digest = hashlib.sha256()
     folders = [Path(__file__).parent.parent]
-    if fitting := importlib.util.find_spec("jaxperc.inference"):  # a clone keeps it apart
-        folders += map(Path, fitting.submodule_search_locations or ())
+    inference = importlib.util.find_spec("jaxperc.inference")  # in a clone it is a folder apart
+    if inference is not None:
+        folders += map(Path, inference.submodule_search_locations or ())
     for path in sorted({path for folder in folders for path in folder.rglob("*.py")}):
         digest.update(path.read_bytes())
     backend = jax.devices()[0].client.platform_version
@@ -77,23 +84,34 @@ def _release() -> str:
 
 
 def _path(key: Hashable) -> Path | None:
-    if (folder := cache.in_use()) is None or jax.device_count() > 1:
+    """The file for what ``key`` describes, or None if nothing is stored between runs."""
+    folder = cache.in_use()
+    if folder is None or jax.device_count() > 1:
         return None
+    # A function goes by its name, since its repr holds an address that changes from run to run.
     described = jax.tree.map(lambda x: getattr(x, "__qualname__", x), key)
     digest = hashlib.sha256((_release() + repr(described)).encode()).hexdigest()
     return folder / f"kernel-{digest}-cache"
 
 
 def _read(path: Path | None) -> PyTree | None:
-    """The folder is its owner's alone. A damaged entry fails its checksum, and is made again."""
+    """The entry in a file, or None if there is none or it fails its checksum.
+
+    Unpickling trusts the file, which is why the cache's folder is made for its owner alone.
+    """
+    if path is None:
+        return None
     with contextlib.suppress(OSError):
-        stored = path.read_bytes() if path else b""
-        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-            return pickle.loads(stored[32:])
+        contents = path.read_bytes()
+        checksum = contents[:_CHECKSUM_BYTES]
+        body = contents[_CHECKSUM_BYTES:]
+        if hashlib.sha256(body).digest() == checksum:
+            return pickle.loads(body)
     return None
 
 
 def _write(path: Path, entry: PyTree) -> None:
+    """Store an entry, if that is possible. It is renamed into place, so no run reads half of it."""
     body = pickle.dumps(entry)
     with contextlib.suppress(OSError):
         handle, partial = tempfile.mkstemp(dir=path.parent, suffix="-cache")
@@ -103,15 +121,17 @@ def _write(path: Path, entry: PyTree) -> None:
 
 
 def _load(path: Path, arguments: PyTree) -> jax.stages.Compiled | None:
-    if (entry := _read(path)) is None:
+    entry = _read(path)
+    if entry is None:
         return None
-    inputs = jax.tree.structure((arguments, {}))
-    return serialize_executable.deserialize_and_load(entry[0], inputs, entry[1])
+    program, result_structure = entry
+    argument_structure = jax.tree.structure((arguments, {}))
+    return serialize_executable.deserialize_and_load(program, argument_structure, result_structure)
 
 
 def _store(path: Path, compiled: jax.stages.Compiled) -> None:
-    program, _, results = serialize_executable.serialize(compiled)
-    _write(path, (program, results))
+    program, _, result_structure = serialize_executable.serialize(compiled)
+    _write(path, (program, result_structure))
 
 
 def stored(function: Callable[..., T], *static: Hashable) -> T:
@@ -127,22 +147,28 @@ def stored(function: Callable[..., T], *static: Hashable) -> T:
 
 @contextlib.contextmanager
 def _not_in_jaxs_cache() -> Iterator[None]:
-    """A kernel that came back from JAX's cache would be stored without its machine code."""
+    """Keep what is compiled meanwhile out of JAX's own cache.
+
+    A kernel that came back from that cache would be stored here without its machine code. So the
+    least compile time that JAX caches is made infinite, until the last thread leaves this block.
+    """
     with _THRESHOLD_LOCK:
-        _THRESHOLDS.append(_THRESHOLDS[0] if _THRESHOLDS else jax.config.values[_THRESHOLD])
+        original = _THRESHOLDS[0] if _THRESHOLDS else jax.config.values[_THRESHOLD]
+        _THRESHOLDS.append(original)
         jax.config.update(_THRESHOLD, np.inf)
     try:
         yield
     finally:
         with _THRESHOLD_LOCK:
-            before = _THRESHOLDS.pop()
+            _THRESHOLDS.pop()
             if not _THRESHOLDS:
-                jax.config.update(_THRESHOLD, before)
+                jax.config.update(_THRESHOLD, original)
 
 
 def _compile(
     kernel: Callable[..., PyTree], static: Static, arguments: PyTree, platform: str, brief: bool
 ) -> jax.stages.Compiled:
+    """Trace and compile a kernel, with the options of XLA that suit it on this platform."""
     options: dict[str, int | str] = {}
     if platform == "cpu" and brief:  # it compiles in half the time, and runs five times slower
         options["xla_backend_optimization_level"] = 0
@@ -156,6 +182,30 @@ def _compile(
     return lowered.compile()
 
 
+def _load_or_compile(
+    path: Path | None,
+    kernel: Callable[..., PyTree],
+    static: Static,
+    arguments: PyTree,
+    platform: str,
+    brief: bool,
+) -> jax.stages.Compiled:
+    """The kernel that is stored at ``path``, or else a new one, which is then stored there."""
+    if path is None:
+        return _compile(kernel, static, arguments, platform, brief)
+    compiled = _load(path, arguments)
+    if compiled is None:
+        with _not_in_jaxs_cache():
+            compiled = _compile(kernel, static, arguments, platform, brief)
+        _store(path, compiled)
+    return compiled
+
+
+def _shape_and_type(leaf: PyTree) -> tuple[tuple[int, ...], str]:
+    dtype = getattr(leaf, "dtype", type(leaf))  # a Python number has only its type
+    return np.shape(leaf), np.dtype(dtype).char
+
+
 def executable(
     kernel: Callable[..., PyTree],
     static: Static,
@@ -163,26 +213,21 @@ def executable(
     device: jax.Device,
     brief: bool = False,
 ) -> jax.stages.Compiled:
-    """``kernel(*static, ...)`` for arguments of these shapes, on the default ``device``.
+    """``kernel(*static, ...)``, compiled for arguments of these shapes and types.
 
-    ``brief`` says that there is too little work to be worth optimising the code.
+    ``device`` must be JAX's default device in this thread. ``brief`` says that there is too little
+    work to be worth optimising the code.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    shapes = tuple(
-        (np.shape(leaf), np.dtype(getattr(leaf, "dtype", type(leaf))).char) for leaf in leaves
-    )
+    shapes = tuple(map(_shape_and_type, leaves))
     key = kernel, static, structure, shapes, device, brief
     with _LOCKS.setdefault(key, threading.Lock()):
-        if (compiled := _COMPILED.get(key)) is None:
+        compiled = _COMPILED.get(key)
+        if compiled is None:
             if is_crowded():
                 forget_kernels()
             path = _path((kernel, static, str(structure), shapes, device.device_kind, brief))
-            compiled = None if path is None else _load(path, arguments)
-            if compiled is None:
-                with contextlib.nullcontext() if path is None else _not_in_jaxs_cache():
-                    compiled = _compile(kernel, static, arguments, device.platform, brief)
-                if path is not None:
-                    _store(path, compiled)
+            compiled = _load_or_compile(path, kernel, static, arguments, device.platform, brief)
             _COMPILED[key] = compiled
     return compiled
 

@@ -17,31 +17,41 @@ from jax.experimental import multihost_utils
 from jaxperc.messages import InputError, listing
 
 Agree = Callable[[str, Callable[[], str]], None]
-"""(what is compared, how to describe it). One host alone describes nothing."""
+"""``agree(subject, describe)`` compares the text ``describe()`` between the hosts.
+
+An error names the ``subject``. A host that runs alone never calls ``describe``, which may be slow.
+"""
 
 
 class _Disagreement(InputError):
-    """Raised on every host at once, so none is left to be told."""
+    """The hosts differ. All raise this at once, so none need be told of it."""
 
 
-def _compare(what: str, description: str) -> None:
+def _compare(subject: str, description: str) -> None:
+    """Wait for every host's description, and raise if any differs from that of host 0."""
     digest = np.frombuffer(hashlib.sha256(description.encode()).digest(), np.uint8)
     digests = multihost_utils.process_allgather(digest)
-    if (others := np.flatnonzero((digests != digests[0]).any(1))).size:
+    differing = np.flatnonzero((digests != digests[0]).any(1))
+    if differing.size:
         raise _Disagreement(
-            f"Process {listing(others)} and process 0 differ in {what}, or one of them refused "
-            "its input. Give every host the same book, fit, flags and release of jaxperc."
+            f"Process {listing(differing)} and process 0 differ in {subject}, or one of them "
+            "refused its input. Give every host the same book, fit, flags and release of jaxperc."
         )
 
 
 @contextlib.contextmanager
 def agreement() -> Iterator[Agree]:
-    """All hosts compare in step. One that refuses its input says so, so that none waits for it."""
+    """Yield the function with which hosts compare their work. All must call it in the same order.
+
+    A host that raises an `InputError` still takes part in the next comparison, so that the others
+    stop too and do not wait for it. A last comparison at the end of the block makes sure that there
+    always is a next one.
+    """
     if jax.process_count() == 1:
-        yield lambda what, describe: None
+        yield lambda subject, describe: None
         return
     try:
-        yield lambda what, describe: _compare(what, describe())
+        yield lambda subject, describe: _compare(subject, describe())
     except _Disagreement:
         raise
     except InputError:

@@ -46,24 +46,50 @@ def compiled(function: Callable[..., T], static: Static, wide: bool = False) -> 
     return jax.jit(functools.partial(function, *static), compiler_options=options)
 
 
+def _partition(by_row: bool) -> PartitionSpec:
+    """An array's layout: its first axis split between the devices, or a whole copy on each."""
+    return PartitionSpec("rows") if by_row else PartitionSpec()
+
+
 @functools.cache
 def _sharded(
     function: Callable[..., T], static: Static, mesh: Mesh, tree: PyTreeDef, split: tuple[bool, ...]
 ) -> Callable[..., T]:
-    def local(*leaves: Floats) -> T:
+    """``function`` jitted over a mesh. It takes the leaves of ``tree``, some ``split`` by row."""
+
+    def on_one_device(*leaves: Floats) -> T:
         return function(*static, *tree.unflatten(leaves))
 
-    specs = tuple(PartitionSpec(*["rows"] * by_row) for by_row in split)
-    rows = PartitionSpec("rows")
-    return jax.jit(jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False))
+    mapped = jax.shard_map(
+        on_one_device,
+        mesh=mesh,
+        in_specs=tuple(map(_partition, split)),
+        out_specs=_partition(by_row=True),
+        check_vma=False,
+    )
+    return jax.jit(mapped)
 
 
-def _rows(argument: PyTree) -> int:
-    return (argument[0] if type(argument) is tuple else argument).shape[0]
+def _count_rows(argument: PyTree) -> int:
+    with_rows = argument[0] if type(argument) is tuple else argument
+    return with_rows.shape[0]
+
+
+def _is_replicated(node: PyTree) -> bool:
+    return hasattr(node, "replicated")
+
+
+def _has_rows(arguments: PyTree, count: int) -> tuple[bool, ...]:
+    """For each leaf of the arguments, whether its first axis is that of the ``count`` rows."""
+    flags = []
+    for node in jax.tree.leaves(arguments, is_leaf=_is_replicated):
+        for leaf in jax.tree.leaves(node):
+            flags.append(not _is_replicated(node) and np.shape(leaf)[:1] == (count,))
+    return tuple(flags)
 
 
 def _gathered(result: jax.Array) -> Host:
-    """Every host receives every result, so that all of them take the same next step.
+    """A whole result, on every host, so that all of them take the same next step.
 
     Results go one at a time: several gathers in one program can deadlock between CPU hosts.
     """
@@ -73,7 +99,7 @@ def _gathered(result: jax.Array) -> Host:
 
 
 def in_threads(work: Callable[[PyTree], T], items: Iterable[PyTree]) -> Iterator[T]:
-    """Results in order, with a core for each item and few results waiting."""
+    """Yield ``work(item)`` in order, from a thread on each core. Few items are read ahead."""
     pending: collections.deque[Future[T]] = collections.deque()
     with ThreadPoolExecutor(cores()) as pool:
         for item in items:
@@ -91,6 +117,10 @@ class Placement:
     count of rows. So does every result.
 
     A part of an argument with the attribute ``replicated`` has no rows, whatever its shape.
+
+    Attributes:
+        devices: The devices, which may belong to several hosts.
+        threaded: Whether they are a single CPU device, whose cores are used through threads.
     """
 
     def __init__(self, device: Devices = None) -> None:
@@ -103,23 +133,21 @@ class Placement:
         return self if has_float64(self.devices[0]) else Placement([cpu_instead()])
 
     def run(self, function: Callable[..., T], static: Static, *arguments: PyTree) -> T:
-        """One batch, with its results on the host."""
+        """``function(*static, *arguments)`` for one batch, with its results on the host."""
         if len(self.devices) == 1:
             with jax.default_device(self.devices[0]):
-                call = compiled(function, static, self.threaded)
+                call = compiled(function, static, wide=self.threaded)
                 return jax.tree.map(np.asarray, call(*arguments))
-        count, mesh = _rows(arguments[0]), Mesh(np.array(self.devices), ("rows",))
-        padded = np.resize(np.arange(count), -(-count // mesh.size) * mesh.size)
+        count = _count_rows(arguments[0])
+        mesh = Mesh(np.array(self.devices), ("rows",))
+        rows_per_device = -(-count // mesh.size)  # rounded up
+        padded = np.resize(np.arange(count), rows_per_device * mesh.size)  # rows repeat as padding
         leaves, tree = jax.tree.flatten(arguments)
-        split = tuple(
-            not hasattr(node, "replicated") and np.shape(leaf)[:1] == (count,)
-            for node in jax.tree.leaves(arguments, lambda node: hasattr(node, "replicated"))
-            for leaf in jax.tree.leaves(node)
-        )
+        split = _has_rows(arguments, count)
         arrays = []
         for leaf, by_row in zip(leaves, split, strict=True):
             host = np.asarray(leaf)[padded] if by_row else np.asarray(leaf)
-            sharding = NamedSharding(mesh, PartitionSpec(*["rows"] * by_row))
+            sharding = NamedSharding(mesh, _partition(by_row))
             arrays.append(jax.make_array_from_callback(host.shape, sharding, host.__getitem__))
         results = _sharded(function, static, mesh, tree, split)(*arrays)
         return jax.tree.map(lambda x: _gathered(x)[:count], results)
@@ -131,14 +159,17 @@ class Placement:
         batches: Iterable[tuple[PyTree, ...]],
         finish: Callable[[T], T] = lambda result: result,
     ) -> Iterator[T]:
-        """Results in order, each passed through ``finish``. A CPU's cores take a batch each."""
-        wide = jax.config.read("jax_enable_x64")
+        """Yield ``finish`` of each batch's result, in order. A CPU's cores take a batch each."""
+        x64 = jax.config.read("jax_enable_x64")  # a new thread would not inherit this thread's
 
         def work(arguments: tuple[PyTree, ...]) -> T:
-            with jax.enable_x64(wide):
+            with jax.enable_x64(x64):
                 return finish(self.run(function, static, *arguments))
 
+        if not self.threaded:
+            yield from map(work, batches)
+            return
         batches = iter(batches)
         # The first batch runs alone, so that the kernel is compiled once.
-        yield from map(work, itertools.islice(batches, 1 if self.threaded else None))
+        yield from map(work, itertools.islice(batches, 1))
         yield from in_threads(work, batches)

@@ -16,19 +16,30 @@ from jaxperc.runtime import cache
 
 _HEARTBEAT_SECONDS = 20  # a lost host ends the run this soon
 _WORTH_CACHING_SECONDS = 0.1
-_MALLOC = {-1: 2**28, -2: 2**26, -3: 2**25}  # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
-_ONE_HEAP = {-8: 1}  # M_ARENA_MAX
+# The options of glibc's mallopt, by their numbers in malloc.h.
+_M_TRIM_THRESHOLD = -1  # the free bytes at which the heap is given back to the system
+_M_TOP_PAD = -2  # the spare bytes taken whenever the heap grows
+_M_MMAP_THRESHOLD = -3  # the size from which a block is mapped apart, and unmapped when freed
+_M_ARENA_MAX = -8  # the number of heaps that threads share
 _LOOPBACK = re.compile(r"localhost|127(\.\d+){3}|\[::1\]")
 _HOSTS_REMEDY = "--coordinator HOST:PORT, --processes N and a --process-id from 0 to N - 1."
 
 
 def _keep_freed_memory(one_heap: bool) -> None:
-    """Otherwise glibc returns each batch's arrays to the system, and faults them in again."""
-    if platform.system() == "Linux" and hasattr(
-        library := ctypes.CDLL(None), "gnu_get_libc_version"
-    ):
-        for option, size in (_MALLOC | (_ONE_HEAP if one_heap else {})).items():
-            library.mallopt(option, size)
+    """Have glibc keep freed memory, if it is the C library.
+
+    Otherwise it returns each batch's arrays to the system, and faults them in again for the next.
+    """
+    if platform.system() != "Linux":
+        return
+    library = ctypes.CDLL(None)
+    if not hasattr(library, "gnu_get_libc_version"):
+        return
+    library.mallopt(_M_TRIM_THRESHOLD, 2**28)
+    library.mallopt(_M_TOP_PAD, 2**26)
+    library.mallopt(_M_MMAP_THRESHOLD, 2**25)
+    if one_heap:
+        library.mallopt(_M_ARENA_MAX, 1)
 
 
 def start(
@@ -47,7 +58,9 @@ def start(
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache.folder()):
+    # A folder that the user gave to JAX is left as it is.
+    folder = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else cache.folder()
+    if folder is not None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_CACHING_SECONDS)
         atexit.register(cache.prune, folder.parent)
@@ -56,13 +69,15 @@ def start(
 
 
 def _join(coordinator: str, processes: int | None, process_id: int | None) -> None:
+    """Join the other hosts, at the coordinator's HOST:PORT or wherever JAX finds it for "auto"."""
     import jax
 
     host, _, port = coordinator.rpartition(":")
     stated = host and port.isdecimal() and processes is not None and process_id is not None
     if not (stated or coordinator == "auto"):
         raise InputError(f"Several hosts need {_HOSTS_REMEDY}")
-    # The name that others dial may be a service's or a router's, so JAX listens on every address.
+    # JAX listens on every address by default, since the name that others dial may be a service's
+    # or a router's. A loopback name is dialled only from this machine, so it alone is bound.
     local = _LOOPBACK.fullmatch(host) and "JAX_COORDINATOR_BIND_ADDRESS" not in os.environ
     try:
         jax.distributed.initialize(
