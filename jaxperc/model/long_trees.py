@@ -124,6 +124,7 @@ def _looped(
     at_start = _Weighted(1.0, a, a * a, jnp.where(infinite, children.variance * a**3, 0.0))
 
     def step(state: _State) -> _State:
+        """Climb to ``state.level``, and add the attacks that start there."""
         level = state.level
         climbing, first_gain, second_gain = _climb(state.climbing, q, children, siblings)
         second = state.second + second_gain

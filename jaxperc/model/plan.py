@@ -133,7 +133,7 @@ def _with_offspring(plan: Plan, risk: Risk) -> Plan:
 
 def full_plan(risk: Risk) -> Plan:
     """The facts that the whole distribution needs."""
-    # Its kernels make no use of a shared depth, so they are not compiled again for each.
+    # A shared depth is left out, so that these kernels are not compiled again for each depth.
     plan = tree_plan(risk)._replace(depth=None)
     if risk.network is not None:
         return _with_network_costs(plan, risk, risk.network)

@@ -101,6 +101,7 @@ def on_core(
     """
 
     def run_step(registers: _Registers, step: _Step) -> _Registers:
+        """Join `CHUNK` pairs of registers, and add the results to the step's run."""
         left = _read(registers, step.left)
         right = _read(registers, step.right)
         # Entry (r, i) is product i's factor if it is added to register r of the run, and else 0.

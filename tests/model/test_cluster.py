@@ -1,4 +1,8 @@
-"""Theorems 2, 3 and 4."""
+"""The paper's Theorems 2, 3 and 4: the moments of the cluster's size, and the diameter bound.
+
+They are held against exhaustive enumeration, exact fractions and closed forms in high precision.
+The *poles* are the points μp = 1, μpq = 1 and q = 1, at which the printed closed forms are 0/0.
+"""
 
 import itertools
 from fractions import Fraction
@@ -16,7 +20,8 @@ import jaxperc
 from jaxperc import JaxpercWarning, size_moments
 
 NAMES = ("p", "q", "offspring_mean", "offspring_var", "radius", "source_depth")
-CHANCES = [
+# Pairs (p, q). With μ = 5, the first five are at or beside a pole.
+PROBABILITIES = [
     (0.2, 0.3),
     (0.2 + 1e-6, 0.3),
     (0.2 - 1e-9, 1.0),
@@ -32,8 +37,9 @@ CHANCES = [
 
 
 def poles(shapes, dtype=np.float64):
+    """Rows of `NAMES`: every pair (p, q), with each (radius, source depth) in ``shapes``."""
     return np.array(
-        [(*pair, 5, 5, *shape) for pair, shape in itertools.product(CHANCES, shapes)], dtype
+        [(*pair, 5, 5, *shape) for pair, shape in itertools.product(PROBABILITIES, shapes)], dtype
     )
 
 
@@ -48,22 +54,24 @@ def exact(point):
 @pytest.mark.parametrize("depth", [0, 1, 2])
 def test_equal_to_exhaustive_enumeration(depth):
     offspring = {1: Fraction(1, 3), 2: Fraction(2, 3)}
-    law = size_probabilities(offspring, 2, depth, Fraction(3, 5), Fraction(1, 4))
+    enumerated = size_probabilities(offspring, 2, depth, Fraction(3, 5), Fraction(1, 4))
     risk = example(p=0.6, q=0.25, radius=2, source_depth=depth).replace(offspring=offspring)
     assert_allclose(
-        size_moments(risk), [float(sum(n**k * w for n, w in law.items())) for k in (1, 2)], 1e-14
+        size_moments(risk),
+        [float(sum(n**k * w for n, w in enumerated.items())) for k in (1, 2)],
+        1e-14,
     )
-    chances = jaxperc.distribution(risk, "size").pmf(np.arange(9))
-    assert_allclose(chances, [float(law[n]) for n in range(9)], 1e-13)
+    probabilities = jaxperc.distribution(risk, "size").pmf(np.arange(9))
+    assert_allclose(probabilities, [float(enumerated[n]) for n in range(9)], 1e-13)
 
 
 def test_reference_table():
     table = pl.read_csv(
         Path(__file__).parents[1] / "data" / "moments.csv", infer_schema_length=None
     )
-    found = size_moments(risk_of(table.select(NAMES).to_numpy()))
-    assert_allclose(found.mean, table["size_mean"], 1e-12)
-    assert_allclose(found.second_moment, table["size_second_moment"], 1e-12)
+    moments = size_moments(risk_of(table.select(NAMES).to_numpy()))
+    assert_allclose(moments.mean, table["size_mean"], 1e-12)
+    assert_allclose(moments.second_moment, table["size_second_moment"], 1e-12)
 
 
 @pytest.mark.parametrize(
@@ -74,56 +82,62 @@ def test_at_and_beside_the_poles(shapes, dtype, tolerance):
     points = poles(shapes, dtype)
     wanted = np.array([exact(point) for point in points], float)
     fits = wanted[:, 1] < np.finfo(dtype).max / 10
-    found = size_moments(risk_of(points[fits]))
-    assert found.mean.dtype == dtype
-    assert_allclose(np.transpose(found), wanted[fits], tolerance)
+    moments = size_moments(risk_of(points[fits]))
+    assert moments.mean.dtype == dtype
+    assert_allclose(np.transpose(moments), wanted[fits], tolerance)
 
 
 @pytest.mark.parametrize("shapes", [[(4, 2), (8, 8)], [(40, 17)]])
 def test_gradients_at_the_poles(shapes):
+    """The reference is a forward difference of the closed forms, in 260 digits."""
     points = poles(shapes)
-    found = jaxperc.premium_gradient(risk_of(points))
+    gradient = jaxperc.premium_gradient(risk_of(points))
     with mpmath.workdps(260):
         step = mpmath.mpf(10) ** -80
 
         def premium(point, moved):
-            values = [mpmath.mpf(x) + step * (at == moved) for at, x in enumerate(point[:4])]
+            values = [mpmath.mpf(x) + step * (index == moved) for index, x in enumerate(point[:4])]
             mean, second = precise_moments(*values, *map(int, point[4:]))
             return 500 * mean + mpmath.sqrt((mean * 500**2 + second * 1000**2) / 2) / 10
 
-        for at, name in enumerate(NAMES[:4]):
-            wanted = [float((premium(point, at) - premium(point, None)) / step) for point in points]
-            assert_allclose(getattr(found, name), wanted, 1e-9, 1e-12)
+        for index, name in enumerate(NAMES[:4]):
+            wanted = [
+                float((premium(point, index) - premium(point, None)) / step) for point in points
+            ]
+            assert_allclose(getattr(gradient, name), wanted, 1e-9, 1e-12)
 
 
 @pytest.mark.parametrize("radius", [3, 12])
-def test_a_law_of_depths_is_a_mixture(radius):
-    each = np.array(size_moments(example(radius=radius, source_depth=np.arange(radius + 1))))
+def test_a_distribution_of_depths_is_a_mixture(radius):
+    """The default source weights each depth by its expected number of devices."""
+    by_depth = np.array(size_moments(example(radius=radius, source_depth=np.arange(radius + 1))))
     weights = 5.0 ** np.arange(radius + 1)
     assert_allclose(
         size_moments(example(radius=radius, source_depth=None)),
-        each @ weights / weights.sum(),
+        by_depth @ weights / weights.sum(),
         1e-13,
     )
     assert_allclose(
         size_moments(example(radius=radius, source_depth="0:0.1 3:0.9")),
-        0.1 * each[:, 0] + 0.9 * each[:, 3],
+        0.1 * by_depth[:, 0] + 0.9 * by_depth[:, 3],
         1e-13,
     )
 
 
 def test_infinite_tree_is_the_limit_of_long_ones():
-    found = size_moments(example(p=0.15, radius=np.array([np.inf, 1000])))
-    assert_allclose(found.mean, (1 + 0.3 * (1 - 0.3**2) / 0.7 * 0.85) / 0.25, 1e-13)
-    assert_allclose(found.second_moment, float(precise_moments(0.15, 0.3, 5, 5, 1000, 2)[1]), 1e-12)
+    moments = size_moments(example(p=0.15, radius=np.array([np.inf, 1000])))
+    assert_allclose(moments.mean, (1 + 0.3 * (1 - 0.3**2) / 0.7 * 0.85) / 0.25, 1e-13)
+    assert_allclose(
+        moments.second_moment, float(precise_moments(0.15, 0.3, 5, 5, 1000, 2)[1]), 1e-12
+    )
 
 
 def test_infinite_moments_and_overflow_name_their_rows():
     with pytest.warns(JaxpercWarning, match="rows 1, 2, 3"):
-        found = jaxperc.premium(
+        premiums = jaxperc.premium(
             example(p=np.array([0.1, 0.2, 0.5, 1.0]), radius=np.array([np.inf] * 3 + [1000]))
         )
-    assert np.isfinite(found[0]) and np.isposinf(found[1:]).all()
+    assert np.isfinite(premiums[0]) and np.isposinf(premiums[1:]).all()
     with pytest.raises(jaxperc.InputError, match="source_depth"):
         example(radius=np.inf, source_depth=None)
 
@@ -140,13 +154,16 @@ def test_one_long_tree_among_short_ones():
 
 @pytest.mark.parametrize("q", [0.0, 0.3, 0.5, 0.5 + 1e-9, 0.5 - 1e-6, 1.0])
 def test_diameter_bound(q):
+    """The bound and its derivative are those of the plain sum, even at the pole q = μp = 0.5."""
     wanted = sum(Fraction(q) ** k * Fraction(1, 2) ** (9 - k) for k in range(4))
     assert_allclose(
         jaxperc.diameter_bound(example(p=0.1, q=q, radius=20, source_depth=3), 9),
         float(wanted),
         1e-12,
     )
-    slope = jax.grad(lambda q: jaxperc.diameter_bound(example(p=0.1, q=q, source_depth=3), 9))(q)
-    assert_allclose(slope, sum(k * q ** (k - 1) * 0.5 ** (9 - k) for k in range(1, 4)), 1e-9)
+    derivative = jax.grad(lambda q: jaxperc.diameter_bound(example(p=0.1, q=q, source_depth=3), 9))(
+        q
+    )
+    assert_allclose(derivative, sum(k * q ** (k - 1) * 0.5 ** (9 - k) for k in range(1, 4)), 1e-9)
     with pytest.raises(jaxperc.InputError, match="below 1"):
         jaxperc.diameter_bound(example(p=0.5, q=q), 9)

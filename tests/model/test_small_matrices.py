@@ -1,3 +1,5 @@
+"""The inverse, the logarithm and Gauss's rule that kernels use, against NumPy and SciPy."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -15,7 +17,7 @@ def test_the_inverse_and_the_logarithm():
 
 
 @pytest.mark.parametrize("shape", [0.3, 1, 40])
-def test_gausss_rule_for_a_gamma_law(shape):
+def test_gausss_rule_for_a_gamma_distribution(shape):
     order = np.arange(12.0)
     nodes, weights = gauss_rule(2 * order + shape, np.sqrt(order[1:] * (order[:-1] + shape)))
     wanted = special.roots_genlaguerre(12, shape - 1)

@@ -1,4 +1,8 @@
-"""One code path for every device: lowering, sharding, and several hosts."""
+"""One code path for every device: lowering, sharding, and several hosts.
+
+Kernels are lowered for CUDA and TPU without running there. Several devices are CPU devices of one
+process, and several hosts are processes on this machine. Both must agree with a single device.
+"""
 
 import functools
 import os
@@ -29,11 +33,14 @@ COMMAND = [sys.executable, "-m", "jaxperc"]
 
 
 def kernels():
-    plain, net = example(), example(deductible=5.0, limit=9e3, aggregate_limit=2e4, cost_sd=2e3)
-    own = jaxperc.Risk(
+    """Yield a function and its arguments, for each kind of kernel."""
+    plain = example()
+    with_terms = example(deductible=5.0, limit=9e3, aggregate_limit=2e4, cost_sd=2e3)
+    with_network = jaxperc.Risk(
         rate=1, p=0.2, q=0.2, network=jaxperc.Network("ab", [None, "a"]), cost_mean=1, cost_sd=1
     )
-    rows, inputs = spread(net, (2, 2), (2, 2), np), (np.full(2, 0.1), np.full(2, 0.99))
+    rows = spread(with_terms, (2, 2), (2, 2), np)
+    inputs = (np.full(2, 0.1), np.full(2, 0.99))
     claims = {"policy_id": [1, 1, 1], "paid": [5, 9, 50], "devices": [None, 1, None]}
     data = observe(
         {"policy_id": [1], "deductible": [2], "limit": [50]},
@@ -42,16 +49,16 @@ def kernels():
     )
     yield jaxperc.premium, plain
     yield jaxperc.premium_gradient, plain
-    yield jaxperc.premium_gradient, own
+    yield jaxperc.premium_gradient, with_network
     yield (
         functools.partial(moment_kernel, MomentSpec("std", ("p",), True, Plan(levels=4))),
         spread(plain, (2, 2), (2, 2), np),
         0.1,
     )
-    yield functools.partial(kernel, Quote("wang", ("p",)), full_plan(net), 0), rows, inputs
+    yield functools.partial(kernel, Quote("wang", ("p",)), full_plan(with_terms), 0), rows, inputs
     yield lambda risk: jaxperc.premium(risk, "tvar"), plain
     ring = jaxperc.Network("abc", [None, "a", "a"], links=[("b", "c")])
-    yield jaxperc.premium_gradient, own.replace(network=ring)
+    yield jaxperc.premium_gradient, with_network.replace(network=ring)
     yield (
         jax.grad(functools.partial(log_likelihood, data, refinement=2)),
         {name: EXAMPLE[name] for name in data.fitted},
@@ -82,8 +89,8 @@ def test_the_whole_job_and_its_gradient_lower_for_cuda_with_no_call_to_the_host(
     book = jaxperc.read_book(table, **options, tail=0.995, stop_loss="3M:1M", draws=4)
 
     def capital(book):
-        found = jaxperc.evaluate(book)
-        return found.total.tail_value_at_risk, found
+        priced = jaxperc.evaluate(book)
+        return priced.total.tail_value_at_risk, priced
 
     job = jax.jit(jax.grad(capital, has_aux=True))
     module = jax.export.export(jax.jit(lambda: jax.tree.leaves(job(book))), platforms=["cuda"])()
@@ -122,11 +129,9 @@ def book(tmp_path):
 
 
 def same_as_one_device(book):
-    found, wanted = (
-        pl.read_parquet(book.with_name("out.parquet")),
-        jaxperc.price(book, tail=0.99).table,
-    )
-    assert_allclose(found.drop("policy_id").to_numpy(), wanted.drop("policy_id").to_numpy(), 1e-9)
+    priced = pl.read_parquet(book.with_name("out.parquet"))
+    wanted = jaxperc.price(book, tail=0.99).table
+    assert_allclose(priced.drop("policy_id").to_numpy(), wanted.drop("policy_id").to_numpy(), 1e-9)
 
 
 @pytest.mark.slow
@@ -157,6 +162,7 @@ print(seen)
 
 
 def hosts(*books, more=()):
+    """Start a process for each of two books. Only the second gets the flags in ``more``."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -176,14 +182,23 @@ def hosts(*books, more=()):
     ]
     return [
         subprocess.Popen(
-            [*COMMAND, "price", book, *flags, "--process-id", str(at), *more[: at * len(more)]],
+            [
+                *COMMAND,
+                "price",
+                book,
+                *flags,
+                "--process-id",
+                str(number),
+                *(more if number else ()),
+            ],
             env=environment,
         )
-        for at, book in enumerate(books)
+        for number, book in enumerate(books)
     ]
 
 
 def ended(workers):
+    """The exit codes of the workers, none of which is left running."""
     try:
         return [worker.wait(150) for worker in workers]
     finally:
@@ -200,18 +215,21 @@ def test_two_processes_equal_one(book):
 @pytest.mark.slow
 @pytest.mark.parametrize("fault", ["book", "flag", "refusal"])
 def test_hosts_that_were_given_other_work_stop(book, fault, capfd):
-    other = book.with_name("other.parquet")
+    other_book = book.with_name("other.parquet")
     change = {"book": 0.31, "flag": 0.3, "refusal": 7.0}[fault]
-    pl.read_parquet(book).with_columns(q=change).write_parquet(other)
-    assert ended(hosts(book, other, more=["--loading=0.2"] * (fault == "flag"))) == [2, 2]
+    pl.read_parquet(book).with_columns(q=change).write_parquet(other_book)
+    more = ["--loading=0.2"] if fault == "flag" else []
+    assert ended(hosts(book, other_book, more=more)) == [2, 2]
     assert "Give every host the same" in capfd.readouterr().err
     assert not book.with_name("out.parquet").exists()
 
 
 @pytest.mark.slow
 def test_a_lost_worker_ends_the_run_with_no_output(book):
-    os.mkfifo(pipe := book.with_name("pipe.csv"))
-    workers, deadline = hosts(book, pipe), time.monotonic() + 120
+    pipe = book.with_name("pipe.csv")
+    os.mkfifo(pipe)
+    workers = hosts(book, pipe)
+    deadline = time.monotonic() + 120
     while time.monotonic() < deadline:
         try:  # this opens once the second worker has joined the run and is reading its book
             end = os.open(pipe, os.O_WRONLY | os.O_NONBLOCK)

@@ -1,4 +1,8 @@
-"""A process keeps its kernels only while it has room to map them."""
+"""A process keeps its kernels only while it has room to map them.
+
+Each compiled kernel takes some of the memory mappings that Linux allows a process. The test lowers
+the share of them that counts as crowded, and checks that the mappings are really given back.
+"""
 
 import sys
 from pathlib import Path

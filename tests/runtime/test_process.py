@@ -1,4 +1,8 @@
-"""What a process shares: warnings, Matplotlib's settings, the compile cache, hosts and devices."""
+"""What a process shares: warnings, Matplotlib's settings, the compile cache, hosts and devices.
+
+These outlast any one call. So two calls at once must not disturb each other through them, and a
+damaged cache or a device without float64 must not change a result.
+"""
 
 import os
 import subprocess
@@ -21,7 +25,8 @@ from jaxperc.runtime import cache, process
 
 
 def test_two_reports_in_two_threads_keep_their_own_warnings(tmp_path):
-    together, values = threading.Barrier(2, timeout=300), EXAMPLE | {"cost_family": "gamma"}
+    together = threading.Barrier(2, timeout=300)
+    values = EXAMPLE | {"cost_family": "gamma"}
 
     def job(name):
         def progress(stage, done, total):
@@ -40,12 +45,13 @@ def test_two_reports_in_two_threads_keep_their_own_warnings(tmp_path):
         )
         return page.read_text()
 
-    with pytest.warns(jaxperc.JaxpercWarning) as said, ThreadPoolExecutor(2) as pool:
-        filters, settings = list(warnings.filters), dict.copy(matplotlib.rcParams)
+    with pytest.warns(jaxperc.JaxpercWarning) as caught, ThreadPoolExecutor(2) as pool:
+        filters = list(warnings.filters)
+        settings = dict.copy(matplotlib.rcParams)
         first, second = pool.map(job, ["alpha", "omega"])
     assert "alpha limit" in first and "omega" not in first
     assert "omega limit" in second and "alpha limit" not in second
-    assert sum("Skipped 1" in str(one.message) for one in said) == 2
+    assert sum("Skipped 1" in str(warning.message) for warning in caught) == 2
 
 
 @pytest.mark.filterwarnings("error")
@@ -60,15 +66,25 @@ def test_a_figure_is_text_in_any_alphabet_and_always_the_same():
 def test_the_cache_is_bounded_and_apart_for_each_cpu(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setattr(cache, "MOST_BYTES", 25)
-    own = cache.folder()
+    this_cpu = cache.folder()
     monkeypatch.setattr("pathlib.Path.read_text", lambda path: "flags : sse2 only")
-    other = cache.folder()
-    entries = [own.parent / "a-cache", other / "b-cache", own / "c-cache", other / "d-cache"]
+    other_cpu = cache.folder()
+    entries = [
+        this_cpu.parent / "a-cache",
+        other_cpu / "b-cache",
+        this_cpu / "c-cache",
+        other_cpu / "d-cache",
+    ]
     for age, entry in enumerate(entries):
         entry.write_bytes(bytes(10))
         os.utime(entry, (age, age))
-    cache.prune(own.parent)
-    assert own != other and [entry.exists() for entry in entries] == [False, False, True, True]
+    cache.prune(this_cpu.parent)
+    assert this_cpu != other_cpu and [entry.exists() for entry in entries] == [
+        False,
+        False,
+        True,
+        True,
+    ]
 
 
 def test_an_entry_that_a_killed_run_cut_short_is_replaced(tmp_path):
@@ -80,7 +96,8 @@ def test_an_entry_that_a_killed_run_cut_short_is_replaced(tmp_path):
         environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
         return subprocess.run([*command, *flags], env=environment, capture_output=True, check=True)
 
-    first, entries = priced(), list(tmp_path.rglob("*-cache"))
+    first = priced()
+    entries = list(tmp_path.rglob("*-cache"))
     largest = max(entries, key=lambda entry: entry.stat().st_size)
     largest.write_bytes(largest.read_bytes()[:100])
     second = priced()
@@ -105,12 +122,13 @@ def test_the_hosts_flags_reach_jax(monkeypatch, coordinator, dialled, bound):
 
 def test_float64_work_leaves_a_tpu_for_the_cpu(monkeypatch, caplog):
     """No TPU is here. The stand-in fails if anything at all is put on it."""
-    book, tpu = {"limit": [None, 5e3]}, SimpleNamespace(platform="tpu")
+    book = {"limit": [None, 5e3]}
+    tpu = SimpleNamespace(platform="tpu")
     values = EXAMPLE | {"cost_family": "gamma"}
     with caplog.at_level("INFO", "jaxperc"):
-        found = jaxperc.price(book, set=values, device=[tpu])
+        priced = jaxperc.price(book, set=values, device=[tpu])
     assert "runs on the CPU" in caplog.text
-    assert_allclose(found.total.premium, jaxperc.price(book, set=values).total.premium)
+    assert_allclose(priced.total.premium, jaxperc.price(book, set=values).total.premium)
     monkeypatch.setattr("jaxperc.loss.refine.default_device", lambda: tpu)
     with pytest.raises(jaxperc.InputError, match="a TPU lacks"):
         jax.grad(lambda p: jaxperc.premium(example(p=p, limit=5e3)))(0.2)
