@@ -125,6 +125,9 @@ class Network:
         Args:
             **values: Any of ``p``, ``q``, ``cost_mean``, ``cost_sd`` and ``source_weight``.
 
+        Returns:
+            The new `Network`, on the same graph. This one is unchanged.
+
         Raises:
             InputError: If a name is none of those, or a value has the wrong length or range.
         """

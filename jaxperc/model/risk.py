@@ -178,6 +178,9 @@ class Risk:
         Args:
             **changes: Any of the constructor's arguments.
 
+        Returns:
+            The new `Risk`. This one is unchanged.
+
         Raises:
             InputError: If the constructor would refuse the result.
         """
