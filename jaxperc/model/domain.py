@@ -129,10 +129,10 @@ COST_FACTOR = Range(0, INF, "give a multiplier above 0, such as 1.5", open_low=T
 
 
 class JointRule(NamedTuple):
-    """A condition on the field ``name`` that also involves the field ``other``."""
+    """A condition on the field ``name`` that also involves the field ``depends_on``."""
 
     name: str
-    other: str
+    depends_on: str
     holds: Callable[[Floats, Floats, ModuleType], Mask]
     remedy: str
 
@@ -150,7 +150,7 @@ def _possible_variance(variance: Floats, mean: Floats, xp: ModuleType) -> Mask:
     return (variance >= least_variance - slack) & ((mean > 1) | (variance == 0))
 
 
-LINKS = (
+JOINT_RULES = (
     JointRule(
         "offspring_var",
         "offspring_mean",
@@ -174,6 +174,6 @@ def conditions(
     for name, value in values.items():
         if name in RANGES:
             yield name, RANGES[name].holds(value, xp), RANGES[name].remedy
-    for rule in LINKS:
-        if rule.name in values and rule.other in values:
-            yield rule.name, rule.holds(values[rule.name], values[rule.other], xp), rule.remedy
+    for rule in JOINT_RULES:
+        if rule.name in values and rule.depends_on in values:
+            yield rule.name, rule.holds(values[rule.name], values[rule.depends_on], xp), rule.remedy

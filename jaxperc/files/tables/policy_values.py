@@ -165,18 +165,18 @@ def _check_pairs(
     chunk: Chunk, numbers: dict[str, Shared], in_range: dict[str, Mask], has_network: Mask
 ) -> Chunk:
     """Reject each number that another rules out, as a radius does a deeper source."""
-    for link in domain.LINKS:
-        if link.name not in numbers or link.other not in numbers:
+    for rule in domain.JOINT_RULES:
+        if rule.name not in numbers or rule.depends_on not in numbers:
             continue
-        value = numbers[link.name]
-        bound = numbers[link.other]
-        fails = ~link.holds(np.asarray(value), np.asarray(bound), np)
+        value = numbers[rule.name]
+        bound = numbers[rule.depends_on]
+        fails = ~rule.holds(np.asarray(value), np.asarray(bound), np)
         chunk = chunk.reject(
-            fails & in_range[link.name] & in_range[link.other] & np.logical_not(has_network),
-            link.name,
+            fails & in_range[rule.name] & in_range[rule.depends_on] & np.logical_not(has_network),
+            rule.name,
             lambda row: (
-                f"{_shown(chunk, value, row)} is impossible with {link.other} "
-                f"{_shown(chunk, bound, row)}: {link.remedy}"
+                f"{_shown(chunk, value, row)} is impossible with {rule.depends_on} "
+                f"{_shown(chunk, bound, row)}: {rule.remedy}"
             ),
         )
     return chunk
