@@ -1,7 +1,8 @@
 """Every example in the manual and in a docstring runs, and the manual names what is public."""
 
 import doctest
-import importlib
+import importlib.util
+import inspect
 import pkgutil
 import re
 import shlex
@@ -24,6 +25,30 @@ PAGES = [
     )
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
 ]
+MODULES = [
+    info.name
+    for info in pkgutil.walk_packages(jaxperc.__path__, "jaxperc.")
+    if "__main__" not in info.name
+]
+PUBLIC = {
+    name: getattr(package, name)
+    for package in map(importlib.import_module, ("jaxperc", "jaxperc.inference", "jaxperc.report"))
+    for name in package.__all__
+}
+
+
+def folder_of(module):
+    return module.split(".")[1]
+
+
+def has_examples(module):
+    return ">>>" in Path(importlib.util.find_spec(module).origin).read_text()
+
+
+EXAMPLES = [
+    pytest.param(folder, marks=[pytest.mark.slow] * (folder in ("backtesting", "book", "report")))
+    for folder in sorted({folder_of(module) for module in MODULES if has_examples(module)})
+]
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -40,16 +65,26 @@ def test_examples_run_and_links_lead_somewhere(page, run, tmp_path):
         assert (page.parent / target).exists()
 
 
-def test_docstrings():
-    modules = [
-        info.name
-        for info in pkgutil.walk_packages(jaxperc.__path__, "jaxperc.")
-        if "__main__" not in info.name
-    ]
-    results = [doctest.testmod(importlib.import_module(name)) for name in modules]
-    assert sum(result.attempted for result in results) > 10 and not any(
-        result.failed for result in results
-    )
+@pytest.mark.parametrize("package", EXAMPLES)
+def test_the_examples_in_docstrings_run(package):
+    names = [name for name in MODULES if folder_of(name) == package]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    assert sum(result.attempted for result in results) > 0
+    assert sum(result.failed for result in results) == 0
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_is_documented_with_an_example_of_its_use(name):
+    public = PUBLIC[name]
+    text = inspect.getdoc(public)
+    examples = doctest.DocTestParser().get_examples(text)
+    assert [example for example in examples if example.want and not example.exc_msg]
+    if inspect.isfunction(public):
+        assert "Returns:" in text
+        for other in re.findall(r"arguments are those of `(?:[\w.]+\.)?(\w+)`", text):
+            text += inspect.getdoc(PUBLIC[other])
+        for argument in inspect.signature(public).parameters:
+            assert re.search(rf"\b{argument}\b", text), argument
 
 
 def test_the_api_page_lists_exactly_the_public_names():
