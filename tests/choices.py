@@ -33,14 +33,22 @@ POLICY = {
     "tree": {
         "moments": tree(2, 2, 2, lambda s: 1 / (2 - s)),
         "binomial": tree(2, 0.5, 2, lambda s: (1 + s) ** 2 / 4),
-        "law": {"offspring": "1:0.5 3:0.5", "radius": 2, "_pgf": lambda s: (1 + s * s) / 2},
+        "distribution": {
+            "offspring": "1:0.5 3:0.5",
+            "radius": 2,
+            "_pgf": lambda s: (1 + s * s) / 2,
+        },
         "infinite": tree(2, 1, np.inf, lambda s: np.exp(s - 1)),
         "network": {"network": "network.csv"},
         "costed network": {"network": "network.csv", "_first_cost": 2400.0},
         "ring": {"network": "network.csv", "root": "0", "_first_cost": 2400.0},
         "size": {"network_size": 7, "radius": 2, "_pgf": lambda s: np.exp(s - 1)},
     },
-    "source": {"default": {}, "depth": {"_source": {1: 1}}, "law": {"_source": {0: 0.3, 2: 0.7}}},
+    "source": {
+        "default": {},
+        "depth": {"_source": {1: 1}},
+        "distribution": {"_source": {0: 0.3, 2: 0.7}},
+    },
     "cost": {
         "lognormal": {"cost_sd": 700.0, "cost_family": "lognormal"},
         "gamma": {"cost_sd": 900.0, "cost_family": "gamma"},

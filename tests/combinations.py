@@ -1,4 +1,4 @@
-"""What the tests of combinations share: a case's files, its laws on a lattice, and its refusals."""
+"""What the tests of combinations share: a case's files, its lattices, and its refusals."""
 
 import re
 from pathlib import Path
@@ -78,7 +78,7 @@ def cases(table):
 
 
 def sources(row):
-    """Their chances: by depth on a random tree, by device on the network."""
+    """Their probabilities: by depth on a random tree, by device on the network."""
     if "network" in row:
         return row.get("_source", dict.fromkeys(range(5), 0.2))
     return row.get("_source", {0: 1 / 7, 1: 2 / 7, 2: 4 / 7})
@@ -119,13 +119,13 @@ def payments(row):
     return lattice.layer(covered, deductible + attachment, limit)
 
 
-def above(row, law):
-    """The law with the upper half of the node at a franchise moved just above it."""
+def above(row, pmf):
+    """The distribution with the upper half of the node at a franchise moved just above it."""
     if "deductible_type" not in row or row["cost_sd"] == 0:
-        return law
-    at, law = int(row["deductible"] / STEP), law.copy()
-    law[at], law[at + 1] = law[at] / 2, law[at + 1] + law[at] / 2
-    return law
+        return pmf
+    at, pmf = int(row["deductible"] / STEP), pmf.copy()
+    pmf[at], pmf[at + 1] = pmf[at] / 2, pmf[at + 1] + pmf[at] / 2
+    return pmf
 
 
 def layers(row):
@@ -174,8 +174,10 @@ def write(rows, name="book.csv", claims=None):
                 }
             ).write_csv("network.csv")
         elif "_source" in row:
-            law = " ".join(f"{depth}:{chance}" for depth, chance in row["_source"].items())
-            table[-1]["source_depth"] = law.removesuffix(":1")
+            pmf = " ".join(
+                f"{depth}:{probability}" for depth, probability in row["_source"].items()
+            )
+            table[-1]["source_depth"] = pmf.removesuffix(":1")
     table, way = pl.DataFrame(table), rows[0]["_written"]
     if claims is not None:
         firms = table.drop("period" if "period" in claims else [], "rate", "exposure", strict=False)

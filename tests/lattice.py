@@ -26,7 +26,7 @@ def cost(mean, sd, family):
 
 
 def on_tree(z, p, q, siblings, radius, sources):
-    """The generating function of docs/model.md. ``sources`` maps depths to their chances."""
+    """The generating function of docs/model.md. ``sources`` maps depths to their probabilities."""
     below = [z]
     for _ in range(min(radius, 80)):
         child = 1 - p + p * below[-1]
@@ -42,9 +42,11 @@ def on_tree(z, p, q, siblings, radius, sources):
 def on_network(costs, p, q, sources, parent=PARENT):
     """By enumeration. ``costs`` has each device's transform."""
     return sum(
-        weight * chance * np.prod([costs[device] for device in hit], 0)
+        weight * probability * np.prod([costs[device] for device in hit], 0)
         for source, weight in sources.items()
-        for hit, chance in clusters(parent, [p] * len(parent), [q] * len(parent), source).items()
+        for hit, probability in clusters(
+            parent, [p] * len(parent), [q] * len(parent), source
+        ).items()
     )
 
 
@@ -53,22 +55,22 @@ RING = [(0, 1), (0, 2), (1, 3), (2, 4), (3, 4)]
 
 def on_ring(costs, p, q, sources):
     """The same devices, with one more link."""
-    laws = graph_clusters(nx.Graph((*link, {"p": p, "q": q}) for link in RING), [0])
-    law = sum(weight * laws[source] for source, weight in sources.items())
+    pmfs = graph_clusters(nx.Graph((*link, {"p": p, "q": q}) for link in RING), [0])
+    pmf = sum(weight * pmfs[source] for source, weight in sources.items())
     return sum(
-        law[hit] * np.prod([cost for at, cost in enumerate(costs) if hit >> at & 1], 0)
-        for hit in np.flatnonzero(law)
+        pmf[hit] * np.prod([cost for at, cost in enumerate(costs) if hit >> at & 1], 0)
+        for hit in np.flatnonzero(pmf)
     )
 
 
-def chances(transform):
+def probabilities(transform):
     found = np.fft.irfft(transform)
     return np.where(found > 3e-17, found, 0.0)
 
 
-def moved(law, amounts):
-    """The law of a function of a loss, given at each node."""
-    return np.bincount(np.round(amounts / STEP).astype(int), law, CELLS)
+def moved(pmf, amounts):
+    """The distribution of a function of a loss, given at each node."""
+    return np.bincount(np.round(amounts / STEP).astype(int), pmf, CELLS)
 
 
 def layer(amounts, deductible=0.0, limit=np.inf):
@@ -78,17 +80,19 @@ def layer(amounts, deductible=0.0, limit=np.inf):
 def compound(claim, attacks, frailty=0.0, more=1.0):
     """``more`` is the transform of another amount that is added."""
     gap = attacks * (1 - np.fft.rfft(claim))
-    return chances(more * ((1 + frailty * gap) ** (-1 / frailty) if frailty else np.exp(-gap)))
+    return probabilities(
+        more * ((1 + frailty * gap) ** (-1 / frailty) if frailty else np.exp(-gap))
+    )
 
 
-def figures(law, scale=1.0, level=0.995, principle="std", loading=0.1):
-    """The priced columns of a loss of ``scale`` times this law."""
+def figures(pmf, scale=1.0, level=0.995, principle="std", loading=0.1):
+    """The priced columns of a loss of ``scale`` times this distribution."""
     amounts = scale * AMOUNTS
-    mean = law @ amounts
-    sd = np.sqrt(law @ (amounts - mean) ** 2)
-    survival = np.minimum(np.cumsum(law[::-1])[::-1][1:], 1)
+    mean = pmf @ amounts
+    sd = np.sqrt(pmf @ (amounts - mean) ** 2)
+    survival = np.minimum(np.cumsum(pmf[::-1])[::-1][1:], 1)
     var = amounts[np.argmax(survival <= 1 - level)]
-    tvar = var + law @ np.maximum(amounts - var, 0) / (1 - level)
+    tvar = var + pmf @ np.maximum(amounts - var, 0) / (1 - level)
     premium = {
         "fair": mean,
         "expectation": (1 + loading) * mean,

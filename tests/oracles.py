@@ -29,22 +29,22 @@ def example(**changes):
 
 
 def clusters(parent, p, q, source):
-    """Every set of devices that an attack from ``source`` can reach, with its chance."""
+    """Every set of devices that an attack from ``source`` can reach, with its probability."""
     path = {source}
     while parent[min(path)] is not None:
         path.add(parent[min(path)])
-    law = Counter()
+    pmf = Counter()
     for states in itertools.product((False, True), repeat=len(parent) - 1):
-        chance, reached = 1, {source}
+        probability, reached = 1, {source}
         for device, crossed in enumerate(states, 1):
             link = q[device] if device in path else p[device]
-            chance *= link if crossed else 1 - link
+            probability *= link if crossed else 1 - link
         for _ in parent:
             for device, crossed in enumerate(states, 1):
                 if crossed and reached & {device, parent[device]}:
                     reached |= {device, parent[device]}
-        law[frozenset(reached)] += chance
-    return law
+        pmf[frozenset(reached)] += probability
+    return pmf
 
 
 def trees(offspring, radius):
@@ -52,22 +52,22 @@ def trees(offspring, radius):
     found = [([None], [0], Fraction(1))]
     for _ in range(radius):
         grown = []
-        for parent, leaves, chance in found:
+        for parent, leaves, probability in found:
             for counts in itertools.product(offspring, repeat=len(leaves)):
                 new = [
                     leaf for leaf, count in zip(leaves, counts, strict=True) for _ in range(count)
                 ]
-                weight = chance * np.prod([offspring[count] for count in counts])
+                weight = probability * np.prod([offspring[count] for count in counts])
                 grown.append((parent + new, range(len(parent), len(parent) + len(new)), weight))
         found = grown
-    return [(parent, chance) for parent, _, chance in found]
+    return [(parent, probability) for parent, _, probability in found]
 
 
 def size_probabilities(offspring, radius, depth, p, q):
     """P(S = n) in exact fractions, with the source found by walking down from the root."""
-    law = Counter()
-    for parent, chance in trees(offspring, radius):
-        sources = {0: chance}
+    pmf = Counter()
+    for parent, probability in trees(offspring, radius):
+        sources = {0: probability}
         for _ in range(depth):
             sources = {
                 d: sources[up] / parent.count(up) for d, up in enumerate(parent) if up in sources
@@ -76,8 +76,8 @@ def size_probabilities(offspring, radius, depth, p, q):
             for reached, one in clusters(
                 parent, [p] * len(parent), [q] * len(parent), source
             ).items():
-                law[len(reached)] += weight * one
-    return law
+                pmf[len(reached)] += weight * one
+    return pmf
 
 
 def printed(p, q, mu, var, big_r, r):
@@ -133,10 +133,10 @@ def star_sizes(p, mu, var, largest):
 
 
 def compound_counts(sizes, counts):
-    """The law of the devices hit in a period, from those of a size and of the attacks."""
+    """The distribution of the devices hit in a period, from those of a size and of the attacks."""
     total, power = np.zeros(1500), np.eye(1, 1500)[0]
-    for chance in counts:
-        total += chance * power
+    for probability in counts:
+        total += probability * power
         power = np.convolve(power, sizes)[:1500]
     return total
 
@@ -157,19 +157,19 @@ def gamma_mixture(counts, mean, sd):
 
 
 def graph_clusters(graph, roots):
-    """The chance of each set of devices, as a bit mask, from each source."""
+    """The probability of each set of devices, as a bit mask, from each source."""
     depth, arcs = nx.multi_source_dijkstra_path_length(graph, roots), []
     for one, other, data in graph.edges(data=True):
         for start, end in ((one, other), (other, one)):
             arcs.append((start, end, data["q" if depth[end] < depth[start] else "p"]))
-    states, chances = np.arange(2 ** len(arcs)), np.ones(2 ** len(arcs))
+    states, probabilities = np.arange(2 ** len(arcs)), np.ones(2 ** len(arcs))
     crossed = [(states >> at & 1).astype(np.int16) for at in range(len(arcs))]
-    for bit, (*_, chance) in zip(crossed, arcs, strict=True):
-        chances *= np.where(bit, chance, 1 - chance)
+    for bit, (*_, probability) in zip(crossed, arcs, strict=True):
+        probabilities *= np.where(bit, probability, 1 - probability)
     found = []
     for source in range(len(graph)):
         reached = np.full(len(states), 1 << source, np.int16)
         for _, (bit, (start, end, _)) in itertools.product(graph, zip(crossed, arcs, strict=True)):
             reached |= (reached >> start & bit) << end
-        found.append(np.bincount(reached, chances, 2 ** len(graph)))
+        found.append(np.bincount(reached, probabilities, 2 ** len(graph)))
     return np.array(found)

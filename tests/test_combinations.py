@@ -36,7 +36,7 @@ def period(row, copies=1):
     """The transform of what so many equal firms pay. Given the events, they are independent."""
 
     def one(row):
-        return lattice.moved(above(row, lattice.chances(attack(row))), payments(row))
+        return lattice.moved(above(row, lattice.probabilities(attack(row))), payments(row))
 
     def claim(row, event=()):
         return sum(weight * one(own | dict(event)) for weight, own in by_cause(row))
@@ -53,7 +53,7 @@ def period(row, copies=1):
     struck = row | {name: row[name] * event.get("cost_factor", 1) for name in costs}
     hit = 1 + EVENT["hit_chance"] * (np.fft.rfft(claim(struck, event)) - 1)
     counts = stats.poisson.pmf(np.arange(11), EVENT["rate"] * row["exposure"])
-    return sum(chance * paid(hit**count) for count, chance in enumerate(counts))
+    return sum(probability * paid(hit**count) for count, probability in enumerate(counts))
 
 
 def posterior(row):
@@ -103,9 +103,11 @@ def test_pricing(row, run):
         draws = [{name: np.mean([draw[name] for draw in draws]) for name in TRUTH}]
 
     def wanted(change=lambda values: values, copies=1):
-        law = lattice.chances(np.mean([period(change(row | draw), copies) for draw in draws], 0))
-        recovery = law @ lattice.layer(row.get("share", 1) * AMOUNTS, *row.get("_cover", ()))
-        found = lattice.figures(law, row.get("share", 1), level, row["_principle"], loading)
+        pmf = lattice.probabilities(
+            np.mean([period(change(row | draw), copies) for draw in draws], 0)
+        )
+        recovery = pmf @ lattice.layer(row.get("share", 1) * AMOUNTS, *row.get("_cover", ()))
+        found = lattice.figures(pmf, row.get("share", 1), level, row["_principle"], loading)
         return found | {"recovery": recovery}
 
     def near(found, name, figures, tolerance=1e-4):

@@ -25,7 +25,7 @@ def in_brief(value: Real | Discrete | Network | str) -> str:
         return "traced"
     if isinstance(value, Discrete):
         if np.ndim(value.values) > 1:
-            return f"laws of shape {np.shape(value.values)[:-1]}"
+            return f"distributions of shape {np.shape(value.values)[:-1]}"
         pairs = zip(value.values, value.weights, strict=True)
         return repr(" ".join(f"{point:g}:{weight:g}" for point, weight in pairs))
     if not isinstance(value, float | np.ndarray | jax.Array):

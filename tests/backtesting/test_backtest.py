@@ -112,8 +112,8 @@ def test_the_gini_is_a_mean_over_pairs(seed):
 def compound_cdf(amount, means):
     """Of a Poisson sum of exponential costs, mixed over some mean counts."""
     counts = np.arange(1, 600)
-    chances = stats.poisson.pmf(counts[None], means[:, None]).mean(0)
-    return np.exp(-means).mean() + chances @ stats.gamma.cdf(amount, counts, scale=1000)
+    probabilities = stats.poisson.pmf(counts[None], means[:, None]).mean(0)
+    return np.exp(-means).mean() + probabilities @ stats.gamma.cdf(amount, counts, scale=1000)
 
 
 @pytest.mark.slow

@@ -50,7 +50,7 @@ def history(row):
     random = np.random.default_rng(0)
     kind = row["_claims"]
     fixed = row["cost_sd"] == 0
-    true_pmf = lattice.chances(attack(row | TRUTH))
+    true_pmf = lattice.probabilities(attack(row | TRUTH))
     counts = random.poisson(1.2 * (kind != "none"), 20)
     firm = np.repeat(np.arange(20), counts)
     loss = np.maximum(random.choice(AMOUNTS, len(firm), p=true_pmf / true_pmf.sum()), 200)
@@ -104,7 +104,7 @@ def history(row):
         """The log-likelihood of the ``chosen`` firm's claims, under its ``values``."""
         values = row | values
         is_firms = firm == chosen
-        attack_pmf = lattice.chances(attack(values))
+        attack_pmf = lattice.probabilities(attack(values))
         cell = (loss[is_firms] / STEP).astype(int)
         expected = values["rate"] * values["exposure"]
         width = 1 if fixed else STEP
@@ -123,7 +123,7 @@ def history(row):
         claim_probability = survival[int(foot / STEP)] if foot else 1.0
         if "_causes" in row:  # every claim is a worm's, and the frauds add to those expected
             _, fraud = by_cause(values)[0]
-            reaches = lattice.chances(attack(fraud))[int(foot / STEP) :]
+            reaches = lattice.probabilities(attack(fraud))[int(foot / STEP) :]
             by_claim = 0.75 * by_claim
             claim_probability = 0.75 * claim_probability + 0.25 * (
                 reaches.sum() - reaches[0] / 2 if foot else 1.0

@@ -18,8 +18,8 @@ PARENT = [None, 0, 0, 1, 2]
 SEEDS = range(int(os.environ.get("JAXPERC_SEEDS", 8)))
 
 
-def transform(chances):
-    return np.fft.rfft(chances * DAMPING[: len(chances)], 2 * CELLS)
+def transform(probabilities):
+    return np.fft.rfft(probabilities * DAMPING[: len(probabilities)], 2 * CELLS)
 
 
 def from_survival(cells):
@@ -47,11 +47,11 @@ def own_network(random):
     p, q = random.random((2, 5))
     mean = 10 ** random.uniform(2, 4, 5)
     sd = mean * 10 ** random.uniform(-0.3, 0.5, 5)
-    laws = [clusters(PARENT, p, q, source) for source in range(5)]
+    pmfs = [clusters(PARENT, p, q, source) for source in range(5)]
 
     def attack(step):
         costs = np.array([cost(*pair, step) for pair in zip(mean, sd, strict=True)])
-        return sum(w / 5 * costs[list(hit)].prod(0) for law in laws for hit, w in law.items())
+        return sum(w / 5 * costs[list(hit)].prod(0) for pmf in pmfs for hit, w in pmf.items())
 
     return {"network": Network(range(5), PARENT, p=p, q=q, cost_mean=mean, cost_sd=sd)}, attack
 
@@ -73,13 +73,13 @@ def tree(random, offspring, siblings, family="lognormal"):
     return {"p": p, "q": q, "cost_mean": 1e3, "cost_sd": 1e3 * spread, **shape, **offspring}, attack
 
 
-def given_law(random):
+def given_distribution(random):
     return tree(random, {"offspring": "1:0.6 4:0.4"}, lambda s: 0.6 + 0.4 * s**3)
 
 
-def matched_law(random):
+def matched_distribution(random):
     """Children - 1 is negative binomial, or else a mixture of two binomials."""
-    k, chance, part = random.integers(1, 5), random.uniform(0.5, 1), random.random()
+    k, probability, part = random.integers(1, 5), random.uniform(0.5, 1), random.random()
     if random.random() < 0.3:
         mean, variance = 1 + k * part, k * part * (1 + part)
         return tree(
@@ -89,18 +89,19 @@ def matched_law(random):
             "gamma",
         )
     moments = {
-        "offspring_mean": 1 + (k + part) * chance,
-        "offspring_var": (k + part) * chance * (1 - chance) + part * (1 - part) * chance**2,
+        "offspring_mean": 1 + (k + part) * probability,
+        "offspring_var": (k + part) * probability * (1 - probability)
+        + part * (1 - part) * probability**2,
     }
     return tree(
         random,
         moments,
-        lambda s: (1 - chance * (1 - s)) ** k * (1 - part * chance * (1 - s)),
+        lambda s: (1 - probability * (1 - s)) ** k * (1 - part * probability * (1 - s)),
         "gamma",
     )
 
 
-@pytest.mark.parametrize("kind", [own_network, given_law, matched_law])
+@pytest.mark.parametrize("kind", [own_network, given_distribution, matched_distribution])
 def test_layers_from_the_body_to_the_far_tail(kind):
     for seed in SEEDS:
         fields, attack = kind(np.random.default_rng(seed))
@@ -126,7 +127,7 @@ def test_two_costly_devices_that_are_seldom_hit_but_always_together():
 def test_the_tail_of_a_period_net_of_all_terms_and_with_a_frailty():
     for seed in SEEDS:
         random = np.random.default_rng(seed)
-        fields, attack = matched_law(random)
+        fields, attack = matched_distribution(random)
         rate, frailty = 10 ** random.uniform(-1, 0.7), random.random()
         step = float(loss_moments(Risk(rate=1, **fields)).mean) / 400
         foot, width, retention, cap = random.integers([0, 400, 0, 2000], [400, 9000, 900, 30_000])
@@ -145,7 +146,7 @@ def test_the_tail_of_a_period_net_of_all_terms_and_with_a_frailty():
 def test_the_likelihood_of_an_amount():
     amounts = 1e3 * 2.0 ** np.arange(-1, 6)
     for seed in SEEDS[::8]:
-        fields, attack = given_law(np.random.default_rng(seed))
+        fields, attack = given_distribution(np.random.default_rng(seed))
         values = {name: fields.pop(name) for name in ("p", "q", "cost_mean", "cost_sd")}
         ids = {"policy_id": range(len(amounts))}
         data = observe(ids, ids | {"loss": amounts}, set=fields | {"rate": 1})
@@ -158,14 +159,23 @@ def test_the_likelihood_of_an_amount():
 @pytest.mark.slow
 def test_a_quantile_on_the_comb_of_nearly_equal_costs():
     """The loss has a bump at every thousand. Two coarse grids agree here on 37,744, not 37,457."""
-    p, q, chance, sd, rate = 0.48084495722, 0.42803309308, 0.87012358592, 19.180375316, 1.3101209811
+    p, q, probability, sd, rate = (
+        0.48084495722,
+        0.42803309308,
+        0.87012358592,
+        19.180375316,
+        1.3101209811,
+    )
     below = z = cost(1e3, sd, 1.0, "gamma")
     for _ in range(3):
         child, subtree = 1 - p + p * below, below
-        rest = z * (1 - chance + chance * child) ** 2
+        rest = z * (1 - probability + probability * child) ** 2
         below = rest * child
     total = survival(np.exp(rate * (subtree * (1 - q + q * rest) - 1)))
-    moments = {"offspring_mean": 1 + 2 * chance, "offspring_var": 2 * chance * (1 - chance)}
+    moments = {
+        "offspring_mean": 1 + 2 * probability,
+        "offspring_var": 2 * probability * (1 - probability),
+    }
     costs = {"cost_mean": 1e3, "cost_sd": sd, "cost_family": "gamma"}
     risk = Risk(rate=rate, p=p, q=q, radius=3, source_depth=1, **moments, **costs)
     assert_allclose(distribution(risk).quantile(0.995), np.argmax(total <= 0.005), 1e-4)

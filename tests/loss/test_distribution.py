@@ -1,4 +1,4 @@
-"""The whole law of a loss, against closed forms and sums."""
+"""The whole distribution of a loss, against closed forms and sums."""
 
 from pathlib import Path
 
@@ -52,9 +52,15 @@ def test_rates_from_a_thousandth_to_a_thousand():
 
 def test_small_and_large_rates_keep_their_chances():
     assert_allclose(distribution(example(**STAR, rate=0.01)).exceedance(0), 0.00995, 1e-4)
-    chances = np.asarray(distribution(example(**STAR, rate=1000)).cdf(np.linspace(0, 4e6, 30)))
-    assert chances.min() >= 0 and chances.max() <= 1 and np.diff(chances).min() > -1e-8
-    assert chances[0] == 0 and chances[-1] == 1
+    probabilities = np.asarray(
+        distribution(example(**STAR, rate=1000)).cdf(np.linspace(0, 4e6, 30))
+    )
+    assert (
+        probabilities.min() >= 0
+        and probabilities.max() <= 1
+        and np.diff(probabilities).min() > -1e-8
+    )
+    assert probabilities[0] == 0 and probabilities[-1] == 1
 
 
 def test_fixed_costs_keep_their_atoms():
@@ -121,13 +127,13 @@ def test_the_papers_network_up_to_p_of_one():
 @pytest.mark.parametrize(
     ("mean", "variance"), [(3, 2), (5, 5), (3.3, 0.7), (2.5, 0.25), (3, 0), (1.2, 0.17)]
 )
-def test_matched_laws_have_the_stated_moments(mean, variance):
+def test_matched_distributions_have_the_stated_moments(mean, variance):
     risk = example(p=1, offspring_mean=mean, offspring_var=variance, radius=1, source_depth=0)
     sizes = np.arange(96)
-    chances = np.asarray(distribution(risk, "size").pmf(sizes))
-    assert chances.min() >= 0
+    probabilities = np.asarray(distribution(risk, "size").pmf(sizes))
+    assert probabilities.min() >= 0
     assert_allclose(
-        [chances.sum(), chances @ sizes - 1, chances @ (sizes - 1 - mean) ** 2],
+        [probabilities.sum(), probabilities @ sizes - 1, probabilities @ (sizes - 1 - mean) ** 2],
         [1, mean, variance],
         1e-10,
         1e-12,
@@ -140,7 +146,7 @@ def test_tiny_chances_of_large_sizes_keep_their_digits():
     assert_allclose(np.log(found), star_sizes(0.05, 3, 4, 90), 1e-10)
 
 
-def test_an_infinite_tree_has_the_law_of_a_long_one():
+def test_an_infinite_tree_has_the_distribution_of_a_long_one():
     loss = distribution(example(p=0.15, radius=np.array([np.inf, 120]), cost_family="gamma"))
     assert_allclose(*loss.exceedance(3e4), 1e-7)
 
@@ -152,7 +158,7 @@ def test_frailty_gives_negative_binomial_counts():
     )
 
 
-def test_principles_of_the_whole_law():
+def test_principles_of_the_whole_distribution():
     risk, (survival, stop_loss) = example(**STAR, rate=2), star_total(2)
     var = optimize.brentq(lambda x: survival(x) - 0.01, 1, 1e5)
     assert_allclose(premium(risk, "tvar", level=0.99), var + stop_loss(var) / 0.01, 1e-6)

@@ -95,23 +95,23 @@ def test_the_layers_of_a_tower_add_up_to_the_whole(saved_fit):
 @pytest.mark.parametrize(("frailty", "cap"), [(0.0, 2400.0), (0.5, np.inf)])
 @pytest.mark.slow
 def test_layers_with_their_own_aggregate_terms(frailty, cap):
-    """Against the joint law of the two layers' sums, on a plain two-dimensional lattice."""
+    """Against the joint distribution of the two layers' sums, on a two-dimensional lattice."""
     step, size = 10.0, 2048
     loss = step * np.arange(size)
-    chances = -np.diff(np.exp(-(loss + step / 2) / 1e3), prepend=1)
+    probabilities = -np.diff(np.exp(-(loss + step / 2) / 1e3), prepend=1)
     low, high = np.clip(loss - 200, 0, 800), np.clip(loss - 1200, 0, 1500)
     claim = np.zeros((size, size))
-    np.add.at(claim, ((low / step).astype(int), (high / step).astype(int)), chances)
+    np.add.at(claim, ((low / step).astype(int), (high / step).astype(int)), probabilities)
     gap = 1.5 * (1 - np.fft.rfft2(claim))
     joint = np.fft.irfft2(
         (1 + frailty * gap) ** (-1 / frailty) if frailty else np.exp(-gap)
     ).ravel()
     paid = (np.clip(loss, 0, 1200)[:, None] + 0.5 * np.clip(loss - 300, 0, cap)[None, :]).ravel()
-    law, amounts = (
+    pmf, amounts = (
         np.bincount((paid / 5).astype(int), joint),
         5.0 * np.arange(int(paid.max() / 5) + 1),
     )
-    var = amounts[np.argmax(np.cumsum(law) >= 0.98)]
+    var = amounts[np.argmax(np.cumsum(pmf) >= 0.98)]
     book = {
         "policy_id": [*"AA"],
         "layer": [1, 2],
@@ -122,9 +122,9 @@ def test_layers_with_their_own_aggregate_terms(frailty, cap):
         "share": [1, 0.5],
     }
     total = price(book, set=ALONE | {"rate": 1.5, "frailty": frailty}, tail=0.98).total
-    assert_allclose(total.loss_sd**2, law @ amounts**2 - (law @ amounts) ** 2, 1e-4)
+    assert_allclose(total.loss_sd**2, pmf @ amounts**2 - (pmf @ amounts) ** 2, 1e-4)
     assert_allclose(total.value_at_risk, var, 3e-3)
-    assert_allclose(total.tail_value_at_risk, var + law @ np.maximum(amounts - var, 0) / 0.02, 1e-3)
+    assert_allclose(total.tail_value_at_risk, var + pmf @ np.maximum(amounts - var, 0) / 0.02, 1e-3)
     with pytest.raises(InputError, match="over 60 claims"):
         price(book, set=ALONE | {"rate": 90, "frailty": frailty})
 

@@ -1,6 +1,6 @@
-"""Events against exact sums of gamma laws, and against a plain simulation of counts and amounts.
+"""Events against exact sums of gamma distributions, and a simulation of counts and amounts.
 
-Every firm here is one device, or is wholly reached, so an attack's loss has a known gamma law.
+Every firm here is one device, or is wholly reached, so an attack's loss is a known gamma.
 """
 
 import itertools
@@ -24,16 +24,18 @@ def price(book, events, **options):
 
 
 class Gammas:
-    """A gamma law of scale 100, whose shape is a whole number with the given chances."""
+    """A gamma distribution of scale 100, whose shape is a whole number with these probabilities."""
 
-    def __init__(self, chances):
-        self.chances, self.shapes = chances[1:], np.arange(1, len(chances))
+    def __init__(self, probabilities):
+        self.probabilities, self.shapes = probabilities[1:], np.arange(1, len(probabilities))
 
     def survival(self, x):
-        return self.chances @ stats.gamma.sf(x, self.shapes, scale=100)
+        return self.probabilities @ stats.gamma.sf(x, self.shapes, scale=100)
 
     def above(self, x):
-        whole = self.chances * self.shapes * 100 @ stats.gamma.sf(x, self.shapes + 1, scale=100)
+        whole = (
+            self.probabilities * self.shapes * 100 @ stats.gamma.sf(x, self.shapes + 1, scale=100)
+        )
         return whole - x * self.survival(x)
 
     def quantile(self, level=LEVEL):
@@ -47,15 +49,15 @@ Z = np.exp(-2j * np.pi * np.arange(4096) / 4096)
 
 
 def shapes(own, kinds):
-    """``kinds`` has a rate, a law of the chance, and the shapes of the exposed firms' attacks."""
+    """``kinds`` has a rate, a distribution of hit probabilities, and its attacks' shapes."""
     logs = sum(rate * (Z**shape - 1) for rate, shape in own)
-    for rate, law, hit in kinds:
-        logs = logs + rate * (happening(law, hit) - 1)
+    for rate, pmf, hit in kinds:
+        logs = logs + rate * (happening(pmf, hit) - 1)
     return Gammas(np.fft.ifft(np.exp(logs)).real.clip(0))
 
 
-def happening(law, hit):
-    return sum(w * np.prod([1 - h + h * Z**k for k in hit], 0) for h, w in law.items())
+def happening(pmf, hit):
+    return sum(w * np.prod([1 - h + h * Z**k for k in hit], 0) for h, w in pmf.items())
 
 
 def gamma_book(count):
@@ -79,29 +81,31 @@ def test_a_book_of_gamma_costs_has_its_exact_tail_shares_slopes_and_cover(count)
     book, shape, exposed = gamma_book(count)
 
     def exact(rate=0.1, shift=0.0):
-        law = {0.05 + shift: 0.8, 0.6 + shift: 0.2}
-        kinds = [(rate, law, shape[exposed]), (0.03, {0.3: 1}, shape)]
+        pmf = {0.05 + shift: 0.8, 0.6 + shift: 0.2}
+        kinds = [(rate, pmf, shape[exposed]), (0.03, {0.3: 1}, shape)]
         return shapes([(0.05, k) for k in shape], kinds)
 
-    law = exact()
-    var = law.quantile()
+    pmf = exact()
+    var = pmf.quantile()
     cover = (0.8 * var, 0.5 * var)
     found = price(book, EVENTS, stop_loss=cover)
     total, outage = found.total, found.events.row(0, named=True)
-    mean = 100 * law.chances @ law.shapes
-    second = 100**2 * law.chances @ (law.shapes * (law.shapes + 1))
+    mean = 100 * pmf.probabilities @ pmf.shapes
+    second = 100**2 * pmf.probabilities @ (pmf.shapes * (pmf.shapes + 1))
     assert (total.loss_mean, total.loss_sd**2) == pytest.approx((mean, second - mean**2), 1e-8)
-    assert (total.value_at_risk, total.tail_value_at_risk) == pytest.approx((var, law.tvar()), 1e-3)
+    assert (total.value_at_risk, total.tail_value_at_risk) == pytest.approx((var, pmf.tvar()), 1e-3)
     assert found.table["tail_share"].sum() == pytest.approx(total.tail_value_at_risk, 1e-4)
     assert found.table["sd_share"].sum() == pytest.approx(total.loss_sd, 1e-8)
 
     # E(X; total > VaR) of a gamma X is its mean, times the tail with one more unit of shape.
     def share(weighted):
-        whole = np.fft.fft(np.append(1 - law.chances.sum(), law.chances))
+        whole = np.fft.fft(np.append(1 - pmf.probabilities.sum(), pmf.probabilities))
         return Gammas(np.fft.ifft(whole * weighted * Z).real).survival(var) * 100 / (1 - LEVEL)
 
-    def hit(rate, chances, among, k):
-        each = (w * h * happening({h: 1}, among) / (1 - h + h * Z**k) for h, w in chances.items())
+    def hit(rate, probabilities, among, k):
+        each = (
+            w * h * happening({h: 1}, among) / (1 - h + h * Z**k) for h, w in probabilities.items()
+        )
         return rate * sum(each) * k * Z**k
 
     by_outage = [hit(0.1, {0.05: 0.8, 0.6: 0.2}, shape[exposed], k) for k in (1, 2, 3)]
@@ -119,9 +123,9 @@ def test_a_book_of_gamma_costs_has_its_exact_tail_shares_slopes_and_cover(count)
     assert {name: outage[name] for name in wanted} == pytest.approx(wanted, 2e-3)
     low, high, got = cover[0], sum(cover), total.stop_loss
     assert (got.expected_recovery, got.attachment_chance, got.exhaustion_chance) == pytest.approx(
-        (law.above(low) - law.above(high), law.survival(low), law.survival(high)), 1e-3
+        (pmf.above(low) - pmf.above(high), pmf.survival(low), pmf.survival(high)), 1e-3
     )
-    net = low, low + law.above(high) / (1 - LEVEL)
+    net = low, low + pmf.above(high) / (1 - LEVEL)
     assert (got.net_value_at_risk, got.net_tail_value_at_risk) == pytest.approx(net, 1e-3)
 
 
@@ -363,14 +367,14 @@ def test_a_cover_on_atoms_counts_each_on_its_own_side(terms):
     """Fixed costs of 100: the total is 100 times a count."""
     book = {"rate": [0.5, 0.7], "cost_mean": [100, 100], "cost_sd": [0, 0]} | terms
     events = {"event": ["e"], "rate": [0.2], "hit_chance": [1]}
-    chances = np.zeros(60)
+    probabilities = np.zeros(60)
     for own, both in itertools.product(range(20), range(15)):
-        chances[own + 2 * both] += stats.poisson.pmf(own, 1.2) * stats.poisson.pmf(both, 0.2)
+        probabilities[own + 2 * both] += stats.poisson.pmf(own, 1.2) * stats.poisson.pmf(both, 0.2)
     found = price(book, events, stop_loss="200:300").total.stop_loss
     wanted = (
-        chances @ np.clip(100 * np.arange(60) - 200, 0, 300),
-        chances[3:].sum(),
-        chances[5:].sum(),
+        probabilities @ np.clip(100 * np.arange(60) - 200, 0, 300),
+        probabilities[3:].sum(),
+        probabilities[5:].sum(),
     )
     figures = found.expected_recovery, found.attachment_chance, found.exhaustion_chance
     assert figures == pytest.approx(wanted, 1e-3)

@@ -83,10 +83,10 @@ def test_periods_of_different_kinds_keep_their_tie():
     assert found.loss_sd**2 == pytest.approx(2 * 2e4 + 3 * 1e4 + 0.5 * 500**2, 1e-6)
 
     attacks, first = np.arange(80)[:, None], np.arange(80)[None]
-    chances = stats.nbinom.pmf(attacks, 2, 2 / 7) * stats.binom.pmf(first, attacks, 0.4)
+    probabilities = stats.nbinom.pmf(attacks, 2, 2 / 7) * stats.binom.pmf(first, attacks, 0.4)
     room = found.value_at_risk / 100 - (attacks - first)
     beyond = np.where(first > 0, stats.gamma.sf(room, first.clip(1)), room < 0)
-    assert (chances * beyond).sum() == pytest.approx(0.1, 3e-3)
+    assert (probabilities * beyond).sum() == pytest.approx(0.1, 3e-3)
 
 
 @pytest.mark.slow

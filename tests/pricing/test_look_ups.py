@@ -1,4 +1,4 @@
-"""A book's tables and lattices against the direct inversion of each policy's law, on hard cases."""
+"""A book's tables and lattices against the direct inversion for each policy, on hard cases."""
 
 import numpy as np
 import pytest
@@ -13,10 +13,10 @@ import jaxperc
 def test_a_book_agrees_with_each_policy_alone(case):
     book = hard_book(case, 4)
     found, risk = jaxperc.price(book, tail=0.995).table, jaxperc.Risk(**book)
-    law = jaxperc.distribution(risk)
-    assert found["value_at_risk"].to_numpy() == pytest.approx(np.array(law.quantile(0.995)), 2e-4)
+    pmf = jaxperc.distribution(risk)
+    assert found["value_at_risk"].to_numpy() == pytest.approx(np.array(pmf.quantile(0.995)), 2e-4)
     assert found["tail_value_at_risk"].to_numpy() == pytest.approx(
-        np.array(law.tail_mean(0.995)), 2e-4
+        np.array(pmf.tail_mean(0.995)), 2e-4
     )
     assert found["premium"].to_numpy() == pytest.approx(np.array(jaxperc.premium(risk)), 2e-4)
 
@@ -36,7 +36,7 @@ def test_layers_of_a_heavy_tailed_cost_agree_with_the_lognormals_closed_form(cv)
 
 
 @pytest.mark.slow
-def test_interpolated_laws_agree_with_their_own_tables():
+def test_interpolated_distributions_agree_with_their_own_tables():
     book = hard_book("heavy tails", 400)
     book |= {"q": np.full(400, 0.2), "cost_sd": 17 * book["cost_mean"]}
     found = jaxperc.price(book, gradients=True).table[:3].drop("policy_id").to_numpy()

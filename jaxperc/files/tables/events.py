@@ -50,7 +50,9 @@ def _probability(text: str, scale: float) -> Discrete:
     mark = "," if "," in text else "."
     value = number.value(mark if number.ambiguous else None)
     if value is None or number.scaled:
-        raise InputError("give a probability such as 0.05 or 5%, or a law such as 0.01:0.9 0.3:0.1")
+        raise InputError(
+            "give a probability such as 0.05 or 5%, or a distribution such as 0.01:0.9 0.3:0.1"
+        )
     return parse_discrete(value if number.percent else value * scale, "hit_chance")
 
 

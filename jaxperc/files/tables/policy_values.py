@@ -129,7 +129,7 @@ def _offspring_moments(
         implied = offspring.map(methodcaller(moment))
         stated = numbers.get(name, np.nan)
         disagrees = np.abs(stated - implied) > _TYPED_MOMENT * (1 + implied)
-        remedy = "it disagrees with the offspring law: give only one of them"
+        remedy = "it disagrees with the offspring distribution: give only one of them"
         chunk = chunk.reject(disagrees, name, remedy)
         moments[name] = np.where(offspring.codes >= 0, implied, stated)[()]
     return chunk, moments
