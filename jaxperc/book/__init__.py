@@ -15,17 +15,30 @@ engine, whose modules are best read in this order:
 
     job           what is fixed about a book, and the arrays that may change
     engine        the stages, in order, and the loop that refines them
+    run           the state that passes through the stages
     pivot_draws   which of the fit's draws are priced
-    table_groups    at which rows the distribution of an attack's loss is tabulated
-    run           each policy's own figures
-    firm_batches  the rows laid out by firm, and the covariances between them
-    windows       the Laplace transform of the book's total, and how finely it is found
-    tail          the book's VaR and TVaR, and each policy's share of the TVaR
+    table_groups  at which rows the distribution of an attack's loss is tabulated
+    batching      rows cut into batches of one shape, and put back in order
+    row_figures   each row's own figures
+    firm_classes  the rows laid out by firm, which `firm_batches` cuts into batches
+    covariances   the covariances between rows
+    windows       how finely the Laplace transform of the book's total is found
+    transform     that transform
+    tail          the book's VaR and TVaR
+    attribution   each row's share of the TVaR
+    outputs       the columns and the total of the result
+
+Around the engine:
+
     lone_events   what one event of each kind costs
     what_if       the book again, with some terms changed
+    validity      which of `evaluate`'s figures still meet their tolerance
+    totals        `Total`, and the terms of a stop-loss cover
+    adequacy      the written premium against the model's
+    warnings      what the user is told of figures that need care
 
-`totals`, `adequacy` and `warnings` finish the result. The modules here plan on the host, in NumPy.
-The *kernels*, which are the compiled functions that they call on batches of rows, are in
+The modules here plan on the *host*, that is in NumPy and outside any compiled program. The
+*kernels*, which are the compiled functions that they call on batches of rows, are in
 `jaxperc.pricing` and `jaxperc.portfolio`.
 
 These words recur:
@@ -36,6 +49,8 @@ These words recur:
     draw      One set of parameters from the fit's posterior. With no fit there is a single one.
     pivot     A draw at which the book is priced. Figures under the others are interpolated.
     table     In the engine, the tabulated distribution of one attack's ground-up loss.
+    anchor    A row at which a table is computed. The other rows' tables are interpolated.
+    leaf      Similar rows that share their anchors.
     lattice   The grid on which a period's claims are summed. Its steps are *cells*.
     event     An occurrence that exposes many firms at once. A *hit* is the attack that it brings
               to one of them.

@@ -26,7 +26,7 @@ from jaxperc.numerics.types import Floats
 Columns = Mapping[str, Floats]
 UNDERPRICED = "underpriced_chance"
 _ADDITIVE = ("loss_mean", "premium", "gross_premium", "tail_share")
-_COMPARED = (WRITTEN, "compared loss", "compared premium")
+_COMPARED = (WRITTEN, "compared loss", "compared premium")  # the rows of `compared`
 
 
 def charges(policies: Policies, names: set[str]) -> dict[str, Floats]:
@@ -48,7 +48,10 @@ def break_even(book: Columns) -> Floats | None:
 
 
 def _ratio(numerator: Floats, denominator: Floats) -> Floats:
-    """A blank or a division by 0 is kept out of the arithmetic, so that gradients stay finite."""
+    """A quotient that is infinite for a positive amount over 0, and NaN for a blank or 0 / 0.
+
+    Those cases are kept out of the division itself, so that gradients stay finite.
+    """
     xp = namespace(numerator, denominator)
     ordinary = (denominator > 0) & ~xp.isnan(numerator)
     ratio = xp.where(ordinary, numerator, 0.0) / xp.where(ordinary, denominator, 1.0)
@@ -58,31 +61,34 @@ def _ratio(numerator: Floats, denominator: Floats) -> Floats:
 
 def commercial_columns(book: Columns, priced: Columns) -> dict[str, Floats]:
     """What the ``book``'s expenses and written premium add to its ``priced`` columns."""
-    added, asked = {}, priced["premium"]
+    added = {}
+    gross_premium = priced["premium"]
     if EXPENSES.keys() <= book.keys():
         fixed, variable = (book[name] for name in EXPENSES)
-        added["gross_premium"] = asked = (asked + fixed) / (1 - variable)
+        gross_premium = (priced["premium"] + fixed) / (1 - variable)
+        added["gross_premium"] = gross_premium
     if WRITTEN in book:
         added[WRITTEN] = book[WRITTEN]
         added["loss_ratio"] = _ratio(priced["loss_mean"], book[WRITTEN])
-        added["adequacy"] = _ratio(book[WRITTEN], asked)
+        added["adequacy"] = _ratio(book[WRITTEN], gross_premium)
     return added
 
 
 def compared(priced: Columns) -> Floats:
     """Written premium, expected loss and gross premium, shaped (3, rows). A blank row has zeros."""
-    xp, written = namespace(priced), priced[WRITTEN]
+    xp = namespace(priced)
+    written = priced[WRITTEN]
     amounts = written, priced["loss_mean"], priced.get("gross_premium", priced["premium"])
     return xp.stack([xp.where(xp.isnan(written), 0.0, amount) for amount in amounts])
 
 
 def ratios(sums: Floats) -> dict[str, Floats]:
-    """From `compared`, summed over some rows."""
-    written, loss, asked = sums
+    """The written premium, loss ratio and adequacy of some rows, from their sums of `compared`."""
+    written, loss, gross_premium = sums
     return {
         WRITTEN: written,
         "loss_ratio": _ratio(loss, written),
-        "adequacy": _ratio(written, asked),
+        "adequacy": _ratio(written, gross_premium),
     }
 
 
@@ -98,9 +104,11 @@ def class_sums(labels: pl.Series, priced: Columns) -> pl.DataFrame:
 def by_class(name: str, parts: Sequence[pl.DataFrame]) -> pl.DataFrame:
     """A row for each class of the column ``name``, from the `class_sums` of a book's parts."""
     table = pl.concat(parts).group_by("class").sum()
+    # Labels that are numbers come first, in their numerical order, and then the others by name.
     table = table.sort(pl.col("class").cast(pl.Float64, strict=False), "class", nulls_last=True)
     if WRITTEN in table.columns:
-        judged = ratios(table.select(_COMPARED).to_numpy().T)
-        table = table.drop(_COMPARED).with_columns(pl.DataFrame(judged))
+        class_ratios = ratios(table.select(_COMPARED).to_numpy().T)
+        table = table.drop(_COMPARED).with_columns(pl.DataFrame(class_ratios))
     table = table.with_columns(pl.col(pl.Float64).fill_nan(None))
-    return table.rename({"class": f"{name} class" if name in table.columns[1:] else name})
+    clashes = name in table.columns[1:]  # as when the book is summed by its written_premium
+    return table.rename({"class": f"{name} class" if clashes else name})

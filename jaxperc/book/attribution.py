@@ -74,7 +74,9 @@ def _back_to_firms(run: Run, window: Window, by_logs: Logs) -> tuple[Floats, lis
     """Carry the derivatives ``by_logs`` back, to each row's share and each class's results."""
     run = window.resolution.on_pivots(run)
     shared = run.model, spectrum(run, window), by_logs
-    by_class, result_rows, result_masks = [], [], []
+    by_class = []
+    result_rows = []
+    result_masks = []
     for firms in window.classes:
         batches, rows, real = firm_batches(
             run,

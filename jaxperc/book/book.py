@@ -7,28 +7,24 @@ cannot warn, a figure that misses its tolerance becomes NaN.
 """
 
 import dataclasses
-from typing import NamedTuple, Unpack
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from jaxperc.book.engine import Grids, Outcome, compute, refine
+from jaxperc.book.engine import Grids, compute, refine
 from jaxperc.book.job import Events, Job, Values
 from jaxperc.book.source import open_source
-from jaxperc.book.tail import BREAK_EVEN
 from jaxperc.book.totals import StopLossTerms, Total, check_cover
+from jaxperc.book.validity import MARGIN, valid_columns, valid_total, validity
 from jaxperc.book.warnings import warn_of
-from jaxperc.book.windows import meets_tolerance
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.places import TableSource
 from jaxperc.inference.saved.storage import FitSource
-from jaxperc.loss.refine import TOLERANCE
 from jaxperc.messages import InputError, Progress, listing, silent
-from jaxperc.model.causes import coverage_columns
-from jaxperc.model.domain import AGGREGATE_TERMS, NEUTRAL, neutral
-from jaxperc.numerics.arrays import as_field, is_traced, part, pytree, spoil
+from jaxperc.numerics.arrays import as_field, is_traced, pytree, spoil
 from jaxperc.numerics.types import Floats
 from jaxperc.pricing.principles import check_loading, check_principle
 from jaxperc.pricing.request import request
@@ -37,13 +33,15 @@ from jaxperc.runtime.devices import Devices
 from jaxperc.runtime.placement import Placement
 from jaxperc.runtime.precision import reverse_in_float64
 
-_MARGIN = 0.3  # the grids meet this fraction of each tolerance, to leave the values room to move
 _SHAPING = ("radius", "source_depth")  # these shape the kernels, so they cannot be replaced
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Plan:
-    """Compared by identity, so a jitted function is compiled once for each book that was read."""
+    """The static part of a `Book`: its structure, its grids, and the devices that price it.
+
+    It is compared by identity, so a jitted function is compiled once for each book that was read.
+    """
 
     job: Job
     grids: Grids
@@ -63,20 +61,34 @@ class Book:
     Each numeric column is an attribute, such as ``book.deductible``: an array in the table's order.
     A term that a row lacks has its neutral value, and a value that is left to the fit is NaN.
     `replace` gives a changed copy, and `evaluate` prices it. Both of those work under ``jit``,
-    ``vmap`` and ``grad``: see the examples of `read_book` and `evaluate`.
+    ``vmap`` and ``grad``.
+
+    Attributes:
+        columns: The numeric columns by name, each shaped (policies,).
+        draws: The fit's parameters by name, with the draws along the first axis. It is empty if
+            there is no fit.
+        events: The ``rate`` of each kind of event, and the values of its ``hit_chance`` with their
+            ``weight``. It is None if there are no events.
+
+    Two firms lose 100 in a mean attack. Writing half of the second halves its expected loss:
+
+    >>> firm = {"p": 0, "q": 0, "offspring": "2:1", "radius": 1, "cost_mean": 100, "cost_sd": 100}
+    >>> book = read_book({"rate": [1, 2]}, set=firm, principle="fair")
+    >>> len(book), book.rate.tolist()
+    (2, [1.0, 2.0])
+    >>> evaluate(book.replace(share=[1, 0.5])).loss_mean.round().tolist()
+    [100.0, 100.0]
     """
 
     columns: dict[str, Floats]
-    """The numeric columns by name, each shaped (policies,)."""
     draws: dict[str, Floats]
-    """The fit's parameters by name, with the draws along the first axis. Empty with no fit."""
     events: Events | None
-    """The ``rate`` of each kind, and the values of its ``hit_chance`` with their ``weight``."""
     _plan: _Plan = dataclasses.field(metadata={"static": True})
 
     def __getattr__(self, name: str) -> Floats:
         if name in _SHAPING:
             return self._plan.job.policies.column(name)
+        # A copy that is still being built has no columns, and self.columns would then recurse.
         return _column(vars(self).get("columns", {}), name)
 
     def __len__(self) -> int:
@@ -97,29 +109,37 @@ class Book:
 
         Raises:
             InputError: If the book has no such column, or a value has the wrong shape.
+
+        >>> firm = {"p": 0, "q": 0, "offspring": "2:1", "radius": 1, "cost_mean": 100}
+        >>> book = read_book({"rate": [1, 2], "cost_sd": [100, 100]}, set=firm, principle="fair")
+        >>> book.replace(rate=3).rate.tolist(), book.rate.tolist()
+        ([3.0, 3.0], [1.0, 2.0])
         """
-        whole: dict[str, PyTree] = {
+        fields: dict[str, PyTree] = {
             name: changes.pop(name) for name in ("draws", "events") if name in changes
         }
-        for name, value in whole.items():
+        for name, value in fields.items():
             if jax.tree.map(np.shape, value) != jax.tree.map(np.shape, getattr(self, name)):
                 raise InputError(
                     f"The new {name} must have the names and shapes of the book's own."
                 )
-        columns = dict(self.columns)
-        for name, given in changes.items():
-            if name not in columns:
-                raise InputError(
-                    f"A Book cannot replace {name!r}. Use one of {listing(columns, 30)}, or change "
-                    "the table and read it again."
-                )
-            value = as_field(given, name)
-            if np.shape(value) not in ((), (len(self),)):
-                raise InputError(
-                    f"{name} has the shape {np.shape(value)}: give one number, or {len(self):,}."
-                )
-            columns[name] = (jnp if is_traced(value) else np).broadcast_to(value, (len(self),))
-        return dataclasses.replace(self, columns=columns, **whole)
+        columns = {name: self._new_column(name, given) for name, given in changes.items()}
+        return dataclasses.replace(self, columns=self.columns | columns, **fields)
+
+    def _new_column(self, name: str, given: PyTree) -> Floats:
+        """What was ``given`` for the column ``name``, checked, with a value for each policy."""
+        if name not in self.columns:
+            raise InputError(
+                f"A Book cannot replace {name!r}. Use one of {listing(self.columns, 30)}, or "
+                "change the table and read it again."
+            )
+        value = as_field(given, name)
+        if np.shape(value) not in ((), (len(self),)):
+            raise InputError(
+                f"{name} has the shape {np.shape(value)}: give one number, or {len(self):,}."
+            )
+        xp = jnp if is_traced(value) else np
+        return xp.broadcast_to(value, (len(self),))
 
 
 jax.tree_util.register_dataclass(Book)
@@ -127,14 +147,26 @@ jax.tree_util.register_dataclass(Book)
 
 @pytree
 class Evaluation:
-    """The result of `evaluate`. Each of `price`'s columns is an attribute, such as ``premium``."""
+    """The result of `evaluate`. Each of `price`'s columns is an attribute, such as ``premium``.
+
+    It is a pytree, so a jitted function may return it whole.
+
+    Attributes:
+        columns: The columns by name, each shaped (policies,).
+        total: The figures of the whole book, as arrays with no axes.
+        error: The estimated relative error of the worst figure, for the draws that were priced.
+
+    >>> firm = {"p": 0, "q": 0, "offspring": "2:1", "radius": 1, "cost_mean": 100, "cost_sd": 100}
+    >>> result = evaluate(read_book({"rate": [1, 2]}, set=firm, principle="fair"))
+    >>> result.premium.round().tolist(), round(float(result.total.premium))
+    ([100.0, 200.0], 300)
+    >>> bool(result.error < 1e-4)
+    True
+    """
 
     columns: dict[str, Floats]
-    """The columns by name, each shaped (policies,)."""
     total: Total
-    """The figures of the whole book, as arrays with no axes."""
     error: Floats
-    """The estimated relative error of the worst figure, for the draws that were priced."""
 
     def __getattr__(self, name: str) -> Floats:
         return _column(vars(self).get("columns", {}), name)
@@ -194,91 +226,23 @@ def read_book(
     [500.0, inf]
     """
     wanted = request(principle, loading, tail, gradients, interval, policy_tails=policy_tails)
-    cover, place = check_cover(stop_loss), Placement(device)
+    cover = check_cover(stop_loss)
+    place = Placement(device)
     _, job = open_source(book, posterior, draws, reading, events, causes).job(wanted, cover)
-    outcome = refine(job, OnDevices(place, progress), draws is not None, _MARGIN, shares=False)
+    runner = OnDevices(place, progress)
+    outcome = refine(job, runner, every_draw=draws is not None, margin=MARGIN, shares=False)
     warn_of(outcome)
     return Book(*job.values, _Plan(job, outcome.grids, place))
-
-
-class _Reach(NamedTuple):
-    """Whether the grids still reach their tolerances, as factors that are 1 if so and NaN if not.
-
-    There is one for each of the ``rows``, for the book's sd (``total``), for its ``tail`` and for
-    the probability of a ``deficit``. ``error`` is no factor: it is `Evaluation.error`.
-    """
-
-    rows: Floats
-    total: Floats
-    tail: Floats
-    deficit: Floats
-    error: Floats
-
-
-def _unplanned(job: Job, grids: Grids, columns: dict[str, Floats]) -> Floats:
-    """Which rows now have something that the grids leave out, such as a new aggregate limit."""
-    lacking = np.zeros((2, len(job)), bool)
-    for firms in grids.classes:
-        alone = firms.rows[0].size == 1 and grids.tail is None
-        planned = job.aggregates if alone else firms.spec.aggregates
-        lacking[:, firms.rows] = ~np.array(planned)[:, None, None, None]
-    lacking |= ~np.array(job.aggregates)[:, None]
-    moved = [
-        (columns[x] != NEUTRAL[x]) & lacks
-        for x, lacks in zip(AGGREGATE_TERMS, lacking, strict=True)
-    ]
-    if job.calendar is not None:  # the dates decide which events it meets
-        read = job.values.columns["exposure"]
-        moved.append(jnp.abs(columns["exposure"] - read) > 1e-6 * read)
-    if job.policies.causes and job.policies.tower is not None:  # its layers share one covered loss
-        names = coverage_columns(job.policies.causes)
-        moved += [~jnp.isclose(columns[name], columns[name][job.period]) for name in names]
-        has_terms = jnp.stack([columns[name] != neutral(name) for name in names]).any(0)
-        apart = ~jnp.isclose(columns["deductible"], columns["deductible"][job.period])
-        moved.append(apart & has_terms & ~job.policies.is_gross())
-    if "frailty" in columns:
-        moved.append((columns["frailty"] > 0) & (job.values.columns["frailty"] == 0) & job.renewed)
-    return jnp.stack(moved).any(0)
-
-
-def _reach(outcome: Outcome, values: Values) -> _Reach:
-    errors, grids = outcome.moments.figures.errors, outcome.grids
-    by_row = jnp.where(
-        _unplanned(outcome.run.job, grids, values.columns),
-        jnp.inf,
-        jnp.maximum(errors.table, errors.lattice),
-    )
-    rows = (by_row <= TOLERANCE) & (outcome.draws_error <= 1 / _MARGIN**0.5)
-    total, tail = rows.all() & (outcome.sd_error <= TOLERANCE), jnp.asarray(True)
-    error = jnp.maximum(by_row.max(), outcome.sd_error)
-    deficit = tail
-    if outcome.tail is not None:
-        of_cover = part(outcome.tail.threshold_errors, slice(BREAK_EVEN))
-        causes = jax.tree.map(jnp.append, outcome.tail.reading.errors, of_cover)
-        tail = jnp.all(meets_tolerance(causes))
-        deficit = jnp.all(meets_tolerance(part(outcome.tail.threshold_errors, BREAK_EVEN)))
-        error = jnp.maximum(error, jnp.stack(causes._replace(draws=0 * causes.draws)).max())
-    tail, deficit = rows.all() & tail, rows.all() & deficit
-    return _Reach(spoil(rows), spoil(total), spoil(tail), spoil(deficit), error)
 
 
 def _evaluation(
     plan: _Plan, values: Values, runner: Runner, principle: str, loading: Floats
 ) -> Evaluation:
+    """Price the ``values`` on the plan's grids, with NaN for whatever misses its tolerance."""
     outcome = compute(plan.job, values, runner, principle, loading, plan.grids)
-    reach, total = _reach(outcome, values), outcome.total
-    factors = {"sd_share": reach.total, "tail_share": reach.tail}
-    columns = {name: x * factors.get(name, reach.rows) for name, x in outcome.columns.items()}
-
-    def spoiled(name: str) -> PyTree:
-        factor = reach.tail if "at_risk" in name or name == "stop_loss" else reach.rows.prod()
-        factor = {"loss_sd": reach.total, "deficit_chance": reach.deficit}.get(name, factor)
-        return jax.tree.map(lambda x: x * factor, getattr(total, name))
-
-    total = dataclasses.replace(
-        total, **{name: spoiled(name) for name in vars(total) if name != "policies"}
-    )
-    return Evaluation(columns, total, reach.error)
+    factors, error = validity(outcome)
+    columns = valid_columns(outcome.columns, factors)
+    return Evaluation(columns, valid_total(outcome.total, factors), error)
 
 
 def evaluate(
@@ -312,25 +276,24 @@ def evaluate(
     if not isinstance(book, Book):
         raise InputError("evaluate takes a Book: make one with jaxperc.read_book.")
     plan = book._plan  # noqa: SLF001
-    asked = plan.job.request
-    principle = check_principle(principle or asked.principle)
-    given = (
-        Values(book.columns, book.draws, book.events),
-        check_loading(asked.loading if loading is None else loading),
-    )
-    leaves, structure = jax.tree.flatten(given)
-    traced = [leaf for leaf in leaves if is_traced(leaf)]
+    as_read = plan.job.request
+    principle = check_principle(principle or as_read.principle)
+    values = Values(book.columns, book.draws, book.events)
+    checked_loading = check_loading(as_read.loading if loading is None else loading)
+    leaves, structure = jax.tree.flatten((values, checked_loading))
 
-    def evaluated(traced: list[Floats]) -> Evaluation:
-        # Values that are not traced stay NumPy's, so that no derivative is prepared for them.
-        moving = iter(traced)
-        values, loading = jax.tree.unflatten(
-            structure, (next(moving) if is_traced(x) else np.asarray(x, np.float64) for x in leaves)
-        )
+    def of_traced(traced: list[Floats]) -> Evaluation:
+        """The evaluation as a function of the traced leaves alone.
+
+        The other leaves stay NumPy's, so that no derivative is prepared for them.
+        """
+        remaining = iter(traced)
+        arrays = [next(remaining) if is_traced(x) else np.asarray(x, np.float64) for x in leaves]
+        values, loading = jax.tree.unflatten(structure, arrays)
         runner = InProgram() if traced else OnDevices(plan.place)
         with np.errstate(invalid="ignore", over="ignore"):
-            return _evaluation(
-                plan, values, runner, principle, loading * (spoil(loading >= 0) if traced else 1)
-            )
+            # A traced loading could not be checked, so a negative one becomes NaN here.
+            loading = loading * (spoil(loading >= 0) if traced else 1)
+            return _evaluation(plan, values, runner, principle, loading)
 
-    return reverse_in_float64(evaluated)(traced)
+    return reverse_in_float64(of_traced)([leaf for leaf in leaves if is_traced(leaf)])

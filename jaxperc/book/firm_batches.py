@@ -89,6 +89,7 @@ def firm_batches(
     real = firms.real[indices] & real_firms[..., None, None]
 
     def gather(index: PyTree) -> PyTree:
+        """One batch's firms, with their tables and their exposure to events."""
         batch_rows, batch_real, batch_leaves = index
         policies = part(book, batch_rows)
         terms = policies.terms._replace(share=policies.terms.share * batch_real)

@@ -3,11 +3,15 @@
 This serves the closed forms. Rows are of one kind if they have the same network, cost family and
 form of tree, and leave the same values to the fit. Each kind becomes one `Risk` whose fields are
 columns. Its fitted values, shaped (rows, draws), are formed only for one batch at a time.
+
+A fitted value starts from the draws of the row's segment. Its rating factors then add to the logit
+of p and of q, and to the log of the frequency and of the costs. A firm's own claims, and cover that
+is not yet mature, both change only its expected number of attacks, so they scale its exposure.
 """
 
 import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import special
@@ -21,13 +25,13 @@ from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, FITTED, NEUTRAL
 from jaxperc.model.generating import TRACED_LEVELS
 from jaxperc.model.network import left_out
 from jaxperc.model.plan import UNROLLED
-from jaxperc.model.risk import Field, assemble
-from jaxperc.numerics.arrays import part
+from jaxperc.model.risk import Field, Risk, assemble
+from jaxperc.numerics.arrays import members, part
 from jaxperc.numerics.types import ByDraw, Index, Mask, Real, Shared
 from jaxperc.pricing.rows import Rows
 
 
-def _active(policies: Policies, names: tuple[str, ...]) -> Mask:
+def _has_terms(policies: Policies, names: tuple[str, ...]) -> Mask:
     """Which rows have a value other than the neutral one in any of the columns ``names``."""
     columns = {name: x for name, x in policies.numbers.items() if name in names}
     given = [(x != NEUTRAL[name]) & ~np.isnan(x) for name, x in columns.items()]
@@ -48,97 +52,132 @@ def _kinds(policies: Policies, carried: Carried | None) -> Index:
     ]
     if carried is not None:
         flags += [np.isnan(numbers.get(name, np.nan)) for name in (*FITTED, "frailty")]
-    varying = [flag for flag in flags if np.any(flag) and not np.all(flag)]
+    # A kind has a digit for the network, one for the family, and a bit for each varying flag.
     families = coded["cost_family"]
     kind = (coded["network"].codes + 1) * (len(families.items) + 1) + families.codes + 1
-    return functools.reduce(lambda kind, flag: 2 * kind + flag, varying, np.asarray(kind))
+    for flag in flags:
+        if np.any(flag) and not np.all(flag):
+            kind = 2 * kind + flag
+    return np.asarray(kind)
 
 
 def discrete_column(policies: Policies, name: str) -> Discrete:
     """A column of distributions as one `Discrete`, with no axis of rows if all are equal."""
     used, codes = np.unique(policies.codes(name), return_inverse=True)
-    law = stack_discrete([*filter(None, (policies.coded[name].items[code] for code in used))])
-    return Discrete(*(part[0] if len(used) == 1 else part[codes][:, None, :] for part in law))
+    items = (policies.coded[name].items[code] for code in used)
+    distinct = stack_discrete([item for item in items if item])
+    if len(used) == 1:
+        return Discrete(*(array[0] for array in distinct))
+    return Discrete(*(array[codes][:, None, :] for array in distinct))
+
+
+def _as_field(value: Shared) -> Real:
+    """A column shaped (rows, 1), to leave an axis for the draws, or else one number for all."""
+    return np.asarray(value)[:, None] if np.ndim(value) else float(value)
+
+
+def _is_blank(policies: Policies, name: str) -> bool:
+    """Whether the first of some rows of one kind leaves out this value, as the others then do."""
+    return bool(np.isnan(np.ravel(policies.numbers.get(name, np.nan))[0]))
+
+
+def _parameter_names(policies: Policies) -> tuple[str, ...]:
+    """The values that rows of this kind give or take from a fit. A network has some itself."""
+    network = policies.item("network", 0)
+    return FITTED if network is None else ("rate", *left_out(network))
+
+
+def _given_risk(policies: Policies, carried: Carried | None) -> Risk:
+    """What some rows of one kind give themselves, as a `Risk` that lacks the fitted values."""
+    network = policies.item("network", 0)
+    names = _parameter_names(policies)
+    if network is None:
+        names += ("offspring_mean", "offspring_var", "radius", "source_depth")
+    fields: dict[str, Field] = {
+        name: _as_field(policies.numbers[name]) for name in names if not _is_blank(policies, name)
+    }
+    # Terms that are neutral in every row are left out, so that the kernel need not apply them.
+    for terms in (CLAIM_TERMS, AGGREGATE_TERMS, ("share",), ("exposure",), ("frailty",)):
+        if np.any(_has_terms(policies, terms)):
+            for name in policies.numbers.keys() & terms:
+                value = policies.numbers[name]
+                fields[name] = _as_field(policies.column(name) if np.ndim(value) else value)
+    for name in ("offspring", "source_depth"):
+        if network is None and policies.item(name, 0) is not None:
+            fields[name] = discrete_column(policies, name)
+
+    fit_family = carried.held.get("cost_family") if carried else None
+    family = policies.item("cost_family", 0) or fit_family or "lognormal"
+    deductible_type = policies.item("deductible_type", 0) or "ordinary"
+    return assemble(network=network, cost_family=family, deductible_type=deductible_type, **fields)
+
+
+def _fitted_fields(
+    policies: Policies, risk: Risk, carried: Carried
+) -> Callable[[Index], dict[str, ByDraw]] | None:
+    """A function from some row numbers to their fitted values, or None if the fit supplies none."""
+    if carried.segments:
+        segment, segments = labels(segment_names(policies))
+    else:
+        segment = np.zeros(len(policies), int)
+        segments = [""]
+    blank = [name for name in _parameter_names(policies) if _is_blank(policies, name)]
+    by_segment = {name: carried.values(name, segments) for name in blank}
+
+    # A rate that the user gives is known, so no firm's factor applies to it.
+    has_frailty = carried.frailty and "rate" in blank and _is_blank(policies, "frailty")
+    holder = carried.holders(policies) if has_frailty else np.zeros_like(segment)
+
+    # The factors of the mean cost scale the cost's sd too.
+    rated_as = {name: "cost_mean" if name == "cost_sd" else name for name in blank}
+    with_factors = {factor.parameter for factor in carried.effects.factors}
+    rated = sorted(with_factors & {*rated_as.values()})
+    effects = {name: carried.effects.of(name, policies) for name in rated}
+
+    unmatured = carried.unmatured(policies)
+    days = np.zeros((0, 0)) if unmatured is None else unreported_days(carried.draws)
+    if not blank and unmatured is None:
+        return None
+
+    def fitted(rows: Index) -> dict[str, ByDraw]:
+        """The fitted values of these ``rows``, each shaped (1 or rows, draws)."""
+        values = {name: x if len(x) == 1 else x[segment[rows]] for name, x in by_segment.items()}
+        for name, effect_of in effects.items():
+            effect = effect_of(rows)
+            if name in ("p", "q"):
+                values[name] = special.expit(special.logit(values[name]) + effect)
+            else:
+                multiplier = np.exp(effect, out=effect)  # in place, since the array is large
+                values |= {x: values[x] * multiplier for x in blank if rated_as[x] == name}
+        if has_frailty or unmatured is not None:
+            years = risk.exposure[rows] if np.ndim(risk.exposure) else risk.exposure
+            if has_frailty:
+                firm_factor, values["frailty"] = carried.credibility(holder[rows])
+                years = firm_factor * years
+            if unmatured is not None:
+                years = years * (1 - part(unmatured, rows).dot(days))
+            values["exposure"] = years
+        return values
+
+    return fitted
 
 
 def _rows(policies: Policies, position: Index, carried: Carried | None) -> Rows:
     """Policies of one kind as `Rows`. ``position`` gives their places in the chunk."""
-    item = functools.partial(policies.item, row=0)
-
-    def column(value: Shared) -> Real:
-        return np.asarray(value)[:, None] if np.ndim(value) else float(value)
-
-    network = item("network")
-    family = (
-        item("cost_family") or (carried.held.get("cost_family") if carried else None) or "lognormal"
-    )
-    tree = ("offspring_mean", "offspring_var", "radius", "source_depth") if network is None else ()
-    used = FITTED if network is None else ("rate", *left_out(network))
-    blank = {
-        name: np.isnan(np.ravel(policies.numbers.get(name, np.nan))[0])
-        for name in (*FITTED, *tree, "frailty")
-    }
-    fields: dict[str, Field] = {
-        name: column(policies.numbers[name]) for name in (*used, *tree) if not blank[name]
-    }
-    for together in (CLAIM_TERMS, AGGREGATE_TERMS, ("share",), ("exposure",), ("frailty",)):
-        if np.any(_active(policies, together)):
-            for name in policies.numbers.keys() & together:
-                value = policies.numbers[name]
-                fields[name] = column(policies.column(name) if np.ndim(value) else value)
-    for name in ("offspring", "source_depth"):
-        if network is None and item(name) is not None:
-            fields[name] = discrete_column(policies, name)
-    kind = item("deductible_type") or "ordinary"
-    risk = assemble(network=network, cost_family=family, deductible_type=kind, **fields)
-    if carried is None:
+    risk = _given_risk(policies, carried)
+    fitted = None if carried is None else _fitted_fields(policies, risk, carried)
+    if carried is None or fitted is None:
         return Rows(risk, position)
-    no_segments = np.zeros(len(policies), int), [""]
-    segment, names = labels(segment_names(policies)) if carried.segments else no_segments
-    tables = {name: carried.values(name, names) for name in used if blank[name]}
-    # A rate that the user gives is known, so no firm's factor applies to it.
-    frail = carried.frailty and blank["rate"] and blank["frailty"]
-    holder = carried.holders(policies) if frail else np.zeros_like(segment)
-
-    rated = {x.parameter for x in carried.effects.factors}
-    rated_as = {name: "cost_mean" if name == "cost_sd" else name for name in tables}
-    effects = {
-        name: carried.effects.of(name, policies) for name in sorted(rated & {*rated_as.values()})
-    }
-
-    unmatured = carried.unmatured(policies)
-    days = np.zeros((0, 0)) if unmatured is None else unreported_days(carried.draws)
-
-    def fitted(index: Index) -> dict[str, ByDraw]:
-        by_draw = {name: x if len(x) == 1 else x[segment[index]] for name, x in tables.items()}
-        for name, effect in effects.items():
-            change = effect(index)
-            if name in ("p", "q"):
-                by_draw[name] = special.expit(special.logit(by_draw[name]) + change)
-                continue
-            np.exp(change, out=change)
-            by_draw |= {x: by_draw[x] * change for x in tables if rated_as[x] == name}
-        if frail:
-            factor, by_draw["frailty"] = carried.credibility(holder[index])
-            by_draw["exposure"] = factor * (
-                risk.exposure[index] if np.ndim(risk.exposure) else risk.exposure
-            )
-        if unmatured is not None:
-            years = risk.exposure[index] if np.ndim(risk.exposure) else risk.exposure
-            lost = part(unmatured, index).dot(days)
-            by_draw["exposure"] = by_draw.get("exposure", years) * (1 - lost)
-        return by_draw
-
-    varies = tables or unmatured is not None
-    return Rows(risk, position, carried.count, fitted) if varies else Rows(risk, position)
+    return Rows(risk, position, carried.count, fitted)
 
 
 def split(policies: Policies, carried: Carried | None) -> Iterator[Rows]:
     """The chunk's rows, one kind at a time, completed by the fit ``carried`` if there is one."""
-    kind = _kinds(policies, carried)
-    if np.min(kind, initial=2**62) >= np.max(kind, initial=0):
-        yield from [_rows(policies, np.arange(len(policies)), carried)] if len(policies) else []
+    if not len(policies):
         return
-    order = np.argsort(kind, kind="stable")
-    for position in np.split(order, np.flatnonzero(np.diff(kind[order])) + 1):
+    kind = _kinds(policies, carried)
+    if kind.min() == kind.max():  # the usual case, which needs no copy of the rows
+        yield _rows(policies, np.arange(len(policies)), carried)
+        return
+    for position in members(kind):
         yield _rows(policies.take(position), position, carried)

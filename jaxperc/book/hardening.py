@@ -43,15 +43,17 @@ def _with_sublimits(source: TableSource, sublimits: Mapping[str, float | str]) -
     """The causes with these sublimits, which are read as a row so that they are checked."""
     causes = causes_to_price(source, {}, ())
     known = [*coverage_columns(causes), "sublimit_basis"]
-    if unknown := sublimits.keys() - known:
+    unknown = sublimits.keys() - known
+    if unknown:
         raise InputError(f"There is no sublimit {listing(unknown)}: use {listing(known, 50)}.")
     options = checked({"set": sublimits})
+    # The row needs some firm, whose size plays no part in the sublimits.
     table = open_policies({"network_size": [2]}, options, FITTED, causes=causes)
     _, row = table.read_whole()
     return risk_causes(row, None)
 
 
-def _priced(
+def _premium_function(
     risk: Risk, causes: RiskCauses | None, pricing: PremiumRule
 ) -> Callable[[Risk], Scalar]:
     """The premium as a differentiable function of the risk."""
@@ -69,6 +71,7 @@ def _harden(
     response: Response,
     device: Devices,
 ) -> Hardening:
+    """`harden`, once the causes have been read: check the arguments, and spend the budget."""
     if risk.shape != ():
         raise InputError("Harden one policy at a time: every field must be a scalar.")
     if not 0 <= budget < np.inf:
@@ -76,10 +79,10 @@ def _harden(
     principle = check_principle(pricing.principle)
     with float64(None if device is None else find_devices(device)[0]):
         risk = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), risk)
-        simple = causes is None and by_moments(risk, principle)
-        closed_form = (principle, pricing.loading) if simple else None
-        priced = _priced(risk, causes, pricing)
-        return spend_budget(risk, float(budget), halving_cost, response, priced, closed_form)
+        has_closed_form = causes is None and by_moments(risk, principle)
+        closed_form = (principle, pricing.loading) if has_closed_form else None
+        premium_of = _premium_function(risk, causes, pricing)
+        return spend_budget(risk, float(budget), halving_cost, response, premium_of, closed_form)
 
 
 def harden(
@@ -97,13 +100,14 @@ def harden(
 ) -> Hardening:
     """Rank one policy's links by the premium that closing each would save, and spend ``budget``.
 
-    A random tree has no named links, and has three things to lower instead: ``p``, ``q`` and
-    ``rate``. Spending x on a thing multiplies it by ``response(x, halving_cost)``.
+    A random tree has no named links, so the whole tree's ``p``, ``q`` and ``rate`` are lowered
+    instead. Each value that can be lowered is a *lever*, and spending x on a lever multiplies it by
+    ``response(x, halving_cost)``.
 
     Args:
         risk: One policy, with scalar fields.
-        budget: The amount to spend. With 0 the things are only ranked.
-        halving_cost: What it costs to halve a thing. It is a number, or a mapping from those names
+        budget: The amount to spend. With 0 the levers are only ranked.
+        halving_cost: What it costs to halve a lever. It is a number, or a mapping from those names
             to numbers or to arrays with a value for each of the network's ``links``.
         response: The factor that is left after spending. By default it is 0.5 ** (x / cost).
         principle: The premium principle, as for `price`.
@@ -123,8 +127,12 @@ def harden(
     The default halving cost is 1,000, so that budget halves the frequency here:
 
     >>> risk = Risk(rate=1, p=0, q=0, offspring="2:1", radius=2, cost_mean=100, cost_sd=0)
-    >>> round(harden(risk, 1000, principle="fair").premium_after)
-    50
+    >>> hardening = harden(risk, 1000, principle="fair")
+    >>> round(hardening.premium_before), round(hardening.premium_after)
+    (100, 50)
+    >>> best = hardening.table.row(0, named=True)
+    >>> best["lever"], round(best["spend"]), round(float(hardening.risk.rate), 2)
+    ('rate', 1000, 0.5)
     """
     if sublimits and causes is None:
         raise InputError("sublimits need causes, whose coverages they belong to.")
@@ -134,11 +142,13 @@ def harden(
 
 
 def _controls(row: Policies, carried: Carried | None, pricing: PremiumRule) -> pl.DataFrame | None:
+    """The table of `control_values` for one ``row``. None with no fit, or with no control."""
+
     def price(changed: Policies, fit: Carried) -> float:
         risk = typical_risk(changed, 0, fit)
         causes = risk_causes(changed, fit) if changed.causes else None
         with float64():
-            return float(_priced(risk, causes, pricing)(risk))
+            return float(_premium_function(risk, causes, pricing)(risk))
 
     return None if carried is None else controls(row, carried, price)
 
@@ -181,6 +191,17 @@ def control_values(
     Raises:
         InputError: If a table or the fit cannot be used, the keys match no row or several, or no
             factor of the policy is a control.
+
+    Firms with backups had a quarter as many claims here, so the last firm would gain by them:
+
+    >>> from jaxperc.inference import fit
+    >>> book = {"policy_id": list("abcd"), "backups": [1, 1, 0, 0]}
+    >>> claims = {"policy_id": list("abccccdddd" * 4), "loss": [100] * 40}
+    >>> firm = {"p": 0, "q": 0, "offspring": "2:1", "radius": 1, "cost_mean": 100, "cost_sd": 0}
+    >>> fitted = fit(book, claims, set=firm, factors=["rate=backups"], method="map")
+    >>> change = control_values(book, "d", posterior=fitted, set=firm).row(0, named=True)
+    >>> change["control"], change["changed_to"], change["premium_saved"] > 0
+    ('backups', '1', True)
     """
     source = open_source(book, posterior, None, reading, causes=causes)
     source, row = select(source, Choice(policy_id, period, layer))
@@ -199,7 +220,11 @@ def harden_policy(
     options: dict[str, Any],
     **reading: Unpack[Reading],
 ) -> Hardening:
-    """`harden` for one row of a book, with the table written to ``output`` if there is one."""
+    """`harden` for one row of a book, with the table written to ``output`` if there is one.
+
+    ``options`` holds the arguments ``budget``, ``halving_cost``, ``device``, ``principle``,
+    ``loading`` and ``level`` of `harden`. With a fit, the result also has the policy's controls.
+    """
     book = open_source(source, posterior, None, reading, causes=causes)
     book, row = select(book, choice)
     if is_path(output):
@@ -207,8 +232,9 @@ def harden_policy(
     pricing = PremiumRule(*(options[name] for name in PremiumRule._fields))
     risk = typical_risk(row, 0, book.carried)
     by_cause = risk_causes(row, book.carried) if row.causes else None
-    budget, costs, device = options["budget"], options["halving_cost"], options["device"]
-    result = _harden(risk, by_cause, pricing, budget, costs, halving, device)
+    budget = options["budget"]
+    device = options["device"]
+    result = _harden(risk, by_cause, pricing, budget, options["halving_cost"], halving, device)
     with float64(find_devices(device)[0]):
         result = dataclasses.replace(result, controls=_controls(row, book.carried, pricing))
     if output is not None:

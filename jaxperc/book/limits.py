@@ -37,27 +37,38 @@ Pair = tuple[float | None, float | None]
 
 
 def _amounts(name: str, given: Amounts) -> list[float | None]:
+    """The limits or deductibles that were ``given``, checked. With none, the list is [None]."""
+    texts = [] if given is None else np.ravel(np.array(given, object)).tolist()
     amounts: list[float | None] = []
-    for text in [] if given is None else np.ravel(np.array(given, object)).tolist():
+    for text in texts:
         amount = read_amount(text)
-        if amount is None or not (amount > 0 if name == "limit" else 0 <= amount < np.inf):
+        if name == "limit":
+            valid = amount is not None and amount > 0
             allowed = "above 0, such as 250k, 1M or inf"
-            allowed = allowed if name == "limit" else "of 0 or more, such as 5k or 2500"
+        else:
+            valid = amount is not None and 0 <= amount < np.inf
+            allowed = "of 0 or more, such as 5k or 2500"
+        if not valid:
             raise InputError(f"--{name} is {text!r}: give an amount {allowed}.")
         amounts.append(amount)
     return amounts or [None]
 
 
 def _terms(job: Job, limit: float | None, deductible: float | None) -> dict[str, Column]:
-    """An aggregate limit keeps its ratio to the limit. With no limit of a claim, that is 1."""
+    """The columns that give every row this ``limit`` and ``deductible``.
+
+    An aggregate limit keeps its ratio to the limit. If the row had no limit, the ratio is 1.
+    """
     terms = {} if deductible is None else {"deductible": np.full(len(job), deductible)}
-    if limit is not None:
-        own, aggregate = (job.policies.column(name) for name in ("limit", "aggregate_limit"))
-        has_limit = (own > 0) & (own < np.inf)
-        ratio = np.divide(aggregate, own, out=np.ones(len(job)), where=has_limit)
-        ratio[np.isinf(aggregate)] = np.inf
-        terms["limit"] = np.full(len(job), limit)
-        terms["aggregate_limit"] = ratio * np.where(ratio > 0, limit, 0.0)
+    if limit is None:
+        return terms
+    old_limit = job.policies.column("limit")
+    old_aggregate = job.policies.column("aggregate_limit")
+    has_limit = (old_limit > 0) & (old_limit < np.inf)
+    ratio = np.divide(old_aggregate, old_limit, out=np.ones(len(job)), where=has_limit)
+    ratio[np.isinf(old_aggregate)] = np.inf
+    terms["limit"] = np.full(len(job), limit)
+    terms["aggregate_limit"] = ratio * np.where(ratio > 0, limit, 0.0)  # 0 stays 0 with no limit
     return terms
 
 
@@ -73,8 +84,9 @@ def factor_table(job: Job, pairs: Sequence[Pair], priced: Sequence[Repriced]) ->
     with np.errstate(invalid="ignore", divide="ignore"):
         columns = sums | {"factor": sums["loss_mean"] / sums["loss_mean"][0]}
         if job.values.draws:
-            factors = [interval(x.by_draw[0] / priced[0].by_draw[0]) for x in priced]
-            premiums = [interval(x.by_draw[1]) for x in priced]
+            base_mean = priced[0].mean_by_draw
+            factors = [interval(variant.mean_by_draw / base_mean) for variant in priced]
+            premiums = [interval(variant.premium_by_draw) for variant in priced]
             columns["factor_low"], columns["factor_high"] = np.transpose(factors)
             columns["premium_low"], columns["premium_high"] = np.transpose(premiums)
     return table.with_columns(**columns).fill_nan(None)
@@ -112,13 +124,21 @@ def limit_factors(
         limit: One amount or several, as numbers or as texts such as ``"250k"``. Each replaces
             every policy's limit, and an aggregate limit keeps its ratio to it. Left out, each
             policy keeps its own. Sublimits and attachments always stay as they are.
-        deductible: Likewise.
-        policy: The ``policy_id`` of the one policy to price, with its ``period`` and ``layer`` if
-            it has several.
+        deductible: One amount or several, which likewise replace every policy's deductible.
+        policy: The ``policy_id`` of the one policy to price. Left out, the whole book is priced.
+        period: Which of that policy's periods, if it has several.
+        layer: Which of its layers, if it has several.
         output: A file to which the table is also written.
+        principle: The premium principle, as for `price`.
+        loading: The principle's parameter.
         tail: The level, for a principle that has one.
-
-    The other arguments are those of `price`.
+        events: A table of kinds of event that hit many firms at once.
+        causes: A table of causes of loss.
+        posterior: A `Fit` or its path, which supplies the values that the book leaves out.
+        draws: How many of the fit's draws to keep, if not all.
+        device: Where to compute, as for `price`.
+        progress: Called with a stage's name, the work done and the work in all.
+        **reading: How to read the tables.
 
     Returns:
         A row for each pair, with the deductibles varying fastest: ``limit``, ``deductible``,
@@ -139,19 +159,22 @@ def limit_factors(
     pairs = list(itertools.product(_amounts("limit", limit), _amounts("deductible", deductible)))
     if pairs == [(None, None)]:
         raise InputError("Give a --limit or a --deductible, such as --limit 250k --limit 1M.")
-    asked = request(principle, loading, tail, gradients=False)
-    wanted = Request(asked.principle, asked.loading, level=asked.level)
+    # Here ``tail`` is only the principle's level, so the request itself asks for no tail.
+    checked = request(principle, loading, tail, gradients=False)
+    wanted = Request(checked.principle, checked.loading, level=checked.level)
     if is_path(output):
         check_destination(output, TABLES, filter(is_path, (book, posterior, events, causes)))
     runner = OnDevices(Placement(device), progress)
     source = open_source(book, posterior, draws, reading, events, causes)
     source, job = source.job(wanted, None, output, TABLES)
-    if (choice := Choice(policy, period, layer)) != Choice(None, None, None):
-        row = find_policy([job.policies], choice, source.table.table.source)[1]
+    choice = Choice(policy, period, layer)
+    if any(key is not None for key in choice):
+        _, row = find_policy([job.policies], choice, source.table.table.source)
         job = source.part_of(job, np.array([row]))
     as_written = refine(job, runner, source.every_draw, shares=False)
     # From here the progress is counted in pairs, and not in batches.
-    as_written = as_written._replace(run=as_written.run._replace(runner=OnDevices(runner.place)))
+    quiet_run = as_written.run._replace(runner=OnDevices(runner.place))
+    as_written = as_written._replace(run=quiet_run)
     priced = what_if(as_written, variants(job, pairs), progress=progress)
     table = factor_table(job, pairs, priced)
     if output is not None:

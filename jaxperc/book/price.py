@@ -13,11 +13,13 @@ from typing import Unpack
 import jax
 import numpy as np
 import polars as pl
+from jaxtyping import PyTree
 
 from jaxperc.book.adequacy import by_class, class_sums
 from jaxperc.book.engine import Outcome, refine
 from jaxperc.book.lone_events import event_quantiles, lone_event_moments
-from jaxperc.book.source import open_source
+from jaxperc.book.outputs import restore_infinity
+from jaxperc.book.source import Source, open_source
 from jaxperc.book.streamed import CHUNK_WITH_TERMS, MAY_BE_BLANK, by_closed_forms, stream
 from jaxperc.book.totals import BookTail, StopLossTerms, Total, check_cover
 from jaxperc.book.warnings import warn_of, warn_of_unwritten
@@ -31,14 +33,14 @@ from jaxperc.files.formats.sink import table_sink
 from jaxperc.files.tables.features import Feature, class_labels
 from jaxperc.files.tables.periods import groups
 from jaxperc.inference.saved.storage import FitSource
-from jaxperc.loss.refine import INFINITE_FROM, shortfall
+from jaxperc.loss.refine import shortfall
 from jaxperc.messages import InputError, Progress, html_table, listing, silent, warn
 from jaxperc.numerics.series_inversion import LOWEST, grid
 from jaxperc.numerics.types import Host
-from jaxperc.pricing.request import request
+from jaxperc.pricing.request import Request, request
 from jaxperc.runtime.batches import OnDevices
 from jaxperc.runtime.devices import Devices
-from jaxperc.runtime.hosts import agreement
+from jaxperc.runtime.hosts import Agree, agreement
 from jaxperc.runtime.placement import Placement
 from jaxperc.version import __version__
 
@@ -50,6 +52,14 @@ _FAINT = 1e-7  # the smallest probability that a curve keeps
 class Prices:
     """The result of `price`. Printing it shows the total and the table.
 
+    Attributes:
+        table: A row a policy, in the book's order. None if it was written to ``output``.
+        total: The figures of the whole book.
+        curve: With a tail, the book's exceedance curve.
+        events: With ``events``, a row for each kind: what one event costs, and any share of the
+            TVaR.
+        by: With ``by``, the book's sums for each of that column's values.
+
     >>> book = {"rate": [4, 1], "p": [0, 0], "q": [0, 0]}
     >>> firm = {"offspring": "2:1", "radius": 1, "cost_mean": 100, "cost_sd": 0}
     >>> prices = price(book, set=firm)
@@ -58,15 +68,10 @@ class Prices:
     """
 
     table: pl.DataFrame | None
-    """A row a policy, in the book's order. None if it was written to ``output``."""
     total: Total
-    """The figures of the whole book."""
     curve: BookTail | None = None
-    """With a tail, the book's exceedance curve."""
     events: pl.DataFrame | None = None
-    """With ``events``, a row for each kind: what one event costs, and any share of the TVaR."""
     by: pl.DataFrame | None = None
-    """With ``by``, the book's sums for each of that column's values."""
 
     def __repr__(self) -> str:
         return f"{self.total}\n{self.table}"
@@ -85,37 +90,41 @@ def exceedance_curve(
     """Some amounts x, and P(L > x) for the book's total L.
 
     The Fourier series is summed with two filters, and an amount is kept only where they agree.
-    ``lowest`` is the smallest amount, as a fraction of the window's top.
+    ``lowest`` is the smallest amount, as a fraction of the window's top. If ``with_events`` is
+    False, L is the total of the firms' own attacks alone.
     """
     assert outcome.tail is not None
     fine, rough = outcome.tail.reading.curves[0 if with_events else 1]
-    places = grid(len(fine) // 2)
-    kept = (places >= lowest) & (np.abs(fine - rough) <= _AGREED * fine) & (fine > _FAINT)
-    amounts = outcome.tail.grids.window.top * places[kept]
-    return amounts, np.minimum.accumulate(fine[kept].clip(max=1))
+    fractions = grid(len(fine) // 2)  # of the window's top
+    filters_agree = np.abs(fine - rough) <= _AGREED * fine
+    reliable = (fractions >= lowest) & filters_agree & (fine > _FAINT)
+    amounts = outcome.tail.grids.window.top * fractions[reliable]
+    # The series ripples a little, but an exceedance probability is at most 1 and never rises.
+    return amounts, np.minimum.accumulate(fine[reliable].clip(max=1))
 
 
 def _event_table(outcome: Outcome) -> pl.DataFrame:
     """`Prices.events`: each kind's exposed firms and limits, and the loss from one event."""
-    run, job, shares = outcome.run, outcome.run.job, outcome.shares
-    calendar, events, terms = job.calendar, job.values.events, outcome.run.inputs.terms
+    run, shares = outcome.run, outcome.shares
+    calendar, events, terms = run.job.calendar, run.job.values.events, run.inputs.terms
     assert calendar is not None and events is not None
-    most = np.minimum(terms.limit - terms.aggregate_deductible, terms.aggregate_limit).clip(0)
-    limits = terms.share * np.where(terms.share > 0, most, 0.0)
-    firm = groups(job.policies.keys["policy_id"])
-    probability = (events.hit_chance * events.weight).sum(1)
-    mean = probability * lone_event_moments(run, outcome.moments.figures)[0]
-    columns = {
+    # The most that each row pays on one claim, in a period that has no other.
+    largest = np.minimum(terms.limit - terms.aggregate_deductible, terms.aggregate_limit).clip(0)
+    limits = terms.share * np.where(terms.share > 0, largest, 0.0)
+    holder = groups(run.job.policies.keys["policy_id"])
+    cost_if_all_are_hit, _ = lone_event_moments(run, outcome.moments.figures)
+    columns: dict[str, PyTree] = {
         "event": calendar.names,
         "rate": events.rate,
-        "hit_chance": probability,
-        "firms": [len(np.unique(firm[exposed])) for exposed in calendar.exposed.T],
+        "hit_chance": events.mean_hit_probability,
+        "firms": [len(np.unique(holder[exposed])) for exposed in calendar.exposed.T],
         "limits": [limits[exposed].sum() for exposed in calendar.exposed.T],
-        "loss_mean": np.where(mean > INFINITE_FROM, np.inf, mean),
+        "loss_mean": restore_infinity(events.mean_hit_probability * cost_if_all_are_hit),
     }
     if shares is not None:
         columns["loss_quantile"], errors = event_quantiles(run, outcome.moments)
-        if (rough := np.flatnonzero(errors)).size:
+        rough = np.flatnonzero(errors)
+        if rough.size:
             names = listing(quoted(calendar.names[kind]) for kind in rough)
             warn(shortfall(errors, f"the loss_quantile of {names}", TAIL_TOLERANCE))
         columns |= {
@@ -132,12 +141,24 @@ def summed_by(outcome: Outcome, by: Feature) -> pl.DataFrame:
     return by_class(by.column, [class_sums(labels, outcome.columns)])
 
 
+def _curve(outcome: Outcome, total: Total) -> BookTail | None:
+    """`Prices.curve`. It is None if the book has no tail, or its VaR is 0."""
+    if outcome.tail is None or outcome.tail.grids.var_is_zero:
+        return None
+    assert total.value_at_risk is not None and total.tail_value_at_risk is not None
+    numerical_errors = outcome.tail.reading.errors._replace(draws=np.zeros(()))
+    error = float(max(numerical_errors))
+    amounts, exceedance = exceedance_curve(outcome)
+    return BookTail(total.value_at_risk, total.tail_value_at_risk, error, amounts, exceedance)
+
+
 def as_prices(outcome: Outcome, by: Feature | None = None) -> Prices:
     """A refined run as tables and plain numbers, with a warning of whatever needs care."""
     warn_of(outcome)
     warn_of_unwritten(int(np.isnan(outcome.columns.get(WRITTEN, 0.0)).sum()))
     job = outcome.run.job
     total = jax.tree.map(float, outcome.total)
+    # JAX sorts the keys of a dict, so they are put back in the order of the columns.
     total = dataclasses.replace(
         total,
         gradients={x: total.gradients[x] for x in job.request.gradients},
@@ -145,15 +166,39 @@ def as_prices(outcome: Outcome, by: Feature | None = None) -> Prices:
     )
     table = pl.DataFrame({**job.policies.keys, **outcome.columns})
     table = table.with_columns(pl.col(MAY_BE_BLANK).fill_nan(None))
-    curve = None
-    if outcome.tail is not None and not outcome.tail.grids.var_is_zero:
-        error = float(max(outcome.tail.reading.errors._replace(draws=np.zeros(()))))
-        curve = BookTail(
-            total.value_at_risk, total.tail_value_at_risk, error, *exceedance_curve(outcome)
-        )
-    return Prices(
-        table, total, curve, job.calendar and _event_table(outcome), by and summed_by(outcome, by)
-    )
+    curve = _curve(outcome, total)
+    events = None if job.calendar is None else _event_table(outcome)
+    by_class_table = None if by is None else summed_by(outcome, by)
+    return Prices(table, total, curve, events, by_class_table)
+
+
+def _check_by_output(by_output: FilePath, output: Destination | None, source: Source) -> None:
+    """Refuse a file for the sums by class that is also an input, or the main output."""
+    check_destination(by_output, TABLES, source.table.files)
+    if is_path(output) and os.path.realpath(output) == os.path.realpath(by_output):
+        raise InputError(f"-o and --by-output are both {output}. Give each its own file.")
+
+
+def _agree_on_work(agree: Agree, source: Source, flags: tuple[object, ...]) -> None:
+    """In a run over several hosts, check that all have been given the same work."""
+    agree("the causes", lambda: repr(source.causes))
+    agree("their flags", lambda: repr(flags))
+    agree("the fit or its draws", lambda: source.carried.digest() if source.carried else "")
+
+
+def _choose_route(source: Source, wanted: Request, needs_book_tail: bool) -> tuple[Source, bool]:
+    """The source to go on with, and whether the book is to be priced a chunk at a time.
+
+    A book that needs the engine is streamed only if it is too long to take whole.
+    """
+    worth_streaming = by_closed_forms(source, wanted) or source.height > CHUNK_WITH_TERMS
+    if needs_book_tail or not worth_streaming:
+        return source, False
+    return source.can_stream()
+
+
+def _discard(frame: pl.DataFrame) -> None:
+    """Take the rows on a host that leaves their writing to the first."""
 
 
 def price(
@@ -236,23 +281,17 @@ def price(
             check_destination(output, TABLES, filter(is_path, (book, posterior, events, causes)))
         place = Placement(device)
         source = open_source(book, posterior, draws, reading, events, causes, by)
-        destination = output if writes else None
         if by_output is not None:
-            check_destination(by_output, TABLES, source.table.files)
-            if is_path(output) and os.path.realpath(output) == os.path.realpath(by_output):
-                raise InputError(f"-o and --by-output are both {output}. Give each its own file.")
-        # In a run over several hosts, all must have been given the same work.
+            _check_by_output(by_output, output, source)
         flags = __version__, wanted, cover, draws, len(place.devices), dict(source.table.exchange)
-        agree("the causes", lambda: repr(source.causes))
-        agree("their flags", lambda: repr(flags))
-        agree("the fit or its draws", lambda: source.carried.digest() if source.carried else "")
+        _agree_on_work(agree, source, flags)
+
+        # The priced rows go to the output, or else are collected here to be returned.
         frames: list[pl.DataFrame] = []
-        kept = frames.append if output is None else lambda frame: None
-        sink = table_sink(output) if output and writes else contextlib.nullcontext(kept)
-        in_chunks = by_closed_forms(source, wanted) or source.height > CHUNK_WITH_TERMS
-        streams = in_chunks and tail is None and cover is None
-        if streams:
-            source, streams = source.can_stream()
+        destination = output if writes else None
+        collect = frames.append if output is None else _discard
+        sink = table_sink(destination) if destination else contextlib.nullcontext(collect)
+        source, streams = _choose_route(source, wanted, tail is not None or cover is not None)
         if streams:
             source = source.vet(destination, TABLES)
             with sink as add:

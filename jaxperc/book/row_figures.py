@@ -80,7 +80,9 @@ def figures_of(run: Run, pending: Index) -> Figures:
 
     # One whole number for each pair of a group and a number of cells.
     kernel_label = lookup.group[pending] * _MOST_CELLS * 2 + cells[pending]
-    results, result_rows, result_masks = [], [], []
+    results = []
+    result_rows = []
+    result_masks = []
     for alike in members(kernel_label):
         rows = pending[alike]
         group = int(lookup.group[rows[0]])

@@ -43,7 +43,8 @@ _HELD_OUT = 2  # anchors of a leaf that are predicted from the others, to measur
 _APART = 1e3  # in coordinates: the distance between trees of another radius, source or offspring
 _FEW_VALUES = 8  # a coordinate with no more values than these marks classes, and is split first
 _CLASS_WIDTH = 0.05  # unless its values span less than this
-_BLANK, _INFINITE = -1, -2  # the codes for NaN and infinity in `_tree_form`
+_BLANK = -1  # the code for NaN in `_tree_form`
+_INFINITE = -2  # and that for infinity
 
 
 class TableGroup(NamedTuple):

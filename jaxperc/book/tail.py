@@ -269,7 +269,8 @@ def book_tail(run: Run, moments: BookMoments, grids: TailGrids | None) -> Invert
         inside = (fraction > 1.1 * LOWEST) & (fraction < 0.995)
         reading = reading._replace(errors=_infinite_unless(inside, reading.errors))
 
-    threshold_windows, by_threshold = [], []
+    threshold_windows = []
+    by_threshold = []
     for index, threshold in enumerate(thresholds):
         its_window = None if grids is None else grids.threshold_windows[index]
         its_reading = reading

@@ -1,4 +1,9 @@
-"""The figures of a whole book, and the cover on it that a user may ask for."""
+"""The figures of a whole book, and the stop-loss cover on it that a user may ask for.
+
+`Total` is what `price` and `evaluate` say of L, the sum of what all the policies pay. A stop-loss
+cover with a retention R and a limit U pays min(max(L - R, 0), U). Its two amounts may come as text,
+such as ``"5M:20M"``, which `check_cover` reads by the same rules as a table's cells.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -25,6 +30,31 @@ class Total:
     Below, L is the sum of what all the policies pay. `price` gives plain numbers, and `evaluate`
     gives arrays with no axes.
 
+    Attributes:
+        policies: The number of rows that were priced.
+        premium: The sum of the policies' premiums.
+        loss_mean: The mean of L.
+        loss_sd: The sd of L, with the covariances from layers, frailties, events and the shared
+            draw.
+        parameter_sd: The sd of the mean of L over the fit's draws. This part of the risk does not
+            diversify.
+        premium_low: With a fit, the 5% point over its draws of the sum of the premiums under each.
+        premium_high: The 95% point of the same.
+        value_at_risk: The quantile of L at the level ``tail``.
+        tail_value_at_risk: The mean of the quantiles of L above that level.
+        gradients: The derivative of ``premium`` as each value moves in every policy at once.
+        gross_premium: The sum of the premiums with their expenses, if the book has any.
+        stop_loss: The figures of the stop-loss cover on L.
+        value_at_risk_se: With a fit, the VaR's standard error from its having finitely many draws.
+        tail_value_at_risk_se: The same for the TVaR.
+        loss_mean_by_cause: With causes, the part of ``loss_mean`` that each brings.
+        written_premium: The sum of the book's column of that name.
+        loss_ratio: ``loss_mean`` over ``written_premium``, among the policies that have one.
+        adequacy: ``written_premium`` over the gross premium, among the same policies. Below 1 the
+            book is underpriced.
+        deficit_chance: With a tail, the probability that losses and expenses pass the written
+            premium.
+
     >>> from jaxperc import price
     >>> book = {"rate": [4], "p": [0], "q": [0], "cost_mean": [100], "cost_sd": [0]}
     >>> total = price(book, set={"offspring": "2:1", "radius": 1}).total
@@ -33,43 +63,24 @@ class Total:
     """
 
     policies: int = dataclasses.field(metadata=STATIC)
-    """The number of rows that were priced."""
     premium: float
-    """The sum of the policies' premiums."""
     loss_mean: float
-    """The mean of L."""
     loss_sd: float
-    """The sd of L, with the covariances from layers, frailties, events and the shared draw."""
     parameter_sd: float | None = None
-    """The sd of the mean of L over the fit's draws. This part of the risk does not diversify."""
     premium_low: float | None = None
-    """With a fit, the 5% point over its draws of the sum of the premiums under each."""
     premium_high: float | None = None
-    """The 95% point of the same."""
     value_at_risk: float | None = None
-    """The quantile of L at the level ``tail``."""
     tail_value_at_risk: float | None = None
-    """The mean of the quantiles of L above that level."""
     gradients: dict[str, float] = dataclasses.field(default_factory=dict)
-    """The derivative of ``premium`` as a value moves in every policy at once."""
     gross_premium: float | None = None
-    """The sum of the premiums with their expenses, if the book has any."""
     stop_loss: StopLoss | None = None
-    """The figures of the stop-loss cover on L."""
     value_at_risk_se: float | None = None
-    """With a fit, the standard error that comes from its having finitely many draws."""
     tail_value_at_risk_se: float | None = None
-    """The same for the TVaR."""
     loss_mean_by_cause: dict[str, float] = dataclasses.field(default_factory=dict)
-    """With causes, the part of ``loss_mean`` that each brings."""
     written_premium: float | None = None
-    """The sum of the book's column of that name."""
     loss_ratio: float | None = None
-    """``loss_mean`` over ``written_premium``, among the policies that have one."""
     adequacy: float | None = None
-    """``written_premium`` over the gross premium, likewise. Below 1 the book is underpriced."""
     deficit_chance: float | None = None
-    """With a tail, the probability that losses and expenses pass the written premium."""
 
 
 class BookTail(NamedTuple):
@@ -81,10 +92,15 @@ class BookTail(NamedTuple):
     """The largest estimated relative error of those two, apart from that of the draws."""
     amounts: Host
     exceedance: Host
+    """P(L > x) at each of the ``amounts`` x."""
 
 
 def read_amount(given: str | float) -> float | None:
-    """A flag's amount, such as ``250k``. None if it is none, or could be read in two ways."""
+    """A flag's amount, such as ``250k``. None if it is not an amount, or has two readings.
+
+    A comma, as in ``1,000``, may group digits or mark the decimals, and is then refused. A point
+    that could do either is taken as decimal.
+    """
     number = read_number(given if isinstance(given, str) else f"{given:.17e}")
     if number.percent or (number.ambiguous and "," in str(given)):
         return None

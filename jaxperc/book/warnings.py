@@ -1,4 +1,10 @@
-"""Say which figures of a book are infinite, short of their tolerance, or left out."""
+"""Say which figures of a book are infinite, short of their tolerance, or left out.
+
+The engine raises nothing when its finest grid misses a tolerance: it returns its best figures, with
+their estimated errors. `warn_of` reads those errors, names the policies or the totals concerned,
+and gives the usual cause. An error of less than a cent, in a figure that is itself tiny beside the
+ground-up loss, is not reported.
+"""
 
 import numpy as np
 
@@ -10,22 +16,24 @@ from jaxperc.files.tables.policies import Policies
 from jaxperc.loss.refine import LARGEST_SCALE, MONEY_FLOOR, REMOTE, TOLERANCE, shortfall
 from jaxperc.messages import listing, warn
 from jaxperc.numerics.arrays import part
-from jaxperc.numerics.types import Mask
+from jaxperc.numerics.types import Floats, Mask
 from jaxperc.portfolio.total_errors import TailErrors
 from jaxperc.pricing.closed_form import INFINITE
+from jaxperc.pricing.figures import Figures
 
 _CENT = 0.01  # an error below it is not worth a word
-_CAUSES = {
+_USUAL_CAUSES = {  # for each field of `TailErrors` that has one
     "terms": "The usual cause is a fixed cost, or many limits close to the amount.",
     "points": "The usual cause is one policy far larger than the rest.",
     "cells": "The usual cause is an aggregate limit far above most claims.",
     "slabs": "The usual cause is many dates in a book that events dominate.",
     "scenarios": "The usual cause is that events often hit a firm again after its aggregate limit.",
-    "mean": "The mean of the book's law is that far from the sum of its policies'.",
+    "mean": "The mean of the book's distribution is that far from the sum of its policies'.",
 }
 
 
 def policy_names(policies: Policies, chosen: Mask) -> str:
+    """How a message names the ``chosen`` policies."""
     rows = np.flatnonzero(chosen)
     return "policies " + listing(key_names(policies, rows), count=len(rows))
 
@@ -42,36 +50,46 @@ def warn_of_unwritten(count: int) -> None:
         )
 
 
-def warn_of_tail(what: str, errors: TailErrors) -> None:
-    """If ``what`` missed its tolerance, name the largest error and its usual cause."""
-    if not np.all(meets_tolerance(errors)):
-        cause = max(
-            errors._fields, key=lambda name: np.nan_to_num(getattr(errors, name), nan=np.inf).max()
-        )
-        warn(
-            f"The finest grid did not reach the tolerance of {TAIL_TOLERANCE:g} for {what}: the "
-            f"error may be {np.max(getattr(errors, cause)):.1e} of the value. "
-            + _CAUSES.get(cause, "")
-        )
+def warn_of_tail(figure: str, errors: TailErrors) -> None:
+    """If the ``figure`` missed its tolerance, name the largest error and its usual cause."""
+    if np.all(meets_tolerance(errors)):
+        return
+    by_cause = errors._asdict()
+    cause = max(by_cause, key=lambda name: np.nan_to_num(by_cause[name], nan=np.inf).max())
+    warn(
+        f"The finest grid did not reach the tolerance of {TAIL_TOLERANCE:g} for {figure}: the "
+        f"error may be {np.max(by_cause[cause]):.1e} of the value. " + _USUAL_CAUSES.get(cause, "")
+    )
+
+
+def _is_slight(error: Floats, figures: Figures) -> Mask:
+    """Which rows have a relative ``error`` that is worth less than a cent.
+
+    The cent is in the book's own money, so it counts only where the ground-up loss is far larger
+    than both the error and the figure.
+    """
+    names = ("premium", "loss_mean", "tail_value_at_risk")
+    largest = np.max([figures.columns[name] for name in names if name in figures.columns], 0)
+    small_error = error * largest < np.minimum(_CENT, 1e-6 * figures.ground_up)
+    return small_error & (largest < 1e-4 * figures.ground_up)
 
 
 def warn_of_policies(outcome: Outcome) -> None:
     """Name the policies that are infinite, short of their tolerance, or lost in rounding."""
     policies, figures = outcome.run.job.policies, outcome.moments.figures
-    columns, error = figures.columns, np.maximum(figures.errors.table, figures.errors.lattice)
-    if (infinite := np.isinf(columns["loss_sd"] + columns["size_second_moment"])).any():
+    infinite = np.isinf(figures.columns["loss_sd"] + figures.columns["size_second_moment"])
+    if infinite.any():
         warn_of_infinite(policy_names(policies, infinite))
-    # The cent is in the book's own money, so it counts only where the amounts are far larger.
-    size = np.max(
-        [columns[x] for x in ("premium", "loss_mean", "tail_value_at_risk") if x in columns], 0
-    )
-    slight = error * size < np.minimum(_CENT, 1e-6 * figures.ground_up)
-    slight &= size < 1e-4 * figures.ground_up
-    if (rough := ~(error <= TOLERANCE) & ~slight).any():
+
+    error = np.maximum(figures.errors.table, figures.errors.lattice)
+    rough = ~(error <= TOLERANCE) & ~_is_slight(error, figures)
+    if rough.any():
         warn(shortfall(error[rough], policy_names(policies, rough)))
-    paid, whole = columns["loss_mean"], figures.ground_up
-    remote = (paid > 0) & (paid < REMOTE * whole) & (whole < LARGEST_SCALE)
-    remote &= paid + MONEY_FLOOR * whole >= _CENT
+
+    paid = figures.columns["loss_mean"]
+    ground_up = figures.ground_up
+    remote = (paid > 0) & (paid < REMOTE * ground_up) & (ground_up < LARGEST_SCALE)
+    remote &= paid + MONEY_FLOOR * ground_up >= _CENT  # with its rounding, it may reach a cent
     if remote.any():
         warn(
             f"The cover of {policy_names(policies, remote)} pays less than 1e-10 of the ground-up "
@@ -88,19 +106,20 @@ def warn_of(outcome: Outcome) -> None:
             f"The book's sd may be off by {outcome.sd_error:.1e} of its value. The usual cause is "
             "that a period often brings a policy several claims after its aggregate limit."
         )
-    left_out = "The book's own VaR and TVaR" + (
-        ", and the stop-loss cover," if job.stop_loss else ""
-    )
-    if tail is None and job.wants_tail:
-        warn(f"{left_out} are left out: its variance is infinite. Set limits.")
     if tail is None:
+        if job.wants_tail:
+            and_cover = ", and the stop-loss cover," if job.stop_loss else ""
+            warn(
+                f"The book's own VaR and TVaR{and_cover} are left out: its variance is infinite. "
+                "Set limits."
+            )
         return
-    if len(job) > 1 or job.request.tail is None:
+    if len(job) > 1 or job.request.tail is None:  # otherwise they are the lone policy's own
         warn_of_tail("the book's own VaR and TVaR", tail.reading.errors)
-    warn_of_tail("the stop-loss cover", part(tail.threshold_errors, slice(BREAK_EVEN)))
-    warn_of_tail(
-        "the probability of a deficit", part(tail.threshold_errors, slice(BREAK_EVEN, None))
-    )
+    cover_errors = part(tail.threshold_errors, slice(BREAK_EVEN))
+    deficit_errors = part(tail.threshold_errors, slice(BREAK_EVEN, None))
+    warn_of_tail("the stop-loss cover", cover_errors)
+    warn_of_tail("the probability of a deficit", deficit_errors)
     if len(job) > 1 and outcome.shares is not None and tail.reading.tail_value_at_risk > 0:
         missed = abs(outcome.shares.rows.sum() / tail.reading.tail_value_at_risk - 1)
         if not missed <= 2 * TAIL_TOLERANCE:
