@@ -34,7 +34,7 @@ from jaxperc.files.tables.features import Feature, class_labels
 from jaxperc.files.tables.periods import groups
 from jaxperc.inference.saved.storage import FitSource
 from jaxperc.loss.refine import shortfall
-from jaxperc.messages import InputError, Progress, html_table, listing, silent, warn
+from jaxperc.messages import InputError, Progress, html_table, listing, notice, silent, warn
 from jaxperc.numerics.series_inversion import LOWEST, grid
 from jaxperc.numerics.types import Host
 from jaxperc.pricing.request import Request, request
@@ -197,6 +197,26 @@ def _choose_route(source: Source, wanted: Request, needs_book_tail: bool) -> tup
     return source.can_stream()
 
 
+def _why_no_closed_forms(source: Source, wanted: Request, needs_book_tail: bool) -> str:
+    """The first reason for which a book goes through the engine, as a clause of a message."""
+    if source.has_terms:
+        return "the book has policy terms"
+    if source.causes:
+        return "the book has causes of loss"
+    if needs_book_tail:
+        return "a tail or a stop-loss cover is asked for"
+    if wanted.needs_tails:
+        return f"the principle {wanted.principle} needs more than two moments"
+    return "events, layers or periods tie the book's rows together"
+
+
+def _tell_of_float64(reason: str) -> None:
+    notice(
+        f"--precision float32 is not used, because {reason}. That needs the distribution of the "
+        "loss, which would lose too many digits in float32. The book is priced in float64."
+    )
+
+
 def _discard(frame: pl.DataFrame) -> None:
     """Take the rows on a host that leaves their writing to the first."""
 
@@ -251,7 +271,7 @@ def price(
             policy's own and its shares.
         device: Where to compute: a name such as ``"cpu"`` or ``"gpu"``, or some JAX devices.
         precision: ``"float64"`` or ``"float32"``, for a book that is priced by closed forms. Any
-            other book is priced in float64.
+            other book, such as one with terms, is priced in float64, and a notice says why.
         by: A column of the book. `Prices.by` then has the sums for each of its values.
         by_output: A file to which those sums are also written. It needs ``by``.
         progress: Called with a stage's name, the work done and the work in all.
@@ -291,7 +311,10 @@ def price(
         destination = output if writes else None
         collect = frames.append if output is None else _discard
         sink = table_sink(destination) if destination else contextlib.nullcontext(collect)
-        source, streams = _choose_route(source, wanted, tail is not None or cover is not None)
+        needs_book_tail = tail is not None or cover is not None
+        source, streams = _choose_route(source, wanted, needs_book_tail)
+        if precision == "float32" and not (streams and by_closed_forms(source, wanted)):
+            _tell_of_float64(_why_no_closed_forms(source, wanted, needs_book_tail))
         if streams:
             source = source.vet(destination, TABLES)
             with sink as add:

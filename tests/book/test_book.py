@@ -1,5 +1,6 @@
 """Pricing a table: rows of every kind, the book's total, and a posterior carried through."""
 
+import logging
 import sys
 
 import jax
@@ -117,6 +118,45 @@ def test_infinite_rows_are_named_and_float32_is_close():
         premium(example()),
         1e-6,
     )
+
+
+def test_a_book_with_terms_is_priced_in_float64_and_the_user_is_told(run):
+    pl.DataFrame([EXAMPLE | {"deductible": 600.0}]).write_csv("book.csv")
+    default = run("price", "book.csv", "-o", "default.csv")
+    single = run("price", "book.csv", "-o", "single.csv", "--precision", "float32")
+    assert default.code == single.code == 0
+    assert "float32" not in default.err
+    message = " ".join(single.err.split())
+    assert "--precision float32 is not used, because the book has policy terms" in message
+    assert "priced in float64" in message
+    assert pl.read_csv("single.csv").equals(pl.read_csv("default.csv"))
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        ({"causes": {"cause": ["Fraud"]}}, "causes of loss"),
+        ({"tail": 0.99}, "a tail or a stop-loss cover"),
+        ({"stop_loss": "1k:5k"}, "a tail or a stop-loss cover"),
+        ({"principle": "wang"}, "the principle wang"),
+        ({"events": {"event": ["worm"], "rate": [0.1], "hit_chance": [0.5]}}, "events, layers"),
+    ],
+)
+def test_each_other_reason_for_float64_is_named(options, reason, caplog, monkeypatch):
+    def stop(*arguments, **keywords):
+        raise InterruptedError  # the notice comes before the engine, which need not run
+
+    monkeypatch.setattr(sys.modules[price.__module__], "refine", stop)
+    with caplog.at_level(logging.INFO, "jaxperc"), pytest.raises(InterruptedError):
+        price({"p": [0.2]}, set=EXAMPLE, precision="float32", **options)
+    (message,) = [message for message in caplog.messages if "float32" in message]
+    assert reason in message
+
+
+def test_float32_brings_no_notice_where_it_is_used(caplog):
+    with caplog.at_level(logging.INFO, "jaxperc"):
+        price({"p": [0.2]}, set=EXAMPLE, precision="float32")
+    assert "float32" not in caplog.text
 
 
 @pytest.mark.parametrize(
