@@ -90,7 +90,9 @@ def _by_policy(fitted: Fitted, policy: Index, observed: Column, replicas: Host) 
 
 def claim_checks(fitted: Fitted, random: np.random.Generator) -> tuple[list[Check], Amounts | None]:
     """Check the claims' amounts. Those marked open, or of unknown cause, are left out."""
-    data, claims, of_policy = fitted.data, fitted.data.claims, fitted.prepared.classes.of_policy
+    data = fitted.data
+    claims = fitted.data.claims
+    of_policy = fitted.prepared.classes.of_policy
     has_density = data.given["cost_sd"][claims.policy] != 0
     usable = np.flatnonzero(has_density & ~claims.open & data.recorded)
     rows = fitted.common(usable, of_policy[claims.policy[usable]], random)

@@ -19,7 +19,9 @@ from jaxperc.model.causes import BY_CAUSE
 from jaxperc.numerics.types import Host
 from jaxperc.pricing.request import INTERVAL
 
-R_HAT, EFFECTIVE = 1.01, 400  # as Vehtari et al. (2021) advise
+# The largest R-hat and the smallest effective sample size, as Vehtari et al. (2021) advise.
+R_HAT = 1.01
+EFFECTIVE = 400
 KEPT = 0.3  # the least effective share of a normal approximation's draws, by importance weights
 
 

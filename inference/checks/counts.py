@@ -63,7 +63,8 @@ def delay_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
 
     The fitted shape is free, so what fails most often is that reporting has grown faster or slower.
     """
-    data, claims = fitted.data, fitted.data.claims
+    data = fitted.data
+    claims = fitted.data.claims
     first_candidates = np.unique(data.claim_number, return_index=True)[1]
     dated = thinned(first_candidates[np.isfinite(claims.delay[first_candidates])], random)
     if len(dated) < _ENOUGH_DELAYS:

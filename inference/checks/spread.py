@@ -140,7 +140,9 @@ def size_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
 
 def depth_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
     """A χ² of the recorded depths. A deductible tilts them toward those that do more harm."""
-    data, claims, classes = fitted.data, fitted.data.claims, fitted.prepared.classes
+    data = fitted.data
+    claims = fitted.data.claims
+    classes = fitted.prepared.classes
     rows = np.flatnonzero(~np.isnan(claims.depth) & data.recorded)
     rows = fitted.common(rows, classes.of_policy[claims.policy[rows]], random)
     if not len(rows):

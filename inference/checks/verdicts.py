@@ -87,7 +87,8 @@ def rival_modes(at_modes: Values, masses: Host) -> Verdict:
 
 def _only_root_sources(data: Observations) -> bool:
     """Whether every attack starts at the root, so that the data say nothing of q."""
-    policies, claims = data.policies, data.claims
+    policies = data.policies
+    claims = data.claims
     if any(net and net.topology.links for net in policies.coded["network"].items):
         return False  # around a cycle, an attack from the root may climb too
     deepest = np.fmin(policies.column("source_depth"), policies.column("radius"))

@@ -63,7 +63,11 @@ class History(NamedTuple):
         The history and the ``run`` come back too, with the rows that this found to be invalid.
         """
         book = self.book
-        rows, claims, totals, schedule, candidates = policies, NO_CLAIMS, None, None, None
+        rows = policies
+        claims = NO_CLAIMS
+        totals = None
+        schedule = None
+        candidates = None
         if self.loss_run is not None and rows.causes:
             schedule = rows
             rows = for_each_cause(rows)

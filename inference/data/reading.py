@@ -81,7 +81,8 @@ def observe(
         causes=causes,
         reading=reading,
     )
-    rows, book = history.policies, history.book
+    rows = history.policies
+    book = history.book
     if history.day is not None and len(rows) and not severity_only:
         rows = cut_at(rows, history.day, book.table.source)
     run = history.claims(rows, history.day)

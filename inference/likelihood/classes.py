@@ -75,7 +75,8 @@ def _depth_probability(data: Observations, row: int, depth: float) -> float:
 
 def classify(data: Observations) -> Classes:
     """Give each policy a class, and add a class for each source depth that its claims record."""
-    policies, claims = data.policies, data.claims
+    policies = data.policies
+    claims = data.claims
     numbers = [data.numbers[name] for name in (*ATTACK, *TREE)]
     first, of_policy = distinct(*numbers, *map(policies.codes, CODED), data.design.stratum)
 

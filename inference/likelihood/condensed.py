@@ -68,7 +68,9 @@ def condensed(arrays: Arrays, effort: TableResolution) -> Arrays:
     causes = [] if rows.causes is None else [rows.causes.place]
     same_unit = distinct(*costs, *causes, *rows.factors.get("cost_mean", {}).values())[1]
 
-    claims, amounts, sizes = arrays.claims, arrays.amounts, arrays.sizes
+    claims = arrays.claims
+    amounts = arrays.amounts
+    sizes = arrays.sizes
     if claims is not None:
         keys = [claims.entries.cell, claims.earlier, claims.delay.days, claims.dated]
         entries, like, _ = _merged(claims.entries, keys)

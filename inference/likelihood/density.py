@@ -113,7 +113,9 @@ def terms(arrays: Arrays, source: Source, parameters: Parameters) -> LikelihoodT
         log_known = jnp.log(known_share(stopped, started, parameters))[arrays.cells.span]
 
     observed = []
-    claims, amounts, sizes = arrays.claims, arrays.amounts, arrays.sizes
+    claims = arrays.claims
+    amounts = arrays.amounts
+    sizes = arrays.sizes
     if claims is not None:
         of_claims = _claim_terms(arrays, claims, log_rate, log_above, log_known, parameters)
         observed.append((claims.entries, of_claims))

@@ -70,7 +70,9 @@ class LogValues(NamedTuple):
 def locate(arrays: Arrays, parameters: Parameters) -> Positions:
     """Place the data in the tables. It takes NumPy's arrays too, so that grids can be chosen."""
     xp = namespace(arrays, parameters)
-    cells, amounts, deductibles = arrays.cells, arrays.amounts, arrays.deductibles
+    cells = arrays.cells
+    amounts = arrays.amounts
+    deductibles = arrays.deductibles
     log_rate = log_rated("rate", parameters, cells.rows)
     log_rate = log_rate + log_of_cause("weight", parameters, cells.rows)
     log_mean = log_rated("cost_mean", parameters, cells.rows)
@@ -132,7 +134,9 @@ def read_amounts(
 
     Beyond the grid a value falls with the distance, so that a search for the mode turns back.
     """
-    grid, cell, curve = tables.grid, amounts.entries.cell, amounts.curve
+    grid = tables.grid
+    cell = amounts.entries.cell
+    curve = amounts.curve
     assert grid is not None and tables.curves is not None
     log_amount = amounts.log_amount - positions.log_unit[cell]
     place = (log_amount - grid.origin) / grid.step

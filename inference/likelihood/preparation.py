@@ -138,7 +138,8 @@ def _deductibles(deductible: Column, row: Index) -> Deductibles | None:
 
 def _prepare(data: Observations, effort: TableResolution) -> Prepared:
     """Build the arrays for this resolution."""
-    claims, totals = data.claims, data.totals
+    claims = data.claims
+    totals = data.totals
     classes = classify(data)
     sized = ~np.isnan(claims.devices)
     # A fixed cost says no more than the count of devices does, and a lower bound of 0 says nothing.

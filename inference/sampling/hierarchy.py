@@ -140,7 +140,8 @@ def build_hierarchy(data: Observations, priors: dict[str, Prior]) -> Hierarchy:
 
 def sites(hierarchy: Hierarchy) -> dict[str, tuple[int, ...]]:
     """The shape of each variable that `draw_parameters` samples."""
-    segments, priors = hierarchy.segment_claims, hierarchy.priors
+    segments = hierarchy.segment_claims
+    priors = hierarchy.priors
     shapes: dict[str, tuple[int, ...]] = {}
     for name in sorted(priors.keys() - {*DELAY}):
         by_segment = name in POOLED or (name == "cost_sd" and "cost_mean" in priors)
@@ -235,7 +236,8 @@ def _of_causes(hierarchy: Hierarchy) -> dict[str, Real]:
 
 def draw_parameters(hierarchy: Hierarchy) -> dict[str, Real]:
     """Sample every fitted parameter from its prior, and return them by name."""
-    priors, claims = hierarchy.priors, hierarchy.segment_claims
+    priors = hierarchy.priors
+    claims = hierarchy.segment_claims
     values: dict[str, Real] = {}
     centres = {}
     for name in (name for name in POOLED if name in priors):

@@ -44,7 +44,8 @@ _NEARBY = 0.5  # the same for the check of accuracy, which is made where the pos
 
 def _rough_values(data: Observations, device_share: float) -> dict[str, float]:
     """A rate and costs that roughly explain the data, if a device costs this share of a claim."""
-    claims, amounts = data.claims, data.amounts
+    claims = data.claims
+    amounts = data.amounts
     count = max(len(amounts), len(claims.loss))
     values = {"rate": (count + 0.5) / max(data.exposure.sum(), TINY)}
     if len(amounts) <= 1:

@@ -90,7 +90,8 @@ def _first_day(policies: Policies, given: Day | int, date_order: str | None) -> 
 
 def _check_sides(history: History, split: Split, given: Day | int) -> None:
     """Refuse a split that leaves no cover on one side, or that would divide a total loss."""
-    policies, source = history.policies, history.book.table.source
+    policies = history.policies
+    source = history.book.table.source
     covered = policies.column("exposure") > 0
     for rows, side, remedy in ((split.before, "before", "later"), (split.after, "from", "earlier")):
         if (rows & covered).any():
@@ -115,7 +116,8 @@ def _check_sides(history: History, split: Split, given: Day | int) -> None:
 
 def find_split(history: History, given: Day | int) -> Split:
     """Read a date or a period as a `Split`, or raise an `InputError` if it cannot be used."""
-    policies, source = history.policies, history.book.table.source
+    policies = history.policies
+    source = history.book.table.source
     day = _first_day(policies, given, history.book.reading.get("date_order"))
     start, stop = cover_days(policies)
     if day is None:
@@ -189,7 +191,9 @@ def _later_claims(run: LossRun, policies: Policies, split: Split) -> LossRun:
 
 def held_out(history: History, split: Split) -> Side:
     """The cover from the split on, with its claims as the loss run has them today."""
-    schedule, source, day = history.policies, history.book.table.source, split.day
+    schedule = history.policies
+    source = history.book.table.source
+    day = split.day
     run = history.claims(schedule, history.day)
     if run is not None:
         run = _later_claims(run, schedule, split)
@@ -207,7 +211,8 @@ def training(history: History, split: Split, later: LossRun | None = None) -> Si
     The loss run is read a second time for this. The result takes on the problems of the ``later``
     side's run, so that none is reported twice.
     """
-    schedule, source = history.policies, history.book.table.source
+    schedule = history.policies
+    source = history.book.table.source
     as_of = None if split.day is None else split.day - 1
     policies = schedule.take(np.flatnonzero(split.before))
     with quietly():

@@ -127,7 +127,8 @@ def attribution(run: Run, moments: BookMoments, tail: InvertedTail) -> Attributi
         correction = _pivot_correction(run, moments, window, tvar_by_draw)
     row_shares, by_class = _back_to_firms(run, window, by_logs)
 
-    calendar, events = run.job.calendar, run.inputs.events
+    calendar = run.job.calendar
+    events = run.inputs.events
     if calendar is None or events is None or by_shock_rate is None:
         return Attribution(row_shares + correction)
 

@@ -83,7 +83,8 @@ def event_importance(run: Run, figures: Figures, slabs: int) -> tuple[Host, floa
     that of the dearest, the importance is m c^(1 / (1 + Σ m)). So the more events a period has,
     the less the cost of any one counts.
     """
-    calendar, events = run.job.calendar, run.job.values.events
+    calendar = run.job.calendar
+    events = run.job.values.events
     assert calendar is not None and events is not None and figures.lone_hit is not None
     processes = shocks(run.job, events, slabs)
     # An event that is not expected still has derivatives, so it gets a small rate and probability.
@@ -110,7 +111,8 @@ def event_pairs(run: Run, figures: Figures) -> Scenarios | None:
 
 def _from_events(run: Run, figures: Figures, pairs: Scenarios | None) -> tuple[Floats, Floats]:
     """Each row's covariance with the others through events, and the error of their sum."""
-    job, calendar = run.job, run.job.calendar
+    job = run.job
+    calendar = run.job.calendar
     assert calendar is not None and run.inputs.events is not None
     xp = namespace(figures)
 

@@ -40,7 +40,8 @@ def _has_terms(policies: Policies, names: tuple[str, ...]) -> Mask:
 
 def _kinds(policies: Policies, carried: Carried | None) -> Index:
     """Number the rows so that those of one number can share a kernel."""
-    numbers, coded = policies.numbers, policies.coded
+    numbers = policies.numbers
+    coded = policies.coded
     radius = numbers.get("radius", 0.0)
     flags = [
         radius > UNROLLED,

@@ -95,7 +95,8 @@ def _invert_kinds(
     run: Run, moments: BookMoments, window: Window, kinds: Index
 ) -> tuple[Column, TailErrors]:
     """The quantiles of some ``kinds`` and their errors, from one pass over the book."""
-    calendar, events = run.job.calendar, run.job.values.events
+    calendar = run.job.calendar
+    events = run.job.values.events
     assert calendar is not None and events is not None
     logs = book_logs(run, window)
     inputs, exact_dates = clipped_inputs(run, moments, window)
@@ -190,7 +191,8 @@ def _first_resolution(run: Run, hits: Column) -> Resolution:
 
 def _first_searches(run: Run, figures: Figures) -> tuple[list[_Search], Column]:
     """Where the search for each kind starts, and the mean cost of one event of each."""
-    calendar, events = run.job.calendar, run.job.values.events
+    calendar = run.job.calendar
+    events = run.job.values.events
     assert calendar is not None and events is not None
     first_moment, second_moment = lone_event_moments(run, figures)
     means = first_moment * events.mean_hit_probability

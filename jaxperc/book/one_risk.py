@@ -132,7 +132,8 @@ def premium_with_causes(
         return _figures(table, spec, risk, unit, causes.terms, shared)
 
     # These index `SIZES` and `_CELLS`. Tables of size 0 differ only in how firms share them.
-    table_size, lattice_size = 1, 0
+    table_size = 1
+    lattice_size = 0
     while True:
         _, errors = priced(table_size, lattice_size, risk)
         finer_table = errors.table > TOLERANCE and table_size + 1 < len(SIZES)

@@ -25,7 +25,11 @@ from jaxperc.numerics.types import Column, Host, Index
 from jaxperc.pricing.draws import Basis
 from jaxperc.pricing.rating import Coefficients, Rating, rated
 
-FEWEST, FEWEST_FOR_TAILS, FEWEST_FOR_CAUSES = 48, 80, 96  # pivots with which a run starts
+# The pivots with which a run starts.
+FEWEST = 48
+FEWEST_FOR_TAILS = 80
+FEWEST_FOR_CAUSES = 96
+
 _FOR_SUMS = 24  # pivots in the smaller basis, which serves sums over the book
 _POLICIES = 64  # that stand for the book in the covariance
 _HELD_OUT = 8  # one pivot in so many is predicted from the others, as a check

@@ -105,8 +105,11 @@ def exceedance_curve(
 
 def _event_table(outcome: Outcome) -> pl.DataFrame:
     """`Prices.events`: each kind's exposed firms and limits, and the loss from one event."""
-    run, shares = outcome.run, outcome.shares
-    calendar, events, terms = run.job.calendar, run.job.values.events, run.inputs.terms
+    run = outcome.run
+    shares = outcome.shares
+    calendar = run.job.calendar
+    events = run.job.values.events
+    terms = run.inputs.terms
     assert calendar is not None and events is not None
     # The most that each row pays on one claim, in a period that has no other.
     largest = np.minimum(terms.limit - terms.aggregate_deductible, terms.aggregate_limit).clip(0)

@@ -40,7 +40,8 @@ _MOST_VALUES = 2**20  # of one row's lattices, over its pivots and streams
 
 def _figure_spec(run: Run, group: int, cells: int) -> FigureSpec:
     """The kernel for the rows that read this ``group`` of tables and have so many ``cells``."""
-    job, request = run.job, run.job.request
+    job = run.job
+    request = run.job.request
     differentiated = bool(request.gradients) or is_traced(run.values)
     # With no aggregate terms and no tail, the kernel puts nothing on this lattice.
     lattice = LatticeSpec(cells, job.aggregates, job.calendar is not None, differentiated)
@@ -74,7 +75,8 @@ def figures_of(run: Run, pending: Index) -> Figures:
     Rows share a kernel if they have the same group of tables and the same number of cells. They
     share a batch only if they also have the same leaf of that group.
     """
-    lookup, cells = run.grids.lookup, run.grids.cells
+    lookup = run.grids.lookup
+    cells = run.grids.cells
     book = run.rows(lookup)
     pricing = Pricing(run.model, run.posterior, run.loading, np.array(run.job.request.level))
 
@@ -132,7 +134,9 @@ def _refined(run: Run, figures: Figures) -> tuple[PolicyGrids, Index]:
     """Finer grids for the rows that missed the tolerance, and those rows."""
     assert run.margin is not None
     tolerance = run.margin * TOLERANCE
-    errors, cells, firm = figures.errors, run.grids.cells, run.job.firm
+    errors = figures.errors
+    cells = run.grids.cells
+    firm = run.job.firm
 
     # A firm's periods go through one kernel, so if one of them needs a larger table all get it.
     coarse_table = np.isin(firm, firm[errors.table > tolerance])

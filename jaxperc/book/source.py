@@ -93,7 +93,8 @@ class Source:
 
     def vet(self, output: Destination | None, suffixes: tuple[str, ...]) -> "Source":
         """Before a book is streamed, refuse whatever would end the run after its arithmetic."""
-        book, count = self.table, self.height
+        book = self.table
+        count = self.height
         if "network" in book.names or not fits_in(output, count):
             book, count = book.count_valid()
         if is_path(output):
@@ -130,7 +131,8 @@ class Source:
         After a problem it yields no more, looks for the others, and then raises them all. Another
         thread reads and checks each chunk while the caller prices the one before it.
         """
-        source, carried = self, self.carried
+        source = self
+        carried = self.carried
         count = 0
         on_record = 0  # rows whose rate follows the firm's own claims
         unseen_segments: set[str] = set()

@@ -174,7 +174,8 @@ def _priced_chunks(
 
 def _tallied(tally: _Tally, priced: _Priced, by: Feature | None) -> _Tally:
     """The ``tally`` with one more chunk."""
-    policies, columns = priced.policies, priced.columns
+    policies = priced.policies
+    columns = priced.columns
     column_sums = dict(tally.column_sums)
     for name, column in columns.items():
         if name == "premium" or name.startswith(_SUMMED):
@@ -204,7 +205,8 @@ def _tallied(tally: _Tally, priced: _Priced, by: Feature | None) -> _Tally:
 
 def _total(tally: _Tally, with_interval: bool) -> Total:
     """The book's `Total`, from the sums of its columns and its sums under each draw."""
-    sums, by_draw = tally.column_sums, tally.by_draw
+    sums = tally.column_sums
+    by_draw = tally.by_draw
     mean = float(np.mean(by_draw.mean))
     # Var L = E Var(L | θ) + Var E(L | θ), over the draws θ.
     parameter_variance = float(np.var(by_draw.mean)) if mean < np.inf else np.inf

@@ -36,7 +36,8 @@ from jaxperc.pricing.figures import Figures
 from jaxperc.runtime.batches import once
 
 # A quantile is read between these fractions of a window's top.
-INSIDE_FROM, INSIDE_TO = 0.25, 0.97
+INSIDE_FROM = 0.25
+INSIDE_TO = 0.97
 NEGLIGIBLE_VAR = 1e-4  # times mean / α: a smaller VaR cannot move the TVaR, and is taken as 0
 MOST_MOVES = 40  # windows that are tried in the search for one quantile
 BREAK_EVEN = 2  # the index of the break-even loss among the thresholds, after the cover's two
@@ -233,7 +234,8 @@ def _find_threshold(
 
     If the reading on the VaR's window is good enough, it is returned with no window.
     """
-    top, resolution = var_window.top, var_window.resolution
+    top = var_window.top
+    resolution = var_window.resolution
     readable = 2 * LOWEST <= threshold / top <= INSIDE_TO
     if readable and meets_tolerance(part(var_reading.amount_errors, index), run.margin or 1.0):
         return None, var_reading
@@ -259,7 +261,8 @@ def book_tail(run: Run, moments: BookMoments, grids: TailGrids | None) -> Invert
     if grids is None:
         window, var_is_zero, reading, logs = _find_quantile(run, moments, thresholds)
     else:
-        window, var_is_zero = grids.window, grids.var_is_zero
+        window = grids.window
+        var_is_zero = grids.var_is_zero
         reading, logs = _invert(run, moments, window, thresholds)
     xp = namespace(reading)
     if var_is_zero:

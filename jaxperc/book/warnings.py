@@ -76,7 +76,8 @@ def _is_slight(error: Floats, figures: Figures) -> Mask:
 
 def warn_of_policies(outcome: Outcome) -> None:
     """Name the policies that are infinite, short of their tolerance, or lost in rounding."""
-    policies, figures = outcome.run.job.policies, outcome.moments.figures
+    policies = outcome.run.job.policies
+    figures = outcome.moments.figures
     infinite = np.isinf(figures.columns["loss_sd"] + figures.columns["size_second_moment"])
     if infinite.any():
         warn_of_infinite(policy_names(policies, infinite))
@@ -99,7 +100,8 @@ def warn_of_policies(outcome: Outcome) -> None:
 
 def warn_of(outcome: Outcome) -> None:
     """Give every warning that a priced book calls for."""
-    job, tail = outcome.run.job, outcome.tail
+    job = outcome.run.job
+    tail = outcome.tail
     warn_of_policies(outcome)
     if outcome.sd_error > TOLERANCE and outcome.total.loss_sd < np.inf:
         warn(

@@ -88,7 +88,8 @@ def messages() -> Iterator[None]:
         if "compilation cache" not in str(message):
             say_once(f"Warning: {message}", "yellow")
 
-    old_level, old_propagate = logger.level, logger.propagate
+    old_level = logger.level
+    old_propagate = logger.propagate
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     logger.propagate = False
@@ -100,7 +101,8 @@ def messages() -> Iterator[None]:
             yield
     finally:
         logger.removeHandler(handler)
-        logger.level, logger.propagate = old_level, old_propagate
+        logger.level = old_level
+        logger.propagate = old_propagate
 
 
 def _advance(bars: Bars, started: float, stage: str, done: int, total: int) -> bool:

@@ -195,7 +195,9 @@ class Transform:
         is_far = last(far)
 
         # In a far octave the singles are taken out, and only the rest is inverted.
-        rest, rest_mean, rest_second = self.gap, mean, second
+        rest = self.gap
+        rest_mean = mean
+        rest_second = second
         if singles is not None and self.known is not None:
             rest = choose(is_far, self.gap - self.known, self.gap)
             singles_mean, singles_second = singles.moments()
@@ -251,7 +253,8 @@ class LatticeCurve:
 
     def at(self, x: Scalar) -> Point:
         """Read the lattice at x. A continuous survival function is taken as linear in a cell."""
-        cells, step = self.cells, self.step
+        cells = self.cells
+        step = self.step
         count = cells.shape[0]
         cell = jnp.clip(jnp.floor(x / step * _ON_NODE), 0, count - 1).astype(jnp.int32)
         fraction = x / step - cell

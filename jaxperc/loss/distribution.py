@@ -130,7 +130,8 @@ class Distribution:
 
     def _ask(self, method: str, inputs: PyTree) -> Result:
         """Answer a `Query`, with its figures along a last axis."""
-        risk, of = self.risk, self.of
+        risk = self.risk
+        of = self.of
         if of == "size":
             risk = _with_unit_costs(risk)
             of = "attack"

@@ -127,7 +127,8 @@ class Period:
 
 def period(attack: Attack) -> Period:
     """The `Period` of an attack's risk, with its moments from those of one claim."""
-    risk, singles = attack.risk, attack.singles
+    risk = attack.risk
+    singles = attack.singles
     claim = layer_moments(attack, claim_layer(risk))
     mean, variance = compound(risk, claim.mean, claim.second)
     if singles is not None:

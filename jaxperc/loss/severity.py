@@ -60,7 +60,8 @@ class Layer(NamedTuple):
 
 def layer_of(terms: Terms) -> Layer:
     """What a layer pays on one claim, before its aggregate terms and its share."""
-    deductible, attachment = terms.deductible, terms.attachment
+    deductible = terms.deductible
+    attachment = terms.attachment
     # A franchise pays nothing up to the deductible, and then all of the loss above the attachment.
     higher = jnp.where(deductible > attachment, deductible, attachment)
     foot = jnp.where(terms.franchise, higher, deductible + attachment)

@@ -170,7 +170,8 @@ def between(loss: Loss, foot: Point, head: Point, start: Real, width: Real | Non
 
 def layer_moments(loss: Loss, layer: RiskLayer) -> LayerMoments:
     """The moments of what a layer pays: its jump, if it has one, and then a ramp to its limit."""
-    start, jump = layer.start, layer.jump
+    start = layer.start
+    jump = layer.jump
     ramp_width = layer.limit
     if layer.limit is not None and jump is not None:
         ramp_width = layer.limit - jump

@@ -118,7 +118,8 @@ def on_random_tree(
     source_weights = last(xp.moveaxis(depth_weights(risk, levels, xp), -1, 0))
     p, q = last((risk.p, risk.q))
 
-    leaf, leaf_level = device, risk.radius
+    leaf = device
+    leaf_level = risk.radius
     if plan.infinite and isinstance(device, Pair):
         # An infinite tree is cut at the loop's last level, and each leaf stands for its subtree.
         infinite = jnp.isinf(risk.radius)
@@ -214,7 +215,8 @@ def _visit(algebra: Algebra[Floats], empty_slot: Array, state: _Pass, visit: _Vi
     slots = slots.at[visit.parent_slot].set(jnp.stack([parent_children, parent_arrived]))
 
     stop_probability = 1 - visit.q
-    core_trees, core_weights = state.core_trees, state.core_weights
+    core_trees = state.core_trees
+    core_weights = state.core_weights
     if core_trees is not None and core_weights is not None:
         # At a device of the core no attack stops: the sweep takes over from there.
         core_trees = core_trees.at[visit.core_number].set(jnp.stack([below, climbing]))
@@ -232,7 +234,8 @@ def on_network(algebra: Algebra[Floats], devices: Floats, network: Network) -> F
     It takes one step a device, and then a sweep of any cycles. There is no division, so
     probabilities of 0 and 1 need no care.
     """
-    climb, core = network.topology.climb, network.topology.core
+    climb = network.topology.climb
+    core = network.topology.core
     nothing = jnp.broadcast_to(algebra.nothing, devices.shape[1:]).astype(devices.dtype)
     empty_slot = jnp.stack([nothing, jnp.zeros_like(nothing)])
     real = jnp.finfo(devices.dtype).dtype

@@ -59,7 +59,8 @@ _MOMENTS = Algebra(0.0, _add_moments)
 
 def network_moments(network: Network) -> Vector:
     """E(X) and E(X²) of an attack's loss on a filled network."""
-    mean, sd = network.cost_mean, network.cost_sd
+    mean = network.cost_mean
+    sd = network.cost_sd
     return on_network(_MOMENTS, jnp.stack([mean, mean * mean + sd * sd], 1), network)
 
 
@@ -102,7 +103,8 @@ def attack_moments(
         return _of_network(risk, of_size=False)
     if size is None:
         size = tree_moments(risk, plan)
-    mean, sd = risk.cost_mean, risk.cost_sd
+    mean = risk.cost_mean
+    sd = risk.cost_sd
     # The size is capped so that an infinite one, times a variance of 0, adds 0 and not NaN.
     finite_size = size.mean.clip(max=jnp.finfo(size.mean.dtype).max)
     from_cost_variance = finite_size * (sd * sd)

@@ -70,7 +70,9 @@ class Topology:
             depth = _distances(self.devices, self.roots, near[is_link], far[is_link])
             backwards = is_link & (depth[near] > depth[far])
             near, far = np.where(backwards, (far, near), (near, far))
-        self.near, self.far, self.depth = near, far, depth
+        self.near = near
+        self.far = far
+        self.depth = depth
 
         sideways = is_link & (depth[near] == depth[far])
         self.uses = {"p": is_link, "q": is_link & ~sideways}

@@ -173,7 +173,8 @@ def _with_scenarios(
     mixture: Vector,
 ) -> BookTransform:
     """Add P exp(O) exp(Σ A) (exp(D) - 1) for each scenario. ``mixture`` averages over the draws."""
-    shocks, scenarios = inputs.shocks, inputs.scenarios
+    shocks = inputs.shocks
+    scenarios = inputs.scenarios
     assert shocks is not None and scenarios is not None
 
     @jax.checkpoint

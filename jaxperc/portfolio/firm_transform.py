@@ -72,7 +72,8 @@ def _period_gap(
     The function is called at each node of the frailty. Its lattice is the same at all of them: the
     ``unconditional`` frequency and the ``slots`` for events bound the number of attacks.
     """
-    points, horizon = spectrum.points, spectrum.horizon
+    points = spectrum.points
+    horizon = spectrum.horizon
     if not spec.capped:
         layers = jax.vmap(layer_of)(terms)
         gap = claim_gap(severity, layers, terms.share, points, horizon, spec.fineness)

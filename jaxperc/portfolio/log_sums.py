@@ -71,7 +71,8 @@ def _hit_logs(batch: _Batch, shocks: Shocks) -> Pair:
 
 def _overlap_logs(spec: FirmSpec, spectrum: Spectrum, batch: _Batch) -> Pair:
     """The overlaps, shaped (scenarios, draws, points). Chunks of scenarios bound the memory."""
-    shocks, scenarios = spectrum.shocks, spectrum.scenarios
+    shocks = spectrum.shocks
+    scenarios = spectrum.scenarios
     assert shocks is not None and scenarios is not None
 
     def of_firm(firm: Firm, log_no_event: Pair, ratios: Pair, hits: Hits) -> Pair:
@@ -157,7 +158,8 @@ def shares_kernel(spec: FirmSpec, firms: Firms, shared: tuple[BookModel, Spectru
     The last of the ``shared`` inputs holds those derivatives.
     """
     firms, (model, spectrum, by_logs) = frozen((firms, shared))
-    terms, shocks = firms.rows.terms, spectrum.shocks
+    terms = firms.rows.terms
+    shocks = spectrum.shocks
 
     def logs_of(scale: Floats, probability: Vector | None) -> Logs:
         """The batch's logs with each row's payments scaled, and these hit probabilities."""

@@ -120,7 +120,9 @@ def _changes(spec: TotalSpec, inverted: Inverted, exact_dates: Floats) -> dict[s
     ``scenarios`` has a row for what each group of scenarios adds. ``by_draw`` has a row for each
     draw's difference from the mixture. The others have one row.
     """
-    logs, inputs, transform = inverted.logs, inverted.inputs, inverted.transform
+    logs = inverted.logs
+    inputs = inverted.inputs
+    transform = inverted.transform
     mixture = mean_over_draws(transform.by_draw)
 
     # The coarser lattice was tried only with no event, so its change is scaled up to the whole
@@ -202,7 +204,8 @@ def tail_errors(
     The standard errors are those of having only so many posterior draws. ``exact_dates`` says
     whether the slabs keep every date on which some cover starts or stops.
     """
-    logs, inputs = inverted.logs, inverted.inputs
+    logs = inverted.logs
+    inputs = inverted.inputs
     effects = _effects(inverted, _changes(spec, inverted, exact_dates))
     by_draw = effects.pop("by_draw")[:, :2]
     standard_errors = by_draw.std(0) / np.sqrt(max(len(by_draw) - 1, 1))

@@ -187,7 +187,8 @@ def _with_causes(
     ground_up: GroundUp, model: BookModel, terms: CoverageTerms, deductible: Scalar
 ) -> Severity:
     """Return the severity as a mixture over causes, with each coverage's terms applied."""
-    kinds, causes = model.streams.causes, model.fit.causes
+    kinds = model.streams.causes
+    causes = model.fit.causes
     assert kinds is not None and causes is not None
     weight = causes.weight[kinds.cause].T
     cost_factor = causes.cost_factor[kinds.cause].T

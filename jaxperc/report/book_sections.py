@@ -25,7 +25,8 @@ _COVERAGE_TERMS = {"limit": "sublimit", "deductible": "deductible", "share": "co
 def _tail_section(survey: Survey, level: float) -> Section:
     """The book's exceedance curve, and the policies and events that make its TVaR."""
     prices = survey.prices
-    var, tvar = prices.total.value_at_risk, prices.total.tail_value_at_risk
+    var = prices.total.value_at_risk
+    tvar = prices.total.tail_value_at_risk
     if var is None or not tvar or prices.table is None:
         return Section("The tail", [])
 
@@ -106,7 +107,8 @@ def _premium_map(survey: Survey, request: Request) -> Picture:
 
 def _premium_section(survey: Survey, request: Request) -> Section:
     """The largest premiums, and the inputs that move them."""
-    table, total = survey.prices.table, survey.prices.total
+    table = survey.prices.table
+    total = survey.prices.total
     assert table is not None
     caption = "These are the largest finite premiums."
     if 0 < total.premium < np.inf:

@@ -169,7 +169,8 @@ def plot_check(fit: Fit, topic: str, ax: Axes | None = None) -> Axes:
 
 def loading_parts(prices: Prices) -> dict[str, float]:
     """The fractions that `plot_loading` shows."""
-    total, table = prices.total, prices.table
+    total = prices.total
+    table = prices.table
     if table is None or total.parameter_sd is None or "parameter_sd" not in table.columns:
         raise InputError("This figure needs prices made with a posterior, and returned as a table.")
     sd = table["loss_sd"].to_numpy()

@@ -102,7 +102,8 @@ def _typical_inputs(outcome: Outcome, columns: set[str]) -> dict[str, Column]:
     Of the terms, only those among the table's ``columns`` are included. An input is NaN in a row
     whose network gives it instead.
     """
-    run, policies = outcome.run, outcome.run.job.policies
+    run = outcome.run
+    policies = outcome.run.job.policies
     terms = [name for name in (*NEUTRAL, *coverage_columns(policies.causes)) if name in columns]
     typical = {name: policies.column(name) for name in ("radius", *terms)}
     fitted = _mean_rated_values(outcome)

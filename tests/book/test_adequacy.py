@@ -105,14 +105,14 @@ def test_the_chance_of_a_deficit():
 def test_a_program_can_move_the_written_premium():
     book = jaxperc.read_book(BOOK, set=LONE | {"written_premium": 3000}, tail=0.99)
 
-    def chance(written):
+    def deficit_probability(written):
         return jaxperc.evaluate(book.replace(written_premium=written)).total.deficit_chance
 
-    value, slope = jax.jit(jax.value_and_grad(chance))(3200.0)
+    value, derivative = jax.jit(jax.value_and_grad(deficit_probability))(3200.0)
     assert_allclose(
-        [value, slope], [exceedance(9600), exceedance(9601.5) - exceedance(9598.5)], 2e-3
+        [value, derivative], [exceedance(9600), exceedance(9601.5) - exceedance(9598.5)], 2e-3
     )
-    assert np.isnan(chance(3e5))
+    assert np.isnan(deficit_probability(3e5))
 
 
 @pytest.mark.parametrize(

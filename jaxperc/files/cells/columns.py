@@ -184,7 +184,8 @@ def _parsed_numbers(
     survey: _Survey, mark: str | None, decimal: str | None, scale: float, is_money: bool
 ) -> Parsed:
     """A column's values. A proven ``mark`` binds only ambiguous cells; ``decimal`` binds all."""
-    text, readings = survey.text, survey.readings
+    text = survey.text
+    readings = survey.readings
     values = _scaled(survey.as_floats, scale)
     if readings:
         by_cell = {

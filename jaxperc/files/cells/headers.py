@@ -187,7 +187,8 @@ def match_headers(
     ``factors`` are the headers of rating factors, which are read later and so draw no warning.
     The conflicts, misspellings and doubtful units are raised together, as one `InputError`.
     """
-    source, headers = layout.source, layout.headers
+    source = layout.source
+    headers = layout.headers
     matching = find_candidates(layout, schema, reading)
     factor_places = _factor_places(headers, matching.free, factors)
     matching = matching._replace(free=matching.free - factor_places)

@@ -135,7 +135,8 @@ def policy_frames(book: PolicyTable, policies: Policies) -> dict[str, pl.DataFra
 
 def _other_columns(book: PolicyTable, policies: Policies) -> list[pl.Series]:
     """The columns that are none of ours, which a factor or an event may name."""
-    table, exchange = book.table, book.exchange
+    table = book.table
+    exchange = book.exchange
     headers = table.cells.headers
     row_places = np.searchsorted(table.cells.numbers(), policies.rows)
     ignored = {fold(header) for header in book.reading.get("ignore", ())}

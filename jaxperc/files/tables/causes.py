@@ -24,7 +24,9 @@ from jaxperc.model.causes import Cause, Causes, given_values
 from jaxperc.model.domain import COST_FACTOR, RANGES, Range
 from jaxperc.numerics.types import Column
 
-MAX_CAUSES, MAX_COVERAGES = 16, 16  # kernels are written out for each cause, and each of its parts
+# Kernels are written out for each cause and each of its parts, so their numbers are bounded.
+MAX_CAUSES = 16
+MAX_COVERAGES = 16
 _RANGES = {
     "weight": Range(0, 1, "give its part of the attacks, from 0 to 1, such as 0.3 or 30%"),
     "p": RANGES["p"],

@@ -76,7 +76,8 @@ def _among(chunk: Chunk, pairs: pl.DataFrame) -> Flags:
 
 def _check_periods(chunk: Chunk, chosen: pl.DataFrame) -> Chunk:
     """Warn of, or reject, each claim whose own period is not the one that its loss date picks."""
-    source, headers = chunk.problems.source, chunk.problems.headers
+    source = chunk.problems.source
+    headers = chunk.problems.headers
     period = headers.get("period", "period")
     day = headers.get("loss_date", "loss_date")
     by_date = f'--ignore "{period}" goes by the date'

@@ -58,7 +58,8 @@ def identities(chunk: Chunk, *keys: pl.Series | Index) -> Index:
 
 def _rule(chunk: Chunk, claim: Index, policy: Index, given: str | None) -> str:
     """Which of `CLAIM_ROWS` applies: the one that is ``given``, or the one that the dates show."""
-    source, headers = chunk.problems.source, chunk.problems.headers
+    source = chunk.problems.source
+    headers = chunk.problems.headers
     dated = [name for name in ("transaction_date", "valuation_date") if name in chunk.values]
 
     def varies(name: str, within: Index) -> bool:
@@ -231,7 +232,8 @@ def combine(chunk: Chunk, rule: str | None, ground_up: bool) -> Chunk:
 
 def amounts(chunk: Chunk, open_claims: str | None) -> tuple[str, Column, Flags]:
     """The column to name in a message, each claim's amount, and whether it is a lower bound."""
-    values, source = chunk.values, chunk.problems.source
+    values = chunk.values
+    source = chunk.problems.source
     status = chunk.column("open")
     marked_open = status == 1
     if not values.keys() & {"incurred", "reserve"}:

@@ -151,7 +151,9 @@ def undo_terms(
     A claim counts if it is valid, unless it was closed with nothing paid. ``layers`` are the
     policies, with a row for each layer.
     """
-    name, amount, is_open = run.name, run.amount, run.lower_bound
+    name = run.name
+    amount = run.amount
+    is_open = run.lower_bound
     net = not run.ground_up
     policies = payments.as_one_layer(layers)
     policy = run.chunk.values["policy"].astype(int)
@@ -169,7 +171,8 @@ def undo_terms(
         remedy = "the policy pays nothing on such a claim, so it cannot be open: close it"
         chunk = chunk.reject(is_open & (policies.column("share")[policy] == 0), name, remedy)
     else:
-        loss, censored = amount, is_open
+        loss = amount
+        censored = is_open
         derivative = np.ones(len(chunk))
         remedy = "an attack costs more than 0: remove the row, or mark the claim open"
         chunk = chunk.reject((amount == 0) & ~is_open, name, remedy)

@@ -39,7 +39,8 @@ class _Reader:
     """
 
     def __init__(self, graph: nx.Graph, source: str) -> None:
-        self.graph, self.source = graph, source
+        self.graph = graph
+        self.source = source
         self.labels = {
             node: str(data.get("label", "")).strip() for node, data in graph.nodes(data=True)
         }
@@ -140,7 +141,8 @@ def from_graph(graph: nx.Graph, root: Key | None, source: str) -> Network:
     if not len(graph):
         raise InputError("It has no devices.")
     reader = _Reader(graph, source)
-    simple, names = reader.simple, reader.names
+    simple = reader.simple
+    names = reader.names
     parent: dict[Hashable, Hashable] = {}
     depth = dict.fromkeys(reader.roots(root), 0)
     for top in list(depth):

@@ -25,7 +25,8 @@ from jaxperc.model.domain import COVERAGE_TERMS
 from jaxperc.numerics.types import Column, Flags, Host, Index
 
 # A payment rounded to the cent, or to the unit on a large limit, is still the limit.
-_ROUNDED_SHARE, _ROUNDED_UNITS = 1e-5, 0.5
+_ROUNDED_SHARE = 1e-5
+_ROUNDED_UNITS = 0.5
 
 
 class Undone(NamedTuple):

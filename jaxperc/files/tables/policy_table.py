@@ -201,7 +201,9 @@ class PolicyTable:
 
     def read(self, rows: Unchecked) -> tuple["PolicyTable", Policies]:
         """Check one chunk. Returns the table with what was found, and the chunk's valid rows."""
-        chunk, table, given = rows.chunk, self.table, self.given
+        chunk = rows.chunk
+        table = self.table
+        given = self.given
         dates = periods.cover_dates(chunk)
         keys_need_dates = self._has_only_dates and (rows.repeats or self._has_layers)
         key_dates = dates if keys_need_dates else {}

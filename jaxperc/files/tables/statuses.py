@@ -16,7 +16,9 @@ from jaxperc.files.cells.units import fold
 from jaxperc.files.formats.grid import Cells
 from jaxperc.messages import InputError, listing, notice, warn
 
-BOUND, CANCELLED, EVERY = "bound", "cancelled", "all"
+BOUND = "bound"
+CANCELLED = "cancelled"
+EVERY = "all"
 _OED_CODES = {"b": BOUND, "c": CANCELLED, "q": "quoted", "r": "rejected", "s": "submitted"}
 _WORDS = {
     BOUND: "bound|active|inforce|live|current|issued|written|signed|booked"

@@ -193,7 +193,9 @@ def _layout(cells: Cells) -> Layout:
 
 def _only_data(table: Table) -> Table:
     """The table without its totals, its statements of no losses and its unbound policies."""
-    cells, schema, places = table.cells, table.schema, table.places
+    cells = table.cells
+    schema = table.schema
+    places = table.places
     is_loss_run = "paid" in schema
     if is_loss_run:
         amounts = [place for name, place in places.items() if schema[name] == "money"]
@@ -268,7 +270,9 @@ def _read_statuses(column: pl.Series) -> Parsed:
 
 def _read_chunk(table: Table, frame: pl.DataFrame, rows: Index) -> Chunk:
     """Read each column of the ``frame`` by its kind, and reject the cells that cannot be read."""
-    cells, schema, headers = table.cells, table.schema, table.present
+    cells = table.cells
+    schema = table.schema
+    headers = table.present
 
     def where(name: str, row: int) -> str:
         return f"{table.source}, row {rows[row]}, column {headers[name]!r}"

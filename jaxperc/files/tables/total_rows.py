@@ -94,7 +94,9 @@ def _is_sum(
 
 def _is_total(search: _Search, position: int, totals: list[int], is_last: bool) -> bool:
     """Whether a row is a total, given the ``totals`` above it. ``is_last``: only notes follow."""
-    cells, key, numbers = search.cells, search.key, search.numbers
+    cells = search.cells
+    key = search.key
+    numbers = search.numbers
     row = _row(cells, position)
     filled = _filled(row)
     recent_totals = totals[-FOOT:]

@@ -33,10 +33,13 @@ def without_words(frame: pl.DataFrame) -> tuple[pl.DataFrame, dict[str, Flags]]:
     masks = {}
     for column in frame.select(pl.col(pl.String)):
         if column.name == "retroactive_date":
-            name, meaningful, blank = AT_INCEPTION, _INCEPTION, _NO_DATE
+            name = AT_INCEPTION
+            meaningful = _INCEPTION
+            blank = _NO_DATE
         elif coverage_term(column.name):
             name = EXCLUDED + column.name
-            meaningful, blank = _NO_COVER, _NO_SUBLIMIT
+            meaningful = _NO_COVER
+            blank = _NO_SUBLIMIT
             if coverage_term(column.name) != "limit":  # where Nil is an amount, and no exclusion
                 meaningful = meaningful.removesuffix("|nil")
             if coverage_term(column.name) == "deductible":
