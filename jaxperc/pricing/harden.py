@@ -40,6 +40,14 @@ class Hardening:
     random tree it has a row each for p, q and the rate, with ``lever``, ``value``,
     ``premium_saved``, ``spend`` and ``value_after``. ``premium_saved`` is the saving from closing
     that link, or setting that value to 0, with nothing else changed.
+
+    Here an attack hits one device and costs 100. With a rate of 0 the whole premium would be saved:
+
+    >>> from jaxperc import harden
+    >>> risk = Risk(rate=1, p=0, q=0, offspring="2:1", radius=2, cost_mean=100, cost_sd=0)
+    >>> best = harden(risk, principle="fair").table.row(0, named=True)
+    >>> best["lever"], round(best["premium_saved"])
+    ('rate', 100)
     """
 
     table: pl.DataFrame
