@@ -12,8 +12,9 @@ local moment matching) keeps its variance too, so a period of one claim is exact
 that never reaches u. Either way every figure is also found on a lattice of twice the step, from the
 same look-ups, and the difference measures the error.
 
-A *gap* is 1 - E exp(-sZ), here at the FFT's frequencies. A *stream* is one source of attacks: the
-firm's own, or those of one sort of event. Claims' cells are shaped (draws, streams, cells).
+A *gap* is 1 - E exp(-sZ), here at the FFT's frequencies. A *stream* is a class of attacks with a
+rate of its own: the firm's own attacks, or those that some kinds of event bring. Claims' cells are
+shaped (draws, streams, cells).
 """
 
 import functools

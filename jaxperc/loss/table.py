@@ -40,7 +40,9 @@ TABLE_PARAMETERS = ("p", "q", "offspring_mean", "offspring_var", "cost_mean", "c
 """The parameters that shape the distribution, with the costs in the table's unit."""
 _FLOOR = 1e-17  # of an integral's total: the inversion sees nothing smaller
 _LAGRANGE_ERROR = 0.005  # of the sixth difference: that of six nodes, in the middle cell
-_UNSEEN = 0.01  # stands for the error of a comb that the inversion may have missed
+# The error that is reported where the density may have peaks too narrow for the inversion to see.
+# It is above the tolerance, so it forces a larger table.
+_UNSEEN = 0.01
 
 
 class TableSize(NamedTuple):
