@@ -70,7 +70,8 @@ def _is_slight(error: Floats, figures: Figures) -> Mask:
     """
     names = ("premium", "loss_mean", "tail_value_at_risk")
     largest = np.max([figures.columns[name] for name in names if name in figures.columns], 0)
-    small_error = error * largest < np.minimum(_CENT, 1e-6 * figures.ground_up)
+    with np.errstate(invalid="ignore"):  # an infinite figure may have an error of 0
+        small_error = error * largest < np.minimum(_CENT, 1e-6 * figures.ground_up)
     return small_error & (largest < 1e-4 * figures.ground_up)
 
 

@@ -299,5 +299,6 @@ def test_a_book_of_one_policy_has_that_policys_tail_unless_it_is_said_to_be_left
     assert_allclose(found.total.value_at_risk, 100 * stats.poisson.ppf(0.99, 3), 1e-12)
     with pytest.warns(JaxpercWarning) as said:
         found = price({"radius": [np.inf]}, set=EXAMPLE | {"cost_family": "gamma"}, tail=0.99)
-    assert any("left out" in str(one.message) for one in said)
+    assert any("left out" in str(warning.message) for warning in said)
+    assert {warning.category for warning in said} == {JaxpercWarning}
     assert found.total.value_at_risk is None and found.table["sd_share"][0] is None
