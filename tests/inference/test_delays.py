@@ -55,7 +55,8 @@ def fitted(delays, months=42, **options):
     known = reported <= AS_OF
     claims = {"policy_id": owner, "loss_date": lost, "report_date": reported}
     claims = {name: x[known] for name, x in claims.items()} | {"loss": np.full(known.sum(), 100)}
-    policies = {"policy_id": np.arange(POLICIES), "start_date": start, "end_date": start + 364}
+    end = start + np.timedelta64(364, "D")
+    policies = {"policy_id": np.arange(POLICIES), "start_date": start, "end_date": end}
     result = fit(policies, claims, set=ONE_COST, trend=True, as_of=str(AS_OF), **options)
     return result, {x.topic: x for x in result.verdicts}, np.sum(~known & (lost <= AS_OF))
 

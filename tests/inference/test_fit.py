@@ -229,8 +229,8 @@ def test_damaged_and_foreign_files_exit_2(saved_fit, run):
         "not a NetCDF": b"hello",
         "damaged (": data[: len(data) // 2],
         "checksum": data[:offset] + bytes(8) + data[offset + 8 :],
-        "not a jaxperc fit": xr.Dataset({"x": ("n", [1.0])}).to_netcdf(engine="h5netcdf"),
-        "Upgrade": result.tree.to_netcdf(engine="h5netcdf"),
+        "not a jaxperc fit": bytes(xr.Dataset({"x": ("n", [1.0])}).to_netcdf(engine="h5netcdf")),
+        "Upgrade": bytes(result.tree.to_netcdf(engine="h5netcdf")),
     }
     Path("book.csv").write_text("offspring,radius\n2:1,2\n")
     for words, content in files.items():
