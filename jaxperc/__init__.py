@@ -14,7 +14,7 @@ those of ``__all__``, and any submodule may change. Each subpackage imports only
     model            a firm's tree, its costs, and the moments of an attack
     loss             the distribution of a loss, and what a policy's terms make of it
     pricing          each policy's premium and its gradients
-    portfolio        the total loss of a book
+    engine           a whole book, and its total loss
     files            reading and writing tables
     inference        fitting the model to claims
     book             pricing a whole table
@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from jaxperc.model.diameter import diameter_bound
     from jaxperc.model.network import Network
     from jaxperc.model.risk import Risk
-    from jaxperc.portfolio.stop_loss import StopLoss
+    from jaxperc.book.stop_loss import StopLoss
     from jaxperc.pricing.devices import device_risks, random_tree
     from jaxperc.pricing.harden import Hardening
     from jaxperc.pricing.premium import loss_moments, premium, premium_gradient, size_moments
@@ -103,7 +103,7 @@ __getattr__, __dir__ = exports(
         "model.diameter": ["diameter_bound"],
         "model.network": ["Network"],
         "model.risk": ["Risk"],
-        "portfolio.stop_loss": ["StopLoss"],
+        "book.stop_loss": ["StopLoss"],
         "pricing.devices": ["device_risks", "random_tree"],
         "pricing.harden": ["Hardening"],
         "pricing.premium": ["loss_moments", "premium", "premium_gradient", "size_moments"],

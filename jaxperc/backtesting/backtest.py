@@ -14,6 +14,7 @@ import numpy as np
 from jaxperc.backtesting.compare import compare
 from jaxperc.backtesting.result import Backtest
 from jaxperc.backtesting.split import Side, find_split, held_out, tell_of_hindsight, training
+from jaxperc.book.outcome import Setting
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.output import TABLES, check_destination, write_table
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
@@ -30,9 +31,8 @@ from jaxperc.inference.saved.effects import tell_of_extrapolation
 from jaxperc.inference.saved.result import Fit
 from jaxperc.messages import InputError, Progress, heard, notice, quietly, silent, warn
 from jaxperc.report.html import PAGES
-from jaxperc.runtime.batches import OnDevices
+from jaxperc.runtime.batches import Runner
 from jaxperc.runtime.devices import float64
-from jaxperc.runtime.placement import Placement
 
 
 def _with_known_totals(history: History) -> History:
@@ -140,7 +140,7 @@ def backtest(
         raise InputError("backtest predicts cover, which --severity-only has none of. Drop it.")
     check_settings(method, seed, chains, warmup, draws)
     inputs = [source for source in (policies, claims, priors, causes) if is_path(source)]
-    placement = Placement(device)
+    runner = Runner(device)
     with heard() as notes:
         history = read_history(
             policies,
@@ -187,9 +187,8 @@ def backtest(
                 flat = fit_to(dataclasses.replace(earlier_data, factors=(), cache={}))
             if not flat.converged:
                 warn(f"The flat log score is in doubt. {flat.verdicts[0].text}")
-        with float64(placement.for_float64.devices[0]):
-            runner = OnDevices(placement, progress)
-            result = compare(history, later, later_data, fitted, flat, runner)
+        with float64(runner.devices[0]):
+            result = compare(history, later, later_data, fitted, flat, Setting(runner, progress=progress))
 
     if output is not None and Path(output).suffix.lower() in PAGES:
         from jaxperc.backtesting.page import write_page  # which loads Matplotlib

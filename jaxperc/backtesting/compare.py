@@ -12,12 +12,13 @@ from jaxperc.backtesting import measures
 from jaxperc.backtesting.predict import Scores, predict_losses, score
 from jaxperc.backtesting.result import Backtest, Summary
 from jaxperc.backtesting.split import Side
+from jaxperc.book.outcome import Setting
 from jaxperc.files.tables import payments
+from jaxperc.book.outcome import Setting
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.history import History
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.saved.result import Fit
-from jaxperc.runtime.batches import Runner
 
 
 def _periods(policies: Policies) -> Policies:
@@ -63,7 +64,7 @@ def _summary(
 
 
 def compare(
-    history: History, later: Side, data: Observations, fit: Fit, flat_fit: Fit, runner: Runner
+    history: History, later: Side, data: Observations, fit: Fit, flat_fit: Fit, setting: Setting
 ) -> Backtest:
     """Judge the ``fit`` on the ``later`` side of the history, whose observations are ``data``.
 
@@ -72,7 +73,7 @@ def compare(
     table = _actuals(later, data)
     actual = float(table["loss_actual"].sum())
     columns = history.book.names
-    losses = predict_losses(fit, later.policies, columns, data.claims.net, actual, runner)
+    losses = predict_losses(fit, later.policies, columns, data.claims.net, actual, setting)
     scores = score(fit, data)
     flat_scores = scores if flat_fit is fit else score(flat_fit, data)
     table = table.with_columns(claims_expected=scores.claims, loss_expected=losses.expected)

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxperc.book.engine import refine
 from jaxperc.book.job import make_job
-from jaxperc.book.price import exceedance_curve
+from jaxperc.book.outcome import Setting, compute
 from jaxperc.book.warnings import warn_of
 from jaxperc.files.tables import payments
 from jaxperc.files.tables.policies import Policies
@@ -25,10 +24,8 @@ from jaxperc.inference.saved.result import Fit
 from jaxperc.messages import InputError, listing, warn
 from jaxperc.model.causes import BY_CAUSE, coverage_columns
 from jaxperc.model.domain import AGGREGATE_TERMS, TERMS
-from jaxperc.numerics.series_inversion import LOWEST
 from jaxperc.numerics.types import Column, Host, PerDraw
 from jaxperc.pricing.request import Request
-from jaxperc.runtime.batches import Runner
 
 # Each draw needs exact tables, so only this many are scored. They are chosen to match the
 # posterior's means and covariances.
@@ -48,7 +45,7 @@ class Losses(NamedTuple):
 
 
 def predict_losses(
-    fit: Fit, policies: Policies, names: set[str], net: bool, actual: float, runner: Runner
+    fit: Fit, policies: Policies, names: set[str], net: bool, actual: float, setting: Setting
 ) -> Losses:
     """Price the held-out ``policies`` under the fit, and find the ``actual`` total's percentile.
 
@@ -64,17 +61,13 @@ def predict_losses(
     # A stop-loss cover that attaches at the actual total gives the probability of exceeding it.
     wanted = Request("fair", 0.0, interval=False, level=_LEVEL, book_tail=True)
     job = make_job(policies, names - ignored, Carried(fit, None), None, wanted, (actual, np.inf))
-    outcome = refine(job, runner, every_draw=False, shares=False)
+    outcome = compute(job, setting)
     warn_of(outcome)
     expected = np.bincount(payments.leads(policies)[1], outcome.columns["loss_mean"])
     if outcome.tail is None:
         return Losses(expected, np.nan, None)
-    above, at_least = np.clip(outcome.tail.at_thresholds[:2, 0], 0, 1)
-    at_least = at_least if actual > 0 else 1.0  # P(L ≥ 0) is 1
-    percentile = 1 - (above + at_least) / 2
-    if outcome.tail.grids.var_is_zero:
-        return Losses(expected, float(percentile), None)
-    curve = exceedance_curve(outcome, lowest=2 * LOWEST)  # lower down, a ripple would show
+    percentile = 1 - outcome.tail.thresholds["retention"][:2].clip(0, 1).mean()
+    curve = outcome.tail.curve(True) if outcome.tail.value_at_risk > 0 else None
     return Losses(expected, float(percentile), curve)
 
 

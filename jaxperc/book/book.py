@@ -1,9 +1,9 @@
 """A book as a JAX value: `read_book` plans on the host, and `evaluate` is a pure function of it.
 
-`price` refines its grids until each figure meets its tolerance. That changes the shapes of arrays,
-so JAX cannot trace it. `read_book` therefore refines once, to tighter tolerances, and keeps the
-grids. `evaluate` runs on those grids alone. It still estimates its errors, and since traced code
-cannot warn, a figure that misses its tolerance becomes NaN.
+Pricing a book makes choices, such as which rows need the second resolution. Those set the shapes of
+arrays, so JAX cannot trace them. `read_book` therefore prices the book once, to half its tolerances,
+and keeps the choices. A traced `evaluate` follows them. It still estimates its errors, and since
+traced code cannot warn, a figure that misses its tolerance becomes NaN.
 """
 
 import dataclasses
@@ -14,38 +14,44 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from jaxperc.book.engine import Grids, compute, refine
-from jaxperc.book.job import Events, Job, Values
+from jaxperc.book.job import Job, Values
+from jaxperc.book.outcome import Outcome, Setting, compute
 from jaxperc.book.source import open_source
 from jaxperc.book.totals import StopLossTerms, Total, check_cover
-from jaxperc.book.validity import MARGIN, valid_columns, valid_total, validity
-from jaxperc.book.warnings import warn_of
+from jaxperc.book.warnings import rough_rows, warn_of
+from jaxperc.engine.covariance import Events
+from jaxperc.engine.laws import DIRECT
+from jaxperc.engine.resolution import BOOK_TOLERANCE
+from jaxperc.engine.total import Choices
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.places import TableSource
 from jaxperc.inference.saved.storage import FitSource
 from jaxperc.messages import InputError, Progress, listing, silent
-from jaxperc.numerics.arrays import as_field, is_traced, pytree, spoil
-from jaxperc.numerics.types import Floats
+from jaxperc.model import domain
+from jaxperc.numerics.arrays import as_field, frozen, is_traced, members, namespace, pytree, spoil
+from jaxperc.numerics.types import Floats, Mask
 from jaxperc.pricing.principles import check_loading, check_principle
 from jaxperc.pricing.request import request
-from jaxperc.runtime.batches import InProgram, OnDevices, Runner
+from jaxperc.runtime.batches import Runner
 from jaxperc.runtime.devices import Devices
-from jaxperc.runtime.placement import Placement
 from jaxperc.runtime.precision import reverse_in_float64
 
 _SHAPING = ("radius", "source_depth")  # these shape the kernels, so they cannot be replaced
+_MARGIN = 0.5
+_INVERTED = 4096  # rows times draws, up to which a traced p or tree is inverted directly
+_TAIL_COLUMNS = ("value_at_risk", "tail_value_at_risk")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Plan:
-    """The static part of a `Book`: its structure, its grids, and the devices that price it.
+    """The static part of a `Book`: its structure, its choices, and the devices that price it.
 
     It is compared by identity, so a jitted function is compiled once for each book that was read.
     """
 
     job: Job
-    grids: Grids
-    place: Placement
+    choices: Choices
+    setting: Setting
 
 
 def _column(columns: dict[str, Floats], name: str) -> Floats:
@@ -227,22 +233,82 @@ def read_book(
     """
     wanted = request(principle, loading, tail, gradients, interval, policy_tails=policy_tails)
     cover = check_cover(stop_loss)
-    place = Placement(device)
+    setting = Setting(Runner(device), draws is not None)
     _, job = open_source(book, posterior, draws, reading, events, causes).job(wanted, cover)
-    runner = OnDevices(place, progress)
-    outcome = refine(job, runner, every_draw=draws is not None, margin=MARGIN, shares=False)
+    outcome = _planned(job, setting._replace(progress=progress), job.values)
     warn_of(outcome)
-    return Book(*job.values, _Plan(job, outcome.grids, place))
+    return Book(*job.values, _Plan(job, outcome.book.choices, setting))
 
 
-def _evaluation(
-    plan: _Plan, values: Values, runner: Runner, principle: str, loading: Floats
-) -> Evaluation:
-    """Price the ``values`` on the plan's grids, with NaN for whatever misses its tolerance."""
-    outcome = compute(plan.job, values, runner, principle, loading, plan.grids)
-    factors, error = validity(outcome)
-    columns = valid_columns(outcome.columns, factors)
-    return Evaluation(columns, valid_total(outcome.total, factors), error)
+def _planned(job: Job, setting: Setting, values: Values) -> Outcome:
+    choices = Choices()
+    choices.margin = _MARGIN
+    return compute(job, setting, values, choices=choices)
+
+
+def _in_domain(values: Values, read: Values, traced: bool) -> tuple[Values, Mask]:
+    """The values, with any row that breaks a rule as it was read; and which rows broke none."""
+    columns = values.columns
+    xp = namespace(columns)
+    valid = np.ones(len(read.columns["share"]), bool)
+    for name, column in columns.items():
+        term = domain.coverage_term(name)
+        if name in domain.RANGES or term:
+            holds = column >= 0 if term == "limit" else domain.RANGES[term or name].holds(column, xp)
+            valid = valid & (holds | (column == read.columns[name]) | (xp.isnan(column) & np.isnan(read.columns[name])))
+    if traced:  # the shapes of the kernels rest on which aggregate terms there are
+        for name in domain.AGGREGATE_TERMS:
+            lacking = read.columns[name] == domain.NEUTRAL[name]
+            valid = valid & (~lacking | (columns[name] == read.columns[name]))
+        return values, valid
+    kept = {name: np.where(valid, column, read.columns[name]) for name, column in columns.items()}
+    return values._replace(columns=kept), valid
+
+
+def _to_follow(plan: _Plan, job: Job, values: Values) -> tuple[Choices, Values]:
+    """The choices for traced values, and the concrete values that they were made for."""
+    read = plan.job.values
+    known = jax.tree.map(lambda new, old: old if is_traced(new) else new, values, read)
+    known, _ = _in_domain(known, read, traced=False)
+    same = jax.tree.all(jax.tree.map(lambda x, y: np.array_equal(x, y, True), known, read))
+    made = plan.choices if same and job.request == plan.job.request else _planned(job, plan.setting, known).book.choices
+    choices = Choices(made)
+    choices.replay = True
+    if is_traced((values.draws, [values.columns[name] for name in domain.DIFFERENTIATED[1:]])):
+        # The series of an attack's loss span only the values that were read.
+        engine, carry = choices["engine"]
+        engine = dataclasses.replace(engine, needs=engine.needs._replace(slack=True))
+        stages = np.maximum(engine.stage, DIRECT * (len(job) * len(carry.pivots) <= _INVERTED))
+        with np.errstate(all="ignore"):
+            for rows in members(stages):
+                engine = engine.moved(rows, stages[rows[0]])
+        choices["engine"] = engine, carry
+    return choices, known
+
+
+def _evaluation(outcome: Outcome, valid: Mask) -> Evaluation:
+    """The outcome, with NaN for whatever is invalid or misses its tolerance."""
+    xp = namespace(outcome.columns, valid)
+
+    def spoiled(tree: PyTree, is_good: Mask) -> PyTree:
+        return jax.tree.map(lambda x: x * xp.where(is_good, 1.0, np.nan), tree)
+
+    of_moments, of_tails = valid[None] & ~rough_rows(outcome)
+    error = xp.where(valid.all(), xp.maximum(outcome.errors.max(), outcome.sd_error), np.inf)
+    by_name: dict[str, Mask] = dict.fromkeys(_TAIL_COLUMNS, of_moments & of_tails)
+    total = outcome.total
+    if outcome.tail is not None:
+        is_lone = len(outcome.job) == 1 and outcome.job.request.tail is not None
+        tail_is_good = of_tails[0] if is_lone else outcome.tail.error <= BOOK_TOLERANCE
+        error = error if is_lone else xp.maximum(error, outcome.tail.error)
+        by_name["tail_share"] = of_moments.all() & tail_is_good
+        fields = {name: spoiled(getattr(total, name), tail_is_good) for name in _TAIL_COLUMNS}
+        for name, (*_, excess) in outcome.tail.thresholds.items():
+            field = "deficit_chance" if name == "break even" else "stop_loss"
+            fields[field] = spoiled(fields.get(field, getattr(total, field)), excess <= 1)
+        total = dataclasses.replace(total, **fields)
+    columns = {name: spoiled(x, by_name.get(name, of_moments)) for name, x in outcome.columns.items()}
+    return Evaluation(columns, spoiled(total, of_moments.all()), frozen(error))
 
 
 def evaluate(
@@ -278,6 +344,7 @@ def evaluate(
     plan = book._plan  # noqa: SLF001
     as_read = plan.job.request
     principle = check_principle(principle or as_read.principle)
+    job = dataclasses.replace(plan.job, request=dataclasses.replace(as_read, principle=principle))
     values = Values(book.columns, book.draws, book.events)
     checked_loading = check_loading(as_read.loading if loading is None else loading)
     leaves, structure = jax.tree.flatten((values, checked_loading))
@@ -290,10 +357,13 @@ def evaluate(
         remaining = iter(traced)
         arrays = [next(remaining) if is_traced(x) else np.asarray(x, np.float64) for x in leaves]
         values, loading = jax.tree.unflatten(structure, arrays)
-        runner = InProgram() if traced else OnDevices(plan.place)
-        with np.errstate(invalid="ignore", over="ignore"):
-            # A traced loading could not be checked, so a negative one becomes NaN here.
-            loading = loading * (spoil(loading >= 0) if traced else 1)
-            return _evaluation(plan, values, runner, principle, loading)
+        if not traced:
+            values, valid = _in_domain(values, job.values, traced=False)
+            return _evaluation(compute(job, plan.setting, values, loading), valid)
+        choices, known = _to_follow(plan, job, values)
+        _, valid = _in_domain(values, known, traced=True)
+        # A traced loading could not be checked, so a negative one becomes NaN here.
+        loading = loading * spoil(loading >= 0) if is_traced(loading) else loading
+        return _evaluation(compute(job, plan.setting, values, loading, choices), valid)
 
     return reverse_in_float64(of_traced)([leaf for leaf in leaves if is_traced(leaf)])

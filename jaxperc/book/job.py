@@ -2,7 +2,7 @@
 
 A `Job` is the structure: which rows are layers of one policy, which share a frailty, which meet
 which events and when, and what is asked for. It stays on the host. `Values` are the numbers, which
-may be replaced or traced. `inputs` joins the two into the arrays that kernels take. This split is
+may be replaced or traced. `model` joins the two into the arrays that kernels take. This split is
 what lets `evaluate` be a pure function of the values.
 
 A *kind* of event is one row of the table of events. It comes at a yearly rate λ, and *hits* each
@@ -14,48 +14,29 @@ import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
 
 from jaxperc.book.adequacy import break_even, charges
+from jaxperc.engine.attacks import ONE_CAUSE, Kinds, Rows, cost_unit, in_units, plan_kinds
+from jaxperc.engine.claims import BY_COVERAGE
+from jaxperc.engine.covariance import Calendar, Events
+from jaxperc.engine.laws import Model
+from jaxperc.engine.resolution import BIG
 from jaxperc.files.tables.periods import groups
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.saved.carry import Carried
 from jaxperc.inference.saved.rating_design import RatingDesign, rating_design
-from jaxperc.loss.coverage import CoverageTerms, coverage_terms
-from jaxperc.loss.lattice import Aggregates
-from jaxperc.loss.severity import Terms
-from jaxperc.model.causes import cause_values, coverage_columns, coverage_names
+from jaxperc.model.causes import Causes, cause_values, coverage_columns, coverage_names
 from jaxperc.model.discrete import stack_discrete
-from jaxperc.model.domain import AGGREGATE_TERMS, FITTED, TERMS
+from jaxperc.model.domain import COVERAGE_TERMS, FITTED, NEUTRAL, TERMS
 from jaxperc.model.events import Exposure
-from jaxperc.model.network import Network
-from jaxperc.numerics.arrays import is_traced, namespace
-from jaxperc.numerics.types import Column, Flags, Floats, Index
-from jaxperc.portfolio.scenarios import Shocks, slab_edges
-from jaxperc.pricing.rating import VALUES, Coefficients, Rating
+from jaxperc.model.risk import Risk, assemble
+from jaxperc.numerics.arrays import distinct_rows, namespace
+from jaxperc.numerics.types import Flags, Floats, Index
+from jaxperc.pricing.rating import VALUES, Rating
 from jaxperc.pricing.request import Request
-from jaxperc.pricing.streams import Streams, plan_streams
 
 _TIME_DIGITS = 9  # decimals of a year, to which two dates must agree to be one time
-
-
-class Events(NamedTuple):
-    """The numbers of a book's kinds of event, in their table's order."""
-
-    rate: Floats
-    """The expected number of events in a year, shaped (kinds,)."""
-    hit_chance: Floats
-    """The values that each kind's hit probability can take, shaped (kinds, values)."""
-    weight: Floats
-    """The probabilities of those values, with 0 for padding."""
-
-    @property
-    def mean_hit_probability(self) -> Floats:
-        """E(h) for each kind."""
-        return (self.hit_chance * self.weight).sum(1)
 
 
 class Values(NamedTuple):
@@ -64,22 +45,6 @@ class Values(NamedTuple):
     columns: dict[str, Floats]
     draws: dict[str, Floats]
     events: Events | None
-
-
-class Calendar(NamedTuple):
-    """Which rows meet which kinds of event, and when."""
-
-    names: list[str]
-    """The name of each kind."""
-    exposed: Bool[np.ndarray, "rows kinds"]
-    times: Column
-    """The times at which some cover starts or stops, in years from the first."""
-    cover: Index
-    """Each row's start and stop as indices into ``times``, shaped (rows, 2)."""
-    stream: Index
-    """For each kind, the stream of attacks to which its hits belong."""
-    shocks: tuple[Index, Index]
-    """The indices (kind, value) of the entries of `Events.hit_chance` that are not padding."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -91,21 +56,18 @@ class Job:
     stop_loss: tuple[float, float] | None
     """The retention and the limit of a stop-loss cover."""
     values: Values
-    """The numbers as they were read. Grids are chosen for these."""
+    """The numbers as they were read."""
     rating: RatingDesign
     """How each row's fitted values follow from the fit's coefficients."""
     family: str
     """The cost family of the rows that name none."""
-    streams: Streams
-    """The classes of attack that arrive at rates of their own."""
+    kinds: Kinds
     calendar: Calendar | None
     """None if the book has no events."""
     period: Index
     """For each row, the first row that meets the same attacks: layers of a policy share it."""
     firm: Index
     """Each row's firm. It is equal for those layers, and for periods that share a frailty."""
-    aggregates: Aggregates
-    """Whether the table has a column for each of the two aggregate terms."""
     exposure: Exposure | None
     """The events as they were read, from which the ``calendar`` is made."""
 
@@ -122,34 +84,6 @@ class Job:
         """Whether every row has a written premium, so that the book has a break-even loss."""
         break_even_loss = break_even(self.values.columns)
         return break_even_loss is not None and not np.isnan(break_even_loss).any()
-
-    @property
-    def renewed(self) -> Flags:
-        """Whether each row's policyholder has several periods in the book."""
-        holder = groups(self.policies.keys["policy_id"])
-        periods_by_holder = np.bincount(holder[np.unique(self.period)], minlength=len(self))
-        return periods_by_holder[holder] > 1
-
-
-class Inputs(NamedTuple):
-    """`Values` as kernels take them: all NumPy's arrays, or all JAX's if some are traced."""
-
-    rating: Rating
-    terms: Terms
-    hits: Floats
-    """The expected hits by events, shaped (rows, streams)."""
-    fit: Coefficients
-    events: Events | None
-    coverages: CoverageTerms | None
-
-
-def cost_unit(network: Network) -> float:
-    """The unit of money in a network's table: the mean of its costs, or NaN if it has none."""
-    if not network.has_costs:
-        return np.nan
-    costs = np.concatenate([network.cost_mean, network.cost_sd])
-    positive = costs[costs > 0]
-    return float(positive.mean()) if len(positive) else 1.0
 
 
 def _calendar(exposure: Exposure, stream: Index) -> tuple[Calendar, Events]:
@@ -220,7 +154,7 @@ def make_job(
     """
     variants = [event.variant for event in exposure.events] if exposure else []
     draws: dict[str, Floats] = dict(carried.draws) if carried else {}
-    streams, stream = plan_streams(variants, policies.causes, draws)
+    kinds, stream = plan_kinds(variants, policies.causes or ONE_CAUSE)
     calendar, events = _calendar(exposure, stream) if exposure else (None, None)
     columns = _columns(policies, carried, names)
     rating = rating_design(policies, carried)
@@ -236,11 +170,10 @@ def make_job(
         values=Values(columns, draws, events),
         rating=rating,
         family=str(carried.held.get("cost_family", "lognormal")) if carried else "lognormal",
-        streams=streams,
+        kinds=kinds,
         calendar=calendar,
         period=period,
         firm=_firms(policies, period, np.asarray(has_frailty)),
-        aggregates=Aggregates(*(name in names for name in AGGREGATE_TERMS)),
         exposure=exposure,
     )
 
@@ -250,41 +183,51 @@ def _hits(job: Job, years: Floats, events: Events | None) -> Floats:
     if job.calendar is None or events is None:
         return np.zeros((len(job), 1))
     hit_rate = events.rate * events.mean_hit_probability  # (kinds,)
-    in_stream = np.eye(job.streams.number)[job.calendar.stream]  # (kinds, streams)
+    in_stream = np.eye(len(job.kinds.named))[job.calendar.stream]  # (kinds, streams)
     yearly_hits = (1.0 * job.calendar.exposed) @ (hit_rate[:, None] * in_stream)
     return years[:, None] * yearly_hits
 
 
-def inputs(job: Job, values: Values) -> Inputs:
-    """The kernels' arrays, from a job's structure and these ``values``."""
-    columns: Mapping[str, Floats] = values.columns
+def trees(job: Job) -> tuple[list[Risk], Index]:
+    """The distinct trees, with their cost families, and each row's place among them."""
+    policies = job.policies
+    coded = ("network", "cost_family", "offspring", "source_depth")
+    numbers = {name: policies.column(name) for name in ("radius", "source_depth")}
+    first, tree = distinct_rows(np.column_stack([*map(policies.codes, coded), *numbers.values()]))
+
+    def of_row(row: int) -> Risk:
+        network, family, offspring, source = (policies.item(name, row) for name in coded)
+        bare = assemble(cost_family=family or job.family, exposure=None)
+        if network is not None:
+            return assemble(bare, network=in_units(network, cost_unit(network)))
+        radius, depth = (float(column[row]) for column in numbers.values())
+        source = source or (None if np.isnan(depth) else depth)
+        return assemble(bare, radius=radius, offspring=offspring, source_depth=source)
+
+    return [of_row(row) for row in first], tree
+
+
+def row_terms(
+    columns: Mapping[str, Floats], causes: Causes, franchise: Flags, gross: Flags
+) -> dict[str, Floats]:
+    """Some rows' terms as the engine takes them."""
+    terms = {name: columns[name] for name in TERMS}
+    for name, term in zip(BY_COVERAGE, COVERAGE_TERMS, strict=True):
+        given = [columns[f"{term}_{coverage}"] for coverage in coverage_names(causes)]
+        terms[name] = namespace(given).stack(given or [np.full(len(gross), NEUTRAL[term])], -1)
+    terms = {name: namespace(x).where(x > BIG, BIG, x) for name, x in terms.items()}
+    return terms | {"franchise": 1.0 * franchise, "gross": 1.0 * gross}
+
+
+def model(job: Job, values: Values) -> Model:
+    """The engine's arrays, from a job's structure and these ``values``."""
+    columns = values.columns
     policies = job.policies
     given = {name: columns[name] for name in (*VALUES, "exposure", "frailty") if name in columns}
     unit = np.broadcast_to(policies.coded["network"].map(cost_unit), len(job))
     rating = Rating(given, job.rating.design, job.rating.record, unit)
-    amounts = {name: columns[name] for name in (*TERMS, "share")}
-    terms = Terms(**amounts, franchise=policies.is_franchise())
-
+    terms = row_terms(columns, policies.causes, policies.is_franchise(), policies.is_gross())
     fit = job.rating.coefficients(values.draws)
-    coverages = None
-    if policies.causes:
-        draw_count = fit.effects.shape[1]
-        fit = fit._replace(causes=cause_values(policies.causes, values.draws, draw_count))
-        coverages = coverage_terms(columns, policies.is_gross(), coverage_names(policies.causes))
-    hits = _hits(job, columns["exposure"], values.events)
-    arrays = Inputs(rating, terms, hits, fit, values.events, coverages)
-    return jax.tree.map(jnp.asarray if is_traced(values) else np.asarray, arrays)
-
-
-def shocks(job: Job, events: Events, slabs: int) -> Shocks:
-    """The events as *shocks*: one Poisson process for each kind and value of its hit probability.
-
-    A shock's rate is its kind's, times the probability of that value. ``slabs`` is the number of
-    intervals into which the calendar is cut.
-    """
-    assert job.calendar is not None
-    kind, value = job.calendar.shocks
-    rate = events.rate[kind] * events.weight[kind, value]
-    edges = slab_edges(job.calendar.times, slabs)
-    processes = Shocks(kind, job.calendar.stream[kind], rate, events.hit_chance[kind, value], edges)
-    return jax.tree.map(namespace(events).asarray, processes)
+    by_cause = cause_values(policies.causes or ONE_CAUSE, values.draws, fit.effects.shape[1])
+    rows = Rows(rating, terms, _hits(job, columns["exposure"], values.events))
+    return Model(rows, columns["share"], fit._replace(causes=by_cause), job.kinds)

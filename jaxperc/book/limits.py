@@ -6,34 +6,78 @@ taken under each draw. The frequency then nearly cancels, so the factor's interv
 than the premium's.
 """
 
+import dataclasses
 import itertools
-from collections.abc import Sequence
-from typing import Unpack
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import polars as pl
 
-from jaxperc.book.engine import refine
-from jaxperc.book.job import Job
+from jaxperc.book.job import Job, model
+from jaxperc.book.outcome import Setting, plan
 from jaxperc.book.policy import Choice, find_policy
 from jaxperc.book.source import open_source
 from jaxperc.book.totals import read_amount
-from jaxperc.book.what_if import Repriced, what_if
+from jaxperc.engine.laws import Engine
+from jaxperc.engine.policies import missed, settled
+from jaxperc.engine.reduction import Reduction
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.output import TABLES, check_destination, write_table
 from jaxperc.files.formats.places import Destination, Key, TableSource, is_path
 from jaxperc.inference.saved.storage import FitSource
+from jaxperc.loss.refine import shortfall
 from jaxperc.messages import InputError, Progress, silent, warn
-from jaxperc.numerics.types import Column
+from jaxperc.numerics.arrays import members
+from jaxperc.numerics.types import Column, Host
 from jaxperc.pricing.principles import LEVEL
 from jaxperc.pricing.request import Request, interval, request
-from jaxperc.runtime.batches import OnDevices
+from jaxperc.runtime.batches import Runner
 from jaxperc.runtime.devices import Devices
-from jaxperc.runtime.placement import Placement
 
 Amounts = str | float | Sequence[str | float] | None
 Pair = tuple[float | None, float | None]
 """A limit and a deductible. None leaves each policy its own."""
+_MANY = 2**13  # rows times pairs, from which the sums are carried from fewer pivots
+_FEWER_PIVOTS = 60
+
+
+class Repriced(NamedTuple):
+    """The sums over a book that was priced with other terms."""
+
+    loss_mean: float
+    premium: float
+    mean_by_draw: Host
+    premium_by_draw: Host
+
+
+@np.errstate(all="ignore")
+def repriced(
+    job: Job,
+    engine: Engine,
+    carry: Reduction,
+    variants: Sequence[Mapping[str, Column]],
+    progress: Progress = silent,
+) -> list[Repriced]:
+    """The book with each set of changed columns. Its laws and its pivots do not depend on them."""
+    request = dataclasses.replace(job.request, tail=None, gradients=())
+    many = len(job) * len(variants) > _MANY
+    draws, onward = carry.fewer(_FEWER_PIVOTS if many else len(carry.pivots))
+    rows = np.arange(len(job))
+    results = []
+    for done, changes in enumerate(variants):
+        progress("Pricing", done, len(variants))
+        values = job.values._replace(columns=job.values.columns | dict(changes))
+        changed = dataclasses.replace(engine, model=model(job, values))
+        _, found = settled(changed, rows, draws, request, request.loading)
+        mean, premium = (found.columns[name] for name in ("loss_mean", "premium"))
+        error = np.nan_to_num(premium @ (missed(engine, found.errors).any(1) * found.errors.max((1, 2))) / premium.sum())
+        if error > engine.accuracy.moments:
+            warn(shortfall(np.array([error]), "the book at other terms", engine.accuracy.moments))
+        by_draw = (x.sum(0, dtype=float) for x in (found.mean, found.mean if found.premium is None else found.premium))
+        results.append(Repriced(mean.sum(), premium.sum(), *(carry.to_all(x @ onward) for x in by_draw)))
+    progress("Pricing", len(variants), len(variants))
+    return results
 
 
 def _amounts(name: str, given: Amounts) -> list[float | None]:
@@ -54,12 +98,31 @@ def _amounts(name: str, given: Amounts) -> list[float | None]:
     return amounts or [None]
 
 
+def _stacked(job: Job, limit: float | None, deductible: float | None) -> Column:
+    """The attachments that keep each layer of a tower on top of those that it was on top of."""
+    foot, jump, old_limit = job.policies.layer_terms()
+    old_deductible = job.policies.column("deductible")
+    attachment = job.policies.column("attachment").copy()
+    end = foot + old_limit - jump
+    for rows in members(job.period) if job.policies.tower is not None else ():
+        for row in rows[foot[rows] > foot[rows].min()]:
+            below = rows[end[rows] <= foot[row] * (1 + 1e-9)]
+            if limit is not None and len(below):  # layers that share one band move it once
+                widths = old_limit[below[np.unique(end[below], return_index=True)[1]]]
+                attachment[row] += (limit - widths).sum()
+            if deductible is not None:
+                attachment[row] += old_deductible[row] - old_deductible[rows[foot[rows].argmin()]]
+    return attachment.clip(0)
+
+
 def _terms(job: Job, limit: float | None, deductible: float | None) -> dict[str, Column]:
     """The columns that give every row this ``limit`` and ``deductible``.
 
     An aggregate limit keeps its ratio to the limit. If the row had no limit, the ratio is 1.
     """
-    terms = {} if deductible is None else {"deductible": np.full(len(job), deductible)}
+    terms = {"attachment": _stacked(job, limit, deductible)}
+    if deductible is not None:
+        terms["deductible"] = np.full(len(job), deductible)
     if limit is None:
         return terms
     old_limit = job.policies.column("limit")
@@ -76,7 +139,7 @@ def factor_table(job: Job, pairs: Sequence[Pair], priced: Sequence[Repriced]) ->
     """The result of `limit_factors`, from the book as it was priced at each pair."""
     table = pl.DataFrame(pairs, {"limit": pl.Float64, "deductible": pl.Float64}, orient="row")
     sums = {
-        name: np.array([variant.columns[name].sum() for variant in priced])
+        name: np.array([getattr(variant, name) for variant in priced])
         for name in ("loss_mean", "premium")
     }
     if not 0 < sums["loss_mean"][0] < np.inf:
@@ -93,7 +156,7 @@ def factor_table(job: Job, pairs: Sequence[Pair], priced: Sequence[Repriced]) ->
 
 
 def variants(job: Job, pairs: Sequence[Pair]) -> list[dict[str, Column]]:
-    """The columns that each pair changes, for `what_if`."""
+    """The columns that each pair changes, for `repriced`."""
     return [_terms(job, *pair) for pair in pairs]
 
 
@@ -123,7 +186,7 @@ def limit_factors(
         book: A table of policies, as for `price`.
         limit: One amount or several, as numbers or as texts such as ``"250k"``. Each replaces
             every policy's limit, and an aggregate limit keeps its ratio to it. Left out, each
-            policy keeps its own. Sublimits and attachments always stay as they are.
+            policy keeps its own. Sublimits stay as they are, and a tower's layers stay stacked.
         deductible: One amount or several, which likewise replace every policy's deductible.
         policy: The ``policy_id`` of the one policy to price. Left out, the whole book is priced.
         period: Which of that policy's periods, if it has several.
@@ -164,18 +227,21 @@ def limit_factors(
     wanted = Request(checked.principle, checked.loading, level=checked.level)
     if is_path(output):
         check_destination(output, TABLES, filter(is_path, (book, posterior, events, causes)))
-    runner = OnDevices(Placement(device), progress)
+    runner = Runner(device)
     source = open_source(book, posterior, draws, reading, events, causes)
     source, job = source.job(wanted, None, output, TABLES)
     choice = Choice(policy, period, layer)
     if any(key is not None for key in choice):
         _, row = find_policy([job.policies], choice, source.table.table.source)
         job = source.part_of(job, np.array([row]))
-    as_written = refine(job, runner, source.every_draw, shares=False)
-    # From here the progress is counted in pairs, and not in batches.
-    quiet_run = as_written.run._replace(runner=OnDevices(runner.place))
-    as_written = as_written._replace(run=quiet_run)
-    priced = what_if(as_written, variants(job, pairs), progress=progress)
+    changes = variants(job, pairs)
+    lifted = any(limit == np.inf for limit, _ in pairs)
+    first = model(job, job.values._replace(columns=job.values.columns | changes[len(changes) // 2]))
+    aggregate = any(np.isfinite(x.get("aggregate_limit", np.inf)).any() for x in changes)
+    more = {"unlimited": lifted} | ({"aggregate": True} if aggregate else {})
+    with np.errstate(all="ignore"):
+        engine, carry = plan(job, first, Setting(runner, source.every_draw), **more)
+    priced = repriced(job, engine, carry, changes, progress)
     table = factor_table(job, pairs, priced)
     if output is not None:
         write_table(table.lazy(), output)

@@ -1,44 +1,37 @@
 """The engine's premium of one `Risk` with causes, as a function that hardening can differentiate.
 
-A book shares its tables between firms, and takes their derivatives by a few values. Here the firm
-has tables of its own, computed inside the function, so that it has a derivative by every link.
-The firm is dressed as a book of one row, which is its own table's only anchor, and goes through the
-same kernel as any book. The sizes of table and lattice are chosen once, for the firm as it is.
+The firm is a book of one row. Its attacks are inverted directly, so that the premium has a
+derivative by every link of its network.
 """
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxperc.book.job import cost_unit
+from jaxperc.book.job import row_terms
+from jaxperc.book.outcome import needs
+from jaxperc.engine.attacks import Rows, cost_unit, in_units, plan_kinds
+from jaxperc.engine.laws import DIRECT, Engine, Model
+from jaxperc.engine.policies import Figures, figures, missed
+from jaxperc.engine.reduction import every_draw
+from jaxperc.engine.resolution import accuracy
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.saved.carry import Carried
-from jaxperc.loss.coverage import CoverageTerms, coverage_terms
-from jaxperc.loss.lattice import Aggregates, LatticeSpec
-from jaxperc.loss.refine import TOLERANCE, shortfall
-from jaxperc.loss.severity import Terms
-from jaxperc.loss.table import SIZES, TableSpec
+from jaxperc.loss.refine import shortfall
 from jaxperc.messages import InputError, warn
-from jaxperc.model.causes import cause_values, coverage_columns, coverage_names
-from jaxperc.model.domain import AGGREGATE_TERMS, TERMS
-from jaxperc.model.network import altered
-from jaxperc.model.plan import full_plan
-from jaxperc.model.risk import Risk, assemble, field, has
-from jaxperc.numerics.arrays import part
-from jaxperc.numerics.types import Floats, Scalar
-from jaxperc.pricing import figures
-from jaxperc.pricing.attacks import BatchTables, BookModel, Row, tables_of
-from jaxperc.pricing.draws import Posterior
-from jaxperc.pricing.policy_kernel import figures_kernel
+from jaxperc.model.causes import CauseValues, cause_values, coverage_columns
+from jaxperc.model.domain import TERMS
+from jaxperc.model.risk import Risk, assemble, field
+from jaxperc.numerics.arrays import namespace
+from jaxperc.numerics.types import Floats, Real, Scalar
 from jaxperc.pricing.principles import check_loading, check_principle
 from jaxperc.pricing.rating import VALUES, Coefficients, Rating
-from jaxperc.pricing.streams import plan_streams
-
-_CELLS = (512, 4096, 32768)  # the sizes of lattice that are tried, in turn
+from jaxperc.pricing.request import Request
+from jaxperc.runtime.batches import Runner
+from jaxperc.runtime.devices import default_device
 
 
 class PremiumRule(NamedTuple):
@@ -50,101 +43,65 @@ class PremiumRule(NamedTuple):
 
 
 class RiskCauses(NamedTuple):
-    """What causes of loss add to a `Risk`: their parameters, and their coverages' terms."""
+    """What causes of loss add to a `Risk`."""
 
-    model: BookModel
-    terms: CoverageTerms
-    has_net_sublimits: bool
-    """Whether some coverage's terms apply after the policy's deductible."""
+    row: Policies
+    """It has the causes, and the terms of their coverages."""
+    values: CauseValues
 
 
 def risk_causes(row: Policies, carried: Carried | None) -> RiskCauses:
     """The causes of a table of one row, with each fitted value at its posterior mean."""
     draws = carried.draws if carried else {}
     means = {name: values.mean(0, keepdims=True) for name, values in draws.items()}
-    fit = Coefficients(np.zeros((1, 1)), causes=cause_values(row.causes, means, 1))
-    columns = {name: row.column(name) for name in coverage_columns(row.causes)}
-    terms = coverage_terms(columns, row.is_gross(), coverage_names(row.causes))
-    streams, _ = plan_streams([], row.causes, draws)
-    return RiskCauses(BookModel(fit, streams), terms, bool(row.has_net_sublimits()[0]))
+    return RiskCauses(row, cause_values(row.causes, means, 1))
 
 
-def _as_row(risk: Risk, unit: Scalar) -> Row:
-    """The risk as a row of a book: with no fit and no events, and as its own table's anchor."""
-    values = {name: getattr(risk, name) for name in VALUES}
-    given: dict[str, Floats] = {
-        name: jnp.asarray(np.nan if value is None else value) for name, value in values.items()
-    }
-    given |= {name: jnp.asarray(field(risk, name)) for name in ("exposure", "frailty")}
-    amounts = {name: jnp.asarray(field(risk, name)) for name in (*TERMS, "share")}
-    terms = Terms(**amounts, franchise=np.asarray(risk.deductible_type == "franchise"))
-    no_hits = np.zeros(1)
-    anchor_weights = np.ones(1)
-    interpolated = np.zeros(())
-    return Row(Rating(given, {}, None, unit), terms, no_hits, anchor_weights, interpolated)
+def _as_column(value: Real | None) -> Floats:
+    return namespace(value).reshape(np.nan if value is None else value, 1) * 1.0
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _figures(
-    table: TableSpec,
-    spec: figures.FigureSpec,
-    risk: Risk,
-    unit: Scalar,
-    coverages: CoverageTerms,
-    pricing: figures.Pricing,
-) -> tuple[Scalar, figures.Errors]:
-    """The premium and its errors. ``unit`` is the `cost_unit` of the risk's network, or NaN."""
-    row = _as_row(risk, unit)
-    tree = {name: getattr(risk, name) for name in ("radius", "source_depth", "offspring")}
-    firm = assemble(cost_family=risk.cost_family, exposure=None, **tree)
-    rows, firms = jax.tree.map(lambda x: jnp.asarray(x)[None], (row, firm))  # a batch of one
-    if risk.network is not None:
-        scale = jnp.nan_to_num(unit, nan=1.0)
-        costs = {name: getattr(risk.network, name) / scale for name in ("cost_mean", "cost_sd")}
-        firms = assemble(firms, network=altered(risk.network, **costs))
-    anchor_count = np.ones(())
-    tables = tables_of(table, (firms, rows.rating, anchor_count), pricing.model)
-    none_held_out = np.zeros((1, 1))
-    batch = rows._replace(coverages=coverages), BatchTables(tables, none_held_out)
-    priced = figures_kernel(spec, batch, pricing)
-    return part((priced.columns["premium"], priced.errors), 0)
+def _as_book(risk: Risk, causes: RiskCauses, unit: float) -> tuple[Model, Risk]:
+    """The risk as a book with no fit and no events, and its tree."""
+    row = causes.row
+    given = {name: _as_column(getattr(risk, name)) for name in VALUES}
+    given |= {name: _as_column(field(risk, name)) for name in ("exposure", "frailty")}
+    columns = {name: _as_column(field(risk, name)) for name in TERMS}
+    columns |= {name: row.column(name) for name in coverage_columns(row.causes)}
+    franchise = np.array([risk.deductible_type == "franchise"])
+    terms = row_terms(columns, row.causes, franchise, row.is_gross())
+    rows = Rows(Rating(given, {}, None, np.array([unit])), terms, np.zeros((1, 1)))
+    fit = Coefficients(np.zeros((1, 1)), causes=causes.values)
+    book = Model(rows, _as_column(field(risk, "share")), fit, plan_kinds([], row.causes)[0])
+    shape = {name: getattr(risk, name) for name in ("radius", "source_depth", "offspring")}
+    network = None if risk.network is None else in_units(risk.network, unit)
+    return book, assemble(cost_family=risk.cost_family, exposure=None, network=network, **shape)
 
 
 def premium_with_causes(
     risk: Risk, causes: RiskCauses, pricing: PremiumRule
 ) -> Callable[[Risk], Scalar]:
-    """The premium of this firm or a safer one, on grids that meet the tolerance for this one."""
+    """The premium of this firm or a safer one. It warns if this one misses the tolerance."""
     franchise = risk.deductible_type == "franchise" and field(risk, "deductible") > 0
-    if franchise and causes.has_net_sublimits:
+    if franchise and causes.row.has_net_sublimits()[0]:
         raise InputError("A franchise with sublimits needs a sublimit_basis of gross.")
-    model = causes.model
-    plan = full_plan(risk)._replace(checked=True)
-    loading = np.asarray(check_loading(pricing.loading))
-    shared = figures.Pricing(model, Posterior(model.fit, None), loading, np.asarray(pricing.level))
-    aggregates = Aggregates(*(has(risk, (name,)) for name in AGGREGATE_TERMS))
-    principle = check_principle(pricing.principle)
-    unit = np.asarray(np.nan if risk.network is None else cost_unit(risk.network))
+    request = Request(check_principle(pricing.principle), level=pricing.level)
+    loading = check_loading(pricing.loading)
+    unit = np.nan if risk.network is None else cost_unit(risk.network)
+    book, tree = _as_book(jax.tree.map(np.asarray, risk), causes, unit)
+    only = np.zeros(1, int)
+    runner = Runner([default_device()])
+    engine = Engine(book, [tree], only, needs(book, request, False), accuracy(1, False), runner, law=only)
+    engine = engine.moved(only, DIRECT)
 
-    def priced(table_size: int, lattice_size: int, risk: Risk) -> tuple[Scalar, figures.Errors]:
-        lattice = LatticeSpec(_CELLS[lattice_size], aggregates)
-        spec = figures.FigureSpec(SIZES[table_size], lattice, principle, False, (), False)
-        table = TableSpec(SIZES[table_size], plan, ())
-        return _figures(table, spec, risk, unit, causes.terms, shared)
+    @np.errstate(all="ignore")
+    @jax.numpy_rank_promotion("allow")
+    def priced(changed: Risk) -> Figures:
+        book, tree = _as_book(changed, causes, unit)
+        moved = dataclasses.replace(engine, model=book, laws=(engine.laws[0]._replace(tree=tree),))
+        return figures(moved, only, every_draw(1).draws, request, loading)
 
-    # These index `SIZES` and `_CELLS`. Tables of size 0 differ only in how firms share them.
-    table_size = 1
-    lattice_size = 0
-    while True:
-        _, errors = priced(table_size, lattice_size, risk)
-        finer_table = errors.table > TOLERANCE and table_size + 1 < len(SIZES)
-        finer_lattice = errors.lattice > TOLERANCE and lattice_size + 1 < len(_CELLS)
-        if not (finer_table or finer_lattice):
-            break
-        if finer_table:
-            table_size += 1
-        if finer_lattice:
-            lattice_size += 1
-    error = np.maximum(errors.table, errors.lattice)
-    if error > TOLERANCE:
-        warn(shortfall(np.atleast_1d(error), "this policy"))
-    return lambda changed: priced(table_size, lattice_size, changed)[0]
+    errors = np.asarray(priced(risk).errors)
+    if missed(engine, errors).any():
+        warn(shortfall(errors.ravel(), "this policy"))
+    return lambda changed: priced(changed).columns["premium"][0]

@@ -2,7 +2,7 @@
 
 There are two routes. If no figure needs all the rows at once, the book may be priced a chunk at a
 time by `streamed`, in bounded memory. Layers, events, shared frailties, a tail and a stop-loss
-cover all tie the rows together, so such a book is read whole and given to `engine`.
+cover all tie the rows together, so such a book is read whole and given to `outcome`.
 """
 
 import contextlib
@@ -16,14 +16,14 @@ import polars as pl
 from jaxtyping import PyTree
 
 from jaxperc.book.adequacy import by_class, class_sums
-from jaxperc.book.engine import Outcome, refine
-from jaxperc.book.lone_events import event_quantiles, lone_event_moments
-from jaxperc.book.outputs import restore_infinity
+from jaxperc.book.outcome import Outcome, Setting, compute
 from jaxperc.book.source import Source, open_source
 from jaxperc.book.streamed import CHUNK_WITH_TERMS, MAY_BE_BLANK, by_closed_forms, stream
 from jaxperc.book.totals import BookTail, StopLossTerms, Total, check_cover
 from jaxperc.book.warnings import warn_of, warn_of_unwritten
-from jaxperc.book.windows import TAIL_TOLERANCE
+from jaxperc.engine.policies import restore_infinity
+from jaxperc.engine.resolution import EVENT_TOLERANCE
+from jaxperc.engine.total import lone_events
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.vocabulary import WRITTEN
@@ -35,17 +35,13 @@ from jaxperc.files.tables.periods import groups
 from jaxperc.inference.saved.storage import FitSource
 from jaxperc.loss.refine import shortfall
 from jaxperc.messages import InputError, Progress, html_table, listing, notice, silent, warn
-from jaxperc.numerics.series_inversion import LOWEST, grid
-from jaxperc.numerics.types import Host
 from jaxperc.pricing.request import Request, request
-from jaxperc.runtime.batches import OnDevices
+from jaxperc.runtime.batches import Runner
 from jaxperc.runtime.devices import Devices
 from jaxperc.runtime.hosts import Agree, agreement
 from jaxperc.runtime.placement import Placement
 from jaxperc.version import __version__
 
-_AGREED = 0.05  # the relative difference allowed between two filters' exceedance curves
-_FAINT = 1e-7  # the smallest probability that a curve keeps
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -84,82 +80,58 @@ class Prices:
         return html_table("The book", rows) + "".join(tables)
 
 
-def exceedance_curve(
-    outcome: Outcome, with_events: bool = True, lowest: float = LOWEST
-) -> tuple[Host, Host]:
-    """Some amounts x, and P(L > x) for the book's total L.
-
-    The Fourier series is summed with two filters, and an amount is kept only where they agree.
-    ``lowest`` is the smallest amount, as a fraction of the window's top. If ``with_events`` is
-    False, L is the total of the firms' own attacks alone.
-    """
-    assert outcome.tail is not None
-    fine, rough = outcome.tail.reading.curves[0 if with_events else 1]
-    fractions = grid(len(fine) // 2)  # of the window's top
-    filters_agree = np.abs(fine - rough) <= _AGREED * fine
-    reliable = (fractions >= lowest) & filters_agree & (fine > _FAINT)
-    amounts = outcome.tail.grids.window.top * fractions[reliable]
-    # The series ripples a little, but an exceedance probability is at most 1 and never rises.
-    return amounts, np.minimum.accumulate(fine[reliable].clip(max=1))
-
-
 def _event_table(outcome: Outcome) -> pl.DataFrame:
     """`Prices.events`: each kind's exposed firms and limits, and the loss from one event."""
-    run = outcome.run
-    shares = outcome.shares
-    calendar = run.job.calendar
-    events = run.job.values.events
-    terms = run.inputs.terms
+    job = outcome.job
+    calendar = job.calendar
+    events = job.values.events
     assert calendar is not None and events is not None
+    terms = job.values.columns
     # The most that each row pays on one claim, in a period that has no other.
-    largest = np.minimum(terms.limit - terms.aggregate_deductible, terms.aggregate_limit).clip(0)
-    limits = terms.share * np.where(terms.share > 0, largest, 0.0)
-    holder = groups(run.job.policies.keys["policy_id"])
-    cost_if_all_are_hit, _ = lone_event_moments(run, outcome.moments.figures)
+    largest = np.minimum(terms["limit"] - terms["aggregate_deductible"], terms["aggregate_limit"])
+    limits = terms["share"] * np.where(terms["share"] > 0, largest.clip(0), 0.0)
+    holder = groups(job.policies.keys["policy_id"])
+    # A row counts by the probability that it is on cover when the event comes.
+    on_cover = np.diff(calendar.times[calendar.cover]) / calendar.years.sum(0).clip(1e-100)
+    cost_of_hit = np.where(calendar.exposed, outcome.book.figures.alone[:, calendar.stream], 0.0)
     columns: dict[str, PyTree] = {
         "event": calendar.names,
         "rate": events.rate,
         "hit_chance": events.mean_hit_probability,
         "firms": [len(np.unique(holder[exposed])) for exposed in calendar.exposed.T],
         "limits": [limits[exposed].sum() for exposed in calendar.exposed.T],
-        "loss_mean": restore_infinity(events.mean_hit_probability * cost_if_all_are_hit),
+        "loss_mean": restore_infinity(events.mean_hit_probability * (on_cover * cost_of_hit).sum(0)),
     }
-    if shares is not None:
-        columns["loss_quantile"], errors = event_quantiles(run, outcome.moments)
-        rough = np.flatnonzero(errors)
+    if outcome.tail is not None and outcome.tail.shares is not None:
+        columns["loss_quantile"], errors = lone_events(outcome.book, job.request.level)
+        rough = np.flatnonzero(errors > EVENT_TOLERANCE)
         if rough.size:
             names = listing(quoted(calendar.names[kind]) for kind in rough)
-            warn(shortfall(errors, f"the loss_quantile of {names}", TAIL_TOLERANCE))
-        columns |= {
-            "tail_share": shares.kinds,
-            "d_rate": shares.by_rate,
-            "d_hit_chance": shares.by_probability,
-        }
+            warn(shortfall(errors, f"the loss_quantile of {names}", EVENT_TOLERANCE))
+        columns |= outcome.tail.shares.by_event
     return pl.DataFrame(columns)
 
 
 def summed_by(outcome: Outcome, by: Feature) -> pl.DataFrame:
     """The book's sums for each class of the column ``by``."""
-    labels = class_labels(outcome.run.job.policies, by)
+    labels = class_labels(outcome.job.policies, by)
     return by_class(by.column, [class_sums(labels, outcome.columns)])
 
 
 def _curve(outcome: Outcome, total: Total) -> BookTail | None:
     """`Prices.curve`. It is None if the book has no tail, or its VaR is 0."""
-    if outcome.tail is None or outcome.tail.grids.var_is_zero:
+    if outcome.tail is None or not outcome.tail.value_at_risk > 0:
         return None
     assert total.value_at_risk is not None and total.tail_value_at_risk is not None
-    numerical_errors = outcome.tail.reading.errors._replace(draws=np.zeros(()))
-    error = float(max(numerical_errors))
-    amounts, exceedance = exceedance_curve(outcome)
-    return BookTail(total.value_at_risk, total.tail_value_at_risk, error, amounts, exceedance)
+    error = float(outcome.tail.error)
+    return BookTail(total.value_at_risk, total.tail_value_at_risk, error, *outcome.tail.curve(True))
 
 
 def as_prices(outcome: Outcome, by: Feature | None = None) -> Prices:
-    """A refined run as tables and plain numbers, with a warning of whatever needs care."""
+    """A priced book as tables and plain numbers, with a warning of whatever needs care."""
     warn_of(outcome)
     warn_of_unwritten(int(np.isnan(outcome.columns.get(WRITTEN, 0.0)).sum()))
-    job = outcome.run.job
+    job = outcome.job
     total = jax.tree.map(float, outcome.total)
     # JAX sorts the keys of a dict, so they are put back in the order of the columns.
     total = dataclasses.replace(
@@ -325,8 +297,8 @@ def price(
             prices = Prices(None, total, by=classes)
         else:
             source, job = source.job(wanted, cover, destination, TABLES, agree)
-            shares = wanted.tail is not None or events is not None
-            outcome = refine(job, OnDevices(place, progress), source.every_draw, shares=shares)
+            setting = Setting(Runner(place.devices), source.every_draw, progress)
+            outcome = compute(job, setting, shares=events is not None)
             prices = as_prices(outcome, source.by)
             assert prices.table is not None
             with sink as add:

@@ -6,7 +6,7 @@ Their means and variances add under each draw θ, and the book's total L has
     Var L = E Var(L | θ) + Var E(L | θ).
 
 Rows with no terms, under a principle of two moments, need no distribution either: the closed forms
-are exact, and far faster than tables. Other rows go through `engine`, each chunk as a book of its
+are exact, and far faster. Other rows go through the engine, each chunk as a book of its
 own.
 """
 
@@ -30,9 +30,9 @@ from jaxperc.book.adequacy import (
     compared,
     ratios,
 )
-from jaxperc.book.engine import refine
 from jaxperc.book.groups import split
 from jaxperc.book.job import make_job
+from jaxperc.book.outcome import Setting, compute
 from jaxperc.book.source import Source, key_names
 from jaxperc.book.totals import Total
 from jaxperc.book.warnings import warn_of, warn_of_infinite, warn_of_unwritten
@@ -44,11 +44,11 @@ from jaxperc.messages import Progress, listing
 from jaxperc.numerics.types import Column
 from jaxperc.pricing.ground_up import DrawTotals, moment_batches
 from jaxperc.pricing.request import Request, interval
-from jaxperc.runtime.batches import OnDevices
+from jaxperc.runtime.batches import Runner
 from jaxperc.runtime.hosts import Agree
 from jaxperc.runtime.placement import Placement
 
-CHUNK_WITH_TERMS = 2**18  # rows: with a fit, the engine holds about a gigabyte for so many
+CHUNK_WITH_TERMS = 2**16  # rows: with a fit, the engine holds about half a gigabyte for so many
 MAY_BE_BLANK = "^d_.*|.*_share|written_premium|loss_ratio|adequacy|underpriced_chance$"
 """The columns in which NaN means that a row has no such figure."""
 _BY_CAUSE = "loss_mean_"
@@ -84,7 +84,7 @@ class _Tally(NamedTuple):
 
 
 def by_closed_forms(source: Source, request: Request) -> bool:
-    """Whether two ground-up moments price every row, so that no table is needed."""
+    """Whether two ground-up moments price every row, so that the engine is not needed."""
     return not (source.has_terms or source.causes or request.needs_tails)
 
 
@@ -93,14 +93,9 @@ def _by_the_engine(
 ) -> tuple[dict[str, Column], DrawTotals]:
     """A chunk's columns, and its sums under each draw, by the engine."""
     job = make_job(policies, source.table.names, source.carried, None, request)
-    outcome = refine(job, OnDevices(place), source.every_draw)
+    outcome = compute(job, Setting(Runner(place.devices), source.every_draw))
     warn_of(outcome)
-    draws = outcome.grids.policies.draws
-    sums = outcome.by_draw
-    if draws.basis is None:  # each chunk puts its own most central draw first
-        order = np.argsort(draws.chosen)
-        sums = jax.tree.map(lambda x: x[order] if np.ndim(x) else x, sums)
-    return {name: np.asarray(column) for name, column in outcome.columns.items()}, sums
+    return {name: np.asarray(column) for name, column in outcome.columns.items()}, outcome.by_draw
 
 
 def _by_closed_forms(

@@ -8,27 +8,21 @@ ground-up loss, is not reported.
 
 import numpy as np
 
-from jaxperc.book.engine import Outcome
+from jaxperc.book.outcome import Outcome
 from jaxperc.book.source import key_names
-from jaxperc.book.tail import BREAK_EVEN
-from jaxperc.book.windows import TAIL_TOLERANCE, meets_tolerance
+from jaxperc.engine.resolution import BOOK_TOLERANCE, SD_TOLERANCE
 from jaxperc.files.tables.policies import Policies
-from jaxperc.loss.refine import LARGEST_SCALE, MONEY_FLOOR, REMOTE, TOLERANCE, shortfall
+from jaxperc.loss.refine import LARGEST_SCALE, MONEY_FLOOR, REMOTE, shortfall
 from jaxperc.messages import listing, warn
-from jaxperc.numerics.arrays import part
+from jaxperc.numerics.arrays import frozen, namespace
 from jaxperc.numerics.types import Floats, Mask
-from jaxperc.portfolio.total_errors import TailErrors
 from jaxperc.pricing.closed_form import INFINITE
-from jaxperc.pricing.figures import Figures
 
 _CENT = 0.01  # an error below it is not worth a word
-_USUAL_CAUSES = {  # for each field of `TailErrors` that has one
-    "terms": "The usual cause is a fixed cost, or many limits close to the amount.",
-    "points": "The usual cause is one policy far larger than the rest.",
-    "cells": "The usual cause is an aggregate limit far above most claims.",
-    "slabs": "The usual cause is many dates in a book that events dominate.",
-    "scenarios": "The usual cause is that events often hit a firm again after its aggregate limit.",
-    "mean": "The mean of the book's distribution is that far from the sum of its policies'.",
+_THRESHOLDS = {
+    "retention": "the stop-loss cover",
+    "exhaustion": "the exhaustion of the stop-loss cover",
+    "break even": "the probability of a deficit",
 }
 
 
@@ -50,46 +44,49 @@ def warn_of_unwritten(count: int) -> None:
         )
 
 
-def warn_of_tail(figure: str, errors: TailErrors) -> None:
-    """If the ``figure`` missed its tolerance, name the largest error and its usual cause."""
-    if np.all(meets_tolerance(errors)):
-        return
-    by_cause = errors._asdict()
-    cause = max(by_cause, key=lambda name: np.nan_to_num(by_cause[name], nan=np.inf).max())
-    warn(
-        f"The finest grid did not reach the tolerance of {TAIL_TOLERANCE:g} for {figure}: the "
-        f"error may be {np.max(by_cause[cause]):.1e} of the value. " + _USUAL_CAUSES.get(cause, "")
-    )
+def rough_rows(outcome: Outcome) -> Mask:
+    """Which rows miss the tolerance of their moments, and of their tail: shaped (2, rows).
 
-
-def _is_slight(error: Floats, figures: Figures) -> Mask:
-    """Which rows have a relative ``error`` that is worth less than a cent.
-
-    The cent is in the book's own money, so it counts only where the ground-up loss is far larger
-    than both the error and the figure.
+    An error of less than a cent does not count, where the ground-up loss is far larger than both
+    the error and the figure.
     """
+    columns, ground_up, errors = frozen((outcome.columns, outcome.ground_up[0], outcome.errors))
+    xp = namespace(columns, errors)
     names = ("premium", "loss_mean", "tail_value_at_risk")
-    largest = np.max([figures.columns[name] for name in names if name in figures.columns], 0)
+    largest = xp.stack([columns[name] for name in names if name in columns]).max(0)
+    error = errors.max(2).T
     with np.errstate(invalid="ignore"):  # an infinite figure may have an error of 0
-        small_error = error * largest < np.minimum(_CENT, 1e-6 * figures.ground_up)
-    return small_error & (largest < 1e-4 * figures.ground_up)
+        is_slight = error * largest[None] < xp.minimum(_CENT, 1e-6 * ground_up)[None]
+    is_slight &= (largest < 1e-4 * ground_up)[None]
+    return ~(error <= tolerances(outcome)[:, None]) & ~is_slight
+
+
+def tolerances(outcome: Outcome) -> Floats:
+    accuracy = outcome.book.engine.accuracy
+    return np.array([accuracy.moments, accuracy.quantile])
 
 
 def warn_of_policies(outcome: Outcome) -> None:
     """Name the policies that are infinite, short of their tolerance, or lost in rounding."""
-    policies = outcome.run.job.policies
-    figures = outcome.moments.figures
-    infinite = np.isinf(figures.columns["loss_sd"] + figures.columns["size_second_moment"])
+    policies = outcome.job.policies
+    columns = outcome.columns
+    infinite = np.isinf(columns["loss_sd"] + columns["size_second_moment"])
     if infinite.any():
         warn_of_infinite(policy_names(policies, infinite))
+    subjects = "", "the VaR and TVaR of "
+    errors = outcome.errors.max(2).T
+    for subject, rough, error, tolerance in zip(subjects, rough_rows(outcome), errors, tolerances(outcome), strict=True):
+        if rough.any():
+            warn(shortfall(error[rough], subject + policy_names(policies, rough), tolerance))
+    if outcome.draws_error.any():
+        warn(
+            f"The figures of {policy_names(policies, outcome.draws_error > 0)} are carried from a "
+            f"few of the fit's draws, and may be off by {outcome.draws_error.max():.1e} of their "
+            "value. --draws prices as many draws as you give it."
+        )
 
-    error = np.maximum(figures.errors.table, figures.errors.lattice)
-    rough = ~(error <= TOLERANCE) & ~_is_slight(error, figures)
-    if rough.any():
-        warn(shortfall(error[rough], policy_names(policies, rough)))
-
-    paid = figures.columns["loss_mean"]
-    ground_up = figures.ground_up
+    paid = columns["loss_mean"]
+    ground_up = outcome.ground_up[0]
     remote = (paid > 0) & (paid < REMOTE * ground_up) & (ground_up < LARGEST_SCALE)
     remote &= paid + MONEY_FLOOR * ground_up >= _CENT  # with its rounding, it may reach a cent
     if remote.any():
@@ -101,13 +98,13 @@ def warn_of_policies(outcome: Outcome) -> None:
 
 def warn_of(outcome: Outcome) -> None:
     """Give every warning that a priced book calls for."""
-    job = outcome.run.job
+    job = outcome.job
     tail = outcome.tail
     warn_of_policies(outcome)
-    if outcome.sd_error > TOLERANCE and outcome.total.loss_sd < np.inf:
+    if outcome.sd_error > SD_TOLERANCE and outcome.total.loss_sd < np.inf:
         warn(
             f"The book's sd may be off by {outcome.sd_error:.1e} of its value. The usual cause is "
-            "that a period often brings a policy several claims after its aggregate limit."
+            "that events often hit a firm again after its aggregate limit."
         )
     if tail is None:
         if job.wants_tail:
@@ -117,13 +114,17 @@ def warn_of(outcome: Outcome) -> None:
                 "Set limits."
             )
         return
-    if len(job) > 1 or job.request.tail is None:  # otherwise they are the lone policy's own
-        warn_of_tail("the book's own VaR and TVaR", tail.reading.errors)
-    cover_errors = part(tail.threshold_errors, slice(BREAK_EVEN))
-    deficit_errors = part(tail.threshold_errors, slice(BREAK_EVEN, None))
-    warn_of_tail("the stop-loss cover", cover_errors)
-    warn_of_tail("the probability of a deficit", deficit_errors)
-    if len(job) > 1 and outcome.shares is not None and tail.reading.tail_value_at_risk > 0:
-        missed = abs(outcome.shares.rows.sum() / tail.reading.tail_value_at_risk - 1)
-        if not missed <= 2 * TAIL_TOLERANCE:
+    is_lone = len(job) == 1 and job.request.tail is not None  # its tail is then the policy's own
+    misses = {} if is_lone else {"the book's own VaR and TVaR": tail.error / BOOK_TOLERANCE}
+    misses |= {_THRESHOLDS[name]: found[3] for name, found in tail.thresholds.items()}
+    for figure, excess in misses.items():
+        if not excess <= 1:
+            warn(
+                f"The finest grid did not reach the tolerance of {BOOK_TOLERANCE:g} for {figure}: "
+                f"the error may be {excess * BOOK_TOLERANCE:.1e} of the value. The usual causes "
+                "are fixed costs, a very remote amount, or strong events on aggregate limits."
+            )
+    if not is_lone and tail.shares is not None and tail.tail_value_at_risk > 0:
+        missed = abs(tail.shares.rows.sum() / tail.tail_value_at_risk - 1)
+        if not missed <= 2 * BOOK_TOLERANCE:
             warn(f"The shares of the TVaR miss it by {missed:.1e} of it, and may be as far off.")

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxperc.loss.curves import Curve, Either, LatticeCurve, Singles, Smooth, Transform
+from jaxperc.loss.curves import Curve, Either, LatticeCurve, Point, Singles, Smooth, Transform
 from jaxperc.loss.terms import Loss
 from jaxperc.model.cost import FAMILIES
 from jaxperc.model.generating import GAPS, cluster_gap, on_network
@@ -25,7 +25,7 @@ from jaxperc.model.loss_moments import cluster_moments, network_moments
 from jaxperc.model.network import Network, altered
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk, with_filled_network
-from jaxperc.numerics.arrays import STATIC, frozen, last, namespace, pytree
+from jaxperc.numerics.arrays import STATIC, choose, frozen, last, namespace, part, pytree
 from jaxperc.numerics.elementary import Pair
 from jaxperc.numerics.inversion import COARSE, Grid, lattice_points, lattice_survival
 from jaxperc.numerics.types import Floats, Mask, Real, Scalar, Vector
@@ -120,6 +120,22 @@ def _hermite(values: Vector, derivatives: Vector, place: Floats) -> Floats:
     rise = values[node + 1] - values[node]
     bend = (1 - t) * (derivatives[node] - rise) - t * (derivatives[node + 1] - rise)
     return values[node] + t * (rise + (1 - t) * bend)
+
+
+class Table(NamedTuple):
+    """F̄ at some amounts, and the integrals of F̄ and of 2t F̄ below and above each."""
+
+    survival: Vector
+    below: Vector
+    above: Vector
+    below2: Vector
+    above2: Vector
+    doubt: Vector
+
+
+def _table(point: Point, amounts: Vector) -> Table:
+    above2 = point.above2 + 2 * amounts * point.above
+    return Table(point.survival, point.below, point.above, point.below2, above2, point.doubt)
 
 
 class ExcessMeans(NamedTuple):
@@ -228,15 +244,13 @@ class Attack:
         exact, lattice = self.on_lattice(top, self)
         return Either(exact, lattice, self.smooth(top))
 
-    def excess_means(self, amounts: Vector, top: Scalar) -> ExcessMeans:
-        """E(X - x)+ at many amounts x, from top / cells to top.
+    def tabulate(self, amounts: Vector, top: Scalar, octaves: int) -> tuple[Vector, Table, Table]:
+        """Some rising nodes, the `Table` at them, and the same at many ``amounts`` up to ``top``.
 
-        The series is too slow to sum at each. It is summed at nodes that are evenly spaced in
-        log x, and interpolated. The derivative of E(X - x)+ is -P(X > x), which the nodes have too.
+        The series is too slow to sum at each amount. It is summed at nodes that are evenly spaced
+        in log x, and interpolated with its derivatives. Below the last octave F̄ is constant.
         """
         per_octave = min(self.grid.terms // 2, _MOST_NODES)
-        octaves = self.grid.cells.bit_length() + 1
-
         # The nodes run down from a ceiling just above the top. The coarse pass puts its nodes
         # halfway between the fine one's, so that their difference tests the interpolation.
         offset = (1 - self.sharpness) / (1 - COARSE) / 2 + _HEADROOM
@@ -244,26 +258,40 @@ class Attack:
         tops = ceiling * 0.5 ** np.arange(octaves)
         positions = 0.5 ** (np.arange(per_octave) / per_octave)
         by_octave = jax.vmap(lambda top: self.smooth(top).across(positions))(tops)
-        at_nodes = jax.tree.map(jnp.ravel, by_octave)
-
-        less_the_mean = self.mean > top
-        values = jnp.where(less_the_mean, -at_nodes.below, at_nodes.above)
+        point = jax.tree.map(jnp.ravel, by_octave)
         nodes = jnp.tensordot(tops, positions, 0).ravel()
-        derivatives = at_nodes.survival * nodes * np.log(2) / per_octave  # by the node's number
-        place = jnp.clip(jnp.log2(ceiling / amounts) * per_octave, 0, per_octave * octaves - 2)
-        interpolated = _hermite(values, derivatives, place)
-        doubt = at_nodes.doubt.max()
-        if self.plan.fixed is False:
-            return ExcessMeans(interpolated, doubt, less_the_mean)
+        at_nodes = _table(point, nodes)
 
-        exact, lattice = self.on_lattice(top, self)
-        at_amounts = jax.vmap(lattice.at)(amounts)
-        from_lattice = jnp.where(less_the_mean, -at_amounts.below, at_amounts.above)
-        return ExcessMeans(
-            values=jnp.where(exact, from_lattice, interpolated),
-            doubt=jnp.where(exact, 0.0, doubt),
-            less_the_mean=less_the_mean,
+        # The derivatives are by the node's number, which rises as the amount falls.
+        step = nodes * np.log(2) / per_octave
+        first = point.survival * step
+        derivatives = Table(point.density * step, -first, first, -2 * nodes * first, 2 * nodes * first, 0 * step)
+        held = jnp.maximum(amounts, nodes[-2])
+        place = jnp.clip(jnp.log2(ceiling / held) * per_octave, 0)
+        found = Table(*(_hermite(*pair, place) for pair in zip(at_nodes, derivatives, strict=True)))
+        short = found.survival * (held - amounts)
+        short2 = short * (held + amounts)
+        found = Table(
+            found.survival,
+            found.below - short,
+            found.above + short,
+            found.below2 - short2,
+            found.above2 + short2,
+            jnp.full_like(amounts, point.doubt.max()),
         )
+        if self.plan.fixed is not False:
+            reach = self.unit * (self.grid.cells - 2)
+            _, lattice = self.on_lattice(jnp.where(reach > 0, frozen(reach), top), self)
+            on_lattice = _table(jax.vmap(lattice.at)(amounts), amounts)
+            found = choose(amounts < reach, on_lattice, found)
+        return nodes[::-1], part(at_nodes, slice(None, None, -1)), found
+
+    def excess_means(self, amounts: Vector, top: Scalar) -> ExcessMeans:
+        """E(X - x)+ at many amounts x, from top / cells to top."""
+        _, _, found = self.tabulate(amounts, top, self.grid.cells.bit_length() + 1)
+        less_the_mean = self.mean > top
+        values = jnp.where(less_the_mean, -found.below, found.above)
+        return ExcessMeans(values, found.doubt.max(), less_the_mean)
 
 
 class _Exact(NamedTuple):

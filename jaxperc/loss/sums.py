@@ -26,7 +26,7 @@ from jaxperc.numerics.arrays import STATIC, frozen, namespace, padded, pytree, s
 from jaxperc.numerics.interpolation import STENCIL, interpolate, lagrange, stencil
 from jaxperc.numerics.types import Floats, Host, Index, Integers, Mask, Matrix, Real, Vector
 from jaxperc.runtime.devices import default_device, float64
-from jaxperc.runtime.executables import call, on_one_core, stored
+from jaxperc.runtime.executables import call, on_one_core
 from jaxperc.runtime.placement import in_threads
 
 _LOG_SIGMAS = np.linspace(np.log(0.02), np.log(6.0), 48)
@@ -151,7 +151,7 @@ def _table(family: str, count: int) -> Host:
         single = FAMILIES[family].log_density(y, np.sqrt(np.expm1(sigma**2)))
         return np.log(_CEILING - np.asarray(single) - np.log(scale))
     if count in _CONVOLVED:
-        return stored(_from_halves, family, count)
+        return _from_halves(family, count)
     near = _CONVOLVED[np.searchsorted(_CONVOLVED, count) - 3 :][: len(STENCIL)]
     weights = lagrange(np.log(count), np.log(near))
     return np.tensordot(weights, [_table(family, n) for n in near], 1)

@@ -53,7 +53,7 @@ def special_functions(xp: ModuleType) -> ModuleType:
 
 def frozen(tree: T) -> T:
     """The same values, with no gradient."""
-    return tree if namespace(tree) is np else jax.lax.stop_gradient(tree)
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 def loop(step: Callable[[S, T], S], state: S, steps: T, xp: ModuleType) -> S:
@@ -156,6 +156,36 @@ def members(sets: Index) -> list[Index]:
     order = np.argsort(sets, kind="stable")
     boundaries = np.flatnonzero(np.diff(sets[order])) + 1
     return np.split(order, boundaries)
+
+
+def spaced(length: int, count: int) -> Index:
+    """Up to ``count`` places that are evenly spread over a ``length``."""
+    return np.linspace(0, length - 1, min(count, length)).astype(int)
+
+
+def sum_by(sets: Index, values: Floats, count: int) -> Floats:
+    """The sums of ``values`` along their first axis, for each of the sets from 0 to ``count``."""
+    if namespace(values) is jnp:
+        return jax.ops.segment_sum(values, sets, count)
+    sums = np.zeros((count, *values.shape[1:]))
+    order = np.argsort(sets, kind="stable")
+    present, starts = np.unique(sets[order], return_index=True)
+    if len(present):
+        sums[present] = np.add.reduceat(values[order], starts, dtype=float)
+    return sums
+
+
+def replaced(tree: T, places: Index, new: T) -> T:
+    """A copy of every leaf, with new values at some places of its first axis."""
+
+    def of_leaf(leaf: Floats, values: Floats) -> Floats:
+        if namespace(leaf, values) is jnp:
+            return jnp.asarray(leaf).at[places].set(values)
+        copy = np.array(leaf)
+        copy[places] = values
+        return copy
+
+    return jax.tree.map(of_leaf, tree, new)
 
 
 def power_of_two(most: int) -> int:

@@ -94,12 +94,3 @@ def rated(rating: Rating, fit: Coefficients) -> dict[str, Floats]:
         values["exposure"] *= xp.where(last(record.applies), factor, 1.0)
         values["frailty"] = xp.where(last(record.applies), 1 / shape, values["frailty"])
     return values
-
-
-def in_table_units(values: dict[str, Floats], unit: Floats) -> tuple[dict[str, Floats], Floats]:
-    """The values that shape an attack's distribution, and the money unit of its table."""
-    xp = namespace(values, unit)
-    scale = xp.where(xp.isnan(last(unit)), values["cost_mean"], last(unit))
-    of_tree = {name: values[name] for name in ("p", "q", "offspring_mean", "offspring_var")}
-    of_cost = {name: values[name] / scale for name in ("cost_mean", "cost_sd")}
-    return of_tree | of_cost, scale

@@ -16,7 +16,7 @@ from jaxperc.messages import InputError
 from jaxperc.model.causes import Causes, coverage_columns
 from jaxperc.model.domain import DIFFERENTIATED, TERMS
 from jaxperc.numerics.arrays import namespace
-from jaxperc.numerics.types import Floats, Host
+from jaxperc.numerics.types import Floats
 from jaxperc.pricing.principles import LEVEL, PRINCIPLES, check_loading, check_principle
 
 INTERVAL = (0.05, 0.95)
@@ -92,14 +92,15 @@ def request(
     )
 
 
-def interval(premiums: Floats) -> Host:
+def interval(premiums: Floats) -> Floats:
     """The `INTERVAL` points of each row. NumPy's sort is many times faster than XLA's."""
-    ordered = np.sort(premiums, axis=-1)
+    xp = namespace(premiums)
+    ordered = xp.sort(premiums, axis=-1)
     place = np.array(INTERVAL) * (ordered.shape[-1] - 1)
     low = ordered[..., np.floor(place).astype(int)]
     high = ordered[..., np.ceil(place).astype(int)]
     with np.errstate(invalid="ignore"):  # two infinite premiums have no difference
-        return np.where(low == high, low, low + place % 1 * (high - low))
+        return xp.where(low == high, low, low + place % 1 * (high - low))
 
 
 def part_above(premiums: Floats, amounts: Floats) -> Floats:

@@ -6,6 +6,7 @@
 
 from typing import Unpack
 
+from jaxperc.book.outcome import Setting
 from jaxperc.book.source import open_source
 from jaxperc.book.totals import StopLossTerms, check_cover
 from jaxperc.files.cells.options import Reading
@@ -17,9 +18,8 @@ from jaxperc.pricing.principles import LEVEL, PRINCIPLES
 from jaxperc.pricing.request import request
 from jaxperc.report.html import PAGES, write_html
 from jaxperc.report.survey import survey
-from jaxperc.runtime.batches import OnDevices
+from jaxperc.runtime.batches import Runner
 from jaxperc.runtime.devices import Devices, float64
-from jaxperc.runtime.placement import Placement
 
 
 def write_report(
@@ -79,13 +79,13 @@ def write_report(
     """
     wanted = request(principle, loading, tail, gradients=False, policy_tails=False)
     check_destination(output, PAGES, filter(is_path, (book, posterior, events, causes)))
-    placement = Placement(device)
+    runner = Runner(device)
     cover = check_cover(stop_loss)
     # Whatever a command would warn of belongs on the page too.
-    with heard() as notes, float64(placement.for_float64.devices[0]):
+    with heard() as notes, float64(runner.devices[0]):
         source = open_source(book, posterior, draws, reading, events, causes, by)
         source, job = source.job(wanted, cover, output, PAGES)
-        surveyed = survey(source, job, OnDevices(placement, progress))
+        surveyed = survey(source, job, Setting(runner, source.every_draw, progress))
 
         # Matplotlib is slow to load, so it waits until the input is known to be good.
         from jaxperc.report import tables

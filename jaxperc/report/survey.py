@@ -1,7 +1,7 @@
 """Price a book for its report, keeping only what the page shows.
 
-The book is priced once in full. The charts of other limits, lifted sublimits and sensitivities need
-only sums over the book, so they come from `jaxperc.book.what_if`, at looser tolerances.
+The book is priced once, with its gradients. The charts of other limits and lifted sublimits price it
+again on the same laws and pivots.
 """
 
 import dataclasses
@@ -12,15 +12,15 @@ import numpy as np
 import polars as pl
 
 from jaxperc.book.adequacy import by_class, class_sums
-from jaxperc.book.engine import Outcome, refine
-from jaxperc.book.firm_batches import firm_batches
-from jaxperc.book.job import Job, make_job
-from jaxperc.book.limits import Pair, factor_table, variants
+from jaxperc.book.job import Job, model
+from jaxperc.book.limits import Pair, factor_table, repriced, variants
+from jaxperc.book.outcome import Outcome, Setting, compute, own_columns
 from jaxperc.book.policy import typical_risk
-from jaxperc.book.price import Prices, as_prices, exceedance_curve, summed_by
+from jaxperc.book.price import Prices, as_prices, summed_by
 from jaxperc.book.source import Source
-from jaxperc.book.what_if import gradient_columns, what_if
 from jaxperc.book.worth import factor_steps
+from jaxperc.engine.largest import largest_claim
+from jaxperc.engine.policies import figures, settled
 from jaxperc.files.tables.features import BLANK
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.saved.carry import Carried
@@ -29,14 +29,11 @@ from jaxperc.model.domain import DIFFERENTIATED, NEUTRAL, neutral
 from jaxperc.model.network import Network, left_out
 from jaxperc.model.risk import Risk
 from jaxperc.numerics.arrays import part
-from jaxperc.numerics.types import Column, Floats, Host
-from jaxperc.portfolio.within_firms import no_claim_above_kernel
+from jaxperc.numerics.types import Column, Floats, Host, Index
 from jaxperc.pricing.rating import rated
-from jaxperc.pricing.request import Request
-from jaxperc.runtime.batches import OnDevices
 
 _CHARTS = "Varying the inputs"  # the name of the stage that computes the charts
-_CHART_STEPS = 4
+_CHART_STEPS = 3
 _NETWORKS = 3  # the most that are drawn
 _CURVE_POINTS = 24  # on the curve of the largest claim
 _ROWS_AT_ONCE = 4096  # whose values are held under every pivot
@@ -86,12 +83,13 @@ def _network_gives(name: str, network: Network) -> bool:
 
 def _mean_rated_values(outcome: Outcome) -> dict[str, Column]:
     """Each row's parameters after its rating factors, averaged over the draws."""
-    run = outcome.run
-    weights = run.grids.draws.mean_weights
+    book = outcome.book.engine.model
+    pivots, weights = outcome.book.reduction.draws
+    fit = part(book.fit, (..., pivots))
     chunks = []
-    for start in range(0, len(run.job.policies), _ROWS_AT_ONCE):
-        rating = part(run.inputs.rating, slice(start, start + _ROWS_AT_ONCE))
-        values = rated(rating, run.model.fit)
+    for start in range(0, len(outcome.job), _ROWS_AT_ONCE):
+        rating = part(book.rows.rating, slice(start, start + _ROWS_AT_ONCE))
+        values = rated(rating, fit)
         chunks.append({name: by_draw @ weights for name, by_draw in values.items()})
     return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
 
@@ -102,31 +100,18 @@ def _typical_inputs(outcome: Outcome, columns: set[str]) -> dict[str, Column]:
     Of the terms, only those among the table's ``columns`` are included. An input is NaN in a row
     whose network gives it instead.
     """
-    run = outcome.run
-    policies = outcome.run.job.policies
+    policies = outcome.job.policies
     terms = [name for name in (*NEUTRAL, *coverage_columns(policies.causes)) if name in columns]
     typical = {name: policies.column(name) for name in ("radius", *terms)}
     fitted = _mean_rated_values(outcome)
-    for name, given in run.inputs.rating.given.items():
-        if name in DIFFERENTIATED or (name == "frailty" and run.job.rating.record is not None):
+    for name, given in outcome.book.engine.model.rows.rating.given.items():
+        if name in DIFFERENTIATED or (name == "frailty" and outcome.job.rating.record is not None):
             typical[name] = np.where(given > 0, given, fitted[name])
     for name in DIFFERENTIATED[1:]:  # all but the rate, which no network gives
         unused = policies.coded["network"].map(functools.partial(_network_gives, name), False)
         typical[name] = np.where(unused, np.nan, typical[name])
     order = *DIFFERENTIATED, "radius", *NEUTRAL, *coverage_columns(policies.causes)
     return {name: typical[name] for name in order if name in typical}
-
-
-def _largest_claim(outcome: Outcome, amounts: Host) -> Host:
-    """The probability that some claim of the book exceeds each amount."""
-    run = outcome.run
-    shared = run.model, amounts
-    log_none_above = 0.0
-    for firms in outcome.grids.classes:
-        batches = firm_batches(run, firms, no_claim_above_kernel, shared, len(amounts))[0]
-        log_none_above += run.runner.add(batches)
-    by_draw = -np.expm1(log_none_above)
-    return (run.grids.draws.mean_weights @ by_draw).clip(0, 1)
 
 
 def _lifted_sublimits(job: Job) -> dict[str, dict[str, Column]]:
@@ -145,36 +130,34 @@ def _ladder(outcome: Outcome) -> list[Pair]:
     """Limits about the book's median or, if it has none, about ten times an attack's mean loss."""
     if not 0 < outcome.total.loss_mean < np.inf:
         return []
-    figures = outcome.moments.figures
-    limits = outcome.run.job.policies.column("limit")
+    limits = outcome.job.policies.column("limit")
     limits = limits[(limits > 0) & (limits < np.inf)]
-    attack_mean = figures.ground_up.sum() / figures.attacks.sum()
+    attack_mean = np.divide(*outcome.ground_up.sum(1))
     typical = np.quantile(limits, 0.5, method="lower") if len(limits) else 10 * attack_mean
     rounded = float(f"{typical:.1g}")  # to one significant digit
     return [(float(limit), None) for limit in rounded * _LADDER]
 
 
-def _savings(outcome: Outcome) -> dict[str, float]:
-    """What each sublimit takes off the expected loss, with the others left in place."""
-    lifted = _lifted_sublimits(outcome.run.job)
-    priced = what_if(outcome, [*lifted.values()], _CHART_MARGIN)
-    losses = (variant.columns["loss_mean"].sum() - outcome.total.loss_mean for variant in priced)
-    return {name: max(float(loss), 0.0) for name, loss in zip(lifted, losses, strict=True)}
-
-
-def _limit_factors(outcome: Outcome) -> pl.DataFrame | None:
-    """The book's increased limit factors on its ladder of limits, if it has one."""
-    job = outcome.run.job
+def _other_terms(outcome: Outcome) -> tuple[dict[str, float], pl.DataFrame | None]:
+    """What each sublimit takes off the expected loss, and the limit factors on a ladder of limits."""
+    job = outcome.job
+    lifted = _lifted_sublimits(job)
     ladder = _ladder(outcome)
-    if not ladder:
-        return None
-    return factor_table(job, ladder, what_if(outcome, variants(job, ladder), _CHART_MARGIN))
+    changes = [{}, *lifted.values(), *variants(job, ladder)]
+    as_written, *priced = repriced(job, outcome.book.engine, outcome.book.reduction, changes)
+    losses = (variant.loss_mean - as_written.loss_mean for variant in priced)
+    savings = {name: max(float(loss), 0.0) for name, loss in zip(lifted, losses, strict=False)}
+    return savings, factor_table(job, ladder, priced[len(lifted) :]) if ladder else None
 
 
+@np.errstate(all="ignore")
 def _gradients(source: Source, outcome: Outcome) -> dict[str, Floats]:
     """The derivatives of each policy's premium, as columns such as ``d_rate``, to be summed."""
-    names = Request(gradients=DIFFERENTIATED).for_columns(source.table.names, source.causes)
-    return gradient_columns(outcome, names.gradients, _CHART_MARGIN)
+    request = dataclasses.replace(outcome.job.request, gradients=DIFFERENTIATED, interval=False)
+    job = dataclasses.replace(outcome.job, request=request.for_columns(source.table.names, source.causes))
+    rows = np.arange(len(job))
+    found = figures(outcome.book.engine, rows, outcome.book.reduction.draws, job.request, request.loading)
+    return own_columns(job, found)
 
 
 def _classes(source: Source, outcome: Outcome) -> dict[str, pl.DataFrame]:
@@ -185,7 +168,7 @@ def _classes(source: Source, outcome: Outcome) -> dict[str, pl.DataFrame]:
         factors = source.fit.factors if source.fit else []
         features = [factor.feature for factor in factors if factor.form == "class"]
     classes = {feature.column: summed_by(outcome, feature) for feature in features}
-    policies = outcome.run.job.policies
+    policies = outcome.job.policies
     segments = policies.coded["segment"].series(len(policies)).fill_null(BLANK)
     if not source.by and segments.n_unique() > 1:
         classes["segment"] = by_class("segment", [class_sums(segments, outcome.columns)])
@@ -207,59 +190,56 @@ def _named_risk(source: Source, policies: Policies, row: int) -> NamedRisk:
     return NamedRisk(name, typical_risk(policies, row, source.carried))
 
 
-def _premium_steps(
-    source: Source, job: Job, policy: Policies, runner: OnDevices
-) -> dict[str, float]:
-    """One policy's premium as each of the fit's factors is added. With no fit there are none."""
+@np.errstate(all="ignore")
+def _premium_steps(source: Source, outcome: Outcome, row: Index) -> dict[str, float]:
+    """One policy's premium with no events, as each of the fit's factors is added."""
     if not source.carried:
         return {}
-    premium_only = dataclasses.replace(job.request, interval=False, book_tail=False)
+    job = outcome.job
+    request = dataclasses.replace(job.request, interval=False)
 
-    def premium(row: Policies, carried: Carried) -> float:
-        alone = make_job(row, source.table.names, carried, None, premium_only)
-        return float(refine(alone, runner, source.every_draw).total.premium)
+    def premium(_: Policies, carried: Carried) -> float:
+        book = model(job, job.values._replace(draws=dict(carried.draws)))
+        book = book._replace(rows=book.rows._replace(hits=0 * book.rows.hits))
+        engine = dataclasses.replace(outcome.book.engine, model=book)
+        _, found = settled(engine, row, outcome.book.reduction.draws, request, request.loading, _CHART_MARGIN)
+        return float(found.columns["premium"][0])
 
-    return factor_steps(policy, source.carried, premium)
+    return factor_steps(job.policies.take(row), source.carried, premium)
 
 
-def survey(source: Source, job: Job, runner: OnDevices) -> Survey:
+def survey(source: Source, job: Job, setting: Setting) -> Survey:
     """Price the ``job``, which must ask for the book's tail, and gather what the page shows."""
-    outcome = refine(job, runner, source.every_draw)
+    outcome = compute(job, setting, shares=True, slopes=True)
     prices = as_prices(outcome)
     assert prices.table is not None
-    if outcome.shares is not None:
-        table = prices.table.with_columns(tail_share=np.asarray(outcome.shares.rows))
+    if outcome.tail is not None and outcome.tail.shares is not None:
+        table = prices.table.with_columns(tail_share=outcome.tail.shares.rows)
         prices = dataclasses.replace(prices, table=table)
 
-    # The charts price the book many more times. Those passes take a runner that reports no
-    # progress, and count as the steps of one stage.
-    progress = runner.progress
-    quiet_runner = OnDevices(runner.place)
-    outcome = outcome._replace(run=outcome.run._replace(runner=quiet_runner))
+    progress = setting.progress
     progress(_CHARTS, 0, _CHART_STEPS)
     gradients = _gradients(source, outcome)
     progress(_CHARTS, 1, _CHART_STEPS)
-    savings = _savings(outcome)
+    savings, limits = _other_terms(outcome)
     progress(_CHARTS, 2, _CHART_STEPS)
-    limits = _limit_factors(outcome)
-    progress(_CHARTS, 3, _CHART_STEPS)
 
     inputs = _typical_inputs(outcome, source.table.names)
     inputs = {name: values for name, values in inputs.items() if not np.isnan(values).all()}
-    largest_claim = None
+    largest = None
     event_curves = {}
-    if prices.curve is not None and prices.events is not None:
+    if prices.curve is not None and prices.events is not None and outcome.tail is not None:
         event_curves["With events"] = prices.curve.amounts, prices.curve.exceedance
-        event_curves["Without"] = exceedance_curve(outcome, False)
+        event_curves["Without"] = outcome.tail.curve(False)
     elif prices.curve is not None:
         amounts = prices.curve.amounts[-1] * np.linspace(0, 1, _CURVE_POINTS) ** 2
-        largest_claim = amounts, _largest_claim(outcome, amounts)
+        largest = amounts, largest_claim(outcome.book, amounts)
 
     # The rows from the largest premium down, with the infinite ones last.
     policies = job.policies
     order = np.argsort(-np.nan_to_num(outcome.columns["premium"], posinf=-1.0), kind="stable")
     with_network = order[policies.codes("network")[order] >= 0]
-    steps = _premium_steps(source, job, policies.take(order[:1]), quiet_runner)
+    steps = _premium_steps(source, outcome, order[:1])
     progress(_CHARTS, _CHART_STEPS, _CHART_STEPS)
 
     families = np.ravel(policies.coded["cost_family"].map(str, job.family))
@@ -268,7 +248,7 @@ def survey(source: Source, job: Job, runner: OnDevices) -> Survey:
         changes=_premium_changes(inputs, gradients),
         ranges={name: (np.nanmin(values), np.nanmax(values)) for name, values in inputs.items()},
         families=sorted(set(families.tolist())),
-        largest_claim=largest_claim,
+        largest_claim=largest,
         event_curves=event_curves,
         largest=_named_risk(source, policies, order[0]),
         networks=[_named_risk(source, policies, row) for row in with_network[:_NETWORKS]],

@@ -8,7 +8,7 @@ run that several machines may share. Nothing here knows of insurance.
     precision     runs a function in float64 inside a float32 program
     placement     runs a kernel on rows of policies, split between devices
     batches       runs many batches of one shape, at once or inside a traced program
-    executables   compiles each kernel once, and stores it between runs
+    executables   compiles each kernel once
     cache         looks after the folder where compiled kernels are stored
     hosts         checks that all hosts were given the same work
     process       makes the process-wide settings of the command

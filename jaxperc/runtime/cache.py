@@ -1,4 +1,4 @@
-"""The folder of compiled kernels: one for each kind of CPU, bounded, and mended when damaged.
+"""The folder of JAX's persistent cache: private, one for each kind of CPU, bounded and mended.
 
 The command keeps its kernels under ``jaxperc`` in the user's cache folder, which is
 ``XDG_CACHE_HOME`` or else ``~/.cache``. When a run ends, the entries that were used longest ago are
@@ -14,7 +14,10 @@ import hashlib
 import os
 import platform
 import re
+import stat
 from pathlib import Path
+
+from jaxperc.messages import notice
 
 MOST_BYTES = 2**30
 _ENTRY = "*-cache"
@@ -35,26 +38,34 @@ def cpu_name() -> str:
     return f"{platform.machine()}-{digest[:12]}"
 
 
+def _is_private(path: Path) -> bool:
+    """Whether this user owns a folder, and nobody else can write in it."""
+    if os.name != "posix":  # Windows keeps a user's profile private, and has no such bits
+        return True
+    status = path.stat()
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
 def folder() -> Path | None:
-    """Make this CPU's folder and return it, or return None if it cannot be written."""
+    """Make this CPU's folder and return it, or return None if it is not private and writable.
+
+    An entry is machine code, so whoever can write in the folder can run code as this user.
+    """
+    chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     try:
         root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxperc"
-        root.mkdir(mode=0o700, parents=True, exist_ok=True)
-        for_cpu = root / cpu_name()
-        for_cpu.mkdir(exist_ok=True)
+        paths = [Path(chosen)] if chosen else [root, root / cpu_name()]
+        for path in paths:
+            path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if not _is_private(path):
+                notice(
+                    f"Compiled kernels are not kept, since others can write in {path}. Make it "
+                    "yours alone, with chmod 700, or set XDG_CACHE_HOME."
+                )
+                return None
     except (OSError, RuntimeError):
         return None
-    return for_cpu if os.access(for_cpu, os.W_OK) else None
-
-
-def in_use() -> Path | None:
-    """This CPU's folder, if JAX has been pointed at it. The library writes nothing unasked."""
-    import jax
-
-    chosen = jax.config.values["jax_compilation_cache_dir"]
-    if chosen and Path(chosen).parts[-2:] == ("jaxperc", cpu_name()):
-        return Path(chosen)
-    return None
+    return paths[-1] if os.access(paths[-1], os.W_OK) else None
 
 
 def prune(root: Path) -> None:

@@ -1,33 +1,19 @@
-"""Compile each kernel once, and let the command keep it between runs.
+"""Compile each kernel once in a process, with the options of XLA that suit it.
 
-JAX's own cache is looked up by the lowered program, so a run still pays for tracing and lowering,
-which take longer than pricing a small book. Here the key is what decides the program instead: the
-package's source, JAX's version, the kernel, its static arguments and the shapes of the rest.
-
-`executable` looks for a kernel in this process's memory, then in the folder of
-`jaxperc.runtime.cache`, and only then compiles it. A file in that folder is a SHA-256 checksum
-followed by a pickle. The folder is used only if the command has chosen it and JAX has one device.
+Between runs, kernels are kept by JAX's persistent cache alone: see `jaxperc.runtime.cache`.
 """
 
-import contextlib
 import functools
 import gc
-import hashlib
-import importlib.util
-import os
-import pickle
-import tempfile
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import TypeVar
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
 from jaxtyping import PyTree
 
-from jaxperc.runtime import cache
 from jaxperc.runtime.devices import default_device
 from jaxperc.runtime.placement import Static
 
@@ -35,12 +21,8 @@ T = TypeVar("T")
 _COMPILED: dict[Hashable, jax.stages.Compiled] = {}
 _LOCKS: dict[Hashable, threading.Lock] = {}  # one a kernel, so that only one thread compiles it
 _TRACING = threading.RLock()  # NumPyro's handlers are global, so only compiling runs in parallel
-_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
-_THRESHOLD_LOCK = threading.Lock()
-_THRESHOLDS: list[float] = []  # the user's own value, once for each compilation under way
 _ON_ONE_CORE: set[Callable[..., PyTree]] = set()
 _CROWDED = 0.6  # of the memory mappings that a process may have
-_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def on_one_core(kernel: Callable[..., T]) -> Callable[..., T]:
@@ -64,105 +46,9 @@ def is_crowded() -> bool:
 
 
 def forget_kernels() -> None:
-    """Free the compiled kernels. One that is needed again is loaded or compiled again."""
+    """Free the compiled kernels. One that is needed again is compiled again."""
     _COMPILED.clear()
     gc.collect()
-
-
-@functools.cache
-def _release() -> str:
-    """Whatever could change a kernel's code between two runs."""
-    digest = hashlib.sha256()
-    folders = [Path(__file__).parent.parent]
-    inference = importlib.util.find_spec("jaxperc.inference")  # in a clone it is a folder apart
-    if inference is not None:
-        folders += map(Path, inference.submodule_search_locations or ())
-    for path in sorted({path for folder in folders for path in folder.rglob("*.py")}):
-        digest.update(path.read_bytes())
-    backend = jax.devices()[0].client.platform_version
-    return repr((digest.hexdigest(), jax.__version__, backend, os.environ.get("XLA_FLAGS")))
-
-
-def _path(key: Hashable) -> Path | None:
-    """The file for what ``key`` describes, or None if nothing is stored between runs."""
-    folder = cache.in_use()
-    if folder is None or jax.device_count() > 1:
-        return None
-    # A function goes by its name, since its repr holds an address that changes from run to run.
-    described = jax.tree.map(lambda x: getattr(x, "__qualname__", x), key)
-    digest = hashlib.sha256((_release() + repr(described)).encode()).hexdigest()
-    return folder / f"kernel-{digest}-cache"
-
-
-def _read(path: Path | None) -> PyTree | None:
-    """The entry in a file, or None if there is none or it fails its checksum.
-
-    Unpickling trusts the file, which is why the cache's folder is made for its owner alone.
-    """
-    if path is None:
-        return None
-    with contextlib.suppress(OSError):
-        contents = path.read_bytes()
-        checksum = contents[:_CHECKSUM_BYTES]
-        body = contents[_CHECKSUM_BYTES:]
-        if hashlib.sha256(body).digest() == checksum:
-            return pickle.loads(body)
-    return None
-
-
-def _write(path: Path, entry: PyTree) -> None:
-    """Store an entry, if that is possible. It is renamed into place, so no run reads half of it."""
-    body = pickle.dumps(entry)
-    with contextlib.suppress(OSError):
-        handle, partial = tempfile.mkstemp(dir=path.parent, suffix="-cache")
-        with os.fdopen(handle, "wb") as file:
-            file.write(hashlib.sha256(body).digest() + body)
-        os.replace(partial, path)
-
-
-def _load(path: Path, arguments: PyTree) -> jax.stages.Compiled | None:
-    entry = _read(path)
-    if entry is None:
-        return None
-    program, result_structure = entry
-    argument_structure = jax.tree.structure((arguments, {}))
-    return serialize_executable.deserialize_and_load(program, argument_structure, result_structure)
-
-
-def _store(path: Path, compiled: jax.stages.Compiled) -> None:
-    program, _, result_structure = serialize_executable.serialize(compiled)
-    _write(path, (program, result_structure))
-
-
-def stored(function: Callable[..., T], *static: Hashable) -> T:
-    """A table of constants, ``function(*static)``, which the command keeps beside its kernels."""
-    path = _path((function, static))
-    table = _read(path)
-    if table is None:
-        table = function(*static)
-        if path is not None:
-            _write(path, table)
-    return table
-
-
-@contextlib.contextmanager
-def _not_in_jaxs_cache() -> Iterator[None]:
-    """Keep what is compiled meanwhile out of JAX's own cache.
-
-    A kernel that came back from that cache would be stored here without its machine code. So the
-    least compile time that JAX caches is made infinite, until the last thread leaves this block.
-    """
-    with _THRESHOLD_LOCK:
-        original = _THRESHOLDS[0] if _THRESHOLDS else jax.config.values[_THRESHOLD]
-        _THRESHOLDS.append(original)
-        jax.config.update(_THRESHOLD, np.inf)
-    try:
-        yield
-    finally:
-        with _THRESHOLD_LOCK:
-            _THRESHOLDS.pop()
-            if not _THRESHOLDS:
-                jax.config.update(_THRESHOLD, original)
 
 
 def _compile(
@@ -180,25 +66,6 @@ def _compile(
     with _TRACING:
         lowered = function.lower(*arguments)
     return lowered.compile()
-
-
-def _load_or_compile(
-    path: Path | None,
-    kernel: Callable[..., PyTree],
-    static: Static,
-    arguments: PyTree,
-    platform: str,
-    brief: bool,
-) -> jax.stages.Compiled:
-    """The kernel that is stored at ``path``, or else a new one, which is then stored there."""
-    if path is None:
-        return _compile(kernel, static, arguments, platform, brief)
-    compiled = _load(path, arguments)
-    if compiled is None:
-        with _not_in_jaxs_cache():
-            compiled = _compile(kernel, static, arguments, platform, brief)
-        _store(path, compiled)
-    return compiled
 
 
 def _shape_and_type(leaf: PyTree) -> tuple[tuple[int, ...], str]:
@@ -226,8 +93,7 @@ def executable(
         if compiled is None:
             if is_crowded():
                 forget_kernels()
-            path = _path((kernel, static, str(structure), shapes, device.device_kind, brief))
-            compiled = _load_or_compile(path, kernel, static, arguments, device.platform, brief)
+            compiled = _compile(kernel, static, arguments, device.platform, brief)
             _COMPILED[key] = compiled
     return compiled
 

@@ -58,11 +58,10 @@ def start(
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    # A folder that the user gave to JAX is left as it is.
-    folder = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else cache.folder()
-    if folder is not None:
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_CACHING_SECONDS)
+    folder = cache.folder()
+    jax.config.update("jax_compilation_cache_dir", folder and str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_CACHING_SECONDS)
+    if folder is not None and "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # else the user's own
         atexit.register(cache.prune, folder.parent)
     if (coordinator, processes, process_id) != (None, None, None):
         _join(coordinator or "", processes, process_id)

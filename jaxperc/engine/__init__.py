@@ -1,0 +1,28 @@
+"""The engine that prices a book with terms, causes, events or a tail, under any number of draws.
+
+Read it in this order. Each module opens with its formula and its reason.
+
+    resolution   the two resolutions, and the tolerances
+    attacks      how many attacks of each kind a row suffers, and how they spread
+    powers       an attack's loss as a sum of powers, which `expansion` fits
+    direct       the same by inversion, for the few rows that need it
+    claims       what a policy's terms make of that loss
+    period       the kernel: what a period pays, for a block of rows and draws
+    laws         which rows take which form, and running the kernel over a book
+    reduction    from some of a fit's draws to all of them
+    quantiles    a policy's VaR and TVaR
+    policies     its premium, its gradients and its errors
+
+The book's total then needs the dependence between rows:
+
+    firms        layers, and periods that share a frailty, with their kernel in `transforms`
+    covariance   the book's variance
+    inversion    from the total's transform to its tail
+    scenes       that transform by cumulants, which is the first resolution
+    cases        the same firm by firm, which is the second
+    total        the choice between them, and the figures that are read
+    shares       who brings the TVaR
+
+Kernels are compiled by JAX and work in float64. The code between them runs on NumPy's arrays, or on
+JAX's when `jaxperc.evaluate` is traced.
+"""

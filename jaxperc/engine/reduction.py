@@ -1,0 +1,132 @@
+"""Price a large book at some of a fit's draws, and carry its figures to all of them.
+
+A few policies, the *teachers*, are priced under every draw. Any policy's figures, as functions of
+the draw, lie close to the span of theirs. So one linear map, fitted to the teachers by least
+squares, takes a figure from the *pivots*, the draws at which every policy is priced, to all draws.
+The map's column means are the weights of a mean over all draws.
+
+Some pivots are the draws that best span the others, which are the extreme ones, and the rest are
+evenly spaced. The last of those are predicted from the others, as a check on each row.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxperc.engine.laws import DIRECT, Draws, Engine
+from jaxperc.engine.period import ByDraw, Mixed, period_kernel
+from jaxperc.numerics.arrays import spaced
+from jaxperc.numerics.types import Column, Floats, Host, Index
+
+_PIVOTS = 240
+_EXTREME = 64
+_TYPICAL_FIRST = 16  # so that a block's checks, which repeat its first draws, are typical
+_HELD_OUT = 40
+_TEACHERS = 128
+_SLOW_TEACHERS = 16  # if all the rows are inverted directly
+_CANDIDATES = 2048  # among which the teachers are chosen
+_CHEAP = 2**20  # rows times draws, up to which a CPU prices every draw in about a second
+_RIDGE = 1e-10
+
+
+class Reduction(NamedTuple):
+    pivots: Index
+    carry: Host | None
+    """Shaped (pivots, draws). None if the pivots are all the draws."""
+    gram: Host | None = None
+    """The teachers' products between pivots, from which a map from fewer is found."""
+
+    @property
+    def draws(self) -> Draws:
+        count = len(self.pivots)
+        weights = np.full(count, 1 / count) if self.carry is None else self.carry.mean(1)
+        return Draws(self.pivots, weights)
+
+    def to_all(self, x: Floats) -> Floats:
+        """From the pivots to all the draws, along the last axis."""
+        return x if self.carry is None else x @ self.carry.astype(x.dtype)
+
+    def from_all(self, pull: Floats) -> Floats:
+        """The transpose of `to_all`."""
+        return pull if self.carry is None else pull @ self.carry.T
+
+    def fewer(self, count: int) -> tuple[Draws, Host]:
+        """The first pivots, and the map from those to all the pivots."""
+        if self.gram is None:
+            return self.draws, np.eye(len(self.pivots))
+        onward = np.linalg.solve(self.gram[:count, :count], self.gram[:count])
+        return Draws(self.pivots[:count], onward @ self.draws.weights), onward
+
+    def errors(self, mean: Floats, premium: Floats) -> Floats:
+        """For rows of figures at the pivots: the relative errors of their mean, and of one draw."""
+        kept = _PIVOTS - _HELD_OUT
+        draws, onward = self.fewer(kept)
+        whole = mean @ self.draws.weights
+        of_mean = abs(mean[:, :kept] @ draws.weights - whole) / (abs(whole) + 1e-30)
+        logs = in_logs(premium)
+        misses = logs[:, :kept] @ onward[:, kept:] - logs[:, kept:]
+        return np.column_stack([of_mean, np.sqrt((misses**2).mean(1))])
+
+
+def every_draw(count: int) -> Reduction:
+    return Reduction(np.arange(count), None)
+
+
+def in_logs(premium: Floats) -> Floats:
+    """A premium by draw is carried in logs, so that its low end keeps its digits."""
+    typical = premium.mean(-1, keepdims=True) + 1e-30
+    return np.log(premium.clip(0) / typical + 1e-6)
+
+
+def _spanning(matrix: Host, count: int) -> Index:
+    """The columns that best span the others, by Gram-Schmidt with pivoting."""
+    left = (matrix**2).sum(0)
+    factor = np.zeros((count, matrix.shape[1]))
+    chosen: list[int] = []
+    while len(chosen) < count and (not chosen or left.max() > 1e-13 * len(matrix)):
+        at = int(left.argmax())
+        done = len(chosen)
+        along = matrix[:, at] @ matrix - factor[:done, at] @ factor[:done]
+        factor[done] = along / np.sqrt(left[at] + 1e-300)
+        left -= factor[done] ** 2
+        chosen.append(at)
+    return np.array(chosen)
+
+
+def _features(engine: Engine, rows: Index, chosen: Index, hits: bool) -> Host:
+    """What the map must carry well, shaped (rows, features, draws)."""
+
+    def keep(result: tuple[ByDraw, Mixed]) -> tuple[tuple[Floats, Floats], None]:
+        cumulants, added, *_ = result[0]
+        return (cumulants, cumulants[:, 0] ** 2 if added is None else added[:, :, 0].sum(1)), None
+
+    draws = Draws(chosen, np.zeros(len(chosen)))
+    (cumulants, other), _ = engine.sweep(period_kernel, rows, draws, keep, hits=hits)
+    mean, variance, _ = np.where(cumulants < 1e60, cumulants, 0.0).swapaxes(0, 1)
+    linear = [x / (abs(x).mean(1, keepdims=True) + 1e-30) for x in (mean, variance, other.clip(max=1e60))]
+    return np.stack([in_logs(mean + 0.1 * np.sqrt(variance.clip(0))), *linear], 1)
+
+
+def reduction(engine: Engine, hits: bool) -> Reduction:
+    """The map for a book. Every draw is priced if that is cheap."""
+    count = engine.draw_count
+    is_slow = engine.stage == DIRECT
+    work: Column = np.where(is_slow, _CHEAP / count / _SLOW_TEACHERS, 1.0) * count
+    if count <= 2 * _PIVOTS or work.sum() <= _CHEAP * engine.runner.room:
+        return every_draw(count)
+    rows = np.flatnonzero(~is_slow) if (~is_slow).sum() >= _SLOW_TEACHERS else np.arange(len(engine))
+    rows = rows[spaced(len(rows), _SLOW_TEACHERS if is_slow[rows].any() else _CANDIDATES)]
+    if len(rows) > _TEACHERS:
+        seen = _features(engine, rows, spaced(count, _PIVOTS), hits)
+        rows = rows[_spanning(seen.reshape(len(rows), -1).T, _TEACHERS)]
+    sample = _features(engine, rows, np.arange(count), hits).reshape(-1, count)
+
+    extreme = _spanning(sample, _EXTREME)
+    others = np.setdiff1d(np.arange(count), extreme)
+    others = others[spaced(len(others), _PIVOTS - len(extreme))]
+    others = others[np.argsort(np.arange(len(others)) * 0.618 % 1)]  # any few are from every chain
+    pivots = np.concatenate([others[:_TYPICAL_FIRST], extreme, others[_TYPICAL_FIRST:]])
+    sample = np.vstack([sample, np.full(count, 100.0)])  # so that a constant is carried as it is
+    known = sample[:, pivots]
+    gram = known.T @ known + _RIDGE * len(known) * np.eye(_PIVOTS)
+    return Reduction(pivots, np.linalg.solve(gram, known.T @ sample), gram)
