@@ -30,7 +30,8 @@ from jaxperc.engine.period import sizes_kernel
 from jaxperc.engine.policies import Figures, restore_infinity
 from jaxperc.engine.reduction import Reduction, every_draw, in_logs, reduction
 from jaxperc.engine.resolution import BOOK_TOLERANCE, ENDLESS, INTERVAL_TOLERANCE, accuracy
-from jaxperc.engine.total import Book, Choices, Tail, Threshold, book_tail
+from jaxperc.engine.tail import Tail, book_tail
+from jaxperc.engine.total import Book, Choices, Threshold
 from jaxperc.files.cells.vocabulary import WRITTEN
 from jaxperc.messages import Progress, silent
 from jaxperc.model.causes import coverage_names

@@ -23,7 +23,7 @@ from jaxperc.book.totals import BookTail, StopLossTerms, Total, check_cover
 from jaxperc.book.warnings import warn_of, warn_of_unwritten
 from jaxperc.engine.policies import restore_infinity
 from jaxperc.engine.resolution import EVENT_TOLERANCE
-from jaxperc.engine.total import lone_events
+from jaxperc.engine.tail import lone_events
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.vocabulary import WRITTEN

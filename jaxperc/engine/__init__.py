@@ -20,8 +20,8 @@ The book's total then needs the dependence between rows:
     inversion    from the total's transform to its tail
     scenes       that transform by cumulants, which is the first resolution
     cases        the same firm by firm, which is the second
-    total        the choice between them, and the figures that are read
-    shares       who brings the TVaR
+    total        the choice between them
+    tail         the figures that are read, and who brings the TVaR
 
 Kernels are compiled by JAX and work in float64. The code between them runs on NumPy's arrays, or on
 JAX's when `jaxperc.evaluate` is traced.

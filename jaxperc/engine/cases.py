@@ -45,16 +45,13 @@ class Cases(NamedTuple):
     """1 or -1 for the two halves of the cases that were thinned, and otherwise 0."""
 
     def cumulants(self, mixture: Mixture, calendar: Calendar | None) -> Floats:
-        """Those of the first resolution, shaped (3, cases)."""
-        total = 0.0 if mixture.own is None else mixture.own[:, self.draw]
-        return total + self.of_events(mixture, calendar).sum(1).T
-
-    def of_events(self, mixture: Mixture, calendar: Calendar | None) -> Floats:
-        """What each event adds to them, shaped (cases, events, 3)."""
+        """Those of the firms' own losses and then of each event, shaped (cases, 1 + events, 3)."""
+        own = np.zeros((len(self.draw), 3)) if mixture.own is None else mixture.own.T[self.draw]
         if calendar is None:
-            return np.zeros((len(self.draw), 1, 3))
+            return own[:, None]
         found = mixture.scenes[self.shock, self.slab(calendar), :, self.draw[:, None]]
-        return found * (self.shock >= 0)[..., None]
+        found = found * (self.shock >= 0)[..., None]
+        return namespace(own, found).concatenate([own[:, None], found], 1)
 
     def slab(self, calendar: Calendar) -> Index:
         middles = (calendar.times[1:] + calendar.times[:-1]) / 2
@@ -93,7 +90,7 @@ def plan_cases(
     means = means if mixture.own is None else means + mixture.own[0]
     cases = _candidates(rates, np.argsort(means), mixture.own is None)
     if len(cases.draw) > count:
-        mean, variance, _ = cases.cumulants(mixture, calendar)
+        mean, variance, _ = cases.cumulants(mixture, calendar).sum(1).T
         short = (amount - mean).clip(0) / np.sqrt(variance.clip(1e-30))
         worth = cases.weight * (np.exp(-0.7 * (short - short.min())) + 3e-3)
         # Each is kept with a probability in proportion to its worth, or else for certain.

@@ -15,13 +15,14 @@ A *cell* is the mean of P(Y > y) between two nodes. Cells describe a claim that 
 nodes on either side of it, in the proportions that keep its mean.
 """
 
+import functools
 from collections.abc import Callable
-from math import comb
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 
 from jaxperc.engine.attacks import Kinds
 from jaxperc.model.domain import COVERAGE_TERMS, TERMS
@@ -89,6 +90,11 @@ def _segments(terms: dict[str, Floats], retained: Floats, kinds: Kinds) -> _Segm
     return _Segments(*(field[:, :, None] for field in fields))
 
 
+def _power(x: Floats, exponents: Floats) -> Floats:
+    """x to some whole powers up to `ORDERS`, with a finite derivative at 0."""
+    return functools.reduce(jnp.multiply, (jnp.where(exponents > k, x, 1.0) for k in range(ORDERS)))
+
+
 class Claims(NamedTuple):
     """Figures of min(Y, cut). The first three are shaped (rows, kinds, figures, last)."""
 
@@ -105,7 +111,7 @@ class Claims(NamedTuple):
 def claims(
     terms: dict[str, Floats], kinds: Kinds, read: Reader, cut: Floats, nodes: Floats
 ) -> Claims:
-    """The claims of some rows. The ``nodes``, shaped (rows, cells + 1), run from 0 to the cut."""
+    """The claims of some rows. The ``nodes``, shaped (rows, cells + 1), rise from 0."""
     retained, foot, jump = layer(terms)
     pieces = _segments(terms, retained, kinds)
     foot, jump, limit, cut = (x[:, None, None, None] for x in (foot, jump, terms["limit"], cut))
@@ -129,7 +135,8 @@ def claims(
     levels = cut * np.array([0, 1 - _BESIDE, 1 + _BESIDE])[:, None]
     at_levels = jnp.where(covered(levels) >= pieces.bottom, from_above(covered(levels)), 0.0)
     can_pass = (levels < limit) & (covered(levels) < pieces.top[..., -1:])
-    at_nodes = covered(nodes[:, None, 1:, None])
+    nodes_below = least(cut, nodes[:, None, 1:, None])
+    at_nodes = covered(nodes_below)
     is_inside = (at_nodes > pieces.bottom) & (at_nodes <= pieces.top)
     points = jnp.concatenate([lows, highs, at_levels.max(-1)], -1)
     integrals, to_nodes = read(points, jnp.where(is_inside, pieces.inside(at_nodes), 0.0).sum(-1))
@@ -138,24 +145,22 @@ def claims(
     chances = integrals[0, :, :, 2 * count :] * can_pass
     to_lows = integrals[1:, :, :, :count]
     across = integrals[1:, :, :, count : 2 * count] - to_lows
-    slope = pieces.slope.swapaxes(2, 3)
-    intercept = (jump - foot + pieces.bottom - pieces.slope * pieces.first).swapaxes(2, 3)
-    moments = []
-    for m in range(1, ORDERS + 1):
-        parts = (comb(m, n) * intercept ** (m - n) * slope**n * across[n - 1] for n in range(1, m + 1))
-        at_once = least(jump, least(limit, cut)) ** m * chances[:, :, :1]
-        moments.append(at_once + sum(parts, np.zeros(())).sum(2, keepdims=True))
+    slope = pieces.slope
+    intercept = jump - foot + pieces.bottom - slope * pieces.first
+    n = np.arange(1, ORDERS + 1)[:, None]
+    m = n[..., None]
+    binomial = special.comb(m, n) * _power(intercept[:, :, None], m - n) * _power(slope[:, :, None], n)
+    at_once = _power(least(jump, least(limit, cut)), n) * chances[:, :, :1]
+    moments = at_once + jnp.einsum("rkmns,nrksj->rkmj", binomial, across)
 
     # E min(Y, y) at each node, from the segments that it has passed and the one that it is in.
-    limited = least(jump, least(limit, nodes[:, None, 1:, None])) * chances[:, :, :1]
-    for at in range(count):
-        here = slice(at, at + 1)
-        partly = jnp.where(is_inside[..., here], to_nodes - to_lows[0, :, :, here], 0.0)
-        wholly = at_nodes > pieces.top[..., here]
-        limited += slope[:, :, here] * jnp.where(wholly, across[0, :, :, here], partly)
+    wholly = slope * (at_nodes > pieces.top)
+    partly = slope * is_inside
+    limited = least(jump, least(limit, nodes_below)) * chances[:, :, :1]
+    limited += wholly @ across[0] - partly @ to_lows[0] + partly.sum(-1, keepdims=True) * to_nodes
     steps = jnp.diff(nodes)[:, None, :, None]
     cells = jnp.diff(limited, axis=2, prepend=0.0) / jnp.where(steps > 0, steps, 1.0)
 
     largest = jnp.minimum(limit, jump + pieces.top[..., -1:] - foot)[:, :, 0, 0]
     farthest = jnp.where(highs > lows, highs, 0.0).max(-1)
-    return Claims(cells, jnp.concatenate(moments, 2), chances, largest, farthest)
+    return Claims(cells, moments, chances, largest, farthest)

@@ -25,8 +25,9 @@ from jaxperc.numerics.inversion import COARSE, Grid
 from jaxperc.numerics.types import Floats, Vector
 
 T = TypeVar("T")
-_GRID = Grid(terms=240, cells=2048)
+_GRID = Grid(terms=160, cells=2048)
 _OCTAVES = 26  # below the largest amount that is read
+_HEADROOM = 1.7  # over that amount, since an octave is noisiest at its top
 _FARTHEST = 2.0**22  # times the root mean square of the loss: no larger amount is told from it
 
 
@@ -81,7 +82,7 @@ class Inverter:
         endless = amounts > ENDLESS
         top = jnp.where(endless, 0.0, amounts).max().clip(1e-9, _FARTHEST * loss.second**0.5)
         held = jnp.minimum(amounts, frozen(top) * 1.001)
-        nodes, table, found = loss.tabulate(held, frozen(top) * 1.001, _OCTAVES)
+        nodes, table, found = loss.tabulate(held, frozen(top) * _HEADROOM, _OCTAVES)
         far = found.above[0] < loss.mean / 2
         first = jnp.where(far, -found.above, found.below)
         second = jnp.where(far, -found.above2, found.below2)

@@ -23,6 +23,7 @@ from jaxperc.model.generating import cluster_gap
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk, with_filled_network
 from jaxperc.numerics.arrays import distinct_rows, members, part, spaced
+from jaxperc.numerics.elementary import Pair
 from jaxperc.numerics.inversion import contour
 from jaxperc.numerics.types import Floats, Host, Index
 from jaxperc.pricing.rating import Coefficients, Rating
@@ -31,7 +32,7 @@ from jaxperc.runtime.placement import in_threads
 
 _HALF = 12  # of the terms of Euler's inversion, which then has about eight digits
 _STRETCH = 1.3  # the period of the Fourier series over its range, so that the ends need not meet
-_RIDGE = 1e-9  # keeps the least squares from large coefficients that cancel
+_RIDGE = {"float32": 1e-7, "float64": 1e-9}  # keeps the fit from large coefficients that cancel
 _AMOUNTS = 2.5  # for each power
 _SCANNED = np.arange(-14.0, 26.0, 0.75)  # the log amounts among which the reach is sought
 _HAIR = 1e-4  # the half width of a span that is there only for a derivative
@@ -158,7 +159,7 @@ def _reach(scanned: Host) -> tuple[float, float, Host]:
     return low, _SCANNED[end] + 0.75, np.array([second[end], above_noise[:, end].max()])
 
 
-def _series(values: Host, log_amounts: Host, frequency: Host, exact_q: bool) -> Host:
+def _series(values: Host, log_amounts: Host, frequency: Host, exact_q: bool, dtype: str) -> Host:
     """The fine and the rough series of one kind, from F̄ on its grid."""
     counts = values.shape[:-1]
     # An error counts for more where F̄ is small, since a layer there has little else.
@@ -173,7 +174,7 @@ def _series(values: Host, log_amounts: Host, frequency: Host, exact_q: bool) -> 
     for series, used in zip(both, (len(frequency), len(frequency) * 7 // 8), strict=True):
         design = np.hstack([powers.real[:, :used], -powers.imag[:, :used]]) * weight[:, None]
         left, sizes, right = np.linalg.svd(design, full_matrices=False)
-        solver = (left * weight[:, None] * sizes / (sizes**2 + (_RIDGE * sizes[0]) ** 2)) @ right
+        solver = (left * weight[:, None] * sizes / (sizes**2 + (_RIDGE[dtype] * sizes[0]) ** 2)) @ right
         series[..., :used] = np.tensordot(values, solver, 1).reshape(*counts, 2, used)
     for axis, count in enumerate(counts):
         if count > 2 and not (axis == 3 and exact_q):
@@ -204,7 +205,7 @@ def _fitted(patch: Patch, tree: Risk, plan: Plan, kinds: Kinds, resolution: Reso
     for varied, spans, counts in grids:
         values = _on_grid(varied, plan, _nodes(spans, counts), log_amounts)
         exact_q = tree.network is None and counts[3] > tree.radius
-        series.append(_series(values, log_amounts, frequency, exact_q))
+        series.append(_series(values, log_amounts, frequency, exact_q, resolution.dtype))
     half_widths = np.maximum(np.ptp(patch.spans, axis=-1) / 2, 1e-8)
     spans = np.stack([patch.spans.mean(-1), half_widths], -1)
     return Powers(stacked(series)[same].swapaxes(0, 1), spans, frequency, np.exp(ends), lost)
@@ -248,7 +249,7 @@ def expand(
     return jax.tree.map(lambda *x: stacked(list(x)), *fitted), [patch.rows for patch in patches]
 
 
-def tabulated(powers: Powers, found: Attacks, checks: int, slopes: bool) -> Powers:
+def tabulated(powers: Powers, found: Attacks, checks: int, slopes: bool, dtype: str) -> Powers:
     """The ``powers`` with their `Powers.table`, for the rows that are like the one ``found``."""
     assert powers.series is not None
     series = [powers.series]
@@ -261,5 +262,5 @@ def tabulated(powers: Powers, found: Attacks, checks: int, slopes: bool) -> Powe
     both = stacked(series).reshape(len(series), 2, kinds, mean, dispersion, -1, 2 * count)
     fine, rough = both.transpose(1, 0, 3, 4, 2, 6, 5)
     table = np.concatenate([fine @ of_draw[..., :-checks], rough @ of_draw[..., -checks:]], -1)
-    table = table.reshape(*table.shape[:4], 2, count, -1)
-    return powers._replace(series=None, table=turned(table, powers.frequency, found.factor[0]))
+    table = turned(Pair(*np.split(table, 2, -2)), powers.frequency, found.factor[0])
+    return powers._replace(series=None, table=jax.tree.map(lambda x: x.astype(dtype), table))

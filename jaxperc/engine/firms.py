@@ -32,7 +32,7 @@ _CLAIMS = np.array([4, 8, 16, 32, 60])  # the most that a tower's kernel counts 
 _UNCOUNTED = 1e-6  # the probability of more, given that there is one
 _REFUSED = 1e-4  # that probability, from which a tower is refused
 _SLIGHT = 0.005  # times 1 / the most that is paid: the s at which a transform shows its cumulants
-_NUDGE = 1e-4  # of the rate, for a derivative by it
+_NUDGE = 3e-3  # of the rate, for a derivative by it
 _FEW_LAYERS = 64  # in a book, up to which their cross terms are found at every pivot
 _FEWER_PIVOTS = 60
 _BLOCK = 2**19  # values in the largest array of a block
@@ -174,7 +174,7 @@ def bands(engine: Engine, of: Class, limits: dict[str, Floats], draws: Index, ce
     changes |= {"trial": top, "crowded": np.full(rows.shape, 1.0 * (of.form == OPEN))}
     flat = {name: x.ravel() for name, x in changes.items()}
     chosen = Draws(draws, np.zeros(len(draws)))
-    found, _ = engine.sweep(cells_kernel, rows.ravel(), chosen, terms=flat, cells=cells, deductible=False)
+    found, _ = engine.sweep(cells_kernel, rows.ravel(), chosen, terms=flat, cells=cells, deductible=False, dtype="float64")
     found = jax.tree.map(lambda x: x.reshape(*rows.shape, *x.shape[1:]), found)
     return Bands(of, Period(found, top, limit, deductible, np.zeros(0), np.zeros(0)), weights)
 

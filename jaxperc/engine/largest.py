@@ -43,7 +43,7 @@ def largest_claim(book: Book, amounts: Host) -> Host:
     for attachment in np.concatenate(points).T:
         ones = np.ones(len(rows))
         terms = {"deductible": retained, "attachment": attachment, "franchise": 0 * ones, "limit": ones, "trial": ones}
-        (count, frailty), _ = book.engine.sweep(cells_kernel, rows, draws, keep, terms, cells=2, deductible=False)
+        (count, frailty), _ = book.engine.sweep(cells_kernel, rows, draws, keep, terms, cells=2, deductible=False, dtype="float64")
         exponent = log1p_over(frailty[first], sum_by(firm, count.clip(0), len(firms))).sum(0)
         chances.append(-np.expm1(-exponent) @ draws.weights)
     return np.clip(chances, 0, 1)

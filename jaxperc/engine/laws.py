@@ -79,6 +79,7 @@ class Law(NamedTuple):
     """Its radius, source, offspring, network and cost family."""
     plan: Plan
     cells: int
+    dtype: str
     unlimited: bool
     powers: Powers | None
     """With a first axis for the patches."""
@@ -181,7 +182,7 @@ class Engine:
         unlimited = needs.unlimited or bool((self.model.rows.terms["limit"][rows] == BIG).any())
         patch = np.zeros(len(self), int)
         if stage == DIRECT:
-            return Law(stage, tree, plan, cells, unlimited, None, patch, None, 1)
+            return Law(stage, tree, plan, cells, resolution.dtype, unlimited, None, patch, None, 1)
 
         powers, patches = expand(whole, tree, plan, model, resolution, (needs.slopes, needs.slack))
         for number, some in enumerate(patches):
@@ -192,8 +193,8 @@ class Engine:
         sizes = np.bincount(group[rows])
         shared = self.draw_count > FEW_DRAWS and tree.network is None
         if shared and len(sizes) <= max(len(rows) / _PER_TABLE, 4):
-            return Law(stage, tree, plan, cells, unlimited, powers, patch, group, sizes.max())
-        return Law(stage, tree, plan, cells, unlimited, powers, patch, None, max(map(len, patches)))
+            return Law(stage, tree, plan, cells, resolution.dtype, unlimited, powers, patch, group, sizes.max())
+        return Law(stage, tree, plan, cells, resolution.dtype, unlimited, powers, patch, None, max(map(len, patches)))
 
     def by_law(self, rows: Index, work: Callable[[Index], PyTree]) -> PyTree:
         """Join, in order, the results of ``work`` on the places in ``rows`` that share a law."""
@@ -252,7 +253,7 @@ class Engine:
         checks = max(width // 15, 1)
         has_tree = law.unlimited or law.powers is None
         spec = Spec(law.cells, checks, law.plan if has_tree else None, self.needs.deductible, False)
-        spec = spec._replace(**changes)
+        spec = spec._replace(**{"dtype": law.dtype} | changes)
         closed_forms = not spec.cells
         if closed_forms:
             spec = spec._replace(plan=law.plan)
@@ -279,7 +280,7 @@ class Engine:
             fit = part(self.model.fit, (..., across[number]))
             found = attacks(part(self.model.rows.rating, row), fit, self.model.kinds)
             powers = part(law.powers, law.patch[row[0]])
-            return Resident(tabulated(powers, found, checks, spec.slopes))
+            return Resident(tabulated(powers, found, checks, spec.slopes, spec.dtype))
 
         def gather(arrays: PyTree, index: tuple[Index, ...]) -> tuple[Block, Kinds]:
             data, fit, kinds, across, weights, powers, tree = arrays

@@ -15,6 +15,7 @@ A smaller *trial* limit may stand in for U. That is how the same kernel finds qu
 """
 
 import functools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -22,9 +23,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxperc.engine import powers
+from jaxperc.engine import lattice, powers
 from jaxperc.engine.attacks import Attacks, Kinds, Rows, attacks
-from jaxperc.engine.claims import Claims, claims
+from jaxperc.engine.claims import ORDERS, Claims, claims
 from jaxperc.engine.direct import Inverter
 from jaxperc.engine.resolution import ENDLESS
 from jaxperc.model.domain import DIFFERENTIATED
@@ -32,7 +33,6 @@ from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk
 from jaxperc.numerics.arrays import TINY, frozen, least
 from jaxperc.numerics.elementary import Pair, decay, log1p_over
-from jaxperc.numerics.inversion import lattice_gap, lattice_survival
 from jaxperc.numerics.types import AnyArray, Floats, Vector
 from jaxperc.pricing.rating import Coefficients
 from jaxperc.runtime.executables import on_one_core
@@ -53,6 +53,8 @@ class Spec(NamedTuple):
     """Whether some row has an aggregate deductible."""
     hits: bool
     """Whether to find what a hit of each stream adds."""
+    dtype: str = "float64"
+    """That of the arrays by row, draw and cell."""
     curves: bool = False
     """Whether to keep each draw's survival function."""
     slopes: bool = False
@@ -89,6 +91,8 @@ class Mixed(NamedTuple):
     """The mean, divided in proportion to the expected claims."""
     claims: Float[AnyArray, "rows 5"]
     """The expected number of claims, and the expected sums of their first four powers."""
+    added: Float[AnyArray, "rows streams"]
+    """What one more hit adds to the mean. 0 unless the `Spec` asks for it."""
     alone: Float[AnyArray, "rows streams"]
     """What one hit costs in a period with no other attack."""
     doubt: Float[AnyArray, " rows"]
@@ -106,7 +110,11 @@ class ByDraw(NamedTuple):
 def _claims(
     spec: Spec, block: Block, found: Attacks, kinds: Kinds, cut: Floats, nodes: Floats
 ) -> tuple[Claims, Floats]:
-    """The claims by kind under each draw, with a first axis for the cuts, and each row's doubt."""
+    """The claims by kind under each draw, with a first axis for the cuts, and each row's doubt.
+
+    Their moments are in units of the last node.
+    """
+    units = nodes[..., -1, None, None, None] ** np.arange(1, ORDERS + 1)[:, None]
     inverter = None
     if block.tree is not None:
         assert spec.plan is not None and block.fit.causes is not None
@@ -121,116 +129,113 @@ def _claims(
         for m in (2, 3):
             fewest = moments[m - 1] * frozen(moments[m - 1] / (abs(moments[m - 2]) + TINY))
             moments[m] = jnp.clip(moments[m], fewest, moments[m - 1] * most)
-        return direct._replace(moments=jnp.stack(moments, 3)), jnp.zeros(cut.shape[1])
+        return direct._replace(moments=jnp.stack(moments, 3) / units), jnp.zeros(cut.shape[1])
 
     reader = powers.reader(block.powers, found, inverter is not None)
     matrix = jax.vmap(functools.partial(claims, block.rows.terms, kinds, reader))(cut, nodes)
-    coefficients = powers.coefficients(block.powers, found, spec.checks)
-    if inverter is not None:
-        coefficients = jnp.concatenate([coefficients, inverter.totals()], 2)
-    figures = jnp.einsum("crkoj,rkjd->crkod", jnp.concatenate(matrix[:3], 3), coefficients)
-    ends = np.cumsum([x.shape[3] for x in matrix[:2]])
-    fast = Claims(*jnp.split(figures, ends, 3), matrix.largest, matrix.farthest)
-    chance = fast.chances[-1, :, :, 0].mean(-1).max(1)
+    totals = None if inverter is None else inverter.totals()
+    whole = jnp.concatenate([matrix.cells, matrix.moments / units, matrix.chances], 3)
+    figures = powers.applied(block.powers, found, whole, totals, spec.checks, spec.dtype)
+    fast = Claims(*jnp.split(figures, [spec.cells, spec.cells + ORDERS], 3), *matrix[3:])
+    chance = fast.chances[-1, :, :, 0, 0].max(1)
     return fast, powers.doubt(block.powers, found, fast.farthest[-1], chance, inverter is not None)
 
 
+def _add(terms: Iterable[Floats]) -> Floats:
+    """A sum of a few arrays, which XLA fuses with its neighbours as it would not a reduction."""
+    return functools.reduce(jnp.add, terms)
+
+
 def _by_stream(found: Attacks, by_kind: Floats) -> Floats:
-    """From (cuts, rows, kinds, figures, draws) to (streams, cuts, rows, draws, figures)."""
-    weighted = (
-        found.mix[:, kind, None, None, None] * by_kind[:, :, kind]
-        for kind in range(by_kind.shape[2])
-    )
-    return functools.reduce(jnp.add, weighted).swapaxes(-1, -2)
+    """From (cuts, rows, kinds, figures, draws) to (figures, streams, cuts, rows, draws)."""
+    mix = found.mix.astype(by_kind.dtype).swapaxes(0, 1)[:, :, None, None]
+    return _add(weight * x[:, None] for weight, x in zip(mix, by_kind.transpose(2, 3, 0, 1, 4), strict=True))
 
 
-def _raw(cumulants: Floats) -> Floats:
-    """Three moments about 0, from three cumulants along a last axis."""
-    a, b, c = jnp.moveaxis(cumulants, -1, 0)
-    return jnp.stack([a, b + a * a, c + a * (3 * b + a * a)], -1)
+def _raw(a: Floats, b: Floats, c: Floats) -> Floats:
+    """Three moments about 0, from three cumulants."""
+    return jnp.stack([a, b + a * a, c + a * (3 * b + a * a)])
 
 
-def _cumulants(raw: Floats) -> Floats:
-    a, b, c = jnp.moveaxis(raw, -1, 0)
-    return jnp.stack([a, b - a * a, c - a * (3 * b - 2 * a * a)], -1)
+def _cumulants(a: Floats, b: Floats, c: Floats) -> Floats:
+    return jnp.stack([a, b - a * a, c - a * (3 * b - 2 * a * a)])
 
 
 class _Counts(NamedTuple):
-    """The numbers of attacks, shaped to multiply figures (streams, cuts, rows, draws, figures)."""
+    """The expected attacks. They multiply figures shaped (figures, streams, cuts, rows, draws)."""
 
-    own: Floats
-    frailty: Floats | None
-    hits: Floats
+    own: Float[AnyArray, "rows draws"]
+    frailty: Float[AnyArray, "rows draws"] | None
+    hits: Float[AnyArray, "streams rows 1"]
+
+    def of_hits(self, by_stream: Floats) -> Floats:
+        return _add(count * by_stream[:, at, None] for at, count in enumerate(self.hits))
 
     def total(self, by_stream: Floats) -> Floats:
-        """The expected sum of a figure over the period's attacks."""
-        return self.own * by_stream[0] + (self.hits * by_stream).sum(0)
+        """The expected sum of a figure over the period's attacks. It keeps an axis of 1 stream."""
+        return self.own * by_stream[:, :1] + self.of_hits(by_stream)
 
     def exponent(self, gaps: Pair) -> Pair:
         """-log E exp(-sZ)."""
         if self.frailty is None:
             return jax.tree.map(self.total, gaps)
-        of_hits = jax.tree.map(lambda gap: (self.hits * gap).sum(0), gaps)
-        return of_hits + log1p_over(self.frailty, jax.tree.map(lambda x: self.own * x[0], gaps))
+        own = jax.tree.map(lambda x: (self.own * x[:, :1]).astype(float), gaps)
+        own = jax.tree.map(lambda x: x.astype(self.own.dtype), log1p_over(self.frailty.astype(float), own))
+        return own + jax.tree.map(self.of_hits, gaps)
+
+
+def _with_hits(base: Floats, added: Floats | None) -> Floats:
+    """The *states*: the period as it is, and then with one more hit of each stream."""
+    return base if added is None else jnp.concatenate([base, base + added], -4)
 
 
 def _uncut(counts: _Counts, moments: Floats, hits: bool) -> Floats:
-    """Three moments of Z. The first axis has the period as it is, and then with each extra hit."""
+    """Three moments of Z, by state."""
     cumulants = counts.total(moments)
     if counts.frailty is not None:
-        a, b, _ = jnp.split(counts.own * moments[0], 3, -1)
+        a, b, _ = counts.own * moments[:, :1]
         shared = counts.frailty * a
-        cumulants += jnp.concatenate([0 * a, shared * a, shared * (3 * b + 2 * shared * a)], -1)
-    extra = _cumulants(moments) if hits else moments[:0]
-    return _raw(jnp.concatenate([cumulants[None], cumulants + extra]))
+        cumulants += jnp.stack([0 * a, shared * a, shared * (3 * b + 2 * shared * a)])
+    return _raw(*_with_hits(cumulants, _cumulants(*moments) if hits else None))
 
 
 def _on_lattice(
-    counts: _Counts, cells: Floats, moments: Floats, top: Floats, hits: bool
-) -> tuple[Floats, Floats]:
-    """Three moments of min(Z, top), laid out as in `_uncut`, and the cells of Z."""
-    count = cells.shape[-1]
-    gaps = lattice_gap(cells)
-    gap = decay(counts.exponent(gaps))
-    states = jax.tree.map(lambda x: x[None], gap)
-    if hits:
-        states = jax.tree.map(lambda *x: jnp.concatenate(x), states, gap + (1 - gap) * gaps)
-    survival = lattice_survival(states)
-
-    orders = np.arange(1, 4)
-    rises = np.diff((np.arange(count + 1)[:, None] / count) ** orders, axis=0)
-    units = top[..., None, None] ** orders
-    spread = cells @ rises * units - moments
-    whole = counts.total(spread)[None]
-    spread = jnp.concatenate([whole, whole + spread]) if hits else whole
-    # Once the top is reached, the spread of a claim changes nothing.
-    _, second, third = jnp.moveaxis((1 - survival[:1, ..., -1:]) * spread, -1, 0)
-    a, b, c = jnp.moveaxis(survival @ rises * units, -1, 0)
-    return jnp.stack([a, b - second, c - third - 3 * a[:1] * second], -1), survival[0]
-
-
-def _chances(counts: _Counts, cells: Floats, chances: Floats, survival: Floats) -> Floats:
-    """P(Z > 0), P(Z ≥ top), P(Z > top), and the part of the second that is one claim alone.
+    counts: _Counts, cells: Floats, moments: Floats, chances: Floats, hits: bool
+) -> tuple[Floats, Floats, Pair]:
+    """On each lattice: three moments of min(Z, top) by state; and P(Z > 0), P(Z ≥ top), P(Z > top)
+    and the part of the second that is one claim alone. Then the gaps of Z.
 
     One claim alone is exact, atoms and all. The rest is extrapolated from the last three cells.
     """
-    positive = chances[..., :1]
+    gaps = lattice.gaps(cells)
+    gap = decay(counts.exponent(gaps))
+    base = lattice.figures(gap)
+    of_claim = lattice.figures_of_cells(cells)
+    spread = of_claim[:, :3] - moments
+    states = _with_hits(base, lattice.figures((1 - gap) * gaps) if hits else None)
+    spread = _with_hits(jax.vmap(counts.total)(spread), spread if hits else None)
+    a, b, c, _, _ = states.swapaxes(0, 1)
+    # Once the top is reached, the spread of a claim changes nothing.
+    _, second, third = (spread * (1 - base[:, 3:4])).swapaxes(0, 1)
+    raw = jnp.stack([a, b - second, c - third - 3 * a[:, :1] * second], 1)
+
+    positive = chances[:1]
     none = jnp.exp(-counts.exponent(Pair(positive, 0 * positive)).real)
     if counts.frailty is not None:
-        counts = counts._replace(own=counts.own / (1 + counts.frailty * counts.own * positive[0]))
-    several = survival[..., -3:] - none * counts.total(cells[..., -3:])
-    several = (several @ np.array([2, -7, 11]) / 6)[..., None].clip(0)
-    single = none * counts.total(chances[..., 1:])
-    return jnp.concatenate([1 - none, several + single, single[..., :1]], -1)
+        counts = counts._replace(own=counts.own / (1 + counts.frailty * counts.own * positive[:, :1]))
+    several = (base[:, 4] - none * counts.total(of_claim[:, 4])).clip(0)
+    reaching, passing = none * counts.total(chances[1:])
+    at_top = jnp.broadcast_arrays(1 - none, several + reaching, several + passing, reaching)
+    return raw, jnp.stack(at_top, 1)[:, :, 0], gap
 
 
 def _paid(raw: Floats, deductible: Floats) -> Floats:
-    """The moments of min(Z, D + U) - min(Z, D), from those of each along the second axis."""
-    if raw.shape[1] == 1:
-        return raw[:, 0]
-    a, b, c = jnp.moveaxis(raw[:, 1] - raw[:, 0], -1, 0)
+    """The moments of min(Z, D + U) - min(Z, D), from those of each: (3, states, cuts, rows, draws)."""
+    if raw.shape[2] == 1:
+        return raw[:, :, 0]
+    a, b, c = raw[:, :, 1] - raw[:, :, 0]
     d = deductible[:, None]
-    return jnp.stack([a, b - 2 * d * a, c - 3 * d * (b - d * a)], -1)
+    return jnp.stack([a, b - 2 * d * a, c - 3 * d * (b - d * a)])
 
 
 def _above(survival: Floats, start: Floats) -> Floats:
@@ -239,7 +244,7 @@ def _above(survival: Floats, start: Floats) -> Floats:
     middles = (np.arange(count) + 0.5) / count
     place = (start[:, None] + (1 - start[:, None]) * middles) * count - 0.5
     cell = jnp.floor(frozen(place)).clip(0, count - 2)
-    index = cell.astype(jnp.int32)[:, None]
+    index = cell.astype(jnp.int32)[None, :, None]
     low, high = (jnp.take_along_axis(survival, index + step, -1) for step in (0, 1))
     return low + (place - cell)[:, None] * (high - low)
 
@@ -251,86 +256,80 @@ def period_kernel(
 ) -> tuple[ByDraw, Mixed]:
     terms = block.rows.terms
     found = attacks(block.rows.rating, block.fit, kinds, shifts)
-    frailty = None if found.frailty is None else found.frailty[..., None]
-    hits = block.rows.hits.T[:, None, :, None, None]
-    counts = _Counts((found.own * terms["own"][:, None])[..., None], frailty, hits)
+    counts = _Counts(found.own * terms["own"][:, None], found.frailty, block.rows.hits.T[..., None])
+    counts = jax.tree.map(lambda x: x.astype(spec.dtype), counts)
 
     deductible = terms["aggregate_deductible"]
+    cost = frozen(found.scale[:, 0, 0])
     top = terms["fraction"] * least(terms["trial"], terms["aggregate_limit"])
     cut = top[None]
     if spec.deductible:
-        lower = least(-_SMALLEST * frozen(found.scale).mean((1, 2)), -deductible)
-        cut = jnp.stack([-lower, deductible + top])
-    endless = cut > ENDLESS
-    span = jnp.where(endless | (cut <= 0), 1.0, cut)
+        cut = jnp.stack([-least(-_SMALLEST * cost, -deductible), deductible + top])
+    endless = (cut > ENDLESS)[..., None]
+    span = jnp.where(endless[..., 0] | (cut <= 0), cost, cut)
     nodes = span[..., None] * np.linspace(0, 1, spec.cells + 1)
     by_kind, doubt = _claims(spec, block, found, kinds, cut, nodes)
-    cells, all_moments, chances = (_by_stream(found, x) for x in by_kind[:3])
-    cells = jnp.where((cut > 0)[..., None, None], cells, 0.0)
-    moments = all_moments[..., :3]
-
-    halved = (cells[..., ::2] + cells[..., 1::2]) / 2
-    held = jnp.where(endless[..., None, None], 0.0, moments)
-    fine, survival = _on_lattice(counts, cells, held, span, spec.hits)
-    coarse, coarse_survival = _on_lattice(counts, halved, held, span, spec.hits)
-    at_top = _chances(counts, cells, chances, survival)
-    coarse_top = _chances(counts, halved, chances, coarse_survival)
+    cells, moments, chances = (_by_stream(found, x) for x in by_kind[:3])
+    held = jnp.where(endless, 0.0, moments[:3])
+    (fine, coarse), at_top, gap = _on_lattice(counts, cells, held, chances, spec.hits)
 
     # A limit that equals the aggregate limit is a kink. Lowering it changes only a period whose one
     # claim reaches it. This term is 0, and moves that derivative from the one limit to the other.
-    excess = jnp.where((terms["limit"] == cut) & ~endless, terms["limit"] - cut, 0.0)
-    orders = np.arange(1, 4)
-    kink = excess[..., None, None] * frozen(at_top[..., 3:] * orders * span[..., None, None] ** (orders - 1))
-    exact = _uncut(counts, moments, spec.hits)
-    raw = [jnp.where(endless[..., None, None], exact, x + kink) for x in (fine + (fine - coarse) / 3, fine)]
-    raw.append(moments)
-    curves = [survival[-1], jnp.repeat(coarse_survival[-1], 2, -1)]
-    if spec.deductible:
-        shrunk = jnp.stack([deductible / cut[0], jnp.ones_like(top)])[..., None, None] ** orders
-        raw = [x * shrunk for x in raw]
-        curves = [_above(curve, deductible / span[1]) for curve in curves]
-    paid, unextrapolated, alone = (_paid(x, deductible) for x in raw)
+    orders = np.arange(1, ORDERS + 1).reshape(-1, 1, 1, 1, 1)
+    excess = jnp.where(terms["limit"] == cut, terms["limit"] - cut, 0.0) / span
+    change = fine - coarse
+    fine += (excess[..., None] * orders[:3]).astype(spec.dtype) * frozen(at_top[0, 3])
+    exact = _uncut(counts, moments[:3], spec.hits)
+    # An aggregate deductible below the smallest is scaled down from that.
+    units = (span.at[0].set(deductible) if spec.deductible else span)[..., None] ** orders
+    paid, unextrapolated, alone = (
+        _paid(x * units[:3], deductible)
+        for x in (jnp.where(endless, exact, fine + change / 3), jnp.where(endless, exact, fine)[:, :1], moments[:3])
+    )
 
+    # A mean over the draws, and what reading the first few roughly changes in it.
     draws = len(block.weights)
+    checked = block.weights.sum() / spec.checks * (np.arange(draws) < spec.checks)
+    weights = jnp.stack([jnp.pad(block.weights, (0, spec.checks)), jnp.concatenate([block.weights - checked, checked[: spec.checks]])], 1)
 
     def mean(x: Floats) -> Floats:
-        return jnp.einsum("rd...,d->r...", x[:, :draws], block.weights)
+        return (x @ weights[:, 0].astype(x.dtype)).astype(float)
 
     def three_ways(best: Floats, coarser: Floats) -> Floats:
-        change = (best[:, draws:] - best[:, : spec.checks]).mean(1) * block.weights.sum()
-        return jnp.stack([mean(best), mean(coarser), mean(best) + change], 1)
+        both = (best @ weights.astype(best.dtype)).astype(float)
+        return jnp.stack([both[..., 0], mean(coarser), both[..., 1]], -1)
 
-    def of_payment(x: Floats) -> Floats:
-        starts = x[0, ..., 2 if spec.deductible else 0]
-        starts = jnp.where((deductible > 0)[:, None], starts, x[0, ..., 0])
-        return jnp.stack([starts, x[-1, ..., 1], x[-1, ..., 2]], -1)
+    def curves_of(gap: Pair) -> Floats:
+        curves = lattice.cells_of(jax.tree.map(lambda x: x.astype(float), gap), spec.dtype)
+        return _above(curves, deductible / span[1]) if spec.deductible else curves
 
-    def draws_last(x: Floats) -> Floats:
-        """From (states, rows, draws, figures) to (rows, states, figures, draws)."""
-        return x[:, :, :draws].transpose(1, 0, 3, 2)
-
-    of_kinds = counts.own[:, None, :, 0] * found.mix[0] + jnp.tensordot(block.rows.hits, found.mix, 1)
-    of_kinds *= by_kind.moments[-1, :, :, 0]
-    of_kinds *= (paid[0, ..., 0] / (of_kinds.sum(1) + TINY**0.5))[:, None]
-    both = three_ways(paid[0, ..., :2], unextrapolated[0, ..., :2])
+    gap = jax.tree.map(lambda x: x[:, 0, -1], gap)
+    curves = curves_of(jax.tree.map(lambda x: x @ weights.astype(x.dtype), gap))
+    starts = jnp.where((deductible > 0)[:, None], at_top[:, 2, 0], at_top[:, 0, 0])
+    at_top = jnp.stack([starts, at_top[:, 1, -1], at_top[:, 2, -1]], 1)
+    of_kinds = found.own * found.mix[0, :, None] + (block.rows.hits @ found.mix.swapaxes(0, 1))
+    of_kinds *= by_kind.moments[-1, :, :, 0].swapaxes(0, 1)
+    first, second = three_ways(paid[:2, 0], unextrapolated[:2, 0])
+    powers_of_claim = mean(counts.total(moments)[:, 0, -1]) * span[-1] ** orders[:, 0, 0, 0]
     mixed = Mixed(
-        mean=both[..., 0],
-        second=both[..., 1],
+        mean=first,
+        second=second,
         top=top * block.weights.sum(),
-        curve=three_ways(*curves),
-        chances=three_ways(of_payment(at_top), of_payment(coarse_top)),
+        curve=jnp.stack([curves[0, :, 0], curves[1, :, 0], curves[0, :, 1]], 1),
+        chances=three_ways(*at_top).transpose(1, 2, 0),
         atoms=(by_kind.largest[-1] - deductible[:, None]) * block.weights.sum(),
-        by_kind=mean(of_kinds.swapaxes(1, 2)),
-        claims=mean(counts.total(jnp.concatenate([chances[..., :1], all_moments], -1))[-1]),
-        alone=mean(alone[..., 0].transpose(1, 2, 0)),
+        by_kind=mean(of_kinds * paid[0, 0] / (_add(of_kinds) + TINY**0.5)).T,
+        claims=jnp.concatenate([mean(counts.total(chances[:1])[:, 0, -1]), powers_of_claim]).T,
+        added=mean(paid[0, spec.hits :] - paid[0, :1]).T,
+        alone=mean(alone[0]).T,
         doubt=doubt * abs(block.weights).sum(),
     )
-    cumulants = draws_last(_cumulants(paid))
+    cumulants, alone = (_cumulants(*x)[..., :draws].transpose(2, 1, 0, 3) for x in (paid, alone))
     by_draw = ByDraw(
         cumulants=cumulants[:, 0],
         added=cumulants[:, 1:] - cumulants[:, :1] if spec.hits else None,
-        alone=draws_last(_cumulants(alone)) if spec.hits else None,
-        curve=curves[0][:, :draws].swapaxes(1, 2) if spec.curves else None,
+        alone=alone if spec.hits else None,
+        curve=curves_of(gap)[0, :, :draws].swapaxes(1, 2) if spec.curves else None,
     )
     return by_draw, mixed
 
@@ -391,10 +390,10 @@ def cells_kernel(spec: Spec, block: Block, kinds: Kinds) -> tuple[Cells, None]:
     terms = block.rows.terms
     found = attacks(block.rows.rating, block.fit, kinds)
     shapes = (spacing(spec.cells, crowded) for crowded in (True, False))
-    nodes = terms["trial"][:, None] * jnp.where(terms["crowded"][:, None] > 0, *shapes)
+    nodes = jnp.where(terms["trial"] > 0, terms["trial"], 1.0)[:, None] * jnp.where(terms["crowded"][:, None] > 0, *shapes)
     by_kind, _ = _claims(spec, block, found, kinds, terms["trial"][None], nodes[None])
-    cells, moments, chances = (_by_stream(found, x)[:, 0].transpose(1, 0, 3, 2) for x in by_kind[:3])
-    spread = jnp.einsum("rscd,rc->rsd", cells, jnp.diff(nodes**2)) - moments[:, :, 1]
+    cells, moments, chances = (_by_stream(found, x)[:, :, 0].transpose(2, 1, 0, 3) for x in by_kind[:3])
+    spread = jnp.einsum("rscd,rc->rsd", cells, jnp.diff(nodes**2)) - moments[:, :, 1] * nodes[:, -1:, None] ** 2
     frailty = 0 * found.own if found.frailty is None else found.frailty
     whole = Cells(cells, chances[:, :, 0], spread, found.own, frailty)
     return jax.tree.map(lambda x: x[..., : len(block.weights)], whole), None

@@ -14,6 +14,7 @@ The difference that this makes to a figure is the estimate of its error.
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -22,7 +23,7 @@ from jaxperc.engine.attacks import Attacks
 from jaxperc.engine.claims import ORDERS, Reader
 from jaxperc.engine.resolution import ENDLESS
 from jaxperc.numerics.arrays import frozen, namespace
-from jaxperc.numerics.elementary import Pair, exp
+from jaxperc.numerics.elementary import Pair, exp, materialised
 from jaxperc.numerics.types import AnyArray, Floats
 
 TILT = 0.5  # -Re z
@@ -42,9 +43,10 @@ class Powers(NamedTuple):
     """The least and the greatest x / m that the sum of powers describes."""
     lost: Float[AnyArray, " 2"]
     """The part of E X² that may lie beyond that, and the probability."""
-    table: Float[AnyArray, "slopes mean dispersion kinds 2 powers draws"] | None = None
-    """In place of the series, where rows share p, q and the cv: it is already summed along those
-    axes. Its first axis may go on to the derivatives by those three."""
+    table: Pair | None = None
+    """In place of the series, where rows share p, q and the cv. It is already summed along those
+    axes, and shaped (1, μ, dispersion, kinds, powers, draws). Its first axis may go on to the
+    derivatives by those three."""
 
 
 def _place(x: Floats, spans: Floats, axis: int) -> Floats:
@@ -71,38 +73,58 @@ def basis(coordinates: list[Floats], spans: Floats, counts: tuple[int, ...], fir
     return functools.reduce(products, map(_chebyshev, places, counts))
 
 
-def turned(coefficients: Floats, frequency: Floats, factor: Floats) -> Floats:
-    """The c_j for costs that are ``factor`` times as large. The last axes are (2, powers, draws)."""
-    xp = namespace(coefficients, factor)
-    log = xp.log(factor)[..., None, :]
-    angle = -frequency[:, None] * log
-    turn = exp(TILT * log + 0 * angle, angle)
-    product = Pair(coefficients[..., 0, :, :], coefficients[..., 1, :, :]) * turn
-    return xp.stack([product.real, product.imag], -3)
+def _turn(angle: Floats) -> Pair:
+    return exp(namespace(angle).zeros_like(angle), angle)
 
 
-def coefficients(powers: Powers, attacks: Attacks, checks: int) -> Floats:
-    """The c_j for amounts in money, shaped (rows, kinds, 2 × powers, draws)."""
+def turned(coefficients: Pair, frequency: Floats, factor: Floats) -> Pair:
+    """The c_j, with the last axes (powers, draws), for costs that are ``factor`` times as large."""
+    xp = namespace(factor, frequency)
+    factor = factor[..., None, :]
+    return coefficients * (_turn(-frequency.astype(factor.dtype)[:, None] * xp.log(factor)) * xp.sqrt(factor))
+
+
+def unit(attacks: Attacks) -> Floats:
+    """Each row's unit of money in the powers, which keeps their angles small."""
+    return frozen(attacks.scale[..., :1])
+
+
+def applied(
+    powers: Powers, attacks: Attacks, matrix: Floats, totals: Floats | None, checks: int, dtype: str
+) -> Floats:
+    """A ``matrix`` from `reader`, shaped (cuts, rows, kinds, figures, basis), times the c_j."""
     at = attacks.coordinates
+    cost = attacks.scale / unit(attacks)
     if powers.table is not None:
-        slopes, *counts = powers.table.shape[:3]
-        of_tree = basis(at, powers.spans[:1], tuple(counts), 0)[:, 0, :, 0]
-        table = powers.table.reshape(slopes, -1, *powers.table.shape[3:])
-        found, *derivatives = (jnp.tensordot(of_tree, one, 1) for one in table)
-        for x, derivative in zip(at[2:], derivatives, strict=False):
-            found += (x - frozen(x))[:, :, None, None] * derivative
-        found = turned(found, powers.frequency, attacks.scale)
+        slopes, *counts = powers.table.real.shape[:3]
+        of_tree = basis(at, powers.spans[:1], tuple(counts), 0)[:, 0, :, 0].astype(dtype)
+
+        def summed(table: Floats) -> Floats:
+            table = table.reshape(slopes, -1, *table.shape[3:])
+            found, *derivatives = (jnp.tensordot(of_tree, one, 1) for one in table)
+            for x, derivative in zip(at[2:], derivatives, strict=False):
+                found += (x - frozen(x)).astype(dtype)[:, :, None] * derivative
+            return found
+
+        found = jax.tree.map(summed, powers.table)
     else:
         assert powers.series is not None
         _, kinds, *counts, _, count = powers.series.shape
-        of_tree = basis(at, powers.spans[:1], tuple(counts[:2]), 0)[:, 0, :, 0]
-        of_draw = basis(at, powers.spans, tuple(counts[2:]), 2)
-        series = powers.series.reshape(2, kinds, of_tree.shape[1], -1, 2, count)
+        of_tree = basis(at, powers.spans[:1], tuple(counts[:2]), 0)[:, 0, :, 0].astype(dtype)
+        of_draw = basis(at, powers.spans, tuple(counts[2:]), 2).astype(dtype)
+        series = powers.series.reshape(2, kinds, of_tree.shape[1], -1, 2, count).astype(dtype)
         fine, rough = jnp.einsum("rm,vkmbcj->vrkbcj", of_tree, series)
         halves = (fine, of_draw[..., :-checks]), (rough, of_draw[..., -checks:])
-        found = jnp.concatenate([jnp.einsum("rkbcj,rkbd->rkcjd", *half) for half in halves], -1)
-        found = turned(found, powers.frequency, attacks.scale * attacks.factor)
-    return found.reshape(*found.shape[:2], -1, found.shape[-1])
+        found = Pair(*jnp.concatenate([jnp.einsum("rkbcj,rkbd->crkjd", *half) for half in halves], -1))
+        cost = cost * attacks.factor
+    found = turned(found, powers.frequency, cost.astype(dtype))
+    cuts, rows, kinds, figures, _ = matrix.shape
+    matrix = matrix.transpose(1, 2, 0, 3, 4).reshape(rows, kinds, cuts * figures, -1)
+    real, imaginary, of_totals = jnp.split(matrix, len(powers.frequency) * np.arange(1, 3), -1)
+    result = real.astype(dtype) @ found.real + imaginary.astype(dtype) @ found.imag
+    if totals is not None:
+        result += (of_totals @ totals).astype(dtype)
+    return result.reshape(rows, kinds, cuts, figures, -1).transpose(2, 0, 1, 3, 4)
 
 
 def _reach(powers: Powers, attacks: Attacks) -> tuple[Floats, Floats]:
@@ -119,30 +141,33 @@ def reader(powers: Powers, attacks: Attacks, with_totals: bool) -> Reader:
     """
     floor, ceiling = (end[..., None, None] for end in _reach(powers, attacks))
 
-    def at(x: Floats, orders: range) -> Floats:
-        x = x[..., None]
-        held = jnp.where(x < floor, floor, jnp.minimum(x, ceiling))
-        amounts = jnp.concatenate([floor, held], 2)
-        angle = powers.frequency * jnp.log(amounts)
-        wave = exp(0 * angle, angle) * (1 / jnp.sqrt(amounts))
-        found = []
-        for n in orders:
-            weight = n * Pair(n - TILT + 0 * powers.frequency, powers.frequency).inverse()
-            whole = wave * weight * amounts**n if n else wave
-            both, start = (jnp.concatenate([y.real, -y.imag], -1) for y in (whole, wave))
-            if n:
-                below = start[:, :, :1] * jnp.where(x < floor, x, floor) ** n
-                value = both[:, :, 1:] - both[:, :, :1] + below
-            else:
-                value = jnp.where(x < ceiling, both[:, :, 1:], 0.0)
-            if with_totals:
-                is_total = (x > ENDLESS) & (np.arange(1, 3) == n)
-                value = jnp.where(is_total.any(-1, keepdims=True), 0.0, value)
-                value = jnp.concatenate([value, is_total], -1)
-            found.append(value)
-        return jnp.stack(found)
+    count = len(powers.frequency)
+    # The basis functions are Re xᶻ and -Im xᶻ, so the second half is the first turned a quarter.
+    frequency = jnp.tile(powers.frequency, 2)
+    quarter = np.repeat([0, np.pi / 2], count)
 
-    return lambda points, nodes: (at(points, range(ORDERS + 1)), at(nodes, range(1, 2))[0])
+    def at(x: Floats, orders: Floats) -> Floats:
+        x = x[..., None]
+        n = orders.reshape(-1, 1, 1, 1, 1)
+
+        def integral(amount: Floats) -> tuple[Floats, Floats]:
+            """n xⁿ⁺ᶻ / (n + z), or xᶻ for n = 0; and xᶻ itself."""
+            relative = amount / unit(attacks)[..., None]
+            wave = _turn(frequency * jnp.log(relative) + quarter) * jax.lax.rsqrt(relative)
+            weight = n * Pair(n - TILT + 0 * frequency, frequency + 0 * n).inverse() + (n == 0)
+            return (wave * weight).real * amount**n, wave.real
+
+        whole, _ = integral(jnp.where(x < floor, floor, jnp.minimum(x, ceiling)))
+        start, level = integral(floor)
+        below = level * jnp.where(x < floor, x, floor) ** n.clip(1)
+        value = jnp.where(n > 0, whole - start + below, jnp.where(x < ceiling, whole, 0.0))
+        (value,) = materialised(value)
+        if not with_totals:
+            return value
+        is_total = (x > ENDLESS) & (np.arange(1, 3) == n)
+        return jnp.concatenate([jnp.where(is_total.any(-1, keepdims=True), 0.0, value), is_total], -1)
+
+    return lambda points, nodes: (at(points, np.arange(ORDERS + 1)), at(nodes, np.ones(1, int))[0])
 
 
 def doubt(

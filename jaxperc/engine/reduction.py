@@ -26,7 +26,7 @@ _TEACHERS = 128
 _SLOW_TEACHERS = 16  # if all the rows are inverted directly
 _CANDIDATES = 2048  # among which the teachers are chosen
 _CHEAP = 2**20  # rows times draws, up to which a CPU prices every draw in about a second
-_RIDGE = 1e-10
+_RIDGE = 1e-9
 
 
 class Reduction(NamedTuple):
@@ -83,7 +83,7 @@ def _spanning(matrix: Host, count: int) -> Index:
     left = (matrix**2).sum(0)
     factor = np.zeros((count, matrix.shape[1]))
     chosen: list[int] = []
-    while len(chosen) < count and (not chosen or left.max() > 1e-13 * len(matrix)):
+    while len(chosen) < count and (not chosen or left.max() > 1e-11 * len(matrix)):
         at = int(left.argmax())
         done = len(chosen)
         along = matrix[:, at] @ matrix - factor[:done, at] @ factor[:done]

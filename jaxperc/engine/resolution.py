@@ -25,6 +25,8 @@ class Resolution(NamedTuple):
     """Of the Chebyshev series, along each of `jaxperc.engine.attacks.AXES`."""
     cells: int
     """Of the lattice on which a period's claims are summed."""
+    dtype: str = "float64"
+    """That of the arrays by row, draw and cell."""
 
 
 class Accuracy(NamedTuple):
@@ -39,7 +41,7 @@ class Accuracy(NamedTuple):
 _COARSE = 20, (8, 4, 12, 6, 6, 4)
 _FINE = 48, (14, 6, 20, 10, 10, 6)
 _WITH_NO_FIT = Accuracy(Resolution(*_FINE, 96), Resolution(*_FINE, 3840), 1e-4, 1e-3)
-_UNDER_A_FIT = Accuracy(Resolution(*_COARSE, 16), Resolution(*_FINE, 480), 3e-3, 1e-2)
+_UNDER_A_FIT = Accuracy(Resolution(*_COARSE, 16, "float32"), Resolution(*_FINE, 480), 3e-3, 1e-2)
 
 
 def accuracy(draws: int, explicit: bool) -> Accuracy:

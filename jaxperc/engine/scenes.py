@@ -288,8 +288,12 @@ def slab_years(calendar: Calendar) -> Host:
     return np.diff([np.interp(edges, calendar.times, so_far[:, kind]) for kind in calendar.shocks[0]])
 
 
-def by_shock(calendar: Calendar, h: Real, products: Floats) -> Floats:
-    """The scenes' cumulants, from the sums of the products, while some exposed firm is on cover."""
+def per_cover(calendar: Calendar) -> Host:
+    """The factor from a mean over a slab, to one over the part in which an event can hit anyone."""
     covered = slab_years(calendar) / np.diff(slab_edges(calendar))
-    cumulants = by_chance(h)[:, None] @ products[calendar.shocks[0]]
-    return cumulants / np.where(covered > 0, covered, 1.0)[..., None, None]
+    return 1 / np.where(covered > 0, covered, 1.0)[..., None, None]
+
+
+def by_shock(calendar: Calendar, h: Floats, products: Floats) -> Floats:
+    """The scenes' cumulants, from the sums of the products."""
+    return by_chance(h)[:, None] @ products[calendar.shocks[0]] * per_cover(calendar)

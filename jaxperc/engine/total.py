@@ -6,14 +6,11 @@ everything in a small book.
 
 An amount beyond a window only counts by its mean, so claims are cut at the window's top, and the
 mean of what that removes is added to every excess. That keeps a heavy tail out of the cumulants.
-
-The TVaR doubles if every loss does. So by Euler's rule its derivatives by the logs of the rows'
-shares add up to it, and they are the rows' parts.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -70,32 +67,15 @@ class Threshold(NamedTuple):
     """That of the mean excess over it."""
 
 
-class Shares(NamedTuple):
-    rows: Floats
-    by_event: dict[str, Floats]
-    """Each kind's ``tail_share``, and the TVaR's ``d_rate`` and ``d_hit_chance``."""
-
-
-class Tail(NamedTuple):
-    value_at_risk: Floats
-    tail_value_at_risk: Floats
-    error: Floats
-    """The larger relative error of those two."""
-    standard_errors: Floats
-    thresholds: dict[str, Floats]
-    """P(L > x), P(L ≥ x), E(L - x)⁺, and their error over its tolerance."""
-    shares: Shares | None
-    curve: Callable[[bool], tuple[Host, Host]]
-    """Some amounts x and P(L > x), with the events or without."""
-
-
 class Cut(NamedTuple):
     limits: dict[str, Floats]
     removed: Floats
     """From each row's mean."""
+    of_hits: Floats
+    """From what a hit of each stream adds to that."""
 
 
-class _Exact(NamedTuple):
+class Exact(NamedTuple):
     """The second resolution on one window. Transforms are shaped (cases, points)."""
 
     loss: Loss
@@ -103,9 +83,9 @@ class _Exact(NamedTuple):
     weight: Floats
     exact: Gaps
     rough: Gaps
-    """By the cases' cumulants, on the first window."""
+    """The transforms of `Cases.cumulants` on the first window, with one more axis for those."""
     cut: Cut
-    firms: Callable[[], Any]
+    firms: Callable[[], Iterator[tuple[Index, Transform, Gaps]]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,18 +117,19 @@ class Book:
         too_high["aggregate_limit"] &= self.firms.aggregated
         rows = self.choices.make((key, "cut"), lambda: np.flatnonzero(np.any([*too_high.values()], 0)))
         if not len(rows):
-            return Cut(limits, np.zeros(len(self.engine)))
+            return Cut(limits, np.zeros(len(self.engine)), np.zeros(self.engine.model.rows.hits.shape))
         xp = namespace(terms, reach)
         limits = {name: xp.where(too_high[name], most[name], x) for name, x in limits.items()}
 
-        def keep(result: tuple[ByDraw, Mixed]) -> tuple[None, Floats]:
-            return None, result[1].mean[:, 0]
+        def keep(result: tuple[ByDraw, Mixed]) -> tuple[None, tuple[Floats, Floats]]:
+            return None, (result[1].mean[:, :1], result[1].added)
 
         both = {name: xp.concatenate([terms[name][rows], x[rows]]) for name, x in limits.items()}
         arguments = np.tile(rows, 2), self.reduction.draws, keep, both
         _, means = self.engine.sweep(period_kernel, *arguments, hits=self.engine.needs.hits)
-        removed = share[rows] * (means[: len(rows)] - means[len(rows) :]) / self.unit
-        return Cut(limits, sum_by(rows, removed, len(self.engine)))
+        parts = (share[rows, None] * (x[: len(rows)] - x[len(rows) :]) / self.unit for x in means)
+        removed, of_hits = (sum_by(rows, x, len(self.engine)) for x in parts)
+        return Cut(limits, removed[:, 0], of_hits)
 
     @functools.cached_property
     def first_cut(self) -> Cut:
@@ -187,7 +168,7 @@ class Book:
         return Mixture(None, by_scene, rates[:, None] * years), rates
 
 
-class _Total:
+class Total:
     """The distribution of a book's total, or of the loss from one event of the kind ``lone``."""
 
     def __init__(self, book: Book, lone: int | None = None) -> None:
@@ -232,7 +213,7 @@ class _Total:
         removed = book.first_cut.removed.sum() if self.lone is None else 0.0
         return Loss(((self.window, versions, np.array([1, 1, 1, _BLUNT])),), removed, factors)
 
-    def exact(self, amount: Real, level: int, key: Hashable) -> _Exact:
+    def exact(self, amount: Real, level: int, key: Hashable) -> Exact:
         """The second resolution, on a window for one amount."""
         book = self.book
         calendar = book.calendar
@@ -247,7 +228,7 @@ class _Total:
 
         def plan() -> tuple[Cases, Floats]:
             count = _WORK[level] / cases.work(book.firms, calendar is not None)
-            count = int(np.clip(count, _FEWEST_CASES, _MOST_CASES))
+            count = int(np.clip(count, _FEWEST_CASES, _MOST_CASES) / (1 if self.lone is None else 3))
             expected = self.rates[:, None] * years
             return cases.plan_cases(self.mixture, calendar, expected, float(amount), count), self.rates
 
@@ -261,24 +242,32 @@ class _Total:
         cut = book.cut(top, key)
         own = 1.0 * (self.lone is None)
         arguments = book.firms, calendar, chosen, cut.limits, window.points / book.unit, cells, own
-        firms = functools.partial(cases.firm_transforms, book.engine, *arguments)
+        numbers = book.engine.model.share, book.hit_chances
+
+        def firms() -> Iterator[tuple[Index, Transform, Gaps]]:
+            for rows, transform in cases.firm_transforms(book.engine, *arguments):
+                yield rows, transform, transform(*numbers, False)
+
         exact = halved = np.ones(())
-        for _, transform in firms():
-            exact = exact * transform(book.engine.model.share, book.hit_chances, False).prod(0)
-            halved = halved * frozen(transform(book.engine.model.share, book.hit_chances, True)).prod(0)
-        cumulants = chosen.cumulants(self.mixture, calendar)[None]
-        rough = scenes.summed(book.engine.runner, cumulants, np.ones(1), self.window.points).T
+        kept = []  # a book of one slice is not priced again for its shares
+        for piece in firms():
+            exact = exact * piece[2].prod(0)
+            halved = halved * frozen(piece[1](*numbers, True)).prod(0)
+            kept = [piece] if len(piece[0]) == len(book.engine) else []
+        cumulants = chosen.cumulants(self.mixture, calendar).reshape(-1, 3).T[None]
+        rough = scenes.summed(book.engine.runner, cumulants, np.ones(1), self.window.points)
+        rough = rough.T.reshape(len(weight), -1, len(rough))
 
         # The checks are half the cells, a blunter filter, and half of the cases.
         xp = namespace(exact, rough, weight, self.by_draw)
         weights = xp.stack([weight, weight, weight, weight * (1 + chosen.half)])
         of_firms = replaced(weights @ exact, np.array(1), weight @ halved)
-        of_cumulants = self.by_draw.mean(1) - weights @ rough
+        of_cumulants = self.by_draw.mean(1) - weights @ rough.prod(1)
         series = (self.window, of_cumulants, np.ones(4)), (window, of_firms, np.array([1, 1, _BLUNT, 1]))
         loss = Loss(series, cut.removed.sum() * own, np.array([0.5, 2.5, 1.0]))
-        return _Exact(loss, chosen, weight, exact, rough, cut, firms)
+        return Exact(loss, chosen, weight, exact, rough, cut, (lambda: iter(kept)) if kept else firms)
 
-    def solve(self, alpha: float, tolerance: float, doubt: Real) -> tuple[Floats, Floats, Floats, Loss, _Exact | None]:
+    def solve(self, alpha: float, tolerance: float, doubt: Real) -> tuple[Floats, Floats, Floats, Loss, Exact | None]:
         """The VaR, the TVaR, their error, and where they came from."""
         book = self.book
         key = "tail", self.lone
@@ -359,70 +348,6 @@ class _Total:
             return found
         return judged(main if choices[key] is None else self.exact(frozen(held), choices[key], key).loss)
 
-    def shares(self, var: Floats, alpha: float, found: _Exact | None) -> Shares:
-        """The TVaR's derivatives, with the VaR held still."""
-        book = self.book
-        calendar = book.calendar
-        runner = book.engine.runner
-        points = self.window.points
-        readers = self.window.readers(var)
-        pull = scenes.pull_back(runner, self.mixture, points, self.factors, readers[EXCESS] / alpha)
-        assert pull.own is not None
-        xp = namespace(pull, book.engine.model)
-        orders = np.arange(1, 4)[:, None]
-        by_own = pull.own
-        by_scene = pull.scenes
-        rows = (book.first_cut if found is None else found.cut).removed / alpha
-        by_chance = 0 * book.hit_chances
-        if found is not None:
-            chosen = found.cases
-            on_cases = -(readers[EXCESS] / alpha)[:, None] * found.weight
-            cumulants = chosen.cumulants(self.mixture, calendar)
-            by_case = scenes.summed(runner, cumulants[None], np.ones(1), points, pull=on_cases)[0][0].T
-            by_own = by_own + sum_by(chosen.draw, by_case, by_own.shape[1]).T
-            if calendar is not None:
-                shocks, slabs, _, draws = by_scene.shape
-                case, event = np.nonzero(chosen.shock >= 0)
-                place = (chosen.shock * slabs + chosen.slab(calendar))[case, event] * draws + chosen.draw[case]
-                more = sum_by(place, by_case[case], shocks * slabs * draws)
-                by_scene = by_scene + more.reshape(shocks, slabs, draws, 3).swapaxes(2, 3)
-            on_exact = found.weight[:, None] * found.loss.window.readers(var)[EXCESS] * found.exact / alpha
-            of_rows, by_chance = _exact_shares(book, found.firms(), on_exact)
-            rows = rows + of_rows
-
-        if calendar is None or book.events is None:
-            return Shares(book.unit * (rows + book.scenes.shares(book.reduction.from_all(by_own * orders), None)), {})
-        kind = calendar.shocks[0]
-        count = len(calendar.names)
-        covered = scenes.slab_years(calendar) / np.diff(scenes.slab_edges(calendar))
-        at_pivots = book.reduction.from_all(by_scene) / np.where(covered > 0, covered, 1.0)[..., None, None]
-        by_product = sum_by(kind, scenes.by_chance(book.hit_chances).swapaxes(1, 2)[:, None] @ (at_pivots * orders), count)
-        rows = rows + book.scenes.shares(book.reduction.from_all(by_own * orders), by_product)
-        if book.choices.replay:
-            return Shares(book.unit * rows, {})
-
-        ends = (scenes.by_chance(book.hit_chances + step) for step in (_NUDGE, -_NUDGE))
-        slopes = (xp.subtract(*ends) / (2 * _NUDGE))[:, None] @ book.sums[1][0][kind]
-        years = scenes.slab_years(calendar)
-        weights = book.events.weight[calendar.shocks]
-        figures = {
-            "tail_share": np.bincount(kind, (pull.scenes * orders * self.mixture.scenes).sum((1, 2, 3))),
-            "d_rate": np.bincount(kind, weights * (pull.rates * years).sum(1)),
-            "d_hit_chance": np.bincount(kind, (at_pivots * slopes).sum((1, 2, 3))),
-        }
-        if found is not None:
-            exact = (found.exact @ found.loss.window.readers(var).T).real
-            passing, excess, _ = ((exact - (found.rough @ readers.T).real) * found.weight[:, None] / alpha).T
-            is_of_kind = (kind[chosen.shock][..., None] == np.arange(count)) & (chosen.shock >= 0)[..., None]
-            # A kind gets the part of what the cumulants miss that its regression on the total gives it.
-            mean, variance, _ = np.einsum("cen,cek->nck", chosen.of_events(self.mixture, calendar), is_of_kind)
-            beyond_mean = excess + (var - cumulants[0]) * passing
-            figures["tail_share"] += passing @ mean + beyond_mean / cumulants[1].clip(1e-30) @ variance
-            scores = is_of_kind.sum(1) / book.events.rate.clip(1e-100) - calendar.years.sum(0)
-            figures["d_rate"] += excess @ scores * (book.events.rate > 0)
-            figures["d_hit_chance"] += by_chance
-        return Shares(book.unit * rows, {name: book.unit * x for name, x in figures.items()})
-
     def curve(self, loss: Loss, with_events: bool) -> tuple[Host, Host]:
         """The exceedance curve, where its checks agree with it to 5%."""
         if not with_events:
@@ -434,70 +359,3 @@ class _Total:
         agreed &= passing[:, 0] > 1e-7
         # The series ripples a little, but an exceedance probability is at most 1 and never rises.
         return self.book.unit * amounts[agreed], np.minimum.accumulate(passing[agreed, 0].clip(max=1))
-
-
-def _exact_shares(book: Book, firms: Any, pull: Gaps) -> tuple[Floats, Floats]:
-    """The derivatives of Re Σ pull × log φ by each row's log share, and each kind's hit probability."""
-    share = book.engine.model.share
-    chances = book.hit_chances
-    kinds = 0 if book.calendar is None or book.choices.replay else len(book.calendar.names)
-    by_row = np.zeros(len(share))
-    by_kind = np.zeros(kinds)
-    transform: Transform
-    for rows, transform in firms:
-        base = transform(share, chances, False)
-        over = pull / (base + 1e-150)
-
-        def slope(share: Floats, chances: Floats) -> Floats:
-            return ((transform(share, chances, False) - base) * over).real.sum((1, 2)) / _NUDGE  # noqa: B023
-
-        # Firms are independent, so one row of each is nudged at a time.
-        of_firm = [rows[some] for some in members(book.firms.firm[rows])]
-        for place in range(max(map(len, of_firm))):
-            firm = np.flatnonzero([len(some) > place for some in of_firm])
-            nudged = np.array([of_firm[at][place] for at in firm])
-            found = slope(share * (1 + _NUDGE * np.isin(np.arange(len(share)), nudged)), chances)
-            by_row = replaced(by_row, nudged, found[firm])
-        for kind in range(kinds):
-            assert book.calendar is not None
-            if book.calendar.exposed[rows, kind].any():
-                by_kind[kind] += slope(share, chances + _NUDGE * (book.calendar.shocks[0] == kind)).sum()
-    return by_row, by_kind
-
-
-def book_tail(book: Book, level: float, thresholds: dict[str, Threshold], with_shares: bool) -> Tail:
-    alpha = 1 - level
-    total = _Total(book)
-    # Two hits on one firm cost less than twice one. At worst all that falls in the tail.
-    means = book.figures.mean @ book.reduction.draws.weights
-    doubt = abs(frozen(means.sum() / book.unit - book.first_cut.removed.sum()) - total.mean)
-    var, tvar, error, loss, found = total.solve(alpha, BOOK_TOLERANCE, doubt * (book.calendar is not None))
-
-    still = frozen(var)
-    by_draw = (total.window.readers(still) @ frozen(total.by_draw)).real
-    density = frozen(loss).read(still * np.ones(1 + len(loss.factors)))[0, DENSITY].clip(1e-100)
-    spreads = by_draw[PASSING].std() / density * (still > 0), by_draw[EXCESS].std() / alpha
-    standard_errors = namespace(spreads).stack(spreads) * book.unit / np.sqrt(by_draw.shape[1])
-    in_money = np.array([1, 1, book.unit, 1])
-    readings = {name: total.at(x, loss, name) * in_money for name, x in thresholds.items()}
-    shares = None
-    if with_shares and book.choices["tail", None] is not None and book.choices["tail", None][2]:
-        shares = total.shares(frozen(loss.window.origin + 0.1 * loss.window.width), alpha, found)
-    elif with_shares:
-        shares = total.shares(still, alpha, found)
-    curve = functools.partial(total.curve, loss)
-    return Tail(var * book.unit, tvar * book.unit, error, standard_errors, readings, shares, curve)
-
-
-@np.errstate(all="ignore")
-def lone_events(book: Book, level: float) -> tuple[Host, Host]:
-    """For each kind of event, the quantile of what one costs with no other attack, and its error."""
-    assert book.calendar is not None
-    found = np.zeros((2, len(book.calendar.names)))
-    for kind in range(found.shape[1]):
-        total = _Total(book, kind)
-        if total.mean > 0:
-            is_cut = (book.first_cut.removed * book.calendar.exposed[:, kind]).any()
-            var, _, error, _, _ = total.solve(1 - level, EVENT_TOLERANCE, is_cut * (total.mean > 0.1))
-            found[:, kind] = var * book.unit, error
-    return found[0], found[1]

@@ -115,7 +115,7 @@ def materialised(*values: Floats) -> tuple[Floats, ...]:
     Under JAX 0.10 it drops optimisation barriers before it fuses, but it never repeats a division.
     So each value is divided by 1, in a form that XLA cannot simplify away.
     """
-    return tuple(value / jnp.where(jnp.isnan(value), 2.0, 1.0) for value in values)
+    return tuple(value / (1 + jnp.isnan(value).astype(value.dtype)) for value in values)
 
 
 def _half_angle(angle: Floats) -> tuple[Floats, ...]:

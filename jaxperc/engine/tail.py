@@ -1,0 +1,184 @@
+"""The figures of a book's tail: its VaR and TVaR, covers on it, and who brings the TVaR.
+
+The TVaR doubles if every loss does. So by Euler's rule its derivatives by the logs of the rows'
+shares add up to it, and they are the rows' parts. A kind of event's part is the same derivative for
+what its hits add. The VaR is held still throughout, since the TVaR is least there.
+
+The TVaR is linear in the book's transform, so each of its three terms is differentiated apart: the
+cumulants in reverse mode, the cases' exact transforms by differences, and the mean beyond the window.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxperc.engine import scenes
+from jaxperc.engine.inversion import DENSITY, EXCESS, PASSING
+from jaxperc.engine.resolution import BOOK_TOLERANCE, EVENT_TOLERANCE
+from jaxperc.engine.total import Book, Exact, Threshold, Total
+from jaxperc.engine.transforms import Gaps
+from jaxperc.numerics.arrays import frozen, members, namespace, replaced, sum_by
+from jaxperc.numerics.types import Floats, Host
+
+_NUDGE = 1e-6  # for a derivative by differences
+_ORDERS = np.arange(1, 4)[:, None]  # the nth cumulant grows as the nth power of a share
+
+
+class Shares(NamedTuple):
+    rows: Floats
+    by_event: dict[str, Floats]
+    """Each kind's ``tail_share``, and the TVaR's ``d_rate`` and ``d_hit_chance``."""
+
+
+class Tail(NamedTuple):
+    value_at_risk: Floats
+    tail_value_at_risk: Floats
+    error: Floats
+    """The larger relative error of those two."""
+    standard_errors: Floats
+    thresholds: dict[str, Floats]
+    """P(L > x), P(L ≥ x), E(L - x)⁺, and their error over its tolerance."""
+    shares: Shares | None
+    curve: Callable[[bool], tuple[Host, Host]]
+    """Some amounts x and P(L > x), with the events or without."""
+
+
+def _of_firms(book: Book, found: Exact, pull: Gaps, by_event: bool) -> tuple[Floats, Host, Host]:
+    """The derivatives of Re Σ pull × log φ, over the cases' exact transforms φ: by each row's log
+    share, by each kind's hit probability, and by the log of what the hits add in each case."""
+    share = book.engine.model.share
+    chances = book.hit_chances
+    calendar = book.calendar
+    by_row = np.zeros(len(share))
+    by_kind = np.zeros(len(calendar.names) if calendar and by_event else 0)
+    by_case = np.zeros(len(pull))
+
+    def slope(moved: Gaps, base: Gaps) -> Floats:
+        return ((moved - base) / (base + 1e-150) * pull).real.sum(2) / _NUDGE
+
+    for rows, transform, base in found.firms():
+        # Firms are independent, so one row of each is nudged at a time.
+        of_firm = [rows[some] for some in members(book.firms.firm[rows])]
+        for place in range(max(map(len, of_firm))):
+            firm = np.flatnonzero([len(some) > place for some in of_firm])
+            nudged = np.array([of_firm[at][place] for at in firm])
+            moved = share * (1 + _NUDGE * np.isin(np.arange(len(share)), nudged))
+            slopes = slope(transform(moved, chances, False), base)
+            by_row = replaced(by_row, nudged, slopes.sum(1)[firm])
+            by_case = by_case + slopes.sum(0)
+        if calendar is None or not by_event:
+            continue
+        own = (transform(share * factor, 0 * chances, False) for factor in (1 + _NUDGE, 1))
+        by_case -= slope(*own).sum(0)
+        for kind in np.flatnonzero(calendar.exposed[rows].any(0)):
+            moved = chances + _NUDGE * (calendar.shocks[0] == kind)
+            by_kind[kind] += slope(transform(share, moved, False), base).sum()
+    return by_row, by_kind, by_case
+
+
+def _shares(total: Total, var: Floats, alpha: float, found: Exact | None) -> Shares:
+    book = total.book
+    calendar = book.calendar
+    events = book.events
+    runner = book.engine.runner
+    points = total.window.points
+    reader = total.window.readers(var)[EXCESS] / alpha
+    pull = scenes.pull_back(runner, total.mixture, points, total.factors, reader)
+    assert pull.own is not None
+    by_own = pull.own
+    by_scene = pull.scenes
+    cut = book.first_cut if found is None else found.cut
+    rows = cut.removed / alpha
+    by_event = calendar is not None and not book.choices.replay
+    if found is not None:  # the cases' cumulants are taken off, and their exact transforms added
+        cases = found.cases
+        cumulants = cases.cumulants(total.mixture, calendar)
+        others = found.rough.prod(1, keepdims=True) / (found.rough + 1e-150)
+        on_cases = (-reader * found.weight[:, None, None] * others).reshape(-1, len(reader)).T
+        by_case = scenes.summed(runner, cumulants.reshape(-1, 3).T[None], np.ones(1), points, pull=on_cases)
+        by_case = by_case[0][0].T.reshape(cumulants.shape)
+        by_own = by_own + sum_by(cases.draw, by_case[:, 0], by_own.shape[1]).T
+        if calendar is not None:
+            shocks, slabs, _, draws = by_scene.shape
+            case, event = np.nonzero(cases.shock >= 0)
+            scene = (cases.shock * slabs + cases.slab(calendar))[case, event]
+            more = sum_by(scene * draws + cases.draw[case], by_case[case, 1 + event], shocks * slabs * draws)
+            by_scene = by_scene + more.reshape(shocks, slabs, draws, 3).swapaxes(2, 3)
+        exact_reader = found.loss.window.readers(var)[EXCESS] / alpha
+        on_exact = found.weight[:, None] * exact_reader * found.exact
+        of_rows, by_chance, by_hits = _of_firms(book, found, on_exact, by_event)
+        rows = rows + of_rows
+
+    by_own = book.reduction.from_all(by_own * _ORDERS)
+    if calendar is None or events is None:
+        return Shares(book.unit * (rows + book.scenes.shares(by_own, None)), {})
+    kind = calendar.shocks[0]
+    count = len(calendar.names)
+    at_pivots = book.reduction.from_all(by_scene) * scenes.per_cover(calendar)
+    to_products = scenes.by_chance(book.hit_chances).swapaxes(1, 2)[:, None]
+    rows = rows + book.scenes.shares(by_own, sum_by(kind, to_products @ (at_pivots * _ORDERS), count))
+    if not by_event:
+        return Shares(book.unit * rows, {})
+
+    higher, lower = (scenes.by_chance(book.hit_chances + step) for step in (_NUDGE, -_NUDGE))
+    slopes = ((higher - lower) / (2 * _NUDGE))[:, None] @ book.sums[1][0][kind]
+    years = np.diff(calendar.times[calendar.cover]) * calendar.exposed
+    beyond = (years * cut.of_hits[:, calendar.stream]).sum(0) / alpha  # for a rate × h of 1
+    of_rates = events.weight[calendar.shocks] * (pull.rates * scenes.slab_years(calendar)).sum(1)
+    share = np.bincount(kind, (by_scene * _ORDERS * total.mixture.scenes).sum((1, 2, 3)))
+    share += beyond * events.rate * events.mean_hit_probability
+    d_rate = np.bincount(kind, of_rates) + beyond * events.mean_hit_probability
+    d_chance = np.bincount(kind, (at_pivots * slopes).sum((1, 2, 3))) + beyond * events.rate
+    if found is not None:
+        is_of_kind = (kind[cases.shock][..., None] == np.arange(count)) & (cases.shock >= 0)[..., None]
+        # Where a case has events of several kinds, they divide its part by their means.
+        means = (cumulants[:, 1:, :1] * is_of_kind).sum(1)
+        share += by_hits @ (means / (means.sum(1, keepdims=True) + 1e-100))
+        missed = found.weight * (found.exact @ exact_reader - found.rough.prod(1) @ reader).real
+        scores = is_of_kind.sum(1) / events.rate.clip(1e-100) - calendar.years.sum(0)
+        d_rate += missed @ scores * (events.rate > 0)
+        d_chance += by_chance
+    figures = {"tail_share": share, "d_rate": d_rate, "d_hit_chance": d_chance}
+    return Shares(book.unit * rows, {name: book.unit * x for name, x in figures.items()})
+
+
+def book_tail(book: Book, level: float, thresholds: dict[str, Threshold], with_shares: bool) -> Tail:
+    alpha = 1 - level
+    total = Total(book)
+    # Two hits on one firm cost less than twice one. At worst all that falls in the tail.
+    means = book.figures.mean @ book.reduction.draws.weights
+    doubt = abs(frozen(means.sum() / book.unit - book.first_cut.removed.sum()) - total.mean)
+    var, tvar, error, loss, found = total.solve(alpha, BOOK_TOLERANCE, doubt * (book.calendar is not None))
+
+    still = frozen(var)
+    by_draw = (total.window.readers(still) @ frozen(total.by_draw)).real
+    density = frozen(loss).read(still * np.ones(1 + len(loss.factors)))[0, DENSITY].clip(1e-100)
+    spreads = by_draw[PASSING].std() / density * (still > 0), by_draw[EXCESS].std() / alpha
+    standard_errors = namespace(spreads).stack(spreads) * book.unit / np.sqrt(by_draw.shape[1])
+    in_money = np.array([1, 1, book.unit, 1])
+    readings = {name: total.at(x, loss, name) * in_money for name, x in thresholds.items()}
+    shares = None
+    if with_shares and book.choices["tail", None] is not None and book.choices["tail", None][2]:
+        shares = _shares(total, frozen(loss.window.origin + 0.1 * loss.window.width), alpha, found)
+    elif with_shares:
+        shares = _shares(total, still, alpha, found)
+
+    def curve(with_events: bool) -> tuple[Host, Host]:
+        return total.curve(loss, with_events)
+
+    return Tail(var * book.unit, tvar * book.unit, error, standard_errors, readings, shares, curve)
+
+
+@np.errstate(all="ignore")
+def lone_events(book: Book, level: float) -> tuple[Host, Host]:
+    """For each kind of event, the quantile of what one costs with no other attack, and its error."""
+    assert book.calendar is not None
+    found = np.zeros((2, len(book.calendar.names)))
+    for kind in range(found.shape[1]):
+        total = Total(book, kind)
+        if total.mean > 0:
+            is_cut = (book.first_cut.removed * book.calendar.exposed[:, kind]).any()
+            var, _, error, _, _ = total.solve(1 - level, EVENT_TOLERANCE, is_cut * (total.mean > 0.1))
+            found[:, kind] = var * book.unit, error
+    return found[0], found[1]
