@@ -16,7 +16,6 @@ import numpy as np
 import polars as pl
 from demo_job import (
     all_draws,
-    causes,
     fitting,
     large_books,
     limits,
@@ -369,7 +368,6 @@ if __name__ == "__main__":
             fitting,
             rating,
             make_demo,
-            causes,
             limits,
             cycles,
             price,

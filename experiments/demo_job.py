@@ -18,14 +18,17 @@ from jaxperc.inference import load_fit
 
 START = "-c", "import jax, polars; jax.jit(lambda x: x + 1)(1.0)"
 RATED = *(f"--factor={x}" for x in insurer.FACTORS), "--trend", "--as-of", insurer.AS_OF
-FIT = "--posterior", "fit.nc"
 TAIL = "--tail", 0.995
-EVENTS = "--events", DEMO / "synthetic_events.csv"
-
-
-def fit(folder):
-    files = (DEMO / f"synthetic_{name}.csv" for name in ("schedule", "loss_run"))
-    command(folder, "fit", *files, *RATED, "-o", "fit.nc")
+EVENTS = "--events", DEMO / "synthetic_cyber_events.csv"
+CYBER = DEMO / "synthetic_cyber_renewals.csv"
+POSTERIOR = Path(os.environ.get("JAXPERC_FIT", "build/demo.nc")).resolve()
+FIT = "--posterior", POSTERIOR  # the fit of `make demo`
+CAPITAL = """import jax, jaxperc
+firm = {"p": 0.3, "q": 0.2, "network_size": 40, "cost_mean": 5000, "cost_sd": 9000}
+book = jaxperc.read_book({"rate": [0.3, 1.0], "deductible": [1000, 5000]}, set=firm, tail=0.995)
+def capital(deductible):
+    return jaxperc.evaluate(book.replace(deductible=deductible)).total.tail_value_at_risk
+print(jax.jit(jax.grad(capital))(book.deductible))"""
 
 
 def a_start(folder):
@@ -35,15 +38,15 @@ def a_start(folder):
 def timed_fit(folder, name, schedule, loss_run, cache="cache"):
     schedule.write_csv(Path(folder, "schedule.csv"))
     loss_run.write_csv(Path(folder, "loss_run.csv"))
-    kernels, start = len([*Path(folder).rglob("kernel-*")]), a_start(folder)
+    start = a_start(folder)
     words = "fit", "schedule.csv", "loss_run.csv", *RATED, "-o", "fit.nc"
     seconds, memory = command(folder, *words, cache=cache)
     start = min(start, a_start(folder))
     result = load_fit(Path(folder, "fit.nc"))
     print(
         f"  {name}, {loss_run.height:,} claims: {seconds / start:.1f} starts ({seconds:.1f} s, "
-        f"{memory:.2f} GB); {len([*Path(folder).rglob('kernel-*')]) - kernels} entries added to "
-        f"the cache; smallest ESS {min(result.summary().select('^ess.*$').min().row(0)):.0f}; "
+        f"{memory:.2f} GB); "
+        f"smallest ESS {min(result.summary().select('^ess.*$').min().row(0)):.0f}; "
         f"failed: {[x.topic for x in result.verdicts if not x.passed]}",
         flush=True,
     )
@@ -85,143 +88,77 @@ def make_demo():
             print(f"  {name}: {seconds / min(start, a_start(folder)):.1f} starts ({seconds:.0f} s)")
 
 
-def causes():
-    """The demo's insurer with its three causes and two sublimits, and the same files with none."""
-    files = [
-        DEMO / f"synthetic_cyber_{x}.csv" for x in ("schedule", "loss_run", "renewals", "events")
-    ]
-    flags = {"none": (), "causes": ("--causes", DEMO / "synthetic_cyber_causes.csv")}
-    seconds = {}
+def timed(name, book, *flags, verb="price", turns=2):
+    """One command at first use and again, beside a start. Returns the seconds at first use."""
     with tempfile.TemporaryDirectory() as folder:
-        for name, own in flags.items():
-            jobs = {
-                "the fit": ("fit", *files[:2], *RATED, *own, "-o", "fit.nc"),
-                "prices": ("price", files[2], *FIT, "-o", "out.csv"),
-                "with the tail and events": (
-                    "price",
-                    files[2],
-                    *FIT,
-                    *TAIL,
-                    "--events",
-                    files[3],
-                    "-o",
-                    "out.csv",
-                ),
-            }
-            for job, words in jobs.items():
-                seconds[job, name] = np.array([command(folder, *words)[0] for _ in range(2)])
-    for job in jobs:
-        first, again = seconds[job, "causes"] / seconds[job, "none"]
-        print(f"  {job}: {first:.1f} times as long at first use, and {again:.1f} times afterwards")
-
-
-def limits():
-    """A grid of 30 pairs against one price, on the book and the fit of `make demo`."""
-    book, posterior = DEMO / "synthetic_cyber_renewals.csv", Path("build/demo.nc").resolve()
-    grid = [f"--limit={x}" for x in ("100k", "250k", "500k", "1M", "2M", "5M")]
-    grid += [f"--deductible={x}" for x in ("1k", "2500", "5k", "10k", "25k")]
-    with tempfile.TemporaryDirectory() as folder:
-        for turn in ("at first use", "afterwards"):
-            price, pairs = (
-                command(folder, verb, book, "--posterior", posterior, *flags, cache=verb)[0]
-                for verb, flags in (("price", ()), ("limits", grid))
-            )
-            print(f"  {turn}: {pairs / price:.1f} times one price, which took {price:.0f} s")
-
-
-def timed(folder, name, books, *flags, verb="price"):
-    """The first book warms the cache for the second. Each is timed beside a start."""
-    found = []
-    for book in books:
         book.write_csv(Path(folder, "book.csv"))
         start = a_start(folder)
         output = "-o", "out.html" if verb == "report" else "out.csv"
-        seconds, memory = command(folder, verb, "book.csv", *flags, *output)
-        found.append(seconds / start)
-    print(
-        f"  {name}: {found[-1]:.1f} starts ({seconds:.1f} s, {memory:.2f} GB), "
-        f"and {found[0]:.1f} for the book before it",
-        flush=True,
-    )
-    return seconds
+        runs = [command(folder, verb, "book.csv", *flags, *output) for _ in range(turns)]
+    starts = ", then ".join(f"{seconds / start:.1f}" for seconds, _ in runs)
+    print(f"  {name}: {starts} starts ({runs[0][0]:.1f} s, {runs[0][1]:.2f} GB)", flush=True)
+    return runs[0][0]
 
 
 def small_books():
+    demo = pl.read_csv(CYBER)
+    timed("one quote", pl.DataFrame(QUOTE))
+    timed("the demo, with its tail and events", demo, *FIT, *TAIL, *EVENTS)
+    timed("its report", demo, *FIT, *EVENTS, "--stop-loss", "30M:10M", verb="report")
     with tempfile.TemporaryDirectory() as folder:
-        fit(folder)
-        quotes = [pl.DataFrame(QUOTE | change) for change in ({"p": 0.4, "limit": 3e5}, {})]
-        timed(folder, "one quote", quotes)
-        demo = pl.read_csv(DEMO / "synthetic_renewals.csv")
-        books = demo.sample(780, seed=1), demo
-        timed(folder, "the demo, with its tail and events", books, *FIT, *TAIL, *EVENTS)
-        timed(folder, "its report", books, *FIT, *EVENTS, verb="report")
+        print(
+            f"  jit(grad(capital)): {command(folder, '-c', CAPITAL)[0] / a_start(folder):.1f} starts"
+        )
+
+
+def large_books():
+    book = renewals(20_000, 1)
+    timed("20,000 policies", book, *FIT, turns=1)
+    timed("with gradients", book, *FIT, "--gradients", turns=1)
+    timed("with the tail and events", book, *FIT, *TAIL, *EVENTS, turns=1)
+
+
+def scaling():
+    small, large = (timed(f"{n:,}", renewals(n), *FIT, turns=1) for n in (20_000, 200_000))
+    print(f"  ten times the policies take {large / small:.1f} times as long")
+
+
+def towers():
+    stacked, _ = in_three_layers(renewals(300))
+    ratio = timed("300 towers", stacked, *FIT, turns=1) / timed(
+        "900 policies", renewals(900), *FIT, turns=1
+    )
+    print(f"  towers of three layers take {ratio:.1f} times as long as as many primary policies")
+
+
+def limits():
+    grid = [f"--limit={x}" for x in ("100k", "250k", "500k", "1M", "2M", "5M")]
+    grid += [f"--deductible={x}" for x in ("1k", "2500", "5k", "10k", "25k")]
+    demo = pl.read_csv(CYBER)
+    ratio = timed("30 pairs", demo, *FIT, *grid, verb="limits", turns=1) / timed(
+        "a price", demo, *FIT, turns=1
+    )
+    print(f"  30 pairs take {ratio:.1f} prices")
+
+
+def many_events():
+    book, events = with_vendors(renewals(800), 20)
+    with tempfile.TemporaryDirectory() as folder:
+        events.write_csv(path := Path(folder, "events.csv"))
+        timed("800 firms with 20 kinds", book, *FIT, *TAIL, "--events", path, turns=1)
 
 
 def all_draws():
     """The default figures of the demo's book, against those from pricing each of its draws."""
-    with tempfile.TemporaryDirectory() as folder:
-        fit(folder)
-        posterior = load_fit(Path(folder, "fit.nc"))
-    job = {"posterior": posterior, "tail": TAIL[1], "events": EVENTS[1]}
-    default, every = (
-        jaxperc.price(DEMO / "synthetic_renewals.csv", **job, draws=draws)
-        for draws in (None, len(posterior.draws["p"]))
-    )
-
-    def show(name, found, wanted):
-        error = np.abs(
-            np.divide(found, wanted, where=wanted > 0, out=np.ones(np.shape(wanted))) - 1
+    count = len(load_fit(POSTERIOR).draws["rate"])
+    options = {"posterior": POSTERIOR, "events": EVENTS[1], "tail": 0.995}
+    found, wanted = (jaxperc.price(CYBER, **options, draws=x) for x in (None, count))
+    for name in found.table.select(pl.col(pl.Float64)).columns:
+        worst = (found.table[name] / wanted.table[name] - 1).abs().max()
+        whole = getattr(found.total, name, None)
+        book = (
+            ""
+            if whole is None
+            else f", the book {abs(whole / getattr(wanted.total, name) - 1):.3%}"
         )
-        print(f"  {name}: at most {error.max():.3%} apart")
-
-    tail = "value_at_risk", "tail_value_at_risk"
-    for name in ("premium", "premium_low", "premium_high", *tail, "tail_share"):
-        show(f"a policy's {name}", default.table[name].to_numpy(), every.table[name].to_numpy())
-    for name in ("premium", "premium_low", "premium_high", "loss_sd", *tail):
-        show(f"the book's {name}", getattr(default.total, name), getattr(every.total, name))
-    for name in default.events.columns[1:]:
-        show(f"an event's {name}", default.events[name].to_numpy(), every.events[name].to_numpy())
-    return default, every
-
-
-def large_books():
-    with tempfile.TemporaryDirectory() as folder:
-        fit(folder)
-        books = renewals(19_000, 1), renewals(20_000)
-        timed(folder, "20,000 policies", books, *FIT)
-        timed(folder, "with gradients", books, *FIT, "--gradients")
-        timed(folder, "with the tail", books, *FIT, *TAIL)
-        timed(folder, "and events", books, *FIT, *TAIL, *EVENTS)
-
-
-def scaling():
-    with tempfile.TemporaryDirectory() as folder:
-        fit(folder)
-        sizes = [
-            timed(folder, f"{n:,} policies", [renewals(n)], *FIT) for n in (19_000, 20_000, 200_000)
-        ]
-        print(f"  ten times the policies: {sizes[2] / sizes[1]:.1f} times as long")
-
-
-def towers():
-    with tempfile.TemporaryDirectory() as folder:
-        fit(folder)
-        names = "300 towers of three layers", "their rows apart"
-        stacked, apart = (
-            timed(folder, name, [book, book], *FIT)
-            for name, book in zip(names, in_three_layers(renewals(300)), strict=True)
-        )
-        print(f"  towers over their rows apart: {stacked / apart:.1f}")
-
-
-def many_events():
-    with tempfile.TemporaryDirectory() as folder:
-        fit(folder)
-        seconds = []
-        for kinds in (20, 200):
-            book, events = with_vendors(renewals(800), kinds)
-            events.write_csv(Path(folder, "events.csv"))
-            seconds.append(
-                timed(folder, f"{kinds} kinds", [book, book], *FIT, *TAIL, "--events", "events.csv")
-            )
-        print(f"  200 kinds over 20: {seconds[1] / seconds[0]:.1f}")
+        print(f"  {name}: the worst policy {worst:.3%}{book}")

@@ -1,4 +1,4 @@
-"""The demo's renewals, resampled to any size: the book that the benchmarks price."""
+"""The renewals of `make demo`, resampled to any size: the book that the benchmarks price."""
 
 from pathlib import Path
 
@@ -11,7 +11,7 @@ DEMO = Path(__file__).parent.parent / "docs" / "demo"
 def renewals(count, seed=0):
     """Each firm's revenue and devices are jittered, its dates daily, and a tenth of limits odd."""
     random = np.random.default_rng(seed)
-    book = pl.read_csv(DEMO / "synthetic_renewals.csv")
+    book = pl.read_csv(DEMO / "synthetic_cyber_renewals.csv")
     book = book[random.integers(len(book), size=count)]
     odd = np.where(random.random(count) < 0.1, random.uniform(0.6, 1.4, count), 1.0)
     limit = (book["Limit"].to_numpy() * odd).round()

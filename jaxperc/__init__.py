@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from jaxperc.book.limits import limit_factors
     from jaxperc.book.policy import read_risk
     from jaxperc.book.price import Prices, price
+    from jaxperc.book.stop_loss import StopLoss
     from jaxperc.book.totals import Total
     from jaxperc.files.tables.networks import read_network
     from jaxperc.loss.distribution import Distribution, distribution
@@ -46,7 +47,6 @@ if TYPE_CHECKING:
     from jaxperc.model.diameter import diameter_bound
     from jaxperc.model.network import Network
     from jaxperc.model.risk import Risk
-    from jaxperc.book.stop_loss import StopLoss
     from jaxperc.pricing.devices import device_risks, random_tree
     from jaxperc.pricing.harden import Hardening
     from jaxperc.pricing.premium import loss_moments, premium, premium_gradient, size_moments

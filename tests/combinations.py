@@ -15,7 +15,6 @@ from jaxperc.model.domain import TERMS
 TRUTH = {"rate": 0.8, "p": 0.2, "q": 0.35, "cost_mean": 1000.0}
 DRAWS = {"rate": [0.6, 0.8, 1.1], "p": [0.25, 0.2, 0.1], "q": [0.3, 0.35, 0.5]}
 SEGMENTS = {"north": 0.5, "south": 1.25}
-QUICK = 1
 NET = ("paid", "ledger", "valuations")
 CAUSES = {
     "cause": ["Fraud", "Worm"],
@@ -71,9 +70,9 @@ def cases(table):
         pytest.param(
             choices.cells(table, case),
             id=",".join(k if v == "yes" else v for k, v in case.items() if v != "no"),
-            marks=[pytest.mark.slow, *[pytest.mark.exhaustive] * (at >= QUICK)],
+            marks=pytest.mark.slow,
         )
-        for at, case in enumerate(choices.cover(table, refusal))
+        for case in choices.cover(table, refusal)
     ]
 
 

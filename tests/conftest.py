@@ -8,6 +8,8 @@ import hypothesis
 import jax
 import pytest
 
+from jaxperc.runtime import cache as kernels
+
 ROOT = Path(__file__).parent.parent
 sys.path.insert(0, str(ROOT / "experiments"))
 jax.config.update("jax_enable_x64", True)
@@ -22,7 +24,8 @@ def cache(tmp_path_factory):
     folder = tmp_path_factory.getbasetemp()
     folder = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "cache"
     os.environ["XDG_CACHE_HOME"] = str(folder)
-    jax.config.update("jax_compilation_cache_dir", str(folder / "jaxperc"))
+    jax.config.update("jax_compilation_cache_dir", str(kernels.folder()))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture(autouse=True)

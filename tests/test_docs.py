@@ -15,13 +15,11 @@ import jaxperc
 
 ROOT = Path(__file__).parent.parent
 COMPILES_FOR_LONG = re.compile(r"^jaxperc (fit|backtest|report|price .*--events)", re.M)
-LONGEST = ("tutorial", "rating", "judging", "events")  # they take the demo's whole book
 PAGES = [
     pytest.param(
         page,
         id=page.stem,
-        marks=[pytest.mark.slow] * bool(COMPILES_FOR_LONG.search(page.read_text()))
-        + [pytest.mark.exhaustive] * (page.stem in LONGEST),
+        marks=[pytest.mark.slow] * bool(COMPILES_FOR_LONG.search(page.read_text())),
     )
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
 ]

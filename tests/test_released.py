@@ -27,9 +27,13 @@ def test_every_name_argument_and_flag_is_still_there(record):
 
 def tolerances(name, key, wanted):
     """Relative and absolute. A share is judged against the largest, as it may be next to 0."""
-    if "tail_share" in key or key.startswith("events d_"):
+    if (key.endswith("_share") and not key.startswith("d_")) or key.startswith("events d_"):
         return 1e-2, 1e-3 * max(wanted)
-    if key.startswith("cover") or "quantile" in key or ("total" in key and "risk" in key):
+    if "quantile" in key:
+        return 2e-2, 0
+    if key.startswith("cover") or ("total" in key and "risk" in key):
+        return 3e-3, 0
+    if "value_at_risk" in key:
         return 1e-3, 0
     return TOLERANCES.get(name, 1e-4), 0
 

@@ -188,7 +188,9 @@ def backtest(
             if not flat.converged:
                 warn(f"The flat log score is in doubt. {flat.verdicts[0].text}")
         with float64(runner.devices[0]):
-            result = compare(history, later, later_data, fitted, flat, Setting(runner, progress=progress))
+            result = compare(
+                history, later, later_data, fitted, flat, Setting(runner, progress=progress)
+            )
 
     if output is not None and Path(output).suffix.lower() in PAGES:
         from jaxperc.backtesting.page import write_page  # which loads Matplotlib

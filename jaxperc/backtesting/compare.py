@@ -14,7 +14,6 @@ from jaxperc.backtesting.result import Backtest, Summary
 from jaxperc.backtesting.split import Side
 from jaxperc.book.outcome import Setting
 from jaxperc.files.tables import payments
-from jaxperc.book.outcome import Setting
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.history import History
 from jaxperc.inference.data.observations import Observations

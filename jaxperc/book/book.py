@@ -20,9 +20,8 @@ from jaxperc.book.source import open_source
 from jaxperc.book.totals import StopLossTerms, Total, check_cover
 from jaxperc.book.warnings import rough_rows, warn_of
 from jaxperc.engine.covariance import Events
-from jaxperc.engine.laws import DIRECT
+from jaxperc.engine.laws import DIRECT, Choices
 from jaxperc.engine.resolution import BOOK_TOLERANCE
-from jaxperc.engine.total import Choices
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.places import TableSource
 from jaxperc.inference.saved.storage import FitSource
@@ -237,41 +236,59 @@ def read_book(
     _, job = open_source(book, posterior, draws, reading, events, causes).job(wanted, cover)
     outcome = _planned(job, setting._replace(progress=progress), job.values)
     warn_of(outcome)
-    return Book(*job.values, _Plan(job, outcome.book.choices, setting))
+    return Book(*jax.tree.map(np.array, job.values), _Plan(job, outcome.book.choices, setting))
 
 
 def _planned(job: Job, setting: Setting, values: Values) -> Outcome:
     choices = Choices()
     choices.margin = _MARGIN
-    return compute(job, setting, values, choices=choices)
+    more = {"aggregate": True, "deductible": True} if "aggregate_deductible" in job.names else {}
+    return compute(job, setting, values, choices=choices, **more)
 
 
-def _in_domain(values: Values, read: Values, traced: bool) -> tuple[Values, Mask]:
-    """The values, with any row that breaks a rule as it was read; and which rows broke none."""
-    columns = values.columns
-    xp = namespace(columns)
+def _is_valid(values: Values, read: Values) -> Mask:
+    """Which rows keep every rule. A blank may stay blank, and a coverage's limit may be 0."""
+    xp = namespace(values.columns)
     valid = np.ones(len(read.columns["share"]), bool)
-    for name, column in columns.items():
+    for name, column in values.columns.items():
         term = domain.coverage_term(name)
-        if name in domain.RANGES or term:
-            holds = column >= 0 if term == "limit" else domain.RANGES[term or name].holds(column, xp)
-            valid = valid & (holds | (column == read.columns[name]) | (xp.isnan(column) & np.isnan(read.columns[name])))
-    if traced:  # the shapes of the kernels rest on which aggregate terms there are
-        for name in domain.AGGREGATE_TERMS:
-            lacking = read.columns[name] == domain.NEUTRAL[name]
-            valid = valid & (~lacking | (columns[name] == read.columns[name]))
-        return values, valid
-    kept = {name: np.where(valid, column, read.columns[name]) for name, column in columns.items()}
-    return values._replace(columns=kept), valid
+        if term or name in domain.RANGES:
+            holds = (
+                column >= 0 if term == "limit" else domain.RANGES[term or name].holds(column, xp)
+            )
+            is_blank = xp.isnan(column) & np.isnan(read.columns[name])
+            valid = valid & (holds | is_blank | (column == read.columns[name]))
+    return valid
 
 
-def _to_follow(plan: _Plan, job: Job, values: Values) -> tuple[Choices, Values]:
-    """The choices for traced values, and the concrete values that they were made for."""
+def _made_valid(values: Values, read: Values) -> Values:
+    """With any row that breaks a rule as it was read, so that the others can be priced."""
+    valid = _is_valid(values, read)
+    kept = {name: np.where(valid, x, read.columns[name]) for name, x in values.columns.items()}
+    return values._replace(columns=kept)
+
+
+def _has_kernel(outcome: Outcome, values: Values) -> Mask:
+    """Which rows have no aggregate term that the choices left out."""
+    has_deductible = values.columns["aggregate_deductible"] > 0
+    is_open = ~has_deductible & (values.columns["aggregate_limit"] == np.inf)
+    summed = outcome.book.firms.aggregated & (
+        ~has_deductible | outcome.book.engine.needs.deductible
+    )
+    return is_open | summed
+
+
+def _to_follow(plan: _Plan, job: Job, values: Values) -> Choices:
+    """The choices for traced values. Those that are not traced may have changed since the reading."""
     read = plan.job.values
     known = jax.tree.map(lambda new, old: old if is_traced(new) else new, values, read)
-    known, _ = _in_domain(known, read, traced=False)
+    known = _made_valid(known, read)
     same = jax.tree.all(jax.tree.map(lambda x, y: np.array_equal(x, y, True), known, read))
-    made = plan.choices if same and job.request == plan.job.request else _planned(job, plan.setting, known).book.choices
+    made = (
+        plan.choices
+        if same and job.request == plan.job.request
+        else _planned(job, plan.setting, known).book.choices
+    )
     choices = Choices(made)
     choices.replay = True
     if is_traced((values.draws, [values.columns[name] for name in domain.DIFFERENTIATED[1:]])):
@@ -283,7 +300,7 @@ def _to_follow(plan: _Plan, job: Job, values: Values) -> tuple[Choices, Values]:
             for rows in members(stages):
                 engine = engine.moved(rows, stages[rows[0]])
         choices["engine"] = engine, carry
-    return choices, known
+    return choices
 
 
 def _evaluation(outcome: Outcome, valid: Mask) -> Evaluation:
@@ -307,7 +324,9 @@ def _evaluation(outcome: Outcome, valid: Mask) -> Evaluation:
             field = "deficit_chance" if name == "break even" else "stop_loss"
             fields[field] = spoiled(fields.get(field, getattr(total, field)), excess <= 1)
         total = dataclasses.replace(total, **fields)
-    columns = {name: spoiled(x, by_name.get(name, of_moments)) for name, x in outcome.columns.items()}
+    columns = {
+        name: spoiled(x, by_name.get(name, of_moments)) for name, x in outcome.columns.items()
+    }
     return Evaluation(columns, spoiled(total, of_moments.all()), frozen(error))
 
 
@@ -352,18 +371,19 @@ def evaluate(
     def of_traced(traced: list[Floats]) -> Evaluation:
         """The evaluation as a function of the traced leaves alone.
 
-        The other leaves stay NumPy's, so that no derivative is prepared for them.
+        The other leaves stay NumPy's, so that no derivative is prepared for them. They are copied,
+        since JAX remembers an array's type by its identity, and the caller's may be float32 later.
         """
         remaining = iter(traced)
-        arrays = [next(remaining) if is_traced(x) else np.asarray(x, np.float64) for x in leaves]
+        arrays = [next(remaining) if is_traced(x) else np.array(x, np.float64) for x in leaves]
         values, loading = jax.tree.unflatten(structure, arrays)
+        valid = _is_valid(values, job.values)
         if not traced:
-            values, valid = _in_domain(values, job.values, traced=False)
+            values = _made_valid(values, job.values)
             return _evaluation(compute(job, plan.setting, values, loading), valid)
-        choices, known = _to_follow(plan, job, values)
-        _, valid = _in_domain(values, known, traced=True)
         # A traced loading could not be checked, so a negative one becomes NaN here.
         loading = loading * spoil(loading >= 0) if is_traced(loading) else loading
-        return _evaluation(compute(job, plan.setting, values, loading, choices), valid)
+        outcome = compute(job, plan.setting, values, loading, _to_follow(plan, job, values))
+        return _evaluation(outcome, valid & _has_kernel(outcome, values))
 
-    return reverse_in_float64(of_traced)([leaf for leaf in leaves if is_traced(leaf)])
+    return reverse_in_float64(of_traced, [leaf for leaf in leaves if is_traced(leaf)])

@@ -52,6 +52,8 @@ class Job:
     """A book as it was read, with what is asked of it. Its length is its number of rows."""
 
     policies: Policies
+    names: set[str]
+    """The columns that its table has."""
     request: Request
     stop_loss: tuple[float, float] | None
     """The retention and the limit of a stop-loss cover."""
@@ -165,6 +167,7 @@ def make_job(
         has_frailty |= rating.record.applies
     return Job(
         policies=policies,
+        names=names,
         request=request.for_columns(names, policies.causes),
         stop_loss=cover,
         values=Values(columns, draws, events),

@@ -71,11 +71,24 @@ def repriced(
         changed = dataclasses.replace(engine, model=model(job, values))
         _, found = settled(changed, rows, draws, request, request.loading)
         mean, premium = (found.columns[name] for name in ("loss_mean", "premium"))
-        error = np.nan_to_num(premium @ (missed(engine, found.errors).any(1) * found.errors.max((1, 2))) / premium.sum())
+        error = np.nan_to_num(
+            premium
+            @ (missed(engine, found.errors).any(1) * found.errors.max((1, 2)))
+            / premium.sum()
+        )
         if error > engine.accuracy.moments:
             warn(shortfall(np.array([error]), "the book at other terms", engine.accuracy.moments))
-        by_draw = (x.sum(0, dtype=float) for x in (found.mean, found.mean if found.premium is None else found.premium))
-        results.append(Repriced(mean.sum(), premium.sum(), *(carry.to_all(x @ onward) for x in by_draw)))
+        by_draw = (
+            x.sum(0, dtype=float)
+            for x in (found.mean, found.mean if found.premium is None else found.premium)
+        )
+        results.append(
+            Repriced(
+                mean.sum(),
+                premium.sum(),
+                *(carry.to_all(x if onward is None else x @ onward) for x in by_draw),
+            )
+        )
     progress("Pricing", len(variants), len(variants))
     return results
 

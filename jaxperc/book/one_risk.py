@@ -87,11 +87,15 @@ def premium_with_causes(
         raise InputError("A franchise with sublimits needs a sublimit_basis of gross.")
     request = Request(check_principle(pricing.principle), level=pricing.level)
     loading = check_loading(pricing.loading)
-    unit = np.nan if risk.network is None else cost_unit(risk.network)
+    unit = np.nan
+    if risk.network is not None:  # hardening gives every device its cost, so it needs a unit
+        unit = cost_unit(risk.network) if risk.network.has_costs else float(risk.cost_mean)
     book, tree = _as_book(jax.tree.map(np.asarray, risk), causes, unit)
     only = np.zeros(1, int)
     runner = Runner([default_device()])
-    engine = Engine(book, [tree], only, needs(book, request, False), accuracy(1, False), runner, law=only)
+    engine = Engine(
+        book, [tree], only, needs(book, request, False), accuracy(1, False), runner, law=only
+    )
     engine = engine.moved(only, DIRECT)
 
     @np.errstate(all="ignore")

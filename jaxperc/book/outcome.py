@@ -25,13 +25,13 @@ from jaxperc.book.totals import Total
 from jaxperc.engine import policies
 from jaxperc.engine.covariance import covariances
 from jaxperc.engine.firms import plan_firms
-from jaxperc.engine.laws import Engine, Model, Needs
+from jaxperc.engine.laws import Choices, Engine, Model, Needs
 from jaxperc.engine.period import sizes_kernel
 from jaxperc.engine.policies import Figures, restore_infinity
 from jaxperc.engine.reduction import Reduction, every_draw, in_logs, reduction
 from jaxperc.engine.resolution import BOOK_TOLERANCE, ENDLESS, INTERVAL_TOLERANCE, accuracy
 from jaxperc.engine.tail import Tail, book_tail
-from jaxperc.engine.total import Book, Choices, Threshold
+from jaxperc.engine.total import Book, Threshold
 from jaxperc.files.cells.vocabulary import WRITTEN
 from jaxperc.messages import Progress, silent
 from jaxperc.model.causes import coverage_names
@@ -79,6 +79,7 @@ class Outcome(NamedTuple):
 def needs(book: Model, request: Request, has_events: bool) -> Needs:
     """What a request asks of the laws of a book with these terms."""
     deductible = bool((book.rows.terms["aggregate_deductible"] > 0).any())
+    deductible |= "aggregate_deductible" in request.gradients
     return Needs(
         aggregate=deductible or bool((book.rows.terms["aggregate_limit"] < ENDLESS).any()),
         deductible=deductible,
@@ -114,7 +115,9 @@ def _over_draws(figures: Figures, carry: Reduction, break_evens: Floats | None) 
         is_finite = (mean < np.inf).all(1)
         mean = xp.where(is_finite[:, None], mean, 0.0)
         mean = mean - (mean @ carry.draws.weights)[:, None]
-        columns = {"parameter_sd": root((mean @ spread * mean).sum(1) if carried else (mean**2).mean(1))}
+        columns = {
+            "parameter_sd": root((mean @ spread * mean).sum(1) if carried else (mean**2).mean(1))
+        }
         columns["parameter_sd"] = xp.where(is_finite, columns["parameter_sd"], np.inf)
         if figures.premium is None:
             return columns, np.zeros(1)
@@ -135,7 +138,11 @@ def _over_draws(figures: Figures, carry: Reduction, break_evens: Floats | None) 
     if is_traced((figures, break_evens)):
         found = [of_rows(rows)]
     else:
-        found = list(in_threads(np.errstate(all="ignore")(of_rows), np.array_split(rows, len(rows) // _ROWS + 1)))
+        found = list(
+            in_threads(
+                np.errstate(all="ignore")(of_rows), np.array_split(rows, len(rows) // _ROWS + 1)
+            )
+        )
     columns = jax.tree.map(lambda *x: namespace(x).concatenate(x), *(x for x, _ in found))
     mean = figures.mean.sum(0, dtype=float)
     mean = xp.where((mean < np.inf).all(), carry.to_all(xp.where(mean < np.inf, mean, 0.0)), np.inf)
@@ -238,7 +245,9 @@ def compute(
     else:
         engine, carry = plan(job, numbers, setting, **more)
         setting.progress("Pricing", 1, _STAGES)
-        engine, figures = policies.settled(engine, rows, carry.draws, request, loading, choices.margin)
+        engine, figures = policies.settled(
+            engine, rows, carry.draws, request, loading, choices.margin
+        )
         choices["engine"] = engine, carry
     xp = namespace(figures)
     weights = carry.draws.weights
@@ -254,7 +263,9 @@ def compute(
     draws_error = np.zeros(len(job))
     if carry.carry is not None and not choices.replay:
         # Rows that the reduction does not carry well are priced under every draw, the worst first.
-        misses = carry.errors(figures.mean, figures.mean if figures.premium is None else figures.premium)
+        misses = carry.errors(
+            figures.mean, figures.mean if figures.premium is None else figures.premium
+        )
         excess = np.nan_to_num(misses / _CARRIED).max(1)
         draws_error = np.where(excess > 1, misses.max(1), 0.0)
         most = _MOST_REPRICED * setting.runner.room // engine.draw_count
@@ -267,19 +278,31 @@ def compute(
             columns |= replaced({name: columns[name] for name in better}, again, better)
             draws_error[again] = 0.0
 
-    firms = choices.make("firms", lambda: plan_firms(engine, job.period, job.firm, figures.claims[:, 0]))
-    with_others, variance_error = covariances(engine, firms, figures, carry, job.calendar, values.events)
-    with_book = xp.where((figures.variance < np.inf).all(1), figures.variance @ weights, np.inf) + with_others
+    movable = choices.margin < 1 and engine.needs.deductible
+    firms = choices.make(
+        "firms", lambda: plan_firms(engine, job.period, job.firm, figures.claims[:, 0], movable)
+    )
+    with_others, variance_error = covariances(
+        engine, firms, figures, carry, job.calendar, values.events, choices
+    )
+    with_book = (
+        xp.where((figures.variance < np.inf).all(1), figures.variance @ weights, np.inf)
+        + with_others
+    )
     by_draw = DrawTotals(drawn.mean, with_book.sum(), drawn.premium)
     mean = drawn.mean.mean()
     variance = xp.where(by_draw.variance < np.inf, by_draw.variance + drawn.mean.var(), np.inf)
     sd = root(variance)
-    book = Book(engine, firms, figures, carry, job.calendar, values.events, choices, *frozen((mean, sd)))
+    book = Book(
+        engine, firms, figures, carry, job.calendar, values.events, choices, *frozen((mean, sd))
+    )
 
     setting.progress("Pricing", 3, _STAGES)
     tail = None
     if choices.make("has tail", lambda: job.wants_tail and bool(sd < np.inf)):
-        tail = book_tail(book, request.level, _thresholds(job, values), shares or request.tail is not None)
+        tail = book_tail(
+            book, request.level, _thresholds(job, values), shares or request.tail is not None
+        )
     setting.progress("Pricing", _STAGES, _STAGES)
 
     underpriced = columns.get(UNDERPRICED)
@@ -299,14 +322,20 @@ def compute(
     if tail is not None:
         fields |= _tail_totals(job, values, tail)
     if request.tail is not None:
-        with_book = with_book + figures.mean @ carry.from_all((drawn.mean - mean) / engine.draw_count)
+        with_book = with_book + figures.mean @ carry.from_all(
+            (drawn.mean - mean) / engine.draw_count
+        )
         columns["sd_share"] = xp.where(sd < np.inf, with_book / xp.where(sd > 0, sd, 1.0), np.nan)
         columns["tail_share"] = np.full(len(job), np.nan)
         if tail is not None and tail.shares is not None:
             columns["tail_share"] = tail.shares.rows
             if len(job) == 1:  # a lone policy's tail is the book's, and has a finer tolerance
-                fields |= {name: columns[name][0] for name in ("value_at_risk", "tail_value_at_risk")}
+                fields |= {
+                    name: columns[name][0] for name in ("value_at_risk", "tail_value_at_risk")
+                }
                 columns["tail_share"] = columns["tail_value_at_risk"]
     sd_error = variance_error / (2 * frozen(variance) + 1e-100)
     total = _total(job, columns, **fields)
-    return Outcome(job, book, columns, total, by_draw, sizes[2:], errors, draws_error, sd_error, tail)
+    return Outcome(
+        job, book, columns, total, by_draw, sizes[2:], errors, draws_error, sd_error, tail
+    )

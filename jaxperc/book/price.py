@@ -43,7 +43,6 @@ from jaxperc.runtime.placement import Placement
 from jaxperc.version import __version__
 
 
-
 @dataclasses.dataclass(frozen=True, repr=False)
 class Prices:
     """The result of `price`. Printing it shows the total and the table.
@@ -100,7 +99,9 @@ def _event_table(outcome: Outcome) -> pl.DataFrame:
         "hit_chance": events.mean_hit_probability,
         "firms": [len(np.unique(holder[exposed])) for exposed in calendar.exposed.T],
         "limits": [limits[exposed].sum() for exposed in calendar.exposed.T],
-        "loss_mean": restore_infinity(events.mean_hit_probability * (on_cover * cost_of_hit).sum(0)),
+        "loss_mean": restore_infinity(
+            events.mean_hit_probability * (on_cover * cost_of_hit).sum(0)
+        ),
     }
     if outcome.tail is not None and outcome.tail.shares is not None:
         columns["loss_quantile"], errors = lone_events(outcome.book, job.request.level)

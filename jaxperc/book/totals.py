@@ -12,11 +12,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxperc.book.stop_loss import StopLoss
 from jaxperc.files.cells.numbers import read_number
 from jaxperc.messages import InputError
 from jaxperc.numerics.arrays import STATIC
 from jaxperc.numerics.types import Host
-from jaxperc.book.stop_loss import StopLoss
 
 StopLossTerms = str | Sequence[float]
 """A retention and a limit, or ``"RETENTION:LIMIT"``."""

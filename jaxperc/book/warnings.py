@@ -75,7 +75,9 @@ def warn_of_policies(outcome: Outcome) -> None:
         warn_of_infinite(policy_names(policies, infinite))
     subjects = "", "the VaR and TVaR of "
     errors = outcome.errors.max(2).T
-    for subject, rough, error, tolerance in zip(subjects, rough_rows(outcome), errors, tolerances(outcome), strict=True):
+    for subject, rough, error, tolerance in zip(
+        subjects, rough_rows(outcome), errors, tolerances(outcome), strict=True
+    ):
         if rough.any():
             warn(shortfall(error[rough], subject + policy_names(policies, rough), tolerance))
     if outcome.draws_error.any():
@@ -120,9 +122,9 @@ def warn_of(outcome: Outcome) -> None:
     for figure, excess in misses.items():
         if not excess <= 1:
             warn(
-                f"The finest grid did not reach the tolerance of {BOOK_TOLERANCE:g} for {figure}: "
-                f"the error may be {excess * BOOK_TOLERANCE:.1e} of the value. The usual causes "
-                "are fixed costs, a very remote amount, or strong events on aggregate limits."
+                f"The finest grid missed the tolerance for {figure}: the error may be "
+                f"{excess:.2g} times what is allowed. The usual causes are fixed costs, a very "
+                "remote amount, or strong events on aggregate limits."
             )
     if not is_lone and tail.shares is not None and tail.tail_value_at_risk > 0:
         missed = abs(tail.shares.rows.sum() / tail.tail_value_at_risk - 1)

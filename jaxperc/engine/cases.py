@@ -67,15 +67,15 @@ def _candidates(rates: Host, order: Index, lone: bool) -> Cases:
     counts = counts[chances > _LEAST]
     most = max(counts[-1], 1)
     primes = [n for n in range(2, 8 * most + 8) if all(n % k for k in range(2, n))]
-    steps = np.append(1 / _CANDIDATES, np.sqrt(primes[:most]))
-    points = np.outer(np.arange(_CANDIDATES) + 0.5, steps) % 1
+    size = -(-_CANDIDATES // len(order)) * len(order)  # so that every draw comes as often
+    points = np.outer(np.arange(size) + 0.5, np.append(1 / size, np.sqrt(primes[:most]))) % 1
     if len(order) == 1:  # the even steps go to whatever there is to vary
         points = np.roll(points, 1, 1)
     scene = np.searchsorted(np.cumsum(rates), points[:, 1:] * total)
     draw = order[(points[:, :1] * len(order)).astype(int)]
     lists = (np.sort(np.where(np.arange(most) < n, scene, -1), 1)[:, ::-1] for n in counts)
     table = np.vstack([np.hstack([draw, events]) for events in lists])
-    weight = np.repeat(chances[counts] / chances[counts].sum() / _CANDIDATES, _CANDIDATES)
+    weight = np.repeat(chances[counts] / chances[counts].sum() / size, size)
     first, same = distinct_rows(table)
     draw, scene = table[first, 0], table[first, 1:]
     shock, interval = np.divmod(scene, rates.shape[1])
@@ -108,7 +108,9 @@ def plan_cases(
     cases = part(cases, np.resize(np.arange(size), padded(size)))
     fill = (0, 0), (0, max(events - cases.shock.shape[1], 0))
     shock, interval = (np.pad(x, fill, constant_values=-1)[:, :events] for x in cases[1:3])
-    return Cases(cases.draw, shock, interval, cases.weight * (np.arange(len(shock)) < size), cases.half)
+    return Cases(
+        cases.draw, shock, interval, cases.weight * (np.arange(len(shock)) < size), cases.half
+    )
 
 
 def work(firms: Firms, has_events: bool) -> float:
@@ -126,7 +128,9 @@ def _frailty_nodes(frailty: Floats) -> tuple[Floats, Floats]:
     variance = xp.maximum(frailty, 1e-8)[..., None, None]
     n = np.arange(_NODES)
     beside = xp.sqrt(variance * (n + 1) * (1 + variance * n)) * np.eye(_NODES, k=-1)
-    nodes, vectors = xp.linalg.eigh((1 + 2 * variance * n) * np.eye(_NODES) + beside + beside.swapaxes(-1, -2))
+    nodes, vectors = xp.linalg.eigh(
+        (1 + 2 * variance * n) * np.eye(_NODES) + beside + beside.swapaxes(-1, -2)
+    )
     return nodes, vectors[..., 0, :] ** 2
 
 
@@ -158,9 +162,11 @@ def firm_transforms(
     """A few firms at a time: their rows, and their `Transform`. ``own`` multiplies their attacks."""
     draws, draw = np.unique(cases.draw, return_inverse=True)
     draws = np.resize(draws, padded(len(draws)))
-    stream = 0 * cases.shock if calendar is None else calendar.stream[calendar.shocks[0]][cases.shock]
+    stream = (
+        0 * cases.shock if calendar is None else calendar.stream[calendar.shocks[0]][cases.shock]
+    )
     situations = Situations(draw, np.full(len(draw), own), stream)
-    most_hits = 0 if calendar is None else min(_MOST_HITS, cases.shock.shape[1])
+    most_hits = min(_MOST_HITS, int((cases.shock >= 0).sum(1).max()))
 
     def is_met(rows: Index) -> Host:
         """Whether each event of each case comes while each row is exposed to it."""
@@ -180,7 +186,10 @@ def firm_transforms(
         for of in firms.classes:
             of = of.take(np.isin(of.layers[:, 0], rows))
             if len(of.layers):
-                found = bands(engine, of, limits, draws, cells // _TOWER_CELLS if of.form == TOWER else cells)
+                found = bands(
+                    engine, of, limits, draws, cells // _TOWER_CELLS if of.form == TOWER else cells
+                )
+                found = found._replace(of=of._replace(most=of.most * int(own)))
                 firm = np.searchsorted(names, firms.firm[of.layers[:, 0]])
                 if is_tied:  # a copy for each node, whose attacks are Poisson
                     copies = np.repeat(np.arange(len(firm)), count)
@@ -188,8 +197,12 @@ def firm_transforms(
                     factor = nodes[firm].swapaxes(1, 2).reshape(len(copies), 1, -1)
                     claims = claims._replace(own=claims.own * factor, frailty=0 * claims.frailty)
                     period = found.period._replace(claims=claims)
-                    period = period._replace(**part({x: getattr(period, x) for x in ("top", "limit", "deductible")}, copies))
-                    found = Bands(of.take(copies), period, found.weights[copies])
+                    period = period._replace(
+                        **part(
+                            {x: getattr(period, x) for x in ("top", "limit", "deductible")}, copies
+                        )
+                    )
+                    found = Bands(found.of.take(copies), period, found.weights[copies])
                 classes.append((found, firm))
         firm = np.concatenate([firm for _, firm in classes])
         periods = members(firm)
@@ -203,7 +216,12 @@ def firm_transforms(
                 layers = found.of.layers
                 hit = is_met(layers[:, 0]) * chance[cases.shock]
                 at = share[layers][..., None] * points
-                parts.append(1 - gaps(engine, _halved(found) if halved else found, at, hit, situations, most_hits))
+                parts.append(
+                    1
+                    - gaps(
+                        engine, _halved(found) if halved else found, at, hit, situations, most_hits
+                    )
+                )
             xp = namespace(parts, weights)
             by_period = xp.concatenate(parts)
             if not is_tied:

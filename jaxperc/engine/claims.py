@@ -149,7 +149,9 @@ def claims(
     intercept = jump - foot + pieces.bottom - slope * pieces.first
     n = np.arange(1, ORDERS + 1)[:, None]
     m = n[..., None]
-    binomial = special.comb(m, n) * _power(intercept[:, :, None], m - n) * _power(slope[:, :, None], n)
+    binomial = (
+        special.comb(m, n) * _power(intercept[:, :, None], m - n) * _power(slope[:, :, None], n)
+    )
     at_once = _power(least(jump, least(limit, cut)), n) * chances[:, :, :1]
     moments = at_once + jnp.einsum("rkmns,nrksj->rkmj", binomial, across)
 

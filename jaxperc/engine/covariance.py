@@ -7,23 +7,29 @@ probability h give the two the covariance
     λ E(h²) a a' × the time for which both are on cover.
 
 That is exact with no aggregate terms. With them it is the first term of a series in the number of
-events that both periods meet, and the next term is bounded as its error.
+events that both periods meet. The next is ½ (λ E(h²) time)² b b', where b is what a second hit
+changes in a. It is bounded, and found pair by pair only if the bound is too large.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
 from jaxperc.engine.firms import Firms, in_slices, layers_cross, periods_cross, summed_by
-from jaxperc.engine.laws import Engine
+from jaxperc.engine.laws import Choices, Draws, Engine
+from jaxperc.engine.period import ByDraw, Mixed, period_kernel
 from jaxperc.engine.policies import Figures
 from jaxperc.engine.reduction import Reduction
+from jaxperc.engine.resolution import SD_TOLERANCE
 from jaxperc.numerics.arrays import frozen, namespace, replaced, root, sum_by
 from jaxperc.numerics.types import Column, Floats, Index
 
 _ROWS = 4096  # that are held at once
 _FAR = 3e3  # times the root mean square of a claim: where one with no limit is cut
+_NUDGE = 0.01  # hits, for the derivative of what one adds
+_MOST_PAIRED = 2048  # rows, up to which every pair can be listed
 _DRAWS = 32  # for which the sums over time are held at once
 
 
@@ -69,10 +75,17 @@ class Calendar(NamedTuple):
         return np.diff(self.times)[:, None] * (self.on_cover(1.0 * self.exposed) > 0.5)
 
 
-def _by_events(calendar: Calendar, events: Events, period: Index, added: Floats, weights: Column) -> Floats:
+def _pair_rates(events: Events) -> Floats:
+    """λ E(h²) for each kind."""
+    return events.rate * (events.weight * events.hit_chance**2).sum(1)
+
+
+def _by_events(
+    calendar: Calendar, events: Events, period: Index, added: Floats, weights: Column
+) -> Floats:
     """Each row's covariance with the rows of other periods, for each kind: (kinds, rows)."""
     xp = namespace(added, events)
-    pairs = events.rate * (events.weight * events.hit_chance**2).sum(1)
+    pairs = _pair_rates(events)
     by_kind = []
     for kind, stream in enumerate(calendar.stream):
         rows = np.flatnonzero(calendar.exposed[:, kind])
@@ -90,6 +103,33 @@ def _by_events(calendar: Calendar, events: Events, period: Index, added: Floats,
     return xp.stack(by_kind)
 
 
+def _by_two_events(
+    engine: Engine, calendar: Calendar, events: Events, period: Index, draws: Draws
+) -> Floats:
+    """The second term of each row's covariance with the rows of other periods."""
+    hits = engine.model.rows.hits
+    count, streams = hits.shape
+
+    def keep(result: tuple[ByDraw, Mixed]) -> tuple[Floats, None]:
+        assert result[0].added is not None
+        return result[0].added[:, :, 0], None
+
+    more = (hits + _NUDGE * np.eye(streams + 1, streams)[:, None]).reshape(-1, streams)
+    rows = np.tile(np.arange(count), streams + 1)
+    added, _ = engine.sweep(period_kernel, rows, draws, keep, {"hits": more}, hits=True)
+    added = added.reshape(streams + 1, count, streams, -1) * engine.model.share[:, None, None]
+    start, stop = calendar.times[calendar.cover].T
+    together = (np.minimum.outer(stop, stop) - np.maximum.outer(start, start)).clip(0) ** 2
+    together *= period != period[:, None]
+    pairs = _pair_rates(events)
+    total = 0.0
+    for one, other in itertools.product(range(len(pairs)), repeat=2):
+        second = (added[calendar.stream[one]] - added[-1])[:, calendar.stream[other]] / _NUDGE
+        second = second * (calendar.exposed[:, one] & calendar.exposed[:, other])[:, None]
+        total += pairs[one] * pairs[other] / 2 * (second * (together @ second)) @ draws.weights
+    return total
+
+
 def covariances(
     engine: Engine,
     firms: Firms,
@@ -97,6 +137,7 @@ def covariances(
     reduction: Reduction,
     calendar: Calendar | None,
     events: Events | None,
+    choices: Choices,
 ) -> tuple[Floats, Floats]:
     """Each row's covariance with all the others, and a bound on what their sum leaves out."""
     terms = engine.model.rows.terms
@@ -121,4 +162,13 @@ def covariances(
     hits = frozen(engine.model.rows.hits).sum(1)
     bend = firms.aggregated * (abs(1 - kept) / (count + 1e-100) * 2).clip(0, 1)
     shared_hits = hits * frozen(events.hit_chance).max()
-    return total + by_kind.sum(0), abs(frozen(by_kind)).sum(0) @ (shared_hits * bend**2 / 2)
+    first = by_kind.sum(0)
+    error = abs(frozen(by_kind)).sum(0) @ (shared_hits * bend**2 / 2)
+    variance = first.sum() + figures.columns["loss_sd"] @ figures.columns["loss_sd"]
+    if choices.make(
+        "pairs", lambda: error > SD_TOLERANCE * variance / 5 and len(engine) <= _MOST_PAIRED
+    ):
+        second = _by_two_events(engine, calendar, events, firms.period, draws)
+        error = abs(frozen(second)).sum() ** 2 / (abs(frozen(first)).sum() + 1e-100)
+        first = first + second
+    return total + first, error

@@ -174,7 +174,9 @@ def _series(values: Host, log_amounts: Host, frequency: Host, exact_q: bool, dty
     for series, used in zip(both, (len(frequency), len(frequency) * 7 // 8), strict=True):
         design = np.hstack([powers.real[:, :used], -powers.imag[:, :used]]) * weight[:, None]
         left, sizes, right = np.linalg.svd(design, full_matrices=False)
-        solver = (left * weight[:, None] * sizes / (sizes**2 + (_RIDGE[dtype] * sizes[0]) ** 2)) @ right
+        solver = (
+            left * weight[:, None] * sizes / (sizes**2 + (_RIDGE[dtype] * sizes[0]) ** 2)
+        ) @ right
         series[..., :used] = np.tensordot(values, solver, 1).reshape(*counts, 2, used)
     for axis, count in enumerate(counts):
         if count > 2 and not (axis == 3 and exact_q):

@@ -28,7 +28,9 @@ from jaxperc.numerics.arrays import frozen, members, namespace, part, power_of_t
 from jaxperc.numerics.types import Flags, Floats, Index
 from jaxperc.runtime.batches import Batches
 
-_CLAIMS = np.array([4, 8, 16, 32, 60])  # the most that a tower's kernel counts in a period
+_CLAIMS = np.array(
+    [4, 6, 8, 12, 16, 24, 32, 60]
+)  # the most that a tower's kernel counts in a period
 _UNCOUNTED = 1e-6  # the probability of more, given that there is one
 _REFUSED = 1e-4  # that probability, from which a tower is refused
 _SLIGHT = 0.005  # times 1 / the most that is paid: the s at which a transform shows its cumulants
@@ -88,10 +90,14 @@ def frailties(engine: Engine, rows: Index, draws: Index) -> Floats:
     return 0 * found.own if found.frailty is None else found.frailty
 
 
-def plan_firms(engine: Engine, period: Index, firm: Index, claims: Floats) -> Firms:
-    """Sort the periods into classes. ``claims`` is the number that each row expects."""
+def plan_firms(engine: Engine, period: Index, firm: Index, claims: Floats, movable: bool) -> Firms:
+    """Sort the periods into classes. ``claims`` is the number that each row expects.
+
+    If an aggregate deductible is ``movable`` from 0, every single layer gets a lattice.
+    """
     terms = engine.model.rows.terms
     has_terms = (terms["aggregate_deductible"] > 0) | (terms["aggregate_limit"] < ENDLESS)
+    has_terms |= movable & (np.bincount(period)[period] == 1)
     aggregated = np.bincount(period, has_terms)[period] > 0
     _, feet, tops, _ = ends(terms)
     ordered = np.lexsort((tops, feet, period))
@@ -143,8 +149,18 @@ def _cut_apart(terms: dict[str, Floats], order: Index) -> tuple[dict[str, Floats
     below = retained.min(1, keepdims=True) + 0 * start
     width = xp.where(start < ENDLESS, xp.diff(knots), 0.0)
     # A jump is paid at once, as is a franchise at its foot that has the foot for its limit.
-    jumps = {"deductible": start, "attachment": 0 * start, "limit": start, "franchise": 1 + 0 * start}
-    slopes = {"deductible": below, "attachment": start - below, "limit": width, "franchise": 0 * start}
+    jumps = {
+        "deductible": start,
+        "attachment": 0 * start,
+        "limit": start,
+        "franchise": 1 + 0 * start,
+    }
+    slopes = {
+        "deductible": below,
+        "attachment": start - below,
+        "limit": width,
+        "franchise": 0 * start,
+    }
     jumps["limit"] = xp.where(start < ENDLESS, start, 0.0)
     of_jumps = (first == place) * jump[:, None] / xp.where(start > 0, start, 1.0)[..., None]
     of_slopes = ((first <= place) & (place < last)) + 0 * of_jumps
@@ -174,7 +190,15 @@ def bands(engine: Engine, of: Class, limits: dict[str, Floats], draws: Index, ce
     changes |= {"trial": top, "crowded": np.full(rows.shape, 1.0 * (of.form == OPEN))}
     flat = {name: x.ravel() for name, x in changes.items()}
     chosen = Draws(draws, np.zeros(len(draws)))
-    found, _ = engine.sweep(cells_kernel, rows.ravel(), chosen, terms=flat, cells=cells, deductible=False, dtype="float64")
+    found, _ = engine.sweep(
+        cells_kernel,
+        rows.ravel(),
+        chosen,
+        terms=flat,
+        cells=cells,
+        deductible=False,
+        dtype="float64",
+    )
     found = jax.tree.map(lambda x: x.reshape(*rows.shape, *x.shape[1:]), found)
     return Bands(of, Period(found, top, limit, deductible, np.zeros(0), np.zeros(0)), weights)
 
@@ -204,15 +228,24 @@ def _log(gap: Gaps) -> Gaps:
     return -sum((gap**n / n for n in range(2, 7)), gap)
 
 
-def _all_as_own(found: Bands, hits: Floats) -> Bands:
-    """The same periods, with their Poisson hits counted among their own attacks."""
+def _all_as_own(found: Bands, hits: Floats, has_frailty: bool) -> Bands:
+    """The same periods, with their hits counted among their own attacks as one Poisson stream.
+
+    What a frailty adds is then found from the own attacks alone. So two more copies of the draws
+    follow, which have only those attacks: with the frailty, and without.
+    """
     cells, positive, spread, own, frailty = found.period.claims
     xp = namespace(found.period.claims, hits)
     counts = hits[:, None, :, None] + own[:, :, None] * np.eye(hits.shape[1], 1) + 1e-100
-    total = counts.sum(2)
-    mix = counts / total[:, :, None]
-    merged = (xp.einsum("plsd,pls...d->pl...d", mix, x)[:, :, None] for x in (cells, positive, spread))
-    claims = Cells(*merged, total, frailty * (own / total) ** 2)
+    mix = counts / counts.sum(2, keepdims=True)
+    merged = (
+        xp.einsum("plsd,pls...d->pl...d", mix, x)[:, :, None] for x in (cells, positive, spread)
+    )
+    claims = Cells(*merged, counts.sum(2), 0 * frailty)
+    if has_frailty:
+        alone = Cells(cells[:, :, :1], positive[:, :, :1], spread[:, :, :1], own, frailty)
+        copies = claims, alone, alone._replace(frailty=0 * frailty)
+        claims = jax.tree.map(lambda *x: xp.concatenate(x, -1), *copies)
     return found._replace(period=found.period._replace(claims=claims))
 
 
@@ -224,7 +257,12 @@ def _towers(firms: Firms, rows: Index) -> Iterator[Class]:
 
 
 def layers_cross(
-    engine: Engine, firms: Firms, rows: Index, limits: dict[str, Floats], reduction: Reduction, by_hit: bool
+    engine: Engine,
+    firms: Firms,
+    rows: Index,
+    limits: dict[str, Floats],
+    reduction: Reduction,
+    by_hit: bool,
 ) -> Floats | None:
     """The cross terms within periods, shaped (rows, states, 2, pivots). None if there are none.
 
@@ -235,8 +273,13 @@ def layers_cross(
     cross term, plus iτ³ times the second.
     """
     layered = (np.bincount(firms.period)[firms.period] > 1).sum()
-    draws, onward = reduction.fewer(len(reduction.pivots) if layered <= _FEW_LAYERS else _FEWER_PIVOTS)
-    count = len(draws.chosen)
+    draws, onward = reduction.fewer(
+        len(reduction.pivots) if layered <= _FEW_LAYERS else _FEWER_PIVOTS
+    )
+    has_frailty = "frailty" in engine.model.rows.rating.given
+    merges = engine.needs.hits and not by_hit
+    signs = np.array([1, 1, -1] if merges and has_frailty else [1])  # of the copies of the draws
+    count = len(signs) * len(draws.chosen)
     cells = 16 if engine.draw_count > FEW_DRAWS else 1024 if layered <= _FEW_LAYERS else 96
     streams = np.arange(engine.model.rows.hits.shape[1] * (by_hit and engine.needs.hits))
     states = np.array([(1, 0, 0), *((own, 1, x) for own in (1, 0) for x in streams)])
@@ -246,13 +289,15 @@ def layers_cross(
     result = None
     for of in _towers(firms, rows):
         found = bands(engine, of, limits, draws.chosen, cells)
-        if not by_hit:
-            found = _all_as_own(found, engine.model.rows.hits[of.layers[:, 0]])
+        if merges:
+            found = _all_as_own(found, engine.model.rows.hits[of.layers[:, 0]], has_frailty)
         share = engine.model.share[of.layers]
         claims = found.period.claims
         xp = namespace(found.period, share)
         attacked = 1 + frozen(claims.own * claims.positive[:, :, 0]).max((1, 2))
-        step = _SLIGHT / (frozen(found.period.top).sum(1) * attacked * (1 + frozen(claims.frailty).max((1, 2))))
+        step = _SLIGHT / (
+            frozen(found.period.top).sum(1) * attacked * (1 + frozen(claims.frailty).max((1, 2)))
+        )
         one = np.eye(share.shape[1])
         points = 1j * (step[:, None] * share)[..., None] * np.hstack([1 + one, 1 - one, 2 * one])
         hits = np.broadcast_to(1.0 * hit[:, None], (len(share), len(hit), 1))
@@ -263,12 +308,16 @@ def layers_cross(
         second = -change.real / (2 * step**2)
         if of.order is not None:  # layers that share a band share what its nodes add to a claim
             paid = found.weights * share[:, None]
-            spread = claims.spread.reshape(*claims.spread.shape[:2], -1)[..., stream * count + cases.draw]
+            spread = claims.spread.reshape(*claims.spread.shape[:2], -1)[
+                ..., stream * count + cases.draw
+            ]
             spread = hit * spread + own * (claims.own * claims.spread[:, :, 0])[..., cases.draw]
             shared = paid * (paid.sum(2, keepdims=True) - paid)
             second -= xp.einsum("pbl,pbc->plc", shared, spread).reshape(second.shape)
-        cross = xp.stack([second, change.imag / step**3], 3).reshape(-1, len(states), 2, count)
-        cross = sum_by(np.searchsorted(rows, of.layers.ravel()), cross @ onward, len(rows))
+        cross = xp.stack([second, change.imag / step**3], 3)
+        cross = signs @ cross.reshape(-1, len(states), 2, len(signs), len(draws.chosen))
+        cross = cross if onward is None else cross @ onward
+        cross = sum_by(np.searchsorted(rows, of.layers.ravel()), cross, len(rows))
         result = cross if result is None else result + cross
     return result
 
@@ -297,15 +346,23 @@ def periods_cross(
         return result[0].cumulants[:, :2], None
 
     both = part(terms, np.tile(places, 2)) | {"own": np.repeat([1 + _NUDGE, 1 - _NUDGE], len(tied))}
-    found, _ = engine.sweep(period_kernel, np.tile(tied, 2), draws, keep, both, hits=engine.needs.hits)
+    found, _ = engine.sweep(
+        period_kernel, np.tile(tied, 2), draws, keep, both, hits=engine.needs.hits
+    )
     share = engine.model.share[tied, None]
     m, v = ((found[: len(tied)] - found[len(tied) :]) / (2 * _NUDGE)).swapaxes(0, 1)
     sd = root(frailties(engine, tied, draws.chosen))
     v = share**2 * (v - 2 * (sd * m) ** 2) * sd
     m = share * m * sd
-    of_firm, of_period = ([summed_by(x[tied], y) for y in (m, v)] for x in (firms.firm, firms.period))
+    of_firm, of_period = (
+        [summed_by(x[tied], y) for y in (m, v)] for x in (firms.firm, firms.period)
+    )
     others = of_firm[0] - of_period[0]
-    third = m * (of_firm[1] - of_period[1]) + 2 * v * others + 2 * sd * m * others * (of_firm[0] + of_period[0])
+    third = (
+        m * (of_firm[1] - of_period[1])
+        + 2 * v * others
+        + 2 * sd * m * others * (of_firm[0] + of_period[0])
+    )
     return sum_by(places, namespace(third).stack([m * others, third], 1), len(rows))
 
 

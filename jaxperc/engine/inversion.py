@@ -25,7 +25,7 @@ PASSING, EXCESS, DENSITY = range(3)
 EDGE = 0.03  # of a window, at each end, where it is not read
 _NEXT_TO_0 = 1e-6
 _HALVINGS = 24
-_CLEAR = 5  # blurs, at which an atom no longer shows
+_CLEAR = 4  # blurs, at which an atom no longer shows
 
 
 class Window(NamedTuple):
@@ -47,7 +47,10 @@ class Window(NamedTuple):
 
     @property
     def points(self) -> Gaps:
-        return np.append(self.damping + 2j * np.pi * np.arange(self.terms), 1j * _NEXT_TO_0) / self.width
+        return (
+            np.append(self.damping + 2j * np.pi * np.arange(self.terms), 1j * _NEXT_TO_0)
+            / self.width
+        )
 
     def place(self, x: Real) -> Real:
         return (x - self.origin) / self.width
@@ -67,8 +70,14 @@ class Window(NamedTuple):
         mass = below + inside / (1 - alias)
         mean_less_x = 1j * self.width / _NEXT_TO_0 - x
         excess = mass * mean_less_x - inside * self.width * alias / (1 - alias) ** 2
-        rows = (-series / sigma, mass), (self.width * series / sigma**2, excess), (series / self.width, 0 * x)
-        return xp.stack([xp.concatenate([row, end + 0 * row[..., :1]], -1) for row, end in rows], -2)
+        rows = (
+            (-series / sigma, mass),
+            (self.width * series / sigma**2, excess),
+            (series / self.width, 0 * x),
+        )
+        return xp.stack(
+            [xp.concatenate([row, end + 0 * row[..., :1]], -1) for row, end in rows], -2
+        )
 
 
 class Loss(NamedTuple):
@@ -123,9 +132,16 @@ class Loss(NamedTuple):
         if not window.lumpy:
             return self.read(x * versions).T[np.array([PASSING, PASSING, EXCESS])]
         step = _CLEAR * window.blur * self.series[-1][2]
-        passing, excess, density = self.read(x + np.arange(-3, 4)[:, None] * step).transpose(2, 0, 1)
+        passing, excess, density = self.read(x + np.arange(-3, 4)[:, None] * step).transpose(
+            2, 0, 1
+        )
         xp = namespace(passing)
         is_atom = density[3, 0] > 0.6 * (density[2, 0] + density[4, 0]) + 1e-9 / window.width
-        onward = np.array([3.0, -3, 1])
-        sides = xp.stack([onward @ passing[4:], onward @ passing[2::-1], onward @ excess[4:]])
+
+        def onward(side: Floats) -> Floats:
+            """By the gentler of two steps, since the other may cross another atom."""
+            near, far = side[:2] - side[1:]
+            return side[0] + xp.where(abs(near) < 2 * abs(far), near, far)
+
+        sides = xp.stack([onward(passing[4:]), onward(passing[2::-1]), onward(excess[4:])])
         return xp.where(is_atom, sides, xp.stack([passing[3], passing[3], excess[3]]))

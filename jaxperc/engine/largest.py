@@ -29,7 +29,9 @@ def largest_claim(book: Book, amounts: Host) -> Host:
     for of in book.firms.classes:
         terms = part(model.rows.terms, of.layers)
         retained, foot, _, jump = ends(terms)
-        reach = Payment(foot, jump, terms["limit"], model.share[of.layers]).reach(amounts[None] + 0 * foot[:, :1])
+        reach = Payment(foot, jump, terms["limit"], model.share[of.layers]).reach(
+            amounts[None] + 0 * foot[:, :1]
+        )
         leads.append(of.layers[:, 0])
         points.append(reach.clip(max=BIG) - retained[:, :1])
     rows = np.concatenate(leads)
@@ -42,8 +44,16 @@ def largest_claim(book: Book, amounts: Host) -> Host:
     chances = []
     for attachment in np.concatenate(points).T:
         ones = np.ones(len(rows))
-        terms = {"deductible": retained, "attachment": attachment, "franchise": 0 * ones, "limit": ones, "trial": ones}
-        (count, frailty), _ = book.engine.sweep(cells_kernel, rows, draws, keep, terms, cells=2, deductible=False, dtype="float64")
+        terms = {
+            "deductible": retained,
+            "attachment": attachment,
+            "franchise": 0 * ones,
+            "limit": ones,
+            "trial": ones,
+        }
+        (count, frailty), _ = book.engine.sweep(
+            cells_kernel, rows, draws, keep, terms, cells=2, deductible=False, dtype="float64"
+        )
         exponent = log1p_over(frailty[first], sum_by(firm, count.clip(0), len(firms))).sum(0)
         chances.append(-np.expm1(-exponent) @ draws.weights)
     return np.clip(chances, 0, 1)

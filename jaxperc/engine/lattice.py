@@ -95,5 +95,7 @@ def cells_of(gap: Pair, dtype: str) -> Floats:
     for some in jnp.split(jnp.moveaxis(gap.joined(), 0, -1), [count + 1], -1):
         size = some.shape[-1] - 1
         steps, damping = _scales(size, dtype)
-        found.append(jnp.repeat(jnp.fft.irfft(some / steps)[..., :size] / damping, count // size, -1))
+        found.append(
+            jnp.repeat(jnp.fft.irfft(some / steps)[..., :size] / damping, count // size, -1)
+        )
     return jnp.stack(found)

@@ -7,8 +7,8 @@ draws to a kernel, so every figure of a book comes from blocks of the same few s
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -27,8 +27,16 @@ from jaxperc.numerics.types import Column, Floats, Host, Index
 from jaxperc.pricing.rating import Coefficients
 from jaxperc.runtime.batches import Batches, Resident, Runner
 
+T = TypeVar("T")
 FIRST, SECOND, DIRECT = range(3)
-_WIDTHS = (1, 4, FEW_DRAWS, 60, 240)  # the draws of a block, to which a fifteenth is added as checks
+_WIDTHS = (
+    1,
+    4,
+    FEW_DRAWS,
+    60,
+    120,
+    240,
+)  # the draws of a block, to which a fifteenth is added as checks
 _HEIGHTS = 2 * 4 ** np.arange(8)  # the rows of a block
 _IN_CACHE = 2**17  # rows times draws times cells, on a CPU
 _NARROWEST = 0.25  # the cv below which costs have detail that no sum of powers follows
@@ -36,6 +44,19 @@ _SMALL_BOOK = 64  # rows times draws, up to which one kernel is quicker than two
 _FEWEST_CELLS = 6  # where no figure needs a lattice
 _PER_TABLE = 16  # rows, from which it pays to sum the series once for all of them
 _UNCHANGED = {"trial": BIG, "fraction": 1.0, "own": 1.0, "crowded": 0.0}
+
+
+class Choices(dict[Hashable, Any]):
+    """What was decided on the way to a book's figures. A traced book follows the same way."""
+
+    replay = False
+    margin = 1.0
+    """The part of each tolerance that is used, so that values may later move."""
+
+    def make(self, key: Hashable, choose: Callable[[], T]) -> T:
+        if not self.replay:
+            self[key] = choose()
+        return self[key]
 
 
 class Model(NamedTuple):
@@ -71,6 +92,8 @@ class Draws(NamedTuple):
 
     chosen: Index
     weights: Column
+    fewer: "Draws | None" = None
+    """Those that are enough for a gradient."""
 
 
 class Law(NamedTuple):
@@ -101,7 +124,9 @@ def _plan(tree: Risk, spans: Host, needs: Needs) -> Plan:
     else:
         plan = full_plan(assemble(tree, **costs))
     moves = needs.slopes or needs.slack
-    return plan._replace(depth=None, checked=True, reshaped=moves, narrow=plan.narrow or needs.slack)
+    return plan._replace(
+        depth=None, checked=True, reshaped=moves, narrow=plan.narrow or needs.slack
+    )
 
 
 def _beyond_powers(tree: Risk, plan: Plan, whole: Patch, model: Model, needs: Needs) -> bool:
@@ -111,7 +136,9 @@ def _beyond_powers(tree: Risk, plan: Plan, whole: Patch, model: Model, needs: Ne
     if tree.network is not None:  # a cause's effect on a link's own p would need one more axis
         assert model.fit.causes is not None
         has_own = not np.isnan([tree.network.p, tree.network.q]).all()
-        return has_own and bool(np.any(model.fit.causes.p_effect) or np.any(model.fit.causes.q_effect))
+        return has_own and bool(
+            np.any(model.fit.causes.p_effect) or np.any(model.fit.causes.q_effect)
+        )
     # The matched offspring have kinks where they are binomial, and given ones do not move at all.
     kinked = tree.offspring is not None or (whole.spans[0, :2, 0] < (1e-3, -1e-9)).any()
     return bool(kinked and (needs.slopes or needs.slack))
@@ -193,8 +220,30 @@ class Engine:
         sizes = np.bincount(group[rows])
         shared = self.draw_count > FEW_DRAWS and tree.network is None
         if shared and len(sizes) <= max(len(rows) / _PER_TABLE, 4):
-            return Law(stage, tree, plan, cells, resolution.dtype, unlimited, powers, patch, group, sizes.max())
-        return Law(stage, tree, plan, cells, resolution.dtype, unlimited, powers, patch, None, max(map(len, patches)))
+            return Law(
+                stage,
+                tree,
+                plan,
+                cells,
+                resolution.dtype,
+                unlimited,
+                powers,
+                patch,
+                group,
+                sizes.max(),
+            )
+        return Law(
+            stage,
+            tree,
+            plan,
+            cells,
+            resolution.dtype,
+            unlimited,
+            powers,
+            patch,
+            None,
+            max(map(len, patches)),
+        )
 
     def by_law(self, rows: Index, work: Callable[[Index], PyTree]) -> PyTree:
         """Join, in order, the results of ``work`` on the places in ``rows`` that share a law."""
@@ -300,7 +349,9 @@ class Engine:
 
         def by_row(x: Floats) -> Floats:
             """From (blocks, height, ...) to (rows, blocks of draws, ...)."""
-            return x.reshape(len(down), len(across), *x.shape[1:])[place // height, :, place % height]
+            return x.reshape(len(down), len(across), *x.shape[1:])[
+                place // height, :, place % height
+            ]
 
         def joined(x: Floats) -> Floats:
             x = namespace(x).moveaxis(by_row(x), 1, -2)

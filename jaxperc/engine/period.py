@@ -149,7 +149,9 @@ def _add(terms: Iterable[Floats]) -> Floats:
 def _by_stream(found: Attacks, by_kind: Floats) -> Floats:
     """From (cuts, rows, kinds, figures, draws) to (figures, streams, cuts, rows, draws)."""
     mix = found.mix.astype(by_kind.dtype).swapaxes(0, 1)[:, :, None, None]
-    return _add(weight * x[:, None] for weight, x in zip(mix, by_kind.transpose(2, 3, 0, 1, 4), strict=True))
+    return _add(
+        weight * x[:, None] for weight, x in zip(mix, by_kind.transpose(2, 3, 0, 1, 4), strict=True)
+    )
 
 
 def _raw(a: Floats, b: Floats, c: Floats) -> Floats:
@@ -180,7 +182,9 @@ class _Counts(NamedTuple):
         if self.frailty is None:
             return jax.tree.map(self.total, gaps)
         own = jax.tree.map(lambda x: (self.own * x[:, :1]).astype(float), gaps)
-        own = jax.tree.map(lambda x: x.astype(self.own.dtype), log1p_over(self.frailty.astype(float), own))
+        own = jax.tree.map(
+            lambda x: x.astype(self.own.dtype), log1p_over(self.frailty.astype(float), own)
+        )
         return own + jax.tree.map(self.of_hits, gaps)
 
 
@@ -222,7 +226,9 @@ def _on_lattice(
     positive = chances[:1]
     none = jnp.exp(-counts.exponent(Pair(positive, 0 * positive)).real)
     if counts.frailty is not None:
-        counts = counts._replace(own=counts.own / (1 + counts.frailty * counts.own * positive[:, :1]))
+        counts = counts._replace(
+            own=counts.own / (1 + counts.frailty * counts.own * positive[:, :1])
+        )
     several = (base[:, 4] - none * counts.total(of_claim[:, 4])).clip(0)
     reaching, passing = none * counts.total(chances[1:])
     at_top = jnp.broadcast_arrays(1 - none, several + reaching, several + passing, reaching)
@@ -284,13 +290,23 @@ def period_kernel(
     units = (span.at[0].set(deductible) if spec.deductible else span)[..., None] ** orders
     paid, unextrapolated, alone = (
         _paid(x * units[:3], deductible)
-        for x in (jnp.where(endless, exact, fine + change / 3), jnp.where(endless, exact, fine)[:, :1], moments[:3])
+        for x in (
+            jnp.where(endless, exact, fine + change / 3),
+            jnp.where(endless, exact, fine)[:, :1],
+            moments[:3],
+        )
     )
 
     # A mean over the draws, and what reading the first few roughly changes in it.
     draws = len(block.weights)
     checked = block.weights.sum() / spec.checks * (np.arange(draws) < spec.checks)
-    weights = jnp.stack([jnp.pad(block.weights, (0, spec.checks)), jnp.concatenate([block.weights - checked, checked[: spec.checks]])], 1)
+    weights = jnp.stack(
+        [
+            jnp.pad(block.weights, (0, spec.checks)),
+            jnp.concatenate([block.weights - checked, checked[: spec.checks]]),
+        ],
+        1,
+    )
 
     def mean(x: Floats) -> Floats:
         return (x @ weights[:, 0].astype(x.dtype)).astype(float)
@@ -390,10 +406,17 @@ def cells_kernel(spec: Spec, block: Block, kinds: Kinds) -> tuple[Cells, None]:
     terms = block.rows.terms
     found = attacks(block.rows.rating, block.fit, kinds)
     shapes = (spacing(spec.cells, crowded) for crowded in (True, False))
-    nodes = jnp.where(terms["trial"] > 0, terms["trial"], 1.0)[:, None] * jnp.where(terms["crowded"][:, None] > 0, *shapes)
+    nodes = jnp.where(terms["trial"] > 0, terms["trial"], 1.0)[:, None] * jnp.where(
+        terms["crowded"][:, None] > 0, *shapes
+    )
     by_kind, _ = _claims(spec, block, found, kinds, terms["trial"][None], nodes[None])
-    cells, moments, chances = (_by_stream(found, x)[:, :, 0].transpose(2, 1, 0, 3) for x in by_kind[:3])
-    spread = jnp.einsum("rscd,rc->rsd", cells, jnp.diff(nodes**2)) - moments[:, :, 1] * nodes[:, -1:, None] ** 2
+    cells, moments, chances = (
+        _by_stream(found, x)[:, :, 0].transpose(2, 1, 0, 3) for x in by_kind[:3]
+    )
+    spread = (
+        jnp.einsum("rscd,rc->rsd", cells, jnp.diff(nodes**2))
+        - moments[:, :, 1] * nodes[:, -1:, None] ** 2
+    )
     frailty = 0 * found.own if found.frailty is None else found.frailty
     whole = Cells(cells, chances[:, :, 0], spread, found.own, frailty)
     return jax.tree.map(lambda x: x[..., : len(block.weights)], whole), None

@@ -11,15 +11,14 @@ import jax
 import numpy as np
 
 from jaxperc.engine import quantiles
-from jaxperc.engine.claims import BY_COVERAGE
 from jaxperc.engine.laws import DIRECT, FIRST, SECOND, Draws, Engine
 from jaxperc.engine.period import ByDraw, Mixed, period_kernel, slopes_kernel
-from jaxperc.engine.quantiles import RUNGS, Pricing
+from jaxperc.engine.quantiles import Pricing
 from jaxperc.engine.resolution import BIG, FEW_DRAWS
 from jaxperc.loss.quantile import Tail
 from jaxperc.loss.refine import INFINITE_FROM
 from jaxperc.model.loss_moments import LossMoments
-from jaxperc.numerics.arrays import frozen, is_traced, namespace, part, replaced, root, sum_by
+from jaxperc.numerics.arrays import frozen, is_traced, namespace, replaced, root, sum_by
 from jaxperc.numerics.types import Floats, Index, Real
 from jaxperc.pricing.principles import PRINCIPLES, Principle
 from jaxperc.pricing.request import Request
@@ -101,7 +100,9 @@ def _ladder(
         rows = pricing.rows[some][places]
         spec = {"hits": pricing.hits and not by_draw, "curves": by_draw}
         found = pricing.engine.sweep(period_kernel, rows, pricing.draws, keep, terms, **spec)
-        curves, (tops, curve) = jax.tree.map(lambda x: x.reshape(len(some), -1, *x.shape[1:]), found)
+        curves, (tops, curve) = jax.tree.map(
+            lambda x: x.reshape(len(some), -1, *x.shape[1:]), found
+        )
         figures = {}
         if by_draw:
             curves = curves.transpose(0, 3, 1, 2)
@@ -147,7 +148,9 @@ def _slopes(
     if principle.of_moments is not None:
         pull[:2] = by("mean") - 2 * view["mean"] * by("variance"), by("variance")
     elif principle.of_tail is not None:
-        trials, _, weights, kinks = quantiles.tail_slopes(pricing, whole, view["var"], 1 - request.level)
+        trials, _, weights, kinks = quantiles.tail_slopes(
+            pricing, whole, view["var"], 1 - request.level
+        )
         kink = by("var") * kinks[0] + by("tvar") * kinks[1]
         on_means = by("var") * weights[0] + by("tvar") * weights[1]
         on_means = xp.concatenate([on_means[0] + by("mean"), on_means[1:].ravel()])
@@ -172,7 +175,14 @@ def _slopes(
 
     pulls = jax.tree.map(xp.nan_to_num, Mixed._make([*pull, *[None] * (len(Mixed._fields) - 4)]))
     rows = pricing.rows[places]
-    _, found = pricing.engine.sweep(slopes_kernel, rows, pricing.draws, terms=terms, pull=pulls, slopes=True)
+    _, found = pricing.engine.sweep(
+        slopes_kernel,
+        rows,
+        pricing.draws.fewer or pricing.draws,
+        terms=terms,
+        pull=pulls,
+        slopes=True,
+    )
     slopes = {name: sum_by(places, x, count) for name, x in found.items()}
     for name, sign in _KINKED.items():
         slopes[name] = slopes[name] + sign * kink
@@ -259,7 +269,9 @@ def _figures(pricing: Pricing, request: Request, loading: Real) -> Figures:
         columns=columns,
         mean=part_of * by_draw["mean"],
         variance=part_of**2 * by_draw["variance"],
-        premium=_premium(principle, loading, part_of, by_draw).astype(stored) if wants_draws else None,
+        premium=_premium(principle, loading, part_of, by_draw).astype(stored)
+        if wants_draws
+        else None,
         added=None if added is None else part_of[..., None] * added,
         alone=share[:, None] * whole.alone,
         by_kind=share[:, None] * whole.by_kind,

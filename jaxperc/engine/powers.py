@@ -81,7 +81,9 @@ def turned(coefficients: Pair, frequency: Floats, factor: Floats) -> Pair:
     """The c_j, with the last axes (powers, draws), for costs that are ``factor`` times as large."""
     xp = namespace(factor, frequency)
     factor = factor[..., None, :]
-    return coefficients * (_turn(-frequency.astype(factor.dtype)[:, None] * xp.log(factor)) * xp.sqrt(factor))
+    return coefficients * (
+        _turn(-frequency.astype(factor.dtype)[:, None] * xp.log(factor)) * xp.sqrt(factor)
+    )
 
 
 def unit(attacks: Attacks) -> Floats:
@@ -115,7 +117,9 @@ def applied(
         series = powers.series.reshape(2, kinds, of_tree.shape[1], -1, 2, count).astype(dtype)
         fine, rough = jnp.einsum("rm,vkmbcj->vrkbcj", of_tree, series)
         halves = (fine, of_draw[..., :-checks]), (rough, of_draw[..., -checks:])
-        found = Pair(*jnp.concatenate([jnp.einsum("rkbcj,rkbd->crkjd", *half) for half in halves], -1))
+        found = Pair(
+            *jnp.concatenate([jnp.einsum("rkbcj,rkbd->crkjd", *half) for half in halves], -1)
+        )
         cost = cost * attacks.factor
     found = turned(found, powers.frequency, cost.astype(dtype))
     cuts, rows, kinds, figures, _ = matrix.shape
@@ -165,7 +169,9 @@ def reader(powers: Powers, attacks: Attacks, with_totals: bool) -> Reader:
         if not with_totals:
             return value
         is_total = (x > ENDLESS) & (np.arange(1, 3) == n)
-        return jnp.concatenate([jnp.where(is_total.any(-1, keepdims=True), 0.0, value), is_total], -1)
+        return jnp.concatenate(
+            [jnp.where(is_total.any(-1, keepdims=True), 0.0, value), is_total], -1
+        )
 
     return lambda points, nodes: (at(points, np.arange(ORDERS + 1)), at(nodes, np.ones(1, int))[0])
 

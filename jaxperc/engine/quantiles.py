@@ -5,9 +5,9 @@ E min(paid, v), both mixed over the draws. The VaR is the v at which the first i
 
     TVaR = v + (E paid - E min(paid, v)) / α.
 
-Each trial also gives the cells below v, from which the next trial is read, so most rows take two or
-three. A claim at its most is an atom, and a trial that comes near one goes to it. Amounts here are
-before the share.
+Each trial also gives the cells below v. On a coarse lattice the next trial is read from them, so most
+rows take two or three. A claim at its most is an atom, and a trial that comes near one goes to it. On
+a fine lattice the VaR itself is read from them. Amounts here are before the share.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,8 @@ import numpy as np
 from jaxperc.engine.laws import Draws, Engine
 from jaxperc.engine.period import ByDraw, Mixed, period_kernel
 from jaxperc.engine.resolution import BIG
-from jaxperc.numerics.arrays import frozen, is_traced, loop, namespace, part, replaced, root
+from jaxperc.model.domain import AGGREGATE_TERMS
+from jaxperc.numerics.arrays import frozen, is_traced, namespace, part, replaced, root
 from jaxperc.numerics.types import Floats, Index
 
 _TRIALS = 16
@@ -72,10 +73,61 @@ class _Search(NamedTuple):
     """The VaR and the TVaR so far, shaped (rows, 2, 3), with the last axis as in `Mixed`."""
 
 
-def _step(
-    search: _Search, found: Mixed, mean: Floats, limit: Floats, turn: Floats, alpha: float, tolerance: float
+def _nearest(atoms: Floats, amount: Floats, reach: Floats) -> Floats:
+    """Each row's nearest atom within reach of its amount, or else that amount."""
+    xp = namespace(atoms, amount)
+    distance = abs(atoms - amount[:, None])
+    nearest = xp.where(distance == distance.min(1, keepdims=True), atoms, 0.0).max(1)
+    return xp.where((distance.min(1) < reach) & (nearest > 0), nearest, amount)
+
+
+def _rounded(amount: Floats, deductible: Floats, cells: int) -> Floats:
+    """A trial above an amount whose lattice has round steps, and so has round atoms on its nodes."""
+    xp = namespace(amount, deductible)
+    step = (amount + deductible) * 2 / cells
+    choices = 10 ** xp.floor(xp.log10(step))[:, None] * np.array([1, 2, 2.5, 5, 10])
+    return xp.where(choices >= step[:, None], choices, BIG).min(1) * cells / 2 - deductible
+
+
+def _read(
+    search: _Search, found: Mixed, mean: Floats, terms: dict[str, Floats], alpha: float
 ) -> _Search:
-    """The search after one more trial."""
+    """The search after a trial on a fine lattice."""
+    xp = namespace(search, found)
+    trial = search.trial
+    cells = found.curve.shape[-1]
+    edges = np.linspace(0, 1, cells + 1)
+    place = _crossing(found.curve, edges[1:] - 0.5 / cells, alpha)
+    # A fall that is far steeper than those beside it is an atom on the node between.
+    node = xp.round(place[:, :1] * cells).clip(2, cells - 2)
+    near = xp.take_along_axis(
+        found.curve[:, 0], node.astype(np.int32) + np.arange(-2, 2, dtype=np.int32), 1
+    )
+    before, across, after = -xp.diff(near).T
+    on_node = (across > 4 * (before + after)) & (near[:, 1] > alpha) & (near[:, 2] <= alpha)
+    best = xp.where(on_node, node[:, 0] / cells, place[:, 0]) * trial
+    best = _nearest(found.atoms, best, trial / cells)
+    too_low = found.curve[:, 0, -1] > alpha
+    is_last = trial >= terms["aggregate_limit"]
+    best = xp.where(too_low, trial, best)
+    var = best[:, None] + (place - place[:, :1]) * trial[:, None] * np.array([1, 1 / 2, 1])
+    beyond = (edges[1:] * trial[:, None] - best[:, None]).clip(0, trial[:, None] / cells)
+    tvar = best[:, None] + (mean - found.mean + (found.curve * beyond[:, None]).sum(-1)) / alpha
+    guess = _rounded(xp.where(too_low, 4 * trial, 1.1 * best), terms["aggregate_deductible"], cells)
+    done = xp.where(too_low, is_last, (best > 0.42 * trial) | (guess > 0.99 * trial))
+    return search._replace(trial=guess, pending=~done, figures=xp.stack([var, tvar], 1))
+
+
+def _step(
+    search: _Search,
+    found: Mixed,
+    mean: Floats,
+    limit: Floats,
+    turn: Floats,
+    alpha: float,
+    tolerance: float,
+) -> _Search:
+    """The search after a trial on a coarse lattice."""
     xp = namespace(search, found)
     trial = search.trial
     cells = found.curve.shape[-1]
@@ -86,9 +138,8 @@ def _step(
     too_low = passing[:, 0] > alpha
 
     # Near the trial, the survival function is taken as a power of the amount.
-    back = max(cells // 128, 2)
-    fall = xp.log(curve[:, -back].clip(_FAINT) / reaching[:, 0].clip(_FAINT))
-    power = (fall / -np.log1p(-(back - 0.5) / cells)).clip(0.1)
+    fall = xp.log(curve[:, -2].clip(_FAINT) / reaching[:, 0].clip(_FAINT))
+    power = (fall / -np.log1p(-1.5 / cells)).clip(0.1)
     miss = xp.log(xp.where(too_low[:, None], passing, reaching).clip(_FAINT) / alpha)
     steps = xp.where(on_atom, 0.0, miss / power[:, None]).clip(-3, 3)
     points = np.append((np.arange(cells) + 0.5) / cells, 1.0)
@@ -98,25 +149,20 @@ def _step(
     low = xp.where(too_low, trial, search.low)
     high = xp.where(too_low, search.high, trial)
     is_close = abs(guess / trial - 1) < tolerance / 2
-    # A small step may be that of a jump in the last cells, unless those are narrow or the miss is.
-    is_sure = (abs(miss[:, 0]) < 4 * tolerance) | (~too_low & (cells * tolerance > 2))
+    is_sure = abs(miss[:, 0]) < 4 * tolerance  # or else a small step may be that of a jump
     closed = high < low * (1 + tolerance / 2)
     done = on_atom[:, 0] | (is_close & is_sure) | closed
-    var = xp.where(is_close, guess, trial)[:, None] * xp.exp((steps - steps[:, :1]) * np.array([1, 1 / 3, 1]))
+    var = xp.where(is_close, guess, trial)[:, None] * xp.exp(
+        (steps - steps[:, :1]) * np.array([1, 1 / 3, 1])
+    )
     tvar = trial[:, None] + (mean - found.mean) / alpha
 
-    # On a fine lattice, a trial just above the guess has it among its last cells.
-    guess *= 1 + (cells * tolerance > 2) * tolerance / 4
     halfway = xp.sqrt(xp.maximum(low, high / 64) * xp.minimum(high, 64 * trial))
     is_stalled = (guess <= low) | (guess >= high) | ((turn > 4) & (turn % 2 > 0) & (low > 0))
     guess = xp.where(is_stalled, halfway, guess)
-    atoms = found.atoms
-    distance = abs(atoms - guess[:, None])
-    near = xp.maximum(1.5 * trial / cells, xp.where(too_low, guess - trial, 0.0))[:, None]
-    usable = (atoms > low[:, None] * (1 + 1e-7)) & (atoms < high[:, None] * (1 - 1e-7))
-    distance = xp.where(usable & (distance < near), distance, BIG)
-    nearest = xp.where(distance == distance.min(1, keepdims=True), atoms, 0.0).max(1)
-    guess = xp.where(distance.min(1) < BIG, nearest, guess)
+    usable = (found.atoms > low[:, None] * (1 + 1e-7)) & (found.atoms < high[:, None] * (1 - 1e-7))
+    reach = xp.maximum(1.5 * trial / cells, xp.where(too_low, guess - trial, 0.0))
+    guess = _nearest(xp.where(usable, found.atoms, -BIG), guess, reach)
     return _Search(low, high, guess, ~done, xp.stack([var, tvar], 1))
 
 
@@ -127,7 +173,9 @@ def policy_tails(pricing: Pricing, whole: Mixed, alpha: float) -> tuple[Floats, 
     """
     engine = pricing.engine
     pricing = pricing._replace(engine=engine.still)
-    whole, limit = frozen((whole, pricing.term("aggregate_limit")))
+    whole, terms = frozen((whole, {name: pricing.term(name) for name in AGGREGATE_TERMS}))
+    limit = terms["aggregate_limit"]
+    cells = whole.curve.shape[-1]
     xp = namespace(whole, limit)
     tolerance = engine.accuracy.quantile
     mean = whole.mean
@@ -136,6 +184,9 @@ def policy_tails(pricing: Pricing, whole: Mixed, alpha: float) -> tuple[Floats, 
     start = xp.minimum(xp.where(bound < BIG, bound, 1e6), limit)
     pending = whole.chances[:, 0, 0] > alpha
     start = xp.where(pending, start, 1.0)
+    is_fine = cells * tolerance > 2
+    if is_fine:
+        start = _rounded(start, terms["aggregate_deductible"], cells)
     nothing = xp.stack([0 * mean, mean / alpha], 1)
     search = _Search(0 * start, limit * (1 + 1e-6) + 0 * start, start, pending, nothing)
 
@@ -144,15 +195,26 @@ def policy_tails(pricing: Pricing, whole: Mixed, alpha: float) -> tuple[Floats, 
         places = np.arange(len(start)) if traced else np.flatnonzero(search.pending)
         if not len(places):
             return search
-        before, own_mean, own_limit = part((search, mean, limit), places)
-        before = before._replace(trial=xp.minimum(before.trial, own_limit))
+        before, own_mean, own = part((search, mean, terms), places)
+        before = before._replace(trial=xp.minimum(before.trial, own["aggregate_limit"]))
         found = pricing.at(before.trial, places)
-        after = _step(before, found, own_mean, own_limit, number, alpha, tolerance)
-        if traced:
+        if is_fine:
+            after = _read(before, found, own_mean, own, alpha)
+        else:
+            after = _step(before, found, own_mean, own["aggregate_limit"], number, alpha, tolerance)
+        if traced:  # a row that has ended stays as it was
             return jax.tree.map(lambda x, y: xp.where(before.pending, x.T, y.T).T, after, before)
         return replaced(search, places, after)
 
-    search = loop(turn, search, np.arange(_TRIALS), xp)
+    if is_traced(search):
+        state = jax.lax.while_loop(
+            lambda state: state[0].pending.any() & (state[1] < _TRIALS),
+            lambda state: (turn(*state), state[1] + 1),
+            (search, np.zeros(())),
+        )
+        return state[0].figures, state[0].pending
+    for number in np.arange(_TRIALS):
+        search = turn(search, number)
     return search.figures, search.pending
 
 
@@ -177,7 +239,7 @@ def tail_slopes(pricing: Pricing, whole: Mixed, var: Floats, alpha: float) -> Ta
     xp = namespace(var, whole, pricing.engine.model.rows)
     limit, atoms = frozen((pricing.term("aggregate_limit"), whole.atoms))
     on_atom = (var == limit) | (abs(atoms - var[:, None]) < 1e-7 * atoms).any(1)
-    window = xp.where(on_atom, 1e-5, _WINDOW)
+    window = xp.where(on_atom, 1e-6, _WINDOW)
     trials = xp.where(var > 0, xp.stack([var * (1 + window), var * (1 - window)]), 1.0)
     found = pricing.at(trials.ravel(), np.tile(np.arange(len(var)), 2))
     _, reaching, passing = frozen(found.chances[:, 0]).T.reshape(3, 2, -1)
@@ -190,7 +252,9 @@ def tail_slopes(pricing: Pricing, whole: Mixed, var: Floats, alpha: float) -> Ta
     # A lower limit would part the periods of one claim from those of several, which stay above.
     several = passing[0] / alpha
     parted = xp.stack([1.0 * (several < 1), (1 - several).clip(0)])
-    is_kink = (var == limit) & (frozen(pricing.term("limit") - pricing.term("aggregate_deductible")) == limit)
+    is_kink = (var == limit) & (
+        frozen(pricing.term("limit") - pricing.term("aggregate_deductible")) == limit
+    )
     kink = is_kink * (parted - (reaching[0] - passing[0]) * each)
     return TailSlopes(trials, found.mean[:, 0].reshape(2, -1), weights, kink)
 
@@ -212,7 +276,7 @@ def ladder_terms(top: Floats) -> tuple[Index, dict[str, Floats]]:
 
 def ladder_cells(cells: int) -> Floats:
     """The width of each cell over its rung's top, or 0 where a lower rung has it more finely."""
-    is_used = (np.arange(cells) >= cells * RUNGS[1]) | (RUNGS == RUNGS[-1])[:, None]
+    is_used = (np.arange(cells) >= cells * RUNGS[1]) | (RUNGS[-1] == RUNGS)[:, None]
     return is_used / cells
 
 

@@ -9,7 +9,8 @@ Some pivots are the draws that best span the others, which are the extreme ones,
 evenly spaced. The last of those are predicted from the others, as a check on each row.
 """
 
-from typing import NamedTuple
+import dataclasses
+import functools
 
 import numpy as np
 
@@ -22,6 +23,7 @@ _PIVOTS = 240
 _EXTREME = 64
 _TYPICAL_FIRST = 16  # so that a block's checks, which repeat its first draws, are typical
 _HELD_OUT = 40
+_FOR_SLOPES = 120
 _TEACHERS = 128
 _SLOW_TEACHERS = 16  # if all the rows are inverted directly
 _CANDIDATES = 2048  # among which the teachers are chosen
@@ -29,18 +31,19 @@ _CHEAP = 2**20  # rows times draws, up to which a CPU prices every draw in about
 _RIDGE = 1e-9
 
 
-class Reduction(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Reduction:
     pivots: Index
     carry: Host | None
     """Shaped (pivots, draws). None if the pivots are all the draws."""
     gram: Host | None = None
     """The teachers' products between pivots, from which a map from fewer is found."""
 
-    @property
+    @functools.cached_property
     def draws(self) -> Draws:
-        count = len(self.pivots)
-        weights = np.full(count, 1 / count) if self.carry is None else self.carry.mean(1)
-        return Draws(self.pivots, weights)
+        if self.carry is None:
+            return Draws(self.pivots, np.full(len(self.pivots), 1 / len(self.pivots)))
+        return Draws(self.pivots, self.carry.mean(1), self.fewer(_FOR_SLOPES)[0])
 
     def to_all(self, x: Floats) -> Floats:
         """From the pivots to all the draws, along the last axis."""
@@ -50,17 +53,18 @@ class Reduction(NamedTuple):
         """The transpose of `to_all`."""
         return pull if self.carry is None else pull @ self.carry.T
 
-    def fewer(self, count: int) -> tuple[Draws, Host]:
-        """The first pivots, and the map from those to all the pivots."""
-        if self.gram is None:
-            return self.draws, np.eye(len(self.pivots))
+    def fewer(self, count: int) -> tuple[Draws, Host | None]:
+        """The first pivots, and the map from those to all. With no reduction there are no fewer."""
+        if self.gram is None or self.carry is None:
+            return self.draws, None
         onward = np.linalg.solve(self.gram[:count, :count], self.gram[:count])
-        return Draws(self.pivots[:count], onward @ self.draws.weights), onward
+        return Draws(self.pivots[:count], onward @ self.carry.mean(1)), onward
 
     def errors(self, mean: Floats, premium: Floats) -> Floats:
         """For rows of figures at the pivots: the relative errors of their mean, and of one draw."""
         kept = _PIVOTS - _HELD_OUT
         draws, onward = self.fewer(kept)
+        assert onward is not None
         whole = mean @ self.draws.weights
         of_mean = abs(mean[:, :kept] @ draws.weights - whole) / (abs(whole) + 1e-30)
         logs = in_logs(premium)
@@ -103,7 +107,9 @@ def _features(engine: Engine, rows: Index, chosen: Index, hits: bool) -> Host:
     draws = Draws(chosen, np.zeros(len(chosen)))
     (cumulants, other), _ = engine.sweep(period_kernel, rows, draws, keep, hits=hits)
     mean, variance, _ = np.where(cumulants < 1e60, cumulants, 0.0).swapaxes(0, 1)
-    linear = [x / (abs(x).mean(1, keepdims=True) + 1e-30) for x in (mean, variance, other.clip(max=1e60))]
+    linear = [
+        x / (abs(x).mean(1, keepdims=True) + 1e-30) for x in (mean, variance, other.clip(max=1e60))
+    ]
     return np.stack([in_logs(mean + 0.1 * np.sqrt(variance.clip(0))), *linear], 1)
 
 
@@ -114,7 +120,9 @@ def reduction(engine: Engine, hits: bool) -> Reduction:
     work: Column = np.where(is_slow, _CHEAP / count / _SLOW_TEACHERS, 1.0) * count
     if count <= 2 * _PIVOTS or work.sum() <= _CHEAP * engine.runner.room:
         return every_draw(count)
-    rows = np.flatnonzero(~is_slow) if (~is_slow).sum() >= _SLOW_TEACHERS else np.arange(len(engine))
+    rows = (
+        np.flatnonzero(~is_slow) if (~is_slow).sum() >= _SLOW_TEACHERS else np.arange(len(engine))
+    )
     rows = rows[spaced(len(rows), _SLOW_TEACHERS if is_slow[rows].any() else _CANDIDATES)]
     if len(rows) > _TEACHERS:
         seen = _features(engine, rows, spaced(count, _PIVOTS), hits)

@@ -30,13 +30,15 @@ from jaxperc.engine.resolution import FEW_DRAWS
 from jaxperc.engine.transforms import Gaps
 from jaxperc.numerics.arrays import namespace, padded, part, sum_by
 from jaxperc.numerics.elementary import Pair, exp
-from jaxperc.numerics.types import AnyArray, Column, Floats, Host, Index, Real
+from jaxperc.numerics.types import AnyArray, Column, Floats, Host, Index
 from jaxperc.runtime.batches import Batches, Runner
 from jaxperc.runtime.executables import on_one_core
 
 SLABS = 24
 _ROWS = 2048  # that are priced at once
-_KEPT_SLICES = 12  # whose cumulants are kept for the shares. Those of a longer book are found again.
+_KEPT_SLICES = (
+    12  # whose cumulants are kept for the shares. Those of a longer book are found again.
+)
 _DRAWS = 256  # in a CPU's block
 _ORDERS = np.arange(1, 4)[:, None]
 
@@ -94,7 +96,12 @@ def _transform_kernel(
 
 
 def summed(
-    runner: Runner, cumulants: Floats, rates: Floats, points: Gaps, shape: float = 2, pull: Gaps | None = None
+    runner: Runner,
+    cumulants: Floats,
+    rates: Floats,
+    points: Gaps,
+    shape: float = 2,
+    pull: Gaps | None = None,
 ) -> Gaps | tuple[Floats, Floats]:
     """`_transform_kernel` for any scenes, shaped (scenes, 3, draws), in blocks."""
     scenes, _, draws = cumulants.shape
@@ -111,11 +118,22 @@ def summed(
     more = (0, down * height - scenes)
     cumulants = blocked(namespace(cumulants).pad(cumulants, (more, (0, 0), (0, 0))))
     rates = namespace(rates).pad(rates, more).reshape(down, height)
-    data = cumulants.reshape(across, down, height, 3, width), rates, points, jax.tree.map(blocked, pull)
+    data = (
+        cumulants.reshape(across, down, height, 3, width),
+        rates,
+        points,
+        jax.tree.map(blocked, pull),
+    )
 
     def gather(data: tuple[Floats, ...], index: tuple[Index, Index]) -> tuple[Floats, ...]:
         cumulants, rates, points, pull = data
-        return cumulants[index], rates[index[1]], points, np.array(1.0 * shape), part(pull, index[0])
+        return (
+            cumulants[index],
+            rates[index[1]],
+            points,
+            np.array(1.0 * shape),
+            part(pull, index[0]),
+        )
 
     index = np.divmod(np.arange(across * down), down)
     found = runner.run(Batches(_transform_kernel, (), data, index, gather))
@@ -139,7 +157,9 @@ def factors(runner: Runner, mixture: Mixture, points: Gaps, shape: float = 2) ->
     return own, namespace(events, rates).exp(events - rates.sum())
 
 
-def pull_back(runner: Runner, mixture: Mixture, points: Gaps, both: tuple[Gaps, Gaps], pull: Gaps) -> Mixture:
+def pull_back(
+    runner: Runner, mixture: Mixture, points: Gaps, both: tuple[Gaps, Gaps], pull: Gaps
+) -> Mixture:
     """The gradient of Re Σ pull × the mean transform, whose `factors` are ``both``."""
     assert mixture.own is not None
     own, events = both
@@ -164,7 +184,11 @@ def by_chance(h: Floats) -> Floats:
     """The map, shaped (..., 3, 6), from `_products` to the cumulants of a hit of probability h."""
     none = 0 * h
     both = h * (1 - h)
-    rows = (h, *[none] * 5), (none, h, both, none, none, none), (none, none, none, h, both, both * (1 - 2 * h))
+    rows = (
+        (h, *[none] * 5),
+        (none, h, both, none, none, none),
+        (none, none, none, h, both, both * (1 - 2 * h)),
+    )
     return namespace(h).stack([namespace(h).stack(row, -1) for row in rows], -2)
 
 
@@ -199,7 +223,9 @@ class Scenes(NamedTuple):
         edges = slab_edges(self.calendar)[:, None]
         cover = np.diff(edges.clip(*self.calendar.times[self.calendar.cover[piece.rows]].T), axis=0)
         cover = (cover / np.diff(edges, axis=0)).astype(piece.own.dtype)
-        for stream, exposed in zip(self.calendar.stream, self.calendar.exposed[piece.rows].T, strict=True):
+        for stream, exposed in zip(
+            self.calendar.stream, self.calendar.exposed[piece.rows].T, strict=True
+        ):
             places = np.flatnonzero(exposed)
             sure = piece.hits[places, alone, stream]
             yield places, cover[:, places], _products(sure, self.firms.period[piece.rows[places]])
@@ -211,7 +237,9 @@ class Scenes(NamedTuple):
         for piece in self.slices():
             xp = namespace(piece.own, piece.hits)
             by_hit = [
-                xp.stack([xp.tensordot(cover, x, 1) for _, cover, x in self._by_kind(piece, alone)]).astype(float)
+                xp.stack(
+                    [xp.tensordot(cover, x, 1) for _, cover, x in self._by_kind(piece, alone)]
+                ).astype(float)
                 for alone in range(versions)
             ]
             found = piece.own.sum(0, dtype=float), by_hit
@@ -254,7 +282,9 @@ def scenes(
     @functools.lru_cache(_KEPT_SLICES * (len(pieces) <= _KEPT_SLICES))
     def of_slice(number: int) -> Slice:
         rows = pieces[number]
-        terms = part(limits, rows) | {"hits": np.zeros((len(rows), engine.model.rows.hits.shape[1]))}
+        terms = part(limits, rows) | {
+            "hits": np.zeros((len(rows), engine.model.rows.hits.shape[1]))
+        }
         states, _ = engine.sweep(period_kernel, rows, draws, keep, terms, hits=engine.needs.hits)
         states = states * (engine.model.share[rows, None, None, None] ** _ORDERS).astype(stored)
         xp = namespace(states)
@@ -285,7 +315,9 @@ def slab_years(calendar: Calendar) -> Host:
     """For each shock and slab, the time for which some exposed firm is on cover."""
     so_far = np.vstack([np.zeros(len(calendar.names)), calendar.years.cumsum(0)])
     edges = slab_edges(calendar)
-    return np.diff([np.interp(edges, calendar.times, so_far[:, kind]) for kind in calendar.shocks[0]])
+    return np.diff(
+        [np.interp(edges, calendar.times, so_far[:, kind]) for kind in calendar.shocks[0]]
+    )
 
 
 def per_cover(calendar: Calendar) -> Host:

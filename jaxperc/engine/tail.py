@@ -44,15 +44,17 @@ class Tail(NamedTuple):
     """Some amounts x and P(L > x), with the events or without."""
 
 
-def _of_firms(book: Book, found: Exact, pull: Gaps, by_event: bool) -> tuple[Floats, Host, Host]:
+def _of_firms(book: Book, found: Exact, pull: Gaps, by_event: bool) -> tuple[Floats, ...]:
     """The derivatives of Re Σ pull × log φ, over the cases' exact transforms φ: by each row's log
-    share, by each kind's hit probability, and by the log of what the hits add in each case."""
+    share, by each kind's hit probability, and, in each case, by the log of what each kind's
+    hits add alone and of what they add only together."""
     share = book.engine.model.share
     chances = book.hit_chances
     calendar = book.calendar
     by_row = np.zeros(len(share))
     by_kind = np.zeros(len(calendar.names) if calendar and by_event else 0)
     by_case = np.zeros(len(pull))
+    alone = np.zeros((len(pull), len(by_kind)))
 
     def slope(moved: Gaps, base: Gaps) -> Floats:
         return ((moved - base) / (base + 1e-150) * pull).real.sum(2) / _NUDGE
@@ -69,12 +71,20 @@ def _of_firms(book: Book, found: Exact, pull: Gaps, by_event: bool) -> tuple[Flo
             by_case = by_case + slopes.sum(0)
         if calendar is None or not by_event:
             continue
-        own = (transform(share * factor, 0 * chances, False) for factor in (1 + _NUDGE, 1))
-        by_case -= slope(*own).sum(0)
+
+        def elasticity(chances: Floats) -> Floats:
+            return slope(*(transform(share * x, chances, False) for x in (1 + _NUDGE, 1))).sum(0)  # noqa: B023
+
+        own = elasticity(0 * chances)
+        by_case -= own
         for kind in np.flatnonzero(calendar.exposed[rows].any(0)):
-            moved = chances + _NUDGE * (calendar.shocks[0] == kind)
-            by_kind[kind] += slope(transform(share, moved, False), base).sum()
-    return by_row, by_kind, by_case
+            is_of_kind = calendar.shocks[0] == kind
+            by_kind[kind] += slope(
+                transform(share, chances + _NUDGE * is_of_kind, False), base
+            ).sum()
+            if len(by_kind) > 1:
+                alone[:, kind] += elasticity(chances * is_of_kind) - own
+    return by_row, by_kind, alone, by_case - alone.sum(1)
 
 
 def _shares(total: Total, var: Floats, alpha: float, found: Exact | None) -> Shares:
@@ -96,18 +106,22 @@ def _shares(total: Total, var: Floats, alpha: float, found: Exact | None) -> Sha
         cumulants = cases.cumulants(total.mixture, calendar)
         others = found.rough.prod(1, keepdims=True) / (found.rough + 1e-150)
         on_cases = (-reader * found.weight[:, None, None] * others).reshape(-1, len(reader)).T
-        by_case = scenes.summed(runner, cumulants.reshape(-1, 3).T[None], np.ones(1), points, pull=on_cases)
+        by_case = scenes.summed(
+            runner, cumulants.reshape(-1, 3).T[None], np.ones(1), points, pull=on_cases
+        )
         by_case = by_case[0][0].T.reshape(cumulants.shape)
         by_own = by_own + sum_by(cases.draw, by_case[:, 0], by_own.shape[1]).T
         if calendar is not None:
             shocks, slabs, _, draws = by_scene.shape
             case, event = np.nonzero(cases.shock >= 0)
             scene = (cases.shock * slabs + cases.slab(calendar))[case, event]
-            more = sum_by(scene * draws + cases.draw[case], by_case[case, 1 + event], shocks * slabs * draws)
+            more = sum_by(
+                scene * draws + cases.draw[case], by_case[case, 1 + event], shocks * slabs * draws
+            )
             by_scene = by_scene + more.reshape(shocks, slabs, draws, 3).swapaxes(2, 3)
         exact_reader = found.loss.window.readers(var)[EXCESS] / alpha
         on_exact = found.weight[:, None] * exact_reader * found.exact
-        of_rows, by_chance, by_hits = _of_firms(book, found, on_exact, by_event)
+        of_rows, by_chance, alone, together = _of_firms(book, found, on_exact, by_event)
         rows = rows + of_rows
 
     by_own = book.reduction.from_all(by_own * _ORDERS)
@@ -117,7 +131,9 @@ def _shares(total: Total, var: Floats, alpha: float, found: Exact | None) -> Sha
     count = len(calendar.names)
     at_pivots = book.reduction.from_all(by_scene) * scenes.per_cover(calendar)
     to_products = scenes.by_chance(book.hit_chances).swapaxes(1, 2)[:, None]
-    rows = rows + book.scenes.shares(by_own, sum_by(kind, to_products @ (at_pivots * _ORDERS), count))
+    rows = rows + book.scenes.shares(
+        by_own, sum_by(kind, to_products @ (at_pivots * _ORDERS), count)
+    )
     if not by_event:
         return Shares(book.unit * rows, {})
 
@@ -131,25 +147,30 @@ def _shares(total: Total, var: Floats, alpha: float, found: Exact | None) -> Sha
     d_rate = np.bincount(kind, of_rates) + beyond * events.mean_hit_probability
     d_chance = np.bincount(kind, (at_pivots * slopes).sum((1, 2, 3))) + beyond * events.rate
     if found is not None:
-        is_of_kind = (kind[cases.shock][..., None] == np.arange(count)) & (cases.shock >= 0)[..., None]
-        # Where a case has events of several kinds, they divide its part by their means.
-        means = (cumulants[:, 1:, :1] * is_of_kind).sum(1)
-        share += by_hits @ (means / (means.sum(1, keepdims=True) + 1e-100))
+        is_of_kind = (kind[cases.shock][..., None] == np.arange(count)) & (cases.shock >= 0)[
+            ..., None
+        ]
+        counts = is_of_kind.sum(1)
+        share += alone.sum(0) + together @ (counts / counts.sum(1, keepdims=True).clip(1))
         missed = found.weight * (found.exact @ exact_reader - found.rough.prod(1) @ reader).real
-        scores = is_of_kind.sum(1) / events.rate.clip(1e-100) - calendar.years.sum(0)
+        scores = counts / events.rate.clip(1e-100) - calendar.years.sum(0)
         d_rate += missed @ scores * (events.rate > 0)
         d_chance += by_chance
     figures = {"tail_share": share, "d_rate": d_rate, "d_hit_chance": d_chance}
     return Shares(book.unit * rows, {name: book.unit * x for name, x in figures.items()})
 
 
-def book_tail(book: Book, level: float, thresholds: dict[str, Threshold], with_shares: bool) -> Tail:
+def book_tail(
+    book: Book, level: float, thresholds: dict[str, Threshold], with_shares: bool
+) -> Tail:
     alpha = 1 - level
     total = Total(book)
     # Two hits on one firm cost less than twice one. At worst all that falls in the tail.
     means = book.figures.mean @ book.reduction.draws.weights
-    doubt = abs(frozen(means.sum() / book.unit - book.first_cut.removed.sum()) - total.mean)
-    var, tvar, error, loss, found = total.solve(alpha, BOOK_TOLERANCE, doubt * (book.calendar is not None))
+    doubt = abs(frozen(means.sum() / book.unit - book.first_cut.removed.sum()) - total.expected)
+    var, tvar, error, loss, found = total.solve(
+        alpha, BOOK_TOLERANCE, doubt * (book.calendar is not None)
+    )
 
     still = frozen(var)
     by_draw = (total.window.readers(still) @ frozen(total.by_draw)).real
@@ -167,7 +188,10 @@ def book_tail(book: Book, level: float, thresholds: dict[str, Threshold], with_s
     def curve(with_events: bool) -> tuple[Host, Host]:
         return total.curve(loss, with_events)
 
-    return Tail(var * book.unit, tvar * book.unit, error, standard_errors, readings, shares, curve)
+    # A filter blurs an atom at the most that the book can pay, which no figure may pass.
+    most = book.engine.model.share @ book.engine.model.rows.terms["aggregate_limit"]
+    var, tvar = (namespace(x, most).minimum(x * book.unit, most) for x in (var, tvar))
+    return Tail(var, tvar, error, standard_errors, readings, shares, curve)
 
 
 @np.errstate(all="ignore")
@@ -177,8 +201,10 @@ def lone_events(book: Book, level: float) -> tuple[Host, Host]:
     found = np.zeros((2, len(book.calendar.names)))
     for kind in range(found.shape[1]):
         total = Total(book, kind)
-        if total.mean > 0:
+        if total.expected > 0:
             is_cut = (book.first_cut.removed * book.calendar.exposed[:, kind]).any()
-            var, _, error, _, _ = total.solve(1 - level, EVENT_TOLERANCE, is_cut * (total.mean > 0.1))
+            var, _, error, _, _ = total.solve(
+                1 - level, EVENT_TOLERANCE, is_cut * (total.mean > 0.1)
+            )
             found[:, kind] = var * book.unit, error
     return found[0], found[1]

@@ -11,7 +11,7 @@ mean of what that removes is added to every excess. That keeps a heavy tail out 
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,18 +19,17 @@ from jaxperc.engine import cases, scenes
 from jaxperc.engine.cases import Cases, Transform
 from jaxperc.engine.covariance import Calendar, Events
 from jaxperc.engine.firms import Firms
-from jaxperc.engine.inversion import DENSITY, EDGE, EXCESS, PASSING, Loss, Window
-from jaxperc.engine.laws import Engine
+from jaxperc.engine.inversion import EDGE, PASSING, Loss, Window
+from jaxperc.engine.laws import Choices, Engine
 from jaxperc.engine.period import ByDraw, Mixed, period_kernel
 from jaxperc.engine.policies import Figures
 from jaxperc.engine.reduction import Reduction
-from jaxperc.engine.resolution import BOOK_TOLERANCE, CHANCE_TOLERANCE, EVENT_TOLERANCE
+from jaxperc.engine.resolution import CHANCE_TOLERANCE
 from jaxperc.engine.scenes import Mixture
 from jaxperc.engine.transforms import Gaps
-from jaxperc.numerics.arrays import frozen, members, namespace, part, replaced, root, sum_by
+from jaxperc.numerics.arrays import frozen, namespace, part, replaced, root, sum_by
 from jaxperc.numerics.types import Floats, Host, Index, Real
 
-T = TypeVar("T")
 _TERMS = 64  # of the first resolution's series
 _BELOW, _ABOVE = 10, 15  # sds about the mean. By Cantelli's inequality they hold a 99.5% VaR.
 _FINER = ((256, 512), (1024, 2048))  # the cells and terms of the second resolution, and for atoms
@@ -42,19 +41,6 @@ _MOVES = 6  # of a window that does not hold the VaR
 _BLUNT = 1.4
 _NUDGE = 1e-6  # for a derivative by differences
 _CURVE = np.linspace(0.05, 0.95, 181)  # places in a window
-
-
-class Choices(dict[Hashable, Any]):
-    """What was decided on the way to a book's figures. A traced book follows the same way."""
-
-    replay = False
-    margin = 1.0
-    """The part of each tolerance that is used, so that values may later move."""
-
-    def make(self, key: Hashable, choose: Callable[[], T]) -> T:
-        if not self.replay:
-            self[key] = choose()
-        return self[key]
 
 
 class Threshold(NamedTuple):
@@ -115,9 +101,13 @@ class Book:
         limits = {name: terms[name] for name in most}
         too_high = {name: terms[name] > x for name, x in most.items()}
         too_high["aggregate_limit"] &= self.firms.aggregated
-        rows = self.choices.make((key, "cut"), lambda: np.flatnonzero(np.any([*too_high.values()], 0)))
+        rows = self.choices.make(
+            (key, "cut"), lambda: np.flatnonzero(np.any([*too_high.values()], 0))
+        )
         if not len(rows):
-            return Cut(limits, np.zeros(len(self.engine)), np.zeros(self.engine.model.rows.hits.shape))
+            return Cut(
+                limits, np.zeros(len(self.engine)), np.zeros(self.engine.model.rows.hits.shape)
+            )
         xp = namespace(terms, reach)
         limits = {name: xp.where(too_high[name], most[name], x) for name, x in limits.items()}
 
@@ -138,7 +128,9 @@ class Book:
     @functools.cached_property
     def scenes(self) -> scenes.Scenes:
         limits = self.first_cut.limits
-        return scenes.scenes(self.engine, self.firms, self.calendar, self.reduction, limits, self.unit)
+        return scenes.scenes(
+            self.engine, self.firms, self.calendar, self.reduction, limits, self.unit
+        )
 
     @functools.cached_property
     def sums(self) -> tuple[Floats, list[Floats]]:
@@ -164,7 +156,9 @@ class Book:
         is_of_kind = self.calendar.shocks[0] == lone
         rates = is_of_kind * self.events.weight[self.calendar.shocks] / years.sum(1).clip(1e-100)
         to_all = self.reduction.to_all(by_scene[is_of_kind])
-        by_scene = replaced(np.zeros((len(rates), *to_all.shape[1:])), np.flatnonzero(is_of_kind), to_all)
+        by_scene = replaced(
+            np.zeros((len(rates), *to_all.shape[1:])), np.flatnonzero(is_of_kind), to_all
+        )
         return Mixture(None, by_scene, rates[:, None] * years), rates
 
 
@@ -182,8 +176,10 @@ class Total:
         mean, variance = frozen(self.used.moments())
         sd = root(variance) + 1e-9
         origin = namespace(sd).maximum(mean - _BELOW * sd, -2 * sd)
-        self.mean = mean
-        self.sd = sd
+        self.expected = mean
+        self.mean, self.sd = (
+            (book.mean / book.unit, book.sd / book.unit + 1e-9) if lone is None else (mean, sd)
+        )
         self.window = Window(origin, mean + _ABOVE * sd - origin, _TERMS, lumpy=False)
         self.factors = scenes.factors(book.engine.runner, self.used, self.window.points)
         self.by_draw = self.factors[0] * self.factors[1]
@@ -199,7 +195,10 @@ class Total:
         other = scenes.factors(runner, still, points, shape=1)
         wider = best
         if book.calendar is not None and len(book.calendar.times) > scenes.SLABS + 1:
-            wider = (frozen(self.factors[0]) * scenes.factors(runner, still.with_wider_slabs(), points)[1]).mean(1)
+            wider = (
+                frozen(self.factors[0])
+                * scenes.factors(runner, still.with_wider_slabs(), points)[1]
+            ).mean(1)
         # The gammas' shape moves κ₄κ₂ / κ₃² from 5/4 to 4/3. The claims show how far it should move.
         share = frozen(book.engine.model.share)
         cut = frozen(book.first_cut.limits["limit"]) / book.unit
@@ -220,17 +219,22 @@ class Total:
         cells, terms = _FINER[level]
         top = _SNUG * amount
         xp = namespace(top, self.mean)
-        lowest = (self.mean - _BELOW * self.sd).clip(0)
-        origin = xp.where(lowest < 0.6 * amount, xp.where(lowest > 0.2 * amount, lowest, -0.05 * top), 0.6 * amount)
-        window = Window(origin * (lowest < amount) - 0.05 * top * (lowest >= amount), 0 * top, terms, lumpy=True)
-        window = window._replace(width=top - window.origin)
+        # The window starts below all but a trace of the total, or else just below 0.
+        lowest = self.mean - _BELOW * self.sd
+        is_high = (lowest > 0.2 * amount) & (lowest < amount)
+        origin = xp.where(is_high, xp.minimum(lowest, 0.6 * amount), -0.05 * top)
+        window = Window(origin, top - origin, terms, lumpy=True)
         years = np.ones((1, 1)) if calendar is None else calendar.years.T[calendar.shocks[0]]
 
         def plan() -> tuple[Cases, Floats]:
             count = _WORK[level] / cases.work(book.firms, calendar is not None)
-            count = int(np.clip(count, _FEWEST_CASES, _MOST_CASES) / (1 if self.lone is None else 3))
+            count = int(
+                np.clip(count, _FEWEST_CASES, _MOST_CASES) / (1 if self.lone is None else 3)
+            )
             expected = self.rates[:, None] * years
-            return cases.plan_cases(self.mixture, calendar, expected, float(amount), count), self.rates
+            return cases.plan_cases(
+                self.mixture, calendar, expected, float(amount), count
+            ), self.rates
 
         chosen, planned_rates = book.choices.make((key, "cases"), plan)
         weight = chosen.weight
@@ -263,11 +267,19 @@ class Total:
         weights = xp.stack([weight, weight, weight, weight * (1 + chosen.half)])
         of_firms = replaced(weights @ exact, np.array(1), weight @ halved)
         of_cumulants = self.by_draw.mean(1) - weights @ rough.prod(1)
-        series = (self.window, of_cumulants, np.ones(4)), (window, of_firms, np.array([1, 1, _BLUNT, 1]))
-        loss = Loss(series, cut.removed.sum() * own, np.array([0.5, 2.5, 1.0]))
-        return Exact(loss, chosen, weight, exact, rough, cut, (lambda: iter(kept)) if kept else firms)
+        series = (
+            (self.window, of_cumulants, np.ones(4)),
+            (window, of_firms, np.array([1, 1, _BLUNT, 1])),
+        )
+        is_listed = calendar is None and not chosen.half.any()  # the cumulants then cancel
+        loss = Loss(series[is_listed:], cut.removed.sum() * own, np.array([0.5, 2.5, 1.0]))
+        return Exact(
+            loss, chosen, weight, exact, rough, cut, (lambda: iter(kept)) if kept else firms
+        )
 
-    def solve(self, alpha: float, tolerance: float, doubt: Real) -> tuple[Floats, Floats, Floats, Loss, Exact | None]:
+    def solve(
+        self, alpha: float, tolerance: float, doubt: Real
+    ) -> tuple[Floats, Floats, Floats, Loss, Exact | None]:
         """The VaR, the TVaR, their error, and where they came from."""
         book = self.book
         key = "tail", self.lone
@@ -279,12 +291,19 @@ class Total:
             if self.lone is None:
                 error = xp.maximum(error, loss.error(tvar) / frozen(tvar[0]))
             place = loss.window.place(frozen(var[0]))
-            return var[0], tvar[0], xp.where((place > 2 * EDGE) & (place < 1 - 2 * EDGE), error, 1.0)
+            return (
+                var[0],
+                tvar[0],
+                xp.where((place > 2 * EDGE) & (place < 1 - 2 * EDGE), error, 1.0),
+            )
 
         def refined() -> tuple[tuple[float, int, bool] | None, Any]:
             var, tvar, error = judged(self.first)
             error = error + doubt / (alpha * abs(tvar) + 1e-100)
-            if error <= tolerance * book.choices.margin and len(np.unique(book.firms.firm)) > _SMALL:
+            if (
+                error <= tolerance * book.choices.margin
+                and len(np.unique(book.firms.firm)) > _SMALL
+            ):
                 return None, (var, tvar, error, self.first, None)
             amount = float(max(var, self.mean, self.sd / 4))
             for level in range(len(_FINER)):
@@ -293,19 +312,33 @@ class Total:
                     found = self.exact(tried, level, key)
                     var, tvar, error = judged(found.loss)
                     place = found.loss.window.place(var)
-                    amount = 4 * tried if place > 0.9 else float(tried / 50 if place < 2 * EDGE else var)
+                    amount = (
+                        4 * tried if place > 0.9 else float(tried / 50 if place < 2 * EDGE else var)
+                    )
                     is_zero = bool(place < 2 * EDGE and tried < 1e-4 * self.sd)
                     if 0.45 < place <= 0.9 or 0.8 < var / tried < 1.2 or is_zero:
                         break
                 if error <= tolerance * book.choices.margin or is_zero:
                     break
-            return (tried / float(self.mean + 3 * self.sd), level, is_zero), (var, tvar, error, found.loss, found)
+            return (tried / float(self.mean + 3 * self.sd), level, is_zero), (
+                var,
+                tvar,
+                error,
+                found.loss,
+                found,
+            )
 
         if not book.choices.replay:
             book.choices[key], result = refined()
         elif book.choices[key] is None:
             var, tvar, error = judged(self.first)
-            result = var, tvar, error + doubt / (alpha * abs(frozen(tvar)) + 1e-100), self.first, None
+            result = (
+                var,
+                tvar,
+                error + doubt / (alpha * abs(frozen(tvar)) + 1e-100),
+                self.first,
+                None,
+            )
         else:
             ratio, level, _ = book.choices[key]
             found = self.exact(ratio * (self.mean + 3 * self.sd), level, key)
@@ -324,10 +357,14 @@ class Total:
         def judged(loss: Loss) -> Floats:
             found = loss.at(held)
             passing, reaching, excess = found[:, 0]
-            of_chance = loss.error(found[0]) / (CHANCE_TOLERANCE * abs(frozen(passing)) + threshold.floor)
+            of_chance = loss.error(found[0]) / (
+                CHANCE_TOLERANCE * abs(frozen(passing)) + threshold.floor
+            )
             allowed = threshold.tolerance * abs(frozen(excess)) + threshold.floor * self.sd
             error = xp.maximum(of_chance, loss.error(found[2]) / allowed)
-            return xp.stack([passing, xp.where(x > 0, reaching, 1.0), excess + held * passing * (x <= 0), error])
+            return xp.stack(
+                [passing, xp.where(x > 0, reaching, 1.0), excess + held * passing * (x <= 0), error]
+            )
 
         def refined() -> tuple[int | None, Floats]:
             place = main.window.place(held)
@@ -346,16 +383,22 @@ class Total:
         if not choices.replay:
             choices[key], found = refined()
             return found
-        return judged(main if choices[key] is None else self.exact(frozen(held), choices[key], key).loss)
+        return judged(
+            main if choices[key] is None else self.exact(frozen(held), choices[key], key).loss
+        )
 
     def curve(self, loss: Loss, with_events: bool) -> tuple[Host, Host]:
         """The exceedance curve, where its checks agree with it to 5%."""
         if not with_events:
             best = self.factors[0].mean(1)
-            loss = Loss(((self.window, np.stack([best, best]), np.array([1, _BLUNT])),), 0.0, np.ones(1))
+            loss = Loss(
+                ((self.window, np.stack([best, best]), np.array([1, _BLUNT])),), 0.0, np.ones(1)
+            )
         amounts = loss.window.origin + loss.window.width * _CURVE
         passing = loss.read(amounts[:, None] * np.ones(1 + len(loss.factors)))[..., PASSING]
         agreed = (abs(passing - passing[:, :1]).max(1) <= 0.05 * passing[:, 0]) & (amounts > 0)
         agreed &= passing[:, 0] > 1e-7
         # The series ripples a little, but an exceedance probability is at most 1 and never rises.
-        return self.book.unit * amounts[agreed], np.minimum.accumulate(passing[agreed, 0].clip(max=1))
+        return self.book.unit * amounts[agreed], np.minimum.accumulate(
+            passing[agreed, 0].clip(max=1)
+        )

@@ -140,7 +140,9 @@ def _tower(most: int, most_hits: int, period: Period, cases: Situations) -> Gaps
         """From (layers, streams, ..., draws) to (layers, own or hit, cases, ...)."""
         x = jnp.moveaxis(x, -1, 2)
         of_events = x[:, cases.stream, cases.draw[:, None]]
-        return jnp.stack([x[:, 0, cases.draw], jnp.einsum("lce...,ce->lc...", of_events, period.hit)], 1)
+        return jnp.stack(
+            [x[:, 0, cases.draw], jnp.einsum("lce...,ce->lc...", of_events, period.hit)], 1
+        )
 
     reach = by_class(period.claims.positive)
     claimed = reach[:1] + TINY**0.25
@@ -168,7 +170,9 @@ def _tower(most: int, most_hits: int, period: Period, cases: Situations) -> Gaps
 
     nothing = np.eye(len(counts), 1)[..., None] + 0 * cases.own[:, None]
     layers = cells, reach, onward, period.top, period.limit, period.deductible, period.points
-    state, _ = jax.lax.scan(add_layer, (nothing, 0 * nothing * period.points[0]), layers, reverse=True)
+    state, _ = jax.lax.scan(
+        add_layer, (nothing, 0 * nothing * period.points[0]), layers, reverse=True
+    )
     return (_claim_counts(period, cases, most, most_hits)[..., None] * state[1]).sum(0)
 
 

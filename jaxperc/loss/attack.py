@@ -265,7 +265,9 @@ class Attack:
         # The derivatives are by the node's number, which rises as the amount falls.
         step = nodes * np.log(2) / per_octave
         first = point.survival * step
-        derivatives = Table(point.density * step, -first, first, -2 * nodes * first, 2 * nodes * first, 0 * step)
+        derivatives = Table(
+            point.density * step, -first, first, -2 * nodes * first, 2 * nodes * first, 0 * step
+        )
         held = jnp.maximum(amounts, nodes[-2])
         place = jnp.clip(jnp.log2(ceiling / held) * per_octave, 0)
         found = Table(*(_hermite(*pair, place) for pair in zip(at_nodes, derivatives, strict=True)))

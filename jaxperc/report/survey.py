@@ -84,7 +84,7 @@ def _network_gives(name: str, network: Network) -> bool:
 def _mean_rated_values(outcome: Outcome) -> dict[str, Column]:
     """Each row's parameters after its rating factors, averaged over the draws."""
     book = outcome.book.engine.model
-    pivots, weights = outcome.book.reduction.draws
+    pivots, weights, _ = outcome.book.reduction.draws
     fit = part(book.fit, (..., pivots))
     chunks = []
     for start in range(0, len(outcome.job), _ROWS_AT_ONCE):
@@ -154,9 +154,13 @@ def _other_terms(outcome: Outcome) -> tuple[dict[str, float], pl.DataFrame | Non
 def _gradients(source: Source, outcome: Outcome) -> dict[str, Floats]:
     """The derivatives of each policy's premium, as columns such as ``d_rate``, to be summed."""
     request = dataclasses.replace(outcome.job.request, gradients=DIFFERENTIATED, interval=False)
-    job = dataclasses.replace(outcome.job, request=request.for_columns(source.table.names, source.causes))
+    job = dataclasses.replace(
+        outcome.job, request=request.for_columns(source.table.names, source.causes)
+    )
     rows = np.arange(len(job))
-    found = figures(outcome.book.engine, rows, outcome.book.reduction.draws, job.request, request.loading)
+    found = figures(
+        outcome.book.engine, rows, outcome.book.reduction.draws, job.request, request.loading
+    )
     return own_columns(job, found)
 
 
@@ -202,7 +206,9 @@ def _premium_steps(source: Source, outcome: Outcome, row: Index) -> dict[str, fl
         book = model(job, job.values._replace(draws=dict(carried.draws)))
         book = book._replace(rows=book.rows._replace(hits=0 * book.rows.hits))
         engine = dataclasses.replace(outcome.book.engine, model=book)
-        _, found = settled(engine, row, outcome.book.reduction.draws, request, request.loading, _CHART_MARGIN)
+        _, found = settled(
+            engine, row, outcome.book.reduction.draws, request, request.loading, _CHART_MARGIN
+        )
         return float(found.columns["premium"][0])
 
     return factor_steps(job.policies.take(row), source.carried, premium)

@@ -11,10 +11,10 @@ import numpy as np
 import polars as pl
 
 from jaxperc.book.adequacy import UNDERPRICED
+from jaxperc.book.stop_loss import StopLoss
 from jaxperc.book.totals import Total
 from jaxperc.inference.saved.result import Fit, Relativity
 from jaxperc.messages import money
-from jaxperc.book.stop_loss import StopLoss
 from jaxperc.report.pictures import Headline, amount, parameter_text
 from jaxperc.report.survey import Survey
 

@@ -97,7 +97,9 @@ class Runner:
                         return
                     # A host that has run out repeats the last batch, so that all have as many.
                     given = batches.gather(batches.data, part(batches.index, min(number, size - 1)))
-                    given = jax.tree.map(lambda x: x.on(device) if type(x) is Resident else x, given)
+                    given = jax.tree.map(
+                        lambda x: x.on(device) if type(x) is Resident else x, given
+                    )
                     kernel = executable(batches.kernel, batches.static, given, device)
                     results[number] = batches.finish(jax.tree.map(np.asarray, kernel(*given)))
 

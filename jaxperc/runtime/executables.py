@@ -63,7 +63,9 @@ def _compile(
     if platform == "cpu" and kernel in _ON_ONE_CORE:
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
         options["xla_cpu_prefer_vector_width"] = 512
-        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_DOT"  # it is slow at sums
+        options["xla_cpu_experimental_ynn_fusion_type"] = (
+            "LIBRARY_FUSION_TYPE_DOT"  # it is slow at sums
+        )
     function = jax.jit(functools.partial(kernel, *static), compiler_options=options)
     with _TRACING, jax.default_matmul_precision("highest"):  # a GPU's default keeps ten bits
         lowered = function.lower(*arguments)

@@ -9,13 +9,17 @@ suits a few results. `reverse_in_float64` pulls one cotangent back, which suits 
 is in float64 already, both only cast the inputs.
 """
 
+import itertools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import CustomVJPPrimal, SymbolicZero
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.interpreters import partial_eval
 from jaxtyping import DTypeLike, PyTree
 
-from jaxperc.numerics.types import Real, Vector
+from jaxperc.numerics.types import Floats, Real, Vector
 
 
 def as_type(tree: PyTree, dtype: DTypeLike) -> PyTree:
@@ -43,38 +47,44 @@ def _sealed(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
     return call
 
 
-def reverse_in_float64(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
-    """Wrap a function with many results, whose whole Jacobian would be costly to form.
+def _needed(program: ClosedJaxpr, wanted: list[bool]) -> Callable[[list[Floats]], list[Floats]]:
+    """The part of a traced program that gives the ``wanted`` results, as a function."""
+    pruned, _ = partial_eval.dce_jaxpr(program.jaxpr, wanted, instantiate=True)
+    return lambda inputs: jaxpr_as_fun(ClosedJaxpr(pruned, program.consts))(*inputs)
 
-    In float32 mode it has first derivatives in reverse mode only.
+
+def reverse_in_float64(function: Callable[[list[Floats]], PyTree], inputs: list[Floats]) -> PyTree:
+    """Call a function with many results, whose whole Jacobian would be costly to form.
+
+    In float32 mode it has first derivatives in reverse mode only. Only the results that have a
+    cotangent are then differentiated, which saves most of the tracing.
     """
     if jax.config.read("jax_enable_x64"):
-        return lambda inputs: function(as_type(inputs, jnp.float64))
-
-    def pull_back(inputs_and_cotangents: tuple[PyTree, PyTree]) -> tuple[PyTree]:
-        inputs, cotangents = inputs_and_cotangents
-        _, transpose = jax.vjp(function, inputs)
-        return transpose(cotangents)
+        return function(as_type(inputs, jnp.float64))
+    with jax.enable_x64(True):
+        if not inputs:  # there is nothing to differentiate or batch
+            return as_type(function(inputs), jnp.float32)
+        shapes = [jax.ShapeDtypeStruct(jnp.shape(x), jnp.float64) for x in inputs]
+        program, results = jax.make_jaxpr(function, return_shape=True)(shapes)
 
     @jax.custom_vjp
-    def call(inputs: PyTree) -> PyTree:
-        return _sealed(function)(inputs)
+    def call(inputs: list[Floats]) -> list[Floats]:
+        return _sealed(lambda inputs: jaxpr_as_fun(program)(*inputs))(inputs)
 
-    def forward(inputs: PyTree) -> tuple[PyTree, PyTree]:
-        return call(inputs), inputs  # the backward pass computes the function again from these
+    def forward(inputs: list[CustomVJPPrimal]) -> tuple[list[Floats], list[Floats]]:
+        values = [x.value for x in inputs]
+        return call(values), values  # the backward pass computes the function again from these
 
-    def backward(inputs: PyTree, cotangents: PyTree) -> tuple[PyTree]:
-        return _sealed(pull_back)((inputs, cotangents))
+    def backward(inputs: list[Floats], cotangents: list[Floats]) -> tuple[list[Floats]]:
+        wanted = [not isinstance(x, SymbolicZero) for x in cotangents]
 
-    call.defvjp(forward, backward)
+        def pull_back(both: tuple[list[Floats], list[Floats]]) -> tuple[list[Floats]]:
+            return jax.vjp(_needed(program, wanted), both[0])[1](both[1])
 
-    def wrapped(inputs: PyTree) -> PyTree:
-        if jax.tree.leaves(inputs):
-            return call(as_type(inputs, jnp.float32))
-        with jax.enable_x64(True):  # with no inputs there is nothing to differentiate or batch
-            return as_type(function(inputs), jnp.float32)
+        return _sealed(pull_back)((inputs, list(itertools.compress(cotangents, wanted))))
 
-    return wrapped
+    call.defvjp(forward, backward, symbolic_zeros=True)
+    return jax.tree.unflatten(jax.tree.structure(results), call(as_type(inputs, jnp.float32)))
 
 
 def in_float64(function: Callable[[PyTree], Vector]) -> Callable[[PyTree], Vector]:

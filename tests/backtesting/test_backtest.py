@@ -153,7 +153,6 @@ def test_the_predictions_are_those_of_closed_forms_and_ignore_the_held_out_claim
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_a_firms_own_record_a_factor_and_a_new_level_enter_the_score():
     random, firms = np.random.default_rng(1), np.arange(80)
     rates = random.gamma(2, 0.5, 80) * np.where(firms % 2, 3.0, 0.5)
@@ -184,7 +183,6 @@ def test_a_firms_own_record_a_factor_and_a_new_level_enter_the_score():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("growth", [1.0, 1.6])
 def test_over_many_histories_the_percentile_is_uniform_unless_the_rate_has_jumped(growth):
     from histories import percentiles

@@ -101,7 +101,6 @@ def test_the_chance_of_a_deficit():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_a_program_can_move_the_written_premium():
     book = jaxperc.read_book(BOOK, set=LONE | {"written_premium": 3000}, tail=0.99)
 
@@ -112,7 +111,7 @@ def test_a_program_can_move_the_written_premium():
     assert_allclose(
         [value, derivative], [exceedance(9600), exceedance(9601.5) - exceedance(9598.5)], 2e-3
     )
-    assert np.isnan(deficit_probability(3e5))
+    assert_allclose(deficit_probability(5e3), exceedance(15e3), 3e-3)
 
 
 @pytest.mark.parametrize(
@@ -132,7 +131,7 @@ def test_bad_input_is_named_and_nothing_is_written(run, premium, flags, message)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("layers", [1, pytest.param(2, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("layers", [1, pytest.param(2)])
 def test_a_stop_loss_far_below_the_mean_attaches_with_the_chance_of_any_claim(layers):
     book = {"rate": [6]}
     if layers == 2:  # the aggregate limit is never reached, but takes the route of a tower

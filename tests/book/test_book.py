@@ -146,7 +146,7 @@ def test_each_other_reason_for_float64_is_named(options, reason, caplog, monkeyp
     def stop(*arguments, **keywords):
         raise InterruptedError  # the notice comes before the engine, which need not run
 
-    monkeypatch.setattr(sys.modules[price.__module__], "refine", stop)
+    monkeypatch.setattr(sys.modules[price.__module__], "compute", stop)
     with caplog.at_level(logging.INFO, "jaxperc"), pytest.raises(InterruptedError):
         price({"p": [0.2]}, set=EXAMPLE, precision="float32", **options)
     (message,) = [message for message in caplog.messages if "float32" in message]

@@ -115,7 +115,6 @@ def test_equal_causes_change_nothing(causes):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_a_value_at_risk_on_a_sublimit_moves_with_it():
     book = {"rate": [0.05], "limit": [1e6], "limit_Fraud": [123_456.0]}
     causes = {"cause": ["Fraud"], "cost_factor": [20]}
@@ -127,7 +126,6 @@ def test_a_value_at_risk_on_a_sublimit_moves_with_it():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_evaluate_and_harden_agree_with_price(priced):
     book = jaxperc.read_book(BOOK, set=FIRM, causes=CAUSES)
     slopes = jax.grad(lambda x: jaxperc.evaluate(book.replace(limit_EXT=x)).total.premium)
@@ -154,9 +152,8 @@ def fit_of(draws, **records):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
-def test_fitted_causes_are_carried_from_a_few_draws_to_all():
-    random, count = np.random.default_rng(0), 400
+def test_one_draw_of_fitted_causes_is_a_table_of_them():
+    random, count = np.random.default_rng(0), 1
     draws = {
         "rate": random.lognormal(-2, 0.1, count),
         "weight": random.dirichlet([50, 30, 20], count),
@@ -165,11 +162,6 @@ def test_fitted_causes_are_carried_from_a_few_draws_to_all():
     }
     causes = [Cause(name, *[None] * 4, ((name, 1.0),)) for name in CAUSES["cause"]]
     book = {"limit": [5e5, 1e6], "aggregate_limit": [5e5, 1e6], "limit_Fraud": [1e5, 5e4]}
-    job = {"set": FIRM, "posterior": fit_of(draws, causes=causes)}
-    few, every = (jaxperc.price(book, draws=x, **job).table for x in (None, count))
-    for name in every.columns[1:]:
-        assert_allclose(few[name], every[name], 1e-2 if "_" in name else 3e-3, err_msg=name)
-
     one = {name: np.repeat(x[:1], 2, 0) for name, x in draws.items()}
     odds = 0.3 / 0.7 * np.exp(one["p_effect"][0])
     table = {"cause": CAUSES["cause"], "p": odds / (1 + odds)}

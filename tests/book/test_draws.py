@@ -1,92 +1,110 @@
-"""By default a book is priced at a few of a fit's draws, and must come out as from all of them."""
+"""By default a large book is priced at some of a fit's draws, and must come out as from all."""
 
-from pathlib import Path
-
+import hard_books
 import numpy as np
-import polars as pl
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
 import jaxperc
-from jaxperc.book import engine
+from jaxperc import JaxpercWarning
+from jaxperc.book import outcome
+from jaxperc.engine import reduction
 from jaxperc.inference.saved.storage import assemble_fit
+from jaxperc.model.causes import Cause
 
 FIRM = {"network_size": 60, "limit": 5e5}
-DRAWS = 400
+DRAWS = 1000
+TOLERANCES = {
+    **dict.fromkeys(["loss_mean", "loss_sd", "premium"], 5e-3),
+    **dict.fromkeys(["premium_low", "premium_high"], 1.5e-2),
+    **dict.fromkeys(["value_at_risk", "tail_value_at_risk"], 1e-2),
+    **dict.fromkeys(["parameter_sd", "sd_share", "tail_share"], 2e-2),
+}
 
 
-def fit(seed=0):
+def fit(seed=0, width=1.0, causes=False):
+    """At a width of 3, p and q run over most of their range and the cost over a factor of 100."""
     random = np.random.default_rng(seed)
-    cost = random.lognormal(9, 0.25, DRAWS)
-    draws = {"rate": random.lognormal(-1.5, 0.3, DRAWS), "cost_mean": cost}
-    draws |= {"p": random.beta(12, 28, DRAWS), "q": random.beta(12, 28, DRAWS)}
-    draws["cost_sd"] = cost * random.lognormal(0.7, 0.1, DRAWS)
-    group = xr.Dataset({name: (("chain", "draw"), [x]) for name, x in draws.items()})
-    return assemble_fit(
-        {"posterior": group}, {"held": {"cost_family": "lognormal"}, "verdicts": []}
-    )
+    cost = random.lognormal(9, 0.25 * width, DRAWS)
+    draws = {"rate": random.lognormal(-1.5, 0.2 * width, DRAWS), "cost_mean": cost}
+    draws |= {name: random.beta(12 / width**2, 28 / width**2, DRAWS) for name in "pq"}
+    draws["cost_sd"] = cost * random.lognormal(0.7, 0.1 * width, DRAWS)
+    records = {"held": {"cost_family": "lognormal"}, "verdicts": [], "priors": {}}
+    if causes:
+        draws["weight"] = random.dirichlet([20, 12, 8], DRAWS)
+        draws["cost_factor"] = random.lognormal(np.log([0.5, 2, 3]), 0.2, (DRAWS, 3))
+        draws["p_effect"] = random.normal([-1, 0, 1], 0.3, (DRAWS, 3))
+        records["causes"] = [Cause(x, *[None] * 4, ((x, 1.0),)) for x in ("Email", "Fraud", "Worm")]
+    variables = {k: (("chain", "draw", "cause")[: x.ndim + 1], x[None]) for k, x in draws.items()}
+    return assemble_fit({"posterior": xr.Dataset(variables)}, records)
 
 
 def book(count):
     return {"deductible": np.geomspace(1e3, 5e4, count)}
 
 
-@pytest.mark.slow
-def test_premiums_and_intervals_are_those_of_all_the_draws():
-    found = jaxperc.price(book(8), set=FIRM, posterior=fit()).table
-    wanted = jaxperc.price(book(8), set=FIRM, posterior=fit(), draws=DRAWS).table
-    assert not found.equals(wanted)
-    assert_allclose(found["premium"], wanted["premium"], 3e-3)
-    for end in ("premium_low", "premium_high"):
-        assert_allclose(found[end], wanted[end], 1e-2)
+@pytest.fixture
+def reduced(monkeypatch):
+    """So that a book of a few hundred policies is large."""
+    monkeypatch.setattr(reduction, "_CHEAP", 2**16)
 
 
 @pytest.mark.slow
-def test_a_poor_regression_is_seen_and_brings_more_pivots(monkeypatch):
-    counts, choose = [], engine.pivot_draws
-    monkeypatch.setattr(engine, "pivot_draws", lambda *x: counts.append(x[-1]) or choose(*x))
-    monkeypatch.setattr(engine, "FEWEST", 8)  # too few for more than a plane
-    jaxperc.price(book(8), set=FIRM, posterior=fit())
-    assert counts[0] == 8 and counts[-1] > 8
+@pytest.mark.parametrize(("width", "causes"), [(1, False), (3, False), (2, True)])
+def test_every_figure_is_that_of_all_the_draws(width, causes, reduced):
+    table = hard_books.firms(300, 0, **hard_books.UNRATED, limit_Fraud=[1e5] if causes else None)
+    options = {"posterior": fit(0, width, causes), "gradients": True, **hard_books.WITH_EVENTS}
+    found = jaxperc.price(table, **options)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(reduction, "_CHEAP", 2**30)
+        wanted = jaxperc.price(table, **options)
+    assert not found.table.equals(wanted.table)
+    for name, tolerance in TOLERANCES.items():
+        assert_allclose(found.table[name], wanted.table[name], tolerance, err_msg=name)
+    for name, tolerance in (
+        ("premium", 1e-3),
+        ("value_at_risk", 3e-3),
+        ("tail_value_at_risk", 3e-3),
+    ):
+        assert_allclose(getattr(found.total, name), getattr(wanted.total, name), tolerance)
+    for name, size in {"p": 0.3, "rate": 0.2, "limit": table["limit"]}.items():
+        change = (found.table[f"d_{name}"] - wanted.table[f"d_{name}"]) * size
+        assert (change.abs() < 0.01 * wanted.table["premium"]).all(), name
+    for name in ("loss_mean", "loss_quantile", "tail_share"):
+        assert_allclose(found.events[name], wanted.events[name], 2e-2, err_msg=name)
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
-def test_the_tail_is_that_of_all_the_draws_and_its_standard_error_is_their_spread():
-    options = {"set": FIRM, "tail": 0.99, "interval": False}
-    found = jaxperc.price(book(300), posterior=fit(), **options)
-    wanted = jaxperc.price(book(300), posterior=fit(), draws=DRAWS, **options)
-    others = [jaxperc.price(book(300), posterior=fit(seed), **options).total for seed in range(12)]
+def test_a_wide_fit_is_priced_as_by_inverting_each_draw():
+    posterior = fit(1, 3)
+    terms = {"deductible": 5e3, "limit": 5e5, "aggregate_limit": 5e5}
+    tree = {"offspring_mean": 4, "offspring_var": 3, "radius": 3}
+    found = jaxperc.price({"exposure": [1]}, set=tree | terms, posterior=posterior).table
+    each = jaxperc.loss_moments(jaxperc.Risk(**posterior.draws, **tree, **terms))
+    wanted = each.mean.mean(), np.sqrt(each.variance.mean() + each.mean.var())
+    assert_allclose(found.select("loss_mean", "loss_sd").row(0), wanted, 3e-3)
+    ends = np.quantile(each.mean + 0.1 * each.sd, [0.05, 0.95])
+    assert_allclose(found.select("premium_low", "premium_high").row(0), ends, 1e-2)
+
+
+def test_a_poor_map_is_seen_and_its_rows_are_priced_under_every_draw(reduced, monkeypatch):
+    options = {"set": FIRM, "posterior": fit(0, 2)}
+    wanted = jaxperc.price(book(100), **options, draws=DRAWS).table
+    features = reduction._features
+    # Teachers that tell almost nothing.
+    monkeypatch.setattr(reduction, "_features", lambda *x: features(*x)[:1, :1])
+    found = jaxperc.price(book(100), **options).table
+    assert_allclose(found["premium_high"], wanted["premium_high"], 1e-3)
+    monkeypatch.setattr(outcome, "_MOST_REPRICED", 0)
+    with pytest.warns(JaxpercWarning, match="carried from a few of the fit's draws"):
+        jaxperc.price(book(100), **options)
+
+
+@pytest.mark.slow
+def test_the_tails_standard_error_is_its_spread_over_fits():
+    options = {"set": FIRM, "tail": 0.99, "interval": False, "policy_tails": False}
+    totals = [jaxperc.price(book(300), posterior=fit(seed), **options).total for seed in range(12)]
     for name in ("value_at_risk", "tail_value_at_risk"):
-        assert_allclose(found.table[name], wanted.table[name], 3e-3)
-        assert_allclose(getattr(found.total, name), getattr(wanted.total, name), 3e-3)
-        spread = np.std([getattr(x, name) for x in others], ddof=1)
-        assert 0.5 < np.mean([getattr(x, f"{name}_se") for x in others]) / spread < 2
-
-
-@pytest.mark.slow
-@pytest.mark.exhaustive
-def test_with_events_the_tail_and_its_shares_are_those_of_all_the_draws():
-    events = {"event": ["worm"], "rate": [0.05], "hit_chance": [0.2]}
-    options = {"set": FIRM, "posterior": fit(), "events": events, "tail": 0.99, "interval": False}
-    found = jaxperc.price(book(300), **options)
-    wanted = jaxperc.price(book(300), draws=DRAWS, **options)
-    assert_allclose(found.total.tail_value_at_risk, wanted.total.tail_value_at_risk, 3e-3)
-    assert_allclose(found.table["tail_share"], wanted.table["tail_share"], 1e-2)
-    assert_allclose(found.events["loss_quantile"], wanted.events["loss_quantile"], 3e-3)
-
-
-@pytest.mark.slow
-@pytest.mark.exhaustive
-@pytest.mark.filterwarnings("ignore:The fit (failed|has)|.*far outside|The finest grid")
-def test_under_fitted_causes_each_events_mean_is_that_of_all_the_draws():
-    root = Path(__file__).parents[2]
-    demo = pl.read_csv(root / "docs/demo/synthetic_cyber_renewals.csv").head(12)
-    events = {"event": ["worm", "scam"], "rate": [0.1, 0.1], "hit_chance": [0.2, 0.2]}
-    events["cause"] = ["Ransomware", "Transfer fraud"]
-    options = {"posterior": root / "tests/data/fit_v3.nc", "events": events}
-    found = jaxperc.price(demo, **options).events["loss_mean"]
-    wanted = jaxperc.price(demo, **options, draws=200).events["loss_mean"]
-    assert not found.equals(wanted)
-    assert_allclose(found, wanted, 3e-3)
+        spread = np.std([getattr(x, name) for x in totals], ddof=1)
+        assert 0.5 < np.mean([getattr(x, f"{name}_se") for x in totals]) / spread < 2

@@ -42,12 +42,30 @@ def test_gradients_and_batches_are_those_of_each_policy_alone(plain):
 
 
 @pytest.mark.parametrize(
-    "change",
-    [{"p": [0.3, 0.3, 0.6]}, {"rate": [0.3, 1.0, -1]}, {"aggregate_limit": [np.inf, np.inf, 1e4]}],
+    "change", [{"p": [0.3, 0.3, 0.9]}, {"aggregate_limit": [np.inf, np.inf, 1e4]}]
 )
-def test_a_value_beyond_the_grids_gives_nan_in_its_own_row(plain, change):
-    # The first row's table is the one that all three read.
-    found = evaluate(plain.replace(**change))
+def test_a_concrete_value_may_move_anywhere(plain, change):
+    wanted = jaxperc.price(BOOK | change, set={k: x for k, x in FIRM.items() if k not in change})
+    assert_allclose(evaluate(plain.replace(**change)).premium, wanted.table["premium"], 1e-4)
+
+
+@pytest.mark.slow
+def test_one_rows_traced_p_may_move(plain):
+    p = np.array([0.3, 0.05, 0.9])
+    found = jax.jit(lambda p: evaluate(plain.replace(p=p)).premium)(p)
+    assert_allclose(found, evaluate(plain.replace(p=p)).premium, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "wrap"),
+    [
+        ("rate", [0.3, 1.0, -1], lambda f: f),
+        ("rate", [0.3, 1.0, -1], jax.jit),
+        ("aggregate_limit", [np.inf, np.inf, 1e4], jax.jit),
+    ],
+)
+def test_a_value_that_cannot_be_priced_gives_nan_in_its_own_row(plain, name, value, wrap):
+    found = wrap(lambda x: evaluate(plain.replace(**{name: x})))(np.array(value))
     assert np.isnan(found.premium).tolist() == [False, False, True]
     assert np.isnan(found.total.premium) and found.error == np.inf
 
@@ -65,7 +83,6 @@ def test_a_book_is_an_immutable_pytree_that_names_its_mistakes(plain):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.exhaustive
 def test_the_capitals_gradient_is_that_of_its_differences(x64):
     terms = BOOK | {"aggregate_limit": [8e4, 1e5, 3e5], "share": [0.5] * 3}
     book = read_book(terms, set=FIRM, events=EVENTS, tail=0.99)

@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jaxperc
-from jaxperc.book import what_if
 
 MU, SIGMA = 7, 2.4
 MEAN = np.exp(MU + SIGMA**2 / 2)
@@ -49,31 +48,32 @@ def test_an_aggregate_limit_keeps_its_ratio_for_the_book_and_for_one_policy():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("sound", [True, False])
-def test_under_a_posterior_they_are_those_of_all_the_draws(sound, monkeypatch):
-    """If one pivot's figure is wrong, the held-out ones must show it."""
-    passes, in_full, full = what_if._passes, what_if._in_full, []
-
-    def faulty(base, run, changes, margin):
-        priced = passes(base, run, changes, margin)
-        priced.book_over_sample[:, -1] *= 1.1 if changes and not sound else 1
-        return priced
-
-    monkeypatch.setattr(what_if, "_passes", faulty)
-    monkeypatch.setattr(what_if, "_in_full", lambda *x: full.append(x) or in_full(*x))
-    options = {"set": test_draws.FIRM, "posterior": test_draws.fit(), "limit": [1e4, 1e6]}
-    found = jaxperc.limit_factors(test_draws.book(120), **options)
-    assert (len(full) == 2) != sound
-    wanted = jaxperc.limit_factors(test_draws.book(120), **options, draws=test_draws.DRAWS)
+def test_under_a_posterior_they_are_those_of_all_the_draws():
+    limits = np.geomspace(1e4, 1e6, 8)
+    options = {"set": test_draws.FIRM, "posterior": test_draws.fit(), "limit": limits}
+    found = jaxperc.limit_factors(test_draws.book(1100), **options)[[0, -1]]
+    options["limit"] = limits[[0, -1]]
+    wanted = jaxperc.limit_factors(test_draws.book(1100), **options, draws=test_draws.DRAWS)
+    assert not found.equals(wanted)
     for name in found.columns[2:]:
-        assert_allclose(found[name], wanted[name], 1e-2 if "_" in name[-5:] else 5e-3, err_msg=name)
-    total = jaxperc.price(
-        test_draws.book(120), set={**test_draws.FIRM, "limit": 1e6}, posterior=options["posterior"]
-    ).total
-    assert_allclose(
-        found.select("premium", "premium_high").row(1), [total.premium, total.premium_high], 1e-2
-    )
+        assert_allclose(found[name], wanted[name], 1e-2 if "_" in name[-5:] else 1e-3, err_msg=name)
+
+
+@pytest.mark.parametrize(
+    ("layers", "change", "stacked"),
+    [
+        ({"attachment": [0, 250, 250, 1000]}, {"limit": 400}, [0, 400, 400, 800]),
+        ({"attachment": [0, 300, 300, 1100]}, {"limit": 400}, [0, 450, 450, 900]),
+        ({"deductible": [10, 260, 260, 1010]}, {"deductible": 50}, [0, 250, 250, 1000]),
+    ],
+)
+def test_a_towers_layers_stay_stacked(layers, change, stacked):
+    """The two middle layers share one band."""
+    tower = {"policy_id": [*"AAAA"], "layer": [1, 2, 3, 4], "share": [1, 0.5, 0.5, 1]}
+    tower |= {"rate": [1] * 4, "deductible": [10] * 4, "limit": [250, 750, 750, 500]}
+    moved = tower | {name: [x] * 4 for name, x in change.items()} | {"attachment": stacked}
+    found = jaxperc.limit_factors(tower | layers, **change, set=LONE)
+    assert_allclose(found["premium"], jaxperc.price(moved, set=LONE).total.premium, 1e-4)
 
 
 @pytest.mark.parametrize(

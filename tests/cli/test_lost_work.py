@@ -20,7 +20,7 @@ def fail(*given, **options):
 
 
 def test_nothing_is_priced_before_a_refusal(run, monkeypatch):
-    monkeypatch.setattr("jaxperc.book.engine.policy_figures", fail)
+    monkeypatch.setattr("jaxperc.engine.policies.figures", fail)
     monkeypatch.setattr("jaxperc.book.streamed.moment_batches", fail)
     monkeypatch.setattr("jaxperc.files.tables.table.CHUNK", 100)
     monkeypatch.setattr("jaxperc.files.formats.output.SHEET_ROWS", 300)

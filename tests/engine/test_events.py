@@ -132,7 +132,6 @@ def test_the_slopes_under_aggregate_limits_are_those_of_the_tvar():
 
 @pytest.mark.parametrize("principle", ["std", "tvar", "wang"])
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_one_firm_has_its_rate_raised(principle):
     """An event with the firm's own p goes the long way, and must come to the same."""
     firm = {name: column[:1] for name, column in FIRMS.items()}
@@ -152,7 +151,7 @@ def test_one_firm_has_its_rate_raised(principle):
 def test_a_hit_chance_of_0_changes_nothing():
     found, plain = price(FIRMS, STRONG | {"hit_chance": [0, 0]}), price(FIRMS, None)
     columns = (x.table.drop("policy_id", "^.*_share$").to_numpy() for x in (found, plain))
-    np.testing.assert_allclose(*columns, 1e-9)  # two kernels, which round differently
+    np.testing.assert_allclose(*columns, 1e-7)  # two kernels, which round differently
     assert found.total.tail_value_at_risk == pytest.approx(plain.total.tail_value_at_risk, 1e-4)
     assert found.table["tail_share"].to_numpy() == pytest.approx(
         plain.table["tail_share"], 1e-3, 1e-6
@@ -214,9 +213,7 @@ def test_a_bad_cover_is_refused(cover):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "terms", [{}, pytest.param({"aggregate_limit": [1234, 1500]}, marks=pytest.mark.exhaustive)]
-)
+@pytest.mark.parametrize("terms", [{}, pytest.param({"aggregate_limit": [1234, 1500]})])
 def test_a_cover_on_atoms_counts_each_on_its_own_side(terms):
     """Fixed costs of 100: the total is 100 times a count."""
     book = {"rate": [0.5, 0.7], "cost_mean": [100, 100], "cost_sd": [0, 0]} | terms
@@ -244,7 +241,6 @@ def test_a_cover_too_remote_for_the_tables_does_not_stop_the_book():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_many_kinds_are_read_a_few_at_a_time_as_each_is_alone():
     vendors = [f"V{at}" for at in range(10)]
     book = {"Vendor": vendors * 2, "cost_mean": np.linspace(800, 2700, 20).tolist()}

@@ -80,7 +80,7 @@ CASES = {
 }
 
 
-LONGEST = [pytest.param(case, marks=pytest.mark.exhaustive) for case in list(CASES)[2:]]
+LONGEST = [pytest.param(case) for case in list(CASES)[2:]]
 
 
 @pytest.mark.slow
@@ -116,7 +116,6 @@ def large_book(count=300):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_many_strong_events_on_aggregate_limits_agree_with_a_simulation():
     events = {"event": list("abcdefghijkl"), "rate": [0.05] * 12, "hit_chance": [0.7] * 12}
     with warnings.catch_warnings():

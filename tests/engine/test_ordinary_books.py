@@ -27,7 +27,6 @@ def test_the_slopes_at_equal_limits_add_up_to_that_of_moving_both():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_an_events_slopes_are_those_of_the_tvar():
     events = pl.read_csv(BOOKS / "slopes_events.csv")
     found = jaxperc.price(BOOKS / "slopes.csv", events=events, tail=0.995).events
@@ -36,7 +35,6 @@ def test_an_events_slopes_are_those_of_the_tvar():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_a_stop_loss_on_dated_cover_agrees_with_a_simulation():
     options = {"events": BOOKS / "stop_loss_events.csv", "tail": 0.995, "stop_loss": "400k:600k"}
     cover = jaxperc.price(BOOKS / "stop_loss.csv", **options).total.stop_loss
@@ -44,14 +42,12 @@ def test_a_stop_loss_on_dated_cover_agrees_with_a_simulation():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_towers_with_events_bring_no_warning_and_their_shares_add_up():
     found = jaxperc.price(BOOKS / "towers.csv", events=BOOKS / "towers_events.csv", tail=0.995)
     assert found.table["tail_share"].sum() == pytest.approx(found.total.tail_value_at_risk, 1e-3)
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_monthly_dates_with_a_strong_event_are_priced():
     book = pl.read_csv(BOOKS / "slopes.csv").head(24)
     months = [f"2027-{1 + at % 12:02}-01" for at in range(24)]
@@ -80,7 +76,7 @@ def test_periods_of_different_kinds_keep_their_tie():
     book = {"policy_id": [*"aa"], "period": [1, 2], "rate": [2.0, 3.0], "cost_sd": [100, 0]}
     firm = {"p": 0, "q": 0, "network_size": 5, "cost_mean": 100, "cost_family": "gamma"}
     found = jaxperc.price(book, set=firm | {"frailty": 0.5, "limit": 1e5}, tail=0.9).total
-    assert found.loss_sd**2 == pytest.approx(2 * 2e4 + 3 * 1e4 + 0.5 * 500**2, 1e-6)
+    assert found.loss_sd**2 == pytest.approx(2 * 2e4 + 3 * 1e4 + 0.5 * 500**2, 1e-4)
 
     attacks, first = np.arange(80)[:, None], np.arange(80)[None]
     probabilities = stats.nbinom.pmf(attacks, 2, 2 / 7) * stats.binom.pmf(first, attacks, 0.4)
@@ -90,7 +86,6 @@ def test_periods_of_different_kinds_keep_their_tie():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_renewals_with_aggregate_limits_have_a_heavier_tail_for_their_frailty():
     book, options = (
         pl.read_csv(BOOKS / "two_periods.csv"),

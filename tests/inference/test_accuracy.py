@@ -83,7 +83,7 @@ def test_a_box_that_misses_the_posterior_is_moved_to_it(first):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "most_entries",
-    [2**27, pytest.param(0, marks=pytest.mark.exhaustive)],
+    [2**27, pytest.param(0)],
     ids=["more nodes", "no splines"],
 )
 def test_rough_splines_are_refined_or_given_up(most_entries, monkeypatch):

@@ -84,9 +84,7 @@ def test_reporting_that_speeds_up_fails_its_verdict():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "prior", [None, pytest.param("Uniform(198, 218)", marks=pytest.mark.exhaustive)]
-)
+@pytest.mark.parametrize("prior", [None, pytest.param("Uniform(198, 218)")])
 def test_young_cover_cannot_show_the_whole_delay(prior):
     priors = prior and {"delay_median": prior}
     result, verdicts, _ = fitted(lambda random, n, _: random.exponential(300, n), 12, priors=priors)

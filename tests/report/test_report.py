@@ -80,7 +80,6 @@ def test_the_page_in_chromium(tmp_path, saved_fit):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_a_large_book_gives_a_small_page(run):
     Path("book.csv").write_text("rate\n" + "0.5\n0.7\n" * 25_000)
     flags = (

@@ -135,7 +135,6 @@ def same_as_one_device(book):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_several_devices_equal_one(book):
     subprocess.run(
         [*COMMAND, "price", book, "--tail", "0.99", "-o", book.with_name("out.parquet")],

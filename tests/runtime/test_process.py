@@ -87,6 +87,21 @@ def test_the_cache_is_bounded_and_apart_for_each_cpu(tmp_path, monkeypatch):
     ]
 
 
+@pytest.mark.parametrize("variable", ["XDG_CACHE_HOME", "JAX_COMPILATION_CACHE_DIR"])
+@pytest.mark.parametrize("fault", ["group", "world", "owner"])
+def test_a_folder_that_others_can_write_is_not_used(tmp_path, monkeypatch, caplog, variable, fault):
+    monkeypatch.setenv(variable, str(tmp_path))
+    folder = cache.folder()
+    assert folder.is_relative_to(tmp_path) and not folder.stat().st_mode & 0o077
+    if fault == "owner":
+        monkeypatch.setattr("os.getuid", lambda: folder.stat().st_uid + 1)
+    else:
+        folder.chmod({"group": 0o770, "world": 0o707}[fault])
+    with caplog.at_level("INFO", "jaxperc"):
+        assert cache.folder() is None
+    assert "others can write" in caplog.text
+
+
 def test_an_entry_that_a_killed_run_cut_short_is_replaced(tmp_path):
     (tmp_path / "book.csv").write_text("radius\n30\n")
     flags = [f"--set={name}={value}" for name, value in EXAMPLE.items()]
