@@ -106,9 +106,8 @@ def small_books():
     timed("the demo, with its tail and events", demo, *FIT, *TAIL, *EVENTS)
     timed("its report", demo, *FIT, *EVENTS, "--stop-loss", "30M:10M", verb="report")
     with tempfile.TemporaryDirectory() as folder:
-        print(
-            f"  jit(grad(capital)): {command(folder, '-c', CAPITAL)[0] / a_start(folder):.1f} starts"
-        )
+        starts = command(folder, "-c", CAPITAL)[0] / a_start(folder)
+    print(f"  jit(grad(capital)): {starts:.1f} starts")
 
 
 def large_books():

@@ -1,9 +1,9 @@
 """A book as a JAX value: `read_book` plans on the host, and `evaluate` is a pure function of it.
 
 Pricing a book makes choices, such as which rows need the second resolution. Those set the shapes of
-arrays, so JAX cannot trace them. `read_book` therefore prices the book once, to half its tolerances,
-and keeps the choices. A traced `evaluate` follows them. It still estimates its errors, and since
-traced code cannot warn, a figure that misses its tolerance becomes NaN.
+arrays, so JAX cannot trace them. `read_book` therefore prices the book once, to half its
+tolerances, and keeps the choices. A traced `evaluate` follows them. It still estimates its errors,
+and since traced code cannot warn, a figure that misses its tolerance becomes NaN.
 """
 
 import dataclasses
@@ -103,7 +103,7 @@ class Book:
         return f"Book({len(self):,} policies with {listing(self.columns, 30)})"
 
     def replace(self, **changes: PyTree) -> "Book":
-        """A copy with some columns, the ``draws`` or the ``events`` changed, on the same grids.
+        """A copy with some columns, the ``draws`` or the ``events`` changed.
 
         Args:
             **changes: A column takes one number, or one for each policy. ``draws`` and ``events``
@@ -195,14 +195,14 @@ def read_book(
     progress: Progress = silent,
     **reading: Unpack[Reading],
 ) -> Book:
-    """Read a table of policies, and choose the grids on which `evaluate` will price it.
+    """Read a table of policies, and choose how `evaluate` will price it.
 
-    The book is priced once, to make sure that the grids meet every tolerance with room to spare.
+    The book is priced once, to make sure that it meets every tolerance with room to spare.
     The arguments mean what they do in `price`, and decide which figures `evaluate` will give.
 
     Args:
         book: The policies: a path, a pandas or Polars frame, or a mapping of columns.
-        principle: The premium principle. The grids suit this one, and it is `evaluate`'s default.
+        principle: The premium principle. It is `evaluate`'s default.
         loading: The principle's parameter, which is likewise the default.
         gradients: Whether to add columns such as ``d_rate``. ``jax.grad`` does not need them.
         tail: The level of the VaR and TVaR of each policy and of the book.
@@ -220,7 +220,7 @@ def read_book(
         **reading: How to read the tables.
 
     Returns:
-        A `Book`, which holds the numbers as arrays and the grids as static data.
+        A `Book`, which holds the numbers as arrays and those choices as static data.
 
     Raises:
         InputError: If an argument, a table or the fit cannot be used.
@@ -236,7 +236,8 @@ def read_book(
     _, job = open_source(book, posterior, draws, reading, events, causes).job(wanted, cover)
     outcome = _planned(job, setting._replace(progress=progress), job.values)
     warn_of(outcome)
-    return Book(*jax.tree.map(np.array, job.values), _Plan(job, outcome.book.choices, setting))
+    columns, by_draw, of_events = jax.tree.map(np.array, job.values)
+    return Book(columns, by_draw, of_events, _Plan(job, outcome.book.choices, setting))
 
 
 def _planned(job: Job, setting: Setting, values: Values) -> Outcome:
@@ -264,7 +265,9 @@ def _is_valid(values: Values, read: Values) -> Mask:
 def _made_valid(values: Values, read: Values) -> Values:
     """With any row that breaks a rule as it was read, so that the others can be priced."""
     valid = _is_valid(values, read)
-    kept = {name: np.where(valid, x, read.columns[name]) for name, x in values.columns.items()}
+    kept: dict[str, Floats] = {
+        name: np.where(valid, x, read.columns[name]) for name, x in values.columns.items()
+    }
     return values._replace(columns=kept)
 
 
@@ -279,7 +282,8 @@ def _has_kernel(outcome: Outcome, values: Values) -> Mask:
 
 
 def _to_follow(plan: _Plan, job: Job, values: Values) -> Choices:
-    """The choices for traced values. Those that are not traced may have changed since the reading."""
+    """The choices for traced values. Those that are not traced may have changed since the
+    reading."""
     read = plan.job.values
     known = jax.tree.map(lambda new, old: old if is_traced(new) else new, values, read)
     known = _made_valid(known, read)
@@ -310,7 +314,7 @@ def _evaluation(outcome: Outcome, valid: Mask) -> Evaluation:
     def spoiled(tree: PyTree, is_good: Mask) -> PyTree:
         return jax.tree.map(lambda x: x * xp.where(is_good, 1.0, np.nan), tree)
 
-    of_moments, of_tails = valid[None] & ~rough_rows(outcome)
+    of_moments, of_tails = (valid & ~rough for rough in rough_rows(outcome))
     error = xp.where(valid.all(), xp.maximum(outcome.errors.max(), outcome.sd_error), np.inf)
     by_name: dict[str, Mask] = dict.fromkeys(_TAIL_COLUMNS, of_moments & of_tails)
     total = outcome.total
@@ -342,8 +346,8 @@ def evaluate(
 
     Returns:
         An `Evaluation`, with `price`'s columns as arrays, a `Total` and an estimated error. A
-        figure is NaN if a value has moved so far that the book's grids miss its tolerance. Read
-        the changed table again to get new grids.
+        figure is NaN if it misses its tolerance. Concrete values may move anywhere, but traced
+        ones keep the resolutions that the book was read with.
 
     Raises:
         InputError: If ``book`` is not a `Book`, the principle is unknown, or the loading is

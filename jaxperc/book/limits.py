@@ -20,7 +20,7 @@ from jaxperc.book.policy import Choice, find_policy
 from jaxperc.book.source import open_source
 from jaxperc.book.totals import read_amount
 from jaxperc.engine.laws import Engine
-from jaxperc.engine.policies import missed, settled
+from jaxperc.engine.policies import Figures, figures, settled
 from jaxperc.engine.reduction import Reduction
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.output import TABLES, check_destination, write_table
@@ -29,7 +29,7 @@ from jaxperc.inference.saved.storage import FitSource
 from jaxperc.loss.refine import shortfall
 from jaxperc.messages import InputError, Progress, silent, warn
 from jaxperc.numerics.arrays import members
-from jaxperc.numerics.types import Column, Host
+from jaxperc.numerics.types import Column, Floats
 from jaxperc.pricing.principles import LEVEL
 from jaxperc.pricing.request import Request, interval, request
 from jaxperc.runtime.batches import Runner
@@ -40,6 +40,7 @@ Pair = tuple[float | None, float | None]
 """A limit and a deductible. None leaves each policy its own."""
 _MANY = 2**13  # rows times pairs, from which the sums are carried from fewer pivots
 _FEWER_PIVOTS = 60
+_TOLERANCE = 1e-3  # of a sum
 
 
 class Repriced(NamedTuple):
@@ -47,8 +48,14 @@ class Repriced(NamedTuple):
 
     loss_mean: float
     premium: float
-    mean_by_draw: Host
-    premium_by_draw: Host
+    mean_by_draw: Floats
+    premium_by_draw: Floats
+
+
+def _error(found: Figures) -> float:
+    """The relative error of the sum of the premiums, if the rows' errors do not cancel."""
+    premium = found.columns["premium"]
+    return float(np.nan_to_num(premium @ found.errors.max((1, 2)) / premium.sum()))
 
 
 @np.errstate(all="ignore")
@@ -64,28 +71,26 @@ def repriced(
     many = len(job) * len(variants) > _MANY
     draws, onward = carry.fewer(_FEWER_PIVOTS if many else len(carry.pivots))
     rows = np.arange(len(job))
+    tolerance = min(_TOLERANCE, engine.accuracy.moments)
     results = []
     for done, changes in enumerate(variants):
         progress("Pricing", done, len(variants))
         values = job.values._replace(columns=job.values.columns | dict(changes))
         changed = dataclasses.replace(engine, model=model(job, values))
-        _, found = settled(changed, rows, draws, request, request.loading)
+        found = figures(changed, rows, draws, request, request.loading)
+        if _error(found) > tolerance:  # only the sums count, so one row's miss seldom matters
+            _, found = settled(changed, rows, draws, request, request.loading)
+        if _error(found) > tolerance:
+            warn(shortfall(np.array([_error(found)]), "the book at other terms", tolerance))
         mean, premium = (found.columns[name] for name in ("loss_mean", "premium"))
-        error = np.nan_to_num(
-            premium
-            @ (missed(engine, found.errors).any(1) * found.errors.max((1, 2)))
-            / premium.sum()
-        )
-        if error > engine.accuracy.moments:
-            warn(shortfall(np.array([error]), "the book at other terms", engine.accuracy.moments))
         by_draw = (
             x.sum(0, dtype=float)
             for x in (found.mean, found.mean if found.premium is None else found.premium)
         )
         results.append(
             Repriced(
-                mean.sum(),
-                premium.sum(),
+                float(mean.sum()),
+                float(premium.sum()),
                 *(carry.to_all(x if onward is None else x @ onward) for x in by_draw),
             )
         )

@@ -146,7 +146,7 @@ def _over_draws(figures: Figures, carry: Reduction, break_evens: Floats | None) 
     columns = jax.tree.map(lambda *x: namespace(x).concatenate(x), *(x for x, _ in found))
     mean = figures.mean.sum(0, dtype=float)
     mean = xp.where((mean < np.inf).all(), carry.to_all(xp.where(mean < np.inf, mean, 0.0)), np.inf)
-    return _OverDraws(columns, mean, sum(x for _, x in found))
+    return _OverDraws(columns, mean, sum((x for _, x in found), np.zeros(1)))
 
 
 def own_columns(job: Job, figures: Figures) -> dict[str, Floats]:
@@ -210,7 +210,9 @@ def _total(job: Job, columns: dict[str, Floats], **fields: PyTree) -> Total:
             fields[name] = columns[name].sum()
     if WRITTEN in columns:
         fields |= ratios(compared(columns).sum(1))
-    by_cause = {cause: columns[f"loss_mean_{cause}"].sum() for cause in job.request.causes}
+    by_cause: dict[str, PyTree] = {
+        cause: columns[f"loss_mean_{cause}"].sum() for cause in job.request.causes
+    }
     return Total(len(job), loss_mean_by_cause=by_cause, **fields)
 
 

@@ -7,6 +7,7 @@ ground-up loss, is not reported.
 """
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxperc.book.outcome import Outcome
 from jaxperc.book.source import key_names
@@ -15,7 +16,7 @@ from jaxperc.files.tables.policies import Policies
 from jaxperc.loss.refine import LARGEST_SCALE, MONEY_FLOOR, REMOTE, shortfall
 from jaxperc.messages import listing, warn
 from jaxperc.numerics.arrays import frozen, namespace
-from jaxperc.numerics.types import Floats, Mask
+from jaxperc.numerics.types import AnyArray, Floats, Mask
 from jaxperc.pricing.closed_form import INFINITE
 
 _CENT = 0.01  # an error below it is not worth a word
@@ -44,8 +45,8 @@ def warn_of_unwritten(count: int) -> None:
         )
 
 
-def rough_rows(outcome: Outcome) -> Mask:
-    """Which rows miss the tolerance of their moments, and of their tail: shaped (2, rows).
+def rough_rows(outcome: Outcome) -> Bool[AnyArray, "2 rows"]:
+    """Which rows miss the tolerance of their moments, and of their tail.
 
     An error of less than a cent does not count, where the ground-up loss is far larger than both
     the error and the figure.

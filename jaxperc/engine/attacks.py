@@ -6,6 +6,7 @@ distribution of loss. A stream mixes a kind for each cause, unless its events na
 *hit* is the attack that an event brings to one firm.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -79,7 +80,7 @@ class Rows(NamedTuple):
 
     rating: Rating
     terms: dict[str, Floats]
-    """The columns of `jaxperc.engine.claims.TERM_NAMES`."""
+    """The layer's terms, the flags ``franchise`` and ``gross``, and the terms by coverage."""
     hits: Float[AnyArray, "rows streams"]
     """The expected number of hits."""
 
@@ -109,7 +110,7 @@ class Attacks(NamedTuple):
         return [log(mean), dispersion, self.shape["p"], self.shape["q"], *costs]
 
 
-def shape_at(coordinates: list[Floats]) -> dict[str, Floats]:
+def shape_at(coordinates: Sequence[Floats]) -> dict[str, Floats]:
     """The inverse of `Attacks.coordinates`."""
     log_mean, dispersion, p, q, log_sd, log_cost = coordinates
     mean = np.exp(log_mean)

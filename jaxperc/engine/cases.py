@@ -58,7 +58,7 @@ class Cases(NamedTuple):
         return np.searchsorted(slab_edges(calendar), middles[self.interval]) - 1
 
 
-def _candidates(rates: Host, order: Index, lone: bool) -> Cases:
+def _candidates(rates: Floats, order: Index, lone: bool) -> Cases:
     """From the expected events by shock and interval, and the draws in the order of their means."""
     total = rates.sum()
     counts = np.arange(int(total + 12 * np.sqrt(total) + 8))
@@ -83,7 +83,7 @@ def _candidates(rates: Host, order: Index, lone: bool) -> Cases:
 
 
 def plan_cases(
-    mixture: Mixture, calendar: Calendar | None, rates: Host, amount: float, count: int
+    mixture: Mixture, calendar: Calendar | None, rates: Floats, amount: float, count: int
 ) -> Cases:
     """At most ``count`` cases, which suit the tail beyond an amount."""
     means = (mixture.rates[..., None] * mixture.scenes[:, :, 0]).sum((0, 1))
@@ -123,7 +123,8 @@ def work(firms: Firms, has_events: bool) -> float:
 
 
 def _frailty_nodes(frailty: Floats) -> tuple[Floats, Floats]:
-    """Gauss's rule for a gamma of mean 1, along a new last axis, by the method of Golub and Welsch."""
+    """Gauss's rule for a gamma of mean 1, along a new last axis, by the method of Golub and
+    Welsch."""
     xp = namespace(frailty)
     variance = xp.maximum(frailty, 1e-8)[..., None, None]
     n = np.arange(_NODES)
@@ -159,7 +160,8 @@ def firm_transforms(
     cells: int,
     own: float,
 ) -> Iterator[tuple[Index, Transform]]:
-    """A few firms at a time: their rows, and their `Transform`. ``own`` multiplies their attacks."""
+    """A few firms at a time: their rows, and their `Transform`. ``own`` multiplies their
+    attacks."""
     draws, draw = np.unique(cases.draw, return_inverse=True)
     draws = np.resize(draws, padded(len(draws)))
     stream = (
@@ -178,7 +180,8 @@ def firm_transforms(
 
     def of_firms(rows: Index) -> Transform:
         names, first = np.unique(firms.firm[rows], return_index=True)
-        nodes = weights = np.ones((len(names), len(draws), 1))
+        nodes: Floats = np.ones((len(names), len(draws), 1))
+        weights = nodes
         if is_tied := firms.tied[rows[0]]:
             nodes, weights = _frailty_nodes(frailties(engine, rows[first], draws))
         count = nodes.shape[-1]

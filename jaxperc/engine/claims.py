@@ -9,10 +9,11 @@ Y = min(jump + W - a, limit) once W passes its foot a. The jump is 0 but for a f
 
 So Y = c + bX on each of a few segments. With F̄ the survival function of X and
 I_n(x) = ∫ n tⁿ⁻¹ F̄(t) dt, a segment adds Σ_n C(m, n) cᵐ⁻ⁿ bⁿ ΔI_n to E Yᵐ. Every figure here is
-thus linear in F̄, and the last axis of the I_n is left alone. It may count draws, or basis functions.
+thus linear in F̄, and the last axis of the I_n is left alone. It may count draws, or basis
+functions.
 
-A *cell* is the mean of P(Y > y) between two nodes. Cells describe a claim that has been moved to the
-nodes on either side of it, in the proportions that keep its mean.
+A *cell* is the mean of P(Y > y) between two nodes. Cells describe a claim that has been moved to
+the nodes on either side of it, in the proportions that keep its mean.
 """
 
 import functools
@@ -25,13 +26,12 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxperc.engine.attacks import Kinds
-from jaxperc.model.domain import COVERAGE_TERMS, TERMS
+from jaxperc.model.domain import COVERAGE_TERMS
 from jaxperc.numerics.arrays import frozen, least, namespace
 from jaxperc.numerics.types import AnyArray, Floats
 
 BY_COVERAGE = tuple(f"{term}s" for term in COVERAGE_TERMS)
 """The terms that are shaped (rows, coverages)."""
-TERM_NAMES = (*TERMS, "franchise", "gross", *BY_COVERAGE)
 ORDERS = 4  # of the moments. The last only judges the book's three cumulants.
 _BESIDE = 1e-9  # how far to either side of an amount a probability is read, for an atom's sake
 

@@ -23,7 +23,7 @@ from jaxperc.engine.period import ByDraw, Mixed, period_kernel
 from jaxperc.engine.policies import Figures
 from jaxperc.engine.reduction import Reduction
 from jaxperc.engine.resolution import SD_TOLERANCE
-from jaxperc.numerics.arrays import frozen, namespace, replaced, root, sum_by
+from jaxperc.numerics.arrays import absolute, frozen, namespace, replaced, root, sum_by
 from jaxperc.numerics.types import Column, Floats, Index
 
 _ROWS = 4096  # that are held at once
@@ -122,11 +122,13 @@ def _by_two_events(
     together = (np.minimum.outer(stop, stop) - np.maximum.outer(start, start)).clip(0) ** 2
     together *= period != period[:, None]
     pairs = _pair_rates(events)
-    total = 0.0
+    total = np.zeros(count)
     for one, other in itertools.product(range(len(pairs)), repeat=2):
         second = (added[calendar.stream[one]] - added[-1])[:, calendar.stream[other]] / _NUDGE
         second = second * (calendar.exposed[:, one] & calendar.exposed[:, other])[:, None]
-        total += pairs[one] * pairs[other] / 2 * (second * (together @ second)) @ draws.weights
+        total = (
+            total + pairs[one] * pairs[other] / 2 * (second * (together @ second)) @ draws.weights
+        )
     return total
 
 
@@ -160,15 +162,15 @@ def covariances(
     # A second hit adds less than the first by at most about the part that aggregate terms take.
     kept = frozen(figures.columns["loss_mean"]) / (frozen(engine.model.share) * claimed + 1e-100)
     hits = frozen(engine.model.rows.hits).sum(1)
-    bend = firms.aggregated * (abs(1 - kept) / (count + 1e-100) * 2).clip(0, 1)
+    bend = firms.aggregated * (absolute(1 - kept) / (count + 1e-100) * 2).clip(0, 1)
     shared_hits = hits * frozen(events.hit_chance).max()
     first = by_kind.sum(0)
-    error = abs(frozen(by_kind)).sum(0) @ (shared_hits * bend**2 / 2)
+    error = absolute(frozen(by_kind)).sum(0) @ (shared_hits * bend**2 / 2)
     variance = first.sum() + figures.columns["loss_sd"] @ figures.columns["loss_sd"]
     if choices.make(
         "pairs", lambda: error > SD_TOLERANCE * variance / 5 and len(engine) <= _MOST_PAIRED
     ):
         second = _by_two_events(engine, calendar, events, firms.period, draws)
-        error = abs(frozen(second)).sum() ** 2 / (abs(frozen(first)).sum() + 1e-100)
+        error = absolute(frozen(second)).sum() ** 2 / (absolute(frozen(first)).sum() + 1e-100)
         first = first + second
     return total + first, error

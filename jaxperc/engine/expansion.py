@@ -7,6 +7,8 @@ distribution. This is planning, and runs on the host.
 """
 
 import functools
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -69,8 +71,8 @@ def survey(rating: Rating, fit: Coefficients, kinds: Kinds, rows: Index) -> Patc
     ends = []
     spread = 0.0
     for row in np.unique(np.concatenate(extreme)):
-        *values, cost = _by_kind(attacks(part(rating, [row]), fit, kinds))[:, 0]
-        ends += [np.min(values, -1).T, np.max(values, -1).T]
+        *shape, cost = _by_kind(attacks(part(rating, [row]), fit, kinds))[:, 0]
+        ends += [np.min(shape, -1).T, np.max(shape, -1).T]
         spread = max(spread, np.ptp(cost, axis=-1).max())
     return Patch(rows, np.stack([np.min(ends, 0), np.max(ends, 0)], -1), spread)
 
@@ -87,6 +89,9 @@ def widened(spans: Host, slopes: bool, slack: bool) -> Host:
     room = _SLACK if slack else _HAIR * slopes
     wider = spans + np.multiply.outer(room, [-1, 1])
     wider[:, 2:4] = wider[:, 2:4].clip(0, 1)
+    if not spans[:, 5].any():  # the mean cost is the unit, but on a network with costs of its own
+        wider[:, 5] = 0
+    wider[:, 0] = wider[:, 0].clip(0)
     return wider
 
 
@@ -131,11 +136,11 @@ def _on_grid(tree: Risk, plan: Plan, points: list[Host], log_amounts: Host) -> H
         narrow = is_narrow(shape["cost_mean"], shape["cost_sd"]).any()
         plan = plan._replace(poisson=bool(np.all(abs(points[1]) < 1e-9)), narrow=bool(narrow))
         risk = attacked(tree, shape, ())
-        pieces = np.array_split(amounts, min(len(log_amounts), np.prod(whole) // 2048 + 1), -1)
+        pieces = np.array_split(amounts, min(len(log_amounts), math.prod(whole) // 2048 + 1), -1)
         found = in_threads(lambda some: _survival(plan, risk, some), pieces)
         return np.concatenate([np.broadcast_to(x, (*whole[:-1], x.shape[-1])) for x in found], -1)
     flat = jax.tree.map(lambda x: np.broadcast_to(x, whole).ravel(), (shape, amounts))
-    size = np.prod(whole)
+    size = math.prod(whole)
     batches = np.resize(np.arange(size), (-(-size // 256), 256))
     with jax.enable_x64(True):
         found_by_batch = [call(_survival_kernel, (plan,), tree, *part(flat, x)) for x in batches]
@@ -206,18 +211,18 @@ def _fitted(patch: Patch, tree: Risk, plan: Plan, kinds: Kinds, resolution: Reso
     series = []
     for varied, spans, counts in grids:
         values = _on_grid(varied, plan, _nodes(spans, counts), log_amounts)
-        exact_q = tree.network is None and counts[3] > tree.radius
+        exact_q = tree.network is None and bool(counts[3] > tree.radius)
         series.append(_series(values, log_amounts, frequency, exact_q, resolution.dtype))
     half_widths = np.maximum(np.ptp(patch.spans, axis=-1) / 2, 1e-8)
     spans = np.stack([patch.spans.mean(-1), half_widths], -1)
     return Powers(stacked(series)[same].swapaxes(0, 1), spans, frequency, np.exp(ends), lost)
 
 
-def stacked(arrays: list[Host]) -> Host:
+def stacked(arrays: Sequence[Floats]) -> Host:
     """Arrays of one rank, padded with zeros to one shape and stacked."""
     whole = np.zeros((len(arrays), *np.max([np.shape(x) for x in arrays], 0).astype(int)))
     for at, x in enumerate(arrays):
-        whole[(at, *map(slice, np.shape(x)))] = x
+        whole[at, ...][tuple(slice(length) for length in np.shape(x))] = x
     return whole
 
 
@@ -238,7 +243,7 @@ def expand(
 
     def nodes(patch: Patch) -> int:
         spans = widened(patch.spans, *room)
-        return _PATCH_COST + max(np.prod(_counts(x, tree, resolution)) for x in spans)
+        return _PATCH_COST + max(math.prod(_counts(x, tree, resolution)) for x in spans)
 
     of_rows = functools.partial(survey, *model)
     patches = [whole]
@@ -248,7 +253,7 @@ def expand(
     wide = (patch._replace(spans=widened(patch.spans, *room)) for patch in patches)
     with np.errstate(all="ignore"):  # a node may be an impossible tree, which the check then finds
         fitted = [_fitted(patch, tree, plan, kinds, resolution) for patch in wide]
-    return jax.tree.map(lambda *x: stacked(list(x)), *fitted), [patch.rows for patch in patches]
+    return jax.tree.map(lambda *x: stacked(x), *fitted), [patch.rows for patch in patches]
 
 
 def tabulated(powers: Powers, found: Attacks, checks: int, slopes: bool, dtype: str) -> Powers:
@@ -264,5 +269,5 @@ def tabulated(powers: Powers, found: Attacks, checks: int, slopes: bool, dtype: 
     both = stacked(series).reshape(len(series), 2, kinds, mean, dispersion, -1, 2 * count)
     fine, rough = both.transpose(1, 0, 3, 4, 2, 6, 5)
     table = np.concatenate([fine @ of_draw[..., :-checks], rough @ of_draw[..., -checks:]], -1)
-    table = turned(Pair(*np.split(table, 2, -2)), powers.frequency, found.factor[0])
-    return powers._replace(series=None, table=jax.tree.map(lambda x: x.astype(dtype), table))
+    pair = turned(Pair(*np.split(table, 2, -2)), powers.frequency, found.factor[0])
+    return powers._replace(series=None, table=jax.tree.map(lambda x: x.astype(dtype), pair))

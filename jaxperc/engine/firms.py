@@ -118,7 +118,7 @@ def plan_firms(engine: Engine, period: Index, firm: Index, claims: Floats, movab
             if (beyond[:, -1] > _REFUSED).any():
                 raise InputError(
                     f"A policy with layers and aggregate terms may have over {_CLAIMS[-1]} claims "
-                    "in a period, which is too many to count. Split its period, or drop those terms."
+                    "in a period, which is too many to count. Split its period or drop those terms."
                 )
             most[towers] = _CLAIMS[(beyond[:, :-1] > _UNCOUNTED).sum(1)].max()
         for some in members(2 * form + overlap):
@@ -177,7 +177,7 @@ def bands(engine: Engine, of: Class, limits: dict[str, Floats], draws: Index, ce
     xp = namespace(terms)
     changes = {"limit": terms["limit"]}
     rows = of.layers
-    weights = np.broadcast_to(np.eye(rows.shape[1]), (*rows.shape, rows.shape[1]))
+    weights: Floats = np.broadcast_to(np.eye(rows.shape[1]), (*rows.shape, rows.shape[1]))
     if of.order is not None:
         changes, weights = _cut_apart(terms, of.order)
         rows = np.broadcast_to(rows[:, :1], weights.shape[:2])
@@ -238,10 +238,10 @@ def _all_as_own(found: Bands, hits: Floats, has_frailty: bool) -> Bands:
     xp = namespace(found.period.claims, hits)
     counts = hits[:, None, :, None] + own[:, :, None] * np.eye(hits.shape[1], 1) + 1e-100
     mix = counts / counts.sum(2, keepdims=True)
-    merged = (
+    merged = [
         xp.einsum("plsd,pls...d->pl...d", mix, x)[:, :, None] for x in (cells, positive, spread)
-    )
-    claims = Cells(*merged, counts.sum(2), 0 * frailty)
+    ]
+    claims = Cells(merged[0], merged[1], merged[2], counts.sum(2), 0 * frailty)
     if has_frailty:
         alone = Cells(cells[:, :, :1], positive[:, :, :1], spread[:, :, :1], own, frailty)
         copies = claims, alone, alone._replace(frailty=0 * frailty)

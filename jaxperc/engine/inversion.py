@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxperc.engine.transforms import Gaps
-from jaxperc.numerics.arrays import frozen, loop, namespace
+from jaxperc.numerics.arrays import absolute, frozen, loop, namespace
 from jaxperc.numerics.types import Floats, Real
 
 PASSING, EXCESS, DENSITY = range(3)
@@ -33,8 +33,8 @@ class Window(NamedTuple):
     width: Real
     terms: int
     lumpy: bool
-    """Whether L may have atoms. The filter is then a normal's, which leaves no ripples. Otherwise it
-    is flatter, and needs fewer terms."""
+    """Whether L may have atoms. The filter is then a normal's, which leaves no ripples. Otherwise
+    it is flatter, and needs fewer terms."""
 
     @property
     def damping(self) -> float:
@@ -55,14 +55,14 @@ class Window(NamedTuple):
     def place(self, x: Real) -> Real:
         return (x - self.origin) / self.width
 
-    def readers(self, x: Floats, bluntness: Real = 1.0) -> Gaps:
+    def readers(self, amount: Real, bluntness: Real = 1.0) -> Gaps:
         """The readings at x are the real parts of these, shaped (..., 3, points), times φ."""
-        xp = namespace(x, self.origin, self.width)
+        xp = namespace(amount, self.origin, self.width)
         sigma = self.damping + 2j * np.pi * np.arange(self.terms)
         scaled = np.multiply.outer(bluntness, sigma / (2 * np.pi * self.terms))
         weights = np.exp(22 * scaled**2 if self.lumpy else -20 * scaled**8)
         weights *= np.where(np.arange(self.terms), 2, 1)
-        x = xp.asarray(x)[..., None]
+        x = xp.asarray(amount)[..., None]
         below = self.place(x) < EDGE
         inside = ~below & (self.place(x) < 1 - EDGE)
         series = inside * weights * xp.exp(sigma * xp.where(inside, x, self.origin) / self.width)
@@ -104,7 +104,7 @@ class Loss(NamedTuple):
 
     def error(self, figure: Floats) -> Floats:
         """That of the best version of a figure."""
-        return (abs(frozen(figure[1:] - figure[0])) * self.factors).max()
+        return (absolute(frozen(figure[1:] - figure[0])) * self.factors).max()
 
     def tail(self, alpha: float) -> tuple[Floats, Floats]:
         """Each version's VaR and TVaR. The TVaR is least at the VaR, which is so held still."""
@@ -141,7 +141,7 @@ class Loss(NamedTuple):
         def onward(side: Floats) -> Floats:
             """By the gentler of two steps, since the other may cross another atom."""
             near, far = side[:2] - side[1:]
-            return side[0] + xp.where(abs(near) < 2 * abs(far), near, far)
+            return side[0] + xp.where(absolute(near) < 2 * absolute(far), near, far)
 
         sides = xp.stack([onward(passing[4:]), onward(passing[2::-1]), onward(excess[4:])])
         return xp.where(is_atom, sides, xp.stack([passing[3], passing[3], excess[3]]))

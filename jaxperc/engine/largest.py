@@ -1,8 +1,8 @@
 """The distribution of the largest claim in a book with no events.
 
 A period's layers together pay a rising function of the covered loss, so its claim is above an
-amount x when that loss is above some point. If a firm expects n such attacks in all its periods, and
-has a frailty of variance φ, it has none with the probability (1 + φn)^(-1/φ).
+amount x when that loss is above some point. If a firm expects n such attacks in all its periods,
+and has a frailty of variance φ, it has none with the probability (1 + φn)^(-1/φ).
 """
 
 import numpy as np
@@ -29,9 +29,8 @@ def largest_claim(book: Book, amounts: Host) -> Host:
     for of in book.firms.classes:
         terms = part(model.rows.terms, of.layers)
         retained, foot, _, jump = ends(terms)
-        reach = Payment(foot, jump, terms["limit"], model.share[of.layers]).reach(
-            amounts[None] + 0 * foot[:, :1]
-        )
+        tower = np.broadcast_arrays(foot, jump, terms["limit"], model.share[of.layers])
+        reach = Payment(*tower).reach(np.tile(amounts, (len(foot), 1)))
         leads.append(of.layers[:, 0])
         points.append(reach.clip(max=BIG) - retained[:, :1])
     rows = np.concatenate(leads)

@@ -10,6 +10,7 @@ gaps and figures lie along the first axis, which makes each step one matrix prod
 """
 
 import functools
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -61,7 +62,7 @@ def _matrices(count: int, dtype: str) -> _Matrices:
     return jax.tree.map(lambda x: x.astype(dtype), _Matrices(of_cells, Pair.of(of_gaps), to_gaps))
 
 
-def _by_fft(cells: Floats, xp: type, dtype: str) -> Floats:
+def _by_fft(cells: Floats, xp: ModuleType, dtype: str) -> Floats:
     def of_lattice(cells: Floats) -> Floats:
         steps, damping = _scales(len(cells), dtype)
         return (xp.fft.rfft(cells.T * damping, 2 * len(cells)) * steps).T

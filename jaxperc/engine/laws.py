@@ -323,7 +323,7 @@ class Engine:
         down = np.vstack([np.resize(some, (-(-len(some) // height), height)) for some in sets])
         _, place = np.unique(down, return_index=True)
 
-        @functools.lru_cache(16)
+        @functools.lru_cache(64)
         def table(group: int, number: int) -> Resident:
             row = rows[key == group][:1]
             fit = part(self.model.fit, (..., across[number]))

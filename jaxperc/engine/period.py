@@ -31,7 +31,7 @@ from jaxperc.engine.resolution import ENDLESS
 from jaxperc.model.domain import DIFFERENTIATED
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk
-from jaxperc.numerics.arrays import TINY, frozen, least
+from jaxperc.numerics.arrays import TINY, absolute, frozen, least
 from jaxperc.numerics.elementary import Pair, decay, log1p_over
 from jaxperc.numerics.types import AnyArray, Floats, Vector
 from jaxperc.pricing.rating import Coefficients
@@ -84,7 +84,8 @@ class Mixed(NamedTuple):
     curve: Float[AnyArray, "rows 3 cells"]
     """The cells of the payment, from 0 to the top."""
     chances: Float[AnyArray, "rows 3 3"]
-    """That the payment is above 0, and that without the limit it would reach the top, or pass it."""
+    """That the payment is above 0, and that without the limit it would reach the top, or pass
+    it."""
     atoms: Float[AnyArray, "rows kinds"]
     """What one claim at its most would pay."""
     by_kind: Float[AnyArray, "rows kinds"]
@@ -127,7 +128,7 @@ def _claims(
         moments = list(jnp.moveaxis(direct.moments, 3, 0))
         most = jnp.minimum(direct.largest, cut[..., None])[..., None].clip(0)
         for m in (2, 3):
-            fewest = moments[m - 1] * frozen(moments[m - 1] / (abs(moments[m - 2]) + TINY))
+            fewest = moments[m - 1] * frozen(moments[m - 1] / (absolute(moments[m - 2]) + TINY))
             moments[m] = jnp.clip(moments[m], fewest, moments[m - 1] * most)
         return direct._replace(moments=jnp.stack(moments, 3) / units), jnp.zeros(cut.shape[1])
 
@@ -136,7 +137,8 @@ def _claims(
     totals = None if inverter is None else inverter.totals()
     whole = jnp.concatenate([matrix.cells, matrix.moments / units, matrix.chances], 3)
     figures = powers.applied(block.powers, found, whole, totals, spec.checks, spec.dtype)
-    fast = Claims(*jnp.split(figures, [spec.cells, spec.cells + ORDERS], 3), *matrix[3:])
+    cells, higher, chances = jnp.split(figures, [spec.cells, spec.cells + ORDERS], 3)
+    fast = matrix._replace(cells=cells, moments=higher, chances=chances)
     chance = fast.chances[-1, :, :, 0, 0].max(1)
     return fast, powers.doubt(block.powers, found, fast.farthest[-1], chance, inverter is not None)
 
@@ -236,7 +238,8 @@ def _on_lattice(
 
 
 def _paid(raw: Floats, deductible: Floats) -> Floats:
-    """The moments of min(Z, D + U) - min(Z, D), from those of each: (3, states, cuts, rows, draws)."""
+    """The moments of min(Z, D + U) - min(Z, D), from those of each: (3, states, cuts, rows,
+    draws)."""
     if raw.shape[2] == 1:
         return raw[:, :, 0]
     a, b, c = raw[:, :, 1] - raw[:, :, 0]
@@ -338,7 +341,7 @@ def period_kernel(
         claims=jnp.concatenate([mean(counts.total(chances[:1])[:, 0, -1]), powers_of_claim]).T,
         added=mean(paid[0, spec.hits :] - paid[0, :1]).T,
         alone=mean(alone[0]).T,
-        doubt=doubt * abs(block.weights).sum(),
+        doubt=doubt * absolute(block.weights).sum(),
     )
     cumulants, alone = (_cumulants(*x)[..., :draws].transpose(2, 1, 0, 3) for x in (paid, alone))
     by_draw = ByDraw(
@@ -405,10 +408,10 @@ def cells_kernel(spec: Spec, block: Block, kinds: Kinds) -> tuple[Cells, None]:
     """Each stream's claims, on nodes up to the ``trial`` amount."""
     terms = block.rows.terms
     found = attacks(block.rows.rating, block.fit, kinds)
-    shapes = (spacing(spec.cells, crowded) for crowded in (True, False))
-    nodes = jnp.where(terms["trial"] > 0, terms["trial"], 1.0)[:, None] * jnp.where(
-        terms["crowded"][:, None] > 0, *shapes
+    shape = jnp.where(
+        terms["crowded"][:, None] > 0, spacing(spec.cells, True), spacing(spec.cells, False)
     )
+    nodes = jnp.where(terms["trial"] > 0, terms["trial"], 1.0)[:, None] * shape
     by_kind, _ = _claims(spec, block, found, kinds, terms["trial"][None], nodes[None])
     cells, moments, chances = (
         _by_stream(found, x)[:, :, 0].transpose(2, 1, 0, 3) for x in by_kind[:3]

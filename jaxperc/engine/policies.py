@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxperc.engine import quantiles
 from jaxperc.engine.laws import DIRECT, FIRST, SECOND, Draws, Engine
@@ -18,7 +19,7 @@ from jaxperc.engine.resolution import BIG, FEW_DRAWS
 from jaxperc.loss.quantile import Tail
 from jaxperc.loss.refine import INFINITE_FROM
 from jaxperc.model.loss_moments import LossMoments
-from jaxperc.numerics.arrays import frozen, is_traced, namespace, replaced, root, sum_by
+from jaxperc.numerics.arrays import absolute, frozen, is_traced, namespace, replaced, root, sum_by
 from jaxperc.numerics.types import Floats, Index, Real
 from jaxperc.pricing.principles import PRINCIPLES, Principle
 from jaxperc.pricing.request import Request
@@ -45,7 +46,8 @@ class Figures(NamedTuple):
     """As in `Mixed`, before the share."""
     slopes: dict[str, Floats]
     errors: Floats
-    """Relative, shaped (rows, 2, 2): of the moments and of the tail; by the lattice and by the law."""
+    """Relative, shaped (rows, 2, 2): of the moments and of the tail; by the lattice and by the
+    law."""
 
 
 def restore_infinity(value: Floats) -> Floats:
@@ -98,7 +100,7 @@ def _ladder(
     def of_rows(some: Index) -> _Ladder:
         places, terms = quantiles.ladder_terms(top[some])
         rows = pricing.rows[some][places]
-        spec = {"hits": pricing.hits and not by_draw, "curves": by_draw}
+        spec: dict[str, PyTree] = {"hits": pricing.hits and not by_draw, "curves": by_draw}
         found = pricing.engine.sweep(period_kernel, rows, pricing.draws, keep, terms, **spec)
         curves, (tops, curve) = jax.tree.map(
             lambda x: x.reshape(len(some), -1, *x.shape[1:]), found
@@ -136,14 +138,14 @@ def _slopes(
         def moved(x: Floats) -> Floats:
             return _premium(principle, loading, share, view | {name: x})
 
-        size = abs(view[name]) + (name != "variance") * (abs(view["mean"]) + 1e-30)
+        size = absolute(view[name]) + (name != "variance") * (absolute(view["mean"]) + 1e-30)
         return _derivative(moved, view[name], _STEP * size)
 
     # Each entry is some rows' places, their terms, and their pull on the kernel's figures.
     zeros = np.zeros(count)
-    kink = zeros
+    kink: Floats = zeros
     places = np.arange(count)
-    terms = {"trial": zeros + BIG, "fraction": zeros + 1}
+    terms: dict[str, Floats] = {"trial": zeros + BIG, "fraction": zeros + 1}
     pull: list[Floats | None] = [by("mean"), zeros, zeros, None]
     if principle.of_moments is not None:
         pull[:2] = by("mean") - 2 * view["mean"] * by("variance"), by("variance")
@@ -199,7 +201,7 @@ def _error(figure: Floats, floor: Floats) -> Floats:
     """How far the two checks of a figure, shaped (rows, 3), are from it."""
     xp = namespace(figure)
     figure = frozen(figure)
-    error = abs(figure[:, 1:] - figure[:, :1]) / (abs(figure[:, :1]) + floor[:, None])
+    error = absolute(figure[:, 1:] - figure[:, :1]) / (absolute(figure[:, :1]) + floor[:, None])
     return xp.where(figure[:, :1] > INFINITE_FROM, 0.0, xp.nan_to_num(error, nan=1.0))
 
 

@@ -3,9 +3,9 @@
     P(X > x) = Re Σ_j c_j (x / m)^z_j,        z_j = -1/2 + iωj,
 
 where m is the mean cost of a device. That is a Fourier series in log x. Powers integrate in closed
-form, so a policy's terms become one matrix that takes the c_j to its claims under any draw. A change
-of m only turns each c_j. The rest of the parameters enter through one Chebyshev series for each
-c_j, which `jaxperc.engine.expansion` fits.
+form, so a policy's terms become one matrix that takes the c_j to its claims under any draw. A
+change of m only turns each c_j. The rest of the parameters enter through one Chebyshev series for
+each c_j, which `jaxperc.engine.expansion` fits.
 
 The last few draws of a block are repeats that read a *rough* series, with fewer powers and terms.
 The difference that this makes to a figure is the estimate of its error.
@@ -22,7 +22,7 @@ from jaxtyping import Float
 from jaxperc.engine.attacks import Attacks
 from jaxperc.engine.claims import ORDERS, Reader
 from jaxperc.engine.resolution import ENDLESS
-from jaxperc.numerics.arrays import frozen, namespace
+from jaxperc.numerics.arrays import absolute, frozen, namespace
 from jaxperc.numerics.elementary import Pair, exp, materialised
 from jaxperc.numerics.types import AnyArray, Floats
 
@@ -165,7 +165,7 @@ def reader(powers: Powers, attacks: Attacks, with_totals: bool) -> Reader:
         start, level = integral(floor)
         below = level * jnp.where(x < floor, x, floor) ** n.clip(1)
         value = jnp.where(n > 0, whole - start + below, jnp.where(x < ceiling, whole, 0.0))
-        (value,) = materialised(value)
+        value = jnp.asarray(materialised(value)[0])
         if not with_totals:
             return value
         is_total = (x > ENDLESS) & (np.arange(1, 3) == n)
@@ -181,7 +181,9 @@ def doubt(
 ) -> Floats:
     """For each row, a relative error that the rough series cannot show, as it shares the cause."""
     places = (_place(x, powers.spans, axis) for axis, x in enumerate(attacks.coordinates))
-    outside = functools.reduce(jnp.logical_or, ((abs(t) > _BEYOND).any((1, 2)) for t in places))
+    outside = functools.reduce(
+        jnp.logical_or, ((absolute(t) > _BEYOND).any((1, 2)) for t in places)
+    )
     cut_short = (farthest > _reach(powers, attacks)[1]) & ~(with_totals & (farthest > ENDLESS))
     too_remote = (farthest > 0).any(1) & (chance < _LEAST_CHANCE)
     lost = jnp.maximum(powers.lost[0], powers.lost[1] / chance.clip(_LEAST_CHANCE))

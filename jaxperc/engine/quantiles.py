@@ -5,9 +5,9 @@ E min(paid, v), both mixed over the draws. The VaR is the v at which the first i
 
     TVaR = v + (E paid - E min(paid, v)) / α.
 
-Each trial also gives the cells below v. On a coarse lattice the next trial is read from them, so most
-rows take two or three. A claim at its most is an atom, and a trial that comes near one goes to it. On
-a fine lattice the VaR itself is read from them. Amounts here are before the share.
+Each trial also gives the cells below v. On a coarse lattice the next trial is read from them, so
+most rows take two or three. A claim at its most is an atom, and a trial that comes near one goes to
+it. On a fine lattice the VaR itself is read from them. Amounts here are before the share.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from jaxperc.engine.laws import Draws, Engine
 from jaxperc.engine.period import ByDraw, Mixed, period_kernel
 from jaxperc.engine.resolution import BIG
 from jaxperc.model.domain import AGGREGATE_TERMS
-from jaxperc.numerics.arrays import frozen, is_traced, namespace, part, replaced, root
+from jaxperc.numerics.arrays import absolute, frozen, is_traced, namespace, part, replaced, root
 from jaxperc.numerics.types import Floats, Index
 
 _TRIALS = 16
@@ -76,13 +76,14 @@ class _Search(NamedTuple):
 def _nearest(atoms: Floats, amount: Floats, reach: Floats) -> Floats:
     """Each row's nearest atom within reach of its amount, or else that amount."""
     xp = namespace(atoms, amount)
-    distance = abs(atoms - amount[:, None])
+    distance = absolute(atoms - amount[:, None])
     nearest = xp.where(distance == distance.min(1, keepdims=True), atoms, 0.0).max(1)
     return xp.where((distance.min(1) < reach) & (nearest > 0), nearest, amount)
 
 
 def _rounded(amount: Floats, deductible: Floats, cells: int) -> Floats:
-    """A trial above an amount whose lattice has round steps, and so has round atoms on its nodes."""
+    """A trial above an amount whose lattice has round steps, and so has round atoms on its
+    nodes."""
     xp = namespace(amount, deductible)
     step = (amount + deductible) * 2 / cells
     choices = 10 ** xp.floor(xp.log10(step))[:, None] * np.array([1, 2, 2.5, 5, 10])
@@ -148,8 +149,8 @@ def _step(
 
     low = xp.where(too_low, trial, search.low)
     high = xp.where(too_low, search.high, trial)
-    is_close = abs(guess / trial - 1) < tolerance / 2
-    is_sure = abs(miss[:, 0]) < 4 * tolerance  # or else a small step may be that of a jump
+    is_close = absolute(guess / trial - 1) < tolerance / 2
+    is_sure = absolute(miss[:, 0]) < 4 * tolerance  # or else a small step may be that of a jump
     closed = high < low * (1 + tolerance / 2)
     done = on_atom[:, 0] | (is_close & is_sure) | closed
     var = xp.where(is_close, guess, trial)[:, None] * xp.exp(
@@ -213,8 +214,8 @@ def policy_tails(pricing: Pricing, whole: Mixed, alpha: float) -> tuple[Floats, 
             (search, np.zeros(())),
         )
         return state[0].figures, state[0].pending
-    for number in np.arange(_TRIALS):
-        search = turn(search, number)
+    for number in range(_TRIALS):
+        search = turn(search, np.array(number))
     return search.figures, search.pending
 
 
@@ -238,7 +239,7 @@ def tail_slopes(pricing: Pricing, whole: Mixed, var: Floats, alpha: float) -> Ta
     """
     xp = namespace(var, whole, pricing.engine.model.rows)
     limit, atoms = frozen((pricing.term("aggregate_limit"), whole.atoms))
-    on_atom = (var == limit) | (abs(atoms - var[:, None]) < 1e-7 * atoms).any(1)
+    on_atom = (var == limit) | (absolute(atoms - var[:, None]) < 1e-7 * atoms).any(1)
     window = xp.where(on_atom, 1e-6, _WINDOW)
     trials = xp.where(var > 0, xp.stack([var * (1 + window), var * (1 - window)]), 1.0)
     found = pricing.at(trials.ravel(), np.tile(np.arange(len(var)), 2))
@@ -283,7 +284,8 @@ def ladder_cells(cells: int) -> Floats:
 def tails_by_draw(
     curves: Floats, tops: Floats, mean: Floats, atoms: Floats, alpha: float
 ) -> tuple[Floats, Floats]:
-    """The VaR and TVaR under each draw, from a ladder's cells shaped (rows, draws, rungs, cells)."""
+    """The VaR and TVaR under each draw, from a ladder's cells shaped (rows, draws, rungs,
+    cells)."""
     xp = namespace(curves, tops)
     cells = curves.shape[-1]
     used = np.flatnonzero(ladder_cells(cells)[::-1])
@@ -294,5 +296,5 @@ def tails_by_draw(
     var = xp.where(curve[..., -1] > alpha, ends[..., -1], _crossing(curve, ends - steps / 2, alpha))
     var = xp.where(curve[..., 0] > alpha, var, 0.0)
     for atom in atoms.T:
-        var = xp.where(abs(atom[:, None] - var) < 2 * var / cells, atom[:, None], var)
+        var = xp.where(absolute(atom[:, None] - var) < 2 * var / cells, atom[:, None], var)
     return var, xp.minimum(tvar, mean / alpha).clip(var)

@@ -1,8 +1,8 @@
 """A book's total by its cumulants: the first resolution of its tail.
 
 Given the draw and the events, firms are independent, so their cumulants add. A *scene* is one shock
-in one *slab* of the calendar. It adds the cumulants of its hits on the firms that are then on cover,
-and the number of such events is Poisson. With φ_0 the transform of the firms' own losses,
+in one *slab* of the calendar. It adds the cumulants of its hits on the firms that are then on
+cover, and the number of such events is Poisson. With φ_0 the transform of the firms' own losses,
 
     E exp(-sL) = φ_0(s) exp(Σ_scenes rate (φ_scene(s) - 1)),
 
@@ -19,7 +19,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jaxperc.engine.covariance import Calendar, Events
 from jaxperc.engine.firms import Firms, in_slices, layers_cross, periods_cross, summed_by
@@ -102,7 +102,7 @@ def summed(
     points: Gaps,
     shape: float = 2,
     pull: Gaps | None = None,
-) -> Gaps | tuple[Floats, Floats]:
+) -> PyTree:
     """`_transform_kernel` for any scenes, shaped (scenes, 3, draws), in blocks."""
     scenes, _, draws = cumulants.shape
     height = 1 if scenes == 1 else SLABS
@@ -193,7 +193,8 @@ def by_chance(h: Floats) -> Floats:
 
 
 def _products(sure: Floats, period: Index) -> Floats:
-    """From the cumulants of a sure hit, (rows, 3, draws), to the six products that `by_chance` mixes.
+    """From the cumulants of a sure hit, (rows, 3, draws), to the six products that `by_chance`
+    mixes.
 
     A hit comes to all of a period's layers or to none, so a layer gets its Euler share of each.
     """
@@ -248,7 +249,8 @@ class Scenes(NamedTuple):
         return total
 
     def shares(self, by_own: Floats, by_product: Floats | None) -> Floats:
-        """Each row's part of a figure, from its gradient by the `sums`, with each order's weight."""
+        """Each row's part of a figure, from its gradient by the `sums`, with each order's
+        weight."""
         parts = []
         for piece in self.slices():
             xp = namespace(piece.own, by_own)

@@ -5,7 +5,8 @@ shares add up to it, and they are the rows' parts. A kind of event's part is the
 what its hits add. The VaR is held still throughout, since the TVaR is least there.
 
 The TVaR is linear in the book's transform, so each of its three terms is differentiated apart: the
-cumulants in reverse mode, the cases' exact transforms by differences, and the mean beyond the window.
+cumulants in reverse mode, the cases' exact transforms by differences, and the mean beyond the
+window.
 """
 
 from collections.abc import Callable
@@ -19,7 +20,7 @@ from jaxperc.engine.resolution import BOOK_TOLERANCE, EVENT_TOLERANCE
 from jaxperc.engine.total import Book, Exact, Threshold, Total
 from jaxperc.engine.transforms import Gaps
 from jaxperc.numerics.arrays import frozen, members, namespace, replaced, sum_by
-from jaxperc.numerics.types import Floats, Host
+from jaxperc.numerics.types import Floats, Host, Real
 
 _NUDGE = 1e-6  # for a derivative by differences
 _ORDERS = np.arange(1, 4)[:, None]  # the nth cumulant grows as the nth power of a share
@@ -51,7 +52,7 @@ def _of_firms(book: Book, found: Exact, pull: Gaps, by_event: bool) -> tuple[Flo
     share = book.engine.model.share
     chances = book.hit_chances
     calendar = book.calendar
-    by_row = np.zeros(len(share))
+    by_row: Floats = np.zeros(len(share))
     by_kind = np.zeros(len(calendar.names) if calendar and by_event else 0)
     by_case = np.zeros(len(pull))
     alone = np.zeros((len(pull), len(by_kind)))
@@ -87,7 +88,7 @@ def _of_firms(book: Book, found: Exact, pull: Gaps, by_event: bool) -> tuple[Flo
     return by_row, by_kind, alone, by_case - alone.sum(1)
 
 
-def _shares(total: Total, var: Floats, alpha: float, found: Exact | None) -> Shares:
+def _shares(total: Total, var: Real, alpha: float, found: Exact | None) -> Shares:
     book = total.book
     calendar = book.calendar
     events = book.events
@@ -196,7 +197,8 @@ def book_tail(
 
 @np.errstate(all="ignore")
 def lone_events(book: Book, level: float) -> tuple[Host, Host]:
-    """For each kind of event, the quantile of what one costs with no other attack, and its error."""
+    """For each kind of event, the quantile of what one costs with no other attack, and its
+    error."""
     assert book.calendar is not None
     found = np.zeros((2, len(book.calendar.names)))
     for kind in range(found.shape[1]):

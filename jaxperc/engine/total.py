@@ -1,8 +1,8 @@
 """The tail of a book's total L: its VaR and TVaR, covers on it, and who brings the TVaR.
 
 `jaxperc.engine.scenes` gives the first resolution. It is checked against other gammas, wider slabs
-and a blunter filter. Whatever misses its tolerance is found again with `jaxperc.engine.cases`, as is
-everything in a small book.
+and a blunter filter. Whatever misses its tolerance is found again with `jaxperc.engine.cases`, as
+is everything in a small book.
 
 An amount beyond a window only counts by its mean, so claims are cut at the window's top, and the
 mean of what that removes is added to every excess. That keeps a heavy tail out of the cumulants.
@@ -27,7 +27,7 @@ from jaxperc.engine.reduction import Reduction
 from jaxperc.engine.resolution import CHANCE_TOLERANCE
 from jaxperc.engine.scenes import Mixture
 from jaxperc.engine.transforms import Gaps
-from jaxperc.numerics.arrays import frozen, namespace, part, replaced, root, sum_by
+from jaxperc.numerics.arrays import absolute, frozen, namespace, part, replaced, root, sum_by
 from jaxperc.numerics.types import Floats, Host, Index, Real
 
 _TERMS = 64  # of the first resolution's series
@@ -176,10 +176,9 @@ class Total:
         mean, variance = frozen(self.used.moments())
         sd = root(variance) + 1e-9
         origin = namespace(sd).maximum(mean - _BELOW * sd, -2 * sd)
-        self.expected = mean
-        self.mean, self.sd = (
-            (book.mean / book.unit, book.sd / book.unit + 1e-9) if lone is None else (mean, sd)
-        )
+        self.expected: Floats = mean
+        self.mean: Floats = book.mean / book.unit if lone is None else mean
+        self.sd: Floats = book.sd / book.unit + 1e-9 if lone is None else sd
         self.window = Window(origin, mean + _ABOVE * sd - origin, _TERMS, lumpy=False)
         self.factors = scenes.factors(book.engine.runner, self.used, self.window.points)
         self.by_draw = self.factors[0] * self.factors[1]
@@ -199,15 +198,15 @@ class Total:
                 frozen(self.factors[0])
                 * scenes.factors(runner, still.with_wider_slabs(), points)[1]
             ).mean(1)
-        # The gammas' shape moves κ₄κ₂ / κ₃² from 5/4 to 4/3. The claims show how far it should move.
+        # The gammas' shape moves κ₄κ₂ / κ₃² from 5/4 to 4/3. The claims show its real value.
         share = frozen(book.engine.model.share)
         cut = frozen(book.first_cut.limits["limit"]) / book.unit
         xp = namespace(best, share, cut, book.figures.claims)
         _, _, second, third, fourth = (frozen(book.figures.claims) / book.unit ** np.arange(5)).T
-        third = xp.minimum(abs(third), cut * second)
-        fourth = xp.minimum(abs(fourth), cut * third)
+        third = xp.minimum(absolute(third), cut * second)
+        fourth = xp.minimum(absolute(fourth), cut * third)
         ratio = (share**4 @ fourth) * (share**2 @ second) / ((share**3 @ third) ** 2 + 1e-100)
-        factors = xp.stack([12 * abs(ratio - 1.25) + 1, 0 * ratio + 1 / 3, 0 * ratio + 1 / 2])
+        factors = xp.stack([12 * absolute(ratio - 1.25) + 1, 0 * ratio + 1 / 3, 0 * ratio + 1 / 2])
         versions = xp.stack([best, (other[0] * other[1]).mean(1), wider, best])
         removed = book.first_cut.removed.sum() if self.lone is None else 0.0
         return Loss(((self.window, versions, np.array([1, 1, 1, _BLUNT])),), removed, factors)
@@ -287,7 +286,7 @@ class Total:
         def judged(loss: Loss) -> tuple[Floats, Floats, Floats]:
             var, tvar = loss.tail(alpha)
             xp = namespace(var, tvar)
-            error = loss.error(var) / (abs(frozen(var[0])) + 1e-100)
+            error = loss.error(var) / (absolute(frozen(var[0])) + 1e-100)
             if self.lone is None:
                 error = xp.maximum(error, loss.error(tvar) / frozen(tvar[0]))
             place = loss.window.place(frozen(var[0]))
@@ -299,7 +298,7 @@ class Total:
 
         def refined() -> tuple[tuple[float, int, bool] | None, Any]:
             var, tvar, error = judged(self.first)
-            error = error + doubt / (alpha * abs(tvar) + 1e-100)
+            error = error + doubt / (alpha * absolute(tvar) + 1e-100)
             if (
                 error <= tolerance * book.choices.margin
                 and len(np.unique(book.firms.firm)) > _SMALL
@@ -335,7 +334,7 @@ class Total:
             result = (
                 var,
                 tvar,
-                error + doubt / (alpha * abs(frozen(tvar)) + 1e-100),
+                error + doubt / (alpha * absolute(frozen(tvar)) + 1e-100),
                 self.first,
                 None,
             )
@@ -345,7 +344,13 @@ class Total:
             result = (*judged(found.loss), found.loss, found)
         if book.choices[key] is not None and book.choices[key][2]:  # most periods pay nothing
             is_zero = result[3].window.place(frozen(result[0])) < 2 * EDGE
-            return 0 * result[0], book.mean / book.unit / alpha, 1.0 - is_zero, *result[3:]
+            return (
+                0 * result[0],
+                book.mean / book.unit / alpha,
+                np.float64(1) - is_zero,
+                result[3],
+                result[4],
+            )
         return result
 
     def at(self, threshold: Threshold, main: Loss, key: Hashable) -> Floats:
@@ -358,9 +363,9 @@ class Total:
             found = loss.at(held)
             passing, reaching, excess = found[:, 0]
             of_chance = loss.error(found[0]) / (
-                CHANCE_TOLERANCE * abs(frozen(passing)) + threshold.floor
+                CHANCE_TOLERANCE * absolute(frozen(passing)) + threshold.floor
             )
-            allowed = threshold.tolerance * abs(frozen(excess)) + threshold.floor * self.sd
+            allowed = threshold.tolerance * absolute(frozen(excess)) + threshold.floor * self.sd
             error = xp.maximum(of_chance, loss.error(found[2]) / allowed)
             return xp.stack(
                 [passing, xp.where(x > 0, reaching, 1.0), excess + held * passing * (x <= 0), error]
@@ -396,9 +401,9 @@ class Total:
             )
         amounts = loss.window.origin + loss.window.width * _CURVE
         passing = loss.read(amounts[:, None] * np.ones(1 + len(loss.factors)))[..., PASSING]
-        agreed = (abs(passing - passing[:, :1]).max(1) <= 0.05 * passing[:, 0]) & (amounts > 0)
+        agreed = (absolute(passing - passing[:, :1]).max(1) <= 0.05 * passing[:, 0]) & (amounts > 0)
         agreed &= passing[:, 0] > 1e-7
         # The series ripples a little, but an exceedance probability is at most 1 and never rises.
-        return self.book.unit * amounts[agreed], np.minimum.accumulate(
+        return self.book.unit * np.asarray(amounts)[agreed], np.minimum.accumulate(
             passing[agreed, 0].clip(max=1)
         )

@@ -20,13 +20,14 @@ apart, and a case's hits are taken as alike.
 
 import functools
 import itertools
+from collections.abc import Callable
 from math import factorial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex, Float, Int, PyTree
 
 from jaxperc.engine.period import Cells, spacing
 from jaxperc.numerics.arrays import TINY
@@ -79,7 +80,7 @@ def _compound(period: Period, cases: Situations, gaps: Gaps) -> Gaps:
     own, frailty = (x[0, cases.draw, None] for x in (period.claims.own, period.claims.frailty))
     total = decay(log1p_over(frailty, Pair.of(gaps[0, cases.draw]) * (own * cases.own[:, None])))
 
-    def add_event(total: Gaps, event: tuple[Floats, Floats]) -> tuple[Gaps, None]:
+    def add_event(total: PyTree, event: PyTree) -> tuple[PyTree, None]:
         stream, hit = event
         return _either(total, hit[:, None] * gaps[stream, cases.draw]), None
 
@@ -180,5 +181,9 @@ def _tower(most: int, most_hits: int, period: Period, cases: Situations) -> Gaps
 @jax.numpy_rank_promotion("allow")
 def gap_kernel(form: int, most: int, most_hits: int, periods: Period, cases: Situations) -> Gaps:
     """The gaps of a block, shaped (periods, cases, terms). A tower has at most so many claims."""
-    of_form = {OPEN: _open, CAPPED: _capped, TOWER: functools.partial(_tower, most, most_hits)}
+    of_form: dict[int, Callable[[Period, Situations], Gaps]] = {
+        OPEN: _open,
+        CAPPED: _capped,
+        TOWER: functools.partial(_tower, most, most_hits),
+    }
     return jax.vmap(of_form[form], (0, None))(periods, cases)

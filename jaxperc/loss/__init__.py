@@ -1,7 +1,7 @@
 """The distribution of one attack's loss, and what policy terms and a period make of it.
 
-There are two routes. One `Risk`, whose values may be traced, is priced straight from the inversion
-of its Laplace transform. Read its modules in this order:
+One `Risk`, whose values may be traced, is priced straight from the inversion of its Laplace
+transform. Read its modules in this order:
 
     attack         the transform of one attack's loss X
     curves         from that transform to probabilities and moments at an amount
@@ -12,17 +12,8 @@ of its Laplace transform. Read its modules in this order:
     refine         the choice of a resolution, and the control of the error
     distribution   the public class
 
-A book has too many policies for an inversion each, so it is priced from tables:
-
-    table          the distribution of X, inverted once at fixed amounts
-    ground_up      that table, read at any amount
-    coverage       the terms of each coverage
-    severity       the payment Y on one attack
-    payment        the same for a tower of layers, on the host
-    lattice        the moments of Z under aggregate terms
-    period_tail    the VaR of Z, and its distorted mean
-
-A fit's likelihood needs log densities, which `log_table` and `sums` give.
+A book has too many policies for an inversion each: see `jaxperc.engine`. A fit needs log densities,
+which `log_table` and `sums` give, and undoes terms with `coverage` and `payment`.
 
 Throughout, S is the number of devices that an attack reaches, and F̄(x) = P(X > x) is the survival
 function. A field named ``second`` is a second moment about 0. Four words are our own:

@@ -9,8 +9,8 @@ On the net basis R is the policy's deductible, so what is left of Y after that d
 sum alone. On the gross basis R is 0, and the deductible comes off the sum. Either way the policy's
 terms act on Y as they would on X, and Y = X if no coverage has terms.
 
-Y is a rising, piecewise linear function of X. A fit needs its segments, to go from a payment back to
-a loss. They are shaped (kinds, segments), since each cause divides its loss in its own way.
+Y is a rising, piecewise linear function of X. A fit needs its segments, to go from a payment back
+to a loss. They are shaped (kinds, segments), since each cause divides its loss in its own way.
 """
 
 from typing import NamedTuple
@@ -39,7 +39,8 @@ class CoveredLoss(NamedTuple):
 def covered_loss(
     part: Host, deductible: Host, limit: Host, share: Host, retained: Host
 ) -> CoveredLoss:
-    """The segments of Y, from w, d, l and s, shaped (kinds, coverages), and R, shaped (kinds, 1)."""
+    """The segments of Y, from w, d, l and s, shaped (kinds, coverages), and R, shaped (kinds,
+    1)."""
     zero = 0 * retained
 
     # Each term of Y is a ramp in X. The first, min(X, R), rises from 0 to R with a slope of 1.

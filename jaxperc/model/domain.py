@@ -24,7 +24,6 @@ CLAIM_TERMS = ("deductible", "attachment", "limit")
 """The terms that apply to each attack's loss."""
 AGGREGATE_TERMS = ("aggregate_deductible", "aggregate_limit")
 """The terms that apply to the sum of a period's claims."""
-DEDUCTIBLES = ("deductible", "attachment", "aggregate_deductible")
 DEDUCTIBLE_TYPES = ("ordinary", "franchise")
 TERMS = (*CLAIM_TERMS, *AGGREGATE_TERMS)
 COVERAGE_TERMS = ("deductible", "limit", "share")

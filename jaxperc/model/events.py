@@ -5,7 +5,7 @@ has a hit probability h, which may vary from event to event. It attacks every ex
 on cover with probability h, independently of the other firms. An attack then spreads through the
 firm's network as the firm's own attacks do, except for what the event's `Variant` changes.
 
-This module only describes events. `jaxperc.portfolio` computes what they do to a book's total.
+This module only describes events. `jaxperc.engine` computes what they do to a book's total.
 """
 
 import dataclasses

@@ -112,6 +112,10 @@ def least(x: Real, y: Real) -> Floats:
     return jnp.where(x < y, x, y)
 
 
+def absolute(value: Real) -> Floats:
+    return namespace(value).abs(value)
+
+
 def root(value: Floats) -> Floats:
     """A square root whose gradient at 0 is 0, not NaN."""
     xp = namespace(value)

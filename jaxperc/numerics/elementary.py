@@ -294,18 +294,3 @@ def log1p_over(scale: Real, z: RealOrComplex) -> RealOrComplex:
     if small_modulus.any():
         log_squared = np.where(small_modulus, np.log((1 + x) ** 2 + y * y), log_squared)
     return Pair(log_squared / 2, np.arctan2(y, 1 + x)) * (1 / scale)
-
-
-@jax.custom_jvp
-def log(x: Floats) -> Floats:
-    """The logarithm of a positive float64, by a series that vectorises."""
-    mantissa, exponent = _split_exponent(x)
-    ratio = (mantissa - 1) / (mantissa + 1)
-    log_mantissa = ratio * _series(ratio * ratio, [2 * term for term in _ARTANH_OVER_X])
-    return materialised(_unbiased(exponent) * np.log(2) + log_mantissa)[0]
-
-
-@log.defjvp
-def _log_jvp(primals: tuple[Floats], tangents: tuple[Floats]) -> tuple[Floats, Floats]:
-    (x,) = primals
-    return log(x), tangents[0] / x

@@ -134,14 +134,3 @@ def lattice_survival(gap: Pair) -> Floats:
     points, damping = _lattice_points_at_rank(cells, gap.real.ndim)
     spectrum = (gap * Pair.of(-1 / np.expm1(-points))).joined()
     return jnp.fft.irfft(spectrum)[..., :cells] / damping
-
-
-def lattice_mean(gap: Pair) -> Floats:
-    """The sum of `lattice_survival`'s cells, as one product."""
-    cells = gap.real.shape[-1] - 1
-    points, damping = lattice_points(cells)
-    # By Parseval's theorem, the sum of the damped cells times 1 / damping is a sum over spectra.
-    undamping = np.fft.rfft(1 / damping, 2 * cells).conj()
-    weights = undamping / cells / -np.expm1(-points)
-    weights[[0, -1]] /= 2  # every other term also stands for its complex conjugate
-    return gap.real @ weights.real - gap.imag @ weights.imag

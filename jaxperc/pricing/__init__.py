@@ -14,12 +14,6 @@ For the rows of a book, under the draws of a fit:
     request        which figures are wanted
     rating         a row's parameters under each draw
     ground_up      rows with no terms, by their exact moments; `rows` holds them
-    streams        the classes of attack that events and causes make
-    attacks        a row's frequency and severity, from shared tables
-    figures        what the kernel for rows with terms takes and gives, and how it works
-    predictive     its premium and its tail, mixed over the draws
-    errors         its errors
-    by_cause       its expected loss by cause
-    policy_kernel  that kernel itself
-    draws          the regression that carries figures from a few draws to all of them
+
+Rows with terms are priced by `jaxperc.engine`.
 """

@@ -1,7 +1,7 @@
 """Price a book for its report, keeping only what the page shows.
 
-The book is priced once, with its gradients. The charts of other limits and lifted sublimits price it
-again on the same laws and pivots.
+The book is priced once, with its gradients. The charts of other limits and lifted sublimits price
+it again on the same laws and pivots.
 """
 
 import dataclasses
@@ -139,7 +139,8 @@ def _ladder(outcome: Outcome) -> list[Pair]:
 
 
 def _other_terms(outcome: Outcome) -> tuple[dict[str, float], pl.DataFrame | None]:
-    """What each sublimit takes off the expected loss, and the limit factors on a ladder of limits."""
+    """What each sublimit takes off the expected loss, and the limit factors on a ladder of
+    limits."""
     job = outcome.job
     lifted = _lifted_sublimits(job)
     ladder = _ladder(outcome)
@@ -206,7 +207,7 @@ def _premium_steps(source: Source, outcome: Outcome, row: Index) -> dict[str, fl
         book = model(job, job.values._replace(draws=dict(carried.draws)))
         book = book._replace(rows=book.rows._replace(hits=0 * book.rows.hits))
         engine = dataclasses.replace(outcome.book.engine, model=book)
-        _, found = settled(
+        _engine, found = settled(
             engine, row, outcome.book.reduction.draws, request, request.loading, _CHART_MARGIN
         )
         return float(found.columns["premium"][0])

@@ -95,7 +95,7 @@ def test_a_poor_map_is_seen_and_its_rows_are_priced_under_every_draw(reduced, mo
     # Teachers that tell almost nothing.
     monkeypatch.setattr(reduction, "_features", lambda *x: features(*x)[:1, :1])
     found = jaxperc.price(book(100), **options).table
-    assert_allclose(found["premium_high"], wanted["premium_high"], 1e-3)
+    assert_allclose(found["premium_high"], wanted["premium_high"], TOLERANCES["premium_high"])
     monkeypatch.setattr(outcome, "_MOST_REPRICED", 0)
     with pytest.warns(JaxpercWarning, match="carried from a few of the fit's draws"):
         jaxperc.price(book(100), **options)

@@ -28,6 +28,7 @@ def test_it_gives_the_columns_and_the_total_of_price():
     assert 0 < found.error < 1e-3
 
 
+@pytest.mark.slow
 def test_gradients_and_batches_are_those_of_each_policy_alone(plain):
     def premiums(values, loading):
         return evaluate(plain.replace(**values), loading=loading).total.premium

@@ -18,6 +18,7 @@ def claim(risk):
     return np.fft.rfft(-np.diff(cells, prepend=1), len(AMOUNTS))
 
 
+@pytest.mark.slow
 def test_the_tail_and_its_slopes_are_those_of_an_fft():
     book = hard_books.BOOKS["no aggregate"][0]()
     risks = [jaxperc.read_risk(row) for row in book.iter_slices(1)]
