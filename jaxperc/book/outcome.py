@@ -31,7 +31,8 @@ from jaxperc.engine.policies import Figures, restore_infinity
 from jaxperc.engine.reduction import Reduction, every_draw, in_logs, reduction
 from jaxperc.engine.resolution import BOOK_TOLERANCE, ENDLESS, INTERVAL_TOLERANCE, accuracy
 from jaxperc.engine.tail import Tail, book_tail
-from jaxperc.engine.total import Book, Threshold
+from jaxperc.engine.total import Threshold
+from jaxperc.engine.whole import Book
 from jaxperc.files.cells.vocabulary import WRITTEN
 from jaxperc.messages import Progress, silent
 from jaxperc.model.causes import coverage_names
@@ -274,8 +275,9 @@ def compute(
         again = np.sort(np.argsort(-excess)[: min(most, (excess > 1).sum())])
         if len(again):
             whole = every_draw(engine.draw_count)
-            exact = policies.figures(engine, again, whole.draws, request, loading)
-            better = own_columns(job, exact)
+            no_slopes = dataclasses.replace(request, gradients=())
+            exact = policies.figures(engine, again, whole.draws, no_slopes, loading)
+            better = own_columns(dataclasses.replace(job, request=no_slopes), exact)
             better |= _over_draws(exact, whole, part(break_evens, again)).columns
             columns |= replaced({name: columns[name] for name in better}, again, better)
             draws_error[again] = 0.0

@@ -7,6 +7,7 @@ Read it in this order. Each module opens with its formula and its reason.
     powers       an attack's loss as a sum of powers, which `expansion` fits
     direct       the same by inversion, for the few rows that need it
     claims       what a policy's terms make of that loss
+    lattice      a sum of claims, by a damped FFT
     period       the kernel: what a period pays, for a block of rows and draws
     laws         which rows take which form, and running the kernel over a book
     reduction    from some of a fit's draws to all of them
@@ -20,8 +21,10 @@ The book's total then needs the dependence between rows:
     inversion    from the total's transform to its tail
     scenes       that transform by cumulants, which is the first resolution
     cases        the same firm by firm, which is the second
+    whole        the sums over a book that both are made from
     total        the choice between them
     tail         the figures that are read, and who brings the TVaR
+    largest      the book's largest claim, for the report
 
 Kernels are compiled by JAX and work in float64. The code between them runs on NumPy's arrays, or on
 JAX's when `jaxperc.evaluate` is traced.

@@ -10,7 +10,7 @@ import numpy as np
 from jaxperc.engine.firms import ends
 from jaxperc.engine.period import Cells, cells_kernel
 from jaxperc.engine.resolution import BIG
-from jaxperc.engine.total import Book
+from jaxperc.engine.whole import Book
 from jaxperc.loss.payment import Payment
 from jaxperc.numerics.arrays import part, sum_by
 from jaxperc.numerics.elementary import log1p_over

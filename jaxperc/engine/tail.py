@@ -17,8 +17,9 @@ import numpy as np
 from jaxperc.engine import scenes
 from jaxperc.engine.inversion import DENSITY, EXCESS, PASSING
 from jaxperc.engine.resolution import BOOK_TOLERANCE, EVENT_TOLERANCE
-from jaxperc.engine.total import Book, Exact, Threshold, Total
+from jaxperc.engine.total import Exact, Threshold, Total
 from jaxperc.engine.transforms import Gaps
+from jaxperc.engine.whole import Book
 from jaxperc.numerics.arrays import frozen, members, namespace, replaced, sum_by
 from jaxperc.numerics.types import Floats, Host, Real
 
@@ -166,12 +167,7 @@ def book_tail(
 ) -> Tail:
     alpha = 1 - level
     total = Total(book)
-    # Two hits on one firm cost less than twice one. At worst all that falls in the tail.
-    means = book.figures.mean @ book.reduction.draws.weights
-    doubt = abs(frozen(means.sum() / book.unit - book.first_cut.removed.sum()) - total.expected)
-    var, tvar, error, loss, found = total.solve(
-        alpha, BOOK_TOLERANCE, doubt * (book.calendar is not None)
-    )
+    var, tvar, error, loss, found, is_zero = total.solve(alpha, BOOK_TOLERANCE)
 
     still = frozen(var)
     by_draw = (total.window.readers(still) @ frozen(total.by_draw)).real
@@ -180,11 +176,9 @@ def book_tail(
     standard_errors = namespace(spreads).stack(spreads) * book.unit / np.sqrt(by_draw.shape[1])
     in_money = np.array([1, 1, book.unit, 1])
     readings = {name: total.at(x, loss, name) * in_money for name, x in thresholds.items()}
-    shares = None
-    if with_shares and book.choices["tail", None] is not None and book.choices["tail", None][2]:
-        shares = _shares(total, frozen(loss.window.origin + 0.1 * loss.window.width), alpha, found)
-    elif with_shares:
-        shares = _shares(total, still, alpha, found)
+    # At a VaR of 0 the shares are read just above it, clear of its atom.
+    held = frozen(loss.window.origin + 0.1 * loss.window.width) if is_zero else still
+    shares = _shares(total, held, alpha, found) if with_shares else None
 
     def curve(with_events: bool) -> tuple[Host, Host]:
         return total.curve(loss, with_events)
@@ -204,9 +198,6 @@ def lone_events(book: Book, level: float) -> tuple[Host, Host]:
     for kind in range(found.shape[1]):
         total = Total(book, kind)
         if total.expected > 0:
-            is_cut = (book.first_cut.removed * book.calendar.exposed[:, kind]).any()
-            var, _, error, _, _ = total.solve(
-                1 - level, EVENT_TOLERANCE, is_cut * (total.mean > 0.1)
-            )
-            found[:, kind] = var * book.unit, error
+            solution = total.solve(1 - level, EVENT_TOLERANCE)
+            found[:, kind] = solution.value_at_risk * book.unit, solution.error
     return found[0], found[1]

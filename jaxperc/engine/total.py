@@ -1,37 +1,27 @@
-"""The tail of a book's total L: its VaR and TVaR, covers on it, and who brings the TVaR.
+"""The distribution of a book's total L, at the resolution that each figure of it needs.
 
 `jaxperc.engine.scenes` gives the first resolution. It is checked against other gammas, wider slabs
 and a blunter filter. Whatever misses its tolerance is found again with `jaxperc.engine.cases`, as
 is everything in a small book.
-
-An amount beyond a window only counts by its mean, so claims are cut at the window's top, and the
-mean of what that removes is added to every excess. That keeps a heavy tail out of the cumulants.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxperc.engine import cases, scenes
 from jaxperc.engine.cases import Cases, Transform
-from jaxperc.engine.covariance import Calendar, Events
-from jaxperc.engine.firms import Firms
 from jaxperc.engine.inversion import EDGE, PASSING, Loss, Window
-from jaxperc.engine.laws import Choices, Engine
-from jaxperc.engine.period import ByDraw, Mixed, period_kernel
-from jaxperc.engine.policies import Figures
-from jaxperc.engine.reduction import Reduction
 from jaxperc.engine.resolution import CHANCE_TOLERANCE
 from jaxperc.engine.scenes import Mixture
 from jaxperc.engine.transforms import Gaps
-from jaxperc.numerics.arrays import absolute, frozen, namespace, part, replaced, root, sum_by
+from jaxperc.engine.whole import ABOVE, BELOW, Book, Cut
+from jaxperc.numerics.arrays import absolute, frozen, namespace, part, replaced, root
 from jaxperc.numerics.types import Floats, Host, Index, Real
 
 _TERMS = 64  # of the first resolution's series
-_BELOW, _ABOVE = 10, 15  # sds about the mean. By Cantelli's inequality they hold a 99.5% VaR.
 _FINER = ((256, 512), (1024, 2048))  # the cells and terms of the second resolution, and for atoms
 _WORK = (2**15, 2**12)  # layers times cases, for each of those
 _FEWEST_CASES, _MOST_CASES = 48, 1024
@@ -53,14 +43,6 @@ class Threshold(NamedTuple):
     """That of the mean excess over it."""
 
 
-class Cut(NamedTuple):
-    limits: dict[str, Floats]
-    removed: Floats
-    """From each row's mean."""
-    of_hits: Floats
-    """From what a hit of each stream adds to that."""
-
-
 class Exact(NamedTuple):
     """The second resolution on one window. Transforms are shaped (cases, points)."""
 
@@ -74,92 +56,24 @@ class Exact(NamedTuple):
     firms: Callable[[], Iterator[tuple[Index, Transform, Gaps]]]
 
 
-@dataclasses.dataclass(frozen=True)
-class Book:
-    """A book whose rows have been priced. Amounts are in ``unit``, as long as they are in here."""
+class Solution(NamedTuple):
+    value_at_risk: Floats
+    tail_value_at_risk: Floats
+    error: Floats
+    """The larger relative error of those two."""
+    loss: Loss
+    exact: Exact | None
+    is_zero: bool = False
+    """Whether most periods pay nothing, so that the VaR is 0."""
 
-    engine: Engine
-    firms: Firms
-    figures: Figures
-    reduction: Reduction
-    calendar: Calendar | None
-    events: Events | None
-    choices: Choices
-    mean: Floats
-    sd: Floats
 
-    @functools.cached_property
-    def unit(self) -> float:
-        return self.choices.make("unit", lambda: float(self.mean + 3 * self.sd) or 1.0)
+class _Way(NamedTuple):
+    """How the second resolution found a VaR."""
 
-    def cut(self, top: Real, key: Hashable) -> Cut:
-        """Limits that keep each claim, and each period that is summed on a lattice, below a top."""
-        terms = self.engine.model.rows.terms
-        share = self.engine.model.share
-        reach = frozen(top * self.unit / share.clip(1e-3))
-        most = {"limit": reach + frozen(terms["aggregate_deductible"]), "aggregate_limit": reach}
-        limits = {name: terms[name] for name in most}
-        too_high = {name: terms[name] > x for name, x in most.items()}
-        too_high["aggregate_limit"] &= self.firms.aggregated
-        rows = self.choices.make(
-            (key, "cut"), lambda: np.flatnonzero(np.any([*too_high.values()], 0))
-        )
-        if not len(rows):
-            return Cut(
-                limits, np.zeros(len(self.engine)), np.zeros(self.engine.model.rows.hits.shape)
-            )
-        xp = namespace(terms, reach)
-        limits = {name: xp.where(too_high[name], most[name], x) for name, x in limits.items()}
-
-        def keep(result: tuple[ByDraw, Mixed]) -> tuple[None, tuple[Floats, Floats]]:
-            return None, (result[1].mean[:, :1], result[1].added)
-
-        both = {name: xp.concatenate([terms[name][rows], x[rows]]) for name, x in limits.items()}
-        arguments = np.tile(rows, 2), self.reduction.draws, keep, both
-        _, means = self.engine.sweep(period_kernel, *arguments, hits=self.engine.needs.hits)
-        parts = (share[rows, None] * (x[: len(rows)] - x[len(rows) :]) / self.unit for x in means)
-        removed, of_hits = (sum_by(rows, x, len(self.engine)) for x in parts)
-        return Cut(limits, removed[:, 0], of_hits)
-
-    @functools.cached_property
-    def first_cut(self) -> Cut:
-        return self.cut((self.mean + _ABOVE * self.sd) / self.unit, "first")
-
-    @functools.cached_property
-    def scenes(self) -> scenes.Scenes:
-        limits = self.first_cut.limits
-        return scenes.scenes(
-            self.engine, self.firms, self.calendar, self.reduction, limits, self.unit
-        )
-
-    @functools.cached_property
-    def sums(self) -> tuple[Floats, list[Floats]]:
-        return self.scenes.sums(0 if self.calendar is None else 1 if self.choices.replay else 2)
-
-    @property
-    def hit_chances(self) -> Floats:
-        if self.calendar is None or self.events is None:
-            return np.zeros(1)
-        return self.events.hit_chance[self.calendar.shocks]
-
-    def mixture(self, lone: int | None = None) -> tuple[Mixture, Floats]:
-        """The book's total, or else one event of the kind ``lone``; and the shocks' rates."""
-        own, products = self.sums
-        own = self.reduction.to_all(own)
-        if self.calendar is None or self.events is None:
-            return Mixture(own, np.zeros((0, 1, *own.shape)), np.zeros((0, 1))), np.zeros(1)
-        years = scenes.slab_years(self.calendar)
-        rates = scenes.shock_rates(self.calendar, self.events)
-        by_scene = scenes.by_shock(self.calendar, self.hit_chances, products[lone is not None])
-        if lone is None:
-            return Mixture(own, self.reduction.to_all(by_scene), rates[:, None] * years), rates
-        is_of_kind = self.calendar.shocks[0] == lone
-        rates = is_of_kind * self.events.weight[self.calendar.shocks] / years.sum(1).clip(1e-100)
-        to_all = self.reduction.to_all(by_scene[is_of_kind])
-        by_scene = replaced(
-            np.zeros((len(rates), *to_all.shape[1:])), np.flatnonzero(is_of_kind), to_all
-        )
-        return Mixture(None, by_scene, rates[:, None] * years), rates
+    amount: float
+    """That of its window, over the total's mean plus three sds."""
+    level: int
+    is_zero: bool
 
 
 class Total:
@@ -175,11 +89,11 @@ class Total:
             self.used = Mixture(None, *part(self.mixture[1:], np.flatnonzero(self.rates)))
         mean, variance = frozen(self.used.moments())
         sd = root(variance) + 1e-9
-        origin = namespace(sd).maximum(mean - _BELOW * sd, -2 * sd)
+        origin = namespace(sd).maximum(mean - BELOW * sd, -2 * sd)
         self.expected: Floats = mean
         self.mean: Floats = book.mean / book.unit if lone is None else mean
         self.sd: Floats = book.sd / book.unit + 1e-9 if lone is None else sd
-        self.window = Window(origin, mean + _ABOVE * sd - origin, _TERMS, lumpy=False)
+        self.window = Window(origin, mean + ABOVE * sd - origin, _TERMS, lumpy=False)
         self.factors = scenes.factors(book.engine.runner, self.used, self.window.points)
         self.by_draw = self.factors[0] * self.factors[1]
 
@@ -219,7 +133,7 @@ class Total:
         top = _SNUG * amount
         xp = namespace(top, self.mean)
         # The window starts below all but a trace of the total, or else just below 0.
-        lowest = self.mean - _BELOW * self.sd
+        lowest = self.mean - BELOW * self.sd
         is_high = (lowest > 0.2 * amount) & (lowest < amount)
         origin = xp.where(is_high, xp.minimum(lowest, 0.6 * amount), -0.05 * top)
         window = Window(origin, top - origin, terms, lumpy=True)
@@ -227,13 +141,11 @@ class Total:
 
         def plan() -> tuple[Cases, Floats]:
             count = _WORK[level] / cases.work(book.firms, calendar is not None)
-            count = int(
-                np.clip(count, _FEWEST_CASES, _MOST_CASES) / (1 if self.lone is None else 3)
-            )
+            count = int(np.clip(count, _FEWEST_CASES, _MOST_CASES))
+            count //= 1 if self.lone is None else 3  # an event's quantile has a wider tolerance
             expected = self.rates[:, None] * years
-            return cases.plan_cases(
-                self.mixture, calendar, expected, float(amount), count
-            ), self.rates
+            chosen = cases.plan_cases(self.mixture, calendar, expected, float(amount), count)
+            return chosen, self.rates
 
         chosen, planned_rates = book.choices.make((key, "cases"), plan)
         weight = chosen.weight
@@ -276,82 +188,68 @@ class Total:
             loss, chosen, weight, exact, rough, cut, (lambda: iter(kept)) if kept else firms
         )
 
-    def solve(
-        self, alpha: float, tolerance: float, doubt: Real
-    ) -> tuple[Floats, Floats, Floats, Loss, Exact | None]:
-        """The VaR, the TVaR, their error, and where they came from."""
+    def _solution(self, alpha: float, exact: Exact | None) -> Solution:
+        """The tail at the first resolution, or on one window of the second."""
+        loss = self.first if exact is None else exact.loss
+        var, tvar = loss.tail(alpha)
+        xp = namespace(var, tvar)
+        error = loss.error(var) / (absolute(frozen(var[0])) + 1e-100)
+        if self.lone is None:
+            error = xp.maximum(error, loss.error(tvar) / frozen(tvar[0]))
+        if exact is None:
+            error = error + self._overstated / (alpha * absolute(frozen(tvar[0])) + 1e-100)
+        place = loss.window.place(frozen(var[0]))
+        error = xp.where((place > 2 * EDGE) & (place < 1 - 2 * EDGE), error, 1.0)
+        return Solution(var[0], tvar[0], error, loss, exact)
+
+    @property
+    def _overstated(self) -> Real:
+        """A mean that the first resolution has wrong. At worst all of it falls in the tail."""
         book = self.book
-        key = "tail", self.lone
+        if book.calendar is None:
+            return 0.0
+        removed = frozen(book.first_cut.removed)
+        if self.lone is not None:  # its claims were cut for the book's window, and not its own
+            return 1.0 * ((removed @ book.calendar.exposed[:, self.lone] > 0) & (self.mean > 0.1))
+        # Two hits on one firm cost less than twice one.
+        mean = frozen(book.figures.mean @ book.reduction.draws.weights).sum() / book.unit
+        return absolute(mean - removed.sum() - self.expected)
 
-        def judged(loss: Loss) -> tuple[Floats, Floats, Floats]:
-            var, tvar = loss.tail(alpha)
-            xp = namespace(var, tvar)
-            error = loss.error(var) / (absolute(frozen(var[0])) + 1e-100)
-            if self.lone is None:
-                error = xp.maximum(error, loss.error(tvar) / frozen(tvar[0]))
-            place = loss.window.place(frozen(var[0]))
-            return (
-                var[0],
-                tvar[0],
-                xp.where((place > 2 * EDGE) & (place < 1 - 2 * EDGE), error, 1.0),
-            )
-
-        def refined() -> tuple[tuple[float, int, bool] | None, Any]:
-            var, tvar, error = judged(self.first)
-            error = error + doubt / (alpha * absolute(tvar) + 1e-100)
-            if (
-                error <= tolerance * book.choices.margin
-                and len(np.unique(book.firms.firm)) > _SMALL
-            ):
-                return None, (var, tvar, error, self.first, None)
-            amount = float(max(var, self.mean, self.sd / 4))
-            for level in range(len(_FINER)):
-                for _ in range(_MOVES):
-                    tried = amount
-                    found = self.exact(tried, level, key)
-                    var, tvar, error = judged(found.loss)
-                    place = found.loss.window.place(var)
-                    amount = (
-                        4 * tried if place > 0.9 else float(tried / 50 if place < 2 * EDGE else var)
-                    )
-                    is_zero = bool(place < 2 * EDGE and tried < 1e-4 * self.sd)
-                    if 0.45 < place <= 0.9 or 0.8 < var / tried < 1.2 or is_zero:
-                        break
-                if error <= tolerance * book.choices.margin or is_zero:
+    def _refined(self, alpha: float, tolerance: float) -> tuple[_Way | None, Solution]:
+        found = self._solution(alpha, None)
+        if found.error <= tolerance and len(np.unique(self.book.firms.firm)) > _SMALL:
+            return None, found
+        amount = float(max(found.value_at_risk, self.mean, self.sd / 4))
+        for level in range(len(_FINER)):
+            for _ in range(_MOVES):
+                found = self._solution(alpha, self.exact(amount, level, ("tail", self.lone)))
+                var = float(found.value_at_risk)
+                place = found.loss.window.place(var)
+                is_zero = bool(place < 2 * EDGE and amount < 1e-4 * self.sd)
+                way = _Way(amount / float(self.mean + 3 * self.sd), level, is_zero)
+                if 0.45 < place <= 0.9 or 0.8 < var / amount < 1.2 or is_zero:
                     break
-            return (tried / float(self.mean + 3 * self.sd), level, is_zero), (
-                var,
-                tvar,
-                error,
-                found.loss,
-                found,
-            )
+                amount = 4 * amount if place > 0.9 else amount / 50 if place < 2 * EDGE else var
+            if found.error <= tolerance or is_zero:
+                break
+        return way, found
 
-        if not book.choices.replay:
-            book.choices[key], result = refined()
-        elif book.choices[key] is None:
-            var, tvar, error = judged(self.first)
-            result = (
-                var,
-                tvar,
-                error + doubt / (alpha * absolute(frozen(tvar)) + 1e-100),
-                self.first,
-                None,
+    def solve(self, alpha: float, tolerance: float) -> Solution:
+        choices = self.book.choices
+        key = "tail", self.lone
+        if not choices.replay:
+            choices[key], found = self._refined(alpha, tolerance * choices.margin)
+        way: _Way | None = choices[key]
+        if choices.replay:
+            scale = self.mean + 3 * self.sd
+            found = self._solution(
+                alpha, None if way is None else self.exact(way.amount * scale, way.level, key)
             )
-        else:
-            ratio, level, _ = book.choices[key]
-            found = self.exact(ratio * (self.mean + 3 * self.sd), level, key)
-            result = (*judged(found.loss), found.loss, found)
-        if book.choices[key] is not None and book.choices[key][2]:  # most periods pay nothing
-            is_zero = result[3].window.place(frozen(result[0])) < 2 * EDGE
-            return (
-                0 * result[0],
-                book.mean / book.unit / alpha,
-                np.float64(1) - is_zero,
-                result[3],
-                result[4],
-            )
-        return result
+        if way is None or not way.is_zero:
+            return found
+        has_left_0 = found.loss.window.place(frozen(found.value_at_risk)) >= 2 * EDGE
+        tvar = self.book.figures.columns["loss_mean"].sum() / self.book.unit / alpha
+        return Solution(0 * tvar, tvar, np.ones(()) * has_left_0, found.loss, found.exact, True)
 
     def at(self, threshold: Threshold, main: Loss, key: Hashable) -> Floats:
         """One entry of `Tail.thresholds`, in the book's unit."""

@@ -66,6 +66,9 @@ def _compile(
         options["xla_cpu_experimental_ynn_fusion_type"] = (
             "LIBRARY_FUSION_TYPE_DOT"  # it is slow at sums
         )
+    if platform == "gpu":  # tuning each small product takes longer than all its runs
+        options["xla_gpu_enable_triton_gemm"] = False
+        options["xla_gpu_autotune_level"] = 0
     function = jax.jit(functools.partial(kernel, *static), compiler_options=options)
     with _TRACING, jax.default_matmul_precision("highest"):  # a GPU's default keeps ten bits
         lowered = function.lower(*arguments)

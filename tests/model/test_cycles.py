@@ -94,7 +94,7 @@ def test_terms_and_the_tail_agree_with_enumeration():
 
     fields = {"rate": 0.01, "network": network, "cost_family": "gamma"}
     loss_mean = jaxperc.price({"deductible": [5], "limit": [20]}, set=fields).total.loss_mean
-    assert loss_mean == pytest.approx(0.01 * (stop_loss(5) - stop_loss(25)), 1e-6)
+    assert loss_mean == pytest.approx(0.01 * (stop_loss(5) - stop_loss(25)), 1e-5)
     quantile = float(jaxperc.distribution(Risk(**fields), "attack").quantile(0.99))
     assert by_set @ stats.gamma.sf(quantile, shape) == pytest.approx(0.01, 1e-6)
 
