@@ -2,6 +2,7 @@
 
 `data/pinned.json` has their figures from release 0.1.0, whose engine shared no approximation with
 today's: it tabulated each distribution and refined every grid to 1e-4. A fit gets explicit draws.
+The few figures in which it missed its own tolerance are those of a `Risk` for the policy instead.
 """
 
 import dataclasses

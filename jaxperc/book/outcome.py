@@ -266,9 +266,9 @@ def compute(
     draws_error = np.zeros(len(job))
     if carry.carry is not None and not choices.replay:
         # Rows that the reduction does not carry well are priced under every draw, the worst first.
-        misses = carry.errors(
-            figures.mean, figures.mean if figures.premium is None else figures.premium
-        )
+        premium = figures.mean if figures.premium is None else figures.premium
+        with np.errstate(invalid="ignore"):  # a variance may be infinite
+            misses = carry.errors(figures.mean, figures.variance, premium)
         excess = np.nan_to_num(misses / _CARRIED).max(1)
         draws_error = np.where(excess > 1, misses.max(1), 0.0)
         most = _MOST_REPRICED * setting.runner.room // engine.draw_count

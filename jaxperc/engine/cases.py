@@ -189,9 +189,9 @@ def firm_transforms(
         for of in firms.classes:
             of = of.take(np.isin(of.layers[:, 0], rows))
             if len(of.layers):
-                found = bands(
-                    engine, of, limits, draws, cells // _TOWER_CELLS if of.form == TOWER else cells
-                )
+                # One case has sharp peaks, which a mixture smooths, and it is cheap.
+                fewer = _TOWER_CELLS if of.form == TOWER and len(draw) > 1 else 1
+                found = bands(engine, of, limits, draws, cells // fewer)
                 found = found._replace(of=of._replace(most=of.most * int(own)))
                 firm = np.searchsorted(names, firms.firm[of.layers[:, 0]])
                 if is_tied:  # a copy for each node, whose attacks are Poisson

@@ -48,11 +48,10 @@ class Class(NamedTuple):
     """Their rows from the bottom up, shaped (periods, layers)."""
     most: int
     """The most claims that are counted in a tower."""
-    order: Index | None
-    """If layers overlap, the order of their feet and ends, shaped (periods, 2 × layers)."""
+    overlap: bool
 
     def take(self, index: Index | Flags) -> "Class":
-        return self._replace(layers=self.layers[index], order=part(self.order, index))
+        return self._replace(layers=self.layers[index])
 
     def pairs(self, most_hits: int) -> int:
         """How much more work a layer is than one that stands alone."""
@@ -122,9 +121,8 @@ def plan_firms(engine: Engine, period: Index, firm: Index, claims: Floats, movab
                 )
             most[towers] = _CLAIMS[(beyond[:, :-1] > _UNCOUNTED).sum(1)].max()
         for some in members(2 * form + overlap):
-            knots = np.hstack([feet[layers[some]], tops[layers[some]]])
-            order = np.argsort(knots, 1, kind="stable") if overlap[some[0]] else None
-            classes.append(Class(int(form[some[0]]), layers[some], int(most[some[0]]), order))
+            at = some[0]
+            classes.append(Class(int(form[at]), layers[some], int(most[at]), bool(overlap[at])))
     return Firms(period, firm, classes, aggregated)
 
 
@@ -138,12 +136,14 @@ class Bands(NamedTuple):
     """How much of each band each layer pays, shaped (periods, bands, layers)."""
 
 
-def _cut_apart(terms: dict[str, Floats], order: Index) -> tuple[dict[str, Floats], Floats]:
+def _cut_apart(terms: dict[str, Floats]) -> tuple[dict[str, Floats], Floats]:
     """Overlapping layers as the bands between their ends. A franchise's jump is a band too."""
     xp = namespace(terms)
     retained, feet, tops, jump = ends(terms)
-    knots = xp.take_along_axis(xp.concatenate([feet, tops], 1), order, 1)
-    first, last = np.split(np.argsort(order, 1)[:, None], 2, -1)
+    knots = xp.concatenate([feet, tops], 1)
+    order = xp.argsort(knots, 1, stable=True)
+    knots = xp.take_along_axis(knots, order, 1)
+    first, last = xp.split(xp.argsort(order, 1)[:, None], 2, -1)
     place = np.arange(order.shape[1] - 1)[:, None]
     start = knots[:, :-1]
     below = retained.min(1, keepdims=True) + 0 * start
@@ -178,8 +178,8 @@ def bands(engine: Engine, of: Class, limits: dict[str, Floats], draws: Index, ce
     changes = {"limit": terms["limit"]}
     rows = of.layers
     weights: Floats = np.broadcast_to(np.eye(rows.shape[1]), (*rows.shape, rows.shape[1]))
-    if of.order is not None:
-        changes, weights = _cut_apart(terms, of.order)
+    if of.overlap:
+        changes, weights = _cut_apart(terms)
         rows = np.broadcast_to(rows[:, :1], weights.shape[:2])
     limit = top = changes["limit"]
     deductible = 0 * limit
@@ -306,7 +306,7 @@ def layers_cross(
         change = (more - less - twice).transpose(0, 3, 1, 2)
         step = step[:, None, None, None]
         second = -change.real / (2 * step**2)
-        if of.order is not None:  # layers that share a band share what its nodes add to a claim
+        if of.overlap:  # layers that share a band share what its nodes add to a claim
             paid = found.weights * share[:, None]
             spread = claims.spread.reshape(*claims.spread.shape[:2], -1)[
                 ..., stream * count + cases.draw

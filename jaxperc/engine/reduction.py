@@ -60,16 +60,18 @@ class Reduction:
         onward = np.linalg.solve(self.gram[:count, :count], self.gram[:count])
         return Draws(self.pivots[:count], onward @ self.carry.mean(1)), onward
 
-    def errors(self, mean: Floats, premium: Floats) -> Floats:
-        """For rows of figures at the pivots: the relative errors of their mean, and of one draw."""
+    def errors(self, mean: Floats, variance: Floats, premium: Floats) -> Floats:
+        """The relative errors of rows of figures at the pivots: over all the draws, and of one."""
         kept = _PIVOTS - _HELD_OUT
         draws, onward = self.fewer(kept)
         assert onward is not None
-        whole = mean @ self.draws.weights
-        of_mean = abs(mean[:, :kept] @ draws.weights - whole) / (abs(whole) + 1e-30)
+        about_mean = variance + (mean - (mean @ self.draws.weights)[:, None]) ** 2
+        moments = np.stack([mean, about_mean])
+        whole = moments @ self.draws.weights
+        of_moments = abs(moments[..., :kept] @ draws.weights - whole) / (abs(whole) + 1e-30)
         logs = in_logs(premium)
         misses = logs[:, :kept] @ onward[:, kept:] - logs[:, kept:]
-        return np.column_stack([of_mean, np.sqrt((misses**2).mean(1))])
+        return np.column_stack([np.fmax(*of_moments), np.sqrt((misses**2).mean(1))])
 
 
 def every_draw(count: int) -> Reduction:

@@ -35,7 +35,8 @@ def tolerance(name, has_fit):
 def test_a_hard_book_has_its_pinned_figures(book):
     make, options = hard_books.BOOKS[book]
     table = make()
-    found = hard_books.figures(jaxperc.price(table, **options))
+    prices = jaxperc.price(table, **options)
+    found = hard_books.figures(prices)
     pinned = {name: np.array(x, float) for name, x in PINNED[book].items()}
     if options.get("principle") in ("tvar", "cost_of_capital"):
         # Where the VaR is at two equal limits, only the sum of their slopes was pinned rightly.
@@ -49,6 +50,9 @@ def test_a_hard_book_has_its_pinned_figures(book):
             size = TYPICAL.get(name[2:], 1e5) if size is None else size.to_numpy()
             error = np.nan_to_num((figure - wanted) * size) / pinned["premium"]
             assert abs(error).max() < (1e-2 if has_fit else 1e-3), name
+        elif name.startswith("events d_"):
+            error = (figure - wanted) * prices.events[name.removeprefix("events d_")].to_numpy()
+            assert abs(error).max() < 1e-3 * pinned["total tail_value_at_risk"], name
         else:
             # A thousandth of a cent is below the rounding of the remote layers.
             floor = 1e-3 * abs(wanted).max() if name.endswith("_share") else 0
@@ -65,6 +69,11 @@ def test_a_hard_book_has_its_pinned_figures(book):
 def test_the_slope_of_a_tvar_at_equal_limits_is_that_of_lowering_the_limit():
     table = hard_books.BOOKS["tvar"][0]()
     found = jaxperc.price(table, principle="tvar", gradients=True).table
-    lower = jaxperc.price(table.with_columns(limit=table["limit"] * 0.998), principle="tvar").table
-    slope = (found["premium"] - lower["premium"]) / (0.002 * table["limit"])
+    book = jaxperc.read_book(table)
+    names = "rate p q cost_mean cost_sd offspring_mean offspring_var radius deductible"
+    risk = jaxperc.Risk(**{x: getattr(book, x) for x in [*names.split(), "aggregate_limit"]})
+    upper, lower = (
+        jaxperc.premium(risk.replace(limit=x * book.limit), principle="tvar") for x in (1, 0.998)
+    )
+    slope = (upper - lower) / (0.002 * book.limit)
     assert_allclose(found["d_limit"], slope, 0, 3e-3)
