@@ -197,7 +197,10 @@ def lone_events(book: Book, level: float) -> tuple[Host, Host]:
     found = np.zeros((2, len(book.calendar.names)))
     for kind in range(found.shape[1]):
         total = Total(book, kind)
-        if total.expected > 0:
+        reach = total.sd / np.sqrt(min(level, 1 - level))  # of the quantile, by Chebyshev's bound
+        if reach < 0.01 * EVENT_TOLERANCE * total.mean:  # a certain loss has no window
+            found[:, kind] = total.mean * book.unit, reach / total.mean
+        elif total.expected > 0:
             solution = total.solve(1 - level, EVENT_TOLERANCE)
             found[:, kind] = solution.value_at_risk * book.unit, solution.error
     return found[0], found[1]

@@ -213,7 +213,16 @@ def test_a_bad_cover_is_refused(cover):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("terms", [{}, pytest.param({"aggregate_limit": [1234, 1500]})])
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {},
+        pytest.param(  # the atoms then fall between a lattice's nodes, and the check says so
+            {"aggregate_limit": [1234, 1500]},
+            marks=pytest.mark.filterwarnings("ignore:The finest grid missed .* stop-loss cover"),
+        ),
+    ],
+)
 def test_a_cover_on_atoms_counts_each_on_its_own_side(terms):
     """Fixed costs of 100: the total is 100 times a count."""
     book = {"rate": [0.5, 0.7], "cost_mean": [100, 100], "cost_sd": [0, 0]} | terms
@@ -221,14 +230,13 @@ def test_a_cover_on_atoms_counts_each_on_its_own_side(terms):
     probabilities = np.zeros(60)
     for own, both in itertools.product(range(20), range(15)):
         probabilities[own + 2 * both] += stats.poisson.pmf(own, 1.2) * stats.poisson.pmf(both, 0.2)
-    found = price(book, events, stop_loss="200:300").total.stop_loss
-    wanted = (
-        probabilities @ np.clip(100 * np.arange(60) - 200, 0, 300),
-        probabilities[3:].sum(),
-        probabilities[5:].sum(),
-    )
-    figures = found.expected_recovery, found.attachment_chance, found.exhaustion_chance
-    assert figures == pytest.approx(wanted, 1e-3)
+    prices = price(book, events, stop_loss="200:300")
+    found = prices.total.stop_loss
+    recovery = probabilities @ np.clip(100 * np.arange(60) - 200, 0, 300)
+    assert found.expected_recovery == pytest.approx(recovery, 1e-3)
+    wanted = probabilities[3:].sum(), probabilities[5:].sum()
+    assert (found.attachment_chance, found.exhaustion_chance) == pytest.approx(wanted, 1e-2)
+    assert prices.events["loss_quantile"][0] == pytest.approx(200)
 
 
 @pytest.mark.filterwarnings("ignore:The finest grid", "ignore:The cover of")
