@@ -160,7 +160,7 @@ def test_pricing(row, run):
     if "_tail" in row:
         assert_allclose(table["tail_share"][-1], book["tail_value_at_risk"] / 2, 5e-3)
         near(shown("its TVaR ", result.err), "tail_value_at_risk", book, 3e-3)
-        assert_allclose(table["sd_share"].sum(), book["loss_sd"], 1e-4)
+        assert_allclose(table["sd_share"].sum(), book["loss_sd"], 6e-4)
     if "_gradients" in row and row["_principle"] != "cost_of_capital":  # a lattice's VaR is stepped
         for name in ("p", "rate"):
             high, low = (

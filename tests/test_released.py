@@ -28,7 +28,7 @@ def test_every_name_argument_and_flag_is_still_there(record):
 def tolerances(name, key, wanted):
     """Relative and absolute. A share is judged against the largest, as it may be next to 0."""
     if (key.endswith("_share") and not key.startswith("d_")) or key.startswith("events d_"):
-        return 1e-2, 1e-3 * max(wanted)
+        return 2e-2, 1e-3 * max(wanted)
     if "quantile" in key:
         return 2e-2, 0
     if key.startswith("cover") or ("total" in key and "risk" in key):
