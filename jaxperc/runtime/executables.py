@@ -63,9 +63,9 @@ def _compile(
     if platform == "cpu" and kernel in _ON_ONE_CORE:
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
         options["xla_cpu_prefer_vector_width"] = 512
-        options["xla_cpu_experimental_ynn_fusion_type"] = (
-            "LIBRARY_FUSION_TYPE_DOT"  # it is slow at sums
-        )
+        # YNNPACK is slow at sums, so it gets only the products. JAX 0.10.0 crashes on this option.
+        if jax.__version_info__ >= (0, 10, 2):
+            options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_DOT"
     if platform == "gpu":  # tuning each small product takes longer than all its runs
         options["xla_gpu_enable_triton_gemm"] = False
         options["xla_gpu_autotune_level"] = 0
