@@ -8,7 +8,7 @@ BOOK := $(DEMO)_renewals.csv --posterior build/demo.nc --events $(DEMO)_events.c
 
 demo: $(VENV)/ready
 	@mkdir -p build
-	@echo "The demo's firms, claims and events are synthetic. The first run takes five to ten minutes."
+	@echo "The demo's firms, claims and events are synthetic. The first run takes a few minutes."
 	$(BIN)/jaxperc fit $(DEMO)_schedule.csv $(DEMO)_loss_run.csv --causes $(DEMO)_causes.csv -o build/demo.nc \
 		--factor 'rate=log(Revenue)' --factor 'cost_mean=log(Revenue)' --factor rate=Industry \
 		--factor rate=MFA --factor p=Segmented --trend --as-of 2026-06-30

@@ -46,7 +46,7 @@ def best_shares(book):
     for _ in range(STEPS):
         change, state = optimiser.update(gradient(share), state)
         share = optax.projections.projection_box(optax.apply_updates(share, change), 0.0, 1.0)
-    assert np.isfinite(share).all(), "The shares left the grids' reach."
+    assert np.isfinite(share).all(), "The TVaR missed its tolerance."
     return np.asarray(share)
 
 
@@ -55,7 +55,7 @@ if __name__ == "__main__":
     table = pl.read_csv(DEMO / "synthetic_cyber_renewals.csv")
     job = {"posterior": sys.argv[1], "events": DEMO / "synthetic_cyber_events.csv", "tail": 0.995}
     job |= {"interval": False, "policy_tails": False}
-    # The grids suit the book as it is read, so it is read at about the size that it will have.
+    # The tail's window suits the book as read, so it is read at about the size that it will have.
     book = jaxperc.read_book(table.with_columns(share=CAP), **job, draws=DRAWS)
     chosen = best_shares(book)
 

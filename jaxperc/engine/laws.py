@@ -219,31 +219,10 @@ class Engine:
         _, group[rows] = np.unique(group[rows] * len(patches) + patch[rows], return_inverse=True)
         sizes = np.bincount(group[rows])
         shared = self.draw_count > FEW_DRAWS and tree.network is None
+        law = stage, tree, plan, cells, resolution.dtype, unlimited, powers, patch
         if shared and len(sizes) <= max(len(rows) / _PER_TABLE, 4):
-            return Law(
-                stage,
-                tree,
-                plan,
-                cells,
-                resolution.dtype,
-                unlimited,
-                powers,
-                patch,
-                group,
-                sizes.max(),
-            )
-        return Law(
-            stage,
-            tree,
-            plan,
-            cells,
-            resolution.dtype,
-            unlimited,
-            powers,
-            patch,
-            None,
-            max(map(len, patches)),
-        )
+            return Law(*law, group, sizes.max())
+        return Law(*law, None, max(map(len, patches)))
 
     def by_law(self, rows: Index, work: Callable[[Index], PyTree]) -> PyTree:
         """Join, in order, the results of ``work`` on the places in ``rows`` that share a law."""
