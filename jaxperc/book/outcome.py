@@ -276,7 +276,7 @@ def compute(
         if len(again):
             whole = every_draw(engine.draw_count)
             no_slopes = dataclasses.replace(request, gradients=())
-            exact = policies.figures(engine, again, whole.draws, no_slopes, loading)
+            _, exact = policies.settled(engine, again, whole.draws, no_slopes, loading)
             better = own_columns(dataclasses.replace(job, request=no_slopes), exact)
             better |= _over_draws(exact, whole, part(break_evens, again)).columns
             columns |= replaced({name: columns[name] for name in better}, again, better)

@@ -55,14 +55,16 @@ def reduced(monkeypatch):
 def test_every_figure_is_that_of_all_the_draws(width, causes, reduced):
     table = hard_books.firms(300, 0, **hard_books.UNRATED, limit_Fraud=[1e5] if causes else None)
     options = {"posterior": fit(0, width, causes), **hard_books.WITH_EVENTS}
-    options["gradients"] = width == 1  # under every draw of a wider fit they take minutes
+    # Under every draw of a wider fit, these take minutes.
+    options |= dict.fromkeys(["gradients", "policy_tails"], width == 1)
     found = jaxperc.price(table, **options)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(reduction, "_CHEAP", 2**30)
         wanted = jaxperc.price(table, **options)
-    assert not found.table.equals(wanted.table)
+    assert found.total != wanted.total
     for name, tolerance in TOLERANCES.items():
-        assert_allclose(found.table[name], wanted.table[name], tolerance, err_msg=name)
+        if options["policy_tails"] or "value_at_risk" not in name:
+            assert_allclose(found.table[name], wanted.table[name], tolerance, err_msg=name)
     for name, tolerance in (
         ("premium", 1e-3),
         ("value_at_risk", 3e-3),
