@@ -58,15 +58,14 @@ def predict_losses(
     numbers = {name: x for name, x in policies.numbers.items() if name not in ignored}
     policies = dataclasses.replace(policies, numbers=numbers)
 
-    # A stop-loss cover that attaches at the actual total gives the probability of exceeding it.
     wanted = Request("fair", 0.0, interval=False, level=_LEVEL, book_tail=True)
-    job = make_job(policies, names - ignored, Carried(fit, None), None, wanted, (actual, np.inf))
-    outcome = compute(job, setting)
+    job = make_job(policies, names - ignored, Carried(fit, None), None, wanted)
+    outcome = compute(dataclasses.replace(job, actual=actual), setting)
     warn_of(outcome)
     expected = np.bincount(payments.leads(policies)[1], outcome.columns["loss_mean"])
     if outcome.tail is None:
         return Losses(expected, np.nan, None)
-    percentile = 1 - outcome.tail.thresholds["retention"][:2].clip(0, 1).mean()
+    percentile = 1 - outcome.tail.thresholds["actual"][:2].clip(0, 1).mean()
     curve = outcome.tail.curve(True) if outcome.tail.value_at_risk > 0 else None
     return Losses(expected, float(percentile), curve)
 

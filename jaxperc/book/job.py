@@ -72,6 +72,8 @@ class Job:
     """Each row's firm. It is equal for those layers, and for periods that share a frailty."""
     exposure: Exposure | None
     """The events as they were read, from which the ``calendar`` is made."""
+    actual: float | None = None
+    """A total that came about, whose percentile a back-test wants."""
 
     def __len__(self) -> int:
         return len(self.policies)

@@ -49,6 +49,7 @@ _ROWS = 512  # whose premiums are held under every draw at once
 _MOST_REPRICED = 2**23  # rows times draws, that are priced again because the reduction missed
 _CARRIED = np.array([3e-3, INTERVAL_TOLERANCE])  # the tolerances of `Reduction.errors`
 _STAGES = 4
+_CHANCE_ALONE = 1e9  # the tolerance of a mean excess that is not used
 
 
 class Setting(NamedTuple):
@@ -185,7 +186,9 @@ def _thresholds(job: Job, values: Values) -> dict[str, Threshold]:
             found["exhaustion"] = Threshold(retention + limit, 1e-5, 3 * BOOK_TOLERANCE)
     break_evens = break_even(values.columns)
     if break_evens is not None and job.is_fully_written:
-        found["break even"] = Threshold(break_evens.sum(), 1e-3, 1e9)
+        found["break even"] = Threshold(break_evens.sum(), 1e-3, _CHANCE_ALONE)
+    if job.actual is not None:
+        found["actual"] = Threshold(job.actual, 1e-3, _CHANCE_ALONE)
     return found
 
 

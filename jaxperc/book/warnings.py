@@ -24,6 +24,7 @@ _THRESHOLDS = {
     "retention": "the stop-loss cover",
     "exhaustion": "the exhaustion of the stop-loss cover",
     "break even": "the probability of a deficit",
+    "actual": "the percentile of the actual total",
 }
 
 

@@ -145,7 +145,8 @@ def _other_terms(outcome: Outcome) -> tuple[dict[str, float], pl.DataFrame | Non
     lifted = _lifted_sublimits(job)
     ladder = _ladder(outcome)
     changes = [{}, *lifted.values(), *variants(job, ladder)]
-    as_written, *priced = repriced(job, outcome.book.engine, outcome.book.reduction, changes)
+    book = outcome.book
+    as_written, *priced = repriced(job, book.engine, book.reduction, changes, margin=_CHART_MARGIN)
     losses = (variant.loss_mean - as_written.loss_mean for variant in priced)
     savings = {name: max(float(loss), 0.0) for name, loss in zip(lifted, losses, strict=False)}
     return savings, factor_table(job, ladder, priced[len(lifted) :]) if ladder else None
