@@ -66,13 +66,14 @@ def difference(found, wanted):
 
 
 def launches(job):
-    """The kernels that a job starts on a GPU, as JAX's profiler counts them."""
+    """The kernels that a job starts on a GPU, and its seconds of copying to it, by JAX's profiler."""
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder, create_perfetto_trace=True):
             job()
         (trace,) = Path(folder).rglob("perfetto_trace.json.gz")
         events = json.loads(gzip.decompress(trace.read_bytes()))["traceEvents"]
-    return sum("kernel_details" in event.get("args", {}) for event in events)
+    copying = sum(event["dur"] for event in events if event.get("name") == "MemcpyH2D")
+    return sum("kernel_details" in event.get("args", {}) for event in events), copying / 1e6
 
 
 def main(device="gpu"):
@@ -110,7 +111,8 @@ def main(device="gpu"):
         passed &= bool(worst <= tolerance)
         print(f"{line}  {worst:.1e}{'' if worst <= tolerance else ' FAILED'}", flush=True)
     if device != "cpu":
-        print(f"The demo's job makes {launches(demo(device)):,} launches.")
+        count, copying = launches(demo(device))
+        print(f"The demo's job makes {count:,} launches, and copies for {copying:.3f} s.")
     return passed
 
 

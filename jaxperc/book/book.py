@@ -314,9 +314,10 @@ def _evaluation(outcome: Outcome, valid: Mask) -> Evaluation:
     def spoiled(tree: PyTree, is_good: Mask) -> PyTree:
         return jax.tree.map(lambda x: x * xp.where(is_good, 1.0, np.nan), tree)
 
-    of_moments, of_tails = (valid & ~rough for rough in rough_rows(outcome))
-    error = xp.where(valid.all(), xp.maximum(outcome.errors.max(), outcome.sd_error), np.inf)
+    of_moments, of_tails, of_ends = (valid & ~rough for rough in rough_rows(outcome))
+    error = xp.where(valid.all(), xp.maximum(outcome.errors[:, :2].max(), outcome.sd_error), np.inf)
     by_name: dict[str, Mask] = dict.fromkeys(_TAIL_COLUMNS, of_moments & of_tails)
+    by_name |= dict.fromkeys(("premium_low", "premium_high"), of_moments & of_ends)
     total = outcome.total
     if outcome.tail is not None:
         is_lone = len(outcome.job) == 1 and outcome.job.request.tail is not None

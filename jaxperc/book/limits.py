@@ -55,7 +55,7 @@ class Repriced(NamedTuple):
 def _error(found: Figures) -> float:
     """The relative error of the sum of the premiums, if the rows' errors do not cancel."""
     premium = found.columns["premium"]
-    return float(np.nan_to_num(premium @ found.errors.max((1, 2)) / premium.sum()))
+    return float(np.nan_to_num(premium @ found.errors[:, :2].max((1, 2)) / premium.sum()))
 
 
 @np.errstate(all="ignore")
@@ -80,10 +80,11 @@ def repriced(
     for done, changes in enumerate(variants):
         progress("Pricing", done, len(variants))
         values = job.values._replace(columns=job.values.columns | dict(changes))
-        changed = dataclasses.replace(engine, model=model(job, values))
-        found = figures(changed, rows, draws, request, request.loading)
+        engine = dataclasses.replace(engine, model=model(job, values))
+        found = figures(engine, rows, draws, request, request.loading)
         if _error(found) > tolerance:  # only the sums count, so one row's miss seldom matters
-            _, found = settled(changed, rows, draws, request, request.loading)
+            part = tolerance / engine.accuracy.moments
+            engine, found = settled(engine, rows, draws, request, request.loading, part)
         if _error(found) > tolerance:
             warn(shortfall(np.array([_error(found)]), "the book at other terms", tolerance))
         mean, premium = (found.columns[name] for name in ("loss_mean", "premium"))

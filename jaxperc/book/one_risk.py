@@ -15,7 +15,7 @@ from jaxperc.book.job import row_terms
 from jaxperc.book.outcome import needs
 from jaxperc.engine.attacks import Rows, cost_unit, in_units, plan_kinds
 from jaxperc.engine.laws import DIRECT, Engine, Model
-from jaxperc.engine.policies import Figures, figures, missed
+from jaxperc.engine.policies import Figures, figures
 from jaxperc.engine.reduction import every_draw
 from jaxperc.engine.resolution import accuracy
 from jaxperc.files.tables.policies import Policies
@@ -106,6 +106,6 @@ def premium_with_causes(
         return figures(moved, only, every_draw(1).draws, request, loading)
 
     errors = np.asarray(priced(risk).errors)
-    if missed(engine, errors).any():
+    if not (errors <= np.array(engine.accuracy.tolerances)[:, None]).all():
         warn(shortfall(errors.ravel(), "this policy"))
     return lambda changed: priced(changed).columns["premium"][0]

@@ -23,13 +23,13 @@ from jaxperc.book.job import Job, Values, model, trees
 from jaxperc.book.stop_loss import stop_loss
 from jaxperc.book.totals import Total
 from jaxperc.engine import policies
+from jaxperc.engine.block import sizes_kernel
 from jaxperc.engine.covariance import covariances
 from jaxperc.engine.firms import plan_firms
-from jaxperc.engine.laws import Choices, Engine, Model, Needs
-from jaxperc.engine.period import sizes_kernel
+from jaxperc.engine.laws import DIRECT, Choices, Engine, Model, Needs
 from jaxperc.engine.policies import Figures, restore_infinity
 from jaxperc.engine.reduction import Reduction, every_draw, in_logs, reduction
-from jaxperc.engine.resolution import BOOK_TOLERANCE, ENDLESS, INTERVAL_TOLERANCE, accuracy
+from jaxperc.engine.resolution import BOOK_TOLERANCE, ENDLESS, LOW_END, accuracy
 from jaxperc.engine.tail import Tail, book_tail
 from jaxperc.engine.total import Threshold
 from jaxperc.engine.whole import Book
@@ -46,8 +46,8 @@ from jaxperc.runtime.batches import Runner
 from jaxperc.runtime.placement import in_threads
 
 _ROWS = 512  # whose premiums are held under every draw at once
-_MOST_REPRICED = 2**23  # rows times draws, that are priced again because the reduction missed
-_CARRIED = np.array([3e-3, INTERVAL_TOLERANCE])  # the tolerances of `Reduction.errors`
+_MOST_REPRICED = 2**18  # rows times draws, that are inverted again because the reduction missed
+_CARRIED = np.array([3e-3, 1e-2])  # the tolerances of `Reduction.errors`
 _STAGES = 4
 _CHANCE_ALONE = 1e9  # the tolerance of a mean excess that is not used
 
@@ -98,7 +98,7 @@ def plan(job: Job, book: Model, setting: Setting, **more: bool) -> tuple[Engine,
     wanted = needs(book, job.request, job.calendar is not None)._replace(**more)
     engine = Engine(book, *trees(job), wanted, accuracy(count, setting.explicit), setting.runner)
     engine = engine.planned()
-    return engine, every_draw(count) if setting.explicit else reduction(engine, wanted.hits)
+    return (engine, every_draw(count)) if setting.explicit else reduction(engine, wanted.hits)
 
 
 class _OverDraws(NamedTuple):
@@ -124,11 +124,11 @@ def _over_draws(figures: Figures, carry: Reduction, break_evens: Floats | None) 
         if figures.premium is None:
             return columns, np.zeros(1)
         premium = figures.premium[rows]
-        if carried:
+        if carry.of_logs is not None:
             typical = premium.mean(1, keepdims=True)
             is_finite = typical < np.inf
-            logs = carry.to_all(in_logs(xp.where(is_finite, premium, 0)))
-            premium = xp.where(is_finite, (xp.exp(logs) - 1e-6).clip(0), 1) * typical
+            logs = carry.of_logs.to_all(in_logs(xp.where(is_finite, premium, 0)))
+            premium = xp.where(is_finite, (xp.exp(logs) - LOW_END).clip(0), 1) * typical
         columns["premium_low"], columns["premium_high"] = interval(premium).T
         if break_evens is not None:
             columns[UNDERPRICED] = part_above(premium, break_evens[rows])
@@ -268,22 +268,22 @@ def compute(
     columns |= drawn.columns
     draws_error = np.zeros(len(job))
     if carry.carry is not None and not choices.replay:
-        # Rows that the reduction does not carry well are priced under every draw, the worst first.
+        # Rows that the reduction does not carry well are priced under every draw.
         premium = figures.mean if figures.premium is None else figures.premium
-        with np.errstate(invalid="ignore"):  # a variance may be infinite
-            misses = carry.errors(figures.mean, figures.variance, premium)
-        excess = np.nan_to_num(misses / _CARRIED).max(1)
-        draws_error = np.where(excess > 1, misses.max(1), 0.0)
-        most = _MOST_REPRICED * setting.runner.room // engine.draw_count
-        again = np.sort(np.argsort(-excess)[: min(most, (excess > 1).sum())])
-        if len(again):
-            whole = every_draw(engine.draw_count)
-            no_slopes = dataclasses.replace(request, gradients=())
-            _, exact = policies.settled(engine, again, whole.draws, no_slopes, loading)
+        misses = np.nan_to_num(carry.errors(figures.mean, figures.variance, premium))
+        again = (misses > _CARRIED).any(1)
+        slow = again & (engine.stage == DIRECT)
+        left = slow & (slow.cumsum() * engine.draw_count > _MOST_REPRICED)
+        draws_error = np.where(left, misses.max(1), 0.0)
+        again = np.flatnonzero(again & ~left)
+        whole = every_draw(engine.draw_count)
+        no_slopes = dataclasses.replace(request, gradients=())
+        for some in (again[places] for places in engine.slices(again, _ROWS) if len(again)):
+            engine, exact = policies.settled(engine, some, whole.draws, no_slopes, loading)
             better = own_columns(dataclasses.replace(job, request=no_slopes), exact)
-            better |= _over_draws(exact, whole, part(break_evens, again)).columns
-            columns |= replaced({name: columns[name] for name in better}, again, better)
-            draws_error[again] = 0.0
+            better |= _over_draws(exact, whole, part(break_evens, some)).columns
+            columns |= replaced({name: columns[name] for name in better}, some, better)
+            errors = replaced(errors, some, exact.errors)
 
     movable = choices.margin < 1 and engine.needs.deductible
     firms = choices.make(

@@ -11,12 +11,12 @@ from jaxtyping import Bool
 
 from jaxperc.book.outcome import Outcome
 from jaxperc.book.source import key_names
-from jaxperc.engine.resolution import BOOK_TOLERANCE, SD_TOLERANCE
+from jaxperc.engine.resolution import BOOK_TOLERANCE, LOW_END, SD_TOLERANCE
 from jaxperc.files.tables.policies import Policies
 from jaxperc.loss.refine import LARGEST_SCALE, MONEY_FLOOR, REMOTE, shortfall
 from jaxperc.messages import listing, warn
 from jaxperc.numerics.arrays import frozen, namespace
-from jaxperc.numerics.types import AnyArray, Floats, Mask
+from jaxperc.numerics.types import AnyArray, Mask
 from jaxperc.pricing.closed_form import INFINITE
 
 _CENT = 0.01  # an error below it is not worth a word
@@ -46,8 +46,8 @@ def warn_of_unwritten(count: int) -> None:
         )
 
 
-def rough_rows(outcome: Outcome) -> Bool[AnyArray, "2 rows"]:
-    """Which rows miss the tolerance of their moments, and of their tail.
+def rough_rows(outcome: Outcome) -> Bool[AnyArray, "3 rows"]:
+    """Which rows miss the tolerance of their moments, of their tail and of their interval.
 
     An error of less than a cent does not count, where the ground-up loss is far larger than both
     the error and the figure.
@@ -56,16 +56,13 @@ def rough_rows(outcome: Outcome) -> Bool[AnyArray, "2 rows"]:
     xp = namespace(columns, errors)
     names = ("premium", "loss_mean", "tail_value_at_risk")
     largest = xp.stack([columns[name] for name in names if name in columns]).max(0)
+    low_end = columns.get("premium_low", largest) + LOW_END * largest
+    sizes = xp.stack([largest, largest, low_end])
     error = errors.max(2).T
     with np.errstate(invalid="ignore"):  # an infinite figure may have an error of 0
-        is_slight = error * largest[None] < xp.minimum(_CENT, 1e-6 * ground_up)[None]
-    is_slight &= (largest < 1e-4 * ground_up)[None]
-    return ~(error <= tolerances(outcome)[:, None]) & ~is_slight
-
-
-def tolerances(outcome: Outcome) -> Floats:
-    accuracy = outcome.book.engine.accuracy
-    return np.array([accuracy.moments, accuracy.quantile])
+        is_slight = error * sizes < xp.minimum(_CENT, 1e-6 * ground_up)[None]
+    is_slight &= sizes < 1e-4 * ground_up[None]
+    return ~(error <= np.array(outcome.book.engine.accuracy.tolerances)[:, None]) & ~is_slight
 
 
 def warn_of_policies(outcome: Outcome) -> None:
@@ -75,10 +72,10 @@ def warn_of_policies(outcome: Outcome) -> None:
     infinite = np.isinf(columns["loss_sd"] + columns["size_second_moment"])
     if infinite.any():
         warn_of_infinite(policy_names(policies, infinite))
-    subjects = "", "the VaR and TVaR of "
+    subjects = "", "the VaR and TVaR of ", "the interval of "
     errors = outcome.errors.max(2).T
     for subject, rough, error, tolerance in zip(
-        subjects, rough_rows(outcome), errors, tolerances(outcome), strict=True
+        subjects, rough_rows(outcome), errors, outcome.book.engine.accuracy.tolerances, strict=True
     ):
         if rough.any():
             warn(shortfall(error[rough], subject + policy_names(policies, rough), tolerance))

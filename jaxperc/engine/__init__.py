@@ -7,6 +7,7 @@ Read it in this order. Each module opens with its formula and its reason.
     powers       an attack's loss as a sum of powers, which `expansion` fits
     direct       the same by inversion, for the few rows that need it
     claims       what a policy's terms make of that loss
+    block        the rows and draws that a kernel takes, and their claims
     lattice      a sum of claims, by a damped FFT
     period       the kernel: what a period pays, for a block of rows and draws
     laws         which rows take which form, and running the kernel over a book

@@ -17,10 +17,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxperc.engine.block import spacing
 from jaxperc.engine.covariance import Calendar
 from jaxperc.engine.firms import Bands, Firms, bands, frailties, gaps
 from jaxperc.engine.laws import Engine
-from jaxperc.engine.period import spacing
 from jaxperc.engine.scenes import Mixture, slab_edges
 from jaxperc.engine.transforms import OPEN, TOWER, Gaps, Situations
 from jaxperc.numerics.arrays import distinct_rows, is_traced, members, namespace, padded, part

@@ -17,9 +17,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from jaxperc.engine.block import ByDraw, Mixed
 from jaxperc.engine.firms import Firms, in_slices, layers_cross, periods_cross, summed_by
 from jaxperc.engine.laws import Choices, Draws, Engine
-from jaxperc.engine.period import ByDraw, Mixed, period_kernel
+from jaxperc.engine.period import period_kernel
 from jaxperc.engine.policies import Figures
 from jaxperc.engine.reduction import Reduction
 from jaxperc.engine.resolution import SD_TOLERANCE

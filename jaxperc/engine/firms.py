@@ -17,9 +17,10 @@ from jaxtyping import PyTree
 from scipy import special
 
 from jaxperc.engine.attacks import attacks
+from jaxperc.engine.block import ByDraw, Cells, Mixed, cells_kernel
 from jaxperc.engine.claims import layer
 from jaxperc.engine.laws import Draws, Engine
-from jaxperc.engine.period import ByDraw, Cells, Mixed, cells_kernel, period_kernel
+from jaxperc.engine.period import period_kernel
 from jaxperc.engine.reduction import Reduction
 from jaxperc.engine.resolution import ENDLESS, FEW_DRAWS
 from jaxperc.engine.transforms import CAPPED, OPEN, TOWER, Gaps, Period, Situations, gap_kernel

@@ -7,8 +7,8 @@ and has a frailty of variance φ, it has none with the probability (1 + φn)^(-1
 
 import numpy as np
 
+from jaxperc.engine.block import Cells, cells_kernel
 from jaxperc.engine.firms import ends
-from jaxperc.engine.period import Cells, cells_kernel
 from jaxperc.engine.resolution import BIG
 from jaxperc.engine.whole import Book
 from jaxperc.loss.payment import Payment

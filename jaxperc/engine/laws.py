@@ -1,8 +1,9 @@
 """Which rows take which form of an attack's loss, and running a kernel over them in blocks.
 
-A `Law` serves some rows of one tree at one *stage*: the first resolution, the second, or direct
-inversion. An `Engine` is a book with a law for every row. Its `sweep` is the only way from rows and
-draws to a kernel, so every figure of a book comes from blocks of the same few shapes.
+A `Law` serves some rows of one tree at one *stage*: the first resolution, the second's powers on
+the first's lattice, the second resolution, or direct inversion. An `Engine` is a book with a law
+for every row. Its `sweep` is the only way from rows and draws to a kernel, so every figure of a
+book comes from blocks of the same few shapes.
 """
 
 import dataclasses
@@ -15,8 +16,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxperc.engine.attacks import Kinds, Rows, attacks
+from jaxperc.engine.block import Block, Mixed, Spec
 from jaxperc.engine.expansion import Patch, alike, expand, survey, tabulated
-from jaxperc.engine.period import Block, Mixed, Spec
 from jaxperc.engine.powers import Powers
 from jaxperc.engine.resolution import BIG, FEW_DRAWS, Accuracy
 from jaxperc.model.cost import is_narrow
@@ -28,7 +29,7 @@ from jaxperc.pricing.rating import Coefficients
 from jaxperc.runtime.batches import Batches, Resident, Runner
 
 T = TypeVar("T")
-FIRST, SECOND, DIRECT = range(3)
+FIRST, MORE_POWERS, SECOND, DIRECT = range(4)
 _WIDTHS = (
     1,
     4,
@@ -204,7 +205,8 @@ class Engine:
         if _beyond_powers(tree, plan, whole, self.model, needs):
             stage = DIRECT
         resolution = self.accuracy.first if stage == FIRST else self.accuracy.second
-        cells = max(resolution.cells, 96) if needs.curves else resolution.cells
+        cells = (self.accuracy.first if stage < SECOND else resolution).cells
+        cells = max(cells, 96) if needs.curves else cells
         cells = cells if needs.aggregate or needs.quantiles else _FEWEST_CELLS
         unlimited = needs.unlimited or bool((self.model.rows.terms["limit"][rows] == BIG).any())
         patch = np.zeros(len(self), int)
@@ -235,7 +237,7 @@ class Engine:
 
     def slices(self, rows: Index, size: int) -> Iterator[Index]:
         """Places in ``rows``, a few at a time to bound the memory. A traced book is taken whole."""
-        count = 1 if is_traced(self.model) else -(-len(rows) // (size * self.runner.room))
+        count = 1 if is_traced(self.model) else max(-(-len(rows) // (size * self.runner.room)), 1)
         return iter(np.array_split(np.arange(len(rows)), count))
 
     def sweep(

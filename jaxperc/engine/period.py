@@ -14,8 +14,6 @@ aggregate terms, the cumulants of Z follow from the moments of one claim.
 A smaller *trial* limit may stand in for U. That is how the same kernel finds quantiles.
 """
 
-import functools
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -23,137 +21,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxperc.engine import lattice, powers
-from jaxperc.engine.attacks import Attacks, Kinds, Rows, attacks
-from jaxperc.engine.claims import ORDERS, Claims, claims
-from jaxperc.engine.direct import Inverter
-from jaxperc.engine.resolution import ENDLESS
+from jaxperc.engine import lattice
+from jaxperc.engine.attacks import Kinds, attacks
+from jaxperc.engine.block import Block, ByDraw, Mixed, Spec, added_up, block_claims, by_streams
+from jaxperc.engine.claims import ORDERS
+from jaxperc.engine.resolution import ENDLESS, LOW_END
 from jaxperc.model.domain import DIFFERENTIATED
-from jaxperc.model.plan import Plan
-from jaxperc.model.risk import Risk
 from jaxperc.numerics.arrays import TINY, absolute, frozen, least
 from jaxperc.numerics.elementary import Pair, decay, log1p_over
-from jaxperc.numerics.types import AnyArray, Floats, Vector
-from jaxperc.pricing.rating import Coefficients
+from jaxperc.numerics.types import AnyArray, Floats
 from jaxperc.runtime.executables import on_one_core
 
 _SMALLEST = 1e-4  # of a device's cost: a smaller aggregate deductible is scaled down from this one
-
-
-class Spec(NamedTuple):
-    """What a kernel is compiled for."""
-
-    cells: int
-    """0 for a kernel of closed forms."""
-    checks: int
-    """The draws at the end of a block that repeat its first, to be read more roughly."""
-    plan: Plan | None
-    """That of the tree, if it is inverted directly or some claim has no limit."""
-    deductible: bool
-    """Whether some row has an aggregate deductible."""
-    hits: bool
-    """Whether to find what a hit of each stream adds."""
-    dtype: str = "float64"
-    """That of the arrays by row, draw and cell."""
-    curves: bool = False
-    """Whether to keep each draw's survival function."""
-    slopes: bool = False
-    """Whether a `Powers.table` needs its derivatives."""
-
-
-class Block(NamedTuple):
-    rows: Rows
-    """Their terms may also have a ``trial`` limit, the ``fraction`` of it to use, and a factor on
-    the firm's ``own`` attacks."""
-    fit: Coefficients
-    weights: Vector
-    """Of the draws, without the checks."""
-    powers: powers.Powers | None
-    tree: Risk | None
-    pull: "Mixed | None" = None
-
-
-class Mixed(NamedTuple):
-    """Means over the draws, before the share. An axis of 3 has the best figure, that from a coarser
-    lattice, and that from the rough distribution of an attack."""
-
-    mean: Float[AnyArray, "rows 3"]
-    second: Float[AnyArray, "rows 3"]
-    top: Float[AnyArray, " rows"]
-    """The limit that was used."""
-    curve: Float[AnyArray, "rows 3 cells"]
-    """The cells of the payment, from 0 to the top."""
-    chances: Float[AnyArray, "rows 3 3"]
-    """That the payment is above 0, and that without the limit it would reach the top, or pass
-    it."""
-    atoms: Float[AnyArray, "rows kinds"]
-    """What one claim at its most would pay."""
-    by_kind: Float[AnyArray, "rows kinds"]
-    """The mean, divided in proportion to the expected claims."""
-    claims: Float[AnyArray, "rows 5"]
-    """The expected number of claims, and the expected sums of their first four powers."""
-    added: Float[AnyArray, "rows streams"]
-    """What one more hit adds to the mean. 0 unless the `Spec` asks for it."""
-    alone: Float[AnyArray, "rows streams"]
-    """What one hit costs in a period with no other attack."""
-    doubt: Float[AnyArray, " rows"]
-
-
-class ByDraw(NamedTuple):
-    cumulants: Float[AnyArray, "rows 3 draws"]
-    added: Float[AnyArray, "rows streams 3 draws"] | None
-    """What one more hit adds to those."""
-    alone: Float[AnyArray, "rows streams 3 draws"] | None
-    """The cumulants of one hit in a period with no other attack."""
-    curve: Float[AnyArray, "rows cells draws"] | None
-
-
-def _claims(
-    spec: Spec, block: Block, found: Attacks, kinds: Kinds, cut: Floats, nodes: Floats
-) -> tuple[Claims, Floats]:
-    """The claims by kind under each draw, with a first axis for the cuts, and each row's doubt.
-
-    Their moments are in units of the last node.
-    """
-    units = nodes[..., -1, None, None, None] ** np.arange(1, ORDERS + 1)[:, None]
-    inverter = None
-    if block.tree is not None:
-        assert spec.plan is not None and block.fit.causes is not None
-        inverter = Inverter(block.tree, spec.plan, found, kinds, block.fit.causes)
-    if block.powers is None:
-        assert inverter is not None
-        read = functools.partial(claims, block.rows.terms, kinds, inverter.reader(spec.checks))
-        direct = jax.lax.map(lambda pair: read(*pair), (cut, nodes))
-        # The two higher moments are rough, but in a thin layer the others bound them closely.
-        moments = list(jnp.moveaxis(direct.moments, 3, 0))
-        most = jnp.minimum(direct.largest, cut[..., None])[..., None].clip(0)
-        for m in (2, 3):
-            fewest = moments[m - 1] * frozen(moments[m - 1] / (absolute(moments[m - 2]) + TINY))
-            moments[m] = jnp.clip(moments[m], fewest, moments[m - 1] * most)
-        return direct._replace(moments=jnp.stack(moments, 3) / units), jnp.zeros(cut.shape[1])
-
-    reader = powers.reader(block.powers, found, inverter is not None)
-    matrix = jax.vmap(functools.partial(claims, block.rows.terms, kinds, reader))(cut, nodes)
-    totals = None if inverter is None else inverter.totals()
-    whole = jnp.concatenate([matrix.cells, matrix.moments / units, matrix.chances], 3)
-    figures = powers.applied(block.powers, found, whole, totals, spec.checks, spec.dtype)
-    cells, higher, chances = jnp.split(figures, [spec.cells, spec.cells + ORDERS], 3)
-    fast = matrix._replace(cells=cells, moments=higher, chances=chances)
-    chance = fast.chances[-1, :, :, 0, 0].max(1)
-    return fast, powers.doubt(block.powers, found, fast.farthest[-1], chance, inverter is not None)
-
-
-def _add(terms: Iterable[Floats]) -> Floats:
-    """A sum of a few arrays, which XLA fuses with its neighbours as it would not a reduction."""
-    return functools.reduce(jnp.add, terms)
-
-
-def _by_stream(found: Attacks, by_kind: Floats) -> Floats:
-    """From (cuts, rows, kinds, figures, draws) to (figures, streams, cuts, rows, draws)."""
-    mix = found.mix.astype(by_kind.dtype).swapaxes(0, 1)[:, :, None, None]
-    return _add(
-        weight * x[:, None] for weight, x in zip(mix, by_kind.transpose(2, 3, 0, 1, 4), strict=True)
-    )
 
 
 def _raw(a: Floats, b: Floats, c: Floats) -> Floats:
@@ -173,7 +52,7 @@ class _Counts(NamedTuple):
     hits: Float[AnyArray, "streams rows 1"]
 
     def of_hits(self, by_stream: Floats) -> Floats:
-        return _add(count * by_stream[:, at, None] for at, count in enumerate(self.hits))
+        return added_up(count * by_stream[:, at, None] for at, count in enumerate(self.hits))
 
     def total(self, by_stream: Floats) -> Floats:
         """The expected sum of a figure over the period's attacks. It keeps an axis of 1 stream."""
@@ -277,8 +156,8 @@ def period_kernel(
     endless = (cut > ENDLESS)[..., None]
     span = jnp.where(endless[..., 0] | (cut <= 0), cost, cut)
     nodes = span[..., None] * np.linspace(0, 1, spec.cells + 1)
-    by_kind, doubt = _claims(spec, block, found, kinds, cut, nodes)
-    cells, moments, chances = (_by_stream(found, x) for x in by_kind[:3])
+    by_kind, doubt = block_claims(spec, block, found, kinds, cut, nodes)
+    cells, moments, chances = (by_streams(found, x) for x in by_kind[:3])
     held = jnp.where(endless, 0.0, moments[:3])
     (fine, coarse), at_top, gap = _on_lattice(counts, cells, held, chances, spec.hits)
 
@@ -329,6 +208,11 @@ def period_kernel(
     of_kinds = found.own * found.mix[0, :, None] + (block.rows.hits @ found.mix.swapaxes(0, 1))
     of_kinds *= by_kind.moments[-1, :, :, 0].swapaxes(0, 1)
     first, second = three_ways(paid[:2, 0], unextrapolated[:2, 0])
+    premium = frozen(absolute(paid[0, 0]) + 0.1 * jnp.sqrt(absolute(paid[1, 0])))
+    usual = premium[:, : spec.checks]
+    by_draw = absolute(premium[:, draws:] - usual) / (
+        usual + LOW_END * usual.mean(1)[:, None] + TINY
+    )
     powers_of_claim = mean(counts.total(moments)[:, 0, -1]) * span[-1] ** orders[:, 0, 0, 0]
     mixed = Mixed(
         mean=first,
@@ -337,20 +221,21 @@ def period_kernel(
         curve=jnp.stack([curves[0, :, 0], curves[1, :, 0], curves[0, :, 1]], 1),
         chances=three_ways(*at_top).transpose(1, 2, 0),
         atoms=(by_kind.largest[-1] - deductible[:, None]) * block.weights.sum(),
-        by_kind=mean(of_kinds * paid[0, 0] / (_add(of_kinds) + TINY**0.5)).T,
+        by_kind=mean(of_kinds * paid[0, 0] / (added_up(of_kinds) + TINY**0.5)).T,
         claims=jnp.concatenate([mean(counts.total(chances[:1])[:, 0, -1]), powers_of_claim]).T,
         added=mean(paid[0, spec.hits :] - paid[0, :1]).T,
         alone=mean(alone[0]).T,
         doubt=doubt * absolute(block.weights).sum(),
+        by_draw=by_draw.max(1) * block.weights.sum(),
     )
     cumulants, alone = (_cumulants(*x)[..., :draws].transpose(2, 1, 0, 3) for x in (paid, alone))
-    by_draw = ByDraw(
+    each = ByDraw(
         cumulants=cumulants[:, 0],
         added=cumulants[:, 1:] - cumulants[:, :1] if spec.hits else None,
         alone=alone if spec.hits else None,
         curve=curves_of(gap)[0, :, :draws].swapaxes(1, 2) if spec.curves else None,
     )
-    return by_draw, mixed
+    return each, mixed
 
 
 @on_one_core
@@ -369,57 +254,3 @@ def slopes_kernel(spec: Spec, block: Block, kinds: Kinds) -> tuple[None, dict[st
     shifts = dict.fromkeys(DIFFERENTIATED, jnp.zeros(len(block.rows.hits)))
     by_term, by_parameter = jax.grad(pulled, (0, 1))(block.rows.terms, shifts)
     return None, by_term | by_parameter
-
-
-@on_one_core
-@jax.numpy_rank_promotion("allow")
-def sizes_kernel(spec: Spec, block: Block, kinds: Kinds) -> tuple[None, Floats]:
-    """E S and E S² of a firm's own attacks, its ground-up mean and its attacks: (rows, 4)."""
-    assert block.tree is not None and spec.plan is not None and block.fit.causes is not None
-    found = attacks(block.rows.rating, block.fit, kinds)
-    inverter = Inverter(block.tree, spec.plan, found, kinds, block.fit.causes)
-    figures = jnp.concatenate([inverter.sizes(), inverter.totals()[:, :, :1].clip(max=1e200)], 2)
-    mean, second, loss = (figures * found.mix[0, :, None]).sum(1).swapaxes(0, 1)
-    count = found.own + block.rows.hits.sum(1, keepdims=True)
-    figures = jnp.stack([mean, second, loss * count, count], 1)
-    return None, figures[..., : len(block.weights)] @ block.weights
-
-
-class Cells(NamedTuple):
-    """What the transform of a whole firm is made from. The draws are last."""
-
-    cells: Float[AnyArray, "rows streams cells draws"]
-    positive: Float[AnyArray, "rows streams draws"]
-    spread: Float[AnyArray, "rows streams draws"]
-    """What the nodes add to a claim's second moment."""
-    own: Float[AnyArray, "rows draws"]
-    frailty: Float[AnyArray, "rows draws"]
-
-
-def spacing(cells: int, crowded: bool) -> Floats:
-    """Nodes from 0 to 1. Claims that are never summed on them can have ``crowded`` ones near 0."""
-    even = np.linspace(0, 1, cells + 1)
-    return even * (0.02 + 0.98 * even) if crowded else even
-
-
-@on_one_core
-@jax.numpy_rank_promotion("allow")
-def cells_kernel(spec: Spec, block: Block, kinds: Kinds) -> tuple[Cells, None]:
-    """Each stream's claims, on nodes up to the ``trial`` amount."""
-    terms = block.rows.terms
-    found = attacks(block.rows.rating, block.fit, kinds)
-    shape = jnp.where(
-        terms["crowded"][:, None] > 0, spacing(spec.cells, True), spacing(spec.cells, False)
-    )
-    nodes = jnp.where(terms["trial"] > 0, terms["trial"], 1.0)[:, None] * shape
-    by_kind, _ = _claims(spec, block, found, kinds, terms["trial"][None], nodes[None])
-    cells, moments, chances = (
-        _by_stream(found, x)[:, :, 0].transpose(2, 1, 0, 3) for x in by_kind[:3]
-    )
-    spread = (
-        jnp.einsum("rscd,rc->rsd", cells, jnp.diff(nodes**2))
-        - moments[:, :, 1] * nodes[:, -1:, None] ** 2
-    )
-    frailty = 0 * found.own if found.frailty is None else found.frailty
-    whole = Cells(cells, chances[:, :, 0], spread, found.own, frailty)
-    return jax.tree.map(lambda x: x[..., : len(block.weights)], whole), None

@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxperc.engine import quantiles
-from jaxperc.engine.laws import DIRECT, FIRST, SECOND, Draws, Engine
-from jaxperc.engine.period import ByDraw, Mixed, period_kernel, slopes_kernel
+from jaxperc.engine.block import ByDraw, Mixed
+from jaxperc.engine.laws import DIRECT, FIRST, MORE_POWERS, SECOND, Draws, Engine
+from jaxperc.engine.period import period_kernel, slopes_kernel
 from jaxperc.engine.quantiles import Pricing
 from jaxperc.engine.resolution import BIG, FEW_DRAWS
 from jaxperc.loss.quantile import Tail
@@ -27,6 +28,7 @@ from jaxperc.pricing.request import Request
 _STEP = 1e-5  # relative, of the central differences of a principle's formula
 _FAINT = 1e-13  # a probability that is lost in rounding, and that no distortion may magnify
 _KINKED = {"limit": 1, "aggregate_limit": -1, "aggregate_deductible": -1}
+_WORTH_A_KERNEL = 128  # rows, that would otherwise join others on the second lattice
 _LADDER_ROWS = 64  # whose survival functions under each draw are held at once
 
 
@@ -46,8 +48,8 @@ class Figures(NamedTuple):
     """As in `Mixed`, before the share."""
     slopes: dict[str, Floats]
     errors: Floats
-    """Relative, shaped (rows, 2, 2): of the moments and of the tail; by the lattice and by the
-    law."""
+    """Relative, shaped (rows, 3, 2): of the moments, the tail and the interval; by the lattice and
+    by the law."""
 
 
 def restore_infinity(value: Floats) -> Floats:
@@ -265,6 +267,8 @@ def _figures(pricing: Pricing, request: Request, loading: Real) -> Figures:
         for name, x in columns.items()
     }
     errors = [xp.stack(x).max(0) for x in ([*of_moments, doubt], of_tail)]
+    of_ends = xp.nan_to_num(whole.by_draw) * (request.interval and engine.draw_count > FEW_DRAWS)
+    errors.append(of_ends[:, None] * np.array([0, 1]))
     part_of = share[:, None].astype(stored)
     by_draw = {name: xp.where((part_of == 0) & (x == np.inf), 0, x) for name, x in by_draw.items()}
     return Figures(
@@ -292,25 +296,23 @@ def figures(engine: Engine, rows: Index, draws: Draws, request: Request, loading
     return engine.by_law(rows, of_law)
 
 
-def missed(engine: Engine, errors: Floats, margin: float = 1.0) -> Floats:
-    """Whether each row misses a tolerance, by its lattice and by its law: shaped (rows, 2)."""
-    tolerances = np.array([engine.accuracy.moments, engine.accuracy.quantile])
-    return ~(errors <= margin * tolerances[:, None]).all(1)
-
-
 def settled(
     engine: Engine, rows: Index, draws: Draws, request: Request, loading: Real, margin: float = 1.0
 ) -> tuple[Engine, Figures]:
     """Some rows' figures, with those that missed a tolerance taken to the next stage."""
     found = figures(engine, rows, draws, request, loading)
-    for stage in (SECOND, DIRECT):
-        by_lattice, by_law = missed(engine, found.errors, margin).T
-        if stage == DIRECT:
-            again = by_law & (engine.stage[rows] < DIRECT)
-        elif engine.accuracy.first.powers == engine.accuracy.second.powers:
-            again = by_lattice & ~by_law & (engine.stage[rows] == FIRST)
+    has_more = engine.accuracy.first.powers < engine.accuracy.second.powers
+    for stage in (MORE_POWERS, SECOND, DIRECT):
+        missed = ~(found.errors <= margin * np.array(engine.accuracy.tolerances)[:, None])
+        by_lattice, by_law = missed.any(1).T
+        needs_powers = by_law & has_more & (engine.stage[rows] == FIRST)
+        if stage == MORE_POWERS:
+            again = needs_powers & ~by_lattice
+            again &= again.sum() > _WORTH_A_KERNEL or not by_lattice.any()
+        elif stage == SECOND:
+            again = needs_powers | (by_lattice & ~by_law & (engine.stage[rows] < SECOND))
         else:
-            again = (by_lattice | by_law) & (engine.stage[rows] == FIRST)
+            again = by_law & (engine.stage[rows] < DIRECT)
         places = np.flatnonzero(again)
         if len(places):
             engine = engine.moved(rows[places], stage)

@@ -15,8 +15,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxperc.engine.block import ByDraw, Mixed
 from jaxperc.engine.laws import Draws, Engine
-from jaxperc.engine.period import ByDraw, Mixed, period_kernel
+from jaxperc.engine.period import period_kernel
 from jaxperc.engine.resolution import BIG
 from jaxperc.model.domain import AGGREGATE_TERMS
 from jaxperc.numerics.arrays import absolute, frozen, is_traced, namespace, part, replaced, root

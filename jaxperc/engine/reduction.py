@@ -3,7 +3,8 @@
 A few policies, the *teachers*, are priced under every draw. Any policy's figures, as functions of
 the draw, lie close to the span of theirs. So one linear map, fitted to the teachers by least
 squares, takes a figure from the *pivots*, the draws at which every policy is priced, to all draws.
-The map's column means are the weights of a mean over all draws.
+The map's column means are the weights of a mean over all draws. A premium's interval has a map of
+its own, in logs.
 
 Some pivots are the draws that best span the others, which are the extreme ones, and the rest are
 evenly spaced. The last of those are predicted from the others, as a check on each row.
@@ -14,21 +15,25 @@ import functools
 
 import numpy as np
 
-from jaxperc.engine.laws import DIRECT, Draws, Engine
-from jaxperc.engine.period import ByDraw, Mixed, period_kernel
+from jaxperc.engine.block import ByDraw, Mixed
+from jaxperc.engine.laws import DIRECT, FIRST, MORE_POWERS, Draws, Engine
+from jaxperc.engine.period import period_kernel
+from jaxperc.engine.resolution import INTERVAL_TOLERANCE, LOW_END
 from jaxperc.numerics.arrays import spaced
 from jaxperc.numerics.types import Column, Floats, Host, Index
 
 _PIVOTS = 240
 _EXTREME = 64
-_TYPICAL_FIRST = 16  # so that a block's checks, which repeat its first draws, are typical
+_CHECKED = 16  # the first pivots, which a block's checks repeat. They run from mild to severe.
 _HELD_OUT = 40
 _FOR_SLOPES = 120
-_TEACHERS = 128
+_TEACHERS = 192
 _SLOW_TEACHERS = 16  # if all the rows are inverted directly
 _CANDIDATES = 2048  # among which the teachers are chosen
-_CHEAP = 2**20  # rows times draws, up to which a CPU prices every draw in about a second
-_RIDGE = 1e-9
+_CHEAP = 2**20  # rows times draws, up to which every draw is priced in about a second
+_ROUGH_PART = 0.02  # of the candidates, up to which those that miss are just left out
+_RIDGE = 1e-8
+_AVERAGED = 0.1  # the part of one draw's error that may be left in a mean over all
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +43,8 @@ class Reduction:
     """Shaped (pivots, draws). None if the pivots are all the draws."""
     gram: Host | None = None
     """The teachers' products between pivots, from which a map from fewer is found."""
+    of_logs: "Reduction | None" = None
+    """The map for `in_logs`, from the same pivots."""
 
     @functools.cached_property
     def draws(self) -> Draws:
@@ -63,15 +70,22 @@ class Reduction:
     def errors(self, mean: Floats, variance: Floats, premium: Floats) -> Floats:
         """The relative errors of rows of figures at the pivots: over all the draws, and of one."""
         kept = _PIVOTS - _HELD_OUT
-        draws, onward = self.fewer(kept)
-        assert onward is not None
+
+        def held_out(carry: Reduction | None, x: Floats) -> Host:
+            assert carry is not None
+            _, onward = carry.fewer(kept)
+            assert onward is not None
+            return np.asarray(x[..., :kept] @ onward[:, kept:] - x[..., kept:])
+
         about_mean = variance + (mean - (mean @ self.draws.weights)[:, None]) ** 2
         moments = np.stack([mean, about_mean])
         whole = moments @ self.draws.weights
-        of_moments = abs(moments[..., :kept] @ draws.weights - whole) / (abs(whole) + 1e-30)
-        logs = in_logs(premium)
-        misses = logs[:, :kept] @ onward[:, kept:] - logs[:, kept:]
-        return np.column_stack([np.fmax(*of_moments), np.sqrt((misses**2).mean(1))])
+        from_fewer = abs(moments[..., :kept] @ self.fewer(kept)[0].weights - whole)
+        # That difference may vanish by chance, as the errors of single draws cannot.
+        typical = np.sqrt((held_out(self, moments) ** 2).mean(-1))
+        of_moments = np.fmax(from_fewer, _AVERAGED * typical) / (abs(whole) + 1e-30)
+        worst = np.abs(held_out(self.of_logs, in_logs(premium))).max(1)
+        return np.column_stack([np.fmax(*of_moments), worst])
 
 
 def every_draw(count: int) -> Reduction:
@@ -81,7 +95,7 @@ def every_draw(count: int) -> Reduction:
 def in_logs(premium: Floats) -> Floats:
     """A premium by draw is carried in logs, so that its low end keeps its digits."""
     typical = premium.mean(-1, keepdims=True) + 1e-30
-    return np.log(premium.clip(0) / typical + 1e-6)
+    return np.log(premium.clip(0) / typical + LOW_END)
 
 
 def _spanning(matrix: Host, count: int) -> Index:
@@ -99,44 +113,63 @@ def _spanning(matrix: Host, count: int) -> Index:
     return np.array(chosen)
 
 
-def _features(engine: Engine, rows: Index, chosen: Index, hits: bool) -> Host:
-    """What the map must carry well, shaped (rows, features, draws)."""
+def _features(engine: Engine, rows: Index, chosen: Index, hits: bool) -> tuple[Host, Column]:
+    """What the map must carry well, shaped (rows, features, draws), and `Mixed.by_draw`."""
 
-    def keep(result: tuple[ByDraw, Mixed]) -> tuple[tuple[Floats, Floats], None]:
+    def keep(result: tuple[ByDraw, Mixed]) -> tuple[tuple[Floats, Floats], Floats]:
         cumulants, added, *_ = result[0]
-        return (cumulants, cumulants[:, 0] ** 2 if added is None else added[:, :, 0].sum(1)), None
+        other = cumulants[:, 0] ** 2 if added is None else added[:, :, 0].sum(1)
+        return (cumulants, other), result[1].by_draw
 
-    draws = Draws(chosen, np.zeros(len(chosen)))
-    (cumulants, other), _ = engine.sweep(period_kernel, rows, draws, keep, hits=hits)
+    draws = Draws(chosen, np.full(len(chosen), 1 / len(chosen)))
+    (cumulants, other), error = engine.sweep(period_kernel, rows, draws, keep, hits=hits)
     mean, variance, _ = np.where(cumulants < 1e60, cumulants, 0.0).swapaxes(0, 1)
     linear = [
-        x / (abs(x).mean(1, keepdims=True) + 1e-30) for x in (mean, variance, other.clip(max=1e60))
+        x / (np.sqrt((x**2).mean(1, keepdims=True)) + 1e-30)
+        for x in (mean, variance, other.clip(max=1e60))
     ]
-    return np.stack([in_logs(mean + 0.1 * np.sqrt(variance.clip(0))), *linear], 1)
+    return np.stack([in_logs(mean + 0.1 * np.sqrt(variance.clip(0))), *linear], 1), error
 
 
-def reduction(engine: Engine, hits: bool) -> Reduction:
-    """The map for a book. Every draw is priced if that is cheap."""
+def reduction(engine: Engine, hits: bool) -> tuple[Engine, Reduction]:
+    """The map for a book, and its laws as the teachers need them. Every draw is priced if cheap."""
     count = engine.draw_count
     is_slow = engine.stage == DIRECT
     work: Column = np.where(is_slow, _CHEAP / count / _SLOW_TEACHERS, 1.0) * count
-    if count <= 2 * _PIVOTS or work.sum() <= _CHEAP * engine.runner.room:
-        return every_draw(count)
+    if count <= 2 * _PIVOTS or work.sum() <= _CHEAP:
+        return engine, every_draw(count)
     rows = (
         np.flatnonzero(~is_slow) if (~is_slow).sum() >= _SLOW_TEACHERS else np.arange(len(engine))
     )
     rows = rows[spaced(len(rows), _SLOW_TEACHERS if is_slow[rows].any() else _CANDIDATES)]
+    seen, error = _features(engine, rows, spaced(count, _PIVOTS), hits)
+    # A teacher's error would spoil the map for every row.
+    is_rough = (error > INTERVAL_TOLERANCE) & (engine.stage[rows] == FIRST)
+    if is_rough.sum() > _ROUGH_PART * len(rows):
+        engine = engine.moved(rows[is_rough], MORE_POWERS)
+        seen[is_rough], _ = _features(engine, rows[is_rough], spaced(count, _PIVOTS), hits)
+    else:
+        rows, seen = rows[~is_rough], seen[~is_rough]
     if len(rows) > _TEACHERS:
-        seen = _features(engine, rows, spaced(count, _PIVOTS), hits)
         rows = rows[_spanning(seen.reshape(len(rows), -1).T, _TEACHERS)]
-    sample = _features(engine, rows, np.arange(count), hits).reshape(-1, count)
+    sample, _ = _features(engine, rows, np.arange(count), hits)
+    logs = sample[:, 0]
+    by_premium = np.argsort(logs.sum(0))
+    sample = sample.reshape(-1, count)
 
     extreme = _spanning(sample, _EXTREME)
-    others = np.setdiff1d(np.arange(count), extreme)
-    others = others[spaced(len(others), _PIVOTS - len(extreme))]
+    others = by_premium[~np.isin(by_premium, extreme)]
+    checked = others[((np.arange(_CHECKED) + 0.5) * len(others) / _CHECKED).astype(int)]
+    others = np.setdiff1d(others, checked)
+    others = others[spaced(len(others), _PIVOTS - len(extreme) - _CHECKED)]
     others = others[np.argsort(np.arange(len(others)) * 0.618 % 1)]  # any few are from every chain
-    pivots = np.concatenate([others[:_TYPICAL_FIRST], extreme, others[_TYPICAL_FIRST:]])
-    sample = np.vstack([sample, np.full(count, 100.0)])  # so that a constant is carried as it is
+    pivots = np.concatenate([checked[np.argsort(np.arange(_CHECKED) * 0.618 % 1)], extreme, others])
+    return engine, _taught(sample, pivots, _taught(logs, pivots))
+
+
+def _taught(sample: Host, pivots: Index, of_logs: Reduction | None = None) -> Reduction:
+    """The map that best carries each row of a sample from the pivots."""
+    sample = np.vstack([sample, np.full(sample.shape[1], 100.0)])  # a constant is carried as it is
     known = sample[:, pivots]
     gram = known.T @ known + _RIDGE * len(known) * np.eye(_PIVOTS)
-    return Reduction(pivots, np.linalg.solve(gram, known.T @ sample), gram)
+    return Reduction(pivots, np.linalg.solve(gram, known.T @ sample), gram, of_logs)

@@ -1,7 +1,7 @@
 """The two resolutions at which policies are priced, and the tolerances that choose between them.
 
-A policy is priced at the first. One that misses a tolerance is priced again at the second, and if
-the fault is then in its sum of powers, by direct inversion. Nothing else is tried.
+A policy is priced at the first. One that misses a tolerance takes the second's powers, and its
+lattice if need be. If the fault is still in the powers, it is inverted directly. No more is tried.
 """
 
 from typing import NamedTuple
@@ -14,6 +14,7 @@ SD_TOLERANCE = 1e-3  # of the book's sd
 CHANCE_TOLERANCE = 1e-2  # of the probability that the book passes an amount
 EVENT_TOLERANCE = 2e-2  # of one event's quantile
 INTERVAL_TOLERANCE = 1.5e-2  # of the ends of a premium's interval
+LOW_END = 0.01  # of the premium: a lower end than that is only right to the tolerance of that
 
 FEW_DRAWS = 16  # up to which a book is priced as finely as one with no fit
 
@@ -37,11 +38,18 @@ class Accuracy(NamedTuple):
     quantile: float
     """That of its VaR and TVaR."""
 
+    @property
+    def tolerances(self) -> tuple[float, float, float]:
+        """Those two, and that of the ends of its interval."""
+        return self.moments, self.quantile, 5 * self.moments
 
-_COARSE = 20, (8, 4, 12, 6, 6, 4)
+
+_COARSE = 32, (10, 4, 18, 6, 6, 4)
 _FINE = 48, (14, 6, 20, 10, 10, 6)
 _WITH_NO_FIT = Accuracy(Resolution(*_FINE, 96), Resolution(*_FINE, 3840), 1e-4, 1e-3)
-_UNDER_A_FIT = Accuracy(Resolution(*_COARSE, 16, "float32"), Resolution(*_FINE, 480), 3e-3, 1e-2)
+_UNDER_A_FIT = Accuracy(
+    Resolution(*_COARSE, 16, "float32"), Resolution(60, _FINE[1], 480), 3e-3, 1e-2
+)
 
 
 def accuracy(draws: int, explicit: bool) -> Accuracy:

@@ -21,10 +21,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from jaxperc.engine.block import ByDraw, Mixed
 from jaxperc.engine.covariance import Calendar, Events
 from jaxperc.engine.firms import Firms, in_slices, layers_cross, periods_cross, summed_by
 from jaxperc.engine.laws import Engine
-from jaxperc.engine.period import ByDraw, Mixed, period_kernel
+from jaxperc.engine.period import period_kernel
 from jaxperc.engine.reduction import Reduction
 from jaxperc.engine.resolution import FEW_DRAWS
 from jaxperc.engine.transforms import Gaps

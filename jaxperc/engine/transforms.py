@@ -29,7 +29,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float, Int, PyTree
 
-from jaxperc.engine.period import Cells, spacing
+from jaxperc.engine.block import Cells, spacing
 from jaxperc.numerics.arrays import TINY
 from jaxperc.numerics.elementary import Pair, decay, log1p_over
 from jaxperc.numerics.inversion import lattice_gap, lattice_survival

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxperc.engine import scenes
+from jaxperc.engine.block import ByDraw, Mixed
 from jaxperc.engine.covariance import Calendar, Events
 from jaxperc.engine.firms import Firms
 from jaxperc.engine.laws import Choices, Engine
-from jaxperc.engine.period import ByDraw, Mixed, period_kernel
+from jaxperc.engine.period import period_kernel
 from jaxperc.engine.policies import Figures
 from jaxperc.engine.reduction import Reduction
 from jaxperc.engine.scenes import Mixture

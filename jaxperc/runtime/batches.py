@@ -22,6 +22,8 @@ from jaxperc.runtime.devices import Devices, cores
 from jaxperc.runtime.executables import executable
 from jaxperc.runtime.placement import Placement, Static
 
+_IN_FLIGHT = 4  # batches, on one accelerator
+
 
 class Batches(NamedTuple):
     """The calls ``finish(kernel(*static, *gather(data, index[b])))``, for each batch b."""
@@ -74,7 +76,9 @@ class Runner:
         devices = [device for device in self.devices if device.process_index == this_host]
         if not devices:  # its results are not used, but it must have some to join the gather
             return range(per_host), jax.local_devices()[:per_host]
-        if len(devices) == 1 and devices[0].platform == "cpu":
+        if devices[0].platform != "cpu":  # it computes while the host prepares and reads batches
+            devices *= min(cores(), _IN_FLIGHT)
+        elif len(devices) == 1:
             devices *= cores()  # one CPU device serves a thread on each core
         first = per_host * hosts.index(this_host)
         return range(first, first + per_host), devices[:per_host]

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 import jaxperc
 from jaxperc import JaxpercWarning
 from jaxperc.book import outcome
-from jaxperc.engine import reduction
+from jaxperc.engine import laws, reduction
+from jaxperc.engine.resolution import LOW_END
 from jaxperc.inference.saved.storage import assemble_fit
 from jaxperc.model.causes import Cause
 
@@ -50,19 +51,8 @@ def reduced(monkeypatch):
     monkeypatch.setattr(reduction, "_CHEAP", 2**16)
 
 
-def known_miss(reason):
-    return pytest.mark.xfail(reason=reason, raises=AssertionError)
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("width", "causes"),
-    [
-        (1, False),
-        pytest.param(2, True, marks=known_miss("five intervals' low ends are off by 1.6%")),
-        pytest.param(3, False, marks=known_miss("one policy's sd is off by 0.57%")),
-    ],
-)
+@pytest.mark.parametrize(("width", "causes"), [(1, False), (2, True), (3, False)])
 def test_every_figure_is_that_of_all_the_draws(width, causes, reduced):
     table = hard_books.firms(300, 0, **hard_books.UNRATED, limit_Fraud=[1e5] if causes else None)
     options = {"posterior": fit(0, width, causes), **hard_books.WITH_EVENTS}
@@ -74,8 +64,11 @@ def test_every_figure_is_that_of_all_the_draws(width, causes, reduced):
         wanted = jaxperc.price(table, **options)
     assert found.total != wanted.total
     for name, tolerance in TOLERANCES.items():
-        if options["policy_tails"] or "value_at_risk" not in name:
-            assert_allclose(found.table[name], wanted.table[name], tolerance, err_msg=name)
+        if options["policy_tails"] or not name.endswith(("_risk", "_share")):
+            floor = LOW_END * wanted.table["premium"] * (name == "premium_low")
+            assert_allclose(
+                *(x.table[name] + floor for x in (found, wanted)), tolerance, 0, err_msg=name
+            )
     for name, tolerance in (
         ("premium", 1e-3),
         ("value_at_risk", 3e-3),
@@ -103,15 +96,28 @@ def test_a_wide_fit_is_priced_as_by_inverting_each_draw():
     assert_allclose(found.select("premium_low", "premium_high").row(0), ends, 1e-2)
 
 
+@pytest.mark.slow
+def test_a_remote_layer_has_its_low_end_under_the_mildest_draws():
+    posterior = fit(0, 1.5)
+    terms = {"attachment": np.array([0, 1e6, 2e6]), "limit": 1e6}
+    tree = {"offspring_mean": 4, "offspring_var": 3, "radius": 3}
+    found = jaxperc.price(terms | {"limit": [1e6] * 3}, set=tree, posterior=posterior).table
+    draws = {name: x[:, None] for name, x in posterior.draws.items()}
+    each = jaxperc.loss_moments(jaxperc.Risk(**draws, **tree, **terms))
+    floor = LOW_END * found["premium"].to_numpy()
+    wanted = np.quantile(each.mean + 0.1 * each.sd, 0.05, axis=0)
+    assert_allclose(found["premium_low"].to_numpy() + floor, wanted + floor, 1.5e-2)
+
+
 def test_a_poor_map_is_seen_and_its_rows_are_priced_under_every_draw(reduced, monkeypatch):
     options = {"set": FIRM, "posterior": fit(0, 2)}
     wanted = jaxperc.price(book(100), **options, draws=DRAWS).table
-    features = reduction._features
     # Teachers that tell almost nothing.
-    monkeypatch.setattr(reduction, "_features", lambda *x: features(*x)[:1, :1])
+    monkeypatch.setattr(reduction, "_TEACHERS", 1)
     found = jaxperc.price(book(100), **options).table
     assert_allclose(found["premium_high"], wanted["premium_high"], TOLERANCES["premium_high"])
     monkeypatch.setattr(outcome, "_MOST_REPRICED", 0)
+    monkeypatch.setattr(outcome, "DIRECT", laws.FIRST)  # as if every row were slow
     with pytest.warns(JaxpercWarning, match="carried from a few of the fit's draws"):
         jaxperc.price(book(100), **options)
 
