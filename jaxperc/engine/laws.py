@@ -287,9 +287,11 @@ class Engine:
         closed_forms = not spec.cells
         if closed_forms:
             spec = spec._replace(plan=law.plan)
-        fits = _IN_CACHE * self.runner.room // (max(width, 32) * max(spec.cells, 16))
-        most = len(self) if closed_forms else law.most_alike
-        height = min(power_of_two(fits), _HEIGHTS[min(np.searchsorted(_HEIGHTS, most), 7)])
+        is_heavy = law.stage == MORE_POWERS and not closed_forms
+        size = max(width, 32) * max(spec.cells, 64 if is_heavy else 16) * (1 + spec.slopes)
+        most = len(self) if closed_forms or is_heavy else law.most_alike
+        height = power_of_two(_IN_CACHE * self.runner.room // size)
+        height = min(height, _HEIGHTS[min(np.searchsorted(_HEIGHTS, most), 7)])
         if law.powers is None and not closed_forms:
             height = 1
 

@@ -29,6 +29,7 @@ _STEP = 1e-5  # relative, of the central differences of a principle's formula
 _FAINT = 1e-13  # a probability that is lost in rounding, and that no distortion may magnify
 _KINKED = {"limit": 1, "aggregate_limit": -1, "aggregate_deductible": -1}
 _WORTH_A_KERNEL = 128  # rows, that would otherwise join others on the second lattice
+_SOON_RIGHT = 0.1  # the second series converges so fast that its check overstates over ten times
 _LADDER_ROWS = 64  # whose survival functions under each draw are held at once
 
 
@@ -268,7 +269,8 @@ def _figures(pricing: Pricing, request: Request, loading: Real) -> Figures:
     }
     errors = [xp.stack(x).max(0) for x in ([*of_moments, doubt], of_tail)]
     of_ends = xp.nan_to_num(whole.by_draw) * (request.interval and engine.draw_count > FEW_DRAWS)
-    errors.append(of_ends[:, None] * np.array([0, 1]))
+    factor = 1.0 if engine.stage[pricing.rows[0]] in (FIRST, DIRECT) else _SOON_RIGHT
+    errors.append(of_ends[:, None] * np.array([0, factor]))
     part_of = share[:, None].astype(stored)
     by_draw = {name: xp.where((part_of == 0) & (x == np.inf), 0, x) for name, x in by_draw.items()}
     return Figures(
@@ -304,13 +306,15 @@ def settled(
     has_more = engine.accuracy.first.powers < engine.accuracy.second.powers
     for stage in (MORE_POWERS, SECOND, DIRECT):
         missed = ~(found.errors <= margin * np.array(engine.accuracy.tolerances)[:, None])
-        by_lattice, by_law = missed.any(1).T
+        # An interval alone is not worth inverting a row under every draw.
+        by_lattice, by_law = missed[:, : 2 if stage == DIRECT else 3].any(1).T
         needs_powers = by_law & has_more & (engine.stage[rows] == FIRST)
         if stage == MORE_POWERS:
             again = needs_powers & ~by_lattice
             again &= again.sum() > _WORTH_A_KERNEL or not by_lattice.any()
         elif stage == SECOND:
-            again = needs_powers | (by_lattice & ~by_law & (engine.stage[rows] < SECOND))
+            again = needs_powers | (by_lattice & ~missed[:, :2, 1].any(1))
+            again &= engine.stage[rows] < SECOND
         else:
             again = by_law & (engine.stage[rows] < DIRECT)
         places = np.flatnonzero(again)

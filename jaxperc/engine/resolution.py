@@ -44,11 +44,13 @@ class Accuracy(NamedTuple):
         return self.moments, self.quantile, 5 * self.moments
 
 
-_COARSE = 32, (10, 4, 18, 6, 6, 4)
 _FINE = 48, (14, 6, 20, 10, 10, 6)
 _WITH_NO_FIT = Accuracy(Resolution(*_FINE, 96), Resolution(*_FINE, 3840), 1e-4, 1e-3)
 _UNDER_A_FIT = Accuracy(
-    Resolution(*_COARSE, 16, "float32"), Resolution(60, _FINE[1], 480), 3e-3, 1e-2
+    Resolution(24, (10, 4, 14, 6, 6, 4), 16, "float32"),
+    Resolution(48, (14, 6, 20, 8, 8, 6), 480),
+    3e-3,
+    1e-2,
 )
 
 
