@@ -66,7 +66,7 @@ def difference(found, wanted):
 
 
 def launches(job):
-    """The kernels that a job starts on a GPU, and its seconds of copying to it, by JAX's profiler."""
+    """The kernels that a job starts on a GPU, and its seconds of copying, by JAX's profiler."""
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder, create_perfetto_trace=True):
             job()
