@@ -2,18 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO := docs/demo/synthetic_cyber
-BOOK := $(DEMO)_renewals.csv --posterior build/demo.nc --events $(DEMO)_events.csv
+BOOK := $(DEMO)_renewals.csv --posterior build/demo.nc --config $(DEMO).toml
 
 .PHONY: demo test lint
 
 demo: $(VENV)/ready
 	@mkdir -p build
 	@echo "The demo's firms, claims and events are synthetic. The first run takes a few minutes."
-	$(BIN)/jaxperc fit $(DEMO)_schedule.csv $(DEMO)_loss_run.csv --causes $(DEMO)_causes.csv -o build/demo.nc \
-		--factor 'rate=log(Revenue)' --factor 'cost_mean=log(Revenue)' --factor rate=Industry \
-		--factor rate=MFA --factor p=Segmented --trend --as-of 2026-06-30
+	$(BIN)/jaxperc fit $(DEMO)_schedule.csv $(DEMO)_loss_run.csv --config $(DEMO).toml -o build/demo.nc
 	$(BIN)/jaxperc price $(BOOK) -o build/demo.xlsx
-	$(BIN)/jaxperc report $(BOOK) --stop-loss 30M:10M --title "A synthetic book" -o build/demo.html
+	$(BIN)/jaxperc report $(BOOK) -o build/demo.html
 	@echo "The premiums are in build/demo.xlsx, and the report is build/demo.html."
 
 test: $(VENV)/ready

@@ -10,7 +10,6 @@ import json
 import sys
 import tempfile
 import time
-import warnings
 from pathlib import Path
 
 import jax
@@ -44,7 +43,9 @@ def closed_forms(function):
 
 def book(table, posterior, **options):
     def priced(device):
-        prices = jaxperc.price(table, posterior=posterior, device=device, **options)
+        prices = jaxperc.price(
+            table, posterior=posterior, device=device, accept="extrapolation", **options
+        )
         columns = prices.table.select("premium", "premium_high", "^.*(_risk|tail_share)$")
         if "gradients" in options:  # a gradient's tolerance is a part of the premium
             columns = columns.with_columns(moved=columns["premium"] + 0.3 * prices.table["d_p"])
@@ -78,7 +79,6 @@ def launches(job):
 
 def main(device="gpu"):
     jax.config.update("jax_enable_x64", True)
-    warnings.filterwarnings("ignore", ".*far outside what was fitted")
     print(jax.devices(device)[0].device_kind, "beside the CPU, on JAX", jax.__version__)
     options = {"factors": FACTORS, "trend": True, "as_of": "2026-06-30", "device": "cpu"}
     posterior = fit(CYBER["schedule"], CYBER["loss_run"], causes=CYBER["causes"], **options)

@@ -70,7 +70,9 @@ def ranks(study, seed):
         policies, claims = synthetic.net_of_terms(policies, claims, *terms)
     else:
         claims = claims.select("policy_id", *COLUMNS[study])
-    draws = with_premium(fit(policies, claims, priors=PRIORS, seed=seed, **SHORT).draws)
+    draws = with_premium(
+        fit(policies, claims, priors=PRIORS, seed=seed, accept="values", **SHORT).draws
+    )
     return {name: int(np.sum(draws[name][::4] < x)) for name, x in with_premium(truth).items()}
 
 
@@ -110,7 +112,7 @@ def rated(study, seed):
     values = insurer.parameters(book, truth, rows, insurer.AS_OF.replace(2030))
     family = {"cost_family": BROKEN[study].get("family", "lognormal")}
     true = jaxperc.price(book.hstack(values), set=family).table["premium"]
-    priced = jaxperc.price(book, posterior=result).table
+    priced = jaxperc.price(book, posterior=result, accept="unconverged").table
     covered["premiums"] = (priced["premium_low"] <= true) & (true <= priced["premium_high"])
     return {name: np.mean(list(flags)) for name, flags in covered.items()} | {
         "bias": priced["premium"].sum() / true.sum() - 1,
@@ -138,7 +140,8 @@ def information(columns):
     random, cells = np.random.default_rng(9), []
     for count in (100, 1000, 10_000):
         policies, claims = synthetic.history(random, 50, family="gamma", exposure=count / 40)
-        draws = with_premium(fit(policies, claims.select("policy_id", *COLUMNS[columns])).draws)
+        claims = claims.select("policy_id", *COLUMNS[columns])
+        draws = with_premium(fit(policies, claims, accept="values").draws)
         spread = draws["premium"].std() / draws["premium"].mean()
         cells.append(f"{draws['p'].std():.3f}, {draws['q'].std():.3f}, {spread:.1%}")
     return f"{columns}: {' | '.join(cells)}"

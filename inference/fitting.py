@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
+from jaxperc.asking import asking
 from jaxperc.files.cells.options import Reading
-from jaxperc.files.formats.output import TABLES, check_destination, write_table
+from jaxperc.files.formats.output import TABLES, check_apart, check_destination, write_table
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.data.reading import observe
@@ -32,6 +33,7 @@ _RANGES = {"seed": (0, 2**31 - 1), "chains": (1, 64), "warmup": (1, 100_000), "d
 MAX_DRAWS = 400_000  # of all chains together
 
 
+@asking("fit")
 def fit(
     policies: TableSource | Observations,
     claims: TableSource | None = None,
@@ -85,10 +87,11 @@ def fit(
         claims_sheet, claim_rows, open_claims: How to read the claims. See `observe`.
         factors: Rating factors, as texts such as ``"rate=log(revenue)"``.
         trend: Whether to fit a yearly growth of the rate and the costs.
-        as_of: The valuation date of the loss run.
+        as_of: The valuation date of the loss run, or ``"complete"`` if it has every claim of all
+            the cover. By default it is the loss run's own date.
         relativities: A file in which to write the table of `Fit.relativities`.
         development: Factors that take open claims to their final amounts, such as ``"6:1.8 12:1.3
-            36:1"`` or a mapping from months to factors.
+            36:1"`` or a mapping from months to factors. ``"none"`` takes them as final.
         severity_only: Whether there is one table, whose rows are claims with their firms' columns.
             No rate is then fitted.
         causes: A table of causes of loss. Whatever it leaves out of their weights, costs, p and q
@@ -119,6 +122,7 @@ def fit(
     inputs = [source for source in (policies, claims, priors, causes) if is_path(source)]
     if output is not None:
         check_destination(output, SUFFIXES, inputs)
+    check_apart(output, relativities)
     given_priors = read_priors(priors)
     if isinstance(policies, Observations):
         options = (as_of, development, causes)

@@ -1,7 +1,8 @@
-"""The three ways in which jaxperc tells its user something, and the formatting that they share.
+"""The ways in which jaxperc tells its user something, and the formatting that they share.
 
-- An `InputError` is raised for input that cannot be used. It names the remedy.
-- A `JaxpercWarning`, from `warn`, goes with a result that needs care.
+- An `InputError` is raised for input that cannot be used. It names the remedy. So is a question:
+  see `jaxperc.asking`.
+- A `JaxpercWarning`, from `warn`, goes with a result that is right but needs care.
 - A *notice*, from `notice`, records a choice that was made for the user, such as which column was
   read as the limit. It goes to the ``jaxperc`` logger at level INFO.
 
@@ -60,21 +61,21 @@ class InputError(ValueError):
 
 
 class JaxpercWarning(UserWarning):
-    """A result that needs care: infinite, short of its tolerance, or from doubtful input or a fit.
+    """A result that needs care: infinite, short of its tolerance, or from a doubtful fit.
 
     It is a `UserWarning`, so Python's filters can record it, silence it or make it an error.
 
     Example:
-        A column that looks like a term, but is not read, draws one:
+        Rows that were left out on request draw one:
 
         >>> import warnings
         >>> import jaxperc
-        >>> policies = {"policy_id": ["A"], "Deduct": [5000]}
         >>> with warnings.catch_warnings(record=True) as caught:
         ...     warnings.simplefilter("always", jaxperc.JaxpercWarning)
-        ...     checked = jaxperc.check(policies)
+        ...     checked = jaxperc.check({"limit": ["1M", "lots"]}, skip_invalid=True)
         >>> print(caught[0].message)  # doctest: +ELLIPSIS
-        the policy table: column 'Deduct' is not read, but may mean deductible. Use it with ...
+        Skipped 1 invalid row of the policy table:
+        ...
     """
 
 

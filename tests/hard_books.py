@@ -77,6 +77,7 @@ def on_networks(count, seed):
 ALL = {"tail": 0.995, "gradients": True}
 WITH_EVENTS = {"tail": 0.995, "events": EVENTS}
 FITTED = {"posterior": DATA / "fit_v3.nc", "events": DEMO / "synthetic_cyber_events.csv"}
+FITTED["accept"] = "unconverged"
 UNRATED = dict.fromkeys(["rate", "p", "q", "cost_mean", "cost_sd"])
 BOOKS = {
     "demo": (lambda: demo(800), FITTED | {"draws": 24, "tail": 0.995, "stop_loss": "30M:10M"}),
@@ -103,7 +104,7 @@ BOOKS = {
     "renewals": (lambda: renewals(10, 17), {"tail": 0.995}),
     "fitted frailty": (
         lambda: firms(40, 18, **UNRATED, segment=["retail", "health"], limit=[5e4, 2e4]),
-        {"posterior": DATA / "fit_v1.nc", "draws": 8, "tail": 0.995},
+        {"posterior": DATA / "fit_v1.nc", "accept": "unconverged", "draws": 8, "tail": 0.995},
     ),
     **{
         principle: (lambda: firms(6, 19), {"principle": principle, "gradients": True})

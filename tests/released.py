@@ -105,7 +105,7 @@ def terms():
 
 def posterior():
     book = {"policy_id": ["F003", "new"], "segment": ["retail", "health"], "limit": [None, 2e4]}
-    return _priced(book, set=TREE, posterior=DATA / "fit_v1.nc", draws=16)
+    return _priced(book, set=TREE, posterior=DATA / "fit_v1.nc", draws=16, accept="unconverged")
 
 
 def laws():
@@ -143,7 +143,7 @@ def likelihood():
 
 def rated():
     book = pl.read_csv(DEMO / "synthetic_renewals.csv").head(60)
-    return _priced(book, posterior=DATA / "fit_v2.nc", draws=12, tail=0.99)
+    return _priced(book, posterior=DATA / "fit_v2.nc", accept="unconverged", draws=12, tail=0.99)
 
 
 def events():

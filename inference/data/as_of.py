@@ -10,13 +10,18 @@ import datetime
 
 import numpy as np
 
+from jaxperc.asking import ask
 from jaxperc.files.cells.dates import read_date
 from jaxperc.files.tables.claims_made import days_since_retroactive, is_claims_made
 from jaxperc.files.tables.features import TIME, cover_days, middle
+from jaxperc.files.tables.loss_run import latest_days
 from jaxperc.files.tables.policies import Policies
+from jaxperc.files.tables.table import Table
 from jaxperc.messages import InputError, listing, notice
 
 Day = str | datetime.date
+COMPLETE = "complete"
+_UNEARNED = 0.02  # of the cover
 SINCE = ("days since the cover stopped", "days since it started")
 
 
@@ -28,6 +33,31 @@ def read_day(given: Day, order: str | None, flag: str = "--as-of") -> float:
     if day is None:
         raise InputError(f"{flag} is {str(given)!r}: give a date such as 2026-06-30.")
     return float(np.datetime64(day, "D").astype(float))
+
+
+def own_day(table: Table, policies: Policies, asks: bool) -> float | None:
+    """The day of a loss run: its latest valuation date, or else the latest date on any claim.
+
+    The second is a guess. It is asked about if it cuts off enough cover to move the rate.
+    """
+    latest = latest_days(table)
+    day = float(max(latest.values(), default=-np.inf))
+    start, stop = cover_days(policies)
+    if day == -np.inf or (asks and (np.isnan(start).any() or not len(start))):
+        return None
+    if asks and day < start.min():  # its claims are refused, each with its own reason
+        return None
+    exposure = policies.column("exposure")
+    later = exposure @ ((stop - np.clip(day + 1, start, stop)) / (stop - start)) / exposure.sum()
+    if asks and later > _UNEARNED and latest.get("valuation_date") != day:
+        ask(
+            f"{table.source}: its latest date is {date_text(day)}, and {later:.0%} of the cover "
+            f"comes after that. If it was drawn then, give --as-of {date_text(day)}, or else its "
+            "own day. If it has every claim of all the cover, give --as-of complete."
+        )
+    else:
+        notice(f"{table.source} is taken as drawn on {date_text(day)}. --as-of changes that.")
+    return day
 
 
 def date_text(day: float) -> str:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxperc.files.cells.numbers import WORDS_OR_BLANKS
+from jaxperc.files.cells.vocabulary import ANSWERS
 from jaxperc.files.tables.features import BLANK, Feature, level_key
 from jaxperc.files.tables.policies import Policies
 from jaxperc.messages import InputError, listing
@@ -84,9 +85,12 @@ class Factor(NamedTuple):
 
 def _aliases(levels: Set[str]) -> dict[str, str]:
     """Other spellings that a later book may use for these levels, each with the level it means."""
-    aliases = {}
-    if {"yes", "no"} <= levels or {"1", "0"} <= levels:
-        aliases = {"1": "yes", "0": "no"} if "yes" in levels else {"yes": "1", "no": "0"}
+    answers = ANSWERS | (
+        {"1": "yes", "0": "no"} if {"yes", "no"} <= levels or {"1", "0"} <= levels else {}
+    )
+    aliases = {
+        word: x for x in sorted(levels) for word in answers if answers[word] == answers.get(x)
+    }
     if BLANK in levels:  # a fit that never met NA or None as a word met it as a blank
         aliases |= dict.fromkeys(WORDS_OR_BLANKS, BLANK)
     return aliases
@@ -119,11 +123,11 @@ def parse_factors(factors: Factors, trend: bool) -> list[Feature]:
                 f"--factor {text}: write NAME=COLUMN, NAME=log(COLUMN) or NAME=class(COLUMN), "
                 f"where NAME is one of {listing(POOLED)}."
             )
-        match = re.fullmatch(r"(?i)(log|class)\s*\(\s*(.+?)\s*\)", column)
+        match = re.fullmatch(r"(?i)(log|class|slope)\s*\(\s*(.+?)\s*\)", column)
         feature = (
             Feature(name, match[2], match[1].lower()) if match else Feature(name, column, "auto")
         )
-        if feature.form == "log" and name in ("p", "q"):
+        if feature.form in ("log", "slope") and name in ("p", "q"):
             raise InputError(f"--factor {text}: p and q take only classes. Band the column.")
         features.append(feature)
     if trend:

@@ -22,6 +22,7 @@ from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.files.tables.table import Table
 from jaxperc.inference.data.as_of import date_text
+from jaxperc.inference.data.exhaustion import censored, shortened
 from jaxperc.inference.data.observations import Observations
 from jaxperc.messages import InputError, notice
 
@@ -39,6 +40,8 @@ class History(NamedTuple):
     claim_rows: str | None
     open_claims: str | None
     severity_only: bool
+    as_final: bool
+    """Whether the user has said that open claims' amounts are final."""
 
     def claims(
         self, policies: Policies, day: float | None, before: float | None = None
@@ -49,8 +52,12 @@ class History(NamedTuple):
         choices = self.claim_rows, self.open_claims, day, self.severity_only, before
         return read_loss_run(self.loss_run, policies, self.book, *choices)
 
-    def developed(self, run: LossRun | None, policies: Policies) -> LossRun | None:
-        """Take the open claims to their final amounts, if there is a development pattern."""
+    def developed(
+        self, run: LossRun | None, policies: Policies, held_out: bool = False
+    ) -> LossRun | None:
+        """Censor the claims that an aggregate limit cut, and apply any development pattern."""
+        if run is not None and not run.ground_up:
+            run = censored(run, policies, self.book, held_out)
         if run is None or self.pattern is None:
             return run
         return developed_run(run, policies, self.pattern)
@@ -63,7 +70,7 @@ class History(NamedTuple):
         The history and the ``run`` come back too, with the rows that this found to be invalid.
         """
         book = self.book
-        rows = policies
+        rows = policies if run is None or self.severity_only else shortened(policies, run)
         claims = NO_CLAIMS
         totals = None
         schedule = None

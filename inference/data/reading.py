@@ -10,25 +10,28 @@ from typing import Unpack
 
 import numpy as np
 
+from jaxperc.asking import ask, asking
 from jaxperc.files.cells.options import Reading, checked
 from jaxperc.files.formats.places import TableSource
 from jaxperc.files.tables.claim_rows import check_choices
+from jaxperc.files.tables.claims_made import ask_of_retroactive_dates
 from jaxperc.files.tables.control_totals import as_lines, control_totals
-from jaxperc.files.tables.development import Development, read_pattern, tell_of_open_claims
+from jaxperc.files.tables.development import Development, ask_of_open_claims, read_pattern
 from jaxperc.files.tables.history import open_history, open_severities
 from jaxperc.files.tables.loss_run import LossRun
 from jaxperc.files.tables.policy_table import PolicyTable
-from jaxperc.inference.data.as_of import Day, cut_at, read_day
+from jaxperc.inference.data.as_of import COMPLETE, Day, cut_at, own_day, read_day
 from jaxperc.inference.data.factors import MAX_LEVELS, Factor, Factors, learn, parse_factors
 from jaxperc.inference.data.history import History
 from jaxperc.inference.data.observations import Observations
-from jaxperc.messages import InputError, listing, notice, warn
+from jaxperc.messages import InputError, notice
 from jaxperc.model.causes import EFFECTS, coverage_columns
-from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, FITTED
+from jaxperc.model.domain import CLAIM_TERMS, FITTED
 
 _OF_POLICIES = ("policies", "years", "limits", "unlimited")  # among the control totals
 
 
+@asking("fit")
 def observe(
     policies: TableSource,
     claims: TableSource | None = None,
@@ -53,7 +56,7 @@ def observe(
         claim_rows: What several rows with one ``claim_id`` are: parts to add up (``sum``),
             valuations of which the last counts (``latest``), or different claims (``separate``).
         open_claims: With ``bound``, an open claim's payments are a lower bound on its amount and
-            its reserve is not used. By default its incurred amount is taken as final.
+            its reserve is not used. By default its incurred amount is used.
         factors, trend, as_of, development, severity_only, causes: As for `fit`.
         **reading: Options for reading the tables, such as ``set`` and ``ignore``.
 
@@ -113,10 +116,10 @@ def read_history(
     check_choices(claim_rows, open_claims)
     options = checked(reading)
     features = parse_factors(factors, trend)
-    day = None if as_of is None else read_day(as_of, options.get("date_order"))
-    pattern = None if development is None else read_pattern(development)
-    if pattern is not None:
-        _check_development(day, open_claims, claims is not None or severity_only)
+    is_dated = as_of is not None and str(as_of).lower() != COMPLETE
+    day = read_day(as_of, options.get("date_order")) if as_of is not None and is_dated else None
+    as_final = str(development).lower() == "none" and development is not None
+    pattern = None if development is None or as_final else read_pattern(development)
     if causes is not None and (severity_only or claims is None):
         raise InputError(
             "--causes needs a policy table and a claims table: it cannot be used with "
@@ -135,7 +138,14 @@ def read_history(
         )
     _check_tables(book, table is not None)
     book, rows = book.read_whole()
-    return History(book, rows, table, day, pattern, claim_rows, open_claims, severity_only)
+    if as_of is None and table is not None and (pattern is not None or not severity_only):
+        day = own_day(table, rows, asks=not severity_only)
+    if pattern is not None:
+        _check_development(
+            day is not None or len(pattern.months) == 1, open_claims, table is not None
+        )
+    choices = claim_rows, open_claims, severity_only, as_final
+    return History(book, rows, table, day, pattern, *choices)
 
 
 def ready_to_fit(history: History, data: Observations, run: LossRun | None) -> Observations:
@@ -149,16 +159,15 @@ def ready_to_fit(history: History, data: Observations, run: LossRun | None) -> O
     data = dataclasses.replace(data, factors=_factors(data, book))
     _check_costs(data)
     _check_causes(data)
-    as_final = history.pattern is None and history.open_claims != "bound"
-    _tell_of_assumptions(data, book, run if as_final else None)
+    _tell_of_assumptions(data, history, run)
     return data
 
 
-def _check_development(day: float | None, open_claims: str | None, has_claims: bool) -> None:
+def _check_development(has_ages: bool, open_claims: str | None, has_claims: bool) -> None:
     """Refuse development factors where the other options leave nothing for them to act on."""
     if not has_claims:
         raise InputError("--development needs a claims table: totals do not say what is open.")
-    if day is None:
+    if not has_ages:
         raise InputError(
             "--development needs --as-of, the day at which the claims' ages are taken."
         )
@@ -183,27 +192,25 @@ def _check_tables(book: PolicyTable, has_claims: bool) -> None:
         )
 
 
-def _tell_of_assumptions(
-    data: Observations, book: PolicyTable, undeveloped: LossRun | None
-) -> None:
-    """Tell the user what the fit assumes where the tables leave room for doubt."""
-    paid = data.claims.net and len(data.claims.loss)
-    if data.as_of is not None and not data.delayed and not data.severity_only:
-        notice("With no loss_date and report_date, every claim up to --as-of is taken as known.")
+def _tell_of_assumptions(data: Observations, history: History, run: LossRun | None) -> None:
+    """Say what the fit assumes, and ask where the tables leave room for a wrong number."""
+    book = history.book
+    if not data.delayed and not data.severity_only:
+        ask_of_retroactive_dates(data.policies, book.table)
+        if data.as_of is not None:
+            notice(
+                "With no loss_date and report_date, every claim up to --as-of is taken as known."
+            )
     if data.totals is None and "total_loss" in book.names:
         notice("total_loss is not used, since there is a claims table.")
-    if undeveloped is not None and undeveloped.chunk.values.keys() & {"incurred", "reserve"}:
-        tell_of_open_claims(undeveloped.chunk, undeveloped.amount)
-    aggregate = [name for name in AGGREGATE_TERMS if name in book.names]
-    if paid and aggregate:
-        warn(
-            f"The fit takes paid amounts to be before {listing(aggregate)}. Mark as open any "
-            "claim that they cut."
-        )
-    if paid and not book.names & {*CLAIM_TERMS, "share", *coverage_columns(data.causes)}:
-        warn(
-            "The claims are paid amounts, but the policies have no deductible, limit or "
-            "share: they are fitted as ground-up."
+    is_undeveloped = history.pattern is None and history.open_claims != "bound"
+    if run is not None and is_undeveloped and run.chunk.values.keys() & {"incurred", "reserve"}:
+        ask_of_open_claims(run.chunk, run.amount, history.as_final)
+    terms = {*CLAIM_TERMS, "share", *coverage_columns(data.causes)}
+    if data.claims.net and len(data.claims.loss) and not book.names & terms:
+        ask(
+            f"{book.table.source} has no deductible, limit or share, but the claims are payments. "
+            "Add the terms. If there were none, give --set deductible=0."
         )
 
 

@@ -133,15 +133,15 @@ class Carried:
         """A text that identifies the fit and the choice of its draws."""
         return f"{self._checksum} {self.kept.tolist()}"
 
-    def _unseen(self, name: str, segment: str) -> PerDraw:
+    def _unseen(self, name: str) -> PerDraw:
         """The draws for a segment that the fit has not seen.
 
-        They are fresh draws about the centre, seeded by its name so that its price is repeatable.
+        They are fresh draws about the centre, and the same for every such segment.
         """
         if name == "cost_sd":
             cv = self.draws[name][:, 0] / self.draws["cost_mean"][:, 0]
-            return cv * self._unseen("cost_mean", segment)
-        normal = fresh_normal(f"{name} {segment}", self.count)
+            return cv * self._unseen("cost_mean")
+        normal = fresh_normal(name, self.count)
         centre = self.draws[f"{name}_centre"]
         offset = self.draws[f"{name}_spread"] * normal
         xp = namespace(centre, offset)
@@ -159,8 +159,7 @@ class Carried:
             return draws[None, :]
         fitted = dict(zip(self.segments, draws.T, strict=True))
         rows = [
-            fitted[segment] if segment in fitted else self._unseen(name, segment)
-            for segment in segments
+            fitted[segment] if segment in fitted else self._unseen(name) for segment in segments
         ]
         return namespace(rows).stack(rows)
 

@@ -5,26 +5,30 @@ On the log or logit scale of its parameter, a row gets
     effect = Σ over numeric factors of β (x - centre) + Σ over classes of its level's effect,
 
 shaped (rows, draws). β is a factor's coefficient, and the centre is the mean of x in the fit. A
-level that the fit has not seen gets a normal draw that is seeded by its name, so that it has the
-same price in any book.
+level that the fit has not seen gets a normal draw. That is the same for every such level, so that
+no price depends on a spelling.
 """
 
+import difflib
 import hashlib
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from jaxperc.asking import ask, confirm, flag, is_accepted
 from jaxperc.files.cells.problems import quoted
-from jaxperc.files.tables.features import level_key
+from jaxperc.files.cells.units import fold
+from jaxperc.files.tables.features import BLANK
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.factors import Factor
-from jaxperc.messages import listing, notice, warn
+from jaxperc.messages import listing, notice
 from jaxperc.numerics.arrays import namespace
 from jaxperc.numerics.types import ByDraw, Column, Index, PerDraw
 
-_LISTED = 10  # rows in a warning
+_ALIKE = 0.85  # difflib's ratio, from which a new level may be another spelling of a known one
 _FAR_SDS = 1.0  # a number is far out if it lies this many sds beyond its fitted range
 _FAR_YEARS = 2.5  # the same for a date, from the middle of the last cover: next year is nearer
 
@@ -57,8 +61,7 @@ class Effects(NamedTuple):
         known = self.draws[factor.name].T
         spread = self.draws[f"{factor.name}_spread"]
         spread = spread * np.sqrt(1 + 1 / len(known))
-        names = (f"{factor.name} {level_key(level)}" for level in levels[len(known) :])
-        fresh = [spread * fresh_normal(name, len(spread)) for name in names]
+        fresh = [spread * fresh_normal(factor.name, len(spread))] * (len(levels) - len(known))
         return namespace(known, spread).vstack([known, *fresh])
 
     def of(self, name: str, policies: Policies) -> Callable[[Index], ByDraw]:
@@ -78,48 +81,55 @@ class Effects(NamedTuple):
 
         return effect
 
-    def outside_the_fit(self, policies: Policies) -> "Extrapolation":
-        """The levels of these rows that the fit has not seen, and their far-out numbers."""
-        new_levels = {}
-        far_rows = {}
+    def ask_of_extrapolation(
+        self, policies: Policies, source: str, is_a_test: bool = False
+    ) -> None:
+        """Ask about new levels and far-out numbers. A back-test only notes the second."""
         for factor in self.factors:
             rated = policies.take(np.flatnonzero(np.isnan(policies.column(factor.parameter))))
             if factor.form == "class":
-                new_levels[factor] = set(factor.codes(rated)[1][len(factor.levels) :])
+                new = factor.codes(rated)[1][len(factor.levels) :]
+                ask_of_new_levels(factor.column, new, factor.levels, source)
                 continue
             values = self.numbers(factor, rated)
             room = _FAR_YEARS if factor.form == "trend" else _FAR_SDS * factor.sd
             far = rated.rows[(values < factor.low - room) | (values > factor.high + room)]
-            far_rows[factor] = [*far[:_LISTED]], len(far)
-        return Extrapolation(new_levels, far_rows)
-
-
-class Extrapolation(NamedTuple):
-    """Where some rows of a book lie outside the data of its fit."""
-
-    new_levels: dict[Factor, set[str]]
-    far_rows: dict[Factor, tuple[list[int], int]]
-    """The numbers of the first few such rows, and how many there are."""
-
-
-def tell_of_extrapolation(chunks: Sequence[Extrapolation], source: str) -> None:
-    """Tell the user of new levels and far-out numbers, once for all the ``chunks`` of a book."""
-    for factor in chunks[0].new_levels:
-        levels = set().union(*(chunk.new_levels[factor] for chunk in chunks))
-        if levels:
-            notice(
-                f"The fit has not seen these levels of {factor.feature}: "
-                f"{listing(map(quoted, sorted(levels)))}. Each is a fresh draw about the centre."
+            if not len(far):
+                continue
+            ends = factor.low, factor.high
+            low, high = np.exp(ends) if factor.form == "log" else ends
+            subject = "the dates are" if factor.form == "trend" else f"{factor.column} is"
+            doubt = (
+                f"{source}, rows {listing(far)}: {subject} far outside what was fitted, {low:.6g} "
+                f"to {high:.6g}. The premium would extrapolate {factor.feature}."
             )
-    for factor in chunks[0].far_rows:
-        rows = [row for chunk in chunks for row in chunk.far_rows[factor][0]]
-        count = sum(chunk.far_rows[factor][1] for chunk in chunks)
-        ends = factor.low, factor.high
-        low, high = np.exp(ends) if factor.form == "log" else ends
-        subject = "the dates are" if factor.form == "trend" else f"{factor.column} is"
-        if count:
-            warn(
-                f"{source}, rows {listing(rows, _LISTED, count)}: {subject} far outside what was "
-                f"fitted, {low:.6g} to {high:.6g}. The premium extrapolates "
-                f"{factor.feature}, and carries the uncertainty of its slope."
+            remedy = "If its unit differs from the fit's, give --scale." * (factor.form != "trend")
+            notice(doubt) if is_a_test else confirm("extrapolation", doubt, remedy)
+
+
+def ask_of_new_levels(column: str, new: Sequence[str], known: Sequence[str], source: str) -> None:
+    """A new level is asked about if it nearly spells a known one, or is a third answer."""
+    by_word = {fold(level): level for level in known}
+    are_answers = {*known} - {BLANK} == {"yes", "no"}
+    for level in new:
+        # Codes that differ by a digit are different classes.
+        words = [x for x in by_word if re.sub(r"\D", "", x) == re.sub(r"\D", "", level)]
+        close = [by_word[x] for x in difflib.get_close_matches(fold(level), words, 1, _ALIKE)]
+        meanings = []
+        for meant in ["yes", "no"] if are_answers else close:
+            given = (
+                ("set", f"{column}={meant}")
+                if level == BLANK
+                else ("level", f"{column}:{level}={meant}")
             )
+            meanings.append(f"If it means {quoted(meant)}, give {flag(*given)}.")
+        if meanings and not is_accepted("new-levels"):
+            ask(
+                f"{source}, column {column!r}: the fit has not seen {quoted(level)}. "
+                f"{' '.join(meanings)} If it is a class of its own, give --accept new-levels."
+            )
+    if new:
+        notice(
+            f"The fit has not seen these levels of {column}: {listing(map(quoted, new))}. Each is "
+            "a fresh draw about the centre, with wider uncertainty."
+        )

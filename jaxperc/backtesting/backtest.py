@@ -11,12 +11,13 @@ from typing import Unpack
 
 import numpy as np
 
+from jaxperc.asking import answered, asking
 from jaxperc.backtesting.compare import compare
 from jaxperc.backtesting.result import Backtest
 from jaxperc.backtesting.split import Side, find_split, held_out, tell_of_hindsight, training
 from jaxperc.book.outcome import Setting
 from jaxperc.files.cells.options import Reading
-from jaxperc.files.formats.output import TABLES, check_destination, write_table
+from jaxperc.files.formats.output import TABLES, check_apart, check_destination, write_table
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
 from jaxperc.files.tables.development import Development
 from jaxperc.inference.data.as_of import Day
@@ -27,7 +28,6 @@ from jaxperc.inference.data.reading import read_history, ready_to_fit
 from jaxperc.inference.fitting import check_relativities, check_settings, fit
 from jaxperc.inference.sampling.priors import PriorsLike
 from jaxperc.inference.saved.carry import Carried
-from jaxperc.inference.saved.effects import tell_of_extrapolation
 from jaxperc.inference.saved.result import Fit
 from jaxperc.messages import InputError, Progress, heard, notice, quietly, silent, warn
 from jaxperc.report.html import PAGES
@@ -53,7 +53,7 @@ def _both_sides(
     """
     split = find_split(history, given)
     later = held_out(history, split)
-    later_run = history.developed(later.run, later.policies)
+    later_run = history.developed(later.run, later.policies, held_out=True)
     with quietly():
         history, later_run, later_data = history.observations(
             later.policies, later_run, later.as_of
@@ -76,10 +76,11 @@ def _tell_of_fit(fitted: Fit, later: Side, source: str) -> None:
     for verdict in fitted.verdicts:
         if not verdict.passed:
             warn(f"The fit failed its check of {verdict.topic}. {verdict.text}")
-    effects = Carried(fitted, None).effects
-    tell_of_extrapolation([effects.outside_the_fit(later.policies)], source)
+    Carried(fitted, None).effects.ask_of_extrapolation(later.policies, source, is_a_test=True)
+    answered()
 
 
+@asking("backtest")
 def backtest(
     policies: TableSource,
     claims: TableSource | None = None,
@@ -162,7 +163,9 @@ def backtest(
         if output is not None:
             check_destination(output, (*TABLES, *PAGES), inputs)
         check_relativities(relativities, inputs, bool(factors or trend or causes is not None))
+        check_apart(output, relativities)
         history, earlier_data, later, later_data = _both_sides(history, split)
+        answered()
 
         def fit_to(data: Observations) -> Fit:
             """Both fits take the caller's settings."""

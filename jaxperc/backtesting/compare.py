@@ -15,9 +15,11 @@ from jaxperc.backtesting.split import Side
 from jaxperc.book.outcome import Setting
 from jaxperc.files.tables import payments
 from jaxperc.files.tables.policies import Policies
+from jaxperc.inference.data.exhaustion import is_applied
 from jaxperc.inference.data.history import History
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.saved.result import Fit
+from jaxperc.model.domain import AGGREGATE_TERMS
 
 
 def _periods(policies: Policies) -> Policies:
@@ -71,7 +73,8 @@ def compare(
     """
     table = _actuals(later, data)
     actual = float(table["loss_actual"].sum())
-    columns = history.book.names
+    unapplied = {name for name in AGGREGATE_TERMS if not is_applied(name, history.book)}
+    columns = history.book.names - unapplied
     losses = predict_losses(fit, later.policies, columns, data.claims.net, actual, setting)
     scores = score(fit, data)
     flat_scores = scores if flat_fit is fit else score(flat_fit, data)

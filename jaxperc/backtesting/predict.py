@@ -1,7 +1,7 @@
 """What a fit predicts of held-out cover: its losses, its count of claims, and their likelihood.
 
 Everything is predicted as the loss run would show it. Claims are after each policy's terms, or
-ground-up if the loss run is, and always before aggregate terms, as a fit takes them. Where the fit
+ground-up if the loss run is, and after the aggregate limit if the loss run is. Where the fit
 has a delay in reporting, only the claims that would have been reported by then are predicted.
 """
 
@@ -49,10 +49,12 @@ def predict_losses(
 ) -> Losses:
     """Price the held-out ``policies`` under the fit, and find the ``actual`` total's percentile.
 
-    ``names`` are the table's columns, and ``net`` says that the claims are after the terms.
+    ``names`` are the table's columns that the loss run reflects, and ``net`` says that the claims
+    are after the terms.
     """
     # Terms that the loss run's amounts do not reflect are taken off the policies.
-    ignored = {*AGGREGATE_TERMS} if net else {*TERMS, "share", *coverage_columns(policies.causes)}
+    ignored = {*AGGREGATE_TERMS} - names
+    ignored |= set() if net else {*TERMS, "share", *coverage_columns(policies.causes)}
     if not net:  # every layer would have the whole loss
         policies = dataclasses.replace(policies.take(payments.leads(policies)[0]), tower=None)
     numbers = {name: x for name, x in policies.numbers.items() if name not in ignored}

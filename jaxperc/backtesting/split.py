@@ -13,19 +13,22 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from jaxperc.asking import confirm
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.cells.dates import read_date
 from jaxperc.files.cells.problems import quoted, settle
 from jaxperc.files.tables import payments
 from jaxperc.files.tables.claims_made import LONGEST_DAYS, is_claims_made
+from jaxperc.files.tables.development import EXHAUSTS
 from jaxperc.files.tables.features import TIME, cover_days, middle
 from jaxperc.files.tables.known_before import ROW_DATES
 from jaxperc.files.tables.loss_run import DATES, LossRun
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.as_of import Day, cut_at, date_text, read_day
+from jaxperc.inference.data.exhaustion import trigger_days
 from jaxperc.inference.data.history import History
-from jaxperc.messages import InputError, listing, notice, quietly, warn
-from jaxperc.numerics.types import Column, Flags, Index
+from jaxperc.messages import InputError, listing, notice, quietly
+from jaxperc.numerics.types import Flags, Index
 
 _YEAR = re.compile(r"(19|20|21)\d\d")
 
@@ -140,12 +143,6 @@ def _policy_rows(run: LossRun) -> Index:
     return run.chunk.values["part"].astype(int)
 
 
-def _trigger_days(run: LossRun, policies: Policies) -> Column:
-    """For each claim, the day that decides which cover pays it."""
-    lost, reported = (run.chunk.values[name] for name in DATES.values())
-    return np.where(is_claims_made(policies)[_policy_rows(run)], reported, lost)
-
-
 def _restricted(run: LossRun, policies: Policies, rows: Flags, claims: Flags) -> LossRun:
     """The valid ``claims`` of the policies in ``rows``, numbered as if there were no others."""
     row = _policy_rows(run)
@@ -177,7 +174,7 @@ def _later_claims(run: LossRun, policies: Policies, split: Split) -> LossRun:
     """The claims of the held-out cover. Where cover spans the split, a claim must have its date."""
     row = _policy_rows(run)
     spans = (row >= 0) & (split.before & split.after)[row]
-    trigger = _trigger_days(run, policies)
+    trigger = trigger_days(run, policies)
     claims_made = is_claims_made(policies)[row]
     remedy = "it is blank, and the policy's cover spans --split: give the date"
     for column, is_trigger in zip(DATES, (~claims_made, claims_made), strict=True):
@@ -200,7 +197,7 @@ def held_out(history: History, split: Split) -> Side:
     policies = schedule.take(np.flatnonzero(split.after))
     if day is None:
         return Side(policies, run, None)
-    # With no --as-of, the loss run is taken as drawn so late that every claim is in it.
+    # A complete loss run is taken as drawn so late that every claim is in it.
     as_of = cover_days(schedule)[1].max() + LONGEST_DAYS if history.day is None else history.day
     return Side(cut_at(_from_day(policies, day), as_of, source), run, as_of)
 
@@ -238,21 +235,20 @@ def tell_of_hindsight(history: History, split: Split, later: Side) -> None:
             "today's amounts. That flatters the model if they have changed since the split."
         )
     elif "transaction_date" in columns and not columns & {"reserve", "incurred"}:
-        warn(
+        confirm(
+            "hindsight",
             f"{table.source} has payments but no reserves. The fit sees only what was paid before "
-            "the split, so it will predict too little if claims take long to settle."
+            "the split, so it will predict too little if claims take long to settle.",
         )
     if split.day is None or "report_date" not in columns:
         notice("With no report dates to go by, every earlier claim is taken as known at the split.")
-    elif history.day is None:
-        warn(
-            "With no --as-of, the held-out cover is taken as over and fully reported. If it is "
-            "not, the model will seem to predict too much: give the day of the loss run."
-        )
     open_claims = 0 if later.run is None else int(later.run.lower_bound.sum())
+    if later.run is not None:
+        open_claims -= int(np.nansum(later.run.chunk.column(EXHAUSTS)))
     if open_claims:
-        warn(
+        confirm(
+            "hindsight",
             f"Held-out claims that are open: {open_claims:,}. They count at what has been paid, "
-            "so the actual loss is too low. Give incurred amounts, or an earlier --as-of and its "
-            "loss run."
+            "so the actual loss is too low.",
+            "Give incurred amounts, or an earlier --as-of and its loss run.",
         )

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from jaxperc.asking import asking
 from jaxperc.book.job import Job, Values
 from jaxperc.book.outcome import Outcome, Setting, compute
 from jaxperc.book.source import open_source
@@ -177,6 +178,7 @@ class Evaluation:
         return _column(vars(self).get("columns", {}), name)
 
 
+@asking("price")
 def read_book(
     book: TableSource,
     *,

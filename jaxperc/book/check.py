@@ -9,6 +9,7 @@ from typing import Unpack
 
 import polars as pl
 
+from jaxperc.asking import answered, asking
 from jaxperc.files.cells.options import Reading, checked
 from jaxperc.files.cells.problems import settle
 from jaxperc.files.formats.output import write_folder
@@ -54,6 +55,7 @@ class Checked:
         return as_lines(self.totals, self.currency)
 
 
+@asking("check")
 def check(
     policies: TableSource,
     claims: TableSource | None = None,
@@ -115,13 +117,14 @@ def check(
             run, _ = ground_up_claims(run, rows)
         assert run is not None
         settle(book.problems, run.chunk.problems)
+    answered()
     if not len(rows):
         raise InputError(f"{book.table.source} has no valid policy left. Mend the rows listed.")
 
     totals = control_totals(rows, "period" in book.names, run)
     frames = policy_frames(book, rows)
     if claims is not None:
-        frames["claims.csv"] = claims_frame(run, rows)
+        frames["claims.csv"] = claims_frame(run, rows, loss_run)
     if output is not None:
         write_folder(frames, output, book.files)
     return Checked(totals, frames["policies.csv"], frames.get("claims.csv"), book.exchange.home)

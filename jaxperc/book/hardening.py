@@ -15,6 +15,7 @@ import jax
 import numpy as np
 import polars as pl
 
+from jaxperc.asking import asking
 from jaxperc.book.one_risk import PremiumRule, RiskCauses, premium_with_causes, risk_causes
 from jaxperc.book.policy import Choice, select, typical_risk
 from jaxperc.book.source import open_source
@@ -153,6 +154,7 @@ def _controls(row: Policies, carried: Carried | None, pricing: PremiumRule) -> p
     return None if carried is None else controls(row, carried, price)
 
 
+@asking("harden")
 def control_values(
     book: TableSource,
     policy_id: Key | None = None,
@@ -211,6 +213,7 @@ def control_values(
     return savings
 
 
+@asking("harden")
 def harden_policy(
     source: TableSource,
     choice: Choice,
@@ -238,5 +241,5 @@ def harden_policy(
     with float64(find_devices(device)[0]):
         result = dataclasses.replace(result, controls=_controls(row, book.carried, pricing))
     if output is not None:
-        write_table(result.table.lazy(), output)
+        write_table(book.marked(result.table).lazy(), output)
     return result

@@ -14,6 +14,7 @@ from typing import NamedTuple, Unpack
 import numpy as np
 import polars as pl
 
+from jaxperc.asking import asking
 from jaxperc.book.job import Job, model
 from jaxperc.book.outcome import Setting, plan
 from jaxperc.book.policy import Choice, find_policy
@@ -183,6 +184,7 @@ def variants(job: Job, pairs: Sequence[Pair]) -> list[dict[str, Column]]:
     return [_terms(job, *pair) for pair in pairs]
 
 
+@asking("limits")
 def limit_factors(
     book: TableSource,
     *,
@@ -265,7 +267,7 @@ def limit_factors(
     with np.errstate(all="ignore"):
         engine, carry = plan(job, first, Setting(runner, source.every_draw), **more)
     priced = repriced(job, engine, carry, changes, progress)
-    table = factor_table(job, pairs, priced)
+    table = source.marked(factor_table(job, pairs, priced))
     if output is not None:
         write_table(table.lazy(), output)
     return table

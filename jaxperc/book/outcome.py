@@ -34,6 +34,7 @@ from jaxperc.engine.tail import Tail, book_tail
 from jaxperc.engine.total import Threshold
 from jaxperc.engine.whole import Book
 from jaxperc.files.cells.vocabulary import WRITTEN
+from jaxperc.files.tables.endorsements import is_superseded
 from jaxperc.messages import Progress, silent
 from jaxperc.model.causes import coverage_names
 from jaxperc.model.domain import coverage_term
@@ -217,7 +218,9 @@ def _total(job: Job, columns: dict[str, Floats], **fields: PyTree) -> Total:
     by_cause: dict[str, PyTree] = {
         cause: columns[f"loss_mean_{cause}"].sum() for cause in job.request.causes
     }
-    return Total(len(job), loss_mean_by_cause=by_cause, **fields)
+    return Total(
+        len(job) - int(is_superseded(job.policies).sum()), loss_mean_by_cause=by_cause, **fields
+    )
 
 
 @np.errstate(all="ignore")

@@ -13,15 +13,17 @@ from typing import NamedTuple, Unpack
 import numpy as np
 import polars as pl
 
+from jaxperc.asking import asking
 from jaxperc.book.groups import split
 from jaxperc.book.source import Source, key_names, open_source
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.places import Key, TableSource
+from jaxperc.files.tables.endorsements import is_superseded
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.saved.carry import Carried
 from jaxperc.inference.saved.storage import FitSource
-from jaxperc.messages import InputError, listing, notice, warn
+from jaxperc.messages import InputError, listing, notice
 from jaxperc.model.discrete import Discrete
 from jaxperc.model.risk import CHOICES, LEAVES, Risk, map_fields
 
@@ -71,7 +73,10 @@ def _searched(search: _Search, policies: Policies, choice: Choice) -> _Search:
         later_years = match & (policies.keys["year"] != "1").to_numpy()
         match &= ~later_years
         if later_years.any():
-            warn("The policy's aggregate is annual, so only the first of its years is taken.")
+            notice("The policy's aggregate is annual, so only the first of its years is taken.")
+    if (match & is_superseded(policies)).any():
+        notice("The policy was endorsed, so only its cover on the latest terms is taken.")
+        match &= ~is_superseded(policies)
     matches = tuple((policies, row) for row in np.flatnonzero(match)[:2])
     names = search.first_names or tuple(key_names(policies, np.arange(len(policies))))
     return _Search(search.matches + matches, names, search.rows + len(policies))
@@ -109,6 +114,7 @@ def select(source: Source, choice: Choice) -> tuple[Source, Policies]:
     return source, policies.take(np.array([row]))
 
 
+@asking("price")
 def read_risk(
     book: TableSource,
     policy_id: Key | None = None,

@@ -7,7 +7,6 @@ cover all tie the rows together, so such a book is read whole and given to `outc
 
 import contextlib
 import dataclasses
-import os
 from typing import Unpack
 
 import jax
@@ -15,6 +14,7 @@ import numpy as np
 import polars as pl
 from jaxtyping import PyTree
 
+from jaxperc.asking import asking
 from jaxperc.book.adequacy import by_class, class_sums
 from jaxperc.book.outcome import Outcome, Setting, compute
 from jaxperc.book.source import Source, open_source
@@ -27,7 +27,7 @@ from jaxperc.engine.tail import lone_events
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.vocabulary import WRITTEN
-from jaxperc.files.formats.output import TABLES, check_destination, write_table
+from jaxperc.files.formats.output import TABLES, check_apart, check_destination, write_table
 from jaxperc.files.formats.places import Destination, FilePath, TableSource, is_path
 from jaxperc.files.formats.sink import table_sink
 from jaxperc.files.tables.features import Feature, class_labels
@@ -148,13 +148,6 @@ def as_prices(outcome: Outcome, by: Feature | None = None) -> Prices:
     return Prices(table, total, curve, events, by_class_table)
 
 
-def _check_by_output(by_output: FilePath, output: Destination | None, source: Source) -> None:
-    """Refuse a file for the sums by class that is also an input, or the main output."""
-    check_destination(by_output, TABLES, source.table.files)
-    if is_path(output) and os.path.realpath(output) == os.path.realpath(by_output):
-        raise InputError(f"-o and --by-output are both {output}. Give each its own file.")
-
-
 def _agree_on_work(agree: Agree, source: Source, flags: tuple[object, ...]) -> None:
     """In a run over several hosts, check that all have been given the same work."""
     agree("the causes", lambda: repr(source.causes))
@@ -197,6 +190,7 @@ def _discard(frame: pl.DataFrame) -> None:
     """Take the rows on a host that leaves their writing to the first."""
 
 
+@asking("price")
 def price(
     book: TableSource,
     *,
@@ -278,7 +272,8 @@ def price(
         place = Placement(device)
         source = open_source(book, posterior, draws, reading, events, causes, by)
         if by_output is not None:
-            _check_by_output(by_output, output, source)
+            check_destination(by_output, TABLES, source.table.files)
+            check_apart(output, by_output)
         flags = __version__, wanted, cover, draws, len(place.devices), dict(source.table.exchange)
         _agree_on_work(agree, source, flags)
 
@@ -303,7 +298,7 @@ def price(
             prices = as_prices(outcome, source.by)
             assert prices.table is not None
             with sink as add:
-                add(prices.table)
+                add(source.marked(prices.table))
     if by_output is not None and prices.by is not None and jax.process_index() == 0:
-        write_table(prices.by.lazy(), by_output)
+        write_table(source.marked(prices.by).lazy(), by_output)
     return dataclasses.replace(prices, table=pl.concat(frames) if frames else None)

@@ -14,7 +14,9 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import polars as pl
 
+from jaxperc.asking import answered, ask, is_accepted, is_asking
 from jaxperc.book.job import Job, make_job
 from jaxperc.files.cells.options import Reading, checked
 from jaxperc.files.cells.problems import quoted, settle
@@ -23,15 +25,17 @@ from jaxperc.files.formats.output import check_destination, fits_in
 from jaxperc.files.formats.places import Destination, TableSource, is_path
 from jaxperc.files.tables.causes import causes_to_price
 from jaxperc.files.tables.choices import check_columns
+from jaxperc.files.tables.claims_made import ask_of_retroactive_dates
 from jaxperc.files.tables.events import EventTable
 from jaxperc.files.tables.features import Feature
 from jaxperc.files.tables.keys import all_policy_ids
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_table import PolicyTable, Unchecked, open_policies
 from jaxperc.files.tables.table import Table
+from jaxperc.inference.data.factors import DELAY
 from jaxperc.inference.data.observations import segment_names
 from jaxperc.inference.saved.carry import Carried
-from jaxperc.inference.saved.effects import tell_of_extrapolation
+from jaxperc.inference.saved.effects import ask_of_new_levels
 from jaxperc.inference.saved.result import SIZE_BY_COUNT, Fit
 from jaxperc.inference.saved.storage import FitSource, load_fit
 from jaxperc.messages import InputError, listing, notice, warn
@@ -64,6 +68,11 @@ class Source:
         """The count of the table's rows, valid or not."""
         return self.table.table.height
 
+    def marked(self, table: pl.DataFrame) -> pl.DataFrame:
+        """A table of results, which says so if their fit did not converge."""
+        is_sound = self.fit is None or not self.fit.verdicts or self.fit.converged
+        return table if is_sound else table.with_columns(fit_converged=False)
+
     @property
     def has_terms(self) -> bool:
         return bool(self.table.names & {*TERMS})
@@ -75,7 +84,7 @@ class Source:
         frailty. To find years, the rows of a book with an annual aggregate are read.
         """
         book = self.table
-        if self.events is not None or book.names & {"layer", "tower_key"}:
+        if self.events is not None or book.names & {"layer", "tower_key", "transaction_type"}:
             return self, False
         if book.by_year:
             book, _ = book.count_valid()
@@ -135,8 +144,6 @@ class Source:
         carried = self.carried
         count = 0
         on_record = 0  # rows whose rate follows the firm's own claims
-        unseen_segments: set[str] = set()
-        outside_the_fit = []
         step: tuple[PolicyTable, Policies] | None
         if self.table.all_rows is None:
             pending = self.table.unchecked()
@@ -156,27 +163,29 @@ class Source:
                     source = _with_factors_converted(_with_costs_converted(source, policies))
                     carried = source.carried
                     count += len(policies)
+                    if carried is None or DELAY[0] not in carried.draws:
+                        ask_of_retroactive_dates(policies, book.table)
                 context = contextvars.copy_context()
                 following = reader.submit(context.run, _read_next, source.table, pending)
                 if usable and carried is not None:
                     if carried.segments:
                         segments = set(segment_names(policies).unique())
-                        unseen_segments |= segments - set(carried.segments)
-                    outside_the_fit.append(carried.effects.outside_the_fit(policies))
+                        unseen = sorted(segments - set(carried.segments))
+                        ask_of_new_levels("segment", unseen, carried.segments, book.table.source)
+                    carried.effects.ask_of_extrapolation(policies, book.table.source)
                     if carried.frailty:
                         on_record += int(carried.on_own_record(policies).sum())
-                if usable:
+                if usable and not is_asking():
                     yield source, policies
                 step = following.result()
 
         problems = source.table.problems
         settle(problems)
+        answered()
         if not count:
             raise InputError(f"{problems.source} has no valid policy left. Mend the rows listed.")
         if self.fit is not None:
-            tell_of_extrapolation(outside_the_fit, problems.source)
             _tell_of_records(self.fit, on_record)
-        _warn_of_unseen(unseen_segments)
 
 
 def open_source(
@@ -213,6 +222,7 @@ def open_source(
     book = book.with_files(causes, events, posterior)
 
     check_columns(options, book.table)
+    book.account_for_columns(fits_rate=fit is not None and "rate" in fit.draws)
     set_names = set(map(fold, options["set"]))
     if by_feature is not None:
         _check_by(by_feature, book.table, set_names)
@@ -220,6 +230,12 @@ def open_source(
         event_table.check_columns(book.table, set_names)
     carried = None
     if fit is not None:
+        if fit.verdicts and not fit.converged:
+            doubt = (
+                f"The fit did not converge, so its prices may be far off. {fit.verdicts[0].text}"
+            )
+            if not is_accepted("unconverged"):
+                ask(f"{doubt} To price it all the same, give --accept unconverged.")
         carried = Carried(fit, draws)
         book = dataclasses.replace(book, optional=carried.names)
         if "cost_family" not in carried.held and "cost_family" not in book.names:
@@ -323,15 +339,6 @@ def _tell_of_records(fit: Fit, on_record: int) -> None:
             warn(f"{priced} {failed}" if on_record else failed)
         elif on_record:
             notice(f"{priced} {verdict.text}")
-
-
-def _warn_of_unseen(segments: set[str]) -> None:
-    if segments:
-        names = listing(quoted(name) if name else "(blank)" for name in sorted(segments))
-        warn(
-            f"The fit has not seen these segments: {names}. They are priced as new "
-            "classes, with wider uncertainty."
-        )
 
 
 def key_names(policies: Policies, rows: Index) -> list[str]:

@@ -240,7 +240,7 @@ def stream(
     for priced in _priced_chunks(source, request, place, progress, agree):
         tally = _tallied(tally, priced, source.by)
         frame = pl.DataFrame({**priced.policies.keys, **priced.columns})
-        add(frame.with_columns(pl.col(MAY_BE_BLANK).fill_nan(None)))
+        add(source.marked(frame.with_columns(pl.col(MAY_BE_BLANK).fill_nan(None))))
     agree("the length of the book", lambda: "read")
     if tally.infinite and by_closed_forms(source, request):  # the engine gives its own warning
         warn_of_infinite("policies " + listing(tally.infinite_names, count=tally.infinite))

@@ -10,7 +10,8 @@ from typing import IO, Any
 
 import jaxperc
 from jaxperc.cli import display, summaries
-from jaxperc.cli.options import Flag, library_arguments, pairs, with_flags
+from jaxperc.cli.options import Flag, library_arguments, with_flags
+from jaxperc.config import pairs
 from jaxperc.messages import InputError
 from jaxperc.runtime import process
 

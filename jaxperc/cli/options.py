@@ -15,6 +15,18 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 
+from jaxperc.asking import TOPICS
+from jaxperc.config import (
+    LISTED,
+    PAIRED,
+    READING,
+    SINGLE,
+    SINGULAR,
+    SWITCHES,
+    merged,
+    pairs,
+    read_config,
+)
 from jaxperc.messages import InputError
 
 # The titles of the help's panels.
@@ -30,8 +42,6 @@ class Flag(NamedTuple):
     """What stands for its value, such as FILE."""
     panel: str | None = None
     """The panel that lists it, if that is not the general one."""
-    names: tuple[str, ...] = ()
-    """Its spellings, if they do not follow from the argument's name."""
 
 
 FLAGS = {
@@ -66,14 +76,14 @@ FLAGS = {
     "factors": Flag(
         "Rate by a column, log(COLUMN) or class(COLUMN). NAME is rate, cost_mean, p or q.",
         "NAME=COLUMN",
-        None,
-        ("--factor",),
     ),
     "trend": Flag("Fit a yearly growth of the rate and the costs."),
-    "as_of": Flag("The day on which the loss run was drawn.", "DATE"),
+    "as_of": Flag(
+        "The day on which the loss run was drawn, or complete. Default: its own date.", "DATE"
+    ),
     "relativities": Flag("Also write the table of relativities.", "FILE"),
     "development": Flag(
-        "Develop open claims by their age in months, such as '6:1.8 12:1.3 24:1.05 36:1'.",
+        "Develop open claims by their age in months, such as '6:1.8 12:1.3 24:1.05 36:1', or none.",
         "'MONTHS:FACTOR ...'",
     ),
     "severity_only": Flag("Fit no rate, to one table of claims with their firms' columns."),
@@ -91,14 +101,16 @@ FLAGS = {
     "verbose": Flag("Show every verdict, estimate and band of a factor."),
     "traceback": Flag("If jaxperc itself fails, show where."),
     "set": Flag("Fill an absent column, and blank cells.", "NAME=VALUE", _READING),
+    "config": Flag("A TOML file of flags, such as column = ['limit=Ceiling'].", "FILE"),
     "columns": Flag(
-        "Say which header holds a column. A+B adds two.", "NAME=HEADER", _READING, ("--column",)
+        "Say which header holds a column. A+B adds, A-B subtracts.", "NAME=HEADER", _READING
     ),
     "scale": Flag("Multiply a column, whatever its header says.", "NAME=FACTOR", _READING),
     "exchange": Flag("What a currency is worth in that of the results.", "CODE=RATE", _READING),
     "basis": Flag(
         "What amounts are stated for: 100%, share, ground-up, annual or term. "
-        "Whose part coinsurance is: insurer or insured.",
+        "Whose part a share is: insurer or insured. A ledger's column: change or balance. "
+        "An aggregate that the loss run comes before: unapplied.",
         "NAME=BASIS",
         _READING,
     ),
@@ -106,41 +118,53 @@ FLAGS = {
         "Keep policies of this status beside the bound ones, or all.", "STATUS", _READING
     ),
     "ignore": Flag("Leave a column unread.", "HEADER", _READING),
+    "ignore_rest": Flag("No column that is left unread matters.", None, _READING),
+    "accept": Flag(f"Go on despite a doubt: {', '.join(TOPICS)}.", "TOPIC", _READING),
+    "levels": Flag("Read a word in a class as another.", "COLUMN:WORD=LEVEL", _READING),
+    "transactions": Flag(
+        "What a ledger's rows of one kind do: add, subtract, reserve or skip.",
+        "KIND=ACTION",
+        _READING,
+    ),
+    "policy_rows": Flag(
+        "Whether one policy's rows share an aggregate.", "joined|separate", _READING
+    ),
     "skip_invalid": Flag("Go on without invalid rows, and list them.", None, _READING),
     "sheet": Flag("The workbook's sheet of policies, by name or number.", None, _READING),
     "claims_sheet": Flag("The workbook's sheet of claims.", None, _READING),
-    "claim_rows": Flag("What the rows of one claim_id are.", "sum|latest|separate", _READING),
+    "claim_rows": Flag("What the rows of one claim_id are.", "sum|latest|parts|separate", _READING),
     "open_claims": Flag("bound takes what is paid as a lower bound.", "incurred|bound", _READING),
     "encoding": Flag("The text's encoding, such as cp1250.", None, _READING),
     "delimiter": Flag("The character between cells, or tab.", None, _READING),
     "decimal": Flag("The decimal mark.", "point|comma", _READING),
     "date_order": Flag("Whether days or months come first.", "dmy|mdy", _READING),
 }
-# The flags whose values are written NAME=VALUE, and which may be given several times.
-_PAIRED = ("set", "columns", "scale", "exchange", "basis")
 # The flags that every command has, with their types, in the order of the help.
 _SHARED = {
-    **dict.fromkeys((*_PAIRED, "ignore", "status"), list[str] | None),
-    **dict.fromkeys(("sheet", "encoding", "delimiter", "decimal", "date_order"), str | None),
-    **dict.fromkeys(("skip_invalid", "traceback"), bool),
+    **dict.fromkeys((*PAIRED, *LISTED), list[str] | None),
+    **dict.fromkeys(SINGLE, str | None),
+    **dict.fromkeys((*SWITCHES, "traceback"), bool),
+    "config": str | None,
 }
 
 
-def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
-    """The values of a repeated NAME=VALUE flag, by name.
+def _spelled(name: str) -> str:
+    return "--" + SINGULAR.get(name, name).replace("_", "-")
 
-    >>> pairs("--set", ["p=0.2", "radius = 4"])
-    {'p': '0.2', 'radius': '4'}
-    """
-    values: dict[str, str] = {}
-    for item in given or []:
-        name, equals, value = (text.strip() for text in item.partition("="))
-        if not (name and equals and value):
-            raise InputError(f"{flag} {item}: write it as NAME=VALUE.")
-        if values.get(name, value) != value:
-            raise InputError(f"{flag} gives {name} twice. Keep one.")
-        values[name] = value
-    return values
+
+def _configure(context: typer.Context, path: str | None) -> None:
+    """Make a ``--config`` file the command's defaults. `_reading` merges the shared flags."""
+    if path is None:
+        return
+    tables = read_config(path)
+    own = {parameter.name for parameter in context.command.params if parameter.name in FLAGS}
+    for table, known in ((None, FLAGS.keys()), (context.info_name, own)):
+        for name in sorted(tables[table].keys() - known):
+            where = f"[{table}] of {path}" if table else path
+            raise InputError(f"{where}: there is no flag {_spelled(name)}. Mend that key.")
+    kept = merged(tables[None], tables[context.info_name])
+    context.obj = {name: kept.pop(name) for name in kept.keys() & {*PAIRED, *LISTED}}
+    context.default_map = {name: value for name, value in kept.items() if name in own}
 
 
 def library_arguments(arguments: dict[str, Any], *left_out: str) -> dict[str, Any]:
@@ -160,9 +184,9 @@ def _annotated(parameter: inspect.Parameter, flag: Flag) -> inspect.Parameter:
         "rich_help_panel": flag.panel,
     }
     if parameter.kind is parameter.KEYWORD_ONLY:
-        names = flag.names or ("--" + parameter.name.replace("_", "-"),)
-        if parameter.name == "output":
-            names = (*names, "-o")
+        names = [_spelled(parameter.name), *["-o"] * (parameter.name == "output")]
+        if parameter.name == "config":
+            appearance |= {"is_eager": True, "callback": _configure}
         declaration = typer.Option(*names, **appearance)
     else:
         declaration = typer.Argument(**appearance)
@@ -189,15 +213,13 @@ def _missing(parameter: inspect.Parameter, flag: Flag) -> InputError:
     return InputError(f"{usage} is missing. {flag.help}")
 
 
-def _reading(given: dict[str, Any]) -> dict[str, Any]:
+def _reading(given: dict[str, Any], configured: dict[str, Any] | None) -> dict[str, Any]:
     """The shared flags among a command's arguments, in the form that the library takes."""
     # `main` looks for --traceback itself, since it must work wherever the failure is.
-    reading = {name: given[name] for name in _SHARED if name != "traceback"}
-    for name in _PAIRED:
-        flag = "--column" if name == "columns" else f"--{name}"
-        reading[name] = pairs(flag, given[name])
-    reading["ignore"] = given["ignore"] or []
-    return reading
+    reading = {name: given[name] for name in READING}
+    reading |= {name: pairs(_spelled(name), given[name]) for name in PAIRED}
+    reading |= {name: given[name] or [] for name in LISTED}
+    return merged(configured or {}, reading)
 
 
 def with_flags(**overrides: Flag) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -214,16 +236,18 @@ def with_flags(**overrides: Flag) -> Callable[[Callable[..., None]], Callable[..
         ]
 
         @functools.wraps(command)
-        def wrapper(**given: Any) -> None:
+        def wrapper(context: typer.Context, **given: Any) -> None:
             # Some versions of Typer and Click together let a required option be left out.
             for parameter in parameters:
                 if parameter.default is parameter.empty and given[parameter.name] is None:
                     raise _missing(parameter, flags[parameter.name])
             arguments = {name: value for name, value in given.items() if name not in _SHARED}
-            command(**arguments, reading=_reading(given))
+            command(**arguments, reading=_reading(given, context.obj))
 
-        vars(wrapper)["__signature__"] = inspect.Signature(parameters)
-        wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        declared = [inspect.Parameter("context", kind, annotation=typer.Context), *parameters]
+        vars(wrapper)["__signature__"] = inspect.Signature(declared)
+        wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in declared}
         return wrapper
 
     return decorate

@@ -12,5 +12,5 @@ header says. A column's or a row's *place* is its position, counted from 0, whil
 is the one that the user sees in a spreadsheet.
 
 A misread amount gives a wrong premium with no other sign. So where a file has two plausible
-readings, the readers raise an `InputError` or warn, and name the flag that settles it.
+readings, the readers ask, and name the flags that settle it.
 """

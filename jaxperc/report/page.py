@@ -6,6 +6,7 @@
 
 from typing import Unpack
 
+from jaxperc.asking import asking
 from jaxperc.book.outcome import Setting
 from jaxperc.book.source import open_source
 from jaxperc.book.totals import StopLossTerms, check_cover
@@ -22,6 +23,7 @@ from jaxperc.runtime.batches import Runner
 from jaxperc.runtime.devices import Devices, float64
 
 
+@asking("report")
 def write_report(
     book: TableSource,
     output: FilePath,

@@ -9,7 +9,6 @@ import atexit
 import ctypes
 import os
 import platform
-import re
 
 from jaxperc.messages import InputError
 from jaxperc.runtime import cache
@@ -21,7 +20,6 @@ _M_TRIM_THRESHOLD = -1  # the free bytes at which the heap is given back to the 
 _M_TOP_PAD = -2  # the spare bytes taken whenever the heap grows
 _M_MMAP_THRESHOLD = -3  # the size from which a block is mapped apart, and unmapped when freed
 _M_ARENA_MAX = -8  # the number of heaps that threads share
-_LOOPBACK = re.compile(r"localhost|127(\.\d+){3}|\[::1\]")
 _HOSTS_REMEDY = "--coordinator HOST:PORT, --processes N and a --process-id from 0 to N - 1."
 
 
@@ -67,6 +65,15 @@ def start(
         _join(coordinator or "", processes, process_id)
 
 
+def _address(coordinator: str) -> str | None:
+    """The coordinator's HOST:PORT. For "auto" it is the one that JAX finds, if it finds one."""
+    from jax._src.clusters import ClusterEnv
+
+    if coordinator != "auto":
+        return coordinator
+    return ClusterEnv.auto_detect_unset_distributed_params(None, None, None, None, None, 300)[0]
+
+
 def _join(coordinator: str, processes: int | None, process_id: int | None) -> None:
     """Join the other hosts, at the coordinator's HOST:PORT or wherever JAX finds it for "auto"."""
     import jax
@@ -75,16 +82,16 @@ def _join(coordinator: str, processes: int | None, process_id: int | None) -> No
     stated = host and port.isdecimal() and processes is not None and process_id is not None
     if not (stated or coordinator == "auto"):
         raise InputError(f"Several hosts need {_HOSTS_REMEDY}")
-    # JAX listens on every address by default, since the name that others dial may be a service's
-    # or a router's. A loopback name is dialled only from this machine, so it alone is bound.
-    local = _LOOPBACK.fullmatch(host) and "JAX_COORDINATOR_BIND_ADDRESS" not in os.environ
+    # JAX would listen on every address, with no authentication. Its own variable still overrides.
+    bound = os.environ.get("JAX_COORDINATOR_BIND_ADDRESS") or _address(coordinator)
+    jax.config.update("jax_enable_preemption_service", False)  # which would swallow SIGTERM
     try:
         jax.distributed.initialize(
             coordinator if stated else None,
             processes,
             process_id,
             heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
-            coordinator_bind_address=coordinator if local else None,
+            coordinator_bind_address=bound,
         )
     except ValueError as error:
         raise InputError(f"The hosts cannot be joined ({error}). Give {_HOSTS_REMEDY}") from None

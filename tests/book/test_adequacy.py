@@ -58,7 +58,6 @@ def test_oed_has_no_premium_where_it_has_its_default_of_0():
     assert prices.table["loss_ratio"].to_list() == [0.5, None] and prices.total.loss_ratio == 0.5
 
 
-@pytest.mark.filterwarnings("ignore:.*look like money")
 def test_a_premium_column_that_is_no_amount_or_no_use_stops_nothing():
     assert jaxperc.price({"rate": [1], "Premium": ["TBA"]}, set=LONE).total.adequacy is None
     assert observe({"Premium": [-5], "total_loss": [0]}, set=LONE).fitted == ("rate",)

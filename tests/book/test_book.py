@@ -96,6 +96,7 @@ def test_a_long_book_with_terms_streams_and_is_the_same_book(draws, saved_fit, m
         "segment": np.repeat(["retail", "health"], 45),
     }
     options = {"set": {"network_size": 30, "limit": 5e4}, "posterior": saved_fit, "draws": draws}
+    options["accept"] = "unconverged"
     whole = price(book, **options)
     for module in ("price", "streamed"):
         monkeypatch.setattr(sys.modules[f"jaxperc.book.{module}"], "CHUNK_WITH_TERMS", 45)
@@ -243,8 +244,10 @@ def test_renewals_new_firms_and_unseen_classes(saved_fit):
         for f in (np.argmax, np.argmin)
     )
     book = {"policy_id": [worst, "new", best, "other"], "segment": ["retail"] * 3 + ["mining"]}
-    with pytest.warns(JaxpercWarning, match="not seen these segments: 'mining'"):
-        found = price(book, set=TREE, posterior=fit).table
+    with pytest.raises(InputError, match="--accept unconverged"):
+        price(book, set=TREE, posterior=fit)
+    found = price(book, set=TREE, posterior=fit, accept="unconverged").table
+    assert not found["fit_converged"].any()
     assert found["loss_mean"][0] > 2 * found["loss_mean"][1] > 3 * found["loss_mean"][2]
     width = found["premium_high"] / found["premium_low"]
     assert width[3] > 1.5 * width[1]

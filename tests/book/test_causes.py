@@ -184,5 +184,8 @@ def test_a_retroactive_date_takes_the_claims_that_came_too_early(terms):
     means = jaxperc.price(book, set=FIRM | terms, posterior=posterior).table["loss_mean"]
     lost = 150 / 365 * np.exp(-np.array([0.5, 90.5]) / 150) * -np.expm1(-365 / 150)
     assert_allclose(means / means[0], [1, 1, *(1 - lost)], 1e-4)
-    mature = jaxperc.price(book, set=FIRM | terms, posterior=fit_of({"rate": np.ones(2)}))
+    no_delay = {"set": FIRM | terms, "posterior": fit_of({"rate": np.ones(2)})}
+    with pytest.raises(jaxperc.InputError, match=r"rows 3, 4.*none is fitted"):
+        jaxperc.price(book, **no_delay)
+    mature = jaxperc.price(book, ignore="Retro Date", **no_delay)
     assert_allclose(mature.table["loss_mean"], means[0], 1e-9)

@@ -7,6 +7,23 @@ from types import SimpleNamespace
 import pytest
 
 from jaxperc import InputError, JaxpercWarning, check
+from jaxperc.config import LISTED, PAIRED, SINGULAR, merged, pairs
+
+WORD = r"""(?:"[^"]*"|'[^']*'|[^\s,]*[^\s,.])"""
+
+
+def answers(message):
+    """The flags that each sentence of a message advises, as keywords."""
+    found = []
+    for sentence in re.split(r"\.\s(?=[A-Z/])", message):
+        chosen = {}
+        for flag, text in re.findall(rf"--(?!ignore-rest)([a-z-]+) ({WORD})", sentence):
+            name = {x: y for y, x in SINGULAR.items()}.get(flag, flag.replace("-", "_"))
+            (value,) = shlex.split(text)
+            value = pairs(flag, [value]) if name in PAIRED else [value] if name in LISTED else value
+            chosen = merged(chosen, {name: value})
+        found += [chosen] * bool(chosen)
+    return found
 
 
 @pytest.fixture
@@ -17,7 +34,10 @@ def cases():
 
 @pytest.fixture
 def understood(tmp_path, cases):
-    """What `check` makes of files, or of text with | between its rows, and what it warns of."""
+    """What `check` makes of files, or of text with | between its rows, and what it warns of.
+
+    With ``asks``, it must stop with those words, and then gets the last answer that they offer.
+    """
 
     def path(given, name):
         if not isinstance(given, str):
@@ -27,7 +47,12 @@ def understood(tmp_path, cases):
         (tmp_path / name).write_text(given.replace("|", "\n") + "\n")
         return tmp_path / name
 
-    def call(policies, claims=None, warns=None, **options):
+    def call(policies, claims=None, warns=None, asks=None, **options):
+        if asks:
+            with pytest.raises(InputError, match=asks) as refused:
+                call(policies, claims, **options)
+            asked = next(x for x in refused.value.problems if re.search(asks, x))
+            options = merged(options, answers(asked.rpartition(". If ")[2])[-1])
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always", JaxpercWarning)
             found = check(path(policies, "policies.csv"), path(claims, "claims.csv"), **options)
@@ -48,16 +73,6 @@ def advice(understood):
     def call(*files, **options):
         with pytest.raises(InputError) as refused:
             understood(*files, **options)
-        found = []
-        for sentence in str(refused.value).split(". "):
-            chosen = {"columns": {}, "ignore": []}
-            for flag, text in re.findall(r'--(column|ignore) ("[^"]*")', sentence):
-                (text,) = shlex.split(text)
-                if flag == "ignore":
-                    chosen["ignore"].append(text)
-                else:
-                    chosen["columns"].update([text.split("=", 1)])
-            found += [chosen] * any(chosen.values())
-        return found
+        return [x for problem in refused.value.problems for x in answers(problem)]
 
     return call

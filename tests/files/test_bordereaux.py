@@ -40,7 +40,6 @@ def losses(understood):
         ("Policy No,Loss (our share)|A,10000|B,2000", {}),
         ("Policy No,Paid FGU,Reserve FGU|A,5000,40000|B,13000,0", {}),
         ("Policy No,Incurred (gross of deductible)|A,45000|B,13000", {}),
-        ("Policy No,Net Incurred|A,10000|B,2000", {"warns": "--basis incurred=share"}),
         ("Policy No,Net Incurred|A,10000|B,2000", {"basis": {"incurred": "share"}}),
     ],
 )
@@ -53,7 +52,8 @@ def test_each_basis(losses, claims, options):
     [
         ("Amounts are not ground up|Policy No,Incurred|A,1", "--basis incurred=share"),
         (",100%,|Policy No,Paid,Reserve|A,1,2", "--basis reserve=100%"),
-        ("Policy,Claim No,Paid Date,Paid to Date|A,1,2025-01-05,1|A,1,2025-02-05,2", "balance"),
+        ("Policy No,Net Incurred|A,10000|B,2000", "--basis incurred=share"),
+        ("Policy,Claim No,Paid Date,Paid to Date|A,1,2025-01-05,10|A,1,2025-02-05,20", "balance"),
     ],
 )
 def test_two_readings_are_asked_about(losses, claims, words):
@@ -61,10 +61,10 @@ def test_two_readings_are_asked_about(losses, claims, words):
         losses(claims, LINE)
 
 
-def test_a_recovery_that_only_its_label_tells_is_warned_of(losses):
-    losses(
-        "Policy,Claim No,Type,Paid|A,1,Payment,9|A,1,Recovery,3", claim_rows="sum", warns="rows 3"
-    )
+def test_a_recovery_that_only_its_label_tells_is_asked_about(losses, advice):
+    claims = "Policy,Claim No,Type,Paid|A,1,Payment,9|A,1,Recovery,3"
+    answers = advice(POLICIES, claims, claim_rows="sum")
+    assert [losses(claims, claim_rows="sum", **x) for x in answers] == [[5006], [5012]]
 
 
 def test_ground_up_is_loss_whatever_the_flag_calls_it(losses):
@@ -83,7 +83,7 @@ def test_ground_up_is_loss_whatever_the_flag_calls_it(losses):
             [9321],
             [5301],
         ),
-        ("Policy No,Incurred,Legal Fees,Adjuster Fees,ALAE|A,100,20,30,50", [5150], [5100]),
+        ("Policy No,Incurred,Legal Fees,Adjuster Fees,ALAE|A,700,20,30,50", [5750], [5700]),
         (
             "Policy No,Paid,Reserve,Incurred,Fees Paid,Fees Reserve|A,10,20,30,100,200",
             [5330],
@@ -93,8 +93,8 @@ def test_ground_up_is_loss_whatever_the_flag_calls_it(losses):
 )
 def test_expenses_wait_for_the_users_word(losses, advice, claims, added, left_out):
     adding, leaving = advice(POLICIES, claims)
-    assert losses(claims, **leaving, warns=".*") == left_out
-    assert losses(claims, **adding, warns=".*") == added
+    assert losses(claims, **leaving) == left_out
+    assert losses(claims, **adding) == added
 
 
 def test_a_total_that_holds_its_expenses_needs_no_word(losses):
@@ -102,18 +102,16 @@ def test_a_total_that_holds_its_expenses_needs_no_word(losses):
     assert losses(claims + "|A,1,20,300,4000,4321") == [9321]
 
 
-def test_any_unread_column_of_amounts_is_warned_of(losses):
-    claims = "Policy No,Incurred,Ransom,Zip,Notes|A,100,25000,90210,none"
-    losses(claims, warns=r"figure: 'Ransom'\. ")
+def test_any_unread_column_of_amounts_is_asked_about(losses, advice):
+    claims = "Policy No,Incurred,Ransom,Zip,Notes|A,30000,25000,90210,none"
+    assert [losses(claims, **x) for x in advice(POLICIES, claims)] == [[60000], [10000], [35000]]
 
 
 def test_a_movement_is_not_taken_for_a_balance(losses):
-    columns = {"paid": "Paid this month - Indemnity"}
+    options = {"columns": {"paid": "Paid this month - Indemnity"}, "ignore_rest": True}
     with pytest.raises(InputError, match="this is a movement"):
-        losses("loss_runs/bordereau.csv", columns=columns)
-    assert (
-        losses("loss_runs/bordereau.csv", columns=columns, claim_rows="sum", warns=".")[0] == 23000
-    )
+        losses("loss_runs/bordereau.csv", **options)
+    assert losses("loss_runs/bordereau.csv", claim_rows="sum", **options)[0] == 23000
 
 
 @pytest.mark.parametrize("rule", [None, "sum", "latest"])
@@ -123,7 +121,7 @@ def test_a_claims_subtotal_counts_once(losses, rule):
 
 
 @pytest.mark.parametrize(
-    ("rows", "wanted", "warns"),
+    ("rows", "wanted", "asks"),
     [
         (
             "A,1,x,100|A,2,x,200|A,,Policy Total,300|B,3,x,50|B,,Policy Total,50",
@@ -137,8 +135,8 @@ def test_a_claims_subtotal_counts_once(losses, rule):
         ("A,1,x,100|A,1,y,200|A,1,All heads,300", [600], "equal the sum"),
     ],
 )
-def test_other_totals(losses, rows, wanted, warns):
-    found = losses(f"Policy No,Claim No,Kind,Incurred|{rows}", claim_rows="sum", warns=warns)
+def test_other_totals(losses, rows, wanted, asks):
+    found = losses(f"Policy No,Claim No,Kind,Incurred|{rows}", claim_rows="sum", asks=asks)
     assert found == [5000 + x for x in wanted]
 
 
@@ -157,8 +155,10 @@ def test_a_claim_that_closes_at_a_dash_is_nil(understood):
 
 
 def test_a_claim_made_in_its_own_period_is_joined_to_it(understood):
-    """By the policies' form if that is read, and otherwise by the claim's year, with a warning."""
-    for options in ({}, UNSTATED | {"warns": "claims-made"}):
+    """By the policies' form if that is read, and otherwise on the user's word."""
+    with pytest.raises(InputError, match="--set trigger=claims_made"):
+        understood(RENEWED, "loss_runs/claims_made.csv", **UNSTATED)
+    for options in ({}, UNSTATED | {"set": {"trigger": "claims_made"}}):
         found = understood(RENEWED, "loss_runs/claims_made.csv", **options).totals
         assert found["period"] == ["2024", "2025", "total"]
         assert found["incurred"] == [0, 30000, 30000]
@@ -175,4 +175,6 @@ def test_a_period_that_disagrees_is_asked_about(understood, advice):
 def test_a_year_of_loss_does_not_move_a_claim(understood):
     policies = "Policy No,Inception,Expiry|A,2024-07-01,2025-06-30|A,2025-07-01,2026-06-30"
     claims = "Policy No,Year,Date of Loss,Date Reported,Loss|A,2025,2025-02-01,2025-08-01,10"
-    assert understood(policies, claims, warns="is not used").totals["claims"] == [1, 0, 1]
+    with pytest.raises(InputError, match="--ignore Year goes by the date"):
+        understood(policies, claims)
+    assert understood(policies, claims, ignore="Year").totals["claims"] == [1, 0, 1]

@@ -1,7 +1,6 @@
 """`check` gives totals that reconcile, and writes files that mean what those it read did."""
 
 import random
-import warnings
 from pathlib import Path
 
 import jax
@@ -47,6 +46,7 @@ def messy(draw, folder):
     (folder / "ring.csv").write_text("from,to,q\na,b,0.1\nb,c,\nc,a,\nd,e,0.3\nf,,\n")
     tree = draw.choice(TREES)
     options = {"set": dict(tree), "exchange": {"EUR": 1.25}, "date_order": "dmy"}
+    options["accept"] = "values"  # the network's costs are in the results' currency
     dated, layered, titled, whole, split, valued, annual = (maybe() for _ in range(7))
     unit = 1000 if titled else 1
     policies, claims = [], []
@@ -89,15 +89,12 @@ def test_what_is_written_gives_the_same_results(tmp_path, seed):
     options = messy(random.Random(seed), tmp_path)
     given, folder = (tmp_path / "schedule.csv", tmp_path / "run.csv"), tmp_path / "out"
     written = folder / "policies.csv", folder / "claims.csv"
-    factors = ["rate=log(Revenue)", "rate=Region"]
-    with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore",
-            ".*(left out rows|figure: 'Revenue|before aggregate|costs of its own|on open claims)",
-        )
-        first = check(*given, output=folder, **options)
-        one, other = observe(*given, factors=factors, **options), observe(*written, factors=factors)
-        again = check(*written)
+    fitting = {"factors": ["rate=log(Revenue)", "rate=Region"], "development": "none"}
+    fitting["as_of"] = None if "Valuation" in given[1].read_text() else "complete"
+    first = check(*given, output=folder, **options)
+    one, other = observe(*given, **fitting, **options), observe(*written, **fitting)
+    again = check(*written)
+    assert one.as_of == other.as_of
     assert (one.factors, one.currency, one.policy_ids) == (
         other.factors,
         other.currency,
@@ -127,10 +124,9 @@ def test_what_is_written_has_the_same_price(tmp_path, tree):
     }
     options["ignore"] = ["SIR", "Xs", "Limit", "Annual Aggregate", "Layer", "Revenue (m)"]
     options["skip_invalid"] = True
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*costs of its own")
-        check(tmp_path / "schedule.csv", output=tmp_path / "out", **options)
-        wanted = price(tmp_path / "schedule.csv", **options).table
+    options["accept"] = "values"
+    check(tmp_path / "schedule.csv", output=tmp_path / "out", **options)
+    wanted = price(tmp_path / "schedule.csv", **options).table
     found = price(tmp_path / "out" / "policies.csv").table
     assert_allclose(found["premium"], wanted["premium"], 1e-12)
 

@@ -5,7 +5,7 @@ import logging
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxperc import InputError, JaxpercWarning, check
+from jaxperc import InputError, check
 from jaxperc.inference import observe
 
 TREE = {"offspring": "2:1", "radius": 2}
@@ -41,7 +41,7 @@ def test_a_blank_status_goes_by_the_reserve_too(blank, more):
     claims = {"policy_id": ["a"] * 3, "loss_date": ["2026-06-01"] * 3, "paid": [400, 500, 400]}
     claims |= more | {"status": [blank, blank, "Closed"]}
     assert_allclose(observe(POLICIES, claims, **OPTIONS).claims.loss, [1900, 1100, 1100])
-    bounded = observe(POLICIES, claims, set=TREE, open_claims="bound").claims
+    bounded = observe(POLICIES, claims, set=TREE, as_of="complete", open_claims="bound").claims
     assert bounded.open.tolist() == [True, False, False]
     assert check(POLICIES, claims, set=TREE).claims["open"].to_list() == [True, False, False]
 
@@ -71,7 +71,9 @@ def test_a_blank_status_among_the_rows_of_one_claim(rows, statuses, reserves, is
 @pytest.mark.parametrize(
     ("claims", "options", "message"),
     [
-        ({}, {"as_of": None}, "needs --as-of"),
+        ({}, {"as_of": "complete"}, "needs --as-of"),
+        ({}, {"as_of": None}, "give --as-of 2026-06-01"),
+        ({"status": [None, *CLAIMS["status"][1:]]}, {}, "--set open=open"),
         ({}, {"open_claims": "bound"}, "--open-claims bound does not use"),
         ({"status": None}, {}, "which claims are open"),
         ({"incurred": None, "paid": [1] * 5}, {}, "needs a column of incurred"),
@@ -89,14 +91,16 @@ def test_refusals(claims, options, message):
         observe(POLICIES, table, **OPTIONS | options)
 
 
-def test_without_it_the_open_part_is_told(caplog):
-    with pytest.warns(
-        JaxpercWarning, match=r"88% of the incurred total is on open claims \(4 of 5"
-    ):
-        observe(POLICIES, CLAIMS, set=TREE)
+def test_without_it_a_tenth_that_is_open_is_asked_about(caplog):
+    options = {"set": TREE, "as_of": "complete"}
+    with pytest.raises(InputError, match=r"88% of the incurred total is on open claims \(4 of 5"):
+        observe(POLICIES, CLAIMS, **options)
+    final = observe(POLICIES, CLAIMS, development="none", **options).claims
+    assert_allclose(final.loss, [1100] * 4 + [4100])
+    few = {"policy_id": ["a"] * 11, "status": ["Open"] + ["Closed"] * 10, "incurred": [500] * 11}
     with caplog.at_level(logging.INFO, "jaxperc"):
-        observe(POLICIES, CLAIMS | {"status": ["Open"] + ["Closed"] * 4}, set=TREE)
-    assert "12% of the incurred total is on open claims" in caplog.text
+        observe(POLICIES, few, **options)
+    assert "9% of the incurred total is on open claims" in caplog.text
 
 
 def test_valuations_show_how_open_claims_have_grown(caplog):

@@ -20,9 +20,8 @@ def read(tmp_path):
     def call(claims, policies=POLICIES, **options):
         for name, text in (("policies.csv", policies), ("claims.csv", claims)):
             (tmp_path / name).write_text(text.replace("|", "\n") + "\n")
-        return observe(
-            tmp_path / "policies.csv", tmp_path / "claims.csv", set=TREE, **options
-        ).claims
+        options |= {"set": TREE, "as_of": "complete", "development": "none"}
+        return observe(tmp_path / "policies.csv", tmp_path / "claims.csv", **options).claims
 
     return call
 
@@ -84,7 +83,6 @@ def read(tmp_path):
         ),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*86% of the incurred total is on open claims")
 def test_spellings_of_the_clean_run(read, claims, options):
     found = read(claims, **options)
     assert found.policy.tolist() == [0, 1] and not found.censored.any()
@@ -138,24 +136,20 @@ def test_a_run_with_no_losses(read, claims):
         (
             "Policy,claim_id,As Of,paid|A,1,2024-01-01,5|A,1,2024-01-01,6",
             POLICIES,
-            "same day.*--claim-rows sum",
+            "same day.*--claim-rows parts",
         ),
         (
             "Policy,claim_id,As Of,Trans "
             "Date,paid|A,1,2024-01-01,2024-01-01,5|A,1,2025-01-01,2024-06-01,6",
             POLICIES,
-            "--claim-rows sum if",
+            "give --claim-rows sum",
         ),
-        (
-            "Policy,claim_id,Trans Date,paid|A,1,2024-01-01,5|A,1,2024-01-02,-6",
-            POLICIES,
-            "negative",
-        ),
+        ("Policy,paid|A,5|A,-6", POLICIES, "negative"),
         (
             "Policy,claim_id,Trans "
             "Date,Status,paid,reserve|A,1,2024-01-01,O,5,90|A,1,2024-01-02,C,6,0",
             POLICIES,
-            "balances",
+            "--basis paid=balance",
         ),
         ("Policy,Status,paid|A,Maybe,5", POLICIES, "open or closed"),
         ("Insured,Cost|A,500|B,No losses reported", POLICIES, "no column of amounts"),
@@ -173,9 +167,11 @@ def test_two_readings_or_none(read, claims, policies, words):
         read(claims, policies)
 
 
-def test_rows_with_no_date_stay_apart_with_a_warning(read):
-    with pytest.warns(JaxpercWarning, match="--claim-rows sum"):
-        assert len(read("Policy,claim_id,paid|A,K,5|A,K,6").loss) == 2
+def test_rows_with_no_date_are_asked_about(read):
+    claims = "Policy,claim_id,paid|A,K,5|A,K,6"
+    with pytest.raises(InputError, match="--claim-rows sum"):
+        read(claims)
+    assert len(read(claims, claim_rows="separate").loss) == 2
 
 
 def test_a_claim_with_an_invalid_row_is_skipped_whole(read):

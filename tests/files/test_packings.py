@@ -120,7 +120,6 @@ def test_xls_ods_and_xlsb(understood, saved):
 
 
 def test_what_xlsb_cannot_show_is_said(understood, saved):
-    understood(saved(xlsb([["Policy No", "Limit"], ["A", 1e4], ["B", ""]])), warns="#REF!")
     with pytest.raises(InputError, match="--scale rate=1 "):
         understood(saved(xlsb([["Policy No", "Rate (%)"], ["A", 0.05]])))
 
@@ -156,7 +155,7 @@ def test_an_ods_cell_keeps_its_currency_its_percent_and_its_span(understood, sav
     euros = 'office:value-type="currency" office:currency="EUR" office:value="100"'
     part = 'office:value-type="percentage" office:value="0.05" table:number-rows-spanned="2"'
     book = ods(cases, [["Policy No", "Limit", "Rate (%)"], ["A", euros, part], ["B", "$7"]])
-    table = understood(saved(book), exchange={"EUR": 2}).policies
+    table = understood(saved(book), exchange={"EUR": 2}, columns={"rate": "Rate (%)"}).policies
     assert (table["limit"], table["rate"]) == ([200, 7], [0.05, 0.05])
     with pytest.raises(InputError, match="16,384 columns"):
         understood(saved(ods(cases, [[euros + ' table:number-columns-repeated="1000000000"']])))
@@ -198,7 +197,7 @@ def test_a_formats_scale(understood, tmp_path, header, value, number_format):
     assert understood(path).policies["limit"] == [25000]
 
 
-def test_an_unknown_currency_is_warned_of_only_in_the_sheet_that_is_read(understood, tmp_path):
+def test_an_unknown_currency_is_asked_about_only_in_the_sheet_that_is_read(understood, tmp_path):
     def saved_with(number_format):
         with xlsxwriter.Workbook(tmp_path / "book.xlsx") as book:
             book.add_worksheet().write("D9", 5, book.add_format({"num_format": "[$Q-100A]0"}))
@@ -209,7 +208,7 @@ def test_an_unknown_currency_is_warned_of_only_in_the_sheet_that_is_read(underst
         return tmp_path / "book.xlsx"
 
     assert understood(saved_with("0.0")).policies["limit"] == [7, 8]
-    understood(saved_with("[$Q-100A]0"), warns=r"^[^\n]*cell B2: the currency of [^\n]*$")
+    understood(saved_with("[$Q-100A]0"), asks=r"^[^\n]*cell B2: the currency of [^\n]*$")
 
 
 def test_formatted_blanks_far_away_are_not_cells(understood, tmp_path, monkeypatch):
@@ -223,7 +222,7 @@ def test_formatted_blanks_far_away_are_not_cells(understood, tmp_path, monkeypat
 def test_units_signs_days_and_line_ends(understood):
     above = understood("workbooks/units_above.xlsx").policies
     assert (above["deductible"], above["limit"]) == ([1e4], [1e5])
-    drawn = understood("workbooks/pct_literal.xlsx").policies
+    drawn = understood("workbooks/pct_literal.xlsx", columns={"rate": "rate (%)"}).policies
     assert (drawn["rate"], drawn["share"]) == ([0.05, 0.05], [0.01, 0.5])
     starts = understood("workbooks/d1904.xlsx").policies["start_date"]
     assert starts == [dt.date(2025, 1, 1), dt.date(2026, 1, 1)]

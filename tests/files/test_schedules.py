@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxperc import InputError, JaxpercWarning, price, read_risk
+from jaxperc import InputError, price, read_risk
 from jaxperc.files.cells.options import checked
 from jaxperc.files.cells.problems import settle
 from jaxperc.files.cells.units import read_unit
@@ -154,7 +154,7 @@ def test_following_the_advice_gives_the_right_number(run, header):
     Path("book.csv").write_text(f"{header},deductible\n1000,25000\n")
     flags = []
     while (ended := run("price", "book.csv", *FLAGS, *flags)).code == 2:
-        advice = re.search(r'--column "[^"]*"|--scale \S*', ended.err)[0]
+        advice = re.search(r"--column '[^']*'|--scale \S*", ended.err)[0]
         flags += shlex.split(advice.replace("FACTOR", "1000"))
         assert len(flags) < 6, ended.err
     assert "expected loss 1,158" in ended.err
@@ -165,15 +165,11 @@ def test_following_the_advice_gives_the_right_number(run, header):
     [
         ("Exposure|18000000", "rows 2, column 'Exposure'.*years of cover"),
         ("limit|1", "--scale limit=FACTOR"),
-        (
-            "rate,Ransomware Sublimit,Written Premium,limit|1,2,3,1M",
-            "'Ransomware Sublimit', 'Written Premium'",
-        ),
         ("policy_id,layer,limit|A,1,1M|A,2,1M", "paid twice"),
     ],
 )
-def test_what_cannot_be_meant_is_warned_of(read, text, words):
-    with pytest.warns(JaxpercWarning, match=words):
+def test_what_cannot_be_meant_is_asked_about(read, text, words):
+    with pytest.raises(InputError, match=words):
         read(text)
 
 
@@ -255,13 +251,12 @@ def test_an_oed_field_that_is_not_modelled_is_refused_by_name(read, field, value
 
 
 def test_the_standards_own_example(shared):
-    with pytest.warns(
-        JaxpercWarning,
-    ) as said:
-        risk = read_risk(shared / "oed" / "cyber_account.csv", set=SET)
-    sublimits, coverages = (str(warning.message) for warning in said)
-    assert "PolLimitNPBI, PolDedNPBI, PolLimitCBI, PolDedCBI" in sublimits
-    assert "only some cyber coverages" in coverages
+    path = shared / "oed" / "cyber_account.csv"
+    with pytest.raises(InputError, match="only some cyber coverages") as refused:
+        read_risk(path, set=SET)
+    unpriced = re.findall(r"--ignore (\w+)", str(refused.value))
+    assert unpriced == ["PolCoverage", "PolLimitNPBI", "PolDedNPBI", "PolLimitCBI", "PolDedCBI"]
+    risk = read_risk(path, set=SET, ignore=unpriced)
     assert (risk.share, risk.limit, risk.attachment, risk.deductible) == (0.1, 1e7, 1e8, 5e4)
 
 

@@ -1,4 +1,4 @@
-"""What a schedule says beside its cells is honoured, asked about or warned of."""
+"""What a schedule says beside its cells is honoured or asked about."""
 
 import datetime as dt
 
@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxperc import InputError, JaxpercWarning, price, read_risk
+from jaxperc import InputError, price, read_risk
 from jaxperc.inference import observe
 
 TREE = {"offspring_mean": 3, "offspring_var": 2, "radius": 2}
@@ -26,15 +26,10 @@ TABLE = "Policy No,Retention,Limit|A,10,1000"
         ("Units:,USD m", (1e6, 1e6), "USD"),
         ("Amounts x 1000", (1e3, 1e3), None),
         ("Amounts in thousands unless otherwise stated", (1e3, 1e3), None),
-        ("Retentions in thousands; limits in millions", (1e3, 1e6), None),
-        ('"Deductibles in thousands, limits in millions"', (1e3, 1e6), None),
         ("Limits in thousands", (1, 1e3), None),
-        ('"Limits in millions, retentions in whole dollars"', (1, 1e6), "USD"),
-        ('"Amounts in thousands, retentions in dollars"', (1, 1e3), "USD"),
         ("Limits and retentions in millions", (1e6, 1e6), None),
         ("Montants en milliers d'euros", (1e3, 1e3), "EUR"),
         ("All amounts in Canadian dollars", (1, 1), "CAD"),
-        ("Premiums are in EUR", (1, 1), None),
         (",USD 000s,USD m", (1e3, 1e6), "USD"),
         (",EUR,EUR 000", (1, 1e3), "EUR"),
         ("Currency:,CAD", (1, 1), "CAD"),
@@ -69,6 +64,9 @@ def test_units_count_wherever_they_stand(understood, text):
     "above",
     [
         '"In thousands, except retentions"',
+        "Retentions in thousands; limits in millions",
+        '"Amounts in thousands, retentions in dollars"',
+        "Deductibles in thousands",
         "Schedule of limits (USD 000s)",
         "In thousands|In millions",
         ",,USD 000s",
@@ -87,8 +85,8 @@ def test_a_unit_with_two_readings_is_asked_about(understood, above):
 @pytest.mark.parametrize(
     "above", ["Limits are net of reinsurance", "Amounts are for the whole slip", "Scale: 1000"]
 )
-def test_a_remark_that_is_not_understood_is_warned_of(understood, above):
-    understood(f"{above}|{TABLE}", warns="row 1 says .* not applied")
+def test_a_remark_that_is_not_understood_is_asked_about(understood, above):
+    understood(f"{above}|{TABLE}", asks="row 1 says .* not applied")
 
 
 @pytest.mark.parametrize(
@@ -100,19 +98,19 @@ def test_a_remark_that_is_not_understood_is_warned_of(understood, above):
     ],
 )
 def test_one_columns_unit_is_not_anothers(understood, text, retention):
-    found = understood(text).policies
+    found = understood(text, warns="'Staff.' is not written" * ("Staff" in text)).policies
     assert (found["deductible"], found["limit"]) == ([retention], [1000])
 
 
-def test_a_title_scales_a_factor_of_money_and_warns_of_another(tmp_path):
+def test_a_title_scales_a_factor_of_money_and_asks_of_another(tmp_path):
     def read(factor, **options):
         return observe(path, set=TREE | {"total_loss": 0}, factors=[factor], **options).factors[0]
 
     path = tmp_path / "book.csv"
     path.write_text("Amounts in thousands\nPolicy No,Revenue,Sales\nA,1,1\nB,3,3\n")
     assert read("rate=Revenue").high == 3000
-    with pytest.warns(JaxpercWarning, match="not applied to 'Sales'"):
-        assert read("rate=Sales", ignore=["Revenue"]).high == 3
+    with pytest.raises(InputError, match="--scale Sales=1"):
+        read("rate=Sales", ignore=["Revenue"])
     assert read("rate=Sales", ignore=["Revenue"], scale={"Sales": 1000}).high == 3000
 
 
@@ -144,7 +142,7 @@ def test_a_limit_is_taken_at_100_percent(understood, text, options):
         ("Attachment (FGU),Retention|500,10", {}, "--basis attachment=100%"),
         (TABLE, {"basis": {"limit": "annual"}}, "only an aggregate"),
         (TABLE, {"basis": {"limit": "half"}}, "use one of"),
-        (TABLE, {"basis": {"paid": "100%"}}, "no column was read"),
+        (TABLE, {"basis": {"attachment": "100%"}}, "no column was read"),
         (TABLE, {"columns": {"limit": "Limit+Limit"}}, "only different columns"),
         (TABLE, {"columns": {"limit": "Limit+Other"}}, "no header"),
         (TABLE, {"status": ["quoted"]}, "needs a column"),
@@ -170,8 +168,7 @@ def test_an_annual_aggregate_is_that_of_yearly_rows(cases):
     assert_allclose(found.total.loss_sd, wanted.total.loss_sd, 1e-9)
     whole = price(path, basis={"aggregate_limit": "term"}, **job).total.loss_mean
     assert whole < 1e5 < wanted.total.loss_mean
-    with pytest.warns(JaxpercWarning, match="first of its years"):
-        assert read_risk(path, **job).exposure == 1
+    assert read_risk(path, **job).exposure == 1
 
 
 @pytest.mark.slow
@@ -196,20 +193,20 @@ STATUSES = "Policy No,Status|A,In Force|B,Quoted|C,Cancelled|D,Declined|E,"
 
 
 @pytest.mark.parametrize(
-    ("text", "status", "kept", "warns"),
+    ("text", "status", "kept", "asks"),
     [
         ("schedules/oed_status.csv", (), "1", None),
         ("schedules/oed_status.csv", ["Q", "cancelled"], "124", None),
         ("schedules/oed_status.csv", "all", "1234", None),
-        (STATUSES, (), "ACE", "(?s)rows 4: .*whole term.*left out rows 3, 5"),
+        (STATUSES, (), "ACE", "rows 4: .*whole term"),
         (STATUSES, "bound", "AE", None),
         (STATUSES, "quoted,cancelled", "ABCE", None),
         ("Policy No,Status|A,Quote|B,Quote", (), "AB", None),
         ("Policy No,Policy Status|A,X9|B,Bound", (), "AB", "'X9'"),
     ],
 )
-def test_the_bound_policies_are_the_book(understood, text, status, kept, warns):
-    assert understood(text, status=status, warns=warns).policies["policy_id"] == list(kept)
+def test_the_bound_policies_are_the_book(understood, text, status, kept, asks):
+    assert understood(text, status=status, asks=asks).policies["policy_id"] == list(kept)
 
 
 def test_two_headers_do_not_make_a_schedule_oed(understood, cases):
@@ -261,10 +258,7 @@ def test_a_fit_that_knew_none_as_a_blank_prices_it_so():
 
 def test_codes_as_a_factor_are_pointed_to_class(cases):
     options = {"set": TREE | {"total_loss": 0}, "factors": "rate=NAICS"}
-    with (
-        pytest.warns(JaxpercWarning, match=r"class\(NAICS\)"),
-        pytest.raises(InputError, match=r"class\(NAICS\)"),
-    ):
+    with pytest.raises(InputError, match=r"class\(NAICS\)"):
         observe(cases / "schedules/naics2.csv", **options)
 
 
@@ -285,17 +279,18 @@ def test_a_placeholder_is_no_cancellation(understood, cases, never):
         ("schedules/sci_key.csv", "rounded these keys"),
         ("schedules/percent_deductible.csv", "rows 2, column 'Deductible'.* less than 1"),
         ("Policy No,Limit|A, $-  ", r"limit of \$-"),
-        ("Policy No,Retention,Limit|Technology,,|A,5,100", "only a label"),
+        ("Policy No,Retention,Limit|Technology,,|A,5,100", "holds only 'Technology'"),
         ("Policy No,Limit,Units|A,100,Thousands", "'Units'"),
-        ("Policy No,Stage|A,Quoted", "may mean policy_status"),
+        ("Policy No,Stage|A,Quoted", "--column policy_status=Stage"),
         ("Policy No,Total Loss|A,-|B,5", "--set total_loss=0"),
     ],
 )
-def test_what_can_hardly_be_meant_is_warned_of(understood, text, words):
-    understood(text, warns=words)
+def test_what_can_hardly_be_meant_is_asked_about(understood, text, words):
+    with pytest.raises(InputError, match=words):
+        understood(text)
 
 
-def test_a_table_in_millions_has_no_such_warning(understood):
+def test_a_table_in_millions_has_no_such_question(understood):
     assert understood("Deductible,Limit|0.05,2").policies["deductible"] == [0.05]
 
 

@@ -1,7 +1,5 @@
 """Tables of causes, and a schedule's own words for sublimits."""
 
-import logging
-
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
@@ -54,18 +52,19 @@ def test_a_schedules_own_words(header, cells, options, wanted):
     assert {name: x for name, x in found.items() if name != "currency"} == wanted
 
 
-def test_an_annual_sublimit_is_applied_to_each_claim_with_a_notice(caplog):
-    caplog.set_level(logging.INFO, "jaxperc")
-    assert terms({"Ransomware Annual Aggregate Sublimit": [5, 6]}) == {"limit_Ransomware": [5, 6]}
-    assert "is applied to each claim" in caplog.text
+def test_an_annual_sublimit_is_applied_to_each_claim_only_on_the_users_word():
+    columns = {"Ransomware Annual Aggregate Sublimit": [5, 6]}
+    with pytest.raises(InputError, match="would be applied to each claim"):
+        terms(columns)
+    assert terms(columns, accept="annual-sublimits") == {"limit_Ransomware": [5, 6]}
 
 
 @pytest.mark.parametrize(
     ("columns", "message"),
     [
         ({"Extortion Coinsurance": ["20%"] * 2}, "either party's part"),
-        ({"Bricking Sublimit": [5, 6]}, "'Ransomware', 'Social Engineering', 'EXT', 'NPBI'"),
-        ({"limit_Breach": [5, 6]}, "matches no coverage"),
+        ({"Bricking Sublimit": [5, 6]}, "limit_Ransomware=Bricking.*limit_NPBI=Bricking"),
+        ({"limit_Breach": [5, 6]}, "may be a term.*limit_EXT=limit_Breach"),
         ({"limit_EXT": [5, -6]}, "row 2, column 'limit_EXT'.*out of range"),
         ({"Extortion Limit": [5, 6], "EXT Sublimit": [5, 6]}, "both mean limit_EXT"),
         (

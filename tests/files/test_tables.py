@@ -106,7 +106,7 @@ def with_column(header, *cells):
         (CLEAN.replace(",4,", ",1000000,"), ["100,000"]),
         (CLEAN.replace("Café", "x" * 40_000), ["32,767"]),
         (CLEAN + "Total,9,0.3,0.25,5,5,4,1,1\n", ["row 4", "labelled as a total"]),
-        (CLEAN.replace("Café", "Привет").encode("cp1251"), ["--encoding"]),
+        (CLEAN.replace("Café", "東京、大阪").encode("cp932"), ["--encoding"]),
         (
             with_column("source_depth", 5, "0:0.5 1:0.4"),
             ["row 2", "radius 4", "row 3", "add up to 1"],

@@ -103,8 +103,7 @@ def test_many_claims_are_condensed_to_the_same_total():
         np.random.default_rng(0), 20, family="gamma", exposure=1500
     )
     counted = pl.when(pl.int_range(pl.len()) % 2 == 0).then("devices")
-    with pytest.warns(match="years of cover"):
-        data = observe(policies, claims.select("policy_id", "loss", counted))
+    data = observe(policies, claims.select("policy_id", "loss", counted), accept="values")
     prepared = prepare(data, EFFORTS[0])
     short = condensed(prepared.arrays, EFFORTS[0])
     source = traced_source(data, prepared)

@@ -141,6 +141,7 @@ def test_no_claims_and_sources_at_the_root(run):
         "source_depth=0",
         "--priors",
         "priors.toml",
+        "--accept=values",
     ]
     assert run("fit", "policies.csv", "-o", "fit.nc", *flags).code == 0
     result = load_fit("fit.nc")

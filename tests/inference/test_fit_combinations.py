@@ -193,6 +193,7 @@ def drawn(fit, row, firm, fitted_firms):
 def backtest(row, run, flags, claims):
     """The firms of 2019 predict those of 2023."""
     flags = *flags, "--split", "2023-01-01", "--draws", 20, "--warmup", 40, "-o", "held.csv"
+    flags += ("--accept=hindsight",)
     result = run("backtest", *flags)
     refusals = {
         "--severity-only has none": "_severity_only" in row,
@@ -263,8 +264,12 @@ def test_fitting(row, run):
         flags += ["--factor", row["_factor"]]
     if "_trend" in row:
         flags.append("--trend")
-    if "_as_of" in row:
-        flags += ["--as-of", AS_OF]
+    flags += ["--as-of", AS_OF if "_as_of" in row else "complete"]
+    # The claims are drawn before any aggregate term.
+    for name in row.keys() & {"aggregate_deductible", "aggregate_limit"}:
+        flags += ["--basis", f"{name}=unapplied"]
+    if row["_claims"] in NET and not row.keys() & {"deductible", "attachment", "limit", "share"}:
+        flags += ["--set", "deductible=0"]
     result = run("fit", *flags, "--draws", 20, "--warmup", 40, "-o", "fit.nc")
     if refused(row, result):
         return
@@ -277,6 +282,9 @@ def test_fitting(row, run):
     if "_backtest" in row:
         backtest(row, run, flags, claims)
     rate = ["--set", "rate=0.8"] if severity_only else []
-    priced = run("price", "book.csv", "--posterior", "fit.nc", "--draws", 4, *exchange, *rate)
+    accepted = "--accept=unconverged", "--accept=extrapolation"
+    priced = run(
+        "price", "book.csv", "--posterior=fit.nc", "--draws=4", *exchange, *rate, *accepted
+    )
     assert priced.code == 0 and "finest grid" not in priced.err, priced.err
     assert pl.read_csv(io.StringIO(priced.out))["premium"].is_finite().all()

@@ -139,7 +139,8 @@ def claim_made(lost, reported="2025-02-03"):
 
 def test_a_claim_made_belongs_to_the_period_of_its_report():
     for lost in ("2024-10-20", "2023-12-01"):  # the second is a prior act
-        assert observe(MADE, claim_made(lost), set=LONE).claims.loss.tolist() == [5500]
+        found = observe(MADE, claim_made(lost), set=LONE, as_of="2025-12-31")
+        assert found.claims.loss.tolist() == [5500]
     with pytest.raises(InputError, match=r"'Date of Loss'.*before the policy's retroactive date"):
         observe(MADE, claim_made("2023-10-31"), set=LONE)
     with pytest.raises(InputError, match=r"'Date Reported'.*gave no cover on that day"):

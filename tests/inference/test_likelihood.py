@@ -55,12 +55,12 @@ def test_amounts_alone_far_tails_included():
     assert_allclose(log_likelihood(one_each(amounts), VALUES, pointwise=True), wanted, atol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:.*years of cover")
 def test_many_claims_reduce_to_nodes():
     amounts = np.random.default_rng(0).lognormal(7, 0.8, 600)
     data = observe(
         {"policy_id": ["a"], "exposure": [900]},
         {"policy_id": ["a"] * 600, "loss": amounts},
+        accept="values",
         set=STAR,
     )
     wanted = stats.poisson.logpmf(600, 630) + sum(map(density, amounts))

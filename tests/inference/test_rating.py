@@ -14,13 +14,14 @@ import pytest
 from scipy import special, stats
 
 import jaxperc
-from jaxperc import InputError, JaxpercWarning, report
+from jaxperc import InputError, report
 from jaxperc.inference import load_fit, log_likelihood, observe
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit failed")
 FIT = Path(__file__).parent.parent / "data" / "fit_v2.nc"
 TREE = {"offspring_mean": 3, "offspring_var": 2, "radius": 3}
 FIRM = {"Industry": "Retail", "Revenue": 2e7, "MFA": "No", "Segmented": "Yes", "period": "2026"}
+UNDER_FIT = {"posterior": FIT, "set": TREE, "accept": "unconverged"}
 LONE = {"p": 0, "q": 0, "offspring": "2:1", "radius": 1}
 
 
@@ -60,7 +61,9 @@ def test_a_rated_premium_is_that_of_the_draws():
     fit = load_fit(FIT)
     book = pl.DataFrame([FIRM, FIRM | {"Revenue": 3e6, "MFA": "yes"}])
     for terms in ({}, {"deductible": 5000, "limit": 2e5, "aggregate_limit": 3e5}):
-        actual = jaxperc.price(book, posterior=fit, set=TREE | terms, draws=200).table["loss_mean"]
+        actual = jaxperc.price(book, **UNDER_FIT | {"set": TREE | terms}, draws=200).table[
+            "loss_mean"
+        ]
         wanted = [
             jaxperc.price(x, set=TREE | terms).table["loss_mean"].mean()
             for x in (values(fit), values(fit, 3e6, 1))
@@ -71,23 +74,39 @@ def test_a_rated_premium_is_that_of_the_draws():
 def test_what_the_fit_has_not_seen(caplog):
     caplog.set_level(logging.INFO, "jaxperc")
     book = pl.DataFrame([FIRM, FIRM | {"Industry": "Mining"}, FIRM | {"Industry": None}])
-    table = jaxperc.price(book, posterior=FIT, set=TREE).table
+    table = jaxperc.price(book, **UNDER_FIT).table
     width = table["parameter_sd"] / table["loss_mean"]
-    assert "'(blank)', 'Mining'" in caplog.text and width[0] < width[1:].min()
+    assert "'Mining', '(blank)'" in caplog.text and width[0] < width[1:].min()
     for change, words in (
         ({"Revenue": 1e12}, "Revenue is far"),
         ({"period": "2040"}, "dates are far"),
     ):
-        with pytest.warns(JaxpercWarning, match=words):
-            jaxperc.price(pl.DataFrame([FIRM | change]), posterior=FIT, set=TREE)
+        with pytest.raises(InputError, match=f"{words}.*--accept extrapolation"):
+            jaxperc.price(pl.DataFrame([FIRM | change]), **UNDER_FIT)
     with pytest.raises(InputError, match="row 2, column 'Revenue': it is blank"):
-        jaxperc.price(pl.DataFrame([FIRM, FIRM | {"Revenue": None}]), posterior=FIT, set=TREE)
+        jaxperc.price(pl.DataFrame([FIRM, FIRM | {"Revenue": None}]), **UNDER_FIT)
     with pytest.raises(InputError, match="column 'MFA' is missing"):
-        jaxperc.price(pl.DataFrame([FIRM]).drop("MFA"), posterior=FIT, set=TREE)
+        jaxperc.price(pl.DataFrame([FIRM]).drop("MFA"), **UNDER_FIT)
+
+
+def test_a_new_levels_price_does_not_depend_on_its_spelling_and_a_near_miss_is_asked_about():
+    def premiums(column, *words, **options):
+        book = pl.DataFrame([FIRM | {column: word} for word in words])
+        return jaxperc.price(book, **UNDER_FIT | options).table["premium"].to_list()
+
+    mining, quarrying = premiums("Industry", "Mining", "Quarrying")
+    assert mining == quarrying
+    for column, word, meant in (("Industry", "Health Care", "Healthcare"), ("MFA", "Partly", "no")):
+        with pytest.raises(InputError, match=f'--level "?{column}:{word}={meant}'):
+            premiums(column, word)
+        one, other = premiums(column, word, meant, levels={f"{column}:{word}": meant})
+        assert one == other
+        new, known = premiums(column, word, meant, accept="unconverged new-levels")
+        assert new != known
 
 
 def test_a_control_is_worth_the_change_in_its_premium():
-    controls = jaxperc.control_values(pl.DataFrame([FIRM]), posterior=FIT, set=TREE)
+    controls = jaxperc.control_values(pl.DataFrame([FIRM]), **UNDER_FIT)
     means = [{k: x.mean() for k, x in values(load_fit(FIT), mfa=level).items()} for level in (0, 1)]
     before, after = (float(jaxperc.premium(jaxperc.Risk(**x, **TREE))) for x in means)
     assert controls.rows_by_key("control", unique=True)["MFA"] == pytest.approx(
@@ -105,7 +124,7 @@ def test_the_report_of_a_rated_book_with_events(tmp_path):
         "column": ["industry"],
         "value": ["Retail"],
     }
-    options = {"posterior": FIT, "set": TREE, "draws": 8, "events": events, "stop_loss": "100k:1M"}
+    options = UNDER_FIT | {"draws": 8, "events": events, "stop_loss": "100k:1M"}
     report.write_report(book, tmp_path / "page.html", **options)
     page = (tmp_path / "page.html").read_text()
     prices = jaxperc.price(book, **options)

@@ -65,7 +65,8 @@ def test_small_claims_of_firms_with_many_are_caught():
 def test_that_check_is_repeated_where_a_firm_is_priced_on_its_record(passed, saved_fit, caplog):
     caplog.set_level(logging.INFO, "jaxperc")
     groups = {name: x.to_dataset() for name, x in load_fit(saved_fit).tree.children.items()}
-    result = assemble_fit(groups, {"verdicts": [(SIZE_BY_COUNT, passed, "As the fit said.")]})
+    verdicts = [("convergence", True, ""), (SIZE_BY_COUNT, passed, "As the fit said.")]
+    result = assemble_fit(groups, {"verdicts": verdicts})
 
     def message_for(firm):
         caplog.clear()

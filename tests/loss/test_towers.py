@@ -63,7 +63,7 @@ def test_a_franchise_in_the_likelihood():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit failed")
 def test_the_layers_of_a_tower_add_up_to_the_whole(saved_fit):
-    options = {"posterior": saved_fit, "draws": 4, "tail": 0.99}
+    options = {"posterior": saved_fit, "draws": 4, "tail": 0.99, "accept": "unconverged"}
     options["set"] = {
         "offspring": "2:1",
         "radius": 2,

@@ -38,13 +38,14 @@ def test_the_page_in_chromium(tmp_path, saved_fit):
         "network": [str(tmp_path / "net.csv")],
         "cost_family": ["gamma"],
     }
-    report.write_report(book, tmp_path / "page.html", posterior=saved_fit, draws=8, title=HOSTILE)
+    options = {"posterior": saved_fit, "draws": 8, "accept": "unconverged"}
+    report.write_report(book, tmp_path / "page.html", **options, title=HOSTILE)
     page = (tmp_path / "page.html").read_text()
     assert len(page) < 1e6 and "http" not in re.sub(r'base64,[^"]*|http-equiv', "", page)
     assert all(
         b"<script" not in base64.b64decode(svg) for svg in re.findall(r'base64,([^"]*)', page)
     )
-    assert f"{jaxperc.price(book, posterior=saved_fit, draws=8).total.premium:,.0f}" in page
+    assert f"{jaxperc.price(book, **options).total.premium:,.0f}" in page
     browser = next(
         filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
     )

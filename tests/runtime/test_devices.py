@@ -7,6 +7,7 @@ process, and several hosts are processes on this machine. Both must agree with a
 import functools
 import os
 import re
+import signal
 import socket
 import subprocess
 import sys
@@ -86,6 +87,7 @@ def test_every_kernel_lowers_for_cuda_and_tpu_with_no_call_to_the_host(monkeypat
 def test_the_whole_job_and_its_gradient_lower_for_cuda_with_no_call_to_the_host():
     table = pl.read_csv(DEMO / "synthetic_renewals.csv").head(200)
     options = {"posterior": DATA / "fit_v2.nc", "events": DEMO / "synthetic_events.csv"}
+    options["accept"] = "unconverged"
     book = jaxperc.read_book(table, **options, tail=0.995, stop_loss="3M:1M", draws=4)
 
     def capital(book):
@@ -224,7 +226,8 @@ def test_hosts_that_were_given_other_work_stop(book, fault, capfd):
 
 
 @pytest.mark.slow
-def test_a_lost_worker_ends_the_run_with_no_output(book):
+@pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGTERM])
+def test_a_lost_worker_ends_the_run_with_no_output(book, ending):
     pipe = book.with_name("pipe.csv")
     os.mkfifo(pipe)
     workers = hosts(book, pipe)
@@ -235,7 +238,8 @@ def test_a_lost_worker_ends_the_run_with_no_output(book):
             break
         except OSError:
             time.sleep(0.1)
-    workers[1].kill()
+    workers[1].send_signal(ending)
+    assert workers[1].wait(30) != 0
     os.close(end)
     assert ended(workers)[0] != 0
     assert sorted(path.name for path in book.parent.iterdir()) == ["book.parquet", "pipe.csv"]

@@ -34,10 +34,10 @@ def test_two_reports_in_two_threads_keep_their_own_warnings(tmp_path):
                 together.wait()
                 assert warnings.filters == filters and dict.copy(matplotlib.rcParams) == settings
 
-        book = {"policy_id": [name, "東京"], "p": [7, 0.2]}
+        book = {"policy_id": [name, "東京"], "p": [f"{name} limit", "0.2"]}
         page = tmp_path / f"{name}.html"
         write_report(
-            book | {f"{name} limit note": [1, 1]},
+            book,
             page,
             set=values,
             skip_invalid=True,
@@ -124,7 +124,7 @@ def test_an_entry_that_a_killed_run_cut_short_is_replaced(tmp_path):
     ("coordinator", "dialled", "bound"),
     [
         ("auto", None, None),
-        ("service:84", "service:84", None),
+        ("service:84", "service:84", "service:84"),
         ("[::1]:84", "[::1]:84", "[::1]:84"),
     ],
 )

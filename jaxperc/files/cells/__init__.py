@@ -10,12 +10,11 @@ Those that read headers, and the text around a table, are:
 
     vocabulary         our names for each table's columns, and the market's words for them
     units              one header -> its name, scale, currency and basis
-    statements, notes  titles and footnotes -> what they say of each column's amounts
+    notes              titles and footnotes -> what they say of each column's amounts
     candidates         all the headers -> the columns that could hold each of our names
     coverage_headers   the same, for the sublimits and other terms of each coverage
     claim_parts        the same, for a loss run that splits indemnity from expenses
     headers            those candidates -> one column for each name, or an error
-    unread             the headers that are left -> errors and warnings of those that may matter
     headings           one matched column -> its final scale, currency and basis
 
 Every reader also uses `options`, the user's choices, and `problems`, the list of invalid rows.

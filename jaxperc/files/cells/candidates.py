@@ -16,17 +16,18 @@ that are still free:
 A name may end with several candidates. `headers` reports that as a conflict.
 """
 
+import functools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from jaxperc.asking import ask, flag
 from jaxperc.files.cells import claim_parts
 from jaxperc.files.cells.headings import Layout
 from jaxperc.files.cells.numbers import BLANKS, read_number
 from jaxperc.files.cells.options import GROUND_UP, OUR_SHARE, WHOLE, Reading
 from jaxperc.files.cells.units import AFTER_TERMS, fold, read_unit
 from jaxperc.files.cells.vocabulary import AMOUNTS, LOOSER, TRIGGERS, WRITTEN, Schema, spellings
-from jaxperc.messages import warn
 
 Candidates = dict[str, list[list[int]]]
 """For each of our names, its candidates. Each candidate lists the places of columns to add up."""
@@ -61,21 +62,34 @@ def _places_of(wanted: str, headers: Sequence[str]) -> list[int]:
     ]
 
 
-def named_places(headers: Sequence[str], wanted: str) -> list[list[int]]:
-    """The candidates for what ``--column`` names: one header, or several joined by ``+``.
+def signed_places(headers: Sequence[str], wanted: str) -> list[tuple[int, int]]:
+    """The places and signs of several headers that are joined by ``+`` and ``-``, if they are.
 
-    A header that has a plus sign of its own comes before a sum of two others.
-
-    >>> named_places(["Indemnity", "Fees", "Status"], "indemnity + fees")
-    [[0, 1]]
+    >>> signed_places(["Paid - Indemnity", "Fees", "Recovered"], "paid - indemnity+Fees-Recovered")
+    [(0, 1), (1, 1), (2, -1)]
     """
-    if "+" in wanted:
-        headers_with_plus = [header if "+" in header else "" for header in headers]
-        if not _places_of(wanted, headers_with_plus):
-            summands = [_places_of(text, headers) for text in wanted.split("+")]
-            if all(len(places) == 1 for places in summands):
-                return [[places[0] for places in summands]]
-    return [[place] for place in _places_of(wanted, headers)]
+    if wanted.strip().casefold() in (header.strip().casefold() for header in headers):
+        return []  # a header has that very name
+
+    @functools.cache
+    def after(start: int, sign: int) -> list[tuple[int, int]]:
+        for end in reversed(range(start + 1, len(wanted) + 1)):  # the longest header first
+            is_joint = wanted[end : end + 1] in ("+", "-", "")
+            places = _places_of(wanted[start:end], headers) if is_joint else []
+            if len(places) == 1 and end == len(wanted) and start:
+                return [(places[0], sign)]
+            rest = after(end + 1, -1 if wanted[end : end + 1] == "-" else 1) if places else []
+            if len(places) == 1 and rest:
+                return [(places[0], sign), *rest]
+        return []
+
+    return after(0, 1)
+
+
+def named_places(headers: Sequence[str], wanted: str) -> list[list[int]]:
+    """The candidates for what ``--column`` names: one header, or a sum of several."""
+    summed = [place for place, _ in signed_places(headers, wanted)]
+    return [summed] if summed else [[place] for place in _places_of(wanted, headers)]
 
 
 def _by_choice(headers: Sequence[str], schema: Schema, reading: Reading) -> Matching:
@@ -106,6 +120,10 @@ def _by_usual_words(
         name = usual_names.get(unit.stem)
         if name == "loss" and unit.basis in (OUR_SHARE, AFTER_TERMS):
             name = "incurred"  # our name for a loss after the terms
+        if name == "policy_id" and unit.kind == "years":  # as in policy_years
+            name = "exposure" if "exposure" in schema else None
+        if headers[place] == "effective_date" and "transactiontype" in map(fold, headers):
+            name = "effective_date" if "start_date" in headers else name
         is_first_period = unit.stem == "period" and name not in matching.candidates
         if name and (name not in closed or is_first_period):
             matching = matching.with_candidates(name, [[place]])
@@ -191,11 +209,13 @@ def _without_idle_retroactive_date(
     supplied = {*matching.candidates, *map(fold, reading.get("set", {}))}
     if "retroactive_date" not in matching.candidates or "trigger" in supplied:
         return matching
-    header = layout.headers[matching.candidates["retroactive_date"][0][0]]
-    warn(
-        f"{layout.source}: column {header!r} is not read, since nothing says that the cover is "
-        "claims made. If it is, give --set trigger=claims_made."
-    )
+    place = matching.candidates["retroactive_date"][0][0]
+    header = layout.headers[place]
+    if layout.sample(place):
+        ask(
+            f"{layout.source}, column {header!r}: nothing says that the cover is claims made. If "
+            f"it is, give --set trigger=claims_made. Otherwise give {flag('ignore', header)}."
+        )
     return matching.without("retroactive_date")
 
 

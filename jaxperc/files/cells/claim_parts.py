@@ -10,13 +10,14 @@ are added or left out only on the user's word.
 """
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxperc.asking import ask, flag
 from jaxperc.files.cells.units import read_unit
-from jaxperc.messages import InputError, listing, notice
+from jaxperc.messages import listing
 from jaxperc.numerics.types import Column
 
 # These patterns are for stems: headers in lower case, with only their letters and digits.
@@ -40,9 +41,6 @@ NO_AMOUNT = re.compile(
 
 The look-behinds keep "paid" from ending in "id", and "discount" from ending in "count"."""
 _ROUNDING = 1.5  # by which amounts that were each rounded may fail to add up
-
-Amounts = Callable[[int], Column | None]
-"""A column's place -> its cells, with 0 for a blank. None unless they are numbers."""
 
 
 class Part(NamedTuple):
@@ -144,28 +142,6 @@ def _stage_of(name: str) -> str:
     return "incurred" if name == "loss" else name
 
 
-def _includes_expenses(
-    name: str,
-    total: Column,
-    headers: Sequence[str],
-    parts: Mapping[int, Part],
-    values: Mapping[int, Column],
-) -> bool:
-    """Whether the amount ``name`` equals unread columns of indemnity plus the expenses."""
-    expenses = [values[place] for place in _expenses_of(name, headers, values)]
-    # The indemnity may be of the amount's own stage, of no stated stage, or paid and reserved.
-    groupings: list[set[str | None]] = [{_stage_of(name)}, {None}, {"paid", "reserve"}]
-    for stages in groupings:
-        indemnity = [
-            values[place]
-            for place in values
-            if not parts[place].expense and parts[place].stage in stages
-        ]
-        if indemnity and _adds_up(total, indemnity + expenses):
-            return True
-    return False
-
-
 def _flags_that_add_expenses(
     headers: Sequence[str], amount_places: Mapping[str, list[int]], values: Mapping[int, Column]
 ) -> str:
@@ -175,49 +151,28 @@ def _flags_that_add_expenses(
         expense_places = _expenses_of(name, headers, values)
         if expense_places:
             summands = "+".join(headers[place] for place in places + expense_places)
-            flags.append(f'--column "{name}={summands}"')
+            flags.append(flag("column", f"{name}={summands}"))
     return " ".join(flags)
 
 
-def settle_expenses(
+def ask_of_expenses(
     source: str,
     headers: Sequence[str],
     amount_places: Mapping[str, list[int]],
-    free: set[int],
-    amounts: Amounts,
+    unread: Mapping[int, Column],
 ) -> set[int]:
-    """Ask about the expenses that are not read, unless the amount is seen to hold them.
+    """Ask about those of the ``unread`` amounts that are expenses, and return their places.
 
-    ``amount_places`` has the columns of each of our amounts. Returns the free places that are
-    accounted for, because the amount is their sum. The question is raised as an `InputError`.
+    ``amount_places`` has the columns of each of our amounts.
     """
-    parts: dict[int, Part] = {}
-    values: dict[int, Column] = {}
-    for place in sorted(free):
-        part = part_of(headers[place])
-        column = None if part is None else amounts(place)
-        if part is not None and column is not None:
-            parts[place] = part
-            values[place] = column
-    expenses = [headers[place] for place in values if parts[place].expense and values[place].any()]
-    main = next((name for name in ("loss", "incurred", "paid") if name in amount_places), None)
-    if main is None or not expenses:
-        return set()
-
-    main_header = headers[amount_places[main][0]]
-    main_columns = [amounts(place) for place in amount_places[main]]
-    total = np.asarray(sum(column for column in main_columns if column is not None))
-    if _includes_expenses(main, total, headers, parts, values):
-        notice(f"{source}: {main_header!r} is the sum of indemnity and expenses.")
-        return set(values)
-    stem = read_unit(main_header).stem
-    if stem.startswith("total") and not re.search("indemnity|loss|damages", stem):
-        return set()  # a total most likely holds them, so the usual warning will do
-
+    values = {x: y for x, y in unread.items() if (part_of(headers[x]) or Part(None, False)).expense}
     adding = _flags_that_add_expenses(headers, amount_places, values)
-    ignoring = " ".join(f'--ignore "{header}"' for header in expenses)
-    raise InputError(
+    if not adding:
+        return set()
+    expenses = [headers[place] for place in values]
+    ask(
         f"{source}: the expenses in {listing(map(repr, expenses))} may or may not belong to a "
-        f"claim's amount. To add them, give {adding}. To leave them out, or if {main_header!r} "
-        f"holds them already, give {ignoring}."
+        f"claim's amount. To add them, give {adding}. To leave them out, or if the amount holds "
+        f"them already, give {flag('ignore', *expenses)}."
     )
+    return set(values)

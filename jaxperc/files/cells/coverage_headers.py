@@ -3,19 +3,18 @@
 A coverage is a head of cover, such as extortion, which the table of causes names. Each may have
 three columns: ``limit_NAME``, ``deductible_NAME`` and ``share_NAME``. A header matches if it holds
 the coverage's name or a market synonym, a word for the term, and otherwise only filler such as "per
-claim". One that looks like a sublimit but fits no coverage is an error, since ignoring it would
-overstate the cover.
+claim".
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
+from jaxperc.asking import confirm
 from jaxperc.files.cells.headings import Heading, given_for
 from jaxperc.files.cells.options import INSURED, INSURER, Reading
-from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.units import fold, read_unit, says_annual
 from jaxperc.files.cells.vocabulary import Schema
-from jaxperc.messages import InputError, listing, notice
+from jaxperc.messages import InputError
 from jaxperc.model.domain import coverage_term
 
 OED_COVERAGES = {
@@ -26,7 +25,7 @@ OED_COVERAGES = {
     "FIN": "financialfraud fraud fundstransferfraud transferfraud ftf socialengineering "
     "socialengineeringfraud",
     "INRE": "incidentresponse breachresponse",
-    "LIA": "liability",
+    "LIA": "liability liab",
     "REG": "regulatory",
     "ENO": "errorsomissions errorsandomissions eo",
 }
@@ -44,8 +43,6 @@ _FILLER = (
     f"(annual|aggregate|agg|perclaim|eachclaim|amount|coverage|cover|cyber|for|part|paid|by|pays|"
     f"{_INSURERS}|{_INSUREDS})*"
 )
-# A stem that looks like a term of one coverage: "Ransomware Limit" does, but "Limit" does not.
-_SOME_COVERAGES = re.compile(".*sublimit.*|.+(coinsurance|copay).*|.+(limit|deductible|retention)")
 
 
 def coverages_of(schema: Schema) -> list[str]:
@@ -73,12 +70,13 @@ def _terms_named(stem: str, coverage: str, words: Iterable[str]) -> set[str]:
     }
 
 
-def _our_name(header: str, coverages: Sequence[str]) -> str | None:
+def term_named(header: str, schema: Schema) -> str | None:
     """Our name for the one term that a header means, such as ``limit_extortion``, if there is one.
 
     The coverages' own names are tried first, and their synonyms only if that does not settle it.
     """
     stem = read_unit(header).stem
+    coverages = coverages_of(schema)
     own_names = {coverage: {fold(coverage)} for coverage in coverages}
     synonyms = {coverage: words_for(coverage) for coverage in coverages}
     for words in (own_names, synonyms):
@@ -90,47 +88,20 @@ def _our_name(header: str, coverages: Sequence[str]) -> str | None:
     return None
 
 
-def match_coverages(
-    source: str, headers: Sequence[str], free: set[int], schema: Schema
-) -> tuple[dict[int, str], list[str]]:
-    """Our names for the columns that hold a coverage's term, by position, and the problems.
-
-    Only the ``free`` positions are looked at. A header that looks like such a term, but fits no
-    coverage, is a problem.
-    """
-    coverages = coverages_of(schema)
-    if not coverages:
-        return {}, []
-    names = {}
-    problems = []
-    for place in sorted(free):
-        header = headers[place]
-        name = _our_name(header, coverages)
-        if name is not None:
-            names[place] = name
-        elif _SOME_COVERAGES.fullmatch(read_unit(header).stem) or coverage_term(header.strip()):
-            problems.append(
-                f"{source}, column {header!r}: this matches no coverage. The coverages are "
-                f"{listing(map(quoted, coverages), 30)}. Choose one with --column "
-                f'"limit_NAME={header}" (or deductible_NAME, or share_NAME), or leave it out with '
-                f'--ignore "{header}".'
-            )
-    return names, problems
-
-
 def settled(source: str, name: str, column: Heading, reading: Reading) -> Heading:
-    """The heading of a coverage's term. For a share, its basis says whose part the cells give.
+    """The heading of a coverage's term, or of a share, whose basis says whose part it is.
 
     "Coinsurance" is used for either party's part, so it is an error unless the header or a flag
-    says whose. A sublimit or a deductible that is headed as annual gets a notice.
+    says whose. A sublimit or a deductible that is headed as annual is asked about.
     """
     header = column.header
     words = fold(header)
-    if coverage_term(name) != "share":
+    if not name.startswith("share"):
         if says_annual(header) or "agg" in words:
-            notice(
-                f"{source}: {header!r} is for the year, but is applied to each claim. That "
-                "overstates a sublimit's cover only in years with several such claims."
+            confirm(
+                "annual-sublimits",
+                f"{source}: {header!r} is for the year, but would be applied to each claim. That "
+                "overstates a sublimit's cover in years with several such claims.",
             )
         return column
     # The coverage's own name is dropped, since it may hold a word such as "client".
@@ -138,8 +109,7 @@ def settled(source: str, name: str, column: Heading, reading: Reading) -> Headin
     basis = given_for(name, reading.get("basis", {}))
     if basis is None and re.search(f"{_INSUREDS}|copay", words):
         basis = INSURED
-    is_insurers = name in reading.get("columns", {}) or re.search(_INSURERS, words)
-    if basis is None and "coins" in words and not is_insurers:
+    if basis is None and "coins" in words and not re.search(_INSURERS, words):
         raise InputError(
             f"{source}, column {header!r}: coinsurance may be either party's part. Give --basis "
             f'"{name}={INSURED}" if 20% means that the insured bears a fifth, or --basis '

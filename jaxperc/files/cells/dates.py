@@ -17,7 +17,7 @@ _ISO = re.compile("[0-9]{4}-[0-9]{2}-[0-9]{2}")
 # A time of day after a date, with any zone: "T09:30:00Z", " 9:30 AM", or SAS's ":09:30:00".
 _TIME = re.compile(
     r"(?:T|,?\s+|(?<=\d{4}):|(?<=[a-z]\d\d):)\d{1,2}:\d\d(:\d\d(\.\d+)?)?"
-    r"\s*([ap]m|z|utc|[-+]\d\d:?\d\d)?$",
+    r"\s*([ap]m|z|utc|[-+]\d\d(:?\d\d)?)?$",
     re.I,
 )
 EXCEL_ZERO = dt.date(1899, 12, 30)
@@ -25,12 +25,13 @@ EXCEL_1904_ZERO = dt.date(1904, 1, 1)
 """The days from which a workbook counts, in each of its two date systems."""
 PLACEHOLDER = (
     r"(?i)(^|\D)(9999|2999|1900|1899|1753|0001)(\D|$)|^[^1-9a-z]*0[^1-9a-z]*$|^1970-01-01"
+    r"|^2262-04-11|^1816-03-(29|30)"
     r"|^\D?(99991231|29991231|19000101|18991230|2958465|9{6,8})$"
 )
 """What databases write for no date: the ends of their calendars, and zeros.
 
 It matches 9999-12-31, 01/01/1900, 0000-00-00, 1970-01-01, 99991231, and 2958465, which is the last
-day that a workbook can number."""
+day that a workbook can number. 9999-12-31 in nanoseconds stops at 2262, or wraps to 1816."""
 # 1954 to 2119: a year or a count typed into a date column must not pass for a day number.
 _EXCEL_DAYS = range(20_000, 80_000)
 
@@ -76,7 +77,9 @@ def _date(year: str, month: str | int, day: str) -> dt.date | None:
 
 
 def _month_end(text: str) -> dt.date | None:
-    """The last day of a month or quarter: 202506, 2025-06, 06/2025, Jun 2025 or 2025 Q2."""
+    """The last day of a month, quarter or year: 202506, 06/2025, Jun 2025, 2025 Q2 or 2025."""
+    if re.fullmatch(r"(19|20)\d\d", text):
+        return dt.date(int(text), 12, 31)
     year = r"(?P<year>(?:19|20)\d\d)"
     part = r"(?P<part>q[1-4]|\d\d?|[a-z]{3,9})"  # a quarter, a month's number, or its name
     year_first = re.fullmatch(rf"{year}[-/. ]?{part}", text)

@@ -3,8 +3,8 @@
 `match_headers` takes the headers and a schema, and gives a `Heading` for each name that has a
 column. `candidates` finds the columns that could hold each name. This module adds the paper's
 letters R and r and the terms of the coverages, and then requires one candidate for each name: two
-headers that mean the same are an error, since either choice could be wrong. The columns that are
-still *free*, which means neither matched nor ignored, go to `unread` for its errors and warnings.
+headers that mean the same are asked about, since either choice could be wrong. The columns that are
+still *free*, which means neither matched nor ignored, are left for `jaxperc.files.tables.unread`.
 
 A column's *place* is its position, counted from 0. A header's *stem* is its letters and digits, in
 lower case, without any unit.
@@ -13,8 +13,9 @@ lower case, without any unit.
 import functools
 from collections.abc import Sequence
 
-from jaxperc.files.cells import claim_parts, coverage_headers, unread
-from jaxperc.files.cells.candidates import Candidates, Matching, find_candidates
+from jaxperc.asking import ask
+from jaxperc.files.cells import coverage_headers
+from jaxperc.files.cells.candidates import Matching, find_candidates, signed_places
 from jaxperc.files.cells.headings import Heading, Layout, heading
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.units import fold, read_unit
@@ -23,7 +24,8 @@ from jaxperc.messages import InputError, listing, notice
 from jaxperc.model.domain import coverage_term
 
 PLUS = " + "
-"""In the name of a column that is to be added to another: the second of ``paid`` is "paid + 1"."""
+"""In the name of a column that is to be added to another: the second of ``paid`` is "paid + 1",
+or "paid + -1" if it is to be subtracted."""
 OWN_CURRENCY = ("currency", "ccy")
 """After a factor's header, these name the column of its own currency."""
 
@@ -81,19 +83,6 @@ def _with_paper_letters(
     return matching._replace(free=matching.free - set(places)), problems
 
 
-def _with_coverage_terms(
-    matching: Matching, layout: Layout, schema: Schema, reading: Reading
-) -> tuple[Matching, list[str]]:
-    """Match the sublimits and other terms of the coverages, and list those that fit none."""
-    names, problems = coverage_headers.match_coverages(
-        layout.source, layout.headers, set(matching.free), schema
-    )
-    for place, name in names.items():
-        if name not in reading.get("columns", {}):
-            matching = matching.with_candidates(name, [[place]])
-    return matching, problems
-
-
 def _conflict(layout: Layout, name: str, candidates: list[list[int]]) -> InputError:
     """The error for a name that several headers mean, with the flags that would settle it."""
     places = [candidate[0] for candidate in candidates[:4]]
@@ -120,26 +109,20 @@ def _headings(
     if len(places) > 1 and (kind not in NUMERIC or has_repeats):
         raise InputError(f"--column {name}: only different columns of numbers can be added.")
     headings = {}
+    signs = dict(signed_places(layout.headers, reading.get("columns", {}).get(name, "")))
     for index, place in enumerate(places):
-        key = f"{name}{PLUS}{index}" if index else name
+        key = f"{name}{PLUS}{index * signs.get(place, 1)}" if index else name
         headings[key] = heading(layout, place, name, kind, reading)
-    if coverage_term(name):
+    if coverage_term(name) or name == "share":
         headings[name] = coverage_headers.settled(layout.source, name, headings[name], reading)
     return headings
-
-
-def _absent_spellings(schema: Schema, candidates: Candidates) -> dict[str, str]:
-    """The usual spellings of the names that have no column, each with its name."""
-    not_missed = set(candidates)
-    if "loss" in candidates:  # the ground-up amount needs no other
-        not_missed |= {"incurred", "reserve"}
-    return {word: name for word, name in spellings(schema).items() if name not in not_missed}
 
 
 def _described(name: str, column: Heading) -> str:
     """A column as the notice gives it, such as: 'SIR ($000)' as deductible (× 1,000, $)."""
     if PLUS in name:
-        name = f"a part of {name.partition(PLUS)[0]}"
+        whole, _, index = name.partition(PLUS)
+        name = f"a deduction from {whole}" if int(index) < 0 else f"a part of {whole}"
     description = name if column.header == name else f"{column.header!r} as {name}"
     scale = f"× {column.scale:,.8g}" if column.scale != 1 else None
     renewal = "each year" if column.annual else None
@@ -160,66 +143,31 @@ def _give_notice(layout: Layout, columns: dict[str, Heading], factor_places: set
     notice(f"{layout.source}: read {read}.{not_read}")
 
 
-def _with_expenses_settled(
-    matching: Matching, layout: Layout, reading: Reading, amounts: claim_parts.Amounts
-) -> Matching:
-    """Account for a loss run's columns of expenses, unless the user has chosen its amounts."""
-    if reading.get("columns", {}).keys() & AMOUNTS:
-        return matching
-    candidates = matching.candidates
-    amount_places = {name: candidates[name][0] for name in AMOUNTS if name in candidates}
-    accounted_for = claim_parts.settle_expenses(
-        layout.source, layout.headers, amount_places, set(matching.free), amounts
-    )
-    return matching._replace(free=matching.free - accounted_for)
-
-
 def match_headers(
-    layout: Layout,
-    schema: Schema,
-    reading: Reading,
-    amounts: claim_parts.Amounts,
-    factors: Sequence[str] = (),
-) -> dict[str, Heading]:
-    """The column for each of our names that has one, in the file's order.
+    layout: Layout, schema: Schema, reading: Reading, factors: Sequence[str] = ()
+) -> tuple[dict[str, Heading], frozenset[int]]:
+    """The column for each of our names that has one, in the file's order, and the free places.
 
-    ``amounts`` gives a column's cells as numbers, so that unread money can be warned of.
-    ``factors`` are the headers of rating factors, which are read later and so draw no warning.
-    The conflicts, misspellings and doubtful units are raised together, as one `InputError`.
+    ``factors`` are the headers of rating factors, which are read later and so are not free.
     """
-    source = layout.source
-    headers = layout.headers
     matching = find_candidates(layout, schema, reading)
-    factor_places = _factor_places(headers, matching.free, factors)
+    factor_places = _factor_places(layout.headers, matching.free, factors)
     matching = matching._replace(free=matching.free - factor_places)
-    matching, letter_problems = _with_paper_letters(matching, layout, schema)
-    matching, coverage_problems = _with_coverage_terms(matching, layout, schema, reading)
+    matching, questions = _with_paper_letters(matching, layout, schema)
+    for place in sorted(matching.free):
+        term = coverage_headers.term_named(layout.headers[place], schema)
+        if term is not None and term not in reading.get("columns", {}):
+            matching = matching.with_candidates(term, [[place]])
 
-    problems = letter_problems + coverage_problems
     columns: dict[str, Heading] = {}
     for name, candidates in matching.candidates.items():
         try:
             columns |= _headings(layout, name, schema[name], candidates, reading)
-        except InputError as error:
-            problems += error.problems
-    absent = _absent_spellings(schema, matching.candidates)
-    if not coverage_problems:  # or a sublimit that fits no coverage could be reported twice
-        free_headers = [headers[place] for place in sorted(matching.free)]
-        problems += unread.misspellings(source, free_headers, schema, absent)
-    if problems:
-        raise InputError(problems)
-
+        except InputError as error:  # it is read as it stands, so that other questions are found
+            questions += error.problems
+            columns[name] = Heading(candidates[0][0], layout.headers[candidates[0][0]])
+    for question in questions:
+        ask(question)
     columns = dict(sorted(columns.items(), key=lambda item: item[1].place))
     _give_notice(layout, columns, factor_places)
-    with_amounts = set()
-    is_loss_run = "paid" in schema
-    if is_loss_run and matching.candidates.keys() & AMOUNTS:
-        matching = _with_expenses_settled(matching, layout, reading, amounts)
-        with_amounts = {
-            headers[place]
-            for place in matching.free
-            if unread.holds_amounts(headers[place], amounts(place))
-        }
-    free_headers = [headers[place] for place in sorted(matching.free)]
-    unread.warn_of_unread(source, free_headers, set(absent.values()), with_amounts)
-    return columns
+    return columns, frozenset() if reading.get("ignore_rest") else matching.free

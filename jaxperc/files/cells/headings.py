@@ -11,12 +11,13 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
+from jaxperc.asking import ask
 from jaxperc.files.cells.notes import Note, money_unit, own_unit
 from jaxperc.files.cells.numbers import read_number
 from jaxperc.files.cells.options import ANNUAL, GROUND_UP, OUR_SHARE, TERM, WHOLE, Reading
 from jaxperc.files.cells.units import AFTER_TERMS, Unit, read_unit
 from jaxperc.files.cells.vocabulary import AMOUNTS, NUMERIC, WRITTEN
-from jaxperc.messages import InputError, warn
+from jaxperc.messages import InputError
 from jaxperc.model.domain import AGGREGATE_TERMS, TERMS, coverage_term
 
 T = TypeVar("T")
@@ -74,7 +75,7 @@ def heading(
     if kind not in NUMERIC and name != "hit_chance":
         return Heading(place, header)
     if kind == "money":
-        unit = money_unit(layout.notes, name, header, place)
+        unit = money_unit(layout.notes, layout.headers, place)
     else:
         unit = own_unit(layout.notes, header, place)
     try:
@@ -150,7 +151,7 @@ def _basis(layout: Layout, place: int, name: str, unit: Unit, basis_words: set[s
         return basis if basis in (WHOLE, OUR_SHARE) else None
     if name in ("paid", "reserve", "incurred"):
         if not basis:
-            _warn_of_net_or_gross(layout.source, header, name)
+            _ask_of_net_or_gross(layout.source, header, name)
         return OUR_SHARE if basis == AFTER_TERMS else basis
     if name in TERMS or coverage_term(name):
         is_explicit = bool(given or own_unit(layout.notes, header, place).basis)
@@ -164,14 +165,15 @@ def _basis(layout: Layout, place: int, name: str, unit: Unit, basis_words: set[s
     return None
 
 
-def _warn_of_net_or_gross(source: str, header: str, name: str) -> None:
-    """Warn if a claim's amount is headed net or gross, without saying of what."""
+def _ask_of_net_or_gross(source: str, header: str, name: str) -> None:
+    """Ask if a claim's amount is headed net or gross, without saying of what."""
     word = re.search(r"net|gross", read_unit(header).stem)
     if word:
-        warn(
-            f"{source}: column {header!r} is read as the insurer's share after the deductible "
-            f"and limit, but {word[0]!r} has several meanings. Confirm with --basis "
-            f"{name}=share, or give --basis {name}=100% or --basis {name}=ground-up."
+        ask(
+            f"{source}, column {header!r}: {word[0]!r} has several meanings. If this is the "
+            f"insurer's share after the deductible and limit, give --basis {name}=share. If it is "
+            f"the whole policy's, give --basis {name}=100%. If it is before the terms, give "
+            f"--basis {name}=ground-up."
         )
 
 

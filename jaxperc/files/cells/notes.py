@@ -1,32 +1,82 @@
-"""Apply to each column what titles, rows of units and footnotes say about a table's amounts.
+"""What titles, rows of units and footnotes say about a table's amounts.
 
-A *note* is any text outside the header and the rows. It is applied where it has one reading. Where
-it has two, the user is asked about the column, since a wrong scale changes amounts a thousandfold.
-
-`statements` reads a note's clauses, and this module decides which columns each clause is about. A
-column's own header, and its cell in a row of units, come before any title. A doubt is recorded in
-the column's `Unit` as ``disputed`` or ``basis_disputed``, and `headings` raises it unless a flag
-settles it.
+A *note* is any text outside the header and the rows. A *plain* one, such as "Amounts in USD
+thousands", gives every column of money its scale, currency or basis, and "Limits in thousands"
+gives it to the columns so named. One that has two scales or hedges ("except", "rounded") is asked
+about, since a wrong scale changes amounts a thousandfold. A column's own header, and its cell in a
+row of units, come before any title.
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
+from jaxperc.asking import confirm
 from jaxperc.files.cells.currency import agreed, spelled
-from jaxperc.files.cells.numbers import NATIVE, read_number
+from jaxperc.files.cells.numbers import CURRENCY, NATIVE, POWERS, read_number
+from jaxperc.files.cells.options import OUR_SHARE
 from jaxperc.files.cells.problems import quoted
-from jaxperc.files.cells.statements import Statement, is_obscure, statements
-from jaxperc.files.cells.units import Unit, fold, read_unit
-from jaxperc.files.cells.vocabulary import MONEY_OR_TERM, POLICIES, spellings
-from jaxperc.messages import listing, warn
+from jaxperc.files.cells.units import QUALIFIERS, Unit, fold, read_unit, says_annual, unglued
+from jaxperc.files.cells.vocabulary import MONEY_OR_TERM
 
+_LONGEST = 500  # characters of a note that are read
+_POWERS = POWERS | {"000": 3, "000000": 6, "tausend": 3, "milliers": 3, "millionen": 6}
+# Words for a power of ten that are safe to read in prose, unlike a lone k or m.
+_LONG = "|".join(x for x in _POWERS if x.isalpha() and (len(x) > 3 or x in ("tsd", "mio", "mrd")))
+_SHORT = "k|mm|mn|mil|mln|m|bn"
+# The order matters: a "canadian dollar" must be replaced before a "dollar".
+_CURRENCY_WORDS = {
+    "canadian dollar": "CAD",
+    "australian dollar": "AUD",
+    "new zealand dollar": "NZD",
+    "hong kong dollar": "HKD",
+    "singapore dollar": "SGD",
+    "(?:us|u.s.) dollar": "USD",
+    "(?:whole )?dollar": "$",
+    "(?:d')?euro": "EUR",
+    "(?:british )?pound(?:s sterling)?|sterling": "GBP",
+    "(?:japanese )?yen": "JPY",
+    "swiss franc": "CHF",
+}
+_MONEY = f"(?:{CURRENCY.pattern})"
+# One amount, which says nothing of the cells: "$5 million" or "250,000 EUR", but not "100%".
+_AMOUNT = re.compile(
+    rf"(?:{_MONEY} ?)?(?<![\w.,])[1-9][\d,.']*(?: \d{{3}})*\s*(?:(?:{_LONG}|{_SHORT})\b)?"
+    rf"(?!\d| ?%)(?: ?{_MONEY})?",
+    re.I,
+)
+# A scale in figures: "in $1,000" or "x 1 000 000". The groups are any currency, and the zeros.
+_MULTIPLIER = re.compile(r"(?i)(?:\bin|\bof|[x×*])\s*(\D{0,4})1((?:[,. ']?000){1,2})(?![\d,.]?\d)")
+# A scale, in one of four forms:
+#   a power after "in", "en", a currency or a bracket:  "in millions", "$m", "(thousands"
+#   a power before "of" or a currency:                  "thousands of", "Mio. EUR"
+#   a long word that ends a clause:                     "Limits, millions"
+#   zeros that are no part of a number or a date:       "000s", "000,000"
+_SCALE = re.compile(
+    rf"(?:\b[ie]n |{_MONEY} ?['’]?|[(\[])({_LONG}|{_SHORT})\b"
+    rf"|\b({_LONG}|{_SHORT})\.?(?= of\b| ?{_MONEY})|\b({_LONG})(?=\W*$|[;|])"
+    rf"|(?<![\d.,/-])(000(?:,?000)?)(?:['’]?s)?(?![\d/-])",
+    re.I,
+)
+# A currency that ends a phrase which gives it as the unit: "in USD", "Currency: EUR" or "(£)".
+_STATED_CURRENCY = re.compile(rf"(?:\bin |currency\W+|\(|^\W*)({_MONEY})\W*(?:$|[;,.|)])", re.I)
+_OF_AMOUNTS = re.compile(r"(?i)\b(amounts?|figures|montants|beträge|cifras|importes|importi)\b")
+# Words that may change what the amounts mean, as in "net of reinsurance" or "capped at the limit".
+_CAVEAT = re.compile(
+    r"(?i)\b((net|gross) of|exclud\w+|exclusive|capped|divided by|scaled?|thousands|millions"
+    r"|hundreds|cents|milliers|miles de|millones)\b"
+)
+_HEDGE = re.compile(r"(?i)\b(not?|never|nearest|rounded|except|excluding|other than|but|some)\b")
+# Words that name no column, as all do in "Note: all figures are shown in".
+_FILLER = re.compile(
+    "all|amounts?|and|are|at|columns?|currency|data|expressed|figures|financials?|for|given|in|is"
+    "|monetary|money|n|b|nb|notes?|numbers|of|on|presented|reported|shown|stated|the|to"
+    "|units?|values?|loss(es)?|claims?|polic(y|ies)"
+)
+# A note on amounts of one of these kinds says nothing of another kind.
+_KINDS = ("limit|aggregate|attach|excess", "deduct|retention|attach|excess", "premium", "revenue")
 # What ties a footnote to a header: asterisks, a dagger, a superscript, "(1)" or "[1]".
 _MARK = re.compile(r"\s*(\*+|[†‡¹²³]|\(\d\)|\[\d\])")
-# Words that are in the title of any table, and so pick out no column. A final s is dropped first.
-_GENERAL_WORDS = ("los", "losse", "claim", "policy")
-# Words that only qualify a clause's subject, as in "Gross written premium". Likewise with no s.
-_QUALIFYING_WORDS = {"annual", "gros", "net", "total", "written"}
 
 
 class Note(NamedTuple):
@@ -38,29 +88,75 @@ class Note(NamedTuple):
     """Its column, if it stands in a row of units."""
     may_span: bool = False
     """Whether such a cell may have been meant for the columns beside it too."""
-    marked: Sequence[int] = ()
-    """For a footnote, the columns whose headers bear its mark."""
 
     def __str__(self) -> str:
         return f"{self.where} says {quoted(self.text)}"
 
 
-class _Evidence(NamedTuple):
-    """A clause of a note that bears on one column, or that may."""
+class Statement(NamedTuple):
+    """What a note says."""
 
-    note: Note
-    statement: Statement
-    sure: bool
-    """Whether it certainly holds for that column."""
+    scale: float
+    currency: str | None
+    basis: str | None
+    annual: bool
+    """Whether it says that aggregates are for each year."""
+    plain: bool
+    """Whether all that holds for every amount."""
+    subjects: tuple[str, ...]
+    """If it holds just for some columns, the words or the footnote's mark that name them."""
+    obscure: bool
+    """Whether it seems to qualify the amounts in some other way."""
 
 
-def footnote(where: str, text: str, headers: Sequence[str]) -> Note:
-    """A note under the table. If it starts with a mark, it is about the headers that bear it."""
+def _normalised(text: str) -> str:
+    """The text with one spelling for each currency and multiplier, and no particular amounts."""
+    text = " ".join(text[:_LONGEST].replace(NATIVE, "").replace("_", " ").split())
+    for words, code in _CURRENCY_WORDS.items():
+        text = re.sub(rf"(?i)\b(?:{words})s?\b", code, text)
+    text = _MULTIPLIER.sub(lambda x: f" in {x[1]} {'000' * x[2].count('000')} ", unglued(text))
+    return _AMOUNT.sub(" ", re.sub(r"\b1,?000['’]?s\b", "000s", text))
+
+
+def statement(text: str, headers: Sequence[str] = ()) -> Statement:
+    """Read a title or a footnote of a table with these ``headers``.
+
+    >>> statement("Amounts in USD thousands")[:2], statement("Limits in thousands").plain
+    ((1000.0, 'USD'), False)
+    >>> statement("Thousand Oaks: limits up to $5 million").scale
+    1.0
+    """
     mark = _MARK.match(text)
-    if mark is None:
-        return Note(where, text)
-    marked = [place for place, header in enumerate(headers) if mark[1] in _MARK.findall(header)]
-    return Note(where, text, marked=tuple(marked))
+    is_marked = mark is not None and any(mark[1] in _MARK.findall(x) for x in headers)
+    text = _normalised(text)
+    powers = [_POWERS["".join(x).lower().replace(",", "")] for x in _SCALE.findall(text)]
+    stated = _STATED_CURRENCY.search(text)
+    currencies = CURRENCY.findall(text) if powers else [stated[1]] if stated else []
+    bases = [basis for basis, pattern in QUALIFIERS.items() if pattern.search(text)]
+    if OUR_SHARE in bases and not re.search(r"(?i)share|line|part|order", text):
+        bases.remove(OUR_SHARE)  # a bare "our", as in "Our policies"
+    rest = CURRENCY.sub(" ", _SCALE.sub(" ", text))
+    for pattern in QUALIFIERS.values():
+        rest = pattern.sub(" ", rest)
+    words = [x for x in re.findall(r"[^\W\d]+", rest.lower()) if not _FILLER.fullmatch(x)]
+    own_words = {x.removesuffix("s") for x in re.findall(r"\w{3,}", " ".join(headers).lower())}
+    names_column = any(MONEY_OR_TERM.search(x) or x.removesuffix("s") in own_words for x in words)
+    of_money = bool(currencies or not words or _OF_AMOUNTS.search(text) or "000" in text)
+    is_hedged = bool(_HEDGE.search(rest)) or max(len(powers), len({*currencies})) > 1
+    qualifies = _CAVEAT.search(text) or (_OF_AMOUNTS.search(text) and words and not currencies)
+    named = (mark[1],) if mark and is_marked and not words else ()
+    subject = _SCALE.split(text)[0].lower()
+    if words and all(MONEY_OR_TERM.search(x) and x in subject for x in words):
+        named = tuple(x.removesuffix("s") for x in words)
+    return Statement(
+        scale=10.0 ** powers[0] if powers else 1.0,
+        currency=currencies[0] if currencies else None,
+        basis=bases[0] if bases else None,
+        annual=says_annual(text) and "aggregate" in fold(text),
+        plain=of_money and not (names_column or is_hedged or is_marked),
+        subjects=() if is_hedged or _OF_AMOUNTS.search(text) else named,
+        obscure=bool(qualifies) and not (powers or bases),
+    )
 
 
 def lone_unit(cell: str) -> Unit | None:
@@ -73,58 +169,6 @@ def lone_unit(cell: str) -> Unit | None:
     has_unit = unit.currency or unit.kind or unit.basis
     is_amount = read_number(cell).value(None) in (1e3, 1e6)  # data, although it reads as a scale
     return unit if unit.stem == "loss" and has_unit and not is_amount else None
-
-
-class _Subjects(NamedTuple):
-    """The words of a clause that name a column of money, and whether one names a given column."""
-
-    words: set[str]
-    names_column: bool
-
-
-def _subjects(statement: Statement, name: str, header: str) -> _Subjects:
-    """A clause's subjects, for the column that has this ``header`` and our ``name``."""
-    our_names = spellings(POLICIES)
-    singulars = {word.removesuffix("s") for word in statement.words}
-    words = singulars.difference(_GENERAL_WORDS)
-    for_column = {
-        word
-        for word in words
-        if len(word) > 2 and (word in fold(header) or our_names.get(word, "?") in name)
-    }
-    for_money = {word for word in words if MONEY_OR_TERM.search(word)}
-    return _Subjects(for_money | for_column, bool(for_column))
-
-
-def _clauses_for(note: Note, name: str, header: str) -> list[Statement]:
-    """A note's clauses that give a unit. One that names the column displaces the general ones."""
-    clauses = [clause for clause in statements(note.text) if clause.says_something]
-    specific = [clause for clause in clauses if _subjects(clause, name, header).names_column]
-    return specific or clauses
-
-
-def _evidence_for(notes: Sequence[Note], name: str, header: str, place: int) -> list[_Evidence]:
-    """The clauses of the titles and footnotes that cover a column, or that may."""
-    evidence = []
-    for note in notes:
-        is_in_row_of_units = note.place is not None
-        marks_other_columns = note.marked and place not in note.marked
-        if is_in_row_of_units or marks_other_columns:
-            continue
-        for statement in _clauses_for(note, name, header):
-            subjects = _subjects(statement, name, header)
-            if subjects.names_column or note.marked:
-                sure = not statement.hedged
-            elif not subjects.words:
-                sure = not statement.hedged and statement.of_money
-            else:
-                # "Revenue in millions" is of revenue alone. "Limit schedule (000s)" may not be.
-                singulars = {word.removesuffix("s") for word in statement.words}
-                if singulars - subjects.words <= _QUALIFYING_WORDS:
-                    continue
-                sure = False
-            evidence.append(_Evidence(note, statement, sure))
-    return evidence
 
 
 def own_unit(notes: Sequence[Note], header: str, place: int) -> Unit:
@@ -147,81 +191,60 @@ def own_unit(notes: Sequence[Note], header: str, place: int) -> Unit:
     return unit
 
 
-def _with_noted_basis(unit: Unit, evidence: Sequence[_Evidence]) -> Unit:
-    """Give a unit that has no basis that of the notes, as disputed unless they surely agree."""
-    relevant = [clause for clause in evidence if clause.statement.basis]
-    if unit.basis or not relevant:
+def _titles(notes: Sequence[Note], headers: Sequence[str]) -> dict[Note, Statement]:
+    return {note: statement(note.text, headers) for note in notes if note.place is None}
+
+
+def _holds(said: Statement, header: str) -> bool | None:
+    """Whether a statement is about a column, or None if that cannot be told."""
+    header = header.lower()
+    if said.plain or any(x in header for x in said.subjects):
+        return True
+    kinds = [{x for x in _KINDS if re.search(x, text)} for text in (header, *said.subjects)]
+    is_other = kinds[0] and not any(kinds[0] & x for x in kinds[1:])
+    return False if said.subjects and (is_other or _MARK.match(said.subjects[0])) else None
+
+
+def money_unit(notes: Sequence[Note], headers: Sequence[str], place: int) -> Unit:
+    """`own_unit`, completed by the titles and footnotes, which speak only of money."""
+    unit = own_unit(notes, headers[place], place)
+    titles = _titles(notes, headers)
+    unit = unit._replace(annual=unit.annual or any(x.annual for x in titles.values()))
+    bases = {note: x for note, x in titles.items() if x.basis and not unit.basis}
+    for note, said in bases.items():
+        is_sure = all(x.plain and x.basis == said.basis for x in bases.values())
+        unit = unit._replace(basis=said.basis, basis_disputed="" if is_sure else str(note))
+    if unit.kind:
         return unit
-    bases = {clause.statement.basis for clause in relevant}
-    is_certain = len(bases) == 1 and all(clause.sure for clause in relevant)
-    first = relevant[0]
-    return unit._replace(
-        basis=first.statement.basis, basis_disputed="" if is_certain else str(first.note)
-    )
-
-
-def _with_noted_scale(unit: Unit, evidence: Sequence[_Evidence], notes: Sequence[Note]) -> Unit:
-    """Give a unit that has no scale that of the notes if they surely agree, or else dispute it."""
-    relevant = [clause for clause in evidence if clause.statement.scale != 1]
-    if relevant:
-        scales = {clause.statement.scale for clause in relevant}
-        is_certain = len(scales) == 1 and all(clause.sure for clause in relevant)
+    holds = {note: _holds(x, headers[place]) for note, x in titles.items() if x.scale != 1}
+    scales = {note: titles[note].scale for note in holds if holds[note] is not False}
+    for note, scale in scales.items():
         # Beside a title in thousands, "Limit (USD)" may be the exception or only the currency.
-        if unit.currency or not is_certain:
-            return unit._replace(disputed=str(relevant[0].note))
-        return unit._replace(kind="money", scale=relevant[0].statement.scale)
-    if unit.currency:
-        return unit
-    # A scale that stands over another column may have been meant for this one too.
-    for note in notes:
-        cell_unit = lone_unit(note.text) if note.may_span else None
-        if cell_unit and cell_unit.kind == "money":
+        if unit.currency or None in holds.values() or len({*scales.values()}) > 1:
+            return unit._replace(disputed=str(note))
+        return unit._replace(kind="money", scale=scale)
+    for note in notes:  # a scale over another column may have been meant for this one too
+        beside = lone_unit(note.text) if note.may_span and not unit.currency else None
+        if beside and beside.kind == "money":
             return unit._replace(disputed=str(note))
     return unit
 
 
-def money_unit(notes: Sequence[Note], name: str, header: str, place: int) -> Unit:
-    """`own_unit`, completed by the titles and footnotes, which speak only of money."""
-    unit = own_unit(notes, header, place)
-    evidence = _evidence_for(notes, name, header, place)
-    if any(clause.statement.annual for clause in evidence):
-        unit = unit._replace(annual=True)
-    unit = _with_noted_basis(unit, evidence)
-    return unit if unit.kind else _with_noted_scale(unit, evidence, notes)
-
-
-def noted_currency(
-    source: str, notes: Sequence[Note], money: Mapping[str, tuple[int, str]]
-) -> str | None:
-    """The currency that the notes give to amounts that have none, if they agree on one.
-
-    ``money`` maps our name for each column of money to its position and its header.
-    """
-    marks = set()
-    for name, (place, header) in money.items():
-        for clause in _evidence_for(notes, name, header, place):
-            if clause.statement.currency:
-                marks.add(spelled(clause.statement.currency))
-    if marks and not agreed(marks):
-        warn(
-            f"{source}: its titles or notes name several currencies, {listing(sorted(marks))}, and "
-            "none is applied. Put each in the header of its column."
-        )
-    return agreed(marks)
+def noted_currency(source: str, notes: Sequence[Note], headers: Sequence[str]) -> str | None:
+    """The currency that the notes give to amounts with none. Other remarks are asked about."""
+    titles = _titles(notes, headers)
+    currency = agreed({spelled(x.currency) for x in titles.values() if x.currency and x.plain})
+    for note, said in titles.items():
+        is_unplaced = said.currency and not (currency and said.plain)
+        if said.obscure or (is_unplaced and said.scale == 1):
+            remedy = "Put any scale, basis or currency in the header of its column."
+            confirm("notes", f"{source}: {note}, which is not applied.", remedy)
+    with_scale = {spelled(x.currency) for x in titles.values() if x.currency and x.scale != 1}
+    return currency or agreed(with_scale)
 
 
 def is_remark(text: str) -> bool:
     """Whether a cell that is alone in its row is a note about the amounts, and so is no data."""
-    if " " not in text.strip():  # a single word may be a policy's key
-        return False
-    return any(clause.says_something for clause in statements(text)) or is_obscure(text)
-
-
-def warn_of_caveats(source: str, notes: Sequence[Note]) -> None:
-    """Warn of each title or footnote that qualifies the amounts in a way that is not understood."""
-    for note in notes:
-        if note.place is None and is_obscure(note.text):
-            warn(
-                f"{source}: {note}, which is not applied. If it changes what the amounts mean, "
-                "give --scale NAME=FACTOR, --basis NAME=BASIS or a currency column."
-            )
+    said = statement(text)
+    speaks = said.scale != 1 or said.currency or said.basis or said.annual or said.obscure
+    return " " in text.strip() and bool(speaks)  # a single word may be a policy's key

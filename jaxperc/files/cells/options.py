@@ -6,6 +6,7 @@ They travel together as a `Reading`. Each key is a flag of the command, so ``dat
 
 import codecs
 import math
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict
 
@@ -21,12 +22,17 @@ OUR_SHARE = "share"
 GROUND_UP = "ground-up"
 ANNUAL = "annual"
 TERM = "term"
-BASES = (WHOLE, OUR_SHARE, GROUND_UP, ANNUAL, TERM)
-"""What an amount can be stated for. The first three exclude each other, as do the last two."""
+CHANGE = "change"
+BALANCE = "balance"
+UNAPPLIED = "unapplied"
+_CHOICES = {WHOLE, OUR_SHARE, GROUND_UP}, {ANNUAL, TERM}, {CHANGE, BALANCE}, {UNAPPLIED}
+BASES = tuple(word for choice in _CHOICES for word in sorted(choice))
+"""What an amount can be stated for. It has at most one word of each choice."""
+_ACTIONS = ("add", "subtract", "reserve", "skip")
 INSURER = "insurer"
 INSURED = "insured"
 PARTIES = (INSURER, INSURED)
-"""Whose part a coverage's coinsurance is."""
+"""Whose part a share, or a coinsurance, is."""
 
 
 class Reading(TypedDict, total=False):
@@ -34,8 +40,11 @@ class Reading(TypedDict, total=False):
 
     Attributes:
         set: A value by name, which fills an absent column and blank cells.
-        columns: The header that holds each name, or several headers joined by ``+`` to add them.
-        ignore: Headers to leave unread, with no warning.
+        columns: The header that holds each name, or several headers joined by ``+`` and ``-``.
+        ignore: Headers to leave unread, with no question.
+        ignore_rest: Whether no unread column matters.
+        accept: Topics of doubt on which to go on, from `jaxperc.asking.TOPICS`.
+        config: A TOML file of flags.
         skip_invalid: Whether to go on without the invalid rows.
         sheet: A workbook's sheet, by its name or its number from 1.
         encoding: The encoding of a text file.
@@ -46,6 +55,9 @@ class Reading(TypedDict, total=False):
         exchange: What one unit of each currency is worth in the currency of the results.
         basis: What each named column is stated for, in the words of `BASES` or `PARTIES`.
         status: The statuses of the policies to keep beside the bound ones.
+        levels: For each ``COLUMN:WORD``, the level of a class that the word means.
+        transactions: For each kind of row in a ledger: add, subtract, reserve or skip.
+        policy_rows: Whether the rows of one policy are ``joined`` or ``separate``.
     """
 
     set: Mapping[str, Any]
@@ -61,6 +73,12 @@ class Reading(TypedDict, total=False):
     exchange: Mapping[str, float | str]
     basis: Mapping[str, str]
     status: str | Sequence[str]
+    ignore_rest: bool
+    accept: str | Sequence[str]
+    config: str | os.PathLike[str] | None
+    levels: Mapping[str, str]
+    transactions: Mapping[str, str]
+    policy_rows: str | None
 
 
 def _one_of(reading: Reading, name: str, choices: Mapping[str, str]) -> str | None:
@@ -86,14 +104,24 @@ def _basis(name: str, given: str) -> str:
     """The value of ``--basis`` for one column, as sorted words with a space between them."""
     text = str(given).lower().replace("ground up", GROUND_UP)
     words = set(text.replace(",", " ").split())
-    if name.lower().startswith("share_"):
+    if name.lower().startswith("share"):
         if len(words) != 1 or not words.issubset(PARTIES):
             raise InputError(f"--basis {name}={given}: use {INSURER} or {INSURED}.")
     else:
-        conflicting = len(words & {WHOLE, OUR_SHARE, GROUND_UP}) > 1 or {ANNUAL, TERM} <= words
+        conflicting = any(len(words & choice) > 1 for choice in _CHOICES)
         if not words or not words.issubset(BASES) or conflicting:
             raise InputError(f"--basis {name}={given}: use one of {listing(BASES)}.")
     return " ".join(sorted(words))
+
+
+def for_small_table(reading: Reading) -> Reading:
+    """The choices that also hold for a table of causes, events or devices."""
+    return {
+        "ignore": reading.get("ignore", ()),
+        "ignore_rest": reading.get("ignore_rest", False),
+        "encoding": reading.get("encoding"),
+        "decimal": reading.get("decimal"),
+    }
 
 
 def exchange_of(reading: Reading) -> Exchange:
@@ -121,10 +149,15 @@ def checked(reading: Reading) -> Reading:
         b"\0\0\0\0".decode(codecs.lookup(encoding or "utf-8").name)
     except LookupError:
         raise InputError(f"There is no encoding {encoding!r}: try utf-8 or cp1252.") from None
+    for kind, action in reading.get("transactions", {}).items():
+        if action not in _ACTIONS:
+            raise InputError(f"--transaction {kind}={action}: use {listing(_ACTIONS)}.")
     status = reading.get("status") or ()
     statuses = status if isinstance(status, str) else ",".join(status)
+    ignored = reading.get("ignore") or ()
     return {
         **reading,
+        "ignore": [ignored] if isinstance(ignored, str) else ignored,
         "basis": {
             name: _basis(name, given) for name, given in (reading.get("basis") or {}).items()
         },
@@ -136,6 +169,7 @@ def checked(reading: Reading) -> Reading:
         },
         "exchange": exchange_of(reading),
         "delimiter": delimiter,
+        "policy_rows": _one_of(reading, "policy_rows", {x: x for x in ("joined", "separate")}),
         "decimal": _one_of(reading, "decimal", _DECIMALS),
         "date_order": _one_of(reading, "date_order", _ORDERS),
     }

@@ -133,12 +133,16 @@ def _with_annual_first(text: str) -> str:
     return "annual " + remainder if count else text
 
 
-def _unglued(match: re.Match[str]) -> str:
+def _apart(match: re.Match[str]) -> str:
     """A match of `_GLUED` as a code and then a scale. The T of TEUR is German for a thousand."""
     prefix, code_after_prefix, code, suffix = match.groups()
     if prefix:
         return f"{code_after_prefix} {prefix.lower().replace('t', 'k')}"
     return f"{code} {suffix.lower()}"
+
+
+def unglued(text: str) -> str:
+    return _GLUED.sub(_apart, text)
 
 
 def _without_scale(text: str) -> tuple[str, str | None, float]:
@@ -174,7 +178,7 @@ def read_unit(header: str) -> Unit:
     text, basis = _without_basis(text)
     text = _with_annual_first(text)
     text = re.sub(r"(?<=[01])[,. ](?=000)", "", text)  # 1,000 becomes 1000
-    text = _GLUED.sub(_unglued, text)
+    text = unglued(text)
     currency = CURRENCY.search(text)
     text = CURRENCY.sub(" ", text).rstrip()
     text, kind, scale = _without_scale(text)

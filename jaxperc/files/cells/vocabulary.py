@@ -3,8 +3,7 @@
 A `Schema` maps each name to its kind, such as money, date or key, which decides how its cells are
 read. The kind ``discrete`` is a distribution, written as pairs of a value and its probability.
 The market's words are listed folded, with only letters and digits in lower case, and `candidates`
-matches a file against them. They come in three degrees of certainty: `SYNONYMS`, `LOOSER` and
-`MAYBE`.
+matches a file against them. They come in two degrees of certainty: `SYNONYMS` and `LOOSER`.
 """
 
 import itertools
@@ -12,7 +11,7 @@ import re
 from collections.abc import Iterable, Mapping
 
 from jaxperc.files.cells.units import fold
-from jaxperc.model.causes import Causes, coverage_columns
+from jaxperc.model.causes import Causes, coverage_columns, coverage_names
 
 Schema = Mapping[str, str]
 """Our names for a table's columns, each with its kind."""
@@ -35,8 +34,8 @@ POLICIES = _schema(
     money="cost_mean cost_sd deductible attachment limit aggregate_deductible aggregate_limit "
     "total_loss fixed_expense",
     discrete="offspring source_depth",
-    text="cost_family deductible_type network currency policy_status trigger",
-    date="start_date end_date cancellation_date retroactive_date",
+    text="cost_family deductible_type network currency policy_status trigger transaction_type",
+    date="start_date end_date cancellation_date retroactive_date effective_date",
 )
 CLAIMS = _schema(
     key="policy_id period layer claim_id acc_number port_number",
@@ -70,7 +69,8 @@ def policy_schema(causes: Causes) -> Schema:
         return POLICIES
     names = coverage_columns(causes)
     terms = {name: "ratio" if name.startswith("share") else "money" for name in names}
-    return {**POLICIES, **terms, "sublimit_basis": "text"}
+    answers = (f"{state}_{x}" for x in coverage_names(causes) for state in ("excluded", "covered"))
+    return {**POLICIES, **terms, **dict.fromkeys(answers, "flag"), "sublimit_basis": "text"}
 
 
 def _qualified(qualifiers: Iterable[str], nouns: str) -> str:
@@ -148,6 +148,9 @@ SYNONYMS = {
     "cost_factor": "costmultiplier",
     "cause": "causeofloss losscause",
     "coverages": "coverage",
+    "transaction_type": "risktransactiontype transtype",
+    "effective_date": "effectivedateoftransaction transactioneffectivedate endorsementdate "
+    "endorsementeffectivedate",
     "retroactive_date": "retrodate retrodt retroactive prioractsdate",
 }
 # Words that count only where no usual word does. A name's earlier words come before its later ones.
@@ -157,9 +160,9 @@ LOOSER = {
     "trigger": "coveragetrigger policytrigger covertrigger policyform form coveragebasis "
     "basisofcover coverbasis",
     "cause": "claimtype losstype incidenttype typeofloss typeofclaim peril",
-    WRITTEN: "grosswrittenpremium gwp premiumwritten grosspremiumwritten writtengrosspremium "
-    "boundpremium bookedpremium chargedpremium premiumcharged actualpremium grosspremium "
-    "policypremium totalpremium premiumamount premium",
+    WRITTEN: "grosswrittenpremium totalgrosswrittenpremium gwp premiumwritten grosspremiumwritten "
+    "writtengrosspremium boundpremium bookedpremium chargedpremium premiumcharged actualpremium "
+    "grosspremium policypremium totalpremium premiumamount premium",
     "policy_status": "accstatus underwritingstatus uwstatus status",
     "acc_number": "accountnumber accountno acctnumber acctno account",
     "period": "yearofaccount yoa uwy",
@@ -169,13 +172,17 @@ LOOSER = {
     "variable_expense": "variableexpenses variableexpenseratio",
     "report_date": _dates("report reported notification notified notice") + " reportedon "
     "dateclaimfirstadviseddateclaimmade dateclaimfirstadvised datefirstadvised dateclaimmade",
+    "limit": "suminsuredamount",
+    "deductible": "deductibleorexcessamount",
     "layer": "layernumber layerno layerid layernum layername",
-    "share": "line writtenline linesize",
+    "share": "line writtenline linesize forlloyds",
     "currency": "policycurrency claimcurrency limitcurrency currencycode ccy curr cur "
     "originalcurrency",
     "start_date": _dates("policystart policyinception policyeffective coverstart eff incept from")
+    + " riskinceptiondate"
     + " effective policyinception policyeffective coverstart coverfrom periodfrom effectivefrom",
     "end_date": _dates("policyend policyexpiry policyexpiration coverend exp expire to")
+    + " riskexpirydate"
     + " expiration expires policyexpiry policyexpiration coverend coverto periodto effectiveto",
     "paid": _either_order(_SUM, "paid") + " paymentamount payments transactionamount",
     "claim_id": "claimnumber claimno claimnum claimnr claimnbr claimref claimreference "
@@ -187,26 +194,14 @@ LOOSER = {
     + " valuedasof valuedat asof asat valuation valuationmonth reportingperiodenddate "
     "reportingperiodend bordereaumonth",
 }
-# These could mean our column or something else, so they are only pointed out.
-MAYBE = {
-    "deductible": "deduct",
-    "limit": "lim suminsured",
-    "exposure": "t term duration",
-    "share": "coinsurance quotashare",
-    "source_depth": "depth",
-    WRITTEN: "annualpremium annualisedpremium annualizedpremium",
-    "policy_status": "stage bound isbound quotestatus riskstatus",
-    "period": "inception inceptiondate policyinception policyinceptiondate policyeffectivedate",
-    "cancellation_date": "cancelled canceled cancellation",
-}
 RIVALS = {"deductible": "attachment", "limit": "aggregate_limit"}
 """What the second of two headers for a name often is."""
-# A part of a folded header that suggests money or a term, as in "Waiting Period" or "Subrogation".
+ANSWERS = {"yes": "yes", "y": "yes", "true": "yes", "no": "no", "n": "no", "false": "no"}
+RECOVERY = re.compile("^recover|recover(y|ies|ed)$|subrog|salvage|refund|credit|^cr$")
+# A part of a folded header that makes a rating factor money, or a title speak of one column.
 MONEY_OR_TERM = re.compile(
-    "limit|deduct|retention|retained|excess|attach|aggregate|franchise|coinsur|copay|share|partic"
-    "|waiting|reinstat|corridor|exposure|suminsured|premium|revenue|turnover|amount|paid|payment"
-    "|reserv|incur|outstanding|recover|subrog|salvage|expense|indemnity|alae|currency"
-    "|trans.*type"
+    "limit|deduct|retention|excess|attach|aggregate|exposure|suminsured|premium|revenue|turnover"
+    "|amount|paid|payment|reserv|incur|outstanding|expense"
 )
 
 
@@ -220,5 +215,5 @@ def spellings(schema: Schema, words: Mapping[str, str] = SYNONYMS) -> dict[str, 
     """
     by_word = {word: name for name in schema for word in words.get(name, "").split()}
     if words is SYNONYMS:
-        by_word |= {fold(name): name for name in schema}
+        by_word = {fold(name): name for name in schema} | by_word  # "Effective Date" is a start
     return by_word

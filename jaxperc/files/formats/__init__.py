@@ -7,7 +7,8 @@ Reading starts at `sources.open_cells`, and every format of table ends as a `gri
     parquet            one Parquet file, or a folder of parts
     workbook, sheets   choosing a workbook's reader and its sheet; what those readers share
     xlsx               xlsx, with `number_formats` for what a cell's format says of its value
-    other_workbooks    xls, xlsb and ods
+    xls                xls, likewise
+    other_workbooks    xlsb and ods
     header_rows        finding the header among titles and rows of units
     oed                Open Exposure Data's account files, with `oed_coverages` for sublimits
 

@@ -48,7 +48,7 @@ class Cells(NamedTuple):
     day_zero: dt.date = EXCEL_ZERO
     """The day from which a date that is a bare number counts."""
     formats_known: bool = True
-    """False for xls and xlsb, whose reader gives values without their number formats."""
+    """False for xlsb, whose reader gives values without their number formats."""
 
     def numbers(self) -> Index:
         """The number that the user sees for each row."""

@@ -15,13 +15,14 @@ from typing import NamedTuple
 
 import polars as pl
 
+from jaxperc.asking import ask
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.units import fold
 from jaxperc.files.cells.vocabulary import POLICIES, WRITTEN, spellings
 from jaxperc.files.formats.grid import Cells
 from jaxperc.files.formats.oed_coverages import SUB_TERM, field_text, with_coverage_terms
-from jaxperc.messages import listing, warn
+from jaxperc.messages import listing, notice
 from jaxperc.numerics.types import Index
 
 # The field that holds each of our names.
@@ -39,23 +40,25 @@ _FIELDS = {
     "aggregate_limit": "layeragglimit",
     "share": "layerparticipation",
     WRITTEN: "polgrosspremium",
+    "policy_status": "polstatus",
 }
 # Fields that show a file to be OED's.
-_OWN_FIELDS = {*_FIELDS.values(), "polsir"} - {"polgrosspremium"}
+_OWN_FIELDS = {*_FIELDS.values(), "polsir"} - {"polgrosspremium", "polstatus"}
 # Terms that jaxperc does not model, such as PolMinDed6All, AccLimit or StepTriggerType.
-_TERM = re.compile(
-    r"(acc|pol|cond)(min|max)?(ded|limit).+|acclimit|accded|pollimit|biwaitingperiod|step.+"
-)
-# The limit or deductible of business interruption, non-property or contingent, as PolLimitCBI is.
-_INTERRUPTION = re.compile(r"pol(limit|ded)(npbi|cbi)")
+_TERM = re.compile(r"(acc|pol|cond)(min|max)?(ded|limit).+|acclimit|accded|biwaitingperiod|step.+")
 # The values at which a field changes nothing. For any field that is not listed, that value is 0.
 _DEFAULTS = {"bipoi": (0, 365), "accparticipation": (1,), "scalefactor": (1,)}
 # Fields that change no payment, and whose names would otherwise be taken for terms or money.
 _OTHER_FIELDS = re.compile(
     r"port(number|name|notes)|acc(name|group)|(acc|pol)userdef\d|flexi.+|expiring(acc|pol)number"
     r"|pol(grosspremium|netpremium|tax|brokerage|sir)|annualrevenue(currency)?|originalcurrency"
-    r"|rateofexchange|grossprofitmargin|stackedpolnumber|polcoverage"
+    r"|rateofexchange|grossprofitmargin|stackedpolnumber|polcoverage|pollimit|accstatus"
 )
+# Fields whose default of 0 means unknown, and those whose numbers are codes.
+_UNKNOWN_AT_0 = re.compile(
+    "numberof(employees|records)|annualrevenue|yearfounded|grossprofitmargin"
+)
+CODED = re.compile(r"(os|cloud|email|crm)vendor|patchpolicy|backupfreq|industrycode\d*")
 _PERILS = ("polperilscovered", "polperil")
 _CYBER_PERILS = {"CC1", "CSB", "AA1"}  # all cyber perils; a breach of data or privacy; all perils
 _COVERAGES = {"BI", "CBI", "DIAS", "EXT", "FIN", "INRE", "LIA", "REG"}  # beside ENO
@@ -118,13 +121,13 @@ def _account_file(cells: Cells, reading: Reading) -> _AccountFile:
 
 def _codes(cell: str) -> set[str]:
     """The codes in a list such as "EXT;NPBI", in which NPBI counts as BI."""
-    return set(re.findall(r"\w+", cell.upper().replace("NPBI", "BI")))
+    return set(re.findall(r"\w+", cell.upper().replace("NPBI", "BI").replace("LIAB", "LIA")))
 
 
 def _not_cyber(file: _AccountFile, field: str) -> dict[int, str]:
     """The rows whose perils or coverages leave out what an attack costs, each with its problem.
 
-    Rows that list only some of the cyber coverages are warned of.
+    Rows that list only some of the cyber coverages are asked about.
     """
     header = file.headers[field]
     cells = file.text(field)
@@ -140,9 +143,9 @@ def _not_cyber(file: _AccountFile, field: str) -> dict[int, str]:
             with_partial_cover.append(cell)
     if with_partial_cover:
         rows = file.rows[cells.is_in(with_partial_cover).arg_true()]
-        warn(
-            f"{file.source}, rows {listing(rows)}: {header} lists only "
-            "some cyber coverages, but the whole loss is priced, which may overstate it."
+        ask(
+            f"{file.source}, rows {listing(rows)}: {header} lists only some cyber coverages. To "
+            f"price those, give --causes. To price the whole loss, give --ignore {header}."
         )
     return {
         int(file.rows[position]): (
@@ -167,19 +170,6 @@ def _unmodelled_terms(file: _AccountFile, sub_terms: set[str]) -> dict[str, pl.S
     masks["polsir"] = file.is_set("polsir") & file.is_set("polded")  # either alone is modelled
     for field in ("limitcurrency", "dedcurrency"):
         masks[field] = (file.text(field) != file.text("acccurrency")).fill_null(False)
-    # The model has no separate cost of business interruption. A term of it that lies below the
-    # layer's attachment belongs to the underlying cover, so it gets a warning and not a refusal.
-    passed_over = []
-    for field in [field for field in masks if _INTERRUPTION.fullmatch(field)]:
-        is_low = (file.number(field) <= file.number("layerattachment")).fill_null(False)
-        if (masks[field] & is_low).any():
-            passed_over.append(file.headers[field])
-        masks[field] = masks[field] & ~is_low
-    if passed_over:
-        warn(
-            f"{file.source}: {listing(passed_over)} are set below the layer's attachment, and are "
-            "not applied. The layer is priced on the whole loss, which may overstate it."
-        )
     return masks
 
 
@@ -203,29 +193,59 @@ def _invalid_rows(file: _AccountFile, unmodelled: Mapping[str, pl.Series]) -> di
 
 def _in_our_conventions(file: _AccountFile) -> pl.DataFrame:
     """The frame with a blank where OED writes 0 for none, one deductible, and our keys."""
+    has_blanks = ("layerlimit", "layeragglimit", "polgrosspremium")
     changed = {
         field: file.raw(field).set(~file.is_set(field), None)
-        for field in ("layerlimit", "layeragglimit", "polgrosspremium")
-        if field in file.places
+        for field in file.places
+        if field in has_blanks or _UNKNOWN_AT_0.fullmatch(field)
     }
+    if "pollimit" in file.places:  # it caps the loss before the layer's attachment comes off
+        limit = file.number("pollimit") - file.number("layerattachment").fill_null(0)
+        binds = file.is_set("pollimit") & (
+            ~file.is_set("layerlimit") | (limit < file.number("layerlimit"))
+        )
+        layer = changed.get("layerlimit", file.text("layerlimit"))
+        changed["layerlimit"] = (
+            limit.clip(0).cast(pl.String).zip_with(binds.fill_null(False), layer)
+        )
+    if {"polstatus", "accstatus"} <= file.places.keys():
+        changed["polstatus"] = file.text("polstatus").fill_null(file.text("accstatus"))
     if {"polsir", "polded"} <= file.places.keys():  # each row takes whichever it sets
         changed["polded"] = file.raw("polsir").zip_with(file.is_set("polsir"), file.raw("polded"))
     changed |= _keys(file)
+    places = {"layerlimit": file.places.get("pollimit"), **file.places}
     return file.frame.with_columns(
-        column.alias(file.places[field])
-        for field, column in changed.items()
-        if field in file.places
+        x.alias(place) for field, x in changed.items() if (place := places.get(field))
     )
 
 
 def _column_choices(file: _AccountFile) -> dict[str, str]:
     """The header for each of our names, as ``--column`` would give it."""
     fields = dict(_FIELDS)
-    if "polded" not in file.places:
-        fields["deductible"] = "polsir"
+    for name, other in (
+        ("deductible", "polsir"),
+        ("limit", "pollimit"),
+        ("policy_status", "accstatus"),
+    ):
+        if fields[name] not in file.places:
+            fields[name] = other
     if not any(file.is_set("polgrosspremium")):
         del fields[WRITTEN]
     return {name: file.headers[field] for name, field in fields.items() if field in file.places}
+
+
+def _without_other_perils(cells: Cells, file: _AccountFile) -> Cells:
+    """A policy has a row for each peril with terms of its own. Only that for an attack counts."""
+    is_cyber = file.text("polperil").str.contains("(?i)" + "|".join(_CYBER_PERILS)).fill_null(True)
+    policy = pl.DataFrame(
+        {x: file.text(x) for x in ("portnumber", "accnumber", "polnumber", "layernumber")}
+    )
+    rows = policy.with_columns(cyber=is_cyber)
+    other = rows.select((~pl.col("cyber") & pl.col("cyber").any().over(policy.columns)).arg_true())
+    places = other.to_series().to_list()
+    if places:
+        notice(f"{file.source}: left out rows {listing(file.rows[places])}, for other perils.")
+    return cells.without(places)
 
 
 def adapt(cells: Cells, reading: Reading, coverages: Sequence[str] = ()) -> tuple[Cells, Reading]:
@@ -233,6 +253,7 @@ def adapt(cells: Cells, reading: Reading, coverages: Sequence[str] = ()) -> tupl
 
     With the ``coverages`` of some causes, their own terms and ``PolCoverage`` are read too.
     """
+    cells = _without_other_perils(cells, _account_file(cells, reading))
     sub_terms = set()
     if coverages:
         cells, reading = with_coverage_terms(cells, reading, coverages)
@@ -241,7 +262,7 @@ def adapt(cells: Cells, reading: Reading, coverages: Sequence[str] = ()) -> tupl
     file = _account_file(cells, reading)
     unmodelled = _unmodelled_terms(file, sub_terms)
     broken = {**_invalid_rows(file, unmodelled), **cells.broken}
-    # The fields that are dealt with here are ignored, so that the ordinary reader does not warn.
+    # The fields that are dealt with here are ignored, so that the ordinary reader does not ask.
     dealt_with = [
         header
         for field, header in file.headers.items()

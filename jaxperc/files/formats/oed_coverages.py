@@ -47,6 +47,7 @@ def _unset(column: pl.Series) -> pl.Series:
 def _left_out(cells: Cells, listed: pl.Series, coverage: str) -> pl.Series:
     """A mask of the rows whose ``listed`` coverages lack this one. A blank list lacks none."""
     spelled_out = listed.str.to_uppercase().str.replace_all(r"\bBI\b", "NPBI")
+    spelled_out = spelled_out.str.replace_all("LIAB", "LIA")
     codes = spelled_out.str.extract_all(r"\w+")
     is_partial = (~codes.list.contains(_EVERY)).fill_null(False)
     code = _code(coverage)

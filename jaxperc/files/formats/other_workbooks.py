@@ -1,9 +1,9 @@
-"""Read xls, xlsb and ods workbooks through the calamine library.
+"""Read xlsb and ods workbooks through the calamine library.
 
-Calamine gives values alone: it gives no number format, and a blank for an error. In an ods file
-each cell records its type, its currency and the text that it shows. So the cells whose meaning
-would be lost are rewritten as marked text before calamine reads the file. That cannot be done for
-xls and xlsb, so formats of theirs that hold a currency or a unit draw a warning.
+Calamine gives values alone, with no number format. In an ods file each cell records its type, its
+currency and the text that it shows. So the cells whose meaning would be lost are rewritten as
+marked text before calamine reads the file. That cannot be done for xlsb, so its formats that hold a
+currency or a unit are asked about.
 """
 
 import datetime as dt
@@ -14,15 +14,16 @@ import zipfile
 from collections.abc import Sequence
 from xml.etree import ElementTree
 
-from python_calamine import CalamineWorkbook, SheetTypeEnum
+from python_calamine import CalamineWorkbook, CellError, SheetTypeEnum, SheetVisibleEnum
 
+from jaxperc.asking import confirm
 from jaxperc.files.cells.dates import EXCEL_ZERO
 from jaxperc.files.cells.numbers import FAULTY, NATIVE, OWN_SCALE, read_number
-from jaxperc.files.formats.archives import ZIP, repacked
+from jaxperc.files.formats.archives import repacked
 from jaxperc.files.formats.grid import check_size
-from jaxperc.files.formats.number_formats import TAGGED, NumberFormat, number_cell, tagged_currency
+from jaxperc.files.formats.number_formats import NumberFormat, number_cell
 from jaxperc.files.formats.sheets import Record, Span, spread_merged
-from jaxperc.messages import InputError, listing, warn
+from jaxperc.messages import InputError, listing
 
 _NAMESPACES = {
     prefix: f"urn:oasis:names:tc:opendocument:xmlns:{prefix}:1.0"
@@ -32,12 +33,9 @@ _OFFICE = "{" + _NAMESPACES["office"] + "}"
 _TABLE = "{" + _NAMESPACES["table"] + "}"
 _TEXT = "{" + _NAMESPACES["text"] + "}"
 _CALC = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}"
-# A number format that has a unit as literal text, as 0"k", 0 "Mio. €" and 0\% have, or that shows
-# its numbers in thousands by a last comma, as #,##0, does.
-_LITERAL_UNIT = (
-    r'[0#],*\\? ?(?:" ?(?:%|[kKmM]{1,2}|[Tk](?:€|EUR|USD|CHF)|Mio[^"]{0,5}|Tsd[^"]{0,5})"|\\%)'
-    r"|#,##0(?:\.0+)?,"
-)
+# A part of a number format that may be a unit: a word in quotation marks after the digits, as in
+# 0"k" or 0\%, a last comma, which shows thousands, or a currency other than the dollar.
+_UNIT = r'[0#],*\\? ?(?:"[^"]{1,12}"|\\%)|#,##0(?:\.0+)?,|[€£¥]|\[\$[A-Za-z]{1,3}'
 
 
 def _ods_text(cell: ElementTree.Element) -> str | None:
@@ -117,31 +115,24 @@ def _rewritten_ods(source: str, archive: zipfile.ZipFile) -> tuple[bytes, list[l
     return repacked(archive, changed), merged
 
 
-def _warn_of_formats(source: str, styles: bytes) -> None:
-    """Warn if the bytes of a binary workbook hold a number format with a currency or a unit.
+def _ask_of_formats(source: str, styles: bytes) -> None:
+    """The codes of an xlsb's formats can be found by searching, but not the cells that use them.
 
-    The formats' codes can be found by searching, but not the cells that use them. They are stored
-    in Latin-1 or in UTF-16, which may start at an odd or an even byte.
+    They are in UTF-16, which may start at an odd or an even byte.
     """
-    texts = [
-        styles.decode("latin-1"),
-        *(styles[offset:].decode("utf-16-le", "replace") for offset in (0, 1)),
-    ]
-    matches = {tag for text in texts for tag in TAGGED.findall(text)}
-    # A longer match is other bytes that happen to look like a tag.
-    tags = {(sign, locale) for sign, locale in matches if len(sign) < 8 and len(locale) < 12}
-    currencies = {tagged_currency(sign, locale) or sign for sign, locale in tags} - {"USD", "$"}
-    units = {unit for text in texts for unit in re.findall(_LITERAL_UNIT, text)}
-    if currencies or units:
-        warn(
-            f"{source} has number formats with {listing(sorted(currencies | units))}, but in xls "
-            "and xlsb only the stored numbers are read. If a format gives a column's currency or "
-            "unit, save the file as xlsx."
+    texts = (styles[offset:].decode("utf-16-le", "replace") for offset in (0, 1))
+    units = sorted({unit for text in texts for unit in re.findall(_UNIT, text)})
+    if units:
+        doubt = f"{source} has number formats with {listing(units)}, which xlsb does not show."
+        confirm(
+            "formats", doubt, "If one gives a column's currency or unit, save the file as xlsx."
         )
 
 
-def _text(value: float | str | dt.date | dt.time | dt.timedelta) -> str | None:
+def _text(value: float | str | dt.date | dt.time | dt.timedelta | CellError) -> str | None:
     """One of calamine's values as a cell's text, or None for a blank."""
+    if isinstance(value, CellError):
+        return f"{FAULTY}it holds the error {value.value}: mend the cell"
     if isinstance(value, dt.datetime):
         return value.date().isoformat()
     if isinstance(value, int | float) and not isinstance(value, bool):
@@ -150,46 +141,34 @@ def _text(value: float | str | dt.date | dt.time | dt.timedelta) -> str | None:
 
 
 class OtherWorkbook:
-    """A `sheets.Workbook` for xls, xlsb and ods."""
+    """A `sheets.Workbook` for xlsb and ods."""
 
     day_zero = EXCEL_ZERO
 
     def __init__(self, source: str, data: bytes) -> None:
-        archive = zipfile.ZipFile(io.BytesIO(data)) if data.startswith(ZIP) else None
+        archive = zipfile.ZipFile(io.BytesIO(data))
         self._source = source
-        self._merged: list[list[Span]] | None = None
-        if archive is None:
-            _warn_of_formats(source, data)
-        elif "content.xml" in archive.namelist():
+        self._merged: list[list[Span]] = []
+        self.formats_known = "content.xml" in archive.namelist()
+        if self.formats_known:
             data, self._merged = _rewritten_ods(source, archive)
         elif "xl/styles.bin" in archive.namelist():
-            _warn_of_formats(source, archive.read("xl/styles.bin"))
-        self.formats_known = self._merged is not None
+            _ask_of_formats(source, archive.read("xl/styles.bin"))
         self._book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        sheets = self._book.sheets_metadata
-        self.titles: Sequence[str] = [
-            sheet.name for sheet in sheets if sheet.typ == SheetTypeEnum.WorkSheet
-        ]
+        sheets = [x for x in self._book.sheets_metadata if x.typ == SheetTypeEnum.WorkSheet]
+        self.titles: Sequence[str] = [sheet.name for sheet in sheets]
+        self.visible: Sequence[bool] = [x.visible == SheetVisibleEnum.Visible for x in sheets]
 
     def top(self, sheet: int, count: int | None) -> list[Record]:
         """The first ``count`` rows of a sheet, or all of them for None."""
-        page = self._book.get_sheet_by_name(self.titles[sheet])
+        page = self._book.get_sheet_by_name(self.titles[sheet], load_merged_cells=False)
         bottom, right = page.end or (0, 0)
         check_size(self._source, right + 1, (right + 1) * (bottom + 1))
-        rows = page.to_python(skip_empty_area=False, nrows=count)
+        rows = page.to_python(skip_empty_area=False, nrows=count, preserve_errors=True)
         return [list(map(_text, row)) for row in rows]
 
     def records(self, sheet: int) -> list[Record]:
-        """All the rows of a sheet, with each merged cell spread over its range."""
+        """All the rows of a sheet, with each merged cell of an ods spread over its range."""
         records = self.top(sheet, None)
-        if self._merged is not None:
-            spans = self._merged[sheet]
-        else:
-            # Calamine gives two corners, as rows and columns counted from 0.
-            ranges = self._book.get_sheet_by_name(self.titles[sheet]).merged_cell_ranges or []
-            spans = [
-                (left + 1, top + 1, right + 1, bottom + 1)
-                for (top, left), (bottom, right) in ranges
-            ]
-        spread_merged(records, spans)
+        spread_merged(records, self._merged[sheet] if self._merged else [])
         return records

@@ -6,9 +6,13 @@ fails or is interrupted therefore leaves any earlier file as it was.
 """
 
 import contextlib
+import hashlib
+import itertools
 import os
+import re
 import secrets
 import shutil
+import sys
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO
@@ -35,6 +39,23 @@ def fits_in(path: Destination | None, rows: int) -> bool:
     return rows < SHEET_ROWS or not str(path).lower().endswith(".xlsx")
 
 
+def _is_same(target: Path, source: FilePath) -> bool:
+    """Whether two names are of one file. The source ``-`` is whatever feeds standard input."""
+    try:
+        status = os.fstat(sys.stdin.fileno()) if source == "-" else os.stat(source)
+        return os.path.samestat(target.stat(), status)
+    except (OSError, ValueError):
+        return False
+
+
+def check_apart(*outputs: Destination | None) -> None:
+    """Refuse two outputs that name one file."""
+    paths = [Path(os.path.realpath(x)) for x in outputs if isinstance(x, str | os.PathLike)]
+    for one, other in itertools.combinations(paths, 2):
+        if str(one).casefold() == str(other).casefold() or _is_same(one, other):
+            raise InputError(f"Two outputs are both {one}. Give each its own file.")
+
+
 def check_destination(
     path: FilePath, suffixes: tuple[str, ...], inputs: Iterable[FilePath] = (), rows: int = 0
 ) -> None:
@@ -55,7 +76,7 @@ def check_destination(
     for source in inputs:
         if os.path.isdir(source) and target.is_relative_to(os.path.realpath(source)):
             raise InputError(f"{path} would become a part of the input {source}. Write elsewhere.")
-        if target.exists() and os.path.exists(source) and target.samefile(source):
+        if _is_same(target, source):
             raise InputError(
                 f"{path} is an input, and would be overwritten. Choose another output name."
             )
@@ -110,6 +131,7 @@ def write_csv(frame: pl.LazyFrame, target: Path | IO[bytes], separator: str = ",
 
     Text that a spreadsheet would run gets a leading apostrophe, which our reader takes off.
     """
+    frame = frame.rename(lambda name: "'" + name if re.search(_FORMULA, name) else name)
     text = pl.col(pl.String)
     is_formula = text.str.contains(_FORMULA)
     has_formula = frame.select(is_formula.any()).collect(engine="streaming")
@@ -137,19 +159,33 @@ def write_folder(
 ) -> None:
     """Write each frame as a CSV file of that name in ``folder``, which is made if it is absent.
 
-    No file appears before all are written, and the folder's other files are left alone.
+    No file appears before all are written. A hidden list of digests tells which files are ours and
+    unchanged, and no other is replaced.
     """
     inputs = list(inputs)
     is_new = not os.path.exists(folder)
+    record = Path(folder, ".jaxperc")
+
+    def entry(name: str, path: Path) -> str:
+        return f"{hashlib.sha256(path.read_bytes()).hexdigest()}  {name}"
+
     try:
         with explained(folder):
             Path(folder).mkdir(exist_ok=True)
+            ours = set(record.read_text().splitlines()) if record.exists() else set()
         with contextlib.ExitStack() as stack:
             for name, frame in frames.items():
                 path = Path(folder, name)
                 check_destination(path, TABLES, inputs)
+                if path.exists() and entry(name, path) not in ours:
+                    raise InputError(
+                        f"{path} was not written by check, or has changed since, and would be "
+                        "overwritten. Choose another folder, or move it."
+                    )
                 partial = stack.enter_context(whole_file(path))
                 write_csv(frame.lazy(), partial)
+                ours.add(entry(name, partial))
+            stack.enter_context(whole_file(record)).write_text("\n".join(sorted(ours)))
     except BaseException:
         with contextlib.suppress(OSError):
             if is_new:

@@ -10,6 +10,7 @@ import itertools
 import json
 import os
 from collections.abc import Iterator
+from datetime import datetime
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -102,9 +103,13 @@ def plain_column(source: str, place: int, dtype: pl.DataType) -> pl.Expr:
     """The column at ``place``, without its extension type.
 
     A pandas period is stored as a count from the start of 1970. It becomes a year, a text such as
-    2025Q2 or 2025-06, or a date. Any other extension gives the values that it stores.
+    2025Q2 or 2025-06, or a date. Any other extension gives the values that it stores. A time
+    at a fixed offset from UTC, which Polars cannot work with, becomes the time on that clock.
     """
     column = pl.nth(place)
+    if isinstance(dtype, pl.Datetime) and (dtype.time_zone or "").startswith(("+", "-")):
+        offset = datetime.strptime(dtype.time_zone or "", "%z").utcoffset()
+        return column.to_physical().cast(pl.Datetime(dtype.time_unit)) + offset
     if not isinstance(dtype, pl.BaseExtension):
         return column
     count = column.ext.storage()

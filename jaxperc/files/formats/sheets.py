@@ -20,6 +20,7 @@ class Workbook(Protocol):
     """An open workbook, whose sheets go by their positions among ``titles``."""
 
     titles: Sequence[str]
+    visible: Sequence[bool]
     day_zero: dt.date
     """The day from which its day numbers count."""
     formats_known: bool

@@ -100,6 +100,8 @@ def open_cells(source: TableSource, label: str, schema: Schema, reading: Reading
         return _from_frame(label, source)
     name = os.fspath(source)
     path = Path(source)
+    # Without this, Polars panics on a Parquet time whose zone is an offset such as +05:30.
+    os.environ.setdefault("POLARS_IGNORE_TIMEZONE_PARSE_ERROR", "1")
     try:
         if name == "-":
             name = "standard input"

@@ -1,13 +1,11 @@
 """Read delimited text: find its encoding, its delimiter and its header, and split it into cells.
 
-With no flag and no byte-order mark, text is tried as UTF-8 and then as Windows-1252, unless its
-zero bytes show UTF-16. The delimiter is the one under which an early line has the most headers that
-we know. A body with no quotation marks and the same count of cells in every line is split by
-Polars, which is fast. Any other goes through Python's `csv`, which shows the rows that have too
-many cells or too few.
+With no flag, charset-normalizer tells UTF-8, UTF-16 and Windows-1252 apart. The delimiter is the
+one under which an early line has the most headers that we know. A body with no quotation marks and
+the same count of cells in every line is split by Polars, which is fast. Any other goes through
+Python's `csv`, which shows the rows that have too many cells or too few.
 """
 
-import codecs
 import collections
 import csv
 import io
@@ -15,63 +13,44 @@ import itertools
 import re
 from collections.abc import Iterator
 
+import charset_normalizer
 import numpy as np
 import polars as pl
 
+from jaxperc.asking import confirm
 from jaxperc.files.cells.headers import recognised
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.vocabulary import Schema
 from jaxperc.files.formats.grid import MAX_CELL, Cells, check_size, from_rows
 from jaxperc.files.formats.header_rows import HEADER_ROWS, header_row, read_header
-from jaxperc.messages import InputError, notice, warn
+from jaxperc.messages import InputError, notice
 
-_SNIFFED = 400  # bytes that are searched for the zeros of UTF-16: about one header
-# The byte-order marks. That of UTF-32 LE starts with that of UTF-16 LE, so it must come first.
-_MARKS = (
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# Signs that text which is not valid UTF-8 is not Windows-1252 either. The first is an accented
-# letter or a punctuation mark in UTF-8, as in a file of mixed encodings. The second is four bytes
-# in a row beyond ASCII, as in a Cyrillic word, or a byte that Windows-1252 does not use.
-_UTF8_LETTER = re.compile(rb"[\xc2-\xc5][\xa0-\xbf]|\xe2[\x80-\xbf]{2}")
-_FOREIGN_WORD = re.compile(rb"[\xa1-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_ANY_MESS = 100.0
+_STARTS_A_TABLE = re.compile(r"[^\0]*?[\x01-\x7f]{2}|.?$")  # UTF-16 and 8 bits misread do not
 # The first line by which Excel is told a delimiter, such as sep=; with any padding after it.
 _DECLARED_DELIMITER = re.compile(rb'"?sep=([^\n\x80-\xff])"?[,;\t]*\n', re.I)
 
 
-def _evident_encoding(data: bytes) -> str | None:
-    """The encoding that a byte-order mark or many zero bytes show, if any."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # In UTF-16, every other byte of Latin text is zero: the second if it is little-endian.
-    start = data[:_SNIFFED]
-    if start.count(0) > len(start) / 4:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    return None
-
-
 def to_utf8(source: str, data: bytes, encoding: str | None) -> bytes:
     """The same text in UTF-8, with no byte-order mark. ``encoding`` is the user's, if any."""
-    encoding = encoding or _evident_encoding(data)
-    if encoding is None and data.isascii():
-        return data
-    try:
-        return data.decode(encoding or "utf-8").lstrip("\ufeff").encode()
-    except UnicodeError as error:
-        row = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        if encoding or _UTF8_LETTER.search(data) or _FOREIGN_WORD.search(data):
-            raise InputError(
-                f"{source}, row {row}: this is not {encoding or 'UTF-8 or Western Windows'} text. "
-                "Name its encoding with --encoding (cp1250, cp1251, cp932, ...), or save it "
-                "as CSV UTF-8."
-            ) from None
-    notice(f"{source} is read as Windows-1252, not UTF-8. If names look wrong, use --encoding.")
-    return data.decode("cp1252").encode()
+    readings = charset_normalizer.from_bytes(
+        data,
+        cp_isolation=[encoding] if encoding else _ENCODINGS,
+        threshold=_ANY_MESS,
+        preemptive_behaviour=False,
+    )
+    # The library ranks by how much a text looks like prose, which fails on a short table.
+    tables = [x for x in readings if encoding or _STARTS_A_TABLE.match(str(x))]
+    found = min(tables, key=lambda x: x.encoding != "utf_8", default=None)
+    if found is None:
+        raise InputError(
+            f"{source} is not {encoding or 'UTF-8 or Western Windows'} text. Name its encoding "
+            "with --encoding (cp1250, cp1251, cp932, ...), or save it as CSV UTF-8."
+        )
+    if found.encoding == "cp1252" and not encoding:
+        notice(f"{source} is read as Windows-1252, not UTF-8. If names look wrong, use --encoding.")
+    return str(found).lstrip("\ufeff").encode()
 
 
 def _records(source: str, text: str, delimiter: str, strict: bool) -> Iterator[list[str]]:
@@ -148,8 +127,14 @@ def _split_by_polars(
     if header_spans_lines or not body.strip() or not _is_rectangle(body, delimiter, width):
         return None
     columns = dict.fromkeys(map(str, range(width)), pl.String)
+    # Polars would take a body that starts with "x^" for zlib, so a line goes before it.
     frame = pl.read_csv(
-        body, has_header=False, separator=delimiter, quote_char=None, schema=columns
+        b"\n" + body,
+        skip_lines=1,
+        has_header=False,
+        separator=delimiter,
+        quote_char=None,
+        schema=columns,
     )
     return frame if frame.height == body.count(b"\n") else None
 
@@ -205,7 +190,7 @@ def _ragged(
     """The rows whose cells cannot be trusted to be under the right headers, each with its problem.
 
     They are those with too many cells, and a short last row in a file that stops in mid-line. Other
-    short rows are only warned of, and not even that if they have one cell, as a note has.
+    short rows are asked about, and not even that if they have one cell, as a note has.
     """
     assert cells.rows is not None
     width = len(cells.headers)
@@ -232,8 +217,9 @@ def _ragged(
             elif length > 1:
                 short_rows.append(row)
     if short_rows:
-        warn(
+        confirm(
+            "short-rows",
             f"{cells.source}: {len(short_rows):,} rows, from row {short_rows[0]}, have fewer cells "
-            "than headers. Their last cells are read as blank."
+            "than headers. Their last cells would be read as blank.",
         )
     return broken

@@ -25,18 +25,20 @@ def _open(source: str, data: bytes) -> Workbook:
 
     Each is imported only when it is needed, since the import takes longer than a small sheet.
     """
-    if data.startswith(archives.ZIP):
-        archive = zipfile.ZipFile(io.BytesIO(data))
-        if sum(item.file_size for item in archive.infolist()) > archives.MAX_UNPACKED:
-            raise archives.too_large(source)
-        is_ods_or_xlsb = {"content.xml", "xl/workbook.bin"} & set(archive.namelist())
-        if not is_ods_or_xlsb:
-            from jaxperc.files.formats.xlsx import Xlsx
+    if not data.startswith(archives.ZIP):
+        from jaxperc.files.formats.xls import Xls
 
-            return Xlsx(source, data)
-    from jaxperc.files.formats.other_workbooks import OtherWorkbook
+        return Xls(source, data)
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    if sum(item.file_size for item in archive.infolist()) > archives.MAX_UNPACKED:
+        raise archives.too_large(source)
+    if {"content.xml", "xl/workbook.bin"} & set(archive.namelist()):
+        from jaxperc.files.formats.other_workbooks import OtherWorkbook
 
-    return OtherWorkbook(source, data)
+        return OtherWorkbook(source, data)
+    from jaxperc.files.formats.xlsx import Xlsx
+
+    return Xlsx(source, data)
 
 
 def _named_sheet(titles: Sequence[str], wanted: str) -> int | None:
@@ -50,7 +52,7 @@ def _named_sheet(titles: Sequence[str], wanted: str) -> int | None:
 
 
 def _choose(source: str, book: Workbook, schema: Schema, reading: Reading) -> int:
-    """The position of the sheet to read: the user's, or else the only one with known headers."""
+    """The position of the sheet to read: the user's, or else the one shown with known headers."""
     flag = "--claims-sheet" if "paid" in schema else "--sheet"
     titles = book.titles
     names = listing(map(repr, titles), 20)
@@ -63,10 +65,12 @@ def _choose(source: str, book: Workbook, schema: Schema, reading: Reading) -> in
     if len(titles) == 1:
         return 0
     # A sheet's score is the most known headers in one row. Any sheet with two could be the table.
-    tops = [book.top(sheet, HEADER_ROWS) for sheet in range(len(titles))]
+    tops = [book.top(sheet, HEADER_ROWS) if x else [] for sheet, x in enumerate(book.visible)]
     scores = [max((recognised(row, schema, reading) for row in top), default=0) for top in tops]
     enough = min(2, max(scores))
-    tables = [sheet for sheet, score in enumerate(scores) if score >= enough]
+    tables = [
+        sheet for sheet, score in enumerate(scores) if score >= enough and book.visible[sheet]
+    ]
     if len(tables) != 1:
         raise InputError(
             f"{source} has several sheets that could be the table: {names}. Choose with {flag}."

@@ -16,13 +16,13 @@ import openpyxl
 from openpyxl.cell.read_only import ReadOnlyCell
 from openpyxl.utils import range_boundaries
 
+from jaxperc.asking import confirm
 from jaxperc.files.cells.numbers import FAULTY, NATIVE
 from jaxperc.files.formats.archives import repacked
 from jaxperc.files.formats.grid import check_size
 from jaxperc.files.formats.number_formats import has_other_dollars, number_cell, read_format
 from jaxperc.files.formats.output import SHEET_ROWS
 from jaxperc.files.formats.sheets import Record, Span, covered, fill, spread_merged
-from jaxperc.messages import warn
 
 # A sheet's XML is searched for what openpyxl's streaming reader leaves out. Tags may be prefixed.
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")  # any formula: <f>
@@ -86,6 +86,7 @@ class Xlsx:
         self._sheets = book.worksheets
         self._other_dollars = has_other_dollars(xml.decode() for xml in self._parts("styles.xml"))
         self.titles: Sequence[str] = [sheet.title for sheet in self._sheets]
+        self.visible: Sequence[bool] = [x.sheet_state == "visible" for x in self._sheets]
         self.day_zero: dt.date = book.epoch.date()
 
     def _parts(self, ending: str) -> list[bytes]:
@@ -128,7 +129,7 @@ class Xlsx:
         return records, unknown_tags
 
     def top(self, sheet: int, count: int) -> list[Record]:
-        """The first ``count`` rows of a sheet, with no warning, since it may not be chosen."""
+        """The first ``count`` rows of a sheet, with no question, since it may not be chosen."""
         records, _ = self._read(sheet, count)
         return records
 
@@ -136,10 +137,9 @@ class Xlsx:
         """All the rows of a sheet, with uncomputed formulas marked and merged cells spread."""
         records, unknown_tags = self._read(sheet, SHEET_ROWS)
         for tag, coordinate in unknown_tags.items():
-            warn(
-                f"{self._source}, cell {coordinate}: the currency of the number format "
-                f"{tag} is not known, and is not applied. Name it in a currency column."
-            )
+            doubt = f"the currency of the number format {tag} is not known, and is not applied."
+            remedy = "Name it in a currency column."
+            confirm("formats", f"{self._source}, cell {coordinate}: {doubt}", remedy)
         xml = self._archive.read(self._sheets[sheet]._worksheet_path)
         if _FORMULA.search(xml):
             self._mark_uncomputed(records, sheet)
@@ -149,7 +149,10 @@ class Xlsx:
                 fill(record, places, first)
         spread_merged(records, _spans(_MERGED, xml))
         if _HIDDEN.search(xml):
-            warn(f"{self._source} has hidden or filtered rows. They are read like the others.")
+            doubt = (
+                f"{self._source} has hidden or filtered rows, which would be read like the rest."
+            )
+            confirm("hidden-rows", doubt, "Delete any that do not belong.")
         return records
 
     def _mark_uncomputed(self, records: list[Record], sheet: int) -> None:

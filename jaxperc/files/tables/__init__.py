@@ -2,8 +2,8 @@
 
 Every table is opened as a `table.Table`, which hands out its rows as `chunk.Chunk` objects. On the
 way, `furniture`, `total_rows` and `statuses` leave out rows that are not data, and `odd_cells` and
-`wording` deal with special cells. `money` converts a chunk's currencies, and `choices` checks the
-user's flags.
+`wording` deal with special cells. `money` converts a chunk's currencies, `choices` checks the
+user's flags, and `unread` asks about the columns that are not read.
 
 Tables and chunks never change. A step that finds problems or meets a currency returns a new chunk
 or a new exchange, and the next step must be given that one.
@@ -11,6 +11,7 @@ or a new exchange, and the next step must be given that one.
 A table of policies becomes `policies.Policies`, by way of:
 
     policy_table       the steps below, in order
+    endorsements       a policy's transactions as slices of time
     keys               each row's keys, and those that repeat
     periods            dates of cover, exposure and renewals
     policy_words       the columns that hold a word or a distribution
@@ -24,8 +25,9 @@ A table of policies becomes `policies.Policies`, by way of:
 
 A loss run, which `history` opens beside its policies, becomes `claims.Claims`:
 
-    loss_run           the next four steps, in order
+    loss_run           the next five steps, in order
     claim_join         each row's policy
+    ledger             changes and balances, payments and recoveries
     known_before       the rows that were on file by a given day, for a back-test
     subtotals          rows that add up others
     claim_rows         one row and one amount for each claim

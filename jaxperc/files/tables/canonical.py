@@ -12,6 +12,7 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 
+from jaxperc.asking import at_once
 from jaxperc.files.cells.columns import as_key
 from jaxperc.files.cells.currency import Exchange
 from jaxperc.files.cells.headers import OWN_CURRENCY, recognised
@@ -21,9 +22,10 @@ from jaxperc.files.cells.problems import settle
 from jaxperc.files.cells.units import fold, read_unit
 from jaxperc.files.cells.vocabulary import LOOSER, NUMERIC, POLICIES, WRITTEN, policy_schema
 from jaxperc.files.tables.claims_made import RETROACTIVE
-from jaxperc.files.tables.development import still_open
+from jaxperc.files.tables.development import of_unknown_status, still_open
+from jaxperc.files.tables.endorsements import CHARGES, SLICE, is_superseded
 from jaxperc.files.tables.features import read_as_numbers
-from jaxperc.files.tables.loss_run import DATES, LossRun
+from jaxperc.files.tables.loss_run import DATES, LossRun, latest_days
 from jaxperc.files.tables.money import convert
 from jaxperc.files.tables.networks import read_network
 from jaxperc.files.tables.periods import groups
@@ -104,6 +106,14 @@ def _policy_columns(book: PolicyTable, policies: Policies) -> dict[str, pl.Serie
         columns[name] = texts.fill_null(columns[name].cast(pl.String)) if name in columns else texts
     for name in ("cost_family", "deductible_type", "segment", "trigger", "sublimit_basis"):
         columns[name] = coded[name].series(count)
+    if SLICE in policies.keys:
+        continues = pl.Series(is_superseded(policies)).shift(fill_value=False)
+        columns["transaction_type"] = continues.replace_strict({True: "endorsement", False: "new"})
+        policy = (~continues).cum_sum().to_numpy()
+        for name in columns.keys() & {*CHARGES}:  # a policy's whole charge is on its first row
+            whole = np.bincount(policy, policies.column(name))[policy]
+            columns[name] = _numbers(whole * ~continues.to_numpy())
+        columns["effective_date"] = columns["start_date"]
     if RETROACTIVE in columns:
         columns["retroactive_date"] = columns[RETROACTIVE].cast(pl.Int32).cast(pl.Date)
     return columns
@@ -193,7 +203,7 @@ def _other_column(
     numbers = [read_number(cell) for cell in cells]
     if 2 * sum(number.value(None) is not None for number in numbers) <= len(cells):
         return text, exchange
-    with quietly():
+    with quietly(), at_once():
         # The file's other numbers are read with it, since they may settle its decimal mark.
         table = read_as_numbers(_numeric_part(table, row_places), _EXTRA, place, numbers)
         is_money = table.schema[_EXTRA] == "money"
@@ -204,19 +214,22 @@ def _other_column(
         chunk, _, exchange = convert(chunk, table, exchange, None, book.given.get("currency"))
     settle(chunk.problems)
     currency = f" ({exchange.home})" if is_money and exchange.home else ""
-    return _numbers(chunk.values[_EXTRA]).alias(read_unit(header).title + currency), exchange
+    in_order = np.unique(row_places, return_inverse=True)[1]  # the chunk has each row once
+    return _numbers(chunk.values[_EXTRA][in_order]).alias(
+        read_unit(header).title + currency
+    ), exchange
 
 
-def claims_frame(run: LossRun | None, policies: Policies) -> pl.DataFrame:
+def claims_frame(run: LossRun | None, policies: Policies, table: Table | None) -> pl.DataFrame:
     """A row a claim, for its whole tower. Its currency is that of the policies."""
-    if run is None:
+    if run is None or table is None:
         return pl.DataFrame(schema={"policy_id": pl.String, "paid": pl.Float64})
     valid = np.flatnonzero(~run.chunk.bad & (run.chunk.values["part"] >= 0))
     chunk = run.chunk.take(valid)
     values = chunk.values
     amount = _numbers(run.amount[valid])
     rows = values["part"].astype(int)
-    columns = {name: key[rows] for name, key in policies.keys.items() if name != "layer"}
+    columns = {x: key[rows] for x, key in policies.keys.items() if x not in ("layer", SLICE)}
     if "claim_id" in values:  # rows that were kept apart must not be taken for one claim's
         ids = pl.DataFrame({"id": values["claim_id"], "policy": values["policy"]})
         repeat = pl.int_range(1, pl.len() + 1).over("id", "policy")
@@ -225,6 +238,8 @@ def claims_frame(run: LossRun | None, policies: Policies) -> pl.DataFrame:
     columns |= {
         name: _numbers(values[day]).cast(pl.Int32).cast(pl.Date) for name, day in DATES.items()
     }
+    if (valued := latest_days(table).get("valuation_date", -np.inf)) > -np.inf:
+        columns["valuation_date"] = pl.Series(np.full(len(rows), valued, np.int32)).cast(pl.Date)
     if run.ground_up or run.lower_bound.any() or not values.keys() & {"incurred", "reserve"}:
         main = "loss" if run.ground_up else "paid"
         columns |= {main: amount, "open": pl.Series(run.lower_bound[valid])}
@@ -234,7 +249,9 @@ def claims_frame(run: LossRun | None, policies: Policies) -> pl.DataFrame:
             columns["paid"] = _numbers(values["paid"])
         columns[main] = amount
         if "open" in values:  # a blank status is written as what the claim's reserve makes of it
-            columns["open"] = pl.Series(still_open(chunk))
+            unknown = pl.Series(of_unknown_status(chunk))
+            name = "status" if unknown.any() else "open"  # where a blank would be closed
+            columns[name] = pl.Series(still_open(chunk)).set(unknown, None)
     columns |= {x: _numbers(values[x]) for x in ("devices", "source_depth") if x in values}
     if policies.causes:
         cause = np.nan_to_num(values["cause"], nan=-1).astype(int)

@@ -12,13 +12,14 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxperc.files.cells.numbers import read_number
-from jaxperc.files.cells.options import Reading
+from jaxperc.files.cells.options import Reading, for_small_table
 from jaxperc.files.cells.problems import quoted, settle
 from jaxperc.files.cells.units import fold
 from jaxperc.files.cells.vocabulary import CAUSES
 from jaxperc.files.formats.places import TableSource
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.table import open_table
+from jaxperc.files.tables.unread import ask_of_others
 from jaxperc.messages import InputError, listing
 from jaxperc.model.causes import Cause, Causes, given_values
 from jaxperc.model.domain import COST_FACTOR, RANGES, Range
@@ -118,11 +119,10 @@ def read_causes(source: TableSource, reading: Reading) -> Causes:
     chosen = reading.get("columns", {})
     options: Reading = {
         "columns": {name: chosen[name] for name in ("weight", "coverages") if name in chosen},
-        "ignore": reading.get("ignore", ()),
-        "encoding": reading.get("encoding"),
-        "decimal": reading.get("decimal"),
     }
+    options |= for_small_table(reading)
     table = open_table(source, "the table of causes", CAUSES, options)
+    ask_of_others(table)
     if "cause" not in table.present:
         headers = table.listed_headers(15)
         raise InputError(f"{table.source}: column 'cause' is missing. The headers are {headers}.")

@@ -13,7 +13,7 @@ import numpy as np
 from jaxperc.files.cells.candidates import named_places
 from jaxperc.files.cells.currency import Exchange, spelled
 from jaxperc.files.cells.numbers import read_number
-from jaxperc.files.cells.options import ANNUAL, TERM, Reading
+from jaxperc.files.cells.options import ANNUAL, TERM, UNAPPLIED, Reading
 from jaxperc.files.cells.units import fold, read_unit
 from jaxperc.files.cells.vocabulary import (
     AMOUNTS,
@@ -30,6 +30,9 @@ from jaxperc.files.cells.vocabulary import (
 from jaxperc.files.tables.table import Table
 from jaxperc.messages import InputError, listing, notice
 from jaxperc.model.domain import AGGREGATE_TERMS, TERMS, coverage_term
+
+OF_CLAIMS = ("open", "reserve")
+"""The names whose ``set`` values fill the blanks of a loss run."""
 
 
 def _set_number(
@@ -62,6 +65,7 @@ def set_values(
 ) -> tuple[dict[str, Any], Exchange]:
     """The ``set`` choices under our names, with numbers read. Their ranges are checked later."""
     settable = [name for name in schema if schema[name] != "date" and name != "policy_id"]
+    chosen = {name: value for name, value in chosen.items() if name not in OF_CLAIMS}
     values = {}
     for given, value in chosen.items():
         name = next((name for name in schema if fold(name) == fold(given)), None)
@@ -89,21 +93,31 @@ def _reads_numbers(table: Table, name: str) -> bool:
     )
 
 
+def _is_for(name: str, tables: Sequence[Table], basis: str = "") -> bool:
+    """Whether a choice bears on these tables. One for a loss run may come from a shared config."""
+    has_claims = any("paid" in table.schema for table in tables)
+    return (
+        basis != UNAPPLIED
+        and (has_claims or name not in AMOUNTS)
+        and (name != WRITTEN or any(WRITTEN in table.schema for table in tables))
+    )
+
+
 def _check_basis(name: str, basis: str, tables: Sequence[Table]) -> None:
     """Refuse a ``basis`` choice for a column that has no such basis, or is not there."""
-    known = (*TERMS, *AMOUNTS, "total_loss", WRITTEN)
+    known = (*TERMS, *AMOUNTS, "total_loss", "share", WRITTEN)
     if name not in known and not coverage_term(name):
         raise InputError(f"--basis {name}: only these have a basis: {listing(known)}.")
     if {ANNUAL, TERM} & {*basis.split()} and name not in AGGREGATE_TERMS:
         raise InputError(f"--basis {name}={basis}: only an aggregate is annual or for the term.")
-    if not any(name in table.places for table in tables):
+    if not any(name in table.places for table in tables) and _is_for(name, tables, basis):
         raise InputError(f"--basis {name}: no column was read as {name!r}.")
 
 
 def check_columns(reading: Reading, *tables: Table) -> None:
     """Refuse a ``scale``, ``basis``, ``status`` or ``columns`` choice that fits no table."""
     for name in reading.get("scale", {}):
-        if not any(_reads_numbers(table, name) for table in tables):
+        if not any(_reads_numbers(table, name) for table in tables) and _is_for(name, tables):
             raise InputError(f"--scale {name}: no column of numbers was read as {name!r}.")
     for name, basis in reading.get("basis", {}).items():
         _check_basis(name, basis, tables)
@@ -112,7 +126,7 @@ def check_columns(reading: Reading, *tables: Table) -> None:
     for name, header in reading.get("columns", {}).items():
         coverage_terms = {x: None for table in tables for x in table.schema if coverage_term(x)}
         known = {*POLICIES, *CLAIMS, *DEVICES, *LINKS, *EVENTS, *CAUSES, *coverage_terms}
-        known |= {"sublimit_basis", WRITTEN}
+        known |= {WRITTEN, *(x for table in tables for x in table.schema)}
         if name not in known:
             raise InputError(
                 f"--column {name}={header}: there is no column {name!r}. Use one of "

@@ -155,7 +155,8 @@ class Chunk:
             if PLUS not in name:
                 continue
             part = values.pop(name)
-            whole = name.partition(PLUS)[0]
+            whole, _, index = name.partition(PLUS)
+            part = part * np.sign(int(index))
             added = values[whole] + np.nan_to_num(part, posinf=np.inf)
             values[whole] = np.where(np.isnan(values[whole]), part, added)
         return dataclasses.replace(self, values=values)

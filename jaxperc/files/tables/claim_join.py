@@ -22,6 +22,7 @@ The pairs are the rows of one Polars frame. Besides the keys, it has these colum
 import numpy as np
 import polars as pl
 
+from jaxperc.asking import ask, flag
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.units import fold
@@ -33,7 +34,7 @@ from jaxperc.files.tables.periods import days
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.files.tables.table import Table
-from jaxperc.messages import listing, warn
+from jaxperc.messages import listing
 from jaxperc.numerics.types import Flags, Index
 
 _LEAVE = "or leave the claim out with --skip-invalid"
@@ -75,30 +76,30 @@ def _among(chunk: Chunk, pairs: pl.DataFrame) -> Flags:
 
 
 def _check_periods(chunk: Chunk, chosen: pl.DataFrame) -> Chunk:
-    """Warn of, or reject, each claim whose own period is not the one that its loss date picks."""
+    """Ask about, or reject, each claim whose own period is not the one that its loss date picks."""
     source = chunk.problems.source
     headers = chunk.problems.headers
     period = headers.get("period", "period")
     day = headers.get("loss_date", "loss_date")
-    by_date = f'--ignore "{period}" goes by the date'
+    by_date = f"{flag('ignore', period)} goes by the date"
+    by_either = f"{by_date}, and {flag('ignore', day)} by this column"
     prior_acts = _among(chunk, chosen.filter("prior act"))
     if prior_acts.any():
-        warn(
-            f"{source}, rows {listing(chunk.rows[prior_acts])}: the loss is before the claim's "
-            f"own {period!r} and was reported in it, as under claims-made cover. The claim is "
-            f"joined to that period: {by_date}. If the cover is so, give --set trigger=claims_made."
+        ask(
+            f"{source}, rows {listing(chunk.rows[prior_acts])}: the loss is before the claim's own "
+            f"{period!r} and was reported in it. If the cover is claims-made, give --set "
+            f"trigger=claims_made. Otherwise {by_either}."
         )
     # A year of loss, or the year in which the cover ends, is a common way to write a period.
     usual = (_own_year() == pl.col("day").dt.year()) | (_own_year() == pl.col("last").dt.year())
     doubtful = ~pl.col("named") & (usual | pl.col("day").is_null() | ~pl.col("has named"))
     unused = _among(chunk, chosen.filter(doubtful))
     if unused.any():
-        warn(
-            f"{source}, rows {listing(chunk.rows[unused])}: {period!r} is not the year in which "
-            f'the claim\'s policy starts, and is not used. Confirm with --ignore "{period}", or go '
-            f'by it with --ignore "{day}".'
+        ask(
+            f"{source}, rows {listing(chunk.rows[unused])}, column {period!r}: it is not the year "
+            f"in which the claim's policy starts: {by_either}."
         )
-    remedy = f'it disagrees with the loss date: {by_date}, and --ignore "{day}" by this column'
+    remedy = f"it disagrees with the loss date: {by_either}"
     not_named = _among(chunk, chosen.filter(~pl.col("named")))
     return chunk.reject(not_named & ~unused, "period", remedy)
 

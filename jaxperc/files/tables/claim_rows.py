@@ -1,47 +1,45 @@
 """From the rows of a loss run to one row a claim, with the amount that is to be fitted.
 
-A claim may have several rows. Transactions are added up (``sum``), of successive valuations only
-the last counts (``latest``), and otherwise each row is a claim (``separate``). The kind of date
-that the rows carry picks the rule, unless ``--claim-rows`` does. Rows for the layers of one tower
-are then merged too.
+A claim may have several rows. Transactions are added up (``sum``). Of successive valuations only
+the last counts (``latest``), which may be in several rows (``parts``). Or each row is a claim
+(``separate``). The kind of date that the rows carry picks the rule, unless ``--claim-rows`` does,
+and `ledger` has put the amounts in the form that it needs. Rows for the layers of one tower are
+then merged too.
 
 The amount is what is incurred, paid plus reserve, where the loss run gives that. With
 ``--open-claims bound``, or with neither reserves nor incurred amounts, an open claim's payments are
 a lower bound on its amount.
 """
 
-import re
+from collections.abc import Callable
 
 import numpy as np
 import polars as pl
 
-from jaxperc.files.cells.claim_parts import is_movement
-from jaxperc.files.cells.headers import PLUS
-from jaxperc.files.cells.units import fold
+from jaxperc.asking import ask, flag
 from jaxperc.files.cells.vocabulary import AMOUNTS
 from jaxperc.files.tables.chunk import WHOLE_ROW, Chunk
 from jaxperc.files.tables.development import tell_of_growth
 from jaxperc.files.tables.layers import SAME_AMOUNT
 from jaxperc.files.tables.periods import days, groups
-from jaxperc.files.tables.subtotals import warn_of_unlabelled
-from jaxperc.messages import InputError, listing, notice, warn
+from jaxperc.files.tables.subtotals import ask_of_unlabelled
+from jaxperc.messages import InputError, listing, notice
 from jaxperc.numerics.types import Column, Flags, Index
 
-CLAIM_ROWS = ("sum", "latest", "separate")
+CLAIM_ROWS = ("sum", "latest", "parts", "separate")
 OPEN_CLAIMS = ("incurred", "bound")
-_BALANCE = re.compile("todate|cumulative|balance")
 _ROUNDING = 1e-12  # of a claim's payments, when they cancel
 _WHOLE_UNITS = 1.5  # by which three amounts that were each rounded may fail to add up
 
 
 def check_choices(claim_rows: str | None, open_claims: str | None) -> None:
     """Refuse an unknown value of ``--claim-rows`` or ``--open-claims``."""
-    for flag, given, choices in (
+    for name, given, choices in (
         ("claim-rows", claim_rows, CLAIM_ROWS),
         ("open-claims", open_claims, OPEN_CLAIMS),
     ):
         if given not in (None, *choices):
-            raise InputError(f"--{flag} is {given!r}: use {' or '.join(choices)}.")
+            raise InputError(f"--{name} is {given!r}: use {' or '.join(choices)}.")
 
 
 def identities(chunk: Chunk, *keys: pl.Series | Index) -> Index:
@@ -68,7 +66,7 @@ def _rule(chunk: Chunk, claim: Index, policy: Index, given: str | None) -> str:
 
     if "claim_id" not in chunk.values:
         unsure = [name for name in dated if given is None and varies(name, policy)]
-        if unsure or given in ("sum", "latest"):
+        if unsure or given not in (None, "separate"):
             cause = f"column {headers[unsure[0]]!r} suggests" if unsure else "--claim-rows says"
             raise InputError(
                 f"{source}: {cause} that a claim may have several rows, but there is no claim_id. "
@@ -79,47 +77,21 @@ def _rule(chunk: Chunk, claim: Index, policy: Index, given: str | None) -> str:
     repeated = np.flatnonzero(claim != np.arange(len(claim)))
     if given or not len(repeated):
         return given or "separate"
-    choices = "--claim-rows sum if they are payments, latest if they are valuations, or separate"
-    if len(dated) == 2 and varies("valuation_date", claim):
-        raise InputError(
-            f"{source}: the rows of a claim have both transaction and valuation dates. Give "
-            f"{choices}."
-        )
-    if not dated:
-        warn(
-            f"{source}: rows {listing(chunk.rows[repeated])} repeat a claim_id, and are counted as "
-            f"separate claims. Give {choices}."
+    if not dated or (len(dated) == 2 and varies("valuation_date", claim)):
+        ask(
+            f"{source}, rows {listing(chunk.rows[repeated])}: they repeat a claim_id, and no one "
+            "kind of date says why. If they are a claim's payments or parts, give --claim-rows "
+            "sum. If they are its valuations, give --claim-rows latest. If they are different "
+            "claims, give --claim-rows separate."
         )
         return "separate"
-    balances = [x for name, x in headers.items() if name in AMOUNTS and _BALANCE.search(fold(x))]
-    if dated[0] == "transaction_date" and balances:
-        raise InputError(
-            f"{source}: a claim's rows have transaction dates, but {balances[0]!r} sounds like a "
-            f"balance. Give {choices}."
-        )
     return "sum" if dated[0] == "transaction_date" else "latest"
 
 
-def _refuse_movements(chunk: Chunk) -> None:
-    """Refuse a column such as "Paid this month", whose latest row is not the claim's total."""
-    headers = chunk.problems.headers
-    for name in (name for name in AMOUNTS if name in headers):
-        added = [
-            header for our_name, header in headers.items() if our_name.partition(PLUS)[0] == name
-        ]
-        if is_movement(added):
-            raise InputError(
-                f"{chunk.problems.source}, column {added[0]!r}: this is a movement, but a claim is "
-                "taken at its latest row. Add what came before with "
-                f"--column {name}=HEADER+HEADER, or give "
-                "--claim-rows sum if the file has every movement and no balance."
-            )
-
-
-def _latest(chunk: Chunk, claim: Index, order: Index) -> tuple[Chunk, Flags]:
+def _latest(chunk: Chunk, claim: Index, order: Index, in_parts: bool) -> tuple[Chunk, Flags]:
     """Whether each row is its claim's last valuation. ``order`` sorts the rows by date.
 
-    A blank date is rejected, and so are different amounts on the claim's last day.
+    A blank date is rejected, and so are different amounts on its last day, unless ``in_parts``.
     """
     last_of_claim = np.zeros(len(claim), int)
     last_of_claim[claim[order]] = order  # of several writes to one claim, the latest stays
@@ -132,13 +104,14 @@ def _latest(chunk: Chunk, claim: Index, order: Index) -> tuple[Chunk, Flags]:
         )
         amounts = np.column_stack([chunk.values[name] for name in AMOUNTS if name in chunk.values])
         same_amounts = np.isclose(amounts, amounts[last], equal_nan=True).all(1)
-        valued_once = ~np.isin(claim, claim[valued != valued[last]])
+        if in_parts:
+            return chunk, (valued == valued[last]) | ~several
         chunk = chunk.reject(
             (valued == valued[last]) & ~same_amounts,
             "valuation_date",
             lambda row: (
-                f"row {chunk.rows[last[row]]} values this claim on the same day: keep one"
-                + (", or give --claim-rows sum if they are its parts" if valued_once[row] else "")
+                f"row {chunk.rows[last[row]]} values this claim on the same day: keep one, or if "
+                "they are its parts, give --claim-rows parts"
             ),
         )
     return chunk, last == np.arange(len(claim))
@@ -188,24 +161,16 @@ def _merge_dated_rows(chunk: Chunk, claim: Index, rule: str) -> Chunk:
     dates = [days(chunk, name).astype(int) for name in ("transaction_date", "valuation_date")]
     order = np.lexsort(dates)
     used = np.ones(count, bool)
-    if rule == "latest":
-        _refuse_movements(chunk)
-        tell_of_growth(chunk, claim)
-        chunk, used = _latest(chunk, claim, order)
+    if rule != "sum":
+        if rule == "latest":
+            tell_of_growth(chunk, claim)
+        chunk, used = _latest(chunk, claim, order, rule == "parts")
     elif "transaction_date" not in chunk.values:
-        warn_of_unlabelled(chunk, claim)
+        ask_of_unlabelled(chunk, claim)
     chunk = _merged(chunk, claim, order, used, rule)
     how = "summed" if rule == "sum" else "taken at its latest row"
     notice(f"{chunk.problems.source}: {count:,} rows are {len(chunk):,} claims, each {how}.")
-    if rule == "latest":
-        return chunk
-    return chunk.reject(
-        (chunk.number("open") == 0) & (np.abs(chunk.number("reserve")) > _WHOLE_UNITS),
-        "reserve",
-        "this closed claim's reserves do not add up to 0, so they may be balances and "
-        "not movements: give --claim-rows latest if every amount is a balance, or "
-        "--ignore them",
-    )
+    return chunk
 
 
 def _merge_layers(chunk: Chunk, ground_up: bool) -> Chunk:
@@ -230,8 +195,13 @@ def combine(chunk: Chunk, rule: str | None, ground_up: bool) -> Chunk:
     return _merge_layers(chunk, ground_up)
 
 
-def amounts(chunk: Chunk, open_claims: str | None) -> tuple[str, Column, Flags]:
-    """The column to name in a message, each claim's amount, and whether it is a lower bound."""
+def amounts(
+    chunk: Chunk, open_claims: str | None, is_explained: Callable[[], bool]
+) -> tuple[str, Column, Flags]:
+    """The column to name in a message, each claim's amount, and whether it is a lower bound.
+
+    ``is_explained`` says whether the incurred amount may be other than paid plus reserve.
+    """
     values = chunk.values
     source = chunk.problems.source
     status = chunk.column("open")
@@ -242,10 +212,12 @@ def amounts(chunk: Chunk, open_claims: str | None) -> tuple[str, Column, Flags]:
 
     paid, reserve, incurred = map(chunk.column, ("paid", "reserve", "incurred"))
     disagrees = np.abs(paid + reserve - incurred) > _WHOLE_UNITS + SAME_AMOUNT * np.abs(incurred)
-    if disagrees.any():
-        warn(
-            f"{source}: in rows {listing(chunk.rows[disagrees])}, incurred is not paid plus "
-            "reserve. The incurred amount is used: --ignore it to use their sum."
+    if disagrees.any() and not is_explained():
+        header = chunk.problems.headers["incurred"]
+        ask(
+            f"{source}, rows {listing(chunk.rows[disagrees])}: {header!r} is not paid plus "
+            f"reserve. To use it, give {flag('column', f'incurred={header}')}. To use their sum, "
+            f"give {flag('ignore', header)}."
         )
     # Paid plus reserve stands in for a blank incurred amount.
     added = np.where(np.isnan(paid) & np.isnan(reserve), np.nan, np.nansum([paid, reserve], 0))

@@ -11,19 +11,22 @@ import re
 
 import numpy as np
 
+from jaxperc.asking import ask, flag
 from jaxperc.files.cells.units import fold
 from jaxperc.files.cells.vocabulary import TRIGGERS
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.features import YEAR, cover_days
 from jaxperc.files.tables.periods import days
 from jaxperc.files.tables.policies import Policies
+from jaxperc.files.tables.table import Table
 from jaxperc.files.tables.wording import AT_INCEPTION
 from jaxperc.files.tables.years import years_before
-from jaxperc.messages import InputError
+from jaxperc.messages import InputError, listing
 from jaxperc.numerics.types import Column, Flags
 
 RETROACTIVE = "retroactive day"
 """Among a policy's numbers: its retroactive date, in days from 1970."""
+_MATURE_YEARS = 5  # since a retroactive date, after which it hardly matters
 LONGEST_DAYS = 36_500.0  # stands for no retroactive date: no delay is as long
 
 
@@ -73,3 +76,18 @@ def days_since_retroactive(policies: Policies, until: float = np.inf) -> tuple[C
     first = np.fmin(start - policies.column(RETROACTIVE) + 1 / 2, LONGEST_DAYS)
     days_of_cover = np.fmax(np.minimum(stop, until) - start, 1.0)
     return first, first + days_of_cover
+
+
+def ask_of_retroactive_dates(policies: Policies, table: Table) -> None:
+    """With no delay in reporting, a recent retroactive date would take nothing off."""
+    if RETROACTIVE not in policies.numbers:
+        return
+    recent = days_since_retroactive(policies)[0] < _MATURE_YEARS * YEAR
+    if recent.any():
+        header = table.present["retroactive_date"]
+        ask(
+            f"{table.source}, rows {listing(policies.rows[recent])}, column {header!r}: what a "
+            "retroactive date takes off depends on the delay in reporting, and none is fitted. Fit "
+            "claims with a loss_date and a report_date, and an --as-of day. To take the cover as "
+            f"having no such date, which may overstate it greatly, give {flag('ignore', header)}."
+        )

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from jaxperc.files.cells.columns import joinable
+from jaxperc.files.tables.endorsements import SLICE, is_superseded
 from jaxperc.files.tables.loss_run import LossRun
 from jaxperc.files.tables.periods import groups
 from jaxperc.files.tables.policies import Policies
@@ -29,15 +30,18 @@ def _periods(policies: Policies, own_periods: bool) -> pl.Series:
 def control_totals(policies: Policies, own_periods: bool, run: LossRun | None) -> pl.DataFrame:
     """A row a period, and their total. Limits are at 100%, and claims at the insurer's share.
 
-    A policy with several layers counts once, with the limits of all of them.
+    A policy with several layers counts once, with the limits of all of them. So does one with
+    several slices, at the limits of its last.
     """
     period = _periods(policies, own_periods)
     count = len(policies)
     keys = [key for name, key in policies.keys.items() if name != "layer"]
     is_first_layer = groups(*keys) == np.arange(count)
+    keys = [key for name, key in policies.keys.items() if name not in ("layer", SLICE)]
     limit = policies.column("limit")
+    limit = np.where(is_superseded(policies), 0.0, limit)
     columns = {
-        "policies": is_first_layer,
+        "policies": groups(*keys) == np.arange(count),
         "years": is_first_layer * policies.column("exposure"),
         "limits": np.where(np.isinf(limit), 0.0, limit),
     }

@@ -16,16 +16,19 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from jaxperc.asking import ask
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.features import YEAR
 from jaxperc.files.tables.periods import days
 from jaxperc.files.tables.subtotals import incurred
-from jaxperc.messages import InputError, aligned, money, notice, warn
+from jaxperc.messages import InputError, aligned, listing, money, notice
 from jaxperc.numerics.types import Column, Flags, Index
 
+EXHAUSTS = "exhausts the aggregate"
+"""Among a chunk's values: 1 for a claim that used up an aggregate limit, and so cannot grow."""
 Development = str | Mapping[float, float] | None
 MONTH = YEAR / 12  # days
-_LARGE = 0.2  # of the incurred total: if those claims grow by half, premiums are a tenth too low
+_MANY = 0.1  # of the claims, or of their total: so many open ones need a word on their development
 _AGES = (0, 6, 12, 24, 36)  # months at which the bands of the table of growth begin
 _EXAMPLE = "'6:1.8 12:1.3 24:1.05 36:1'"
 
@@ -73,6 +76,12 @@ def still_open(chunk: Chunk) -> Flags | None:
     return np.where(np.isnan(status), reserve > 0, status == 1)
 
 
+def of_unknown_status(chunk: Chunk) -> Flags:
+    """Whether each claim has a blank status, and no reserve to go by."""
+    has_reserves = "reserve" in chunk.values or {"incurred", "paid"} <= chunk.values.keys()
+    return np.isnan(chunk.column("open")) & ~chunk.bad & (not has_reserves)
+
+
 def developed(
     chunk: Chunk, amount: Column, most: Column | float, pattern: Pattern
 ) -> tuple[Chunk, Column]:
@@ -89,12 +98,17 @@ def developed(
             f"{source}: --development needs to know which claims are open. Add a status, or a "
             "column of what is paid or reserved."
         )
-    age = chunk.values["age"]
+    if (unknown := of_unknown_status(chunk)).any():
+        ask(
+            f"{source}, rows {listing(chunk.rows[unknown])}: the status is blank. If such a "
+            "claim is open, give --set open=open. If it is closed, give --set open=closed."
+        )
+    age = chunk.column("age")
     remedy = "it is blank, and --development needs the age of an open claim: give the date"
-    chunk = chunk.reject(is_open & np.isnan(age), "loss_date", remedy)
+    chunk = chunk.reject(is_open & np.isnan(age) & (len(pattern.months) > 1), "loss_date", remedy)
     factor = np.interp(np.nan_to_num(age) / MONTH, pattern.months, pattern.factors)
     # An amount that is already above its limit is left for its own error.
-    grows = is_open & ~chunk.bad & (amount <= most)
+    grows = is_open & ~chunk.bad & (amount <= most) & (chunk.column(EXHAUSTS) != 1)
     final = np.where(grows, np.minimum(amount * factor, most), amount)
     notice(
         f"{source}: --development takes {grows.sum():,} open claims from "
@@ -103,25 +117,24 @@ def developed(
     return chunk, final
 
 
-def tell_of_open_claims(chunk: Chunk, amount: Column) -> None:
-    """Say how much of the incurred total is open, for a fit that takes it as final."""
+def ask_of_open_claims(chunk: Chunk, amount: Column, is_answered: bool) -> None:
+    """Say how much of the incurred total is open. Unless ``is_answered``, ask if that is much."""
     is_open = still_open(chunk)
-    if is_open is None:
-        return
     valid = ~chunk.bad & np.isfinite(amount)
-    is_open = is_open & valid
-    if not is_open.any() or amount[valid].sum() <= 0:
+    if is_open is None or amount[valid].sum() <= 0:
         return
+    is_open = (is_open | of_unknown_status(chunk)) & valid
     share = amount[is_open].sum() / amount[valid].sum()
     text = f"{chunk.problems.source}: {share:.0%} of the incurred total is on open claims"
-    text += f" ({is_open.sum():,} of {valid.sum():,}), whose amounts are taken as final."
-    if share < _LARGE:
-        notice(text)
-    else:
-        warn(
-            f"{text} If reserves tend to grow, premiums are too low: give "
-            f"--development {_EXAMPLE}, with your own factors."
+    text += f" ({is_open.sum():,} of {valid.sum():,})."
+    if max(share, is_open.sum() / valid.sum()) >= _MANY and not is_answered:
+        example = _EXAMPLE if "loss_date" in chunk.problems.headers else "0:1.3"
+        ask(
+            f"{text} If their reserves tend to change, give --development with your own factors by "
+            f"age in months, such as {example}. If they are final, give --development none."
         )
+    elif is_open.any():
+        notice(f"{text} Their amounts are taken as final.")
 
 
 def tell_of_growth(chunk: Chunk, claim: Index) -> None:

@@ -13,17 +13,18 @@ import numpy as np
 import polars as pl
 
 from jaxperc.files.cells.numbers import BLANKS, read_number
-from jaxperc.files.cells.options import Reading
+from jaxperc.files.cells.options import Reading, for_small_table
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.units import fold
 from jaxperc.files.cells.vocabulary import EVENTS, OF_A_CAUSE, POLICIES
 from jaxperc.files.formats.places import TableSource
 from jaxperc.files.tables.causes import cause_finder
 from jaxperc.files.tables.chunk import Chunk
-from jaxperc.files.tables.features import Feature, cover_days, level, level_key
+from jaxperc.files.tables.features import Feature, cover_days, level, level_key, same_level
 from jaxperc.files.tables.periods import groups
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.table import Table, open_table
+from jaxperc.files.tables.unread import ask_of_others
 from jaxperc.files.tables.years import years_before
 from jaxperc.messages import InputError, listing
 from jaxperc.model.causes import Causes
@@ -78,12 +79,11 @@ class EventTable:
             "columns": {
                 name: x for name, x in columns.items() if name in EVENTS and name not in POLICIES
             },
-            "ignore": reading.get("ignore", ()),
-            "encoding": reading.get("encoding"),
-            "decimal": reading.get("decimal"),
         }
+        options |= for_small_table(reading)
         schema = {**EVENTS, **OF_A_CAUSE} if causes else EVENTS
         table = open_table(source, "the event table", schema, options)
+        ask_of_others(table)
         missing = [name for name in _NEEDED if name not in table.present]
         if missing:
             headers = table.listed_headers(15)
@@ -198,8 +198,11 @@ def _place(event: Event) -> str:
 def _exposed(event: Event, policies: Policies) -> Flags:
     if event.value is None:
         return np.ones(len(policies), bool)
-    wanted = level_key(level(event.value))
-    return policies.coded[_place(event)].map(lambda x: level_key(x) == wanted, False)
+    wanted = level(event.value)
+    levels = policies.coded[_place(event)]
+    if level_key(wanted) in (level_key(x or "") for x in levels.items):
+        return levels.map(lambda x: level_key(x) == level_key(wanted), False)
+    return levels.map(lambda x: same_level(x, wanted), False)
 
 
 def _starts(policies: Policies) -> Column:

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from jaxperc.asking import ask, flag
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.cells.headers import OWN_CURRENCY
 from jaxperc.files.cells.headings import Heading, given_for, heading
@@ -22,12 +23,13 @@ from jaxperc.files.cells.notes import money_unit, own_unit
 from jaxperc.files.cells.numbers import BLANKS, WORDS_OR_BLANKS, Number, read_number
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.units import fold, read_unit
-from jaxperc.files.cells.vocabulary import MONEY_OR_TERM
+from jaxperc.files.cells.vocabulary import ANSWERS, MONEY_OR_TERM
+from jaxperc.files.formats import oed
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.money import CURRENCY_OF
 from jaxperc.files.tables.policies import Coded, Policies
 from jaxperc.files.tables.table import Table
-from jaxperc.messages import InputError, warn
+from jaxperc.messages import InputError
 from jaxperc.numerics.types import Column
 
 BLANK = "(blank)"  # the level of a blank cell
@@ -35,7 +37,6 @@ TIME = "number of the year"  # among a policy's numbers: the middle of its cover
 YEAR = 365.2425  # days
 _EPOCH = 1970  # the year from which NumPy counts days
 _YEARS = 1900, 2200  # between which a period is a calendar year
-ANSWERS = {"yes": "yes", "y": "yes", "true": "yes", "no": "no", "n": "no", "false": "no"}
 _CODES = re.compile(
     r"naics|nace|^i?sic|anzsic|zip|postal|code\d?$|^class$|^(industry|sector|region)(id|no)?$"
 )
@@ -135,13 +136,13 @@ def read_as_numbers(table: Table, name: str, place: int, numbers: Sequence[Numbe
         currency = Heading(currency_places[0], layout.headers[currency_places[0]])
         table = table.with_column(CURRENCY_OF + name, "text", currency)
 
-    if_money = money_unit(layout.notes, "", header, place)
+    if_money = money_unit(layout.notes, layout.headers, place)
     title_gives_scale = if_money.scale != 1 or if_money.disputed
     chosen_scale = given_for(header, table.reading.get("scale", {}))
     if kind == "amount" and title_gives_scale and not (unit.kind or chosen_scale):
-        warn(
-            f"{table.source}: a title gives amounts a scale, which is not applied to {header!r}. "
-            f'Confirm with --scale "{header}=1", or give --scale "{header}=FACTOR".'
+        ask(
+            f"{table.source}: a title gives amounts a scale. If {header!r} is as it stands, give "
+            f"{flag('scale', f'{header}=1')}. Otherwise give its own factor in place of the 1."
         )
     return table
 
@@ -163,9 +164,10 @@ def _with_form(feature: Feature, numbers: Sequence[Number]) -> Feature:
             )
         return feature._replace(form="class")
     if _CODES.search(fold(feature.column)):
-        warn(
-            f"--factor {feature} fits a slope to its numbers. If they are codes, write "
-            f"--factor '{_as_class(feature)}'."
+        ask(
+            f"--factor {feature}: its numbers may be codes. If they are, write "
+            f"{flag('factor', _as_class(feature))}. If they are amounts, write "
+            f"{flag('factor', f'{feature.parameter}=slope({feature.column})')}."
         )
     return feature._replace(form="slope")
 
@@ -183,6 +185,8 @@ def attach(
         sample = [] if place is None else table.sample(place)
         cells = [*sample, given.get(fold(feature.column), "")]
         numbers = [read_number(cell) for cell in cells if cell.lower() not in BLANKS]
+        if feature.form == "auto" and table.is_oed and oed.CODED.fullmatch(fold(feature.column)):
+            feature = feature._replace(form="class")
         if feature.form == "auto":
             feature = _with_form(feature, numbers)
             hint = f", or write --factor '{_as_class(feature)}' if these are classes"
@@ -226,16 +230,30 @@ def middle(start: Column, stop: Column) -> Column:
 
 
 def level(cell: str) -> str:
-    """A cell as the level of a class, with yes and no each spelled one way."""
-    return ANSWERS.get(cell.lower(), " ".join(joinable(pl.Series([cell]))[0].split()))
+    """A cell as the level of a class."""
+    return " ".join(joinable(pl.Series([cell]))[0].split())
 
 
-def _without_missing(column: pl.Series) -> pl.Series:
-    """Beside only answers or only numbers, NA and None are blanks and not classes."""
+def same_level(one: str, other: str) -> bool:
+    """Whether two levels are equal, or are two ways to say yes or no."""
+    one, other = level_key(one), level_key(other)
+    return ANSWERS.get(one, one) == ANSWERS.get(other, other)
+
+
+def _levels(chunk: Chunk, place: str, fill: str | None) -> tuple[Chunk, Coded[str]]:
+    """A class's levels. Beside only answers or only numbers, NA and None are blanks.
+
+    Only in a column of nothing but answers are Y and N yes and no, since N may be a region.
+    """
+    column = chunk.values.get(place, chunk.blank_texts())
     missing = column.str.to_lowercase().is_in(list(WORDS_OR_BLANKS)).fill_null(False)
-    present = column.filter(~missing).drop_nulls().unique() if missing.any() else column.clear()
-    plain = all(x.lower() in ANSWERS or read_number(x).value(None) is not None for x in present)
-    return column.set(missing, None) if len(present) and plain else column
+    present = [*column.filter(~missing).drop_nulls().unique(), *filter(None, [fill])]
+    are_answers = all(x.lower() in ANSWERS for x in present)
+    is_plain = all(x.lower() in ANSWERS or read_number(x).value(None) is not None for x in present)
+    column = column.set(missing, None) if present and is_plain else column
+    return chunk.encode(
+        place, fill, lambda x: ANSWERS.get(x.lower(), x) if are_answers else level(x), column
+    )
 
 
 def with_features(
@@ -252,8 +270,7 @@ def with_features(
         fill = given.get(fold(feature.column))
         used = np.isnan(policies.column(feature.parameter))
         if feature.form == "class":
-            cells = _without_missing(chunk.values[place]) if place in chunk.values else None
-            chunk, levels = chunk.encode(place, fill, level, cells)
+            chunk, levels = _levels(chunk, place, fill)
             codes = np.where(np.less(levels.codes, 0), len(levels.items), levels.codes)
             coded[place] = Coded(np.broadcast_to(codes, len(chunk)), [*levels.items, BLANK])
         elif feature.form == "trend":

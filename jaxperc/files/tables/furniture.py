@@ -11,11 +11,13 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from jaxperc.asking import is_accepted
 from jaxperc.files.cells.columns import as_text
-from jaxperc.files.cells.notes import footnote, is_remark
+from jaxperc.files.cells.notes import Note, is_remark
 from jaxperc.files.cells.numbers import BLANKS, read_number
+from jaxperc.files.cells.problems import quoted
 from jaxperc.files.formats.grid import Cells
-from jaxperc.messages import listing, notice, warn
+from jaxperc.messages import listing, notice
 from jaxperc.numerics.types import Column
 
 _NO_LOSSES = (
@@ -74,7 +76,7 @@ def without_footnotes(cells: Cells) -> Cells:
             break
         if texts and is_remark(texts[0]):
             places.append(position)
-            notes.append(footnote(f"row {cells.rows[position]}", texts[0], cells.headers))
+            notes.append(Note(f"row {cells.rows[position]}", texts[0]))
     return cells.without(places)._replace(notes=[*cells.notes, *notes])
 
 
@@ -97,22 +99,28 @@ def without_blanks(cells: Cells) -> Cells:
     return cells.without(dropped[~np.isin(cells.rows[dropped], list(cells.broken))].tolist())
 
 
-def warn_of_labels(cells: Cells, key: str) -> None:
+def with_labels_marked(cells: Cells, key: str) -> Cells:
     """A heading or a note in the column of keys would pass for a policy with no terms."""
-    if cells.rows is None:
-        return
+    if cells.rows is None or is_accepted("labels"):
+        return cells
     frame = cells.frame.collect()
     wordy = frame.select(pl.col(key).str.contains(r"\S\s+\S|^\pL{4,}$").arg_true()).to_series()
     if not len(wordy) or frame.width < _LEAST_COLUMNS:
-        return
+        return cells
     blank = pl.all_horizontal(pl.exclude(key).str.strip_chars().fill_null("") == "")
-    lone = wordy.filter(frame[wordy].select(blank).to_series())
-    if len(lone):
-        warn(
-            f"{cells.source}: rows {listing(cells.rows[lone])} hold only a label, such as "
-            f"{frame[key][lone[0]]!r}, and are read as policies. Delete any that is a heading or "
-            "a note, and put what it says of the amounts in a header or a column."
+    broken = {}
+    for place in wordy.filter(frame[wordy].select(blank).to_series()):
+        label = frame[key][place]
+        heading = (
+            "put what it says in the headers, and delete it"
+            if is_remark(label)
+            else "give --skip-invalid"
         )
+        broken[int(cells.rows[place])] = (
+            f"it holds only {quoted(label)}. If that is a heading, {heading}. If it is a policy, "
+            "give --accept labels"
+        )
+    return cells._replace(broken={**broken, **cells.broken})
 
 
 def says_no_losses(cells: Cells) -> bool:

@@ -16,6 +16,7 @@ from jaxperc.files.tables.choices import check_columns
 from jaxperc.files.tables.features import Feature
 from jaxperc.files.tables.policy_table import PolicyTable, open_policies
 from jaxperc.files.tables.table import Table, open_table
+from jaxperc.files.tables.unread import ask_of_claims
 from jaxperc.messages import InputError, notice
 
 _OF_A_PERIOD = (
@@ -27,6 +28,8 @@ _OF_A_PERIOD = (
     "policy_status",
     "trigger",
     "retroactive_date",
+    "transaction_type",
+    "effective_date",
 )
 """The columns that describe a period of cover, and so mean nothing in a table of claims alone."""
 _FIRM = {name: kind for name, kind in POLICIES.items() if name not in _OF_A_PERIOD}
@@ -58,6 +61,10 @@ def open_history(
         if not kinds and any(fold(x) in spellings(OF_A_CAUSE) for x in loss_run.cells.headers):
             notice(f"{loss_run.source}: the claims' causes are used only with --causes.")
     check_columns(reading, book.table, *filter(None, [loss_run]))
+    is_net = loss_run is not None and "loss" not in loss_run.columns
+    book.account_for_columns(fits_rate=not with_premium, with_terms=is_net or with_premium)
+    if loss_run is not None:
+        ask_of_claims(loss_run)
     return book, loss_run
 
 
@@ -84,4 +91,5 @@ def open_severities(
     book = open_policies(source, reading, optional, features, table=firms)
     loss_run = whole.part(_CLAIM)
     check_columns(reading, book.table, loss_run)
+    ask_of_claims(whole)
     return book, loss_run

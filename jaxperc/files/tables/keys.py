@@ -15,6 +15,7 @@ from jaxperc.files.cells.columns import as_key, joinable
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.tables import periods
 from jaxperc.files.tables.chunk import Chunk
+from jaxperc.files.tables.endorsements import SLICE
 from jaxperc.files.tables.table import Table
 from jaxperc.numerics.types import Days
 
@@ -110,12 +111,18 @@ def read_keys(
             remedy = f"it is blank: give every row its {name}"
             chunk = chunk.reject(key.is_null().to_numpy(), name, remedy)
     starts = None
-    if dates:
-        chunk, starts = periods.renewals(chunk, ids, dates)
+    if dates:  # a policy's slices are of one period
+        inceptions = (
+            {"first": periods.days(chunk, "inception")} if "inception" in chunk.values else {}
+        )
+        chunk, starts = periods.renewals(chunk, ids, dates | inceptions)
     if starts is not None:
         keys["period"] = starts
     keys |= _filled_key(chunk, "layer", given)
-    if starts is not None:  # the keys are new, so their repeats are found afresh
+    keys |= _filled_key(chunk, SLICE, {})
+    if (
+        starts is not None or "inception" in chunk.values
+    ):  # the keys are new, so their repeats are found afresh
         first = periods.groups(*keys.values())
         repeated = np.flatnonzero(first != np.arange(len(first)))
         later = chunk.rows[repeated].tolist()

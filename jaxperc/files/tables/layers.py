@@ -11,12 +11,14 @@ import dataclasses
 import numpy as np
 import polars as pl
 
+from jaxperc.asking import confirm
 from jaxperc.files.cells.columns import as_key
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.claims_made import RETROACTIVE, is_claims_made
+from jaxperc.files.tables.endorsements import SLICE
 from jaxperc.files.tables.periods import groups, overlaps
 from jaxperc.files.tables.policies import Policies
-from jaxperc.messages import InputError, listing, warn
+from jaxperc.messages import InputError, listing
 from jaxperc.model.causes import coverage_columns
 from jaxperc.model.domain import DIFFERENTIATED
 from jaxperc.numerics.types import Days, Index
@@ -70,7 +72,7 @@ def _check_coverages(chunk: Chunk, policies: Policies, lead: Index) -> Chunk:
 
 
 def _check_overlaps(chunk: Chunk, policies: Policies, lead: Index) -> Chunk:
-    """Reject overlapping layers under aggregate terms, and warn where shares add to over 100%."""
+    """Reject overlapping layers under aggregate terms, and ask where shares add to over 100%."""
     foot, jump, limit = policies.layer_terms()
     has_aggregate = policies.column("aggregate_deductible") > 0
     has_aggregate |= np.isfinite(policies.column("aggregate_limit"))
@@ -96,10 +98,11 @@ def _check_overlaps(chunk: Chunk, policies: Policies, lead: Index) -> Chunk:
     paid = policies.column("share") + np.bincount(pairs["index"], pairs["share_right"], len(lead))
     twice = (paid > 1 + SAME_AMOUNT) & ~chunk.bad
     if twice.any():
-        warn(
+        confirm(
+            "overlaps",
             f"{chunk.problems.source}: the layers of rows {listing(chunk.rows[twice])} overlap "
-            "others, so a part of a loss is paid twice. A layer starts at its deductible plus "
-            "its attachment: give every layer both."
+            "others, so a part of a loss is paid twice.",
+            "A layer starts at its deductible plus its attachment: give every layer both.",
         )
     return chunk
 
@@ -115,13 +118,14 @@ def with_towers(chunk: Chunk, policies: Policies) -> tuple[Chunk, Policies]:
     if "tower_key" in chunk.values and policies.dates:  # an account's policies that start together
         clash = overlaps(groups(keys[0]), policies.dates) >= 0
         if clash.any():
-            warn(
+            confirm(
+                "overlaps",
                 f"{chunk.problems.source}: rows {listing(chunk.rows[clash])} overlap another "
-                "policy of their account that starts on another day. They are taken as "
-                "independent."
+                "policy of their account that starts on another day. They would be taken as "
+                "independent.",
             )
         keys.append(policies.dates["first"])
-    lead = groups(*keys, *(key for name, key in policies.keys.items() if name == "period"))
+    lead = groups(*keys, *(key for name, key in policies.keys.items() if name in ("period", SLICE)))
     if (lead == np.arange(len(lead))).all():
         return chunk, policies
     layers = np.bincount(lead)

@@ -11,15 +11,22 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
+from jaxperc.asking import ask, flag
+from jaxperc.files.cells.columns import read_flags
 from jaxperc.files.cells.currency import Exchange
+from jaxperc.files.cells.notes import money_unit
 from jaxperc.files.cells.options import GROUND_UP, WHOLE
-from jaxperc.files.cells.vocabulary import AMOUNTS
-from jaxperc.files.tables import claim_rows, payments, subtotals
+from jaxperc.files.cells.units import fold
+from jaxperc.files.cells.vocabulary import AMOUNTS, CLAIMS
+from jaxperc.files.tables import claim_rows, ledger, payments, subtotals
 from jaxperc.files.tables.causes import cause_finder
+from jaxperc.files.tables.choices import OF_CLAIMS
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.claim_join import join
 from jaxperc.files.tables.claims_made import is_claims_made
+from jaxperc.files.tables.endorsements import SLICE
 from jaxperc.files.tables.known_before import UNVALUED, known_before
 from jaxperc.files.tables.money import convert
 from jaxperc.files.tables.periods import day_numbers, groups
@@ -27,10 +34,11 @@ from jaxperc.files.tables.policies import Coded, Policies
 from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.files.tables.table import Table
 from jaxperc.files.tables.total_rows import SUBTOTAL
-from jaxperc.messages import InputError, listing, notice, warn
+from jaxperc.files.tables.unread import holds_other_columns
+from jaxperc.messages import InputError, listing, notice
+from jaxperc.model.domain import CLAIM_TERMS, NEUTRAL
 from jaxperc.numerics.types import Column, Flags, Index
 
-_NO_PAYMENT = r"(?i)^(\w+ )?(recover(y|ies|ed)|subrogation|salvage|refund|credit|reserve)( \w+)?$"
 _IS_TOTAL = "labelled as a total"
 DATES = {"loss_date": "loss day", "report_date": "report day"}
 """The names under which a claim keeps its dates as numbers, when its rows are merged."""
@@ -52,9 +60,20 @@ class LossRun(NamedTuple):
     """With the currencies met in the policies and in the claims."""
 
 
+def latest_days(table: Table) -> dict[str, float]:
+    """The latest day in each of a loss run's columns of dates, or −∞ if it is blank."""
+    dates = table.part({name: kind for name, kind in CLAIMS.items() if kind == "date"})
+    if not dates.columns or not table.height:
+        return {}
+    (chunk,) = dates.chunks(whole=True)
+    return {name: np.nanmax(day_numbers(chunk, name), initial=-np.inf) for name in dates.columns}
+
+
 def _needed_keys(policies: Policies, present: Collection[str]) -> list[str]:
     """The columns by which claims are matched to these policies."""
     has_periods = "period" in policies.keys and policies.keys["period"].n_unique() > 1
+    if SLICE in policies.keys:
+        return ["policy_id", "report_date" if is_claims_made(policies).all() else "loss_date"]
     if not has_periods:
         return ["policy_id"]
     if not policies.dates or "period" in present:
@@ -132,17 +151,49 @@ def _to_our_share(
     return chunk.with_values({name: chunk.values[name] * share[policy_row] for name in names})
 
 
-def _warn_of_transactions(chunk: Chunk, table: Table, rule: str | None) -> None:
-    """A ledger may tell a recovery or a reserve from a payment by a word alone."""
-    if "paid" not in chunk.values or not (rule == "sum" or "transaction_date" in chunk.values):
+def _with_blanks_filled(chunk: Chunk, table: Table) -> Chunk:
+    """Apply ``--set open`` and ``--set reserve``. Under our own header, a blank is closed."""
+    has_reserve = "reserve" in table.present or {"paid", "incurred"} <= table.present.keys()
+    given = {"open": "closed"} if table.present.get("open") == "open" and not has_reserve else {}
+    given |= {name: str(x) for name, x in table.reading.get("set", {}).items() if name in OF_CLAIMS}
+    for name, text in given.items():
+        status = read_flags(pl.Series([text]))
+        if (name == "reserve" and text != "0") or np.any(status.unread):
+            raise InputError(f"--set {name}={text}: give open=open, open=closed or reserve=0.")
+        if name in chunk.values:
+            chunk = chunk.with_values(
+                {name: np.nan_to_num(chunk.values[name], nan=status.values[0], posinf=np.inf)}
+            )
+    return chunk
+
+
+def _ask_if_ground_up(table: Table, policies: Policies) -> None:
+    """Beside terms, a "Loss" is as often what the insurer paid."""
+    column = table.columns.get("loss")
+    chosen = {*table.reading.get("basis", {}), *table.reading.get("columns", {})}
+    if column is None or column.header == "loss" or "loss" in chosen:
         return
-    suspect = subtotals.labelled(table, _NO_PAYMENT) & (chunk.values["paid"] > 0)
-    if suspect.any():
-        warn(
-            f"{table.source}: rows {listing(chunk.rows[suspect])} are labelled as recoveries or "
-            "reserves, but their amounts are added as payments. Make a recovery negative, and "
-            "give reserves a column of their own."
+    has_terms = any((policies.column(x) != NEUTRAL[x]).any() for x in (*CLAIM_TERMS, "share"))
+    says_so = money_unit(table.cells.notes, table.cells.headers, column.place).basis
+    if has_terms and not (says_so or "groundup" in fold(column.header)):
+        ask(
+            f"{table.source}, column {column.header!r}: if this is what the insurer pays, after "
+            f"the terms, give {flag('column', f'incurred={column.header}')}. If it is the whole "
+            "loss, and every attack is listed, give --basis loss=ground-up."
         )
+
+
+def _without_net_recoveries(chunk: Chunk, amount: Column) -> Column:
+    """A claim that recovered more than it paid has cost nothing. A part of one keeps its sign."""
+    if "claim_id" not in chunk.values:
+        return amount
+    ids = chunk.values["claim_id"]
+    claim = groups(ids, chunk.values["policy"])
+    is_whole = ids.is_not_null().to_numpy() & (np.bincount(claim)[claim] == 1)
+    if (negative := is_whole & (amount < 0)).any():
+        where = f"{chunk.problems.source}, rows {listing(chunk.rows[negative])}"
+        notice(f"{where}: a net recovery counts as 0.")
+    return np.where(negative, 0.0, amount)
 
 
 def _with_delays(chunk: Chunk, day: float) -> Chunk:
@@ -229,7 +280,9 @@ def read_loss_run(
     ground_up = _is_ground_up(table)
     if not len(policies):
         return None
+    _ask_if_ground_up(table, policies)
     (chunk,) = table.chunks(whole=True)
+    chunk = _with_blanks_filled(chunk, table)
     chunk, policy_row = _same_rows(chunk, policies) if own_rows else join(chunk, policies, book)
     chunk = _with_numbered_dates_and_causes(chunk, policies)
     chunk, by_layer = _with_towers(chunk, policies, policy_row)
@@ -238,21 +291,26 @@ def read_loss_run(
     inherited = Coded(currency_codes, policies.coded["currency"].items)
     chunk, _, exchange = convert(chunk, table, book.exchange, inherited)
 
-    _warn_of_transactions(chunk, table, rule)
     chunk = chunk.with_values({_IS_TOTAL: subtotals.labelled(table, SUBTOTAL)})
-    if before is not None:
-        chunk = known_before(chunk, before)
-    if day is not None:
-        chunk = _with_delays(chunk, day)
     if own_rows:  # a claim's rows are found by its keys, and it keeps the firm of the last
         holder = np.zeros_like(policy_row)
         if "policy_id" in chunk.values:
             holder = groups(chunk.values["policy_id"])
         chunk = chunk.with_values({"policy": holder, "part": holder, "firm": policy_row})
+    claim = claim_rows.identities(chunk, *(chunk.values[x] for x in ("policy", "part", _IS_TOTAL)))
+    chunk = ledger.restated(chunk, table, claim, rule)
+    if before is not None:
+        chunk = known_before(chunk, before)
+    if day is not None:
+        chunk = _with_delays(chunk, day)
     chunk = subtotals.without_subtotals(chunk.without(_IS_TOTAL), chunk.values[_IS_TOTAL])
     chunk = claim_rows.combine(chunk, rule, ground_up)
     if own_rows:
         chunk = chunk.with_values(dict.fromkeys(("policy", "part"), chunk.values["firm"]))
-    name, amount, lower_bound = claim_rows.amounts(chunk, open_claims)
+    is_chosen = "incurred" in table.reading.get("columns", {}) or "incurred" not in table.columns
+    name, amount, lower_bound = claim_rows.amounts(
+        chunk, open_claims, lambda: is_chosen or holds_other_columns(table)
+    )
+    amount = _without_net_recoveries(chunk, amount)
     lower_bound = lower_bound | (chunk.number(UNVALUED) == 1)
     return LossRun(chunk, name, amount, lower_bound, ground_up, exchange)

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from jaxperc.asking import confirm, flag
 from jaxperc.files.cells.currency import Exchange, agreed, spelled
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.policies import Coded
 from jaxperc.files.tables.table import Table
-from jaxperc.messages import listing, warn
+from jaxperc.messages import listing
 from jaxperc.numerics.types import Index
 
 CURRENCY_OF = "currency of "
@@ -65,20 +66,22 @@ def convert(
         rates = marks.map(rate_of.__getitem__)
         converted = np.where(np.isnan(rates), chunk.values[name], amounts * rates)
         chunk = chunk.with_values({name: converted})
-    _warn_of_title(table, currencies)
+    _ask_of_title(table, currencies)
     return Converted(chunk.add_up(names), currencies, exchange)
 
 
-def _warn_of_title(table: Table, currencies: Coded[str]) -> None:
-    """Warn where rows state another currency than the table's title does."""
+def _ask_of_title(table: Table, currencies: Coded[str]) -> None:
+    """Ask where rows state another currency than the table's title does."""
     if not table.currency:
         return
     differing = {code for code in currencies.items if code and not agreed({code, table.currency})}
     if differing:
-        warn(
+        confirm(
+            "notes",
             f"{table.source}: a title says that amounts are in {table.currency}, but some rows say "
-            f"{listing(sorted(differing))}, and are converted from that. If they are converted "
-            "already, --ignore the currency column."
+            f"{listing(sorted(differing))}, and would be converted from that.",
+            "If they are converted already, give "
+            f"{flag('ignore', table.present.get('currency', 'HEADER'))}.",
         )
 
 

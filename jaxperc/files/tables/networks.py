@@ -14,6 +14,7 @@ from typing import Protocol, Unpack
 
 import numpy as np
 
+from jaxperc.asking import asking
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.cells.currency import Exchange
 from jaxperc.files.cells.numbers import BLANKS
@@ -28,6 +29,7 @@ from jaxperc.files.tables.choices import check_columns
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.money import convert
 from jaxperc.files.tables.table import Table, open_table
+from jaxperc.files.tables.unread import ask_of_others
 from jaxperc.messages import InputError, listing, notice
 from jaxperc.model.network import DEVICE_RANGES, VALUES, Network, either
 from jaxperc.numerics.arrays import part
@@ -44,6 +46,7 @@ _START = 4096  # bytes that tell a file's format
 NetworkSource = TableSource | Graph | Network
 
 
+@asking("check")
 def read_network(
     source: NetworkSource, root: Key | None = None, **reading: Unpack[Reading]
 ) -> Network:
@@ -111,6 +114,7 @@ def load_network(
         table = open_table(source, name, schema, {**options, "skip_invalid": False})
         check_columns(options, table)
         _check_keys(table)
+        ask_of_others(table)
         (chunk,) = table.chunks(whole=True)
         chunk, _, exchange = convert(chunk, table, exchange)
         if schema is LINKS:

@@ -9,10 +9,12 @@ is how the readers of tables group rows.
 import numpy as np
 import polars as pl
 
+from jaxperc.asking import confirm, flag
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.cells.dates import years_between
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.tables.chunk import Chunk
+from jaxperc.messages import listing
 from jaxperc.numerics.types import Column, Days, Index, Shared
 
 DAY = np.timedelta64(1, "D")
@@ -77,6 +79,15 @@ def exposure(chunk: Chunk) -> tuple[Chunk, Shared]:
             "by the dates, or --ignore the cancellation to keep it"
         ),
     )
+    header = chunk.problems.headers.get("exposure")
+    too_long = (given > years * (1 + _ROUNDED_YEARS) + _ROUNDED_YEARS) & ~cancelled
+    if header not in (None, "exposure") and too_long.any():
+        confirm(
+            "values",
+            f"{chunk.problems.source}, rows {listing(chunk.rows[too_long])}, column {header!r}: it "
+            "would be read as years of cover, and is more than the dates allow.",
+            f"If it is a revenue or a sum insured, give {flag('ignore', header)}.",
+        )
     return chunk, np.where(np.isnan(given), np.maximum(years, 0), given)
 
 

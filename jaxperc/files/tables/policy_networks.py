@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxperc.files.cells.currency import Exchange
-from jaxperc.files.cells.options import Reading, checked
+from jaxperc.files.cells.options import Reading, checked, for_small_table
 from jaxperc.files.cells.vocabulary import DEVICES, LINKS, POLICIES
 from jaxperc.files.formats.places import FilePath, is_path
 from jaxperc.files.tables.chunk import Chunk
@@ -40,12 +40,9 @@ def _network_reading(reading: Reading, exchange: Exchange) -> Reading:
     chosen = reading.get("columns", {})
     options: Reading = {
         "columns": {name: header for name, header in chosen.items() if name in names},
-        "ignore": reading.get("ignore", ()),
-        "encoding": reading.get("encoding"),
-        "decimal": reading.get("decimal"),
         "exchange": exchange,
     }
-    return checked(options)
+    return checked(options | for_small_table(reading))
 
 
 def _locate(file: str, default: NetworkSource, folder: Path) -> NetworkSource:

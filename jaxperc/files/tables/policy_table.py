@@ -22,11 +22,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxperc.asking import ask, confirm, flag
 from jaxperc.files.cells.currency import Exchange
 from jaxperc.files.cells.headers import PLUS
-from jaxperc.files.cells.options import OUR_SHARE, WHOLE, Reading, exchange_of
+from jaxperc.files.cells.options import INSURED, OUR_SHARE, WHOLE, Reading, exchange_of
 from jaxperc.files.cells.problems import Problems, settle
-from jaxperc.files.cells.units import fold
+from jaxperc.files.cells.units import fold, read_unit
 from jaxperc.files.cells.vocabulary import (
     OF_A_PRICE,
     WRITTEN,
@@ -37,6 +38,7 @@ from jaxperc.files.tables import periods
 from jaxperc.files.tables.choices import set_values
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.claims_made import with_retroactive_dates
+from jaxperc.files.tables.endorsements import sliced
 from jaxperc.files.tables.features import Feature, attach, with_features
 from jaxperc.files.tables.keys import read_keys, repeated_keys
 from jaxperc.files.tables.layers import with_towers
@@ -47,8 +49,9 @@ from jaxperc.files.tables.policy_values import SHAPE, check_given, read_values, 
 from jaxperc.files.tables.policy_words import read_words
 from jaxperc.files.tables.sublimits import check_franchises, coverage_numbers
 from jaxperc.files.tables.table import Table, open_table
+from jaxperc.files.tables.unread import ask_of_policies
 from jaxperc.files.tables.years import count_years, split_years
-from jaxperc.messages import InputError, listing, warn
+from jaxperc.messages import InputError, listing
 from jaxperc.model import domain
 from jaxperc.model.causes import Causes, given_values
 
@@ -126,6 +129,22 @@ class PolicyTable:
         paths = [source for source in sources if is_path(source)]
         return dataclasses.replace(self, table_files=(*self.table_files, *paths))
 
+    def account_for_columns(self, fits_rate: bool, with_terms: bool = True) -> None:
+        """Ask about the unread columns that matter, and about a "Rate" that may be a price."""
+        table = self.table
+        ask_of_policies(table, self.names, [cause.name for cause in self.causes], with_terms)
+        rate = table.columns.get("rate")
+        if rate is None or "rate" in self.reading.get("columns", {}) or rate.header == "rate":
+            return
+        in_percent = "%" in rate.header + "".join(table.sample(rate.place))
+        may_be_price = fits_rate or in_percent or "rate" in self.given or WRITTEN in self.names
+        if read_unit(rate.header).stem == "rate" and may_be_price:
+            ask(
+                f"{table.source}, column {rate.header!r}: if this is a firm's attacks a year, give "
+                f"{flag('column', f'rate={rate.header}')}. If it is a price, such as a rate on "
+                f"line, give {flag('ignore', rate.header)}."
+            )
+
     def check_complete(self) -> None:
         """Refuse a table that lacks a whole column, in one message and not one a row."""
         source = self.table.source
@@ -171,7 +190,8 @@ class PolicyTable:
         """The chunks to hand to `read`, in order. There is only one if ``whole``."""
         self.check_complete()
         repeats = repeated_keys(self.table)
-        may_have_renewals = self._has_only_dates and bool(repeats)
+        may_have_renewals = "start_date" in self.names and bool(repeats)
+        may_have_renewals |= "transaction_type" in self.names
         rows_before = 0
         for chunk in self.table.chunks(whole or self._has_layers or may_have_renewals):
             yield Unchecked(chunk, repeats, rows_before)
@@ -204,13 +224,17 @@ class PolicyTable:
         chunk = rows.chunk
         table = self.table
         given = self.given
+        chunk = self._to_our_bases(chunk)
+        currency = given.get("currency")
+        chunk, currencies, exchange = convert(chunk, table, self.exchange, None, currency)
+        if rows.repeats or "transaction_type" in self.names:
+            codes = np.broadcast_to(currencies.codes, len(chunk))
+            chunk, places = sliced(chunk, given, self.reading)
+            currencies = Coded(codes[places], currencies.items)
         dates = periods.cover_dates(chunk)
         keys_need_dates = self._has_only_dates and (rows.repeats or self._has_layers)
         key_dates = dates if keys_need_dates else {}
         chunk, keys = read_keys(chunk, given, rows.repeats, rows.rows_before, key_dates)
-        chunk = self._to_our_bases(chunk)
-        currency = given.get("currency")
-        chunk, currencies, exchange = convert(chunk, table, self.exchange, None, currency)
         chunk, words = read_words(chunk, given)
         chunk, network, networks, exchange = read_networks(
             chunk, given, self.reading, self.networks, exchange
@@ -230,11 +254,12 @@ class PolicyTable:
         years = None
         if self.by_year:
             chunk, years = count_years(chunk, policies, self.annual)
-        self._warn_of_unlikely(chunk, policies)
+        self._ask_of_unlikely(chunk, policies)
 
         valid = policies.take(np.flatnonzero(~chunk.bad)) if chunk.bad.any() else policies
         if years is not None and (years > 1).any():
-            valid = split_years(valid, years[~chunk.bad], table.source)
+            is_stated = not self.reading.get("basis", {}).keys().isdisjoint(self.annual)
+            valid = split_years(valid, years[~chunk.bad], table.source, is_stated)
         book = dataclasses.replace(
             self,
             problems=self.problems.merged(chunk.problems),
@@ -249,6 +274,8 @@ class PolicyTable:
 
         A premium is compared with our share of the loss, so one at 100% is multiplied by it.
         """
+        if "share" in self.table.columns and self.table.columns["share"].basis == INSURED:
+            chunk = chunk.with_values({"share": 1 - chunk.values["share"]})
         for name, column in self.table.columns.items():
             is_premium = name.partition(PLUS)[0] == WRITTEN
             if column.basis != (WHOLE if is_premium else OUR_SHARE):
@@ -267,8 +294,8 @@ class PolicyTable:
             chunk = chunk.with_values({name: restated})
         return chunk
 
-    def _warn_of_unlikely(self, chunk: Chunk, policies: Policies) -> None:
-        """Warn of the values that are valid, but probably in the wrong unit or currency."""
+    def _ask_of_unlikely(self, chunk: Chunk, policies: Policies) -> None:
+        """Ask about the values that are valid, but probably in the wrong unit or currency."""
         doubts = unlikely(chunk, policies.numbers)
         if len(self.exchange) and "network" in self.names:
             foreign = policies.coded["currency"].map(self.exchange.__contains__, False)
@@ -284,10 +311,8 @@ class PolicyTable:
             rows = chunk.rows[doubtful & ~chunk.bad]
             if rows.size:
                 header = self.table.present.get(name, name)
-                warn(
-                    f"{self.table.source}, rows {listing(rows)}, column "
-                    f"{header!r}: this {name} {text}."
-                )
+                where = f"{self.table.source}, rows {listing(rows)}, column {header!r}"
+                confirm("values", f"{where}: this {name} {text}.")
 
 
 def open_policies(

@@ -3,7 +3,7 @@
 A row's own cell comes first, and then the value from ``--set``. A row with an offspring
 distribution takes its mean and variance from that, and a row with a network must leave the tree's
 columns blank. Each number is then checked against its range, and against any other number that
-bounds it. `unlikely` finds values that are valid but probably in the wrong unit, for a warning.
+bounds it. `unlikely` finds values that are valid but probably in the wrong unit, to ask about.
 """
 
 from __future__ import annotations

@@ -16,7 +16,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxperc.files.tables.chunk import Chunk
-from jaxperc.messages import listing, warn
+from jaxperc.messages import listing, notice
 from jaxperc.model.domain import RANGES
 from jaxperc.numerics.arrays import distinct_rows
 from jaxperc.numerics.types import Column, Mask
@@ -49,7 +49,7 @@ def fill_trees(chunk: Chunk, given: Mapping[str, float | str], has_tree: Mask) -
     stated = ~np.isnan(chunk.number("network_size"))
     has_tree = has_tree | ~np.isnan(chunk.number("offspring_mean"))
     if np.any(has_tree & stated):
-        warn(
+        notice(
             f"{chunk.problems.source}, rows {listing(chunk.rows[has_tree & stated])}: "
             "network_size is not used where a row gives its own tree."
         )

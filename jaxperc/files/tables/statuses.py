@@ -2,21 +2,24 @@
 
 Each cell of the status column is matched to one of five words: bound, cancelled, quoted, submitted
 or rejected. A blank counts as bound, and ``--status`` adds others to those that are kept. With no
-such flag, and outside an OED file, cancelled rows and unknown words are kept too, since they may
-have given cover. If that leaves no row, the table is taken to be one of quotes, and all are kept.
+such flag, and outside an OED file, a cancelled row with no date and an unknown word are asked
+about, since they may have given cover. If that leaves no row, the table is taken to be one of
+quotes, and all are kept.
 """
 
 import re
 from collections.abc import Sequence
 
+from jaxperc.asking import ask, flag
 from jaxperc.files.cells.columns import as_key
 from jaxperc.files.cells.numbers import BLANKS
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.units import fold
 from jaxperc.files.formats.grid import Cells
-from jaxperc.messages import InputError, listing, notice, warn
+from jaxperc.messages import InputError, listing, notice
 
 BOUND = "bound"
+UNBOUND = {"quoted", "submitted", "rejected"}
 CANCELLED = "cancelled"
 EVERY = "all"
 _OED_CODES = {"b": BOUND, "c": CANCELLED, "q": "quoted", "r": "rejected", "s": "submitted"}
@@ -31,7 +34,7 @@ _WORDS = {
 }
 
 
-def _status(cell: str, is_oed: bool) -> str:
+def status_of(cell: str, is_oed: bool) -> str:
     """The status that a cell names: one of the five, or else the cell's own word, folded."""
     word = fold(cell)
     if is_oed and word in _OED_CODES:
@@ -51,9 +54,9 @@ def bound_rows(
     header = cells.headers[int(place)]
     column = as_key(cells.frame.select(place).collect().to_series())
     statuses = {
-        cell: _status(cell, is_oed) for cell in column.drop_nulls().unique(maintain_order=True)
+        cell: status_of(cell, is_oed) for cell in column.drop_nulls().unique(maintain_order=True)
     }
-    wanted = {BOUND, *(_status(word, is_oed) for word in added)}
+    wanted = {BOUND, *(status_of(word, is_oed) for word in added)}
     unknown = wanted - {EVERY, *_WORDS, *statuses.values()}
     if unknown:
         raise InputError(
@@ -71,11 +74,13 @@ def bound_rows(
     if cancellation is not None:
         unsure &= as_key(cells.frame.select(cancellation).collect().to_series()).is_null()
     if unsure.any():
-        warn(
+        words = column.filter(unsure).unique(maintain_order=True)
+        dated = [x for x in doubtful if x not in words]  # cancellations, which keep their cover
+        ask(
             f"{source}, rows {listing(cells.numbers()[unsure.to_numpy()])}: {header!r} is "
-            f"{listing(map(quoted, column.filter(unsure).unique(maintain_order=True)))}, and they "
-            "count for their whole term. Confirm with --status STATUS, or leave them out with "
-            "--status bound."
+            f"{listing(map(quoted, words))}. To leave them out, give "
+            f"{flag('status', *dated or [BOUND])}. To count them for their whole term, give "
+            f"{flag('status', *doubtful)}."
         )
     unbound = [cell for cell in unwanted if cell not in doubtful]
     dropped = column.is_in(unbound).fill_null(False)
@@ -84,8 +89,7 @@ def bound_rows(
         notice(f"{source}: no policy is bound, so all are kept, with {header!r} {shown}.")
         return cells
     if dropped.any():
-        say = notice if added or is_oed else warn
-        say(
+        notice(
             f"{source}: left out rows {listing(cells.numbers()[dropped.to_numpy()])}, whose "
             f"{header!r} is {shown}. --status STATUS adds one, and --status all every one."
         )

@@ -59,6 +59,9 @@ def coverage_numbers(
         for name in names.values():
             excluded = chunk.values.get(EXCLUDED + name, False)
             terms[names["limit"]] = np.where(excluded, 0.0, terms[names["limit"]])
+        for state, excludes in (("excluded", 1), ("covered", 0)):
+            is_excluded = chunk.number(f"{state}_{coverage}") == excludes
+            terms[names["limit"]] = np.where(is_excluded, 0.0, terms[names["limit"]])
         numbers |= {name: values for name, values in terms.items() if not np.isnan(values).all()}
     return chunk, numbers
 

@@ -2,18 +2,19 @@
 
 Read as claims, they would count an amount twice. A row is treated as a total only if it is labelled
 as one and also equals the sum of the rows that it would cover, to within their rounding. A row that
-meets only one of those conditions is kept, with a warning if it looks like a total.
+meets only one of those conditions is asked about, if it looks like a total.
 """
 
 import numpy as np
 import polars as pl
 
+from jaxperc.asking import confirm
 from jaxperc.files.cells.vocabulary import AMOUNTS
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.periods import days, groups
 from jaxperc.files.tables.table import Table
 from jaxperc.files.tables.total_rows import SUBTOTAL
-from jaxperc.messages import listing, notice, warn
+from jaxperc.messages import listing, notice
 from jaxperc.numerics.types import Column, Flags, Index
 
 _ROUNDING = 0.51  # by which each row's amount is off, if it was rounded to whole units
@@ -47,18 +48,12 @@ def _is_sum(chunk: Chunk, group: Index, total: Flags) -> Flags:
     return total & (parts > 0) & (np.abs(amount - added) <= _ROUNDING * (parts + 1))
 
 
-def _warn_of_unnumbered(chunk: Chunk, total: Flags) -> None:
-    """Among numbered claims, a row with no number that equals the sum of its policy's others."""
-    if "claim_id" not in chunk.values:
-        return
-    unnumbered = chunk.values["claim_id"].is_null().to_numpy()
-    suspect = _is_sum(chunk, groups(chunk.values["policy"]), unnumbered) & ~total
-    if suspect.any():
-        warn(
-            f"{chunk.problems.source}: rows {listing(chunk.rows[suspect])} have no claim number "
-            "and equal the sum of their policy's claims. They count as claims: delete any that "
-            "is a total."
+def _doubt(chunk: Chunk, rows: Flags, text: str) -> None:
+    if rows.any():
+        doubt = (
+            f"{chunk.problems.source}, rows {listing(chunk.rows[rows])}: they {text}, and would "
         )
+        confirm("totals", doubt + "count as claims or their parts.", "Delete any that is a total.")
 
 
 def _with_values_of_parts(chunk: Chunk, claim: Index, of_claim: Flags) -> Chunk:
@@ -80,7 +75,10 @@ def without_subtotals(chunk: Chunk, total: Flags) -> Chunk:
     The total of one claim's parts replaces those parts, and a total of several claims is left out.
     The values ``policy`` and ``part`` number a row's tower and its layer.
     """
-    _warn_of_unnumbered(chunk, total)
+    if "claim_id" in chunk.values:
+        unnumbered = chunk.values["claim_id"].is_null().to_numpy()
+        suspect = _is_sum(chunk, groups(chunk.values["policy"]), unnumbered) & ~total
+        _doubt(chunk, suspect, "have no claim number and equal the sum of their policy's claims")
     if not total.any():
         return chunk
     source = chunk.problems.source
@@ -104,11 +102,7 @@ def without_subtotals(chunk: Chunk, total: Flags) -> Chunk:
         of_others &= unnumbered
         alone &= ~unnumbered
     doubtful = total & ~of_claim & ~of_others & ~(alone & ("claim_id" in chunk.values))
-    if doubtful.any():
-        warn(
-            f"{source}: rows {listing(chunk.rows[doubtful])} are labelled as totals but are not "
-            "the sum of others, so they count as claims or their parts. Delete any that is a total."
-        )
+    _doubt(chunk, doubtful, "are labelled as totals but are not the sum of others")
     if (of_claim | of_others).any():
         notice(
             f"{source}: rows {listing(chunk.rows[of_claim | of_others])} are totals of other "
@@ -118,7 +112,7 @@ def without_subtotals(chunk: Chunk, total: Flags) -> Chunk:
     return chunk.take(np.flatnonzero(~(replaced | of_others)))
 
 
-def warn_of_unlabelled(chunk: Chunk, claim: Index) -> None:
+def ask_of_unlabelled(chunk: Chunk, claim: Index) -> None:
     """Before a claim's rows are added: its last row may be the sum of two or more before it."""
     last = np.zeros(len(claim), int)
     last[claim] = np.arange(len(claim))
@@ -126,8 +120,4 @@ def warn_of_unlabelled(chunk: Chunk, claim: Index) -> None:
     sizes = np.abs(incurred(chunk))
     several = np.bincount(claim, sizes > 0)[claim] > 2
     suspect = _is_sum(chunk, claim, is_last) & several & (sizes > 0)
-    if suspect.any():
-        warn(
-            f"{chunk.problems.source}: rows {listing(chunk.rows[suspect])} equal the sum of their "
-            "claim's other rows, and are added to them. Delete any that is a total."
-        )
+    _doubt(chunk, suspect, "equal the sum of their claim's other rows")

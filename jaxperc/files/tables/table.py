@@ -26,10 +26,11 @@ from jaxperc.files.cells.columns import (
 from jaxperc.files.cells.coverage_headers import coverages_of
 from jaxperc.files.cells.headers import PLUS, match_headers
 from jaxperc.files.cells.headings import Heading, Layout
-from jaxperc.files.cells.notes import noted_currency, warn_of_caveats
+from jaxperc.files.cells.notes import noted_currency
 from jaxperc.files.cells.numbers import BLANKS, FAULTY, WORDS_OR_BLANKS
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.problems import Problems, quoted
+from jaxperc.files.cells.units import read_unit
 from jaxperc.files.cells.vocabulary import NUMERIC, POLICIES, Schema
 from jaxperc.files.formats import oed
 from jaxperc.files.formats.grid import MAX_CELL, Cells, check_size
@@ -42,7 +43,7 @@ from jaxperc.files.tables.statuses import bound_rows
 from jaxperc.files.tables.total_rows import without_totals
 from jaxperc.files.tables.wording import without_words
 from jaxperc.messages import InputError, listing, notice
-from jaxperc.numerics.types import Column, Index
+from jaxperc.numerics.types import Index
 
 T = TypeVar("T")
 CHUNK = 2**20  # rows that are read at once, which bounds a long book's memory
@@ -64,6 +65,8 @@ class Table:
     """What a title gives to the amounts that have none of their own."""
     is_oed: bool
     """Whether it is an account file of the Open Exposure Data standard."""
+    free: frozenset[int]
+    """The places of the columns that are neither read, nor rated by, nor ignored."""
     hints: Mapping[str, str] = dataclasses.field(default_factory=dict)
     """For some columns, more advice about a cell that cannot be read."""
 
@@ -88,6 +91,9 @@ class Table:
     def sample(self, place: int) -> list[str]:
         """The first distinct cells of a column, as text."""
         return _sample(self.cells, place)
+
+    def collected(self, query: pl.LazyFrame) -> pl.DataFrame:
+        return _guarded(self.source, query.collect)
 
     def listed_headers(self, most: int) -> str:
         """The first headers, for a message."""
@@ -158,17 +164,12 @@ def open_table(
     if is_oed:
         cells, reading = oed.adapt(cells, reading, coverages_of(schema))
 
-    def amounts(place: int) -> Column | None:
-        return _guarded(cells.source, lambda: furniture.rough_numbers(cells, str(place)))
-
-    columns = match_headers(_layout(cells), schema, reading, amounts, factors)
+    columns, free = match_headers(_layout(cells), schema, reading, factors)
     # A column that is a part of another, as expenses are of what is paid, has that one's kind.
     kinds = {name: schema[name.partition(PLUS)[0]] for name in columns}
-    warn_of_caveats(cells.source, cells.notes)
-    money = {name: column[:2] for name, column in columns.items() if kinds[name] == "money"}
-    currency = noted_currency(cells.source, cells.notes, money)
+    currency = noted_currency(cells.source, cells.notes, cells.headers)
     present = {name: column.header for name, column in columns.items()}
-    table = Table(cells, {**schema, **kinds}, reading, columns, present, currency, is_oed)
+    table = Table(cells, {**schema, **kinds}, reading, columns, present, currency, is_oed, free)
     return _guarded(table.source, lambda: _only_data(table))
 
 
@@ -208,7 +209,7 @@ def _only_data(table: Table) -> Table:
     whole = "policy_id" in schema and (cells.rows is not None or cells.height <= CHUNK)
     cells = without_totals(cells, key, numbers, whole)
     if key is not None and "limit" in schema:
-        furniture.warn_of_labels(cells, key)
+        cells = furniture.with_labels_marked(cells, key)
     if "policy_status" in places:
         cancellation = places.get("cancellation_date")
         added = table.reading.get("status", ())
@@ -261,6 +262,16 @@ def _read_words(column: pl.Series, kind: str) -> Parsed:
     return Parsed(text.set(is_blank, None))
 
 
+def _relabelled(column: pl.Series, header: str, reading: Reading) -> pl.Series:
+    """A column with the words that ``--level`` replaces in it."""
+    for key, level in reading.get("levels", {}).items():
+        name, _, word = key.partition(":")
+        if read_unit(name).stem in (read_unit(header).stem, column.name):
+            text = as_key(column)
+            column = text.set((text.str.to_lowercase() == word.lower()).fill_null(False), level)
+    return column
+
+
 def _read_statuses(column: pl.Series) -> Parsed:
     """Claims' statuses: 1 for open, 0 for closed, and NaN where a blank cell says neither."""
     parsed = read_flags(column)
@@ -283,7 +294,9 @@ def _read_chunk(table: Table, frame: pl.DataFrame, rows: Index) -> Chunk:
     _check_lengths(frame, where)
     frame, word_masks = without_words(frame)
     frame = frame.with_columns(
-        vetted(x, schema[x.name], table.source, headers[x.name], rows, cells.formats_known)
+        vetted(
+            x, schema[x.name], cells, headers[x.name], rows, x.name in table.reading.get("set", {})
+        )
         for x in frame
     )
     chunk = Chunk(word_masks, rows, table.no_problems(), np.zeros(len(rows), bool))
@@ -304,7 +317,7 @@ def _read_chunk(table: Table, frame: pl.DataFrame, rows: Index) -> Chunk:
     for kind in ("text", "level", "discrete"):
         for name, column in of_kind(kind).items():
             if name not in parsed:
-                parsed[name] = _read_words(column, kind)
+                parsed[name] = _read_words(_relabelled(column, headers[name], table.reading), kind)
 
     currency_signs = {}
     for name, (values, unreadable, remedy, signs) in parsed.items():

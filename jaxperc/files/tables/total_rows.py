@@ -17,11 +17,12 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 
+from jaxperc.asking import confirm
 from jaxperc.files.cells.notes import is_remark
 from jaxperc.files.cells.numbers import BLANKS, FAULTY
 from jaxperc.files.formats.grid import Cells
 from jaxperc.files.tables.furniture import FOOT, both_readings
-from jaxperc.messages import InputError, listing, notice, warn
+from jaxperc.messages import InputError, listing, notice
 from jaxperc.numerics.types import Flags
 
 _WORDS = (
@@ -192,11 +193,9 @@ def _headings(cells: Cells, numbers: Sequence[str], totals: list[int]) -> list[i
         headings.append(position)
         text = str(row[filled[0]])
         if is_remark(text):
-            warn(
-                f"{cells.source}: the heading {text!r} in row {cells.numbers()[position]} is not "
-                "applied to the amounts below it. Give each column one unit, and name it in the "
-                "header."
-            )
+            doubt = f"the heading {text!r} is not applied to the amounts below it."
+            remedy = "Give each column one unit, and name it in the header."
+            confirm("notes", f"{cells.source}, row {cells.numbers()[position]}: {doubt}", remedy)
     return headings
 
 

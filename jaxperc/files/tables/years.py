@@ -12,12 +12,13 @@ from collections.abc import Collection
 import numpy as np
 import polars as pl
 
+from jaxperc.asking import ask
 from jaxperc.files.cells.vocabulary import WRITTEN
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.features import TIME, cover_days, middle
 from jaxperc.files.tables.periods import groups
 from jaxperc.files.tables.policies import Policies
-from jaxperc.messages import listing, notice, warn
+from jaxperc.messages import listing, notice
 from jaxperc.model.domain import AGGREGATE_TERMS, NEUTRAL
 from jaxperc.numerics.types import Column, Flags, Index
 
@@ -47,8 +48,11 @@ def count_years(chunk: Chunk, policies: Policies, annual: Collection[str]) -> tu
     return chunk, np.where(chunk.bad, 1, years).astype(int)
 
 
-def split_years(policies: Policies, years: Index, source: str) -> Policies:
-    """The key ``year`` counts from 1. A premium or a fixed expense is shared out by time."""
+def split_years(policies: Policies, years: Index, source: str, is_stated: bool) -> Policies:
+    """The key ``year`` counts from 1. A premium or a fixed expense is shared out by time.
+
+    ``is_stated`` says that the user, and not a header, has called an aggregate annual.
+    """
     exposure = policies.column("exposure")
     several = years > 1
     notice(
@@ -56,11 +60,12 @@ def split_years(policies: Policies, years: Index, source: str) -> Policies:
         "each anniversary, so each year is priced as a row."
     )
     short = several & (years - exposure > _ODD_DAYS)
-    if short.any():
-        warn(
-            f"{source}, rows {listing(policies.rows[short])}: the last part of a year gets an "
-            "aggregate of its own. If one aggregate is for the whole term, give --basis "
-            "aggregate_limit=term or --basis aggregate_deductible=term."
+    if short.any() and not is_stated:
+        name = next(name for name in AGGREGATE_TERMS[::-1] if name in policies.numbers)
+        ask(
+            f"{source}, rows {listing(policies.rows[short])}: the cover ends with a part of a "
+            f"year. If that has an aggregate of its own, give --basis {name}=annual. If one "
+            f"aggregate is for the whole term, give --basis {name}=term."
         )
     # For each new row: the row that it comes from, and the years of that cover before it.
     row = np.repeat(np.arange(len(policies)), years)
