@@ -184,6 +184,8 @@ def write(rows, name="book.csv", claims=None):
         way = way if way == "at our share" else "plainly"
     Path(name).write_text(restated(table, way))
     flags = ["--status", "bound"] * ("quote" in way)
+    if {"currency", "_first_cost"} <= row.keys():  # the network's cost is in the results' currency
+        flags += ["--accept", "values"]
     return ["--exchange", f"EUR={EURO}", *flags, *["--causes", "causes.csv"] * ("_causes" in row)]
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import integrate, stats
 
 from jaxperc import InputError
 from jaxperc.inference import fit, observe
@@ -50,9 +51,13 @@ def test_an_aggregate_limit_censors_a_claim_and_ends_the_exposure():
 @pytest.mark.slow
 def test_the_fits_are_those_of_the_uncut_histories():
     def yearly(*names, **options):
+        """The rate, and the expected loss in the layer that the claims show."""
         draws = fit(*files(*names), method="map", **LONE, **options).draws
-        return np.median([draws["rate"], draws["rate"] * draws["cost_mean"]], 1)
+        rate, mean, sd = (np.median(draws[x]) for x in ("rate", "cost_mean", "cost_sd"))
+        spread = 1 + (sd / mean) ** 2
+        cost = stats.lognorm(np.log(spread) ** 0.5, scale=mean / spread**0.5)
+        return rate, rate * integrate.quad(cost.sf, 2500, 102_500)[0]
 
     assert_allclose(yearly("asof_policies", "asof_claims")[0], 0.2, 0.1)
     uncut = yearly("agg_policies", "agg_claims_uncut", basis={"aggregate_limit": "unapplied"})
-    assert_allclose(yearly("agg_policies", "agg_claims"), uncut, 0.06)
+    assert_allclose(yearly("agg_policies", "agg_claims"), uncut, 0.03)

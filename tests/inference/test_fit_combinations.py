@@ -228,6 +228,8 @@ def test_fitting(row, run):
             [traits(row, firm)["_year"] for firm in claims["policy_id"]], int
         )
     stated = []
+    is_titled = row["_written"] == "in thousands" and "staff" in row["_factor"]
+    unscaled = ["--scale", "staff=1"] * is_titled
     for name in claims.keys() & {"loss", "paid", "incurred"}:
         if row["_amounts"] == "at 100%" and name != "loss":
             claims[name] = claims[name] / row.get("share", 1)
@@ -247,6 +249,8 @@ def test_fitting(row, run):
         flags = ["claims.csv", "--severity-only"]
         reading = write(rows, "claims.csv", claim_table)
         owners = claims["policy_id"][: len(claim_table) // (2 if "claim_id" in claims else 1)]
+    else:
+        flags += unscaled
     if "frailty" in row:
         flags.append("--frailty")
     if "_development" in row:
@@ -282,7 +286,7 @@ def test_fitting(row, run):
     if "_backtest" in row:
         backtest(row, run, flags, claims)
     rate = ["--set", "rate=0.8"] if severity_only else []
-    accepted = "--accept=unconverged", "--accept=extrapolation"
+    accepted = "--accept=unconverged", "--accept=extrapolation", *unscaled
     priced = run(
         "price", "book.csv", "--posterior=fit.nc", "--draws=4", *exchange, *rate, *accepted
     )
