@@ -112,7 +112,7 @@ def rated(study, seed):
     values = insurer.parameters(book, truth, rows, insurer.AS_OF.replace(2030))
     family = {"cost_family": BROKEN[study].get("family", "lognormal")}
     true = jaxperc.price(book.hstack(values), set=family).table["premium"]
-    priced = jaxperc.price(book, posterior=result, accept="unconverged").table
+    priced = jaxperc.price(book, posterior=result, accept="unconverged extrapolation").table
     covered["premiums"] = (priced["premium_low"] <= true) & (true <= priced["premium_high"])
     return {name: np.mean(list(flags)) for name, flags in covered.items()} | {
         "bias": priced["premium"].sum() / true.sum() - 1,

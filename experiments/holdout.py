@@ -88,7 +88,8 @@ def glms():
 def ours():
     result = jaxperc.backtest(policies, claims, split=2010, set=TREE, factors=FACTORS, frailty=True)
     print(result)
-    capped = jaxperc.price(future[0], set=TREE | {"limit": CAP}, posterior=result.fit).table
+    options = {"set": TREE | {"limit": CAP}, "accept": "extrapolation"}
+    capped = jaxperc.price(future[0], posterior=result.fit, **options).table
     means = (result.table["loss_expected"], capped["loss_mean"])
     show("jaxperc", result.summary.log_score * len(new_x), *(x.to_numpy() for x in means))
 

@@ -54,7 +54,8 @@ def observe(
         claims: A path or a frame of claims. Without it, the policies' ``total_loss`` is used.
         claims_sheet: The sheet that holds the claims, if they are in a workbook.
         claim_rows: What several rows with one ``claim_id`` are: parts to add up (``sum``),
-            valuations of which the last counts (``latest``), or different claims (``separate``).
+            valuations of which the last counts (``latest``), which may be in several rows
+            (``parts``), or different claims (``separate``).
         open_claims: With ``bound``, an open claim's payments are a lower bound on its amount and
             its reserve is not used. By default its incurred amount is used.
         factors, trend, as_of, development, severity_only, causes: As for `fit`.

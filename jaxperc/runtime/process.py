@@ -67,10 +67,10 @@ def start(
 
 def _address(coordinator: str) -> str | None:
     """The coordinator's HOST:PORT. For "auto" it is the one that JAX finds, if it finds one."""
-    from jax._src.clusters import ClusterEnv
-
     if coordinator != "auto":
         return coordinator
+    from jax._src.clusters import ClusterEnv  # JAX has no public way to ask before it listens
+
     return ClusterEnv.auto_detect_unset_distributed_params(None, None, None, None, None, 300)[0]
 
 

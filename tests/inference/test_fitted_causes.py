@@ -174,7 +174,7 @@ def test_known_causes_are_recovered_from_net_claims(tmp_path):
     truth = cyber_insurer.TRUTH | flat | {"rate": 4.0, "delay_median": 0.01}
     claims = cyber_insurer.loss_run(random, rows, truth, blank=0.2)
     causes = cyber_insurer.CAUSES.with_columns(p=pl.Series([0, None, None]))
-    options = {"ignore": ["Revenue"], "chains": 1, "warmup": 150, "draws": 300}
+    options = {"as_of": "complete", "chains": 1, "warmup": 150, "draws": 300}
     fit(rows, claims, causes=causes, output=tmp_path / "fit.nc", **options)
     result = load_fit(tmp_path / "fit.nc")
     draws = result.draws

@@ -17,6 +17,7 @@ import numpy as np
 
 from jaxperc.asking import ask, flag
 from jaxperc.files.cells.units import read_unit
+from jaxperc.files.cells.vocabulary import ROUNDED_SUM
 from jaxperc.messages import listing
 from jaxperc.numerics.types import Column
 
@@ -40,7 +41,6 @@ NO_AMOUNT = re.compile(
 """How the header of a column of numbers ends if they are not money, as "Claim No" or "Lag Days".
 
 The look-behinds keep "paid" from ending in "id", and "discount" from ending in "count"."""
-_ROUNDING = 1.5  # by which amounts that were each rounded may fail to add up
 
 
 class Part(NamedTuple):
@@ -112,7 +112,7 @@ def indemnity_columns(headers: Sequence[str], free: set[int]) -> dict[str, list[
 
 def _adds_up(total: Column, parts: Sequence[Column]) -> bool:
     """Whether ``total`` is the sum of two or more ``parts`` in every row, up to rounding."""
-    return len(parts) > 1 and bool((np.abs(total - sum(parts)) <= _ROUNDING).all())
+    return len(parts) > 1 and bool((np.abs(total - sum(parts)) <= ROUNDED_SUM).all())
 
 
 def _expenses_of(name: str, headers: Sequence[str], values: Mapping[int, Column]) -> list[int]:

@@ -21,6 +21,7 @@ OWN_SCALE = "="
 """Says that the cell's number format has settled its scale, so that no header's applies."""
 FAULTY = "\ue001"
 """Marks a workbook's cell that has no usable value. The reason follows it."""
+ERROR_CELL = FAULTY + "it holds the error {}: mend the cell"
 
 BLANKS = frozenset(["", "-", "--", "–", "—", "n/a", "na", "n.a.", "#n/a", "null", "none", "nan"])
 DASHES = frozenset(["-", "--", "–", "—"])

@@ -18,7 +18,7 @@ from python_calamine import CalamineWorkbook, CellError, SheetTypeEnum, SheetVis
 
 from jaxperc.asking import confirm
 from jaxperc.files.cells.dates import EXCEL_ZERO
-from jaxperc.files.cells.numbers import FAULTY, NATIVE, OWN_SCALE, read_number
+from jaxperc.files.cells.numbers import ERROR_CELL, FAULTY, NATIVE, OWN_SCALE, read_number
 from jaxperc.files.formats.archives import repacked
 from jaxperc.files.formats.grid import check_size
 from jaxperc.files.formats.number_formats import NumberFormat, number_cell
@@ -44,7 +44,7 @@ def _ods_text(cell: ElementTree.Element) -> str | None:
     value = cell.get(f"{_OFFICE}value")
     text = "\n".join("".join(line.itertext()) for line in cell.findall(f"{_TEXT}p"))
     if cell.get(f"{_CALC}value-type") == "error":
-        return f"{FAULTY}it holds the error {text}: mend the cell"
+        return ERROR_CELL.format(text)
     if kind is None and cell.get(f"{_TABLE}formula") and not text:
         return f"{FAULTY}its formula has no computed result: recalculate it and save"
     if kind is None or value is None:
@@ -132,7 +132,7 @@ def _ask_of_formats(source: str, styles: bytes) -> None:
 def _text(value: float | str | dt.date | dt.time | dt.timedelta | CellError) -> str | None:
     """One of calamine's values as a cell's text, or None for a blank."""
     if isinstance(value, CellError):
-        return f"{FAULTY}it holds the error {value.value}: mend the cell"
+        return ERROR_CELL.format(value.value)
     if isinstance(value, dt.datetime):
         return value.date().isoformat()
     if isinstance(value, int | float) and not isinstance(value, bool):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import xlrd
 
 from jaxperc.files.cells.dates import EXCEL_1904_ZERO, EXCEL_ZERO
-from jaxperc.files.cells.numbers import FAULTY
+from jaxperc.files.cells.numbers import ERROR_CELL
 from jaxperc.files.formats.number_formats import has_other_dollars, number_cell, read_format
 from jaxperc.files.formats.sheets import Record, spread_merged
 
@@ -28,9 +28,7 @@ class Xls:
 
     def _text(self, cell: xlrd.sheet.Cell) -> str | None:
         if cell.ctype == xlrd.XL_CELL_ERROR:
-            return (
-                f"{FAULTY}it holds the error {xlrd.error_text_from_code[cell.value]}: mend the cell"
-            )
+            return ERROR_CELL.format(xlrd.error_text_from_code[cell.value])
         if cell.ctype == xlrd.XL_CELL_DATE:
             return xlrd.xldate_as_datetime(cell.value, self._book.datemode).date().isoformat()
         if cell.ctype == xlrd.XL_CELL_NUMBER:

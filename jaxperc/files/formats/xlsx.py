@@ -17,7 +17,7 @@ from openpyxl.cell.read_only import ReadOnlyCell
 from openpyxl.utils import range_boundaries
 
 from jaxperc.asking import confirm
-from jaxperc.files.cells.numbers import FAULTY, NATIVE
+from jaxperc.files.cells.numbers import ERROR_CELL, FAULTY, NATIVE
 from jaxperc.files.formats.archives import repacked
 from jaxperc.files.formats.grid import check_size
 from jaxperc.files.formats.number_formats import has_other_dollars, number_cell, read_format
@@ -99,7 +99,7 @@ class Xlsx:
         """The text of a filled cell, and its format's currency tag if that is not known."""
         value = cell.value
         if cell.data_type == "e":
-            return f"{FAULTY}it holds the error {value}: mend the cell", None
+            return ERROR_CELL.format(value), None
         if isinstance(value, str):
             return _unescaped(value), None
         if isinstance(value, dt.datetime):

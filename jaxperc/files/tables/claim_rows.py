@@ -17,7 +17,7 @@ import numpy as np
 import polars as pl
 
 from jaxperc.asking import ask, flag
-from jaxperc.files.cells.vocabulary import AMOUNTS
+from jaxperc.files.cells.vocabulary import AMOUNTS, ROUNDED_SUM
 from jaxperc.files.tables.chunk import WHOLE_ROW, Chunk
 from jaxperc.files.tables.development import tell_of_growth
 from jaxperc.files.tables.layers import SAME_AMOUNT
@@ -29,7 +29,6 @@ from jaxperc.numerics.types import Column, Flags, Index
 CLAIM_ROWS = ("sum", "latest", "parts", "separate")
 OPEN_CLAIMS = ("incurred", "bound")
 _ROUNDING = 1e-12  # of a claim's payments, when they cancel
-_WHOLE_UNITS = 1.5  # by which three amounts that were each rounded may fail to add up
 
 
 def check_choices(claim_rows: str | None, open_claims: str | None) -> None:
@@ -211,7 +210,7 @@ def amounts(
         return name, values[name], marked_open
 
     paid, reserve, incurred = map(chunk.column, ("paid", "reserve", "incurred"))
-    disagrees = np.abs(paid + reserve - incurred) > _WHOLE_UNITS + SAME_AMOUNT * np.abs(incurred)
+    disagrees = np.abs(paid + reserve - incurred) > ROUNDED_SUM + SAME_AMOUNT * np.abs(incurred)
     if disagrees.any() and not is_explained():
         header = chunk.problems.headers["incurred"]
         ask(

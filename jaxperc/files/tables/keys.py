@@ -112,17 +112,14 @@ def read_keys(
             chunk = chunk.reject(key.is_null().to_numpy(), name, remedy)
     starts = None
     if dates:  # a policy's slices are of one period
-        inceptions = (
-            {"first": periods.days(chunk, "inception")} if "inception" in chunk.values else {}
-        )
-        chunk, starts = periods.renewals(chunk, ids, dates | inceptions)
+        if "inception" in chunk.values:
+            dates = dates | {"first": periods.days(chunk, "inception")}
+        chunk, starts = periods.renewals(chunk, ids, dates)
     if starts is not None:
         keys["period"] = starts
     keys |= _filled_key(chunk, "layer", given)
     keys |= _filled_key(chunk, SLICE, {})
-    if (
-        starts is not None or "inception" in chunk.values
-    ):  # the keys are new, so their repeats are found afresh
+    if starts is not None or "inception" in chunk.values:  # new keys have new repeats
         first = periods.groups(*keys.values())
         repeated = np.flatnonzero(first != np.arange(len(first)))
         later = chunk.rows[repeated].tolist()

@@ -17,7 +17,7 @@ from jaxperc.files.cells.claim_parts import is_movement
 from jaxperc.files.cells.headers import PLUS
 from jaxperc.files.cells.options import BALANCE, CHANGE
 from jaxperc.files.cells.units import fold
-from jaxperc.files.cells.vocabulary import AMOUNTS, RECOVERY
+from jaxperc.files.cells.vocabulary import AMOUNTS, RECOVERY, ROUNDED_SUM
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.periods import days
 from jaxperc.files.tables.table import Table
@@ -30,7 +30,6 @@ _ONE_PAYMENT = re.compile("payment|transaction|movement")
 _MOST_KINDS = 12  # of transaction. A column with more words holds names or notes.
 _PROOF = 20  # steps from a row to the next, which would not all go one way by chance
 _FALLS = 0.2  # the part of the steps by which a total paid to date would never fall
-_ROUNDING = 1.5
 
 
 def _by_claim(chunk: Chunk, claim: Index, columns: Mapping[str, Column]) -> pl.DataFrame:
@@ -60,7 +59,7 @@ def _proved(rows: pl.DataFrame, name: str, forms: Mapping[str, str], words: str)
         return bool(rows.select(condition.any()).item())
 
     def agree(one: pl.Expr, other: pl.Expr) -> bool:
-        return not anywhere((one - other).abs() > _ROUNDING)
+        return not anywhere((one - other).abs() > ROUNDED_SUM)
 
     cell = pl.col(name)
     is_last = pl.col("claim").is_last_distinct()
@@ -76,10 +75,10 @@ def _proved(rows: pl.DataFrame, name: str, forms: Mapping[str, str], words: str)
     if name == "reserve":
         # A reserve that never goes negative is a balance if it falls by a payment, or closes at 0.
         paid = pl.col("paid") if forms.get("paid") == CHANGE else pl.lit(0)
-        if anywhere((paid > _ROUNDING) & ((step + paid).abs() < 0.01)):
+        if anywhere((paid > ROUNDED_SUM) & ((step + paid).abs() < 0.01)):
             return BALANCE
         is_closed = is_last & (pl.col("open") == 0) & (cell.fill_null(0) == 0)
-        if steps >= _PROOF or anywhere(is_closed & (cell.sum().over("claim") > _ROUNDING)):
+        if steps >= _PROOF or anywhere(is_closed & (cell.sum().over("claim") > ROUNDED_SUM)):
             return BALANCE
     if name == "incurred" and {"paid", "reserve"} <= forms.keys():
         whole = pl.sum_horizontal(_balances(x, forms[x]) for x in ("paid", "reserve"))

@@ -28,11 +28,7 @@ from jaxperc.files.cells.headers import PLUS
 from jaxperc.files.cells.options import INSURED, OUR_SHARE, WHOLE, Reading, exchange_of
 from jaxperc.files.cells.problems import Problems, settle
 from jaxperc.files.cells.units import fold, read_unit
-from jaxperc.files.cells.vocabulary import (
-    OF_A_PRICE,
-    WRITTEN,
-    policy_schema,
-)
+from jaxperc.files.cells.vocabulary import OF_A_PRICE, WRITTEN, policy_schema
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
 from jaxperc.files.tables import periods
 from jaxperc.files.tables.choices import set_values

@@ -50,10 +50,9 @@ def _is_sum(chunk: Chunk, group: Index, total: Flags) -> Flags:
 
 def _doubt(chunk: Chunk, rows: Flags, text: str) -> None:
     if rows.any():
-        doubt = (
-            f"{chunk.problems.source}, rows {listing(chunk.rows[rows])}: they {text}, and would "
-        )
-        confirm("totals", doubt + "count as claims or their parts.", "Delete any that is a total.")
+        where = f"{chunk.problems.source}, rows {listing(chunk.rows[rows])}"
+        doubt = f"{where}: they {text}, and would count as claims or their parts."
+        confirm("totals", doubt, "Delete any that is a total.")
 
 
 def _with_values_of_parts(chunk: Chunk, claim: Index, of_claim: Flags) -> Chunk:

@@ -293,11 +293,9 @@ def _read_chunk(table: Table, frame: pl.DataFrame, rows: Index) -> Chunk:
 
     _check_lengths(frame, where)
     frame, word_masks = without_words(frame)
+    given = table.reading.get("set", {})
     frame = frame.with_columns(
-        vetted(
-            x, schema[x.name], cells, headers[x.name], rows, x.name in table.reading.get("set", {})
-        )
-        for x in frame
+        vetted(x, schema[x.name], cells, headers[x.name], rows, x.name in given) for x in frame
     )
     chunk = Chunk(word_masks, rows, table.no_problems(), np.zeros(len(rows), bool))
     chunk = _reject_faults(chunk, frame, cells)

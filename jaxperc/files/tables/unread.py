@@ -22,7 +22,14 @@ from jaxperc.files.cells.headers import PLUS
 from jaxperc.files.cells.notes import own_unit
 from jaxperc.files.cells.numbers import BLANKS, CURRENCY, NATIVE, read_number
 from jaxperc.files.cells.units import fold, read_unit
-from jaxperc.files.cells.vocabulary import AMOUNTS, ANSWERS, RECOVERY, WRITTEN, spellings
+from jaxperc.files.cells.vocabulary import (
+    AMOUNTS,
+    ANSWERS,
+    RECOVERY,
+    ROUNDED_SUM,
+    WRITTEN,
+    spellings,
+)
 from jaxperc.files.tables.furniture import rough_numbers
 from jaxperc.files.tables.statuses import BOUND, UNBOUND, status_of
 from jaxperc.files.tables.table import Table
@@ -54,7 +61,6 @@ _TERM = re.compile(
 )
 _SCALE = re.compile(r"(?i)(\w{3} |in )?(thousands|millions|'?000s)")
 _MOST_SUMMED = 14  # columns, among which every sum is tried
-_ROUNDING = 1.5  # by which amounts that were each rounded may fail to add up
 
 
 def _cells(table: Table, place: int, most: int | None = _SAMPLE) -> list[str]:
@@ -264,8 +270,8 @@ def _sum(total: Column, columns: Mapping[int, Column]) -> set[int]:
     places = np.array([*columns][:_MOST_SUMMED], int)
     matrix = np.array([columns[place] for place in places]).reshape(len(places), len(total))
     sets = np.arange(1, 2 ** len(places))[:, None] >> np.arange(len(places)) & 1
-    sets = sets[np.abs(sets @ matrix.sum(1) - total.sum()) <= _ROUNDING * len(total)]
-    fitting = (x for x in sets if (np.abs(x @ matrix - total) <= _ROUNDING).all())
+    sets = sets[np.abs(sets @ matrix.sum(1) - total.sum()) <= ROUNDED_SUM * len(total)]
+    fitting = (x for x in sets if (np.abs(x @ matrix - total) <= ROUNDED_SUM).all())
     return {int(place) for chosen in fitting for place in places[chosen > 0]}
 
 
