@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxperc import check, price
+from jaxperc import InputError, check, price
 
 FIRM = {"rate": 0.1, "p": 0, "q": 0, "network_size": 40, "cost_mean": 1e5, "cost_sd": 2e5}
 
@@ -49,6 +49,33 @@ def test_changes_and_balances_are_told_from_the_figures(seed):
     ).sample(fraction=1, shuffle=True, seed=seed)
     found = check({"policy_id": ["A"]}, ledger).claims.sort(pl.col("claim_id").cast(int))
     assert found["incurred"].to_list() == (paid.sum(1) + reserve[:, -1]).tolist()
+
+
+@pytest.mark.parametrize(
+    ("later", "days"),
+    [
+        ("A,Cancellation,2025-01-01,2025-12-31,2025-07-01,", [181]),
+        ("A,Endorsement,2025-01-01,2025-12-31,2025-07-01,900", [365]),
+        ("A,Cancellation,,,2025-04-01,|A,Reinstatement,,,2025-10-01,", [90, 92]),
+        ("A,Extension,2025-01-01,2026-03-31,2025-12-01,", [455]),
+    ],
+)
+def test_a_policys_days_of_cover(understood, later, days):
+    text = "Policy No,Transaction Type,Inception,Expiry,Effective Date,Limit"
+    found = understood(f"{text}|A,New,2025-01-01,2025-12-31,2025-01-01,900|{later}")
+    assert_allclose(found.policies["exposure"], np.array(days) / 365)
+    assert found.totals["policies"][-1] == 1
+
+
+def test_one_aggregate_over_other_terms_or_a_gap_is_asked_about(understood):
+    text = "Policy No,Transaction Type,Inception,Expiry,Effective Date,Aggregate Limit"
+    text += "|A,New,2025-01-01,2025-12-31,2025-01-01,900|A,{},,,2025-04-01,|A,MTA,,,2025-10-01,950"
+    with pytest.raises(InputError, match="--policy-rows joined"):
+        understood(text.format("MTA"))
+    found = understood(text.format("MTA"), policy_rows="joined").policies
+    assert (found["exposure"], found["aggregate_limit"]) == ([1], [950])
+    with pytest.raises(InputError, match=r"row 4.*cover with a gap"):
+        understood(text.format("Cancellation"), policy_rows="joined")
 
 
 def test_a_risk_bordereau_is_its_policies_histories(cases, tmp_path):

@@ -32,6 +32,26 @@ def test_following_the_advice(understood, advice, name, answer, wanted):
         assert_allclose(found[column], values)
 
 
+@pytest.mark.parametrize(
+    ("headers", "cells", "column", "wanted"),
+    [
+        ("Term (months)", "6", "exposure", 0.5),
+        ("Days on risk", "146", "exposure", 0.4),
+        ("Inception,Expiry,Terminated On", "2025-01-01,2025-12-31,2025-03-15", "exposure", 0.2),
+        ("Xs Point", "5000000", "attachment", 5e6),
+        ("Order", "1", "share", 1),
+    ],
+)
+def test_terms_under_other_words(understood, advice, headers, cells, column, wanted):
+    text = f"Policy No,Limit,Retention,{headers}|A,1000000,5000,{cells}"
+    assert_allclose(understood(text, **advice(text)[0]).policies[column], [wanted])
+
+
+def test_a_loss_runs_own_share_may_mean_that_it_is_at_100_percent(understood, advice):
+    files = "Policy No,Limit,Share|A,1000000,20%", "Policy No,Incurred,Our %|A,9000,20%"
+    assert [understood(*files, **x).claims["incurred"] for x in advice(*files)] == [[1800], [9000]]
+
+
 @pytest.mark.parametrize("name", ["fraud_cap", "cause_named_col"])
 def test_all_questions_come_at_once(understood, advice, cases, name):
     path, causes = f"schedules/{name}.csv", cases / "schedules/causes.csv"
@@ -91,7 +111,8 @@ def test_a_column_is_judged_by_its_cells_whatever_it_is_called(seed):
     plain = {"Insured": ["Ash Ltd", "Elm Inc"], "Broker": ["North", "South"]}
     plain |= {"Revenue": [2_500_000, 800_000], "Retention": [5000, 1000], "Limit": [1e6, 5e5]}
     assert len(check(plain | {header: ["renewed by post", "see file"]}).policies) == 2
-    for cells in (["2025-01-01", "2025-02-01"], ["20%", "35%"], ["EUR", "JPY"], ["Bound", "NTU"]):
+    codes = ["EUR", "JPY"], ["Euro", "Yen"], ["USD", "RON"]
+    for cells in (["2025-01-01", "2025-02-01"], ["20%", "35%"], *codes, ["Bound", "NTU"]):
         with pytest.raises(InputError, match=f"--ignore {header}"):
             check(plain | {header: cells})
         assert len(check(plain | {header: cells}, ignore_rest=True).policies) == 2

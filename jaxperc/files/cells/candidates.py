@@ -115,6 +115,9 @@ def _by_usual_words(
 ) -> Matching:
     """Add the free columns that have a name's usual spelling, unless that name is ``closed``."""
     usual_names = spellings(schema)
+    names = [usual_names.get(read_unit(header).stem) for header in headers]
+    # Beside an inception, a transaction's effective date is its own.
+    has_own_dates = "transaction_type" in names and names.count("start_date") > 1
     for place in sorted(matching.free):
         unit = read_unit(headers[place])
         name = usual_names.get(unit.stem)
@@ -122,8 +125,8 @@ def _by_usual_words(
             name = "incurred"  # our name for a loss after the terms
         if name == "policy_id" and unit.kind == "years":  # as in policy_years
             name = "exposure" if "exposure" in schema else None
-        if headers[place] == "effective_date" and "transactiontype" in map(fold, headers):
-            name = "effective_date" if "start_date" in headers else name
+        if name == "start_date" and unit.stem.startswith("effective") and has_own_dates:
+            name = "effective_date"
         is_first_period = unit.stem == "period" and name not in matching.candidates
         if name and (name not in closed or is_first_period):
             matching = matching.with_candidates(name, [[place]])

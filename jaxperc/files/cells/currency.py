@@ -13,7 +13,7 @@ import dataclasses
 import math
 from collections.abc import Iterator, Mapping
 
-from jaxperc.files.cells.numbers import read_number
+from jaxperc.files.cells.numbers import CURRENCY, read_number
 from jaxperc.messages import InputError, notice
 
 _NAMES = {
@@ -38,6 +38,11 @@ def spelled(text: str) -> str:
     if word not in _SHARED and not is_code:
         raise InputError("give a currency's three letters, such as USD")
     return word
+
+
+def is_currency(text: str) -> bool:
+    """Whether a text is a sign, a code or a name that can be nothing but a currency."""
+    return bool(CURRENCY.fullmatch(text)) or text.upper() in _NAMES
 
 
 def agreed(marks: set[str]) -> str | None:

@@ -123,14 +123,13 @@ def sliced(chunk: Chunk, given: Mapping[str, object], reading: Reading) -> tuple
     basis = reading.get("basis", {}).get(WRITTEN, "" if has_history else CHANGE)
     is_first = pl.col("policy").is_first_distinct()
     is_cancellation = pl.col("kind") == "cancellation"
+    last_end = pl.col("end_date").filter(~is_cancellation).drop_nulls().last()
     rows = rows.with_columns(
         pl.col(terms).forward_fill().over("policy"),  # an endorsement need not repeat every term
         *([_premium(rows, chunk, basis)] if WRITTEN in values else []),
         *([pl.col("fixed_expense").first().over("policy")] if "fixed_expense" in values else []),
         start_date=pl.when(is_first).then("start_date").otherwise("effective_date"),
-        end_date=pl.coalesce(pl.col("end_date").filter(~is_cancellation).last(), "end_date").over(
-            "policy"
-        ),
+        end_date=pl.coalesce(last_end, "end_date").over("policy"),
         cancellation_date=pl.when(is_cancellation)
         .then("effective_date")
         .otherwise(pl.coalesce(pl.col("effective_date").shift(-1), "cancellation_date"))
@@ -157,6 +156,10 @@ def sliced(chunk: Chunk, given: Mapping[str, object], reading: Reading) -> tuple
         )
     if not has_history and rule is None:
         return as_it_is
+    if has_history and rule == "joined":
+        gaps = rows.filter(capped & ~is_first & ~adjoins)["place"]
+        remedy = "cover with a gap cannot share one aggregate: give --policy-rows separate"
+        chunk = chunk.reject(np.isin(as_it_is[1], gaps), "transaction_type", remedy)
     joins = (same | (adjoins & capped & (rule == "joined"))).fill_null(False)
     rows = rows.group_by((~joins).cum_sum().alias("slice"), maintain_order=True).agg(
         pl.exclude("start_date").last(), pl.col("start_date").first()

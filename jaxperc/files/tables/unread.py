@@ -16,11 +16,11 @@ from jaxperc.asking import ask, flag
 from jaxperc.files.cells import claim_parts
 from jaxperc.files.cells.columns import as_text
 from jaxperc.files.cells.coverage_headers import coverages_of, words_for
-from jaxperc.files.cells.currency import spelled
+from jaxperc.files.cells.currency import is_currency
 from jaxperc.files.cells.dates import read_date
 from jaxperc.files.cells.headers import PLUS
 from jaxperc.files.cells.notes import own_unit
-from jaxperc.files.cells.numbers import BLANKS, CURRENCY, NATIVE, read_number
+from jaxperc.files.cells.numbers import BLANKS, NATIVE, read_number
 from jaxperc.files.cells.units import fold, read_unit
 from jaxperc.files.cells.vocabulary import (
     AMOUNTS,
@@ -57,8 +57,12 @@ _DISTINCTIVE = re.compile(
     r"|(cost|offspring|source)(_\w+)?|(start|end)_date|total_loss|policy_id|period|weight|coverages"
 )
 _TERM = re.compile(
-    "limit|deduct|retention|attach|aggregate|franchise|coinsur|copay|waiting|corridor"
+    "limit|deduct|retention|attach|excess|^xs|aggregate|franchise|coinsur|copay|waiting|corridor"
 )
+# Bare numbers up to 100 could be anything, so only the header can show these two kinds.
+_SHARE = re.compile(r"(?i)\b(our|order|signed|share|quota)\b(?! ?(no|ref|id|#))")
+_YEARS = {"day": 1 / 365, "month": 1 / 12}
+_ENDED = re.compile("(?i)cancel|terminat|lapse|void")
 _SCALE = re.compile(r"(?i)(\w{3} |in )?(thousands|millions|'?000s)")
 _MOST_SUMMED = 14  # columns, among which every sum is tried
 
@@ -81,7 +85,7 @@ def held_in(table: Table, place: int) -> str | None:
     are_dates = 2 * sum(read_date(x).value(None) is not None for x in cells) > len(cells)
     if are_dates and are_days.all() and (not numbers or (values % 100).any()):
         return DATES
-    if all(CURRENCY.fullmatch(x) for x in cells):
+    if any(map(is_currency, cells)) and all(is_currency(x) or len(x) == 3 for x in cells):
         return CURRENCIES
     if 2 * len(numbers) < len(cells):
         return TEXT
@@ -90,13 +94,15 @@ def held_in(table: Table, place: int) -> str | None:
     if unit.currency or unit.kind == "money" or any(x.currency or x.scaled for x in numbers):
         return MONEY
     values = values[np.isfinite(values)]
+    counts_rows = len(values) > 2 and (np.diff(values) == 1).all()
     are_fractions = (values <= 1).all() and (values % 1).any()
     if unit.kind == "ratio" or any(x.percent for x in numbers) or are_fractions:
+        return PERCENTAGES
+    if _SHARE.search(header) and (values <= 100).all() and not counts_rows:
         return PERCENTAGES
     # Codes, counts and years are whole numbers that are seldom round, as terms are.
     may_be_codes = not (values % 1).any() and (values % 100).any()
     is_named_so = claim_parts.NO_AMOUNT.search(claim_parts.MOVEMENT.sub("", fold(header)))
-    counts_rows = len(values) > 2 and (np.diff(values) == 1).all()
     if may_be_codes and (is_named_so or counts_rows or header.endswith("#")):
         return NUMBERS
     return MONEY if values.max(initial=0) >= _LEAST_AMOUNT else NUMBERS
@@ -218,12 +224,19 @@ def ask_of_policies(
         header = headers[place]
         named = [name for name in (*coverages, *causes) if _is_named(header, name)]
         is_term = kind in (MONEY, PERCENTAGES, NUMBERS) and _TERM.search(fold(header))
+        spans = re.findall(r"\b(day|month)s\b", header.lower().replace("_", " "))
         answers: dict[str, str] = {}
         if kind == DATES and not supplied & {"start_date", "exposure"}:
             doubt = "its dates are not read, and each policy would get a year of cover"
             _ask(table, header, doubt, _as_dates(table, place, dates))
+        elif kind == DATES and "cancellation_date" not in supplied and _ENDED.search(header):
+            answers = {"when the cover was cut short": _use("cancellation_date", header)}
+            _ask(table, header, "its dates are not read", answers)
+        elif kind in (NUMBERS, MONEY) and spans and not supplied & {"start_date", "exposure"}:
+            flags = f"{_use('exposure', header)} --scale exposure={_YEARS[spans[0]]:.10g}"
+            _ask(table, header, "each policy would get a year", {"the length of cover": flags})
         elif kind == CURRENCIES and "currency" not in supplied:
-            codes = {spelled(x) for x in _cells(table, place, None) if CURRENCY.fullmatch(x)}
+            codes = {*map(str.upper, _cells(table, place, None))}
             if len(codes) > 1:
                 doubt = f"it has {listing(sorted(codes))}, and the amounts would be added as one"
                 _ask(table, header, doubt, {"theirs": _use("currency", header)})
@@ -312,7 +325,15 @@ def ask_of_claims(table: Table) -> None:
         if is_mixed and "currency" not in supplied:
             doubt = "it has several currencies, and each claim would be taken in its policy's"
             _ask(table, headers[place], doubt, {"the claim's": _use("currency", headers[place])})
-    parts = [x for x, kind in unread.items() if kind == NUMBERS and claim_parts.part_of(headers[x])]
+        is_stated = any(column.basis for column in table.columns.values())
+        if kind == PERCENTAGES and _SHARE.search(headers[place]) and not is_stated:
+            basis = flag("basis", *(f"{name}=100%" for name in read))
+            answers = {"our share, and the amounts are the whole policy's": basis}
+            _ask(table, headers[place], "its percentages are not read", answers)
+    small = [place for place, kind in unread.items() if kind == NUMBERS]
+    parts = [
+        x for x in small if claim_parts.part_of(headers[x]) or RECOVERY.search(fold(headers[x]))
+    ]
     left = _numbers(table, [*parts, *(x for x, kind in unread.items() if kind == MONEY)])
     main = next((name for name in ("loss", "incurred", "paid") if name in read), None)
     if not left or main is None:
