@@ -77,7 +77,7 @@ def on_networks(count, seed):
 ALL = {"tail": 0.995, "gradients": True}
 WITH_EVENTS = {"tail": 0.995, "events": EVENTS}
 FITTED = {"posterior": DATA / "fit_v3.nc", "events": DEMO / "synthetic_cyber_events.csv"}
-FITTED["accept"] = "unconverged"
+FITTED["accept"] = "unconverged extrapolation"
 UNRATED = dict.fromkeys(["rate", "p", "q", "cost_mean", "cost_sd"])
 BOOKS = {
     "demo": (lambda: demo(800), FITTED | {"draws": 24, "tail": 0.995, "stop_loss": "30M:10M"}),

@@ -143,7 +143,8 @@ def likelihood():
 
 def rated():
     book = pl.read_csv(DEMO / "synthetic_renewals.csv").head(60)
-    return _priced(book, posterior=DATA / "fit_v2.nc", accept="unconverged", draws=12, tail=0.99)
+    accepted = "unconverged", "extrapolation"
+    return _priced(book, posterior=DATA / "fit_v2.nc", accept=accepted, draws=12, tail=0.99)
 
 
 def events():
@@ -202,7 +203,7 @@ RESULTS |= {case: lambda case=case: _priced(hard_book(case), tail=0.995) for cas
 
 def results(name):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The fit failed|.*far outside what was fitted")
+        warnings.filterwarnings("ignore", "The fit failed")
         return {key: np.array(value, float).tolist() for key, value in RESULTS[name]().items()}
 
 

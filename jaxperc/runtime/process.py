@@ -9,6 +9,9 @@ import atexit
 import ctypes
 import os
 import platform
+import signal
+import threading
+import time
 
 from jaxperc.messages import InputError
 from jaxperc.runtime import cache
@@ -20,6 +23,7 @@ _M_TRIM_THRESHOLD = -1  # the free bytes at which the heap is given back to the 
 _M_TOP_PAD = -2  # the spare bytes taken whenever the heap grows
 _M_MMAP_THRESHOLD = -3  # the size from which a block is mapped apart, and unmapped when freed
 _M_ARENA_MAX = -8  # the number of heaps that threads share
+_GRACE_SECONDS = 3  # for removing a half-written file
 _HOSTS_REMEDY = "--coordinator HOST:PORT, --processes N and a --process-id from 0 to N - 1."
 
 
@@ -74,6 +78,20 @@ def _address(coordinator: str) -> str | None:
     return ClusterEnv.auto_detect_unset_distributed_params(None, None, None, None, None, 300)[0]
 
 
+def _end_soon_after_a_signal() -> None:
+    """JAX waits minutes for other hosts, in calls that run no signal handler, and again at exit."""
+    heard, told = os.pipe()
+    os.set_blocking(told, False)
+    signal.set_wakeup_fd(told)
+
+    def watch() -> None:
+        (number,) = os.read(heard, 1)
+        time.sleep(_GRACE_SECONDS)
+        os._exit(128 + number)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 def _join(coordinator: str, processes: int | None, process_id: int | None) -> None:
     """Join the other hosts, at the coordinator's HOST:PORT or wherever JAX finds it for "auto"."""
     import jax
@@ -85,6 +103,7 @@ def _join(coordinator: str, processes: int | None, process_id: int | None) -> No
     # JAX would listen on every address, with no authentication. Its own variable still overrides.
     bound = os.environ.get("JAX_COORDINATOR_BIND_ADDRESS") or _address(coordinator)
     jax.config.update("jax_enable_preemption_service", False)  # which would swallow SIGTERM
+    _end_soon_after_a_signal()
     try:
         jax.distributed.initialize(
             coordinator if stated else None,

@@ -28,7 +28,7 @@ def tolerance(name, has_fit):
     return 1e-3 if has_fit else 1e-4
 
 
-@pytest.mark.filterwarnings("ignore:The fit failed", "ignore:.*far outside")
+@pytest.mark.filterwarnings("ignore:The fit failed")
 @pytest.mark.parametrize(
     "book", [pytest.param(x, marks=[pytest.mark.slow] * (x not in QUICK)) for x in hard_books.BOOKS]
 )

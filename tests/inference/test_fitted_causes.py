@@ -200,5 +200,7 @@ def test_known_causes_are_recovered_from_net_claims(tmp_path):
     )
     known = {"rate": 4, "p": 0.25, "q": 0.3, "cost_mean": 9e4, "cost_sd": 1.8e5}
     wanted = jaxperc.price(rows[:4], set=known, causes=true, ignore=["Revenue"]).total
-    actual = jaxperc.price(rows[:4], posterior=result, ignore=["Revenue"]).total
+    actual = jaxperc.price(
+        rows[:4], accept="unconverged", posterior=result, ignore=["Revenue"]
+    ).total
     assert_allclose(actual.loss_mean, wanted.loss_mean, 0, 3 * actual.parameter_sd)

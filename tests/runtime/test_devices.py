@@ -83,11 +83,11 @@ def test_every_kernel_lowers_for_cuda_and_tpu_with_no_call_to_the_host(monkeypat
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The fit failed", "ignore:.*far outside")
+@pytest.mark.filterwarnings("ignore:The fit failed")
 def test_the_whole_job_and_its_gradient_lower_for_cuda_with_no_call_to_the_host():
     table = pl.read_csv(DEMO / "synthetic_renewals.csv").head(200)
     options = {"posterior": DATA / "fit_v2.nc", "events": DEMO / "synthetic_events.csv"}
-    options["accept"] = "unconverged"
+    options["accept"] = "unconverged extrapolation"
     book = jaxperc.read_book(table, **options, tail=0.995, stop_loss="3M:1M", draws=4)
 
     def capital(book):
@@ -226,8 +226,10 @@ def test_hosts_that_were_given_other_work_stop(book, fault, capfd):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGTERM])
-def test_a_lost_worker_ends_the_run_with_no_output(book, ending):
+@pytest.mark.parametrize(
+    ("lost", "ending"), [(1, signal.SIGKILL), (1, signal.SIGTERM), (0, signal.SIGTERM)]
+)
+def test_a_lost_worker_ends_the_run_with_no_output(book, lost, ending):
     pipe = book.with_name("pipe.csv")
     os.mkfifo(pipe)
     workers = hosts(book, pipe)
@@ -238,8 +240,8 @@ def test_a_lost_worker_ends_the_run_with_no_output(book, ending):
             break
         except OSError:
             time.sleep(0.1)
-    workers[1].send_signal(ending)
-    assert workers[1].wait(30) != 0
+    workers[lost].send_signal(ending)
+    assert workers[lost].wait(30) != 0
     os.close(end)
     assert ended(workers)[0] != 0
     assert sorted(path.name for path in book.parent.iterdir()) == ["book.parquet", "pipe.csv"]

@@ -131,6 +131,7 @@ def test_an_entry_that_a_killed_run_cut_short_is_replaced(tmp_path):
 def test_the_hosts_flags_reach_jax(monkeypatch, coordinator, dialled, bound):
     calls = []
     monkeypatch.setattr("jax.distributed.initialize", lambda *x, **more: calls.append((x, more)))
+    monkeypatch.setattr(process, "_end_soon_after_a_signal", lambda: None)
     process.start(coordinator, 3, 1)
     assert calls[0][0] == (dialled, 3, 1) and calls[0][1]["coordinator_bind_address"] == bound
 
