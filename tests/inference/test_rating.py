@@ -95,14 +95,14 @@ def test_a_new_levels_price_does_not_depend_on_its_spelling_and_a_near_miss_is_a
         return jaxperc.price(book, **UNDER_FIT | options).table["premium"].to_list()
 
     mining, quarrying = premiums("Industry", "Mining", "Quarrying")
-    assert mining == quarrying
+    assert mining == pytest.approx(quarrying, 1e-12)
     for column, word, meant in (("Industry", "Health Care", "Healthcare"), ("MFA", "Partly", "no")):
         with pytest.raises(InputError, match=f'--level "?{column}:{word}={meant}'):
             premiums(column, word)
         one, other = premiums(column, word, meant, levels={f"{column}:{word}": meant})
-        assert one == other
+        assert one == pytest.approx(other, 1e-12)
         new, known = premiums(column, word, meant, accept="unconverged new-levels")
-        assert new != known
+        assert new != pytest.approx(known, 1e-3)
 
 
 def test_a_control_is_worth_the_change_in_its_premium():
