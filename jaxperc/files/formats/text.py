@@ -41,7 +41,8 @@ def to_utf8(source: str, data: bytes, encoding: str | None) -> bytes:
         preemptive_behaviour=False,
     )
     # The library ranks by how much a text looks like prose, which fails on a short table.
-    tables = [x for x in readings if encoding or _STARTS_A_TABLE.match(str(x))]
+    starts = ((x, data[: 2**12].decode(x.encoding, "replace")) for x in readings)
+    tables = [x for x, start in starts if encoding or _STARTS_A_TABLE.match(start)]
     found = min(tables, key=lambda x: x.encoding != "utf_8", default=None)
     if found is None:
         raise InputError(
@@ -50,6 +51,8 @@ def to_utf8(source: str, data: bytes, encoding: str | None) -> bytes:
         )
     if found.encoding == "cp1252" and not encoding:
         notice(f"{source} is read as Windows-1252, not UTF-8. If names look wrong, use --encoding.")
+    if found.encoding in ("ascii", "utf_8") and not found.bom:
+        return data
     return str(found).lstrip("\ufeff").encode()
 
 
