@@ -16,6 +16,7 @@ import polars as pl
 
 from jaxperc.asking import ask
 from jaxperc.files.cells.options import UNAPPLIED
+from jaxperc.files.cells.vocabulary import ROUNDED
 from jaxperc.files.tables import payments
 from jaxperc.files.tables.claims_made import is_claims_made
 from jaxperc.files.tables.development import EXHAUSTS
@@ -26,8 +27,6 @@ from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.inference.data.as_of import SINCE
 from jaxperc.messages import notice
 from jaxperc.numerics.types import Column
-
-_ROUNDING = 0.51  # of each claim's amount
 
 
 def is_applied(name: str, book: PolicyTable) -> bool:
@@ -90,7 +89,7 @@ def censored(run: LossRun, policies: Policies, book: PolicyTable, keeps_all: boo
     claims = claims.filter(~run.chunk.bad & (run.amount > 0)).sort("day", "claim")
     claims = claims.with_row_index("order")
     paid = (pl.col("amount") - pl.col("below")).clip(0, "most")
-    slack = _ROUNDING * pl.len().over("layer") + 1e-9 * pl.col("cap")
+    slack = ROUNDED * pl.len().over("layer") + 1e-9 * pl.col("cap")
     reaches = paid.cum_sum().over("layer") >= pl.col("cap") - slack
     passes = pl.col("plain") & (paid.sum().over("layer") > pl.col("cap") + slack)
     pairs = claims.join(_layers(policies, book), "tower").sort("order")

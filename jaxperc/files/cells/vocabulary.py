@@ -198,6 +198,8 @@ RIVALS = {"deductible": "attachment", "limit": "aggregate_limit"}
 """What the second of two headers for a name often is."""
 ANSWERS = {"yes": "yes", "y": "yes", "true": "yes", "no": "no", "n": "no", "false": "no"}
 RECOVERY = re.compile("^recover|recover(y|ies|ed)$|subrog|salvage|refund|credit|^cr$")
+ROUNDED = 0.51
+"""By this much an amount is off, if it was rounded to whole units."""
 ROUNDED_SUM = 1.5
 """By this much, amounts that were each rounded to whole units may fail to add up."""
 # A part of a folded header that makes a rating factor money, or a title speak of one column.

@@ -140,7 +140,8 @@ def restated(chunk: Chunk, table: Table, claim: Index, rule: str | None) -> Chun
     basis = table.reading.get("basis", {})
     stated = {name: x for name in AMOUNTS for x in (CHANGE, BALANCE) if x in basis.get(name, "")}
     is_ledger = "transaction_date" in chunk.values
-    if rule == "sum" or (rule is None and is_ledger):
+    is_summed = rule == "sum" or (rule is None and is_ledger)
+    if is_summed:
         chunk = _with_kinds(chunk, table, claim)
         # A reserve with no column of its own has come from the rows' kinds.
         stated |= {"reserve": CHANGE} if "reserve" not in table.columns else {}
@@ -152,7 +153,7 @@ def restated(chunk: Chunk, table: Table, claim: Index, rule: str | None) -> Chun
     if (claim == np.arange(len(claim))).all():
         return chunk
     rows = _by_claim(chunk, claim, {x: np.array(chunk.column(x)) for x in (*AMOUNTS, "open")})
-    if rule == "sum" or (rule is None and is_ledger):
+    if is_summed:
         return chunk.with_values(_as_changes(chunk, rows, stated))
     if rule == "latest" or (rule is None and "valuation_date" in chunk.values):
         return chunk.with_values(_as_balances(chunk, rows, stated))

@@ -9,15 +9,13 @@ import numpy as np
 import polars as pl
 
 from jaxperc.asking import confirm
-from jaxperc.files.cells.vocabulary import AMOUNTS
+from jaxperc.files.cells.vocabulary import AMOUNTS, ROUNDED
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.periods import days, groups
 from jaxperc.files.tables.table import Table
 from jaxperc.files.tables.total_rows import SUBTOTAL
 from jaxperc.messages import listing, notice
 from jaxperc.numerics.types import Column, Flags, Index
-
-_ROUNDING = 0.51  # by which each row's amount is off, if it was rounded to whole units
 
 
 def incurred(chunk: Chunk) -> Column:
@@ -45,7 +43,7 @@ def _is_sum(chunk: Chunk, group: Index, total: Flags) -> Flags:
     parts = np.bincount(group, ~total, len(chunk))[group]
     amount = incurred(chunk)
     added = np.bincount(group, amount * ~total, len(chunk))[group]
-    return total & (parts > 0) & (np.abs(amount - added) <= _ROUNDING * (parts + 1))
+    return total & (parts > 0) & (np.abs(amount - added) <= ROUNDED * (parts + 1))
 
 
 def _doubt(chunk: Chunk, rows: Flags, text: str) -> None:

@@ -61,7 +61,7 @@ _TERM = re.compile(
 )
 # Bare numbers up to 100 could be anything, so only the header can show these two kinds.
 _SHARE = re.compile(r"(?i)\b(our|order|signed|share|quota)\b(?! ?(no|ref|id|#))")
-_YEARS = {"day": 1 / 365, "month": 1 / 12}
+_SPAN = re.compile(r"\b(days|months)\b")
 _ENDED = re.compile("(?i)cancel|terminat|lapse|void")
 _SCALE = re.compile(r"(?i)(\w{3} |in )?(thousands|millions|'?000s)")
 _MOST_SUMMED = 14  # columns, among which every sum is tried
@@ -106,6 +106,11 @@ def held_in(table: Table, place: int) -> str | None:
     if may_be_codes and (is_named_so or counts_rows or header.endswith("#")):
         return NUMBERS
     return MONEY if values.max(initial=0) >= _LEAST_AMOUNT else NUMBERS
+
+
+def _currencies(table: Table, place: int) -> list[str]:
+    """Those of the whole column, since one foreign row is enough to matter."""
+    return sorted({cell.upper() for cell in _cells(table, place, None)})
 
 
 def _use(name: str, header: str) -> str:
@@ -224,7 +229,7 @@ def ask_of_policies(
         header = headers[place]
         named = [name for name in (*coverages, *causes) if _is_named(header, name)]
         is_term = kind in (MONEY, PERCENTAGES, NUMBERS) and _TERM.search(fold(header))
-        spans = re.findall(r"\b(day|month)s\b", header.lower().replace("_", " "))
+        span = _SPAN.search(header.lower().replace("_", " "))
         answers: dict[str, str] = {}
         if kind == DATES and not supplied & {"start_date", "exposure"}:
             doubt = "its dates are not read, and each policy would get a year of cover"
@@ -232,13 +237,14 @@ def ask_of_policies(
         elif kind == DATES and "cancellation_date" not in supplied and _ENDED.search(header):
             answers = {"when the cover was cut short": _use("cancellation_date", header)}
             _ask(table, header, "its dates are not read", answers)
-        elif kind in (NUMBERS, MONEY) and spans and not supplied & {"start_date", "exposure"}:
-            flags = f"{_use('exposure', header)} --scale exposure={_YEARS[spans[0]]:.10g}"
+        elif kind in (NUMBERS, MONEY) and span and not supplied & {"start_date", "exposure"}:
+            years = read_unit(f"exposure ({span[0]})").scale
+            flags = f"{_use('exposure', header)} --scale exposure={years:.10g}"
             _ask(table, header, "each policy would get a year", {"the length of cover": flags})
         elif kind == CURRENCIES and "currency" not in supplied:
-            codes = {*map(str.upper, _cells(table, place, None))}
+            codes = _currencies(table, place)
             if len(codes) > 1:
-                doubt = f"it has {listing(sorted(codes))}, and the amounts would be added as one"
+                doubt = f"it has {listing(codes)}, and the amounts would be added as one"
                 _ask(table, header, doubt, {"theirs": _use("currency", header)})
         elif kind == TEXT and "policy_status" not in supplied and _has_quotes(table, place):
             doubt = "it may mark policies that were not bound"
@@ -320,12 +326,12 @@ def ask_of_claims(table: Table) -> None:
     unread = _unread(table, supplied)
     headers = table.cells.headers
     read = _amount_places(table)
+    is_stated = any(column.basis for column in table.columns.values())
     for place, kind in unread.items():
-        is_mixed = kind == CURRENCIES and len({*map(str.upper, _cells(table, place, None))}) > 1
+        is_mixed = kind == CURRENCIES and len(_currencies(table, place)) > 1
         if is_mixed and "currency" not in supplied:
             doubt = "it has several currencies, and each claim would be taken in its policy's"
             _ask(table, headers[place], doubt, {"the claim's": _use("currency", headers[place])})
-        is_stated = any(column.basis for column in table.columns.values())
         if kind == PERCENTAGES and _SHARE.search(headers[place]) and not is_stated:
             basis = flag("basis", *(f"{name}=100%" for name in read))
             answers = {"our share, and the amounts are the whole policy's": basis}
