@@ -1,8 +1,9 @@
 """Fit the model to an insurer's claims, by Bayesian inference.
 
 `fit` goes from tables of policies and claims to a `Fit`, which holds posterior draws and verdicts
-on them. `load_fit` opens a saved one. To build a model of your own, read the tables with `observe`,
-and pass its `Observations` to the NumPyro `model` or to `log_likelihood`.
+on them. `load_fit` opens a saved one. For a model of your own, `ClusterSize` and `AttackLoss` are
+NumPyro distributions. Or read the tables with `observe`, and pass its `Observations` to `model` or
+to `log_likelihood`.
 
 The folders follow the steps of a fit, which `fitting` and `posterior` run in this order:
 
@@ -22,6 +23,8 @@ from jaxperc.lazy import exports
 if TYPE_CHECKING:
     from jaxperc.inference.data.observations import Observations
     from jaxperc.inference.data.reading import observe
+    from jaxperc.inference.distributions.loss import AttackLoss
+    from jaxperc.inference.distributions.size import ClusterSize
     from jaxperc.inference.fitting import fit
     from jaxperc.inference.likelihood.evaluate import log_likelihood
     from jaxperc.inference.sampling.hierarchy import model
@@ -29,6 +32,8 @@ if TYPE_CHECKING:
     from jaxperc.inference.saved.storage import load_fit
 
 __all__ = [
+    "AttackLoss",
+    "ClusterSize",
     "Fit",
     "Observations",
     "Verdict",
@@ -42,6 +47,8 @@ __all__ = [
 __getattr__, __dir__ = exports(
     __name__,
     {
+        "distributions.loss": ["AttackLoss"],
+        "distributions.size": ["ClusterSize"],
         "fitting": ["fit"],
         "sampling.hierarchy": ["model"],
         "likelihood.evaluate": ["log_likelihood"],

@@ -16,7 +16,7 @@ from jaxperc.files.formats.output import TABLES, check_apart, check_destination,
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.data.reading import observe
-from jaxperc.inference.likelihood.evaluate import check_frailty
+from jaxperc.inference.likelihood.parameters import check_frailty
 from jaxperc.inference.sampling.priors import PriorsLike, read_priors
 from jaxperc.inference.saved.result import SUFFIXES, Fit
 from jaxperc.inference.saved.storage import save_or_rescue
@@ -69,7 +69,8 @@ def fit(
 
     Args:
         policies: A path or a frame with a row for each policy period, or `Observations`.
-        claims: A path or a frame of claims. Without it, the policies' ``total_loss`` is fitted.
+        claims: A path or a frame of claims. Without it, the policies' ``total_loss`` is fitted, or
+            else their ``claim_count``. Claims with no amounts fit only what they can tell.
         output: A ``.nc`` file in which to save the fit.
         method: ``nuts`` for Markov chains, or ``map`` or ``svi`` for a quick normal approximation.
         priors: Replacements for the default priors, as a TOML or JSON file or as a mapping such as

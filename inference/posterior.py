@@ -188,7 +188,7 @@ def infer(
         checks, amounts = predictive.predictive_checks(fitted, settings.seed)
         findings += predictive.judge(checks, "frailty" in priors)
         if checks:
-            groups["predictive_checks"] = predictive.as_dataset(checks)
+            groups |= predictive.as_groups(checks)
 
     rating: dict[str, object] = {
         "factors": data.factors,

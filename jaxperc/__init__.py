@@ -17,7 +17,7 @@ those of ``__all__``, and any submodule may change. Each subpackage imports only
     engine           a whole book, and its total loss
     files            reading and writing tables
     inference        fitting the model to claims
-    book             pricing a whole table
+    book             the functions that price a risk or a table, with or without a fit
     report           the HTML report
     backtesting      predicting the later part of a history from the earlier
     cli              the command
@@ -39,17 +39,23 @@ if TYPE_CHECKING:
     from jaxperc.book.limits import limit_factors
     from jaxperc.book.policy import read_risk
     from jaxperc.book.price import Prices, price
+    from jaxperc.book.risks import (
+        distribution,
+        loss_moments,
+        premium,
+        premium_gradient,
+        size_moments,
+    )
     from jaxperc.book.stop_loss import StopLoss
     from jaxperc.book.totals import Total
     from jaxperc.files.tables.networks import read_network
-    from jaxperc.loss.distribution import Distribution, distribution
+    from jaxperc.loss.distribution import Distribution
     from jaxperc.messages import InputError, JaxpercWarning
     from jaxperc.model.diameter import diameter_bound
     from jaxperc.model.network import Network
     from jaxperc.model.risk import Risk
     from jaxperc.pricing.devices import device_risks, random_tree
     from jaxperc.pricing.harden import Hardening
-    from jaxperc.pricing.premium import loss_moments, premium, premium_gradient, size_moments
 
 __all__ = [
     "Backtest",
@@ -99,13 +105,19 @@ __getattr__, __dir__ = exports(
         "book.totals": ["Total"],
         "files.tables.networks": ["read_network"],
         "messages": ["InputError", "JaxpercWarning"],
-        "loss.distribution": ["Distribution", "distribution"],
+        "loss.distribution": ["Distribution"],
         "model.diameter": ["diameter_bound"],
         "model.network": ["Network"],
         "model.risk": ["Risk"],
         "book.stop_loss": ["StopLoss"],
         "pricing.devices": ["device_risks", "random_tree"],
         "pricing.harden": ["Hardening"],
-        "pricing.premium": ["loss_moments", "premium", "premium_gradient", "size_moments"],
+        "book.risks": [
+            "distribution",
+            "loss_moments",
+            "premium",
+            "premium_gradient",
+            "size_moments",
+        ],
     },
 )

@@ -14,7 +14,7 @@ import pytest
 import jaxperc
 
 ROOT = Path(__file__).parent.parent
-COMPILES_FOR_LONG = re.compile(r"^jaxperc (fit|backtest|report|price .*--events)", re.M)
+COMPILES_FOR_LONG = re.compile(r"^jaxperc (fit|backtest|report|price .*--events)|^mcmc.run", re.M)
 PAGES = [
     pytest.param(
         page,

@@ -11,7 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxperc.inference.checks.replicas import EACH, OF_A_CAUSE, ROWS, Check, Fitted, hazards, log_of
+from jaxperc.inference.checks.replicas import (
+    EACH,
+    OF_A_CAUSE,
+    ROWS,
+    Check,
+    Fitted,
+    Replicated,
+    hazards,
+    log_of,
+)
 from jaxperc.inference.saved.result import SIZE_BY_COUNT
 from jaxperc.messages import money
 from jaxperc.numerics.types import Column, Host, Index
@@ -32,9 +41,12 @@ class Amounts(NamedTuple):
 
 def _compared(observed: Column, replicas: Host, unit: str) -> Iterator[Check]:
     """Check the sum and the order statistics. ``unit`` says what one amount is, for the text."""
+    name = "log1p_amount" if unit == "claim" else "log1p_total"
+    values = Replicated(name, np.log1p(observed), np.log1p(replicas))
     observed = np.sort(observed)
     replicas = np.sort(replicas, axis=1)
-    yield Check("total loss", f"sum of {len(observed):,} {unit}s", observed.sum(), replicas.sum(1))
+    statistic = f"sum of {len(observed):,} {unit}s"
+    yield Check("total loss", statistic, observed.sum(), replicas.sum(1), values=values)
     yield Check("largest claims", f"largest {unit}", observed[-1], replicas[:, -1])
     if len(observed) >= _ENOUGH:
         yield Check("largest claims", f"fifth largest {unit}", observed[-5], replicas[:, -5])

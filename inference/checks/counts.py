@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxperc.files.tables.claims_made import LONGEST_DAYS, RETROACTIVE, is_claims_made
-from jaxperc.inference.checks.replicas import EACH, Check, Fitted, thinned
+from jaxperc.inference.checks.replicas import EACH, Check, Fitted, Replicated, thinned
 from jaxperc.inference.data.factors import HAZARD
 from jaxperc.inference.likelihood.delay import cumulative_hazard, days_until, in_bands
 from jaxperc.numerics.types import Column, Host, Index
@@ -42,6 +42,7 @@ def count_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
 
     observed = []
     replicas = []
+    by_period = []
     for draw, expected in zip(
         fitted.draws, data.by_period(fitted.expected)[:, periods], strict=True
     ):
@@ -51,11 +52,13 @@ def count_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
             if "frailty" in draw:
                 factors = random.gamma(1 / draw["frailty"], draw["frailty"], holder.max() + 1)
                 mean = expected * factors[holder]
-            replicas.append(statistics(random.poisson(np.minimum(mean, _MOST_EXPECTED)), expected))
+            by_period.append(random.poisson(np.minimum(mean, _MOST_EXPECTED)))
+            replicas.append(statistics(by_period[-1], expected))
     names = ("claim-free periods", "most claims of one firm", "dispersion")
     checked = names if data.totals is None else names[:1]  # totals show only which were claim-free
-    for column, name in enumerate(checked):
-        yield Check("counts", name, np.array(observed)[:, column], np.array(replicas)[:, column])
+    values = Replicated("claim_count", actual, np.array(by_period)) if data.totals is None else None
+    for name, *pair in zip(checked, np.transpose(observed), np.transpose(replicas), strict=False):
+        yield Check("counts", name, pair[0], pair[1], values=values)
 
 
 def delay_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
@@ -97,5 +100,8 @@ def delay_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
         cumulative = -np.log1p(-known * random.random((EACH, len(age))))
         replicas.append(np.floor(days_until(draw[HAZARD], cumulative.ravel())).reshape(EACH, -1))
     replicated = statistics(np.concatenate(replicas))
+    values = Replicated(
+        "log1p_delay", *map(np.log1p, (claims.delay[dated], np.concatenate(replicas)))
+    )
     for name, observed in statistics(claims.delay[dated]).items():
-        yield Check("delays", name, float(observed), replicated[name])
+        yield Check("delays", name, float(observed), replicated[name], values=values)

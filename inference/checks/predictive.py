@@ -11,10 +11,11 @@ import xarray as xr
 from jaxperc.inference.checks.amounts import Amounts, claim_checks, total_checks
 from jaxperc.inference.checks.causes import share_checks
 from jaxperc.inference.checks.counts import count_checks, delay_checks
-from jaxperc.inference.checks.replicas import Check, Fitted
+from jaxperc.inference.checks.replicas import REPLICAS, Check, Fitted
 from jaxperc.inference.checks.spread import depth_checks, size_checks
 from jaxperc.inference.saved.result import SIZE_BY_COUNT, Verdict
 
+_KEPT = 100  # replicas whose values the file holds
 _ADVICE = {
     "total loss": (
         "Premiums will be off: try the other cost_family, a segment column, or another tree."
@@ -55,7 +56,8 @@ def predictive_checks(fitted: Fitted, seed: int) -> tuple[list[Check], Amounts]:
             of_amounts, amounts = claim_checks(fitted, random)
         else:
             of_amounts, amounts = total_checks(fitted, data.totals, random)
-        checks += [*of_amounts, *size_checks(fitted, random), *depth_checks(fitted, random)]
+        checks += of_amounts
+    checks += [*size_checks(fitted, random), *depth_checks(fitted, random)]
     checks += share_checks(fitted, random)
     checks += delay_checks(fitted, random)
     return checks, amounts or Amounts(*np.zeros((2, len(data.policies))))
@@ -93,14 +95,27 @@ def judge(checks: list[Check], frailty: bool) -> list[Verdict]:
     return verdicts
 
 
-def as_dataset(checks: list[Check]) -> xr.Dataset:
-    """The checks as the ``predictive_checks`` group of a fit's file."""
-    return xr.Dataset(
-        {
-            "topic": ("check", np.array([check.topic for check in checks], object)),
-            "statistic": ("check", np.array([check.statistic for check in checks], object)),
-            "passed": ("check", [int(check.passed) for check in checks]),
-            "observed": ("check", [np.mean(check.observed) for check in checks]),
-            "replicas": (("check", "replica"), np.array([c.replicas for c in checks], float)),
-        }
-    )
+def as_groups(checks: list[Check]) -> dict[str, xr.Dataset]:
+    """The checks, and the values behind them, as groups of a fit's file."""
+    observed = {}
+    predicted = {}
+    for name, values, replicas in (check.values for check in checks if check.values):
+        order = np.argsort(values, kind="stable")  # so that no value can be traced to its policy
+        dtype = np.float32 if values.dtype.kind == "f" else np.int32
+        observed[name] = (f"{name}_rank",), values[order].astype(dtype)
+        kept = replicas[None, :: REPLICAS // _KEPT, order]
+        predicted[name] = ("chain", "draw", f"{name}_rank"), kept.astype(dtype)
+    groups = {"observed_data": xr.Dataset(observed), "posterior_predictive": xr.Dataset(predicted)}
+    groups = {
+        name: group.assign_coords({x: np.arange(n, dtype=np.int32) for x, n in group.sizes.items()})
+        for name, group in groups.items()
+        if group
+    }
+    statistics = {
+        "topic": ("check", np.array([check.topic for check in checks], object)),
+        "statistic": ("check", np.array([check.statistic for check in checks], object)),
+        "passed": ("check", [int(check.passed) for check in checks]),
+        "observed": ("check", [np.mean(check.observed) for check in checks]),
+        "replicas": (("check", "replica"), np.array([c.replicas for c in checks], float)),
+    }
+    return groups | {"predictive_checks": xr.Dataset(statistics)}

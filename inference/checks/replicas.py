@@ -19,8 +19,8 @@ from jaxperc.inference.likelihood.basis import TableLayout
 from jaxperc.inference.likelihood.evaluate import tables_at
 from jaxperc.inference.likelihood.layout import cost_units, lay_out
 from jaxperc.inference.likelihood.preparation import Prepared
-from jaxperc.inference.likelihood.tables import Reach, grid_over, unsqueeze
-from jaxperc.loss.log_table import SURVIVAL
+from jaxperc.inference.likelihood.tables import Reach, grid_over
+from jaxperc.loss.log_table import SURVIVAL, unsqueeze
 from jaxperc.messages import money
 from jaxperc.numerics.arrays import TINY
 from jaxperc.numerics.types import Column, Host, Index, Shared
@@ -43,6 +43,14 @@ _ABOVE = 7
 _IMPOSSIBLE = 700.0  # a cumulative hazard that no replica reaches
 
 
+class Replicated(NamedTuple):
+    """The values behind some checks, for ArviZ's predictive plots."""
+
+    name: str
+    observed: Host
+    replicas: Float[np.ndarray, "replicas values"]
+
+
 class Check(NamedTuple):
     """One statistic of the data, with its values in the replicas."""
 
@@ -54,6 +62,7 @@ class Check(NamedTuple):
     upper_only: bool = False
     remark: str = ""
     """A sentence about the data, for the verdict."""
+    values: Replicated | None = None
 
     @property
     def too_low(self) -> bool:

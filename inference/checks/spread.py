@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxperc.inference.checks.replicas import EACH, Check, Fitted, hazards, log_of
+from jaxperc.inference.checks.replicas import EACH, Check, Fitted, Replicated, hazards, log_of
 from jaxperc.inference.likelihood.classes import distinct
 from jaxperc.inference.likelihood.evaluate import tables_at
 from jaxperc.inference.likelihood.preparation import FEWEST_COUNTS
-from jaxperc.inference.likelihood.tables import unsqueeze
+from jaxperc.loss.log_table import unsqueeze
 from jaxperc.loss.sums import CostSums, sums
 from jaxperc.numerics.arrays import padded
 from jaxperc.numerics.types import Column, Floats, Host, Index
@@ -128,6 +128,8 @@ def size_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
     replicas = _replicated_sizes(fitted, kinds, sizes, random)
     observed = np.bincount(np.minimum(devices - 1, len(sizes)), minlength=len(sizes) + 1)
     bins = np.arange(1.0, len(observed) + 1)
+    in_order = [np.repeat(bins.astype(int), counts) for counts in (observed, *replicas)]
+    values = Replicated("devices", in_order[0], np.array(in_order[1:]))
     large = int(np.clip(np.quantile(devices, _LARGE), 2, _SIZES))
     capped = f" (capped at {_SIZES} devices)" if devices.max() > _SIZES else ""
     for name, weights in (
@@ -135,7 +137,7 @@ def size_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
         (f"claims of {large} devices or more", bins >= large),
         (f"mean log size{capped}", np.log(bins) / len(devices)),
     ):
-        yield Check("sizes", name, observed @ weights, np.array(replicas) @ weights)
+        yield Check("sizes", name, observed @ weights, np.array(replicas) @ weights, values=values)
 
 
 def depth_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:

@@ -14,9 +14,9 @@ import numpy as np
 
 from jaxperc.files.cells.problems import settle
 from jaxperc.files.tables.claim_causes import claims_by_cause, developed_run, for_each_cause
-from jaxperc.files.tables.claims import NO_CLAIMS, ground_up_claims
+from jaxperc.files.tables.claims import NO_CLAIMS, counted, ground_up_claims
 from jaxperc.files.tables.development import Pattern
-from jaxperc.files.tables.loss_run import LossRun, read_loss_run
+from jaxperc.files.tables.loss_run import LossRun, is_amountless, read_loss_run
 from jaxperc.files.tables.payments import as_one_layer
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_table import PolicyTable
@@ -42,6 +42,11 @@ class History(NamedTuple):
     severity_only: bool
     as_final: bool
     """Whether the user has said that open claims' amounts are final."""
+
+    @property
+    def has_amounts(self) -> bool:
+        table = self.loss_run
+        return "total_loss" in self.book.names if table is None else not is_amountless(table)
 
     def claims(
         self, policies: Policies, day: float | None, before: float | None = None
@@ -83,9 +88,12 @@ class History(NamedTuple):
             run, claims = ground_up_claims(run, rows, self.severity_only)
         if len(rows) and (claims.net or rows.tower is not None):
             rows = as_one_layer(rows)
-        if self.loss_run is None:
-            book, rows = _with_known_totals(book, rows)
+        if self.loss_run is None and "total_loss" in book.names:
+            book, rows = _where_known("total_loss", book, rows)
             totals = rows.column("total_loss")
+        elif self.loss_run is None:
+            book, rows = _where_known("claim_count", book, rows)
+            claims = counted(rows.column("claim_count"))
         claim_problems = [] if run is None else [run.chunk.problems]
         settle(book.problems, *claim_problems)
 
@@ -109,21 +117,22 @@ class History(NamedTuple):
             severity_only=self.severity_only,
             schedule=schedule,
             candidates=candidates,
+            only_counts=self.loss_run is None and totals is None,
         )
         return self._replace(book=book), run, data
 
 
-def _with_known_totals(book: PolicyTable, rows: Policies) -> tuple[PolicyTable, Policies]:
-    """Drop the rows whose total is blank, and report those whose loss is impossible."""
-    total = rows.column("total_loss")
+def _where_known(name: str, book: PolicyTable, rows: Policies) -> tuple[PolicyTable, Policies]:
+    """Drop the rows whose total or count is blank, and report those whose loss is impossible."""
+    total = rows.column(name)
     impossible = ((rows.column("exposure") == 0) | (rows.column("rate") == 0)) & (total > 0)
     remedy = "a policy with an exposure or a rate of 0 cannot have a loss: mend one of them"
     problems = book.problems.with_rows(
-        rows.rows[impossible], "total_loss", lambda _: remedy, int(impossible.sum())
+        rows.rows[impossible], name, lambda _: remedy, int(impossible.sum())
     )
     blank = np.isnan(total)
     if blank.any():
-        notice(f"{blank.sum():,} policies are left out: a blank total_loss is unknown.")
+        notice(f"{blank.sum():,} policies are left out: a blank {name} is unknown.")
     return dataclasses.replace(book, problems=problems), rows.take(
         np.flatnonzero(~blank & ~impossible)
     )

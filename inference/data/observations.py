@@ -77,6 +77,8 @@ class Observations:
             cause of each of them.
         candidates: With causes, which rows of ``claims`` are the candidates of one claim.
         reported_late: Whether claims are reported after a delay, even if none of these has dates.
+        only_counts: Whether the claims come from a column of counts, which may all be 0.
+        own: The parameters that a caller of `log_likelihood` gives for each row.
         cache: What later steps derive from the data alone.
 
 
@@ -98,6 +100,8 @@ class Observations:
     schedule: Policies | None = None
     candidates: Candidates | None = None
     reported_late: bool = False
+    only_counts: bool = False
+    own: tuple[str, ...] = ()
     cache: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
 
     @property
@@ -117,14 +121,21 @@ class Observations:
 
     @property
     def segment(self) -> Index:
-        """Each row's index in `segments`. It is 0 if there is only one segment."""
-        return self._segments[0]
+        """Each row's index in `segments`. It is 0 if there is one, and the row's own with `own`."""
+        return np.arange(len(self.policies)) if self.own else self._segments[0]
+
+    def with_own(self, names: tuple[str, ...]) -> "Observations":
+        """The same data, with every row as a segment of its own for these parameters."""
+        if names not in self.cache:
+            self.cache[names] = dataclasses.replace(self, own=names, cache={})
+        return self.cache[names]
 
     @functools.cached_property
     def design(self) -> Design:
         """The rating factors' values on these rows."""
         spreading = np.where(self.moved("p") | self.moved("q"), self.cause, -1)
-        return Design(self.factors, self.policies, self.segment, spreading)
+        segment = self._segments[0] if self.own == ("rate",) else self.segment  # which share tables
+        return Design(self.factors, self.policies, segment, spreading)
 
     @property
     def causes(self) -> Causes:
@@ -153,7 +164,7 @@ class Observations:
         names = []
         if blanks["weight"] > 1:  # a single blank weight is what the others leave
             names.append("weight")
-        if blanks["cost_factor"] > 0 and len(self.causes) > 1:
+        if blanks["cost_factor"] > 0 and len(self.causes) > 1 and "cost_mean" not in self.untold:
             names.append("cost_factor")
         for name, effect in EFFECTS.items():
             if name in self.fitted and blanks[name] > 1:
@@ -202,14 +213,21 @@ class Observations:
         return (*self.fitted, *self.by_cause, *factors, *delay)
 
     @functools.cached_property
+    def untold(self) -> tuple[str, ...]:
+        """What claims with no amounts say nothing of: the costs, and with no sizes p and q."""
+        if len(self.amounts) or not (len(self.claims.loss) or self.only_counts) or self.claims.net:
+            return ()
+        return ("cost_mean", "cost_sd", *"pq" * bool(np.isnan(self.claims.devices).all()))
+
+    @functools.cached_property
     def fitted(self) -> tuple[str, ...]:
-        """Which of rate, p, q, cost_mean and cost_sd some policy leaves out."""
+        """Which of rate, p, q, cost_mean and cost_sd some policy leaves out, unless `untold`."""
         blank = {
             name: np.isnan(self.policies.column(name)) & _uses(self.policies, name)
             for name in FITTED
         }
         blank["rate"] &= not self.severity_only
-        return tuple(name for name in FITTED if blank[name].any())
+        return tuple(name for name in FITTED if blank[name].any() and name not in self.untold)
 
     @functools.cached_property
     def held(self) -> Held:
@@ -230,11 +248,10 @@ class Observations:
 
     @functools.cached_property
     def given(self) -> dict[str, Column]:
-        """By policy: NaN for what is fitted, and any number for what its network does not use."""
+        """By policy: NaN for what is fitted, and any number for what is not used."""
         numbers = self.numbers
-        return {
-            name: np.where(_uses(self.policies, name), numbers[name], _UNUSED) for name in FITTED
-        }
+        used = {x: _uses(self.policies, x) & (x not in self.untold) for x in FITTED}
+        return {name: np.where(used[name], numbers[name], _UNUSED) for name in FITTED}
 
     def rows(self, policy: Index) -> DesignRows:
         """What decides the parameters of these policies."""

@@ -10,7 +10,7 @@ from typing import Unpack
 
 import numpy as np
 
-from jaxperc.asking import ask, asking
+from jaxperc.asking import ask, asking, flag
 from jaxperc.files.cells.options import Reading, checked
 from jaxperc.files.formats.places import TableSource
 from jaxperc.files.tables.claim_rows import check_choices
@@ -24,7 +24,7 @@ from jaxperc.inference.data.as_of import COMPLETE, Day, cut_at, own_day, read_da
 from jaxperc.inference.data.factors import MAX_LEVELS, Factor, Factors, learn, parse_factors
 from jaxperc.inference.data.history import History
 from jaxperc.inference.data.observations import Observations
-from jaxperc.messages import InputError, notice
+from jaxperc.messages import InputError, listing, notice
 from jaxperc.model.causes import EFFECTS, coverage_columns
 from jaxperc.model.domain import CLAIM_TERMS, FITTED
 
@@ -181,11 +181,11 @@ def _check_development(has_ages: bool, open_claims: str | None, has_claims: bool
 
 def _check_tables(book: PolicyTable, has_claims: bool) -> None:
     """Refuse tables that have no losses to fit, or that give the frailty."""
-    if not has_claims and "total_loss" not in book.names:
+    if not has_claims and not book.names & {"total_loss", "claim_count"}:
         raise InputError(
-            f"{book.table.source} has no total_loss column, and no claims table is given. Give "
-            "one of them. If there were no claims at all, say so with --set total_loss=0. If its "
-            "rows are claims, give --severity-only."
+            f"{book.table.source} has no total_loss or claim_count column, and no claims table is "
+            "given. Give one of them. If there were no claims at all, say so with --set "
+            "total_loss=0. If its rows are claims, give --severity-only."
         )
     if "frailty" in book.names:
         raise InputError(
@@ -202,8 +202,10 @@ def _tell_of_assumptions(data: Observations, history: History, run: LossRun | No
             notice(
                 "With no loss_date and report_date, every claim up to --as-of is taken as known."
             )
-    if data.totals is None and "total_loss" in book.names:
+    if history.loss_run is not None and "total_loss" in book.names:
         notice("total_loss is not used, since there is a claims table.")
+    if not history.has_amounts:
+        _ask_of_counts(data, book)
     is_undeveloped = history.pattern is None and history.open_claims != "bound"
     if run is not None and is_undeveloped and run.chunk.values.keys() & {"incurred", "reserve"}:
         ask_of_open_claims(run.chunk, run.amount, history.as_final)
@@ -213,6 +215,22 @@ def _tell_of_assumptions(data: Observations, history: History, run: LossRun | No
             f"{book.table.source} has no deductible, limit or share, but the claims are payments. "
             "Add the terms. If there were none, give --set deductible=0."
         )
+
+
+def _ask_of_counts(data: Observations, book: PolicyTable) -> None:
+    """Only amounts can tell how many attacks a deductible hides."""
+    if data.untold:
+        notice(f"The claims have no amounts, so they say nothing of {listing(data.untold)}.")
+    for name in sorted(book.names):
+        if ("deductible" in name or name == "attachment") and np.any(
+            data.policies.column(name) > 0
+        ):
+            header = book.table.present.get(name)
+            remedy = f"give {flag('ignore', header)}" if header else f"leave out --set {name}"
+            ask(
+                f"{book.table.source}: claims with no amounts cannot show how many attacks the "
+                f"{name} hides. Give their amounts. If every attack is counted, {remedy}."
+            )
 
 
 def _factors(data: Observations, book: PolicyTable) -> tuple[Factor, ...]:
@@ -231,12 +249,14 @@ def _factors(data: Observations, book: PolicyTable) -> tuple[Factor, ...]:
             "--trend needs the rate or cost_mean to be fitted, but the policies give both."
         )
     for feature in features:
-        flag = "--trend" if feature.form == "trend" else f"--factor {feature}"
+        option = "--trend" if feature.form == "trend" else f"--factor {feature}"
         if feature.parameter == "rate" and data.severity_only:
-            raise InputError(f"{flag}: --severity-only fits no rate. Drop the factor.")
+            raise InputError(f"{option}: --severity-only fits no rate. Drop the factor.")
+        if feature.parameter in data.untold:
+            raise InputError(f"{option}: these claims say nothing of {feature.parameter}. Drop it.")
         if feature.parameter not in data.fitted:
             raise InputError(
-                f"{flag}: the policies give {feature.parameter}. Leave it to be fitted, or drop "
+                f"{option}: the policies give {feature.parameter}. Leave it to be fitted, or drop "
                 "the factor."
             )
         used = np.isnan(policies.column(feature.parameter))
@@ -244,12 +264,12 @@ def _factors(data: Observations, book: PolicyTable) -> tuple[Factor, ...]:
         sd_is_given = network_has_costs | ~np.isnan(policies.column("cost_sd"))
         if feature.parameter == "cost_mean" and np.any(used & sd_is_given):
             raise InputError(
-                f"{flag} moves cost_sd with cost_mean, so it cannot be used with a given cost_sd "
+                f"{option} moves cost_sd with cost_mean, so it cannot be used with a given cost_sd "
                 "or a network's own costs. Leave both to be fitted, or give both."
             )
         factor = learn(feature, policies, used, book.table.schema.get(feature.place) == "money")
         if by_name.setdefault(factor.name, factor) is not factor:
-            raise InputError(f"{flag} is given twice. Keep one.")
+            raise InputError(f"{option} is given twice. Keep one.")
     return tuple(by_name.values())
 
 

@@ -7,6 +7,7 @@ exactly or interpolated between exact ones.
     density       the log-likelihood itself
     lookup        places the amounts in the tables, and reads their log densities there
     evaluate      the public `log_likelihood`, and exact values at many draws
+    parameters    checks the values that a caller gives it
     arrays        the padded arrays in which the log-likelihood takes the data
     preparation   turns `Observations` into those arrays
     entries       makes the lists of claims and totals among them

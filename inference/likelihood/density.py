@@ -46,6 +46,8 @@ from jaxperc.inference.likelihood.lookup import (
 from jaxperc.inference.likelihood.tables import LogGrid, LogTables, Reach
 from jaxperc.numerics.types import Floats, Mask, Scalar, Vector
 
+_NO_FRAILTY = 1e-100  # stands for 0, which is the Poisson limit
+
 
 class Source(Protocol):
     """Where the distributions come from: `LogTables` already computed, `Exact`, or `Splines`."""
@@ -135,7 +137,7 @@ def _unclaimed(arrays: Arrays, claim_rate: Vector, parameters: Parameters) -> Ve
     expected = jax.ops.segment_sum(exposure * claim_rate[cell], holder, len(arrays.counts))
     if "frailty" not in parameters:
         return -expected
-    frailty = parameters["frailty"]
+    frailty = parameters["frailty"] + _NO_FRAILTY
     return -(1 / frailty + arrays.counts) * jnp.log1p(frailty * expected)
 
 

@@ -20,6 +20,7 @@ from jaxperc.inference.likelihood.basis import TableLayout
 from jaxperc.inference.likelihood.density import by_holder, terms, total
 from jaxperc.inference.likelihood.exact import Exact, exact_source, tabulate_curves, tabulate_sizes
 from jaxperc.inference.likelihood.lookup import locate
+from jaxperc.inference.likelihood.parameters import checked
 from jaxperc.inference.likelihood.preparation import Prepared, prepare
 from jaxperc.inference.likelihood.tables import (
     LogGrid,
@@ -29,7 +30,7 @@ from jaxperc.inference.likelihood.tables import (
     gather_tables,
     grid_over,
 )
-from jaxperc.messages import InputError, listing, warn
+from jaxperc.messages import InputError, warn
 from jaxperc.numerics.arrays import is_traced, part, spoil
 from jaxperc.numerics.types import Host, Index, PerDraw, Real
 from jaxperc.runtime.devices import default_device, float64
@@ -136,7 +137,7 @@ def traced_source(data: Observations, prepared: Prepared) -> Exact:
         # The grid follows a shift of all the policies alike. It needs room only for the parameters
         # that can move some policies and not others.
         varying = set(data.design.used)
-        if data.segments:
+        if data.segments or data.own:
             varying |= {"rate", "cost_mean"}
         if "cost_factor" in data.by_cause:
             varying.add("cost_mean")
@@ -176,16 +177,6 @@ def _refined(data: Observations, parameters: Parameters, effort: TableResolution
         effort = harder
 
 
-def check_frailty(data: Observations, flag: str) -> None:
-    """Refuse a frailty for data that have no counts of claims. ``flag`` names it in the error."""
-    if data.totals is not None:
-        raise InputError(
-            f"{flag} needs a claims table: totals do not say how many attacks a firm had."
-        )
-    if data.severity_only:
-        raise InputError(f"{flag} acts on the rate, which --severity-only does not fit. Drop one.")
-
-
 def log_likelihood(
     data: Observations, parameters: Parameters, *, pointwise: bool = False, refinement: int = 0
 ) -> Real:
@@ -193,17 +184,17 @@ def log_likelihood(
 
     Concrete values are refined until the result is right to 1e-4 a claim, with a warning if that
     cannot be reached. Traced values, as under ``jax.jit`` or ``jax.grad``, are computed at
-    ``refinement`` alone and need JAX's 64-bit mode. They give NaN if the factors of two policies'
-    costs, or rates, are more than 100,000-fold apart.
+    ``refinement`` alone and need JAX's 64-bit mode. They give -inf outside their domain, and NaN if
+    two policies' costs, or rates, are more than 100,000-fold apart.
 
     Args:
         data: The result of `observe`.
-        parameters: A value for each name in ``data.unknowns``, as a scalar or as a vector over
-            ``data.segments``. A rating factor takes its coefficient, or a vector of effects over
-            its levels. A variable of the causes takes a vector over all of them, and the values
-            that their table gives are held. Adding ``frailty`` gives each policyholder a gamma
-            factor of that variance. The reporting delay is lognormal, unless ``delay_hazard`` is
-            added, as a fit's draws have it.
+        parameters: A value for each name in ``data.unknowns``. That is a scalar, or a vector over
+            ``data.segments``, ``data.policy_ids`` or the policy periods. A rating factor takes its
+            coefficient, or a vector of effects over its levels. A variable of the causes takes a
+            vector over all of them, and the values that their table gives are held. Adding
+            ``frailty`` gives each policyholder a gamma factor of that variance. The reporting
+            delay is lognormal, unless ``delay_hazard`` is added, as a fit's draws have it.
         pointwise: Whether to return a value for each of ``data.policy_ids``, and not their sum.
         refinement: The numerical resolution, from 0 to 4. Concrete values start from it.
 
@@ -211,8 +202,9 @@ def log_likelihood(
         The total as a scalar, or with ``pointwise`` an array shaped (policyholders,).
 
     Raises:
-        InputError: If a parameter is missing, if ``frailty`` is given for totals or severities
-            alone, or if traced values come with ``pointwise`` or without the 64-bit mode.
+        InputError: If a name is missing, unknown or held, a value has the wrong shape or is out of
+            range, ``frailty`` is given for totals or severities alone, or traced values come with
+            ``pointwise`` or without the 64-bit mode.
 
     A year with no loss has the probability exp(-rate):
 
@@ -222,13 +214,9 @@ def log_likelihood(
     >>> log_likelihood(data, {"rate": 1.0})
     -1.0
     """
-    missing = [name for name in data.unknowns if name not in parameters]
-    if missing:
-        raise InputError(f"The log-likelihood needs values for {listing(missing)}.")
+    data, parameters, valid = checked(data, parameters)
     if refinement not in range(-len(REFINEMENTS), len(REFINEMENTS)):
         raise InputError(f"refinement is {refinement}: give 0 to {len(REFINEMENTS) - 1}.")
-    if "frailty" in parameters:
-        check_frailty(data, "Frailty")
     if not is_traced(parameters):
         with float64(), jax.core.eval_context():
             logs = _refined(data, parameters, REFINEMENTS[refinement])
@@ -241,4 +229,5 @@ def log_likelihood(
     prepared = prepare(data, REFINEMENTS[refinement])
     parameters = {name: jnp.asarray(value, float) for name, value in parameters.items()}
     evaluated = terms(prepared.arrays, traced_source(data, prepared), parameters)
-    return total(prepared.arrays, evaluated, parameters) * spoil(evaluated.covered)
+    found = total(prepared.arrays, evaluated, parameters) * spoil(evaluated.covered)
+    return jnp.where(valid, found, -np.inf)

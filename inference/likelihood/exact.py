@@ -37,9 +37,8 @@ from jaxperc.inference.likelihood.tables import (
     Reach,
     TableResolution,
     gather_tables,
-    squeeze,
 )
-from jaxperc.loss.log_table import LogTable, LogTableSpec, log_table
+from jaxperc.loss.log_table import LogTable, LogTableSpec, log_table, squeeze
 from jaxperc.model.risk import with_filled_network
 from jaxperc.model.size_probabilities import size_series, size_transform
 from jaxperc.numerics.arrays import STATIC, TINY, frozen, members, part, pytree

@@ -18,7 +18,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 
 from jaxperc.inference.data.design import Parameters, log_of_cause, log_rated
 from jaxperc.inference.likelihood.arrays import (
@@ -30,10 +29,10 @@ from jaxperc.inference.likelihood.arrays import (
     Summed,
 )
 from jaxperc.inference.likelihood.basis import AttackValues
-from jaxperc.inference.likelihood.tables import LogGrid, LogTables, Reach, unsqueeze
-from jaxperc.loss.log_table import SURVIVAL
+from jaxperc.inference.likelihood.tables import LogGrid, LogTables, Reach
+from jaxperc.loss.log_table import SURVIVAL, LogTable, by_sizes, unsqueeze
 from jaxperc.loss.sums import CostSums
-from jaxperc.numerics.arrays import frozen, namespace
+from jaxperc.numerics.arrays import choose, frozen, namespace
 from jaxperc.numerics.interpolation import interpolate, stencil
 from jaxperc.numerics.types import Floats, Integers, Mask, Vector
 
@@ -42,9 +41,6 @@ DOUBTFUL = 0.25
 _RECOMPUTED = 24  # of the rarest amounts, as a sum over sizes
 _RECOMPUTED_CENSORED = 4  # of the rarest censored ones, whose terms cost more
 _RARE = np.log(1e-4)  # a log value above it is right as it was inverted
-# A sum over sizes is complete if the logs of its last terms are all well below its own.
-_LAST_SIZES = 8
-_NEGLIGIBLE = 14
 _FEWEST_ATTACKS = np.log(1e-7)  # a period: below it a total's density is proportional to them
 
 
@@ -171,10 +167,7 @@ def _recomputed(
     tables: LogTables,
     cv: Vector,
 ) -> LogValues:
-    """Recompute the rarest amounts as Σ_n P(size = n) g_n, where g_n is for the sum of n costs.
-
-    g_n is a density or a survival function. This is slow, but no term is negative, so none cancels.
-    """
+    """Recompute the rarest amounts `by_sizes`, which is slow."""
     assert tables.sizes is not None
     value = jnp.asarray(reading.value)
     lost = jnp.asarray(reading.lost)
@@ -188,16 +181,10 @@ def _recomputed(
     term_cvs = jnp.tile(amount_cv[rarest, None], sizes)
     terms = _sum_of_costs(series.sums, series.censored, term_amounts, term_cvs)
     terms += unsqueeze(tables.sizes[row[rarest], :sizes])
-    summed = logsumexp(terms, axis=1)
-
-    cut_short = terms[:, -_LAST_SIZES:].max(1) > summed - _NEGLIGIBLE
-    better = jnp.asarray(series.eligible)[rarest] & (value[rarest] < _RARE)
-    # A sum that was cut short is still a lower bound, so it replaces a value that lies below it.
-    better &= ~cut_short | (summed > value[rarest])
-    return LogValues(
-        value.at[rarest].set(jnp.where(better, summed, value[rarest])),
-        lost.at[rarest].set(lost[rarest] & (cut_short | ~better)),
-    )
+    inverted = LogTable(value[rarest], lost[rarest])
+    is_rare = jnp.asarray(series.eligible)[rarest] & (inverted.values < _RARE)
+    better = choose(is_rare, by_sizes(terms, inverted), inverted)
+    return LogValues(value.at[rarest].set(better.values), lost.at[rarest].set(better.lost))
 
 
 def read_sizes(sizes: Sizes, tables: LogTables) -> LogValues:

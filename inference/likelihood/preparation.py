@@ -113,7 +113,13 @@ def _sort_into_cells(data: Observations, classes: Classes) -> tuple[Index, Index
     dates = [data.policies.column(name) for name in SINCE] if data.delayed else []
     factors = data.design.values.values()
     example, cell = distinct(
-        classes.of_policy, data.deductible, data.given["rate"], *factors, data.cause, *dates
+        classes.of_policy,
+        data.deductible,
+        data.given["rate"],
+        data.segment,
+        *factors,
+        data.cause,
+        *dates,
     )
     return padded_to(example, padded(len(example), FEWEST_ENTRIES)), cell
 

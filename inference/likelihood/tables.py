@@ -5,10 +5,7 @@ the log amount. An *octave* of it is a doubling. For period totals the curves ar
 the total, on a second grid in the log of the expected number of attacks. *Sizes* are the log
 probabilities that an attack hits so many devices. The tables are computed in `exact`, and
 interpolated in `splines`.
-
-A table holds asinh(v / 16) in place of each log value v. That is linear where claims are likely,
-and logarithmic far out, where v may fall by thousands between two nodes. Interpolating v itself
-would carry those steps back into the values that matter.
+Their entries are `squeeze`d log values.
 """
 
 import dataclasses
@@ -19,12 +16,10 @@ from jaxtyping import Float
 
 from jaxperc.inference.likelihood.basis import AttackValues, Basis
 from jaxperc.loss.log_table import LogTable
-from jaxperc.numerics.arrays import STATIC, namespace, pytree
-from jaxperc.numerics.types import AnyArray, Floats, Scalar, Vector
+from jaxperc.numerics.arrays import STATIC, pytree
+from jaxperc.numerics.types import AnyArray, Scalar, Vector
 
 PIECE = 8  # octaves of amounts, or nodes of attacks, that one call computes
-_LINEAR = 16.0  # the size of log value up to which a table's entry is nearly proportional to it
-_LOWEST = -1e6  # a log value that is as good as impossible
 _ATTACK_STEP = 1.5  # between the nodes of attacks, in steps of the log amount
 _LEAST_ATTACK_STEP = 0.04  # in the log of the expected attacks
 _SPARE_NODES = 4  # of a grid, beyond the range that it must cover
@@ -47,18 +42,6 @@ class TableResolution(NamedTuple):
     def finer(self) -> "TableResolution":
         """Double the terms and the nodes, to get a resolution that checks this one."""
         return TableResolution(2 * self.terms, 2 * self.per_octave, 2 * self.tree_nodes, *self[3:])
-
-
-def squeeze(value: Floats) -> Floats:
-    """Turn a log value into a table's entry."""
-    xp = namespace(value)
-    return xp.arcsinh(xp.maximum(value, _LOWEST) / _LINEAR)
-
-
-def unsqueeze(entry: Floats) -> Floats:
-    """Turn a table's entry back into a log value."""
-    growth = namespace(entry).exp(entry)
-    return _LINEAR / 2 * (growth - 1 / growth)
 
 
 class Reach(NamedTuple):

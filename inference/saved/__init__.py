@@ -2,6 +2,7 @@
 
 result          `Fit` and `Verdict`
 storage         the file's checksum and version, and `load_fit`
+posteriors      a `Fit`, or the draws of a user's own model, for a book or a `Risk`
 carry           the draws that pricing uses, by segment and by a firm's own record
 effects         what the rating factors add to each policy
 experience      each policyholder's actual and expected claims, for credibility

@@ -28,7 +28,6 @@ from jaxperc.version import __version__
 if TYPE_CHECKING:
     import xarray as xr
 
-FitSource = Fit | FilePath
 _VERSION = "jaxperc_format_version"
 _CHECKSUM = "jaxperc_checksum"
 
@@ -65,6 +64,15 @@ def assemble_fit(groups: Mapping[str, xr.Dataset], records: Mapping[str, Any]) -
     )
     attrs[_CHECKSUM] = _checksum(tree)
     return Fit(tree)
+
+
+def fit_in(container: Any) -> Fit | None:
+    """The `Fit` that `Fit.to_arviz` gave this container for, unless its draws were changed."""
+    import xarray as xr
+
+    names = [name for name in ("posterior", "experience") if hasattr(container, name)]
+    tree = xr.DataTree.from_dict({name: container[name].copy() for name in names})
+    return Fit(tree) if tree["posterior"].attrs.get(_CHECKSUM) == _checksum(tree) else None
 
 
 class UnsavedFit(InputError):

@@ -37,6 +37,8 @@ from jaxperc.runtime.devices import float64
 
 def _with_known_totals(history: History) -> History:
     """With no claims table, a blank total is unknown, and so is on neither side."""
+    if not history.has_amounts:
+        raise InputError("A back-test compares losses, so it needs amounts and not only counts.")
     if history.loss_run is not None:
         return history
     known = np.flatnonzero(~np.isnan(history.policies.column("total_loss")))

@@ -2,6 +2,7 @@
 
 The entry points:
 
+    risks         `premium` and the other functions of a `Risk`
     price         `price`: a table in, and premiums and the book's total out
     book          `read_book` and `evaluate`: the same as a function that JAX can transform
     check         `check`: read the files, and show what was understood

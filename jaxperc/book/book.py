@@ -25,7 +25,7 @@ from jaxperc.engine.laws import DIRECT, Choices
 from jaxperc.engine.resolution import BOOK_TOLERANCE
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.places import TableSource
-from jaxperc.inference.saved.storage import FitSource
+from jaxperc.inference.saved.posteriors import Posterior
 from jaxperc.messages import InputError, Progress, listing, silent
 from jaxperc.model import domain
 from jaxperc.numerics.arrays import as_field, frozen, is_traced, members, namespace, pytree, spoil
@@ -189,7 +189,7 @@ def read_book(
     events: TableSource | None = None,
     causes: TableSource | None = None,
     stop_loss: StopLossTerms | None = None,
-    posterior: FitSource | None = None,
+    posterior: Posterior | None = None,
     draws: int | None = None,
     interval: bool = True,
     policy_tails: bool = True,
@@ -211,7 +211,7 @@ def read_book(
         events: A table of kinds of event that hit many firms at once.
         causes: A table of causes of loss.
         stop_loss: The retention and the limit of a cover on the book's total.
-        posterior: A `Fit` or its path, which supplies the values that the book leaves out.
+        posterior: What supplies the values that the book leaves out.
         draws: How many of the fit's draws to keep, if not all.
         interval: With a ``posterior``, whether to give ``premium_low``, ``premium_high`` and any
             ``underpriced_chance``. False saves the work of finding a premium under each draw.

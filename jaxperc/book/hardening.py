@@ -18,6 +18,7 @@ import polars as pl
 from jaxperc.asking import asking
 from jaxperc.book.one_risk import PremiumRule, RiskCauses, premium_with_causes, risk_causes
 from jaxperc.book.policy import Choice, select, typical_risk
+from jaxperc.book.risks import premium
 from jaxperc.book.source import open_source
 from jaxperc.book.worth import controls
 from jaxperc.files.cells.options import Reading, checked
@@ -27,15 +28,14 @@ from jaxperc.files.tables.causes import causes_to_price
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_table import open_policies
 from jaxperc.inference.saved.carry import Carried
-from jaxperc.inference.saved.storage import FitSource
+from jaxperc.inference.saved.posteriors import Posterior
 from jaxperc.messages import InputError, listing
 from jaxperc.model.causes import coverage_columns
 from jaxperc.model.domain import FITTED
-from jaxperc.model.risk import Risk
+from jaxperc.model.risk import Risk, require
 from jaxperc.numerics.types import Scalar
 from jaxperc.pricing.by_moments import by_moments
 from jaxperc.pricing.harden import HALVING_COST, Costs, Hardening, Response, halving, spend_budget
-from jaxperc.pricing.premium import premium
 from jaxperc.pricing.principles import LEVEL, check_principle
 from jaxperc.runtime.devices import Devices, find_devices, float64
 
@@ -135,6 +135,7 @@ def harden(
     >>> best["lever"], round(best["spend"]), round(float(hardening.risk.rate), 2)
     ('rate', 1000, 0.5)
     """
+    require(risk)
     if sublimits and causes is None:
         raise InputError("sublimits need causes, whose coverages they belong to.")
     by_cause = None if causes is None else _with_sublimits(causes, sublimits or {})
@@ -160,7 +161,7 @@ def control_values(
     policy_id: Key | None = None,
     period: Key | None = None,
     *,
-    posterior: FitSource,
+    posterior: Posterior,
     layer: Key | None = None,
     causes: TableSource | None = None,
     principle: str = "std",
@@ -217,7 +218,7 @@ def control_values(
 def harden_policy(
     source: TableSource,
     choice: Choice,
-    posterior: FitSource | None,
+    posterior: Posterior | None,
     causes: TableSource | None,
     output: Destination | None,
     options: dict[str, Any],

@@ -26,7 +26,7 @@ from jaxperc.engine.reduction import Reduction
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.output import TABLES, check_destination, write_table
 from jaxperc.files.formats.places import Destination, Key, TableSource, is_path
-from jaxperc.inference.saved.storage import FitSource
+from jaxperc.inference.saved.posteriors import Posterior
 from jaxperc.loss.refine import shortfall
 from jaxperc.messages import InputError, Progress, silent, warn
 from jaxperc.numerics.arrays import members
@@ -199,7 +199,7 @@ def limit_factors(
     tail: float = LEVEL,
     events: TableSource | None = None,
     causes: TableSource | None = None,
-    posterior: FitSource | None = None,
+    posterior: Posterior | None = None,
     draws: int | None = None,
     device: Devices = None,
     progress: Progress = silent,

@@ -22,7 +22,7 @@ from jaxperc.files.formats.places import Key, TableSource
 from jaxperc.files.tables.endorsements import is_superseded
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.saved.carry import Carried
-from jaxperc.inference.saved.storage import FitSource
+from jaxperc.inference.saved.posteriors import Posterior
 from jaxperc.messages import InputError, listing, notice
 from jaxperc.model.discrete import Discrete
 from jaxperc.model.risk import CHOICES, LEAVES, Risk, map_fields
@@ -121,7 +121,7 @@ def read_risk(
     period: Key | None = None,
     *,
     layer: Key | None = None,
-    posterior: FitSource | None = None,
+    posterior: Posterior | None = None,
     **reading: Unpack[Reading],
 ) -> Risk:
     """Read one policy of a table as a `Risk`.

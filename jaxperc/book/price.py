@@ -32,7 +32,7 @@ from jaxperc.files.formats.places import Destination, FilePath, TableSource, is_
 from jaxperc.files.formats.sink import table_sink
 from jaxperc.files.tables.features import Feature, class_labels
 from jaxperc.files.tables.periods import groups
-from jaxperc.inference.saved.storage import FitSource
+from jaxperc.inference.saved.posteriors import Posterior
 from jaxperc.loss.refine import shortfall
 from jaxperc.messages import InputError, Progress, html_table, listing, notice, silent, warn
 from jaxperc.pricing.request import Request, request
@@ -202,7 +202,7 @@ def price(
     events: TableSource | None = None,
     causes: TableSource | None = None,
     stop_loss: StopLossTerms | None = None,
-    posterior: FitSource | None = None,
+    posterior: Posterior | None = None,
     draws: int | None = None,
     interval: bool = True,
     policy_tails: bool = True,
@@ -230,8 +230,8 @@ def price(
         events: A table of kinds of event that hit many firms at once.
         causes: A table of causes of loss, whose coverages may have sublimits.
         stop_loss: A cover on the book's total: a retention and a limit, or a text like "5M:20M".
-        posterior: A `Fit` or its path. It supplies the values that the book leaves out, and the
-            loss is then a mixture over its draws.
+        posterior: A `Fit`, its path, a dict of draws or ArviZ's object. It supplies the values
+            that the book leaves out, and the loss is then a mixture over its draws.
         draws: How many of the fit's draws to keep. Each is then priced directly. By default all
             are kept, and a book with terms or tails is priced at some and interpolated to the rest.
         interval: With a ``posterior``, whether to give ``premium_low`` and ``premium_high``, the 5%

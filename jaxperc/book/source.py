@@ -36,8 +36,8 @@ from jaxperc.inference.data.factors import DELAY
 from jaxperc.inference.data.observations import segment_names
 from jaxperc.inference.saved.carry import Carried
 from jaxperc.inference.saved.effects import ask_of_new_levels
+from jaxperc.inference.saved.posteriors import Posterior, as_fit
 from jaxperc.inference.saved.result import SIZE_BY_COUNT, Fit
-from jaxperc.inference.saved.storage import FitSource, load_fit
 from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.model.causes import Causes
 from jaxperc.model.domain import FITTED, TERMS
@@ -190,7 +190,7 @@ class Source:
 
 def open_source(
     source: TableSource,
-    posterior: FitSource | None,
+    posterior: Posterior | None,
     draws: int | None,
     reading: Reading,
     events: TableSource | None = None,
@@ -203,10 +203,8 @@ def open_source(
     """
     if draws is not None and draws < 2:
         raise InputError(f"--draws is {draws}: give 2 or more.")
-    if not (posterior is None or is_path(posterior) or isinstance(posterior, Fit)):
-        raise InputError("posterior must be a Fit, or the path of a saved one.")
     options = checked(reading)
-    fit = posterior if posterior is None or isinstance(posterior, Fit) else load_fit(posterior)
+    fit = None if posterior is None else as_fit(posterior)
     priced_causes = causes_to_price(causes, options, fit.causes if fit else ())
     event_table = None if events is None else EventTable(events, options, priced_causes)
     by_feature = None if by is None else Feature("", by, "class")

@@ -46,7 +46,7 @@ def check(
         "The policy table, with claim-free policies too; or with --severity-only, the claims.",
         "POLICIES",
     ),
-    claims=Flag("The claims table. Without one, total_loss is fitted.", "[CLAIMS]"),
+    claims=Flag("The claims table. Without one, total_loss or claim_count is fitted.", "[CLAIMS]"),
     output=Flag("Where to save the fit.", "FIT.nc"),
     draws=_CHAIN_DRAWS,
 )

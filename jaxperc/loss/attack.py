@@ -25,7 +25,7 @@ from jaxperc.model.loss_moments import cluster_moments, network_moments
 from jaxperc.model.network import Network, altered
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk, with_filled_network
-from jaxperc.numerics.arrays import STATIC, choose, frozen, last, namespace, part, pytree
+from jaxperc.numerics.arrays import STATIC, frozen, last, namespace, part, pytree, when
 from jaxperc.numerics.elementary import Pair
 from jaxperc.numerics.inversion import COARSE, Grid, lattice_points, lattice_survival
 from jaxperc.numerics.types import Floats, Mask, Real, Scalar, Vector
@@ -227,11 +227,11 @@ class Attack:
         reaches_top = top < self.unit * (self.grid.cells - 1)
         step = jnp.where(reaches_top, self.unit, top)
 
-        def invert() -> Vector:
+        def invert() -> Array:
             of_attack = cluster_gap(self._fixed_cost_gap(step), self.risk, self.plan)
-            return lattice_survival(compound(of_attack))
+            return jnp.asarray(lattice_survival(compound(of_attack)))
 
-        cells = jax.lax.cond(reaches_top, invert, lambda: jnp.zeros(self.grid.cells))
+        cells: Vector = when(reaches_top, invert, jnp.zeros(self.grid.cells))
         curve = LatticeCurve(
             step, cells, loss.mean, loss.second, inflation=0.0, doubt=jnp.zeros(())
         )
@@ -284,8 +284,8 @@ class Attack:
         if self.plan.fixed is not False:
             reach = self.unit * (self.grid.cells - 2)
             _, lattice = self.on_lattice(jnp.where(reach > 0, frozen(reach), top), self)
-            on_lattice = _table(jax.vmap(lattice.at)(amounts), amounts)
-            found = choose(amounts < reach, on_lattice, found)
+            exact = amounts < reach
+            found = when(exact, lambda: _table(jax.vmap(lattice.at)(amounts), amounts), found)
         return nodes[::-1], part(at_nodes, slice(None, None, -1)), found
 
     def excess_means(self, amounts: Vector, top: Scalar) -> ExcessMeans:

@@ -23,8 +23,8 @@ from jaxperc.loss.terms import LayerMoments, RiskLayer, claim_layer, layer_momen
 from jaxperc.model.domain import AGGREGATE_TERMS
 from jaxperc.model.loss_moments import LossMoments
 from jaxperc.model.plan import Plan
-from jaxperc.model.risk import Risk, field, has, take
-from jaxperc.numerics.arrays import TINY, frozen
+from jaxperc.model.risk import Risk, field, has
+from jaxperc.numerics.arrays import TINY, frozen, part
 from jaxperc.numerics.inversion import Grid
 from jaxperc.numerics.types import Floats, Real, Scalar, Vector
 
@@ -162,7 +162,7 @@ def cover(draws: Risk, of: str, plan: Plan, grid: Grid, sharpness: Floats) -> In
 
     ``of`` is "attack" for one ground-up loss, "claim" for one payment, or "total" for the period's.
     """
-    policy = take(draws, 0)  # the terms are the same under every draw
+    policy = part(draws, 0)  # the terms are the same under every draw
     share = field(policy, "share")
     attacks = over_draws(lambda risk: attack(risk, plan, grid, sharpness), draws)
     if of == "attack":

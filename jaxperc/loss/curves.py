@@ -27,12 +27,12 @@ from jaxperc.model.cost import FAMILIES
 from jaxperc.numerics.arrays import (
     STATIC,
     choose,
-    first_largest,
     frozen,
     last,
     namespace,
     part,
     pytree,
+    when,
 )
 from jaxperc.numerics.elementary import Pair
 from jaxperc.numerics.inversion import contour, outer, taper, waves
@@ -299,7 +299,7 @@ class Either:
     smooth: Smooth
 
     def at(self, x: Scalar) -> Point:
-        return choose(self.exact, self.lattice.at(x), self.smooth.at(x))
+        return when(self.exact, lambda: self.lattice.at(x), self.smooth.at(x))
 
 
 Curve = Smooth | LatticeCurve | Either
@@ -310,13 +310,12 @@ def integrate(
 ) -> Scalar:
     """∫ function(F̄(x)) dx, where F̄ is the mean of the curves along the first axis."""
     if isinstance(curves, Either):
-        return jax.lax.cond(
-            curves.exact.all(),
-            lambda: integrate(curves.lattice, function, low, high),
-            lambda: integrate(curves.smooth, function, low, high),
-        )
+        smooth = integrate(curves.smooth, function, low, high)
+        exact = curves.exact.all()
+        return when(exact, lambda: integrate(curves.lattice, function, low, high), smooth)
+
     # Lattices may differ in their steps. The one with the longest step spans all the others.
-    longest = first_largest(curves.step) if isinstance(curves, LatticeCurve) else 0
+    longest = curves.step.argmax() if isinstance(curves, LatticeCurve) else 0
     nodes, weights = part(curves, longest).nodes(low, high)
 
     def survival_at_nodes(curve: Curve) -> Vector:

@@ -19,6 +19,7 @@ from jaxperc.loss.refine import (
     MONEY_FLOOR,
     PROBABILITY_FLOOR,
     SD_FLOOR,
+    Draws,
     Estimates,
     Pass,
     evaluate,
@@ -28,9 +29,9 @@ from jaxperc.model.domain import TERMS
 from jaxperc.model.loss_moments import predictive
 from jaxperc.model.network import altered
 from jaxperc.model.plan import Plan, full_plan
-from jaxperc.model.risk import Risk, assemble, with_filled_network
-from jaxperc.model.size_probabilities import Kind, series_kind, size_series
-from jaxperc.numerics.arrays import STATIC, as_field, float_type, is_traced, pytree, spoil
+from jaxperc.model.risk import Risk, assemble, require, with_filled_network
+from jaxperc.model.size_probabilities import Kind, kind_of, size_series
+from jaxperc.numerics.arrays import STATIC, as_field, float_type, is_traced, pytree
 from jaxperc.numerics.series import series_length
 from jaxperc.numerics.types import Floats, Host, Result, Vector
 from jaxperc.runtime.devices import float64
@@ -61,8 +62,12 @@ class Query:
         """Whether the answer needs the distribution of the period's total, not only its moments."""
         return self.of == "total" and self.method != "moments"
 
+    @property
+    def width(self) -> int:
+        return 2 if self.method in ("moments", "tail") else 1
+
     def __call__(self, draws: Risk, inputs: PyTree, run: Pass) -> Estimates:
-        """One pass's answer. A traced input that is out of range makes it NaN."""
+        """One pass's answer."""
         paid = cover(draws, self.of, run.plan, run.grid, run.sharpness)
         floor = MONEY_FLOOR * jnp.minimum(paid.losses.mean.mean(), LARGEST_SCALE)
         if self.method == "moments":
@@ -71,20 +76,20 @@ class Query:
             floors = floor * np.array([1, SD_FLOOR / MONEY_FLOOR])
             return Estimates(jnp.stack([mixed.mean, mixed.sd]), floors, doubt)
         if self.method == "tail":
-            level = inputs
+            (level,) = inputs
             valid = (level > 0) & (level < 1)
             tail = paid.tail(jnp.where(valid, level, 0.5), run.start)
             values = jnp.stack([tail.value_at_risk, tail.tail_value_at_risk])
-            return Estimates(values * spoil(valid), jnp.full(2, floor), tail.doubt, tail.top)
+            return Estimates(values, jnp.full(2, floor), tail.doubt, tail.top, valid)
         if self.method == "layer_mean":
             deductible, limit = inputs
             valid = (deductible >= 0) & (limit > 0)
             mean, doubt = paid.layer_mean(deductible, limit)
-            return Estimates(mean[None] * spoil(valid), floor[None], doubt)
-        amount = inputs
+            return Estimates(mean[None], floor[None], doubt, valid=valid)
+        (amount,) = inputs
         valid = ~jnp.isnan(amount)
         probability, doubt = paid.survival(amount, largest=self.method == "largest")
-        return Estimates(probability[None] * spoil(valid), jnp.full(1, PROBABILITY_FLOOR), doubt)
+        return Estimates(probability[None], jnp.full(1, PROBABILITY_FLOOR), doubt, valid=valid)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
@@ -93,7 +98,7 @@ def _exact_sizes(risk: Risk, kind: Kind, plan: Plan, length: int) -> Vector:
     return size_series(with_filled_network(risk), kind, plan, length)
 
 
-def _with_unit_costs(risk: Risk) -> Risk:
+def with_unit_costs(risk: Risk) -> Risk:
     """The risk with a fixed cost of 1 for every device, so that an attack's loss is its size."""
     network = risk.network
     if network is not None:
@@ -116,6 +121,7 @@ class Distribution:
     Args:
         risk: The firm or firms, with any policy terms.
         of: "total", "claim", "attack" or "size", as in `distribution`.
+        draws: A posterior's values of what the risk leaves out, along a last axis.
 
     Here each attack costs 100, so the total is 100 times a Poisson count of mean 3.
 
@@ -127,19 +133,27 @@ class Distribution:
 
     risk: Risk
     of: str = dataclasses.field(metadata=STATIC)
+    draws: Draws = dataclasses.field(default_factory=dict)
 
-    def _ask(self, method: str, inputs: PyTree) -> Result:
+    def _ask(self, method: str, *inputs: Floats) -> Result:
         """Answer a `Query`, with its figures along a last axis."""
         risk = self.risk
         of = self.of
+        names = ["p", "q", *["cost_mean", "cost_sd"] * (of != "size")]
+        if of == "total" or method == "largest":
+            names += ["rate", "frailty"]
+        elif risk.rate is None:
+            risk = assemble(risk, rate=1.0)
+        draws = {name: x for name, x in self.draws.items() if name in names}
+        require(risk, {*names} - draws.keys())
         if of == "size":
-            risk = _with_unit_costs(risk)
+            risk = with_unit_costs(risk)
             of = "attack"
         if of == "attack":
             risk = assemble(risk, share=None, **dict.fromkeys(TERMS))
         if method == "largest":
             of = "claim"
-        return evaluate(Query(method, of), risk, inputs)
+        return evaluate(Query(method, of), risk, draws, inputs)
 
     def mean(self) -> Result:
         """The expected value.
@@ -147,7 +161,7 @@ class Distribution:
         Returns:
             An array of the risk's shape.
         """
-        return self._ask("moments", ())[..., 0]
+        return self._ask("moments")[..., 0]
 
     def sd(self) -> Result:
         """The standard deviation.
@@ -155,7 +169,7 @@ class Distribution:
         Returns:
             An array of the risk's shape.
         """
-        return self._ask("moments", ())[..., 1]
+        return self._ask("moments")[..., 1]
 
     def exceedance(self, amount: ArrayLike) -> Result:
         """The survival function. For the total, this is the aggregate exceedance curve.
@@ -219,7 +233,8 @@ class Distribution:
         """
         risk = self.risk
         amount = as_field(amount, "amount")
-        if self.of == "size" and risk.shape == () and not is_traced((risk, amount)):
+        if self.of == "size" and not (risk.shape or self.draws or is_traced((risk, amount))):
+            require(risk, "pq")
             sizes = np.asarray(amount)
             if sizes.size and 0 <= sizes.min() <= sizes.max() < _SERIES_REACH:
                 return self._size_probabilities(sizes)
@@ -233,12 +248,8 @@ class Distribution:
 
     def _size_probabilities(self, sizes: Host) -> Result:
         """P(S = size), from a power series of positive terms. A fractional size has 0."""
-        risk = self.risk
-        kind = None
-        if risk.network is None:
-            kind = series_kind(
-                risk.offspring, float(risk.offspring_mean), float(risk.offspring_var)
-            )
+        risk = assemble(with_unit_costs(self.risk))
+        kind = kind_of(risk)
         with float64(), jax.core.eval_context():
             in_float64 = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), risk)
             length = series_length(int(sizes.max()))
@@ -292,43 +303,17 @@ class Distribution:
         terms = deductible, limit
         if not is_traced(terms) and not (np.all(deductible >= 0) and np.all(limit > 0)):
             raise InputError("A layer needs a deductible of 0 or more and a limit above 0.")
-        return self._ask("layer_mean", terms)[..., 0]
+        return self._ask("layer_mean", *terms)[..., 0]
 
     def __repr__(self) -> str:
         return f"Distribution(of={self.of!r}, risk={self.risk!r})"
 
     def _repr_html_(self) -> str:
         title = f"Distribution of the {self.of}"
-        if self.risk.shape or is_traced(self.risk):
+        if self.risk.shape or is_traced(self):
             return html_table(title, [("shape", self.risk.shape), *self.risk.shown().items()])
         levels = np.array([0.5, 0.9, 0.99, 0.995])
         names = ["mean", "sd", *(f"{level:.1%} quantile" for level in levels)]
         values = [self.mean(), self.sd(), *self.quantile(levels)]
         shown = [money(float(value)) for value in values]
         return html_table(title, zip(names, shown, strict=True))
-
-
-def distribution(risk: Risk, of: str = "total") -> Distribution:
-    """The distribution of a risk's loss, or of the number of devices that an attack reaches.
-
-    Nothing is computed until a method of the result is called.
-
-    Args:
-        risk: The firm or firms, with any policy terms.
-        of: Which quantity. "total" is what the policy pays in its period, after all terms.
-            "claim" is what it pays on one attack, which may be 0, after the per-claim terms and
-            the share. "attack" is one attack's ground-up loss, and "size" its number of devices.
-
-    Returns:
-        A `Distribution`, with methods for moments, probabilities, quantiles and layers.
-
-    Raises:
-        InputError: If ``of`` is none of those four.
-
-    >>> risk = Risk(rate=3, p=0, q=0, offspring="2:1", radius=1, cost_mean=100, cost_sd=0)
-    >>> round(float(distribution(risk).exceedance(150)), 5)
-    0.80085
-    """
-    if of not in KINDS:
-        raise InputError(f"There is no distribution of {of!r}: use one of {', '.join(KINDS)}.")
-    return Distribution(risk, of)

@@ -1,6 +1,6 @@
 """The log density and the log survival function of a loss, at evenly spaced log amounts.
 
-Pricing tabulates integrals of the survival function (`table`). A likelihood needs the density
+Pricing needs integrals of the survival function. A likelihood needs the density
 itself, with its relative accuracy far into both tails. It comes from the same transform by the
 same inversion (`numerics.inversion`), one octave of amounts at a time.
 
@@ -25,6 +25,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import logsumexp
 from jaxtyping import Bool, Float
 
 from jaxperc.loss.attack import device_gap
@@ -33,7 +34,7 @@ from jaxperc.model.cost import FAMILIES
 from jaxperc.model.generating import cluster_gap
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk, assemble, with_filled_network
-from jaxperc.numerics.arrays import TINY, frozen
+from jaxperc.numerics.arrays import TINY, frozen, namespace
 from jaxperc.numerics.elementary import Pair, decay
 from jaxperc.numerics.inversion import contour, gentle_taper, taper
 from jaxperc.numerics.types import AnyArray, Floats, HostComplex, Mask, Scalar, Vector
@@ -49,6 +50,11 @@ _ALONE = 1e-5  # two small costs are rarer than one by about f₁ / P(S = 1): be
 # Where devices have costs of their own there is no one f₁. This m then takes nothing out, but
 # leaves a lost value with a derivative that points back to the bulk of the distribution.
 _NO_LONE_COST = 1e-30
+_LINEAR = 16.0  # the size of log value up to which a table's entry is nearly proportional to it
+_LOWEST = -1e6  # a log value that is as good as impossible
+# A sum over sizes is complete if the logs of its last terms are all well below its own.
+_LAST_SIZES = 8
+_NEGLIGIBLE = 14
 
 
 class LogTableSpec(NamedTuple):
@@ -70,6 +76,34 @@ class LogTable(NamedTuple):
     values: Float[AnyArray, "curves nodes"]
     lost: Bool[AnyArray, "curves nodes"]
     """Where a value is too small for the inversion, and is only that of one cost."""
+
+
+def squeeze(value: Floats) -> Floats:
+    """Turn a log value v into a table's entry, asinh(v / 16).
+
+    That is linear where claims are likely, and logarithmic far out, where v may fall by thousands
+    between two nodes. Interpolating v itself would carry those steps into the values that matter.
+    """
+    xp = namespace(value)
+    return xp.arcsinh(xp.maximum(value, _LOWEST) / _LINEAR)
+
+
+def unsqueeze(entry: Floats) -> Floats:
+    """Turn a table's entry back into a log value."""
+    growth = namespace(entry).exp(entry)
+    return _LINEAR / 2 * (growth - 1 / growth)
+
+
+def by_sizes(terms: Float[AnyArray, "amounts sizes"], inverted: LogTable) -> LogTable:
+    """Rare values as Σ_n P(S = n) g_n, from the logs of its terms, where that is the better one.
+
+    g_n is the density or the survival function of n costs. No term is negative, so none cancels. A
+    sum that was cut short is still a lower bound, so it replaces a value that lies below it.
+    """
+    summed = logsumexp(terms, axis=1)
+    cut_short = terms[:, -_LAST_SIZES:].max(1) > summed - _NEGLIGIBLE
+    better = ~cut_short | (summed > inverted.values)
+    return LogTable(jnp.where(better, summed, inverted.values), inverted.lost & cut_short)
 
 
 @functools.cache

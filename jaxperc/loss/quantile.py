@@ -19,13 +19,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from jaxperc.loss.attack import HUGE
 from jaxperc.loss.curves import Curve, Point
 from jaxperc.loss.terms import POSITION, Loss
-from jaxperc.model.risk import Risk, row_axes, take
-from jaxperc.numerics.arrays import first_largest, frozen, part
+from jaxperc.numerics.arrays import frozen, in_blocks, part
 from jaxperc.numerics.types import Floats, Mask, Real, Scalar
 
 T = TypeVar("T")
@@ -40,21 +39,16 @@ _CLOSE = 1e-9  # of the amount: after a Newton step this short, the root is foun
 _STALLED = 1e-13  # of the top: a bracket this narrow has closed on an atom
 _MOST_STEPS = 100
 _ENDLESS = HUGE**1.2  # a quantile beyond every stand-in for infinity
+_DRAWS = 64  # at a time
 _ON_ATOM = 1e-11  # of the root: an atom this near is the root
 
 
 def over_draws(function: Callable[[S], T], draws: S) -> T:
-    """Map over the first axis. A lone draw is not batched, so that its conditionals stay cheap."""
-    lone: PyTree
-    if isinstance(draws, Risk):
-        if draws.rate.shape[0] > 1:
-            return jax.vmap(function, (row_axes(draws),))(draws)
-        lone = take(draws, 0)
-    else:
-        if jax.tree.leaves(draws)[0].shape[0] > 1:
-            return jax.vmap(function)(draws)
-        lone = part(draws, 0)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(lone))
+    """Map over the first axis. A gradient computes each block of draws again, to save memory."""
+    count = len(jax.tree.leaves(draws)[0])
+    if count == 1:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(part(draws, 0)))
+    return in_blocks(jax.checkpoint(function) if count > _DRAWS else function, draws, _DRAWS)
 
 
 class Tail(NamedTuple):
@@ -176,7 +170,7 @@ def quantile(losses: Loss, level: Floats, start: Floats) -> Tail:
     root = _solve(frozen(curves), frozen(alpha), top)
 
     atoms = over_draws(lambda curve: curve.at(root).atom, curves)
-    nearest_atom = atoms[first_largest(-jnp.abs(atoms - root))]
+    nearest_atom = atoms[jnp.abs(atoms - root).argmin()]
     on_atom = jnp.abs(nearest_atom - root) < _ON_ATOM * root
     root = jnp.where(on_atom, nearest_atom, root)
 

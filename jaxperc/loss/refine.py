@@ -7,11 +7,14 @@ nodes than the fine one, and the error of the fine figure is taken as
 
 where the floor is an absolute error too small to matter. A row whose error is above `TOLERANCE` is
 computed again on the next `grid`, with three times the terms and four times the cells, and keeps
-its best result. Risks here are shaped (rows, draws), and results (rows, figures).
+its best result. Compiled rows cannot change the program's shapes, so they get one generous grid,
+and NaN where that is not enough.
 """
 
+import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterator
+import math
+from collections.abc import Hashable, Iterator, Mapping
 from typing import NamedTuple, Protocol
 
 import jax
@@ -20,17 +23,21 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxperc.loss.attack import HUGE
-from jaxperc.messages import InputError, listing, warn
+from jaxperc.messages import listing, warn
 from jaxperc.model.cost import is_narrow
-from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, MAX_RADIUS
+from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, MAX_RADIUS, TERMS
 from jaxperc.model.plan import UNROLLED, Plan, full_plan
-from jaxperc.model.risk import Risk, has, row_axes, spread, take, validity
-from jaxperc.numerics.arrays import TINY, float_type, frozen, is_traced, part, power_of_two, spoil
+from jaxperc.model.risk import Risk, assemble, core_ranks, has, map_fields, spread, validity
+from jaxperc.numerics.arrays import TINY, last, members, part, power_of_two, spoil
 from jaxperc.numerics.inversion import COARSE, FINEST, Grid, grid
-from jaxperc.numerics.types import Column, Index, Matrix, Real, Scalar, Vector
-from jaxperc.runtime.devices import default_device, has_float64
-from jaxperc.runtime.placement import Placement, many_loops
-from jaxperc.runtime.precision import in_float64
+from jaxperc.numerics.types import Column, Floats, Index, Mask, Matrix, Real, Scalar, Vector
+from jaxperc.runtime.devices import default_device, float64, room
+from jaxperc.runtime.executables import executable, on_one_core
+from jaxperc.runtime.placement import in_threads
+from jaxperc.runtime.rowwise import Layout, RowFunction, Rows, each_row, rowwise
+
+Draws = Mapping[str, Floats]
+"""The values that a posterior supplies to a risk, each with the draws along a last axis."""
 
 TOLERANCE = 1e-4  # of a figure's value, as documented
 PROBABILITY_FLOOR = 1e-11  # the rounding of an inverted probability
@@ -41,6 +48,7 @@ INFINITE_FROM = HUGE**0.8  # a figure made of a stand-in for infinity
 LARGEST_SCALE = 1e30  # of a floor, so that an infinite mean does not excuse a finite figure
 _TRACED_REFINEMENT = 1  # generous, since it cannot be refined
 _SHARPNESS = np.array([COARSE, 1.0])
+_FEW = 8  # rows, for which the kernel is not worth optimising
 _ONE_BY_ONE = 256  # rows, up to which each is run alone: that kernel compiles sooner
 _BATCH = 128  # rows at a time, when there are more
 _IN_CACHE = 2**16  # values in a batch's working arrays
@@ -54,6 +62,7 @@ class Estimates(NamedTuple):
     floor: Vector  # for each value, the absolute error that is too small to matter
     doubt: Real
     top: Real = 0.0  # of the octave in which a quantile was found
+    valid: Mask = np.True_  # whether the task's inputs are in range
 
 
 class Pass(NamedTuple):
@@ -74,128 +83,144 @@ class Task(Hashable, Protocol):
     def whole(self) -> bool:
         """Whether it needs the distribution of the period's total, not only its moments."""
 
+    @property
+    def width(self) -> int:
+        """The number of its figures."""
+
+
+def _mixture(risk: Risk, draws: Draws) -> Risk:
+    """One policy, with the draws along a first axis of every leaf."""
+    shape = (max(map(len, draws.values()), default=1),)
+    network = jax.tree.map(lambda x: jnp.broadcast_to(x, shape + x.shape), risk.network)
+    return assemble(spread(assemble(risk, **draws), shape, shape), network=network)
+
 
 def measure(
-    task: Task, plan: Plan, refinement: int, draws: Risk, inputs: PyTree
+    task: Task, plan: Plan, refinement: int, layout: Layout, arguments: PyTree
 ) -> tuple[Vector, Scalar]:
-    """One policy's figures, and their worst relative error as judged by a coarser pass."""
+    """One policy's figures with any derivatives, and the figures' worst relative error."""
 
-    def one_pass(start: Array, sharpness: Scalar) -> tuple[Array, Estimates]:
-        estimates = task(draws, inputs, Pass(plan, grid(refinement), sharpness, start))
-        next_start = jnp.asarray(estimates.top + 0 * start)  # a scan's carry must keep its type
-        return frozen(next_start), estimates
+    def one_pass(start: Array, sharpness: Array) -> tuple[Array, PyTree]:
+        def figures(arguments: PyTree) -> tuple[Vector, Estimates]:
+            risk, draws, inputs = arguments
+            run = Pass(plan, grid(refinement), sharpness, start)
+            estimates = task(_mixture(risk, draws), inputs, run)
+            return estimates.values, estimates
+
+        found = layout.differentiated(figures)(arguments)
+        return jnp.asarray(found[1].top + 0 * start), found  # a scan's carry must keep its type
 
     # As a loop, the two passes are compiled once. The coarse one comes first.
-    _, passes = jax.lax.scan(one_pass, jnp.zeros(()), _SHARPNESS)
-    values = passes.values[1] * (1.0 if plan.checked else validity(draws).prod())
-    coarse, fine = frozen(passes.values)
+    _, ((_, values), passes) = jax.lax.scan(one_pass, jnp.zeros(()), jnp.asarray(_SHARPNESS))
+    coarse, fine = passes.values
     errors = jnp.abs(fine - coarse) / (jnp.abs(fine) + passes.floor[1] / TOLERANCE + TINY)
-    is_infinite = jnp.abs(fine) > INFINITE_FROM
-    worst = jnp.where(is_infinite, 0.0, errors).max()
-    is_unknown = (part(passes.doubt, 1) > 0) | jnp.isnan(worst)
-    worst = jnp.where(is_unknown, jnp.inf, worst)
-    return jnp.where(is_infinite, jnp.inf, values), frozen(worst)
+    worst = jnp.where(jnp.abs(fine) > INFINITE_FROM, 0.0, errors).max()
+    worst = jnp.where((part(passes.doubt, 1) > 0) | jnp.isnan(worst), jnp.inf, worst)
+    valid = passes.valid.all() & (validity(_mixture(*arguments[:2])) == 1).all()
+    values = jnp.where(jnp.abs(values) > INFINITE_FROM, jnp.inf, values)
+    return values * spoil(valid), jnp.where(valid, worst, 0.0)
 
 
-@many_loops
+@on_one_core
 def kernel(
-    task: Task, plan: Plan, refinement: int, rows: Risk, inputs: PyTree
+    task: Task, plan: Plan, refinement: int, layout: Layout, *leaves: Floats
 ) -> tuple[Matrix, Vector]:
-    """`measure` for policies shaped (rows, draws)."""
-    function = functools.partial(measure, task, plan, refinement)
-    if rows.rate.shape[0] == 1:  # unbatched, a conditional runs one branch and not both
-        return jax.tree.map(lambda x: x[None], function(take(rows, 0), part(inputs, 0)))
-    return jax.vmap(function, (row_axes(rows), 0))(rows, inputs)
+    """`measure` for one batch of rows."""
+    of_row = functools.partial(measure, task, plan, refinement, layout)
+    return each_row(of_row, layout.tree, max(map(len, leaves)), *leaves)
 
 
-def _kinds(rows: Risk) -> Index:
-    """A label for each row, equal where rows can share the cheapest kernel that serves them.
-
-    It joins two facts: the length of the loop over the tree's levels, as a power of two, and
-    whether the cost is ordinary (0), a narrow lognormal (1) or fixed (2).
-    """
-    if rows.network is not None:
-        return np.zeros(len(rows.rate), int)
-    narrow = is_narrow(rows.cost_mean, rows.cost_sd).any(1) & (rows.cost_family == "lognormal")
-    fixed = rows.cost_sd.min(1) == 0
-    cost_kind = np.where(fixed, 2, narrow)
-    radius = np.clip(rows.radius.max(1), UNROLLED, 2 * MAX_RADIUS)
-    loop_kind = np.ceil(np.log2(radius))
-    return (loop_kind * 4 + cost_kind).astype(int)
-
-
-def batches(index: Index, most: int, devices: int) -> Iterator[tuple[Index, int]]:
-    """Equal-sized batches of an index, padded with repeats, each with its true length."""
-    size = 1 if len(index) <= _ONE_BY_ONE else min(_BATCH, most)
-    size = max(size, devices)
-    for start in range(0, len(index), size):
-        batch = index[start : start + size]
-        yield np.resize(batch, size), len(batch)
-
-
-def batch_size(rows: Risk, lattice: bool, refinement: int) -> int:
+def _batch_size(task: Task, risk: Risk, draws: Draws, plan: Plan, refinement: int) -> int:
     """How many rows to take at once, so that the working arrays stay near the cache's size."""
     size = grid(refinement)
-    devices = 1 if rows.network is None else rows.network.topology.room
-    values_a_draw = size.terms * devices
-    if lattice:
+    inverts = task.whole or has(risk, TERMS) or not draws
+    values_a_draw = size.terms if inverts else 1
+    values_a_draw *= 1 if risk.network is None else risk.network.topology.room
+    sums_claims = has(risk, CLAIM_TERMS) and (task.whole or has(risk, AGGREGATE_TERMS))
+    if sums_claims or (inverts and plan.fixed):
         values_a_draw = max(size.cells, values_a_draw * _TABLE_OCTAVES)
-    draws = rows.rate.shape[1]
-    return power_of_two(_IN_CACHE // (draws * values_a_draw))
+    count = max((np.shape(x)[-1] for x in draws.values()), default=1)
+    return min(power_of_two(_IN_CACHE // (count * values_a_draw)), _BATCH)
 
 
-def groups(rows: Risk, adjust: Callable[[Plan], Plan]) -> Iterator[tuple[Index, Plan]]:
-    """The rows that can share a kernel, each set with the `Plan` that it is compiled for."""
-    kinds = _kinds(rows)
-    for kind in np.unique(kinds):
-        index = np.flatnonzero(kinds == kind)
-        yield index, adjust(full_plan(take(rows, index)))
+def _groups(rows: Rows) -> Iterator[Index]:
+    """The rows that can share the cheapest kernel that serves them.
+
+    They agree in the length of the loop over the tree's levels, as a power of two, and in whether
+    the cost is ordinary (0), a narrow lognormal (1) or fixed (2).
+    """
+    risk, draws, _ = rows.arguments
+    kinds = np.zeros(math.prod(rows.shape))
+    if risk.network is None:
+        mean, sd = (draws.get(x, last(getattr(risk, x))) for x in ("cost_mean", "cost_sd"))
+        narrow = is_narrow(mean, sd).any(1) & (risk.cost_family == "lognormal")
+        radius = np.clip(np.nan_to_num(risk.radius), UNROLLED, 2 * MAX_RADIUS)
+        kinds += 4 * np.ceil(np.log2(radius)) + np.where(sd.min(1) == 0, 2, narrow)
+    yield from members(kinds.astype(int))
 
 
-def _on_one_grid(
-    task: Task, plan: Plan, refinement: int, rows: Risk, inputs: PyTree, index: Index
-) -> tuple[Float[np.ndarray, "rows figures"], Column]:
-    """The figures and the errors of the rows in ``index``, at one level of refinement."""
-    place = Placement([default_device()]).for_float64
-    sums_claims = has(rows, CLAIM_TERMS) and (task.whole or has(rows, AGGREGATE_TERMS))
-    uses_lattice = sums_claims or plan.fixed is not False
-    most = batch_size(rows, uses_lattice, refinement)
-    padded = list(batches(index, most, len(place.devices)))
-    work = ((take(rows, batch), part(inputs, batch)) for batch, _ in padded)
-    results = place.run_all(kernel, (task, plan, refinement), work)
-    figures = []
-    errors = []
-    for (_, length), (batch_figures, batch_errors) in zip(padded, results, strict=True):
-        figures.append(batch_figures[:length])
-        errors.append(batch_errors[:length])
-    return np.concatenate(figures), np.concatenate(errors)
+def _plan(risk: Risk, draws: Draws) -> Plan:
+    """The facts about a risk under all its draws. Of those, only the costs' bear on a plan."""
+
+    def with_draws_axis(value: Floats, trailing: int) -> Floats:
+        return (
+            value
+            if np.ndim(value) == trailing
+            else (value[..., None, :] if trailing else last(value))
+        )
+
+    return full_plan(assemble(map_fields(with_draws_axis, risk), **draws) if draws else risk)
 
 
-def refine(
-    task: Task,
-    rows: Risk,
-    inputs: PyTree,
-    adjust: Callable[[Plan], Plan] = lambda plan: plan,
-) -> tuple[Float[np.ndarray, "rows figures"], Column]:
-    """Figures and errors for host arrays shaped (rows, draws). Each row is refined as needed."""
-    count = len(rows.rate)
-    best_figures = np.empty((count, 0))  # how many figures there are shows in the first result
-    best_errors = np.full(count, np.inf)
-    with jax.enable_x64(True):
-        for unfinished, plan in groups(rows, adjust):
+@dataclasses.dataclass(frozen=True)
+class _Refined(RowFunction):
+    """A task for `rowwise`, on the arguments (risk, draws, inputs)."""
+
+    task: Task
+    plan: Plan
+
+    def row(self, layout: Layout, arguments: PyTree) -> Vector:
+        values, error = measure(self.task, self.plan, _TRACED_REFINEMENT, layout, arguments)
+        return values * spoil(error <= TOLERANCE)
+
+    def _on_one_grid(self, plan: Plan, refinement: int, rows: Rows) -> tuple[Matrix, Column]:
+        device = default_device()
+        risk, draws, _ = rows.arguments
+        (count,) = rows.shape
+        size = _batch_size(self.task, risk, draws, plan, refinement) * room(device)
+        size = size if count * room(device) > _ONE_BY_ONE else 1
+        brief = refinement == 0 and count <= _FEW and not draws
+        static = self.task, plan, refinement, rows.layout
+
+        def of_batch(start: int) -> tuple[Matrix, Column]:
+            leaves = rows.take(np.minimum(start + np.arange(size), count - 1)).leaves
+            with float64(device):
+                compiled = executable(kernel, static, leaves, device, brief)
+                return jax.tree.map(np.asarray, compiled(*leaves))
+
+        found = [of_batch(0)] if count == 1 else in_threads(of_batch, range(0, count, size))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
+
+    def eagerly(self, rows: Rows) -> Matrix:
+        """Refine each row as far as it needs, and warn of those that the finest grid leaves."""
+        figures = np.full((math.prod(rows.shape), rows.layout.width), np.nan)
+        errors = np.full(len(figures), np.inf)
+        for unfinished in _groups(rows):
+            plan = _plan(*rows.take(unfinished).arguments[:2])
+            plan = plan._replace(reshaped=plan.reshaped or self.plan.reshaped)
             for refinement in range(FINEST + 1):
-                figures, errors = _on_one_grid(task, plan, refinement, rows, inputs, unfinished)
-                if best_figures.shape[1] == 0:
-                    best_figures = np.full((count, figures.shape[1]), np.nan)
+                new_figures, new_errors = self._on_one_grid(plan, refinement, rows.take(unfinished))
                 # Rounding grows with resolution, so the finest grid need not be the best.
-                is_better = errors <= best_errors[unfinished]
-                improved = unfinished[is_better]
-                best_figures[improved] = figures[is_better]
-                best_errors[improved] = errors[is_better]
-                unfinished = unfinished[best_errors[unfinished] > TOLERANCE]
+                is_better = new_errors <= errors[unfinished]
+                figures[unfinished[is_better]] = new_figures[is_better]
+                errors[unfinished[is_better]] = new_errors[is_better]
+                unfinished = unfinished[errors[unfinished] > TOLERANCE]
                 if not len(unfinished):
                     break
-    return best_figures, best_errors
+        missed = np.flatnonzero(errors > TOLERANCE)
+        if missed.size:
+            warn(shortfall(errors, f"rows {listing(missed)}" if rows.shape else "this risk"))
+        return figures
 
 
 def shortfall(errors: Column, names: str, tolerance: float = TOLERANCE) -> str:
@@ -212,46 +237,15 @@ def shortfall(errors: Column, names: str, tolerance: float = TOLERANCE) -> str:
 
 
 def evaluate(
-    task: Task, risk: Risk, inputs: PyTree, adjust: Callable[[Plan], Plan] = lambda plan: plan
+    task: Task, risk: Risk, draws: Draws, inputs: tuple[Real, ...], reshaped: bool = False
 ) -> Float[Array, "*batch figures"]:
     """A task's figures, along a last axis, for a risk and inputs that broadcast together.
 
-    Concrete values are refined, with a warning if that fails. Traced values cannot change the
-    program's shapes, so they get one generous grid, and NaN where it is not enough.
+    ``reshaped`` says that the task itself differentiates by the offspring's moments.
     """
-    input_shapes = [np.shape(leaf) for leaf in jax.tree.leaves(inputs)]
-    shape = np.broadcast_shapes(risk.shape, *input_shapes)
-    count = int(np.prod(shape))
-    dtype = float_type((risk, inputs))
-    traced = is_traced((risk, inputs))
-    xp = jnp if traced else np
-    rows = spread(risk, shape, (count, 1), xp)
-    inputs = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, shape).reshape(count), inputs)
-    if traced:
-        if not has_float64(default_device()):
-            raise InputError(
-                "Terms and tails need float64, which a TPU lacks. Transform them under "
-                'jax.default_device("cpu"), or call them with concrete values.'
-            )
-        values = _traced(task, adjust(full_plan(risk)), rows, inputs)
-    else:
-        rows, inputs = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), (rows, inputs))
-        with jax.core.eval_context():  # concrete values are computed now, even inside a trace
-            values, errors = refine(task, rows, inputs, adjust)
-        missed = np.flatnonzero(errors > TOLERANCE)
-        if missed.size:
-            warn(shortfall(errors, f"rows {listing(missed)}" if shape else "this risk"))
-    return jnp.asarray(values, dtype).reshape((*shape, values.shape[-1]))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _traced(task: Task, plan: Plan, rows: Risk, inputs: PyTree) -> Matrix:
-    """The figures of traced rows on one fixed grid, or NaN where that misses the tolerance."""
-
-    def checked(arguments: PyTree) -> Vector:
-        values, error = measure(task, plan, _TRACED_REFINEMENT, *arguments)
-        return values * spoil(error <= TOLERANCE)
-
-    if rows.rate.shape[0] == 1:
-        return in_float64(checked)((take(rows, 0), part(inputs, 0)))[None]
-    return jax.vmap(lambda *row: in_float64(checked)(row), (row_axes(rows), 0))(rows, inputs)
+    plan = _plan(risk, draws)
+    plan = plan._replace(reshaped=plan.reshaped or reshaped)
+    block = _batch_size(task, risk, draws, plan, _TRACED_REFINEMENT)
+    ranks = core_ranks(risk), dict.fromkeys(draws, 1), [0] * len(inputs)
+    arguments = assemble(risk), dict(draws), inputs
+    return rowwise(_Refined(task.width, block, task, plan), arguments, ranks)

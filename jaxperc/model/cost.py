@@ -22,7 +22,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxperc.numerics.arrays import choose, frozen, last, loop, namespace, special_functions
+from jaxperc.numerics.arrays import (
+    anywhere,
+    choose,
+    frozen,
+    last,
+    loop,
+    namespace,
+    special_functions,
+)
 from jaxperc.numerics.elementary import Pair, decay, exp, log1p_over
 from jaxperc.numerics.inversion import contour, outer
 from jaxperc.numerics.types import Flags, Floats, Host, Scalar
@@ -157,7 +165,7 @@ def _lognormal_gap(terms: int, size: Floats, cv: Floats, narrow: bool) -> Pair:
         return with_narrow(wide, size, sigma) if any_narrow else wide
     # Rematerialised, or a gradient would store this branch's steps even when it is not taken.
     branch = jax.checkpoint(with_narrow)
-    return jax.lax.cond(any_narrow, branch, lambda wide, *_: wide, wide, size, sigma)
+    return jax.lax.cond(anywhere(any_narrow), branch, lambda wide, *_: wide, wide, size, sigma)
 
 
 def _lognormal_log_density(y: Floats, cv: Floats) -> Floats:

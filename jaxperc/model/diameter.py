@@ -16,7 +16,7 @@ from jaxtyping import ArrayLike
 
 from jaxperc.messages import InputError
 from jaxperc.model.discrete import Discrete
-from jaxperc.model.risk import Risk, align_with, validity
+from jaxperc.model.risk import Risk, align_with, require, validity
 from jaxperc.numerics.arrays import as_field, is_traced, last, spoil
 from jaxperc.numerics.types import Floats, Result
 
@@ -67,6 +67,7 @@ def diameter_bound(risk: Risk, n: ArrayLike) -> Result:
     >>> float(diameter_bound(risk, 3))
     0.25
     """
+    require(risk, "pq")
     risk, half = align_with(risk, as_field(n, "n"))
     if risk.network is not None or risk.source_depth is None:
         raise InputError("The diameter bound needs a random tree with a stated source_depth.")

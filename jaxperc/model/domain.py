@@ -18,6 +18,7 @@ from jaxperc.numerics.types import Floats, Mask
 
 MAX_RADIUS = 100_000
 MAX_CHILDREN = 1_000_000
+MAX_DEVICES = 20_000  # of one claim: a likelihood needs every size up to the largest that is seen
 INF = float("inf")
 
 CLAIM_TERMS = ("deductible", "attachment", "limit")
@@ -167,12 +168,12 @@ JOINT_RULES = (
 
 
 def conditions(
-    values: Mapping[str, Floats], xp: ModuleType = np
+    values: Mapping[str, Floats], xp: ModuleType = np, ranges: Mapping[str, Range] = RANGES
 ) -> Iterator[tuple[str, Mask, str]]:
     """Yield (field, where it is valid, remedy) for every rule that the given fields fall under."""
     for name, value in values.items():
-        if name in RANGES:
-            yield name, RANGES[name].holds(value, xp), RANGES[name].remedy
+        if name in ranges:
+            yield name, ranges[name].holds(value, xp), ranges[name].remedy
     for rule in JOINT_RULES:
         if rule.name in values and rule.depends_on in values:
             yield rule.name, rule.holds(values[rule.name], values[rule.depends_on], xp), rule.remedy

@@ -36,7 +36,7 @@ from jaxperc.model.offspring import sibling_gap
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk
 from jaxperc.model.sweep_kernel import on_core
-from jaxperc.numerics.arrays import frozen, last, loop, namespace, spoil
+from jaxperc.numerics.arrays import frozen, last, loop, namespace, spoil, when
 from jaxperc.numerics.elementary import Pair
 from jaxperc.numerics.types import Floats, Integers, Mask, Real
 
@@ -125,7 +125,7 @@ def on_random_tree(
         infinite = jnp.isinf(risk.radius)
         safe_p = jnp.where(infinite, p, 0.0)
         subtree = functools.partial(_infinite_subtree, device, safe_p, siblings)
-        leaf = jax.lax.cond(infinite, subtree, lambda: device)
+        leaf = when(infinite, subtree, device)
         leaf_level = jnp.where(infinite, levels, leaf_level)
 
     def climb(state: tuple[T, T, Floats, T], level: Integers) -> tuple[T, T, Floats, T]:
@@ -144,7 +144,7 @@ def on_random_tree(
         if known_radius:
             return climb(state, level)
         # The loop may be longer than the tree. Nothing happens until it is above the leaves.
-        return jax.lax.cond(level < leaf_level, climb, lambda state, _: state, state, level)
+        return when(level < leaf_level, lambda: climb(state, level), state)
 
     deepest = -1 if known_radius else jnp.minimum(leaf_level, levels).astype(jnp.int32)
     leaf_weight = source_weights[deepest]

@@ -6,6 +6,7 @@ children - 1 that is matched: by a negative binomial if its variance exceeds its
 if they are equal, and by a mixture of two binomials otherwise. `Matched` has one formula for all.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ import numpy as np
 
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk
-from jaxperc.numerics.arrays import choose, frozen, last, namespace
+from jaxperc.numerics.arrays import choose, last, namespace
 from jaxperc.numerics.elementary import Pair, decay, log1p_over
 from jaxperc.numerics.inversion import outer
 from jaxperc.numerics.types import Column, Floats
@@ -80,14 +81,15 @@ def sibling_gap(risk: Risk, plan: Plan) -> Callable[[Pair], Pair]:
         return lambda x: decay(x * last(risk.offspring_mean - 1))
     matched = last(match(risk.offspring_mean, risk.offspring_var))
 
-    def matched_gap(x: Pair) -> Pair:
+    def matched_gap(matched: Matched, x: Pair) -> Pair:
         # This is 1 - (1 + excess · x)^(-mean / excess), and then the extra child is added.
         gap = decay(log1p_over(matched.excess, x * _JUST_BELOW_ONE) * matched.mean)
         return gap + (1 - gap) * matched.extra * x
 
     if risk.offspring is None:
-        return matched_gap
-    children, probabilities = risk.offspring
+        return functools.partial(matched_gap, matched)
+    given = risk.offspring
+    children, probabilities = given
 
     def expectation(by_count: Floats) -> Floats:
         return namespace(by_count, probabilities).tensordot(probabilities, by_count, 1)
@@ -98,11 +100,9 @@ def sibling_gap(risk: Risk, plan: Plan) -> Callable[[Pair], Pair]:
         gap = jax.tree.map(expectation, decay(outer(children - 1, minus_log)))
         if not plan.reshaped:
             return gap
-        # A given distribution has no derivatives by its mean and variance, so it borrows those of
-        # the matched one, by adding a 0 that has them. A custom rule that returns a constant would
-        # not survive vmap inside scan.
-        borrowed = matched_gap(frozen(x))
-        return gap + (borrowed - frozen(borrowed))
+        # A given distribution has no moments to vary, so it moves as the matched one does.
+        own = last(match(given.mean(), given.variance()))
+        return gap + (matched_gap(matched, x) - matched_gap(own, x))
 
     return given_gap
 

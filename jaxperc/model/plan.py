@@ -15,8 +15,10 @@ import numpy as np
 
 from jaxperc.model.cost import is_narrow
 from jaxperc.model.discrete import Discrete
+from jaxperc.model.domain import MAX_RADIUS, RANGES
 from jaxperc.model.network import Network
 from jaxperc.model.risk import Risk, is_checked, remembered
+from jaxperc.model.risk_checks import agrees
 from jaxperc.numerics.arrays import is_traced
 from jaxperc.numerics.types import Floats
 
@@ -36,7 +38,7 @@ class Plan(NamedTuple):
         fixed: True if every cost is fixed, False if none is, and otherwise None.
         narrow: Whether some cost may vary so little that it needs the slower quadrature.
         poisson: Whether children - 1 is Poisson for every policy.
-        reshaped: Whether a derivative by the offspring's mean or variance may be wanted.
+        reshaped: Whether the offspring's mean or variance may be differentiated by, or moved.
     """
 
     levels: int | None = None
@@ -68,14 +70,14 @@ def tree_plan(risk: Risk) -> Plan:
         return plan
 
     depth = risk.source_depth
-    radius = np.nan_to_num(np.asarray(risk.radius), nan=0.0, posinf=np.inf)
+    radius = np.where(RANGES["radius"].holds(np.asarray(risk.radius)), np.asarray(risk.radius), 0.0)
     infinite = bool(np.isinf(radius).any())
     deepest = np.max(radius, where=np.isfinite(radius), initial=0)
     if infinite and depth is not None:  # the pass up an infinite tree starts at its source
         if is_traced(depth):
             return plan
         depths = depth.values if isinstance(depth, Discrete) else depth
-        deepest = max(deepest, np.nanmax(depths))
+        deepest = max(deepest, np.nan_to_num(np.asarray(depths)).clip(0, MAX_RADIUS).max())
     next_power_of_two = 1 << (int(deepest) - 1).bit_length()
     levels = max(UNROLLED // 2, next_power_of_two)
     plan = plan._replace(levels=levels, radius=_common_level(radius), infinite=infinite)
@@ -124,11 +126,15 @@ def _with_costs(plan: Plan, risk: Risk) -> Plan:
 
 def _with_offspring(plan: Plan, risk: Risk) -> Plan:
     """Add the facts about the number of children."""
-    if is_traced((risk.offspring_mean, risk.offspring_var)):
+    if is_traced((risk.offspring_mean, risk.offspring_var, risk.offspring)):
         return plan
     poisson_moments = np.asarray(risk.offspring_mean) - 1 == np.asarray(risk.offspring_var)
     poisson = risk.offspring is None and bool(poisson_moments.all())
-    return plan._replace(poisson=poisson, reshaped=False)
+    given = risk.offspring
+    is_moved = given is not None and not (
+        agrees(risk.offspring_mean, given.mean()) and agrees(risk.offspring_var, given.variance())
+    )
+    return plan._replace(poisson=poisson, reshaped=is_moved)
 
 
 def full_plan(risk: Risk) -> Plan:

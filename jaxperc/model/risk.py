@@ -6,8 +6,12 @@ root with probability q, all independently. The devices that it reaches are its 
 ground-up loss is the sum of their independent costs.
 
 The numeric fields are the pytree's leaves, so a `Risk` passes through ``jit``, ``grad`` and
-``vmap``. The constructor checks concrete values. `assemble` skips the check, because JAX also
-builds a `Risk` to hold tracers and derivatives, which have no domain.
+``vmap``. Its *structure* is static: the names of options, and a radius, a source depth or an
+offspring distribution that all its policies share. A kernel's loops then have known lengths, and an
+optimiser cannot move what has no derivative.
+
+The constructor checks concrete values. `assemble` skips the check and keeps no structure apart,
+because kernels build a `Risk` to hold tracers and derivatives, which have no domain.
 
 The functions after the class select and reshape policies, in all of a risk's fields at once.
 """
@@ -16,22 +20,23 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
 from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from jaxperc.messages import html_table
+from jaxperc.messages import InputError, html_table, listing
 from jaxperc.model import domain, risk_checks
 from jaxperc.model.cost import FAMILIES
 from jaxperc.model.discrete import Discrete, DiscreteLike, as_discrete, is_discrete
-from jaxperc.model.network import Given, Network, filled, valid
+from jaxperc.model.network import Given, Network, filled, left_out, valid
 from jaxperc.model.showing import in_brief
 from jaxperc.numerics.arrays import as_field, is_traced, spoil
-from jaxperc.numerics.types import Floats, Index, Real
+from jaxperc.numerics.types import Floats, Real
 
 T = TypeVar("T")
 Field = Given | DiscreteLike | Network | str
@@ -48,6 +53,9 @@ class Risk:
 
     A claim is min(max(loss - deductible - attachment, 0), limit). The aggregate terms then apply
     to the sum of the period's claims, and the share applies last.
+
+    ``rate``, ``p``, ``q``, ``cost_mean`` and ``cost_sd`` may be left out, for a posterior to
+    supply. A `Risk` has a ``len`` and is indexed as an array of its ``shape`` is.
 
     Args:
         rate: The mean number of attacks a year.
@@ -78,7 +86,7 @@ class Risk:
             number of attacks negative binomial.
 
     Raises:
-        InputError: If a needed field is missing, fields contradict each other, shapes do not
+        InputError: If the tree is incomplete, fields contradict each other, shapes do not
             broadcast, or a concrete value is outside its domain. A traced value cannot be
             checked, so outside its domain it makes results NaN.
 
@@ -88,9 +96,11 @@ class Risk:
     ((2,), 3.0, 1.0)
     >>> risk.replace(limit=5e3).limit
     5000.0
+    >>> len(risk), round(float(risk[1].p), 6)
+    (2, 0.2)
     """
 
-    # With a network, the random tree's fields are None, and p, q and the costs may be.
+    # With a network the random tree's fields are None, and so is any value that is left out.
     rate: Floats
     p: Floats
     q: Floats
@@ -116,7 +126,7 @@ class Risk:
     def __init__(
         self,
         *,
-        rate: Given,
+        rate: Given = None,
         p: Given = None,
         q: Given = None,
         offspring_mean: Given = None,
@@ -162,12 +172,42 @@ class Risk:
             for name in NUMERIC:
                 if isinstance(fields[name], np.ndarray):
                     fields[name] = jnp.asarray(fields[name])
+        fields["_structure"] = tuple(name for name in _SHAPING if _is_shared(fields[name]))
         fields["_checked"] = not is_traced(self)
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape that the fields broadcast to."""
         return np.broadcast_shapes(*_shapes(self).values())
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("A Risk of one policy has no length.")
+        return self.shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> Risk:
+        shape = self.shape
+        keys = index if isinstance(index, tuple) else (index,)
+        keys = tuple(np.asarray(key) if isinstance(key, list) else key for key in keys)
+        # JAX would clip an index that is out of range, where NumPy refuses it.
+        whole = np.broadcast_to(False, shape)
+        selected = jnp.asarray(whole)[keys] if is_traced(keys) else whole[keys]
+        has_ellipsis = any(key is ... for key in keys)
+
+        def select(value: Floats, trailing: int) -> Floats:
+            tail = np.shape(value)[np.ndim(value) - trailing :]
+            if np.ndim(value) == trailing and (shape or not selected.shape):
+                return value
+            kept = (slice(None),) * trailing * has_ellipsis
+            return jnp.broadcast_to(value, shape + tail)[(*keys, *kept)]
+
+        return alike(self, map_fields(select, self))
+
+    def __iter__(self) -> Iterator[Risk]:
+        return map(self.__getitem__, range(len(self)))
 
     def replace(self, **changes: Any) -> Risk:
         """Return a copy with some fields changed, checked as a new `Risk` is.
@@ -207,9 +247,10 @@ class Risk:
 CHOICES = {"cost_family": tuple(FAMILIES), "deductible_type": domain.DEDUCTIBLE_TYPES}
 """The fields that name an option, with their options. They are static under ``jit``."""
 LEAVES = tuple(field.name for field in dataclasses.fields(Risk) if field.name not in CHOICES)
-"""All the other fields, which JAX traces."""
+"""All the other fields, which JAX traces unless they are part of the structure."""
 NUMERIC = tuple(name for name in LEAVES if name in domain.RANGES)
 """The leaves that have a range of values: all but ``offspring`` and ``network``."""
+_SHAPING = ("radius", "source_depth", "offspring")
 _DEFAULTS = dict.fromkeys(LEAVES) | (Risk.__init__.__kwdefaults__ or {})
 
 
@@ -221,13 +262,44 @@ def assemble(base: Risk | None = None, /, **fields: Field) -> Risk:
     return risk
 
 
-def _flatten(risk: Risk) -> tuple[list[tuple[jax.tree_util.GetAttrKey, Field]], tuple[str, ...]]:
-    leaves = [(jax.tree_util.GetAttrKey(name), getattr(risk, name)) for name in LEAVES]
-    return leaves, tuple(getattr(risk, name) for name in CHOICES)
+def alike(model: Risk, risk: Risk) -> Risk:
+    """The ``risk`` with the structure of a ``model``, so that they are pytrees of one form."""
+    names = vars(model).get("_structure", ())
+    copy = assemble(risk, **{name: getattr(model, name) for name in names})
+    vars(copy)["_structure"] = names
+    return copy
 
 
-def _unflatten(choices: tuple[str, ...], leaves: Iterable[Field]) -> Risk:
-    return assemble(**dict(zip((*CHOICES, *LEAVES), (*choices, *leaves), strict=True)))
+def _is_shared(value: Field) -> bool:
+    """Whether a field is one plain number or distribution, and not an array of JAX's."""
+    if isinstance(value, Discrete):
+        return all(isinstance(array, np.ndarray) and array.ndim == 1 for array in value)
+    return isinstance(value, float)
+
+
+_Static = tuple[tuple[str, Hashable], ...]
+
+
+def _flatten(risk: Risk) -> tuple[list[tuple[jax.tree_util.GetAttrKey, Field]], _Static]:
+    fields = vars(risk)
+    static = {name: fields[name] for name in (*CHOICES, *fields.get("_structure", ()))}
+    for name, value in static.items():
+        if isinstance(value, Discrete):  # arrays cannot be hashed
+            static[name] = tuple(tuple(array.tolist()) for array in value)
+    leaves = [(jax.tree_util.GetAttrKey(x), fields[x]) for x in LEAVES if x not in static]
+    return leaves, tuple(static.items())
+
+
+def _unflatten(static: _Static, leaves: Iterable[Field]) -> Risk:
+    known: dict[str, PyTree] = {
+        name: Discrete(*np.array(value)) if isinstance(value, tuple) else value
+        for name, value in static
+    }
+    risk = assemble(
+        **known, **dict(zip([x for x in LEAVES if x not in known], leaves, strict=True))
+    )
+    vars(risk)["_structure"] = tuple(name for name in _SHAPING if name in known)
+    return risk
 
 
 jax.tree_util.register_pytree_with_keys(Risk, _flatten, _unflatten)
@@ -238,15 +310,25 @@ def is_checked(risk: Risk) -> bool:
     return vars(risk).get("_checked", False)
 
 
+def left_to_supply(risk: Risk) -> list[str]:
+    """The values that a risk leaves out, apart from those that its network has."""
+    used = domain.FITTED if risk.network is None else ("rate", *left_out(risk.network))
+    return [name for name in used if getattr(risk, name) is None]
+
+
+def require(risk: Risk, names: Collection[str] = domain.FITTED) -> None:
+    """Refuse a risk that leaves out any of these values."""
+    if missing := [name for name in left_to_supply(risk) if name in names]:
+        raise InputError(
+            f"This needs the risk's {listing(missing)}. Give risk.replace({missing[0]}=...), or a "
+            "posterior to a function that takes one."
+        )
+
+
 def with_filled_network(risk: Risk) -> Risk:
     """One policy, with its own values in the blanks of its network, if it has one."""
     network = None if risk.network is None else filled(risk.network, vars(risk))
     return assemble(risk, network=network)
-
-
-def take(rows: Risk, index: Index | int | slice) -> Risk:
-    """Select policies along the first axis of every field."""
-    return map_fields(lambda value, trailing: value[index], rows)
 
 
 def remembered(function: Callable[[Risk], T]) -> Callable[[Risk], T]:
@@ -314,6 +396,12 @@ def spread(risk: Risk, shape: tuple[int, ...], into: tuple[int, ...], xp: Module
 def row_axes(risk: Risk) -> Risk:
     """The ``in_axes`` that map over policies and share the network."""
     return jax.tree.map(lambda leaf: 0, assemble(risk, network=None))
+
+
+def core_ranks(risk: Risk) -> Risk:
+    """For each leaf, how many of its last axes do not index policies."""
+    ranks = map_fields(lambda value, trailing: np.array(trailing), risk)
+    return assemble(ranks, network=jax.tree.map(lambda leaf: 1, risk.network))
 
 
 def validity(risk: Risk) -> Floats:

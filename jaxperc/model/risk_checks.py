@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxperc.messages import InputError
 from jaxperc.model import domain
-from jaxperc.model.network import Network, left_out
+from jaxperc.model.network import Network
 from jaxperc.numerics.arrays import is_traced
 from jaxperc.numerics.types import Floats
 
@@ -21,11 +21,15 @@ _RELATIVE_SLACK = 1e-5
 _ABSOLUTE_SLACK = 1e-7
 
 
+def agrees(given: Floats, implied: Floats) -> bool:
+    return np.allclose(given, implied, _RELATIVE_SLACK, _ABSOLUTE_SLACK)
+
+
 def offspring_moment(name: str, given: Floats | None, implied: Floats) -> Floats:
     """The moment that ``offspring`` implies, or the ``given`` one if there is one and it agrees."""
     if given is None:
         return implied
-    if is_traced((given, implied)) or np.allclose(given, implied, _RELATIVE_SLACK, _ABSOLUTE_SLACK):
+    if is_traced((given, implied)) or agrees(given, implied):
         return given
     raise InputError(f"{name} is {given} but offspring implies {implied}: give only one.")
 
@@ -37,18 +41,15 @@ def check_choice(name: str, value: str, options: tuple[str, ...]) -> None:
 
 
 def check_presence(present: Collection[str], network: Network | None) -> None:
-    """The ``present`` fields must describe a whole random tree, or fill the network's blanks."""
+    """The ``present`` fields must describe either a whole random tree or a network."""
     if network is None:
-        needed = [*domain.DIFFERENTIATED, "radius"]
+        missing = [x for x in ("offspring_mean", "offspring_var", "radius") if x not in present]
+        if missing:
+            raise InputError(f"A Risk needs {', '.join(missing)}.")
     elif not isinstance(network, Network):
         raise InputError("network must be a Network: load it with jaxperc.read_network.")
     elif any(name in present for name in _RANDOM_TREE):
         raise InputError(f"A network is the tree itself: leave out {', '.join(_RANDOM_TREE)}.")
-    else:
-        needed = ["rate", *left_out(network)]
-    missing = [name for name in needed if name not in present]
-    if missing:
-        raise InputError(f"A Risk needs {', '.join(missing)}.")
 
 
 def check_shapes(shapes: Mapping[str, tuple[int, ...]]) -> None:
@@ -60,12 +61,14 @@ def check_shapes(shapes: Mapping[str, tuple[int, ...]]) -> None:
         raise InputError(f"These shapes do not broadcast: {listed}.") from None
 
 
-def check_domains(fields: Mapping[str, Floats]) -> None:
+def check_domains(
+    fields: Mapping[str, Floats], ranges: Mapping[str, domain.Range] = domain.RANGES
+) -> None:
     """Each concrete value must be in its domain. The error shows each field's first bad element."""
     values = {name: np.asarray(value) for name, value in fields.items() if not is_traced(value)}
     problems: dict[str, str] = {}
     with np.errstate(invalid="ignore"):
-        for name, holds, remedy in domain.conditions(values):
+        for name, holds, remedy in domain.conditions(values, np, ranges):
             if name in problems or holds.all():
                 continue
             index = np.unravel_index(np.argmin(holds), holds.shape)

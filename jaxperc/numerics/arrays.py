@@ -22,7 +22,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from jaxperc.messages import InputError
-from jaxperc.numerics.types import Floats, Host, Index, Integers, Mask, Real, Vector
+from jaxperc.numerics.types import Floats, Host, Index, Integers, Mask, Real
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -75,6 +75,41 @@ def choose(condition: Mask, yes: T, no: T) -> T:
     """``where``, applied to each leaf of two pytrees of the same structure."""
     where = namespace(condition, yes, no).where
     return jax.tree.map(lambda a, b: where(condition, a, b), yes, no)
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(condition: Mask) -> Mask:
+    """``any``, over the axes of `vmap` too. On it, a conditional still runs only one branch."""
+    return jnp.any(condition)
+
+
+anywhere.def_vmap(lambda size, batched, condition: (anywhere(condition), False))
+
+
+def when(condition: Mask, compute: Callable[[], T], otherwise: T) -> T:
+    """`choose`, with ``compute`` run only if some row needs it."""
+    return jax.lax.cond(
+        anywhere(condition), lambda: choose(condition, compute(), otherwise), lambda: otherwise
+    )
+
+
+def in_blocks(function: Callable[[S], T], rows: S, size: int) -> T:
+    """`vmap` over ``size`` rows at a time.
+
+    The last block is filled with repeats, since `lax.map` would compile the function again for it.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    if count <= size:
+        return jax.vmap(function)(rows)
+    blocks = -(-count // size)
+    places = np.arange(-(-count // blocks))
+
+    def of_block(block: Integers) -> T:
+        index = jnp.minimum(block * len(places) + places, count - 1)
+        return jax.vmap(function)(part(rows, index))
+
+    results = jax.lax.map(of_block, jnp.arange(blocks))
+    return jax.tree.map(lambda x: x.reshape(blocks * len(places), *x.shape[2:])[:count], results)
 
 
 def last(value: T) -> T:
@@ -210,9 +245,3 @@ def padded(count: int, least: int = 1) -> int:
     below = power_of_two(count - 1)
     halfway = 3 * below // 2
     return halfway if count <= halfway else 2 * below
-
-
-def first_largest(vector: Vector) -> Integers:
-    """An argmax. JAX's own cannot be lowered for float64 values inside a float32 program."""
-    places = np.arange(vector.shape[0], dtype=np.int32)
-    return jnp.where(vector == vector.max(), places, places[-1]).min()

@@ -10,11 +10,14 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
+from jaxperc.numerics.arrays import loop, when
 from jaxperc.numerics.elementary import log1p_over
 from jaxperc.numerics.types import Floats, Integers, Matrix, Vector
 
 _BLOCK = 32  # a product is taken this many terms at a time, as matrices
+_BITS = 44  # of the most trials that a matched binomial can have
 
 
 def _shifted(rows: Matrix, step: int) -> Matrix:
@@ -66,27 +69,47 @@ def compounded(poisson: bool, mean: Floats, excess: Floats, child: Vector) -> Ve
     """The series of the sum of N independent counts, each with the series ``child``.
 
     N is negative binomial, with this ``mean`` and the variance mean · (1 + excess). ``poisson``
-    says that the excess is 0, which makes the derivative cheaper. Only ``child`` is differentiated.
+    says that the excess is 0, which makes the derivative cheaper.
     """
     return _panjer(mean, excess, child)
 
 
-@compounded.defjvp
 def _compounded_jvp(
     poisson: bool, primals: tuple[Floats, ...], tangents: tuple[Floats, ...]
 ) -> tuple[Vector, Vector]:
-    # The pgf's derivative is the same family with one more part, so no loop is reversed.
-    # The offspring distribution is known wherever a series is used, and gets no derivative.
+    """The pgf's derivative is the same family with one more part, so no loop is reversed."""
     mean, excess, child = primals
     value = compounded(poisson, *primals)
+    *moments_change, child_change = map(_dense, tangents)
     derivative = value if poisson else compounded(poisson, mean + excess, excess, child)
-    return value, product(mean * derivative, tangents[2])
+    change = product(mean * derivative, child_change)
+    if not all(isinstance(tangent, SymbolicZero) for tangent in tangents[:2]):
+        by_moments = functools.partial(_panjer, child=child)
+        change += jax.jvp(by_moments, (mean, excess), tuple(moments_change))[1]
+    return value, change
 
 
-def power(series: Vector, exponent: int) -> Vector:
-    """A series to a whole power, by repeated squaring."""
+def _dense(tangent: Floats) -> Floats:
+    return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
+
+
+compounded.defjvp(_compounded_jvp, symbolic_zeros=True)
+
+
+def power(series: Vector, exponent: int | Floats) -> Vector:
+    """A series to a whole power, by repeated squaring. The exponent may be traced."""
+    one: Vector = jnp.zeros_like(series).at[0].set(1.0)
+    if not isinstance(exponent, int):
+
+        def step(state: tuple[Vector, Vector], rest: Floats) -> tuple[Vector, Vector]:
+            result, square = state
+            result = when(rest % 2 == 1, lambda: product(result, square), result)
+            return result, when(rest > 1, lambda: product(square, square), square)
+
+        rests: Floats = jnp.floor(exponent * 0.5 ** np.arange(_BITS))
+        return loop(step, (one, series), rests, jnp)[0]
     if exponent < 2:
-        return series if exponent else jnp.zeros_like(series).at[0].set(1.0)
+        return series if exponent else one
     half = power(product(series, series), exponent // 2)
     return product(half, series) if exponent % 2 else half
 

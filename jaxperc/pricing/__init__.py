@@ -3,7 +3,6 @@
 For one `Risk`, or an array of them:
 
     principles     the premium principles
-    premium        the public functions, which choose one of the next two routes
     by_moments     exact moments, for a risk with no terms; `closed_form` compiles them
     quote          numerical inversion, for any other risk
     devices        each device's part in the loss of a firm's own network

@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 from jaxperc.messages import listing, warn
 from jaxperc.model.cluster_size import by_radius
 from jaxperc.model.plan import UNROLLED, Plan, tree_plan
-from jaxperc.model.risk import Risk, align_with, field, map_fields, remembered
+from jaxperc.model.risk import Risk, align_with, assemble, field, map_fields, remembered
 from jaxperc.numerics.arrays import float_type, is_traced
 from jaxperc.numerics.types import Floats, Index, Real
 from jaxperc.runtime.placement import Static, compiled
@@ -107,11 +107,11 @@ def closed_form(
     """
     plan = tree_plan(risk)
     if is_traced((risk, loading)):
-        return compiled(_fused, (function, static, plan))(risk, loading)
+        return compiled(_fused, (function, static, plan))(assemble(risk), loading)
 
     def run(plan: Plan, rows: Risk) -> T:
         wide_vectors = jax.default_backend() == "cpu"
-        return compiled(_fused, (function, static, plan), wide_vectors)(rows, loading)
+        return compiled(_fused, (function, static, plan), wide_vectors)(assemble(rows), loading)
 
     with jax.core.eval_context():
         plan = plan._replace(finite=_is_surely_finite(risk, plan, loading))

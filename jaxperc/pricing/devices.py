@@ -18,8 +18,8 @@ from jaxtyping import Array, Float
 
 from jaxperc.messages import InputError
 from jaxperc.model.loss_moments import network_moments
-from jaxperc.model.network import Network, altered, filled
-from jaxperc.model.risk import Risk, validity
+from jaxperc.model.network import INHERITED, Network, altered, filled
+from jaxperc.model.risk import Risk, require, validity
 from jaxperc.numerics.types import Floats, Index
 
 
@@ -40,6 +40,7 @@ def own_network(risk: Risk) -> Network:
     """Return one policy's network, with its blanks filled from the policy."""
     if risk.network is None or risk.shape != ():
         raise InputError("This needs one policy with a network, and scalar fields.")
+    require(risk, INHERITED)
     return filled(risk.network, vars(risk))
 
 

@@ -1,9 +1,9 @@
-"""One policy's premium, moments and derivatives from the distribution of its loss.
+"""One policy's premium and its derivatives from the distribution of its loss.
 
 A `Quote` is a task for `jaxperc.loss.refine`, which runs it on finer grids until its figures are
 within tolerance. Each figure comes with a *floor*, a small amount that keeps a figure near 0 from
-needing an impossible relative accuracy. Derivatives come from one reverse pass, by shifts of 0 that
-are added to the fields under every draw.
+needing an impossible relative accuracy. Derivatives are by shifts of 0 that are added to the
+fields under every draw. They run forward, which compiles sooner than reverse.
 """
 
 import dataclasses
@@ -24,10 +24,8 @@ from jaxperc.loss.refine import (
     Estimates,
     Pass,
 )
-from jaxperc.model.loss_moments import LossMoments, predictive
-from jaxperc.model.plan import Plan
+from jaxperc.model.loss_moments import predictive
 from jaxperc.model.risk import Risk, assemble
-from jaxperc.numerics.arrays import spoil
 from jaxperc.numerics.types import Floats, Real, Scalar
 from jaxperc.pricing.by_moments import Derivatives, from_moments, steep_at_no_attacks
 from jaxperc.pricing.principles import PRINCIPLES
@@ -38,7 +36,6 @@ DERIVATIVE_TOLERANCE = 1e-3  # of the premium, for a change of 100% in the input
 class _Beside(NamedTuple):
     """What is found on the way to a premium, and is not differentiated."""
 
-    loss: LossMoments
     tail: Tail
     doubt: Real
     ground_up: Scalar
@@ -65,12 +62,12 @@ def _premium(
         premium = from_moments(name, loss, loading)
     assert isinstance(paid.losses, Period)
     ground_up = (paid.losses.attack.mean * draws.rate * draws.exposure).mean()
-    return premium, _Beside(loss, tail, doubt + tail.doubt, ground_up)
+    return premium, _Beside(tail, doubt + tail.doubt, ground_up)
 
 
 @dataclasses.dataclass(frozen=True)
 class Quote:
-    """A task for `refine`, with inputs (loading, level). ``layout`` says where each figure is."""
+    """A task for `refine`, with inputs (loading, level). It gives the premium and its gradients."""
 
     principle: str
     gradients: tuple[str, ...] = ()
@@ -81,37 +78,33 @@ class Quote:
         return PRINCIPLES[self.principle].of_moments is None
 
     @property
-    def layout(self) -> list[str]:
-        return ["premium", "loss_mean", "loss_sd", *(f"d_{name}" for name in self.gradients)]
-
-    def adjust(self, plan: Plan) -> Plan:
-        """The plan for these figures. A derivative by an offspring moment needs ``reshaped``."""
-        return plan._replace(reshaped=True) if self.gradients else plan
+    def width(self) -> int:
+        return 1 + len(self.gradients)
 
     def __call__(self, draws: Risk, inputs: PyTree, run: Pass) -> Estimates:
-        """One pass's figures. A traced loading or level that is out of range makes them NaN."""
+        """One pass's figures."""
         loading, level = inputs
         valid = (loading >= 0) & (level > 0) & (level < 1)
         level = jnp.where(valid, level, 0.5)
 
-        def price(shifts: Derivatives) -> tuple[Floats, _Beside]:
+        def price(shifts: Derivatives) -> tuple[Floats, tuple[Floats, _Beside]]:
             moved = {name: getattr(draws, name) + shift for name, shift in shifts.items()}
-            return _premium(self.principle, assemble(draws, **moved), loading, level, run)
+            found = _premium(self.principle, assemble(draws, **moved), loading, level, run)
+            return found[0], found
 
-        derivatives: Derivatives = {}
+        no_shifts = {name: jnp.zeros(()) for name in self.gradients}
         if self.gradients:
-            no_shifts = {name: jnp.zeros(()) for name in self.gradients}
-            (premium, beside), derivatives = jax.value_and_grad(price, has_aux=True)(no_shifts)
+            derivatives, (premium, beside) = jax.jacfwd(price, has_aux=True)(no_shifts)
         else:
-            premium, beside = price({})
+            derivatives, (premium, beside) = {}, price({})[1]
         idle = draws.rate.max() == 0
         derivatives = steep_at_no_attacks(derivatives, self.principle, loading, idle)
 
         scale = jnp.minimum(beside.ground_up, LARGEST_SCALE)
         money_floor = MONEY_FLOOR * scale
         sd_floor = SD_FLOOR * scale
-        values = [premium, beside.loss.mean, beside.loss.sd]
-        floors = [money_floor, money_floor, sd_floor]
+        values = [premium]
+        floors = [money_floor + (sd_floor * loading if self.principle == "std" else 0.0)]
         for name in self.gradients:
             values.append(jnp.where(premium > INFINITE_FROM, premium, derivatives[name]))
             # A derivative near 0 is judged by the change in premium that it stands for if its
@@ -120,5 +113,4 @@ class Quote:
             change = jnp.where((change > 0) & (name not in ("p", "q")), change, 1.0)
             negligible = DERIVATIVE_TOLERANCE * jnp.minimum(premium, INFINITE_FROM) + sd_floor
             floors.append(negligible / change)
-        figures = jnp.stack(values) * spoil(valid)
-        return Estimates(figures, jnp.stack(floors), beside.doubt, beside.tail.top)
+        return Estimates(jnp.stack(values), jnp.stack(floors), beside.doubt, beside.tail.top, valid)

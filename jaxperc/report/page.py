@@ -13,7 +13,7 @@ from jaxperc.book.totals import StopLossTerms, check_cover
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.output import check_destination
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
-from jaxperc.inference.saved.storage import FitSource
+from jaxperc.inference.saved.posteriors import Posterior
 from jaxperc.messages import Progress, heard, silent
 from jaxperc.pricing.principles import LEVEL, PRINCIPLES
 from jaxperc.pricing.request import request
@@ -28,7 +28,7 @@ def write_report(
     book: TableSource,
     output: FilePath,
     *,
-    posterior: FitSource | None = None,
+    posterior: Posterior | None = None,
     principle: str = "std",
     loading: float = 0.1,
     tail: float = LEVEL,

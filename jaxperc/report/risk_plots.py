@@ -13,14 +13,13 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import FuncFormatter, LogLocator
 
 from jaxperc.book.price import Prices
-from jaxperc.loss.distribution import distribution
+from jaxperc.book.risks import distribution, premium, premium_gradient
 from jaxperc.messages import InputError, short_money
 from jaxperc.model.domain import INF, TERMS
 from jaxperc.model.network import altered
 from jaxperc.model.risk import NUMERIC, Risk, assemble
 from jaxperc.numerics.arrays import TINY
 from jaxperc.numerics.types import Host
-from jaxperc.pricing.premium import premium, premium_gradient
 from jaxperc.report.book_plots import book_curve
 from jaxperc.report.style import BLUE, GREY, ORANGE, axes, finish, percent_tick
 
@@ -129,7 +128,7 @@ def plot_sensitivities(
     changes = {}
     for name in NUMERIC:
         derivative = getattr(gradient, name)
-        if derivative is None:
+        if derivative is None or name in ("exposure", "radius", "source_depth"):
             continue
         value = np.asarray(getattr(risk, name))
         finite = np.where(value < INF, value, 0)  # an infinite limit cannot rise

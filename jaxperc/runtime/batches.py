@@ -18,7 +18,7 @@ from jax.experimental import multihost_utils
 from jaxtyping import PyTree
 
 from jaxperc.numerics.arrays import is_traced, part
-from jaxperc.runtime.devices import Devices, cores
+from jaxperc.runtime.devices import Devices, cores, room
 from jaxperc.runtime.executables import executable
 from jaxperc.runtime.placement import Placement, Static
 
@@ -66,8 +66,7 @@ class Runner:
 
     @property
     def room(self) -> int:
-        """How many times a CPU's block, which must fit in its cache, one block should be."""
-        return 1 if self.devices[0].platform == "cpu" else 64
+        return room(self.devices[0])
 
     def _local_work(self, hosts: list[int], size: int) -> tuple[range, list[jax.Device]]:
         """The numbers of this host's batches among ``size``, and a device for each thread."""

@@ -49,6 +49,11 @@ def has_float64(device: jax.Device) -> bool:
     return device.platform != "tpu"
 
 
+def room(device: jax.Device) -> int:
+    """How many times a CPU's block, which must fit in its cache, one block should be."""
+    return 1 if device.platform == "cpu" else 64
+
+
 def default_device() -> jax.Device:
     """The device on which JAX would put a new array in this thread."""
     chosen = jax.default_device.value  # a device, the name of a platform, or None

@@ -25,13 +25,6 @@ from jaxperc.runtime.devices import Devices, cores, cpu_instead, find_devices, h
 
 T = TypeVar("T")
 Static = tuple[Hashable, ...]
-_MANY_LOOPS: set[Callable[..., PyTree]] = set()
-
-
-def many_loops(kernel: Callable[..., T]) -> Callable[..., T]:
-    """Mark a kernel of hundreds of small loops. XLA's older emitters compile it a third sooner."""
-    _MANY_LOOPS.add(kernel)
-    return kernel
 
 
 @functools.cache
@@ -41,8 +34,6 @@ def compiled(function: Callable[..., T], static: Static, wide: bool = False) -> 
     ``wide`` lets a CPU use 512-bit vectors, which JAX allows only outside any other trace.
     """
     options = {"xla_cpu_prefer_vector_width": 512} if wide else {}
-    if wide and jax.__version_info__ < (0, 11) and function in _MANY_LOOPS:
-        options["xla_cpu_use_fusion_emitters"] = False
     return jax.jit(functools.partial(function, *static), compiler_options=options)
 
 

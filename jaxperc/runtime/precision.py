@@ -4,9 +4,7 @@ Inverting a transform loses about five digits, which float32 does not have. JAX'
 holds only while tracing, so each transformation that may trace again is given its own rule.
 
 A wrapped function takes a pytree, casts it up to float64, and casts its results down to float32.
-The two wrappers differ in how they differentiate. `in_float64` forms the whole Jacobian, which
-suits a few results. `reverse_in_float64` pulls one cotangent back, which suits many. If the program
-is in float64 already, both only cast the inputs.
+It serves a whole book, whose rows depend on each other. Independent rows go through `rowwise`.
 """
 
 import itertools
@@ -19,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters import partial_eval
 from jaxtyping import DTypeLike, PyTree
 
-from jaxperc.numerics.types import Floats, Real, Vector
+from jaxperc.numerics.types import Floats
 
 
 def as_type(tree: PyTree, dtype: DTypeLike) -> PyTree:
@@ -85,26 +83,3 @@ def reverse_in_float64(function: Callable[[list[Floats]], PyTree], inputs: list[
 
     call.defvjp(forward, backward, symbolic_zeros=True)
     return jax.tree.unflatten(jax.tree.structure(results), call(as_type(inputs, jnp.float32)))
-
-
-def in_float64(function: Callable[[PyTree], Vector]) -> Callable[[PyTree], Vector]:
-    """Wrap a function from a pytree to a vector. In float32 mode it has first derivatives only."""
-    if jax.config.read("jax_enable_x64"):
-        return lambda inputs: function(as_type(inputs, jnp.float64))
-
-    def value_twice(inputs: PyTree) -> tuple[Vector, Vector]:
-        value = function(inputs)
-        return value, value  # one to differentiate, and one for jacrev to hand back
-
-    @jax.custom_jvp
-    def call(inputs: PyTree) -> PyTree:
-        return _sealed(function)(inputs)
-
-    @call.defjvp
-    def rule(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Vector, Real]:
-        jacobian, value = _sealed(jax.jacrev(value_twice, has_aux=True))(primals[0])
-        pairs = zip(jax.tree.leaves(jacobian), jax.tree.leaves(tangents[0]), strict=True)
-        changes = (jnp.tensordot(block, tangent, jnp.ndim(tangent)) for block, tangent in pairs)
-        return value, sum(changes)
-
-    return lambda inputs: call(as_type(inputs, jnp.float32))

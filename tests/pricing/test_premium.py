@@ -129,7 +129,8 @@ def test_errors_name_a_remedy(changes, message):
 def test_a_risk_is_an_immutable_pytree():
     with pytest.raises(dataclasses.FrozenInstanceError):
         example().p = 0.5
-    stacked = jax.tree.map(lambda *x: jnp.array(x), example(), example(radius=6))
+    both = (example(radius=jnp.asarray(radius)) for radius in (4, 6))
+    stacked = jax.tree.map(lambda *x: jnp.array(x), *both)
     assert_allclose(
         jax.vmap(premium)(stacked), [premium(example()), premium(example(radius=6))], 1e-13
     )

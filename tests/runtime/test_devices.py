@@ -22,13 +22,11 @@ from oracles import EXAMPLE, example
 from released import DATA, DEMO
 
 import jaxperc
-from jaxperc.inference import log_likelihood, observe
+from jaxperc.inference import ClusterSize, log_likelihood, observe
 from jaxperc.inference.likelihood.tables import TableResolution
-from jaxperc.loss.refine import kernel
-from jaxperc.model.plan import Plan, full_plan
+from jaxperc.model.plan import Plan
 from jaxperc.model.risk import spread
 from jaxperc.pricing.ground_up import MomentSpec, moment_kernel
-from jaxperc.pricing.quote import Quote
 
 COMMAND = [sys.executable, "-m", "jaxperc"]
 
@@ -40,8 +38,6 @@ def kernels():
     with_network = jaxperc.Risk(
         rate=1, p=0.2, q=0.2, network=jaxperc.Network("ab", [None, "a"]), cost_mean=1, cost_sd=1
     )
-    rows = spread(with_terms, (2, 2), (2, 2), np)
-    inputs = (np.full(2, 0.1), np.full(2, 0.99))
     claims = {"policy_id": [1, 1, 1], "paid": [5, 9, 50], "devices": [None, 1, None]}
     data = observe(
         {"policy_id": [1], "deductible": [2], "limit": [50]},
@@ -56,7 +52,8 @@ def kernels():
         spread(plain, (2, 2), (2, 2), np),
         0.1,
     )
-    yield functools.partial(kernel, Quote("wang", ("p",)), full_plan(with_terms), 0), rows, inputs
+    yield lambda p: jax.grad(lambda p: jaxperc.premium(with_terms.replace(p=p), "wang"))(p), 0.2
+    yield lambda p: ClusterSize(plain.replace(p=p)).log_prob(np.arange(3)), 0.2
     yield lambda risk: jaxperc.premium(risk, "tvar"), plain
     ring = jaxperc.Network("abc", [None, "a", "a"], links=[("b", "c")])
     yield jaxperc.premium_gradient, with_network.replace(network=ring)

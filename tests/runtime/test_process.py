@@ -145,6 +145,6 @@ def test_float64_work_leaves_a_tpu_for_the_cpu(monkeypatch, caplog):
         priced = jaxperc.price(book, set=values, device=[tpu])
     assert "runs on the CPU" in caplog.text
     assert_allclose(priced.total.premium, jaxperc.price(book, set=values).total.premium)
-    monkeypatch.setattr("jaxperc.loss.refine.default_device", lambda: tpu)
+    monkeypatch.setattr("jaxperc.runtime.rowwise.default_device", lambda: tpu)
     with pytest.raises(jaxperc.InputError, match="a TPU lacks"):
         jax.grad(lambda p: jaxperc.premium(example(p=p, limit=5e3)))(0.2)

@@ -29,7 +29,7 @@ def _schema(**kinds: str) -> Schema:
 POLICIES = _schema(
     key="policy_id period layer tower_key segment root",
     ratio="rate p q share frailty variable_expense",
-    number="offspring_mean offspring_var radius network_size",
+    number="offspring_mean offspring_var radius network_size claim_count",
     years="exposure",
     money="cost_mean cost_sd deductible attachment limit aggregate_deductible aggregate_limit "
     "total_loss fixed_expense",
@@ -127,6 +127,7 @@ SYNONYMS = {
     "share": _either_order("insurer our company signed layer", "share participation")
     + " signedline ourline lineshare",
     "policy_status": "polstatus",
+    "claim_count": "claimscount numberofclaims",
     "segment": "ratingclass riskclass",
     "start_date": "start inception inceptiondate effectivedate policystart",
     "end_date": "end expiry expirydate expirationdate policyend",

@@ -21,12 +21,11 @@ from jaxperc.files.tables.policies import Policies
 from jaxperc.loss.payment import Payment
 from jaxperc.loss.refine import LARGEST_SCALE
 from jaxperc.messages import notice
-from jaxperc.model.domain import RANGES, Range
+from jaxperc.model.domain import MAX_DEVICES, RANGES, Range
 from jaxperc.model.offspring import most_children
 from jaxperc.numerics.arrays import part
 from jaxperc.numerics.types import Column, Flags, Index
 
-MAX_DEVICES = 20_000  # a fit computes the probability of every size up to the largest that is seen
 _WHOLE = 1e-6  # of a device: a loss this near a multiple of a fixed cost is one
 _RANGES = {
     "devices": Range(1, MAX_DEVICES, f"give a whole number from 1 to {MAX_DEVICES:,}", whole=True),
@@ -56,6 +55,14 @@ class Claims(NamedTuple):
 
 
 NO_CLAIMS = Claims(np.zeros(0, int), np.zeros(0), *np.zeros((2, 0), bool), *np.zeros((5, 0)))
+
+
+def counted(counts: Column) -> Claims:
+    """So many claims on each policy. An unknown amount is one with a lower bound of 0."""
+    policy = np.repeat(np.arange(len(counts)), counts.astype(int))
+    is_open = np.ones(len(policy), bool)
+    blank = np.full(len(policy), np.nan)
+    return Claims(policy, 0.0 * policy, is_open, is_open, blank, blank, 1.0 * is_open, blank, blank)
 
 
 def _tree_limits(policies: Policies) -> tuple[Column, Column]:
@@ -181,7 +188,7 @@ def undo_terms(
     devices = attacks["devices"]
     depth = attacks["source_depth"]
     # Where every device costs the same, the loss itself tells how many were hit.
-    fixed_cost = joined & (policies.column("cost_sd")[policy] == 0)
+    fixed_cost = joined & (policies.column("cost_sd")[policy] == 0) & (net | (amount > 0))
     if fixed_cost.any():
         count = loss / policies.column("cost_mean")[policy]
         is_whole = np.abs(count - np.round(count)) < _WHOLE
@@ -230,7 +237,7 @@ def ground_up_claims(
     source = chunk.problems.source
     rows = pl.DataFrame([claims.policy, claims.loss, claims.devices, claims.depth], orient="col")
     equal = rows.height - rows.n_unique()
-    if equal:
+    if equal and claims.loss.any():
         notice(
             f"{source}: claims that equal another in policy and amount: {equal:,}. Each is counted."
         )

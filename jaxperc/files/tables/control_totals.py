@@ -52,12 +52,17 @@ def control_totals(policies: Policies, own_periods: bool, run: LossRun | None) -
         amounts = {"claims": np.ones(len(valid))}
         if "paid" in run.chunk.values:
             amounts["paid"] = run.chunk.values["paid"]
-        if run.ground_up or run.chunk.values.keys() & {"incurred", "reserve"}:
+        if (run.ground_up and run.amount.any()) or run.chunk.values.keys() & {
+            "incurred",
+            "reserve",
+        }:
             amounts["loss" if run.ground_up else "incurred"] = incurred(run.chunk)
         rows = run.chunk.values["part"][valid].astype(int)
         columns |= {x: np.bincount(rows, np.nan_to_num(amounts[x][valid]), count) for x in amounts}
     elif "total_loss" in policies.numbers:
         columns["loss"] = is_first_layer * np.nan_to_num(policies.column("total_loss"))
+    elif "claim_count" in policies.numbers:
+        columns["claims"] = is_first_layer * np.nan_to_num(policies.column("claim_count"))
     table = pl.DataFrame({"period": period, **{x: 1.0 * columns[x] for x in columns}})
     table = table.group_by("period").sum().sort("period")
     if table["period"].to_list() != [TOTAL]:

@@ -5,6 +5,7 @@ and `loss_run.read_loss_run`. The single table, with a row for each claim, shows
 claims, so it serves to fit the severity alone.
 """
 
+import dataclasses
 from collections.abc import Sequence
 
 from jaxperc.files.cells.options import Reading
@@ -14,6 +15,7 @@ from jaxperc.files.formats.places import TableSource
 from jaxperc.files.tables.causes import read_causes
 from jaxperc.files.tables.choices import check_columns
 from jaxperc.files.tables.features import Feature
+from jaxperc.files.tables.loss_run import is_amountless
 from jaxperc.files.tables.policy_table import PolicyTable, open_policies
 from jaxperc.files.tables.table import Table, open_table
 from jaxperc.files.tables.unread import ask_of_claims
@@ -24,6 +26,7 @@ _OF_A_PERIOD = (
     "exposure",
     "frailty",
     "total_loss",
+    "claim_count",
     "tower_key",
     "policy_status",
     "trigger",
@@ -61,7 +64,13 @@ def open_history(
         if not kinds and any(fold(x) in spellings(OF_A_CAUSE) for x in loss_run.cells.headers):
             notice(f"{loss_run.source}: the claims' causes are used only with --causes.")
     check_columns(reading, book.table, *filter(None, [loss_run]))
-    is_net = loss_run is not None and "loss" not in loss_run.columns
+    if loss_run is None:
+        is_counted = only_counted = "claim_count" in book.names and "total_loss" not in book.names
+    else:
+        is_counted = is_amountless(loss_run)
+        only_counted = is_counted and not loss_run.present.keys() & {"devices", "source_depth"}
+    book = dataclasses.replace(book, needs_tree=not only_counted)
+    is_net = loss_run is not None and "loss" not in loss_run.columns and not is_counted
     book.account_for_columns(fits_rate=not with_premium, with_terms=is_net or with_premium)
     if loss_run is not None:
         ask_of_claims(loss_run)

@@ -23,7 +23,15 @@ from jaxperc.model.causes import coverage_columns
 from jaxperc.model.domain import DIFFERENTIATED
 from jaxperc.numerics.types import Days, Index
 
-_OF_THE_ATTACKS = (*DIFFERENTIATED, "radius", "source_depth", "exposure", "frailty", "total_loss")
+_OF_THE_ATTACKS = (
+    *DIFFERENTIATED,
+    "radius",
+    "source_depth",
+    "exposure",
+    "frailty",
+    "total_loss",
+    "claim_count",
+)
 _OF_THE_FIRM = ("offspring", "source_depth", "network", "cost_family", "segment")
 MAX_LAYERS = 100  # their covariances take memory by the pair
 SAME_AMOUNT = 1e-9  # converted amounts that were equal differ by rounding

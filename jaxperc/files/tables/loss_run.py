@@ -34,7 +34,7 @@ from jaxperc.files.tables.policies import Coded, Policies
 from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.files.tables.table import Table
 from jaxperc.files.tables.total_rows import SUBTOTAL
-from jaxperc.files.tables.unread import holds_other_columns
+from jaxperc.files.tables.unread import held_in, holds_other_columns
 from jaxperc.messages import InputError, listing, notice
 from jaxperc.model.domain import CLAIM_TERMS, NEUTRAL
 from jaxperc.numerics.types import Column, Flags, Index
@@ -81,6 +81,12 @@ def _needed_keys(policies: Policies, present: Collection[str]) -> list[str]:
     return ["policy_id", "report_date" if is_claims_made(policies).all() else "loss_date"]
 
 
+def is_amountless(table: Table) -> bool:
+    """Whether claims are listed with no amounts. Any unread column could still hold them."""
+    has_claims = table.height > 0 and not table.present.keys() & {*AMOUNTS}
+    return has_claims and not any(held_in(table, place) for place in table.free)
+
+
 def _check_columns(table: Table, policies: Policies | None, source: str) -> None:
     """Refuse a loss run that lacks its amounts, or its keys to the ``policies`` if given."""
     present = table.present
@@ -92,11 +98,12 @@ def _check_columns(table: Table, policies: Policies | None, source: str) -> None
             "which are fitted differently. Keep loss if every attack is listed ground-up, else "
             "paid, and leave the other out with --ignore HEADER."
         )
-    elif not present.keys() & {"loss", "paid", "incurred"}:
+    elif not present.keys() & {"loss", "paid", "incurred"} and not is_amountless(table):
         problems.append(
             f"{table.source}: there is no column of amounts. Name its header with --column "
             "loss=HEADER if they are ground-up. After terms, give --column incurred=HEADER, or "
-            f"--column paid=HEADER if reserves are not included. {headers}"
+            f"--column paid=HEADER if reserves are not included. To fit the claims' counts alone, "
+            f"give --ignore-rest. {headers}"
         )
     needed = [] if policies is None else _needed_keys(policies, present)
     problems += [
@@ -277,7 +284,7 @@ def read_loss_run(
     if not (table.columns or table.height):
         return None
     _check_columns(table, None if own_rows else policies, book.table.source)
-    ground_up = _is_ground_up(table)
+    ground_up = _is_ground_up(table) or is_amountless(table)
     if not len(policies):
         return None
     _ask_if_ground_up(table, policies)
@@ -303,6 +310,8 @@ def read_loss_run(
         chunk = known_before(chunk, before)
     if day is not None:
         chunk = _with_delays(chunk, day)
+    if is_amountless(table):  # an unknown amount is one with a lower bound of 0
+        chunk = chunk.with_values({"loss": np.zeros(len(chunk)), "open": np.ones(len(chunk))})
     chunk = subtotals.without_subtotals(chunk.without(_IS_TOTAL), chunk.values[_IS_TOTAL])
     chunk = claim_rows.combine(chunk, rule, ground_up)
     if own_rows:

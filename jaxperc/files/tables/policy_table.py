@@ -89,6 +89,9 @@ class PolicyTable:
     all_rows: Policies | None = None
     """Every valid row, if `count_valid` found them in one chunk. They are then not read again."""
 
+    needs_tree: bool = True
+    """False for a fit to counts alone, where a row that gives no tree is one device."""
+
     @property
     def names(self) -> set[str]:
         """Our names for the values that a column or ``set`` gives."""
@@ -173,7 +176,7 @@ class PolicyTable:
     def _needed(self) -> list[str]:
         """The values that must come from a column, from ``set`` or from a fit."""
         needed = [name for name in domain.FITTED if name not in self._given_by_causes]
-        if "network_size" not in self.names:
+        if "network_size" not in self.names and self.needs_tree:
             needed += ["radius"] if "offspring" in self.names else SHAPE
         if "network" in self.names:  # a network may hold all but the rate
             needed = [name for name in needed if name == "rate"]
@@ -237,7 +240,7 @@ class PolicyTable:
         )
         coded: dict[str, Coded] = {"currency": currencies, **words, "network": network}
         defaults = {**dict.fromkeys(self._given_by_causes, 0.0), **given}
-        chunk, numbers = read_values(chunk, coded, defaults, self.optional)
+        chunk, numbers = read_values(chunk, coded, defaults, self.optional, not self.needs_tree)
         chunk, sublimits = coverage_numbers(chunk, table, given, self.causes)
 
         policies = Policies(keys, numbers | sublimits, coded, chunk.rows, dates, causes=self.causes)

@@ -43,6 +43,7 @@ COMMERCIAL = EXPENSES | {
     )
 }
 _RANGES = {**domain.RANGES, **COMMERCIAL, "total_loss": domain.RANGES["deductible"]}
+_RANGES["claim_count"] = domain.Range(0, 10_000, "give a whole number up to 10,000", whole=True)
 
 
 def check_given(given: Mapping[str, float | str]) -> None:
@@ -63,10 +64,12 @@ def read_values(
     coded: dict[str, Coded],
     given: Mapping[str, float | str],
     optional: tuple[str, ...],
+    treeless: Mask | bool,
 ) -> tuple[Chunk, dict[str, Shared]]:
     """The chunk's numbers by name, with the values that are ``given`` in their blanks.
 
-    The names in ``optional`` may stay blank, since a fit supplies them.
+    The names in ``optional`` may stay blank, since a fit supplies them. A ``treeless`` row that
+    gives no tree is one device.
     """
     has_network = np.greater_equal(coded["network"].codes, 0)
     has_offspring = np.greater_equal(coded["offspring"].codes, 0)
@@ -95,6 +98,12 @@ def read_values(
     if np.any(has_offspring):
         chunk, moments = _offspring_moments(chunk, coded["offspring"], numbers)
         numbers |= moments
+
+    lone = treeless & ~has_network & np.isnan(numbers.get("offspring_mean", np.nan))
+    if np.any(lone):
+        for name, value in zip(SHAPE, (1.0, 0.0, 0.0), strict=True):
+            given_value = numbers.get(name, np.nan)
+            numbers[name] = np.where(lone & np.isnan(given_value), value, given_value)[()]
 
     # A distribution of the source's depth is checked by its deepest value.
     checked = dict(numbers)

@@ -1,26 +1,30 @@
-"""Premiums, moments and gradients of a `Risk`.
+"""Premiums, moments, gradients and distributions of a `Risk`, with or without a posterior.
 
 There are two routes. With no deductible, attachment or limit, the mean and variance of the loss
 have closed forms, and so has any premium that needs only those two (`by_moments`). Other policies
 and principles need the distribution of the loss, which a `Quote` finds by numerical inversion on a
-grid that is refined until the error is within tolerance.
+grid that is refined until the error is within tolerance. So does a posterior, whose draws it mixes.
 
 Every result has the shape that the risk's fields, and any loading and level, broadcast to.
 """
 
+from collections.abc import Collection
+from typing import TYPE_CHECKING
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
-from jaxperc.loss.distribution import check_level
-from jaxperc.loss.refine import evaluate
+from jaxperc.loss.distribution import KINDS, Distribution, Query, check_level
+from jaxperc.loss.refine import Draws, evaluate
+from jaxperc.messages import InputError
 from jaxperc.model.cluster_size import SizeMoments
-from jaxperc.model.domain import DIFFERENTIATED, NEUTRAL, TERMS
+from jaxperc.model.domain import DIFFERENTIATED, FITTED, NEUTRAL, TERMS
 from jaxperc.model.loss_moments import LossMoments, cluster_moments
 from jaxperc.model.network import Network
 from jaxperc.model.plan import Plan
-from jaxperc.model.risk import LEAVES, Risk, assemble, has, validity
-from jaxperc.numerics.arrays import is_traced, spoil
+from jaxperc.model.risk import LEAVES, Risk, alike, assemble, has, left_to_supply, require, validity
+from jaxperc.numerics.arrays import is_traced, namespace, spoil
 from jaxperc.numerics.types import Floats, Real, Result
 from jaxperc.pricing.by_moments import (
     Derivatives,
@@ -35,6 +39,9 @@ from jaxperc.pricing.by_moments import (
 from jaxperc.pricing.closed_form import closed_form, report_infinite
 from jaxperc.pricing.principles import LEVEL, check_loading, check_principle
 from jaxperc.pricing.quote import Quote
+
+if TYPE_CHECKING:
+    from jaxperc.inference.saved.posteriors import Posterior
 
 
 def _sizes(risk: Risk, plan: Plan, loading: Floats) -> SizeMoments:
@@ -76,13 +83,25 @@ def _gradient(
     return value, infinite_with(value, derivatives)
 
 
-def _quoted(quote: Quote, risk: Risk, loading: Real, level: Real) -> dict[str, Result]:
-    """Find a quote's figures by numerical inversion, and return them by name."""
-    values = evaluate(quote, risk, (loading, level), quote.adjust)
-    figures = {name: values[..., index] for index, name in enumerate(quote.layout)}
+def _drawn(
+    risk: Risk, posterior: "Posterior | None", needed: Collection[str] = FITTED
+) -> tuple[Risk, Draws]:
+    """The risk and its draws, which between them must have the ``needed`` values."""
+    draws: Draws = {}
+    if posterior is not None:
+        from jaxperc.inference.saved.posteriors import supplied  # which loads Polars
+
+        risk, draws = supplied(risk, posterior)
+    require(risk, {*needed} - draws.keys())
+    return risk, draws
+
+
+def _quoted(quote: Quote, risk: Risk, draws: Draws, loading: Real, level: Real) -> list[Result]:
+    figures = evaluate(quote, risk, draws, (loading, level), reshaped=bool(quote.gradients))
+    values = jnp.unstack(figures, axis=-1)
     if not is_traced(values):
-        report_infinite(figures["premium"])
-    return figures
+        report_infinite(values[0])
+    return [*values]
 
 
 def size_moments(risk: Risk) -> SizeMoments:
@@ -102,10 +121,12 @@ def size_moments(risk: Risk) -> SizeMoments:
     >>> float(size_moments(chain).mean)
     1.75
     """
-    return closed_form(_sizes, (), risk)
+    require(risk, "pq")
+    unused = dict.fromkeys(left_to_supply(risk), 1.0)
+    return closed_form(_sizes, (), assemble(risk, **unused) if unused else risk)
 
 
-def loss_moments(risk: Risk) -> LossMoments:
+def loss_moments(risk: Risk, *, posterior: "Posterior | None" = None) -> LossMoments:
     """Return the mean and variance of the insurer's loss over the exposure, after all terms.
 
     With n = rate × exposure and X the loss from one attack, the ground-up mean is n E(X) and the
@@ -114,6 +135,7 @@ def loss_moments(risk: Risk) -> LossMoments:
 
     Args:
         risk: One policy or an array of them.
+        posterior: As in `premium`.
 
     Returns:
         A named pair of arrays shaped like ``risk``, ``mean`` and ``variance``, which also has
@@ -127,14 +149,22 @@ def loss_moments(risk: Risk) -> LossMoments:
     >>> float(loss.mean), float(loss.sd)
     (400.0, 200.0)
     """
-    if not has(risk, TERMS):
+    risk, draws = _drawn(risk, posterior)
+    if not (draws or has(risk, TERMS)):
         return closed_form(_moments, (), risk)
-    figures = _quoted(Quote("std"), risk, 1.0, LEVEL)
-    return LossMoments(figures["loss_mean"], figures["loss_sd"] ** 2)
+    mean, sd = jnp.unstack(evaluate(Query("moments", "total"), risk, draws, ()), axis=-1)
+    if not is_traced(sd):
+        report_infinite(sd)
+    return LossMoments(mean, sd * sd)
 
 
 def premium(
-    risk: Risk, principle: str = "std", loading: ArrayLike = 0.1, *, level: ArrayLike = LEVEL
+    risk: Risk,
+    principle: str = "std",
+    loading: ArrayLike = 0.1,
+    *,
+    level: ArrayLike = LEVEL,
+    posterior: "Posterior | None" = None,
 ) -> Result:
     """Return the premium of each policy in ``risk``.
 
@@ -158,10 +188,12 @@ def premium(
         principle: One of the names above.
         loading: k, which is finite and 0 or more.
         level: The probability level of VaR and TVaR, between 0 and 1.
+        posterior: A `Fit`, its file, a dict of draws or ArviZ's object. The draws supply what the
+            risk leaves out, and the loss is the mixture over them.
 
     Returns:
         An array with a premium for each policy. A `JaxpercWarning` says if one is infinite or
-        misses its tolerance. Under a JAX transformation, one that is invalid or misses it is NaN.
+        misses its tolerance. Under `jax.jit`, one that is invalid or misses it is NaN.
 
     Raises:
         InputError: If the principle is unknown, a concrete loading or level is out of range, or
@@ -174,13 +206,19 @@ def premium(
     principle = check_principle(principle)
     loading = check_loading(loading)
     level = check_level(level)
-    if by_moments(risk, principle):
+    risk, draws = _drawn(risk, posterior)
+    if by_moments(risk, principle) and not draws:
         return jnp.asarray(closed_form(_premium, (principle,), risk, loading))
-    return _quoted(Quote(principle), risk, loading, level)["premium"]
+    return _quoted(Quote(principle), risk, draws, loading, level)[0]
 
 
 def premium_gradient(
-    risk: Risk, principle: str = "std", loading: ArrayLike = 0.1, *, level: ArrayLike = LEVEL
+    risk: Risk,
+    principle: str = "std",
+    loading: ArrayLike = 0.1,
+    *,
+    level: ArrayLike = LEVEL,
+    posterior: "Posterior | None" = None,
 ) -> Risk:
     """Return each policy's derivative of `premium` by each of its fields.
 
@@ -189,11 +227,11 @@ def premium_gradient(
         principle: The premium principle, as in `premium`.
         loading: The principle's loading.
         level: The probability level of VaR and TVaR.
+        posterior: As in `premium`. The derivative by a drawn value shifts all its draws together.
 
     Returns:
-        A `Risk` whose fields hold derivatives, so it cannot be priced. It has those of ``rate``,
-        ``p``, ``q``, ``offspring_mean``, ``offspring_var``, ``cost_mean``, ``cost_sd``,
-        ``frailty`` and the terms that are set in ``risk``. Its other numeric fields are None.
+        A pytree of the risk's structure, so that an optimiser can apply it. A radius, a depth or
+        a distribution has no derivative: it keeps its value if it is static, and is otherwise 0.
         ``network`` holds the derivative of the summed premium by each link's and device's values.
 
     Raises:
@@ -207,18 +245,54 @@ def premium_gradient(
     principle = check_principle(principle)
     loading = check_loading(loading)
     level = check_level(level)
-    optional = (name for name in NEUTRAL if name != "exposure")
-    names = tuple(name for name in (*DIFFERENTIATED, *optional) if getattr(risk, name) is not None)
-    if by_moments(risk, principle):
+    given = risk
+    risk, draws = _drawn(given, posterior)
+    names = tuple(
+        x for x in (*DIFFERENTIATED, *NEUTRAL) if getattr(risk, x) is not None or x in draws
+    )
+    if by_moments(risk, principle) and not draws:
         _, derivatives = closed_form(_gradient, (principle, names), risk, loading, judged=0)
     else:
-        quoted = _quoted(Quote(principle, gradients=names), risk, loading, level)
-        derivatives = {name: quoted[f"d_{name}"] for name in names}
+        _, *slopes = _quoted(Quote(principle, names), risk, draws, loading, level)
+        derivatives = dict(zip(names, slopes, strict=True))
+
+    def summed_premium(network: Network) -> Result:
+        moved = assemble(risk, network=network)
+        return premium(moved, principle, loading, level=level, posterior=posterior).sum()
+
+    fields: dict[str, PyTree] = dict(derivatives)
     if risk.network is not None:
+        fields["network"] = jax.grad(summed_premium)(risk.network)
+    for name in {*LEAVES} - fields.keys():
+        fields[name] = jax.tree.map(lambda x: namespace(x).zeros_like(x), getattr(risk, name))
+    return alike(given, assemble(given, **fields))
 
-        def summed_premium(network: Network) -> Result:
-            return premium(assemble(risk, network=network), principle, loading, level=level).sum()
 
-        derivatives["network"] = jax.grad(summed_premium)(risk.network)
-    blanks = dict.fromkeys(LEAVES)
-    return assemble(risk, **blanks | derivatives)
+def distribution(
+    risk: Risk, of: str = "total", *, posterior: "Posterior | None" = None
+) -> Distribution:
+    """The distribution of a risk's loss, or of the number of devices that an attack reaches.
+
+    Nothing is computed until a method of the result is called.
+
+    Args:
+        risk: The firm or firms, with any policy terms.
+        of: Which quantity. "total" is what the policy pays in its period, after all terms.
+            "claim" is what it pays on one attack, which may be 0, after the per-claim terms and
+            the share. "attack" is one attack's ground-up loss, and "size" its number of devices.
+        posterior: As in `premium`.
+
+    Returns:
+        A `Distribution`, with methods for moments, probabilities, quantiles and layers.
+
+    Raises:
+        InputError: If ``of`` is none of those four.
+
+    >>> risk = Risk(rate=3, p=0, q=0, offspring="2:1", radius=1, cost_mean=100, cost_sd=0)
+    >>> round(float(distribution(risk).exceedance(150)), 5)
+    0.80085
+    """
+    if of not in KINDS:
+        raise InputError(f"There is no distribution of {of!r}: use one of {', '.join(KINDS)}.")
+    risk, draws = _drawn(risk, posterior, ())
+    return Distribution(risk, of, draws)
