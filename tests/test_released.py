@@ -1,5 +1,6 @@
 """A program written against a release keeps working, and gets the same numbers."""
 
+import inspect
 import json
 
 import pytest
@@ -18,7 +19,9 @@ def test_every_name_argument_and_flag_is_still_there(record):
         assert set(names) <= set(now["attributes"][path]), path
     for path, before in record["calls"].items():
         after = now["calls"][path]
-        assert all(one in after for one in before), path
+        # An argument that was required may since have gained a default.
+        allowed = [*after, *([*one[:2], repr(inspect.Parameter.empty)] for one in after)]
+        assert all(one in allowed for one in before), path
         placed = [one for one in before if one[1].startswith("POSITIONAL")]
         assert [one for one in after if one[1].startswith("POSITIONAL")][: len(placed)] == placed
         added = [one for one in after if one not in before and not one[1].startswith("VAR")]

@@ -44,6 +44,7 @@ _REFINEMENTS = ((128, 16, 256), (256, 64, 256), (768, 192, 1024), (2304, 384, 10
 
 _TOLERANCE = 1e-4  # of a log value, or of 1 if that is more
 _RARE = np.log(1e-5)
+_FAINT = 1e-280  # below it, a sum may lack sizes whose probabilities were rounded to 0
 _TRACED_OCTAVES = 48  # that traced values may span
 _LEAST_HAZARD = 1e-10  # that the inversion resolves
 _REACH = 2.0**12  # root mean squares: a loss passes that with a probability below 1e-7
@@ -80,6 +81,7 @@ class _Curve(RowFunction):
         """The table, summed over sizes in each octave that has a ``rare`` node."""
         series = size_series(with_filled_network(risk), self.kind, self.spec.plan, self.sizes)[1:]
         log_sizes = jnp.where(series > 0, jnp.log(jnp.maximum(series, TINY)), -1 / TINY)
+        underflows = jnp.any((series > 0) & (series < _FAINT))
         costs = jax.tree.map(jnp.asarray, _cost_sums(risk.cost_family, self.sizes))
 
         def of_octave(octave: tuple[Vector, LogTable, Floats]) -> LogTable:
@@ -88,7 +90,8 @@ class _Curve(RowFunction):
 
             def summed() -> LogTable:
                 terms = compute(jnp.tile(nodes[:, None], len(series)), risk.cost_sd)
-                return by_sizes(terms + log_sizes[None], found)
+                values, lost = by_sizes(terms + log_sizes[None], found)
+                return LogTable(values, lost | (underflows & (values < np.log(_FAINT))))
 
             return when(rare, summed, found)
 

@@ -126,6 +126,7 @@ class Distribution:
     Here each attack costs 100, so the total is 100 times a Poisson count of mean 3.
 
     >>> risk = Risk(rate=3, p=0, q=0, offspring="2:1", radius=1, cost_mean=100, cost_sd=0)
+    >>> from jaxperc import distribution
     >>> total = distribution(risk)
     >>> round(float(total.cdf(150)), 4), round(float(total.pmf(200)), 4)
     (0.1991, 0.224)

@@ -27,8 +27,17 @@ from jaxperc.messages import listing, warn
 from jaxperc.model.cost import is_narrow
 from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, MAX_RADIUS, TERMS
 from jaxperc.model.plan import UNROLLED, Plan, full_plan
-from jaxperc.model.risk import Risk, assemble, core_ranks, has, map_fields, spread, validity
-from jaxperc.numerics.arrays import TINY, last, members, part, power_of_two, spoil
+from jaxperc.model.risk import (
+    Risk,
+    assemble,
+    core_ranks,
+    cost_varies,
+    has,
+    map_fields,
+    spread,
+    validity,
+)
+from jaxperc.numerics.arrays import TINY, is_traced, last, members, part, power_of_two, spoil
 from jaxperc.numerics.inversion import COARSE, FINEST, Grid, grid
 from jaxperc.numerics.types import Column, Floats, Index, Mask, Matrix, Real, Scalar, Vector
 from jaxperc.runtime.devices import default_device, float64, room
@@ -169,7 +178,11 @@ def _plan(risk: Risk, draws: Draws) -> Plan:
             else (value[..., None, :] if trailing else last(value))
         )
 
-    return full_plan(assemble(map_fields(with_draws_axis, risk), **draws) if draws else risk)
+    if not draws:
+        return full_plan(risk)
+    plan = full_plan(assemble(map_fields(with_draws_axis, risk), **draws))
+    varies = is_traced(draws["cost_sd"]) if "cost_sd" in draws else cost_varies(risk)
+    return plan._replace(fixed=False) if varies and risk.network is None else plan
 
 
 @dataclasses.dataclass(frozen=True)

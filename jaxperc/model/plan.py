@@ -17,7 +17,7 @@ from jaxperc.model.cost import is_narrow
 from jaxperc.model.discrete import Discrete
 from jaxperc.model.domain import MAX_RADIUS, RANGES
 from jaxperc.model.network import Network
-from jaxperc.model.risk import Risk, is_checked, remembered
+from jaxperc.model.risk import Risk, cost_varies, is_checked, remembered
 from jaxperc.model.risk_checks import agrees
 from jaxperc.numerics.arrays import is_traced
 from jaxperc.numerics.types import Floats
@@ -113,7 +113,7 @@ def _with_network_costs(plan: Plan, risk: Risk, network: Network) -> Plan:
 def _with_costs(plan: Plan, risk: Risk) -> Plan:
     """Add the facts about costs, for random trees."""
     if is_traced(risk.cost_sd):
-        return plan
+        return plan._replace(fixed=False) if cost_varies(risk) else plan
     sd = np.asarray(risk.cost_sd)
     if (sd == 0).all():
         plan = plan._replace(fixed=True)

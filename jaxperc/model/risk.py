@@ -6,9 +6,9 @@ root with probability q, all independently. The devices that it reaches are its 
 ground-up loss is the sum of their independent costs.
 
 The numeric fields are the pytree's leaves, so a `Risk` passes through ``jit``, ``grad`` and
-``vmap``. Its *structure* is static: the names of options, and a radius, a source depth or an
-offspring distribution that all its policies share. A kernel's loops then have known lengths, and an
-optimiser cannot move what has no derivative.
+``vmap``. Its *structure* is static: the names of options, whether a cost may be fixed, and a
+radius, a source depth or an offspring distribution that all its policies share. A kernel's loops
+then have known lengths, and an optimiser cannot move what has no derivative.
 
 The constructor checks concrete values. `assemble` skips the check and keeps no structure apart,
 because kernels build a `Risk` to hold tracers and derivatives, which have no domain.
@@ -173,6 +173,8 @@ class Risk:
                 if isinstance(fields[name], np.ndarray):
                     fields[name] = jnp.asarray(fields[name])
         fields["_structure"] = tuple(name for name in _SHAPING if _is_shared(fields[name]))
+        sd = fields["cost_sd"]
+        fields[_VARIES] = sd is not None and not is_traced(sd) and bool(np.all(np.asarray(sd) > 0))
         fields["_checked"] = not is_traced(self)
 
     @property
@@ -228,7 +230,10 @@ class Risk:
             changes = {"offspring_mean": None, "offspring_var": None, **changes}
         elif changes.keys() & {"offspring_mean", "offspring_var"}:
             changes = {"offspring": None, **changes}
-        return dataclasses.replace(self, **changes)
+        changed = dataclasses.replace(self, **changes)
+        if is_traced(self.cost_sd) and is_traced(changed.cost_sd):  # as a loop's carry must
+            vars(changed)[_VARIES] = cost_varies(self)
+        return changed
 
     def shown(self) -> dict[str, str]:
         """Return a short text for each field that is set, for display."""
@@ -251,6 +256,7 @@ LEAVES = tuple(field.name for field in dataclasses.fields(Risk) if field.name no
 NUMERIC = tuple(name for name in LEAVES if name in domain.RANGES)
 """The leaves that have a range of values: all but ``offspring`` and ``network``."""
 _SHAPING = ("radius", "source_depth", "offspring")
+_VARIES = "_cost_varies"
 _DEFAULTS = dict.fromkeys(LEAVES) | (Risk.__init__.__kwdefaults__ or {})
 
 
@@ -259,6 +265,7 @@ def assemble(base: Risk | None = None, /, **fields: Field) -> Risk:
     risk = object.__new__(Risk)
     unchanged = _DEFAULTS if base is None else vars(base)
     vars(risk).update({name: fields.get(name, unchanged[name]) for name in _DEFAULTS})
+    vars(risk)[_VARIES] = unchanged.get(_VARIES, False) and "cost_sd" not in fields
     return risk
 
 
@@ -266,7 +273,7 @@ def alike(model: Risk, risk: Risk) -> Risk:
     """The ``risk`` with the structure of a ``model``, so that they are pytrees of one form."""
     names = vars(model).get("_structure", ())
     copy = assemble(risk, **{name: getattr(model, name) for name in names})
-    vars(copy)["_structure"] = names
+    vars(copy).update({"_structure": names, _VARIES: cost_varies(model)})
     return copy
 
 
@@ -282,7 +289,7 @@ _Static = tuple[tuple[str, Hashable], ...]
 
 def _flatten(risk: Risk) -> tuple[list[tuple[jax.tree_util.GetAttrKey, Field]], _Static]:
     fields = vars(risk)
-    static = {name: fields[name] for name in (*CHOICES, *fields.get("_structure", ()))}
+    static = {name: fields[name] for name in (*CHOICES, _VARIES, *fields.get("_structure", ()))}
     for name, value in static.items():
         if isinstance(value, Discrete):  # arrays cannot be hashed
             static[name] = tuple(tuple(array.tolist()) for array in value)
@@ -299,10 +306,16 @@ def _unflatten(static: _Static, leaves: Iterable[Field]) -> Risk:
         **known, **dict(zip([x for x in LEAVES if x not in known], leaves, strict=True))
     )
     vars(risk)["_structure"] = tuple(name for name in _SHAPING if name in known)
+    vars(risk)[_VARIES] = known[_VARIES]
     return risk
 
 
 jax.tree_util.register_pytree_with_keys(Risk, _flatten, _unflatten)
+
+
+def cost_varies(risk: Risk) -> bool:
+    """Whether no cost was fixed when the risk was built. Its kernels then need no lattice."""
+    return vars(risk)[_VARIES]
 
 
 def is_checked(risk: Risk) -> bool:

@@ -29,8 +29,8 @@ POLICIES = {
     "Fraud Sublimit": ["5000", "Not covered"],
     "Extortion Sublimit": [1000, 1000],
 }
-VALUES = {"rate": 0.7, "cost_mean": 4000.0, "cost_sd": 4000.0}
-VALUES |= {"weight": np.array([0.6, 0.4]), "cost_factor": np.array([0.5, 2.0])}
+FIRM = {"rate": 0.7, "cost_mean": 4000.0, "cost_sd": 4000.0}
+VALUES = FIRM | {"weight": np.array([0.6, 0.4]), "cost_factor": np.array([0.5, 2.0])}
 FRAUD = stats.expon(scale=2000)
 RANSOM = stats.expon(scale=8000)
 
@@ -64,7 +64,7 @@ def test_equal_causes_give_the_likelihood_with_none(names):
         "cost_factor": [1] * len(names),
     }
     plain, with_causes = (
-        log_likelihood(observe(policies, claims, set=LONE, causes=x), VALUES | {"frailty": 0.5})
+        log_likelihood(observe(policies, claims, set=LONE, causes=x), FIRM | {"frailty": 0.5})
         for x in (None, causes)
     )
     assert_allclose(with_causes, plain, 0, 1e-6)
@@ -149,7 +149,7 @@ def test_a_claim_made_belongs_to_the_period_of_its_report():
 
 def test_the_likelihood_of_claims_made_cover_is_a_sum_over_its_days():
     data = observe(MADE, claim_made("2024-10-20"), set=LONE, as_of="2025-06-30")
-    parameters = VALUES | {
+    parameters = FIRM | {
         "delay_median": 1.0,
         "delay_sigma": 1.0,
         "delay_hazard": np.full(len(EDGES), 0.01),

@@ -90,6 +90,16 @@ def test_an_argument_of_jit_keeps_its_structure():
     jax.make_jaxpr(seen.append)(LAYER.replace(offspring="2:0.5 4:0.5"))
     assert (seen[0].radius, seen[0].source_depth) == (4, 2)
     assert seen[0].offspring.values.tolist() == [2, 4]
+    halved = jax.lax.fori_loop(0, 2, lambda _, risk: risk.replace(cost_sd=risk.cost_sd / 2), LAYER)
+    assert halved.cost_sd == 125
+
+
+@pytest.mark.slow
+def test_a_fixed_cost_is_exact_under_jit_unless_it_was_slipped_in():
+    fixed = LAYER.replace(cost_sd=0, limit=2500)
+    assert_allclose(jax.jit(premium)(fixed), premium(fixed), 1e-9)
+    slipped = jax.tree.unflatten(jax.tree.structure(LAYER), jax.tree.leaves(fixed))
+    assert np.isnan(jax.jit(premium)(slipped)) and premium(slipped) == premium(fixed)
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)])
