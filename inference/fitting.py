@@ -6,8 +6,10 @@ time is spent on sampling. `posterior.infer` then does the statistical work.
 
 from __future__ import annotations
 
+import contextlib
 from typing import TYPE_CHECKING, Unpack
 
+import jax
 import numpy as np
 
 from jaxperc.asking import asking
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
 METHODS = ("nuts", "map", "svi")
 _RANGES = {"seed": (0, 2**31 - 1), "chains": (1, 64), "warmup": (1, 100_000), "draws": (8, 100_000)}
 MAX_DRAWS = 400_000  # of all chains together
+_FOR_A_GPU = 100_000  # rows and claims. With fewer, a gradient is too short to fill a GPU.
 
 
 @asking("fit")
@@ -65,7 +68,8 @@ def fit(
 
     ``rate`` is the yearly frequency of attacks. ``p`` and ``q`` are the probabilities that an
     attack crosses a link away from the root and toward it. ``cost_mean`` and ``cost_sd`` describe
-    the cost of one device that is hit. A value that the policies give is held fixed.
+    the cost of one device that is hit. A value that the policies give is held fixed. With dates,
+    each calendar year has an effect on the rate, unless ``set`` gives a ``year_sd`` of 0.
 
     Args:
         policies: A path or a frame with a row for each policy period, or `Observations`.
@@ -76,7 +80,7 @@ def fit(
         priors: Replacements for the default priors, as a TOML or JSON file or as a mapping such as
             ``{"p": "Beta(2, 8)"}``.
         frailty: Whether each policyholder's rate has a gamma factor of mean 1, whose variance is
-            fitted. Renewals can then be priced on their own record.
+            fitted. A power of it moves the costs. Renewals are then priced on their own record.
         seed: The random seed. The same seed gives the same fit.
         chains: The number of chains.
         warmup: The number of tuning steps of each chain.
@@ -86,7 +90,8 @@ def fit(
         device: The device to compute on, as for the command's ``--device``.
         progress: A function that is called with a stage's name, the steps done and their total.
         claims_sheet, claim_rows, open_claims: How to read the claims. See `observe`.
-        factors: Rating factors, as texts such as ``"rate=log(revenue)"``.
+        factors: Rating factors, as texts such as ``"rate=log(revenue)"`` or, for one cause,
+            ``"rate:Ransomware=MFA"``.
         trend: Whether to fit a yearly growth of the rate and the costs.
         as_of: The valuation date of the loss run, or ``"complete"`` if it has every claim of all
             the cover. By default it is the loss run's own date.
@@ -161,7 +166,7 @@ def fit(
             f"The policies give {rate}p, q, cost_mean and cost_sd, so nothing is left to fit. "
             "Leave some out with --ignore HEADER."
         )
-    first_device = find_devices(device)[0]
+    first_device = _device(device, data)
     _announce(data, frailty)
 
     # Only now, with the input known to be good, is NumPyro loaded.
@@ -186,13 +191,21 @@ def fit(
     return result
 
 
+def _device(device: str | None, data: Observations) -> jax.Device:
+    """The first device that was asked for. Left to us, a small fit takes the CPU."""
+    if device in (None, "auto") and len(data.policies) + len(data.claims.loss) < _FOR_A_GPU:
+        with contextlib.suppress(InputError):  # JAX may have been told to use no CPU
+            return find_devices("cpu")[0]
+    return find_devices(device)[0]
+
+
 def _announce(data: Observations, frailty: bool) -> None:
     """Tell the user what will be fitted to which data, and which values are held fixed."""
     given = listing(
         f"{name} by policy" if value == "by policy" else f"{name} = {value}"
         for name, value in data.held.items()
     )
-    unknowns = [*data.unknowns, "frailty"] if frailty else data.unknowns
+    unknowns = [*data.unknowns, *data.optional, *["frailty"] * frailty]
     notice(f"Fitting {listing(unknowns, 40)} to {data.described}. Holding {given}.")
 
 

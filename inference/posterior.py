@@ -7,7 +7,7 @@ afterwards becomes a failed verdict and the draws are kept.
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
@@ -16,13 +16,17 @@ from jaxperc.inference.checks import convergence, predictive, verdicts
 from jaxperc.inference.checks.amounts import Amounts
 from jaxperc.inference.checks.causes import cause_relativities, identified
 from jaxperc.inference.checks.convergence import Estimate
+from jaxperc.inference.checks.history import past
 from jaxperc.inference.checks.relativities import relativities, unreported
 from jaxperc.inference.checks.replicas import DRAWS, Fitted
-from jaxperc.inference.data.factors import HAZARD
+from jaxperc.inference.checks.years import year_table
+from jaxperc.inference.data.factors import HAZARD, POWER
 from jaxperc.inference.data.observations import Observations
+from jaxperc.inference.data.years import OF_CAUSES, SHARED
 from jaxperc.inference.likelihood.delay import BANDS
 from jaxperc.inference.likelihood.evaluate import each_draw, evaluate
 from jaxperc.inference.likelihood.preparation import prepare
+from jaxperc.inference.sampling.accuracy import spaced
 from jaxperc.inference.sampling.methods import Drawn, Settings, by_normal, by_nuts
 from jaxperc.inference.sampling.modes import Mode
 from jaxperc.inference.sampling.nuts import Samples, compile_ahead
@@ -37,6 +41,7 @@ from jaxperc.model.causes import BY_CAUSE
 from jaxperc.numerics.types import Host, Index
 
 _HOPELESS = 1.5  # an R-hat so high that more draws will not bring it down
+_FOR_PASSING = 24  # draws over which `LikelihoodTerms.passing` is averaged
 _FOR_INTERVALS = 400  # draws from which the interval of the unreported claims is taken
 
 
@@ -44,23 +49,17 @@ def _dataset(values: Values, data: Observations) -> xr.Dataset:
     """Label arrays shaped (chains, draws, ...) with ArviZ's dimensions and coordinates."""
     chains, draws = next(iter(values.values())).shape[:2]
     coords: dict[str, Index] = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    causes = {"cause": np.array([cause.name for cause in data.causes], object)}
+    years = {"year": np.array(data.years)}
     levels = {factor.name: factor.levels for factor in data.factors} | {HAZARD: BANDS}
+    axes = {name: {f"{name} level": np.array(x, object)} for name, x in levels.items()}
+    axes |= dict.fromkeys(BY_CAUSE, causes) | {SHARED: years, OF_CAUSES: years | causes}
     variables = {}
     for name, value in values.items():
-        # A vector is over the causes, over its own levels, or else over the segments.
-        labels: Sequence[str]
-        if name in BY_CAUSE:
-            axis = "cause"
-            labels = [cause.name for cause in data.causes]
-        elif name in levels:
-            axis = f"{name} level"
-            labels = levels[name]
-        else:
-            axis = "segment"
-            labels = data.segments
-        variables[name] = ("chain", "draw", axis)[: value.ndim], value
-        if value.ndim > 2:
-            coords[axis] = np.array(labels, object)
+        # Any other vector is over the segments.
+        own = axes.get(name, {"segment": np.array(data.segments, object)}) if value.ndim > 2 else {}
+        variables[name] = ("chain", "draw", *own), value
+        coords |= own
     return xr.Dataset(variables, coords)
 
 
@@ -80,7 +79,7 @@ def _draw(
     """Find the posterior's modes, and draw from it by the chosen method."""
     target, starts = first_target(data, priors)
     if settings.method == "nuts":
-        compile_ahead(target, starts.shape[1])
+        compile_ahead(target, starts.shape[1], settings.chains)
     target, modes = search(target, starts, progress)
     if settings.method != "nuts":
         return by_normal(target, modes[0], settings, progress), modes
@@ -121,14 +120,19 @@ def _fitted(target: Target, positions: Host, count: int) -> Fitted:
     claim_rate = np.asarray(target.by_products(chosen).claim_rate)  # shaped (draws, cells)
     expected = claim_rate[:, target.prepared.cell] * data.exposure
     prepared = prepare(data, target.effort.finer())
-    return Fitted(data, prepared, each_draw(target.parameters(chosen)), expected)
+    return Fitted(data, prepared, each_draw(target.values(chosen)), expected)
 
 
 def _experience(target: Target, positions: Host) -> xr.Dataset:
     """Each policyholder's claims, and how many each draw expects of it, for credibility."""
     batches = np.array_split(positions, math.ceil(len(positions) / DRAWS))
     claim_rates = (np.asarray(target.by_products(batch).claim_rate) for batch in batches)
-    return experience(target.data, target.prepared.cell, claim_rates)
+    found = experience(target.data, target.prepared.cell, claim_rates)
+    if POWER in target.hierarchy.priors and target.data.deductible.any():
+        draws = target.parameters(spaced(positions, _FOR_PASSING))
+        passing = evaluate(target.data, target.effort.finer(), draws, target.least_octaves).passing
+        found["passing"] = "policy_id", np.exp(np.log(passing).mean(0))
+    return found
 
 
 def _pointwise(target: Target, positions: Host, like: xr.Dataset) -> xr.Dataset:
@@ -194,13 +198,15 @@ def infer(
         "factors": data.factors,
         "as_of": data.as_of,
         "causes": data.causes,
+        "events": data.events,
     }
-    if data.factors or data.delayed or data.causes:
-        with _error_as_verdict("relativities", findings):
-            fitted = _fitted(target, positions, _FOR_INTERVALS if data.delayed else DRAWS)
-            of_causes = cause_relativities(fitted, values, amounts) if data.causes else ()
-            rating["relativities"] = [*of_causes, *relativities(fitted, values, amounts)]
-            rating["unreported"] = unreported(fitted) if data.delayed else None
+    with _error_as_verdict("relativities", findings):
+        fitted = _fitted(target, positions, _FOR_INTERVALS if data.delayed else DRAWS)
+        of_causes = cause_relativities(fitted, values, amounts) if data.causes else ()
+        rating["relativities"] = [*of_causes, *relativities(fitted, values, amounts)]
+        rating["unreported"] = late = unreported(fitted) if data.delayed else None
+        rating["years"] = [*year_table(fitted, values)] if data.years else []
+        rating["past"] = past(fitted, late["expected"] if late else 0.0)
     if "frailty" in priors:
         with _error_as_verdict("each firm's own record", findings):
             groups["experience"] = _experience(target, positions)

@@ -25,7 +25,7 @@ SINGULAR = {x: x.removesuffix("s") for x in ("columns", "factors", "transactions
 """The keywords whose flags, which may be repeated, have no s."""
 READING = (*PAIRED, *LISTED, *SINGLE, *SWITCHES)
 _PATHS = ("output", "by_output", "relativities", "events", "causes", "posterior", "priors")
-_REPEATED = (*PAIRED, *LISTED, "factors", "limit", "deductible", "halving_cost")
+_REPEATED = (*PAIRED, *LISTED, "factors", "limit", "deductible", "halving_cost", "future_trend")
 
 
 def pairs(flag: str, given: Iterable[str] | None) -> dict[str, str]:
@@ -62,7 +62,7 @@ def _keywords(path: Path, table: Mapping[str, Any]) -> dict[str, Any]:
     keywords = {}
     for key, value in table.items():
         name = plural.get(key, key.replace("-", "_"))
-        if name in PAIRED and isinstance(value, dict):
+        if name in (*PAIRED, "future_trend") and isinstance(value, dict):
             value = [f"{x}={y}" for x, y in value.items()]
         if name in _REPEATED:
             value = [*map(str, value if isinstance(value, list) else [value])]

@@ -5,8 +5,10 @@ verdicts       rival modes, numerical error, maturity, and data against priors
 predictive     runs the posterior predictive checks, and puts their results in words
 replicas       what those checks share; a replica is a data set simulated from the fit
 counts         checks of claim frequency and of reporting delays
+years          actual against expected by year, and checks of waves and of shared loss dates
 amounts        checks of severity
 spread         checks of how many devices an attack hits, and of where it starts
 causes         checks and relativities of the causes of loss
 relativities   the rating factors' relativities, actual against expected, and IBNR counts
+history        the figures of the history from which a price's bridge starts
 """

@@ -70,8 +70,8 @@ def _of_a_cause(name: str, observed: Column, replicas: Host, limit: Column) -> I
 def _size_by_count(firm: Index, count: Index, observed: Column, replicas: Host) -> Iterator[Check]:
     """The slope of the log amount on the log of the firm's count of claims.
 
-    The model has a claim's size independent of that count, given the factors. A firm's own record
-    moves only its rate, so if frequent claims are small ones, the record overprices that firm.
+    With a frailty, the replicas have the fitted power of it in their costs. If frequent claims are
+    smaller than the model has them, a firm's own record overprices it.
     """
     if len(np.unique(firm[count > 1])) < _ENOUGH_FIRMS or not np.ptp(count):
         return

@@ -14,7 +14,7 @@ from jaxperc.inference.checks.replicas import EACH, OF_A_CAUSE, Check, Fitted
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.saved.result import Relativity, Verdict
 from jaxperc.messages import listing
-from jaxperc.model.causes import EFFECTS, cause_values
+from jaxperc.model.causes import CV_EFFECT, EFFECTS, cause_values
 from jaxperc.numerics.arrays import TINY
 from jaxperc.numerics.types import Host, PerDraw
 
@@ -63,6 +63,7 @@ def cause_relativities(
     values = cause_values(data.causes, draws, count)
     logs = {"rate": np.log(values.weight + TINY), "cost_mean": np.log(values.cost_factor)}
     logs |= {name: getattr(values, effect) for name, effect in EFFECTS.items() if effect in draws}
+    logs |= {"cost_cv": np.asarray(values.cost_cv_effect)} if CV_EFFECT in draws else {}
     columns = (data.exposure, *amounts)
     exposure, actual, replicated = (x.reshape(-1, len(data.causes)).sum(0) for x in columns)
     claims = data.claims_by_cause

@@ -75,7 +75,8 @@ def summarise(posterior: xr.Dataset, sampled: bool, centre: Values | None = None
                 continue
             label = str(name)
             if index:
-                label += f"[{posterior[variable.dims[2]].values[index[0]]}]"
+                places = zip(variable.dims[2:], index, strict=True)
+                label += f"[{', '.join(str(posterior[axis].values[at]) for axis, at in places)}]"
             estimate = draws.mean() if centre is None else centre[str(name)][index]
             figures = [estimate, draws.std(), *np.quantile(draws, INTERVAL)]
             if sampled:

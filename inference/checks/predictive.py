@@ -13,6 +13,7 @@ from jaxperc.inference.checks.causes import share_checks
 from jaxperc.inference.checks.counts import count_checks, delay_checks
 from jaxperc.inference.checks.replicas import REPLICAS, Check, Fitted
 from jaxperc.inference.checks.spread import depth_checks, size_checks
+from jaxperc.inference.checks.years import loss_date_checks, year_checks
 from jaxperc.inference.saved.result import SIZE_BY_COUNT, Verdict
 
 _KEPT = 100  # replicas whose values the file holds
@@ -29,8 +30,17 @@ _ADVICE = {
         "segment column."
     ),
     SIZE_BY_COUNT: (
-        "A firm's own record moves only its rate, so it misprices the firms with many claims: "
-        "add a factor of cost_mean that tells them apart, or price them as new firms."
+        "Firms with many claims will be mispriced: try --frailty, under which a firm's record "
+        "moves its costs, or add a factor of cost_mean that tells them apart."
+    ),
+    "years": (
+        "The years differ more than the model allows, so next year's interval and tail are too "
+        "narrow. Leave year_sd to be fitted, under a wider prior, or name a shared event's claims "
+        "in an event column."
+    ),
+    "loss dates": (
+        "If one event hit those firms, name it in an event column of the claims, and price such "
+        "events with --events. If the date only stands for an unknown one, leave it blank."
     ),
     "sizes": "The tree does not spread attacks as recorded: check offspring and radius.",
     "depths": "Sources are not where the policies say: give them a source_depth distribution.",
@@ -41,7 +51,7 @@ _ADVICE = {
 }
 _ON_A_CAUSE = (
     "Its sublimits will be mispriced. Check what the table of causes gives it, or leave that to "
-    "be fitted. All causes share one cost_cv, which may not suit this one."
+    "be fitted."
 )
 
 
@@ -60,6 +70,7 @@ def predictive_checks(fitted: Fitted, seed: int) -> tuple[list[Check], Amounts]:
     checks += [*size_checks(fitted, random), *depth_checks(fitted, random)]
     checks += share_checks(fitted, random)
     checks += delay_checks(fitted, random)
+    checks += [*year_checks(fitted, random), *loss_date_checks(fitted, random)]
     return checks, amounts or Amounts(*np.zeros((2, len(data.policies))))
 
 
@@ -83,7 +94,7 @@ def judge(checks: list[Check], frailty: bool) -> list[Verdict]:
         of_topic = [check for check in checks if check.topic == topic]
         failed = [check for check in of_topic if not check.passed]
         figures = "; ".join(map(str, failed or of_topic)) + " in 90% of replicas."
-        text = f"The model reproduces the {topic}: {figures}"
+        text = f"The model reproduces the {topic}: {figures}{of_topic[0].remark}"
         if failed:
             advice = (
                 _advice_on_counts(of_topic, frailty)

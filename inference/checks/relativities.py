@@ -17,7 +17,7 @@ from jaxperc.files.tables.claims_made import is_claims_made
 from jaxperc.inference.checks.amounts import Amounts
 from jaxperc.inference.checks.replicas import Fitted
 from jaxperc.inference.data.factors import Factor
-from jaxperc.inference.likelihood.delay import known_share
+from jaxperc.inference.likelihood.spans import year_effects, year_factor
 from jaxperc.inference.saved.result import Relativity
 from jaxperc.messages import money
 from jaxperc.numerics.types import Column, Host, Index, PerDraw
@@ -68,15 +68,15 @@ def relativities(
 ) -> Iterator[Relativity]:
     """A row for each level or band of each factor, and one for a step in each numeric factor."""
     data = fitted.data
-    exposure = data.design.exposure / data.rows_each
     claims = data.counts
     expected = fitted.expected.mean(0)
     if data.totals is not None:  # only whether a period had a loss is known
         claims = 1 * (data.totals > 0)
         expected = -np.expm1(-expected)
-    columns = np.stack([exposure, claims, expected, *amounts])
     for factor in data.factors:
-        used = data.design.used[factor.parameter]
+        exposure = data.design.exposure / (1 if factor.cause else data.rows_each)
+        columns = np.stack([exposure, claims, expected, *amounts])
+        used = data.design.acts[factor.name]
         factor_draws = draws[factor.name]
         values = data.design.values[factor.name][used]
         head = (factor.parameter, factor.label)
@@ -95,14 +95,16 @@ def relativities(
 
 def unreported(fitted: Fitted) -> dict[str, float]:
     """The claims expected of the cover so far that are not yet known, with an interval for that."""
-    arrays = fitted.prepared.arrays
-    assert arrays.spans is not None
-    span = arrays.cells.span[fitted.prepared.cell]
+    spans = fitted.prepared.arrays.spans
+    assert spans is not None
     # Claims-made cover pays no claim that is reported after it ends, so it has no IBNR.
     on_risk = fitted.expected * ~is_claims_made(fitted.data.policies)
-    counts = [
-        reported @ (1 / known_share(*arrays.spans, draw)[span] - 1)
-        for draw, reported in zip(fitted.draws, on_risk, strict=True)
-    ]
+    counts = []
+    for draw, reported in zip(fitted.draws, on_risk, strict=True):
+        effects = year_effects(draw)
+        effects = np.zeros((len(fitted.data.years) + 1, 1)) if effects is None else effects
+        whole, known = (year_factor(spans, x, effects) for x in (spans.share, spans.known(draw)))
+        by_row = (whole / known)[fitted.spans, fitted.data.cause % effects.shape[1]]
+        counts.append(reported @ (by_row - 1))
     figures = np.mean(counts), *np.quantile(counts, INTERVAL)
     return dict(zip(("expected", "low", "high"), map(float, figures), strict=True))

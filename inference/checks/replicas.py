@@ -8,22 +8,26 @@ Losses are simulated by inverting the cumulative hazard H(x) = -log P(loss > x).
 known to exceed d is H⁻¹(H(d) + E), with E standard exponential, so no draw is rejected.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxperc.inference.data.design import log_of_cause, log_rated
+from jaxperc.inference.data.factors import POWER
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.likelihood.basis import TableLayout
 from jaxperc.inference.likelihood.evaluate import tables_at
 from jaxperc.inference.likelihood.layout import cost_units, lay_out
 from jaxperc.inference.likelihood.preparation import Prepared
+from jaxperc.inference.likelihood.spans import year_effects, year_factor
 from jaxperc.inference.likelihood.tables import Reach, grid_over
 from jaxperc.loss.log_table import SURVIVAL, unsqueeze
 from jaxperc.messages import money
 from jaxperc.numerics.arrays import TINY
 from jaxperc.numerics.types import Column, Host, Index, Shared
+from jaxperc.pricing.rating import log_cost_by_record
 from jaxperc.pricing.request import INTERVAL
 
 REPLICAS = 400
@@ -91,13 +95,38 @@ class Fitted(NamedTuple):
     expected: Float[np.ndarray, "draws policies"]
     """Reported claims, before any frailty."""
 
+    @property
+    def spans(self) -> Index:
+        """Each row's place among the spans of cover."""
+        return self.prepared.arrays.cells.span[self.prepared.cell]
+
+    def ordinary(self) -> Iterator[Column]:
+        """Each draw's `expected` claims, as they would be with no year effects."""
+        spans = self.prepared.arrays.spans
+        for draw, expected in zip(self.draws, self.expected, strict=True):
+            effects = year_effects(draw)
+            if spans is None or effects is None:
+                yield expected
+                continue
+            known = spans.known(draw)
+            factors = year_factor(spans, known / known.sum(1, keepdims=True), effects)
+            yield expected / factors[self.spans, self.data.cause]
+
     def log_units(self, policy: Index) -> Float[np.ndarray, "draws rows"]:
         """The log of the unit in which each of these policies' tables measure amounts."""
         rows = self.data.rows(policy)
         network_unit = np.log(cost_units(self.data)[policy])
         means = np.array([log_rated("cost_mean", draw, rows) for draw in self.draws])
         factors = [log_of_cause("cost_factor", draw, rows) + 0 * policy for draw in self.draws]
-        return np.where(np.isnan(network_unit), means, network_unit) + np.array(factors)
+        units = np.where(np.isnan(network_unit), means, network_unit) + np.array(factors)
+        if POWER not in self.draws[0]:
+            return units
+        holder = self.data.holder
+        others = (np.bincount(holder, self.data.counts) - 1).clip(0)[holder[policy]]
+        for row, draw, by_row in zip(units, self.draws, self.expected, strict=True):
+            expected = np.bincount(holder, by_row)[holder[policy]]
+            row[:] += log_cost_by_record(draw["frailty"], draw[POWER], others, expected)
+        return units
 
     def layout(self, classes: Index, sizes: bool) -> TableLayout:
         """Choose a basis for these classes. ``sizes`` says whether their sizes will be needed."""
@@ -159,7 +188,7 @@ def hazards(fitted: Fitted, classes: Index) -> Hazards:
     data = fitted.data
     logs = np.log(np.append(data.amounts, data.deductible[data.deductible > 0]))
     _, policy_of_cell = np.unique(fitted.prepared.cell, return_index=True)
-    units = fitted.log_units(policy_of_cell)
+    units = fitted.log_units(np.union1d(policy_of_cell, data.claims.policy))
     ends = np.array([logs.min() - units.max() - _BELOW, logs.max() - units.min() + _ABOVE])
     grid = grid_over(Reach(ends, np.zeros(2)), effort.per_octave, totals=False)
     used, row = np.unique(layout.row, return_inverse=True)

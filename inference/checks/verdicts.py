@@ -7,8 +7,9 @@ on that scale over 1/√12. Below 0.5 the data decided the parameter, and from 0
 
 import numpy as np
 
+from jaxperc.files.tables.choices import YEAR_SD
 from jaxperc.files.tables.claims_made import LONGEST_DAYS
-from jaxperc.inference.data.factors import DELAY
+from jaxperc.inference.data.factors import DELAY, POWER
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.likelihood.delay import cumulative_hazard, in_bands
 from jaxperc.inference.sampling.accuracy import TOLERANCE, Accuracy
@@ -154,11 +155,11 @@ def decided(
     """Compare each posterior's sd with its prior's, on the scale where the prior is uniform.
 
     A parameter on which the rival modes differ is undecided, however narrow each of them is.
-    Spreads, trends, rating factors and the delay get no verdict of this kind.
+    Spreads, trends, rating factors, the year effects and the delay get no verdict of this kind.
     """
     verdicts = []
     for key, prior in priors.items():
-        if key.endswith(("_spread", "_trend")) or ":" in key or key in DELAY:
+        if key.endswith(("_spread", "_trend")) or ":" in key or key in (*DELAY, POWER, YEAR_SD):
             continue
         # With segments, the prior is that of their centre.
         drawn, rivals = (values.get(f"{key}_centre", values[key]) for values in (draws, at_modes))

@@ -6,4 +6,5 @@ observations   `Observations`, the checked data as arrays
 factors        how a rating factor is written, and what a fit remembers of it
 design         each row's parameters, after its segment, factors and cause
 as_of          the valuation date, and the exposure earned by then
+years          that exposure by calendar year, and the year effects
 """

@@ -17,6 +17,7 @@ from jaxperc.files.tables.features import TIME, cover_days, middle
 from jaxperc.files.tables.loss_run import latest_days
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.table import Table
+from jaxperc.inference.data.years import UNTIL
 from jaxperc.messages import InputError, listing, notice
 
 Day = str | datetime.date
@@ -82,6 +83,7 @@ def cut_at(policies: Policies, day: float, source: str) -> Policies:
             "short."
         )
     numbers = {"exposure": policies.column("exposure") * (earned - start) / (stop - start)}
+    numbers[UNTIL] = earned
     if TIME in policies.numbers:
         numbers[TIME] = middle(start, earned)
     # The days to the valuation date from the end of the earned cover, and from its start. A loss is

@@ -22,8 +22,8 @@ from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.factors import Factor
 from jaxperc.inference.saved.result import Verdict
 from jaxperc.messages import listing
-from jaxperc.model.causes import EFFECTS, shifted
-from jaxperc.numerics.arrays import distinct_rows, namespace
+from jaxperc.model.causes import CV_EFFECT, EFFECTS, shifted
+from jaxperc.numerics.arrays import TINY, distinct_rows, namespace
 from jaxperc.numerics.types import Column, Flags, Floats, Host, Index, Integers, Real
 
 Parameters = Mapping[str, Real]
@@ -35,7 +35,7 @@ _RANK = 1e-9  # the relative size below which a covariance's eigenvalue counts a
 
 
 class RowCauses(NamedTuple):
-    """Each row's cause, with the weight and the cost factor that it gives, or NaN."""
+    """Each row's cause, with the logs of the weight and the cost factor that it gives, or NaN."""
 
     place: Integers
     weight: Floats
@@ -62,7 +62,7 @@ def _effect(name: str, parameters: Parameters, rows: DesignRows) -> Real:
         if factor in parameters:
             effect = xp.asarray(parameters[factor])
             # A class has a vector of effects, and a number has one coefficient.
-            total = total + (effect[values] if effect.ndim else effect * values)
+            total = total + (xp.append(effect, 0.0)[values] if effect.ndim else effect * values)
     return total
 
 
@@ -77,9 +77,10 @@ def log_of_cause(name: str, parameters: Parameters, rows: DesignRows) -> Real:
         return 0.0
     xp = namespace(rows, parameters)
     given = getattr(rows.causes, name)
-    fitted = xp.asarray(parameters[name])[rows.causes.place] if name in parameters else 1.0
-    with np.errstate(divide="ignore"):  # a given weight may be 0
-        return xp.log(xp.where(xp.isnan(given), fitted, given))
+    if name not in parameters:
+        return xp.where(xp.isnan(given), 0.0, given)
+    fitted = xp.log(xp.asarray(parameters[name]) + TINY)  # a given weight may be 0
+    return xp.where(xp.isnan(given), fitted[rows.causes.place], given)
 
 
 def log_rated(name: str, parameters: Parameters, rows: DesignRows) -> Floats:
@@ -98,6 +99,8 @@ def rated(name: str, parameters: Parameters, rows: DesignRows) -> Floats:
     if name in ("p", "q") and name in rows.factors:
         value = shifted(value, _effect(name, parameters, rows))
     value = xp.where(xp.isnan(given), value, given)
+    if rows.causes is not None and name == "cost_sd" and CV_EFFECT in parameters:
+        value = value * xp.exp(xp.asarray(parameters[CV_EFFECT]))[rows.causes.place]
     if rows.causes is not None and EFFECTS.get(name) in parameters:
         value = shifted(value, xp.asarray(parameters[EFFECTS[name]])[rows.causes.place])
     return value
@@ -112,7 +115,11 @@ def _factor_values(factor: Factor, policies: Policies, used: Flags) -> Host:
     else:
         values = factor.numbers(policies) - factor.centre
         known = ~np.isnan(values)
-    return np.where(used & known, values, 0)
+    return np.where(used & known, values, len(factor.levels))
+
+
+def _of_its_cause(factor: Factor, policies: Policies) -> Flags | bool:
+    return not factor.cause or policies.coded["cause"].map(lambda x: x.name == factor.cause, False)
 
 
 class Design:
@@ -123,11 +130,13 @@ class Design:
         segment: Each row's segment.
         exposure: Each row's years of cover.
         used: For each parameter that has a factor, whether each row leaves it to be fitted.
-        values: For each factor, by row: the index of its level, or its number less the centre. It
-            is 0 where the factor does not act.
+        acts: For each factor, whether it acts on each row.
+        values: For each factor, by row: the index of its level, or its number less the centre.
+            Where the factor does not act, that is one past the last level, or 0.
         stratum: A number that is equal for rows with the same fitted p and q. They have one
             segment, the same levels of the factors of p and q, and the same number in
-            ``spreading``, which tells apart the causes that have effects of their own on p and q.
+            ``spreading``, which tells apart the causes that have effects of their own on p, q or
+            the cv.
     """
 
     def __init__(
@@ -137,7 +146,8 @@ class Design:
         self.segment = segment
         self.exposure = policies.column("exposure")
         self.used = {x.parameter: np.isnan(policies.column(x.parameter)) for x in factors}
-        self.values = {x.name: _factor_values(x, policies, self.used[x.parameter]) for x in factors}
+        self.acts = {x.name: self.used[x.parameter] & _of_its_cause(x, policies) for x in factors}
+        self.values = {x.name: _factor_values(x, policies, self.acts[x.name]) for x in factors}
         of_p_and_q = [self.values[x.name] for x in factors if x.parameter in ("p", "q")]
         self.stratum = distinct_rows(np.column_stack([segment, spreading, *of_p_and_q]))[1]
 

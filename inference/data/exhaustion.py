@@ -25,6 +25,7 @@ from jaxperc.files.tables.loss_run import DATES, LossRun
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.inference.data.as_of import SINCE
+from jaxperc.inference.data.years import UNTIL, exposed_days
 from jaxperc.messages import notice
 from jaxperc.numerics.types import Column
 
@@ -129,7 +130,8 @@ def shortened(policies: Policies, run: LossRun) -> Policies:
     part = np.ones(len(first))
     part[ended] = np.where((by_date > 0) & (by_date <= 1), by_date, by_count)
     part = part[tower]
-    numbers = {"exposure": policies.column("exposure") * part}
+    start, stop = exposed_days(policies)
+    numbers = {"exposure": policies.column("exposure") * part, UNTIL: start + (stop - start) * part}
     if SINCE[0] in policies.numbers:
         lost = span * (1 - part)
         by_report = is_claims_made(policies)

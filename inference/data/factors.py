@@ -25,6 +25,8 @@ TRENDED = ("rate", "cost_mean")
 DELAY = ("delay_median", "delay_sigma")
 """The median of the reporting delay in days, and the sd of its logarithm."""
 HAZARD = "delay_hazard"
+POWER = "frailty_power"
+"""The power of a firm's gamma factor by which its costs move."""
 MAX_LEVELS = 2000  # each is a parameter, and the sampler keeps a matrix of them all
 Factors = str | Sequence[str] | Mapping[str, str | Sequence[str]] | None
 
@@ -34,7 +36,8 @@ class Factor(NamedTuple):
 
     A class has ``levels``. A number acts through its distance from ``centre``, after any logarithm,
     and ``sd``, ``low`` and ``high`` describe it in the fitted data. ``money`` says whether it is an
-    amount, which must be converted for a book in another currency.
+    amount, which must be converted for a book in another currency. With a ``cause`` it acts on that
+    alone. At the time ``turn`` a fitted trend stops, and one of the form ``future`` starts.
     """
 
     parameter: str
@@ -46,19 +49,24 @@ class Factor(NamedTuple):
     low: float = 0.0
     high: float = 0.0
     money: bool = False
+    cause: str = ""
+    turn: float | None = None
 
     @property
     def feature(self) -> Feature:
-        return Feature(self.parameter, self.column, self.form)
+        return Feature(
+            self.parameter, self.column, self.form.replace("future", "trend"), self.cause
+        )
 
     @property
     def label(self) -> str:
-        return {"log": f"log({self.column})", "trend": "trend"}.get(self.form, self.column)
+        labels = {"log": f"log({self.column})", "trend": "trend", "future": "future_trend"}
+        return ":".join(filter(None, [self.cause, labels.get(self.form, self.column)]))
 
     @property
     def name(self) -> str:
         """The name of its draws and its prior. A slash is replaced, since NetCDF allows none."""
-        mark = "_" if self.form == "trend" else ":"
+        mark = "_" if self.feature.form == "trend" else ":"
         return self.parameter + mark + self.label.replace("/", "_")
 
     def numbers(self, policies: Policies) -> Column:
@@ -66,6 +74,9 @@ class Factor(NamedTuple):
         values = policies.column(self.feature.place)
         with np.errstate(all="ignore"):
             values = np.log(values) if self.form == "log" else values
+        if self.turn is not None:
+            so_far = np.minimum(values, self.turn)
+            values = values - so_far if self.form == "future" else so_far
         return np.where(np.isfinite(values), values, np.nan)
 
     def codes(self, policies: Policies) -> tuple[Index, list[str]]:
@@ -113,20 +124,20 @@ def parse_factors(factors: Factors, trend: bool) -> list[Feature]:
     """Read the user's factors, and add the two trends if ``trend`` asks for them.
 
     >>> parse_factors(["rate=log(revenue)"], False)
-    [Feature(parameter='rate', column='revenue', form='log')]
+    [Feature(parameter='rate', column='revenue', form='log', cause='')]
     """
     features = []
     for text in _texts(factors):
         name, _, column = (part.strip() for part in text.partition("="))
-        if name not in POOLED or not column:
+        name, _, cause = (part.strip() for part in name.partition(":"))
+        if name not in (TRENDED if cause else POOLED) or not column:
             raise InputError(
                 f"--factor {text}: write NAME=COLUMN, NAME=log(COLUMN) or NAME=class(COLUMN), "
-                f"where NAME is one of {listing(POOLED)}."
+                f"where NAME is one of {listing(POOLED)}, rate:CAUSE or cost_mean:CAUSE."
             )
         match = re.fullmatch(r"(?i)(log|class|slope)\s*\(\s*(.+?)\s*\)", column)
-        feature = (
-            Feature(name, match[2], match[1].lower()) if match else Feature(name, column, "auto")
-        )
+        column, form = (match[2], match[1].lower()) if match else (column, "auto")
+        feature = Feature(name, column, form, cause)
         if feature.form in ("log", "slope") and name in ("p", "q"):
             raise InputError(f"--factor {text}: p and q take only classes. Band the column.")
         features.append(feature)
@@ -137,7 +148,7 @@ def parse_factors(factors: Factors, trend: bool) -> list[Feature]:
 
 def learn(feature: Feature, policies: Policies, used: Flags, money: bool) -> Factor:
     """Make a `Factor` with the levels, or the range, of the rows that it acts on."""
-    factor = Factor(*feature)
+    factor = Factor(*feature[:3], cause=feature.cause)
     rows = policies.take(np.flatnonzero(used))
     if feature.form == "class":
         factor = factor._replace(levels=tuple(sorted(factor.codes(rows)[1], key=level_key)))

@@ -13,11 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxperc.files.cells.problems import settle
+from jaxperc.files.tables.choices import given_year_sd
 from jaxperc.files.tables.claim_causes import claims_by_cause, developed_run, for_each_cause
+from jaxperc.files.tables.claim_events import is_shared, past_events
 from jaxperc.files.tables.claims import NO_CLAIMS, counted, ground_up_claims
-from jaxperc.files.tables.development import Pattern
-from jaxperc.files.tables.loss_run import LossRun, is_amountless, read_loss_run
-from jaxperc.files.tables.payments import as_one_layer
+from jaxperc.files.tables.development import UNDEVELOPED, Pattern
+from jaxperc.files.tables.loss_run import DATES, LossRun, is_amountless, read_loss_run
+from jaxperc.files.tables.payments import as_one_layer, payment
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.files.tables.table import Table
@@ -86,6 +88,7 @@ class History(NamedTuple):
             run, claims, candidates = claims_by_cause(run, rows)
         elif self.loss_run is not None:
             run, claims = ground_up_claims(run, rows, self.severity_only)
+        paying = payment(rows) if len(rows) and claims.net else None
         if len(rows) and (claims.net or rows.tower is not None):
             rows = as_one_layer(rows)
         if self.loss_run is None and "total_loss" in book.names:
@@ -107,6 +110,14 @@ class History(NamedTuple):
                 f"{'claim' if self.severity_only else 'policy'} left. Mend the rows listed, or "
                 "give their losses."
             )
+        incurred = (0.0, 0.0) if totals is None else (totals.sum(), totals.sum())
+        events = []
+        if run is not None:
+            own = ~run.chunk.bad & ~is_shared(run.chunk)
+            as_they_stand = run.chunk.values.get(UNDEVELOPED, run.amount)
+            incurred = as_they_stand[own].sum(), run.amount[own].sum()
+            lost = run.chunk.values[DATES["loss_date"]]
+            events = past_events(run.chunk, run.events, lost, run.amount)
         data = Observations(
             rows,
             claims,
@@ -118,6 +129,10 @@ class History(NamedTuple):
             schedule=schedule,
             candidates=candidates,
             only_counts=self.loss_run is None and totals is None,
+            year_sd=given_year_sd(book.reading),
+            events=events,
+            incurred=incurred,
+            payment=None if self.severity_only else paying,
         )
         return self._replace(book=book), run, data
 

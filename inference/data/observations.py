@@ -10,7 +10,7 @@ A claim whose cause is blank has one *candidate* row for each cause that it migh
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
@@ -20,14 +20,25 @@ from jaxtyping import Shaped
 
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.formats.places import FilePath
+from jaxperc.files.tables.choices import YEAR_SD
 from jaxperc.files.tables.claim_causes import Candidates
+from jaxperc.files.tables.claim_events import PastEvent
 from jaxperc.files.tables.claims import Claims
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_values import SHAPE
 from jaxperc.inference.data.as_of import SINCE
 from jaxperc.inference.data.design import Design, DesignRows, RowCauses
 from jaxperc.inference.data.factors import DELAY, Factor
-from jaxperc.model.causes import EFFECTS, Cause, Causes, given_values
+from jaxperc.inference.data.years import (
+    OF_CAUSES,
+    SHARED,
+    YearParts,
+    exposed_days,
+    year_of,
+    year_parts,
+)
+from jaxperc.loss.payment import Payment
+from jaxperc.model.causes import CV_EFFECT, EFFECTS, Cause, Causes, given_values
 from jaxperc.model.domain import FITTED
 from jaxperc.model.network import left_out
 from jaxperc.numerics.arrays import part
@@ -78,6 +89,10 @@ class Observations:
         candidates: With causes, which rows of ``claims`` are the candidates of one claim.
         reported_late: Whether claims are reported after a delay, even if none of these has dates.
         only_counts: Whether the claims come from a column of counts, which may all be 0.
+        year_sd: The sd of the year effects, if it is given. With 0 there are none.
+        events: The shared events, whose claims are left out.
+        incurred: The sum of the other claims as they stand, and after any development.
+        payment: What each row pays of a loss, unless the claims are ground-up.
         own: The parameters that a caller of `log_likelihood` gives for each row.
         cache: What later steps derive from the data alone.
 
@@ -101,6 +116,10 @@ class Observations:
     candidates: Candidates | None = None
     reported_late: bool = False
     only_counts: bool = False
+    year_sd: float | None = None
+    events: Sequence[PastEvent] = ()
+    incurred: tuple[float, float] = (0.0, 0.0)
+    payment: Payment | None = None
     own: tuple[str, ...] = ()
     cache: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
 
@@ -133,7 +152,8 @@ class Observations:
     @functools.cached_property
     def design(self) -> Design:
         """The rating factors' values on these rows."""
-        spreading = np.where(self.moved("p") | self.moved("q"), self.cause, -1)
+        differs = self.moved("p") | self.moved("q") | (CV_EFFECT in self.by_cause)
+        spreading = np.where(differs, self.cause, -1)
         segment = self._segments[0] if self.own == ("rate",) else self.segment  # which share tables
         return Design(self.factors, self.policies, segment, spreading)
 
@@ -169,6 +189,8 @@ class Observations:
         for name, effect in EFFECTS.items():
             if name in self.fitted and blanks[name] > 1:
                 names.append(effect)
+        if len(self.causes) > 1 and np.isnan(self.given["cost_sd"]).all():
+            names.append(CV_EFFECT)
         return tuple(names)
 
     def moved(self, name: str) -> Flags:
@@ -210,7 +232,71 @@ class Observations:
         """What a log-likelihood needs values for: `fitted`, causes, factors and the delay."""
         factors = [factor.name for factor in self.factors]
         delay = DELAY if self.delayed else ()
-        return (*self.fitted, *self.by_cause, *factors, *delay)
+        by_cause = [name for name in self.by_cause if name != CV_EFFECT]
+        return (*self.fitted, *by_cause, *factors, *delay)
+
+    @property
+    def optional(self) -> dict[str, tuple[int, ...]]:
+        """The effects that a log-likelihood takes as 0 unless they are given, with their shapes."""
+        shapes: dict[str, tuple[int, ...]] = {}
+        if self.years and self.year_sd != 0:
+            shapes[SHARED] = (len(self.years),)
+            shapes |= {OF_CAUSES: (len(self.years), self.rows_each)} if self.rows_each > 1 else {}
+        if CV_EFFECT in self.by_cause:
+            shapes[CV_EFFECT] = (self.rows_each,)
+        return shapes
+
+    @property
+    def record_moves_costs(self) -> bool:
+        """Whether a frailty can move the costs too: no row and no network gives any of its own."""
+        own_costs = self.policies.coded["network"].map(lambda network: network.has_costs, False)
+        blank = np.isnan([self.given["cost_mean"], self.given["cost_sd"]])
+        return bool(blank.all() and not np.any(own_costs) and len(self.amounts))
+
+    @functools.cached_property
+    def _calendar(self) -> tuple[list[int], YearParts]:
+        start, stop = exposed_days(self.policies)
+        used = np.isfinite(start) & np.isnan(self.given["rate"]) & (self.exposure > 0)
+        parts = year_parts(np.where(used, start, 0.0), np.where(used, stop, 1.0))
+        used = used[:, None] & (parts.share > 0)
+        years = np.unique(parts.year[used])
+        place = np.where(used, np.searchsorted(years, parts.year), len(years))
+        return years.tolist(), parts._replace(year=place)
+
+    @property
+    def years(self) -> list[int]:
+        """The calendar years in which the rate is fitted, in the order of the year effects."""
+        return self._calendar[0]
+
+    @property
+    def year_parts(self) -> YearParts:
+        """Each row's exposure by its places in `years`. With no dates, that is past the end."""
+        return self._calendar[1]
+
+    @functools.cached_property
+    def claim_year(self) -> Index:
+        """Each claim's place in `years`, or one past the end if it is not known."""
+        policy = self.claims.policy
+        start, stop = (x[policy] for x in exposed_days(self.policies))
+        # A policy that gives only its year is taken to run in that year, as are its claims.
+        day = np.clip(self.claims.day, start, np.ceil(stop) - 1)
+        known = np.isfinite(day) & (self.year_parts.year[policy, 0] < len(self.years))
+        place = np.searchsorted(self.years, year_of(np.nan_to_num(day)))
+        return np.where(known, place, len(self.years))
+
+    @functools.cached_property
+    def claims_by_year(self) -> Host:
+        """Shaped (years, causes). A claim with no date, or no cause, is shared out."""
+        policy, year = self.claims.policy, self.claim_year
+        counted = 1 / np.bincount(self.claim_number)[self.claim_number]
+        if self.totals is not None:
+            policy = np.flatnonzero(self.totals > 0)
+            year, counted = np.full(len(policy), len(self.years)), np.ones(len(policy))
+        parts = part(self.year_parts, policy)
+        years = np.where(year[:, None] < len(self.years), year[:, None], parts.year)
+        table = np.zeros((len(self.years) + 1, self.rows_each))
+        np.add.at(table, (years, self.cause[policy, None]), counted[:, None] * parts.share)
+        return table[:-1]
 
     @functools.cached_property
     def untold(self) -> tuple[str, ...]:
@@ -238,13 +324,20 @@ class Observations:
             values = np.unique(policies.column(name)[_uses(policies, name)])
             if len(values) and not np.isnan(values).any():
                 given[name] = float(values[0]) if len(values) == 1 else "by policy"
+        given |= {} if self.year_sd is None else {YEAR_SD: self.year_sd}
         families = set(self.families)
         return given | {"cost_family": str(families.pop()) if len(families) == 1 else "by policy"}
 
     @functools.cached_property
     def numbers(self) -> dict[str, Column]:
         """By policy: the values that decide its attacks' distribution, with NaN for a blank."""
-        return {name: self.policies.column(name) for name in (*FITTED, *SHAPE, "source_depth")}
+        numbers = {name: self.policies.column(name) for name in (*FITTED, *SHAPE, "source_depth")}
+        # An attack that cannot spread has the same loss on any tree, so one tree serves those rows.
+        mean, variance = numbers["offspring_mean"], numbers["offspring_var"]
+        alike = (numbers["p"] == 0) & (numbers["q"] == 0) & (variance == mean - 1)
+        alike &= (self.policies.codes("offspring") < 0) & np.isnan(self.claims.depth).all()
+        tree = {"offspring_mean": 2.0, "offspring_var": 1.0}
+        return numbers | {name: np.where(alike, x, numbers[name]) for name, x in tree.items()}
 
     @functools.cached_property
     def given(self) -> dict[str, Column]:
@@ -265,8 +358,9 @@ class Observations:
         causes = None
         if self.causes:
             place = self.cause[policy]
-            of_cause = (given_values(self.causes, name)[place] for name in RowCauses._fields[1:])
-            causes = RowCauses(place, *of_cause)
+            of_causes = (given_values(self.causes, name) for name in RowCauses._fields[1:])
+            with np.errstate(divide="ignore"):  # and so may a given weight
+                causes = RowCauses(place, *(np.log(x)[place] for x in of_causes))
         return DesignRows(given, logs, self.segment[policy], factors, causes)
 
     @functools.cached_property
@@ -312,7 +406,8 @@ class Observations:
         """Hash the data, so that a saved fit records what it was fitted to."""
         policies = self.policies
         digest = hashlib.sha256()
-        parts = [policies.column(name) for name in sorted(policies.numbers)] + [*self.claims[:-3]]
+        parts = [policies.column(name) for name in sorted(policies.numbers)] + [*self.claims[:-4]]
+        parts.append(self.claim_year)
         parts += self.design.values.values()
         if self.delayed:
             parts.append(self.claims.delay)

@@ -12,6 +12,8 @@ import numpy as np
 
 from jaxperc.asking import ask, asking, flag
 from jaxperc.files.cells.options import Reading, checked
+from jaxperc.files.cells.problems import quoted
+from jaxperc.files.cells.units import fold
 from jaxperc.files.formats.places import TableSource
 from jaxperc.files.tables.claim_rows import check_choices
 from jaxperc.files.tables.claims_made import ask_of_retroactive_dates
@@ -202,6 +204,16 @@ def _tell_of_assumptions(data: Observations, history: History, run: LossRun | No
             notice(
                 "With no loss_date and report_date, every claim up to --as-of is taken as known."
             )
+    if data.events:
+        events = listing(f"{quoted(x.event)} ({x.claims:,})" for x in data.events)
+        notice(
+            f"Claims from shared events are left out of the firms' own rate: {events}. A price has "
+            "such losses only with --events."
+        )
+    if data.year_sd and not data.years:
+        raise InputError(
+            "--set year_sd needs a fitted rate, and dates of cover or periods that are years."
+        )
     if history.loss_run is not None and "total_loss" in book.names:
         notice("total_loss is not used, since there is a claims table.")
     if not history.has_amounts:
@@ -259,6 +271,12 @@ def _factors(data: Observations, book: PolicyTable) -> tuple[Factor, ...]:
                 f"{option}: the policies give {feature.parameter}. Leave it to be fitted, or drop "
                 "the factor."
             )
+        if feature.cause:
+            names = {fold(cause.name): cause.name for cause in data.causes}
+            if fold(feature.cause) not in names:
+                remedy = f"use one of {listing(names.values(), 16)}" if names else "give --causes"
+                raise InputError(f"{option}: there is no cause {feature.cause!r}: {remedy}.")
+            feature = feature._replace(cause=names[fold(feature.cause)])
         used = np.isnan(policies.column(feature.parameter))
         network_has_costs = policies.coded["network"].map(lambda net: net.has_costs, False)
         sd_is_given = network_has_costs | ~np.isnan(policies.column("cost_sd"))

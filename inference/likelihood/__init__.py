@@ -19,4 +19,5 @@ exactly or interpolated between exact ones.
     exact         computes the tables by inverting transforms
     splines       interpolates the tables in the parameters, for the sampler
     delay         the distribution of the reporting delay
+    spans         what that delay and the year effects do to each period of cover
 """

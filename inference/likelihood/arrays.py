@@ -5,7 +5,7 @@ weight 0, so that other data of about the same size use the same compiled kernel
 
 Policies with the same class, deductible, factors and dates share a *cell*, and so a frequency of
 claims. A *holder* is a policyholder. A *row* is a class's place in the tables (see `basis`). A
-*span* is a period of cover, counted in days back from the valuation date. A claim whose cause is
+*span* is a period of cover (see `spans`). A claim whose cause is
 blank has one *candidate* entry for each cause that it might have.
 """
 
@@ -17,6 +17,7 @@ from jaxtyping import Float
 from jaxperc.inference.data.design import DesignRows
 from jaxperc.inference.likelihood.basis import Basis
 from jaxperc.inference.likelihood.delay import Days
+from jaxperc.inference.likelihood.spans import Spans
 from jaxperc.loss.sums import CostSums
 from jaxperc.numerics.arrays import STATIC, pytree
 from jaxperc.numerics.types import AnyArray, Floats, Integers, Mask
@@ -69,6 +70,8 @@ class Claimed(NamedTuple):
     delay: Days
     """The days from the loss to its report. They count only where the claim is ``dated``."""
     dated: Mask
+    year: Integers
+    """As in `Observations.claim_year`."""
 
 
 class Amounts(NamedTuple):
@@ -126,8 +129,7 @@ class Arrays:
     sizes: Sizes | None
     summed: list[Summed]
     series: list[SizeMixture]
-    spans: tuple[Days, Days] | None
-    """The days since each span of cover stopped, and since it started."""
+    spans: Spans | None
     counts: Floats
     """Each policyholder's number of claims."""
     constant: Floats

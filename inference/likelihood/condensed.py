@@ -72,7 +72,7 @@ def condensed(arrays: Arrays, effort: TableResolution) -> Arrays:
     amounts = arrays.amounts
     sizes = arrays.sizes
     if claims is not None:
-        keys = [claims.entries.cell, claims.earlier, claims.delay.days, claims.dated]
+        keys = [claims.entries.cell, claims.earlier, claims.delay.days, claims.dated, claims.year]
         entries, like, _ = _merged(claims.entries, keys)
         claims = part(claims, like)._replace(entries=entries)
     if sizes is not None:

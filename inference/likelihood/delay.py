@@ -114,7 +114,11 @@ def days_known(time: Days, parameters: Parameters) -> Floats:
     return reported - partial_mean
 
 
-def known_share(least: Days, most: Days, parameters: Parameters) -> Floats:
-    """The reported part of the losses that occurred evenly from ``most`` to ``least`` days ago."""
-    days = days_known(most, parameters) - days_known(least, parameters)
-    return namespace(days).clip(days / (most.days - least.days), TINY, 1.0)
+def known_parts(since: Days, parameters: Parameters) -> Floats:
+    """Of losses spread evenly over some times: the share that lies in each step, and is reported.
+
+    The times rise or fall along the last axis.
+    """
+    known = days_known(since, parameters)
+    steps = (known[..., 1:] - known[..., :-1]) / (since.days[..., -1:] - since.days[..., :1])
+    return namespace(steps).clip(steps, TINY, 1.0)

@@ -104,9 +104,9 @@ class EntryLists(NamedTuple):
         earlier = np.empty(len(order))
         earlier[order] = np.arange(len(order)) - first_of_holder
         delay = claims.delay[indices]
-        return Claimed(
-            entries, earlier[number[indices]], in_bands(np.nan_to_num(delay)), np.isfinite(delay)
-        )
+        days = in_bands(np.nan_to_num(delay))
+        year = self.data.claim_year[indices]
+        return Claimed(entries, earlier[number[indices]], days, np.isfinite(delay), year)
 
     def amounts(self, chosen: Flags) -> Amounts:
         """List claims of unknown size. A censored one is read from the survival function."""

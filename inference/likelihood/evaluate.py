@@ -15,7 +15,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxperc.inference.data.design import Parameters
+from jaxperc.inference.data.factors import POWER
 from jaxperc.inference.data.observations import Observations
+from jaxperc.inference.data.years import SHARED
 from jaxperc.inference.likelihood.basis import TableLayout
 from jaxperc.inference.likelihood.density import by_holder, terms, total
 from jaxperc.inference.likelihood.exact import Exact, exact_source, tabulate_curves, tabulate_sizes
@@ -104,6 +106,8 @@ class Evaluated(NamedTuple):
     """The frequency of reported claims, for each year of cover."""
     cell: Index
     """Each policy's cell: policies in one cell have the same claim frequency."""
+    passing: Float[np.ndarray, "draws holders"]
+    """As in `LikelihoodTerms`."""
 
 
 def evaluate(
@@ -123,13 +127,13 @@ def evaluate(
     for tables, point in zip(every_table, points, strict=True):
         arguments = arrays, tables, point
         kernel = kernel or executable(by_holder, (), arguments, default_device(), brief=True)
-        logs, lost, by_cell = jax.device_get(kernel(*arguments))
-        results.append((logs[: len(data.policy_ids)], float(lost), by_cell))
-    logs, lost, by_cell = map(np.array, zip(*results, strict=True))
-    return Evaluated(logs, lost, by_cell, prepared.cell)
+        results.append(jax.device_get(kernel(*arguments)))
+    logs, lost, by_cell, passing = map(np.array, zip(*results, strict=True))
+    holders = len(data.policy_ids)
+    return Evaluated(logs[:, :holders], lost, by_cell, prepared.cell, passing[:, :holders])
 
 
-def traced_source(data: Observations, prepared: Prepared) -> Exact:
+def traced_source(data: Observations, prepared: Prepared, by_record: bool) -> Exact:
     """Set up exact tables for traced parameters, on a grid with room for factors to move."""
     grid = None
     if prepared.has_curves:
@@ -139,8 +143,10 @@ def traced_source(data: Observations, prepared: Prepared) -> Exact:
         varying = set(data.design.used)
         if data.segments or data.own:
             varying |= {"rate", "cost_mean"}
-        if "cost_factor" in data.by_cause:
+        if "cost_factor" in data.by_cause or by_record:
             varying.add("cost_mean")
+        if SHARED in data.optional:
+            varying.add("rate")
         varying |= {name for name in data.fitted if not np.isnan(data.given[name]).all()}
         room = Reach(
             amounts=np.array([0, _ROOM if "cost_mean" in varying else 0.0]),
@@ -194,7 +200,9 @@ def log_likelihood(
             coefficient, or a vector of effects over its levels. A variable of the causes takes a
             vector over all of them, and the values that their table gives are held. Adding
             ``frailty`` gives each policyholder a gamma factor of that variance. The reporting
-            delay is lognormal, unless ``delay_hazard`` is added, as a fit's draws have it.
+            delay is lognormal, unless ``delay_hazard`` is added, as a fit's draws have it. So too
+            may be added ``frailty_power``, ``year_effect`` over ``data.years``,
+            ``cause_year_effect`` and ``cost_cv_effect``, which are otherwise 0.
         pointwise: Whether to return a value for each of ``data.policy_ids``, and not their sum.
         refinement: The numerical resolution, from 0 to 4. Concrete values start from it.
 
@@ -228,6 +236,7 @@ def log_likelihood(
         )
     prepared = prepare(data, REFINEMENTS[refinement])
     parameters = {name: jnp.asarray(value, float) for name, value in parameters.items()}
-    evaluated = terms(prepared.arrays, traced_source(data, prepared), parameters)
+    source = traced_source(data, prepared, POWER in parameters)
+    evaluated = terms(prepared.arrays, source, parameters)
     found = total(prepared.arrays, evaluated, parameters) * spoil(evaluated.covered)
     return jnp.where(valid, found, -np.inf)

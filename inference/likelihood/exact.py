@@ -273,6 +273,6 @@ def exact_source(
         basis.rows.given["cost_sd"],
         basis.unit,
     )
-    one_cost = len(distinct(*costs)[0]) == 1
+    one_cost = basis.rows.causes is None and len(distinct(*costs)[0]) == 1
     largest = 0 if counts is None else int(counts.max())
     return Exact(groups, by_group, grid, counts, effort, largest, one_cost)

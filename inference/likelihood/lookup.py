@@ -20,24 +20,32 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxperc.inference.data.design import Parameters, log_of_cause, log_rated
+from jaxperc.inference.data.factors import POWER
 from jaxperc.inference.likelihood.arrays import (
     Amounts,
     Arrays,
     Deductibles,
+    Entries,
     SizeMixture,
     Sizes,
     Summed,
 )
 from jaxperc.inference.likelihood.basis import AttackValues
+from jaxperc.inference.likelihood.spans import year_effects, year_factor
 from jaxperc.inference.likelihood.tables import LogGrid, LogTables, Reach
 from jaxperc.loss.log_table import SURVIVAL, LogTable, by_sizes, unsqueeze
 from jaxperc.loss.sums import CostSums
-from jaxperc.numerics.arrays import choose, frozen, namespace
+from jaxperc.numerics.arrays import choose, frozen, namespace, sum_by
 from jaxperc.numerics.interpolation import interpolate, stencil
 from jaxperc.numerics.types import Floats, Integers, Mask, Vector
+from jaxperc.pricing.rating import log_cost_by_record
 
 DOUBTFUL = 0.25
 """A weighted sum of values is lost if it puts more than this weight on lost ones."""
+RECORD = "earlier record"
+"""Among the parameters of a back-test: see `earlier_record`."""
+
+_ROUGHLY = -1.0, 1.0  # by which a rough shift of a log amount may be off
 _RECOMPUTED = 24  # of the rarest amounts, as a sum over sizes
 _RECOMPUTED_CENSORED = 4  # of the rarest censored ones, whose terms cost more
 _RARE = np.log(1e-4)  # a log value above it is right as it was inverted
@@ -54,6 +62,12 @@ class Positions(NamedTuple):
     log_unit: Vector
     """The log of each cell's unit of amounts."""
     reach: Reach
+    by_record: Vector | None = None
+    """What each policyholder's own record adds to the log unit of its claims."""
+
+    def log_unit_of(self, entries: Entries) -> Floats:
+        moved = 0.0 if self.by_record is None else self.by_record[entries.holder]
+        return self.log_unit[entries.cell] + moved
 
 
 class LogValues(NamedTuple):
@@ -61,6 +75,27 @@ class LogValues(NamedTuple):
 
     value: Floats
     lost: Mask
+
+
+def expected_claims(arrays: Arrays, claim_rate: Floats) -> Vector:
+    """By policyholder, before any frailty, from each cell's frequency of claims."""
+    cell, holder, exposure, _ = arrays.history
+    return sum_by(holder, exposure * claim_rate[cell], len(arrays.counts))
+
+
+def earlier_record(arrays: Arrays, parameters: Parameters) -> Floats:
+    """Each policyholder's claims and expected claims before these data, in two rows."""
+    record = parameters.get(RECORD, np.zeros((2, 0)))
+    return namespace(record).pad(record, ((0, 0), (0, len(arrays.counts) - np.shape(record)[1])))
+
+
+def moved_by_record(
+    arrays: Arrays, parameters: Parameters, claims: Floats, expected: Floats
+) -> Vector:
+    """`Positions.by_record`, for a claim beside so many other ``claims`` in these data."""
+    before = earlier_record(arrays, parameters)
+    record = before[0] + claims.clip(0), before[1] + expected
+    return log_cost_by_record(parameters["frailty"], parameters[POWER], *record)
 
 
 def locate(arrays: Arrays, parameters: Parameters) -> Positions:
@@ -71,6 +106,10 @@ def locate(arrays: Arrays, parameters: Parameters) -> Positions:
     deductibles = arrays.deductibles
     log_rate = log_rated("rate", parameters, cells.rows)
     log_rate = log_rate + log_of_cause("weight", parameters, cells.rows)
+    effects = year_effects(parameters)
+    if arrays.totals and arrays.spans is not None and effects is not None:
+        factor = year_factor(arrays.spans, arrays.spans.share, effects)
+        log_rate = log_rate + xp.log(factor[cells.span, 0])
     log_mean = log_rated("cost_mean", parameters, cells.rows)
     log_unit = xp.where(xp.isnan(cells.log_unit), log_mean, cells.log_unit)
     log_unit = log_unit + log_of_cause("cost_factor", parameters, cells.rows)
@@ -81,6 +120,11 @@ def locate(arrays: Arrays, parameters: Parameters) -> Positions:
     if amounts is not None:
         cell = amounts.entries.cell
         in_units.append(amounts.log_amount - log_unit[cell])
+        if POWER in parameters:  # the expected claims need the tables, so here they are rough
+            attacks = expected_claims(arrays, xp.exp(log_rate))
+            expected = attacks * arrays.counts.sum() / attacks.sum()
+            moved = moved_by_record(arrays, parameters, arrays.counts - 1, expected)
+            in_units += [in_units[0] - moved[amounts.entries.holder] + x for x in _ROUGHLY]
         log_attacks = xp.maximum(amounts.log_exposure + log_rate[cell], _FEWEST_ATTACKS)
     if deductibles is not None:
         in_units.append(xp.where(deductibles.applies, deductibles.log_amount - log_unit, np.nan))
@@ -114,10 +158,10 @@ def _interpolated(
     return interpolate(curves, (row, first, start), (across, along))
 
 
-def read_deductibles(deductibles: Deductibles, tables: LogTables, positions: Positions) -> Floats:
-    """The log probability that an attack's loss exceeds each cell's deductible."""
+def read_deductibles(deductibles: Deductibles, tables: LogTables, log_unit: Floats) -> Floats:
+    """The log probability that an attack's loss exceeds each of these deductibles."""
     assert tables.grid is not None and tables.curves is not None
-    log_amount = deductibles.log_amount - positions.log_unit
+    log_amount = deductibles.log_amount - log_unit
     curve = np.asarray(SURVIVAL, np.int32)
     entry = _interpolated(tables.curves, tables.grid, deductibles.row, curve, log_amount)
     return jnp.where(deductibles.applies, unsqueeze(entry), 0.0)
@@ -134,7 +178,7 @@ def read_amounts(
     cell = amounts.entries.cell
     curve = amounts.curve
     assert grid is not None and tables.curves is not None
-    log_amount = amounts.log_amount - positions.log_unit[cell]
+    log_amount = amounts.log_amount - positions.log_unit_of(amounts.entries)
     place = (log_amount - grid.origin) / grid.step
     outside = grid.step * _beyond(place, tables.curves.shape[2])
     log_one_attack = jnp.zeros(())
@@ -198,7 +242,7 @@ def read_sizes(sizes: Sizes, tables: LogTables) -> LogValues:
 
 def read_summed(summed: Summed, positions: Positions) -> LogValues:
     """The log density, or log survival function, of each sum of a known number of costs."""
-    log_amount = summed.log_amount - positions.log_unit[summed.entries.cell]
+    log_amount = summed.log_amount - positions.log_unit_of(summed.entries)
     cv = positions.values.cv[summed.distribution]
     value = _sum_of_costs(summed.sums, summed.censored, log_amount, cv)
     return LogValues(value, summed.sums.doubtful(cv))

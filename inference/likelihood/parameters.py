@@ -6,9 +6,11 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 import numpy as np
 
+from jaxperc.files.tables.choices import YEAR_SD
 from jaxperc.inference.data.design import Parameters
-from jaxperc.inference.data.factors import DELAY, HAZARD
+from jaxperc.inference.data.factors import DELAY, HAZARD, POWER
 from jaxperc.inference.data.observations import Observations
+from jaxperc.inference.data.years import SHARED
 from jaxperc.inference.likelihood.delay import BANDS
 from jaxperc.messages import InputError, listing
 from jaxperc.model.domain import INF, RANGES, Range
@@ -20,6 +22,7 @@ _POSITIVE = Range(0, INF, "give a finite number above 0", open_low=True)
 _EFFECT = Range(-INF, INF, "give a finite number", open_low=True)
 _RANGES = {name: RANGES[name] for name in ("rate", "p", "q", "frailty")} | {"weight": RANGES["p"]}
 _RANGES |= dict.fromkeys(("cost_mean", "cost_sd", "cost_factor", *DELAY, HAZARD), _POSITIVE)
+_RANGES[POWER] = Range(-1, 1, "give a power from -1 to 1")
 _INSIDE = 0.5  # of every range
 
 
@@ -58,6 +61,8 @@ def _shapes(data: Observations) -> dict[str, tuple[set[tuple[int, ...]], str]]:
     )
     shapes |= dict.fromkeys(data.by_cause, vector(len(data.causes), "causes"))
     shapes |= {x.name: vector(len(x.levels), "levels") for x in data.factors if x.levels}
+    shapes |= {name: ({shape}, f"the shape {shape}") for name, shape in data.optional.items()}
+    shapes |= {POWER: ({()}, "one number")} if data.record_moves_costs else {}
     return shapes | ({HAZARD: vector(len(BANDS), "bands")} if data.delayed else {})
 
 
@@ -67,13 +72,14 @@ def _problems(data: Observations, parameters: Parameters) -> Iterator[str]:
         yield f"The log-likelihood needs values for {listing(missing)}."
     for name, value in parameters.items():
         # A fit's draws also have the variables that its priors are on, which act through these.
-        moved = name.removesuffix("_spread").removesuffix("_centre").replace("cost_cv", "cost_sd")
+        moved = name.removesuffix("_spread").removesuffix("_centre")
+        moved = {"cost_cv": "cost_sd", YEAR_SD: SHARED}.get(moved, moved)
         if name in shapes:
             if np.shape(value) not in shapes[name][0]:
                 yield f"{name} has the shape {np.shape(value)}: give {shapes[name][1]}."
         elif name in data.held:
             yield f"The policies give {name}, so it is held. Leave it out, or observe with ignore."
-        elif moved not in data.unknowns:
+        elif moved not in (*data.unknowns, *data.optional):
             near = difflib.get_close_matches(name, shapes, 1)
             yield f"These data have no unknown {name!r}: use {listing(near or shapes, 40)}."
 
@@ -87,6 +93,8 @@ def checked(data: Observations, given: Parameters) -> tuple[Observations, Parame
         raise InputError(problems)
     if "frailty" in given:
         check_frailty(data, "Frailty")
+    elif POWER in given:
+        raise InputError(f"{POWER} needs a frailty. Give one, or leave it out.")
     values = {name: as_field(given[name], name) for name in _shapes(data) if name in given}
     ranges = {name: _RANGES.get(name, _EFFECT) for name in values}
     check_domains(values, ranges)

@@ -12,12 +12,10 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxperc.inference.data.as_of import SINCE
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.likelihood.arrays import Arrays, Cells, Deductibles, UnknownCauses
 from jaxperc.inference.likelihood.basis import TableLayout
 from jaxperc.inference.likelihood.classes import Classes, classify, distinct
-from jaxperc.inference.likelihood.delay import Days, in_bands
 from jaxperc.inference.likelihood.entries import (
     FEWEST_ENTRIES,
     EntryLists,
@@ -25,6 +23,7 @@ from jaxperc.inference.likelihood.entries import (
     unknown_causes_length,
 )
 from jaxperc.inference.likelihood.layout import cost_units, lay_out
+from jaxperc.inference.likelihood.spans import spans_of
 from jaxperc.inference.likelihood.tables import TableResolution
 from jaxperc.numerics.arrays import padded
 from jaxperc.numerics.types import Column, Flags, Index
@@ -108,9 +107,8 @@ def _wanted_classes(data: Observations, classes: Classes, claims: Flags, periods
     return np.unique(wanted) if len(wanted) else np.zeros(1, int)  # a basis cannot be empty
 
 
-def _sort_into_cells(data: Observations, classes: Classes) -> tuple[Index, Index]:
+def _sort_into_cells(data: Observations, classes: Classes, span: Index) -> tuple[Index, Index]:
     """One policy of each cell, padded; and each policy's cell."""
-    dates = [data.policies.column(name) for name in SINCE] if data.delayed else []
     factors = data.design.values.values()
     example, cell = distinct(
         classes.of_policy,
@@ -119,19 +117,9 @@ def _sort_into_cells(data: Observations, classes: Classes) -> tuple[Index, Index
         data.segment,
         *factors,
         data.cause,
-        *dates,
+        span,
     )
     return padded_to(example, padded(len(example), FEWEST_ENTRIES)), cell
-
-
-def _spans(data: Observations, policy: Index) -> tuple[tuple[Days, Days] | None, Index]:
-    """The distinct spans of these policies' cover, as in `Arrays.spans`; and each policy's span."""
-    if not data.delayed:
-        return None, np.zeros_like(policy)
-    stopped, started = (data.policies.column(name)[policy] for name in SINCE)
-    example, span = distinct(stopped, started)
-    example = padded_to(example, padded(len(example), 2 * FEWEST_ENTRIES))
-    return (in_bands(stopped[example]), in_bands(started[example])), span
 
 
 def _deductibles(deductible: Column, row: Index) -> Deductibles | None:
@@ -160,12 +148,14 @@ def _prepare(data: Observations, effort: TableResolution) -> Prepared:
     wanted = _wanted_classes(data, classes, sized | unsized, with_loss)
     layout = lay_out(data, classes, wanted, effort.tree_nodes, columns is not None)
 
-    example, cell = _sort_into_cells(data, classes)
-    spans, span = _spans(data, example)
+    spans, span = spans_of(data)
+    example, cell = _sort_into_cells(data, classes, span)
     # With totals, a period with a loss has its whole likelihood in the density of that loss.
     exposure = data.exposure if totals is None else data.exposure * (totals == 0)
     cell_exposure = np.bincount(cell, exposure, len(example))
-    cells = Cells(data.rows(example), np.log(cost_units(data)[example]), cell_exposure, span)
+    cells = Cells(
+        data.rows(example), np.log(cost_units(data)[example]), cell_exposure, span[example]
+    )
 
     claim_constants = _claim_constants(data, classes, informative & ~claims.censored)
     unknown, slot = _unknown_causes(data, claim_constants)

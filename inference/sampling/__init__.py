@@ -7,6 +7,7 @@ and the costs. Log densities and their errors are in *nats*, the units of the na
     priors      the default priors, and the reader of the user's
     hierarchy   the NumPyro model, with partial pooling of segments and factor levels
     causes      the priors of the causes of loss
+    years       the coordinates of the year effects
     target      the posterior density and its gradient, as functions of a position
     search      chooses starting points, and closes the box on the modes
     modes       finds the modes by L-BFGS, and the curvature at each

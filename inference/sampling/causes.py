@@ -1,8 +1,8 @@
 """The priors of what a table of causes leaves out.
 
 The blank weights share what the given ones leave, with a flat Dirichlet prior. A cause's log cost
-factor, and its effects on the logits of p and q, are normal about 0 with a spread that is fitted.
-So a cause with few claims keeps close to the firm's own values.
+factor, and its effects on the logits of p and q and on the log cv, are normal about 0 with a spread
+that is fitted. So a cause with few claims keeps close to the firm's own values.
 
 Where the firm's value is fitted and no cause's is tied to it, the data show only the differences
 between the causes. The effects are then made to add up to 0, and the firm's value is the centre of
@@ -15,10 +15,11 @@ import numpy as np
 from scipy import linalg
 
 from jaxperc.inference.data.observations import Observations
-from jaxperc.model.causes import EFFECTS, given_values
+from jaxperc.model.causes import CV_EFFECT, EFFECTS, given_values
 from jaxperc.numerics.types import Host, Matrix, Vector
 
 MOVES = {"cost_factor": "cost_mean", **{effect: name for name, effect in EFFECTS.items()}}
+MOVES[CV_EFFECT] = "cost_sd"
 """Each pooled variable, and the firm's value that it moves."""
 
 
@@ -40,6 +41,8 @@ def weights(data: Observations) -> Weights | None:
 
 def contrasts(data: Observations, variable: str) -> Host:
     """Orthonormal rows over the causes, which span the effects that this variable may have."""
+    if variable == CV_EFFECT:
+        return linalg.helmert(len(data.causes))
     blank = np.isnan(given_values(data.causes, variable.removesuffix("_effect")))
     rows = np.eye(len(blank))[blank]
     # A given cost factor, or a given mean cost, fixes the level of the costs, so each blank factor

@@ -23,18 +23,21 @@ import numpyro.distributions as dist
 from jax.scipy.special import logit
 from scipy import linalg, special
 
-from jaxperc.inference.data.factors import DELAY, HAZARD, POOLED
+from jaxperc.files.tables.choices import YEAR_SD
+from jaxperc.inference.data.factors import DELAY, HAZARD, POOLED, POWER
 from jaxperc.inference.data.observations import Observations
+from jaxperc.inference.data.years import OF_CAUSES, SHARED
 from jaxperc.inference.likelihood import delay
 from jaxperc.inference.likelihood.evaluate import log_likelihood
 from jaxperc.inference.sampling import causes
 from jaxperc.inference.sampling.priors import Prior, PriorsLike, default_priors, read_priors
+from jaxperc.inference.sampling.years import YearFrame, year_frame
 from jaxperc.model.causes import given_values
 from jaxperc.numerics.arrays import STATIC, pytree
 from jaxperc.numerics.types import Host, Index, Integers, Matrix, Real, Scalar, Vector
 
 # Roughly what one claim tells of each parameter, as an sd on its pooling scale.
-_NOISE = {"rate": 1.0, "p": 4.0, "q": 6.0, "cost_mean": 1.5}
+_NOISE = {"rate": 1.0, "p": 4.0, "q": 6.0, "cost_mean": 1.5, "cost_sd": 1.5}
 _FIRST_HAZARD = -4.0, 5.0  # the mean and sd of its log: so wide that delay_median's prior decides
 # The scale of the log hazard's step from each band to the next. It may leap in the first days.
 _HAZARD_STEPS = np.append([1.5, 0.6], np.full(len(delay.EDGES) - 3, 0.3))
@@ -67,6 +70,7 @@ class Hierarchy:
     weights: causes.Weights | None
     cost_factors: Vector
     """The cost factors that the table of causes gives, with 1 for a blank."""
+    years: YearFrame | None
     families: tuple[tuple[str, str], ...] = dataclasses.field(metadata=STATIC)
     factors: tuple[tuple[str, str, str], ...] = dataclasses.field(metadata=STATIC)
     """Each one's name, parameter and form."""
@@ -87,14 +91,17 @@ def chosen_priors(data: Observations, given: PriorsLike, frailty: bool) -> dict[
     if data.delayed:
         names += DELAY
     if frailty:
-        names.append("frailty")
+        names += ["frailty", *[POWER] * data.record_moves_costs]
+    if SHARED in data.optional and data.year_sd is None:
+        names.append(YEAR_SD)
     priors = default_priors(data.amounts, data.factors) | given_priors
     return {name: priors[name] for name in names}
 
 
 def _directions(contrasts: Host, level_of_claim: Index) -> Directions:
     """Rotate the contrasts so that the information matrix of the claim counts is diagonal."""
-    counts = np.bincount(level_of_claim, minlength=contrasts.shape[1])
+    levels = contrasts.shape[1]
+    counts = np.bincount(level_of_claim, minlength=levels)[:levels]
     information = contrasts * counts[None] @ contrasts.T
     claims, rotation = np.linalg.eigh(information)
     return Directions(rotation.T @ contrasts, claims.clip(0))
@@ -133,6 +140,7 @@ def build_hierarchy(data: Observations, priors: dict[str, Prior]) -> Hierarchy:
         last_band=delay.in_bands(np.asarray(data.oldest_cover)).band,
         weights=causes.weights(data),
         cost_factors=np.nan_to_num(given_values(data.causes, "cost_factor"), nan=1.0),
+        years=year_frame(data) if SHARED in data.optional else None,
         families=tuple((name, prior.family) for name, prior in priors.items()),
         factors=tuple((x.name, x.parameter, x.form) for x in data.factors),
     )
@@ -150,10 +158,12 @@ def sites(hierarchy: Hierarchy) -> dict[str, tuple[int, ...]]:
             if name in POOLED:
                 shapes[f"_{name}_offset"] = segments.shape
         else:
-            shapes[f"_{name}" if name in hierarchy.steps else name] = ()
+            shapes[f"_{name}" if name in (*hierarchy.steps, POWER) else name] = ()
     shapes |= {f"_{name}": x.claims.shape for name, x in sorted(hierarchy.directions.items())}
     if hierarchy.weights is not None:  # one proportion is what the others leave
         shapes["_weight"] = (len(hierarchy.weights.to_causes) - 1,)
+    if hierarchy.years is not None:
+        shapes["_years"] = hierarchy.years.information.shape
     if hierarchy.delay:
         shapes |= {"_first_hazard": (), "_hazard_steps": _HAZARD_STEPS.shape}
     return shapes
@@ -234,6 +244,18 @@ def _of_causes(hierarchy: Hierarchy) -> dict[str, Real]:
     return {name: numpyro.deterministic(name, value) for name, value in values.items()}
 
 
+def draw_years(hierarchy: Hierarchy) -> dict[str, Real]:
+    """Sample the sd of the year effects, unless it is held, and then the effects."""
+    assert hierarchy.years is not None
+    counts, to_effects, information, _, held = hierarchy.years
+    sd = numpyro.sample(YEAR_SD, hierarchy.prior(YEAR_SD)) if held is None else held
+    effects = _offsets("_years", sd, information, "rate") @ to_effects - sd**2 / 2
+    values = {SHARED: effects[: len(counts)]}
+    if len(effects) > len(counts):
+        values[OF_CAUSES] = effects[len(counts) :].reshape(counts.shape)
+    return {name: numpyro.deterministic(name, value) for name, value in values.items()}
+
+
 def draw_parameters(hierarchy: Hierarchy) -> dict[str, Real]:
     """Sample every fitted parameter from its prior, and return them by name."""
     priors = hierarchy.priors
@@ -258,6 +280,11 @@ def draw_parameters(hierarchy: Hierarchy) -> dict[str, Real]:
         values["cost_sd"] = numpyro.sample("cost_sd", hierarchy.prior("cost_sd"))
     if "frailty" in priors:
         values["frailty"] = numpyro.sample("frailty", hierarchy.prior("frailty"))
+    if POWER in priors:  # its prior is on 0 to 1, and below -1 more claims would cost less in all
+        unit = numpyro.sample(f"_{POWER}", hierarchy.prior(POWER))
+        values[POWER] = numpyro.deterministic(POWER, 2 * unit - 1)
+    if hierarchy.years is not None:
+        values |= draw_years(hierarchy)
     if hierarchy.delay:
         values |= _delay(hierarchy)
     for name, parameter, form in hierarchy.factors:

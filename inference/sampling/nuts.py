@@ -4,8 +4,8 @@ The chains move in a *frame*: linear coordinates in which the posterior is nearl
 That does the work of a dense mass matrix. The first frame is the normal approximation at the best
 mode, and the warm-up corrects it from the draws of all chains together.
 
-One compiled kernel serves every chain, a thread each. A chain depends only on the seed, and not on
-how many cores there are.
+On a CPU one compiled kernel serves every chain, a thread each, so a chain depends only on the seed
+and not on how many cores there are. On an accelerator the chains run as one batch.
 """
 
 import threading
@@ -25,7 +25,7 @@ from jaxperc.inference.sampling.modes import Mode, Position, Root
 from jaxperc.inference.sampling.target import Model, Target, potential
 from jaxperc.numerics.arrays import choose, part
 from jaxperc.numerics.types import AnyArray, Floats, Host, Integers, Scalar, Vector
-from jaxperc.runtime.devices import cores, default_device, float64
+from jaxperc.runtime.devices import cores, default_device, float64, room
 from jaxperc.runtime.executables import executable, on_one_core
 
 _Steps = tuple[Floats, dict[str, Floats]]  # one chain's z and its statistics
@@ -124,22 +124,37 @@ def _chain(z: Position, value: float, gradient: Position, key: Host, step_size: 
     return Chain(z, np.asarray(value), gradient, key, np.asarray(step_size), averaging)
 
 
-def _kernel(target: Target, size: int) -> jax.stages.Compiled:
-    """`_stride`, compiled for this target's shapes and for ``size`` unknowns."""
+def _batched_stride(
+    model: Model, frame: Frame, chains: Chain, steps: Integers, acceptance: Scalar
+) -> tuple[Chain, _Steps]:
+    """`_stride` of chains along a first axis, with their steps along the first axis too."""
+    each = jax.vmap(_stride, (None, None, 0, None, None), (0, 1))
+    return each(model, frame, chains, steps, acceptance)
+
+
+def _as_batch(chains: list[Chain]) -> Chain | None:
+    """The chains along a first axis, if the device gains from that."""
+    return jax.tree.map(lambda *x: np.stack(x), *chains) if room(default_device()) > 1 else None
+
+
+def _kernel(target: Target, size: int, count: int) -> jax.stages.Compiled:
+    """The stride, compiled for this target's shapes, ``size`` unknowns and ``count`` chains."""
     zeros = np.zeros(size)
     chain = _chain(zeros, 0.0, zeros, np.zeros(2, np.uint32), _FIRST_STEP)
-    arguments = target.model, Frame(zeros, np.eye(size)), chain, np.asarray(0), np.zeros(())
-    return executable(_stride, (), arguments, default_device())
+    batch = _as_batch([chain] * count)
+    frame = Frame(zeros, np.eye(size))
+    arguments = target.model, frame, batch or chain, np.asarray(0), np.zeros(())
+    return executable(_batched_stride if batch else _stride, (), arguments, default_device())
 
 
-def compile_ahead(target: Target, size: int) -> None:
+def compile_ahead(target: Target, size: int, count: int) -> None:
     """Compile the sampler while the modes are sought. An error recurs when it is needed."""
     device = default_device()
     pool = ThreadPoolExecutor(1)
 
     def work() -> None:
         with float64(device):
-            _kernel(target, size)
+            _kernel(target, size, count)
 
     pool.submit(work)
     pool.shutdown(wait=False)
@@ -213,14 +228,15 @@ def run_chains(
     With an ``acceptance``, each tunes its step size toward that acceptance probability. ``advance``
     is called with the number of steps done, every few steps.
     """
-    kernel = _kernel(target, len(frame.centre))
+    kernel = _kernel(target, len(frame.centre), len(chains))
+    batch = _as_batch(chains)
     device = default_device()
     wanted = np.asarray(acceptance or np.nan)
     placed = jax.device_put(frame, device)
     stopped = threading.Event()
 
     def run(chain: Chain) -> tuple[Chain, _Steps]:
-        """Advance one chain, a stride at a time, in a thread of the pool."""
+        """Advance one chain or the batch, a stride at a time, in a thread of the pool."""
         strides = []
         with float64(device):
             for done in range(0, steps, _STRIDE):
@@ -229,14 +245,17 @@ def run_chains(
                 count = min(_STRIDE, steps - done)
                 chain, stride = kernel(target.model, placed, chain, np.asarray(count), wanted)
                 strides.append(part(jax.device_get(stride), slice(count)))
-                advance(count)
+                advance(count * np.size(chain.step_size))
         return jax.device_get(chain), jax.tree.map(lambda *x: np.concatenate(x), *strides)
 
     with ThreadPoolExecutor(cores()) as pool:
         try:
-            ends, runs = zip(*pool.map(run, chains), strict=True)
+            ends, runs = zip(*pool.map(run, [batch] if batch else chains), strict=True)
         finally:
             stopped.set()  # on Ctrl-C the threads end after their present stride
+    if batch:
+        ends = tuple(part(ends[0], at) for at in range(len(chains)))
+        runs = tuple(part(runs[0], np.s_[:, at]) for at in range(len(chains)))
     z, stats = jax.tree.map(lambda *x: np.stack(x), *runs)
     # ArviZ's ``lp`` is the log density, which is minus the potential.
     return [*ends], Samples(frame.centre + z @ frame.root.T, stats | {"lp": -stats["lp"]})

@@ -19,9 +19,10 @@ import numpy as np
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.formats.places import FilePath, is_path, read_bytes
 from jaxperc.files.formats.text import to_utf8
-from jaxperc.inference.data.factors import DELAY, POOLED, TRENDED, Factor
+from jaxperc.files.tables.choices import YEAR_SD
+from jaxperc.inference.data.factors import DELAY, POOLED, POWER, TRENDED, Factor
 from jaxperc.messages import InputError, listing
-from jaxperc.model.causes import BY_CAUSE
+from jaxperc.model.causes import BY_CAUSE, CV_EFFECT
 from jaxperc.numerics.types import Column
 
 if TYPE_CHECKING:
@@ -33,6 +34,8 @@ NAMES: tuple[str, ...] = (
     "cost_sd",
     "cost_cv",
     "frailty",
+    POWER,
+    YEAR_SD,
     *(f"{name}_spread" for name in POOLED),
 )
 NAMES += (*DELAY, *(f"{name}_trend" for name in TRENDED))
@@ -149,6 +152,8 @@ def parse_prior(name: str, given: str | Prior | Distribution) -> Prior:
             f"the prior of {name} is {given}: give positive arguments, and bounds in order"
         )
     within_0_and_1 = family == "Beta" or (family == "Uniform" and arguments[1] <= 1)
+    if name == POWER and not within_0_and_1:
+        raise InputError(f"the prior of {name} is for (1 + the power) / 2: give it a Beta prior")
     if name in ("p", "q") and not within_0_and_1:
         raise InputError(
             f"{name} is a probability: give it a Beta prior, or a Uniform one inside 0 to 1"
@@ -199,12 +204,16 @@ def default_priors(amounts: Column, factors: Sequence[Factor] = ()) -> dict[str,
         "cost_mean": Prior("LogNormal", (float(np.log(typical)), 2.0)),
         "cost_cv": Prior("LogNormal", (0.7, 1.3)),  # published cyber losses want about 17
         "frailty": Prior("LogNormal", (-0.7, 1.5)),
-        **{f"{name}_spread": Prior("Gamma", (2.0, 4.0)) for name in POOLED},
+        POWER: Prior("Beta", (3.0, 3.0)),
+        YEAR_SD: Prior("Gamma", (2.0, 10.0)),
+        **{f"{name}_spread": Prior("Gamma", (2.0, 4.0)) for name in (*POOLED, CV_EFFECT)},
         # Causes differ more than segments do: published means are up to eight times apart.
-        **{f"{name}_spread": Prior("Gamma", (2.0, 2.0)) for name in BY_CAUSE[1:]},
+        **{f"{name}_spread": Prior("Gamma", (2.0, 2.0)) for name in BY_CAUSE[1:-1]},
         "delay_median": Prior("LogNormal", (3.5, 1.5)),  # about a month
         "delay_sigma": Prior("LogNormal", (0.0, 0.7)),
-        **{f"{name}_trend": Prior("Normal", (0.0, 0.25)) for name in TRENDED},
+        # A few years cannot tell a trend from waves. These priors won the study in docs/rating.md.
+        "rate_trend": Prior("Normal", (0.0, 0.1)),
+        "cost_mean_trend": Prior("Normal", (0.0, 0.05)),
         **{f"{x.name}_spread": Prior("Gamma", (2.0, 4.0)) for x in factors if x.form == "class"},
         **{x.name: Prior("Normal", (0.0, 1.0)) for x in factors if x.form in ("slope", "log")},
     }

@@ -21,7 +21,7 @@ import jax
 import numpy as np
 from numpyro.infer.util import constrain_fn, potential_energy
 
-from jaxperc.inference.data.factors import HAZARD
+from jaxperc.inference.data.factors import HAZARD, POWER
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.likelihood.arrays import Arrays
 from jaxperc.inference.likelihood.basis import AttackValues
@@ -30,6 +30,7 @@ from jaxperc.inference.likelihood.density import Source, terms, total
 from jaxperc.inference.likelihood.evaluate import each_draw, joint_reach, traced_source
 from jaxperc.inference.likelihood.lookup import locate
 from jaxperc.inference.likelihood.preparation import Prepared, prepare
+from jaxperc.inference.likelihood.spans import year_effects
 from jaxperc.inference.likelihood.splines import (
     ParameterBounds,
     Splines,
@@ -37,7 +38,7 @@ from jaxperc.inference.likelihood.splines import (
     spline_entries,
 )
 from jaxperc.inference.likelihood.tables import LogGrid, TableResolution, grid_over
-from jaxperc.inference.sampling.hierarchy import Hierarchy, draw_parameters, sites
+from jaxperc.inference.sampling.hierarchy import Hierarchy, draw_parameters, draw_years, sites
 from jaxperc.inference.sampling.modes import Position
 from jaxperc.model.domain import FITTED
 from jaxperc.numerics.types import Floats, Host, Matrix, Scalar, Vector
@@ -75,6 +76,11 @@ def _unravel(hierarchy: Hierarchy, position: Vector) -> dict[str, Floats]:
     for name, shape in sites(hierarchy).items():
         unconstrained[name] = position[start : start + math.prod(shape)].reshape(shape)
         start += math.prod(shape)
+    if hierarchy.years is not None:  # see `sampling.years`
+        effects = year_effects(constrain_fn(draw_years, (hierarchy,), {}, unconstrained, True))
+        assert effects is not None
+        for name, rows in hierarchy.years.shear.items():
+            unconstrained[name] -= (rows @ effects[:-1].ravel()).reshape(unconstrained[name].shape)
     return unconstrained
 
 
@@ -121,7 +127,7 @@ def variables_at(hierarchy: Hierarchy, positions: Host) -> Values:
 
 def parameters_of(data: Observations, values: Values) -> Values:
     """Those of the variables that the likelihood takes."""
-    names = dict.fromkeys((*FITTED, "frailty", HAZARD, *data.unknowns))
+    names = dict.fromkeys((*FITTED, "frailty", POWER, HAZARD, *data.unknowns, *data.optional))
     return {name: values[name] for name in names if name in values}
 
 
@@ -174,6 +180,7 @@ class Target:
     def model(self) -> Model:
         """The argument of `potential`, on the device. Building its splines is the costly step."""
         prepared = self.prepared
+        by_record = POWER in self.hierarchy.priors  # each claim's amount then depends on its holder
         if self.interpolates:
             nodes = LATTICES[self.lattice]
             counts = prepared.device_counts
@@ -183,8 +190,8 @@ class Target:
                 prepared.layout, self.box, nodes, room, self.grid, counts, self.effort
             )
         else:
-            source = traced_source(self.data, prepared)
-        arrays = condensed(prepared.arrays, self.effort)
+            source = traced_source(self.data, prepared, by_record)
+        arrays = prepared.arrays if by_record else condensed(prepared.arrays, self.effort)
         return jax.device_put(Model(self.hierarchy, arrays, source), default_device())
 
     @functools.cached_property

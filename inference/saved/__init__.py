@@ -5,6 +5,7 @@ storage         the file's checksum and version, and `load_fit`
 posteriors      a `Fit`, or the draws of a user's own model, for a book or a `Risk`
 carry           the draws that pricing uses, by segment and by a firm's own record
 effects         what the rating factors add to each policy
+future          the effects of years that the fit has not seen, and a selected trend
 experience      each policyholder's actual and expected claims, for credibility
 maturity        the claims that a retroactive date removes from claims-made cover
 rating_design   all of these as a sparse design matrix and its coefficients

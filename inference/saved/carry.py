@@ -3,17 +3,12 @@
 Pricing may use fewer draws than the fit has. They are chosen so that their means and covariances
 match those of all the draws, which leaves less noise than thinning would.
 
-With a frailty of variance φ, a firm that had n claims where m were expected has a gamma factor on
-its frequency, with
-
-    mean = (1/φ + n) / (1/φ + m),      variance / mean² = 1 / (1/φ + n).
-
-This is the Poisson-gamma credibility formula. A new firm has n = m = 0. The module `experience`
-says how the fit's file keeps n and m.
+A firm's own record is its claims, and those that each draw expected of it. The module `experience`
+says how the fit's file keeps them, and `pricing.rating` how they move its price.
 """
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,15 +16,19 @@ import polars as pl
 from scipy import sparse
 
 from jaxperc.files.cells.columns import joinable
+from jaxperc.files.tables.choices import YEAR_SD
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.factors import DELAY
+from jaxperc.inference.data.years import SHARED, YEAR_EFFECTS
 from jaxperc.inference.saved.effects import Effects, fresh_normal
+from jaxperc.inference.saved.future import last_day, new_year, with_selected
 from jaxperc.inference.saved.maturity import unmatured
 from jaxperc.inference.saved.result import Fit
+from jaxperc.messages import InputError
 from jaxperc.model.causes import EFFECTS
 from jaxperc.model.domain import FITTED
 from jaxperc.numerics.arrays import TINY, namespace, special_functions
-from jaxperc.numerics.types import ByDraw, Flags, Host, Index, PerDraw
+from jaxperc.numerics.types import ByDraw, Flags, Floats, Host, Index, PerDraw
 from jaxperc.pricing.rating import Record, Sparse
 
 _POSITIVE = (*FITTED, "frailty", "weight", "cost_factor")
@@ -48,6 +47,8 @@ class _Experience(NamedTuple):
     """Shaped (firms, cells)."""
     cell_rate: Host
     """Shaped (cells, draws)."""
+    passing: Host
+    """See `Record`."""
     components: tuple[Host, Host] | None = None
     """With many cells, the loadings shaped (firms, ways) and the patterns shaped (ways, draws)."""
 
@@ -59,9 +60,8 @@ def _read_experience(fit: Fit, chosen: Index) -> _Experience:
     """
     if "experience" not in fit.tree.children:
         nobody = pl.Series([], dtype=pl.String)
-        return _Experience(
-            nobody, np.zeros(1), sparse.csr_array((1, 1)), np.zeros((1, len(chosen)))
-        )
+        no_rate = np.zeros((1, len(chosen)))
+        return _Experience(nobody, np.zeros(1), sparse.csr_array((1, 1)), no_rate, np.ones(1))
     record = fit.tree["experience"].dataset
     holders = pl.Series(record["policy_id"].values.astype(str), dtype=pl.String)
     claims = np.append(record["claims"].values, 0.0)
@@ -72,7 +72,8 @@ def _read_experience(fit: Fit, chosen: Index) -> _Experience:
     if "loading" in record:
         loading = np.pad(record["loading"].values, ((0, 1), (0, 0)))
         components = loading, record["pattern"].values[:, chosen].astype(float)
-    return _Experience(holders, claims, exposure, cell_rate, components)
+    passing = np.append(record.get("passing", np.ones(len(holders))), 1.0)
+    return _Experience(holders, claims, exposure, cell_rate, passing, components)
 
 
 class Carried:
@@ -88,6 +89,9 @@ class Carried:
         segments: The fit's rating classes.
         effects: The rating factors, with these draws.
         frailty: Whether each firm has a gamma factor on its frequency.
+        causes: The names of the fit's causes.
+        past: Its history as a whole.
+        last_day: When that ended, in calendar years.
     """
 
     def __init__(self, fit: Fit, most: int | None) -> None:
@@ -95,7 +99,7 @@ class Carried:
         self.available = len(next(iter(draws.values())))
         self.kept = np.arange(self.available)
         if most is not None and most < self.available:
-            self.kept = _representative(draws, [factor.name for factor in fit.factors], most)
+            self.kept = _representative(draws, [SHARED, *(x.name for x in fit.factors)], most)
         self.count = len(self.kept)
         self.draws = {name: values[self.kept] for name, values in draws.items()}
         self.held = {name: value for name, value in fit.held.items() if value != "by policy"}
@@ -103,6 +107,14 @@ class Carried:
         self.segments = fit.segments
         self.effects = Effects(fit.factors, self.draws)
         self.frailty = "frailty" in draws
+        self.causes = [cause.name for cause in fit.causes]
+        self.past = fit.past
+        self.last_day = last_day(fit)
+        self._seen_years = (
+            [*fit.tree["posterior"].dataset["year"].values] if SHARED in draws else []
+        )
+        if self.held.get(YEAR_SD):
+            self.draws[YEAR_SD] = np.full(self.count, self.held[YEAR_SD])
         self._checksum = str(fit.tree["posterior"].attrs)
         self._experience = _read_experience(fit, self.kept)
 
@@ -113,6 +125,53 @@ class Carried:
         changed.effects = self.effects._replace(draws=changed.draws)
         return changed
 
+    def with_year_sd(self, sd: float) -> "Carried":
+        """A copy whose new years have effects of this sd. With 0, no year has any."""
+        dropped = (YEAR_SD,) if sd else (YEAR_SD, *YEAR_EFFECTS)
+        draws = {name: x for name, x in self.draws.items() if name not in dropped}
+        changed = self.with_draws(draws | ({YEAR_SD: np.full(self.count, sd)} if sd else {}))
+        changed.held = {name: x for name, x in self.held.items() if name != YEAR_SD}
+        return changed
+
+    def with_future_trend(self, growth: Mapping[str, float]) -> "Carried":
+        """A copy in which these values grow so much a year from the fit's last day on."""
+        if self.last_day is None:
+            raise InputError(
+                "--future-trend runs from the fit's last day, and this fit has none. Fit again, "
+                "with dates of cover or periods that are years."
+            )
+        if missing := growth.keys() - self.names:
+            raise InputError(f"--future-trend: the fit supplies no {min(missing)}. Leave it out.")
+        factors = with_selected(self.effects.factors, [*growth], self.last_day)
+        constants = {x.name: np.log1p(growth[x.parameter]) for x in factors if x.form == "future"}
+        # A factor moves only what is drawn, so a held value becomes the same in every draw.
+        moved = [*growth, *["cost_sd"] * ("cost_mean" in growth)]
+        constants |= {name: self.held[name] for name in moved if self.held.get(name)}
+        draws = {name: np.full(self.count, x) for name, x in constants.items()}
+        changed = self.with_draws(self.draws | draws)
+        changed.effects = changed.effects._replace(factors=factors)
+        return changed
+
+    def year_effects(self, years: Sequence[int]) -> dict[str, Floats]:
+        """The fitted effects of the years that were seen, and fresh ones of the rest.
+
+        They have the draws along their last axis. There are none if the fit has no ``year_sd``.
+        """
+        if YEAR_SD not in self.draws:
+            return {}
+        sd = self.draws[YEAR_SD]
+        xp = namespace(self.draws)
+
+        def of_year(name: str, year: int) -> Floats:
+            if name in self.draws and year in self._seen_years:
+                return self.draws[name][:, self._seen_years.index(year)].T
+            if name == SHARED:
+                return new_year(str(year), sd)
+            return xp.stack([new_year(f"{year} {cause}", sd) for cause in self.causes])
+
+        names = YEAR_EFFECTS[: 1 + (len(self.causes) > 1)]
+        return {name: xp.stack([of_year(name, year) for year in years]) for name in names}
+
     def with_costs_at(self, rate: float) -> "Carried":
         """A copy with the costs in another currency, of which one of the fit's buys ``rate``."""
         costs = ("cost_mean", "cost_sd", "cost_mean_centre")
@@ -121,6 +180,8 @@ class Carried:
         converted = copy.copy(self)
         converted.draws = self.draws | draws
         converted.held = self.held | held_costs
+        largest, loss = (x and x * rate for x in (self.past.largest, self.past.loss))
+        converted.past = self.past._replace(largest=largest, loss=loss)
         return converted
 
     def with_factors_at(self, rate: float) -> "Carried":
@@ -131,7 +192,9 @@ class Carried:
 
     def digest(self) -> str:
         """A text that identifies the fit and the choice of its draws."""
-        return f"{self._checksum} {self.kept.tolist()}"
+        return (
+            f"{self._checksum} {self.kept.tolist()} {[(x, y.sum()) for x, y in self.draws.items()]}"
+        )
 
     def _unseen(self, name: str) -> PerDraw:
         """The draws for a segment that the fit has not seen.
@@ -205,19 +268,19 @@ class Carried:
         loading, pattern = experience.components or no_components
         ways = np.tile(np.arange(len(pattern)), (len(holders), 1))
         departure = Sparse(ways, loading[holders].astype(float))
-        record = Record(applies, experience.claims[holders], years, departure)
+        record = Record(
+            applies, experience.claims[holders], years, departure, experience.passing[holders]
+        )
         return record, experience.cell_rate.astype(float), pattern
 
-    def credibility(self, holders: Index) -> tuple[ByDraw, ByDraw]:
-        """The mean, and the variance over the mean², of each firm's gamma factor by draw."""
+    def earlier_record(self, holders: Index) -> tuple[ByDraw, ByDraw, ByDraw]:
+        """Each firm's claims, those that each draw expected of it, and its `Record.passing`."""
         experience = self._experience
-        prior_shape = 1 / self.draws["frailty"][None, :]
-        posterior_shape = prior_shape + experience.claims[holders][:, None]
         expected = experience.exposure[holders] @ experience.cell_rate
         if experience.components is not None:
             loading, pattern = experience.components
             expected = expected * np.exp(loading[holders] @ pattern)
-        return posterior_shape / (prior_shape + expected), 1 / posterior_shape
+        return experience.claims[holders, None], expected, experience.passing[holders, None]
 
 
 def _representative(draws: dict[str, PerDraw], effects: list[str], count: int) -> Index:

@@ -64,9 +64,12 @@ class Effects(NamedTuple):
         fresh = [spread * fresh_normal(factor.name, len(spread))] * (len(levels) - len(known))
         return namespace(known, spread).vstack([known, *fresh])
 
-    def of(self, name: str, policies: Policies) -> Callable[[Index], ByDraw]:
-        """Make a function from row indices to the effects on ``name``, shaped (rows, draws)."""
-        acting = [x for x in self.factors if x.parameter == name]
+    def of(self, name: str, policies: Policies, cause: str = "") -> Callable[[Index], ByDraw]:
+        """Make a function from row indices to the effects on ``name``, shaped (rows, draws).
+
+        They are those that all causes share, or else those of one ``cause`` alone.
+        """
+        acting = [x for x in self.factors if (x.parameter, x.cause) == (name, cause)]
         numeric = [x for x in acting if x.form != "class"]
         numbers = [self.numbers(x, policies) - x.centre for x in numeric]
         coded = [(x, *x.codes(policies)) for x in acting if x.form == "class"]
@@ -77,7 +80,7 @@ class Effects(NamedTuple):
             if numeric:
                 coefficients = np.array([self.draws[x.name] for x in numeric])
                 parts.append(np.column_stack([x[index] for x in numbers]) @ coefficients)
-            return sum(parts[1:], parts[0])
+            return sum(parts[1:], parts[0]) if parts else np.zeros((len(index), 1))
 
         return effect
 
@@ -85,7 +88,7 @@ class Effects(NamedTuple):
         self, policies: Policies, source: str, is_a_test: bool = False
     ) -> None:
         """Ask about new levels and far-out numbers. A back-test only notes the second."""
-        for factor in self.factors:
+        for factor in (x for x in self.factors if x.form != "future"):
             rated = policies.take(np.flatnonzero(np.isnan(policies.column(factor.parameter))))
             if factor.form == "class":
                 new = factor.codes(rated)[1][len(factor.levels) :]

@@ -16,6 +16,8 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from jaxperc.files.formats.places import FilePath, is_path
+from jaxperc.files.tables.choices import YEAR_SD
+from jaxperc.inference.saved.future import UNDATED, new_year
 from jaxperc.inference.saved.result import Fit
 from jaxperc.inference.saved.storage import assemble_fit, fit_in, load_fit
 from jaxperc.messages import InputError, listing, warn
@@ -79,8 +81,8 @@ def _checked(given: Mapping[str, ArrayLike]) -> dict[str, Floats]:
         near = difflib.get_close_matches(name, [x for x in _DRAWN if x not in given], 1, _ALIKE)
         if near:
             raise InputError(f"The draws have {name}. Call it {near[0]}, or leave it out.")
-    draws = {x: as_field(given[x], x) for x in (*_DRAWN, "cost_cv") if x in given}
-    if not draws:
+    draws = {x: as_field(given[x], x) for x in (*_DRAWN, "cost_cv", YEAR_SD) if x in given}
+    if not draws.keys() - {YEAR_SD}:
         raise InputError(f"The posterior has none of {listing(_DRAWN)}. Use those names.")
     counts = {np.shape(x)[:1] for x in draws.values()}
     if len(counts) > 1 or counts & {(), (0,)}:
@@ -89,7 +91,7 @@ def _checked(given: Mapping[str, ArrayLike]) -> dict[str, Floats]:
     cv = draws.pop("cost_cv", None)
     if cv is not None and "cost_sd" not in draws and "cost_mean" in draws:
         draws["cost_sd"] = jnp.einsum("d...,d...->d...", cv, draws["cost_mean"])
-    check_domains(draws)
+    check_domains(draws, {**RANGES, YEAR_SD: RANGES["frailty"]})
     return draws
 
 
@@ -134,9 +136,7 @@ def _of_a_new_firm(fit: Fit, risk: Risk) -> tuple[Risk, dict[str, Floats]]:
         if not verdict.passed:
             warn(f"The fit failed its check of {verdict.topic}. {verdict.text}")
     carried = Carried(fit, None)
-    names = [
-        name for name in (*carried.names, "frailty") if name in (*carried.draws, *carried.held)
-    ]
+    names = [*carried.names, *(x for x in ("frailty", YEAR_SD) if x in carried.draws)]
     # A Risk cannot leave its family out, so the default gives way to that of fitted costs.
     family: Field = carried.held.get("cost_family", risk.cost_family)
     if "cost_sd" in wanted and risk.cost_family == "lognormal":
@@ -149,6 +149,11 @@ def supplied(risk: Risk, source: Posterior) -> tuple[Risk, dict[str, Floats]]:
     opened = _opened(source)
     risk, draws = _of_a_new_firm(opened, risk) if isinstance(opened, Fit) else (risk, opened)
     draws = _checked(draws)
+    year_sd = draws.pop(YEAR_SD, None)
+    if year_sd is not None and "rate" in draws:  # a Risk has no dates, so it is in a new year
+        xp = namespace(draws, year_sd)
+        factor = xp.exp(new_year(str(UNDATED), year_sd))
+        draws["rate"] = xp.einsum("d...,d->d...", draws["rate"], factor)
     wanted = left_to_supply(risk)
     if risk.rate is None and risk.frailty is None:  # a given rate is known, so it has no frailty
         wanted.append("frailty")

@@ -15,14 +15,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxperc.files.tables.choices import YEAR_SD
 from jaxperc.files.tables.policies import Policies
+from jaxperc.inference.data.factors import POWER
 from jaxperc.inference.data.observations import labels, segment_names
 from jaxperc.inference.saved.carry import Carried
+from jaxperc.inference.saved.future import year_shares
 from jaxperc.inference.saved.maturity import unreported_days
 from jaxperc.model.domain import FITTED
 from jaxperc.numerics.arrays import TINY, namespace
-from jaxperc.numerics.types import Floats
-from jaxperc.pricing.rating import UNMATURED, Coefficients, Record, Sparse
+from jaxperc.numerics.types import Floats, Host, Index
+from jaxperc.pricing.rating import OF_ONE_CAUSE, UNMATURED, Coefficients, Record, Sparse
 
 Draws = Mapping[str, PyTree]
 
@@ -34,6 +37,8 @@ class RatingDesign(NamedTuple):
     record: Record | None
     coefficients: Callable[[Draws], Coefficients]
     """From the fit's draws, which may be traced."""
+    years: Floats | None = None
+    """As in `Rating`."""
 
 
 def _link(name: str, values: Floats) -> Floats:
@@ -72,7 +77,7 @@ def rating_design(policies: Policies, carried: Carried | None) -> RatingDesign:
     heights = [len(block) for block in blocks(carried.draws)]
     starts = np.cumsum([0, *heights])
     # A term is a row of the coefficients for each policy, and the number that multiplies it.
-    terms = {
+    terms: dict[str, list[tuple[Index, Host]]] = {
         name: [(starts[index] + (segment if heights[index] > 1 else zeros), ones)]
         for index, name in enumerate(fitted)
     }
@@ -82,12 +87,17 @@ def rating_design(policies: Policies, carried: Carried | None) -> RatingDesign:
         else:
             centred = carried.effects.numbers(factor, policies) - factor.centre
             term = start + zeros, np.nan_to_num(centred)
+        if factor.cause:
+            acts = np.array(carried.causes) == factor.cause
+            of_cause = np.add.outer(term[0], 0 * acts), np.outer(term[1], acts)
+            terms.setdefault(OF_ONE_CAUSE[factor.parameter], []).append(of_cause)
+            continue
         # A factor of the cost moves its sd with its mean.
         moved = ("cost_mean", "cost_sd") if factor.parameter == "cost_mean" else (factor.parameter,)
         for name in terms.keys() & moved:
             terms[name].append(term)
     design = {
-        name: Sparse(*map(np.column_stack, zip(*entries, strict=True)))
+        name: Sparse(*(np.stack(x, -1) for x in zip(*entries, strict=True)))
         for name, entries in terms.items()
     }
 
@@ -103,13 +113,22 @@ def rating_design(policies: Policies, carried: Carried | None) -> RatingDesign:
         applies = carried.takes_frailty(policies)
         record, *of_records = carried.record(holders, applies)
 
-    def coefficients(draws: Draws) -> Coefficients:
-        tables = [] if young is None else [unreported_days(draws)]
-        rows = [*blocks(draws), np.zeros((1, carried.count)), *tables]
-        effects = namespace(draws).concatenate(rows)
-        if record is None:
-            return Coefficients(effects)
-        cell_rate, pattern = of_records
-        return Coefficients(effects, draws["frailty"], cell_rate, pattern)
+    years, shares = year_shares(policies) if YEAR_SD in carried.draws else ((), None)
 
-    return RatingDesign(design, record, coefficients)
+    def coefficients(draws: Draws) -> Coefficients:
+        xp = namespace(draws)
+        tables = [] if young is None else [unreported_days(draws)]
+        found = Coefficients(
+            xp.concatenate([*blocks(draws), np.zeros((1, carried.count)), *tables])
+        )
+        if effects := carried.with_draws(draws).year_effects([*years]):
+            by_cause = (x.reshape(len(years), -1, carried.count) for x in effects.values())
+            found = found._replace(years=xp.exp(sum(by_cause)))
+        if record is None:
+            return found
+        cell_rate, pattern = of_records
+        return found._replace(
+            frailty=draws["frailty"], power=draws.get(POWER), cell_rate=cell_rate, pattern=pattern
+        )
+
+    return RatingDesign(design, record, coefficients, shares)

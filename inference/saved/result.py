@@ -15,6 +15,7 @@ import polars as pl
 
 from jaxperc.files.formats.output import check_destination, whole_file
 from jaxperc.files.formats.places import FilePath
+from jaxperc.files.tables.claim_events import PastEvent
 from jaxperc.inference.data.factors import Factor
 from jaxperc.messages import html_table, money
 from jaxperc.model.causes import Cause, Causes
@@ -23,7 +24,7 @@ from jaxperc.numerics.types import PerDraw
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SUFFIXES = (".nc",)
 SIZE_BY_COUNT = "claim size by count"
 """The topic of the verdict that bears on pricing a firm on its own record."""
@@ -61,6 +62,33 @@ class Relativity(NamedTuple):
     expected_claims: float | None = None
     amount: float | None = None
     expected_amount: float | None = None
+
+
+class Year(NamedTuple):
+    """A row of `Fit.years`."""
+
+    year: int
+    cause: str | None
+    exposure: float
+    claims: float
+    expected_claims: float
+    relativity: float
+    low: float
+    high: float
+
+
+class Past(NamedTuple):
+    """The history as a whole. What a fit lacks, as one of an older format does, is None."""
+
+    end: float | None = None
+    """When its cover ended, in calendar years."""
+    largest: float | None = None
+    """Its largest claim, before any terms."""
+    loss: float | None = None
+    """Its claims in a year at its fullest, as they stood. The rest are factors on that."""
+    open: float = 1.0
+    unreported: float = 1.0
+    model: float = 1.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -143,6 +171,27 @@ class Fit:
         It is None if no reporting delay was fitted.
         """
         return self._record("unreported")
+
+    @property
+    def years(self) -> pl.DataFrame:
+        """The reported ``claims`` of each calendar year, and then of each ``cause`` in each.
+
+        ``expected_claims`` are those of an ordinary year. ``relativity`` is the posterior median of
+        the year's factor, with its 90% interval ``low`` to ``high``.
+        """
+        types = dict.fromkeys(Year._fields, pl.Float64) | {"year": pl.Int64, "cause": pl.String}
+        return pl.DataFrame(self._record("years") or [], types, orient="row")
+
+    @property
+    def events(self) -> pl.DataFrame:
+        """The shared events that the loss run named, whose claims were left out."""
+        types = zip(PastEvent._fields, (pl.String, pl.String, pl.Int64, pl.Float64), strict=True)
+        return pl.DataFrame(self._record("events") or [], dict(types), orient="row")
+
+    @property
+    def past(self) -> Past:
+        """What `Prices.bridge` starts from."""
+        return Past(*self._record("past") or ())
 
     def relativities(self) -> pl.DataFrame:
         """Tabulate the relativities of the rating factors and of the causes of loss.

@@ -14,6 +14,7 @@ from jaxperc.backtesting.result import Backtest, Summary
 from jaxperc.backtesting.split import Side
 from jaxperc.book.outcome import Setting
 from jaxperc.files.tables import payments
+from jaxperc.files.tables.claim_events import is_shared
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.exhaustion import is_applied
 from jaxperc.inference.data.history import History
@@ -36,7 +37,7 @@ def _actuals(later: Side, data: Observations) -> pl.DataFrame:
         return table.with_columns(claims_actual=pl.lit(None, pl.Int64), loss_actual=data.totals)
     losses = np.zeros(len(periods))
     if later.run is not None:
-        valid = ~later.run.chunk.bad
+        valid = ~later.run.chunk.bad & ~is_shared(later.run.chunk)
         period = later.run.chunk.values["policy"][valid]
         losses += np.bincount(period, later.run.amount[valid], len(periods))
     counts = data.by_period(data.counts).round().astype(int)

@@ -16,20 +16,23 @@ from jaxperc.book.outcome import Setting, compute
 from jaxperc.book.warnings import warn_of
 from jaxperc.files.tables import payments
 from jaxperc.files.tables.policies import Policies
-from jaxperc.inference.data.factors import DELAY, HAZARD
+from jaxperc.inference.data.factors import DELAY, HAZARD, POWER
 from jaxperc.inference.data.observations import Observations, labels, segment_names
 from jaxperc.inference.likelihood.evaluate import REFINEMENTS, evaluate
+from jaxperc.inference.likelihood.lookup import RECORD
 from jaxperc.inference.saved.carry import Carried
 from jaxperc.inference.saved.result import Fit
 from jaxperc.messages import InputError, listing, warn
 from jaxperc.model.causes import BY_CAUSE, coverage_columns
 from jaxperc.model.domain import AGGREGATE_TERMS, TERMS
 from jaxperc.numerics.types import Column, Host, PerDraw
+from jaxperc.pricing.rating import on_record
 from jaxperc.pricing.request import Request
 
 # Each draw needs exact tables, so only this many are scored. They are chosen to match the
 # posterior's means and covariances.
 SCORED_DRAWS = 100
+_KNOWN = 1e12  # claims, all as expected: so long a record leaves a given rate as it is
 _LEVEL = 0.99  # the predicted distribution is drawn to a little beyond this quantile
 
 
@@ -96,7 +99,17 @@ def held_out_parameters(
             "Give it for all of them, or fit it with --ignore HEADER."
         )
     segments = labels(segment_names(data.policies))[1]
-    draws = {name: x for name, x in carried.draws.items() if name in (*BY_CAUSE, *DELAY, HAZARD)}
+    unchanged = (*BY_CAUSE, *DELAY, HAZARD, "frailty", POWER)
+    draws = {name: x for name, x in carried.draws.items() if name in unchanged}
+    if data.years:
+        draws |= {
+            x: np.moveaxis(np.asarray(y), -1, 0)
+            for x, y in carried.year_effects(data.years).items()
+        }
+    if carried.frailty:
+        firms = data.policies.take(np.unique(data.holder, return_index=True)[1])
+        record = np.stack(np.broadcast_arrays(*carried.earlier_record(carried.holders(firms))[:2]))
+        draws[RECORD] = np.where(carried.takes_frailty(firms), np.moveaxis(record, -1, 0), _KNOWN)
     for name in data.fitted:
         by_segment = carried.values(name, segments)
         draws[name] = by_segment[0] if len(by_segment) == 1 else by_segment.T
@@ -117,30 +130,6 @@ def held_out_parameters(
     return data, draws
 
 
-def _with_frailty(
-    carried: Carried, data: Observations, logs: Host, claims: Host
-) -> tuple[Host, Host]:
-    """Correct the log-likelihoods and the expected claims for each firm's own frailty.
-
-    ``logs`` are shaped (draws, policyholders) and ``claims`` (draws, rows), both for Poisson
-    counts. Given its earlier record, a firm's gamma factor has some shape a and mean μ. Then n
-    claims, of m expected at a factor of 1, multiply the Poisson likelihood by
-
-        exp(m) Γ(a + n) / Γ(a) · (μ / a)ⁿ / (1 + m μ / a)^(a + n).
-    """
-    first_row = np.unique(data.holder, return_index=True)[1]
-    mean, variance = carried.credibility(carried.holders(data.policies)[first_row])
-    mean = mean.T
-    shape = 1 / variance.T  # the variance is relative to the square of the mean
-    count = np.bincount(data.holder, data.counts)[None]
-    expected = np.array([np.bincount(data.holder, by_row) for by_row in claims])
-    log_ratio = expected + special.gammaln(shape + count) - special.gammaln(shape)
-    log_ratio += count * np.log(mean / shape) - (shape + count) * np.log1p(expected * mean / shape)
-    applies = carried.takes_frailty(data.policies)[first_row][None]
-    factor = np.where(applies, mean, 1.0)
-    return logs + applies * log_ratio, claims * factor[:, data.holder]
-
-
 def score(fit: Fit, data: Observations) -> Scores:
     """Score the held-out ``data`` under the fit's posterior predictive distribution."""
     carried = Carried(fit, SCORED_DRAWS)
@@ -154,6 +143,8 @@ def score(fit: Fit, data: Observations) -> Scores:
     logs = evaluated.logs
     claims = evaluated.claim_rate[:, evaluated.cell] * data.exposure[None]
     if carried.frailty:
-        logs, claims = _with_frailty(carried, data, logs, claims)
+        before, expected = draws[RECORD].swapaxes(0, 1)
+        own = on_record(draws["frailty"][:, None], None, before, expected, before)
+        claims = claims * own["exposure"][:, data.holder]
     log_mean_density = special.logsumexp(logs, axis=0, b=1 / len(logs))
     return Scores(data.by_period(claims.mean(0)), log_mean_density)

@@ -18,5 +18,6 @@ closed forms, which `streamed` and `groups` apply a chunk at a time. Any other g
     outcome       the engine's stages in order, and the columns and total that they give
     totals        `Total`, and the terms of a cover, which `stop_loss` prices
     adequacy      the written premium against the model's
+    bridge        the steps from the fit's history to the book's expected loss
     warnings      what the user is told of figures that need care
 """

@@ -25,6 +25,7 @@ from jaxperc.engine.laws import DIRECT, Choices
 from jaxperc.engine.resolution import BOOK_TOLERANCE
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.places import TableSource
+from jaxperc.inference.saved.future import FutureTrend
 from jaxperc.inference.saved.posteriors import Posterior
 from jaxperc.messages import InputError, Progress, listing, silent
 from jaxperc.model import domain
@@ -190,6 +191,7 @@ def read_book(
     causes: TableSource | None = None,
     stop_loss: StopLossTerms | None = None,
     posterior: Posterior | None = None,
+    future_trend: FutureTrend = None,
     draws: int | None = None,
     interval: bool = True,
     policy_tails: bool = True,
@@ -212,6 +214,7 @@ def read_book(
         causes: A table of causes of loss.
         stop_loss: The retention and the limit of a cover on the book's total.
         posterior: What supplies the values that the book leaves out.
+        future_trend: A yearly growth from the fit's last day on, as for `price`.
         draws: How many of the fit's draws to keep, if not all.
         interval: With a ``posterior``, whether to give ``premium_low``, ``premium_high`` and any
             ``underpriced_chance``. False saves the work of finding a premium under each draw.
@@ -235,7 +238,8 @@ def read_book(
     wanted = request(principle, loading, tail, gradients, interval, policy_tails=policy_tails)
     cover = check_cover(stop_loss)
     setting = Setting(Runner(device), draws is not None)
-    _, job = open_source(book, posterior, draws, reading, events, causes).job(wanted, cover)
+    source = open_source(book, posterior, draws, reading, events, causes, None, future_trend)
+    _, job = source.job(wanted, cover)
     outcome = _planned(job, setting._replace(progress=progress), job.values)
     warn_of(outcome)
     columns, by_draw, of_events = jax.tree.map(np.array, job.values)

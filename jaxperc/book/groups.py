@@ -5,20 +5,25 @@ form of tree, and leave the same values to the fit. Each kind becomes one `Risk`
 columns. Its fitted values, shaped (rows, draws), are formed only for one batch at a time.
 
 A fitted value starts from the draws of the row's segment. Its rating factors then add to the logit
-of p and of q, and to the log of the frequency and of the costs. A firm's own claims, and cover that
-is not yet mature, both change only its expected number of attacks, so they scale its exposure.
+of p and of q, and to the log of the frequency and of the costs. What a firm's own claims, the year
+effects and cover that is not yet mature do to its expected number of attacks scales its exposure.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import special
 
+from jaxperc.files.tables.choices import YEAR_SD
 from jaxperc.files.tables.policies import Policies
+from jaxperc.inference.data.factors import POWER
 from jaxperc.inference.data.observations import labels, segment_names
+from jaxperc.inference.data.years import SHARED
 from jaxperc.inference.saved.carry import Carried
+from jaxperc.inference.saved.future import year_shares
 from jaxperc.inference.saved.maturity import unreported_days
 from jaxperc.model.discrete import Discrete, stack_discrete
 from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, FITTED, NEUTRAL
@@ -28,6 +33,7 @@ from jaxperc.model.plan import UNROLLED
 from jaxperc.model.risk import Field, Risk, assemble
 from jaxperc.numerics.arrays import members, part
 from jaxperc.numerics.types import ByDraw, Index, Mask, Real, Shared
+from jaxperc.pricing.rating import on_record
 from jaxperc.pricing.rows import Rows
 
 
@@ -131,12 +137,16 @@ def _fitted_fields(
 
     # The factors of the mean cost scale the cost's sd too.
     rated_as = {name: "cost_mean" if name == "cost_sd" else name for name in blank}
-    with_factors = {factor.parameter for factor in carried.effects.factors}
+    with_factors = {factor.parameter for factor in carried.effects.factors if not factor.cause}
     rated = sorted(with_factors & {*rated_as.values()})
     effects = {name: carried.effects.of(name, policies) for name in rated}
 
     unmatured = carried.unmatured(policies)
     days = np.zeros((0, 0)) if unmatured is None else unreported_days(carried.draws)
+    shares = by_year = None
+    if "rate" in blank and YEAR_SD in carried.draws:
+        calendar, shares = year_shares(policies)
+        by_year = np.exp(carried.year_effects([*calendar])[SHARED])
     if not blank and unmatured is None:
         return None
 
@@ -150,14 +160,22 @@ def _fitted_fields(
             else:
                 multiplier = np.exp(effect, out=effect)  # in place, since the array is large
                 values |= {x: values[x] * multiplier for x in blank if rated_as[x] == name}
-        if has_frailty or unmatured is not None:
+        on_attacks = []
+        if has_frailty:
+            power = carried.draws.get(POWER) if "cost_mean" in blank else None
+            own = on_record(carried.draws["frailty"], power, *carried.earlier_record(holder[rows]))
+            values["frailty"] = own["frailty"]
+            on_attacks.append(own["exposure"])
+            if power is not None:
+                on_attacks.append(own["passing"])
+                values |= {x: values[x] * own["cost"] for x in blank if rated_as[x] == "cost_mean"}
+        if unmatured is not None:
+            on_attacks.append(1 - part(unmatured, rows).dot(days))
+        if shares is not None and by_year is not None:
+            on_attacks.append(by_year if len(by_year) == 1 else shares[rows] @ by_year)
+        if on_attacks:
             years = risk.exposure[rows] if np.ndim(risk.exposure) else risk.exposure
-            if has_frailty:
-                firm_factor, values["frailty"] = carried.credibility(holder[rows])
-                years = firm_factor * years
-            if unmatured is not None:
-                years = years * (1 - part(unmatured, rows).dot(days))
-            values["exposure"] = years
+            values["exposure"] = math.prod(on_attacks, start=years)
         return values
 
     return fitted

@@ -230,7 +230,7 @@ def model(job: Job, values: Values) -> Model:
     policies = job.policies
     given = {name: columns[name] for name in (*VALUES, "exposure", "frailty") if name in columns}
     unit = np.broadcast_to(policies.coded["network"].map(cost_unit), len(job))
-    rating = Rating(given, job.rating.design, job.rating.record, unit)
+    rating = Rating(given, job.rating.design, job.rating.record, unit, job.rating.years)
     terms = row_terms(columns, policies.causes, policies.is_franchise(), policies.is_gross())
     fit = job.rating.coefficients(values.draws)
     by_cause = cause_values(policies.causes or ONE_CAUSE, values.draws, fit.effects.shape[1])

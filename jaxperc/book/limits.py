@@ -26,6 +26,7 @@ from jaxperc.engine.reduction import Reduction
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.output import TABLES, check_destination, write_table
 from jaxperc.files.formats.places import Destination, Key, TableSource, is_path
+from jaxperc.inference.saved.future import FutureTrend
 from jaxperc.inference.saved.posteriors import Posterior
 from jaxperc.loss.refine import shortfall
 from jaxperc.messages import InputError, Progress, silent, warn
@@ -200,6 +201,7 @@ def limit_factors(
     events: TableSource | None = None,
     causes: TableSource | None = None,
     posterior: Posterior | None = None,
+    future_trend: FutureTrend = None,
     draws: int | None = None,
     device: Devices = None,
     progress: Progress = silent,
@@ -223,6 +225,7 @@ def limit_factors(
         events: A table of kinds of event that hit many firms at once.
         causes: A table of causes of loss.
         posterior: A `Fit` or its path, which supplies the values that the book leaves out.
+        future_trend: A yearly growth from the fit's last day on, as for `price`.
         draws: How many of the fit's draws to keep, if not all.
         device: Where to compute, as for `price`.
         progress: Called with a stage's name, the work done and the work in all.
@@ -253,7 +256,7 @@ def limit_factors(
     if is_path(output):
         check_destination(output, TABLES, filter(is_path, (book, posterior, events, causes)))
     runner = Runner(device)
-    source = open_source(book, posterior, draws, reading, events, causes)
+    source = open_source(book, posterior, draws, reading, events, causes, None, future_trend)
     source, job = source.job(wanted, None, output, TABLES)
     choice = Choice(policy, period, layer)
     if any(key is not None for key in choice):

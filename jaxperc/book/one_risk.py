@@ -28,7 +28,7 @@ from jaxperc.model.risk import Risk, assemble, field
 from jaxperc.numerics.arrays import namespace
 from jaxperc.numerics.types import Floats, Real, Scalar
 from jaxperc.pricing.principles import check_loading, check_principle
-from jaxperc.pricing.rating import VALUES, Coefficients, Rating
+from jaxperc.pricing.rating import OF_ONE_CAUSE, VALUES, Coefficients, Rating
 from jaxperc.pricing.request import Request
 from jaxperc.runtime.batches import Runner
 from jaxperc.runtime.devices import default_device
@@ -54,7 +54,13 @@ def risk_causes(row: Policies, carried: Carried | None) -> RiskCauses:
     """The causes of a table of one row, with each fitted value at its posterior mean."""
     draws = carried.draws if carried else {}
     means = {name: values.mean(0, keepdims=True) for name, values in draws.items()}
-    return RiskCauses(row, cause_values(row.causes, means, 1))
+    values = cause_values(row.causes, means, 1)
+    for name, variable in OF_ONE_CAUSE.items():
+        if carried is not None and carried.causes and np.isnan(row.column(name)[0]):
+            effects = (carried.effects.of(name, row, x)(np.zeros(1, int)) for x in carried.causes)
+            multipliers = np.array([[np.exp(effect).mean()] for effect in effects])
+            values = values._replace(**{variable: getattr(values, variable) * multipliers})
+    return RiskCauses(row, values)
 
 
 def _as_column(value: Real | None) -> Floats:

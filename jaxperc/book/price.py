@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 
 from jaxperc.asking import asking
 from jaxperc.book.adequacy import by_class, class_sums
+from jaxperc.book.bridge import Levels, engine_levels, traced_back
 from jaxperc.book.outcome import Outcome, Setting, compute
 from jaxperc.book.source import Source, open_source
 from jaxperc.book.streamed import CHUNK_WITH_TERMS, MAY_BE_BLANK, by_closed_forms, stream
@@ -32,6 +33,8 @@ from jaxperc.files.formats.places import Destination, FilePath, TableSource, is_
 from jaxperc.files.formats.sink import table_sink
 from jaxperc.files.tables.features import Feature, class_labels
 from jaxperc.files.tables.periods import groups
+from jaxperc.inference.saved.carry import Carried
+from jaxperc.inference.saved.future import FutureTrend
 from jaxperc.inference.saved.posteriors import Posterior
 from jaxperc.loss.refine import shortfall
 from jaxperc.messages import InputError, Progress, html_table, listing, notice, silent, warn
@@ -54,6 +57,10 @@ class Prices:
         events: With ``events``, a row for each kind: what one event costs, and any share of the
             TVaR.
         by: With ``by``, the book's sums for each of that column's values.
+        bridge: With a fit, the steps from its history's loss a year to the book's expected loss.
+            Each has its ``factor``, and the ``loss`` after it.
+        extrapolated: If cover reaches over twice as high as the largest fitted claim, the part of
+            the expected loss, events aside, that lies above that claim.
 
     >>> book = {"rate": [4, 1], "p": [0, 0], "q": [0, 0]}
     >>> firm = {"offspring": "2:1", "radius": 1, "cost_mean": 100, "cost_sd": 0}
@@ -67,6 +74,8 @@ class Prices:
     curve: BookTail | None = None
     events: pl.DataFrame | None = None
     by: pl.DataFrame | None = None
+    bridge: pl.DataFrame | None = None
+    extrapolated: float | None = None
 
     def __repr__(self) -> str:
         return f"{self.total}\n{self.table}"
@@ -75,7 +84,8 @@ class Prices:
         rows = [
             (name, value) for name, value in vars(self.total).items() if value not in (None, {})
         ]
-        tables = (x._repr_html_() for x in (self.events, self.by, self.table) if x is not None)
+        frames = self.bridge, self.events, self.by, self.table
+        tables = (x._repr_html_() for x in frames if x is not None)
         return html_table("The book", rows) + "".join(tables)
 
 
@@ -128,7 +138,7 @@ def _curve(outcome: Outcome, total: Total) -> BookTail | None:
     return BookTail(total.value_at_risk, total.tail_value_at_risk, error, *outcome.tail.curve(True))
 
 
-def as_prices(outcome: Outcome, by: Feature | None = None) -> Prices:
+def as_prices(outcome: Outcome, carried: Carried | None, by: Feature | None = None) -> Prices:
     """A priced book as tables and plain numbers, with a warning of whatever needs care."""
     warn_of(outcome)
     warn_of_unwritten(int(np.isnan(outcome.columns.get(WRITTEN, 0.0)).sum()))
@@ -145,7 +155,9 @@ def as_prices(outcome: Outcome, by: Feature | None = None) -> Prices:
     curve = _curve(outcome, total)
     events = None if job.calendar is None else _event_table(outcome)
     by_class_table = None if by is None else summed_by(outcome, by)
-    return Prices(table, total, curve, events, by_class_table)
+    levels = Levels() if carried is None else engine_levels(outcome, carried)
+    traced = traced_back(levels, carried, total.loss_mean)
+    return Prices(table, total, curve, events, by_class_table, *traced)
 
 
 def _agree_on_work(agree: Agree, source: Source, flags: tuple[object, ...]) -> None:
@@ -203,6 +215,7 @@ def price(
     causes: TableSource | None = None,
     stop_loss: StopLossTerms | None = None,
     posterior: Posterior | None = None,
+    future_trend: FutureTrend = None,
     draws: int | None = None,
     interval: bool = True,
     policy_tails: bool = True,
@@ -232,6 +245,8 @@ def price(
         stop_loss: A cover on the book's total: a retention and a limit, or a text like "5M:20M".
         posterior: A `Fit`, its path, a dict of draws or ArviZ's object. It supplies the values
             that the book leaves out, and the loss is then a mixture over its draws.
+        future_trend: A yearly growth from the fit's last day on, in place of any fitted one, such
+            as ``"rate=5%"`` or ``{"rate": 0.05, "cost_mean": 0.03}``.
         draws: How many of the fit's draws to keep. Each is then priced directly. By default all
             are kept, and a book with terms or tails is priced at some and interpolated to the rest.
         interval: With a ``posterior``, whether to give ``premium_low`` and ``premium_high``, the 5%
@@ -270,7 +285,7 @@ def price(
         if writes and is_path(output):
             check_destination(output, TABLES, filter(is_path, (book, posterior, events, causes)))
         place = Placement(device)
-        source = open_source(book, posterior, draws, reading, events, causes, by)
+        source = open_source(book, posterior, draws, reading, events, causes, by, future_trend)
         if by_output is not None:
             check_destination(by_output, TABLES, source.table.files)
             check_apart(output, by_output)
@@ -289,13 +304,13 @@ def price(
         if streams:
             source = source.vet(destination, TABLES)
             with sink as add:
-                total, classes = stream(source, wanted, place, progress, agree, add)
-            prices = Prices(None, total, by=classes)
+                total, classes, traced = stream(source, wanted, place, progress, agree, add)
+            prices = Prices(None, total, None, None, classes, *traced)
         else:
             source, job = source.job(wanted, cover, destination, TABLES, agree)
             setting = Setting(Runner(place.devices), source.every_draw, progress)
             outcome = compute(job, setting, shares=events is not None)
-            prices = as_prices(outcome, source.by)
+            prices = as_prices(outcome, source.carried, source.by)
             assert prices.table is not None
             with sink as add:
                 add(source.marked(prices.table))

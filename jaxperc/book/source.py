@@ -24,7 +24,7 @@ from jaxperc.files.cells.units import fold
 from jaxperc.files.formats.output import check_destination, fits_in
 from jaxperc.files.formats.places import Destination, TableSource, is_path
 from jaxperc.files.tables.causes import causes_to_price
-from jaxperc.files.tables.choices import check_columns
+from jaxperc.files.tables.choices import YEAR_SD, check_columns, given_year_sd
 from jaxperc.files.tables.claims_made import ask_of_retroactive_dates
 from jaxperc.files.tables.events import EventTable
 from jaxperc.files.tables.features import Feature
@@ -36,6 +36,7 @@ from jaxperc.inference.data.factors import DELAY
 from jaxperc.inference.data.observations import segment_names
 from jaxperc.inference.saved.carry import Carried
 from jaxperc.inference.saved.effects import ask_of_new_levels
+from jaxperc.inference.saved.future import FutureTrend, read_future_trend, trends_in_words
 from jaxperc.inference.saved.posteriors import Posterior, as_fit
 from jaxperc.inference.saved.result import SIZE_BY_COUNT, Fit
 from jaxperc.messages import InputError, listing, notice, warn
@@ -196,6 +197,7 @@ def open_source(
     events: TableSource | None = None,
     causes: TableSource | None = None,
     by: str | None = None,
+    future_trend: FutureTrend = None,
 ) -> Source:
     """Open a book's inputs, and check that together they give every value. No policy is read.
 
@@ -205,11 +207,12 @@ def open_source(
         raise InputError(f"--draws is {draws}: give 2 or more.")
     options = checked(reading)
     fit = None if posterior is None else as_fit(posterior)
+    carried = _carried(fit, draws, given_year_sd(options), read_future_trend(future_trend))
     priced_causes = causes_to_price(causes, options, fit.causes if fit else ())
     event_table = None if events is None else EventTable(events, options, priced_causes)
     by_feature = None if by is None else Feature("", by, "class")
 
-    features = [factor.feature for factor in fit.factors] if fit else []
+    features = [factor.feature for factor in carried.effects.factors] if carried else []
     if event_table is not None:
         features += event_table.features
     if by_feature is not None:
@@ -218,6 +221,8 @@ def open_source(
         source, options, features=features, by_year=True, causes=priced_causes, with_premium=True
     )
     book = book.with_files(causes, events, posterior)
+    if event_table is not None and any(x.variant.p or x.variant.q for x in event_table.events):
+        book = dataclasses.replace(book, needs_tree=True)
 
     check_columns(options, book.table)
     book.account_for_columns(fits_rate=fit is not None and "rate" in fit.draws)
@@ -226,16 +231,14 @@ def open_source(
         _check_by(by_feature, book.table, set_names)
     if event_table is not None:
         event_table.check_columns(book.table, set_names)
-    carried = None
-    if fit is not None:
+    if fit is not None and carried is not None:
         if fit.verdicts and not fit.converged:
             doubt = (
                 f"The fit did not converge, so its prices may be far off. {fit.verdicts[0].text}"
             )
             if not is_accepted("unconverged"):
                 ask(f"{doubt} To price it all the same, give --accept unconverged.")
-        carried = Carried(fit, draws)
-        book = dataclasses.replace(book, optional=carried.names)
+        book = dataclasses.replace(book, optional=carried.names, held=carried.held)
         if "cost_family" not in carried.held and "cost_family" not in book.names:
             raise InputError(
                 "The fit used several cost families. Give the book a cost_family column."
@@ -251,6 +254,20 @@ def open_source(
         by=by_feature,
         cost_currency=fit.currency if fit else None,
     )
+
+
+def _carried(
+    fit: Fit | None, draws: int | None, year_sd: float | None, growth: dict[str, float]
+) -> Carried | None:
+    """The fit's draws, with what the user assumes of the years to come."""
+    if fit is None:
+        if year_sd or growth:
+            flag = "--future-trend" if growth else "--set year_sd"
+            raise InputError(f"{flag} acts on a fit. Give --posterior, or leave it out.")
+        return None
+    carried = Carried(fit, draws)
+    carried = carried if year_sd is None else carried.with_year_sd(year_sd)
+    return carried.with_future_trend(growth) if growth else carried
 
 
 def _check_by(by: Feature, table: Table, set_names: set[str]) -> None:
@@ -303,16 +320,25 @@ def _introduce(source: Source) -> None:
     if source.fit is None or carried is None:
         return
     given = [name for name in (*FITTED, "cost_family") if name in source.table.names]
-    fitted = [name for name in (*FITTED, "frailty") if name in carried.draws and name not in given]
+    fitted = [
+        name
+        for name in (*FITTED, "frailty", YEAR_SD)
+        if name in carried.draws and name not in given
+    ]
     fixed = [f"{name} = {value}" for name, value in carried.held.items() if name not in given]
     notice(
         f"From the fit's draws: {listing(fitted) or 'only what the book leaves blank'}. "
         f"Held by the fit: {listing(fixed) or 'nothing'}. Held by the book: "
         f"{listing(given) or 'nothing'}."
     )
-    factors = [str(x.feature) for x in carried.effects.factors if x.parameter not in given]
-    if factors:
+    acting = [x for x in carried.effects.factors if x.parameter not in given]
+    if factors := [str(x.feature) for x in acting if x.column]:
         notice(f"Rated by {listing(factors, 20)}.")
+    if len(factors) < len(acting):
+        notice(" ".join(trends_in_words(acting, carried.draws)))
+    for name in (x.parameter for x in carried.effects.factors if x.form == "future"):
+        if name in given:
+            warn(f"--future-trend leaves alone the rows that give their own {name}.")
     if carried.count < carried.available:
         notice(
             f"Using {carried.count:,} of the {carried.available:,} draws, chosen to match "
@@ -324,10 +350,7 @@ def _introduce(source: Source) -> None:
 
 
 def _tell_of_records(fit: Fit, on_record: int) -> None:
-    """Say how many rows are rated on their own claims, and whether the fit's check supports that.
-
-    A firm's record moves only its frequency, which is sound if severity does not go with it.
-    """
+    """Say how many rows are rated on their own claims, and whether the fit's check allows it."""
     priced = f"Rows whose rate follows the firm's own count of claims: {on_record:,}."
     for verdict in fit.verdicts:
         if verdict.topic != SIZE_BY_COUNT:

@@ -30,6 +30,7 @@ from jaxperc.book.adequacy import (
     compared,
     ratios,
 )
+from jaxperc.book.bridge import Levels, closed_form_levels, engine_levels, traced_back
 from jaxperc.book.groups import split
 from jaxperc.book.job import make_job
 from jaxperc.book.outcome import Setting, compute
@@ -40,7 +41,8 @@ from jaxperc.files.cells.vocabulary import WRITTEN
 from jaxperc.files.formats.sink import Add
 from jaxperc.files.tables.features import Feature, class_labels
 from jaxperc.files.tables.policies import Policies
-from jaxperc.messages import Progress, listing
+from jaxperc.inference.saved.carry import Carried
+from jaxperc.messages import Progress, listing, money, notice
 from jaxperc.numerics.types import Column
 from jaxperc.pricing.ground_up import DrawTotals, moment_batches
 from jaxperc.pricing.request import Request, interval
@@ -63,6 +65,9 @@ class _Priced(NamedTuple):
     policies: Policies
     columns: dict[str, Column]
     by_draw: DrawTotals
+    levels: Levels
+    carried: Carried | None
+    """The fit, in the currency of the results."""
 
 
 class _Tally(NamedTuple):
@@ -90,12 +95,14 @@ def by_closed_forms(source: Source, request: Request) -> bool:
 
 def _by_the_engine(
     policies: Policies, source: Source, request: Request, place: Placement
-) -> tuple[dict[str, Column], DrawTotals]:
+) -> _Priced:
     """A chunk's columns, and its sums under each draw, by the engine."""
     job = make_job(policies, source.table.names, source.carried, None, request)
     outcome = compute(job, Setting(Runner(place.devices), source.every_draw))
     warn_of(outcome)
-    return {name: np.asarray(column) for name, column in outcome.columns.items()}, outcome.by_draw
+    columns = {name: np.asarray(column) for name, column in outcome.columns.items()}
+    levels = Levels() if source.carried is None else engine_levels(outcome, source.carried)
+    return _Priced(policies, columns, outcome.by_draw, levels, source.carried)
 
 
 def _by_closed_forms(
@@ -104,7 +111,7 @@ def _by_closed_forms(
     request: Request,
     place: Placement,
     advance: Callable[[int], None],
-) -> tuple[dict[str, Column], DrawTotals]:
+) -> _Priced:
     """A chunk's columns, and its sums under each draw, by the closed forms of the moments.
 
     ``advance`` is told after each batch how many of the chunk's rows are done.
@@ -140,7 +147,9 @@ def _by_closed_forms(
     columns |= {name: np.asarray(x) for name, x in commercial_columns(book, columns).items()}
     if break_evens is not None:  # it comes last, as it does from the engine
         columns[UNDERPRICED] = columns.pop(UNDERPRICED)
-    return columns, sums
+    fit = source.carried
+    levels = Levels() if fit is None else closed_form_levels(policies, fit, columns["loss_mean"])
+    return _Priced(policies, columns, sums, levels, fit)
 
 
 def _priced_chunks(
@@ -156,13 +165,12 @@ def _priced_chunks(
         agree("the book or how it is read", chunk.digest)
         if by_closed_forms(current, request):
             within_chunk = functools.partial(advance, done)
-            yield _Priced(chunk, *_by_closed_forms(chunk, current, request, place, within_chunk))
+            yield _by_closed_forms(chunk, current, request, place, within_chunk)
             done += len(chunk)
             continue
         parts = -(-len(chunk) // CHUNK_WITH_TERMS)  # rounded up
         for rows in np.array_split(np.arange(len(chunk)), parts):
-            policies = chunk.take(rows)
-            yield _Priced(policies, *_by_the_engine(policies, current, request, place))
+            yield _by_the_engine(chunk.take(rows), current, request, place)
             advance(done, len(rows))
             done += len(rows)
 
@@ -230,14 +238,16 @@ def _total(tally: _Tally, with_interval: bool) -> Total:
 
 def stream(
     source: Source, request: Request, place: Placement, progress: Progress, agree: Agree, add: Add
-) -> tuple[Total, pl.DataFrame | None]:
+) -> tuple[Total, pl.DataFrame | None, tuple[pl.DataFrame | None, float | None]]:
     """Price the book, and hand each chunk's table to ``add``.
 
-    Returns the book's total and, if the source has a column to sum by, its sums by class.
+    Returns the book's total, any sums by class, and what `traced_back` gives.
     """
     request = request.for_columns(source.table.names, source.causes)
     tally = _Tally(0, _NO_TOTALS, {}, np.zeros(3))
+    levels, carried = Levels(), source.carried
     for priced in _priced_chunks(source, request, place, progress, agree):
+        levels, carried = Levels(*np.add(levels, priced.levels)), priced.carried
         tally = _tallied(tally, priced, source.by)
         frame = pl.DataFrame({**priced.policies.keys, **priced.columns})
         add(source.marked(frame.with_columns(pl.col(MAY_BE_BLANK).fill_nan(None))))
@@ -250,6 +260,11 @@ def stream(
     if WRITTEN in source.table.names:
         adequacy: dict[str, PyTree] = jax.tree.map(float, ratios(tally.written))
         total = dataclasses.replace(total, **adequacy)
-    if source.by is None:
-        return total, None
-    return total, by_class(source.by.column, list(tally.classes))
+    largest = carried and "cost_mean" in carried.draws and carried.past.largest
+    if largest and by_closed_forms(source, request):
+        notice(
+            f"The book has no limits, and no fitted claim is above {money(largest)}. To see how "
+            "much of the price rests on extrapolation, give jaxperc limits that limit and inf."
+        )
+    classes = None if source.by is None else by_class(source.by.column, list(tally.classes))
+    return total, classes, traced_back(levels, carried, total.loss_mean)

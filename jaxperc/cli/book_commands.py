@@ -38,6 +38,7 @@ def price(
     causes: str | None = None,
     stop_loss: str | None = None,
     posterior: str | None = None,
+    future_trend: list[str] | None = None,
     draws: int | None = None,
     device: str = "auto",
     precision: str = "float64",
@@ -57,7 +58,7 @@ def price(
 
     with display.progress() as progress:
         prices = jaxperc.price(**options, output=_destination(output), progress=progress)
-    summaries.show_total(prices.total, tail or LEVEL, prices.events, prices.by)
+    summaries.show_prices(prices, tail or LEVEL)
     if prices.table is not None:
         display.show_table(prices.table)
 
@@ -76,6 +77,7 @@ def report(
     stop_loss: str | None = None,
     title: str = "Cyber risk report",
     by: str | None = None,
+    future_trend: list[str] | None = None,
     draws: int | None = None,
     device: str = "auto",
     reading: dict[str, Any],
@@ -106,6 +108,7 @@ def limits(
     events: str | None = None,
     causes: str | None = None,
     posterior: str | None = None,
+    future_trend: list[str] | None = None,
     draws: int | None = None,
     device: str = "auto",
     reading: dict[str, Any],

@@ -55,6 +55,10 @@ FLAGS = {
     "causes": Flag("A table of causes of loss, whose coverages may have sublimits.", "FILE"),
     "stop_loss": Flag("Price a cover on the whole book, such as 5M:20M.", "RETENTION:LIMIT"),
     "posterior": Flag("A fit that supplies what the book leaves out.", "FIT"),
+    "future_trend": Flag(
+        "The yearly growth of rate or cost_mean after the fit's last day, such as rate=5%.",
+        "NAME=GROWTH",
+    ),
     "draws": Flag("How many of the fit's draws to use. Default: all of them."),
     "device": Flag("auto, cpu, gpu, tpu, or one device such as gpu:1."),
     "precision": Flag("float64, or float32 for the moments."),
@@ -72,9 +76,10 @@ FLAGS = {
     "process_id": Flag("This one's number. Process 0 writes.", None, _HOSTS),
     "method": Flag("nuts, or the quick map or svi."),
     "priors": Flag('A TOML file of lines such as p = "Beta(2, 8)".', "FILE"),
-    "frailty": Flag("Give each policyholder a gamma factor on its rate."),
+    "frailty": Flag("Give each policyholder a gamma factor, which moves its rate and costs."),
     "factors": Flag(
-        "Rate by a column, log(COLUMN) or class(COLUMN). NAME is rate, cost_mean, p or q.",
+        "Rate by a column, log(COLUMN) or class(COLUMN). NAME is rate, cost_mean, p or q, "
+        "or for one cause rate:CAUSE or cost_mean:CAUSE.",
         "NAME=COLUMN",
     ),
     "trend": Flag("Fit a yearly growth of the rate and the costs."),

@@ -14,17 +14,25 @@ from jaxperc.messages import money
 if TYPE_CHECKING:
     import polars as pl
 
-    from jaxperc import Hardening, Total
+    from jaxperc import Hardening, Prices
     from jaxperc.inference import Fit
 
 # The parameters whose estimates are shown even where a table of relativities follows.
-_MAIN_PARAMETERS = ("rate", "p", "q", "cost_mean", "cost_sd", "frailty", "delay_median")
+_MAIN_PARAMETERS: tuple[str, ...] = (
+    "rate",
+    "p",
+    "q",
+    "cost_mean",
+    "cost_sd",
+    "frailty",
+    "delay_median",
+)
+_MAIN_PARAMETERS += ("frailty_power", "year_sd")
 
 
-def show_total(
-    total: Total, level: float, events: pl.DataFrame | None, by: pl.DataFrame | None
-) -> None:
-    """Say a book's totals, with its tail at ``level``, and show its tables by group and event."""
+def show_prices(prices: Prices, level: float) -> None:
+    """Say a book's totals, with its tail at ``level``, and show its bridge and its sums."""
+    total = prices.total
     noun = "policy" if total.policies == 1 else "policies"
     say(
         f"Book of {total.policies:,} {noun}: premium {money(total.premium)}, expected loss "
@@ -59,8 +67,8 @@ def show_total(
                 "From the fit having finitely many draws, their standard errors are "
                 f"{money(total.value_at_risk_se)} and {money(total.tail_value_at_risk_se or 0)}."
             )
-        if events is None:
-            say("Firms are taken as independent: give --events for what hits many at once.")
+        if prices.events is None:
+            say("No event is priced: give --events for what hits many at once.")
     cover = total.stop_loss
     if cover is not None:
         say(
@@ -74,7 +82,12 @@ def show_total(
             f"d_{name} {money(value)}" for name, value in total.gradients.items()
         )
         say(f"Gradient of the book's premium: {derivatives}.")
-    for table in (by, events):
+    if prices.extrapolated is not None:
+        say(
+            f"{prices.extrapolated:.1%} of the expected loss, events aside, lies above the largest "
+            "fitted claim, and so rests on extrapolation."
+        )
+    for table in (prices.bridge, prices.by, prices.events):
         if table is not None:
             show_aside(table)
 
@@ -84,14 +97,14 @@ def _without_blank_columns(table: pl.DataFrame) -> pl.DataFrame:
 
 
 def _estimates(fit: Fit, verbose: bool) -> pl.DataFrame:
-    """The table of a fit's estimates, less the hazards of the reporting delay.
+    """The table of a fit's estimates, less the delay's hazards and each year's effects.
 
     Unless ``verbose``, factors and causes are left to the relativities, which are easier to read.
     """
     import polars as pl
 
     name = pl.col("parameter").str.split("[").list.first()  # without any index in brackets
-    table = fit.summary().filter(name != "delay_hazard")
+    table = fit.summary().filter(~name.str.contains("^delay_hazard$|^(cause_)?year_effect$"))
     if not verbose and fit.relativities().height:
         table = table.filter(name.is_in(_MAIN_PARAMETERS))
     table = table.with_columns(pl.col("^ess_.*$").round().cast(int))
@@ -132,6 +145,10 @@ def show_fit(fit: Fit, verbose: bool) -> None:
     show_aside(_estimates(fit, verbose))
     if fit.relativities().height:
         show_aside(_relativities(fit, verbose))
+    years = fit.years.drop("exposure").rename({"low": "5%", "high": "95%"})
+    for table in (_without_blank_columns(years), fit.events):
+        if table.height:
+            show_aside(table)
 
 
 def show_hardening(result: Hardening, budget: float) -> None:

@@ -18,7 +18,7 @@ from jaxperc.model.network import Network, altered
 from jaxperc.model.risk import Risk, assemble
 from jaxperc.numerics.arrays import namespace
 from jaxperc.numerics.types import AnyArray, Floats, Index, Real
-from jaxperc.pricing.rating import Coefficients, Rating, rated
+from jaxperc.pricing.rating import Coefficients, Rating, by_cause, rated
 
 AXES = ("log μ", "dispersion", "p", "q", "log sd", "log cost")
 """What shapes the distribution of an attack's loss on one tree. The first two ignore the draw."""
@@ -91,11 +91,11 @@ class Attacks(NamedTuple):
     own: Float[AnyArray, "rows draws"]
     """The expected number of the firm's own attacks."""
     frailty: Float[AnyArray, "rows draws"] | None
-    mix: Float[AnyArray, "streams kinds draws"]
+    mix: Float[AnyArray, "#rows streams kinds draws"]
     """The probability that an attack of a stream is of each kind."""
     scale: Float[AnyArray, "rows 1 draws"]
     """The mean cost of a device, or a typical one in a network with costs of its own."""
-    factor: Float[AnyArray, "1 kinds draws"]
+    factor: Float[AnyArray, "#rows kinds draws"]
     """Each kind's multiplier of that."""
     shape: dict[str, Floats]
     """The `Risk` fields that shape the distribution. They broadcast to (rows, kinds, draws)."""
@@ -128,18 +128,22 @@ def attacks(
     for name, shift in (shifts or {}).items():
         values[name] = values[name] + shift[:, None]
     assert fit.causes is not None
-    weight, factor, *effects = (xp.asarray(by_cause)[kinds.cause] for by_cause in fit.causes)
+    weight, factor = by_cause(rating, fit)
+    total = sum((weight[:, cause] for cause in range(1, weight.shape[1])), weight[:, 0])
+    *effects, cv_effect = (xp.asarray(of_causes)[kinds.cause] for of_causes in fit.causes[2:])
     firm = {name: value[:, None] for name, value in values.items()}
     unit = rating.unit[:, None, None]
     scale = xp.where(xp.isnan(unit), firm["cost_mean"], unit)
 
     shape = {name: firm[name][..., :1] for name in ("offspring_mean", "offspring_var")}
     shape |= {name: firm[name] / scale for name in ("cost_mean", "cost_sd")}
+    shape["cost_sd"] = shape["cost_sd"] * xp.exp(cv_effect)
     for name, own, effect in zip("pq", (kinds.p, kinds.q), effects, strict=True):
         shape[name] = xp.where(xp.isnan(own[:, None]), shifted(firm[name], effect), own[:, None])
+    weight = (weight / total[:, None])[:, None, kinds.cause]
     mix = kinds.named[..., None] + kinds.weighted[..., None] * weight
-    factor = (kinds.cost_factor[:, None] * factor)[None]
-    count = values["rate"] * values["exposure"]
+    factor = kinds.cost_factor[:, None] * factor[:, kinds.cause]
+    count = values["rate"] * values["exposure"] * total
     return Attacks(count, values.get("frailty"), mix, scale, factor, shape)
 
 

@@ -137,7 +137,7 @@ def added_up(terms: Iterable[Floats]) -> Floats:
 
 def by_streams(found: Attacks, by_kind: Floats) -> Floats:
     """From (cuts, rows, kinds, figures, draws) to (figures, streams, cuts, rows, draws)."""
-    mix = found.mix.astype(by_kind.dtype).swapaxes(0, 1)[:, :, None, None]
+    mix = found.mix.astype(by_kind.dtype).transpose(2, 1, 0, 3)[:, :, None]
     return added_up(
         weight * x[:, None] for weight, x in zip(mix, by_kind.transpose(2, 3, 0, 1, 4), strict=True)
     )
@@ -151,7 +151,7 @@ def sizes_kernel(spec: Spec, block: Block, kinds: Kinds) -> tuple[None, Floats]:
     found = attacks(block.rows.rating, block.fit, kinds)
     inverter = Inverter(block.tree, spec.plan, found, kinds, block.fit.causes)
     figures = jnp.concatenate([inverter.sizes(), inverter.totals()[:, :, :1].clip(max=1e200)], 2)
-    mean, second, loss = (figures * found.mix[0, :, None]).sum(1).swapaxes(0, 1)
+    mean, second, loss = (figures * found.mix[:, 0, :, None]).sum(1).swapaxes(0, 1)
     count = found.own + block.rows.hits.sum(1, keepdims=True)
     figures = jnp.stack([mean, second, loss * count, count], 1)
     return None, figures[..., : len(block.weights)] @ block.weights

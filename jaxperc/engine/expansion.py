@@ -78,9 +78,10 @@ def survey(rating: Rating, fit: Coefficients, kinds: Kinds, rows: Index) -> Patc
 
 
 def alike(rating: Rating, fit: Coefficients, kinds: Kinds, first: int) -> tuple[Index, Index]:
-    """Group rows that agree under every draw, along the axes from ``first``."""
+    """Group rows that agree under every draw, along the axes from ``first`` and in each factor."""
     probes = part(fit, (..., spaced(fit.effects.shape[1], 3)))
-    values = _by_kind(attacks(rating, probes, kinds))[first:-1].round(9) + 0.0
+    found = attacks(rating, probes, kinds)
+    values = np.stack(np.broadcast_arrays(*found.coordinates[first:], found.factor)).round(9) + 0.0
     return distinct_rows(values.swapaxes(0, 1).reshape(values.shape[1], -1))
 
 

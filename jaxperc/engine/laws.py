@@ -181,7 +181,7 @@ class Engine:
         rows, _, fit, kinds = self.model
         probe = attacks(rows.rating, part(fit, (..., slice(1))), kinds).shape
         on_network = np.array([tree.network is not None for tree in self.trees])[self.tree]
-        narrow = (probe["cost_sd"][:, 0, 0] < _NARROWEST) & ~on_network
+        narrow = (probe["cost_sd"][:, :, 0].min(1) < _NARROWEST) & ~on_network
         small = len(self) * self.draw_count <= _SMALL_BOOK and self.draw_count <= FEW_DRAWS
         blank = dataclasses.replace(self, laws=(), law=np.zeros(len(self), int))
         engine = blank.moved(np.flatnonzero(~narrow), SECOND if small else FIRST)

@@ -17,7 +17,9 @@ from jaxperc.numerics.types import AnyArray, Column, Floats, Host, Index, Real
 
 EFFECTS = {"p": "p_effect", "q": "q_effect"}
 """A fit's names for what each cause adds to the logit of the firm's p, and of its q."""
-BY_CAUSE = ("weight", "cost_factor", *EFFECTS.values())
+CV_EFFECT = "cost_cv_effect"
+"""Likewise for the log of a cost's coefficient of variation."""
+BY_CAUSE = ("weight", "cost_factor", *EFFECTS.values(), CV_EFFECT)
 """The variables of a fit that have a value for each cause."""
 
 
@@ -91,6 +93,7 @@ class CauseValues(NamedTuple):
     cost_factor: Float[AnyArray, "causes draws"]
     p_effect: Float[AnyArray, "causes draws"]
     q_effect: Float[AnyArray, "causes draws"]
+    cost_cv_effect: Float[AnyArray, "causes draws"]
 
 
 def cause_values(causes: Causes, draws: Mapping[str, Floats], count: int) -> CauseValues:
@@ -114,4 +117,4 @@ def cause_values(causes: Causes, draws: Mapping[str, Floats], count: int) -> Cau
         weights = xp.where(blank, shares, given_weight)
     given_factor = given_values(causes, "cost_factor")[:, None]
     factors = xp.where(np.isnan(given_factor), drawn("cost_factor", 1.0), given_factor)
-    return CauseValues(weights, factors, drawn("p_effect", 0.0), drawn("q_effect", 0.0))
+    return CauseValues(weights, factors, *(drawn(name, 0.0) for name in BY_CAUSE[2:]))

@@ -202,7 +202,12 @@ def spaced(length: int, count: int) -> Index:
     return np.linspace(0, length - 1, min(count, length)).astype(int)
 
 
-def sum_by(sets: Index, values: Floats, count: int) -> Floats:
+def in_proportion(weights: Host, count: int) -> Index:
+    """So many places, evenly spaced along the weights' running sum. A heavy one repeats."""
+    return np.searchsorted(weights.cumsum(), weights.sum() * (np.arange(count) + 0.5) / count)
+
+
+def sum_by(sets: Integers, values: Floats, count: int) -> Floats:
     """The sums of ``values`` along their first axis, for each of the sets from 0 to ``count``."""
     if namespace(values) is jnp:
         return jax.ops.segment_sum(values, sets, count)

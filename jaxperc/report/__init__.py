@@ -21,7 +21,7 @@ from jaxperc.lazy import exports
 
 if TYPE_CHECKING:
     from jaxperc.report.book_plots import plot_largest_risks, plot_limit_factors
-    from jaxperc.report.factor_plots import plot_actual_expected, plot_relativities
+    from jaxperc.report.factor_plots import plot_actual_expected, plot_relativities, plot_years
     from jaxperc.report.fit_plots import plot_check, plot_joint, plot_loading, plot_posterior
     from jaxperc.report.network_plot import plot_network
     from jaxperc.report.page import write_report
@@ -42,6 +42,7 @@ __all__ = [
     "plot_relativities",
     "plot_sensitivities",
     "plot_tail_shares",
+    "plot_years",
     "write_report",
 ]
 
@@ -49,7 +50,7 @@ __getattr__, __dir__ = exports(
     __name__,
     {
         "book_plots": ["plot_largest_risks", "plot_limit_factors"],
-        "factor_plots": ["plot_actual_expected", "plot_relativities"],
+        "factor_plots": ["plot_actual_expected", "plot_relativities", "plot_years"],
         "fit_plots": ["plot_check", "plot_joint", "plot_loading", "plot_posterior"],
         "network_plot": ["plot_network"],
         "page": ["write_report"],

@@ -112,6 +112,37 @@ def plot_actual_expected(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
     return draw_actual_expected(table["level"].to_list(), actual, expected, column.capitalize(), ax)
 
 
+def plot_years(fit: Fit, by_cause: bool = False, ax: Axes | None = None) -> Axes:
+    """Plot each calendar year's reported claims beside those that an ordinary year expects.
+
+    Args:
+        fit: A fit to cover with dates.
+        by_cause: Whether each cause has its own bars. At most 20 pairs are shown: the largest.
+        ax: The axes to draw on. By default it makes new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the fit has no such rows in `Fit.years`.
+
+    >>> from matplotlib.figure import Figure
+    >>> from jaxperc.inference import fit
+    >>> years = {"policy_id": ["a", "a"], "period": [2024, 2025], "claim_count": [3, 9]}
+    >>> actual, expected = plot_years(fit(years, method="map"), ax=Figure().subplots()).containers
+    >>> [int(bar.get_width()) for bar in actual]
+    [3, 9]
+    """
+    table = fit.years.filter(pl.col("cause").is_not_null() == by_cause)
+    if not table.height:
+        raise InputError(f"The fit has no claims by {'cause and ' * by_cause}year.")
+    size = pl.max_horizontal("claims", "expected_claims")
+    table = table.filter(size.rank("ordinal", descending=True) <= _MOST_LEVELS)
+    names = [f"{year} {cause or ''}".strip() for year, cause in table["year", "cause"].rows()]
+    actual, expected = table["claims", "expected_claims"].to_numpy().T
+    return draw_actual_expected(names, actual, expected, "Claims", axes(ax))
+
+
 def draw_actual_expected(
     levels: list[str], actual: Host, expected: Host, axis: str, ax: Axes
 ) -> Axes:

@@ -7,6 +7,7 @@ its main finding, from the fit's draws and verdicts or from the `Survey` of the 
 from functools import partial
 
 import numpy as np
+import polars as pl
 
 from jaxperc.inference.data.factors import Factor
 from jaxperc.inference.saved.result import Fit, Verdict
@@ -53,6 +54,17 @@ def _factor_section(fit: Fit, survey: Survey) -> Section:
         draw = partial(factor_plots.draw_steps, survey.steps)
         pictures.append(picture(title, caption, draw, bars_height(len(premiums))))
     return Section("Rating factors", pictures)
+
+
+def _year_section(fit: Fit) -> Section:
+    """Actual against expected by year, and by cause and year."""
+    pictures = []
+    for (by_cause,), rows in fit.years.group_by(pl.col("cause").is_not_null(), maintain_order=True):
+        title = "Claims by cause and year" if by_cause else "Claims by year"
+        caption = "Those reported, and those that the model expects of an ordinary year."
+        draw = partial(factor_plots.plot_years, fit, by_cause)
+        pictures.append(picture(title, caption, draw, bars_height(min(rows.height, 20))))
+    return Section("Years", pictures)
 
 
 def _posterior_picture(fit: Fit, name: str, verdicts: dict[str, Verdict]) -> Picture:
@@ -108,6 +120,7 @@ def fit_sections(fit: Fit, survey: Survey) -> list[Section]:
         posteriors.append(_loading_picture(survey))
     checks = [_check_picture(fit, verdicts[topic]) for topic in fit_plots.check_topics(fit)]
     return [
+        _year_section(fit),
         _factor_section(fit, survey),
         Section("What the claims taught", posteriors),
         Section("Could the model have produced these claims?", checks),

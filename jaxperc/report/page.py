@@ -13,6 +13,7 @@ from jaxperc.book.totals import StopLossTerms, check_cover
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.output import check_destination
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
+from jaxperc.inference.saved.future import FutureTrend
 from jaxperc.inference.saved.posteriors import Posterior
 from jaxperc.messages import Progress, heard, silent
 from jaxperc.pricing.principles import LEVEL, PRINCIPLES
@@ -37,6 +38,7 @@ def write_report(
     stop_loss: StopLossTerms | None = None,
     title: str = "Cyber risk report",
     by: str | None = None,
+    future_trend: FutureTrend = None,
     draws: int | None = None,
     device: Devices = None,
     progress: Progress = silent,
@@ -58,6 +60,7 @@ def write_report(
         title: The page's heading.
         by: The column by whose classes written premiums are judged. By default those are the book's
             segments and the fit's class factors.
+        future_trend: A yearly growth from the fit's last day on, as for `jaxperc.price`.
         draws: How many of the fit's draws to keep, if not all.
         device: Where to compute.
         progress: Called with a stage's name, the work done and the work in all.
@@ -85,7 +88,7 @@ def write_report(
     cover = check_cover(stop_loss)
     # Whatever a command would warn of belongs on the page too.
     with heard() as notes, float64(runner.devices[0]):
-        source = open_source(book, posterior, draws, reading, events, causes, by)
+        source = open_source(book, posterior, draws, reading, events, causes, by, future_trend)
         source, job = source.job(wanted, cover, output, PAGES)
         surveyed = survey(source, job, Setting(runner, source.every_draw, progress))
 
@@ -112,7 +115,7 @@ def write_report(
         verdicts=[] if source.fit is None else source.fit.verdicts,
         notes=warnings,
         adequacy=tables.adequacy_headline(total),
-        shortfalls=tables.shortfalls(surveyed),
+        listings=[*tables.bridge(surveyed), *tables.shortfalls(surveyed)],
         headline=tables.headline(total, wanted.level),
         principle=f"{wanted.principle}: {formula}, with a loading of {wanted.loading:g}",
         families=" and ".join(surveyed.families),
@@ -122,5 +125,6 @@ def write_report(
         events=tables.event_rows(surveyed),
         level=f"{100 * wanted.level:g}%",
         relativities=tables.relativity_rows(source.fit) if source.fit else [],
+        next_year=tables.next_year(surveyed, source.carried),
         unreported=source.fit.unreported if source.fit else None,
     )

@@ -219,7 +219,7 @@ def _premium_steps(source: Source, outcome: Outcome, row: Index) -> dict[str, fl
 def survey(source: Source, job: Job, setting: Setting) -> Survey:
     """Price the ``job``, which must ask for the book's tail, and gather what the page shows."""
     outcome = compute(job, setting, shares=True, slopes=True)
-    prices = as_prices(outcome)
+    prices = as_prices(outcome, source.carried)
     assert prices.table is not None
     if outcome.tail is not None and outcome.tail.shares is not None:
         table = prices.table.with_columns(tail_share=outcome.tail.shares.rows)

@@ -13,6 +13,9 @@ import polars as pl
 from jaxperc.book.adequacy import UNDERPRICED
 from jaxperc.book.stop_loss import StopLoss
 from jaxperc.book.totals import Total
+from jaxperc.files.tables.choices import YEAR_SD
+from jaxperc.inference.saved.carry import Carried
+from jaxperc.inference.saved.future import trends_in_words
 from jaxperc.inference.saved.result import Fit, Relativity
 from jaxperc.messages import money
 from jaxperc.report.pictures import Headline, amount, parameter_text
@@ -129,6 +132,40 @@ def shortfalls(survey: Survey) -> list[Listing]:
         for name, table in survey.classes.items()
     ]
     return [listing for listing in listings if listing.rows]
+
+
+def bridge(survey: Survey) -> list[Listing]:
+    """The steps from the history to the expected loss, if the fit has a history."""
+    if survey.prices.bridge is None:
+        return []
+    rows = [
+        [step.capitalize(), "" if factor is None else f"{factor - 1:+.1%}", amount(loss)]
+        for step, factor, loss in survey.prices.bridge.rows()
+    ]
+    return [Listing("From the history to the expected loss", ["", "Change", "Loss"], rows)]
+
+
+def next_year(survey: Survey, carried: Carried | None) -> list[str]:
+    """What a price assumes beyond its fit's claims: the trends, the waves and the largest sizes."""
+    if carried is None:
+        return []
+    sentences = trends_in_words(carried.effects.factors, carried.draws)
+    if YEAR_SD in carried.draws:
+        sentences.append(
+            "Each new year has an effect on the rate that all firms share, with an sd of about "
+            f"{carried.draws[YEAR_SD].mean():.2f} on the log scale."
+            + " Each cause has another of its own."
+            * (len(carried.causes) > 1)
+        )
+    else:
+        sentences.append("There are no year effects, so no wave of claims is in the tail.")
+    if survey.prices.extrapolated is not None:
+        sentences.append(
+            f"No fitted claim is above {amount(carried.past.largest)}. The "
+            f"{survey.prices.extrapolated:.1%} of the expected loss that lies above it, events "
+            "aside, rests on extrapolation."
+        )
+    return sentences
 
 
 def value_ranges(survey: Survey) -> list[tuple[str, str]]:

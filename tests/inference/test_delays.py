@@ -34,8 +34,9 @@ def test_the_formulas_are_those_of_a_hazard_by_the_day(seed):
     least, most = np.sort(random.uniform(0, 1999, (2, 1)), 0)
     times = np.linspace(least[0], most[0], 100_001)
     known = -np.expm1(-np.interp(times, np.arange(2001), cumulative))
-    share = delay.known_share(delay.in_bands(least), delay.in_bands(most), values)
-    assert_allclose(share, integrate.trapezoid(known, times) / (most - least), 1e-7)
+    for ends in (times[::50_000], times[::-50_000]):
+        share = delay.known_parts(delay.in_bands(ends), values).sum()
+        assert_allclose(share, integrate.trapezoid(known, times) / (most - least), 1e-7)
 
 
 def test_an_exponential_delays_median_and_sigma():
@@ -57,7 +58,9 @@ def fitted(delays, months=42, **options):
     claims = {name: x[known] for name, x in claims.items()} | {"loss": np.full(known.sum(), 100)}
     end = start + np.timedelta64(364, "D")
     policies = {"policy_id": np.arange(POLICIES), "start_date": start, "end_date": end}
-    result = fit(policies, claims, set=ONE_COST, trend=True, as_of=str(AS_OF), **options)
+    result = fit(
+        policies, claims, set=ONE_COST | {"year_sd": 0}, trend=True, as_of=str(AS_OF), **options
+    )
     return result, {x.topic: x for x in result.verdicts}, np.sum(~known & (lost <= AS_OF))
 
 

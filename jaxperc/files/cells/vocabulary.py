@@ -38,7 +38,7 @@ POLICIES = _schema(
     date="start_date end_date cancellation_date retroactive_date effective_date",
 )
 CLAIMS = _schema(
-    key="policy_id period layer claim_id acc_number port_number",
+    key="policy_id period layer claim_id acc_number port_number event",
     money="loss paid reserve incurred",
     number="devices source_depth",
     flag="open",
@@ -144,7 +144,7 @@ SYNONYMS = {
     "parent": "parentid parentdevice",
     "source": "from src sourcedevice fromdevice",
     "target": "to dst destination targetdevice todevice",
-    "event": "eventname eventid scenario",
+    "event": "eventname eventid scenario catcode catastrophecode",
     "hit_chance": "hitprobability hitprob chanceofhit",
     "cost_factor": "costmultiplier",
     "cause": "causeofloss losscause",

@@ -256,4 +256,6 @@ def claims_frame(run: LossRun | None, policies: Policies, table: Table | None) -
     if policies.causes:
         cause = np.nan_to_num(values["cause"], nan=-1).astype(int)
         columns["cause"] = Coded(cause, [x.name for x in policies.causes]).series(len(cause))
+    event = np.nan_to_num(chunk.column("event"), nan=-1).astype(int)
+    columns["event"] = Coded(event, run.events).series(len(event))
     return _without_blank_columns(pl.DataFrame(columns), (*policies.keys, main))

@@ -13,7 +13,7 @@ import numpy as np
 from jaxperc.files.cells.candidates import named_places
 from jaxperc.files.cells.currency import Exchange, spelled
 from jaxperc.files.cells.numbers import read_number
-from jaxperc.files.cells.options import ANNUAL, TERM, UNAPPLIED, Reading
+from jaxperc.files.cells.options import ANNUAL, TERM, UNAPPLIED, Reading, exchange_of
 from jaxperc.files.cells.units import fold, read_unit
 from jaxperc.files.cells.vocabulary import (
     AMOUNTS,
@@ -33,6 +33,10 @@ from jaxperc.model.domain import AGGREGATE_TERMS, TERMS, coverage_term
 
 OF_CLAIMS = ("open", "reserve")
 """The names whose ``set`` values fill the blanks of a loss run."""
+YEAR_SD = "year_sd"
+"""The sd of the year effects. It belongs to no row, so only ``set`` can give it."""
+
+_MOST_YEAR_SD = 2.0
 
 
 def _set_number(
@@ -65,7 +69,7 @@ def set_values(
 ) -> tuple[dict[str, Any], Exchange]:
     """The ``set`` choices under our names, with numbers read. Their ranges are checked later."""
     settable = [name for name in schema if schema[name] != "date" and name != "policy_id"]
-    chosen = {name: value for name, value in chosen.items() if name not in OF_CLAIMS}
+    chosen = {name: value for name, value in chosen.items() if name not in (*OF_CLAIMS, YEAR_SD)}
     values = {}
     for given, value in chosen.items():
         name = next((name for name in schema if fold(name) == fold(given)), None)
@@ -79,6 +83,19 @@ def set_values(
             value = str(value).strip()
         values[name] = value
     return values, exchange
+
+
+def given_year_sd(reading: Reading) -> float | None:
+    value = reading.get("set", {}).get(YEAR_SD)
+    if value is None:
+        return None
+    sd, _ = _set_number(YEAR_SD, value, False, reading.get("decimal"), exchange_of(reading))
+    if not 0 <= sd <= _MOST_YEAR_SD:
+        raise InputError(
+            f"--set {YEAR_SD}={value}: give an sd on the log scale from 0 to {_MOST_YEAR_SD:g}, "
+            "such as 0.2."
+        )
+    return sd
 
 
 def _reads_numbers(table: Table, name: str) -> bool:

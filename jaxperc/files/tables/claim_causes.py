@@ -14,7 +14,7 @@ from jaxperc.files.cells.problems import Problems
 from jaxperc.files.tables import payments
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.claims import NO_CLAIMS, Claims, tell_of_unpaid, undo_terms
-from jaxperc.files.tables.development import Pattern, developed
+from jaxperc.files.tables.development import UNDEVELOPED, Pattern, developed
 from jaxperc.files.tables.loss_run import LossRun
 from jaxperc.files.tables.policies import Coded, Policies
 from jaxperc.messages import notice
@@ -98,7 +98,7 @@ def developed_run(run: LossRun, policies: Policies, pattern: Pattern) -> LossRun
     most_for_cause = most[np.arange(len(most)), np.nan_to_num(cause).astype(int)]
     limit = np.inf if run.ground_up else np.where(np.isnan(cause), most.max(1), most_for_cause)
     chunk, amount = developed(run.chunk, run.amount, limit, pattern)
-    return run._replace(chunk=chunk, amount=amount)
+    return run._replace(chunk=chunk.with_values({UNDEVELOPED: run.amount}), amount=amount)
 
 
 def claims_by_cause(

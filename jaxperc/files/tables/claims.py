@@ -16,7 +16,9 @@ import polars as pl
 
 from jaxperc.files.tables import payments
 from jaxperc.files.tables.chunk import Chunk
-from jaxperc.files.tables.loss_run import LossRun
+from jaxperc.files.tables.claim_events import is_shared
+from jaxperc.files.tables.claims_made import is_claims_made
+from jaxperc.files.tables.loss_run import DATES, LossRun
 from jaxperc.files.tables.policies import Policies
 from jaxperc.loss.payment import Payment
 from jaxperc.loss.refine import LARGEST_SCALE
@@ -50,11 +52,13 @@ class Claims(NamedTuple):
     """Days from the loss to its report, where both are known and the loss run is dated."""
     age: Column
     """Days from the loss to the day of the loss run, likewise."""
+    day: Column
+    """The day that decides which cover pays: of the loss, or under claims-made of the report."""
     net: bool = False
     """Whether attacks below the deductible are missing from the table."""
 
 
-NO_CLAIMS = Claims(np.zeros(0, int), np.zeros(0), *np.zeros((2, 0), bool), *np.zeros((5, 0)))
+NO_CLAIMS = Claims(np.zeros(0, int), np.zeros(0), *np.zeros((2, 0), bool), *np.zeros((6, 0)))
 
 
 def counted(counts: Column) -> Claims:
@@ -62,7 +66,8 @@ def counted(counts: Column) -> Claims:
     policy = np.repeat(np.arange(len(counts)), counts.astype(int))
     is_open = np.ones(len(policy), bool)
     blank = np.full(len(policy), np.nan)
-    return Claims(policy, 0.0 * policy, is_open, is_open, blank, blank, 1.0 * is_open, blank, blank)
+    figures = blank, blank, 1.0 * is_open, blank, blank, blank
+    return Claims(policy, 0.0 * policy, is_open, is_open, *figures)
 
 
 def _tree_limits(policies: Policies) -> tuple[Column, Column]:
@@ -155,8 +160,8 @@ def undo_terms(
 ) -> tuple[Chunk, Claims, Flags]:
     """The checked chunk, every row as a claim, and whether each counts.
 
-    A claim counts if it is valid, unless it was closed with nothing paid. ``layers`` are the
-    policies, with a row for each layer.
+    A claim counts if it is valid, unless it was closed with nothing paid or came from a shared
+    event. ``layers`` are the policies, with a row for each layer.
     """
     name = run.name
     amount = run.amount
@@ -202,9 +207,12 @@ def undo_terms(
         devices = np.where(fixed_cost, np.round(count), devices)
 
     delay, age = map(chunk.column, ("delay", "age"))
-    claims = Claims(policy, loss, censored, is_open, devices, depth, derivative, delay, age, net)
+    lost, reported = (chunk.column(name) for name in DATES.values())
+    day = np.where(is_claims_made(policies)[policy], reported, lost)
+    figures = devices, depth, derivative, delay, age, day
+    claims = Claims(policy, loss, censored, is_open, *figures, net)
     unpaid = net & (amount == 0) & ~is_open
-    return chunk, claims, joined & ~chunk.bad & ~unpaid
+    return chunk, claims, joined & ~chunk.bad & ~unpaid & ~is_shared(chunk)
 
 
 def tell_of_unpaid(run: LossRun) -> None:

@@ -26,6 +26,9 @@ from jaxperc.numerics.types import Column, Flags, Index
 
 EXHAUSTS = "exhausts the aggregate"
 """Among a chunk's values: 1 for a claim that used up an aggregate limit, and so cannot grow."""
+UNDEVELOPED = "undeveloped amount"
+"""Among a chunk's values: each claim's amount before any development."""
+
 Development = str | Mapping[float, float] | None
 MONTH = YEAR / 12  # days
 _MANY = 0.1  # of the claims, or of their total: so many open ones need a word on their development

@@ -52,6 +52,13 @@ class Feature(NamedTuple):
     parameter: str
     column: str
     form: str
+    cause: str = ""
+    """The one cause of loss on which it acts, if not on all."""
+
+    @property
+    def target(self) -> str:
+        """What stands before the equals sign of its flag."""
+        return f"{self.parameter}:{self.cause}" if self.cause else self.parameter
 
     @property
     def place(self) -> str:
@@ -62,9 +69,7 @@ class Feature(NamedTuple):
     def __str__(self) -> str:
         column = f"log({self.column})" if self.form == "log" else self.column
         return (
-            f"the trend of {self.parameter}"
-            if self.form == "trend"
-            else f"{self.parameter}={column}"
+            f"the trend of {self.parameter}" if self.form == "trend" else f"{self.target}={column}"
         )
 
 
@@ -148,7 +153,7 @@ def read_as_numbers(table: Table, name: str, place: int, numbers: Sequence[Numbe
 
 
 def _as_class(feature: Feature) -> str:
-    return f"{feature.parameter}=class({feature.column})"
+    return f"{feature.target}=class({feature.column})"
 
 
 def _with_form(feature: Feature, numbers: Sequence[Number]) -> Feature:
@@ -167,7 +172,7 @@ def _with_form(feature: Feature, numbers: Sequence[Number]) -> Feature:
         ask(
             f"--factor {feature}: its numbers may be codes. If they are, write "
             f"{flag('factor', _as_class(feature))}. If they are amounts, write "
-            f"{flag('factor', f'{feature.parameter}=slope({feature.column})')}."
+            f"{flag('factor', f'{feature.target}=slope({feature.column})')}."
         )
     return feature._replace(form="slope")
 

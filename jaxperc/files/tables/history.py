@@ -36,7 +36,7 @@ _OF_A_PERIOD = (
 )
 """The columns that describe a period of cover, and so mean nothing in a table of claims alone."""
 _FIRM = {name: kind for name, kind in POLICIES.items() if name not in _OF_A_PERIOD}
-_CLAIM = {name: kind for name, kind in CLAIMS.items() if name != "source_depth"}
+_CLAIM = {name: kind for name, kind in CLAIMS.items() if name not in ("source_depth", "event")}
 
 
 def open_history(
@@ -69,7 +69,7 @@ def open_history(
     else:
         is_counted = is_amountless(loss_run)
         only_counted = is_counted and not loss_run.present.keys() & {"devices", "source_depth"}
-    book = dataclasses.replace(book, needs_tree=not only_counted)
+    book = dataclasses.replace(book, needs_tree=False if only_counted else None)
     is_net = loss_run is not None and "loss" not in loss_run.columns and not is_counted
     book.account_for_columns(fits_rate=not with_premium, with_terms=is_net or with_premium)
     if loss_run is not None:

@@ -7,7 +7,7 @@ not yet undone: `claims` does that.
 """
 
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from jaxperc.files.tables import claim_rows, ledger, payments, subtotals
 from jaxperc.files.tables.causes import cause_finder
 from jaxperc.files.tables.choices import OF_CLAIMS
 from jaxperc.files.tables.chunk import Chunk
+from jaxperc.files.tables.claim_events import with_events
 from jaxperc.files.tables.claim_join import join
 from jaxperc.files.tables.claims_made import is_claims_made
 from jaxperc.files.tables.endorsements import SLICE
@@ -58,6 +59,8 @@ class LossRun(NamedTuple):
     """Whether the amounts are before the policy's terms."""
     exchange: Exchange
     """With the currencies met in the policies and in the claims."""
+    events: Sequence[str] = ()
+    """The names of the shared events, among which the chunk's ``event`` is a place."""
 
 
 def latest_days(table: Table) -> dict[str, float]:
@@ -292,6 +295,7 @@ def read_loss_run(
     chunk = _with_blanks_filled(chunk, table)
     chunk, policy_row = _same_rows(chunk, policies) if own_rows else join(chunk, policies, book)
     chunk = _with_numbered_dates_and_causes(chunk, policies)
+    chunk, events = with_events(chunk, table)
     chunk, by_layer = _with_towers(chunk, policies, policy_row)
     chunk = _to_our_share(chunk, table, policies, policy_row, by_layer)
     currency_codes = np.where(policy_row < 0, -1, policies.codes("currency")[policy_row])
@@ -322,4 +326,4 @@ def read_loss_run(
     )
     amount = _without_net_recoveries(chunk, amount)
     lower_bound = lower_bound | (chunk.number(UNVALUED) == 1)
-    return LossRun(chunk, name, amount, lower_bound, ground_up, exchange)
+    return LossRun(chunk, name, amount, lower_bound, ground_up, exchange, events)

@@ -50,6 +50,7 @@ from jaxperc.files.tables.years import count_years, split_years
 from jaxperc.messages import InputError, listing
 from jaxperc.model import domain
 from jaxperc.model.causes import Causes, given_values
+from jaxperc.numerics.types import Mask, Shared
 
 
 class Unchecked(NamedTuple):
@@ -89,8 +90,11 @@ class PolicyTable:
     all_rows: Policies | None = None
     """Every valid row, if `count_valid` found them in one chunk. They are then not read again."""
 
-    needs_tree: bool = True
-    """False for a fit to counts alone, where a row that gives no tree is one device."""
+    needs_tree: bool | None = None
+    """Whether every row must give a tree. By default only those do in which an attack can spread.
+    Any other that gives none is one device."""
+    held: Mapping[str, float | str] = dataclasses.field(default_factory=dict)
+    """The values that a fit held, and so gives to the rows that leave them out."""
 
     @property
     def names(self) -> set[str]:
@@ -113,6 +117,18 @@ class PolicyTable:
         if not self.causes:
             return []
         return [name for name in "pq" if not np.isnan(given_values(self.causes, name)).any()]
+
+    def _is_treeless(self, cells: Mapping[str, Shared]) -> Mask:
+        """Which rows may leave out their tree, given their own ``cells`` of p and q."""
+        if self.needs_tree is not None:
+            return np.bool_(not self.needs_tree)
+        treeless: Mask = np.bool_("radius" not in self.optional)
+        for name in "pq":
+            own = cells.get(name, np.nan)
+            firm = np.where(np.isnan(own), self.given.get(name, self.held.get(name, np.nan)), own)
+            for of_cause in given_values(self.causes, name) if self.causes else [np.nan]:
+                treeless = treeless & (np.where(np.isnan(of_cause), firm, of_cause) == 0)
+        return treeless
 
     @property
     def _has_layers(self) -> bool:
@@ -148,11 +164,17 @@ class PolicyTable:
         """Refuse a table that lacks a whole column, in one message and not one a row."""
         source = self.table.source
         headers = f"The headers are {self.table.listed_headers(15)}."
+        absent = [x for x in self._needed() if x not in self.names and x not in self.optional]
+        has_no_tree = {*SHAPE} <= {*absent}
         missing = [
+            f"{source}: the firms have no tree. If no attack spreads, give --set p=0 --set q=0. "
+            "Otherwise give each firm's count of devices with --column network_size=HEADER or "
+            f"--set network_size=VALUE, or else its {listing(SHAPE)}."
+        ] * has_no_tree + [
             f"{source}: column {name!r} is missing. Add it, name its header with --column "
             f"{name}=HEADER, or give every row one value with --set {name}=VALUE."
-            for name in self._needed()
-            if name not in self.names and name not in self.optional
+            for name in absent
+            if not (has_no_tree and name in SHAPE)
         ]
         if missing:
             raise InputError([*missing[:-1], f"{missing[-1]} {headers}"])
@@ -176,7 +198,8 @@ class PolicyTable:
     def _needed(self) -> list[str]:
         """The values that must come from a column, from ``set`` or from a fit."""
         needed = [name for name in domain.FITTED if name not in self._given_by_causes]
-        if "network_size" not in self.names and self.needs_tree:
+        may_be_treeless = self._is_treeless(dict.fromkeys(self.table.present, 0.0))
+        if "network_size" not in self.names and not may_be_treeless:
             needed += ["radius"] if "offspring" in self.names else SHAPE
         if "network" in self.names:  # a network may hold all but the rate
             needed = [name for name in needed if name == "rate"]
@@ -240,7 +263,8 @@ class PolicyTable:
         )
         coded: dict[str, Coded] = {"currency": currencies, **words, "network": network}
         defaults = {**dict.fromkeys(self._given_by_causes, 0.0), **given}
-        chunk, numbers = read_values(chunk, coded, defaults, self.optional, not self.needs_tree)
+        treeless = self._is_treeless(chunk.values)
+        chunk, numbers = read_values(chunk, coded, defaults, self.optional, treeless)
         chunk, sublimits = coverage_numbers(chunk, table, given, self.causes)
 
         policies = Policies(keys, numbers | sublimits, coded, chunk.rows, dates, causes=self.causes)

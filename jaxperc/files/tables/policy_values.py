@@ -64,7 +64,7 @@ def read_values(
     coded: dict[str, Coded],
     given: Mapping[str, float | str],
     optional: tuple[str, ...],
-    treeless: Mask | bool,
+    treeless: Mask,
 ) -> tuple[Chunk, dict[str, Shared]]:
     """The chunk's numbers by name, with the values that are ``given`` in their blanks.
 
@@ -208,6 +208,7 @@ def _check_blanks(
         if name.startswith("offspring"):  # a distribution that could not be read is reported once
             needed = needed & ~chunk.reported.get("offspring", np.False_)
         remedy = f"it is blank: give a value, or fill blanks with --set {name}=VALUE"
+        remedy += ". A row with a network_size, or a p and a q of 0, needs none" * (name in SHAPE)
         chunk = chunk.reject(needed & np.isnan(numbers.get(name, np.nan)), name, remedy)
     infinite = np.isinf(numbers.get("radius", 0.0)) & no_network
     if np.any(infinite):
