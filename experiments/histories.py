@@ -16,6 +16,7 @@ import jaxperc
 
 LONE = {"p": 0, "q": 0, "offspring": "2:1", "radius": 1, "cost_mean": 1000, "cost_sd": 1000}
 LONE |= {"cost_family": "gamma"}
+STEADY = LONE | {"year_sd": 0}  # as these histories are
 FIRMS, RATE, DEDUCTIBLE, DELAY_DAYS = 100, 2.0, 500, 60
 START, DAYS, HELD_OUT = np.datetime64("2024-01-01"), 731, 184
 
@@ -40,7 +41,7 @@ def history(random, growth=1.0):
 
 
 def percentiles(count, growth=1.0):
-    options = {"split": "2025-07-01", "as_of": "2025-12-31", "set": LONE}
+    options = {"split": "2025-07-01", "as_of": "2025-12-31", "set": STEADY}
     options |= {"chains": 1, "warmup": 150, "draws": 400}
     histories = (history(np.random.default_rng(seed), growth) for seed in range(count))
     return [jaxperc.backtest(*tables, **options).summary.loss_percentile for tables in histories]

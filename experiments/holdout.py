@@ -1,4 +1,4 @@
-"""Fit the Wisconsin LGPIF's 2006 to 2009 by coverage and entity type, and score 2010 beside GLMs.
+"""Predict each of the Wisconsin LGPIF's years 2007 to 2010 from those before it, beside GLMs.
 
 python experiments/holdout.py FOLDER   (holding policies.csv and claims.csv)
 
@@ -19,7 +19,7 @@ import jaxperc
 from jaxperc.backtesting.measures import gini
 
 warnings.filterwarnings("ignore", "The fit failed")
-TREE = {"offspring_mean": 5, "offspring_var": 5, "radius": 4}
+LONE = {"p": 0, "q": 0}
 KEYS = {"policy_id": "PolicyNum", "period": "Year"}
 TYPES = ("City", "County", "Misc", "School", "Town", "Village")
 FACTORS = {"rate": ["log(cover)", "entity"], "cost_mean": ["log(cover)", "entity"]}
@@ -32,10 +32,6 @@ policies, claims = (
 entity = pl.coalesce(pl.when(pl.col(f"Type{name}") == 1).then(pl.lit(name)) for name in TYPES)
 policies = policies.select(**KEYS, cover="BCcov", entity=entity)
 claims = claims.select(**KEYS, loss="Claim").join(policies, list(KEYS), "semi")
-past, future = (
-    [frame.filter(test) for frame in (policies, claims)]
-    for test in (pl.col("period") < 2010, pl.col("period") == 2010)
-)
 
 
 def arrays(policies, claims):
@@ -45,23 +41,10 @@ def arrays(policies, claims):
     return np.column_stack(columns), owner.to_numpy().astype(int), claims["loss"].to_numpy()
 
 
-(x, owner, loss), (new_x, new_owner, new_loss) = arrays(*past), arrays(*future)
-counts, new_counts = (np.bincount(a, minlength=len(b)) for a, b in ((owner, x), (new_owner, new_x)))
-
-
-def show(name, scores, expected, capped):
-    actual = np.bincount(new_owner, new_loss, len(new_x))
-    print(
-        f"{name}: log score a policy {scores / len(new_x):.3f}; expected over actual "
-        f"{expected.sum() / new_loss.sum():.2f}, with claims capped at {CAP:,.0f} "
-        f"{capped.sum() / new_loss.clip(max=CAP).sum():.2f}, of the earlier years' mean "
-        f"{expected.sum() / len(new_x) / (loss.sum() / len(x)):.2f}; Gini "
-        f"{gini(expected, actual, np.ones(len(actual))):.3f}",
-        flush=True,
-    )
-
-
-def glms():
+def glms(past, future):
+    """Each model's name, total log score, and expected loss by policy: whole, and capped."""
+    (x, owner, loss), (new_x, new_owner, new_loss) = arrays(*past), arrays(*future)
+    counts, new_counts = np.bincount(owner, None, len(x)), np.bincount(new_owner, None, len(new_x))
     start = [*sm.Poisson(counts, x).fit(disp=0).params, 1.0]
     *coefficients, alpha = sm.NegativeBinomial(counts, x).fit(start, maxiter=500, disp=0).params
     rate = np.exp(new_x @ coefficients)
@@ -77,26 +60,37 @@ def glms():
     for name, severity in severities.items():
         capped = np.trapezoid(severity(new_x).sf(amounts), amounts, axis=0)
         scores = score + severity(new_x[new_owner]).logpdf(new_loss).sum()
-        show(
-            f"negative binomial and {name} GLMs",
-            scores,
-            rate * severity(new_x).mean(),
-            rate * capped,
-        )
+        yield f"{name} GLM", scores, rate * severity(new_x).mean(), rate * capped
 
 
-def ours():
-    result = jaxperc.backtest(policies, claims, split=2010, set=TREE, factors=FACTORS, frailty=True)
-    print(result)
-    options = {"set": TREE | {"limit": CAP}, "accept": "extrapolation"}
+def ours(year, future):
+    known = (frame.filter(pl.col("period") <= year) for frame in (policies, claims))
+    result = jaxperc.backtest(*known, split=year, set=LONE, factors=FACTORS, frailty=True)
+    print(year, "failed:", *(x.topic for x in result.fit.verdicts if not x.passed), flush=True)
+    options = {"set": LONE | {"limit": CAP}, "accept": "extrapolation"}
     capped = jaxperc.price(future[0], posterior=result.fit, **options).table
     means = (result.table["loss_expected"], capped["loss_mean"])
-    show("jaxperc", result.summary.log_score * len(new_x), *(x.to_numpy() for x in means))
+    return "jaxperc", result.summary.log_score * capped.height, *(x.to_numpy() for x in means)
+
+
+def scored(year):
+    past, future = (
+        [frame.filter(test) for frame in (policies, claims)]
+        for test in (pl.col("period") < year, pl.col("period") == year)
+    )
+    x, owner, loss = arrays(*future)
+    for name, score, expected, capped in (*glms(past, future), ours(year, future)):
+        yield {
+            "model": name,
+            "year": year,
+            "log score": score / len(x),
+            "Gini": gini(expected, np.bincount(owner, loss, len(x)), np.ones(len(x))),
+            "expected over actual": expected.sum() / loss.sum(),
+            "the same, capped": capped.sum() / loss.clip(max=CAP).sum(),
+        }
 
 
 if __name__ == "__main__":
-    above = (new_loss - CAP).clip(0).sum()
-    print(f"2010 lost {new_loss.sum():,.0f}, of it {above:,.0f} above the cap")
-    print(f"Claims a policy: {counts.mean():.2f} before and {new_counts.mean():.2f} in 2010")
-    glms()
-    ours()
+    table = pl.DataFrame([row for year in range(2007, 2011) for row in scored(year)])
+    means = table.drop("year").group_by("model", maintain_order=True).mean()
+    print(table.write_csv(float_precision=3), means.write_csv(float_precision=3), sep="\n")

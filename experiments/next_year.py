@@ -131,7 +131,8 @@ def late(shape, seed):
     claims = {"policy_id": random.integers(50, size=len(lost)), "loss_date": first + lost}
     claims = pl.DataFrame(claims | {"report_date": first + reported}).filter(known)
     policies = {"policy_id": np.arange(50), "start_date": "2024-01-01", "end_date": "2026-12-31"}
-    result = fit(pl.DataFrame(policies), claims, as_of="2026-12-31", seed=seed, **SHORT)
+    options = {"as_of": "2026-12-31", "trend": True, "seed": seed}
+    result = fit(pl.DataFrame(policies), claims, **options, **SHORT)
     truth = 400 / days * insurer.DELAYS[shape](random, 10**6).astype(int).clip(max=days).mean()
     return {"bias": result.unreported["expected"] / truth - 1}
 

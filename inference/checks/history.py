@@ -36,10 +36,10 @@ def _model_loss(fitted: Fitted) -> float:
     data = fitted.data
     counts = np.array([*fitted.ordinary()])
     claims = np.bincount(data.holder, data.counts)
-    for row, draw, expected in zip(counts, fitted.draws, fitted.expected, strict=True):
-        if "frailty" in draw:
+    for row, values, expected in zip(counts, fitted.draws, fitted.expected, strict=True):
+        if "frailty" in values:
             record = claims, np.bincount(data.holder, expected), claims
-            row *= on_record(draw["frailty"], None, *record)["exposure"][data.holder]
+            row *= on_record(values["frailty"], None, *record)["exposure"][data.holder]
     of_policy = fitted.prepared.classes.of_policy
     rows = in_proportion(counts.mean(0), _ROWS)
     rows = fitted.common(rows, of_policy[rows], np.random.default_rng(0))

@@ -110,7 +110,7 @@ class Fitted(NamedTuple):
                 continue
             known = spans.known(draw)
             factors = year_factor(spans, known / known.sum(1, keepdims=True), effects)
-            yield expected / factors[self.spans, self.data.cause]
+            yield expected / np.asarray(factors)[self.spans, self.data.cause]
 
     def log_units(self, policy: Index) -> Float[np.ndarray, "draws rows"]:
         """The log of the unit in which each of these policies' tables measure amounts."""

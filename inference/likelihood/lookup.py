@@ -86,7 +86,8 @@ def expected_claims(arrays: Arrays, claim_rate: Floats) -> Vector:
 def earlier_record(arrays: Arrays, parameters: Parameters) -> Floats:
     """Each policyholder's claims and expected claims before these data, in two rows."""
     record = parameters.get(RECORD, np.zeros((2, 0)))
-    return namespace(record).pad(record, ((0, 0), (0, len(arrays.counts) - np.shape(record)[1])))
+    missing = len(arrays.counts) - np.shape(record)[1]
+    return namespace(record, arrays.counts).pad(record, ((0, 0), (0, missing)))
 
 
 def moved_by_record(

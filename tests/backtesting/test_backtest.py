@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
-from histories import LONE, history
+from histories import LONE, STEADY, history
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -119,7 +119,7 @@ def compound_cdf(amount, means):
 @pytest.mark.slow
 def test_the_predictions_are_those_of_closed_forms_and_ignore_the_held_out_claims(tmp_path):
     policies, claims = history(np.random.default_rng(0))
-    options = {"split": SPLIT, "as_of": "2025-12-31", "set": LONE, "method": "map"}
+    options = {"split": SPLIT, "as_of": "2025-12-31", "set": STEADY, "method": "map"}
     result = jaxperc.backtest(policies, claims, **options, output=tmp_path / "page.html")
     draws, summary = result.fit.draws, result.summary
 
@@ -162,7 +162,7 @@ def test_a_firms_own_record_a_factor_and_a_new_level_enter_the_score():
     counts = random.poisson(np.repeat(rates, 2))
     claims = rows.drop("kind")[np.repeat(np.arange(160), counts)]
     claims = claims.with_columns(loss=random.exponential(1000, claims.height))
-    options = {"set": LONE, "frailty": True, "factors": "rate=kind", "method": "map"}
+    options = {"set": STEADY, "frailty": True, "factors": "rate=kind", "method": "map"}
     result = jaxperc.backtest(rows, claims, split=2025, **options)
 
     carried = predict.Carried(result.fit, predict.SCORED_DRAWS)

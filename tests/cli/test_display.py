@@ -11,7 +11,7 @@ from jaxperc.cli import display, summaries
 from jaxperc.inference import load_fit
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_fit_shows_its_failures_and_folds_what_passed(version, capfd):
     fit = load_fit(Path(__file__).parents[1] / "data" / f"fit_v{version}.nc")
     summaries.show_fit(fit, verbose=False)

@@ -106,7 +106,7 @@ def test_many_claims_are_condensed_to_the_same_total():
     data = observe(policies, claims.select("policy_id", "loss", counted), accept="values")
     prepared = prepare(data, EFFORTS[0])
     short = condensed(prepared.arrays, EFFORTS[0])
-    source = traced_source(data, prepared)
+    source = traced_source(data, prepared, by_record=False)
     lengths = [
         len(x.entries.weight) for x in (short.claims, short.amounts, short.sizes, *short.summed)
     ]

@@ -80,7 +80,7 @@ def test_counts_and_sizes_fit_the_spread_and_serve_arviz_and_a_risk(tmp_path):
         ({"claim_count": [1], "attachment": [9]}, None, {}, "attachment hides"),
         ({}, {"Cost": [500]}, {}, "no column of amounts"),
         ({}, {"Note": ["about five thousand"]}, {}, "no column of amounts"),
-        ({}, {"devices": [2]}, {}, "missing"),
+        ({}, {"devices": [2]}, {}, "have no tree"),
         ({"claim_count": [1.5]}, None, {}, "whole number"),
         ({"size": [5]}, {}, {"factors": "cost_mean=size"}, "say nothing of cost_mean"),
     ],

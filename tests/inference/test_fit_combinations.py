@@ -6,6 +6,7 @@ computed again on a lattice of amounts, which shares no code with the fit.
 """
 
 import io
+from collections import defaultdict
 from pathlib import Path
 
 import choices
@@ -42,7 +43,8 @@ PRIORS = {
 }
 PRIORS |= {"cost_mean": "LogNormal(6.9, 0.1)", "cost_cv": "LogNormal(-0.3, 0.05)"}
 PRIORS |= {"cost_mean_spread": "HalfNormal(0.1)", "cost_mean_trend": "Normal(0, 0.03)"}
-PRIORS |= {"cost_mean:log(staff)": "Normal(0, 0.1)"}
+PRIORS |= {"cost_mean:log(staff)": "Normal(0, 0.1)", "frailty_power": "Beta(60, 40)"}
+PRIORS |= {"cost_cv_effect_spread": "HalfNormal(0.05)"}
 
 
 def history(row):
@@ -100,50 +102,76 @@ def history(row):
         claims[name] = claims[name] / (EURO if "currency" in row else 1)
     totals = np.bincount(firm, loss, 20)
 
+    def of_causes(values, cost=1.0):
+        """Each cause's weight and its attack's probabilities. A worm is the last."""
+        found = []
+        for (weight, cause), cv in zip(by_cause(values), values["_cvs"], strict=True):
+            cause = cause | {"cost_mean": cause["cost_mean"] * cost}
+            cause["cost_sd"] *= cost * cv
+            found.append((weight, lattice.probabilities(attack(cause))))
+        return found
+
+    def above(pmf):
+        return 1 - np.cumsum(pmf) + pmf / 2
+
+    def passing(pmf):
+        return above(pmf)[int(foot / STEP)] if foot else 1.0
+
+    def by_dates(values, chosen):
+        """Each cause's factor on the expected claims, and that on a claim's probability."""
+        cover = traits(row, chosen)
+        day = np.arange(cover["_days"])
+        known, of_claim = np.ones(len(day)), 1.0
+        if "delay_hazard" in values:  # by the day, where the fit integrates
+            daily = np.repeat(values["delay_hazard"], np.diff(EDGES, append=4000).astype(int))
+            reported = np.append(0, -np.expm1(-np.cumsum(daily)))
+            known = known if "trigger" in row else reported[cover["_age"] - day]
+            of_claim = np.diff(reported)[7 * chosen]
+        years = (cover["_start"] + day).astype("M8[Y]").astype(int) + 1970
+        factors = np.array([values["_years"][year] for year in years])
+        by_cover = known @ factors / len(day)
+        return by_cover, of_claim * (factors[0, -1] if "loss_date" in claims else by_cover[-1])
+
     def log_likelihood(values, chosen):
         """The log-likelihood of the ``chosen`` firm's claims, under its ``values``."""
         values = row | values
         is_firms = firm == chosen
-        attack_pmf = lattice.probabilities(attack(values))
-        cell = (loss[is_firms] / STEP).astype(int)
-        expected = values["rate"] * values["exposure"]
-        width = 1 if fixed else STEP
+        count = is_firms.sum()
+        causes = of_causes(values)
+        by_cover, of_claim = by_dates(values, chosen)
+        attacks = values["rate"] * values["exposure"]
+        weight, attack_pmf = causes[-1]
         if kind == "totals":
-            probability = lattice.compound(attack_pmf, expected)[int(totals[chosen] / STEP)]
-            return np.log(probability / STEP) if totals[chosen] else -expected
-        survival = 1 - np.cumsum(attack_pmf) + attack_pmf / 2
-        by_claim = np.where(bound[is_firms], survival[cell], attack_pmf[cell] / width)
+            attacks *= by_cover[0]
+            probability = lattice.compound(attack_pmf, attacks)[int(totals[chosen] / STEP)]
+            return np.log(probability / STEP) if totals[chosen] else -attacks
+        expected = attacks * by_cover @ [w * passing(pmf) for w, pmf in causes]
+        arrival = attacks * weight * passing(attack_pmf) * of_claim / expected
+        cost = 1.0
+        if "frailty_power" in values and count:
+            shape, power = 1 / values["frailty"], values["frailty_power"]
+            typical = shape + (power + 1) / 2
+            cost = ((typical + count - 1) / typical * shape / (shape + expected)) ** power
+            attack_pmf = of_causes(values, cost)[-1][1]
+
+        cell = (loss[is_firms] / STEP).astype(int)
+        width = 1 if fixed else STEP
+        by_claim = np.where(bound[is_firms], above(attack_pmf)[cell], attack_pmf[cell] / width)
         if kind in NET:
             by_claim = np.where(bound[is_firms], by_claim, by_claim / share)
         if kind == "devices":
             sizes = np.fft.irfft(attack(values, np.fft.rfft(np.eye(256)[1])))
-            z = lattice.cost(values["cost_mean"], values["cost_sd"], values["cost_family"])
+            mean, sd = cost * values["cost_mean"], cost * values["cost_sd"] * values["_cvs"][-1]
+            z = lattice.cost(mean, sd, values["cost_family"])
             pairs = zip(devices[is_firms], cell, strict=True)
             by_claim = np.array([sizes[n] * np.fft.irfft(z**n)[x] / width for n, x in pairs])
-        claim_probability = survival[int(foot / STEP)] if foot else 1.0
-        if "_causes" in row:  # every claim is a worm's, and the frauds add to those expected
-            _, fraud = by_cause(values)[0]
-            reaches = lattice.probabilities(attack(fraud))[int(foot / STEP) :]
-            by_claim = 0.75 * by_claim
-            claim_probability = 0.75 * claim_probability + 0.25 * (
-                reaches.sum() - reaches[0] / 2 if foot else 1.0
-            )
+        by_claim = by_claim / passing(attack_pmf)
         if "_severity_only" in row:
-            return np.log(by_claim / claim_probability).sum()
-        if "delay_hazard" in values:  # by the day, where the fit integrates
-            daily = np.repeat(values["delay_hazard"], np.diff(EDGES, append=4000).astype(int))
-            reported = np.append(0, -np.expm1(-np.cumsum(daily)))
-            cover = traits(row, chosen)
-            known = reported[cover["_age"] - np.arange(cover["_days"])].mean()
-            known = 1.0 if "trigger" in row else known
-            expected = expected * known
-            by_claim = by_claim * np.diff(reported)[7 * chosen] / known
-        count = stats.poisson(expected * claim_probability)
+            return np.log(by_claim).sum()
+        counts = stats.poisson(expected)
         if "frailty" in row:
-            count = stats.nbinom(
-                1 / values["frailty"], 1 / (1 + values["frailty"] * expected * claim_probability)
-            )
-        return count.logpmf(is_firms.sum()) + np.log(by_claim / claim_probability).sum()
+            counts = stats.nbinom(1 / values["frailty"], 1 / (1 + values["frailty"] * expected))
+        return counts.logpmf(count) + np.log(by_claim * arrival).sum()
 
     return claims, totals, log_likelihood
 
@@ -157,7 +185,7 @@ def traits(row, firm):
     start = np.datetime64(f"{year}-{'01-01' if days == 365 else '02-10'}").astype(float)
     age = int(AS_OF.astype(float) + 1 - start)
     earned = min(days, age) if "_as_of" in row and "_severity_only" not in row else days
-    cells |= {"_age": age, "_days": earned}
+    cells |= {"_age": age, "_days": earned, "_start": start.astype("M8[D]")}
     return cells | {"_earned": earned / days, "_middle": (start + earned / 2) / 365.2425}
 
 
@@ -169,7 +197,14 @@ def drawn(fit, row, firm, fitted_firms):
     for name in draws.keys() & {*TRUTH, "cost_sd", "frailty"}:
         values[name] = draws[name][firm % 2] if draws[name].ndim else draws[name]
     values |= {"rate": 1.0} if "_severity_only" in row else {}
-    values |= {name: draws[name] for name in draws.keys() & {"delay_hazard"}}
+    values |= {name: draws[name] for name in draws.keys() & {"delay_hazard", "frailty_power"}}
+    causes = 1 + ("_causes" in row)
+    values["_cvs"] = np.exp(draws.get("cost_cv_effect", np.zeros(causes)))
+    values["_years"] = defaultdict(lambda: np.ones(causes))
+    if "year_effect" in draws:
+        effects = draws["year_effect"][:, None] + draws.get("cause_year_effect", 0)
+        years = fit.years["year"].unique(maintain_order=True)
+        values["_years"] |= zip(years, np.exp(effects), strict=True)
     for name in draws:
         parameter, _, column = name.replace("_trend", ":trend").partition(":")
         if column == "control":
