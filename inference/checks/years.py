@@ -66,7 +66,7 @@ def year_table(fitted: Fitted, draws: Mapping[str, PerDraw]) -> Iterator[Year]:
         columns.append((cause.name, actual[:, at], expected[:, at], own[:, :, at]))
     for name, claims, ordinary, effects in columns:
         for at, number in enumerate(data.years):
-            figures = exposure[at] / data.rows_each, claims[at], ordinary[at]
+            figures = exposure[at] / data.rows_each, round(claims[at], 6), ordinary[at]
             yield Year(number, name, *map(float, figures), *estimate(effects[:, at]))
 
 

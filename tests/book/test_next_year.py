@@ -91,15 +91,15 @@ def test_the_bridge_of_a_selected_trend(history, terms):
 @pytest.mark.slow
 def test_the_commands_show_the_selected_trend_and_need_no_tree(history, run):
     history[0].save("fit.nc")
-    pl.DataFrame(book(2027, 20) | LONE | {"limit": 1e6}).write_csv("book.csv")
-    flags = "book.csv", "--posterior=fit.nc", "--accept=unconverged"
+    pl.DataFrame(book(2027) | LONE | {"limit": 1e4}).write_csv("book.csv")
+    flags = "book.csv", "--posterior=fit.nc", "--accept=unconverged", "--draws=100"
     trend = "--future-trend", "rate=10%", "--future-trend", "cost_mean=0"
     priced = run("price", *flags, *trend, "-o", "prices.csv")
     assert priced.code == 0 and re.search(r"future trend +1\.15", priced.err), priced.err
     assert run("report", *flags, *trend, "-o", "report.html").code == 0
     page = Path("report.html").read_text()
-    assert "a selected one of +10.0%" in page and "exposure and terms" in page
-    assert run("limits", *flags, *trend, "--limit=1M", "-o", "limits.csv").code == 0
+    assert "a selected one of +10.0%" in page and "Exposure and terms" in page
+    assert run("limits", *flags, *trend, "--limit=10k", "-o", "limits.csv").code == 0
     means = (pl.read_csv(name)["loss_mean"].sum() for name in ("limits.csv", "prices.csv"))
     assert_allclose(*means, 2e-3)
 

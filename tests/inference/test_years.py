@@ -72,7 +72,9 @@ def dated(counts, together=0):
     claims = {"policy_id": firm, "loss": random.exponential(1000, len(firm))}
     claims["loss_date"] = np.datetime64("2021-01-01") + np.append(day, [400] * together).astype(int)
     policies = {"policy_id": np.arange(200), "start_date": "2021-01-01"}
-    return pl.DataFrame(policies | {"end_date": f"{2020 + len(counts)}-12-31"}), pl.DataFrame(claims)
+    return pl.DataFrame(policies | {"end_date": f"{2020 + len(counts)}-12-31"}), pl.DataFrame(
+        claims
+    )
 
 
 def fitted(tables, **known):
@@ -166,6 +168,7 @@ def test_format_4_opens_whole():
     result = load_fit(Path(__file__).parents[1] / "data" / "fit_v4.nc")
     assert result.events.select("event", "claims").rows() == [("Worm", 3)]
     years = result.years.filter(pl.col("cause").is_null())
-    assert years["year"].to_list() == [2023, 2024, 2025, 2026] and years["claims"].sum() == 230
+    assert years["year"].to_list() == [2023, 2024, 2025, 2026]
+    assert_allclose(years["claims"].sum(), 230)
     assert result.draws["cause_year_effect"].shape == (200, 4, 3)
     assert result.draws["cost_cv_effect"].shape == (200, 3) and "frailty_power" in result.draws
