@@ -101,6 +101,9 @@ def rated(study, seed):
     claims, unreported = insurer.loss_run(random, rows, truth, **BROKEN[study])
     factors = [x for x in insurer.FACTORS if study != "a factor left out" or "Industry" not in x]
     options = {"factors": factors, "trend": True, "as_of": insurer.AS_OF}
+    # These histories have steep trends and no waves. next_year.py studies the defaults.
+    wide = dict.fromkeys(("rate_trend", "cost_mean_trend"), "Normal(0, 0.25)")
+    options |= {"set": {"year_sd": 0}, "priors": wide}
     result = fit(rows, claims, **options, seed=seed, **SHORT)
 
     covered = {"effects": [], "others": []}

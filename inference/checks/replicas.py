@@ -98,7 +98,7 @@ class Fitted(NamedTuple):
     @property
     def spans(self) -> Index:
         """Each row's place among the spans of cover."""
-        return self.prepared.arrays.cells.span[self.prepared.cell]
+        return np.asarray(self.prepared.arrays.cells.span)[self.prepared.cell]
 
     def ordinary(self) -> Iterator[Column]:
         """Each draw's `expected` claims, as they would be with no year effects."""
