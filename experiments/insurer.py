@@ -31,9 +31,6 @@ DELAYS = {
     "at once or very late": lambda random, count: np.where(
         random.random(count) < 0.85, random.exponential(1, count), random.gamma(16, 25, count)
     ),
-    "within days, or 100 to 500": lambda random, count: np.where(
-        random.random(count) < 0.7, random.exponential(5, count), random.uniform(100, 500, count)
-    ),
 }
 _LARGEST = 1023
 

@@ -40,6 +40,11 @@ STUDIES = [
     ("shocks and a trend", {"trend": True}, 40),
     ("shocks and a trend", {"trend": True, "set": KNOWN | {"year_sd": 0}}, 40),
 ]
+DELAYS = insurer.DELAYS | {
+    "within days, or 100 to 500": lambda random, count: np.where(
+        random.random(count) < 0.7, random.exponential(5, count), random.uniform(100, 500, count)
+    ),
+}
 PRIORS = (0.25, 0.25), (0.15, 0.1), (0.1, 0.05), (0.05, 0.03)
 
 
@@ -126,14 +131,14 @@ def late(shape, seed):
     random = np.random.default_rng(seed)
     first, days = np.datetime64("2024-01-01"), 1096
     lost = random.integers(days, size=random.poisson(400))
-    reported = lost + insurer.DELAYS[shape](random, len(lost)).astype(int)
+    reported = lost + DELAYS[shape](random, len(lost)).astype(int)
     known = reported < days
     claims = {"policy_id": random.integers(50, size=len(lost)), "loss_date": first + lost}
     claims = pl.DataFrame(claims | {"report_date": first + reported}).filter(known)
     policies = {"policy_id": np.arange(50), "start_date": "2024-01-01", "end_date": "2026-12-31"}
     options = {"as_of": "2026-12-31", "trend": True, "seed": seed}
     result = fit(pl.DataFrame(policies), claims, **options, **SHORT)
-    truth = 400 / days * insurer.DELAYS[shape](random, 10**6).astype(int).clip(max=days).mean()
+    truth = 400 / days * DELAYS[shape](random, 10**6).astype(int).clip(max=days).mean()
     return {"bias": result.unreported["expected"] / truth - 1}
 
 
@@ -153,5 +158,5 @@ if __name__ == "__main__":
             found = [*pool.map(errors, range(100))]
             show("Priors with no trend", found[::2])
             show("Priors with a trend", found[1::2])
-        for shape in [*insurer.DELAYS] * ("late" in chosen):
+        for shape in [*DELAYS] * ("late" in chosen):
             show(shape, pool.map(late, [shape] * 20, range(20)))

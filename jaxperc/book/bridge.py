@@ -28,7 +28,7 @@ from jaxperc.numerics.arrays import in_proportion
 from jaxperc.numerics.types import Column, Index, Shared
 from jaxperc.pricing.request import Request
 
-_ROWS = 256
+_ROWS = 128
 _SLOW_ROWS = 8  # if some are inverted directly
 _DRAWS = 240  # one block of the engine's
 _FAR = 2.0  # times the largest claim: cover that reaches higher is said to extrapolate

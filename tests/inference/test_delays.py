@@ -6,6 +6,7 @@ verdict that says why they cannot.
 """
 
 import insurer
+import next_year
 import numpy as np
 import pytest
 from choices import all_slow_but
@@ -77,6 +78,12 @@ def test_the_unreported_claims_and_next_years_rate(shape):
     true = insurer.DELAYS[shape](np.random.default_rng(1), 100_000)
     assert np.median(result.draws["delay_median"]) == pytest.approx(np.median(true), 0.1)
     assert {"delay_median", "delay_sigma"} <= {*result.summary()["parameter"]} & {*result.priors}
+
+
+@pytest.mark.slow
+def test_claims_that_come_within_days_or_after_months_are_counted_within_a_fifth():
+    found = [next_year.late("within days, or 100 to 500", seed)["bias"] for seed in range(6)]
+    assert abs(np.mean(found)) < 0.2
 
 
 def test_reporting_that_speeds_up_fails_its_verdict():

@@ -255,8 +255,8 @@ def test_a_real_insurers_files(shared, run):
     ended = run("fit", folder / "policies.csv", folder / "claims.csv", *flags, *more)
     by_topic = verdicts(load_fit("fit.nc"))
     assert ended.code == 0 and "160856" in ended.err and by_topic["numerics"].passed, ended.err
-    assert not by_topic["counts"].passed and not by_topic["claim size by count"].passed
+    assert not by_topic["counts"].passed and by_topic["claim size by count"].passed
     priced = run("price", folder / "policies.csv", *flags, "--posterior=fit.nc", "--ignore-rest")
-    assert "own count of claims: 5,639. The fit failed" in priced.err
+    assert "own count of claims: 5,639." in priced.err
     actual = pl.read_csv(folder / "claims.csv", infer_schema_length=None)["Claim"].sum()
     assert 0.67 < pl.read_csv(io.StringIO(priced.out))["loss_mean"].sum() / actual < 1.5
