@@ -130,7 +130,8 @@ def history(row):
         years = (cover["_start"] + day).astype("M8[Y]").astype(int) + 1970
         factors = np.array([values["_years"][year] for year in years])
         by_cover = known @ factors / len(day)
-        return by_cover, of_claim * (factors[0, -1] if "loss_date" in claims else by_cover[-1])
+        is_dated = ("report_date" if "trigger" in row else "loss_date") in claims
+        return by_cover, of_claim * (factors[0, -1] if is_dated else by_cover[-1])
 
     def log_likelihood(values, chosen):
         """The log-likelihood of the ``chosen`` firm's claims, under its ``values``."""
