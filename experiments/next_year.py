@@ -136,8 +136,7 @@ def late(shape, seed):
     claims = {"policy_id": random.integers(50, size=len(lost)), "loss_date": first + lost}
     claims = pl.DataFrame(claims | {"report_date": first + reported}).filter(known)
     policies = {"policy_id": np.arange(50), "start_date": "2024-01-01", "end_date": "2026-12-31"}
-    options = {"as_of": "2026-12-31", "trend": True, "seed": seed}
-    result = fit(pl.DataFrame(policies), claims, **options, **SHORT)
+    result = fit(pl.DataFrame(policies), claims, as_of="2026-12-31", seed=seed, **SHORT)
     truth = 400 / days * DELAYS[shape](random, 10**6).astype(int).clip(max=days).mean()
     return {"bias": result.unreported["expected"] / truth - 1}
 
