@@ -142,7 +142,7 @@ def _beyond_powers(tree: Risk, plan: Plan, whole: Patch, model: Model, needs: Ne
         )
     # The matched offspring have kinks where they are binomial, and given ones do not move at all.
     kinked = tree.offspring is not None or (whole.spans[0, :2, 0] < (1e-3, -1e-9)).any()
-    return bool(kinked and (needs.slopes or needs.slack))
+    return bool(kinked and tree.radius > 0 and (needs.slopes or needs.slack))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -123,5 +123,8 @@ def test_a_future_trend_is_refused(options, message):
 def test_no_tree_gives_the_price_of_any_tree_when_nothing_spreads():
     values = COSTS | {"rate": 2, "deductible": 500}
     for tree in ({}, {"network_size": 50}):
-        total = jaxperc.price(book(2027, 1), set=values | tree).total
-        assert_allclose(total.loss_mean, 2000 * np.exp(-0.5), 1e-4)
+        table = jaxperc.price(
+            book(2027, 1), set=values | tree, principle="fair", gradients=True
+        ).table
+        assert_allclose(table["loss_mean"], 2000 * np.exp(-0.5), 1e-4)
+        assert_allclose(table["d_deductible"], -2 * np.exp(-0.5), 1e-3)
