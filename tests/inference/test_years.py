@@ -169,6 +169,6 @@ def test_format_4_opens_whole():
     assert result.events.select("event", "claims").rows() == [("Worm", 3)]
     years = result.years.filter(pl.col("cause").is_null())
     assert years["year"].to_list() == [2023, 2024, 2025, 2026]
-    assert_allclose(years["claims"].sum(), 230)
+    assert_allclose(years["claims"], [46, 90, 93, 32])
     assert result.draws["cause_year_effect"].shape == (200, 4, 3)
     assert result.draws["cost_cv_effect"].shape == (200, 3) and "frailty_power" in result.draws
