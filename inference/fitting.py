@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 METHODS = ("nuts", "map", "svi")
 _RANGES = {"seed": (0, 2**31 - 1), "chains": (1, 64), "warmup": (1, 100_000), "draws": (8, 100_000)}
 MAX_DRAWS = 400_000  # of all chains together
-_FOR_A_GPU = 100_000  # rows and claims. With fewer, a gradient is too short to fill a GPU.
+_FOR_A_GPU = 100_000  # rows and claims. A small fit is slower on a GPU, and this bound is a guess.
 
 
 @asking("fit")

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from jaxperc.inference import Fit
 
 # The parameters whose estimates are shown even where a table of relativities follows.
-_MAIN_PARAMETERS: tuple[str, ...] = (
+_MAIN_PARAMETERS = (
     "rate",
     "p",
     "q",
@@ -26,8 +26,9 @@ _MAIN_PARAMETERS: tuple[str, ...] = (
     "cost_sd",
     "frailty",
     "delay_median",
+    "frailty_power",
+    "year_sd",
 )
-_MAIN_PARAMETERS += ("frailty_power", "year_sd")
 
 
 def show_prices(prices: Prices, level: float) -> None:

@@ -14,6 +14,7 @@ The leading axes of each array broadcast against the others' and count rows. The
 *core*.
 """
 
+import abc
 import dataclasses
 import functools
 import math
@@ -123,16 +124,16 @@ def each_row(function: Callable[[PyTree], T], tree: PyTree, block: int, *leaves:
 
 
 @dataclasses.dataclass(frozen=True)
-class RowFunction:
+class RowFunction(abc.ABC):
     """A function of one row. It is static, so equal ones share their compiled code."""
 
     width: int
     block: int
     """How many rows fit in a CPU's cache."""
 
+    @abc.abstractmethod
     def row(self, layout: Layout, arguments: PyTree) -> Vector:
         """The figures, which must be `Layout.differentiated`."""
-        raise NotImplementedError
 
     def traced(self, layout: Layout, *leaves: Floats) -> Matrix:
         of_row = functools.partial(self.row, layout)
