@@ -79,7 +79,7 @@ def _draw(
     """Find the posterior's modes, and draw from it by the chosen method."""
     target, starts = first_target(data, priors)
     if settings.method == "nuts":
-        compile_ahead(target, starts.shape[1], settings.chains)
+        compile_ahead(target.model, starts.shape[1], settings.chains)
     target, modes = search(target, starts, progress)
     if settings.method != "nuts":
         return by_normal(target, modes[0], settings, progress), modes

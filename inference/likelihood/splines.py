@@ -38,6 +38,7 @@ Coefficients = Float[AnyArray, "trees p q cv scale entries"]
 _MARGIN = 0.05  # of the way from 0, or from 1, to the middle of the draws: see `coordinates`
 _LEAST_MARGIN = 1e-9
 _WALL = 2.0  # taken off the log-likelihood one step beyond the box
+_NEAR_END = 1 / 8  # of a box's width: a step of the coarsest lattice
 _ORDER = 4  # coefficients that a cubic spline has in each cell
 # Row k has the coefficient of t^k in each of those four weights, as t goes from 0 to 1 in the cell.
 _B_SPLINES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
@@ -73,6 +74,14 @@ def coordinates(values: AttackValues, middle: AttackValues) -> AttackValues:
     p = logit(values.p, middle.p)
     q = logit(values.q, middle.q)
     return AttackValues(p, q, xp.log(values.cv), xp.log(values.scale))
+
+
+def walls(box: ParameterBounds) -> Float[np.ndarray, "sides axes"]:
+    """The box's sides in `coordinates`. One within a step of p or q's own end needs no wall."""
+    sides = np.array([coordinates(end, box.middle) for end in (box.low, box.high)])
+    ends = np.array([coordinates(AttackValues(x, x, np.nan, np.nan), box.middle) for x in (0, 1)])
+    is_open = np.abs(ends - sides) < _NEAR_END * np.ptp(sides, axis=0)
+    return np.where(is_open, [[-np.inf], [np.inf]], sides)
 
 
 def _values(place: AttackValues, middle: AttackValues) -> AttackValues:
@@ -123,6 +132,8 @@ class Splines:
     """The first node of each axis and the spacing of its nodes, in `coordinates`."""
     cells: Float[AnyArray, " axes"]
     """The number of intervals between the nodes. Any further coefficients are padding."""
+    walls: Float[AnyArray, "sides axes"]
+    """In steps from the first node."""
 
     def _place(self, values: AttackValues) -> Float[AnyArray, "distributions axes"]:
         """Each distribution's distance from the first node of each axis, in steps."""
@@ -132,7 +143,7 @@ class Splines:
     def wall(self, basis: Basis, values: AttackValues) -> Scalar:
         """The penalty on the log-likelihood: 0 inside the box, and quadratic beyond it."""
         place = self._place(values)
-        beyond = place - jnp.clip(place, 0, self.cells[None, :])
+        beyond = place - jnp.clip(place, self.walls[:1], self.walls[1:])
         fitted = jnp.isnan(jnp.stack(basis.given, 1))
         return _WALL * jnp.where(fitted, beyond**2, 0.0).max(0).sum()
 
@@ -226,7 +237,9 @@ def build_splines(
             room,
             lambda tree, values: tabulate_sizes(layout, tree, values, counts, effort).values,
         )
-    steps = [axis[1] - axis[0] if len(axis) > 1 else 1.0 for axis in places]
+    steps = np.array([axis[1] - axis[0] if len(axis) > 1 else 1.0 for axis in places])
     first = np.array([axis[0] for axis in places])
     cells = np.array([len(axis) - 1 for axis in places], float)
-    return Splines(grid, curves, sizes, box.middle, first, np.array(steps), cells)
+    return Splines(
+        grid, curves, sizes, box.middle, first, steps, cells, (walls(box) - first) / steps
+    )

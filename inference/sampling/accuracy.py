@@ -20,7 +20,7 @@ from scipy import special
 
 from jaxperc.inference.likelihood.basis import AttackValues
 from jaxperc.inference.likelihood.evaluate import DEPTHS, EFFORTS, evaluate
-from jaxperc.inference.likelihood.splines import ParameterBounds, coordinates, free_axes
+from jaxperc.inference.likelihood.splines import ParameterBounds, coordinates, free_axes, walls
 from jaxperc.inference.likelihood.tables import Reach, TableResolution
 from jaxperc.inference.sampling.target import LATTICES, Target, box_of
 from jaxperc.numerics.types import Floats, Host
@@ -102,9 +102,9 @@ def _holds(target: Target, needed: ParameterBounds) -> bool:
         for nodes, ends in zip((grid.log_amounts, grid.log_attacks), needed.reach, strict=True):
             if len(nodes) and (ends[0] < nodes[0] or ends[1] > nodes[-1]):
                 return False
-    low, high = _ends(target, target.box)
+    low, high = walls(target.box)[:, free_axes(target.prepared.layout)]
     lowest, highest = _ends(target, needed)
-    steps = (high - low) / (LATTICES[0][0] - 1)
+    steps = np.ptp(_ends(target, target.box), axis=0) / (LATTICES[0][0] - 1)
     return bool(np.all((low - _SLACK * steps <= lowest) & (highest <= high + _SLACK * steps)))
 
 

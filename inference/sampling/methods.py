@@ -28,7 +28,8 @@ from jaxperc.messages import Progress, silent
 from jaxperc.numerics.types import Host
 
 DIVERGENT = 0.005  # of the draws: too few to move a 5% point
-BLOCK = 500  # draws of a chain between two looks at convergence
+BLOCK = 500  # draws of a chain before the first look at convergence
+_MORE = 1 / 4  # of the draws so far, which are added before each later look
 _MOST_DRAWS = 2000  # of a chain, unless the user asks for more
 _PHASES = 3  # of the warm-up, between which the frame is corrected
 _SETTLING = 0.2  # of the first phase, in which the chains have not yet forgotten their starts
@@ -131,15 +132,16 @@ def _sample(
     """With no set number of draws, the chains go on until those that they have are ``enough``."""
     steps = settings.draws or BLOCK
     blocks: list[nuts.Samples] = []
+    done = 0
     while True:
-        done = len(chains) * steps * len(blocks)
-        more = len(chains) * steps
-        advance = _counter(progress, "Sampling", done, done + more)
+        advance = _counter(progress, "Sampling", len(chains) * done, len(chains) * (done + steps))
         chains, block = nuts.run_chains(target, frame, chains, steps, None, advance)
         blocks.append(block)
+        done += steps
         run = jax.tree.map(lambda *x: np.concatenate(x, 1), *blocks)
-        if settings.draws or steps * len(blocks) >= _MOST_DRAWS or enough(run):
+        if settings.draws or done >= _MOST_DRAWS or enough(run):
             return chains, run
+        steps = min(int(round(_MORE * done, -2)), _MOST_DRAWS - done)
 
 
 def by_nuts(

@@ -31,6 +31,8 @@ from jaxperc.runtime.executables import executable, on_one_core
 _Steps = tuple[Floats, dict[str, Floats]]  # one chain's z and its statistics
 _STRIDE = 20  # steps between two looks at the progress, and at Ctrl-C
 _FIRST_STEP = 0.3  # in posterior sds
+# Dual averaging's γ. At the usual 0.05 the step swings so widely that tuning costs twice as much.
+_STEADINESS = 0.2
 _TREE_DEPTH = 9
 _TRIES = 3  # points about a mode, at the best of which a chain starts
 _INDEPENDENT = 0.5  # the effective sample size of the warm-up, as a part of its draws
@@ -77,7 +79,7 @@ def _stride(
 ) -> tuple[Chain, _Steps]:
     """Up to `_STRIDE` steps. The step size is tuned to an ``acceptance``, unless that is NaN."""
     initialise, transition = hmc(lambda z: potential(model, frame.centre + frame.root @ z)[0])
-    average = dual_averaging()[1]
+    average = dual_averaging(gamma=_STEADINESS)[1]
 
     first = initialise(
         ParamInfo(chain.z, chain.potential, chain.gradient),
@@ -120,7 +122,7 @@ def _chain(z: Position, value: float, gradient: Position, key: Host, step_size: 
     zero = np.zeros(())
     # The state of NumPyro's `dual_averaging`: the log step size, its running mean, the mean error
     # of the acceptance, the count of steps, and the value toward which the log step is shrunk.
-    averaging = zero, np.log(step_size), zero, np.zeros((), int), np.log(10 * step_size)
+    averaging = zero, np.log(step_size), zero, np.zeros((), int), np.log(step_size)
     return Chain(z, np.asarray(value), gradient, key, np.asarray(step_size), averaging)
 
 
@@ -137,24 +139,24 @@ def _as_batch(chains: list[Chain]) -> Chain | None:
     return jax.tree.map(lambda *x: np.stack(x), *chains) if room(default_device()) > 1 else None
 
 
-def _kernel(target: Target, size: int, count: int) -> jax.stages.Compiled:
-    """The stride, compiled for this target's shapes, ``size`` unknowns and ``count`` chains."""
+def _kernel(model: Model, size: int, count: int) -> jax.stages.Compiled:
+    """The stride, compiled for this model's shapes, ``size`` unknowns and ``count`` chains."""
     zeros = np.zeros(size)
     chain = _chain(zeros, 0.0, zeros, np.zeros(2, np.uint32), _FIRST_STEP)
     batch = _as_batch([chain] * count)
     frame = Frame(zeros, np.eye(size))
-    arguments = target.model, frame, batch or chain, np.asarray(0), np.zeros(())
+    arguments = model, frame, batch or chain, np.asarray(0), np.zeros(())
     return executable(_batched_stride if batch else _stride, (), arguments, default_device())
 
 
-def compile_ahead(target: Target, size: int, count: int) -> None:
+def compile_ahead(model: Model, size: int, count: int) -> None:
     """Compile the sampler while the modes are sought. An error recurs when it is needed."""
     device = default_device()
     pool = ThreadPoolExecutor(1)
 
     def work() -> None:
         with float64(device):
-            _kernel(target, size, count)
+            _kernel(model, size, count)
 
     pool.submit(work)
     pool.shutdown(wait=False)
@@ -228,7 +230,7 @@ def run_chains(
     With an ``acceptance``, each tunes its step size toward that acceptance probability. ``advance``
     is called with the number of steps done, every few steps.
     """
-    kernel = _kernel(target, len(frame.centre), len(chains))
+    kernel = _kernel(target.model, len(frame.centre), len(chains))
     batch = _as_batch(chains)
     device = default_device()
     wanted = np.asarray(acceptance or np.nan)

@@ -15,11 +15,14 @@ approximated, and builds the `Model` from them.
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from numpyro.infer.util import constrain_fn, potential_energy
+from numpyro.distributions import biject_to
+from numpyro.handlers import substitute
+from numpyro.infer.util import constrain_fn, log_density
 
 from jaxperc.inference.data.factors import HAZARD, POWER
 from jaxperc.inference.data.observations import Observations
@@ -84,23 +87,39 @@ def _unravel(hierarchy: Hierarchy, position: Vector) -> dict[str, Floats]:
     return unconstrained
 
 
-def _variables(hierarchy: Hierarchy, position: Vector) -> dict[str, Floats]:
-    """The model's named variables at a position, on their own scales."""
-    variables = constrain_fn(draw_parameters, (hierarchy,), {}, _unravel(hierarchy, position), True)
-    return {name: value for name, value in variables.items() if not name.startswith("_")}
+def _prior(hierarchy: Hierarchy, position: Vector) -> tuple[Scalar, dict[str, Floats]]:
+    """The log prior density of a position, and the named variables there on their own scales.
+
+    NumPyro has a function for each. One trace that gives both is less to differentiate and compile.
+    """
+    unconstrained = _unravel(hierarchy, position)
+    log_jacobians = []
+
+    def constrained(site: dict[str, Any]) -> Floats | None:
+        if site["name"] not in unconstrained:
+            return None
+        free = unconstrained[site["name"]]
+        transform = biject_to(site["fn"].support)
+        value = transform(free)
+        log_jacobians.append(jnp.sum(transform.log_abs_det_jacobian(free, value)))
+        return value
+
+    model = substitute(draw_parameters, substitute_fn=constrained)
+    log_prior, trace = log_density(model, (hierarchy,), {}, {})
+    variables = {name: site["value"] for name, site in trace.items() if not name.startswith("_")}
+    return log_prior + sum(log_jacobians), variables
 
 
 @jax.jit  # so that the search and the sampler share one trace
 def potential(model: Model, position: Vector) -> tuple[Scalar, ByProducts]:
     """Minus the log posterior density, on the unconstrained scale."""
     hierarchy, arrays, source = model
-    of_priors = potential_energy(draw_parameters, (hierarchy,), {}, _unravel(hierarchy, position))
-    parameters = _variables(hierarchy, position)
+    log_prior, parameters = _prior(hierarchy, position)
     evaluated = terms(arrays, source, parameters)
     log_likelihood = total(arrays, evaluated, parameters)
     if isinstance(source, Splines):
         log_likelihood -= source.wall(arrays.basis, arrays.basis.values(parameters))
-    return of_priors - log_likelihood, ByProducts(log_likelihood, evaluated.claim_rate)
+    return -log_prior - log_likelihood, ByProducts(log_likelihood, evaluated.claim_rate)
 
 
 @on_one_core
@@ -109,7 +128,7 @@ def _with_gradient(model: Model, position: Vector) -> tuple[tuple[Scalar, ByProd
 
 
 def _many_variables(hierarchy: Hierarchy, positions: Matrix) -> dict[str, Floats]:
-    return jax.vmap(_variables, (None, 0))(hierarchy, positions)
+    return jax.vmap(_prior, (None, 0))(hierarchy, positions)[1]
 
 
 def variables_at(hierarchy: Hierarchy, positions: Host) -> Values:
