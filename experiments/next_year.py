@@ -1,11 +1,12 @@
 """Does next year's price hold next year? Many histories through the public `fit` and `price`.
 
-    python experiments/next_year.py [coverage] [priors] [late]
+    python experiments/next_year.py [coverage] [priors] [late] [causes]
 
 A history is three to five years of 1,000 firms, with about 150 claims a year, net of a deductible
 and a limit. No attack spreads. Each year's rate has a shock of mean 1 that all firms share, and the
 next year, with a shock of its own, is priced. `priors` tries other priors of the trends, and `late`
-counts the unreported claims under delays of several shapes.
+counts the unreported claims under delays of several shapes. In `causes`, MFA stops only ransomware,
+whose amounts are Pareto.
 """
 
 import multiprocessing
@@ -141,6 +142,31 @@ def late(shape, seed):
     return {"bias": result.unreported["expected"] / truth - 1}
 
 
+def causes(seed):
+    """Priced over true ransomware losses: with and without MFA, and in a layer of 4M xs 1M."""
+    random = np.random.default_rng(seed)
+    has_mfa = np.arange(3000) % 2
+    rates = {"Ransomware": np.where(has_mfa, 0.03, 0.09), "Fraud": np.full(3000, 0.08)}
+    sizes = {"Ransomware": stats.lomax(1.6, scale=1.5e5), "Fraud": stats.lognorm(0.8, scale=3e4)}
+    claims = []
+    for cause, rate in rates.items():
+        firm = np.repeat(np.arange(3000), random.poisson(rate))
+        loss = sizes[cause].rvs(len(firm), random)
+        claims.append(pl.DataFrame({"policy_id": firm, "cause": cause, "loss": loss}))
+    firms = {"policy_id": np.arange(3000), "MFA": np.where(has_mfa, "yes", "no")}
+    options = {"causes": {"cause": [*rates]}, "factors": "rate:Ransomware=MFA", "seed": seed}
+    result = fit(firms, pl.concat(claims), set={"p": 0, "q": 0}, **options, **SHORT)
+    book = {"MFA": ["no", "yes", "no"], "attachment": [0, 0, 1e6], "limit": [1e6, 1e6, 4e6]}
+    priced = jaxperc.price(book, posterior=result, accept="unconverged").table
+    low, high = 1.5e5 / 0.6 * (1 - (1 + np.array([1e6, 5e6]) / 1.5e5) ** -0.6)  # E min(X, u)
+    errors = priced["loss_mean_Ransomware"].to_numpy() / [
+        0.09 * low,
+        0.03 * low,
+        0.09 * (high - low),
+    ]
+    return dict(zip(("no MFA", "MFA", "4M xs 1M"), errors - 1, strict=True))
+
+
 def show(title, found):
     columns = pl.DataFrame(list(found))
     figures = (f"{x.name} {x.mean():.3f} ± {x.std() / len(x) ** 0.5:.3f}" for x in columns)
@@ -148,7 +174,7 @@ def show(title, found):
 
 
 if __name__ == "__main__":
-    chosen = sys.argv[1:] or ("coverage", "priors", "late")
+    chosen = sys.argv[1:] or ("coverage", "priors", "late", "causes")
     with ProcessPoolExecutor(os.cpu_count(), multiprocessing.get_context("spawn"), start) as pool:
         for world, options, count in STUDIES * ("coverage" in chosen):
             found = pool.map(priced, [world] * count, [options] * count, range(count))
@@ -159,3 +185,5 @@ if __name__ == "__main__":
             show("Priors with a trend", found[1::2])
         for shape in [*DELAYS] * ("late" in chosen):
             show(shape, pool.map(late, [shape] * 20, range(20)))
+        if "causes" in chosen:
+            show("Errors of ransomware", pool.map(causes, range(20)))

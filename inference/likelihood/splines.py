@@ -79,7 +79,8 @@ def coordinates(values: AttackValues, middle: AttackValues) -> AttackValues:
 def walls(box: ParameterBounds) -> Float[np.ndarray, "sides axes"]:
     """The box's sides in `coordinates`. One within a step of p or q's own end needs no wall."""
     sides = np.array([coordinates(end, box.middle) for end in (box.low, box.high)])
-    ends = np.array([coordinates(AttackValues(x, x, np.nan, np.nan), box.middle) for x in (0, 1)])
+    extremes = (AttackValues(*np.array([x, x, np.nan, np.nan])) for x in (0, 1))
+    ends = np.array([coordinates(end, box.middle) for end in extremes])
     is_open = np.abs(ends - sides) < _NEAR_END * np.ptp(sides, axis=0)
     return np.where(is_open, [[-np.inf], [np.inf]], sides)
 

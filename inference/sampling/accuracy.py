@@ -118,12 +118,14 @@ def moved(target: Target, positions: Host, shrink: bool = True) -> Target:
         widths, wanted = (np.ptp(_ends(target, bounds), axis=0) for bounds in (target.box, box))
         too_wide = np.any(widths > _LOOSE * wanted)
         return target.within(box) if shrink and too_wide else target
-    # Draws that press against the wall would have gone further without it. So a side that they
-    # crossed moves out by up to the box's own width, and not only as far as they went.
-    old = target.box
+    # Draws that press against the wall would have gone further without it. So a side that their
+    # middle is near moves out by up to the box's own width, and not only as far as they went.
+    inner = widened(target.box, -_ROOM, 0)
     leap = widened(target.box, 1.0)
-    low = np.where(np.less(needed.low, old.low), np.minimum(leap.low, box.low), box.low)
-    high = np.where(np.greater(needed.high, old.high), np.maximum(leap.high, box.high), box.high)
+    low = np.where(np.less(needed.middle, inner.low), np.minimum(leap.low, box.low), box.low)
+    high = np.where(
+        np.greater(needed.middle, inner.high), np.maximum(leap.high, box.high), box.high
+    )
     return target.within(box._replace(low=AttackValues(*low), high=AttackValues(*high)))
 
 
