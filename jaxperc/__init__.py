@@ -38,7 +38,8 @@ if TYPE_CHECKING:
     from jaxperc.book.hardening import control_values, harden
     from jaxperc.book.limits import limit_factors
     from jaxperc.book.policy import read_risk
-    from jaxperc.book.price import Prices, price
+    from jaxperc.book.price import price
+    from jaxperc.book.prices import Prices
     from jaxperc.book.risks import (
         distribution,
         loss_moments,
@@ -46,7 +47,6 @@ if TYPE_CHECKING:
         premium_gradient,
         size_moments,
     )
-    from jaxperc.book.stop_loss import StopLoss
     from jaxperc.book.totals import Total
     from jaxperc.files.tables.networks import read_network
     from jaxperc.loss.distribution import Distribution
@@ -56,6 +56,7 @@ if TYPE_CHECKING:
     from jaxperc.model.risk import Risk
     from jaxperc.pricing.devices import device_risks, random_tree
     from jaxperc.pricing.harden import Hardening
+    from jaxperc.pricing.treaties import QuotaShare, StopLoss
 
 __all__ = [
     "Backtest",
@@ -68,6 +69,7 @@ __all__ = [
     "JaxpercWarning",
     "Network",
     "Prices",
+    "QuotaShare",
     "Risk",
     "StopLoss",
     "Total",
@@ -101,7 +103,8 @@ __getattr__, __dir__ = exports(
         "book.check": ["Checked", "check"],
         "book.hardening": ["control_values", "harden"],
         "book.policy": ["read_risk"],
-        "book.price": ["Prices", "price"],
+        "book.price": ["price"],
+        "book.prices": ["Prices"],
         "book.totals": ["Total"],
         "files.tables.networks": ["read_network"],
         "messages": ["InputError", "JaxpercWarning"],
@@ -109,7 +112,7 @@ __getattr__, __dir__ = exports(
         "model.diameter": ["diameter_bound"],
         "model.network": ["Network"],
         "model.risk": ["Risk"],
-        "book.stop_loss": ["StopLoss"],
+        "pricing.treaties": ["QuotaShare", "StopLoss"],
         "pricing.devices": ["device_risks", "random_tree"],
         "pricing.harden": ["Hardening"],
         "book.risks": [

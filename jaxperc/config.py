@@ -24,7 +24,16 @@ SWITCHES = ("ignore_rest", "skip_invalid")
 SINGULAR = {x: x.removesuffix("s") for x in ("columns", "factors", "transactions", "levels")}
 """The keywords whose flags, which may be repeated, have no s."""
 READING = (*PAIRED, *LISTED, *SINGLE, *SWITCHES)
-_PATHS = ("output", "by_output", "relativities", "events", "causes", "posterior", "priors")
+_PATHS = (
+    "output",
+    "by_output",
+    "return_periods",
+    "relativities",
+    "events",
+    "causes",
+    "posterior",
+    "priors",
+)
 _REPEATED = (*PAIRED, *LISTED, "factors", "limit", "deductible", "halving_cost", "future_trend")
 
 

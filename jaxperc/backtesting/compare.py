@@ -20,7 +20,6 @@ from jaxperc.inference.data.exhaustion import is_applied
 from jaxperc.inference.data.history import History
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.saved.result import Fit
-from jaxperc.model.domain import AGGREGATE_TERMS
 
 
 def _periods(policies: Policies) -> Policies:
@@ -74,7 +73,9 @@ def compare(
     """
     table = _actuals(later, data)
     actual = float(table["loss_actual"].sum())
-    unapplied = {name for name in AGGREGATE_TERMS if not is_applied(name, history.book)}
+    unapplied = {
+        name for name in history.policies.aggregate_terms if not is_applied(name, history.book)
+    }
     columns = history.book.names - unapplied
     losses = predict_losses(fit, later.policies, columns, data.claims.net, actual, setting)
     scores = score(fit, data)

@@ -67,7 +67,7 @@ def _breakdown(name: str, table: pl.DataFrame, has_counts: bool) -> list[Picture
     """Actual against expected by the levels of one column: the counts, if known, and the losses."""
     shown = largest_levels(table)
     levels = shown["level"].to_list()
-    height = bars_height(2 * shown.height)
+    height = bars_height(shown.height + 1)
     pictures = []
     for measure in ("claims", "loss") if has_counts else ("loss",):
         actual = shown[f"{measure}_actual"].to_numpy()

@@ -24,7 +24,7 @@ from jaxperc.inference.saved.carry import Carried
 from jaxperc.inference.saved.result import Fit
 from jaxperc.messages import InputError, listing, warn
 from jaxperc.model.causes import BY_CAUSE, coverage_columns
-from jaxperc.model.domain import AGGREGATE_TERMS, TERMS
+from jaxperc.model.domain import TERMS
 from jaxperc.numerics.types import Column, Host, PerDraw
 from jaxperc.pricing.rating import on_record
 from jaxperc.pricing.request import Request
@@ -56,7 +56,7 @@ def predict_losses(
     are after the terms.
     """
     # Terms that the loss run's amounts do not reflect are taken off the policies.
-    ignored = {*AGGREGATE_TERMS} - names
+    ignored = {*policies.aggregate_terms} - names
     ignored |= set() if net else {*TERMS, "share", *coverage_columns(policies.causes)}
     if not net:  # every layer would have the whole loss
         policies = dataclasses.replace(policies.take(payments.leads(policies)[0]), tower=None)

@@ -16,7 +16,9 @@ closed forms, which `streamed` and `groups` apply a chunk at a time. Any other g
 
     job           what is fixed about a book, and the arrays that may change
     outcome       the engine's stages in order, and the columns and total that they give
-    totals        `Total`, and the terms of a cover, which `stop_loss` prices
+    totals        `Total`
+    prices        `Prices`, with the tables of `scenarios` and `reinsurance`
+    handover      the assumptions, and the workbook
     adequacy      the written premium against the model's
     bridge        the steps from the fit's history to the book's expected loss
     warnings      what the user is told of figures that need care

@@ -5,8 +5,10 @@ variable expense v, which is a part of the gross premium:
 
     gross premium   G = (P + F) / (1 - v)
     loss ratio          E / W
-    adequacy            W / G        below 1, the policy is underpriced
-    break-even loss     W (1 - v) - F
+    break-even loss B = W (1 - v) - F
+    expected profit     B - E
+    combined ratio      1 - (B - E) / W
+    adequacy            W / G
 
 A class's ratios, and the book's, are ratios of sums. They leave out the policies whose written
 premium is blank. The arithmetic takes JAX's arrays as well as NumPy's.
@@ -26,7 +28,12 @@ from jaxperc.numerics.types import Floats
 Columns = Mapping[str, Floats]
 UNDERPRICED = "underpriced_chance"
 _ADDITIVE = ("loss_mean", "premium", "gross_premium", "tail_share")
-_COMPARED = (WRITTEN, "compared loss", "compared premium")  # the rows of `compared`
+_COMPARED = (
+    WRITTEN,
+    "compared loss",
+    "compared premium",
+    "compared profit",
+)  # the rows of `compared`
 
 
 def charges(policies: Policies, names: set[str]) -> dict[str, Floats]:
@@ -67,28 +74,29 @@ def commercial_columns(book: Columns, priced: Columns) -> dict[str, Floats]:
         fixed, variable = (book[name] for name in EXPENSES)
         gross_premium = (priced["premium"] + fixed) / (1 - variable)
         added["gross_premium"] = gross_premium
-    if WRITTEN in book:
-        added[WRITTEN] = book[WRITTEN]
-        added["loss_ratio"] = _ratio(priced["loss_mean"], book[WRITTEN])
-        added["adequacy"] = _ratio(book[WRITTEN], gross_premium)
+    if (for_losses := break_even(book)) is not None:
+        profit = for_losses - priced["loss_mean"]
+        added |= ratios(book[WRITTEN], priced["loss_mean"], gross_premium, profit)
     return added
 
 
 def compared(priced: Columns) -> Floats:
-    """Written premium, expected loss and gross premium, shaped (3, rows). A blank row has zeros."""
+    """The arguments of `ratios`, shaped (4, rows). A row with no written premium has zeros."""
     xp = namespace(priced)
     written = priced[WRITTEN]
-    amounts = written, priced["loss_mean"], priced.get("gross_premium", priced["premium"])
+    asked = priced.get("gross_premium", priced["premium"])
+    amounts = written, priced["loss_mean"], asked, priced["expected_profit"]
     return xp.stack([xp.where(xp.isnan(written), 0.0, amount) for amount in amounts])
 
 
-def ratios(sums: Floats) -> dict[str, Floats]:
-    """The written premium, loss ratio and adequacy of some rows, from their sums of `compared`."""
-    written, loss, gross_premium = sums
+def ratios(written: Floats, loss: Floats, asked: Floats, profit: Floats) -> dict[str, Floats]:
+    """The figures that judge a written premium, for policies or for sums of them."""
     return {
         WRITTEN: written,
+        "combined_ratio": _ratio(written - profit, written),
+        "expected_profit": profit,
         "loss_ratio": _ratio(loss, written),
-        "adequacy": _ratio(written, gross_premium),
+        "adequacy": _ratio(written, asked),
     }
 
 
@@ -107,7 +115,7 @@ def by_class(name: str, parts: Sequence[pl.DataFrame]) -> pl.DataFrame:
     # Labels that are numbers come first, in their numerical order, and then the others by name.
     table = table.sort(pl.col("class").cast(pl.Float64, strict=False), "class", nulls_last=True)
     if WRITTEN in table.columns:
-        class_ratios = ratios(table.select(_COMPARED).to_numpy().T)
+        class_ratios = ratios(*table.select(_COMPARED).to_numpy().T)
         table = table.drop(_COMPARED).with_columns(pl.DataFrame(class_ratios))
     table = table.with_columns(pl.col(pl.Float64).fill_nan(None))
     clashes = name in table.columns[1:]  # as when the book is summed by its written_premium

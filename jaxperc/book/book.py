@@ -17,8 +17,9 @@ from jaxtyping import ArrayLike, PyTree
 from jaxperc.asking import asking
 from jaxperc.book.job import Job, Values
 from jaxperc.book.outcome import Outcome, Setting, compute
+from jaxperc.book.reinsurance import Terms, read_treaties
 from jaxperc.book.source import open_source
-from jaxperc.book.totals import StopLossTerms, Total, check_cover
+from jaxperc.book.totals import Total
 from jaxperc.book.warnings import rough_rows, warn_of
 from jaxperc.engine.covariance import Events
 from jaxperc.engine.laws import DIRECT, Choices
@@ -29,9 +30,10 @@ from jaxperc.inference.saved.future import FutureTrend
 from jaxperc.inference.saved.posteriors import Posterior
 from jaxperc.messages import InputError, Progress, listing, silent
 from jaxperc.model import domain
+from jaxperc.model.causes import coverage_names
 from jaxperc.numerics.arrays import as_field, frozen, is_traced, members, namespace, pytree, spoil
 from jaxperc.numerics.types import Floats, Mask
-from jaxperc.pricing.principles import check_loading, check_principle
+from jaxperc.pricing.principles import check_loading
 from jaxperc.pricing.request import request
 from jaxperc.runtime.batches import Runner
 from jaxperc.runtime.devices import Devices
@@ -41,6 +43,7 @@ _SHAPING = ("radius", "source_depth")  # these shape the kernels, so they cannot
 _MARGIN = 0.5
 _INVERTED = 4096  # rows times draws, up to which a traced p or tree is inverted directly
 _TAIL_COLUMNS = ("value_at_risk", "tail_value_at_risk")
+_TREATIES = ("quota_share", "stop_loss")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -189,7 +192,8 @@ def read_book(
     tail: float | None = None,
     events: TableSource | None = None,
     causes: TableSource | None = None,
-    stop_loss: StopLossTerms | None = None,
+    quota_share: Terms = None,
+    stop_loss: Terms = None,
     posterior: Posterior | None = None,
     future_trend: FutureTrend = None,
     draws: int | None = None,
@@ -212,7 +216,7 @@ def read_book(
         tail: The level of the VaR and TVaR of each policy and of the book.
         events: A table of kinds of event that hit many firms at once.
         causes: A table of causes of loss.
-        stop_loss: The retention and the limit of a cover on the book's total.
+        quota_share, stop_loss: The treaties on the book's total.
         posterior: What supplies the values that the book leaves out.
         future_trend: A yearly growth from the fit's last day on, as for `price`.
         draws: How many of the fit's draws to keep, if not all.
@@ -235,11 +239,13 @@ def read_book(
     >>> book.limit.tolist()
     [500.0, inf]
     """
-    wanted = request(principle, loading, tail, gradients, interval, policy_tails=policy_tails)
-    cover = check_cover(stop_loss)
+    treaties = read_treaties(quota_share, stop_loss)
+    wanted = request(
+        principle, loading, tail, gradients, interval, "float64", policy_tails, treaties
+    )
     setting = Setting(Runner(device), draws is not None)
     source = open_source(book, posterior, draws, reading, events, causes, None, future_trend)
-    _, job = source.job(wanted, cover)
+    _, job = source.job(wanted)
     outcome = _planned(job, setting._replace(progress=progress), job.values)
     warn_of(outcome)
     columns, by_draw, of_events = jax.tree.map(np.array, job.values)
@@ -260,8 +266,8 @@ def _is_valid(values: Values, read: Values) -> Mask:
     for name, column in values.columns.items():
         term = domain.coverage_term(name)
         if term or name in domain.RANGES:
-            holds = (
-                column >= 0 if term == "limit" else domain.RANGES[term or name].holds(column, xp)
+            holds = (domain.COVERAGE_RANGES[term] if term else domain.RANGES[name]).holds(
+                column, xp
             )
             is_blank = xp.isnan(column) & np.isnan(read.columns[name])
             valid = valid & (holds | is_blank | (column == read.columns[name]))
@@ -284,7 +290,11 @@ def _has_kernel(outcome: Outcome, values: Values) -> Mask:
     summed = outcome.book.firms.aggregated & (
         ~has_deductible | outcome.book.engine.needs.deductible
     )
-    return is_open | summed
+    valid = is_open | summed
+    for place, name in enumerate(coverage_names(outcome.job.policies.causes)):
+        is_planned = outcome.book.firms.capped & (place in outcome.book.engine.needs.capped)
+        valid = valid & (is_planned | (values.columns[f"aggregate_limit_{name}"] == np.inf))
+    return valid
 
 
 def _to_follow(plan: _Plan, job: Job, values: Values) -> Choices:
@@ -330,10 +340,13 @@ def _evaluation(outcome: Outcome, valid: Mask) -> Evaluation:
         tail_is_good = of_tails[0] if is_lone else outcome.tail.error <= BOOK_TOLERANCE
         error = error if is_lone else xp.maximum(error, outcome.tail.error)
         by_name["tail_share"] = of_moments.all() & tail_is_good
-        fields = {name: spoiled(getattr(total, name), tail_is_good) for name in _TAIL_COLUMNS}
+        fields = {
+            name: spoiled(getattr(total, name), tail_is_good)
+            for name in (*_TAIL_COLUMNS, *_TREATIES)
+        }
         for name, (*_, excess) in outcome.tail.thresholds.items():
-            field = "deficit_chance" if name == "break even" else "stop_loss"
-            fields[field] = spoiled(fields.get(field, getattr(total, field)), excess <= 1)
+            for field in ["deficit_chance"] if name == "break even" else _TREATIES:
+                fields[field] = spoiled(fields.get(field, getattr(total, field)), excess <= 1)
         total = dataclasses.replace(total, **fields)
     columns = {
         name: spoiled(x, by_name.get(name, of_moments)) for name, x in outcome.columns.items()
@@ -373,11 +386,15 @@ def evaluate(
         raise InputError("evaluate takes a Book: make one with jaxperc.read_book.")
     plan = book._plan  # noqa: SLF001
     as_read = plan.job.request
-    principle = check_principle(principle or as_read.principle)
-    job = dataclasses.replace(plan.job, request=dataclasses.replace(as_read, principle=principle))
+    job = dataclasses.replace(plan.job, request=as_read.under(principle) if principle else as_read)
     values = Values(book.columns, book.draws, book.events)
     checked_loading = check_loading(as_read.loading if loading is None else loading)
     leaves, structure = jax.tree.flatten((values, checked_loading))
+    if job.request.capital and is_traced(leaves):
+        raise InputError(
+            "The principle capital rests on tail_share, which is a derivative itself, so it cannot "
+            "be traced. Use fair, and differentiate the book's TVaR."
+        )
 
     def of_traced(traced: list[Floats]) -> Evaluation:
         """The evaluation as a function of the traced leaves alone.

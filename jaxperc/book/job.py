@@ -16,14 +16,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxperc.asking import answered
 from jaxperc.book.adequacy import break_even, charges
+from jaxperc.book.reinsurance import check_treaties
 from jaxperc.engine.attacks import ONE_CAUSE, Kinds, Rows, cost_unit, in_units, plan_kinds
 from jaxperc.engine.claims import BY_COVERAGE
 from jaxperc.engine.covariance import Calendar, Events
 from jaxperc.engine.laws import Model
 from jaxperc.engine.resolution import BIG
+from jaxperc.files.cells.vocabulary import WRITTEN
 from jaxperc.files.tables.periods import groups
 from jaxperc.files.tables.policies import Policies
+from jaxperc.files.tables.sublimits import with_sublimits_by_claim
 from jaxperc.inference.saved.carry import Carried
 from jaxperc.inference.saved.rating_design import RatingDesign, rating_design
 from jaxperc.model.causes import Causes, cause_values, coverage_columns, coverage_names
@@ -55,8 +59,6 @@ class Job:
     names: set[str]
     """The columns that its table has."""
     request: Request
-    stop_loss: tuple[float, float] | None
-    """The retention and the limit of a stop-loss cover."""
     values: Values
     """The numbers as they were read."""
     rating: RatingDesign
@@ -77,11 +79,6 @@ class Job:
 
     def __len__(self) -> int:
         return len(self.policies)
-
-    @property
-    def wants_tail(self) -> bool:
-        """Whether the book's own VaR and TVaR are asked for, or needed."""
-        return self.request.tail is not None or self.stop_loss is not None or self.request.book_tail
 
     @property
     def is_fully_written(self) -> bool:
@@ -144,41 +141,37 @@ def make_job(
     carried: Carried | None,
     exposure: Exposure | None,
     request: Request,
-    cover: tuple[float, float] | None = None,
 ) -> Job:
-    """Work out the structure of a book from its rows.
-
-    Args:
-        policies: The rows.
-        names: The columns that their table has.
-        carried: The fit that supplies what they leave out, if there is one.
-        exposure: The events, and which rows each exposes.
-        request: The figures that are wanted for each row.
-        cover: The retention and the limit of a stop-loss cover on the book's total.
-    """
+    """Work out the structure of a book from its rows, whose table has the columns ``names``."""
     variants = [event.variant for event in exposure.events] if exposure else []
     draws: dict[str, Floats] = dict(carried.draws) if carried else {}
     kinds, stream = plan_kinds(variants, policies.causes or ONE_CAUSE)
     calendar, events = _calendar(exposure, stream) if exposure else (None, None)
-    columns = _columns(policies, carried, names)
     rating = rating_design(policies, carried)
 
     period = _periods(policies)
-    has_frailty = columns.get("frailty", np.zeros(len(period))) > 0
+    has_frailty = policies.column("frailty") > 0
     if rating.record is not None:  # the fit gives these rows a frailty
         has_frailty |= rating.record.applies
+    firm = _firms(policies, period, np.asarray(has_frailty))
+    if request.has_book_tail:
+        tied = np.bincount(firm[np.unique(period)])[firm] > 1
+        beside = "a frailty that several periods share, in the book's tail"
+        policies = with_sublimits_by_claim(policies, tied, "the policy table", beside)
+    columns = _columns(policies, carried, names)
+    check_treaties(request.treaties, columns.get(WRITTEN))
+    answered()
     return Job(
         policies=policies,
         names=names,
         request=request.for_columns(names, policies.causes),
-        stop_loss=cover,
         values=Values(columns, draws, events),
         rating=rating,
         family=str(carried.held.get("cost_family", "lognormal")) if carried else "lognormal",
         kinds=kinds,
         calendar=calendar,
         period=period,
-        firm=_firms(policies, period, np.asarray(has_frailty)),
+        firm=firm,
         exposure=exposure,
     )
 

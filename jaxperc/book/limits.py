@@ -18,8 +18,8 @@ from jaxperc.asking import asking
 from jaxperc.book.job import Job, model
 from jaxperc.book.outcome import Setting, plan
 from jaxperc.book.policy import Choice, find_policy
+from jaxperc.book.reinsurance import read_amount
 from jaxperc.book.source import open_source
-from jaxperc.book.totals import read_amount
 from jaxperc.engine.laws import Engine
 from jaxperc.engine.policies import Figures, figures, settled
 from jaxperc.engine.reduction import Reduction
@@ -32,7 +32,7 @@ from jaxperc.loss.refine import shortfall
 from jaxperc.messages import InputError, Progress, silent, warn
 from jaxperc.numerics.arrays import members
 from jaxperc.numerics.types import Column, Floats
-from jaxperc.pricing.principles import LEVEL
+from jaxperc.pricing.principles import LEVEL, check_principle
 from jaxperc.pricing.request import Request, interval, request
 from jaxperc.runtime.batches import Runner
 from jaxperc.runtime.devices import Devices
@@ -110,7 +110,7 @@ def _amounts(name: str, given: Amounts) -> list[float | None]:
     texts = [] if given is None else np.ravel(np.array(given, object)).tolist()
     amounts: list[float | None] = []
     for text in texts:
-        amount = read_amount(text)
+        amount = end.value if (end := read_amount(text)) else None
         if name == "limit":
             valid = amount is not None and amount > 0
             allowed = "above 0, such as 250k, 1M or inf"
@@ -252,12 +252,12 @@ def limit_factors(
         raise InputError("Give a --limit or a --deductible, such as --limit 250k --limit 1M.")
     # Here ``tail`` is only the principle's level, so the request itself asks for no tail.
     checked = request(principle, loading, tail, gradients=False)
-    wanted = Request(checked.principle, checked.loading, level=checked.level)
+    wanted = Request(check_principle(principle), checked.loading, level=checked.level)
     if is_path(output):
         check_destination(output, TABLES, filter(is_path, (book, posterior, events, causes)))
     runner = Runner(device)
     source = open_source(book, posterior, draws, reading, events, causes, None, future_trend)
-    source, job = source.job(wanted, None, output, TABLES)
+    source, job = source.job(wanted, output, TABLES)
     choice = Choice(policy, period, layer)
     if any(key is not None for key in choice):
         _, row = find_policy([job.policies], choice, source.table.table.source)

@@ -20,7 +20,6 @@ from jaxtyping import PyTree
 
 from jaxperc.book.adequacy import UNDERPRICED, break_even, commercial_columns, compared, ratios
 from jaxperc.book.job import Job, Values, model, trees
-from jaxperc.book.stop_loss import stop_loss
 from jaxperc.book.totals import Total
 from jaxperc.engine import policies
 from jaxperc.engine.block import sizes_kernel
@@ -35,7 +34,7 @@ from jaxperc.engine.total import Threshold
 from jaxperc.engine.whole import Book
 from jaxperc.files.cells.vocabulary import WRITTEN
 from jaxperc.files.tables.endorsements import is_superseded
-from jaxperc.messages import Progress, silent
+from jaxperc.messages import InputError, Progress, silent
 from jaxperc.model.causes import coverage_names
 from jaxperc.model.domain import coverage_term
 from jaxperc.numerics.arrays import frozen, is_traced, namespace, part, replaced, root
@@ -43,6 +42,7 @@ from jaxperc.numerics.types import Floats, Index, Real
 from jaxperc.pricing.ground_up import DrawTotals
 from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.pricing.request import Request, interval, part_above
+from jaxperc.pricing.treaties import QuotaShare, StopLoss
 from jaxperc.runtime.batches import Runner
 from jaxperc.runtime.placement import in_threads
 
@@ -51,6 +51,12 @@ _MOST_REPRICED = 2**18  # rows times draws, that are inverted again because the 
 _CARRIED = np.array([3e-3, 1e-2])  # the tolerances of `Reduction.errors`
 _STAGES = 4
 _CHANCE_ALONE = 1e9  # the tolerance of a mean excess that is not used
+# The floor and the tolerance of each `Threshold` of a treaty.
+_OF_TREATIES = {
+    "cap": (1e-4, 3 * BOOK_TOLERANCE),
+    "retention": (1e-7, BOOK_TOLERANCE),
+    "exhaustion": (1e-5, 3 * BOOK_TOLERANCE),
+}
 
 
 class Setting(NamedTuple):
@@ -90,10 +96,13 @@ def needs(book: Model, request: Request, has_events: bool) -> Needs:
         quantiles=request.needs_tails,
         curves=PRINCIPLES[request.principle].of_moments is None,
         slopes=bool(request.gradients),
+        capped=tuple(
+            np.flatnonzero((book.rows.terms["aggregate_limits"] < ENDLESS).any(0)).tolist()
+        ),
     )
 
 
-def plan(job: Job, book: Model, setting: Setting, **more: bool) -> tuple[Engine, Reduction]:
+def plan(job: Job, book: Model, setting: Setting, **more: PyTree) -> tuple[Engine, Reduction]:
     """The first laws of a book, and its pivots. ``more`` sets fields of its `Needs`."""
     count = book.fit.effects.shape[1]
     wanted = needs(book, job.request, job.calendar is not None)._replace(**more)
@@ -103,11 +112,11 @@ def plan(job: Job, book: Model, setting: Setting, **more: bool) -> tuple[Engine,
 
 
 class _OverDraws(NamedTuple):
-    """Some rows' figures that need every draw. The sums are over the rows."""
+    """Some rows' figures that need every draw."""
 
     columns: dict[str, Floats]
-    mean: Floats
     premium: Floats
+    """The sum over the rows."""
 
 
 def _over_draws(figures: Figures, carry: Reduction, break_evens: Floats | None) -> _OverDraws:
@@ -147,9 +156,16 @@ def _over_draws(figures: Figures, carry: Reduction, break_evens: Floats | None) 
             )
         )
     columns = jax.tree.map(lambda *x: namespace(x).concatenate(x), *(x for x, _ in found))
-    mean = figures.mean.sum(0, dtype=float)
-    mean = xp.where((mean < np.inf).all(), carry.to_all(xp.where(mean < np.inf, mean, 0.0)), np.inf)
-    return _OverDraws(columns, mean, sum((x for _, x in found), np.zeros(1)))
+    return _OverDraws(columns, sum((x for _, x in found), np.zeros(1)))
+
+
+def _charged(figures: Figures, charge: Floats | None) -> Figures:
+    """With a charge for capital on each row, which is the same under every draw."""
+    if charge is None:
+        return figures
+    columns = figures.columns | {"premium": figures.columns["premium"] + charge}
+    by_draw = None if figures.premium is None else figures.premium + charge[:, None]
+    return figures._replace(columns=columns, premium=by_draw)
 
 
 def own_columns(job: Job, figures: Figures) -> dict[str, Floats]:
@@ -166,25 +182,21 @@ def own_columns(job: Job, figures: Figures) -> dict[str, Floats]:
         if term is None:
             slope = figures.slopes[name]
         else:
-            slope = figures.slopes[f"{term}s"][:, coverages.index(name.partition("_")[2])]
+            slope = figures.slopes[f"{term}s"][:, coverages.index(name.removeprefix(f"{term}_"))]
         columns[f"d_{name}"] = xp.where(columns["premium"] < np.inf, slope, np.inf)
     return columns
 
 
 def _has_slope(job: Job, values: Values, name: str) -> Floats:
     """A network has no random offspring, and a coverage that is not bought is at a kink."""
-    if coverage_term(name) in ("limit", "share"):
+    if coverage_term(name) not in (None, "deductible"):
         return values.columns[name] > 0
     return (job.policies.codes("network") < 0) | (not name.startswith("offspring"))
 
 
 def _thresholds(job: Job, values: Values) -> dict[str, Threshold]:
-    found = {}
-    if job.stop_loss is not None:
-        retention, limit = job.stop_loss
-        found["retention"] = Threshold(retention, 1e-7, BOOK_TOLERANCE)
-        if limit < np.inf:
-            found["exhaustion"] = Threshold(retention + limit, 1e-5, 3 * BOOK_TOLERANCE)
+    amounts = job.request.treaties.thresholds(values.columns.get(WRITTEN, np.zeros(1)).sum())
+    found = {name: Threshold(amount, *_OF_TREATIES[name]) for name, amount in amounts.items()}
     break_evens = break_even(values.columns)
     if break_evens is not None and job.is_fully_written:
         found["break even"] = Threshold(break_evens.sum(), 1e-3, _CHANCE_ALONE)
@@ -200,13 +212,19 @@ def _tail_totals(job: Job, values: Values, tail: Tail) -> dict[str, PyTree]:
         totals["value_at_risk_se"], totals["tail_value_at_risk_se"] = tail.standard_errors
     at = tail.thresholds
     xp = namespace(at, var)
-    if job.stop_loss is not None:
-        ends = xp.stack([at["retention"][:3], at.get("exhaustion", np.zeros(3))[:3]], 1)
-        totals["stop_loss"] = stop_loss(job.stop_loss, ends, var, tvar, 1 - job.request.level)
     if "break even" in at:
         is_certain = _thresholds(job, values)["break even"].amount < 0  # expenses pass the premium
         totals["deficit_chance"] = xp.where(is_certain, 1.0, at["break even"][0].clip(0, 1))
     return totals
+
+
+def with_treaties(
+    job: Job, total: Total, tail: Tail, gross: tuple[Real, Real], alpha: float
+) -> tuple[QuotaShare | None, StopLoss | None]:
+    """The treaties' figures, from the ``gross`` VaR and TVaR at the level 1 - α."""
+    return job.request.treaties.priced(
+        total.charged, total.loss_mean, gross, alpha, tail.thresholds
+    )
 
 
 def _total(job: Job, columns: dict[str, Floats], **fields: PyTree) -> Total:
@@ -214,7 +232,7 @@ def _total(job: Job, columns: dict[str, Floats], **fields: PyTree) -> Total:
         if name in columns:
             fields[name] = columns[name].sum()
     if WRITTEN in columns:
-        fields |= ratios(compared(columns).sum(1))
+        fields |= ratios(*compared(columns).sum(1))
     by_cause: dict[str, PyTree] = {
         cause: columns[f"loss_mean_{cause}"].sum() for cause in job.request.causes
     }
@@ -261,14 +279,46 @@ def compute(
     xp = namespace(figures)
     weights = carry.draws.weights
     sizes = restore_infinity(engine.sweep(sizes_kernel, rows, carry.draws, cells=0)[1]).T
-    columns = own_columns(job, figures)
-    columns |= {"size_mean": sizes[0], "size_second_moment": sizes[1]}
-    errors = figures.errors
 
     setting.progress("Pricing", 2, _STAGES)
+    movable = choices.margin < 1 and engine.needs.deductible
+    firms = choices.make(
+        "firms", lambda: plan_firms(engine, job.period, job.firm, figures.claims[:, 0], movable)
+    )
+    with_others, variance_error = covariances(
+        engine, firms, figures, carry, job.calendar, values.events, choices
+    )
+    with_book = (
+        xp.where((figures.variance < np.inf).all(1), figures.variance @ weights, np.inf)
+        + with_others
+    )
+    means = figures.mean.sum(0, dtype=float)  # of the book, under each draw
+    means = xp.where(
+        (means < np.inf).all(), carry.to_all(xp.where(means < np.inf, means, 0.0)), np.inf
+    )
+    mean = means.mean()
+    own_variance = with_book.sum()
+    variance = xp.where(own_variance < np.inf, own_variance + means.var(), np.inf)
+    sd = root(variance)
+    book = Book(
+        engine, firms, figures, carry, job.calendar, values.events, choices, *frozen((mean, sd))
+    )
+
+    setting.progress("Pricing", 3, _STAGES)
+    tail = charge = None
+    has_shares = request.tail is not None or request.capital
+    if choices.make("has tail", lambda: request.has_book_tail and bool(sd < np.inf)):
+        tail = book_tail(book, request.level, _thresholds(job, values), shares or has_shares)
+    if request.capital:
+        if tail is None or tail.shares is None:
+            raise InputError("The principle capital needs a book of finite variance. Set limits.")
+        charge = loading * (tail.shares.rows - figures.columns["loss_mean"]).clip(0)
+
     break_evens = break_even(values.columns)
-    drawn = _over_draws(figures, carry, break_evens)
-    columns |= drawn.columns
+    drawn = _over_draws(_charged(figures, charge), carry, break_evens)
+    columns = own_columns(job, _charged(figures, charge)) | drawn.columns
+    columns |= {"size_mean": sizes[0], "size_second_moment": sizes[1]}
+    errors = figures.errors
     draws_error = np.zeros(len(job))
     if carry.carry is not None and not choices.replay:
         # Rows that the reduction does not carry well are priced under every draw.
@@ -283,36 +333,11 @@ def compute(
         no_slopes = dataclasses.replace(request, gradients=())
         for some in (again[places] for places in engine.slices(again, _ROWS) if len(again)):
             engine, exact = policies.settled(engine, some, whole.draws, no_slopes, loading)
+            exact = _charged(exact, part(charge, some))
             better = own_columns(dataclasses.replace(job, request=no_slopes), exact)
             better |= _over_draws(exact, whole, part(break_evens, some)).columns
             columns |= replaced({name: columns[name] for name in better}, some, better)
             errors = replaced(errors, some, exact.errors)
-
-    movable = choices.margin < 1 and engine.needs.deductible
-    firms = choices.make(
-        "firms", lambda: plan_firms(engine, job.period, job.firm, figures.claims[:, 0], movable)
-    )
-    with_others, variance_error = covariances(
-        engine, firms, figures, carry, job.calendar, values.events, choices
-    )
-    with_book = (
-        xp.where((figures.variance < np.inf).all(1), figures.variance @ weights, np.inf)
-        + with_others
-    )
-    by_draw = DrawTotals(drawn.mean, with_book.sum(), drawn.premium)
-    mean = drawn.mean.mean()
-    variance = xp.where(by_draw.variance < np.inf, by_draw.variance + drawn.mean.var(), np.inf)
-    sd = root(variance)
-    book = Book(
-        engine, firms, figures, carry, job.calendar, values.events, choices, *frozen((mean, sd))
-    )
-
-    setting.progress("Pricing", 3, _STAGES)
-    tail = None
-    if choices.make("has tail", lambda: job.wants_tail and bool(sd < np.inf)):
-        tail = book_tail(
-            book, request.level, _thresholds(job, values), shares or request.tail is not None
-        )
     setting.progress("Pricing", _STAGES, _STAGES)
 
     underpriced = columns.get(UNDERPRICED)
@@ -324,28 +349,39 @@ def compute(
         columns[f"d_{name}"] = xp.where(has_slope, columns[f"d_{name}"], np.nan)
     columns |= commercial_columns(values.columns, columns)
     if values.draws:
-        fields["parameter_sd"] = xp.where(mean < np.inf, root(drawn.mean.var()), np.inf)
+        fields["parameter_sd"] = xp.where(mean < np.inf, root(means.var()), np.inf)
+        fields["loss_mean_low"], fields["loss_mean_high"] = interval(means)
         if request.interval:
             fields["premium_low"], fields["premium_high"] = interval(drawn.premium)
         if underpriced is not None:
             columns[UNDERPRICED] = underpriced
     if tail is not None:
         fields |= _tail_totals(job, values, tail)
-    if request.tail is not None:
-        with_book = with_book + figures.mean @ carry.from_all(
-            (drawn.mean - mean) / engine.draw_count
-        )
+    if has_shares:
+        with_book = with_book + figures.mean @ carry.from_all((means - mean) / engine.draw_count)
         columns["sd_share"] = xp.where(sd < np.inf, with_book / xp.where(sd > 0, sd, 1.0), np.nan)
         columns["tail_share"] = np.full(len(job), np.nan)
         if tail is not None and tail.shares is not None:
             columns["tail_share"] = tail.shares.rows
-            if len(job) == 1:  # a lone policy's tail is the book's, and has a finer tolerance
+            if (
+                len(job) == 1 and request.tail is not None
+            ):  # a lone policy's tail is the book's, and has a finer tolerance
                 fields |= {
                     name: columns[name][0] for name in ("value_at_risk", "tail_value_at_risk")
                 }
                 columns["tail_share"] = columns["tail_value_at_risk"]
     sd_error = variance_error / (2 * frozen(variance) + 1e-100)
     total = _total(job, columns, **fields)
+    if tail is not None:
+        quota, cover = with_treaties(
+            job,
+            total,
+            tail,
+            (fields["value_at_risk"], fields["tail_value_at_risk"]),
+            1 - request.level,
+        )
+        total = dataclasses.replace(total, quota_share=quota, stop_loss=cover)
+    by_draw = DrawTotals(means, own_variance, drawn.premium)
     return Outcome(
         job, book, columns, total, by_draw, sizes[2:], errors, draws_error, sd_error, tail
     )

@@ -10,7 +10,7 @@ each method that reads rows also returns a new `Source`, and that is the one to 
 
 import contextvars
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -27,10 +27,11 @@ from jaxperc.files.tables.causes import causes_to_price
 from jaxperc.files.tables.choices import YEAR_SD, check_columns, given_year_sd
 from jaxperc.files.tables.claims_made import ask_of_retroactive_dates
 from jaxperc.files.tables.events import EventTable
-from jaxperc.files.tables.features import Feature
+from jaxperc.files.tables.features import BLANK, Feature, class_labels
 from jaxperc.files.tables.keys import all_policy_ids
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_table import PolicyTable, Unchecked, open_policies
+from jaxperc.files.tables.policy_values import EXPENSES
 from jaxperc.files.tables.table import Table
 from jaxperc.inference.data.factors import DELAY
 from jaxperc.inference.data.observations import segment_names
@@ -40,11 +41,14 @@ from jaxperc.inference.saved.future import FutureTrend, read_future_trend, trend
 from jaxperc.inference.saved.posteriors import Posterior, as_fit
 from jaxperc.inference.saved.result import SIZE_BY_COUNT, Fit
 from jaxperc.messages import InputError, listing, notice, warn
-from jaxperc.model.causes import Causes
+from jaxperc.model.causes import Causes, coverage_columns
 from jaxperc.model.domain import FITTED, TERMS
-from jaxperc.numerics.types import Index
+from jaxperc.numerics.types import Floats, Index
 from jaxperc.pricing.request import Request
 from jaxperc.runtime.hosts import Agree
+
+# The columns in which NaN means that a row has no such figure.
+_MAY_BE_BLANK = "^d_.*|.*_(share|ratio|chance)|written_premium|expected_profit|adequacy$"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,6 +67,8 @@ class Source:
     """The column by which the book is summed."""
     cost_currency: str | None
     """The currency of the fit's costs, until they are converted to that of the results."""
+    described: bool = False
+    """Whether the results are for a person, who wants each policy's classes and terms too."""
 
     @property
     def height(self) -> int:
@@ -73,6 +79,36 @@ class Source:
         """A table of results, which says so if their fit did not converge."""
         is_sound = self.fit is None or not self.fit.verdicts or self.fit.converged
         return table if is_sound else table.with_columns(fit_converged=False)
+
+    def classes(self, policies: Policies) -> dict[str, pl.Series]:
+        """The labels by which the book is summed: those asked for, or else the fit's classes."""
+        if self.by is not None or not self.described:
+            return {} if self.by is None else {self.by.column: class_labels(policies, self.by)}
+        features = [x.feature for x in self.fit.factors if x.form == "class"] if self.fit else []
+        classes = {feature.column: class_labels(policies, feature) for feature in features}
+        if "segment" in self.table.names:
+            classes["segment"] = policies.coded["segment"].series(len(policies)).fill_null(BLANK)
+        return classes
+
+    def results(self, policies: Policies, columns: Mapping[str, Floats]) -> pl.DataFrame:
+        """The table of some priced rows."""
+        table = pl.DataFrame({**policies.keys, **columns})
+        table = self.marked(table.with_columns(pl.col(_MAY_BE_BLANK).fill_nan(None)))
+        if not self.described:
+            return table
+        own = self.classes(policies)
+        for feature in self.table.features:
+            if feature.form == "class":
+                own[feature.column] = class_labels(policies, feature)
+            elif feature.form != "trend":
+                own[feature.column] = pl.Series(policies.column(feature.place), nan_to_null=True)
+        for name, key in (("start_date", "first"), ("end_date", "last")):
+            if name in self.table.names:
+                own[name] = pl.Series(policies.dates[key])
+        for name in ("exposure", *TERMS, "share", *coverage_columns(self.causes), *EXPENSES):
+            if name in self.table.names:
+                own[name] = pl.Series(policies.column(name), nan_to_null=True).replace(np.inf, None)
+        return table.with_columns(**{x: own[x] for x in own if x not in table.columns})
 
     @property
     def has_terms(self) -> bool:
@@ -114,7 +150,6 @@ class Source:
     def job(
         self,
         request: Request,
-        cover: tuple[float, float] | None,
         output: Destination | None = None,
         suffixes: tuple[str, ...] = (),
         agree: Agree = lambda subject, describe: None,
@@ -127,7 +162,7 @@ class Source:
         agree("the book or how it is read", policies.digest)
         exposure = None if self.events is None else self.events.exposure(policies)
         agree("the events", lambda: exposure.digest() if exposure else "")
-        return source, make_job(policies, book.names, source.carried, exposure, request, cover)
+        return source, make_job(policies, book.names, source.carried, exposure, request)
 
     def part_of(self, job: Job, rows: Index) -> Job:
         """Some rows of a `job`, as a book of their own."""

@@ -34,14 +34,13 @@ from jaxperc.book.bridge import Levels, closed_form_levels, engine_levels, trace
 from jaxperc.book.groups import split
 from jaxperc.book.job import make_job
 from jaxperc.book.outcome import Setting, compute
+from jaxperc.book.prices import Prices
 from jaxperc.book.source import Source, key_names
 from jaxperc.book.totals import Total
 from jaxperc.book.warnings import warn_of, warn_of_infinite, warn_of_unwritten
 from jaxperc.files.cells.vocabulary import WRITTEN
 from jaxperc.files.formats.sink import Add
-from jaxperc.files.tables.features import Feature, class_labels
 from jaxperc.files.tables.policies import Policies
-from jaxperc.inference.saved.carry import Carried
 from jaxperc.messages import Progress, listing, money, notice
 from jaxperc.numerics.types import Column
 from jaxperc.pricing.ground_up import DrawTotals, moment_batches
@@ -51,11 +50,14 @@ from jaxperc.runtime.hosts import Agree
 from jaxperc.runtime.placement import Placement
 
 CHUNK_WITH_TERMS = 2**16  # rows: with a fit, the engine holds about half a gigabyte for so many
-MAY_BE_BLANK = "^d_.*|.*_share|written_premium|loss_ratio|adequacy|underpriced_chance$"
-"""The columns in which NaN means that a row has no such figure."""
 _BY_CAUSE = "loss_mean_"
 _SUMMED = ("d_", "gross", "parameter", _BY_CAUSE)  # with the premium, these columns are added up
-_NOT_IN_EVERY_ROW = ("d_offspring", "d_limit_", "d_share_")  # their blanks count as 0
+_NOT_IN_EVERY_ROW = (
+    "d_offspring",
+    "d_limit_",
+    "d_aggregate_limit_",
+    "d_share_",
+)  # their blanks count as 0
 _NO_TOTALS = DrawTotals(0.0, 0.0, 0.0)
 
 
@@ -66,8 +68,8 @@ class _Priced(NamedTuple):
     columns: dict[str, Column]
     by_draw: DrawTotals
     levels: Levels
-    carried: Carried | None
-    """The fit, in the currency of the results."""
+    source: Source
+    """With the fit in the currency of the results."""
 
 
 class _Tally(NamedTuple):
@@ -77,14 +79,14 @@ class _Tally(NamedTuple):
     by_draw: DrawTotals
     column_sums: Mapping[str, float]
     written: Column
-    """The three sums from which `ratios` compares the written premiums with the model's."""
+    """The sums from which `ratios` compares the written premiums with the model's."""
     unwritten: int = 0
     """The count of rows with no written premium."""
     infinite: int = 0
     """The count of rows with an infinite moment."""
     infinite_names: tuple[str, ...] = ()
     """The first of those, for a warning."""
-    classes: tuple[pl.DataFrame, ...] = ()
+    classes: tuple[dict[str, pl.DataFrame], ...] = ()
     """Each chunk's sums by class."""
 
 
@@ -102,7 +104,7 @@ def _by_the_engine(
     warn_of(outcome)
     columns = {name: np.asarray(column) for name, column in outcome.columns.items()}
     levels = Levels() if source.carried is None else engine_levels(outcome, source.carried)
-    return _Priced(policies, columns, outcome.by_draw, levels, source.carried)
+    return _Priced(policies, columns, outcome.by_draw, levels, source)
 
 
 def _by_closed_forms(
@@ -149,7 +151,7 @@ def _by_closed_forms(
         columns[UNDERPRICED] = columns.pop(UNDERPRICED)
     fit = source.carried
     levels = Levels() if fit is None else closed_form_levels(policies, fit, columns["loss_mean"])
-    return _Priced(policies, columns, sums, levels, fit)
+    return _Priced(policies, columns, sums, levels, source)
 
 
 def _priced_chunks(
@@ -175,7 +177,7 @@ def _priced_chunks(
             done += len(rows)
 
 
-def _tallied(tally: _Tally, priced: _Priced, by: Feature | None) -> _Tally:
+def _tallied(tally: _Tally, priced: _Priced) -> _Tally:
     """The ``tally`` with one more chunk."""
     policies = priced.policies
     columns = priced.columns
@@ -200,10 +202,8 @@ def _tallied(tally: _Tally, priced: _Priced, by: Feature | None) -> _Tally:
             written=tally.written + compared(columns).sum(1),
             unwritten=tally.unwritten + int(np.isnan(columns[WRITTEN]).sum()),
         )
-    if by is not None:
-        sums = class_sums(class_labels(policies, by), columns)
-        tally = tally._replace(classes=(*tally.classes, sums))
-    return tally
+    sums = {name: class_sums(x, columns) for name, x in priced.source.classes(policies).items()}
+    return tally._replace(classes=(*tally.classes, sums))
 
 
 def _total(tally: _Tally, with_interval: bool) -> Total:
@@ -229,7 +229,9 @@ def _total(tally: _Tally, with_interval: bool) -> Total:
     )
     if "parameter_sd" not in sums:
         return total
-    total = dataclasses.replace(total, parameter_sd=float(np.sqrt(parameter_variance)))
+    low, high = map(float, interval(np.atleast_1d(by_draw.mean)))
+    doubt = float(np.sqrt(parameter_variance))
+    total = dataclasses.replace(total, parameter_sd=doubt, loss_mean_low=low, loss_mean_high=high)
     if not with_interval:
         return total
     low, high = map(float, interval(np.atleast_1d(by_draw.premium)))
@@ -238,19 +240,16 @@ def _total(tally: _Tally, with_interval: bool) -> Total:
 
 def stream(
     source: Source, request: Request, place: Placement, progress: Progress, agree: Agree, add: Add
-) -> tuple[Total, pl.DataFrame | None, tuple[pl.DataFrame | None, float | None]]:
-    """Price the book, and hand each chunk's table to ``add``.
-
-    Returns the book's total, any sums by class, and what `traced_back` gives.
-    """
+) -> tuple[Source, Prices]:
+    """Price the book, and hand each chunk's table to ``add``."""
     request = request.for_columns(source.table.names, source.causes)
-    tally = _Tally(0, _NO_TOTALS, {}, np.zeros(3))
-    levels, carried = Levels(), source.carried
+    tally = _Tally(0, _NO_TOTALS, {}, np.zeros(4))
+    levels = Levels()
     for priced in _priced_chunks(source, request, place, progress, agree):
-        levels, carried = Levels(*np.add(levels, priced.levels)), priced.carried
-        tally = _tallied(tally, priced, source.by)
-        frame = pl.DataFrame({**priced.policies.keys, **priced.columns})
-        add(source.marked(frame.with_columns(pl.col(MAY_BE_BLANK).fill_nan(None))))
+        levels, source = Levels(*np.add(levels, priced.levels)), priced.source
+        tally = _tallied(tally, priced)
+        add(source.results(priced.policies, priced.columns))
+    carried = source.carried
     agree("the length of the book", lambda: "read")
     if tally.infinite and by_closed_forms(source, request):  # the engine gives its own warning
         warn_of_infinite("policies " + listing(tally.infinite_names, count=tally.infinite))
@@ -258,7 +257,7 @@ def stream(
     with np.errstate(invalid="ignore"):
         total = _total(tally, request.interval)
     if WRITTEN in source.table.names:
-        adequacy: dict[str, PyTree] = jax.tree.map(float, ratios(tally.written))
+        adequacy: dict[str, PyTree] = jax.tree.map(float, ratios(*tally.written))
         total = dataclasses.replace(total, **adequacy)
     largest = carried and "cost_mean" in carried.draws and carried.past.largest
     if largest and by_closed_forms(source, request):
@@ -266,5 +265,6 @@ def stream(
             f"The book has no limits, and no fitted claim is above {money(largest)}. To see how "
             "much of the price rests on extrapolation, give jaxperc limits that limit and inf."
         )
-    classes = None if source.by is None else by_class(source.by.column, list(tally.classes))
-    return total, classes, traced_back(levels, carried, total.loss_mean)
+    classes = {name: by_class(name, [x[name] for x in tally.classes]) for name in tally.classes[0]}
+    traced = traced_back(levels, carried, total.loss_mean)
+    return source, Prices(None, total, None, None, None, *traced, classes=classes)

@@ -1,25 +1,13 @@
-"""The figures of a whole book, and the stop-loss cover on it that a user may ask for.
-
-`Total` is what `price` and `evaluate` say of L, the sum of what all the policies pay. A stop-loss
-cover with a retention R and a limit U pays min(max(L - R, 0), U). Its two amounts may come as text,
-such as ``"5M:20M"``, which `check_cover` reads by the same rules as a table's cells.
-"""
+"""The figures of a whole book."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
-import numpy as np
 
-from jaxperc.book.stop_loss import StopLoss
-from jaxperc.files.cells.numbers import read_number
-from jaxperc.messages import InputError
 from jaxperc.numerics.arrays import STATIC
 from jaxperc.numerics.types import Host
-
-StopLossTerms = str | Sequence[float]
-"""A retention and a limit, or ``"RETENTION:LIMIT"``."""
+from jaxperc.pricing.treaties import QuotaShare, StopLoss
 
 
 @jax.tree_util.register_dataclass
@@ -54,6 +42,10 @@ class Total:
             book is underpriced.
         deficit_chance: With a tail, the probability that losses and expenses pass the written
             premium.
+        combined_ratio: Expected loss and expenses over written premium, among the same policies.
+        expected_profit: What those leave of the written premium.
+        loss_mean_low, loss_mean_high: With a fit, the 5% and 95% points of the mean of L.
+        quota_share: The figures of the quota share of L.
 
     >>> from jaxperc import price
     >>> book = {"rate": [4], "p": [0], "q": [0], "cost_mean": [100], "cost_sd": [0]}
@@ -81,6 +73,22 @@ class Total:
     loss_ratio: float | None = None
     adequacy: float | None = None
     deficit_chance: float | None = None
+    combined_ratio: float | None = None
+    expected_profit: float | None = None
+    loss_mean_low: float | None = None
+    loss_mean_high: float | None = None
+    quota_share: QuotaShare | None = None
+
+    @property
+    def charged(self) -> float:
+        """The written premium, or else the model's with any expenses."""
+        premiums = self.written_premium, self.gross_premium, self.premium
+        return next(premium for premium in premiums if premium is not None)
+
+    @property
+    def load(self) -> float | None:
+        """What the principle adds, over the expected loss."""
+        return self.premium / self.loss_mean - 1 if 0 < self.loss_mean < float("inf") else None
 
 
 class BookTail(NamedTuple):
@@ -93,29 +101,3 @@ class BookTail(NamedTuple):
     amounts: Host
     exceedance: Host
     """P(L > x) at each of the ``amounts`` x."""
-
-
-def read_amount(given: str | float) -> float | None:
-    """A flag's amount, such as ``250k``. None if it is not an amount, or has two readings.
-
-    A comma, as in ``1,000``, may group digits or mark the decimals, and is then refused. A point
-    that could do either is taken as decimal.
-    """
-    number = read_number(given if isinstance(given, str) else f"{given:.17e}")
-    if number.percent or (number.ambiguous and "," in str(given)):
-        return None
-    return number.point if number.ambiguous else number.value(None)
-
-
-def check_cover(cover: StopLossTerms | None) -> tuple[float, float] | None:
-    """A stop-loss cover's retention and limit, from what the user gave."""
-    if cover is None:
-        return None
-    parts = cover.split(":") if isinstance(cover, str) else np.ravel(cover).tolist()
-    match [read_amount(given) for given in parts]:
-        case [float(retention), float(limit)] if 0 <= retention < np.inf and limit > 0:
-            return retention, limit
-    raise InputError(
-        f"--stop-loss is {cover!r}: give a retention of 0 or more and a limit above 0, such as "
-        "5M:20M, or 5M:inf for no limit."
-    )

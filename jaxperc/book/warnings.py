@@ -18,9 +18,11 @@ from jaxperc.messages import listing, warn
 from jaxperc.numerics.arrays import frozen, namespace
 from jaxperc.numerics.types import AnyArray, Mask
 from jaxperc.pricing.closed_form import INFINITE
+from jaxperc.pricing.treaties import Treaties
 
 _CENT = 0.01  # an error below it is not worth a word
 _THRESHOLDS = {
+    "cap": "the cap of the quota share",
     "retention": "the stop-loss cover",
     "exhaustion": "the exhaustion of the stop-loss cover",
     "break even": "the probability of a deficit",
@@ -41,7 +43,7 @@ def warn_of_infinite(names: str) -> None:
 def warn_of_unwritten(count: int) -> None:
     if count:
         warn(
-            f"Policies with no written premium: {count:,}. The loss ratio and the adequacy leave "
+            f"Policies with no written premium: {count:,}. The ratios and the profit leave "
             "them out, and the book has no probability of a deficit. Fill in their premiums."
         )
 
@@ -108,8 +110,8 @@ def warn_of(outcome: Outcome) -> None:
             "that events often hit a firm again after its aggregate limit."
         )
     if tail is None:
-        if job.wants_tail:
-            and_cover = ", and the stop-loss cover," if job.stop_loss else ""
+        if job.request.has_book_tail:
+            and_cover = ", and its treaties," * (job.request.treaties != Treaties())
             warn(
                 f"The book's own VaR and TVaR{and_cover} are left out: its variance is infinite. "
                 "Set limits."

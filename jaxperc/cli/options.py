@@ -46,14 +46,18 @@ class Flag(NamedTuple):
 
 FLAGS = {
     "principle": Flag(
-        "fair, expectation, std, variance, tvar, cost_of_capital, wang or proportional_hazard."
+        "fair, expectation, std, variance, tvar, cost_of_capital, capital, wang or "
+        "proportional_hazard."
     ),
     "loading": Flag("The principle's loading."),
     "gradients": Flag("Add the premium's gradients."),
     "tail": Flag("The level of VaR and TVaR, such as 0.995.", "LEVEL"),
     "events": Flag("A table of events that hit many firms at once.", "FILE"),
     "causes": Flag("A table of causes of loss, whose coverages may have sublimits.", "FILE"),
-    "stop_loss": Flag("Price a cover on the whole book, such as 5M:20M.", "RETENTION:LIMIT"),
+    "quota_share": Flag("A quota share, such as 40%:30%:200%.", "CESSION[:COMMISSION[:CAP]]"),
+    "stop_loss": Flag("A stop loss on what is kept, such as 5M:20M or 75%:50%.", "RETENTION:LIMIT"),
+    "return_periods": Flag("Also write the loss by return period, gross and net.", "FILE"),
+    "in_force": Flag("The day on which to price each event. Default: its fullest.", "DATE"),
     "posterior": Flag("A fit that supplies what the book leaves out.", "FIT"),
     "future_trend": Flag(
         "The yearly growth of rate or cost_mean after the fit's last day, such as rate=5%.",

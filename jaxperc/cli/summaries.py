@@ -34,6 +34,15 @@ _MAIN_PARAMETERS = (
 def show_prices(prices: Prices, level: float) -> None:
     """Say a book's totals, with its tail at ``level``, and show its bridge and its sums."""
     total = prices.total
+    if total.written_premium is not None:
+        say(
+            f"Combined ratio {total.combined_ratio:.1%}: an expected profit of "
+            f"{money(total.expected_profit or 0)} on a written premium of "
+            f"{money(total.written_premium)}.",
+            "bold",
+        )
+    if total.deficit_chance is not None:
+        say(f"Losses and expenses pass it with a probability of {total.deficit_chance:.1%}.")
     noun = "policy" if total.policies == 1 else "policies"
     say(
         f"Book of {total.policies:,} {noun}: premium {money(total.premium)}, expected loss "
@@ -43,20 +52,20 @@ def show_prices(prices: Prices, level: float) -> None:
     if total.loss_mean_by_cause:
         by_cause = [f"{cause} {money(mean)}" for cause, mean in total.loss_mean_by_cause.items()]
         say(f"Expected loss by cause: {'; '.join(by_cause)}.")
+    if total.premium_low is not None and total.premium_high is not None:
+        say(
+            f"Over 90% of the fit's draws the expected loss runs from "
+            f"{money(total.loss_mean_low or 0)} to {money(total.loss_mean_high or 0)}, and the "
+            f"premium from {money(total.premium_low)} to {money(total.premium_high)}."
+        )
+    if total.load is not None:
+        say(f"The principle adds {total.load:.1%} to the expected loss.")
     if total.gross_premium is not None:
         say(f"With expenses the gross premium is {money(total.gross_premium)}.")
     if total.written_premium is not None:
         say(
-            f"The written premium is {money(total.written_premium)}: a loss ratio of "
-            f"{total.loss_ratio:.1%}, and an adequacy of {total.adequacy:.1%}."
-        )
-    if total.deficit_chance is not None:
-        say(f"Losses and expenses pass it with a probability of {total.deficit_chance:.1%}.")
-    if total.premium_low is not None and total.premium_high is not None:
-        say(
-            f"Over the fit's draws the premium runs from {money(total.premium_low)} (5%) to "
-            f"{money(total.premium_high)} (95%). The sd of the expected loss is "
-            f"{money(total.parameter_sd or 0)}."
+            f"The written premium has a loss ratio of {total.loss_ratio:.1%}, and an adequacy of "
+            f"{total.adequacy:.1%}."
         )
     if total.value_at_risk is not None:
         say(
@@ -73,10 +82,9 @@ def show_prices(prices: Prices, level: float) -> None:
     cover = total.stop_loss
     if cover is not None:
         say(
-            f"The stop-loss recovers {money(cover.expected_recovery)} on average. It attaches with "
-            f"a probability of {cover.attachment_chance:.4g} and is exhausted with one of "
-            f"{cover.exhaustion_chance:.4g}. Net of it the VaR is {money(cover.net_value_at_risk)} "
-            f"and the TVaR {money(cover.net_tail_value_at_risk)}."
+            f"The stop-loss recovers {money(float(cover.expected_recovery))} on average. It "
+            f"attaches with a probability of {cover.attachment_chance:.4g} and is exhausted "
+            f"with one of {cover.exhaustion_chance:.4g}."
         )
     if total.gradients:
         derivatives = ", ".join(
@@ -88,7 +96,7 @@ def show_prices(prices: Prices, level: float) -> None:
             f"{prices.extrapolated:.1%} of the expected loss, events aside, lies above the largest "
             "fitted claim, and so rests on extrapolation."
         )
-    for table in (prices.bridge, prices.by, prices.events):
+    for table in (prices.treaties, prices.bridge, prices.by, prices.events):
         if table is not None:
             show_aside(table)
 

@@ -8,7 +8,8 @@ Read it in this order. Each module opens with its formula and its reason.
     direct       the same by inversion, for the few rows that need it
     claims       what a policy's terms make of that loss
     block        the rows and draws that a kernel takes, and their claims
-    lattice      a sum of claims, by a damped FFT
+    lattice      a damped FFT
+    sums         the sum of a period's claims
     period       the kernel: what a period pays, for a block of rows and draws
     laws         which rows take which form, and running the kernel over a book
     reduction    from some of a fit's draws to all of them

@@ -43,6 +43,8 @@ class Spec(NamedTuple):
     """Whether to keep each draw's survival function."""
     slopes: bool = False
     """Whether a `Powers.table` needs its derivatives."""
+    capped: tuple[int, ...] = ()
+    """The coverages on which some row has an annual sublimit."""
 
 
 class Block(NamedTuple):
@@ -70,8 +72,8 @@ class Mixed(NamedTuple):
     chances: Float[AnyArray, "rows 3 3"]
     """That the payment is above 0, and that without the limit it would reach the top, or pass
     it."""
-    atoms: Float[AnyArray, "rows kinds"]
-    """What one claim at its most would pay."""
+    atoms: Float[AnyArray, "rows atoms"]
+    """What one claim of each kind pays at its most, and then each annual sublimit."""
     by_kind: Float[AnyArray, "rows kinds"]
     """The mean, divided in proportion to the expected claims."""
     claims: Float[AnyArray, "rows 5"]

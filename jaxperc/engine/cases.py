@@ -191,7 +191,7 @@ def firm_transforms(
             if len(of.layers):
                 # One case has sharp peaks, which a mixture smooths, and it is cheap.
                 fewer = _TOWER_CELLS if of.form == TOWER and len(draw) > 1 else 1
-                found = bands(engine, of, limits, draws, cells // fewer)
+                found = bands(engine, of, limits, draws, cells // fewer, own)
                 found = found._replace(of=of._replace(most=of.most * int(own)))
                 firm = np.searchsorted(names, firms.firm[of.layers[:, 0]])
                 if is_tied:  # a copy for each node, whose attacks are Poisson

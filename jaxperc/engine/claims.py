@@ -70,7 +70,8 @@ class _Segments(NamedTuple):
 
 def _segments(terms: dict[str, Floats], retained: Floats, kinds: Kinds) -> _Segments:
     """Each coverage is a ramp in X. The segments lie between the ramps' ends, in order."""
-    deductible, limit, share = (terms[name][:, kinds.coverage] for name in BY_COVERAGE)
+    deductible, limit, share, annual = (terms[name][:, kinds.coverage] for name in BY_COVERAGE)
+    limit = least(limit, annual)
     per_part = jnp.where(kinds.part > 0, 1 / jnp.where(kinds.part > 0, kinds.part, 1.0), 0.0)
     feet = retained[:, None, None] + deductible * per_part
     knots = jnp.concatenate([feet, feet + limit * per_part], -1)

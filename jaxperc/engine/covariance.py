@@ -163,7 +163,9 @@ def covariances(
     # A second hit adds less than the first by at most about the part that aggregate terms take.
     kept = frozen(figures.columns["loss_mean"]) / (frozen(engine.model.share) * claimed + 1e-100)
     hits = frozen(engine.model.rows.hits).sum(1)
-    bend = firms.aggregated * (absolute(1 - kept) / (count + 1e-100) * 2).clip(0, 1)
+    bend = (firms.aggregated | firms.capped) * (absolute(1 - kept) / (count + 1e-100) * 2).clip(
+        0, 1
+    )
     shared_hits = hits * frozen(events.hit_chance).max()
     first = by_kind.sum(0)
     error = absolute(frozen(by_kind)).sum(0) @ (shared_hits * bend**2 / 2)

@@ -23,7 +23,16 @@ from jaxperc.engine.laws import Draws, Engine
 from jaxperc.engine.period import period_kernel
 from jaxperc.engine.reduction import Reduction
 from jaxperc.engine.resolution import ENDLESS, FEW_DRAWS
-from jaxperc.engine.transforms import CAPPED, OPEN, TOWER, Gaps, Period, Situations, gap_kernel
+from jaxperc.engine.transforms import (
+    CAPPED,
+    OPEN,
+    TOWER,
+    WHOLE,
+    Gaps,
+    Period,
+    Situations,
+    gap_kernel,
+)
 from jaxperc.messages import InputError
 from jaxperc.numerics.arrays import frozen, members, namespace, part, power_of_two, root, sum_by
 from jaxperc.numerics.types import Flags, Floats, Index
@@ -36,6 +45,7 @@ _UNCOUNTED = 1e-6  # the probability of more, given that there is one
 _REFUSED = 1e-4  # that probability, from which a tower is refused
 _SLIGHT = 0.005  # times 1 / the most that is paid: the s at which a transform shows its cumulants
 _NUDGE = 3e-3  # of the rate, for a derivative by it
+_FEW_HITS = 1e-5  # for a derivative by their number
 _FEW_LAYERS = 64  # in a book, up to which their cross terms are found at every pivot
 _FEWER_PIVOTS = 60
 _BLOCK = 2**19  # values in the largest array of a block
@@ -48,7 +58,7 @@ class Class(NamedTuple):
     layers: Index
     """Their rows from the bottom up, shaped (periods, layers)."""
     most: int
-    """The most claims that are counted in a tower."""
+    """The most claims that are counted in a tower, or under an annual sublimit."""
     overlap: bool
 
     def take(self, index: Index | Flags) -> "Class":
@@ -69,6 +79,8 @@ class Firms(NamedTuple):
     classes: list[Class]
     aggregated: Flags
     """Whether each row's period has any aggregate term."""
+    capped: Flags
+    """Whether it has an annual sublimit."""
 
     @property
     def tied(self) -> Flags:
@@ -99,6 +111,7 @@ def plan_firms(engine: Engine, period: Index, firm: Index, claims: Floats, movab
     has_terms = (terms["aggregate_deductible"] > 0) | (terms["aggregate_limit"] < ENDLESS)
     has_terms |= movable & (np.bincount(period)[period] == 1)
     aggregated = np.bincount(period, has_terms)[period] > 0
+    capped = np.logical_or.reduce(terms["aggregate_limits"] < ENDLESS, 1)
     _, feet, tops, _ = ends(terms)
     ordered = np.lexsort((tops, feet, period))
     count = np.bincount(period)[period[ordered]]
@@ -107,8 +120,11 @@ def plan_firms(engine: Engine, period: Index, firm: Index, claims: Floats, movab
         layers = ordered[count == size].reshape(-1, size)
         lead = layers[:, 0]
         form = np.where(aggregated[lead], CAPPED if size == 1 else TOWER, OPEN)
+        form[capped[lead]] = WHOLE
         overlap = (feet[layers[:, 1:]] < tops[layers[:, :-1]] * (1 - 1e-9)).any(1) & (form == OPEN)
         most = np.zeros(len(lead), int)
+        expected = 2 * claims[lead].max()
+        most[form == WHOLE] = expected + 8 * np.sqrt(expected) + 4
         if (towers := form == TOWER).any():
             mean = claims[lead[towers], None] * (2 if engine.draw_count > 1 else 1) + 1e-12
             frailty = frailties(engine, lead[towers], np.zeros(1, int)) + 1e-6
@@ -124,7 +140,7 @@ def plan_firms(engine: Engine, period: Index, firm: Index, claims: Floats, movab
         for some in members(2 * form + overlap):
             at = some[0]
             classes.append(Class(int(form[at]), layers[some], int(most[at]), bool(overlap[at])))
-    return Firms(period, firm, classes, aggregated)
+    return Firms(period, firm, classes, aggregated, capped)
 
 
 class Bands(NamedTuple):
@@ -172,7 +188,29 @@ def _cut_apart(terms: dict[str, Floats]) -> tuple[dict[str, Floats], Floats]:
     return jax.tree.map(in_turn, jumps, slopes), in_turn(of_jumps, of_slopes)
 
 
-def bands(engine: Engine, of: Class, limits: dict[str, Floats], draws: Index, cells: int) -> Bands:
+def _payments(
+    engine: Engine, rows: Index, terms: dict[str, Floats], draws: Draws, cells: int
+) -> Cells:
+    """The `Period.claims` of `WHOLE` periods. What a hit adds is the derivative by the hits."""
+    streams = engine.model.rows.hits.shape[1]
+    hits = np.tile(_FEW_HITS * np.eye(1 + streams, streams, -1), (len(rows), 1))
+    places = np.repeat(np.arange(len(rows)), 1 + streams)
+
+    def keep(result: tuple[ByDraw, Mixed]) -> tuple[Floats | None, None]:
+        return result[0].curve, None
+
+    spec: dict[str, PyTree] = {"cells": cells, "curves": True, "dtype": "float64"}
+    changes = part(terms, places) | {"hits": hits}
+    curves, _ = engine.sweep(period_kernel, rows[places], draws, keep, changes, **spec)
+    curves = curves.reshape(len(rows), 1 + streams, *curves.shape[1:])
+    states = [curves[:, :1], (curves[:, 1:] - curves[:, :1]) / _FEW_HITS]
+    unused = np.zeros((len(rows), 0))
+    return Cells(namespace(curves).concatenate(states, 1), unused, unused, unused, unused)
+
+
+def bands(
+    engine: Engine, of: Class, limits: dict[str, Floats], draws: Index, cells: int, own: float = 1.0
+) -> Bands:
     """The claims of some periods, under finite ``limits`` that replace those of every row."""
     terms = part(engine.model.rows.terms | limits, of.layers)
     xp = namespace(terms)
@@ -185,21 +223,21 @@ def bands(engine: Engine, of: Class, limits: dict[str, Floats], draws: Index, ce
     limit = top = changes["limit"]
     deductible = 0 * limit
     if of.form != OPEN:
-        deductible = terms["aggregate_deductible"]
         most = terms["aggregate_limit"]
-        top = deductible + (xp.minimum(most, of.most * limit) if of.form == TOWER else most)
+        top = most if of.form == CAPPED else xp.minimum(most, of.most * limit)
+    if of.form in (CAPPED, TOWER):
+        deductible = terms["aggregate_deductible"]
+        top = deductible + top
     changes |= {"trial": top, "crowded": np.full(rows.shape, 1.0 * (of.form == OPEN))}
     flat = {name: x.ravel() for name, x in changes.items()}
     chosen = Draws(draws, np.zeros(len(draws)))
-    found, _ = engine.sweep(
-        cells_kernel,
-        rows.ravel(),
-        chosen,
-        terms=flat,
-        cells=cells,
-        deductible=False,
-        dtype="float64",
-    )
+    if of.form == WHOLE:
+        found = _payments(
+            engine, rows.ravel(), flat | {"own": np.full(rows.size, own)}, chosen, cells
+        )
+    else:
+        spec: dict[str, PyTree] = {"cells": cells, "deductible": False, "dtype": "float64"}
+        found, _ = engine.sweep(cells_kernel, rows.ravel(), chosen, terms=flat, **spec)
     found = jax.tree.map(lambda x: x.reshape(*rows.shape, *x.shape[1:]), found)
     return Bands(of, Period(found, top, limit, deductible, np.zeros(0), np.zeros(0)), weights)
 

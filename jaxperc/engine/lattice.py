@@ -78,6 +78,12 @@ def gaps(cells: Floats) -> Pair:
     return jax.tree.map(lambda x: jnp.tensordot(x, cells, 1), matrix)
 
 
+def gaps_of_each(cells: Floats) -> Pair:
+    """`gaps`, where a first axis gives each lattice its own cells."""
+    fine = cells.shape[1] + 1
+    return jax.tree.map(lambda x, y: jnp.concatenate([x[:fine], y[fine:]]), *map(gaps, cells))
+
+
 def figures_of_cells(cells: Floats) -> Floats:
     """The `_weights` of each lattice times some cells, shaped (2, 5, ...)."""
     return jnp.tensordot(_matrices(len(cells), cells.dtype.name).of_cells, cells, 1)

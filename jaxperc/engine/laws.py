@@ -86,6 +86,8 @@ class Needs(NamedTuple):
     """Whether JAX may move the parameters that shape an attack."""
     unlimited: bool = False
     """Whether a limit may be lifted."""
+    capped: tuple[int, ...] = ()
+    """As in `Spec`."""
 
 
 class Draws(NamedTuple):
@@ -207,7 +209,7 @@ class Engine:
         resolution = self.accuracy.first if stage == FIRST else self.accuracy.second
         cells = (self.accuracy.first if stage < SECOND else resolution).cells
         cells = max(cells, 96) if needs.curves else cells
-        cells = cells if needs.aggregate or needs.quantiles else _FEWEST_CELLS
+        cells = cells if needs.aggregate or needs.quantiles or needs.capped else _FEWEST_CELLS
         unlimited = needs.unlimited or bool((self.model.rows.terms["limit"][rows] == BIG).any())
         patch = np.zeros(len(self), int)
         if stage == DIRECT:
@@ -283,7 +285,7 @@ class Engine:
         checks = max(width // 15, 1)
         has_tree = law.unlimited or law.powers is None
         spec = Spec(law.cells, checks, law.plan if has_tree else None, self.needs.deductible, False)
-        spec = spec._replace(**{"dtype": law.dtype} | changes)
+        spec = spec._replace(**{"dtype": law.dtype, "capped": self.needs.capped} | changes)
         closed_forms = not spec.cells
         if closed_forms:
             spec = spec._replace(plan=law.plan)

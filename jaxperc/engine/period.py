@@ -1,119 +1,88 @@
 """The kernel that prices a block of rows under a block of draws: what one period pays.
 
-Let γ_σ be the gap, 1 - E exp(-sY), of a claim of the stream σ. A firm that expects λ attacks of its
-own, with a gamma frailty of variance φ, and λ_σ hits, has a sum of claims Z with
-
-    E exp(-sZ) = (1 + φλγ_0)^(-1/φ) exp(-Σ λ_σ γ_σ).
-
-With an aggregate deductible D and limit U it pays min(Z, D + U) - min(Z, D). The distribution of
-min(Z, u) depends only on claims cut at u, so each of the two is summed on a lattice from 0 to its
-own u. The lattice keeps a claim's mean and spreads it a little. That spread is taken back, and
-Richardson's extrapolation from a lattice of half the cells removes most of what is left. With no
-aggregate terms, the cumulants of Z follow from the moments of one claim.
+With Z the sum of its claims, an aggregate deductible D and a limit U, it pays
+min(Z, D + U) - min(Z, D). The distribution of min(Z, u) depends only on claims cut at u, so each of
+the two *cuts* is summed on a lattice from 0 to its own u. Richardson's extrapolation from a lattice
+of half the cells removes most of the error. With no aggregate terms the moments need no lattice.
 
 A smaller *trial* limit may stand in for U. That is how the same kernel finds quantiles.
 """
 
-from typing import NamedTuple
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from jaxperc.engine import lattice
-from jaxperc.engine.attacks import Kinds, attacks
+from jaxperc.engine.attacks import Attacks, Kinds, attacks
 from jaxperc.engine.block import Block, ByDraw, Mixed, Spec, added_up, block_claims, by_streams
 from jaxperc.engine.claims import ORDERS
 from jaxperc.engine.resolution import ENDLESS, LOW_END
+from jaxperc.engine.sums import Capped, Claim, Counts, cumulants, on_lattice, uncut
 from jaxperc.model.domain import DIFFERENTIATED
-from jaxperc.numerics.arrays import TINY, absolute, frozen, least
-from jaxperc.numerics.elementary import Pair, decay, log1p_over
-from jaxperc.numerics.types import AnyArray, Floats
+from jaxperc.numerics.arrays import TINY, absolute, frozen, least, part
+from jaxperc.numerics.elementary import Pair
+from jaxperc.numerics.types import Floats
 from jaxperc.runtime.executables import on_one_core
 
+_SAME = 1e-10  # relative: amounts so near each other are equal
 _SMALLEST = 1e-4  # of a device's cost: a smaller aggregate deductible is scaled down from this one
 
 
-def _raw(a: Floats, b: Floats, c: Floats) -> Floats:
-    """Three moments about 0, from three cumulants."""
-    return jnp.stack([a, b + a * a, c + a * (3 * b + a * a)])
+def _caps(terms: dict[str, Floats]) -> Floats:
+    """The most that each coverage pays in a period, or 0 if it has no annual sublimit."""
+    return (
+        jnp.where(terms["aggregate_limits"] < ENDLESS, terms["aggregate_limits"], 0.0)
+        * terms["shares"]
+    )
 
 
-def _cumulants(a: Floats, b: Floats, c: Floats) -> Floats:
-    return jnp.stack([a, b - a * a, c - a * (3 * b - 2 * a * a)])
+def _capped(
+    spec: Spec,
+    block: Block,
+    found: Attacks,
+    kinds: Kinds,
+    counts: Counts,
+    cut: Floats,
+    span: Floats,
+    chosen: Floats,
+) -> tuple[Capped, Floats]:
+    """The ``chosen`` coverage, and what its annual sublimit takes off a mean claim of each kind.
 
-
-class _Counts(NamedTuple):
-    """The expected attacks. They multiply figures shaped (figures, streams, cuts, rows, draws)."""
-
-    own: Float[AnyArray, "rows draws"]
-    frailty: Float[AnyArray, "rows draws"] | None
-    hits: Float[AnyArray, "streams rows 1"]
-
-    def of_hits(self, by_stream: Floats) -> Floats:
-        return added_up(count * by_stream[:, at, None] for at, count in enumerate(self.hits))
-
-    def total(self, by_stream: Floats) -> Floats:
-        """The expected sum of a figure over the period's attacks. It keeps an axis of 1 stream."""
-        return self.own * by_stream[:, :1] + self.of_hits(by_stream)
-
-    def exponent(self, gaps: Pair) -> Pair:
-        """-log E exp(-sZ)."""
-        if self.frailty is None:
-            return jax.tree.map(self.total, gaps)
-        own = jax.tree.map(lambda x: (self.own * x[:, :1]).astype(float), gaps)
-        own = jax.tree.map(
-            lambda x: x.astype(self.own.dtype), log1p_over(self.frailty.astype(float), own)
-        )
-        return own + jax.tree.map(self.of_hits, gaps)
-
-
-def _with_hits(base: Floats, added: Floats | None) -> Floats:
-    """The *states*: the period as it is, and then with one more hit of each stream."""
-    return base if added is None else jnp.concatenate([base, base + added], -4)
-
-
-def _uncut(counts: _Counts, moments: Floats, hits: bool) -> Floats:
-    """Three moments of Z, by state."""
-    cumulants = counts.total(moments)
-    if counts.frailty is not None:
-        a, b, _ = counts.own * moments[:, :1]
-        shared = counts.frailty * a
-        cumulants += jnp.stack([0 * a, shared * a, shared * (3 * b + 2 * shared * a)])
-    return _raw(*_with_hits(cumulants, _cumulants(*moments) if hits else None))
-
-
-def _on_lattice(
-    counts: _Counts, cells: Floats, moments: Floats, chances: Floats, hits: bool
-) -> tuple[Floats, Floats, Pair]:
-    """On each lattice: three moments of min(Z, top) by state; and P(Z > 0), P(Z ≥ top), P(Z > top)
-    and the part of the second that is one claim alone. Then the gaps of Z.
-
-    One claim alone is exact, atoms and all. The rest is extrapolated from the last three cells.
+    Its claims are summed on a lattice of their own up to the cap, and moved to that of the period.
     """
-    gaps = lattice.gaps(cells)
-    gap = decay(counts.exponent(gaps))
-    base = lattice.figures(gap)
-    of_claim = lattice.figures_of_cells(cells)
-    spread = of_claim[:, :3] - moments
-    states = _with_hits(base, lattice.figures((1 - gap) * gaps) if hits else None)
-    spread = _with_hits(jax.vmap(counts.total)(spread), spread if hits else None)
-    a, b, c, _, _ = states.swapaxes(0, 1)
-    # Once the top is reached, the spread of a claim changes nothing.
-    _, second, third = (spread * (1 - base[:, 3:4])).swapaxes(0, 1)
-    raw = jnp.stack([a, b - second, c - third - 3 * a[:, :1] * second], 1)
+    terms = block.rows.terms
+    cap = _caps(terms) @ chosen
+    alone = terms | {"shares": terms["shares"] * chosen * (cap > 0)[:, None]}
+    block = block._replace(rows=block.rows._replace(terms=alone))
+    own_cut = least(cap, cut)
+    own_span = jnp.where(own_cut > 0, own_cut, span)
+    edges = np.linspace(0, 1, spec.cells + 1)
+    nodes = jnp.concatenate([span, own_span])[..., None] * edges
+    by_kind, _ = block_claims(spec, block, found, kinds, jnp.concatenate([cut, own_cut]), nodes)
+    both = Claim(*(by_streams(found, x) for x in by_kind[:3]))
+    claim, on_own = (part(both, np.s_[:, :, at : at + len(cut)]) for at in (0, len(cut)))
+    moments, chances, gap, added = on_lattice(counts, on_own, (), spec.hits)
+    if added is not None:
+        gap = jax.tree.map(lambda x, y: jnp.concatenate([x, x + y], 1), gap, added)
 
-    positive = chances[:1]
-    none = jnp.exp(-counts.exponent(Pair(positive, 0 * positive)).real)
-    if counts.frailty is not None:
-        counts = counts._replace(
-            own=counts.own / (1 + counts.frailty * counts.own * positive[:, :1])
-        )
-    several = (base[:, 4] - none * counts.total(of_claim[:, 4])).clip(0)
-    reaching, passing = none * counts.total(chances[1:])
-    at_top = jnp.broadcast_arrays(1 - none, several + reaching, several + passing, reaching)
-    return raw, jnp.stack(at_top, 1)[:, :, 0], gap
+    ratio = (own_span / span).astype(spec.dtype)[..., None]
+    moments *= ratio ** np.arange(1, 4).reshape(-1, 1, 1, 1, 1)
+    # A cell of the period's lattice is the mean of those that it holds.
+    below = least(ratio[..., None] * edges[:, None], edges)
+    overlap = (jnp.diff(jnp.diff(below, axis=-1), axis=-2) * spec.cells).astype(spec.dtype)
+    cells = jnp.einsum("lscrdi,crij->ljscrd", lattice.cells_of(gap, spec.dtype), overlap)
+    reaches = jnp.stack([cap > 0 * cut, cap >= cut * (1 - _SAME), cap > cut * (1 + _SAME)])
+    capped = Capped(
+        claim,
+        cells.astype(spec.dtype),
+        jax.vmap(cumulants)(*moments.swapaxes(0, 1)).astype(spec.dtype),
+        chances[:, :3] * reaches[..., None],
+    )
+    fine, coarse = moments[:, 0, 0, -1]
+    kept = (fine + (fine - coarse) / 3) / (counts.total(claim.moments[:1])[0, 0, -1] + 1e-30)
+    return capped, by_kind.moments[len(cut) - 1, :, :, 0] * (1 - kept[:, None])
 
 
 def _paid(raw: Floats, deductible: Floats) -> Floats:
@@ -144,7 +113,7 @@ def period_kernel(
 ) -> tuple[ByDraw, Mixed]:
     terms = block.rows.terms
     found = attacks(block.rows.rating, block.fit, kinds, shifts)
-    counts = _Counts(found.own * terms["own"][:, None], found.frailty, block.rows.hits.T[..., None])
+    counts = Counts(found.own * terms["own"][:, None], found.frailty, block.rows.hits.T[..., None])
     counts = jax.tree.map(lambda x: x.astype(spec.dtype), counts)
 
     deductible = terms["aggregate_deductible"]
@@ -157,9 +126,16 @@ def period_kernel(
     span = jnp.where(endless[..., 0] | (cut <= 0), cost, cut)
     nodes = span[..., None] * np.linspace(0, 1, spec.cells + 1)
     by_kind, doubt = block_claims(spec, block, found, kinds, cut, nodes)
-    cells, moments, chances = (by_streams(found, x) for x in by_kind[:3])
-    held = jnp.where(endless, 0.0, moments[:3])
-    (fine, coarse), at_top, gap = _on_lattice(counts, cells, held, chances, spec.hits)
+    cells, moments, chances = claim = Claim(*(by_streams(found, x) for x in by_kind[:3]))
+    capped = []
+    mean_claims = by_kind.moments[-1, :, :, 0]
+    if spec.capped:
+        of_coverage = functools.partial(_capped, spec, block, found, kinds, counts, cut, span)
+        stacked, taken = jax.vmap(of_coverage)(np.eye(terms["shares"].shape[1])[[*spec.capped]])
+        capped = [part(stacked, at) for at in range(len(spec.capped))]
+        mean_claims -= taken.sum(0)
+    held = Claim(cells, jnp.where(endless, 0.0, moments), chances)
+    (fine, coarse), at_top, gap, _ = on_lattice(counts, held, capped, spec.hits)
 
     # A limit that equals the aggregate limit is a kink. Lowering it changes only a period whose one
     # claim reaches it. This term is 0, and moves that derivative from the one limit to the other.
@@ -167,13 +143,15 @@ def period_kernel(
     excess = jnp.where(terms["limit"] == cut, terms["limit"] - cut, 0.0) / span
     change = fine - coarse
     fine += (excess[..., None] * orders[:3]).astype(spec.dtype) * frozen(at_top[0, 3])
-    exact = _uncut(counts, moments[:3], spec.hits)
+    exact = best = uncut(counts, claim, capped, spec.hits, 0)
+    if capped:
+        best += (exact - uncut(counts, claim, capped, spec.hits, 1)) / 3
     # An aggregate deductible below the smallest is scaled down from that.
     units = (span.at[0].set(deductible) if spec.deductible else span)[..., None] ** orders
     paid, unextrapolated, alone = (
         _paid(x * units[:3], deductible)
         for x in (
-            jnp.where(endless, exact, fine + change / 3),
+            jnp.where(endless, best, fine + change / 3),
             jnp.where(endless, exact, fine)[:, :1],
             moments[:3],
         )
@@ -207,7 +185,7 @@ def period_kernel(
     at_top = jnp.stack([starts, at_top[:, 1, -1], at_top[:, 2, -1]], 1)
     mix = found.mix.transpose(1, 2, 0, 3)
     of_kinds = found.own * mix[0] + added_up(map(jnp.multiply, block.rows.hits.T[..., None], mix))
-    of_kinds *= by_kind.moments[-1, :, :, 0].swapaxes(0, 1)
+    of_kinds *= mean_claims.swapaxes(0, 1)
     first, second = three_ways(paid[:2, 0], unextrapolated[:2, 0])
     premium = frozen(absolute(paid[0, 0]) + 0.1 * jnp.sqrt(absolute(paid[1, 0])))
     usual = premium[:, : spec.checks]
@@ -215,13 +193,14 @@ def period_kernel(
         usual + LOW_END * usual.mean(1)[:, None] + TINY
     )
     powers_of_claim = mean(counts.total(moments)[:, 0, -1]) * span[-1] ** orders[:, 0, 0, 0]
+    atoms = jnp.concatenate([by_kind.largest[-1], _caps(terms)[:, np.array(spec.capped, int)]], 1)
     mixed = Mixed(
         mean=first,
         second=second,
         top=top * block.weights.sum(),
         curve=jnp.stack([curves[0, :, 0], curves[1, :, 0], curves[0, :, 1]], 1),
         chances=three_ways(*at_top).transpose(1, 2, 0),
-        atoms=(by_kind.largest[-1] - deductible[:, None]) * block.weights.sum(),
+        atoms=(atoms - deductible[:, None]) * block.weights.sum(),
         by_kind=mean(of_kinds * paid[0, 0] / (added_up(of_kinds) + TINY**0.5)).T,
         claims=jnp.concatenate([mean(counts.total(chances[:1])[:, 0, -1]), powers_of_claim]).T,
         added=mean(paid[0, spec.hits :] - paid[0, :1]).T,
@@ -229,10 +208,10 @@ def period_kernel(
         doubt=doubt * absolute(block.weights).sum(),
         by_draw=by_draw.max(1) * block.weights.sum(),
     )
-    cumulants, alone = (_cumulants(*x)[..., :draws].transpose(2, 1, 0, 3) for x in (paid, alone))
+    states, alone = (cumulants(*x)[..., :draws].transpose(2, 1, 0, 3) for x in (paid, alone))
     each = ByDraw(
-        cumulants=cumulants[:, 0],
-        added=cumulants[:, 1:] - cumulants[:, :1] if spec.hits else None,
+        cumulants=states[:, 0],
+        added=states[:, 1:] - states[:, :1] if spec.hits else None,
         alone=alone if spec.hits else None,
         curve=curves_of(gap)[0, :, :draws].swapaxes(1, 2) if spec.curves else None,
     )

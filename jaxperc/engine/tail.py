@@ -44,6 +44,8 @@ class Tail(NamedTuple):
     shares: Shares | None
     curve: Callable[[bool], tuple[Host, Host]]
     """Some amounts x and P(L > x), with the events or without."""
+    at_levels: Callable[[Host], Host]
+    """From some rising values of 1 - level, to rows of the VaR, the TVaR and their error."""
 
 
 def _of_firms(book: Book, found: Exact, pull: Gaps, by_event: bool) -> tuple[Floats, ...]:
@@ -167,7 +169,7 @@ def book_tail(
 ) -> Tail:
     alpha = 1 - level
     total = Total(book)
-    var, tvar, error, loss, found, is_zero = total.solve(alpha, BOOK_TOLERANCE)
+    var, tvar, error, loss, found, is_zero = main = total.solve(alpha, BOOK_TOLERANCE)
 
     still = frozen(var)
     by_draw = (total.window.readers(still) @ frozen(total.by_draw)).real
@@ -186,7 +188,13 @@ def book_tail(
     # A filter blurs an atom at the most that the book can pay, which no figure may pass.
     most = book.engine.model.share @ book.engine.model.rows.terms["aggregate_limit"]
     var, tvar = (namespace(x, most).minimum(x * book.unit, most) for x in (var, tvar))
-    return Tail(var, tvar, error, standard_errors, readings, shares, curve)
+
+    @np.errstate(all="ignore")
+    def at_levels(alphas: Host) -> Host:
+        rows = total.at_levels(alphas, main, BOOK_TOLERANCE)
+        return np.column_stack([np.minimum(rows[:, :2] * book.unit, most), rows[:, 2]])
+
+    return Tail(var, tvar, error, standard_errors, readings, shares, curve, at_levels)
 
 
 @np.errstate(all="ignore")

@@ -154,7 +154,7 @@ class Total:
             ratios = namespace(ratios).where(chosen.shock >= 0, ratios[chosen.shock], 1.0)
             weight = weight * ratios.prod(1) * np.e ** ((planned_rates - self.rates) @ years.sum(1))
 
-        cut = book.cut(top, key)
+        cut = book.cut(top, key, book.firms.aggregated | book.firms.capped)
         own = 1.0 * (self.lone is None)
         arguments = book.firms, calendar, chosen, cut.limits, window.points / book.unit, cells, own
         numbers = book.engine.model.share, book.hit_chances
@@ -250,6 +250,25 @@ class Total:
         has_left_0 = found.loss.window.place(frozen(found.value_at_risk)) >= 2 * EDGE
         tvar = self.book.figures.columns["loss_mean"].sum() / self.book.unit / alpha
         return Solution(0 * tvar, tvar, np.ones(()) * has_left_0, found.loss, found.exact, True)
+
+    def at_levels(self, alphas: Host, main: Solution, tolerance: float) -> Host:
+        """The VaR, the TVaR and their error at each rising α. A window serves all that it can."""
+        windows = [main.exact]
+        if main.exact is not None and len(np.unique(self.book.firms.firm)) > _SMALL:
+            windows.append(None)
+        rows: list[list[Real]] = []
+        found = None
+        for alpha in alphas:
+            if found is not None and found.is_zero:
+                rows.append([0.0, self.mean / alpha, 0.0])
+                continue
+            tries = (self._solution(alpha, window) for window in windows)
+            found = next((x for x in tries if x.error <= tolerance), None)
+            if found is None:
+                found = self.solve(alpha, tolerance)
+                windows.append(found.exact)
+            rows.append([*found[:3]])
+        return np.array(rows)
 
     def at(self, threshold: Threshold, main: Loss, key: Hashable) -> Floats:
         """One entry of `Tail.thresholds`, in the book's unit."""

@@ -1,12 +1,15 @@
 """The Laplace transform of what one period pays, in all its layers, given a draw and the events.
 
-Such a draw and events are a *case*. A period has one of three forms, and each gives the gap,
+Such a draw and events are a *case*. A period has one of four forms, and each gives the gap,
 1 - E exp(-Σ_l s_l F_l), of its layers' payments F_l. A gap keeps its digits when s is small.
 
 `OPEN` has no aggregate terms. A claim that ends in one layer has filled all those below it, so the
 gap of one claim is a sum over the layers, and the period is a compound of that.
 
 `CAPPED` is one layer with aggregate terms. Its claims are summed on a lattice, and then cut.
+
+`WHOLE` has an annual sublimit. Its payment comes from the period's kernel, with what one more hit
+adds to that. Two hits on one such period add twice as much as one.
 
 `TOWER` is several layers, some with aggregate terms. Given how many claims end in each, the layers
 are independent. Those counts are summed out from the top down,
@@ -36,7 +39,7 @@ from jaxperc.numerics.inversion import lattice_gap, lattice_survival
 from jaxperc.numerics.types import AnyArray, Floats
 from jaxperc.runtime.executables import on_one_core
 
-OPEN, CAPPED, TOWER = range(3)
+OPEN, CAPPED, TOWER, WHOLE = range(4)
 Gaps = Complex[AnyArray, "*batch"]
 
 
@@ -44,7 +47,8 @@ class Period(NamedTuple):
     """One period, with its layers from the bottom up. A block has a first axis of periods."""
 
     claims: Cells
-    """With an axis of layers in place of the rows."""
+    """With an axis of layers in place of the rows. For `WHOLE`, the cells are the payment's, and
+    then what a hit of each stream adds to them."""
     top: Float[AnyArray, " layers"]
     """The last node of each layer's cells."""
     limit: Float[AnyArray, " layers"]
@@ -105,6 +109,13 @@ def _after_terms(gap: Gaps, top: Floats, deductible: Floats, points: Gaps) -> Ga
 def _capped(period: Period, cases: Situations) -> Gaps:
     total = _compound(period, cases, lattice_gap(period.claims.cells[0].swapaxes(-1, -2)).joined())
     return _after_terms(total, period.top[0], period.deductible[0], period.points[0])
+
+
+def _whole(period: Period, cases: Situations) -> Gaps:
+    cells = period.claims.cells[0].swapaxes(-1, -2)
+    gaps = _read(cells, period.top[0] * spacing(cells.shape[-1], crowded=False), period.points[0])
+    of_hits = gaps[1 + cases.stream, cases.draw[:, None]]
+    return gaps[0, cases.draw] + (period.hit[..., None] * of_hits).sum(1)
 
 
 def _powers(x: Floats, most: int) -> Floats:
@@ -184,6 +195,7 @@ def gap_kernel(form: int, most: int, most_hits: int, periods: Period, cases: Sit
     of_form: dict[int, Callable[[Period, Situations], Gaps]] = {
         OPEN: _open,
         CAPPED: _capped,
+        WHOLE: _whole,
         TOWER: functools.partial(_tower, most, most_hits),
     }
     return jax.vmap(of_form[form], (0, None))(periods, cases)

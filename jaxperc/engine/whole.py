@@ -21,7 +21,7 @@ from jaxperc.engine.policies import Figures
 from jaxperc.engine.reduction import Reduction
 from jaxperc.engine.scenes import Mixture
 from jaxperc.numerics.arrays import frozen, namespace, replaced, sum_by
-from jaxperc.numerics.types import Floats, Real
+from jaxperc.numerics.types import Flags, Floats, Real
 
 BELOW, ABOVE = 10, 15  # sds about the mean. By Cantelli's inequality they hold a 99.5% VaR.
 
@@ -52,7 +52,7 @@ class Book:
     def unit(self) -> float:
         return self.choices.make("unit", lambda: float(self.mean + 3 * self.sd) or 1.0)
 
-    def cut(self, top: Real, key: Hashable) -> Cut:
+    def cut(self, top: Real, key: Hashable, on_lattice: Flags) -> Cut:
         """Limits that keep each claim, and each period that is summed on a lattice, below a top."""
         terms = self.engine.model.rows.terms
         share = self.engine.model.share
@@ -60,7 +60,7 @@ class Book:
         most = {"limit": reach + frozen(terms["aggregate_deductible"]), "aggregate_limit": reach}
         limits = {name: terms[name] for name in most}
         too_high = {name: terms[name] > x for name, x in most.items()}
-        too_high["aggregate_limit"] &= self.firms.aggregated
+        too_high["aggregate_limit"] &= on_lattice
         rows = self.choices.make(
             (key, "cut"), lambda: np.flatnonzero(np.any([*too_high.values()], 0))
         )
@@ -83,7 +83,7 @@ class Book:
 
     @functools.cached_property
     def first_cut(self) -> Cut:
-        return self.cut((self.mean + ABOVE * self.sd) / self.unit, "first")
+        return self.cut((self.mean + ABOVE * self.sd) / self.unit, "first", self.firms.aggregated)
 
     @functools.cached_property
     def scenes(self) -> scenes.Scenes:

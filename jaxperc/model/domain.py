@@ -27,7 +27,7 @@ AGGREGATE_TERMS = ("aggregate_deductible", "aggregate_limit")
 """The terms that apply to the sum of a period's claims."""
 DEDUCTIBLE_TYPES = ("ordinary", "franchise")
 TERMS = (*CLAIM_TERMS, *AGGREGATE_TERMS)
-COVERAGE_TERMS = ("deductible", "limit", "share")
+COVERAGE_TERMS = ("deductible", "limit", "share", "aggregate_limit")
 """The terms that a policy may have for each coverage, in columns such as ``limit_Ransomware``."""
 FITTED = ("rate", "p", "q", "cost_mean", "cost_sd")
 """The fields that a fit can estimate from claims."""
@@ -48,9 +48,13 @@ NEUTRAL = {
 
 def coverage_term(name: str) -> str | None:
     """The term that a coverage's column holds: "limit" for ``limit_Ransomware``. Else None."""
-    term, _, coverage = name.partition("_")
-    names_coverage = coverage not in ("", "type")  # deductible_type is the policy's own column
-    return term if term in COVERAGE_TERMS and names_coverage else None
+    of_coverage = (term for term in COVERAGE_TERMS if name.startswith(f"{term}_"))
+    return None if name == "deductible_type" else next(of_coverage, None)
+
+
+def is_aggregate(name: str) -> bool:
+    """Whether a column's term applies to a period's sum, for the policy or for one coverage."""
+    return (coverage_term(name) or name) in AGGREGATE_TERMS
 
 
 def neutral(name: str) -> float:
@@ -118,11 +122,13 @@ RANGES = {
     "frailty": Range(0, INF, "give the variance of the firm's rate factor, 0 or more"),
     "source_weight": Range(0, INF, "give a finite weight of 0 or more"),
 }
+_SUBLIMIT = Range(
+    0, INF, "give an amount, 0 for no cover, or a blank for no sublimit", infinite=True
+)
 COVERAGE_RANGES = {
     "deductible": _AMOUNT,
-    "limit": Range(
-        0, INF, "give an amount, 0 for no cover, or a blank for no sublimit", infinite=True
-    ),
+    "limit": _SUBLIMIT,
+    "aggregate_limit": _SUBLIMIT,
     "share": Range(0, 1, "give a part from 0 to 1, such as 0.2 or 20%"),
 }
 COST_FACTOR = Range(0, INF, "give a multiplier above 0, such as 1.5", open_low=True)

@@ -18,6 +18,8 @@ from jaxperc.numerics.arrays import as_field, is_traced, namespace, safe_product
 from jaxperc.numerics.types import Floats, Real
 
 LEVEL = 0.995  # Solvency II's
+CAPITAL = "capital"
+"""The one principle that needs the whole book. It adds a charge to the ``fair`` premium."""
 
 
 class Principle(NamedTuple):
@@ -64,8 +66,15 @@ PRINCIPLES = {
 def check_principle(name: str) -> str:
     """The principle's key in `PRINCIPLES`. Capitals and hyphens in its name are accepted."""
     key = str(name).lower().replace("-", "_")
+    if key == CAPITAL:
+        raise InputError(
+            "The principle capital shares out a whole book's tail, so it serves only price, report "
+            "and read_book, and has no gradients. For a policy alone, use cost_of_capital."
+        )
     if key not in PRINCIPLES:
-        raise InputError(f"There is no principle {name!r}: use one of {', '.join(PRINCIPLES)}.")
+        raise InputError(
+            f"There is no principle {name!r}: use one of {', '.join([*PRINCIPLES, CAPITAL])}."
+        )
     return key
 
 

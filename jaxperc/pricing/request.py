@@ -17,9 +17,11 @@ from jaxperc.model.causes import Causes, coverage_columns
 from jaxperc.model.domain import DIFFERENTIATED, TERMS
 from jaxperc.numerics.arrays import namespace
 from jaxperc.numerics.types import Floats
-from jaxperc.pricing.principles import LEVEL, PRINCIPLES, check_loading, check_principle
+from jaxperc.pricing.principles import CAPITAL, LEVEL, PRINCIPLES, check_loading, check_principle
+from jaxperc.pricing.treaties import Treaties
 
 INTERVAL = (0.05, 0.95)
+_NO_TREATIES = Treaties()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +42,34 @@ class Request:
     book_tail: bool = False
     """Whether the book's own tail is wanted even without the policies'."""
     causes: tuple[str, ...] = ()
+    capital: bool = False
+    """Whether each premium is charged the loading times its capital: its share of the book's TVaR,
+    less its mean."""
+    treaties: Treaties = _NO_TREATIES
+
+    @property
+    def has_book_tail(self) -> bool:
+        """Whether the book's own VaR and TVaR are asked for, or needed."""
+        return (
+            self.tail is not None or self.book_tail or self.capital or self.treaties != _NO_TREATIES
+        )
+
+    @property
+    def described(self) -> str:
+        """The principle in words."""
+        name, formula = self.principle, PRINCIPLES[self.principle].formula
+        if self.capital:
+            name, formula = (
+                CAPITAL,
+                "mean + loading × (share of the book's TVaR - mean, if positive)",
+            )
+        return f"{name}: {formula}, with a loading of {self.loading:g}"
+
+    def under(self, principle: str) -> "Request":
+        """The same under a principle, for a whole book."""
+        capital = str(principle).lower() == CAPITAL and not self.gradients
+        name = "fair" if capital else check_principle(principle)
+        return dataclasses.replace(self, principle=name, capital=capital)
 
     @property
     def needs_tails(self) -> bool:
@@ -75,21 +105,22 @@ def request(
     interval: bool = True,
     precision: str = "float64",
     policy_tails: bool = True,
+    treaties: Treaties = _NO_TREATIES,
 ) -> Request:
     """A `Request` from a user's values, checked."""
     if precision not in ("float64", "float32"):
         raise InputError(f"There is no precision {precision!r}: use float64 or float32.")
     level = LEVEL if tail is None else float(check_level(tail))
     return Request(
-        check_principle(principle),
-        float(check_loading(loading)),
+        loading=float(check_loading(loading)),
         tail=level if tail is not None and policy_tails else None,
         gradients=DIFFERENTIATED if gradients else (),
         interval=interval,
         precision=precision,
         level=level,
         book_tail=tail is not None and not policy_tails,
-    )
+        treaties=treaties,
+    ).under(principle)
 
 
 def interval(premiums: Floats) -> Floats:

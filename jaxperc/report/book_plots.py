@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 
-from jaxperc.book.price import Prices
+from jaxperc.book.prices import Prices
 from jaxperc.messages import InputError, short_money
 from jaxperc.numerics.types import Host
 from jaxperc.report.style import BLUE, ORANGE, axes, finish, key_labels, label

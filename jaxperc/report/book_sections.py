@@ -1,8 +1,7 @@
 """The sections of the report that need no fit: the tail, causes, premiums, limits and networks.
 
 Each takes its numbers from a `Survey`, and gives every figure a caption that states its main
-finding. A section with nothing to show has no pictures, and the page then leaves it out. Names that
-come from the user's files are cut to 40 or 60 letters.
+finding. A section with nothing to show has no pictures, and the page then leaves it out.
 """
 
 from functools import partial
@@ -10,7 +9,8 @@ from functools import partial
 import numpy as np
 
 from jaxperc.book.hardening import harden
-from jaxperc.messages import listing, money
+from jaxperc.messages import listing
+from jaxperc.model.domain import coverage_term
 from jaxperc.model.risk import Risk
 from jaxperc.pricing.principles import PRINCIPLES
 from jaxperc.pricing.request import Request
@@ -18,12 +18,17 @@ from jaxperc.report import book_plots, network_plot, risk_plots, tail_plots
 from jaxperc.report.pictures import Picture, Section, amount, bars_height, picture
 from jaxperc.report.survey import Survey
 
-# What the page calls each term of a coverage, by the first word of the term's column.
-_COVERAGE_TERMS = {"limit": "sublimit", "deductible": "deductible", "share": "coinsurance"}
+# What the page calls each term of a coverage, by the start of its column's name.
+_COVERAGE_TERMS = {
+    "limit": "sublimit",
+    "deductible": "deductible",
+    "share": "coinsurance",
+    "aggregate_limit": "annual sublimit",
+}
 
 
 def _tail_section(survey: Survey, level: float) -> Section:
-    """The book's exceedance curve, and the policies and events that make its TVaR."""
+    """The book's exceedance curve, and the events that make its TVaR."""
     prices = survey.prices
     var = prices.total.value_at_risk
     tvar = prices.total.tail_value_at_risk
@@ -32,7 +37,7 @@ def _tail_section(survey: Survey, level: float) -> Section:
 
     pictures = []
     caption = (
-        f"The book loses more than {money(var)} with a probability of at most "
+        f"The book loses more than {amount(var)} with a probability of at most "
         f"{100 * (1 - level):.3g}%."
     )
     if survey.largest_claim is not None:
@@ -43,21 +48,23 @@ def _tail_section(survey: Survey, level: float) -> Section:
         draw = partial(tail_plots.draw_return_periods, survey.event_curves, level)
         pictures.append(picture("How bad a period can be", caption, draw))
 
-    for of, table in (("policies", prices.table), ("events", prices.events)):
-        if table is None:
-            continue
-        shares = table["tail_share"].to_numpy()
-        if not np.isfinite(shares).all():
-            continue
-        if of == "policies":
-            caption = f"The first policy makes {100 * (shares.max() / tvar):.3g}% of the TVaR."
-        else:
-            caption = (
-                f"All the events together make {100 * (shares.sum() / tvar):.3g}% of the TVaR."
-            )
-        draw = partial(tail_plots.plot_tail_shares, prices, of=of)
-        pictures.append(picture(f"The {of} that make the tail", caption, draw))
-    return Section("The tail", pictures)
+    return Section("The tail", [*pictures, *_tail_shares(survey, "events")])
+
+
+def _tail_shares(survey: Survey, of: str) -> list[Picture]:
+    """The policies, or the events, that make the TVaR."""
+    prices = survey.prices
+    table = prices.table if of == "policies" else prices.events
+    if table is None or not prices.total.tail_value_at_risk:
+        return []
+    shares = 100 * table["tail_share"].to_numpy() / prices.total.tail_value_at_risk
+    if not np.isfinite(shares).all():
+        return []
+    caption = f"All the events together make {shares.sum():.0f}% of the TVaR."
+    if of == "policies":
+        caption = f"The first policy makes {shares.max():.1f}% of the TVaR."
+    draw = partial(tail_plots.plot_tail_shares, prices, of=of)
+    return [picture(f"The {of} that make the tail", caption, draw)]
 
 
 def _cause_section(survey: Survey) -> Section:
@@ -68,18 +75,18 @@ def _cause_section(survey: Survey) -> Section:
 
     def bars(title: str, amounts: dict[str, float], axis: str) -> Picture:
         caption = "; ".join(
-            f"{name[:60]}: {amount(loss)}, or {loss / total.loss_mean:.1%} of the expected loss"
+            f"{name}: {amount(loss)}, or {loss / total.loss_mean:.0%} of the expected loss"
             for name, loss in amounts.items()
         )
         finite = {name: loss for name, loss in amounts.items() if np.isfinite(loss)}
         draw = partial(book_plots.draw_amounts, finite, axis)
-        return picture(title, f"{caption}.", draw, bars_height(2 * len(amounts)))
+        return picture(title, f"{caption}.", draw, bars_height(len(amounts) + 1))
 
     pictures = [bars("Expected loss by cause", total.loss_mean_by_cause, "Expected loss")]
     savings = {}
     for column, saving in survey.savings.items():
-        term, _, coverage = column.partition("_")
-        savings[f"{coverage} {_COVERAGE_TERMS[term]}"] = saving
+        term = str(coverage_term(column))
+        savings[f"{column[len(term) + 1 :]} {_COVERAGE_TERMS[term]}"] = saving
     if savings:
         pictures.append(bars("What each sublimit takes off", savings, "Expected loss saved"))
     return Section("Causes and sublimits", pictures)
@@ -94,9 +101,9 @@ def _premium_map(survey: Survey, request: Request) -> Picture:
     name, risk = survey.largest
     from_moments = PRINCIPLES[request.principle].of_moments is not None
     principle = request.principle if from_moments else "fair"
-    unloaded = "" if from_moments else " and with no loading"
+    unloaded = "" if from_moments and not request.capital else " and with no loading"
     caption = (
-        f"For policy {name[:60]}, before deductibles and limits{unloaded}: to the right of the "
+        f"For policy {name}, before deductibles and limits{unloaded}: to the right of the "
         "dashed line an attack tends to grow with each generation."
     )
     if survey.prices.total.loss_mean_by_cause:
@@ -115,14 +122,15 @@ def _premium_section(survey: Survey, request: Request) -> Section:
         percent = 100 * table["premium"].to_numpy().max() / total.premium
         caption = f"The largest policy carries {percent:.3g}% of the book's premium."
     draw = partial(book_plots.plot_largest_risks, survey.prices)
-    pictures = [picture("The largest risks", caption, draw)]
+    pictures = [picture("The largest risks", caption, draw), *_tail_shares(survey, "policies")]
 
     changes = {name: change for name, change in survey.changes.items() if np.isfinite(change)}
     if changes:
         strongest = max(changes, key=lambda name: abs(changes[name]))
         caption = (
-            f"A 1% rise in {strongest} moves the premium most, by {money(changes[strongest])}."
+            f"A 1% rise in {strongest} moves the premium most, by {amount(changes[strongest])}."
         )
+        caption += " The charge for capital is held as it is." * request.capital
         draw = partial(risk_plots.draw_sensitivities, changes)
         pictures.append(picture("What moves the premium", caption, draw))
     pictures.append(_premium_map(survey, request))
@@ -137,8 +145,8 @@ def _limit_section(survey: Survey) -> Section:
     lowest = table.row(0, named=True)
     highest = table.row(-1, named=True)
     caption = (
-        f"With a limit of {money(highest['limit'])} on every policy, the expected loss is "
-        f"{highest['factor']:.2f} times that with {money(lowest['limit'])}."
+        f"With a limit of {amount(highest['limit'])} on every policy, the expected loss is "
+        f"{highest['factor']:.2f} times that with {amount(lowest['limit'])}."
     )
     if "factor_low" in table.columns:
         caption += " The band holds 90% of the fit's draws."
@@ -153,8 +161,7 @@ def _network_picture(name: str, risk: Risk) -> Picture:
         hardening = harden(risk_plots.ground_up(risk))
         best = hardening.table.head(network_plot.HARDENED)
         links = listing(
-            f"{parent[:40]}–{device[:40]}"
-            for device, parent in best.select("device", "parent").iter_rows()
+            f"{parent}–{device}" for device, parent in best.select("device", "parent").iter_rows()
         )
         if hardening.premium_before > 0:
             saved = best["premium_saved"][0] / hardening.premium_before
@@ -163,14 +170,16 @@ def _network_picture(name: str, risk: Risk) -> Picture:
                 "standard premium before terms."
             )
     draw = partial(network_plot.plot_network, risk)
-    return picture(f"Policy {name[:60]}", caption, draw, height=4.4)
+    return picture(f"Policy {name}", caption, draw, height=4.4)
 
 
-def book_sections(survey: Survey, request: Request) -> list[Section]:
-    """The sections that need no fit, in the page's order. Some may have no pictures."""
+def main_sections(survey: Survey, request: Request) -> list[Section]:
+    """The pictures that the page shows unfolded."""
+    return [_tail_section(survey, request.level), _cause_section(survey)]
+
+
+def detailed_sections(survey: Survey, request: Request) -> list[Section]:
     return [
-        _tail_section(survey, request.level),
-        _cause_section(survey),
         _premium_section(survey, request),
         _limit_section(survey),
         Section("Firms' own networks", [_network_picture(*policy) for policy in survey.networks]),

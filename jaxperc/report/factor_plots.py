@@ -36,7 +36,7 @@ def levels_of(fit: Fit, name: str) -> pl.DataFrame:
 
 def _name_rows(ax: Axes, names: list[str]) -> None:
     """Label the rows of a figure, from the top down."""
-    ax.set_yticks(range(len(names)), [label(name, 26) for name in names])
+    ax.set_yticks(range(len(names)), [label(name) for name in names])
     ax.set_ylim(len(names) - 0.5, -0.5)
 
 

@@ -8,7 +8,7 @@ a parameter's *centre* is the value about which the segments vary.
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxperc.book.price import Prices
+from jaxperc.book.prices import Prices
 from jaxperc.inference.sampling.priors import parse_prior
 from jaxperc.inference.saved.result import Fit
 from jaxperc.messages import InputError, listing

@@ -11,46 +11,35 @@ import polars as pl
 
 from jaxperc.inference.data.factors import Factor
 from jaxperc.inference.saved.result import Fit, Verdict
-from jaxperc.messages import money
 from jaxperc.pricing.request import INTERVAL
 from jaxperc.report import factor_plots, fit_plots
-from jaxperc.report.pictures import Picture, Section, bars_height, parameter_text, picture
+from jaxperc.report.pictures import Picture, Section, amount, bars_height, picture
 from jaxperc.report.survey import Survey
 
 _HEIGHT = 2.5  # inches, for the posteriors and the checks
 _STRONG_CORRELATION = 0.5
 
 
-def _factor_pictures(fit: Fit, factor: Factor) -> list[Picture]:
-    """A factor's relativities, and its actual claims against those expected."""
+def _factor_picture(fit: Fit, factor: Factor) -> Picture:
     table = factor_plots.levels_of(fit, factor.name).sort("relativity")
-    height = bars_height(table.height)
-    label = factor.label[:60]
-
     lowest, highest = (
-        f"{row['relativity']:.2f} for {row['level'][:40]}"
-        for row in table[[0, -1]].rows(named=True)
+        f"{row['relativity']:.2f} for {row['level']}" for row in table[[0, -1]].rows(named=True)
     )
     caption = f"From {lowest} to {highest}, with 90% intervals."
     draw = partial(factor_plots.plot_relativities, fit, factor.name)
-    relativities = picture(f"{factor.parameter} by {label}", caption, draw, height)
-
-    measure = "Counts" if factor.parameter == "rate" else "Amounts"
-    caption = f"{measure} of the claims that were fitted, and what the model expects of them."
-    draw = partial(factor_plots.plot_actual_expected, fit, factor.name)
-    return [relativities, picture(f"Actual and expected by {label}", caption, draw, height)]
+    return picture(
+        f"{factor.parameter} by {factor.label}", caption, draw, bars_height(table.height)
+    )
 
 
 def _factor_section(fit: Fit, survey: Survey) -> Section:
     """The pictures of each factor, and how the factors build up the largest policy's premium."""
-    pictures = []
-    if fit.relativities().height:
-        for factor in fit.factors:
-            pictures += _factor_pictures(fit, factor)
+    pictures = [_factor_picture(fit, x) for x in fit.factors if fit.relativities().height]
     premiums = list(survey.steps.values())
     if premiums and np.isfinite(premiums).all():
-        title = f"The premium of policy {survey.largest.name[:60]}"
-        caption = f"The factors take it from {money(premiums[0])} to {money(premiums[-1])}."
+        title = f"The premium of policy {survey.largest.name}"
+        caption = f"The factors take it from {amount(premiums[0])} to {amount(premiums[-1])}."
+        caption += " That is before events, and any charge for capital."
         draw = partial(factor_plots.draw_steps, survey.steps)
         pictures.append(picture(title, caption, draw, bars_height(len(premiums))))
     return Section("Rating factors", pictures)
@@ -73,7 +62,7 @@ def _posterior_picture(fit: Fit, name: str, verdicts: dict[str, Verdict]) -> Pic
     finding = "It was not judged" if verdict is None else verdict.text.partition(":")[0]
     low, high = np.quantile(fit_plots.central_draws(fit, name), INTERVAL)
     draws = "the draws of its centre" if fit.segments else "the draws"
-    caption = f"{finding}; 90% of {draws} run from {parameter_text(low)} to {parameter_text(high)}."
+    caption = f"{finding}; 90% of {draws} run from {amount(low)} to {amount(high)}."
     draw = partial(fit_plots.plot_posterior, fit, name)
     return picture(f"Prior and posterior of {name}", caption, draw, _HEIGHT)
 
@@ -100,12 +89,9 @@ def _loading_picture(survey: Survey) -> Picture:
     return picture("Where the loading comes from", caption, draw, _HEIGHT)
 
 
-def _check_picture(fit: Fit, verdict: Verdict) -> Picture:
-    """The predictive check that gave this verdict."""
-    position = "among" if verdict.passed else "outside"
-    caption = f"The observed value lies {position} the model's replicas."
-    draw = partial(fit_plots.plot_check, fit, verdict.topic)
-    return picture(verdict.topic.capitalize(), caption, draw, _HEIGHT)
+def _check_picture(fit: Fit, topic: str) -> Picture:
+    caption = "The observed value lies outside the model's replicas."
+    return picture(topic.capitalize(), caption, partial(fit_plots.plot_check, fit, topic), _HEIGHT)
 
 
 def fit_sections(fit: Fit, survey: Survey) -> list[Section]:
@@ -118,10 +104,10 @@ def fit_sections(fit: Fit, survey: Survey) -> list[Section]:
         posteriors.append(_joint_picture(fit))
     if 0 < (survey.prices.total.parameter_sd or 0) < np.inf:
         posteriors.append(_loading_picture(survey))
-    checks = [_check_picture(fit, verdicts[topic]) for topic in fit_plots.check_topics(fit)]
+    checks = [_check_picture(fit, x) for x in fit_plots.check_topics(fit) if not verdicts[x].passed]
     return [
         _year_section(fit),
         _factor_section(fit, survey),
         Section("What the claims taught", posteriors),
-        Section("Could the model have produced these claims?", checks),
+        Section("The checks that failed", checks),
     ]

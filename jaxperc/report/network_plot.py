@@ -134,7 +134,7 @@ def plot_network(risk: Risk, ax: Axes | None = None) -> Axes:
     important = shown & {int(tree.roots[0]), *(far for far, _ in marked)}
     for device in devices if len(devices) <= _MOST_NAMED else important:
         box = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.6}
-        name = label(network.device[device], 14)
+        name = label(network.device[device])
         point = tree.depth[device], heights[device]
         ax.annotate(name, point, (5, 4), textcoords="offset points", fontsize=8, bbox=box)
 

@@ -4,19 +4,23 @@
 `book_sections` and `fit_sections` into pictures. `html` then fills the template ``page.html``.
 """
 
+import dataclasses
 from typing import Unpack
 
 from jaxperc.asking import asking
+from jaxperc.book.handover import assumptions
 from jaxperc.book.outcome import Setting
+from jaxperc.book.reinsurance import Terms, read_treaties
+from jaxperc.book.scenarios import in_force_day
 from jaxperc.book.source import open_source
-from jaxperc.book.totals import StopLossTerms, check_cover
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.output import check_destination
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
+from jaxperc.inference.data.as_of import Day
 from jaxperc.inference.saved.future import FutureTrend
 from jaxperc.inference.saved.posteriors import Posterior
 from jaxperc.messages import Progress, heard, silent
-from jaxperc.pricing.principles import LEVEL, PRINCIPLES
+from jaxperc.pricing.principles import LEVEL
 from jaxperc.pricing.request import request
 from jaxperc.report.html import PAGES, write_html
 from jaxperc.report.survey import survey
@@ -35,7 +39,9 @@ def write_report(
     tail: float = LEVEL,
     events: TableSource | None = None,
     causes: TableSource | None = None,
-    stop_loss: StopLossTerms | None = None,
+    quota_share: Terms = None,
+    stop_loss: Terms = None,
+    in_force: Day | None = None,
     title: str = "Cyber risk report",
     by: str | None = None,
     future_trend: FutureTrend = None,
@@ -56,7 +62,7 @@ def write_report(
         tail: The level of the book's VaR and TVaR, and of a principle that has one.
         events: A table of kinds of event that hit many firms at once.
         causes: A table of causes of loss.
-        stop_loss: The retention and the limit of a cover on the book's total.
+        quota_share, stop_loss, in_force: As for `jaxperc.price`.
         title: The page's heading.
         by: The column by whose classes written premiums are judged. By default those are the book's
             segments and the fit's class factors.
@@ -82,49 +88,41 @@ def write_report(
     >>> "<dt>Expected loss</dt><dd><b>400" in page
     True
     """
-    wanted = request(principle, loading, tail, gradients=False, policy_tails=False)
+    treaties = read_treaties(quota_share, stop_loss)
+    wanted = request(principle, loading, tail, False, policy_tails=False, treaties=treaties)
     check_destination(output, PAGES, filter(is_path, (book, posterior, events, causes)))
     runner = Runner(device)
-    cover = check_cover(stop_loss)
     # Whatever a command would warn of belongs on the page too.
     with heard() as notes, float64(runner.devices[0]):
         source = open_source(book, posterior, draws, reading, events, causes, by, future_trend)
-        source, job = source.job(wanted, cover, output, PAGES)
-        surveyed = survey(source, job, Setting(runner, source.every_draw, progress))
+        source, job = dataclasses.replace(source, described=True).job(wanted, output, PAGES)
+        day = in_force_day(job, in_force, reading.get("date_order"))
+        surveyed = survey(source, job, Setting(runner, source.every_draw, progress), day)
 
         # Matplotlib is slow to load, so it waits until the input is known to be good.
         from jaxperc.report import tables
-        from jaxperc.report.book_sections import book_sections
+        from jaxperc.report.book_sections import detailed_sections, main_sections
         from jaxperc.report.fit_sections import fit_sections
 
         progress("Drawing", 0, 1)
-        sections = book_sections(surveyed, wanted)
-        if source.fit is not None:
-            sections += fit_sections(source.fit, surveyed)
-
-    total = surveyed.prices.total
-    formula = PRINCIPLES[wanted.principle].formula
-    # The fit's failures have their own place on the page, among its verdicts.
-    warnings = [note for note in notes if not note.startswith("The fit failed")]
-    write_html(
-        "page.html",
-        output,
-        title=title,
-        currency=source.table.exchange.home,
-        policies=total.policies,
-        verdicts=[] if source.fit is None else source.fit.verdicts,
-        notes=warnings,
-        adequacy=tables.adequacy_headline(total),
-        listings=[*tables.bridge(surveyed), *tables.shortfalls(surveyed)],
-        headline=tables.headline(total, wanted.level),
-        principle=f"{wanted.principle}: {formula}, with a loading of {wanted.loading:g}",
-        families=" and ".join(surveyed.families),
-        draws=source.carried.count if source.carried else 0,
-        ranges=tables.value_ranges(surveyed),
-        sections=sections,
-        events=tables.event_rows(surveyed),
-        level=f"{100 * wanted.level:g}%",
-        relativities=tables.relativity_rows(source.fit) if source.fit else [],
-        next_year=tables.next_year(surveyed, source.carried),
-        unreported=source.fit.unreported if source.fit else None,
-    )
+        prices, fit, currency = surveyed.prices, source.fit, source.table.exchange.home
+        write_html(
+            "page.html",
+            output,
+            title=title,
+            currency=currency,
+            policies=prices.total.policies,
+            profit=tables.profit_headline(prices.total, currency),
+            headline=tables.headline(prices, wanted.level, currency),
+            listings=tables.listings(prices),
+            sections=main_sections(surveyed, wanted),
+            families=" and ".join(surveyed.families),
+            assumptions=assumptions(source, wanted, prices),
+            of_the_book=detailed_sections(surveyed, wanted),
+            ranges=tables.value_ranges(surveyed),
+            of_the_fit=fit and fit_sections(fit, surveyed),
+            relativities=fit and tables.relativities(fit),
+            verdicts=fit.verdicts if fit else [],
+            # The fit's failures have their own place on the page, among its verdicts.
+            notes=[note for note in notes if not note.startswith("The fit failed")],
+        )

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxperc.messages import money
+from jaxperc.messages import short_money
 from jaxperc.report.svg import as_svg
 
 # Sizes in inches.
 _WIDTH = 4.6
 _MARGIN = 1.2  # above and below the bars of a chart, together
-_BAR = 0.22
+_BAR = 0.3  # room for a label of two lines
 
 
 class Headline(NamedTuple):
@@ -55,13 +55,8 @@ def bars_height(bars: int) -> float:
     return _MARGIN + _BAR * bars
 
 
-def amount(value: float | None) -> str:
-    """An amount of money as text, in words if it is missing or infinite."""
+def amount(value: float | None, currency: str | None = None) -> str:
+    """An amount to three digits, or in words if it is missing or infinite."""
     if value is None or np.isnan(value):
         return "not available"
-    return "infinite" if np.isinf(value) else money(value)
-
-
-def parameter_text(value: float) -> str:
-    """A parameter as text: like money from 100 up, and to three digits below that."""
-    return money(value) if value >= 100 else f"{value:.3g}"
+    return "infinite" if np.isinf(value) else f"{currency or ''} {short_money(value)}".strip()

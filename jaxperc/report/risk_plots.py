@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import FuncFormatter, LogLocator
 
-from jaxperc.book.price import Prices
+from jaxperc.book.prices import Prices
 from jaxperc.book.risks import distribution, premium, premium_gradient
 from jaxperc.messages import InputError, short_money
 from jaxperc.model.domain import INF, TERMS

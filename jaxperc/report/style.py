@@ -4,6 +4,8 @@ Labels come from the user's files, so they are shortened and escaped before Matp
 Nothing here changes Matplotlib's settings, which belong to the program that calls us.
 """
 
+import textwrap
+
 import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, NullFormatter
@@ -15,12 +17,10 @@ ORANGE = "#c8551b"
 GREY = "#8a929b"
 
 
-def label(text: object, most: int = 22) -> str:
-    """A user's text, short, and with no dollar sign for Matplotlib to read as mathematics."""
+def label(text: object) -> str:
+    """A user's text in up to two lines, with no dollar sign for Matplotlib to read as a formula."""
     shown = "".join(letter if letter.isprintable() else " " for letter in str(text))
-    if len(shown) > most:
-        shown = shown[: most - 1] + "…"
-    return shown.replace("$", r"\$")
+    return textwrap.fill(shown, 24, max_lines=2, placeholder="…").replace("$", r"\$")
 
 
 def percent_tick(probability: float, _: int | None) -> str:

@@ -11,17 +11,15 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxperc.book.adequacy import by_class, class_sums
 from jaxperc.book.job import Job, model
 from jaxperc.book.limits import Pair, factor_table, repriced, variants
 from jaxperc.book.outcome import Outcome, Setting, compute, own_columns
 from jaxperc.book.policy import typical_risk
-from jaxperc.book.price import Prices, as_prices, summed_by
+from jaxperc.book.prices import Prices, as_prices
 from jaxperc.book.source import Source
 from jaxperc.book.worth import factor_steps
 from jaxperc.engine.largest import largest_claim
 from jaxperc.engine.policies import figures, settled
-from jaxperc.files.tables.features import BLANK
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.saved.carry import Carried
 from jaxperc.model.causes import coverage_columns
@@ -73,8 +71,6 @@ class Survey:
     """What each term of a coverage takes off the book's expected loss."""
     limits: pl.DataFrame | None
     """As from `limit_factors`, with each policy's own deductible."""
-    classes: dict[str, pl.DataFrame]
-    """The book summed by each of some columns."""
 
 
 def _network_gives(name: str, network: Network) -> bool:
@@ -166,21 +162,6 @@ def _gradients(source: Source, outcome: Outcome) -> dict[str, Floats]:
     return own_columns(job, found)
 
 
-def _classes(source: Source, outcome: Outcome) -> dict[str, pl.DataFrame]:
-    """The book summed by the column asked for, or else by its segments and the fit's classes."""
-    if source.by:
-        features = [source.by]
-    else:
-        factors = source.fit.factors if source.fit else []
-        features = [factor.feature for factor in factors if factor.form == "class"]
-    classes = {feature.column: summed_by(outcome, feature) for feature in features}
-    policies = outcome.job.policies
-    segments = policies.coded["segment"].series(len(policies)).fill_null(BLANK)
-    if not source.by and segments.n_unique() > 1:
-        classes["segment"] = by_class("segment", [class_sums(segments, outcome.columns)])
-    return classes
-
-
 def _premium_changes(inputs: dict[str, Column], gradients: dict[str, Floats]) -> dict[str, float]:
     """What a 1% rise in each input x adds to the book's premium P: Σ x ∂P/∂x / 100."""
     changes = {}
@@ -216,14 +197,15 @@ def _premium_steps(source: Source, outcome: Outcome, row: Index) -> dict[str, fl
     return factor_steps(job.policies.take(row), source.carried, premium)
 
 
-def survey(source: Source, job: Job, setting: Setting) -> Survey:
+def survey(source: Source, job: Job, setting: Setting, in_force: float | None) -> Survey:
     """Price the ``job``, which must ask for the book's tail, and gather what the page shows."""
     outcome = compute(job, setting, shares=True, slopes=True)
-    prices = as_prices(outcome, source.carried)
+    prices = as_prices(outcome, source, in_force)
     assert prices.table is not None
+    table = prices.table.select(*job.policies.keys, *outcome.columns)
     if outcome.tail is not None and outcome.tail.shares is not None:
-        table = prices.table.with_columns(tail_share=outcome.tail.shares.rows)
-        prices = dataclasses.replace(prices, table=table)
+        table = table.with_columns(tail_share=outcome.tail.shares.rows)
+    prices = dataclasses.replace(prices, table=table)
 
     progress = setting.progress
     progress(_CHARTS, 0, _CHART_STEPS)
@@ -263,5 +245,4 @@ def survey(source: Source, job: Job, setting: Setting) -> Survey:
         steps=steps,
         savings=savings,
         limits=limits,
-        classes=_classes(source, outcome),
     )

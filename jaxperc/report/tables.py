@@ -1,95 +1,84 @@
 """The numbers of the report as text: its headline figures, and the cells of its tables.
 
-Each function formats what a `Survey` or a fit already holds. *Adequacy* is the written premium over
-the premium that the model asks, so a policy with an adequacy below 1 is charged too little.
+A fitted figure is uncertain by a third, so amounts have three digits and ratios are whole percents.
 """
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from jaxperc.book.adequacy import UNDERPRICED
-from jaxperc.book.stop_loss import StopLoss
+from jaxperc.book.handover import ranked
+from jaxperc.book.prices import Prices
 from jaxperc.book.totals import Total
-from jaxperc.files.tables.choices import YEAR_SD
-from jaxperc.inference.saved.carry import Carried
-from jaxperc.inference.saved.future import trends_in_words
-from jaxperc.inference.saved.result import Fit, Relativity
-from jaxperc.messages import money
-from jaxperc.report.pictures import Headline, amount, parameter_text
+from jaxperc.inference.saved.result import Fit
+from jaxperc.report.pictures import Headline, amount
 from jaxperc.report.survey import Survey
 
-_LISTED = 10  # the most rows in a table of shortfalls
+_LISTED = 10  # the most policies, or classes, in a table
 
 
 class Listing(NamedTuple):
-    """A table of the page."""
+    """A table of the page, by its columns. The first ``names`` of them are not numbers."""
 
     title: str
-    headers: list[str]
-    rows: list[list[str]]
+    columns: dict[str, list[str]]
+    remark: str = ""
+    names: int = 1
+
+    @property
+    def rows(self) -> list[tuple[str, ...]]:
+        return [*zip(*self.columns.values(), strict=True)]
 
 
 def _percent(fraction: float | None) -> str:
-    return "not available" if fraction is None or np.isnan(fraction) else f"{fraction:.1%}"
+    if fraction is None or np.isnan(fraction):
+        return "not available"
+    return f"{fraction:.0%}" if abs(fraction) >= 0.1 else f"{100 * fraction:.2g}%"
 
 
 def _standard_error(error: float | None) -> str:
-    return "" if error is None else f"; standard error {amount(error)} from the fit's draws"
+    return "" if error is None else f"; standard error {amount(float(f'{error:.1g}'))}"
 
 
-def _stop_loss_headline(cover: StopLoss) -> list[Headline]:
-    """What the cover recovers, and the tail that it leaves."""
-    limit = "all" if cover.limit == np.inf else money(cover.limit)
-    terms = (
-        f"of {limit} above {money(cover.retention)}: it attaches with a probability of "
-        f"{100 * cover.attachment_chance:.3g}%, and is exhausted with "
-        f"{100 * cover.exhaustion_chance:.3g}%"
+def headline(prices: Prices, level: float, currency: str | None) -> list[Headline]:
+    """The book's expected loss, the model's premium, and the tail at the ``level``."""
+    total = prices.total
+    doubt = f"standard deviation {amount(total.loss_sd)}"
+    if total.loss_mean_low is not None:
+        doubt = f"90% interval {amount(total.loss_mean_low)} to {amount(total.loss_mean_high)}"
+    load = "the sum over the policies"
+    if total.load is not None and prices.table is not None:
+        loads = (prices.table["premium"] / prices.table["loss_mean"] - 1).drop_nans().to_numpy()
+        load = (
+            f"the principle adds {_percent(total.load)} to the expected loss: "
+            f"{_percent(loads.min())} to {_percent(loads.max())} by policy"
+        )
+    if total.gross_premium is not None:
+        load += f"; {amount(total.gross_premium)} with expenses"
+    passed = (
+        f"passed once in {1 / (1 - level):,.0f} periods{_standard_error(total.value_at_risk_se)}"
     )
-    net_var = f"VaR {amount(cover.net_value_at_risk)}"
+    beyond = f"the mean loss of those periods{_standard_error(total.tail_value_at_risk_se)}"
     return [
-        Headline("Stop-loss recovery", amount(cover.expected_recovery), terms),
-        Headline("TVaR net of it", amount(cover.net_tail_value_at_risk), net_var),
+        Headline("Expected loss", amount(total.loss_mean, currency), doubt),
+        Headline("The model's premium", amount(total.premium, currency), load),
+        Headline(f"VaR at {100 * level:g}%", amount(total.value_at_risk, currency), passed),
+        Headline(f"TVaR at {100 * level:g}%", amount(total.tail_value_at_risk, currency), beyond),
     ]
 
 
-def headline(total: Total, level: float) -> list[Headline]:
-    """The book's premium and expected loss, its tail at the ``level``, and any stop-loss."""
-    remark = "the sum over the policies"
-    if total.premium_low is not None:
-        interval = f"{amount(total.premium_low)} to {amount(total.premium_high)}"
-        remark = f"{interval} over 90% of the fit's draws"
-    figures = [Headline("Premium", amount(total.premium), remark)]
-    if total.gross_premium is not None:
-        figures.append(Headline("Gross premium", amount(total.gross_premium), "with expenses"))
-
-    remark = f"standard deviation {amount(total.loss_sd)}"
-    figures.append(Headline("Expected loss", amount(total.loss_mean), remark))
-
-    remark = f"exceeded at most 1 period in {1 / (1 - level):,.0f}"
-    remark += _standard_error(total.value_at_risk_se)
-    figures.append(Headline(f"VaR at {100 * level:g}%", amount(total.value_at_risk), remark))
-
-    remark = "the mean loss of those worst periods"
-    remark += _standard_error(total.tail_value_at_risk_se)
-    figures.append(Headline(f"TVaR at {100 * level:g}%", amount(total.tail_value_at_risk), remark))
-
-    if total.stop_loss is not None:
-        figures += _stop_loss_headline(total.stop_loss)
-    return figures
-
-
-def adequacy_headline(total: Total) -> list[Headline]:
+def profit_headline(total: Total, currency: str | None) -> list[Headline]:
     """The figures that judge the written premium. There are none if the book gives none."""
     if total.written_premium is None:
         return []
-    asked = "premium" if total.gross_premium is None else "gross premium"
+    of_losses = f"losses and expenses over premium; losses alone {_percent(total.loss_ratio)}"
+    adequacy = f"{_percent(total.adequacy)} of what the model asks"
     figures = [
-        Headline("Written premium", amount(total.written_premium), "what the policies are charged"),
-        Headline("Loss ratio", _percent(total.loss_ratio), "expected loss over written premium"),
-        Headline("Adequacy", _percent(total.adequacy), f"written premium over the model's {asked}"),
+        Headline("Combined ratio", _percent(total.combined_ratio), of_losses),
+        Headline("Expected profit", amount(total.expected_profit, currency), "after expenses"),
+        Headline("Written premium", amount(total.written_premium, currency), adequacy),
     ]
     if total.deficit_chance is not None:
         remark = "that losses and expenses pass the written premium"
@@ -97,118 +86,116 @@ def adequacy_headline(total: Total) -> list[Headline]:
     return figures
 
 
-def _furthest_short(title: str, table: pl.DataFrame) -> Listing:
-    """The rows with the largest shortfall, which is the model's premium less the written one."""
-    written = pl.col("written_premium")
-    adequacy = pl.col("adequacy")
-    premium = pl.col("gross_premium" if "gross_premium" in table.columns else "premium")
-    # A class's premium includes its policies that have no written premium, but its adequacy does
-    # not. So the premium to compare with is recovered from the adequacy where that is possible.
-    asked = pl.when(adequacy > 0).then(written / adequacy).otherwise(premium)
-    underpriced = table.filter(adequacy < 1).with_columns(short=asked - written)
-    worst = underpriced.top_k(_LISTED, by="short").sort("short", descending=True)
+def _amounts(table: pl.DataFrame, **titles: str) -> dict[str, list[str]]:
+    return {title: [*map(amount, table[x])] for x, title in titles.items() if x in table.columns}
 
-    names = worst.select(pl.concat_str(pl.col(pl.String), separator=" ", ignore_nulls=True))
+
+def _treaties(prices: Prices) -> Listing | None:
+    table = prices.treaties
+    if table is None:
+        return None
+    columns = {"": [name[0].upper() + name[1:] for name in table["figure"]]}
+    cover = prices.total.stop_loss
+    remark = cover and (
+        f"The stop loss recovers {amount(float(cover.expected_recovery))} on average. It attaches "
+        f"with a probability of {_percent(float(cover.attachment_chance))}, and is exhausted "
+        f"with {_percent(float(cover.exhaustion_chance))}. Its price is not in these figures."
+    )
+    columns |= _amounts(table, gross="Gross", ceded="Ceded", net="Net")
+    return Listing("Gross, ceded and net", columns, remark or "")
+
+
+def _scenarios(events: pl.DataFrame | None) -> Listing | None:
+    if events is None:
+        return None
     columns = {
-        "": [name[:60] for name in names.to_series()],
-        "Written": [amount(x) for x in worst["written_premium"]],
-        "Short by": [amount(x) for x in worst["short"]],
-        "Adequacy": [_percent(x) for x in worst["adequacy"]],
-        "Loss ratio": [_percent(x) for x in worst["loss_ratio"]],
+        "Event": events["event"].to_list(),
+        **_amounts(events, in_force_loss_mean="Loss if it happens"),
+        "On": events["in_force_date"].cast(pl.String).fill_null("any day").to_list(),
+        "A year": [f"{rate:.3g}" for rate in events["rate"]],
+        "Firms exposed": [f"{firms:,}" for firms in events["firms"]],
+        "Of which hit": [*map(_percent, events["hit_chance"])],
+        **_amounts(events, loss_mean="At a random time", tail_share="Share of TVaR"),
     }
-    if UNDERPRICED in worst.columns:
-        columns["Chance underpriced"] = [_percent(x) for x in worst[UNDERPRICED]]
-    rows = [list(row) for row in zip(*columns.values(), strict=True)]
-    return Listing(title, list(columns), rows)
+    remark = (
+        "The first loss is the mean for one event, with the book in force on that day. The second "
+        "is its average over all the days on which some exposed firm is on cover."
+    )
+    return Listing("Events that hit many firms", columns, remark)
 
 
-def shortfalls(survey: Survey) -> list[Listing]:
-    """The policies, and the classes of each column, whose written premiums are furthest short."""
-    if survey.prices.table is None or survey.prices.total.written_premium is None:
+def _least_profitable(title: str, table: pl.DataFrame, remark: str = "") -> Listing:
+    worst = ranked(table).drop_nulls("expected_profit").head(_LISTED)
+    names = worst.select(pl.concat_str(pl.col(pl.String), separator=" ", ignore_nulls=True))
+    columns = {"": names.to_series().to_list()}
+    columns |= _amounts(worst, expected_profit="Expected profit", written_premium="Written")
+    titles = {
+        "combined_ratio": "Combined ratio",
+        "adequacy": "Adequacy",
+        UNDERPRICED: "Chance underpriced",
+    }
+    columns |= {y: [*map(_percent, worst[x])] for x, y in titles.items() if x in worst.columns}
+    return Listing(title, columns, remark)
+
+
+def _rankings(prices: Prices) -> list[Listing]:
+    if prices.table is None or prices.total.written_premium is None:
         return []
-    listings = [_furthest_short("The policies furthest short", survey.prices.table)]
-    listings += [
-        _furthest_short(f"Furthest short by {name[:60]}", table)
-        for name, table in survey.classes.items()
-    ]
-    return [listing for listing in listings if listing.rows]
-
-
-def bridge(survey: Survey) -> list[Listing]:
-    """The steps from the history to the expected loss, if the fit has a history."""
-    if survey.prices.bridge is None:
-        return []
-    rows = [
-        [step.capitalize(), "" if factor is None else f"{factor - 1:+.1%}", amount(loss)]
-        for step, factor, loss in survey.prices.bridge.rows()
-    ]
-    return [Listing("From the history to the expected loss", ["", "Change", "Loss"], rows)]
-
-
-def next_year(survey: Survey, carried: Carried | None) -> list[str]:
-    """What a price assumes beyond its fit's claims: the trends, the waves and the largest sizes."""
-    if carried is None:
-        return []
-    sentences = trends_in_words(carried.effects.factors, carried.draws)
-    if YEAR_SD in carried.draws:
-        sentences.append(
-            "Each new year has an effect on the rate that all firms share, with an sd of about "
-            f"{carried.draws[YEAR_SD].mean():.2f} on the log scale."
-            + " Each cause has another of its own."
-            * (len(carried.causes) > 1)
+    losing = (prices.table["expected_profit"] < 0).sum()
+    remark = f"Policies that are expected to lose money: {losing:,} of {prices.table.height:,}."
+    listings = [_least_profitable("The least profitable policies", prices.table, remark)]
+    classes = [
+        table.select(
+            pl.concat_str(pl.lit(f"{name}: "), pl.nth(0)).alias("class"), *table.columns[1:]
         )
-    else:
-        sentences.append("There are no year effects, so no wave of claims is in the tail.")
-    if survey.prices.extrapolated is not None:
-        sentences.append(
-            f"No fitted claim is above {amount(carried.past.largest)}. The "
-            f"{survey.prices.extrapolated:.1%} of the expected loss that lies above it, events "
-            "aside, rests on extrapolation."
-        )
-    return sentences
-
-
-def value_ranges(survey: Survey) -> list[tuple[str, str]]:
-    """Each input's name, and its range over the book as text. Equal ends are given once."""
-    rows = []
-    for name, ends in survey.ranges.items():
-        texts = ["unlimited" if np.isinf(end) else parameter_text(end) for end in ends]
-        rows.append((name, " to ".join(dict.fromkeys(texts))))
-    return rows
-
-
-def event_rows(survey: Survey) -> list[list[str]]:
-    """The cells of the table of events, with a row for each kind."""
-    if survey.prices.events is None:
-        return []
-    amounts = ("limits", "loss_mean", "loss_quantile", "tail_share")
-    return [
-        [
-            kind["event"],
-            f"{kind['rate']:.3g}",
-            f"{100 * kind['hit_chance']:.3g}%",
-            f"{kind['firms']:,}",
-            *(amount(kind.get(name)) for name in amounts),
-        ]
-        for kind in survey.prices.events.rows(named=True)
+        for name, table in prices.classes.items()
     ]
+    if classes:
+        listings.append(_least_profitable("The least profitable classes", pl.concat(classes)))
+    return listings
 
 
-def relativity_rows(fit: Fit) -> list[list[str]]:
-    """The cells of the table of relativities, with a row for each level."""
+def _bridge(steps: pl.DataFrame | None) -> Listing | None:
+    if steps is None:
+        return None
+    columns = {
+        "": [step.capitalize() for step in steps["step"]],
+        "Change": ["" if factor is None else f"{factor - 1:+.0%}" for factor in steps["factor"]],
+    }
+    return Listing("From the history to the expected loss", columns | _amounts(steps, loss="Loss"))
 
-    def count(claims: float | None) -> str:
-        return "" if claims is None else f"{claims:,.0f}"
 
-    return [
-        [
-            row.parameter,
-            row.factor,
-            row.level,
-            f"{row.relativity:.3f}",
-            f"{row.low:.3f} to {row.high:.3f}",
-            count(row.claims),
-            count(row.expected_claims),
-        ]
-        for row in itertools.starmap(Relativity, fit.relativities().rows())
+def listings(prices: Prices) -> list[Listing]:
+    """The tables that the page shows unfolded, in its order."""
+    found = _treaties(prices), _scenarios(prices.events), *_rankings(prices), _bridge(prices.bridge)
+    return [listing for listing in found if listing]
+
+
+def value_ranges(survey: Survey) -> Listing:
+    def text(ends: tuple[float, float]) -> str:
+        texts = ["unlimited" if np.isinf(end) else amount(end) for end in ends]
+        return " to ".join(dict.fromkeys(texts))
+
+    columns = {"": [*survey.ranges], "Over the policies": [*map(text, survey.ranges.values())]}
+    return Listing("The inputs", columns)
+
+
+def relativities(fit: Fit) -> Listing:
+    table = fit.relativities()
+    columns = {
+        y: table[x].to_list()
+        for x, y in (("parameter", "Of"), ("factor", "Factor"), ("level", "Level"))
+    }
+    columns["Multiplier"] = [f"{x:.2f}" for x in table["relativity"]]
+    columns["90% interval"] = [
+        f"{low:.2f} to {high:.2f}" for low, high in table["low", "high"].rows()
     ]
+    titles = {
+        "claims": "Claims",
+        "expected_claims": "Expected",
+        "amount": "Amount",
+        "expected_amount": "Expected amount",
+    }
+    for name, title in titles.items():
+        columns[title] = ["" if x is None else amount(round(x)) for x in table[name]]
+    return Listing("Table of relativities", columns, names=3)

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxperc.book.price import Prices
+from jaxperc.book.prices import Prices
 from jaxperc.messages import InputError
 from jaxperc.numerics.types import Host
 from jaxperc.report.style import BLUE, GREY, ORANGE, axes, finish, key_labels

@@ -34,6 +34,8 @@ def terms(cells, **options):
             {},
             {"limit_Ransomware": [25e3, None]},
         ),
+        ("Extortion Aggregate", [5, "Excluded"], {}, {"limit_EXT": [None, 0], "aggregate_limit_EXT": [5, None]}),
+        ("BI Sublimit (per annum)", [5, "Nil"], {}, {"limit_NPBI": [None, 0], "annual_aggregate_limit_NPBI": [5, None]}),
         ("Social Engineering Limit", [5, None], {}, {"limit_Social Engineering": [5, None]}),
         ("Business Interruption Retention", [5, 6], {}, {"deductible_NPBI": [5, 6]}),
         ("Extortion Coinsurance (Insured)", ["25%", None], {}, {"share_EXT": [0.75, None]}),
@@ -54,9 +56,11 @@ def test_a_schedules_own_words(header, cells, options, wanted):
 
 def test_an_annual_sublimit_is_applied_to_each_claim_only_on_the_users_word():
     columns = {"Ransomware Annual Aggregate Sublimit": [5, 6]}
+    assert terms(columns) == {"annual_aggregate_limit_Ransomware": [5, 6]}
+    by_claim = {"columns": {"limit_Ransomware": "Ransomware Annual Aggregate Sublimit"}}
     with pytest.raises(InputError, match="would be applied to each claim"):
-        terms(columns)
-    assert terms(columns, accept="annual-sublimits") == {"limit_Ransomware": [5, 6]}
+        terms(columns, **by_claim)
+    assert terms(columns, **by_claim, accept="annual-sublimits") == {"limit_Ransomware": [5, 6]}
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,8 @@
 """Match headers such as "Ransomware Sublimit" to the terms of the causes' coverages.
 
-A coverage is a head of cover, such as extortion, which the table of causes names. Each may have
-three columns: ``limit_NAME``, ``deductible_NAME`` and ``share_NAME``. A header matches if it holds
-the coverage's name or a market synonym, a word for the term, and otherwise only filler such as "per
-claim".
+A coverage is a head of cover, such as extortion, which the table of causes names. A header matches
+if it holds the coverage's name or a market synonym, a word for the term, and otherwise only filler
+such as "per claim". A limit that it calls annual or aggregate is ``aggregate_limit_NAME``.
 """
 
 import re
@@ -15,7 +14,7 @@ from jaxperc.files.cells.options import INSURED, INSURER, Reading
 from jaxperc.files.cells.units import fold, read_unit, says_annual
 from jaxperc.files.cells.vocabulary import Schema
 from jaxperc.messages import InputError
-from jaxperc.model.domain import coverage_term
+from jaxperc.model.domain import coverage_term, is_aggregate
 
 OED_COVERAGES = {
     "NPBI": "bi businessinterruption nonpropertybi businessincome",
@@ -32,7 +31,7 @@ OED_COVERAGES = {
 """Open Exposure Data's codes, with the market's words for the same coverage."""
 # The words for each term, as they stand in a header's stem: "Sublimit", "SIR" or "Co-pay".
 _TERMS = {
-    "limit": "(sub)?limits?(of(liability|indemnity))?",
+    "limit": "(sub)?limits?(of(liability|indemnity))?|aggregate",
     "deductible": "(sub)?(deductible|ded|retention)|sir|excess",
     "share": "coinsurance|coins|copay(ment)?|share",
 }
@@ -57,6 +56,10 @@ def words_for(coverage: str) -> set[str]:
         if fold(coverage) in synonyms:
             return synonyms
     return {fold(coverage)}
+
+
+def _is_for_the_year(header: str, coverage: str) -> bool:
+    return says_annual(header) or "agg" in fold(header).replace(fold(coverage), "")
 
 
 def _terms_named(stem: str, coverage: str, words: Iterable[str]) -> set[str]:
@@ -84,7 +87,9 @@ def term_named(header: str, schema: Schema) -> str | None:
         for coverage in coverages:
             names |= _terms_named(stem, coverage, words[coverage])
         if len(names) == 1:
-            return names.pop()
+            name = names.pop()
+            is_annual = name.startswith("limit_") and _is_for_the_year(header, name[6:])
+            return f"aggregate_{name}" if is_annual else name
     return None
 
 
@@ -92,16 +97,15 @@ def settled(source: str, name: str, column: Heading, reading: Reading) -> Headin
     """The heading of a coverage's term, or of a share, whose basis says whose part it is.
 
     "Coinsurance" is used for either party's part, so it is an error unless the header or a flag
-    says whose. A sublimit or a deductible that is headed as annual is asked about.
+    says whose. A term for each claim that is headed as annual is asked about.
     """
     header = column.header
     words = fold(header)
     if not name.startswith("share"):
-        if says_annual(header) or "agg" in words:
+        if not is_aggregate(name) and _is_for_the_year(header, name.partition("_")[2]):
             confirm(
                 "annual-sublimits",
-                f"{source}: {header!r} is for the year, but would be applied to each claim. That "
-                "overstates a sublimit's cover in years with several such claims.",
+                f"{source}: {header!r} is for the year, but would be applied to each claim.",
             )
         return column
     # The coverage's own name is dropped, since it may hold a word such as "client".

@@ -18,7 +18,7 @@ from jaxperc.files.cells.options import ANNUAL, GROUND_UP, OUR_SHARE, TERM, WHOL
 from jaxperc.files.cells.units import AFTER_TERMS, Unit, read_unit
 from jaxperc.files.cells.vocabulary import AMOUNTS, NUMERIC, WRITTEN
 from jaxperc.messages import InputError
-from jaxperc.model.domain import AGGREGATE_TERMS, TERMS, coverage_term
+from jaxperc.model.domain import TERMS, coverage_term, is_aggregate
 
 T = TypeVar("T")
 Sample = Callable[[int], list[str]]
@@ -89,7 +89,7 @@ def heading(
     except InputError as error:
         raise InputError(f"{layout.source}, column {header!r}: {error}.") from None
     is_annual = ANNUAL in basis_words or (unit.annual and TERM not in basis_words)
-    annual = name in AGGREGATE_TERMS and is_annual
+    annual = is_aggregate(name) and is_annual
     return Heading(place, header, float(scale), unit.currency, basis, annual)
 
 

@@ -205,7 +205,7 @@ def write_table(frame: pl.LazyFrame, path: Destination) -> None:
         if suffix == ".xlsx":
             from jaxperc.files.formats.xlsx_writer import write_workbook
 
-            write_workbook(frame.collect(), partial)
+            write_workbook({"jaxperc": [frame.collect()]}, partial)
         elif suffix in (".csv", ".tsv"):
             write_csv(frame, partial, "," if suffix == ".csv" else "\t")
         else:

@@ -29,7 +29,7 @@ from jaxperc.files.cells.vocabulary import (
 )
 from jaxperc.files.tables.table import Table
 from jaxperc.messages import InputError, listing, notice
-from jaxperc.model.domain import AGGREGATE_TERMS, TERMS, coverage_term
+from jaxperc.model.domain import TERMS, coverage_term, is_aggregate
 
 OF_CLAIMS = ("open", "reserve")
 """The names whose ``set`` values fill the blanks of a loss run."""
@@ -125,7 +125,7 @@ def _check_basis(name: str, basis: str, tables: Sequence[Table]) -> None:
     known = (*TERMS, *AMOUNTS, "total_loss", "share", WRITTEN)
     if name not in known and not coverage_term(name):
         raise InputError(f"--basis {name}: only these have a basis: {listing(known)}.")
-    if {ANNUAL, TERM} & {*basis.split()} and name not in AGGREGATE_TERMS:
+    if {ANNUAL, TERM} & {*basis.split()} and not is_aggregate(name):
         raise InputError(f"--basis {name}={basis}: only an aggregate is annual or for the term.")
     if not any(name in table.places for table in tables) and _is_for(name, tables, basis):
         raise InputError(f"--basis {name}: no column was read as {name!r}.")

@@ -61,8 +61,8 @@ def _through_sublimits(policies: Policies) -> Host:
         return np.take_along_axis(np.column_stack(columns), coverage, 1)
 
     retained = (policies.column("deductible") * ~policies.is_gross())[:, None]
-    deductibles, limits, shares = map(by_coverage, COVERAGE_TERMS)
-    covered = covered_loss(part, deductibles, limits, shares, retained)
+    deductibles, limits, shares, annual = map(by_coverage, COVERAGE_TERMS)
+    covered = covered_loss(part, deductibles, np.minimum(limits, annual), shares, retained)
     terms = *policies.layer_terms(), policies.column("share")
     foot, jump, limit, share = (term[:, None] for term in terms)
 

@@ -93,6 +93,14 @@ class Policies:
         gross = self.coded["sublimit_basis"].map(lambda basis: basis == "gross", False)
         return np.broadcast_to(gross, len(self))
 
+    @property
+    def aggregate_terms(self) -> list[str]:
+        """The names of the annual sublimits, and then of the policy's own aggregate terms."""
+        return [
+            *filter(domain.is_aggregate, coverage_columns(self.causes)),
+            *domain.AGGREGATE_TERMS,
+        ]
+
     def has_sublimits(self) -> Flags:
         """Whether some coverage has terms of its own."""
         given = (self.column(x) != domain.neutral(x) for x in coverage_columns(self.causes))

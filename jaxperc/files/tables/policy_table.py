@@ -43,7 +43,11 @@ from jaxperc.files.tables.policies import Coded, Policies
 from jaxperc.files.tables.policy_networks import NetworkFiles, read_networks
 from jaxperc.files.tables.policy_values import SHAPE, check_given, read_values, unlikely
 from jaxperc.files.tables.policy_words import read_words
-from jaxperc.files.tables.sublimits import check_franchises, coverage_numbers
+from jaxperc.files.tables.sublimits import (
+    check_franchises,
+    coverage_numbers,
+    with_sublimits_by_claim,
+)
 from jaxperc.files.tables.table import Table, open_table
 from jaxperc.files.tables.unread import ask_of_policies
 from jaxperc.files.tables.years import count_years, split_years
@@ -274,6 +278,13 @@ class PolicyTable:
         chunk, policies = with_features(chunk, policies, self.features, self.factor_fills)
         if self._has_layers:
             chunk, policies = with_towers(chunk, policies)
+        if self.causes:
+            layered = policies.column("attachment") > 0
+            if policies.tower is not None:
+                layered |= np.bincount(policies.tower)[policies.tower] > 1
+            policies = with_sublimits_by_claim(
+                policies, layered, table.source, "layers or an attachment"
+            )
         years = None
         if self.by_year:
             chunk, years = count_years(chunk, policies, self.annual)

@@ -1,24 +1,26 @@
 """The terms of a policy's coverages: their values, and what they cannot be combined with.
 
-Each coverage that the causes name may have the columns ``deductible_NAME``, ``limit_NAME`` and
-``share_NAME``. On the *net* basis the policy's deductible comes off before these terms apply, and
-on the *gross* basis after them.
+Each coverage that the causes name may have the columns ``deductible_NAME``, ``limit_NAME``,
+``share_NAME`` and ``aggregate_limit_NAME``. On the *net* basis the policy's deductible comes off
+before these terms apply, and on the *gross* basis after them.
 """
 
+import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
 
+from jaxperc.asking import confirm
 from jaxperc.files.cells.options import INSURED
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.table import Table
 from jaxperc.files.tables.wording import EXCLUDED
-from jaxperc.messages import InputError
+from jaxperc.messages import InputError, listing
 from jaxperc.model.causes import Causes, coverage_names
 from jaxperc.model.domain import COVERAGE_RANGES, COVERAGE_TERMS
-from jaxperc.numerics.types import Column
+from jaxperc.numerics.types import Column, Flags
 
 
 def _term(
@@ -64,6 +66,26 @@ def coverage_numbers(
             terms[names["limit"]] = np.where(is_excluded, 0.0, terms[names["limit"]])
         numbers |= {name: values for name, values in terms.items() if not np.isnan(values).all()}
     return chunk, numbers
+
+
+def with_sublimits_by_claim(policies: Policies, rows: Flags, source: str, beside: str) -> Policies:
+    """Ask whether these rows' annual sublimits may be applied to each claim, and do so."""
+    numbers = dict(policies.numbers)
+    changed = np.zeros(len(policies), bool)
+    for name in numbers.keys() & {f"aggregate_limit_{x}" for x in coverage_names(policies.causes)}:
+        annual = np.where(rows, policies.column(name), np.inf)
+        changed |= annual < np.inf
+        limit = name.removeprefix("aggregate_")
+        numbers[limit] = np.minimum(policies.column(limit), annual)
+        numbers[name] = np.where(rows, np.nan, numbers[name])
+    if not changed.any():
+        return policies
+    confirm(
+        "annual-sublimits",
+        f"{source}, rows {listing(policies.rows[changed])}: beside {beside}, an annual sublimit "
+        "can only be applied to each claim. That overstates its cover in a year of several.",
+    )
+    return dataclasses.replace(policies, numbers=numbers)
 
 
 def check_franchises(chunk: Chunk, policies: Policies) -> Chunk:

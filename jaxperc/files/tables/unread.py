@@ -178,8 +178,8 @@ def _as_coverage_term(table: Table, place: int, kind: str, coverage: str) -> Ans
         return {f"yes where {coverage} is {x}": _use(f"{x}_{coverage}", header) for x in states}
     if kind == PERCENTAGES:
         return _as_share(f"share_{coverage}", header, f" of {coverage}")
-    terms = ("limit", "deductible")
-    return {f"the {x} of {coverage}": _use(f"{x}_{coverage}", header) for x in terms}
+    terms = {"limit": "limit", "annual limit": "aggregate_limit", "deductible": "deductible"}
+    return {f"the {x} of {coverage}": _use(f"{y}_{coverage}", header) for x, y in terms.items()}
 
 
 def _as_share(name: str, header: str, of: str = "") -> Answers:

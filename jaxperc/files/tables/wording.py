@@ -40,7 +40,9 @@ def without_words(frame: pl.DataFrame) -> tuple[pl.DataFrame, dict[str, Flags]]:
             name = EXCLUDED + column.name
             meaningful = _NO_COVER
             blank = _NO_SUBLIMIT
-            if coverage_term(column.name) != "limit":  # where Nil is an amount, and no exclusion
+            if "limit" not in str(
+                coverage_term(column.name)
+            ):  # where Nil is an amount, and no exclusion
                 meaningful = meaningful.removesuffix("|nil")
             if coverage_term(column.name) == "deductible":
                 blank += "|nil"

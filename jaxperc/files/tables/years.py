@@ -19,7 +19,7 @@ from jaxperc.files.tables.features import TIME, cover_days, middle
 from jaxperc.files.tables.periods import groups
 from jaxperc.files.tables.policies import Policies
 from jaxperc.messages import listing, notice
-from jaxperc.model.domain import AGGREGATE_TERMS, NEUTRAL
+from jaxperc.model.domain import neutral
 from jaxperc.numerics.types import Column, Flags, Index
 
 MAX_YEARS = 100
@@ -33,7 +33,7 @@ def _in_tower(policies: Policies, flags: Flags) -> Flags:
 
 def count_years(chunk: Chunk, policies: Policies, annual: Collection[str]) -> tuple[Chunk, Index]:
     """How many rows each is to become. ``annual`` are the terms that are for a year."""
-    has = {name: policies.column(name) != NEUTRAL[name] for name in AGGREGATE_TERMS}
+    has = {name: policies.column(name) != neutral(name) for name in policies.aggregate_terms}
     yearly = _in_tower(policies, np.any([has[name] for name in annual], axis=0))
     years = np.where(yearly, np.ceil(policies.column("exposure") - _ODD_DAYS).clip(1), 1)
     for name in sorted(has.keys() - annual):
@@ -61,7 +61,7 @@ def split_years(policies: Policies, years: Index, source: str, is_stated: bool) 
     )
     short = several & (years - exposure > _ODD_DAYS)
     if short.any() and not is_stated:
-        name = next(name for name in AGGREGATE_TERMS[::-1] if name in policies.numbers)
+        name = next(name for name in policies.aggregate_terms[::-1] if name in policies.numbers)
         ask(
             f"{source}, rows {listing(policies.rows[short])}: the cover ends with a part of a "
             f"year. If that has an aggregate of its own, give --basis {name}=annual. If one "
