@@ -71,13 +71,13 @@ def repriced(
 ) -> list[Repriced]:
     """The book with each set of changed columns. Its laws and its pivots do not depend on them.
 
-    ``margin`` multiplies a policy's tolerance.
+    ``margin`` multiplies the tolerance.
     """
     request = dataclasses.replace(job.request, tail=None, gradients=())
     many = len(job) * len(variants) > _MANY
     draws, onward = carry.fewer(_FEWER_PIVOTS if many else len(carry.pivots))
     rows = np.arange(len(job))
-    tolerance = min(_TOLERANCE, margin * engine.accuracy.moments)
+    tolerance = margin * min(_TOLERANCE, engine.accuracy.moments)
     results = []
     for done, changes in enumerate(variants):
         progress("Pricing", done, len(variants))

@@ -95,6 +95,7 @@ def needs(book: Model, request: Request, has_events: bool) -> Needs:
         hits=has_events,
         quantiles=request.needs_tails,
         curves=PRINCIPLES[request.principle].of_moments is None,
+        spread=request.principle not in ("fair", "expectation"),
         slopes=bool(request.gradients),
         capped=tuple(
             np.flatnonzero((book.rows.terms["aggregate_limits"] < ENDLESS).any(0)).tolist()
@@ -108,7 +109,7 @@ def plan(job: Job, book: Model, setting: Setting, **more: PyTree) -> tuple[Engin
     wanted = needs(book, job.request, job.calendar is not None)._replace(**more)
     engine = Engine(book, *trees(job), wanted, accuracy(count, setting.explicit), setting.runner)
     engine = engine.planned()
-    return (engine, every_draw(count)) if setting.explicit else reduction(engine, wanted.hits)
+    return (engine, every_draw(count)) if setting.explicit else reduction(engine)
 
 
 class _OverDraws(NamedTuple):
@@ -157,15 +158,6 @@ def _over_draws(figures: Figures, carry: Reduction, break_evens: Floats | None) 
         )
     columns = jax.tree.map(lambda *x: namespace(x).concatenate(x), *(x for x, _ in found))
     return _OverDraws(columns, sum((x for _, x in found), np.zeros(1)))
-
-
-def _charged(figures: Figures, charge: Floats | None) -> Figures:
-    """With a charge for capital on each row, which is the same under every draw."""
-    if charge is None:
-        return figures
-    columns = figures.columns | {"premium": figures.columns["premium"] + charge}
-    by_draw = None if figures.premium is None else figures.premium + charge[:, None]
-    return figures._replace(columns=columns, premium=by_draw)
 
 
 def own_columns(job: Job, figures: Figures) -> dict[str, Floats]:
@@ -305,7 +297,8 @@ def compute(
     )
 
     setting.progress("Pricing", 3, _STAGES)
-    tail = charge = None
+    tail = None
+    charge: Floats = np.zeros(len(job))  # for capital, which is the same under every draw
     has_shares = request.tail is not None or request.capital
     if choices.make("has tail", lambda: request.has_book_tail and bool(sd < np.inf)):
         tail = book_tail(book, request.level, _thresholds(job, values), shares or has_shares)
@@ -315,8 +308,9 @@ def compute(
         charge = loading * (tail.shares.rows - figures.columns["loss_mean"]).clip(0)
 
     break_evens = break_even(values.columns)
-    drawn = _over_draws(_charged(figures, charge), carry, break_evens)
-    columns = own_columns(job, _charged(figures, charge)) | drawn.columns
+    break_evens = None if break_evens is None else break_evens - charge
+    drawn = _over_draws(figures, carry, break_evens)
+    columns = own_columns(job, figures) | drawn.columns
     columns |= {"size_mean": sizes[0], "size_second_moment": sizes[1]}
     errors = figures.errors
     draws_error = np.zeros(len(job))
@@ -333,13 +327,15 @@ def compute(
         no_slopes = dataclasses.replace(request, gradients=())
         for some in (again[places] for places in engine.slices(again, _ROWS) if len(again)):
             engine, exact = policies.settled(engine, some, whole.draws, no_slopes, loading)
-            exact = _charged(exact, part(charge, some))
             better = own_columns(dataclasses.replace(job, request=no_slopes), exact)
             better |= _over_draws(exact, whole, part(break_evens, some)).columns
             columns |= replaced({name: columns[name] for name in better}, some, better)
             errors = replaced(errors, some, exact.errors)
     setting.progress("Pricing", _STAGES, _STAGES)
 
+    if request.capital:
+        columns |= {name: x + charge for name, x in columns.items() if name.startswith("premium")}
+        drawn = drawn._replace(premium=drawn.premium + charge.sum())
     underpriced = columns.get(UNDERPRICED)
     columns = {name: columns[name] for name in request.columns(with_fit=bool(values.draws))}
     fields: dict[str, PyTree] = {"loss_sd": sd, "gradients": {}}

@@ -14,7 +14,7 @@ from jaxperc.book.scenarios import event_table
 from jaxperc.book.source import Source
 from jaxperc.book.totals import BookTail, Total
 from jaxperc.book.warnings import warn_of, warn_of_unwritten
-from jaxperc.engine.resolution import BOOK_TOLERANCE
+from jaxperc.engine.resolution import RETURN_TOLERANCE
 from jaxperc.files.cells.vocabulary import WRITTEN
 from jaxperc.loss.refine import shortfall
 from jaxperc.messages import InputError, html_table, listing, warn
@@ -79,9 +79,9 @@ def return_period_table(outcome: Outcome, total: Total) -> pl.DataFrame:
     if outcome.tail is None:
         raise InputError("--return-periods needs a book of finite variance. Set limits.")
     found = outcome.tail.at_levels(1 / _RETURN_PERIODS)
-    if (rough := ~(found[:, 2] <= BOOK_TOLERANCE)).any():
+    if (rough := ~(found[:, 2] <= RETURN_TOLERANCE)).any():
         subject = f"the return periods {listing(_RETURN_PERIODS[rough])}"
-        warn(shortfall(found[rough, 2], subject, BOOK_TOLERANCE))
+        warn(shortfall(found[rough, 2], subject, RETURN_TOLERANCE))
     rows = []
     for period, (var, tvar, _) in zip(_RETURN_PERIODS, found, strict=True):
         quota, cover = with_treaties(outcome.job, total, outcome.tail, (var, tvar), 1 / period)

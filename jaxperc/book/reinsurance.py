@@ -95,7 +95,7 @@ def ceded_table(total: Total) -> pl.DataFrame | None:
     rows = {}
     if quota is not None:
         rows["premium"] = total.charged, quota.ceded_premium
-        rows["commission"] = 0.0, -quota.commission
+        rows["commission received"] = 0.0, -quota.commission
     rows["expected loss"] = total.loss_mean, sum(x.expected_recovery for x in (quota, cover) if x)
     tails = total.value_at_risk or 0.0, total.tail_value_at_risk or 0.0
     rows["VaR"] = tails[0], max(tails[0] - last.net_value_at_risk, 0.0)

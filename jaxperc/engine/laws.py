@@ -81,6 +81,8 @@ class Needs(NamedTuple):
     quantiles: bool = False
     curves: bool = False
     """Whether the premium needs more than two moments."""
+    spread: bool = True
+    """Whether it needs more than the mean."""
     slopes: bool = False
     slack: bool = False
     """Whether JAX may move the parameters that shape an attack."""

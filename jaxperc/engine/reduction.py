@@ -113,7 +113,7 @@ def _spanning(matrix: Host, count: int) -> Index:
     return np.array(chosen)
 
 
-def _features(engine: Engine, rows: Index, chosen: Index, hits: bool) -> tuple[Host, Column]:
+def _features(engine: Engine, rows: Index, chosen: Index) -> tuple[Host, Column]:
     """What the map must carry well, shaped (rows, features, draws), and `Mixed.by_draw`."""
 
     def keep(result: tuple[ByDraw, Mixed]) -> tuple[tuple[Floats, Floats], Floats]:
@@ -122,16 +122,20 @@ def _features(engine: Engine, rows: Index, chosen: Index, hits: bool) -> tuple[H
         return (cumulants, other), result[1].by_draw
 
     draws = Draws(chosen, np.full(len(chosen), 1 / len(chosen)))
-    (cumulants, other), error = engine.sweep(period_kernel, rows, draws, keep, hits=hits)
+    (cumulants, other), error = engine.sweep(
+        period_kernel, rows, draws, keep, hits=engine.needs.hits
+    )
     mean, variance, _ = np.where(cumulants < 1e60, cumulants, 0.0).swapaxes(0, 1)
     linear = [
         x / (np.sqrt((x**2).mean(1, keepdims=True)) + 1e-30)
         for x in (mean, variance, other.clip(max=1e60))
     ]
-    return np.stack([in_logs(mean + 0.1 * np.sqrt(variance.clip(0))), *linear], 1), error
+    return np.stack(
+        [in_logs(mean + 0.1 * engine.needs.spread * np.sqrt(variance.clip(0))), *linear], 1
+    ), error
 
 
-def reduction(engine: Engine, hits: bool) -> tuple[Engine, Reduction]:
+def reduction(engine: Engine) -> tuple[Engine, Reduction]:
     """The map for a book, and its laws as the teachers need them. Every draw is priced if cheap."""
     count = engine.draw_count
     is_slow = engine.stage == DIRECT
@@ -142,17 +146,17 @@ def reduction(engine: Engine, hits: bool) -> tuple[Engine, Reduction]:
         np.flatnonzero(~is_slow) if (~is_slow).sum() >= _SLOW_TEACHERS else np.arange(len(engine))
     )
     rows = rows[spaced(len(rows), _SLOW_TEACHERS if is_slow[rows].any() else _CANDIDATES)]
-    seen, error = _features(engine, rows, spaced(count, _PIVOTS), hits)
+    seen, error = _features(engine, rows, spaced(count, _PIVOTS))
     # A teacher's error would spoil the map for every row.
     is_rough = (error > INTERVAL_TOLERANCE) & (engine.stage[rows] == FIRST)
     if is_rough.sum() > _ROUGH_PART * len(rows):
         engine = engine.moved(rows[is_rough], MORE_POWERS)
-        seen[is_rough], _ = _features(engine, rows[is_rough], spaced(count, _PIVOTS), hits)
+        seen[is_rough], _ = _features(engine, rows[is_rough], spaced(count, _PIVOTS))
     else:
         rows, seen = rows[~is_rough], seen[~is_rough]
     if len(rows) > _TEACHERS:
         rows = rows[_spanning(seen.reshape(len(rows), -1).T, _TEACHERS)]
-    sample, _ = _features(engine, rows, np.arange(count), hits)
+    sample, _ = _features(engine, rows, np.arange(count))
     logs = sample[:, 0]
     by_premium = np.argsort(logs.sum(0))
     sample = sample.reshape(-1, count)

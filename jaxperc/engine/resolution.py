@@ -10,6 +10,7 @@ BIG = 1e30  # stands for an amount with no limit, since infinity would spoil dif
 ENDLESS = 1e25  # any amount above it was made from BIG
 
 BOOK_TOLERANCE = 3e-3  # of the book's VaR and TVaR, and of a cover's expected recovery
+RETURN_TOLERANCE = 1e-2  # of the loss at each return period
 SD_TOLERANCE = 1e-3  # of the book's sd
 CHANCE_TOLERANCE = 1e-2  # of the probability that the book passes an amount
 EVENT_TOLERANCE = 2e-2  # of one event's quantile

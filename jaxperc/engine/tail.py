@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxperc.engine import scenes
 from jaxperc.engine.inversion import DENSITY, EXCESS, PASSING
-from jaxperc.engine.resolution import BOOK_TOLERANCE, EVENT_TOLERANCE
+from jaxperc.engine.resolution import BOOK_TOLERANCE, EVENT_TOLERANCE, RETURN_TOLERANCE
 from jaxperc.engine.total import Exact, Threshold, Total
 from jaxperc.engine.transforms import Gaps
 from jaxperc.engine.whole import Book
@@ -191,7 +191,7 @@ def book_tail(
 
     @np.errstate(all="ignore")
     def at_levels(alphas: Host) -> Host:
-        rows = total.at_levels(alphas, main, BOOK_TOLERANCE)
+        rows = total.at_levels(alphas, main, RETURN_TOLERANCE)
         return np.column_stack([np.minimum(rows[:, :2] * book.unit, most), rows[:, 2]])
 
     return Tail(var, tvar, error, standard_errors, readings, shares, curve, at_levels)

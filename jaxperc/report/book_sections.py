@@ -113,7 +113,7 @@ def _premium_map(survey: Survey, request: Request) -> Picture:
 
 
 def _premium_section(survey: Survey, request: Request) -> Section:
-    """The largest premiums, and the inputs that move them."""
+    """The largest premiums, and those that make the tail."""
     table = survey.prices.table
     total = survey.prices.total
     assert table is not None
@@ -123,16 +123,6 @@ def _premium_section(survey: Survey, request: Request) -> Section:
         caption = f"The largest policy carries {percent:.3g}% of the book's premium."
     draw = partial(book_plots.plot_largest_risks, survey.prices)
     pictures = [picture("The largest risks", caption, draw), *_tail_shares(survey, "policies")]
-
-    changes = {name: change for name, change in survey.changes.items() if np.isfinite(change)}
-    if changes:
-        strongest = max(changes, key=lambda name: abs(changes[name]))
-        caption = (
-            f"A 1% rise in {strongest} moves the premium most, by {amount(changes[strongest])}."
-        )
-        caption += " The charge for capital is held as it is." * request.capital
-        draw = partial(risk_plots.draw_sensitivities, changes)
-        pictures.append(picture("What moves the premium", caption, draw))
     pictures.append(_premium_map(survey, request))
     return Section("The book", pictures)
 

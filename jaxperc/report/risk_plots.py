@@ -88,15 +88,6 @@ def plot_exceedance(risk: Risk | Prices, ax: Axes | None = None) -> Axes:
     return draw_curves(curves, axes(ax))
 
 
-def draw_sensitivities(changes: Mapping[str, float], ax: Axes) -> Axes:
-    """A bar for each input's change in the premium, with the largest at the top."""
-    names = sorted(changes, key=lambda name: abs(changes[name]))
-    sizes = [changes[name] for name in names]
-    ax.barh(names, sizes, color=[BLUE if size > 0 else ORANGE for size in sizes])
-    ax.axvline(0, color=GREY, linewidth=0.8)
-    return finish(ax, "Premium change for a 1% rise", "Input", money="x")
-
-
 def plot_sensitivities(
     risk: Risk, ax: Axes | None = None, *, principle: str = "std", loading: float = 0.1
 ) -> Axes:
@@ -133,7 +124,12 @@ def plot_sensitivities(
         value = np.asarray(getattr(risk, name))
         finite = np.where(value < INF, value, 0)  # an infinite limit cannot rise
         changes[name] = float(np.sum(finite * np.asarray(derivative)) / 100)
-    return draw_sensitivities(changes, axes(ax))
+    names = sorted(changes, key=lambda name: abs(changes[name]))
+    sizes = [changes[name] for name in names]
+    ax = axes(ax)
+    ax.barh(names, sizes, color=[BLUE if size > 0 else ORANGE for size in sizes])
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    return finish(ax, "Premium change for a 1% rise", "Input", money="x")
 
 
 def _mean_children(risk: Risk) -> float:

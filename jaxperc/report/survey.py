@@ -1,7 +1,7 @@
 """Price a book for its report, keeping only what the page shows.
 
-The book is priced once, with its gradients. The charts of other limits and lifted sublimits price
-it again on the same laws and pivots.
+The book is priced once. The charts of other limits and lifted sublimits price it again on the same
+laws and pivots.
 """
 
 import dataclasses
@@ -13,13 +13,13 @@ import polars as pl
 
 from jaxperc.book.job import Job, model
 from jaxperc.book.limits import Pair, factor_table, repriced, variants
-from jaxperc.book.outcome import Outcome, Setting, compute, own_columns
+from jaxperc.book.outcome import Outcome, Setting, compute
 from jaxperc.book.policy import typical_risk
 from jaxperc.book.prices import Prices, as_prices
 from jaxperc.book.source import Source
 from jaxperc.book.worth import factor_steps
 from jaxperc.engine.largest import largest_claim
-from jaxperc.engine.policies import figures, settled
+from jaxperc.engine.policies import settled
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.saved.carry import Carried
 from jaxperc.model.causes import coverage_columns
@@ -27,11 +27,11 @@ from jaxperc.model.domain import DIFFERENTIATED, NEUTRAL, neutral
 from jaxperc.model.network import Network, left_out
 from jaxperc.model.risk import Risk
 from jaxperc.numerics.arrays import part
-from jaxperc.numerics.types import Column, Floats, Host, Index
+from jaxperc.numerics.types import Column, Host, Index
 from jaxperc.pricing.rating import rated
 
 _CHARTS = "Varying the inputs"  # the name of the stage that computes the charts
-_CHART_STEPS = 3
+_CHART_STEPS = 2
 _NETWORKS = 3  # the most that are drawn
 _CURVE_POINTS = 24  # on the curve of the largest claim
 _ROWS_AT_ONCE = 4096  # whose values are held under every pivot
@@ -51,8 +51,6 @@ class Survey:
     """Every number that the report shows of a book."""
 
     prices: Prices
-    changes: dict[str, float]
-    """What a 1% rise in each input adds to the book's premium."""
     ranges: dict[str, tuple[float, float]]
     """The least and the greatest value of each input, over the policies."""
     families: list[str]
@@ -148,30 +146,6 @@ def _other_terms(outcome: Outcome) -> tuple[dict[str, float], pl.DataFrame | Non
     return savings, factor_table(job, ladder, priced[len(lifted) :]) if ladder else None
 
 
-@np.errstate(all="ignore")
-def _gradients(source: Source, outcome: Outcome) -> dict[str, Floats]:
-    """The derivatives of each policy's premium, as columns such as ``d_rate``, to be summed."""
-    request = dataclasses.replace(outcome.job.request, gradients=DIFFERENTIATED, interval=False)
-    job = dataclasses.replace(
-        outcome.job, request=request.for_columns(source.table.names, source.causes)
-    )
-    rows = np.arange(len(job))
-    found = figures(
-        outcome.book.engine, rows, outcome.book.reduction.draws, job.request, request.loading
-    )
-    return own_columns(job, found)
-
-
-def _premium_changes(inputs: dict[str, Column], gradients: dict[str, Floats]) -> dict[str, float]:
-    """What a 1% rise in each input x adds to the book's premium P: Σ x ∂P/∂x / 100."""
-    changes = {}
-    for name, values in inputs.items():
-        if f"d_{name}" in gradients:
-            used = (values > 0) & (values < np.inf)
-            changes[name] = float(values[used] @ gradients[f"d_{name}"][used]) / 100
-    return changes
-
-
 def _named_risk(source: Source, policies: Policies, row: int) -> NamedRisk:
     name = " ".join(key[int(row)] or "" for key in policies.keys.values())
     return NamedRisk(name, typical_risk(policies, row, source.carried))
@@ -199,7 +173,7 @@ def _premium_steps(source: Source, outcome: Outcome, row: Index) -> dict[str, fl
 
 def survey(source: Source, job: Job, setting: Setting, in_force: float | None) -> Survey:
     """Price the ``job``, which must ask for the book's tail, and gather what the page shows."""
-    outcome = compute(job, setting, shares=True, slopes=True)
+    outcome = compute(job, setting, shares=True)
     prices = as_prices(outcome, source, in_force)
     assert prices.table is not None
     table = prices.table.select(*job.policies.keys, *outcome.columns)
@@ -209,10 +183,8 @@ def survey(source: Source, job: Job, setting: Setting, in_force: float | None) -
 
     progress = setting.progress
     progress(_CHARTS, 0, _CHART_STEPS)
-    gradients = _gradients(source, outcome)
-    progress(_CHARTS, 1, _CHART_STEPS)
     savings, limits = _other_terms(outcome)
-    progress(_CHARTS, 2, _CHART_STEPS)
+    progress(_CHARTS, 1, _CHART_STEPS)
 
     inputs = _typical_inputs(outcome, source.table.names)
     inputs = {name: values for name, values in inputs.items() if not np.isnan(values).all()}
@@ -235,7 +207,6 @@ def survey(source: Source, job: Job, setting: Setting, in_force: float | None) -
     families = np.ravel(policies.coded["cost_family"].map(str, job.family))
     return Survey(
         prices=prices,
-        changes=_premium_changes(inputs, gradients),
         ranges={name: (np.nanmin(values), np.nanmax(values)) for name, values in inputs.items()},
         families=sorted(set(families.tolist())),
         largest_claim=largest,

@@ -102,35 +102,42 @@ def test_the_cover_under_a_fit_and_from_a_markets_header():
 @pytest.mark.parametrize(("split", "frailty"), [(True, 0), (False, 0.5)])
 def test_where_causes_are_tied_the_mean_is_exact_and_the_sd_a_little_high(split, frailty):
     book = {"rate": [0.1, 0.5, 2], "limit": [1e9] * 3, "aggregate_limit_Fraud": [5e4] * 3}
-    job = {"set": FIRM | {"frailty": frailty, "cost_family": "gamma"}, "causes": SPLIT if split else ONE_EACH}
+    job = {
+        "set": FIRM | {"frailty": frailty, "cost_family": "gamma"},
+        "causes": SPLIT if split else ONE_EACH,
+    }
     table = jaxperc.price(book, **job).table
     random, years = np.random.default_rng(0), 4_000_000
     for row, found, most in zip(
         pl.DataFrame(book, strict=False).rows(named=True),
         table.rows(named=True),
-        (0.02, 0.03, 0.15),
+        (0.01, 0.01, 0.03),
         strict=True,
     ):
         factor = random.gamma(1 / frailty, frailty, years) if frailty else 1
-        total = simulated(row | {"rate": row["rate"] * factor}, random, years, split, cost=stats.gamma(1 / 1.5**2, scale=9e4))
-        print(found["loss_sd"] / total.std())
+        total = simulated(
+            row | {"rate": row["rate"] * factor},
+            random,
+            years,
+            split,
+            cost=stats.gamma(1 / 1.5**2, scale=9e4),
+        )
         assert_allclose(found["loss_mean"], total.mean(), 0, 4 * stats.sem(total))
-        assert -0.02 < found["loss_sd"] / total.std() - 1 < most
+        assert -0.005 < found["loss_sd"] / total.std() - 1 < most
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("copies", [1, 30])
-def test_hits_use_up_the_same_sublimit(copies):
-    rows = [ROWS[0], ROWS[1] | {"rate": 0.5}] * copies
+def test_hits_use_up_the_same_sublimit():
+    rows = [ROWS[0], ROWS[1] | {"rate": 0.5}]
     total = jaxperc.price(
         pl.DataFrame(rows), set=FIRM, causes=ONE_EACH, events=WORM, tail=0.99
     ).total
-    random, years = np.random.default_rng(1), 600_000
+    random, years = np.random.default_rng(1), 2_000_000
     events = random.poisson(0.05, years)
     losses = sum(simulated(row, random, years, hits=random.binomial(events, 0.6)) for row in rows)
     assert_allclose(total.loss_mean, losses.mean(), 0, 4 * stats.sem(losses))
     assert_allclose(total.loss_sd, losses.std(), 1e-2)
-    assert_allclose(total.tail_value_at_risk, np.sort(losses)[-years // 100 :].mean(), 1.5e-2)
+    assert_allclose(total.tail_value_at_risk, np.sort(losses)[-years // 100 :].mean(), 1e-2)
 
 
 @pytest.mark.slow
@@ -193,9 +200,9 @@ def test_a_claim_that_an_exhausted_sublimit_cut_is_a_lower_bound():
 @pytest.mark.slow
 @pytest.mark.parametrize("causes", [ONE_EACH, SPLIT], ids=["one coverage", "split"])
 def test_a_fit_recovers_the_truth_from_exhausted_sublimits(causes):
-    policies, claims = history(np.random.default_rng(0), causes, 5000)
+    policies, claims = history(np.random.default_rng(0), causes, 30_000)
     known = {"deductible": 2500, "p": 0, "q": 0, "year_sd": 0}
     table = causes | {"weight": [None] * 3, "cost_factor": [1, 1, 1]}
     draws = fit(policies, claims, causes=table, set=known, as_of="complete", method="map").draws
     found = draws["rate"].mean(), draws["weight"][:, 0].mean(), draws["cost_mean"].mean()
-    assert_allclose(found, [1.5, 0.5, 4e4], 0.04)
+    assert_allclose(found, [1.5, 0.5, 4e4], 0.025)

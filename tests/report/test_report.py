@@ -17,6 +17,7 @@ from oracles import example
 import jaxperc
 from jaxperc import report
 from jaxperc.inference import load_fit
+from jaxperc.messages import short_money
 from jaxperc.report.svg import as_svg
 
 HOSTILE = "<script>alert(1)</script> $x^$ 東京"
@@ -45,7 +46,7 @@ def test_the_page_in_chromium(tmp_path, saved_fit):
     assert all(
         b"<script" not in base64.b64decode(svg) for svg in re.findall(r'base64,([^"]*)', page)
     )
-    assert f"{jaxperc.price(book, **options).total.premium:,.0f}" in page
+    assert f"<b>{short_money(jaxperc.price(book, **options).total.premium)}<" in page
     browser = next(
         filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
     )
@@ -74,7 +75,7 @@ def test_the_page_in_chromium(tmp_path, saved_fit):
         seen = json.loads(html.unescape(re.search(r"<body>(.*)</body>", shown, re.S)[1]))
         assert (
             seen["overflow"] == seen["scripts"] == 0
-            and len(seen["drawn"]) >= 15
+            and len(seen["drawn"]) >= 12
             and all(seen["drawn"])
         )
         assert seen["title"] == HOSTILE and seen["first"].startswith("Premium")
