@@ -48,6 +48,7 @@ def assumptions(source: Source, request: Request, prices: Prices) -> dict[str, s
     given = {"set": reading["set"], "exchange": reading.get("exchange", {})}
     items = {
         "Version": f"jaxperc {__version__}",
+        "Policies": f"{prices.total.policies:,}",
         "Inputs": listing(map(_file, dict.fromkeys(source.table.files)), 20),
         "Given": "; ".join(f"--{x} {k}={v}" for x in given for k, v in given[x].items()),
         "Currency": source.table.exchange.home or "The files name none.",
@@ -101,7 +102,6 @@ def _summary(prices: Prices, level: float, currency: str | None) -> list[pl.Data
         "Probability that it is exhausted": cover.exhaustion_chance if cover else None,
     }
     amounts = {
-        "Policies": total.policies,
         "Written premium": total.written_premium,
         "Expected profit": total.expected_profit,
         "Expected loss": total.loss_mean,

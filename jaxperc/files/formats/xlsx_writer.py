@@ -19,6 +19,7 @@ from xlsxwriter.worksheet import Worksheet
 
 _PERCENT = re.compile("(.*_)?(ratio|chance)|adequacy|share(_.*)?|variable_expense")
 _WIDEST = 90  # characters, beyond which text wraps
+_LINE = 15  # points
 
 
 def _style(column: pl.Series) -> tuple[str, int]:
@@ -56,7 +57,7 @@ def write_workbook(
     book = Workbook(path, {"constant_memory": True})
 
     @functools.cache
-    def styled(**properties: str | bool) -> Format:
+    def styled(**properties: object) -> Format:
         return book.add_format({"valign": "top", **properties})
 
     for name, tables in sheets.items():
@@ -69,15 +70,15 @@ def write_workbook(
                 number_format, width = _style(column)
                 widths[place] = max(widths.get(place, 0), width + 2, len(column.name) + 4)
                 styles.append(styled(num_format=number_format, text_wrap=width > _WIDEST))
-                side = "right" if column.dtype.is_numeric() and len(tables) > 1 else "left"
-                _write(
-                    sheet,
-                    top,
-                    place,
-                    column.name,
-                    styled(bold=True, bg_color="#DDE6EE", align=side),
+                side = {"align": "right", "indent": 2 * (len(tables) == 1)}  # clear of the filter
+                header = styled(
+                    bold=True, bg_color="#DDE6EE", **side if column.dtype.is_numeric() else {}
                 )
+                _write(sheet, top, place, column.name, header)
+            wraps = max(widths.values()) > _WIDEST
             for row, values in enumerate(table.iter_rows(), top + 1):
+                if wraps:
+                    sheet.set_row(row, _LINE * (1 + max(len(str(x)) for x in values) // _WIDEST))
                 for place, value in enumerate(values):
                     _write(sheet, row, place, value, styles[place])
             top += table.height + 2
