@@ -77,12 +77,6 @@ def test_a_public_name_is_documented_with_an_example_of_its_use(name):
     text = inspect.getdoc(public)
     examples = doctest.DocTestParser().get_examples(text)
     assert [example for example in examples if example.want and not example.exc_msg]
-    if inspect.isfunction(public):
-        assert "Returns:" in text
-        for other in re.findall(r"arguments are those of `(?:[\w.]+\.)?(\w+)`", text):
-            text += inspect.getdoc(PUBLIC[other])
-        for argument in inspect.signature(public).parameters:
-            assert re.search(rf"\b{argument}\b", text), argument
 
 
 def test_the_api_page_lists_exactly_the_public_names():

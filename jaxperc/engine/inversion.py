@@ -102,9 +102,9 @@ class Loss(NamedTuple):
         ]
         return sum(readings[1:], readings[0]) + self.removed * np.eye(3)[EXCESS]
 
-    def error(self, figure: Floats) -> Floats:
-        """That of the best version of a figure."""
-        return (absolute(frozen(figure[1:] - figure[0])) * self.factors).max()
+    def error(self, figure: Floats, more: Real = 0.0) -> Floats:
+        """That of the best version of a figure, with any ``more`` added to each check's."""
+        return (absolute(frozen(figure[1:] - figure[0])) * self.factors + more).max()
 
     def tail(self, alpha: float) -> tuple[Floats, Floats]:
         """Each version's VaR and TVaR. The TVaR is least at the VaR, which is so held still."""

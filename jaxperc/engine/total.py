@@ -193,11 +193,15 @@ class Total:
         loss = self.first if exact is None else exact.loss
         var, tvar = loss.tail(alpha)
         xp = namespace(var, tvar)
-        error = loss.error(var) / (absolute(frozen(var[0])) + 1e-100)
-        if self.lone is None:
-            error = xp.maximum(error, loss.error(tvar) / frozen(tvar[0]))
-        if exact is None:
-            error = error + self._overstated / (alpha * absolute(frozen(tvar[0])) + 1e-100)
+        more: Real = 0.0
+        if exact is None:  # slabs understate the tail, so this does not add to their check
+            more = (
+                np.array([1, 0, 1])
+                * self._overstated
+                / (alpha * absolute(frozen(tvar[0])) + 1e-100)
+            )
+        figures = [var] if self.lone is not None else [var, tvar]
+        error = xp.stack([loss.error(x / (absolute(x[0]) + 1e-100), more) for x in figures]).max()
         place = loss.window.place(frozen(var[0]))
         error = xp.where((place > 2 * EDGE) & (place < 1 - 2 * EDGE), error, 1.0)
         return Solution(var[0], tvar[0], error, loss, exact)
