@@ -50,7 +50,7 @@ EXAMPLES = [
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_examples_run_and_links_lead_somewhere(page, run, tmp_path):
+def test_examples_run(page, run, tmp_path):
     shutil.copytree(ROOT / "docs" / "demo", tmp_path, dirs_exist_ok=True)
     names = {}
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.S):
@@ -59,8 +59,16 @@ def test_examples_run_and_links_lead_somewhere(page, run, tmp_path):
         for line in code.splitlines() if language == "sh" else []:
             result = run(*shlex.split(line)[1:])
             assert result.code == 0, result.err
-    for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists()
+
+
+@pytest.mark.parametrize("page", [ROOT / "CHANGELOG.md", *(x.values[0] for x in PAGES)], ids=lambda x: x.stem)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", x).replace(" ", "-").lower() for x in headings]
 
 
 @pytest.mark.parametrize("package", EXAMPLES)
@@ -83,7 +91,7 @@ def test_the_api_page_lists_exactly_the_public_names():
     for section in (ROOT / "docs" / "api.md").read_text().split("\n## ")[1:]:
         package = importlib.import_module(section.split()[0])
         assert (
-            sorted(re.findall(r"^\| `(\w+)`", section, re.M))
+            sorted(re.findall(r"`(\w+)`", section))
             == sorted(package.__all__)
             == dir(package)
         )

@@ -24,4 +24,4 @@ def test_the_map_names_files_that_exist():
     paths = re.findall(
         r"`((?:jaxperc|inference)/[\w/.]*)`", (ROOT / "docs/contributing.md").read_text()
     )
-    assert len(paths) > 15 and all((ROOT / path).exists() for path in paths)
+    assert len(paths) > 12 and all((ROOT / path).exists() for path in paths)

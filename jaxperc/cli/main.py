@@ -15,12 +15,11 @@ import typer
 
 import jaxperc
 from jaxperc.cli import display
-from jaxperc.cli.book_commands import harden, limits, price, report
-from jaxperc.cli.claim_commands import backtest, check, fit
-from jaxperc.cli.exit_codes import BAD_INPUT, OUR_FAULT, SAVED_ELSEWHERE
+from jaxperc.cli.commands import backtest, check, fit, harden, limits, price, report
 from jaxperc.cli.options import FLAGS
 from jaxperc.messages import InputError, brief
 
+BAD_INPUT, SAVED_ELSEWHERE, OUR_FAULT = 2, 4, 70  # exit codes
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,

@@ -137,8 +137,8 @@ def test_a_book_with_terms_is_priced_in_float64_and_the_user_is_told(run):
     ("options", "reason"),
     [
         ({"causes": {"cause": ["Fraud"]}}, "causes of loss"),
-        ({"tail": 0.99}, "a tail or a stop-loss cover"),
-        ({"stop_loss": "1k:5k"}, "a tail or a stop-loss cover"),
+        ({"tail": 0.99}, "a tail or a treaty"),
+        ({"stop_loss": "1k:5k"}, "a tail or a treaty"),
         ({"principle": "wang"}, "the principle wang"),
         ({"events": {"event": ["worm"], "rate": [0.1], "hit_chance": [0.5]}}, "events, layers"),
     ],
