@@ -191,36 +191,6 @@ def gradient():
     )
 
 
-def tail():
-    import peers
-
-    random = np.random.default_rng(0)
-    mean = random.uniform(1e3, 9e3, 1000)
-    policies = np.column_stack(
-        [10 ** random.uniform(-1.5, 1.5, 1000), mean, mean * random.uniform(0.4, 1.5, 1000)]
-    )
-    wanted = np.array([peers.exact(*policy) for policy in policies])
-    best, compiles, found = side_by_side({"jaxperc": lambda: peers.by_jaxperc(policies)}, 5)
-    assert_allclose(found["jaxperc"], wanted, 1e-4)
-    print(
-        f"  jaxperc {1000 / best['jaxperc']:.0f} policies/s (+{compiles['jaxperc']:.0f} s "
-        f"first), error {np.abs(found['jaxperc'] / wanted - 1).max():.0e}"
-    )
-    for name, peer in peers.PEERS.items():
-        for log2 in range(8, 19):  # the coarsest grid on which it reaches 1e-4, on 100 of them
-            seconds, theirs = once(
-                lambda peer=peer, log2=log2: np.array(
-                    [peer(*policy, log2) for policy in policies[:100]]
-                )
-            )
-            if (error := np.abs(theirs / wanted[:100] - 1).max()) < 1e-4:
-                break
-        print(
-            f"  {name} {100 / seconds:.0f} policies/s with 2^{log2} cells, error {error:.0e}: "
-            f"ratio {10 * seconds / best['jaxperc']:.0f}"
-        )
-
-
 def fit():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     found = {
@@ -372,7 +342,6 @@ if __name__ == "__main__":
             cycles,
             price,
             gradient,
-            tail,
             fit,
         )
     }

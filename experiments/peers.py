@@ -1,18 +1,17 @@
-"""VaR and TVaR from jaxperc, aggregate and gemact, against exact Poisson-gamma sums.
+"""VaR and TVaR from jaxperc, aggregate and gemact, against exact Poisson-gamma sums, with times.
 
 python experiments/peers.py
 
 The peers have no cluster, so the policies have p = q = 0. Each peer is told the range of the
 answer, and its lattice is read by interpolation, which is more accurate than its own quantile.
+Each is timed on the coarsest lattice that reaches 1e-4. A first use is a whole process.
 """
 
+import functools
 import warnings
+from importlib.metadata import version
 
-import jax
 import numpy as np
-from scipy import optimize, stats
-
-import jaxperc
 
 LEVEL = 0.995
 TREE = {
@@ -26,6 +25,8 @@ TREE = {
 
 
 def exact(rate, mean, sd):
+    from scipy import optimize, stats
+
     counts = np.arange(1, int(rate + 12 * rate**0.5 + 30))
     probability, shape, scale = (
         stats.poisson.pmf(counts, rate),
@@ -79,29 +80,57 @@ def by_gemact(rate, mean, sd, log2):
 
 
 def by_jaxperc(policies):
+    import jax
+
+    import jaxperc
+
+    jax.config.update("jax_enable_x64", True)
     book = dict(zip(("rate", "cost_mean", "cost_sd"), np.transpose(policies), strict=True))
-    return (
-        jaxperc.price(book, set=TREE, tail=LEVEL)
-        .table.select("value_at_risk", "tail_value_at_risk")
-        .to_numpy()
-    )
+    if len(policies) == 1:
+        loss = jaxperc.distribution(jaxperc.Risk(**{x: y[0] for x, y in book.items()}, **TREE))
+        return np.array([[loss.quantile(LEVEL)]])
+    table = jaxperc.price(book, set=TREE, tail=LEVEL).table
+    return table.select("value_at_risk", "tail_value_at_risk").to_numpy()
 
 
 PEERS = {"aggregate": by_aggregate, "gemact": by_gemact}
 
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+
+def book_of(count):
+    random = np.random.default_rng(0)
+    mean = random.uniform(1e3, 9e3, count)
+    rate = 10 ** random.uniform(-1.5, 1.5, count)
+    return np.column_stack([rate, mean, mean * random.uniform(0.4, 1.5, count)])
+
+
+def solve(name, count, log2):
     warnings.simplefilter("ignore")
-    policies = [(rate, 5000.0, 2500.0) for rate in (0.02, 2.0, 50.0, 1000.0)]
-    print("Worst relative error of VaR and TVaR; the peers have 65,536 cells.")
-    for policy, ours in zip(policies, by_jaxperc(policies), strict=True):
-        wanted = exact(*policy)
-        errors = [f"jaxperc {np.abs(ours / wanted - 1).max():.0e}"]
-        for name, peer in PEERS.items():
-            try:
-                errors.append(
-                    f"{name} {np.abs(np.divide(peer(*policy, 16), wanted) - 1).max():.0e}"
-                )
-            except ValueError as error:
-                errors.append(f"{name} refuses ({error})")
-        print(f"rate {policy[0]:g}:", ", ".join(errors))
+    policies = book_of(count)
+    if name == "jaxperc":
+        return by_jaxperc(policies)
+    return np.array([PEERS[name](*policy, log2) for policy in policies])
+
+
+def compare(count):
+    from timing import fresh, once
+
+    wanted = np.array([exact(*policy) for policy in book_of(count)])
+    for name in ("jaxperc", *PEERS):
+        for log2 in range(8, 19):
+            found = solve(name, count, log2)[:, : min(count, 2)]
+            error = np.abs(found / wanted[:, : found.shape[1]] - 1).max()
+            if error < 1e-4 or name == "jaxperc":
+                break
+        again = min(once(functools.partial(solve, name, count, log2))[0] for _ in range(2))
+        first = fresh(f"import peers; peers.solve({name!r}, {count}, {log2})")[0]
+        cells = "" if name == "jaxperc" else f" on 2^{log2} cells"
+        print(
+            f"{count:,} policies, {name} {version(name)}{cells}: error {error:.0e}, {first:.1f} s "
+            f"at first use, {again:.3g} s again",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    compare(1)
+    compare(1000)

@@ -110,15 +110,8 @@ class Book:
     def replace(self, **changes: PyTree) -> "Book":
         """A copy with some columns, the ``draws`` or the ``events`` changed.
 
-        Args:
-            **changes: A column takes one number, or one for each policy. ``draws`` and ``events``
-                take the names and shapes that they have now.
-
-        Returns:
-            A new `Book`. A jitted function of the old one need not be compiled again for it.
-
-        Raises:
-            InputError: If the book has no such column, or a value has the wrong shape.
+        A column takes one number, or one for each policy. A jitted function of the old book need
+        not be compiled again for the new.
 
         >>> firm = {"p": 0, "q": 0, "offspring": "2:1", "radius": 1, "cost_mean": 100}
         >>> book = read_book({"rate": [1, 2], "cost_sd": [100, 100]}, set=firm, principle="fair")
@@ -206,33 +199,8 @@ def read_book(
     """Read a table of policies, and choose how `evaluate` will price it.
 
     The book is priced once, to make sure that it meets every tolerance with room to spare.
-    The arguments mean what they do in `price`, and decide which figures `evaluate` will give.
-
-    Args:
-        book: The policies: a path, a pandas or Polars frame, or a mapping of columns.
-        principle: The premium principle. It is `evaluate`'s default.
-        loading: The principle's parameter, which is likewise the default.
-        gradients: Whether to add columns such as ``d_rate``. ``jax.grad`` does not need them.
-        tail: The level of the VaR and TVaR of each policy and of the book.
-        events: A table of kinds of event that hit many firms at once.
-        causes: A table of causes of loss.
-        quota_share, stop_loss: The treaties on the book's total.
-        posterior: What supplies the values that the book leaves out.
-        future_trend: A yearly growth from the fit's last day on, as for `price`.
-        draws: How many of the fit's draws to keep, if not all.
-        interval: With a ``posterior``, whether to give ``premium_low``, ``premium_high`` and any
-            ``underpriced_chance``. False saves the work of finding a premium under each draw.
-        policy_tails: With a ``tail``, False keeps the book's VaR and TVaR, but leaves out each
-            policy's own and its shares.
-        device: Where the book is priced, now and whenever `evaluate` is not traced.
-        progress: Called with a stage's name, the work done and the work in all.
-        **reading: How to read the tables.
-
-    Returns:
-        A `Book`, which holds the numbers as arrays and those choices as static data.
-
-    Raises:
-        InputError: If an argument, a table or the fit cannot be used.
+    The arguments are those of `price`, and decide which figures `evaluate` will give. ``jax.grad``
+    does not need ``gradients``.
 
     >>> firm = {"p": 0, "q": 0, "offspring": "2:1", "radius": 1, "cost_mean": 100, "cost_sd": 100}
     >>> book = read_book({"rate": [1, 2], "limit": [500, None]}, set=firm)
@@ -359,20 +327,9 @@ def evaluate(
 ) -> Evaluation:
     """Price a `Book`. It is a pure function, and works under ``jit``, ``vmap`` and ``grad``.
 
-    Args:
-        book: From `read_book`, perhaps with changes from `Book.replace`.
-        principle: The premium principle, if not the one that the book was read with.
-        loading: Likewise. It may be traced.
-
-    Returns:
-        An `Evaluation`, with `price`'s columns as arrays, a `Total` and an estimated error. A
-        figure is NaN if it misses its tolerance. Concrete values may move anywhere, but traced
-        ones keep the resolutions that the book was read with.
-
-    Raises:
-        InputError: If ``book`` is not a `Book`, the principle is unknown, or the loading is
-            negative or not finite. A negative loading that is traced cannot raise, and is
-            taken as NaN.
+    The ``principle`` and the ``loading``, which may be traced, default to those it was read with. A
+    figure is NaN if it misses its tolerance. Concrete values may move anywhere, but traced ones
+    keep the resolutions that the book was read with.
 
     The derivative of a fair premium by the frequency is the mean severity:
 

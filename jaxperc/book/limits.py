@@ -209,36 +209,13 @@ def limit_factors(
 ) -> pl.DataFrame:
     """Price a book, or one of its policies, at every pair of some limits and deductibles.
 
-    Args:
-        book: A table of policies, as for `price`.
-        limit: One amount or several, as numbers or as texts such as ``"250k"``. Each replaces
-            every policy's limit, and an aggregate limit keeps its ratio to it. Left out, each
-            policy keeps its own. Sublimits stay as they are, and a tower's layers stay stacked.
-        deductible: One amount or several, which likewise replace every policy's deductible.
-        policy: The ``policy_id`` of the one policy to price. Left out, the whole book is priced.
-        period: Which of that policy's periods, if it has several.
-        layer: Which of its layers, if it has several.
-        output: A file to which the table is also written.
-        principle: The premium principle, as for `price`.
-        loading: The principle's parameter.
-        tail: The level, for a principle that has one.
-        events: A table of kinds of event that hit many firms at once.
-        causes: A table of causes of loss.
-        posterior: A `Fit` or its path, which supplies the values that the book leaves out.
-        future_trend: A yearly growth from the fit's last day on, as for `price`.
-        draws: How many of the fit's draws to keep, if not all.
-        device: Where to compute, as for `price`.
-        progress: Called with a stage's name, the work done and the work in all.
-        **reading: How to read the tables.
+    Each is a number or a text such as ``"250k"``, and replaces every policy's own. An aggregate
+    limit keeps its ratio to the limit, sublimits stay as they are, and layers stay stacked.
+    ``policy``, ``period`` and ``layer`` choose one row, and ``tail`` is only the principle's level.
+    The other arguments are those of `price`.
 
-    Returns:
-        A row for each pair, with the deductibles varying fastest: ``limit``, ``deductible``,
-        ``loss_mean``, ``premium``, and ``factor``, which is ``loss_mean`` over the first row's. A
-        ``posterior`` adds the 5% and 95% points over its draws: ``factor_low``, ``factor_high``,
-        ``premium_low`` and ``premium_high``.
-
-    Raises:
-        InputError: If an amount or a table cannot be used. Nothing is then written.
+    The result has a row for each pair, with the deductibles varying fastest. Its ``factor`` is the
+    ``loss_mean`` over the first row's, and a ``posterior`` adds the 5% and 95% points.
 
     An exponential loss of mean 100 has the limited mean 100 (1 - exp(-limit / 100)):
 

@@ -105,7 +105,6 @@ def price(
             each policy's share of the book's sd and TVaR. It is also the level of a principle
             that has one, which is otherwise 0.995.
         events: A table of kinds of event that hit many firms at once.
-        causes: A table of causes of loss, whose coverages may have sublimits.
         quota_share: A cession, with any commission and cap, such as ``"40%:30%:200%"``.
         stop_loss: A retention and a limit on what is kept, such as ``"5M:20M"`` or ``"75%:50%"``.
         return_periods: A file for the book's loss, gross and net, at return periods up to 1,000.
@@ -126,16 +125,8 @@ def price(
             other book, such as one with terms, is priced in float64, and a notice says why.
         by: A column of the book. `Prices.by` then has the sums for each of its values.
         by_output: A file to which those sums are also written. It needs ``by``.
-        progress: Called with a stage's name, the work done and the work in all.
         **reading: How to read the tables. For example, ``set`` gives a column one value in every
             row, ``columns`` maps headers, and ``skip_invalid`` leaves out the rows with problems.
-
-    Returns:
-        `Prices`, with a row for each policy and the book's `Total`. A figure that is infinite, or
-        that misses its tolerance on the finest grid, comes with a warning.
-
-    Raises:
-        InputError: If an argument, a table, the fit or a destination cannot be used.
 
     Four attacks a year that each cost 100 have a mean of 400 and an sd of 200:
 

@@ -19,24 +19,16 @@ class Total:
     gives arrays with no axes.
 
     Attributes:
-        policies: The number of rows that were priced.
-        premium: The sum of the policies' premiums.
-        loss_mean: The mean of L.
         loss_sd: The sd of L, with the covariances from layers, frailties, events and the shared
             draw.
         parameter_sd: The sd of the mean of L over the fit's draws. This part of the risk does not
             diversify.
-        premium_low: With a fit, the 5% point over its draws of the sum of the premiums under each.
-        premium_high: The 95% point of the same.
-        value_at_risk: The quantile of L at the level ``tail``.
-        tail_value_at_risk: The mean of the quantiles of L above that level.
+        premium_low, premium_high: With a fit, the 5% and 95% points of the premium over its draws.
         gradients: The derivative of ``premium`` as each value moves in every policy at once.
         gross_premium: The sum of the premiums with their expenses, if the book has any.
-        stop_loss: The figures of the stop-loss cover on L.
         value_at_risk_se: With a fit, the VaR's standard error from its having finitely many draws.
         tail_value_at_risk_se: The same for the TVaR.
         loss_mean_by_cause: With causes, the part of ``loss_mean`` that each brings.
-        written_premium: The sum of the book's column of that name.
         loss_ratio: ``loss_mean`` over ``written_premium``, among the policies that have one.
         adequacy: ``written_premium`` over the gross premium, among the same policies. Below 1 the
             book is underpriced.
@@ -45,7 +37,6 @@ class Total:
         combined_ratio: Expected loss and expenses over written premium, among the same policies.
         expected_profit: What those leave of the written premium.
         loss_mean_low, loss_mean_high: With a fit, the 5% and 95% points of the mean of L.
-        quota_share: The figures of the quota share of L.
 
     >>> from jaxperc import price
     >>> book = {"rate": [4], "p": [0], "q": [0], "cost_mean": [100], "cost_sd": [0]}

@@ -40,14 +40,6 @@ def plot_largest_risks(prices: Prices, ax: Axes | None = None, *, count: int = 1
 
     Args:
         prices: From `jaxperc.price`. Infinite premiums are left out.
-        ax: The axes to draw on. By default it makes new ones.
-        count: How many policies to show.
-
-    Returns:
-        The axes.
-
-    Raises:
-        InputError: If the prices were written to a file, and so have no table.
 
     >>> from matplotlib.figure import Figure
     >>> from jaxperc import price
@@ -79,13 +71,6 @@ def plot_limit_factors(factors: pl.DataFrame, ax: Axes | None = None) -> Axes:
 
     Args:
         factors: A table from `jaxperc.limit_factors`. Rows with no finite limit are left out.
-        ax: The axes to draw on. By default it makes new ones.
-
-    Returns:
-        The axes.
-
-    Raises:
-        InputError: If no row has a finite limit.
 
     >>> from matplotlib.figure import Figure
     >>> table = pl.DataFrame({"limit": [1e5, 1e6], "deductible": 0.0, "factor": [1.0, 1.7]})

@@ -46,15 +46,7 @@ def plot_relativities(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
     For p and q it multiplies the odds. At most 20 levels are shown: those with the most exposure.
 
     Args:
-        fit: A fit with rating factors.
         name: The factor, as its parameter and its column, such as ``rate:industry``.
-        ax: The axes to draw on. By default it makes new ones.
-
-    Returns:
-        The axes.
-
-    Raises:
-        InputError: If the fit has no such factor.
 
     >>> from matplotlib.figure import Figure
     >>> from jaxperc.inference import fit
@@ -83,15 +75,7 @@ def plot_actual_expected(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
     are shown: those with the most exposure.
 
     Args:
-        fit: A fit with rating factors.
         name: The factor, as its parameter and its column, such as ``rate:industry``.
-        ax: The axes to draw on. By default it makes new ones.
-
-    Returns:
-        The axes.
-
-    Raises:
-        InputError: If the fit has no such factor.
 
     >>> from matplotlib.figure import Figure
     >>> from jaxperc.inference import fit
@@ -118,13 +102,6 @@ def plot_years(fit: Fit, by_cause: bool = False, ax: Axes | None = None) -> Axes
     Args:
         fit: A fit to cover with dates.
         by_cause: Whether each cause has its own bars. At most 20 pairs are shown: the largest.
-        ax: The axes to draw on. By default it makes new ones.
-
-    Returns:
-        The axes.
-
-    Raises:
-        InputError: If the fit has no such rows in `Fit.years`.
 
     >>> from matplotlib.figure import Figure
     >>> from jaxperc.inference import fit

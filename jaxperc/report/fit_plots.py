@@ -41,15 +41,7 @@ def plot_posterior(fit: Fit, name: str, ax: Axes | None = None) -> Axes:
     For any parameter but p and q, the axis and the densities are those of its log.
 
     Args:
-        fit: The result of `jaxperc.fit`.
         name: The parameter, such as ``rate``. With segments, their centre is shown.
-        ax: The axes to draw on. By default it makes new ones.
-
-    Returns:
-        The axes.
-
-    Raises:
-        InputError: If the fit has no prior or no draws for that name.
 
     >>> from matplotlib.figure import Figure
     >>> from jaxperc.inference import fit
@@ -89,14 +81,7 @@ def plot_joint(fit: Fit, ax: Axes | None = None) -> Axes:
     """Plot the draws of q against p. In a slanted cloud the data fix only a blend of the two.
 
     Args:
-        fit: The result of `jaxperc.fit`. With segments, their centres are shown.
-        ax: The axes to draw on. By default it makes new ones.
-
-    Returns:
-        The axes.
-
-    Raises:
-        InputError: If the fit has no draws of p, or none of q.
+        fit: The result of `jaxperc.inference.fit`. With segments, their centres are shown.
 
     >>> from matplotlib.figure import Figure
     >>> from jaxperc.inference import fit
@@ -130,15 +115,7 @@ def plot_check(fit: Fit, topic: str, ax: Axes | None = None) -> Axes:
     The statistic is the check's first that failed, or else its first.
 
     Args:
-        fit: The result of `jaxperc.fit`.
         topic: The check, as it is named in the fit's verdicts.
-        ax: The axes to draw on. By default it makes new ones.
-
-    Returns:
-        The axes.
-
-    Raises:
-        InputError: If the fit has no predictive check of that topic. The message lists its topics.
 
     >>> from matplotlib.figure import Figure
     >>> from jaxperc.inference import fit
@@ -191,13 +168,6 @@ def plot_loading(prices: Prices, ax: Axes | None = None) -> Axes:
 
     Args:
         prices: From `jaxperc.price` with a ``posterior``.
-        ax: The axes to draw on. By default it makes new ones.
-
-    Returns:
-        The axes.
-
-    Raises:
-        InputError: If the prices were made with no posterior, or were written to a file.
 
     >>> from matplotlib.figure import Figure
     >>> from jaxperc import price

@@ -93,13 +93,6 @@ def plot_network(risk: Risk, ax: Axes | None = None) -> Axes:
 
     Args:
         risk: One policy with a ``network``.
-        ax: The axes to draw on. By default it makes new ones.
-
-    Returns:
-        The axes.
-
-    Raises:
-        InputError: If the risk is not one policy, or has no network.
 
     >>> from matplotlib.figure import Figure
     >>> from jaxperc import Network, Risk

@@ -52,31 +52,8 @@ def write_report(
 ) -> None:
     """Price a book as `jaxperc.price` does, and write a page that opens offline and prints well.
 
-    Args:
-        book: A table of policies.
-        output: The page's path, ending in ``.html`` or ``.htm``. It is written whole or not at all.
-        posterior: A `Fit` or its path. It supplies what the book leaves out, and the page then also
-            shows the fit and its checks.
-        principle: The premium principle.
-        loading: The principle's parameter.
-        tail: The level of the book's VaR and TVaR, and of a principle that has one.
-        events: A table of kinds of event that hit many firms at once.
-        causes: A table of causes of loss.
-        quota_share, stop_loss, in_force: As for `jaxperc.price`.
-        title: The page's heading.
-        by: The column by whose classes written premiums are judged. By default those are the book's
-            segments and the fit's class factors.
-        future_trend: A yearly growth from the fit's last day on, as for `jaxperc.price`.
-        draws: How many of the fit's draws to keep, if not all.
-        device: Where to compute.
-        progress: Called with a stage's name, the work done and the work in all.
-        **reading: How to read the tables.
-
-    Returns:
-        Nothing. The page is the file at ``output``.
-
-    Raises:
-        InputError: If an argument, a table, the fit or the destination cannot be used.
+    The ``output`` ends in ``.html``, and ``tail`` is the level of the book's VaR and TVaR. Written
+    premiums are judged by the classes of ``by``, or else by the segments and the fit's classes.
 
     >>> import pathlib, tempfile
     >>> book = {"rate": [4], "p": [0], "q": [0], "cost_mean": [100], "cost_sd": [50]}

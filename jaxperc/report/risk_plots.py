@@ -60,13 +60,6 @@ def plot_exceedance(risk: Risk | Prices, ax: Axes | None = None) -> Axes:
 
     Args:
         risk: One policy. Or `Prices` made with a ``tail``, and then the book's total is drawn.
-        ax: The axes to draw on. By default it makes new ones.
-
-    Returns:
-        The axes.
-
-    Raises:
-        InputError: If the risk is not one policy, or the prices have no exceedance curve.
 
     >>> from matplotlib.figure import Figure
     >>> from jaxperc import Risk
@@ -97,15 +90,6 @@ def plot_sensitivities(
 
     Args:
         risk: One policy, or several, whose changes are then summed.
-        ax: The axes to draw on. By default it makes new ones.
-        principle: The premium principle, as for `jaxperc.price`.
-        loading: The principle's parameter.
-
-    Returns:
-        The axes.
-
-    Raises:
-        InputError: If the principle or the loading cannot be used.
 
     >>> from matplotlib.figure import Figure
     >>> from jaxperc import Risk
@@ -181,18 +165,6 @@ def plot_premium_map(
     p and q are the probabilities that an attack spreads down a link and up it. The dashed line is
     μp = 1, where μ is the mean number of children: beyond it the expected number of devices hit
     grows with each level. On a firm's own network every link takes the same p and q.
-
-    Args:
-        risk: One policy.
-        ax: The axes to draw on. By default it makes new ones.
-        principle: The premium principle, as for `jaxperc.price`.
-        loading: The principle's parameter.
-
-    Returns:
-        The axes.
-
-    Raises:
-        InputError: If the risk is not one policy, or the principle or the loading cannot be used.
 
     >>> from matplotlib.figure import Figure
     >>> from jaxperc import Risk

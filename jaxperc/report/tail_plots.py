@@ -42,16 +42,7 @@ def plot_tail_shares(
 
     Args:
         prices: From `jaxperc.price` with a ``tail``.
-        ax: The axes to draw on. By default it makes new ones.
         of: ``"policies"``, or ``"events"`` for the kinds of event.
-        count: How many to show.
-
-    Returns:
-        The axes.
-
-    Raises:
-        InputError: If the prices have no such shares. Those of policies are absent with
-            ``policy_tails=False``, or if the table was written to a file.
 
     >>> from matplotlib.figure import Figure
     >>> from jaxperc import price
