@@ -17,5 +17,7 @@ Those that read headers, and the text around a table, are:
     headers            those candidates -> one column for each name, or an error
     headings           one matched column -> its final scale, currency and basis
 
+A column's *place* is its position, counted from 0.
+
 Every reader also uses `options`, the user's choices, and `problems`, the list of invalid rows.
 """

@@ -1,9 +1,7 @@
 """Find the columns that could hold each of our names, from the words of their headers.
 
-A column's *place* is its position, counted from 0. Headers are compared by their *stem*: the
-letters and digits, in lower case, without any unit. A *candidate* for a name is a list of places.
-It usually has one, and has several when columns are to be added up. A column is *free* until it
-is a candidate or is ignored.
+A *candidate* for a name is a list of places. It usually has one, and has several when columns are
+to be added up. A column is *free* until it is a candidate or is ignored.
 
 `find_candidates` goes from the surest evidence to the least sure, and each step takes only columns
 that are still free:
@@ -30,21 +28,17 @@ from jaxperc.files.cells.units import AFTER_TERMS, fold, read_unit
 from jaxperc.files.cells.vocabulary import AMOUNTS, LOOSER, TRIGGERS, WRITTEN, Schema, spellings
 
 Candidates = dict[str, list[list[int]]]
-"""For each of our names, its candidates. Each candidate lists the places of columns to add up."""
 _TREE_NAMES = {"offspring_mean", "offspring", "network"}  # any of these describes a firm's tree
 
 
 class Matching(NamedTuple):
-    """The candidates so far, and the places of the columns that are still free."""
-
     candidates: Candidates
     free: frozenset[int]
 
     def with_candidates(self, name: str, more: Sequence[list[int]]) -> "Matching":
         """The matching in which ``name`` has ``more`` candidates, whose columns are not free."""
         candidates = self.candidates | {name: [*self.candidates.get(name, []), *more]}
-        used = {place for candidate in more for place in candidate}
-        return Matching(candidates, self.free - used)
+        return Matching(candidates, self.free.difference(*more))
 
     def without(self, name: str) -> "Matching":
         """The matching in which ``name`` has no candidate. Its columns do not become free."""
@@ -55,11 +49,7 @@ class Matching(NamedTuple):
 def _places_of(wanted: str, headers: Sequence[str]) -> list[int]:
     """The places of the headers that equal ``wanted``, or else that equal it once folded."""
     exact = [place for place, header in enumerate(headers) if header.strip() == wanted.strip()]
-    if exact:
-        return exact
-    return [
-        place for place, header in enumerate(headers) if header and fold(header) == fold(wanted)
-    ]
+    return exact or [place for place, x in enumerate(headers) if x and fold(x) == fold(wanted)]
 
 
 def signed_places(headers: Sequence[str], wanted: str) -> list[tuple[int, int]]:
@@ -74,13 +64,12 @@ def signed_places(headers: Sequence[str], wanted: str) -> list[tuple[int, int]]:
     @functools.cache
     def after(start: int, sign: int) -> list[tuple[int, int]]:
         for end in reversed(range(start + 1, len(wanted) + 1)):  # the longest header first
-            is_joint = wanted[end : end + 1] in ("+", "-", "")
-            places = _places_of(wanted[start:end], headers) if is_joint else []
-            if len(places) == 1 and end == len(wanted) and start:
-                return [(places[0], sign)]
-            rest = after(end + 1, -1 if wanted[end : end + 1] == "-" else 1) if places else []
-            if len(places) == 1 and rest:
-                return [(places[0], sign), *rest]
+            joint = wanted[end : end + 1]
+            places = _places_of(wanted[start:end], headers) if joint in ("+", "-", "") else []
+            if len(places) == 1:
+                rest = after(end + 1, -1 if joint == "-" else 1)
+                if rest or (start and not joint):
+                    return [(places[0], sign), *rest]
         return []
 
     return after(0, 1)
@@ -101,7 +90,7 @@ def _by_choice(headers: Sequence[str], schema: Schema, reading: Reading) -> Matc
         named = named_places(headers, wanted)
         if name in schema and named:
             candidates[name] = named
-        free -= {place for candidate in named for place in candidate}
+        free = free.difference(*named)
     if "paid" in candidates:
         stem = read_unit(headers[candidates["paid"][0][0]]).stem
         # Taken as paid, an incurred amount would have the reserve added to it again.
@@ -119,8 +108,7 @@ def _by_usual_words(
     # Beside an inception, a transaction's effective date is its own.
     has_own_dates = "transaction_type" in names and names.count("start_date") > 1
     for place in sorted(matching.free):
-        unit = read_unit(headers[place])
-        name = usual_names.get(unit.stem)
+        unit, name = read_unit(headers[place]), names[place]
         if name == "loss" and unit.basis in (OUR_SHARE, AFTER_TERMS):
             name = "incurred"  # our name for a loss after the terms
         if name == "policy_id" and unit.kind == "years":  # as in policy_years
@@ -146,9 +134,7 @@ def _cells_fit(name: str, layout: Layout, place: int) -> bool:
     if name == WRITTEN:
         # A column headed Premium may as well hold a percentage, or a grade of service.
         amounts = [read_number(cell) for cell in layout.sample(place) if cell.lower() not in BLANKS]
-        are_amounts = all(
-            not number.percent and number.value(None) is not None for number in amounts
-        )
+        are_amounts = all(not x.percent and x.value(None) is not None for x in amounts)
         return are_amounts and read_unit(header).kind in (None, "money")
     if name == "share":
         # A column headed Line may as well hold a line of business, or number the rows.
@@ -162,31 +148,24 @@ def _cells_fit(name: str, layout: Layout, place: int) -> bool:
     return True
 
 
-def _takes_looser_word(
-    name: str, candidates: Candidates, closed: set[str], reading: Reading
-) -> bool:
-    """Whether ``name`` may still get a column by one of its looser words."""
-    if name == "paid":
-        # Two headers for what was paid are a conflict, however loosely they are put. So it may
-        # get a second candidate, but none beside the user's choice or a ground-up loss.
-        return not ({"paid", "loss"} & closed or "loss" in candidates)
-    if name == "network_size" and _TREE_NAMES & {*candidates, *reading.get("set", {})}:
-        return False  # beside a tree, a count of devices is only a description
-    return name not in candidates
-
-
 def _by_looser_words(
     matching: Matching, layout: Layout, schema: Schema, reading: Reading, closed: set[str]
 ) -> Matching:
     """Add the free columns that have one of a name's looser words, taking the words in order."""
+
+    def takes_word(name: str) -> bool:
+        if name == "paid":
+            # Two headers for what was paid are a conflict, however loosely they are put. So it may
+            # get a second candidate, but none beside the user's choice or a ground-up loss.
+            return not ({"paid", "loss"} & closed or "loss" in matching.candidates)
+        if name == "network_size" and _TREE_NAMES & {*matching.candidates, *reading.get("set", {})}:
+            return False  # beside a tree, a count of devices is only a description
+        return name not in matching.candidates
+
     stems = [read_unit(header).stem for header in layout.headers]
     for word, name in spellings(schema, LOOSER).items():
         places = [place for place in sorted(matching.free) if stems[place] == word]
-        if (
-            places
-            and _takes_looser_word(name, matching.candidates, closed, reading)
-            and _cells_fit(name, layout, places[0])
-        ):
+        if places and takes_word(name) and _cells_fit(name, layout, places[0]):
             matching = matching.with_candidates(name, [[place] for place in places])
     return matching
 
@@ -205,9 +184,7 @@ def _with_claim_amounts(matching: Matching, headers: Sequence[str], schema: Sche
     return matching
 
 
-def _without_idle_retroactive_date(
-    matching: Matching, layout: Layout, reading: Reading
-) -> Matching:
+def _without_idle_retro_date(matching: Matching, layout: Layout, reading: Reading) -> Matching:
     """A retroactive date matters only to claims-made cover, so it is read only with a trigger."""
     supplied = {*matching.candidates, *map(fold, reading.get("set", {}))}
     if "retroactive_date" not in matching.candidates or "trigger" in supplied:
@@ -228,14 +205,11 @@ def _preferred(name: str, headers: Sequence[str], candidates: list[list[int]]) -
     So "Limit (100%)" is chosen over "Limit (our share)", and the reverse for a claim's amount.
     """
     other_bases = (WHOLE, GROUND_UP) if name in (*AMOUNTS, WRITTEN) else (OUR_SHARE,)
-    in_our_basis = [
-        places for places in candidates if read_unit(headers[places[0]]).basis not in other_bases
-    ]
+    in_our_basis = [x for x in candidates if read_unit(headers[x[0]]).basis not in other_bases]
     return in_our_basis if len(in_our_basis) == 1 else candidates
 
 
 def find_candidates(layout: Layout, schema: Schema, reading: Reading) -> Matching:
-    """The candidates for the names of ``schema``, and the columns that remain free."""
     headers = layout.headers
     matching = _by_choice(headers, schema, reading)
     # A closed name takes no synonym: either the user has chosen its column, or a column is headed
@@ -246,9 +220,6 @@ def find_candidates(layout: Layout, schema: Schema, reading: Reading) -> Matchin
     matching = _by_usual_words(matching, headers, schema, closed)
     matching = _by_looser_words(matching, layout, schema, reading, closed)
     matching = _with_claim_amounts(matching, headers, schema)
-    matching = _without_idle_retroactive_date(matching, layout, reading)
-    preferred = {
-        name: _preferred(name, headers, candidates)
-        for name, candidates in matching.candidates.items()
-    }
+    matching = _without_idle_retro_date(matching, layout, reading)
+    preferred = {name: _preferred(name, headers, x) for name, x in matching.candidates.items()}
     return Matching(preferred, matching.free)

@@ -1,8 +1,7 @@
 """Read a loss run that splits its amounts: indemnity from expenses, or this month from the past.
 
 An amount has one of three *stages*: paid, reserve, or incurred, which is the sum of the other two.
-It is either a *balance*, the total to date, or a *movement*, the change since the last report. A
-column's *place* is its position from 0, and it is *free* if no name has matched it.
+It is either a *balance*, the total to date, or a *movement*, the change since the last report.
 
 Parts of the indemnity are added up, as "Previously Paid" and "Paid this month" are. Whether
 expenses belong to a claim's amount depends on the policy's wording, which no file shows, so they
@@ -44,8 +43,6 @@ The look-behinds keep "paid" from ending in "id", and "discount" from ending in 
 
 
 class Part(NamedTuple):
-    """The part of a claim's amount that one column holds."""
-
     stage: str | None
     """One of paid, reserve and incurred. It is None for a bare "Legal Fees"."""
     expense: bool
@@ -61,9 +58,7 @@ def part_of(header: str) -> Part | None:
     stage = next((name for name, words in _STAGES.items() if re.search(words, stem)), None)
     if re.search(_EXPENSE, stem) and not re.search("indemnity|loss|recover", stem):
         # "Fee Code" is no amount, but "Fees this month" is one, although it ends in "month".
-        if NO_AMOUNT.search(MOVEMENT.sub("", stem)):
-            return None
-        return Part(stage, expense=True)
+        return None if NO_AMOUNT.search(MOVEMENT.sub("", stem)) else Part(stage, expense=True)
     is_bare_indemnity = stem in ("indemnity", "totalindemnity", "indemnityamount")
     if (stage or is_bare_indemnity) and _INDEMNITY.fullmatch(stem):
         return Part(stage, expense=False)
@@ -79,19 +74,17 @@ def is_movement(headers: Sequence[str]) -> bool:
     """Whether the sum of these columns is a change since the last report, and not a balance."""
     places = range(len(headers))
     movements = _with_word(MOVEMENT.pattern, headers, places)
-    earlier = _with_word(_EARLIER, headers, places)
-    return len(movements) > len(earlier)
+    return len(movements) > len(_with_word(_EARLIER, headers, places))
 
 
 def _balance(headers: Sequence[str], places: list[int]) -> list[int]:
     """Among the columns of one stage, those that are totals to date, or all if none is."""
     partial = _with_word(f"{_EARLIER}|{MOVEMENT.pattern}", headers, places)
-    to_date = [place for place in places if place not in partial]
-    return to_date or places
+    return [place for place in places if place not in partial] or places
 
 
 def indemnity_columns(headers: Sequence[str], free: set[int]) -> dict[str, list[list[int]]]:
-    """For each stage, the candidates for its indemnity. Each lists the places of columns to add.
+    """For each stage, the candidates for its indemnity.
 
     >>> indemnity_columns(["Previously Paid", "Paid this month", "Indemnity Reserve"], {0, 1, 2})
     {'reserve': [[2]], 'paid': [[0, 1]]}
@@ -110,11 +103,6 @@ def indemnity_columns(headers: Sequence[str], free: set[int]) -> dict[str, list[
     return candidates
 
 
-def _adds_up(total: Column, parts: Sequence[Column]) -> bool:
-    """Whether ``total`` is the sum of two or more ``parts`` in every row, up to rounding."""
-    return len(parts) > 1 and bool((np.abs(total - sum(parts)) <= ROUNDED_SUM).all())
-
-
 def _expenses_of(name: str, headers: Sequence[str], values: Mapping[int, Column]) -> list[int]:
     """The columns that add up to the expenses of the amount ``name``, with none counted twice."""
 
@@ -122,7 +110,7 @@ def _expenses_of(name: str, headers: Sequence[str], values: Mapping[int, Column]
         wanted = Part(stage, expense=True)
         return _balance(headers, [place for place in values if part_of(headers[place]) == wanted])
 
-    stage = _stage_of(name)
+    stage = "incurred" if name == "loss" else name
     places = of_stage(stage)
     if stage == "incurred" and not places:
         places = of_stage("paid") + of_stage("reserve")
@@ -131,28 +119,10 @@ def _expenses_of(name: str, headers: Sequence[str], values: Mapping[int, Column]
     # One of the columns may be the total of the rest, by its header or by its numbers.
     for place in places:
         rest = [values[other_place] for other_place in places if other_place != place]
-        is_headed_total = read_unit(headers[place]).stem.startswith("totalexpense")
-        if is_headed_total or _adds_up(values[place], rest):
+        adds_up = len(rest) > 1 and (np.abs(values[place] - sum(rest)) <= ROUNDED_SUM).all()
+        if adds_up or read_unit(headers[place]).stem.startswith("totalexpense"):
             return [place]
     return places
-
-
-def _stage_of(name: str) -> str:
-    """The stage of one of our amounts. A ground-up ``loss`` counts as incurred."""
-    return "incurred" if name == "loss" else name
-
-
-def _flags_that_add_expenses(
-    headers: Sequence[str], amount_places: Mapping[str, list[int]], values: Mapping[int, Column]
-) -> str:
-    """The ``--column`` flags that would add its expenses to each amount."""
-    flags = []
-    for name, places in amount_places.items():
-        expense_places = _expenses_of(name, headers, values)
-        if expense_places:
-            summands = "+".join(headers[place] for place in places + expense_places)
-            flags.append(flag("column", f"{name}={summands}"))
-    return " ".join(flags)
 
 
 def ask_of_expenses(
@@ -166,13 +136,17 @@ def ask_of_expenses(
     ``amount_places`` has the columns of each of our amounts.
     """
     values = {x: y for x, y in unread.items() if (part_of(headers[x]) or Part(None, False)).expense}
-    adding = _flags_that_add_expenses(headers, amount_places, values)
-    if not adding:
+    flags = [
+        flag("column", f"{name}={'+'.join(headers[place] for place in places + expense_places)}")
+        for name, places in amount_places.items()
+        if (expense_places := _expenses_of(name, headers, values))
+    ]
+    if not flags:
         return set()
     expenses = [headers[place] for place in values]
     ask(
         f"{source}: the expenses in {listing(map(repr, expenses))} may or may not belong to a "
-        f"claim's amount. To add them, give {adding}. To leave them out, or if the amount holds "
-        f"them already, give {flag('ignore', *expenses)}."
+        f"claim's amount. To add them, give {' '.join(flags)}. To leave them out, or if the amount "
+        f"holds them already, give {flag('ignore', *expenses)}."
     )
     return set(values)

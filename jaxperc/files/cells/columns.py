@@ -11,7 +11,7 @@ or that it may have misread, go through Python.
 
 import contextlib
 import datetime as dt
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeVar
 
 import polars as pl
@@ -77,7 +77,7 @@ def as_text(column: pl.Series) -> pl.Series:
     if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary, pl.Duration):
         cells = [None if cell is None else decoded(cell) for cell in column.to_list()]
         column = pl.Series(column.name, cells, pl.String)
-    if column.dtype != pl.String and (column.dtype.is_integer() or column.dtype.is_temporal()):
+    if column.dtype.is_integer() or column.dtype.is_temporal():
         return column.cast(pl.String)
     text = column.cast(pl.String).str.strip_chars()
     return text.set(text == "", None) if (text == "").any() else text
@@ -105,19 +105,12 @@ def _proven_convention(name: str, proofs: Mapping[str, set[str]]) -> str | None:
     return next(iter(proven)) if len(proven) == 1 else None
 
 
-def _first_row(text: pl.Series, cells: Iterable[str]) -> int:
-    """The position of the first row that holds one of these cells."""
-    return int(text.is_in(list(cells)).arg_true()[0])
-
-
 def _scaled(values: T, scale: float) -> T:
     """The values times ``scale``, rounded as if they had been written out in full."""
     if scale == 1:
         return values
-    if scale > 1:
-        return values * scale
     # A scale such as 0.01 is not exact in binary: 35 * 0.01 is not 0.35, but 35 / 100 is.
-    return values / (1 / scale)
+    return values * scale if scale > 1 else values / (1 / scale)
 
 
 def _value(number: Number, mark: str | None, scale: float, is_money: bool) -> float | None:
@@ -126,12 +119,10 @@ def _value(number: Number, mark: str | None, scale: float, is_money: bool) -> fl
     Money may have a suffix such as k, but no percent sign. For other numbers it is the reverse.
     """
     value = number.value(mark)
-    has_wrong_unit = number.percent if is_money else number.scaled
-    if value is None or has_wrong_unit:
+    if value is None or (number.percent if is_money else number.scaled):
         return None
-    if number.percent or number.scaled:  # a cell's own unit comes before its header's
-        return value
-    return _scaled(value, scale)
+    # A cell's own unit comes before its header's.
+    return value if number.percent or number.scaled else _scaled(value, scale)
 
 
 class _Survey(NamedTuple):
@@ -172,21 +163,19 @@ def _surveys(
 
 def _ambiguous_cells(readings: Mapping[str, Number], assume_point: bool) -> list[str]:
     """The cells that need a decimal mark. ``assume_point`` settles 1.250, but not 1.250 €."""
-    ambiguous = [cell for cell, number in readings.items() if number.ambiguous]
-    if assume_point:
-        return [
-            cell for cell in ambiguous if "," in cell or readings[cell].currency in ("€", "EUR")
-        ]
-    return ambiguous
+    return [
+        cell
+        for cell, number in readings.items()
+        if number.ambiguous and (not assume_point or "," in cell or number.currency in ("€", "EUR"))
+    ]
 
 
 def _parsed_numbers(
     survey: _Survey, mark: str | None, decimal: str | None, scale: float, is_money: bool
 ) -> Parsed:
     """A column's values. A proven ``mark`` binds only ambiguous cells; ``decimal`` binds all."""
-    text = survey.text
-    readings = survey.readings
-    values = _scaled(survey.as_floats, scale)
+    text, as_floats, readings, _ = survey
+    values = _scaled(as_floats, scale)
     if readings:
         by_cell = {
             cell: _value(number, mark if number.ambiguous or decimal else None, scale, is_money)
@@ -197,10 +186,8 @@ def _parsed_numbers(
     remedy = "give a number, as an amount" if is_money else "give a number"
     if decimal:
         remedy += f" with {decimal!r} as its decimal mark"
-    sign_by_cell = {cell: number.currency for cell, number in readings.items() if number.currency}
-    signs = None
-    if sign_by_cell:
-        signs = text.replace_strict(sign_by_cell, default=None, return_dtype=pl.String)
+    found = {cell: number.currency for cell, number in readings.items() if number.currency}
+    signs = text.replace_strict(found, default=None, return_dtype=pl.String) if found else None
     return Parsed(values.to_numpy(), unread.to_numpy(), remedy, signs)
 
 
@@ -214,16 +201,9 @@ def read_numbers(
 ) -> dict[str, Parsed]:
     """Read a file's number columns together, since one may settle another's decimal mark.
 
-    Args:
-        columns: The cells of each column, by our name for it.
-        decimal: The decimal mark that the user gave, if any.
-        point_by_default: Whether 1.250 is a decimal when no cell of the file proves a mark.
-        scales: What each column's header multiplies its cells by.
-        money: The names of the columns that hold amounts.
-        where: Describes a cell's position, for a message.
-
-    Raises:
-        InputError: A cell has two readings, and nothing says which is meant.
+    ``decimal`` is the user's mark, if any. ``point_by_default`` makes 1.250 a decimal where no cell
+    of the file proves a mark. ``scales`` are the headers' factors, and ``money`` names the columns
+    of amounts. A cell with two readings, and nothing to say which is meant, is an `InputError`.
     """
     parsed: dict[str, Parsed] = {}
     texts = {}
@@ -240,7 +220,7 @@ def read_numbers(
         mark = decimal or _proven_convention(name, proofs)
         unsettled = _ambiguous_cells(survey.readings, assume_point) if mark is None else []
         if unsettled:
-            row = _first_row(survey.text, unsettled)
+            row = survey.text.is_in(unsettled).arg_true()[0]
             cell = survey.text[row]
             number = survey.readings[cell]
             problems.append(
@@ -255,7 +235,6 @@ def read_numbers(
 
 
 def _date_readings(text: pl.Series, zero: dt.date, months: bool) -> dict[str, Date]:
-    """The readings of each distinct cell that is not blank."""
     cells = text.drop_nulls().unique()
     return {cell: read_date(cell, zero, months) for cell in cells if cell.lower() not in BLANKS}
 
@@ -269,18 +248,14 @@ def read_dates(
     with two readings, and nothing to say which is meant, raises an `InputError`.
     """
     texts = {name: as_text(column) for name, column in columns.items()}
-    readings = {
-        name: _date_readings(text, zero, name in _BY_THE_MONTH) for name, text in texts.items()
-    }
-    proofs = {
-        name: {date.order for date in readings[name].values() if date.order} for name in texts
-    }
+    readings = {name: _date_readings(x, zero, name in _BY_THE_MONTH) for name, x in texts.items()}
+    proofs = {name: {x.order for x in readings[name].values() if x.order} for name in texts}
     parsed = {}
     for name, text in texts.items():
         column_order = order or _proven_convention(name, proofs)
         ambiguous = [cell for cell, date in readings[name].items() if date.ambiguous]
         if ambiguous and column_order is None:
-            row = _first_row(text, ambiguous)
+            row = text.is_in(ambiguous).arg_true()[0]
             raise InputError(
                 f"{where(name, row)}: {quoted(text[row])} may be day first "
                 "or month first, and the rest of the file does not say which. Give --date-order "

@@ -6,7 +6,6 @@ such as "per claim". A limit that it calls annual or aggregate is ``aggregate_li
 """
 
 import re
-from collections.abc import Iterable
 
 from jaxperc.asking import confirm
 from jaxperc.files.cells.headings import Heading, given_for
@@ -45,7 +44,6 @@ _FILLER = (
 
 
 def coverages_of(schema: Schema) -> list[str]:
-    """The names of the coverages for which a schema has terms."""
     return [name.removeprefix("limit_") for name in schema if coverage_term(name) == "limit"]
 
 
@@ -62,17 +60,6 @@ def _is_for_the_year(header: str, coverage: str) -> bool:
     return says_annual(header) or "agg" in fold(header).replace(fold(coverage), "")
 
 
-def _terms_named(stem: str, coverage: str, words: Iterable[str]) -> set[str]:
-    """Our names for the terms of ``coverage`` that a stem spells with one of these ``words``."""
-    remainders = [stem.replace(word, "", 1) for word in words if word in stem]
-    return {
-        f"{term}_{coverage}"
-        for remainder in remainders
-        for term, pattern in _TERMS.items()
-        if re.fullmatch(f"{_FILLER}({pattern}){_FILLER}", remainder)
-    }
-
-
 def term_named(header: str, schema: Schema) -> str | None:
     """Our name for the one term that a header means, such as ``limit_extortion``, if there is one.
 
@@ -80,12 +67,15 @@ def term_named(header: str, schema: Schema) -> str | None:
     """
     stem = read_unit(header).stem
     coverages = coverages_of(schema)
-    own_names = {coverage: {fold(coverage)} for coverage in coverages}
-    synonyms = {coverage: words_for(coverage) for coverage in coverages}
-    for words in (own_names, synonyms):
-        names = set()
-        for coverage in coverages:
-            names |= _terms_named(stem, coverage, words[coverage])
+    for spelled in (lambda coverage: {fold(coverage)}, words_for):
+        names = {
+            f"{term}_{coverage}"
+            for coverage in coverages
+            for word in spelled(coverage)
+            if word in stem
+            for term, pattern in _TERMS.items()
+            if re.fullmatch(f"{_FILLER}({pattern}){_FILLER}", stem.replace(word, "", 1))
+        }
         if len(names) == 1:
             name = names.pop()
             is_annual = name.startswith("limit_") and _is_for_the_year(header, name[6:])
@@ -100,16 +90,13 @@ def settled(source: str, name: str, column: Heading, reading: Reading) -> Headin
     says whose. A term for each claim that is headed as annual is asked about.
     """
     header = column.header
-    words = fold(header)
     if not name.startswith("share"):
         if not is_aggregate(name) and _is_for_the_year(header, name.partition("_")[2]):
-            confirm(
-                "annual-sublimits",
-                f"{source}: {header!r} is for the year, but would be applied to each claim.",
-            )
+            doubt = f"{source}: {header!r} is for the year, but would be applied to each claim."
+            confirm("annual-sublimits", doubt)
         return column
     # The coverage's own name is dropped, since it may hold a word such as "client".
-    words = words.replace(fold(name.removeprefix("share_")), "", 1)
+    words = fold(header).replace(fold(name.removeprefix("share_")), "", 1)
     basis = given_for(name, reading.get("basis", {}))
     if basis is None and re.search(f"{_INSUREDS}|copay", words):
         basis = INSURED

@@ -51,7 +51,6 @@ class Date(NamedTuple):
 
     @property
     def ambiguous(self) -> bool:
-        """Whether both orders give a date, and the dates differ."""
         return None not in self and self.dmy != self.mdy
 
     def value(self, order: str | None) -> dt.date | None:
@@ -68,10 +67,8 @@ def _date(year: str, month: str | int, day: str) -> dt.date | None:
     full_year = int(year)
     if len(year) == 2:
         full_year += 2000 if full_year < 70 else 1900
-    if not 1900 <= full_year < 2200:
-        return None
     try:
-        return dt.date(full_year, int(month), int(day))
+        return dt.date(full_year, int(month), int(day)) if 1900 <= full_year < 2200 else None
     except (ValueError, OverflowError):
         return None
 
@@ -82,22 +79,18 @@ def _month_end(text: str) -> dt.date | None:
         return dt.date(int(text), 12, 31)
     year = r"(?P<year>(?:19|20)\d\d)"
     part = r"(?P<part>q[1-4]|\d\d?|[a-z]{3,9})"  # a quarter, a month's number, or its name
-    year_first = re.fullmatch(rf"{year}[-/. ]?{part}", text)
-    match = year_first or re.fullmatch(rf"{part}[-/. ]+{year}", text)
-    if match is None or (text.isdecimal() and len(text) != 6):  # five digits are a day number
+    found = re.fullmatch(f"{year}[-/. ]?{part}", text) or re.fullmatch(f"{part}[-/. ]+{year}", text)
+    if found is None or (text.isdecimal() and len(text) != 6):  # five digits are a day number
         return None
-    written = match["part"]
+    written = found["part"]
     if written.isdecimal():
         month = int(written)
     elif written[1].isdecimal():
         month = 3 * int(written[1])
     else:
         month = _month_number(written)
-    first_day = _date(match["year"], month, "1")
-    if first_day is None:
-        return None
-    _, days_in_month = calendar.monthrange(first_day.year, month)
-    return first_day.replace(day=days_in_month)
+    first = _date(found["year"], month, "1")
+    return first and first.replace(day=calendar.monthrange(first.year, month)[1])
 
 
 def _month_number(name: str) -> int:
@@ -115,8 +108,7 @@ def _in_either_order(date: dt.date | None) -> Date:
 
 def _from_three_parts(text: str) -> Date:
     """The readings of a day, month and year, as in 03/04/2025, 2025.4.3 or "april 3rd, 2025"."""
-    without_ordinals = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text)
-    parts = re.split(r"[-/., ]+", without_ordinals)
+    parts = re.split(r"[-/., ]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
     numbers = [part for part in parts if part.isascii() and part.isdecimal()]
     if len(parts) != 3 or len(numbers) < 2:
         return Date(None, None)
@@ -141,10 +133,8 @@ def read_date(text: str, zero: dt.date = EXCEL_ZERO, months: bool = False) -> Da
     """
     if _ISO.fullmatch(text):  # the commonest form, so it is tried before any cleaning
         return _in_either_order(_date(text[:4], text[5:7], text[8:]))
-    text = text[:80].removeprefix(NATIVE).strip()
-    text = _TIME.sub("", text).lower()
-    month_end = _month_end(text) if months else None
-    if month_end:
+    text = _TIME.sub("", text[:80].removeprefix(NATIVE).strip()).lower()
+    if months and (month_end := _month_end(text)):
         return _in_either_order(month_end)
     text = re.sub(r"^(\d\d?)([a-z]{3,9})(\d\d|\d{4})$", r"\1 \2 \3", text)  # SAS: 01JAN2025
     if re.fullmatch(r"[0-9]{8}(\.0+)?", text):  # 20250403
@@ -158,8 +148,7 @@ def read_date(text: str, zero: dt.date = EXCEL_ZERO, months: bool = False) -> Da
 def _anniversary(start: dt.date, years: int) -> dt.date:
     """The same day some years later. The 29th of February becomes the 28th where it must."""
     year = start.year + years
-    _, days_in_month = calendar.monthrange(year, start.month)
-    return start.replace(year, day=min(start.day, days_in_month))
+    return start.replace(year, day=min(start.day, calendar.monthrange(year, start.month)[1]))
 
 
 def years_between(start: dt.date, end: dt.date, cancelled: bool = False) -> float:

@@ -4,10 +4,7 @@
 column. `candidates` finds the columns that could hold each name. This module adds the paper's
 letters R and r and the terms of the coverages, and then requires one candidate for each name: two
 headers that mean the same are asked about, since either choice could be wrong. The columns that are
-still *free*, which means neither matched nor ignored, are left for `jaxperc.files.tables.unread`.
-
-A column's *place* is its position, counted from 0. A header's *stem* is its letters and digits, in
-lower case, without any unit.
+still free are left for `jaxperc.files.tables.unread`.
 """
 
 import functools
@@ -41,17 +38,7 @@ def recognised(cells: Sequence[str | None], schema: Schema, reading: Reading) ->
     """How many distinct cells of a row are headers that we know, or that ``--column`` names."""
     chosen = {read_unit(header).stem for header in reading.get("columns", {}).values()}
     stems = {read_unit(cell).stem for cell in cells if cell} - {""}
-    known = stems & _known_stems(tuple(schema))
-    return len(known | (stems & chosen))
-
-
-def _factor_places(
-    headers: Sequence[str], free: frozenset[int], factors: Sequence[str]
-) -> set[int]:
-    """The free columns that hold a rating factor, or a factor's own currency."""
-    endings = ("", *OWN_CURRENCY)
-    stems = {read_unit(factor).stem + ending for factor in factors for ending in endings}
-    return {place for place in free if read_unit(headers[place]).stem in stems}
+    return len((stems & _known_stems(tuple(schema))) | (stems & chosen))
 
 
 def _with_paper_letters(
@@ -90,11 +77,9 @@ def _conflict(layout: Layout, name: str, candidates: list[list[int]]) -> InputEr
     choice = f"with --column {name}=HEADER"
     if name in AMOUNTS:
         choice += f", or add them with --column {name}=HEADER+HEADER"
-    if name in RIVALS:
-        rival = RIVALS[name]
+    remedy = f"Choose {choice}."
+    if rival := RIVALS.get(name):
         remedy = f"If one is the {rival}, give --column {rival}=HEADER. Otherwise choose {choice}."
-    else:
-        remedy = f"Choose {choice}."
     return InputError(f"{layout.source}: {both} both mean {name}. {remedy}")
 
 
@@ -105,8 +90,7 @@ def _headings(
     if len(candidates) > 1:
         raise _conflict(layout, name, candidates)
     (places,) = candidates
-    has_repeats = len(set(places)) < len(places)
-    if len(places) > 1 and (kind not in NUMERIC or has_repeats):
+    if len(places) > 1 and (kind not in NUMERIC or len(set(places)) < len(places)):
         raise InputError(f"--column {name}: only different columns of numbers can be added.")
     headings = {}
     signs = dict(signed_places(layout.headers, reading.get("columns", {}).get(name, "")))
@@ -133,8 +117,7 @@ def _described(name: str, column: Heading) -> str:
 def _give_notice(layout: Layout, columns: dict[str, Heading], factor_places: set[int]) -> None:
     """Tell the user how each column is read, and which are not read."""
     headers = layout.headers
-    descriptions = [_described(name, column) for name, column in columns.items()]
-    read = listing(descriptions, len(descriptions)) or "no column"
+    read = listing(map(_described, columns, columns.values()), len(columns)) or "no column"
     if factor_places:
         read += f"; as factors, {listing(repr(headers[place]) for place in sorted(factor_places))}"
     used = {column.place for column in columns.values()} | factor_places
@@ -151,7 +134,8 @@ def match_headers(
     ``factors`` are the headers of rating factors, which are read later and so are not free.
     """
     matching = find_candidates(layout, schema, reading)
-    factor_places = _factor_places(layout.headers, matching.free, factors)
+    stems = {read_unit(factor).stem + end for factor in factors for end in ("", *OWN_CURRENCY)}
+    factor_places = {x for x in matching.free if read_unit(layout.headers[x]).stem in stems}
     matching = matching._replace(free=matching.free - factor_places)
     matching, questions = _with_paper_letters(matching, layout, schema)
     for place in sorted(matching.free):

@@ -29,7 +29,6 @@ class Heading(NamedTuple):
     """A column that is read, with the unit and the basis of its cells."""
 
     place: int
-    """Its position in the table, counted from 0."""
     header: str
     scale: float = 1.0
     currency: str | None = None
@@ -57,10 +56,8 @@ def given_for(name: str, choices: Mapping[str, T]) -> T | None:
     """
     if name in choices:
         return choices[name]
-    for key, choice in choices.items():
-        if read_unit(key).stem == read_unit(name).stem:
-            return choice
-    return None
+    stem = read_unit(name).stem
+    return next((choice for key, choice in choices.items() if read_unit(key).stem == stem), None)
 
 
 def heading(
@@ -83,14 +80,12 @@ def heading(
         scale = given_scale or _scale(layout, place, name, kind, unit, factor)
         if kind != "money":
             return Heading(place, header, float(scale))
-        given_basis = given_for(name, reading.get("basis", {})) or ""
-        basis_words = set(given_basis.split())
-        basis = _basis(layout, place, name, unit, basis_words)
+        words = set((given_for(name, reading.get("basis", {})) or "").split())
+        basis = _basis(layout, place, name, unit, words)
     except InputError as error:
         raise InputError(f"{layout.source}, column {header!r}: {error}.") from None
-    is_annual = ANNUAL in basis_words or (unit.annual and TERM not in basis_words)
-    annual = is_aggregate(name) and is_annual
-    return Heading(place, header, float(scale), unit.currency, basis, annual)
+    is_annual = is_aggregate(name) and (ANNUAL in words or (unit.annual and TERM not in words))
+    return Heading(place, header, float(scale), unit.currency, basis, is_annual)
 
 
 def _scale(layout: Layout, place: int, name: str, kind: str, unit: Unit, factor: bool) -> float:
@@ -116,8 +111,8 @@ def _scale(layout: Layout, place: int, name: str, kind: str, unit: Unit, factor:
     if unit.kind == "ratio" and (is_share or not layout.formats_known):
         numbers = map(read_number, layout.sample(place))
         values = [number.value(None) for number in numbers if not number.percent]
-        largest = max((value for value in values if value and value > 0), default=None)
-        if largest is not None and largest <= 1:
+        largest = max((value for value in values if value and value > 0), default=0)
+        if 0 < largest <= 1:
             raise InputError(
                 f"{largest:g} may be {largest:.0%} or {largest:g}%. Give {flag}=1 "
                 f"for the first, or {flag}=0.01 for the second"
@@ -150,8 +145,13 @@ def _basis(layout: Layout, place: int, name: str, unit: Unit, basis_words: set[s
             )
         return basis if basis in (WHOLE, OUR_SHARE) else None
     if name in ("paid", "reserve", "incurred"):
-        if not basis:
-            _ask_of_net_or_gross(layout.source, header, name)
+        if not basis and (word := re.search("net|gross", read_unit(header).stem)):
+            ask(
+                f"{layout.source}, column {header!r}: {word[0]!r} has several meanings. If this is "
+                f"the insurer's share after the deductible and limit, give --basis {name}=share. "
+                f"If it is the whole policy's, give --basis {name}=100%. If it is before the "
+                f"terms, give --basis {name}=ground-up."
+            )
         return OUR_SHARE if basis == AFTER_TERMS else basis
     if name in TERMS or coverage_term(name):
         is_explicit = bool(given or own_unit(layout.notes, header, place).basis)
@@ -163,18 +163,6 @@ def _basis(layout: Layout, place: int, name: str, unit: Unit, basis_words: set[s
             "it is not"
         )
     return None
-
-
-def _ask_of_net_or_gross(source: str, header: str, name: str) -> None:
-    """Ask if a claim's amount is headed net or gross, without saying of what."""
-    word = re.search(r"net|gross", read_unit(header).stem)
-    if word:
-        ask(
-            f"{source}, column {header!r}: {word[0]!r} has several meanings. If this is the "
-            f"insurer's share after the deductible and limit, give --basis {name}=share. If it is "
-            f"the whole policy's, give --basis {name}=100%. If it is before the terms, give "
-            f"--basis {name}=ground-up."
-        )
 
 
 def _term_basis(name: str, basis: str | None, is_explicit: bool) -> str | None:

@@ -80,8 +80,6 @@ _MARK = re.compile(r"\s*(\*+|[†‡¹²³]|\(\d\)|\[\d\])")
 
 
 class Note(NamedTuple):
-    """Text outside the header and the rows."""
-
     where: str
     text: str
     place: int | None = None
@@ -178,16 +176,14 @@ def own_unit(notes: Sequence[Note], header: str, place: int) -> Unit:
     """
     unit = read_unit(header)
     for note in notes:
-        cell_unit = lone_unit(note.text) if note.place == place else None
-        if cell_unit is None:
+        own = lone_unit(note.text) if note.place == place else None
+        if own is None:
             continue
-        unit = unit._replace(
-            currency=unit.currency or cell_unit.currency, basis=unit.basis or cell_unit.basis
-        )
-        if cell_unit.kind and unit.kind and unit.scale != cell_unit.scale:
+        unit = unit._replace(currency=unit.currency or own.currency, basis=unit.basis or own.basis)
+        if own.kind and unit.kind and unit.scale != own.scale:
             return unit._replace(disputed=str(note))
-        if cell_unit.kind:
-            unit = unit._replace(kind=cell_unit.kind, scale=cell_unit.scale)
+        if own.kind:
+            unit = unit._replace(kind=own.kind, scale=own.scale)
     return unit
 
 

@@ -82,7 +82,6 @@ class Number(NamedTuple):
 
     @property
     def ambiguous(self) -> bool:
-        """Whether both marks give a value, and the values differ."""
         if self.point is None or self.comma is None:
             return False
         return abs(self.point - self.comma) > 0  # unlike !=, this is false for a blank's NaN
@@ -135,8 +134,7 @@ def _value_under(mark: str, body: re.Match[str], negative: bool, power: int) -> 
             return None
         power += int(written_exponent[1:])
     # The power goes into the text, so that the value is rounded only once.
-    sign = "-" if negative else ""
-    return float(f"{sign}{ungrouped.replace(',', '.')}e{power}")
+    return float(f"{'-' if negative else ''}{ungrouped.replace(',', '.')}e{power}")
 
 
 def read_number(text: str) -> Number:
@@ -151,9 +149,8 @@ def read_number(text: str) -> Number:
     """
     if text.startswith(NATIVE):
         return _stored_number(text[1:])
-    text = _SPACES.sub(" ", text).strip()
-    text = text.replace("−", "-").replace("’", "'")  # a typesetter's minus and apostrophe
-    text = text.lstrip("'")
+    # A typesetter's minus and apostrophe count as the plain ones.
+    text = _SPACES.sub(" ", text).strip().replace("−", "-").replace("’", "'").lstrip("'")
     currencies = CURRENCY.findall(text)
     currency = currencies[0] if currencies else None
     if len(currencies) == 1 and _is_at_an_end(currencies[0], text):
@@ -171,8 +168,7 @@ def read_number(text: str) -> Number:
     negative, text = _split_sign(text)
     percent = text.endswith("%")
     power = -2 if percent else 0
-    suffix = _SUFFIX.search(text[-20:])
-    if suffix:
+    if suffix := _SUFFIX.search(text[-20:]):
         text = text.removesuffix(suffix[0])
         power += POWERS[suffix[1].lower()]
     if len(text) >= _LONGEST_NUMBER or (percent and currency):

@@ -87,13 +87,11 @@ def _one_of(reading: Reading, name: str, choices: Mapping[str, str]) -> str | No
     if given is None:
         return None
     if str(given).lower() not in choices:
-        flag = name.replace("_", "-")
-        raise InputError(f"--{flag} is {given!r}: use one of {' '.join(choices)}")
+        raise InputError(f"--{name.replace('_', '-')} is {given!r}: use one of {' '.join(choices)}")
     return choices[str(given).lower()]
 
 
 def _factor(name: str, given: float | str) -> float:
-    """The value of ``--scale`` for one column, as a positive number."""
     factor = read_number(given).point if isinstance(given, str) else given
     if factor is None or not 0 < factor < math.inf:
         raise InputError(f"--scale {name}={given}: give a factor above 0, such as 1000.")
@@ -107,10 +105,8 @@ def _basis(name: str, given: str) -> str:
     if name.lower().startswith("share"):
         if len(words) != 1 or not words.issubset(PARTIES):
             raise InputError(f"--basis {name}={given}: use {INSURER} or {INSURED}.")
-    else:
-        conflicting = any(len(words & choice) > 1 for choice in _CHOICES)
-        if not words or not words.issubset(BASES) or conflicting:
-            raise InputError(f"--basis {name}={given}: use one of {listing(BASES)}.")
+    elif not words or not words.issubset(BASES) or any(len(words & x) > 1 for x in _CHOICES):
+        raise InputError(f"--basis {name}={given}: use one of {listing(BASES)}.")
     return " ".join(sorted(words))
 
 
@@ -130,14 +126,8 @@ def exchange_of(reading: Reading) -> Exchange:
 
 
 def checked(reading: Reading) -> Reading:
-    """The same choices, each in one spelling.
-
-    Raises:
-        TypeError: A key is not one of `Reading`'s, as with any unexpected keyword argument.
-        InputError: A choice has a value that cannot be used.
-    """
-    unknown = reading.keys() - Reading.__annotations__.keys()
-    if unknown:
+    """The same choices, each in one spelling. A key that `Reading` lacks is a `TypeError`."""
+    if unknown := reading.keys() - Reading.__annotations__.keys():
         raise TypeError(f"Unexpected keyword arguments: {listing(sorted(unknown))}.")
     delimiter = reading.get("delimiter")
     delimiter = _DELIMITERS.get(delimiter or "", delimiter)
@@ -158,15 +148,11 @@ def checked(reading: Reading) -> Reading:
     return {
         **reading,
         "ignore": [ignored] if isinstance(ignored, str) else ignored,
-        "basis": {
-            name: _basis(name, given) for name, given in (reading.get("basis") or {}).items()
-        },
+        "basis": {name: _basis(name, x) for name, x in (reading.get("basis") or {}).items()},
         "status": [word.strip() for word in statuses.split(",") if word.strip()],
         "set": dict(reading.get("set") or {}),
         "columns": dict(reading.get("columns") or {}),
-        "scale": {
-            name: _factor(name, given) for name, given in (reading.get("scale") or {}).items()
-        },
+        "scale": {name: _factor(name, x) for name, x in (reading.get("scale") or {}).items()},
         "exchange": exchange_of(reading),
         "delimiter": delimiter,
         "policy_rows": _one_of(reading, "policy_rows", {x: x for x in ("joined", "separate")}),

@@ -65,14 +65,10 @@ class Problems:
         return self.merged(added)
 
     def merged(self, later: "Problems") -> "Problems":
-        """These problems together with ``later`` ones of the same table."""
         messages = sorted(self.messages + later.messages, key=lambda message: message[0])
-        return dataclasses.replace(
-            self,
-            count=self.count + later.count,
-            skipped=self.skipped + later.skipped,
-            messages=tuple(messages[: self._most_messages]),
-        )
+        kept = tuple(messages[: self._most_messages])
+        count, skipped = self.count + later.count, self.skipped + later.skipped
+        return dataclasses.replace(self, count=count, skipped=skipped, messages=kept)
 
     def lines(self) -> list[str]:
         return [line for _, line in self.messages]
@@ -88,7 +84,6 @@ def settle(*tables: Problems) -> None:
             continue
         noun = "row" if table.skipped == 1 else "rows"
         lines = [f"Skipped {table.skipped:,} invalid {noun} of {table.source}:", *table.lines()]
-        unlisted = table.count - len(table.messages)
-        if unlisted:
+        if unlisted := table.count - len(table.messages):
             lines.append(f"... and {unlisted:,} more problems.")
         warn("\n".join(lines))

@@ -64,8 +64,8 @@ _AMOUNT = re.compile(
     r"(?i)limit|ded|retention|excess|attach|agg|\bsir\b|loss|incur|paid|res|o/s|outs|premium|gwp"
 )
 # "annual", "per annum", "per policy year", "each year" or "p.a."
-_YEARLY = (
-    r"\bannual(?:ly)?\b|\bper (?:annum|(?:policy )?year)\b|\b(?:yearly|each year)\b|\bp\.a\b\.?"
+_YEARLY = re.compile(
+    r"(?i)\bannual(ly)?\b|\bper (annum|(policy )?year)\b|\b(yearly|each year)\b|\bp\.a\b\.?"
 )
 _TERM = re.compile(r"(?i)limit|agg|deductible|retention")
 # A scale that is still in a header after its unit was taken out, as in "Limit 000s each claim".
@@ -88,7 +88,7 @@ class Unit(NamedTuple):
     bare: str = ""
     """The stem without whatever else stands in brackets."""
     doubtful: bool = False
-    """Whether those brackets seem to hold a scale that is not known here."""
+    """Whether a scale that is not known here seems to be left in the header."""
     basis: str | None = None
     """One of `QUALIFIERS`."""
     annual: bool = False
@@ -108,7 +108,7 @@ def fold(header: str) -> str:
 
 def says_annual(text: str) -> bool:
     """Whether a text has a word for "each year", even one that is joined to another word."""
-    return bool(re.search(_YEARLY, text, re.I)) or "annual" in fold(text)
+    return bool(_YEARLY.search(text)) or "annual" in fold(text)
 
 
 def _without_basis(text: str) -> tuple[str, str | None]:
@@ -123,14 +123,6 @@ def _without_basis(text: str) -> tuple[str, str | None]:
             text = remainder
             basis = basis or name
     return re.sub(_EMPTY_BRACKETS, " ", text), basis
-
-
-def _with_annual_first(text: str) -> str:
-    """One spelling for a yearly term: a "Limit per annum" becomes an "annual Limit"."""
-    if not _TERM.search(text):
-        return text
-    remainder, count = re.subn(_YEARLY, " ", text, flags=re.I)
-    return "annual " + remainder if count else text
 
 
 def _apart(match: re.Match[str]) -> str:
@@ -152,19 +144,10 @@ def _without_scale(text: str) -> tuple[str, str | None, float]:
         word = (match[1] or match[2]).lower()
         if word == "year" and not text.endswith((")", "]")):  # a Policy Year has no unit
             return text, None, 1.0
-        kind, scale = _SCALES[word]
-        return text[: match.start()] + text[match.end() :], kind, scale
+        return text[: match.start()] + text[match.end() :], *_SCALES[word]
     if text.lstrip().startswith("%"):
-        kind, scale = _SCALES["%"]
-        return text, kind, scale
+        return text, *_SCALES["%"]
     return text, None, 1.0
-
-
-def _has_unknown_scale(text: str) -> bool:
-    """Whether a header seems to hold a scale still, after the known unit was taken out."""
-    brackets = _BRACKETS.search(text)
-    in_brackets = brackets and _UNKNOWN_SCALE.search(brackets[0])
-    return bool(in_brackets or _SCALE_LEFT.search(text))
 
 
 @functools.lru_cache(4096)
@@ -176,22 +159,23 @@ def read_unit(header: str) -> Unit:
     """
     text = unicodedata.normalize("NFKC", header[:_LONGEST_HEADER]).replace("_", " ")
     text, basis = _without_basis(text)
-    text = _with_annual_first(text)
-    text = re.sub(r"(?<=[01])[,. ](?=000)", "", text)  # 1,000 becomes 1000
-    text = unglued(text)
+    if _TERM.search(text) and _YEARLY.search(text):  # "Limit per annum" becomes "annual Limit"
+        text = "annual " + _YEARLY.sub(" ", text)
+    text = unglued(re.sub(r"(?<=[01])[,. ](?=000)", "", text))  # 1,000 becomes 1000
     currency = CURRENCY.search(text)
-    text = CURRENCY.sub(" ", text).rstrip()
-    text, kind, scale = _without_scale(text)
+    text, kind, scale = _without_scale(CURRENCY.sub(" ", text).rstrip())
     # Drop what only led up to the unit: the "in" of "Limit in USD", and brackets left empty.
     text = re.sub(rf"[\s(\[]in[\s)\]]*$|{_EMPTY_BRACKETS}", "", text, flags=re.I)
     stem = fold(text)
+    brackets = _BRACKETS.search(text)
+    in_brackets = brackets and _UNKNOWN_SCALE.search(brackets[0])
     return Unit(
         stem=stem,
         currency=currency[0] if currency else None,
         kind=kind,
         scale=scale,
         bare=fold(_BRACKETS.sub("", text)),
-        doubtful=_has_unknown_scale(text),
+        doubtful=bool(in_brackets or _SCALE_LEFT.search(text)),
         basis=basis,
         annual="annual" in stem or stem in ("aal", "aad"),  # annual aggregate limit or deductible
         title=" ".join(text.split()),

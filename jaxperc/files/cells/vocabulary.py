@@ -6,7 +6,6 @@ The market's words are listed folded, with only letters and digits in lower case
 matches a file against them. They come in two degrees of certainty: `SYNONYMS` and `LOOSER`.
 """
 
-import itertools
 import re
 from collections.abc import Iterable, Mapping
 
@@ -75,8 +74,7 @@ def policy_schema(causes: Causes) -> Schema:
 
 def _qualified(qualifiers: Iterable[str], nouns: str) -> str:
     """Each noun with each qualifier before it and after it: "agglimit" and "limitagg"."""
-    pairs = itertools.product(qualifiers, nouns.split())
-    return " ".join(f"{qualifier}{noun} {noun}{qualifier}" for qualifier, noun in pairs)
+    return " ".join(f"{x}{noun} {noun}{x}" for x in qualifiers for noun in nouns.split())
 
 
 def _either_order(qualifiers: str, nouns: str) -> str:
@@ -180,8 +178,8 @@ LOOSER = {
     "currency": "policycurrency claimcurrency limitcurrency currencycode ccy curr cur "
     "originalcurrency",
     "start_date": _dates("policystart policyinception policyeffective coverstart eff incept from")
-    + " riskinceptiondate"
-    + " effective policyinception policyeffective coverstart coverfrom periodfrom effectivefrom",
+    + " riskinceptiondate effective policyinception policyeffective coverstart coverfrom "
+    "periodfrom effectivefrom",
     "end_date": _dates("policyend policyexpiry policyexpiration coverend exp expire to")
     + " riskexpirydate"
     + " expiration expires policyexpiry policyexpiration coverend coverto periodto effectiveto",
