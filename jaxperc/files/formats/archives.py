@@ -9,10 +9,10 @@ import gzip
 import io
 import lzma
 import re
-import zipfile
 import zlib
 from collections.abc import Callable
 from typing import IO
+from zipfile import BadZipFile, ZipFile
 
 from jaxperc.files.formats.places import FilePath, read_bytes
 from jaxperc.messages import InputError, listing
@@ -29,15 +29,7 @@ _STREAMS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
 # A zip with one of these files is an xlsx, xlsb or ods workbook.
 _OF_A_WORKBOOK = {"[Content_Types].xml", "mimetype", "content.xml"}
 # What the standard library raises for a file that is damaged, cut short or encrypted.
-_DAMAGE = (
-    OSError,
-    EOFError,
-    ValueError,
-    RuntimeError,
-    zipfile.BadZipFile,
-    zlib.error,
-    lzma.LZMAError,
-)
+_DAMAGE = OSError, EOFError, ValueError, RuntimeError, BadZipFile, zlib.error, lzma.LZMAError
 _BLOCK = 2**24  # bytes that are unpacked at a time while the size is counted
 # A zip's entries that are not the user's file: macOS's own folder, dot files, and folders.
 _HIDDEN = re.compile(r"^__MACOSX/|(^|/)\.[^/]*$|/$")
@@ -49,21 +41,17 @@ def too_large(source: str) -> InputError:
     )
 
 
-def _member(source: str, archive: zipfile.ZipFile) -> str:
-    """The name of a zip's one file, apart from those that macOS adds."""
-    names = [name for name in archive.namelist() if not _HIDDEN.search(name)]
-    if len(names) != 1:
-        contents = listing(map(repr, names)) or "no file"
-        raise InputError(f"{source} is a zip that holds {contents}. Unpack it, and name one file.")
-    return names[0]
-
-
 def _stream(source: str, data: bytes) -> IO[bytes] | io.BufferedIOBase | None:
     """A stream of the unpacked content, or None for data that are not packed or are a workbook."""
     if data.startswith(ZIP):
-        archive = zipfile.ZipFile(io.BytesIO(data))
-        is_workbook = _OF_A_WORKBOOK & set(archive.namelist())
-        return None if is_workbook else archive.open(_member(source, archive))
+        archive = ZipFile(io.BytesIO(data))
+        if _OF_A_WORKBOOK.intersection(archive.namelist()):
+            return None
+        names = [name for name in archive.namelist() if not _HIDDEN.search(name)]
+        if len(names) != 1:
+            held = listing(map(repr, names)) or "no file"
+            raise InputError(f"{source} is a zip that holds {held}. Unpack it, and name one file.")
+        return archive.open(names[0])
     for start, opener in _STREAMS.items():
         if re.match(start, data):
             return opener(io.BytesIO(data))
@@ -78,10 +66,8 @@ def unpacked(source: str, data: bytes) -> bytes:
             return data
         # A stated size cannot be trusted. So the content is counted first, a block at a time,
         # which refuses a huge one without holding it in memory.
-        size = 0
-        for block in iter(lambda: stream.read(_BLOCK), b""):
-            size += len(block)
-            if size > MAX_UNPACKED:
+        while stream.read(_BLOCK):
+            if stream.tell() > MAX_UNPACKED:
                 raise too_large(source)
         stream.seek(0)
         return stream.read()
@@ -94,10 +80,10 @@ def unpacked(source: str, data: bytes) -> bytes:
         ) from None
 
 
-def repacked(archive: zipfile.ZipFile, changed: dict[str, bytes]) -> bytes:
+def repacked(archive: ZipFile, changed: dict[str, bytes]) -> bytes:
     """The same zip, in memory, with some of its files changed."""
     packed = io.BytesIO()
-    with zipfile.ZipFile(packed, "w") as copy:
+    with ZipFile(packed, "w") as copy:
         for name in archive.namelist():
             copy.writestr(name, changed[name] if name in changed else archive.read(name))
     return packed.getvalue()

@@ -36,8 +36,7 @@ def _in_strict_form(pair: re.Match[str]) -> str:
         return f"{pair[0]} multigraph 1 "
     if key is None or value[0] in '"[':
         return pair[0]
-    number = _NUMBER.fullmatch(value)
-    if number is None:
+    if not (number := _NUMBER.fullmatch(value)):
         value = f'"{value}"'
     elif number[1]:
         value = f"{number[1]}.0{number[2]}"

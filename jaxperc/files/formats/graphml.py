@@ -34,27 +34,13 @@ def without_groups(path: str, graph: nx.Graph, groups: Container[Hashable]) -> n
     A group is a box that a drawing puts around some devices. A device with no label takes its
     ``name``, which is what Cytoscape and igraph call a label.
     """
-    boxes = [node for node in graph if node in groups and not graph.degree(node)]
-    if boxes:
+    if boxes := [node for node in graph if node in groups and not graph.degree(node)]:
         notice(f"{path}: these groups have no link, so they are not devices: {listing(boxes)}.")
         graph.remove_nodes_from(boxes)
     for _, data in graph.nodes(data=True):
         if "name" in data:
             data.setdefault("label", data["name"])
     return graph
-
-
-def _undeclared_ends(document: ElementTree.Element) -> list[str]:
-    """The ends of links that are not declared as nodes. NetworkX would make a device of each.
-
-    A file that declares no node at all is a bare list of links, which is allowed.
-    """
-    nodes = {node.get("id") for node in document.iter(f"{_NAMESPACE}node")}
-    if not nodes:
-        return []
-    edges = document.iter(f"{_NAMESPACE}edge")
-    ends = (edge.get(end, "") for edge in edges for end in ("source", "target"))
-    return [end for end in dict.fromkeys(ends) if end not in nodes]
 
 
 def _flatten(graph: ElementTree.Element) -> set[str | None]:
@@ -80,8 +66,7 @@ def _take_defaults(document: ElementTree.Element) -> dict[str, dict[str, str]]:
         name = our_name(key.get("attr.name", key.get("id", "")))
         key.set("attr.name", name)
         key.set("attr.type", "string")  # a value is checked where it is used, with its name
-        default = key.find(f"{_NAMESPACE}default")
-        if default is not None:
+        if (default := key.find(f"{_NAMESPACE}default")) is not None:
             key.remove(default)
             for kind, values in defaults.items():
                 if key.get("for", "all") in (kind, "all"):
@@ -110,8 +95,12 @@ def read_graphml(path: str) -> nx.Graph:
         graphs = list(reader(string=ElementTree.tostring(document)))
     except Exception as error:  # the XML parser and NetworkX each have errors of their own
         raise InputError(f"{path} is not readable GraphML ({error}). Export it again.") from None
-    unknown = _undeclared_ends(document)
-    if unknown:
+    # NetworkX would make a device of an end that is not declared. A file that declares no node at
+    # all is a bare list of links, which is allowed.
+    nodes = {node.get("id") for node in document.iter(f"{_NAMESPACE}node")}
+    edges = document.iter(f"{_NAMESPACE}edge")
+    ends = dict.fromkeys(edge.get(end, "") for edge in edges for end in ("source", "target"))
+    if nodes and (unknown := [end for end in ends if end not in nodes]):
         raise InputError(
             f"{path}: a link ends at {listing(map(repr, unknown))}, which is not a node. Declare "
             "it, or mend the name."

@@ -6,12 +6,10 @@ repeated. Each row keeps the number that the user sees, so that a message points
 after others have been left out.
 """
 
-from __future__ import annotations
-
 import datetime as dt
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import polars as pl
@@ -51,10 +49,9 @@ class Cells(NamedTuple):
     """False for xlsb, whose reader gives values without their number formats."""
 
     def numbers(self) -> Index:
-        """The number that the user sees for each row."""
         return np.arange(1, self.height + 1) if self.rows is None else self.rows
 
-    def without(self, places: Sequence[int]) -> Cells:
+    def without(self, places: Sequence[int]) -> Self:
         """The table without the rows at these positions. The other rows keep their numbers."""
         if not len(places):
             return self
@@ -88,14 +85,9 @@ def from_rows(
 
     ``first_row`` is the number that the user sees for the first of the ``records``.
     """
-    headers, last_header_row, notes = read_header(records, schema, reading, first_row)
-    headed_columns = sum(map(bool, headers))
-    check_size(source, len(headers), headed_columns * len(records))
-    filled = [
-        row
-        for row in range(last_header_row + 1, len(records))
-        if "".join(filter(None, records[row])).strip()
-    ]
+    headers, start, notes = read_header(records, schema, reading, first_row)
+    check_size(source, len(headers), sum(map(bool, headers)) * len(records))
+    filled = [x for x in range(start, len(records)) if "".join(filter(None, records[x])).strip()]
     # A column with no header is never read, but the first may hold a totals row's label.
     columns = {
         str(place): [records[row][place] if place < len(records[row]) else None for row in filled]

@@ -9,8 +9,7 @@ which may give the amounts a scale, a currency or a basis.
 import collections
 import itertools
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 from jaxperc.files.cells.claim_parts import part_of
 from jaxperc.files.cells.headers import recognised
@@ -22,15 +21,8 @@ from jaxperc.files.cells.vocabulary import Schema
 
 HEADER_ROWS = 100  # the header is looked for in this many rows
 Row = Sequence[str | None]
-
-
-class Header(NamedTuple):
-    """A table's header for each column, where its data start, and the notes above the data."""
-
-    names: list[str]
-    last: int
-    """The place of its last row. The table's own rows follow."""
-    notes: list[Note]
+Known = Callable[[str], bool]
+"""Whether a text is a header that we know, or names a part of a claim's amount."""
 
 
 def header_row(rows: Sequence[Row], schema: Schema, reading: Reading) -> int:
@@ -49,17 +41,10 @@ def _texts(row: Row) -> list[str]:
 def _only_words(row: Row) -> bool:
     """Whether a row has some cells, and none reads as a number or starts with a digit."""
     cells = [cell for cell in row if cell and cell.strip()]
-    return bool(cells) and all(
-        read_number(cell) == UNREADABLE and not cell[0].isdigit() for cell in cells
-    )
+    return bool(cells) and all(read_number(x) == UNREADABLE and not x[0].isdigit() for x in cells)
 
 
-def _known(text: str, schema: Schema, reading: Reading) -> bool:
-    """Whether a text is a header that we know, or names a part of a claim's amount."""
-    return bool(recognised([text], schema, reading) or ("paid" in schema and part_of(text)))
-
-
-def _joined(upper: Row, lower: Row, schema: Schema, reading: Reading) -> list[str]:
+def _joined(upper: Row, lower: Row, known: Known) -> list[str]:
     """One header from two rows. The upper counts where it changes or completes a meaning.
 
     An upper cell may name a group, as "Expense" does over "Paid" and "Reserve". It then carries on
@@ -75,7 +60,7 @@ def _joined(upper: Row, lower: Row, schema: Schema, reading: Reading) -> list[st
         unit = lone_unit(above)
         if unit and not (unit.basis and is_repeated):
             above = ""
-        if above and lone_unit(below) and not _known(below, schema, reading):
+        if above and lone_unit(below) and not known(below):
             below = ""
         if above or not below:  # a new group starts, or an empty column ends the last one
             group = above
@@ -83,36 +68,30 @@ def _joined(upper: Row, lower: Row, schema: Schema, reading: Reading) -> list[st
             names.append(above)
         elif group and is_repeated:
             names.append(f"{group} {below}")
-        elif above and _known(f"{above} {below}", schema, reading):
+        elif above and known(f"{above} {below}"):
             names.append(f"{above} {below}")
         else:
             names.append(below)
     return names
 
 
-def _continues(upper: Row, lower: Row, schema: Schema, reading: Reading) -> bool:
+def _continues(upper: Row, lower: Row, known: Known) -> bool:
     """Whether the row under the header is its second row, and not the first policy or claim."""
     if not _only_words(lower):
         return False
-    names = _joined(upper, lower, schema, reading)
-    pairs = itertools.zip_longest(_texts(upper), names, fillvalue="")
+    pairs = itertools.zip_longest(_texts(upper), _joined(upper, lower, known), fillvalue="")
     changed = [(above, name) for above, name in pairs if name != above]
-    loses_a_header = any(
-        _known(above, schema, reading) and not name.startswith(above) for above, name in changed
-    )
-    gains_a_header = any(_known(name, schema, reading) for _, name in changed)
-    return gains_a_header and not loses_a_header
+    loses_a_header = any(known(above) and not name.startswith(above) for above, name in changed)
+    return any(known(name) for _, name in changed) and not loses_a_header
 
 
-def _precedes(upper: Row, lower: Row, schema: Schema, reading: Reading) -> bool:
+def _precedes(upper: Row, lower: Row, known: Known) -> bool:
     """Whether the row over the header is its first row, and not a title."""
     # A unit such as "100%" would count as a number, so a word stands in for it.
-    as_words = ["unit" if lone_unit(cell or "") else cell for cell in upper]
-    if not _only_words(as_words):
+    if not _only_words(["unit" if lone_unit(cell or "") else cell for cell in upper]):
         return False
-    names = _joined(upper, lower, schema, reading)
-    pairs = itertools.zip_longest(_texts(lower), names, fillvalue="")
-    return any(name != below and _known(name, schema, reading) for below, name in pairs)
+    pairs = itertools.zip_longest(_texts(lower), _joined(upper, lower, known), fillvalue="")
+    return any(name != below and known(name) for below, name in pairs)
 
 
 def _is_row_of_units(row: Row, names: Sequence[str], of_claims: bool) -> bool:
@@ -123,8 +102,7 @@ def _is_row_of_units(row: Row, names: Sequence[str], of_claims: bool) -> bool:
     cells = {place: cell for place, cell in enumerate(_texts(row)) if cell}
     if not cells or not all(lone_unit(row[place] or "") for place in cells):
         return False
-    fills_first_column = 0 in cells
-    if fills_first_column and len(cells) == 1:
+    if cells.keys() == {0}:
         return False  # it may be a policy's key
     headers = [fold(names[place]) for place in cells if place < len(names)]
     if any(re.search("cur(?!red)|ccy", header) for header in headers):
@@ -132,7 +110,7 @@ def _is_row_of_units(row: Row, names: Sequence[str], of_claims: bool) -> bool:
     # A number such as 100% may be a policy's share. Only in a loss run, and in a row that has no
     # key, can it be nothing but a basis.
     has_number = any(re.match(r"\W*[1-9]|0$", cell) for cell in cells.values())
-    return not has_number or (of_claims and not fills_first_column)
+    return not has_number or (of_claims and 0 not in cells)
 
 
 def _notes(row: Row, where: str, names: Sequence[str], is_above: bool) -> list[Note]:
@@ -141,44 +119,43 @@ def _notes(row: Row, where: str, names: Sequence[str], is_above: bool) -> list[N
     A unit that lines up with a column is that column's. The other cells read as one title.
     """
     cells = {place: cell for place, cell in enumerate(row) if cell and cell.strip()}
-    units = {
-        place: cell
-        for place, cell in cells.items()
-        if place < len(names) and names[place] and lone_unit(cell)
-    }
+    units = {x: cells[x] for x in cells if x < len(names) and names[x] and lone_unit(cells[x])}
     if len(units) == 1 and is_above:
         # It is the whole table's if it follows a label such as "Currency:", or stands as a title.
         (place,) = units
         follows_label = re.search(r"(?i)currency|unit|amounts|:", cells.get(place - 1, ""))
-        stands_as_title = place == 0 and len(cells) == 1
-        if follows_label or stands_as_title:
+        if follows_label or cells.keys() == {0}:
             units = {}
     notes = [Note(where, cell, place, may_span=is_above) for place, cell in units.items()]
     title = " ".join(cell for place, cell in cells.items() if place not in units)
     return [*notes, Note(where, title)] if title else notes
 
 
-def read_header(rows: Sequence[Row], schema: Schema, reading: Reading, first_row: int) -> Header:
-    """The header among a table's first ``rows``, and the notes around it.
+def read_header(
+    rows: Sequence[Row], schema: Schema, reading: Reading, first_row: int
+) -> tuple[list[str], int, list[Note]]:
+    """Each column's header, the position of the first row of data, and the notes above that row.
 
     ``first_row`` is the number that the user sees for the first of the ``rows``.
     """
+
+    def known(text: str) -> bool:
+        return bool(recognised([text], schema, reading) or ("paid" in schema and part_of(text)))
+
     if not rows:
-        return Header([], 0, [])
-    main_row = header_row(rows, schema, reading)
-    last = main_row
-    names = _texts(rows[main_row])
-    name_rows = {main_row}
-    if last + 1 < len(rows) and _continues(rows[last], rows[last + 1], schema, reading):
-        names = _joined(rows[last], rows[last + 1], schema, reading)
-        last += 1
-        name_rows.add(last)
-    elif last and _precedes(rows[last - 1], rows[last], schema, reading):
-        names = _joined(rows[last - 1], rows[last], schema, reading)
-    if last + 1 < len(rows) and _is_row_of_units(rows[last + 1], names, "paid" in schema):
-        last += 1
+        return [], 1, []
+    main = header_row(rows, schema, reading)
+    names = _texts(rows[main])
+    start = main + 1
+    if start < len(rows) and _continues(rows[main], rows[start], known):
+        names = _joined(rows[main], rows[start], known)
+        start += 1
+    elif main and _precedes(rows[main - 1], rows[main], known):
+        names = _joined(rows[main - 1], rows[main], known)
     notes = []
-    for row in range(last + 1):
-        if row not in name_rows:
-            notes += _notes(rows[row], f"row {row + first_row}", names, is_above=row < main_row)
-    return Header(names, last, notes)
+    for row in range(main):
+        notes += _notes(rows[row], f"row {row + first_row}", names, is_above=True)
+    if start < len(rows) and _is_row_of_units(rows[start], names, "paid" in schema):
+        notes += _notes(rows[start], f"row {start + first_row}", names, is_above=False)
+        start += 1
+    return names, start, notes

@@ -23,11 +23,7 @@ _LOCALES = (
     "|TRY TR 41F|ILS IL 40D|SAR SA 401|AED AE 3801|EGP EG C01|INR IN 4009 439|THB TH 41E"
     "|MYR MY 43E 4409|IDR ID 421|PHP PH 3409 464|VND VN 42A|KRW KR 412|PEN PE 280A|GBP GB 809"
 )
-_CURRENCY_OF_LOCALE = {
-    locale: currency
-    for currency, *locales in map(str.split, _LOCALES.split("|"))
-    for locale in locales
-}
+_CURRENCY_OF_LOCALE = {x: code for code, *rest in map(str.split, _LOCALES.split("|")) for x in rest}
 # A currency's tag, as in [$€-407] or [$USD]. Group 1 is its sign, and group 2 any locale.
 TAGGED = re.compile(r"\[\$([^\]-]+)(?:-([^\]]*))?\]")
 _SHARED_SIGNS = ("$", "¥", "￥", "kr", "kr.")
@@ -69,9 +65,7 @@ def tagged_currency(sign: str, locale: str | None) -> str | None:
 def has_other_dollars(formats: Iterable[str]) -> bool:
     """Whether any of these formats has a dollar sign whose locale is not that of the US."""
     tags = (tag for text in formats for tag in TAGGED.findall(text))
-    return any(
-        sign == "$" and tagged_currency(sign, locale) not in ("$", "USD") for sign, locale in tags
-    )
+    return any(x == "$" and tagged_currency(x, locale) not in ("$", "USD") for x, locale in tags)
 
 
 def _currency(tag: re.Match[str] | None, code: str, other_dollars: bool) -> str | None:
@@ -80,9 +74,7 @@ def _currency(tag: re.Match[str] | None, code: str, other_dollars: bool) -> str 
         sign = CURRENCY.search(re.sub(r'["\\]', "", code))
         return sign[0] if sign else None
     currency = tagged_currency(tag[1], tag[2])
-    if tag[1] == "$" and currency == "USD" and not other_dollars:
-        return "$"
-    return currency
+    return "$" if tag[1] == "$" and currency == "USD" and not other_dollars else currency
 
 
 def _scale_factor(literal: str, pattern: str) -> float | None:
@@ -115,8 +107,8 @@ def read_format(code: str, other_dollars: bool) -> NumberFormat:
     """
     if set(code) == {"0"}:
         return NumberFormat(digits=len(code))
-    code = re.sub(r"[_*].", "", code)  # _x and *x only pad the cell
-    code = code.partition(";")[0]  # the first section is for positive numbers
+    # _x and *x only pad the cell, and the first section is for positive numbers.
+    code = re.sub(r"[_*].", "", code).partition(";")[0]
     tag = TAGGED.search(code)
     code = re.sub(r"\[[^\]]*\]", "", code)  # tags, colours and conditions
     literal = "".join(quoted or escaped for quoted, escaped in _LITERAL.findall(code))

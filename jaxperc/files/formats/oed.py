@@ -11,7 +11,6 @@ A *field* here is one of OED's headers in lower case, such as ``layerlimit``.
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import polars as pl
 
@@ -23,7 +22,6 @@ from jaxperc.files.cells.vocabulary import POLICIES, WRITTEN, spellings
 from jaxperc.files.formats.grid import Cells
 from jaxperc.files.formats.oed_coverages import SUB_TERM, field_text, with_coverage_terms
 from jaxperc.messages import listing, notice
-from jaxperc.numerics.types import Index
 
 # The field that holds each of our names.
 _FIELDS = {
@@ -42,6 +40,8 @@ _FIELDS = {
     WRITTEN: "polgrosspremium",
     "policy_status": "polstatus",
 }
+# For some of those fields, the one that is read if it is absent.
+_STAND_INS = {"polded": "polsir", "layerlimit": "pollimit", "polstatus": "accstatus"}
 # Fields that show a file to be OED's.
 _OWN_FIELDS = {*_FIELDS.values(), "polsir"} - {"polgrosspremium", "polstatus"}
 # Terms that jaxperc does not model, such as PolMinDed6All, AccLimit or StepTriggerType.
@@ -73,21 +73,20 @@ def is_account_file(headers: list[str]) -> bool:
     fields = {fold(header) for header in headers}
     keys = {"accnumber", "polnumber"}
     written_as_in_oed = keys <= {header.strip().lower() for header in headers}
-    has_another_field = bool(fields & (_OWN_FIELDS - keys))
-    return keys <= fields and (written_as_in_oed or has_another_field)
+    return keys <= fields and (written_as_in_oed or bool(fields & (_OWN_FIELDS - keys)))
 
 
-class _AccountFile(NamedTuple):
+class _AccountFile:
     """An account file's columns, by field. A field that is absent or ignored reads as blank."""
 
-    source: str
-    frame: pl.DataFrame
-    rows: Index
-    """The number that the user sees for each row."""
-    places: Mapping[str, str]
-    """The name of each field's column in ``frame``."""
-    headers: Mapping[str, str]
-    """Each field's header, as it is written."""
+    def __init__(self, cells: Cells, reading: Reading) -> None:
+        self.source = cells.source
+        self.frame = cells.frame.collect()
+        self.rows = cells.numbers()
+        ignored = set(map(fold, reading.get("ignore", ())))
+        kept = [(at, x) for at, x in enumerate(cells.headers) if x and fold(x) not in ignored]
+        self.places = {fold(header): str(place) for place, header in kept}
+        self.headers = {fold(header): header for _, header in kept}
 
     def raw(self, field: str) -> pl.Series:
         """The cells of a field that is present, as text with nothing cleaned away."""
@@ -108,17 +107,6 @@ class _AccountFile(NamedTuple):
         return self.text(field).is_not_null() & ~is_default
 
 
-def _account_file(cells: Cells, reading: Reading) -> _AccountFile:
-    ignored = {fold(header) for header in reading.get("ignore", ())}
-    places = {
-        fold(header): str(position)
-        for position, header in enumerate(cells.headers)
-        if header and fold(header) not in ignored
-    }
-    headers = {field: cells.headers[int(place)] for field, place in places.items()}
-    return _AccountFile(cells.source, cells.frame.collect(), cells.numbers(), places, headers)
-
-
 def _codes(cell: str) -> set[str]:
     """The codes in a list such as "EXT;NPBI", in which NPBI counts as BI."""
     return set(re.findall(r"\w+", cell.upper().replace("NPBI", "BI").replace("LIAB", "LIA")))
@@ -132,16 +120,10 @@ def _not_cyber(file: _AccountFile, field: str) -> dict[int, str]:
     header = file.headers[field]
     cells = file.text(field)
     wanted = {"CYB", *_COVERAGES} if field == "polcoverage" else _CYBER_PERILS
-    without_cover = []
-    with_partial_cover = []
-    for cell in cells.drop_nulls().unique():
-        codes = _codes(cell)
-        coverages = codes & _COVERAGES
-        if not codes & wanted:
-            without_cover.append(cell)
-        if "CYB" not in codes and coverages and coverages != _COVERAGES:
-            with_partial_cover.append(cell)
-    if with_partial_cover:
+    codes = {cell: _codes(cell) for cell in cells.drop_nulls().unique()}
+    without_cover = [cell for cell, listed in codes.items() if not listed & wanted]
+    partial = [cell for cell, x in codes.items() if x & _COVERAGES and not x >= _COVERAGES]
+    if with_partial_cover := [cell for cell in partial if "CYB" not in codes[cell]]:
         rows = file.rows[cells.is_in(with_partial_cover).arg_true()]
         ask(
             f"{file.source}, rows {listing(rows)}: {header} lists only some cyber coverages. To "
@@ -201,34 +183,23 @@ def _in_our_conventions(file: _AccountFile) -> pl.DataFrame:
     }
     if "pollimit" in file.places:  # it caps the loss before the layer's attachment comes off
         limit = file.number("pollimit") - file.number("layerattachment").fill_null(0)
-        binds = file.is_set("pollimit") & (
-            ~file.is_set("layerlimit") | (limit < file.number("layerlimit"))
-        )
+        is_lower = ~file.is_set("layerlimit") | (limit < file.number("layerlimit"))
+        binds = (file.is_set("pollimit") & is_lower).fill_null(False)
         layer = changed.get("layerlimit", file.text("layerlimit"))
-        changed["layerlimit"] = (
-            limit.clip(0).cast(pl.String).zip_with(binds.fill_null(False), layer)
-        )
+        changed["layerlimit"] = limit.clip(0).cast(pl.String).zip_with(binds, layer)
     if {"polstatus", "accstatus"} <= file.places.keys():
         changed["polstatus"] = file.text("polstatus").fill_null(file.text("accstatus"))
     if {"polsir", "polded"} <= file.places.keys():  # each row takes whichever it sets
         changed["polded"] = file.raw("polsir").zip_with(file.is_set("polsir"), file.raw("polded"))
     changed |= _keys(file)
     places = {"layerlimit": file.places.get("pollimit"), **file.places}
-    return file.frame.with_columns(
-        x.alias(place) for field, x in changed.items() if (place := places.get(field))
-    )
+    placed = (x.alias(place) for field, x in changed.items() if (place := places.get(field)))
+    return file.frame.with_columns(placed)
 
 
 def _column_choices(file: _AccountFile) -> dict[str, str]:
     """The header for each of our names, as ``--column`` would give it."""
-    fields = dict(_FIELDS)
-    for name, other in (
-        ("deductible", "polsir"),
-        ("limit", "pollimit"),
-        ("policy_status", "accstatus"),
-    ):
-        if fields[name] not in file.places:
-            fields[name] = other
+    fields = {name: x if x in file.places else _STAND_INS.get(x, x) for name, x in _FIELDS.items()}
     if not any(file.is_set("polgrosspremium")):
         del fields[WRITTEN]
     return {name: file.headers[field] for name, field in fields.items() if field in file.places}
@@ -237,13 +208,10 @@ def _column_choices(file: _AccountFile) -> dict[str, str]:
 def _without_other_perils(cells: Cells, file: _AccountFile) -> Cells:
     """A policy has a row for each peril with terms of its own. Only that for an attack counts."""
     is_cyber = file.text("polperil").str.contains("(?i)" + "|".join(_CYBER_PERILS)).fill_null(True)
-    policy = pl.DataFrame(
-        {x: file.text(x) for x in ("portnumber", "accnumber", "polnumber", "layernumber")}
-    )
-    rows = policy.with_columns(cyber=is_cyber)
-    other = rows.select((~pl.col("cyber") & pl.col("cyber").any().over(policy.columns)).arg_true())
-    places = other.to_series().to_list()
-    if places:
+    policy = ["portnumber", "accnumber", "polnumber", "layernumber"]
+    rows = pl.DataFrame({field: file.text(field) for field in policy}).with_columns(cyber=is_cyber)
+    other = rows.select((~pl.col("cyber") & pl.col("cyber").any().over(policy)).arg_true())
+    if places := other.to_series().to_list():
         notice(f"{file.source}: left out rows {listing(file.rows[places])}, for other perils.")
     return cells.without(places)
 
@@ -253,28 +221,23 @@ def adapt(cells: Cells, reading: Reading, coverages: Sequence[str] = ()) -> tupl
 
     With the ``coverages`` of some causes, their own terms and ``PolCoverage`` are read too.
     """
-    cells = _without_other_perils(cells, _account_file(cells, reading))
+    cells = _without_other_perils(cells, _AccountFile(cells, reading))
     sub_terms = set()
     if coverages:
         cells, reading = with_coverage_terms(cells, reading, coverages)
         chosen = map(fold, reading.get("columns", {}).values())
         sub_terms = set(filter(SUB_TERM.fullmatch, chosen))
-    file = _account_file(cells, reading)
+    file = _AccountFile(cells, reading)
     unmodelled = _unmodelled_terms(file, sub_terms)
     broken = {**_invalid_rows(file, unmodelled), **cells.broken}
     # The fields that are dealt with here are ignored, so that the ordinary reader does not ask.
-    dealt_with = [
-        header
-        for field, header in file.headers.items()
-        if _OTHER_FIELDS.fullmatch(field) or field in unmodelled
-        if field not in spellings(POLICIES)
-    ]
+    dealt_with = [x for x in file.headers if _OTHER_FIELDS.fullmatch(x) or x in unmodelled]
+    ignored = [file.headers[field] for field in dealt_with if field not in spellings(POLICIES)]
     choices: Reading = {
         "columns": {**_column_choices(file), **reading.get("columns", {})},
-        "ignore": [*reading.get("ignore", ()), *dealt_with],
+        "ignore": [*reading.get("ignore", ()), *ignored],
     }
-    frame = _in_our_conventions(file)
-    return cells._replace(frame=frame.lazy(), broken=broken), reading | choices
+    return cells._replace(frame=_in_our_conventions(file).lazy(), broken=broken), reading | choices
 
 
 def _keys(file: _AccountFile) -> dict[str, pl.Series]:
@@ -284,19 +247,12 @@ def _keys(file: _AccountFile) -> dict[str, pl.Series]:
     account's within its portfolio, so each gets the wider key as a prefix where it may need it.
     An account's policies that start together join the stack that any of them names.
     """
-    keys = pl.DataFrame(
-        {
-            "account": file.text("accnumber"),
-            "policy": file.text("polnumber"),
-            "stack": file.text("stackedpolnumber"),
-            "start": file.text("polinceptiondate"),
-        }
-    )
-    portfolio = file.text("portnumber")
+    account, number, portfolio = map(file.text, ("accnumber", "polnumber", "portnumber"))
     if portfolio.n_unique() > 1:
-        keys = keys.with_columns(account=portfolio.fill_null("") + "/" + keys["account"])
-    accounts_per_number = pl.col("account").n_unique().over("policy")
-    most_accounts = keys.select(accounts_per_number.max()).item() or 0
+        account = portfolio.fill_null("") + "/" + account
+    named, start = file.text("stackedpolnumber"), file.text("polinceptiondate")
+    keys = pl.DataFrame({"account": account, "policy": number, "stack": named, "start": start})
+    most_accounts = keys.select(pl.col("account").n_unique().over("policy").max()).item() or 0
     policy = pl.col("account") + "/" + pl.col("policy") if most_accounts > 1 else pl.col("policy")
     stack = "stack " + pl.col("stack").max().over("account", "start")
     keys = keys.with_columns(policy=policy, tower=pl.coalesce(stack, "account", "policy"))

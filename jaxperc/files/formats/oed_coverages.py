@@ -33,27 +33,16 @@ def _code(coverage: str) -> str | None:
 def field_text(column: pl.Series) -> pl.Series:
     """A column as text, with null for each word that means a blank, such as N/A."""
     text = as_key(column)
-    is_blank = text.str.to_lowercase().is_in(list(BLANKS)).fill_null(False)
-    return text.set(is_blank, None)
-
-
-def _unset(column: pl.Series) -> pl.Series:
-    """A mask of the cells that are blank or 0."""
-    text = field_text(column)
-    is_zero = (text.cast(pl.Float64, strict=False) == 0).fill_null(False)
-    return text.is_null() | is_zero
+    return text.set(text.str.to_lowercase().is_in(list(BLANKS)).fill_null(False), None)
 
 
 def _left_out(cells: Cells, listed: pl.Series, coverage: str) -> pl.Series:
     """A mask of the rows whose ``listed`` coverages lack this one. A blank list lacks none."""
     spelled_out = listed.str.to_uppercase().str.replace_all(r"\bBI\b", "NPBI")
-    spelled_out = spelled_out.str.replace_all("LIAB", "LIA")
-    codes = spelled_out.str.extract_all(r"\w+")
+    codes = spelled_out.str.replace_all("LIAB", "LIA").str.extract_all(r"\w+")
     is_partial = (~codes.list.contains(_EVERY)).fill_null(False)
-    code = _code(coverage)
-    if code:  # a code that OED lacks might have been meant for this coverage
-        unknown_codes = codes.list.set_difference([_EVERY, *OED_COVERAGES])
-        is_unclear = unknown_codes.list.len().fill_null(0) > 0
+    if code := _code(coverage):  # a code that OED lacks might have been meant for this coverage
+        is_unclear = codes.list.set_difference([_EVERY, *OED_COVERAGES]).list.len().fill_null(0) > 0
         remedy = "use OED's codes"
     else:  # a coverage that OED lacks might be in any list
         is_unclear = is_partial
@@ -92,20 +81,15 @@ def with_coverage_terms(
     columns = dict(reading.get("columns", {}))
     chosen_by_user = set(map(fold, columns.values()))
     ignored = set(map(fold, reading.get("ignore", ())))
-    places = {
-        fold(header): str(position)
-        for position, header in enumerate(headers)
-        if fold(header) not in ignored
-    }
-    for field, place in places.items():
-        match = SUB_TERM.fullmatch(field)
-        if match is None:
-            continue
-        unset = _unset(frame[place])
+    places = {fold(x): str(place) for place, x in enumerate(headers) if fold(x) not in ignored}
+    for match in filter(None, map(SUB_TERM.fullmatch, places)):
+        place = places[match[0]]
+        text = field_text(frame[place])
+        unset = text.is_null() | (text.cast(pl.Float64, strict=False) == 0).fill_null(False)
         if unset.all():
             continue
         frame = frame.with_columns(frame[place].cast(pl.String).set(unset, None))
-        if field not in chosen_by_user:
+        if match[0] not in chosen_by_user:
             header = headers[int(place)]
             columns.setdefault(_our_name(cells.source, header, match, coverages), header)
 
@@ -116,9 +100,8 @@ def with_coverage_terms(
                 continue
             header = columns.setdefault(f"limit_{coverage}", f"limit_{coverage}")
             if fold(header) not in places:
-                new_place = str(len(headers))
-                places[fold(header)] = new_place
-                frame = frame.with_columns(pl.lit(None, pl.String).alias(new_place))
+                places[fold(header)] = str(len(headers))
+                frame = frame.with_columns(pl.lit(None, pl.String).alias(places[fold(header)]))
                 headers.append(header)
             limit = frame[places[fold(header)]].cast(pl.String)
             frame = frame.with_columns(limit.set(left_out, "Not covered"))

@@ -29,9 +29,7 @@ _NAMESPACES = {
     prefix: f"urn:oasis:names:tc:opendocument:xmlns:{prefix}:1.0"
     for prefix in ("office", "table", "text")
 }
-_OFFICE = "{" + _NAMESPACES["office"] + "}"
-_TABLE = "{" + _NAMESPACES["table"] + "}"
-_TEXT = "{" + _NAMESPACES["text"] + "}"
+_OFFICE, _TABLE, _TEXT = ("{" + namespace + "}" for namespace in _NAMESPACES.values())
 _CALC = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}"
 # A part of a number format that may be a unit: a word in quotation marks after the digits, as in
 # 0"k" or 0\%, a last comma, which shows thousands, or a currency other than the dollar.
@@ -85,8 +83,7 @@ def _rewrite_sheet(source: str, table: ElementTree.Element) -> list[Span]:
         left = 1
         repeats = int(row.get(f"{_TABLE}number-rows-repeated", 1))
         for cell in row:
-            text = _ods_text(cell)
-            if text is not None:
+            if (text := _ods_text(cell)) is not None:
                 cell.attrib.pop(f"{_OFFICE}value", None)
                 cell.set(f"{_OFFICE}value-type", "string")
                 cell.set(f"{_OFFICE}string-value", text)
@@ -111,8 +108,7 @@ def _rewritten_ods(source: str, archive: zipfile.ZipFile) -> tuple[bytes, list[l
     merged = [_rewrite_sheet(source, table) for table in document.iter(f"{_TABLE}table")]
     for prefix, namespace in _NAMESPACES.items():  # calamine knows them by their usual prefixes
         ElementTree.register_namespace(prefix, namespace)
-    changed = {"content.xml": ElementTree.tostring(document, "utf-8")}
-    return repacked(archive, changed), merged
+    return repacked(archive, {"content.xml": ElementTree.tostring(document, "utf-8")}), merged
 
 
 def _ask_of_formats(source: str, styles: bytes) -> None:
@@ -121,12 +117,10 @@ def _ask_of_formats(source: str, styles: bytes) -> None:
     They are in UTF-16, which may start at an odd or an even byte.
     """
     texts = (styles[offset:].decode("utf-16-le", "replace") for offset in (0, 1))
-    units = sorted({unit for text in texts for unit in re.findall(_UNIT, text)})
-    if units:
+    if units := sorted({unit for text in texts for unit in re.findall(_UNIT, text)}):
         doubt = f"{source} has number formats with {listing(units)}, which xlsb does not show."
-        confirm(
-            "formats", doubt, "If one gives a column's currency or unit, save the file as xlsx."
-        )
+        remedy = "If one gives a column's currency or unit, save the file as xlsx."
+        confirm("formats", doubt, remedy)
 
 
 def _text(value: float | str | dt.date | dt.time | dt.timedelta | CellError) -> str | None:

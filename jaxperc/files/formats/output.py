@@ -19,7 +19,7 @@ from typing import IO
 
 import polars as pl
 
-from jaxperc.files.formats.places import Destination, FilePath
+from jaxperc.files.formats.places import Destination, FilePath, is_path
 from jaxperc.messages import InputError, notice
 
 PARQUET = (".parquet", ".pq")
@@ -50,7 +50,7 @@ def _is_same(target: Path, source: FilePath) -> bool:
 
 def check_apart(*outputs: Destination | None) -> None:
     """Refuse two outputs that name one file."""
-    paths = [Path(os.path.realpath(x)) for x in outputs if isinstance(x, str | os.PathLike)]
+    paths = [Path(os.path.realpath(x)) for x in outputs if is_path(x)]
     for one, other in itertools.combinations(paths, 2):
         if str(one).casefold() == str(other).casefold() or _is_same(one, other):
             raise InputError(f"Two outputs are both {one}. Give each its own file.")
@@ -66,9 +66,8 @@ def check_destination(
     """
     target = Path(os.path.realpath(path))
     if Path(path).suffix.lower() not in suffixes:
-        raise InputError(
-            f"Cannot tell a format from the name {path}: end it in {' or '.join(suffixes)}."
-        )
+        endings = " or ".join(suffixes)
+        raise InputError(f"Cannot tell a format from the name {path}: end it in {endings}.")
     if not fits_in(path, rows):
         raise InputError(
             f"{path}: a sheet holds {SHEET_ROWS - 1:,} rows, not {rows:,}. Write .csv or .parquet."

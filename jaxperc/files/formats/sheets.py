@@ -6,8 +6,8 @@ the cells where a person would read it.
 """
 
 import datetime as dt
-from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Iterator, Sequence
+from typing import Protocol
 
 from jaxperc.files.cells.numbers import FAULTY, NATIVE
 
@@ -33,21 +33,13 @@ class Workbook(Protocol):
         """All its rows, as a reader of the sheet would understand them."""
 
 
-class Covered(NamedTuple):
-    """One row of a range: the range's first cell, the row, and the range's columns in it."""
-
-    first: str | None
-    record: Record
-    places: slice
-
-
-def covered(records: list[Record], spans: Iterable[Span]) -> Iterator[Covered]:
-    """Each row of each range, as far as the sheet has rows."""
+def covered(records: list[Record], spans: list[Span]) -> Iterator[tuple[str | None, Record, slice]]:
+    """For each row of each range: the range's first cell, the row, and the range's columns."""
     for left, top, right, bottom in spans:
         for record in records[top - 1 : bottom]:
             top_record = records[top - 1]
             first = top_record[left - 1] if left <= len(top_record) else None
-            yield Covered(first, record, slice(left - 1, right))
+            yield first, record, slice(left - 1, right)
 
 
 def fill(record: Record, places: slice, value: str) -> None:
@@ -56,7 +48,7 @@ def fill(record: Record, places: slice, value: str) -> None:
     record[places] = [value] * (places.stop - places.start)
 
 
-def spread_merged(records: list[Record], spans: Iterable[Span]) -> None:
+def spread_merged(records: list[Record], spans: list[Span]) -> None:
     """Copy each merged cell, in place, to the cells that it covers.
 
     A number or an error fills the whole range. Text fills only the range's first column, since text
@@ -64,9 +56,6 @@ def spread_merged(records: list[Record], spans: Iterable[Span]) -> None:
     makes the row above it taller.
     """
     for first, record, places in covered(records, spans):
-        if not first or not any(record):
-            continue
-        if first.startswith((NATIVE, FAULTY)):
-            fill(record, places, first)
-        else:
-            fill(record, slice(places.start, places.start + 1), first)
+        if first and any(record):
+            column = slice(places.start, places.start + 1)
+            fill(record, places if first.startswith((NATIVE, FAULTY)) else column, first)

@@ -45,10 +45,7 @@ def _streamed(path: FilePath) -> Iterator[Add]:
                 return
 
     def received() -> Iterator[pl.DataFrame]:
-        while True:
-            frame = frames.get()
-            if frame is None:
-                return
+        while (frame := frames.get()) is not None:
             yield frame
 
     def add(frame: pl.DataFrame) -> None:

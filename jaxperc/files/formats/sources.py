@@ -76,19 +76,15 @@ def _from_frame(label: str, frame: Any) -> Cells:
     if hasattr(frame, "reset_index") and any(frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     if not hasattr(frame, "items"):
-        raise InputError(
-            f"{label} is a {type(frame).__name__}: give a path, or a pandas or Polars frame."
-        )
+        kind = type(frame).__name__
+        raise InputError(f"{label} is a {kind}: give a path, or a pandas or Polars frame.")
     pairs = list(frame.items())
     try:
-        columns = pl.DataFrame(
-            {str(place): _series(values) for place, (_, values) in enumerate(pairs)}
-        )
+        columns = pl.DataFrame({str(place): _series(x) for place, (_, x) in enumerate(pairs)})
     except (TypeError, pl.exceptions.ShapeError):
         raise InputError(f"{label}: give each column as a sequence, all of one length.") from None
     headers = [str(name) for name, _ in pairs]
-    height = columns.height
-    return Cells(label, headers, columns.lazy(), rows=None, height=height, point_by_default=True)
+    return Cells(label, headers, columns.lazy(), None, columns.height, point_by_default=True)
 
 
 def open_cells(source: TableSource, label: str, schema: Schema, reading: Reading) -> Cells:

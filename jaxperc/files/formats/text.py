@@ -6,11 +6,11 @@ the same count of cells in every line is split by Polars, which is fast. Any oth
 Python's `csv`, which shows the rows that have too many cells or too few.
 """
 
-import collections
 import csv
 import io
 import itertools
 import re
+import statistics
 from collections.abc import Iterator
 
 import charset_normalizer
@@ -83,8 +83,7 @@ def _records(source: str, text: str, delimiter: str, strict: bool) -> Iterator[l
 
 
 def _split_line(line: str, delimiter: str) -> list[str]:
-    reader = csv.reader([line[:MAX_CELL]], delimiter=delimiter, skipinitialspace=True)
-    return next(reader, [])
+    return next(csv.reader([line[:MAX_CELL]], delimiter=delimiter, skipinitialspace=True), [])
 
 
 def _delimiter_and_top(
@@ -95,16 +94,10 @@ def _delimiter_and_top(
     The most known headers decide, and then the most cells. A ``delimiter`` that is given stands.
     """
     count = HEADER_ROWS + 2  # a header may have a second row, and one of units
-    start = data[: 2**20].decode(errors="ignore")
-    lines = start.split("\n", count)[:count]
-    tops = {}
-    scores = {}
-    for candidate in delimiter or ",;\t|":
-        rows = [_split_line(line, candidate) for line in lines]
-        header = rows[header_row(rows, schema, reading)]
-        tops[candidate] = rows
-        scores[candidate] = (recognised(header, schema, reading), len(header))
-    best = max(scores, key=lambda candidate: scores[candidate])
+    lines = data[: 2**20].decode(errors="ignore").split("\n", count)[:count]
+    tops = {x: [_split_line(line, x) for line in lines] for x in delimiter or ",;\t|"}
+    headers = {x: rows[header_row(rows, schema, reading)] for x, rows in tops.items()}
+    best = max(headers, key=lambda x: (recognised(headers[x], schema, reading), len(headers[x])))
     return best, tops[best]
 
 
@@ -113,10 +106,8 @@ def _is_rectangle(body: bytes, delimiter: str, width: int) -> bool:
     if b'"' in body:
         return False
     # With every byte deleted but the delimiters and the line ends, all lines must be the same.
-    content_bytes = bytes(set(range(256)) - {ord(delimiter), ord("\n")})
-    skeleton = body.translate(None, content_bytes)
-    full_line = (delimiter * (width - 1) + "\n").encode()
-    return skeleton == full_line * skeleton.count(b"\n")
+    skeleton = body.translate(None, bytes(set(range(256)) - {ord(delimiter), ord("\n")}))
+    return skeleton == (delimiter * (width - 1) + "\n").encode() * skeleton.count(b"\n")
 
 
 def _split_by_polars(
@@ -161,30 +152,24 @@ def read_text(source: str, data: bytes, schema: Schema, reading: Reading) -> Cel
     data = _cleaned(source, data, reading.get("encoding"))
     delimiter = reading.get("delimiter")
     first_row = 1
-    declared = _DECLARED_DELIMITER.match(data)
-    if declared:
+    if declared := _DECLARED_DELIMITER.match(data):
         delimiter = delimiter or declared[1].decode()
         data = data[declared.end() :]
         first_row = 2
     delimiter, top = _delimiter_and_top(data, schema, reading, delimiter)
-    headers, last_header_row, notes = read_header(top, schema, reading, first_row)
+    headers, header_lines, notes = read_header(top, schema, reading, first_row)
     check_size(source, len(headers), 0)
-    point_by_default = delimiter == ","
-
-    header_lines = last_header_row + 1
     frame = _split_by_polars(data, delimiter, len(headers), header_lines)
     if frame is not None:
         rows = np.arange(frame.height) + first_row + header_lines
-        return Cells(
-            source, headers, frame.lazy(), rows, frame.height, point_by_default, notes=notes
-        )
+        return Cells(source, headers, frame.lazy(), rows, len(rows), delimiter == ",", notes=notes)
     try:
         records = list(_records(source, data.decode(), delimiter, strict=True))
     except csv.Error:  # text follows a closing quotation mark, as in: "a" ,b
         records = list(_records(source, data.decode(), delimiter, strict=False))
     cells = from_rows(source, records, schema, reading, first_row)
     broken = _ragged(cells, records, first_row, ends_its_line=data.endswith(b"\n"))
-    return cells._replace(point_by_default=point_by_default, broken=broken)
+    return cells._replace(point_by_default=delimiter == ",", broken=broken)
 
 
 def _ragged(
@@ -195,18 +180,15 @@ def _ragged(
     They are those with too many cells, and a short last row in a file that stops in mid-line. Other
     short rows are asked about, and not even that if they have one cell, as a note has.
     """
-    assert cells.rows is not None
     width = len(cells.headers)
     headed_width = max((place + 1 for place, text in enumerate(cells.headers) if text), default=0)
-    lengths = [len(records[row - first_row]) for row in cells.rows]
-    if not lengths:
-        return {}
+    rows = cells.numbers().tolist()
+    lengths = [len(records[row - first_row]) for row in rows]
     # Some programs end every row but the header with a delimiter, which adds a blank cell.
-    commonest_length, _ = collections.Counter(lengths).most_common(1)[0]
-    longest_allowed = max(width, commonest_length)
+    longest_allowed = max(width, statistics.mode(lengths or [0]))
     broken = {}
     short_rows = []
-    for row, length in zip(cells.rows.tolist(), lengths, strict=True):
+    for row, length in zip(rows, lengths, strict=True):
         beyond_headers = itertools.islice(records[row - first_row], width, None)
         if length > longest_allowed or any(map(str.strip, beyond_headers)):
             broken[row] = (
@@ -214,8 +196,7 @@ def _ragged(
                 "that holds the delimiter, such as 1,250"
             )
         elif length < headed_width:
-            is_last = row - first_row == len(records) - 1
-            if is_last and not ends_its_line:
+            if row - first_row == len(records) - 1 and not ends_its_line:
                 broken[row] = "the file ends in the middle of this row: export it again"
             elif length > 1:
                 short_rows.append(row)

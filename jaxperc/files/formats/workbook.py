@@ -7,7 +7,6 @@ as "USD 000s" may give the amounts their unit.
 
 import io
 import zipfile
-from collections.abc import Sequence
 
 from jaxperc.files.cells.headers import recognised
 from jaxperc.files.cells.notes import Note
@@ -28,7 +27,7 @@ def _open(source: str, data: bytes) -> Workbook:
     if not data.startswith(archives.ZIP):
         from jaxperc.files.formats.xls import Xls
 
-        return Xls(source, data)
+        return Xls(data)
     archive = zipfile.ZipFile(io.BytesIO(data))
     if sum(item.file_size for item in archive.infolist()) > archives.MAX_UNPACKED:
         raise archives.too_large(source)
@@ -41,36 +40,26 @@ def _open(source: str, data: bytes) -> Workbook:
     return Xlsx(source, data)
 
 
-def _named_sheet(titles: Sequence[str], wanted: str) -> int | None:
-    """The position of the sheet with this title in any case, or else with this number from 1."""
-    for sheet, title in enumerate(titles):
-        if title.casefold() == wanted.casefold():
-            return sheet
-    if wanted.isdecimal() and 1 <= int(wanted) <= len(titles):
-        return int(wanted) - 1
-    return None
-
-
 def _choose(source: str, book: Workbook, schema: Schema, reading: Reading) -> int:
     """The position of the sheet to read: the user's, or else the one shown with known headers."""
     flag = "--claims-sheet" if "paid" in schema else "--sheet"
     titles = book.titles
     names = listing(map(repr, titles), 20)
-    wanted = reading.get("sheet")
-    if wanted is not None:
-        named = _named_sheet(titles, str(wanted))
-        if named is None:
-            raise InputError(f"{source} has no sheet {wanted!r}. Give {flag} one of {names}.")
-        return named
+    if (wanted := reading.get("sheet")) is not None:  # a title in any case, or a number from 1
+        folded = [title.casefold() for title in titles]
+        word = str(wanted).casefold()
+        if word in folded:
+            return folded.index(word)
+        if word.isdecimal() and 1 <= int(word) <= len(titles):
+            return int(word) - 1
+        raise InputError(f"{source} has no sheet {wanted!r}. Give {flag} one of {names}.")
     if len(titles) == 1:
         return 0
     # A sheet's score is the most known headers in one row. Any sheet with two could be the table.
     tops = [book.top(sheet, HEADER_ROWS) if x else [] for sheet, x in enumerate(book.visible)]
     scores = [max((recognised(row, schema, reading) for row in top), default=0) for top in tops]
     enough = min(2, max(scores))
-    tables = [
-        sheet for sheet, score in enumerate(scores) if score >= enough and book.visible[sheet]
-    ]
+    tables = [x for x, score in enumerate(scores) if score >= enough and book.visible[x]]
     if len(tables) != 1:
         raise InputError(
             f"{source} has several sheets that could be the table: {names}. Choose with {flag}."
@@ -95,8 +84,5 @@ def read_workbook(source: str, data: bytes, schema: Schema, reading: Reading) ->
     title = book.titles[sheet]
     label = f"{source}, sheet {title!r}" if len(book.titles) > 1 else source
     cells = from_rows(label, records, schema, reading)
-    return cells._replace(
-        notes=[*cells.notes, Note("the sheet's name", title)],
-        day_zero=book.day_zero,
-        formats_known=book.formats_known,
-    )
+    notes = [*cells.notes, Note("the sheet's name", title)]
+    return cells._replace(notes=notes, day_zero=book.day_zero, formats_known=book.formats_known)

@@ -16,7 +16,7 @@ class Xls:
 
     formats_known = True
 
-    def __init__(self, source: str, data: bytes) -> None:
+    def __init__(self, data: bytes) -> None:
         book = xlrd.open_workbook(file_contents=data, formatting_info=True, logfile=io.StringIO())
         self._book = book
         codes = [book.format_map[style.format_key].format_str or "" for style in book.xf_list]
@@ -42,7 +42,6 @@ class Xls:
     def records(self, sheet: int) -> list[Record]:
         records = self.top(sheet, None)
         ranges = self._book.sheet_by_index(sheet).merged_cells  # from 0, and without their ends
-        spread_merged(
-            records, [(left + 1, top + 1, right, end) for top, end, left, right in ranges]
-        )
+        spans = [(left + 1, top + 1, right, end) for top, end, left, right in ranges]
+        spread_merged(records, spans)
         return records

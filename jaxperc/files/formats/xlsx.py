@@ -68,9 +68,7 @@ def _spans(pattern: re.Pattern[bytes], xml: bytes) -> list[Span]:
 
 def _unescaped(text: str) -> str:
     """The text with each escape such as _x000D_ turned back into its control character."""
-    if "_x" not in text:
-        return text
-    return _CONTROL.sub(lambda match: chr(int(match[1], 16)), text)
+    return _CONTROL.sub(lambda match: chr(int(match[1], 16)), text) if "_x" in text else text
 
 
 class Xlsx:
@@ -90,10 +88,7 @@ class Xlsx:
         self.day_zero: dt.date = book.epoch.date()
 
     def _parts(self, ending: str) -> list[bytes]:
-        """The content of each file in the workbook's zip whose name has this ending."""
-        return [
-            self._archive.read(name) for name in self._archive.namelist() if name.endswith(ending)
-        ]
+        return [self._archive.read(x) for x in self._archive.namelist() if x.endswith(ending)]
 
     def _text(self, cell: ReadOnlyCell) -> tuple[str, str | None]:
         """The text of a filled cell, and its format's currency tag if that is not known."""
@@ -130,8 +125,7 @@ class Xlsx:
 
     def top(self, sheet: int, count: int) -> list[Record]:
         """The first ``count`` rows of a sheet, with no question, since it may not be chosen."""
-        records, _ = self._read(sheet, count)
-        return records
+        return self._read(sheet, count)[0]
 
     def records(self, sheet: int) -> list[Record]:
         """All the rows of a sheet, with uncomputed formulas marked and merged cells spread."""
@@ -149,10 +143,8 @@ class Xlsx:
                 fill(record, places, first)
         spread_merged(records, _spans(_MERGED, xml))
         if _HIDDEN.search(xml):
-            doubt = (
-                f"{self._source} has hidden or filtered rows, which would be read like the rest."
-            )
-            confirm("hidden-rows", doubt, "Delete any that do not belong.")
+            doubt = "has hidden or filtered rows, which would be read like the rest."
+            confirm("hidden-rows", f"{self._source} {doubt}", "Delete any that do not belong.")
         return records
 
     def _mark_uncomputed(self, records: list[Record], sheet: int) -> None:
@@ -172,7 +164,6 @@ class Xlsx:
                 # A formula whose result is the empty text has no value either, but has a type.
                 has_no_result = result.value is None and result.data_type != "str"
                 text = record[place]
-                is_blank_or_zero = not text or _ZERO.match(text)
-                if has_no_result or (is_stale and is_blank_or_zero):
+                if has_no_result or (is_stale and (not text or _ZERO.match(text))):
                     formula = getattr(cell.value, "text", cell.value)
                     record[place] = f"{FAULTY}the formula {str(formula)[:60]} {_RECALCULATE}"
