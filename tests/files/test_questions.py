@@ -56,7 +56,7 @@ def test_a_loss_runs_own_share_may_mean_that_it_is_at_100_percent(understood, ad
 def test_all_questions_come_at_once(understood, advice, cases, name):
     path, causes = f"schedules/{name}.csv", cases / "schedules/causes.csv"
     answers = advice(path, causes=causes)
-    columns = answers[0]["columns"] | answers[3]["columns"]
+    columns = answers[0]["columns"] | answers[4]["columns"]
     found = understood(path, causes=causes, columns=columns).policies
     assert (found["limit_Fraud"], found["limit_Ransomware"]) == ([50000], [0])
 
