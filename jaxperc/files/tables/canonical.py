@@ -63,13 +63,10 @@ def network_frame(network: Network) -> tuple[pl.DataFrame, str | None]:
         return _without_blank_columns(pl.DataFrame(names | values), names), None
     devices = pl.DataFrame({"source": network.device} | {x: values[x] for x in VALUES[2:]})
     near, far = zip(*(ends or (None, None) for ends in network.links), strict=True)
-    ends = pl.DataFrame(
-        {"source": near, "target": far}, dict.fromkeys(("source", "target"), pl.String)
-    )
+    ends = pl.DataFrame({"source": near, "target": far}).cast(pl.String)
     links = ends.with_columns(p=values["p"], q=values["q"]).drop_nulls("source")
-    frame = _without_blank_columns(
-        pl.concat([devices, links], how="diagonal_relaxed"), ends.columns
-    )
+    rows = pl.concat([devices, links], how="diagonal_relaxed")
+    frame = _without_blank_columns(rows, ends.columns)
     # One root can be named. The other parts hang from their centres, as they did when read.
     roots = [network.device[place] for place in network.topology.roots]
     with quietly():
@@ -122,20 +119,16 @@ def _policy_columns(book: PolicyTable, policies: Policies) -> dict[str, pl.Serie
 def policy_frames(book: PolicyTable, policies: Policies) -> dict[str, pl.DataFrame]:
     """The policies and each of their networks, by the names of their files."""
     count = len(policies)
-    coded = policies.coded
+    networks = policies.coded["network"]
     columns = _policy_columns(book, policies)
     frames: dict[str, pl.DataFrame] = {}
-    files = []
-    roots = []
-    for number, network in enumerate(coded["network"].items, 1):
-        file = f"network_{number}.csv"
-        root = None
+    files = [f"network_{place + 1}.csv" for place in range(len(networks.items))]
+    roots: dict[str, str | None] = dict.fromkeys(files)
+    for file, network in zip(files, networks.items, strict=True):
         if network is not None:
-            frames[file], root = network_frame(network)
-        files.append(file)
-        roots.append(root)
-    columns["network"] = Coded(coded["network"].codes, files).series(count)
-    columns["root"] = Coded(coded["network"].codes, roots).series(count)
+            frames[file], roots[file] = network_frame(network)
+    columns["network"] = Coded(networks.codes, files).series(count)
+    columns["root"] = Coded(networks.codes, [*roots.values()]).series(count)
     columns["currency"] = pl.repeat(book.exchange.home, count, dtype=pl.String, eager=True)
     names = *policy_schema(book.causes), WRITTEN
     order = [x for name in names for x in (name, f"annual_{name}") if x in columns]
@@ -178,11 +171,8 @@ def _would_be_ours(table: Table, place: int) -> bool:
 
 def _numeric_part(table: Table, row_places: Index) -> Table:
     """The table's numbers and currencies, in the rows at these places, with none to be skipped."""
-    columns = {
-        name: column
-        for name, column in table.columns.items()
-        if table.schema[name] in NUMERIC or name == "currency"
-    }
+    kept = {"currency", *(name for name, kind in table.schema.items() if kind in NUMERIC)}
+    columns = {name: column for name, column in table.columns.items() if name in kept}
     left_out = np.setdiff1d(np.arange(table.height), row_places).tolist()
     reading: Reading = {**table.reading, "skip_invalid": False}
     cells = table.cells.without(left_out)
@@ -215,9 +205,8 @@ def _other_column(
     settle(chunk.problems)
     currency = f" ({exchange.home})" if is_money and exchange.home else ""
     in_order = np.unique(row_places, return_inverse=True)[1]  # the chunk has each row once
-    return _numbers(chunk.values[_EXTRA][in_order]).alias(
-        read_unit(header).title + currency
-    ), exchange
+    column = _numbers(chunk.values[_EXTRA][in_order])
+    return column.alias(read_unit(header).title + currency), exchange
 
 
 def claims_frame(run: LossRun | None, policies: Policies, table: Table | None) -> pl.DataFrame:
@@ -235,9 +224,8 @@ def claims_frame(run: LossRun | None, policies: Policies, table: Table | None) -
         repeat = pl.int_range(1, pl.len() + 1).over("id", "policy")
         numbered = pl.when(repeat > 1).then(pl.format("{} ({})", "id", repeat)).otherwise("id")
         columns["claim_id"] = ids.select(numbered).to_series()
-    columns |= {
-        name: _numbers(values[day]).cast(pl.Int32).cast(pl.Date) for name, day in DATES.items()
-    }
+    for name, day in DATES.items():
+        columns[name] = _numbers(values[day]).cast(pl.Int32).cast(pl.Date)
     if (valued := latest_days(table).get("valuation_date", -np.inf)) > -np.inf:
         columns["valuation_date"] = pl.Series(np.full(len(rows), valued, np.int32)).cast(pl.Date)
     if run.ground_up or run.lower_bound.any() or not values.keys() & {"incurred", "reserve"}:

@@ -28,12 +28,10 @@ from jaxperc.numerics.types import Column
 # Kernels are written out for each cause and each of its parts, so their numbers are bounded.
 MAX_CAUSES = 16
 MAX_COVERAGES = 16
-_RANGES = {
-    "weight": Range(0, 1, "give its part of the attacks, from 0 to 1, such as 0.3 or 30%"),
-    "p": RANGES["p"],
-    "q": RANGES["q"],
-    "cost_factor": COST_FACTOR,
-}
+VARIANT_RANGES = {"p": RANGES["p"], "q": RANGES["q"], "cost_factor": COST_FACTOR}
+"""What a cause or an event may change in an attack."""
+_WEIGHT = Range(0, 1, "give its part of the attacks, from 0 to 1, such as 0.3 or 30%")
+_RANGES = {"weight": _WEIGHT, **VARIANT_RANGES}
 _ROUNDING = 2e-3  # by which parts that were typed to three places may miss 1
 _PAIR = re.compile(r"[\s;,]*([^:;]+?)\s*:\s*([0-9]*[.,]?[0-9]+\s*%?)(?=[\s;,]|$)")
 Coverages = tuple[tuple[str, float], ...]
@@ -72,10 +70,8 @@ def _weights(chunk: Chunk) -> Column:
     impossible = total > 1 - _ROUNDING if blank.any() else abs(total - 1) > _ROUNDING
     if impossible:
         remedy = "leave some for the blank ones" if blank.any() else "make them add up to 1"
-        raise InputError(
-            f"{chunk.problems.source}, rows {listing(chunk.rows[~blank])}, column "
-            f"{chunk.problems.headers['weight']!r}: the weights add up to {total:g}: {remedy}."
-        )
+        where = f"{chunk.where(~blank)}, column {chunk.problems.headers['weight']!r}"
+        raise InputError(f"{where}: the weights add up to {total:g}: {remedy}.")
     if not blank.any():
         return weight / total
     return np.where(blank, 1 - total, weight) if blank.sum() == 1 else weight
@@ -84,21 +80,15 @@ def _weights(chunk: Chunk) -> Column:
 def _read(chunk: Chunk) -> Causes:
     """Check every row and raise all that is wrong, or else make a `Cause` of each."""
     names = chunk.values["cause"].str.replace_all(r"\s+", " ").to_list()
-    chunk = chunk.reject(
-        np.array([name is None for name in names]), "cause", "it is blank: name the cause"
-    )
+    chunk = chunk.reject(chunk.is_blank("cause"), "cause", "it is blank: name the cause")
     chunk, _ = chunk.encode("cause", None, _check_name)
     keys = [fold(name or "") for name in names]
-    chunk = chunk.reject(
-        np.array([keys.index(key) < row for row, key in enumerate(keys)]),
-        "cause",
-        lambda row: f"{quoted(names[row])} is repeated: give each cause one row",
-    )
+    again = np.array([keys.index(key) < row for row, key in enumerate(keys)])
+    remedy = "give each cause one row"
+    chunk = chunk.reject(again, "cause", lambda row: f"{quoted(names[row])} is repeated: {remedy}")
     numbers = {name: chunk.column(name) for name in _RANGES}
-    for name, values in numbers.items():
-        chunk = chunk.reject(
-            ~_RANGES[name].holds(values) & ~np.isnan(values), name, _RANGES[name].remedy
-        )
+    for name, x in numbers.items():
+        chunk = chunk.reject(~_RANGES[name].holds(x) & ~np.isnan(x), name, _RANGES[name].remedy)
     chunk, divided = chunk.encode("coverages", None, _coverages)
     settle(chunk.problems)
     numbers["weight"] = _weights(chunk)
@@ -117,28 +107,25 @@ def _read(chunk: Chunk) -> Causes:
 def read_causes(source: TableSource, reading: Reading) -> Causes:
     """Read the causes. No row is ever skipped, since the others' weights would then be wrong."""
     chosen = reading.get("columns", {})
-    options: Reading = {
-        "columns": {name: chosen[name] for name in ("weight", "coverages") if name in chosen},
-    }
-    options |= for_small_table(reading)
+    columns = {name: chosen[name] for name in ("weight", "coverages") if name in chosen}
+    options: Reading = {"columns": columns, **for_small_table(reading)}
     table = open_table(source, "the table of causes", CAUSES, options)
     ask_of_others(table)
     if "cause" not in table.present:
         headers = table.listed_headers(15)
         raise InputError(f"{table.source}: column 'cause' is missing. The headers are {headers}.")
     if not 0 < table.height <= MAX_CAUSES:
-        raise InputError(
-            f"{table.source} has {table.height:,} causes. Give from 1 to {MAX_CAUSES}, a row each."
-        )
+        remedy = f"Give from 1 to {MAX_CAUSES}, a row each."
+        raise InputError(f"{table.source} has {table.height:,} causes. {remedy}")
     (chunk,) = table.chunks(whole=True)
     return _read(chunk)
 
 
 def causes_to_price(source: TableSource | None, reading: Reading, fitted: Causes) -> Causes:
     """The causes of the table, or of the fit, or with both, the table's with the fit in blanks."""
-    causes = fitted if source is None else read_causes(source, reading)
     if source is None:
-        return causes
+        return fitted
+    causes = read_causes(source, reading)
     if not fitted:
         if np.isnan(given_values(causes, "weight")).any():
             blank = listing(quoted(cause.name) for cause in causes if cause.weight is None)
@@ -154,9 +141,8 @@ def causes_to_price(source: TableSource | None, reading: Reading, fitted: Causes
             f"{listing(quoted(x.name) for x in fitted)}. Give the same ones, or leave it out."
         )
     # The weights go together: a table that gives some of them decides what is left for the rest.
-    taken = ["p", "q", "cost_factor"]
-    if all(cause.weight is None for cause in causes):
-        taken.append("weight")
+    has_weights = any(cause.weight is not None for cause in causes)
+    taken = VARIANT_RANGES if has_weights else _RANGES
 
     def merged(old: Cause) -> Cause:
         new = by_name[fold(old.name)]

@@ -10,23 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxperc.files.cells import vocabulary
 from jaxperc.files.cells.candidates import named_places
 from jaxperc.files.cells.currency import Exchange, spelled
 from jaxperc.files.cells.numbers import read_number
 from jaxperc.files.cells.options import ANNUAL, TERM, UNAPPLIED, Reading, exchange_of
 from jaxperc.files.cells.units import fold, read_unit
-from jaxperc.files.cells.vocabulary import (
-    AMOUNTS,
-    CAUSES,
-    CLAIMS,
-    DEVICES,
-    EVENTS,
-    LINKS,
-    NUMERIC,
-    POLICIES,
-    WRITTEN,
-    Schema,
-)
+from jaxperc.files.cells.vocabulary import AMOUNTS, CLAIMS, NUMERIC, POLICIES, WRITTEN, Schema
 from jaxperc.files.tables.table import Table
 from jaxperc.messages import InputError, listing, notice
 from jaxperc.model.domain import TERMS, coverage_term, is_aggregate
@@ -37,6 +27,8 @@ YEAR_SD = "year_sd"
 """The sd of the year effects. It belongs to no row, so only ``set`` can give it."""
 
 _MOST_YEAR_SD = 2.0
+_OUR_NAMES = {WRITTEN, *POLICIES, *CLAIMS}
+_OUR_NAMES |= {*vocabulary.DEVICES, *vocabulary.LINKS, *vocabulary.EVENTS, *vocabulary.CAUSES}
 
 
 def _set_number(
@@ -46,10 +38,8 @@ def _set_number(
     number = read_number(value if isinstance(value, str) else f"{float(value):.17e}")
     doubtful_comma = number.ambiguous and "," in str(value)
     if doubtful_comma and decimal is None:
-        raise InputError(
-            f"--set {name}={value} may be {number.point:g} or {number.comma:g}: write "
-            "it with no comma."
-        )
+        either = f"{number.point:g} or {number.comma:g}"
+        raise InputError(f"--set {name}={value} may be {either}: write it with no comma.")
     parsed = number.value(decimal if doubtful_comma else None)
     if parsed is None or np.isnan(parsed):
         raise InputError(f"--set {name}={value}: give a number.")
@@ -91,33 +81,23 @@ def given_year_sd(reading: Reading) -> float | None:
         return None
     sd, _ = _set_number(YEAR_SD, value, False, reading.get("decimal"), exchange_of(reading))
     if not 0 <= sd <= _MOST_YEAR_SD:
-        raise InputError(
-            f"--set {YEAR_SD}={value}: give an sd on the log scale from 0 to {_MOST_YEAR_SD:g}, "
-            "such as 0.2."
-        )
+        remedy = f"give an sd on the log scale from 0 to {_MOST_YEAR_SD:g}, such as 0.2"
+        raise InputError(f"--set {YEAR_SD}={value}: {remedy}.")
     return sd
 
 
 def _reads_numbers(table: Table, name: str) -> bool:
     """Whether a column of numbers has this name: ours, or for a factor, its header."""
-    return any(
-        table.schema[our_name] in NUMERIC
-        and (
-            our_name == name
-            or (our_name.startswith("number ") and read_unit(header).stem == read_unit(name).stem)
-        )
-        for our_name, header in table.present.items()
-    )
+    numeric = {x: header for x, header in table.present.items() if table.schema[x] in NUMERIC}
+    factors = (read_unit(header).stem for x, header in numeric.items() if x.startswith("number "))
+    return name in numeric or read_unit(name).stem in factors
 
 
 def _is_for(name: str, tables: Sequence[Table], basis: str = "") -> bool:
     """Whether a choice bears on these tables. One for a loss run may come from a shared config."""
     has_claims = any("paid" in table.schema for table in tables)
-    return (
-        basis != UNAPPLIED
-        and (has_claims or name not in AMOUNTS)
-        and (name != WRITTEN or any(WRITTEN in table.schema for table in tables))
-    )
+    can_be_read = name != WRITTEN or any(WRITTEN in table.schema for table in tables)
+    return basis != UNAPPLIED and (has_claims or name not in AMOUNTS) and can_be_read
 
 
 def _check_basis(name: str, basis: str, tables: Sequence[Table]) -> None:
@@ -141,17 +121,11 @@ def check_columns(reading: Reading, *tables: Table) -> None:
     if reading.get("status") and not any("policy_status" in table.places for table in tables):
         raise InputError("--status needs a column of statuses: give --column policy_status=HEADER.")
     for name, header in reading.get("columns", {}).items():
-        coverage_terms = {x: None for table in tables for x in table.schema if coverage_term(x)}
-        known = {*POLICIES, *CLAIMS, *DEVICES, *LINKS, *EVENTS, *CAUSES, *coverage_terms}
-        known |= {WRITTEN, *(x for table in tables for x in table.schema)}
-        if name not in known:
-            raise InputError(
-                f"--column {name}={header}: there is no column {name!r}. Use one of "
-                f"{listing({**coverage_terms, **POLICIES, **CLAIMS}, 40)}."
-            )
-        relevant = [
-            table for table in tables if name in table.schema and (table.columns or table.height)
-        ]
+        if name not in _OUR_NAMES.union(*(table.schema for table in tables)):
+            terms = {x: None for table in tables for x in table.schema if coverage_term(x)}
+            remedy = f"Use one of {listing({**terms, **POLICIES, **CLAIMS}, 40)}."
+            raise InputError(f"--column {name}={header}: there is no column {name!r}. {remedy}")
+        relevant = [x for x in tables if name in x.schema and (x.columns or x.height)]
         if relevant and not any(named_places(table.cells.headers, header) for table in relevant):
             headers = "; ".join(f"{t.source} has {t.listed_headers(30)}" for t in relevant)
             raise InputError(f"--column {name}={header}: no header is {header!r}. {headers}.")

@@ -20,7 +20,8 @@ from jaxtyping import Shaped
 from jaxperc.files.cells.headers import PLUS
 from jaxperc.files.cells.problems import Problems, quoted
 from jaxperc.files.tables.policies import Coded
-from jaxperc.messages import InputError
+from jaxperc.messages import InputError, listing
+from jaxperc.model.domain import Range
 from jaxperc.numerics.types import Column, Flags, Index, Mask, Shared
 
 T = TypeVar("T")
@@ -47,6 +48,14 @@ class Chunk:
     def __len__(self) -> int:
         return len(self.rows)
 
+    @property
+    def source(self) -> str:
+        return self.problems.source
+
+    def where(self, rows: Mask | Index) -> str:
+        """How a message about these rows begins."""
+        return f"{self.source}, rows {listing(self.rows[rows])}"
+
     def number(self, name: str) -> Shared:
         """A column of numbers, or a single NaN if the table lacks it."""
         return self.values.get(name, np.nan)
@@ -55,9 +64,16 @@ class Chunk:
         """A number for every row, which is NaN if the table lacks the column."""
         return np.broadcast_to(self.number(name), len(self))
 
+    def texts(self, name: str) -> pl.Series:
+        """A column of text, which is blank if the table lacks it."""
+        return self.values[name] if name in self.values else self.blank_texts()
+
     def blank_texts(self) -> pl.Series:
-        """A column of text that is blank in every row."""
         return pl.repeat(None, len(self), dtype=pl.String, eager=True)
+
+    def is_blank(self, name: str) -> Flags:
+        """Whether each row lacks a cell in a column of text."""
+        return self.texts(name).is_null().to_numpy()
 
     def with_values(self, values: Mapping[str, Shaped[np.ndarray, "..."] | pl.Series]) -> "Chunk":
         """The chunk with these columns added or replaced."""
@@ -99,6 +115,13 @@ class Chunk:
             bad=self.bad | fresh,
             reported={**self.reported, key: fresh | in_column},
         )
+
+    def reject_outside(self, name: str, allowed: Range, advice: str = "") -> "Chunk":
+        """Reject a column's numbers that are out of range. ``advice`` ends the remedy."""
+        values = self.column(name)
+        wrong = ~allowed.holds(values) & ~np.isnan(values)
+        remedy = allowed.remedy + advice
+        return self.reject(wrong, name, lambda row: f"{values[row]:g} is out of range: {remedy}")
 
     def encode(
         self,
@@ -152,11 +175,9 @@ class Chunk:
         """
         values = dict(self.values)
         for name in names:
-            if PLUS not in name:
-                continue
-            part = values.pop(name)
-            whole, _, index = name.partition(PLUS)
-            part = part * np.sign(int(index))
-            added = values[whole] + np.nan_to_num(part, posinf=np.inf)
-            values[whole] = np.where(np.isnan(values[whole]), part, added)
+            if PLUS in name:
+                whole, _, index = name.partition(PLUS)
+                part = values.pop(name) * np.sign(int(index))
+                added = values[whole] + np.nan_to_num(part, posinf=np.inf)
+                values[whole] = np.where(np.isnan(values[whole]), part, added)
         return dataclasses.replace(self, values=values)

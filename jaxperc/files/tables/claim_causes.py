@@ -46,24 +46,17 @@ def for_each_cause(policies: Policies) -> Policies:
 
     def under(network: Network | None, place: int) -> Network | None:
         """The network with the p and q of the cause at this place, if it has any, on all links."""
-        probabilities = {name: getattr(causes[place], name) for name in "pq"}
-        if network is None or set(probabilities.values()) == {None}:
+        own = {name: x for name in "pq" if (x := getattr(causes[place], name)) is not None}
+        if network is None or not own:
             return network
-        links = {
-            name: np.full(np.shape(network.p), value)
-            for name, value in probabilities.items()
-            if value is not None
-        }
-        return altered(network, **links)
+        return altered(network, **{x: np.full(np.shape(network.p), own[x]) for x in own})
 
     network = rows.codes("network")
     networks = [under(x, place) for x in rows.coded["network"].items for place in range(count)]
-    coded: dict[str, Coded] = {
-        "network": Coded(np.where(network < 0, -1, count * network + cause), networks),
-        "cause": Coded(cause, causes),
-    }
+    codes = np.where(network < 0, -1, count * network + cause)
+    coded = {**rows.coded, "network": Coded(codes, networks), "cause": Coded(cause, causes)}
     tower = None if rows.tower is None else count * rows.tower + cause
-    return dataclasses.replace(rows, numbers=numbers, coded=rows.coded | coded, tower=tower)
+    return dataclasses.replace(rows, numbers=numbers, coded=coded, tower=tower)
 
 
 def _attempt(
@@ -115,8 +108,9 @@ def claims_by_cause(
     cause = chunk.values["cause"]
     known = np.flatnonzero(~np.isnan(cause))
     blank = np.flatnonzero(np.isnan(cause))
-    known_cause = cause[known].astype(int)
-    checked, recorded, counted = _attempt(run, rows, known, known_cause, chunk.problems)
+    checked, recorded, counted = _attempt(
+        run, rows, known, cause[known].astype(int), chunk.problems
+    )
     bad = chunk.bad.copy()
     bad[known] = checked.bad
     chunk = dataclasses.replace(chunk, bad=bad, problems=checked.problems)
@@ -144,11 +138,8 @@ def claims_by_cause(
     claims = Claims._make([*part(columns, order), recorded.net])
     run = run._replace(chunk=chunk)
     tell_of_unpaid(run)
-    unknown = len(np.unique(trial_claim[possible]))
-    if unknown:
-        notice(
-            f"{chunk.problems.source}: claims with no cause: {unknown:,}. Each is summed over the "
-            "causes that could have paid it."
-        )
+    if unknown := len(np.unique(trial_claim[possible])):
+        summed = "Each is summed over the causes that could have paid it."
+        notice(f"{chunk.source}: claims with no cause: {unknown:,}. {summed}")
     claim_number = np.unique(claim[order], return_inverse=True)[1]
     return run, claims, Candidates(claim_number, recorded=order < len(known))

@@ -63,9 +63,8 @@ def past_events(
     chunk: Chunk, names: Sequence[str], lost: Column, amount: Column
 ) -> list[PastEvent]:
     """Each event's valid claims, whose days of loss and amounts are given."""
-    claims = pl.DataFrame(
-        {"event": chunk.column("event"), "lost": lost, "amount": amount}, nan_to_null=True
-    ).filter(is_shared(chunk) & ~chunk.bad)
+    columns = {"event": chunk.column("event"), "lost": lost, "amount": amount}
+    claims = pl.DataFrame(columns, nan_to_null=True).filter(is_shared(chunk) & ~chunk.bad)
     first = pl.min("lost").cast(pl.Int32).cast(pl.Date).cast(pl.String)
     events = claims.group_by("event").agg(first, pl.len(), pl.sum("amount")).sort("event")
     return [PastEvent(names[int(place)], *figures) for place, *figures in events.rows()]

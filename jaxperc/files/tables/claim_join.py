@@ -34,7 +34,6 @@ from jaxperc.files.tables.periods import days
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.files.tables.table import Table
-from jaxperc.messages import listing
 from jaxperc.numerics.types import Flags, Index
 
 _LEAVE = "or leave the claim out with --skip-invalid"
@@ -77,16 +76,13 @@ def _among(chunk: Chunk, pairs: pl.DataFrame) -> Flags:
 
 def _check_periods(chunk: Chunk, chosen: pl.DataFrame) -> Chunk:
     """Ask about, or reject, each claim whose own period is not the one that its loss date picks."""
-    source = chunk.problems.source
-    headers = chunk.problems.headers
-    period = headers.get("period", "period")
-    day = headers.get("loss_date", "loss_date")
+    period, day = (chunk.problems.headers.get(name, name) for name in ("period", "loss_date"))
     by_date = f"{flag('ignore', period)} goes by the date"
     by_either = f"{by_date}, and {flag('ignore', day)} by this column"
     prior_acts = _among(chunk, chosen.filter("prior act"))
     if prior_acts.any():
         ask(
-            f"{source}, rows {listing(chunk.rows[prior_acts])}: the loss is before the claim's own "
+            f"{chunk.where(prior_acts)}: the loss is before the claim's own "
             f"{period!r} and was reported in it. If the cover is claims-made, give --set "
             f"trigger=claims_made. Otherwise {by_either}."
         )
@@ -96,12 +92,11 @@ def _check_periods(chunk: Chunk, chosen: pl.DataFrame) -> Chunk:
     unused = _among(chunk, chosen.filter(doubtful))
     if unused.any():
         ask(
-            f"{source}, rows {listing(chunk.rows[unused])}, column {period!r}: it is not the year "
+            f"{chunk.where(unused)}, column {period!r}: it is not the year "
             f"in which the claim's policy starts: {by_either}."
         )
-    remedy = f"it disagrees with the loss date: {by_either}"
-    not_named = _among(chunk, chosen.filter(~pl.col("named")))
-    return chunk.reject(not_named & ~unused, "period", remedy)
+    disagrees = _among(chunk, chosen.filter(~pl.col("named"))) & ~unused
+    return chunk.reject(disagrees, "period", f"it disagrees with the loss date: {by_either}")
 
 
 def _by_trigger(chunk: Chunk, pairs: pl.DataFrame) -> dict[str, Flags]:
@@ -115,16 +110,13 @@ def _by_trigger(chunk: Chunk, pairs: pl.DataFrame) -> dict[str, Flags]:
 def _claims_side(chunk: Chunk, names: list[str], by_dates: bool) -> pl.DataFrame:
     """The claims' columns of the pairs, with the keys ``names``."""
     keys = {name: joinable(chunk.values[name]) for name in names}
-    blank = chunk.blank_texts()
-    own_period = joinable(chunk.values.get("period", blank)) if by_dates else blank
+    own_period = joinable(chunk.texts("period")) if by_dates else chunk.blank_texts()
     claim = claim_rows.identities(chunk, *keys.values(), own_period)
     dates = {"lost": days(chunk, "loss_date"), "reported": days(chunk, "report_date")}
     claims = pl.DataFrame({**keys, **dates, "claim": claim, "own period": own_period})
     # A claim's later rows need not repeat its dates.
-    claims = claims.with_columns(
-        pl.col(name).fill_null(pl.col(name).drop_nulls().first().over("claim")) for name in dates
-    )
-    return claims.with_row_index()
+    filled = (pl.col(x).fill_null(pl.col(x).drop_nulls().first().over("claim")) for x in dates)
+    return claims.with_columns(filled).with_row_index()
 
 
 def _policies_side(policies: Policies, names: list[str]) -> pl.DataFrame:
@@ -157,10 +149,8 @@ def _pairs(chunk: Chunk, policies: Policies, shared_keys: list[str], table: Tabl
         lost_before &= _own_year() != pl.col("day").dt.year()
     reported_within = pl.col("reported").is_not_null() & _covers("reported")
     prior_act = pl.col("named") & lost_before & reported_within
-    return pairs.with_columns(
-        pl.col("named").any().over("index").alias("has named"),
-        prior_act.fill_null(False).alias("prior act"),
-    )
+    has_named = pl.col("named").any().over("index").alias("has named")
+    return pairs.with_columns(has_named, prior_act.fill_null(False).alias("prior act"))
 
 
 def join(chunk: Chunk, policies: Policies, book: PolicyTable) -> tuple[Chunk, Index]:
@@ -207,10 +197,8 @@ def _report_unjoined(
         unjoined = unjoined & ~in_table.fill_null(False).to_numpy()
 
     def key(row: int) -> str:
-        return ", ".join(
-            ("" if name == "policy_id" else f"{name} ") + quoted(chunk.values[name][row] or "")
-            for name in names
-        )
+        cells = {name: quoted(chunk.values[name][row] or "") for name in names}
+        return ", ".join(x if name == "policy_id" else f"{name} {x}" for name, x in cells.items())
 
     remedy = "add it there"
     if "policy_status" in table.places:
@@ -221,9 +209,7 @@ def _report_unjoined(
     chunk = chunk.reject(
         unjoined & ~listed, "policy_id", lambda row: f"{unlisted} {key(row)}: {remedy}, {_LEAVE}"
     )
-    lapsed = "gave no cover on that day: mend a date"
+    lapsed = f"gave no cover on that day: mend a date, {_LEAVE}"
     for name, rows in by_trigger.items():
-        chunk = chunk.reject(
-            unjoined & rows, name, lambda row: f"policy {key(row)} {lapsed}, {_LEAVE}"
-        )
+        chunk = chunk.reject(unjoined & rows, name, lambda row: f"policy {key(row)} {lapsed}")
     return chunk

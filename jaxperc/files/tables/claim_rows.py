@@ -23,7 +23,7 @@ from jaxperc.files.tables.development import tell_of_growth
 from jaxperc.files.tables.layers import SAME_AMOUNT
 from jaxperc.files.tables.periods import days, groups
 from jaxperc.files.tables.subtotals import ask_of_unlabelled
-from jaxperc.messages import InputError, listing, notice
+from jaxperc.messages import InputError, notice
 from jaxperc.numerics.types import Column, Flags, Index
 
 CLAIM_ROWS = ("sum", "latest", "parts", "separate")
@@ -33,10 +33,8 @@ _ROUNDING = 1e-12  # of a claim's payments, when they cancel
 
 def check_choices(claim_rows: str | None, open_claims: str | None) -> None:
     """Refuse an unknown value of ``--claim-rows`` or ``--open-claims``."""
-    for name, given, choices in (
-        ("claim-rows", claim_rows, CLAIM_ROWS),
-        ("open-claims", open_claims, OPEN_CLAIMS),
-    ):
+    flags = ("claim-rows", claim_rows, CLAIM_ROWS), ("open-claims", open_claims, OPEN_CLAIMS)
+    for name, given, choices in flags:
         if given not in (None, *choices):
             raise InputError(f"--{name} is {given!r}: use {' or '.join(choices)}.")
 
@@ -49,13 +47,11 @@ def identities(chunk: Chunk, *keys: pl.Series | Index) -> Index:
     alone = np.arange(len(chunk))
     if "claim_id" not in chunk.values:
         return alone
-    ids = chunk.values["claim_id"]
-    return np.where(ids.is_null().to_numpy(), alone, groups(ids, *keys))
+    return np.where(chunk.is_blank("claim_id"), alone, groups(chunk.values["claim_id"], *keys))
 
 
 def _rule(chunk: Chunk, claim: Index, policy: Index, given: str | None) -> str:
     """Which of `CLAIM_ROWS` applies: the one that is ``given``, or the one that the dates show."""
-    source = chunk.problems.source
     headers = chunk.problems.headers
     dated = [name for name in ("transaction_date", "valuation_date") if name in chunk.values]
 
@@ -68,9 +64,9 @@ def _rule(chunk: Chunk, claim: Index, policy: Index, given: str | None) -> str:
         if unsure or given not in (None, "separate"):
             cause = f"column {headers[unsure[0]]!r} suggests" if unsure else "--claim-rows says"
             raise InputError(
-                f"{source}: {cause} that a claim may have several rows, but there is no claim_id. "
-                "Name it with --column claim_id=HEADER, or give --claim-rows separate if each row "
-                "is a claim."
+                f"{chunk.source}: {cause} that a claim may have several rows, but there is no "
+                "claim_id. Name it with --column claim_id=HEADER, or give --claim-rows separate if "
+                "each row is a claim."
             )
         return "separate"
     repeated = np.flatnonzero(claim != np.arange(len(claim)))
@@ -78,7 +74,7 @@ def _rule(chunk: Chunk, claim: Index, policy: Index, given: str | None) -> str:
         return given or "separate"
     if not dated or (len(dated) == 2 and varies("valuation_date", claim)):
         ask(
-            f"{source}, rows {listing(chunk.rows[repeated])}: they repeat a claim_id, and no one "
+            f"{chunk.where(repeated)}: they repeat a claim_id, and no one "
             "kind of date says why. If they are a claim's payments or parts, give --claim-rows "
             "sum. If they are its valuations, give --claim-rows latest. If they are different "
             "claims, give --claim-rows separate."
@@ -95,23 +91,20 @@ def _latest(chunk: Chunk, claim: Index, order: Index, in_parts: bool) -> tuple[C
     last_of_claim = np.zeros(len(claim), int)
     last_of_claim[claim[order]] = order  # of several writes to one claim, the latest stays
     last = last_of_claim[claim]
-    valued = days(chunk, "valuation_date")
     if "valuation_date" in chunk.values:
+        valued = days(chunk, "valuation_date")
         several = np.bincount(claim)[claim] > 1
-        chunk = chunk.reject(
-            several & np.isnat(valued), "valuation_date", "it is blank: give the date"
-        )
-        amounts = np.column_stack([chunk.values[name] for name in AMOUNTS if name in chunk.values])
-        same_amounts = np.isclose(amounts, amounts[last], equal_nan=True).all(1)
+        remedy = "it is blank: give the date"
+        chunk = chunk.reject(several & np.isnat(valued), "valuation_date", remedy)
         if in_parts:
             return chunk, (valued == valued[last]) | ~several
+        amounts = np.column_stack([chunk.values[name] for name in AMOUNTS if name in chunk.values])
+        differs = ~np.isclose(amounts, amounts[last], equal_nan=True).all(1)
+        remedy = "keep one, or if they are its parts, give --claim-rows parts"
         chunk = chunk.reject(
-            (valued == valued[last]) & ~same_amounts,
+            (valued == valued[last]) & differs,
             "valuation_date",
-            lambda row: (
-                f"row {chunk.rows[last[row]]} values this claim on the same day: keep one, or if "
-                "they are its parts, give --claim-rows parts"
-            ),
+            lambda row: f"row {chunk.rows[last[row]]} values this claim on the same day: {remedy}",
         )
     return chunk, last == np.arange(len(claim))
 
@@ -126,9 +119,8 @@ def _merged(
     row's, and any other value is the last that was given.
     """
     numbers = {name: x for name, x in chunk.values.items() if isinstance(x, np.ndarray)}
-    frame = pl.DataFrame(
-        {**numbers, "claim": claim, "used": used, "bad": chunk.bad}, nan_to_null=True
-    )
+    columns = {**numbers, "claim": claim, "used": used, "bad": chunk.bad}
+    frame = pl.DataFrame(columns, nan_to_null=True)
     frame = frame.with_columns(row=chunk.rows, claim_id=chunk.values["claim_id"])[order]
 
     def merge(name: str) -> pl.Expr:
@@ -156,19 +148,17 @@ def _merged(
 
 def _merge_dated_rows(chunk: Chunk, claim: Index, rule: str) -> Chunk:
     """Merge each claim's transactions (``sum``) or its valuations (``latest``)."""
-    count = len(chunk)
-    dates = [days(chunk, name).astype(int) for name in ("transaction_date", "valuation_date")]
-    order = np.lexsort(dates)
-    used = np.ones(count, bool)
+    order = np.lexsort([days(chunk, x).astype(int) for x in ("transaction_date", "valuation_date")])
+    used = np.ones(len(chunk), bool)
+    if rule == "latest":
+        tell_of_growth(chunk, claim)
     if rule != "sum":
-        if rule == "latest":
-            tell_of_growth(chunk, claim)
         chunk, used = _latest(chunk, claim, order, rule == "parts")
     elif "transaction_date" not in chunk.values:
         ask_of_unlabelled(chunk, claim)
     chunk = _merged(chunk, claim, order, used, rule)
     how = "summed" if rule == "sum" else "taken at its latest row"
-    notice(f"{chunk.problems.source}: {count:,} rows are {len(chunk):,} claims, each {how}.")
+    notice(f"{chunk.source}: {len(claim):,} rows are {len(chunk):,} claims, each {how}.")
     return chunk
 
 
@@ -202,7 +192,6 @@ def amounts(
     ``is_explained`` says whether the incurred amount may be other than paid plus reserve.
     """
     values = chunk.values
-    source = chunk.problems.source
     status = chunk.column("open")
     marked_open = status == 1
     if not values.keys() & {"incurred", "reserve"}:
@@ -214,7 +203,7 @@ def amounts(
     if disagrees.any() and not is_explained():
         header = chunk.problems.headers["incurred"]
         ask(
-            f"{source}, rows {listing(chunk.rows[disagrees])}: {header!r} is not paid plus "
+            f"{chunk.where(disagrees)}: {header!r} is not paid plus "
             f"reserve. To use it, give {flag('column', f'incurred={header}')}. To use their sum, "
             f"give {flag('ignore', header)}."
         )
@@ -225,13 +214,12 @@ def amounts(
     amount = np.where(np.isnan(incurred) & ("paid" in values), added, incurred)
     name = "incurred" if "incurred" in values else "paid"
     if open_claims != "bound":
-        notice(f"{source}: a claim's amount is what is incurred, paid or not.")
+        notice(f"{chunk.source}: a claim's amount is what is incurred, paid or not.")
         return name, amount, np.zeros(len(chunk), bool)
 
     if not values.keys() & {"paid", "reserve"}:
-        raise InputError(
-            f"{source}: --open-claims bound needs a column of what is paid or reserved."
-        )
+        needed = "a column of what is paid or reserved"
+        raise InputError(f"{chunk.source}: --open-claims bound needs {needed}.")
     paid = np.nan_to_num(paid) if "paid" in values else amount - np.nan_to_num(reserve)
     is_open = np.where(np.isnan(status), amount > paid, marked_open)
     return name, np.where(is_open, paid, amount), is_open

@@ -79,8 +79,7 @@ def _tree_limits(policies: Policies) -> tuple[Column, Column]:
         # With at most m children a device, a tree of radius R has at most 1 + m + … + m^R devices.
         geometric_sum = np.round((children ** (radius + 1) - 1) / (children - 1))
         size = np.where(children == 1, radius + 1, geometric_sum)
-    size = np.where(np.isnan(size), np.inf, size)
-    size = np.where(radius == 0, 1.0, size)
+    size = np.select([radius == 0, np.isnan(size)], [1.0, np.inf], size)
     networks = policies.coded["network"]
     has_network = policies.codes("network") >= 0
     size = np.where(has_network, networks.map(lambda net: len(net.device)), size)
@@ -104,46 +103,35 @@ def _possible_depth(policies: Policies, policy: Index, depth: Column) -> Flags:
     return possible
 
 
-def _check_attacks(
-    chunk: Chunk, policies: Policies, policy: Index, joined: Flags
-) -> tuple[Chunk, dict[str, Column]]:
-    """Each claim's ``devices`` and ``source_depth``, checked against its policy's tree."""
-    values = {name: np.array(chunk.column(name)) for name in _RANGES}
-    for name, column in values.items():
-        wrong = ~_RANGES[name].holds(column) & ~np.isnan(column)
-        remedy = f"{_RANGES[name].remedy}, or leave it blank"
-        chunk = chunk.reject(wrong, name, lambda row: f"{column[row]:g} is out of range: {remedy}")
-    devices = values["devices"]
-    depth = values["source_depth"]
+def _check_attacks(chunk: Chunk, policies: Policies, policy: Index, joined: Flags) -> Chunk:
+    """Check each claim's ``devices`` and ``source_depth`` against its policy's tree."""
+    for name, allowed in _RANGES.items():
+        chunk = chunk.reject_outside(name, allowed, ", or leave it blank")
+    devices, depth = map(chunk.column, _RANGES)
     size, radius = (limit[policy] for limit in _tree_limits(policies))
-    chunk = chunk.reject(
-        joined & (devices > size),
-        "devices",
-        lambda row: (
-            f"{devices[row]:g} is more than the {size[row]:g} devices that this policy's tree "
-            "can hold: mend the count, or the policy's offspring or radius"
-        ),
-    )
+
+    def too_many(row: int) -> str:
+        held = f"the {size[row]:g} devices that this policy's tree can hold"
+        remedy = "mend the count, or the policy's offspring or radius"
+        return f"{devices[row]:g} is more than {held}: {remedy}"
+
+    chunk = chunk.reject(joined & (devices > size), "devices", too_many)
     beyond = "{:g} is beyond the policy's radius of {:g}: mend one of them".format
-    chunk = chunk.reject(
-        joined & (depth > radius), "source_depth", lambda i: beyond(depth[i], radius[i])
-    )
+    too_deep = joined & (depth > radius)
+    chunk = chunk.reject(too_deep, "source_depth", lambda row: beyond(depth[row], radius[row]))
+    remedy = "mend the claim, or the policy's source_depth"
     chunk = chunk.reject(
         joined & ~np.isnan(depth) & ~_possible_depth(policies, policy, depth),
         "source_depth",
-        lambda row: (
-            f"the policy gives a source at depth {depth[row]:g} no probability: mend the claim, or "
-            "the policy's source_depth"
-        ),
+        lambda row: f"the policy gives a source at depth {depth[row]:g} no probability: {remedy}",
     )
     own_costs = policies.coded["network"].map(lambda net: net.has_costs, False)
-    chunk = chunk.reject(
+    return chunk.reject(
         joined & ~np.isnan(devices) & np.broadcast_to(own_costs, len(policies))[policy],
         "devices",
         "a count cannot be used where a network's devices have costs of their own: leave it "
         "blank, or use --ignore",
     )
-    return chunk, values
 
 
 def _check_amounts(chunk: Chunk, name: str, amount: Column) -> Chunk:
@@ -163,9 +151,7 @@ def undo_terms(
     A claim counts if it is valid, unless it was closed with nothing paid or came from a shared
     event. ``layers`` are the policies, with a row for each layer.
     """
-    name = run.name
-    amount = run.amount
-    is_open = run.lower_bound
+    name, amount, is_open = run.name, run.amount, run.lower_bound
     net = not run.ground_up
     policies = payments.as_one_layer(layers)
     policy = run.chunk.values["policy"].astype(int)
@@ -178,20 +164,17 @@ def undo_terms(
 
     if net:
         terms = Payment(*(term[policy] for term in payments.payment(layers)))
-        chunk, (loss, exhausted, derivative) = payments.undo(chunk, name, amount, is_open, terms)
+        chunk, loss, exhausted, derivative = payments.undo(chunk, name, amount, is_open, terms)
         censored = is_open | exhausted
         remedy = "the policy pays nothing on such a claim, so it cannot be open: close it"
         chunk = chunk.reject(is_open & (policies.column("share")[policy] == 0), name, remedy)
     else:
-        loss = amount
-        censored = is_open
-        derivative = np.ones(len(chunk))
+        loss, censored, derivative = amount, is_open, np.ones(len(chunk))
         remedy = "an attack costs more than 0: remove the row, or mark the claim open"
         chunk = chunk.reject((amount == 0) & ~is_open, name, remedy)
 
-    chunk, attacks = _check_attacks(chunk, policies, policy, joined)
-    devices = attacks["devices"]
-    depth = attacks["source_depth"]
+    chunk = _check_attacks(chunk, policies, policy, joined)
+    devices, depth = (np.array(chunk.column(name)) for name in _RANGES)
     # Where every device costs the same, the loss itself tells how many were hit.
     fixed_cost = joined & (policies.column("cost_sd")[policy] == 0) & (net | (amount > 0))
     if fixed_cost.any():
@@ -206,8 +189,7 @@ def undo_terms(
         )
         devices = np.where(fixed_cost, np.round(count), devices)
 
-    delay, age = map(chunk.column, ("delay", "age"))
-    lost, reported = (chunk.column(name) for name in DATES.values())
+    delay, age, lost, reported = map(chunk.column, ("delay", "age", *DATES.values()))
     day = np.where(is_claims_made(policies)[policy], reported, lost)
     figures = devices, depth, derivative, delay, age, day
     claims = Claims(policy, loss, censored, is_open, *figures, net)
@@ -217,20 +199,16 @@ def undo_terms(
 
 def tell_of_unpaid(run: LossRun) -> None:
     """Say how many closed claims paid nothing, since they are not counted."""
-    if run.ground_up:
-        return
     unpaid = (run.amount == 0) & ~run.lower_bound & ~run.chunk.bad
-    if unpaid.any():
+    if unpaid.any() and not run.ground_up:
         notice(
-            f"{run.chunk.problems.source}: claims that paid 0: {unpaid.sum():,}. Like all attacks "
+            f"{run.chunk.source}: claims that paid 0: {unpaid.sum():,}. Like all attacks "
             "below the deductible, they are not counted."
         )
 
 
 def ground_up_claims(
-    run: LossRun | None,
-    layers: Policies,
-    severity_only: bool = False,
+    run: LossRun | None, layers: Policies, severity_only: bool = False
 ) -> tuple[LossRun | None, Claims]:
     """The claims that count, with their terms undone.
 
@@ -242,11 +220,9 @@ def ground_up_claims(
     run = run._replace(chunk=chunk)
     tell_of_unpaid(run)
     claims = Claims(*part(every_row[:-1], counts), every_row.net)
-    source = chunk.problems.source
     rows = pl.DataFrame([claims.policy, claims.loss, claims.devices, claims.depth], orient="col")
     equal = rows.height - rows.n_unique()
     if equal and claims.loss.any():
-        notice(
-            f"{source}: claims that equal another in policy and amount: {equal:,}. Each is counted."
-        )
+        text = f"claims that equal another in policy and amount: {equal:,}. Each is counted."
+        notice(f"{chunk.source}: {text}")
     return run, claims

@@ -39,8 +39,7 @@ def read_trigger(text: str) -> str:
 
 
 def is_claims_made(policies: Policies) -> Flags:
-    flags = policies.coded["trigger"].map(lambda trigger: trigger == "claims_made", False)
-    return np.broadcast_to(flags, len(policies))
+    return policies.says("trigger", "claims_made")
 
 
 def with_retroactive_dates(chunk: Chunk, policies: Policies) -> tuple[Chunk, Policies]:
@@ -53,8 +52,7 @@ def with_retroactive_dates(chunk: Chunk, policies: Policies) -> tuple[Chunk, Pol
     stated = (~np.isnat(dates) | at_inception) & is_claims_made(policies)
     remedy = "it needs the dates of cover: add start_date and end_date, or a period that is a year"
     chunk = chunk.reject(stated & np.isnan(start), "retroactive_date", remedy)
-    day = np.where(at_inception, start, dates.astype(float))
-    day = np.where(stated, day, np.nan)
+    day = np.where(stated, np.where(at_inception, start, dates.astype(float)), np.nan)
     remedy = "it is after the cover starts: mend a date, or give --date-order"
     chunk = chunk.reject(day > start, "retroactive_date", remedy)
     return chunk, dataclasses.replace(policies, numbers=policies.numbers | {RETROACTIVE: day})
@@ -74,8 +72,7 @@ def days_since_retroactive(policies: Policies, until: float = np.inf) -> tuple[C
         start = start + YEAR * years_before(policies)
         stop = start + YEAR * policies.column("exposure")
     first = np.fmin(start - policies.column(RETROACTIVE) + 1 / 2, LONGEST_DAYS)
-    days_of_cover = np.fmax(np.minimum(stop, until) - start, 1.0)
-    return first, first + days_of_cover
+    return first, first + np.fmax(np.minimum(stop, until) - start, 1.0)
 
 
 def ask_of_retroactive_dates(policies: Policies, table: Table) -> None:

@@ -38,8 +38,7 @@ def control_totals(policies: Policies, own_periods: bool, run: LossRun | None) -
     keys = [key for name, key in policies.keys.items() if name != "layer"]
     is_first_layer = groups(*keys) == np.arange(count)
     keys = [key for name, key in policies.keys.items() if name not in ("layer", SLICE)]
-    limit = policies.column("limit")
-    limit = np.where(is_superseded(policies), 0.0, limit)
+    limit = np.where(is_superseded(policies), 0.0, policies.column("limit"))
     columns = {
         "policies": groups(*keys) == np.arange(count),
         "years": is_first_layer * policies.column("exposure"),
@@ -48,16 +47,14 @@ def control_totals(policies: Policies, own_periods: bool, run: LossRun | None) -
     if np.isinf(limit).any():
         columns["unlimited"] = np.isinf(limit)
     if run is not None:
-        valid = ~run.chunk.bad & (run.chunk.values["part"] >= 0)
+        values = run.chunk.values
+        valid = ~run.chunk.bad & (values["part"] >= 0)
         amounts = {"claims": np.ones(len(valid))}
-        if "paid" in run.chunk.values:
-            amounts["paid"] = run.chunk.values["paid"]
-        if (run.ground_up and run.amount.any()) or run.chunk.values.keys() & {
-            "incurred",
-            "reserve",
-        }:
+        if "paid" in values:
+            amounts["paid"] = values["paid"]
+        if (run.ground_up and run.amount.any()) or values.keys() & {"incurred", "reserve"}:
             amounts["loss" if run.ground_up else "incurred"] = incurred(run.chunk)
-        rows = run.chunk.values["part"][valid].astype(int)
+        rows = values["part"][valid].astype(int)
         columns |= {x: np.bincount(rows, np.nan_to_num(amounts[x][valid]), count) for x in amounts}
     elif "total_loss" in policies.numbers:
         columns["loss"] = is_first_layer * np.nan_to_num(policies.column("total_loss"))

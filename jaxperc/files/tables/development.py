@@ -21,7 +21,7 @@ from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.features import YEAR
 from jaxperc.files.tables.periods import days
 from jaxperc.files.tables.subtotals import incurred
-from jaxperc.messages import InputError, aligned, listing, money, notice
+from jaxperc.messages import InputError, aligned, money, notice
 from jaxperc.numerics.types import Column, Flags, Index
 
 EXHAUSTS = "exhausts the aggregate"
@@ -89,21 +89,20 @@ def developed(
     chunk: Chunk, amount: Column, most: Column | float, pattern: Pattern
 ) -> tuple[Chunk, Column]:
     """Each claim's final amount. ``most`` is what its limit lets the policy pay."""
-    source = chunk.problems.source
     is_open = still_open(chunk)
     if not chunk.values.keys() & {"incurred", "reserve"}:
         raise InputError(
-            f"{source}: --development needs a column of incurred amounts or reserves. Name it "
-            "with --column incurred=HEADER, or leave the flag out."
+            f"{chunk.source}: --development needs a column of incurred amounts or reserves. Name "
+            "it with --column incurred=HEADER, or leave the flag out."
         )
     if is_open is None:
         raise InputError(
-            f"{source}: --development needs to know which claims are open. Add a status, or a "
-            "column of what is paid or reserved."
+            f"{chunk.source}: --development needs to know which claims are open. Add a status, or "
+            "a column of what is paid or reserved."
         )
     if (unknown := of_unknown_status(chunk)).any():
         ask(
-            f"{source}, rows {listing(chunk.rows[unknown])}: the status is blank. If such a "
+            f"{chunk.where(unknown)}: the status is blank. If such a "
             "claim is open, give --set open=open. If it is closed, give --set open=closed."
         )
     age = chunk.column("age")
@@ -114,7 +113,7 @@ def developed(
     grows = is_open & ~chunk.bad & (amount <= most) & (chunk.column(EXHAUSTS) != 1)
     final = np.where(grows, np.minimum(amount * factor, most), amount)
     notice(
-        f"{source}: --development takes {grows.sum():,} open claims from "
+        f"{chunk.source}: --development takes {grows.sum():,} open claims from "
         f"{money(amount[grows].sum())} to {money(final[grows].sum())}."
     )
     return chunk, final
@@ -128,7 +127,7 @@ def ask_of_open_claims(chunk: Chunk, amount: Column, is_answered: bool) -> None:
         return
     is_open = (is_open | of_unknown_status(chunk)) & valid
     share = amount[is_open].sum() / amount[valid].sum()
-    text = f"{chunk.problems.source}: {share:.0%} of the incurred total is on open claims"
+    text = f"{chunk.source}: {share:.0%} of the incurred total is on open claims"
     text += f" ({is_open.sum():,} of {valid.sum():,})."
     if max(share, is_open.sum() / valid.sum()) >= _MANY and not is_answered:
         example = _EXAMPLE if "loss_date" in chunk.problems.headers else "0:1.3"
@@ -144,43 +143,30 @@ def tell_of_growth(chunk: Chunk, claim: Index) -> None:
     """How open claims grew from each age to their latest valuation. Rows are valuations."""
     valued = days(chunk, "valuation_date")
     is_open = still_open(chunk)
-    rows = pl.DataFrame(
-        {
-            "claim": claim,
-            "valued": valued,
-            "lost": days(chunk, "loss_date"),
-            "amount": incurred(chunk),
-            "open": np.ones(len(chunk), bool) if is_open is None else is_open,
-        }
-    ).filter(~chunk.bad & ~np.isnat(valued))
+    columns = {"claim": claim, "valued": valued, "lost": days(chunk, "loss_date")}
+    columns["amount"] = incurred(chunk)
+    columns["open"] = np.ones(len(chunk), bool) if is_open is None else is_open
+    rows = pl.DataFrame(columns).filter(~chunk.bad & ~np.isnat(valued))
     since = "the loss" if "loss_date" in chunk.values else "the first valuation"
     start = pl.col("lost" if "loss_date" in chunk.values else "valued").min().over("claim")
     months = (pl.col("valued") - start).dt.total_days() / MONTH
     rows = rows.sort("valued").with_columns(
         band=pl.sum_horizontal(months >= age for age in _AGES) - 1,
         latest=pl.col("amount").last().over("claim"),
-        earlier=pl.col("valued") < pl.col("valued").max().over("claim"),
     )
+    earlier = pl.col("valued") < pl.col("valued").max().over("claim")
     # A claim counts once in each band of ages, at its first valuation there while it was open.
-    firsts = rows.filter("earlier", "open", pl.col("band") >= 0).unique(
-        ["claim", "band"], keep="first"
-    )
-    bands = firsts.group_by("band").agg(
-        claims=pl.len(), then=pl.sum("amount"), latest=pl.sum("latest")
-    )
+    rows = rows.filter(earlier, "open", pl.col("band") >= 0)
+    by_band = rows.unique(["claim", "band"], keep="first").group_by("band")
+    bands = by_band.agg(claims=pl.len(), then=pl.sum("amount"), latest=pl.sum("latest"))
     bands = bands.filter(pl.col("then") > 0).sort("band")
     if not bands.height:
         return
     names = [f"{a} to {b}" for a, b in itertools.pairwise(_AGES)] + [f"{_AGES[-1]} on"]
-    table = bands.select(
-        pl.Series("months", names).gather(bands["band"]),
-        "claims",
-        "then",
-        "latest",
-        growth=pl.col("latest") / pl.col("then"),
-    )
+    ages = pl.Series("months", names).gather(bands["band"])
+    table = bands.select(ages, "claims", "then", "latest", growth=pl.col("latest") / pl.col("then"))
     which = "claims" if is_open is None else "open claims"
     notice(
-        f"{chunk.problems.source}: how {which} grew to their latest valuation, by months since "
+        f"{chunk.source}: how {which} grew to their latest valuation, by months since "
         f"{since}. Those that are still open may grow more.\n{aligned(table.columns, table.rows())}"
     )

@@ -57,7 +57,7 @@ def _premium(rows: pl.DataFrame, chunk: Chunk, basis: str) -> pl.Expr:
     is_balance = BALANCE in basis or (later.filter(kind="cancellation")[WRITTEN] > 0).any()
     if not (is_change or is_balance) and (later[WRITTEN] > 0).any():
         ask(
-            f"{chunk.problems.source}, column {chunk.problems.headers[WRITTEN]!r}: a policy has "
+            f"{chunk.source}, column {chunk.problems.headers[WRITTEN]!r}: a policy has "
             f"several transactions. If each has its own premium, give --basis {WRITTEN}={CHANGE}. "
             f"If each has the policy's so far, give --basis {WRITTEN}={BALANCE}."
         )
@@ -74,12 +74,8 @@ def _transactions(chunk: Chunk, rows: pl.DataFrame) -> tuple[Chunk, pl.DataFrame
     # With no column for it, a transaction may have its date as its start, if that is not the first.
     later = pl.col("start_date") > pl.col("start_date").min().over("key")
     start = pl.when(is_new | later).then("start_date")
-    effective = (
-        pl.when(is_new)
-        .then("start_date")
-        .otherwise(pl.coalesce("effective_date", cancelled, start))
-    )
-    rows = rows.with_columns(effective_date=effective)
+    stated = pl.coalesce("effective_date", cancelled, start)
+    rows = rows.with_columns(effective_date=pl.when(is_new).then("start_date").otherwise(stated))
     undated = rows.select(~is_new & pl.col("effective_date").is_null()).to_series().to_numpy()
     remedy = "it needs the day on which it takes effect: give --column effective_date=HEADER"
     chunk = chunk.reject(undated, "transaction_type", remedy)
@@ -89,9 +85,8 @@ def _transactions(chunk: Chunk, rows: pl.DataFrame) -> tuple[Chunk, pl.DataFrame
 
 def _adjoining(rows: pl.DataFrame) -> pl.DataFrame:
     """With no transactions, short rows that follow each other within a year may be one policy."""
-    rows = rows.sort("key", "start_date").with_columns(
-        kind=pl.lit("new"), effective_date="start_date"
-    )
+    rows = rows.with_columns(kind=pl.lit("new"), effective_date="start_date")
+    rows = rows.sort("key", "start_date")
     is_short = (pl.col("end_date") - pl.col("start_date")).dt.total_days() < _SHORT
     gap = (pl.col("start_date") - pl.col("end_date").shift().over("key")).dt.total_days()
     follows = (is_short & is_short.shift() & gap.is_between(0, 1)).fill_null(False)
@@ -107,9 +102,8 @@ def sliced(chunk: Chunk, given: Mapping[str, object], reading: Reading) -> tuple
     has_aggregate = not {*AGGREGATE_TERMS}.isdisjoint([*values, *given])
     rule = reading.get("policy_rows")
     as_it_is = chunk, np.arange(len(chunk))
-    if not {"policy_id", "start_date"} <= values.keys():
-        return as_it_is
-    if not (has_history or rule == "joined" or (has_aggregate and rule is None)):
+    may_have_slices = has_history or rule == "joined" or (has_aggregate and rule is None)
+    if not (may_have_slices and {"policy_id", "start_date"} <= values.keys()):
         return as_it_is
     keys = [name for name in ("policy_id", "period", "layer") if name in values]
     terms = [x for x in values if x not in (*keys, *_DATES, *_NO_TERMS)]
@@ -136,9 +130,8 @@ def sliced(chunk: Chunk, given: Mapping[str, object], reading: Reading) -> tuple
         .over("policy"),
     ).filter(is_first | ~is_cancellation)
     is_empty = (pl.col("cancellation_date") <= pl.col("start_date")).fill_null(False)
-    rows = rows.filter(
-        ~is_empty | pl.col("policy").is_last_distinct() & is_empty.all().over("policy")
-    )
+    stands_for_policy = pl.col("policy").is_last_distinct() & is_empty.all().over("policy")
+    rows = rows.filter(~is_empty | stands_for_policy)
 
     adjoins = (pl.col("start_date") == pl.col("cancellation_date").shift()) & ~is_first
     same = pl.all_horizontal(adjoins, *(pl.col(x).eq_missing(pl.col(x).shift()) for x in terms))
@@ -149,7 +142,7 @@ def sliced(chunk: Chunk, given: Mapping[str, object], reading: Reading) -> tuple
     doubtful = rows.filter(capped & ~is_first & ~(same & has_history))
     if doubtful.height and rule is None:
         ask(
-            f"{chunk.problems.source}, rows {listing(np.sort(chunk.rows[doubtful['place']]))}: "
+            f"{chunk.source}, rows {listing(np.sort(chunk.rows[doubtful['place']]))}: "
             "they continue a policy that has an aggregate term. To give it one aggregate, at its "
             "latest terms, give --policy-rows joined. To give each row its own, give "
             "--policy-rows separate."
@@ -175,20 +168,16 @@ def sliced(chunk: Chunk, given: Mapping[str, object], reading: Reading) -> tuple
     rows = rows.with_columns(
         *(pl.col(name) * part for name in CHARGES if name in values),
         exposure=np.where(np.isnan(years), chunk.column("exposure")[rows["place"]], years),
-    ).with_columns(
-        pl.when(pl.col("policy").is_duplicated()).then(pl.col("start_date").cast(str)).alias(SLICE)
     )
+    is_sliced = pl.col("policy").is_duplicated()
+    rows = rows.with_columns(pl.when(is_sliced).then(pl.col("start_date").cast(str)).alias(SLICE))
     rows = rows.sort(pl.col("place").min().over("policy"), "start_date")
     places = rows["place"].to_numpy().astype(int)
-    notice(f"{chunk.problems.source}: {len(chunk):,} rows are {len({*policy}):,} policies.")
+    notice(f"{chunk.source}: {len(chunk):,} rows are {len({*policy}):,} policies.")
     names = {*values, "exposure", "cancellation_date", "inception"} - {"effective_date"}
     names |= {SLICE} if rows[SLICE].is_not_null().any() else set()
-    found = {
-        x: rows[x].to_numpy()
-        if rows[x].dtype.is_numeric() or rows[x].dtype == pl.Boolean
-        else rows[x]
-        for x in names
-    }
+    arrays = {x.name for x in rows if x.dtype.is_numeric() or x.dtype == pl.Boolean}
+    found = {x: rows[x].to_numpy() if x in arrays else rows[x] for x in names}
     return chunk.take(places).without("effective_date").with_values(found), places
 
 

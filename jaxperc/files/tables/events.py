@@ -18,7 +18,7 @@ from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.units import fold
 from jaxperc.files.cells.vocabulary import EVENTS, OF_A_CAUSE, POLICIES
 from jaxperc.files.formats.places import TableSource
-from jaxperc.files.tables.causes import cause_finder
+from jaxperc.files.tables.causes import VARIANT_RANGES, cause_finder
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.features import Feature, cover_days, level, level_key, same_level
 from jaxperc.files.tables.periods import groups
@@ -29,16 +29,11 @@ from jaxperc.files.tables.years import years_before
 from jaxperc.messages import InputError, listing
 from jaxperc.model.causes import Causes
 from jaxperc.model.discrete import Discrete, parse_discrete
-from jaxperc.model.domain import COST_FACTOR, RANGES, Range
+from jaxperc.model.domain import Range
 from jaxperc.model.events import Event, Exposure, Variant
 from jaxperc.numerics.types import Column, Flags
 
-_RANGES = {
-    "rate": Range(0, np.inf, "give events a year, 0 or more"),
-    "p": RANGES["p"],
-    "q": RANGES["q"],
-    "cost_factor": COST_FACTOR,
-}
+_RANGES = {"rate": Range(0, np.inf, "give events a year, 0 or more"), **VARIANT_RANGES}
 _NEEDED = ("event", "rate", "hit_chance")
 
 
@@ -51,14 +46,9 @@ def _probability(text: str, scale: float) -> Discrete:
     mark = "," if "," in text else "."
     value = number.value(mark if number.ambiguous else None)
     if value is None or number.scaled:
-        raise InputError(
-            "give a probability such as 0.05 or 5%, or a distribution such as 0.01:0.9 0.3:0.1"
-        )
+        distribution = "a distribution such as 0.01:0.9 0.3:0.1"
+        raise InputError(f"give a probability such as 0.05 or 5%, or {distribution}")
     return parse_discrete(value if number.percent else value * scale, "hit_chance")
-
-
-def _texts(chunk: Chunk, name: str) -> list[str | None]:
-    return chunk.values[name].to_list() if name in chunk.values else [None] * len(chunk)
 
 
 def _blank(texts: list[str | None]) -> Flags:
@@ -74,85 +64,59 @@ class EventTable:
     """The kinds of event. No row is ever skipped, since a lost one would lower the tail unseen."""
 
     def __init__(self, source: TableSource, reading: Reading, causes: Causes = ()) -> None:
-        columns = reading.get("columns", {})
-        options: Reading = {
-            "columns": {
-                name: x for name, x in columns.items() if name in EVENTS and name not in POLICIES
-            },
-        }
-        options |= for_small_table(reading)
+        chosen = reading.get("columns", {})
+        columns = {name: x for name, x in chosen.items() if name in EVENTS and name not in POLICIES}
+        options: Reading = {"columns": columns, **for_small_table(reading)}
         schema = {**EVENTS, **OF_A_CAUSE} if causes else EVENTS
         table = open_table(source, "the event table", schema, options)
         ask_of_others(table)
-        missing = [name for name in _NEEDED if name not in table.present]
-        if missing:
-            headers = table.listed_headers(15)
+        if missing := [name for name in _NEEDED if name not in table.present]:
             raise InputError(
                 f"{table.source}: column {missing[0]!r} is missing. An event table needs "
-                f"{listing(_NEEDED)}. The headers are {headers}."
+                f"{listing(_NEEDED)}. The headers are {table.listed_headers(15)}."
             )
         if not table.height:
             raise InputError(f"{table.source} has headers but no events. Add a row for each kind.")
-        (chunk,) = table.chunks(whole=True)
-        self._chunk = chunk
-        self.events = self._read(chunk, table.columns["hit_chance"].scale, causes)
+        (self._chunk,) = table.chunks(whole=True)
+        self.events = self._read(self._chunk, table.columns["hit_chance"].scale, causes)
 
     def _read(self, chunk: Chunk, scale: float, known: Causes) -> list[Event]:
         """Check every row and raise all that is wrong, or else make an `Event` of each."""
-        names, columns, values = (_texts(chunk, name) for name in ("event", "column", "value"))
+        names, columns, values = (chunk.texts(x).to_list() for x in ("event", "column", "value"))
         # With no column named, NA is a blank and not a region.
         values = [
             None if not column and (x or "").lower() in BLANKS else x
             for column, x in zip(columns, values, strict=True)
         ]
-        chunk, probabilities = chunk.encode(
-            "hit_chance", None, lambda text: _probability(text, scale)
-        )
+        chunk, chances = chunk.encode("hit_chance", None, lambda text: _probability(text, scale))
         numbers = {name: chunk.column(name) for name in _RANGES}
-        chunk = chunk.reject(_blank(names), "event", "it is blank: name the event")
-        chunk = chunk.reject(
-            np.isnan(numbers["rate"]), "rate", f"it is blank: {_RANGES['rate'].remedy}"
-        )
-        chunk = chunk.reject(
-            np.less(probabilities.codes, 0), "hit_chance", "it is blank: give a probability"
-        )
-        chunk = chunk.reject(
-            np.array([names.index(name) < row for row, name in enumerate(names)]),
-            "event",
-            lambda row: f"{quoted(names[row])} is repeated: give each row its own name",
-        )
+        for name, blank, remedy in (
+            ("event", _blank(names), "name the event"),
+            ("rate", np.isnan(numbers["rate"]), _RANGES["rate"].remedy),
+            ("hit_chance", np.less(chances.codes, 0), "give a probability"),
+        ):
+            chunk = chunk.reject(blank, name, f"it is blank: {remedy}")
+        again = np.array([names.index(name) < row for row, name in enumerate(names)])
+        repeated = "is repeated: give each row its own name"
+        chunk = chunk.reject(again, "event", lambda row: f"{quoted(names[row])} {repeated}")
         for name, x in numbers.items():
             chunk = chunk.reject(~_RANGES[name].holds(x) & ~np.isnan(x), name, _RANGES[name].remedy)
-        lone = _blank(columns) != _blank(values)
-        chunk = chunk.reject(
-            lone, None, "give both a column and its value, or neither for every firm"
-        )
+        remedy = "give both a column and its value, or neither for every firm"
+        chunk = chunk.reject(_blank(columns) != _blank(values), None, remedy)
         find = cause_finder(known, "or leave it blank for a mixture of them all")
         chunk, causes = chunk.encode("cause", None, lambda text: known[find(text)].name)
         _refuse_problems(chunk)
 
-        def variant(row: int) -> Variant:
-            p, q, factor = (float(numbers[name][row]) for name in ("p", "q", "cost_factor"))
-            return Variant(
-                None if np.isnan(p) else p,
-                None if np.isnan(q) else q,
-                1.0 if np.isnan(factor) else factor,
-                causes.series(len(chunk))[row],
-            )
+        def event(row: int, chance: Discrete) -> Event:
+            given = (float(numbers[name][row]) for name in VARIANT_RANGES)
+            p, q, factor = (None if np.isnan(x) else x for x in given)
+            cause = causes.series(len(chunk))[row]
+            variant = Variant(p, q, 1.0 if factor is None else factor, cause)
+            rate = float(numbers["rate"][row])
+            return Event(str(names[row]), rate, chance, columns[row], values[row], variant)
 
-        distributions = [probabilities.items[code] for code in np.ravel(probabilities.codes)]
-        return [
-            Event(
-                str(names[row]),
-                float(numbers["rate"][row]),
-                distribution,
-                columns[row],
-                values[row],
-                variant(row),
-            )
-            for row, distribution in enumerate(distributions)
-            if distribution is not None
-        ]
+        distributions = [chances.items[code] for code in np.ravel(chances.codes)]
+        return [event(row, x) for row, x in enumerate(distributions) if x is not None]
 
     @property
     def features(self) -> list[Feature]:
@@ -164,16 +128,12 @@ class EventTable:
         known = [
             not x.column or fold(x.column) in given or _place(x) in book.places for x in self.events
         ]
-        headers = book.listed_headers(30)
-        chunk = self._chunk.reject(
-            ~np.array(known),
-            "column",
-            lambda row: (
-                f"{book.source} has no column {quoted(self.events[row].column)}: use one of "
-                f"{headers}"
-            ),
-        )
-        _refuse_problems(chunk)
+
+        def describe(row: int) -> str:
+            column = quoted(self.events[row].column)
+            return f"{book.source} has no column {column}: use one of {book.listed_headers(30)}"
+
+        _refuse_problems(self._chunk.reject(~np.array(known), "column", describe))
 
     def exposure(self, policies: Policies) -> Exposure:
         """Which kinds of event expose each policy, and when. ``policies`` is the whole book."""
@@ -185,8 +145,7 @@ class EventTable:
             values = listing(map(quoted, sorted(levels)), 20)
             return f"no policy has {quoted(event.value)} as its {event.column}: use one of {values}"
 
-        chunk = self._chunk.reject(~exposed.any(0), "value", describe)
-        _refuse_problems(chunk)
+        _refuse_problems(self._chunk.reject(~exposed.any(0), "value", describe))
         start = _starts(policies)
         return Exposure(self.events, exposed, start, start + policies.column("exposure"))
 

@@ -67,10 +67,10 @@ class Feature(NamedTuple):
         return TIME if self.form == "trend" else f"{kind} {fold(self.column)}"
 
     def __str__(self) -> str:
+        if self.form == "trend":
+            return f"the trend of {self.parameter}"
         column = f"log({self.column})" if self.form == "log" else self.column
-        return (
-            f"the trend of {self.parameter}" if self.form == "trend" else f"{self.target}={column}"
-        )
+        return f"{self.target}={column}"
 
 
 def class_labels(policies: Policies, feature: Feature) -> pl.Series:
@@ -98,9 +98,8 @@ def _find(table: Table, column: str) -> int | None:
         places = [place for place, header in enumerate(headers) if header and test(header)]
         if len(places) > 1:
             both = " and ".join(quoted(headers[place]) for place in places[:2])
-            raise InputError(
-                f"{table.source}: {both} could both be the factor {column!r}. Rename one."
-            )
+            clash = f"{both} could both be the factor {column!r}"
+            raise InputError(f"{table.source}: {clash}. Rename one.")
         if places:
             return places[0]
     return table.columns[column].place if column in table.columns else None
@@ -116,11 +115,8 @@ def read_as_numbers(table: Table, name: str, place: int, numbers: Sequence[Numbe
     header = table.cells.headers[place]
     unit = own_unit(layout.notes, header, place)
     currency_stems = [unit.stem + suffix for suffix in OWN_CURRENCY]
-    currency_places = [
-        position
-        for position, text in enumerate(layout.headers)
-        if read_unit(text).stem in currency_stems
-    ]
+    stems = [read_unit(text).stem for text in layout.headers]
+    currency_places = [position for position, stem in enumerate(stems) if stem in currency_stems]
     marked_as_money = unit.currency or unit.kind == "money" or any(x.currency for x in numbers)
     if unit.kind == "ratio" or any(x.percent for x in numbers):
         kind = "ratio"
@@ -130,11 +126,7 @@ def read_as_numbers(table: Table, name: str, place: int, numbers: Sequence[Numbe
         kind = "amount"
 
     # A column that is already read under one of our names keeps the unit that it has there.
-    ours = [
-        column
-        for our_name, column in table.columns.items()
-        if column.place == place and table.schema[our_name] == kind
-    ]
+    ours = [x for key, x in table.columns.items() if x.place == place and table.schema[key] == kind]
     column = ours[0] if ours else heading(layout, place, header, kind, table.reading, True)
     table = table.with_column(name, kind, column)
     if currency_places:
@@ -163,10 +155,8 @@ def _with_form(feature: Feature, numbers: Sequence[Number]) -> Feature:
         return feature._replace(form="class")
     if feature.parameter in "pq":
         if not {x.point for x in numbers} <= {0, 1}:
-            raise InputError(
-                f"--factor {feature}: p and q take only classes. If each number is a level, "
-                f"write {_as_class(feature)}."
-            )
+            remedy = f"If each number is a level, write {_as_class(feature)}."
+            raise InputError(f"--factor {feature}: p and q take only classes. {remedy}")
         return feature._replace(form="class")
     if _CODES.search(fold(feature.column)):
         ask(
@@ -209,22 +199,17 @@ def cover_days(policies: Policies) -> tuple[Column, Column]:
     """When each row's cover starts and stops, in days, by its dates or its period's year."""
     start, stop = np.full((2, len(policies)), np.nan)
     if "period" in policies.keys:
-        year = (
-            joinable(policies.keys["period"]).cast(pl.Int64, strict=False).fill_null(0).to_numpy()
-        )
+        period = joinable(policies.keys["period"])
+        year = period.cast(pl.Int64, strict=False).fill_null(0).to_numpy()
         known = (year >= _YEARS[0]) & (year <= _YEARS[1])
         first = (year * known - _EPOCH).astype("M8[Y]")
-        start, stop = (
-            np.where(known, x.astype("M8[D]").astype(float), np.nan)
-            for x in (first, first + np.timedelta64(1, "Y"))
-        )
+        bounds = np.array([first, first + np.timedelta64(1, "Y")], "M8[D]")
+        start, stop = np.where(known, bounds.astype(float), np.nan)
     if policies.dates:
-        first = policies.dates["first"]
-        last = policies.dates["last"]
+        first, last = policies.dates["first"], policies.dates["last"]
         start = np.where(np.isnat(first), start, first.astype(float))
-        ends = np.where(
-            np.isnat(last), start + YEAR * policies.column("exposure"), last.astype(float) + 1
-        )
+        by_exposure = start + YEAR * policies.column("exposure")
+        ends = np.where(np.isnat(last), by_exposure, last.astype(float) + 1)
         stop = np.where(np.isnat(first), stop, np.maximum(ends, start + 1))
     return start, stop
 
@@ -250,7 +235,7 @@ def _levels(chunk: Chunk, place: str, fill: str | None) -> tuple[Chunk, Coded[st
 
     Only in a column of nothing but answers are Y and N yes and no, since N may be a region.
     """
-    column = chunk.values.get(place, chunk.blank_texts())
+    column = chunk.texts(place)
     missing = column.str.to_lowercase().is_in(list(WORDS_OR_BLANKS)).fill_null(False)
     present = [*column.filter(~missing).drop_nulls().unique(), *filter(None, [fill])]
     are_answers = all(x.lower() in ANSWERS for x in present)
@@ -288,16 +273,14 @@ def with_features(
                 number = read_number(fill)
                 value = number.value(None)
                 if value is None or (number.ambiguous and "," in fill):
-                    raise InputError(
-                        f"--set {feature.column}={fill}: give a number, with no comma."
-                    )
+                    remedy = "give a number, with no comma"
+                    raise InputError(f"--set {feature.column}={fill}: {remedy}.")
                 values = np.where(np.isnan(values), value, values)
             remedy = f"it is blank: give a value, or fill blanks with --set {feature.column}=VALUE"
             chunk = chunk.reject(used & np.isnan(values), place, remedy)
             chunk = chunk.reject(used & np.isinf(values), place, "give a finite number")
             if feature.form == "log":
-                chunk = chunk.reject(
-                    used & (values <= 0), place, "it has no logarithm: give a number above 0"
-                )
+                remedy = "it has no logarithm: give a number above 0"
+                chunk = chunk.reject(used & (values <= 0), place, remedy)
             numbers[place] = values
     return chunk, dataclasses.replace(policies, numbers=numbers, coded=coded)

@@ -55,9 +55,7 @@ def rough_numbers(cells: Cells, place: str) -> Column | None:
     if 2 * sum(np.isnan(both_readings(cell)[0]) for cell in top) > len(top):
         return None
     plain = text.cast(pl.Float64, strict=False)
-    odd = {
-        cell: both_readings(cell)[0] for cell in text.filter(plain.is_null()).drop_nulls().unique()
-    }
+    odd = {x: both_readings(x)[0] for x in text.filter(plain.is_null()).drop_nulls().unique()}
     values = text.replace_strict(odd, default=plain, return_dtype=pl.Float64) if odd else plain
     return np.nan_to_num(values.to_numpy(), posinf=0.0)
 
@@ -82,19 +80,14 @@ def without_footnotes(cells: Cells) -> Cells:
 
 def without_blanks(cells: Cells) -> Cells:
     """Leave out empty rows, and the header where a printed report repeats it."""
-    if cells.rows is None:
-        return cells
-    frame = cells.frame.collect()
-    if not frame.width:
+    if cells.rows is None or not (frame := cells.frame.collect()).width:
         return cells
     stripped = [pl.col(place).str.strip_chars().fill_null("") for place in frame.columns]
     headers = [cells.headers[int(place)].strip() for place in frame.columns]
     # The first column alone rules out nearly every row.
     suspect = frame.select(stripped[0].is_in(["", headers[0]])).to_series().arg_true()
     empty = pl.all_horizontal(cell == "" for cell in stripped)
-    is_header = pl.all_horizontal(
-        cell == text for cell, text in zip(stripped, headers, strict=True)
-    )
+    is_header = pl.all_horizontal(x == text for x, text in zip(stripped, headers, strict=True))
     dropped = suspect.filter(frame[suspect].select(empty | is_header).to_series()).to_numpy()
     return cells.without(dropped[~np.isin(cells.rows[dropped], list(cells.broken))].tolist())
 
@@ -111,11 +104,9 @@ def with_labels_marked(cells: Cells, key: str) -> Cells:
     broken = {}
     for place in wordy.filter(frame[wordy].select(blank).to_series()):
         label = frame[key][place]
-        heading = (
-            "put what it says in the headers, and delete it"
-            if is_remark(label)
-            else "give --skip-invalid"
-        )
+        heading = "give --skip-invalid"
+        if is_remark(label):
+            heading = "put what it says in the headers, and delete it"
         broken[int(cells.rows[place])] = (
             f"it holds only {quoted(label)}. If that is a heading, {heading}. If it is a policy, "
             "give --accept labels"
@@ -146,8 +137,6 @@ def without_no_losses(cells: Cells, amounts: Sequence[str]) -> Cells:
         if not any(abs(both_readings(frame[place][row])[0]) > 0 for place in amounts)
     ]
     if places:
-        notice(
-            f"{cells.source}: these rows say that there were no losses: "
-            f"{listing(cells.numbers()[places])}."
-        )
+        rows = listing(cells.numbers()[places])
+        notice(f"{cells.source}: these rows say that there were no losses: {rows}.")
     return cells.without(places)

@@ -41,9 +41,7 @@ class _Reader:
     def __init__(self, graph: nx.Graph, source: str) -> None:
         self.graph = graph
         self.source = source
-        self.labels = {
-            node: str(data.get("label", "")).strip() for node, data in graph.nodes(data=True)
-        }
+        self.labels = {node: str(x).strip() for node, x in graph.nodes(data="label", default="")}
         self.labelled = all(self.labels.values()) and len(set(self.labels.values())) == len(graph)
         self.names = self.labels if self.labelled else {node: str(node) for node in graph}
         self.defaults = graph.graph.get("node_default", {})
@@ -54,9 +52,8 @@ class _Reader:
 
     def called(self, nodes: Iterable[Hashable]) -> str:
         """Some devices as a message lists them."""
-        plain = self.labelled
         return listing(
-            self.names[n] if plain or not self.labels[n] else f"{n} ({self.labels[n]})"
+            self.names[n] if self.labelled or not self.labels[n] else f"{n} ({self.labels[n]})"
             for n in nodes
         )
 
@@ -79,8 +76,7 @@ class _Reader:
         directions = [ends, ends[::-1]] if graph.is_directed() else [ends]
         sides = []  # for each direction, the probability that any of its parallel edges is crossed
         for direction in directions:
-            data = graph.get_edge_data(*direction)
-            if data is None:
+            if (data := graph.get_edge_data(*direction)) is None:
                 continue
             edges = data.values() if graph.is_multigraph() else [data]
             given = [_number(edge, {}, name, title) for edge in edges]
@@ -99,10 +95,8 @@ class _Reader:
         matches = [n for n in self.graph if self.labels[n] == str(root)]
         matches = matches or [n for n in self.graph if str(n) == str(root)]
         if len(matches) != 1:
-            raise InputError(
-                f"The root {quoted(root)} does not name one device. Choose among "
-                f"{self.called(self.graph)}."
-            )
+            remedy = f"Choose among {self.called(self.graph)}."
+            raise InputError(f"The root {quoted(root)} does not name one device. {remedy}")
         return matches[0]
 
     def _centre(self, nodes: set[Hashable]) -> Hashable:
@@ -123,16 +117,14 @@ class _Reader:
         given = [] if root is None else [self._named(root)]
         parts = list(nx.connected_components(self.simple))
         centres = [self._centre(nodes) for nodes in parts if not nodes.intersection(given)]
+        named = self.called(centres)
         if len(parts) > 1:
             notice(
                 f"{self.source}: an attack stays in one of its {len(parts):,} parts. Those with no "
-                f"root given hang from their centres, {self.called(centres)}."
+                f"root given hang from their centres, {named}."
             )
         elif centres:
-            notice(
-                f"{self.source}: no root is given, so it hangs from its centre, "
-                f"{self.called(centres)}."
-            )
+            notice(f"{self.source}: no root is given, so it hangs from its centre, {named}.")
         return given + centres
 
 
@@ -141,8 +133,7 @@ def from_graph(graph: nx.Graph, root: Key | None, source: str) -> Network:
     if not len(graph):
         raise InputError("It has no devices.")
     reader = _Reader(graph, source)
-    simple = reader.simple
-    names = reader.names
+    simple, names = reader.simple, reader.names
     parent: dict[Hashable, Hashable] = {}
     depth = dict.fromkeys(reader.roots(root), 0)
     for top in list(depth):
@@ -160,14 +151,12 @@ def from_graph(graph: nx.Graph, root: Key | None, source: str) -> Network:
     values |= {name: [reader.device(node, name) for node in graph] for name in VALUES[2:]}
     if np.isnan(values["source_weight"]).all():
         del values["source_weight"]
-    loops = list(nx.nodes_with_selfloops(graph))
-    if loops:
+    if loops := list(nx.nodes_with_selfloops(graph)):
         notice(f"{source}: a link from a device to itself spreads nothing: {reader.called(loops)}.")
     merged = graph.number_of_edges() - nx.number_of_selfloops(graph) - simple.number_of_edges()
     if merged:
         kind = "parallel or opposite" if graph.is_directed() else "parallel"
         notice(f"{source}: merged {merged:,} {kind} links.")
     above = [names[parent[node]] if node in parent else None for node in graph]
-    return Network(
-        list(names.values()), above, links=[(names[a], names[b]) for a, b in extra_links], **values
-    )
+    named_links = [(names[a], names[b]) for a, b in extra_links]
+    return Network(list(names.values()), above, links=named_links, **values)

@@ -21,19 +21,8 @@ from jaxperc.files.tables.table import Table, open_table
 from jaxperc.files.tables.unread import ask_of_claims
 from jaxperc.messages import InputError, notice
 
-_OF_A_PERIOD = (
-    "rate",
-    "exposure",
-    "frailty",
-    "total_loss",
-    "claim_count",
-    "tower_key",
-    "policy_status",
-    "trigger",
-    "retroactive_date",
-    "transaction_type",
-    "effective_date",
-)
+_OF_A_PERIOD = {"rate", "exposure", "frailty", "total_loss", "claim_count", "tower_key", "trigger"}
+_OF_A_PERIOD |= {"policy_status", "retroactive_date", "transaction_type", "effective_date"}
 """The columns that describe a period of cover, and so mean nothing in a table of claims alone."""
 _FIRM = {name: kind for name, kind in POLICIES.items() if name not in _OF_A_PERIOD}
 _CLAIM = {name: kind for name, kind in CLAIMS.items() if name not in ("source_depth", "event")}
@@ -53,14 +42,12 @@ def open_history(
     kinds = () if causes is None else read_causes(causes, reading)
     book = open_policies(
         policies, reading, optional, features, causes=kinds, with_premium=with_premium
-    )
-    book = book.with_files(causes, claims)
+    ).with_files(causes, claims)
     loss_run = None
     if claims is not None:
         schema = {**CLAIMS, **OF_A_CAUSE} if kinds else CLAIMS
-        loss_run = open_table(
-            claims, "the claims table", schema, {**reading, "sheet": claims_sheet}
-        )
+        options: Reading = {**reading, "sheet": claims_sheet}
+        loss_run = open_table(claims, "the claims table", schema, options)
         if not kinds and any(fold(x) in spellings(OF_A_CAUSE) for x in loss_run.cells.headers):
             notice(f"{loss_run.source}: the claims' causes are used only with --causes.")
     check_columns(reading, book.table, *filter(None, [loss_run]))

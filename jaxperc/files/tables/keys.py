@@ -24,9 +24,8 @@ _HASHES_AT_ONCE = 2**25
 
 def _canonical(frame: pl.DataFrame) -> pl.DataFrame:
     """The keys in a form in which equal ones hash alike, however they were typed."""
-    return pl.DataFrame(
-        [c if c.dtype.is_integer() else joinable(as_key(c)).alias(c.name) for c in frame]
-    )
+    keys = [c if c.dtype.is_integer() else joinable(as_key(c)).alias(c.name) for c in frame]
+    return pl.DataFrame(keys)
 
 
 def all_policy_ids(table: Table) -> pl.Series:
@@ -73,8 +72,7 @@ def repeated_keys(table: Table) -> dict[int, int]:
         for frame, rows in table.raw(names)
         for keys in [_canonical(frame)]
     ).drop_nulls("policy_id")
-    first = pl.col("row").min().over(names)
-    last = pl.col("row").max().over(names)
+    first, last = pl.min("row").over(names), pl.max("row").over(names)
     twin = pl.when(pl.col("row") == first).then(last).otherwise(first)
     pairs = candidates.select("row", twin=twin).filter(pl.col("row") != pl.col("twin"))
     return dict(pairs.iter_rows())
@@ -84,8 +82,7 @@ def _filled_key(chunk: Chunk, name: str, given: Mapping[str, str]) -> dict[str, 
     """The key ``name`` with its blanks filled by ``set``, or nothing if neither gives it."""
     if name not in chunk.values and name not in given:
         return {}
-    cells = chunk.values.get(name, chunk.blank_texts())
-    return {name: cells.fill_null(pl.lit(given.get(name), pl.String))}
+    return {name: chunk.texts(name).fill_null(pl.lit(given.get(name), pl.String))}
 
 
 def read_keys(
@@ -131,8 +128,6 @@ def read_keys(
         chunk = chunk.reject(
             np.isin(chunk.rows, list(repeats)) & ids.is_not_null().to_numpy(),
             "policy_id",
-            lambda row: (
-                f"{quoted(ids[row])} is repeated in row {repeats[chunk.rows[row]]}: {remedy}"
-            ),
+            lambda i: f"{quoted(ids[i])} is repeated in row {repeats[chunk.rows[i]]}: {remedy}",
         )
     return chunk, keys

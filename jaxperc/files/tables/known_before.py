@@ -45,7 +45,7 @@ def known_before(chunk: Chunk, day: float) -> Chunk:
     if is_later.all() and dated_by in chunk.values and may_be_earlier.any():
         header = chunk.problems.headers[dated_by]
         raise InputError(
-            f"{chunk.problems.source}, column {header!r}: no claim has a date before --split, so "
+            f"{chunk.source}, column {header!r}: no claim has a date before --split, so "
             "no amount was known then. Add the loss run of that time, or accept today's amounts "
             f'with --ignore "{header}".'
         )

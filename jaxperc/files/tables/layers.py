@@ -21,27 +21,25 @@ from jaxperc.files.tables.policies import Policies
 from jaxperc.messages import InputError, listing
 from jaxperc.model.causes import coverage_columns
 from jaxperc.model.domain import DIFFERENTIATED
-from jaxperc.numerics.types import Days, Index
+from jaxperc.numerics.types import Days, Flags, Index
 
-_OF_THE_ATTACKS = (
-    *DIFFERENTIATED,
-    "radius",
-    "source_depth",
-    "exposure",
-    "frailty",
-    "total_loss",
-    "claim_count",
-)
+_OF_THE_ATTACKS = ("radius", "source_depth", "exposure", "frailty", "total_loss", "claim_count")
 _OF_THE_FIRM = ("offspring", "source_depth", "network", "cost_family", "segment")
 MAX_LAYERS = 100  # their covariances take memory by the pair
 SAME_AMOUNT = 1e-9  # converted amounts that were equal differ by rounding
+
+
+def _reject_unlike(chunk: Chunk, rows: Flags, name: str, lead: Index, why: str) -> Chunk:
+    return chunk.reject(rows, name, lambda i: f"it differs from row {chunk.rows[lead[i]]}, {why}")
 
 
 def _check_alike(chunk: Chunk, policies: Policies, lead: Index) -> Chunk:
     """Reject a layer that differs from its lead in its firm, its attacks or its trigger."""
     numeric_factors = [name for name in policies.numbers if name.startswith("number ")]
     class_factors = [name for name in policies.coded if name.startswith("class ")]
-    values = [(name, policies.column(name)) for name in (*_OF_THE_ATTACKS, *numeric_factors)]
+    values = [
+        (x, policies.column(x)) for x in (*DIFFERENTIATED, *_OF_THE_ATTACKS, *numeric_factors)
+    ]
     for name in (*_OF_THE_FIRM, *class_factors):
         # Items that were typed differently may be equal, so each takes the code of its first equal.
         identity = id if name == "network" else repr
@@ -50,15 +48,11 @@ def _check_alike(chunk: Chunk, policies: Policies, lead: Index) -> Chunk:
         values.append((name, first_equal[policies.codes(name)]))
     values.append(("trigger", 1.0 * is_claims_made(policies)))
     values.append(("retroactive_date", policies.column(RETROACTIVE)))
+    remedy = "give them one value, or give this row a policy_id of its own"
+    reason = f"but the layers of a policy meet the same attacks: {remedy}"
     for name, column in values:
-        chunk = chunk.reject(
-            ~np.isclose(column, column[lead], SAME_AMOUNT, 0, equal_nan=True),
-            name,
-            lambda row: (
-                f"it differs from row {chunk.rows[lead[row]]}, but the layers of a policy meet "
-                "the same attacks: give them one value, or give this row a policy_id of its own"
-            ),
-        )
+        differs = ~np.isclose(column, column[lead], SAME_AMOUNT, 0, equal_nan=True)
+        chunk = _reject_unlike(chunk, differs, name, lead, reason)
     return chunk
 
 
@@ -67,15 +61,11 @@ def _check_coverages(chunk: Chunk, policies: Policies, lead: Index) -> Chunk:
     values = {name: policies.column(name) for name in coverage_columns(policies.causes)}
     values["sublimit_basis"] = 1.0 * policies.is_gross() * policies.has_sublimits()
     values["deductible"] = policies.column("deductible") * policies.has_net_sublimits()
+    remedy = "give every layer the same"
+    reason = f"but a tower's layers share its sublimits and the deductible below them: {remedy}"
     for name, column in values.items():
-        chunk = chunk.reject(
-            ~np.isclose(column, column[lead], SAME_AMOUNT, 0) & ~chunk.bad,
-            name,
-            lambda row: (
-                f"it differs from row {chunk.rows[lead[row]]}, but a tower's layers share its "
-                "sublimits and the deductible below them: give every layer the same"
-            ),
-        )
+        differs = ~np.isclose(column, column[lead], SAME_AMOUNT, 0) & ~chunk.bad
+        chunk = _reject_unlike(chunk, differs, name, lead, reason)
     return chunk
 
 
@@ -108,7 +98,7 @@ def _check_overlaps(chunk: Chunk, policies: Policies, lead: Index) -> Chunk:
     if twice.any():
         confirm(
             "overlaps",
-            f"{chunk.problems.source}: the layers of rows {listing(chunk.rows[twice])} overlap "
+            f"{chunk.source}: the layers of rows {listing(chunk.rows[twice])} overlap "
             "others, so a part of a loss is paid twice.",
             "A layer starts at its deductible plus its attachment: give every layer both.",
         )
@@ -124,11 +114,10 @@ def with_towers(chunk: Chunk, policies: Policies) -> tuple[Chunk, Policies]:
     if "tower_key" in chunk.values:
         keys = [chunk.values["tower_key"].fill_null("policy " + as_key(policies.keys["policy_id"]))]
     if "tower_key" in chunk.values and policies.dates:  # an account's policies that start together
-        clash = overlaps(groups(keys[0]), policies.dates) >= 0
-        if clash.any():
+        if (clash := overlaps(groups(keys[0]), policies.dates) >= 0).any():
             confirm(
                 "overlaps",
-                f"{chunk.problems.source}: rows {listing(chunk.rows[clash])} overlap another "
+                f"{chunk.source}: rows {listing(chunk.rows[clash])} overlap another "
                 "policy of their account that starts on another day. They would be taken as "
                 "independent.",
             )
@@ -139,7 +128,7 @@ def with_towers(chunk: Chunk, policies: Policies) -> tuple[Chunk, Policies]:
     layers = np.bincount(lead)
     if layers.max() > MAX_LAYERS:
         raise InputError(
-            f"{chunk.problems.source}, row {chunk.rows[layers.argmax()]}: this tower has "
+            f"{chunk.source}, row {chunk.rows[layers.argmax()]}: this tower has "
             f"{layers.max():,} layers, and the most is {MAX_LAYERS}. Merge layers, or give each "
             "firm a policy_id of its own."
         )
@@ -150,7 +139,6 @@ def with_towers(chunk: Chunk, policies: Policies) -> tuple[Chunk, Policies]:
             chunk = _check_overlaps(chunk, policies, lead)
     if chunk.problems.skip:
         spoiled = np.isin(lead, lead[chunk.bad]) & ~chunk.bad
-        chunk = chunk.reject(
-            spoiled, "layer", "another layer of this policy is invalid: mend that one"
-        )
+        remedy = "another layer of this policy is invalid: mend that one"
+        chunk = chunk.reject(spoiled, "layer", remedy)
     return chunk, dataclasses.replace(policies, tower=lead)

@@ -96,14 +96,14 @@ def _as_changes(chunk: Chunk, rows: pl.DataFrame, stated: Mapping[str, str]) -> 
         form = stated.get(name) or _proved(rows, name, forms, words)
         if form is None:
             ask(
-                f"{chunk.problems.source}, column {headers[name]!r}: a claim has several rows. If "
+                f"{chunk.source}, column {headers[name]!r}: a claim has several rows. If "
                 f"each is a change, to be added, give --basis {name}={CHANGE}. If each is the "
                 f"balance so far, give --basis {name}={BALANCE}."
             )
             continue
         forms[name] = form
         if form == BALANCE:
-            notice(f"{chunk.problems.source}: {headers[name]!r} is a running balance.")
+            notice(f"{chunk.source}: {headers[name]!r} is a running balance.")
             balance = _balances(name, BALANCE)
             changes[name] = _in_place(rows, balance - balance.shift().over("claim").fill_null(0))
     return changes
@@ -114,7 +114,7 @@ def _as_balances(chunk: Chunk, rows: pl.DataFrame, stated: Mapping[str, str]) ->
     headers = chunk.problems.headers
     balances = {}
     for name in (name for name in AMOUNTS if name in chunk.values):
-        where = f"{chunk.problems.source}, column {headers[name]!r}"
+        where = f"{chunk.source}, column {headers[name]!r}"
         added = [header for key, header in headers.items() if key.partition(PLUS)[0] == name]
         if name not in stated and is_movement(added):
             ask(
@@ -145,9 +145,8 @@ def restated(chunk: Chunk, table: Table, claim: Index, rule: str | None) -> Chun
         chunk = _with_kinds(chunk, table, claim)
         # A reserve with no column of its own has come from the rows' kinds.
         stated |= {"reserve": CHANGE} if "reserve" not in table.columns else {}
-    if rule == "sum" or table.reading.get(
-        "transactions"
-    ):  # said of the payments, or an undated table
+    # Either is said of the payments, or of an undated table.
+    if rule == "sum" or table.reading.get("transactions"):
         amounts = [name for name in ("paid", "loss", "incurred") if name in chunk.values]
         stated = dict.fromkeys(amounts[:1] if is_ledger else AMOUNTS, CHANGE) | stated
     if (claim == np.arange(len(claim))).all():
@@ -166,10 +165,8 @@ def _acted(chunk: Chunk, claim: Index, name: str, action: pl.Series) -> Chunk:
     is_reserve = (action == "reserve").to_numpy()
     signed = amount * action.replace_strict({"add": 1, "subtract": -1}, default=0).to_numpy()
     if is_reserve.any():
-        rows = _by_claim(
-            chunk, claim, {"set": amount * is_reserve, "new": is_reserve, "paid": signed}
-        )
-        rows = rows.with_columns(since=pl.col("new").cum_sum())
+        columns = {"set": amount * is_reserve, "new": is_reserve, "paid": signed}
+        rows = _by_claim(chunk, claim, columns).with_columns(since=pl.col("new").cum_sum())
         left = (pl.col("set") - pl.col("paid").clip(0)).fill_null(0).cum_sum().clip(0)
         rows = rows.with_columns(left=left.over("claim", "since"))
         change = _in_place(rows, pl.col("left") - pl.col("left").shift().over("claim").fill_null(0))
@@ -202,9 +199,8 @@ def _with_kinds(chunk: Chunk, table: Table, claim: Index) -> Chunk:
         splits = rows.n_unique(["claim", "kind"]) > rows["claim"].n_unique()
         splits &= "transaction_date" in chunk.values and all(most > 0 for *_, most in kinds)
         if splits or {*guesses.values()} != {"add"} or given.keys() & {*map(fold, guesses)}:
-            flags = flag(
-                "transaction", *(f"{x}={given.get(fold(x), y)}" for x, y in guesses.items())
-            )
+            pairs = (f"{x}={given.get(fold(x), y)}" for x, y in guesses.items())
+            flags = flag("transaction", *pairs)
             ask(
                 f"{table.source}, column {header!r}: it divides the rows into kinds. Say whether "
                 f"each is to add, subtract, reserve or skip, as with {flags}. If every amount is "

@@ -24,36 +24,23 @@ def link_graph(chunk: Chunk) -> nx.MultiDiGraph:
         None if x is None or (x.lower() in BLANKS and x not in sources) else x for x in targets
     ]
     is_link = np.array([target is not None for target in targets], bool)
-    chunk = chunk.reject(
-        chunk.values["source"].is_null().to_numpy(), "source", "it is blank: name a device"
-    )
+    chunk = chunk.reject(chunk.is_blank("source"), "source", "it is blank: name a device")
+    slightly = "only in case or spacing: spell a device one way"
     spelled: dict[str, str] = {}
     for name, names in (("source", sources), ("target", targets)):
         first = [x and spelled.setdefault(level_key(x), x) for x in names]
         chunk = chunk.reject(
             np.array([x != y for x, y in zip(names, first, strict=True)], bool),
             name,
-            lambda row: (
-                f"{quoted(names[row])} differs from {quoted(first[row])} only in case or "
-                "spacing: spell a device one way"
-            ),
+            lambda row: f"{quoted(names[row])} differs from {quoted(first[row])} {slightly}",
         )
     values = {name: np.array(chunk.values[name]) for name in VALUES if name in chunk.values}
     for name, column in values.items():
-        given = ~np.isnan(column)
-        allowed = DEVICE_RANGES[name]
-        chunk = chunk.reject(
-            given & ~allowed.holds(column),
-            name,
-            lambda row: f"{column[row]:g} is out of range: {allowed.remedy}",
-        )
+        chunk = chunk.reject_outside(name, DEVICE_RANGES[name])
+        remedy = "this belongs to a device: put it in a row with that source and no target"
         if name in "pq":
-            chunk = chunk.reject(
-                given & ~is_link, name, "a probability belongs to a link: give its target"
-            )
-        else:
-            remedy = "this belongs to a device: put it in a row with that source and no target"
-            chunk = chunk.reject(given & is_link, name, remedy)
+            remedy = "a probability belongs to a link: give its target"
+        chunk = chunk.reject(~np.isnan(column) & (is_link != (name in "pq")), name, remedy)
     graph = nx.MultiDiGraph()
     described: dict[str, int] = {}  # the first row that describes each device
     for row, (source, target) in enumerate(zip(sources, targets, strict=True)):
@@ -63,15 +50,9 @@ def link_graph(chunk: Chunk) -> nx.MultiDiGraph:
         elif source is not None:
             graph.add_node(source, **data)
             described.setdefault(source, row)
-    again = (
-        np.array([described.get(x, row) != row for row, x in enumerate(sources)], bool) & ~is_link
-    )
-    chunk = chunk.reject(
-        again,
-        "source",
-        lambda row: (
-            f"row {chunk.rows[described[sources[row]]]} describes this device too: keep one"
-        ),
-    )
+    first_row = np.array([described.get(x, row) for row, x in enumerate(sources)], int)
+    again = (first_row != np.arange(len(chunk))) & ~is_link
+    remedy = "describes this device too: keep one"
+    chunk = chunk.reject(again, "source", lambda row: f"row {chunk.rows[first_row[row]]} {remedy}")
     settle(chunk.problems)
     return graph

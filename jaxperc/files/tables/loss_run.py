@@ -36,7 +36,7 @@ from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.files.tables.table import Table
 from jaxperc.files.tables.total_rows import SUBTOTAL
 from jaxperc.files.tables.unread import held_in, holds_other_columns
-from jaxperc.messages import InputError, listing, notice
+from jaxperc.messages import InputError, notice
 from jaxperc.model.domain import CLAIM_TERMS, NEUTRAL
 from jaxperc.numerics.types import Column, Flags, Index
 
@@ -75,13 +75,9 @@ def latest_days(table: Table) -> dict[str, float]:
 def _needed_keys(policies: Policies, present: Collection[str]) -> list[str]:
     """The columns by which claims are matched to these policies."""
     has_periods = "period" in policies.keys and policies.keys["period"].n_unique() > 1
-    if SLICE in policies.keys:
+    if SLICE in policies.keys or (has_periods and policies.dates and "period" not in present):
         return ["policy_id", "report_date" if is_claims_made(policies).all() else "loss_date"]
-    if not has_periods:
-        return ["policy_id"]
-    if not policies.dates or "period" in present:
-        return ["policy_id", "period"]
-    return ["policy_id", "report_date" if is_claims_made(policies).all() else "loss_date"]
+    return ["policy_id", "period"] if has_periods else ["policy_id"]
 
 
 def is_amountless(table: Table) -> bool:
@@ -171,9 +167,8 @@ def _with_blanks_filled(chunk: Chunk, table: Table) -> Chunk:
         if (name == "reserve" and text != "0") or np.any(status.unread):
             raise InputError(f"--set {name}={text}: give open=open, open=closed or reserve=0.")
         if name in chunk.values:
-            chunk = chunk.with_values(
-                {name: np.nan_to_num(chunk.values[name], nan=status.values[0], posinf=np.inf)}
-            )
+            filled = np.nan_to_num(chunk.values[name], nan=status.values[0], posinf=np.inf)
+            chunk = chunk.with_values({name: filled})
     return chunk
 
 
@@ -197,12 +192,10 @@ def _without_net_recoveries(chunk: Chunk, amount: Column) -> Column:
     """A claim that recovered more than it paid has cost nothing. A part of one keeps its sign."""
     if "claim_id" not in chunk.values:
         return amount
-    ids = chunk.values["claim_id"]
-    claim = groups(ids, chunk.values["policy"])
-    is_whole = ids.is_not_null().to_numpy() & (np.bincount(claim)[claim] == 1)
+    claim = groups(chunk.values["claim_id"], chunk.values["policy"])
+    is_whole = ~chunk.is_blank("claim_id") & (np.bincount(claim)[claim] == 1)
     if (negative := is_whole & (amount < 0)).any():
-        where = f"{chunk.problems.source}, rows {listing(chunk.rows[negative])}"
-        notice(f"{where}: a net recovery counts as 0.")
+        notice(f"{chunk.where(negative)}: a net recovery counts as 0.")
     return np.where(negative, 0.0, amount)
 
 
@@ -211,9 +204,8 @@ def _with_delays(chunk: Chunk, day: float) -> Chunk:
     loss, report = (chunk.values[name] for name in DATES.values())
     for name, date in zip(DATES, (loss, report), strict=True):
         chunk = chunk.reject(date > day, name, "it is after the day of --as-of: mend one of them")
-    chunk = chunk.reject(
-        report < loss, "report_date", "it is before the loss_date: mend one of them"
-    )
+    remedy = "it is before the loss_date: mend one of them"
+    chunk = chunk.reject(report < loss, "report_date", remedy)
     return chunk.with_values({"delay": report - loss, "age": day - loss})
 
 
@@ -250,9 +242,8 @@ def _with_towers(chunk: Chunk, policies: Policies, policy_row: Index) -> tuple[C
     ids_in_tower = np.bincount(tower[first_of_each_id])
     by_layer = ("layer" in chunk.values) | (ids_in_tower[claim_tower] > 1)
     has_layers = np.bincount(tower)[claim_tower] > 1
-    unnumbered = chunk.values.get("claim_id", chunk.blank_texts()).is_null().to_numpy()
     chunk = chunk.reject(
-        joined & has_layers & by_layer & unnumbered,
+        joined & has_layers & by_layer & chunk.is_blank("claim_id"),
         "claim_id",
         "the layers' parts of one claim cannot be joined without it: add it, or give each "
         "claim's total for the whole tower in one row, with no layer",
@@ -274,15 +265,9 @@ def read_loss_run(
 
     The problems of its rows come back in its chunk, for the caller to settle.
 
-    Args:
-        table: The loss run.
-        policies: The valid rows of the ``book``.
-        book: The table of policies, as it was returned with those rows.
-        rule: The value of ``--claim-rows``.
-        open_claims: The value of ``--open-claims``.
-        day: The day on which the loss run was drawn, counted from 1970.
-        own_rows: Whether each row's policy is the same row of the same table.
-        before: A day. The rows that were not on file before it are left out.
+    ``policies`` are the valid rows of the ``book``, and ``rule`` is ``--claim-rows``. The loss run
+    was drawn on ``day``, and rows that were not on file ``before`` a day are left out. Both count
+    from 1970. With ``own_rows``, each row's policy is the same row of the same table.
     """
     if not (table.columns or table.height):
         return None

@@ -6,8 +6,6 @@ table's title, or else of its policy. Rows have few distinct combinations of mar
 combination is settled once and its rate is applied to all of its rows.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import polars as pl
 
@@ -23,13 +21,8 @@ CURRENCY_OF = "currency of "
 """Before a column's name, it names the column of its own currency."""
 
 
-class Converted(NamedTuple):
-    chunk: Chunk
-    """With every amount in the currency of the results."""
-    currencies: Coded[str]
-    """The currency in which each row was written."""
-    exchange: Exchange
-    """With the currencies that were met in the chunk."""
+Converted = tuple[Chunk, Coded[str], Exchange]
+"""The chunk in the currency of the results, each row's own currency, and the currencies met."""
 
 
 def convert(
@@ -67,21 +60,20 @@ def convert(
         converted = np.where(np.isnan(rates), chunk.values[name], amounts * rates)
         chunk = chunk.with_values({name: converted})
     _ask_of_title(table, currencies)
-    return Converted(chunk.add_up(names), currencies, exchange)
+    return chunk.add_up(names), currencies, exchange
 
 
 def _ask_of_title(table: Table, currencies: Coded[str]) -> None:
     """Ask where rows state another currency than the table's title does."""
     if not table.currency:
         return
-    differing = {code for code in currencies.items if code and not agreed({code, table.currency})}
-    if differing:
+    if differing := {x for x in currencies.items if x and not agreed({x, table.currency})}:
+        ignore = flag("ignore", table.present.get("currency", "HEADER"))
         confirm(
             "notes",
             f"{table.source}: a title says that amounts are in {table.currency}, but some rows say "
             f"{listing(sorted(differing))}, and would be converted from that.",
-            "If they are converted already, give "
-            f"{flag('ignore', table.present.get('currency', 'HEADER'))}.",
+            f"If they are converted already, give {ignore}.",
         )
 
 
@@ -89,9 +81,8 @@ def _distinct(marks: list[pl.Series]) -> tuple[list[tuple[str | None, ...]], Ind
     """The combinations of marks that occur, and the place of each row's among them."""
     frame = pl.DataFrame({str(place): column for place, column in enumerate(marks)})
     distinct = frame.unique(maintain_order=True)
-    index = frame.join(
-        distinct.with_row_index(), distinct.columns, "left", nulls_equal=True, maintain_order="left"
-    )
+    places = distinct.with_row_index()
+    index = frame.join(places, frame.columns, "left", nulls_equal=True, maintain_order="left")
     return distinct.rows(), index["index"].to_numpy().astype(int)
 
 
@@ -123,7 +114,7 @@ def _by_row(
     chunk, stated = chunk.encode("currency", default, spelled)
     inherited = inherited or Coded(-1, [])
     if not (stated.items or inherited.items or chunk.signs or any(headers.values())):
-        return Converted(chunk, stated, exchange)
+        return chunk, stated, exchange
     blank = chunk.blank_texts()
     of_rows = [coded.series(len(chunk)) for coded in (stated, inherited)]
     of_cells = [chunk.signs.get(name, blank) for name in names]
@@ -157,8 +148,7 @@ def _by_row(
     only_code = all_codes.pop() if len(all_codes) == 1 and not may_be_several else None
 
     for place, name in enumerate(names):
-        column_marks = [row[place] for row in cell_marks]
-        codes = [exchange.code(mark) if mark else only_code for mark in column_marks]
+        codes = [exchange.code(x) if (x := row[place]) else only_code for row in cell_marks]
         for code in filter(None, codes):
             exchange = exchange.meet(code, table.source)
         by_combination = np.array([exchange.rate(code) if code else np.nan for code in codes])
@@ -170,4 +160,4 @@ def _by_row(
             chunk = chunk.reject(needs_rate, name, remedy)
         chunk = chunk.with_values({name: amounts * np.nan_to_num(rates, nan=1.0)})
     row_codes = [exchange.code(mark) if mark else only_code for mark in row_marks]
-    return Converted(chunk, Coded(combination_of_row, row_codes), exchange)
+    return chunk, Coded(combination_of_row, row_codes), exchange

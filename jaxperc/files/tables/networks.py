@@ -65,24 +65,16 @@ def read_network(
     Parallel links merge into one, which is crossed if any of them is. Links with no probabilities
     of their own merge into one ordinary link.
 
-    Args:
-        source: The path of a table, a GraphML file or a GML file; a pandas or Polars frame, or a
-            mapping from headers to columns; a NetworkX graph; or a `Network`, to give it a root.
-        root: The name of the device from which depth is counted. By default a table of devices
-            keeps its own root, and a graph or a table of links hangs from its centre: the device
-            whose farthest device is nearest.
-        **reading: How to read a table, such as ``columns={"device": "Host"}``, ``sheet``,
-            ``decimal`` or ``encoding``. ``skip_invalid`` has no effect, since a network that lacks
-            a row would be another network.
+    ``source`` may also be a mapping from headers to columns, or a `Network` that is to get a new
+    root. One with cycles cannot, since its p and q depend on the old root.
 
-    Returns:
-        A `Network`, to be given to a `Risk`.
+    ``root`` names the device from which depth is counted. By default a table of devices keeps its
+    own, and a graph or a table of links hangs from its centre: the device whose farthest device is
+    nearest.
 
-    Raises:
-        InputError: If the source cannot be read, a column is missing, a value is out of range, a
-            parent is not a device, or ``root`` does not name one device. Also if a `Network` with
-            cycles is given a new root, since its p and q depend on the old one.
-        TypeError: If a keyword is not one of the choices for reading.
+    ``reading`` says how to read a table, as with ``columns={"device": "Host"}``, ``sheet``,
+    ``decimal`` or ``encoding``. ``skip_invalid`` has no effect, since a network that lacks a row
+    would be another network. A faulty source raises `InputError`.
 
     >>> devices = {"device": ["hub", "till", "desk"], "parent": [None, "hub", "hub"]}
     >>> read_network(devices)
@@ -123,13 +115,12 @@ def load_network(
             network = link_graph(chunk)
         else:
             network = _device_tree(chunk)
-    if not isinstance(network, Network):
+    with _located(name):
+        if isinstance(network, Network):
+            return _rerooted(network, root), exchange
         from jaxperc.files.tables.graphs import from_graph
 
-        with _located(name):
-            return from_graph(network, root, name), exchange
-    with _located(name):
-        return _rerooted(network, root), exchange
+        return from_graph(network, root, name), exchange
 
 
 @contextlib.contextmanager
@@ -162,15 +153,14 @@ def _lists_links(source: TableSource, name: str, reading: Reading) -> bool:
 def _check_keys(table: Table) -> None:
     """Refuse a table that lacks either of the two columns that name devices."""
     keys = [name for name, kind in table.schema.items() if kind == "key"]
-    missing = [name for name in keys if name not in table.present]
-    if missing:
-        raise InputError(
-            [
-                f"{table.source}: column {name!r} is missing. Add it, or name its header with "
-                f"--column {name}=HEADER. A network has device and parent, or source and target."
-                for name in missing
-            ]
-        )
+    problems = [
+        f"{table.source}: column {name!r} is missing. Add it, or name its header with "
+        f"--column {name}=HEADER. A network has device and parent, or source and target."
+        for name in keys
+        if name not in table.present
+    ]
+    if problems:
+        raise InputError(problems)
 
 
 def _device_tree(chunk: Chunk) -> Network:
@@ -185,48 +175,37 @@ def _device_tree(chunk: Chunk) -> Network:
     for row, device in enumerate(devices):
         first.setdefault(device, row)
     parents = [
-        None if up is None or (up not in first and up.lower() in BLANKS) else up for up in parents
+        None if x is None or (x not in first and x.lower() in BLANKS) else x for x in parents
     ]
     chunk = chunk.reject(typed.is_null().to_numpy(), "device", "it is blank: name the device")
-    unknown = np.array([up is not None and up not in first for up in parents], bool)
-    chunk = chunk.reject(
-        unknown,
-        "parent",
-        lambda row: (
-            f"{quoted(parents[row])}, the parent of {quoted(devices[row])}, is not a device: "
-            "add a row for it, or fix the name"
-        ),
-    )
     earlier = np.array([first[device] for device in devices], int)
+
+    def orphan(row: int) -> str:
+        parent = f"{quoted(parents[row])}, the parent of {quoted(devices[row])}"
+        return f"{parent}, is not a device: add a row for it, or fix the name"
+
+    def cycle(row: int) -> str:
+        clash = f"{quoted(devices[row])} has another parent in row {chunk.rows[earlier[row]]}"
+        remedy = "give the network as links, with columns source and target"
+        return f"{clash}, which makes a cycle: {remedy}"
+
+    unknown = np.array([up is not None and up not in first for up in parents], bool)
     moved = np.array([parents[row] != parents[was] for row, was in enumerate(earlier)], bool)
-    chunk = chunk.reject(
-        moved,
-        "parent",
-        lambda row: (
-            f"{quoted(devices[row])} has another parent in row {chunk.rows[earlier[row]]}, "
-            "which makes a cycle: give the network as links, with columns source and target"
-        ),
-    )
+    chunk = chunk.reject(unknown, "parent", orphan).reject(moved, "parent", cycle)
     values = {name: np.array(chunk.values[name]) for name in VALUES if name in chunk.values}
     for name, column in values.items():
-        allowed = DEVICE_RANGES[name]
-        wrong = ~allowed.holds(column) & ~np.isnan(column)
-        chunk = chunk.reject(
-            wrong, name, lambda row: f"{column[row]:g} is out of range: {allowed.remedy}"
-        )
+        chunk = chunk.reject_outside(name, DEVICE_RANGES[name])
         if name not in "pq":
             remedy = "gives this device another value: keep one"
             differs = np.abs(column - column[earlier]) > 0
-            chunk = chunk.reject(
-                differs, name, lambda row: f"row {chunk.rows[earlier[row]]} {remedy}"
-            )
+            chunk = chunk.reject(differs, name, lambda i: f"row {chunk.rows[earlier[i]]} {remedy}")
     if "source_weight" in values and np.isnan(values["source_weight"]).all():
         del values["source_weight"]
     remedy = "it is blank: give every device a weight (0 if it is never the source), or none"
     chunk = chunk.reject(np.isnan(values.get("source_weight", 0.0)), "source_weight", remedy)
     settle(chunk.problems)
 
-    with _located(chunk.problems.source):
+    with _located(chunk.source):
         first_rows = list(first.values())
         twins: dict[int, list[int]] = {}
         for row in np.flatnonzero(earlier != np.arange(len(earlier))).tolist():
@@ -235,12 +214,11 @@ def _device_tree(chunk: Chunk) -> Network:
             for row, rows in twins.items():
                 values[name][row] = either(values[name][rows])
         if twins:
-            notice(f"{chunk.problems.source}: merged the parallel links of {len(twins):,} devices.")
+            notice(f"{chunk.source}: merged the parallel links of {len(twins):,} devices.")
         names = typed.to_list()
         above = [None if parents[row] is None else names[first[parents[row]]] for row in first_rows]
-        return Network(
-            [names[row] for row in first_rows], above, links=None, **part(values, first_rows)
-        )
+        kept = [names[row] for row in first_rows]
+        return Network(kept, above, links=None, **part(values, first_rows))
 
 
 def _rerooted(network: Network, root: Key | None) -> Network:
@@ -248,17 +226,15 @@ def _rerooted(network: Network, root: Key | None) -> Network:
     if root is None:
         return network
     if str(root) not in network.device:
-        raise InputError(
-            f"The root {quoted(root)} is not a device. Choose among {listing(network.device)}."
-        )
-    if network.topology.links and network.parent[network.device.index(str(root))] is not None:
-        raise InputError(
-            "With cycles, p and q depend on the root: give it where the graph is read."
-        )
+        remedy = f"Choose among {listing(network.device)}."
+        raise InputError(f"The root {quoted(root)} is not a device. {remedy}")
+    place = network.device.index(str(root))
+    if network.topology.links and network.parent[place] is not None:
+        remedy = "give it where the graph is read"
+        raise InputError(f"With cycles, p and q depend on the root: {remedy}.")
     old_parent = network.topology.parent
     parents = list(network.parent)
     values = {name: np.array(getattr(network, name)) for name in VALUES}
-    place = network.device.index(str(root))
     parents[place] = None
     values["p"][place] = values["q"][place] = np.nan
     while old_parent[place] >= 0:  # walk up to the old root, turning each link over

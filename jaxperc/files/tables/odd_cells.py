@@ -29,11 +29,12 @@ def vetted(
     ``is_set`` says that ``--set`` fills its blanks.
     """
     name = column.name
-    source = cells.source
 
     def tell(odd: pl.Series, text: str, topic: str | None = None) -> None:
         if odd.any():
-            said = f"{source}, rows {listing(rows[odd.arg_true()])}, column {header!r}: {text}."
+            said = (
+                f"{cells.source}, rows {listing(rows[odd.arg_true()])}, column {header!r}: {text}."
+            )
             confirm(topic, said) if topic else notice(said)
 
     if name == "cancellation_date":
@@ -44,22 +45,17 @@ def vetted(
     if column.dtype != pl.String:
         return column
     if name in ("policy_id", "claim_id"):
-        tell(
-            column.str.contains(_ROUNDED_KEY),
-            "a spreadsheet seems to have rounded these keys, so different ones may have become "
-            "equal. Export the column as text",
-            "keys",
-        )
+        rounded = "a spreadsheet seems to have rounded these keys"
+        doubt = f"{rounded}, so different ones may have become equal. Export the column as text"
+        tell(column.str.contains(_ROUNDED_KEY), doubt, "keys")
     if name == "total_loss" and not is_set:
         dashes = column.str.strip_chars().is_in(list(DASHES))
         doubt = "if a dash is no loss, give --set total_loss=0. It would be read as unknown"
         tell(dashes, doubt, "values")
     if not cells.formats_known and kind == "date":
-        tell(
-            column.str.contains(_DAY_NUMBER),
-            "these day numbers count from 1900. If the workbook's count from 1904, save it as xlsx",
-            "formats",
-        )
+        remedy = "If the workbook's count from 1904, save it as xlsx"
+        doubt = f"these day numbers count from 1900. {remedy}"
+        tell(column.str.contains(_DAY_NUMBER), doubt, "formats")
     if name in ("limit", "aggregate_limit") and column.str.contains("[-–—]").any():
         text = as_text(column)
         zero = (text.str.contains(_ACCOUNTING_ZERO) & ~text.is_in(list(BLANKS))).fill_null(False)

@@ -11,7 +11,6 @@ derivative dy/dx comes back too: it converts a density of losses into one of pay
 """
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 
@@ -27,14 +26,6 @@ from jaxperc.numerics.types import Column, Flags, Host, Index
 # A payment rounded to the cent, or to the unit on a large limit, is still the limit.
 _ROUNDED_SHARE = 1e-5
 _ROUNDED_UNITS = 0.5
-
-
-class Undone(NamedTuple):
-    loss: Column
-    exhausted: Flags
-    """Whether the limit was reached, so that the loss is a lower bound."""
-    derivative: Column
-    """The derivative of the payment with respect to the loss, or 1 where that is 0."""
 
 
 def leads(policies: Policies) -> tuple[Index, Index]:
@@ -112,22 +103,18 @@ def as_one_layer(policies: Policies) -> Policies:
 
 def undo(
     chunk: Chunk, name: str, paid: Column, is_open: Flags, terms: Payment
-) -> tuple[Chunk, Undone]:
-    """The ground-up loss behind each payment. ``terms`` has a row for each claim.
+) -> tuple[Chunk, Column, Flags, Column]:
+    """The ground-up loss behind each payment, whether it reached the limit, and dy/dx (1 if 0).
 
-    A payment that no loss can give is reported in the ``chunk``, under the column ``name``.
+    ``terms`` has a row for each claim. A payment that no loss can give is reported in the
+    ``chunk``, under the column ``name``.
     """
     most = terms.pays(np.full((len(paid), 1), np.inf))[:, 0]
     rounding = _ROUNDED_UNITS + SAME_AMOUNT * np.nan_to_num(most, posinf=0)
     slack = np.minimum(_ROUNDED_SHARE * most, rounding)
-    chunk = chunk.reject(
-        paid > most + slack,
-        name,
-        lambda row: (
-            f"{paid[row]:.10g} is above the {most[row]:.10g} that this policy's limit and "
-            f"share allow: mend it, or give --basis {name}=100% or --basis {name}=ground-up"
-        ),
-    )
+    remedy = f"mend it, or give --basis {name}=100% or --basis {name}=ground-up"
+    above = "{:.10g} is above the {:.10g} that this policy's limit and share allow: {}".format
+    chunk = chunk.reject(paid > most + slack, name, lambda row: above(paid[row], most[row], remedy))
     exhausted = paid >= most - slack
     wanted = np.nan_to_num(np.where(exhausted, most, paid), posinf=0.0)[:, None]
     # The losses that pay a little less and a little more. They are far apart if the payment is
@@ -139,17 +126,12 @@ def undo(
     exact = ~exhausted & ~is_open & (paid > 0)
     # At a franchise the payment jumps, so no loss pays an amount inside the jump.
     in_jump = terms.pays(highest[:, None])[:, 0] > paid * (1 + _ROUNDED_SHARE) + slack
-    chunk = chunk.reject(
-        exact & in_jump,
-        name,
-        lambda row: (
-            f"no loss pays {paid[row]:.10g} under this policy's franchise of {lowest[row]:.10g}: "
-            "mend it, or mark the claim open"
-        ),
-    )
+    remedy = "mend it, or mark the claim open"
+    unpaid = "no loss pays {:.10g} under this policy's franchise of {:.10g}: {}".format
+    chunk = chunk.reject(exact & in_jump, name, lambda row: unpaid(paid[row], lowest[row], remedy))
     remedy = "the loss ended in a gap between the layers, so it is not known: mark the claim open"
     chunk = chunk.reject(exact & in_gap, name, remedy)
     loss = np.where(in_gap & (paid > 0), lowest, terms.reach(wanted)[:, 0])
     top_of_tower = np.where(terms.share > 0, terms.end, 0.0).max(1)
     loss = np.where(exhausted, top_of_tower, loss)
-    return chunk, Undone(loss, exhausted, np.where(derivative > 0, derivative, 1.0))
+    return chunk, loss, exhausted, np.where(derivative > 0, derivative, 1.0)

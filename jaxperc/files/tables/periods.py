@@ -14,7 +14,6 @@ from jaxperc.files.cells.columns import joinable
 from jaxperc.files.cells.dates import years_between
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.tables.chunk import Chunk
-from jaxperc.messages import listing
 from jaxperc.numerics.types import Column, Days, Index, Shared
 
 DAY = np.timedelta64(1, "D")
@@ -38,9 +37,7 @@ def cover_dates(chunk: Chunk) -> dict[str, Days]:
     if "start_date" not in chunk.values:
         return {}
     last = np.fmin(days(chunk, "end_date"), days(chunk, "cancellation_date") - DAY)
-    ends: dict[str, Days] = {
-        x: days(chunk, x) for x in ("end_date", "cancellation_date") if x in chunk.values
-    }
+    ends = {x: days(chunk, x) for x in ["end_date", "cancellation_date"] if x in chunk.values}
     return {"first": days(chunk, "start_date"), "last": last, **ends}
 
 
@@ -49,14 +46,11 @@ def exposure(chunk: Chunk) -> tuple[Chunk, Shared]:
     given = chunk.number("exposure")
     if not chunk.values.keys() & {"start_date", "cancellation_date"}:
         return chunk, given
-    start, end, cancellation = (
-        days(chunk, f"{name}_date") for name in ("start", "end", "cancellation")
-    )
+    start, end, cancellation = (days(chunk, f"{x}_date") for x in ("start", "end", "cancellation"))
     cancelled = ~np.isnat(cancellation) & ~(cancellation > end)
     stop = np.where(cancelled, cancellation, end)
-    chunk = chunk.reject(
-        cancelled & np.isnat(start), "start_date", "it is blank: a cancelled row needs it"
-    )
+    remedy = "it is blank: a cancelled row needs it"
+    chunk = chunk.reject(cancelled & np.isnat(start), "start_date", remedy)
     has_one_date = np.isnat(start) != np.isnat(stop)
     for name, blank in (("start_date", np.isnat(start)), ("end_date", np.isnat(stop))):
         needed = blank & has_one_date & np.isnan(given)
@@ -65,26 +59,23 @@ def exposure(chunk: Chunk) -> tuple[Chunk, Shared]:
     # A book has few distinct pairs of dates, so the years of each are counted once.
     spans = dates.drop_nulls().unique()
     lengths = pl.Series([years_between(*span) for span in spans.iter_rows()], dtype=pl.Float64)
-    years = dates.join(
-        spans.with_columns(years=lengths), dates.columns, "left", maintain_order="left"
-    )["years"].to_numpy()
+    spans = spans.with_columns(years=lengths)
+    years = dates.join(spans, dates.columns, "left", maintain_order="left")["years"].to_numpy()
     for name, ends_by_it in (("end_date", ~cancelled), ("cancellation_date", cancelled)):
         remedy = "the cover ends before it starts: mend a date, or give --date-order"
         chunk = chunk.reject(ends_by_it & (years < 0), name, remedy)
+    remedy = "--ignore this column to go by the dates, or --ignore the cancellation to keep it"
     chunk = chunk.reject(
         cancelled & (given > years + _ROUNDED_YEARS),
         "exposure",
-        lambda row: (
-            f"the cover was cancelled after {years[row]:.3g} years: --ignore this column to go "
-            "by the dates, or --ignore the cancellation to keep it"
-        ),
+        lambda row: f"the cover was cancelled after {years[row]:.3g} years: {remedy}",
     )
     header = chunk.problems.headers.get("exposure")
     too_long = (given > years * (1 + _ROUNDED_YEARS) + _ROUNDED_YEARS) & ~cancelled
     if header not in (None, "exposure") and too_long.any():
         confirm(
             "values",
-            f"{chunk.problems.source}, rows {listing(chunk.rows[too_long])}, column {header!r}: it "
+            f"{chunk.where(too_long)}, column {header!r}: it "
             "would be read as years of cover, and is more than the dates allow.",
             f"If it is a revenue or a sum insured, give {flag('ignore', header)}.",
         )
@@ -104,12 +95,10 @@ def overlaps(firm: Index, dates: dict[str, Days]) -> Index:
 
     Cover may end on the day that its renewal starts. Rows that lack a date overlap all.
     """
-    first = dates["first"]
-    last = dates["last"]
+    first, last = dates["first"], dates["last"]
     order = np.lexsort((last, first, firm))
     # Sorted so, a row need only be compared with the next.
-    earlier = order[:-1]
-    later = order[1:]
+    earlier, later = order[:-1], order[1:]
     apart = (first[later] >= last[earlier]) | (first[later] == first[earlier])
     clash = (firm[earlier] == firm[later]) & ~apart & ~(np.isnat(first[earlier]))
     overlapping = np.full(len(firm), -1)
@@ -127,12 +116,10 @@ def renewals(
     if (groups(firm, first) == firm).all():
         return chunk, None
     overlapping = overlaps(firm, dates)
-    chunk = chunk.reject(
-        overlapping >= 0,
-        "policy_id",
-        lambda row: (
-            f"{quoted(policy_id[row])} is repeated in row {chunk.rows[overlapping[row]]}, and "
-            "their dates overlap: mend a date, or add a period column"
-        ),
-    )
+
+    def describe(row: int) -> str:
+        repeat = f"{quoted(policy_id[row])} is repeated in row {chunk.rows[overlapping[row]]}"
+        return f"{repeat}, and their dates overlap: mend a date, or add a period column"
+
+    chunk = chunk.reject(overlapping >= 0, "policy_id", describe)
     return chunk, pl.Series(first).cast(pl.String)

@@ -42,9 +42,8 @@ class Coded(Generic[T]):
 
     def series(self, length: int) -> pl.Series:
         """Items that are text, row by row."""
-        return pl.Series([*self.items, None], dtype=pl.String).gather(
-            np.broadcast_to(self.codes, length)
-        )
+        items = pl.Series([*self.items, None], dtype=pl.String)
+        return items.gather(np.broadcast_to(self.codes, length))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,22 +83,22 @@ class Policies:
         jump = np.where(franchise, np.minimum(foot - attachment, limit), 0.0)
         return foot, jump, limit
 
+    def says(self, name: str, word: str) -> Flags:
+        """Whether each row has this word in a coded column."""
+        return np.broadcast_to(self.coded[name].map(lambda x: x == word, False), len(self))
+
     def is_franchise(self) -> Flags:
-        franchise = self.coded["deductible_type"].map(lambda kind: kind == "franchise", False)
-        return np.broadcast_to(franchise, len(self))
+        return self.says("deductible_type", "franchise")
 
     def is_gross(self) -> Flags:
         """Whether each row's deductible comes off after its coverages' terms, and not before."""
-        gross = self.coded["sublimit_basis"].map(lambda basis: basis == "gross", False)
-        return np.broadcast_to(gross, len(self))
+        return self.says("sublimit_basis", "gross")
 
     @property
     def aggregate_terms(self) -> list[str]:
         """The names of the annual sublimits, and then of the policy's own aggregate terms."""
-        return [
-            *filter(domain.is_aggregate, coverage_columns(self.causes)),
-            *domain.AGGREGATE_TERMS,
-        ]
+        annual = filter(domain.is_aggregate, coverage_columns(self.causes))
+        return [*annual, *domain.AGGREGATE_TERMS]
 
     def has_sublimits(self) -> Flags:
         """Whether some coverage has terms of its own."""

@@ -38,10 +38,8 @@ def _network_reading(reading: Reading, exchange: Exchange) -> Reading:
     """Those of the book's reading choices that apply to a network's table too."""
     names = {*DEVICES, *LINKS} - {*POLICIES}
     chosen = reading.get("columns", {})
-    options: Reading = {
-        "columns": {name: header for name, header in chosen.items() if name in names},
-        "exchange": exchange,
-    }
+    columns = {name: header for name, header in chosen.items() if name in names}
+    options: Reading = {"columns": columns, "exchange": exchange}
     return checked(options | for_small_table(reading))
 
 
@@ -69,11 +67,10 @@ def read_networks(
     """
     if "network" not in chunk.values and "network" not in given:
         return chunk, Coded(-1, []), files, exchange
-    names = chunk.values.get("network", chunk.blank_texts())
+    names = chunk.texts("network")
     if "network" in given:
         names = names.fill_null("")
-    roots = chunk.values.get("root", chunk.blank_texts()).fill_null(given.get("root", ""))
-    pairs = names + _SEPARATOR + roots
+    pairs = names + _SEPARATOR + chunk.texts("root").fill_null(given.get("root", ""))
 
     networks = dict(files.networks)
     paths = list(files.paths)

@@ -30,7 +30,7 @@ from jaxperc.files.cells.problems import Problems, settle
 from jaxperc.files.cells.units import fold, read_unit
 from jaxperc.files.cells.vocabulary import OF_A_PRICE, WRITTEN, policy_schema
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
-from jaxperc.files.tables import periods
+from jaxperc.files.tables import periods, sublimits
 from jaxperc.files.tables.choices import set_values
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.claims_made import with_retroactive_dates
@@ -43,11 +43,6 @@ from jaxperc.files.tables.policies import Coded, Policies
 from jaxperc.files.tables.policy_networks import NetworkFiles, read_networks
 from jaxperc.files.tables.policy_values import SHAPE, check_given, read_values, unlikely
 from jaxperc.files.tables.policy_words import read_words
-from jaxperc.files.tables.sublimits import (
-    check_franchises,
-    coverage_numbers,
-    with_sublimits_by_claim,
-)
 from jaxperc.files.tables.table import Table, open_table
 from jaxperc.files.tables.unread import ask_of_policies
 from jaxperc.files.tables.years import count_years, split_years
@@ -118,9 +113,8 @@ class PolicyTable:
     @property
     def _given_by_causes(self) -> list[str]:
         """Of p and q, those that every cause gives, so that the firm needs none."""
-        if not self.causes:
-            return []
-        return [name for name in "pq" if not np.isnan(given_values(self.causes, name)).any()]
+        names = "pq" if self.causes else ""
+        return [name for name in names if not np.isnan(given_values(self.causes, name)).any()]
 
     def _is_treeless(self, cells: Mapping[str, Shared]) -> Mask:
         """Which rows may leave out their tree, given their own ``cells`` of p and q."""
@@ -137,11 +131,6 @@ class PolicyTable:
     @property
     def _has_layers(self) -> bool:
         return bool(self.names & {"layer", "tower_key"})
-
-    @property
-    def _has_only_dates(self) -> bool:
-        """Whether nothing but its dates can tell a policy's renewals apart."""
-        return "start_date" in self.names and "period" not in self.names
 
     def with_files(self, *sources: object) -> "PolicyTable":
         """The table with those of these ``sources`` that are paths among its `files`."""
@@ -247,10 +236,8 @@ class PolicyTable:
 
     def read(self, rows: Unchecked) -> tuple["PolicyTable", Policies]:
         """Check one chunk. Returns the table with what was found, and the chunk's valid rows."""
-        chunk = rows.chunk
-        table = self.table
-        given = self.given
-        chunk = self._to_our_bases(chunk)
+        table, given = self.table, self.given
+        chunk = self._to_our_bases(rows.chunk)
         currency = given.get("currency")
         chunk, currencies, exchange = convert(chunk, table, self.exchange, None, currency)
         if rows.repeats or "transaction_type" in self.names:
@@ -258,7 +245,8 @@ class PolicyTable:
             chunk, places = sliced(chunk, given, self.reading)
             currencies = Coded(codes[places], currencies.items)
         dates = periods.cover_dates(chunk)
-        keys_need_dates = self._has_only_dates and (rows.repeats or self._has_layers)
+        only_dates = "start_date" in self.names and "period" not in self.names
+        keys_need_dates = only_dates and (rows.repeats or self._has_layers)
         key_dates = dates if keys_need_dates else {}
         chunk, keys = read_keys(chunk, given, rows.repeats, rows.rows_before, key_dates)
         chunk, words = read_words(chunk, given)
@@ -269,12 +257,12 @@ class PolicyTable:
         defaults = {**dict.fromkeys(self._given_by_causes, 0.0), **given}
         treeless = self._is_treeless(chunk.values)
         chunk, numbers = read_values(chunk, coded, defaults, self.optional, treeless)
-        chunk, sublimits = coverage_numbers(chunk, table, given, self.causes)
+        chunk, terms = sublimits.coverage_numbers(chunk, table, given, self.causes)
 
-        policies = Policies(keys, numbers | sublimits, coded, chunk.rows, dates, causes=self.causes)
+        policies = Policies(keys, numbers | terms, coded, chunk.rows, dates, causes=self.causes)
         chunk, policies = with_retroactive_dates(chunk, policies)
         if self.causes:
-            chunk = check_franchises(chunk, policies)
+            chunk = sublimits.check_franchises(chunk, policies)
         chunk, policies = with_features(chunk, policies, self.features, self.factor_fills)
         if self._has_layers:
             chunk, policies = with_towers(chunk, policies)
@@ -282,9 +270,8 @@ class PolicyTable:
             layered = policies.column("attachment") > 0
             if policies.tower is not None:
                 layered |= np.bincount(policies.tower)[policies.tower] > 1
-            policies = with_sublimits_by_claim(
-                policies, layered, table.source, "layers or an attachment"
-            )
+            beside = "layers or an attachment"
+            policies = sublimits.with_sublimits_by_claim(policies, layered, table.source, beside)
         years = None
         if self.by_year:
             chunk, years = count_years(chunk, policies, self.annual)
@@ -321,10 +308,9 @@ class PolicyTable:
                 )
             share = chunk.column("share")
             share = np.where(np.isnan(share), self.given.get("share", 1.0), share)
-            if is_premium:
-                restated = chunk.values[name] * share
-            else:  # with a share of 0 nothing is paid, whatever the term
-                restated = chunk.values[name] / np.where(share > 0, share, np.nan)
+            # With a share of 0 nothing is paid, whatever the term.
+            amount = chunk.values[name]
+            restated = amount * share if is_premium else amount / np.where(share > 0, share, np.nan)
             chunk = chunk.with_values({name: restated})
         return chunk
 
@@ -340,13 +326,9 @@ class PolicyTable:
                 "in the results' currency, name theirs in the device table's headers",
             )
         for name, (doubtful, text) in doubts.items():
-            if not np.any(doubtful):
-                continue
-            rows = chunk.rows[doubtful & ~chunk.bad]
-            if rows.size:
+            if np.any(doubtful) and (rows := doubtful & ~chunk.bad).any():
                 header = self.table.present.get(name, name)
-                where = f"{self.table.source}, rows {listing(rows)}, column {header!r}"
-                confirm("values", f"{where}: this {name} {text}.")
+                confirm("values", f"{chunk.where(rows)}, column {header!r}: this {name} {text}.")
 
 
 def open_policies(
@@ -365,9 +347,7 @@ def open_policies(
     other arguments are the fields of `PolicyTable`.
     """
     factor_headers = [feature.column for feature in features if feature.column]
-    schema = policy_schema(causes)
-    if with_premium:
-        schema = {**schema, **OF_A_PRICE}
+    schema = {**policy_schema(causes), **OF_A_PRICE} if with_premium else policy_schema(causes)
     table = table or open_table(source, "the policy table", schema, reading, factor_headers)
 
     chosen = reading.get("set", {})

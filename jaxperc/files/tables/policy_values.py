@@ -6,8 +6,6 @@ columns blank. Each number is then checked against its range, and against any ot
 bounds it. `unlikely` finds values that are valid but probably in the wrong unit, to ask about.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from operator import methodcaller
 
@@ -31,17 +29,13 @@ _LONGEST_TERM = 7  # years, by the dates: a run-off cover may last so long
 _MOST_ATTACKS = 1e4  # a year, on one firm
 _LEAST_LIMIT = 1e-3  # of a device's cost
 _TYPED_MOMENT = 1e-3  # a distribution's moment may be rounded beside it
+_OF_PREMIUM = "give a part of the gross premium below 1, such as 0.2 or 20%"
+_NET_PREMIUM = "give a premium of 0 or more, net of any that was returned"
 EXPENSES = {
     "fixed_expense": domain.RANGES["deductible"],
-    "variable_expense": domain.Range(
-        0, np.nextafter(1, 0), "give a part of the gross premium below 1, such as 0.2 or 20%"
-    ),
+    "variable_expense": domain.Range(0, np.nextafter(1, 0), _OF_PREMIUM),
 }
-COMMERCIAL = EXPENSES | {
-    WRITTEN: domain.Range(
-        0, np.finfo(float).max, "give a premium of 0 or more, net of any that was returned"
-    )
-}
+COMMERCIAL = EXPENSES | {WRITTEN: domain.Range(0, np.finfo(float).max, _NET_PREMIUM)}
 _RANGES = {**domain.RANGES, **COMMERCIAL, "total_loss": domain.RANGES["deductible"]}
 _RANGES["claim_count"] = domain.Range(0, 10_000, "give a whole number up to 10,000", whole=True)
 
@@ -49,11 +43,8 @@ _RANGES["claim_count"] = domain.Range(0, 10_000, "give a whole number up to 10,0
 def check_given(given: Mapping[str, float | str]) -> None:
     """Refuse a ``set`` number that is out of range, in one message and not one a row."""
     numbers = {name: np.array(value) for name, value in given.items() if isinstance(value, float)}
-    commercial = [
-        (name, COMMERCIAL[name].holds(value), COMMERCIAL[name].remedy)
-        for name, value in numbers.items()
-        if name in COMMERCIAL
-    ]
+    ranges = {name: COMMERCIAL[name] for name in numbers if name in COMMERCIAL}
+    commercial = [(name, x.holds(numbers[name]), x.remedy) for name, x in ranges.items()]
     for name, holds, remedy in (*domain.conditions(numbers), *commercial):
         if not holds:
             raise InputError(f"--set {name}={numbers[name]:g}: {remedy}.")
@@ -177,17 +168,15 @@ def _check_pairs(
     for rule in domain.JOINT_RULES:
         if rule.name not in numbers or rule.depends_on not in numbers:
             continue
-        value = numbers[rule.name]
-        bound = numbers[rule.depends_on]
+        value, bound = numbers[rule.name], numbers[rule.depends_on]
         fails = ~rule.holds(np.asarray(value), np.asarray(bound), np)
-        chunk = chunk.reject(
-            fails & in_range[rule.name] & in_range[rule.depends_on] & np.logical_not(has_network),
-            rule.name,
-            lambda row: (
-                f"{_shown(chunk, value, row)} is impossible with {rule.depends_on} "
-                f"{_shown(chunk, bound, row)}: {rule.remedy}"
-            ),
-        )
+        fails = fails & in_range[rule.name] & in_range[rule.depends_on]
+
+        def describe(row: int) -> str:
+            other = f"{rule.depends_on} {_shown(chunk, bound, row)}"
+            return f"{_shown(chunk, value, row)} is impossible with {other}: {rule.remedy}"
+
+        chunk = chunk.reject(fails & np.logical_not(has_network), rule.name, describe)
     return chunk
 
 
@@ -225,9 +214,7 @@ def unlikely(chunk: Chunk, numbers: dict[str, Shared]) -> dict[str, tuple[Mask, 
         return np.asarray(numbers.get(name, np.nan))
 
     cost = number("cost_mean")
-    tiny = (
-        "is under a thousandth of a device's cost. If it is in thousands or millions, give --scale"
-    )
+    tiny = "is under a thousandth of a device's cost. If it is in thousands or millions, give"
     by_dates = np.isnan(chunk.number("exposure")) & ("end_date" in chunk.values)
     # In a table in millions, a deductible of 0.05 has a limit and costs to match.
     tenth_of_limit = np.where(np.isinf(number("limit")), np.nan, number("limit") / 10)
@@ -253,7 +240,7 @@ def unlikely(chunk: Chunk, numbers: dict[str, Shared]) -> dict[str, tuple[Mask, 
             "is read as attacks a year. If it is a price, --ignore it",
         ),
         **{
-            name: (number(name) < _LEAST_LIMIT * cost, f"{tiny} {name}=FACTOR")
+            name: (number(name) < _LEAST_LIMIT * cost, f"{tiny} --scale {name}=FACTOR")
             for name in ("limit", "aggregate_limit")
             if name in numbers
         },

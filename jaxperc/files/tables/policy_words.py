@@ -6,7 +6,6 @@ each, so a distinct cell is read once and the column comes back as a `Coded`. A 
 fills the blanks.
 """
 
-import functools
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -45,13 +44,10 @@ _READERS: dict[str, Callable[[str], Discrete | str]] = {
     "segment": str,
     "trigger": read_trigger,
     "sublimit_basis": _one_of({name: name for name in ("net", "gross")}),
+    "source_depth": lambda text: parse_discrete(text, "source_depth"),
 }
-_OVERRULED_BY = (
-    ("source_depth", "source_depth"),
-    ("offspring", "offspring_mean"),
-    ("offspring", "network_size"),
-)
-"""A distribution from ``--set``, and a column whose number takes precedence over it in a row."""
+_OVERRULED_BY = {"source_depth": ["source_depth"], "offspring": ["offspring_mean", "network_size"]}
+"""A distribution from ``--set``, and the columns whose numbers take precedence over it in a row."""
 
 
 def read_words(chunk: Chunk, given: Mapping[str, float | str]) -> tuple[Chunk, dict[str, Coded]]:
@@ -59,18 +55,12 @@ def read_words(chunk: Chunk, given: Mapping[str, float | str]) -> tuple[Chunk, d
     defaults = {name: value for name, value in given.items() if isinstance(value, str)}
     coded: dict[str, Coded] = {}
     for name, read in _READERS.items():
-        chunk, coded[name] = chunk.encode(name, defaults.get(name), read)
-    chunk, coded["source_depth"] = chunk.encode(
-        "source_depth",
-        defaults.get("source_depth"),
-        functools.partial(parse_discrete, name="source_depth"),
-        chunk.values.get("source_depth_distribution"),
-    )
-    for name, number_column in _OVERRULED_BY:
-        if name in defaults and number_column in chunk.values:
-            column = coded[name]
-            takes_default = column.codes == len(column.items) - 1
-            has_number = ~np.isnan(chunk.values[number_column])
-            codes = np.where(takes_default & has_number, -1, column.codes)
-            coded[name] = Coded(codes, column.items)
+        cells = chunk.values.get("source_depth_distribution") if name == "source_depth" else None
+        chunk, coded[name] = chunk.encode(name, defaults.get(name), read, cells)
+    for name, number_columns in _OVERRULED_BY.items():
+        given_numbers = [chunk.values[x] for x in number_columns if x in chunk.values]
+        if name in defaults and given_numbers:
+            codes, items = coded[name].codes, coded[name].items
+            has_number = ~np.isnan(given_numbers).all(0)
+            coded[name] = Coded(np.where((codes == len(items) - 1) & has_number, -1, codes), items)
     return chunk, coded

@@ -16,7 +16,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxperc.files.tables.chunk import Chunk
-from jaxperc.messages import listing, notice
+from jaxperc.messages import notice
 from jaxperc.model.domain import RANGES
 from jaxperc.numerics.arrays import distinct_rows
 from jaxperc.numerics.types import Column, Mask
@@ -49,16 +49,13 @@ def fill_trees(chunk: Chunk, given: Mapping[str, float | str], has_tree: Mask) -
     stated = ~np.isnan(chunk.number("network_size"))
     has_tree = has_tree | ~np.isnan(chunk.number("offspring_mean"))
     if np.any(has_tree & stated):
-        notice(
-            f"{chunk.problems.source}, rows {listing(chunk.rows[has_tree & stated])}: "
-            "network_size is not used where a row gives its own tree."
-        )
+        where = chunk.where(has_tree & stated)
+        notice(f"{where}: network_size is not used where a row gives its own tree.")
     sized = ~np.isnan(size) & ~has_tree
     radius = column("radius", RADIUS)
     possible = (size == 1) | ((size >= 2) & (size < np.inf))
-    chunk = chunk.reject(
-        sized & ~possible, "network_size", "give a count of devices: 1, or 2 or more"
-    )
+    remedy = "give a count of devices: 1, or 2 or more"
+    chunk = chunk.reject(sized & ~possible, "network_size", remedy)
     reachable = np.isfinite(radius) & ((radius > 0) | (size == 1))
     remedy = "no such tree has this network_size: give a finite radius of 1 or more, or none"
     chunk = chunk.reject(sized & possible & ~reachable, "radius", remedy)

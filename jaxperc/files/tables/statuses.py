@@ -53,12 +53,9 @@ def bound_rows(
     source = cells.source
     header = cells.headers[int(place)]
     column = as_key(cells.frame.select(place).collect().to_series())
-    statuses = {
-        cell: status_of(cell, is_oed) for cell in column.drop_nulls().unique(maintain_order=True)
-    }
+    statuses = {x: status_of(x, is_oed) for x in column.drop_nulls().unique(maintain_order=True)}
     wanted = {BOUND, *(status_of(word, is_oed) for word in added)}
-    unknown = wanted - {EVERY, *_WORDS, *statuses.values()}
-    if unknown:
+    if unknown := wanted - {EVERY, *_WORDS, *statuses.values()}:
         raise InputError(
             f"--status {min(unknown)}: use all, {listing(_WORDS)}, or a status that {source} has: "
             f"{listing(map(quoted, statuses))}."

@@ -32,11 +32,9 @@ def _term(
     remedy = allowed.remedy
     if term == "share":
         remedy += f', or give --scale "{name}=0.01" for percentages'
-    chunk = chunk.reject(
-        ~allowed.holds(values) & ~np.isnan(values),
-        name,
-        lambda row: f"{quoted(float(values[row]))} is out of range: {remedy}",
-    )
+    wrong = ~allowed.holds(values) & ~np.isnan(values)
+    said = f"is out of range: {remedy}"
+    chunk = chunk.reject(wrong, name, lambda row: f"{quoted(float(values[row]))} {said}")
     if name in table.columns and table.columns[name].basis == INSURED:
         values = 1 - values
     default = float(given.get(name, np.nan))
@@ -58,12 +56,11 @@ def coverage_numbers(
         terms = {}
         for term, name in names.items():
             chunk, terms[name] = _term(chunk, table, given, term, name)
+        excluded = chunk.number(f"excluded_{coverage}") == 1
+        excluded = excluded | (chunk.number(f"covered_{coverage}") == 0)
         for name in names.values():
-            excluded = chunk.values.get(EXCLUDED + name, False)
-            terms[names["limit"]] = np.where(excluded, 0.0, terms[names["limit"]])
-        for state, excludes in (("excluded", 1), ("covered", 0)):
-            is_excluded = chunk.number(f"{state}_{coverage}") == excludes
-            terms[names["limit"]] = np.where(is_excluded, 0.0, terms[names["limit"]])
+            excluded = excluded | chunk.values.get(EXCLUDED + name, False)
+        terms[names["limit"]] = np.where(excluded, 0.0, terms[names["limit"]])
         numbers |= {name: values for name, values in terms.items() if not np.isnan(values).all()}
     return chunk, numbers
 
@@ -93,10 +90,9 @@ def check_franchises(chunk: Chunk, policies: Policies) -> Chunk:
 
     There the coverages divide what the deductible leaves, but a franchise takes nothing off.
     """
+    has_franchise = policies.is_franchise() & (policies.column("deductible") > 0)
     return chunk.reject(
-        policies.is_franchise()
-        & (policies.column("deductible") > 0)
-        & policies.has_net_sublimits(),
+        has_franchise & policies.has_net_sublimits(),
         "deductible_type",
         "a franchise cannot be combined with a coverage's own terms on the net basis: give "
         "sublimit_basis gross, which holds the franchise against what the coverages pay",

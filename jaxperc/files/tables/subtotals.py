@@ -28,12 +28,9 @@ def incurred(chunk: Chunk) -> Column:
 def labelled(table: Table, label: str) -> Flags:
     """Whether a cell of each row, in any column but the policy's, is such a ``label``."""
     types = table.cells.frame.collect_schema()
-    texts = [
-        x for x, dtype in types.items() if dtype == pl.String and x != table.places.get("policy_id")
-    ]
-    marks = (
-        pl.col(place).str.strip_chars().str.contains(label).fill_null(False) for place in texts
-    )
+    key = table.places.get("policy_id")
+    texts = [x for x, dtype in types.items() if dtype == pl.String and x != key]
+    marks = (pl.col(x).str.strip_chars().str.contains(label).fill_null(False) for x in texts)
     marked = table.cells.frame.with_columns(total=pl.any_horizontal(pl.lit(False), *marks))
     return marked.select("total").collect().to_series().to_numpy()
 
@@ -48,8 +45,7 @@ def _is_sum(chunk: Chunk, group: Index, total: Flags) -> Flags:
 
 def _doubt(chunk: Chunk, rows: Flags, text: str) -> None:
     if rows.any():
-        where = f"{chunk.problems.source}, rows {listing(chunk.rows[rows])}"
-        doubt = f"{where}: they {text}, and would count as claims or their parts."
+        doubt = f"{chunk.where(rows)}: they {text}, and would count as claims or their parts."
         confirm("totals", doubt, "Delete any that is a total.")
 
 
@@ -73,20 +69,19 @@ def without_subtotals(chunk: Chunk, total: Flags) -> Chunk:
     The values ``policy`` and ``part`` number a row's tower and its layer.
     """
     if "claim_id" in chunk.values:
-        unnumbered = chunk.values["claim_id"].is_null().to_numpy()
-        suspect = _is_sum(chunk, groups(chunk.values["policy"]), unnumbered) & ~total
+        suspect = (
+            _is_sum(chunk, groups(chunk.values["policy"]), chunk.is_blank("claim_id")) & ~total
+        )
         _doubt(chunk, suspect, "have no claim number and equal the sum of their policy's claims")
     if not total.any():
         return chunk
-    source = chunk.problems.source
-    place = np.arange(len(chunk))
     policy = groups(chunk.values["policy"])
-    claim = place
+    claim = np.arange(len(chunk))
     of_claim = np.zeros(len(chunk), bool)  # whether a row is the total of its claim's parts
     if "claim_id" in chunk.values:
         ids = chunk.values["claim_id"]
         same = groups(ids, chunk.values["part"], days(chunk, "valuation_date"))
-        claim = np.where(ids.is_null().to_numpy(), place, same)
+        claim = np.where(ids.is_null().to_numpy(), claim, same)
         of_claim = _is_sum(chunk, claim, total)
     replaced = np.isin(claim, claim[of_claim]) & ~total
     alone = np.bincount(claim)[claim] == 1
@@ -101,9 +96,9 @@ def without_subtotals(chunk: Chunk, total: Flags) -> Chunk:
     doubtful = total & ~of_claim & ~of_others & ~(alone & ("claim_id" in chunk.values))
     _doubt(chunk, doubtful, "are labelled as totals but are not the sum of others")
     if (of_claim | of_others).any():
+        rows = listing(chunk.rows[of_claim | of_others])
         notice(
-            f"{source}: rows {listing(chunk.rows[of_claim | of_others])} are totals of other "
-            "rows. Each amount is counted once."
+            f"{chunk.source}: rows {rows} are totals of other rows. Each amount is counted once."
         )
     chunk = _with_values_of_parts(chunk, claim, of_claim)
     return chunk.take(np.flatnonzero(~(replaced | of_others)))

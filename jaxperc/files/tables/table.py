@@ -194,11 +194,8 @@ def _layout(cells: Cells) -> Layout:
 
 def _only_data(table: Table) -> Table:
     """The table without its totals, its statements of no losses and its unbound policies."""
-    cells = table.cells
-    schema = table.schema
-    places = table.places
-    is_loss_run = "paid" in schema
-    if is_loss_run:
+    cells, schema, places = table.cells, table.schema, table.places
+    if "paid" in schema:  # a loss run
         amounts = [place for name, place in places.items() if schema[name] == "money"]
         if not amounts and furniture.says_no_losses(cells):
             notice(f"{table.source} says that there were no losses.")
@@ -223,12 +220,9 @@ def _check_lengths(frame: pl.DataFrame, where: Callable[[str, int], str]) -> Non
         # Bytes are quicker to count than characters, and never fewer.
         if column.dtype != pl.String or not (column.str.len_bytes() > MAX_CELL).any():
             continue
-        too_long = column.str.len_chars() > MAX_CELL
-        if too_long.any():
-            raise InputError(
-                f"{where(column.name, too_long.arg_true()[0])}: a cell holds at most "
-                f"{MAX_CELL:,} characters."
-            )
+        if (too_long := column.str.len_chars() > MAX_CELL).any():
+            cell = where(column.name, too_long.arg_true()[0])
+            raise InputError(f"{cell}: a cell holds at most {MAX_CELL:,} characters.")
 
 
 def _reject_faults(chunk: Chunk, frame: pl.DataFrame, cells: Cells) -> Chunk:
@@ -281,9 +275,7 @@ def _read_statuses(column: pl.Series) -> Parsed:
 
 def _read_chunk(table: Table, frame: pl.DataFrame, rows: Index) -> Chunk:
     """Read each column of the ``frame`` by its kind, and reject the cells that cannot be read."""
-    cells = table.cells
-    schema = table.schema
-    headers = table.present
+    cells, schema, headers = table.cells, table.schema, table.present
 
     def where(name: str, row: int) -> str:
         return f"{table.source}, row {rows[row]}, column {headers[name]!r}"

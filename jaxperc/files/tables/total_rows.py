@@ -59,9 +59,7 @@ def _row(cells: Cells, position: int) -> Row:
 
 def _filled(row: Row) -> list[str]:
     """The columns in which a row is not blank."""
-    return [
-        place for place, x in row.items() if x is not None and str(x).strip().lower() not in BLANKS
-    ]
+    return [at for at, x in row.items() if x is not None and str(x).strip().lower() not in BLANKS]
 
 
 def _running_sums(cells: Cells, place: str) -> RunningSums:
@@ -84,10 +82,8 @@ def _is_sum(
     if str(cell).startswith(FAULTY):  # a formula with no stored value is judged by its text
         return np.full(len(totals) + 1, "SUM" in str(cell) or "SUBTOTAL" in str(cell))
     running = search.running_sums(place)
-    total_rows = np.array(totals, int)
-    between_totals = (
-        running[np.append(total_rows, position)] - running[np.append(0, total_rows + 1)]
-    )
+    rows = np.array(totals, int)
+    between_totals = running[np.append(rows, position)] - running[np.append(0, rows + 1)]
     sums = np.cumsum(between_totals[::-1], 0)[::-1]
     near = np.abs(np.array([both_readings(cell)]) - sums) <= _SUM_TOLERANCE * np.abs(sums)
     return (near & (sums != 0)).any(1)
@@ -95,9 +91,7 @@ def _is_sum(
 
 def _is_total(search: _Search, position: int, totals: list[int], is_last: bool) -> bool:
     """Whether a row is a total, given the ``totals`` above it. ``is_last``: only notes follow."""
-    cells = search.cells
-    key = search.key
-    numbers = search.numbers
+    cells, key, numbers, _ = search
     row = _row(cells, position)
     filled = _filled(row)
     recent_totals = totals[-FOOT:]
@@ -106,11 +100,8 @@ def _is_total(search: _Search, position: int, totals: list[int], is_last: bool) 
     lacking = set(_filled(row_above)) - set(filled)
 
     with_numbers = [place for place in numbers if place in filled]
-    texts = [
-        str(row[place])
-        for place in filled
-        if place not in with_numbers or np.isnan(both_readings(row[place])[0])
-    ]
+    words = (x for x in filled if x not in with_numbers or np.isnan(both_readings(row[x])[0]))
+    texts = [str(row[place]) for place in words]
     labels = [str(row[key]), *texts[:1]] if key in filled else texts[:_LABEL_COLUMNS]
     exact = any(map(_EXACT.search, labels))
     named = any(map(_NAMED.search, labels))

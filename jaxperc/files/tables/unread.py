@@ -37,14 +37,8 @@ from jaxperc.messages import listing, notice
 from jaxperc.model.domain import TERMS
 from jaxperc.numerics.types import Column
 
-DATES, PERCENTAGES, CURRENCIES, MONEY, NUMBERS, TEXT = [
-    "dates",
-    "percentages",
-    "currencies",
-    "amounts",
-    "numbers",
-    "text",
-]
+DATES, PERCENTAGES, CURRENCIES = "dates", "percentages", "currencies"
+MONEY, NUMBERS, TEXT = "amounts", "numbers", "text"
 Answers = Mapping[str, str]
 """The flags to give, by the condition under which they are right."""
 _SAMPLE = 50  # distinct cells

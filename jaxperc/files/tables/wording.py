@@ -15,7 +15,7 @@ from jaxperc.numerics.types import Flags
 AT_INCEPTION = "retroactive at inception"
 EXCLUDED = "excluded by "
 """Before a coverage's column, it names the rows whose cell there says that there is no cover."""
-_NO_COVER = "not(covered|included|purchased|bought|taken|insured)|no(cover|coverage)|excluded|nil"
+_NO_COVER = "not(covered|included|purchased|bought|taken|insured)|no(cover|coverage)|excluded"
 _NO_SUBLIMIT = "(full|policy|fullpolicy)limits?|full|included|covered|nosublimit"
 _NO_DATE = "(full|unlimited)(prior(acts)?|retro(active)?)?(cover(age)?)?|fpa|prioracts"
 _INCEPTION = "(at|policy)?inception(date)?"
@@ -33,19 +33,12 @@ def without_words(frame: pl.DataFrame) -> tuple[pl.DataFrame, dict[str, Flags]]:
     masks = {}
     for column in frame.select(pl.col(pl.String)):
         if column.name == "retroactive_date":
-            name = AT_INCEPTION
-            meaningful = _INCEPTION
-            blank = _NO_DATE
-        elif coverage_term(column.name):
+            name, meaningful, blank = AT_INCEPTION, _INCEPTION, _NO_DATE
+        elif term := coverage_term(column.name):
             name = EXCLUDED + column.name
-            meaningful = _NO_COVER
-            blank = _NO_SUBLIMIT
-            if "limit" not in str(
-                coverage_term(column.name)
-            ):  # where Nil is an amount, and no exclusion
-                meaningful = meaningful.removesuffix("|nil")
-            if coverage_term(column.name) == "deductible":
-                blank += "|nil"
+            # Nil excludes the coverage only as a limit. Elsewhere it is an amount.
+            meaningful = _NO_COVER + "|nil" * ("limit" in term)
+            blank = _NO_SUBLIMIT + "|nil" * (term == "deductible")
         else:
             continue
         masks[name] = _says(column, meaningful).to_numpy()
