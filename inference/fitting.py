@@ -17,7 +17,7 @@ from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.output import TABLES, check_apart, check_destination, write_table
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
 from jaxperc.inference.data.observations import Observations
-from jaxperc.inference.data.reading import observe
+from jaxperc.inference.data.reading import CHOICES, named, observe
 from jaxperc.inference.likelihood.parameters import check_frailty
 from jaxperc.inference.sampling.priors import PriorsLike, read_priors
 from jaxperc.inference.saved.result import SUFFIXES, Fit
@@ -81,8 +81,7 @@ def fit(
             ``{"p": "Beta(2, 8)"}``.
         frailty: Whether each policyholder's rate has a gamma factor of mean 1, whose variance is
             fitted. A power of it moves the costs. Renewals are then priced on their own record.
-        seed: The random seed. The same seed gives the same fit.
-        chains: The number of chains.
+        seed: The same seed gives the same fit.
         warmup: The number of tuning steps of each chain.
         draws: The number of draws of each chain. By default the chains take 500, and go on, up to
             2,000, until they converge.
@@ -104,13 +103,9 @@ def fit(
             is fitted too.
         **reading: Options for reading the tables, such as ``set`` and ``ignore``.
 
-    Returns:
-        The `Fit`. It is returned even if it did not converge, so read its ``verdicts``.
-
-    Raises:
-        InputError: If an argument or a table is invalid, nothing is left to fit, or the claims are
-            impossible under the held values. If the finished fit cannot be saved, the error's
-            ``fit`` attribute holds it.
+    The `Fit` is returned even if it did not converge, so read its ``verdicts``. An `InputError` is
+    raised if nothing is left to fit, or the claims are impossible under the held values. If the
+    finished fit cannot be saved, the error's ``fit`` attribute holds it.
 
     A typical call is ``fit("policies.csv", "claims.csv", output="fit.nc")``. Here the policies give
     all but the rate, and three claims in four years of cover put it near 0.7 a year:
@@ -141,20 +136,7 @@ def fit(
             warn("The claims table is not used, since the Observations hold their own claims.")
         data = policies
     else:
-        data = observe(
-            policies,
-            claims,
-            claims_sheet=claims_sheet,
-            claim_rows=claim_rows,
-            open_claims=open_claims,
-            factors=factors,
-            trend=trend,
-            as_of=as_of,
-            development=development,
-            severity_only=severity_only,
-            causes=causes,
-            **reading,
-        )
+        data = observe(policies, claims, **named(CHOICES, locals()), **reading)
     if output is not None:
         check_destination(output, SUFFIXES, data.files)
     check_relativities(relativities, [*data.files, *inputs], bool(data.factors or data.causes))
@@ -201,10 +183,8 @@ def _device(device: str | None, data: Observations) -> jax.Device:
 
 def _announce(data: Observations, frailty: bool) -> None:
     """Tell the user what will be fitted to which data, and which values are held fixed."""
-    given = listing(
-        f"{name} by policy" if value == "by policy" else f"{name} = {value}"
-        for name, value in data.held.items()
-    )
+    held = data.held.items()
+    given = listing(f"{name} {x}" if x == "by policy" else f"{name} = {x}" for name, x in held)
     unknowns = [*data.unknowns, *data.optional, *["frailty"] * frailty]
     notice(f"Fitting {listing(unknowns, 40)} to {data.described}. Holding {given}.")
 
@@ -221,8 +201,7 @@ def check_relativities(path: FilePath | None, inputs: list[FilePath], has_any: b
 def check_settings(method: str, seed: int, chains: int, warmup: int, draws: int | None) -> None:
     """Raise one `InputError` that lists every setting of the sampler that is out of range."""
     counts = {"seed": seed, "chains": chains, "warmup": warmup}
-    if draws is not None:
-        counts["draws"] = draws
+    counts |= {} if draws is None else {"draws": draws}
     problems = []
     if method not in METHODS:
         problems.append(f"There is no method {method!r}: use {listing(METHODS)}.")

@@ -26,7 +26,7 @@ from jaxperc.inference.data.years import OF_CAUSES, SHARED
 from jaxperc.inference.likelihood.delay import BANDS
 from jaxperc.inference.likelihood.evaluate import each_draw, evaluate
 from jaxperc.inference.likelihood.preparation import prepare
-from jaxperc.inference.sampling.accuracy import spaced
+from jaxperc.inference.sampling.accuracy import thinned_to
 from jaxperc.inference.sampling.methods import Drawn, Settings, by_normal, by_nuts
 from jaxperc.inference.sampling.modes import Mode
 from jaxperc.inference.sampling.nuts import Samples, compile_ahead
@@ -129,7 +129,7 @@ def _experience(target: Target, positions: Host) -> xr.Dataset:
     claim_rates = (np.asarray(target.by_products(batch).claim_rate) for batch in batches)
     found = experience(target.data, target.prepared.cell, claim_rates)
     if POWER in target.hierarchy.priors and target.data.deductible.any():
-        draws = target.parameters(spaced(positions, _FOR_PASSING))
+        draws = target.parameters(thinned_to(positions, _FOR_PASSING))
         passing = evaluate(target.data, target.effort.finer(), draws, target.least_octaves).passing
         found["passing"] = "policy_id", np.exp(np.log(passing).mean(0))
     return found
@@ -194,12 +194,8 @@ def infer(
         if checks:
             groups |= predictive.as_groups(checks)
 
-    rating: dict[str, object] = {
-        "factors": data.factors,
-        "as_of": data.as_of,
-        "causes": data.causes,
-        "events": data.events,
-    }
+    rating: dict[str, object] = {"factors": data.factors, "as_of": data.as_of}
+    rating |= {"causes": data.causes, "events": data.events}
     with _error_as_verdict("relativities", findings):
         fitted = _fitted(target, positions, _FOR_INTERVALS if data.delayed else DRAWS)
         of_causes = cause_relativities(fitted, values, amounts) if data.causes else ()

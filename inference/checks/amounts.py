@@ -102,8 +102,7 @@ def _by_policy(fitted: Fitted, policy: Index, observed: Column, replicas: Host) 
 
 def claim_checks(fitted: Fitted, random: np.random.Generator) -> tuple[list[Check], Amounts | None]:
     """Check the claims' amounts. Those marked open, or of unknown cause, are left out."""
-    data = fitted.data
-    claims = fitted.data.claims
+    data, claims = fitted.data, fitted.data.claims
     of_policy = fitted.prepared.classes.of_policy
     has_density = data.given["cost_sd"][claims.policy] != 0
     usable = np.flatnonzero(has_density & ~claims.open & data.recorded)
@@ -124,10 +123,8 @@ def claim_checks(fitted: Fitted, random: np.random.Generator) -> tuple[list[Chec
     replicas = np.clip(np.concatenate(losses) - deductible, 0, limit)
     firm = data.holder[policy]
     count = np.bincount(data.holder, data.counts).round().astype(int)[firm]  # of the firm's claims
-    checks = [
-        *_compared(observed, replicas, "claim"),
-        *_size_by_count(firm, count, observed, replicas),
-    ]
+    checks = [*_compared(observed, replicas, "claim")]
+    checks += _size_by_count(firm, count, observed, replicas)
     for place, cause in enumerate(data.causes if len(data.causes) > 1 else ()):
         of_cause = data.cause[policy] == place
         if of_cause.any():

@@ -23,8 +23,7 @@ _FEW = 10  # claims, which give a cause's mean cost only to within about a half
 
 def _expected(fitted: Fitted) -> Host:
     """Each cause's expected share of the claims, shaped (draws, causes)."""
-    data = fitted.data
-    by_cause = fitted.expected.reshape(len(fitted.draws), -1, len(data.causes)).sum(1)
+    by_cause = fitted.expected.reshape(len(fitted.draws), -1, len(fitted.data.causes)).sum(1)
     return by_cause / by_cause.sum(1, keepdims=True)
 
 
@@ -59,8 +58,7 @@ def cause_relativities(
 ) -> Iterator[Relativity]:
     """Each cause's multiplier of the firm's rate, which is its weight, and of its cost and odds."""
     data = fitted.data
-    count = len(next(iter(draws.values())))
-    values = cause_values(data.causes, draws, count)
+    values = cause_values(data.causes, draws, len(next(iter(draws.values()))))
     logs = {"rate": np.log(values.weight + TINY), "cost_mean": np.log(values.cost_factor)}
     logs |= {name: getattr(values, effect) for name, effect in EFFECTS.items() if effect in draws}
     logs |= {"cost_cv": np.asarray(values.cost_cv_effect)} if CV_EFFECT in draws else {}
@@ -72,6 +70,5 @@ def cause_relativities(
     for parameter, effects in logs.items():
         for cause, effect, totals in zip(data.causes, effects, sums, strict=True):
             if parameter not in EFFECTS or getattr(cause, parameter) is None:
-                yield Relativity(
-                    parameter, "cause", cause.name, *estimate(effect), *totals.tolist()
-                )
+                figures = *estimate(effect), *totals.tolist()
+                yield Relativity(parameter, "cause", cause.name, *figures)

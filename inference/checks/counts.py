@@ -43,9 +43,8 @@ def count_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
     observed = []
     replicas = []
     by_period = []
-    for draw, expected in zip(
-        fitted.draws, data.by_period(fitted.expected)[:, periods], strict=True
-    ):
+    by_draw = data.by_period(fitted.expected)[:, periods]
+    for draw, expected in zip(fitted.draws, by_draw, strict=True):
         observed += [statistics(actual, expected)] * EACH
         for _ in range(EACH):
             mean = expected
@@ -66,21 +65,19 @@ def delay_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
 
     The fitted shape is free, so what fails most often is that reporting has grown faster or slower.
     """
-    data = fitted.data
-    claims = fitted.data.claims
+    data, claims = fitted.data, fitted.data.claims
     first_candidates = np.unique(data.claim_number, return_index=True)[1]
     dated = thinned(first_candidates[np.isfinite(claims.delay[first_candidates])], random)
     if len(dated) < _ENOUGH_DELAYS:
         return
-    age = claims.age[dated]
+    age, delay, policy = claims.age[dated], claims.delay[dated], claims.policy[dated]
     # Under claims-made cover it is the loss that is drawn again, back to the retroactive date.
-    policy = claims.policy[dated]
     day = np.datetime64(data.as_of, "D").astype(float)
-    since_retroactive = day - age + claims.delay[dated] - data.policies.column(RETROACTIVE)[policy]
+    since_retroactive = day - age + delay - data.policies.column(RETROACTIVE)[policy]
     claims_made = is_claims_made(data.policies)[policy]
     longest = np.where(claims_made, np.fmin(since_retroactive, LONGEST_DAYS), age)
     # A claim is newer by whichever of its two dates is not drawn again.
-    fixed_age = age - claims_made * claims.delay[dated]
+    fixed_age = age - claims_made * delay
     newer = fixed_age <= np.median(fixed_age)
 
     def statistics(delays: Host) -> dict[str, Host]:
@@ -99,9 +96,8 @@ def delay_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
         known = -np.expm1(-cumulative_hazard(draw[HAZARD], in_bands(longest + 1)))
         cumulative = -np.log1p(-known * random.random((EACH, len(age))))
         replicas.append(np.floor(days_until(draw[HAZARD], cumulative.ravel())).reshape(EACH, -1))
-    replicated = statistics(np.concatenate(replicas))
-    values = Replicated(
-        "log1p_delay", *map(np.log1p, (claims.delay[dated], np.concatenate(replicas)))
-    )
-    for name, observed in statistics(claims.delay[dated]).items():
+    drawn = np.concatenate(replicas)
+    replicated = statistics(drawn)
+    values = Replicated("log1p_delay", np.log1p(delay), np.log1p(drawn))
+    for name, observed in statistics(delay).items():
         yield Check("delays", name, float(observed), replicated[name], values=values)

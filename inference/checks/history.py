@@ -47,17 +47,15 @@ def _model_loss(fitted: Fitted) -> float:
 
     few = spaced(len(counts), _DRAWS)
     some = fitted._replace(draws=[fitted.draws[x] for x in few], expected=fitted.expected[few])
-    severity = hazards(some, of_policy[rows])
-    log_amounts = severity.log_amounts
+    classes = of_policy[rows]
+    severity = hazards(some, classes)
     means = []
     for draw, log_unit in enumerate(some.log_units(rows)):
-        amounts = np.exp(log_unit[:, None] + log_amounts[None])
+        amounts = np.exp(log_unit[:, None] + severity.log_amounts[None])
         paid = amounts if data.payment is None else part(data.payment, rows).pays(amounts)
-        above = np.exp(-severity.table[draw, severity.row[of_policy[rows]]])
+        above = np.exp(-severity.table[draw, severity.row[classes]])
         mean = paid[:, 0] + (np.diff(paid) * np.sqrt(above[:, 1:] * above[:, :-1])).sum(1)
-        hidden = severity.cumulative(
-            draw, of_policy[rows], log_of(data.deductible[rows]) - log_unit
-        )
+        hidden = severity.cumulative(draw, classes, log_of(data.deductible[rows]) - log_unit)
         weights = times * counts[few[draw], rows] / counts[:, rows].mean(0)
         means.append(np.average(mean * np.exp(hidden), weights=weights))
     return float(counts.sum(1).mean() * np.mean(means))

@@ -68,15 +68,13 @@ def predictive_checks(fitted: Fitted, seed: int) -> tuple[list[Check], Amounts]:
             of_amounts, amounts = total_checks(fitted, data.totals, random)
         checks += of_amounts
     checks += [*size_checks(fitted, random), *depth_checks(fitted, random)]
-    checks += share_checks(fitted, random)
-    checks += delay_checks(fitted, random)
+    checks += [*share_checks(fitted, random), *delay_checks(fitted, random)]
     checks += [*year_checks(fitted, random), *loss_date_checks(fitted, random)]
     return checks, amounts or Amounts(*np.zeros((2, len(data.policies))))
 
 
-def _advice_on_counts(checks: list[Check], frailty: bool) -> str:
+def _advice_on_counts(failed: Check, frailty: bool) -> str:
     """Advise by the last failed check, which is the dispersion if that is among them."""
-    failed = [check for check in checks if not check.passed][-1]
     if failed.too_low:
         return (
             "The counts vary less than the model allows, which no frailty would mend. Look for "
@@ -96,11 +94,9 @@ def judge(checks: list[Check], frailty: bool) -> list[Verdict]:
         figures = "; ".join(map(str, failed or of_topic)) + " in 90% of replicas."
         text = f"The model reproduces the {topic}: {figures}{of_topic[0].remark}"
         if failed:
-            advice = (
-                _advice_on_counts(of_topic, frailty)
-                if topic == "counts"
-                else _ADVICE.get(topic, _ON_A_CAUSE)
-            )
+            advice = _ADVICE.get(topic, _ON_A_CAUSE)
+            if topic == "counts":
+                advice = _advice_on_counts(failed[-1], frailty)
             text = f"The model does not reproduce the {topic}: {figures}{failed[0].remark} {advice}"
         verdicts.append(Verdict(topic, not failed, text))
     return verdicts

@@ -41,9 +41,7 @@ def _bands(factor: Factor, x: Column, coefficient: PerDraw) -> tuple[Index, list
         edges = np.quantile(x, np.arange(1, _BANDS) / _BANDS)
         band = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
     parts = [x[band == index] for index in range(band.max() + 1)]
-    ends = (
-        [_shown(factor, end + factor.centre) for end in (part.min(), part.max())] for part in parts
-    )
+    ends = ([_shown(factor, end + factor.centre) for end in (y.min(), y.max())] for y in parts)
     names = [" to ".join(dict.fromkeys(pair)) for pair in ends]
     return band, names, np.outer(coefficient, [part.mean() for part in parts])
 
@@ -80,9 +78,7 @@ def relativities(
         factor_draws = draws[factor.name]
         values = data.design.values[factor.name][used]
         head = (factor.parameter, factor.label)
-        level = values
-        names = list(factor.levels)
-        effects = np.asarray(factor_draws)
+        level, names, effects = values, list(factor.levels), np.asarray(factor_draws)
         if factor.form != "class":
             text, step = _step(factor)
             yield Relativity(*head, text, *estimate(factor_draws * step))

@@ -184,8 +184,7 @@ class Hazards(NamedTuple):
 def hazards(fitted: Fitted, classes: Index) -> Hazards:
     """Tabulate the cumulative hazard of these classes' losses under each of the draws."""
     layout = fitted.layout(classes, False)
-    effort = fitted.prepared.effort
-    data = fitted.data
+    data, effort = fitted.data, fitted.prepared.effort
     logs = np.log(np.append(data.amounts, data.deductible[data.deductible > 0]))
     _, policy_of_cell = np.unique(fitted.prepared.cell, return_index=True)
     units = fitted.log_units(np.union1d(policy_of_cell, data.claims.policy))

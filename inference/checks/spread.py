@@ -6,13 +6,13 @@ loss passing the deductible, which hides more of the small attacks. Claims of on
 the same deductible, are of one *kind* and are drawn together.
 """
 
-import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxperc.inference.checks.replicas import EACH, Check, Fitted, Replicated, hazards, log_of
+from jaxperc.inference.likelihood.arrays import sums_at
 from jaxperc.inference.likelihood.classes import distinct
 from jaxperc.inference.likelihood.evaluate import tables_at
 from jaxperc.inference.likelihood.preparation import FEWEST_COUNTS
@@ -35,15 +35,9 @@ def _above_deductible(family: str, sizes: Index, log_deductible: Column, cv: Col
     It is computed at a few sizes, and interpolated between them on log scales.
     """
     anchors = _ANCHORS[: np.searchsorted(_ANCHORS, sizes[-1]) + 1]
-    cost_sums = sums(family, anchors)
-    shape = (_KINDS, len(_ANCHORS))
     # The arguments are padded to one shape, so that one kernel serves any data.
-    padded_sums = dataclasses.replace(
-        cost_sums,
-        count=np.resize(cost_sums.count, shape[1]),
-        row=np.resize(cost_sums.row, shape[1]),
-    )
-    by_kind = (np.tile(np.resize(x, _KINDS)[:, None], shape[1]) for x in (log_deductible, cv))
+    padded_sums = sums_at(sums(family, anchors), np.resize(np.arange(len(anchors)), len(_ANCHORS)))
+    by_kind = (np.tile(np.resize(x, _KINDS)[:, None], len(_ANCHORS)) for x in (log_deductible, cv))
     logs: Floats = call(CostSums.log_survival, (), padded_sums, *by_kind, brief=True)
     rows = logs[: len(cv), : len(anchors)]
     return np.exp([np.interp(np.log(sizes), np.log(anchors), row) for row in rows])
@@ -71,10 +65,8 @@ def _common_kinds(fitted: Fitted, rows: Index) -> _Kinds:
     example, kind = distinct(fitted.prepared.classes.of_claim[rows], log_deductible)
     counts = np.bincount(kind)
     common = np.argsort(-counts, kind="stable")[:_KINDS]
-    example = example[common]
-    return _Kinds(
-        rows[example], log_deductible[example], counts[common], rows[np.isin(kind, common)]
-    )
+    example, claims = example[common], rows[np.isin(kind, common)]
+    return _Kinds(rows[example], log_deductible[example], counts[common], claims)
 
 
 def _replicated_sizes(
@@ -96,9 +88,8 @@ def _replicated_sizes(
     families = data.families[policy]
     for family in np.unique(families[has_deductible]):
         of_family = has_deductible & (families == family)
-        passes[of_family] = _above_deductible(
-            str(family), sizes, kinds.log_deductible[of_family], cv[of_family]
-        )
+        log_deductible = kinds.log_deductible[of_family]
+        passes[of_family] = _above_deductible(str(family), sizes, log_deductible, cv[of_family])
 
     replicas = []
     for tables in tables_at(layout, fitted.draws, None, columns, fitted.prepared.effort):
@@ -109,9 +100,8 @@ def _replicated_sizes(
         # By Bayes' rule, P(size | a claim) is in proportion to P(size) P(it passes | size).
         probabilities = np.hstack([probabilities * passes, beyond * passes[:, -1:]])
         probabilities /= probabilities.sum(1, keepdims=True)
-        replicas += [
-            random.multinomial(kinds.claim_count, probabilities).sum(0) for _ in range(EACH)
-        ]
+        for _ in range(EACH):
+            replicas.append(random.multinomial(kinds.claim_count, probabilities).sum(0))
     return replicas
 
 
@@ -142,9 +132,7 @@ def size_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
 
 def depth_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
     """A χ² of the recorded depths. A deductible tilts them toward those that do more harm."""
-    data = fitted.data
-    claims = fitted.data.claims
-    classes = fitted.prepared.classes
+    data, claims, classes = fitted.data, fitted.data.claims, fitted.prepared.classes
     rows = np.flatnonzero(~np.isnan(claims.depth) & data.recorded)
     rows = fitted.common(rows, classes.of_policy[claims.policy[rows]], random)
     if not len(rows):
@@ -156,8 +144,7 @@ def depth_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
     # Pair each claim with each depth that its class has shown. A variant is the class of one depth.
     bases = classes.of_policy[classes.policy[variants]]
     claim, pair = np.nonzero(classes.of_policy[policy][:, None] == bases[None, :])
-    base = bases[pair]
-    variant = variants[pair]
+    base, variant = bases[pair], variants[pair]
     deductible = data.deductible[policy[claim]]
     severity = hazards(fitted, np.append(bases, variants)) if deductible.any() else None
 
@@ -174,9 +161,8 @@ def depth_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]
         expected = np.bincount(np.searchsorted(depths, classes.depth[variant]), probability)
         # Depths that a class never showed have no distribution here, so they are pooled.
         expected = np.append(expected, max(len(policy) - expected.sum(), 0.0))
-        counts = np.vstack(
-            [observed, random.multinomial(len(policy), expected / expected.sum(), EACH)]
-        )
+        drawn = random.multinomial(len(policy), expected / expected.sum(), EACH)
+        counts = np.vstack([observed, drawn])
         statistics.append(((counts - expected) ** 2 / (expected + 1)).sum(1))
     table = np.array(statistics).round(9)
     # The first column is the observed statistic, which depends on the draw.

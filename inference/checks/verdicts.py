@@ -68,9 +68,8 @@ def maturity(oldest: float, hazards: PerDraw) -> Verdict:
 def rival_modes(at_modes: Values, masses: Host) -> Verdict:
     """Fail if several modes compete. ``at_modes`` and the log ``masses`` have an entry for each."""
     if len(masses) == 1:
-        return Verdict(
-            "modes", True, "The search from many starts found no rival to the best mode."
-        )
+        text = "The search from many starts found no rival to the best mode."
+        return Verdict("modes", True, text)
     shares = np.exp(masses - masses.max()) / np.exp(masses - masses.max()).sum()
     names = [name for name in ("p", "q", "cost_mean") if name in at_modes]
     described = "; ".join(
@@ -88,8 +87,7 @@ def rival_modes(at_modes: Values, masses: Host) -> Verdict:
 
 def _only_root_sources(data: Observations) -> bool:
     """Whether every attack starts at the root, so that the data say nothing of q."""
-    policies = data.policies
-    claims = data.claims
+    policies, claims = data.policies, data.claims
     if any(net and net.topology.links for net in policies.coded["network"].items):
         return False  # around a cycle, an attack from the root may climb too
     deepest = np.fmin(policies.column("source_depth"), policies.column("radius"))
@@ -128,8 +126,7 @@ def _what_decided(data: Observations, key: str, prior: Prior, draws: Host, rival
             "upward. Claims with a source_depth above 0 would help."
         )
         return Verdict(name, False, text)
-    no_claims = not len(data.amounts) and not len(data.claims.loss)
-    if name not in ("rate", "frailty") and no_claims:
+    if name not in ("rate", "frailty") and not len(data.amounts) and not len(data.claims.loss):
         text = f"{name} is the prior's alone: there are no claims. Give its value, or a prior."
         return Verdict(name, False, text)
 

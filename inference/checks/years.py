@@ -19,13 +19,7 @@ from jaxperc.files.tables.claims_made import is_claims_made
 from jaxperc.inference.checks.relativities import estimate
 from jaxperc.inference.checks.replicas import EACH, REPLICAS, Check, Fitted, thinned
 from jaxperc.inference.data.as_of import date_text
-from jaxperc.inference.data.years import (
-    OF_CAUSES,
-    SHARED,
-    exposed_days,
-    first_day,
-    year_of,
-)
+from jaxperc.inference.data.years import OF_CAUSES, SHARED, exposed_days, first_day, year_of
 from jaxperc.inference.saved.result import Year
 from jaxperc.numerics.arrays import TINY
 from jaxperc.numerics.types import Host, Index, PerDraw
@@ -55,13 +49,12 @@ def year_table(fitted: Fitted, draws: Mapping[str, PerDraw]) -> Iterator[Year]:
     data = fitted.data
     actual = data.claims_by_year
     expected = ordinary_claims(fitted).mean(0)
-    year, cuts = data.year_parts
+    year, cuts = data.calendar.parts
     exposure = np.bincount(year.ravel(), (np.diff(cuts) * data.exposure[:, None]).ravel())
     shared = draws.get(SHARED, np.zeros((1, len(actual))))
     own = shared[:, :, None] + draws.get(OF_CAUSES, np.zeros((1, *actual.shape)))
-    columns: list[tuple[str | None, Host, Host, Host]] = [
-        (None, actual.sum(1), expected.sum(1), shared)
-    ]
+    columns: list[tuple[str | None, Host, Host, Host]]
+    columns = [(None, actual.sum(1), expected.sum(1), shared)]
     for at, cause in enumerate(data.causes if data.rows_each > 1 else ()):
         columns.append((cause.name, actual[:, at], expected[:, at], own[:, :, at]))
     for name, claims, ordinary, effects in columns:
@@ -111,8 +104,7 @@ def loss_date_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Ch
 
     Each claim keeps its policy, its year and its delay, and its day is drawn again.
     """
-    data = fitted.data
-    claims = data.claims
+    data, claims = fitted.data, fitted.data.claims
     start, stop = (x[claims.policy] for x in exposed_days(data.policies))
     first_candidates = np.unique(data.claim_number, return_index=True)[1]
     is_dated = (start <= claims.day) & (claims.day < stop)
@@ -129,9 +121,8 @@ def loss_date_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Ch
         """That day, and its number of firms."""
         lost: Index = np.floor(days - delay * by_report).astype(int)
         firms = len(data.policy_ids)
-        dates, counts = np.unique(
-            np.unique(lost * firms + data.holder[policy]) // firms, return_counts=True
-        )
+        pairs = np.unique(lost * firms + data.holder[policy])
+        dates, counts = np.unique(pairs // firms, return_counts=True)
         return dates[counts.argmax()], counts.max()
 
     date, most = busiest(day)

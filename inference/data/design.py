@@ -126,9 +126,6 @@ class Design:
     """The rating factors' values on the rows of a fit.
 
     Attributes:
-        factors: The rating factors and trends.
-        segment: Each row's segment.
-        exposure: Each row's years of cover.
         used: For each parameter that has a factor, whether each row leaves it to be fitted.
         acts: For each factor, whether it acts on each row.
         values: For each factor, by row: the index of its level, or its number less the centre.
@@ -162,8 +159,7 @@ class Design:
             classes = {x.label for x in acting if x.levels} | {"segment"}
             if np.ptp(self.segment[used]):
                 columns["segment"] = self.segment[used]
-            tied = _tied(columns, classes, self.exposure[used])
-            if tied:
+            if tied := _tied(columns, classes, self.exposure[used]):
                 texts.append(f"{listing(tied)} on {name}")
         if not texts:
             return Verdict("factors", True, "The policies vary enough to tell the factors apart.")

@@ -32,7 +32,7 @@ from jaxperc.inference.data.as_of import SINCE
 from jaxperc.inference.data.years import UNTIL, exposed_days
 from jaxperc.messages import notice
 from jaxperc.model.causes import coverage_names
-from jaxperc.numerics.arrays import part, replaced
+from jaxperc.numerics.arrays import part
 from jaxperc.numerics.types import Column, Index
 
 _ENDS = "ends the exposure"  # among a chunk's values
@@ -53,24 +53,16 @@ def _layers(policies: Policies, book: PolicyTable) -> pl.DataFrame:
     """What each layer pays at most on a claim and in all, and what those below it pay first."""
     foot, _, limit = policies.layer_terms()
     share = policies.column("share")
-    is_annual = "aggregate_limit" in book.annual
     with np.errstate(invalid="ignore"):
-        layers = pl.DataFrame(
-            {
-                "tower": payments.leads(policies)[1],
-                "foot": foot,
-                "most": np.where(share > 0, share * limit, 0.0),
-                "cap": np.where(share > 0, share * policies.column("aggregate_limit"), np.inf),
-                "renews": is_annual & (policies.column("exposure") > 1.01),
-            }
-        )
-    return (
-        layers.with_row_index("layer")
-        .sort("foot")
-        .with_columns(
-            below=pl.col("most").shift(fill_value=0).cum_sum().over("tower"),
-            plain=(pl.len().over("tower") == 1) & ~pl.col("renews"),
-        )
+        most = np.where(share > 0, share * limit, 0.0)
+        cap = np.where(share > 0, share * policies.column("aggregate_limit"), np.inf)
+    renews = ("aggregate_limit" in book.annual) & (policies.column("exposure") > 1.01)
+    tower = payments.leads(policies)[1]
+    layers = {"tower": tower, "foot": foot, "most": most, "cap": cap, "renews": renews}
+    in_order = pl.DataFrame(layers).with_row_index("layer").sort("foot")
+    return in_order.with_columns(
+        below=pl.col("most").shift(fill_value=0).cum_sum().over("tower"),
+        plain=(pl.len().over("tower") == 1) & ~pl.col("renews"),
     )
 
 
@@ -119,13 +111,9 @@ def censored(run: LossRun, policies: Policies, book: PolicyTable, keeps_all: boo
             "allow for. If the amounts come before it, give --basis "
             f"aggregate_deductible={UNAPPLIED}. Otherwise fit ground-up losses."
         )
-    claims = pl.DataFrame(
-        {
-            "tower": run.chunk.values["policy"].astype(int),
-            "day": trigger_days(run, policies),
-            "amount": run.amount,
-        }
-    ).with_row_index("claim")
+    tower, day = run.chunk.values["policy"].astype(int), trigger_days(run, policies)
+    claims = pl.DataFrame({"tower": tower, "day": day, "amount": run.amount})
+    claims = claims.with_row_index("claim")
     claims = claims.filter(~run.chunk.bad & (run.amount > 0)).sort("day", "claim")
     claims = claims.with_columns(order=pl.int_range(pl.len()))
     paid = (pl.col("amount") - pl.col("below")).clip(0, "most")
@@ -141,28 +129,22 @@ def censored(run: LossRun, policies: Policies, book: PolicyTable, keeps_all: boo
     if not stops.height:
         return run
     claims = claims.join(stops.group_by("order").agg(pl.min("bound")), "order", "left")
-    claims = claims.with_columns(
-        last=pl.col("order").filter(pl.col("bound").is_not_null()).min().over("tower")
-    )
+    first_stop = pl.col("order").filter(pl.col("bound").is_not_null()).min().over("tower")
     place = np.arange(len(run.amount))
-    last = claims.filter(pl.col("order") == pl.col("last"))
+    last = claims.filter(pl.col("order") == first_stop)
     exhausts = np.isin(place, last["claim"])
-    bound = replaced(
-        np.full(len(place), np.inf), last["claim"].to_numpy(), last["bound"].to_numpy()
-    )
-    kept = np.setdiff1d(place, claims.filter(pl.col("order") > pl.col("last"))["claim"])
+    bound = np.full(len(place), np.inf)
+    bound[last["claim"].to_numpy()] = last["bound"].to_numpy()
+    kept = np.setdiff1d(place, claims.filter(pl.col("order") > first_stop)["claim"])
     notice(
         f"{source}: claims that use up an aggregate limit: {exhausts.sum():,}. Each ends its "
         "policy's exposure, and is a lower bound if it may have been cut. Later claims that are "
         f"left out: {len(place) - len(kept):,}."
     )
-    chunk = run.chunk.with_values({_ENDS: 1.0 * exhausts, EXHAUSTS: 1.0 * (bound < np.inf)}).take(
-        kept
-    )
+    chunk = run.chunk.with_values({_ENDS: 1.0 * exhausts, EXHAUSTS: 1.0 * (bound < np.inf)})
+    amount = np.minimum(run.amount, bound)[kept]
     lower_bound = (run.lower_bound | (bound < np.inf))[kept]
-    return run._replace(
-        chunk=chunk, amount=np.minimum(run.amount, bound)[kept], lower_bound=lower_bound
-    )
+    return run._replace(chunk=chunk.take(kept), amount=amount, lower_bound=lower_bound)
 
 
 def shortened(policies: Policies, run: LossRun) -> Policies:

@@ -54,9 +54,8 @@ class Factor(NamedTuple):
 
     @property
     def feature(self) -> Feature:
-        return Feature(
-            self.parameter, self.column, self.form.replace("future", "trend"), self.cause
-        )
+        form = self.form.replace("future", "trend")
+        return Feature(self.parameter, self.column, form, self.cause)
 
     @property
     def label(self) -> str:
@@ -90,18 +89,14 @@ class Factor(NamedTuple):
         for index in np.unique(codes):
             levels.setdefault(keys[index], items[index] or "")
         places = {key: index for index, key in enumerate(levels)}
-        place_of_item = np.array([places.get(key, 0) for key in keys])
-        return place_of_item[codes], list(levels.values())
+        return np.array([places.get(key, 0) for key in keys])[codes], list(levels.values())
 
 
 def _aliases(levels: Set[str]) -> dict[str, str]:
     """Other spellings that a later book may use for these levels, each with the level it means."""
-    answers = ANSWERS | (
-        {"1": "yes", "0": "no"} if {"yes", "no"} <= levels or {"1", "0"} <= levels else {}
-    )
-    aliases = {
-        word: x for x in sorted(levels) for word in answers if answers[word] == answers.get(x)
-    }
+    is_binary = {"yes", "no"} <= levels or {"1", "0"} <= levels
+    answers = ANSWERS | ({"1": "yes", "0": "no"} if is_binary else {})
+    aliases = {key: x for x in sorted(levels) for key in answers if answers[key] == answers.get(x)}
     if BLANK in levels:  # a fit that never met NA or None as a word met it as a blank
         aliases |= dict.fromkeys(WORDS_OR_BLANKS, BLANK)
     return aliases
@@ -113,11 +108,8 @@ def _texts(factors: Factors) -> Sequence[str]:
         return [factors]
     if not isinstance(factors, Mapping):
         return factors or []
-    texts = []
-    for name, columns in factors.items():
-        for column in [columns] if isinstance(columns, str) else columns:
-            texts.append(f"{name}={column}")
-    return texts
+    lists = {name: [x] if isinstance(x, str) else x for name, x in factors.items()}
+    return [f"{name}={column}" for name, columns in lists.items() for column in columns]
 
 
 def parse_factors(factors: Factors, trend: bool) -> list[Feature]:
@@ -137,10 +129,9 @@ def parse_factors(factors: Factors, trend: bool) -> list[Feature]:
             )
         match = re.fullmatch(r"(?i)(log|class|slope)\s*\(\s*(.+?)\s*\)", column)
         column, form = (match[2], match[1].lower()) if match else (column, "auto")
-        feature = Feature(name, column, form, cause)
-        if feature.form in ("log", "slope") and name in ("p", "q"):
+        if form in ("log", "slope") and name in ("p", "q"):
             raise InputError(f"--factor {text}: p and q take only classes. Band the column.")
-        features.append(feature)
+        features.append(Feature(name, column, form, cause))
     if trend:
         features += [Feature(name, "", "trend") for name in TRENDED]
     return features
@@ -165,8 +156,7 @@ def learn(feature: Feature, policies: Policies, used: Flags, money: bool) -> Fac
         varies = factor.low < factor.high
     if not varies:
         is_trend = feature.form == "trend"
-        flag = "--trend" if is_trend else f"--factor {feature}"
-        constant = "dates" if is_trend else "value"
+        flag, constant = ("--trend", "dates") if is_trend else (f"--factor {feature}", "value")
         raise InputError(
             f"{flag}: every policy has the same {constant}, so it cannot be fitted. Leave it out."
         )

@@ -79,12 +79,9 @@ class History(NamedTuple):
         book = self.book
         rows = policies if run is None or self.severity_only else shortened(policies, run)
         claims = NO_CLAIMS
-        totals = None
-        schedule = None
-        candidates = None
+        totals = schedule = candidates = None
         if self.loss_run is not None and rows.causes:
-            schedule = rows
-            rows = for_each_cause(rows)
+            schedule, rows = rows, for_each_cause(rows)
             run, claims, candidates = claims_by_cause(run, rows)
         elif self.loss_run is not None:
             run, claims = ground_up_claims(run, rows, self.severity_only)
@@ -142,12 +139,10 @@ def _where_known(name: str, book: PolicyTable, rows: Policies) -> tuple[PolicyTa
     total = rows.column(name)
     impossible = ((rows.column("exposure") == 0) | (rows.column("rate") == 0)) & (total > 0)
     remedy = "a policy with an exposure or a rate of 0 cannot have a loss: mend one of them"
-    problems = book.problems.with_rows(
-        rows.rows[impossible], name, lambda _: remedy, int(impossible.sum())
-    )
+    bad = rows.rows[impossible]
+    problems = book.problems.with_rows(bad, name, lambda _: remedy, len(bad))
     blank = np.isnan(total)
     if blank.any():
         notice(f"{blank.sum():,} policies are left out: a blank {name} is unknown.")
-    return dataclasses.replace(book, problems=problems), rows.take(
-        np.flatnonzero(~blank & ~impossible)
-    )
+    known = rows.take(np.flatnonzero(~blank & ~impossible))
+    return dataclasses.replace(book, problems=problems), known

@@ -29,14 +29,7 @@ from jaxperc.files.tables.policy_values import SHAPE
 from jaxperc.inference.data.as_of import SINCE
 from jaxperc.inference.data.design import Design, DesignRows, RowCauses
 from jaxperc.inference.data.factors import DELAY, Factor
-from jaxperc.inference.data.years import (
-    OF_CAUSES,
-    SHARED,
-    YearParts,
-    exposed_days,
-    year_of,
-    year_parts,
-)
+from jaxperc.inference.data.years import OF_CAUSES, SHARED, FittedYears, fitted_years
 from jaxperc.loss.payment import Payment
 from jaxperc.model.causes import CV_EFFECT, EFFECTS, Cause, Causes, given_values
 from jaxperc.model.domain import FITTED
@@ -56,10 +49,8 @@ def labels(values: pl.Series) -> tuple[Index, list[str]]:
 
 def segment_names(policies: Policies) -> pl.Series:
     """Each row's segment as a text, which is empty if it has none."""
-    coded = policies.coded["segment"]
-    return joinable(pl.Series([*coded.items, ""], dtype=pl.String)).gather(
-        policies.codes("segment")
-    )
+    names = joinable(pl.Series([*policies.coded["segment"].items, ""], dtype=pl.String))
+    return names.gather(policies.codes("segment"))
 
 
 def _uses(policies: Policies, name: str) -> Flags:
@@ -95,7 +86,6 @@ class Observations:
         payment: What each row pays of a loss, unless the claims are ground-up.
         own: The parameters that a caller of `log_likelihood` gives for each row.
         cache: What later steps derive from the data alone.
-
 
     >>> from jaxperc.inference import observe
     >>> known = {"offspring": "2:1", "radius": 1, "p": 0, "q": 0, "cost_mean": 1, "cost_sd": 1}
@@ -178,17 +168,13 @@ class Observations:
     @functools.cached_property
     def by_cause(self) -> tuple[str, ...]:
         """The variables that are fitted for each cause. A lone cause has the firm's own values."""
-        blanks = {
-            name: np.isnan(given_values(self.causes, name)).sum() for name in Cause._fields[1:-1]
-        }
+        blanks = {x: np.isnan(given_values(self.causes, x)).sum() for x in Cause._fields[1:-1]}
         names = []
         if blanks["weight"] > 1:  # a single blank weight is what the others leave
             names.append("weight")
         if blanks["cost_factor"] > 0 and len(self.causes) > 1 and "cost_mean" not in self.untold:
             names.append("cost_factor")
-        for name, effect in EFFECTS.items():
-            if name in self.fitted and blanks[name] > 1:
-                names.append(effect)
+        names += [EFFECTS[name] for name in EFFECTS if name in self.fitted and blanks[name] > 1]
         if len(self.causes) > 1 and np.isnan(self.given["cost_sd"]).all():
             names.append(CV_EFFECT)
         return tuple(names)
@@ -202,9 +188,13 @@ class Observations:
     @property
     def claim_number(self) -> Index:
         """For each row of ``claims``: equal for the candidates of one claim."""
-        return (
-            np.arange(len(self.claims.loss)) if self.candidates is None else self.candidates.claim
-        )
+        own = np.arange(len(self.claims.loss))
+        return own if self.candidates is None else self.candidates.claim
+
+    @property
+    def _claim_share(self) -> Column:
+        """The part of a claim that each row of ``claims`` counts as."""
+        return 1 / np.bincount(self.claim_number)[self.claim_number]
 
     @property
     def recorded(self) -> Flags:
@@ -254,49 +244,27 @@ class Observations:
         return bool(blank.all() and not np.any(own_costs) and len(self.amounts))
 
     @functools.cached_property
-    def _calendar(self) -> tuple[list[int], YearParts]:
-        start, stop = exposed_days(self.policies)
-        used = np.isfinite(start) & np.isnan(self.given["rate"]) & (self.exposure > 0)
-        parts = year_parts(np.where(used, start, 0.0), np.where(used, stop, 1.0))
-        used = used[:, None] & (parts.share > 0)
-        years = np.unique(parts.year[used])
-        place = np.where(used, np.searchsorted(years, parts.year), len(years))
-        return years.tolist(), parts._replace(year=place)
+    def calendar(self) -> FittedYears:
+        return fitted_years(self.policies, np.isnan(self.given["rate"]) & (self.exposure > 0))
 
     @property
     def years(self) -> list[int]:
         """The calendar years in which the rate is fitted, in the order of the year effects."""
-        return self._calendar[0]
-
-    @property
-    def year_parts(self) -> YearParts:
-        """Each row's exposure by its places in `years`. With no dates, that is past the end."""
-        return self._calendar[1]
+        return self.calendar.years
 
     @functools.cached_property
     def claim_year(self) -> Index:
         """Each claim's place in `years`, or one past the end if it is not known."""
-        policy = self.claims.policy
-        start, stop = (x[policy] for x in exposed_days(self.policies))
-        # A policy that gives only its year is taken to run in that year, as are its claims.
-        day = np.clip(self.claims.day, start, np.ceil(stop) - 1)
-        known = np.isfinite(day) & (self.year_parts.year[policy, 0] < len(self.years))
-        place = np.searchsorted(self.years, year_of(np.nan_to_num(day)))
-        return np.where(known, place, len(self.years))
+        return self.calendar.places(self.policies, self.claims)
 
     @functools.cached_property
     def claims_by_year(self) -> Host:
         """Shaped (years, causes). A claim with no date, or no cause, is shared out."""
-        policy, year = self.claims.policy, self.claim_year
-        counted = 1 / np.bincount(self.claim_number)[self.claim_number]
+        policy, year, counted = self.claims.policy, self.claim_year, self._claim_share
         if self.totals is not None:
             policy = np.flatnonzero(self.totals > 0)
             year, counted = np.full(len(policy), len(self.years)), np.ones(len(policy))
-        parts = part(self.year_parts, policy)
-        years = np.where(year[:, None] < len(self.years), year[:, None], parts.year)
-        table = np.zeros((len(self.years) + 1, self.rows_each))
-        np.add.at(table, (years, self.cause[policy, None]), counted[:, None] * parts.share)
-        return table[:-1]
+        return self.calendar.tally(policy, year, counted, self.rows_each)
 
     @functools.cached_property
     def untold(self) -> tuple[str, ...]:
@@ -308,10 +276,7 @@ class Observations:
     @functools.cached_property
     def fitted(self) -> tuple[str, ...]:
         """Which of rate, p, q, cost_mean and cost_sd some policy leaves out, unless `untold`."""
-        blank = {
-            name: np.isnan(self.policies.column(name)) & _uses(self.policies, name)
-            for name in FITTED
-        }
+        blank = {x: np.isnan(self.policies.column(x)) & _uses(self.policies, x) for x in FITTED}
         blank["rate"] &= not self.severity_only
         return tuple(name for name in FITTED if blank[name].any() and name not in self.untold)
 
@@ -342,9 +307,8 @@ class Observations:
     @functools.cached_property
     def given(self) -> dict[str, Column]:
         """By policy: NaN for what is fitted, and any number for what is not used."""
-        numbers = self.numbers
         used = {x: _uses(self.policies, x) & (x not in self.untold) for x in FITTED}
-        return {name: np.where(used[name], numbers[name], _UNUSED) for name in FITTED}
+        return {name: np.where(used[name], self.numbers[name], _UNUSED) for name in FITTED}
 
     def rows(self, policy: Index) -> DesignRows:
         """What decides the parameters of these policies."""
@@ -366,8 +330,7 @@ class Observations:
     @functools.cached_property
     def counts(self) -> Column:
         """Each row's number of claims. One of unknown cause is shared among its candidates."""
-        share = 1 / np.bincount(self.claim_number)[self.claim_number]
-        return np.bincount(self.claims.policy, share, len(self.policies))
+        return np.bincount(self.claims.policy, self._claim_share, len(self.policies))
 
     @functools.cached_property
     def deductible(self) -> Column:
@@ -384,9 +347,8 @@ class Observations:
     @functools.cached_property
     def families(self) -> Shaped[np.ndarray, " rows"]:
         """By policy: the name of its cost family."""
-        return np.broadcast_to(
-            self.policies.coded["cost_family"].map(str, "lognormal"), len(self.policies)
-        )
+        families = self.policies.coded["cost_family"].map(str, "lognormal")
+        return np.broadcast_to(families, len(self.policies))
 
     @functools.cached_property
     def _holders(self) -> tuple[Index, list[str]]:
@@ -407,19 +369,15 @@ class Observations:
         policies = self.policies
         digest = hashlib.sha256()
         parts = [policies.column(name) for name in sorted(policies.numbers)] + [*self.claims[:-4]]
-        parts.append(self.claim_year)
-        parts += self.design.values.values()
+        parts += [self.claim_year, *self.design.values.values()]
         if self.delayed:
             parts.append(self.claims.delay)
         for name in ("offspring", "source_depth", "network"):
             parts += [policies.codes(name), *jax.tree.leaves(policies.coded[name].items)]
         for array in [*parts, self.holder, self.segment]:
             digest.update(np.nan_to_num(np.asarray(array, "<f8"), nan=-1.0).tobytes())
-        trees = [
-            net.parent + net.topology.links
-            for net in policies.coded["network"].items
-            if net is not None
-        ]
+        networks = policies.coded["network"].items
+        trees = [net.parent + net.topology.links for net in networks if net is not None]
         names = sorted(policies.numbers), self.policy_ids, self.segments
         digest.update(repr((*names, self.held, self.claims.net, trees)).encode())
         if self.causes:

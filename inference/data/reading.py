@@ -6,7 +6,8 @@ likelihood cannot describe. The steps are separate so that a back-test can reuse
 """
 
 import dataclasses
-from typing import Unpack
+from collections.abc import Iterable, Mapping
+from typing import TypeVar, Unpack
 
 import numpy as np
 
@@ -30,7 +31,16 @@ from jaxperc.messages import InputError, listing, notice
 from jaxperc.model.causes import EFFECTS, coverage_columns
 from jaxperc.model.domain import CLAIM_TERMS, FITTED
 
+T = TypeVar("T")
+_OF_CLAIMS = "claims_sheet", "claim_rows", "open_claims", "as_of", "development"
+CHOICES = (*_OF_CLAIMS, "factors", "trend", "severity_only", "causes")
+"""The keywords that `fit`, `observe` and `backtest` hand on to `read_history`."""
 _OF_POLICIES = ("policies", "years", "limits", "unlimited")  # among the control totals
+
+
+def named(names: Iterable[str], arguments: Mapping[str, T]) -> dict[str, T]:
+    """Some of a function's arguments as one record, to pass on under the same names."""
+    return {name: arguments[name] for name in names}
 
 
 @asking("fit")
@@ -49,46 +59,24 @@ def observe(
     causes: TableSource | None = None,
     **reading: Unpack[Reading],
 ) -> Observations:
-    """Read and check a table of policies and its claims, without fitting them.
+    """Read and check a table of policies and its claims, for `fit`, `model` or `log_likelihood`.
 
     Args:
-        policies: A path or a frame with a row for each policy period.
-        claims: A path or a frame of claims. Without it, the policies' ``total_loss`` is used.
         claims_sheet: The sheet that holds the claims, if they are in a workbook.
         claim_rows: What several rows with one ``claim_id`` are: parts to add up (``sum``),
             valuations of which the last counts (``latest``), which may be in several rows
             (``parts``), or different claims (``separate``).
         open_claims: With ``bound``, an open claim's payments are a lower bound on its amount and
             its reserve is not used. By default its incurred amount is used.
-        factors, trend, as_of, development, severity_only, causes: As for `fit`.
-        **reading: Options for reading the tables, such as ``set`` and ``ignore``.
 
-    Returns:
-        The `Observations`, for `fit`, `model` or `log_likelihood`.
-
-    Raises:
-        InputError: If a table is invalid, or the options contradict each other or the data.
+    The other arguments are as for `fit`.
 
     >>> tree = {"offspring": "2:1", "radius": 2}
     >>> observe({"loss": [900, 4000]}, set=tree, severity_only=True).fitted
     ('p', 'q', 'cost_mean', 'cost_sd')
     """
-    history = read_history(
-        policies,
-        claims,
-        claims_sheet=claims_sheet,
-        claim_rows=claim_rows,
-        open_claims=open_claims,
-        factors=factors,
-        trend=trend,
-        as_of=as_of,
-        development=development,
-        severity_only=severity_only,
-        causes=causes,
-        reading=reading,
-    )
-    rows = history.policies
-    book = history.book
+    history = read_history(policies, claims, **named(CHOICES, locals()), reading=reading)
+    book, rows = history.book, history.policies
     if history.day is not None and len(rows) and not severity_only:
         rows = cut_at(rows, history.day, book.table.source)
     run = history.claims(rows, history.day)
@@ -144,9 +132,8 @@ def read_history(
     if as_of is None and table is not None and (pattern is not None or not severity_only):
         day = own_day(table, rows, asks=not severity_only)
     if pattern is not None:
-        _check_development(
-            day is not None or len(pattern.months) == 1, open_claims, table is not None
-        )
+        has_ages = day is not None or len(pattern.months) == 1
+        _check_development(has_ages, open_claims, table is not None)
     choices = claim_rows, open_claims, severity_only, as_final
     return History(book, rows, table, day, pattern, *choices)
 
@@ -234,9 +221,8 @@ def _ask_of_counts(data: Observations, book: PolicyTable) -> None:
     if data.untold:
         notice(f"The claims have no amounts, so they say nothing of {listing(data.untold)}.")
     for name in sorted(book.names):
-        if ("deductible" in name or name == "attachment") and np.any(
-            data.policies.column(name) > 0
-        ):
+        can_hide = "deductible" in name or name == "attachment"
+        if can_hide and np.any(data.policies.column(name) > 0):
             header = book.table.present.get(name)
             remedy = f"give {flag('ignore', header)}" if header else f"leave out --set {name}"
             ask(
@@ -249,14 +235,8 @@ def _factors(data: Observations, book: PolicyTable) -> tuple[Factor, ...]:
     """Check that each factor acts on a fitted parameter, and learn its levels or its range."""
     policies = data.policies
     by_name: dict[str, Factor] = {}
-    features = [
-        feature
-        for feature in book.features
-        if feature.form != "trend" or feature.parameter in data.fitted
-    ]
-    trend_asked = any(feature.form == "trend" for feature in book.features)
-    trend_possible = any(feature.form == "trend" for feature in features)
-    if trend_asked and not trend_possible:
+    features = [x for x in book.features if x.form != "trend" or x.parameter in data.fitted]
+    if len(features) < len(book.features) and not any(x.form == "trend" for x in features):
         raise InputError(
             "--trend needs the rate or cost_mean to be fitted, but the policies give both."
         )
@@ -312,20 +292,16 @@ def _check_costs(data: Observations) -> None:
 
     A fixed cost is allowed only where each amount can stand for a count of devices.
     """
-    policies = data.policies
-    fixed_by_network = policies.coded["network"].map(
-        lambda net: bool(((net.cost_sd == 0) & (net.cost_mean != 0)).any()), False
-    )
-    fixed = (policies.column("cost_sd") == 0) & (data.totals is not None)
-    if len(data.amounts) and np.any(fixed_by_network | fixed):
+    networks = data.policies.coded["network"]
+    fixed = networks.map(lambda x: bool(((x.cost_sd == 0) & (x.cost_mean != 0)).any()), False)
+    fixed_totals = (data.policies.column("cost_sd") == 0) & (data.totals is not None)
+    if len(data.amounts) and np.any(fixed | fixed_totals):
         raise InputError(
             "These amounts cannot be fitted with a cost_sd of 0. Give a cost_sd above 0, or "
             "let it be fitted."
         )
-    costless_source = policies.coded["network"].map(
-        lambda net: bool(((net.cost_mean == 0) & (net.source_weight > 0)).any()), False
-    )
-    if np.any(costless_source):
+    free = networks.map(lambda x: bool(((x.cost_mean == 0) & (x.source_weight > 0)).any()), False)
+    if np.any(free):
         raise InputError(
             "A fit needs every attack to cost something: give each possible source a "
             "cost_mean above 0."

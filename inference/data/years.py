@@ -14,10 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxperc.files.tables.claims import Claims
 from jaxperc.files.tables.features import YEAR, cover_days
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.years import years_before
-from jaxperc.numerics.types import Column, Host, Index
+from jaxperc.numerics.arrays import part
+from jaxperc.numerics.types import Column, Flags, Host, Index
 
 YEAR_EFFECTS = SHARED, OF_CAUSES = "year_effect", "cause_year_effect"
 UNTIL = "end of exposure"
@@ -67,3 +69,39 @@ def year_parts(start: Column, stop: Column) -> YearParts:
     years = first[:, None] + np.arange(count + 1)
     cuts = (first_day(years) - start[:, None]) / (stop - start)[:, None]
     return YearParts(years[:, :-1], cuts.clip(0, 1))
+
+
+class FittedYears(NamedTuple):
+    """The years that have effects. A *place* is an index into them, or one past the end."""
+
+    years: list[int]
+    parts: YearParts
+    """Each row's exposure, with places for its years."""
+
+    def places(self, policies: Policies, claims: Claims) -> Index:
+        """Each claim's place, which is past the end if its year is not known."""
+        start, stop = (x[claims.policy] for x in exposed_days(policies))
+        # A policy that gives only its year is taken to run in that year, as are its claims.
+        day = np.clip(claims.day, start, np.ceil(stop) - 1)
+        known = np.isfinite(day) & (self.parts.year[claims.policy, 0] < len(self.years))
+        place = np.searchsorted(self.years, year_of(np.nan_to_num(day)))
+        return np.where(known, place, len(self.years))
+
+    def tally(self, row: Index, place: Index, weight: Column, causes: int) -> Host:
+        """Sum claims by year and cause. One of no known year is shared out as its row's cover."""
+        parts = part(self.parts, row)
+        places = np.where(place[:, None] < len(self.years), place[:, None], parts.year)
+        table = np.zeros((len(self.years) + 1, causes))
+        np.add.at(table, (places, row[:, None] % causes), weight[:, None] * parts.share)
+        return table[:-1]
+
+
+def fitted_years(policies: Policies, used: Flags) -> FittedYears:
+    """The years of the ``used`` rows that have dates. The other rows lie past the end."""
+    start, stop = exposed_days(policies)
+    used = used & np.isfinite(start)
+    parts = year_parts(np.where(used, start, 0.0), np.where(used, stop, 1.0))
+    used = used[:, None] & (parts.share > 0)
+    years = np.unique(parts.year[used])
+    place = np.where(used, np.searchsorted(years, parts.year), len(years))
+    return FittedYears(years.tolist(), parts._replace(year=place))

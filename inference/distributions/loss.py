@@ -145,7 +145,6 @@ class AttackLoss(OfAttack):
             shape. Its rate and terms are not used.
         refinement: The resolution, from 0 to 3. The first serves costs whose sd is at least a
             quarter of their mean, and each later one serves half of the last.
-        validate_args: As for any NumPyro distribution.
 
     With no spread, a loss is the cost of one device, which is exponential here:
 
@@ -245,9 +244,8 @@ class AttackLoss(OfAttack):
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         def of_hazards(hazards: ByPolicy) -> ByPolicy:
-            quantiles = _Quantiles(
-                hazards.shape[-1], _ROWS, self._spec(self.refinement, _TRACED_OCTAVES)
-            )
+            spec = self._spec(self.refinement, _TRACED_OCTAVES)
+            quantiles = _Quantiles(hazards.shape[-1], _ROWS, spec)
             return rowwise(quantiles, (frozen(self.attack), hazards), (core_ranks(self.attack), 1))
 
         shape = self.shape(sample_shape)

@@ -69,9 +69,8 @@ class _Quantiles(RowFunction):
         risk, levels = arguments
 
         def within(length: int) -> Vector:
-            cdf = jnp.cumsum(
-                size_transform(with_filled_network(risk), self.plan, length)[1:].clip(0)
-            )
+            probabilities = size_transform(with_filled_network(risk), self.plan, length)
+            cdf = jnp.cumsum(probabilities[1:].clip(0))
             sizes = 1 + jnp.searchsorted(cdf, levels, side="right")
             return jnp.where(sizes < length, sizes, np.inf).astype(float)
 
@@ -92,10 +91,8 @@ class ClusterSize(OfAttack):
     are traced. A sample that would be above 131,071, as an endless cluster is, is the largest
     32-bit integer.
 
-    Args:
-        risk: The tree or network, with ``p`` and ``q``. Its shape is the batch shape. Its rate,
-            costs and terms are not used.
-        validate_args: As for any NumPyro distribution.
+    The ``risk`` gives the tree or network, ``p``, ``q`` and the batch shape. Its rate, costs and
+    terms are not used.
 
     From the top of a chain of three, an attack stops at the second device a quarter of the time:
 
@@ -128,9 +125,8 @@ class ClusterSize(OfAttack):
                 )
 
         def of_sizes(sizes: ByPolicy) -> ByPolicy:
-            table = _Probabilities(
-                sizes.shape[-1], _ROWS, self.plan, self.kind, lengths, cumulative
-            )
+            count = sizes.shape[-1]
+            table = _Probabilities(count, _ROWS, self.plan, self.kind, lengths, cumulative)
             return rowwise(table, (self.attack, sizes), (core_ranks(self.attack), 1))
 
         found = self.by_policy(of_sizes, sizes)

@@ -4,9 +4,8 @@ Nothing here depends on the parameters. Every array is padded to a round length 
 weight 0, so that other data of about the same size use the same compiled kernels.
 
 Policies with the same class, deductible, factors and dates share a *cell*, and so a frequency of
-claims. A *holder* is a policyholder. A *row* is a class's place in the tables (see `basis`). A
-*span* is a period of cover (see `spans`). A claim whose cause is
-blank has one *candidate* entry for each cause that it might have.
+claims. A *row* is a class's place in the tables (see `basis`). See `spans` for a span, and
+`data.observations` for a holder and a candidate.
 """
 
 import dataclasses
@@ -102,6 +101,11 @@ class Summed:
     log_amount: Floats
     sums: CostSums
     censored: bool = dataclasses.field(metadata=STATIC)
+
+
+def sums_at(sums: CostSums, places: Integers) -> CostSums:
+    """Some of these sums, with all of their tables."""
+    return dataclasses.replace(sums, count=sums.count[places], row=sums.row[places])
 
 
 @pytree

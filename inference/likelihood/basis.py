@@ -86,12 +86,10 @@ class Basis:
     def values(self, parameters: Parameters) -> AttackValues:
         """Each distribution's p, q, cv and scale under these parameters."""
         xp = namespace(self, parameters)
-        p = rated("p", parameters, self.rows)
-        q = rated("q", parameters, self.rows)
+        p, q = (rated(name, parameters, self.rows) for name in "pq")
         # The factors of the cost move its mean and its sd alike, so they change neither the cv nor
         # the scale, and are left out here.
-        mean = rated("cost_mean", parameters, self.rows)
-        sd = rated("cost_sd", parameters, self.rows)
+        mean, sd = (rated(name, parameters, self.rows) for name in ("cost_mean", "cost_sd"))
         cv = sd / mean
         unit = xp.where(xp.isnan(self.unit), mean, self.unit)
         return given_or_fitted(self.given, AttackValues(p, q, cv, mean / unit))
@@ -122,6 +120,4 @@ class TableLayout(NamedTuple):
     def distribution(self, row: Index) -> Index:
         """For each row, the index of a distribution of the basis that has the row's parameters."""
         _, rows, length = self.basis.weights.shape
-        block = row // rows
-        heaviest = np.abs(self.basis.weights).argmax(2).ravel()
-        return block * length + heaviest[row]
+        return row // rows * length + np.abs(self.basis.weights).argmax(2).ravel()[row]

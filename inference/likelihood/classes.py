@@ -28,9 +28,8 @@ def distinct(*columns: Floats | Integers | Mask) -> tuple[Index, Index]:
     >>> distinct(np.array([5, 3, 5]), np.array([np.nan, 1, np.nan]))
     (array([1, 0]), array([1, 0, 1]))
     """
-    frame = pl.DataFrame(
-        [np.nan_to_num(np.asarray(column, float), nan=-1.0) for column in columns], orient="col"
-    )
+    filled = [np.nan_to_num(np.asarray(column, float), nan=-1.0) for column in columns]
+    frame = pl.DataFrame(filled, orient="col")
     rank = frame.select(pl.struct(pl.all()).rank("dense")).to_series().to_numpy()
     combination = rank.astype(int) - 1
     return np.unique(combination, return_index=True)[1], combination
@@ -51,8 +50,7 @@ class Classes(NamedTuple):
 
 def depth_distribution(data: Observations, row: int, offspring_mean: float) -> Discrete:
     """Where attacks start on a policy's random tree. By default every device is equally likely."""
-    policies = data.policies
-    distribution = policies.item("source_depth", row)
+    distribution = data.policies.item("source_depth", row)
     if distribution is not None:
         return distribution
     depth = data.numbers["source_depth"][row]
@@ -75,8 +73,7 @@ def _depth_probability(data: Observations, row: int, depth: float) -> float:
 
 def classify(data: Observations) -> Classes:
     """Give each policy a class, and add a class for each source depth that its claims record."""
-    policies = data.policies
-    claims = data.claims
+    policies, claims = data.policies, data.claims
     numbers = [data.numbers[name] for name in (*ATTACK, *TREE)]
     first, of_policy = distinct(*numbers, *map(policies.codes, CODED), data.design.stratum)
 
@@ -86,9 +83,7 @@ def classify(data: Observations) -> Classes:
     of_claim[recorded] = len(first) + variant
     rows = claims.policy[recorded[example]]
     depths = claims.depth[recorded[example]]
-    probabilities = [
-        _depth_probability(data, row, depth) for row, depth in zip(rows, depths, strict=True)
-    ]
+    probabilities = [_depth_probability(data, *pair) for pair in zip(rows, depths, strict=True)]
     return Classes(
         of_policy,
         of_claim,

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxperc.inference.likelihood.arrays import Arrays, Entries, Summed
+from jaxperc.inference.likelihood.arrays import Arrays, Entries, Summed, sums_at
 from jaxperc.inference.likelihood.classes import distinct
 from jaxperc.inference.likelihood.tables import TableResolution
 from jaxperc.numerics.arrays import padded, part
@@ -68,9 +68,7 @@ def condensed(arrays: Arrays, effort: TableResolution) -> Arrays:
     causes = [] if rows.causes is None else [rows.causes.place]
     same_unit = distinct(*costs, *causes, *rows.factors.get("cost_mean", {}).values())[1]
 
-    claims = arrays.claims
-    amounts = arrays.amounts
-    sizes = arrays.sizes
+    claims, amounts, sizes = arrays.claims, arrays.amounts, arrays.sizes
     if claims is not None:
         keys = [claims.entries.cell, claims.earlier, claims.delay.days, claims.dated, claims.year]
         entries, like, _ = _merged(claims.entries, keys)
@@ -89,8 +87,7 @@ def condensed(arrays: Arrays, effort: TableResolution) -> Arrays:
         sums = summed.sums
         keys = [same_unit[summed.entries.cell], summed.distribution, sums.count]
         entries, like, y = _merged(summed.entries, keys, summed.log_amount, width)
-        sums = dataclasses.replace(sums, count=sums.count[like], row=sums.row[like])
-        return Summed(entries, summed.distribution[like], y, sums, summed.censored)
+        return Summed(entries, summed.distribution[like], y, sums_at(sums, like), summed.censored)
 
     summed = [*map(shorter, arrays.summed)]
     return dataclasses.replace(arrays, claims=claims, amounts=amounts, sizes=sizes, summed=summed)

@@ -22,8 +22,7 @@ that has been reported, and a claim with both dates also has the probability of 
 - A period's total has the density of the compound Poisson distribution, and a total of 0 has
   probability exp(-λe).
 
-f and S are read from tables (see `lookup`). A *cell* is a set of policies with the same frequency
-of claims (see `arrays`). A value is *lost* if the numerical inversion could not resolve it.
+f and S are read from tables (see `lookup`, which also says when a value is lost).
 """
 
 from typing import NamedTuple, Protocol
@@ -156,9 +155,7 @@ def terms(arrays: Arrays, source: Source, parameters: Parameters) -> LikelihoodT
         passing = (expected + TINY) / (sum_by(holder, moved, len(expected)) + TINY)
 
     observed = []
-    claims = arrays.claims
-    amounts = arrays.amounts
-    sizes = arrays.sizes
+    claims, amounts, sizes = arrays.claims, arrays.amounts, arrays.sizes
     if claims is not None:
         value = (-log_above if arrays.severity_only else log_rate)[claims.entries.cell]
         if of_dates is not None:
@@ -174,8 +171,7 @@ def terms(arrays: Arrays, source: Source, parameters: Parameters) -> LikelihoodT
         observed.append((sizes.entries, read_sizes(sizes, tables)))
     observed += [(summed.entries, read_summed(summed, positions)) for summed in arrays.summed]
 
-    covered = _covers(tables.grid, positions.reach)
-    return LikelihoodTerms(observed, claim_rate, covered, passing)
+    return LikelihoodTerms(observed, claim_rate, _covers(tables.grid, positions.reach), passing)
 
 
 def _unclaimed(arrays: Arrays, claim_rate: Vector, parameters: Parameters) -> Vector:

@@ -12,7 +12,6 @@ of censored sums is the exception. Padding repeats a list's first entry with a w
 its log values are finite. The module `arrays` defines the lists and their terms.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -25,13 +24,14 @@ from jaxperc.inference.likelihood.arrays import (
     SizeMixture,
     Sizes,
     Summed,
+    sums_at,
 )
 from jaxperc.inference.likelihood.basis import TableLayout
 from jaxperc.inference.likelihood.classes import Classes
 from jaxperc.inference.likelihood.delay import in_bands
 from jaxperc.inference.likelihood.layout import cost_units
 from jaxperc.loss.log_table import DENSITY, SURVIVAL
-from jaxperc.loss.sums import CostSums, sums
+from jaxperc.loss.sums import sums
 from jaxperc.numerics.arrays import padded
 from jaxperc.numerics.types import Column, Flags, Index
 
@@ -152,7 +152,9 @@ class EntryLists(NamedTuple):
                     entries, indices = self._only_padding(of_family, length)
                 else:
                     continue
-                lists.append(self._summed_list(entries, indices, cost_sums, censored))
+                distribution = self.layout.distribution(self.row(indices))
+                log_amount, of_entries = np.log(claims.loss[indices]), sums_at(cost_sums, indices)
+                lists.append(Summed(entries, distribution, log_amount, of_entries, censored))
         return lists
 
     def _only_padding(self, chosen: Flags, length: int) -> tuple[Entries, Index]:
@@ -161,17 +163,6 @@ class EntryLists(NamedTuple):
         entries, indices = self.select(is_first, length)
         slot = None if entries.slot is None else np.full_like(entries.slot, entries.slot.max())
         return entries._replace(weight=np.zeros(length), slot=slot), indices
-
-    def _summed_list(
-        self, entries: Entries, indices: Index, cost_sums: CostSums, censored: bool
-    ) -> Summed:
-        """The list of the claims at ``indices``, given the ``cost_sums`` of every claim."""
-        of_entries = dataclasses.replace(
-            cost_sums, count=cost_sums.count[indices], row=cost_sums.row[indices]
-        )
-        distribution = self.layout.distribution(self.row(indices))
-        log_amount = np.log(self.data.claims.loss[indices])
-        return Summed(entries, distribution, log_amount, of_entries, censored)
 
     def series(self, chosen: Flags, sizes: int) -> list[SizeMixture]:
         """Mark the `amounts` that may be recomputed as a sum over the sizes below ``sizes``."""

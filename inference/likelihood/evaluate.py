@@ -2,8 +2,7 @@
 
 "Exact" means that the severity distributions are computed afresh at each set of parameters, and not
 read from the sampler's splines. An *effort* is a `TableResolution`, which says how finely. The
-error of one effort is estimated by comparing it with one that has twice the terms and nodes. A
-value is *lost* if it lies too far in a tail for the numerical inversion to resolve it.
+error of one effort is estimated by comparing it with one that has twice the terms and nodes.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -64,9 +63,7 @@ _ROOM = 12.0  # by which a traced function's factors may spread the log amounts,
 def each_draw(draws: Draws) -> list[dict[str, Host]]:
     """Split arrays with a first axis of draws into one mapping of parameters for each draw."""
     count = len(next(iter(draws.values())))
-    return [
-        {name: np.asarray(x[draw], float) for name, x in draws.items()} for draw in range(count)
-    ]
+    return [{name: np.asarray(x[at], float) for name, x in draws.items()} for at in range(count)]
 
 
 def joint_reach(reaches: Sequence[Reach]) -> Reach:
@@ -148,11 +145,8 @@ def traced_source(data: Observations, prepared: Prepared, by_record: bool) -> Ex
         if SHARED in data.optional:
             varying.add("rate")
         varying |= {name for name in data.fitted if not np.isnan(data.given[name]).all()}
-        room = Reach(
-            amounts=np.array([0, _ROOM if "cost_mean" in varying else 0.0]),
-            attacks=np.array([0, _ROOM if "rate" in varying else 0.0]),
-        )
-        reach = jax.tree.map(np.add, reach, room)
+        room = (np.array([0, _ROOM * (name in varying)]) for name in ("cost_mean", "rate"))
+        reach = jax.tree.map(np.add, reach, Reach(*room))
         grid = grid_over(reach, prepared.effort.per_octave, data.totals is not None)
     return exact_source(prepared.layout, grid, prepared.device_counts, prepared.effort)
 
@@ -194,7 +188,6 @@ def log_likelihood(
     two policies' costs, or rates, are more than 100,000-fold apart.
 
     Args:
-        data: The result of `observe`.
         parameters: A value for each name in ``data.unknowns``. That is a scalar, or a vector over
             ``data.segments``, ``data.policy_ids`` or the policy periods. A rating factor takes its
             coefficient, or a vector of effects over its levels. A variable of the causes takes a
@@ -206,13 +199,8 @@ def log_likelihood(
         pointwise: Whether to return a value for each of ``data.policy_ids``, and not their sum.
         refinement: The numerical resolution, from 0 to 4. Concrete values start from it.
 
-    Returns:
-        The total as a scalar, or with ``pointwise`` an array shaped (policyholders,).
-
-    Raises:
-        InputError: If a name is missing, unknown or held, a value has the wrong shape or is out of
-            range, ``frailty`` is given for totals or severities alone, or traced values come with
-            ``pointwise`` or without the 64-bit mode.
+    An `InputError` is raised for a name that is missing, unknown or held, a value of the wrong
+    shape or range, a ``frailty`` for totals or severities alone, or traced ``pointwise`` values.
 
     A year with no loss has the probability exp(-rate):
 

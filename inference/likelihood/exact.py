@@ -22,13 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxperc.inference.likelihood.basis import (
-    SHORT_TREE,
-    AttackValues,
-    Basis,
-    TableLayout,
-    Trees,
-)
+from jaxperc.inference.likelihood.basis import SHORT_TREE, AttackValues, Basis, TableLayout, Trees
 from jaxperc.inference.likelihood.classes import distinct
 from jaxperc.inference.likelihood.tables import (
     PIECE,
@@ -91,12 +85,8 @@ class _SizeSpec(NamedTuple):
 def _size_spec(trees: Trees, largest: int, effort: TableResolution) -> _SizeSpec:
     """Choose between the power series and the FFT, for counts of devices up to ``largest``."""
     short_tree = not trees.plan.infinite and (trees.plan.levels or 0) <= SHORT_TREE
-    if effort.series:
-        most_by_series = _LONGEST_SERIES
-    elif short_tree:
-        most_by_series = _CHEAP_SERIES
-    else:
-        most_by_series = -1
+    cheap = _CHEAP_SERIES if short_tree else -1
+    most_by_series = _LONGEST_SERIES if effort.series else cheap
     length = max(1 << largest.bit_length(), _SHORTEST_SERIES)
     return _SizeSpec(min(length, most_by_series + 1), length if largest > most_by_series else 0)
 
@@ -129,9 +119,8 @@ def _curve_spec(trees: Trees, effort: TableResolution, octaves: int) -> LogTable
     terms = effort.terms * effort.stretch
     if effort.stretch > 1:
         terms = terms * 3 // 2
-    return LogTableSpec(
-        trees.plan, terms, effort.stretch, effort.per_octave, octaves, trees.own_costs
-    )
+    plan, own_costs = trees.plan, trees.own_costs
+    return LogTableSpec(plan, terms, effort.stretch, effort.per_octave, octaves, own_costs)
 
 
 def _in_batches(
@@ -251,9 +240,8 @@ class Exact:
 
         grid = None if self.grid is None else self.grid.about(frozen(reach))
         curves = None if grid is None else over_basis(functools.partial(curves_on, grid))
-        sizes = (
-            None if self.counts is None else over_basis(functools.partial(sizes_at, self.counts))
-        )
+        counts = self.counts
+        sizes = None if counts is None else over_basis(functools.partial(sizes_at, counts))
         return gather_tables(grid, curves, sizes)
 
 
@@ -267,12 +255,8 @@ def exact_source(
         trees.take(layout.place[basis.tree[indices]])
         for trees, indices in zip(layout.groups, by_group, strict=True)
     ]
-    costs = (
-        basis.rows.segment,
-        basis.rows.given["cost_mean"],
-        basis.rows.given["cost_sd"],
-        basis.unit,
-    )
+    given = basis.rows.given
+    costs = basis.rows.segment, given["cost_mean"], given["cost_sd"], basis.unit
     one_cost = basis.rows.causes is None and len(distinct(*costs)[0]) == 1
     largest = 0 if counts is None else int(counts.max())
     return Exact(groups, by_group, grid, counts, effort, largest, one_cost)

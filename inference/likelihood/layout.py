@@ -121,9 +121,8 @@ def _blocks(
             distinct_logs, row = np.unique(logs[of_setting], return_inverse=True)
             log_means, weights = chebyshev(logs.min(), logs.max(), nodes, distinct_logs)
             served = wanted[of_family[of_setting]]
-            blocks.append(
-                _Block(np.full(nodes, served[0]), np.exp(log_means), weights, served, row)
-            )
+            classes = np.full(nodes, served[0])
+            blocks.append(_Block(classes, np.exp(log_means), weights, served, row))
 
     # The exact distributions fill further blocks of the same length, whose weights are 0 or 1.
     length = nodes if blocks else 1
@@ -166,8 +165,7 @@ def _kind(data: Observations, row: int, sizes: bool) -> Kind:
     offspring = data.policies.item("offspring", row)
     if not sizes and offspring is None:
         return None
-    mean = data.numbers["offspring_mean"][row]
-    variance = data.numbers["offspring_var"][row]
+    mean, variance = data.numbers["offspring_mean"][row], data.numbers["offspring_var"][row]
     return series_kind(offspring, mean, variance)
 
 
@@ -198,10 +196,7 @@ def _trees(data: Observations, rows: Index, depths: Column, means: Column, sizes
     varying = {}
     if network is None:
         is_node = means != numbers["offspring_mean"][rows]  # of the interpolation in μ
-        sources = [
-            _source_depths(data, row, depth, mean)
-            for row, depth, mean in zip(rows, depths, means, strict=True)
-        ]
+        sources = [_source_depths(data, *tree) for tree in zip(rows, depths, means, strict=True)]
         varying = {
             "offspring_mean": means,
             "offspring_var": np.where(is_node, means - 1, numbers["offspring_var"][rows]),
@@ -251,13 +246,9 @@ def lay_out(
         trees_by_form.setdefault(form, []).append(number)
     by_group = [example[numbers] for numbers in trees_by_form.values()]
     renumbered = np.argsort(np.concatenate([*trees_by_form.values()]))
-    basis = Basis(
-        renumbered[tree], data.rows(rows), part(given, rows), cost_units(data)[rows], weights
-    )
-    groups = [
-        _trees(data, rows[of_group], depths[of_group], means[of_group], sizes)
-        for of_group in by_group
-    ]
+    units = cost_units(data)[rows]
+    basis = Basis(renumbered[tree], data.rows(rows), part(given, rows), units, weights)
+    groups = [_trees(data, rows[at], depths[at], means[at], sizes) for at in by_group]
     return TableLayout(
         basis,
         row_of_class,

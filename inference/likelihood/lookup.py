@@ -102,9 +102,7 @@ def moved_by_record(
 def locate(arrays: Arrays, parameters: Parameters) -> Positions:
     """Place the data in the tables. It takes NumPy's arrays too, so that grids can be chosen."""
     xp = namespace(arrays, parameters)
-    cells = arrays.cells
-    amounts = arrays.amounts
-    deductibles = arrays.deductibles
+    cells, amounts, deductibles = arrays.cells, arrays.amounts, arrays.deductibles
     log_rate = log_rated("rate", parameters, cells.rows)
     log_rate = log_rate + log_of_cause("weight", parameters, cells.rows)
     effects = year_effects(parameters)
@@ -175,9 +173,7 @@ def read_amounts(
 
     Beyond the grid a value falls with the distance, so that a search for the mode turns back.
     """
-    grid = tables.grid
-    cell = amounts.entries.cell
-    curve = amounts.curve
+    grid, cell, curve = tables.grid, amounts.entries.cell, amounts.curve
     assert grid is not None and tables.curves is not None
     log_amount = amounts.log_amount - positions.log_unit_of(amounts.entries)
     place = (log_amount - grid.origin) / grid.step
@@ -214,8 +210,7 @@ def _recomputed(
 ) -> LogValues:
     """Recompute the rarest amounts `by_sizes`, which is slow."""
     assert tables.sizes is not None
-    value = jnp.asarray(reading.value)
-    lost = jnp.asarray(reading.lost)
+    value, lost = jnp.asarray(reading.value), jnp.asarray(reading.lost)
     rarity = jnp.where(series.eligible, -frozen(value), -np.inf)
     _, rarest = jax.lax.top_k(rarity, _RECOMPUTED_CENSORED if series.censored else _RECOMPUTED)
 

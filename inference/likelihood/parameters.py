@@ -49,16 +49,14 @@ def _shapes(data: Observations) -> dict[str, tuple[set[tuple[int, ...]], str]]:
     def vector(length: int, of: str) -> tuple[set[tuple[int, ...]], str]:
         return {(length,)}, f"one value for each of the {length:,} {of}"
 
+    periods = len(data.policies) // data.rows_each
     groups = f"{len(data.segments):,} segments, " * bool(data.segments)
-    groups += (
-        f"{len(data.policy_ids):,} policy_ids or {len(data.policies) // data.rows_each:,} periods"
-    )
+    groups += f"{len(data.policy_ids):,} policy_ids or {periods:,} periods"
     by_policy = {(), *((length,) for length in _places(data))}
     shapes: dict[str, tuple[set[tuple[int, ...]], str]]
     shapes = dict.fromkeys((*data.unknowns, "frailty"), ({()}, "one number"))
-    shapes |= dict.fromkeys(
-        data.fitted, (by_policy, f"one number, or one for each of the {groups}")
-    )
+    in_words = f"one number, or one for each of the {groups}"
+    shapes |= dict.fromkeys(data.fitted, (by_policy, in_words))
     shapes |= dict.fromkeys(data.by_cause, vector(len(data.causes), "causes"))
     shapes |= {x.name: vector(len(x.levels), "levels") for x in data.factors if x.levels}
     shapes |= {name: ({shape}, f"the shape {shape}") for name, shape in data.optional.items()}

@@ -97,28 +97,15 @@ def _unknown_causes(
 
 def _wanted_classes(data: Observations, classes: Classes, claims: Flags, periods: Index) -> Index:
     """The classes that need tables: those of these claims and periods, and of every deductible."""
-    wanted = np.concatenate(
-        [
-            classes.of_claim[claims],
-            classes.of_policy[data.deductible > 0],
-            classes.of_policy[periods],
-        ]
-    )
+    of_policies = classes.of_policy[data.deductible > 0], classes.of_policy[periods]
+    wanted = np.concatenate([classes.of_claim[claims], *of_policies])
     return np.unique(wanted) if len(wanted) else np.zeros(1, int)  # a basis cannot be empty
 
 
 def _sort_into_cells(data: Observations, classes: Classes, span: Index) -> tuple[Index, Index]:
     """One policy of each cell, padded; and each policy's cell."""
-    factors = data.design.values.values()
-    example, cell = distinct(
-        classes.of_policy,
-        data.deductible,
-        data.given["rate"],
-        data.segment,
-        *factors,
-        data.cause,
-        span,
-    )
+    keys = classes.of_policy, data.deductible, data.given["rate"], data.segment
+    example, cell = distinct(*keys, *data.design.values.values(), data.cause, span)
     return padded_to(example, padded(len(example), FEWEST_ENTRIES)), cell
 
 
@@ -131,9 +118,7 @@ def _deductibles(deductible: Column, row: Index) -> Deductibles | None:
 
 
 def _prepare(data: Observations, effort: TableResolution) -> Prepared:
-    """Build the arrays for this resolution."""
-    claims = data.claims
-    totals = data.totals
+    claims, totals = data.claims, data.totals
     classes = classify(data)
     sized = ~np.isnan(claims.devices)
     # A fixed cost says no more than the count of devices does, and a lower bound of 0 says nothing.
@@ -153,9 +138,8 @@ def _prepare(data: Observations, effort: TableResolution) -> Prepared:
     # With totals, a period with a loss has its whole likelihood in the density of that loss.
     exposure = data.exposure if totals is None else data.exposure * (totals == 0)
     cell_exposure = np.bincount(cell, exposure, len(example))
-    cells = Cells(
-        data.rows(example), np.log(cost_units(data)[example]), cell_exposure, span[example]
-    )
+    log_unit = np.log(cost_units(data)[example])
+    cells = Cells(data.rows(example), log_unit, cell_exposure, span[example])
 
     claim_constants = _claim_constants(data, classes, informative & ~claims.censored)
     unknown, slot = _unknown_causes(data, claim_constants)

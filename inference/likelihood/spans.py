@@ -42,7 +42,7 @@ def spans_of(data: Observations) -> tuple[Spans | None, Index]:
     """The distinct spans, if dates matter at all, and each row's place among them."""
     if not (data.delayed or data.years):
         return None, np.zeros(len(data.policies), int)
-    year, cuts = data.year_parts
+    year, cuts = data.calendar.parts
     since = np.zeros((len(cuts), 0))
     if data.delayed:
         least, most = (data.policies.column(name)[:, None] for name in SINCE)

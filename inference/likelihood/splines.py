@@ -24,17 +24,14 @@ from jaxtyping import Float
 
 from jaxperc.inference.likelihood.basis import AttackValues, Basis, TableLayout, given_or_fitted
 from jaxperc.inference.likelihood.exact import tabulate_curves, tabulate_sizes
-from jaxperc.inference.likelihood.tables import (
-    LogGrid,
-    LogTables,
-    Reach,
-    TableResolution,
-)
+from jaxperc.inference.likelihood.tables import LogGrid, LogTables, Reach, TableResolution
+from jaxperc.loss.log_table import LogTable
 from jaxperc.numerics.arrays import namespace, padded, part, pytree
 from jaxperc.numerics.interpolation import polynomials
 from jaxperc.numerics.types import AnyArray, Floats, Host, Index, Integers, Scalar, Vector
 
 Coefficients = Float[AnyArray, "trees p q cv scale entries"]
+_Tabulate = Callable[[Index, AttackValues], LogTable]
 _MARGIN = 0.05  # of the way from 0, or from 1, to the middle of the draws: see `coordinates`
 _LEAST_MARGIN = 1e-9
 _WALL = 2.0  # taken off the log-likelihood one step beyond the box
@@ -71,8 +68,7 @@ def coordinates(values: AttackValues, middle: AttackValues) -> AttackValues:
         below, above = _margins(middle)
         return xp.log((x + below) / (1 + above - x))
 
-    p = logit(values.p, middle.p)
-    q = logit(values.q, middle.q)
+    p, q = logit(values.p, middle.p), logit(values.q, middle.q)
     return AttackValues(p, q, xp.log(values.cv), xp.log(values.scale))
 
 
@@ -92,8 +88,7 @@ def _values(place: AttackValues, middle: AttackValues) -> AttackValues:
         below, above = _margins(middle)
         return (1 + below + above) / (1 + np.exp(-x)) - below
 
-    p = probability(place.p, middle.p)
-    q = probability(place.q, middle.q)
+    p, q = probability(place.p, middle.p), probability(place.q, middle.q)
     return AttackValues(p, q, np.exp(place.cv), np.exp(place.scale))
 
 
@@ -172,17 +167,14 @@ def _to_coefficients(nodes: int) -> Host:
 
 
 def _interpolate(
-    layout: TableLayout,
-    axes: list[Vector],
-    room: tuple[int, ...],
-    tabulate: Callable[[Index, AttackValues], Floats],
+    layout: TableLayout, axes: list[Vector], room: tuple[int, ...], tabulate: _Tabulate
 ) -> Coefficients:
     """Tabulate every tree at every node, and solve for the coefficients along each axis."""
     shape = (len(layout.group), *map(len, axes))
     tree, *indices = np.indices(shape).reshape(len(shape), -1)
     lattice = AttackValues(*(axis[x] for axis, x in zip(axes, indices, strict=True)))
     values = given_or_fitted(part(layout.given, tree), lattice)
-    table = tabulate(tree, values).reshape(*shape, -1)
+    table = tabulate(tree, values).values.reshape(*shape, -1)
     for axis, nodes in enumerate(shape[1:], 1):
         if nodes > 1:
             table = np.moveaxis(np.tensordot(_to_coefficients(nodes), table, (1, axis)), 0, axis)
@@ -226,21 +218,18 @@ def build_splines(
     curves = sizes = None
     if grid is not None:
         curves = _interpolate(
-            layout,
-            axes,
-            room,
-            lambda tree, values: tabulate_curves(layout, tree, values, grid, effort).values,
+            layout, axes, room, lambda tree, at: tabulate_curves(layout, tree, at, grid, effort)
         )
     if counts is not None:  # sizes do not depend on the costs, so one node of each serves
+        of_sizes = [*axes[:2], axes[2][:1], axes[3][:1]]
         sizes = _interpolate(
             layout,
-            [*axes[:2], axes[2][:1], axes[3][:1]],
+            of_sizes,
             room,
-            lambda tree, values: tabulate_sizes(layout, tree, values, counts, effort).values,
+            lambda tree, at: tabulate_sizes(layout, tree, at, counts, effort),
         )
     steps = np.array([axis[1] - axis[0] if len(axis) > 1 else 1.0 for axis in places])
     first = np.array([axis[0] for axis in places])
     cells = np.array([len(axis) - 1 for axis in places], float)
-    return Splines(
-        grid, curves, sizes, box.middle, first, steps, cells, (walls(box) - first) / steps
-    )
+    walls_in_steps = (walls(box) - first) / steps
+    return Splines(grid, curves, sizes, box.middle, first, steps, cells, walls_in_steps)

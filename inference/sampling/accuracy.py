@@ -23,6 +23,7 @@ from jaxperc.inference.likelihood.evaluate import DEPTHS, EFFORTS, evaluate
 from jaxperc.inference.likelihood.splines import ParameterBounds, coordinates, free_axes, walls
 from jaxperc.inference.likelihood.tables import Reach, TableResolution
 from jaxperc.inference.sampling.target import LATTICES, Target, box_of
+from jaxperc.numerics.arrays import spaced
 from jaxperc.numerics.types import Floats, Host
 
 TOLERANCE = 0.05
@@ -52,10 +53,10 @@ class Accuracy(NamedTuple):
         return self.error <= tolerance and not self.lost
 
 
-def spaced(positions: Host, most: int) -> Host:
+def thinned_to(positions: Host, most: int) -> Host:
     """Take up to ``most`` evenly spaced positions, after flattening any leading axes."""
     flat = positions.reshape(-1, positions.shape[-1])
-    return flat[np.linspace(0, len(flat) - 1, min(most, len(flat))).astype(int)]
+    return flat[spaced(len(flat), most)]
 
 
 def widened(
@@ -74,12 +75,8 @@ def widened(
     logit_scale = special.logit, special.expit
     log_scale = np.log, np.exp
     scales = logit_scale, logit_scale, log_scale, log_scale  # of p, q, the cv and the scale
-    wider = [
-        inverse(ends(transform(low), transform(high), widest))
-        for (transform, inverse), low, high, widest in zip(
-            scales, box.low, box.high, _WIDEST, strict=True
-        )
-    ]
+    axes = zip(scales, box.low, box.high, _WIDEST, strict=True)
+    wider = [back(ends(to(low), to(high), widest)) for (to, back), low, high, widest in axes]
     low, high = (AttackValues(*side) for side in np.transpose(wider))
     amounts, attacks = box.reach
     # The amounts' range is mostly the data's own, which needs no room in proportion.
@@ -112,7 +109,7 @@ def moved(target: Target, positions: Host, shrink: bool = True) -> Target:
     """Move the box to fit these draws. If it already fits them, return the same target."""
     if not target.interpolates:
         return target
-    needed = box_of(target.prepared, target.parameters(spaced(positions, _ENCLOSED)))
+    needed = box_of(target.prepared, target.parameters(thinned_to(positions, _ENCLOSED)))
     box = widened(needed)
     if _holds(target, needed):
         widths, wanted = (np.ptp(_ends(target, bounds), axis=0) for bounds in (target.box, box))
@@ -123,9 +120,7 @@ def moved(target: Target, positions: Host, shrink: bool = True) -> Target:
     inner = widened(target.box, -_ROOM, 0)
     leap = widened(target.box, 1.0)
     low = np.where(np.less(needed.middle, inner.low), np.minimum(leap.low, box.low), box.low)
-    high = np.where(
-        np.greater(needed.middle, inner.high), np.maximum(leap.high, box.high), box.high
-    )
+    high = np.where(np.less(inner.high, needed.middle), np.maximum(leap.high, box.high), box.high)
     return target.within(box._replace(low=AttackValues(*low), high=AttackValues(*high)))
 
 
@@ -138,7 +133,7 @@ def _exact(target: Target, positions: Host, finer: bool) -> tuple[Host, int]:
 
 def assess(target: Target, positions: Host) -> Accuracy:
     """Measure the target's error, and count its lost claims, at a few of these positions."""
-    positions = spaced(positions, _CHECKED)
+    positions = thinned_to(positions, _CHECKED)
     exact, lost = _exact(target, positions, finer=True)
     error = np.std(exact - target.by_products(positions).log_likelihood)
     return Accuracy(float(np.nan_to_num(error, nan=np.inf)), lost)
@@ -168,9 +163,7 @@ def _finer(target: Target, positions: Host) -> Target | None:
     if not tables_suffice:
         if level + 1 == len(EFFORTS):
             return None
-        effort = EFFORTS[level + 1]._replace(
-            stretch=target.effort.stretch, series=target.effort.series
-        )
+        effort = TableResolution(*EFFORTS[level + 1][:3], *target.effort[3:])
         return dataclasses.replace(target, effort=effort)
     return dataclasses.replace(target, lattice=target.lattice + 1) if target.interpolates else None
 
@@ -178,14 +171,14 @@ def _finer(target: Target, positions: Host) -> Target | None:
 def refined(target: Target, positions: Host, tolerance: float) -> tuple[Target, Accuracy]:
     """This target if it is within the tolerance at these draws, or else the best one found."""
     accuracy = assess(target, positions)
-    few = spaced(positions, _CHECKED)
+    few = thinned_to(positions, _CHECKED)
     while not accuracy.within(tolerance):
         # Beyond the first lattice a step is costly, so it is taken only for an error that would
         # fail the verdict.
         allowed = TOLERANCE if target.lattice else tolerance
         better = None
         if accuracy.lost:
-            better = _deeper(target, spaced(few, _FOR_DEPTH), accuracy.lost)
+            better = _deeper(target, thinned_to(few, _FOR_DEPTH), accuracy.lost)
         elif accuracy.error > allowed:
             better = _finer(target, few)
         if better is None:

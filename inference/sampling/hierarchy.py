@@ -148,8 +148,7 @@ def build_hierarchy(data: Observations, priors: dict[str, Prior]) -> Hierarchy:
 
 def sites(hierarchy: Hierarchy) -> dict[str, tuple[int, ...]]:
     """The shape of each variable that `draw_parameters` samples."""
-    segments = hierarchy.segment_claims
-    priors = hierarchy.priors
+    priors, segments = hierarchy.priors, hierarchy.segment_claims
     shapes: dict[str, tuple[int, ...]] = {}
     for name in sorted(priors.keys() - {*DELAY}):
         by_segment = name in POOLED or (name == "cost_sd" and "cost_mean" in priors)
@@ -258,8 +257,7 @@ def draw_years(hierarchy: Hierarchy) -> dict[str, Real]:
 
 def draw_parameters(hierarchy: Hierarchy) -> dict[str, Real]:
     """Sample every fitted parameter from its prior, and return them by name."""
-    priors = hierarchy.priors
-    claims = hierarchy.segment_claims
+    priors, claims = hierarchy.priors, hierarchy.segment_claims
     values: dict[str, Real] = {}
     centres = {}
     for name in (name for name in POOLED if name in priors):
@@ -301,17 +299,8 @@ def model(
     To replace a part, sample the parameters yourself and add that factor. A sampler needs JAX's
     64-bit mode.
 
-    Args:
-        data: The result of `observe`.
-        priors: Replacements for the default priors, as for `fit`.
-        frailty: Whether each policyholder's rate has a gamma factor, as for `fit`.
-        refinement: The numerical resolution, from 0 to 4, as for `log_likelihood`.
-
-    Returns:
-        The sampled parameters by name, in the form that `log_likelihood` takes.
-
-    Raises:
-        InputError: If a prior is invalid, or for any reason that `log_likelihood` gives.
+    ``data`` come from `observe`. ``priors`` and ``frailty`` are as for `fit`, and ``refinement`` as
+    for `log_likelihood`. The sampled parameters are returned in the form that the latter takes.
 
     NumPyro's handlers apply to it as to any model. Here the joint log density is that of the
     prior, -1, plus the log probability of a year with no loss, -1:

@@ -14,13 +14,7 @@ import jax
 import numpy as np
 
 from jaxperc.inference.sampling import nuts
-from jaxperc.inference.sampling.accuracy import (
-    TOLERANCE,
-    Accuracy,
-    assess,
-    moved,
-    refined,
-)
+from jaxperc.inference.sampling.accuracy import TOLERANCE, Accuracy, assess, moved, refined
 from jaxperc.inference.sampling.modes import RIVAL, Mode, find_modes
 from jaxperc.inference.sampling.normal import normal_draws, variational
 from jaxperc.inference.sampling.target import Target
@@ -68,12 +62,12 @@ class Drawn(NamedTuple):
 def _counter(progress: Progress, stage: str, done: int, total: int) -> Callable[[int], None]:
     """Make a function through which several threads can report their steps to ``progress``."""
     lock = threading.Lock()
-    count = [done]
 
     def advance(more: int) -> None:
+        nonlocal done
         with lock:
-            count[0] += more
-            progress(stage, count[0], total)
+            done += more
+            progress(stage, done, total)
 
     advance(0)
     return advance
@@ -110,8 +104,7 @@ def _warm_up(
     for phase, steps in enumerate(lengths, 1):
         chains, run = nuts.run_chains(target, frame, chains, steps, _ACCEPTANCES[0], advance)
         unsettled = int(_SETTLING * steps) if phase == 1 else 0
-        settled = run.positions[:, unsettled:]
-        visited = np.concatenate([visited, settled], 1)
+        visited = np.concatenate([visited, run.positions[:, unsettled:]], 1)
         if phase < len(lengths):
             frame = nuts.corrected(frame, visited)
         target = moved(target, visited, shrink=phase > 1)
@@ -158,10 +151,11 @@ def by_nuts(
     def diverged(run: nuts.Samples) -> bool:
         return bool(acceptances_left) and run.stats["diverging"].mean() > DIVERGENT
 
+    def enough(run: nuts.Samples) -> bool:
+        return diverged(run) or converged(run)
+
     for attempt in itertools.count(1):
-        chains, run = _sample(
-            target, frame, chains, settings, progress, lambda run: diverged(run) or converged(run)
-        )
+        chains, run = _sample(target, frame, chains, settings, progress, enough)
         better, accuracy = _checked(target, run.positions, attempt == _ATTEMPTS)
         if attempt == _ATTEMPTS or (better is target and not diverged(run)):
             break
@@ -170,9 +164,8 @@ def by_nuts(
             frame = nuts.corrected(frame, run.positions)
             advance = _counter(progress, "Shortening the steps", 0, len(chains) * _RETUNING)
             chains = nuts.continued(target, frame, chains, run)
-            chains, run = nuts.run_chains(
-                target, frame, chains, _RETUNING, acceptances_left.pop(0), advance
-            )
+            acceptance = acceptances_left.pop(0)
+            chains, run = nuts.run_chains(target, frame, chains, _RETUNING, acceptance, advance)
         chains = nuts.continued(target, frame, chains, run)
     return Drawn(target, run.positions, accuracy, stats=run.stats)
 
@@ -180,14 +173,10 @@ def by_nuts(
 def by_normal(target: Target, mode: Mode, settings: Settings, progress: Progress) -> Drawn:
     """Draw from a normal approximation. The draws are returned as a single chain."""
     progress("Approximating", 0, 1)
-    count = settings.chains * (settings.draws or BLOCK)
+    count, seed = settings.chains * (settings.draws or BLOCK), settings.seed
     for attempt in itertools.count(1):
-        normal = mode
-        if settings.method == "svi":
-            normal = variational(target.model, mode, settings.seed)
-        positions, plausible, effective_share = normal_draws(
-            target.objective, normal, count, settings.seed
-        )
+        normal = variational(target.model, mode, seed) if settings.method == "svi" else mode
+        positions, plausible, effective_share = normal_draws(target.objective, normal, count, seed)
         better, accuracy = _checked(target, plausible, attempt == _ATTEMPTS)
         if better is target:
             break

@@ -8,7 +8,7 @@ H, Laplace's approximation is a normal distribution with covariance H⁻¹ = roo
 Modes are ranked by that mass and not by their height, since a narrow peak may hold little
 probability. Several starts are needed because amounts alone can often be explained either by many
 cheap devices or by a few dear ones. H comes from central differences of the gradient, so no second
-derivative has to be compiled. A *nat* is a unit of log density.
+derivative has to be compiled.
 """
 
 from collections.abc import Callable
@@ -91,9 +91,8 @@ def curvature(objective: Objective, position: Position, value: float) -> Mode:
     root = vectors / np.sqrt(np.maximum(np.abs(eigenvalues), _FLATTEST)) @ vectors.T
     # What is left to gain, by the quadratic approximation, says whether this is a minimum.
     left_to_gain = np.sum((root.T @ objective(position)[1]) ** 2) / 2
-    return Mode(
-        position, value, root, bool(left_to_gain < _LEFT_TO_GAIN and eigenvalues.min() > -_FLATTEST)
-    )
+    converged = left_to_gain < _LEFT_TO_GAIN and eigenvalues.min() > -_FLATTEST
+    return Mode(position, value, root, bool(converged))
 
 
 def _scales(objective: Objective, position: Position) -> Root:
@@ -120,13 +119,11 @@ def _sds_from(mode: Mode, position: Position) -> float:
 
 def _is_known(objective: Objective, position: Position, value: float, modes: list[Mode]) -> bool:
     """Whether a position belongs to one of these modes: it is near, or no valley lies between."""
-    for mode in modes:
-        if _sds_from(mode, position) < _SAME_MODE:
-            return True
-        halfway, _ = objective((position + mode.position) / 2)
-        if halfway < max(value, mode.value) + _VALLEY:
-            return True
-    return False
+    return any(
+        _sds_from(mode, position) < _SAME_MODE
+        or objective((position + mode.position) / 2)[0] < max(value, mode.value) + _VALLEY
+        for mode in modes
+    )
 
 
 def find_modes(objective: Objective, starts: Host, within: float, progress: Progress) -> list[Mode]:

@@ -33,7 +33,6 @@ def variational(model: Model, mode: Mode, seed: int) -> Mode:
     import optax  # which the other methods need not wait for
 
     size = len(mode.position)
-    steps = _SVI_STEPS
 
     def whitened(model: Model) -> None:
         """The posterior as a NumPyro model of z, where a position is the mode's + root z."""
@@ -43,18 +42,17 @@ def variational(model: Model, mode: Mode, seed: int) -> Mode:
             energy = potential(model, mode.position + mode.root @ z)[0]
         numpyro.factor("posterior", -energy)
 
-    guide = AutoMultivariateNormal(
-        whitened, init_loc_fn=init_to_value(values={"z": np.zeros(size)}), init_scale=_SVI_SCALE
-    )
-    rates = optax.cosine_decay_schedule(_SVI_RATE, steps, _SVI_LAST_RATE)
+    at_mode = init_to_value(values={"z": np.zeros(size)})
+    guide = AutoMultivariateNormal(whitened, init_loc_fn=at_mode, init_scale=_SVI_SCALE)
+    rates = optax.cosine_decay_schedule(_SVI_RATE, _SVI_STEPS, _SVI_LAST_RATE)
     optimiser = optax.chain(optax.clip(_SVI_CLIP), optax.adam(rates))
     result = SVI(whitened, guide, optimiser, Trace_ELBO()).run(
-        jax.random.key(seed), steps, model, progress_bar=False, stable_update=True
+        jax.random.key(seed), _SVI_STEPS, model, progress_bar=False, stable_update=True
     )
     normal = guide.get_posterior(result.params)
     losses = np.asarray(result.losses)
     # The fit has settled if the bound is about the same in the last two quarters of the run.
-    earlier, later = np.split(losses[steps // 2 :], 2)
+    earlier, later = np.split(losses[_SVI_STEPS // 2 :], 2)
     settled = abs(np.nanmedian(earlier) - np.nanmedian(later)) < 1 + _SVI_NOISE * size
     centre, root = (mode.root @ np.asarray(x) for x in (normal.loc, normal.scale_tril))
     return Mode(mode.position + centre, mode.value, root, bool(settled))
@@ -65,9 +63,8 @@ def normal_draws(
 ) -> tuple[PerDraw, PerDraw, float]:
     """Draw from the normal approximation ``mode``, and weigh the first draws against the posterior.
 
-    Returns:
-        The positions, shaped (count, unknowns); those of the weighed ones that the posterior finds
-        plausible too; and the effective share of the draws under importance weights.
+    That gives the positions; those of the weighed ones that the posterior finds plausible too; and
+    the effective share of the draws.
     """
     z = np.random.default_rng([seed, 2]).standard_normal((count, len(mode.position)))
     positions = mode.position + z @ mode.root.T

@@ -29,15 +29,8 @@ if TYPE_CHECKING:
     from numpyro.distributions import Distribution
     from scipy.stats.distributions import rv_frozen
 
-NAMES: tuple[str, ...] = (
-    *POOLED,
-    "cost_sd",
-    "cost_cv",
-    "frailty",
-    POWER,
-    YEAR_SD,
-    *(f"{name}_spread" for name in POOLED),
-)
+NAMES: tuple[str, ...] = (*POOLED, "cost_sd", "cost_cv", "frailty", POWER, YEAR_SD)
+NAMES += tuple(f"{name}_spread" for name in POOLED)
 NAMES += (*DELAY, *(f"{name}_trend" for name in TRENDED))
 NAMES += tuple(f"{name}_spread" for name in BY_CAUSE[1:])
 _UNKNOWN_COST = 1e4  # the prior's median cost where there is no claim
@@ -83,8 +76,7 @@ class Prior(NamedTuple):
         """The same distribution in SciPy, for its quantiles and its distribution function."""
         from scipy import stats
 
-        first = self.arguments[0]
-        last = self.arguments[-1]
+        first, last = self.arguments[0], self.arguments[-1]
         return {
             "Beta": lambda: stats.beta(first, last),
             "Uniform": lambda: stats.uniform(first, last - first),

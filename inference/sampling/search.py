@@ -44,8 +44,7 @@ _NEARBY = 0.5  # the same for the check of accuracy, which is made where the pos
 
 def _rough_values(data: Observations, device_share: float) -> dict[str, float]:
     """A rate and costs that roughly explain the data, if a device costs this share of a claim."""
-    claims = data.claims
-    amounts = data.amounts
+    claims, amounts = data.claims, data.amounts
     count = max(len(amounts), len(claims.loss))
     values = {"rate": (count + 0.5) / max(data.exposure.sum(), TINY)}
     if len(amounts) <= 1:
@@ -111,9 +110,8 @@ def _about(modes: list[Mode], spread: float) -> Host:
 
 def search(target: Target, starts: Host, progress: Progress) -> tuple[Target, list[Mode]]:
     """The modes that compete, best first, and a target that is accurate about them."""
-    modes = find_modes(
-        target.objective, starts, RIVAL + _ROUGH * len(target.data.amounts), progress
-    )
+    within = RIVAL + _ROUGH * len(target.data.amounts)
+    modes = find_modes(target.objective, starts, within, progress)
     for move in range(_MOVES):
         if not modes:
             break

@@ -5,7 +5,7 @@ the parameters there, the *potential* is
 
     U(x) = -log prior(θ(x)) - log |det dθ/dx| - log L(θ(x)).
 
-When L is interpolated, a penalty (the *wall*) is added beyond the *box* that the splines cover.
+When L is interpolated, the splines' wall is added (see `likelihood.splines`).
 
 `potential` takes everything but x as one argument, a `Model`. So it is compiled once for all data
 of one shape, and the command keeps it between runs. A `Target` holds the choices of how L is
@@ -221,8 +221,7 @@ class Target:
     def objective(self, position: Position) -> tuple[float, Position]:
         """The potential and its gradient. Where either is not finite, the potential is infinite."""
         (value, _), gradient = self._kernel(self.model, position)
-        value = float(value)
-        gradient = np.asarray(gradient)
+        value, gradient = float(value), np.asarray(gradient)
         return (value, gradient) if np.isfinite(value + gradient.sum()) else (np.inf, 0 * position)
 
     def by_products(self, positions: Host) -> ByProducts:

@@ -27,7 +27,7 @@ from jaxperc.inference.saved.result import Fit
 from jaxperc.messages import InputError
 from jaxperc.model.causes import EFFECTS
 from jaxperc.model.domain import FITTED
-from jaxperc.numerics.arrays import TINY, namespace, special_functions
+from jaxperc.numerics.arrays import TINY, namespace, spaced, special_functions
 from jaxperc.numerics.types import ByDraw, Flags, Floats, Host, Index, PerDraw
 from jaxperc.pricing.rating import Record, Sparse
 
@@ -84,10 +84,8 @@ class Carried:
         kept: The indices of those that are used.
         count: The number that are used.
         draws: Each variable's values at them, along the first axis.
-        held: The values that the fit held fixed for all its policies.
+        held: The values that the fit held fixed, and the same, for all its policies.
         names: Which of rate, p, q, cost_mean and cost_sd it can supply to a book.
-        segments: The fit's rating classes.
-        effects: The rating factors, with these draws.
         frailty: Whether each firm has a gamma factor on its frequency.
         causes: The names of the fit's causes.
         past: Its history as a whole.
@@ -110,12 +108,11 @@ class Carried:
         self.causes = [cause.name for cause in fit.causes]
         self.past = fit.past
         self.last_day = last_day(fit)
-        self._seen_years = (
-            [*fit.tree["posterior"].dataset["year"].values] if SHARED in draws else []
-        )
+        posterior = fit.tree["posterior"]
+        self._seen_years = [*posterior.dataset["year"].values] if SHARED in draws else []
         if self.held.get(YEAR_SD):
             self.draws[YEAR_SD] = np.full(self.count, self.held[YEAR_SD])
-        self._checksum = str(fit.tree["posterior"].attrs)
+        self._checksum = str(posterior.attrs)
         self._experience = _read_experience(fit, self.kept)
 
     def with_draws(self, draws: Mapping[str, PerDraw]) -> "Carried":
@@ -192,9 +189,8 @@ class Carried:
 
     def digest(self) -> str:
         """A text that identifies the fit and the choice of its draws."""
-        return (
-            f"{self._checksum} {self.kept.tolist()} {[(x, y.sum()) for x, y in self.draws.items()]}"
-        )
+        sums = [(name, x.sum()) for name, x in self.draws.items()]
+        return f"{self._checksum} {self.kept.tolist()} {sums}"
 
     def _unseen(self, name: str) -> PerDraw:
         """The draws for a segment that the fit has not seen.
@@ -204,9 +200,8 @@ class Carried:
         if name == "cost_sd":
             cv = self.draws[name][:, 0] / self.draws["cost_mean"][:, 0]
             return cv * self._unseen("cost_mean")
-        normal = fresh_normal(name, self.count)
         centre = self.draws[f"{name}_centre"]
-        offset = self.draws[f"{name}_spread"] * normal
+        offset = self.draws[f"{name}_spread"] * fresh_normal(name, self.count)
         xp = namespace(centre, offset)
         if name not in ("p", "q"):
             return centre * xp.exp(offset)
@@ -221,9 +216,7 @@ class Carried:
         if draws.ndim == 1:
             return draws[None, :]
         fitted = dict(zip(self.segments, draws.T, strict=True))
-        rows = [
-            fitted[segment] if segment in fitted else self._unseen(name) for segment in segments
-        ]
+        rows = [fitted[x] if x in fitted else self._unseen(name) for x in segments]
         return namespace(rows).stack(rows)
 
     def unmatured(self, policies: Policies) -> Sparse | None:
@@ -237,9 +230,8 @@ class Carried:
 
     def on_own_record(self, policies: Policies) -> Flags:
         """Whether each policy is priced on its own claims, as a firm that the fit has seen."""
-        return self.takes_frailty(policies) & (
-            self.holders(policies) < len(self._experience.holders)
-        )
+        is_known = self.holders(policies) < len(self._experience.holders)
+        return self.takes_frailty(policies) & is_known
 
     def holders(self, policies: Policies) -> Index:
         """Each policy's place in the fit's record; one past the end for a new firm."""
@@ -268,9 +260,8 @@ class Carried:
         loading, pattern = experience.components or no_components
         ways = np.tile(np.arange(len(pattern)), (len(holders), 1))
         departure = Sparse(ways, loading[holders].astype(float))
-        record = Record(
-            applies, experience.claims[holders], years, departure, experience.passing[holders]
-        )
+        claims, passing = experience.claims[holders], experience.passing[holders]
+        record = Record(applies, claims, years, departure, passing)
         return record, experience.cell_rate.astype(float), pattern
 
     def earlier_record(self, holders: Index) -> tuple[ByDraw, ByDraw, ByDraw]:
@@ -299,7 +290,7 @@ def _representative(draws: dict[str, PerDraw], effects: list[str], count: int) -
     features = np.column_stack([_MEAN_WEIGHT * white, white**2, white[:, first] * white[:, second]])
     features -= features.mean(0)
 
-    chosen = np.linspace(0, len(table) - 1, count).astype(int)
+    chosen = spaced(len(table), count)
     squared_lengths = (features**2).sum(1)
     for slot in range(count):
         rest = features[chosen].sum(0) - features[chosen[slot]]

@@ -59,8 +59,7 @@ class Effects(NamedTuple):
         The centre is the fitted levels' mean, so a new level also has that mean's error.
         """
         known = self.draws[factor.name].T
-        spread = self.draws[f"{factor.name}_spread"]
-        spread = spread * np.sqrt(1 + 1 / len(known))
+        spread = self.draws[f"{factor.name}_spread"] * np.sqrt(1 + 1 / len(known))
         fresh = [spread * fresh_normal(factor.name, len(spread))] * (len(levels) - len(known))
         return namespace(known, spread).vstack([known, *fresh])
 
@@ -118,14 +117,11 @@ def ask_of_new_levels(column: str, new: Sequence[str], known: Sequence[str], sou
         # Codes that differ by a digit are different classes.
         words = [x for x in by_word if re.sub(r"\D", "", x) == re.sub(r"\D", "", level)]
         close = [by_word[x] for x in difflib.get_close_matches(fold(level), words, 1, _ALIKE)]
-        meanings = []
-        for meant in ["yes", "no"] if are_answers else close:
-            given = (
-                ("set", f"{column}={meant}")
-                if level == BLANK
-                else ("level", f"{column}:{level}={meant}")
-            )
-            meanings.append(f"If it means {quoted(meant)}, give {flag(*given)}.")
+        option, word = ("set", column) if level == BLANK else ("level", f"{column}:{level}")
+        meanings = [
+            f"If it means {quoted(meant)}, give {flag(option, f'{word}={meant}')}."
+            for meant in (["yes", "no"] if are_answers else close)
+        ]
         if meanings and not is_accepted("new-levels"):
             ask(
                 f"{source}, column {column!r}: the fit has not seen {quoted(level)}. "

@@ -79,9 +79,8 @@ def last_day(fit: Fit) -> float | None:
 
 def with_selected(factors: Sequence[Factor], names: Sequence[str], at: float) -> list[Factor]:
     """The factors with the trends of these names stopped at T, and a selected one from there."""
-    stopped = [
-        x._replace(turn=at) if x.form == "trend" and x.parameter in names else x for x in factors
-    ]
+    trends = [x for x in factors if x.form == "trend" and x.parameter in names]
+    stopped = [x._replace(turn=at) if x in trends else x for x in factors]
     return stopped + [Factor(name, "", "future", turn=at) for name in names]
 
 

@@ -51,11 +51,9 @@ def rating_design(policies: Policies, carried: Carried | None) -> RatingDesign:
     """The coefficients have a block of rows for each fitted value, and then for each factor."""
     if carried is None:
         return RatingDesign({}, None, lambda draws: Coefficients(np.zeros((1, 1))))
-    count = len(policies)
     factors = carried.effects.factors
     fitted = [name for name in FITTED if name in carried.draws]
-    zeros = np.zeros(count, int)
-    ones = np.ones(count)
+    zeros, ones = np.zeros(len(policies), int), np.ones(len(policies))
     segment, segments = labels(segment_names(policies)) if carried.segments else (zeros, [""])
     codes = {}
     levels = {}
@@ -109,8 +107,7 @@ def rating_design(policies: Policies, carried: Carried | None) -> RatingDesign:
     record = None
     of_records: list[Floats] = []
     if carried.frailty:
-        holders = carried.holders(policies)
-        applies = carried.takes_frailty(policies)
+        holders, applies = carried.holders(policies), carried.takes_frailty(policies)
         record, *of_records = carried.record(holders, applies)
 
     years, shares = year_shares(policies) if YEAR_SD in carried.draws else ((), None)
@@ -118,9 +115,8 @@ def rating_design(policies: Policies, carried: Carried | None) -> RatingDesign:
     def coefficients(draws: Draws) -> Coefficients:
         xp = namespace(draws)
         tables = [] if young is None else [unreported_days(draws)]
-        found = Coefficients(
-            xp.concatenate([*blocks(draws), np.zeros((1, carried.count)), *tables])
-        )
+        rows = [*blocks(draws), np.zeros((1, carried.count)), *tables]
+        found = Coefficients(xp.concatenate(rows))
         if effects := carried.with_draws(draws).year_effects([*years]):
             by_cause = (x.reshape(len(years), -1, carried.count) for x in effects.values())
             found = found._replace(years=xp.exp(sum(by_cause)))

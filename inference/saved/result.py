@@ -194,13 +194,11 @@ class Fit:
         return Past(*self._record("past") or ())
 
     def relativities(self) -> pl.DataFrame:
-        """Tabulate the relativities of the rating factors and of the causes of loss.
+        """A row for each cause of loss, level of a class, and band of a numeric factor.
 
-        Returns:
-            A row for each level of a class, or band of a numeric factor. It has the posterior
-            median of the multiplier (``relativity``), a 90% interval (``low``, ``high``), the
-            exposure, and actual and expected claims and amounts. For p and q the multiplier is of
-            the odds. A numeric factor has one more row, for the effect of a step in it.
+        It has the posterior median of the multiplier (``relativity``), a 90% interval (``low``,
+        ``high``), the exposure, and actual and expected claims and amounts. For p and q the
+        multiplier is of the odds. A numeric factor has one more row, for a step in it.
         """
         names = Relativity._fields
         types = dict.fromkeys(names, pl.Float64) | dict.fromkeys(names[:3], pl.String)
@@ -224,12 +222,10 @@ class Fit:
         return {str(name): v.values.reshape(-1, *v.shape[2:]) for name, v in variables.items()}
 
     def summary(self) -> pl.DataFrame:
-        """Tabulate the estimates.
+        """A row for each parameter, with its ``sd`` and a 90% interval, ``low`` to ``high``.
 
-        Returns:
-            A row for each parameter, with its ``estimate`` (the posterior mean, or the mode for the
-            method ``map``), its ``sd``, and its 5% and 95% points ``low`` and ``high``. The
-            diagnostics ``r_hat``, ``ess_bulk`` and ``ess_tail`` are null except for ``nuts``.
+        The ``estimate`` is the posterior mean, or the mode for the method ``map``. The diagnostics
+        ``r_hat``, ``ess_bulk`` and ``ess_tail`` are null except for ``nuts``.
         """
         rows = self._record("summary")
         return pl.DataFrame(rows, dict.fromkeys(rows[0], pl.Float64) | {"parameter": pl.String})
@@ -240,29 +236,18 @@ class Fit:
 
         if int(az.__version__.split(".")[0]) >= 1:
             return self.tree.copy()
-        groups: dict[str, Any] = {
-            name: group.to_dataset() for name, group in self.tree.children.items()
-        }
+        groups: dict[str, Any] = {name: x.to_dataset() for name, x in self.tree.children.items()}
         return az.InferenceData(**groups)
 
     def save(self, path: FilePath) -> None:
-        """Write the fit as one NetCDF file. A failed write leaves no partial file.
-
-        Args:
-            path: Where to write it. The name must end in ``.nc``.
-
-        Raises:
-            InputError: If the path has another suffix or cannot be written.
-        """
+        """Write one NetCDF file, whose name must end in ``.nc``. A failed write leaves none."""
         check_destination(path, SUFFIXES)
         # HDF5 does not survive a failed write, so it writes to memory and we write the file.
         with self.tree.to_netcdf(engine="h5netcdf") as data, whole_file(path) as partial:
             partial.write_bytes(data)
 
     def _verdict_rows(self) -> list[tuple[str, str, str]]:
-        return [
-            ("ok" if passed else "FAILED", topic, text) for topic, passed, text in self.verdicts
-        ]
+        return [("ok" if x.passed else "FAILED", x.topic, x.text) for x in self.verdicts]
 
     def __repr__(self) -> str:
         lines = [
@@ -274,11 +259,10 @@ class Fit:
 
     def _estimate_rows(self) -> list[list[str]]:
         table = self.summary()
-        rows = [
-            [name, *("" if figure is None else money(figure) for figure in figures)]
-            for name, *figures in table.iter_rows()
-        ]
-        return [table.columns, *rows]
+        rows = [table.columns]
+        for name, *figures in table.iter_rows():
+            rows.append([name, *("" if figure is None else money(figure) for figure in figures)])
+        return rows
 
     def _repr_html_(self) -> str:
         verdicts = html_table("Verdicts", self._verdict_rows())

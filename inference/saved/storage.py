@@ -59,9 +59,8 @@ def assemble_fit(groups: Mapping[str, xr.Dataset], records: Mapping[str, Any]) -
     tree = xr.DataTree.from_dict(dict(groups))
     attrs = tree["posterior"].attrs
     attrs.update({f"jaxperc_{name}": json.dumps(value) for name, value in records.items()})
-    attrs.update(
-        {_VERSION: FORMAT_VERSION, "jaxperc_version": __version__, "inference_library": "numpyro"}
-    )
+    attrs[_VERSION] = FORMAT_VERSION
+    attrs.update(jaxperc_version=__version__, inference_library="numpyro")
     attrs[_CHECKSUM] = _checksum(tree)
     return Fit(tree)
 
@@ -112,17 +111,8 @@ def save_or_rescue(fit: Fit, path: FilePath) -> None:
 def load_fit(path: FilePath) -> Fit:
     """Open a fit that was saved by this release or any earlier one.
 
-    Args:
-        path: A file written by `fit`, `Fit.save` or the command ``jaxperc fit``.
-
-    Returns:
-        The `Fit`, wholly in memory. The file is not kept open.
-
-    Raises:
-        InputError: If the file cannot be read, is not a fit, was damaged or edited, or has the
-            format of a later release.
-
-    A fit is saved here, and opened again:
+    It is read wholly into memory. An `InputError` is raised if the file is not a fit, was damaged
+    or edited, or has the format of a later release.
 
     >>> from jaxperc.inference import fit
     >>> policies = {"policy_id": ["a", "b", "c", "d"]}

@@ -24,7 +24,7 @@ from jaxperc.inference.data.as_of import Day
 from jaxperc.inference.data.factors import Factors
 from jaxperc.inference.data.history import History
 from jaxperc.inference.data.observations import Observations
-from jaxperc.inference.data.reading import read_history, ready_to_fit
+from jaxperc.inference.data.reading import CHOICES, named, read_history, ready_to_fit
 from jaxperc.inference.fitting import check_relativities, check_settings, fit
 from jaxperc.inference.sampling.priors import PriorsLike
 from jaxperc.inference.saved.carry import Carried
@@ -33,6 +33,9 @@ from jaxperc.messages import InputError, Progress, heard, notice, quietly, silen
 from jaxperc.report.html import PAGES
 from jaxperc.runtime.batches import Runner
 from jaxperc.runtime.devices import float64
+
+_OF_SAMPLER = "method", "seed", "chains", "warmup", "draws", "pointwise"
+_OF_FITS = (*_OF_SAMPLER, "priors", "frailty", "device", "progress")
 
 
 def _with_known_totals(history: History) -> History:
@@ -55,19 +58,15 @@ def _both_sides(
     """
     split = find_split(history, given)
     later = held_out(history, split)
-    later_run = history.developed(later.run, later.policies, held_out=True)
+    run = history.developed(later.run, later.policies, held_out=True)
     with quietly():
-        history, later_run, later_data = history.observations(
-            later.policies, later_run, later.as_of
-        )
-    later = later._replace(run=later_run)
+        history, run, later_data = history.observations(later.policies, run, later.as_of)
+    later = later._replace(run=run)
 
-    earlier = training(history, split, later_run)
-    earlier_run = history.developed(earlier.run, earlier.policies)
-    history, earlier_run, earlier_data = history.observations(
-        earlier.policies, earlier_run, earlier.as_of
-    )
-    earlier_data = ready_to_fit(history, earlier_data, earlier_run)
+    earlier = training(history, split, later.run)
+    run = history.developed(earlier.run, earlier.policies)
+    history, run, earlier_data = history.observations(earlier.policies, run, earlier.as_of)
+    earlier_data = ready_to_fit(history, earlier_data, run)
     tell_of_hindsight(history, split, later)
     notice(f"Holding out {later_data.described}.")
     return history, earlier_data, later, later_data
@@ -124,14 +123,8 @@ def backtest(
         as_of: The day of today's loss run. Later cover is left out, and with report dates only
             the claims that would have been reported by then are predicted.
 
-    The other arguments are those of `jaxperc.inference.fit`.
-
-    Returns:
-        A `Backtest`, with a ``summary``, a ``table`` by policy, a ``lift`` table and ``verdicts``.
-
-    Raises:
-        InputError: For bad tables, a split with no cover on one side, or ``severity_only``, which
-            has no cover to predict. Nothing is then written.
+    The other arguments are as for `jaxperc.inference.fit`. A split with no cover on one side is
+    refused, and so is ``severity_only``. Nothing is written after an error.
 
     >>> firm = {"p": 0, "q": 0, "offspring": "2:1", "radius": 1, "cost_mean": 100, "cost_sd": 100}
     >>> years = {"policy_id": ["A", "A"], "period": [2024, 2025]}
@@ -145,19 +138,7 @@ def backtest(
     inputs = [source for source in (policies, claims, priors, causes) if is_path(source)]
     runner = Runner(device)
     with heard() as notes:
-        history = read_history(
-            policies,
-            claims,
-            claims_sheet=claims_sheet,
-            claim_rows=claim_rows,
-            open_claims=open_claims,
-            factors=factors,
-            trend=trend,
-            as_of=as_of,
-            development=development,
-            causes=causes,
-            reading=reading,
-        )
+        history = read_history(policies, claims, **named(CHOICES, locals()), reading=reading)
         if history.book.problems.fatal or not len(history.policies):
             history.observations(history.policies, None, None)  # which raises what is wrong
         history = _with_known_totals(history)
@@ -169,33 +150,17 @@ def backtest(
         history, earlier_data, later, later_data = _both_sides(history, split)
         answered()
 
-        def fit_to(data: Observations) -> Fit:
-            """Both fits take the caller's settings."""
-            return fit(
-                data,
-                method=method,
-                priors=priors,
-                frailty=frailty,
-                seed=seed,
-                chains=chains,
-                warmup=warmup,
-                draws=draws,
-                pointwise=pointwise,
-                device=device,
-                progress=progress,
-            )
-
-        fitted = flat = fit_to(earlier_data)
+        settings = named(_OF_FITS, locals())
+        fitted = flat = fit(earlier_data, **settings)
         _tell_of_fit(fitted, later, history.book.table.source)
         if earlier_data.factors:
             with quietly():
-                flat = fit_to(dataclasses.replace(earlier_data, factors=(), cache={}))
+                flat = fit(dataclasses.replace(earlier_data, factors=(), cache={}), **settings)
             if not flat.converged:
                 warn(f"The flat log score is in doubt. {flat.verdicts[0].text}")
         with float64(runner.devices[0]):
-            result = compare(
-                history, later, later_data, fitted, flat, Setting(runner, progress=progress)
-            )
+            setting = Setting(runner, progress=progress)
+            result = compare(history, later, later_data, fitted, flat, setting)
 
     if output is not None and Path(output).suffix.lower() in PAGES:
         from jaxperc.backtesting.page import write_page  # which loads Matplotlib

@@ -47,8 +47,7 @@ def _summary(
     table: pl.DataFrame, percentile: float, scores: Scores, flat_scores: Scores, has_counts: bool
 ) -> Summary:
     """The figures of the held-out cover as a whole, from its table by policy period."""
-    expected = table["loss_expected"].to_numpy()
-    actual = table["loss_actual"].to_numpy()
+    expected, actual = (table[name].to_numpy() for name in ("loss_expected", "loss_actual"))
     # Policyholders are independent given the fit, so the gain's variance is the sum of theirs.
     gains = scores.log_density - flat_scores.log_density
     return Summary(
@@ -73,9 +72,7 @@ def compare(
     """
     table = _actuals(later, data)
     actual = float(table["loss_actual"].sum())
-    unapplied = {
-        name for name in history.policies.aggregate_terms if not is_applied(name, history.book)
-    }
+    unapplied = {x for x in history.policies.aggregate_terms if not is_applied(x, history.book)}
     columns = history.book.names - unapplied
     losses = predict_losses(fit, later.policies, columns, data.claims.net, actual, setting)
     scores = score(fit, data)

@@ -64,10 +64,8 @@ def _summed(table: pl.DataFrame, name: str, labels: pl.Series, order: Index | No
     """
     rows = table.select(SUMMED).with_columns(label=labels)
     rows = rows.sort("label") if order is None else rows[np.argsort(order, kind="stable")]
-    sums = rows.group_by("label", maintain_order=True).agg(
-        pl.len().alias("policies"), pl.col(SUMMED).sum()
-    )
-    return sums.rename({"label": name})
+    groups = rows.group_by("label", maintain_order=True)
+    return groups.agg(pl.len().alias("policies"), pl.col(SUMMED).sum()).rename({"label": name})
 
 
 def lift(table: pl.DataFrame) -> pl.DataFrame:

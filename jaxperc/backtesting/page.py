@@ -39,15 +39,13 @@ def _draw_total(curve: pl.DataFrame, actual: float, percentile: float, ax: Axes)
 
 def _draw_lift(lift: pl.DataFrame, ax: Axes) -> Axes:
     """Each band's actual loss a year as a bar, and its expected loss a year as a line."""
-    band = lift["band"]
-    years = lift["exposure"]
+    band, years = lift["band"], lift["exposure"]
     ax.bar(band, lift["loss_actual"] / years, color=ORANGE, label="Actual")
     ax.plot(band, lift["loss_expected"] / years, "o-", color=BLUE, label="Expected")
     ax.set_xticks(band)
     ax.legend(frameon=False)
-    return finish(
-        ax, "Band of equal exposure, from the best predicted risks", "Loss a year", money="y"
-    )
+    label = "Band of equal exposure, from the best predicted risks"
+    return finish(ax, label, "Loss a year", money="y")
 
 
 def _overview(result: Backtest) -> Section:
@@ -97,9 +95,7 @@ def write_page(
 ) -> None:
     """Write the page to ``output``. ``notes`` are the warnings that the back-test gave."""
     has_counts = result.summary.claims_actual is not None
-    pictures = []
-    for name, table in result.by.items():
-        pictures += _breakdown(name, table, has_counts)
+    pictures = [x for name, table in result.by.items() for x in _breakdown(name, table, has_counts)]
     write_html(
         "backtest.html",
         output,

@@ -102,10 +102,8 @@ def held_out_parameters(
     unchanged = (*BY_CAUSE, *DELAY, HAZARD, "frailty", POWER)
     draws = {name: x for name, x in carried.draws.items() if name in unchanged}
     if data.years:
-        draws |= {
-            x: np.moveaxis(np.asarray(y), -1, 0)
-            for x, y in carried.year_effects(data.years).items()
-        }
+        effects = carried.year_effects(data.years)
+        draws |= {name: np.moveaxis(np.asarray(x), -1, 0) for name, x in effects.items()}
     if carried.frailty:
         firms = data.policies.take(np.unique(data.holder, return_index=True)[1])
         record = np.stack(np.broadcast_arrays(*carried.earlier_record(carried.holders(firms))[:2]))
@@ -146,5 +144,4 @@ def score(fit: Fit, data: Observations) -> Scores:
         before, expected = draws[RECORD].swapaxes(0, 1)
         own = on_record(draws["frailty"][:, None], None, before, expected, before)
         claims = claims * own["exposure"][:, data.holder]
-    log_mean_density = special.logsumexp(logs, axis=0, b=1 / len(logs))
-    return Scores(data.by_period(claims.mean(0)), log_mean_density)
+    return Scores(data.by_period(claims.mean(0)), special.logsumexp(logs, axis=0, b=1 / len(logs)))

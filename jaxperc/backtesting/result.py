@@ -23,13 +23,11 @@ class Summary:
     """The held-out cover as a whole."""
 
     claims_expected: float
-    """The predicted number of claims."""
     claims_actual: int | None
-    """The actual number. It is None if only each period's total loss is known."""
+    """None if only each period's total loss is known."""
     loss_expected: float
     """The mean of the predicted total loss."""
     loss_actual: float
-    """The actual total loss."""
     loss_percentile: float
     """Where ``loss_actual`` lies in the predicted distribution, from 0 to 1."""
     gini: float
@@ -50,9 +48,8 @@ class Backtest:
     ``claims_expected``, ``claims_actual``, ``loss_expected`` and ``loss_actual``.
 
     Attributes:
-        summary: The held-out cover as a whole. It has the expected and actual claims and loss, the
-            ``loss_percentile`` of the actual loss, the ``gini`` index, the ``log_score``, the
-            ``flat_log_score`` with no factor, and the ``log_score_se`` of their difference.
+        summary: The held-out cover as a whole: the expected and actual claims and loss, and the
+            ``loss_percentile``, ``gini``, ``log_score``, ``flat_log_score`` and ``log_score_se``.
         table: A row for each held-out policy period, with a tower's layers added up.
         lift: Up to ten bands of equal exposure, from the lowest expected loss a year to the
             highest.
@@ -83,10 +80,8 @@ class Backtest:
     @property
     def verdicts(self) -> list[Verdict]:
         """The verdict on the total loss and, if the model has factors, that on their worth."""
-        verdicts = [_on_the_total(self.summary)]
-        if self.fit.factors:
-            verdicts.append(_on_factors(self.summary))
-        return verdicts
+        on_factors = [_on_factors(self.summary)] if self.fit.factors else []
+        return [_on_the_total(self.summary), *on_factors]
 
     def __repr__(self) -> str:
         figures = {name: x for name, x in vars(self.summary).items() if x is not None}
@@ -109,10 +104,8 @@ def _on_the_total(summary: Summary) -> Verdict:
     if percentile < _USUAL[0]:
         return Verdict("total loss", False, f"{text}it predicted too much.")
     text += "the result is consistent with it."
-    if summary.claims_expected < _FEW_CLAIMS:
-        text += (
-            f" With {summary.claims_expected:.3g} claims expected, only a large error would show."
-        )
+    if (claims := summary.claims_expected) < _FEW_CLAIMS:
+        text += f" With {claims:.3g} claims expected, only a large error would show."
     return Verdict("total loss", True, text)
 
 
@@ -125,6 +118,5 @@ def _on_factors(summary: Summary) -> Verdict:
         return Verdict("factors", True, f"The factors predict better than a flat rate: {evidence}")
     if gain < -_CLEAR * error:
         return Verdict("factors", False, f"The factors predict worse than a flat rate: {evidence}")
-    return Verdict(
-        "factors", True, f"These claims cannot tell whether the factors help: {evidence}"
-    )
+    text = f"These claims cannot tell whether the factors help: {evidence}"
+    return Verdict("factors", True, text)

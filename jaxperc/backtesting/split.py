@@ -93,8 +93,7 @@ def _first_day(policies: Policies, given: Day | int, date_order: str | None) -> 
 
 def _check_sides(history: History, split: Split, given: Day | int) -> None:
     """Refuse a split that leaves no cover on one side, or that would divide a total loss."""
-    policies = history.policies
-    source = history.book.table.source
+    policies, source = history.policies, history.book.table.source
     covered = policies.column("exposure") > 0
     for rows, side, remedy in ((split.before, "before", "later"), (split.after, "from", "earlier")):
         if (rows & covered).any():
@@ -119,8 +118,7 @@ def _check_sides(history: History, split: Split, given: Day | int) -> None:
 
 def find_split(history: History, given: Day | int) -> Split:
     """Read a date or a period as a `Split`, or raise an `InputError` if it cannot be used."""
-    policies = history.policies
-    source = history.book.table.source
+    policies, source = history.policies, history.book.table.source
     day = _first_day(policies, given, history.book.reading.get("date_order"))
     start, stop = cover_days(policies)
     if day is None:
@@ -150,9 +148,8 @@ def _restricted(run: LossRun, policies: Policies, rows: Flags, claims: Flags) ->
     new_row = np.cumsum(rows)[row[selected]] - 1
     tower = payments.leads(policies.take(np.flatnonzero(rows)))[1]
     chunk = run.chunk.take(selected).with_values({"part": new_row, "policy": tower[new_row]})
-    return run._replace(
-        chunk=chunk, amount=run.amount[selected], lower_bound=run.lower_bound[selected]
-    )
+    amount, lower_bound = run.amount[selected], run.lower_bound[selected]
+    return run._replace(chunk=chunk, amount=amount, lower_bound=lower_bound)
 
 
 def _from_day(policies: Policies, day: float) -> Policies:
@@ -162,12 +159,9 @@ def _from_day(policies: Policies, day: float) -> Policies:
     numbers = {"exposure": policies.column("exposure") * (stop - first) / (stop - start)}
     if TIME in policies.numbers:  # a trend is taken at the middle of the cover
         numbers[TIME] = middle(first, stop)
-    dates = {"first": first.astype(int), "last": np.ceil(stop).astype(int) - 1}
-    return dataclasses.replace(
-        policies,
-        numbers=policies.numbers | numbers,
-        dates={name: days.astype("M8[D]") for name, days in dates.items()},
-    )
+    ends = {"first": first.astype(int), "last": np.ceil(stop).astype(int) - 1}
+    dates = {name: days.astype("M8[D]") for name, days in ends.items()}
+    return dataclasses.replace(policies, numbers=policies.numbers | numbers, dates=dates)
 
 
 def _later_claims(run: LossRun, policies: Policies, split: Split) -> LossRun:
@@ -188,8 +182,7 @@ def _later_claims(run: LossRun, policies: Policies, split: Split) -> LossRun:
 
 def held_out(history: History, split: Split) -> Side:
     """The cover from the split on, with its claims as the loss run has them today."""
-    schedule = history.policies
-    source = history.book.table.source
+    schedule, source = history.policies, history.book.table.source
     day = split.day
     run = history.claims(schedule, history.day)
     if run is not None:
@@ -208,8 +201,7 @@ def training(history: History, split: Split, later: LossRun | None = None) -> Si
     The loss run is read a second time for this. The result takes on the problems of the ``later``
     side's run, so that none is reported twice.
     """
-    schedule = history.policies
-    source = history.book.table.source
+    schedule, source = history.policies, history.book.table.source
     as_of = None if split.day is None else split.day - 1
     policies = schedule.take(np.flatnonzero(split.before))
     with quietly():
@@ -242,9 +234,9 @@ def tell_of_hindsight(history: History, split: Split, later: Side) -> None:
         )
     if split.day is None or "report_date" not in columns:
         notice("With no report dates to go by, every earlier claim is taken as known at the split.")
-    open_claims = 0 if later.run is None else int(later.run.lower_bound.sum())
-    if later.run is not None:
-        open_claims -= int(np.nansum(later.run.chunk.column(EXHAUSTS)))
+    if later.run is None:
+        return
+    open_claims = int(later.run.lower_bound.sum() - np.nansum(later.run.chunk.column(EXHAUSTS)))
     if open_claims:
         confirm(
             "hindsight",
