@@ -201,7 +201,8 @@ def check_relativities(path: FilePath | None, inputs: list[FilePath], has_any: b
 def check_settings(method: str, seed: int, chains: int, warmup: int, draws: int | None) -> None:
     """Raise one `InputError` that lists every setting of the sampler that is out of range."""
     counts = {"seed": seed, "chains": chains, "warmup": warmup}
-    counts |= {} if draws is None else {"draws": draws}
+    if draws is not None:
+        counts["draws"] = draws
     problems = []
     if method not in METHODS:
         problems.append(f"There is no method {method!r}: use {listing(METHODS)}.")

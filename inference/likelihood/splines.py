@@ -221,12 +221,9 @@ def build_splines(
             layout, axes, room, lambda tree, at: tabulate_curves(layout, tree, at, grid, effort)
         )
     if counts is not None:  # sizes do not depend on the costs, so one node of each serves
-        of_sizes = [*axes[:2], axes[2][:1], axes[3][:1]]
+        p_and_q = [*axes[:2], axes[2][:1], axes[3][:1]]
         sizes = _interpolate(
-            layout,
-            of_sizes,
-            room,
-            lambda tree, at: tabulate_sizes(layout, tree, at, counts, effort),
+            layout, p_and_q, room, lambda tree, at: tabulate_sizes(layout, tree, at, counts, effort)
         )
     steps = np.array([axis[1] - axis[0] if len(axis) > 1 else 1.0 for axis in places])
     first = np.array([axis[0] for axis in places])
