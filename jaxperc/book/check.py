@@ -69,43 +69,24 @@ def check(
 ) -> Checked:
     """Read policies and their claims, fit nothing, and give control totals by period.
 
-    Args:
-        policies: A table of policies. It may leave out the firms' trees and whatever a fit would
-            supply.
-        claims: Their loss run, if there is one.
-        output: A folder, which gets ``policies.csv``, any ``claims.csv`` and a table for each
-            network. Those files give the same results with no reading choice.
-        causes: A table of causes of loss.
-        claims_sheet: The sheet of a workbook that holds the claims.
-        claim_rows: How to read several rows of one claim, as in `fit`.
-        open_claims: How to treat the claims that are still open, as in `fit`.
-        **reading: The other reading choices of `fit`.
+    The policies may leave out the firms' trees and whatever a fit would supply. The folder
+    ``output`` gets ``policies.csv``, any ``claims.csv`` and a table for each network, which give
+    the same results with no reading choice. The other arguments are as in `fit`.
 
-    Returns:
-        `Checked`, with the totals and the two tables as they were understood.
-
-    Raises:
-        InputError: If a table cannot be used, or a claim cannot have been paid under its policy's
-            terms. Nothing is then written.
+    If a table cannot be used, or a claim cannot have been paid under its policy's terms, it raises
+    `InputError` and writes nothing.
 
     >>> book = {"Policy No": ["A", "B"], "Limit ($000)": [100, 250]}
     >>> check(book, {"Policy No": ["A"], "Incurred": [4000]}).totals.row(-1)
     ('total', 2, 2.0, 350000.0, 1, 4000.0)
     """
     check_choices(claim_rows, open_claims)
+    options, optional = checked(reading), (*FITTED, *SHAPE)
     book, loss_run = open_history(
-        policies,
-        claims,
-        checked(reading),
-        claims_sheet,
-        (*FITTED, *SHAPE),
-        causes=causes,
-        with_premium=True,
+        policies, claims, options, claims_sheet, optional, causes=causes, with_premium=True
     )
     book, rows = book.read_whole()
-    run = None
-    if loss_run is not None:
-        run = read_loss_run(loss_run, rows, book, claim_rows, open_claims)
+    run = None if loss_run is None else read_loss_run(loss_run, rows, book, claim_rows, open_claims)
     if run is None:
         settle(book.problems)
     else:

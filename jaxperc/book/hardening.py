@@ -44,8 +44,7 @@ def _with_sublimits(source: TableSource, sublimits: Mapping[str, float | str]) -
     """The causes with these sublimits, which are read as a row so that they are checked."""
     causes = causes_to_price(source, {}, ())
     known = [*coverage_columns(causes), "sublimit_basis"]
-    unknown = sublimits.keys() - known
-    if unknown:
+    if unknown := sublimits.keys() - known:
         raise InputError(f"There is no sublimit {listing(unknown)}: use {listing(known, 50)}.")
     options = checked({"set": sublimits})
     # The row needs some firm, whose size plays no part in the sublimits.
@@ -103,27 +102,13 @@ def harden(
 
     A random tree has no named links, so the whole tree's ``p``, ``q`` and ``rate`` are lowered
     instead. Each value that can be lowered is a *lever*, and spending x on a lever multiplies it by
-    ``response(x, halving_cost)``.
+    ``response(x, halving_cost)``, by default 0.5 ** (x / cost). With a budget of 0 the levers are
+    only ranked.
 
-    Args:
-        risk: One policy, with scalar fields.
-        budget: The amount to spend. With 0 the levers are only ranked.
-        halving_cost: What it costs to halve a lever. It is a number, or a mapping from those names
-            to numbers or to arrays with a value for each of the network's ``links``.
-        response: The factor that is left after spending. By default it is 0.5 ** (x / cost).
-        principle: The premium principle, as for `price`.
-        loading: The principle's parameter.
-        level: The level, for a principle that has one.
-        device: The work runs on the first of these devices.
-        causes: A table of causes of loss.
-        sublimits: The policy's terms for the causes' coverages, such as ``{"limit_Fraud": 1e5}``.
-
-    Returns:
-        A `Hardening`, with the ranked table, the premium before and after, and the safer risk.
-
-    Raises:
-        InputError: If the risk is not one policy, the budget is negative or not finite, or
-            ``sublimits`` come without ``causes`` or name no term of a coverage.
+    ``halving_cost`` is a number, or a mapping from those names to numbers or to arrays with a value
+    for each of the network's ``links``. ``sublimits`` are the policy's terms for the coverages of a
+    table of ``causes``, such as ``{"limit_Fraud": 1e5}``. The principle is as for `price`, and the
+    work runs on the first of the devices.
 
     The default halving cost is 1,000, so that budget halves the frequency here:
 
@@ -175,25 +160,10 @@ def control_values(
     is priced as it is, and then with each control switched, with every fitted value at its
     posterior mean. The fit measures an association, which need not be the control's own effect.
 
-    Args:
-        book: A table of policies, as for `price`.
-        policy_id: Which policy. A table of one row needs none.
-        period: Which of its periods, if it has several.
-        posterior: A `Fit` with rating factors, or its path.
-        layer: Which of the policy's layers, if it has several.
-        causes: A table of causes of loss.
-        principle: The premium principle, as for `price`.
-        loading: The principle's parameter.
-        level: The level, for a principle that has one.
-        **reading: How to read the tables.
-
-    Returns:
-        A row for each change, with the largest saving first: ``control``, ``now``, ``changed_to``,
-        ``premium_after`` and ``premium_saved``. A change for the worse has a negative saving.
-
-    Raises:
-        InputError: If a table or the fit cannot be used, the keys match no row or several, or no
-            factor of the policy is a control.
+    The keys pick the policy as in `read_risk`, and the other arguments are as for `price`. The
+    result has a row for each change, with the largest saving first: ``control``, ``now``,
+    ``changed_to``, ``premium_after`` and ``premium_saved``. A change for the worse has a negative
+    saving. A policy with no control raises `InputError`.
 
     Firms with backups had a quarter as many claims here, so the last firm would gain by them:
 
@@ -236,8 +206,7 @@ def harden_policy(
     pricing = PremiumRule(*(options[name] for name in PremiumRule._fields))
     risk = typical_risk(row, 0, book.carried)
     by_cause = risk_causes(row, book.carried) if row.causes else None
-    budget = options["budget"]
-    device = options["device"]
+    budget, device = options["budget"], options["device"]
     result = _harden(risk, by_cause, pricing, budget, options["halving_cost"], halving, device)
     with float64(find_devices(device)[0]):
         result = dataclasses.replace(result, controls=_controls(row, book.carried, pricing))

@@ -7,7 +7,7 @@ values that the row leaves out are taken at their posterior means.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple, Unpack
 
 import numpy as np
@@ -26,6 +26,7 @@ from jaxperc.inference.saved.posteriors import Posterior
 from jaxperc.messages import InputError, listing, notice
 from jaxperc.model.discrete import Discrete
 from jaxperc.model.risk import CHOICES, LEAVES, Risk, map_fields
+from jaxperc.numerics.types import Index
 
 
 def typical_risk(policies: Policies, row: int, carried: Carried | None) -> Risk:
@@ -34,11 +35,11 @@ def typical_risk(policies: Policies, row: int, carried: Carried | None) -> Risk:
     risk = rows.take(np.zeros(1, int))
     # Average over the draws and the one row: the two axes before a field's own trailing ones.
     risk = map_fields(lambda x, trailing: x.mean((0, 1)) if np.ndim(x) > trailing else x, risk)
-    fields = {name: getattr(risk, name) for name in LEAVES}
+    fields = {name: getattr(risk, name) for name in (*LEAVES, *CHOICES)}
     if isinstance(risk.offspring, Discrete):
         # The distribution gives its own moments.
         fields["offspring_mean"] = fields["offspring_var"] = None
-    return Risk(**fields | {name: getattr(risk, name) for name in CHOICES})
+    return Risk(**fields)
 
 
 class Choice(NamedTuple):
@@ -49,24 +50,10 @@ class Choice(NamedTuple):
     layer: Key | None
 
 
-class _Search(NamedTuple):
-    """What the search for a `Choice` has found in the chunks so far."""
-
-    matches: tuple[tuple[Policies, int], ...] = ()
-    """A chunk and a place in it, for at most two rows of each chunk."""
-    first_names: tuple[str, ...] = ()
-    """The book's first policies, for a message."""
-    rows: int = 0
-
-
-def _wanted_keys(choice: Choice) -> dict[str, str]:
-    return {name: str(key) for name, key in choice._asdict().items() if key is not None}
-
-
-def _searched(search: _Search, policies: Policies, choice: Choice) -> _Search:
-    """The ``search`` after one more chunk."""
+def _matching_rows(policies: Policies, wanted: dict[str, str]) -> Index:
+    """The rows of one chunk that have the ``wanted`` keys."""
     match = np.ones(len(policies), bool)
-    for name, key in _wanted_keys(choice).items():
+    for name, key in wanted.items():
         keys = joinable(policies.keys.get(name, pl.Series([None], dtype=pl.String)))
         match &= keys.eq_missing(joinable(pl.Series([key]))[0]).to_numpy()
     if "year" in policies.keys:
@@ -77,38 +64,39 @@ def _searched(search: _Search, policies: Policies, choice: Choice) -> _Search:
     if (match & is_superseded(policies)).any():
         notice("The policy was endorsed, so only its cover on the latest terms is taken.")
         match &= ~is_superseded(policies)
-    matches = tuple((policies, row) for row in np.flatnonzero(match)[:2])
-    names = search.first_names or tuple(key_names(policies, np.arange(len(policies))))
-    return _Search(search.matches + matches, names, search.rows + len(policies))
-
-
-def _only_match(search: _Search, choice: Choice, source: str) -> tuple[Policies, int]:
-    """The one row that matched. Raises an `InputError` if none did, or several."""
-    if len(search.matches) == 1:
-        return search.matches[0]
-    keys = (f"{name.removesuffix('_id')} {key!r}" for name, key in _wanted_keys(choice).items())
-    problem = "several policies" if search.matches else f"no {' in '.join(keys)}"
-    raise InputError(
-        f"{source} has {problem}. Choose one with --policy, --period and "
-        f"--layer, among {listing(search.first_names, count=search.rows)}."
-    )
+    return np.flatnonzero(match)
 
 
 def find_policy(chunks: Iterable[Policies], choice: Choice, source: str) -> tuple[Policies, int]:
     """The chunk that has the one chosen row, and its place there."""
-    search = _Search()
+    wanted = {name: str(key) for name, key in choice._asdict().items() if key is not None}
+    matches: list[tuple[Policies, int]] = []
+    first_names: tuple[str, ...] = ()
+    rows = 0
     for policies in chunks:
-        search = _searched(search, policies, choice)
-    return _only_match(search, choice, source)
+        matches += [(policies, row) for row in _matching_rows(policies, wanted)[:2]]
+        first_names = first_names or tuple(key_names(policies, np.arange(len(policies))))
+        rows += len(policies)
+    if len(matches) == 1:
+        return matches[0]
+    keys = (f"{name.removesuffix('_id')} {key!r}" for name, key in wanted.items())
+    problem = "several policies" if matches else f"no {' in '.join(keys)}"
+    raise InputError(
+        f"{source} has {problem}. Choose one with --policy, --period and "
+        f"--layer, among {listing(first_names, count=rows)}."
+    )
 
 
 def select(source: Source, choice: Choice) -> tuple[Source, Policies]:
     """The source to price the chosen policy with, and that policy as a table of one row."""
-    search = _Search()
-    for step in source.chunks():
-        source, policies = step
-        search = _searched(search, policies, choice)
-    policies, row = _only_match(search, choice, source.table.table.source)
+
+    def chunks() -> Iterator[Policies]:
+        nonlocal source  # the last chunk's is the one to price with
+        for step in source.chunks():
+            source, policies = step
+            yield policies
+
+    policies, row = find_policy(chunks(), choice, source.table.table.source)
     if source.carried is not None:
         notice("Each fitted value is taken at its posterior mean.")
     return source, policies.take(np.array([row]))
@@ -124,23 +112,11 @@ def read_risk(
     posterior: Posterior | None = None,
     **reading: Unpack[Reading],
 ) -> Risk:
-    """Read one policy of a table as a `Risk`.
+    """Read one policy of a table, which is as for `price`, as a `Risk` with scalar fields.
 
-    Args:
-        book: A table of policies, as for `price`.
-        policy_id: Which policy. A table of one row needs none.
-        period: Which of its periods, if it has several.
-        layer: Which of its layers, if it has several.
-        posterior: A `Fit` or its path. Whatever the row leaves out is taken at its posterior mean,
-            so the risk has none of the fit's uncertainty.
-        **reading: How to read the table.
-
-    Returns:
-        A `Risk` with scalar fields.
-
-    Raises:
-        InputError: If the table cannot be used, the keys match no row or several, or the fit has
-            causes of loss.
+    ``policy_id``, ``period`` and ``layer`` must together match exactly one row, so a table of one
+    row needs none. Whatever the row leaves out is taken at its mean under the ``posterior``, so the
+    risk has none of the fit's uncertainty. A fit with causes of loss raises `InputError`.
 
     >>> firm = {"p": 0, "q": 0, "offspring": "2:1", "radius": 1, "cost_mean": 100, "cost_sd": 0}
     >>> float(read_risk({"policy_id": ["A", "B"], "rate": [1, 2]}, "B", set=firm).rate)

@@ -104,17 +104,16 @@ def _quoted(quote: Quote, risk: Risk, draws: Draws, loading: Real, level: Real) 
     return [*values]
 
 
+def _checked(principle: str, loading: ArrayLike, level: ArrayLike) -> tuple[str, Floats, Floats]:
+    return check_principle(principle), check_loading(loading), check_level(level)
+
+
 def size_moments(risk: Risk) -> SizeMoments:
     """Return the exact first two moments of S, the number of devices that one attack reaches.
 
     On a random tree these are the paper's Theorems 2 and 3. Rates, costs and terms do not enter.
-
-    Args:
-        risk: One policy or an array of them, on random trees or on a network.
-
-    Returns:
-        A named pair of arrays shaped like ``risk``: ``mean`` is E(S) and ``second_moment`` is
-        E(S²). A moment that is infinite, or overflows, is inf and brings a `JaxpercWarning`.
+    The result has ``mean``, E(S), and ``second_moment``, E(S²). A moment that is infinite, or
+    overflows, is inf and brings a `JaxpercWarning`.
 
     >>> chain = Risk(rate=1, p=0.5, q=0, offspring="1:1", radius=2, source_depth=0,
     ...              cost_mean=1, cost_sd=0)
@@ -133,16 +132,8 @@ def loss_moments(risk: Risk, *, posterior: "Posterior | None" = None) -> LossMom
     variance is n E(X²) + frailty × mean². These are exact. With a deductible, an attachment or a
     limit, the moments come from numerical inversion.
 
-    Args:
-        risk: One policy or an array of them.
-        posterior: As in `premium`.
-
-    Returns:
-        A named pair of arrays shaped like ``risk``, ``mean`` and ``variance``, which also has
-        ``sd``. A `JaxpercWarning` says if a result is infinite or misses its tolerance.
-
-    Raises:
-        InputError: If an inversion is traced on a device without float64.
+    The result has ``mean``, ``variance`` and ``sd``. The ``posterior``, the warnings and the need
+    for float64 are as in `premium`.
 
     >>> risk = Risk(rate=4, p=0, q=0, offspring="2:1", radius=1, cost_mean=100, cost_sd=0)
     >>> loss = loss_moments(risk)
@@ -181,31 +172,20 @@ def premium(
         proportional_hazard   ∫ P(L > x)^(1 / (1 + k)) dx
 
     The first four have closed forms if the risk has no deductible, attachment or limit. All else
-    takes a numerical inversion.
+    takes a numerical inversion, which cannot be traced on a device without float64. The loading is
+    finite and 0 or more, and ``level`` is that of VaR and TVaR, between 0 and 1.
 
-    Args:
-        risk: One policy or an array of them.
-        principle: One of the names above.
-        loading: k, which is finite and 0 or more.
-        level: The probability level of VaR and TVaR, between 0 and 1.
-        posterior: A `Fit`, its file, a dict of draws or ArviZ's object. The draws supply what the
-            risk leaves out, and the loss is the mixture over them.
+    A ``posterior`` is a `Fit`, its file, a dict of draws or ArviZ's object. The draws supply what
+    the risk leaves out, and the loss is the mixture over them.
 
-    Returns:
-        An array with a premium for each policy. A `JaxpercWarning` says if one is infinite or
-        misses its tolerance. Under `jax.jit`, one that is invalid or misses it is NaN.
-
-    Raises:
-        InputError: If the principle is unknown, a concrete loading or level is out of range, or
-            an inversion is traced on a device without float64.
+    A `JaxpercWarning` says if a premium is infinite or misses its tolerance. Under `jax.jit`, one
+    that is invalid or misses it is NaN.
 
     >>> risk = Risk(rate=4, p=0, q=0, offspring="2:1", radius=1, cost_mean=100, cost_sd=0)
     >>> float(premium(risk))  # 400 + 0.1 × 200
     420.0
     """
-    principle = check_principle(principle)
-    loading = check_loading(loading)
-    level = check_level(level)
+    principle, loading, level = _checked(principle, loading, level)
     risk, draws = _drawn(risk, posterior)
     if by_moments(risk, principle) and not draws:
         return jnp.asarray(closed_form(_premium, (principle,), risk, loading))
@@ -222,34 +202,20 @@ def premium_gradient(
 ) -> Risk:
     """Return each policy's derivative of `premium` by each of its fields.
 
-    Args:
-        risk: One policy or an array of them.
-        principle: The premium principle, as in `premium`.
-        loading: The principle's loading.
-        level: The probability level of VaR and TVaR.
-        posterior: As in `premium`. The derivative by a drawn value shifts all its draws together.
-
-    Returns:
-        A pytree of the risk's structure, so that an optimiser can apply it. A radius, a depth or
-        a distribution has no derivative: it keeps its value if it is static, and is otherwise 0.
-        ``network`` holds the derivative of the summed premium by each link's and device's values.
-
-    Raises:
-        InputError: If the principle is unknown, a concrete loading or level is out of range, or
-            an inversion is traced on a device without float64.
+    The result is a pytree of the risk's structure, so that an optimiser can apply it. A radius, a
+    depth or a distribution has no derivative: it keeps its value if it is static, and is otherwise
+    0. ``network`` holds the derivative of the summed premium by each link's and device's values.
+    The derivative by a value that a ``posterior`` supplies shifts all its draws together.
 
     >>> risk = Risk(rate=4, p=0, q=0, offspring="2:1", radius=1, cost_mean=100, cost_sd=0)
     >>> float(premium_gradient(risk, "fair").rate)
     100.0
     """
-    principle = check_principle(principle)
-    loading = check_loading(loading)
-    level = check_level(level)
+    principle, loading, level = _checked(principle, loading, level)
     given = risk
     risk, draws = _drawn(given, posterior)
-    names = tuple(
-        x for x in (*DIFFERENTIATED, *NEUTRAL) if getattr(risk, x) is not None or x in draws
-    )
+    known = (*DIFFERENTIATED, *NEUTRAL)
+    names = tuple(name for name in known if getattr(risk, name) is not None or name in draws)
     if by_moments(risk, principle) and not draws:
         _, derivatives = closed_form(_gradient, (principle, names), risk, loading, judged=0)
     else:
@@ -273,20 +239,11 @@ def distribution(
 ) -> Distribution:
     """The distribution of a risk's loss, or of the number of devices that an attack reaches.
 
+    ``of`` is "total" for what the policy pays in its period, after all terms. "claim" is what it
+    pays on one attack, which may be 0, after the per-claim terms and the share. "attack" is one
+    attack's ground-up loss, and "size" its number of devices. ``posterior`` is as in `premium`.
+
     Nothing is computed until a method of the result is called.
-
-    Args:
-        risk: The firm or firms, with any policy terms.
-        of: Which quantity. "total" is what the policy pays in its period, after all terms.
-            "claim" is what it pays on one attack, which may be 0, after the per-claim terms and
-            the share. "attack" is one attack's ground-up loss, and "size" its number of devices.
-        posterior: As in `premium`.
-
-    Returns:
-        A `Distribution`, with methods for moments, probabilities, quantiles and layers.
-
-    Raises:
-        InputError: If ``of`` is none of those four.
 
     >>> risk = Risk(rate=3, p=0, q=0, offspring="2:1", radius=1, cost_mean=100, cost_sd=0)
     >>> round(float(distribution(risk).exceedance(150)), 5)

@@ -74,11 +74,7 @@ def controls(row: Policies, carried: Carried, price: Price) -> pl.DataFrame | No
     A column may be a factor of several parameters. It is changed once, which acts through them all.
     """
     by_column = {factor.feature.place: factor for factor in _acting_factors(row, carried)}
-    changes = [
-        (factor.column, *change)
-        for factor in by_column.values()
-        for change in _switched(factor, row)
-    ]
+    changes = [(x.column, *change) for x in by_column.values() for change in _switched(x, row)]
     if not changes:
         return None
     before = price(row, carried)

@@ -96,18 +96,14 @@ def _costs(risk: Risk) -> _Costs:
     xp = namespace(owner.cost_mean, owner.cost_sd)
     is_costly = xp.where(owner.cost_mean > 0, 1.0, 0.0)
     mean = xp.where(is_costly, owner.cost_mean, 1.0)
-    cv = xp.where(is_costly, owner.cost_sd / mean, 1.0)
-    return _Costs(is_costly, mean, cv)
+    return _Costs(is_costly, mean, xp.where(is_costly, owner.cost_sd / mean, 1.0))
 
 
 def device_gap(risk: Risk, plan: Plan, terms: int, top: Floats) -> Pair:
     """The gap of one device's cost at an octave's points. A network has a row for each device."""
     costs = _costs(risk)
-    family = FAMILIES[risk.cost_family]
-    gap = family.gap(terms, costs.mean / top, costs.cv, plan.narrow)
-    if risk.network is None:
-        return gap
-    return gap * last(costs.is_costly)
+    gap = FAMILIES[risk.cost_family].gap(terms, costs.mean / top, costs.cv, plan.narrow)
+    return gap if risk.network is None else gap * last(costs.is_costly)
 
 
 def _hermite(values: Vector, derivatives: Vector, place: Floats) -> Floats:
@@ -138,18 +134,6 @@ def _table(point: Point, amounts: Vector) -> Table:
     return Table(point.survival, point.below, point.above, point.below2, above2, point.doubt)
 
 
-class ExcessMeans(NamedTuple):
-    """E(X - x)+ at many amounts x, for a caller that needs only their differences."""
-
-    values: Vector
-    doubt: Scalar
-    less_the_mean: Mask
-    """Whether E X was subtracted from all the values, which leaves -E min(X, x).
-
-    That is done where the mean exceeds the amounts, since it would swamp their differences.
-    """
-
-
 @pytree
 class Attack:
     """One attack's loss X. A network must have all its values filled in.
@@ -177,13 +161,11 @@ class Attack:
         of_device = device_gap(self.risk, self.plan, self.grid.terms, top)
         of_singles = None
         if self.singles is not None:
-            count = self.singles.count
-            if self.risk.network is None:
-                of_singles = jax.tree.map(lambda gap: count * gap, of_device)
-            else:
-                of_singles = jax.tree.map(lambda gap: count @ gap, of_device)
-        of_attack = cluster_gap(of_device, self.risk, self.plan)
-        return Transform(top, of_attack, of_singles)
+            count, on_tree = self.singles.count, self.risk.network is None
+            of_singles = jax.tree.map(
+                lambda gap: count * gap if on_tree else count @ gap, of_device
+            )
+        return Transform(top, cluster_gap(of_device, self.risk, self.plan), of_singles)
 
     def doubt(self, top: Floats) -> Floats:
         """Above 0 if sums of attacks, or of costs, may have peaks too fine for this grid."""
@@ -198,8 +180,9 @@ class Attack:
     def smooth(self, top: Floats) -> Smooth:
         """The Fourier series of X on the octave below ``top``."""
         transform = self.transform(top)
-        doubt = self.doubt(top)
-        return transform.curve(self.mean, self.second, self.singles, self.sharpness, doubt)
+        return transform.curve(
+            self.mean, self.second, self.singles, self.sharpness, self.doubt(top)
+        )
 
     def _fixed_cost_gap(self, step: Scalar) -> Pair:
         """The gap of one device's fixed cost, at the frequencies of a lattice with this step."""
@@ -232,17 +215,14 @@ class Attack:
             return jnp.asarray(lattice_survival(compound(of_attack)))
 
         cells: Vector = when(reaches_top, invert, jnp.zeros(self.grid.cells))
-        curve = LatticeCurve(
-            step, cells, loss.mean, loss.second, inflation=0.0, doubt=jnp.zeros(())
-        )
-        return reaches_top, curve
+        zero = jnp.zeros(())
+        return reaches_top, LatticeCurve(step, cells, loss.mean, loss.second, 0.0, doubt=zero)
 
     def curve(self, top: Scalar) -> Curve:
         """The distribution on the octave below ``top``, on a lattice where that is exact."""
         if self.plan.fixed is False:
             return self.smooth(top)
-        exact, lattice = self.on_lattice(top, self)
-        return Either(exact, lattice, self.smooth(top))
+        return Either(*self.on_lattice(top, self), self.smooth(top))
 
     def tabulate(self, amounts: Vector, top: Scalar, octaves: int) -> tuple[Vector, Table, Table]:
         """Some rising nodes, the `Table` at them, and the same at many ``amounts`` up to ``top``.
@@ -287,13 +267,6 @@ class Attack:
             exact = amounts < reach
             found = when(exact, lambda: _table(jax.vmap(lattice.at)(amounts), amounts), found)
         return nodes[::-1], part(at_nodes, slice(None, None, -1)), found
-
-    def excess_means(self, amounts: Vector, top: Scalar) -> ExcessMeans:
-        """E(X - x)+ at many amounts x, from top / cells to top."""
-        _, _, found = self.tabulate(amounts, top, self.grid.cells.bit_length() + 1)
-        less_the_mean = self.mean > top
-        values = jnp.where(less_the_mean, -found.below, found.above)
-        return ExcessMeans(values, found.doubt.max(), less_the_mean)
 
 
 class _Exact(NamedTuple):
@@ -365,14 +338,7 @@ def attack(risk: Risk, plan: Plan, grid: Grid, sharpness: Real) -> Attack:
         exact = _exact_on_tree(risk, plan)
     else:
         exact = _exact_on_network(risk, plan, risk.network, network_as_given)
+    mean, second, positive, unit, reached = exact
     return Attack(
-        risk=risk,
-        mean=exact.mean,
-        second=exact.second,
-        positive=exact.positive,
-        unit=exact.unit,
-        singles=_singles(risk, exact.reached),
-        sharpness=sharpness,
-        plan=plan,
-        grid=grid,
+        risk, mean, second, positive, unit, _singles(risk, reached), sharpness, plan, grid
     )

@@ -3,9 +3,6 @@
 The payment is share · layer(X), where X is one attack's loss or a period's sum of claims, and the
 layer applies a deductible and a limit. The layer never falls, so a quantile of the payment is the
 layer's value at that quantile of X. The draws lie along a first axis and have equal weights.
-
-Most results come with their *doubt*, which is above 0 if the grid may be too coarse to see some
-detail of the distribution.
 """
 
 from collections.abc import Callable
@@ -57,13 +54,11 @@ class InsuredLoss(NamedTuple):
     def moments(self) -> tuple[LossMoments, Real]:
         """Each draw's mean and variance, and any doubt."""
         if self.exact is not None:
-            mean, variance = self.exact
-            doubt = self.doubt
+            (mean, variance), doubt = self.exact, self.doubt
         else:
-            moments = self._moments_of(self.layer)
-            mean = moments.mean
-            doubt = self.doubt + moments.doubt.max()
-            variance = jnp.maximum(moments.second - mean**2, 0.0)
+            mean, second, _, doubts = self._moments_of(self.layer)
+            doubt = self.doubt + doubts.max()
+            variance = jnp.maximum(second - mean**2, 0.0)
         return LossMoments(self.share * mean, self.share**2 * variance), doubt
 
     def survival(self, amount: Floats, largest: bool = False) -> tuple[Scalar, Scalar]:
@@ -85,8 +80,7 @@ class InsuredLoss(NamedTuple):
         probabilities, doubts = over_draws(of_draw, self.losses)
         never_paid = (in_layer >= self.layer.width) | (self.share == 0)
         probability = jnp.where(never_paid, 0.0, probabilities.mean())
-        probability = jnp.where(amount < 0, 1.0, probability)
-        return probability, self.doubt + doubts.max()
+        return jnp.where(amount < 0, 1.0, probability), self.doubt + doubts.max()
 
     def layer_mean(self, attachment: Floats, width: Floats) -> tuple[Scalar, Scalar]:
         """E min(max(payment - attachment, 0), width), and any doubt."""
@@ -112,12 +106,8 @@ class InsuredLoss(NamedTuple):
             below_the_limit = value_at_risk < self.layer.width
             excess = jnp.where(below_the_limit, above.mean.mean(), 0.0) / (1 - level)
             doubt += above.doubt.max()
-        return Tail(
-            value_at_risk=self.share * value_at_risk,
-            tail_value_at_risk=self.share * (value_at_risk + excess),
-            top=of_loss.top,
-            doubt=doubt,
-        )
+        share = self.share
+        return Tail(share * value_at_risk, share * (value_at_risk + excess), of_loss.top, doubt)
 
     def _octave_edges(self, sharpness: Floats) -> Vector:
         """The layer's range of X, cut into `_OCTAVES` pieces that are even in log x.

@@ -39,8 +39,7 @@ class CoveredLoss(NamedTuple):
 def covered_loss(
     part: Host, deductible: Host, limit: Host, share: Host, retained: Host
 ) -> CoveredLoss:
-    """The segments of Y, from w, d, l and s, shaped (kinds, coverages), and R, shaped (kinds,
-    1)."""
+    """The segments of Y. w, d, l and s are shaped (kinds, coverages), and R (kinds, 1)."""
     zero = 0 * retained
 
     # Each term of Y is a ramp in X. The first, min(X, R), rises from 0 to R with a slope of 1.

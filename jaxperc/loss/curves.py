@@ -24,16 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxperc.model.cost import FAMILIES
-from jaxperc.numerics.arrays import (
-    STATIC,
-    choose,
-    frozen,
-    last,
-    namespace,
-    part,
-    pytree,
-    when,
-)
+from jaxperc.numerics.arrays import STATIC, choose, frozen, last, namespace, part, pytree, when
 from jaxperc.numerics.elementary import Pair
 from jaxperc.numerics.inversion import contour, outer, taper, waves
 from jaxperc.numerics.types import Floats, Host, Integers, Mask, Real, Scalar, Vector
@@ -195,9 +186,7 @@ class Transform:
         is_far = last(far)
 
         # In a far octave the singles are taken out, and only the rest is inverted.
-        rest = self.gap
-        rest_mean = mean
-        rest_second = second
+        rest, rest_mean, rest_second = self.gap, mean, second
         if singles is not None and self.known is not None:
             rest = choose(is_far, self.gap - self.known, self.gap)
             singles_mean, singles_second = singles.moments()
@@ -253,8 +242,7 @@ class LatticeCurve:
 
     def at(self, x: Scalar) -> Point:
         """Read the lattice at x. A continuous survival function is taken as linear in a cell."""
-        cells = self.cells
-        step = self.step
+        cells, step = self.cells, self.step
         count = cells.shape[0]
         cell = jnp.clip(jnp.floor(x / step * _ON_NODE), 0, count - 1).astype(jnp.int32)
         fraction = x / step - cell
@@ -281,8 +269,7 @@ class LatticeCurve:
 
         block = 1 if self.block is None else self.block
         atom = jnp.round(x / (step * block)) * block * step
-        density = -change / step
-        return Point(survival, density, *moments, atom=atom, doubt=self.doubt)
+        return Point(survival, -change / step, *moments, atom=atom, doubt=self.doubt)
 
     def nodes(self, low: Scalar, high: Scalar) -> tuple[Vector, Vector]:
         """The nodes and weights of the midpoint rule over the cells between two amounts."""

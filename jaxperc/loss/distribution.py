@@ -115,13 +115,10 @@ class Distribution:
     Amounts are in the units of the risk's costs, or in devices for a size.
 
     Results are right to 1e-4 of their value, and probabilities to that or 1e-11. A result that is
-    not comes with a warning, or as NaN under a transformation such as `jax.jit`. A traced argument
-    cannot be checked, and gives NaN if it is out of range.
+    not comes with a warning, or as NaN under a transformation such as `jax.jit`. An argument out of
+    range raises `InputError`. A traced one cannot be checked, and gives NaN.
 
-    Args:
-        risk: The firm or firms, with any policy terms.
-        of: "total", "claim", "attack" or "size", as in `distribution`.
-        draws: A posterior's values of what the risk leaves out, along a last axis.
+    ``draws`` has a posterior's values of what the risk leaves out, along a last axis.
 
     Here each attack costs 100, so the total is 100 times a Poisson count of mean 3.
 
@@ -138,8 +135,7 @@ class Distribution:
 
     def _ask(self, method: str, *inputs: Floats) -> Result:
         """Answer a `Query`, with its figures along a last axis."""
-        risk = self.risk
-        of = self.of
+        risk, of = self.risk, self.of
         names = ["p", "q", *["cost_mean", "cost_sd"] * (of != "size")]
         if of == "total" or method == "largest":
             names += ["rate", "frailty"]
@@ -157,80 +153,34 @@ class Distribution:
         return evaluate(Query(method, of), risk, draws, inputs)
 
     def mean(self) -> Result:
-        """The expected value.
-
-        Returns:
-            An array of the risk's shape.
-        """
+        """The expected value."""
         return self._ask("moments")[..., 0]
 
     def sd(self) -> Result:
-        """The standard deviation.
-
-        Returns:
-            An array of the risk's shape.
-        """
+        """The standard deviation."""
         return self._ask("moments")[..., 1]
 
     def exceedance(self, amount: ArrayLike) -> Result:
-        """The survival function. For the total, this is the aggregate exceedance curve.
-
-        Args:
-            amount: The amounts at which to read it.
-
-        Returns:
-            P(value > amount), which is 1 for a negative amount.
-
-        Raises:
-            InputError: If ``amount`` is not numeric.
-        """
+        """P(value > amount). For the total, this is the aggregate exceedance curve."""
         return self._ask("exceedance", as_field(amount, "amount"))[..., 0]
 
     def largest_exceedance(self, amount: ArrayLike) -> Result:
-        """The occurrence exceedance curve, which is that of the period's largest claim.
+        """P(some claim of the period exceeds ``amount``): the occurrence exceedance curve.
 
         Claims are net of their own terms and the share, but not of aggregate terms. For the
         ``attack`` it is the largest ground-up loss, and for the ``size`` the largest size.
-
-        Args:
-            amount: The amounts at which to read it.
-
-        Returns:
-            The probability that some claim of the period exceeds ``amount``.
-
-        Raises:
-            InputError: If ``amount`` is not numeric.
         """
         return self._ask("largest", as_field(amount, "amount"))[..., 0]
 
     def cdf(self, amount: ArrayLike) -> Result:
-        """The cumulative distribution function. For a far tail, `exceedance` keeps more digits.
-
-        Args:
-            amount: The amounts at which to read it.
-
-        Returns:
-            P(value ≤ amount).
-
-        Raises:
-            InputError: If ``amount`` is not numeric.
-        """
+        """P(value ≤ amount). For a far tail, `exceedance` keeps more digits."""
         return 1 - self.exceedance(amount)
 
     def pmf(self, amount: ArrayLike) -> Result:
-        """The probability of an exact amount: a size, a sum of fixed costs, 0, or a limit.
+        """P(value = amount), for a size, a sum of fixed costs, 0, or a limit. Elsewhere it is 0.
 
         For one concrete risk, the probabilities of sizes are right to rounding however small they
         are, as long as all the sizes asked for are from 0 to 1,023.
-
-        Args:
-            amount: The amounts at which to read it.
-
-        Returns:
-            P(value = amount), which is 0 where the distribution is continuous.
-
-        Raises:
-            InputError: If ``amount`` is not numeric.
         """
         risk = self.risk
         amount = as_field(amount, "amount")
@@ -259,49 +209,16 @@ class Distribution:
         return jnp.asarray(probabilities, float_type(risk))
 
     def quantile(self, level: ArrayLike) -> Result:
-        """The value at risk (VaR).
-
-        Args:
-            level: A probability strictly between 0 and 1, such as 0.995.
-
-        Returns:
-            The least amount whose `cdf` reaches ``level``.
-
-        Raises:
-            InputError: If ``level`` is not a number between 0 and 1.
-        """
+        """The VaR: the least amount whose `cdf` reaches ``level``, strictly between 0 and 1."""
         return self._ask("tail", check_level(level))[..., 0]
 
     def tail_mean(self, level: ArrayLike) -> Result:
-        """The tail value at risk (TVaR), which is the mean of the quantiles above ``level``.
-
-        Args:
-            level: A probability strictly between 0 and 1, such as 0.995.
-
-        Returns:
-            v + E(value - v)⁺ / (1 - level), where v is the `quantile` at ``level``.
-
-        Raises:
-            InputError: If ``level`` is not a number between 0 and 1.
-        """
+        """The TVaR, v + E(value - v)⁺ / (1 - level), where v is the `quantile` at ``level``."""
         return self._ask("tail", check_level(level))[..., 1]
 
     def layer_mean(self, deductible: ArrayLike = 0.0, limit: ArrayLike = np.inf) -> Result:
-        """The expected loss to a layer of this distribution, on top of any terms that it has.
-
-        Args:
-            deductible: The amount at which the layer attaches.
-            limit: The most that the layer pays.
-
-        Returns:
-            E min(max(value - deductible, 0), limit).
-
-        Raises:
-            InputError: Unless the deductible is 0 or more and the limit is above 0.
-        """
-        deductible = as_field(deductible, "deductible")
-        limit = as_field(limit, "limit")
-        terms = deductible, limit
+        """E min(max(value - deductible, 0), limit), on top of any terms that the value has."""
+        terms = deductible, limit = as_field(deductible, "deductible"), as_field(limit, "limit")
         if not is_traced(terms) and not (np.all(deductible >= 0) and np.all(limit > 0)):
             raise InputError("A layer needs a deductible of 0 or more and a limit above 0.")
         return self._ask("layer_mean", *terms)[..., 0]
@@ -316,5 +233,4 @@ class Distribution:
         levels = np.array([0.5, 0.9, 0.99, 0.995])
         names = ["mean", "sd", *(f"{level:.1%} quantile" for level in levels)]
         values = [self.mean(), self.sd(), *self.quantile(levels)]
-        shown = [money(float(value)) for value in values]
-        return html_table(title, zip(names, shown, strict=True))
+        return html_table(title, zip(names, [money(float(x)) for x in values], strict=True))

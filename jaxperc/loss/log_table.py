@@ -172,8 +172,7 @@ def _curve(
     gap_size = frozen(abs(gap))
     weight = np.abs(matrix)
     rounding = _ROUNDING * jnp.sqrt(gap_size**2 @ weight**2)
-    truncation = _CUT * gap_size[:, -1:] * weight[-1:]
-    noise = rounding + truncation
+    noise = rounding + _CUT * gap_size[:, -1:] * weight[-1:]
 
     log_known = jnp.log(m + TINY) + log_one_cost
     whole = jnp.exp(log_known) + rest

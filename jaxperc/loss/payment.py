@@ -29,33 +29,21 @@ class Payment(NamedTuple):
         """The loss at which each layer reaches its limit."""
         return self.foot + (self.limit - self.jump)
 
-    def knots(self) -> Stacked:
-        """The losses at which the slope may change, in order."""
-        return np.sort(np.concatenate([self.foot, self.end], 1), 1)
-
-    def by_layer(self, loss: Stacked) -> Stacked:
-        """Each layer's payment just above each loss, along a last axis."""
+    def pays(self, loss: Stacked) -> Stacked:
+        """The whole tower's payment just above each loss."""
         foot, jump, limit, share = (term[:, None, :] for term in self)
         paid = np.minimum(loss[..., None] - foot + jump, limit)
         is_reached = (loss[..., None] >= foot) & (share > 0)
-        return share * np.where(is_reached, paid, 0.0)
-
-    def slopes(self, loss: Stacked) -> Stacked:
-        """Each layer's slope just above each loss, along a last axis."""
-        inside = (loss[..., None] >= self.foot[:, None]) & (loss[..., None] < self.end[:, None])
-        return self.share[:, None, :] * inside
-
-    def pays(self, loss: Stacked) -> Stacked:
-        """The whole tower's payment just above each loss."""
-        return self.by_layer(loss).sum(-1)
+        return (share * np.where(is_reached, paid, 0.0)).sum(-1)
 
     def slope(self, loss: Stacked) -> Stacked:
         """The derivative of the tower's payment just above each loss."""
-        return self.slopes(loss).sum(-1)
+        inside = (loss[..., None] >= self.foot[:, None]) & (loss[..., None] < self.end[:, None])
+        return (self.share[:, None, :] * inside).sum(-1)
 
     def reach(self, payment: Stacked) -> Stacked:
         """The loss above which more than each payment is due: infinite from the whole limit up."""
-        knots = self.knots()
+        knots = np.sort(np.concatenate([self.foot, self.end], 1), 1)  # where the slope may change
         knots_passed = (self.pays(knots)[:, None, :] <= payment[..., None]).sum(-1)
         ends = np.pad(knots, ((0, 0), (0, 1)), constant_values=np.inf)
         low = np.take_along_axis(ends, np.maximum(knots_passed - 1, 0), 1)

@@ -65,16 +65,14 @@ class Period:
 
         of_attack = attack.transform(top)
         gap = self._sum(of_attack.gap)
-        of_singles = None
-        if of_attack.known is not None:
-            of_singles = of_attack.known * (risk.rate * risk.exposure)
+        known = of_attack.known
+        of_singles = None if known is None else known * (risk.rate * risk.exposure)
         smooth = Transform(top, gap, of_singles).curve(
             self.mean, self.second, self.singles, attack.sharpness, attack.doubt(top)
         )
         if attack.plan.fixed is False:
             return smooth
-        exact, lattice = attack.on_lattice(top, self, self._sum)
-        return Either(exact, lattice, smooth)
+        return Either(*attack.on_lattice(top, self, self._sum), smooth)
 
     def claim_cells(self, step: Floats) -> tuple[Vector, Scalar]:
         """One claim Y on a lattice that keeps its mean, and any doubt.
@@ -84,17 +82,18 @@ class Period:
         """
         layer = claim_layer(self.attack.risk)
         at_foot = self.claim.foot
-        nodes = step * np.arange(1, self.attack.grid.cells + 1)
-        payments = jnp.minimum(nodes, layer.width)
+        count = self.attack.grid.cells
+        payments = jnp.minimum(step * np.arange(1, count + 1), layer.width)
         losses = jnp.asarray(layer.reach(payments))
-        excess = self.attack.excess_means(losses, losses[-1])
-        at_nodes = excess.values
+        _, _, found = self.attack.tabulate(losses, losses[-1], count.bit_length() + 1)
+        # A mean above the amounts would swamp the differences of E(X - x)+, so it is taken off.
+        less_the_mean = self.attack.mean > losses[-1]
+        at_nodes = jnp.where(less_the_mean, -found.below, found.above)
         if layer.jump is not None:
             # Every claim pays at least the jump, so P(Y > y) is that of a claim up to there.
             at_nodes -= jnp.minimum(payments, layer.jump) * at_foot.survival
-        at_zero = jnp.where(excess.less_the_mean, -at_foot.below, at_foot.above)
-        cells = -jnp.diff(at_nodes, prepend=at_zero[None]) / step
-        return cells, excess.doubt
+        at_zero = jnp.where(less_the_mean, -at_foot.below, at_foot.above)
+        return -jnp.diff(at_nodes, prepend=at_zero[None]) / step, found.doubt.max()
 
     def lattice(self, top: Floats) -> LatticeCurve:
         """The distribution of Z on a lattice from 0 to at least ``top``."""
@@ -127,12 +126,10 @@ class Period:
 
 def period(attack: Attack) -> Period:
     """The `Period` of an attack's risk, with its moments from those of one claim."""
-    risk = attack.risk
-    singles = attack.singles
+    risk, singles = attack.risk, attack.singles
     claim = layer_moments(attack, claim_layer(risk))
     mean, variance = compound(risk, claim.mean, claim.second)
     if singles is not None:
         singles = dataclasses.replace(singles, count=singles.count * risk.rate * risk.exposure)
     positive = any_attack(risk, jnp.maximum(claim.foot.survival, 0.0))
-    second = variance + mean**2
-    return Period(attack, claim, mean, second, variance, positive, singles)
+    return Period(attack, claim, mean, variance + mean**2, variance, positive, singles)

@@ -111,13 +111,9 @@ def _locate(losses: Loss, alpha: Floats, start: Floats) -> tuple[Scalar, Mask]:
         next_top = jnp.where(is_outside, next_top, top)
         return _Search(next_top, low, high, ~is_outside, search.strides + 1)
 
-    first = _Search(
-        top=jnp.where(start > 0, start, _lognormal_guess(losses, alpha)),
-        low=0.0,
-        high=jnp.inf,
-        located=(start > 0) | (losses.positive.mean() <= alpha),
-        strides=0.0,
-    )
+    top = jnp.where(start > 0, start, _lognormal_guess(losses, alpha))
+    located = (start > 0) | (losses.positive.mean() <= alpha)
+    first = _Search(top, low=0.0, high=jnp.inf, located=located, strides=0.0)
     search = jax.lax.while_loop(is_unfinished, move, first)
     return search.top, search.located
 

@@ -172,11 +172,9 @@ def _plan(risk: Risk, draws: Draws) -> Plan:
     """The facts about a risk under all its draws. Of those, only the costs' bear on a plan."""
 
     def with_draws_axis(value: Floats, trailing: int) -> Floats:
-        return (
-            value
-            if np.ndim(value) == trailing
-            else (value[..., None, :] if trailing else last(value))
-        )
+        if np.ndim(value) == trailing:
+            return value
+        return value[..., None, :] if trailing else last(value)
 
     if not draws:
         return full_plan(risk)

@@ -169,9 +169,7 @@ class CostSums:
     def log_density(self, y: Floats, cv: Floats) -> Floats:
         """The log density of y = log(sum). The last axes of both arguments match the counts'."""
         family = FAMILIES[self.family]
-        count = jnp.broadcast_to(self.count, y.shape)
-        row = jnp.broadcast_to(self.row, y.shape)
-        cv = jnp.broadcast_to(cv, y.shape)
+        count, row, cv = (jnp.broadcast_to(x, y.shape) for x in (self.count, self.row, cv))
         log_average = y - jnp.log(count)
         if family.closed_under_sums:
             return family.log_density(log_average, cv / jnp.sqrt(count))
@@ -196,8 +194,7 @@ class CostSums:
         Above the bulk that integral is the result, and below it the result's complement. It is a
         double exponential rule, with nodes at y ± length · exp(t - exp(-t)) for evenly spaced t.
         """
-        count = jnp.broadcast_to(self.count, y.shape)
-        cv = jnp.broadcast_to(cv, y.shape)
+        count, cv = (jnp.broadcast_to(x, y.shape) for x in (self.count, cv))
         centre, scale = _standard(count, frozen(log_sigma(cv)))
         is_above_bulk = y > centre + jnp.log(count)
 

@@ -72,8 +72,7 @@ class RiskLayer(NamedTuple):
         if self.jump is None:
             return self.start + payment
         xp = namespace(self, payment)
-        beyond_jump = xp.where(payment > self.jump, payment - self.jump, 0.0)
-        return self.start + beyond_jump
+        return self.start + xp.where(payment > self.jump, payment - self.jump, 0.0)
 
     def pays(self, loss: Floats) -> Floats:
         """The payment on a loss."""
@@ -115,26 +114,20 @@ def claim_layer(risk: Risk) -> RiskLayer:
     return RiskLayer(foot, risk.limit, jump)
 
 
-def _at_zero(loss: Loss, x: Real = 0.0) -> Point:
-    """The `Point` of a loss at 0, written to first order in x so that it has derivatives there."""
-    zero = jnp.zeros(())
-    below = x * loss.positive
-    return Point(
-        survival=loss.positive,
-        density=zero,
-        below=below,
-        above=loss.mean - below,
-        below2=zero,
-        above2=loss.second - 2 * x * loss.mean,
-        atom=zero,
-        doubt=zero,
-    )
-
-
 def _at_infinity(loss: Loss) -> Point:
     """The `Point` of a loss at infinity, where all of it lies below."""
-    zeros = Point(*[jnp.zeros(())] * len(Point._fields))
-    return zeros._replace(below=loss.mean, below2=loss.second)
+    return _zeros()._replace(below=loss.mean, below2=loss.second)
+
+
+def _at_zero(loss: Loss, x: Real = 0.0) -> Point:
+    """The `Point` of a loss at 0, written to first order in x so that it has derivatives there."""
+    below = x * loss.positive
+    above, above2 = loss.mean - below, loss.second - 2 * x * loss.mean
+    return _zeros()._replace(survival=loss.positive, below=below, above=above, above2=above2)
+
+
+def _zeros() -> Point:
+    return Point(*[jnp.zeros(())] * len(Point._fields))
 
 
 def point(loss: Loss, x: Real) -> Point:
@@ -144,8 +137,7 @@ def point(loss: Loss, x: Real) -> Point:
     safe = jnp.where(inside, x, 1.0)
     on_curve = loss.curve(frozen(safe) / POSITION).at(safe)
     at_zero = _at_zero(loss, jnp.where(x > 0, 0.0, x))
-    at_an_end = choose(endless, _at_infinity(loss), at_zero)
-    return choose(inside, on_curve, at_an_end)
+    return choose(inside, on_curve, choose(endless, _at_infinity(loss), at_zero))
 
 
 def between(loss: Loss, foot: Point, head: Point, start: Real, width: Real | None) -> LayerMoments:
@@ -160,29 +152,21 @@ def between(loss: Loss, foot: Point, head: Point, start: Real, width: Real | Non
     second_if_low = head.below2 - foot.below2 - 2 * start * mean
     second_if_high = foot.above2 - head.above2 - 2 * finite_width * head.above
     second = jnp.where(is_low, second_if_low, second_if_high)
-    return LayerMoments(
-        mean=jnp.where(mean < 0, 0.0, mean),
-        second=jnp.where(second < 0, 0.0, second),
-        foot=foot,
-        doubt=foot.doubt + head.doubt,
-    )
+    mean, second = (jnp.where(moment < 0, 0.0, moment) for moment in (mean, second))
+    return LayerMoments(mean, second, foot, foot.doubt + head.doubt)
 
 
 def layer_moments(loss: Loss, layer: RiskLayer) -> LayerMoments:
     """The moments of what a layer pays: its jump, if it has one, and then a ramp to its limit."""
-    start = layer.start
-    jump = layer.jump
-    ramp_width = layer.limit
+    start, jump, ramp_width = layer.start, layer.jump, layer.limit
     if layer.limit is not None and jump is not None:
         ramp_width = layer.limit - jump
 
-    foot = _at_zero(loss)
-    head = _at_infinity(loss)
+    foot, head = _at_zero(loss), _at_infinity(loss)
     if layer.foot is not None and ramp_width is not None:
         # A loop over the two ends compiles the inversion once, not twice.
         ends = jax.lax.map(lambda x: point(loss, x), jnp.stack([start, start + ramp_width]))
-        foot = part(ends, 0)
-        head = part(ends, 1)
+        foot, head = part(ends, 0), part(ends, 1)
     elif layer.foot is not None:
         foot = point(loss, start)
     elif ramp_width is not None:
@@ -193,7 +177,5 @@ def layer_moments(loss: Loss, layer: RiskLayer) -> LayerMoments:
 
     # With j the jump and R the ramp's payment, E Y = E R + j F̄ and E Y² = E R² + j (j F̄ + 2 E R).
     mean_of_jump = jump * jnp.maximum(foot.survival, 0.0)
-    return ramp._replace(
-        mean=ramp.mean + mean_of_jump,
-        second=ramp.second + jump * (mean_of_jump + 2 * ramp.mean),
-    )
+    second = ramp.second + jump * (mean_of_jump + 2 * ramp.mean)
+    return ramp._replace(mean=ramp.mean + mean_of_jump, second=second)

@@ -27,15 +27,7 @@ class Cause(NamedTuple):
     """One cause of loss. A value of None is left to a fit.
 
     With no fit, a blank p or q is the firm's, a blank factor is 1, and the blank weights share
-    equally what the given ones leave.
-
-    Attributes:
-        name: What the tables call it.
-        weight: The probability that an attack has this cause.
-        p: The probability that such an attack crosses a link downward.
-        q: The probability that it crosses a link upward.
-        cost_factor: The multiplier of every device's cost.
-        coverages: Each coverage's name, and its part of the loss.
+    equally what the given ones leave. ``coverages`` has each one's name and its part of the loss.
     """
 
     name: str
@@ -71,8 +63,7 @@ def division(causes: Sequence[Cause]) -> tuple[Index, Host]:
     """
     names = coverage_names(causes)
     shape = len(causes), max(len(cause.coverages) for cause in causes)
-    coverage = np.zeros(shape, int)
-    parts = np.zeros(shape)
+    coverage, parts = np.zeros(shape, int), np.zeros(shape)
     for row, cause in enumerate(causes):
         for column, (name, part) in enumerate(cause.coverages):
             coverage[row, column] = names.index(name)

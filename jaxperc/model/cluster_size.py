@@ -42,12 +42,7 @@ _WORTH_UNROLLING = 4096  # fewer rows run the loop sooner than three kernels com
 
 
 class SizeMoments(NamedTuple):
-    """The first two moments of S, the number of devices that one attack reaches.
-
-    Attributes:
-        mean: E(S), for each policy.
-        second_moment: E(S²), for each policy.
-    """
+    """E(S) and E(S²) for each policy, where S is the number of devices that one attack reaches."""
 
     mean: Result
     second_moment: Result
@@ -72,10 +67,8 @@ class _Attacks(NamedTuple):
 def _subtree_above(subtree: CountMoments, children: CountMoments, exists: Floats) -> CountMoments:
     """The cluster below a reached device, from that of the level below: the step of a and v."""
     a, v = subtree
-    return CountMoments(
-        mean=exists + children.mean * a,
-        variance=children.mean * v + children.variance * a * a,
-    )
+    m, s = children
+    return CountMoments(exists + m * a, m * v + s * a * a)
 
 
 def _climb(attacks: _Attacks, q: Floats, siblings: CountMoments, subtree: CountMoments) -> _Attacks:
@@ -90,10 +83,7 @@ def _climb(attacks: _Attacks, q: Floats, siblings: CountMoments, subtree: CountM
     # D is independent of S, and (S + D)² = S² + 2 S D + D².
     second = attacks.second + 2 * size_so_far * gain_mean + reach * gain_square
     return _Attacks(
-        reach=reach,
-        reach_size=size_so_far + reach * gain_mean,
-        first=attacks.first + reach * gain_mean,
-        second=second,
+        reach, size_so_far + reach * gain_mean, attacks.first + reach * gain_mean, second
     )
 
 
@@ -180,11 +170,8 @@ def by_radius(function: Callable[[Risk, Plan], T], risk: Risk, plan: Plan) -> T:
     any_length = plan._replace(levels=MAX_RADIUS)
     if math.prod(risk.shape) < _WORTH_UNROLLING:
         return function(risk, any_length)
-    plans = [
-        plan._replace(levels=UNROLLED // 2, infinite=False),
-        plan._replace(levels=UNROLLED, infinite=False),
-        any_length,
-    ]
+    plans = [plan._replace(levels=n, infinite=False) for n in (UNROLLED // 2, UNROLLED)]
+    plans.append(any_length)
 
     def run(branch_plan: Plan, risk: Risk) -> T:
         return function(risk, branch_plan)

@@ -184,9 +184,7 @@ def _lognormal_tail(x: Floats, cv: Floats) -> tuple[Floats, Floats, Floats]:
     probability = ndtr(z)
     first = ndtr(z + sigma)  # E(c; c > x)
     second = (1 + cv**2) * ndtr(z + 2 * sigma)  # E(c²; c > x)
-    excess = first - x * probability
-    squared_excess = second - x * (2 * first - x * probability)
-    return probability, excess, squared_excess
+    return probability, first - x * probability, second - x * (2 * first - x * probability)
 
 
 FAMILIES = {

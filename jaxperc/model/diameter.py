@@ -49,18 +49,11 @@ def diameter_bound(risk: Risk, n: ArrayLike) -> Result:
     """Bound the probability that an attack's cluster has a diameter of 2n links or more.
 
     The bound is Σ_{k ≤ r} q^k (μp)^(n-k), where μ is ``offspring_mean`` and r is the source's
-    depth (the paper's Theorem 4). It is averaged over r if the depth has a distribution.
+    depth (the paper's Theorem 4). It is averaged over r if the depth has a distribution, and it
+    may exceed 1.
 
-    Args:
-        risk: Policies on random trees, with a stated ``source_depth`` and μp below 1.
-        n: Half the diameter: a whole number above every source depth. It broadcasts with ``risk``.
-
-    Returns:
-        The bound for each policy. It may exceed 1.
-
-    Raises:
-        InputError: If the risk has a network or no ``source_depth``, or if μp or ``n`` breaks its
-            condition. Traced values that break it give NaN instead.
+    It needs random trees with a stated ``source_depth`` and μp below 1, and a whole ``n`` above
+    every depth. Concrete values that break this raise `InputError`, and traced ones give NaN.
 
     >>> risk = Risk(rate=1, p=0.25, q=0.5, offspring="2:1", radius=9, source_depth=1,
     ...             cost_mean=1, cost_sd=0)

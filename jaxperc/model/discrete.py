@@ -49,7 +49,6 @@ class Discrete(NamedTuple):
         return first[..., 0] + (self.weights * (self.values - first)).sum(-1)
 
     def variance(self) -> Floats:
-        """The variance about that mean."""
         return (self.weights * (self.values - self.mean()[..., None]) ** 2).sum(-1)
 
 
@@ -72,10 +71,7 @@ def _pairs(spec: OneDiscrete | Floats) -> list[tuple[float, float]]:
     text = _VALUE_WITH_COMMA.sub("0.", text)
     if _PAIR.sub("", text):
         raise ValueError(text)
-    return [
-        (_number(value), _number(weight + percent))
-        for value, weight, percent in _PAIR.findall(text)
-    ]
+    return [(_number(x), _number(weight + percent)) for x, weight, percent in _PAIR.findall(text)]
 
 
 def parse_discrete(spec: OneDiscrete | Floats, name: str) -> Discrete:
@@ -111,10 +107,10 @@ def stack_discrete(distributions: Sequence[Discrete]) -> Discrete:
     """Stack distributions of unequal length, padding each with its first value at no weight."""
     width = max(len(distribution.values) for distribution in distributions)
     values, weights = np.zeros((2, len(distributions), width))
-    for row, distribution in enumerate(distributions):
-        values[row] = distribution.values[0]
-        values[row, : len(distribution.values)] = distribution.values
-        weights[row, : len(distribution.values)] = distribution.weights
+    for row, (own_values, own_weights) in enumerate(distributions):
+        values[row] = own_values[0]
+        values[row, : len(own_values)] = own_values
+        weights[row, : len(own_values)] = own_weights
     return Discrete(values, weights)
 
 

@@ -65,13 +65,8 @@ def neutral(name: str) -> float:
 class Range(NamedTuple):
     """An interval of allowed values. NaN is in no range.
 
-    Attributes:
-        low: The lower end.
-        high: The upper end, which is itself allowed if it is finite.
-        remedy: What to tell a user whose value is outside.
-        open_low: Whether the lower end itself is refused.
-        infinite: Whether infinity is allowed too.
-        whole: Whether a value must be a whole number.
+    ``high`` itself is allowed if it is finite, and ``low`` unless ``open_low``. With ``infinite``,
+    infinity is allowed too.
     """
 
     low: float

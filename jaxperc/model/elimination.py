@@ -70,11 +70,9 @@ def _fits_buddy_or_cube_rule(graph: Graph, device: int) -> bool:
     for centre in neighbours:
         pair = neighbours - {centre}
         peers = [peer for peer in graph[centre] - {device} if len(graph[peer]) == 3]
-        peer_pairs = [graph[peer] - {centre} for peer in peers]
-        if pair in peer_pairs:
-            return True
+        others = [graph[peer] - {centre} for peer in peers]
         # Two pairs that overlap make a triangle with their symmetric difference.
-        if any(len(pair & second) == 1 and (pair ^ second) in peer_pairs for second in peer_pairs):
+        if pair in others or any(len(pair & x) == 1 and (pair ^ x) in others for x in others):
             return True
     return False
 
@@ -107,26 +105,19 @@ def _apply_simple_rules(graph: Graph, candidates: Iterable[int]) -> list[int]:
             put_off.append(device)
         elif _fits_simple_rule(graph, device):
             order.append(device)
-            neighbours = _take_out(graph, device)
-            stack += _affected(graph, neighbours)
+            stack += _affected(graph, _take_out(graph, device))
     return order
 
 
 def _reduce(graph: Graph) -> list[int]:
     """Take out, in place, every device that the reduction rules allow, and return their order."""
     order = _apply_simple_rules(graph, graph)
+    rules = _fits_simple_rule, _fits_buddy_or_cube_rule
     while True:
-        removable = (
-            device
-            for device in graph
-            if _fits_simple_rule(graph, device) or _fits_buddy_or_cube_rule(graph, device)
-        )
-        device = next(removable, None)
+        device = next((x for x in graph if any(fits(graph, x) for fits in rules)), None)
         if device is None:
             return order
-        order.append(device)
-        neighbours = _take_out(graph, device)
-        order += _apply_simple_rules(graph, neighbours)
+        order += [device, *_apply_simple_rules(graph, _take_out(graph, device))]
 
 
 def _by_least_fill(graph: Graph) -> list[int]:
@@ -165,8 +156,7 @@ def _assess(graph: Graph, order: list[int]) -> _Candidate:
         widest = max(widest, graph[device] | {device}, key=len)
         if len(widest) > WIDEST + 1:
             return _Candidate(order, math.inf, widest)
-        neighbours = _take_out(graph, device)
-        work += _WORK_GROWTH ** len(neighbours)
+        work += _WORK_GROWTH ** len(_take_out(graph, device))
     return _Candidate(order, work, widest)
 
 

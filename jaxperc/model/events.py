@@ -22,11 +22,8 @@ from jaxperc.numerics.types import Column, Index
 class Variant(NamedTuple):
     """How an event's attack differs from a firm's own.
 
-    Attributes:
-        p: The probability of crossing a link downward, or None to keep the firm's.
-        q: The probability of crossing a link upward, or None to keep the firm's.
-        cost_factor: The multiplier of every device's cost.
-        cause: The attack's cause. With None, attacks have every cause, by the causes' weights.
+    A p or q of None keeps the firm's, and ``cost_factor`` multiplies every device's cost. With no
+    ``cause``, attacks have every cause, by the causes' weights.
     """
 
     p: float | None = None
@@ -36,15 +33,9 @@ class Variant(NamedTuple):
 
 
 class Event(NamedTuple):
-    """A kind of event.
+    """A kind of event, which comes ``rate`` times a year on average.
 
-    Attributes:
-        name: What the results call it.
-        rate: The mean number of such events a year.
-        hit_chance: The distribution of an event's hit probability.
-        column: The column of the book that says who is exposed, or None if every firm is.
-        value: The value in that column that exposes a firm.
-        variant: How its attacks differ from a firm's own.
+    It exposes the firms that have ``value`` in the book's ``column``, or all if that is None.
     """
 
     name: str
@@ -57,14 +48,7 @@ class Event(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Exposure:
-    """Which of a book's rows are exposed to which kinds of event, and when.
-
-    Attributes:
-        events: The kinds of event.
-        exposed: Whether each row is exposed to each kind.
-        start: The time at which each row's cover starts, in years.
-        stop: The time at which it stops.
-    """
+    """Which rows of a book each kind of event exposes, and when their cover runs, in years."""
 
     events: list[Event]
     exposed: Bool[np.ndarray, "rows kinds"]

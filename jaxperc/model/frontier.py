@@ -198,9 +198,7 @@ def join(left: Side, right: Side, devices: int, drop_last: bool) -> Join | None:
     states = _merged(left_states[of_left], right_states[of_right])
     if drop_last:
         viable, states = _without_last(states)
-        of_left = of_left[viable]
-        of_right = of_right[viable]
-        states = states[viable]
+        of_left, of_right, states = of_left[viable], of_right[viable], states[viable]
     _, distinct, into = np.unique(_codes(states), return_index=True, return_inverse=True)
     order = np.argsort(into, kind="stable")
     return Join(of_left[order], of_right[order], into[order], states[distinct].tobytes())

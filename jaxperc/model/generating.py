@@ -15,8 +15,8 @@ from the leaves to the root, and carry three things:
     stopped    the mixture of the attacks that climbed no further
 
 Each is written once, over a `jaxperc.model.algebra.Algebra`, and so gives transforms, power series
-and moments alike. A transform is held as its *gap*, 1 - E exp(-s X), which keeps its digits when
-the loss is small. The points s, or the terms of a series, lie along a last axis.
+and moments alike. A transform is held as its gap (see `jaxperc.model.cost`). The points s, or the
+terms of a series, lie along a last axis.
 """
 
 import functools
@@ -118,8 +118,7 @@ def on_random_tree(
     source_weights = last(xp.moveaxis(depth_weights(risk, levels, xp), -1, 0))
     p, q = last((risk.p, risk.q))
 
-    leaf = device
-    leaf_level = risk.radius
+    leaf, leaf_level = device, risk.radius
     if plan.infinite and isinstance(device, Pair):
         # An infinite tree is cut at the loop's last level, and each leaf stands for its subtree.
         infinite = jnp.isinf(risk.radius)
@@ -215,8 +214,7 @@ def _visit(algebra: Algebra[Floats], empty_slot: Array, state: _Pass, visit: _Vi
     slots = slots.at[visit.parent_slot].set(jnp.stack([parent_children, parent_arrived]))
 
     stop_probability = 1 - visit.q
-    core_trees = state.core_trees
-    core_weights = state.core_weights
+    core_trees, core_weights = state.core_trees, state.core_weights
     if core_trees is not None and core_weights is not None:
         # At a device of the core no attack stops: the sweep takes over from there.
         core_trees = core_trees.at[visit.core_number].set(jnp.stack([below, climbing]))
@@ -234,8 +232,7 @@ def on_network(algebra: Algebra[Floats], devices: Floats, network: Network) -> F
     It takes one step a device, and then a sweep of any cycles. There is no division, so
     probabilities of 0 and 1 need no care.
     """
-    climb = network.topology.climb
-    core = network.topology.core
+    climb, core = network.topology.climb, network.topology.core
     nothing = jnp.broadcast_to(algebra.nothing, devices.shape[1:]).astype(devices.dtype)
     empty_slot = jnp.stack([nothing, jnp.zeros_like(nothing)])
     real = jnp.finfo(devices.dtype).dtype
@@ -249,12 +246,9 @@ def on_network(algebra: Algebra[Floats], devices: Floats, network: Network) -> F
         parent_slot=climb.parent_slot[climb.order],
         core_number=None if core is None else core.number[climb.order],
     )
-    slot_count = int(climb.slot.max()) + 1
-    state = _Pass(
-        slots=jnp.broadcast_to(empty_slot, (slot_count, *empty_slot.shape)),
-        slot_weights=jnp.zeros(slot_count, real),
-        stopped=jnp.zeros_like(nothing),
-    )
+    count = int(climb.slot.max()) + 1
+    slots = jnp.broadcast_to(empty_slot, (count, *empty_slot.shape))
+    state = _Pass(slots, slot_weights=jnp.zeros(count, real), stopped=jnp.zeros_like(nothing))
     step = functools.partial(_visit, algebra, empty_slot)
     if core is None:
         return loop(step, state, visits, jnp).stopped

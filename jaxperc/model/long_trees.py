@@ -79,12 +79,8 @@ def _one_level_up(weighted: _Weighted, children: CountMoments) -> _Weighted:
     """The same weight, with the a and v of the level above."""
     w, wa, waa, wv = weighted
     m, s = children
-    return _Weighted(
-        w=w,
-        wa=w + m * wa,
-        waa=w + m * (2 * wa + m * waa),  # w (1 + m a)²
-        wv=m * wv + s * waa,
-    )
+    # The third is w (1 + m a)².
+    return _Weighted(w, w + m * wa, w + m * (2 * wa + m * waa), m * wv + s * waa)
 
 
 def _climb(

@@ -21,17 +21,13 @@ from jaxperc.model.cluster_size import SizeMoments, tree_moments
 from jaxperc.model.generating import on_network
 from jaxperc.model.network import INHERITED, Network
 from jaxperc.model.plan import Plan
-from jaxperc.model.risk import Risk, assemble, field, row_axes, spread, with_filled_network
+from jaxperc.model.risk import Risk, assemble, spread, with_filled_network
 from jaxperc.numerics.arrays import average, choose, float_type, root, safe_product
 from jaxperc.numerics.types import Floats, Real, Result, Vector
 
 
 class LossMoments(NamedTuple):
-    """The mean and variance of a loss.
-
-    Attributes:
-        mean: The expected loss, for each policy.
-        variance: The variance of the loss, for each policy.
+    """The mean and variance of each policy's loss.
 
     >>> float(LossMoments(np.array(100.0), np.array(400.0)).sd)
     20.0
@@ -42,7 +38,6 @@ class LossMoments(NamedTuple):
 
     @property
     def sd(self) -> Floats:
-        """The standard deviation."""
         return root(self.variance)
 
 
@@ -59,8 +54,7 @@ _MOMENTS = Algebra(0.0, _add_moments)
 
 def network_moments(network: Network) -> Vector:
     """E(X) and E(X²) of an attack's loss on a filled network."""
-    mean = network.cost_mean
-    sd = network.cost_sd
+    mean, sd = network.cost_mean, network.cost_sd
     return on_network(_MOMENTS, jnp.stack([mean, mean * mean + sd * sd], 1), network)
 
 
@@ -83,7 +77,8 @@ def _of_network(risk: Risk, of_size: bool) -> tuple[Result, Result]:
         moments = of_policy(risk_part)
     else:
         rows = spread(risk_part, shape, (int(np.prod(shape)),))
-        by_row = jax.vmap(of_policy, in_axes=(row_axes(rows),), out_axes=1)(rows)
+        axes = jax.tree.map(lambda leaf: 0, assemble(rows, network=None))  # they share the network
+        by_row = jax.vmap(of_policy, in_axes=(axes,), out_axes=1)(rows)
         moments = by_row.reshape((2, *shape))
     return jnp.broadcast_to(moments[0], risk.shape), jnp.broadcast_to(moments[1], risk.shape)
 
@@ -103,8 +98,7 @@ def attack_moments(
         return _of_network(risk, of_size=False)
     if size is None:
         size = tree_moments(risk, plan)
-    mean = risk.cost_mean
-    sd = risk.cost_sd
+    mean, sd = risk.cost_mean, risk.cost_sd
     # The size is capped so that an infinite one, times a variance of 0, adds 0 and not NaN.
     finite_size = size.mean.clip(max=jnp.finfo(size.mean.dtype).max)
     from_cost_variance = finite_size * (sd * sd)
@@ -123,12 +117,11 @@ def compound(risk: Risk, first: Floats, second: Floats) -> LossMoments:
 
 def shared(risk: Risk, moments: LossMoments) -> LossMoments:
     """The moments of the insurer's share of a loss."""
-    if risk.share is None:
+    share = risk.share
+    if share is None:
         return moments
-    share = field(risk, "share")
-    return LossMoments(
-        safe_product(share, moments.mean), safe_product(share * share, moments.variance)
-    )
+    mean, variance = moments
+    return LossMoments(safe_product(share, mean), safe_product(share * share, variance))
 
 
 def mixed(moments: LossMoments) -> tuple[LossMoments, Floats]:

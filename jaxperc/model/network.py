@@ -120,19 +120,8 @@ class Network:
         return tuple(None if near < 0 else (names[near], names[far]) for near, far in ends)
 
     def replace(self, **values: Given) -> Network:
-        """Return a copy with some of the five arrays changed, checked as a new network's are.
-
-        Args:
-            **values: Any of ``p``, ``q``, ``cost_mean``, ``cost_sd`` and ``source_weight``.
-
-        Returns:
-            The new `Network`, on the same graph. This one is unchanged.
-
-        Raises:
-            InputError: If a name is none of those, or a value has the wrong length or range.
-        """
-        unknown = values.keys() - set(VALUES)
-        if unknown:
+        """Return a copy with some of the five arrays changed, checked as a new network's are."""
+        if unknown := values.keys() - set(VALUES):
             raise InputError(f"A network has no {listing(unknown)}: use {listing(VALUES)}.")
         arrays = {name: _checked_array(self.topology, name, values[name]) for name in values}
         network = altered(self, **arrays)
@@ -148,8 +137,7 @@ class Network:
         graph = self.topology
         facts = [f"{len(graph.devices):,} devices"]
         if graph.links:
-            noun = "cycles" if len(graph.links) > 1 else "cycle"
-            facts.append(f"{len(graph.links):,} {noun}")
+            facts.append(f"{len(graph.links):,} {'cycles' if len(graph.links) > 1 else 'cycle'}")
         if len(graph.roots) > 1:
             facts.append(f"{len(graph.roots):,} parts")
         else:
@@ -203,19 +191,14 @@ jax.tree_util.register_pytree_node(Network, _flatten, _unflatten)
 
 def altered(network: Network, **values: Floats) -> Network:
     """A copy with some arrays changed, and no check."""
-    leaves = [values.get(name, getattr(network, name)) for name in VALUES]
-    return _unflatten(network.topology, leaves)
+    return _unflatten(network.topology, [values.get(x, getattr(network, x)) for x in VALUES])
 
 
 def left_out(network: Network) -> list[str]:
     """The names of the values that some device or link takes from the policy."""
-    names = []
-    for name in INHERITED:
-        value = getattr(network, name)
-        used = network.topology.uses.get(name, True)
-        if not is_traced(value) and (np.isnan(value) & used).any():
-            names.append(name)
-    return names
+    given = {x: getattr(network, x) for x in INHERITED if not is_traced(getattr(network, x))}
+    uses = network.topology.uses
+    return [name for name, value in given.items() if (np.isnan(value) & uses.get(name, True)).any()]
 
 
 def valid(network: Network) -> Mask:
@@ -247,8 +230,7 @@ def filled(network: Network, defaults: Mapping[str, Floats | None]) -> Network:
     """
     values = {}
     for name in INHERITED:
-        given = getattr(network, name)
-        default = defaults[name]
+        given, default = getattr(network, name), defaults[name]
         values[name] = jnp.asarray(given) if default is None else _fill(given, default)
     for name, used in network.topology.uses.items():
         values[name] = jnp.where(used, values[name], 0.0)

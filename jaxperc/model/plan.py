@@ -55,8 +55,7 @@ class Plan(NamedTuple):
 
 def _common_level(levels: Floats) -> int | None:
     """The level that all policies share, if there is one and it is at most `UNROLLED`."""
-    lowest = np.min(levels)
-    highest = np.max(levels)
+    lowest, highest = np.min(levels), np.max(levels)
     return int(lowest) if lowest == highest and highest <= UNROLLED else None
 
 
@@ -78,8 +77,7 @@ def tree_plan(risk: Risk) -> Plan:
             return plan
         depths = depth.values if isinstance(depth, Discrete) else depth
         deepest = max(deepest, np.nan_to_num(np.asarray(depths)).clip(0, MAX_RADIUS).max())
-    next_power_of_two = 1 << (int(deepest) - 1).bit_length()
-    levels = max(UNROLLED // 2, next_power_of_two)
+    levels = max(UNROLLED // 2, 1 << (int(deepest) - 1).bit_length())
     plan = plan._replace(levels=levels, radius=_common_level(radius), infinite=infinite)
 
     if plan.radius is None or depth is None or isinstance(depth, Discrete) or is_traced(depth):
@@ -129,8 +127,8 @@ def _with_offspring(plan: Plan, risk: Risk) -> Plan:
     if is_traced((risk.offspring_mean, risk.offspring_var, risk.offspring)):
         return plan
     poisson_moments = np.asarray(risk.offspring_mean) - 1 == np.asarray(risk.offspring_var)
-    poisson = risk.offspring is None and bool(poisson_moments.all())
     given = risk.offspring
+    poisson = given is None and bool(poisson_moments.all())
     is_moved = given is not None and not (
         agrees(risk.offspring_mean, given.mean()) and agrees(risk.offspring_var, given.variance())
     )

@@ -152,8 +152,7 @@ class Risk:
         fields = vars(self)  # a frozen class can be filled only through its dictionary
         fields.update(arguments)
         if offspring is not None:
-            children = as_discrete(offspring, "offspring")
-            fields["offspring"] = children
+            fields["offspring"] = children = as_discrete(offspring, "offspring")
             implied = {"offspring_mean": children.mean(), "offspring_var": children.variance()}
             for name, moment in implied.items():
                 fields[name] = risk_checks.offspring_moment(name, fields[name], moment)
@@ -216,15 +215,6 @@ class Risk:
 
         A new ``offspring`` replaces the old mean and variance. A new mean or variance drops the
         old ``offspring``.
-
-        Args:
-            **changes: Any of the constructor's arguments.
-
-        Returns:
-            The new `Risk`. This one is unchanged.
-
-        Raises:
-            InputError: If the constructor would refuse the result.
         """
         if changes.get("offspring") is not None:
             changes = {"offspring_mean": None, "offspring_var": None, **changes}
@@ -302,9 +292,8 @@ def _unflatten(static: _Static, leaves: Iterable[Field]) -> Risk:
         name: Discrete(*np.array(value)) if isinstance(value, tuple) else value
         for name, value in static
     }
-    risk = assemble(
-        **known, **dict(zip([x for x in LEAVES if x not in known], leaves, strict=True))
-    )
+    traced = [name for name in LEAVES if name not in known]
+    risk = assemble(**known, **dict(zip(traced, leaves, strict=True)))
     vars(risk)["_structure"] = tuple(name for name in _SHAPING if name in known)
     vars(risk)[_VARIES] = known[_VARIES]
     return risk
@@ -404,11 +393,6 @@ def spread(risk: Risk, shape: tuple[int, ...], into: tuple[int, ...], xp: Module
         return xp.broadcast_to(xp.asarray(value), shape + tail).reshape(into + tail)
 
     return map_fields(fill, risk)
-
-
-def row_axes(risk: Risk) -> Risk:
-    """The ``in_axes`` that map over policies and share the network."""
-    return jax.tree.map(lambda leaf: 0, assemble(risk, network=None))
 
 
 def core_ranks(risk: Risk) -> Risk:

@@ -37,8 +37,7 @@ ANY = "any"
 def series_kind(offspring: Discrete | None, mean: float, variance: float) -> Kind:
     """What a series must know of an offspring distribution before tracing."""
     if offspring is not None:
-        children = np.asarray(offspring.values).tolist()
-        probabilities = np.asarray(offspring.weights).tolist()
+        children, probabilities = (np.asarray(array).tolist() for array in offspring)
         return tuple(sorted(zip(children, probabilities, strict=True)))
     if variance >= (mean - 1) * (1 - NEARLY_POISSON):
         return None
@@ -92,10 +91,9 @@ def _siblings(
 
     def binomial(child: Vector) -> Vector:
         count = jnp.round(frozen(mean / jnp.where(is_binomial, -excess, np.inf)))
-        trials = power(
-            algebra.thin(trial_probability, child), kind if isinstance(kind, int) else count
-        )
-        return product(trials, algebra.thin(extra_probability, child))
+        trials = kind if isinstance(kind, int) else count
+        from_trials = power(algebra.thin(trial_probability, child), trials)
+        return product(from_trials, algebra.thin(extra_probability, child))
 
     if kind == ANY:
         return lambda child: when(is_binomial, lambda: binomial(child), unbounded(child))

@@ -240,15 +240,8 @@ def _as_steps(left: _Operand, right: _Operand, targets: Index) -> Steps:
     is_first = np.diff(targets, prepend=-1) > 0
     keep = np.ones((len(run_start), CHUNK), np.int32)
     keep[step[is_first], offset[is_first]] = 0
-    return Steps(
-        left=by_step(left.register, 0),
-        right=by_step(right.register, 0),
-        left_constant=by_step(left.constant, 0),
-        right_constant=by_step(right.constant, 0),
-        offset=by_step(offset, -1),
-        keep=keep,
-        run_start=run_start,
-    )
+    factors = left.register, right.register, left.constant, right.constant
+    return Steps._make([*(by_step(x, 0) for x in factors), by_step(offset, -1), keep, run_start])
 
 
 def plan_sweep(count: int, links: Sequence[tuple[int, int]]) -> Sweep:

@@ -90,20 +90,15 @@ def on_core(
 ) -> Array:
     """The mixture of the attacks that reach the core.
 
-    Args:
-        algebra: How distributions are represented.
-        trees: Shaped (devices of the core, 2, ...). For each device, the distribution of the loss
-            at it and in the trees that hang from it: first for an attack that comes from elsewhere
-            in the core, and then as a mixture over the attacks that enter the core there.
-        entry_weights: The total weight of each device's mixture.
-        probabilities: The array of crossing probabilities that ``core`` indexes.
-        core: The plan.
+    ``trees`` is shaped (devices of the core, 2, ...). For each device it has the distribution of
+    the loss at it and in the trees that hang from it: first for an attack that comes from elsewhere
+    in the core, and then as a mixture, of total weight ``entry_weights``, over the attacks that
+    enter the core there. ``core`` indexes the crossing ``probabilities``.
     """
 
     def run_step(registers: _Registers, step: _Step) -> _Registers:
         """Join `CHUNK` pairs of registers, and add the results to the step's run."""
-        left = _read(registers, step.left)
-        right = _read(registers, step.right)
+        left, right = _read(registers, step.left), _read(registers, step.right)
         # Entry (r, i) is product i's factor if it is added to register r of the run, and else 0.
         routing = (step.offset[None] == np.arange(CHUNK)[:, None]) * step.factor[None]
         joined = jax.vmap(algebra.join)(left.mixtures, right.mixtures, left.weights, right.weights)
@@ -115,14 +110,8 @@ def on_core(
     planned = core.sweep.steps
     registers = _initial_registers(algebra, trees, entry_weights, core.sweep.registers)
     constants = _link_constants(probabilities[core.forth], probabilities[core.back])
-    steps = _Step(
-        left=jnp.asarray(planned.left),
-        right=jnp.asarray(planned.right),
-        offset=jnp.asarray(planned.offset),
-        keep=jnp.asarray(planned.keep),
-        run_start=jnp.asarray(planned.run_start),
-        factor=constants[planned.left_constant] * constants[planned.right_constant],
-    )
-    registers = loop(run_step, registers, steps, jnp)
+    places = planned.left, planned.right, planned.offset, planned.keep, planned.run_start
+    factor = constants[planned.left_constant] * constants[planned.right_constant]
+    registers = loop(run_step, registers, _Step._make([*map(jnp.asarray, places), factor]), jnp)
     # An attack stays in the connected part where it starts, so the parts' mixtures add.
     return registers.mixtures[core.sweep.results].sum(0)

@@ -70,22 +70,20 @@ class Topology:
             depth = _distances(self.devices, self.roots, near[is_link], far[is_link])
             backwards = is_link & (depth[near] > depth[far])
             near, far = np.where(backwards, (far, near), (near, far))
-        self.near = near
-        self.far = far
-        self.depth = depth
+        self.near, self.far, self.depth = near, far, depth
 
         sideways = is_link & (depth[near] == depth[far])
         self.uses = {"p": is_link, "q": is_link & ~sideways}
         # These index p and q laid end to end.
         outward = np.arange(len(near))
         inward = np.where(sideways, outward, len(near) + outward)
-        self.core: Core | None
+        self.core: Core | None = None
         if self.links:
-            indexed = Links(near, far, outward, inward)
-            self.climb, self.core = plan_with_cycles(self.devices, indexed)
+            self.climb, self.core = plan_with_cycles(
+                self.devices, Links(near, far, outward, inward)
+            )
         else:
             self.climb = plan_climb(visits, self.parent, outward, inward)
-            self.core = None
         self._hash = hash(self.shape)
 
     @property
@@ -116,11 +114,7 @@ def _parent_indices(devices: Names, parents: ParentNames, several_roots: bool) -
     index = {name: position for position, name in enumerate(devices)}
     pairs = list(zip(devices, parents, strict=True))
     repeated = [name for position, name in enumerate(devices) if index[name] != position]
-    unknown = [
-        f"{parent} (of {name})"
-        for name, parent in pairs
-        if parent is not None and parent not in index
-    ]
+    unknown = [f"{up} (of {name})" for name, up in pairs if up is not None and up not in index]
     roots = [name for name, parent in pairs if parent is None]
 
     problems = []
@@ -179,8 +173,7 @@ def _cycle_message(devices: Names, parent: Index, rooted: Index) -> str:
         steps_to[device] = len(steps_to)
         device = int(parent[device])
     # The walk has come back to `device`, so the cycle is the part of it from there on.
-    walk = list(steps_to)
-    cycle = [devices[position] for position in walk[steps_to[device] :]]
+    cycle = [devices[position] for position in list(steps_to)[steps_to[device] :]]
     return (
         f"A cycle, cut off from any root, runs through {listing(cycle)}. Give one of them no "
         "parent, or describe a network with cycles as a graph or a table of links."

@@ -162,8 +162,7 @@ def _plan_core(names: Sequence[str], links: Links, in_core: Flags) -> Core:
     size = int(in_core.sum())
     number = np.where(in_core, np.cumsum(in_core) - 1, size)
     core_links = np.flatnonzero((links.near >= 0) & in_core[links.near] & in_core[links.far])
-    near = number[links.near[core_links]].tolist()
-    far = number[links.far[core_links]].tolist()
+    near, far = (number[ends[core_links]].tolist() for ends in (links.near, links.far))
     try:
         sweep = plan_sweep(size, list(zip(near, far, strict=True)))
     except TooDenseError as error:
@@ -184,12 +183,8 @@ def plan_with_cycles(names: Sequence[str], links: Links) -> tuple[Climb, Core]:
 
     # If the root is in a hanging tree, the way down from the core is inward on some links.
     at_far_end = links.far[hanging_link] == np.arange(len(names))
-    outward = links.outward[hanging_link]
-    inward = links.inward[hanging_link]
-    down = np.where(at_far_end, outward, inward)
-    up = np.where(at_far_end, inward, outward)
+    outward, inward = links.outward[hanging_link], links.inward[hanging_link]
+    down_and_up = np.where(at_far_end, (outward, inward), (inward, outward))
     # A device that hangs from none gets the probability 0, which follows p and q.
-    never = 2 * len(links.near)
-    down = np.where(hangs_from >= 0, down, never)
-    up = np.where(hangs_from >= 0, up, never)
+    down, up = np.where(hangs_from >= 0, down_and_up, 2 * len(links.near))
     return plan_climb(plan_visits(hangs_from), hangs_from, down, up), core

@@ -60,8 +60,7 @@ def loop(step: Callable[[S, T], S], state: S, steps: T, xp: ModuleType) -> S:
     """Do ``state = step(state, item)`` for each item along the first axis of ``steps``."""
     if xp is jnp:
         return jax.lax.scan(lambda state, item: (step(state, item), None), state, steps)[0]
-    count = len(jax.tree.leaves(steps)[0])
-    for index in range(count):
+    for index in range(len(jax.tree.leaves(steps)[0])):
         state = step(state, part(steps, index))
     return state
 
@@ -193,8 +192,7 @@ def members(sets: Index) -> list[Index]:
     if len(sets) == 0:
         return []
     order = np.argsort(sets, kind="stable")
-    boundaries = np.flatnonzero(np.diff(sets[order])) + 1
-    return np.split(order, boundaries)
+    return np.split(order, np.flatnonzero(np.diff(sets[order])) + 1)
 
 
 def spaced(length: int, count: int) -> Index:

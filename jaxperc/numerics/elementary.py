@@ -57,11 +57,9 @@ class Pair:
 
     @staticmethod
     def of(z: Complex[Array | np.ndarray, "*batch"]) -> Pair:
-        """Split a complex array into its two parts."""
         return Pair(z.real, z.imag)
 
     def joined(self) -> Complex[Array, "*batch"]:
-        """The pair as one complex array."""
         join = jax.lax.complex if namespace(self) is jnp else lambda x, y: x + 1j * y
         return join(self.real, self.imag)
 
@@ -101,7 +99,7 @@ class Pair:
 RealOrComplex = TypeVar("RealOrComplex", Pair, Floats)
 
 
-def _series(x: RealOrComplex, coefficients: list[float]) -> RealOrComplex:
+def horner(x: RealOrComplex, coefficients: list[float]) -> RealOrComplex:
     """The polynomial with these coefficients, from the constant up, by Horner's rule."""
     result = x * coefficients[-1] + coefficients[-2]
     for coefficient in coefficients[-3::-1]:
@@ -127,9 +125,7 @@ def _half_angle(angle: Floats) -> tuple[Floats, ...]:
         half = half - turns * piece_of_pi
     half = jnp.clip(half, -_QUARTER_TURN, _QUARTER_TURN)
     square = half * half
-    sine = half * _series(square, _SIN_OVER_X)
-    cosine = _series(square, _COS)
-    return materialised(sine, cosine)
+    return materialised(half * horner(square, _SIN_OVER_X), horner(square, _COS))
 
 
 @jax.jit  # as is `_log1p`, so that these long formulas are traced only once
@@ -141,7 +137,7 @@ def _exponentials(x: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
     """
     sine, cosine = _half_angle(y)
     modulus = jnp.exp(x)
-    expm1_series = x * _series(x, _EXPM1_OVER_X)
+    expm1_series = x * horner(x, _EXPM1_OVER_X)
     lost_by_turning = 2 * modulus * sine * sine
     expm1 = jnp.where(jnp.abs(x) < _EXP_SERIES_REACH, expm1_series, modulus - 1)
     return expm1 - lost_by_turning, modulus - lost_by_turning, 2 * modulus * sine * cosine
@@ -201,10 +197,6 @@ def _split_exponent(x: Floats) -> tuple[Floats, Integers]:
     return mantissa, biased
 
 
-def _unbiased(exponent: Integers) -> Floats:
-    return (exponent.astype(jnp.int32) - _EXPONENT_BIAS).astype(jnp.float64)
-
-
 def _first_quadrant_angle(width: Floats, height: Floats) -> Floats:
     """arctan(height / width), for two numbers of 0 or more."""
     # Reflect the point in the diagonal if it is above it, so that the angle is at most π / 4.
@@ -213,7 +205,7 @@ def _first_quadrant_angle(width: Floats, height: Floats) -> Floats:
     # Turn it back by π / 4 if the angle is over π / 8, where the series would be slow.
     turned = small > _TAN_EIGHTH * large
     tangent = jnp.where(turned, small - large, small) / jnp.where(turned, small + large, large)
-    angle = tangent * _series(tangent * tangent, _ARCTAN_OVER_X)
+    angle = tangent * horner(tangent * tangent, _ARCTAN_OVER_X)
     angle += jnp.where(turned, np.pi / 4, 0.0)
     return jnp.where(height > width, np.pi / 2 - angle, angle)
 
@@ -227,8 +219,9 @@ def _log1p(x: Floats, y: Floats) -> tuple[Floats, Floats]:
     mantissa, exponent = _split_exponent(squared_modulus)
     mantissa_less_one = jnp.where(exponent == _EXPONENT_BIAS, squared_less_one, mantissa - 1)
     ratio = mantissa_less_one / (mantissa + 1)
-    artanh = ratio * _series(ratio * ratio, _ARTANH_OVER_X)
-    log_modulus = _unbiased(exponent) * (np.log(2) / 2) + artanh  # half the log of the square
+    artanh = ratio * horner(ratio * ratio, _ARTANH_OVER_X)
+    power = (exponent.astype(jnp.int32) - _EXPONENT_BIAS).astype(jnp.float64)
+    log_modulus = power * (np.log(2) / 2) + artanh  # half the log of the square
 
     angle = _first_quadrant_angle(width, jnp.abs(y))
     angle = jnp.where(x < -1, np.pi - angle, angle)
@@ -269,7 +262,7 @@ def _log1p_over_jvp(primals: tuple[Floats, ...], tangents: tuple[Floats, ...]) -
         imaginary_change = jnp.zeros_like(y) if y_fixed else y_change
         changes.append(by_z * Pair(real_change, imaginary_change))
     if not isinstance(scale_change, SymbolicZero):
-        by_series = z * z * _series(scaled, [-1 / 2, 2 / 3, -3 / 4])
+        by_series = z * z * horner(scaled, [-1 / 2, 2 / 3, -3 / 4])
         by_formula = (z * by_z - value) * (1 / _nonzero(scale))
         by_scale = choose(abs(scaled) < _BY_SCALE_REACH, by_series, by_formula)
         changes.append(by_scale * scale_change)

@@ -20,7 +20,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
-from jaxperc.numerics.elementary import materialised
+from jaxperc.numerics.elementary import horner, materialised
 from jaxperc.numerics.types import Floats, Host, Integers
 
 STENCIL = np.arange(6)  # the nodes about an amount
@@ -50,14 +50,8 @@ def lagrange(offset: Floats, nodes: Iterable[float]) -> list[Floats]:
 
 
 def polynomials(coefficients: Host, t: Floats) -> list[Floats]:
-    """Each column's polynomial at ``t``, by Horner's rule. Row k multiplies t^k."""
-    values = []
-    for column in coefficients.T.tolist():
-        value = column[-1] * t + column[-2]
-        for coefficient in column[-3::-1]:
-            value = value * t + coefficient
-        values.append(value)
-    return values
+    """Each column's polynomial at ``t``. Row k multiplies t^k."""
+    return [horner(t, column) for column in coefficients.T.tolist()]
 
 
 def stencil(place: Floats, nodes: int) -> tuple[Integers, Floats]:

@@ -11,8 +11,7 @@ With top = P / 2, and w the filter's weights, the series is
 
     g(x) = (1 / top) Σ_k w_k Re[ĝ(s_k) exp(s_k x)].
 
-The second half of this module does the same for a distribution on a lattice, by a damped FFT. Its
-*cells* are the values of its survival function between the nodes, and its *gap* is 1 - E exp(-sX).
+The second half of this module does the same for a distribution on a lattice, by a damped FFT.
 """
 
 import functools

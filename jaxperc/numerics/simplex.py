@@ -22,14 +22,9 @@ _STALLED = 1e-14  # a step so short changes nothing
 
 
 class Search(NamedTuple):
-    """The state of the search.
+    """The best shares so far, with the objective's value and gradient there.
 
-    Attributes:
-        shares: The best shares so far.
-        value: The objective there.
-        gradient: Its gradient there.
-        step_size: The multiple of the gradient by which the next step moves.
-        steps: The number of steps tried.
+    The next step moves by ``step_size`` times the gradient, and ``steps`` have been tried.
     """
 
     shares: Vector

@@ -38,8 +38,7 @@ def by_moments(risk: Risk, principle: str) -> bool:
 
 def plain_moments(risk: Risk, plan: Plan, size: SizeMoments | None = None) -> LossMoments:
     """The loss of an aligned risk with no terms but a share."""
-    attack_mean, attack_second = attack_moments(risk, plan, size)
-    moments = shared(risk, compound(risk, attack_mean, attack_second))
+    moments = shared(risk, compound(risk, *attack_moments(risk, plan, size)))
     if plan.checked:
         return moments
     # Traced values could not be checked, so those out of range make the result NaN.
@@ -71,30 +70,23 @@ def row_derivatives(
     def by_field(name: str, function: Callable[[Risk], PyTree]) -> PyTree:
         """The derivative of a function of the risk. Rows are independent, so one pass does all."""
         value = getattr(risk, name)
-
-        def of_value(value: Floats) -> PyTree:
-            return function(assemble(risk, **{name: value}))
-
-        _, derivative = jax.jvp(of_value, (value,), (jnp.ones_like(value),))
-        return derivative
+        return jax.jvp(
+            lambda x: function(assemble(risk, **{name: x})), (value,), (jnp.ones_like(value),)
+        )[1]
 
     def of_premium(name: str) -> Floats:
         if name not in _IN_THE_TREE or risk.network is not None:
             return by_field(name, lambda moved: price(moved, sizes))
         # A field of the tree acts only through the moments of S.
         of_sizes = by_field(name, lambda moved: cluster_moments(moved, plan))
-        _, derivative = jax.jvp(lambda sizes: price(risk, sizes), (sizes,), (of_sizes,))
-        return derivative
+        return jax.jvp(lambda sizes: price(risk, sizes), (sizes,), (of_sizes,))[1]
 
     return {name: of_premium(name) for name in names}
 
 
 def infinite_with(premium: Floats, derivatives: Derivatives) -> Derivatives:
     """Make the derivatives of an infinite premium infinite too."""
-    return {
-        name: jnp.where(premium < jnp.inf, derivative, premium)
-        for name, derivative in derivatives.items()
-    }
+    return {name: jnp.where(premium < jnp.inf, x, premium) for name, x in derivatives.items()}
 
 
 def steep_at_no_attacks(

@@ -44,12 +44,10 @@ def _long_rows(risk: Risk) -> tuple[Index, Risk] | None:
     index = np.flatnonzero(np.broadcast_to(np.asarray(risk.radius) > UNROLLED, risk.shape))
     if not 0 < len(index) < risk.shape[0] / 2:
         return None
-    next_power_of_two = 1 << (len(index) - 1).bit_length()
-    index = np.resize(index, next_power_of_two)
+    index = np.resize(index, 1 << (len(index) - 1).bit_length())
 
     def long_part(value: Floats, trailing: int) -> Floats:
-        varies_by_row = np.shape(value)[: np.ndim(value) - trailing] == risk.shape
-        return value[index] if varies_by_row else value
+        return value[index] if np.shape(value)[: np.ndim(value) - trailing] == risk.shape else value
 
     return index, map_fields(long_part, risk)
 

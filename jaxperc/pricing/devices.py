@@ -24,16 +24,12 @@ from jaxperc.numerics.types import Floats, Index
 
 
 class DeviceRisks(NamedTuple):
-    """Arrays in the order of ``network.device``, for one attack before any terms."""
+    """What `device_risks` returns, and defines."""
 
     hit_chance: Float[Array, " devices"]
-    """The probability that the attack reaches the device."""
     loss_share: Float[Array, " devices"]
-    """The device's part of the expected loss. The parts add up to 1."""
     source_mean: Float[Array, " devices"]
-    """The attack's mean loss if it starts at the device."""
     source_variance: Float[Array, " devices"]
-    """The variance of the attack's loss if it starts at the device."""
 
 
 def own_network(risk: Risk) -> Network:
@@ -59,17 +55,10 @@ def moment_derivatives(network: Network) -> tuple[Array, Network]:
 def device_risks(risk: Risk) -> DeviceRisks:
     """Return each device's exposure to one attack, before any policy terms.
 
-    Args:
-        risk: One policy with a ``network`` and scalar fields.
-
-    Returns:
-        Four named arrays in the order of ``network.device``. ``hit_chance`` is the probability
-        that the attack reaches the device, and ``loss_share`` is the device's part of the
-        expected loss. ``source_mean`` and ``source_variance`` are the moments of the attack's
-        loss if it starts at the device.
-
-    Raises:
-        InputError: If the risk has no network, or is an array of policies.
+    The risk is one policy with a ``network``. The arrays are in the order of ``network.device``.
+    ``hit_chance`` is the probability that the attack reaches the device, and ``loss_share`` is the
+    device's part of the expected loss. ``source_mean`` and ``source_variance`` are the moments of
+    the attack's loss if it starts at the device.
 
     >>> pair = Network(["hub", "till"], [None, "hub"], source_weight=[1, 0])
     >>> risk = Risk(rate=1, p=0.25, q=0, network=pair, cost_mean=100, cost_sd=0)
@@ -93,21 +82,13 @@ def device_risks(risk: Risk) -> DeviceRisks:
 def random_tree(network: Network) -> dict[str, Any]:
     """Return the `Risk` fields of the random tree that resembles a network, for comparison.
 
-    A random tree has all its leaves at the radius, so it is larger than a network with early
-    leaves.
+    The network must be a single tree. A random tree has all its leaves at the radius, so it is
+    larger than a network with early leaves.
 
-    Args:
-        network: A network that is a single tree.
-
-    Returns:
-        Keyword arguments for `Risk`. ``offspring`` is the distribution of the number of children
-        among devices that have any, ``radius`` is the greatest depth, and ``source_depth`` is the
-        distribution of depth under the source weights. ``p``, ``q`` and ``cost_mean`` are
-        averages, and ``cost_sd`` includes the spread between devices. Each of those four is there
-        only if the network gives what it needs throughout.
-
-    Raises:
-        InputError: If the network has cycles or several parts.
+    ``offspring`` is the distribution of the number of children among devices that have any,
+    ``radius`` is the greatest depth, and ``source_depth`` is the distribution of depth under the
+    source weights. ``p``, ``q`` and ``cost_mean`` are averages, and ``cost_sd`` includes the spread
+    between devices. Each of those four is there only if the network gives what it needs throughout.
 
     >>> random_tree(Network(["a", "b", "c"], [None, "a", "a"]))["offspring"]
     {2: 1.0}
@@ -123,10 +104,7 @@ def random_tree(network: Network) -> dict[str, Any]:
 
     def frequencies(values: Index, weights: Floats | None = None) -> dict[int, float]:
         totals = np.bincount(values, weights)
-        return {
-            int(outcome): float(totals[outcome] / totals.sum())
-            for outcome in np.flatnonzero(totals)
-        }
+        return {int(k): float(totals[k] / totals.sum()) for k in np.flatnonzero(totals)}
 
     fields: dict[str, float | dict[int, float]] = {
         "offspring": frequencies(children[children > 0]),
@@ -137,8 +115,6 @@ def random_tree(network: Network) -> dict[str, Any]:
     averages = {
         name: np.asarray(getattr(network, name))[linked].mean() for name in "pq" if linked.any()
     }
-    averages |= {
-        "cost_mean": cost.mean(),
-        "cost_sd": np.sqrt(np.mean(network.cost_sd**2) + cost.var()),
-    }
+    averages["cost_mean"] = cost.mean()
+    averages["cost_sd"] = np.sqrt(np.mean(network.cost_sd**2) + cost.var())
     return fields | {name: float(value) for name, value in averages.items() if np.isfinite(value)}

@@ -132,9 +132,7 @@ def _batch_shape(rows: Rows, request: Request, place: Placement) -> tuple[int, i
     most = power_of_two(elements // width)
     needed = min(len(rows), most)
     size = next(size for size in (most // 256, most // 16, most) if size >= needed)
-    if not blocked:
-        return size, None
-    return size, min(size, power_of_two(_IN_CACHE // width))
+    return size, min(size, power_of_two(_IN_CACHE // width)) if blocked else None
 
 
 def _with_interval(result: Priced) -> Priced:

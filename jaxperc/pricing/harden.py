@@ -84,8 +84,7 @@ def halving(spend: Floats, cost: Floats) -> Floats:
 def _costs(given: Costs, names: tuple[str, ...], count: int) -> Float[np.ndarray, "levers links"]:
     """The cost of halving each lever, from one value for all or a mapping by name. Checked."""
     by_name = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
-    unknown = by_name.keys() - set(names)
-    if unknown:
+    if unknown := by_name.keys() - set(names):
         raise InputError(f"There is no halving cost for {listing(unknown)}: use {listing(names)}.")
     try:
         rows = [np.broadcast_to(by_name.get(name, HALVING_COST), count) for name in names]
@@ -116,8 +115,7 @@ def _best_shares(objective: Callable[[Vector], Scalar], start: Vector) -> Host:
         raise InputError(
             "This premium cannot be differentiated to tolerance: harden it without its terms."
         )
-    unsaved = float(optimum.gap)
-    if unsaved > _WORTH_SAYING:
+    if (unsaved := float(optimum.gap)) > _WORTH_SAYING:
         warn(f"The search stopped early: another allocation may save up to {unsaved:.1%} more.")
     return np.asarray(optimum.shares)
 
@@ -131,8 +129,7 @@ def _with_each_link_closed(
     """
     moments, derivatives = moment_derivatives(network)
     closed = moments[:, None] - derivatives.p * values[:1] - derivatives.q * values[1:]
-    attack_mean, attack_second = jnp.maximum(closed, 0.0)
-    loss = shared(risk, compound(risk, attack_mean, attack_second))
+    loss = shared(risk, compound(risk, *jnp.maximum(closed, 0.0)))
     return from_moments(principle, loss, loading)
 
 
@@ -154,20 +151,6 @@ def _link_table(
         "q_after": np.where(has_q, after[1], after[0]),
     }
     return pl.DataFrame(columns).drop_nulls("parent")  # a root has no link above it
-
-
-def _lever_table(
-    names: tuple[str, ...], values: Host, saved: Host, spend: Host, after: Host
-) -> pl.DataFrame:
-    """The table of `Hardening` for a random tree."""
-    columns = {
-        "lever": names,
-        "value": values[:, 0],
-        "premium_saved": saved,
-        "spend": spend[:, 0],
-        "value_after": after[:, 0],
-    }
-    return pl.DataFrame(columns)
 
 
 def spend_budget(
@@ -220,8 +203,7 @@ def spend_budget(
         )
 
     # Divide the budget, starting from even shares.
-    even = np.full(is_lever.sum(), 1 / is_lever.sum())
-    shares = even
+    shares = even = np.full(is_lever.sum(), 1 / is_lever.sum())
     if budget > 0 and before > 0:
         shares = _best_shares(log_premium, jnp.asarray(even))
     spend = np.asarray(spending(shares))
@@ -231,7 +213,12 @@ def spend_budget(
     # Rank the levers by what would be saved if each alone were 0.
     if network is None:
         closed = [float(premium_with(values * (1 - lever)[:, None])) for lever in np.eye(3)]
-        table = _lever_table(names, values, before - np.array(closed), spend, after)
+        columns = {
+            "lever": names,
+            "value": values[:, 0],
+            "premium_saved": before - np.array(closed),
+        }
+        table = pl.DataFrame(columns | {"spend": spend[:, 0], "value_after": after[:, 0]})
     else:
         if closed_form is not None:
             by_link = _with_each_link_closed(risk, network, values, *closed_form)

@@ -16,14 +16,7 @@ from jaxtyping import PyTree
 from jaxperc.loss.cover import cover
 from jaxperc.loss.period import Period
 from jaxperc.loss.quantile import Tail
-from jaxperc.loss.refine import (
-    INFINITE_FROM,
-    LARGEST_SCALE,
-    MONEY_FLOOR,
-    SD_FLOOR,
-    Estimates,
-    Pass,
-)
+from jaxperc.loss.refine import INFINITE_FROM, LARGEST_SCALE, MONEY_FLOOR, SD_FLOOR, Estimates, Pass
 from jaxperc.model.loss_moments import predictive
 from jaxperc.model.risk import Risk, assemble
 from jaxperc.numerics.types import Floats, Real, Scalar
@@ -101,10 +94,9 @@ class Quote:
         derivatives = steep_at_no_attacks(derivatives, self.principle, loading, idle)
 
         scale = jnp.minimum(beside.ground_up, LARGEST_SCALE)
-        money_floor = MONEY_FLOOR * scale
         sd_floor = SD_FLOOR * scale
         values = [premium]
-        floors = [money_floor + (sd_floor * loading if self.principle == "std" else 0.0)]
+        floors = [MONEY_FLOOR * scale + (sd_floor * loading if self.principle == "std" else 0.0)]
         for name in self.gradients:
             values.append(jnp.where(premium > INFINITE_FROM, premium, derivatives[name]))
             # A derivative near 0 is judged by the change in premium that it stands for if its

@@ -34,9 +34,7 @@ class Sparse(NamedTuple):
     def dot(self, coefficients: CoefficientDraws) -> Vector:
         """Σ x β under each draw."""
         terms = range(self.column.shape[-1])
-        parts = [
-            self.value[..., term, None] * coefficients[self.column[..., term]] for term in terms
-        ]
+        parts = [self.value[..., k, None] * coefficients[self.column[..., k]] for k in terms]
         return sum(parts[1:], parts[0])
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import DTypeLike
 
 from jaxperc.model.risk import Risk, assemble, map_fields
-from jaxperc.numerics.types import ByDraw, Floats, Index
+from jaxperc.numerics.types import ByDraw, Index
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,12 +32,7 @@ class Rows:
 
     def take(self, index: Index | slice, dtype: DTypeLike = np.float64) -> Risk:
         """Some rows with their draws, every array of rank 2 or a scalar."""
-
-        def of_rows(value: Floats, trailing: int) -> Floats:
-            varies_by_row = np.ndim(value) > trailing
-            return value[index] if varies_by_row else value
-
-        risk = map_fields(of_rows, self.risk)
+        risk = map_fields(lambda x, trailing: x[index] if np.ndim(x) > trailing else x, self.risk)
         if self.fitted is not None:
             rows = np.arange(index.start, index.stop) if isinstance(index, slice) else index
             risk = assemble(risk, **self.fitted(rows))

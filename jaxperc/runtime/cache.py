@@ -74,8 +74,7 @@ def prune(root: Path) -> None:
     for path in root.rglob(_ENTRY):
         with contextlib.suppress(OSError):
             status = path.stat()
-            last_used = max(status.st_atime, status.st_mtime)
-            entries.append((last_used, status.st_size, path))
+            entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))
     bytes_left = MOST_BYTES
     for _, size, path in sorted(entries, reverse=True):
         bytes_left -= size
@@ -90,10 +89,7 @@ def mend(warning: str) -> None:
     JAX compiles past an entry that a killed run cut short, but never writes over it.
     """
     damaged = _UNREADABLE.match(warning)
-    if damaged is None:
-        return
-    for_cpu = folder()
-    if for_cpu is None:
+    if damaged is None or (for_cpu := folder()) is None:
         return
     for path in for_cpu.glob(f"{glob.escape(damaged[1])}-{_ENTRY}"):
         with contextlib.suppress(OSError):

@@ -100,8 +100,7 @@ def executable(
         if compiled is None:
             if is_crowded():
                 forget_kernels()
-            compiled = _compile(kernel, static, arguments, device.platform, brief)
-            _COMPILED[key] = compiled
+            _COMPILED[key] = compiled = _compile(kernel, static, arguments, device.platform, brief)
     return compiled
 
 

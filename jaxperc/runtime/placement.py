@@ -20,7 +20,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from jaxperc.numerics.types import Floats, Host
+from jaxperc.numerics.types import Host
 from jaxperc.runtime.devices import Devices, cores, cpu_instead, find_devices, has_float64
 
 T = TypeVar("T")
@@ -48,11 +48,8 @@ def _sharded(
 ) -> Callable[..., T]:
     """``function`` jitted over a mesh. It takes the leaves of ``tree``, some ``split`` by row."""
 
-    def on_one_device(*leaves: Floats) -> T:
-        return function(*static, *tree.unflatten(leaves))
-
     mapped = jax.shard_map(
-        on_one_device,
+        lambda *leaves: function(*static, *tree.unflatten(leaves)),
         mesh=mesh,
         in_specs=tuple(map(_partition, split)),
         out_specs=_partition(by_row=True),
@@ -61,22 +58,17 @@ def _sharded(
     return jax.jit(mapped)
 
 
-def _count_rows(argument: PyTree) -> int:
-    with_rows = argument[0] if type(argument) is tuple else argument
-    return with_rows.shape[0]
-
-
 def _is_replicated(node: PyTree) -> bool:
     return hasattr(node, "replicated")
 
 
 def _has_rows(arguments: PyTree, count: int) -> tuple[bool, ...]:
     """For each leaf of the arguments, whether its first axis is that of the ``count`` rows."""
-    flags = []
-    for node in jax.tree.leaves(arguments, is_leaf=_is_replicated):
-        for leaf in jax.tree.leaves(node):
-            flags.append(not _is_replicated(node) and np.shape(leaf)[:1] == (count,))
-    return tuple(flags)
+    return tuple(
+        not _is_replicated(node) and np.shape(leaf)[:1] == (count,)
+        for node in jax.tree.leaves(arguments, is_leaf=_is_replicated)
+        for leaf in jax.tree.leaves(node)
+    )
 
 
 def _gathered(result: jax.Array) -> Host:
@@ -129,7 +121,7 @@ class Placement:
             with jax.default_device(self.devices[0]):
                 call = compiled(function, static, wide=self.threaded)
                 return jax.tree.map(np.asarray, call(*arguments))
-        count = _count_rows(arguments[0])
+        count = (arguments[0][0] if type(arguments[0]) is tuple else arguments[0]).shape[0]
         mesh = Mesh(np.array(self.devices), ("rows",))
         rows_per_device = -(-count // mesh.size)  # rounded up
         padded = np.resize(np.arange(count), rows_per_device * mesh.size)  # rows repeat as padding

@@ -230,12 +230,9 @@ def _lowered(
         specs = tuple(map(spec_of, layout.batches(leaves)))
         if not mesh.are_all_axes_auto:
             leaves = jax.sharding.reshard(leaves, tuple(NamedSharding(mesh, x) for x in specs))
+        split = PartitionSpec(*spec)
         return jax.shard_map(
-            on_one_device,
-            mesh=mesh,
-            in_specs=specs,
-            out_specs=PartitionSpec(*spec),
-            check_vma=False,
+            on_one_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
         )(*leaves)
 
     # No row depends on another, so inside a caller's shard_map it need not know that they vary.
@@ -251,16 +248,13 @@ def _lowered(
 def _batched(
     leaves: Sequence[Array], axes: Sequence[int | None], *, function: RowFunction, layout: Layout
 ) -> tuple[Array, int]:
-    ranks = [
-        len(batch) - (axis is not None)
-        for batch, axis in zip(layout.batches(leaves), axes, strict=True)
-    ]
-    aligned = [
-        leaf
-        if axis is None
-        else jnp.expand_dims(jnp.moveaxis(leaf, axis, 0), range(1, 1 + max(ranks) - rank))
-        for leaf, axis, rank in zip(leaves, axes, ranks, strict=True)
-    ]
+    pairs = zip(layout.batches(leaves), axes, strict=True)
+    ranks = [len(batch) - (axis is not None) for batch, axis in pairs]
+    aligned = list(leaves)
+    for index, (axis, rank) in enumerate(zip(axes, ranks, strict=True)):
+        if axis is not None:
+            in_front = jnp.moveaxis(leaves[index], axis, 0)
+            aligned[index] = jnp.expand_dims(in_front, range(1, 1 + max(ranks) - rank))
     return _ROWWISE.bind(*aligned, function=function, layout=layout), 0
 
 
