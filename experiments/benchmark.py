@@ -216,7 +216,7 @@ def fit():
 def posterior_jobs():
     import xarray as xr
 
-    from jaxperc.inference.saved.storage import assemble_fit
+    from jaxperc.inference.saved.result import assemble_fit
 
     draws = {name: values for name, values in columns(1000).items() if "offspring" not in name}
     group = xr.Dataset({name: (("chain", "draw"), values[None]) for name, values in draws.items()})

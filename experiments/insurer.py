@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 import jaxperc
-from jaxperc.files.tables.sizes import branching
+from jaxperc.files.tables.policy_values import branching
 
 AS_OF = datetime.date(2026, 6, 30)
 INDUSTRIES = ("Construction", "Finance", "Healthcare", "Manufacturing", "Retail", "Technology")

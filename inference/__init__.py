@@ -28,8 +28,7 @@ if TYPE_CHECKING:
     from jaxperc.inference.fitting import fit
     from jaxperc.inference.likelihood.evaluate import log_likelihood
     from jaxperc.inference.sampling.hierarchy import model
-    from jaxperc.inference.saved.result import Fit, Verdict
-    from jaxperc.inference.saved.storage import load_fit
+    from jaxperc.inference.saved.result import Fit, Verdict, load_fit
 
 __all__ = [
     "AttackLoss",
@@ -54,7 +53,6 @@ __getattr__, __dir__ = exports(
         "likelihood.evaluate": ["log_likelihood"],
         "data.observations": ["Observations"],
         "data.reading": ["observe"],
-        "saved.result": ["Fit", "Verdict"],
-        "saved.storage": ["load_fit"],
+        "saved.result": ["Fit", "Verdict", "load_fit"],
     },
 )

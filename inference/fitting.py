@@ -20,8 +20,7 @@ from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.data.reading import CHOICES, named, observe
 from jaxperc.inference.likelihood.parameters import check_frailty
 from jaxperc.inference.sampling.priors import PriorsLike, read_priors
-from jaxperc.inference.saved.result import SUFFIXES, Fit
-from jaxperc.inference.saved.storage import save_or_rescue
+from jaxperc.inference.saved.result import SUFFIXES, Fit, save_or_rescue
 from jaxperc.messages import InputError, Progress, listing, notice, silent, warn
 from jaxperc.runtime.devices import find_devices, float64
 
@@ -136,7 +135,7 @@ def fit(
             warn("The claims table is not used, since the Observations hold their own claims.")
         data = policies
     else:
-        data = observe(policies, claims, **named(CHOICES, locals()), **reading)
+        data = observe(policies, claims, **named((*CHOICES, "severity_only"), locals()), **reading)
     if output is not None:
         check_destination(output, SUFFIXES, data.files)
     check_relativities(relativities, [*data.files, *inputs], bool(data.factors or data.causes))

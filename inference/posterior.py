@@ -14,12 +14,16 @@ import xarray as xr
 
 from jaxperc.inference.checks import convergence, predictive, verdicts
 from jaxperc.inference.checks.amounts import Amounts
-from jaxperc.inference.checks.causes import cause_relativities, identified
 from jaxperc.inference.checks.convergence import Estimate
+from jaxperc.inference.checks.counts import year_table
 from jaxperc.inference.checks.history import past
-from jaxperc.inference.checks.relativities import relativities, unreported
+from jaxperc.inference.checks.relativities import (
+    cause_relativities,
+    identified,
+    relativities,
+    unreported,
+)
 from jaxperc.inference.checks.replicas import DRAWS, Fitted
-from jaxperc.inference.checks.years import year_table
 from jaxperc.inference.data.factors import HAZARD, POWER
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.data.years import OF_CAUSES, SHARED
@@ -34,8 +38,7 @@ from jaxperc.inference.sampling.priors import Prior
 from jaxperc.inference.sampling.search import first_target, search
 from jaxperc.inference.sampling.target import Target, Values
 from jaxperc.inference.saved.experience import experience
-from jaxperc.inference.saved.result import Fit, Verdict
-from jaxperc.inference.saved.storage import assemble_fit
+from jaxperc.inference.saved.result import Fit, Verdict, assemble_fit
 from jaxperc.messages import Progress, brief
 from jaxperc.model.causes import BY_CAUSE
 from jaxperc.numerics.types import Host, Index

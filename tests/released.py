@@ -71,7 +71,7 @@ def _priced(*arguments, **options):
     figures = table.to_dict(as_series=False)
     figures |= {f"total {name}": value for name, value in total.items()}
     if getattr(found, "events", None) is not None:
-        events = found.events.drop("event").to_dict(as_series=False)
+        events = found.events.select(pl.selectors.numeric()).to_dict(as_series=False)
         figures |= {f"events {name}": value for name, value in events.items()}
     if getattr(found.total, "stop_loss", None) is not None:
         figures |= {f"cover {name}": [x] for name, x in vars(found.total.stop_loss).items()}

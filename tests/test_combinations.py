@@ -29,7 +29,7 @@ from lattice import AMOUNTS, STEP
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jaxperc.inference.saved.storage import assemble_fit
+from jaxperc.inference.saved.result import assemble_fit
 
 
 def period(row, copies=1):

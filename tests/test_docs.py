@@ -61,7 +61,9 @@ def test_examples_run(page, run, tmp_path):
             assert result.code == 0, result.err
 
 
-@pytest.mark.parametrize("page", [ROOT / "CHANGELOG.md", *(x.values[0] for x in PAGES)], ids=lambda x: x.stem)
+@pytest.mark.parametrize(
+    "page", [ROOT / "CHANGELOG.md", *(x.values[0] for x in PAGES)], ids=lambda x: x.stem
+)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page
@@ -90,9 +92,5 @@ def test_a_public_name_is_documented_with_an_example_of_its_use(name):
 def test_the_api_page_lists_exactly_the_public_names():
     for section in (ROOT / "docs" / "api.md").read_text().split("\n## ")[1:]:
         package = importlib.import_module(section.split()[0])
-        assert (
-            sorted(re.findall(r"`(\w+)`", section))
-            == sorted(package.__all__)
-            == dir(package)
-        )
+        assert sorted(re.findall(r"`(\w+)`", section)) == sorted(package.__all__) == dir(package)
         assert all(getattr(package, name).__doc__ for name in package.__all__)

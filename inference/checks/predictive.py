@@ -9,11 +9,15 @@ import numpy as np
 import xarray as xr
 
 from jaxperc.inference.checks.amounts import Amounts, claim_checks, total_checks
-from jaxperc.inference.checks.causes import share_checks
-from jaxperc.inference.checks.counts import count_checks, delay_checks
+from jaxperc.inference.checks.counts import (
+    count_checks,
+    delay_checks,
+    loss_date_checks,
+    year_checks,
+)
+from jaxperc.inference.checks.relativities import share_checks
 from jaxperc.inference.checks.replicas import REPLICAS, Check, Fitted
 from jaxperc.inference.checks.spread import depth_checks, size_checks
-from jaxperc.inference.checks.years import loss_date_checks, year_checks
 from jaxperc.inference.saved.result import SIZE_BY_COUNT, Verdict
 
 _KEPT = 100  # replicas whose values the file holds

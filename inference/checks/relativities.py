@@ -1,4 +1,4 @@
-"""Each rating factor's relativities, beside actual and expected claims; and the IBNR count.
+"""The relativities of factors and causes, beside actual and expected claims; and the IBNR count.
 
 A relativity is exp(effect): a multiplier of the frequency or the mean cost, or of the odds of p or
 q. It is reported as a posterior median with a 90% interval. A numeric factor is cut into at most
@@ -7,6 +7,9 @@ five bands, and each band's relativity is taken at its mean.
 If a policy expects m reported claims, and a part k of its claims has been reported, then
 
     expected claims incurred but not reported (IBNR) = m (1/k - 1).
+
+The claims whose cause is recorded are compared with multinomial replicas. The probability of a
+cause is its part of all the expected reported claims, so it allows for deductibles and delays.
 """
 
 from collections.abc import Iterator, Mapping
@@ -15,11 +18,14 @@ import numpy as np
 
 from jaxperc.files.tables.claims_made import is_claims_made
 from jaxperc.inference.checks.amounts import Amounts
-from jaxperc.inference.checks.replicas import Fitted
+from jaxperc.inference.checks.replicas import EACH, OF_A_CAUSE, Check, Fitted
 from jaxperc.inference.data.factors import Factor
+from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.likelihood.spans import year_effects, year_factor
-from jaxperc.inference.saved.result import Relativity
-from jaxperc.messages import money
+from jaxperc.inference.saved.result import Relativity, Verdict
+from jaxperc.messages import listing, money
+from jaxperc.model.causes import CV_EFFECT, EFFECTS, cause_values
+from jaxperc.numerics.arrays import TINY
 from jaxperc.numerics.types import Column, Host, Index, PerDraw
 from jaxperc.pricing.request import INTERVAL
 
@@ -104,3 +110,59 @@ def unreported(fitted: Fitted) -> dict[str, float]:
         counts.append(reported @ (by_row - 1))
     figures = np.mean(counts), *np.quantile(counts, INTERVAL)
     return dict(zip(("expected", "low", "high"), map(float, figures), strict=True))
+
+
+_FEW = 10  # claims, which give a cause's mean cost only to within about a half
+
+
+def _expected(fitted: Fitted) -> Host:
+    """Each cause's expected share of the claims, shaped (draws, causes)."""
+    by_cause = fitted.expected.reshape(len(fitted.draws), -1, len(fitted.data.causes)).sum(1)
+    return by_cause / by_cause.sum(1, keepdims=True)
+
+
+def share_checks(fitted: Fitted, random: np.random.Generator) -> Iterator[Check]:
+    """Check each cause's number of claims. This catches a weight that the table gives wrongly."""
+    observed = fitted.data.claims_by_cause
+    if len(observed) > 1 and observed.any():
+        by_draw = [random.multinomial(observed.sum(), shares, EACH) for shares in _expected(fitted)]
+        replicas = np.concatenate(by_draw).T
+        for cause, count, replicated in zip(fitted.data.causes, observed, replicas, strict=True):
+            yield Check(OF_A_CAUSE + cause.name, "number", float(count), replicated)
+
+
+def identified(data: Observations) -> Verdict:
+    """Judge whether every cause has enough claims for its own values to be fitted."""
+    counts = dict(zip((cause.name for cause in data.causes), data.claims_by_cause, strict=True))
+    described = listing((f"{name} {count:,}" for name, count in counts.items()), len(counts))
+    text = f"Claims by cause: {described}."
+    thin = [name for name, count in counts.items() if count < _FEW]
+    if not thin or not data.by_cause:
+        return Verdict("causes", True, text)
+    return Verdict(
+        "causes",
+        False,
+        f"{text} With so few, the values of {listing(thin)} rest on the priors and on the other "
+        "causes. Give them in the table of causes, or merge causes.",
+    )
+
+
+def cause_relativities(
+    fitted: Fitted, draws: Mapping[str, PerDraw], amounts: Amounts
+) -> Iterator[Relativity]:
+    """Each cause's multiplier of the firm's rate, which is its weight, and of its cost and odds."""
+    data = fitted.data
+    values = cause_values(data.causes, draws, len(next(iter(draws.values()))))
+    logs = {"rate": np.log(values.weight + TINY), "cost_mean": np.log(values.cost_factor)}
+    logs |= {name: getattr(values, effect) for name, effect in EFFECTS.items() if effect in draws}
+    logs |= {"cost_cv": np.asarray(values.cost_cv_effect)} if CV_EFFECT in draws else {}
+    columns = (data.exposure, *amounts)
+    exposure, actual, replicated = (x.reshape(-1, len(data.causes)).sum(0) for x in columns)
+    claims = data.claims_by_cause
+    expected_claims = claims.sum() * _expected(fitted).mean(0)
+    sums = np.column_stack([exposure, claims, expected_claims, actual, replicated])
+    for parameter, effects in logs.items():
+        for cause, effect, totals in zip(data.causes, effects, sums, strict=True):
+            if parameter not in EFFECTS or getattr(cause, parameter) is None:
+                figures = *estimate(effect), *totals.tolist()
+                yield Relativity(parameter, "cause", cause.name, *figures)

@@ -17,12 +17,11 @@ from jaxtyping import Float
 from jaxperc.inference.data.design import log_of_cause, log_rated
 from jaxperc.inference.data.factors import POWER
 from jaxperc.inference.data.observations import Observations
-from jaxperc.inference.likelihood.basis import TableLayout
 from jaxperc.inference.likelihood.evaluate import tables_at
 from jaxperc.inference.likelihood.layout import cost_units, lay_out
 from jaxperc.inference.likelihood.preparation import Prepared
 from jaxperc.inference.likelihood.spans import year_effects, year_factor
-from jaxperc.inference.likelihood.tables import Reach, grid_over
+from jaxperc.inference.likelihood.tables import Reach, TableLayout, grid_over
 from jaxperc.loss.log_table import SURVIVAL, unsqueeze
 from jaxperc.messages import money
 from jaxperc.numerics.arrays import TINY

@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxperc.inference.checks.replicas import EACH, Check, Fitted, Replicated, hazards, log_of
 from jaxperc.inference.likelihood.arrays import sums_at
-from jaxperc.inference.likelihood.classes import distinct
 from jaxperc.inference.likelihood.evaluate import tables_at
+from jaxperc.inference.likelihood.layout import distinct
 from jaxperc.inference.likelihood.preparation import FEWEST_COUNTS
 from jaxperc.loss.log_table import unsqueeze
 from jaxperc.loss.sums import CostSums, sums

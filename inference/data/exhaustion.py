@@ -21,7 +21,7 @@ from jaxperc.asking import ask
 from jaxperc.files.cells.options import UNAPPLIED
 from jaxperc.files.cells.vocabulary import ROUNDED
 from jaxperc.files.tables import payments
-from jaxperc.files.tables.claim_causes import for_each_cause
+from jaxperc.files.tables.claims import for_each_cause
 from jaxperc.files.tables.claims_made import is_claims_made
 from jaxperc.files.tables.development import EXHAUSTS
 from jaxperc.files.tables.features import cover_days

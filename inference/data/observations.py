@@ -21,9 +21,8 @@ from jaxtyping import Shaped
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.formats.places import FilePath
 from jaxperc.files.tables.choices import YEAR_SD
-from jaxperc.files.tables.claim_causes import Candidates
-from jaxperc.files.tables.claim_events import PastEvent
-from jaxperc.files.tables.claims import Claims
+from jaxperc.files.tables.claims import Candidates, Claims
+from jaxperc.files.tables.loss_run import PastEvent
 from jaxperc.files.tables.policies import Policies
 from jaxperc.files.tables.policy_values import SHAPE
 from jaxperc.inference.data.as_of import SINCE

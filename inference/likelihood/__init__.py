@@ -10,12 +10,9 @@ exactly or interpolated between exact ones.
     parameters    checks the values that a caller gives it
     arrays        the padded arrays in which the log-likelihood takes the data
     preparation   turns `Observations` into those arrays
-    entries       makes the lists of claims and totals among them
     condensed     shortens very long lists of claims by quadrature
-    classes       groups the policies that have the same severity distribution
-    basis         the few distributions from which those of all classes are interpolated
-    layout        chooses those distributions, and the trees that they belong to
-    tables        the form of the tables, and their grids
+    layout        sorts policies into classes, and chooses the distributions to compute for them
+    tables        the form of the tables, their grids, and the basis of distributions in them
     exact         computes the tables by inverting transforms
     splines       interpolates the tables in the parameters, for the sampler
     delay         the distribution of the reporting delay

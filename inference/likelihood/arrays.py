@@ -4,7 +4,7 @@ Nothing here depends on the parameters. Every array is padded to a round length 
 weight 0, so that other data of about the same size use the same compiled kernels.
 
 Policies with the same class, deductible, factors and dates share a *cell*, and so a frequency of
-claims. A *row* is a class's place in the tables (see `basis`). See `spans` for a span, and
+claims. A *row* is a class's place in the tables (see `tables`). See `spans` for a span, and
 `data.observations` for a holder and a candidate.
 """
 
@@ -14,9 +14,9 @@ from typing import NamedTuple
 from jaxtyping import Float
 
 from jaxperc.inference.data.design import DesignRows
-from jaxperc.inference.likelihood.basis import Basis
 from jaxperc.inference.likelihood.delay import Days
 from jaxperc.inference.likelihood.spans import Spans
+from jaxperc.inference.likelihood.tables import Basis
 from jaxperc.loss.sums import CostSums
 from jaxperc.numerics.arrays import STATIC, pytree
 from jaxperc.numerics.types import AnyArray, Floats, Integers, Mask

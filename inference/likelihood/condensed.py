@@ -16,7 +16,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxperc.inference.likelihood.arrays import Arrays, Entries, Summed, sums_at
-from jaxperc.inference.likelihood.classes import distinct
+from jaxperc.inference.likelihood.layout import distinct
 from jaxperc.inference.likelihood.tables import TableResolution
 from jaxperc.numerics.arrays import padded, part
 from jaxperc.numerics.interpolation import chebyshev

@@ -35,7 +35,6 @@ from jax.scipy.special import logsumexp
 from jaxperc.inference.data.design import Parameters
 from jaxperc.inference.data.factors import POWER
 from jaxperc.inference.likelihood.arrays import Arrays, Claimed, Entries, UnknownCauses
-from jaxperc.inference.likelihood.basis import AttackValues, Basis
 from jaxperc.inference.likelihood.delay import log_probability
 from jaxperc.inference.likelihood.lookup import (
     DOUBTFUL,
@@ -51,7 +50,7 @@ from jaxperc.inference.likelihood.lookup import (
     read_summed,
 )
 from jaxperc.inference.likelihood.spans import of_causes, year_effects, year_factor
-from jaxperc.inference.likelihood.tables import LogGrid, LogTables, Reach
+from jaxperc.inference.likelihood.tables import AttackValues, Basis, LogGrid, LogTables, Reach
 from jaxperc.numerics.arrays import TINY, part, sum_by
 from jaxperc.numerics.types import Floats, Mask, Scalar, Vector
 

@@ -17,7 +17,6 @@ from jaxperc.inference.data.design import Parameters
 from jaxperc.inference.data.factors import POWER
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.data.years import SHARED
-from jaxperc.inference.likelihood.basis import TableLayout
 from jaxperc.inference.likelihood.density import by_holder, terms, total
 from jaxperc.inference.likelihood.exact import Exact, exact_source, tabulate_curves, tabulate_sizes
 from jaxperc.inference.likelihood.lookup import locate
@@ -27,6 +26,7 @@ from jaxperc.inference.likelihood.tables import (
     LogGrid,
     LogTables,
     Reach,
+    TableLayout,
     TableResolution,
     gather_tables,
     grid_over,

@@ -3,7 +3,7 @@
 Densities and survival functions come from inverting the loss's transform (`loss.log_table`), and
 are shaped (distributions, curves, nodes). Probabilities of sizes come from the power series of the
 size's generating function or, for large counts and deep trees, from an FFT. They are shaped
-(distributions, counts). See `basis` for which distributions are computed, and `tables` for the
+(distributions, counts). See `layout` for which distributions are computed, and `tables` for the
 entries.
 
 The same two kernels run in two ways. `tabulate_curves` and `tabulate_sizes` call them from the
@@ -22,14 +22,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxperc.inference.likelihood.basis import SHORT_TREE, AttackValues, Basis, TableLayout, Trees
-from jaxperc.inference.likelihood.classes import distinct
+from jaxperc.inference.likelihood.layout import distinct
 from jaxperc.inference.likelihood.tables import (
     PIECE,
+    SHORT_TREE,
+    AttackValues,
+    Basis,
     LogGrid,
     LogTables,
     Reach,
+    TableLayout,
     TableResolution,
+    Trees,
     gather_tables,
 )
 from jaxperc.loss.log_table import LogTable, LogTableSpec, log_table, squeeze

@@ -30,9 +30,8 @@ from jaxperc.inference.likelihood.arrays import (
     Sizes,
     Summed,
 )
-from jaxperc.inference.likelihood.basis import AttackValues
 from jaxperc.inference.likelihood.spans import year_effects, year_factor
-from jaxperc.inference.likelihood.tables import LogGrid, LogTables, Reach
+from jaxperc.inference.likelihood.tables import AttackValues, LogGrid, LogTables, Reach
 from jaxperc.loss.log_table import SURVIVAL, LogTable, by_sizes, unsqueeze
 from jaxperc.loss.sums import CostSums
 from jaxperc.numerics.arrays import choose, frozen, namespace, sum_by

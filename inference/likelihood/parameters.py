@@ -14,7 +14,7 @@ from jaxperc.inference.data.years import SHARED
 from jaxperc.inference.likelihood.delay import BANDS
 from jaxperc.messages import InputError, listing
 from jaxperc.model.domain import INF, RANGES, Range
-from jaxperc.model.risk_checks import check_domains
+from jaxperc.model.risk import check_domains
 from jaxperc.numerics.arrays import as_field, is_traced, namespace
 from jaxperc.numerics.types import Floats, Index, Mask
 

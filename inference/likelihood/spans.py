@@ -18,8 +18,8 @@ from jaxperc.inference.data.as_of import SINCE
 from jaxperc.inference.data.design import DesignRows, Parameters
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.data.years import OF_CAUSES, SHARED
-from jaxperc.inference.likelihood.classes import distinct
 from jaxperc.inference.likelihood.delay import Days, in_bands, known_parts
+from jaxperc.inference.likelihood.layout import distinct
 from jaxperc.numerics.arrays import namespace, padded
 from jaxperc.numerics.types import AnyArray, Floats, Index, Integers
 

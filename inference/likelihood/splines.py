@@ -22,9 +22,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxperc.inference.likelihood.basis import AttackValues, Basis, TableLayout, given_or_fitted
 from jaxperc.inference.likelihood.exact import tabulate_curves, tabulate_sizes
-from jaxperc.inference.likelihood.tables import LogGrid, LogTables, Reach, TableResolution
+from jaxperc.inference.likelihood.tables import (
+    AttackValues,
+    Basis,
+    LogGrid,
+    LogTables,
+    Reach,
+    TableLayout,
+    TableResolution,
+    given_or_fitted,
+)
 from jaxperc.loss.log_table import LogTable
 from jaxperc.numerics.arrays import namespace, padded, part, pytree
 from jaxperc.numerics.interpolation import polynomials

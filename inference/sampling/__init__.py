@@ -11,8 +11,7 @@ and the costs. Log densities and their errors are in *nats*, the units of the na
     target      the posterior density and its gradient, as functions of a position
     search      chooses starting points, and closes the box on the modes
     modes       finds the modes by L-BFGS, and the curvature at each
-    methods     runs the chosen method, from the modes to the draws
+    methods     runs NUTS or a normal approximation, from the modes to the draws
     nuts        the Markov chains
-    normal      the Laplace and variational approximations
     accuracy    compares the interpolated likelihood with the exact one, and refines it
 """

@@ -18,10 +18,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxperc.inference.likelihood.basis import AttackValues
 from jaxperc.inference.likelihood.evaluate import DEPTHS, EFFORTS, evaluate
 from jaxperc.inference.likelihood.splines import ParameterBounds, coordinates, free_axes, walls
-from jaxperc.inference.likelihood.tables import Reach, TableResolution
+from jaxperc.inference.likelihood.tables import AttackValues, Reach, TableResolution
 from jaxperc.inference.sampling.target import LATTICES, Target, box_of
 from jaxperc.numerics.arrays import spaced
 from jaxperc.numerics.types import Floats, Host

@@ -203,7 +203,7 @@ def default_priors(amounts: Column, factors: Sequence[Factor] = ()) -> dict[str,
         **{f"{name}_spread": Prior("Gamma", (2.0, 2.0)) for name in BY_CAUSE[1:-1]},
         "delay_median": Prior("LogNormal", (3.5, 1.5)),  # about a month
         "delay_sigma": Prior("LogNormal", (0.0, 0.7)),
-        # A few years cannot tell a trend from waves. These priors won the study in docs/rating.md.
+        # A few years cannot tell a trend from waves. These won the study in docs/evidence.md.
         "rate_trend": Prior("Normal", (0.0, 0.1)),
         "cost_mean_trend": Prior("Normal", (0.0, 0.05)),
         **{f"{x.name}_spread": Prior("Gamma", (2.0, 4.0)) for x in factors if x.form == "class"},

@@ -27,7 +27,6 @@ from numpyro.infer.util import constrain_fn, log_density
 from jaxperc.inference.data.factors import HAZARD, POWER
 from jaxperc.inference.data.observations import Observations
 from jaxperc.inference.likelihood.arrays import Arrays
-from jaxperc.inference.likelihood.basis import AttackValues
 from jaxperc.inference.likelihood.condensed import condensed
 from jaxperc.inference.likelihood.density import Source, terms, total
 from jaxperc.inference.likelihood.evaluate import each_draw, joint_reach, traced_source
@@ -40,7 +39,7 @@ from jaxperc.inference.likelihood.splines import (
     build_splines,
     spline_entries,
 )
-from jaxperc.inference.likelihood.tables import LogGrid, TableResolution, grid_over
+from jaxperc.inference.likelihood.tables import AttackValues, LogGrid, TableResolution, grid_over
 from jaxperc.inference.sampling.hierarchy import Hierarchy, draw_parameters, draw_years, sites
 from jaxperc.inference.sampling.modes import Position
 from jaxperc.model.domain import FITTED

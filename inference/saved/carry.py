@@ -20,9 +20,8 @@ from jaxperc.files.tables.choices import YEAR_SD
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.factors import DELAY
 from jaxperc.inference.data.years import SHARED, YEAR_EFFECTS
-from jaxperc.inference.saved.effects import Effects, fresh_normal
+from jaxperc.inference.saved.effects import Effects, fresh_normal, unmatured
 from jaxperc.inference.saved.future import last_day, new_year, with_selected
-from jaxperc.inference.saved.maturity import unmatured
 from jaxperc.inference.saved.result import Fit
 from jaxperc.messages import InputError
 from jaxperc.model.causes import EFFECTS
@@ -220,7 +219,7 @@ class Carried:
         return namespace(rows).stack(rows)
 
     def unmatured(self, policies: Policies) -> Sparse | None:
-        """See `maturity`. With no fitted delay, claims-made cover is taken as mature."""
+        """See `effects`. With no fitted delay, claims-made cover is taken as mature."""
         return unmatured(policies) if DELAY[0] in self.draws else None
 
     def takes_frailty(self, policies: Policies) -> Flags:

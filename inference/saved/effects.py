@@ -1,4 +1,4 @@
-"""Apply a fit's rating factors to a book: what they add to each row, and what is new to them.
+"""What a fit's rating factors and reporting delay do to each row of a book.
 
 On the log or logit scale of its parameter, a row gets
 
@@ -7,6 +7,20 @@ On the log or logit scale of its parameter, a row gets
 shaped (rows, draws). β is a factor's coefficient, and the centre is the mean of x in the fit. A
 level that the fit has not seen gets a normal draw. That is the same for every such level, so that
 no price depends on a spelling.
+
+Claims-made cover pays the claims that are reported during it, on losses since its retroactive date.
+Let S(t) be the probability that a loss is still unreported after t days, and U its integral from 0.
+If the cover runs from a to b days after that date, it expects the claims of
+
+    ∫ (1 - S) from a to b  =  (b - a) - (U(b) - U(a))
+
+days of losses. With no such date it is *mature*, and expects those of its whole length, b - a.
+
+The same formula gives the part of any cover's claims that a loss run shows, which a back-test
+needs. Then a and b are the days from the end of the cover to the loss run, and from its start.
+
+U is tabulated under each draw and read by linear interpolation, so each row is four entries of a
+design matrix. The nodes are 3% apart, which leaves under a thirtieth of a day in a year's cover.
 """
 
 import difflib
@@ -15,18 +29,58 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy import special
 
 from jaxperc.asking import ask, confirm, flag, is_accepted
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.cells.units import fold
+from jaxperc.files.tables.claims_made import LONGEST_DAYS, days_since_retroactive
 from jaxperc.files.tables.features import BLANK
 from jaxperc.files.tables.policies import Policies
-from jaxperc.inference.data.factors import Factor
+from jaxperc.inference.data.as_of import SINCE
+from jaxperc.inference.data.factors import DELAY, HAZARD, Factor
+from jaxperc.inference.likelihood.delay import days_known, in_bands
 from jaxperc.messages import listing, notice
-from jaxperc.numerics.arrays import namespace
-from jaxperc.numerics.types import ByDraw, Column, Index, PerDraw
+from jaxperc.numerics.arrays import is_traced, namespace
+from jaxperc.numerics.types import ByDraw, Column, Floats, Index, PerDraw
+from jaxperc.pricing.rating import Sparse
+
+_DAYS = np.geomspace(0.5, 2 * LONGEST_DAYS, 400)
+
+
+def unreported_days(draws: Mapping[str, Floats]) -> Floats:
+    """U at each node, shaped (nodes, draws)."""
+    delays = {name: draws[name] for name in (*DELAY, HAZARD) if name in draws}
+    nodes = in_bands(_DAYS)
+
+    def under(draw: Mapping[str, Floats]) -> Floats:
+        return _DAYS - days_known(nodes, draw)
+
+    if is_traced(delays):
+        return jax.vmap(under, out_axes=1)(delays)
+    by_draw = zip(*map(np.asarray, delays.values()), strict=True)
+    return np.column_stack([under(dict(zip(delays, draw, strict=True))) for draw in by_draw])
+
+
+def unmatured(policies: Policies) -> Sparse | None:
+    """(U(b) - U(a)) / (b - a) by row, as weights of the nodes. None if every row is mature."""
+    first, last = days_since_retroactive(policies)
+    if SINCE[0] in policies.numbers:  # the cover was cut at the day of a loss run
+        first, last = (policies.column(name) for name in SINCE)
+    young = first < LONGEST_DAYS
+    if not young.any():
+        return None
+    # a and b are shaped (rows, 2). A mature row gets any two nodes, with weights of 0.
+    ends = np.where(young[:, None], np.column_stack([first, last]), _DAYS[:2])
+    place = np.interp(ends, _DAYS, np.arange(len(_DAYS)))
+    below = np.minimum(place.astype(int), len(_DAYS) - 2)
+    scale = np.array([-1, 1]) * young[:, None] / np.diff(ends)  # ∓1 / (b - a)
+    fraction = place - below  # of the way to the node above
+    nodes = np.hstack([below, below + 1])
+    return Sparse(nodes, np.hstack([scale * (1 - fraction), scale * fraction]))
+
 
 _ALIKE = 0.85  # difflib's ratio, from which a new level may be another spelling of a known one
 _FAR_SDS = 1.0  # a number is far out if it lies this many sds beyond its fitted range

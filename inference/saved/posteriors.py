@@ -18,13 +18,11 @@ from jaxtyping import ArrayLike, PyTree
 from jaxperc.files.formats.places import FilePath, is_path
 from jaxperc.files.tables.choices import YEAR_SD
 from jaxperc.inference.saved.future import UNDATED, new_year
-from jaxperc.inference.saved.result import Fit
-from jaxperc.inference.saved.storage import assemble_fit, fit_in, load_fit
+from jaxperc.inference.saved.result import Fit, assemble_fit, fit_in, load_fit
 from jaxperc.messages import InputError, listing, warn
 from jaxperc.model.causes import BY_CAUSE
 from jaxperc.model.domain import FITTED, RANGES
-from jaxperc.model.risk import Field, Risk, assemble, left_to_supply
-from jaxperc.model.risk_checks import check_domains
+from jaxperc.model.risk import Field, Risk, assemble, check_domains, left_to_supply
 from jaxperc.numerics.arrays import as_field, is_traced, namespace
 from jaxperc.numerics.types import Floats
 

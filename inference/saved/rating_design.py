@@ -20,8 +20,8 @@ from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.factors import POWER
 from jaxperc.inference.data.observations import labels, segment_names
 from jaxperc.inference.saved.carry import Carried
+from jaxperc.inference.saved.effects import unreported_days
 from jaxperc.inference.saved.future import year_shares
-from jaxperc.inference.saved.maturity import unreported_days
 from jaxperc.model.domain import FITTED
 from jaxperc.numerics.arrays import TINY, namespace
 from jaxperc.numerics.types import Floats, Host, Index

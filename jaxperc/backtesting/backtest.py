@@ -22,15 +22,14 @@ from jaxperc.files.formats.places import FilePath, TableSource, is_path
 from jaxperc.files.tables.development import Development
 from jaxperc.inference.data.as_of import Day
 from jaxperc.inference.data.factors import Factors
-from jaxperc.inference.data.history import History
 from jaxperc.inference.data.observations import Observations
-from jaxperc.inference.data.reading import CHOICES, named, read_history, ready_to_fit
+from jaxperc.inference.data.reading import CHOICES, History, named, read_history, ready_to_fit
 from jaxperc.inference.fitting import check_relativities, check_settings, fit
 from jaxperc.inference.sampling.priors import PriorsLike
 from jaxperc.inference.saved.carry import Carried
 from jaxperc.inference.saved.result import Fit
 from jaxperc.messages import InputError, Progress, heard, notice, quietly, silent, warn
-from jaxperc.report.html import PAGES
+from jaxperc.report.pictures import PAGES
 from jaxperc.runtime.batches import Runner
 from jaxperc.runtime.devices import float64
 
@@ -106,7 +105,6 @@ def backtest(
     as_of: Day | None = None,
     relativities: FilePath | None = None,
     development: Development = None,
-    severity_only: bool = False,
     causes: TableSource | None = None,
     **reading: Unpack[Reading],
 ) -> Backtest:
@@ -124,7 +122,7 @@ def backtest(
             the claims that would have been reported by then are predicted.
 
     The other arguments are as for `jaxperc.inference.fit`. A split with no cover on one side is
-    refused, and so is ``severity_only``. Nothing is written after an error.
+    refused. Nothing is written after an error.
 
     >>> firm = {"p": 0, "q": 0, "offspring": "2:1", "radius": 1, "cost_mean": 100, "cost_sd": 100}
     >>> years = {"policy_id": ["A", "A"], "period": [2024, 2025]}
@@ -132,8 +130,6 @@ def backtest(
     >>> backtest(years, losses, split=2025, set=firm, method="map").summary.loss_actual
     95.0
     """
-    if severity_only:
-        raise InputError("backtest predicts cover, which --severity-only has none of. Drop it.")
     check_settings(method, seed, chains, warmup, draws)
     inputs = [source for source in (policies, claims, priors, causes) if is_path(source)]
     runner = Runner(device)

@@ -8,17 +8,17 @@ and no trend. The difference between the two fits' log scores says what the fact
 import numpy as np
 import polars as pl
 
-from jaxperc.backtesting import measures
+from jaxperc.backtesting.measures import SUMMED, breakdowns, gini, lift
 from jaxperc.backtesting.predict import Scores, predict_losses, score
 from jaxperc.backtesting.result import Backtest, Summary
 from jaxperc.backtesting.split import Side
 from jaxperc.book.outcome import Setting
 from jaxperc.files.tables import payments
-from jaxperc.files.tables.claim_events import is_shared
+from jaxperc.files.tables.loss_run import is_shared
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.exhaustion import is_applied
-from jaxperc.inference.data.history import History
 from jaxperc.inference.data.observations import Observations
+from jaxperc.inference.data.reading import History
 from jaxperc.inference.saved.result import Fit
 
 
@@ -56,7 +56,7 @@ def _summary(
         loss_expected=float(expected.sum()),
         loss_actual=float(table["loss_actual"].sum()),
         loss_percentile=percentile,
-        gini=measures.gini(expected, actual, table["exposure"].to_numpy()),
+        gini=gini(expected, actual, table["exposure"].to_numpy()),
         log_score=float(scores.log_density.sum() / table.height),
         flat_log_score=float(flat_scores.log_density.sum() / table.height),
         log_score_se=float(gains.std() * np.sqrt(len(gains)) / table.height),
@@ -78,16 +78,16 @@ def compare(
     scores = score(fit, data)
     flat_scores = scores if flat_fit is fit else score(flat_fit, data)
     table = table.with_columns(claims_expected=scores.claims, loss_expected=losses.expected)
-    table = table.select(pl.col(pl.String), *measures.SUMMED)
+    table = table.select(pl.col(pl.String), *SUMMED)
     summary = _summary(table, losses.percentile, scores, flat_scores, data.totals is None)
 
     # The breakdowns go by each row as it was written, before the split cut its dates.
     is_held_out = np.isin(history.policies.rows, later.policies.rows)
     uncut = _periods(history.policies.take(np.flatnonzero(is_held_out)))
-    by = measures.breakdowns(table, uncut, "period" in columns, fit.factors)
+    by = breakdowns(table, uncut, "period" in columns, fit.factors)
 
     curve = None
     if losses.curve is not None:
         amounts, exceedance = losses.curve
         curve = pl.DataFrame({"amount": amounts, "probability": 1 - exceedance})
-    return Backtest(summary, table, measures.lift(table), by, fit, curve)
+    return Backtest(summary, table, lift(table), by, fit, curve)

@@ -16,8 +16,15 @@ from jaxperc.backtesting.result import Backtest, Summary
 from jaxperc.files.formats.places import FilePath
 from jaxperc.messages import money
 from jaxperc.report.factor_plots import draw_actual_expected, largest_levels
-from jaxperc.report.html import write_html
-from jaxperc.report.pictures import Headline, Picture, Section, amount, bars_height, picture
+from jaxperc.report.pictures import (
+    Headline,
+    Picture,
+    Section,
+    amount,
+    bars_height,
+    picture,
+    write_html,
+)
 from jaxperc.report.style import BLUE, GREY, ORANGE, finish
 
 _CAPTIONS = {

@@ -21,12 +21,12 @@ from jaxperc.files.tables import payments
 from jaxperc.files.tables.claims_made import LONGEST_DAYS, is_claims_made
 from jaxperc.files.tables.development import EXHAUSTS
 from jaxperc.files.tables.features import TIME, cover_days, middle
-from jaxperc.files.tables.known_before import ROW_DATES
+from jaxperc.files.tables.ledger import ROW_DATES
 from jaxperc.files.tables.loss_run import DATES, LossRun
 from jaxperc.files.tables.policies import Policies
 from jaxperc.inference.data.as_of import Day, cut_at, date_text, read_day
 from jaxperc.inference.data.exhaustion import trigger_days
-from jaxperc.inference.data.history import History
+from jaxperc.inference.data.reading import History
 from jaxperc.messages import InputError, listing, notice, quietly
 from jaxperc.numerics.types import Flags, Index
 

@@ -14,11 +14,9 @@ from jaxperc.files.cells.options import Reading, checked
 from jaxperc.files.cells.problems import settle
 from jaxperc.files.formats.output import write_folder
 from jaxperc.files.formats.places import FilePath, TableSource
-from jaxperc.files.tables.canonical import claims_frame, policy_frames
-from jaxperc.files.tables.claim_causes import claims_by_cause, for_each_cause
+from jaxperc.files.tables.canonical import as_lines, claims_frame, control_totals, policy_frames
 from jaxperc.files.tables.claim_rows import check_choices
-from jaxperc.files.tables.claims import ground_up_claims
-from jaxperc.files.tables.control_totals import as_lines, control_totals
+from jaxperc.files.tables.claims import claims_by_cause, for_each_cause, ground_up_claims
 from jaxperc.files.tables.history import open_history
 from jaxperc.files.tables.loss_run import read_loss_run
 from jaxperc.files.tables.policy_values import SHAPE

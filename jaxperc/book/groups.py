@@ -23,8 +23,8 @@ from jaxperc.inference.data.factors import POWER
 from jaxperc.inference.data.observations import labels, segment_names
 from jaxperc.inference.data.years import SHARED
 from jaxperc.inference.saved.carry import Carried
+from jaxperc.inference.saved.effects import unreported_days
 from jaxperc.inference.saved.future import year_shares
-from jaxperc.inference.saved.maturity import unreported_days
 from jaxperc.model.discrete import Discrete, stack_discrete
 from jaxperc.model.domain import AGGREGATE_TERMS, CLAIM_TERMS, FITTED, NEUTRAL
 from jaxperc.model.generating import TRACED_LEVELS
@@ -33,8 +33,8 @@ from jaxperc.model.plan import UNROLLED
 from jaxperc.model.risk import Field, Risk, assemble
 from jaxperc.numerics.arrays import members, part
 from jaxperc.numerics.types import ByDraw, Index, Mask, Real, Shared
+from jaxperc.pricing.ground_up import Rows
 from jaxperc.pricing.rating import on_record
-from jaxperc.pricing.rows import Rows
 
 
 def _has_terms(policies: Policies, names: tuple[str, ...]) -> Mask:

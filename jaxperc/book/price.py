@@ -15,15 +15,19 @@ import polars as pl
 from jaxperc.asking import asking
 from jaxperc.book.handover import write_prices
 from jaxperc.book.outcome import Setting, compute
-from jaxperc.book.prices import Prices, as_prices, return_period_table
+from jaxperc.book.prices import Prices, as_prices, in_force_day, return_period_table
 from jaxperc.book.reinsurance import Terms, read_treaties
-from jaxperc.book.scenarios import in_force_day
 from jaxperc.book.source import Source, open_source
 from jaxperc.book.streamed import CHUNK_WITH_TERMS, by_closed_forms, stream
 from jaxperc.files.cells.options import Reading
-from jaxperc.files.formats.output import TABLES, check_apart, check_destination, write_table
+from jaxperc.files.formats.output import (
+    TABLES,
+    check_apart,
+    check_destination,
+    table_sink,
+    write_table,
+)
 from jaxperc.files.formats.places import Destination, FilePath, TableSource, is_path
-from jaxperc.files.formats.sink import table_sink
 from jaxperc.inference.data.as_of import Day
 from jaxperc.inference.saved.future import FutureTrend
 from jaxperc.inference.saved.posteriors import Posterior

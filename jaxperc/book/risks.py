@@ -1,7 +1,7 @@
 """Premiums, moments, gradients and distributions of a `Risk`, with or without a posterior.
 
 There are two routes. With no deductible, attachment or limit, the mean and variance of the loss
-have closed forms, and so has any premium that needs only those two (`by_moments`). Other policies
+have closed forms, and so has any premium that needs only those two (`closed_form`). Other policies
 and principles need the distribution of the loss, which a `Quote` finds by numerical inversion on a
 grid that is refined until the error is within tolerance. So does a posterior, whose draws it mixes.
 
@@ -26,17 +26,18 @@ from jaxperc.model.plan import Plan
 from jaxperc.model.risk import LEAVES, Risk, alike, assemble, has, left_to_supply, require, validity
 from jaxperc.numerics.arrays import is_traced, namespace, spoil
 from jaxperc.numerics.types import Floats, Real, Result
-from jaxperc.pricing.by_moments import (
+from jaxperc.pricing.closed_form import (
     Derivatives,
     by_moments,
+    closed_form,
     from_moments,
     infinite_with,
     kept_sizes,
     plain_moments,
+    report_infinite,
     row_derivatives,
     steep_at_no_attacks,
 )
-from jaxperc.pricing.closed_form import closed_form, report_infinite
 from jaxperc.pricing.principles import LEVEL, check_loading, check_principle
 from jaxperc.pricing.quote import Quote
 

@@ -39,7 +39,7 @@ from jaxperc.book.source import Source, key_names
 from jaxperc.book.totals import Total
 from jaxperc.book.warnings import warn_of, warn_of_infinite, warn_of_unwritten
 from jaxperc.files.cells.vocabulary import WRITTEN
-from jaxperc.files.formats.sink import Add
+from jaxperc.files.formats.output import Add
 from jaxperc.files.tables.policies import Policies
 from jaxperc.messages import Progress, listing, money, notice
 from jaxperc.numerics.types import Column

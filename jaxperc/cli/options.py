@@ -39,7 +39,9 @@ def _repeated(text: str, metavar: str) -> Flag:
 
 _READING = {
     "set": _repeated("Fill an absent column, and blank cells.", "NAME=VALUE"),
-    "columns": _repeated("Say which header holds a column. A+B adds, A-B subtracts.", "NAME=HEADER"),
+    "columns": _repeated(
+        "Say which header holds a column. A+B adds, A-B subtracts.", "NAME=HEADER"
+    ),
     "ignore": _repeated("Leave a column unread.", "HEADER"),
     "ignore_rest": _switch("No column that is left unread matters."),
     "accept": _repeated(f"Go on despite a doubt: {', '.join(TOPICS)}.", "TOPIC"),
@@ -77,7 +79,9 @@ _PANELS = {
             "NAME=GROWTH",
         ),
         "draws": Flag("How many of the saved fit's draws to price. Default: all.", kind=int),
-        "limit": _repeated("A limit for every policy, such as 250k. Give it once for each.", "AMOUNT"),
+        "limit": _repeated(
+            "A limit for every policy, such as 250k. Give it once for each.", "AMOUNT"
+        ),
         "deductible": _repeated("Likewise a deductible. Default: each policy's own.", "AMOUNT"),
     },
     "The model": {
@@ -88,7 +92,9 @@ _PANELS = {
             "NAME=COLUMN",
         ),
         "trend": _switch("Fit a yearly growth of the rate and the costs."),
-        "frailty": _switch("Give each policyholder a gamma factor, which moves its rate and costs."),
+        "frailty": _switch(
+            "Give each policyholder a gamma factor, which moves its rate and costs."
+        ),
         "priors": Flag('A TOML file of lines such as p = "Beta(2, 8)".', "FILE"),
         "severity_only": _switch("Fit no rate. POLICIES is then claims with their firms' columns."),
     },
@@ -96,7 +102,9 @@ _PANELS = {
         "events": Flag("A table of events that hit many firms at once.", "FILE"),
         "in_force": Flag("The day on which to price each event. Default: its fullest.", "DATE"),
         "quota_share": Flag("A quota share, such as 40%:30%:200%.", "CESSION[:COMMISSION[:CAP]]"),
-        "stop_loss": Flag("A stop loss on what is kept, such as 5M:20M or 75%:50%.", "RETENTION:LIMIT"),
+        "stop_loss": Flag(
+            "A stop loss on what is kept, such as 5M:20M or 75%:50%.", "RETENTION:LIMIT"
+        ),
     },
     "The loss run": {
         "as_of": Flag("The day on which it was drawn, or complete. Default: its own date.", "DATE"),
@@ -175,7 +183,9 @@ def _parameter(name: str, flag: Flag, is_first: bool) -> inspect.Parameter:
         look["rich_help_panel"] = None if is_first else flag.panel or FLAGS[name].panel
         look |= {"is_eager": True, "callback": _configure} if name == "config" else {}
         declaration = typer.Option(_spelled(name), *["-o"] * (name == "output"), **look)
-    annotation = Annotated[flag.kind | None if flag.default is None else flag.kind, declaration]
+    annotation: Any = Annotated[
+        flag.kind | None if flag.default is None else flag.kind, declaration
+    ]
     kind = inspect.Parameter.KEYWORD_ONLY
     return inspect.Parameter(name, kind, default=flag.default, annotation=annotation)
 

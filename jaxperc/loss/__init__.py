@@ -13,7 +13,7 @@ transform. Read its modules in this order:
     distribution   the public class
 
 A book has too many policies for an inversion each: see `jaxperc.engine`. A fit needs log densities,
-which `log_table` and `sums` give, and undoes terms with `coverage` and `payment`.
+which `log_table` and `sums` give, and undoes terms with `payment`.
 
 Throughout, S is the number of devices that an attack reaches, and F̄(x) = P(X > x) is the survival
 function. A field named ``second`` is a second moment about 0. Four words are our own:

@@ -8,10 +8,8 @@ the moments and the transforms of S and X. `jaxperc.loss` inverts the transforms
 What a firm and its attacks are:
 
     risk                 `Risk`, one policy or an array of them
-    risk_checks          the errors that a new `Risk` can raise
     domain               the values that each field may take, and what a blank means
     discrete             distributions on a few values, read from text
-    showing              a field as a few characters of text
     plan                 what is known of a `Risk` before it is traced
     cost                 the families of one device's cost, and their transforms
     offspring            the distribution of a device's number of children
@@ -27,17 +25,15 @@ The paper's theorems:
 
 The whole distribution of an attack:
 
-    algebra              mixtures and sums of distributions, in any representation
     generating           the recursions, on a random tree and on a firm's own network
     size_probabilities   P(S = n), as a power series
 
 A firm's own network:
 
     network              `Network`, the values of its devices and links
-    topology             its graph, checked and turned into indices
-    traversal            the order in which a pass visits its trees, and the core that is left
+    topology             its graph as indices, the order of a pass over its trees, and its core
     elimination          the order in which the core's devices are summed out
     frontier             the states of a partial sum over the core, and how two combine
     sweep                that sum, planned as a list of products
-    sweep_kernel         the kernel that runs the list
+    sweep_kernel         the kernel that runs the list, and the algebra of distributions
 """

@@ -14,9 +14,9 @@ from the leaves to the root, and carry three things:
     climbing   the mixture, over the sources, of the attacks that have come up to this device
     stopped    the mixture of the attacks that climbed no further
 
-Each is written once, over a `jaxperc.model.algebra.Algebra`, and so gives transforms, power series
-and moments alike. A transform is held as its gap (see `jaxperc.model.cost`). The points s, or the
-terms of a series, lie along a last axis.
+Each is written once, over an `Algebra`, and so gives transforms, power series and moments alike. A
+transform is held as its gap (see `jaxperc.model.cost`). The points s, or the terms of a series, lie
+along a last axis.
 """
 
 import functools
@@ -29,13 +29,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxperc.model.algebra import Algebra
 from jaxperc.model.discrete import Discrete
 from jaxperc.model.network import Network
 from jaxperc.model.offspring import sibling_gap
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk
-from jaxperc.model.sweep_kernel import on_core
+from jaxperc.model.sweep_kernel import Algebra, on_core
 from jaxperc.numerics.arrays import frozen, last, loop, namespace, spoil, when
 from jaxperc.numerics.elementary import Pair
 from jaxperc.numerics.types import Floats, Integers, Mask, Real
@@ -159,7 +158,7 @@ def on_random_tree(
 
 
 class _Visit(NamedTuple):
-    """What the pass over a network reads at one device. `jaxperc.model.traversal` plans it."""
+    """What the pass over a network reads at one device. `jaxperc.model.topology` plans it."""
 
     device: Floats
     """The distribution of the device's cost."""

@@ -16,12 +16,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxperc.model.algebra import Algebra
 from jaxperc.model.cluster_size import SizeMoments, tree_moments
 from jaxperc.model.generating import on_network
 from jaxperc.model.network import INHERITED, Network
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk, assemble, spread, with_filled_network
+from jaxperc.model.sweep_kernel import Algebra
 from jaxperc.numerics.arrays import average, choose, float_type, root, safe_product
 from jaxperc.numerics.types import Floats, Real, Result, Vector
 

@@ -17,8 +17,7 @@ from jaxperc.model.cost import is_narrow
 from jaxperc.model.discrete import Discrete
 from jaxperc.model.domain import MAX_RADIUS, RANGES
 from jaxperc.model.network import Network
-from jaxperc.model.risk import Risk, cost_varies, is_checked, remembered
-from jaxperc.model.risk_checks import agrees
+from jaxperc.model.risk import Risk, agrees, cost_varies, is_checked, remembered
 from jaxperc.numerics.arrays import is_traced
 from jaxperc.numerics.types import Floats
 

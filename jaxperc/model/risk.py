@@ -13,14 +13,15 @@ then have known lengths, and an optimiser cannot move what has no derivative.
 The constructor checks concrete values. `assemble` skips the check and keeps no structure apart,
 because kernels build a `Risk` to hold tracers and derivatives, which have no domain.
 
-The functions after the class select and reshape policies, in all of a risk's fields at once.
+The checks run on the host and pass over a traced value, which has no number yet. `validity` applies
+the same domains to it when the program runs.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -30,13 +31,106 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxperc.messages import InputError, html_table, listing
-from jaxperc.model import domain, risk_checks
+from jaxperc.model import domain
 from jaxperc.model.cost import FAMILIES
 from jaxperc.model.discrete import Discrete, DiscreteLike, as_discrete, is_discrete
 from jaxperc.model.network import Given, Network, filled, left_out, valid
-from jaxperc.model.showing import in_brief
 from jaxperc.numerics.arrays import as_field, is_traced, spoil
 from jaxperc.numerics.types import Floats, Real
+
+_RANDOM_TREE = ("offspring_mean", "offspring_var", "offspring", "radius", "source_depth")
+# A moment that was typed in decimals, or held in float32, is this close to the exact one.
+_RELATIVE_SLACK = 1e-5
+_ABSOLUTE_SLACK = 1e-7
+
+
+def agrees(given: Floats, implied: Floats) -> bool:
+    return np.allclose(given, implied, _RELATIVE_SLACK, _ABSOLUTE_SLACK)
+
+
+def offspring_moment(name: str, given: Floats | None, implied: Floats) -> Floats:
+    """The moment that ``offspring`` implies, or the ``given`` one if there is one and it agrees."""
+    if given is None:
+        return implied
+    if is_traced((given, implied)) or agrees(given, implied):
+        return given
+    raise InputError(f"{name} is {given} but offspring implies {implied}: give only one.")
+
+
+def check_choice(name: str, value: str, options: tuple[str, ...]) -> None:
+    """A field that names an option must name one that exists."""
+    if value not in options:
+        raise InputError(f"{name} is {value!r}: use {' or '.join(options)}.")
+
+
+def check_presence(present: Collection[str], network: Network | None) -> None:
+    """The ``present`` fields must describe either a whole random tree or a network."""
+    if network is None:
+        missing = [x for x in ("offspring_mean", "offspring_var", "radius") if x not in present]
+        if missing:
+            raise InputError(f"A Risk needs {', '.join(missing)}.")
+    elif not isinstance(network, Network):
+        raise InputError("network must be a Network: load it with jaxperc.read_network.")
+    elif any(name in present for name in _RANDOM_TREE):
+        raise InputError(f"A network is the tree itself: leave out {', '.join(_RANDOM_TREE)}.")
+
+
+def check_shapes(shapes: Mapping[str, tuple[int, ...]]) -> None:
+    """The fields' shapes must broadcast together."""
+    try:
+        np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise InputError(f"These shapes do not broadcast: {listed}.") from None
+
+
+def check_domains(
+    fields: Mapping[str, Floats], ranges: Mapping[str, domain.Range] = domain.RANGES
+) -> None:
+    """Each concrete value must be in its domain. The error shows each field's first bad element."""
+    values = {name: np.asarray(value) for name, value in fields.items() if not is_traced(value)}
+    problems: dict[str, str] = {}
+    with np.errstate(invalid="ignore"):
+        for name, holds, remedy in domain.conditions(values, np, ranges):
+            if name in problems or holds.all():
+                continue
+            index = np.unravel_index(np.argmin(holds), holds.shape)
+            subscript = f"[{', '.join(map(str, index))}]" if index else ""
+            value = np.broadcast_to(values[name], holds.shape)[index]
+            problems[name] = f"{name}{subscript} is {value:g}: {remedy}."
+    if "source_depth" not in fields and np.isinf(values.get("radius", 0.0)).any():
+        problems["source_depth"] = "An infinite tree has no typical depth: give source_depth."
+    if problems:
+        raise InputError(list(problems.values()))
+
+
+_LONGEST_IN_FULL = 6  # values
+
+
+def in_brief(value: Real | Discrete | Network | str) -> str:
+    """A field in a few characters.
+
+    >>> in_brief(np.array([0.1, 0.25])), in_brief(np.arange(100.0))
+    ('[0.1, 0.25]', '0 to 99 in shape (100,)')
+    """
+    if is_traced(value):
+        return "traced"
+    if isinstance(value, Discrete):
+        if np.ndim(value.values) > 1:
+            return f"distributions of shape {np.shape(value.values)[:-1]}"
+        pairs = zip(value.values, value.weights, strict=True)
+        return repr(" ".join(f"{point:g}:{weight:g}" for point, weight in pairs))
+    if not isinstance(value, float | np.ndarray | jax.Array):
+        return repr(value)
+    array = np.asarray(value)
+    if array.size == 0:
+        return "[]"
+    if array.ndim == 0:
+        return f"{array:.6g}"
+    if array.size == len(array) and array.size <= _LONGEST_IN_FULL:
+        return f"[{', '.join(f'{item:.6g}' for item in array.ravel())}]"
+    return f"{array.min():.6g} to {array.max():.6g} in shape {array.shape}"
+
 
 T = TypeVar("T")
 Field = Given | DiscreteLike | Network | str
@@ -155,17 +249,17 @@ class Risk:
             fields["offspring"] = children = as_discrete(offspring, "offspring")
             implied = {"offspring_mean": children.mean(), "offspring_var": children.variance()}
             for name, moment in implied.items():
-                fields[name] = risk_checks.offspring_moment(name, fields[name], moment)
+                fields[name] = offspring_moment(name, fields[name], moment)
         for name, options in CHOICES.items():
-            risk_checks.check_choice(name, fields[name], options)
-        risk_checks.check_presence([name for name in LEAVES if fields[name] is not None], network)
+            check_choice(name, fields[name], options)
+        check_presence([name for name in LEAVES if fields[name] is not None], network)
         for name in NUMERIC:
             if name == "source_depth" and is_discrete(fields[name]):
                 fields[name] = as_discrete(fields[name], name)
             elif fields[name] is not None:
                 fields[name] = as_field(fields[name], name)
-        risk_checks.check_shapes(_shapes(self))
-        risk_checks.check_domains(_numeric_values(self))
+        check_shapes(_shapes(self))
+        check_domains(_numeric_values(self))
         # Host arrays move to the device once, not at every call.
         with jax.ensure_compile_time_eval():
             for name in NUMERIC:

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxperc.model.algebra import Algebra
 from jaxperc.model.discrete import Discrete
 from jaxperc.model.generating import cluster_gap, on_network, on_random_tree
 from jaxperc.model.offspring import NEARLY_POISSON, NUDGE, match
 from jaxperc.model.plan import Plan
 from jaxperc.model.risk import Risk, assemble
+from jaxperc.model.sweep_kernel import Algebra
 from jaxperc.numerics.arrays import frozen, is_traced, when
 from jaxperc.numerics.elementary import Pair
 from jaxperc.numerics.inversion import lattice_points

@@ -4,22 +4,28 @@ A batch is a `Risk` shaped (rows, draws). The premium is that of the predictive 
 variance is the mean of the draws' variances plus the variance of their means. Batches are padded to
 one of three sizes, so that a book of a new length needs no new compilation. With several draws, a
 batch may be cut into *blocks* of rows that fit in the processor's cache.
+
+A fitted field has a value for every row and every draw, which for a large book would not fit in
+memory. So the rows hold only their given fields, shaped (rows, 1), and a function that finds the
+fitted ones. A batch gets its own, shaped (rows, draws), when it is taken.
 """
 
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import DTypeLike
 
 from jaxperc.model.cluster_size import SizeMoments
 from jaxperc.model.loss_moments import mixed, predictive
 from jaxperc.model.plan import Plan, tree_plan
 from jaxperc.model.risk import Risk, align, assemble, map_fields
 from jaxperc.numerics.arrays import average, power_of_two, root
-from jaxperc.numerics.types import Column, Floats, Integers, Real
-from jaxperc.pricing.by_moments import (
+from jaxperc.numerics.types import ByDraw, Column, Floats, Index, Integers, Real
+from jaxperc.pricing.closed_form import (
     from_moments,
     infinite_with,
     kept_sizes,
@@ -28,8 +34,31 @@ from jaxperc.pricing.by_moments import (
     steep_at_no_attacks,
 )
 from jaxperc.pricing.request import Request, interval, part_above
-from jaxperc.pricing.rows import Rows
 from jaxperc.runtime.placement import Placement
+
+
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    """``risk`` holds scalars and arrays shaped (rows, 1). Draws are attached a batch at a time."""
+
+    risk: Risk
+    position: Index
+    """Each row's place in the chunk of the book that it came from."""
+    draws: int = 1
+    fitted: Callable[[Index], dict[str, ByDraw]] | None = None
+    """Row numbers -> the fields taken from the fit, shaped (1 or rows, draws)."""
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    def take(self, index: Index | slice, dtype: DTypeLike = np.float64) -> Risk:
+        """Some rows with their draws, every array of rank 2 or a scalar."""
+        risk = map_fields(lambda x, trailing: x[index] if np.ndim(x) > trailing else x, self.risk)
+        if self.fitted is not None:
+            rows = np.arange(index.start, index.stop) if isinstance(index, slice) else index
+            risk = assemble(risk, **self.fitted(rows))
+        return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), risk)
+
 
 Columns = dict[str, Floats]
 _ELEMENTS = 2**18  # of a batch: enough to hide the cost of a call

@@ -22,7 +22,7 @@ from jaxperc.model.risk import Risk, assemble
 from jaxperc.numerics.arrays import TINY
 from jaxperc.numerics.simplex import minimise
 from jaxperc.numerics.types import Floats, Host, Scalar, Vector
-from jaxperc.pricing.by_moments import from_moments
+from jaxperc.pricing.closed_form import from_moments
 from jaxperc.pricing.devices import moment_derivatives, own_network
 
 HALVING_COST = 1000.0

@@ -20,7 +20,7 @@ from jaxperc.loss.refine import INFINITE_FROM, LARGEST_SCALE, MONEY_FLOOR, SD_FL
 from jaxperc.model.loss_moments import predictive
 from jaxperc.model.risk import Risk, assemble
 from jaxperc.numerics.types import Floats, Real, Scalar
-from jaxperc.pricing.by_moments import Derivatives, from_moments, steep_at_no_attacks
+from jaxperc.pricing.closed_form import Derivatives, from_moments, steep_at_no_attacks
 from jaxperc.pricing.principles import PRINCIPLES
 
 DERIVATIVE_TOLERANCE = 1e-3  # of the premium, for a change of 100% in the input

@@ -8,8 +8,7 @@ only when one of its names is first used, since Matplotlib is slow to load.
     tables         The headline figures and the tables, as text.
     book_sections  The pictures of the book, with their captions.
     fit_sections   The pictures of the fit, with their captions.
-    pictures       The parts of a page, which the back-test's page also uses.
-    svg, html      Turn a figure into SVG, and fill a template.
+    pictures       The parts of a page, as SVG in a template. The back-test's page uses them too.
 
 The figures themselves are in ``risk_plots``, ``network_plot``, ``book_plots``, ``tail_plots``,
 ``fit_plots`` and ``factor_plots``. ``style`` has what they share.

@@ -1,7 +1,7 @@
 """`write_report`: one HTML page with its figures inside it, and no script.
 
 `survey` prices the book and keeps what the page shows. `tables` turns that into text, and
-`book_sections` and `fit_sections` into pictures. `html` then fills the template ``page.html``.
+`book_sections` and `fit_sections` into pictures. `pictures` fills the template ``page.html``.
 """
 
 import dataclasses
@@ -10,8 +10,8 @@ from typing import Unpack
 from jaxperc.asking import asking
 from jaxperc.book.handover import assumptions
 from jaxperc.book.outcome import Setting
+from jaxperc.book.prices import in_force_day
 from jaxperc.book.reinsurance import Terms, read_treaties
-from jaxperc.book.scenarios import in_force_day
 from jaxperc.book.source import open_source
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.formats.output import check_destination
@@ -22,7 +22,7 @@ from jaxperc.inference.saved.posteriors import Posterior
 from jaxperc.messages import Progress, heard, silent
 from jaxperc.pricing.principles import LEVEL
 from jaxperc.pricing.request import request
-from jaxperc.report.html import PAGES, write_html
+from jaxperc.report.pictures import PAGES, write_html
 from jaxperc.report.survey import survey
 from jaxperc.runtime.batches import Runner
 from jaxperc.runtime.devices import Devices, float64

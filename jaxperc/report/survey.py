@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from jaxperc.book.hardening import factor_steps
 from jaxperc.book.job import Job, model
 from jaxperc.book.limits import Pair, factor_table, repriced, variants
 from jaxperc.book.outcome import Outcome, Setting, compute
 from jaxperc.book.policy import typical_risk
 from jaxperc.book.prices import Prices, as_prices
 from jaxperc.book.source import Source
-from jaxperc.book.worth import factor_steps
 from jaxperc.engine.largest import largest_claim
 from jaxperc.engine.policies import settled
 from jaxperc.files.tables.policies import Policies

@@ -48,6 +48,7 @@ def start(
     coordinator: str | None = None,
     processes: int | None = None,
     process_id: int | None = None,
+    *,
     one_heap: bool = False,
 ) -> None:
     """Turn on float64 and the compilation cache, and join the other hosts if there are any.

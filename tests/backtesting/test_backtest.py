@@ -86,7 +86,7 @@ def test_a_split_at_a_period(periods):
         ("--split soon", "give a date such as"),
         ("--split 2025-03-01", "no claim has a date before --split"),
         ("--split 2025-07-01 --ignore loss_date", "row 2.*spans --split"),
-        ("--split 2025-07-01 --severity-only", "--severity-only has none"),
+        ("--split 2025-07-01 --severity-only", "No such option"),
         ("--split 2025-07-01 -o page.pdf", "end it in"),
         ("", "--split"),
     ],

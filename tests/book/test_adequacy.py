@@ -14,7 +14,7 @@ from scipy import stats
 
 import jaxperc
 from jaxperc.inference import observe
-from jaxperc.inference.saved.storage import assemble_fit
+from jaxperc.inference.saved.result import assemble_fit
 
 BOOK = {"rate": [1.0, 2.0, 3.0], "Trade": ["Retail", "Bank", "retail"]}
 EXPENSES = {"fixed_expense": 100, "variable_expense": 0.2}

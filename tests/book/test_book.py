@@ -15,7 +15,7 @@ from scipy import optimize, stats
 import jaxperc
 from jaxperc import InputError, JaxpercWarning, loss_moments, premium, price
 from jaxperc.inference import load_fit
-from jaxperc.inference.saved.storage import assemble_fit
+from jaxperc.inference.saved.result import assemble_fit
 from jaxperc.model.domain import FITTED
 from jaxperc.pricing.ground_up import moment_kernel
 

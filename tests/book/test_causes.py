@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 import jaxperc
 from jaxperc.inference.likelihood.delay import EDGES
-from jaxperc.inference.saved.storage import assemble_fit
+from jaxperc.inference.saved.result import assemble_fit
 from jaxperc.model.causes import Cause
 
 FIRM = {"p": 0.3, "q": 0.2, "network_size": 40, "cost_mean": 2e4, "cost_sd": 5e4}

@@ -11,7 +11,7 @@ from jaxperc import JaxpercWarning
 from jaxperc.book import outcome
 from jaxperc.engine import laws, reduction
 from jaxperc.engine.resolution import LOW_END
-from jaxperc.inference.saved.storage import assemble_fit
+from jaxperc.inference.saved.result import assemble_fit
 from jaxperc.model.causes import Cause
 
 FIRM = {"network_size": 60, "limit": 5e5}

@@ -10,7 +10,7 @@ from oracles import EXAMPLE
 
 import jaxperc
 from jaxperc.inference import load_fit
-from jaxperc.inference.saved.storage import save_or_rescue
+from jaxperc.inference.saved.result import save_or_rescue
 
 SET = [f"--set={name}={value}" for name, value in EXAMPLE.items()]
 

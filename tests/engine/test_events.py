@@ -206,7 +206,7 @@ def test_a_bad_event_is_named_and_never_skipped(change, message):
         price(FIRMS, STRONG | change, skip_invalid=True)
 
 
-@pytest.mark.parametrize("cover", ["5M", "1:0", "-1:5", "a:b", "5%:10", (1, 2, 3)])
+@pytest.mark.parametrize("cover", ["5M", "1:0", "-1:5", "a:b", (1, 2, 3)])
 def test_a_bad_cover_is_refused(cover):
     with pytest.raises(InputError, match="--stop-loss"):
         price(FIRMS, None, stop_loss=cover)

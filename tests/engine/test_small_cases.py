@@ -43,7 +43,7 @@ def test_the_largest_claim_of_periods_that_share_a_frailty(frailty):
     book = {"policy_id": [*"AAA"], "period": [2025, 2026, 2027]}
     source = open_source(book, None, None, {"set": FIRM | {"rate": 0.5, "frailty": frailty}})
     source, job = source.job(request("std", 0.1, 0.995, False, policy_tails=False), None)
-    amounts, chances = survey(source, job, Setting(Runner())).largest_claim
+    amounts, chances = survey(source, job, Setting(Runner()), None).largest_claim
     count = 1.5 * passes(amounts)
     assert amounts[0] == 0
     assert_allclose(chances, 1 - ((1 + 2 * count) ** -0.5 if frailty else np.exp(-count)), 1e-3)

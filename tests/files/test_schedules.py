@@ -263,7 +263,7 @@ def test_the_standards_own_example(shared):
 def test_a_fit_keeps_its_currency():
     import xarray as xr
 
-    from jaxperc.inference.saved.storage import assemble_fit
+    from jaxperc.inference.saved.result import assemble_fit
 
     draws = xr.Dataset({"cost_mean": (("chain", "draw"), [[1e3, 3e3]])})
     records = {"held": {"cost_sd": 1e3, "cost_family": "gamma"}, "verdicts": [], "currency": "EUR"}

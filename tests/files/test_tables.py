@@ -256,7 +256,7 @@ def test_output_is_whole_or_absent(price, monkeypatch, failure, name, step):
 @pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
 def test_a_long_book_streams_and_a_late_error_leaves_nothing(run, monkeypatch, name):
     monkeypatch.setattr("jaxperc.files.tables.table.CHUNK", 100)
-    monkeypatch.setattr("jaxperc.files.formats.sink._IN_MEMORY", 150)
+    monkeypatch.setattr("jaxperc.files.formats.output._IN_MEMORY", 150)
     book = pl.DataFrame(EXAMPLE | {"policy_id": range(950), "rate": np.arange(950.0)})
     book.write_parquet("book.parquet")
     assert run("price", "book.parquet", "-o", name).code == 0

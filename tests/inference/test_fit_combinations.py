@@ -232,7 +232,7 @@ def backtest(row, run, flags, claims):
     flags += ("--accept=hindsight",)
     result = run("backtest", *flags)
     refusals = {
-        "--severity-only has none": "_severity_only" in row,
+        "No such option": "_severity_only" in row,
         "no claim has a date before --split": row["_claims"] in NET[1:],
         "every policy has the same dates": "_trend" in row,
     }

@@ -21,8 +21,7 @@ from jaxperc.inference.checks.replicas import DRAWS, Fitted
 from jaxperc.inference.likelihood.evaluate import EFFORTS
 from jaxperc.inference.likelihood.preparation import prepare
 from jaxperc.inference.sampling.priors import default_priors
-from jaxperc.inference.saved.result import SIZE_BY_COUNT
-from jaxperc.inference.saved.storage import assemble_fit
+from jaxperc.inference.saved.result import SIZE_BY_COUNT, assemble_fit
 
 LONE = {"p": 0, "q": 0, "offspring": "2:1", "radius": 1, "source_depth": 0, "cost_family": "gamma"}
 KNOWN = {"rate": 2.0, "cost_mean": 1000.0, "cost_sd": 1000.0}

@@ -18,7 +18,7 @@ import jaxperc
 from jaxperc import report
 from jaxperc.inference import load_fit
 from jaxperc.messages import short_money
-from jaxperc.report.svg import as_svg
+from jaxperc.report.pictures import as_svg
 
 HOSTILE = "<script>alert(1)</script> $x^$ 東京"
 MEASURE = """<iframe src="page.html" style="width:{width}px;border:0"></iframe><script>

@@ -20,7 +20,7 @@ from oracles import EXAMPLE, example
 
 import jaxperc
 from jaxperc.report import write_report
-from jaxperc.report.svg import as_svg
+from jaxperc.report.pictures import as_svg
 from jaxperc.runtime import cache, process
 
 

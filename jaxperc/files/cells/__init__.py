@@ -11,10 +11,9 @@ Those that read headers, and the text around a table, are:
     vocabulary         our names for each table's columns, and the market's words for them
     units              one header -> its name, scale, currency and basis
     notes              titles and footnotes -> what they say of each column's amounts
-    candidates         all the headers -> the columns that could hold each of our names
+    headers            all the headers -> one column for each of our names, or an error
     coverage_headers   the same, for the sublimits and other terms of each coverage
     claim_parts        the same, for a loss run that splits indemnity from expenses
-    headers            those candidates -> one column for each name, or an error
     headings           one matched column -> its final scale, currency and basis
 
 A column's *place* is its position, counted from 0.

@@ -2,7 +2,7 @@
 
 A `Schema` maps each name to its kind, such as money, date or key, which decides how its cells are
 read. The kind ``discrete`` is a distribution, written as pairs of a value and its probability.
-The market's words are listed folded, with only letters and digits in lower case, and `candidates`
+The market's words are listed folded, with only letters and digits in lower case, and `headers`
 matches a file against them. They come in two degrees of certainty: `SYNONYMS` and `LOOSER`.
 """
 

@@ -21,8 +21,7 @@ from jaxperc.files.cells.dates import EXCEL_ZERO
 from jaxperc.files.cells.numbers import ERROR_CELL, FAULTY, NATIVE, OWN_SCALE, read_number
 from jaxperc.files.formats.archives import repacked
 from jaxperc.files.formats.grid import check_size
-from jaxperc.files.formats.number_formats import NumberFormat, number_cell
-from jaxperc.files.formats.sheets import Record, Span, spread_merged
+from jaxperc.files.formats.sheets import NumberFormat, Record, Span, number_cell, spread_merged
 from jaxperc.messages import InputError, listing
 
 _NAMESPACES = {

@@ -21,8 +21,15 @@ from jaxperc.asking import confirm
 from jaxperc.files.cells.headers import recognised
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.vocabulary import Schema
-from jaxperc.files.formats.grid import MAX_CELL, Cells, check_size, from_rows
-from jaxperc.files.formats.header_rows import HEADER_ROWS, header_row, read_header
+from jaxperc.files.formats.grid import (
+    HEADER_ROWS,
+    MAX_CELL,
+    Cells,
+    check_size,
+    from_rows,
+    header_row,
+    read_header,
+)
 from jaxperc.messages import InputError, notice
 
 _ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]

@@ -13,8 +13,7 @@ from jaxperc.files.cells.notes import Note
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.vocabulary import Schema
 from jaxperc.files.formats import archives
-from jaxperc.files.formats.grid import Cells, from_rows
-from jaxperc.files.formats.header_rows import HEADER_ROWS
+from jaxperc.files.formats.grid import HEADER_ROWS, Cells, from_rows
 from jaxperc.files.formats.sheets import Workbook
 from jaxperc.messages import InputError, listing, notice
 

@@ -7,8 +7,13 @@ import xlrd
 
 from jaxperc.files.cells.dates import EXCEL_1904_ZERO, EXCEL_ZERO
 from jaxperc.files.cells.numbers import ERROR_CELL
-from jaxperc.files.formats.number_formats import has_other_dollars, number_cell, read_format
-from jaxperc.files.formats.sheets import Record, spread_merged
+from jaxperc.files.formats.sheets import (
+    Record,
+    has_other_dollars,
+    number_cell,
+    read_format,
+    spread_merged,
+)
 
 
 class Xls:

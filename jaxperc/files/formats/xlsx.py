@@ -20,9 +20,17 @@ from jaxperc.asking import confirm
 from jaxperc.files.cells.numbers import ERROR_CELL, FAULTY, NATIVE
 from jaxperc.files.formats.archives import repacked
 from jaxperc.files.formats.grid import check_size
-from jaxperc.files.formats.number_formats import has_other_dollars, number_cell, read_format
 from jaxperc.files.formats.output import SHEET_ROWS
-from jaxperc.files.formats.sheets import Record, Span, covered, fill, spread_merged
+from jaxperc.files.formats.sheets import (
+    Record,
+    Span,
+    covered,
+    fill,
+    has_other_dollars,
+    number_cell,
+    read_format,
+    spread_merged,
+)
 
 # A sheet's XML is searched for what openpyxl's streaming reader leaves out. Tags may be prefixed.
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")  # any formula: <f>

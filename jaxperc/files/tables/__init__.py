@@ -1,9 +1,8 @@
 """From values to checked policies, claims and networks.
 
 Every table is opened as a `table.Table`, which hands out its rows as `chunk.Chunk` objects. On the
-way, `furniture`, `total_rows` and `statuses` leave out rows that are not data, and `odd_cells` and
-`wording` deal with special cells. `money` converts a chunk's currencies, `choices` checks the
-user's flags, and `unread` asks about the columns that are not read.
+way, `furniture` and `statuses` leave out rows that are not data. `money` converts a chunk's
+currencies, `choices` checks the user's flags, and `unread` asks about the columns left unread.
 
 Tables and chunks never change. A step that finds problems or meets a currency returns a new chunk
 or a new exchange, and the next step must be given that one.
@@ -14,9 +13,7 @@ A table of policies becomes `policies.Policies`, by way of:
     endorsements       a policy's transactions as slices of time
     keys               each row's keys, and those that repeat
     periods            dates of cover, exposure and renewals
-    policy_words       the columns that hold a word or a distribution
-    policy_networks    the networks that the rows name
-    policy_values      the numbers, with `sizes` for a tree from a count of devices
+    policy_values      numbers, words and distributions, and a tree from a count of devices
     sublimits          the terms of each coverage
     claims_made        the trigger and the retroactive date
     features           the columns of rating factors
@@ -25,16 +22,14 @@ A table of policies becomes `policies.Policies`, by way of:
 
 A loss run, which `history` opens beside its policies, becomes `claims.Claims`:
 
-    loss_run           the next five steps, in order
+    loss_run           the next four steps, in order
     claim_join         each row's policy
-    ledger             changes and balances, payments and recoveries
-    known_before       the rows that were on file by a given day, for a back-test
+    ledger             changes and balances, payments and recoveries, and what was known by a day
     subtotals          rows that add up others
     claim_rows         one row and one amount for each claim
     development        open claims at their final amounts
     claims             ground-up losses, with `payments` to invert the policy's terms
-    claim_causes       the same, where each cause of loss has terms of its own
 
-`networks` reads a firm's own network, through `links`, `graphs` and `centre`. `causes` and `events`
-read their small tables. `control_totals` and `canonical` show the user what was understood.
+`networks` reads a firm's own network, through `graphs`. `causes` and `events` read their small
+tables. `canonical` shows the user what was understood.
 """

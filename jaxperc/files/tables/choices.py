@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from jaxperc.files.cells import vocabulary
-from jaxperc.files.cells.candidates import named_places
 from jaxperc.files.cells.currency import Exchange, spelled
+from jaxperc.files.cells.headers import named_places
 from jaxperc.files.cells.numbers import read_number
 from jaxperc.files.cells.options import ANNUAL, TERM, UNAPPLIED, Reading, exchange_of
 from jaxperc.files.cells.units import fold, read_unit

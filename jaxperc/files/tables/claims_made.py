@@ -18,8 +18,7 @@ from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.features import YEAR, cover_days
 from jaxperc.files.tables.periods import days
 from jaxperc.files.tables.policies import Policies
-from jaxperc.files.tables.table import Table
-from jaxperc.files.tables.wording import AT_INCEPTION
+from jaxperc.files.tables.table import AT_INCEPTION, Table
 from jaxperc.files.tables.years import years_before
 from jaxperc.messages import InputError, listing
 from jaxperc.numerics.types import Column, Flags

@@ -5,18 +5,120 @@ the search does not use close cycles, and are kept as the `Network`'s extra ``li
 the probability that an attack crosses it away from the root, and its q toward the root. Parallel
 links merge into one that is crossed if any of them is, and a link from a device to itself is left
 out.
+
+So the price depends on the root. The default is the graph's centre: the device of least
+eccentricity, which is the distance in links to its farthest device. Two breadth-first searches find
+a tree's. For other graphs, lower bounds on the eccentricities spare a search from most devices.
+
+In a table of links, a row with a ``source`` and a ``target`` is a link, and may give its ``p`` and
+``q``. A row with no target describes the device in its source: its cost and ``source_weight``.
 """
 
+import hashlib
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import networkx as nx
 import numpy as np
+from scipy.sparse import csgraph
 
-from jaxperc.files.cells.problems import quoted
+from jaxperc.files.cells.columns import joinable
+from jaxperc.files.cells.numbers import BLANKS
+from jaxperc.files.cells.problems import quoted, settle
 from jaxperc.files.formats.places import Key
-from jaxperc.files.tables.centre import centre, centre_of_tree
+from jaxperc.files.tables.chunk import Chunk
+from jaxperc.files.tables.features import level_key
 from jaxperc.messages import InputError, listing, notice
-from jaxperc.model.network import VALUES, Network, either
+from jaxperc.model.network import DEVICE_RANGES, VALUES, Network, either
+
+
+def centre_of_tree(tree: nx.Graph) -> Hashable:
+    """The middle of the tree's longest path. Of two middles it is the first among the nodes."""
+
+    def farthest(start: Hashable) -> Hashable:
+        return list(nx.single_source_shortest_path_length(tree, start))[-1]
+
+    end = farthest(next(iter(tree)))
+    longest = nx.shortest_path(tree, end, farthest(end))
+    middle = {longest[len(longest) // 2], longest[(len(longest) - 1) // 2]}
+    return next(node for node in tree if node in middle)
+
+
+def centre(graph: nx.Graph) -> Hashable:
+    """The device of least eccentricity, and of those the one with the least sum of distances.
+
+    A tie is settled by the ``values`` of the nodes and edges at each distance, and so never by a
+    name or by the order of the file.
+    """
+    nodes = list(graph)
+    matrix = nx.to_scipy_sparse_array(graph, weight=None)
+    matrix.indices = matrix.indices.astype(np.int32)
+    matrix.indptr = matrix.indptr.astype(np.int32)
+    # A device is at least as far from its farthest as from any other, so few need be tried.
+    least = np.zeros(len(nodes))  # a lower bound on each untried device's eccentricity
+    reach: dict[int, tuple[float, float]] = {}  # the greatest distance, and the sum of distances
+    start = 0
+    while least[start] <= min(reach.values(), default=(np.inf, 0))[0]:
+        distances = csgraph.dijkstra(matrix, indices=start)
+        reach[start] = distances.max(), distances.sum()
+        least = np.maximum(least, csgraph.dijkstra(matrix, indices=distances.argmax()))
+        least[start] = np.inf
+        start = int(least.argmin())
+    best = min(reach.values())
+    tied = [place for place in reach if reach[place] == best]
+    if len(tied) == 1:
+        return nodes[tied[0]]
+    # A device's colour is a hash of the values around it, which no renaming can change.
+    hashes = nx.weisfeiler_lehman_subgraph_hashes(graph, "values", "values")
+    colours = np.unique([hashes[node][-1] for node in nodes], return_inverse=True)[1]
+
+    def surroundings(place: int) -> bytes:
+        by_distance = np.sort(csgraph.dijkstra(matrix, indices=place) * len(nodes) + colours)
+        return hashlib.sha256(by_distance.tobytes()).digest()
+
+    return nodes[min(tied, key=surroundings)]
+
+
+def link_graph(chunk: Chunk) -> nx.MultiDiGraph:
+    """Check the rows of a table of links, raise all that is wrong, and build their graph."""
+    sources, targets = (joinable(chunk.values[name]).to_list() for name in ("source", "target"))
+    # A target such as NA is a blank, unless a device is called so.
+    targets = [
+        None if x is None or (x.lower() in BLANKS and x not in sources) else x for x in targets
+    ]
+    is_link = np.array([target is not None for target in targets], bool)
+    chunk = chunk.reject(chunk.is_blank("source"), "source", "it is blank: name a device")
+    slightly = "only in case or spacing: spell a device one way"
+    spelled: dict[str, str] = {}
+    for name, names in (("source", sources), ("target", targets)):
+        first = [x and spelled.setdefault(level_key(x), x) for x in names]
+        chunk = chunk.reject(
+            np.array([x != y for x, y in zip(names, first, strict=True)], bool),
+            name,
+            lambda row: f"{quoted(names[row])} differs from {quoted(first[row])} {slightly}",
+        )
+    values = {name: np.array(chunk.values[name]) for name in VALUES if name in chunk.values}
+    for name, column in values.items():
+        chunk = chunk.reject_outside(name, DEVICE_RANGES[name])
+        remedy = "this belongs to a device: put it in a row with that source and no target"
+        if name in "pq":
+            remedy = "a probability belongs to a link: give its target"
+        chunk = chunk.reject(~np.isnan(column) & (is_link != (name in "pq")), name, remedy)
+    graph = nx.MultiDiGraph()
+    described: dict[str, int] = {}  # the first row that describes each device
+    for row, (source, target) in enumerate(zip(sources, targets, strict=True)):
+        data = {name: x[row] for name, x in values.items() if not np.isnan(x[row])}
+        if source is not None and target is not None:
+            graph.add_edge(source, target, **data)
+        elif source is not None:
+            graph.add_node(source, **data)
+            described.setdefault(source, row)
+    first_row = np.array([described.get(x, row) for row, x in enumerate(sources)], int)
+    again = (first_row != np.arange(len(chunk))) & ~is_link
+    remedy = "describes this device too: keep one"
+    chunk = chunk.reject(again, "source", lambda row: f"row {chunk.rows[first_row[row]]} {remedy}")
+    settle(chunk.problems)
+    return graph
+
 
 Ends = tuple[Hashable, Hashable]
 

@@ -4,6 +4,9 @@ Our basis is the insurer's share after the policy's terms, unless the loss run i
 `read_loss_run` joins each row to its policy, takes the insurer's share of amounts that are stated
 at 100%, converts currencies, leaves out subtotals, and merges the rows of each claim. The terms are
 not yet undone: `claims` does that.
+
+The claims of a shared event, such as one vendor's breach, are no part of the firms' own rate. So a
+fit leaves them out and lists their events, for the table of events with which a book is priced.
 """
 
 import dataclasses
@@ -17,28 +20,81 @@ from jaxperc.asking import ask, flag
 from jaxperc.files.cells.columns import read_flags
 from jaxperc.files.cells.currency import Exchange
 from jaxperc.files.cells.notes import money_unit
+from jaxperc.files.cells.numbers import BLANKS, WORDS_OR_BLANKS
 from jaxperc.files.cells.options import GROUND_UP, WHOLE
 from jaxperc.files.cells.units import fold
-from jaxperc.files.cells.vocabulary import AMOUNTS, CLAIMS
+from jaxperc.files.cells.vocabulary import AMOUNTS, ANSWERS, CLAIMS
 from jaxperc.files.tables import claim_rows, ledger, payments, subtotals
 from jaxperc.files.tables.causes import cause_finder
 from jaxperc.files.tables.choices import OF_CLAIMS
 from jaxperc.files.tables.chunk import Chunk
-from jaxperc.files.tables.claim_events import with_events
 from jaxperc.files.tables.claim_join import join
 from jaxperc.files.tables.claims_made import is_claims_made
 from jaxperc.files.tables.endorsements import SLICE
-from jaxperc.files.tables.known_before import UNVALUED, known_before
+from jaxperc.files.tables.features import level, level_key
+from jaxperc.files.tables.furniture import SUBTOTAL
+from jaxperc.files.tables.ledger import UNVALUED, known_before
 from jaxperc.files.tables.money import convert
 from jaxperc.files.tables.periods import day_numbers, groups
 from jaxperc.files.tables.policies import Coded, Policies
 from jaxperc.files.tables.policy_table import PolicyTable
 from jaxperc.files.tables.table import Table
-from jaxperc.files.tables.total_rows import SUBTOTAL
 from jaxperc.files.tables.unread import held_in, holds_other_columns
 from jaxperc.messages import InputError, notice
 from jaxperc.model.domain import CLAIM_TERMS, NEUTRAL
 from jaxperc.numerics.types import Column, Flags, Index
+
+_NO_EVENT = {*BLANKS, *WORDS_OR_BLANKS, "0", *(x for x in ANSWERS if ANSWERS[x] == "no")}
+
+
+class PastEvent(NamedTuple):
+    """A row of `Fit.events`."""
+
+    event: str
+    first_loss_date: str | None
+    claims: int
+    amount: float
+
+
+def with_events(chunk: Chunk, table: Table) -> tuple[Chunk, list[str]]:
+    """The chunk with each row's ``event`` as a place among the names, or NaN, and those names."""
+    if "event" not in chunk.values:
+        return chunk, []
+    names: dict[str, str] = {}
+
+    def place(cell: str) -> float:
+        key = level_key(level(cell))
+        if key in _NO_EVENT:
+            return np.nan
+        names.setdefault(key, level(cell))
+        return [*names].index(key)
+
+    chunk, events = chunk.encode("event", None, place)
+    places = np.array(np.broadcast_to(events.map(float), len(chunk)))
+    header = table.present["event"]
+    if np.isfinite(places).mean() > 1 / 2 and "event" not in table.reading.get("columns", {}):
+        ask(
+            f"{table.source}, column {header!r}: most claims name an event, and would be left out "
+            f"of the firms' own rate. If each name is one event that hit many firms, give "
+            f"{flag('column', f'event={header}')}. Otherwise give {flag('ignore', header)}."
+        )
+    return chunk.with_values({"event": places}), [*names.values()]
+
+
+def is_shared(chunk: Chunk) -> Flags:
+    return np.isfinite(chunk.column("event"))
+
+
+def past_events(
+    chunk: Chunk, names: Sequence[str], lost: Column, amount: Column
+) -> list[PastEvent]:
+    """Each event's valid claims, whose days of loss and amounts are given."""
+    columns = {"event": chunk.column("event"), "lost": lost, "amount": amount}
+    claims = pl.DataFrame(columns, nan_to_null=True).filter(is_shared(chunk) & ~chunk.bad)
+    first = pl.min("lost").cast(pl.Int32).cast(pl.Date).cast(pl.String)
+    events = claims.group_by("event").agg(first, pl.len(), pl.sum("amount")).sort("event")
+    return [PastEvent(names[int(place)], *figures) for place, *figures in events.rows()]
+
 
 _IS_TOTAL = "labelled as a total"
 DATES = {"loss_date": "loss day", "report_date": "report day"}

@@ -3,14 +3,18 @@
 `read_network` tells the format from the content. A table of devices and their parents is a rooted
 tree already, and is checked here. Every other source becomes a NetworkX graph, which
 `graphs.from_graph` hangs from a root. NetworkX is imported only then.
+
+A book's ``network`` cell holds the path of such a file, from the folder of the book. Each pair of a
+file and a root is read once, so the rows that name it share one `Network`. A network that cannot be
+read is a problem in each of those rows.
 """
 
 import contextlib
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from pathlib import Path
-from typing import Protocol, Unpack
+from typing import Any, NamedTuple, Protocol, Unpack
 
 import numpy as np
 
@@ -18,16 +22,17 @@ from jaxperc.asking import asking
 from jaxperc.files.cells.columns import joinable
 from jaxperc.files.cells.currency import Exchange
 from jaxperc.files.cells.numbers import BLANKS
-from jaxperc.files.cells.options import Reading, checked, exchange_of
+from jaxperc.files.cells.options import Reading, checked, exchange_of, for_small_table
 from jaxperc.files.cells.problems import quoted, settle
 from jaxperc.files.cells.units import fold, read_unit
-from jaxperc.files.cells.vocabulary import DEVICES, LINKS, spellings
+from jaxperc.files.cells.vocabulary import DEVICES, LINKS, POLICIES, spellings
 from jaxperc.files.formats.archives import read_unpacked
-from jaxperc.files.formats.places import Key, TableSource, is_path
+from jaxperc.files.formats.places import FilePath, Key, TableSource, is_path
 from jaxperc.files.formats.sources import open_cells
 from jaxperc.files.tables.choices import check_columns
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.money import convert
+from jaxperc.files.tables.policies import Coded
 from jaxperc.files.tables.table import Table, open_table
 from jaxperc.files.tables.unread import ask_of_others
 from jaxperc.messages import InputError, listing, notice
@@ -98,7 +103,7 @@ def load_network(
 
         network = read_graphml(name)
     elif _GML.match(start):
-        from jaxperc.files.formats.gml import read_gml
+        from jaxperc.files.formats.graphml import read_gml
 
         network = read_gml(name, options.get("encoding"))
     elif not (isinstance(source, Network) or hasattr(source, "is_multigraph")):
@@ -110,7 +115,7 @@ def load_network(
         (chunk,) = table.chunks(whole=True)
         chunk, _, exchange = convert(chunk, table, exchange)
         if schema is LINKS:
-            from jaxperc.files.tables.links import link_graph
+            from jaxperc.files.tables.graphs import link_graph
 
             network = link_graph(chunk)
         else:
@@ -244,3 +249,81 @@ def _rerooted(network: Network, root: Key | None) -> Network:
         values["q"][above] = network.p[place]
         place = above
     return Network(network.device, parents, links=network.topology.links, **values)
+
+
+_SEPARATOR = "\n"  # joins a row's file and root into one text
+
+
+class NetworkFiles(NamedTuple):
+    """Where a book's networks are, and those that have been read so far."""
+
+    folder: Path
+    networks: Mapping[Hashable, Network]
+    """By their source and their root."""
+    paths: tuple[FilePath, ...] = ()
+    """Every file that a row has named, whether or not it could be read."""
+
+
+def _network_reading(reading: Reading, exchange: Exchange) -> Reading:
+    """Those of the book's reading choices that apply to a network's table too."""
+    names = {*DEVICES, *LINKS} - {*POLICIES}
+    chosen = reading.get("columns", {})
+    columns = {name: header for name, header in chosen.items() if name in names}
+    options: Reading = {"columns": columns, "exchange": exchange}
+    return checked(options | for_small_table(reading))
+
+
+def _locate(file: str, default: NetworkSource, folder: Path) -> NetworkSource:
+    """A row's network. One from ``--set`` is sought beside the book, and then from here."""
+    if not file:
+        if not is_path(default):
+            return default
+        file = os.fspath(default)
+        if not (folder / file).exists():
+            folder = Path()
+    return folder / file.replace("\\", "/")
+
+
+def read_networks(
+    chunk: Chunk,
+    given: Mapping[str, Any],
+    reading: Reading,
+    files: NetworkFiles,
+    exchange: Exchange,
+) -> tuple[Chunk, Coded[Network], NetworkFiles, Exchange]:
+    """Each row's network, with the ``files`` and the ``exchange`` as they stand afterwards.
+
+    ``given`` are the ``set`` values.
+    """
+    if "network" not in chunk.values and "network" not in given:
+        return chunk, Coded(-1, []), files, exchange
+    names = chunk.texts("network")
+    if "network" in given:
+        names = names.fill_null("")
+    pairs = names + _SEPARATOR + chunk.texts("root").fill_null(given.get("root", ""))
+
+    networks = dict(files.networks)
+    paths = list(files.paths)
+    outcomes: dict[str, Network | InputError] = {}
+    for pair in pairs.drop_nulls().unique(maintain_order=True):
+        file, _, root = pair.rpartition(_SEPARATOR)
+        source = _locate(file, given.get("network", ""), files.folder)
+        if is_path(source):
+            paths.append(source)
+        key = (os.fspath(source) if is_path(source) else id(source), root)
+        try:
+            if key not in networks:
+                options = _network_reading(reading, exchange)
+                networks[key], exchange = load_network(source, root or None, options)
+            outcomes[pair] = networks[key]
+        except InputError as error:
+            outcomes[pair] = error
+
+    def network_of(pair: str) -> Network:
+        outcome = outcomes[pair]
+        if isinstance(outcome, InputError):
+            raise outcome
+        return outcome
+
+    chunk, coded = chunk.encode("network", None, network_of, pairs)
+    return chunk, coded, NetworkFiles(files.folder, networks, tuple(paths)), exchange

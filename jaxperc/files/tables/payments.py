@@ -17,8 +17,7 @@ import numpy as np
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.layers import SAME_AMOUNT
 from jaxperc.files.tables.policies import Policies
-from jaxperc.loss.coverage import covered_loss
-from jaxperc.loss.payment import Payment
+from jaxperc.loss.payment import Payment, covered_loss
 from jaxperc.model.causes import coverage_names, division
 from jaxperc.model.domain import COVERAGE_TERMS
 from jaxperc.numerics.types import Column, Flags, Host, Index

@@ -30,7 +30,7 @@ from jaxperc.files.cells.problems import Problems, settle
 from jaxperc.files.cells.units import fold, read_unit
 from jaxperc.files.cells.vocabulary import OF_A_PRICE, WRITTEN, policy_schema
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
-from jaxperc.files.tables import periods, sublimits
+from jaxperc.files.tables import periods
 from jaxperc.files.tables.choices import set_values
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.claims_made import with_retroactive_dates
@@ -39,10 +39,14 @@ from jaxperc.files.tables.features import Feature, attach, with_features
 from jaxperc.files.tables.keys import read_keys, repeated_keys
 from jaxperc.files.tables.layers import with_towers
 from jaxperc.files.tables.money import convert
+from jaxperc.files.tables.networks import NetworkFiles, read_networks
 from jaxperc.files.tables.policies import Coded, Policies
-from jaxperc.files.tables.policy_networks import NetworkFiles, read_networks
-from jaxperc.files.tables.policy_values import SHAPE, check_given, read_values, unlikely
-from jaxperc.files.tables.policy_words import read_words
+from jaxperc.files.tables.policy_values import SHAPE, check_given, read_values, read_words, unlikely
+from jaxperc.files.tables.sublimits import (
+    check_franchises,
+    coverage_numbers,
+    with_sublimits_by_claim,
+)
 from jaxperc.files.tables.table import Table, open_table
 from jaxperc.files.tables.unread import ask_of_policies
 from jaxperc.files.tables.years import count_years, split_years
@@ -257,12 +261,12 @@ class PolicyTable:
         defaults = {**dict.fromkeys(self._given_by_causes, 0.0), **given}
         treeless = self._is_treeless(chunk.values)
         chunk, numbers = read_values(chunk, coded, defaults, self.optional, treeless)
-        chunk, terms = sublimits.coverage_numbers(chunk, table, given, self.causes)
+        chunk, terms = coverage_numbers(chunk, table, given, self.causes)
 
         policies = Policies(keys, numbers | terms, coded, chunk.rows, dates, causes=self.causes)
         chunk, policies = with_retroactive_dates(chunk, policies)
         if self.causes:
-            chunk = sublimits.check_franchises(chunk, policies)
+            chunk = check_franchises(chunk, policies)
         chunk, policies = with_features(chunk, policies, self.features, self.factor_fills)
         if self._has_layers:
             chunk, policies = with_towers(chunk, policies)
@@ -271,7 +275,7 @@ class PolicyTable:
             if policies.tower is not None:
                 layered |= np.bincount(policies.tower)[policies.tower] > 1
             beside = "layers or an attachment"
-            policies = sublimits.with_sublimits_by_claim(policies, layered, table.source, beside)
+            policies = with_sublimits_by_claim(policies, layered, table.source, beside)
         years = None
         if self.by_year:
             chunk, years = count_years(chunk, policies, self.annual)

@@ -4,24 +4,140 @@ A row's own cell comes first, and then the value from ``--set``. A row with an o
 distribution takes its mean and variance from that, and a row with a network must leave the tree's
 columns blank. Each number is then checked against its range, and against any other number that
 bounds it. `unlikely` finds values that are valid but probably in the wrong unit, to ask about.
+
+An underwriter knows how many devices a firm has, but seldom how they branch. A tree of radius R,
+whose devices have μ children on average, has
+
+    1 + μ + … + μ^R
+
+devices on average. `branching` sets this equal to ``network_size`` and solves for μ, by bisection
+on log μ. R is `RADIUS` unless the row gives one, and is at most the size less 1, so that μ ≥ 1. The
+variance of the count of children is μ - 1 unless it is given: that of one child plus a Poisson
+count.
+
+Some columns hold a word or a distribution, such as the cost family or the offspring. A book has few
+distinct values of each, so a distinct cell is read once and the column comes back as a `Coded`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from operator import methodcaller
 
 import numpy as np
 
 from jaxperc.files.cells.problems import quoted
+from jaxperc.files.cells.units import fold
 from jaxperc.files.cells.vocabulary import WRITTEN
 from jaxperc.files.tables.chunk import Chunk
+from jaxperc.files.tables.claims_made import read_trigger
 from jaxperc.files.tables.periods import exposure
 from jaxperc.files.tables.policies import Coded
-from jaxperc.files.tables.sizes import fill_trees
-from jaxperc.messages import InputError
+from jaxperc.messages import InputError, notice
 from jaxperc.model import domain
-from jaxperc.model.discrete import Discrete
+from jaxperc.model.cost import FAMILIES
+from jaxperc.model.discrete import Discrete, parse_discrete
+from jaxperc.model.domain import RANGES
 from jaxperc.model.network import Network, left_out
-from jaxperc.numerics.types import Host, Mask, Shared
+from jaxperc.numerics.arrays import distinct_rows
+from jaxperc.numerics.types import Column, Host, Mask, Shared
+
+RADIUS = 3
+_HALVINGS = 64  # of the bracket of log μ, which leaves only rounding
+
+
+def branching(size: Column, radius: Column) -> Column:
+    """The μ at which 1 + μ + … + μ^radius is ``size``."""
+    low = np.zeros(len(size))
+    high = np.log(size) / np.maximum(radius, 1)  # since μ^radius alone is at most the size
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        # The sum is (μ^(radius + 1) - 1) / (μ - 1), with μ = exp(middle).
+        too_small = np.expm1(middle * (radius + 1)) < size * np.expm1(middle)
+        low = np.where(too_small, middle, low)
+        high = np.where(too_small, high, middle)
+    return np.where(size > radius + 1, np.exp(high), 1.0)
+
+
+def fill_trees(chunk: Chunk, given: Mapping[str, float | str], has_tree: Mask) -> Chunk:
+    """Give rows with a ``network_size`` their tree, unless ``has_tree`` says they have one."""
+
+    def column(name: str, default: float = np.nan) -> Column:
+        value = chunk.column(name)
+        return np.where(np.isnan(value), given.get(name, default), value)
+
+    size = column("network_size")
+    stated = ~np.isnan(chunk.number("network_size"))
+    has_tree = has_tree | ~np.isnan(chunk.number("offspring_mean"))
+    if np.any(has_tree & stated):
+        where = chunk.where(has_tree & stated)
+        notice(f"{where}: network_size is not used where a row gives its own tree.")
+    sized = ~np.isnan(size) & ~has_tree
+    radius = column("radius", RADIUS)
+    possible = (size == 1) | ((size >= 2) & (size < np.inf))
+    remedy = "give a count of devices: 1, or 2 or more"
+    chunk = chunk.reject(sized & ~possible, "network_size", remedy)
+    reachable = np.isfinite(radius) & ((radius > 0) | (size == 1))
+    remedy = "no such tree has this network_size: give a finite radius of 1 or more, or none"
+    chunk = chunk.reject(sized & possible & ~reachable, "radius", remedy)
+    valid = sized & possible & reachable & RANGES["radius"].holds(radius)
+    tree_radius = np.where(valid, np.fmin(radius, np.floor(size - 1)), 0)
+    size = np.where(valid, size, 1.0)
+    first, same = distinct_rows(np.column_stack([size, tree_radius]))  # few sizes, in a long book
+    mean = branching(size[first], tree_radius[first])[same]
+    variance = column("offspring_var")
+    variance = np.where(np.isnan(variance) | (mean == 1), mean - 1, variance)
+    tree = {"offspring_mean": mean, "offspring_var": variance}
+    tree["radius"] = np.where(RANGES["radius"].holds(radius), tree_radius, radius)
+    filled = {name: np.where(sized, x, chunk.number(name)) for name, x in tree.items()}
+    return chunk.with_values(filled)
+
+
+_ORDINARY = (
+    "ordinary straight standard flat fixed normal regular amount sir excess retention perclaim "
+    "eachclaim peroccurrence eachandeveryloss eachandeveryclaim"
+)
+_TYPES = {"franchise": "franchise", **dict.fromkeys(_ORDINARY.split(), "ordinary")}
+
+
+def _one_of(words: Mapping[str, str]) -> Callable[[str], str]:
+    """A reader of cells that must be among the keys of ``words``."""
+
+    def read(text: str) -> str:
+        word = fold(text).replace("deductible", "") or "ordinary"
+        if word not in words:
+            raise InputError(f"use {' or '.join(sorted(set(words.values())))}")
+        return words[word]
+
+    return read
+
+
+_READERS: dict[str, Callable[[str], Discrete | str]] = {
+    "offspring": lambda text: parse_discrete(text, "offspring"),
+    "cost_family": _one_of({name: name for name in FAMILIES}),
+    "deductible_type": _one_of(_TYPES),
+    "segment": str,
+    "trigger": read_trigger,
+    "sublimit_basis": _one_of({name: name for name in ("net", "gross")}),
+    "source_depth": lambda text: parse_discrete(text, "source_depth"),
+}
+_OVERRULED_BY = {"source_depth": ["source_depth"], "offspring": ["offspring_mean", "network_size"]}
+"""A distribution from ``--set``, and the columns whose numbers take precedence over it in a row."""
+
+
+def read_words(chunk: Chunk, given: Mapping[str, float | str]) -> tuple[Chunk, dict[str, Coded]]:
+    """The coded columns by name. ``given`` are the ``set`` values."""
+    defaults = {name: value for name, value in given.items() if isinstance(value, str)}
+    coded: dict[str, Coded] = {}
+    for name, read in _READERS.items():
+        cells = chunk.values.get("source_depth_distribution") if name == "source_depth" else None
+        chunk, coded[name] = chunk.encode(name, defaults.get(name), read, cells)
+    for name, number_columns in _OVERRULED_BY.items():
+        given_numbers = [chunk.values[x] for x in number_columns if x in chunk.values]
+        if name in defaults and given_numbers:
+            codes, items = coded[name].codes, coded[name].items
+            has_number = ~np.isnan(given_numbers).all(0)
+            coded[name] = Coded(np.where((codes == len(items) - 1) & has_number, -1, codes), items)
+    return chunk, coded
+
 
 SHAPE = ("offspring_mean", "offspring_var", "radius")
 _LONGEST_COVER = 100  # years

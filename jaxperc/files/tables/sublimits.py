@@ -15,8 +15,7 @@ from jaxperc.files.cells.options import INSURED
 from jaxperc.files.cells.problems import quoted
 from jaxperc.files.tables.chunk import Chunk
 from jaxperc.files.tables.policies import Policies
-from jaxperc.files.tables.table import Table
-from jaxperc.files.tables.wording import EXCLUDED
+from jaxperc.files.tables.table import EXCLUDED, Table
 from jaxperc.messages import InputError, listing
 from jaxperc.model.causes import Causes, coverage_names
 from jaxperc.model.domain import COVERAGE_RANGES, COVERAGE_TERMS

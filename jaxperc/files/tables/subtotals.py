@@ -11,9 +11,9 @@ import polars as pl
 from jaxperc.asking import confirm
 from jaxperc.files.cells.vocabulary import AMOUNTS, ROUNDED
 from jaxperc.files.tables.chunk import Chunk
+from jaxperc.files.tables.furniture import SUBTOTAL
 from jaxperc.files.tables.periods import days, groups
 from jaxperc.files.tables.table import Table
-from jaxperc.files.tables.total_rows import SUBTOTAL
 from jaxperc.messages import listing, notice
 from jaxperc.numerics.types import Column, Flags, Index
 

@@ -5,6 +5,14 @@ known column, and leaves out the rows that are not data. `Table.chunks` then rea
 matched columns by their kinds, and yields a `Chunk` for every `CHUNK` rows, or one for the whole
 table. Scales have been applied by then, but currencies are not yet converted and no value has been
 checked against the model. Each chunk holds the problems of its own rows.
+
+`vetted` looks at each column before it is read. 31/12/9999 for a policy that was never cancelled,
+and $- for a limit that was not given, become blanks. A key that a spreadsheet has rounded to
+1.2E+15 can only be asked about.
+
+A schedule may have words in place of a sublimit or a retroactive date. "Full limits" and "Full
+prior acts" mean a blank. "Not covered" excludes the coverage, and "Inception" is the start of the
+cover. `without_words` blanks both kinds, and returns a mask of the rows with the second.
 """
 
 import dataclasses
@@ -15,6 +23,7 @@ from typing import TypeVar
 import numpy as np
 import polars as pl
 
+from jaxperc.asking import confirm
 from jaxperc.files.cells.columns import (
     Parsed,
     as_key,
@@ -24,10 +33,11 @@ from jaxperc.files.cells.columns import (
     read_numbers,
 )
 from jaxperc.files.cells.coverage_headers import coverages_of
+from jaxperc.files.cells.dates import PLACEHOLDER
 from jaxperc.files.cells.headers import PLUS, match_headers
 from jaxperc.files.cells.headings import Heading, Layout
 from jaxperc.files.cells.notes import noted_currency
-from jaxperc.files.cells.numbers import BLANKS, FAULTY, WORDS_OR_BLANKS
+from jaxperc.files.cells.numbers import BLANKS, DASHES, FAULTY, NATIVE, WORDS_OR_BLANKS
 from jaxperc.files.cells.options import Reading
 from jaxperc.files.cells.problems import Problems, quoted
 from jaxperc.files.cells.units import read_unit
@@ -38,12 +48,93 @@ from jaxperc.files.formats.places import TableSource
 from jaxperc.files.formats.sources import open_cells
 from jaxperc.files.tables import furniture
 from jaxperc.files.tables.chunk import Chunk
-from jaxperc.files.tables.odd_cells import vetted
+from jaxperc.files.tables.furniture import without_totals
 from jaxperc.files.tables.statuses import bound_rows
-from jaxperc.files.tables.total_rows import without_totals
-from jaxperc.files.tables.wording import without_words
 from jaxperc.messages import InputError, listing, notice
-from jaxperc.numerics.types import Index
+from jaxperc.model.domain import coverage_term
+from jaxperc.numerics.types import Flags, Index
+
+_ACCOUNTING_ZERO = r"^[^0-9]{1,4}[-–—]$|^[-–—][^0-9]{1,4}$"
+_ROUNDED_KEY = rf"(?i)^{NATIVE}?[0-9]([.,][0-9]+)?e\+[0-9]+$"
+_DAY_NUMBER = rf"^{NATIVE}[0-9]{{5}}(\.|$)"
+
+
+def vetted(
+    column: pl.Series, kind: str, cells: Cells, header: str, rows: Index, is_set: bool
+) -> pl.Series:
+    """The column, which bears our name, with a blank for each cell that stands for no value.
+
+    ``is_set`` says that ``--set`` fills its blanks.
+    """
+    name = column.name
+
+    def tell(odd: pl.Series, text: str, topic: str | None = None) -> None:
+        if odd.any():
+            said = (
+                f"{cells.source}, rows {listing(rows[odd.arg_true()])}, column {header!r}: {text}."
+            )
+            confirm(topic, said) if topic else notice(said)
+
+    if name == "cancellation_date":
+        text = as_text(column)
+        never = text.str.contains(PLACEHOLDER).fill_null(False)
+        tell(never, "a placeholder for no date is read as no cancellation")
+        return text.set(never, None)
+    if column.dtype != pl.String:
+        return column
+    if name in ("policy_id", "claim_id"):
+        rounded = "a spreadsheet seems to have rounded these keys"
+        doubt = f"{rounded}, so different ones may have become equal. Export the column as text"
+        tell(column.str.contains(_ROUNDED_KEY), doubt, "keys")
+    if name == "total_loss" and not is_set:
+        dashes = column.str.strip_chars().is_in(list(DASHES))
+        doubt = "if a dash is no loss, give --set total_loss=0. It would be read as unknown"
+        tell(dashes, doubt, "values")
+    if not cells.formats_known and kind == "date":
+        remedy = "If the workbook's count from 1904, save it as xlsx"
+        doubt = f"these day numbers count from 1900. {remedy}"
+        tell(column.str.contains(_DAY_NUMBER), doubt, "formats")
+    if name in ("limit", "aggregate_limit") and column.str.contains("[-–—]").any():
+        text = as_text(column)
+        zero = (text.str.contains(_ACCOUNTING_ZERO) & ~text.is_in(list(BLANKS))).fill_null(False)
+        tell(zero, "a limit of $- would be read as no limit, and not as 0", "values")
+        return text.set(zero, None)
+    return column
+
+
+AT_INCEPTION = "retroactive at inception"
+EXCLUDED = "excluded by "
+"""Before a coverage's column, it names the rows whose cell there says that there is no cover."""
+_NO_COVER = "not(covered|included|purchased|bought|taken|insured)|no(cover|coverage)|excluded"
+_NO_SUBLIMIT = "(full|policy|fullpolicy)limits?|full|included|covered|nosublimit"
+_NO_DATE = "(full|unlimited)(prior(acts)?|retro(active)?)?(cover(age)?)?|fpa|prioracts"
+_INCEPTION = "(at|policy)?inception(date)?"
+
+
+def _says(column: pl.Series, words: str) -> pl.Series:
+    """Whether each cell is one of these ``words``, whatever its case, spaces and punctuation."""
+    folded = as_text(column).str.to_lowercase().str.replace_all(r"[\s._-]", "")
+    return folded.str.contains(f"^({words})$").fill_null(False)
+
+
+def without_words(frame: pl.DataFrame) -> tuple[pl.DataFrame, dict[str, Flags]]:
+    """The cells with those words blanked, and the rows where they said more than a blank does."""
+    blanked = []
+    masks = {}
+    for column in frame.select(pl.col(pl.String)):
+        if column.name == "retroactive_date":
+            name, meaningful, blank = AT_INCEPTION, _INCEPTION, _NO_DATE
+        elif term := coverage_term(column.name):
+            name = EXCLUDED + column.name
+            # Nil excludes the coverage only as a limit. Elsewhere it is an amount.
+            meaningful = _NO_COVER + "|nil" * ("limit" in term)
+            blank = _NO_SUBLIMIT + "|nil" * (term == "deductible")
+        else:
+            continue
+        masks[name] = _says(column, meaningful).to_numpy()
+        blanked.append(column.set(_says(column, f"{meaningful}|{blank}"), None))
+    return frame.with_columns(blanked), masks
+
 
 T = TypeVar("T")
 CHUNK = 2**20  # rows that are read at once, which bounds a long book's memory
