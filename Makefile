@@ -2,16 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO := docs/demo/synthetic_cyber
-BOOK := $(DEMO)_renewals.csv --posterior build/demo.nc --config $(DEMO).toml
 
 .PHONY: demo test lint
 
 demo: $(VENV)/ready
 	@mkdir -p build
-	@echo "The demo's firms, claims and events are synthetic. The first run takes a few minutes."
+	@echo "The demo's firms, claims and events are synthetic. The first run takes about a minute."
 	$(BIN)/jaxperc fit $(DEMO)_schedule.csv $(DEMO)_loss_run.csv --config $(DEMO).toml -o build/demo.nc
-	$(BIN)/jaxperc price $(BOOK) -o build/demo.xlsx
-	$(BIN)/jaxperc report $(BOOK) -o build/demo.html
+	$(BIN)/jaxperc report $(DEMO)_renewals.csv --posterior build/demo.nc --config $(DEMO).toml -o build/demo.html --workbook build/demo.xlsx
 	@echo "The premiums are in build/demo.xlsx, and the report is build/demo.html."
 
 test: $(VENV)/ready

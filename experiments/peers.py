@@ -4,7 +4,8 @@ python experiments/peers.py
 
 The peers have no cluster, so the policies have p = q = 0. Each peer is told the range of the
 answer, and its lattice is read by interpolation, which is more accurate than its own quantile.
-Each is timed on the coarsest lattice that reaches 1e-4. A first use is a whole process.
+Each is timed on the coarsest lattice that brings one policy in twenty within 1e-4. A first use is a
+whole process.
 """
 
 import functools
@@ -103,9 +104,9 @@ def book_of(count):
     return np.column_stack([rate, mean, mean * random.uniform(0.4, 1.5, count)])
 
 
-def solve(name, count, log2):
+def solve(name, count, log2, every=1):
     warnings.simplefilter("ignore")
-    policies = book_of(count)
+    policies = book_of(count)[::every]
     if name == "jaxperc":
         return by_jaxperc(policies)
     return np.array([PEERS[name](*policy, log2) for policy in policies])
@@ -115,13 +116,18 @@ def compare(count):
     from timing import fresh, once
 
     wanted = np.array([exact(*policy) for policy in book_of(count)])
+
+    def worst(found, every=1):
+        columns = min(count, 2)  # one policy's VaR, or a book's VaRs and TVaRs
+        return np.abs(found[:, :columns] / wanted[::every, :columns] - 1).max()
+
     for name in ("jaxperc", *PEERS):
         for log2 in range(8, 19):
-            found = solve(name, count, log2)[:, : min(count, 2)]
-            error = np.abs(found / wanted[:, : found.shape[1]] - 1).max()
-            if error < 1e-4 or name == "jaxperc":
+            every = 1 if name == "jaxperc" else 20
+            if worst(solve(name, count, log2, every), every) < 1e-4 or name == "jaxperc":
                 break
-        again = min(once(functools.partial(solve, name, count, log2))[0] for _ in range(2))
+        again, found = once(functools.partial(solve, name, count, log2))
+        error = worst(found)
         first = fresh(f"import peers; peers.solve({name!r}, {count}, {log2})")[0]
         cells = "" if name == "jaxperc" else f" on 2^{log2} cells"
         print(

@@ -26,6 +26,7 @@ SINGULAR = {x: x.removesuffix("s") for x in ("columns", "factors", "transactions
 READING = (*PAIRED, *LISTED, *SINGLE, *SWITCHES)
 _PATHS = (
     "output",
+    "workbook",
     "by_output",
     "return_periods",
     "relativities",

@@ -1,5 +1,6 @@
 """Every two choices work together, and agree with a plain lattice, or are refused with a remedy."""
 
+import html
 import io
 import re
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import choices
 import lattice
 import numpy as np
+import openpyxl
 import polars as pl
 import pytest
 import xarray as xr
@@ -30,6 +32,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxperc.inference.saved.result import assemble_fit
+from jaxperc.messages import short_money
 
 
 def period(row, copies=1):
@@ -86,7 +89,7 @@ def test_pricing(row, run):
     flags += ["--stop-loss", "{}:{}".format(*row["_cover"])] if "_cover" in row else []
     flags += {
         "price": ["--precision", row.get("_precision")],
-        "report": ["-o", "page.html"],
+        "report": ["-o", "page.html", "--workbook", "prices.xlsx"],
         "harden": ["--budget", 1000],
         "limits": ["--policy", "B", "--deductible", row.get("deductible", 0)],
     }[command]
@@ -126,16 +129,26 @@ def test_pricing(row, run):
         assert shown("1,000: ", result.err) <= shown("evenly: ", result.err) < before * 1.0001
         return
     if command == "report":
-        page = Path("page.html").read_text()
+        page = html.unescape(Path("page.html").read_text())
+        summary = openpyxl.load_workbook("prices.xlsx")["Summary"].values
+        figures = {name: values for name, *values in summary if name}
+
+        def on_both(heading, label=None):
+            """The workbook's figure, which the page must show rounded."""
+            value = figures[label or heading][0]
+            assert re.search(f"{heading}</dt><dd><b>[A-Z ]*{short_money(value)}<", page)
+            return value
+
         if "written_premium" in row:
-            written = shown("Written premium</dt><dd><b>", page)
-            near(shown("Loss ratio</dt><dd><b>", page) / 100 * written, "loss_mean", book, 2e-2)
-        near(shown("Expected loss</dt><dd><b>", page), "loss_mean", book, 6e-4)
+            near(figures["Loss ratio"][0] * on_both("Written premium"), "loss_mean", book, 6e-4)
+        near(on_both("Expected loss"), "loss_mean", book, 6e-4)
         if "_cover" in row:
-            near(shown("recovery</dt><dd><b>", page), "recovery", book, 3e-3)
+            ceded = figures["expected loss"][1]
+            near(ceded, "recovery", book, 3e-3)
+            assert f"recovers {short_money(ceded)} on average" in page
         if len(layers(row)) == 1:
-            near(shown("Premium</dt><dd><b>", page) / 2, "premium", one, 6e-4)
-        near(shown("TVaR at [^<]*</dt><dd><b>", page), "tail_value_at_risk", book, 3e-3)
+            near(on_both("model's premium", "Model's premium") / 2, "premium", one, 6e-4)
+        near(on_both(f"TVaR at {100 * level:g}%"), "tail_value_at_risk", book, 3e-3)
         return
     table = pl.read_csv(io.StringIO(result.out))
     if command == "limits":

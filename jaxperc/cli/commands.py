@@ -91,7 +91,7 @@ def fit(verbose: bool, **options: Any) -> None:
 
 
 @with_flags(
-    "output posterior events title",
+    "output workbook posterior events title",
     f"{_OF_A_BOOK} tail quota_share stop_loss in_force by device",
     book=_BOOK,
     output=Flag("Where to write the page.", "FILE.html", NEEDED),
@@ -104,7 +104,8 @@ def report(**options: Any) -> None:
 
     with display.progress() as progress:
         write_report(**options, progress=progress)
-    display.say(f"Wrote the report to {options['output']}.")
+    also = f", and the workbook to {options['workbook']}" * bool(options["workbook"])
+    display.say(f"Wrote the report to {options['output']}{also}.")
 
 
 @with_flags(

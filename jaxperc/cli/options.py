@@ -134,6 +134,7 @@ _PANELS = {
     },
     "Output": {
         "output": Flag("A .csv, .tsv, .xlsx or .parquet file. Default: standard output.", "FILE"),
+        "workbook": Flag("Also write the workbook of these prices.", "FILE.xlsx"),
         "title": Flag("The page's title.", None, "Cyber risk report"),
         "by": Flag("Sum the book by this column, with its combined ratios.", "COLUMN"),
         "by_output": Flag("Also write the table of --by.", "FILE"),

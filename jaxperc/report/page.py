@@ -8,13 +8,13 @@ import dataclasses
 from typing import Unpack
 
 from jaxperc.asking import asking
-from jaxperc.book.handover import assumptions
+from jaxperc.book.handover import assumptions, write_prices
 from jaxperc.book.outcome import Setting
 from jaxperc.book.prices import in_force_day
 from jaxperc.book.reinsurance import Terms, read_treaties
 from jaxperc.book.source import open_source
 from jaxperc.files.cells.options import Reading
-from jaxperc.files.formats.output import check_destination
+from jaxperc.files.formats.output import check_apart, check_destination
 from jaxperc.files.formats.places import FilePath, TableSource, is_path
 from jaxperc.inference.data.as_of import Day
 from jaxperc.inference.saved.future import FutureTrend
@@ -33,6 +33,7 @@ def write_report(
     book: TableSource,
     output: FilePath,
     *,
+    workbook: FilePath | None = None,
     posterior: Posterior | None = None,
     principle: str = "std",
     loading: float = 0.1,
@@ -54,6 +55,7 @@ def write_report(
 
     The ``output`` ends in ``.html``, and ``tail`` is the level of the book's VaR and TVaR. Written
     premiums are judged by the classes of ``by``, or else by the segments and the fit's classes.
+    A ``workbook`` gets the same prices as an .xlsx file, so that the book is priced only once.
 
     >>> import pathlib, tempfile
     >>> book = {"rate": [4], "p": [0], "q": [0], "cost_mean": [100], "cost_sd": [50]}
@@ -67,12 +69,17 @@ def write_report(
     """
     treaties = read_treaties(quota_share, stop_loss)
     wanted = request(principle, loading, tail, False, policy_tails=False, treaties=treaties)
-    check_destination(output, PAGES, filter(is_path, (book, posterior, events, causes)))
+    outputs = [(output, PAGES), *([] if workbook is None else [(workbook, (".xlsx",))])]
+    check_apart(output, workbook)
+    for path, suffixes in outputs:
+        check_destination(path, suffixes, filter(is_path, (book, posterior, events, causes)))
     runner = Runner(device)
     # Whatever a command would warn of belongs on the page too.
     with heard() as notes, float64(runner.devices[0]):
         source = open_source(book, posterior, draws, reading, events, causes, by, future_trend)
-        source, job = dataclasses.replace(source, described=True).job(wanted, output, PAGES)
+        source, job = dataclasses.replace(source, described=True).job(wanted)
+        for path, suffixes in outputs:  # the networks' files and the rows are now known too
+            check_destination(path, suffixes, source.table.files, len(job.policies))
         day = in_force_day(job, in_force, reading.get("date_order"))
         surveyed = survey(source, job, Setting(runner, source.every_draw, progress), day)
 
@@ -103,3 +110,5 @@ def write_report(
             # The fit's failures have their own place on the page, among its verdicts.
             notes=[note for note in notes if not note.startswith("The fit failed")],
         )
+        if workbook is not None:
+            write_prices(workbook, source, wanted, surveyed.as_priced, notes)

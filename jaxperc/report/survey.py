@@ -50,7 +50,10 @@ class NamedRisk(NamedTuple):
 class Survey:
     """Every number that the report shows of a book."""
 
+    as_priced: Prices
+    """With the table that `jaxperc.price` gives."""
     prices: Prices
+    """With only the keys, our own columns and each policy's share of the tail."""
     ranges: dict[str, tuple[float, float]]
     """The least and the greatest value of each input, over the policies."""
     families: list[str]
@@ -174,12 +177,12 @@ def _premium_steps(source: Source, outcome: Outcome, row: Index) -> dict[str, fl
 def survey(source: Source, job: Job, setting: Setting, in_force: float | None) -> Survey:
     """Price the ``job``, which must ask for the book's tail, and gather what the page shows."""
     outcome = compute(job, setting, shares=True)
-    prices = as_prices(outcome, source, in_force)
-    assert prices.table is not None
-    table = prices.table.select(*job.policies.keys, *outcome.columns)
+    as_priced = as_prices(outcome, source, in_force)
+    assert as_priced.table is not None
+    table = as_priced.table.select(*job.policies.keys, *outcome.columns)
     if outcome.tail is not None and outcome.tail.shares is not None:
         table = table.with_columns(tail_share=outcome.tail.shares.rows)
-    prices = dataclasses.replace(prices, table=table)
+    prices = dataclasses.replace(as_priced, table=table)
 
     progress = setting.progress
     progress(_CHARTS, 0, _CHART_STEPS)
@@ -206,6 +209,7 @@ def survey(source: Source, job: Job, setting: Setting, in_force: float | None) -
 
     families = np.ravel(policies.coded["cost_family"].map(str, job.family))
     return Survey(
+        as_priced=as_priced,
         prices=prices,
         ranges={name: (np.nanmin(values), np.nanmax(values)) for name, values in inputs.items()},
         families=sorted(set(families.tolist())),

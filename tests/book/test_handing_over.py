@@ -13,6 +13,7 @@ from oracles import example
 from scipy import integrate, optimize, stats
 
 import jaxperc
+from jaxperc.report import write_report
 
 GAMMA = {"p": 0, "q": 0, "cost_family": "gamma", "cost_mean": 1000, "cost_sd": 1000}
 BOOK = {"rate": [1.0, 2.0, 3.0], "written_premium": [1000.0, 3000, 5000]}
@@ -172,6 +173,24 @@ def test_an_event_is_priced_with_the_book_in_force(day, date, costs):
     table = jaxperc.price(book, set=GAMMA | {"rate": 0.1}, events=events, in_force=day).events
     assert table["in_force_date"][0] == datetime.date.fromisoformat(day or date)
     assert_allclose(table["in_force_loss_mean"], 0.5 * costs, 1e-4)
+
+
+def test_the_reports_workbook_is_that_of_price(tmp_path):
+    job = {"set": GAMMA, "quota_share": "40%", "tail": 1 - ALPHA}
+    jaxperc.price(BOOK, output=tmp_path / "a.xlsx", policy_tails=False, **job)
+    write_report(BOOK, tmp_path / "b.html", workbook=tmp_path / "b.xlsx", **job)
+    a, b = (openpyxl.load_workbook(tmp_path / name) for name in ("a.xlsx", "b.xlsx"))
+    assert [[*sheet.values] for sheet in a] == [[*sheet.values] for sheet in b]
+
+
+@pytest.mark.parametrize("name", ["book.xlsx", "out.csv", "missing/out.xlsx", "out.html"])
+def test_a_report_whose_workbook_cannot_be_written_writes_nothing(name, tmp_path):
+    book = tmp_path / "book.xlsx"
+    pl.DataFrame(BOOK).write_excel(book)
+    before = book.read_bytes()
+    with pytest.raises(jaxperc.InputError, match=Path(name).name):
+        write_report(book, tmp_path / "out.html", workbook=tmp_path / name, set=GAMMA)
+    assert [*tmp_path.iterdir()] == [book] and book.read_bytes() == before
 
 
 def test_the_workbook(tmp_path):
