@@ -25,6 +25,7 @@ from demo_job import (
     scaling,
     small_books,
     towers,
+    tutorial,
 )
 from numpy.testing import assert_allclose
 from real_job import cycles
@@ -338,6 +339,7 @@ if __name__ == "__main__":
             fitting,
             rating,
             make_demo,
+            tutorial,
             limits,
             cycles,
             price,

@@ -1,6 +1,9 @@
 """The insurer's job on the demo's book, as whole commands, in multiples of starting JAX."""
 
 import os
+import re
+import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -86,6 +89,20 @@ def make_demo():
             subprocess.run(words, cwd=folder, env=environment, check=True, capture_output=True)
             seconds = time.perf_counter() - began
             print(f"  {name}: {seconds / min(start, a_start(folder)):.1f} starts ({seconds:.0f} s)")
+
+
+def tutorial():
+    """The tutorial's commands in turn, from an empty cache."""
+    page = (DEMO.parent / "tutorial.md").read_text()
+    with tempfile.TemporaryDirectory() as folder:
+        shutil.copytree(DEMO, folder, dirs_exist_ok=True)
+        start = a_start(folder)
+        lines = re.findall(r"^jaxperc (.*)", page, re.M)
+        seconds = [command(folder, *shlex.split(line))[0] for line in lines]
+        each = ", ".join(
+            f"{line.split()[0]} {x:.0f} s" for line, x in zip(lines, seconds, strict=True)
+        )
+        print(f"  {sum(seconds) / min(start, a_start(folder)):.1f} starts ({each})")
 
 
 def timed(name, book, *flags, verb="price", turns=2):
