@@ -7,8 +7,8 @@ With L the book's total, L_i a row's loss and θ a draw of the fit,
 The rows' own figures give the first term, the covariances the second, and the rows' means under
 every draw the last. A row's share of the sd is Euler's, Cov(L_i, L) / sd(L).
 
-`price` and `evaluate` both come here. Concrete values make their own `Choices` on the way. Traced
-values cannot, and follow those of the book as it was read.
+`evaluate` comes here, and so does `price` unless the book has closed forms. Concrete values make
+their own `Choices` on the way. Traced values cannot, and follow those of the book as it was read.
 """
 
 import dataclasses

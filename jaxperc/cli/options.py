@@ -78,7 +78,11 @@ _PANELS = {
             "The yearly growth of rate or cost_mean after the fit's last day, such as rate=5%.",
             "NAME=GROWTH",
         ),
-        "draws": Flag("How many of the saved fit's draws to price. Default: all.", kind=int),
+        "draws": Flag(
+            "Price so many of the saved fit's draws, each in full. Default: all, which a "
+            "large book estimates from some.",
+            kind=int,
+        ),
         "limit": _repeated(
             "A limit for every policy, such as 250k. Give it once for each.", "AMOUNT"
         ),
@@ -100,14 +104,20 @@ _PANELS = {
     },
     "Events and treaties": {
         "events": Flag("A table of events that hit many firms at once.", "FILE"),
-        "in_force": Flag("The day on which to price each event. Default: its fullest.", "DATE"),
+        "in_force": Flag(
+            "The day on which to price each event. Default: that with most limits in force.", "DATE"
+        ),
         "quota_share": Flag("A quota share, such as 40%:30%:200%.", "CESSION[:COMMISSION[:CAP]]"),
         "stop_loss": Flag(
             "A stop loss on what is kept, such as 5M:20M or 75%:50%.", "RETENTION:LIMIT"
         ),
     },
     "The loss run": {
-        "as_of": Flag("The day on which it was drawn, or complete. Default: its own date.", "DATE"),
+        "as_of": Flag(
+            "The loss run's date, or 'complete' if no claim is still to be reported. "
+            "Default: the date found in it.",
+            "DATE",
+        ),
         "split": Flag("The first day, or the first period, to hold out.", "DATE|PERIOD", NEEDED),
         "development": Flag(
             "Develop open claims by their age in months, such as '6:1.8 12:1.3 36:1', or none.",
@@ -147,7 +157,9 @@ _PANELS = {
     "Running": {
         "config": Flag("A TOML file of flags, such as column = ['limit=Ceiling'].", "FILE"),
         "device": Flag("auto, cpu, gpu, tpu, or one device such as gpu:1.", None, "auto"),
-        "precision": Flag("float64, or float32 for the moments.", None, "float64"),
+        "precision": Flag(
+            "float64, or float32 for a book with no terms, causes or tail.", None, "float64"
+        ),
         "coordinator": Flag("On several hosts: process 0's address, or auto.", "HOST:PORT"),
         "processes": Flag("How many processes run.", kind=int),
         "process_id": Flag("This one's number. Process 0 writes.", kind=int),

@@ -54,7 +54,7 @@ def show_prices(prices: Prices, level: float) -> None:
         say(f"Expected loss by cause: {'; '.join(by_cause)}.")
     if total.premium_low is not None and total.premium_high is not None:
         say(
-            f"Over 90% of the fit's draws the expected loss runs from "
+            f"In the fit's 90% interval the expected loss runs from "
             f"{money(total.loss_mean_low or 0)} to {money(total.loss_mean_high or 0)}, and the "
             f"premium from {money(total.premium_low)} to {money(total.premium_high)}."
         )

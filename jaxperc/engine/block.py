@@ -57,6 +57,7 @@ class Block(NamedTuple):
     powers: powers.Powers | None
     tree: Risk | None
     pull: "Mixed | None" = None
+    """The cotangent of each figure, for the reverse pass."""
 
 
 class Mixed(NamedTuple):
@@ -83,6 +84,7 @@ class Mixed(NamedTuple):
     alone: Float[AnyArray, "rows streams"]
     """What one hit costs in a period with no other attack."""
     doubt: Float[AnyArray, " rows"]
+    """A relative error that the rough distribution cannot show."""
     by_draw: Float[AnyArray, " rows"]
     """The largest relative change in one draw's premium, among those that are read roughly. A
     remote layer has the fewest digits under the mildest draws, which a mean would hide."""

@@ -3,7 +3,7 @@
 Three cumulants cannot describe a book of a few firms, a very heavy tail, or events that often hit
 one firm twice. Given a *case*, which is a draw and a list of events, the book's transform is
 exactly the product of its firms'. There are too many cases to list under a fit or a long calendar.
-So the first resolution stays, and what it misses is summed over a few hundred cases:
+So the first resolution stays, and what it misses is summed over at most a thousand or so cases:
 
     φ = φ by cumulants + Σ_cases weight × (the case's exact φ - its φ by cumulants).
 

@@ -24,10 +24,10 @@ from jaxperc.engine.period import period_kernel
 from jaxperc.engine.reduction import Reduction
 from jaxperc.engine.resolution import ENDLESS, FEW_DRAWS
 from jaxperc.engine.transforms import (
-    CAPPED,
+    AGGREGATED,
     OPEN,
+    SUBLIMITED,
     TOWER,
-    WHOLE,
     Gaps,
     Period,
     Situations,
@@ -89,7 +89,7 @@ class Firms(NamedTuple):
 
 
 def ends(terms: dict[str, Floats]) -> tuple[Floats, Floats, Floats, Floats]:
-    """R, then the covered loss at which each layer starts and ends, and its jump."""
+    """The retention, the covered loss at which each layer starts and ends, and its jump."""
     retained, foot, jump = layer(terms)
     jump = namespace(terms).minimum(jump, terms["limit"])
     return retained, retained + foot, retained + foot + terms["limit"] - jump, jump
@@ -119,12 +119,12 @@ def plan_firms(engine: Engine, period: Index, firm: Index, claims: Floats, movab
     for size in np.unique(count):
         layers = ordered[count == size].reshape(-1, size)
         lead = layers[:, 0]
-        form = np.where(aggregated[lead], CAPPED if size == 1 else TOWER, OPEN)
-        form[capped[lead]] = WHOLE
+        form = np.where(aggregated[lead], AGGREGATED if size == 1 else TOWER, OPEN)
+        form[capped[lead]] = SUBLIMITED
         overlap = (feet[layers[:, 1:]] < tops[layers[:, :-1]] * (1 - 1e-9)).any(1) & (form == OPEN)
         most = np.zeros(len(lead), int)
         expected = 2 * claims[lead].max()
-        most[form == WHOLE] = expected + 8 * np.sqrt(expected) + 4
+        most[form == SUBLIMITED] = expected + 8 * np.sqrt(expected) + 4
         if (towers := form == TOWER).any():
             mean = claims[lead[towers], None] * (2 if engine.draw_count > 1 else 1) + 1e-12
             frailty = frailties(engine, lead[towers], np.zeros(1, int)) + 1e-6
@@ -191,7 +191,7 @@ def _cut_apart(terms: dict[str, Floats]) -> tuple[dict[str, Floats], Floats]:
 def _payments(
     engine: Engine, rows: Index, terms: dict[str, Floats], draws: Draws, cells: int
 ) -> Cells:
-    """The `Period.claims` of `WHOLE` periods. What a hit adds is the derivative by the hits."""
+    """The `Period.claims` of `SUBLIMITED` periods. A hit adds the derivative by the hits."""
     streams = engine.model.rows.hits.shape[1]
     hits = np.tile(_FEW_HITS * np.eye(1 + streams, streams, -1), (len(rows), 1))
     places = np.repeat(np.arange(len(rows)), 1 + streams)
@@ -224,14 +224,14 @@ def bands(
     deductible = 0 * limit
     if of.form != OPEN:
         most = terms["aggregate_limit"]
-        top = most if of.form == CAPPED else xp.minimum(most, of.most * limit)
-    if of.form in (CAPPED, TOWER):
+        top = most if of.form == AGGREGATED else xp.minimum(most, of.most * limit)
+    if of.form in (AGGREGATED, TOWER):
         deductible = terms["aggregate_deductible"]
         top = deductible + top
     changes |= {"trial": top, "crowded": np.full(rows.shape, 1.0 * (of.form == OPEN))}
     flat = {name: x.ravel() for name, x in changes.items()}
     chosen = Draws(draws, np.zeros(len(draws)))
-    if of.form == WHOLE:
+    if of.form == SUBLIMITED:
         found = _payments(
             engine, rows.ravel(), flat | {"own": np.full(rows.size, own)}, chosen, cells
         )

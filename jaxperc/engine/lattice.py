@@ -1,6 +1,7 @@
 """A sum of claims on a lattice, and on one of half the cells beside it, by a damped FFT.
 
-With n cells f_j and a step of 1, an amount's gap 1 - E exp(-sY) at s_k = (A + 2πik) / 2n is
+Take n cells of width 1, and let f_j be the mean of P(Y > y) over cell j. The amount's gap
+1 - E exp(-sY) at s_k = (A + 2πik) / 2n is
 
     (1 - exp(-s_k)) Σ_j f_j exp(-s_k j).
 

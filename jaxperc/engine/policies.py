@@ -38,7 +38,7 @@ class Figures(NamedTuple):
 
     columns: dict[str, Floats]
     mean: Floats
-    """Under each draw, as are the next three."""
+    """Under each draw that is priced, as are ``variance``, ``premium`` and ``added``."""
     variance: Floats
     premium: Floats | None
     added: Floats | None
@@ -46,7 +46,7 @@ class Figures(NamedTuple):
     alone: Floats
     by_kind: Floats
     claims: Floats
-    """As in `Mixed`, before the share."""
+    """These three are as in `Mixed`. Only ``claims`` is before the share."""
     slopes: dict[str, Floats]
     errors: Floats
     """Relative, shaped (rows, 3, 2): of the moments, the tail and the interval; by the lattice and

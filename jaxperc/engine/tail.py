@@ -17,7 +17,7 @@ import numpy as np
 from jaxperc.engine import scenes
 from jaxperc.engine.inversion import DENSITY, EXCESS, PASSING
 from jaxperc.engine.resolution import BOOK_TOLERANCE, EVENT_TOLERANCE, RETURN_TOLERANCE
-from jaxperc.engine.total import Exact, Threshold, Total
+from jaxperc.engine.total import Exact, Threshold, TotalLoss
 from jaxperc.engine.transforms import Gaps
 from jaxperc.engine.whole import Book
 from jaxperc.numerics.arrays import frozen, members, namespace, replaced, sum_by
@@ -91,7 +91,7 @@ def _of_firms(book: Book, found: Exact, pull: Gaps, by_event: bool) -> tuple[Flo
     return by_row, by_kind, alone, by_case - alone.sum(1)
 
 
-def _shares(total: Total, var: Real, alpha: float, found: Exact | None) -> Shares:
+def _shares(total: TotalLoss, var: Real, alpha: float, found: Exact | None) -> Shares:
     book = total.book
     calendar = book.calendar
     events = book.events
@@ -168,7 +168,7 @@ def book_tail(
     book: Book, level: float, thresholds: dict[str, Threshold], with_shares: bool
 ) -> Tail:
     alpha = 1 - level
-    total = Total(book)
+    total = TotalLoss(book)
     var, tvar, error, loss, found, is_zero = main = total.solve(alpha, BOOK_TOLERANCE)
 
     still = frozen(var)
@@ -204,7 +204,7 @@ def lone_events(book: Book, level: float) -> tuple[Host, Host]:
     assert book.calendar is not None
     found = np.zeros((2, len(book.calendar.names)))
     for kind in range(found.shape[1]):
-        total = Total(book, kind)
+        total = TotalLoss(book, kind)
         reach = total.sd / np.sqrt(min(level, 1 - level))  # of the quantile, by Chebyshev's bound
         if reach < 0.01 * EVENT_TOLERANCE * total.mean:  # a certain loss has no window
             found[:, kind] = total.mean * book.unit, reach / total.mean

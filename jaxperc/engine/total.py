@@ -29,7 +29,6 @@ _SMALL = 50  # firms, up to which no check of the cumulants is trusted
 _SNUG = 1.35  # a window's top over the amount that it is for
 _MOVES = 6  # of a window that does not hold the VaR
 _BLUNT = 1.4
-_NUDGE = 1e-6  # for a derivative by differences
 _CURVE = np.linspace(0.05, 0.95, 181)  # places in a window
 
 
@@ -76,7 +75,7 @@ class _Way(NamedTuple):
     is_zero: bool
 
 
-class Total:
+class TotalLoss:
     """The distribution of a book's total, or of the loss from one event of the kind ``lone``."""
 
     def __init__(self, book: Book, lone: int | None = None) -> None:

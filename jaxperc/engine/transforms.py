@@ -6,10 +6,10 @@ Such a draw and events are a *case*. A period has one of four forms, and each gi
 `OPEN` has no aggregate terms. A claim that ends in one layer has filled all those below it, so the
 gap of one claim is a sum over the layers, and the period is a compound of that.
 
-`CAPPED` is one layer with aggregate terms. Its claims are summed on a lattice, and then cut.
+`AGGREGATED` is one layer with aggregate terms. Its claims are summed on a lattice, and then cut.
 
-`WHOLE` has an annual sublimit. Its payment comes from the period's kernel, with what one more hit
-adds to that. Two hits on one such period add twice as much as one.
+`SUBLIMITED` has an annual sublimit. Its payment comes from the period's kernel, with what one more
+hit adds to that. Two hits on one such period add twice as much as one.
 
 `TOWER` is several layers, some with aggregate terms. Given how many claims end in each, the layers
 are independent. Those counts are summed out from the top down,
@@ -39,7 +39,7 @@ from jaxperc.numerics.inversion import lattice_gap, lattice_survival
 from jaxperc.numerics.types import AnyArray, Floats
 from jaxperc.runtime.executables import on_one_core
 
-OPEN, CAPPED, TOWER, WHOLE = range(4)
+OPEN, AGGREGATED, TOWER, SUBLIMITED = range(4)
 Gaps = Complex[AnyArray, "*batch"]
 
 
@@ -47,8 +47,8 @@ class Period(NamedTuple):
     """One period, with its layers from the bottom up. A block has a first axis of periods."""
 
     claims: Cells
-    """With an axis of layers in place of the rows. For `WHOLE`, the cells are the payment's, and
-    then what a hit of each stream adds to them."""
+    """With an axis of layers in place of the rows. For `SUBLIMITED`, the cells are the payment's,
+    and then what a hit of each stream adds to them."""
     top: Float[AnyArray, " layers"]
     """The last node of each layer's cells."""
     limit: Float[AnyArray, " layers"]
@@ -194,8 +194,8 @@ def gap_kernel(form: int, most: int, most_hits: int, periods: Period, cases: Sit
     """The gaps of a block, shaped (periods, cases, terms). A tower has at most so many claims."""
     of_form: dict[int, Callable[[Period, Situations], Gaps]] = {
         OPEN: _open,
-        CAPPED: _capped,
-        WHOLE: _whole,
+        AGGREGATED: _capped,
+        SUBLIMITED: _whole,
         TOWER: functools.partial(_tower, most, most_hits),
     }
     return jax.vmap(of_form[form], (0, None))(periods, cases)

@@ -62,6 +62,8 @@ def _posterior_picture(fit: Fit, name: str, verdicts: dict[str, Verdict]) -> Pic
     finding = "It was not judged" if verdict is None else verdict.text.partition(":")[0]
     low, high = np.quantile(fit_plots.central_draws(fit, name), INTERVAL)
     draws = "the draws of its centre" if fit.segments else "the draws"
+    if name == "cost_cv":
+        finding += ", which is shown over cost_mean"
     caption = f"{finding}; 90% of {draws} run from {amount(low)} to {amount(high)}."
     draw = partial(fit_plots.plot_posterior, fit, name)
     return picture(f"Prior and posterior of {name}", caption, draw, _HEIGHT)
