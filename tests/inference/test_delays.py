@@ -48,12 +48,14 @@ def test_an_exponential_delays_median_and_sigma():
 def fitted(delays, months=42, **options):
     """A fit of a flat rate with a trend, its verdicts, and how many claims are truly unreported."""
     random = np.random.default_rng(0)
-    start = (AS_OF.astype("M8[M]") - random.integers(0, months, POLICIES)).astype("M8[D]")
+    start = (AS_OF.astype("M8[M]") - random.integers(0, months, POLICIES).astype("m8[M]")).astype(
+        "M8[D]"
+    )
     owner = np.repeat(
         np.arange(POLICIES), random.poisson(RATE * 42 / months**0.9 / 42**0.1, POLICIES)
     )
-    lost = start[owner] + random.integers(0, 365, len(owner))
-    reported = lost + delays(random, len(owner), (AS_OF - lost).astype(float)).astype(int)
+    lost = start[owner] + random.integers(0, 365, len(owner)).astype("m8[D]")
+    reported = lost + delays(random, len(owner), (AS_OF - lost).astype(float)).astype("m8[D]")
     known = reported <= AS_OF
     claims = {"policy_id": owner, "loss_date": lost, "report_date": reported}
     claims = {name: x[known] for name, x in claims.items()} | {"loss": np.full(known.sum(), 100)}

@@ -70,7 +70,9 @@ def dated(counts, together=0):
     day = np.repeat(365 * np.arange(len(counts)), counts) + random.integers(365, size=sum(counts))
     firm = np.append(random.integers(200, size=len(day)), np.arange(together))
     claims = {"policy_id": firm, "loss": random.exponential(1000, len(firm))}
-    claims["loss_date"] = np.datetime64("2021-01-01") + np.append(day, [400] * together).astype(int)
+    claims["loss_date"] = np.datetime64("2021-01-01") + np.append(day, [400] * together).astype(
+        "m8[D]"
+    )
     policies = {"policy_id": np.arange(200), "start_date": "2021-01-01"}
     return pl.DataFrame(policies | {"end_date": f"{2020 + len(counts)}-12-31"}), pl.DataFrame(
         claims
