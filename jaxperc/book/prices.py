@@ -131,7 +131,8 @@ class Prices:
 
     >>> book = {"rate": [4, 1], "p": [0, 0], "q": [0, 0]}
     >>> firm = {"offspring": "2:1", "radius": 1, "cost_mean": 100, "cost_sd": 0}
-    >>> prices = price(book, set=firm)
+    >>> import jaxperc
+    >>> prices = jaxperc.price(book, set=firm)
     >>> prices.table["loss_mean"].to_list(), prices.total.loss_mean
     ([400.0, 100.0], 500.0)
     """

@@ -16,6 +16,7 @@ from scipy import special, stats
 import jaxperc
 from jaxperc import InputError, report
 from jaxperc.inference import load_fit, log_likelihood, observe
+from jaxperc.messages import short_money
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit failed")
 FIT = Path(__file__).parent.parent / "data" / "fit_v2.nc"
@@ -129,7 +130,7 @@ def test_the_report_of_a_rated_book_with_events(tmp_path):
     page = (tmp_path / "page.html").read_text()
     prices = jaxperc.price(book, **options)
     for figure in (prices.total.stop_loss.expected_recovery, prices.events["tail_share"][0]):
-        assert f"{figure:,.0f}" in page
+        assert short_money(figure) in page
     assert "<b>outage" not in page and page.index("Expected loss") < page.index("Verdicts")
     assert all(
         x in page
