@@ -18,7 +18,7 @@ from jaxtyping import ArrayLike, PyTree
 from jaxperc.files.formats.places import FilePath, is_path
 from jaxperc.files.tables.choices import YEAR_SD
 from jaxperc.inference.saved.future import UNDATED, new_year
-from jaxperc.inference.saved.result import Fit, assemble_fit, fit_in, load_fit
+from jaxperc.inference.saved.result import Fit, assemble_fit, failure, fit_in, load_fit
 from jaxperc.messages import InputError, listing, warn
 from jaxperc.model.causes import BY_CAUSE
 from jaxperc.model.domain import FITTED, RANGES
@@ -132,7 +132,7 @@ def _of_a_new_firm(fit: Fit, risk: Risk) -> tuple[Risk, dict[str, Floats]]:
         )
     for verdict in fit.verdicts:
         if not verdict.passed:
-            warn(f"The fit failed its check of {verdict.topic}. {verdict.text}")
+            warn(failure(verdict))
     carried = Carried(fit, None)
     names = [*carried.names, *(x for x in ("frailty", YEAR_SD) if x in carried.draws)]
     # A Risk cannot leave its family out, so the default gives way to that of fitted costs.

@@ -61,6 +61,14 @@ class Verdict(NamedTuple):
     text: str
 
 
+FAILED = "The fit failed its check of"
+
+
+def failure(verdict: Verdict) -> str:
+    """A failed verdict as a warning."""
+    return f"{FAILED} {verdict.topic}. {verdict.text}"
+
+
 class Relativity(NamedTuple):
     """A row of `Fit.relativities`."""
 

@@ -27,7 +27,7 @@ from jaxperc.inference.data.reading import CHOICES, History, named, read_history
 from jaxperc.inference.fitting import check_relativities, check_settings, fit
 from jaxperc.inference.sampling.priors import PriorsLike
 from jaxperc.inference.saved.carry import Carried
-from jaxperc.inference.saved.result import Fit
+from jaxperc.inference.saved.result import Fit, failure
 from jaxperc.messages import InputError, Progress, heard, notice, quietly, silent, warn
 from jaxperc.report.pictures import PAGES
 from jaxperc.runtime.batches import Runner
@@ -75,7 +75,7 @@ def _tell_of_fit(fitted: Fit, later: Side, source: str) -> None:
     """Warn of the fit's failed checks, and of held-out policies unlike any that it saw."""
     for verdict in fitted.verdicts:
         if not verdict.passed:
-            warn(f"The fit failed its check of {verdict.topic}. {verdict.text}")
+            warn(failure(verdict))
     Carried(fitted, None).effects.ask_of_extrapolation(later.policies, source, is_a_test=True)
     answered()
 

@@ -13,6 +13,7 @@ from jaxperc.files.formats.output import whole_file
 from jaxperc.files.formats.places import FilePath
 from jaxperc.files.tables.choices import YEAR_SD
 from jaxperc.inference.saved.future import trends_in_words
+from jaxperc.inference.saved.result import FAILED
 from jaxperc.messages import listing, money, short_money
 from jaxperc.numerics.types import Real
 from jaxperc.pricing.request import Request
@@ -84,6 +85,11 @@ def assumptions(source: Source, request: Request, prices: Prices) -> dict[str, s
     return {item: text for item, text in items.items() if text}
 
 
+def without_verdicts(warnings: Sequence[str]) -> list[str]:
+    """The fit's failures are listed with its verdicts, and so not again as warnings."""
+    return [text for text in warnings if not text.startswith(FAILED)]
+
+
 def _figures(header: str, figures: Mapping[str, Real | None]) -> pl.DataFrame:
     rows = [(name, value) for name, value in figures.items() if value is not None]
     return pl.DataFrame(rows, {"figure": pl.String, header: pl.Float64}, orient="row")
@@ -143,7 +149,7 @@ def write_prices(
             (f"Failed verdict: {x.topic}", x.text) for x in source.fit.verdicts if not x.passed
         ]
         notes += failed or [("Failed verdicts", f"None of {len(source.fit.verdicts)}.")]
-    notes += [("Warning", text) for text in warnings if not text.startswith("The fit failed")]
+    notes += [("Warning", text) for text in without_verdicts(warnings)]
 
     def note(text: str) -> pl.DataFrame:
         return pl.DataFrame({"note": [text]})

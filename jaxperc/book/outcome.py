@@ -359,9 +359,8 @@ def compute(
         columns["tail_share"] = np.full(len(job), np.nan)
         if tail is not None and tail.shares is not None:
             columns["tail_share"] = tail.shares.rows
-            if (
-                len(job) == 1 and request.tail is not None
-            ):  # a lone policy's tail is the book's, and has a finer tolerance
+            # A lone policy's tail is the book's, and has a finer tolerance.
+            if len(job) == 1 and request.tail is not None:
                 fields |= {
                     name: columns[name][0] for name in ("value_at_risk", "tail_value_at_risk")
                 }
@@ -369,13 +368,8 @@ def compute(
     sd_error = variance_error / (2 * frozen(variance) + 1e-100)
     total = _total(job, columns, **fields)
     if tail is not None:
-        quota, cover = with_treaties(
-            job,
-            total,
-            tail,
-            (fields["value_at_risk"], fields["tail_value_at_risk"]),
-            1 - request.level,
-        )
+        gross = fields["value_at_risk"], fields["tail_value_at_risk"]
+        quota, cover = with_treaties(job, total, tail, gross, 1 - request.level)
         total = dataclasses.replace(total, quota_share=quota, stop_loss=cover)
     by_draw = DrawTotals(means, own_variance, drawn.premium)
     return Outcome(

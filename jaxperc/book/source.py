@@ -39,7 +39,7 @@ from jaxperc.inference.saved.carry import Carried
 from jaxperc.inference.saved.effects import ask_of_new_levels
 from jaxperc.inference.saved.future import FutureTrend, read_future_trend, trends_in_words
 from jaxperc.inference.saved.posteriors import Posterior, as_fit
-from jaxperc.inference.saved.result import SIZE_BY_COUNT, Fit
+from jaxperc.inference.saved.result import SIZE_BY_COUNT, Fit, failure
 from jaxperc.messages import InputError, listing, notice, warn
 from jaxperc.model.causes import Causes, coverage_columns
 from jaxperc.model.domain import FITTED, TERMS
@@ -381,7 +381,7 @@ def _introduce(source: Source) -> None:
         )
     for verdict in source.fit.verdicts:
         if not verdict.passed and verdict.topic != SIZE_BY_COUNT:  # see _tell_of_records
-            warn(f"The fit failed its check of {verdict.topic}. {verdict.text}")
+            warn(failure(verdict))
 
 
 def _tell_of_records(fit: Fit, on_record: int) -> None:
@@ -391,7 +391,7 @@ def _tell_of_records(fit: Fit, on_record: int) -> None:
         if verdict.topic != SIZE_BY_COUNT:
             continue
         if not verdict.passed:
-            failed = f"The fit failed its check of {verdict.topic}. {verdict.text}"
+            failed = failure(verdict)
             warn(f"{priced} {failed}" if on_record else failed)
         elif on_record:
             notice(f"{priced} {verdict.text}")

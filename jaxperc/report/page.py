@@ -8,7 +8,7 @@ import dataclasses
 from typing import Unpack
 
 from jaxperc.asking import asking
-from jaxperc.book.handover import assumptions, write_prices
+from jaxperc.book.handover import assumptions, without_verdicts, write_prices
 from jaxperc.book.outcome import Setting
 from jaxperc.book.prices import in_force_day
 from jaxperc.book.reinsurance import Terms, read_treaties
@@ -107,8 +107,7 @@ def write_report(
             of_the_fit=fit and fit_sections(fit, surveyed),
             relativities=fit and tables.relativities(fit),
             verdicts=fit.verdicts if fit else [],
-            # The fit's failures have their own place on the page, among its verdicts.
-            notes=[note for note in notes if not note.startswith("The fit failed")],
+            notes=without_verdicts(notes),
         )
         if workbook is not None:
             write_prices(workbook, source, wanted, surveyed.as_priced, notes)
